@@ -1,0 +1,92 @@
+//! Who a request says it is from. None of it grants anything: the capability does that.
+
+use std::fmt;
+use std::net::IpAddr;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Caller {
+    pub identity: Identity,
+    /// The client's address. Over a network the server puts the one that it sees in its place.
+    pub address: Option<IpAddr>,
+    /// Set by clients that resend a request whose reply was lost, so that it takes effect once.
+    pub request: Option<RequestId>,
+}
+
+impl From<Identity> for Caller {
+    fn from(identity: Identity) -> Self {
+        Self { identity, address: None, request: None }
+    }
+}
+
+/// The same for every sending of one request, and different for all others.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct RequestId(pub [u8; 16]);
+
+/// The user whom mode bits are checked against.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Identity {
+    pub owner: Owner,
+    pub groups: Groups,
+    /// Passes every check of mode bits and ownership, as root does.
+    pub superuser: bool,
+}
+
+impl Identity {
+    /// A user as a kernel describes one: uid 0 is the superuser.
+    pub fn user(owner: Owner, groups: Groups) -> Self {
+        Self { owner, groups, superuser: owner.uid == 0 }
+    }
+
+    /// A client that is bound by its capability alone, and whose new files belong to `owner`.
+    pub fn holder(owner: Owner) -> Self {
+        Self { owner, groups: Groups::none(), superuser: true }
+    }
+}
+
+/// A user's groups besides the primary one.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Groups {
+    Listed(SmallVec<[u32; 4]>),
+    /// The protocol does not carry them, so the client has checked group membership itself.
+    CheckedByClient,
+}
+
+impl Groups {
+    pub fn none() -> Self {
+        Self::Listed(SmallVec::new())
+    }
+}
+
+/// A user and a group, written `UID:GID`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Owner {
+    pub uid: u32,
+    pub gid: u32,
+}
+
+impl Owner {
+    pub const ROOT: Self = Self { uid: 0, gid: 0 };
+    /// Stands in for a client that names no user.
+    pub const NOBODY: Self = Self { uid: 65534, gid: 65534 };
+}
+
+impl fmt::Display for Owner {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{}", self.uid, self.gid)
+    }
+}
+
+impl FromStr for Owner {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let number = |part: &str| part.trim().parse().ok();
+        text.split_once(':')
+            .and_then(|(uid, gid)| Some(Self { uid: number(uid)?, gid: number(gid)? }))
+            .ok_or("expected UID:GID in numbers, such as 1000:1000")
+    }
+}

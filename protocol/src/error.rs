@@ -1,0 +1,102 @@
+//! Why a request failed.
+
+use std::io;
+
+use serde::{Deserialize, Serialize};
+
+use crate::Rights;
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// No variant ever holds a token or a key.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+pub enum Error {
+    #[error("no such file or folder")]
+    NotFound,
+    #[error("it already exists")]
+    Exists,
+    #[error("not a folder")]
+    NotDirectory,
+    #[error("it is a folder")]
+    IsDirectory,
+    #[error("the folder is not empty")]
+    NotEmpty,
+    #[error("the name or path is too long")]
+    NameTooLong,
+    #[error("a name cannot be empty, or hold `/` or NUL")]
+    InvalidName,
+    #[error("{0}")]
+    Invalid(String),
+    #[error("its mode bits forbid this")]
+    ModeForbids,
+    #[error("only its owner or root may do this")]
+    NotOwner,
+    #[error("this kind of object does not allow it")]
+    WrongKind,
+    #[error("the share is read-only")]
+    ReadOnly,
+    #[error("the share lacks the rights `{0}`")]
+    MissingRights(Rights),
+    #[error(transparent)]
+    Refused(#[from] Refusal),
+    #[error("it was removed, or moved out of the share")]
+    Stale,
+    #[error("links, moves and copies cannot cross between shares")]
+    CrossView,
+    #[error("the file has too many hard links")]
+    TooManyLinks,
+    #[error("the file would be too large")]
+    FileTooLarge,
+    #[error("the volume's disk is full; remove something to make room")]
+    NoSpace,
+    #[error("no such extended attribute")]
+    NoAttribute,
+    #[error("it has changed since the client last looked")]
+    ChangedMeanwhile,
+    #[error("it is not open for that")]
+    NotOpen,
+    #[error("too many {0}")]
+    TooMany(String),
+    #[error("not supported")]
+    Unsupported,
+    #[error("stored data is damaged: {0}")]
+    Damaged(String),
+    #[error("the volume's disk failed: {0}")]
+    Disk(String),
+    #[error("{0}")]
+    Unreachable(String),
+}
+
+impl Error {
+    pub fn invalid(reason: &str) -> Self {
+        Self::Invalid(reason.to_owned())
+    }
+
+    pub fn too_many(things: &str) -> Self {
+        Self::TooMany(things.to_owned())
+    }
+}
+
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Self::NoSpace,
+            _ => Self::Disk(error.to_string()),
+        }
+    }
+}
+
+/// Why a capability was not honoured.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+pub enum Refusal {
+    #[error("the token is for a volume that this server does not hold")]
+    UnknownVolume,
+    #[error("the token was not issued by this volume")]
+    Forged,
+    #[error("the token has been revoked; ask its giver for a new one")]
+    Revoked,
+    #[error("the token has expired; ask its giver for a new one")]
+    Expired,
+    #[error("the token is not valid from this client's network")]
+    Network,
+}

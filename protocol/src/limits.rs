@@ -1,0 +1,31 @@
+//! Bounds that both sides of the interface rely on.
+
+/// Bytes in one name.
+pub const NAME_LENGTH: usize = 255;
+/// Bytes in a symbolic link's target.
+pub const LINK_TARGET_LENGTH: usize = 4095;
+/// Names in one path, and directories above any one object.
+pub const PATH_DEPTH: usize = 4096;
+/// Names of one file.
+pub const HARD_LINKS: u32 = 65_000;
+/// Bytes in one file.
+pub const FILE_SIZE: u64 = i64::MAX as u64;
+/// Bytes in one read or write.
+pub const TRANSFER: usize = 1 << 20;
+/// Entries in one page of a listing.
+pub const LISTING_PAGE: usize = 1024;
+/// Bytes in the value of an extended attribute.
+pub const XATTR_VALUE: usize = 64 << 10;
+/// Bytes in a grant's label.
+pub const LABEL_LENGTH: usize = 200;
+/// Client networks in one grant.
+pub const GRANT_NETWORKS: usize = 32;
+
+/// Bytes in one frame of the native transport: a transfer, or a page of long names and paths.
+pub(crate) const FRAME: usize = 2 << 20;
+/// Connections that one listener serves at once. Further ones wait to be accepted.
+pub(crate) const CONNECTIONS: usize = 4096;
+/// Requests that one connection has in flight before the server stops reading from it.
+pub(crate) const REQUESTS_IN_FLIGHT: usize = 256;
+/// Bytes that one connection's running requests and unsent replies hold before the same.
+pub(crate) const BYTES_IN_FLIGHT: usize = 16 << 20;

@@ -1,0 +1,129 @@
+//! Names of directory entries, which are bytes and not text.
+
+use std::fmt::{self, Write};
+
+use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
+
+use crate::{Error, Result, limits};
+
+type NameBytes = SmallVec<[u8; 24]>;
+
+/// One step of a path: 1 to 255 bytes, none of them `/` or NUL.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(try_from = "NameBytes")]
+pub struct Name(NameBytes);
+
+impl Name {
+    pub fn new(bytes: impl AsRef<[u8]>) -> Result<Self> {
+        NameBytes::from_slice(bytes.as_ref()).try_into()
+    }
+
+    /// Splits a path at its slashes. Doubled and outer slashes mean nothing.
+    pub fn split_path(path: &[u8]) -> Result<Vec<Self>> {
+        let steps = path.split(|&byte| byte == b'/').filter(|step| !step.is_empty());
+        if steps.clone().count() > limits::PATH_DEPTH {
+            return Err(Error::NameTooLong);
+        }
+        steps.map(Self::new).collect()
+    }
+
+    /// The name `.`, by which a directory knows itself.
+    pub fn dot() -> Self {
+        Self(NameBytes::from_slice(b"."))
+    }
+
+    /// The name `..`, by which a directory knows its parent.
+    pub fn dot_dot() -> Self {
+        Self(NameBytes::from_slice(b".."))
+    }
+
+    /// Whether this is `.` or `..`.
+    pub fn is_dots(&self) -> bool {
+        matches!(self.as_bytes(), b"." | b"..")
+    }
+
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl TryFrom<NameBytes> for Name {
+    type Error = Error;
+
+    fn try_from(bytes: NameBytes) -> Result<Self> {
+        if bytes.len() > limits::NAME_LENGTH {
+            Err(Error::NameTooLong)
+        } else if bytes.is_empty() || bytes.contains(&b'/') || bytes.contains(&0) {
+            Err(Error::InvalidName)
+        } else {
+            Ok(Self(bytes))
+        }
+    }
+}
+
+impl fmt::Display for Name {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        Escaped(&self.0).fmt(f)
+    }
+}
+
+impl fmt::Debug for Name {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "\"{self}\"")
+    }
+}
+
+/// Shows bytes that someone else chose so that they cannot drive a terminal or forge a line.
+///
+/// Backslashes are doubled. Control characters, marks that reorder text and bytes that are not
+/// UTF-8 become `\xNN`, so the bytes can always be told from what is shown.
+pub struct Escaped<'a>(pub &'a [u8]);
+
+impl fmt::Display for Escaped<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let hex = |f: &mut fmt::Formatter<'_>, bytes: &[u8]| {
+            bytes.iter().try_for_each(|byte| write!(f, "\\x{byte:02x}"))
+        };
+        for chunk in self.0.utf8_chunks() {
+            for character in chunk.valid().chars() {
+                let moves_text = matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+                if character == '\\' {
+                    f.write_str("\\\\")?;
+                } else if character.is_control() || moves_text {
+                    hex(f, character.encode_utf8(&mut [0; 4]).as_bytes())?;
+                } else {
+                    f.write_char(character)?;
+                }
+            }
+            hex(f, chunk.invalid())?;
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_name_is_any_bytes_but_slash_and_nul() {
+        assert!(Name::new([0xff; 255]).is_ok());
+        assert_eq!(Name::new([b'a'; 256]), Err(Error::NameTooLong));
+        for bad in ["", "a/b", "a\0"] {
+            assert_eq!(Name::new(bad), Err(Error::InvalidName));
+        }
+    }
+
+    #[test]
+    fn a_bad_name_cannot_arrive_from_the_wire() {
+        let encoded = postcard::to_stdvec(&b"../x"[..]).unwrap();
+        assert!(postcard::from_bytes::<Name>(&encoded).is_err());
+    }
+
+    #[test]
+    fn shown_names_hold_no_control_characters() {
+        let shown = Escaped(b"caf\xc3\xa9\n\x1b[2J\\\xff\xe2\x80\xae").to_string();
+        assert_eq!(shown, r"café\x0a\x1b[2J\\\xff\xe2\x80\xae");
+    }
+}
