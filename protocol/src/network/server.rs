@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::BytesMut;
+use futures_util::FutureExt;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
 use tokio_rustls::TlsAcceptor;
@@ -17,17 +18,16 @@ use crate::{Agent, Error, Result, Server, VolumeKey, limits};
 
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
 
-/// Serves the volumes whose keys are given, until the future is dropped.
-pub async fn serve(listener: TcpListener, server: Arc<dyn Server>, keys: &[VolumeKey]) -> Result<()> {
+/// A future that serves the volumes whose keys are given, until it is dropped.
+pub fn serve(
+    listener: TcpListener,
+    server: Arc<dyn Server>,
+    keys: &[VolumeKey],
+) -> Result<impl Future<Output = ()> + use<>> {
     let acceptor = tls::acceptor(keys).map_err(|error| Error::Invalid(error.to_string()))?;
-    pipeline::accept(listener, |stream, peer| {
-        let connection = serve_connection(stream, peer, acceptor.clone(), Arc::clone(&server));
-        async move {
-            connection.await;
-        }
-    })
-    .await;
-    Ok(())
+    Ok(pipeline::accept(listener, move |stream, peer| {
+        serve_connection(stream, peer, acceptor.clone(), Arc::clone(&server)).map(drop)
+    }))
 }
 
 async fn serve_connection(

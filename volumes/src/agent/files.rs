@@ -1,0 +1,143 @@
+//! Requests on a file's content.
+
+use bytes::Bytes;
+use helixfs_protocol::op::{self, Durability, Opening, Position, WriteEpoch};
+use helixfs_protocol::{Access, Attributes, Change, Error, Kind, Result, Rights, limits};
+
+use super::scope::Scope;
+use super::{Call, Growth, xattrs};
+use crate::content::{self, Reading};
+use crate::objects::Inode;
+use crate::posix;
+use crate::store::Transaction;
+
+pub async fn open(call: Call<'_>, op: op::Open) -> Result<Attributes> {
+    if !op.truncate {
+        return call.read(&op.object, |_, scope, inode| {
+            require_opening(call, scope, &inode, op.opening)?;
+            scope.open(&inode, op.opening)?;
+            Ok(scope.attributes(&inode))
+        });
+    }
+    call.change(&op.object, Growth::None, Durability::Soon, |transaction, scope, mut inode| {
+        require_opening(
+            call,
+            scope,
+            &inode,
+            Opening { access: op.opening.access | Access::WRITE, ..op.opening },
+        )?;
+        resize(transaction, scope, &mut inode, 0)?;
+        inode.save(transaction)?;
+        scope.open(&inode, op.opening)?;
+        Ok(scope.attributes(&inode))
+    })
+    .await
+}
+
+pub(super) fn require_opening(
+    call: Call<'_>,
+    scope: &Scope<'_>,
+    inode: &Inode,
+    opening: Opening,
+) -> Result<()> {
+    let writing = opening.access.contains(Access::WRITE);
+    match inode.kind() {
+        Kind::Directory if writing => return Err(Error::IsDirectory),
+        Kind::Directory | Kind::File => {}
+        _ => return Err(Error::invalid("only files and folders are opened on the server")),
+    }
+    scope.require_on(inode, if writing { Rights::WRITE } else { Rights::empty() })?;
+    // Linux opens each written file a second time as root, for mmap. Where a grant makes root
+    // another user, that must still work on a file which this user has made read-only.
+    if call.caller.identity.superuser {
+        posix::require_unopened(&scope.user, inode, opening.access)
+    } else {
+        posix::require_open(&scope.user, inode, opening.access)
+    }
+}
+
+pub async fn read(call: Call<'_>, op: op::Read) -> Result<(Bytes, Attributes)> {
+    let (mut reading, attributes) = call.read(&op.file, |index, scope, mut inode| {
+        let content = inode.file()?.content;
+        scope.require_content(&inode, Access::READ, op.open)?;
+        let length = limits::TRANSFER.min(op.length as usize);
+        Ok((
+            Reading::start(index, &call.core.store.log, content, op.offset, length)?,
+            scope.attributes(&inode),
+        ))
+    })?;
+    let data = if reading.fetch_cached() {
+        reading.finish()
+    } else {
+        let finished = tokio::task::spawn_blocking(|| reading.finish()).await;
+        finished.unwrap_or_else(|error| Err(Error::Disk(error.to_string())))
+    };
+    Ok((data?, attributes))
+}
+
+pub async fn write(call: Call<'_>, op: op::Write) -> Result<(Change, WriteEpoch)> {
+    if op.data.len() > limits::TRANSFER {
+        return Err(Error::invalid("the write is larger than a transfer"));
+    }
+    call.change(&op.file, Growth::Bytes(op.data.len()), op.durability, |transaction, scope, mut inode| {
+        let before = inode.before();
+        inode.file()?;
+        scope.require_content(&inode, Access::WRITE, op.open)?;
+        if !op.data.is_empty() {
+            let offset = match op.position {
+                Position::At(offset) => offset,
+                Position::End => before.size,
+            };
+            content::write(transaction, &mut inode.file()?.content, offset, &op.data)?;
+            note_new_content(transaction, scope, &mut inode)?;
+            inode.save(transaction)?;
+        }
+        Ok((scope.change(before, &inode), call.core.write_epoch))
+    })
+    .await
+}
+
+pub async fn sync(call: Call<'_>, op: op::Sync) -> Result<(Attributes, WriteEpoch)> {
+    let attributes = call.read(&op.object, |_, scope, inode| Ok(scope.attributes(&inode)))?;
+    call.core.store.log.synced().await?;
+    Ok((attributes, call.core.write_epoch))
+}
+
+pub async fn copy(call: Call<'_>, op: op::CopyContent) -> Result<Change> {
+    call.change(&op.to, Growth::SMALL, op.durability, |transaction, scope, mut target| {
+        let mut source = scope.reach(transaction, &op.from)?;
+        scope.require_content(&source, Access::READ, None)?;
+        scope.require_content(&target, Access::WRITE, None)?;
+        let before = target.before();
+        let shared = content::share(transaction, source.file()?.content)?;
+        content::discard(transaction, std::mem::replace(&mut target.file()?.content, shared))?;
+        note_new_content(transaction, scope, &mut target)?;
+        target.save(transaction)?;
+        Ok(scope.change(before, &target))
+    })
+    .await
+}
+
+/// The caller has checked that this is allowed, and saves the object.
+pub(super) fn resize(
+    transaction: &mut Transaction<'_>,
+    scope: &Scope<'_>,
+    inode: &mut Inode,
+    size: u64,
+) -> Result<()> {
+    content::resize(transaction, &mut inode.file()?.content, size)?;
+    note_new_content(transaction, scope, inode)
+}
+
+/// Changed content must not run with the privileges that were given to the old.
+fn note_new_content(transaction: &mut Transaction<'_>, scope: &Scope<'_>, inode: &mut Inode) -> Result<()> {
+    inode.modified = transaction.now;
+    inode.file()?.verifier = None;
+    if !scope.user.superuser {
+        inode.mode = posix::without_privilege(inode);
+    }
+    if inode.xattrs > 0 {
+        xattrs::store(transaction, inode, posix::CAPABILITY_XATTR, None)?;
+    }
+    Ok(())
+}

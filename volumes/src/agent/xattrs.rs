@@ -1,0 +1,80 @@
+//! Requests for extended attributes.
+
+use helixfs_protocol::limits::{NAME_LENGTH, XATTR_VALUE};
+use helixfs_protocol::{Access, Error, Result, Rights, op};
+
+use super::{Call, Growth};
+use crate::format::{Xattr, keys};
+use crate::index::Until;
+use crate::objects::Inode;
+use crate::store::Transaction;
+use crate::{limits, posix};
+
+pub fn get(call: Call<'_>, op: &op::GetXattr) -> Result<Vec<u8>> {
+    check_name(&op.name)?;
+    call.read(&op.object, |index, scope, inode| {
+        scope.require_on(&inode, Rights::empty())?;
+        posix::require_xattr(&scope.user, &inode, &op.name, Access::READ)?;
+        let stored = if inode.xattrs > 0 { index.get(&keys::xattr(inode.id, &op.name))? } else { None };
+        stored.map(|xattr| xattr.value).ok_or(Error::NoAttribute)
+    })
+}
+
+pub fn list(call: Call<'_>, op: &op::ListXattrs) -> Result<Vec<Vec<u8>>> {
+    call.read(&op.object, |index, scope, inode| {
+        scope.require_on(&inode, Rights::empty())?;
+        let stored = index.scan(&keys::xattr(inode.id, &[]), Until::EndOfId, inode.xattrs.into())?;
+        let names = stored.into_iter().map(|(key, _)| key.tail.to_vec());
+        Ok(names.filter(|name| scope.user.superuser || !name.starts_with(posix::TRUSTED_XATTRS)).collect())
+    })
+}
+
+pub async fn set(call: Call<'_>, op: op::SetXattr) -> Result<()> {
+    check_name(&op.name)?;
+    if op.value.as_ref().is_some_and(|value| value.len() > XATTR_VALUE) {
+        return Err(Error::FileTooLarge);
+    }
+    let growth = op.value.as_ref().map_or(Growth::None, |value| Growth::Bytes(value.len()));
+    call.change(&op.object, growth, op.durability, |transaction, scope, mut inode| {
+        scope.require_on(&inode, Rights::WRITE)?;
+        // A client drops a program's capabilities itself, as whoever is about to write to it.
+        if op.value.is_none() && op.name == posix::CAPABILITY_XATTR {
+            posix::require_unopened(&scope.user, &inode, Access::WRITE)?;
+        } else {
+            posix::require_xattr(&scope.user, &inode, &op.name, Access::WRITE)?;
+        }
+        match (op.exists, store(transaction, &mut inode, &op.name, op.value)?) {
+            (Some(true), false) => Err(Error::NoAttribute),
+            (Some(false), true) => Err(Error::Exists),
+            _ => inode.save(transaction),
+        }
+    })
+    .await
+}
+
+/// Sets or removes an attribute, and says whether it existed. The caller saves the object.
+pub(super) fn store(
+    transaction: &mut Transaction<'_>,
+    inode: &mut Inode,
+    name: &[u8],
+    value: Option<Vec<u8>>,
+) -> Result<bool> {
+    let key = keys::xattr(inode.id, name);
+    let existed = transaction.get(&key)?.is_some();
+    inode.xattrs = inode.xattrs.saturating_sub(existed.into()).saturating_add(value.is_some().into());
+    match value {
+        Some(_) if inode.xattrs > limits::XATTRS_PER_OBJECT => return Err(Error::NoSpace),
+        Some(value) => transaction.put(key, &Xattr { epoch: transaction.totals.epoch, value })?,
+        None if existed => transaction.remove(key),
+        None => {}
+    }
+    Ok(existed)
+}
+
+fn check_name(name: &[u8]) -> Result<()> {
+    match name.len() {
+        1..=NAME_LENGTH if !name.contains(&0) => Ok(()),
+        0..=NAME_LENGTH => Err(Error::InvalidName),
+        _ => Err(Error::NameTooLong),
+    }
+}

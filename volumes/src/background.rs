@@ -1,0 +1,101 @@
+//! The threads that do a volume's disk writes, so that no request's thread has to.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use helixfs_protocol::Result;
+
+use crate::agent::Core;
+use crate::limits;
+use crate::waiting::Bell;
+
+#[derive(Clone, Copy, Debug)]
+enum Duty {
+    Write,
+    Sync,
+    Checkpoint,
+    Reclaim,
+}
+
+impl Duty {
+    const ALL: [Self; 4] = [Self::Write, Self::Sync, Self::Checkpoint, Self::Reclaim];
+
+    /// What calls for it, and how often it is done uncalled.
+    fn schedule(self, core: &Core) -> (&Bell, Duration) {
+        match self {
+            Self::Write => (&core.store.log.write_due, limits::CHECKPOINT_INTERVAL),
+            Self::Sync => (&core.store.log.sync_due, limits::SYNC_INTERVAL),
+            Self::Checkpoint => (&core.store.checkpoint_due, limits::CHECKPOINT_INTERVAL),
+            Self::Reclaim => (&core.reclaimer.due, limits::RECLAIM_INTERVAL),
+        }
+    }
+
+    /// `on_schedule` is set once per interval, however often the bell rings.
+    fn perform(self, core: &Core, on_schedule: bool) -> Result<()> {
+        let log = &core.store.log;
+        match self {
+            Self::Write => log.write(),
+            Self::Sync if on_schedule => log.sync().and_then(|()| log.raise_mark()),
+            Self::Sync => log.sync(),
+            Self::Checkpoint => core.store.checkpoint(),
+            Self::Reclaim => {
+                if core.reclaimer.round(&core.store, &core.opens) {
+                    core.reclaimer.due.ring();
+                }
+                log.measure_free_bytes()
+            }
+        }
+    }
+}
+
+/// Dropping it stops the threads, and leaves the volume with nothing to replay.
+pub struct Background {
+    core: Arc<Core>,
+    stopping: Arc<AtomicBool>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+impl Background {
+    pub fn start(core: &Arc<Core>) -> io::Result<Self> {
+        let mut background = Self { core: Arc::clone(core), stopping: Arc::default(), threads: Vec::new() };
+        for duty in Duty::ALL {
+            let (core, stopping) = (Arc::clone(core), Arc::clone(&background.stopping));
+            let thread = thread::Builder::new().name(format!("{duty:?}").to_lowercase());
+            background.threads.push(thread.spawn(move || serve(duty, &core, &stopping))?);
+        }
+        Ok(background)
+    }
+}
+
+fn serve(duty: Duty, core: &Core, stopping: &AtomicBool) {
+    let (bell, interval) = duty.schedule(core);
+    let mut next = Instant::now() + interval;
+    while !stopping.load(SeqCst) {
+        bell.wait(next.saturating_duration_since(Instant::now()));
+        let now = Instant::now();
+        let on_schedule = now >= next;
+        if on_schedule {
+            next = now + interval;
+        }
+        if let Err(error) = duty.perform(core, on_schedule) {
+            core.store.log.fail(error);
+        }
+    }
+}
+
+impl Drop for Background {
+    fn drop(&mut self) {
+        self.stopping.store(true, SeqCst);
+        Duty::ALL.iter().for_each(|duty| duty.schedule(&self.core).0.ring());
+        for thread in self.threads.drain(..) {
+            // A panic has been reported by now, and the next start recovers as after any crash.
+            let _ = thread.join();
+        }
+        // Either failure has been logged, and means only that the next start has more to do.
+        let _ = self.core.store.checkpoint().and_then(|()| self.core.store.log.raise_mark());
+        self.core.store.log.close();
+    }
+}

@@ -1,0 +1,74 @@
+//! Stores blocks, and keeps count of who points at them and of how much of each segment is in use.
+
+use bytes::Bytes;
+use helixfs_protocol::Result;
+use smallvec::SmallVec;
+
+use crate::format::{BLOCK, Block, FANOUT, SegmentId, checksum, checksum_of_blocks, keys};
+use crate::store::Transaction;
+
+/// Each block is charged for the header and leaf record that moving it would write. Otherwise a
+/// segment of tiny files would look mostly empty however often it was cleaned.
+const OVERHEAD: u64 = 96;
+
+pub type Blocks = SmallVec<[Block; FANOUT]>;
+
+/// Appends one data record. Every piece but the last is a whole number of blocks.
+pub fn store(transaction: &mut Transaction<'_>, family: u64, pieces: &[Bytes]) -> Result<Blocks> {
+    let chunks = pieces.iter().flat_map(|piece| piece.chunks(BLOCK));
+    let sums: SmallVec<[_; FANOUT]> = chunks.map(|chunk| (chunk.len(), checksum(chunk))).collect();
+    let record_checksum = checksum_of_blocks(sums.iter().map(|&(_, sum)| sum));
+    let start = transaction.log.append_data(family, record_checksum, pieces);
+    let blocks: Blocks = (sums.into_iter().enumerate())
+        .map(|(index, (length, checksum))| Block {
+            address: start.plus(index * BLOCK),
+            length,
+            checksum,
+            shared: false,
+        })
+        .collect();
+    adjust_usage(transaction, start.segment(), charge(&blocks))?;
+    Ok(blocks)
+}
+
+/// Records that one more leaf points at `block`.
+pub fn share(transaction: &mut Transaction<'_>, block: &mut Block) -> Result<()> {
+    let key = keys::sharers(block.address);
+    let sharers = if block.shared { transaction.get(&key)?.unwrap_or(0) } else { 0 };
+    block.shared = true;
+    transaction.put(key, &(sharers + 1))
+}
+
+/// Records that one leaf no longer points at `blocks`.
+pub fn release(transaction: &mut Transaction<'_>, blocks: impl Iterator<Item = Block>) -> Result<()> {
+    let mut unused = Blocks::new();
+    for block in blocks {
+        let key = keys::sharers(block.address);
+        match if block.shared { transaction.get(&key)? } else { None } {
+            Some(sharers) => transaction.put_count(key, sharers.saturating_sub(1))?,
+            None => unused.push(block),
+        }
+    }
+    free(transaction, &unused)
+}
+
+/// Records that no leaf points at `blocks`.
+pub fn free(transaction: &mut Transaction<'_>, blocks: &[Block]) -> Result<()> {
+    for run in blocks.chunk_by(|a, b| a.address.segment() == b.address.segment()) {
+        adjust_usage(transaction, run[0].address.segment(), -charge(run))?;
+    }
+    Ok(())
+}
+
+fn charge(blocks: &[Block]) -> i64 {
+    blocks.iter().map(|block| block.length as u64 + OVERHEAD).sum::<u64>() as i64
+}
+
+fn adjust_usage(transaction: &mut Transaction<'_>, segment: SegmentId, bytes: i64) -> Result<()> {
+    let key = keys::usage(segment);
+    let usage = transaction.get(&key)?.unwrap_or(0).checked_add_signed(bytes).ok_or_else(|| {
+        helixfs_protocol::Error::Damaged(format!("the usage of segment {:08x} is too low", segment.0))
+    })?;
+    transaction.totals.used_bytes = transaction.totals.used_bytes.saturating_add_signed(bytes);
+    transaction.put_count(key, usage)
+}

@@ -1,0 +1,23 @@
+//! A file's content: a copy-on-write radix tree whose leaves are extents of the log.
+//!
+//! Nodes are records of the index and count their references. A node with one reference is changed
+//! in place, and any other is copied first, so sharing a whole file is one increment. Blocks are
+//! never overwritten.
+
+mod blocks;
+mod nodes;
+mod read;
+mod relocate;
+mod write;
+
+pub use nodes::{discard, drop_garbage, share};
+pub use read::Reading;
+pub use relocate::relocate;
+pub use write::{resize, write};
+
+use crate::format::FANOUT;
+
+/// How many blocks a subtree of this height covers.
+fn span(height: u8) -> u64 {
+    (FANOUT as u64).saturating_pow(u32::from(height) + 1)
+}

@@ -1,0 +1,142 @@
+//! The references between nodes.
+
+use helixfs_protocol::{Error, Result};
+
+use super::blocks;
+use crate::format::{Content, Leaf, NodeBody, NodeId, Subtree, TreeNode, keys};
+use crate::index::Until;
+use crate::limits;
+use crate::store::Transaction;
+
+/// Takes another reference to `content`, which is all that a copy costs.
+pub fn share(transaction: &mut Transaction<'_>, content: Content) -> Result<Content> {
+    if let Some(root) = content.root {
+        retain(transaction, root.node)?;
+    }
+    Ok(content)
+}
+
+/// Gives up a reference to `content`, in a time that does not depend on its size.
+pub fn discard(transaction: &mut Transaction<'_>, content: Content) -> Result<()> {
+    content.root.map_or(Ok(()), |root| discard_subtree(transaction, root.node, content.height))
+}
+
+pub(super) fn discard_subtree(transaction: &mut Transaction<'_>, node: NodeId, height: u8) -> Result<()> {
+    if height == 0 { release(transaction, node).map(drop) } else { defer(transaction, node) }
+}
+
+/// Drops some of the references that were left for later, and says whether there were any.
+pub fn drop_garbage(transaction: &mut Transaction<'_>) -> Result<bool> {
+    let Some((key, node)) = transaction.scan(&keys::garbage(0), Until::EndOfTable, 1)?.pop() else {
+        return Ok(false);
+    };
+    transaction.remove(keys::garbage(key.id));
+    let mut pending = vec![node];
+    // A batch of leaves, and the branch above them.
+    for _ in 0..=limits::BACKGROUND_BATCH {
+        let Some(node) = pending.pop() else { break };
+        pending.extend(release(transaction, node)?);
+    }
+    pending.into_iter().try_for_each(|node| defer(transaction, node))?;
+    Ok(true)
+}
+
+fn defer(transaction: &mut Transaction<'_>, node: NodeId) -> Result<()> {
+    let number = next_number(transaction);
+    transaction.put(keys::garbage(number), &node)
+}
+
+fn retain(transaction: &mut Transaction<'_>, id: NodeId) -> Result<()> {
+    let mut node = transaction.require(&keys::node(id))?;
+    node.references += 1;
+    transaction.put(keys::node(id), &node)
+}
+
+/// Drops one reference. If that was the last, returns the references that the node held.
+fn release(transaction: &mut Transaction<'_>, id: NodeId) -> Result<Vec<NodeId>> {
+    let mut node = transaction.require(&keys::node(id))?;
+    if node.references > 1 {
+        node.references -= 1;
+        return transaction.put(keys::node(id), &node).map(|()| Vec::new());
+    }
+    transaction.remove(keys::node(id));
+    match node.body {
+        NodeBody::Leaf(leaf) => {
+            blocks::release(transaction, leaf.blocks().map(|(_, block)| block)).map(|()| Vec::new())
+        }
+        NodeBody::Branch(children) => Ok(children.iter().flatten().map(|child| child.node).collect()),
+    }
+}
+
+fn next_number(transaction: &mut Transaction<'_>) -> u64 {
+    transaction.totals.last_node += 1;
+    transaction.totals.last_node
+}
+
+/// A node that only its holder refers to, and so may change.
+pub(super) struct Owned {
+    pub id: NodeId,
+    pub body: NodeBody,
+    /// What the index holds under `id`.
+    stored: Option<NodeBody>,
+}
+
+impl Owned {
+    pub fn new(transaction: &mut Transaction<'_>, body: NodeBody) -> Self {
+        Self { id: NodeId { family: next_number(transaction), copy: 0 }, body, stored: None }
+    }
+
+    /// Trades a reference to a subtree, or a hole, for a node of one's own.
+    pub fn take(transaction: &mut Transaction<'_>, subtree: Option<Subtree>, height: u8) -> Result<Self> {
+        let Some(Subtree { node: id, .. }) = subtree else {
+            let empty =
+                if height == 0 { NodeBody::Leaf(Leaf::default()) } else { NodeBody::Branch(Vec::new()) };
+            return Ok(Self::new(transaction, empty));
+        };
+        let mut node = transaction.require(&keys::node(id))?;
+        check_height(&node.body, height)?;
+        if node.references == 1 {
+            return Ok(Self { id, stored: Some(node.body.clone()), body: node.body });
+        }
+        match &mut node.body {
+            NodeBody::Branch(children) => {
+                children.iter().flatten().try_for_each(|child| retain(transaction, child.node))?;
+            }
+            NodeBody::Leaf(leaf) => {
+                let mut slots = leaf.slots();
+                slots.iter_mut().flatten().try_for_each(|block| blocks::share(transaction, block))?;
+                *leaf = Leaf::from_slots(&slots);
+            }
+        }
+        node.references = node.references.saturating_sub(1);
+        transaction.put(keys::node(id), &node)?;
+        Ok(Self { id: NodeId { copy: next_number(transaction), ..id }, body: node.body, stored: None })
+    }
+
+    /// Stores the node if it has changed. One with nothing left in it becomes a hole.
+    pub fn store(mut self, transaction: &mut Transaction<'_>) -> Result<Option<Subtree>> {
+        let blocks = match &mut self.body {
+            NodeBody::Leaf(leaf) => leaf.blocks().count() as u64,
+            NodeBody::Branch(children) => {
+                children.truncate(children.iter().rposition(Option::is_some).map_or(0, |last| last + 1));
+                children.iter().flatten().map(|child| child.blocks).sum()
+            }
+        };
+        if blocks == 0 {
+            transaction.remove(keys::node(self.id));
+            return Ok(None);
+        }
+        if self.stored.as_ref() != Some(&self.body) {
+            transaction.put(keys::node(self.id), &TreeNode { references: 1, body: self.body })?;
+        }
+        Ok(Some(Subtree { node: self.id, blocks }))
+    }
+}
+
+pub(super) fn check_height(body: &NodeBody, height: u8) -> Result<()> {
+    if matches!(body, NodeBody::Leaf(_)) == (height == 0) {
+        Ok(())
+    } else {
+        Err(Error::Damaged("a content tree has a node at the wrong height".into()))
+    }
+}

@@ -1,0 +1,118 @@
+//! Reading, in two steps: finding the blocks needs the index, and fetching them does not.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use helixfs_protocol::{Error, Result};
+
+use super::nodes::check_height;
+use super::span;
+use crate::disk::DiskFile;
+use crate::format::{BLOCK, Block, Content, NodeBody, Subtree, checksum, keys};
+use crate::index::Index;
+use crate::log::Log;
+
+/// A read whose blocks have been found. It gives the bytes of that moment, whatever happens to
+/// the file before it is finished.
+#[derive(Default)]
+pub struct Reading {
+    /// Whole blocks, since only those can be checked.
+    buffer: Vec<u8>,
+    wanted: Range<usize>,
+    /// Each block that is not a hole, with its offset in the buffer.
+    blocks: Vec<(usize, Block)>,
+    unfetched: Vec<Fetch>,
+}
+
+struct Fetch {
+    file: Arc<dyn DiskFile>,
+    offset: u64,
+    into: Range<usize>,
+}
+
+impl Reading {
+    /// Stops at the end of the content.
+    pub fn start(index: &Index, log: &Log, content: Content, offset: u64, length: usize) -> Result<Self> {
+        let length = content.size.saturating_sub(offset).min(length as u64) as usize;
+        if length == 0 {
+            return Ok(Self::default());
+        }
+        let (first, skip) = (offset / BLOCK as u64, offset as usize % BLOCK);
+        let count = (skip + length).div_ceil(BLOCK);
+        let mut blocks = Vec::with_capacity(count);
+        let mut found = |number: u64, block| blocks.push(((number - first) as usize * BLOCK, block));
+        find(index, content.root, content.height, 0, &(first..first + count as u64), &mut found)?;
+        Self::of_blocks(log, blocks, skip..skip + length)
+    }
+
+    /// The stored bytes of one block.
+    pub(super) fn of_block(log: &Log, block: Block) -> Result<Bytes> {
+        Self::of_blocks(log, vec![(0, block)], 0..block.length)?.finish()
+    }
+
+    fn of_blocks(log: &Log, blocks: Vec<(usize, Block)>, wanted: Range<usize>) -> Result<Self> {
+        let mut buffer = vec![0; wanted.end.next_multiple_of(BLOCK)];
+        let mut unfetched = Vec::new();
+        for run in
+            blocks.chunk_by(|(at, block), (next_at, next)| at + BLOCK == *next_at && block.runs_into(next))
+        {
+            let ((start, first), (last_at, last)) = (run[0], run[run.len() - 1]);
+            let into = start..last_at + last.length;
+            if let Some(file) = log.read_or_locate(first.address, &mut buffer[into.clone()])? {
+                unfetched.push(Fetch { file, offset: first.address.offset(), into });
+            }
+        }
+        Ok(Self { buffer, wanted, blocks, unfetched })
+    }
+
+    /// Fetches what is in the page cache, and says whether [`Reading::finish`] will need no wait.
+    pub fn fetch_cached(&mut self) -> bool {
+        self.unfetched
+            .retain(|fetch| !fetch.file.read_at_once(fetch.offset, &mut self.buffer[fetch.into.clone()]));
+        self.unfetched.is_empty()
+    }
+
+    pub fn finish(mut self) -> Result<Bytes> {
+        for fetch in self.unfetched {
+            fetch.file.read(fetch.offset, &mut self.buffer[fetch.into])?;
+        }
+        for (at, block) in self.blocks {
+            if checksum(&self.buffer[at..at + block.length]) != block.checksum {
+                return Err(Error::Damaged(format!("the block at {} fails its checksum", block.address)));
+            }
+        }
+        Ok(Bytes::from(self.buffer).slice(self.wanted))
+    }
+}
+
+/// Visits, in order, the blocks of `wanted` in a subtree that starts at block `base`.
+fn find(
+    index: &Index,
+    subtree: Option<Subtree>,
+    height: u8,
+    base: u64,
+    wanted: &Range<u64>,
+    found: &mut impl FnMut(u64, Block),
+) -> Result<()> {
+    let overlaps = base < wanted.end && wanted.start < base.saturating_add(span(height));
+    let Some(subtree) = subtree.filter(|_| overlaps) else { return Ok(()) };
+    let node = index.require(&keys::node(subtree.node))?;
+    check_height(&node.body, height)?;
+    match node.body {
+        NodeBody::Leaf(leaf) => {
+            let numbered = leaf.blocks().map(|(slot, block)| (base + slot as u64, block));
+            numbered
+                .filter(|(number, _)| wanted.contains(number))
+                .for_each(|(number, block)| found(number, block));
+        }
+        NodeBody::Branch(children) => {
+            let child_span = span(height - 1);
+            for (slot, child) in (0..).zip(children) {
+                let child_base = base.saturating_add(child_span.saturating_mul(slot));
+                find(index, child, height - 1, child_base, wanted, found)?;
+            }
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,144 @@
+//! Directory entries, and the pointers back from each object to the entries that name it.
+
+use helixfs_protocol::{Error, Name, ObjectId, Result, limits};
+
+use crate::format::{Entry, Listed, Place, ROOT, keys};
+use crate::index::{Index, Until};
+use crate::objects::Inode;
+use crate::store::Transaction;
+
+pub const DOT_COOKIE: u64 = 1;
+pub const DOT_DOT_COOKIE: u64 = 2;
+
+/// An entry and the object that it names.
+pub struct Child {
+    pub cookie: u64,
+    pub inode: Inode,
+}
+
+pub fn find(index: &Index, directory: ObjectId, name: &Name) -> Result<Option<Child>> {
+    let entry = index.get(&keys::entry(directory, name))?;
+    entry
+        .map(|entry| Ok(Child { cookie: entry.cookie, inode: Inode::load(index, entry.object)? }))
+        .transpose()
+}
+
+/// Entries in the order of their cookies, which count up and are never used for another name.
+pub fn list(index: &Index, directory: ObjectId, after: u64, limit: usize) -> Result<Vec<(u64, Listed)>> {
+    let Some(cookie) = after.checked_add(1) else { return Ok(Vec::new()) };
+    let records = index.scan(&keys::listed(Place { directory, cookie }), Until::EndOfId, limit)?;
+    Ok(records.into_iter().map(|(key, listed)| (key.number(0), listed)).collect())
+}
+
+/// Adds an entry, under `cookie` if it takes over from one just removed. The caller saves both objects.
+pub fn add(
+    transaction: &mut Transaction<'_>,
+    parent: &mut Inode,
+    name: &Name,
+    child: &mut Inode,
+    cookie: Option<u64>,
+) -> Result<()> {
+    let directory = parent.directory()?;
+    directory.entries += 1;
+    directory.subdirectories += u64::from(child.is_directory());
+    directory.added += u64::from(cookie.is_none());
+    let cookie = cookie.unwrap_or(DOT_DOT_COOKIE + directory.added);
+    parent.modified = transaction.now;
+
+    let (place, epoch, object) = (Place { directory: parent.id, cookie }, transaction.totals.epoch, child.id);
+    transaction.put(keys::entry(parent.id, name), &Entry { epoch, object, cookie })?;
+    transaction
+        .put(keys::listed(place), &Listed { epoch, object, kind: child.kind(), name: name.clone() })?;
+    child.names += 1;
+    if child.place.is_some() {
+        return transaction.put(keys::other_place(object, place), &());
+    }
+    child.place = Some(place);
+    Ok(())
+}
+
+/// Removes an entry. The caller saves both objects, or destroys the child.
+pub fn remove(
+    transaction: &mut Transaction<'_>,
+    parent: &mut Inode,
+    name: &Name,
+    child: &mut Child,
+) -> Result<()> {
+    let Child { cookie, inode: child } = child;
+    let directory = parent.directory()?;
+    directory.entries = directory.entries.saturating_sub(1);
+    directory.subdirectories = directory.subdirectories.saturating_sub(child.is_directory().into());
+    parent.modified = transaction.now;
+
+    let mut place = Some(Place { directory: parent.id, cookie: *cookie });
+    transaction.remove(keys::entry(parent.id, name));
+    place.inspect(|&place| transaction.remove(keys::listed(place)));
+    if child.place == place {
+        place = other_places(transaction, child, 1)?.pop();
+        child.place = place;
+    }
+    place.inspect(|&place| transaction.remove(keys::other_place(child.id, place)));
+    child.names = child.names.saturating_sub(1);
+    Ok(())
+}
+
+fn other_places(index: &Index, inode: &Inode, limit: usize) -> Result<Vec<Place>> {
+    if inode.names < 2 {
+        return Ok(Vec::new());
+    }
+    let first = keys::other_place(inode.id, Place { directory: ObjectId(0), cookie: 0 });
+    let records = index.scan(&first, Until::EndOfId, limit)?.into_iter();
+    Ok(records.map(|(key, ())| Place { directory: ObjectId(key.number(0)), cookie: key.number(1) }).collect())
+}
+
+/// Whether `inode` is `top`, or has a name somewhere below it.
+pub fn is_within(index: &Index, inode: &Inode, top: ObjectId) -> Result<bool> {
+    if top == ROOT || top == inode.id {
+        return Ok(inode.names > 0);
+    }
+    Ok(place_below(index, inode, top)?.is_some())
+}
+
+/// The path from `top` down to `inode`, if there is one.
+pub fn path_from(index: &Index, top: ObjectId, inode: &Inode) -> Result<Option<Vec<u8>>> {
+    if inode.id == top {
+        return Ok(Some(b"/".to_vec()));
+    }
+    let Some(place) = place_below(index, inode, top)? else { return Ok(None) };
+    let mut steps = Vec::new();
+    climb(index, place, top, |place| steps.push(place))?;
+    let mut path = Vec::new();
+    for place in steps.into_iter().rev() {
+        path.push(b'/');
+        path.extend(index.require(&keys::listed(place))?.name.as_bytes());
+    }
+    Ok(Some(path))
+}
+
+fn place_below(index: &Index, inode: &Inode, top: ObjectId) -> Result<Option<Place>> {
+    let Some(first) = inode.place else { return Ok(None) };
+    if climb(index, first, top, drop)? {
+        return Ok(Some(first));
+    }
+    let mut others = other_places(index, inode, limits::HARD_LINKS as usize)?;
+    others.dedup_by_key(|place| place.directory);
+    for place in others {
+        if climb(index, place, top, drop)? {
+            return Ok(Some(place));
+        }
+    }
+    Ok(None)
+}
+
+/// Visits `place` and the entries above it, and says whether they led to `top`.
+fn climb(index: &Index, mut place: Place, top: ObjectId, mut visit: impl FnMut(Place)) -> Result<bool> {
+    for _ in 0..limits::PATH_DEPTH {
+        visit(place);
+        if place.directory == top || place.directory == ROOT {
+            return Ok(place.directory == top);
+        }
+        let Some(above) = Inode::load(index, place.directory)?.place else { return Ok(false) };
+        place = above;
+    }
+    Err(Error::NameTooLong)
+}

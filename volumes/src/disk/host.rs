@@ -1,0 +1,200 @@
+//! A folder of the host's file system.
+
+use std::fs::{self, DirBuilder, File, TryLockError};
+use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
+use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use rustix::fs::{FallocateFlags, fallocate, fstatvfs};
+use rustix::io::{Errno, ReadWriteFlags, preadv2, pwritev};
+
+use super::{Disk, DiskFile};
+use crate::limits;
+use crate::waiting::may_block;
+
+const RESERVE_FILE: &str = "reserve";
+/// The reserve is given up in steps, so that whatever filled the disk cannot take it all at once.
+const RESERVE_STEP: u64 = 4 << 20;
+const SLICES_PER_WRITE: usize = 1024;
+
+/// A volume's folder, locked against other servers for as long as this exists.
+#[derive(Debug)]
+pub struct HostDisk {
+    path: PathBuf,
+    folder: File,
+    reserve: Arc<Reserve>,
+}
+
+impl HostDisk {
+    /// Opens the folder, making it if need be.
+    pub fn open(path: &Path) -> io::Result<Self> {
+        create_folder(path)?;
+        let folder = File::open(path)?;
+        folder.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => io::Error::new(ErrorKind::ResourceBusy, "another server is using it"),
+            TryLockError::Error(error) => error,
+        })?;
+        let reserve = private_file().create(true).truncate(false).open(path.join(RESERVE_FILE))?;
+        Ok(Self { path: path.to_owned(), folder, reserve: Arc::new(Reserve(Mutex::new(reserve))) })
+    }
+
+    fn adopt(&self, file: File) -> Arc<dyn DiskFile> {
+        Arc::new(HostFile { file, reserve: Arc::clone(&self.reserve) })
+    }
+
+    fn available(&self) -> io::Result<u64> {
+        let space = fstatvfs(&self.folder)?;
+        Ok(space.f_bavail.saturating_mul(space.f_frsize))
+    }
+}
+
+/// Makes a folder and its parents so that they survive a power cut.
+fn create_folder(path: &Path) -> io::Result<()> {
+    if path.is_dir() {
+        return Ok(());
+    }
+    let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    create_folder(parent)?;
+    DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+    File::open(parent)?.sync_all()
+}
+
+fn private_file() -> fs::OpenOptions {
+    let mut options = File::options();
+    options.read(true).write(true).mode(0o600);
+    options
+}
+
+impl Disk for HostDisk {
+    fn open(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
+        Ok(self.adopt(may_block(|| private_file().open(self.path.join(name)))?))
+    }
+
+    fn create(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
+        let create = || private_file().create(true).truncate(true).open(self.path.join(name));
+        Ok(self.adopt(self.reserve.draw_on(create)?))
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        fs::remove_file(self.path.join(name))
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        fs::rename(self.path.join(from), self.path.join(to))
+    }
+
+    fn names(&self) -> io::Result<Vec<String>> {
+        let names = fs::read_dir(&self.path)?.map(|entry| Ok(entry?.file_name().to_string_lossy().into()));
+        names.filter(|name| !name.as_ref().is_ok_and(|name| name == RESERVE_FILE)).collect()
+    }
+
+    fn sync_names(&self) -> io::Result<()> {
+        self.folder.sync_all()
+    }
+
+    fn free_bytes(&self) -> io::Result<u64> {
+        let owed = self.reserve.refill(self.available()?)?;
+        Ok(self.available()?.saturating_sub(owed))
+    }
+}
+
+/// A file of nothing, which shrinks when the volume's real files find the disk full.
+#[derive(Debug)]
+struct Reserve(Mutex<File>);
+
+impl Reserve {
+    fn draw_on<T>(&self, mut attempt: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+        loop {
+            match attempt() {
+                Err(error) if is_full(&error) && self.shrink()? => {}
+                result => return result,
+            }
+        }
+    }
+
+    fn shrink(&self) -> io::Result<bool> {
+        let file = self.0.lock();
+        let length = file.metadata()?.len();
+        file.set_len(length.saturating_sub(RESERVE_STEP))?;
+        Ok(length > 0)
+    }
+
+    /// Takes back what it can of `available`, and returns how much it still lacks.
+    fn refill(&self, available: u64) -> io::Result<u64> {
+        let file = self.0.lock();
+        let length = file.metadata()?.len();
+        let wanted = limits::RESERVE_BYTES.min(length + available / RESERVE_STEP * RESERVE_STEP);
+        match allocate(&file, length, wanted.max(length)) {
+            Err(error) if !is_full(&error) => Err(error),
+            _ => Ok(limits::RESERVE_BYTES.saturating_sub(file.metadata()?.len())),
+        }
+    }
+}
+
+fn is_full(error: &io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded)
+}
+
+fn allocate(file: &File, from: u64, to: u64) -> io::Result<()> {
+    if from == to {
+        return Ok(());
+    }
+    match fallocate(file, FallocateFlags::empty(), from, to - from) {
+        Err(Errno::OPNOTSUPP) => file.set_len(to),
+        result => Ok(result?),
+    }
+}
+
+#[derive(Debug)]
+struct HostFile {
+    file: File,
+    reserve: Arc<Reserve>,
+}
+
+impl DiskFile for HostFile {
+    fn length(&self) -> io::Result<u64> {
+        Ok(self.file.metadata()?.len())
+    }
+
+    fn set_length(&self, length: u64) -> io::Result<()> {
+        match self.length()? {
+            present if present < length => self.reserve.draw_on(|| allocate(&self.file, present, length)),
+            _ => self.file.set_len(length),
+        }
+    }
+
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        if self.read_at_once(offset, buffer) {
+            return Ok(());
+        }
+        may_block(|| self.file.read_exact_at(buffer, offset))
+    }
+
+    fn read_at_once(&self, offset: u64, buffer: &mut [u8]) -> bool {
+        let wanted = buffer.len();
+        preadv2(&self.file, &mut [IoSliceMut::new(buffer)], offset, ReadWriteFlags::NOWAIT) == Ok(wanted)
+    }
+
+    fn write(&self, mut offset: u64, mut pieces: &mut [IoSlice<'_>]) -> io::Result<()> {
+        IoSlice::advance_slices(&mut pieces, 0);
+        while !pieces.is_empty() {
+            let batch = &pieces[..pieces.len().min(SLICES_PER_WRITE)];
+            match self.reserve.draw_on(|| Ok(pwritev(&self.file, batch, offset)?)) {
+                Ok(0) => return Err(ErrorKind::WriteZero.into()),
+                Ok(written) => {
+                    IoSlice::advance_slices(&mut pieces, written);
+                    offset += written as u64;
+                }
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.file.sync_data()
+    }
+}

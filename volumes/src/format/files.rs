@@ -1,0 +1,81 @@
+//! The files of a volume's folder, and the two small ones' contents.
+
+use helixfs_protocol::{Error, Result};
+
+use super::{Address, SegmentId, VERSION, with_checksum, without_checksum};
+
+/// Holds the [`Secrets`]. A folder with this file is a volume.
+pub const VOLUME_FILE: &str = "volume";
+/// Stands in for [`VOLUME_FILE`] until the other files of a new volume are stable.
+pub const UNFINISHED_FILE: &str = "volume.new";
+pub const INDEX_FILE: &str = "index";
+pub const MARK_FILE: &str = "mark";
+
+const SEGMENT_PREFIX: &str = "segment-";
+const MAGIC: &[u8; 8] = b"helixfs\n";
+
+pub fn segment_file(segment: SegmentId) -> String {
+    format!("{SEGMENT_PREFIX}{:08x}", segment.0)
+}
+
+pub fn segment_of_file(name: &str) -> Option<SegmentId> {
+    let segment = SegmentId(u32::from_str_radix(name.strip_prefix(SEGMENT_PREFIX)?, 16).ok()?);
+    (segment_file(segment) == name).then_some(segment)
+}
+
+/// A volume's keys, which never change.
+pub struct Secrets {
+    /// The seed of the key pair whose fingerprint is the volume's id.
+    pub identity: [u8; 32],
+    /// Seals tokens and handles.
+    pub sealing: [u8; 32],
+}
+
+impl Secrets {
+    pub const LENGTH: usize = 8 + 4 + 32 + 32 + 4;
+
+    pub fn encode(&self) -> Vec<u8> {
+        with_checksum([&MAGIC[..], &VERSION.to_le_bytes(), &self.identity, &self.sealing].concat())
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self> {
+        let damaged = || Error::Damaged(format!("the file `{VOLUME_FILE}` fails its checksum"));
+        let rest = without_checksum(bytes).and_then(|body| body.strip_prefix(MAGIC)).ok_or_else(damaged)?;
+        let (version, keys) = rest.split_first_chunk().ok_or_else(damaged)?;
+        let version = u32::from_le_bytes(*version);
+        if version != VERSION {
+            return Err(Error::Invalid(format!(
+                "it has format version {version}, and this helixfs reads version {VERSION}; use a newer one"
+            )));
+        }
+        let (identity, sealing) = keys.split_first_chunk().ok_or_else(damaged)?;
+        Ok(Self { identity: *identity, sealing: sealing.try_into().map_err(|_| damaged())? })
+    }
+}
+
+/// Where the two copies of the high-water mark lie. Each has a page, so one write cannot tear both.
+pub const MARK_SLOTS: [u64; 2] = [0, 4096];
+pub const MARK_LENGTH: usize = 12;
+
+pub fn encode_mark(mark: Address) -> Vec<u8> {
+    with_checksum(mark.0.to_le_bytes().to_vec())
+}
+
+pub fn decode_mark(bytes: &[u8]) -> Option<Address> {
+    Some(Address(u64::from_le_bytes(without_checksum(bytes)?.try_into().ok()?)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_later_format_is_told_from_damage() {
+        let mut bytes = Secrets { identity: [1; 32], sealing: [2; 32] }.encode();
+        assert_eq!(bytes.len(), Secrets::LENGTH);
+        bytes[8] += 1;
+        assert!(matches!(Secrets::decode(&bytes), Err(Error::Damaged(_))));
+        let later = with_checksum(bytes[..Secrets::LENGTH - 4].to_vec());
+        assert!(matches!(Secrets::decode(&later), Err(Error::Invalid(text)) if text.contains("version 2")));
+    }
+}

@@ -1,0 +1,31 @@
+//! Every encoding that reaches the disk. `docs/format.md` describes them.
+
+mod files;
+pub mod keys;
+mod log;
+mod records;
+mod tree;
+
+pub use files::*;
+pub use keys::{Key, RawKey};
+pub use log::*;
+pub use records::*;
+pub use tree::*;
+
+/// Raised by any change to an encoding in this module.
+pub const VERSION: u32 = 1;
+
+/// CRC-32C.
+pub fn checksum(bytes: &[u8]) -> u32 {
+    crc_fast::crc32_iscsi(bytes)
+}
+
+fn with_checksum(mut bytes: Vec<u8>) -> Vec<u8> {
+    bytes.extend(checksum(&bytes).to_le_bytes());
+    bytes
+}
+
+fn without_checksum(bytes: &[u8]) -> Option<&[u8]> {
+    let (body, sum) = bytes.split_last_chunk()?;
+    (checksum(body) == u32::from_le_bytes(*sum)).then_some(body)
+}

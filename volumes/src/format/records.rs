@@ -1,0 +1,127 @@
+//! The records of the index, encoded with postcard.
+
+use helixfs_protocol::{Device, GrantId, Kind, Name, ObjectId, Owner, Terms, Timestamp};
+use serde::{Deserialize, Serialize};
+
+use super::{Address, Content};
+
+pub const ROOT: ObjectId = ObjectId(1);
+pub const OWNER_GRANT: GrantId = GrantId(1);
+
+/// The line of history that a key belongs to. Snapshots and forks take the numbers after the live
+/// tree's, so a lookup in the live tree never has to pass over their records.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Version(pub u64);
+
+impl Version {
+    pub const LIVE: Self = Self(0);
+}
+
+/// The stretch of time between two snapshots. A record says in which it was last written, which
+/// tells a later writer whether a snapshot still needs it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Epoch(pub u64);
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Checkpoint {
+    /// The index file holds every transaction before this address, and none after.
+    pub replay_from: Address,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Totals {
+    pub epoch: Epoch,
+    pub last_object: u64,
+    pub last_node: u64,
+    pub last_grant: u64,
+    pub last_receipt: u64,
+    pub objects: u64,
+    /// The sum of all segments' usage.
+    pub used_bytes: u64,
+}
+
+/// A directory entry, as the object that it names points back to it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Place {
+    pub directory: ObjectId,
+    pub cookie: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Object {
+    pub epoch: Epoch,
+    pub mode: u32,
+    pub owner: Owner,
+    /// Entries that name it. The root counts as having one.
+    pub names: u32,
+    /// One of those entries. The root and orphans have none.
+    pub place: Option<Place>,
+    /// The grant through which it was made.
+    pub creator: GrantId,
+    pub xattrs: u16,
+    pub accessed: Timestamp,
+    pub modified: Timestamp,
+    pub changed: Timestamp,
+    pub created: Timestamp,
+    pub body: Body,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Body {
+    File(File),
+    Directory(Directory),
+    Symlink(Vec<u8>),
+    Fifo,
+    Socket,
+    CharacterDevice(Device),
+    BlockDevice(Device),
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct File {
+    pub content: Content,
+    /// From an exclusive create, until the file is first changed.
+    pub verifier: Option<[u8; 8]>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Directory {
+    pub entries: u64,
+    pub subdirectories: u64,
+    /// Entries ever added, from which the next one's cookie comes.
+    pub added: u64,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Entry {
+    pub epoch: Epoch,
+    pub object: ObjectId,
+    pub cookie: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Listed {
+    pub epoch: Epoch,
+    pub object: ObjectId,
+    pub kind: Kind,
+    pub name: Name,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Xattr {
+    pub epoch: Epoch,
+    pub value: Vec<u8>,
+}
+
+/// Has no `Debug`, as it holds a secret.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Grant {
+    /// Only the owner's grant has none.
+    pub parent: Option<GrantId>,
+    pub root: ObjectId,
+    /// Covered by every seal made for this grant.
+    pub secret: [u8; 16],
+    pub created: Timestamp,
+    pub descendants: u64,
+    pub terms: Terms,
+}

@@ -1,0 +1,141 @@
+//! The index: an ordered map of typed records.
+//!
+//! Changes gather in an overlay in memory, and reach the index file in sorted batches. A lookup
+//! tries the overlay, then the batch that is being written, then the file.
+
+mod file;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use helixfs_protocol::{Error, Result};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+pub use file::{IndexFile, Stored};
+
+use crate::format::{Key, RawKey};
+
+/// An encoded record, or `None` for one that has been removed.
+pub type Value = Option<Box<[u8]>>;
+pub type Changes = BTreeMap<RawKey, Value>;
+
+/// Roughly what the overlay spends on an entry besides its bytes.
+const ENTRY_OVERHEAD: usize = 128;
+
+pub struct Index {
+    overlay: Changes,
+    overlay_bytes: usize,
+    being_written: Arc<Changes>,
+    stored: Stored,
+}
+
+/// How far a scan goes from its first key.
+#[derive(Clone, Copy)]
+pub enum Until {
+    EndOfId,
+    EndOfTable,
+}
+
+impl Index {
+    pub fn new(stored: Stored) -> Self {
+        Self { overlay: Changes::new(), overlay_bytes: 0, being_written: Arc::default(), stored }
+    }
+
+    pub fn get<T: DeserializeOwned>(&self, key: &Key<T>) -> Result<Option<T>> {
+        match self.overlay.get(&key.raw).or_else(|| self.being_written.get(&key.raw)) {
+            Some(value) => value.as_deref().map(decode).transpose(),
+            None => self.stored.get(&key.raw, decode),
+        }
+    }
+
+    /// A record that another one refers to, so that its absence is damage.
+    pub fn require<T: DeserializeOwned>(&self, key: &Key<T>) -> Result<T> {
+        self.get(key)?.ok_or_else(|| Error::Damaged(format!("the index lacks the record {:?}", key.raw)))
+    }
+
+    /// Up to `limit` records from `first` on, in order.
+    pub fn scan<T>(&self, first: &Key<T>, until: Until, limit: usize) -> Result<Vec<(RawKey, T)>>
+    where
+        T: DeserializeOwned,
+    {
+        let first = &first.raw;
+        let in_range = |key: &RawKey| {
+            key.same_table(first) && (matches!(until, Until::EndOfTable) || key.id == first.id)
+        };
+        let mut layers = [&self.overlay, &*self.being_written].map(|layer| layer.range(first..).peekable());
+        let mut file = self.stored.scan(first)?;
+        let mut from_file = file.next().transpose()?;
+        let mut found = Vec::new();
+        while found.len() < limit {
+            let heads = layers.iter_mut().filter_map(|layer| layer.peek().map(|(key, _)| *key));
+            let least = heads.chain(from_file.as_ref().map(|(key, _)| key)).min();
+            let Some(key) = least.filter(|key| in_range(key)).cloned() else { break };
+
+            let [newest, older] = layers.each_mut().map(|layer| layer.next_if(|(next, _)| **next == key));
+            let stored = from_file.take_if(|(next, _)| *next == key);
+            if stored.is_some() {
+                from_file = file.next().transpose()?;
+            }
+            let value = match newest.or(older) {
+                Some((_, value)) => value.as_deref(),
+                None => stored.as_ref().map(|(_, value)| &value[..]),
+            };
+            if let Some(value) = value {
+                found.push((key, decode(value)?));
+            }
+        }
+        Ok(found)
+    }
+
+    /// Changes the overlay, and returns what [`Index::restore`] needs to take that back.
+    pub fn set(&mut self, key: RawKey, value: Value) -> Option<Value> {
+        let size = |value: &Value| value.as_ref().map_or(0, |bytes| bytes.len());
+        let key_size = ENTRY_OVERHEAD + key.tail.len();
+        self.overlay_bytes += size(&value) + key_size;
+        let previous = self.overlay.insert(key, value);
+        self.overlay_bytes -= previous.as_ref().map_or(0, |previous| size(previous) + key_size);
+        previous
+    }
+
+    pub fn restore(&mut self, key: RawKey, previous: Option<Value>) {
+        match previous {
+            Some(value) => drop(self.set(key, value)),
+            None => {
+                self.set(key.clone(), None);
+                self.overlay_bytes -= ENTRY_OVERHEAD + key.tail.len();
+                self.overlay.remove(&key);
+            }
+        }
+    }
+
+    /// What the overlay holds for a key that has been set.
+    pub fn latest(&self, key: &RawKey) -> Option<&[u8]> {
+        self.overlay.get(key)?.as_deref()
+    }
+
+    pub fn overlay_bytes(&self) -> usize {
+        self.overlay_bytes
+    }
+
+    /// Starts a new overlay, and returns the old one for writing. It stays readable meanwhile.
+    pub fn begin_checkpoint(&mut self) -> Arc<Changes> {
+        self.being_written = Arc::new(std::mem::take(&mut self.overlay));
+        self.overlay_bytes = 0;
+        Arc::clone(&self.being_written)
+    }
+
+    /// Returns the file's earlier state, for the caller to drop once it holds no lock.
+    pub fn end_checkpoint(&mut self, stored: Stored) -> Stored {
+        self.being_written = Arc::default();
+        std::mem::replace(&mut self.stored, stored)
+    }
+}
+
+pub fn encode<T: Serialize + ?Sized>(record: &T) -> Result<Vec<u8>> {
+    postcard::to_extend(record, Vec::with_capacity(128)).map_err(|error| Error::Invalid(error.to_string()))
+}
+
+pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+    postcard::from_bytes(bytes).map_err(|error| Error::Damaged(format!("a record does not decode: {error}")))
+}

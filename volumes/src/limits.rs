@@ -1,0 +1,70 @@
+//! The bounds of a volume's queues and tables, and the sizes at which its work falls due.
+
+use std::time::Duration;
+
+/// Log bytes held in memory before changes wait.
+pub const UNWRITTEN_BYTES: u64 = 16 << 20;
+/// Log bytes not yet synced before changes wait.
+pub const UNSYNCED_BYTES: u64 = 128 << 20;
+/// Log bytes in memory at which they are written though nobody waits for them.
+pub const WRITE_BEHIND_BYTES: u64 = 256 << 10;
+/// Log bytes written at which they are synced though nobody waits, to keep the disk busy.
+pub const SYNC_BEHIND_BYTES: u64 = 8 << 20;
+/// How often the log is synced and its high-water mark moved, whatever else happens.
+pub const SYNC_INTERVAL: Duration = Duration::from_millis(400);
+
+/// Object ids passed over at every start. A crash can lose no more than these, because making an
+/// object logs more than 64 bytes.
+pub const SKIPPED_IDS: u64 = UNSYNCED_BYTES / 64;
+
+/// Log bytes after which a checkpoint is due. It bounds the replay on start.
+pub const CHECKPOINT_LOG_BYTES: u64 = 512 << 20;
+/// The longest that a change stays out of the index file.
+pub const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(5);
+pub const RECLAIM_INTERVAL: Duration = Duration::from_secs(1);
+/// Records that one transaction of background work handles, so that requests never wait long.
+pub const BACKGROUND_BATCH: usize = 64;
+
+pub const OPEN_SEGMENTS: usize = 256;
+/// Disk space set aside so that deleting works when another program has filled the disk.
+pub const RESERVE_BYTES: u64 = 96 << 20;
+
+pub const OPENS_PER_AGENT: usize = 1 << 16;
+pub const OPENS: usize = 1 << 19;
+pub const LOCKS_PER_FILE: usize = 4096;
+pub const LOCKS: usize = 1 << 18;
+pub const LOCK_WAITERS_PER_AGENT: usize = 64;
+pub const LOCK_HOST_LENGTH: usize = 255;
+
+/// With names of 255 bytes, this many fill the 64 KiB that Linux allows a list of them.
+pub const XATTRS_PER_OBJECT: u16 = 256;
+
+/// Grants between the owner's and any other.
+pub const GRANT_DEPTH: usize = 32;
+/// Grants derived from one that is not the owner's. They are all revoked in one transaction.
+pub const GRANT_DESCENDANTS: u64 = 10_000;
+pub const GRANTS: u64 = 1_000_000;
+/// Bytes of paths in one page of a list of grants.
+pub const GRANT_PAGE_BYTES: usize = 256 << 10;
+/// How long an expired grant stays in listings.
+pub const EXPIRED_GRANTS_KEPT: Duration = Duration::from_secs(7 * 24 * 3600);
+
+/// The latest requests whose ids are stored, to be recognised if they come again after a restart.
+pub const RECEIPTS: u64 = 8192;
+/// How long after a start they are recognised.
+pub const RECEIPT_LIFETIME: Duration = Duration::from_secs(600);
+
+/// Sizes that may differ from one run to the next without changing the format.
+#[derive(Clone, Copy, Debug)]
+pub struct Tuning {
+    pub segment_bytes: u32,
+    /// Index changes in memory at which a checkpoint is due. At twice this, changes wait.
+    pub overlay_bytes: usize,
+    pub index_cache_bytes: usize,
+}
+
+impl Default for Tuning {
+    fn default() -> Self {
+        Self { segment_bytes: 32 << 20, overlay_bytes: 16 << 20, index_cache_bytes: 64 << 20 }
+    }
+}

@@ -1,0 +1,150 @@
+//! Advisory byte-range locks, with the merging and splitting of fcntl(2).
+
+use std::collections::HashMap;
+
+use helixfs_protocol::{ByteLock, Error, LockKind, LockOwner, ObjectId, OpenId, Result, Span};
+
+use crate::limits;
+
+/// Tells one client's opens and locks from another's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct AgentId(pub u64);
+
+#[derive(Default)]
+pub struct Locks {
+    by_file: HashMap<ObjectId, Vec<Held>>,
+    count: usize,
+}
+
+#[derive(Clone)]
+struct Held {
+    agent: AgentId,
+    open: OpenId,
+    lock: ByteLock,
+}
+
+impl Held {
+    fn belongs_to(&self, agent: AgentId, owner: &LockOwner) -> bool {
+        self.agent == agent && self.lock.owner == *owner
+    }
+
+    fn with_span(&self, first: u64, last: u64) -> Self {
+        let mut part = self.clone();
+        part.lock.span = Span { first, last };
+        part
+    }
+}
+
+impl Locks {
+    /// A lock of someone else's that stands in the way of `wanted`.
+    pub fn conflict(&self, file: ObjectId, agent: AgentId, wanted: &ByteLock) -> Option<&ByteLock> {
+        let others = self.by_file.get(&file)?.iter().filter(|held| !held.belongs_to(agent, &wanted.owner));
+        others.map(|held| &held.lock).find(|held| {
+            held.span.overlaps(wanted.span) && [held.kind, wanted.kind].contains(&LockKind::Exclusive)
+        })
+    }
+
+    /// Takes a lock that has no conflict, in place of whatever its owner held in its span.
+    pub fn take(&mut self, file: ObjectId, agent: AgentId, open: OpenId, mut lock: ByteLock) -> Result<()> {
+        let mut held = self.without(file, agent, &lock.owner, lock.span);
+        held.retain(|other| {
+            let (ours, theirs) = (lock.span, other.lock.span);
+            let touches = theirs.last.checked_add(1) == Some(ours.first)
+                || ours.last.checked_add(1) == Some(theirs.first);
+            let merges = touches
+                && other.open == open
+                && other.lock.kind == lock.kind
+                && other.belongs_to(agent, &lock.owner);
+            if merges {
+                lock.span = Span { first: ours.first.min(theirs.first), last: ours.last.max(theirs.last) };
+            }
+            !merges
+        });
+        held.push(Held { agent, open, lock });
+        self.replace_within_limits(file, held)
+    }
+
+    pub fn release(&mut self, file: ObjectId, agent: AgentId, owner: &LockOwner, span: Span) -> Result<()> {
+        self.replace_within_limits(file, self.without(file, agent, owner, span))
+    }
+
+    /// Drops the locks taken through one opening, and says whether there were any.
+    pub fn close(&mut self, file: ObjectId, agent: AgentId, open: OpenId) -> bool {
+        let Some(held) = self.by_file.get(&file) else { return false };
+        let before = self.count;
+        self.replace(
+            file,
+            held.iter().filter(|held| (held.agent, held.open) != (agent, open)).cloned().collect(),
+        );
+        self.count < before
+    }
+
+    /// The file's locks with `span` cut out of one owner's.
+    fn without(&self, file: ObjectId, agent: AgentId, owner: &LockOwner, span: Span) -> Vec<Held> {
+        let mut kept = Vec::new();
+        for held in self.by_file.get(&file).into_iter().flatten() {
+            let Span { first, last } = held.lock.span;
+            if !held.belongs_to(agent, owner) || !held.lock.span.overlaps(span) {
+                kept.push(held.clone());
+                continue;
+            }
+            kept.extend((first < span.first).then(|| held.with_span(first, span.first - 1)));
+            kept.extend((last > span.last).then(|| held.with_span(span.last + 1, last)));
+        }
+        kept
+    }
+
+    fn replace_within_limits(&mut self, file: ObjectId, held: Vec<Held>) -> Result<()> {
+        let elsewhere = self.count - self.by_file.get(&file).map_or(0, Vec::len);
+        if held.len() > limits::LOCKS_PER_FILE || elsewhere + held.len() > limits::LOCKS {
+            return Err(Error::too_many("locks"));
+        }
+        self.replace(file, held);
+        Ok(())
+    }
+
+    fn replace(&mut self, file: ObjectId, held: Vec<Held>) {
+        self.count += held.len();
+        let previous =
+            if held.is_empty() { self.by_file.remove(&file) } else { self.by_file.insert(file, held) };
+        self.count -= previous.map_or(0, |previous| previous.len());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const FILE: ObjectId = ObjectId(2);
+    const BYTES: usize = 12;
+
+    /// Compares with a table of what each of three processes holds on each byte.
+    #[test]
+    fn locks_behave_as_if_kept_byte_by_byte() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let (mut locks, mut model) = (Locks::default(), [[None; BYTES]; 3]);
+        for _ in 0..5000 {
+            let (process, first) = (random.usize(..3), random.usize(..BYTES));
+            let last = random.usize(first..BYTES);
+            let kind = if random.bool() { LockKind::Shared } else { LockKind::Exclusive };
+            let owner = LockOwner { process: process as u32 % 2, host: Vec::new() };
+            let (agent, span) =
+                (AgentId(process as u64 / 2), Span { first: first as u64, last: last as u64 });
+            let lock = ByteLock { kind, span, owner };
+
+            let others =
+                (0..3).filter(|other| *other != process).flat_map(|other| &model[other][first..=last]);
+            let blocked = others.flatten().any(|&held| [held, kind].contains(&LockKind::Exclusive));
+            assert_eq!(locks.conflict(FILE, agent, &lock).is_some(), blocked);
+            if blocked || random.bool() {
+                locks.release(FILE, agent, &lock.owner, span).unwrap();
+                model[process][first..=last].fill(None);
+            } else {
+                locks.take(FILE, agent, OpenId(0), lock).unwrap();
+                model[process][first..=last].fill(Some(kind));
+            }
+            let runs = model.iter().flat_map(|bytes| bytes.chunk_by(|a, b| a == b));
+            assert_eq!(locks.count, runs.filter(|run| run[0].is_some()).count());
+        }
+    }
+}

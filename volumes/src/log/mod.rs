@@ -1,0 +1,274 @@
+//! The log: segments of file data, which are also the redo log of the index.
+//!
+//! Appending touches only memory. Other threads write and sync, and one sync releases every
+//! request that was waiting, whether for its data or its metadata.
+
+mod mark;
+mod replay;
+mod scan;
+mod segments;
+mod tail;
+
+use std::io::IoSlice;
+use std::sync::{Arc, OnceLock};
+
+use bytes::Bytes;
+use helixfs_protocol::{Error, Result};
+use parking_lot::Mutex;
+use tokio::sync::{Notify, oneshot};
+
+pub use mark::Mark;
+pub use replay::replay;
+pub use scan::{Record, Scanner};
+pub use segments::Segments;
+pub use tail::Position;
+use tail::{Piece, Tail};
+
+use crate::disk::DiskFile;
+use crate::format::{Address, Header, RecordKind, Salt, SegmentId, checksum};
+use crate::limits;
+use crate::waiting::Bell;
+
+pub struct Log {
+    pub segments: Segments,
+    /// Rung when enough is in memory to be worth a write.
+    pub write_due: Bell,
+    /// Rung when someone waits for a sync, or enough has been written to be worth one.
+    pub sync_due: Bell,
+    /// Told whenever a reason to hold changes back may have ended.
+    pub relief: Notify,
+    salt: Salt,
+    segment_bytes: u64,
+    /// Taken first, and held across a sync.
+    mark: Mutex<Mark>,
+    /// Taken second, and held across a write.
+    writer: Mutex<Writer>,
+    /// Taken last, and never held across disk access.
+    state: Mutex<State>,
+    failure: OnceLock<Error>,
+}
+
+struct State {
+    tail: Tail,
+    written: Position,
+    synced: Position,
+    waiters: Vec<(Position, oneshot::Sender<()>)>,
+    /// The value of `Position::volume` at which the disk is expected to be full.
+    full_at: u64,
+}
+
+#[derive(Default)]
+struct Writer {
+    current: Option<(SegmentId, Arc<dyn DiskFile>)>,
+    unsynced: Vec<Arc<dyn DiskFile>>,
+    created_segment: bool,
+}
+
+impl Log {
+    /// Starts appending at a segment that does not exist yet.
+    pub fn new(segments: Segments, mark: Mark, salt: Salt, first: SegmentId, segment_bytes: u32) -> Self {
+        let start = Position { address: first.start(), volume: 0 };
+        let tail = Tail::new(salt, segment_bytes.into(), start);
+        Self {
+            segments,
+            write_due: Bell::default(),
+            sync_due: Bell::default(),
+            relief: Notify::new(),
+            salt,
+            segment_bytes: segment_bytes.into(),
+            mark: Mutex::new(mark),
+            writer: Mutex::default(),
+            state: Mutex::new(State { tail, written: start, synced: start, waiters: Vec::new(), full_at: 0 }),
+            failure: OnceLock::new(),
+        }
+    }
+
+    pub fn segment_bytes(&self) -> u64 {
+        self.segment_bytes
+    }
+
+    pub fn head(&self) -> Position {
+        self.state.lock().tail.head()
+    }
+
+    /// Returns the address of the first block.
+    pub fn append_data(&self, owner: u64, payload_checksum: u32, payload: &[Bytes]) -> Address {
+        let length = payload.iter().map(Bytes::len).sum::<usize>() as u32;
+        self.append(Header { kind: RecordKind::Data, length, payload_checksum, owner }, payload)
+    }
+
+    pub fn append_commit(&self, payload: Bytes) {
+        let (length, payload_checksum) = (payload.len() as u32, checksum(&payload));
+        self.append(Header { kind: RecordKind::Commit, length, payload_checksum, owner: 0 }, &[payload]);
+    }
+
+    fn append(&self, header: Header, payload: &[Bytes]) -> Address {
+        let mut state = self.state.lock();
+        let address = state.tail.append(header, payload);
+        if state.tail.head().volume - state.written.volume >= limits::WRITE_BEHIND_BYTES {
+            self.write_due.ring();
+        }
+        address
+    }
+
+    /// Fills `buffer` from one record if that is still in memory, or else says which file has it.
+    /// The file stays readable even if its segment is then reclaimed.
+    pub fn read_or_locate(&self, address: Address, buffer: &mut [u8]) -> Result<Option<Arc<dyn DiskFile>>> {
+        let state = self.state.lock();
+        if address >= state.written.address {
+            state.tail.read(address, buffer);
+            return Ok(None);
+        }
+        drop(state);
+        self.segments.file(address.segment()).map(Some)
+    }
+
+    pub fn scan(&self, segment: SegmentId) -> Result<Scanner> {
+        Scanner::new(&self.segments, self.salt, segment.start())
+    }
+
+    /// Whether changes must wait for the disk to catch up.
+    pub fn is_backed_up(&self) -> bool {
+        let state = self.state.lock();
+        let head = state.tail.head().volume;
+        head - state.written.volume > limits::UNWRITTEN_BYTES
+            || head - state.synced.volume > limits::UNSYNCED_BYTES
+    }
+
+    /// Returns once all that has been appended so far would survive a power cut.
+    pub async fn synced(&self) -> Result<()> {
+        let released = {
+            let mut state = self.state.lock();
+            self.check_health()?;
+            let head = state.tail.head();
+            if head <= state.synced {
+                return Ok(());
+            }
+            let (release, released) = oneshot::channel();
+            state.waiters.push((head, release));
+            released
+        };
+        self.sync_due.ring();
+        released.await.map_err(|_| self.fail(Error::Disk("a sync was abandoned".into())))
+    }
+
+    /// Hands all that is in memory to the disk.
+    pub fn write(&self) -> Result<()> {
+        self.write_with(&mut self.writer.lock()).map(drop)
+    }
+
+    fn write_with(&self, writer: &mut Writer) -> Result<Position> {
+        self.check_health()?;
+        let (pieces, head) = {
+            let mut state = self.state.lock();
+            (state.tail.unwritten(), state.tail.head())
+        };
+        for run in pieces.chunk_by(|a, b| a.address.segment() == b.address.segment()) {
+            self.write_run(writer, run).map_err(|error| self.fail(error))?;
+        }
+        let mut state = self.state.lock();
+        state.tail.forget(pieces.len());
+        state.written = head;
+        if head.volume - state.synced.volume >= limits::SYNC_BEHIND_BYTES {
+            self.sync_due.ring();
+        }
+        drop(state);
+        self.relief.notify_waiters();
+        Ok(head)
+    }
+
+    fn write_run(&self, writer: &mut Writer, run: &[Piece]) -> Result<()> {
+        let Some(&Piece { address, .. }) = run.first() else { return Ok(()) };
+        let file = match &writer.current {
+            Some((segment, file)) if *segment == address.segment() => Arc::clone(file),
+            _ => {
+                let file = self.segments.create(address.segment(), self.segment_bytes)?;
+                writer.current = Some((address.segment(), Arc::clone(&file)));
+                writer.created_segment = true;
+                file
+            }
+        };
+        let mut slices: Vec<_> = run.iter().map(|piece| IoSlice::new(&piece.bytes)).collect();
+        file.write(address.offset(), &mut slices)?;
+        if !writer.unsynced.last().is_some_and(|last| Arc::ptr_eq(last, &file)) {
+            writer.unsynced.push(file);
+        }
+        Ok(())
+    }
+
+    /// Makes all that has been appended so far stable, and releases those who waited for that.
+    pub fn sync(&self) -> Result<()> {
+        let _turn = self.mark.lock();
+        let mut writer = self.writer.lock();
+        let written = self.write_with(&mut writer)?;
+        let files = std::mem::take(&mut writer.unsynced);
+        let created_segment = std::mem::take(&mut writer.created_segment);
+        drop(writer);
+
+        let sync_names = || if created_segment { self.segments.disk().sync_names() } else { Ok(()) };
+        let outcome = files.iter().try_for_each(|file| file.sync()).and_then(|()| sync_names());
+        outcome.map_err(|error| self.fail(error.into()))?;
+
+        let mut state = self.state.lock();
+        state.synced = written;
+        let covered = state.waiters.partition_point(|(position, _)| *position <= written);
+        let released: Vec<_> = state.waiters.drain(..covered).collect();
+        drop(state);
+        for (_, release) in released {
+            // The request may have been given up.
+            let _ = release.send(());
+        }
+        self.relief.notify_waiters();
+        Ok(())
+    }
+
+    /// Moves the high-water mark up to what has been synced.
+    pub fn raise_mark(&self) -> Result<()> {
+        let mut mark = self.mark.lock();
+        self.check_health()?;
+        let synced = self.state.lock().synced.address;
+        mark.raise(synced).map_err(|error| self.fail(error))
+    }
+
+    /// What may still be appended for new data. Two segments are kept back, so that there is
+    /// always room to log deletions and to move what is left of a segment.
+    pub fn free_bytes(&self) -> u64 {
+        let state = self.state.lock();
+        state.full_at.saturating_sub(state.tail.head().volume + 2 * self.segment_bytes)
+    }
+
+    /// Brings [`Log::free_bytes`] up to date with the disk, which others may be using too.
+    pub fn measure_free_bytes(&self) -> Result<()> {
+        let writer = self.writer.lock();
+        let free = self.segments.disk().free_bytes()?;
+        let mut state = self.state.lock();
+        let set_aside = writer.current.as_ref().map_or(0, |_| self.segment_bytes);
+        let room = free.saturating_add(set_aside.saturating_sub(state.written.address.offset()));
+        state.full_at = state.written.volume.saturating_add(room);
+        Ok(())
+    }
+
+    pub fn check_health(&self) -> Result<()> {
+        self.failure.get().cloned().map_or(Ok(()), Err)
+    }
+
+    /// Refuses all further changes. After a failed sync the kernel may have dropped the pages, so
+    /// trying again could report success for data that is gone.
+    pub fn fail(&self, cause: Error) -> Error {
+        let failure = self.failure.get_or_init(|| {
+            tracing::error!(%cause, "the volume takes no more changes until the server is restarted");
+            match cause {
+                Error::Disk(_) | Error::Damaged(_) => cause,
+                other => Error::Disk(other.to_string()),
+            }
+        });
+        self.state.lock().waiters.clear();
+        self.relief.notify_waiters();
+        failure.clone()
+    }
+
+    /// Refuses all further changes, as nobody is left to write them.
+    pub fn close(&self) {
+        self.fail(self.failure.get_or_init(|| Error::Unreachable("the volume has stopped".into())).clone());
+    }
+}

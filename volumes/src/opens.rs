@@ -1,0 +1,146 @@
+//! What clients have open, and the locks that they took through those openings. None of it
+//! survives a restart.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+use helixfs_protocol::op::Opening;
+use helixfs_protocol::{Access, Error, ObjectId, OpenId, Result, ViewId};
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use crate::limits;
+use crate::locks::{AgentId, Locks};
+
+#[derive(Default)]
+pub struct Opens {
+    /// Taken after the store's lock, and never held while reading the index.
+    tables: Mutex<Tables>,
+    /// Told whenever a lock may have become free.
+    pub lock_freed: Notify,
+}
+
+#[derive(Default)]
+struct Tables {
+    by_object: BTreeMap<(ObjectId, AgentId, OpenId), Open>,
+    by_agent: HashMap<AgentId, HashMap<OpenId, ObjectId>>,
+    locks: Locks,
+}
+
+struct Open {
+    view: ViewId,
+    access: Access,
+    /// The object was in this view's share when it lost its last name.
+    outlives_names: bool,
+}
+
+fn all_of(object: ObjectId) -> std::ops::RangeInclusive<(ObjectId, AgentId, OpenId)> {
+    (object, AgentId(0), OpenId(0))..=(object, AgentId(u64::MAX), OpenId(u64::MAX))
+}
+
+impl Opens {
+    /// The caller holds the store's lock, and has just reached the object through `view`.
+    pub fn open(&self, agent: AgentId, opening: Opening, view: ViewId, object: ObjectId) -> Result<()> {
+        let Tables { by_object, by_agent, .. } = &mut *self.tables.lock();
+        let own = by_agent.entry(agent).or_default();
+        if own.len() >= limits::OPENS_PER_AGENT || by_object.len() >= limits::OPENS {
+            return Err(Error::too_many("open files"));
+        }
+        if own.contains_key(&opening.id) {
+            return Err(Error::invalid("that opening is already in use"));
+        }
+        own.insert(opening.id, object);
+        by_object
+            .insert((object, agent, opening.id), Open { view, access: opening.access, outlives_names: true });
+        Ok(())
+    }
+
+    pub fn close(&self, agent: AgentId, open: OpenId) {
+        let Tables { by_object, by_agent, locks } = &mut *self.tables.lock();
+        if let Some(object) = by_agent.get_mut(&agent).and_then(|own| own.remove(&open)) {
+            by_object.remove(&(object, agent, open));
+            if locks.close(object, agent, open) {
+                self.lock_freed.notify_waiters();
+            }
+        }
+    }
+
+    pub fn close_agent(&self, agent: AgentId) {
+        let own: Vec<_> =
+            self.tables.lock().by_agent.get(&agent).into_iter().flat_map(HashMap::keys).copied().collect();
+        own.into_iter().for_each(|open| self.close(agent, open));
+        self.tables.lock().by_agent.remove(&agent);
+    }
+
+    /// Closes what was opened through views that have ended, so that it holds no space and no locks.
+    pub fn close_views(&self, mut has_ended: impl FnMut(ViewId) -> Result<bool>) -> Result<()> {
+        let views: BTreeSet<_> = self.tables.lock().by_object.values().map(|open| open.view).collect();
+        for view in views {
+            if has_ended(view)? {
+                let tables = self.tables.lock();
+                let ended: Vec<_> = tables
+                    .by_object
+                    .iter()
+                    .filter(|(_, open)| open.view == view)
+                    .map(|(key, _)| *key)
+                    .collect();
+                drop(tables);
+                ended.into_iter().for_each(|(_, agent, open)| self.close(agent, open));
+                self.lock_freed.notify_waiters();
+            }
+        }
+        Ok(())
+    }
+
+    /// What an opening of this object through this view allows.
+    pub fn access(&self, agent: AgentId, open: OpenId, view: ViewId, object: ObjectId) -> Result<Access> {
+        let tables = self.tables.lock();
+        let open = tables.by_object.get(&(object, agent, open)).filter(|open| open.view == view);
+        open.map(|open| open.access).ok_or(Error::NotOpen)
+    }
+
+    pub fn is_open(&self, object: ObjectId) -> bool {
+        self.tables.lock().by_object.range(all_of(object)).next().is_some()
+    }
+
+    /// Call before an object loses its last name. It will stay usable through the views that hold
+    /// it now, but not through one that it had been moved out of. Returns whether it is open at all.
+    pub fn losing_last_name(
+        &self,
+        object: ObjectId,
+        mut holds: impl FnMut(ViewId) -> Result<bool>,
+    ) -> Result<bool> {
+        let views: BTreeSet<_> =
+            self.tables.lock().by_object.range(all_of(object)).map(|(_, open)| open.view).collect();
+        for &view in &views {
+            let held = holds(view)?;
+            let mut tables = self.tables.lock();
+            let opens = tables.by_object.range_mut(all_of(object)).filter(|(_, open)| open.view == view);
+            opens.for_each(|(_, open)| open.outlives_names = held);
+        }
+        Ok(!views.is_empty())
+    }
+
+    /// Whether this agent may go on using, through this view, an object that has no name.
+    pub fn keeps(&self, agent: AgentId, view: ViewId, object: ObjectId) -> bool {
+        let own = (object, agent, OpenId(0))..=(object, agent, OpenId(u64::MAX));
+        self.tables.lock().by_object.range(own).any(|(_, open)| open.view == view && open.outlives_names)
+    }
+
+    pub fn with_locks<T>(&self, work: impl FnOnce(&mut Locks) -> T) -> T {
+        work(&mut self.tables.lock().locks)
+    }
+
+    /// As [`Opens::with_locks`], but only while the opening exists, so that no lock outlives it.
+    pub fn with_locks_of<T>(
+        &self,
+        (agent, open, object): (AgentId, OpenId, ObjectId),
+        work: impl FnOnce(&mut Locks) -> Result<T>,
+    ) -> Result<T> {
+        let mut tables = self.tables.lock();
+        if tables.by_object.contains_key(&(object, agent, open)) {
+            work(&mut tables.locks)
+        } else {
+            Err(Error::NotOpen)
+        }
+    }
+}
