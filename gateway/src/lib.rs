@@ -1,1 +1,60 @@
+//! NFSv3 and 9P2000.L on the wire, turned into requests of the standard server interface.
+//!
+//! A gateway holds no authority and applies no rule of its own. Each handler decodes, makes one
+//! request and encodes.
 
+mod limits;
+mod mount_path;
+mod nfs;
+mod ninep;
+mod rpc;
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use helixfs_protocol::pipeline::{self, Listener};
+use helixfs_protocol::{Agent, Error, Result, Server, VolumeId};
+use tokio::net::{TcpListener, UdpSocket};
+
+pub use mount_path::Export;
+use mount_path::MountPaths;
+use rpc::portmap::Portmapper;
+
+/// Serves mounts of one server's volumes. Each `serve_` future runs until it is dropped.
+#[derive(Clone)]
+pub struct Gateway {
+    server: Arc<dyn Server>,
+    paths: Arc<MountPaths>,
+}
+
+impl Gateway {
+    pub fn new(server: Arc<dyn Server>, exports: Vec<Export>) -> Self {
+        Self { server, paths: Arc::new(MountPaths::new(exports)) }
+    }
+
+    async fn agent(&self, volume: VolumeId, client: Option<IpAddr>) -> Result<Arc<dyn Agent>> {
+        self.server.agent(volume).await.inspect_err(|error| {
+            if let Error::Refused(cause) = error {
+                self.paths.note_refusal(client, cause);
+            }
+        })
+    }
+
+    /// NFSv3 and MOUNT, on one port.
+    pub async fn serve_nfs(self, listener: TcpListener) {
+        rpc::serve(listener, Arc::new(nfs::Service::new(self))).await;
+    }
+
+    /// 9P2000.L, on a TCP or Unix socket.
+    pub async fn serve_9p(self, listener: impl Listener) {
+        let converse = |stream, peer| pipeline::converse(stream, ninep::Connection::new(self.clone(), peer));
+        pipeline::accept(listener, converse).await;
+    }
+}
+
+/// Tells clients that cannot name a port that NFS and MOUNT are on `nfs_port`.
+pub async fn serve_portmapper(tcp: TcpListener, udp: UdpSocket, nfs_port: u16) {
+    let own_port = tcp.local_addr().map_or(0, |address| address.port());
+    let portmapper = Arc::new(Portmapper { own_port, nfs_port });
+    tokio::join!(rpc::serve(tcp, Arc::clone(&portmapper)), portmapper.serve_datagrams(udp));
+}

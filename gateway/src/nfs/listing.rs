@@ -1,0 +1,51 @@
+//! READDIR and READDIRPLUS, which fill as much of the reply as the client has room for.
+
+use helixfs_protocol::op;
+use nfsserve::nfs::nfsstat3;
+
+use super::Exchange;
+use super::wire::{self, Fault, put_optional_attributes};
+
+/// An entry with a name of up to four bytes, and what READDIRPLUS adds to it.
+const SMALLEST_ENTRY: u32 = 28;
+const HANDLE_AND_ATTRIBUTES: u32 = 148;
+/// The end of the list, and the flag after it.
+const TRAILER: usize = 8;
+/// Cookies never lapse, so there is nothing for a verifier to tell.
+const COOKIE_VERIFIER: [u8; 8] = [0; 8];
+
+pub async fn list(x: &mut Exchange<'_>, with_nodes: bool) -> Result<(), Fault> {
+    let (directory, after) = (wire::handle(&mut x.arguments)?, x.arguments.get()?);
+    let _verifier = x.arguments.array::<8>()?;
+    let room_for_names: u32 = x.arguments.get()?;
+    let room = if with_nodes { x.arguments.get()? } else { room_for_names };
+    let limit = room / (SMALLEST_ENTRY + if with_nodes { HANDLE_AND_ATTRIBUTES } else { 0 });
+    let listing =
+        x.ask(directory.volume, op::List { directory, after, limit, with_nodes, open: None }).await?;
+
+    let end = x.results.length() + room as usize;
+    put_optional_attributes(&mut x.results, &listing.directory).put(COOKIE_VERIFIER);
+    let (mut sent, mut name_bytes) = (0, 0);
+    for entry in &listing.entries {
+        let start = x.results.length();
+        x.results.put(true).put(entry.inode).opaque(entry.name.as_bytes()).put(entry.cookie);
+        name_bytes += x.results.length() - start;
+        match &entry.node {
+            Some(node) => put_optional_attributes(&mut x.results, &node.attributes)
+                .put(true)
+                .opaque(&node.handle.to_bytes()),
+            None if with_nodes => x.results.put(false).put(false),
+            None => &mut x.results,
+        };
+        if x.results.length() + TRAILER > end || (sent > 0 && name_bytes > room_for_names as usize) {
+            x.results.truncate(start);
+            break;
+        }
+        sent += 1;
+    }
+    if x.results.length() + TRAILER > end || (sent == 0 && !listing.entries.is_empty()) {
+        return Err(Fault::Status(nfsstat3::NFS3ERR_TOOSMALL));
+    }
+    x.results.put(false).put(listing.complete && sent == listing.entries.len());
+    Ok(())
+}

@@ -1,0 +1,118 @@
+//! NFS version 3 and its MOUNT protocol (RFC 1813).
+
+mod listing;
+mod mount;
+mod procedures;
+mod reply_cache;
+mod wire;
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use dashmap::DashMap;
+use helixfs_protocol::limits::TRANSFER;
+use helixfs_protocol::pipeline::Frame;
+use helixfs_protocol::{Agent, Caller, Error, Operation, Result, VolumeId};
+
+use crate::Gateway;
+use crate::rpc::xdr::{Decoder, Encoder};
+use crate::rpc::{Call, MOUNT_PROGRAM, NFS_PROGRAM, NFS_VERSION, Programs, Rejection};
+use procedures::Procedure;
+use reply_cache::ReplyCache;
+use wire::Fault;
+
+pub struct Service {
+    gateway: Gateway,
+    /// NFSv3 opens nothing, so all clients of a volume share one agent.
+    agents: DashMap<VolumeId, Arc<dyn Agent>>,
+    replies: ReplyCache,
+}
+
+/// One call, as its procedure sees it.
+struct Exchange<'a> {
+    service: &'a Service,
+    caller: Caller,
+    arguments: Decoder,
+    /// Already says that the call succeeded.
+    results: Encoder,
+}
+
+impl Exchange<'_> {
+    async fn ask<O: Operation>(&self, volume: VolumeId, operation: O) -> Result<O::Output> {
+        self.service.agent(volume, self.caller.address).await?.ask(&self.caller, operation).await
+    }
+}
+
+impl Service {
+    pub fn new(gateway: Gateway) -> Self {
+        Self { gateway, agents: DashMap::new(), replies: ReplyCache::default() }
+    }
+
+    async fn agent(&self, volume: VolumeId, client: Option<IpAddr>) -> Result<Arc<dyn Agent>> {
+        if let Some(agent) = self.agents.get(&volume) {
+            return Ok(Arc::clone(&agent));
+        }
+        let agent = self.gateway.agent(volume, client).await?;
+        self.agents.insert(volume, Arc::clone(&agent));
+        Ok(agent)
+    }
+
+    async fn answer_nfs(&self, call: Call, client: Option<IpAddr>) -> Result<Frame, Rejection> {
+        let procedure = Procedure::from_number(call.procedure).ok_or(Rejection::Procedure)?;
+        if procedure == Procedure::Null {
+            return Ok(call.accept().finish());
+        }
+        let request =
+            procedure.changes_something().then(|| reply_cache::request_id(&call, procedure, client));
+        let caller = Caller { identity: call.identity.clone(), address: client, request };
+        let running = self.run(procedure, call, caller);
+        let (Ok(frame) | Err(frame)) = match request {
+            Some(request) => self.replies.once(request, running).await,
+            None => running.await,
+        };
+        Ok(frame)
+    }
+
+    /// The reply, as `Err` if a retransmission should run again instead of getting the same.
+    async fn run(&self, procedure: Procedure, call: Call, caller: Caller) -> Result<Frame, Frame> {
+        let (xid, mut results) = (call.xid, call.accept());
+        let status_at = results.length();
+        results.put(nfsserve::nfs::nfsstat3::NFS3_OK);
+        let mut exchange = Exchange { service: self, caller, arguments: call.arguments, results };
+        let outcome = procedure.run(&mut exchange).await;
+        let mut results = exchange.results;
+        let Err(fault) = outcome else { return Ok(results.finish()) };
+
+        results.truncate(status_at).put(fault.status().ok_or_else(|| Rejection::Arguments.reply(xid))?);
+        match &fault {
+            Fault::InDirectory(_, directory) => wire::put_optional_attributes(&mut results, directory),
+            _ => (0..procedure.attributes_on_failure()).fold(&mut results, |results, _| results.put(false)),
+        };
+        if matches!(fault, Fault::Failed(Error::Unreachable(_))) {
+            Err(results.finish())
+        } else {
+            Ok(results.finish())
+        }
+    }
+}
+
+impl Programs for Service {
+    async fn answer(&self, call: Call, client: Option<IpAddr>) -> Result<Frame, Rejection> {
+        if ![NFS_PROGRAM, MOUNT_PROGRAM].contains(&call.program) {
+            return Err(Rejection::Program);
+        }
+        call.require_version(NFS_VERSION)?;
+        match call.program {
+            NFS_PROGRAM => self.answer_nfs(call, client).await,
+            // Boxed, so that its state does not enlarge every NFS call's.
+            _ => Box::pin(mount::answer(self, call, client)).await,
+        }
+    }
+
+    fn reply_weight(call: &Call) -> usize {
+        let procedure = Procedure::from_number(call.procedure);
+        let is_bulky =
+            matches!(procedure, Some(Procedure::Read | Procedure::ReadDir | Procedure::ReadDirPlus));
+        if is_bulky { TRANSFER } else { 0 }
+    }
+}

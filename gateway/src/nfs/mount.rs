@@ -1,0 +1,62 @@
+//! The MOUNT protocol, which trades a token for a first file handle.
+
+use std::net::IpAddr;
+
+use helixfs_protocol::pipeline::Frame;
+use helixfs_protocol::{Error, Handle, Kind, Result};
+use nfsserve::nfs::nfsstat3;
+
+use super::Service;
+use crate::rpc::{AUTH_SYS, Call, Rejection};
+
+const NULL: u32 = 0;
+const MNT: u32 = 1;
+const DUMP: u32 = 2;
+const UMNT: u32 = 3;
+const UMNTALL: u32 = 4;
+const EXPORT: u32 = 5;
+
+const PATH_LENGTH: usize = 1024;
+
+pub async fn answer(service: &Service, mut call: Call, client: Option<IpAddr>) -> Result<Frame, Rejection> {
+    let mut reply = call.accept();
+    match call.procedure {
+        NULL | UMNT | UMNTALL => &mut reply,
+        MNT => match mount(service, &call.arguments.opaque(PATH_LENGTH)?, client).await {
+            Ok(handle) => reply.put(nfsstat3::NFS3_OK).opaque(&handle.to_bytes()).words([1, AUTH_SYS]),
+            Err(error) => reply.put(status(&error)),
+        },
+        // No list of mounts is kept, as their paths are tokens.
+        DUMP => reply.put(false),
+        EXPORT => {
+            for export in service.gateway.paths.exports_for(client) {
+                reply.put(true).opaque(format!("/{}", export.name).as_bytes());
+                for network in &export.networks {
+                    reply.put(true).opaque(network.to_string().as_bytes());
+                }
+                reply.put(false);
+            }
+            reply.put(false)
+        }
+        _ => return Err(Rejection::Procedure),
+    };
+    Ok(reply.finish())
+}
+
+async fn mount(service: &Service, path: &[u8], client: Option<IpAddr>) -> Result<Handle> {
+    let (caller, attach) = service.gateway.paths.resolve(path, client)?;
+    let node = service.agent(attach.token.volume, client).await?.ask(&caller, attach).await?;
+    if node.attributes.kind == Kind::Directory { Ok(node.handle) } else { Err(Error::NotDirectory) }
+}
+
+/// MOUNT has a few of NFS's statuses, under the same numbers.
+fn status(error: &Error) -> nfsstat3 {
+    match error {
+        Error::NotFound | Error::Stale => nfsstat3::NFS3ERR_NOENT,
+        Error::NotDirectory => nfsstat3::NFS3ERR_NOTDIR,
+        Error::NameTooLong => nfsstat3::NFS3ERR_NAMETOOLONG,
+        Error::InvalidName => nfsstat3::NFS3ERR_INVAL,
+        Error::Damaged(_) | Error::Disk(_) | Error::Unreachable(_) => nfsstat3::NFS3ERR_IO,
+        _ => nfsstat3::NFS3ERR_ACCES,
+    }
+}

@@ -1,0 +1,112 @@
+//! Gives a retransmitted call the reply of the first, whether that has finished or is still running.
+
+use std::collections::VecDeque;
+use std::net::{IpAddr, Ipv6Addr};
+use std::sync::Arc;
+use std::time::Instant;
+
+use bytes::Bytes;
+use dashmap::DashMap;
+use helixfs_protocol::RequestId;
+use helixfs_protocol::pipeline::Frame;
+use parking_lot::Mutex;
+use ring::digest::{Context, SHA256};
+use tokio::sync::OnceCell;
+
+use super::procedures::Procedure;
+use crate::limits;
+use crate::rpc::Call;
+
+/// Takes in a write's handle, offset and count, and the start of its data.
+const HASHED_WRITE_BYTES: usize = 192;
+
+/// Leaves out the client's port, which changes when it connects again. The arguments keep apart
+/// two clients behind one address that happen on the same xid.
+pub fn request_id(call: &Call, procedure: Procedure, client: Option<IpAddr>) -> RequestId {
+    let address = match client {
+        Some(IpAddr::V4(address)) => address.to_ipv6_mapped(),
+        Some(IpAddr::V6(address)) => address,
+        None => Ipv6Addr::UNSPECIFIED,
+    };
+    let arguments = &call.arguments.0[..];
+    let hashed = if procedure == Procedure::Write { HASHED_WRITE_BYTES } else { usize::MAX };
+    let mut hash = Context::new(&SHA256);
+    hash.update(&address.octets());
+    hash.update([call.xid, call.procedure, call.identity.owner.uid].map(u32::to_le_bytes).as_flattened());
+    hash.update(&arguments[..arguments.len().min(hashed)]);
+    let digest = hash.finish();
+    RequestId(std::array::from_fn(|index| digest.as_ref()[index]))
+}
+
+#[derive(Default)]
+pub struct ReplyCache {
+    replies: DashMap<RequestId, Arc<OnceCell<Bytes>>>,
+    /// Finished calls, oldest first. Those still running are bounded by their connections.
+    finished: Mutex<VecDeque<(RequestId, Instant)>>,
+}
+
+impl ReplyCache {
+    /// Runs `running` unless this request has run or is running. A reply given as `Err` is not kept.
+    pub async fn once(
+        &self,
+        request: RequestId,
+        running: impl Future<Output = Result<Frame, Frame>>,
+    ) -> Result<Frame, Frame> {
+        self.forget_old();
+        let cell = Arc::clone(&self.replies.entry(request).or_default());
+        let first_reply = || async {
+            let reply = running.await;
+            self.finished.lock().push_back((request, Instant::now()));
+            reply.map(|frame| frame.concat().into())
+        };
+        Ok(Frame::from_iter([cell.get_or_try_init(first_reply).await?.clone()]))
+    }
+
+    fn forget_old(&self) {
+        let mut finished = self.finished.lock();
+        while let Some(&(request, at)) = finished.front() {
+            if finished.len() < limits::CACHED_REPLIES && at.elapsed() < limits::CACHED_REPLY_LIFETIME {
+                break;
+            }
+            finished.pop_front();
+            self.replies.remove(&request);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn id(number: usize) -> RequestId {
+        RequestId((number as u128).to_le_bytes())
+    }
+
+    fn frame(text: &'static str) -> Frame {
+        Frame::from_iter([Bytes::from(text)])
+    }
+
+    #[tokio::test]
+    async fn a_running_call_is_awaited_even_after_the_cache_has_turned_over() {
+        let cache = ReplyCache::default();
+        let (finish, finished) = tokio::sync::oneshot::channel();
+        let first =
+            cache.once(id(0), async { finished.await.map(|()| frame("first")).map_err(|_| Frame::new()) });
+        let again = async {
+            for number in 1..2 * limits::CACHED_REPLIES {
+                cache.once(id(number), async { Ok(frame("other")) }).await.unwrap();
+            }
+            assert!(cache.replies.len() <= limits::CACHED_REPLIES + 1);
+            tokio::join!(biased; cache.once(id(0), async { Ok(frame("second")) }), async { finish.send(()) })
+                .0
+        };
+        assert_eq!(tokio::join!(biased; first, again), (Ok(frame("first")), Ok(frame("first"))));
+    }
+
+    #[tokio::test]
+    async fn a_reply_that_asks_for_a_retry_is_not_kept() {
+        let cache = ReplyCache::default();
+        assert_eq!(cache.once(id(0), async { Err(frame("later")) }).await, Err(frame("later")));
+        assert_eq!(cache.once(id(0), async { Ok(frame("done")) }).await, Ok(frame("done")));
+    }
+}

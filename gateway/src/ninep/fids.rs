@@ -1,0 +1,136 @@
+//! The numbers by which a client refers to objects.
+
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use helixfs_protocol::op::WriteEpoch;
+use helixfs_protocol::{Agent, Caller, Handle, Kind, Name, Node, OpenId, Operation};
+use parking_lot::Mutex;
+use rs9p::{NOFID, QId};
+use tokio::sync::OwnedSemaphorePermit;
+
+use super::reply::{Errno, Outcome, qid};
+use crate::limits;
+
+/// What all fids that descend from one Tattach share.
+pub struct Attachment {
+    pub agent: Arc<dyn Agent>,
+    pub caller: Caller,
+}
+
+#[derive(Clone)]
+pub struct Fid {
+    pub attachment: Arc<Attachment>,
+    pub handle: Handle,
+    pub kind: Kind,
+    pub inode: u64,
+    /// The entry through which it was reached, which is what Tremove and Trename act on.
+    pub entry: Option<Arc<(Handle, Name)>>,
+    pub usage: Usage,
+}
+
+#[derive(Clone)]
+pub enum Usage {
+    Idle,
+    Open(Arc<Opened>),
+    Xattr(Arc<Xattr>),
+}
+
+pub struct Opened {
+    pub id: OpenId,
+    pub writes: bool,
+    pub appends: bool,
+    pub syncs_writes: bool,
+    /// The epoch of the latest write through this fid.
+    pub written: Mutex<Option<WriteEpoch>>,
+}
+
+pub struct Xattr {
+    pub transfer: XattrTransfer,
+    pub _counted: OwnedSemaphorePermit,
+}
+
+pub enum XattrTransfer {
+    Reading(Bytes),
+    /// Stored when the fid is clunked.
+    Writing {
+        name: Vec<u8>,
+        size: usize,
+        flags: u32,
+        value: Mutex<Vec<u8>>,
+    },
+}
+
+impl Fid {
+    pub fn new(attachment: Arc<Attachment>, node: &Node, entry: Option<(Handle, Name)>) -> Self {
+        let (kind, inode) = (node.attributes.kind, node.attributes.inode);
+        Self { attachment, handle: node.handle, kind, inode, entry: entry.map(Arc::new), usage: Usage::Idle }
+    }
+
+    pub fn qid(&self) -> QId {
+        qid(self.kind, self.inode)
+    }
+
+    pub fn opened(&self) -> Outcome<&Opened> {
+        if let Usage::Open(opened) = &self.usage { Ok(opened) } else { Err(Errno::BAD_FID) }
+    }
+
+    pub async fn ask<O: Operation>(&self, operation: O) -> Outcome<O::Output> {
+        Ok(self.attachment.agent.ask(&self.attachment.caller, operation).await?)
+    }
+}
+
+/// Handlers work on a copy of a fid, so the lock is never held across a request.
+#[derive(Default)]
+pub struct Fids(Mutex<HashMap<u32, Fid>>);
+
+impl Fids {
+    pub fn get(&self, number: u32) -> Outcome<Fid> {
+        self.0.lock().get(&number).cloned().ok_or(Errno::BAD_FID)
+    }
+
+    /// A fid that may still be opened, or walked somewhere else.
+    pub fn get_idle(&self, number: u32) -> Outcome<Fid> {
+        Some(self.get(number)?).filter(|fid| matches!(fid.usage, Usage::Idle)).ok_or(Errno::BAD_FID)
+    }
+
+    pub fn add(&self, number: u32, fid: Fid) -> Outcome<()> {
+        let mut fids = self.0.lock();
+        if fids.len() >= limits::FIDS {
+            return Err(Errno::TOO_MANY_FIDS);
+        }
+        let Entry::Vacant(vacancy) = fids.entry(number) else { return Err(Errno::BAD_FID) };
+        if number == NOFID {
+            return Err(Errno::BAD_FID);
+        }
+        vacancy.insert(fid);
+        Ok(())
+    }
+
+    /// Fails if the fid has been clunked or opened meanwhile.
+    pub fn replace_idle(&self, number: u32, fid: Fid) -> Outcome<()> {
+        let mut fids = self.0.lock();
+        *fids.get_mut(&number).filter(|old| matches!(old.usage, Usage::Idle)).ok_or(Errno::BAD_FID)? = fid;
+        Ok(())
+    }
+
+    /// Stores the end of a walk, which may take the place of its start.
+    pub fn put_walked(&self, from: u32, to: u32, fid: Fid) -> Outcome<()> {
+        if from == to { self.replace_idle(to, fid) } else { self.add(to, fid) }
+    }
+
+    pub fn remove(&self, number: u32) -> Outcome<Fid> {
+        self.0.lock().remove(&number).ok_or(Errno::BAD_FID)
+    }
+
+    pub fn follow_rename(&self, from: &(Handle, Name), to: (Handle, Name)) {
+        let to = Arc::new(to);
+        for entry in
+            self.0.lock().values_mut().filter_map(|fid| fid.entry.as_mut()).filter(|entry| ***entry == *from)
+        {
+            *entry = Arc::clone(&to);
+        }
+    }
+}

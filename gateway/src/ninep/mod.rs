@@ -1,0 +1,155 @@
+//! 9P2000.L. This file frames messages and keeps the order that Tflush and Tversion promise.
+
+mod attributes;
+mod fids;
+mod files;
+mod locks;
+mod message;
+mod names;
+mod reply;
+mod session;
+mod xattrs;
+
+use std::collections::HashMap;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use bytes::BytesMut;
+use helixfs_protocol::pipeline::{Conversation, Frame, Job, Malformed, take_frame};
+use parking_lot::Mutex;
+use tokio::sync::{Notify, Semaphore};
+
+use crate::{Gateway, limits};
+use message::{Header, Message, Request};
+use reply::{Errno, HEADER, Outcome, Reply};
+use session::Session;
+
+const DIALECT: &[u8] = b"9P2000.L";
+
+pub struct Connection {
+    gateway: Gateway,
+    client: Option<IpAddr>,
+    /// Set by Tversion. Dropping the last reference frees all that the client held.
+    session: Option<Arc<Session>>,
+    in_flight: Arc<Mutex<HashMap<u16, Arc<InFlight>>>>,
+}
+
+/// A request that has no reply yet.
+struct InFlight {
+    give_up: Notify,
+    /// Has no permits, and is closed when the request ends.
+    ended: Semaphore,
+}
+
+impl InFlight {
+    /// One task runs all of a connection's requests, so a reply made after this returns is also
+    /// sent after the request's own.
+    async fn ends(&self) {
+        let _closed = self.ended.acquire().await;
+    }
+}
+
+impl Connection {
+    pub fn new(gateway: Gateway, client: Option<IpAddr>) -> Self {
+        Self { gateway, client, session: None, in_flight: Arc::default() }
+    }
+
+    /// Tracks a request under its tag. `work` gives `None` if it gave up and has no reply.
+    fn job<F>(
+        &self,
+        header: Header,
+        weight: usize,
+        work: impl FnOnce(Arc<InFlight>) -> F,
+    ) -> Result<Job, Malformed>
+    where
+        F: Future<Output = Option<Outcome>> + Send + 'static,
+    {
+        let own = Arc::new(InFlight { give_up: Notify::new(), ended: Semaphore::new(0) });
+        let in_flight = Arc::clone(&self.in_flight);
+        if in_flight.lock().contains_key(&header.tag) {
+            return Err(Malformed("a 9P tag is already in use"));
+        }
+        in_flight.lock().insert(header.tag, Arc::clone(&own));
+        let work = work(Arc::clone(&own));
+        let reply = Box::pin(async move {
+            let outcome = work.await;
+            in_flight.lock().remove(&header.tag);
+            own.ended.close();
+            outcome.map_or_else(Frame::new, |outcome| Reply::frame(outcome, header.kind, header.tag))
+        });
+        Ok(Job { weight, reply })
+    }
+
+    /// Asks `earlier` requests to give up, and sends `outcome` once they have ended.
+    fn after(&self, header: Header, earlier: Vec<Arc<InFlight>>, outcome: Outcome) -> Result<Job, Malformed> {
+        earlier.iter().for_each(|request| request.give_up.notify_one());
+        self.job(header, 0, |_| async move {
+            for request in earlier {
+                request.ends().await;
+            }
+            Some(outcome)
+        })
+    }
+
+    fn negotiate(&mut self, msize: u32, version: &[u8]) -> Outcome {
+        self.session = None;
+        let msize = msize.min(limits::MAX_MSIZE);
+        if version != DIALECT {
+            return Ok(Reply::new().put(msize).text(b"unknown"));
+        }
+        if msize < limits::MIN_MSIZE {
+            return Err(Errno::MESSAGE_SIZE);
+        }
+        self.session = Some(Arc::new(Session::new(self.gateway.clone(), self.client, msize)));
+        Ok(Reply::new().put(msize).text(DIALECT))
+    }
+
+    fn start(&self, header: Header, length: usize, request: Request) -> Result<Job, Malformed> {
+        let Some(session) = self.session.clone() else {
+            return self.after(header, Vec::new(), Err(Errno::PROTOCOL));
+        };
+        let weight = match request {
+            Request::Read { count, .. } | Request::ReadDir { count, .. } => count.min(session.msize) as usize,
+            _ => length,
+        };
+        self.job(header, weight, |own| async move {
+            // Only a lock can wait without end. All else finishes, so that nothing is left half done.
+            let may_give_up = matches!(request, Request::Lock { .. });
+            tokio::select! {
+                biased;
+                () = own.give_up.notified(), if may_give_up => None,
+                outcome = session.run(request) => Some(outcome),
+            }
+        })
+    }
+}
+
+impl Conversation for Connection {
+    fn next_job(&mut self, input: &mut BytesMut) -> Result<Option<Job>, Malformed> {
+        let Some(length) = input.first_chunk().copied().map(u32::from_le_bytes) else { return Ok(None) };
+        let msize = self.session.as_ref().map_or(limits::MIN_MSIZE, |session| session.msize);
+        if !(HEADER as u32..=msize).contains(&length) {
+            return Err(Malformed("a 9P message's length is out of bounds"));
+        }
+        let Some(frame) = take_frame(input, length as usize) else { return Ok(None) };
+        let (header, message) = message::decode(frame)?;
+        match message {
+            Message::Request(request) => self.start(header, length as usize, request),
+            Message::Flush { old_tag } => {
+                let flushed = self.in_flight.lock().get(&old_tag).cloned();
+                self.after(header, Vec::from_iter(flushed), Ok(Reply::new()))
+            }
+            Message::Version { msize, version } => {
+                let all = self.in_flight.lock().values().cloned().collect();
+                let outcome = self.negotiate(msize, &version);
+                self.after(header, all, outcome)
+            }
+        }
+        .map(Some)
+    }
+
+    fn hang_up(&mut self) {
+        self.in_flight.lock().values().for_each(|request| request.give_up.notify_one());
+        self.session = None;
+    }
+}

@@ -1,0 +1,113 @@
+//! Requests that add and remove names. None waits for the disk: in 9P, that is what fsync is for.
+
+use std::sync::Arc;
+
+use helixfs_protocol::op::{self, Durability, Expect, IfExists, NewObject, Opening};
+use helixfs_protocol::{Device, Handle, Kind, Name, Settings};
+
+use super::fids::Fid;
+use super::message::Entry;
+use super::reply::{Errno, Outcome, Reply, type_bits};
+use super::session::{Session, clunk};
+
+const REMOVE_DIRECTORY: u32 = 0x200;
+const SOON: Durability = Durability::Soon;
+
+/// A fid for a new object. Only here does 9P tell the user's group.
+pub async fn create(
+    directory: &Fid,
+    name: &[u8],
+    what: NewObject,
+    settings: Settings,
+    gid: u32,
+    open: Option<Opening>,
+) -> Outcome<Fid> {
+    let (attachment, name) = (&directory.attachment, Name::new(name)?);
+    let mut caller = attachment.caller.clone();
+    if gid != u32::MAX {
+        caller.identity.owner.gid = gid;
+    }
+    let request = op::Create {
+        directory: directory.handle,
+        name: name.clone(),
+        what,
+        settings,
+        open,
+        durability: SOON,
+    };
+    let (node, _) = attachment.agent.ask(&caller, request).await?;
+    Ok(Fid::new(Arc::clone(attachment), &node, Some((directory.handle, name))))
+}
+
+pub async fn make(session: &Session, entry: Entry, what: NewObject, mode: u32, gid: u32) -> Outcome {
+    let settings = Settings { mode: Some(mode), ..Settings::default() };
+    let made = create(&session.fids.get(entry.directory)?, &entry.name, what, settings, gid, None).await?;
+    Ok(Reply::new().put(made.qid()))
+}
+
+pub fn node_of_mode(mode: u32, major: u32, minor: u32) -> Outcome<NewObject> {
+    let device = Device { major, minor };
+    let nodes = [
+        (0, NewObject::File(IfExists::Fail)),
+        (type_bits(Kind::File), NewObject::File(IfExists::Fail)),
+        (type_bits(Kind::Fifo), NewObject::Fifo),
+        (type_bits(Kind::Socket), NewObject::Socket),
+        (type_bits(Kind::CharacterDevice), NewObject::CharacterDevice(device)),
+        (type_bits(Kind::BlockDevice), NewObject::BlockDevice(device)),
+    ];
+    let found = nodes.into_iter().find(|(bits, _)| u32::from(*bits) == mode >> 12 & 0o17);
+    found.map(|(_, node)| node).ok_or(Errno::INVALID)
+}
+
+fn resolve(session: &Session, entry: &Entry) -> Outcome<(Fid, Name)> {
+    Ok((session.fids.get(entry.directory)?, Name::new(&entry.name)?))
+}
+
+/// The entry through which a fid was reached. The root of a mount has none.
+fn own_entry(fid: &Fid) -> Outcome<(Handle, Name)> {
+    fid.entry.as_deref().cloned().ok_or(Errno::BUSY)
+}
+
+pub async fn link(session: &Session, fid: &Fid, entry: Entry) -> Outcome {
+    let (directory, name) = resolve(session, &entry)?;
+    directory
+        .ask(op::Link { object: fid.handle, directory: directory.handle, name, durability: SOON })
+        .await?;
+    Ok(Reply::new())
+}
+
+pub async fn rename(session: &Session, fid: &Fid, to: Entry) -> Outcome {
+    move_entry(session, own_entry(fid)?, &to, Expect::Object(fid.handle.object)).await
+}
+
+pub async fn rename_at(session: &Session, from: Entry, to: Entry) -> Outcome {
+    let (directory, name) = resolve(session, &from)?;
+    move_entry(session, (directory.handle, name), &to, Expect::Anything).await
+}
+
+async fn move_entry(session: &Session, old: (Handle, Name), to: &Entry, expect: Expect) -> Outcome {
+    let (directory, name) = resolve(session, to)?;
+    let ((from, from_name), to) = (old.clone(), directory.handle);
+    directory
+        .ask(op::Rename { from, from_name, to, to_name: name.clone(), expect, durability: SOON })
+        .await?;
+    session.fids.follow_rename(&old, (to, name));
+    Ok(Reply::new())
+}
+
+/// The fid is clunked whether or not the removal succeeds.
+pub async fn remove(fid: &Fid) -> Outcome {
+    let removal = async {
+        let (directory, name) = own_entry(fid)?;
+        fid.ask(op::Remove { directory, name, expect: Expect::Object(fid.handle.object), durability: SOON })
+            .await
+    };
+    removal.await.and(clunk(fid).await)
+}
+
+pub async fn unlink_at(session: &Session, entry: Entry, flags: u32) -> Outcome {
+    let (directory, name) = resolve(session, &entry)?;
+    let expect = if flags & REMOVE_DIRECTORY == 0 { Expect::NotDirectory } else { Expect::Directory };
+    directory.ask(op::Remove { directory: directory.handle, name, expect, durability: SOON }).await?;
+    Ok(Reply::new())
+}

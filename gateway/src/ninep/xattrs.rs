@@ -1,0 +1,87 @@
+//! Extended attributes, which 9P reads and writes through a fid as if each were a small file.
+
+use std::sync::Arc;
+
+use helixfs_protocol::Error;
+use helixfs_protocol::limits::{NAME_LENGTH, XATTR_VALUE};
+use helixfs_protocol::op::{self, Durability};
+use parking_lot::Mutex;
+
+use super::fids::{Fid, Usage, Xattr, XattrTransfer};
+use super::reply::{Errno, Outcome, Reply};
+use super::session::Session;
+
+const CREATE: u32 = 1;
+const REPLACE: u32 = 2;
+
+fn usage(session: &Session, transfer: XattrTransfer) -> Outcome<Usage> {
+    let counted = Arc::clone(&session.xattr_fids).try_acquire_owned().map_err(|_| Errno::TOO_MANY_FIDS)?;
+    Ok(Usage::Xattr(Arc::new(Xattr { transfer, _counted: counted })))
+}
+
+/// An empty name asks for the list of names.
+pub async fn walk(session: &Session, from: u32, to: u32, name: &[u8]) -> Outcome {
+    let fid = session.fids.get(from)?;
+    let value = if name.is_empty() {
+        let names = fid.ask(op::ListXattrs { object: fid.handle }).await?;
+        names.into_iter().flat_map(|name| name.into_iter().chain([0])).collect()
+    } else {
+        fid.ask(op::GetXattr { object: fid.handle, name: name.to_vec() }).await?
+    };
+    let reply = Reply::new().put(value.len() as u64);
+    session.fids.put_walked(
+        from,
+        to,
+        Fid { usage: usage(session, XattrTransfer::Reading(value.into()))?, ..fid },
+    )?;
+    Ok(reply)
+}
+
+pub fn create(session: &Session, number: u32, name: &[u8], size: u64, flags: u32) -> Outcome {
+    let fid = session.fids.get_idle(number)?;
+    if name.len() > NAME_LENGTH {
+        return Err(Error::NameTooLong.into());
+    }
+    let size = usize::try_from(size).ok().filter(|size| *size <= XATTR_VALUE).ok_or(Errno::TOO_BIG)?;
+    let transfer = XattrTransfer::Writing { name: name.to_vec(), size, flags, value: Mutex::default() };
+    session.fids.replace_idle(number, Fid { usage: usage(session, transfer)?, ..fid })?;
+    Ok(Reply::new())
+}
+
+pub fn read(transfer: &XattrTransfer, offset: u64, count: u32) -> Outcome {
+    let XattrTransfer::Reading(value) = transfer else { return Err(Errno::BAD_FID) };
+    let start = offset.min(value.len() as u64) as usize;
+    Ok(Reply::data(value.slice(start..value.len().min(start + count as usize))))
+}
+
+pub fn write(transfer: &XattrTransfer, offset: u64, data: &[u8]) -> Outcome<()> {
+    let XattrTransfer::Writing { size, value, .. } = transfer else { return Err(Errno::BAD_FID) };
+    let mut value = value.lock();
+    if offset != value.len() as u64 || value.len() + data.len() > *size {
+        return Err(Errno::INVALID);
+    }
+    value.extend_from_slice(data);
+    Ok(())
+}
+
+pub async fn finish(fid: &Fid, transfer: &XattrTransfer) -> Outcome<()> {
+    let XattrTransfer::Writing { name, size, flags, value } = transfer else { return Ok(()) };
+    let value = std::mem::take(&mut *value.lock());
+    let exists = match *flags {
+        _ if value.len() != *size => return Err(Errno::INVALID),
+        0 => None,
+        CREATE => Some(false),
+        REPLACE => Some(true),
+        _ => return Err(Errno::INVALID),
+    };
+    // Replacing with nothing is how Linux spells removal.
+    let value = Some(value).filter(|value| !value.is_empty() || *flags != REPLACE);
+    fid.ask(op::SetXattr {
+        object: fid.handle,
+        name: name.clone(),
+        value,
+        exists,
+        durability: Durability::Soon,
+    })
+    .await
+}

@@ -1,0 +1,91 @@
+//! ONC RPC over TCP: records of fragments, each holding one call.
+
+mod message;
+pub mod portmap;
+pub mod xdr;
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use bytes::{Bytes, BytesMut};
+use helixfs_protocol::pipeline::{self, Conversation, Frame, Job, Malformed, take_frame};
+use tokio::net::TcpListener;
+
+pub use message::{AUTH_SYS, Call, Rejection};
+use xdr::LAST_FRAGMENT;
+
+use crate::limits;
+
+pub const NFS_PROGRAM: u32 = nfsserve::nfs::PROGRAM;
+pub const MOUNT_PROGRAM: u32 = 100_005;
+/// The version of both.
+pub const NFS_VERSION: u32 = 3;
+
+/// The programs on one port.
+pub trait Programs: Send + Sync + 'static {
+    fn answer(
+        &self,
+        call: Call,
+        client: Option<IpAddr>,
+    ) -> impl Future<Output = Result<Frame, Rejection>> + Send;
+
+    /// How many bytes the reply may have beyond a header.
+    fn reply_weight(_call: &Call) -> usize {
+        0
+    }
+}
+
+pub async fn serve(listener: TcpListener, programs: Arc<impl Programs>) {
+    pipeline::accept(listener, |stream, client| {
+        pipeline::converse(
+            stream,
+            Connection { programs: Arc::clone(&programs), client, fragments: BytesMut::new() },
+        )
+    })
+    .await;
+}
+
+struct Connection<P> {
+    programs: Arc<P>,
+    client: Option<IpAddr>,
+    /// The record so far, when it comes in more than one fragment.
+    fragments: BytesMut,
+}
+
+impl<P> Connection<P> {
+    fn next_record(&mut self, input: &mut BytesMut) -> Result<Option<Bytes>, Malformed> {
+        while let Some(mark) = input.first_chunk().copied().map(u32::from_be_bytes) {
+            let length = (mark & !LAST_FRAGMENT) as usize;
+            if self.fragments.len() + length > limits::RPC_RECORD {
+                return Err(Malformed("an RPC record is too long"));
+            }
+            let Some(fragment) = take_frame(input, 4 + length).map(|marked| marked.slice(4..)) else { break };
+            let is_last = mark & LAST_FRAGMENT != 0;
+            if is_last && self.fragments.is_empty() {
+                return Ok(Some(fragment));
+            }
+            self.fragments.extend_from_slice(&fragment);
+            if is_last {
+                return Ok(Some(std::mem::take(&mut self.fragments).freeze()));
+            }
+        }
+        Ok(None)
+    }
+}
+
+impl<P: Programs> Conversation for Connection<P> {
+    fn next_job(&mut self, input: &mut BytesMut) -> Result<Option<Job>, Malformed> {
+        let Some(record) = self.next_record(input)? else { return Ok(None) };
+        let length = record.len();
+        Ok(Some(match Call::decode(record)? {
+            Err(refusal) => Job { weight: 0, reply: Box::pin(std::future::ready(refusal)) },
+            Ok(call) => {
+                let (programs, client, xid) = (Arc::clone(&self.programs), self.client, call.xid);
+                let weight = length + P::reply_weight(&call);
+                let reply =
+                    async move { programs.answer(call, client).await.unwrap_or_else(|why| why.reply(xid)) };
+                Job { weight, reply: Box::pin(reply) }
+            }
+        }))
+    }
+}
