@@ -1,1 +1,48 @@
-fn main() {}
+//! The `helixfs` binary: commands, configuration and wiring.
+
+mod cli;
+mod commands;
+mod home;
+mod keyring;
+mod place;
+mod serve;
+mod typed;
+
+use std::io::{ErrorKind, Write};
+use std::process::ExitCode;
+
+use anyhow::{Result, ensure};
+use clap::Parser;
+use helixfs_protocol::Token;
+
+use cli::{Cli, Command};
+
+/// glibc's allocator maps and unmaps each megabyte-sized transfer buffer.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn main() -> ExitCode {
+    let Err(error) = run() else { return ExitCode::SUCCESS };
+    let reader_left =
+        error.downcast_ref::<std::io::Error>().is_some_and(|e| e.kind() == ErrorKind::BrokenPipe);
+    if !reader_left {
+        // There is nowhere left to report a failure of this.
+        let _ = writeln!(std::io::stderr(), "helixfs: {error:#}");
+    }
+    ExitCode::FAILURE
+}
+
+fn run() -> Result<()> {
+    // Checked before parsing, whose messages repeat the arguments.
+    ensure!(
+        !std::env::args_os().skip(1).any(|argument| Token::may_be_in(&argument.to_string_lossy())),
+        "a token must not be an argument, where other users can see it; give it on standard input"
+    );
+    match Cli::parse().command {
+        Command::Serve(options) => serve::run(options),
+        Command::Client(command) => tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()?
+            .block_on(commands::run(command)),
+    }
+}

@@ -1,0 +1,147 @@
+//! `ls` and `stat`.
+
+use std::io::Write;
+
+use anyhow::Result;
+use helixfs_protocol::{Attributes, Escaped, Kind, Name, Node};
+use serde_json::{Map, Value};
+
+use super::Client;
+use super::output::{self, JsonArray};
+use super::tree::{Step, Tree};
+use crate::place::Place;
+
+/// A folder of up to this many entries is listed by name. A larger one comes as it is stored.
+const SORTED_ENTRIES: usize = 200_000;
+
+pub struct Style {
+    pub long: bool,
+    pub recursive: bool,
+    pub json: bool,
+}
+
+pub async fn list(place: &Place, style: Style) -> Result<()> {
+    let client = Client::of(place).await?;
+    let top = client.get(place).await?;
+    let mut printer = Printer { client: &client, out: output::stdout(), json: JsonArray::default(), style };
+    let mut batch = Vec::new();
+    if top.attributes.kind == Kind::Directory {
+        let mut tree = Tree::new(&client, place, top.handle, printer.style.recursive);
+        while let Some(step) = tree.next().await? {
+            if let Step::Enter(item) | Step::Leaf(item) = step {
+                batch.push((item.path, item.node));
+            }
+            if batch.len() == SORTED_ENTRIES {
+                printer.print(std::mem::take(&mut batch)).await?;
+            }
+        }
+    } else {
+        batch.push((Vec::from_iter(place.path.last().cloned()), top));
+    }
+    printer.print(batch).await?;
+    if printer.style.json {
+        printer.json.finish(&mut printer.out)?;
+    }
+    Ok(printer.out.flush()?)
+}
+
+struct Printer<'a, W> {
+    client: &'a Client,
+    out: W,
+    json: JsonArray,
+    style: Style,
+}
+
+impl<W: Write> Printer<'_, W> {
+    async fn print(&mut self, mut batch: Vec<(Vec<Name>, Node)>) -> Result<()> {
+        batch.sort_unstable_by(|a, b| a.0.cmp(&b.0));
+        for (path, node) in batch {
+            let name = path.iter().map(Name::as_bytes).collect::<Vec<_>>().join(&b'/');
+            if self.style.json {
+                self.json.push(&mut self.out, describe(self.client, &name, &node).await?)?;
+                continue;
+            }
+            if self.style.long {
+                let Attributes { links, uid, gid, size, modified, .. } = node.attributes;
+                let (mode, modified) = (mode_letters(&node.attributes), output::time(modified, false));
+                write!(self.out, "{mode} {links:>3} {uid:>5} {gid:>5} {size:>12} {modified} ")?;
+            }
+            write!(self.out, "{}", Escaped(&name))?;
+            if self.style.long && node.attributes.kind == Kind::Symlink {
+                write!(self.out, " -> {}", Escaped(&self.client.link_target(&node).await?))?;
+            }
+            writeln!(self.out)?;
+        }
+        Ok(())
+    }
+}
+
+pub async fn stat(place: &Place, json: bool) -> Result<()> {
+    let client = Client::of(place).await?;
+    let name = place.path.last().map_or(&b"/"[..], Name::as_bytes);
+    let fields = describe(&client, name, &client.get(place).await?).await?;
+    let mut out = output::stdout();
+    if json {
+        writeln!(out, "{}", Value::Object(fields))?;
+    } else {
+        for (key, value) in fields {
+            let text = value.as_str().map_or_else(|| value.to_string(), str::to_owned);
+            writeln!(out, "{key:<10}{}", Escaped(text.as_bytes()))?;
+        }
+    }
+    Ok(out.flush()?)
+}
+
+async fn describe(client: &Client, name: &[u8], node: &Node) -> Result<Map<String, Value>> {
+    let attributes = &node.attributes;
+    let mut fields = Map::new();
+    output::insert_bytes(&mut fields, "name", name);
+    let values: [(&str, Value); _] = [
+        ("type", kind_names(attributes.kind).0.into()),
+        ("mode", format!("{:04o}", attributes.mode).into()),
+        ("links", attributes.links.into()),
+        ("uid", attributes.uid.into()),
+        ("gid", attributes.gid.into()),
+        ("size", attributes.size.into()),
+        ("used", attributes.used.into()),
+        ("inode", attributes.inode.into()),
+        ("accessed", output::time(attributes.accessed, true).into()),
+        ("modified", output::time(attributes.modified, true).into()),
+        ("changed", output::time(attributes.changed, true).into()),
+        ("created", output::time(attributes.created, true).into()),
+    ];
+    fields.extend(values.map(|(key, value)| (key.to_owned(), value)));
+    if attributes.kind == Kind::Symlink {
+        output::insert_bytes(&mut fields, "target", &client.link_target(node).await?);
+    }
+    Ok(fields)
+}
+
+/// A kind's word, and its letter in ls(1).
+pub fn kind_names(kind: Kind) -> (&'static str, char) {
+    match kind {
+        Kind::File => ("file", '-'),
+        Kind::Directory => ("directory", 'd'),
+        Kind::Symlink => ("symlink", 'l'),
+        Kind::Fifo => ("fifo", 'p'),
+        Kind::Socket => ("socket", 's'),
+        Kind::CharacterDevice => ("character-device", 'c'),
+        Kind::BlockDevice => ("block-device", 'b'),
+    }
+}
+
+fn mode_letters(attributes: &Attributes) -> String {
+    let has = |bit: u32| attributes.mode & bit != 0;
+    let mut letters = String::from(kind_names(attributes.kind).1);
+    for (shift, special, letter) in [(6, 0o4000, 's'), (3, 0o2000, 's'), (0, 0o1000, 't')] {
+        letters.push(if has(4 << shift) { 'r' } else { '-' });
+        letters.push(if has(2 << shift) { 'w' } else { '-' });
+        letters.push(match (has(special), has(1 << shift)) {
+            (true, true) => letter,
+            (true, false) => letter.to_ascii_uppercase(),
+            (false, true) => 'x',
+            (false, false) => '-',
+        });
+    }
+    letters
+}

@@ -1,0 +1,72 @@
+//! Commands that mount a token on Linux, ready to paste.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
+
+use helixfs_protocol::Token;
+
+use crate::keyring::Entry;
+
+const ALWAYS: &str = "nosuid,nodev";
+const NINEP: &str = "version=9p2000.L,access=client,cache=mmap";
+/// An address that is reserved for documentation, and so lies beyond the default route.
+const ELSEWHERE: (Ipv4Addr, u16) = (Ipv4Addr::new(192, 0, 2, 1), 9);
+
+pub fn mount_lines(entry: &Entry, token: &Token) -> Vec<String> {
+    let token = token.reveal();
+    let nfs = entry.nfs.map(|address| {
+        let port = address.port();
+        let (transport, host) = match reachable(address.ip()) {
+            IpAddr::V4(host) => ("tcp", host.to_string()),
+            IpAddr::V6(host) => ("proto=tcp6", format!("[{host}]")),
+        };
+        let source = shell_word(&format!("{host}:/{token}"));
+        format!(
+            "mount -t nfs -o {ALWAYS},vers=3,{transport},port={port},mountport={port},nolock {source} /mnt"
+        )
+    });
+    let ninep = entry.ninep.iter().map(|endpoint| {
+        let (transport, source) = match endpoint.parse::<SocketAddr>() {
+            Ok(address) => (format!("tcp,port={}", address.port()), reachable(address.ip()).to_string()),
+            Err(_) => ("unix".into(), shell_word(endpoint)),
+        };
+        format!("mount -t 9p -o {ALWAYS},trans={transport},{NINEP},aname={token} {source} /mnt")
+    });
+    nfs.into_iter().chain(ninep).collect()
+}
+
+/// For a server that listens everywhere, the address by which this machine reaches other networks.
+/// Connecting a UDP socket looks up the route and sends nothing.
+fn reachable(listening: IpAddr) -> IpAddr {
+    let outward = || {
+        let socket = UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0))?;
+        socket.connect(ELSEWHERE)?;
+        socket.local_addr()
+    };
+    if listening.is_unspecified() {
+        outward().map_or(Ipv4Addr::LOCALHOST.into(), |own| own.ip())
+    } else {
+        listening
+    }
+}
+
+/// Quotes text for a POSIX shell, if it needs that.
+pub fn shell_word(text: &str) -> String {
+    if !text.is_empty() && text.chars().all(|c| c.is_ascii_alphanumeric() || "/._-:+".contains(c)) {
+        text.to_owned()
+    } else {
+        format!("'{}'", text.replace('\'', r"'\''"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_shell_reads_back_what_was_quoted() {
+        let text = "/tmp/it's a $(path) \\ [x]";
+        let script = format!("printf %s {}", shell_word(text));
+        let output = std::process::Command::new("sh").args(["-c", &script]).output().unwrap();
+        assert_eq!(output.stdout, text.as_bytes());
+    }
+}

@@ -1,0 +1,109 @@
+//! `mkdir`, `mv` and `rm`.
+
+use anyhow::{Context, Result, anyhow, ensure};
+use helixfs_protocol::op::{self, Durability, Expect, NewObject};
+use helixfs_protocol::{Error, Handle, Kind, Name, Node, Settings};
+
+use super::Client;
+use super::tree::{Step, Tree};
+use crate::place::Place;
+
+pub async fn make_folders(places: &[Place], parents: bool) -> Result<()> {
+    let settings = Settings { mode: Some(0o777 & !umask()), ..Settings::default() };
+    for place in places {
+        let client = Client::of(place).await?;
+        if parents {
+            let mut folder = client.resolve(&[]).await?;
+            for name in &place.path {
+                folder = ensure_folder(&client, folder.handle, name, settings)
+                    .await
+                    .with_context(|| place.to_string())?;
+            }
+        } else {
+            let (folder, name) = client.entry(place).await?;
+            let made = client.create(folder, &name, NewObject::Directory, settings, Durability::Soon).await;
+            made.with_context(|| place.to_string())?;
+        }
+        client.sync().await?;
+    }
+    Ok(())
+}
+
+/// The folder of this name, made if it is not there.
+pub async fn ensure_folder(
+    client: &Client,
+    parent: Handle,
+    name: &Name,
+    settings: Settings,
+) -> Result<Node, Error> {
+    match client.create(parent, name, NewObject::Directory, settings, Durability::Soon).await {
+        Err(Error::Exists) => client
+            .child(parent, name)
+            .await?
+            .filter(|node| node.attributes.kind == Kind::Directory)
+            .ok_or(Error::NotDirectory),
+        made => made,
+    }
+}
+
+/// The only way to read the mask is to set it.
+pub fn umask() -> u32 {
+    let mask = rustix::process::umask(rustix::fs::Mode::RWXG | rustix::fs::Mode::RWXO);
+    rustix::process::umask(mask);
+    mask.bits()
+}
+
+pub async fn rename(source: &Place, target: &Place) -> Result<()> {
+    ensure!(
+        source.entry == target.entry,
+        "mv works within one keyring entry; use `get` and `put` to go between two"
+    );
+    let client = Client::of(source).await?;
+    let moved = client.get(source).await?;
+    let (from, from_name) = client.entry(source).await?;
+    let (to, to_name) = match client.find(target).await? {
+        Some(folder) if folder.attributes.kind == Kind::Directory => (folder.handle, from_name.clone()),
+        None if target.names_folder && moved.attributes.kind != Kind::Directory => {
+            return Err(anyhow!("{target}: no such folder"));
+        }
+        _ => client.entry(target).await?,
+    };
+    let request =
+        op::Rename { from, from_name, to, to_name, expect: Expect::Anything, durability: Durability::Stable };
+    client.ask(request).await.map(drop).with_context(|| format!("cannot move {source} to {target}"))
+}
+
+pub async fn remove(places: &[Place], recursive: bool, force: bool) -> Result<()> {
+    for place in places {
+        let client = Client::of(place).await?;
+        let found = if force { client.find(place).await? } else { Some(client.get(place).await?) };
+        let Some(top) = found else { continue };
+        // This refuses a root before anything in it is touched.
+        let (folder, name) = client.entry(place).await?;
+        if recursive && top.attributes.kind == Kind::Directory {
+            let mut tree = Tree::new(&client, place, top.handle, true);
+            while let Some(step) = tree.next().await? {
+                if let Step::Leaf(item) | Step::Leave(item) = step {
+                    let removed = remove_entry(&client, item.folder, item.name, Durability::Soon).await;
+                    removed.with_context(|| place.join(&item.path).to_string())?;
+                }
+            }
+        }
+        match remove_entry(&client, folder, name, Durability::Stable).await {
+            Err(Error::NotEmpty) if !recursive => {
+                return Err(anyhow!("{place}: {}; use `rm -r`", Error::NotEmpty));
+            }
+            removed => removed.with_context(|| place.to_string())?,
+        }
+    }
+    Ok(())
+}
+
+async fn remove_entry(
+    client: &Client,
+    directory: Handle,
+    name: Name,
+    durability: Durability,
+) -> Result<(), Error> {
+    client.ask(op::Remove { directory, name, expect: Expect::Anything, durability }).await.map(drop)
+}

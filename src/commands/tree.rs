@@ -1,0 +1,95 @@
+//! Visits all that is below a folder, holding one page of each level in memory.
+
+use anyhow::{Context, Result};
+use helixfs_protocol::limits::LISTING_PAGE;
+use helixfs_protocol::op::{self, Entry};
+use helixfs_protocol::{Error, Handle, Kind, Name, Node};
+
+use super::Client;
+use crate::place::Place;
+
+#[derive(Clone)]
+pub struct Item {
+    pub folder: Handle,
+    pub name: Name,
+    /// From the top of the walk, `name` included.
+    pub path: Vec<Name>,
+    pub node: Node,
+}
+
+pub enum Step {
+    /// Comes before a folder's contents.
+    Enter(Item),
+    /// Comes after them.
+    Leave(Item),
+    /// Anything that is not entered.
+    Leaf(Item),
+}
+
+pub struct Tree<'a> {
+    client: &'a Client,
+    top: &'a Place,
+    recursive: bool,
+    levels: Vec<Level>,
+}
+
+struct Level {
+    /// The top has none.
+    item: Option<Item>,
+    folder: Handle,
+    page: std::vec::IntoIter<Entry>,
+    /// Where the next page starts, if there is one.
+    after: Option<u64>,
+}
+
+impl Level {
+    fn new(folder: Handle, item: Option<Item>) -> Self {
+        Self { item, folder, page: Vec::new().into_iter(), after: Some(0) }
+    }
+}
+
+impl<'a> Tree<'a> {
+    pub fn new(client: &'a Client, top: &'a Place, folder: Handle, recursive: bool) -> Self {
+        Self { client, top, recursive, levels: vec![Level::new(folder, None)] }
+    }
+
+    pub async fn next(&mut self) -> Result<Option<Step>> {
+        while let Some(level) = self.levels.last_mut() {
+            let (folder, above) = (level.folder, level.item.as_ref().map_or(&[][..], |item| &item.path));
+            if let Some(Entry { name, node, .. }) = level.page.find(|entry| !entry.name.is_dots()) {
+                let path = [above, std::slice::from_ref(&name)].concat();
+                let node = match node {
+                    Some(node) => Ok(node),
+                    None => {
+                        self.client.child(folder, &name).await.and_then(|node| node.ok_or(Error::NotFound))
+                    }
+                };
+                let item = Item {
+                    folder,
+                    name,
+                    node: node.with_context(|| self.top.join(&path).to_string())?,
+                    path,
+                };
+                if !self.recursive || item.node.attributes.kind != Kind::Directory {
+                    return Ok(Some(Step::Leaf(item)));
+                }
+                self.levels.push(Level::new(item.node.handle, Some(item.clone())));
+                return Ok(Some(Step::Enter(item)));
+            }
+            let Some(after) = level.after else {
+                return Ok(self.levels.pop().and_then(|level| level.item).map(Step::Leave));
+            };
+            let request = op::List {
+                directory: folder,
+                after,
+                limit: LISTING_PAGE as u32,
+                with_nodes: true,
+                open: None,
+            };
+            let listing = self.client.ask(request).await.with_context(|| self.top.join(above).to_string())?;
+            level.after = listing.entries.last().filter(|_| !listing.complete).map(|entry| entry.cookie);
+            level.page = listing.entries.into_iter();
+        }
+        Ok(None)
+    }
+}

@@ -1,0 +1,13 @@
+//! The folder that holds a user's keyring and, by default, their volumes.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+
+pub fn folder() -> Result<PathBuf> {
+    let variable = |name| std::env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
+    let data = || variable("XDG_DATA_HOME").filter(|path| path.is_absolute());
+    let in_home = || Some(std::env::home_dir()?.join(".local/share"));
+    (variable("HELIXFS_HOME").or_else(|| Some(data().or_else(in_home)?.join("helixfs"))))
+        .context("there is no home folder; set HELIXFS_HOME to a folder for the keyring")
+}

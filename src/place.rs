@@ -1,0 +1,47 @@
+//! `NAME:/path`, which is how commands are told where to act.
+
+use std::ffi::OsStr;
+use std::fmt;
+use std::os::unix::ffi::OsStrExt;
+
+use anyhow::{Context, Result, ensure};
+use helixfs_protocol::Name;
+
+use crate::keyring::EntryName;
+
+#[derive(Clone, Debug)]
+pub struct Place {
+    pub entry: EntryName,
+    pub path: Vec<Name>,
+    /// It was typed with a slash at the end, so it must be a folder.
+    pub names_folder: bool,
+}
+
+impl Place {
+    pub fn parse(text: &OsStr) -> Result<Self> {
+        let text = text.as_bytes();
+        let colon =
+            text.iter().position(|&byte| byte == b':').context("a place is NAME:/path, such as main:/")?;
+        let entry = String::from_utf8_lossy(&text[..colon]);
+        ensure!(!entry.contains('@'), "this version has no snapshots, so a place cannot hold `@`");
+        let path = Name::split_path(&text[colon + 1..])?;
+        Ok(Self { entry: entry.parse()?, path, names_folder: text.ends_with(b"/") })
+    }
+
+    pub fn join(&self, names: &[Name]) -> Self {
+        Self { entry: self.entry.clone(), path: [&self.path, names].concat(), names_folder: false }
+    }
+
+    /// The folder above, and the name in it. A root has neither, nor has a path that ends in dots.
+    pub fn split(&self) -> Option<(Self, Name)> {
+        let (name, above) = self.path.split_last().filter(|(name, _)| !name.is_dots())?;
+        Some((Self { entry: self.entry.clone(), path: above.to_vec(), names_folder: true }, name.clone()))
+    }
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{}", self.entry, if self.path.is_empty() { "/" } else { "" })?;
+        self.path.iter().try_for_each(|name| write!(f, "/{name}"))
+    }
+}

@@ -1,0 +1,173 @@
+//! The server's settings: a file, with flags laid over it.
+
+use std::collections::HashSet;
+use std::fs::File;
+use std::io::Read;
+use std::net::IpAddr;
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use helixfs_protocol::{Escaped, Name, Owner, Rights, Token};
+use ipnet::IpNet;
+use serde::de::Error;
+use serde::{Deserialize, Deserializer};
+
+use super::Endpoint;
+use crate::cli::ServeOptions;
+use crate::keyring::EntryName;
+use crate::typed;
+
+const FILE_BYTES: u64 = 1 << 20;
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Config {
+    pub data: Option<PathBuf>,
+    pub volume: Option<EntryName>,
+    pub listen: Endpoint,
+    pub nfs: Endpoint,
+    #[serde(rename = "9p", deserialize_with = "endpoints")]
+    pub ninep: Option<Vec<Endpoint>>,
+    pub portmapper: Option<Endpoint>,
+    /// The address that mount lines name, where clients do not use the one that is listened on.
+    pub advertise: Option<IpAddr>,
+    #[serde(rename = "export")]
+    pub exports: Vec<ExportConfig>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ExportConfig {
+    pub name: EntryName,
+    #[serde(deserialize_with = "path")]
+    pub path: Vec<Name>,
+    #[serde(default, deserialize_with = "parsed")]
+    pub rights: Option<Rights>,
+    #[serde(deserialize_with = "networks")]
+    pub from: Vec<IpNet>,
+    #[serde(default, rename = "as", deserialize_with = "parsed")]
+    pub user: Option<Owner>,
+}
+
+impl Config {
+    pub fn load(options: ServeOptions) -> Result<Self> {
+        let read =
+            |path: &PathBuf| Self::read(path).with_context(|| format!("cannot use {}", path.display()));
+        let file = options.config.as_ref().map(read).transpose()?.unwrap_or_default();
+        Ok(Self {
+            data: options.data.or(file.data),
+            volume: options.volume.or(file.volume),
+            listen: options.listen.unwrap_or(file.listen),
+            nfs: options.nfs.unwrap_or(file.nfs),
+            ninep: Some(options.ninep).filter(|given| !given.is_empty()).or(file.ninep),
+            portmapper: options.portmapper.or(file.portmapper),
+            ..file
+        })
+    }
+
+    fn read(path: &Path) -> Result<Self> {
+        let mut bytes = Vec::new();
+        File::open(path)?.take(FILE_BYTES + 1).read_to_end(&mut bytes)?;
+        ensure!(bytes.len() as u64 <= FILE_BYTES, "it is larger than a configuration can be");
+        let mut config = Self::parse(&typed::text(&bytes)?)?;
+        // Relative paths start at the file, so that they mean the same wherever the server is started.
+        let sockets = config.ninep.iter_mut().flatten().filter_map(|endpoint| match endpoint {
+            Endpoint::Unix(socket) => Some(socket),
+            _ => None,
+        });
+        for named in sockets.chain(&mut config.data) {
+            ensure!(!named.starts_with("~"), "`~` means nothing here; write the folder's whole path");
+            *named = path.parent().unwrap_or(Path::new("")).join(&named);
+        }
+        Ok(config)
+    }
+
+    fn parse(text: &str) -> Result<Self> {
+        ensure!(!Token::may_be_in(text), "it holds a token; an export names a path instead");
+        let config: Self = toml::from_str(text).map_err(|error| {
+            let before = &text.as_bytes()[..error.span().map_or(0, |span| span.start.min(text.len()))];
+            let number = before.iter().filter(|&&byte| byte == b'\n').count();
+            let line = text.lines().nth(number).unwrap_or_default().trim();
+            let odd = line
+                .chars()
+                .find(|c| !c.is_ascii())
+                .map(|c| format!(" (note the character {})", c.escape_unicode()));
+            anyhow!(
+                "line {}, `{}`: {}{}",
+                number + 1,
+                Escaped(line.as_bytes()),
+                Escaped(error.message().as_bytes()),
+                odd.unwrap_or_default()
+            )
+        })?;
+        let mut names = HashSet::new();
+        for ExportConfig { name, from, .. } in &config.exports {
+            ensure!(names.insert(name.to_string()), "two exports are named `{name}`");
+            ensure!(!from.is_empty(), "the export `{name}` lists no network in `from`");
+        }
+        Ok(config)
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "expected a string, or a list of strings")]
+enum OneOrMore {
+    One(String),
+    More(Vec<String>),
+}
+
+fn list<'a, D: Deserializer<'a>, T>(
+    deserializer: D,
+    parse: fn(&str) -> Result<T>,
+) -> Result<Vec<T>, D::Error> {
+    let texts = match OneOrMore::deserialize(deserializer)? {
+        OneOrMore::One(text) => vec![text],
+        OneOrMore::More(texts) => texts,
+    };
+    texts.iter().map(|text| parse(text).map_err(D::Error::custom)).collect()
+}
+
+fn endpoints<'a, D: Deserializer<'a>>(deserializer: D) -> Result<Option<Vec<Endpoint>>, D::Error> {
+    list(deserializer, Endpoint::from_str).map(Some)
+}
+
+fn networks<'a, D: Deserializer<'a>>(deserializer: D) -> Result<Vec<IpNet>, D::Error> {
+    list(deserializer, typed::network)
+}
+
+fn path<'a, D: Deserializer<'a>>(deserializer: D) -> Result<Vec<Name>, D::Error> {
+    let text = String::deserialize(deserializer)?;
+    if !text.starts_with('/') {
+        return Err(D::Error::custom("expected a path in the volume that starts with `/`"));
+    }
+    Name::split_path(text.as_bytes()).map_err(D::Error::custom)
+}
+
+fn parsed<'a, D: Deserializer<'a>, T: FromStr<Err: std::fmt::Display>>(
+    deserializer: D,
+) -> Result<Option<T>, D::Error> {
+    String::deserialize(deserializer)?.parse().map(Some).map_err(D::Error::custom)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn error_of(text: &str) -> String {
+        Config::parse(text).err().unwrap().to_string()
+    }
+
+    #[test]
+    fn a_mistake_is_named_with_its_line() {
+        assert!(
+            error_of("nfs = 'off'\nlisen = '1'").starts_with("line 2, `lisen = '1'`: unknown field `lisen`")
+        );
+        assert!(error_of("nfs = “off”").contains("\\u{201c}"));
+        assert!(error_of("[[export]]\nname = 'pub'\npath = '/'").contains("missing field `from`"));
+        assert!(error_of("[[export]]\nname = 'pub'\npath = '/'\nfrom = []").contains("lists no network"));
+        assert!(
+            error_of(&"[[export]]\nname = 'a'\npath = '/'\nfrom = '::1'\n".repeat(2)).contains("two exports")
+        );
+    }
+}

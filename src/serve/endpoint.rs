@@ -1,0 +1,117 @@
+//! Where a service listens.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
+use std::os::unix::fs::FileTypeExt;
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+
+use anyhow::{Context, Error, Result, bail};
+use serde::Deserialize;
+use tokio::net::{TcpListener, UnixListener};
+
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "String")]
+pub enum Endpoint {
+    Off,
+    /// What is left out is the service's default: loopback, and its usual port.
+    Tcp {
+        host: Option<IpAddr>,
+        port: Option<u16>,
+    },
+    Unix(PathBuf),
+}
+
+impl Default for Endpoint {
+    fn default() -> Self {
+        Self::Tcp { host: None, port: None }
+    }
+}
+
+impl FromStr for Endpoint {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let text = text.trim();
+        if text.eq_ignore_ascii_case("off") {
+            return Ok(Self::Off);
+        }
+        if let Some(path) = text.strip_prefix("unix:").or(text.starts_with(['/', '.']).then_some(text)) {
+            return Ok(Self::Unix(path.into()));
+        }
+        if let Ok(port) = text.parse() {
+            return Ok(Self::Tcp { host: None, port: Some(port) });
+        }
+        if let Ok(host) = text.trim_matches(['[', ']']).parse() {
+            return Ok(Self::Tcp { host: Some(host), port: None });
+        }
+        let address = text.to_socket_addrs().ok().and_then(|found| found.min_by_key(SocketAddr::is_ipv6));
+        let address = address.context("expected an address such as 127.0.0.1:2049, 0.0.0.0 or [::]:2049")?;
+        Ok(Self::Tcp { host: Some(address.ip()), port: Some(address.port()) })
+    }
+}
+
+impl TryFrom<String> for Endpoint {
+    type Error = Error;
+
+    fn try_from(text: String) -> Result<Self> {
+        text.parse()
+    }
+}
+
+impl Endpoint {
+    /// `flag` is the setting that chose this endpoint, for messages.
+    pub async fn bind_tcp(&self, flag: &str, default_port: u16) -> Result<Option<TcpListener>> {
+        let address = match *self {
+            Self::Off => return Ok(None),
+            Self::Unix(_) => bail!("--{flag} needs a TCP address; only 9P can use a Unix socket"),
+            Self::Tcp { host, port } => {
+                SocketAddr::new(host.unwrap_or(Ipv4Addr::LOCALHOST.into()), port.unwrap_or(default_port))
+            }
+        };
+        let bound = TcpListener::bind(address).await.map(Some);
+        bound.map_err(|error| {
+            anyhow::anyhow!("cannot listen on {address}: {error}; choose another address with --{flag}")
+        })
+    }
+}
+
+/// Takes the place of a socket that a killed server left, but not of a live one or any other file.
+pub fn bind_unix(path: &Path) -> Result<UnixListener> {
+    let is_socket = path.symlink_metadata().is_ok_and(|found| found.file_type().is_socket());
+    let refused = |error: std::io::Error| error.kind() == std::io::ErrorKind::ConnectionRefused;
+    let bind = || {
+        if is_socket && std::os::unix::net::UnixStream::connect(path).is_err_and(refused) {
+            std::fs::remove_file(path)?;
+        }
+        UnixListener::bind(path)
+    };
+    bind().with_context(|| format!("cannot listen on {}", path.display()))
+}
+
+/// The address at which this machine reaches a listener of its own.
+pub fn local(mut address: SocketAddr) -> SocketAddr {
+    if address.ip().is_unspecified() {
+        address.set_ip(if address.is_ipv4() {
+            Ipv4Addr::LOCALHOST.into()
+        } else {
+            Ipv6Addr::LOCALHOST.into()
+        });
+    }
+    address
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_port_alone_stays_on_loopback() {
+        let parsed = |text: &str| text.parse::<Endpoint>().unwrap();
+        assert_eq!(parsed("12049"), Endpoint::Tcp { host: None, port: Some(12049) });
+        assert_eq!(parsed("[::]"), Endpoint::Tcp { host: Some(Ipv6Addr::UNSPECIFIED.into()), port: None });
+        assert_eq!(parsed("10.0.0.1:7"), Endpoint::Tcp { host: Some([10, 0, 0, 1].into()), port: Some(7) });
+        assert_eq!(parsed(" OFF "), Endpoint::Off);
+        assert_eq!(parsed("/run/9p"), Endpoint::Unix("/run/9p".into()));
+        assert!("70000".parse::<Endpoint>().is_err());
+    }
+}
