@@ -1,0 +1,265 @@
+//! Random operations against the volume and the model, with kills, power cuts and disk failures
+//! between them. `HELIXFS_SEEDS=100..200` runs other seeds, and one seed always runs the same way.
+
+use std::collections::HashSet;
+
+use fastrand::Rng;
+use helixfs_protocol::op::{self, Durability, IfExists, NewObject};
+use helixfs_protocol::{Error, Kind, RequestId, Result, Settings};
+use helixfs_volumes::disk::SimulatedDisk;
+
+use crate::model::{File, Model, Picture, WINDOW, WINDOWS, trimmed};
+use crate::rig::{SEGMENT, User, noise};
+
+const STEPS: usize = 400;
+const XATTR: &str = "user.note";
+
+#[test]
+fn the_volume_matches_the_model_across_crashes() {
+    let seeds = std::env::var("HELIXFS_SEEDS").unwrap_or("0..16".into());
+    let (first, end) = seeds.split_once("..").unwrap();
+    for seed in first.parse().unwrap()..end.parse().unwrap() {
+        println!("seed {seed}");
+        Run::new(seed).run();
+    }
+}
+
+struct Run {
+    random: Rng,
+    user: User,
+    model: Model,
+    /// What a crash may go back to: the last state known to be stable, and each one since.
+    survivable: Vec<Model>,
+    inodes_given: HashSet<u64>,
+}
+
+impl Run {
+    fn new(seed: u64) -> Self {
+        let (random, user, model) = (Rng::with_seed(seed), User::owner(), Model::default());
+        Self { random, user, survivable: vec![model.clone()], model, inodes_given: HashSet::new() }
+    }
+
+    fn run(mut self) {
+        for _ in 0..STEPS {
+            let outcome = match self.random.u8(..100) {
+                0..2 => Ok(self.crash()),
+                2..4 => Ok(self.user.disk.fail_after(self.random.u64(..30))),
+                4..9 => self.user.volume.checkpoint(),
+                9..15 => Ok(_ = self.user.volume.reclaim()),
+                15..17 => picture(&self.user)
+                    .map(|seen| assert!(seen == self.model.picture(), "differs while running")),
+                _ => self.operate(),
+            };
+            if let Err(error) = outcome {
+                assert!(self.user.disk.has_failed() && matches!(error, Error::Disk(_)), "{error}");
+                self.crash();
+            }
+        }
+        self.crash();
+        self.everything_can_be_given_back();
+    }
+
+    /// Runs one request on both. An error is a failure of the disk.
+    fn operate(&mut self) -> Result<()> {
+        let stable = self.random.u8(..8) == 0;
+        self.user.durability = if stable { Durability::Stable } else { Durability::Soon };
+        let file = self.random.choice(self.model.paths(false));
+        let (actual, expected) = match file.filter(|_| self.random.u8(..10) < 6) {
+            Some(file) => (self.change_file(&file), Ok(())),
+            None => self.change_names(),
+        };
+        self.survivable.push(self.model.clone());
+        if let Err(failure @ Error::Disk(_)) = actual {
+            return Err(failure);
+        }
+        assert_eq!(actual, expected);
+        if stable && actual.is_ok() {
+            self.survivable = vec![self.model.clone()];
+        }
+        Ok(())
+    }
+
+    fn random_path(&mut self) -> String {
+        let folders = self.model.paths(true).into_iter().filter(|path| path.len() < 6).chain([String::new()]);
+        format!(
+            "{}/{}",
+            self.random.choice(folders.collect::<Vec<_>>()).unwrap(),
+            self.random.char('a'..='d')
+        )
+    }
+
+    fn change_names(&mut self) -> (Result<()>, Result<()>) {
+        let (path, other) = (self.random_path(), self.random_path());
+        match (self.random.u8(..10), self.random.choice(self.model.paths(false))) {
+            (0..2, _) => (self.user.remove(&path), self.model.remove(&path)),
+            (2..5, _) => (self.user.rename(&path, &other), self.model.rename(&path, &other)),
+            (5, Some(file)) => (
+                self.user.find(&file).and_then(|file| self.user.link(file.handle, &path)),
+                self.model.link(&file, &path),
+            ),
+            (choice, _) => {
+                let what = if choice == 6 { NewObject::Directory } else { NewObject::File(IfExists::Fail) };
+                let made = self.user.create(&path, what, 0o777);
+                let made = made
+                    .map(|node| assert!(self.inodes_given.insert(node.attributes.inode), "an id came twice"));
+                (made, self.model.create(&path, choice == 6))
+            }
+        }
+    }
+
+    fn change_file(&mut self, path: &str) -> Result<()> {
+        let (random, user) = (&mut self.random, &self.user);
+        let file = user.find(path)?.handle;
+        let window = [0, 0, 0, 0, 1, 2][random.usize(..6)];
+        let alignment = if random.bool() { 4096 } else { 1 };
+        let offset = random.usize(..WINDOW) / alignment * alignment;
+        match random.u8(..10) {
+            0..6 => {
+                let longest = [100, 10_000, WINDOW][random.usize(..3)];
+                let length = random.usize(1..=longest).next_multiple_of(alignment).min(WINDOW - offset);
+                let data = noise(random.u64(..), length);
+                self.model.file(path).write(window, offset, &data);
+                user.write(file, WINDOWS[window] + offset as u64, &data)
+            }
+            6 => {
+                let size = if random.u8(..5) == 0 { 0 } else { WINDOWS[window] + offset as u64 };
+                self.model.file(path).resize(size);
+                user.set(file, Settings { size: Some(size), ..Settings::default() }).map(drop)
+            }
+            7 => {
+                let value = random.bool().then(|| noise(random.u64(..), 20));
+                self.model.file(path).xattr.clone_from(&value);
+                user.set_xattr(file, XATTR, value.as_deref())
+            }
+            _ => {
+                let source = random.choice(self.model.paths(false)).unwrap();
+                let xattr = self.model.file(path).xattr.clone();
+                *self.model.file(path) = File { xattr, ..self.model.file(&source).clone() };
+                user.copy(user.find(&source)?.handle, file)
+            }
+        }
+    }
+
+    /// Stops the volume, perhaps stops its recovery too, and checks what is there afterwards.
+    fn crash(&mut self) {
+        let mut disk = self.user.disk.clone();
+        self.user = loop {
+            disk = if self.random.u8(..3) == 0 {
+                disk.after_kill()
+            } else {
+                disk.after_power_cut(self.random.u64(..))
+            };
+            if self.random.u8(..3) == 0 {
+                disk.fail_after(self.random.u64(..25));
+            }
+            match User::owner_of(disk.clone()) {
+                Ok(user) if !disk.has_failed() => break user,
+                Ok(_) => {}
+                Err(error) => assert!(disk.has_failed(), "cannot recover: {error}"),
+            }
+        };
+        disk.fail_after(u64::MAX);
+        let seen = picture(&self.user).unwrap();
+        let survivor = self.survivable.iter().rev().find(|model| model.picture() == seen);
+        self.model =
+            survivor.expect("the volume is in no state that it was in since it was last stable").clone();
+        self.survivable = vec![self.model.clone()];
+    }
+
+    /// Any reference count that is too high, or orphan that is forgotten, leaves something behind.
+    fn everything_can_be_given_back(self) {
+        self.user.settle();
+        assert!(picture(&self.user).unwrap() == self.model.picture(), "differs after reclaiming");
+        self.model.picture().keys().rev().for_each(|path| self.user.remove(path).unwrap());
+        self.user.settle();
+        let space = self.user.space();
+        assert_eq!((space.used_bytes, space.used_objects), (0, 1));
+        assert!(crate::space::log_bytes(&self.user) <= u64::from(SEGMENT));
+    }
+}
+
+fn picture(user: &User) -> Result<Picture> {
+    let (mut picture, mut folders) = (Picture::new(), vec![String::new()]);
+    while let Some(folder) = folders.pop() {
+        for entry in user.list_page(user.find(&folder)?.handle, 2, 100)?.entries {
+            let path = format!("{folder}/{}", entry.name);
+            let node = user.find(&path)?;
+            assert_eq!(entry.node, Some(node));
+            let mut content = None;
+            if entry.kind == Kind::Directory {
+                folders.push(path.clone());
+            } else {
+                let [a, b, c] = WINDOWS.map(|start| user.read_at(node.handle, start, WINDOW).map(trimmed));
+                let xattr = match user.ask(op::GetXattr { object: node.handle, name: XATTR.into() }) {
+                    Err(Error::NoAttribute) => None,
+                    value => Some(value?),
+                };
+                content = Some(File { size: node.attributes.size, windows: [a?, b?, c?], xattr });
+            }
+            picture.insert(path, (content, node.attributes.links));
+        }
+    }
+    Ok(picture)
+}
+
+#[test]
+fn making_a_volume_can_be_cut_short_at_any_step() {
+    for steps in 0.. {
+        let disk = SimulatedDisk::new(1 << 30);
+        disk.fail_after(steps);
+        let finished = User::owner_of(disk.clone()).is_ok();
+        for seed in 0..3 {
+            User::owner_of(disk.after_power_cut(seed)).unwrap().put("f", b"x").unwrap();
+        }
+        if finished {
+            return assert!(steps > 5);
+        }
+    }
+}
+
+#[test]
+fn handles_outlive_a_restart_and_the_write_epoch_does_not() {
+    let before = User::owner().with(&["f"]);
+    let file = before.handle("f");
+    let (_, epoch) = before.ask(op::Sync { object: file }).unwrap();
+    let after = before.after_power_cut(0);
+    assert_eq!(after.read(file).unwrap(), b"f");
+    assert_ne!(after.ask(op::Sync { object: file }).unwrap().1, epoch);
+}
+
+#[test]
+fn a_request_sent_again_after_a_restart_takes_effect_once() {
+    type Change = fn(&User) -> Result<()>;
+    let changes: [Change; 4] = [
+        |user| user.mkdir("new").map(drop),
+        |user| user.link(user.handle("a"), "c"),
+        |user| user.rename("a", "b"),
+        |user| user.remove("a"),
+    ];
+    for change in changes {
+        let with_id = |mut user: User, id| {
+            (user.caller.request, user.durability) = (Some(RequestId([id; 16])), Durability::Stable);
+            user
+        };
+        let first = with_id(User::owner().with(&["a", "b"]), 1);
+        change(&first).unwrap();
+        let again = with_id(first.after_power_cut(0), 1);
+        assert_eq!(change(&again), Ok(()));
+        assert!(picture(&again) == picture(&first));
+        assert!(change(&with_id(again, 2)).is_err());
+    }
+}
+
+#[test]
+fn after_a_failed_sync_nothing_more_is_acknowledged() {
+    let mut user = User::owner().with(&["f"]);
+    user.durability = Durability::Stable;
+    let file = user.handle("f");
+    user.write(file, 0, b"1").unwrap();
+    user.disk.fail_after(1);
+    assert!(matches!(user.write(file, 0, b"2"), Err(Error::Disk(_))));
+    user.disk.fail_after(u64::MAX);
+    assert!(matches!(user.write(file, 0, b"3"), Err(Error::Disk(_))));
+    assert!(matches!(user.ask(op::Sync { object: file }), Err(Error::Disk(_))));
+    assert_eq!(user.read(file).unwrap(), b"2");
+}

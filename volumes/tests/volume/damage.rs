@@ -1,0 +1,94 @@
+//! Damage is an error, and never wrong data.
+
+use std::io::IoSlice;
+
+use helixfs_protocol::Error;
+use helixfs_volumes::disk::{Disk, SimulatedDisk};
+
+use crate::rig::{SEGMENT, User, noise};
+
+/// Flips a bit in every stored copy of `bytes`, and returns how many there were.
+fn damage(disk: &SimulatedDisk, bytes: &[u8]) -> usize {
+    let mut copies = 0;
+    for name in disk.names().unwrap() {
+        let file = disk.open(&name).unwrap();
+        let mut content = vec![0; file.length().unwrap() as usize];
+        file.read(0, &mut content).unwrap();
+        for at in (0..content.len()).filter(|&at| content[at] == bytes[0] && content[at..].starts_with(bytes))
+        {
+            file.write(at as u64, &mut [IoSlice::new(&[bytes[0] ^ 1])]).unwrap();
+            copies += 1;
+        }
+        file.sync().unwrap();
+    }
+    copies
+}
+
+fn is_damage<T>(outcome: Result<T, Error>) -> bool {
+    matches!(outcome, Err(Error::Damaged(_)))
+}
+
+#[test]
+fn a_damaged_block_fails_alone_even_after_being_moved() {
+    let (user, data) = (User::owner(), noise(1, 3 * 4096));
+    let file = user.put("kept", &data).unwrap();
+    user.volume.sync().unwrap();
+    assert_eq!(damage(&user.disk, &data[5000..5016]), 1);
+    let check = |user: &User| {
+        assert!(is_damage(user.read(file)));
+        assert!(is_damage(user.write(file, 4097, b"part of it")));
+        assert_eq!(user.read_at(file, 0, 4096).unwrap(), data[..4096]);
+        assert_eq!(user.read_at(file, 8192, 4096).unwrap(), data[8192..]);
+    };
+    check(&user);
+    check(&user.after_power_cut(0));
+
+    // A little is kept in every segment, so that they are cleaned and not simply deleted.
+    for number in 0..8 {
+        user.put("waste", &noise(2, SEGMENT as usize / 2)).unwrap();
+        user.remove("waste").unwrap();
+        user.put(&number.to_string(), b"kept").unwrap();
+    }
+    user.settle();
+    assert!(user.disk.open("segment-00000001").is_err());
+    check(&user.after_power_cut(0));
+    user.write(file, 4096, &data[4096..8192]).unwrap();
+    assert_eq!(user.read(file).unwrap(), data);
+}
+
+#[test]
+fn a_bad_record_before_the_mark_is_damage_and_not_a_torn_tail() {
+    let user = User::owner().with(&["an-unusual-name"]);
+    user.volume.sync().unwrap();
+    assert!(damage(&user.disk, b"an-unusual-name") > 0);
+    assert!(is_damage(User::owner_of(user.disk.after_kill())));
+}
+
+#[test]
+fn a_damaged_record_of_the_index_is_not_believed() {
+    let user = User::owner().with(&["f", "g"]);
+    user.set_xattr(user.handle("f"), "user.a", Some(b"an unusual value")).unwrap();
+    user.volume.checkpoint().unwrap();
+    let user = user.after_power_cut(0).after_power_cut(0);
+    assert!(damage(&user.disk, b"an unusual value") > 0);
+    let user = user.after_power_cut(0);
+    assert!(is_damage(
+        user.ask(helixfs_protocol::op::GetXattr { object: user.handle("f"), name: "user.a".into() })
+    ));
+    assert_eq!(user.read(user.handle("g")).unwrap(), b"g");
+}
+
+#[test]
+fn a_volume_that_lacks_a_file_is_refused_and_left_as_it_is() {
+    let user = User::owner().with(&["f"]);
+    user.volume.sync().unwrap();
+    user.volume.checkpoint().unwrap();
+    for lost in ["volume", "index", "mark", "segment-00000001"] {
+        let disk = user.disk.after_kill();
+        disk.remove(lost).unwrap();
+        let names = disk.names().unwrap();
+        let message = User::owner_of(disk.clone()).err().unwrap().to_string();
+        assert!(message.contains(lost), "{message}");
+        assert_eq!(disk.names().unwrap(), names);
+    }
+}

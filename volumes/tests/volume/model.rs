@@ -1,0 +1,128 @@
+//! A file system in plain memory, written without regard for speed or crashes.
+
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use helixfs_protocol::{Error, Result};
+
+/// Files are written only in windows that start here. The later ones straddle the sizes at which
+/// a content tree gains a level.
+pub const WINDOWS: [u64; 3] = [0, (16 << 20) - 100_000, (1 << 36) - 100_000];
+pub const WINDOW: usize = 400_000;
+
+#[derive(Clone, Default, PartialEq)]
+pub struct File {
+    pub size: u64,
+    /// Each up to its last byte that is not zero.
+    pub windows: [Rc<Vec<u8>>; 3],
+    pub xattr: Option<Vec<u8>>,
+}
+
+impl File {
+    pub fn write(&mut self, window: usize, offset: usize, data: &[u8]) {
+        let old = &self.windows[window];
+        let mut bytes = vec![0; old.len().max(offset + data.len())];
+        bytes[..old.len()].copy_from_slice(old);
+        bytes[offset..offset + data.len()].copy_from_slice(data);
+        self.windows[window] = trimmed(bytes);
+        self.size = self.size.max(WINDOWS[window] + (offset + data.len()) as u64);
+    }
+
+    pub fn resize(&mut self, size: u64) {
+        for (bytes, start) in self.windows.iter_mut().zip(WINDOWS) {
+            *bytes = trimmed(bytes[..size.saturating_sub(start).min(bytes.len() as u64) as usize].to_vec());
+        }
+        self.size = size;
+    }
+}
+
+pub fn trimmed(mut bytes: Vec<u8>) -> Rc<Vec<u8>> {
+    while bytes.ends_with(&[0; 1024]) {
+        bytes.truncate(bytes.len() - 1024);
+    }
+    bytes.truncate(bytes.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1));
+    Rc::new(bytes)
+}
+
+/// What is at each path, and its link count. A folder has no content.
+pub type Picture = BTreeMap<String, (Option<File>, u32)>;
+
+#[derive(Clone, Default)]
+pub struct Model {
+    /// A file's index in `files`, or `None` for a folder. The root is left out.
+    paths: BTreeMap<String, Option<usize>>,
+    files: Vec<File>,
+}
+
+fn is_below(path: &str, folder: &str) -> bool {
+    path.strip_prefix(folder).is_some_and(|rest| rest.starts_with('/'))
+}
+
+impl Model {
+    pub fn paths(&self, folders: bool) -> Vec<String> {
+        self.paths
+            .iter()
+            .filter(|(_, file)| file.is_none() == folders)
+            .map(|(path, _)| path.clone())
+            .collect()
+    }
+
+    pub fn file(&mut self, path: &str) -> &mut File {
+        &mut self.files[self.paths[path].unwrap()]
+    }
+
+    fn add(&mut self, path: &str, what: Option<usize>) -> Result<()> {
+        if self.paths.contains_key(path) {
+            return Err(Error::Exists);
+        }
+        self.paths.insert(path.into(), what);
+        Ok(())
+    }
+
+    pub fn create(&mut self, path: &str, folder: bool) -> Result<()> {
+        self.files.push(File::default());
+        self.add(path, (!folder).then_some(self.files.len() - 1))
+    }
+
+    pub fn link(&mut self, file: &str, path: &str) -> Result<()> {
+        self.add(path, self.paths[file])
+    }
+
+    pub fn remove(&mut self, path: &str) -> Result<()> {
+        if self.paths.keys().any(|other| is_below(other, path)) {
+            return Err(Error::NotEmpty);
+        }
+        self.paths.remove(path).map(drop).ok_or(Error::NotFound)
+    }
+
+    pub fn rename(&mut self, from: &str, to: &str) -> Result<()> {
+        let moved = *self.paths.get(from).ok_or(Error::NotFound)?;
+        match (moved, self.paths.get(to)) {
+            _ if from == to => return Ok(()),
+            _ if is_below(to, from) => return Err(Error::invalid("a folder cannot be moved into itself")),
+            (Some(file), Some(&Some(other))) if file == other => return Ok(()),
+            (Some(_), Some(None)) => return Err(Error::IsDirectory),
+            (None, Some(Some(_))) => return Err(Error::NotDirectory),
+            (_, Some(_)) => self.remove(to)?,
+            (_, None) => {}
+        }
+        let renamed = |path: String| {
+            if path == from || is_below(&path, from) { path.replacen(from, to, 1) } else { path }
+        };
+        self.paths =
+            std::mem::take(&mut self.paths).into_iter().map(|(path, what)| (renamed(path), what)).collect();
+        Ok(())
+    }
+
+    pub fn picture(&self) -> Picture {
+        let describe = |(path, what): (&String, &Option<usize>)| {
+            let is_child = |other: &str| other.rsplit_once('/').is_some_and(|(above, _)| above == path);
+            let links = match what {
+                Some(_) => self.paths.values().filter(|other| *other == what).count(),
+                None => 2 + self.paths(true).iter().filter(|other| is_child(other)).count(),
+            };
+            (path.clone(), (what.map(|file| self.files[file].clone()), links as u32))
+        };
+        self.paths.iter().map(describe).collect()
+    }
+}

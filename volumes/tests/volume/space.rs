@@ -1,0 +1,103 @@
+//! Space comes back by itself.
+
+use helixfs_protocol::{Access, Error, OpenId, Settings, op};
+use helixfs_volumes::disk::{Disk, SimulatedDisk};
+
+use crate::rig::{SEGMENT, User, noise};
+
+const MIB: usize = 1 << 20;
+
+pub fn log_bytes(user: &User) -> u64 {
+    let segments = user.disk.names().unwrap().into_iter().filter(|name| name.starts_with("segment-"));
+    segments.map(|name| user.disk.open(&name).unwrap().length().unwrap()).sum()
+}
+
+#[test]
+fn a_file_overwritten_at_random_settles_near_its_size() {
+    let (user, mut random) = (User::owner(), fastrand::Rng::with_seed(1));
+    let mut data = noise(1, 6 * MIB);
+    let file = user.put("image", b"").unwrap();
+    (0..6).for_each(|at| user.write(file, (at * MIB) as u64, &data[at * MIB..][..MIB]).unwrap());
+    for _ in 0..3000 {
+        let at = random.usize(..data.len() / 4096) * 4096;
+        random.fill(&mut data[at..at + 4096]);
+        user.write(file, at as u64, &data[at..at + 4096]).unwrap();
+    }
+    assert!(log_bytes(&user) > 2 * data.len() as u64);
+    user.settle();
+    assert!(log_bytes(&user) < data.len() as u64 * 3 / 2, "{}", log_bytes(&user));
+    let user = user.after_power_cut(0);
+    (0..6).for_each(|at| {
+        assert!(user.read_at(file, (at * MIB) as u64, MIB).unwrap() == data[at * MIB..][..MIB])
+    });
+}
+
+#[test]
+fn a_copy_takes_no_space_until_it_differs() {
+    let (user, data) = (User::owner(), noise(1, MIB));
+    let (original, copy) = (user.put("original", &data).unwrap(), user.put("copy", b"").unwrap());
+    let one = user.space().used_bytes;
+    user.copy(original, copy).unwrap();
+    assert_eq!(user.space().used_bytes, one);
+    user.write(copy, 8192, &[0; 4096]).unwrap();
+    assert_eq!(user.space().used_bytes, one + one / 256);
+    assert!(user.read(original).unwrap() == data);
+    user.remove("original").unwrap();
+    user.settle();
+    assert_eq!(user.space().used_bytes, one);
+}
+
+#[test]
+fn a_sparse_file_counts_only_its_blocks() {
+    let user = User::owner();
+    let file = user.put("sparse", b"head").unwrap();
+    user.write(file, i64::MAX as u64 - 4, b"tail").unwrap();
+    assert_eq!(user.write(file, i64::MAX as u64, b"x"), Err(Error::FileTooLarge));
+    assert_eq!(user.write(file, u64::MAX, b"x"), Err(Error::FileTooLarge));
+    assert_eq!(user.stat(file).unwrap().used, 8192);
+    assert_eq!(user.read_at(file, i64::MAX as u64 - 6, 100).unwrap(), b"\0\0tail");
+    assert_eq!(user.read_at(file, u64::MAX, 100).unwrap(), b"");
+    assert_eq!(user.set(file, Settings { size: Some(2), ..Settings::default() }).unwrap().used, 4096);
+}
+
+#[test]
+fn a_full_disk_refuses_writes_and_takes_them_again_after_a_delete() {
+    let user = User::owner_of(SimulatedDisk::new(16 * u64::from(SEGMENT))).unwrap();
+    let data = noise(1, 100_000);
+    let fill = |prefix: &str| {
+        let (count, refusal) =
+            (0..).find_map(|n| Some((n, user.put(&format!("{prefix}{n}"), &data).err()?))).unwrap();
+        assert_eq!(refusal, Error::NoSpace);
+        count
+    };
+    let count = fill("a");
+    assert!(count > 40, "{count}");
+    // Every other file, so that no segment is freed whole.
+    (0..count).step_by(2).for_each(|n| user.remove(&format!("a{n}")).unwrap());
+    assert!(fill("b") > count / 3);
+    assert!(user.read(user.handle("a1")).unwrap() == data);
+}
+
+#[test]
+fn an_unlinked_file_lasts_until_it_is_closed_or_its_client_or_the_server_is_gone() {
+    type Ending = fn(User) -> User;
+    let endings: [Ending; 3] = [
+        |user| user.ask(op::Close { open: OpenId(1) }).map(|()| user.clone()).unwrap(),
+        |user| user.holding(user.token),
+        |user| user.after_power_cut(0),
+    ];
+    for end in endings {
+        let user = User::owner().with(&["f"]);
+        let file = user.handle("f");
+        user.open(file, 1, Access::READ).unwrap();
+        user.remove("f").unwrap();
+        user.settle();
+        assert_eq!((user.read(file).unwrap(), user.stat(file).unwrap().links), (b"f".to_vec(), 0));
+        assert_eq!(user.holding(user.token).read(file), Err(Error::Stale));
+
+        let user = end(user);
+        user.settle();
+        assert_eq!(user.read(file), Err(Error::Stale));
+        assert_eq!((user.space().used_bytes, user.space().used_objects), (0, 1));
+    }
+}
