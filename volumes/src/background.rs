@@ -45,7 +45,7 @@ impl Duty {
                 if core.reclaimer.round(&core.store, &core.opens) {
                     core.reclaimer.due.ring();
                 }
-                log.measure_free_bytes()
+                Ok(())
             }
         }
     }

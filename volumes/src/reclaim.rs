@@ -73,6 +73,7 @@ impl Reclaimer {
             return false;
         }
         let outcomes = [
+            store.log.measure_free_bytes().map(|()| false),
             forget_ended_grants(store, opens),
             destroy_orphans(store, opens),
             drop_garbage(store),
@@ -204,8 +205,9 @@ fn delete(store: &Store, segments: impl ExactSizeIterator<Item = SegmentId>) -> 
         // The changes that stopped using them must not be lost once they are gone.
         store.log.sync()?;
         segments.into_iter().try_for_each(|segment| store.log.segments.remove(segment))?;
+        store.log.measure_free_bytes()?;
     }
-    store.log.measure_free_bytes()
+    Ok(())
 }
 
 /// Moves all that is in use out of a segment.

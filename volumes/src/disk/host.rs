@@ -36,8 +36,8 @@ impl HostDisk {
             TryLockError::WouldBlock => io::Error::new(ErrorKind::ResourceBusy, "another server is using it"),
             TryLockError::Error(error) => error,
         })?;
-        let reserve = private_file().create(true).truncate(false).open(path.join(RESERVE_FILE))?;
-        Ok(Self { path: path.to_owned(), folder, reserve: Arc::new(Reserve(Mutex::new(reserve))) })
+        let reserve = Arc::new(Reserve(Mutex::new(path.join(RESERVE_FILE))));
+        Ok(Self { path: path.to_owned(), folder, reserve })
     }
 
     fn adopt(&self, file: File) -> Arc<dyn DiskFile> {
@@ -86,8 +86,7 @@ impl Disk for HostDisk {
     }
 
     fn names(&self) -> io::Result<Vec<String>> {
-        let names = fs::read_dir(&self.path)?.map(|entry| Ok(entry?.file_name().to_string_lossy().into()));
-        names.filter(|name| !name.as_ref().is_ok_and(|name| name == RESERVE_FILE)).collect()
+        fs::read_dir(&self.path)?.map(|entry| Ok(entry?.file_name().to_string_lossy().into())).collect()
     }
 
     fn sync_names(&self) -> io::Result<()> {
@@ -101,8 +100,10 @@ impl Disk for HostDisk {
 }
 
 /// A file of nothing, which shrinks when the volume's real files find the disk full.
+///
+/// It is made when space is first measured, and so never in a folder that proves not to be a volume.
 #[derive(Debug)]
-struct Reserve(Mutex<File>);
+struct Reserve(Mutex<PathBuf>);
 
 impl Reserve {
     fn draw_on<T>(&self, mut attempt: impl FnMut() -> io::Result<T>) -> io::Result<T> {
@@ -115,7 +116,8 @@ impl Reserve {
     }
 
     fn shrink(&self) -> io::Result<bool> {
-        let file = self.0.lock();
+        let path = self.0.lock();
+        let Ok(file) = private_file().open(&*path) else { return Ok(false) };
         let length = file.metadata()?.len();
         file.set_len(length.saturating_sub(RESERVE_STEP))?;
         Ok(length > 0)
@@ -123,7 +125,11 @@ impl Reserve {
 
     /// Takes back what it can of `available`, and returns how much it still lacks.
     fn refill(&self, available: u64) -> io::Result<u64> {
-        let file = self.0.lock();
+        let path = self.0.lock();
+        let file = match private_file().create(true).truncate(false).open(&*path) {
+            Err(error) if is_full(&error) => return Ok(limits::RESERVE_BYTES),
+            file => file?,
+        };
         let length = file.metadata()?.len();
         let wanted = limits::RESERVE_BYTES.min(length + available / RESERVE_STEP * RESERVE_STEP);
         match allocate(&file, length, wanted.max(length)) {

@@ -1,0 +1,54 @@
+#!/usr/bin/env bash
+# What people do with a disk, as an ordinary user, on both protocols.
+. ./prelude.sh
+
+work() {
+  cd "$1"
+  mkdir "work-$2" && cd "work-$2"
+  tar -C "$3" -cf - src | tar -xf -
+  diff -r "$3/src" src
+  rsync -a --delete src/ mirror/
+  [ -z "$(rsync -aic src/ mirror/)" ]
+  git init -q -b main . && git add src
+  git -c user.name=test -c user.email=test@example.invalid commit -qm first
+  git gc -q && git fsck --no-progress && git diff --exit-code
+  echo 'int main(void) { return 7; }' >seven.c
+  cc seven.c -o seven
+  status=0; ./seven || status=$?
+  [ $status = 7 ]
+  [ "$(sqlite3 db 'create table t(v); insert into t values(1), (2); vacuum; select sum(v) from t')" = 3 ]
+}
+
+mkdir -m 777 /tmp/user && cp -r ../../protocol/src /tmp/user/
+for protocol in nfs 9p; do
+  mount_share all $protocol /mnt/$protocol
+  as_user bash -ec "$(declare -f work); work /mnt/$protocol $protocol /tmp/user"
+  cmp "$OUT/expected" /mnt/$protocol/from-command
+  cp "$OUT/expected" /mnt/$protocol/from-$protocol
+done
+cmp "$OUT/expected" /mnt/nfs/from-9p
+cmp "$OUT/expected" /mnt/9p/from-nfs
+diff -r /mnt/nfs/work-9p/src /mnt/9p/work-nfs/src
+
+setfattr -n user.colour -v green /mnt/9p/from-9p
+[ "$(getfattr --absolute-names -d /mnt/9p/from-9p | sed -n 2p)" = 'user.colour="green"' ]
+setfattr -x user.colour /mnt/9p/from-9p
+refused 'No such attribute' getfattr -n user.colour /mnt/9p/from-9p
+
+# An unlinked file is still there for whoever has it open, though another client removed it.
+exec 7</mnt/9p/from-command
+rm /mnt/nfs/from-command
+cmp "$OUT/expected" - <&7
+
+# Subfolders, a client that tries NFSv4 first, and the smallest and largest 9P messages.
+mkdir /mnt/other
+for line in \
+  "$(mount_line all nfs /mnt/other | sed 's|vers=3,||; s| /mnt/other|/work-nfs&|')" \
+  "$(mount_line all 9p /mnt/other | sed -E 's|aname=[a-z0-9]+|msize=4096,&/work-nfs|')" \
+  "$(mount_line all 9p /mnt/other | sed -E 's|aname=[a-z0-9]+|msize=1048576,&/work-nfs|')"; do
+  eval "$line"
+  cp "$OUT/expected" /mnt/other/large
+  cmp "$OUT/expected" /mnt/other/large
+  diff -r /tmp/user/src /mnt/other/src
+  umount /mnt/other
+done

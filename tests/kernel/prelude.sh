@@ -1,0 +1,38 @@
+# shellcheck shell=bash
+# Sourced by each script that runs in the guest.
+set -Eeuo pipefail
+trap 'echo "failed at line $LINENO: $BASH_COMMAND" >&2' ERR
+
+# The line that `helixfs share` printed for a share, aimed at the host and at a mount point.
+#   mount_line SHARE nfs|9p FOLDER
+mount_line() {
+  grep -m1 "mount -t $2" "$OUT/$1.share" | sed "s|127.0.0.1|$HOST|; s|/mnt\$|$3|; s|nolock|nolock,retry=0,nosharecache|"
+}
+
+mount_share() {
+  mkdir -p "$3"
+  eval "$(mount_line "$@")"
+  mountpoint -q "$3"
+}
+
+# Has the test on the host do something, and waits until it has.
+ask_host() {
+  echo "$1" >"$OUT/request.part"
+  mv "$OUT/request.part" "$OUT/request"
+  while [ -e "$OUT/request" ]; do sleep 0.1; done
+}
+
+# Runs a command that must fail with a message that matches a pattern.
+refused() {
+  local pattern=$1 message
+  shift
+  if message=$("$@" 2>&1); then
+    echo "allowed: $*" >&2
+    return 1
+  fi
+  grep -Eq "$pattern" <<<"$message" || { echo "$*: $message" >&2; return 1; }
+}
+
+as_user() {
+  setpriv --reuid 4100 --regid 4100 --clear-groups env HOME=/tmp/user "$@"
+}

@@ -1,0 +1,210 @@
+//! The commands that act on a running server.
+
+use std::ffi::OsStr;
+use std::fs;
+use std::io::Write;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt, symlink};
+use std::path::Path;
+use std::process::Stdio;
+
+use serde_json::{Value, json};
+
+use crate::server::{Server, eventually, forged, mistyped, noise, succeeded};
+
+fn json_of(server: &Server, line: &str) -> Value {
+    serde_json::from_str(&server.run(&format!("{line} --json"))).unwrap()
+}
+
+/// All that `put` and `get` promise to keep of a local tree.
+fn describe(path: &Path) -> String {
+    let found = path.symlink_metadata().unwrap();
+    if found.is_symlink() {
+        return format!("{:?}", fs::read_link(path).unwrap());
+    }
+    let inside = if found.is_dir() {
+        let entries = fs::read_dir(path).unwrap().map(Result::unwrap);
+        let mut entries: Vec<_> = entries.map(|entry| (entry.file_name(), describe(&entry.path()))).collect();
+        entries.sort();
+        format!("{entries:?}")
+    } else {
+        fs::read(path)
+            .unwrap()
+            .iter()
+            .fold(0_u64, |sum, &byte| sum.wrapping_mul(31).wrapping_add(byte.into()))
+            .to_string()
+    };
+    format!("{:o} {:?} {inside}", found.mode(), found.modified().unwrap())
+}
+
+#[test]
+fn a_tree_comes_back_as_it_was_put() {
+    let server = Server::start();
+    let tree = server.path("tree");
+    fs::create_dir_all(tree.join("deep/empty")).unwrap();
+    fs::write(tree.join("deep/large"), noise(1, (3 << 20) + 5)).unwrap();
+    fs::write(tree.join(OsStr::from_bytes(b"odd \xff\n")), "").unwrap();
+    fs::write(tree.join("script"), "#!/bin/sh").unwrap();
+    fs::set_permissions(tree.join("script"), fs::Permissions::from_mode(0o500)).unwrap();
+    symlink("../nowhere", tree.join("link")).unwrap();
+    let sparse = fs::File::create(tree.join("sparse")).unwrap();
+    sparse.write_all_at(b"middle", 2 << 20).unwrap();
+    sparse.set_len(5 << 20).unwrap();
+
+    for _again_over_the_first in 0..2 {
+        server.run("put tree main:/");
+        server.run("get main:/tree/. copy");
+        assert_eq!(
+            describe(&server.path("copy")).split_once('[').unwrap().1,
+            describe(&tree).split_once('[').unwrap().1
+        );
+    }
+    server.run("get main:/tree whole");
+    assert_eq!(describe(&server.path("whole")), describe(&tree));
+    assert_eq!(json_of(&server, "stat main:/tree/sparse")["used"], 1 << 20);
+    assert_eq!(
+        server.run("ls -R main:/tree"),
+        "deep\ndeep/empty\ndeep/large\nlink\nodd \\xff\\x0a\nscript\nsparse\n"
+    );
+    assert_eq!(json_of(&server, "ls main:/tree")[2]["name_hex"], "6f646420ff0a");
+    assert!(server.run("ls -l main:/tree/link").starts_with("lrwxrwxrwx"));
+}
+
+#[test]
+fn put_takes_its_targets_as_cp_does() {
+    let server = Server::start();
+    fs::create_dir(server.path("folder")).unwrap();
+    fs::write(server.path("folder/f"), "1").unwrap();
+    server.run("mkdir main:/a");
+    server.run("put folder main:/a folder main:/b folder/. main:/ folder/f main:/a/g");
+    assert_eq!(server.run("ls -R main:/"), "a\na/folder\na/folder/f\na/g\nb\nb/f\nf\n");
+    assert!(server.refuse("put folder/f main:/absent/", "").contains("no such folder"));
+    assert!(server.refuse("put folder main:/f", "").contains("not a folder"));
+    assert!(server.refuse("put absent main:/", "").contains("absent"));
+    assert!(server.refuse("put - main:/a", "").contains("that is a folder"));
+}
+
+#[test]
+fn an_interrupted_put_leaves_the_old_file_whole() {
+    let server = Server::start();
+    server.put("f", b"old");
+    let mut put = server.command(["put", "-", "main:/f"]).stdin(Stdio::piped()).spawn().unwrap();
+    put.stdin.as_ref().unwrap().write_all(&noise(1, 12 << 20)).unwrap();
+    put.kill().unwrap();
+    put.wait().unwrap();
+    assert_eq!((server.cat("f"), server.run("ls main:/")), (b"old".to_vec(), "f\n".into()));
+
+    let inode = json_of(&server, "stat main:/f")["inode"].clone();
+    server.put("f", b"new");
+    assert_eq!((server.cat("f"), &json_of(&server, "stat main:/f")["inode"]), (b"new".to_vec(), &inode));
+}
+
+#[test]
+fn get_never_writes_through_a_link_that_it_finds_in_the_way() {
+    let server = Server::start();
+    server.run("mkdir -p main:/tree/inner");
+    server.put("tree/inner/f", b"planted");
+    server.put("tree/file", b"planted");
+    fs::create_dir_all(server.path("copy/tree")).unwrap();
+    fs::create_dir(server.path("outside")).unwrap();
+    symlink("../../outside", server.path("copy/tree/inner")).unwrap();
+    symlink("../../outside/f", server.path("copy/tree/file")).unwrap();
+    assert!(server.refuse("get main:/tree copy", "").contains("in the way"));
+    server.run("rm -r main:/tree/inner");
+    server.run("get main:/tree copy");
+    assert_eq!(fs::read_dir(server.path("outside")).unwrap().count(), 0);
+}
+
+#[test]
+fn names_are_made_moved_and_removed() {
+    let server = Server::start();
+    assert_eq!(json_of(&server, "ls main:/"), json!([]));
+    assert!(server.refuse("mkdir main:/a/b", "").contains("main:/a: no such"));
+    server.run("mkdir -p main:/a/b main:/a/b main:/c");
+    server.put("f", b"data");
+    server.run("mv main:/f main:/a/b");
+    server.run("mv main:/a main:/renamed");
+    assert_eq!(server.cat("renamed/b/f"), b"data");
+    assert!(server.refuse("mv main:/renamed main:/renamed/b", "").contains("into itself"));
+    assert!(server.refuse("cat main:/c", "").contains("it is a folder"));
+    assert!(server.refuse("rm main:/renamed", "").contains("rm -r"));
+    for root in ["main:/", "main:/renamed/.."] {
+        server.refuse(&format!("rm -r {root}"), "");
+    }
+    assert_eq!(server.run("ls -R main:/").lines().count(), 4);
+    server.run("rm -rf main:/renamed main:/absent");
+    assert_eq!(server.run("ls main:/"), "c\n");
+}
+
+#[test]
+fn a_folder_of_many_pages_is_listed_and_removed_whole() {
+    let server = Server::start();
+    fs::create_dir(server.path("many")).unwrap();
+    (0..1100).for_each(|number| symlink("x", server.path(&format!("many/{number}"))).unwrap());
+    server.run("put many main:/");
+    assert_eq!(server.run("ls main:/many").lines().count(), 1100);
+    server.run("rm -r main:/many");
+    assert_eq!(server.run("ls main:/"), "");
+}
+
+#[test]
+fn share_prints_the_token_alone_and_grants_shows_its_terms() {
+    let server = Server::start();
+    server.run("mkdir main:/pub");
+    let output =
+        server.attempt("share main:/pub --expires 2999-01-01 --from 10.1.2.3/8 --as 5:6 --label a\x1bb", b"");
+    let advice = String::from_utf8(output.stderr.clone()).unwrap();
+    let token = String::from_utf8(succeeded(output)).unwrap().strip_suffix('\n').unwrap().to_owned();
+    assert!(token.parse::<helixfs_protocol::Token>().is_ok());
+    assert!(advice.contains(&format!("port={0},mountport={0},nolock 127.0.0.1:/{token} /mnt", server.nfs)));
+    assert!(advice.contains(&format!("aname={token} 127.0.0.1 /mnt")));
+
+    let grants = json_of(&server, "grants main:/");
+    let expected = json!([{
+        "id": "main:2", "parent": "main:1", "path": "/pub", "rights": "r", "created": grants[0]["created"],
+        "expires": "2999-01-01T00:00:00Z", "expired": false, "from": ["10.0.0.0/8"], "as": "5:6",
+        "label": "a\x1bb", "export": null,
+    }]);
+    assert_eq!(grants, expected);
+    assert!(server.run("grants main:/pub").ends_with("/pub  from 10.0.0.0/8  as 5:6  \"a\\x1bb\"\n"));
+    assert!(server.refuse("share main:/pub main:/absent", "").contains("main:/absent"));
+    assert!(server.refuse("share main:/ --expires 2001-01-01", "").contains("not in the future"));
+    assert_eq!(json_of(&server, "grants main:/"), expected);
+}
+
+#[test]
+fn revoke_takes_a_grant_or_a_token_and_tells_a_typo_from_a_forgery() {
+    let server = Server::start();
+    let token = server.share("", "r");
+    assert!(server.refuse("revoke", &mistyped(&token)).contains("typing error"));
+    assert!(server.refuse("revoke", &forged(&token)).contains("not issued"));
+    assert!(!server.refuse(&format!("revoke {token}"), "").contains(&token));
+    assert!(server.refuse("revoke main:1", "").contains("cannot be revoked"));
+    server.revoke(&format!("\"{}\"\r\n", token.to_uppercase()));
+    assert!(server.refuse("revoke", &token).contains("already been revoked"));
+    assert!(server.refuse("revoke main:2", "").contains("no grant main:2"));
+
+    server.run("share main:/");
+    server.run("revoke 3");
+    server.revoke(&server.run("share main:/ --from 10.0.0.0/8"));
+    let expiring = server.run("share main:/ --expires 1s");
+    eventually(|| server.run("grants main:/").contains("expired"));
+    server.revoke(&expiring);
+    assert_eq!(json_of(&server, "grants main:/"), json!([]));
+}
+
+#[test]
+fn a_failure_names_the_way_out() {
+    let mut server = Server::start();
+    assert!(server.refuse("ls /tmp", "").contains("NAME:/path"));
+    assert!(server.refuse("ls mian:/", "").contains("it has main"));
+    assert!(server.refuse("ls main@monday:/", "").contains("no snapshots"));
+    assert!(server.refuse("share main:/ --rights rx", "").contains("u (remove entries)"));
+    server.kill();
+    assert!(server.refuse("ls main:/", "").contains("is `helixfs serve` running?"));
+
+    let entry = server.path("keyring/main.toml");
+    fs::write(&entry, fs::read_to_string(&entry).unwrap().replacen('"', "", 1)).unwrap();
+    let message = server.refuse("ls main:/", "");
+    assert!(message.contains("main.toml") && !message.contains("hx1"), "{message}");
+}

@@ -1,0 +1,16 @@
+//! The real binary, through its commands and its sockets.
+//!
+//! Tests that need QEMU, root or outside programs are ignored here. `.ci/run` installs what they
+//! need and runs them.
+#![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
+
+mod commands;
+mod kernel;
+mod nfs;
+mod nfs_client;
+mod ninep;
+mod ninep_client;
+mod outside_clients;
+mod rpc;
+mod server;
+mod serving;

@@ -1,0 +1,134 @@
+//! Starting and stopping the server.
+
+use std::fs;
+use std::io::Write;
+use std::os::unix::fs::MetadataExt;
+
+use helixfs_protocol::network::RemoteServer;
+use helixfs_protocol::{Caller, Error, Identity, Owner, Refusal, Server as _, Token, VolumeId, op};
+
+use crate::nfs_client::Nfs;
+use crate::ninep_client::{LCREATE, NineP, READ_WRITE, ROOT, message, write};
+use crate::server::{Server, connect, eventually, is_closed, noise};
+
+#[test]
+fn a_first_start_says_what_to_do_next_and_keeps_its_secrets_private() {
+    let server = Server::start();
+    assert!(server.log().contains("share main:/ --rights rwlu"));
+    assert_eq!(server.log().matches(" 127.0.0.1:").count(), 3);
+    for folder in ["keyring", "volumes/main"].map(|name| server.path(name)) {
+        assert_eq!(folder.metadata().unwrap().mode() & 0o777, 0o700);
+        fs::read_dir(folder)
+            .unwrap()
+            .for_each(|file| assert_eq!(file.unwrap().metadata().unwrap().mode() & 0o777, 0o600));
+    }
+}
+
+#[test]
+fn a_second_server_is_kept_off_a_volume_and_its_ports() {
+    let server = Server::start();
+    assert!(server.refuse("serve --listen 0 --nfs off --9p off", "").contains("another server is using it"));
+    let taken = format!("serve --volume other --listen 0 --nfs {} --9p off", server.nfs);
+    assert!(server.refuse(&taken, "").contains("choose another address with --nfs"));
+}
+
+#[test]
+fn a_folder_of_other_files_is_not_made_a_volume() {
+    let server = Server::start();
+    assert!(
+        server
+            .refuse("serve --data . --volume keyring --listen 0 --nfs off --9p off", "")
+            .contains("not empty")
+    );
+    assert_eq!(fs::read_dir(server.path("keyring")).unwrap().count(), 1);
+}
+
+#[test]
+fn another_volume_of_the_same_name_gets_a_longer_one_in_the_keyring() {
+    let mut server = Server::start();
+    let first = fs::read(server.path("keyring/main.toml")).unwrap();
+    fs::write(server.path("helixfs.toml"), "data = 'elsewhere'").unwrap();
+    server.restart();
+    assert!(server.log().contains(".main:/ --rights"), "{}", server.log());
+    assert_eq!(fs::read(server.path("keyring/main.toml")).unwrap(), first);
+    assert!(server.refuse("ls main:/", "").contains("does not hold"));
+}
+
+#[test]
+fn what_was_never_synced_survives_a_stop_and_reaches_the_disk_by_itself() {
+    let mut server = Server::start();
+    let token = server.share("", "rwl");
+    for (name, killed) in [("stopped", false), ("killed", true)] {
+        let mut client = NineP::attached(&server, &token);
+        client.ask(message(LCREATE, ROOT).text(name).word(READ_WRITE).word(0o644).word(0)).unwrap();
+        let mark = fs::read(server.path("volumes/main/mark")).unwrap();
+        client.ask(write(ROOT, 0, b"unsynced")).unwrap();
+        if killed {
+            // The mark first moves past what the start wrote. A second move covers a later change.
+            eventually(|| fs::read(server.path("volumes/main/mark")).unwrap() != mark);
+            let mark = fs::read(server.path("volumes/main/mark")).unwrap();
+            client.ask(write(ROOT, 0, b"unsynced")).unwrap();
+            eventually(|| fs::read(server.path("volumes/main/mark")).unwrap() != mark);
+        } else {
+            assert!(server.terminate());
+        }
+        server.restart();
+        assert_eq!(server.cat(name), b"unsynced");
+    }
+}
+
+#[test]
+fn the_space_of_a_removed_file_comes_back_by_itself() {
+    let server = Server::start();
+    let segments = || {
+        let files = fs::read_dir(server.path("volumes/main")).unwrap();
+        files
+            .filter(|file| file.as_ref().unwrap().file_name().to_string_lossy().starts_with("segment"))
+            .count()
+    };
+    server.put("large", &noise(1, 1 << 20).repeat(70));
+    assert_eq!(segments(), 3);
+    server.run("rm main:/large");
+    eventually(|| segments() == 1);
+}
+
+#[test]
+fn the_sample_configuration_serves_its_exports() {
+    let sample = include_str!("../../config/helixfs.toml");
+    // Everything but the addresses, which a test must keep on loopback.
+    let server = Server::configured(
+        &sample.replace("/var/lib/helixfs/volumes", "sample-data"),
+        &["--portmapper", "off"],
+    );
+    assert!(Nfs::connect(server.nfs).mount("/pub").is_ok());
+    assert_eq!(server.run("grants main:/").matches("export").count(), 2);
+    assert!(server.path("sample-data/main/volume").exists());
+}
+
+#[test]
+fn the_sample_unit_runs_a_command_that_serves() {
+    let unit = include_str!("../../config/helixfs.service");
+    let command =
+        unit.lines().find_map(|line| line.strip_prefix("ExecStart=/usr/local/bin/helixfs ")).unwrap();
+    let server = Server::start();
+    let message = server.refuse(&command.replace("/etc/helixfs/", "absent/"), "");
+    assert!(message.starts_with("helixfs: cannot use absent/helixfs.toml"), "{message}");
+}
+
+#[tokio::test]
+async fn the_native_port_believes_no_claimed_address_and_survives_junk() {
+    let server = Server::start();
+    let mut junk = connect(server.native);
+    junk.write_all(b"GET / HTTP/1.0\r\n\r\n").unwrap();
+    eventually(|| is_closed(&mut junk));
+
+    let token: Token = server.run("share main:/ --from 10.0.0.0/8").parse().unwrap();
+    let remote = RemoteServer::new(format!("127.0.0.1:{}", server.native));
+    let liar = Caller { address: Some([10, 0, 0, 1].into()), ..Identity::holder(Owner::ROOT).into() };
+    let agent = remote.agent(token.volume).await.unwrap();
+    assert_eq!(
+        agent.ask(&liar, op::Attach { token, path: Vec::new() }).await,
+        Err(Error::Refused(Refusal::Network))
+    );
+    assert_eq!(remote.agent(VolumeId([0; 16])).await.err(), Some(Error::Refused(Refusal::UnknownVolume)));
+}
