@@ -6,7 +6,7 @@
 use anyhow::{Context, Result};
 use helixfs_gateway::Export;
 use helixfs_protocol::op::{self, Durability, NewObject};
-use helixfs_protocol::{Error, Name, Node, Rights, Settings, Terms};
+use helixfs_protocol::{Error, GrantInfo, Kind, Name, Node, Rights, Settings, Terms};
 use helixfs_volumes::Volume;
 
 use super::config::ExportConfig;
@@ -18,11 +18,11 @@ const FOLDER_MODE: u32 = 0o777;
 pub async fn reconcile(volume: &Volume, configured: &[ExportConfig]) -> Result<Vec<Export>> {
     let owner = Client::new(volume.new_agent(), volume.owner_token()?);
     let mut unclaimed = Vec::new();
-    owner
-        .for_each_grant(&[], |grant| {
-            Ok(unclaimed.extend(Some(grant).filter(|grant| grant.terms.export.is_some())))
-        })
-        .await?;
+    let keep_export = |grant: GrantInfo| {
+        unclaimed.extend(grant.terms.export.is_some().then_some(grant));
+        Ok(())
+    };
+    owner.for_each_grant(&[], keep_export).await?;
 
     let mut exports = Vec::new();
     for ExportConfig { name, path, rights, from, user } in configured {
@@ -65,9 +65,5 @@ async fn make_folder(owner: &Client, path: &[Name]) -> Result<Node, Error> {
             }
         };
     }
-    if folder.attributes.kind == helixfs_protocol::Kind::Directory {
-        Ok(folder)
-    } else {
-        Err(Error::NotDirectory)
-    }
+    if folder.attributes.kind == Kind::Directory { Ok(folder) } else { Err(Error::NotDirectory) }
 }

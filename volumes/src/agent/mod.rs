@@ -63,7 +63,10 @@ impl VolumeAgent {
             Request::CheckAccess(op) => attributes::check_access(call, &op).map(Reply::CheckAccess),
             Request::GetSpace(op) => attributes::space(call, &op).map(Reply::GetSpace),
             Request::Open(op) => files::open(call, op).await.map(Reply::Open),
-            Request::Close(op) => Ok(self.core.opens.close(self.id, op.open)).map(Reply::Close),
+            Request::Close(op) => {
+                self.core.opens.close(self.id, op.open);
+                Ok(Reply::Close(()))
+            }
             Request::Read(op) => files::read(call, op).await.map(Reply::Read),
             Request::Write(op) => files::write(call, op).await.map(Reply::Write),
             Request::Sync(op) => files::sync(call, op).await.map(Reply::Sync),

@@ -41,12 +41,15 @@ impl Run {
 
     fn run(mut self) {
         for _ in 0..STEPS {
+            match self.random.u8(..100) {
+                0..2 => self.crash(),
+                2..4 => self.user.disk.fail_after(self.random.u64(..30)),
+                4..10 => _ = self.user.volume.reclaim(),
+                _ => {}
+            }
             let outcome = match self.random.u8(..100) {
-                0..2 => Ok(self.crash()),
-                2..4 => Ok(self.user.disk.fail_after(self.random.u64(..30))),
-                4..9 => self.user.volume.checkpoint(),
-                9..15 => Ok(_ = self.user.volume.reclaim()),
-                15..17 => picture(&self.user)
+                0..5 => self.user.volume.checkpoint(),
+                5..7 => picture(&self.user)
                     .map(|seen| assert!(seen == self.model.picture(), "differs while running")),
                 _ => self.operate(),
             };
