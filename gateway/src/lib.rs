@@ -47,7 +47,9 @@ impl Gateway {
 
     /// 9P2000.L, on a TCP or Unix socket.
     pub async fn serve_9p(self, listener: impl Listener) {
-        let converse = |stream, peer| pipeline::converse(stream, ninep::Connection::new(self.clone(), peer));
+        let converse = |stream, peer| {
+            pipeline::converse(stream, Arc::clone(&peer), ninep::Connection::new(self.clone(), peer))
+        };
         pipeline::accept(listener, converse).await;
     }
 }

@@ -6,7 +6,7 @@ use helixfs_protocol::limits::TRANSFER;
 
 /// Bytes in an RPC record: a transfer, with room for credentials and arguments.
 pub const RPC_RECORD: usize = TRANSFER + 4096;
-/// Replies kept for retransmissions, and for how long.
+/// Replies kept for retransmissions, of writes and as many of other calls, and for how long.
 pub const CACHED_REPLIES: usize = 32 << 10;
 pub const CACHED_REPLY_LIFETIME: Duration = Duration::from_secs(300);
 
@@ -19,3 +19,5 @@ pub const FIDS: usize = 1 << 18;
 pub const XATTR_FIDS: usize = 256;
 /// Names in one Twalk, which the protocol fixes.
 pub const WALK_NAMES: usize = 16;
+/// Renames of one connection that its older fids can follow.
+pub const REMEMBERED_RENAMES: usize = 1024;

@@ -50,7 +50,7 @@ impl MountPaths {
     }
 
     /// For what is refused before it reaches a volume, which logs its own refusals.
-    pub fn note_refusal(&self, client: Option<IpAddr>, cause: &dyn std::error::Error) {
+    pub fn note_refusal(&self, client: Option<IpAddr>, cause: &dyn std::fmt::Display) {
         if let Some(total) = self.refusals.record() {
             tracing::warn!(client = client.map(tracing::field::display), %cause, total, "refused a capability");
         }

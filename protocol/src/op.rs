@@ -72,7 +72,7 @@ operations! {
 
     Write {
         file: Handle,
-        position: Position,
+        offset: u64,
         data: Bytes,
         open: Option<OpenId>,
         durability: Durability,
@@ -170,12 +170,6 @@ pub enum Durability {
 /// Differs after any event that may have lost writes which were not yet stable.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct WriteEpoch(pub [u8; 8]);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Position {
-    At(u64),
-    End,
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Opening {

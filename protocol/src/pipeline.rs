@@ -10,6 +10,7 @@ use std::io::{self, IoSlice};
 use std::net::IpAddr;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -33,12 +34,31 @@ const KEEPALIVE: (Duration, Duration) = (Duration::from_secs(30), Duration::from
 const PAUSE_AFTER_FAILED_ACCEPT: Duration = Duration::from_millis(100);
 
 static MALFORMED_FRAMES: Throttle = Throttle::new();
+static FULL_LISTENERS: Throttle = Throttle::new();
 static FAILED_ACCEPTS: Throttle = Throttle::new();
 
 /// Input after which a stream cannot be understood.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
 pub struct Malformed(pub &'static str);
+
+/// The other end of a connection.
+pub struct Peer {
+    /// Absent on a Unix socket.
+    pub address: Option<IpAddr>,
+    welcome: AtomicBool,
+}
+
+impl Peer {
+    fn new(address: Option<IpAddr>) -> Arc<Self> {
+        Arc::new(Self { address, welcome: AtomicBool::new(false) })
+    }
+
+    /// It has shown a capability, so its connection may stay however idle it is.
+    pub fn welcome(&self) {
+        self.welcome.store(true, Relaxed);
+    }
+}
 
 /// The pieces of one reply, in order.
 pub type Frame = SmallVec<[Bytes; 3]>;
@@ -52,6 +72,10 @@ pub struct Job {
 
 /// A protocol's side of one connection.
 pub trait Conversation: Send {
+    /// How long a peer has to become [welcome](Peer::welcome), so that strangers cannot sit on
+    /// all of a listener's connections.
+    const PROBATION: Duration = Duration::from_secs(30);
+
     /// Takes the first request off `input`, if all of it has arrived.
     fn next_job(&mut self, input: &mut BytesMut) -> Result<Option<Job>, Malformed>;
 
@@ -75,7 +99,11 @@ pub fn take_frame(input: &mut BytesMut, length: usize) -> Option<Bytes> {
 }
 
 /// Serves `stream` until the peer has left, or sent something malformed, and every job has ended.
-pub async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin, conversation: impl Conversation) {
+pub async fn converse<C: Conversation>(
+    stream: impl AsyncRead + AsyncWrite + Unpin,
+    peer: Arc<Peer>,
+    conversation: C,
+) {
     let mut pipeline = Pipeline {
         stream,
         conversation,
@@ -85,7 +113,12 @@ pub async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin, conversation:
         running_weight: 0,
         output: Output::default(),
     };
-    poll_fn(|context| pipeline.poll(context)).await;
+    if tokio::time::timeout(C::PROBATION, poll_fn(|context| pipeline.poll(context))).await.is_err() {
+        if !peer.welcome.load(Relaxed) {
+            pipeline.abandon();
+        }
+        poll_fn(|context| pipeline.poll(context)).await;
+    }
 }
 
 struct Pipeline<S, C> {
@@ -115,8 +148,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin, C: Conversation> Pipeline<S, C> {
                 self.output.push(frame);
             }
             if let Poll::Ready(Err(_)) = self.output.poll_send(Pin::new(&mut self.stream), context) {
-                self.output = Output { broken: true, ..Output::default() };
-                self.stop_reading();
+                self.abandon();
             }
             if !self.reading {
                 let finished = self.running.is_empty() && self.output.is_sent();
@@ -165,6 +197,12 @@ impl<S: AsyncRead + AsyncWrite + Unpin, C: Conversation> Pipeline<S, C> {
             self.input.reserve(READ_SIZE);
         }
         pin!(self.stream.read_buf(&mut self.input)).poll(context)
+    }
+
+    /// Neither reads nor sends any more.
+    fn abandon(&mut self) {
+        self.output = Output { broken: true, ..Output::default() };
+        self.stop_reading();
     }
 
     fn stop_reading(&mut self) {
@@ -264,7 +302,7 @@ pub(crate) fn tune(stream: &TcpStream) {
 }
 
 /// Runs `serve` for each connection in a task of its own. Dropping the future ends them all.
-pub async fn accept<L: Listener, F>(listener: L, serve: impl Fn(L::Stream, Option<IpAddr>) -> F)
+pub async fn accept<L: Listener, F>(listener: L, serve: impl Fn(L::Stream, Arc<Peer>) -> F)
 where
     F: Future<Output = ()> + Send + 'static,
 {
@@ -273,8 +311,14 @@ where
     while let Ok(vacancy) = Arc::clone(&vacancies).acquire_owned().await {
         while connections.try_join_next().is_some() {}
         match listener.next().await {
-            Ok((stream, peer)) => {
-                let connection = serve(stream, peer);
+            Ok((stream, address)) => {
+                if vacancies.available_permits() == 0 && FULL_LISTENERS.record().is_some() {
+                    tracing::warn!(
+                        limit = limits::CONNECTIONS,
+                        "a listener is full, and new clients must wait"
+                    );
+                }
+                let connection = serve(stream, Peer::new(address));
                 connections.spawn(async move {
                     connection.await;
                     drop(vacancy);
@@ -305,6 +349,8 @@ mod tests {
     }
 
     impl Conversation for Echo {
+        const PROBATION: Duration = Duration::from_millis(1);
+
         fn next_job(&mut self, input: &mut BytesMut) -> Result<Option<Job>, Malformed> {
             let Some(request) = take_frame(input, 1) else { return Ok(None) };
             if request == "!" {
@@ -326,7 +372,9 @@ mod tests {
         let (client, server) = duplex(4096);
         let echo = Echo { gate: Arc::new(Semaphore::new(0)), started: Arc::default() };
         let shared = (client, Arc::clone(&echo.gate), Arc::clone(&echo.started));
-        tokio::spawn(converse(server, echo));
+        let peer = Peer::new(None);
+        peer.welcome();
+        tokio::spawn(converse(server, peer, echo));
         shared
     }
 
@@ -339,6 +387,16 @@ mod tests {
         let mut rest = Vec::new();
         client.read_to_end(&mut rest).await.unwrap();
         assert_eq!(rest, b"w");
+    }
+
+    #[tokio::test]
+    async fn only_a_welcome_peer_may_stay_idle() {
+        let (mut welcome, gate, started) = start();
+        let (_stranger, stream) = duplex(4096);
+        tokio::task::yield_now().await;
+        converse(stream, Peer::new(None), Echo { gate, started }).await;
+        welcome.write_all(b"a").await.unwrap();
+        assert_eq!(welcome.read_u8().await.unwrap(), b'a');
     }
 
     #[tokio::test]

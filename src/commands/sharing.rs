@@ -140,9 +140,17 @@ pub async fn revoke_token(server: Option<String>) -> Result<()> {
 }
 
 async fn revoke(client: &Client, grant: GrantId) -> Result<(), Error> {
+    let from_here =
+        op::ListGrants { token: client.token, path: Vec::new(), after: GrantId(grant.0.saturating_sub(1)) };
+    let (listed, _) = client.ask(from_here).await.unwrap_or_default();
     match client.ask(op::Revoke { token: client.token, grant }).await? {
         ..=1 => eprintln!("Revoked grant {grant}."),
         count => eprintln!("Revoked grant {grant}, and {} derived from it.", count - 1),
+    }
+    if listed.first().is_some_and(|listed| listed.id == grant && listed.terms.export.is_some()) {
+        eprintln!(
+            "It backed an export, which returns at the next start unless it is taken out of the configuration."
+        );
     }
     Ok(())
 }

@@ -10,7 +10,7 @@ use std::path::Path;
 use anyhow::{Context, Result, bail, ensure};
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use helixfs_protocol::limits::TRANSFER;
-use helixfs_protocol::op::{self, Durability::Soon, Expect, NewObject, Position};
+use helixfs_protocol::op::{self, Durability::Soon, Expect, NewObject};
 use helixfs_protocol::{Error, Escaped, Handle, Kind, Name, OpenId, SetTime, Settings};
 use indicatif::ProgressBar;
 
@@ -151,10 +151,10 @@ impl Upload<'_> {
             let mut data = Vec::with_capacity(TRANSFER);
             let length = source.by_ref().take(TRANSFER as u64).read_to_end(&mut data)?;
             if data.iter().any(|&byte| byte != 0) {
-                let (position, open) = (Position::At(offset), Some(open));
+                let open = Some(open);
                 writes.push(self.client.ask(op::Write {
                     file,
-                    position,
+                    offset,
                     data: data.into(),
                     open,
                     durability: Soon,

@@ -34,6 +34,8 @@ pub struct Config {
     pub advertise: Option<IpAddr>,
     #[serde(rename = "export")]
     pub exports: Vec<ExportConfig>,
+    #[serde(skip)]
+    pub is_from_file: bool,
 }
 
 #[derive(Deserialize)]
@@ -62,6 +64,7 @@ impl Config {
             nfs: options.nfs.unwrap_or(file.nfs),
             ninep: Some(options.ninep).filter(|given| !given.is_empty()).or(file.ninep),
             portmapper: options.portmapper.or(file.portmapper),
+            is_from_file: options.config.is_some(),
             ..file
         })
     }

@@ -44,9 +44,13 @@ impl FromStr for Endpoint {
         if let Ok(host) = text.trim_matches(['[', ']']).parse() {
             return Ok(Self::Tcp { host: Some(host), port: None });
         }
-        let address = text.to_socket_addrs().ok().and_then(|found| found.min_by_key(SocketAddr::is_ipv6));
+        let has_port = text.contains(':');
+        let found = if has_port { text.to_socket_addrs() } else { (text, 0).to_socket_addrs() };
+        // The resolver would take a number that is too large for a port as an address.
+        let found = found.ok().filter(|_| !text.bytes().all(|byte| byte.is_ascii_digit()));
+        let address = found.and_then(|found| found.min_by_key(SocketAddr::is_ipv6));
         let address = address.context("expected an address such as 127.0.0.1:2049, 0.0.0.0 or [::]:2049")?;
-        Ok(Self::Tcp { host: Some(address.ip()), port: Some(address.port()) })
+        Ok(Self::Tcp { host: Some(address.ip()), port: has_port.then_some(address.port()) })
     }
 }
 
@@ -110,6 +114,7 @@ mod tests {
         assert_eq!(parsed("12049"), Endpoint::Tcp { host: None, port: Some(12049) });
         assert_eq!(parsed("[::]"), Endpoint::Tcp { host: Some(Ipv6Addr::UNSPECIFIED.into()), port: None });
         assert_eq!(parsed("10.0.0.1:7"), Endpoint::Tcp { host: Some([10, 0, 0, 1].into()), port: Some(7) });
+        assert_eq!(parsed("localhost"), Endpoint::Tcp { host: Some(Ipv4Addr::LOCALHOST.into()), port: None });
         assert_eq!(parsed(" OFF "), Endpoint::Off);
         assert_eq!(parsed("/run/9p"), Endpoint::Unix("/run/9p".into()));
         assert!("70000".parse::<Endpoint>().is_err());

@@ -6,16 +6,16 @@
 use anyhow::{Context, Result};
 use helixfs_gateway::Export;
 use helixfs_protocol::op::{self, Durability, NewObject};
-use helixfs_protocol::{Error, GrantInfo, Kind, Name, Node, Rights, Settings, Terms};
+use helixfs_protocol::{Error, Escaped, GrantInfo, Kind, Name, Node, Rights, Settings, Terms};
 use helixfs_volumes::Volume;
 
-use super::config::ExportConfig;
+use super::config::{Config, ExportConfig};
 use crate::commands::Client;
 
 /// As at the top of a volume, the export's terms are what keeps others out.
 const FOLDER_MODE: u32 = 0o777;
 
-pub async fn reconcile(volume: &Volume, configured: &[ExportConfig]) -> Result<Vec<Export>> {
+pub async fn reconcile(volume: &Volume, config: &Config) -> Result<Vec<Export>> {
     let owner = Client::new(volume.new_agent(), volume.owner_token()?);
     let mut unclaimed = Vec::new();
     let keep_export = |grant: GrantInfo| {
@@ -25,7 +25,7 @@ pub async fn reconcile(volume: &Volume, configured: &[ExportConfig]) -> Result<V
     owner.for_each_grant(&[], keep_export).await?;
 
     let mut exports = Vec::new();
-    for ExportConfig { name, path, rights, from, user } in configured {
+    for ExportConfig { name, path, rights, from, user } in &config.exports {
         let terms = Terms {
             networks: from.clone(),
             user: *user,
@@ -43,6 +43,13 @@ pub async fn reconcile(volume: &Volume, configured: &[ExportConfig]) -> Result<V
         exports.push(Export { name: name.to_string(), token, networks: from.clone() });
     }
     for grant in unclaimed {
+        let export = Escaped(grant.terms.export.as_deref().unwrap_or_default().as_bytes());
+        // Forgetting the flag once must not break every client's mount for good.
+        if !config.is_from_file {
+            tracing::warn!(%export, grant = %grant.id, "without --config, an export keeps its mounts and takes no new ones");
+            continue;
+        }
+        tracing::info!(%export, grant = %grant.id, "ending the mounts of an export that has been changed or removed");
         match owner.ask(op::Revoke { token: owner.token, grant: grant.id }).await {
             // It went with an earlier one.
             Err(Error::NotFound) => {}

@@ -48,7 +48,7 @@ pub fn run(options: ServeOptions) -> Result<()> {
 
 async fn serve(config: &Config, name: &EntryName, folder: &Path, volume: Arc<Volume>) -> Result<()> {
     let listeners = Listeners::bind(config).await?;
-    let gateway = Gateway::new(volume.clone(), exports::reconcile(&volume, &config.exports).await?);
+    let gateway = Gateway::new(volume.clone(), exports::reconcile(&volume, config).await?);
     let entry = enter_in_keyring(name, &listeners.keyring_entry(volume.owner_token()?, config.advertise)?)?;
     let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
 

@@ -116,6 +116,47 @@ fn get_never_writes_through_a_link_that_it_finds_in_the_way() {
 }
 
 #[test]
+fn get_harms_nothing_that_it_was_not_aimed_at() {
+    let server = Server::start();
+    fs::create_dir(server.path("links")).unwrap();
+    symlink("precious", server.path("links/latest")).unwrap();
+    server.run("put links main:/");
+    server.put("f", b"new");
+    fs::write(server.path("precious"), "kept").unwrap();
+
+    server.run("get main:/links/latest latest");
+    server.run("get main:/links/latest latest");
+    assert!(server.refuse("get main:/f latest", "").contains("that is a link"));
+    let appended = fs::File::options().append(true).open(server.path("precious")).unwrap();
+    assert!(server.command(["get", "main:/f", "/dev/stdout"]).stdout(appended).status().unwrap().success());
+    assert_eq!(fs::read(server.path("precious")).unwrap(), b"keptnew");
+    for absent in ["absent/", "absent/f"] {
+        assert!(server.refuse(&format!("get main:/f {absent}"), "").ends_with("no such folder\n"));
+    }
+}
+
+#[test]
+fn get_never_widens_local_permissions() {
+    let server = Server::start();
+    server.run("mkdir main:/folder");
+    server.put("folder/f", b"");
+    let get = format!("umask 027 && exec '{}' get main:/ copy", crate::server::BINARY);
+    let mut command = std::process::Command::new("sh");
+    command.args(["-c", &get]).env("HELIXFS_HOME", server.home.path()).current_dir(server.home.path());
+    let mode = |path| server.path(path).metadata().unwrap().mode() & 0o777;
+    succeeded(command.output().unwrap());
+    assert_eq!(mode("copy"), 0o750);
+
+    let narrowed = [("copy/folder/f", 0o600), ("copy/folder", 0o500)];
+    narrowed.iter().for_each(|(path, mode)| {
+        fs::set_permissions(server.path(path), fs::Permissions::from_mode(*mode)).unwrap()
+    });
+    succeeded(command.output().unwrap());
+    assert_eq!(narrowed.map(|(path, _)| (path, mode(path))), narrowed);
+    fs::set_permissions(server.path("copy/folder"), fs::Permissions::from_mode(0o700)).unwrap();
+}
+
+#[test]
 fn names_are_made_moved_and_removed() {
     let server = Server::start();
     assert_eq!(json_of(&server, "ls main:/"), json!([]));

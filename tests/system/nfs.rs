@@ -105,6 +105,7 @@ fn a_bad_handle_or_name_gets_its_own_status() {
     let (mut nfs, root) = Nfs::mounted(&server, &server.share("", "rwlu"));
     assert!(root.len() <= 56);
     assert_eq!(nfs.status(GETATTR, Xdr::of(&root[1..])), 10001);
+    assert!(server.log().contains("refused a capability"));
     for position in [5, 20, 28, root.len() - 1] {
         let mut forged = root.clone();
         forged[position] ^= 1;
@@ -253,6 +254,10 @@ fn an_export_has_a_plain_name_for_its_networks_and_lasts_as_long_as_its_terms() 
     let only_pub = Xdr::default().words(&[1]).opaque("/pub").words(&[1]).opaque("127.0.0.0/8").words(&[0, 0]);
     assert_eq!(nfs.exchange(MOUNT, 3, 5, &Xdr::default()).0, only_pub.0);
 
+    std::fs::remove_file(server.path("helixfs.toml")).unwrap();
+    server.restart();
+    assert_eq!(Nfs::connect(server.nfs).mount("/pub"), Err(NOENT));
+    std::fs::write(server.path("helixfs.toml"), config("rwl")).unwrap();
     server.restart();
     assert!(Nfs::connect(server.nfs).create(&root, "g").is_ok());
 

@@ -154,13 +154,22 @@ fn remove_never_takes_a_file_that_has_replaced_the_fids_own() {
 }
 
 #[test]
-fn appends_from_two_clients_do_not_overlap() {
+fn a_page_written_back_through_an_appending_fid_is_not_repeated() {
     let (server, token) = with_file("rw");
-    for (mut client, data) in [b"1", b"2"].map(|data| (NineP::attached(&server, &token), data)) {
-        client.open(1, &["f"], 0o2001).unwrap();
-        client.ask(write(1, 7, data)).unwrap();
+    let mut client = NineP::attached(&server, &token);
+    client.open(1, &["f"], 0o2001).unwrap();
+    client.ask(write(1, 0, b"content and more")).unwrap();
+    assert_eq!(server.cat("f"), b"content and more");
+}
+
+#[test]
+fn a_script_is_never_locked_out_by_its_own_descriptor() {
+    let (server, token) = with_file("rw");
+    let mut client = with_file_open(&server, &token);
+    for (process, kind) in [(100, EXCLUSIVE), (101, UNLOCK), (102, EXCLUSIVE)] {
+        let flock = message(LOCK, 1).raw(&[kind]).word(0).long(0).long(0).word(process).text("host");
+        assert_eq!(client.ask(flock), Ok(vec![0]));
     }
-    assert_eq!(server.cat("f"), b"content12");
 }
 
 #[test]
@@ -232,9 +241,10 @@ fn a_session_frees_all_that_it_held_however_it_ends() {
         |mut client| client.ask(message(VERSION, 8192).text("9P2000.L")).map(|_| client).ok(),
         |mut client| {
             // Leaves with a request that would wait for ever, as its own other process holds the lock.
+            client.ask(walk(1, 2, &[])).and_then(|_| client.ask(message(LOPEN, 2).word(READ_WRITE))).unwrap();
             client.send(
                 5,
-                &message(LOCK, 1).raw(&[EXCLUSIVE]).word(WAIT).long(0).long(0).word(43).text("host"),
+                &message(LOCK, 2).raw(&[EXCLUSIVE]).word(WAIT).long(0).long(0).word(43).text("host"),
             );
             None
         },

@@ -41,17 +41,8 @@ impl Server {
     pub fn restart(&mut self) {
         self.kill();
         let [native, nfs, ninep] = [self.native, self.nfs, self.ninep].map(|port| port.to_string());
-        let mut command = self.command([
-            "serve",
-            "--config",
-            "helixfs.toml",
-            "--listen",
-            &native,
-            "--nfs",
-            &nfs,
-            "--9p",
-            &ninep,
-        ]);
+        let mut command = self.command(["serve", "--listen", &native, "--nfs", &nfs, "--9p", &ninep]);
+        command.args(self.path("helixfs.toml").exists().then_some("--config=helixfs.toml"));
         command.args(&self.arguments).stdout(Stdio::piped()).stderr(File::create(self.path("log")).unwrap());
         let process = self.process.insert(command.spawn().unwrap());
         let mut line = String::new();

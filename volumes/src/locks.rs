@@ -37,8 +37,19 @@ impl Held {
 
 impl Locks {
     /// A lock of someone else's that stands in the way of `wanted`.
-    pub fn conflict(&self, file: ObjectId, agent: AgentId, wanted: &ByteLock) -> Option<&ByteLock> {
-        let others = self.by_file.get(&file)?.iter().filter(|held| !held.belongs_to(agent, &wanted.owner));
+    ///
+    /// Processes that share an opening are on one machine, whose kernel has already ruled between
+    /// them. A lock of theirs may even be one that flock(1) has since dropped under another pid.
+    pub fn conflict(
+        &self,
+        file: ObjectId,
+        agent: AgentId,
+        open: Option<OpenId>,
+        wanted: &ByteLock,
+    ) -> Option<&ByteLock> {
+        let others = self.by_file.get(&file)?.iter().filter(|held| {
+            !held.belongs_to(agent, &wanted.owner) && (held.agent, Some(held.open)) != (agent, open)
+        });
         others.map(|held| &held.lock).find(|held| {
             held.span.overlaps(wanted.span) && [held.kind, wanted.kind].contains(&LockKind::Exclusive)
         })
@@ -135,7 +146,7 @@ mod tests {
             let others =
                 (0..3).filter(|other| *other != process).flat_map(|other| &model[other][first..=last]);
             let blocked = others.flatten().any(|&held| [held, kind].contains(&LockKind::Exclusive));
-            assert_eq!(locks.conflict(FILE, agent, &lock).is_some(), blocked);
+            assert_eq!(locks.conflict(FILE, agent, None, &lock).is_some(), blocked);
             if blocked || random.bool() {
                 locks.release(FILE, agent, &lock.owner, span).unwrap();
                 model[process][first..=last].fill(None);

@@ -11,8 +11,8 @@ use std::sync::Arc;
 
 use dashmap::DashMap;
 use helixfs_protocol::limits::TRANSFER;
-use helixfs_protocol::pipeline::Frame;
-use helixfs_protocol::{Agent, Caller, Error, Operation, Result, VolumeId};
+use helixfs_protocol::pipeline::{Frame, Peer};
+use helixfs_protocol::{Agent, Caller, Operation, Result, VolumeId};
 
 use crate::Gateway;
 use crate::rpc::xdr::{Decoder, Encoder};
@@ -57,55 +57,64 @@ impl Service {
         Ok(agent)
     }
 
-    async fn answer_nfs(&self, call: Call, client: Option<IpAddr>) -> Result<Frame, Rejection> {
+    async fn answer_nfs(&self, call: Call, peer: &Peer) -> Result<Frame, Rejection> {
         let procedure = Procedure::from_number(call.procedure).ok_or(Rejection::Procedure)?;
         if procedure == Procedure::Null {
             return Ok(call.accept().finish());
         }
         let request =
-            procedure.changes_something().then(|| reply_cache::request_id(&call, procedure, client));
-        let caller = Caller { identity: call.identity.clone(), address: client, request };
-        let running = self.run(procedure, call, caller);
+            procedure.changes_something().then(|| reply_cache::request_id(&call, procedure, peer.address));
+        let caller = Caller { identity: call.identity.clone(), address: peer.address, request };
+        let running = self.run(procedure, call, caller, peer);
         let (Ok(frame) | Err(frame)) = match request {
-            Some(request) => self.replies.once(request, running).await,
+            Some(request) => self.replies.once(request, procedure, running).await,
             None => running.await,
         };
         Ok(frame)
     }
 
     /// The reply, as `Err` if a retransmission should run again instead of getting the same.
-    async fn run(&self, procedure: Procedure, call: Call, caller: Caller) -> Result<Frame, Frame> {
+    async fn run(
+        &self,
+        procedure: Procedure,
+        call: Call,
+        caller: Caller,
+        peer: &Peer,
+    ) -> Result<Frame, Frame> {
         let (xid, mut results) = (call.xid, call.accept());
         let status_at = results.length();
         results.put(nfsserve::nfs::nfsstat3::NFS3_OK);
         let mut exchange = Exchange { service: self, caller, arguments: call.arguments, results };
         let outcome = procedure.run(&mut exchange).await;
         let mut results = exchange.results;
+        let was_considered = outcome.as_ref().err().is_none_or(Fault::is_verdict);
+        if was_considered {
+            peer.welcome();
+        }
         let Err(fault) = outcome else { return Ok(results.finish()) };
+        if let Fault::Handle = fault {
+            self.gateway.paths.note_refusal(peer.address, &"a file handle is malformed");
+        }
 
         results.truncate(status_at).put(fault.status().ok_or_else(|| Rejection::Arguments.reply(xid))?);
         match &fault {
             Fault::InDirectory(_, directory) => wire::put_optional_attributes(&mut results, directory),
             _ => (0..procedure.attributes_on_failure()).fold(&mut results, |results, _| results.put(false)),
         };
-        if matches!(fault, Fault::Failed(Error::Unreachable(_))) {
-            Err(results.finish())
-        } else {
-            Ok(results.finish())
-        }
+        if was_considered { Ok(results.finish()) } else { Err(results.finish()) }
     }
 }
 
 impl Programs for Service {
-    async fn answer(&self, call: Call, client: Option<IpAddr>) -> Result<Frame, Rejection> {
+    async fn answer(&self, call: Call, peer: &Peer) -> Result<Frame, Rejection> {
         if ![NFS_PROGRAM, MOUNT_PROGRAM].contains(&call.program) {
             return Err(Rejection::Program);
         }
         call.require_version(NFS_VERSION)?;
         match call.program {
-            NFS_PROGRAM => self.answer_nfs(call, client).await,
+            NFS_PROGRAM => self.answer_nfs(call, peer).await,
             // Boxed, so that its state does not enlarge every NFS call's.
-            _ => Box::pin(mount::answer(self, call, client)).await,
+            _ => Box::pin(mount::answer(self, call, peer)).await,
         }
     }
 

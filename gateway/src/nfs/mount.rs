@@ -1,8 +1,6 @@
 //! The MOUNT protocol, which trades a token for a first file handle.
 
-use std::net::IpAddr;
-
-use helixfs_protocol::pipeline::Frame;
+use helixfs_protocol::pipeline::{Frame, Peer};
 use helixfs_protocol::{Error, Handle, Kind, Result};
 use nfsserve::nfs::nfsstat3;
 
@@ -18,18 +16,18 @@ const EXPORT: u32 = 5;
 
 const PATH_LENGTH: usize = 1024;
 
-pub async fn answer(service: &Service, mut call: Call, client: Option<IpAddr>) -> Result<Frame, Rejection> {
+pub async fn answer(service: &Service, mut call: Call, peer: &Peer) -> Result<Frame, Rejection> {
     let mut reply = call.accept();
     match call.procedure {
         NULL | UMNT | UMNTALL => &mut reply,
-        MNT => match mount(service, &call.arguments.opaque(PATH_LENGTH)?, client).await {
+        MNT => match mount(service, &call.arguments.opaque(PATH_LENGTH)?, peer).await {
             Ok(handle) => reply.put(nfsstat3::NFS3_OK).opaque(&handle.to_bytes()).words([1, AUTH_SYS]),
             Err(error) => reply.put(status(&error)),
         },
         // No list of mounts is kept, as their paths are tokens.
         DUMP => reply.put(false),
         EXPORT => {
-            for export in service.gateway.paths.exports_for(client) {
+            for export in service.gateway.paths.exports_for(peer.address) {
                 reply.put(true).opaque(format!("/{}", export.name).as_bytes());
                 for network in &export.networks {
                     reply.put(true).opaque(network.to_string().as_bytes());
@@ -43,9 +41,10 @@ pub async fn answer(service: &Service, mut call: Call, client: Option<IpAddr>) -
     Ok(reply.finish())
 }
 
-async fn mount(service: &Service, path: &[u8], client: Option<IpAddr>) -> Result<Handle> {
-    let (caller, attach) = service.gateway.paths.resolve(path, client)?;
-    let node = service.agent(attach.token.volume, client).await?.ask(&caller, attach).await?;
+async fn mount(service: &Service, path: &[u8], peer: &Peer) -> Result<Handle> {
+    let (caller, attach) = service.gateway.paths.resolve(path, peer.address)?;
+    let node = service.agent(attach.token.volume, peer.address).await?.ask(&caller, attach).await?;
+    peer.welcome();
     if node.attributes.kind == Kind::Directory { Ok(node.handle) } else { Err(Error::NotDirectory) }
 }
 

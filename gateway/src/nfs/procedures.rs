@@ -1,6 +1,6 @@
 //! The procedures of NFSv3.
 
-use helixfs_protocol::op::{self, Durability, Expect, IfExists, NewObject, Position};
+use helixfs_protocol::op::{self, Durability, Expect, IfExists, NewObject};
 use helixfs_protocol::{Device, Error, Handle, Kind, Name, Settings, limits};
 use nfsserve::nfs::{self, ftype3, nfsstat3, nfstime3, specdata3};
 
@@ -185,7 +185,7 @@ async fn read(x: &mut Exchange<'_>) -> Outcome {
 }
 
 async fn write(x: &mut Exchange<'_>) -> Outcome {
-    let (file, position) = (wire::handle(&mut x.arguments)?, Position::At(x.arguments.get()?));
+    let (file, offset) = (wire::handle(&mut x.arguments)?, x.arguments.get()?);
     let (count, stability) = (x.arguments.get::<u32>()?, x.arguments.get::<u32>()?);
     let data = x.arguments.opaque(limits::TRANSFER)?;
     if count as usize != data.len() || stability > FILE_SYNC {
@@ -194,7 +194,7 @@ async fn write(x: &mut Exchange<'_>) -> Outcome {
     let (durability, committed) =
         if stability == UNSTABLE { (Durability::Soon, UNSTABLE) } else { (Durability::Stable, FILE_SYNC) };
     let (change, epoch) =
-        x.ask(file.volume, op::Write { file, position, data, open: None, durability }).await?;
+        x.ask(file.volume, op::Write { file, offset, data, open: None, durability }).await?;
     put_change(&mut x.results, &change).words([count, committed]).put(epoch.0);
     Ok(())
 }

@@ -41,29 +41,41 @@ pub fn request_id(call: &Call, procedure: Procedure, client: Option<IpAddr>) -> 
 #[derive(Default)]
 pub struct ReplyCache {
     replies: DashMap<RequestId, Arc<OnceCell<Bytes>>>,
-    /// Finished calls, oldest first. Those still running are bounded by their connections.
-    finished: Mutex<VecDeque<(RequestId, Instant)>>,
+    /// Writes age apart, so that a busy writer cannot push out what is unsafe to repeat.
+    writes: Finished,
+    others: Finished,
 }
+
+/// Finished calls, oldest first. Those still running are bounded by their connections.
+type Finished = Mutex<VecDeque<(RequestId, Instant)>>;
 
 impl ReplyCache {
     /// Runs `running` unless this request has run or is running. A reply given as `Err` is not kept.
     pub async fn once(
         &self,
         request: RequestId,
+        procedure: Procedure,
         running: impl Future<Output = Result<Frame, Frame>>,
     ) -> Result<Frame, Frame> {
-        self.forget_old();
+        let finished = if procedure == Procedure::Write { &self.writes } else { &self.others };
+        self.forget_old(finished);
         let cell = Arc::clone(&self.replies.entry(request).or_default());
         let first_reply = || async {
-            let reply = running.await;
-            self.finished.lock().push_back((request, Instant::now()));
-            reply.map(|frame| frame.concat().into())
+            let reply = running.await?;
+            finished.lock().push_back((request, Instant::now()));
+            Ok(reply.concat().into())
         };
-        Ok(Frame::from_iter([cell.get_or_try_init(first_reply).await?.clone()]))
+        let reply = cell.get_or_try_init(first_reply).await.map(|reply| Frame::from_iter([reply.clone()]));
+        if reply.is_err() {
+            drop(cell);
+            // It stays while a retransmission holds it, as that is about to run.
+            self.replies.remove_if(&request, |_, cell| Arc::strong_count(cell) == 1 && !cell.initialized());
+        }
+        reply
     }
 
-    fn forget_old(&self) {
-        let mut finished = self.finished.lock();
+    fn forget_old(&self, finished: &Finished) {
+        let mut finished = finished.lock();
         while let Some(&(request, at)) = finished.front() {
             if finished.len() < limits::CACHED_REPLIES && at.elapsed() < limits::CACHED_REPLY_LIFETIME {
                 break;
@@ -90,14 +102,15 @@ mod tests {
     async fn a_running_call_is_awaited_even_after_the_cache_has_turned_over() {
         let cache = ReplyCache::default();
         let (finish, finished) = tokio::sync::oneshot::channel();
-        let first =
-            cache.once(id(0), async { finished.await.map(|()| frame("first")).map_err(|_| Frame::new()) });
+        let first = cache.once(id(0), Procedure::Remove, async {
+            finished.await.map(|()| frame("first")).map_err(|_| Frame::new())
+        });
         let again = async {
             for number in 1..2 * limits::CACHED_REPLIES {
-                cache.once(id(number), async { Ok(frame("other")) }).await.unwrap();
+                cache.once(id(number), Procedure::Remove, async { Ok(frame("other")) }).await.unwrap();
             }
             assert!(cache.replies.len() <= limits::CACHED_REPLIES + 1);
-            tokio::join!(biased; cache.once(id(0), async { Ok(frame("second")) }), async { finish.send(()) })
+            tokio::join!(biased; cache.once(id(0), Procedure::Remove, async { Ok(frame("second")) }), async { finish.send(()) })
                 .0
         };
         assert_eq!(tokio::join!(biased; first, again), (Ok(frame("first")), Ok(frame("first"))));
@@ -106,7 +119,31 @@ mod tests {
     #[tokio::test]
     async fn a_reply_that_asks_for_a_retry_is_not_kept() {
         let cache = ReplyCache::default();
-        assert_eq!(cache.once(id(0), async { Err(frame("later")) }).await, Err(frame("later")));
-        assert_eq!(cache.once(id(0), async { Ok(frame("done")) }).await, Ok(frame("done")));
+        assert_eq!(
+            cache.once(id(0), Procedure::Remove, async { Err(frame("later")) }).await,
+            Err(frame("later"))
+        );
+        assert_eq!(
+            cache.once(id(0), Procedure::Remove, async { Ok(frame("done")) }).await,
+            Ok(frame("done"))
+        );
+    }
+
+    #[tokio::test]
+    async fn neither_writes_nor_refusals_push_out_other_replies() {
+        let cache = ReplyCache::default();
+        cache.once(id(0), Procedure::Remove, async { Ok(frame("first")) }).await.unwrap();
+        for number in 1..=limits::CACHED_REPLIES {
+            cache.once(id(2 * number), Procedure::Write, async { Ok(frame("written")) }).await.unwrap();
+            cache
+                .once(id(2 * number + 1), Procedure::Remove, async { Err(frame("refused")) })
+                .await
+                .unwrap_err();
+        }
+        assert_eq!(cache.replies.len(), limits::CACHED_REPLIES + 1);
+        assert_eq!(
+            cache.once(id(0), Procedure::Remove, async { Ok(frame("second")) }).await,
+            Ok(frame("first"))
+        );
     }
 }

@@ -15,6 +15,8 @@ const HANDLE_LENGTH: usize = 64;
 /// Why a procedure has no results.
 pub enum Fault {
     Garbage,
+    /// Bytes that are no file handle of ours.
+    Handle,
     Failed(Error),
     /// A failed lookup, whose directory's attributes let the client remember the absence.
     InDirectory(Error, Box<Attributes>),
@@ -34,10 +36,25 @@ impl From<Error> for Fault {
 }
 
 impl Fault {
+    /// Whether a volume accepted the capability, and then turned the request down. A stranger can
+    /// cause any other fault, and it costs nothing to arrive at again.
+    pub fn is_verdict(&self) -> bool {
+        let (Self::Failed(error) | Self::InDirectory(error, _)) = self else { return false };
+        !matches!(
+            error,
+            Error::Refused(_)
+                | Error::Unreachable(_)
+                | Error::InvalidName
+                | Error::NameTooLong
+                | Error::NoSpace
+        )
+    }
+
     /// `None` if the fault is one of RPC and not of NFS.
     pub fn status(&self) -> Option<nfsstat3> {
         match self {
             Self::Garbage => None,
+            Self::Handle => Some(nfsstat3::NFS3ERR_BADHANDLE),
             Self::Failed(error) | Self::InDirectory(error, _) => Some(status(error)),
             Self::Status(status) => Some(*status),
         }
@@ -71,7 +88,7 @@ fn status(error: &Error) -> nfsstat3 {
 }
 
 pub fn handle(arguments: &mut Decoder) -> Result<Handle, Fault> {
-    Handle::from_bytes(&arguments.opaque(HANDLE_LENGTH)?).ok_or(Fault::Status(nfsstat3::NFS3ERR_BADHANDLE))
+    Handle::from_bytes(&arguments.opaque(HANDLE_LENGTH)?).ok_or(Fault::Handle)
 }
 
 /// A `diropargs3`.

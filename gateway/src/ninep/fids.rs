@@ -6,11 +6,12 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use helixfs_protocol::op::WriteEpoch;
-use helixfs_protocol::{Agent, Caller, Handle, Kind, Name, Node, OpenId, Operation};
+use helixfs_protocol::{Agent, Caller, Handle, Kind, Node, OpenId, Operation};
 use parking_lot::Mutex;
 use rs9p::{NOFID, QId};
 use tokio::sync::OwnedSemaphorePermit;
 
+use super::renames::Reached;
 use super::reply::{Errno, Outcome, qid};
 use crate::limits;
 
@@ -27,7 +28,7 @@ pub struct Fid {
     pub kind: Kind,
     pub inode: u64,
     /// The entry through which it was reached, which is what Tremove and Trename act on.
-    pub entry: Option<Arc<(Handle, Name)>>,
+    pub entry: Option<Arc<Reached>>,
     pub usage: Usage,
 }
 
@@ -41,7 +42,6 @@ pub enum Usage {
 pub struct Opened {
     pub id: OpenId,
     pub writes: bool,
-    pub appends: bool,
     pub syncs_writes: bool,
     /// The epoch of the latest write through this fid.
     pub written: Mutex<Option<WriteEpoch>>,
@@ -64,7 +64,7 @@ pub enum XattrTransfer {
 }
 
 impl Fid {
-    pub fn new(attachment: Arc<Attachment>, node: &Node, entry: Option<(Handle, Name)>) -> Self {
+    pub fn new(attachment: Arc<Attachment>, node: &Node, entry: Option<Reached>) -> Self {
         let (kind, inode) = (node.attributes.kind, node.attributes.inode);
         Self { attachment, handle: node.handle, kind, inode, entry: entry.map(Arc::new), usage: Usage::Idle }
     }
@@ -123,14 +123,5 @@ impl Fids {
 
     pub fn remove(&self, number: u32) -> Outcome<Fid> {
         self.0.lock().remove(&number).ok_or(Errno::BAD_FID)
-    }
-
-    pub fn follow_rename(&self, from: &(Handle, Name), to: (Handle, Name)) {
-        let to = Arc::new(to);
-        for entry in
-            self.0.lock().values_mut().filter_map(|fid| fid.entry.as_mut()).filter(|entry| ***entry == *from)
-        {
-            *entry = Arc::clone(&to);
-        }
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use helixfs_protocol::op::{self, Durability, IfExists, NewObject, Opening, Position};
+use helixfs_protocol::op::{self, Durability, IfExists, NewObject, Opening};
 use helixfs_protocol::{Access, Error, Kind, Settings, limits};
 use parking_lot::Mutex;
 
@@ -18,7 +18,6 @@ const READ_ONLY: u32 = 0o0;
 const WRITE_ONLY: u32 = 0o1;
 const EXCLUSIVE: u32 = 0o200;
 const TRUNCATE: u32 = 0o1000;
-const APPEND: u32 = 0o2000;
 const DATA_SYNC: u32 = 0o10000;
 const DIRECTORY: u32 = 0o200000;
 const SYNC: u32 = 0o4000000;
@@ -49,7 +48,7 @@ pub async fn create(session: &Session, entry: Entry, flags: u32, mode: u32, gid:
     let what = NewObject::File(if flags & EXCLUSIVE == 0 { IfExists::Reuse } else { IfExists::Fail });
     let settings =
         Settings { mode: Some(mode), size: (flags & TRUNCATE != 0).then_some(0), ..Settings::default() };
-    let fid = names::create(&directory, &entry.name, what, settings, gid, Some(opening)).await?;
+    let fid = names::create(session, &directory, &entry.name, what, settings, gid, Some(opening)).await?;
     record_opening(session, entry.directory, fid, opening, flags).await
 }
 
@@ -63,7 +62,7 @@ async fn record_opening(
     fid.usage = Usage::Open(Arc::new(Opened {
         id: opening.id,
         writes: opening.access.contains(Access::WRITE),
-        appends: flags & APPEND != 0,
+
         syncs_writes: flags & (SYNC | DATA_SYNC) != 0,
         written: Mutex::new(None),
     }));
@@ -83,6 +82,8 @@ pub async fn read(session: &Session, fid: &Fid, offset: u64, count: u32) -> Outc
     Ok(Reply::data(fid.ask(op::Read { file: fid.handle, offset, length, open }).await?.0))
 }
 
+/// The offset holds even under `O_APPEND`: a caching client writes whole pages back through the
+/// appending fid, and putting those at the end would repeat data.
 pub async fn write(fid: &Fid, offset: u64, mut data: Bytes) -> Outcome {
     data.truncate(limits::TRANSFER);
     let reply = Reply::new().put(data.len() as u32);
@@ -90,10 +91,9 @@ pub async fn write(fid: &Fid, offset: u64, mut data: Bytes) -> Outcome {
         return xattrs::write(&xattr.transfer, offset, &data).map(|()| reply);
     }
     let opened = fid.opened()?;
-    let position = if opened.appends { Position::End } else { Position::At(offset) };
     let durability = if opened.syncs_writes { Durability::Stable } else { Durability::Soon };
     let (_, epoch) =
-        fid.ask(op::Write { file: fid.handle, position, data, open: Some(opened.id), durability }).await?;
+        fid.ask(op::Write { file: fid.handle, offset, data, open: Some(opened.id), durability }).await?;
     let earlier = opened.written.lock().replace(epoch);
     require_same_epoch(earlier, epoch).map(|()| reply)
 }

@@ -6,16 +6,16 @@ mod files;
 mod locks;
 mod message;
 mod names;
+mod renames;
 mod reply;
 mod session;
 mod xattrs;
 
 use std::collections::HashMap;
-use std::net::IpAddr;
 use std::sync::Arc;
 
 use bytes::BytesMut;
-use helixfs_protocol::pipeline::{Conversation, Frame, Job, Malformed, take_frame};
+use helixfs_protocol::pipeline::{Conversation, Frame, Job, Malformed, Peer, take_frame};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore};
 
@@ -28,7 +28,7 @@ const DIALECT: &[u8] = b"9P2000.L";
 
 pub struct Connection {
     gateway: Gateway,
-    client: Option<IpAddr>,
+    peer: Arc<Peer>,
     /// Set by Tversion. Dropping the last reference frees all that the client held.
     session: Option<Arc<Session>>,
     in_flight: Arc<Mutex<HashMap<u16, Arc<InFlight>>>>,
@@ -50,8 +50,8 @@ impl InFlight {
 }
 
 impl Connection {
-    pub fn new(gateway: Gateway, client: Option<IpAddr>) -> Self {
-        Self { gateway, client, session: None, in_flight: Arc::default() }
+    pub fn new(gateway: Gateway, peer: Arc<Peer>) -> Self {
+        Self { gateway, peer, session: None, in_flight: Arc::default() }
     }
 
     /// Tracks a request under its tag. `work` gives `None` if it gave up and has no reply.
@@ -100,7 +100,7 @@ impl Connection {
         if msize < limits::MIN_MSIZE {
             return Err(Errno::MESSAGE_SIZE);
         }
-        self.session = Some(Arc::new(Session::new(self.gateway.clone(), self.client, msize)));
+        self.session = Some(Arc::new(Session::new(self.gateway.clone(), Arc::clone(&self.peer), msize)));
         Ok(Reply::new().put(msize).text(DIALECT))
     }
 

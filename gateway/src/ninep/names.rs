@@ -15,6 +15,7 @@ const SOON: Durability = Durability::Soon;
 
 /// A fid for a new object. Only here does 9P tell the user's group.
 pub async fn create(
+    session: &Session,
     directory: &Fid,
     name: &[u8],
     what: NewObject,
@@ -36,12 +37,13 @@ pub async fn create(
         durability: SOON,
     };
     let (node, _) = attachment.agent.ask(&caller, request).await?;
-    Ok(Fid::new(Arc::clone(attachment), &node, Some((directory.handle, name))))
+    Ok(Fid::new(Arc::clone(attachment), &node, Some(session.renames.reached(directory.handle, name))))
 }
 
 pub async fn make(session: &Session, entry: Entry, what: NewObject, mode: u32, gid: u32) -> Outcome {
     let settings = Settings { mode: Some(mode), ..Settings::default() };
-    let made = create(&session.fids.get(entry.directory)?, &entry.name, what, settings, gid, None).await?;
+    let made =
+        create(session, &session.fids.get(entry.directory)?, &entry.name, what, settings, gid, None).await?;
     Ok(Reply::new().put(made.qid()))
 }
 
@@ -64,8 +66,8 @@ fn resolve(session: &Session, entry: &Entry) -> Outcome<(Fid, Name)> {
 }
 
 /// The entry through which a fid was reached. The root of a mount has none.
-fn own_entry(fid: &Fid) -> Outcome<(Handle, Name)> {
-    fid.entry.as_deref().cloned().ok_or(Errno::BUSY)
+fn own_entry(session: &Session, fid: &Fid) -> Outcome<(Handle, Name)> {
+    fid.entry.as_deref().map(|reached| session.renames.current(reached)).ok_or(Errno::BUSY)
 }
 
 pub async fn link(session: &Session, fid: &Fid, entry: Entry) -> Outcome {
@@ -77,7 +79,7 @@ pub async fn link(session: &Session, fid: &Fid, entry: Entry) -> Outcome {
 }
 
 pub async fn rename(session: &Session, fid: &Fid, to: Entry) -> Outcome {
-    move_entry(session, own_entry(fid)?, &to, Expect::Object(fid.handle.object)).await
+    move_entry(session, own_entry(session, fid)?, &to, Expect::Object(fid.handle.object)).await
 }
 
 pub async fn rename_at(session: &Session, from: Entry, to: Entry) -> Outcome {
@@ -91,14 +93,14 @@ async fn move_entry(session: &Session, old: (Handle, Name), to: &Entry, expect: 
     directory
         .ask(op::Rename { from, from_name, to, to_name: name.clone(), expect, durability: SOON })
         .await?;
-    session.fids.follow_rename(&old, (to, name));
+    session.renames.record(old, (to, name));
     Ok(Reply::new())
 }
 
 /// The fid is clunked whether or not the removal succeeds.
-pub async fn remove(fid: &Fid) -> Outcome {
+pub async fn remove(session: &Session, fid: &Fid) -> Outcome {
     let removal = async {
-        let (directory, name) = own_entry(fid)?;
+        let (directory, name) = own_entry(session, fid)?;
         fid.ask(op::Remove { directory, name, expect: Expect::Object(fid.handle.object), durability: SOON })
             .await
     };

@@ -1,11 +1,11 @@
 //! All that a client holds between one Tversion and the next, and the requests that manage it.
 
 use std::collections::HashMap;
-use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
+use helixfs_protocol::pipeline::Peer;
 use helixfs_protocol::{Agent, Caller, Error, Groups, Identity, Name, OpenId, Owner, VolumeId, op};
 use parking_lot::Mutex;
 use rs9p::{NOFID, NONUNAME};
@@ -13,6 +13,7 @@ use tokio::sync::Semaphore;
 
 use super::fids::{Attachment, Fid, Fids, Usage};
 use super::message::Request;
+use super::renames::Renames;
 use super::reply::{Errno, Outcome, Reply, qid};
 use super::{attributes, files, locks, names, xattrs};
 use crate::{Gateway, limits};
@@ -20,22 +21,24 @@ use crate::{Gateway, limits};
 pub struct Session {
     pub msize: u32,
     pub fids: Fids,
+    pub renames: Renames,
     pub xattr_fids: Arc<Semaphore>,
     gateway: Gateway,
-    client: Option<IpAddr>,
+    peer: Arc<Peer>,
     /// The session's own, so that its opens and locks end with it.
     agents: Mutex<HashMap<VolumeId, Arc<dyn Agent>>>,
     last_open: AtomicU64,
 }
 
 impl Session {
-    pub fn new(gateway: Gateway, client: Option<IpAddr>, msize: u32) -> Self {
+    pub fn new(gateway: Gateway, peer: Arc<Peer>, msize: u32) -> Self {
         Self {
             msize,
             fids: Fids::default(),
+            renames: Renames::default(),
             xattr_fids: Arc::new(Semaphore::new(limits::XATTR_FIDS)),
             gateway,
-            client,
+            peer,
             agents: Mutex::default(),
             last_open: AtomicU64::new(0),
         }
@@ -84,7 +87,7 @@ impl Session {
             Request::Link { fid: number, entry } => names::link(self, &fid(number)?, entry).await,
             Request::Rename { fid: number, to } => names::rename(self, &fid(number)?, to).await,
             Request::RenameAt { from, to } => names::rename_at(self, from, to).await,
-            Request::Remove { fid } => names::remove(&self.fids.remove(fid)?).await,
+            Request::Remove { fid } => names::remove(self, &self.fids.remove(fid)?).await,
             Request::UnlinkAt { entry, flags } => names::unlink_at(self, entry, flags).await,
             Request::XattrWalk { fid, new_fid, name } => xattrs::walk(self, fid, new_fid, &name).await,
             Request::XattrCreate { fid, name, size, flags } => xattrs::create(self, fid, &name, size, flags),
@@ -96,17 +99,18 @@ impl Session {
     }
 
     async fn attach(&self, number: u32, user: &[u8], path: &[u8], uid: u32) -> Outcome {
-        let (mounter, attach) = self.gateway.paths.resolve(path, self.client)?;
+        let (mounter, attach) = self.gateway.paths.resolve(path, self.peer.address)?;
         let volume = attach.token.volume;
         let known = self.agents.lock().get(&volume).cloned();
         let agent = match known {
             Some(agent) => agent,
             None => {
-                let new = self.gateway.agent(volume, self.client).await?;
+                let new = self.gateway.agent(volume, self.peer.address).await?;
                 Arc::clone(self.agents.lock().entry(volume).or_insert(new))
             }
         };
         let root = agent.ask(&mounter, attach).await?;
+        self.peer.welcome();
         let uid = match (uid, user) {
             (NONUNAME, b"root") => Owner::ROOT.uid,
             (NONUNAME, _) => Owner::NOBODY.uid,
@@ -131,7 +135,10 @@ impl Session {
         match (stopped, steps.split_last()) {
             (None, Some((end, before))) => {
                 let directory = before.last().map_or(start.handle, |node| node.handle);
-                let entry = path.pop().filter(|name| !name.is_dots()).map(|name| (directory, name));
+                let entry = path
+                    .pop()
+                    .filter(|name| !name.is_dots())
+                    .map(|name| self.renames.reached(directory, name));
                 self.fids.put_walked(from, to, Fid::new(start.attachment, end, entry))?;
             }
             // A walk that got partway succeeds with fewer qids, and makes no fid.

@@ -4,11 +4,10 @@ mod message;
 pub mod portmap;
 pub mod xdr;
 
-use std::net::IpAddr;
 use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
-use helixfs_protocol::pipeline::{self, Conversation, Frame, Job, Malformed, take_frame};
+use helixfs_protocol::pipeline::{self, Conversation, Frame, Job, Malformed, Peer, take_frame};
 use tokio::net::TcpListener;
 
 pub use message::{AUTH_SYS, Call, Rejection};
@@ -23,11 +22,7 @@ pub const NFS_VERSION: u32 = 3;
 
 /// The programs on one port.
 pub trait Programs: Send + Sync + 'static {
-    fn answer(
-        &self,
-        call: Call,
-        client: Option<IpAddr>,
-    ) -> impl Future<Output = Result<Frame, Rejection>> + Send;
+    fn answer(&self, call: Call, peer: &Peer) -> impl Future<Output = Result<Frame, Rejection>> + Send;
 
     /// How many bytes the reply may have beyond a header.
     fn reply_weight(_call: &Call) -> usize {
@@ -36,10 +31,11 @@ pub trait Programs: Send + Sync + 'static {
 }
 
 pub async fn serve(listener: TcpListener, programs: Arc<impl Programs>) {
-    pipeline::accept(listener, |stream, client| {
+    pipeline::accept(listener, |stream, peer| {
         pipeline::converse(
             stream,
-            Connection { programs: Arc::clone(&programs), client, fragments: BytesMut::new() },
+            Arc::clone(&peer),
+            Connection { programs: Arc::clone(&programs), peer, fragments: BytesMut::new() },
         )
     })
     .await;
@@ -47,7 +43,7 @@ pub async fn serve(listener: TcpListener, programs: Arc<impl Programs>) {
 
 struct Connection<P> {
     programs: Arc<P>,
-    client: Option<IpAddr>,
+    peer: Arc<Peer>,
     /// The record so far, when it comes in more than one fragment.
     fragments: BytesMut,
 }
@@ -80,10 +76,10 @@ impl<P: Programs> Conversation for Connection<P> {
         Ok(Some(match Call::decode(record)? {
             Err(refusal) => Job { weight: 0, reply: Box::pin(std::future::ready(refusal)) },
             Ok(call) => {
-                let (programs, client, xid) = (Arc::clone(&self.programs), self.client, call.xid);
+                let (programs, peer, xid) = (Arc::clone(&self.programs), Arc::clone(&self.peer), call.xid);
                 let weight = length + P::reply_weight(&call);
                 let reply =
-                    async move { programs.answer(call, client).await.unwrap_or_else(|why| why.reply(xid)) };
+                    async move { programs.answer(call, &peer).await.unwrap_or_else(|why| why.reply(xid)) };
                 Job { weight, reply: Box::pin(reply) }
             }
         }))

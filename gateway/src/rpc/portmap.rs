@@ -1,9 +1,7 @@
 //! A portmapper (RFC 1833, version 2) that knows only this server, and takes no registrations.
 
-use std::net::IpAddr;
-
 use bytes::Bytes;
-use helixfs_protocol::pipeline::Frame;
+use helixfs_protocol::pipeline::{Frame, Peer};
 use tokio::net::UdpSocket;
 
 use super::{Call, MOUNT_PROGRAM, NFS_PROGRAM, NFS_VERSION, Programs, Rejection};
@@ -82,7 +80,7 @@ impl Portmapper {
 }
 
 impl Programs for Portmapper {
-    async fn answer(&self, call: Call, _: Option<IpAddr>) -> Result<Frame, Rejection> {
+    async fn answer(&self, call: Call, _: &Peer) -> Result<Frame, Rejection> {
         self.reply(call, TCP)
     }
 }

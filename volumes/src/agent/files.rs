@@ -1,7 +1,7 @@
 //! Requests on a file's content.
 
 use bytes::Bytes;
-use helixfs_protocol::op::{self, Durability, Opening, Position, WriteEpoch};
+use helixfs_protocol::op::{self, Durability, Opening, WriteEpoch};
 use helixfs_protocol::{Access, Attributes, Change, Error, Kind, Result, Rights, limits};
 
 use super::scope::Scope;
@@ -84,11 +84,7 @@ pub async fn write(call: Call<'_>, op: op::Write) -> Result<(Change, WriteEpoch)
         inode.file()?;
         scope.require_content(&inode, Access::WRITE, op.open)?;
         if !op.data.is_empty() {
-            let offset = match op.position {
-                Position::At(offset) => offset,
-                Position::End => before.size,
-            };
-            content::write(transaction, &mut inode.file()?.content, offset, &op.data)?;
+            content::write(transaction, &mut inode.file()?.content, op.offset, &op.data)?;
             note_new_content(transaction, scope, &mut inode)?;
             inode.save(transaction)?;
         }

@@ -34,7 +34,7 @@ fn attempt(call: Call<'_>, op: &op::Lock) -> Result<Option<ByteLock>> {
         )?;
         scope.opened_for(&file, op.open)?;
         call.core.opens.with_locks_of((call.agent, op.open, file.id), |locks| {
-            if let Some(conflict) = locks.conflict(file.id, call.agent, &op.lock) {
+            if let Some(conflict) = locks.conflict(file.id, call.agent, Some(op.open), &op.lock) {
                 return Ok(Some(conflict.clone()));
             }
             locks.take(file.id, call.agent, op.open, op.lock.clone())?;
@@ -59,7 +59,7 @@ pub fn test(call: Call<'_>, op: &op::TestLock) -> Result<Option<ByteLock>> {
     check_span(op.lock.span)?;
     call.read(&op.file, |_, scope, file| {
         scope.require_on(&file, Rights::empty())?;
-        Ok(call.core.opens.with_locks(|locks| locks.conflict(file.id, call.agent, &op.lock).cloned()))
+        Ok(call.core.opens.with_locks(|locks| locks.conflict(file.id, call.agent, None, &op.lock).cloned()))
     })
 }
 

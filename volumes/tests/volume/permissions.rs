@@ -44,8 +44,7 @@ fn an_opening_keeps_the_access_that_it_was_given_and_no_more() {
     let open = Some(user.open(file, 1, Access::READ).unwrap());
     root.set(file, mode(0)).unwrap();
     assert_eq!(user.ask(op::Read { file, offset: 0, length: 9, open }).unwrap().0, "f");
-    let write =
-        op::Write { file, position: op::Position::End, data: "x".into(), open, durability: user.durability };
+    let write = op::Write { file, offset: 0, data: "x".into(), open, durability: user.durability };
     assert_eq!(user.ask(write), Err(Error::NotOpen));
 }
 

@@ -4,7 +4,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
-use helixfs_protocol::op::{self, Durability, Expect, IfExists, NewObject, Opening, Position};
+use helixfs_protocol::op::{self, Durability, Expect, IfExists, NewObject, Opening};
 use helixfs_protocol::*;
 use helixfs_volumes::disk::SimulatedDisk;
 use helixfs_volumes::{Tuning, Volume};
@@ -137,8 +137,8 @@ impl User {
     }
 
     pub fn write(&self, file: Handle, offset: u64, data: &[u8]) -> Result<()> {
-        let (position, data) = (Position::At(offset), data.to_vec().into());
-        self.ask(op::Write { file, position, data, open: None, durability: self.durability }).map(drop)
+        let data = data.to_vec().into();
+        self.ask(op::Write { file, offset, data, open: None, durability: self.durability }).map(drop)
     }
 
     pub fn read_at(&self, file: Handle, offset: u64, length: usize) -> Result<Vec<u8>> {

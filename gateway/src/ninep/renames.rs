@@ -1,0 +1,52 @@
+//! Lets Tremove and Trename find a fid's entry after the session has renamed it.
+//!
+//! Renames are common and those two are rare, so a rename is only noted, and the work falls to them.
+
+use std::collections::VecDeque;
+
+use helixfs_protocol::{Handle, Name};
+use parking_lot::Mutex;
+
+use crate::limits;
+
+/// A directory, and a name in it.
+type Entry = (Handle, Name);
+
+/// An entry, and how many renames the session had made when a fid came through it.
+pub struct Reached {
+    entry: Entry,
+    renames: usize,
+}
+
+#[derive(Default)]
+pub struct Renames(Mutex<History>);
+
+#[derive(Default)]
+struct History {
+    forgotten: usize,
+    latest: VecDeque<(Entry, Entry)>,
+}
+
+impl Renames {
+    pub fn reached(&self, directory: Handle, name: Name) -> Reached {
+        let history = self.0.lock();
+        Reached { entry: (directory, name), renames: history.forgotten + history.latest.len() }
+    }
+
+    pub fn record(&self, from: Entry, to: Entry) {
+        let mut history = self.0.lock();
+        if history.latest.len() == limits::REMEMBERED_RENAMES {
+            history.latest.pop_front();
+            history.forgotten += 1;
+        }
+        history.latest.push_back((from, to));
+    }
+
+    /// A forgotten rename, or another client's, makes this wrong. The volume then refuses the
+    /// request, which says what object the entry must name.
+    pub fn current(&self, reached: &Reached) -> Entry {
+        let history = self.0.lock();
+        let since = history.latest.iter().skip(reached.renames.saturating_sub(history.forgotten));
+        since.fold(&reached.entry, |entry, (from, to)| if entry == from { to } else { entry }).clone()
+    }
+}
