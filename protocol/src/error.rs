@@ -79,8 +79,13 @@ impl Error {
 
 impl From<io::Error> for Error {
     fn from(error: io::Error) -> Self {
+        const ENFILE: i32 = 23;
+        const EMFILE: i32 = 24;
         match error.kind() {
             io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Self::NoSpace,
+            _ if matches!(error.raw_os_error(), Some(ENFILE | EMFILE)) => {
+                Self::too_many("files open on the server")
+            }
             _ => Self::Disk(error.to_string()),
         }
     }

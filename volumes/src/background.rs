@@ -80,8 +80,10 @@ fn serve(duty: Duty, core: &Core, stopping: &AtomicBool) {
         if on_schedule {
             next = now + interval;
         }
-        if let Err(error) = duty.perform(core, on_schedule) {
-            core.store.log.fail(error);
+        // What has stopped the volume has been logged. Anything else is tried again.
+        let passing = duty.perform(core, on_schedule).err().filter(|_| core.store.log.check_health().is_ok());
+        if let Some((error, total)) = passing.and_then(|error| Some((error, core.faults.record()?))) {
+            tracing::error!(%error, total, "cannot write to the log; changes wait until that works");
         }
     }
 }

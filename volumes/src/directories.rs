@@ -1,9 +1,12 @@
 //! Directory entries, and the pointers back from each object to the entries that name it.
 
+use std::collections::HashSet;
+
 use helixfs_protocol::{Error, Name, ObjectId, Result, limits};
 
 use crate::format::{Entry, Listed, Place, ROOT, keys};
 use crate::index::{Index, Until};
+use crate::limits::CONTAINMENT_STEPS;
 use crate::objects::Inode;
 use crate::store::Transaction;
 
@@ -91,12 +94,18 @@ fn other_places(index: &Index, inode: &Inode, limit: usize) -> Result<Vec<Place>
     Ok(records.map(|(key, ())| Place { directory: ObjectId(key.number(0)), cookie: key.number(1) }).collect())
 }
 
-/// Whether `inode` is `top`, or has a name somewhere below it.
+/// Whether `inode` is `top`, or has a name below it. One that is too far below counts as outside.
 pub fn is_within(index: &Index, inode: &Inode, top: ObjectId) -> Result<bool> {
     if top == ROOT || top == inode.id {
         return Ok(inode.names > 0);
     }
     Ok(place_below(index, inode, top)?.is_some())
+}
+
+/// Whether moving the directory `moved` into `target` would put it inside itself.
+pub fn would_loop(index: &Index, moved: ObjectId, target: &Inode) -> Result<bool> {
+    let Some(place) = target.place.filter(|_| target.id != moved) else { return Ok(target.id == moved) };
+    climb(index, place, moved, |_| true)?.ok_or(Error::NameTooLong)
 }
 
 /// The path from `top` down to `inode`, if there is one.
@@ -106,7 +115,10 @@ pub fn path_from(index: &Index, top: ObjectId, inode: &Inode) -> Result<Option<V
     }
     let Some(place) = place_below(index, inode, top)? else { return Ok(None) };
     let mut steps = Vec::new();
-    climb(index, place, top, |place| steps.push(place))?;
+    climb(index, place, top, |place| {
+        steps.push(place);
+        true
+    })?;
     let mut path = Vec::new();
     for place in steps.into_iter().rev() {
         path.push(b'/');
@@ -117,28 +129,37 @@ pub fn path_from(index: &Index, top: ObjectId, inode: &Inode) -> Result<Option<V
 
 fn place_below(index: &Index, inode: &Inode, top: ObjectId) -> Result<Option<Place>> {
     let Some(first) = inode.place else { return Ok(None) };
-    if climb(index, first, top, drop)? {
+    if climb(index, first, top, |_| true)? == Some(true) {
         return Ok(Some(first));
     }
-    let mut others = other_places(index, inode, limits::HARD_LINKS as usize)?;
-    others.dedup_by_key(|place| place.directory);
-    for place in others {
-        if climb(index, place, top, drop)? {
+    // A directory met before has already failed to lead to `top`.
+    let mut met = HashSet::new();
+    for place in other_places(index, inode, limits::HARD_LINKS as usize)? {
+        let is_new = |place: Place| met.len() < CONTAINMENT_STEPS && met.insert(place.directory);
+        if climb(index, place, top, is_new)? == Some(true) {
             return Ok(Some(place));
         }
     }
     Ok(None)
 }
 
-/// Visits `place` and the entries above it, and says whether they led to `top`.
-fn climb(index: &Index, mut place: Place, top: ObjectId, mut visit: impl FnMut(Place)) -> Result<bool> {
+/// Visits `place` and the entries above it, and says whether they led to `top`. There is no answer
+/// if they are too many, or `visit` says to stop.
+fn climb(
+    index: &Index,
+    mut place: Place,
+    top: ObjectId,
+    mut visit: impl FnMut(Place) -> bool,
+) -> Result<Option<bool>> {
     for _ in 0..limits::PATH_DEPTH {
-        visit(place);
-        if place.directory == top || place.directory == ROOT {
-            return Ok(place.directory == top);
+        if !visit(place) {
+            break;
         }
-        let Some(above) = Inode::load(index, place.directory)?.place else { return Ok(false) };
+        if place.directory == top || place.directory == ROOT {
+            return Ok(Some(place.directory == top));
+        }
+        let Some(above) = Inode::load(index, place.directory)?.place else { return Ok(Some(false)) };
         place = above;
     }
-    Err(Error::NameTooLong)
+    Ok(None)
 }

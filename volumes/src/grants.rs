@@ -107,6 +107,11 @@ impl Lineage {
     }
 }
 
+/// Whether a view is still live, and `inode` lies in its share.
+pub fn view_holds(index: &Index, view: ViewId, inode: &Inode) -> Result<bool> {
+    Lineage::of_live_view(index, view)?.map_or(Ok(false), |lineage| lineage.holds(index, inode))
+}
+
 /// Adds a grant below `parent`, or the owner's if there is none.
 pub fn create(
     transaction: &mut Transaction<'_>,

@@ -26,6 +26,9 @@ mod locks;
 mod opens;
 mod receipts;
 
+mod cleaner;
+mod lapses;
+
 mod reclaim;
 
 mod agent;

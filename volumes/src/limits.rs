@@ -29,6 +29,12 @@ pub const OPEN_SEGMENTS: usize = 256;
 /// Disk space set aside so that deleting works when another program has filled the disk.
 pub const RESERVE_BYTES: u64 = 96 << 20;
 
+/// The most that is kept free for a checkpoint, which may have to write every page of the index anew.
+pub const CHECKPOINT_ROOM: u64 = 1 << 30;
+
+/// Directories visited to find out whether one object lies in a share.
+pub const CONTAINMENT_STEPS: usize = 1 << 17;
+
 pub const OPENS_PER_AGENT: usize = 1 << 16;
 pub const OPENS: usize = 1 << 19;
 pub const LOCKS_PER_FILE: usize = 4096;

@@ -79,15 +79,20 @@ impl Locks {
         self.replace_within_limits(file, self.without(file, agent, owner, span))
     }
 
-    /// Drops the locks taken through one opening, and says whether there were any.
+    /// Drops the locks taken through one opening, and says whether the file had any at all, since
+    /// only then can a request be waiting.
     pub fn close(&mut self, file: ObjectId, agent: AgentId, open: OpenId) -> bool {
         let Some(held) = self.by_file.get(&file) else { return false };
-        let before = self.count;
         self.replace(
             file,
             held.iter().filter(|held| (held.agent, held.open) != (agent, open)).cloned().collect(),
         );
-        self.count < before
+        true
+    }
+
+    /// The opening behind each lock.
+    pub fn openings(&self) -> impl Iterator<Item = (ObjectId, AgentId, OpenId)> {
+        self.by_file.iter().flat_map(|(file, held)| held.iter().map(|held| (*file, held.agent, held.open)))
     }
 
     /// The file's locks with `span` cut out of one owner's.

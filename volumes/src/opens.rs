@@ -29,8 +29,18 @@ struct Tables {
 struct Open {
     view: ViewId,
     access: Access,
-    /// The object was in this view's share when it lost its last name.
-    outlives_names: bool,
+    hold: Hold,
+}
+
+/// Why an opening may go on using its object when that has no name in the share.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Hold {
+    /// It may not. The object has been moved out, if it is not there.
+    None,
+    /// Its last name in the share was removed while it was open.
+    Unlinked,
+    /// It has not had a name yet.
+    Unnamed,
 }
 
 fn all_of(object: ObjectId) -> std::ops::RangeInclusive<(ObjectId, AgentId, OpenId)> {
@@ -50,7 +60,7 @@ impl Opens {
         }
         own.insert(opening.id, object);
         by_object
-            .insert((object, agent, opening.id), Open { view, access: opening.access, outlives_names: true });
+            .insert((object, agent, opening.id), Open { view, access: opening.access, hold: Hold::None });
         Ok(())
     }
 
@@ -102,28 +112,40 @@ impl Opens {
         self.tables.lock().by_object.range(all_of(object)).next().is_some()
     }
 
-    /// Call before an object loses its last name. It will stay usable through the views that hold
-    /// it now, but not through one that it had been moved out of. Returns whether it is open at all.
-    pub fn losing_last_name(
-        &self,
-        object: ObjectId,
-        mut holds: impl FnMut(ViewId) -> Result<bool>,
-    ) -> Result<bool> {
-        let views: BTreeSet<_> =
-            self.tables.lock().by_object.range(all_of(object)).map(|(_, open)| open.view).collect();
-        for &view in &views {
-            let held = holds(view)?;
-            let mut tables = self.tables.lock();
-            let opens = tables.by_object.range_mut(all_of(object)).filter(|(_, open)| open.view == view);
-            opens.for_each(|(_, open)| open.outlives_names = held);
-        }
-        Ok(!views.is_empty())
+    /// The views through which an object is open.
+    pub fn views_of(&self, object: ObjectId) -> BTreeSet<ViewId> {
+        self.tables.lock().by_object.range(all_of(object)).map(|(_, open)| open.view).collect()
     }
 
-    /// Whether this agent may go on using, through this view, an object that has no name.
-    pub fn keeps(&self, agent: AgentId, view: ViewId, object: ObjectId) -> bool {
+    pub fn set_hold(&self, view: ViewId, object: ObjectId, hold: Hold) {
+        let mut tables = self.tables.lock();
+        let opens = tables.by_object.range_mut(all_of(object)).filter(|(_, open)| open.view == view);
+        opens.for_each(|(_, open)| open.hold = hold);
+    }
+
+    /// The hold that one of this agent's openings through this view has on an object.
+    pub fn hold(&self, agent: AgentId, view: ViewId, object: ObjectId) -> Hold {
         let own = (object, agent, OpenId(0))..=(object, agent, OpenId(u64::MAX));
-        self.tables.lock().by_object.range(own).any(|(_, open)| open.view == view && open.outlives_names)
+        let tables = self.tables.lock();
+        let mut holds =
+            tables.by_object.range(own).filter(|(_, open)| open.view == view).map(|(_, open)| open.hold);
+        holds.find(|hold| *hold != Hold::None).unwrap_or(Hold::None)
+    }
+
+    /// Drops the locks of openings whose file has been moved out of their share.
+    pub fn unlock_moved(&self, mut has_left: impl FnMut(ViewId, ObjectId) -> Result<bool>) -> Result<()> {
+        let tables = self.tables.lock();
+        let view_of =
+            |key| Some((key, tables.by_object.get(&key).filter(|open| open.hold == Hold::None)?.view));
+        let locking: BTreeMap<_, _> = tables.locks.openings().filter_map(view_of).collect();
+        drop(tables);
+        for ((object, agent, open), view) in locking {
+            if has_left(view, object)? && self.hold(agent, view, object) == Hold::None {
+                self.with_locks(|locks| locks.close(object, agent, open));
+                self.lock_freed.notify_waiters();
+            }
+        }
+        Ok(())
     }
 
     pub fn with_locks<T>(&self, work: impl FnOnce(&mut Locks) -> T) -> T {

@@ -2,7 +2,7 @@
 
 use std::pin::pin;
 
-use helixfs_protocol::{ByteLock, Error, LockKind, Result, Rights, Span, op};
+use helixfs_protocol::{Access, ByteLock, Error, LockKind, Result, Rights, Span, op};
 use tokio::sync::Semaphore;
 
 use super::Call;
@@ -32,7 +32,9 @@ fn attempt(call: Call<'_>, op: &op::Lock) -> Result<Option<ByteLock>> {
             &file,
             if op.lock.kind == LockKind::Exclusive { Rights::WRITE } else { Rights::empty() },
         )?;
-        scope.opened_for(&file, op.open)?;
+        if !scope.opened_for(&file, op.open)?.intersects(Access::READ | Access::WRITE) {
+            return Err(Error::NotOpen);
+        }
         call.core.opens.with_locks_of((call.agent, op.open, file.id), |locks| {
             if let Some(conflict) = locks.conflict(file.id, call.agent, Some(op.open), &op.lock) {
                 return Ok(Some(conflict.clone()));

@@ -163,30 +163,33 @@ impl<'a> Call<'a> {
         durability: Durability,
         work: impl FnOnce(&mut Transaction<'_>, &Scope<'a>, Inode) -> Result<T>,
     ) -> Result<T> {
-        self.transact(growth, durability, |transaction| {
-            let (scope, inode) = Scope::of_handle(self, transaction, handle)?;
+        let enter = |index: &Index| Scope::of_handle(self, index, handle);
+        self.transact(enter, growth, durability, |transaction, (scope, inode)| {
             work(transaction, &scope, inode)
         })
         .await
     }
 
-    async fn transact<T>(
+    /// `enter` checks the capability, and gives what `work` starts from.
+    async fn transact<S, T>(
         self,
+        enter: impl Fn(&Index) -> Result<S>,
         growth: Growth,
         durability: Durability,
-        work: impl FnOnce(&mut Transaction<'_>) -> Result<T>,
+        work: impl FnOnce(&mut Transaction<'_>, S) -> Result<T>,
     ) -> Result<T> {
         let store = &self.core.store;
         let lacks_room = || matches!(growth, Growth::Bytes(bytes) if store.log.free_bytes() <= bytes as u64);
         if lacks_room() {
-            store.log.check_health()?;
+            store.read(|index| enter(index).map(drop))?;
             self.core.reclaimer.make_room().await;
-            if lacks_room() {
-                return Err(Error::NoSpace);
-            }
         }
         store.ready().await;
-        let outcome = store.change(work)?;
+        let outcome = store.change(|transaction| {
+            let entered = enter(transaction)?;
+            // Only under the lock is this final, as others may have waited for the same room.
+            if lacks_room() { Err(Error::NoSpace) } else { work(transaction, entered) }
+        })?;
         if durability == Durability::Stable {
             store.log.synced().await?;
         }

@@ -7,10 +7,10 @@ use super::scope::Scope;
 use super::{Call, Growth, files};
 use crate::directories::{self, Child};
 use crate::format::{Body, Directory, File, keys};
-use crate::grants::Lineage;
 use crate::objects::Inode;
-use crate::posix;
+use crate::opens::Hold;
 use crate::store::Transaction;
+use crate::{grants, posix};
 
 pub async fn create(call: Call<'_>, op: op::Create) -> Result<(Node, Change)> {
     call.change(&op.directory, Growth::SMALL, op.durability, |transaction, scope, mut directory| {
@@ -44,6 +44,7 @@ pub async fn create_unnamed(call: Call<'_>, op: op::CreateUnnamed) -> Result<Nod
         let mut inode = make(transaction, scope, &directory, Body::File(File::default()), &op.settings)?;
         inode.save_as_orphan(transaction)?;
         scope.open(&inode, Opening { id: op.open, access: Access::READ | Access::WRITE })?;
+        call.core.opens.set_hold(scope.lineage.view(), inode.id, Hold::Unnamed);
         Ok(scope.node(&inode))
     })
     .await
@@ -62,11 +63,16 @@ pub async fn link(call: Call<'_>, op: op::Link) -> Result<(Attributes, Change)> 
             return Err(Error::Exists);
         }
         require_addition(scope, &directory)?;
-        match inode.names {
+        match scope.hold(&inode) {
             _ if inode.is_directory() => return Err(Error::WrongKind),
-            limits::HARD_LINKS.. => return Err(Error::TooManyLinks),
-            0 => transaction.remove(keys::orphan(inode.id)),
-            _ => {}
+            _ if inode.names >= limits::HARD_LINKS => return Err(Error::TooManyLinks),
+            // An opening must not bring back into the share what was removed from it.
+            Hold::Unlinked if !scope.lineage.holds(transaction, &inode)? => return Err(Error::NotFound),
+            Hold::Unnamed => {
+                transaction.remove(keys::orphan(inode.id));
+                call.core.opens.set_hold(scope.lineage.view(), inode.id, Hold::None);
+            }
+            Hold::Unlinked | Hold::None => {}
         }
         let before = directory.before();
         directories::add(transaction, &mut directory, &op.name, &mut inode, None)?;
@@ -138,7 +144,7 @@ fn require_move(
     (to, replaced): (&Inode, Option<&Child>),
 ) -> Result<()> {
     let changes_parent = moved.is_directory() && from.id != to.id;
-    if changes_parent && directories::is_within(transaction, to, moved.id)? {
+    if changes_parent && directories::would_loop(transaction, moved.id, to)? {
         return Err(Error::invalid("a folder cannot be moved into itself"));
     }
     posix::require_removal(&scope.user, from, moved)?;
@@ -165,14 +171,19 @@ fn unlink(
     if child.inode.directory().is_ok_and(|removed| removed.entries > 0) {
         return Err(Error::NotEmpty);
     }
-    let holds = |view| {
-        Lineage::of_live_view(transaction, view)?
-            .map_or(Ok(false), |lineage| lineage.holds(transaction, &child.inode))
-    };
-    let stays_open = child.inode.names == 1 && call.core.opens.losing_last_name(child.inode.id, holds)?;
+    let views = call.core.opens.views_of(child.inode.id);
+    let mut holding = Vec::new();
+    for &view in &views {
+        holding.extend(grants::view_holds(transaction, view, &child.inode)?.then_some(view));
+    }
     directories::remove(transaction, directory, name, &mut child)?;
+    for view in holding {
+        if !grants::view_holds(transaction, view, &child.inode)? {
+            call.core.opens.set_hold(view, child.inode.id, Hold::Unlinked);
+        }
+    }
     match child.inode.names {
-        0 if stays_open => child.inode.save_as_orphan(transaction),
+        0 if !views.is_empty() => child.inode.save_as_orphan(transaction),
         0 => child.inode.destroy(transaction),
         _ => child.inode.save(transaction),
     }

@@ -13,6 +13,7 @@ use crate::directories::{self, Child};
 use crate::grants::Lineage;
 use crate::index::Index;
 use crate::objects::Inode;
+use crate::opens::Hold;
 use crate::posix;
 
 pub struct Scope<'a> {
@@ -73,11 +74,12 @@ impl<'a> Scope<'a> {
     /// A seal shows that the object was in the share once. This checks that it still is.
     fn held(&self, index: &Index, inode: Option<Inode>) -> Result<Inode> {
         let inode = inode.ok_or(Error::Stale)?;
-        let held = match inode.names {
-            0 => self.call.core.opens.keeps(self.call.agent, self.lineage.view(), inode.id),
-            _ => self.lineage.holds(index, &inode)?,
-        };
+        let held = self.lineage.holds(index, &inode)? || self.hold(&inode) != Hold::None;
         if held { Ok(inode) } else { Err(Error::Stale) }
+    }
+
+    pub fn hold(&self, inode: &Inode) -> Hold {
+        self.call.core.opens.hold(self.call.agent, self.lineage.view(), inode.id)
     }
 
     pub fn require(&self, wanted: Rights) -> Result<()> {

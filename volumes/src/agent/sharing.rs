@@ -10,11 +10,11 @@ use crate::format::keys;
 use crate::grants::{self, Lineage};
 use crate::index::Index;
 use crate::objects::Inode;
-use crate::{directories, limits, reclaim};
+use crate::{directories, lapses, limits};
 
 pub async fn share(call: Call<'_>, op: op::Share) -> Result<Token> {
-    call.transact(Growth::SMALL, Durability::Stable, |transaction| {
-        let scope = Scope::of_token(call, transaction, &op.token)?;
+    let enter = |index: &Index| Scope::of_token(call, index, &op.token);
+    call.transact(enter, Growth::SMALL, Durability::Stable, |transaction, scope| {
         check_terms(&scope, &op.terms)?;
         let root = scope.resolve(transaction, &op.path)?;
         let (id, grant) = grants::create(transaction, Some(&scope.lineage), root.id, op.terms)?;
@@ -82,8 +82,8 @@ fn describe(index: &Index, scope: &Scope<'_>, id: GrantId) -> Result<(GrantInfo,
 }
 
 pub async fn revoke(call: Call<'_>, op: op::Revoke) -> Result<u64> {
-    let count = call.transact(Growth::None, Durability::Stable, |transaction| {
-        let scope = Scope::of_token(call, transaction, &op.token)?;
+    let enter = |index: &Index| Scope::of_token(call, index, &op.token);
+    let count = call.transact(enter, Growth::None, Durability::Stable, |transaction, scope| {
         match Lineage::load(transaction, op.grant) {
             Ok(target) if target.includes(scope.grant()) => grants::revoke(transaction, op.grant),
             Ok(_) | Err(Error::Refused(_)) => Err(Error::NotFound),
@@ -91,6 +91,6 @@ pub async fn revoke(call: Call<'_>, op: op::Revoke) -> Result<u64> {
         }
     });
     let count = count.await?;
-    reclaim::close_ended_views(&call.core.store, &call.core.opens)?;
+    lapses::end_lapsed(&call.core.store, &call.core.opens)?;
     Ok(count)
 }

@@ -22,14 +22,18 @@ pub fn discard(transaction: &mut Transaction<'_>, content: Content) -> Result<()
 }
 
 pub(super) fn discard_subtree(transaction: &mut Transaction<'_>, node: NodeId, height: u8) -> Result<()> {
-    if height == 0 { release(transaction, node).map(drop) } else { defer(transaction, node) }
+    // A damaged leaf is left for later too, so that its file can still be removed.
+    let is_sound_leaf = height == 0 && transaction.require(&keys::node(node)).is_ok();
+    if is_sound_leaf { release(transaction, node).map(drop) } else { defer(transaction, node) }
 }
 
 /// Drops some of the references that were left for later, and says whether there were any.
-pub fn drop_garbage(transaction: &mut Transaction<'_>) -> Result<bool> {
-    let Some((key, node)) = transaction.scan(&keys::garbage(0), Until::EndOfTable, 1)?.pop() else {
+/// It starts at the number `from`, and moves that on even if it fails.
+pub fn drop_garbage(transaction: &mut Transaction<'_>, from: &mut u64) -> Result<bool> {
+    let Some((key, node)) = transaction.scan(&keys::garbage(*from), Until::EndOfTable, 1)?.pop() else {
         return Ok(false);
     };
+    *from = key.id.saturating_add(1);
     transaction.remove(keys::garbage(key.id));
     let mut pending = vec![node];
     // A batch of leaves, and the branch above them.

@@ -165,10 +165,11 @@ impl DiskFile for HostFile {
     }
 
     fn set_length(&self, length: u64) -> io::Result<()> {
-        match self.length()? {
-            present if present < length => self.reserve.draw_on(|| allocate(&self.file, present, length)),
-            _ => self.file.set_len(length),
-        }
+        self.file.set_len(length)
+    }
+
+    fn allocate(&self, length: u64) -> io::Result<()> {
+        self.reserve.draw_on(|| allocate(&self.file, 0, length))
     }
 
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {

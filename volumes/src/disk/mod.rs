@@ -33,8 +33,11 @@ pub trait Disk: Debug + Send + Sync {
 pub trait DiskFile: Debug + Send + Sync {
     fn length(&self) -> io::Result<u64>;
 
-    /// Cuts the file, or extends it with zeros for which space is set aside.
+    /// Cuts the file, or extends it with a hole.
     fn set_length(&self, length: u64) -> io::Result<()>;
+
+    /// Extends an empty file with zeros for which space is set aside.
+    fn allocate(&self, length: u64) -> io::Result<()>;
 
     /// Fills all of `buffer`.
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()>;

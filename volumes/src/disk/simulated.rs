@@ -198,6 +198,10 @@ impl DiskFile for SimulatedFile {
         self.change(length, [Change::Length(length as usize)])
     }
 
+    fn allocate(&self, length: u64) -> io::Result<()> {
+        self.set_length(length)
+    }
+
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         let content = self.content.lock();
         let stored = content.visible.get(offset as usize..).and_then(|rest| rest.get(..buffer.len()));

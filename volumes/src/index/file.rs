@@ -15,7 +15,10 @@ type Slice = &'static [u8];
 
 const RECORDS: TableDefinition<'_, Slice, Slice> = TableDefinition::new("records");
 
-pub struct IndexFile(Database);
+pub struct IndexFile {
+    database: Database,
+    file: Arc<dyn DiskFile>,
+}
 
 /// The index file as one checkpoint left it.
 pub struct Stored(ReadOnlyTable<Slice, Slice>);
@@ -23,19 +26,24 @@ pub struct Stored(ReadOnlyTable<Slice, Slice>);
 impl IndexFile {
     /// Opens the database in `file`, or makes one if that is empty.
     pub fn open(file: Arc<dyn DiskFile>, cache_bytes: usize) -> Result<Self> {
-        guarded(|| {
-            Ok(Self(redb::Builder::new().set_cache_size(cache_bytes).create_with_backend(Backend(file))?))
-        })
+        let backend = Backend(Arc::clone(&file));
+        let database =
+            guarded(|| Ok(redb::Builder::new().set_cache_size(cache_bytes).create_with_backend(backend)?))?;
+        Ok(Self { database, file })
+    }
+
+    pub fn length(&self) -> Result<u64> {
+        Ok(self.file.length()?)
     }
 
     pub fn stored(&self) -> Result<Stored> {
-        guarded(|| Ok(Stored(self.0.begin_read()?.open_table(RECORDS)?)))
+        guarded(|| Ok(Stored(self.database.begin_read()?.open_table(RECORDS)?)))
     }
 
     /// Applies all of the changes or none, and returns once they are stable.
     pub fn write<'a>(&self, changes: impl Iterator<Item = (&'a RawKey, Option<&'a [u8]>)>) -> Result<()> {
         guarded(|| {
-            let mut transaction = self.0.begin_write()?;
+            let mut transaction = self.database.begin_write()?;
             // Without this, opening after a crash walks the whole file.
             transaction.set_quick_repair(true);
             let mut table = transaction.open_table(RECORDS)?;
@@ -63,14 +71,18 @@ impl Stored {
         guarded(|| Ok(self.0.get(&key[..])?.map(|value| decode(verified(&key, value.value())?))))?.transpose()
     }
 
-    /// The records from `first` on, in order.
-    pub fn scan(&self, first: &RawKey) -> Result<impl Iterator<Item = Result<(RawKey, Vec<u8>)>> + use<'_>> {
+    /// The records from `first` on, in order, until one is not `in_range`. That one is not checked.
+    pub fn scan(
+        &self,
+        first: &RawKey,
+        in_range: impl Fn(&RawKey) -> bool,
+    ) -> Result<impl Iterator<Item = Result<(RawKey, Vec<u8>)>>> {
         let mut range = guarded(|| Ok(self.0.range(&first.encode()[..]..)?))?;
         Ok(std::iter::from_fn(move || {
             let record = guarded(|| {
-                Ok(range.next().transpose()?.map(|(key, value)| {
-                    let value = verified(key.value(), value.value())?.to_vec();
-                    Ok((RawKey::decode(key.value()).ok_or_else(bad_checksum)?, value))
+                Ok(range.next().transpose()?.and_then(|(key, value)| {
+                    let Some(decoded) = RawKey::decode(key.value()) else { return Some(Err(bad_checksum())) };
+                    in_range(&decoded).then(|| Ok((decoded, verified(key.value(), value.value())?.to_vec())))
                 }))
             });
             record.unwrap_or_else(|error| Some(Err(error)))

@@ -64,7 +64,7 @@ impl Index {
             key.same_table(first) && (matches!(until, Until::EndOfTable) || key.id == first.id)
         };
         let mut layers = [&self.overlay, &*self.being_written].map(|layer| layer.range(first..).peekable());
-        let mut file = self.stored.scan(first)?;
+        let mut file = self.stored.scan(first, in_range)?;
         let mut from_file = file.next().transpose()?;
         let mut found = Vec::new();
         while found.len() < limit {
@@ -120,7 +120,8 @@ impl Index {
 
     /// Starts a new overlay, and returns the old one for writing. It stays readable meanwhile.
     pub fn begin_checkpoint(&mut self) -> Arc<Changes> {
-        self.being_written = Arc::new(std::mem::take(&mut self.overlay));
+        // Not empty if the last checkpoint had to be put off.
+        Arc::make_mut(&mut self.being_written).append(&mut self.overlay);
         self.overlay_bytes = 0;
         Arc::clone(&self.being_written)
     }

@@ -22,7 +22,7 @@ pub use replay::replay;
 pub use scan::{Record, Scanner};
 pub use segments::Segments;
 pub use tail::Position;
-use tail::{Piece, Tail};
+use tail::Tail;
 
 use crate::disk::DiskFile;
 use crate::format::{Address, Header, RecordKind, Salt, SegmentId, checksum};
@@ -164,11 +164,16 @@ impl Log {
             (state.tail.unwritten(), state.tail.head())
         };
         for run in pieces.chunk_by(|a, b| a.address.segment() == b.address.segment()) {
-            self.write_run(writer, run).map_err(|error| self.fail(error))?;
+            let (start, length) = (run[0].address, run.iter().map(|piece| piece.bytes.len()).sum());
+            let file = self.file_to_write(writer, start.segment())?;
+            let mut slices: Vec<_> = run.iter().map(|piece| IoSlice::new(&piece.bytes)).collect();
+            file.write(start.offset(), &mut slices).map_err(|error| self.fail(error.into()))?;
+            let mut state = self.state.lock();
+            state.tail.forget(run.len());
+            state.written =
+                Position { address: start.plus(length), volume: state.written.volume + length as u64 };
         }
-        let mut state = self.state.lock();
-        state.tail.forget(pieces.len());
-        state.written = head;
+        let state = self.state.lock();
         if head.volume - state.synced.volume >= limits::SYNC_BEHIND_BYTES {
             self.sync_due.ring();
         }
@@ -177,23 +182,25 @@ impl Log {
         Ok(head)
     }
 
-    fn write_run(&self, writer: &mut Writer, run: &[Piece]) -> Result<()> {
-        let Some(&Piece { address, .. }) = run.first() else { return Ok(()) };
+    fn file_to_write(&self, writer: &mut Writer, segment: SegmentId) -> Result<Arc<dyn DiskFile>> {
         let file = match &writer.current {
-            Some((segment, file)) if *segment == address.segment() => Arc::clone(file),
+            Some((current, file)) if *current == segment => Arc::clone(file),
             _ => {
-                let file = self.segments.create(address.segment(), self.segment_bytes)?;
-                writer.current = Some((address.segment(), Arc::clone(&file)));
+                let file =
+                    self.segments.create(segment, self.segment_bytes).map_err(|error| match error {
+                        // Nothing is lost, and this may pass. Changes wait in the tail until it does.
+                        Error::NoSpace | Error::TooMany(_) => error,
+                        fault => self.fail(fault),
+                    })?;
+                writer.current = Some((segment, Arc::clone(&file)));
                 writer.created_segment = true;
                 file
             }
         };
-        let mut slices: Vec<_> = run.iter().map(|piece| IoSlice::new(&piece.bytes)).collect();
-        file.write(address.offset(), &mut slices)?;
         if !writer.unsynced.last().is_some_and(|last| Arc::ptr_eq(last, &file)) {
-            writer.unsynced.push(file);
+            writer.unsynced.push(Arc::clone(&file));
         }
-        Ok(())
+        Ok(file)
     }
 
     /// Makes all that has been appended so far stable, and releases those who waited for that.
@@ -238,13 +245,13 @@ impl Log {
     }
 
     /// Brings [`Log::free_bytes`] up to date with the disk, which others may be using too.
-    pub fn measure_free_bytes(&self) -> Result<()> {
+    pub fn measure_free_bytes(&self, kept_back: u64) -> Result<()> {
         let writer = self.writer.lock();
         let free = self.segments.disk().free_bytes()?;
         let mut state = self.state.lock();
         let set_aside = writer.current.as_ref().map_or(0, |_| self.segment_bytes);
         let room = free.saturating_add(set_aside.saturating_sub(state.written.address.offset()));
-        state.full_at = state.written.volume.saturating_add(room);
+        state.full_at = state.written.volume.saturating_add(room).saturating_sub(kept_back);
         Ok(())
     }
 

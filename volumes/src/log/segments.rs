@@ -60,7 +60,7 @@ impl Segments {
     /// Sets all of its space aside, so that later syncs need not also record a new length.
     pub fn create(&self, segment: SegmentId, length: u64) -> Result<Arc<dyn DiskFile>> {
         let file = self.disk.create(&segment_file(segment))?;
-        file.set_length(length)?;
+        file.allocate(length)?;
         self.lengths.lock().insert(segment, None);
         self.open.insert(segment, Arc::clone(&file));
         Ok(file)

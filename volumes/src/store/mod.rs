@@ -87,7 +87,7 @@ impl Store {
         if store.log.segments.exists(last) {
             store.log.segments.cut(last, end.address.offset())?;
         }
-        store.log.measure_free_bytes()?;
+        store.measure_free_bytes()?;
         Ok(store)
     }
 
@@ -98,20 +98,29 @@ impl Store {
 
     /// Runs one transaction. It is visible on return, and stable after [`Log::synced`].
     pub fn change<T>(&self, work: impl FnOnce(&mut Transaction<'_>) -> Result<T>) -> Result<T> {
+        self.change_and_measure(work).map(|(outcome, _)| outcome)
+    }
+
+    /// As [`Store::change`], and also says how many bytes the transaction added to the log.
+    pub fn change_and_measure<T>(
+        &self,
+        work: impl FnOnce(&mut Transaction<'_>) -> Result<T>,
+    ) -> Result<(T, u64)> {
         let mut state = self.lock();
         self.log.check_health()?;
+        let start = self.log.head().volume;
         let mut transaction = Transaction::begin(&mut state.index, &self.log)?;
         let outcome = work(&mut transaction)?;
         transaction.commit()?;
 
-        let logged = self.log.head().volume - state.overlay_since;
+        let end = self.log.head().volume;
         let due = (state.index.overlay_bytes() / self.overlay_bytes) as u64;
-        let due = due.max(logged / limits::CHECKPOINT_LOG_BYTES);
+        let due = due.max((end - state.overlay_since) / limits::CHECKPOINT_LOG_BYTES);
         if due > 0 {
             self.checkpoint_overdue.store(due > 1, Relaxed);
             self.checkpoint_due.ring();
         }
-        Ok(outcome)
+        Ok((outcome, end - start))
     }
 
     fn lock(&self) -> RwLockWriteGuard<'_, State> {
@@ -149,7 +158,6 @@ impl Store {
     pub fn checkpoint(&self) -> Result<()> {
         let mut replay_from = self.replay_from.lock();
         let mut state = self.lock();
-        // After a failed checkpoint its batch is still being read, and must not be replaced.
         self.log.check_health()?;
         let head = self.log.head();
         if head.address == *replay_from {
@@ -168,6 +176,11 @@ impl Store {
         drop(earlier);
         *replay_from = head.address;
         Ok(())
+    }
+
+    /// Brings [`Log::free_bytes`] up to date, less what the next checkpoint may need.
+    pub fn measure_free_bytes(&self) -> Result<()> {
+        self.log.measure_free_bytes(self.file.length()?.min(limits::CHECKPOINT_ROOM))
     }
 
     /// No segment before this address's is needed for recovery.

@@ -195,6 +195,41 @@ fn a_file_is_in_a_share_while_any_of_its_names_is() {
 }
 
 #[test]
+fn an_open_file_outlasts_its_last_name_in_the_share_but_cannot_be_given_another() {
+    let owner = volume();
+    owner.link(owner.handle("pub/doc"), "elsewhere").unwrap();
+    let holder = owner.share("pub", "rwlu");
+    let file = holder.handle("doc");
+    holder.open(file, 1, Access::READ).unwrap();
+    for name in ["pub/doc", "elsewhere"] {
+        owner.remove(name).unwrap();
+        assert_eq!(holder.read(file).unwrap(), b"pub/doc");
+        assert_eq!(holder.link(file, "back"), Err(Error::NotFound));
+    }
+}
+
+#[test]
+fn a_tree_too_deep_to_climb_hinders_nobody_else_and_makes_no_loop() {
+    let owner = volume();
+    let holder = owner.share("inbox", "rwlu");
+    let mut deepest = owner.handle("inbox");
+    for _ in 0..=limits::PATH_DEPTH {
+        let (what, settings, durability) = (NewObject::Directory, Settings::default(), owner.durability);
+        let create =
+            op::Create { directory: deepest, name: name("d"), what, settings, open: None, durability };
+        deepest = owner.ask(create).unwrap().0.handle;
+    }
+    holder.share(&"d/".repeat(limits::PATH_DEPTH), "r");
+    let (listed, _) =
+        owner.ask(op::ListGrants { token: owner.token, path: Vec::new(), after: GrantId(0) }).unwrap();
+    assert_eq!(listed.iter().map(|grant| grant.path.is_some()).collect::<Vec<_>>(), [true, false]);
+    assert_eq!(
+        owner.rename_entries(owner.entry("inbox").unwrap(), (deepest, name("loop"))),
+        Err(Error::NameTooLong)
+    );
+}
+
+#[test]
 fn revoking_ends_all_that_was_derived_and_nothing_else() {
     let owner = volume();
     let (parent, sibling) = (owner.share("pub", "rw"), owner.share("pub", "r"));

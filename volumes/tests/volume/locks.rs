@@ -49,3 +49,21 @@ fn a_read_only_share_cannot_lock_readers_out() {
     assert_eq!(reader.ask(request(&reader, LockKind::Exclusive, false)), Err(Error::ReadOnly));
     assert_eq!(reader.ask(request(&reader, LockKind::Shared, false)), Ok(None));
 }
+
+#[test]
+fn a_lock_ends_when_its_file_leaves_the_share() {
+    let owner = User::owner().with(&["pub/", "pub/f"]);
+    let holder = with_open_file(owner.share("pub", "rw"));
+    assert_eq!(holder.ask(request(&holder, LockKind::Exclusive, false)), Ok(None));
+    owner.rename("pub/f", "f").unwrap();
+    owner.settle();
+    let owner = with_open_file(owner);
+    assert_eq!(owner.ask(request(&owner, LockKind::Exclusive, false)), Ok(None));
+}
+
+#[test]
+fn an_opening_that_allows_nothing_takes_no_lock() {
+    let user = User::owner().with(&["f"]);
+    user.open(user.handle("f"), 1, Access::empty()).unwrap();
+    assert_eq!(user.ask(request(&user, LockKind::Shared, false)), Err(Error::NotOpen));
+}

@@ -1,6 +1,6 @@
 //! Space comes back by itself.
 
-use helixfs_protocol::{Access, Error, OpenId, Settings, op};
+use helixfs_protocol::{Access, Error, Handle, ObjectId, OpenId, Refusal, Settings, op};
 use helixfs_volumes::disk::{Disk, SimulatedDisk};
 
 use crate::rig::{SEGMENT, User, noise};
@@ -62,7 +62,7 @@ fn a_sparse_file_counts_only_its_blocks() {
 
 #[test]
 fn a_full_disk_refuses_writes_and_takes_them_again_after_a_delete() {
-    let user = User::owner_of(SimulatedDisk::new(16 * u64::from(SEGMENT))).unwrap();
+    let user = User::owner_of(SimulatedDisk::new(20 * u64::from(SEGMENT))).unwrap();
     let data = noise(1, 100_000);
     let fill = |prefix: &str| {
         let (count, refusal) =
@@ -72,6 +72,8 @@ fn a_full_disk_refuses_writes_and_takes_them_again_after_a_delete() {
     };
     let count = fill("a");
     assert!(count > 40, "{count}");
+    let forged = Handle { object: ObjectId(9), ..user.handle("a0") };
+    assert_eq!(user.write(forged, 0, &data), Err(Refusal::Forged.into()));
     // Every other file, so that no segment is freed whole.
     (0..count).step_by(2).for_each(|n| user.remove(&format!("a{n}")).unwrap());
     assert!(fill("b") > count / 3);
@@ -100,4 +102,36 @@ fn an_unlinked_file_lasts_until_it_is_closed_or_its_client_or_the_server_is_gone
         assert_eq!(user.read(file), Err(Error::Stale));
         assert_eq!((user.space().used_bytes, user.space().used_objects), (0, 1));
     }
+}
+
+#[test]
+fn cleaning_that_gains_nothing_comes_to_rest() {
+    let (user, mut random) = (User::owner(), fastrand::Rng::with_seed(1));
+    // Moving one of these tiny blocks logs a leaf many times its size.
+    let files = ["a", "b", "c", "d"].map(|name| user.put(name, b"").unwrap());
+    let mut blocks: Vec<_> = files.iter().flat_map(|file| (0..1024).map(|block| (*file, block))).collect();
+    random.shuffle(&mut blocks);
+    blocks.into_iter().for_each(|(file, block)| user.write(file, block * 4096, b"x").unwrap());
+    let segments_after_settling = || {
+        user.settle();
+        user.disk.names().unwrap()
+    };
+    assert_eq!(segments_after_settling(), segments_after_settling());
+}
+
+#[test]
+fn changes_wait_out_a_disk_that_someone_else_has_filled() {
+    let mut user = User::owner_of(SimulatedDisk::new(20 * u64::from(SEGMENT))).unwrap();
+    let (file, data) = (user.put("f", b"").unwrap(), noise(1, MIB));
+    user.volume.sync().unwrap();
+    user.disk.create("intruder").unwrap().allocate(user.disk.free_bytes().unwrap()).unwrap();
+    user.write(file, 0, &data).unwrap();
+    assert_eq!([user.volume.sync(), user.volume.checkpoint()], [const { Err(Error::NoSpace) }; 2]);
+    assert!(user.read(file).unwrap() == data);
+
+    user.disk.remove("intruder").unwrap();
+    user.durability = op::Durability::Stable;
+    user.put("g", b"").unwrap();
+    user.volume.checkpoint().unwrap();
+    assert!(user.after_power_cut(0).read(file).unwrap() == data);
 }

@@ -1,0 +1,158 @@
+//! Deletes segments that are no longer used, and empties those that are hardly used.
+
+use std::collections::{BTreeSet, HashMap};
+
+use helixfs_protocol::{Error, Result};
+
+use crate::format::{Address, RecordKind, SegmentId, keys, segment_file};
+use crate::index::Until;
+use crate::store::Store;
+use crate::{content, limits};
+
+/// Cleaning starts when unused space passes one part in this many of what is in use.
+const TOLERATED_WASTE: u64 = 3;
+/// A segment is worth cleaning only if one part in this many of it is unused. Moving scattered
+/// blocks logs a leaf for each, which alone makes almost that much waste.
+const WORTHWHILE_WASTE: u64 = 5;
+/// Cleaning that frees less than one part in this many of what it cleaned has been in vain.
+const WORTHWHILE_GAIN: u64 = 16;
+const SEGMENTS_PER_ROUND: usize = 4;
+/// Data moved by one transaction.
+const BYTES_PER_BATCH: usize = 256 << 10;
+
+#[derive(Default)]
+pub struct Cleaner {
+    /// The head of the log and the checkpoint when a survey last found nothing to do.
+    settled_at: Option<(Address, Address)>,
+    /// The bytes logged and in use when cleaning was last in vain. It rests until they have moved.
+    in_vain_at: Option<(u64, u64)>,
+    /// Segments that cleaning could not empty. They are left as they are.
+    damaged: BTreeSet<SegmentId>,
+}
+
+struct Segment {
+    id: SegmentId,
+    length: u64,
+    used: u64,
+}
+
+impl Segment {
+    fn waste(&self) -> u64 {
+        self.length.saturating_sub(self.used)
+    }
+}
+
+impl Cleaner {
+    /// Says whether another round would do more. It is `urgent` when a request waits for room.
+    pub fn round(&mut self, store: &Store, urgent: bool) -> Result<bool> {
+        if urgent {
+            store.checkpoint()?;
+        }
+        let state = (store.log.head().address, store.replay_from());
+        if !urgent && self.settled_at == Some(state) {
+            return Ok(false);
+        }
+        let (used, segments) = survey(store)?;
+        let (unused, partly_used): (Vec<_>, Vec<_>) =
+            segments.into_iter().partition(|segment| segment.used == 0);
+        delete(store, &unused)?;
+
+        let victims = self.choose(store, used, partly_used);
+        self.settled_at = victims.is_empty().then_some(state);
+        let (mut freed, mut logged) = (0, 0);
+        for victim in &victims {
+            logged += empty(store, victim.id).inspect_err(|error| {
+                self.damaged.extend(matches!(error, Error::Damaged(_)).then_some(victim.id));
+            })?;
+            delete(store, std::slice::from_ref(victim))?;
+            freed += victim.length;
+        }
+        if logged > freed - freed / WORTHWHILE_GAIN {
+            self.in_vain_at = Some((store.log.head().volume, used));
+        }
+        Ok(!victims.is_empty())
+    }
+
+    fn choose(&mut self, store: &Store, used: u64, mut segments: Vec<Segment>) -> Vec<Segment> {
+        let segment_bytes = store.log.segment_bytes();
+        self.in_vain_at.take_if(|(logged, was_used)| {
+            store.log.head().volume - *logged > SEGMENTS_PER_ROUND as u64 * segment_bytes
+                || was_used.saturating_sub(used) > segment_bytes / WORTHWHILE_WASTE
+        });
+        let short_of_room = store.log.free_bytes() < segment_bytes;
+        let tolerated = if short_of_room { 0 } else { (used / TOLERATED_WASTE).max(segment_bytes) };
+        if self.in_vain_at.is_some() || segments.iter().map(Segment::waste).sum::<u64>() <= tolerated {
+            return Vec::new();
+        }
+        segments.retain(|segment| {
+            segment.waste() > segment.length / WORTHWHILE_WASTE && !self.damaged.contains(&segment.id)
+        });
+        segments.sort_by_key(|segment| segment.used * 1024 / segment.length);
+        segments.truncate(SEGMENTS_PER_ROUND);
+        segments
+    }
+}
+
+/// The bytes in use, and the segments that recovery no longer needs. Nothing is appended to those,
+/// so their use only falls.
+fn survey(store: &Store) -> Result<(u64, Vec<Segment>)> {
+    let replayed = store.replay_from().segment();
+    let (totals, usage) = store.read(|index| {
+        Ok((
+            index.require(&keys::totals())?,
+            index.scan(&keys::usage(SegmentId(0)), Until::EndOfTable, usize::MAX)?,
+        ))
+    })?;
+    let usage: HashMap<_, _> =
+        usage.into_iter().map(|(key, used)| (SegmentId(key.id as u32), used)).collect();
+    // A segment is deleted for having no record, so damage that hid one must not go unnoticed.
+    if usage.values().sum::<u64>() != totals.used_bytes {
+        return Err(Error::Damaged("the segments' usage does not add up".into()));
+    }
+    let describe = |id| {
+        Ok(Segment { id, length: store.log.segments.length(id)?, used: usage.get(&id).copied().unwrap_or(0) })
+    };
+    let segments = store.log.segments.list().into_iter().filter(|id| *id < replayed).map(describe);
+    Ok((totals.used_bytes, segments.collect::<Result<_>>()?))
+}
+
+fn delete(store: &Store, segments: &[Segment]) -> Result<()> {
+    if !segments.is_empty() {
+        // The changes that stopped using them must not be lost once they are gone.
+        store.log.sync()?;
+        segments.iter().try_for_each(|segment| store.log.segments.remove(segment.id))?;
+        store.measure_free_bytes()?;
+    }
+    Ok(())
+}
+
+/// Moves all that is in use out of a segment, and returns how many bytes that logged.
+fn empty(store: &Store, segment: SegmentId) -> Result<u64> {
+    let (mut scanner, mut total) = (store.log.scan(segment)?, 0);
+    loop {
+        let (mut batch, mut bytes) = (Vec::new(), 0);
+        while batch.len() < limits::BACKGROUND_BATCH && bytes < BYTES_PER_BATCH {
+            let Some(record) = scanner.next_record()? else { break };
+            if record.header.kind == RecordKind::Data {
+                bytes += record.header.length as usize;
+                batch.push((scanner.payload(&record)?, record));
+            }
+        }
+        store.catch_up()?;
+        let (remaining, logged) = store.change_and_measure(|transaction| {
+            batch.iter().try_for_each(|(payload, record)| content::relocate(transaction, record, payload))?;
+            transaction.get(&keys::usage(segment))
+        })?;
+        total += logged;
+        match remaining {
+            None => return Ok(total),
+            Some(_) if batch.is_empty() => {
+                return Err(Error::Damaged(format!(
+                    "{} has a record that cannot be read",
+                    segment_file(segment)
+                )));
+            }
+            Some(_) => {}
+        }
+    }
+}
