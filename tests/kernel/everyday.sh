@@ -35,6 +35,10 @@ setfattr -n user.colour -v green /mnt/9p/from-9p
 setfattr -x user.colour /mnt/9p/from-9p
 refused 'No such attribute' getfattr -n user.colour /mnt/9p/from-9p
 
+mount_share all 9p /mnt/second
+flock /mnt/9p/lock sh -c '! flock -n /mnt/second/lock true'
+flock -n /mnt/second/lock true
+
 # An unlinked file is still there for whoever has it open, though another client removed it.
 exec 7</mnt/9p/from-command
 rm /mnt/nfs/from-command

@@ -46,7 +46,7 @@ wait $copier
 cmp /tmp/data - <&7
 
 refused 'Input/output error|Connection reset' timeout 10 cat /mnt/9p/synced
-umount -f /mnt/9p
+umount /mnt/9p
 mount_share all 9p /mnt/9p
 cmp /tmp/data /mnt/9p/synced
 while read -r copy; do cmp /tmp/data "/mnt/9p/copy-$copy"; done </tmp/copied

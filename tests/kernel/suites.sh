@@ -1,13 +1,13 @@
 #!/usr/bin/env bash
-# pjdfstest, mount-checks and fsx on one protocol. The host judges the first two by their reports.
+# One outside suite on one protocol. The host judges pjdfstest and mount-checks by their reports.
+#   suites.sh nfs|9p SUITE
 . ./prelude.sh
 here=$PWD
 
 mount_share all "$1" /mnt/a
-mount_share all "$1" /mnt/b
-mkdir /mnt/a/posix
-(cd /mnt/a/posix && pjdfstest -c "$here/pjdfstest.toml" -p . >"$OUT/pjdfstest" 2>&1) || true
-grep Summary "$OUT/pjdfstest"
-./mount-checks /mnt/a /mnt/b >"$OUT/mount-checks" || true
-tail -n1 "$OUT/mount-checks"
-fsx -N 10000 -S 1 -P /tmp /mnt/a/fsx
+case $2 in
+  pjdfstest) (cd /mnt/a && pjdfstest -c "$here/pjdfstest.toml" -p . >"$OUT/report" 2>&1) || true ;;
+  mount-checks) mount_share all "$1" /mnt/b && { ./mount-checks /mnt/a /mnt/b >"$OUT/report" || true; } ;;
+  fsx) fsx -N 10000 -S 1 -P /tmp /mnt/a/fsx >"$OUT/report" ;;
+esac
+grep -E '^Summary|passed|A-OK' "$OUT/report"

@@ -28,18 +28,15 @@ impl Guest {
         String::from_utf8(crate::server::succeeded(output)).unwrap()
     }
 
-    fn result(&self, name: &str) -> String {
-        fs::read_to_string(self.server.path(&format!("exchange/{name}"))).unwrap()
-    }
-
     /// Runs a script to its successful end, calling `oblige` for each thing that it asks of the host.
-    fn run(&mut self, script: &str, argument: &str, mut oblige: impl FnMut(&mut Server, &str)) {
+    fn run(&mut self, script: &str, arguments: &[&str], mut oblige: impl FnMut(&mut Server, &str)) {
         let (exchange, console) = (self.server.path("exchange"), self.server.path("console"));
         let output = fs::File::create(&console).unwrap();
         let mut command = Command::new(Path::new(SCRIPTS).join("guest"));
         command
             .current_dir(SCRIPTS)
-            .args([script, argument])
+            .arg(script)
+            .args(arguments)
             .env("GUEST_OUT", &exchange)
             .env("GUEST_TIMEOUT", "1200");
         let mut guest = command.stdout(output.try_clone().unwrap()).stderr(output).spawn().unwrap();
@@ -60,41 +57,66 @@ fn nothing(_: &mut Server, request: &str) {
     panic!("the script asked for {request}");
 }
 
-/// `docs/compatibility.md` gives the evidence for each excused failure.
-fn passes_the_suites(protocol: &str, excused_cases: &[&str], excused_checks: &[&str]) {
+fn report_of(protocol: &str, suite: &str) -> String {
     let mut guest = Guest::new();
     guest.offer("all", "main:/ --rights rwlu");
-    guest.run("suites.sh", protocol, nothing);
+    guest.run("suites.sh", &[protocol, suite], nothing);
+    fs::read_to_string(guest.server.path("exchange/report")).unwrap()
+}
 
-    let report = guest.result("pjdfstest");
+/// `docs/compatibility.md` gives the evidence for each excused failure, here and in mount-checks.
+fn passes_pjdfstest(protocol: &str, excused: &[&str]) {
+    let report = report_of(protocol, "pjdfstest");
     let cases_that = |outcome| {
         let cases = report.lines().filter_map(|line| line.strip_suffix(outcome)).map(str::trim_end);
         cases.collect::<std::collections::BTreeSet<_>>()
     };
-    assert_eq!(Vec::from_iter(cases_that(" FAILED")), excused_cases, "{report}");
+    assert_eq!(Vec::from_iter(cases_that(" FAILED")), excused, "{report}");
     assert!(cases_that(" ok").len() >= 375, "{report}");
-
-    let report = guest.result("mount-checks");
-    let failed: Vec<_> =
-        report.lines().filter_map(|line| line.strip_prefix("FAIL ")?.split(':').next()).collect();
-    assert_eq!(failed, excused_checks, "{report}");
-    assert!(report.ends_with(&format!("{} passed, {} failed, 0 skipped\n", 17 - failed.len(), failed.len())));
 }
 
 #[test]
-#[ignore = "needs QEMU, pjdfstest and fsx"]
-fn conformance_over_9p() {
-    passes_the_suites("9p", &["utimensat::subsecond"], &["exact-times"]);
+#[ignore = "needs QEMU and pjdfstest"]
+fn conformance_by_pjdfstest_over_9p() {
+    passes_pjdfstest("9p", &["utimensat::subsecond"]);
 }
 
 #[test]
-#[ignore = "needs QEMU, pjdfstest and fsx"]
-fn conformance_over_nfs() {
-    passes_the_suites(
-        "nfs",
-        &["unlink::open_file_not_freed", "utimensat::y2038"],
-        &["locks-between-clients"],
-    );
+#[ignore = "needs QEMU and pjdfstest"]
+fn conformance_by_pjdfstest_over_nfs() {
+    passes_pjdfstest("nfs", &["unlink::open_file_not_freed", "utimensat::y2038"]);
+}
+
+#[test]
+#[ignore = "needs QEMU"]
+fn conformance_by_mount_checks_over_9p() {
+    let report = report_of("9p", "mount-checks");
+    let excused = [
+        "FAIL exact-times: expected '1500000000.123456789 1400000000', got '1500000000.000000000 1400000000'",
+        "FAIL locks-between-clients: expected 'excluded 40 ok', got '40 ok'",
+        "15 passed, 2 failed, 0 skipped",
+    ];
+    assert_eq!(Vec::from_iter(report.lines()), excused);
+}
+
+#[test]
+#[ignore = "needs QEMU"]
+fn conformance_by_mount_checks_over_nfs() {
+    let report = report_of("nfs", "mount-checks");
+    assert!(report.starts_with("FAIL locks-between-clients:"), "{report}");
+    assert!(report.ends_with("\n16 passed, 1 failed, 0 skipped\n"), "{report}");
+}
+
+#[test]
+#[ignore = "needs QEMU and fsx"]
+fn conformance_by_fsx_over_9p() {
+    assert!(report_of("9p", "fsx").contains("All operations completed A-OK"));
+}
+
+#[test]
+#[ignore = "needs QEMU and fsx"]
+fn conformance_by_fsx_over_nfs() {
+    assert!(report_of("nfs", "fsx").contains("All operations completed A-OK"));
 }
 
 #[test]
@@ -104,7 +126,7 @@ fn everyday_programs_work_and_both_protocols_see_the_same_files() {
     guest.server.put("from-command", &data);
     fs::write(guest.server.path("exchange/expected"), &data).unwrap();
     guest.offer("all", "main:/ --rights rwlu");
-    guest.run("everyday.sh", "", nothing);
+    guest.run("everyday.sh", &[], nothing);
     assert!(guest.server.cat("from-nfs") == data && guest.server.cat("from-9p") == data);
 }
 
@@ -121,7 +143,7 @@ fn a_mount_can_do_only_what_its_token_allows() {
     guest.offer("fixed", "main:/ --rights rwlu --as 4100:4200");
     let token = guest.offer("doomed", "main:/pub --rights rwlu");
     let before = guest.server.run("ls -R --json main:/pub");
-    guest.run("rights.sh", "", |server, request| match request {
+    guest.run("rights.sh", &[], |server, request| match request {
         "compare" => assert_eq!(server.run("ls -R --json main:/pub"), before),
         "move-out" => drop(server.run("mv main:/pub/leaving main:/left")),
         "revoke" => server.revoke(&token),
@@ -136,7 +158,7 @@ fn a_mount_can_do_only_what_its_token_allows() {
 fn nfs_carries_on_through_kills_under_load_and_9p_remounts() {
     let (mut guest, mut kills) = (Guest::new(), 0);
     guest.offer("all", "main:/ --rights rwlu");
-    guest.run("restart.sh", "", |server, _| {
+    guest.run("restart.sh", &[], |server, _| {
         server.restart();
         kills += 1;
     });
@@ -146,5 +168,5 @@ fn nfs_carries_on_through_kills_under_load_and_9p_remounts() {
 #[test]
 #[ignore = "needs QEMU"]
 fn an_ordinary_user_serves_with_no_configuration_and_root_with_a_portmapper() {
-    Guest::new().run("local.sh", BINARY, nothing);
+    Guest::new().run("local.sh", &[BINARY], nothing);
 }

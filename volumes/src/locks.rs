@@ -39,7 +39,7 @@ impl Locks {
     /// A lock of someone else's that stands in the way of `wanted`.
     ///
     /// Processes that share an opening are on one machine, whose kernel has already ruled between
-    /// them. A lock of theirs may even be one that flock(1) has since dropped under another pid.
+    /// them. A lock of theirs may even be one that another of them has since dropped with flock(2).
     pub fn conflict(
         &self,
         file: ObjectId,
