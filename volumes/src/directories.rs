@@ -158,7 +158,9 @@ fn climb(
         if place.directory == top || place.directory == ROOT {
             return Ok(Some(place.directory == top));
         }
-        let Some(above) = Inode::load(index, place.directory)?.place else { return Ok(Some(false)) };
+        let Some(above) = index.require_shared(&keys::object(place.directory))?.place else {
+            return Ok(Some(false));
+        };
         place = above;
     }
     Ok(None)

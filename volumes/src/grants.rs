@@ -1,6 +1,7 @@
 //! The tree of grants. A grant allows only what all of its ancestors allow too.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use helixfs_protocol::{Error, GrantId, ObjectId, Owner, Refusal, Result, Rights, Terms, Timestamp, ViewId};
 use smallvec::SmallVec;
@@ -12,14 +13,15 @@ use crate::store::Transaction;
 use crate::{directories, limits, seals};
 
 /// A grant and its ancestors, from itself up to the owner's.
-pub struct Lineage(SmallVec<[(GrantId, Grant); 2]>);
+pub struct Lineage(SmallVec<[(GrantId, Arc<Grant>); 4]>);
 
 impl Lineage {
     pub fn load(index: &Index, id: GrantId) -> Result<Self> {
         let mut lineage = SmallVec::new();
         let mut next = Some(id);
         while let Some(id) = next {
-            let Some(grant) = index.get(&keys::grant(id))?.filter(|_| lineage.len() <= limits::GRANT_DEPTH)
+            let Some(grant) =
+                index.get_shared(&keys::grant(id))?.filter(|_| lineage.len() <= limits::GRANT_DEPTH)
             else {
                 let was_issued = (1..=index.require(&keys::totals())?.last_grant).contains(&id.0);
                 return Err(if was_issued { Refusal::Revoked } else { Refusal::Forged }.into());
@@ -131,8 +133,10 @@ pub fn create(
         {
             return Err(Error::too_many("grants; revoke some first"));
         }
-        transaction
-            .put(keys::grant(*ancestor), &Grant { descendants: grant.descendants + 1, ..grant.clone() })?;
+        transaction.put(
+            keys::grant(*ancestor),
+            &Grant { descendants: grant.descendants + 1, ..Grant::clone(grant) },
+        )?;
         transaction.put(keys::descendant(*ancestor, id), &())?;
     }
     if let Some(end) = terms.expires {
@@ -159,7 +163,8 @@ pub fn revoke(transaction: &mut Transaction<'_>, id: GrantId) -> Result<u64> {
     let mut doomed = descendants(transaction, id, id, usize::MAX)?;
     doomed.insert(0, id);
     let count = doomed.len() as u64;
-    for (ancestor, mut grant) in Lineage::load(transaction, id)?.0.into_iter().skip(1) {
+    for (ancestor, grant) in Lineage::load(transaction, id)?.0.into_iter().skip(1) {
+        let mut grant = Arc::unwrap_or_clone(grant);
         grant.descendants = grant.descendants.saturating_sub(count);
         transaction.put(keys::grant(ancestor), &grant)?;
     }

@@ -25,6 +25,11 @@ pub const RECLAIM_INTERVAL: Duration = Duration::from_secs(1);
 /// Records that one transaction of background work handles, so that requests never wait long.
 pub const BACKGROUND_BATCH: usize = 64;
 
+/// Records of the index that are kept decoded.
+pub const DECODED_RECORDS: usize = 4096;
+/// Buffers of large reads that are kept for the next ones.
+pub const SPARE_BUFFERS: usize = 16;
+
 pub const OPEN_SEGMENTS: usize = 256;
 /// Disk space set aside so that deleting works when another program has filled the disk.
 pub const RESERVE_BYTES: u64 = 96 << 20;

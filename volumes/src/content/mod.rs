@@ -5,6 +5,7 @@
 //! never overwritten.
 
 mod blocks;
+mod buffer;
 mod nodes;
 mod read;
 mod relocate;

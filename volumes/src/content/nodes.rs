@@ -21,10 +21,12 @@ pub fn discard(transaction: &mut Transaction<'_>, content: Content) -> Result<()
     content.root.map_or(Ok(()), |root| discard_subtree(transaction, root.node, content.height))
 }
 
-pub(super) fn discard_subtree(transaction: &mut Transaction<'_>, node: NodeId, height: u8) -> Result<()> {
+pub(super) fn discard_subtree(transaction: &mut Transaction<'_>, id: NodeId, height: u8) -> Result<()> {
     // A damaged leaf is left for later too, so that its file can still be removed.
-    let is_sound_leaf = height == 0 && transaction.require(&keys::node(node)).is_ok();
-    if is_sound_leaf { release(transaction, node).map(drop) } else { defer(transaction, node) }
+    match (height == 0).then(|| transaction.require(&keys::node(id))) {
+        Some(Ok(leaf)) => release(transaction, id, leaf).map(drop),
+        _ => defer(transaction, id),
+    }
 }
 
 /// Drops some of the references that were left for later, and says whether there were any.
@@ -38,8 +40,8 @@ pub fn drop_garbage(transaction: &mut Transaction<'_>, from: &mut u64) -> Result
     let mut pending = vec![node];
     // A batch of leaves, and the branch above them.
     for _ in 0..=limits::BACKGROUND_BATCH {
-        let Some(node) = pending.pop() else { break };
-        pending.extend(release(transaction, node)?);
+        let Some(id) = pending.pop() else { break };
+        pending.extend(release(transaction, id, transaction.require(&keys::node(id))?)?);
     }
     pending.into_iter().try_for_each(|node| defer(transaction, node))?;
     Ok(true)
@@ -57,8 +59,7 @@ fn retain(transaction: &mut Transaction<'_>, id: NodeId) -> Result<()> {
 }
 
 /// Drops one reference. If that was the last, returns the references that the node held.
-fn release(transaction: &mut Transaction<'_>, id: NodeId) -> Result<Vec<NodeId>> {
-    let mut node = transaction.require(&keys::node(id))?;
+fn release(transaction: &mut Transaction<'_>, id: NodeId, mut node: TreeNode) -> Result<Vec<NodeId>> {
     if node.references > 1 {
         node.references -= 1;
         return transaction.put(keys::node(id), &node).map(|()| Vec::new());

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use helixfs_protocol::{Error, Result};
 
+use super::buffer::Buffer;
 use super::nodes::check_height;
 use super::span;
 use crate::disk::DiskFile;
@@ -18,7 +19,7 @@ use crate::log::Log;
 #[derive(Default)]
 pub struct Reading {
     /// Whole blocks, since only those can be checked.
-    buffer: Vec<u8>,
+    buffer: Buffer,
     wanted: Range<usize>,
     /// Each block that is not a hole, with its offset in the buffer.
     blocks: Vec<(usize, Block)>,
@@ -52,17 +53,19 @@ impl Reading {
     }
 
     fn of_blocks(log: &Log, blocks: Vec<(usize, Block)>, wanted: Range<usize>) -> Result<Self> {
-        let mut buffer = vec![0; wanted.end.next_multiple_of(BLOCK)];
+        let (mut buffer, mut filled) = (Buffer::unerased(wanted.end.next_multiple_of(BLOCK)), 0);
         let mut unfetched = Vec::new();
         for run in
             blocks.chunk_by(|(at, block), (next_at, next)| at + BLOCK == *next_at && block.runs_into(next))
         {
             let ((start, first), (last_at, last)) = (run[0], run[run.len() - 1]);
             let into = start..last_at + last.length;
+            buffer[std::mem::replace(&mut filled, into.end)..start].fill(0);
             if let Some(file) = log.read_or_locate(first.address, &mut buffer[into.clone()])? {
                 unfetched.push(Fetch { file, offset: first.address.offset(), into });
             }
         }
+        buffer[filled..].fill(0);
         Ok(Self { buffer, wanted, blocks, unfetched })
     }
 
@@ -82,7 +85,7 @@ impl Reading {
                 return Err(Error::Damaged(format!("the block at {} fails its checksum", block.address)));
             }
         }
-        Ok(Bytes::from(self.buffer).slice(self.wanted))
+        Ok(Bytes::from_owner(self.buffer).slice(self.wanted))
     }
 }
 
@@ -97,9 +100,9 @@ fn find(
 ) -> Result<()> {
     let overlaps = base < wanted.end && wanted.start < base.saturating_add(span(height));
     let Some(subtree) = subtree.filter(|_| overlaps) else { return Ok(()) };
-    let node = index.require(&keys::node(subtree.node))?;
+    let node = index.require_shared(&keys::node(subtree.node))?;
     check_height(&node.body, height)?;
-    match node.body {
+    match &node.body {
         NodeBody::Leaf(leaf) => {
             let numbered = leaf.blocks().map(|(slot, block)| (base + slot as u64, block));
             numbered
@@ -108,9 +111,13 @@ fn find(
         }
         NodeBody::Branch(children) => {
             let child_span = span(height - 1);
-            for (slot, child) in (0..).zip(children) {
+            let passed = (wanted.start.saturating_sub(base) / child_span) as usize;
+            for (slot, child) in (0..).zip(children).skip(passed) {
                 let child_base = base.saturating_add(child_span.saturating_mul(slot));
-                find(index, child, height - 1, child_base, wanted, found)?;
+                if child_base >= wanted.end {
+                    break;
+                }
+                find(index, *child, height - 1, child_base, wanted, found)?;
             }
         }
     }

@@ -14,7 +14,7 @@ use super::{
 const FIXED_LENGTH: usize = 1 + 8 + 8;
 
 /// Sorts as its encoding does.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct RawKey {
     table: u8,
     version: Version,

@@ -10,7 +10,7 @@ pub const OWNER_GRANT: GrantId = GrantId(1);
 
 /// The line of history that a key belongs to. Snapshots and forks take the numbers after the live
 /// tree's, so a lookup in the live tree never has to pass over their records.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Version(pub u64);
 
 impl Version {

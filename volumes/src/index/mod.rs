@@ -5,16 +5,19 @@
 
 mod file;
 
+use std::any::Any;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use helixfs_protocol::{Error, Result};
+use quick_cache::sync::Cache;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 pub use file::{IndexFile, Stored};
 
 use crate::format::{Key, RawKey};
+use crate::limits;
 
 /// An encoded record, or `None` for one that has been removed.
 pub type Value = Option<Box<[u8]>>;
@@ -28,6 +31,8 @@ pub struct Index {
     overlay_bytes: usize,
     being_written: Arc<Changes>,
     stored: Stored,
+    /// Filled by readers and emptied by [`Index::set`], which cannot run at the same time.
+    decoded: Cache<RawKey, Arc<dyn Any + Send + Sync>>,
 }
 
 /// How far a scan goes from its first key.
@@ -39,7 +44,8 @@ pub enum Until {
 
 impl Index {
     pub fn new(stored: Stored) -> Self {
-        Self { overlay: Changes::new(), overlay_bytes: 0, being_written: Arc::default(), stored }
+        let decoded = Cache::new(limits::DECODED_RECORDS);
+        Self { overlay: Changes::new(), overlay_bytes: 0, being_written: Arc::default(), stored, decoded }
     }
 
     pub fn get<T: DeserializeOwned>(&self, key: &Key<T>) -> Result<Option<T>> {
@@ -49,9 +55,27 @@ impl Index {
         }
     }
 
+    /// As [`Index::get`], for a small record that is read far more often than it changes.
+    pub fn get_shared<T: DeserializeOwned + Any + Send + Sync>(
+        &self,
+        key: &Key<T>,
+    ) -> Result<Option<Arc<T>>> {
+        if let Some(record) = self.decoded.get(&key.raw).and_then(|record| record.downcast().ok()) {
+            return Ok(Some(record));
+        }
+        Ok(self
+            .get(key)?
+            .map(Arc::new)
+            .inspect(|record| self.decoded.insert(key.raw.clone(), record.clone())))
+    }
+
     /// A record that another one refers to, so that its absence is damage.
     pub fn require<T: DeserializeOwned>(&self, key: &Key<T>) -> Result<T> {
-        self.get(key)?.ok_or_else(|| Error::Damaged(format!("the index lacks the record {:?}", key.raw)))
+        self.get(key)?.ok_or_else(|| missing(&key.raw))
+    }
+
+    pub fn require_shared<T: DeserializeOwned + Any + Send + Sync>(&self, key: &Key<T>) -> Result<Arc<T>> {
+        self.get_shared(key)?.ok_or_else(|| missing(&key.raw))
     }
 
     /// Up to `limit` records from `first` on, in order.
@@ -93,6 +117,7 @@ impl Index {
         let size = |value: &Value| value.as_ref().map_or(0, |bytes| bytes.len());
         let key_size = ENTRY_OVERHEAD + key.tail.len();
         self.overlay_bytes += size(&value) + key_size;
+        self.decoded.remove(&key);
         let previous = self.overlay.insert(key, value);
         self.overlay_bytes -= previous.as_ref().map_or(0, |previous| size(previous) + key_size);
         previous
@@ -131,6 +156,10 @@ impl Index {
         self.being_written = Arc::default();
         std::mem::replace(&mut self.stored, stored)
     }
+}
+
+fn missing(key: &RawKey) -> Error {
+    Error::Damaged(format!("the index lacks the record {key:?}"))
 }
 
 pub fn encode<T: Serialize + ?Sized>(record: &T) -> Result<Vec<u8>> {

@@ -135,3 +135,17 @@ fn changes_wait_out_a_disk_that_someone_else_has_filled() {
     user.volume.checkpoint().unwrap();
     assert!(user.after_power_cut(0).read(file).unwrap() == data);
 }
+
+#[test]
+fn a_hole_reads_as_zeros_whatever_was_read_before() {
+    let user = User::owner();
+    let (full, holed) = (user.put("full", &[0xff; MIB]).unwrap(), user.put("holed", b"").unwrap());
+    let mut expected = vec![0; MIB];
+    for at in [5000, 300_000] {
+        user.write(holed, at as u64, b"x").unwrap();
+        expected[at] = b'x';
+    }
+    user.set(holed, Settings { size: Some(MIB as u64), ..Settings::default() }).unwrap();
+    user.read(full).unwrap();
+    assert!(user.read(holed).unwrap() == expected);
+}

@@ -1,0 +1,62 @@
+//! Buffers for reads. Large ones are used again, which saves zeroing a megabyte and faulting it in.
+
+use std::ops::{Deref, DerefMut};
+
+use helixfs_protocol::limits::TRANSFER;
+use parking_lot::Mutex;
+
+use crate::format::BLOCK;
+use crate::limits;
+
+/// A transfer that starts in the middle of a block touches one more.
+const LARGE: usize = TRANSFER + BLOCK;
+
+static SPARE: Mutex<Vec<Vec<u8>>> = Mutex::new(Vec::new());
+
+#[derive(Default)]
+pub struct Buffer {
+    bytes: Vec<u8>,
+    length: usize,
+}
+
+impl Buffer {
+    /// May hold what another client has read, so every byte of it must be written.
+    pub fn unerased(length: usize) -> Self {
+        if !(LARGE / 4..=LARGE).contains(&length) {
+            return Self { bytes: vec![0; length], length };
+        }
+        let spare = SPARE.lock().pop();
+        Self { bytes: spare.unwrap_or_else(|| vec![0; LARGE]), length }
+    }
+}
+
+impl Drop for Buffer {
+    fn drop(&mut self) {
+        if self.bytes.len() == LARGE {
+            let mut spare = SPARE.lock();
+            if spare.len() < limits::SPARE_BUFFERS {
+                spare.push(std::mem::take(&mut self.bytes));
+            }
+        }
+    }
+}
+
+impl Deref for Buffer {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.bytes[..self.length]
+    }
+}
+
+impl DerefMut for Buffer {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        &mut self.bytes[..self.length]
+    }
+}
+
+impl AsRef<[u8]> for Buffer {
+    fn as_ref(&self) -> &[u8] {
+        self
+    }
+}
