@@ -83,12 +83,12 @@ pub async fn get(place: &Place, local: &Path) -> Result<()> {
         let path = target.join(item.path.iter().map(local_name).collect::<PathBuf>());
         match step {
             Step::Enter(_) => download.enter_folder(&path, &item.node).map(|mode| modes.push(mode)),
-            Step::Leave(_) => leave_folder(&path, &item.node, modes.pop()),
+            Step::Leave(_) => leave_folder(&path, &item.node, modes.pop().flatten()),
             Step::Leaf(_) => download.leaf(&item.node, &path).await,
         }
         .with_context(|| failed(&place.join(&item.path), &path))?;
     }
-    leave_folder(&target, &top, modes.pop()).with_context(|| failed(place, &target))
+    leave_folder(&target, &top, modes.pop().flatten()).with_context(|| failed(place, &target))
 }
 
 /// Opens a device, a pipe or one of this process's descriptors, which is written to and never replaced.
@@ -125,8 +125,8 @@ fn local_name(name: &Name) -> &OsStr {
     OsStr::from_bytes(name.as_bytes())
 }
 
-fn leave_folder(path: &Path, node: &Node, mode: Option<Option<u32>>) -> Result<()> {
-    mode.flatten().map_or(Ok(()), |mode| Ok(finish(&File::open(path)?, node, mode)?))
+fn leave_folder(path: &Path, node: &Node, mode: Option<u32>) -> Result<()> {
+    mode.map_or(Ok(()), |mode| Ok(finish(&File::open(path)?, node, mode)?))
 }
 
 fn finish(file: &File, node: &Node, mode: u32) -> io::Result<()> {

@@ -1,8 +1,9 @@
 //! What clients have open, and the locks that they took through those openings. None of it
 //! survives a restart.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 
+use foldhash::HashMap;
 use helixfs_protocol::op::Opening;
 use helixfs_protocol::{Access, Error, ObjectId, OpenId, Result, ViewId};
 use parking_lot::Mutex;

@@ -1,10 +1,10 @@
 //! The numbers by which a client refers to objects.
 
-use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use foldhash::HashMap;
 use helixfs_protocol::op::WriteEpoch;
 use helixfs_protocol::{Agent, Caller, Handle, Kind, Node, OpenId, Operation};
 use parking_lot::Mutex;

@@ -11,10 +11,10 @@ mod reply;
 mod session;
 mod xattrs;
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use bytes::BytesMut;
+use foldhash::HashMap;
 use helixfs_protocol::pipeline::{Conversation, Frame, Job, Malformed, Peer, take_frame};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore};

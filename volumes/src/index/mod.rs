@@ -3,10 +3,10 @@
 //! Changes gather in an overlay in memory, and reach the index file in sorted batches. A lookup
 //! tries the overlay, then the batch that is being written, then the file.
 
+mod changes;
 mod file;
 
 use std::any::Any;
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use helixfs_protocol::{Error, Result};
@@ -14,21 +14,14 @@ use quick_cache::sync::Cache;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+pub use changes::{Changes, Value};
 pub use file::{IndexFile, Stored};
 
 use crate::format::{Key, RawKey};
 use crate::limits;
 
-/// An encoded record, or `None` for one that has been removed.
-pub type Value = Option<Box<[u8]>>;
-pub type Changes = BTreeMap<RawKey, Value>;
-
-/// Roughly what the overlay spends on an entry besides its bytes.
-const ENTRY_OVERHEAD: usize = 128;
-
 pub struct Index {
     overlay: Changes,
-    overlay_bytes: usize,
     being_written: Arc<Changes>,
     stored: Stored,
     /// Filled by readers and emptied by [`Index::set`], which cannot run at the same time.
@@ -45,7 +38,7 @@ pub enum Until {
 impl Index {
     pub fn new(stored: Stored) -> Self {
         let decoded = Cache::new(limits::DECODED_RECORDS);
-        Self { overlay: Changes::new(), overlay_bytes: 0, being_written: Arc::default(), stored, decoded }
+        Self { overlay: Changes::default(), being_written: Arc::default(), stored, decoded }
     }
 
     pub fn get<T: DeserializeOwned>(&self, key: &Key<T>) -> Result<Option<T>> {
@@ -87,7 +80,8 @@ impl Index {
         let in_range = |key: &RawKey| {
             key.same_table(first) && (matches!(until, Until::EndOfTable) || key.id == first.id)
         };
-        let mut layers = [&self.overlay, &*self.being_written].map(|layer| layer.range(first..).peekable());
+        let mut layers =
+            [&self.overlay, &*self.being_written].map(|layer| layer.in_order(Some(first)).peekable());
         let mut file = self.stored.scan(first, in_range)?;
         let mut from_file = file.next().transpose()?;
         let mut found = Vec::new();
@@ -114,23 +108,15 @@ impl Index {
 
     /// Changes the overlay, and returns what [`Index::restore`] needs to take that back.
     pub fn set(&mut self, key: RawKey, value: Value) -> Option<Value> {
-        let size = |value: &Value| value.as_ref().map_or(0, |bytes| bytes.len());
-        let key_size = ENTRY_OVERHEAD + key.tail.len();
-        self.overlay_bytes += size(&value) + key_size;
         self.decoded.remove(&key);
-        let previous = self.overlay.insert(key, value);
-        self.overlay_bytes -= previous.as_ref().map_or(0, |previous| size(previous) + key_size);
-        previous
+        self.overlay.insert(key, value)
     }
 
     pub fn restore(&mut self, key: RawKey, previous: Option<Value>) {
+        self.decoded.remove(&key);
         match previous {
-            Some(value) => drop(self.set(key, value)),
-            None => {
-                self.set(key.clone(), None);
-                self.overlay_bytes -= ENTRY_OVERHEAD + key.tail.len();
-                self.overlay.remove(&key);
-            }
+            Some(value) => drop(self.overlay.insert(key, value)),
+            None => self.overlay.forget(&key),
         }
     }
 
@@ -140,14 +126,13 @@ impl Index {
     }
 
     pub fn overlay_bytes(&self) -> usize {
-        self.overlay_bytes
+        self.overlay.bytes()
     }
 
     /// Starts a new overlay, and returns the old one for writing. It stays readable meanwhile.
     pub fn begin_checkpoint(&mut self) -> Arc<Changes> {
         // Not empty if the last checkpoint had to be put off.
-        Arc::make_mut(&mut self.being_written).append(&mut self.overlay);
-        self.overlay_bytes = 0;
+        Arc::make_mut(&mut self.being_written).absorb(std::mem::take(&mut self.overlay));
         Arc::clone(&self.being_written)
     }
 

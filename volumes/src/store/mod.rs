@@ -47,7 +47,8 @@ impl Store {
     pub fn create(disk: &dyn Disk) -> Result<()> {
         Mark::create(disk)?;
         let file = IndexFile::open(disk.create(INDEX_FILE)?, 0)?;
-        let totals = Changes::from([(keys::totals().raw, Some(index::encode(&Totals::default())?.into()))]);
+        let mut totals = Changes::default();
+        totals.insert(keys::totals().raw, Some(index::encode(&Totals::default())?.into()));
         write_checkpoint(&file, &totals, Address::FIRST)
     }
 
@@ -191,6 +192,6 @@ impl Store {
 
 fn write_checkpoint(file: &IndexFile, changes: &Changes, replay_from: Address) -> Result<()> {
     let (key, checkpoint) = (keys::checkpoint().raw, index::encode(&Checkpoint { replay_from })?);
-    let changes = changes.iter().map(|(key, value)| (key, value.as_deref()));
+    let changes = changes.in_order(None).map(|(key, value)| (key, value.as_deref()));
     file.write(changes.chain([(&key, Some(&checkpoint[..]))]))
 }
