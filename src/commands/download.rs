@@ -88,7 +88,9 @@ pub async fn get(place: &Place, local: &Path) -> Result<()> {
         }
         .with_context(|| failed(&place.join(&item.path), &path))?;
     }
-    leave_folder(&target, &top, modes.pop().flatten()).with_context(|| failed(place, &target))
+    // The folder that the user named may be shared with others, as /tmp is, and then is not touched.
+    let Some(mode) = modes.pop().flatten() else { return Ok(()) };
+    leave_folder(&target, &top, Some(mode)).with_context(|| failed(place, &target))
 }
 
 /// Opens a device, a pipe or one of this process's descriptors, which is written to and never replaced.
@@ -126,7 +128,9 @@ fn local_name(name: &Name) -> &OsStr {
 }
 
 fn leave_folder(path: &Path, node: &Node, mode: Option<u32>) -> Result<()> {
-    mode.map_or(Ok(()), |mode| Ok(finish(&File::open(path)?, node, mode)?))
+    let folder = File::open(path)?;
+    let mode = mode.unwrap_or(folder.metadata()?.permissions().mode());
+    Ok(finish(&folder, node, mode)?)
 }
 
 fn finish(file: &File, node: &Node, mode: u32) -> io::Result<()> {
@@ -147,7 +151,7 @@ impl Download<'_> {
     }
 
     /// Makes a folder ready to be filled, and returns the mode to give it afterwards. One that was
-    /// there and writable is left as it is. A link is never gone through.
+    /// there and writable keeps its own. A link is never gone through.
     fn enter_folder(&self, path: &Path, node: &Node) -> Result<Option<u32>> {
         let Ok(found) = path.symlink_metadata() else {
             DirBuilder::new().mode(OWNER_ALL).create(path)?;

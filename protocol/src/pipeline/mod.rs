@@ -4,9 +4,11 @@
 //! A request starts on the task that read it, so one that need not wait costs no hand-over, and
 //! the replies to a batch of requests leave in one write.
 
-use std::collections::VecDeque;
+mod listener;
+mod output;
+
 use std::future::poll_fn;
-use std::io::{self, IoSlice};
+use std::io;
 use std::net::IpAddr;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
@@ -14,28 +16,22 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use bytes::{Buf, Bytes, BytesMut};
+use bytes::{Bytes, BytesMut};
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use smallvec::SmallVec;
-use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
-use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
-use tokio::sync::Semaphore;
-use tokio::task::JoinSet;
+
+pub(crate) use listener::tune;
+pub use listener::{Listener, accept};
+use output::Output;
 
 use crate::{Pending, Throttle, limits};
 
 const READ_SIZE: usize = 32 << 10;
-const SLICES_PER_WRITE: usize = 64;
 /// Replies gather up to this size before they are written, so that they are still in the CPU cache.
 const WRITE_BATCH: usize = 256 << 10;
-/// A peer that vanishes is noticed after the first of these and a few of the second.
-const KEEPALIVE: (Duration, Duration) = (Duration::from_secs(30), Duration::from_secs(10));
-const PAUSE_AFTER_FAILED_ACCEPT: Duration = Duration::from_millis(100);
 
 static MALFORMED_FRAMES: Throttle = Throttle::new();
-static FULL_LISTENERS: Throttle = Throttle::new();
-static FAILED_ACCEPTS: Throttle = Throttle::new();
 
 /// Input after which a stream cannot be understood.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -165,13 +161,13 @@ impl<S: AsyncRead + AsyncWrite + Unpin, C: Conversation> Pipeline<S, C> {
 
     fn has_room(&self) -> bool {
         self.running.len() < limits::REQUESTS_IN_FLIGHT
-            && self.running_weight + self.output.length < limits::BYTES_IN_FLIGHT
+            && self.running_weight + self.output.length() < limits::BYTES_IN_FLIGHT
     }
 
     /// Starts requests that have arrived, and returns whether it stopped for lack of more.
     fn start_jobs(&mut self, context: &mut Context<'_>) -> bool {
-        let batch_end = self.output.length + WRITE_BATCH;
-        while self.reading && self.has_room() && self.output.length < batch_end {
+        let batch_end = self.output.length() + WRITE_BATCH;
+        while self.reading && self.has_room() && self.output.length() < batch_end {
             match self.conversation.next_job(&mut self.input) {
                 Ok(Some(mut job)) => match job.reply.as_mut().poll(context) {
                     Poll::Ready(frame) => self.output.push(frame),
@@ -201,7 +197,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin, C: Conversation> Pipeline<S, C> {
 
     /// Neither reads nor sends any more.
     fn abandon(&mut self) {
-        self.output = Output { broken: true, ..Output::default() };
+        self.output.discard_all();
         self.stop_reading();
     }
 
@@ -212,133 +208,12 @@ impl<S: AsyncRead + AsyncWrite + Unpin, C: Conversation> Pipeline<S, C> {
     }
 }
 
-/// Replies that the stream has not taken yet.
-#[derive(Default)]
-struct Output {
-    pieces: VecDeque<Bytes>,
-    length: usize,
-    unflushed: bool,
-    broken: bool,
-}
-
-impl Output {
-    fn push(&mut self, frame: Frame) {
-        for piece in frame.into_iter().filter(|piece| !piece.is_empty() && !self.broken) {
-            self.length += piece.len();
-            self.pieces.push_back(piece);
-            self.unflushed = true;
-        }
-    }
-
-    fn is_sent(&self) -> bool {
-        !self.unflushed
-    }
-
-    fn poll_send(
-        &mut self,
-        mut stream: Pin<&mut impl AsyncWrite>,
-        context: &mut Context<'_>,
-    ) -> Poll<io::Result<()>> {
-        while !self.pieces.is_empty() {
-            let slices: SmallVec<[IoSlice<'_>; SLICES_PER_WRITE]> =
-                self.pieces.iter().take(SLICES_PER_WRITE).map(|piece| IoSlice::new(piece)).collect();
-            let written = ready!(stream.as_mut().poll_write_vectored(context, &slices))?;
-            drop(slices);
-            if written == 0 {
-                return Poll::Ready(Err(io::ErrorKind::WriteZero.into()));
-            }
-            self.consume(written);
-        }
-        if self.unflushed {
-            ready!(stream.poll_flush(context))?;
-            self.unflushed = false;
-        }
-        Poll::Ready(Ok(()))
-    }
-
-    fn consume(&mut self, mut count: usize) {
-        self.length -= count;
-        while let Some(piece) = self.pieces.front_mut() {
-            if count < piece.len() {
-                return piece.advance(count);
-            }
-            count -= piece.len();
-            self.pieces.pop_front();
-        }
-    }
-}
-
-/// A TCP or Unix listener.
-pub trait Listener: Send + Sync {
-    type Stream: AsyncRead + AsyncWrite + Unpin + Send + 'static;
-
-    /// The next connection, and its address if it came over a network.
-    fn next(&self) -> impl Future<Output = io::Result<(Self::Stream, Option<IpAddr>)>> + Send;
-}
-
-impl Listener for TcpListener {
-    type Stream = TcpStream;
-
-    async fn next(&self) -> io::Result<(TcpStream, Option<IpAddr>)> {
-        let (stream, peer) = self.accept().await?;
-        tune(&stream);
-        Ok((stream, Some(peer.ip().to_canonical())))
-    }
-}
-
-impl Listener for UnixListener {
-    type Stream = UnixStream;
-
-    async fn next(&self) -> io::Result<(UnixStream, Option<IpAddr>)> {
-        Ok((self.accept().await?.0, None))
-    }
-}
-
-pub(crate) fn tune(stream: &TcpStream) {
-    // These fail only on a connection that is already dead, which its first read will show.
-    let _ = stream.set_nodelay(true);
-    let keepalive = TcpKeepalive::new().with_time(KEEPALIVE.0).with_interval(KEEPALIVE.1);
-    let _ = SockRef::from(stream).set_tcp_keepalive(&keepalive);
-}
-
-/// Runs `serve` for each connection in a task of its own. Dropping the future ends them all.
-pub async fn accept<L: Listener, F>(listener: L, serve: impl Fn(L::Stream, Arc<Peer>) -> F)
-where
-    F: Future<Output = ()> + Send + 'static,
-{
-    let vacancies = Arc::new(Semaphore::new(limits::CONNECTIONS));
-    let mut connections = JoinSet::new();
-    while let Ok(vacancy) = Arc::clone(&vacancies).acquire_owned().await {
-        while connections.try_join_next().is_some() {}
-        match listener.next().await {
-            Ok((stream, address)) => {
-                if vacancies.available_permits() == 0 && FULL_LISTENERS.record().is_some() {
-                    tracing::warn!(
-                        limit = limits::CONNECTIONS,
-                        "a listener is full, and new clients must wait"
-                    );
-                }
-                let connection = serve(stream, Peer::new(address));
-                connections.spawn(async move {
-                    connection.await;
-                    drop(vacancy);
-                });
-            }
-            Err(error) => {
-                if let Some(total) = FAILED_ACCEPTS.record() {
-                    tracing::warn!(%error, total, "cannot accept a connection");
-                }
-                tokio::time::sleep(PAUSE_AFTER_FAILED_ACCEPT).await;
-            }
-        }
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
     use tokio::io::{AsyncWriteExt, duplex};
+    use tokio::sync::Semaphore;
 
     use super::*;
 
