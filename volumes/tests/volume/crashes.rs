@@ -43,7 +43,7 @@ impl Run {
         for _ in 0..STEPS {
             match self.random.u8(..100) {
                 0..2 => self.crash(),
-                2..4 => self.user.disk.fail_after(self.random.u64(..30)),
+                2..4 if !self.user.disk.has_failed() => self.user.disk.fail_after(self.random.u64(..30)),
                 4..10 => _ = self.user.volume.reclaim(),
                 _ => {}
             }
