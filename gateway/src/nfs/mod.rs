@@ -13,6 +13,7 @@ use dashmap::DashMap;
 use helixfs_protocol::limits::TRANSFER;
 use helixfs_protocol::pipeline::{Frame, Peer};
 use helixfs_protocol::{Agent, Caller, Operation, Result, VolumeId};
+use num_traits::FromPrimitive;
 
 use crate::Gateway;
 use crate::rpc::xdr::{Decoder, Encoder};
@@ -58,7 +59,7 @@ impl Service {
     }
 
     async fn answer_nfs(&self, call: Call, peer: &Peer) -> Result<Frame, Rejection> {
-        let procedure = Procedure::from_number(call.procedure).ok_or(Rejection::Procedure)?;
+        let procedure = Procedure::from_u32(call.procedure).ok_or(Rejection::Procedure)?;
         if procedure == Procedure::Null {
             return Ok(call.accept().finish());
         }
@@ -119,7 +120,7 @@ impl Programs for Service {
     }
 
     fn reply_weight(call: &Call) -> usize {
-        let procedure = Procedure::from_number(call.procedure);
+        let procedure = Procedure::from_u32(call.procedure);
         let is_bulky =
             matches!(procedure, Some(Procedure::Read | Procedure::ReadDir | Procedure::ReadDirPlus));
         if is_bulky { TRANSFER } else { 0 }

@@ -25,7 +25,7 @@ const PREFERRED_MULTIPLE: u32 = 4096;
 const PREFERRED_LISTING: u32 = 128 << 10;
 
 /// In the order of their numbers.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, num_derive::FromPrimitive)]
 pub enum Procedure {
     Null,
     GetAttr,
@@ -54,35 +54,6 @@ pub enum Procedure {
 type Outcome = Result<(), Fault>;
 
 impl Procedure {
-    pub fn from_number(number: u32) -> Option<Self> {
-        use Procedure::*;
-        const ALL: [Procedure; 22] = [
-            Null,
-            GetAttr,
-            SetAttr,
-            Lookup,
-            Access,
-            ReadLink,
-            Read,
-            Write,
-            Create,
-            MkDir,
-            Symlink,
-            MkNod,
-            Remove,
-            RmDir,
-            Rename,
-            Link,
-            ReadDir,
-            ReadDirPlus,
-            FsStat,
-            FsInfo,
-            PathConf,
-            Commit,
-        ];
-        ALL.get(number as usize).copied()
-    }
-
     pub fn changes_something(self) -> bool {
         use Procedure::*;
         matches!(self, SetAttr | Write | Create | MkDir | Symlink | MkNod | Remove | RmDir | Rename | Link)

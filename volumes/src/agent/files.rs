@@ -1,10 +1,10 @@
 //! Requests on a file's content.
 
 use bytes::Bytes;
-use helixfs_protocol::op::{self, Durability, Opening, WriteEpoch};
-use helixfs_protocol::{Access, Attributes, Change, Error, Kind, Result, Rights, limits};
+use helixfs_protocol::op::{self, Durability, WriteEpoch};
+use helixfs_protocol::{Access, Attributes, Change, Error, Kind, Result, limits};
 
-use super::scope::Scope;
+use super::scope::{Scope, rights_for};
 use super::{Call, Growth, xattrs};
 use crate::content::{self, Reading};
 use crate::objects::Inode;
@@ -14,18 +14,13 @@ use crate::store::Transaction;
 pub async fn open(call: Call<'_>, op: op::Open) -> Result<Attributes> {
     if !op.truncate {
         return call.read(&op.object, |_, scope, inode| {
-            require_opening(call, scope, &inode, op.opening)?;
+            require_opening(call, scope, &inode, op.opening.access)?;
             scope.open(&inode, op.opening)?;
             Ok(scope.attributes(&inode))
         });
     }
     call.change(&op.object, Growth::None, Durability::Soon, |transaction, scope, mut inode| {
-        require_opening(
-            call,
-            scope,
-            &inode,
-            Opening { access: op.opening.access | Access::WRITE, ..op.opening },
-        )?;
+        require_opening(call, scope, &inode, op.opening.access | Access::WRITE)?;
         resize(transaction, scope, &mut inode, 0)?;
         inode.save(transaction)?;
         scope.open(&inode, op.opening)?;
@@ -38,21 +33,20 @@ pub(super) fn require_opening(
     call: Call<'_>,
     scope: &Scope<'_>,
     inode: &Inode,
-    opening: Opening,
+    access: Access,
 ) -> Result<()> {
-    let writing = opening.access.contains(Access::WRITE);
     match inode.kind() {
-        Kind::Directory if writing => return Err(Error::IsDirectory),
+        Kind::Directory if access.contains(Access::WRITE) => return Err(Error::IsDirectory),
         Kind::Directory | Kind::File => {}
         _ => return Err(Error::invalid("only files and folders are opened on the server")),
     }
-    scope.require_on(inode, if writing { Rights::WRITE } else { Rights::empty() })?;
+    scope.require_on(inode, rights_for(access))?;
     // Linux opens each written file a second time as root, for mmap. Where a grant makes root
     // another user, that must still work on a file which this user has made read-only.
     if call.caller.identity.superuser {
-        posix::require_unopened(&scope.user, inode, opening.access)
+        posix::require_unopened(&scope.user, inode, access)
     } else {
-        posix::require_open(&scope.user, inode, opening.access)
+        posix::require_open(&scope.user, inode, access)
     }
 }
 

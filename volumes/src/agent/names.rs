@@ -241,7 +241,7 @@ fn reuse(
         IfExists::Fail | IfExists::FailUnlessMadeWith(_) => return Err(Error::Exists),
         IfExists::Reuse => {
             scope.require_on(&inode, Rights::empty())?;
-            op.open.map_or(Ok(()), |opening| files::require_opening(call, scope, &inode, opening))?;
+            op.open.map_or(Ok(()), |opening| files::require_opening(call, scope, &inode, opening.access))?;
             if let Some(size) = op.settings.size {
                 scope.require(Rights::WRITE)?;
                 posix::require(&scope.user, &inode, Access::WRITE)?;

@@ -177,7 +177,7 @@ impl<'a> Scope<'a> {
     }
 }
 
-fn rights_for(access: Access) -> Rights {
+pub fn rights_for(access: Access) -> Rights {
     if access.contains(Access::WRITE) { Rights::WRITE } else { Rights::empty() }
 }
 
