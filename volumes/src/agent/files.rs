@@ -60,7 +60,7 @@ pub async fn read(call: Call<'_>, op: op::Read) -> Result<(Bytes, Attributes)> {
             scope.attributes(&inode),
         ))
     })?;
-    let data = if reading.fetch_cached() {
+    let data = if reading.fetch_cached()? {
         reading.finish()
     } else {
         let finished = tokio::task::spawn_blocking(|| reading.finish()).await;

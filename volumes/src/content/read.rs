@@ -23,13 +23,15 @@ pub struct Reading {
     wanted: Range<usize>,
     /// Each block that is not a hole, with its offset in the buffer.
     blocks: Vec<(usize, Block)>,
-    unfetched: Vec<Fetch>,
+    unchecked: Vec<Run>,
 }
 
-struct Fetch {
-    file: Arc<dyn DiskFile>,
-    offset: u64,
+/// Blocks that are neighbours both in the buffer and in the log.
+struct Run {
+    /// Absent if they came from the log's tail, and so are in the buffer already.
+    file: Option<Arc<dyn DiskFile>>,
     into: Range<usize>,
+    blocks: Range<usize>,
 }
 
 impl Reading {
@@ -54,38 +56,56 @@ impl Reading {
 
     fn of_blocks(log: &Log, blocks: Vec<(usize, Block)>, wanted: Range<usize>) -> Result<Self> {
         let (mut buffer, mut filled) = (Buffer::unerased(wanted.end.next_multiple_of(BLOCK)), 0);
-        let mut unfetched = Vec::new();
+        let (mut unchecked, mut counted) = (Vec::new(), 0);
         for run in
             blocks.chunk_by(|(at, block), (next_at, next)| at + BLOCK == *next_at && block.runs_into(next))
         {
             let ((start, first), (last_at, last)) = (run[0], run[run.len() - 1]);
             let into = start..last_at + last.length;
             buffer[std::mem::replace(&mut filled, into.end)..start].fill(0);
-            if let Some(file) = log.read_or_locate(first.address, &mut buffer[into.clone()])? {
-                unfetched.push(Fetch { file, offset: first.address.offset(), into });
-            }
+            let file = log.read_or_locate(first.address, &mut buffer[into.clone()])?;
+            unchecked.push(Run { file, into, blocks: counted..counted + run.len() });
+            counted += run.len();
         }
         buffer[filled..].fill(0);
-        Ok(Self { buffer, wanted, blocks, unfetched })
+        Ok(Self { buffer, wanted, blocks, unchecked })
     }
 
     /// Fetches what is in the page cache, and says whether [`Reading::finish`] will need no wait.
-    pub fn fetch_cached(&mut self) -> bool {
-        self.unfetched
-            .retain(|fetch| !fetch.file.read_at_once(fetch.offset, &mut self.buffer[fetch.into.clone()]));
-        self.unfetched.is_empty()
+    /// Each run is checked at once, while it is still in the processor's cache.
+    pub fn fetch_cached(&mut self) -> Result<bool> {
+        for run in std::mem::take(&mut self.unchecked) {
+            let (offset, into) = (self.offset_of(&run), &mut self.buffer[run.into.clone()]);
+            if run.file.as_ref().is_none_or(|file| file.read_at_once(offset, into)) {
+                self.check(&run)?;
+            } else {
+                self.unchecked.push(run);
+            }
+        }
+        Ok(self.unchecked.is_empty())
     }
 
     pub fn finish(mut self) -> Result<Bytes> {
-        for fetch in self.unfetched {
-            fetch.file.read(fetch.offset, &mut self.buffer[fetch.into])?;
+        for run in std::mem::take(&mut self.unchecked) {
+            if let Some(file) = &run.file {
+                file.read(self.offset_of(&run), &mut self.buffer[run.into.clone()])?;
+            }
+            self.check(&run)?;
         }
-        for (at, block) in self.blocks {
-            if checksum(&self.buffer[at..at + block.length]) != block.checksum {
+        Ok(Bytes::from_owner(self.buffer).slice(self.wanted))
+    }
+
+    fn offset_of(&self, run: &Run) -> u64 {
+        self.blocks[run.blocks.start].1.address.offset()
+    }
+
+    fn check(&self, run: &Run) -> Result<()> {
+        for (at, block) in &self.blocks[run.blocks.clone()] {
+            if checksum(&self.buffer[*at..at + block.length]) != block.checksum {
                 return Err(Error::Damaged(format!("the block at {} fails its checksum", block.address)));
             }
         }
-        Ok(Bytes::from_owner(self.buffer).slice(self.wanted))
+        Ok(())
     }
 }
 
