@@ -3,7 +3,7 @@
 mod cli;
 mod commands;
 mod home;
-mod keyring;
+mod key_file;
 mod place;
 mod serve;
 mod typed;
@@ -22,7 +22,10 @@ use cli::{Cli, Command};
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
-    let Err(error) = run() else { return ExitCode::SUCCESS };
+    let error = match run() {
+        Ok(code) => return code,
+        Err(error) => error,
+    };
     let reader_left =
         error.downcast_ref::<std::io::Error>().is_some_and(|e| e.kind() == ErrorKind::BrokenPipe);
     if !reader_left {
@@ -32,17 +35,25 @@ fn main() -> ExitCode {
     ExitCode::FAILURE
 }
 
-fn run() -> Result<()> {
+fn run() -> Result<ExitCode> {
     // Checked before parsing, whose messages repeat the arguments.
     ensure!(
         !std::env::args_os().skip(1).any(|argument| Token::may_be_in(&argument.to_string_lossy())),
         "a token must not be an argument, where other users can see it; give it on standard input"
     );
     match Cli::parse().command {
-        Command::Serve(options) => serve::run(options),
-        Command::Client(command) => tokio::runtime::Builder::new_current_thread()
-            .enable_all()
-            .build()?
-            .block_on(commands::run(command)),
+        Command::Serve(options) => serve::run_server(options)?,
+        Command::Gateway(options) => serve::run_gateway(options)?,
+        Command::Keygen { file } => writeln!(std::io::stdout(), "{}", key_file::read_or_make(&file)?.id())?,
+        Command::Client(command) => {
+            // The worker renews leases while this thread waits for a pipe or a local disk.
+            let runtime =
+                tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
+            let outcome = runtime.block_on(commands::run(command));
+            runtime.block_on(commands::say_goodbyes());
+            runtime.shutdown_background();
+            return outcome;
+        }
     }
+    Ok(ExitCode::SUCCESS)
 }

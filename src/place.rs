@@ -3,15 +3,14 @@
 use std::ffi::OsStr;
 use std::fmt;
 use std::os::unix::ffi::OsStrExt;
+use std::str::FromStr;
 
 use anyhow::{Context, Result, ensure};
-use helixfs_protocol::Name;
-
-use crate::keyring::EntryName;
+use helixfs_protocol::{Name, PlainName};
 
 #[derive(Clone, Debug)]
 pub struct Place {
-    pub entry: EntryName,
+    pub entry: PlainName,
     pub path: Vec<Name>,
     /// It was typed with a slash at the end, so it must be a folder.
     pub names_folder: bool,
@@ -43,5 +42,29 @@ impl fmt::Display for Place {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}:{}", self.entry, if self.path.is_empty() { "/" } else { "" })?;
         self.path.iter().try_for_each(|name| write!(f, "/{name}"))
+    }
+}
+
+/// A keyring entry, also when it is written as the place of its root.
+pub fn entry(text: &str) -> Result<PlainName> {
+    Ok(text.strip_suffix(":/").or(text.strip_suffix(':')).unwrap_or(text).parse()?)
+}
+
+/// `NAME:7`, which is how a grant or a lock is named.
+#[derive(Clone)]
+pub struct Numbered {
+    pub entry: PlainName,
+    pub number: u64,
+}
+
+impl FromStr for Numbered {
+    type Err = anyhow::Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let parts = text.trim().split_once(':');
+        let parsed = parts.and_then(|(entry, number)| {
+            Some(Self { entry: entry.parse().ok()?, number: number.parse().ok()? })
+        });
+        parsed.context("expected a keyring entry and a number, such as main:7")
     }
 }

@@ -1,11 +1,87 @@
 //! Reads values that people type.
 
-use std::net::IpAddr;
-use std::time::SystemTime;
+use std::net::{IpAddr, SocketAddr};
+use std::time::{Duration, SystemTime};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use helixfs_protocol::Timestamp;
 use ipnet::IpNet;
+
+pub const NATIVE_PORT: u16 = 7420;
+pub const DEFAULT_SERVER: &str = "127.0.0.1:7420";
+
+/// A server as `HOST:PORT`. A host alone has the usual port, and a port alone is on loopback. A name
+/// is looked up each time that it is used.
+pub fn server(text: &str) -> Result<String> {
+    let text = text.trim();
+    if let Ok(address) = text.parse::<SocketAddr>() {
+        return Ok(address.to_string());
+    }
+    if let Ok(host) = text.trim_matches(['[', ']']).parse() {
+        return Ok(SocketAddr::new(host, NATIVE_PORT).to_string());
+    }
+    let is_port = text.bytes().all(|byte| byte.is_ascii_digit());
+    let (host, port) = match text.split_once(':') {
+        Some((host, port)) => (host, port.parse().ok()),
+        None if is_port => ("127.0.0.1", text.parse().ok()),
+        None => (text, Some(NATIVE_PORT)),
+    };
+    let is_host = !host.is_empty() && host.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c));
+    let port = port
+        .filter(|_| is_host)
+        .context("expected a server such as files.example, 10.0.0.5:7420 or [::1]:7420")?;
+    Ok(format!("{}:{port}", host.to_ascii_lowercase()))
+}
+
+/// What a server is called in the longer name of a keyring entry.
+pub fn machine_of(server: &str) -> String {
+    match server.parse::<SocketAddr>() {
+        Ok(address) if address.ip().is_loopback() => this_machine(),
+        Ok(address) => address.ip().to_string().replace(':', "-"),
+        Err(_) => server.split(':').next().unwrap_or_default().to_owned(),
+    }
+}
+
+pub fn this_machine() -> String {
+    rustix::system::uname().nodename().to_string_lossy().into_owned()
+}
+
+/// A bare number is seconds.
+pub fn duration(text: &str) -> Result<Duration> {
+    let seconds = text.trim().parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    let duration = seconds.or_else(|| humantime::parse_duration(text.trim()).ok());
+    duration.context("expected a duration such as 500ms, 30s or 1h30m")
+}
+
+pub fn lease(text: &str) -> Result<Duration> {
+    let lease = duration(text)?;
+    ensure!((1..=86_400).contains(&lease.as_secs()), "a lease is from a second to a day");
+    Ok(lease)
+}
+
+/// A quota's bound, or that there is none.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Limit(pub Option<u64>);
+
+fn limit(text: &str, number: impl FnOnce(&str) -> Option<u64>) -> Option<Limit> {
+    let text = text.trim().to_ascii_lowercase();
+    if text == "none" { Some(Limit(None)) } else { number(&text).map(Some).map(Limit) }
+}
+
+/// As in coreutils, `G` and `GiB` are powers of 1024, and `GB` is one of 1000.
+pub fn size(text: &str) -> Result<Limit> {
+    let bytes = |text: &str| {
+        let unit = if text.ends_with(['k', 'm', 'g', 't', 'p', 'e']) { "ib" } else { "" };
+        let bytes = format!("{text}{unit}").parse::<bytesize::ByteSize>().ok()?.0;
+        // That is what a size too large to hold comes out as.
+        (bytes < u64::MAX).then_some(bytes)
+    };
+    limit(text, bytes).context("expected a size such as 500M, 10G or 1.5TB, or none")
+}
+
+pub fn count(text: &str) -> Result<Limit> {
+    limit(text, |text| text.parse().ok()).context("expected a whole number, or none")
+}
 
 /// A network, or one address. An IPv4 one written as IPv6 becomes IPv4, as clients' addresses do.
 pub fn network(text: &str) -> Result<IpNet> {
@@ -62,6 +138,31 @@ mod tests {
             assert_eq!(network(typed).unwrap().to_string(), meant);
         }
         assert!(network("10.0.0.0/33").is_err());
+    }
+
+    #[test]
+    fn a_server_gets_the_part_that_was_left_out() {
+        let typed =
+            ["7", "Files.Example", "h:1", "::1", "[::1]:9", " 10.0.0.5\n"].map(|text| server(text).unwrap());
+        assert_eq!(
+            typed,
+            ["127.0.0.1:7", "files.example:7420", "h:1", "[::1]:7420", "[::1]:9", "10.0.0.5:7420"]
+        );
+        for bad in ["", "70000", "h:", ":1", "tcp://h:1", "a b"] {
+            assert!(server(bad).is_err(), "{bad}");
+        }
+    }
+
+    #[test]
+    fn sizes_read_as_in_coreutils() {
+        let typed = ["4096", "10G", "10 GiB", "10gb", "1.5k", "None"].map(|text| size(text).unwrap().0);
+        assert_eq!(
+            typed,
+            [Some(4096), Some(10 << 30), Some(10 << 30), Some(10_000_000_000), Some(1536), None]
+        );
+        for bad in ["", "G", "-1", "10 X", "1,5G", "99999999999P"] {
+            assert!(size(bad).is_err(), "{bad}");
+        }
     }
 
     #[test]

@@ -3,41 +3,44 @@
 //! A gateway holds no authority and applies no rule of its own. Each handler decodes, makes one
 //! request and encodes.
 
+mod agents;
 mod limits;
 mod mount_path;
 mod nfs;
 mod ninep;
 mod rpc;
 
-use std::net::IpAddr;
 use std::sync::Arc;
 
 use helixfs_protocol::pipeline::{self, Listener};
-use helixfs_protocol::{Agent, Error, Result, Server, VolumeId};
+use helixfs_protocol::{Caller, Error, Operation, Refusal, Result, Server, VolumeId};
 use tokio::net::{TcpListener, UdpSocket};
 
+use agents::Agents;
 pub use mount_path::Export;
 use mount_path::MountPaths;
 use rpc::portmap::Portmapper;
 
-/// Serves mounts of one server's volumes. Each `serve_` future runs until it is dropped.
+/// Serves mounts of the volumes that a server holds or reaches. Each `serve_` future runs until it is dropped.
 #[derive(Clone)]
 pub struct Gateway {
-    server: Arc<dyn Server>,
+    agents: Arc<Agents>,
     paths: Arc<MountPaths>,
 }
 
 impl Gateway {
     pub fn new(server: Arc<dyn Server>, exports: Vec<Export>) -> Self {
-        Self { server, paths: Arc::new(MountPaths::new(exports)) }
+        Self { agents: Agents::new(server), paths: Arc::new(MountPaths::new(exports)) }
     }
 
-    async fn agent(&self, volume: VolumeId, client: Option<IpAddr>) -> Result<Arc<dyn Agent>> {
-        self.server.agent(volume).await.inspect_err(|error| {
-            if let Error::Refused(cause) = error {
-                self.paths.note_refusal(client, cause);
-            }
-        })
+    /// Makes a request that opens nothing.
+    async fn ask<O: Operation>(&self, volume: VolumeId, caller: &Caller, operation: O) -> Result<O::Output> {
+        let outcome = async { self.agents.get(volume).await?.ask(caller, operation).await }.await;
+        if let Err(Error::Refused(cause @ Refusal::UnknownVolume)) = &outcome {
+            self.agents.forget(volume);
+            self.paths.note_refusal(caller.address, cause);
+        }
+        outcome
     }
 
     /// NFSv3 and MOUNT, on one port.

@@ -4,11 +4,22 @@ use std::time::Duration;
 
 use helixfs_protocol::limits::TRANSFER;
 
+/// How long one request waits in a volume for a lock. NFS then tells its client to come again, and
+/// 9P looks whether it has been flushed.
+pub const LOCK_PATIENCE: Duration = Duration::from_millis(500);
+/// Volumes that are being looked for, how long a request waits for that, and how long a failure stands.
+pub const SEARCHES: usize = 256;
+pub const SEARCH_PATIENCE: Duration = Duration::from_secs(2);
+pub const FAILED_SEARCH_KEPT: Duration = Duration::from_millis(500);
+
 /// Bytes in an RPC record: a transfer, with room for credentials and arguments.
 pub const RPC_RECORD: usize = TRANSFER + 4096;
 /// Replies kept for retransmissions, of writes and as many of other calls, and for how long.
 pub const CACHED_REPLIES: usize = 32 << 10;
 pub const CACHED_REPLY_LIFETIME: Duration = Duration::from_secs(300);
+/// Changes in doubt, and how long each is awaited again. Linux comes back after 5 s.
+pub const DOUBTS: usize = 4096;
+pub const DOUBT_LIFETIME: Duration = Duration::from_secs(20);
 
 /// The smallest and largest 9P message size. The largest holds a whole transfer and its header.
 pub const MIN_MSIZE: u32 = 4096;
@@ -21,3 +32,8 @@ pub const XATTR_FIDS: usize = 256;
 pub const WALK_NAMES: usize = 16;
 /// Renames of one connection that its older fids can follow.
 pub const REMEMBERED_RENAMES: usize = 1024;
+/// Objects with changes that a session does not know to be stable. At this many, it syncs.
+pub const UNSYNCED_OBJECTS: usize = 1 << 14;
+/// Between the attempts of a request that waits, and of a close.
+pub const RETRY_PAUSE: Duration = Duration::from_millis(20);
+pub const CLOSE_PAUSE: Duration = Duration::from_secs(1);

@@ -45,7 +45,11 @@ impl MountPaths {
                 if cause == TokenError::NotAToken { Error::NotFound } else { Refusal::Forged.into() }
             })?,
         };
-        let caller = Caller { address: client, ..Identity::holder(Owner::ROOT).into() };
+        let caller = Caller {
+            address: client,
+            patience: crate::limits::LOCK_PATIENCE,
+            ..Identity::holder(Owner::ROOT).into()
+        };
         Ok((caller, op::Attach { token, path }))
     }
 

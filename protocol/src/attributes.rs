@@ -84,7 +84,10 @@ pub struct Attributes {
     pub device: Device,
     /// Differs between grants, so that a kernel never takes two shares for one.
     pub filesystem: u64,
+    /// Differs for each chain of links through which the object is reached.
     pub inode: u64,
+    /// It was reached as the target of a link, so removing that name would remove only the link.
+    pub linked: bool,
     pub accessed: Timestamp,
     pub modified: Timestamp,
     /// Moves forward with every change to the object, even if the clock does not.
@@ -110,9 +113,21 @@ pub struct Before {
 /// An object just before and just after a request, with no other change between the two.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Change {
-    /// Absent when the request had already run before a restart.
+    /// Absent when the request had already run.
     pub before: Option<Before>,
     pub after: Attributes,
+    pub stamp: Stamp,
+}
+
+/// Differs after any event that may have lost changes which were not yet stable.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct WriteEpoch(pub [u8; 8]);
+
+/// A change's place in the order of all changes. A crash loses only the end of that order.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Stamp {
+    pub epoch: WriteEpoch,
+    pub sequence: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::net::IpAddr;
 use std::str::FromStr;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
@@ -10,15 +11,20 @@ use smallvec::SmallVec;
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Caller {
     pub identity: Identity,
-    /// The client's address. Over a network the server puts the one that it sees in its place.
+    /// The client's address. Over a network it is believed only from a trusted gateway.
     pub address: Option<IpAddr>,
+    /// The address of the gateway that passed the request on, as the server saw it.
+    #[serde(skip)]
+    pub gateway: Option<IpAddr>,
+    /// How long the request may wait for a lock that is in its way.
+    pub patience: Duration,
     /// Set by clients that resend a request whose reply was lost, so that it takes effect once.
     pub request: Option<RequestId>,
 }
 
 impl From<Identity> for Caller {
     fn from(identity: Identity) -> Self {
-        Self { identity, address: None, request: None }
+        Self { identity, address: None, gateway: None, patience: Duration::ZERO, request: None }
     }
 }
 
@@ -72,6 +78,10 @@ impl Owner {
     pub const ROOT: Self = Self { uid: 0, gid: 0 };
     /// Stands in for a client that names no user.
     pub const NOBODY: Self = Self { uid: 65534, gid: 65534 };
+
+    pub fn of_this_process() -> Self {
+        Self { uid: rustix::process::getuid().as_raw(), gid: rustix::process::getgid().as_raw() }
+    }
 }
 
 impl fmt::Display for Owner {

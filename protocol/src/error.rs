@@ -4,7 +4,7 @@ use std::io;
 
 use serde::{Deserialize, Serialize};
 
-use crate::Rights;
+use crate::{Claim, Rights};
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -41,7 +41,7 @@ pub enum Error {
     Refused(#[from] Refusal),
     #[error("it was removed, or moved out of the share")]
     Stale,
-    #[error("links, moves and copies cannot cross between shares")]
+    #[error("moves and hard links cannot cross between shares, or through a link")]
     CrossView,
     #[error("the file has too many hard links")]
     TooManyLinks,
@@ -65,6 +65,16 @@ pub enum Error {
     Disk(String),
     #[error("{0}")]
     Unreachable(String),
+    #[error("it is {0}")]
+    Busy(Box<Claim>),
+    #[error("a quota is used up; remove something, or ask for more")]
+    QuotaExceeded,
+    #[error("it is no longer open: the lease ran out, the server restarted or the share ended")]
+    Lapsed,
+    #[error("an administrator broke the lock, and what was not committed is gone")]
+    LockBroken,
+    #[error("wrong name or password")]
+    LoginFailed,
 }
 
 impl Error {
@@ -102,6 +112,6 @@ pub enum Refusal {
     Revoked,
     #[error("the token has expired; ask its giver for a new one")]
     Expired,
-    #[error("the token is not valid from this client's network")]
+    #[error("the token is not valid from this client's network, or through this gateway")]
     Network,
 }

@@ -3,7 +3,7 @@
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use crate::{GrantId, ObjectId, Owner, Rights, Timestamp};
+use crate::{GrantId, ObjectId, Owner, PlainName, Quota, Rights, Timestamp, Usage};
 
 /// One grant's own limits. Those of its ancestors apply as well.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -14,6 +14,7 @@ pub struct Terms {
     pub networks: Vec<IpNet>,
     /// The user that every client is taken to be, whatever it claims.
     pub user: Option<Owner>,
+    pub quota: Quota,
     pub label: String,
     /// The configured export that this grant backs, if it does.
     pub export: Option<String>,
@@ -21,8 +22,22 @@ pub struct Terms {
 
 impl From<Rights> for Terms {
     fn from(rights: Rights) -> Self {
-        Self { rights, expires: None, networks: Vec::new(), user: None, label: String::new(), export: None }
+        let (networks, label) = (Vec::new(), String::new());
+        Self { rights, expires: None, networks, user: None, quota: Quota::NONE, label, export: None }
     }
+}
+
+/// How a grant is held.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Role {
+    /// By whoever has its token.
+    Share,
+    /// By whoever reaches the directory entry that names this object. It has no token.
+    Link(ObjectId),
+    /// By a user, through their logins. It has no token.
+    Standing(PlainName),
+    /// By whoever has its token, which stands in for its parent: a standing grant.
+    Login,
 }
 
 /// A grant as a listing shows it. The token cannot be worked out from this.
@@ -30,10 +45,32 @@ impl From<Rights> for Terms {
 pub struct GrantInfo {
     pub id: GrantId,
     pub parent: GrantId,
+    /// The links crossed on the way from the parent's root to its own. It ends with any of them.
+    pub via: Vec<GrantId>,
+    pub role: Role,
     pub root: ObjectId,
     /// Where its root is now, from the root of whoever asks. `None` if that is gone, or out of
     /// their sight.
     pub path: Option<Vec<u8>>,
+    /// Likewise, where a link has been put.
+    pub link_path: Option<Vec<u8>>,
     pub created: Timestamp,
+    /// To the second. A crash may lose the last minute of it.
+    pub last_used: Option<Timestamp>,
     pub terms: Terms,
+}
+
+/// What a token amounts to, once its ancestors' limits have been applied.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Standing {
+    /// The grant from which the token's shares descend: its own, or for a login the user's.
+    pub giver: GrantId,
+    /// Whose login it is.
+    pub login: Option<PlainName>,
+    pub rights: Rights,
+    pub expires: Option<Timestamp>,
+    pub user: Option<Owner>,
+    pub usage: Usage,
+    /// The giver's own, and not an ancestor's.
+    pub quota: Quota,
 }

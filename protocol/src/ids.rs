@@ -1,8 +1,9 @@
 //! Identifiers. A volume never gives the same number to two things of one kind.
 
 use std::fmt;
+use std::str::FromStr;
 
-use data_encoding::HEXLOWER;
+use data_encoding::{HEXLOWER, HEXLOWER_PERMISSIVE};
 use serde::{Deserialize, Serialize};
 
 macro_rules! numeric_id {
@@ -35,14 +36,25 @@ numeric_id! {
     /// An open object. The client picks the number, which has meaning only to its own agent.
     OpenId
 }
+numeric_id! {
+    /// A lock, as an administrator lists and breaks it.
+    LockId
+}
 
 /// The fingerprint of a volume's public key.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct VolumeId(pub [u8; 16]);
 
-impl VolumeId {
-    pub(crate) fn from_hex(text: &str) -> Option<Self> {
-        Some(Self(HEXLOWER.decode(text.as_bytes()).ok()?.try_into().ok()?))
+/// Servers and gateways are known by their keys too. A server answers under its own fingerprint as
+/// a volume does, and its administrator's token carries it.
+pub type Fingerprint = VolumeId;
+
+impl FromStr for VolumeId {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let bytes = HEXLOWER_PERMISSIVE.decode(text.trim().as_bytes()).ok();
+        bytes.and_then(|bytes| bytes.try_into().ok()).map(Self).ok_or("expected 32 hexadecimal digits")
     }
 }
 

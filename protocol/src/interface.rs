@@ -18,15 +18,20 @@ pub trait Server: Send + Sync {
 /// One client's representative at one volume. Dropping it closes what the client had open and
 /// frees its locks.
 pub trait Agent: Send + Sync {
-    /// Runs one request. If the future is dropped, the request has run wholly or not at all.
+    /// Runs one request. If the future is dropped, the request runs wholly or not at all, and
+    /// perhaps later: bound a wait with [`Caller::patience`] instead.
     fn call<'a>(&'a self, caller: &'a Caller, request: Request) -> Pending<'a, Result<Reply>>;
+
+    /// Whether the volume can stop while its client goes on, and so lose answers and unstable changes.
+    fn is_remote(&self) -> bool {
+        false
+    }
 }
 
 impl dyn Agent {
     /// [`Agent::call`], with the reply in the type that belongs to the request.
     pub async fn ask<O: Operation>(&self, caller: &Caller, operation: O) -> Result<O::Output> {
-        let reply = self.call(caller, operation.into_request()).await?;
-        O::output(reply).ok_or_else(|| Error::Unreachable("the server answered another request".into()))
+        O::answer(self.call(caller, operation.into_request()).await?)
     }
 }
 
@@ -37,4 +42,9 @@ pub trait Operation: Send {
     fn into_request(self) -> Request;
 
     fn output(reply: Reply) -> Option<Self::Output>;
+
+    /// [`Operation::output`], of a reply that should be this request's.
+    fn answer(reply: Reply) -> Result<Self::Output> {
+        Self::output(reply).ok_or_else(|| Error::invalid("the server answered another request"))
+    }
 }

@@ -1,26 +1,28 @@
-//! The key pair from which a volume takes its id.
+//! The key pairs from which volumes, servers and gateways take their ids.
 
-use ring::digest::{SHA256, digest};
-use rustls::pki_types::{PrivateKeyDer, PrivatePkcs8KeyDer};
-use rustls::sign::CertifiedKey;
 use std::sync::Arc;
 
-use crate::{Error, Result, VolumeId};
+use ring::digest::{SHA256, digest};
+use ring::rand::{SecureRandom, SystemRandom};
+use rustls::pki_types::{PrivateKeyDer, PrivatePkcs8KeyDer};
+use rustls::sign::CertifiedKey;
+
+use crate::{Error, Fingerprint, Result, VolumeId};
 
 /// What precedes an Ed25519 seed in PKCS #8 (RFC 8410, section 7).
 const PKCS8_PREFIX: [u8; 16] =
     [0x30, 0x2e, 0x02, 0x01, 0x00, 0x30, 0x05, 0x06, 0x03, 0x2b, 0x65, 0x70, 0x04, 0x22, 0x04, 0x20];
 
-/// An Ed25519 key with which a server proves that it holds a volume.
+/// An Ed25519 key with which one end of a connection proves its id.
 #[derive(Clone)]
-pub struct VolumeKey {
-    id: VolumeId,
+pub struct KeyPair {
+    id: Fingerprint,
     pub(crate) certified: Arc<CertifiedKey>,
 }
 
-impl VolumeKey {
+impl KeyPair {
     pub fn from_seed(seed: &[u8; 32]) -> Result<Self> {
-        let unusable = || Error::invalid("the volume's key is unusable");
+        let unusable = || Error::invalid("the key is unusable");
         let der = PrivateKeyDer::from(PrivatePkcs8KeyDer::from([&PKCS8_PREFIX[..], seed].concat()));
         let signer = rustls::crypto::ring::sign::any_supported_type(&der).map_err(|_| unusable())?;
         let public = signer.public_key().ok_or_else(unusable)?.to_vec();
@@ -28,13 +30,20 @@ impl VolumeKey {
         Ok(Self { id, certified: Arc::new(CertifiedKey::new(vec![public.into()], signer)) })
     }
 
-    pub fn id(&self) -> VolumeId {
+    pub fn id(&self) -> Fingerprint {
         self.id
     }
 }
 
 /// The id that belongs to a public key, given as a DER SubjectPublicKeyInfo.
-pub(crate) fn fingerprint(public_key: &[u8]) -> VolumeId {
+pub(crate) fn fingerprint(public_key: &[u8]) -> Fingerprint {
     let hash = digest(&SHA256, public_key);
     VolumeId(std::array::from_fn(|index| hash.as_ref()[index]))
+}
+
+/// Bytes that are fit for a secret.
+pub fn random<const N: usize>() -> Result<[u8; N]> {
+    let mut bytes = [0; N];
+    SystemRandom::new().fill(&mut bytes).map_err(|_| Error::invalid("the system gives no random numbers"))?;
+    Ok(bytes)
 }

@@ -1,11 +1,13 @@
-//! What every part of helixfs agrees on: capabilities, the standard server interface, and the
-//! transport that carries it between processes.
+//! The helixfs client library, and what every part of helixfs agrees on: capabilities, the standard
+//! server interface, and the transport that carries it between processes.
 //!
-//! A client presents a [`Token`] with [`op::Attach`] and gets a [`Handle`]. Every other request
-//! in [`op`] names objects by handle, and goes to a volume through an [`Agent`].
+//! Programs start at [`client::Client`], which works by path. Beneath it, a client presents a
+//! [`Token`] with [`op::Attach`] and gets a [`Handle`]. The other requests in [`op`] name objects by
+//! handle, and go to a volume through an [`Agent`].
 
 mod attributes;
 mod caller;
+pub mod client;
 mod error;
 mod grant;
 mod handle;
@@ -14,24 +16,36 @@ mod interface;
 mod key;
 pub mod limits;
 mod lock;
+mod mode;
 mod name;
 pub mod network;
 pub mod op;
 pub mod pipeline;
+mod plain_name;
+mod quota;
 mod rights;
+mod server;
 mod throttle;
 mod token;
+mod user;
 
-pub use attributes::{Attributes, Before, Change, Device, Kind, Node, SetTime, Settings, Timestamp};
+pub use attributes::{
+    Attributes, Before, Change, Device, Kind, Node, SetTime, Settings, Stamp, Timestamp, WriteEpoch,
+};
 pub use caller::{Caller, Groups, Identity, Owner, RequestId};
 pub use error::{Error, Refusal, Result};
-pub use grant::{GrantInfo, Terms};
+pub use grant::{GrantInfo, Role, Standing, Terms};
 pub use handle::Handle;
-pub use ids::{GrantId, ObjectId, OpenId, Seal, ViewId, VolumeId};
+pub use ids::{Fingerprint, GrantId, LockId, ObjectId, OpenId, Seal, ViewId, VolumeId};
 pub use interface::{Agent, Operation, Pending, Server};
-pub use key::VolumeKey;
+pub use key::{KeyPair, random};
 pub use lock::{ByteLock, LockKind, LockOwner, Span};
+pub use mode::{Claim, Holder, LockInfo, Mode};
 pub use name::{Escaped, Name};
+pub use plain_name::PlainName;
+pub use quota::{Quota, Usage};
 pub use rights::{Access, Rights, UnknownRight};
+pub use server::{Mounts, ServerInfo, VolumeInfo};
 pub use throttle::Throttle;
 pub use token::{Token, TokenError};
+pub use user::{Password, UserInfo};

@@ -20,6 +20,12 @@ pub const XATTR_VALUE: usize = 64 << 10;
 pub const LABEL_LENGTH: usize = 200;
 /// Client networks in one grant.
 pub const GRANT_NETWORKS: usize = 32;
+/// Bytes in the name of a user or a volume.
+pub const PLAIN_NAME_LENGTH: usize = 160;
+pub const PASSWORD_LENGTH: usize = 1024;
+/// Requests of one agent that wait for a lock or a notice. Further ones are answered at once, so
+/// that there is always room on a connection for the request that would end the wait.
+pub const WAITERS_PER_AGENT: usize = 128;
 
 /// Bytes in one frame of the native transport: a transfer, or a page of long names and paths.
 pub(crate) const FRAME: usize = 2 << 20;
@@ -29,3 +35,9 @@ pub(crate) const CONNECTIONS: usize = 4096;
 pub(crate) const REQUESTS_IN_FLIGHT: usize = 256;
 /// Bytes that one connection's running requests and unsent replies hold before the same.
 pub(crate) const BYTES_IN_FLIGHT: usize = 16 << 20;
+/// A native client's calls in flight, and their bytes. Both are within a connection's bounds, so
+/// that the server never stops reading the beats that renew the lease.
+pub(crate) const CALLS: u8 = 240;
+pub(crate) const CALL_BYTES: usize = 12 << 20;
+/// Native clients that one listener keeps an agent for, whether connected or within their lease.
+pub(crate) const SESSIONS: usize = 2 * CONNECTIONS;

@@ -16,8 +16,6 @@ pub struct Span {
 }
 
 impl Span {
-    pub const WHOLE_FILE: Self = Self { first: 0, last: u64::MAX };
-
     pub fn overlaps(self, other: Self) -> bool {
         self.first <= other.last && other.first <= self.last
     }

@@ -1,61 +1,44 @@
-//! A capability, and a connection to its volume.
+//! The library's client, with the keyring behind it and errors that name the place.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::ops::Deref;
+use std::time::Duration;
 
-use anyhow::{Context, anyhow};
-use helixfs_protocol::network::RemoteServer;
-use helixfs_protocol::op::{self, Durability, NewObject};
-use helixfs_protocol::{
-    Agent, Caller, Error, GrantId, GrantInfo, Handle, Identity, Kind, Name, Node, OpenId, Operation, Owner,
-    Result, Server, Settings, Token,
-};
+use anyhow::{Context, Result, anyhow};
+use helixfs_protocol::{Error, Handle, Kind, Name, Node, PlainName, Token, client};
 
-use crate::keyring::Keyring;
+use crate::home::Keyring;
 use crate::place::Place;
 
-pub struct Client {
-    pub token: Token,
-    agent: Arc<dyn Agent>,
-    caller: Caller,
-    last_open: AtomicU64,
-}
+/// The longest that a process which has finished waits to tell its servers so.
+const GOODBYE_TIME: Duration = Duration::from_secs(1);
+
+pub struct Client(client::Client);
 
 impl Client {
-    pub fn new(agent: Arc<dyn Agent>, token: Token) -> Self {
-        let owner =
-            Owner { uid: rustix::process::getuid().as_raw(), gid: rustix::process::getgid().as_raw() };
-        Self { token, agent, caller: Identity::holder(owner).into(), last_open: AtomicU64::new(0) }
-    }
-
-    pub async fn connect(server: &str, token: Token) -> anyhow::Result<Self> {
-        match RemoteServer::new(server).agent(token.volume).await {
-            Ok(agent) => Ok(Self::new(agent, token)),
+    pub async fn connect(server: &str, token: Token) -> Result<Self> {
+        match client::Client::connect(server, token).await {
+            Ok(client) => Ok(Self(client)),
             Err(error @ Error::Unreachable(_)) => Err(anyhow!("{error}; is `helixfs serve` running?")),
             Err(error) => Err(anyhow!("{error} ({server})")),
         }
     }
 
-    /// Connects with the keyring's capability for a place.
-    pub async fn of(place: &Place) -> anyhow::Result<Self> {
-        let entry = Keyring::open()?.get(&place.entry)?;
+    /// Connects with a capability of the keyring.
+    pub async fn named(name: &PlainName) -> Result<Self> {
+        let entry = Keyring::open()?.get(name)?;
         Self::connect(&entry.server, entry.token).await
     }
 
-    pub async fn ask<O: Operation>(&self, operation: O) -> Result<O::Output> {
-        self.agent.ask(&self.caller, operation).await
+    pub async fn of(place: &Place) -> Result<Self> {
+        Self::named(&place.entry).await
     }
 
-    pub fn next_open(&self) -> OpenId {
-        OpenId(self.last_open.fetch_add(1, Relaxed))
-    }
-
-    pub async fn resolve(&self, path: &[Name]) -> Result<Node> {
-        self.ask(op::Attach { token: self.token, path: path.to_vec() }).await
+    pub fn map(&self, change: impl FnOnce(client::Client) -> client::Client) -> Self {
+        Self(change(self.0.clone()))
     }
 
     /// What is at a place, if anything.
-    pub async fn find(&self, place: &Place) -> anyhow::Result<Option<Node>> {
+    pub async fn find(&self, place: &Place) -> Result<Option<Node>> {
         match self.resolve(&place.path).await {
             Err(Error::NotFound) => Ok(None),
             Ok(node) if place.names_folder && node.attributes.kind != Kind::Directory => {
@@ -66,59 +49,46 @@ impl Client {
         .with_context(|| place.to_string())
     }
 
-    pub async fn get(&self, place: &Place) -> anyhow::Result<Node> {
+    pub async fn get(&self, place: &Place) -> Result<Node> {
         self.find(place).await?.ok_or(Error::NotFound).with_context(|| place.to_string())
     }
 
     /// The folder above a place, and the name in it.
-    pub async fn entry(&self, place: &Place) -> anyhow::Result<(Handle, Name)> {
+    pub async fn entry(&self, place: &Place) -> Result<(Handle, Name)> {
         let (above, name) =
             place.split().with_context(|| format!("{place}: name something inside it instead"))?;
         Ok((self.get(&above).await?.handle, name))
     }
 
-    pub async fn child(&self, from: Handle, name: &Name) -> Result<Option<Node>> {
-        let mut walked = self.ask(op::Walk { from, path: vec![name.clone()] }).await?;
-        match walked.stopped {
-            None | Some(Error::NotFound) => Ok(walked.steps.pop()),
-            Some(error) => Err(error),
+    /// Where `source`, which is of this kind, goes when it is sent to `target`. As with cp(1), that is
+    /// inside a folder that exists.
+    pub async fn destination(&self, source: &Place, kind: Kind, target: &Place) -> Result<(Handle, Name)> {
+        match self.find(target).await? {
+            Some(folder) if folder.attributes.kind == Kind::Directory => {
+                let (_, name) =
+                    source.split().with_context(|| format!("{target} exists; give a new name in it"))?;
+                Ok((folder.handle, name))
+            }
+            None if target.names_folder && kind != Kind::Directory => {
+                Err(anyhow!("{target}: no such folder"))
+            }
+            _ => self.entry(target).await,
         }
     }
+}
 
-    pub async fn create(
-        &self,
-        directory: Handle,
-        name: &Name,
-        what: NewObject,
-        settings: Settings,
-        durability: Durability,
-    ) -> Result<Node> {
-        Ok(self
-            .ask(op::Create { directory, name: name.clone(), what, settings, open: None, durability })
-            .await?
-            .0)
+impl Deref for Client {
+    type Target = client::Client;
+
+    fn deref(&self) -> &client::Client {
+        &self.0
     }
+}
 
-    pub async fn link_target(&self, link: &Node) -> Result<Vec<u8>> {
-        Ok(self.ask(op::ReadLink { object: link.handle }).await?.0)
-    }
-
-    /// Returns once all that this client has changed would survive a power cut.
-    pub async fn sync(&self) -> Result<()> {
-        self.ask(op::Sync { object: self.resolve(&[]).await?.handle }).await.map(drop)
-    }
-
-    pub async fn for_each_grant(
-        &self,
-        path: &[Name],
-        mut visit: impl FnMut(GrantInfo) -> anyhow::Result<()>,
-    ) -> anyhow::Result<()> {
-        let mut next = Some(GrantId(0));
-        while let Some(after) = next {
-            let page;
-            (page, next) = self.ask(op::ListGrants { token: self.token, path: path.to_vec(), after }).await?;
-            page.into_iter().try_for_each(&mut visit)?;
-        }
-        Ok(())
+/// Lets the tasks of dropped clients end their sessions, which would otherwise last for a lease.
+pub async fn say_goodbyes() {
+    let (start, metrics) = (std::time::Instant::now(), tokio::runtime::Handle::current().metrics());
+    while metrics.num_alive_tasks() > 0 && start.elapsed() < GOODBYE_TIME {
+        tokio::time::sleep(Duration::from_millis(1)).await;
     }
 }

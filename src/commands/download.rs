@@ -7,19 +7,16 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail, ensure};
-use futures_util::{StreamExt, stream};
-use helixfs_protocol::limits::TRANSFER;
-use helixfs_protocol::{Error, Escaped, Kind, Name, Node, op};
+use anyhow::{Context, Result, ensure};
+use helixfs_protocol::{Escaped, Kind, Name, Node};
 use indicatif::ProgressBar;
 
-use super::listing::kind_names;
 use super::names::umask;
-use super::tree::{Step, Tree};
+use super::source::read;
+use super::tree::{Reach, Step, Tree};
 use super::{Client, output};
 use crate::place::Place;
 
-const READS_IN_FLIGHT: usize = 8;
 const OWNER_ALL: u32 = 0o700;
 
 pub async fn cat(places: &[Place]) -> Result<()> {
@@ -29,29 +26,6 @@ pub async fn cat(places: &[Place]) -> Result<()> {
         let mut out = io::stdout().lock();
         read(&client, &file, |data| out.write_all(data)).await.with_context(|| place.to_string())?;
         out.flush()?;
-    }
-    Ok(())
-}
-
-/// Hands a file's content to `sink`, in order.
-async fn read(client: &Client, file: &Node, mut sink: impl FnMut(&[u8]) -> io::Result<()>) -> Result<()> {
-    match file.attributes.kind {
-        Kind::File => {}
-        Kind::Directory => bail!(Error::IsDirectory),
-        Kind::Symlink => {
-            bail!("it is a link to `{}`; name that instead", Escaped(&client.link_target(file).await?))
-        }
-        other => bail!("it is a {}, and has no content", kind_names(other).0),
-    }
-    let request =
-        |offset| client.ask(op::Read { file: file.handle, offset, length: TRANSFER as u32, open: None });
-    let mut replies =
-        stream::iter((0..file.attributes.size).step_by(TRANSFER)).map(request).buffered(READS_IN_FLIGHT);
-    while let Some((data, _)) = replies.next().await.transpose()? {
-        sink(&data)?;
-        if data.len() < TRANSFER {
-            break;
-        }
     }
     Ok(())
 }
@@ -70,14 +44,14 @@ pub async fn get(place: &Place, local: &Path) -> Result<()> {
             .with_context(|| failed(place, local));
     }
     let target = target_of(place, top.attributes.kind, local).with_context(|| failed(place, local))?;
-    let download = Download { client: &client, progress: output::transfer_progress(), umask: umask() };
+    let download = Download::new(&client);
     if top.attributes.kind != Kind::Directory {
         return download.leaf(&top, &target).await.with_context(|| failed(place, &target));
     }
 
     // The mode that each open folder is to be left with.
     let mut modes = vec![download.enter_folder(&target, &top).with_context(|| failed(place, &target))?];
-    let mut tree = Tree::new(&client, place, top.handle, true);
+    let mut tree = Tree::new(&client, place, top.handle, Reach::AcrossLinks);
     while let Some(step) = tree.next().await? {
         let (Step::Enter(item) | Step::Leave(item) | Step::Leaf(item)) = &step;
         let path = target.join(item.path.iter().map(local_name).collect::<PathBuf>());
@@ -138,13 +112,17 @@ fn finish(file: &File, node: &Node, mode: u32) -> io::Result<()> {
     file.set_permissions(Permissions::from_mode(mode))
 }
 
-struct Download<'a> {
+pub struct Download<'a> {
     client: &'a Client,
     progress: ProgressBar,
     umask: u32,
 }
 
-impl Download<'_> {
+impl<'a> Download<'a> {
+    pub fn new(client: &'a Client) -> Self {
+        Self { client, progress: output::transfer_progress(), umask: umask() }
+    }
+
     /// Leaves out the set-id bits, which would hand the user's privileges to whoever wrote the file.
     fn new_mode(&self, node: &Node) -> u32 {
         node.attributes.mode & 0o777 & !self.umask
@@ -167,9 +145,12 @@ impl Download<'_> {
     }
 
     /// What was at `path` stays until its replacement is whole.
-    async fn leaf(&self, node: &Node, path: &Path) -> Result<()> {
+    pub async fn leaf(&self, node: &Node, path: &Path) -> Result<()> {
         let (folder, old) = (folder_of(path), path.symlink_metadata().ok());
-        ensure!(!old.as_ref().is_some_and(fs::Metadata::is_dir), "a folder is in the way");
+        ensure!(
+            node.attributes.kind == Kind::Directory || !old.as_ref().is_some_and(fs::Metadata::is_dir),
+            "a folder is in the way"
+        );
         let mut partial = tempfile::Builder::new();
         partial.prefix(".helixfs-");
         match node.attributes.kind {
@@ -190,13 +171,7 @@ impl Download<'_> {
                     .persist(path)
                     .map_err(|failure| failure.error)?;
             }
-            other => self.progress.suspend(|| {
-                eprintln!(
-                    "helixfs: left out {}, a {}",
-                    Escaped(path.as_os_str().as_bytes()),
-                    kind_names(other).0
-                );
-            }),
+            other => output::left_out(&self.progress, Escaped(path.as_os_str().as_bytes()), other),
         }
         Ok(())
     }

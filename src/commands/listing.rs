@@ -8,7 +8,7 @@ use serde_json::{Map, Value};
 
 use super::Client;
 use super::output::{self, JsonArray};
-use super::tree::{Step, Tree};
+use super::tree::{Reach, Step, Tree};
 use crate::place::Place;
 
 /// A folder of up to this many entries is listed by name. A larger one comes as it is stored.
@@ -26,7 +26,8 @@ pub async fn list(place: &Place, style: Style) -> Result<()> {
     let mut printer = Printer { client: &client, out: output::stdout(), json: JsonArray::default(), style };
     let mut batch = Vec::new();
     if top.attributes.kind == Kind::Directory {
-        let mut tree = Tree::new(&client, place, top.handle, printer.style.recursive);
+        let reach = if printer.style.recursive { Reach::AcrossLinks } else { Reach::OneLevel };
+        let mut tree = Tree::new(&client, place, top.handle, reach);
         while let Some(step) = tree.next().await? {
             if let Step::Enter(item) | Step::Leaf(item) = step {
                 batch.push((item.path, item.node));
@@ -58,7 +59,7 @@ impl<W: Write> Printer<'_, W> {
         for (path, node) in batch {
             let name = path.iter().map(Name::as_bytes).collect::<Vec<_>>().join(&b'/');
             if self.style.json {
-                self.json.push(&mut self.out, describe(self.client, &name, &node).await?)?;
+                self.json.push(&mut self.out, &describe(self.client, &name, &node).await?)?;
                 continue;
             }
             if self.style.long {
@@ -70,7 +71,7 @@ impl<W: Write> Printer<'_, W> {
             if self.style.long && node.attributes.kind == Kind::Symlink {
                 write!(self.out, " -> {}", Escaped(&self.client.link_target(&node).await?))?;
             }
-            writeln!(self.out)?;
+            writeln!(self.out, "{}", if self.style.long && node.attributes.linked { " (link)" } else { "" })?;
         }
         Ok(())
     }
@@ -79,20 +80,10 @@ impl<W: Write> Printer<'_, W> {
 pub async fn stat(place: &Place, json: bool) -> Result<()> {
     let client = Client::of(place).await?;
     let name = place.path.last().map_or(&b"/"[..], Name::as_bytes);
-    let fields = describe(&client, name, &client.get(place).await?).await?;
-    let mut out = output::stdout();
-    if json {
-        writeln!(out, "{}", Value::Object(fields))?;
-    } else {
-        for (key, value) in fields {
-            let text = value.as_str().map_or_else(|| value.to_string(), str::to_owned);
-            writeln!(out, "{key:<10}{}", Escaped(text.as_bytes()))?;
-        }
-    }
-    Ok(out.flush()?)
+    output::record(&describe(&client, name, &client.get(place).await?).await?, json)
 }
 
-async fn describe(client: &Client, name: &[u8], node: &Node) -> Result<Map<String, Value>> {
+async fn describe(client: &Client, name: &[u8], node: &Node) -> Result<Value> {
     let attributes = &node.attributes;
     let mut fields = Map::new();
     output::insert_bytes(&mut fields, "name", name);
@@ -105,6 +96,7 @@ async fn describe(client: &Client, name: &[u8], node: &Node) -> Result<Map<Strin
         ("size", attributes.size.into()),
         ("used", attributes.used.into()),
         ("inode", attributes.inode.into()),
+        ("linked", attributes.linked.into()),
         ("accessed", output::time(attributes.accessed, true).into()),
         ("modified", output::time(attributes.modified, true).into()),
         ("changed", output::time(attributes.changed, true).into()),
@@ -114,7 +106,7 @@ async fn describe(client: &Client, name: &[u8], node: &Node) -> Result<Map<Strin
     if attributes.kind == Kind::Symlink {
         output::insert_bytes(&mut fields, "target", &client.link_target(node).await?);
     }
-    Ok(fields)
+    Ok(fields.into())
 }
 
 /// A kind's word, and its letter in ls(1).

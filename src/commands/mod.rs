@@ -1,28 +1,47 @@
 //! The commands that act on a running server.
 
+mod caps;
 mod client;
+mod copy;
 mod download;
+mod draft;
+mod grants;
 mod listing;
+mod locks;
+mod login;
 mod mount_lines;
 mod names;
+mod open;
 mod output;
+mod quotas;
+mod secrets;
 mod sharing;
+mod source;
+mod status;
 mod tree;
 mod upload;
+mod users;
+mod volumes;
+
+use std::process::ExitCode;
 
 use anyhow::Result;
 
-pub use client::Client;
+use client::Client;
+pub use client::say_goodbyes;
 pub use mount_lines::shell_word;
 
-use crate::cli::ClientCommand;
+use crate::cli::{ClientCommand, LockCommand, ServerCommand};
 
-pub async fn run(command: ClientCommand) -> Result<()> {
+pub async fn run(command: ClientCommand) -> Result<ExitCode> {
     match command {
-        ClientCommand::Share(options) => sharing::share(options).await,
-        ClientCommand::Grants { place, json } => sharing::grants(&place, json).await,
+        ClientCommand::Open(options) => return open::run(options).await,
+        ClientCommand::Share { places, terms } => sharing::share(&places, terms.into()).await,
+        ClientCommand::Link { target, at, terms } => sharing::link(&target, &at, terms.into()).await,
         ClientCommand::Revoke { grant: Some(grant), .. } => sharing::revoke_by_name(&grant).await,
         ClientCommand::Revoke { grant: None, server } => sharing::revoke_token(server).await,
+        ClientCommand::Grants { place, json } => grants::list(&place, json).await,
+        ClientCommand::Cap(command) => caps::run(command).await,
         ClientCommand::Ls { place, long, recursive, json } => {
             listing::list(&place, listing::Style { long, recursive, json }).await
         }
@@ -30,8 +49,22 @@ pub async fn run(command: ClientCommand) -> Result<()> {
         ClientCommand::Cat { places } => download::cat(&places).await,
         ClientCommand::Get { place, local } => download::get(&place, &local).await,
         ClientCommand::Put { pairs } => upload::put(&pairs).await,
+        ClientCommand::Cp { from, to, .. } => copy::copy(&from, &to).await,
         ClientCommand::Mkdir { places, parents } => names::make_folders(&places, parents).await,
         ClientCommand::Mv { from, to } => names::rename(&from, &to).await,
         ClientCommand::Rm { places, recursive, force } => names::remove(&places, recursive, force).await,
+        ClientCommand::Login(options) => login::login(options).await,
+        ClientCommand::Logout { user } => login::logout(user.as_ref()).await,
+        ClientCommand::Server(ServerCommand::List { json }) => login::list_servers(json),
+        ClientCommand::Server(ServerCommand::Forget { address }) => {
+            crate::home::Servers::open()?.forget(&address)
+        }
+        ClientCommand::User(command) => users::run(command).await,
+        ClientCommand::Volume { server, command } => volumes::run(server, command).await,
+        ClientCommand::Quota { of, user, limits } => quotas::set(&of, user, limits).await,
+        ClientCommand::Lock(LockCommand::List { volume, json }) => locks::list(&volume, json).await,
+        ClientCommand::Lock(LockCommand::Break { lock }) => locks::break_lock(&lock).await,
+        ClientCommand::Status { names, json } => status::show(&names, json).await,
     }
+    .map(|()| ExitCode::SUCCESS)
 }

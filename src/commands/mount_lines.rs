@@ -4,7 +4,8 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
 
 use helixfs_protocol::Token;
 
-use crate::keyring::Entry;
+use crate::home::Entry;
+use crate::serve::{NFS_PORT, NINEP_PORT};
 
 const ALWAYS: &str = "nosuid,nodev";
 const NINEP: &str = "version=9p2000.L,access=client,cache=mmap";
@@ -12,26 +13,34 @@ const NINEP: &str = "version=9p2000.L,access=client,cache=mmap";
 const ELSEWHERE: (Ipv4Addr, u16) = (Ipv4Addr::new(192, 0, 2, 1), 9);
 
 pub fn mount_lines(entry: &Entry, token: &Token) -> Vec<String> {
-    let token = token.reveal();
-    let nfs = entry.nfs.map(|address| {
-        let port = address.port();
-        let (transport, host) = match reachable(address.ip()) {
-            IpAddr::V4(host) => ("tcp", host.to_string()),
-            IpAddr::V6(host) => ("proto=tcp6", format!("[{host}]")),
-        };
-        let source = shell_word(&format!("{host}:/{token}"));
-        format!(
-            "mount -t nfs -o {ALWAYS},vers=3,{transport},port={port},mountport={port},nolock {source} /mnt"
-        )
+    let nfs = entry.nfs.map(|address| match reachable(address.ip()) {
+        IpAddr::V4(host) => nfs_line("tcp", &host.to_string(), address.port(), token),
+        IpAddr::V6(host) => nfs_line("proto=tcp6", &format!("[{host}]"), address.port(), token),
     });
-    let ninep = entry.ninep.iter().map(|endpoint| {
-        let (transport, source) = match endpoint.parse::<SocketAddr>() {
-            Ok(address) => (format!("tcp,port={}", address.port()), reachable(address.ip()).to_string()),
-            Err(_) => ("unix".into(), shell_word(endpoint)),
-        };
-        format!("mount -t 9p -o {ALWAYS},trans={transport},{NINEP},aname={token} {source} /mnt")
+    let ninep = entry.ninep.iter().map(|endpoint| match endpoint.parse::<SocketAddr>() {
+        Ok(address) => {
+            ninep_line(&format!("tcp,port={}", address.port()), &reachable(address.ip()).to_string(), token)
+        }
+        Err(_) => ninep_line("unix", &shell_word(endpoint), token),
     });
     nfs.into_iter().chain(ninep).collect()
+}
+
+/// For a gateway on the usual ports, whose address the reader fills in.
+pub fn gateway_lines(token: &Token) -> [String; 2] {
+    [
+        nfs_line("tcp", "GATEWAY", NFS_PORT, token),
+        ninep_line(&format!("tcp,port={NINEP_PORT}"), "GATEWAY", token),
+    ]
+}
+
+fn nfs_line(transport: &str, host: &str, port: u16, token: &Token) -> String {
+    let source = shell_word(&format!("{host}:/{}", token.reveal()));
+    format!("mount -t nfs -o {ALWAYS},vers=3,{transport},port={port},mountport={port},nolock {source} /mnt")
+}
+
+fn ninep_line(transport: &str, source: &str, token: &Token) -> String {
+    format!("mount -t 9p -o {ALWAYS},trans={transport},{NINEP},aname={} {source} /mnt", token.reveal())
 }
 
 /// For a server that listens everywhere, the address by which this machine reaches other networks.

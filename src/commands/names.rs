@@ -5,7 +5,7 @@ use helixfs_protocol::op::{self, Durability, Expect, NewObject};
 use helixfs_protocol::{Error, Handle, Kind, Name, Node, Settings};
 
 use super::Client;
-use super::tree::{Step, Tree};
+use super::tree::{Reach, Step, Tree};
 use crate::place::Place;
 
 pub async fn make_folders(places: &[Place], parents: bool) -> Result<()> {
@@ -13,7 +13,7 @@ pub async fn make_folders(places: &[Place], parents: bool) -> Result<()> {
     for place in places {
         let client = Client::of(place).await?;
         if parents {
-            let mut folder = client.resolve(&[]).await?;
+            let mut folder = client.resolve("").await?;
             for name in &place.path {
                 folder = ensure_folder(&client, folder.handle, name, settings)
                     .await
@@ -30,7 +30,7 @@ pub async fn make_folders(places: &[Place], parents: bool) -> Result<()> {
 }
 
 /// The folder of this name, made if it is not there.
-pub async fn ensure_folder(
+async fn ensure_folder(
     client: &Client,
     parent: Handle,
     name: &Name,
@@ -46,6 +46,40 @@ pub async fn ensure_folder(
     }
 }
 
+/// A folder to be filled. It gets the rest of `settings` afterwards.
+pub async fn ensure_writable_folder(
+    client: &Client,
+    parent: Handle,
+    name: &Name,
+    settings: Settings,
+) -> Result<Handle> {
+    let writable = Settings { mode: settings.mode.map(|mode| mode | 0o700), ..Settings::default() };
+    Ok(ensure_folder(client, parent, name, writable).await?.handle)
+}
+
+/// It takes the place of another symbolic link, but of nothing else.
+pub async fn ensure_symlink(
+    client: &Client,
+    directory: Handle,
+    name: Name,
+    target: Vec<u8>,
+    settings: Settings,
+) -> Result<()> {
+    if let Some(old) =
+        client.child(directory, &name).await?.filter(|old| old.attributes.kind == Kind::Symlink)
+    {
+        if client.link_target(&old).await? == target {
+            return Ok(());
+        }
+        let expect = Expect::Object(old.handle.object);
+        client
+            .ask(op::Remove { directory, name: name.clone(), expect, durability: Durability::Soon })
+            .await?;
+    }
+    client.create(directory, &name, NewObject::Symlink { target }, settings, Durability::Soon).await?;
+    Ok(())
+}
+
 /// The only way to read the mask is to set it.
 pub fn umask() -> u32 {
     let mask = rustix::process::umask(rustix::fs::Mode::RWXG | rustix::fs::Mode::RWXO);
@@ -56,18 +90,12 @@ pub fn umask() -> u32 {
 pub async fn rename(source: &Place, target: &Place) -> Result<()> {
     ensure!(
         source.entry == target.entry,
-        "mv works within one keyring entry; use `get` and `put` to go between two"
+        "mv works within one keyring entry; use `cp` and `rm` to go between two"
     );
     let client = Client::of(source).await?;
     let moved = client.get(source).await?;
     let (from, from_name) = client.entry(source).await?;
-    let (to, to_name) = match client.find(target).await? {
-        Some(folder) if folder.attributes.kind == Kind::Directory => (folder.handle, from_name.clone()),
-        None if target.names_folder && moved.attributes.kind != Kind::Directory => {
-            return Err(anyhow!("{target}: no such folder"));
-        }
-        _ => client.entry(target).await?,
-    };
+    let (to, to_name) = client.destination(source, moved.attributes.kind, target).await?;
     let request =
         op::Rename { from, from_name, to, to_name, expect: Expect::Anything, durability: Durability::Stable };
     client.ask(request).await.map(drop).with_context(|| format!("cannot move {source} to {target}"))
@@ -80,8 +108,8 @@ pub async fn remove(places: &[Place], recursive: bool, force: bool) -> Result<()
         let Some(top) = found else { continue };
         // This refuses a root before anything in it is touched.
         let (folder, name) = client.entry(place).await?;
-        if recursive && top.attributes.kind == Kind::Directory {
-            let mut tree = Tree::new(&client, place, top.handle, true);
+        if recursive && top.attributes.kind == Kind::Directory && !top.attributes.linked {
+            let mut tree = Tree::new(&client, place, top.handle, Reach::UpToLinks);
             while let Some(step) = tree.next().await? {
                 if let Step::Leaf(item) | Step::Leave(item) = step {
                     let removed = remove_entry(&client, item.folder, item.name, Durability::Soon).await;

@@ -1,13 +1,15 @@
 //! How commands show what they find.
 
+use std::fmt::Display;
 use std::io::{self, BufWriter, StdoutLock, Write};
 
-use helixfs_protocol::Timestamp;
+use helixfs_protocol::{Escaped, Kind, Timestamp};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::{Map, Value};
 
 /// The first second of the year 10000, which RFC 3339 cannot write.
 const END_OF_DATES: i64 = 253_402_300_800;
+const WIDEST_COLUMN: usize = 48;
 
 pub fn stdout() -> BufWriter<StdoutLock<'static>> {
     BufWriter::new(io::stdout().lock())
@@ -20,6 +22,75 @@ pub fn time(time: Timestamp, with_nanos: bool) -> String {
         Some(time) => humantime::format_rfc3339_seconds(time).to_string(),
         None => format!("@{}", time.seconds),
     }
+}
+
+pub fn time_or_never(when: Option<Timestamp>) -> String {
+    when.map_or("never".into(), |when| time(when, false))
+}
+
+/// Whether something works, or why not.
+pub fn state(error: Option<String>) -> String {
+    error.map_or("ok".into(), |error| Escaped(error.as_bytes()).to_string())
+}
+
+/// One line of a listing, in both of its forms. The cells are safe to show.
+pub struct Row {
+    pub cells: Vec<String>,
+    pub json: Value,
+}
+
+pub fn table(headings: &[&str], rows: impl IntoIterator<Item = Row>, json: bool) -> anyhow::Result<()> {
+    let mut out = stdout();
+    if json {
+        let mut array = JsonArray::default();
+        rows.into_iter().try_for_each(|row| array.push(&mut out, &row.json))?;
+        array.finish(&mut out)?;
+        return Ok(out.flush()?);
+    }
+    let headings = headings.iter().map(ToString::to_string).collect();
+    let lines: Vec<Vec<_>> = std::iter::once(headings).chain(rows.into_iter().map(|row| row.cells)).collect();
+    let width =
+        |column: usize| lines.iter().filter_map(|cells| Some(cells.get(column)?.chars().count())).max();
+    // One long path must not pad every line to its length.
+    let widths: Vec<_> = (0..).map_while(width).map(|width| width.min(WIDEST_COLUMN)).collect();
+    for cells in &lines {
+        let line: String =
+            cells.iter().zip(&widths).map(|(cell, width)| format!("{cell:<width$}  ")).collect();
+        writeln!(out, "{}", line.trim_end())?;
+    }
+    Ok(out.flush()?)
+}
+
+/// The fields of one thing, as JSON or one to a line.
+pub fn record(fields: &Value, json: bool) -> anyhow::Result<()> {
+    let mut out = stdout();
+    if json {
+        writeln!(out, "{fields}")?;
+    }
+    for (key, value) in fields.as_object().into_iter().flatten().filter(|_| !json) {
+        writeln!(out, "{key:<10}{}", Escaped(plain(value).as_bytes()))?;
+    }
+    Ok(out.flush()?)
+}
+
+fn plain(value: &Value) -> String {
+    match value {
+        Value::Null => "none".into(),
+        Value::String(text) => text.clone(),
+        Value::Object(parts) => {
+            Vec::from_iter(parts.iter().map(|(key, part)| format!("{key} {}", plain(part)))).join(", ")
+        }
+        other => other.to_string(),
+    }
+}
+
+/// Adds a path to an object, or null.
+pub fn with_path(mut object: Value, key: &str, path: &Option<Vec<u8>>) -> Value {
+    object[key] = Value::Null;
+    if let (Some(fields), Some(path)) = (object.as_object_mut(), path) {
+        insert_bytes(fields, key, path);
+    }
+    object
 }
 
 /// Adds bytes as text. Where they are not UTF-8, `KEY_hex` gives them exactly.
@@ -40,9 +111,9 @@ pub struct JsonArray {
 }
 
 impl JsonArray {
-    pub fn push(&mut self, out: &mut impl Write, element: Map<String, Value>) -> io::Result<()> {
+    pub fn push(&mut self, out: &mut impl Write, element: &Value) -> io::Result<()> {
         let separator = if std::mem::replace(&mut self.started, true) { ',' } else { '[' };
-        write!(out, "{separator}\n{}", Value::Object(element))
+        write!(out, "{separator}\n{element}")
     }
 
     pub fn finish(self, out: &mut impl Write) -> io::Result<()> {
@@ -55,6 +126,13 @@ pub fn transfer_progress() -> ProgressBar {
     let style = ProgressStyle::with_template("{spinner} {binary_bytes} at {binary_bytes_per_sec}");
     let style = style.unwrap_or_else(|_| ProgressStyle::default_spinner());
     ProgressBar::no_length().with_style(style).with_finish(ProgressFinish::AndClear)
+}
+
+/// A copy meets a folder as a leaf only where a link leads back to one that it is in.
+pub fn left_out(progress: &ProgressBar, what: impl Display, kind: Kind) {
+    let kind =
+        if kind == Kind::Directory { "link that makes a loop" } else { super::listing::kind_names(kind).0 };
+    progress.suspend(|| eprintln!("helixfs: left out {what}, a {kind}"));
 }
 
 #[cfg(test)]

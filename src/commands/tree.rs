@@ -26,10 +26,19 @@ pub enum Step {
     Leaf(Item),
 }
 
+#[derive(Clone, Copy)]
+pub enum Reach {
+    OneLevel,
+    /// All folders but those that links lead to.
+    UpToLinks,
+    /// All folders but one that the walk is already in.
+    AcrossLinks,
+}
+
 pub struct Tree<'a> {
     client: &'a Client,
     top: &'a Place,
-    recursive: bool,
+    reach: Reach,
     levels: Vec<Level>,
 }
 
@@ -49,8 +58,24 @@ impl Level {
 }
 
 impl<'a> Tree<'a> {
-    pub fn new(client: &'a Client, top: &'a Place, folder: Handle, recursive: bool) -> Self {
-        Self { client, top, recursive, levels: vec![Level::new(folder, None)] }
+    pub fn new(client: &'a Client, top: &'a Place, folder: Handle, reach: Reach) -> Self {
+        Self { client, top, reach, levels: vec![Level::new(folder, None)] }
+    }
+
+    fn enters(&self, node: &Node) -> bool {
+        node.attributes.kind == Kind::Directory
+            && match self.reach {
+                Reach::OneLevel => false,
+                Reach::UpToLinks => !node.attributes.linked,
+                Reach::AcrossLinks => {
+                    self.levels.iter().all(|level| level.folder.object != node.handle.object)
+                }
+            }
+    }
+
+    /// Passes over the folder that has just been entered. It is not left either.
+    pub fn skip(&mut self) {
+        self.levels.pop();
     }
 
     pub async fn next(&mut self) -> Result<Option<Step>> {
@@ -70,7 +95,7 @@ impl<'a> Tree<'a> {
                     node: node.with_context(|| self.top.join(&path).to_string())?,
                     path,
                 };
-                if !self.recursive || item.node.attributes.kind != Kind::Directory {
+                if !self.enters(&item.node) {
                     return Ok(Some(Step::Leaf(item)));
                 }
                 self.levels.push(Level::new(item.node.handle, Some(item.clone())));

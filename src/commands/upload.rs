@@ -8,17 +8,17 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
-use futures_util::stream::{FuturesUnordered, StreamExt};
+use bytes::Bytes;
+use futures_util::{TryStreamExt, stream};
 use helixfs_protocol::limits::TRANSFER;
-use helixfs_protocol::op::{self, Durability::Soon, Expect, NewObject};
-use helixfs_protocol::{Error, Escaped, Handle, Kind, Name, OpenId, SetTime, Settings};
+use helixfs_protocol::op::{Durability::Soon, IfExists, NewObject};
+use helixfs_protocol::{Escaped, Handle, Kind, Name, SetTime, Settings};
 use indicatif::ProgressBar;
 
-use super::names::{ensure_folder, umask};
+use super::draft::{self, Draft};
+use super::names::{ensure_symlink, ensure_writable_folder, umask};
 use super::{Client, output};
 use crate::place::Place;
-
-const WRITES_IN_FLIGHT: usize = 8;
 
 pub async fn put(arguments: &[OsString]) -> Result<()> {
     let (pairs, []) = arguments.as_chunks() else { bail!("each LOCAL needs a PLACE after it") };
@@ -27,7 +27,7 @@ pub async fn put(arguments: &[OsString]) -> Result<()> {
     });
     for (local, place) in pairs.collect::<Result<Vec<_>>>()? {
         let client = Client::of(&place).await?;
-        let upload = Upload { client: &client, progress: output::transfer_progress() };
+        let upload = Upload { client: &client, progress: output::transfer_progress(), is_private: false };
         upload
             .top(local, &place)
             .await
@@ -46,12 +46,29 @@ fn settings_of(found: &Metadata) -> Settings {
     Settings { mode: Some(found.mode() & 0o777), modified, ..Settings::default() }
 }
 
-struct Upload<'a> {
-    client: &'a Client,
-    progress: ProgressBar,
+/// Whole transfers, and then what is left.
+pub fn pieces_of(mut source: impl Read) -> impl Iterator<Item = Result<Bytes>> {
+    let mut has_ended = false;
+    std::iter::from_fn(move || {
+        let mut data = Vec::with_capacity(TRANSFER);
+        let read = (!has_ended).then(|| source.by_ref().take(TRANSFER as u64).read_to_end(&mut data))?;
+        has_ended = data.len() < TRANSFER;
+        Some(read.map(|_| data.into()).map_err(Into::into))
+    })
 }
 
-impl Upload<'_> {
+pub struct Upload<'a> {
+    client: &'a Client,
+    progress: ProgressBar,
+    /// Nobody else sees the folders that it fills, so files need no drafts.
+    is_private: bool,
+}
+
+impl<'a> Upload<'a> {
+    pub fn into_instance(client: &'a Client) -> Self {
+        Self { client, progress: output::transfer_progress(), is_private: true }
+    }
+
     /// As cp(1) does, puts `local` inside a folder that exists, and `local/.` into it.
     async fn top(&self, local: &Path, place: &Place) -> Result<()> {
         let found = if local == Path::new("-") { None } else { Some(local.metadata()?) };
@@ -79,17 +96,23 @@ impl Upload<'_> {
         }
     }
 
-    async fn entry(&self, local: &Path, found: &Metadata, folder: Handle, name: Name) -> Result<()> {
+    pub async fn entry(&self, local: &Path, found: &Metadata, folder: Handle, name: Name) -> Result<()> {
         let settings = settings_of(found);
         if found.is_file() {
             self.file(File::open(local)?, settings, folder, name).await
         } else if found.is_symlink() {
-            self.link(fs::read_link(local)?.into_os_string().into_vec(), settings, folder, name).await
+            ensure_symlink(
+                self.client,
+                folder,
+                name,
+                fs::read_link(local)?.into_os_string().into_vec(),
+                settings,
+            )
+            .await
         } else if found.is_dir() {
-            let writable = Settings { mode: settings.mode.map(|mode| mode | 0o700), ..Settings::default() };
-            let made = ensure_folder(self.client, folder, &name, writable).await?.handle;
+            let made = ensure_writable_folder(self.client, folder, &name, settings).await?;
             Box::pin(self.contents(local, made)).await?;
-            self.set(made, settings, None).await
+            draft::set(self.client, made, settings).await
         } else {
             self.progress.suspend(|| eprintln!("helixfs: left out {}, a special file", shown(local)));
             Ok(())
@@ -106,76 +129,19 @@ impl Upload<'_> {
         Ok(())
     }
 
-    async fn link(&self, target: Vec<u8>, settings: Settings, directory: Handle, name: Name) -> Result<()> {
-        if let Some(old) =
-            self.client.child(directory, &name).await?.filter(|old| old.attributes.kind == Kind::Symlink)
-        {
-            if self.client.link_target(&old).await? == target {
-                return Ok(());
-            }
-            let expect = Expect::Object(old.handle.object);
-            self.client.ask(op::Remove { directory, name: name.clone(), expect, durability: Soon }).await?;
-        }
-        self.client.create(directory, &name, NewObject::Symlink { target }, settings, Soon).await?;
-        Ok(())
-    }
-
-    /// Fills a file that has no name yet, so that nobody sees half of it, and so that what it
-    /// replaces stays whole if this is cut short.
     async fn file(&self, source: impl Read, settings: Settings, directory: Handle, name: Name) -> Result<()> {
-        let old = self.client.child(directory, &name).await?;
-        match old.map(|old| old.attributes.kind) {
-            None | Some(Kind::File) => {}
-            Some(Kind::Directory) => bail!(Error::IsDirectory),
-            Some(_) => bail!("something that is not a file is in the way; remove it first"),
+        let client = self.client;
+        let pieces = stream::iter(pieces_of(source)).inspect_ok(|data| self.progress.inc(data.len() as u64));
+        if self.is_private {
+            let file = client
+                .create(directory, &name, NewObject::File(IfExists::Fail), settings, Soon)
+                .await?
+                .handle;
+            let size = Some(draft::fill(client, file, pieces).await?);
+            return draft::set(client, file, Settings { size, ..settings }).await;
         }
-        let open = self.client.next_open();
-        let new = self.client.ask(op::CreateUnnamed { directory, settings, open }).await?.handle;
-        let size = self.fill(source, new, open).await?;
-        self.set(new, Settings { size: Some(size), ..settings }, Some(open)).await?;
-        match old {
-            None => drop(self.client.ask(op::Link { object: new, directory, name, durability: Soon }).await?),
-            Some(old) => {
-                self.client.ask(op::CopyContent { from: new, to: old.handle, durability: Soon }).await?;
-                self.set(old.handle, Settings { modified: settings.modified, ..Settings::default() }, None)
-                    .await?;
-            }
-        }
-        Ok(self.client.ask(op::Close { open }).await?)
-    }
-
-    /// Returns the size. Transfers that are all zeros are left as holes.
-    async fn fill(&self, mut source: impl Read, file: Handle, open: OpenId) -> Result<u64> {
-        let (mut writes, mut offset) = (FuturesUnordered::new(), 0);
-        loop {
-            let mut data = Vec::with_capacity(TRANSFER);
-            let length = source.by_ref().take(TRANSFER as u64).read_to_end(&mut data)?;
-            if data.iter().any(|&byte| byte != 0) {
-                let open = Some(open);
-                writes.push(self.client.ask(op::Write {
-                    file,
-                    offset,
-                    data: data.into(),
-                    open,
-                    durability: Soon,
-                }));
-            }
-            offset += length as u64;
-            self.progress.inc(length as u64);
-            let allowed = if length < TRANSFER { 0 } else { WRITES_IN_FLIGHT };
-            while writes.len() > allowed {
-                writes.next().await.transpose()?;
-            }
-            if length < TRANSFER {
-                return Ok(offset);
-            }
-        }
-    }
-
-    async fn set(&self, object: Handle, settings: Settings, open: Option<OpenId>) -> Result<()> {
-        self.client
-            .ask(op::SetAttributes { object, settings, unchanged_since: None, open, durability: Soon })
-            .await?;
-        Ok(())
+        let draft = Draft::begin(client, directory, name, settings).await?;
+        let size = Some(draft::fill(client, draft.file, pieces).await?);
+        draft.publish(Settings { size, ..settings }).await
     }
 }

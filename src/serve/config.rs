@@ -6,30 +6,39 @@ use std::io::Read;
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
+use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use helixfs_protocol::{Escaped, Name, Owner, Rights, Token};
+use helixfs_protocol::{Escaped, Fingerprint, Name, Owner, PlainName, Rights, Token};
 use ipnet::IpNet;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
 use super::Endpoint;
-use crate::cli::ServeOptions;
-use crate::keyring::EntryName;
+use crate::cli::{MountOptions, ServeOptions};
 use crate::typed;
 
 const FILE_BYTES: u64 = 1 << 20;
+const FIRST_VOLUME: &str = "main";
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Config {
     pub data: Option<PathBuf>,
-    pub volume: Option<EntryName>,
+    pub volume: Option<PlainName>,
+    #[serde(deserialize_with = "servers")]
+    pub join: Vec<String>,
     pub listen: Endpoint,
-    pub nfs: Endpoint,
+    #[serde(deserialize_with = "lease")]
+    pub lease: Option<Duration>,
+    #[serde(deserialize_with = "fingerprints")]
+    pub trusted_gateways: Vec<Fingerprint>,
+    nfs: Option<Endpoint>,
     #[serde(rename = "9p", deserialize_with = "endpoints")]
-    pub ninep: Option<Vec<Endpoint>>,
-    pub portmapper: Option<Endpoint>,
+    ninep: Vec<Endpoint>,
+    portmapper: Option<Endpoint>,
+    #[serde(skip)]
+    http: Option<Endpoint>,
     /// The address that mount lines name, where clients do not use the one that is listened on.
     pub advertise: Option<IpAddr>,
     #[serde(rename = "export")]
@@ -41,7 +50,8 @@ pub struct Config {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct ExportConfig {
-    pub name: EntryName,
+    pub name: PlainName,
+    pub volume: Option<PlainName>,
     #[serde(deserialize_with = "path")]
     pub path: Vec<Name>,
     #[serde(default, deserialize_with = "parsed")]
@@ -61,12 +71,26 @@ impl Config {
             data: options.data.or(file.data),
             volume: options.volume.or(file.volume),
             listen: options.listen.unwrap_or(file.listen),
-            nfs: options.nfs.unwrap_or(file.nfs),
-            ninep: Some(options.ninep).filter(|given| !given.is_empty()).or(file.ninep),
-            portmapper: options.portmapper.or(file.portmapper),
+            join: or_else(options.join, file.join),
+            lease: options.lease.or(file.lease),
+            trusted_gateways: or_else(options.trust_gateway, file.trusted_gateways),
+            nfs: options.mounts.nfs.or(file.nfs),
+            ninep: or_else(options.mounts.ninep, file.ninep),
+            portmapper: options.mounts.portmapper.or(file.portmapper),
+            http: options.mounts.http,
             is_from_file: options.config.is_some(),
             ..file
         })
+    }
+
+    /// The one that is made on a first start, and that an export is of unless it names another.
+    pub fn first_volume(&self) -> Result<PlainName> {
+        Ok(self.volume.clone().map_or_else(|| FIRST_VOLUME.parse(), Ok)?)
+    }
+
+    pub fn mounts(&self) -> MountOptions {
+        let (nfs, portmapper, http) = (self.nfs.clone(), self.portmapper.clone(), self.http.clone());
+        MountOptions { nfs, ninep: self.ninep.clone(), portmapper, http }
     }
 
     fn read(path: &Path) -> Result<Self> {
@@ -75,7 +99,7 @@ impl Config {
         ensure!(bytes.len() as u64 <= FILE_BYTES, "it is larger than a configuration can be");
         let mut config = Self::parse(&typed::text(&bytes)?)?;
         // Relative paths start at the file, so that they mean the same wherever the server is started.
-        let sockets = config.ninep.iter_mut().flatten().filter_map(|endpoint| match endpoint {
+        let sockets = config.ninep.iter_mut().filter_map(|endpoint| match endpoint {
             Endpoint::Unix(socket) => Some(socket),
             _ => None,
         });
@@ -113,6 +137,10 @@ impl Config {
     }
 }
 
+fn or_else<T>(given: Vec<T>, otherwise: Vec<T>) -> Vec<T> {
+    if given.is_empty() { otherwise } else { given }
+}
+
 #[derive(Deserialize)]
 #[serde(untagged, expecting = "expected a string, or a list of strings")]
 enum OneOrMore {
@@ -131,8 +159,20 @@ fn list<'a, D: Deserializer<'a>, T>(
     texts.iter().map(|text| parse(text).map_err(D::Error::custom)).collect()
 }
 
-fn endpoints<'a, D: Deserializer<'a>>(deserializer: D) -> Result<Option<Vec<Endpoint>>, D::Error> {
-    list(deserializer, Endpoint::from_str).map(Some)
+fn endpoints<'a, D: Deserializer<'a>>(deserializer: D) -> Result<Vec<Endpoint>, D::Error> {
+    list(deserializer, Endpoint::from_str).map(|listed| or_else(listed, vec![Endpoint::Off]))
+}
+
+fn servers<'a, D: Deserializer<'a>>(deserializer: D) -> Result<Vec<String>, D::Error> {
+    list(deserializer, typed::server)
+}
+
+fn fingerprints<'a, D: Deserializer<'a>>(deserializer: D) -> Result<Vec<Fingerprint>, D::Error> {
+    list(deserializer, |text| text.parse().map_err(anyhow::Error::msg))
+}
+
+fn lease<'a, D: Deserializer<'a>>(deserializer: D) -> Result<Option<Duration>, D::Error> {
+    typed::lease(&String::deserialize(deserializer)?).map(Some).map_err(D::Error::custom)
 }
 
 fn networks<'a, D: Deserializer<'a>>(deserializer: D) -> Result<Vec<IpNet>, D::Error> {

@@ -35,7 +35,7 @@ setfattr -n user.colour -v green /mnt/9p/from-9p
 setfattr -x user.colour /mnt/9p/from-9p
 refused 'No such attribute' getfattr -n user.colour /mnt/9p/from-9p
 
-mount_share all 9p /mnt/second
+mount_share all-again 9p /mnt/second
 flock /mnt/9p/lock sh -c '! flock -n /mnt/second/lock true'
 flock -n /mnt/second/lock true
 

@@ -8,13 +8,10 @@ use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt, symlink};
 use std::path::Path;
 use std::process::Stdio;
 
-use serde_json::{Value, json};
+use serde_json::json;
 
-use crate::server::{Server, eventually, forged, mistyped, noise, succeeded};
-
-fn json_of(server: &Server, line: &str) -> Value {
-    serde_json::from_str(&server.run(&format!("{line} --json"))).unwrap()
-}
+use crate::home::{BINARY, succeeded};
+use crate::server::{Server, eventually, forged, mistyped, noise};
 
 /// All that `put` and `get` promise to keep of a local tree.
 fn describe(path: &Path) -> String {
@@ -61,12 +58,12 @@ fn a_tree_comes_back_as_it_was_put() {
     }
     server.run("get main:/tree whole");
     assert_eq!(describe(&server.path("whole")), describe(&tree));
-    assert_eq!(json_of(&server, "stat main:/tree/sparse")["used"], 1 << 20);
+    assert_eq!(server.json("stat main:/tree/sparse")["used"], 1 << 20);
     assert_eq!(
         server.run("ls -R main:/tree"),
         "deep\ndeep/empty\ndeep/large\nlink\nodd \\xff\\x0a\nscript\nsparse\n"
     );
-    assert_eq!(json_of(&server, "ls main:/tree")[2]["name_hex"], "6f646420ff0a");
+    assert_eq!(server.json("ls main:/tree")[2]["name_hex"], "6f646420ff0a");
     assert!(server.run("ls -l main:/tree/link").starts_with("lrwxrwxrwx"));
 }
 
@@ -94,9 +91,9 @@ fn an_interrupted_put_leaves_the_old_file_whole() {
     put.wait().unwrap();
     assert_eq!((server.cat("f"), server.run("ls main:/")), (b"old".to_vec(), "f\n".into()));
 
-    let inode = json_of(&server, "stat main:/f")["inode"].clone();
+    let inode = server.json("stat main:/f")["inode"].clone();
     server.put("f", b"new");
-    assert_eq!((server.cat("f"), &json_of(&server, "stat main:/f")["inode"]), (b"new".to_vec(), &inode));
+    assert_eq!((server.cat("f"), &server.json("stat main:/f")["inode"]), (b"new".to_vec(), &inode));
 }
 
 #[test]
@@ -140,9 +137,9 @@ fn get_never_widens_local_permissions() {
     let server = Server::start();
     server.run("mkdir main:/folder");
     server.put("folder/f", b"");
-    let get = format!("umask 027 && exec '{}' get main:/ copy", crate::server::BINARY);
+    let get = format!("umask 027 && exec '{}' get main:/ copy", BINARY);
     let mut command = std::process::Command::new("sh");
-    command.args(["-c", &get]).env("HELIXFS_HOME", server.home.path()).current_dir(server.home.path());
+    command.args(["-c", &get]).env("HELIXFS_HOME", server.path("")).current_dir(server.path(""));
     let mode = |path| server.path(path).metadata().unwrap().mode() & 0o777;
     succeeded(command.output().unwrap());
     assert_eq!(mode("copy"), 0o750);
@@ -159,7 +156,7 @@ fn get_never_widens_local_permissions() {
 #[test]
 fn names_are_made_moved_and_removed() {
     let server = Server::start();
-    assert_eq!(json_of(&server, "ls main:/"), json!([]));
+    assert_eq!(server.json("ls main:/"), json!([]));
     assert!(server.refuse("mkdir main:/a/b", "").contains("main:/a: no such"));
     server.run("mkdir -p main:/a/b main:/a/b main:/c");
     server.put("f", b"data");
@@ -200,17 +197,18 @@ fn share_prints_the_token_alone_and_grants_shows_its_terms() {
     assert!(advice.contains(&format!("port={0},mountport={0},nolock 127.0.0.1:/{token} /mnt", server.nfs)));
     assert!(advice.contains(&format!("aname={token} 127.0.0.1 /mnt")));
 
-    let grants = json_of(&server, "grants main:/");
+    let grants = server.json("grants main:/");
     let expected = json!([{
         "id": "main:2", "parent": "main:1", "path": "/pub", "rights": "r", "created": grants[0]["created"],
         "expires": "2999-01-01T00:00:00Z", "expired": false, "from": ["10.0.0.0/8"], "as": "5:6",
-        "label": "a\x1bb", "export": null,
+        "label": "a\x1bb", "export": null, "via": [], "depth": 0, "kind": "share", "user": null,
+        "last_used": null, "quota": {"bytes": null, "objects": null}, "link_path": null,
     }]);
     assert_eq!(grants, expected);
     assert!(server.run("grants main:/pub").ends_with("/pub  from 10.0.0.0/8  as 5:6  \"a\\x1bb\"\n"));
     assert!(server.refuse("share main:/pub main:/absent", "").contains("main:/absent"));
     assert!(server.refuse("share main:/ --expires 2001-01-01", "").contains("not in the future"));
-    assert_eq!(json_of(&server, "grants main:/"), expected);
+    assert_eq!(server.json("grants main:/"), expected);
 }
 
 #[test]
@@ -231,7 +229,7 @@ fn revoke_takes_a_grant_or_a_token_and_tells_a_typo_from_a_forgery() {
     let expiring = server.run("share main:/ --expires 1s");
     eventually(|| server.run("grants main:/").contains("expired"));
     server.revoke(&expiring);
-    assert_eq!(json_of(&server, "grants main:/"), json!([]));
+    assert_eq!(server.json("grants main:/"), json!([]));
 }
 
 #[test]

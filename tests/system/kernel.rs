@@ -6,30 +6,63 @@ use std::path::Path;
 use std::process::Command;
 use std::time::Duration;
 
-use crate::server::{BINARY, Server, noise};
+use crate::home::{BINARY, succeeded};
+use crate::instances;
+use crate::server::{Server, noise};
 
 const SCRIPTS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/kernel");
 
+/// Where the gateway runs.
+#[derive(Clone, Copy)]
+enum Layout {
+    OneProcess,
+    Separate,
+}
+
+impl Layout {
+    /// CI has time for each suite in one layout. `HELIXFS_LAYOUT` picks another.
+    fn unless_overridden(self) -> Self {
+        match std::env::var("HELIXFS_LAYOUT").as_deref() {
+            Ok("one-process") => Self::OneProcess,
+            Ok("separate") => Self::Separate,
+            Ok(other) => panic!("HELIXFS_LAYOUT is `{other}`, and not `one-process` or `separate`"),
+            Err(_) => self,
+        }
+    }
+}
+
 struct Guest {
     server: Server,
+    gateways: Vec<Server>,
 }
 
 impl Guest {
-    fn new() -> Self {
-        let server = Server::start();
+    fn new(layout: Layout) -> Self {
+        let (server, gateways) = match layout {
+            Layout::OneProcess => (Server::start(), 0),
+            Layout::Separate => (Server::of_volumes(), 2),
+        };
         fs::create_dir(server.path("exchange")).unwrap();
-        Self { server }
+        Self { gateways: (0..gateways).map(|_| Server::gateway(&[server.native], &[])).collect(), server }
     }
 
-    /// Lets the script mount a new share as `NAME`, and returns its token.
+    /// Lets the script mount a new share as `NAME`, and as `NAME-again` through the second gateway if
+    /// there is one. Returns its token.
     fn offer(&self, name: &str, share: &str) -> String {
         let output = self.server.attempt(&format!("share {share}"), b"");
-        fs::write(self.server.path(&format!("exchange/{name}.share")), &output.stderr).unwrap();
-        String::from_utf8(crate::server::succeeded(output)).unwrap()
+        for (index, name) in [name.to_owned(), format!("{name}-again")].into_iter().enumerate() {
+            let mut lines = String::from_utf8(output.stderr.clone()).unwrap();
+            if let Some(Server { nfs, ninep, .. }) = self.gateways.get(index) {
+                lines = lines.replace("GATEWAY", "127.0.0.1").replace("port=2049", &format!("port={nfs}"));
+                lines = lines.replace("port=5640,version", &format!("port={ninep},version"));
+            }
+            fs::write(self.server.path(&format!("exchange/{name}.share")), lines).unwrap();
+        }
+        String::from_utf8(succeeded(output)).unwrap()
     }
 
     /// Runs a script to its successful end, calling `oblige` for each thing that it asks of the host.
-    fn run(&mut self, script: &str, arguments: &[&str], mut oblige: impl FnMut(&mut Server, &str)) {
+    fn run(&mut self, script: &str, arguments: &[&str], mut oblige: impl FnMut(&mut Self, &str)) {
         let (exchange, console) = (self.server.path("exchange"), self.server.path("console"));
         let output = fs::File::create(&console).unwrap();
         let mut command = Command::new(Path::new(SCRIPTS).join("guest"));
@@ -42,7 +75,7 @@ impl Guest {
         let mut guest = command.stdout(output.try_clone().unwrap()).stderr(output).spawn().unwrap();
         while guest.try_wait().unwrap().is_none() {
             if let Ok(request) = fs::read_to_string(exchange.join("request")) {
-                oblige(&mut self.server, request.trim());
+                oblige(self, request.trim());
                 fs::remove_file(exchange.join("request")).unwrap();
             }
             std::thread::sleep(Duration::from_millis(50));
@@ -53,12 +86,12 @@ impl Guest {
     }
 }
 
-fn nothing(_: &mut Server, request: &str) {
+fn nothing(_: &mut Guest, request: &str) {
     panic!("the script asked for {request}");
 }
 
 fn report_of(protocol: &str, suite: &str) -> String {
-    let mut guest = Guest::new();
+    let mut guest = Guest::new(Layout::Separate.unless_overridden());
     guest.offer("all", "main:/ --rights rwlu");
     guest.run("suites.sh", &[protocol, suite], nothing);
     fs::read_to_string(guest.server.path("exchange/report")).unwrap()
@@ -122,7 +155,7 @@ fn conformance_by_fsx_over_nfs() {
 #[test]
 #[ignore = "needs QEMU"]
 fn everyday_programs_work_and_both_protocols_see_the_same_files() {
-    let (mut guest, data) = (Guest::new(), noise(1, 3_000_001));
+    let (mut guest, data) = (Guest::new(Layout::OneProcess.unless_overridden()), noise(1, 3_000_001));
     guest.server.put("from-command", &data);
     fs::write(guest.server.path("exchange/expected"), &data).unwrap();
     guest.offer("all", "main:/ --rights rwlu");
@@ -133,7 +166,7 @@ fn everyday_programs_work_and_both_protocols_see_the_same_files() {
 #[test]
 #[ignore = "needs QEMU"]
 fn a_mount_can_do_only_what_its_token_allows() {
-    let mut guest = Guest::new();
+    let mut guest = Guest::new(Layout::OneProcess.unless_overridden());
     guest.server.run("mkdir -p main:/pub/folder main:/pub/leaving main:/inbox");
     ["pub/doc", "pub/leaving/doc", "secret", "inbox/theirs"]
         .iter()
@@ -143,11 +176,11 @@ fn a_mount_can_do_only_what_its_token_allows() {
     guest.offer("fixed", "main:/ --rights rwlu --as 4100:4200");
     let token = guest.offer("doomed", "main:/pub --rights rwlu");
     let before = guest.server.run("ls -R --json main:/pub");
-    guest.run("rights.sh", &[], |server, request| match request {
-        "compare" => assert_eq!(server.run("ls -R --json main:/pub"), before),
-        "move-out" => drop(server.run("mv main:/pub/leaving main:/left")),
-        "revoke" => server.revoke(&token),
-        other => nothing(server, other),
+    guest.run("rights.sh", &[], |guest, request| match request {
+        "compare" => assert_eq!(guest.server.run("ls -R --json main:/pub"), before),
+        "move-out" => drop(guest.server.run("mv main:/pub/leaving main:/left")),
+        "revoke" => guest.server.revoke(&token),
+        other => nothing(guest, other),
     });
     assert_eq!(guest.server.run("ls main:/inbox"), "9p\nnfs\ntheirs\n");
     assert_eq!(guest.server.cat("pub/doc"), b"text");
@@ -156,10 +189,10 @@ fn a_mount_can_do_only_what_its_token_allows() {
 #[test]
 #[ignore = "needs QEMU"]
 fn nfs_carries_on_through_kills_under_load_and_9p_remounts() {
-    let (mut guest, mut kills) = (Guest::new(), 0);
+    let (mut guest, mut kills) = (Guest::new(Layout::OneProcess.unless_overridden()), 0);
     guest.offer("all", "main:/ --rights rwlu");
-    guest.run("restart.sh", &[], |server, _| {
-        server.restart();
+    guest.run("restart.sh", &[], |guest, _| {
+        guest.gateways.iter_mut().chain([&mut guest.server]).for_each(Server::restart);
         kills += 1;
     });
     assert_eq!(kills, 6);
@@ -168,5 +201,41 @@ fn nfs_carries_on_through_kills_under_load_and_9p_remounts() {
 #[test]
 #[ignore = "needs QEMU"]
 fn an_ordinary_user_serves_with_no_configuration_and_root_with_a_portmapper() {
-    Guest::new().run("local.sh", &[BINARY], nothing);
+    Guest::new(Layout::OneProcess).run("local.sh", &[BINARY], nothing);
+}
+
+#[test]
+#[ignore = "needs QEMU"]
+fn both_protocols_ride_out_a_power_cut_of_the_volume_behind_their_gateway() {
+    let mut guest = Guest::new(Layout::Separate);
+    guest.offer("all", "main:/ --rights rwlu");
+    guest.run("outage.sh", &[], |guest, request| match request {
+        "note-disk" => guest.server.note_disk(),
+        "lose-the-rest" => guest.server.restart_from_noted_disk(),
+        "check-loss" => assert_eq!([guest.server.cat("nfs"), guest.server.cat("9p")], [b""; 2]),
+        "kill" => guest.server.kill(),
+        "start" => guest.server.restart(),
+        other => nothing(guest, other),
+    });
+    assert_eq!(guest.server.cat("nfs"), b"unstable");
+}
+
+#[test]
+#[ignore = "needs QEMU"]
+fn mounts_keep_to_links_quotas_and_instances() {
+    let (mut guest, mut holder) = (Guest::new(Layout::Separate.unless_overridden()), None);
+    guest.server.run("mkdir -p main:/team main:/data/sub main:/small");
+    ["data/doc", "team/held"].iter().for_each(|path| guest.server.put(path, b"old"));
+    guest.server.run("link main:/data main:/team/data");
+    guest.server.run("link main:/team main:/team/loop --rights rwlu");
+    guest.offer("team", "main:/team --rights rwlu");
+    guest.offer("small", "main:/small --rights rwlu --quota 1M --objects 3");
+    guest.run("passing.sh", &[], |guest, request| match request {
+        "hold" => {
+            holder = Some(instances::hold(&guest.server, "main:/team/held --mode wx", instances::REWRITE))
+        }
+        "commit" => drop(succeeded(holder.take().unwrap().wait_with_output().unwrap())),
+        "unlink" => drop(guest.server.run("rm main:/team/data")),
+        other => nothing(guest, other),
+    });
 }

@@ -5,12 +5,22 @@
 #![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
 
 mod commands;
+mod gateways;
+mod home;
+mod instances;
 mod kernel;
+mod keyring;
+mod library;
+mod logins;
 mod nfs;
 mod nfs_client;
 mod ninep;
 mod ninep_client;
 mod outside_clients;
+mod process;
+mod quotas;
+mod relay;
 mod rpc;
 mod server;
 mod serving;
+mod volumes;

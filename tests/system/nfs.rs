@@ -189,16 +189,14 @@ fn after_a_kill_handles_and_retransmissions_work_and_the_verifier_differs() {
     let file = nfs.create(&root, "f").unwrap();
     let create_xid = nfs.xid;
     let written = nfs.write(&file, 0, b"committed", 0).unwrap().rest();
-    let commit =
-        |nfs: &mut Nfs| nfs.ask(COMMIT, Xdr::of(&file).words(&[0, 0, 0])).unwrap().rest().split_off(23);
-    let verifier = commit(&mut nfs);
+    let verifier = nfs.commit(&file).unwrap();
     assert!(written.ends_with(&[&[9, 0], &verifier[..]].concat()));
 
     server.restart();
     let mut nfs = Nfs { xid: create_xid - 1, ..Nfs::connect(server.nfs) };
     assert_eq!(nfs.create(&root, "f").as_ref(), Ok(&file));
     assert_eq!(nfs.read(&file, 0, 100).unwrap().0, b"committed");
-    assert_ne!(commit(&mut nfs), verifier);
+    assert_ne!(nfs.commit(&file).unwrap(), verifier);
 }
 
 #[test]

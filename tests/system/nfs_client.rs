@@ -19,13 +19,16 @@ pub const MKDIR: u32 = 9;
 pub const REMOVE: u32 = 12;
 pub const READDIR: u32 = 16;
 pub const READDIRPLUS: u32 = 17;
+pub const FSSTAT: u32 = 18;
 pub const COMMIT: u32 = 21;
 
 pub const NOENT: u32 = 2;
 pub const ACCES: u32 = 13;
 pub const EXIST: u32 = 17;
 pub const ROFS: u32 = 30;
+pub const DQUOT: u32 = 69;
 pub const STALE: u32 = 70;
+pub const JUKEBOX: u32 = 10_008;
 
 /// A `sattr3` that sets nothing.
 pub const NO_SETTINGS: [u32; 6] = [0; 6];
@@ -163,6 +166,11 @@ impl Nfs {
 
     pub fn write(&mut self, file: &[u8], offset: u32, data: &[u8], stable: u32) -> Result<Xdr, u32> {
         self.ask(WRITE, Xdr::of(file).words(&[0, offset, data.len() as u32, stable]).opaque(data))
+    }
+
+    /// The write verifier.
+    pub fn commit(&mut self, file: &[u8]) -> Result<Vec<u32>, u32> {
+        Ok(self.ask(COMMIT, Xdr::of(file).words(&[0, 0, 0]))?.rest().split_off(23))
     }
 
     /// The data, and whether it reaches the end of the file.

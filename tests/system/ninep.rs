@@ -6,26 +6,12 @@ use std::os::unix::net::UnixStream;
 use crate::ninep_client::*;
 use crate::server::{Server, eventually, forged, is_closed, mistyped, noise};
 
-const EXCLUSIVE: u8 = 1;
-const UNLOCK: u8 = 2;
-const WAIT: u32 = 1;
-
-fn lock(fid: u32, kind: u8, flags: u32) -> Message {
-    message(LOCK, fid).raw(&[kind]).word(flags).long(10).long(5).word(42).text("host")
-}
-
 /// A server with the file `f`, and a token for all of it.
 fn with_file(rights: &str) -> (Server, String) {
     let server = Server::start();
     server.put("f", b"content");
     let token = server.share("", rights);
     (server, token)
-}
-
-fn with_file_open(server: &Server, token: &str) -> NineP {
-    let mut client = NineP::attached(server, token);
-    client.open(1, &["f"], READ_WRITE).unwrap();
-    client
 }
 
 /// Every request that has an effect on the tree, each after the walks that it needs, marked `true`.
@@ -88,7 +74,7 @@ fn root_cannot_change_a_read_only_share() {
 #[test]
 fn only_a_genuine_live_token_attaches() {
     let (server, token) = with_file("rw");
-    let mut client = with_file_open(&server, &token);
+    let mut client = NineP::with_file_open(&server, &token);
     for bad in [mistyped(&token), forged(&token)] {
         assert_eq!(client.ask(attach(9, &bad)), Err(EACCES));
     }
@@ -146,7 +132,7 @@ fn walks_follow_the_protocols_rules() {
 #[test]
 fn remove_never_takes_a_file_that_has_replaced_the_fids_own() {
     let (server, token) = with_file("rwlu");
-    let mut client = with_file_open(&server, &token);
+    let mut client = NineP::with_file_open(&server, &token);
     server.run("mv main:/f main:/moved");
     server.put("f", b"another");
     assert_eq!([client.ask(message(REMOVE, 1)), client.ask(message(CLUNK, 1))], [Err(ESTALE), Err(EBADF)]);
@@ -165,7 +151,7 @@ fn a_page_written_back_through_an_appending_fid_is_not_repeated() {
 #[test]
 fn a_script_is_never_locked_out_by_its_own_descriptor() {
     let (server, token) = with_file("rw");
-    let mut client = with_file_open(&server, &token);
+    let mut client = NineP::with_file_open(&server, &token);
     for (process, kind) in [(100, EXCLUSIVE), (101, UNLOCK), (102, EXCLUSIVE)] {
         let flock = message(LOCK, 1).raw(&[kind]).word(0).long(0).long(0).word(process).text("host");
         assert_eq!(client.ask(flock), Ok(vec![0]));
@@ -175,7 +161,7 @@ fn a_script_is_never_locked_out_by_its_own_descriptor() {
 #[test]
 fn extended_attributes_are_set_read_listed_and_removed() {
     let (server, token) = with_file("rw");
-    let (mut client, value) = (with_file_open(&server, &token), noise(1, 65_536));
+    let (mut client, value) = (NineP::with_file_open(&server, &token), noise(1, 65_536));
     let set = |client: &mut NineP, size: usize, value: &[u8], flags| {
         client.ask(walk(1, 2, &[])).unwrap();
         client.ask(message(XATTRCREATE, 2).text("user.big").long(size as u64).word(flags))?;
@@ -201,7 +187,7 @@ fn extended_attributes_are_set_read_listed_and_removed() {
 #[test]
 fn a_lock_holds_against_another_client_until_it_is_released() {
     let (server, token) = with_file("rw");
-    let [mut holder, mut other] = [(); 2].map(|()| with_file_open(&server, &token));
+    let [mut holder, mut other] = [(); 2].map(|()| NineP::with_file_open(&server, &token));
     assert_eq!([holder.ask(lock(1, EXCLUSIVE, 0)), other.ask(lock(1, 0, 0))], [Ok(vec![0]), Ok(vec![1])]);
     let in_the_way = other.ask(message(GETLOCK, 1).raw(&[UNLOCK]).long(0).long(0).word(7).text("")).unwrap();
     assert_eq!(in_the_way, message(0, 0).raw(&[EXCLUSIVE]).long(10).long(5).word(42).text("host").body[4..]);
@@ -215,7 +201,7 @@ fn a_lock_holds_against_another_client_until_it_is_released() {
 #[test]
 fn flush_cancels_a_waiting_lock_and_otherwise_follows_the_reply() {
     let (server, token) = with_file("rw");
-    let [mut holder, mut client] = [(); 2].map(|()| with_file_open(&server, &token));
+    let [mut holder, mut client] = [(); 2].map(|()| NineP::with_file_open(&server, &token));
     holder.ask(lock(1, EXCLUSIVE, 0)).unwrap();
     let mut tags_after = |messages: &[(u16, Message)], replies| {
         client
@@ -251,7 +237,7 @@ fn a_session_frees_all_that_it_held_however_it_ends() {
     ];
     let (server, token) = with_file("rwlu");
     for end in endings {
-        let [mut client, mut other] = [(); 2].map(|()| with_file_open(&server, &token));
+        let [mut client, mut other] = [(); 2].map(|()| NineP::with_file_open(&server, &token));
         client.ask(lock(1, EXCLUSIVE, 0)).unwrap();
         server.run("rm main:/f");
         assert_eq!((client.read(1, 0, 9).unwrap(), other.objects()), (b"content".to_vec(), 2));
@@ -279,7 +265,7 @@ fn a_unix_socket_serves_too_and_is_taken_over_after_a_kill() {
 #[test]
 fn a_malformed_frame_ends_only_its_own_connection() {
     let (server, token) = with_file("rw");
-    let mut bystander = with_file_open(&server, &token);
+    let mut bystander = NineP::with_file_open(&server, &token);
     let claims_more =
         [message(WRITE, 1).long(0).word(u32::MAX), message(WALK, 0).word(1).raw(&[1, 0, 0xff, 0xff])];
     let frames = [vec![0; 7], vec![0xff; 7], walk(ROOT, 1, &[".."; 17]).frame(1), message(READ, 1).frame(1)];

@@ -35,15 +35,20 @@ pub const CLUNK: u8 = 120;
 pub const REMOVE: u8 = 122;
 
 pub const ENOENT: u32 = 2;
+pub const EIO: u32 = 5;
 pub const EBADF: u32 = 9;
 pub const EACCES: u32 = 13;
 pub const EINVAL: u32 = 22;
 pub const EROFS: u32 = 30;
 pub const ENODATA: u32 = 61;
 pub const ESTALE: u32 = 116;
+pub const EDQUOT: u32 = 122;
 
 pub const ROOT: u32 = 0;
 pub const READ_WRITE: u32 = 2;
+pub const EXCLUSIVE: u8 = 1;
+pub const UNLOCK: u8 = 2;
+pub const WAIT: u32 = 1;
 
 #[derive(Clone)]
 pub struct Message {
@@ -89,6 +94,10 @@ pub fn write(fid: u32, offset: u64, data: &[u8]) -> Message {
     message(WRITE, fid).long(offset).word(data.len() as u32).raw(data)
 }
 
+pub fn lock(fid: u32, kind: u8, flags: u32) -> Message {
+    message(LOCK, fid).raw(&[kind]).word(flags).long(10).long(5).word(42).text("host")
+}
+
 pub fn attach(fid: u32, path: &str) -> Message {
     message(ATTACH, fid).word(u32::MAX).text("").text(path).word(0)
 }
@@ -112,6 +121,13 @@ impl NineP {
         Self::connect(server).start(path, 1 << 16)
     }
 
+    /// As [`NineP::attached`], with the file `f` open as fid 1.
+    pub fn with_file_open(server: &Server, path: &str) -> Self {
+        let mut client = Self::attached(server, path);
+        client.open(1, &["f"], READ_WRITE).unwrap();
+        client
+    }
+
     pub fn start(mut self, path: &str, msize: u32) -> Self {
         self.ask(message(VERSION, msize).text("9P2000.L")).unwrap();
         self.ask(attach(ROOT, path)).unwrap();
@@ -132,6 +148,11 @@ impl NineP {
         let mut body = vec![0; u32::from_le_bytes(*header.first_chunk().unwrap()) as usize - 7];
         self.0.read_exact(&mut body).unwrap();
         Some((u16::from_le_bytes([header[5], header[6]]), Message { kind: header[4], body }))
+    }
+
+    /// The tag and the kind of the next reply.
+    pub fn next_reply(&mut self) -> (u16, u8) {
+        self.receive().map(|(tag, reply)| (tag, reply.kind)).unwrap()
     }
 
     /// The body of the reply, or its error number.

@@ -3,7 +3,8 @@
 use std::fs;
 use std::process::Command;
 
-use crate::server::{Server, mistyped, noise, succeeded};
+use crate::home::succeeded;
+use crate::server::{Server, mistyped, noise};
 
 fn text_of(program: &str, arguments: &[&str]) -> String {
     String::from_utf8(succeeded(Command::new(program).args(arguments).output().unwrap())).unwrap()

@@ -85,7 +85,7 @@ fn every_mangled_call_is_answered() {
 #[test]
 fn the_portmapper_names_the_port_over_tcp_and_udp() {
     let server = Server::configured("", &["--portmapper", "0"]);
-    let (port, nfs_port) = (server.port_of("portmapper"), u32::from(server.nfs));
+    let (port, nfs_port) = (server.process().port_of("portmapper"), u32::from(server.nfs));
     let (mut tcp, udp) = (Nfs::connect(port), UdpSocket::bind("127.0.0.1:0").unwrap());
     udp.set_read_timeout(Some(PATIENCE)).unwrap();
     udp.connect(("127.0.0.1", port)).unwrap();

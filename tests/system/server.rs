@@ -1,26 +1,26 @@
-//! A `helixfs serve` of the test's own, on loopback ports that the system picks.
+//! A `helixfs serve` or `helixfs gateway` of the test's own, on loopback ports that the system picks.
 
-use std::ffi::OsStr;
-use std::fs::{self, File};
-use std::io::{BufRead, BufReader, Write};
+use std::fs;
 use std::net::TcpStream;
-use std::path::PathBuf;
-use std::process::{Child, Command, Output, Stdio};
+use std::ops::Deref;
 use std::time::{Duration, Instant};
 
-use tempfile::TempDir;
+use rustix::process::Signal;
 
-pub const BINARY: &str = env!("CARGO_BIN_EXE_helixfs");
+use crate::home::Home;
+use crate::process::Process;
+
 /// Only ends a test that would otherwise hang.
 pub const PATIENCE: Duration = Duration::from_secs(60);
 
+/// A process that serves, and the user who runs it.
 pub struct Server {
-    pub home: TempDir,
+    process: Option<Process>,
+    home: Home,
     pub native: u16,
     pub nfs: u16,
     pub ninep: u16,
     arguments: Vec<String>,
-    process: Option<Child>,
 }
 
 impl Server {
@@ -29,119 +29,100 @@ impl Server {
     }
 
     pub fn configured(config: &str, arguments: &[&str]) -> Self {
+        let home = Home::new();
+        fs::write(home.path("helixfs.toml"), config).unwrap();
+        Self::running(home, &[&["serve"], arguments].concat())
+    }
+
+    /// A server with no gateway of its own.
+    pub fn of_volumes() -> Self {
+        Self::configured("", &["--nfs", "off", "--9p", "off"])
+    }
+
+    /// A gateway to the servers at these ports.
+    pub fn gateway(servers: &[u16], arguments: &[&str]) -> Self {
+        let servers: Vec<_> = servers.iter().map(|port| format!("127.0.0.1:{port}")).collect();
+        Self::running(Home::new(), &[&["gateway", "--join", &servers.join(",")], arguments].concat())
+    }
+
+    fn running(home: Home, arguments: &[&str]) -> Self {
         let arguments = arguments.iter().map(ToString::to_string).collect();
-        let mut server =
-            Self { home: TempDir::new().unwrap(), native: 0, nfs: 0, ninep: 0, arguments, process: None };
-        fs::write(server.path("helixfs.toml"), config).unwrap();
+        let mut server = Self { process: None, home, native: 0, nfs: 0, ninep: 0, arguments };
         server.restart();
         server
     }
 
-    /// Kills the server if it runs, and starts it again on the same ports.
+    /// Kills the process if it runs, and starts it again on the same ports.
     pub fn restart(&mut self) {
         self.kill();
-        let [native, nfs, ninep] = [self.native, self.nfs, self.ninep].map(|port| port.to_string());
-        let mut command = self.command(["serve", "--listen", &native, "--nfs", &nfs, "--9p", &ninep]);
+        let mut command = self.command(&self.arguments);
         command.args(self.path("helixfs.toml").exists().then_some("--config=helixfs.toml"));
-        command.args(&self.arguments).stdout(Stdio::piped()).stderr(File::create(self.path("log")).unwrap());
-        let process = self.process.insert(command.spawn().unwrap());
-        let mut line = String::new();
-        BufReader::new(process.stdout.take().unwrap()).read_line(&mut line).unwrap();
-        assert_eq!(line, "ready\n", "{}", self.log());
-        [self.native, self.nfs, self.ninep] = ["commands", "NFS", "9P"].map(|service| self.port_of(service));
+        let listen = (self.arguments[0] == "serve").then_some(("--listen", self.native));
+        for (flag, port) in [("--nfs", self.nfs), ("--9p", self.ninep)].into_iter().chain(listen) {
+            if !self.arguments.windows(2).any(|given| given == [flag, "off"]) {
+                command.args([flag, &port.to_string()]);
+            }
+        }
+        let process = self.process.insert(Process::start(command, self.home.path("log")));
+        [self.native, self.nfs, self.ninep] = ["commands", "NFS", "9P"].map(|name| process.port_of(name));
     }
 
-    pub fn port_of(&self, service: &str) -> u16 {
-        let log = self.log();
-        let line = log.lines().find(|line| line.trim_start().starts_with(service)).unwrap();
-        line.rsplit(':').next().unwrap().parse().unwrap()
+    pub fn process(&self) -> &Process {
+        self.process.as_ref().unwrap()
+    }
+
+    pub fn address(&self) -> String {
+        format!("127.0.0.1:{}", self.native)
     }
 
     pub fn kill(&mut self) {
-        if let Some(mut process) = self.process.take() {
-            process.kill().unwrap();
-            process.wait().unwrap();
-        }
+        self.process = None;
     }
 
-    /// Sends SIGTERM, and says whether the server then ended successfully.
     pub fn terminate(&mut self) -> bool {
-        let mut process = self.process.take().unwrap();
-        rustix::process::kill_process(
-            rustix::process::Pid::from_child(&process),
-            rustix::process::Signal::TERM,
-        )
-        .unwrap();
-        process.wait().unwrap().success()
-    }
-
-    pub fn path(&self, name: &str) -> PathBuf {
-        self.home.path().join(name)
+        self.process.take().unwrap().terminate()
     }
 
     pub fn log(&self) -> String {
         fs::read_to_string(self.path("log")).unwrap()
     }
 
-    pub fn command(&self, arguments: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Command {
-        let mut command = Command::new(BINARY);
-        command.args(arguments).env("HELIXFS_HOME", self.home.path()).env_remove("HELIXFS_LOG");
-        command.current_dir(self.home.path());
-        command
-    }
-
-    /// Runs `helixfs` with the words of `line` as its arguments.
-    pub fn attempt(&self, line: &str, input: &[u8]) -> Output {
-        let mut command = self.command(line.split(' '));
-        let mut process =
-            command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
-        // A command that fails early does not read it.
-        let _ = process.stdin.take().unwrap().write_all(input);
-        process.wait_with_output().unwrap()
-    }
-
-    pub fn run(&self, line: &str) -> String {
-        String::from_utf8(succeeded(self.attempt(line, b""))).unwrap()
-    }
-
-    /// The message of a command that must fail.
-    pub fn refuse(&self, line: &str, input: &str) -> String {
-        let output = self.attempt(line, input.as_bytes());
-        assert!(!output.status.success(), "`{line}` succeeded");
-        String::from_utf8(output.stderr).unwrap()
-    }
-
-    pub fn put(&self, path: &str, data: &[u8]) {
-        succeeded(self.attempt(&format!("put - main:/{path}"), data));
-    }
-
-    pub fn cat(&self, path: &str) -> Vec<u8> {
-        succeeded(self.attempt(&format!("cat main:/{path}"), b""))
-    }
-
-    pub fn share(&self, path: &str, rights: &str) -> String {
-        self.run(&format!("share main:/{path} --rights {rights}")).trim_end().to_owned()
-    }
-
-    pub fn revoke(&self, token: &str) {
-        succeeded(self.attempt("revoke", token.as_bytes()));
-    }
-}
-
-impl Drop for Server {
-    fn drop(&mut self) {
-        self.kill();
-        if !std::thread::panicking() {
-            let log = self.log();
-            assert!(!log.contains("panicked") && !log.contains("hx1"), "{log}");
+    /// Notes what is on the disk now. A kill alone loses little, as the page cache outlives it.
+    pub fn note_disk(&self) {
+        self.process().signal(Signal::STOP);
+        eventually(|| self.process().is_stopped());
+        fs::create_dir(self.path("noted")).unwrap();
+        for file in fs::read_dir(self.path("volumes/main")).unwrap().map(Result::unwrap) {
+            if file.file_name() != "reserve" {
+                fs::copy(file.path(), self.path("noted").join(file.file_name())).unwrap();
+            }
         }
+        self.process().signal(Signal::CONT);
+    }
+
+    /// Starts again as after a power cut that lost all since [`Server::note_disk`].
+    pub fn restart_from_noted_disk(&mut self) {
+        self.kill();
+        fs::remove_dir_all(self.path("volumes/main")).unwrap();
+        fs::rename(self.path("noted"), self.path("volumes/main")).unwrap();
+        self.restart();
+    }
+
+    /// The audit log's lines of one kind.
+    pub fn audited(&self, event: &str) -> serde_json::Value {
+        let log = fs::read_to_string(self.path("volumes/main/audit.jsonl")).unwrap();
+        assert!(!log.contains("hx1"), "{log}");
+        let lines = log.lines().map(|line| serde_json::from_str::<serde_json::Value>(line).unwrap());
+        lines.filter(|line| line["event"] == event).collect()
     }
 }
 
-/// The standard output of a program that must have succeeded.
-pub fn succeeded(output: Output) -> Vec<u8> {
-    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-    output.stdout
+impl Deref for Server {
+    type Target = Home;
+
+    fn deref(&self) -> &Home {
+        &self.home
+    }
 }
 
 pub fn connect(port: u16) -> TcpStream {

@@ -7,6 +7,7 @@ use std::os::unix::fs::MetadataExt;
 use helixfs_protocol::network::RemoteServer;
 use helixfs_protocol::{Caller, Error, Identity, Owner, Refusal, Server as _, Token, VolumeId, op};
 
+use crate::home::says;
 use crate::nfs_client::Nfs;
 use crate::ninep_client::{LCREATE, NineP, READ_WRITE, ROOT, message, write};
 use crate::server::{Server, connect, eventually, is_closed, noise};
@@ -28,18 +29,14 @@ fn a_first_start_says_what_to_do_next_and_keeps_its_secrets_private() {
 fn a_second_server_is_kept_off_a_volume_and_its_ports() {
     let server = Server::start();
     assert!(server.refuse("serve --listen 0 --nfs off --9p off", "").contains("another server is using it"));
-    let taken = format!("serve --volume other --listen 0 --nfs {} --9p off", server.nfs);
+    let taken = format!("serve --data other --listen 0 --nfs {} --9p off", server.nfs);
     assert!(server.refuse(&taken, "").contains("choose another address with --nfs"));
 }
 
 #[test]
 fn a_folder_of_other_files_is_not_made_a_volume() {
     let server = Server::start();
-    assert!(
-        server
-            .refuse("serve --data . --volume keyring --listen 0 --nfs off --9p off", "")
-            .contains("not empty")
-    );
+    says(server.refuse("serve --data . --volume keyring --listen 0 --nfs off --9p off", ""), "not empty");
     assert_eq!(fs::read_dir(server.path("keyring")).unwrap().count(), 1);
 }
 

@@ -38,11 +38,14 @@ impl Duty {
         let log = &core.store.log;
         match self {
             Self::Write => log.write(),
-            Self::Sync if on_schedule => log.sync().and_then(|()| log.raise_mark()),
+            Self::Sync if on_schedule => {
+                core.audit.sync();
+                log.sync().and_then(|()| log.raise_mark())
+            }
             Self::Sync => log.sync(),
             Self::Checkpoint => core.store.checkpoint(),
             Self::Reclaim => {
-                if core.reclaimer.round(&core.store, &core.opens) {
+                if core.reclaim() {
                     core.reclaimer.due.ring();
                 }
                 Ok(())
@@ -96,7 +99,9 @@ impl Drop for Background {
             // A panic has been reported by now, and the next start recovers as after any crash.
             let _ = thread.join();
         }
-        // Either failure has been logged, and means only that the next start has more to do.
+        self.core.audit.sync();
+        // A failure has been logged, and means only that the next start has more to do.
+        let _ = self.core.uses.store(&self.core.store);
         let _ = self.core.store.checkpoint().and_then(|()| self.core.store.log.raise_mark());
         self.core.store.log.close();
     }

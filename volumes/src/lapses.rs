@@ -1,20 +1,28 @@
-//! Takes openings and locks from those who have lost the access through which they got them.
+//! Takes openings, instances and locks from those who have lost the access through which they got them.
 //!
 //! Their own requests are refused at once. This is for the space and the locks that others wait for.
 
-use helixfs_protocol::Result;
+use helixfs_protocol::{Error, ObjectId, Result, ViewId};
 
-use crate::grants::{self, Lineage};
+use crate::instances::Instances;
 use crate::objects::Inode;
-use crate::opens::Opens;
+use crate::opens::{Hold, Opens};
 use crate::store::Store;
+use crate::views::{self, View};
 
-pub fn end_lapsed(store: &Store, opens: &Opens) -> Result<()> {
-    opens.close_views(|view| store.read(|index| Ok(Lineage::of_live_view(index, view)?.is_none())))?;
-    opens.unlock_moved(|view, object| {
+pub fn end_lapsed(store: &Store, opens: &Opens, instances: &Instances) -> Result<()> {
+    let has_left = |view: ViewId, object: ObjectId| {
         store.read(|index| {
-            Inode::find(index, object)?
-                .map_or(Ok(true), |inode| Ok(!grants::view_holds(index, view, &inode)?))
+            Inode::find(index, object)?.map_or(Ok(true), |inode| Ok(!views::holds(index, view, &inode)?))
         })
-    })
+    };
+    opens.close_views(|view| store.read(|index| Ok(View::load_live(index, view)?.is_none())))?;
+    opens.unlock_moved(has_left)?;
+    for instance in instances.held() {
+        let (view, object) = (instance.original.view, instance.original.object);
+        if has_left(view, object)? && opens.hold(instance.agent, view, object) == Hold::None {
+            instance.end(Error::Lapsed);
+        }
+    }
+    Ok(())
 }

@@ -14,6 +14,7 @@ mod log;
 mod store;
 
 mod content;
+mod tallies;
 
 mod objects;
 
@@ -23,11 +24,19 @@ mod seals;
 
 mod grants;
 mod locks;
-mod opens;
 mod receipts;
+mod uses;
+
+mod audit;
+mod instances;
+mod opens;
+mod quotas;
+mod views;
 
 mod cleaner;
 mod lapses;
+mod logger;
+mod removal;
 
 mod reclaim;
 
@@ -36,5 +45,8 @@ mod agent;
 mod background;
 mod volume;
 
+mod host;
+
+pub use host::Host;
 pub use limits::Tuning;
 pub use volume::Volume;

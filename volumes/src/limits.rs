@@ -44,25 +44,62 @@ pub const OPENS_PER_AGENT: usize = 1 << 16;
 pub const OPENS: usize = 1 << 19;
 pub const LOCKS_PER_FILE: usize = 4096;
 pub const LOCKS: usize = 1 << 18;
-pub const LOCK_WAITERS_PER_AGENT: usize = 64;
 pub const LOCK_HOST_LENGTH: usize = 255;
+
+pub const INSTANCES_PER_AGENT: usize = 1024;
+pub const INSTANCES: usize = 1 << 14;
+pub const WAITERS_PER_OBJECT: usize = 1024;
+/// Entries in which the open instances of directories differ from the live ones.
+pub const PRIVATE_ENTRIES: usize = 1 << 18;
+pub const PRIVATE_ENTRIES_PER_INSTANCE: usize = 1 << 16;
+/// Names that one commit of a directory changes.
+pub const EDITS_PER_INSTANCE: usize = 4096;
 
 /// With names of 255 bytes, this many fill the 64 KiB that Linux allows a list of them.
 pub const XATTRS_PER_OBJECT: u16 = 256;
 
-/// Grants between the owner's and any other.
-pub const GRANT_DEPTH: usize = 32;
+/// Ancestors of one grant, the links that it was reached through and their ancestors included.
+pub const GRANT_ANCESTORS: usize = 32;
 /// Grants derived from one that is not the owner's. They are all revoked in one transaction.
 pub const GRANT_DESCENDANTS: u64 = 10_000;
 pub const GRANTS: u64 = 1_000_000;
-/// Bytes of paths in one page of a list of grants.
-pub const GRANT_PAGE_BYTES: usize = 256 << 10;
+/// Bytes of paths in one page of a list of grants, locks or users.
+pub const PAGE_PATH_BYTES: usize = 256 << 10;
 /// How long an expired grant stays in listings.
 pub const EXPIRED_GRANTS_KEPT: Duration = Duration::from_secs(7 * 24 * 3600);
+/// How long the last use of a grant may be known only in memory.
+pub const LAST_USE_INTERVAL: Duration = Duration::from_secs(60);
 
-/// The latest requests whose ids are stored, to be recognised if they come again after a restart.
+/// Links that one path crosses.
+pub const LINK_CHAIN: usize = 16;
+/// Chains of links that have been crossed from one grant.
+pub const VIEWS_PER_GRANT: u64 = 1 << 16;
+
+/// Logins of one user. A further one ends the oldest.
+pub const LOGINS_PER_USER: usize = 256;
+/// Passwords being hashed at once in this process.
+pub const PASSWORD_HASHERS: usize = 2;
+/// Client networks are scattered over this many lanes, each with room for so many attempts.
+pub const LOGIN_LANES: usize = 256;
+pub const LOGINS_PER_NETWORK: usize = 32;
+/// The delay after a first failed login, which doubles up to the second figure.
+pub const LOGIN_DELAYS: [Duration; 2] = [Duration::from_millis(250), Duration::from_secs(2)];
+pub const LOGIN_FAILURES_KEPT: Duration = Duration::from_secs(600);
+
+pub const AUDIT_FILE_BYTES: u64 = 16 << 20;
+pub const AUDIT_FILES: u32 = 8;
+/// Refusals, or failed logins, that are audited in full before only one a second is.
+pub const AUDITED_BURST: u32 = 100;
+pub const AUDITED_PATH_BYTES: usize = 4096;
+
+/// Volumes of one server. Each has four threads.
+pub const VOLUMES: usize = 256;
+/// Earlier starts of which the volume knows how many changes survived.
+pub const SURVIVORS: usize = 64;
+
+/// The latest requests whose ids are stored, to be recognised if they come again.
 pub const RECEIPTS: u64 = 8192;
-/// How long after a start they are recognised.
+/// How long they are recognised, counted from a start if there has been one since.
 pub const RECEIPT_LIFETIME: Duration = Duration::from_secs(600);
 
 /// Sizes that may differ from one run to the next without changing the format.

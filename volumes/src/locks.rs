@@ -90,6 +90,15 @@ impl Locks {
         true
     }
 
+    /// The opening behind each lock on a file.
+    pub fn openings_of(&self, file: ObjectId) -> impl Iterator<Item = (AgentId, OpenId)> {
+        self.by_file.get(&file).into_iter().flatten().map(|held| (held.agent, held.open))
+    }
+
+    pub fn files(&self) -> impl Iterator<Item = ObjectId> {
+        self.by_file.keys().copied()
+    }
+
     /// The opening behind each lock.
     pub fn openings(&self) -> impl Iterator<Item = (ObjectId, AgentId, OpenId)> {
         self.by_file.iter().flat_map(|(file, held)| held.iter().map(|held| (*file, held.agent, held.open)))

@@ -3,29 +3,40 @@
 use std::ops::{Deref, DerefMut};
 
 use helixfs_protocol::{
-    Attributes, Before, Device, Error, GrantId, Kind, ObjectId, Owner, Result, Timestamp,
+    Attributes, Before, Device, Error, Kind, ObjectId, Owner, Result, Timestamp, Usage, ViewId, limits,
 };
 
-use crate::content;
 use crate::format::{BLOCK, Body, Directory, File, Object, keys};
 use crate::index::{Index, Until};
 use crate::store::Transaction;
+use crate::{content, tallies};
+
+/// What a link that cannot be crossed points to, as a symbolic link. The slash keeps anything from
+/// being made there.
+pub const ENDED_LINK: &[u8] = b"(this link has ended)/";
 
 /// An object's record together with its id.
 #[derive(Clone, Debug)]
 pub struct Inode {
     pub id: ObjectId,
     record: Object,
+    /// Where it counts in the tallies and for how much, unless it is new.
+    charged: Option<(Option<ObjectId>, Usage)>,
 }
 
 impl Inode {
     pub fn find(index: &Index, id: ObjectId) -> Result<Option<Self>> {
-        Ok(index.get(&keys::object(id))?.map(|record| Self { id, record }))
+        Ok(index.get(&keys::object(id))?.map(|record| Self::stored(id, record)))
     }
 
     /// An object that another record refers to.
     pub fn load(index: &Index, id: ObjectId) -> Result<Self> {
-        Ok(Self { id, record: index.require(&keys::object(id))? })
+        Ok(Self::stored(id, index.require(&keys::object(id))?))
+    }
+
+    fn stored(id: ObjectId, record: Object) -> Self {
+        let inode = Self { id, record, charged: None };
+        Self { charged: Some((inode.account, inode.usage())), ..inode }
     }
 
     /// A new object without a name, for the caller to save.
@@ -34,10 +45,9 @@ impl Inode {
         body: Body,
         mode: u32,
         owner: Owner,
-        creator: GrantId,
+        creator: ViewId,
     ) -> Self {
         transaction.totals.last_object += 1;
-        transaction.totals.objects += 1;
         let now = transaction.now;
         let record = Object {
             epoch: transaction.totals.epoch,
@@ -45,22 +55,81 @@ impl Inode {
             owner,
             names: 0,
             place: None,
+            account: None,
             creator,
+            private: None,
             xattrs: 0,
+            xattr_bytes: 0,
             accessed: now,
             modified: now,
             changed: Timestamp::default(),
             created: now,
             body,
         };
-        Self { id: ObjectId(transaction.totals.last_object), record }
+        Self { id: ObjectId(transaction.totals.last_object), record, charged: None }
     }
 
     /// Clients judge their caches by the change time, so it moves forward even if the clock does not.
     pub fn save(&mut self, transaction: &mut Transaction<'_>) -> Result<()> {
         self.changed = transaction.now.max(self.changed.successor());
         self.epoch = transaction.totals.epoch;
+        self.account = self.place.map(|place| place.directory).or(self.account);
+        self.charge(transaction)?;
         transaction.put(keys::object(self.id), &self.record)
+    }
+
+    /// Brings the tallies up to date with where it is and what it holds.
+    fn charge(&mut self, transaction: &mut Transaction<'_>) -> Result<()> {
+        let (account, usage, nothing) = (self.account, self.usage(), Usage::default());
+        match self.charged.replace((account, usage)) {
+            Some(charged) if charged == (account, usage) => Ok(()),
+            Some((earlier, was)) if earlier == account => {
+                tallies::adjust(transaction, account, usage, was).map(drop)
+            }
+            charged => {
+                let below = if self.is_directory() {
+                    tallies::place(transaction, self.id, account)?
+                } else {
+                    nothing
+                };
+                let depth = tallies::adjust(transaction, account, usage + below, nothing)?;
+                match charged {
+                    Some((earlier, was)) => {
+                        tallies::adjust(transaction, earlier, nothing, was + below).map(drop)
+                    }
+                    None if depth > limits::PATH_DEPTH => Err(Error::NameTooLong),
+                    None => Ok(()),
+                }
+            }
+        }
+    }
+
+    /// What it counts for itself, without what lies below it.
+    pub fn usage(&self) -> Usage {
+        let borrowed = self.private.map_or(0, |private| private.borrowed);
+        Usage {
+            bytes: self.content_bytes().saturating_sub(borrowed).saturating_add(self.xattr_bytes),
+            objects: 1,
+        }
+    }
+
+    /// In whole blocks, and without holes.
+    pub fn content_bytes(&self) -> u64 {
+        let Body::File(file) = &self.body else { return 0 };
+        file.content.root.map_or(0, |root| root.blocks).saturating_mul(BLOCK as u64)
+    }
+
+    /// Whether a link leads to it.
+    pub fn is_kept(&self, index: &Index) -> Result<bool> {
+        Ok(index.get(&keys::keepers(self.id))?.is_some())
+    }
+
+    pub fn is_alive(&self, index: &Index) -> Result<bool> {
+        Ok(self.names > 0 || self.is_kept(index)?)
+    }
+
+    pub fn has_entries(&self) -> bool {
+        matches!(&self.body, Body::Directory(directory) if directory.entries > 0)
     }
 
     /// Keeps an object without a name until nobody has it open, or the server restarts.
@@ -79,15 +148,23 @@ impl Inode {
             }
         }
         transaction.remove(keys::object(self.id));
-        transaction.totals.objects = transaction.totals.objects.saturating_sub(1);
-        Ok(())
+        if self.is_directory() {
+            tallies::retire(transaction, self.id)?;
+        }
+        let (account, was) = self.charged.unwrap_or_default();
+        tallies::adjust(transaction, account, Usage::default(), was).map(drop)
+    }
+
+    pub fn destroy_orphan(self, transaction: &mut Transaction<'_>) -> Result<()> {
+        transaction.remove(keys::orphan(self.id));
+        self.destroy(transaction)
     }
 
     pub fn kind(&self) -> Kind {
         match self.body {
             Body::File(_) => Kind::File,
             Body::Directory(_) => Kind::Directory,
-            Body::Symlink(_) => Kind::Symlink,
+            Body::Symlink(_) | Body::Link { .. } => Kind::Symlink,
             Body::Fifo => Kind::Fifo,
             Body::Socket => Kind::Socket,
             Body::CharacterDevice(_) => Kind::CharacterDevice,
@@ -97,6 +174,10 @@ impl Inode {
 
     pub fn is_directory(&self) -> bool {
         self.kind() == Kind::Directory
+    }
+
+    pub fn is_link(&self) -> bool {
+        matches!(self.body, Body::Link { .. })
     }
 
     pub fn file(&mut self) -> Result<&mut File> {
@@ -123,15 +204,16 @@ impl Inode {
             Body::File(file) => file.content.size,
             Body::Directory(_) => BLOCK as u64,
             Body::Symlink(target) => target.len() as u64,
+            Body::Link { .. } => ENDED_LINK.len() as u64,
             _ => 0,
         }
     }
 
-    pub fn attributes(&self, filesystem: u64) -> Attributes {
-        let (mut links, mut blocks, mut device) = (self.names, 0, Device::default());
+    /// `linked` says that it is the root of a link, which counts as a name if it has no other.
+    pub fn attributes(&self, filesystem: u64, inode: u64, linked: bool) -> Attributes {
+        let (mut links, mut device) = (self.names.max(linked.into()), Device::default());
         match &self.body {
-            Body::File(file) => blocks = file.content.root.map_or(0, |root| root.blocks),
-            Body::Directory(directory) if self.names > 0 => {
+            Body::Directory(directory) if links > 0 => {
                 links = u32::try_from(directory.subdirectories).unwrap_or(u32::MAX).saturating_add(2);
             }
             Body::CharacterDevice(numbers) | Body::BlockDevice(numbers) => device = *numbers,
@@ -144,10 +226,11 @@ impl Inode {
             uid: self.owner.uid,
             gid: self.owner.gid,
             size: self.size(),
-            used: blocks.saturating_mul(BLOCK as u64),
+            used: self.content_bytes(),
             device,
             filesystem,
-            inode: self.id.0,
+            inode,
+            linked,
             accessed: self.accessed,
             modified: self.modified,
             changed: self.changed,

@@ -25,6 +25,7 @@ struct Tables {
     by_object: BTreeMap<(ObjectId, AgentId, OpenId), Open>,
     by_agent: HashMap<AgentId, HashMap<OpenId, ObjectId>>,
     locks: Locks,
+    abandoned: u64,
 }
 
 struct Open {
@@ -57,7 +58,10 @@ impl Opens {
             return Err(Error::too_many("open files"));
         }
         if own.contains_key(&opening.id) {
-            return Err(Error::invalid("that opening is already in use"));
+            // A gateway repeats a request whose answer it did not get.
+            let same = |open: &Open| (open.view, open.access) == (view, opening.access);
+            let is_repeat = by_object.get(&(object, agent, opening.id)).is_some_and(same);
+            return if is_repeat { Ok(()) } else { Err(Error::invalid("that opening is already in use")) };
         }
         own.insert(opening.id, object);
         by_object
@@ -66,9 +70,10 @@ impl Opens {
     }
 
     pub fn close(&self, agent: AgentId, open: OpenId) {
-        let Tables { by_object, by_agent, locks } = &mut *self.tables.lock();
+        let Tables { by_object, by_agent, locks, abandoned } = &mut *self.tables.lock();
         if let Some(object) = by_agent.get_mut(&agent).and_then(|own| own.remove(&open)) {
-            by_object.remove(&(object, agent, open));
+            let closed = by_object.remove(&(object, agent, open));
+            *abandoned += u64::from(closed.is_some_and(|closed| closed.hold != Hold::None));
             if locks.close(object, agent, open) {
                 self.lock_freed.notify_waiters();
             }
@@ -85,28 +90,41 @@ impl Opens {
     /// Closes what was opened through views that have ended, so that it holds no space and no locks.
     pub fn close_views(&self, mut has_ended: impl FnMut(ViewId) -> Result<bool>) -> Result<()> {
         let views: BTreeSet<_> = self.tables.lock().by_object.values().map(|open| open.view).collect();
+        let mut ended = BTreeSet::new();
         for view in views {
-            if has_ended(view)? {
-                let tables = self.tables.lock();
-                let ended: Vec<_> = tables
-                    .by_object
-                    .iter()
-                    .filter(|(_, open)| open.view == view)
-                    .map(|(key, _)| *key)
-                    .collect();
-                drop(tables);
-                ended.into_iter().for_each(|(_, agent, open)| self.close(agent, open));
-                self.lock_freed.notify_waiters();
-            }
+            ended.extend(has_ended(view)?.then_some(view));
+        }
+        if !ended.is_empty() {
+            let tables = self.tables.lock();
+            let doomed = tables.by_object.iter().filter(|(_, open)| ended.contains(&open.view));
+            let doomed: Vec<_> = doomed.map(|(key, _)| *key).collect();
+            drop(tables);
+            doomed.into_iter().for_each(|(_, agent, open)| self.close(agent, open));
+            self.lock_freed.notify_waiters();
         }
         Ok(())
+    }
+
+    /// Counts the openings that have been closed while their object had no name.
+    pub fn abandoned(&self) -> u64 {
+        self.tables.lock().abandoned
+    }
+
+    pub fn is_locked(&self, file: ObjectId) -> bool {
+        self.with_locks(|locks| locks.openings_of(file).next().is_some())
+    }
+
+    /// Closes the openings through which a file is locked.
+    pub fn break_locks(&self, file: ObjectId) {
+        let locking: Vec<_> = self.with_locks(|locks| locks.openings_of(file).collect());
+        locking.iter().for_each(|&(agent, open)| self.close(agent, open));
     }
 
     /// What an opening of this object through this view allows.
     pub fn access(&self, agent: AgentId, open: OpenId, view: ViewId, object: ObjectId) -> Result<Access> {
         let tables = self.tables.lock();
         let open = tables.by_object.get(&(object, agent, open)).filter(|open| open.view == view);
-        open.map(|open| open.access).ok_or(Error::NotOpen)
+        open.map(|open| open.access).ok_or(Error::Lapsed)
     }
 
     pub fn is_open(&self, object: ObjectId) -> bool {
@@ -163,7 +181,7 @@ impl Opens {
         if tables.by_object.contains_key(&(object, agent, open)) {
             work(&mut tables.locks)
         } else {
-            Err(Error::NotOpen)
+            Err(Error::Lapsed)
         }
     }
 }

@@ -1,37 +1,64 @@
-//! Recognises a request that is sent again because the server stopped before it could reply.
+//! Recognises a request that is sent again because this server, or a gateway, stopped before it
+//! could reply.
 //!
 //! Its id is stored by the very transaction that carries it out. Without that, a `mkdir` caught by
 //! a crash would report that its own directory already exists.
 
-use std::collections::HashSet;
 use std::time::Instant;
 
+use foldhash::HashMap;
 use helixfs_protocol::{RequestId, Result};
+use parking_lot::Mutex;
 
 use crate::format::keys;
 use crate::index::{Index, Until};
 use crate::limits;
 use crate::store::Transaction;
 
-pub struct Receipts {
-    before_start: HashSet<RequestId>,
-    started: Instant,
+/// Says in which slot of the stored ring to look for an id. Only the ring says whether the request
+/// took effect, as its transaction may have failed.
+#[derive(Default)]
+pub struct Receipts(Mutex<Hints>);
+
+#[derive(Default)]
+struct Hints {
+    by_request: HashMap<RequestId, (u64, Instant)>,
+    by_slot: HashMap<u64, RequestId>,
+}
+
+impl Hints {
+    fn insert(&mut self, slot: u64, request: RequestId) {
+        if let Some(earlier) = self.by_slot.insert(slot, request)
+            && self.by_request.get(&earlier).is_some_and(|(was_in, _)| *was_in == slot)
+        {
+            self.by_request.remove(&earlier);
+        }
+        self.by_request.insert(request, (slot, Instant::now()));
+    }
 }
 
 impl Receipts {
     pub fn load(index: &Index) -> Result<Self> {
-        let records = index.scan(&keys::receipt(0), Until::EndOfTable, limits::RECEIPTS as usize)?;
-        Ok(Self { before_start: records.into_iter().map(|(_, id)| id).collect(), started: Instant::now() })
+        let mut hints = Hints::default();
+        for (key, request) in index.scan(&keys::receipt(0), Until::EndOfTable, limits::RECEIPTS as usize)? {
+            hints.insert(key.id, request);
+        }
+        Ok(Self(Mutex::new(hints)))
     }
 
     /// Says whether the request has already been carried out. If not, `transaction` is its receipt.
     pub fn check_in(&self, transaction: &mut Transaction<'_>, request: Option<RequestId>) -> Result<bool> {
         let Some(request) = request else { return Ok(false) };
-        if self.before_start.contains(&request) && self.started.elapsed() < limits::RECEIPT_LIFETIME {
+        let mut hints = self.0.lock();
+        if let Some(&(slot, at)) = hints.by_request.get(&request)
+            && at.elapsed() < limits::RECEIPT_LIFETIME
+            && transaction.get(&keys::receipt(slot))? == Some(request)
+        {
             return Ok(true);
         }
         transaction.totals.last_receipt += 1;
-        transaction.put(keys::receipt(transaction.totals.last_receipt % limits::RECEIPTS), &request)?;
-        Ok(false)
+        let slot = transaction.totals.last_receipt % limits::RECEIPTS;
+        hints.insert(slot, request);
+        transaction.put(keys::receipt(slot), &request).map(|()| false)
     }
 }

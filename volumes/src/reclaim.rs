@@ -1,17 +1,21 @@
-//! Gives space back: orphans, discarded content, long-expired grants and mostly unused segments.
+//! Gives space back: orphans, discarded content, ended grants and views, and mostly unused segments.
 
-use helixfs_protocol::{ObjectId, Result, Throttle};
+use std::time::Instant;
+
+use helixfs_protocol::{Error, ObjectId, Result, Throttle, ViewId};
 use parking_lot::Mutex;
-use tokio::sync::oneshot;
+use tokio::sync::{oneshot, watch};
 
 use crate::cleaner::Cleaner;
 use crate::format::keys;
 use crate::index::Until;
+use crate::instances::Instances;
 use crate::objects::Inode;
 use crate::opens::Opens;
-use crate::store::Store;
+use crate::store::{Store, Transaction};
+use crate::uses::Uses;
 use crate::waiting::Bell;
-use crate::{content, grants, lapses, limits};
+use crate::{content, directories, grants, lapses, limits, removal, views};
 
 /// Transactions of one kind before the other kinds of work get their turn.
 const BATCHES_PER_ROUND: usize = 1024;
@@ -21,6 +25,8 @@ pub struct Reclaimer {
     pub due: Bell,
     /// Requests that found the disk full. There are no more than there are requests in flight.
     needy: Mutex<Vec<oneshot::Sender<()>>>,
+    /// [`Opens::abandoned`] as it was before orphans were last destroyed.
+    destroyed: watch::Sender<u64>,
     /// Held across a round.
     progress: Mutex<Progress>,
     failures: Throttle,
@@ -30,6 +36,10 @@ pub struct Reclaimer {
 struct Progress {
     /// Garbage before this number has been dropped, or is damaged.
     next_garbage: u64,
+    /// The count of revocations when views were last swept, and where a sweep under way has got to.
+    swept_at: Option<u64>,
+    sweeping: Option<ViewId>,
+    uses_stored: Option<Instant>,
     cleaner: Cleaner,
 }
 
@@ -43,17 +53,33 @@ impl Reclaimer {
         let _ = finished.await;
     }
 
+    /// Has what was closed without a name destroyed now, and says whether there was any such thing.
+    pub async fn destroy_abandoned(&self, opens: &Opens) -> bool {
+        let abandoned = opens.abandoned();
+        let is_behind = *self.destroyed.borrow() < abandoned;
+        if is_behind {
+            self.due.ring();
+            // The sender is in `self`, so this cannot fail.
+            let _ = self.destroyed.subscribe().wait_for(|destroyed| *destroyed >= abandoned).await;
+        }
+        is_behind
+    }
+
     /// Does a bounded amount of work, and says whether more is waiting.
-    pub fn round(&self, store: &Store, opens: &Opens) -> bool {
+    pub fn round(&self, store: &Store, opens: &Opens, instances: &Instances, uses: &Uses) -> bool {
         let mut progress = self.progress.lock();
         let needy = std::mem::take(&mut *self.needy.lock());
         if store.log.check_health().is_err() {
+            self.destroyed.send_replace(opens.abandoned());
             return false;
         }
         let outcomes = [
             store.measure_free_bytes().map(|()| false),
-            forget_ended_grants(store, opens),
-            destroy_orphans(store, opens),
+            lapses::end_lapsed(store, opens, instances).map(|()| false),
+            forget_expired_grants(store),
+            progress.sweep_views(store),
+            progress.store_uses(store, uses).map(|()| false),
+            self.destroy_orphans(store, opens, instances),
             in_batches(store, || {
                 store.change(|transaction| content::drop_garbage(transaction, &mut progress.next_garbage))
             }),
@@ -73,6 +99,35 @@ impl Reclaimer {
         }
         more
     }
+
+    fn destroy_orphans(&self, store: &Store, opens: &Opens, instances: &Instances) -> Result<bool> {
+        let abandoned = opens.abandoned();
+        let outcome = destroy_orphans(store, opens, instances);
+        self.destroyed.send_replace(abandoned);
+        outcome
+    }
+}
+
+impl Progress {
+    fn sweep_views(&mut self, store: &Store) -> Result<bool> {
+        let revocations = Some(store.read(|index| index.require(&keys::totals()))?.revocations);
+        if self.sweeping.is_none() && std::mem::replace(&mut self.swept_at, revocations) != revocations {
+            self.sweeping = Some(ViewId(0));
+        }
+        in_batches(store, || {
+            let Some(from) = self.sweeping.take() else { return Ok(false) };
+            self.sweeping = store.change(|transaction| views::sweep(transaction, from))?;
+            Ok(true)
+        })
+    }
+
+    fn store_uses(&mut self, store: &Store, uses: &Uses) -> Result<()> {
+        if self.uses_stored.get_or_insert_with(Instant::now).elapsed() < limits::LAST_USE_INTERVAL {
+            return Ok(());
+        }
+        self.uses_stored = None;
+        uses.store(store)
+    }
 }
 
 /// Repeats a transaction for as long as it finds work, up to a round's worth.
@@ -86,8 +141,7 @@ fn in_batches(store: &Store, mut batch: impl FnMut() -> Result<bool>) -> Result<
     Ok(true)
 }
 
-fn forget_ended_grants(store: &Store, opens: &Opens) -> Result<bool> {
-    lapses::end_lapsed(store, opens)?;
+fn forget_expired_grants(store: &Store) -> Result<bool> {
     in_batches(store, || {
         store.change(|transaction| {
             let expired = grants::long_expired(transaction)?;
@@ -97,24 +151,44 @@ fn forget_ended_grants(store: &Store, opens: &Opens) -> Result<bool> {
 }
 
 /// Goes through all of them, as they are bounded by what can be open. A damaged one stops no other.
-fn destroy_orphans(store: &Store, opens: &Opens) -> Result<bool> {
+fn destroy_orphans(store: &Store, opens: &Opens, instances: &Instances) -> Result<bool> {
+    let is_in_use = |id| opens.is_open(id) || instances.owner_of(id).is_some();
     let (mut from, mut outcome) = (ObjectId(0), Ok(false));
     loop {
         let page = store
             .read(|index| index.scan(&keys::orphan(from), Until::EndOfTable, limits::BACKGROUND_BATCH))?;
         let Some((last, ())) = page.last() else { return outcome };
         from = ObjectId(last.id.saturating_add(1));
-        for id in page.iter().map(|(key, ())| ObjectId(key.id)).filter(|id| !opens.is_open(*id)) {
+        for id in page.iter().map(|(key, ())| ObjectId(key.id)).filter(|id| !is_in_use(*id)) {
             store.catch_up()?;
-            let destroyed = store.change(|transaction| {
+            let more = store.change(|transaction| {
                 // It may have been given a name, or opened again and closed, since it was listed.
-                if opens.is_open(id) || transaction.get(&keys::orphan(id))?.is_none() {
+                if is_in_use(id) || transaction.get(&keys::orphan(id))?.is_none() {
                     return Ok(false);
                 }
-                transaction.remove(keys::orphan(id));
-                Inode::load(transaction, id)?.destroy(transaction).map(|()| false)
+                wear_down(transaction, opens, id)
             });
-            outcome = outcome.and(destroyed);
+            outcome = outcome.and_then(|earlier| Ok(earlier | more?));
         }
     }
+}
+
+/// Destroys an orphan, or says that it has only started to. A directory that links alone had kept
+/// may be full, and loses a batch of entries at a time.
+fn wear_down(transaction: &mut Transaction<'_>, opens: &Opens, id: ObjectId) -> Result<bool> {
+    let mut orphan = Inode::load(transaction, id)?;
+    let batch = if orphan.has_entries() {
+        directories::list(transaction, id, 0, limits::BACKGROUND_BATCH)?
+    } else {
+        Vec::new()
+    };
+    if batch.is_empty() {
+        return orphan.destroy_orphan(transaction).map(|()| false);
+    }
+    for (_, listed) in batch {
+        let child = directories::find(transaction, id, &listed.name)?;
+        let child = child.ok_or_else(|| Error::Damaged("a directory lists a name that it lacks".into()))?;
+        removal::unlink(transaction, opens, &mut orphan, &listed.name, child)?;
+    }
+    orphan.save(transaction).map(|()| true)
 }

@@ -3,12 +3,14 @@
 use helixfs_protocol::{GrantId, Handle, ObjectId, Seal, Token, ViewId, VolumeId};
 use ring::hmac;
 
-use crate::format::Grant;
+use crate::format::{Grant, LINKED_VIEW};
 
 #[derive(Clone, Copy)]
 enum Purpose {
     Token = 1,
     Handle = 2,
+    View = 3,
+    Administrator = 4,
 }
 
 pub struct Sealer {
@@ -38,20 +40,29 @@ impl Sealer {
         }
     }
 
+    /// Keyed, so that nobody can search for two routes with one id.
+    pub fn view(&self, grant: &Grant, links: &[GrantId]) -> ViewId {
+        let mut message = [&[Purpose::View as u8][..], &grant.secret].concat();
+        message.extend(links.iter().flat_map(|link| link.0.to_le_bytes()));
+        ViewId(LINKED_VIEW | (u128::from_le_bytes(self.sign(&message).0) as u64 % LINKED_VIEW))
+    }
+
+    /// With a server's key, the seal of its administrator's token.
+    pub fn administrator(&self) -> Seal {
+        self.sign(&[Purpose::Administrator as u8])
+    }
+
     /// Covers the grant's secret, so nothing sealed for one grant fits another of the same number.
     fn seal(&self, purpose: Purpose, grant: &Grant, first: u64, second: u64) -> Seal {
         let mut message = [purpose as u8; 33];
         message[1..17].copy_from_slice(&grant.secret);
         message[17..25].copy_from_slice(&first.to_le_bytes());
         message[25..].copy_from_slice(&second.to_le_bytes());
-        let tag = hmac::sign(&self.key, &message);
+        self.sign(&message)
+    }
+
+    fn sign(&self, message: &[u8]) -> Seal {
+        let tag = hmac::sign(&self.key, message);
         Seal(std::array::from_fn(|index| tag.as_ref()[index]))
     }
-}
-
-pub fn random<const N: usize>() -> helixfs_protocol::Result<[u8; N]> {
-    let mut bytes = [0; N];
-    ring::rand::SecureRandom::fill(&ring::rand::SystemRandom::new(), &mut bytes)
-        .map_err(|_| helixfs_protocol::Error::invalid("the system gives no random numbers"))?;
-    Ok(bytes)
 }

@@ -1,31 +1,28 @@
 //! NFS version 3 and its MOUNT protocol (RFC 1813).
 
+mod doubts;
 mod listing;
 mod mount;
 mod procedures;
 mod reply_cache;
 mod wire;
 
-use std::net::IpAddr;
-use std::sync::Arc;
-
-use dashmap::DashMap;
 use helixfs_protocol::limits::TRANSFER;
 use helixfs_protocol::pipeline::{Frame, Peer};
-use helixfs_protocol::{Agent, Caller, Operation, Result, VolumeId};
+use helixfs_protocol::{Caller, Error, Operation, Result, VolumeId};
 use num_traits::FromPrimitive;
 
-use crate::Gateway;
 use crate::rpc::xdr::{Decoder, Encoder};
 use crate::rpc::{Call, MOUNT_PROGRAM, NFS_PROGRAM, NFS_VERSION, Programs, Rejection};
+use crate::{Gateway, limits};
+use doubts::Doubts;
 use procedures::Procedure;
 use reply_cache::ReplyCache;
 use wire::Fault;
 
 pub struct Service {
     gateway: Gateway,
-    /// NFSv3 opens nothing, so all clients of a volume share one agent.
-    agents: DashMap<VolumeId, Arc<dyn Agent>>,
+    doubts: Doubts,
     replies: ReplyCache,
 }
 
@@ -40,22 +37,13 @@ struct Exchange<'a> {
 
 impl Exchange<'_> {
     async fn ask<O: Operation>(&self, volume: VolumeId, operation: O) -> Result<O::Output> {
-        self.service.agent(volume, self.caller.address).await?.ask(&self.caller, operation).await
+        self.service.gateway.ask(volume, &self.caller, operation).await
     }
 }
 
 impl Service {
     pub fn new(gateway: Gateway) -> Self {
-        Self { gateway, agents: DashMap::new(), replies: ReplyCache::default() }
-    }
-
-    async fn agent(&self, volume: VolumeId, client: Option<IpAddr>) -> Result<Arc<dyn Agent>> {
-        if let Some(agent) = self.agents.get(&volume) {
-            return Ok(Arc::clone(&agent));
-        }
-        let agent = self.gateway.agent(volume, client).await?;
-        self.agents.insert(volume, Arc::clone(&agent));
-        Ok(agent)
+        Self { gateway, doubts: Doubts::default(), replies: ReplyCache::default() }
     }
 
     async fn answer_nfs(&self, call: Call, peer: &Peer) -> Result<Frame, Rejection> {
@@ -63,9 +51,11 @@ impl Service {
         if procedure == Procedure::Null {
             return Ok(call.accept().finish());
         }
-        let request =
-            procedure.changes_something().then(|| reply_cache::request_id(&call, procedure, peer.address));
-        let caller = Caller { identity: call.identity.clone(), address: peer.address, request };
+        let request = procedure
+            .changes_something()
+            .then(|| reply_cache::request_id(&call.arguments.0, (call.xid, procedure), &call.identity, peer));
+        let (address, patience) = (peer.address, limits::LOCK_PATIENCE);
+        let caller = Caller { address, patience, request, ..call.identity.clone().into() };
         let running = self.run(procedure, call, caller, peer);
         let (Ok(frame) | Err(frame)) = match request {
             Some(request) => self.replies.once(request, procedure, running).await,
@@ -79,17 +69,33 @@ impl Service {
         &self,
         procedure: Procedure,
         call: Call,
-        caller: Caller,
+        mut caller: Caller,
         peer: &Peer,
     ) -> Result<Frame, Frame> {
         let (xid, mut results) = (call.xid, call.accept());
         let status_at = results.length();
         results.put(nfsserve::nfs::nfsstat3::NFS3_OK);
+        // A write may be done twice, and its data is too much to hash.
+        let arguments =
+            caller.request.filter(|_| procedure != Procedure::Write).map(|_| call.arguments.0.clone());
+        let without_xid =
+            |arguments| reply_cache::request_id(arguments, (0, procedure), &call.identity, peer);
+        let first = arguments.as_ref().and_then(|arguments| self.doubts.take(|| without_xid(arguments)));
+        caller.request = first.or(caller.request);
+
         let mut exchange = Exchange { service: self, caller, arguments: call.arguments, results };
         let outcome = procedure.run(&mut exchange).await;
+        let is_in_doubt = match outcome {
+            Err(Fault::Failed(Error::Unreachable(_))) => true,
+            Err(Fault::Failed(Error::Busy(_))) => first.is_some(),
+            _ => false,
+        };
+        if let (true, Some(arguments), Some(first)) = (is_in_doubt, &arguments, exchange.caller.request) {
+            self.doubts.record(without_xid(arguments), first);
+        }
         let mut results = exchange.results;
         let was_considered = outcome.as_ref().err().is_none_or(Fault::is_verdict);
-        if was_considered {
+        if was_considered || matches!(outcome, Err(Fault::Failed(Error::Busy(_)))) {
             peer.welcome();
         }
         let Err(fault) = outcome else { return Ok(results.finish()) };

@@ -43,7 +43,7 @@ pub async fn answer(service: &Service, mut call: Call, peer: &Peer) -> Result<Fr
 
 async fn mount(service: &Service, path: &[u8], peer: &Peer) -> Result<Handle> {
     let (caller, attach) = service.gateway.paths.resolve(path, peer.address)?;
-    let node = service.agent(attach.token.volume, peer.address).await?.ask(&caller, attach).await?;
+    let node = service.gateway.ask(attach.token.volume, &caller, attach).await?;
     peer.welcome();
     if node.attributes.kind == Kind::Directory { Ok(node.handle) } else { Err(Error::NotDirectory) }
 }
@@ -55,7 +55,7 @@ fn status(error: &Error) -> nfsstat3 {
         Error::NotDirectory => nfsstat3::NFS3ERR_NOTDIR,
         Error::NameTooLong => nfsstat3::NFS3ERR_NAMETOOLONG,
         Error::InvalidName => nfsstat3::NFS3ERR_INVAL,
-        Error::Damaged(_) | Error::Disk(_) | Error::Unreachable(_) => nfsstat3::NFS3ERR_IO,
+        Error::Damaged(_) | Error::Disk(_) | Error::Unreachable(_) | Error::Busy(_) => nfsstat3::NFS3ERR_IO,
         _ => nfsstat3::NFS3ERR_ACCES,
     }
 }

@@ -164,9 +164,8 @@ async fn write(x: &mut Exchange<'_>) -> Outcome {
     }
     let (durability, committed) =
         if stability == UNSTABLE { (Durability::Soon, UNSTABLE) } else { (Durability::Stable, FILE_SYNC) };
-    let (change, epoch) =
-        x.ask(file.volume, op::Write { file, offset, data, open: None, durability }).await?;
-    put_change(&mut x.results, &change).words([count, committed]).put(epoch.0);
+    let change = x.ask(file.volume, op::Write { file, offset, data, open: None, durability }).await?;
+    put_change(&mut x.results, &change).words([count, committed]).put(change.stamp.epoch.0);
     Ok(())
 }
 

@@ -7,32 +7,35 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use dashmap::DashMap;
-use helixfs_protocol::RequestId;
-use helixfs_protocol::pipeline::Frame;
+use helixfs_protocol::pipeline::{Frame, Peer};
+use helixfs_protocol::{Identity, RequestId};
 use parking_lot::Mutex;
 use ring::digest::{Context, SHA256};
 use tokio::sync::OnceCell;
 
 use super::procedures::Procedure;
 use crate::limits;
-use crate::rpc::Call;
 
 /// Takes in a write's handle, offset and count, and the start of its data.
 const HASHED_WRITE_BYTES: usize = 192;
 
 /// Leaves out the client's port, which changes when it connects again. The arguments keep apart
 /// two clients behind one address that happen on the same xid.
-pub fn request_id(call: &Call, procedure: Procedure, client: Option<IpAddr>) -> RequestId {
-    let address = match client {
+pub fn request_id(
+    arguments: &[u8],
+    (xid, procedure): (u32, Procedure),
+    user: &Identity,
+    peer: &Peer,
+) -> RequestId {
+    let address = match peer.address {
         Some(IpAddr::V4(address)) => address.to_ipv6_mapped(),
         Some(IpAddr::V6(address)) => address,
         None => Ipv6Addr::UNSPECIFIED,
     };
-    let arguments = &call.arguments.0[..];
     let hashed = if procedure == Procedure::Write { HASHED_WRITE_BYTES } else { usize::MAX };
     let mut hash = Context::new(&SHA256);
     hash.update(&address.octets());
-    hash.update([call.xid, call.procedure, call.identity.owner.uid].map(u32::to_le_bytes).as_flattened());
+    hash.update([xid, procedure as u32, user.owner.uid].map(u32::to_le_bytes).as_flattened());
     hash.update(&arguments[..arguments.len().min(hashed)]);
     let digest = hash.finish();
     RequestId(std::array::from_fn(|index| digest.as_ref()[index]))

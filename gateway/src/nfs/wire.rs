@@ -47,6 +47,7 @@ impl Fault {
                 | Error::InvalidName
                 | Error::NameTooLong
                 | Error::NoSpace
+                | Error::Busy(_)
         )
     }
 
@@ -74,7 +75,11 @@ fn status(error: &Error) -> nfsstat3 {
         Error::NotOwner | Error::WrongKind => NFS3ERR_PERM,
         Error::ReadOnly => NFS3ERR_ROFS,
         Error::Stale | Error::Refused(Refusal::UnknownVolume | Refusal::Forged) => NFS3ERR_STALE,
-        Error::ModeForbids | Error::MissingRights(_) | Error::NotOpen | Error::Refused(_) => NFS3ERR_ACCES,
+        Error::ModeForbids
+        | Error::MissingRights(_)
+        | Error::NotOpen
+        | Error::Refused(_)
+        | Error::LoginFailed => NFS3ERR_ACCES,
         Error::CrossView => NFS3ERR_XDEV,
         Error::TooManyLinks => NFS3ERR_MLINK,
         Error::FileTooLarge => NFS3ERR_FBIG,
@@ -82,8 +87,9 @@ fn status(error: &Error) -> nfsstat3 {
         Error::ChangedMeanwhile => NFS3ERR_NOT_SYNC,
         Error::Unsupported | Error::NoAttribute => NFS3ERR_NOTSUPP,
         Error::TooMany(_) => NFS3ERR_SERVERFAULT,
-        Error::Damaged(_) | Error::Disk(_) => NFS3ERR_IO,
-        Error::Unreachable(_) => NFS3ERR_JUKEBOX,
+        Error::QuotaExceeded => NFS3ERR_DQUOT,
+        Error::Damaged(_) | Error::Disk(_) | Error::Lapsed | Error::LockBroken => NFS3ERR_IO,
+        Error::Unreachable(_) | Error::Busy(_) => NFS3ERR_JUKEBOX,
     }
 }
 

@@ -1,7 +1,7 @@
 //! Requests for what is known about an object.
 
 use helixfs_protocol::op::{self, Durability};
-use helixfs_protocol::{Device, SetTime, Settings, Timestamp, limits};
+use helixfs_protocol::{Access, Device, SetTime, Settings, Timestamp, limits};
 use rs9p::{GetAttrMask, SetAttr, SetAttrMask, Stat, StatFs, Time};
 
 use super::fids::Fid;
@@ -60,7 +60,8 @@ pub async fn set(fid: &Fid, valid: SetAttrMask, values: SetAttr) -> Outcome {
         modified: time(SetAttrMask::MTIME, SetAttrMask::MTIME_SET, values.mtime),
     };
     // Linux sends truncate(2) on any fid that it has for the file, even one opened only to read.
-    let open = fid.opened().ok().filter(|opened| opened.writes).map(|opened| opened.id);
+    let open = fid.opened().ok().map(|opened| opened.opening);
+    let open = open.filter(|opening| opening.access.contains(Access::WRITE)).map(|opening| opening.id);
     let durability = Durability::Soon;
     fid.ask(op::SetAttributes { object: fid.handle, settings, unchanged_since: None, open, durability })
         .await?;

@@ -2,23 +2,48 @@
 
 use std::collections::hash_map::Entry;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use bytes::Bytes;
 use foldhash::HashMap;
-use helixfs_protocol::op::WriteEpoch;
-use helixfs_protocol::{Agent, Caller, Handle, Kind, Node, OpenId, Operation};
+use helixfs_protocol::op::{self, Opening};
+use helixfs_protocol::{Caller, Error, Handle, Kind, Node, OpenId, Operation};
 use parking_lot::Mutex;
 use rs9p::{NOFID, QId};
 use tokio::sync::OwnedSemaphorePermit;
 
+use super::channel::Channel;
+use super::ledger::Era;
 use super::renames::Reached;
 use super::reply::{Errno, Outcome, qid};
 use crate::limits;
 
 /// What all fids that descend from one Tattach share.
 pub struct Attachment {
-    pub agent: Arc<dyn Agent>,
+    pub channel: Arc<Channel>,
+    pub root: Handle,
     pub caller: Caller,
+}
+
+impl Attachment {
+    pub async fn close(&self, open: OpenId) {
+        self.channel.close(&self.caller, open).await;
+    }
+
+    /// Afterwards the ledger knows of every loss that an answer so far has shown, and has room.
+    pub async fn update_ledger(&self) -> Outcome<()> {
+        let Self { channel, root, caller } = self;
+        let (is_full, is_settled) = {
+            let ledger = channel.ledger.lock();
+            (ledger.is_full(), ledger.unsettled().is_none())
+        };
+        if is_full {
+            Box::pin(channel.sync(caller, *root)).await?;
+        } else if !is_settled {
+            Box::pin(channel.settle(caller, *root)).await?;
+        }
+        Ok(())
+    }
 }
 
 #[derive(Clone)]
@@ -40,11 +65,10 @@ pub enum Usage {
 }
 
 pub struct Opened {
-    pub id: OpenId,
-    pub writes: bool,
+    pub opening: Opening,
     pub syncs_writes: bool,
-    /// The epoch of the latest write through this fid.
-    pub written: Mutex<Option<WriteEpoch>>,
+    pub era: Era,
+    pub may_hold_locks: AtomicBool,
 }
 
 pub struct Xattr {
@@ -77,8 +101,28 @@ impl Fid {
         if let Usage::Open(opened) = &self.usage { Ok(opened) } else { Err(Errno::BAD_FID) }
     }
 
-    pub async fn ask<O: Operation>(&self, operation: O) -> Outcome<O::Output> {
-        Ok(self.attachment.agent.ask(&self.attachment.caller, operation).await?)
+    pub async fn ask<O: Operation + Clone>(&self, operation: O) -> Outcome<O::Output> {
+        self.ask_as(&self.attachment.caller, operation).await
+    }
+
+    /// An opening that the volume has forgotten is made again, unless locks were lost with it.
+    pub async fn ask_as<O: Operation + Clone>(&self, caller: &Caller, operation: O) -> Outcome<O::Output> {
+        let channel = &self.attachment.channel;
+        self.attachment.update_ledger().await?;
+        loop {
+            match (channel.ask(caller, operation.clone()).await, &self.usage) {
+                (Err(Error::Lapsed), Usage::Open(opened)) if !opened.may_hold_locks.load(Relaxed) => {
+                    let again = op::Open {
+                        object: self.handle,
+                        opening: opened.opening,
+                        truncate: false,
+                        again: true,
+                    };
+                    Box::pin(channel.ask(caller, again)).await?;
+                }
+                (outcome, _) => return Ok(outcome?),
+            }
+        }
     }
 }
 

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use bytes::Bytes;
 use helixfs_protocol::op::{self, Durability, IfExists, NewObject, Opening};
 use helixfs_protocol::{Access, Error, Kind, Settings, limits};
-use parking_lot::Mutex;
 
 use super::fids::{Fid, Opened, Usage};
 use super::message::Entry;
@@ -39,7 +38,8 @@ pub async fn open(session: &Session, number: u32, flags: u32) -> Outcome {
     if flags & DIRECTORY != 0 && fid.kind != Kind::Directory {
         return Err(Error::NotDirectory.into());
     }
-    fid.ask(op::Open { object: fid.handle, opening, truncate: flags & TRUNCATE != 0 }).await?;
+    let request = op::Open { object: fid.handle, opening, truncate: flags & TRUNCATE != 0, again: false };
+    close_if_in_doubt(&fid, opening, fid.ask(request).await).await?;
     record_opening(session, number, fid, opening, flags).await
 }
 
@@ -48,8 +48,16 @@ pub async fn create(session: &Session, entry: Entry, flags: u32, mode: u32, gid:
     let what = NewObject::File(if flags & EXCLUSIVE == 0 { IfExists::Reuse } else { IfExists::Fail });
     let settings =
         Settings { mode: Some(mode), size: (flags & TRUNCATE != 0).then_some(0), ..Settings::default() };
-    let fid = names::create(session, &directory, &entry.name, what, settings, gid, Some(opening)).await?;
+    let made = names::create(session, &directory, &entry.name, what, settings, gid, Some(opening)).await;
+    let fid = close_if_in_doubt(&directory, opening, made).await?;
     record_opening(session, entry.directory, fid, opening, flags).await
+}
+
+async fn close_if_in_doubt<T>(fid: &Fid, opening: Opening, outcome: Outcome<T>) -> Outcome<T> {
+    if let Err(Errno::VOLUME_DOWN) = outcome {
+        Box::pin(fid.attachment.close(opening.id)).await;
+    }
+    outcome
 }
 
 async fn record_opening(
@@ -59,13 +67,8 @@ async fn record_opening(
     opening: Opening,
     flags: u32,
 ) -> Outcome {
-    fid.usage = Usage::Open(Arc::new(Opened {
-        id: opening.id,
-        writes: opening.access.contains(Access::WRITE),
-
-        syncs_writes: flags & (SYNC | DATA_SYNC) != 0,
-        written: Mutex::new(None),
-    }));
+    let (era, syncs_writes) = (fid.attachment.channel.ledger.lock().era(), flags & (SYNC | DATA_SYNC) != 0);
+    fid.usage = Usage::Open(Arc::new(Opened { opening, syncs_writes, era, may_hold_locks: false.into() }));
     if let Err(lost_race) = session.fids.replace_idle(number, fid.clone()) {
         return clunk(&fid).await.and(Err(lost_race));
     }
@@ -78,7 +81,7 @@ pub async fn read(session: &Session, fid: &Fid, offset: u64, count: u32) -> Outc
     if let Usage::Xattr(xattr) = &fid.usage {
         return xattrs::read(&xattr.transfer, offset, length);
     }
-    let open = Some(fid.opened()?.id);
+    let open = Some(fid.opened()?.opening.id);
     Ok(Reply::data(fid.ask(op::Read { file: fid.handle, offset, length, open }).await?.0))
 }
 
@@ -92,26 +95,24 @@ pub async fn write(fid: &Fid, offset: u64, mut data: Bytes) -> Outcome {
     }
     let opened = fid.opened()?;
     let durability = if opened.syncs_writes { Durability::Stable } else { Durability::Soon };
-    let (_, epoch) =
-        fid.ask(op::Write { file: fid.handle, offset, data, open: Some(opened.id), durability }).await?;
-    let earlier = opened.written.lock().replace(epoch);
-    require_same_epoch(earlier, epoch).map(|()| reply)
+    fid.ask(op::Write { file: fid.handle, offset, data, open: Some(opened.opening.id), durability }).await?;
+    fid.attachment.update_ledger().await?;
+    let has_lost = fid.attachment.channel.ledger.lock().has_lost_since(fid.inode, opened.era);
+    if has_lost { Err(Errno::IO) } else { Ok(reply) }
 }
 
+/// It fails on every fid that was open when the object lost a change, or else on the first to ask.
 pub async fn sync(fid: &Fid) -> Outcome {
-    let earlier = fid.opened().ok().and_then(|opened| *opened.written.lock());
-    let (_, epoch) = fid.ask(op::Sync { object: fid.handle }).await?;
-    require_same_epoch(earlier, epoch).map(|()| Reply::new())
-}
-
-/// 9P cannot ask a client to send its writes again, so their possible loss must be an error.
-fn require_same_epoch(earlier: Option<op::WriteEpoch>, now: op::WriteEpoch) -> Outcome<()> {
-    if earlier.is_none_or(|earlier| earlier == now) { Ok(()) } else { Err(Errno::IO) }
+    let channel = &fid.attachment.channel;
+    channel.sync(&fid.attachment.caller, fid.handle).await?;
+    let mut ledger = channel.ledger.lock();
+    let was_open = fid.opened().is_ok_and(|opened| ledger.has_lost_since(fid.inode, opened.era));
+    if was_open || ledger.take_unreported(fid.inode) { Err(Errno::IO) } else { Ok(Reply::new()) }
 }
 
 pub async fn list(session: &Session, fid: &Fid, after: u64, count: u32) -> Outcome {
     let room = count.min(session.msize - READ_HEADER) as usize;
-    let (limit, open) = ((room / ENTRY_HEADER) as u32, Some(fid.opened()?.id));
+    let (limit, open) = ((room / ENTRY_HEADER) as u32, Some(fid.opened()?.opening.id));
     let listing = fid.ask(op::List { directory: fid.handle, after, limit, with_nodes: false, open }).await?;
     let mut entries = Reply::new();
     for entry in &listing.entries {

@@ -1,11 +1,16 @@
 //! Byte-range locks. The volume keeps them, so they hold between all clients.
 
-use helixfs_protocol::{ByteLock, Error, LockKind, LockOwner, Span, op};
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use helixfs_protocol::{ByteLock, Caller, Error, LockKind, LockOwner, Span, op};
 use rs9p::{LockFlag, LockStatus, LockType};
 
 use super::fids::Fid;
 use super::message::LockRange;
+use super::pause;
 use super::reply::{Errno, Outcome, Reply};
+use super::session::Session;
 
 const READ: u8 = LockType::RDLOCK.bits();
 const WRITE: u8 = LockType::WRLOCK.bits();
@@ -24,21 +29,39 @@ fn byte_lock(range: &LockRange) -> Outcome<ByteLock> {
 }
 
 /// A blocking request waits here. Told that it is blocked, Linux would try again only after 30 s.
-pub async fn lock(fid: &Fid, flags: u32, range: &LockRange) -> Outcome {
-    let (file, open, lock) = (fid.handle, fid.opened()?.id, byte_lock(range)?);
-    let outcome = if range.kind == UNLOCK {
-        fid.ask(op::Unlock { file, owner: lock.owner, span: lock.span }).await.map(|()| None)
-    } else {
-        fid.ask(op::Lock { file, open, lock, wait: flags & LockFlag::BLOCK.bits() != 0 }).await
-    };
-    let status = match outcome {
-        Ok(None) => LockStatus::SUCCESS,
-        Ok(Some(_)) => LockStatus::BLOCKED,
-        // The client turns this into ENOLCK.
-        Err(errno) if errno == Error::too_many("locks").into() => LockStatus::ERROR,
-        Err(errno) => return Err(errno),
-    };
-    Ok(Reply::new().put(status.bits()))
+pub async fn lock(session: &Session, fid: &Fid, flags: u32, range: &LockRange) -> Outcome {
+    let (file, opened, lock) = (fid.handle, fid.opened()?, byte_lock(range)?);
+    let status = |status: LockStatus| Ok(Reply::new().put(status.bits()));
+    if range.kind == UNLOCK {
+        return match fid.ask(op::Unlock { file, owner: lock.owner, span: lock.span }).await {
+            Ok(holds_more) => {
+                opened.may_hold_locks.fetch_and(holds_more, Relaxed);
+                status(LockStatus::SUCCESS)
+            }
+            Err(errno) => refusal(errno),
+        };
+    }
+    let waiter = session.lock_waiters.try_acquire().ok().filter(|_| flags & LockFlag::BLOCK.bits() != 0);
+    let patience = if waiter.is_some() { fid.attachment.caller.patience } else { Duration::ZERO };
+    let caller = Caller { patience, ..fid.attachment.caller.clone() };
+    loop {
+        match fid.ask_as(&caller, op::Lock { file, open: opened.opening.id, lock: lock.clone() }).await {
+            Ok(None) => {
+                opened.may_hold_locks.store(true, Relaxed);
+                return status(LockStatus::SUCCESS);
+            }
+            Ok(Some(_)) | Err(Errno::LOCKED) if waiter.is_none() => return status(LockStatus::BLOCKED),
+            Ok(Some(_)) if pause().await => {}
+            Ok(Some(_)) => return Err(Errno::LOCKED),
+            Err(errno) => return refusal(errno),
+        }
+    }
+}
+
+/// The client turns a lock's error status into ENOLCK.
+fn refusal(errno: Errno) -> Outcome {
+    let is_full = errno == Error::too_many("locks").into();
+    if is_full { Ok(Reply::new().put(LockStatus::ERROR.bits())) } else { Err(errno) }
 }
 
 pub async fn test(fid: &Fid, range: &LockRange) -> Outcome {

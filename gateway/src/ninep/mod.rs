@@ -1,8 +1,10 @@
 //! 9P2000.L. This file frames messages and keeps the order that Tflush and Tversion promise.
 
 mod attributes;
+mod channel;
 mod fids;
 mod files;
+mod ledger;
 mod locks;
 mod message;
 mod names;
@@ -12,12 +14,13 @@ mod session;
 mod xattrs;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use bytes::BytesMut;
 use foldhash::HashMap;
 use helixfs_protocol::pipeline::{Conversation, Frame, Job, Malformed, Peer, take_frame};
 use parking_lot::Mutex;
-use tokio::sync::{Notify, Semaphore};
+use tokio::sync::Semaphore;
 
 use crate::{Gateway, limits};
 use message::{Header, Message, Request};
@@ -36,7 +39,7 @@ pub struct Connection {
 
 /// A request that has no reply yet.
 struct InFlight {
-    give_up: Notify,
+    is_flushed: AtomicBool,
     /// Has no permits, and is closed when the request ends.
     ended: Semaphore,
 }
@@ -47,6 +50,20 @@ impl InFlight {
     async fn ends(&self) {
         let _closed = self.ended.acquire().await;
     }
+}
+
+tokio::task_local! {
+    /// The request on whose behalf a handler runs.
+    static CURRENT: Arc<InFlight>;
+}
+
+/// Waits between two attempts, and says whether the client still wants another.
+async fn pause() -> bool {
+    let is_wanted = || CURRENT.try_with(|request| !request.is_flushed.load(Relaxed)).unwrap_or(false);
+    if is_wanted() {
+        Box::pin(tokio::time::sleep(limits::RETRY_PAUSE)).await;
+    }
+    is_wanted()
 }
 
 impl Connection {
@@ -64,7 +81,7 @@ impl Connection {
     where
         F: Future<Output = Option<Outcome>> + Send + 'static,
     {
-        let own = Arc::new(InFlight { give_up: Notify::new(), ended: Semaphore::new(0) });
+        let own = Arc::new(InFlight { is_flushed: AtomicBool::new(false), ended: Semaphore::new(0) });
         let in_flight = Arc::clone(&self.in_flight);
         if in_flight.lock().contains_key(&header.tag) {
             return Err(Malformed("a 9P tag is already in use"));
@@ -82,7 +99,7 @@ impl Connection {
 
     /// Asks `earlier` requests to give up, and sends `outcome` once they have ended.
     fn after(&self, header: Header, earlier: Vec<Arc<InFlight>>, outcome: Outcome) -> Result<Job, Malformed> {
-        earlier.iter().for_each(|request| request.give_up.notify_one());
+        earlier.iter().for_each(|request| request.is_flushed.store(true, Relaxed));
         self.job(header, 0, |_| async move {
             for request in earlier {
                 request.ends().await;
@@ -113,13 +130,13 @@ impl Connection {
             _ => length,
         };
         self.job(header, weight, |own| async move {
-            // Only a lock can wait without end. All else finishes, so that nothing is left half done.
-            let may_give_up = matches!(request, Request::Lock { .. });
-            tokio::select! {
-                biased;
-                () = own.give_up.notified(), if may_give_up => None,
-                outcome = session.run(request) => Some(outcome),
-            }
+            // These two have ended their fid whatever else happened, and the client must hear so.
+            let may_go_unanswered = !matches!(request, Request::Clunk { .. } | Request::Remove { .. });
+            // It gives up only between attempts, so that nothing is left half done.
+            let outcome = CURRENT.scope(Arc::clone(&own), session.run(request)).await;
+            let gave_up =
+                matches!(outcome, Err(Errno::LOCKED | Errno::VOLUME_DOWN)) && own.is_flushed.load(Relaxed);
+            (!gave_up || !may_go_unanswered).then_some(outcome)
         })
     }
 }
@@ -149,7 +166,7 @@ impl Conversation for Connection {
     }
 
     fn hang_up(&mut self) {
-        self.in_flight.lock().values().for_each(|request| request.give_up.notify_one());
+        self.in_flight.lock().values().for_each(|request| request.is_flushed.store(true, Relaxed));
         self.session = None;
     }
 }

@@ -36,7 +36,7 @@ pub async fn create(
         open,
         durability: SOON,
     };
-    let (node, _) = attachment.agent.ask(&caller, request).await?;
+    let (node, _) = directory.ask_as(&caller, request).await?;
     Ok(Fid::new(Arc::clone(attachment), &node, Some(session.renames.reached(directory.handle, name))))
 }
 

@@ -102,6 +102,8 @@ impl Errno {
     pub const TOO_MANY_FIDS: Self = Self(errno::EMFILE as u32);
     pub const MESSAGE_SIZE: Self = Self(errno::EMSGSIZE as u32);
     pub const PROTOCOL: Self = Self(errno::EPROTO as u32);
+    pub const LOCKED: Self = Self(errno::EAGAIN as u32);
+    pub const VOLUME_DOWN: Self = Self(errno::EHOSTDOWN as u32);
 }
 
 impl From<Error> for Errno {
@@ -115,7 +117,7 @@ impl From<Error> for Errno {
             Error::NotEmpty => ENOTEMPTY,
             Error::NameTooLong => ENAMETOOLONG,
             Error::InvalidName | Error::Invalid(_) | Error::ChangedMeanwhile => EINVAL,
-            Error::ModeForbids | Error::MissingRights(_) | Error::Refused(_) => EACCES,
+            Error::ModeForbids | Error::MissingRights(_) | Error::Refused(_) | Error::LoginFailed => EACCES,
             Error::NotOwner | Error::WrongKind => EPERM,
             Error::ReadOnly => EROFS,
             Error::Stale => ESTALE,
@@ -127,7 +129,10 @@ impl From<Error> for Errno {
             Error::NotOpen => EBADF,
             Error::TooMany(_) => ENFILE,
             Error::Unsupported => EOPNOTSUPP,
-            Error::Damaged(_) | Error::Disk(_) | Error::Unreachable(_) => EIO,
+            Error::Damaged(_) | Error::Disk(_) | Error::Lapsed | Error::LockBroken => EIO,
+            Error::QuotaExceeded => EDQUOT,
+            Error::Busy(_) => EAGAIN,
+            Error::Unreachable(_) => EHOSTDOWN,
         } as u32)
     }
 }

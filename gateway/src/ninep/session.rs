@@ -5,12 +5,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
+use helixfs_protocol::limits::WAITERS_PER_AGENT;
 use helixfs_protocol::pipeline::Peer;
-use helixfs_protocol::{Agent, Caller, Error, Groups, Identity, Name, OpenId, Owner, VolumeId, op};
+use helixfs_protocol::{Caller, Error, Groups, Identity, Name, OpenId, Owner, VolumeId, op};
 use parking_lot::Mutex;
 use rs9p::{NOFID, NONUNAME};
 use tokio::sync::Semaphore;
 
+use super::channel::Channel;
 use super::fids::{Attachment, Fid, Fids, Usage};
 use super::message::Request;
 use super::renames::Renames;
@@ -23,10 +25,11 @@ pub struct Session {
     pub fids: Fids,
     pub renames: Renames,
     pub xattr_fids: Arc<Semaphore>,
+    /// Each lock that waits holds a place on the connection, which the unlock may need.
+    pub lock_waiters: Semaphore,
     gateway: Gateway,
     peer: Arc<Peer>,
-    /// The session's own, so that its opens and locks end with it.
-    agents: Mutex<HashMap<VolumeId, Arc<dyn Agent>>>,
+    channels: Mutex<HashMap<VolumeId, Arc<Channel>>>,
     last_open: AtomicU64,
 }
 
@@ -37,9 +40,10 @@ impl Session {
             fids: Fids::default(),
             renames: Renames::default(),
             xattr_fids: Arc::new(Semaphore::new(limits::XATTR_FIDS)),
+            lock_waiters: Semaphore::new(WAITERS_PER_AGENT),
             gateway,
             peer,
-            agents: Mutex::default(),
+            channels: Mutex::default(),
             last_open: AtomicU64::new(0),
         }
     }
@@ -54,7 +58,7 @@ impl Session {
             // This is how clients are told that none is needed. The token is the credential.
             Request::Auth => Err(Errno::NO_ENTRY),
             Request::Attach { fid, auth_fid: NOFID, user, path, uid } => {
-                self.attach(fid, &user, &path, uid).await
+                Box::pin(self.attach(fid, &user, &path, uid)).await
             }
             Request::Attach { .. } => Err(Errno::BAD_FID),
             Request::Walk { fid, new_fid, names } => self.walk(fid, new_fid, &names).await,
@@ -91,7 +95,9 @@ impl Session {
             Request::UnlinkAt { entry, flags } => names::unlink_at(self, entry, flags).await,
             Request::XattrWalk { fid, new_fid, name } => xattrs::walk(self, fid, new_fid, &name).await,
             Request::XattrCreate { fid, name, size, flags } => xattrs::create(self, fid, &name, size, flags),
-            Request::Lock { fid: number, flags, range } => locks::lock(&fid(number)?, flags, &range).await,
+            Request::Lock { fid: number, flags, range } => {
+                locks::lock(self, &fid(number)?, flags, &range).await
+            }
             Request::GetLock { fid: number, range } => locks::test(&fid(number)?, &range).await,
             Request::Unknown => Err(Error::Unsupported.into()),
         }?;
@@ -101,15 +107,16 @@ impl Session {
     async fn attach(&self, number: u32, user: &[u8], path: &[u8], uid: u32) -> Outcome {
         let (mounter, attach) = self.gateway.paths.resolve(path, self.peer.address)?;
         let volume = attach.token.volume;
-        let known = self.agents.lock().get(&volume).cloned();
-        let agent = match known {
-            Some(agent) => agent,
+        let known = self.channels.lock().get(&volume).cloned();
+        let (root, channel) = match known {
+            Some(channel) => (channel.ask(&mounter, attach).await?, channel),
             None => {
-                let new = self.gateway.agent(volume, self.peer.address).await?;
-                Arc::clone(self.agents.lock().entry(volume).or_insert(new))
+                // Only a token that works gets an agent of its own.
+                let root = self.gateway.ask(volume, &mounter, attach).await?;
+                let new = Arc::new(Channel::new(self.gateway.agents.server.agent(volume).await?)?);
+                (root, Arc::clone(self.channels.lock().entry(volume).or_insert(new)))
             }
         };
-        let root = agent.ask(&mounter, attach).await?;
         self.peer.welcome();
         let uid = match (uid, user) {
             (NONUNAME, b"root") => Owner::ROOT.uid,
@@ -117,8 +124,11 @@ impl Session {
             (uid, _) => uid,
         };
         let identity = Identity::user(Owner { uid, ..Owner::NOBODY }, Groups::CheckedByClient);
-        let fid =
-            Fid::new(Arc::new(Attachment { agent, caller: Caller { identity, ..mounter } }), &root, None);
+        let fid = Fid::new(
+            Arc::new(Attachment { channel, root: root.handle, caller: Caller { identity, ..mounter } }),
+            &root,
+            None,
+        );
         let reply = Reply::new().put(fid.qid());
         self.fids.add(number, fid).map(|()| reply)
     }
@@ -154,7 +164,7 @@ impl Session {
 pub async fn clunk(fid: &Fid) -> Outcome {
     match &fid.usage {
         Usage::Idle => {}
-        Usage::Open(opened) => fid.ask(op::Close { open: opened.id }).await?,
+        Usage::Open(opened) => fid.attachment.close(opened.opening.id).await,
         Usage::Xattr(xattr) => xattrs::finish(fid, &xattr.transfer).await?,
     }
     Ok(Reply::new())

@@ -84,4 +84,5 @@ pub async fn finish(fid: &Fid, transfer: &XattrTransfer) -> Outcome<()> {
         durability: Durability::Soon,
     })
     .await
+    .map(drop)
 }

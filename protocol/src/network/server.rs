@@ -1,81 +1,171 @@
 //! Offers a server's volumes to clients on the network.
 
+use std::net::IpAddr;
 use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
 
 use bytes::BytesMut;
 use futures_util::FutureExt;
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::watch;
+use tokio::sync::Notify;
 use tokio_rustls::TlsAcceptor;
+use tokio_rustls::server::TlsStream;
 
-use super::frames::{self, Answer, Call};
+use super::frames::{self, FromClient, FromServer, Hello, Welcome};
+use super::sessions::{Session, Sessions};
 use super::tls;
-use crate::op::Request;
-use crate::pipeline::{self, Conversation, Frame, Job, Malformed, Peer};
-use crate::{Agent, Error, Result, Server, VolumeKey, limits};
+use crate::pipeline::{self, Conversation, Job, Malformed, Peer};
+use crate::{Error, Fingerprint, KeyPair, Result, Server};
 
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
 
-/// A future that serves the volumes whose keys are given, until it is dropped.
-pub fn serve(
-    listener: TcpListener,
-    server: Arc<dyn Server>,
-    keys: &[VolumeKey],
-) -> Result<impl Future<Output = ()> + use<>> {
-    let acceptor = tls::acceptor(keys).map_err(|error| Error::Invalid(error.to_string()))?;
-    Ok(pipeline::accept(listener, move |stream, peer| {
-        serve_connection(stream, peer, acceptor.clone(), Arc::clone(&server)).map(drop)
-    }))
+/// A server that can prove which volumes it holds.
+pub trait Keyed: Server {
+    /// The key of an id that it answers for, or with `None` its own.
+    fn key_of(&self, id: Option<Fingerprint>) -> Option<KeyPair>;
 }
 
-async fn serve_connection(
-    stream: TcpStream,
-    peer: Arc<Peer>,
+/// How a server treats its clients.
+#[derive(Clone, Debug)]
+pub struct Policy {
+    /// How long a client that is cut off keeps its instances and locks.
+    pub lease: Duration,
+    /// The gateways whose word on a client's address is taken.
+    pub trusted_gateways: Vec<Fingerprint>,
+}
+
+impl Default for Policy {
+    fn default() -> Self {
+        Self { lease: Duration::from_secs(20), trusted_gateways: Vec::new() }
+    }
+}
+
+/// A future that serves `server`'s volumes until it is dropped.
+pub fn serve(
+    listener: TcpListener,
+    server: Arc<dyn Keyed>,
+    policy: Policy,
+) -> Result<impl Future<Output = ()> + use<>> {
+    let keys = Arc::clone(&server);
+    let door = Arc::new(Door {
+        acceptor: tls::acceptor(move |id| keys.key_of(id))
+            .map_err(|error| Error::Invalid(error.to_string()))?,
+        server,
+        sessions: Sessions::new(policy.lease),
+        trusted_gateways: policy.trusted_gateways,
+    });
+    Ok(pipeline::accept(listener, move |stream, peer| Arc::clone(&door).serve(stream, peer).map(drop)))
+}
+
+struct Door {
     acceptor: TlsAcceptor,
-    server: Arc<dyn Server>,
-) -> Option<()> {
-    let stream = tokio::time::timeout(HANDSHAKE_TIME, acceptor.accept(stream)).await.ok()?.ok()?;
-    let volume = tls::volume_named(stream.get_ref().1.server_name()?)?;
-    let agent = server.agent(volume).await.ok()?;
-    pipeline::converse(stream, Arc::clone(&peer), Native { agent, peer, hung_up: watch::Sender::new(false) })
-        .await;
-    Some(())
+    server: Arc<dyn Keyed>,
+    sessions: Arc<Sessions>,
+    trusted_gateways: Vec<Fingerprint>,
+}
+
+impl Door {
+    async fn serve(self: Arc<Self>, stream: TcpStream, peer: Arc<Peer>) -> Option<()> {
+        let greeted = tokio::time::timeout(HANDSHAKE_TIME, self.greet(stream, Arc::clone(&peer))).await;
+        let (stream, native) = greeted.ok()??;
+        let hang_up = Arc::clone(&native.hang_up);
+        // Calls that are under way stay with the session.
+        tokio::select! {
+            () = pipeline::converse(stream, peer, native) => Some(()),
+            () = hang_up.notified() => None,
+        }
+    }
+
+    async fn greet(&self, stream: TcpStream, peer: Arc<Peer>) -> Option<(TlsStream<TcpStream>, Native)> {
+        let mut stream = self.acceptor.accept(stream).await.ok()?;
+        let connection = Some(stream.get_ref().1).filter(|connection| tls::speaks_our_version(connection))?;
+        let volume = tls::id_named(connection.server_name()?)?;
+        let is_trusted = tls::peer_id(connection).is_some_and(|id| self.trusted_gateways.contains(&id));
+
+        let hello: Hello = frames::receive_greeting(&mut stream).await.ok()?;
+        let (hang_up, lease) = (Arc::new(Notify::new()), self.sessions.lease);
+        let session = self.sessions.join(&*self.server, volume, &hello, &hang_up).await;
+        let welcome = session.clone().map(|session| Welcome { session: session.key, lease });
+        frames::send_greeting(&mut stream, welcome).await.ok()?;
+        let origin = match (hello.relays, is_trusted) {
+            (false, _) => Origin::Client,
+            (true, true) => Origin::TrustedGateway,
+            (true, false) => Origin::OtherGateway,
+        };
+        let (beat, beat_at) = (super::beat_of(lease) / 2, Instant::now());
+        Some((stream, Native { session: session.ok()?, peer, origin, hang_up, beat, beat_at, unread: 0 }))
+    }
+}
+
+#[derive(Clone, Copy)]
+enum Origin {
+    Client,
+    TrustedGateway,
+    OtherGateway,
+}
+
+impl Origin {
+    /// The client's address, and the gateway's.
+    fn addresses(self, seen: Option<IpAddr>, claimed: Option<IpAddr>) -> (Option<IpAddr>, Option<IpAddr>) {
+        match self {
+            Self::Client => (seen, None),
+            Self::TrustedGateway => (claimed, seen),
+            Self::OtherGateway => (None, seen),
+        }
+    }
 }
 
 struct Native {
-    agent: Arc<dyn Agent>,
+    session: Arc<Session>,
     peer: Arc<Peer>,
-    hung_up: watch::Sender<bool>,
+    origin: Origin,
+    hang_up: Arc<Notify>,
+    beat: Duration,
+    beat_at: Instant,
+    /// The input that was left last time. Any more, even part of a frame, is a sign of life.
+    unread: usize,
+}
+
+impl Native {
+    /// Renews the lease, and now and then tells the client so.
+    fn note_life(&mut self) -> Option<Job> {
+        self.session.heard.store(true, Relaxed);
+        if self.beat_at.elapsed() < self.beat {
+            return None;
+        }
+        self.beat_at = Instant::now();
+        if self.session.welcome.load(Relaxed) {
+            self.peer.welcome();
+        }
+        let frame = frames::encode(FromServer::Beat).ok()?;
+        Some(Job { weight: 0, reply: Box::pin(std::future::ready(frame)) })
+    }
 }
 
 impl Conversation for Native {
     fn next_job(&mut self, input: &mut BytesMut) -> Result<Option<Job>, Malformed> {
-        let Some(Call { number, mut caller, request }) = frames::decode(input)? else { return Ok(None) };
-        caller.address = self.peer.address;
-        // A waiting lock must leave room on the connection for the unlock that it waits for.
-        let weight = if matches!(request, Request::Lock(_)) { 0 } else { limits::TRANSFER };
-        let shows_capability = !matches!(request, Request::Close(_) | Request::Unlock(_));
-        let (agent, peer) = (Arc::clone(&self.agent), Arc::clone(&self.peer));
-        let mut hung_up = self.hung_up.subscribe();
-        let reply = Box::pin(async move {
-            let result = tokio::select! {
-                biased;
-                result = agent.call(&caller, request) => result,
-                _ = hung_up.wait_for(|&hung_up| hung_up) => return Frame::new(),
-            };
-            if shows_capability && result.is_ok() {
-                peer.welcome();
+        if std::mem::replace(&mut self.unread, input.len()) != input.len()
+            && let Some(beat) = self.note_life()
+        {
+            return Ok(Some(beat));
+        }
+        while let Some(message) = frames::decode(input)? {
+            let length = std::mem::replace(&mut self.unread, input.len()) - input.len();
+            match message {
+                FromClient::Call(id, mut caller, request) => {
+                    (caller.address, caller.gateway) =
+                        self.origin.addresses(self.peer.address, caller.address);
+                    return self.session.call(&self.hang_up, (id, length), caller, request);
+                }
+                FromClient::Beat => {}
+                FromClient::Goodbye => self.session.end(),
             }
-            frames::encode(&Answer { number, result })
-                .or_else(|cause| frames::encode(&Answer { number, result: Err(Error::invalid(cause.0)) }))
-                .into_iter()
-                .collect()
-        });
-        Ok(Some(Job { weight, reply }))
+        }
+        Ok(None)
     }
 
     fn hang_up(&mut self) {
-        self.hung_up.send_replace(true);
+        self.hang_up.notify_one();
     }
 }

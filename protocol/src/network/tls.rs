@@ -1,73 +1,90 @@
 //! TLS 1.3 with raw public keys (RFC 7250), so that no certificate authority is involved.
 
-use std::collections::HashMap;
 use std::fmt;
 use std::sync::Arc;
 
+use rustls::client::ResolvesClientCert;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::crypto::{CryptoProvider, WebPkiSupportedAlgorithms, verify_tls13_signature_with_raw_key};
+use rustls::crypto::{CryptoProvider, verify_tls13_signature_with_raw_key};
 use rustls::pki_types::{CertificateDer, ServerName, SubjectPublicKeyInfoDer, UnixTime};
+use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
-use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, Error, ServerConfig, SignatureScheme};
+use rustls::{
+    CertificateError, ClientConfig, CommonState, DigitallySignedStruct, DistinguishedName, Error,
+    ServerConfig, SignatureScheme,
+};
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 use crate::key::fingerprint;
-use crate::{VolumeId, VolumeKey};
+use crate::{Fingerprint, KeyPair};
 
 /// The version of the interface, agreed on through ALPN.
 const VERSION: &[u8] = b"helixfs/1";
-/// Follows the volume's id in the name that a client asks for. Without it, an id of digits alone
-/// would not be a valid name.
+/// Follows the id in the name that a client asks for. Without it, an id of digits alone would not
+/// be a valid name.
 const NAME_SUFFIX: &str = ".volume.invalid";
+/// Asks for the server's own key, whatever that is.
+const ANY_SERVER: &str = "server.invalid";
 
 #[expect(deprecated, reason = "ring has no post-quantum key exchange, but needs only a C compiler")]
 fn provider() -> CryptoProvider {
     rustls::crypto::ring::default_provider()
 }
 
-pub(super) fn server_name(volume: VolumeId) -> Result<ServerName<'static>, Error> {
-    format!("{volume}{NAME_SUFFIX}").try_into().map_err(|_| Error::UnsupportedNameType)
+pub(super) fn server_name(wanted: Option<Fingerprint>) -> Result<ServerName<'static>, Error> {
+    let name = wanted.map_or(ANY_SERVER.to_owned(), |id| format!("{id}{NAME_SUFFIX}"));
+    name.try_into().map_err(|_| Error::UnsupportedNameType)
 }
 
-pub(super) fn volume_named(server_name: &str) -> Option<VolumeId> {
-    VolumeId::from_hex(server_name.strip_suffix(NAME_SUFFIX)?)
+pub(super) fn id_named(server_name: &str) -> Option<Fingerprint> {
+    server_name.strip_suffix(NAME_SUFFIX)?.parse().ok()
 }
 
-pub(super) fn acceptor(keys: &[VolumeKey]) -> Result<TlsAcceptor, Error> {
-    let keys = keys.iter().map(|key| (key.id(), Arc::clone(&key.certified))).collect();
+/// The id that the other end has proved, if it showed a key.
+pub(super) fn peer_id(connection: &CommonState) -> Option<Fingerprint> {
+    Some(fingerprint(connection.peer_certificates()?.first()?))
+}
+
+/// A peer that offers no version at all passes the handshake.
+pub(super) fn speaks_our_version(connection: &CommonState) -> bool {
+    connection.alpn_protocol() == Some(VERSION)
+}
+
+/// `key_of` gives the key of an id, or with `None` the server's own.
+pub(super) fn acceptor(
+    key_of: impl Fn(Option<Fingerprint>) -> Option<KeyPair> + Send + Sync + 'static,
+) -> Result<TlsAcceptor, Error> {
     let mut config = ServerConfig::builder_with_provider(Arc::new(provider()))
         .with_protocol_versions(&[&rustls::version::TLS13])?
-        .with_no_client_auth()
-        .with_cert_resolver(Arc::new(KeysByVolume(keys)));
+        .with_client_cert_verifier(Arc::new(Expected(None)))
+        .with_cert_resolver(Arc::new(ServerKeys(key_of)));
     config.alpn_protocols = vec![VERSION.to_vec()];
     config.send_tls13_tickets = 0;
     Ok(Arc::new(config).into())
 }
 
-pub(super) fn connector(volume: VolumeId) -> Result<TlsConnector, Error> {
-    let provider = provider();
-    let verifier = HoldsVolume { volume, algorithms: provider.signature_verification_algorithms };
-    let mut config = ClientConfig::builder_with_provider(Arc::new(provider))
+pub(super) fn connector(wanted: Option<Fingerprint>, own: Option<&KeyPair>) -> Result<TlsConnector, Error> {
+    let mut config = ClientConfig::builder_with_provider(Arc::new(provider()))
         .with_protocol_versions(&[&rustls::version::TLS13])?
         .dangerous()
-        .with_custom_certificate_verifier(Arc::new(verifier))
-        .with_no_client_auth();
+        .with_custom_certificate_verifier(Arc::new(Expected(wanted)))
+        .with_client_cert_resolver(Arc::new(ClientKey(own.map(|key| Arc::clone(&key.certified)))));
     config.alpn_protocols = vec![VERSION.to_vec()];
     Ok(Arc::new(config).into())
 }
 
-struct KeysByVolume(HashMap<VolumeId, Arc<CertifiedKey>>);
+struct ServerKeys<F>(F);
 
-impl fmt::Debug for KeysByVolume {
+impl<F> fmt::Debug for ServerKeys<F> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_set().entries(self.0.keys()).finish()
+        f.write_str("ServerKeys")
     }
 }
 
-impl ResolvesServerCert for KeysByVolume {
+impl<F: Fn(Option<Fingerprint>) -> Option<KeyPair> + Send + Sync> ResolvesServerCert for ServerKeys<F> {
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
-        self.0.get(&volume_named(hello.server_name()?)?).cloned()
+        Some(self.0(id_named(hello.server_name()?))?.certified)
     }
 
     fn only_raw_public_keys(&self) -> bool {
@@ -76,12 +93,61 @@ impl ResolvesServerCert for KeysByVolume {
 }
 
 #[derive(Debug)]
-struct HoldsVolume {
-    volume: VolumeId,
-    algorithms: WebPkiSupportedAlgorithms,
+struct ClientKey(Option<Arc<CertifiedKey>>);
+
+impl ResolvesClientCert for ClientKey {
+    fn resolve(&self, _: &[&[u8]], _: &[SignatureScheme]) -> Option<Arc<CertifiedKey>> {
+        self.0.clone()
+    }
+
+    fn only_raw_public_keys(&self) -> bool {
+        true
+    }
+
+    fn has_certs(&self) -> bool {
+        self.0.is_some()
+    }
 }
 
-impl ServerCertVerifier for HoldsVolume {
+/// The id that the other end must prove. Without one it may show any key that it holds, and the
+/// caller decides what that key is worth.
+#[derive(Debug)]
+struct Expected(Option<Fingerprint>);
+
+/// rustls asks both verifiers for these, in two traits.
+macro_rules! signature_checks {
+    () => {
+        fn verify_tls12_signature(
+            &self,
+            _: &[u8],
+            _: &CertificateDer<'_>,
+            _: &DigitallySignedStruct,
+        ) -> Result<HandshakeSignatureValid, Error> {
+            Err(rustls::PeerIncompatible::Tls12NotOffered.into())
+        }
+
+        fn verify_tls13_signature(
+            &self,
+            message: &[u8],
+            public_key: &CertificateDer<'_>,
+            signature: &DigitallySignedStruct,
+        ) -> Result<HandshakeSignatureValid, Error> {
+            let public_key = SubjectPublicKeyInfoDer::from(public_key.as_ref());
+            let algorithms = provider().signature_verification_algorithms;
+            verify_tls13_signature_with_raw_key(message, &public_key, signature, &algorithms)
+        }
+
+        fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+            vec![SignatureScheme::ED25519]
+        }
+
+        fn requires_raw_public_keys(&self) -> bool {
+            true
+        }
+    };
+}
+
+impl ServerCertVerifier for Expected {
     fn verify_server_cert(
         &self,
         public_key: &CertificateDer<'_>,
@@ -90,36 +156,32 @@ impl ServerCertVerifier for HoldsVolume {
         _: &[u8],
         _: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        let matches = fingerprint(public_key) == self.volume;
+        let matches = self.0.is_none_or(|id| id == fingerprint(public_key));
         matches.then(ServerCertVerified::assertion).ok_or(CertificateError::NotValidForName.into())
     }
 
-    fn verify_tls12_signature(
+    signature_checks!();
+}
+
+impl ClientCertVerifier for Expected {
+    fn client_auth_mandatory(&self) -> bool {
+        false
+    }
+
+    fn root_hint_subjects(&self) -> &[DistinguishedName] {
+        &[]
+    }
+
+    fn verify_client_cert(
         &self,
-        _: &[u8],
         _: &CertificateDer<'_>,
-        _: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, Error> {
-        Err(rustls::PeerIncompatible::Tls12NotOffered.into())
+        _: &[CertificateDer<'_>],
+        _: UnixTime,
+    ) -> Result<ClientCertVerified, Error> {
+        Ok(ClientCertVerified::assertion())
     }
 
-    fn verify_tls13_signature(
-        &self,
-        message: &[u8],
-        public_key: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, Error> {
-        let public_key = SubjectPublicKeyInfoDer::from(public_key.as_ref());
-        verify_tls13_signature_with_raw_key(message, &public_key, signature, &self.algorithms)
-    }
-
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        vec![SignatureScheme::ED25519]
-    }
-
-    fn requires_raw_public_keys(&self) -> bool {
-        true
-    }
+    signature_checks!();
 }
 
 #[cfg(test)]
@@ -127,18 +189,17 @@ mod tests {
     use super::*;
 
     /// Shakes hands with a server that answers for `wanted` with the key `held`.
-    async fn handshake(wanted: &VolumeKey, held: &VolumeKey) -> std::io::Result<()> {
-        let mut key = wanted.clone();
-        key.certified = Arc::clone(&held.certified);
+    async fn handshake(wanted: &KeyPair, held: &KeyPair) -> std::io::Result<()> {
+        let (held, wanted) = (held.clone(), Some(wanted.id()));
         let (client, server) = tokio::io::duplex(1 << 16);
-        let accepting = acceptor(&[key]).unwrap().accept(server);
-        let connecting = connector(wanted.id()).unwrap().connect(server_name(wanted.id()).unwrap(), client);
+        let accepting = acceptor(move |_| Some(held.clone())).unwrap().accept(server);
+        let connecting = connector(wanted, None).unwrap().connect(server_name(wanted).unwrap(), client);
         tokio::join!(accepting, connecting).1.map(drop)
     }
 
     #[tokio::test]
     async fn only_the_holder_of_the_volumes_key_is_accepted() {
-        let [real, impostor] = [1, 2].map(|seed| VolumeKey::from_seed(&[seed; 32]).unwrap());
+        let [real, impostor] = [1, 2].map(|seed| KeyPair::from_seed(&[seed; 32]).unwrap());
         handshake(&real, &real).await.unwrap();
         let refusal = handshake(&real, &impostor).await.unwrap_err();
         assert!(refusal.to_string().contains("invalid peer certificate"), "{refusal}");

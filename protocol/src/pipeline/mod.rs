@@ -23,7 +23,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
 
 pub(crate) use listener::tune;
 pub use listener::{Listener, accept};
-use output::Output;
+pub(crate) use output::Output;
 
 use crate::{Pending, Throttle, limits};
 

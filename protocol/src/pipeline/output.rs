@@ -1,4 +1,4 @@
-//! Sends replies in as few writes as the stream allows.
+//! Sends frames in as few writes as the stream allows.
 
 use std::collections::VecDeque;
 use std::io::{self, IoSlice};
@@ -13,9 +13,9 @@ use super::Frame;
 
 const SLICES_PER_WRITE: usize = 64;
 
-/// Replies that the stream has not taken yet.
+/// Frames that the stream has not taken yet.
 #[derive(Default)]
-pub(super) struct Output {
+pub(crate) struct Output {
     pieces: VecDeque<Bytes>,
     length: usize,
     unflushed: bool,

@@ -1,11 +1,12 @@
 //! Requests about an object's attributes, and about the volume's space.
 
 use helixfs_protocol::op::{self, Allowed, Space};
-use helixfs_protocol::{Access, Attributes, Change, Error, Result, Rights};
+use helixfs_protocol::{Access, Attributes, Change, Error, Mode, Result, Rights};
 
 use super::{Call, Growth, files};
-use crate::format::keys;
-use crate::posix;
+use crate::format::{ROOT, keys};
+use crate::quotas::Gauges;
+use crate::{posix, tallies};
 
 /// About what an empty file takes in the index. Objects have no limit but space.
 const BYTES_PER_OBJECT: u64 = 512;
@@ -14,9 +15,14 @@ pub fn get(call: Call<'_>, op: &op::GetAttributes) -> Result<Attributes> {
     call.read(&op.object, |_, scope, inode| Ok(scope.attributes(&inode)))
 }
 
-pub async fn set(call: Call<'_>, op: op::SetAttributes) -> Result<Change> {
+pub async fn set(call: Call<'_>, op: &op::SetAttributes) -> Result<Change> {
     call.change(&op.object, Growth::None, op.durability, |transaction, scope, mut inode| {
         scope.require_on(&inode, Rights::WRITE)?;
+        scope.act_as(&inode, Mode::WriteOriginal)?;
+        let settings = &op.settings;
+        if settings.mode.or(settings.uid).or(settings.gid).is_some() && scope.version_of(&inode).is_some() {
+            return Err(Error::invalid("a commit keeps the original's mode and owner; set them there"));
+        }
         if op.unchanged_since.is_some() && call.is_repeat(transaction)? {
             return Ok(scope.change(None, &inode));
         }
@@ -27,11 +33,11 @@ pub async fn set(call: Call<'_>, op: op::SetAttributes) -> Result<Change> {
         let writes = posix::allowed(&scope.user, &inode).contains(Access::WRITE)
             || op.open.is_some_and(|open| scope.require_content(&inode, Access::WRITE, Some(open)).is_ok());
         let resizing =
-            op.settings.size.map(|size| scope.require_content(&inode, Access::WRITE, op.open).map(|()| size));
+            settings.size.map(|size| scope.require_content(&inode, Access::WRITE, op.open).map(|()| size));
 
-        posix::apply(&scope.user, &mut inode, &op.settings, writes, transaction.now)?;
+        posix::apply(&scope.user, &mut inode, settings, writes, transaction.now)?;
         if let Some(size) = resizing.transpose()? {
-            let modified = op.settings.modified.map_or(transaction.now, |_| inode.modified);
+            let modified = settings.modified.map_or(transaction.now, |_| inode.modified);
             files::resize(transaction, scope, &mut inode, size)?;
             inode.modified = modified;
         }
@@ -63,13 +69,22 @@ pub fn check_access(call: Call<'_>, op: &op::CheckAccess) -> Result<(Allowed, At
 
 pub fn space(call: Call<'_>, op: &op::GetSpace) -> Result<(Space, Attributes)> {
     call.read(&op.object, |index, scope, inode| {
-        let (totals, free_bytes) = (index.require(&keys::totals())?, call.core.store.log.free_bytes());
-        let space = Space {
-            used_bytes: totals.used_bytes,
-            free_bytes,
-            used_objects: totals.objects,
-            free_objects: free_bytes / BYTES_PER_OBJECT,
-        };
-        Ok((space, scope.attributes(&inode)))
+        let gauges = Gauges::read(index, &scope.view.lineage)?.around(index, &inode)?;
+        let on_disk = call.core.store.log.free_bytes();
+        let (used_bytes, free_bytes) = tightest(
+            gauges.iter().map(|gauge| (gauge.usage.bytes, gauge.quota.bytes)),
+            (index.require(&keys::totals())?.used_bytes, on_disk),
+        );
+        let (used_objects, free_objects) = tightest(
+            gauges.iter().map(|gauge| (gauge.usage.objects, gauge.quota.objects)),
+            (1 + tallies::usage_below(index, ROOT)?.objects, on_disk / BYTES_PER_OBJECT),
+        );
+        Ok((Space { used_bytes, free_bytes, used_objects, free_objects }, scope.attributes(&inode)))
     })
+}
+
+/// What is used and what is free under the limit that leaves the least, or else on the disk.
+fn tightest(limits: impl Iterator<Item = (u64, Option<u64>)>, disk: (u64, u64)) -> (u64, u64) {
+    let rooms = limits.filter_map(|(used, limit)| Some((used, limit?.saturating_sub(used))));
+    rooms.min_by_key(|(_, free)| *free).map_or(disk, |(used, free)| (used, free.min(disk.1)))
 }

@@ -1,40 +1,40 @@
 //! Requests on a file's content.
 
 use bytes::Bytes;
-use helixfs_protocol::op::{self, Durability, WriteEpoch};
-use helixfs_protocol::{Access, Attributes, Change, Error, Kind, Result, limits};
+use helixfs_protocol::op::{self, Durability};
+use helixfs_protocol::{Access, Attributes, Change, Error, Kind, Mode, Result, WriteEpoch, limits};
 
 use super::scope::{Scope, rights_for};
 use super::{Call, Growth, xattrs};
 use crate::content::{self, Reading};
+use crate::format::keys;
 use crate::objects::Inode;
 use crate::posix;
 use crate::store::Transaction;
 
-pub async fn open(call: Call<'_>, op: op::Open) -> Result<Attributes> {
+pub async fn open(call: Call<'_>, op: &op::Open) -> Result<(WriteEpoch, Option<Change>)> {
     if !op.truncate {
-        return call.read(&op.object, |_, scope, inode| {
-            require_opening(call, scope, &inode, op.opening.access)?;
-            scope.open(&inode, op.opening)?;
-            Ok(scope.attributes(&inode))
+        return call.read(&op.object, |index, scope, inode| {
+            require_opening(scope, &inode, op.opening.access, op.again)?;
+            scope.open(index, &inode, op.opening).map(|()| (call.core.write_epoch, None))
         });
     }
     call.change(&op.object, Growth::None, Durability::Soon, |transaction, scope, mut inode| {
-        require_opening(call, scope, &inode, op.opening.access | Access::WRITE)?;
-        resize(transaction, scope, &mut inode, 0)?;
-        inode.save(transaction)?;
-        scope.open(&inode, op.opening)?;
-        Ok(scope.attributes(&inode))
+        require_opening(scope, &inode, op.opening.access | Access::WRITE, op.again)?;
+        scope.act_as(&inode, Mode::WriteOriginal)?;
+        let before = inode.before();
+        if !call.is_repeat(transaction)? {
+            resize(transaction, scope, &mut inode, 0)?;
+            inode.save(transaction)?;
+        }
+        scope.open(transaction, &inode, op.opening)?;
+        Ok((call.core.write_epoch, Some(scope.change(before, &inode))))
     })
     .await
 }
 
-pub(super) fn require_opening(
-    call: Call<'_>,
-    scope: &Scope<'_>,
-    inode: &Inode,
-    access: Access,
-) -> Result<()> {
+/// `again` says that the caller had it open before.
+pub fn require_opening(scope: &Scope<'_>, inode: &Inode, access: Access, again: bool) -> Result<()> {
     match inode.kind() {
         Kind::Directory if access.contains(Access::WRITE) => return Err(Error::IsDirectory),
         Kind::Directory | Kind::File => {}
@@ -43,17 +43,18 @@ pub(super) fn require_opening(
     scope.require_on(inode, rights_for(access))?;
     // Linux opens each written file a second time as root, for mmap. Where a grant makes root
     // another user, that must still work on a file which this user has made read-only.
-    if call.caller.identity.superuser {
+    if again || scope.call.caller.identity.superuser {
         posix::require_unopened(&scope.user, inode, access)
     } else {
         posix::require_open(&scope.user, inode, access)
     }
 }
 
-pub async fn read(call: Call<'_>, op: op::Read) -> Result<(Bytes, Attributes)> {
+pub async fn read(call: Call<'_>, op: &op::Read) -> Result<(Bytes, Attributes)> {
     let (mut reading, attributes) = call.read(&op.file, |index, scope, mut inode| {
         let content = inode.file()?.content;
         scope.require_content(&inode, Access::READ, op.open)?;
+        scope.act_as(&inode, Mode::ReadCopy)?;
         let length = limits::TRANSFER.min(op.length as usize);
         Ok((
             Reading::start(index, &call.core.store.log, content, op.offset, length)?,
@@ -69,7 +70,7 @@ pub async fn read(call: Call<'_>, op: op::Read) -> Result<(Bytes, Attributes)> {
     Ok((data?, attributes))
 }
 
-pub async fn write(call: Call<'_>, op: op::Write) -> Result<(Change, WriteEpoch)> {
+pub async fn write(call: Call<'_>, op: &op::Write) -> Result<Change> {
     if op.data.len() > limits::TRANSFER {
         return Err(Error::invalid("the write is larger than a transfer"));
     }
@@ -77,39 +78,69 @@ pub async fn write(call: Call<'_>, op: op::Write) -> Result<(Change, WriteEpoch)
         let before = inode.before();
         inode.file()?;
         scope.require_content(&inode, Access::WRITE, op.open)?;
+        scope.act_as(&inode, Mode::WriteOriginal)?;
         if !op.data.is_empty() {
             content::write(transaction, &mut inode.file()?.content, op.offset, &op.data)?;
             note_new_content(transaction, scope, &mut inode)?;
             inode.save(transaction)?;
         }
-        Ok((scope.change(before, &inode), call.core.write_epoch))
+        Ok(scope.change(before, &inode))
     })
     .await
 }
 
-pub async fn sync(call: Call<'_>, op: op::Sync) -> Result<(Attributes, WriteEpoch)> {
+pub async fn sync(call: Call<'_>, op: &op::Sync) -> Result<(Attributes, WriteEpoch)> {
     let attributes = call.read(&op.object, |_, scope, inode| Ok(scope.attributes(&inode)))?;
     call.core.store.log.synced().await?;
     Ok((attributes, call.core.write_epoch))
 }
 
-pub async fn copy(call: Call<'_>, op: op::CopyContent) -> Result<Change> {
+pub fn survivor(call: Call<'_>, op: &op::GetSurvivor) -> Result<u64> {
+    call.read(&op.object, |index, _, _| {
+        let stamps = index.get(&keys::survivors())?.unwrap_or_default();
+        let mut stamps = stamps.into_iter().chain([index.require(&keys::totals())?.stamp]);
+        Ok(stamps.find(|stamp| stamp.epoch == op.epoch).map_or(0, |stamp| stamp.sequence))
+    })
+}
+
+pub async fn copy(call: Call<'_>, op: &op::CopyContent) -> Result<Change> {
+    if op.from.volume != op.to.volume {
+        return Err(Error::CrossView);
+    }
     call.change(&op.to, Growth::SMALL, op.durability, |transaction, scope, mut target| {
-        let mut source = scope.reach(transaction, &op.from)?;
-        scope.require_content(&source, Access::READ, None)?;
+        let (source_scope, mut source) = Scope::of_handle(call, transaction, &op.from)?;
+        source_scope.require_content(&source, Access::READ, None)?;
         scope.require_content(&target, Access::WRITE, None)?;
+        source_scope.act_as(&source, Mode::ReadCopy)?;
+        scope.act_as(&target, Mode::WriteOriginal)?;
         let before = target.before();
-        let shared = content::share(transaction, source.file()?.content)?;
-        content::discard(transaction, std::mem::replace(&mut target.file()?.content, shared))?;
-        note_new_content(transaction, scope, &mut target)?;
+        take_content(transaction, scope, &mut target, &mut source)?;
         target.save(transaction)?;
+        if op.empties && source.id != target.id {
+            source_scope.require_content(&source, Access::WRITE, None)?;
+            source_scope.act_as(&source, Mode::WriteOriginal)?;
+            resize(transaction, &source_scope, &mut source, 0)?;
+            source.save(transaction)?;
+        }
         Ok(scope.change(before, &target))
     })
     .await
 }
 
+/// The caller has checked that this is allowed, and saves the target.
+pub fn take_content(
+    transaction: &mut Transaction<'_>,
+    scope: &Scope<'_>,
+    target: &mut Inode,
+    source: &mut Inode,
+) -> Result<()> {
+    let shared = content::share(transaction, source.file()?.content)?;
+    content::discard(transaction, std::mem::replace(&mut target.file()?.content, shared))?;
+    note_new_content(transaction, scope, target)
+}
+
 /// The caller has checked that this is allowed, and saves the object.
-pub(super) fn resize(
+pub fn resize(
     transaction: &mut Transaction<'_>,
     scope: &Scope<'_>,
     inode: &mut Inode,

@@ -1,32 +1,19 @@
 //! Requests for byte-range locks.
 
-use std::pin::pin;
-
-use helixfs_protocol::{Access, ByteLock, Error, LockKind, Result, Rights, Span, op};
-use tokio::sync::Semaphore;
+use helixfs_protocol::{Access, ByteLock, Claim, Error, Holder, LockKind, Mode, Result, Rights, Span, op};
 
 use super::Call;
 use crate::limits;
 
-/// Only so many requests of one agent wait, as each holds a place on its connection that the
-/// unlock may need. The others are answered as if they had not asked to wait.
-pub async fn lock(call: Call<'_>, op: op::Lock, waiters: &Semaphore) -> Result<Option<ByteLock>> {
+/// What all mounts of a file hold together for as long as any of them has a lock on it. Without
+/// locks they hold it only within each request.
+pub const MOUNTS: Claim = Claim { mode: Mode::WriteOriginal, holder: Holder::Mounts, waiting: false };
+
+pub fn lock(call: Call<'_>, op: &op::Lock) -> Result<Option<ByteLock>> {
     check_span(op.lock.span)?;
     if op.lock.owner.host.len() > limits::LOCK_HOST_LENGTH {
         return Err(Error::NameTooLong);
     }
-    let waiter = waiters.try_acquire().ok().filter(|_| op.wait);
-    loop {
-        let mut freed = pin!(call.core.opens.lock_freed.notified());
-        freed.as_mut().enable();
-        match attempt(call, &op)? {
-            Some(_) if waiter.is_some() => freed.await,
-            outcome => return Ok(outcome),
-        }
-    }
-}
-
-fn attempt(call: Call<'_>, op: &op::Lock) -> Result<Option<ByteLock>> {
     call.read(&op.file, |_, scope, file| {
         scope.require_on(
             &file,
@@ -34,6 +21,11 @@ fn attempt(call: Call<'_>, op: &op::Lock) -> Result<Option<ByteLock>> {
         )?;
         if !scope.opened_for(&file, op.open)?.intersects(Access::READ | Access::WRITE) {
             return Err(Error::NotOpen);
+        }
+        scope.act_as(&file, MOUNTS.mode)?;
+        // Only a first lock waits for its turn. A further one may be what lets the others go.
+        if !call.core.opens.is_locked(file.id) {
+            call.core.instances.admit_open(file.id, &MOUNTS, None)?;
         }
         call.core.opens.with_locks_of((call.agent, op.open, file.id), |locks| {
             if let Some(conflict) = locks.conflict(file.id, call.agent, Some(op.open), &op.lock) {
@@ -50,11 +42,14 @@ fn attempt(call: Call<'_>, op: &op::Lock) -> Result<Option<ByteLock>> {
 }
 
 /// Needs no capability: an agent can only give up locks of its own, and must always be able to.
-pub fn unlock(call: Call<'_>, op: &op::Unlock) -> Result<()> {
+pub fn unlock(call: Call<'_>, op: &op::Unlock) -> Result<bool> {
     check_span(op.span)?;
-    call.core.opens.with_locks(|locks| locks.release(op.file.object, call.agent, &op.owner, op.span))?;
+    let holds_more = call.core.opens.with_locks(|locks| {
+        locks.release(op.file.object, call.agent, &op.owner, op.span)?;
+        Ok(locks.openings_of(op.file.object).any(|(agent, _)| agent == call.agent))
+    });
     call.core.opens.lock_freed.notify_waiters();
-    Ok(())
+    holds_more
 }
 
 pub fn test(call: Call<'_>, op: &op::TestLock) -> Result<Option<ByteLock>> {

@@ -1,31 +1,33 @@
 //! Requests that find objects.
 
 use helixfs_protocol::op::{self, Entry, Listing, Walked};
-use helixfs_protocol::{Access, Attributes, Error, Kind, Name, Node, Result, Rights, limits};
+use helixfs_protocol::{Access, Attributes, Error, Kind, Mode, Name, Node, Result, Rights, limits};
 
-use super::Call;
-use super::scope::{Scope, check_depth};
+use super::scope::Scope;
+use super::{Call, paths};
 use crate::directories::{self, DOT_COOKIE, DOT_DOT_COOKIE};
-use crate::format::Body;
-use crate::objects::Inode;
+use crate::format::{Body, Listed};
+use crate::index::Index;
+use crate::objects::{ENDED_LINK, Inode};
 use crate::posix;
 
 pub fn attach(call: Call<'_>, op: &op::Attach) -> Result<Node> {
-    call.core.store.read(|index| {
-        let scope = Scope::of_token(call, index, &op.token)?;
-        Ok(scope.node(&scope.resolve(index, &op.path)?))
+    call.read_by_token(&op.token, |index, mut scope| {
+        paths::resolve(index, &mut scope, &op.path).map(|inode| scope.node(&inode))
     })
 }
 
 pub fn walk(call: Call<'_>, op: &op::Walk) -> Result<Walked> {
-    check_depth(&op.path)?;
-    call.read(&op.from, |index, scope, start| {
+    paths::check_depth(&op.path)?;
+    call.core.store.read(|index| {
+        let (mut scope, start) = Scope::of_handle(call, index, &op.from)?;
         let mut walked = Walked { start: scope.attributes(&start), steps: Vec::new(), stopped: None };
         let end = op.path.iter().try_fold(start, |directory, name| {
-            scope.step(index, &directory, name).inspect(|inode| walked.steps.push(scope.node(inode)))
+            paths::step(index, &mut scope, &directory, name)
+                .inspect(|inode| walked.steps.push(scope.node(inode)))
         });
         match end {
-            Err(fault @ (Error::Damaged(_) | Error::Disk(_))) => Err(fault),
+            Err(fault @ (Error::Damaged(_) | Error::Disk(_) | Error::Busy(_))) => Err(fault),
             end => Ok(Walked { stopped: end.err(), ..walked }),
         }
     })
@@ -39,37 +41,66 @@ pub fn list(call: Call<'_>, op: &op::List) -> Result<Listing> {
             Some(_) => scope.require_content(&directory, Access::READ, op.open)?,
             None => posix::require(&scope.user, &directory, Access::READ)?,
         }
+        scope.act_as(&directory, Mode::ReadCopy)?;
         let limit = (op.limit as usize).clamp(1, limits::LISTING_PAGE);
         let with_nodes = op.with_nodes && posix::require_search(&scope.user, &directory).is_ok();
-        let dots = |name, cookie, inode: &Inode| Entry {
-            name,
-            cookie,
-            inode: inode.id.0,
-            kind: Kind::Directory,
-            node: with_nodes.then(|| scope.node(inode)),
-        };
+        let lister = Lister { index, scope, with_nodes, is_private: directory.private.is_some() };
 
         let mut entries = Vec::new();
-        if op.after < DOT_DOT_COOKIE && directory.names > 0 {
-            entries.extend((op.after < DOT_COOKIE).then(|| dots(Name::dot(), DOT_COOKIE, &directory)));
-            entries.push(dots(Name::dot_dot(), DOT_DOT_COOKIE, &scope.parent(index, &directory)?));
+        if op.after < DOT_DOT_COOKIE && !lister.is_private && directory.is_alive(index)? {
+            entries.extend(
+                (op.after < DOT_COOKIE).then(|| lister.entry(scope, Name::dot(), DOT_COOKIE, &directory)),
+            );
+            let mut above = scope.clone();
+            let parent = paths::parent(index, &mut above, &directory)?;
+            entries.push(lister.entry(&above, Name::dot_dot(), DOT_DOT_COOKIE, &parent));
         }
-        for (cookie, listed) in directories::list(index, directory.id, op.after, limit + 1)? {
-            // An entry whose object is damaged is still listed. Looking it up gives the error.
-            let inode = with_nodes.then(|| Inode::load(index, listed.object).ok()).flatten();
-            let node = inode.map(|inode| scope.node(&inode));
-            entries.push(Entry {
-                name: listed.name,
-                cookie,
-                inode: listed.object.0,
-                kind: listed.kind,
-                node,
-            });
-        }
+        let page = match scope.version_of(&directory) {
+            Some(instance) => {
+                instance.entries.lock().list(index, instance.original.object, op.after, limit + 1)?
+            }
+            None => directories::list(index, directory.id, op.after, limit + 1)?,
+        };
+        entries.extend(page.into_iter().map(|(cookie, listed)| lister.listed(cookie, listed)));
         let complete = entries.len() <= limit;
         entries.truncate(limit);
         Ok(Listing { directory: scope.attributes(&directory), entries, complete })
     })
+}
+
+struct Lister<'a> {
+    index: &'a Index,
+    scope: &'a Scope<'a>,
+    with_nodes: bool,
+    is_private: bool,
+}
+
+impl Lister<'_> {
+    fn entry(&self, scope: &Scope<'_>, name: Name, cookie: u64, inode: &Inode) -> Entry {
+        let node = self.with_nodes.then(|| scope.node(inode));
+        Entry { name, cookie, inode: scope.view.inode_number(inode.id), kind: inode.kind(), node }
+    }
+
+    /// An entry whose object is damaged or out of reach is still listed. Looking it up gives the error.
+    fn listed(&self, cookie: u64, Listed { object, kind, name, .. }: Listed) -> Entry {
+        let Self { index, scope, .. } = *self;
+        let load = || match Inode::find(index, object).ok()? {
+            inode if self.is_private => scope.held(index, inode).ok(),
+            inode => inode,
+        };
+        // Links are stored under this kind.
+        match (self.with_nodes || kind == Kind::Symlink).then(load).flatten() {
+            Some(link) if link.is_link() => {
+                let mut beyond = scope.clone();
+                if let Ok(target) = paths::cross(index, &mut beyond, link) {
+                    return self.entry(&beyond, name, cookie, &target);
+                }
+            }
+            Some(inode) => return self.entry(scope, name, cookie, &inode),
+            None => {}
+        }
+        Entry { name, cookie, inode: scope.view.inode_number(object), kind, node: None }
+    }
 }
 
 pub fn read_link(call: Call<'_>, op: &op::ReadLink) -> Result<(Vec<u8>, Attributes)> {
@@ -77,6 +108,7 @@ pub fn read_link(call: Call<'_>, op: &op::ReadLink) -> Result<(Vec<u8>, Attribut
         scope.require_on(&link, Rights::empty())?;
         match &link.body {
             Body::Symlink(target) => Ok((target.clone(), scope.attributes(&link))),
+            Body::Link { .. } => Ok((ENDED_LINK.to_vec(), scope.attributes(&link))),
             _ => Err(Error::invalid("not a symbolic link")),
         }
     })

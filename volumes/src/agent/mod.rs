@@ -1,100 +1,128 @@
 //! The agent: checks each request against its capability, and carries it out.
 
 mod attributes;
+mod call;
+mod entries;
 mod files;
+mod grant_lists;
+mod instances;
+mod lock_lists;
 mod locking;
 mod lookups;
+mod making;
 mod names;
+mod paths;
 mod scope;
 mod sharing;
+mod users;
 mod xattrs;
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 
-use helixfs_protocol::op::{Durability, Reply, Request, WriteEpoch};
-use helixfs_protocol::{Agent, Caller, Error, Handle, Pending, Result, Throttle};
+use helixfs_protocol::limits::WAITERS_PER_AGENT;
+use helixfs_protocol::op::{Reply, Request};
+use helixfs_protocol::{Agent, Caller, Error, Pending, PlainName, Refusal, Result, Throttle, WriteEpoch};
 use tokio::sync::Semaphore;
+use tokio::time::Instant;
 
-use crate::index::Index;
-use crate::limits;
+use crate::audit::{Audit, Event};
+use crate::instances::Instances;
 use crate::locks::AgentId;
-use crate::objects::Inode;
+use crate::logger::Logger;
 use crate::opens::Opens;
 use crate::receipts::Receipts;
 use crate::reclaim::Reclaimer;
 use crate::seals::Sealer;
-use crate::store::{Store, Transaction};
-use scope::Scope;
+use crate::store::Store;
+use crate::uses::Uses;
+use call::{Call, Errand, Growth};
 
 /// What the agents and the background threads of one volume share.
 pub struct Core {
+    /// That of its folder.
+    pub name: OnceLock<PlainName>,
     pub store: Store,
     pub sealer: Sealer,
     pub opens: Opens,
+    pub instances: Instances,
     pub receipts: Receipts,
+    pub uses: Uses,
+    pub logger: Logger,
+    pub audit: Arc<Audit>,
     pub reclaimer: Reclaimer,
     pub write_epoch: WriteEpoch,
+    pub is_withdrawn: AtomicBool,
     pub refusals: Throttle,
     pub faults: Throttle,
+}
+
+impl Core {
+    /// Does one round of reclaiming, and says whether another would find more to do.
+    pub fn reclaim(&self) -> bool {
+        self.reclaimer.round(&self.store, &self.opens, &self.instances, &self.uses)
+    }
 }
 
 pub struct VolumeAgent {
     core: Arc<Core>,
     id: AgentId,
-    lock_waiters: Semaphore,
+    waiters: Semaphore,
 }
 
 impl VolumeAgent {
     pub fn new(core: Arc<Core>) -> Self {
         static LAST_ID: AtomicU64 = AtomicU64::new(0);
-        let id = AgentId(LAST_ID.fetch_add(1, Relaxed));
-        Self { core, id, lock_waiters: Semaphore::new(limits::LOCK_WAITERS_PER_AGENT) }
+        Self { core, id: AgentId(LAST_ID.fetch_add(1, Relaxed)), waiters: Semaphore::new(WAITERS_PER_AGENT) }
     }
 
-    async fn dispatch(&self, call: Call<'_>, request: Request) -> Result<Reply> {
-        match request {
-            Request::Attach(op) => lookups::attach(call, &op).map(Reply::Attach),
-            Request::Walk(op) => lookups::walk(call, &op).map(Reply::Walk),
-            Request::List(op) => lookups::list(call, &op).map(Reply::List),
-            Request::ReadLink(op) => lookups::read_link(call, &op).map(Reply::ReadLink),
-            Request::GetAttributes(op) => attributes::get(call, &op).map(Reply::GetAttributes),
-            Request::SetAttributes(op) => attributes::set(call, op).await.map(Reply::SetAttributes),
-            Request::CheckAccess(op) => attributes::check_access(call, &op).map(Reply::CheckAccess),
-            Request::GetSpace(op) => attributes::space(call, &op).map(Reply::GetSpace),
-            Request::Open(op) => files::open(call, op).await.map(Reply::Open),
-            Request::Close(op) => {
-                self.core.opens.close(self.id, op.open);
-                Ok(Reply::Close(()))
+    /// Tries a request again whenever a lock is freed, until it has no patience left.
+    async fn run(&self, call: Call<'_>, request: &Request) -> Result<Reply> {
+        let (core, mut waiting, mut has_made_room) = (&self.core, None, false);
+        loop {
+            let freed = waiting
+                .is_some()
+                .then(|| (core.instances.freed.notified(), core.opens.lock_freed.notified()));
+            if core.is_withdrawn.load(Relaxed) {
+                return Err(Refusal::UnknownVolume.into());
             }
-            Request::Read(op) => files::read(call, op).await.map(Reply::Read),
-            Request::Write(op) => files::write(call, op).await.map(Reply::Write),
-            Request::Sync(op) => files::sync(call, op).await.map(Reply::Sync),
-            Request::CopyContent(op) => files::copy(call, op).await.map(Reply::CopyContent),
-            Request::Create(op) => names::create(call, op).await.map(Reply::Create),
-            Request::CreateUnnamed(op) => names::create_unnamed(call, op).await.map(Reply::CreateUnnamed),
-            Request::Link(op) => names::link(call, op).await.map(Reply::Link),
-            Request::Remove(op) => names::remove(call, op).await.map(Reply::Remove),
-            Request::Rename(op) => names::rename(call, op).await.map(Reply::Rename),
-            Request::Lock(op) => locking::lock(call, op, &self.lock_waiters).await.map(Reply::Lock),
-            Request::Unlock(op) => locking::unlock(call, &op).map(Reply::Unlock),
-            Request::TestLock(op) => locking::test(call, &op).map(Reply::TestLock),
-            Request::GetXattr(op) => xattrs::get(call, &op).map(Reply::GetXattr),
-            Request::ListXattrs(op) => xattrs::list(call, &op).map(Reply::ListXattrs),
-            Request::SetXattr(op) => xattrs::set(call, op).await.map(Reply::SetXattr),
-            Request::Share(op) => sharing::share(call, op).await.map(Reply::Share),
-            Request::ListGrants(op) => sharing::list(call, &op).map(Reply::ListGrants),
-            Request::Revoke(op) => sharing::revoke(call, op).await.map(Reply::Revoke),
+            let outcome = dispatch(call, request).await;
+            // A file that was closed without a name counts in a quota until it has been destroyed.
+            if matches!(outcome, Err(Error::QuotaExceeded))
+                && !std::mem::replace(&mut has_made_room, true)
+                && Box::pin(core.reclaimer.destroy_abandoned(&core.opens)).await
+            {
+                continue;
+            }
+            if !matches!(outcome, Err(Error::Busy(_)) | Ok(Reply::Lock(Some(_)))) {
+                return outcome;
+            }
+            let (Some((instance_freed, lock_freed)), Some((_, since))) = (freed, &waiting) else {
+                let Some(place) = call.start_waiting() else { return outcome };
+                waiting = Some((place, Instant::now()));
+                continue;
+            };
+            let patience = call.caller.patience.saturating_sub(since.elapsed());
+            tokio::select! {
+                biased;
+                () = tokio::time::sleep(patience) => return outcome,
+                () = instance_freed, if !patience.is_zero() => {}
+                () = lock_freed, if !patience.is_zero() => {}
+            }
         }
     }
 
     /// A user's ordinary error is not logged. A bad capability and a fault of the volume are.
-    fn report(&self, caller: &Caller, error: &Error) {
+    fn report(&self, call: Call<'_>, error: &Error) {
         let volume = self.core.sealer.volume();
         match error {
+            Error::Refused(_) if self.core.is_withdrawn.load(Relaxed) => {}
             Error::Refused(cause) => {
+                self.core
+                    .audit
+                    .record(call.caller, Event::Refused { cause: *cause, grant: call.presented() });
                 if let Some(total) = self.core.refusals.record() {
-                    let client = caller.address.map(tracing::field::display);
+                    let client = call.caller.address.map(tracing::field::display);
                     tracing::warn!(%volume, client, %cause, total, "refused a capability");
                 }
             }
@@ -111,93 +139,74 @@ impl VolumeAgent {
 impl Agent for VolumeAgent {
     fn call<'a>(&'a self, caller: &'a Caller, request: Request) -> Pending<'a, Result<Reply>> {
         Box::pin(async move {
-            let call = Call { core: &self.core, agent: self.id, caller };
-            self.dispatch(call, request).await.inspect_err(|error| self.report(caller, error))
+            let errand = Errand::new(&self.core, &self.waiters);
+            let call = Call { core: &self.core, agent: self.id, caller, errand: &errand };
+            let mut outcome = self.run(call, &request).await;
+            if outcome.is_ok() && call.has_new_views() {
+                outcome = Box::pin(call.record_views()).await.and(outcome);
+            }
+            outcome.inspect_err(|error| self.report(call, error))
         })
     }
 }
 
 impl Drop for VolumeAgent {
     fn drop(&mut self) {
+        self.core.instances.close_agent(self.id);
         self.core.opens.close_agent(self.id);
     }
 }
 
-/// One request on its way through the volume.
-#[derive(Clone, Copy)]
-struct Call<'a> {
-    core: &'a Core,
-    agent: AgentId,
-    caller: &'a Caller,
-}
-
-/// How much a change adds. One that adds nothing goes ahead on a full disk.
-#[derive(Clone, Copy)]
-enum Growth {
-    None,
-    Bytes(usize),
-}
-
-impl Growth {
-    /// A few records.
-    const SMALL: Self = Self::Bytes(0);
-}
-
-impl<'a> Call<'a> {
-    fn read<T>(
-        self,
-        handle: &Handle,
-        look: impl FnOnce(&Index, &Scope<'a>, Inode) -> Result<T>,
-    ) -> Result<T> {
-        self.core.store.read(|index| {
-            let (scope, inode) = Scope::of_handle(self, index, handle)?;
-            look(index, &scope, inode)
-        })
-    }
-
-    /// Checks the capability and makes the change in one transaction, so nothing can come between.
-    async fn change<T>(
-        self,
-        handle: &Handle,
-        growth: Growth,
-        durability: Durability,
-        work: impl FnOnce(&mut Transaction<'_>, &Scope<'a>, Inode) -> Result<T>,
-    ) -> Result<T> {
-        let enter = |index: &Index| Scope::of_handle(self, index, handle);
-        self.transact(enter, growth, durability, |transaction, (scope, inode)| {
-            work(transaction, &scope, inode)
-        })
-        .await
-    }
-
-    /// `enter` checks the capability, and gives what `work` starts from.
-    async fn transact<S, T>(
-        self,
-        enter: impl Fn(&Index) -> Result<S>,
-        growth: Growth,
-        durability: Durability,
-        work: impl FnOnce(&mut Transaction<'_>, S) -> Result<T>,
-    ) -> Result<T> {
-        let store = &self.core.store;
-        let lacks_room = || matches!(growth, Growth::Bytes(bytes) if store.log.free_bytes() <= bytes as u64);
-        if lacks_room() {
-            store.read(|index| enter(index).map(drop))?;
-            self.core.reclaimer.make_room().await;
+/// The rare requests are boxed, so that their state does not enlarge every other's.
+async fn dispatch(call: Call<'_>, request: &Request) -> Result<Reply> {
+    match request {
+        Request::Attach(op) => lookups::attach(call, op).map(Reply::Attach),
+        Request::Walk(op) => lookups::walk(call, op).map(Reply::Walk),
+        Request::List(op) => lookups::list(call, op).map(Reply::List),
+        Request::ReadLink(op) => lookups::read_link(call, op).map(Reply::ReadLink),
+        Request::GetAttributes(op) => attributes::get(call, op).map(Reply::GetAttributes),
+        Request::SetAttributes(op) => attributes::set(call, op).await.map(Reply::SetAttributes),
+        Request::CheckAccess(op) => attributes::check_access(call, op).map(Reply::CheckAccess),
+        Request::GetSpace(op) => attributes::space(call, op).map(Reply::GetSpace),
+        Request::Open(op) => files::open(call, op).await.map(Reply::Open),
+        Request::Close(op) => instances::close(call, op).await.map(Reply::Close),
+        Request::Read(op) => files::read(call, op).await.map(Reply::Read),
+        Request::Write(op) => files::write(call, op).await.map(Reply::Write),
+        Request::Sync(op) => files::sync(call, op).await.map(Reply::Sync),
+        Request::GetSurvivor(op) => files::survivor(call, op).map(Reply::GetSurvivor),
+        Request::CopyContent(op) => files::copy(call, op).await.map(Reply::CopyContent),
+        Request::Create(op) => making::create(call, op).await.map(Reply::Create),
+        Request::CreateUnnamed(op) => making::create_unnamed(call, op).await.map(Reply::CreateUnnamed),
+        Request::Link(op) => names::link(call, op).await.map(Reply::Link),
+        Request::Remove(op) => names::remove(call, op).await.map(Reply::Remove),
+        Request::Rename(op) => names::rename(call, op).await.map(Reply::Rename),
+        Request::Lock(op) => locking::lock(call, op).map(Reply::Lock),
+        Request::Unlock(op) => locking::unlock(call, op).map(Reply::Unlock),
+        Request::TestLock(op) => locking::test(call, op).map(Reply::TestLock),
+        Request::GetXattr(op) => xattrs::get(call, op).map(Reply::GetXattr),
+        Request::ListXattrs(op) => xattrs::list(call, op).map(Reply::ListXattrs),
+        Request::SetXattr(op) => xattrs::set(call, op).await.map(Reply::SetXattr),
+        Request::Share(op) => Box::pin(sharing::share(call, op)).await.map(Reply::Share),
+        Request::Deposit(op) => Box::pin(sharing::deposit(call, op)).await.map(Reply::Deposit),
+        Request::Revoke(op) => Box::pin(sharing::revoke(call, op)).await.map(Reply::Revoke),
+        Request::SetQuota(op) => Box::pin(sharing::set_quota(call, op)).await.map(Reply::SetQuota),
+        Request::ListGrants(op) => grant_lists::list(call, op).map(Reply::ListGrants),
+        Request::GetStanding(op) => grant_lists::standing(call, op).map(Reply::GetStanding),
+        Request::OpenInstance(op) => Box::pin(instances::open(call, op)).await.map(Reply::OpenInstance),
+        Request::Commit(op) => Box::pin(instances::commit(call, op)).await.map(Reply::Commit),
+        Request::Watch(op) => Box::pin(instances::watch(call, op)).await.map(Reply::Watch),
+        Request::ListLocks(op) => lock_lists::list(call, op).map(Reply::ListLocks),
+        Request::BreakLock(op) => Box::pin(lock_lists::break_lock(call, op)).await.map(Reply::BreakLock),
+        Request::AddUser(op) => Box::pin(users::add(call, op)).await.map(Reply::AddUser),
+        Request::SetPassword(op) => Box::pin(users::set_password(call, op)).await.map(Reply::SetPassword),
+        Request::RemoveUser(op) => Box::pin(users::remove(call, op)).await.map(Reply::RemoveUser),
+        Request::ListUsers(op) => users::list(call, op).map(Reply::ListUsers),
+        Request::Login(op) => Box::pin(users::login(call, op)).await.map(Reply::Login),
+        Request::DescribeServer(_)
+        | Request::CreateVolume(_)
+        | Request::ListVolumes(_)
+        | Request::RemoveVolume(_) => {
+            Err(Error::invalid("that request is for a server, and not for a volume"))
         }
-        store.ready().await;
-        let outcome = store.change(|transaction| {
-            let entered = enter(transaction)?;
-            // Only under the lock is this final, as others may have waited for the same room.
-            if lacks_room() { Err(Error::NoSpace) } else { work(transaction, entered) }
-        })?;
-        if durability == Durability::Stable {
-            store.log.synced().await?;
-        }
-        Ok(outcome)
-    }
-
-    /// Whether this request was carried out before a restart, and must not be again.
-    fn is_repeat(self, transaction: &mut Transaction<'_>) -> Result<bool> {
-        self.core.receipts.check_in(transaction, self.caller.request)
     }
 }

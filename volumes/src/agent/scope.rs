@@ -1,27 +1,36 @@
 //! What one request may reach, and as whom. Every request starts by making one of these.
 
 use std::borrow::Cow;
+use std::sync::Arc;
 
 use helixfs_protocol::op::Opening;
 use helixfs_protocol::{
-    Access, Attributes, Before, Change, Error, GrantId, Groups, Handle, Identity, Name, Node, OpenId,
-    Refusal, Result, Rights, Token,
+    Access, Attributes, Before, Change, Claim, Error, GrantId, Groups, Handle, Holder, Identity, Mode, Node,
+    OpenId, Refusal, Result, Rights, Role, Stamp, Token,
 };
 
-use super::Call;
-use crate::directories::{self, Child};
+use super::{Call, Growth};
+use crate::format::LINKED_VIEW;
 use crate::grants::Lineage;
 use crate::index::Index;
+use crate::instances::Instance;
 use crate::objects::Inode;
 use crate::opens::Hold;
 use crate::posix;
+use crate::quotas::Gauges;
+use crate::store::Transaction;
+use crate::views::View;
 
+#[derive(Clone)]
 pub struct Scope<'a> {
-    call: Call<'a>,
-    pub lineage: Lineage,
+    pub call: Call<'a>,
+    pub view: View,
     pub rights: Rights,
     /// Whom the caller claims to be, unless a grant says otherwise.
     pub user: Cow<'a, Identity>,
+    /// These two are set for a change.
+    gauges: Gauges,
+    stamp: Stamp,
 }
 
 impl<'a> Scope<'a> {
@@ -29,9 +38,12 @@ impl<'a> Scope<'a> {
         if token.volume != call.core.sealer.volume() {
             return Err(Refusal::UnknownVolume.into());
         }
-        let lineage = Lineage::load(index, token.grant)?;
-        let genuine = call.core.sealer.token(token.grant, lineage.grant()) == *token;
-        Self::admit(call, lineage, genuine)
+        call.present(Some(token.grant));
+        let view = View::of_grant(index, token.grant)?;
+        if call.core.sealer.token(token.grant, view.lineage.grant()) != *token {
+            return Err(Refusal::Forged.into());
+        }
+        Self::enter(call, view)
     }
 
     /// The scope of a handle's view, and the object that the handle names.
@@ -39,47 +51,80 @@ impl<'a> Scope<'a> {
         if handle.volume != call.core.sealer.volume() {
             return Err(Refusal::UnknownVolume.into());
         }
-        let lineage = Lineage::of_view(index, handle.view)?;
-        let genuine = call.core.sealer.handle(lineage.grant(), handle.view, handle.object) == *handle;
-        let scope = Self::admit(call, lineage, genuine)?;
+        call.present((handle.view.0 & LINKED_VIEW == 0).then_some(GrantId(handle.view.0)));
+        let view = View::load(index, handle.view)?;
+        if call.core.sealer.handle(view.lineage.grant(), handle.view, handle.object) != *handle {
+            return Err(Refusal::Forged.into());
+        }
+        let scope = Self::enter(call, view)?;
         let inode = scope.held(index, Inode::find(index, handle.object)?)?;
         Ok((scope, inode))
     }
 
-    fn admit(call: Call<'a>, lineage: Lineage, genuine: bool) -> Result<Self> {
-        if !genuine {
-            return Err(Refusal::Forged.into());
-        }
-        lineage.admit(call.caller.address)?;
-        let fixed = lineage.fixed_user().map(|owner| Cow::Owned(Identity::user(owner, Groups::none())));
-        Ok(Self {
-            call,
-            rights: lineage.rights(),
-            user: fixed.unwrap_or(Cow::Borrowed(&call.caller.identity)),
-            lineage,
-        })
+    /// The caller has shown that the request may come this far.
+    pub fn enter(call: Call<'a>, view: View) -> Result<Self> {
+        view.lineage.admit(call.caller.address)?;
+        let fixed = view.fixed_user().map(|owner| Cow::Owned(Identity::user(owner, Groups::none())));
+        let (rights, user) = (view.lineage.rights(), fixed.unwrap_or(Cow::Borrowed(&call.caller.identity)));
+        let scope = Self { call, view, rights, user, gauges: Gauges::default(), stamp: Stamp::default() };
+        let route = &scope.view.route;
+        call.core.uses.note([route.grant, scope.giver()].into_iter().chain(route.links.iter().copied()));
+        Ok(scope)
     }
 
     /// The object of a request's second handle. Its rights could differ, so it must be of this view.
     pub fn reach(&self, index: &Index, handle: &Handle) -> Result<Inode> {
-        if (handle.volume, handle.view) != (self.call.core.sealer.volume(), self.lineage.view()) {
+        let sealer = &self.call.core.sealer;
+        if (handle.volume, handle.view) != (sealer.volume(), self.view.id) {
             return Err(Error::CrossView);
         }
-        if self.call.core.sealer.handle(self.lineage.grant(), handle.view, handle.object) != *handle {
+        if sealer.handle(self.view.lineage.grant(), handle.view, handle.object) != *handle {
             return Err(Refusal::Forged.into());
         }
         self.held(index, Inode::find(index, handle.object)?)
     }
 
-    /// A seal shows that the object was in the share once. This checks that it still is.
-    fn held(&self, index: &Index, inode: Option<Inode>) -> Result<Inode> {
+    /// A seal shows that the object was in the share once. This checks that it still is. A private
+    /// object is there for its own instance's holder, for as long as the original is.
+    pub fn held(&self, index: &Index, inode: Option<Inode>) -> Result<Inode> {
         let inode = inode.ok_or(Error::Stale)?;
-        let held = self.lineage.holds(index, &inode)? || self.hold(&inode) != Hold::None;
+        if inode.private.is_some() {
+            let original = self.instance_of(&inode).ok_or(Error::Stale)?.original.object;
+            return self.held(index, Inode::find(index, original)?).map(|_| inode);
+        }
+        let held = self.view.holds(index, &inode)? || self.hold(&inode) != Hold::None;
         if held { Ok(inode) } else { Err(Error::Stale) }
     }
 
     pub fn hold(&self, inode: &Inode) -> Hold {
-        self.call.core.opens.hold(self.call.agent, self.lineage.view(), inode.id)
+        self.call.core.opens.hold(self.call.agent, self.view.id, inode.id)
+    }
+
+    /// The caller's own live instance to which a private object belongs.
+    pub fn instance_of(&self, inode: &Inode) -> Option<Arc<Instance>> {
+        let instance = inode.private.and_then(|_| self.call.core.instances.owner_of(inode.id))?;
+        let is_own = (instance.agent, instance.original.view) == (self.call.agent, self.view.id);
+        (is_own && instance.check().is_ok()).then_some(instance)
+    }
+
+    /// As [`Scope::instance_of`], but only for the version itself and not for what was made in it.
+    pub fn version_of(&self, inode: &Inode) -> Option<Arc<Instance>> {
+        self.instance_of(inode).filter(|instance| instance.id == inode.id)
+    }
+
+    /// The grant from which this one's shares descend. A login stands in for its user's.
+    pub fn giver(&self) -> GrantId {
+        let grant = self.view.lineage.grant();
+        grant.parent.filter(|_| grant.role == Role::Login).unwrap_or(self.view.route.grant)
+    }
+
+    /// The lineage of a grant, which must be the giver's or descend from it.
+    pub fn descendant(&self, index: &Index, grant: GrantId) -> Result<Lineage> {
+        match Lineage::load(index, grant) {
+            Ok(lineage) if lineage.includes(self.giver()) => Ok(lineage),
+            Ok(_) | Err(Error::Refused(_)) => Err(Error::NotFound),
+            Err(fault) => Err(fault),
+        }
     }
 
     pub fn require(&self, wanted: Rights) -> Result<()> {
@@ -90,14 +135,18 @@ impl<'a> Scope<'a> {
         }
     }
 
-    /// Without the right to read, a grant sees only what was made through it. That is a drop box.
+    /// Without the right to read, a view sees only what was made through it. That is a drop box.
     pub fn sees(&self, inode: &Inode) -> bool {
-        self.rights.contains(Rights::READ) || inode.creator == self.grant()
+        self.rights.contains(Rights::READ) || inode.creator == self.view.id
     }
 
-    /// Requires rights on an object that the grant sees.
+    /// Requires rights on an object that the view sees. On a private one, the mode has the say.
     pub fn require_on(&self, inode: &Inode, wanted: Rights) -> Result<()> {
-        self.require(if self.sees(inode) { wanted } else { wanted | Rights::READ })
+        match inode.private {
+            Some(private) if private.writable || wanted.is_empty() => Ok(()),
+            Some(_) => Err(Error::NotOpen),
+            None => self.require(if self.sees(inode) { wanted } else { wanted | Rights::READ }),
+        }
     }
 
     /// Requires what reading or writing content takes: the right, and then either an opening that
@@ -105,82 +154,71 @@ impl<'a> Scope<'a> {
     pub fn require_content(&self, inode: &Inode, wanted: Access, open: Option<OpenId>) -> Result<()> {
         self.require_on(inode, rights_for(wanted))?;
         match open {
+            _ if inode.private.is_some() => Ok(()),
             Some(open) if self.opened_for(inode, open)?.contains(wanted) => Ok(()),
             Some(_) => Err(Error::NotOpen),
             None => posix::require_unopened(&self.user, inode, wanted),
         }
     }
 
+    /// Fails as busy unless the request may act for a moment as if it had opened `inode` in `mode`.
+    pub fn act_as(&self, inode: &Inode, mode: Mode) -> Result<()> {
+        let waiter = || self.call.is_waiting().then(|| Claim { waiting: true, ..self.claim(mode, "") });
+        self.call.core.instances.admit(inode.id, mode, self.call.agent, waiter)
+    }
+
+    pub fn claim(&self, mode: Mode, note: &str) -> Claim {
+        let (grant, user) = (self.view.route.grant, self.view.lineage.user().cloned());
+        let holder = Holder::Client { grant, user, address: self.call.caller.address, note: note.to_owned() };
+        Claim { mode, holder, waiting: false }
+    }
+
     pub fn opened_for(&self, inode: &Inode, open: OpenId) -> Result<Access> {
-        self.call.core.opens.access(self.call.agent, open, self.lineage.view(), inode.id)
+        self.call.core.opens.access(self.call.agent, open, self.view.id, inode.id)
     }
 
-    /// Records an opening whose mode bits have been checked, or need not be.
-    pub fn open(&self, inode: &Inode, opening: Opening) -> Result<()> {
+    /// Records an opening whose mode bits have been checked, or need not be. A failed transaction
+    /// does not take it back, so it comes last.
+    pub fn open(&self, index: &Index, inode: &Inode, opening: Opening) -> Result<()> {
+        if inode.private.is_some() {
+            return Err(Error::invalid("what is in an instance is open already"));
+        }
         self.require(rights_for(opening.access))?;
-        self.call.core.opens.open(self.call.agent, opening, self.lineage.view(), inode.id)
+        self.check_quotas(index)?;
+        self.call.core.opens.open(self.call.agent, opening, self.view.id, inode.id)
     }
 
-    pub fn grant(&self) -> GrantId {
-        self.lineage.id()
-    }
-
-    /// The entry of this name, if there is one and the grant sees its object.
-    pub fn child(&self, index: &Index, directory: &Inode, name: &Name) -> Result<Option<Child>> {
-        posix::require_search(&self.user, directory)?;
-        let child = directories::find(index, directory.id, name)?;
-        child.as_ref().map_or(Ok(()), |child| self.require_on(&child.inode, Rights::empty()))?;
-        Ok(child)
-    }
-
-    /// One step of a path.
-    pub fn step(&self, index: &Index, directory: &Inode, name: &Name) -> Result<Inode> {
-        if !name.is_dots() {
-            return Ok(self.child(index, directory, name)?.ok_or(Error::NotFound)?.inode);
+    pub fn begin_change(&mut self, transaction: &Transaction<'_>, growth: Growth) -> Result<()> {
+        self.stamp = transaction.totals.stamp;
+        if let Growth::Bytes(_) = growth {
+            self.gauges = Gauges::read(transaction, &self.view.lineage)?;
         }
-        posix::require_search(&self.user, directory)?;
-        if *name == Name::dot() { Ok(directory.clone()) } else { self.parent(index, directory) }
+        Ok(())
     }
 
-    /// The root of a share is its own parent.
-    pub fn parent(&self, index: &Index, directory: &Inode) -> Result<Inode> {
-        let root = self.lineage.grant().root;
-        if directory.id == root {
-            return Ok(directory.clone());
-        }
-        let parent = Inode::load(index, directory.place.ok_or(Error::NotFound)?.directory)?;
-        if parent.id != root {
-            self.require_on(&parent, Rights::empty())?;
-        }
-        Ok(parent)
-    }
-
-    /// Follows a path from the root of the share.
-    pub fn resolve(&self, index: &Index, path: &[Name]) -> Result<Inode> {
-        check_depth(path)?;
-        let root = self.held(index, Inode::find(index, self.lineage.grant().root)?)?;
-        path.iter().try_fold(root, |directory, name| self.step(index, &directory, name))
+    pub fn check_quotas(&self, index: &Index) -> Result<()> {
+        self.gauges.check(index)
     }
 
     pub fn attributes(&self, inode: &Inode) -> Attributes {
         let volume = u128::from_le_bytes(self.call.core.sealer.volume().0) as u64;
-        inode.attributes(volume ^ self.grant().0)
+        let linked = self.view.has_links() && inode.id == self.view.root();
+        inode.attributes(volume ^ self.view.route.grant.0, self.view.inode_number(inode.id), linked)
     }
 
     pub fn node(&self, inode: &Inode) -> Node {
-        let handle = self.call.core.sealer.handle(self.lineage.grant(), self.lineage.view(), inode.id);
+        if !self.view.is_recorded {
+            self.call.note_new_view(&self.view);
+        }
+        let handle = self.call.core.sealer.handle(self.view.lineage.grant(), self.view.id, inode.id);
         Node { handle, attributes: self.attributes(inode) }
     }
 
     pub fn change(&self, before: impl Into<Option<Before>>, after: &Inode) -> Change {
-        Change { before: before.into(), after: self.attributes(after) }
+        Change { before: before.into(), after: self.attributes(after), stamp: self.stamp }
     }
 }
 
 pub fn rights_for(access: Access) -> Rights {
     if access.contains(Access::WRITE) { Rights::WRITE } else { Rights::empty() }
-}
-
-pub fn check_depth(path: &[Name]) -> Result<()> {
-    if path.len() > helixfs_protocol::limits::PATH_DEPTH { Err(Error::NameTooLong) } else { Ok(()) }
 }

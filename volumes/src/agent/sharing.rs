@@ -1,26 +1,88 @@
-//! Requests that make, list and revoke grants.
+//! Requests that make, limit and revoke grants.
 
-use helixfs_protocol::limits::{GRANT_NETWORKS, LABEL_LENGTH, LISTING_PAGE};
-use helixfs_protocol::op::{self, Durability};
-use helixfs_protocol::{Error, GrantId, GrantInfo, Result, Rights, Terms, Timestamp, Token};
+use helixfs_protocol::limits::{GRANT_NETWORKS, LABEL_LENGTH};
+use helixfs_protocol::{
+    Error, GrantId, Name, ObjectId, Result, Rights, Role, Settings, Terms, Timestamp, Token, op,
+};
 
 use super::scope::Scope;
-use super::{Call, Growth};
-use crate::format::keys;
+use super::{Call, Growth, entries, making, paths};
+use crate::audit::{Event, shown};
+use crate::format::{Body, Grant, OWNER_GRANT, Route};
 use crate::grants::{self, Lineage};
-use crate::index::Index;
+use crate::lapses;
 use crate::objects::Inode;
-use crate::{directories, lapses, limits};
+use crate::store::Transaction;
 
-pub async fn share(call: Call<'_>, op: op::Share) -> Result<Token> {
-    let enter = |index: &Index| Scope::of_token(call, index, &op.token);
-    call.transact(enter, Growth::SMALL, Durability::Stable, |transaction, scope| {
-        check_terms(&scope, &op.terms)?;
-        let root = scope.resolve(transaction, &op.path)?;
-        let (id, grant) = grants::create(transaction, Some(&scope.lineage), root.id, op.terms)?;
+pub async fn share(call: Call<'_>, op: &op::Share) -> Result<Token> {
+    call.change_by_token(&op.token, Growth::SMALL, |transaction, scope| {
+        let (id, grant) = pass_on(transaction, scope, &op.path, Role::Share, &op.terms)?;
         Ok(call.core.sealer.token(id, &grant))
     })
     .await
+}
+
+pub async fn deposit(call: Call<'_>, op: &op::Deposit) -> Result<GrantId> {
+    if op.token.volume != op.directory.volume {
+        return Err(Error::invalid("a link stays within one volume; pass a token on instead"));
+    }
+    if op.terms.rights.contains(Rights::ADMINISTER) || op.terms.export.is_some() {
+        return Err(Error::invalid("a link cannot carry the right `a`, or back an export"));
+    }
+    call.change(
+        &op.directory,
+        Growth::SMALL,
+        op::Durability::Stable,
+        |transaction, recipient, mut directory| {
+            making::require_live(&directory)?;
+            if making::occupant(transaction, recipient, &directory, &op.name)?.is_some() {
+                return Err(Error::Exists);
+            }
+            entries::require_addition(transaction, recipient, &directory)?;
+            // The entry and the grant name each other, so one is made with a blank.
+            let blank = Body::Link { grant: GrantId(0), target: ObjectId(0) };
+            let mut link = making::make(transaction, recipient, &directory, blank, &Settings::default())?;
+            let giver = Scope::of_token(call, transaction, &op.token)?;
+            let (id, grant) = pass_on(transaction, giver, &op.path, Role::Link(link.id), &op.terms)?;
+            link.body = Body::Link { grant: id, target: grant.root };
+            entries::add(transaction, recipient, &mut directory, &op.name, &mut link).map(|()| id)
+        },
+    )
+    .await
+}
+
+fn pass_on(
+    transaction: &mut Transaction<'_>,
+    mut scope: Scope<'_>,
+    path: &[Name],
+    role: Role,
+    terms: &Terms,
+) -> Result<(GrantId, Grant)> {
+    let root = paths::resolve(transaction, &mut scope, path)?;
+    if root.is_link() {
+        return Err(Error::invalid("it is a link that has ended"));
+    }
+    let (id, grant) = derive(transaction, &scope, &root, role, terms)?;
+    let path = path.iter().map(Name::as_bytes).collect::<Vec<_>>().join(&b'/');
+    let (link, path, terms) =
+        (grant.role != Role::Share, format!("/{}", shown(&path)), (&grant.terms).into());
+    scope.call.audit(Event::Grant { by: scope.giver(), grant: id, link, path, terms });
+    Ok((id, grant))
+}
+
+/// Makes a grant on an object that has been reached in `scope`.
+pub fn derive(
+    transaction: &mut Transaction<'_>,
+    scope: &Scope<'_>,
+    root: &Inode,
+    role: Role,
+    terms: &Terms,
+) -> Result<(GrantId, Grant)> {
+    check_terms(scope, terms)?;
+    let route = Route { grant: scope.giver(), links: scope.view.route.links.clone() };
+    let lineage = Lineage::of_all(transaction, route.grant, &route.links)?;
+    let terms = Terms { user: scope.view.fixed_user().or(terms.user), ..terms.clone() };
+    grants::create(transaction, Some((&route, &lineage)), root.id, role, terms)
 }
 
 fn check_terms(scope: &Scope<'_>, terms: &Terms) -> Result<()> {
@@ -28,8 +90,7 @@ fn check_terms(scope: &Scope<'_>, terms: &Terms) -> Result<()> {
     if !scope.rights.contains(needed) {
         return Err(Error::MissingRights(needed - scope.rights));
     }
-    if let Some((fixed, _)) =
-        scope.lineage.fixed_user().zip(terms.user).filter(|(fixed, asked)| fixed != asked)
+    if let Some((fixed, _)) = scope.view.fixed_user().zip(terms.user).filter(|(fixed, asked)| fixed != asked)
     {
         return Err(Error::Invalid(format!("the share is fixed to the user {fixed}, and passes that on")));
     }
@@ -45,52 +106,39 @@ fn check_terms(scope: &Scope<'_>, terms: &Terms) -> Result<()> {
     Ok(())
 }
 
-pub fn list(call: Call<'_>, op: &op::ListGrants) -> Result<(Vec<GrantInfo>, Option<GrantId>)> {
-    call.core.store.read(|index| {
-        let scope = Scope::of_token(call, index, &op.token)?;
-        let top = scope.resolve(index, &op.path)?.id;
-        let ids = grants::descendants(index, scope.grant(), op.after, LISTING_PAGE)?;
-        let (mut page, mut path_bytes) = (Vec::new(), 0);
-        for &id in &ids {
-            let (info, root) = describe(index, &scope, id)?;
-            // A grant whose root has gone is listed at the top, so that it can be found and revoked.
-            let below = |root: Inode| directories::is_within(index, &root, top);
-            if top == scope.lineage.grant().root || root.map_or(Ok(false), below)? {
-                path_bytes += info.path.as_ref().map_or(0, Vec::len);
-                page.push(info);
-            }
-            if path_bytes > limits::GRANT_PAGE_BYTES {
-                return Ok((page, Some(id)));
-            }
+pub async fn revoke(call: Call<'_>, op: &op::Revoke) -> Result<u64> {
+    let ended = call.change_by_token(&op.token, Growth::None, |transaction, scope| {
+        let (by, grant, target) = (scope.giver(), op.grant, scope.descendant(transaction, op.grant)?);
+        if grant == by && grant != op.token.grant {
+            return Err(Error::invalid("only an administrator can end a user's standing grant"));
         }
-        Ok((page, ids.last().copied().filter(|_| ids.len() == LISTING_PAGE)))
-    })
-}
-
-fn describe(index: &Index, scope: &Scope<'_>, id: GrantId) -> Result<(GrantInfo, Option<Inode>)> {
-    let grant = index.require(&keys::grant(id))?;
-    let root = Inode::find(index, grant.root)?;
-    let top = scope.lineage.grant().root;
-    let path = match &root {
-        Some(root) if root.id == top || scope.rights.contains(Rights::READ) => {
-            directories::path_from(index, top, root)?
-        }
-        _ => None,
-    };
-    let parent = grant.parent.unwrap_or(id);
-    Ok((GrantInfo { id, parent, root: grant.root, path, created: grant.created, terms: grant.terms }, root))
-}
-
-pub async fn revoke(call: Call<'_>, op: op::Revoke) -> Result<u64> {
-    let enter = |index: &Index| Scope::of_token(call, index, &op.token);
-    let count = call.transact(enter, Growth::None, Durability::Stable, |transaction, scope| {
-        match Lineage::load(transaction, op.grant) {
-            Ok(target) if target.includes(scope.grant()) => grants::revoke(transaction, op.grant),
-            Ok(_) | Err(Error::Refused(_)) => Err(Error::NotFound),
-            Err(fault) => Err(fault),
-        }
+        let ended = grants::revoke(transaction, grant)?;
+        call.audit(match &target.grant().role {
+            Role::Login => Event::Logout { by, user: target.user().cloned(), grant },
+            Role::Standing(user) => Event::UserRemoved { by, user: user.clone(), grant, ended },
+            Role::Share | Role::Link(_) => Event::Revoke { by, grant, ended },
+        });
+        Ok(ended)
     });
-    let count = count.await?;
-    lapses::end_lapsed(&call.core.store, &call.core.opens)?;
-    Ok(count)
+    let ended = ended.await?;
+    end_lapsed(call).map(|()| ended)
+}
+
+/// Frees at once what the holders of ended grants had open.
+pub fn end_lapsed(call: Call<'_>) -> Result<()> {
+    lapses::end_lapsed(&call.core.store, &call.core.opens, &call.core.instances)
+}
+
+pub async fn set_quota(call: Call<'_>, op: &op::SetQuota) -> Result<()> {
+    call.change_by_token(&op.token, Growth::None, |transaction, scope| {
+        scope.require(Rights::ADMINISTER)?;
+        scope.descendant(transaction, op.grant)?;
+        if op.grant == scope.giver() && op.grant != OWNER_GRANT {
+            return Err(Error::invalid("a grant cannot change its own quota; ask its giver"));
+        }
+        grants::update(transaction, op.grant, |grant| grant.terms.quota = op.quota)?;
+        call.audit(Event::Quota { by: scope.giver(), grant: op.grant, quota: op.quota });
+        Ok(())
+    })
+    .await
 }

@@ -1,9 +1,9 @@
 //! Requests for extended attributes.
 
 use helixfs_protocol::limits::{NAME_LENGTH, XATTR_VALUE};
-use helixfs_protocol::{Access, Error, Result, Rights, op};
+use helixfs_protocol::{Access, Change, Error, Mode, Result, Rights, op};
 
-use super::{Call, Growth};
+use super::{Call, Growth, making};
 use crate::format::{Xattr, keys};
 use crate::index::Until;
 use crate::objects::Inode;
@@ -29,7 +29,7 @@ pub fn list(call: Call<'_>, op: &op::ListXattrs) -> Result<Vec<Vec<u8>>> {
     })
 }
 
-pub async fn set(call: Call<'_>, op: op::SetXattr) -> Result<()> {
+pub async fn set(call: Call<'_>, op: &op::SetXattr) -> Result<Change> {
     check_name(&op.name)?;
     if op.value.as_ref().is_some_and(|value| value.len() > XATTR_VALUE) {
         return Err(Error::FileTooLarge);
@@ -37,30 +37,39 @@ pub async fn set(call: Call<'_>, op: op::SetXattr) -> Result<()> {
     let growth = op.value.as_ref().map_or(Growth::None, |value| Growth::Bytes(value.len()));
     call.change(&op.object, growth, op.durability, |transaction, scope, mut inode| {
         scope.require_on(&inode, Rights::WRITE)?;
+        making::require_live(&inode)?;
+        scope.act_as(&inode, Mode::WriteOriginal)?;
+        if call.is_repeat(transaction)? {
+            return Ok(scope.change(None, &inode));
+        }
         // A client drops a program's capabilities itself, as whoever is about to write to it.
         if op.value.is_none() && op.name == posix::CAPABILITY_XATTR {
             posix::require_unopened(&scope.user, &inode, Access::WRITE)?;
         } else {
             posix::require_xattr(&scope.user, &inode, &op.name, Access::WRITE)?;
         }
-        match (op.exists, store(transaction, &mut inode, &op.name, op.value)?) {
+        let before = inode.before();
+        match (op.exists, store(transaction, &mut inode, &op.name, op.value.clone())?) {
             (Some(true), false) => Err(Error::NoAttribute),
             (Some(false), true) => Err(Error::Exists),
-            _ => inode.save(transaction),
+            _ => inode.save(transaction).map(|()| scope.change(before, &inode)),
         }
     })
     .await
 }
 
 /// Sets or removes an attribute, and says whether it existed. The caller saves the object.
-pub(super) fn store(
+pub fn store(
     transaction: &mut Transaction<'_>,
     inode: &mut Inode,
     name: &[u8],
     value: Option<Vec<u8>>,
 ) -> Result<bool> {
     let key = keys::xattr(inode.id, name);
-    let existed = transaction.get(&key)?.is_some();
+    let old = transaction.get(&key)?.map(|old| old.value);
+    let (existed, size) = (old.is_some(), |value: &Vec<u8>| (name.len() + value.len()) as u64);
+    inode.xattr_bytes = inode.xattr_bytes.saturating_sub(old.as_ref().map_or(0, size));
+    inode.xattr_bytes += value.as_ref().map_or(0, size);
     inode.xattrs = inode.xattrs.saturating_sub(existed.into()).saturating_add(value.is_some().into());
     match value {
         Some(_) if inode.xattrs > limits::XATTRS_PER_OBJECT => return Err(Error::NoSpace),

@@ -19,6 +19,7 @@ pub struct SimulatedDisk {
     capacity: u64,
     /// Writes, syncs and changes of names that will still succeed.
     changes_left: AtomicU64,
+    written_bytes: AtomicU64,
     visible: Mutex<Folder>,
     durable: Mutex<Folder>,
 }
@@ -29,6 +30,7 @@ impl SimulatedDisk {
             this: this.clone(),
             capacity,
             changes_left: AtomicU64::new(u64::MAX),
+            written_bytes: AtomicU64::new(0),
             visible: Mutex::default(),
             durable: Mutex::default(),
         })
@@ -41,6 +43,10 @@ impl SimulatedDisk {
 
     pub fn has_failed(&self) -> bool {
         self.changes_left.load(SeqCst) == 0
+    }
+
+    pub fn written_bytes(&self) -> u64 {
+        self.written_bytes.load(SeqCst)
     }
 
     pub fn used_bytes(&self) -> u64 {
@@ -215,6 +221,7 @@ impl DiskFile for SimulatedFile {
 
     fn write(&self, offset: u64, pieces: &mut [IoSlice<'_>]) -> io::Result<()> {
         let bytes = pieces.iter().map(|piece| &piece[..]).collect::<Vec<_>>().concat();
+        self.disk()?.written_bytes.fetch_add(bytes.len() as u64, SeqCst);
         let mut next = offset as usize;
         let (head, rest) = bytes.split_at(bytes.len().min(SECTOR - next % SECTOR));
         let sectors = std::iter::once(head).chain(rest.chunks(SECTOR)).map(|bytes| {

@@ -11,6 +11,11 @@ pub const UNFINISHED_FILE: &str = "volume.new";
 pub const INDEX_FILE: &str = "index";
 pub const MARK_FILE: &str = "mark";
 
+/// In a server's folder of volumes: its own [`Secrets`], and what a volume is called while it is
+/// being deleted. No volume's name starts with a dot.
+pub const SERVER_FILE: &str = ".server";
+pub const REMOVED_PREFIX: &str = ".removed-";
+
 const SEGMENT_PREFIX: &str = "segment-";
 const MAGIC: &[u8; 8] = b"helixfs\n";
 
@@ -18,12 +23,17 @@ pub fn segment_file(segment: SegmentId) -> String {
     format!("{SEGMENT_PREFIX}{:08x}", segment.0)
 }
 
+/// The audit log that is being written has the age 0.
+pub fn audit_file(age: u32) -> String {
+    if age == 0 { "audit.jsonl".into() } else { format!("audit.{age}.jsonl") }
+}
+
 pub fn segment_of_file(name: &str) -> Option<SegmentId> {
     let segment = SegmentId(u32::from_str_radix(name.strip_prefix(SEGMENT_PREFIX)?, 16).ok()?);
     (segment_file(segment) == name).then_some(segment)
 }
 
-/// A volume's keys, which never change.
+/// A volume's or a server's keys, which never change.
 pub struct Secrets {
     /// The seed of the key pair whose fingerprint is the volume's id.
     pub identity: [u8; 32],
@@ -32,14 +42,19 @@ pub struct Secrets {
 }
 
 impl Secrets {
-    pub const LENGTH: usize = 8 + 4 + 32 + 32 + 4;
+    /// Leaves room for a later version's, so that it is not taken for damage.
+    pub const READ_LIMIT: u64 = 4096;
+
+    pub fn generate() -> Result<Self> {
+        Ok(Self { identity: helixfs_protocol::random()?, sealing: helixfs_protocol::random()? })
+    }
 
     pub fn encode(&self) -> Vec<u8> {
         with_checksum([&MAGIC[..], &VERSION.to_le_bytes(), &self.identity, &self.sealing].concat())
     }
 
-    pub fn decode(bytes: &[u8]) -> Result<Self> {
-        let damaged = || Error::Damaged(format!("the file `{VOLUME_FILE}` fails its checksum"));
+    pub fn decode(bytes: &[u8], file: &str) -> Result<Self> {
+        let damaged = || Error::Damaged(format!("the file `{file}` fails its checksum"));
         let rest = without_checksum(bytes).and_then(|body| body.strip_prefix(MAGIC)).ok_or_else(damaged)?;
         let (version, keys) = rest.split_first_chunk().ok_or_else(damaged)?;
         let version = u32::from_le_bytes(*version);
@@ -72,10 +87,12 @@ mod tests {
     #[test]
     fn a_later_format_is_told_from_damage() {
         let mut bytes = Secrets { identity: [1; 32], sealing: [2; 32] }.encode();
-        assert_eq!(bytes.len(), Secrets::LENGTH);
+        assert_eq!(bytes.len(), 8 + 4 + 32 + 32 + 4);
         bytes[8] += 1;
-        assert!(matches!(Secrets::decode(&bytes), Err(Error::Damaged(_))));
-        let later = with_checksum(bytes[..Secrets::LENGTH - 4].to_vec());
-        assert!(matches!(Secrets::decode(&later), Err(Error::Invalid(text)) if text.contains("version 2")));
+        assert!(matches!(Secrets::decode(&bytes, VOLUME_FILE), Err(Error::Damaged(_))));
+        let later = with_checksum(bytes[..bytes.len() - 4].to_vec());
+        assert!(
+            matches!(Secrets::decode(&later, VOLUME_FILE), Err(Error::Invalid(text)) if text.contains("version 2"))
+        );
     }
 }

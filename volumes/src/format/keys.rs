@@ -2,13 +2,13 @@
 
 use std::marker::PhantomData;
 
-use helixfs_protocol::{GrantId, Name, ObjectId, RequestId};
+use helixfs_protocol::{GrantId, Name, ObjectId, RequestId, Stamp, ViewId};
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use super::{
-    Address, Checkpoint, Entry, Grant, Listed, NodeId, Object, Place, SegmentId, Totals, TreeNode, Version,
-    Xattr, checksum,
+    Address, Checkpoint, Entry, Grant, Listed, NodeId, Object, Place, Route, SegmentId, Tally, Totals,
+    TreeNode, User, Version, Xattr, checksum,
 };
 
 const FIXED_LENGTH: usize = 1 + 8 + 8;
@@ -138,6 +138,38 @@ pub fn expiry(second: u64, grant: GrantId) -> Key<()> {
 /// One slot of the ring of the latest requests' ids.
 pub fn receipt(slot: u64) -> Key<RequestId> {
     key(16, slot, &[])
+}
+
+pub fn tally(directory: ObjectId) -> Key<Tally> {
+    key(17, directory.0, &[])
+}
+
+/// How many links lead to an object. Absent when none does.
+pub fn keepers(object: ObjectId) -> Key<u64> {
+    key(18, object.0, &[])
+}
+
+pub fn view(view: ViewId) -> Key<Route> {
+    key(19, view.0, &[])
+}
+
+/// How many views start from a grant. Absent when none does.
+pub fn view_count(grant: GrantId) -> Key<u64> {
+    key(20, grant.0, &[])
+}
+
+/// In seconds since 1970.
+pub fn last_use(grant: GrantId) -> Key<i64> {
+    key(21, grant.0, &[])
+}
+
+pub fn user(name: &str) -> Key<User> {
+    key(22, 0, name.as_bytes())
+}
+
+/// The last change that survived each earlier run, oldest first.
+pub fn survivors() -> Key<Vec<Stamp>> {
+    key(23, 0, &[])
 }
 
 #[cfg(test)]

@@ -1,12 +1,17 @@
 //! The records of the index, encoded with postcard.
 
-use helixfs_protocol::{Device, GrantId, Kind, Name, ObjectId, Owner, Terms, Timestamp};
+use helixfs_protocol::{
+    Device, GrantId, Kind, Name, ObjectId, Owner, Role, Seal, Stamp, Terms, Timestamp, Usage, ViewId,
+};
 use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
 
 use super::{Address, Content};
 
 pub const ROOT: ObjectId = ObjectId(1);
 pub const OWNER_GRANT: GrantId = GrantId(1);
+/// Set in the id of a view that has crossed links, above bits that are a keyed digest of its route.
+pub const LINKED_VIEW: u64 = 1 << 62;
 
 /// The line of history that a key belongs to. Snapshots and forks take the numbers after the live
 /// tree's, so a lookup in the live tree never has to pass over their records.
@@ -35,7 +40,9 @@ pub struct Totals {
     pub last_node: u64,
     pub last_grant: u64,
     pub last_receipt: u64,
-    pub objects: u64,
+    pub revocations: u64,
+    /// Of the latest request that changed something.
+    pub stamp: Stamp,
     /// The sum of all segments' usage.
     pub used_bytes: u64,
 }
@@ -56,9 +63,13 @@ pub struct Object {
     pub names: u32,
     /// One of those entries. The root and orphans have none.
     pub place: Option<Place>,
-    /// The grant through which it was made.
-    pub creator: GrantId,
+    /// The directory in whose tally it counts: that of `place`, or of the last place it had.
+    pub account: Option<ObjectId>,
+    /// The view through which it was made.
+    pub creator: ViewId,
+    pub private: Option<Private>,
     pub xattrs: u16,
+    pub xattr_bytes: u64,
     pub accessed: Timestamp,
     pub modified: Timestamp,
     pub changed: Timestamp,
@@ -75,6 +86,27 @@ pub enum Body {
     Socket,
     CharacterDevice(Device),
     BlockDevice(Device),
+    /// A deposited grant, and its root. The grant may have ended since.
+    Link {
+        grant: GrantId,
+        target: ObjectId,
+    },
+}
+
+/// Marks an orphan as an instance's version of an object, or as made in such a version.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Private {
+    pub writable: bool,
+    /// Bytes that the original is charged for, and so this is not.
+    pub borrowed: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Tally {
+    pub parent: Option<ObjectId>,
+    pub usage: Usage,
+    /// Its directory is gone. It goes too, once nothing counts in it.
+    pub retired: bool,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -118,10 +150,35 @@ pub struct Xattr {
 pub struct Grant {
     /// Only the owner's grant has none.
     pub parent: Option<GrantId>,
+    /// The links crossed on the way from the parent's root to its own.
+    pub via: Vec<GrantId>,
+    pub role: Role,
     pub root: ObjectId,
     /// Covered by every seal made for this grant.
     pub secret: [u8; 16],
     pub created: Timestamp,
     pub descendants: u64,
     pub terms: Terms,
+}
+
+/// A grant, and the links crossed from its root.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Route {
+    pub grant: GrantId,
+    pub links: SmallVec<[GrantId; 2]>,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct User {
+    pub standing: GrantId,
+    pub password: PasswordHash,
+}
+
+/// Argon2id, version 1.3, in one lane.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PasswordHash {
+    pub memory_kib: u32,
+    pub passes: u32,
+    pub salt: [u8; 16],
+    pub digest: [Seal; 2],
 }

@@ -79,6 +79,10 @@ impl Segments {
         Ok(())
     }
 
+    pub fn close_all(&self) {
+        self.open.clear();
+    }
+
     pub fn disk(&self) -> &dyn Disk {
         &*self.disk
     }

@@ -1,12 +1,13 @@
-//! The volume through its public interface, on a simulated disk.
+//! The volume through its public interface, by direct call, on a simulated disk.
 #![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
 
-mod capabilities;
+#[path = "../interface/mod.rs"]
+mod interface;
+#[path = "../rig/mod.rs"]
+mod rig;
+
 mod crashes;
 mod damage;
-mod directories;
-mod locks;
 mod model;
-mod permissions;
-mod rig;
 mod space;
+mod transport;

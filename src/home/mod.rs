@@ -1,8 +1,15 @@
-//! The folder that holds a user's keyring and, by default, their volumes.
+//! The folder that holds a user's keyring, the servers that they know and, by default, their volumes.
+
+mod folder;
+mod keyring;
+mod servers;
 
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
+
+pub use keyring::{Entry, Keyring};
+pub use servers::Servers;
 
 pub fn folder() -> Result<PathBuf> {
     let variable = |name| std::env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);

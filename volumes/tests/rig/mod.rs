@@ -2,12 +2,17 @@
 
 use std::pin::pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
+use std::task::Poll;
+use std::time::{Duration, Instant};
 
 use helixfs_protocol::op::{self, Durability, Expect, IfExists, NewObject, Opening};
 use helixfs_protocol::*;
-use helixfs_volumes::disk::SimulatedDisk;
+use helixfs_volumes::disk::{Disk, SimulatedDisk};
 use helixfs_volumes::{Tuning, Volume};
+use tokio::runtime::{Builder, Runtime};
+use tokio::task::JoinHandle;
+
+use crate::transport::Transport;
 
 pub const SEGMENT: u32 = 512 << 10;
 pub const TUNING: Tuning =
@@ -27,8 +32,26 @@ pub fn noise(seed: u64, length: usize) -> Vec<u8> {
     bytes
 }
 
-pub fn poll_once<F: Future>(future: std::pin::Pin<&mut F>) -> Poll<F::Output> {
-    future.poll(&mut Context::from_waker(Waker::noop()))
+pub fn lacks<T>(rights: &str) -> Result<T> {
+    Err(Error::MissingRights(rights.parse().unwrap()))
+}
+
+pub fn refused<T>(cause: Refusal) -> Result<T> {
+    Err(cause.into())
+}
+
+pub fn terms(rights: &str) -> Terms {
+    rights.parse::<Rights>().unwrap().into()
+}
+
+/// Only ends a test that would otherwise hang.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+/// Turns of the runtime in which all that needs no disk and no timer is done.
+const TURNS: usize = 32;
+
+thread_local! {
+    /// Tasks run only while the test waits for something.
+    pub static RUNTIME: Runtime = Builder::new_current_thread().enable_all().build().unwrap();
 }
 
 /// One holder of one token.
@@ -36,6 +59,7 @@ pub fn poll_once<F: Future>(future: std::pin::Pin<&mut F>) -> Poll<F::Output> {
 pub struct User {
     pub disk: Arc<SimulatedDisk>,
     pub volume: Arc<Volume>,
+    pub transport: Arc<Transport>,
     pub agent: Arc<dyn Agent>,
     pub caller: Caller,
     pub token: Token,
@@ -50,9 +74,10 @@ impl User {
 
     pub fn owner_of(disk: Arc<SimulatedDisk>) -> Result<Self> {
         let volume = Arc::new(Volume::open_idle(disk.clone(), TUNING)?);
+        let transport = Arc::new(Transport::to(&volume));
         let (agent, token, caller) =
-            (volume.new_agent(), volume.owner_token()?, Identity::holder(Owner::ROOT).into());
-        Ok(Self { disk, volume, agent, caller, token, durability: Durability::Soon })
+            (transport.agent(), volume.owner_token()?, Identity::holder(Owner::ROOT).into());
+        Ok(Self { disk, volume, transport, agent, caller, token, durability: Durability::Soon })
     }
 
     /// The owner again, after a power cut that spares only what was synced or what `seed` picks.
@@ -62,7 +87,7 @@ impl User {
 
     /// Another client, with its own agent.
     pub fn holding(&self, token: Token) -> Self {
-        Self { agent: self.volume.new_agent(), token, ..self.clone() }
+        Self { agent: self.transport.agent(), token, ..self.clone() }
     }
 
     pub fn as_user(&self, uid: u32, groups: &[u32]) -> Self {
@@ -70,26 +95,51 @@ impl User {
         Self { caller: identity.into(), ..self.clone() }
     }
 
-    /// Does the background work that the request waits for, and no more, so that a missing wait shows.
     pub fn ask<O: Operation>(&self, operation: O) -> Result<O::Output> {
-        let mut asking = pin!(self.agent.ask(&self.caller, operation));
-        for attempt in 0..1000 {
-            if let Poll::Ready(outcome) = poll_once(asking.as_mut()) {
-                return outcome;
+        self.finish(self.agent.ask(&self.caller, operation))
+    }
+
+    /// Sends a request that may wait for a lock.
+    pub fn start<O: Operation<Output: Send> + 'static>(&self, operation: O) -> JoinHandle<Result<O::Output>> {
+        let (agent, caller) = (Arc::clone(&self.agent), Caller { patience: PATIENCE, ..self.caller.clone() });
+        let task = RUNTIME.with(|runtime| runtime.spawn(async move { agent.ask(&caller, operation).await }));
+        self.let_tasks_run();
+        task
+    }
+
+    /// Does the background work that the request waits for, and no more, so that a missing wait shows.
+    pub fn finish<T>(&self, request: impl Future<Output = T>) -> T {
+        let (mut request, start) = (pin!(request), Instant::now());
+        let drive = async {
+            for attempt in (0..).take_while(|_| start.elapsed() < PATIENCE) {
+                for _ in 0..TURNS {
+                    let polled = std::future::poll_fn(|context| Poll::Ready(request.as_mut().poll(context)));
+                    match polled.await {
+                        Poll::Ready(outcome) => return outcome,
+                        Poll::Pending => tokio::task::yield_now().await,
+                    }
+                }
+                // The request itself reports a failure of these.
+                match attempt % 4 {
+                    0 => drop(self.volume.sync()),
+                    1 => drop(self.volume.checkpoint()),
+                    2 => _ = self.volume.reclaim(),
+                    _ => tokio::time::sleep(Duration::from_millis(1)).await,
+                }
             }
-            // The request itself reports a failure of these.
-            match attempt % 3 {
-                0 => drop(self.volume.sync()),
-                1 => drop(self.volume.checkpoint()),
-                _ => _ = self.volume.reclaim(),
-            }
-        }
-        panic!("the request waits for ever");
+            panic!("the request waits for ever");
+        };
+        RUNTIME.with(|runtime| runtime.block_on(drive))
+    }
+
+    pub fn let_tasks_run(&self) {
+        RUNTIME.with(|runtime| (0..TURNS).for_each(|_| runtime.block_on(tokio::task::yield_now())));
     }
 
     /// Lets background work run to its end.
     pub fn settle(&self) {
         for _ in 0..2 {
+            self.let_tasks_run();
             self.volume.checkpoint().unwrap();
             assert!((0..10_000).any(|_| !self.volume.reclaim()), "reclaiming never ends");
         }
@@ -162,16 +212,17 @@ impl User {
 
     pub fn set_xattr(&self, object: Handle, name: &str, value: Option<&[u8]>) -> Result<()> {
         let (name, value) = (name.into(), value.map(Vec::from));
-        self.ask(op::SetXattr { object, name, value, exists: None, durability: self.durability })
+        self.ask(op::SetXattr { object, name, value, exists: None, durability: self.durability }).map(drop)
     }
 
     pub fn copy(&self, from: Handle, to: Handle) -> Result<()> {
-        self.ask(op::CopyContent { from, to, durability: self.durability }).map(drop)
+        self.ask(op::CopyContent { from, to, empties: false, durability: self.durability }).map(drop)
     }
 
     pub fn open(&self, object: Handle, number: u64, access: Access) -> Result<OpenId> {
         let id = OpenId(number);
-        self.ask(op::Open { object, opening: Opening { id, access }, truncate: false }).map(|_| id)
+        self.ask(op::Open { object, opening: Opening { id, access }, truncate: false, again: false })
+            .map(|_| id)
     }
 
     pub fn link(&self, object: Handle, at: &str) -> Result<()> {
@@ -207,7 +258,60 @@ impl User {
     }
 
     pub fn share(&self, at: &str, rights: &str) -> Self {
-        self.share_on(at, rights.parse::<Rights>().unwrap().into()).unwrap()
+        self.share_on(at, terms(rights)).unwrap()
+    }
+
+    /// Puts a link to `target` at `at` in the recipient's share.
+    pub fn deposit(&self, target: &str, terms: Terms, recipient: &Self, at: &str) -> Result<GrantId> {
+        let (directory, name) = recipient.entry(at)?;
+        self.ask(op::Deposit { token: self.token, path: path(target), terms, directory, name })
+    }
+
+    pub fn grants(&self) -> Vec<GrantInfo> {
+        self.ask(op::ListGrants { token: self.token, path: Vec::new(), after: GrantId(0) }).unwrap().0
+    }
+
+    pub fn opening(&self, at: &str, number: u64, mode: Mode) -> op::OpenInstance {
+        op::OpenInstance {
+            object: self.handle(at),
+            open: OpenId(number),
+            mode,
+            note: format!("note {number}"),
+        }
+    }
+
+    /// The private version.
+    pub fn instance(&self, at: &str, number: u64, mode: Mode) -> Result<Handle> {
+        self.ask(self.opening(at, number, mode)).map(|version| version.handle)
+    }
+
+    pub fn commit(&self, number: u64) -> Result<()> {
+        self.ask(op::Commit { open: OpenId(number) }).map(drop)
+    }
+
+    pub fn close(&self, number: u64) {
+        self.ask(op::Close { open: OpenId(number) }).unwrap();
+    }
+
+    pub fn names(&self, directory: Handle) -> Vec<String> {
+        let entries = self.list_page(directory, 0, 100).unwrap().entries.into_iter();
+        let mut names: Vec<_> =
+            entries.filter(|entry| !entry.name.is_dots()).map(|entry| entry.name.to_string()).collect();
+        names.sort();
+        names
+    }
+
+    pub fn usage(&self) -> Usage {
+        self.ask(op::GetStanding { token: self.token }).unwrap().usage
+    }
+
+    /// The audit log's lines of one kind.
+    pub fn audited(&self, event: &str) -> Vec<serde_json::Value> {
+        let file = self.disk.open("audit.jsonl").unwrap();
+        let mut bytes = vec![0; file.length().unwrap() as usize];
+        file.read(0, &mut bytes).unwrap();
+        let lines = str::from_utf8(&bytes).unwrap().lines().map(|line| serde_json::from_str(line).unwrap());
+        lines.filter(|line: &serde_json::Value| line["event"] == event).collect()
     }
 
     pub fn revoke(&self, holder: &Self) -> Result<u64> {

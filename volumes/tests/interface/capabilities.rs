@@ -5,18 +5,10 @@ use std::time::{Duration, SystemTime};
 use helixfs_protocol::op::{self, IfExists, NewObject};
 use helixfs_protocol::*;
 
-use crate::rig::{User, name, path};
+use crate::rig::{User, lacks, name, path, refused};
 
 fn volume() -> User {
     User::owner().with(&["secret", "pub/", "pub/doc", "pub/sub/", "pub/sub/deep", "inbox/"])
-}
-
-fn refused<T>(cause: Refusal) -> Result<T> {
-    Err(cause.into())
-}
-
-fn lacks<T>(rights: &str) -> Result<T> {
-    Err(Error::MissingRights(rights.parse().unwrap()))
 }
 
 #[test]
@@ -32,7 +24,7 @@ fn each_change_needs_exactly_its_rights() {
         ("w", |user| user.open(user.handle("doc"), 1, Access::WRITE).map(drop)),
         ("w", |user| {
             let (object, opening) = (user.handle("doc"), op::Opening { id: OpenId(1), access: Access::READ });
-            user.ask(op::Open { object, opening, truncate: true }).map(drop)
+            user.ask(op::Open { object, opening, truncate: true, again: false }).map(drop)
         }),
         ("w", |user| {
             let ((directory, name), what) = (user.entry("doc")?, NewObject::File(IfExists::Reuse));
@@ -88,7 +80,15 @@ fn a_clone_gives_no_more_rights() {
     let owner = volume();
     let (reader, writer) = (owner.share("pub", "r"), owner.share("inbox", "rwl"));
     let mine = writer.put("mine", b"").unwrap();
-    assert_eq!(writer.copy(mine, reader.handle("doc")), Err(Error::CrossView));
+    assert_eq!(writer.copy(mine, reader.handle("doc")), Err(Error::ReadOnly));
+    let emptying = op::CopyContent {
+        from: reader.handle("doc"),
+        to: mine,
+        empties: true,
+        durability: writer.durability,
+    };
+    assert_eq!(writer.ask(emptying), Err(Error::ReadOnly));
+    assert_eq!(writer.read(mine).unwrap(), b"");
     assert_eq!(
         writer.copy(Handle { object: owner.handle("secret").object, ..mine }, mine),
         refused(Refusal::Forged)
@@ -212,13 +212,18 @@ fn an_open_file_outlasts_its_last_name_in_the_share_but_cannot_be_given_another(
 fn a_tree_too_deep_to_climb_hinders_nobody_else_and_makes_no_loop() {
     let owner = volume();
     let holder = owner.share("inbox", "rwlu");
-    let mut deepest = owner.handle("inbox");
-    for _ in 0..=limits::PATH_DEPTH {
-        let (what, settings, durability) = (NewObject::Directory, Settings::default(), owner.durability);
-        let create =
-            op::Create { directory: deepest, name: name("d"), what, settings, open: None, durability };
-        deepest = owner.ask(create).unwrap().0.handle;
+    // Short chains, each put on top of the last, as making one costs the square of its depth.
+    let (chain, mut deepest) = (["d"; 16].join("/"), None);
+    for _ in 0..=limits::PATH_DEPTH / 16 {
+        let ends = (1..=chain.len()).step_by(2);
+        let bottom = ends.map(|end| owner.mkdir(&chain[..end]).unwrap().handle).last();
+        if deepest.is_some() {
+            owner.rename("inbox/d", &format!("{chain}/d")).unwrap();
+        }
+        owner.rename("d", "inbox/d").unwrap();
+        deepest = deepest.or(bottom);
     }
+    let deepest = deepest.unwrap();
     holder.share(&"d/".repeat(limits::PATH_DEPTH), "r");
     let (listed, _) =
         owner.ask(op::ListGrants { token: owner.token, path: Vec::new(), after: GrantId(0) }).unwrap();

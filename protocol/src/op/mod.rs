@@ -2,13 +2,22 @@
 //!
 //! Each is atomic, and each reply carries the attributes that a file system client wants next, so
 //! that one NFS or 9P call needs one request.
+//!
+//! A request outside an instance reads as if in mode RC, and changes as if in mode WO and committed
+//! at once. A lock that is in its way gives [`Busy`](crate::Error::Busy), after the caller's patience.
+
+mod parts;
+mod traits;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+pub use parts::*;
+
 use crate::{
-    Access, Attributes, ByteLock, Change, Device, GrantId, GrantInfo, Handle, Kind, LockOwner, Name, Node,
-    ObjectId, OpenId, Operation, Settings, Span, Terms, Timestamp, Token,
+    Attributes, ByteLock, Change, Claim, GrantId, GrantInfo, Handle, LockId, LockInfo, LockOwner, Mode, Name,
+    Node, OpenId, Operation, Password, PlainName, Quota, ServerInfo, Settings, Span, Standing, Terms,
+    Timestamp, Token, UserInfo, VolumeInfo, WriteEpoch,
 };
 
 macro_rules! operations {
@@ -76,13 +85,24 @@ operations! {
         data: Bytes,
         open: Option<OpenId>,
         durability: Durability,
-    } -> (Change, WriteEpoch);
+    } -> Change;
 
     /// Returns once all earlier changes to the object would survive a power cut.
     Sync { object: Handle } -> (Attributes, WriteEpoch);
 
-    /// Gives `to` the content of `from` at once. The two share it until either is changed.
-    CopyContent { from: Handle, to: Handle, durability: Durability } -> Change;
+    /// Gives the sequence of the last change of an earlier epoch that was not lost. It is 0 if the
+    /// volume no longer knows.
+    GetSurvivor { object: Handle, epoch: WriteEpoch } -> u64;
+
+    /// Gives `to` the content of `from` at once. The two share it until either is changed, and may
+    /// be in different shares of one volume.
+    CopyContent {
+        from: Handle,
+        to: Handle,
+        /// `from` is emptied in the same step, so that no quota counts the content twice.
+        empties: bool,
+        durability: Durability,
+    } -> Change;
 
     Create {
         directory: Handle,
@@ -119,15 +139,22 @@ operations! {
     GetSpace { object: Handle } -> (Space, Attributes);
 
     /// Checks mode bits once for later requests, and keeps the object alive until it is closed.
-    Open { object: Handle, opening: Opening, truncate: bool } -> Attributes;
+    Open {
+        object: Handle,
+        opening: Opening,
+        truncate: bool,
+        /// It was open before and has lapsed, so its owner need not pass the mode bits again.
+        again: bool,
+    } -> (WriteEpoch, Option<Change>);
 
-    /// Also drops the locks that were taken through this opening.
+    /// Drops the locks that were taken through this opening, and what an instance has not committed.
     Close { open: OpenId } -> ();
 
     /// Takes a lock, or replies with one that is in the way.
-    Lock { file: Handle, open: OpenId, lock: ByteLock, wait: bool } -> Option<ByteLock>;
+    Lock { file: Handle, open: OpenId, lock: ByteLock } -> Option<ByteLock>;
 
-    Unlock { file: Handle, owner: LockOwner, span: Span } -> ();
+    /// Replies whether this agent still has any lock on the file.
+    Unlock { file: Handle, owner: LockOwner, span: Span } -> bool;
 
     /// Replies with a lock that would be in the way.
     TestLock { file: Handle, lock: ByteLock } -> Option<ByteLock>;
@@ -144,7 +171,7 @@ operations! {
         /// Fail unless it does, or does not, exist already.
         exists: Option<bool>,
         durability: Durability,
-    } -> ();
+    } -> Change;
 
     /// Passes on a weaker grant. Grants are managed by token, as a handle must not be enough.
     Share { token: Token, path: Vec<Name>, terms: Terms } -> Token;
@@ -156,102 +183,65 @@ operations! {
     /// Ends the token's own grant or one that descends from it, and all that was derived from
     /// that. Replies with the number of grants ended.
     Revoke { token: Token, grant: GrantId } -> u64;
-}
 
-/// When a change is acknowledged.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Durability {
-    /// At once. It reaches the disk within a second, after all earlier changes.
-    Soon,
-    /// When it would survive a power cut.
-    Stable,
-}
+    /// Puts a weaker grant into a directory, as a link. Removing that entry revokes it.
+    Deposit { token: Token, path: Vec<Name>, terms: Terms, directory: Handle, name: Name } -> GrantId;
 
-/// Differs after any event that may have lost writes which were not yet stable.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct WriteEpoch(pub [u8; 8]);
+    GetStanding { token: Token } -> Standing;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Opening {
-    pub id: OpenId,
-    pub access: Access,
-}
+    /// For an administrator, on a grant that descends from the token's. The quota of the owner's
+    /// grant, which only the owner can set, is the volume's.
+    SetQuota { token: Token, grant: GrantId, quota: Quota } -> ();
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum NewObject {
-    File(IfExists),
-    Directory,
-    Symlink { target: Vec<u8> },
-    Fifo,
-    Socket,
-    CharacterDevice(Device),
-    BlockDevice(Device),
-}
+    /// Locks a file or directory, and replies with its private version, which other requests then
+    /// read and change. A directory's takes `Create`, `Remove`, and `Rename` within itself.
+    OpenInstance {
+        object: Handle,
+        open: OpenId,
+        mode: Mode,
+        /// Shown to those whom the lock keeps out.
+        note: String,
+    } -> Node;
 
-/// What creating a file does when the name is taken.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum IfExists {
-    Fail,
-    /// Use the file that is there. Of the settings, only the size applies to it.
-    Reuse,
-    /// Fail, unless the file was made by a request with this same verifier.
-    FailUnlessMadeWith([u8; 8]),
-}
+    /// Makes the private version's content, or entries, the object's own. The instance stays open.
+    Commit { open: OpenId } -> Change;
 
-/// What a name must lead to for a request to go ahead.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Expect {
-    Anything,
-    Directory,
-    NotDirectory,
-    Object(ObjectId),
-}
+    /// Replies with the latest request to have waited for this instance. While that is still `seen`,
+    /// it waits for as long as the caller's patience.
+    Watch { open: OpenId, seen: Option<Claim> } -> Option<Claim>;
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Walked {
-    /// The object that the walk started from.
-    pub start: Attributes,
-    pub steps: Vec<Node>,
-    /// Why there are fewer steps than names.
-    pub stopped: Option<crate::Error>,
-}
+    /// For an administrator: the locks in the share, and where to continue.
+    ListLocks { token: Token, after: LockId } -> (Vec<LockInfo>, Option<LockId>);
 
-/// The answer to [`CheckAccess`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Allowed {
-    /// Read a file, or list a directory.
-    pub read: bool,
-    /// Run a file, or look a name up in a directory.
-    pub execute: bool,
-    /// Change a file's content.
-    pub write: bool,
-    pub add_entries: bool,
-    pub remove_entries: bool,
-}
+    /// For an administrator. What the holder has not committed is discarded.
+    BreakLock { token: Token, lock: LockId } -> ();
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Listing {
-    pub directory: Attributes,
-    pub entries: Vec<Entry>,
-    /// No entry follows these.
-    pub complete: bool,
-}
+    /// For an administrator. The user gets a standing grant on `users/NAME` in the token's share.
+    AddUser { token: Token, name: PlainName, password: Password, quota: Quota } -> GrantId;
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Entry {
-    pub name: Name,
-    /// Continues the listing after this entry, however the directory has changed since.
-    pub cookie: u64,
-    pub inode: u64,
-    pub kind: Kind,
-    /// Present if it was asked for and the caller may look the name up.
-    pub node: Option<Node>,
-}
+    /// For an administrator, or with the current password for the user's own login. It ends the
+    /// user's other logins.
+    SetPassword { token: Token, name: PlainName, current: Option<Password>, password: Password } -> ();
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Space {
-    pub used_bytes: u64,
-    pub free_bytes: u64,
-    pub used_objects: u64,
-    pub free_objects: u64,
+    /// For an administrator. Ends the user's logins and all that they shared, and keeps their files.
+    /// Replies with the number of grants ended.
+    RemoveUser { token: Token, name: PlainName } -> u64;
+
+    /// For an administrator: users by name, and where to continue.
+    ListUsers { token: Token, after: Option<PlainName> } -> (Vec<UserInfo>, Option<PlainName>);
+
+    /// Replies with a token for the user's directory, and the volume's name. Revoking it logs out.
+    Login { name: PlainName, password: Password } -> (Token, PlainName);
+
+    /// This and the requests after it go to the agent of a server's own fingerprint.
+    DescribeServer {} -> ServerInfo;
+
+    /// For the server's administrator. Replies with the owner's token.
+    CreateVolume { token: Token, name: PlainName } -> Token;
+
+    /// For the server's administrator.
+    ListVolumes { token: Token } -> Vec<VolumeInfo>;
+
+    /// For the server's administrator. Without `force`, only an empty volume is removed.
+    RemoveVolume { token: Token, name: PlainName, force: bool } -> ();
 }

@@ -1,0 +1,65 @@
+//! One agent at each volume, shared by all requests that open nothing.
+
+use std::sync::Arc;
+
+use dashmap::DashMap;
+use foldhash::HashMap;
+use helixfs_protocol::{Agent, Error, Result, Server, VolumeId};
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+use crate::limits;
+
+type Search = watch::Receiver<Option<Result<Arc<dyn Agent>>>>;
+
+pub struct Agents {
+    pub server: Arc<dyn Server>,
+    found: DashMap<VolumeId, Arc<dyn Agent>>,
+    /// Under way, or failed a moment ago. Anyone can name a volume, so they must not each cause a search.
+    searches: Mutex<HashMap<VolumeId, Search>>,
+}
+
+impl Agents {
+    pub fn new(server: Arc<dyn Server>) -> Arc<Self> {
+        Arc::new(Self { server, found: DashMap::new(), searches: Mutex::default() })
+    }
+
+    /// It soon fails if the volume is slow to answer, as a client's other volumes share its connection.
+    pub async fn get(self: &Arc<Self>, volume: VolumeId) -> Result<Arc<dyn Agent>> {
+        if let Some(agent) = self.found.get(&volume) {
+            return Ok(Arc::clone(&agent));
+        }
+        let mut search = self.search(volume)?;
+        let ended =
+            Box::pin(tokio::time::timeout(limits::SEARCH_PATIENCE, search.wait_for(Option::is_some))).await;
+        let outcome = ended.ok().and_then(|outcome| outcome.ok()?.clone());
+        outcome.unwrap_or_else(|| Err(Error::Unreachable("no server has answered for the volume yet".into())))
+    }
+
+    /// The volume has been removed.
+    pub fn forget(&self, volume: VolumeId) {
+        self.found.remove(&volume);
+    }
+
+    fn search(self: &Arc<Self>, volume: VolumeId) -> Result<Search> {
+        let mut searches = self.searches.lock();
+        if let Some(search) = searches.get(&volume) {
+            return Ok(search.clone());
+        }
+        if searches.len() >= limits::SEARCHES {
+            return Err(Error::Unreachable("too many volumes are being looked for".into()));
+        }
+        let ((report, search), agents) = (watch::channel(None), Arc::clone(self));
+        searches.insert(volume, search.clone());
+        tokio::spawn(async move {
+            let outcome = agents.server.agent(volume).await;
+            report.send_replace(Some(outcome.clone()));
+            match outcome {
+                Ok(agent) => drop(agents.found.insert(volume, agent)),
+                Err(_) => tokio::time::sleep(limits::FAILED_SEARCH_KEPT).await,
+            }
+            agents.searches.lock().remove(&volume);
+        });
+        Ok(search)
+    }
+}

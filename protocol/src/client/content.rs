@@ -1,0 +1,57 @@
+//! Whole files, with several transfers in flight.
+
+use bytes::Bytes;
+use futures_util::{Stream, StreamExt, TryStreamExt, stream};
+
+use super::{AsPath, Client};
+use crate::limits::TRANSFER;
+use crate::op::{self, Durability};
+use crate::{Handle, Mode, Result, Settings};
+
+/// Enough to keep a connection busy, and well within its bounds.
+pub const TRANSFERS_IN_FLIGHT: usize = 8;
+
+impl Client {
+    /// One version of a file, whoever changes it meanwhile.
+    pub async fn read(&self, path: &(impl AsPath + ?Sized)) -> Result<Vec<u8>> {
+        let copy = self.open(path, Mode::ReadCopy).await?;
+        let content = copy.read().await?;
+        copy.close().await.map(|()| content)
+    }
+
+    /// Replaces a file's content in one step, or makes the file with mode 0644. It is stable on return.
+    pub async fn write(&self, path: &(impl AsPath + ?Sized), data: &[u8]) -> Result<()> {
+        let (directory, name) = self.entry(path).await?;
+        let (settings, open) = (Settings { mode: Some(0o644), ..Settings::default() }, self.next_open());
+        let object = self.ask(op::CreateUnnamed { directory, settings, open }).await?.handle;
+        let publish = async {
+            self.write_at(object, 0, data).await?;
+            let (from, durability) = (object, Durability::Stable);
+            match self.child(directory, &name).await?.map(|old| old.handle) {
+                Some(to) => self.ask(op::CopyContent { from, to, empties: true, durability }).await.map(drop),
+                None => self.ask(op::Link { object, directory, name, durability }).await.map(drop),
+            }
+        };
+        publish.await.and(self.ask(op::Close { open }).await)
+    }
+
+    /// The first `size` bytes of a file, in order. A piece is short only where the file ends.
+    pub fn pieces(&self, file: Handle, size: u64) -> impl Stream<Item = Result<Bytes>> {
+        let read = move |offset| self.ask(op::Read { file, offset, length: TRANSFER as u32, open: None });
+        stream::iter((0..size).step_by(TRANSFER))
+            .map(read)
+            .buffered(TRANSFERS_IN_FLIGHT)
+            .map_ok(|(data, _)| data)
+    }
+
+    /// Writes in place, a transfer at a time. It is stable after [`Client::sync`].
+    pub async fn write_at(&self, file: Handle, offset: u64, data: &[u8]) -> Result<()> {
+        let write = |start: usize| {
+            let data = Bytes::copy_from_slice(&data[start..data.len().min(start + TRANSFER)]);
+            let offset = offset.saturating_add(start as u64);
+            self.ask(op::Write { file, offset, data, open: None, durability: Durability::Soon })
+        };
+        let writes = stream::iter((0..data.len()).step_by(TRANSFER)).map(write);
+        writes.buffer_unordered(TRANSFERS_IN_FLIGHT).try_for_each(|_| std::future::ready(Ok(()))).await
+    }
+}

@@ -1,0 +1,135 @@
+//! An open instance: a lock, and a private version.
+
+use std::time::Duration;
+
+use futures_util::TryStreamExt;
+use parking_lot::Mutex;
+
+use super::Client;
+use crate::op::{self, Durability};
+use crate::{Attributes, Claim, Error, Handle, Mode, Node, OpenId, Result, Settings};
+
+/// How long one request for news waits. A dropped [`Instance::wanted`] leaves it running that long.
+const WATCH_TIME: Duration = Duration::from_secs(5);
+const WATCH_PAUSE: Duration = Duration::from_millis(50);
+
+/// Made by [`Client::open`]. Dropping it frees the lock soon, and discards what was not committed.
+pub struct Instance {
+    opening: Opening,
+    version: Node,
+    mode: Mode,
+    told_of: Mutex<Option<Claim>>,
+}
+
+/// Closes itself. It exists before the request to open does, so that giving that up leaks no lock.
+struct Opening {
+    client: Client,
+    id: OpenId,
+    is_open: bool,
+}
+
+impl Drop for Opening {
+    fn drop(&mut self) {
+        if let (true, Ok(runtime)) = (self.is_open, tokio::runtime::Handle::try_current()) {
+            let (client, open) = (self.client.clone(), self.id);
+            runtime.spawn(async move { client.ask(op::Close { open }).await });
+        }
+    }
+}
+
+impl Instance {
+    pub(super) async fn open(client: Client, object: Handle, mode: Mode) -> Result<Self> {
+        let mut opening = Opening { id: client.next_open(), client, is_open: true };
+        let request =
+            op::OpenInstance { object, open: opening.id, mode, note: opening.client.note.to_string() };
+        let version = opening.client.ask(request).await.inspect_err(|_| opening.is_open = false)?;
+        Ok(Self { opening, version, mode, told_of: Mutex::new(None) })
+    }
+
+    pub fn mode(&self) -> Mode {
+        self.mode
+    }
+
+    /// The private version as it was opened. Its handle works in this client's other requests, such as
+    /// [`Client::entries`] and [`Client::create`] on a folder.
+    pub fn version(&self) -> &Node {
+        &self.version
+    }
+
+    /// All of the private version of a file.
+    pub async fn read(&self) -> Result<Vec<u8>> {
+        let (client, object) = (&self.opening.client, self.version.handle);
+        self.explained(async {
+            let size = client.ask(op::GetAttributes { object }).await?.size;
+            client.pieces(object, size).map_ok(Vec::from).try_concat().await
+        })
+        .await
+    }
+
+    pub async fn write_at(&self, offset: u64, data: &[u8]) -> Result<()> {
+        self.explained(self.opening.client.write_at(self.version.handle, offset, data)).await
+    }
+
+    /// Cuts the file, or extends it with zeros.
+    pub async fn resize(&self, size: u64) -> Result<()> {
+        let request = op::SetAttributes {
+            object: self.version.handle,
+            settings: Settings { size: Some(size), ..Settings::default() },
+            unchanged_since: None,
+            open: None,
+            durability: Durability::Soon,
+        };
+        self.explained(self.opening.client.ask(request)).await.map(drop)
+    }
+
+    /// Makes `data` all of the file.
+    pub async fn replace(&self, data: &[u8]) -> Result<()> {
+        self.resize(0).await?;
+        self.write_at(0, data).await
+    }
+
+    /// Returns when someone new waits for this lock. The holder may give way, or carry on.
+    /// It fails as soon as the lock is lost.
+    pub async fn wanted(&self) -> Result<Claim> {
+        let client = self.opening.client.clone().with_patience(WATCH_TIME);
+        loop {
+            let seen = self.told_of.lock().clone();
+            let latest = client.ask(op::Watch { open: self.opening.id, seen: seen.clone() }).await?;
+            if let Some(claim) = latest.filter(|latest| Some(latest) != seen.as_ref()) {
+                *self.told_of.lock() = Some(claim.clone());
+                return Ok(claim);
+            }
+            // An agent with too many requests waiting answers at once.
+            tokio::time::sleep(WATCH_PAUSE).await;
+        }
+    }
+
+    /// In mode WO or WX, makes the private version the object's own, atomically and stably, and closes.
+    pub async fn commit(self) -> Result<Attributes> {
+        let committed = self.opening.client.ask(op::Commit { open: self.opening.id }).await;
+        // The commit stands whatever becomes of this, and a lease ends any lock.
+        let _ = self.close().await;
+        Ok(committed?.after)
+    }
+
+    /// Frees the lock, and discards the private version. It fails if the lock had been lost before.
+    pub async fn close(mut self) -> Result<()> {
+        let held = self.check().await;
+        self.opening.is_open = false;
+        held.and(self.opening.client.ask(op::Close { open: self.opening.id }).await)
+    }
+
+    /// Fails if the lock has been lost, and says why.
+    pub async fn check(&self) -> Result<()> {
+        let client = self.opening.client.clone().with_patience(Duration::ZERO);
+        client.ask(op::Watch { open: self.opening.id, seen: None }).await.map(drop)
+    }
+
+    /// The private version of a lost lock is merely stale, which does not say what happened.
+    async fn explained<T>(&self, request: impl Future<Output = Result<T>>) -> Result<T> {
+        match request.await {
+            Err(Error::Stale) => self.check().await.and(Err(Error::Stale)),
+            outcome => outcome,
+        }
+    }
+}

@@ -1,0 +1,62 @@
+//! Trades a name and a password for tokens.
+
+use futures_util::{StreamExt, stream};
+
+use crate::network::RemoteServer;
+use crate::{
+    Caller, Error, Fingerprint, Identity, Mounts, Owner, Password, PlainName, Refusal, Result, Server,
+    ServerInfo, Token, op,
+};
+
+const VOLUMES_AT_ONCE: usize = 16;
+
+/// What one server's volumes made of a name and a password.
+#[derive(Debug, Default)]
+pub struct Login {
+    /// The name of each volume that knew them, and a token for the user's directory there.
+    pub tokens: Vec<(PlainName, Token)>,
+    /// Why other volumes could not say.
+    pub failures: Vec<Error>,
+    pub mounts: Mounts,
+}
+
+fn stranger() -> Caller {
+    Identity::holder(Owner::NOBODY).into()
+}
+
+/// What the server at `address` says of itself, once it has proved that it is `identity`.
+pub async fn describe(address: &str, identity: Fingerprint) -> Result<ServerInfo> {
+    match RemoteServer::new(address).agent(identity).await {
+        Err(Error::Refused(Refusal::UnknownVolume)) => {
+            Err(Error::Unreachable(format!("the server at {address} does not have the identity {identity}")))
+        }
+        host => host?.ask(&stranger(), op::DescribeServer {}).await,
+    }
+}
+
+/// Asks every volume of the server at `address`. The password goes nowhere unless that server proves
+/// the fingerprint `accepted`, which [`RemoteServer::identify`] gives on first use.
+pub async fn login(
+    address: &str,
+    accepted: Fingerprint,
+    name: &PlainName,
+    password: &Password,
+) -> Result<Login> {
+    let (server, caller, info) =
+        (&RemoteServer::new(address), &stranger(), describe(address, accepted).await?);
+    let attempts = stream::iter(info.volumes).map(|volume| async move {
+        let request = op::Login { name: name.clone(), password: password.clone() };
+        let (token, name) = server.agent(volume).await?.ask(caller, request).await?;
+        // One server must not plant a token that leads a client to another's volume.
+        if token.volume == volume { Ok((name, token)) } else { Err(Refusal::Forged.into()) }
+    });
+    let mut login = Login { tokens: Vec::new(), failures: Vec::new(), mounts: info.mounts };
+    for attempt in attempts.buffered(VOLUMES_AT_ONCE).collect::<Vec<_>>().await {
+        match attempt {
+            Ok(token) => login.tokens.push(token),
+            Err(Error::LoginFailed) => {}
+            Err(error) => login.failures.push(error),
+        }
+    }
+    Ok(login)
+}

@@ -1,0 +1,242 @@
+//! Uses a volume by path, with one token.
+//!
+//! ```no_run
+//! # async fn example(token: helixfs_protocol::Token) -> helixfs_protocol::Result<()> {
+//! use std::time::Duration;
+//!
+//! use helixfs_protocol::client::Client;
+//! use helixfs_protocol::{Mode, Rights};
+//!
+//! let client = Client::connect("127.0.0.1:7420", token).await?.with_patience(Duration::from_secs(5));
+//! client.write("report.txt", b"draft").await?;
+//!
+//! // Others read "draft" until the commit, and for ever if this program dies first.
+//! let report = client.open("report.txt", Mode::WriteOriginal).await?;
+//! report.replace(b"final").await?;
+//! report.commit().await?;
+//!
+//! let read_only = client.share("report.txt", Rights::READ.into()).await?;
+//! println!("{}", read_only.reveal());
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! `examples/` has whole programs. Everything here needs a Tokio runtime, which must keep running
+//! while an [`Instance`] is open, since a task on it renews the lease. [`Client::ask`] sends any
+//! request of [`op`] that has no method here.
+
+mod content;
+mod instance;
+mod login;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+pub use content::TRANSFERS_IN_FLIGHT;
+pub use instance::Instance;
+pub use login::{Login, describe, login};
+
+use crate::network::RemoteServer;
+use crate::op::{self, Durability, Entry, Expect, NewObject};
+use crate::{
+    Agent, Caller, Error, GrantId, GrantInfo, Handle, Identity, Mode, Name, Node, OpenId, Operation, Owner,
+    Result, Server, Settings, Terms, Token, limits,
+};
+
+/// A path from the root of a token's share: text with slashes, or names.
+pub trait AsPath: Sync {
+    fn names(&self) -> Result<Vec<Name>>;
+}
+
+impl AsPath for str {
+    fn names(&self) -> Result<Vec<Name>> {
+        Name::split_path(self.as_bytes())
+    }
+}
+
+impl AsPath for String {
+    fn names(&self) -> Result<Vec<Name>> {
+        self.as_str().names()
+    }
+}
+
+impl AsPath for [Name] {
+    fn names(&self) -> Result<Vec<Name>> {
+        Ok(self.to_vec())
+    }
+}
+
+impl AsPath for Vec<Name> {
+    fn names(&self) -> Result<Vec<Name>> {
+        Ok(self.clone())
+    }
+}
+
+/// A token, and an agent at its volume. Clones share the agent, which ends with the last of them.
+///
+/// Only the token limits what it may do. Mode bits do not, and new files belong to this process's user.
+#[derive(Clone)]
+pub struct Client {
+    token: Token,
+    agent: Arc<dyn Agent>,
+    caller: Caller,
+    note: Arc<str>,
+}
+
+impl Client {
+    /// Connects to the server at `HOST:PORT`, which must prove that it holds the token's volume
+    /// before it is shown the token.
+    pub async fn connect(address: &str, token: Token) -> Result<Self> {
+        Ok(Self::new(RemoteServer::new(address).agent(token.volume).await?, token))
+    }
+
+    /// Works over either transport.
+    pub fn new(agent: Arc<dyn Agent>, token: Token) -> Self {
+        let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
+        let note = format!("process {} on {host}", std::process::id()).into();
+        Self { token, agent, caller: Identity::holder(Owner::of_this_process()).into(), note }
+    }
+
+    /// Requests wait this long for a lock in their way, before they fail as [`Busy`](Error::Busy).
+    /// By default they do not wait.
+    pub fn with_patience(mut self, patience: Duration) -> Self {
+        self.caller.patience = patience;
+        self
+    }
+
+    /// Sets how this client's locks describe it to others. The default is its process id and host.
+    pub fn with_note(self, note: &str) -> Self {
+        Self { note: note[..note.floor_char_boundary(limits::LABEL_LENGTH)].into(), ..self }
+    }
+
+    pub fn token(&self) -> Token {
+        self.token
+    }
+
+    /// Sends one request.
+    pub async fn ask<O: Operation>(&self, operation: O) -> Result<O::Output> {
+        self.agent.ask(&self.caller, operation).await
+    }
+
+    /// A number for an opening, which no other in this process has.
+    pub fn next_open(&self) -> OpenId {
+        static LAST: AtomicU64 = AtomicU64::new(0);
+        OpenId(LAST.fetch_add(1, Relaxed))
+    }
+
+    /// What a path leads to. Links are crossed, and symbolic links are not followed.
+    pub async fn resolve(&self, path: &(impl AsPath + ?Sized)) -> Result<Node> {
+        self.ask(op::Attach { token: self.token, path: path.names()? }).await
+    }
+
+    /// The folder above a path, and the name in it.
+    async fn entry(&self, path: &(impl AsPath + ?Sized)) -> Result<(Handle, Name)> {
+        let mut above = path.names()?;
+        let name = above.pop().ok_or_else(|| Error::invalid("the root of a share has no name"))?;
+        Ok((self.resolve(&above).await?.handle, name))
+    }
+
+    /// What a name in a folder leads to, if it is there.
+    pub async fn child(&self, from: Handle, name: &Name) -> Result<Option<Node>> {
+        let mut walked = self.ask(op::Walk { from, path: vec![name.clone()] }).await?;
+        match walked.stopped {
+            None | Some(Error::NotFound) => Ok(walked.steps.pop()),
+            Some(error) => Err(error),
+        }
+    }
+
+    /// All entries of a folder but `.` and `..`. [`op::List`] gives them a page at a time.
+    pub async fn entries(&self, directory: Handle) -> Result<Vec<Entry>> {
+        let (mut entries, limit) = (Vec::<Entry>::new(), limits::LISTING_PAGE as u32);
+        loop {
+            let after = entries.last().map_or(0, |entry| entry.cookie);
+            let page = self.ask(op::List { directory, after, limit, with_nodes: true, open: None }).await?;
+            entries.extend(page.entries);
+            if page.complete {
+                entries.retain(|entry| !entry.name.is_dots());
+                return Ok(entries);
+            }
+        }
+    }
+
+    /// Makes an object in a folder.
+    pub async fn create(
+        &self,
+        directory: Handle,
+        name: &Name,
+        what: NewObject,
+        settings: Settings,
+        durability: Durability,
+    ) -> Result<Node> {
+        let request = op::Create { directory, name: name.clone(), what, settings, open: None, durability };
+        Ok(self.ask(request).await?.0)
+    }
+
+    /// Makes a folder with mode 0755.
+    pub async fn make_folder(&self, path: &(impl AsPath + ?Sized)) -> Result<Node> {
+        let (directory, name) = self.entry(path).await?;
+        let settings = Settings { mode: Some(0o755), ..Settings::default() };
+        self.create(directory, &name, NewObject::Directory, settings, Durability::Stable).await
+    }
+
+    /// Removes a file, an empty folder or a link.
+    pub async fn remove(&self, path: &(impl AsPath + ?Sized)) -> Result<()> {
+        let (directory, name) = self.entry(path).await?;
+        let (expect, durability) = (Expect::Anything, Durability::Stable);
+        self.ask(op::Remove { directory, name, expect, durability }).await.map(drop)
+    }
+
+    /// Where a symbolic link points.
+    pub async fn link_target(&self, link: &Node) -> Result<Vec<u8>> {
+        Ok(self.ask(op::ReadLink { object: link.handle }).await?.0)
+    }
+
+    /// Returns once all that this client has changed would survive a power cut.
+    pub async fn sync(&self) -> Result<()> {
+        self.ask(op::Sync { object: self.resolve("").await?.handle }).await.map(drop)
+    }
+
+    /// Locks a file or folder in one of the six modes, and gives a private version of it.
+    pub async fn open(&self, path: &(impl AsPath + ?Sized), mode: Mode) -> Result<Instance> {
+        self.open_object(self.resolve(path).await?.handle, mode).await
+    }
+
+    /// [`Client::open`], by handle.
+    pub async fn open_object(&self, object: Handle, mode: Mode) -> Result<Instance> {
+        Instance::open(self.clone(), object, mode).await
+    }
+
+    /// Makes a token for a path, which allows no more than this client's does.
+    pub async fn share(&self, path: &(impl AsPath + ?Sized), terms: Terms) -> Result<Token> {
+        self.ask(op::Share { token: self.token, path: path.names()?, terms }).await
+    }
+
+    /// Puts a link to `target` at `path` in `recipient`'s share, which must be of the same volume.
+    pub async fn link(
+        &self,
+        target: &(impl AsPath + ?Sized),
+        terms: Terms,
+        recipient: &Self,
+        path: &(impl AsPath + ?Sized),
+    ) -> Result<GrantId> {
+        let (directory, name) = recipient.entry(path).await?;
+        self.ask(op::Deposit { token: self.token, path: target.names()?, terms, directory, name }).await
+    }
+
+    /// The grants derived from this client's, at or below a path. Each comes after its ancestors.
+    pub async fn grants(&self, path: &(impl AsPath + ?Sized)) -> Result<Vec<GrantInfo>> {
+        let (mut grants, mut next) = (Vec::new(), Some(GrantId(0)));
+        while let Some(after) = next {
+            let page;
+            (page, next) = self.ask(op::ListGrants { token: self.token, path: path.names()?, after }).await?;
+            grants.extend(page);
+        }
+        Ok(grants)
+    }
+
+    /// Ends this client's grant or one derived from it, and says how many ended with it, itself included.
+    pub async fn revoke(&self, grant: GrantId) -> Result<u64> {
+        self.ask(op::Revoke { token: self.token, grant }).await
+    }
+}

@@ -1,0 +1,126 @@
+//! Finds the server that holds a volume, and opens a connection to it.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::stream::{FuturesUnordered, StreamExt};
+use rustls::AlertDescription;
+use tokio::net::TcpStream;
+use tokio_rustls::client::TlsStream;
+
+use super::frames::{self, Hello, Welcome};
+use super::{line, tls};
+use crate::{Agent, Error, Fingerprint, KeyPair, Pending, Refusal, Result, Server, VolumeId, pipeline};
+
+const CONNECT_TIME: Duration = Duration::from_secs(10);
+
+/// One or more servers, each at `HOST:PORT`. A volume is used wherever it proves to be.
+///
+/// Its agents reconnect by themselves. An agent ends with its session, when the server restarts or
+/// has been out of reach for longer than the lease, and all its calls then fail as
+/// [`Unreachable`](Error::Unreachable). So changes that were lost cannot go unnoticed.
+#[derive(Clone)]
+pub struct RemoteServer {
+    addresses: Arc<[String]>,
+    relay: Option<Relay>,
+}
+
+#[derive(Clone)]
+struct Relay {
+    key: Option<KeyPair>,
+}
+
+/// A connection on which the server has proved its id.
+pub(super) struct Dialled {
+    pub stream: TlsStream<TcpStream>,
+    pub address: String,
+}
+
+impl RemoteServer {
+    pub fn new(address: impl Into<String>) -> Self {
+        Self { addresses: [address.into()].into(), relay: None }
+    }
+
+    /// For a gateway, which passes on other clients' requests and proves itself with `key`.
+    ///
+    /// Its agents never end. Their calls fail soon while the volume is out of reach, and go to a new
+    /// session once it is back. Openings of the old one then give [`Lapsed`](Error::Lapsed).
+    pub fn for_gateway(addresses: Vec<String>, key: Option<KeyPair>) -> Self {
+        Self { addresses: addresses.into(), relay: Some(Relay { key }) }
+    }
+
+    /// The fingerprint of whichever server answers. Nothing says that it is the one that was meant,
+    /// so compare it with one learnt earlier or elsewhere before trusting it with a password.
+    pub async fn identify(&self) -> Result<Fingerprint> {
+        let Dialled { stream, address } = self.dial(None).await?;
+        tls::peer_id(stream.get_ref().1).ok_or_else(|| Error::Unreachable(format!("{address} showed no key")))
+    }
+
+    pub(super) fn relays(&self) -> bool {
+        self.relay.is_some()
+    }
+
+    /// Asks all at once. The volume is unknown only if every server has said so.
+    pub(super) async fn dial(&self, wanted: Option<VolumeId>) -> Result<Dialled> {
+        let attempts = self.addresses.iter().map(|address| async move {
+            let stream = in_time(self.shake_hands(address, wanted)).await;
+            stream
+                .map(|stream| Dialled { stream, address: address.clone() })
+                .map_err(|e| explain(address, &e))
+        });
+        let (mut attempts, mut failure) = (FuturesUnordered::from_iter(attempts), None);
+        while let Some(attempt) = attempts.next().await {
+            match attempt {
+                Ok(dialled) => return Ok(dialled),
+                Err(Error::Refused(_)) => {}
+                Err(error) => failure = Some(error),
+            }
+        }
+        Err(failure.unwrap_or(Refusal::UnknownVolume.into()))
+    }
+
+    async fn shake_hands(&self, address: &str, wanted: Option<VolumeId>) -> io::Result<TlsStream<TcpStream>> {
+        let stream = TcpStream::connect(address).await?;
+        pipeline::tune(&stream);
+        let name = tls::server_name(wanted).map_err(io::Error::other)?;
+        let own = self.relay.as_ref().and_then(|relay| relay.key.as_ref());
+        tls::connector(wanted, own).map_err(io::Error::other)?.connect(name, stream).await
+    }
+}
+
+impl Dialled {
+    pub async fn greet(&mut self, hello: Hello) -> Result<Welcome> {
+        let exchange = async {
+            frames::send_greeting(&mut self.stream, hello).await?;
+            frames::receive_greeting::<Result<Welcome>>(&mut self.stream).await
+        };
+        in_time(exchange).await.map_err(|error| explain(&self.address, &error))?
+    }
+}
+
+impl Server for RemoteServer {
+    fn agent(&self, volume: VolumeId) -> Pending<'_, Result<Arc<dyn Agent>>> {
+        Box::pin(async move {
+            let mut dialled = self.dial(Some(volume)).await?;
+            let hello = Hello { resume: None, unanswered: Vec::new(), relays: self.relays() };
+            let welcome = dialled.greet(hello).await?;
+            Ok(line::start(self.clone(), volume, dialled, welcome))
+        })
+    }
+}
+
+async fn in_time<T>(work: impl Future<Output = io::Result<T>>) -> io::Result<T> {
+    tokio::time::timeout(CONNECT_TIME, work).await.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()))
+}
+
+fn explain(address: &str, error: &io::Error) -> Error {
+    match error.get_ref().and_then(|inner| inner.downcast_ref()) {
+        Some(rustls::Error::AlertReceived(AlertDescription::AccessDenied)) => Refusal::UnknownVolume.into(),
+        Some(rustls::Error::AlertReceived(AlertDescription::NoApplicationProtocol)) => {
+            Error::Unreachable(format!("the server at {address} speaks another version of the protocol"))
+        }
+        Some(_) => Error::Unreachable(format!("{address} did not prove that it holds the volume: {error}")),
+        None => Error::Unreachable(format!("cannot reach the server at {address}: {error}")),
+    }
+}

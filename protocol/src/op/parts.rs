@@ -1,0 +1,100 @@
+//! The values that requests and replies are made of.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Access, Attributes, Device, Kind, Name, Node, ObjectId, OpenId};
+
+/// When a change is acknowledged.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Durability {
+    /// At once. It reaches the disk within a second, after all earlier changes.
+    Soon,
+    /// When it would survive a power cut.
+    Stable,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Opening {
+    pub id: OpenId,
+    pub access: Access,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum NewObject {
+    File(IfExists),
+    Directory,
+    Symlink { target: Vec<u8> },
+    Fifo,
+    Socket,
+    CharacterDevice(Device),
+    BlockDevice(Device),
+}
+
+/// What creating a file does when the name is taken.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum IfExists {
+    Fail,
+    /// Use the file that is there. Of the settings, only the size applies to it.
+    Reuse,
+    /// Fail, unless the file was made by a request with this same verifier.
+    FailUnlessMadeWith([u8; 8]),
+}
+
+/// What a name must lead to for a request to go ahead.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Expect {
+    Anything,
+    Directory,
+    NotDirectory,
+    Object(ObjectId),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Walked {
+    /// The object that the walk started from.
+    pub start: Attributes,
+    pub steps: Vec<Node>,
+    /// Why there are fewer steps than names.
+    pub stopped: Option<crate::Error>,
+}
+
+/// The answer to [`CheckAccess`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Allowed {
+    /// Read a file, or list a directory.
+    pub read: bool,
+    /// Run a file, or look a name up in a directory.
+    pub execute: bool,
+    /// Change a file's content.
+    pub write: bool,
+    pub add_entries: bool,
+    pub remove_entries: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Listing {
+    pub directory: Attributes,
+    pub entries: Vec<Entry>,
+    /// No entry follows these.
+    pub complete: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Entry {
+    pub name: Name,
+    /// Continues the listing after this entry, however the directory has changed since.
+    pub cookie: u64,
+    pub inode: u64,
+    pub kind: Kind,
+    /// Present if it was asked for and the caller may look the name up.
+    pub node: Option<Node>,
+}
+
+/// Of the quota that leaves the least room, or else of the volume's disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Space {
+    pub used_bytes: u64,
+    pub free_bytes: u64,
+    pub used_objects: u64,
+    pub free_objects: u64,
+}

@@ -1,0 +1,82 @@
+//! What a transport or a gateway needs to know of a request without understanding it.
+
+use bytes::Bytes;
+
+use super::{Reply, Request};
+use crate::{Change, limits};
+
+/// About the largest page of any listing.
+const PAGE_BYTES: usize = 512 << 10;
+
+impl Request {
+    /// Whether carrying it out twice is the same as carrying it out once.
+    pub fn only_looks(&self) -> bool {
+        use Request::*;
+        matches!(
+            self,
+            Attach(_)
+                | Walk(_)
+                | GetAttributes(_)
+                | CheckAccess(_)
+                | ReadLink(_)
+                | Read(_)
+                | Sync(_)
+                | GetSurvivor(_)
+                | List(_)
+                | GetSpace(_)
+                | TestLock(_)
+                | GetXattr(_)
+                | ListXattrs(_)
+                | ListGrants(_)
+                | GetStanding(_)
+                | Watch(_)
+                | ListLocks(_)
+                | ListUsers(_)
+                | DescribeServer(_)
+                | ListVolumes(_)
+        )
+    }
+
+    /// Whether its success proves that the caller holds a capability.
+    pub(crate) fn shows_capability(&self) -> bool {
+        !matches!(self, Self::Close(_) | Self::Unlock(_) | Self::DescribeServer(_))
+    }
+
+    /// About the most bytes that its reply has beyond a few fields.
+    pub(crate) fn reply_bytes(&self) -> usize {
+        match self {
+            Self::Read(read) => limits::TRANSFER.min(read.length as usize),
+            Self::GetXattr(_) | Self::ListXattrs(_) => limits::XATTR_VALUE,
+            Self::List(_) | Self::ListGrants(_) | Self::ListLocks(_) | Self::ListUsers(_) => PAGE_BYTES,
+            _ => 0,
+        }
+    }
+
+    pub(crate) fn payload(&mut self) -> Option<&mut Bytes> {
+        if let Self::Write(write) = self { Some(&mut write.data) } else { None }
+    }
+}
+
+impl Reply {
+    /// What the request did to objects that existed before it.
+    pub fn changes(&self) -> impl Iterator<Item = &Change> {
+        let changes = match self {
+            Self::Rename((from, to)) => [Some(from), Some(to)],
+            Self::Open((_, change)) => [change.as_ref(), None],
+            Self::SetAttributes(change)
+            | Self::Write(change)
+            | Self::CopyContent(change)
+            | Self::Create((_, change))
+            | Self::Link((_, change))
+            | Self::Remove(change)
+            | Self::SetXattr(change)
+            | Self::Commit(change) => [Some(change), None],
+            _ => [None, None],
+        };
+        changes.into_iter().flatten()
+    }
+
+    pub(crate) fn payload(&mut self) -> Option<&mut Bytes> {
+        if let Self::Read((data, _)) = self { Some(data) } else { None }
+    }
+}

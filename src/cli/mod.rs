@@ -1,0 +1,199 @@
+//! The command line.
+
+mod groups;
+mod options;
+mod serving;
+
+use std::path::PathBuf;
+
+use clap::builder::{OsStringValueParser, TypedValueParser};
+use clap::{Parser, Subcommand};
+use helixfs_protocol::PlainName;
+
+pub use groups::{CapCommand, LockCommand, ServerCommand, UserCommand, UserOf, VolumeCommand};
+pub use options::{LoginOptions, OpenOptions, QuotaOptions, TermsOptions};
+pub use serving::{GatewayOptions, MountOptions, ServeOptions};
+
+use crate::place::{self, Place};
+use crate::typed;
+
+const PLACES: &str = "A PLACE is NAME:/path, where NAME is an entry of the keyring, such as main:/projects.\n\
+    The keyring and the volumes are in $HELIXFS_HOME, by default ~/.local/share/helixfs.";
+
+/// A file server that shares storage by capability, over NFS and 9P.
+#[derive(Parser)]
+#[command(version, after_help = PLACES)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run a server and its gateway, making a first volume if need be
+    Serve(ServeOptions),
+    /// Serve mounts of other servers' volumes
+    Gateway(GatewayOptions),
+    /// Make a gateway's key file if it is not there, and print its fingerprint
+    Keygen { file: PathBuf },
+    #[command(flatten)]
+    Client(ClientCommand),
+}
+
+#[derive(Subcommand)]
+pub enum ClientCommand {
+    /// Make a token for each place, and show how to mount it
+    Share {
+        #[arg(required = true, value_name = "PLACE", value_parser = place())]
+        places: Vec<Place>,
+        #[command(flatten)]
+        terms: TermsOptions,
+    },
+    /// Make a file or folder appear at another place in its volume, with no more than these rights
+    Link {
+        #[arg(value_parser = place())]
+        target: Place,
+        #[arg(value_name = "PLACE", value_parser = place())]
+        at: Place,
+        #[command(flatten)]
+        terms: TermsOptions,
+    },
+    /// Show, as a tree, who has passed on what at or below a place
+    Grants {
+        #[arg(value_parser = place())]
+        place: Place,
+        #[arg(long)]
+        json: bool,
+    },
+    /// End a grant and all that was derived from it
+    Revoke {
+        /// The grant as `grants` shows it, such as main:7; without it, a token is read from standard input
+        grant: Option<String>,
+        /// The server to ask about a token whose volume is not in the keyring
+        #[arg(long, value_name = "ADDR", conflicts_with = "grant", value_parser = typed::server)]
+        server: Option<String>,
+    },
+    /// Manage the tokens in the keyring
+    #[command(subcommand)]
+    Cap(CapCommand),
+    /// List a folder
+    Ls {
+        #[arg(value_parser = place())]
+        place: Place,
+        /// Show mode, links, owner, size and time
+        #[arg(short, long)]
+        long: bool,
+        /// List all that is below it too
+        #[arg(short = 'R', short_alias = 'r', long)]
+        recursive: bool,
+        #[arg(long)]
+        json: bool,
+    },
+    /// Show the attributes of a file or folder
+    Stat {
+        #[arg(value_parser = place())]
+        place: Place,
+        #[arg(long)]
+        json: bool,
+    },
+    /// Write files to standard output
+    Cat {
+        #[arg(required = true, value_name = "PLACE", value_parser = place())]
+        places: Vec<Place>,
+    },
+    /// Copy local files or folders to a volume; `-` is standard input
+    Put {
+        #[arg(required = true, num_args = 2.., value_names = ["LOCAL", "PLACE"])]
+        pairs: Vec<std::ffi::OsString>,
+    },
+    /// Copy a file or folder from a volume; `-` is standard output
+    Get {
+        #[arg(value_parser = place())]
+        place: Place,
+        local: PathBuf,
+    },
+    /// Copy a file or folder; within a volume it takes no time and no space
+    Cp {
+        #[arg(value_name = "PLACE", value_parser = place())]
+        from: Place,
+        #[arg(value_name = "PLACE", value_parser = place())]
+        to: Place,
+        /// Folders are always copied whole
+        #[arg(short, short_alias = 'R', long, hide = true)]
+        recursive: bool,
+    },
+    /// Make folders
+    Mkdir {
+        #[arg(required = true, value_name = "PLACE", value_parser = place())]
+        places: Vec<Place>,
+        /// Make missing parents too, and accept a folder that exists
+        #[arg(short, long)]
+        parents: bool,
+    },
+    /// Rename or move a file or folder within a volume
+    Mv {
+        #[arg(value_name = "PLACE", value_parser = place())]
+        from: Place,
+        #[arg(value_name = "PLACE", value_parser = place())]
+        to: Place,
+    },
+    /// Remove files, or empty folders
+    Rm {
+        #[arg(required = true, value_name = "PLACE", value_parser = place())]
+        places: Vec<Place>,
+        /// Remove folders with all that is in them
+        #[arg(short, short_alias = 'R', long)]
+        recursive: bool,
+        /// Accept that a place does not exist
+        #[arg(short, long)]
+        force: bool,
+    },
+    /// Hold a lock while a command runs, and commit what it writes if it succeeds
+    Open(OpenOptions),
+    /// Put a user's folder on every volume that knows them into the keyring
+    Login(LoginOptions),
+    /// End the logins in the keyring; what was shared from them stays valid
+    Logout {
+        /// Only this user's
+        user: Option<PlainName>,
+    },
+    /// Manage the servers that may be told a password
+    #[command(subcommand)]
+    Server(ServerCommand),
+    /// Manage the users of a volume
+    #[command(subcommand)]
+    User(UserCommand),
+    /// Manage the volumes of a server
+    Volume {
+        /// The server, if this user administers more than one
+        #[arg(long, global = true, value_name = "ADDR", value_parser = typed::server)]
+        server: Option<String>,
+        #[command(subcommand)]
+        command: VolumeCommand,
+    },
+    /// Show or change the quota of a volume, a user or a share
+    Quota {
+        /// A volume such as main, or a grant such as main:7
+        #[arg(value_name = "VOLUME|GRANT")]
+        of: String,
+        /// The quota of this user of the volume
+        #[arg(long)]
+        user: Option<PlainName>,
+        #[command(flatten)]
+        limits: QuotaOptions,
+    },
+    /// List and break locks
+    #[command(subcommand, alias = "locks")]
+    Lock(LockCommand),
+    /// Show whether each keyring entry works, how much it holds, and how much each user does
+    Status {
+        #[arg(value_name = "NAME", value_parser = place::entry)]
+        names: Vec<PlainName>,
+        #[arg(long)]
+        json: bool,
+    },
+}
+
+fn place() -> impl TypedValueParser<Value = Place> {
+    OsStringValueParser::new().try_map(|text| Place::parse(&text))
+}

@@ -1,0 +1,89 @@
+//! The longer sets of options.
+
+use std::ffi::OsString;
+use std::time::Duration;
+
+use clap::Args;
+use helixfs_protocol::{Fingerprint, Mode, Owner, PlainName, Quota, Rights, Terms, Timestamp};
+use ipnet::IpNet;
+
+use super::place;
+use crate::place::Place;
+use crate::typed::{self, Limit};
+
+#[derive(Args)]
+pub struct TermsOptions {
+    /// r: read, w: write, l: add entries, u: remove entries, a: administer
+    #[arg(long, default_value = "r")]
+    rights: Rights,
+    /// When it ends: after a time such as 2h or 7d, or at one such as 2030-01-31T12:00:00Z
+    #[arg(long, value_name = "TIME", value_parser = typed::expiry)]
+    expires: Option<Timestamp>,
+    /// Accept only clients in this network; may be repeated
+    #[arg(long, value_name = "CIDR", value_delimiter = ',', value_parser = typed::network)]
+    from: Vec<IpNet>,
+    /// Take every client to be this user
+    #[arg(long = "as", value_name = "UID:GID")]
+    user: Option<Owner>,
+    #[command(flatten)]
+    quota: QuotaOptions,
+    /// A note that `grants` shows
+    #[arg(long, value_name = "TEXT", default_value = "", hide_default_value = true)]
+    label: String,
+}
+
+impl From<TermsOptions> for Terms {
+    fn from(TermsOptions { rights, expires, from, user, quota, label }: TermsOptions) -> Self {
+        Self { rights, expires, networks: from, user, quota: quota.over(Quota::NONE), label, export: None }
+    }
+}
+
+#[derive(Args, Clone, Copy)]
+pub struct QuotaOptions {
+    /// The most bytes that it may hold, such as 10G (GiB) or 500MB; or none
+    #[arg(long, visible_alias = "bytes", value_name = "SIZE", value_parser = typed::size)]
+    quota: Option<Limit>,
+    /// The most files and folders that it may hold; or none
+    #[arg(long, value_name = "COUNT", value_parser = typed::count)]
+    objects: Option<Limit>,
+}
+
+impl QuotaOptions {
+    /// What is not given stays as in `earlier`.
+    pub fn over(self, earlier: Quota) -> Quota {
+        let pick = |given: Option<Limit>, earlier| given.map_or(earlier, |Limit(limit)| limit);
+        Quota { bytes: pick(self.quota, earlier.bytes), objects: pick(self.objects, earlier.objects) }
+    }
+}
+
+#[derive(Args)]
+pub struct OpenOptions {
+    #[arg(value_parser = place())]
+    pub place: Place,
+    /// Read or write (r, w), on a copy, the original or exclusively (c, o, x); wo and wx commit
+    #[arg(long, value_name = "rc|wc|ro|wo|rx|wx")]
+    pub mode: Mode,
+    /// Wait this long for the lock, in turn, instead of failing at once
+    #[arg(long, value_name = "TIME", value_parser = typed::duration)]
+    pub wait: Option<Duration>,
+    /// Send the command SIGTERM when someone else waits for the lock
+    #[arg(long)]
+    pub give_way: bool,
+    /// Only hold the lock: fetch nothing, and commit nothing
+    #[arg(long)]
+    pub lock_only: bool,
+    /// It finds the content at the path in $HELIXFS_FILE
+    #[arg(required = true, last = true)]
+    pub command: Vec<OsString>,
+}
+
+#[derive(Args)]
+pub struct LoginOptions {
+    pub user: PlainName,
+    /// Ask this server and remember it, instead of all known ones; may be repeated
+    #[arg(long, value_name = "ADDR", value_delimiter = ',', value_parser = typed::server)]
+    pub server: Vec<String>,
+    /// Accept a new server only if it has this identity, which it prints when it starts; may be repeated
+    #[arg(long, value_name = "FINGERPRINT", value_delimiter = ',')]
+    pub identity: Vec<Fingerprint>,
+}

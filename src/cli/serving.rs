@@ -1,0 +1,65 @@
+//! The options of the commands that serve.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::Args;
+use helixfs_protocol::{Fingerprint, PlainName};
+
+use crate::serve::Endpoint;
+use crate::typed;
+
+#[derive(Args)]
+pub struct ServeOptions {
+    /// Read settings and exports from this file; flags override it
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    /// The folder that holds volumes, all of which are served [default: $HELIXFS_HOME/volumes]
+    #[arg(long, value_name = "DIR")]
+    pub data: Option<PathBuf>,
+    /// Make this volume if it is not there [default: main, if there is no other]
+    #[arg(long, value_name = "NAME")]
+    pub volume: Option<PlainName>,
+    /// Serve mounts of this server's volumes too; may be repeated
+    #[arg(long, value_name = "ADDR", value_delimiter = ',', value_parser = typed::server)]
+    pub join: Vec<String>,
+    /// Where helixfs commands and gateways connect [default: 127.0.0.1:7420]
+    #[arg(long, value_name = "ADDR")]
+    pub listen: Option<Endpoint>,
+    /// How long a client that is cut off keeps its locks [default: 20s]
+    #[arg(long, value_name = "TIME", value_parser = typed::lease)]
+    pub lease: Option<Duration>,
+    /// Take this gateway's word on its clients' addresses; may be repeated
+    #[arg(long, value_name = "FINGERPRINT", value_delimiter = ',')]
+    pub trust_gateway: Vec<Fingerprint>,
+    #[command(flatten)]
+    pub mounts: MountOptions,
+}
+
+#[derive(Args)]
+pub struct GatewayOptions {
+    /// A server whose volumes can be mounted here; may be repeated
+    #[arg(long, required = true, value_name = "ADDR", value_delimiter = ',', value_parser = typed::server)]
+    pub join: Vec<String>,
+    /// A key from `helixfs keygen`, which shares with --from need
+    #[arg(long, value_name = "FILE")]
+    pub key_file: Option<PathBuf>,
+    #[command(flatten)]
+    pub mounts: MountOptions,
+}
+
+#[derive(Args, Default)]
+pub struct MountOptions {
+    /// Where NFS and MOUNT listen [default: 127.0.0.1:2049]
+    #[arg(long, value_name = "ADDR|off")]
+    pub nfs: Option<Endpoint>,
+    /// Where 9P listens, or the path of a Unix socket; may be repeated [default: 127.0.0.1:5640]
+    #[arg(long = "9p", value_name = "ADDR|PATH|off")]
+    pub ninep: Vec<Endpoint>,
+    /// Where a portmapper listens, for clients that cannot name a port [default: off]
+    #[arg(long, value_name = "ADDR|off")]
+    pub portmapper: Option<Endpoint>,
+    /// This version serves no HTTP, and warns if given an address
+    #[arg(long, value_name = "ADDR|off")]
+    pub http: Option<Endpoint>,
+}

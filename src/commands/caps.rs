@@ -1,0 +1,117 @@
+//! `cap`: the keyring's entries.
+
+use std::io::Write;
+
+use anyhow::{Context, Result, bail, ensure};
+use futures_util::future::select_ok;
+use helixfs_protocol::network::RemoteServer;
+use helixfs_protocol::{Escaped, Mounts, PlainName, Token, client, op};
+use serde_json::json;
+
+use super::output::{self, Row};
+use super::{Client, secrets};
+use crate::cli::CapCommand;
+use crate::home::{Entry, Keyring, Servers};
+use crate::typed::DEFAULT_SERVER;
+
+pub async fn run(command: CapCommand) -> Result<()> {
+    let keyring = Keyring::open()?;
+    match command {
+        CapCommand::Add { name, server, force } => add(&keyring, &name, server, force).await,
+        CapCommand::List { json } => list(&keyring, json),
+        CapCommand::Show { name, token: true, .. } => {
+            Ok(writeln!(std::io::stdout(), "{}", keyring.get(&name)?.token.reveal())?)
+        }
+        CapCommand::Show { name, json, .. } => show(&name, &keyring.get(&name)?, json).await,
+        CapCommand::Remove { name } => {
+            // One that cannot be read can still be removed.
+            if let Ok(None) = keyring.find(&name) {
+                keyring.get(&name)?;
+            }
+            keyring.remove(&name)
+        }
+    }
+}
+
+async fn add(keyring: &Keyring, name: &PlainName, server: Option<String>, force: bool) -> Result<()> {
+    let token = secrets::token()?;
+    ensure!(
+        force || keyring.find(name)?.is_none_or(|held| held.token == token),
+        "the keyring already has another token named `{name}`; choose another name, or use --force"
+    );
+    let (server, client) = match server {
+        Some(server) => (server.clone(), Client::connect(&server, token).await?),
+        None => find_server(keyring, token).await?,
+    };
+    let standing = client.ask(op::GetStanding { token }).await?;
+    let entry = Entry { login: standing.login, ..Entry::new(token, &server, &mounts_of(&server).await) };
+    keyring.put(name, &entry)?;
+    eprintln!("Added {name}:/ with the rights `{}`.", standing.rights);
+    Ok(())
+}
+
+/// Asking around is safe, as a server is shown the token only once it has proved to hold its volume.
+async fn find_server(keyring: &Keyring, token: Token) -> Result<(String, Client)> {
+    let mut servers: Vec<_> = keyring.entries()?.into_iter().map(|(_, entry)| entry.server).collect();
+    servers.extend(
+        Servers::open()?.all()?.into_iter().filter_map(|(_, known)| known.addresses.into_iter().next()),
+    );
+    if servers.is_empty() {
+        servers.push(DEFAULT_SERVER.to_owned());
+    }
+    servers.sort();
+    servers.dedup();
+    let attempts = servers.iter().map(|server| {
+        Box::pin(async move { Client::connect(server, token).await.map(|client| (server.clone(), client)) })
+    });
+    match select_ok(attempts).await {
+        Ok((found, _)) => Ok(found),
+        Err(_) => {
+            bail!("the token's volume is not at {}; name its server with --server", servers.join(" or "))
+        }
+    }
+}
+
+/// Only mount lines depend on this, so a server that does not say has none.
+pub async fn mounts_of(server: &str) -> Mounts {
+    let described = async { client::describe(server, RemoteServer::new(server).identify().await?).await };
+    described.await.map(|info| info.mounts).unwrap_or_default()
+}
+
+fn list(keyring: &Keyring, json: bool) -> Result<()> {
+    let rows = keyring.entries()?.into_iter().map(|(name, Entry { token, server, login, .. })| Row {
+        json: json!({
+            "name": name,
+            "volume": token.volume.to_string(),
+            "grant": token.grant,
+            "server": server,
+            "login": login,
+        }),
+        cells: vec![
+            name.to_string(),
+            token.volume.to_string(),
+            token.grant.to_string(),
+            Escaped(server.as_bytes()).to_string(),
+            login.map_or("-".into(), |user| user.to_string()),
+        ],
+    });
+    output::table(&["NAME", "VOLUME", "GRANT", "SERVER", "LOGIN"], rows, json)
+}
+
+async fn show(name: &PlainName, Entry { token, server, .. }: &Entry, json: bool) -> Result<()> {
+    let client = Client::connect(server, *token).await?;
+    let standing = client.ask(op::GetStanding { token: *token }).await.with_context(|| name.to_string())?;
+    let fields = json!({
+        "name": name,
+        "volume": token.volume.to_string(),
+        "grant": token.grant,
+        "server": server,
+        "login": standing.login,
+        "rights": standing.rights.to_string(),
+        "expires": standing.expires.map(|end| output::time(end, false)),
+        "as": standing.user.map(|user| user.to_string()),
+        "used": standing.usage,
+        "quota": standing.quota,
+    });
+    output::record(&fields, json)
+}

@@ -1,0 +1,85 @@
+//! A file on its way into a folder. It has no name until it is whole, so that nobody sees half of it,
+//! and so that what it replaces stays as it is if this is cut short.
+
+use anyhow::{Result, bail};
+use bytes::Bytes;
+use futures_util::{Stream, TryStreamExt};
+use helixfs_protocol::client::TRANSFERS_IN_FLIGHT;
+use helixfs_protocol::op::{self, Durability::Soon};
+use helixfs_protocol::{Error, Handle, Kind, Name, OpenId, Settings};
+
+use super::Client;
+
+pub struct Draft<'a> {
+    client: &'a Client,
+    pub file: Handle,
+    open: OpenId,
+    directory: Handle,
+    name: Name,
+    old: Option<Handle>,
+}
+
+/// The file of this name, which new content would replace.
+async fn replaced(client: &Client, directory: Handle, name: &Name) -> Result<Option<Handle>> {
+    let old = client.child(directory, name).await?;
+    match old.map(|old| old.attributes.kind) {
+        None | Some(Kind::File) => Ok(old.map(|old| old.handle)),
+        Some(Kind::Directory) => bail!(Error::IsDirectory),
+        Some(_) => bail!("something that is not a file is in the way; remove it first"),
+    }
+}
+
+impl<'a> Draft<'a> {
+    pub async fn begin(
+        client: &'a Client,
+        directory: Handle,
+        name: Name,
+        settings: Settings,
+    ) -> Result<Self> {
+        let (old, open) = (replaced(client, directory, &name).await?, client.next_open());
+        let file = client.ask(op::CreateUnnamed { directory, settings, open }).await?.handle;
+        Ok(Self { client, file, open, directory, name, old })
+    }
+
+    /// A file that is replaced keeps its mode, its owner and its other names.
+    pub async fn publish(self, settings: Settings) -> Result<()> {
+        let Self { client, file, open, directory, name, old } = self;
+        set(client, file, settings).await?;
+        match old {
+            None => drop(client.ask(op::Link { object: file, directory, name, durability: Soon }).await?),
+            Some(old) => {
+                client.ask(op::CopyContent { from: file, to: old, empties: true, durability: Soon }).await?;
+                set(client, old, Settings { modified: settings.modified, ..Settings::default() }).await?;
+            }
+        }
+        Ok(client.ask(op::Close { open }).await?)
+    }
+}
+
+pub async fn set(client: &Client, object: Handle, settings: Settings) -> Result<()> {
+    match client
+        .ask(op::SetAttributes { object, settings, unchanged_since: None, open: None, durability: Soon })
+        .await
+    {
+        // A share that fixes its user may write to a file whose times only another user can set.
+        Err(Error::NotOwner) if settings.size.is_none() => Ok(()),
+        set => Ok(set.map(drop)?),
+    }
+}
+
+/// Writes an empty file from its start, and returns its size. Pieces that are all zeros are left as holes.
+pub async fn fill(client: &Client, file: Handle, pieces: impl Stream<Item = Result<Bytes>>) -> Result<u64> {
+    let mut size = 0;
+    let writes = pieces.map_ok(|data| {
+        let offset = size;
+        size += data.len() as u64;
+        async move {
+            if data.iter().any(|&byte| byte != 0) {
+                client.ask(op::Write { file, offset, data, open: None, durability: Soon }).await?;
+            }
+            Ok(())
+        }
+    });
+    writes.try_buffer_unordered(TRANSFERS_IN_FLIGHT).try_collect::<()>().await?;
+    Ok(size)
+}

@@ -1,0 +1,131 @@
+//! `login`, `logout`, and the servers that a password may go to.
+
+use std::io::{self, IsTerminal};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use futures_util::future::join_all;
+use helixfs_protocol::client::{self, Client, Login};
+use helixfs_protocol::network::RemoteServer;
+use helixfs_protocol::{Error, Escaped, Fingerprint, PlainName, Refusal};
+use serde_json::json;
+
+use super::output::{self, Row};
+use super::secrets::Passwords;
+use crate::cli::LoginOptions;
+use crate::home::{Entry, Keyring, Servers};
+use crate::typed::{self, DEFAULT_SERVER};
+
+/// It succeeds if any volume knew the user, and says what kept others from answering.
+pub async fn login(LoginOptions { user, server: mut addresses, identity }: LoginOptions) -> Result<()> {
+    let (servers, keyring) = (Servers::open()?, Keyring::open()?);
+    if addresses.is_empty() {
+        addresses
+            .extend(servers.all()?.into_iter().filter_map(|(_, known)| known.addresses.into_iter().next()));
+    }
+    if addresses.is_empty() {
+        addresses.push(DEFAULT_SERVER.to_owned());
+    }
+    let shown =
+        join_all(addresses.iter().map(|address| async move { RemoteServer::new(address).identify().await }));
+    let (mut accepted, mut failures) = (Vec::new(), Vec::new());
+    for (address, shown) in addresses.iter().zip(shown.await) {
+        match shown
+            .map_err(Into::into)
+            .and_then(|shown| accept(&servers, address, shown, &identity).map(|()| shown))
+        {
+            Ok(shown) if accepted.iter().any(|(_, earlier)| *earlier == shown) => {}
+            Ok(shown) => accepted.push((address, shown)),
+            Err(error) => failures.push(format!("{error:#}")),
+        }
+    }
+    ensure!(!accepted.is_empty(), "{}", failures.join("; "));
+
+    let password = Passwords::open()?.existing("password")?;
+    let answers =
+        accepted.iter().map(|(address, identity)| client::login(address, *identity, &user, &password));
+    let mut has_any = false;
+    for ((address, _), answer) in accepted.iter().zip(join_all(answers).await) {
+        let Login { tokens, failures: unanswered, mounts } =
+            answer.unwrap_or_else(|error| Login { failures: vec![error], ..Login::default() });
+        failures.extend(unanswered.iter().map(|error| format!("{address}: {error}")));
+        for (volume, token) in tokens {
+            let entry = Entry { login: Some(user.clone()), ..Entry::new(token, address, &mounts) };
+            let (name, earlier) = keyring.enter(&volume, &typed::machine_of(address), &entry)?;
+            if let Some(earlier) = earlier {
+                // The new login stands either way, and `grants` shows one that lingers.
+                let _ = end(&Entry { server: entry.server, ..earlier }).await;
+            }
+            eprintln!("Logged in to {name}:/ at {address}.");
+            has_any = true;
+        }
+    }
+    failures.iter().for_each(|failure| eprintln!("helixfs: {failure}"));
+    if has_any { Ok(()) } else { Err(Error::LoginFailed.into()) }
+}
+
+/// Remembers a server on first use, and from then on accepts no other at its address.
+fn accept(servers: &Servers, address: &str, shown: Fingerprint, expected: &[Fingerprint]) -> Result<()> {
+    match servers.identity_at(address)? {
+        Some(known) if known == shown => return Ok(()),
+        _ if expected.contains(&shown) => {}
+        Some(known) => bail!(
+            "the server at {address} has the identity {shown}, not {known} as before, and was not told the password; \
+             if it has been replaced, run `helixfs server forget {address}`"
+        ),
+        None if !expected.is_empty() => {
+            bail!("the server at {address} has the identity {shown}, and was not told the password")
+        }
+        None if servers.find(shown)?.is_some() => {}
+        None if io::stdin().is_terminal() => {
+            eprint!(
+                "The server at {address} is new, and has the identity {shown}.\nTrust it with your password? [y/N] "
+            );
+            let answer = io::stdin().lines().next().transpose()?.unwrap_or_default();
+            ensure!(
+                ["y", "yes"].contains(&&*answer.trim().to_lowercase()),
+                "the server at {address} was not accepted"
+            );
+        }
+        None => eprintln!("The server at {address} is new. Remembering its identity, {shown}."),
+    }
+    servers.accept(shown, address, None)
+}
+
+async fn end(login: &Entry) -> Result<(), Error> {
+    match Client::connect(&login.server, login.token).await?.revoke(login.token.grant).await {
+        Err(Error::Refused(Refusal::Revoked | Refusal::Expired)) => Ok(()),
+        ended => ended.map(drop),
+    }
+}
+
+/// A login that could not be ended stays in the keyring, so that this can be run again.
+pub async fn logout(user: Option<&PlainName>) -> Result<()> {
+    let keyring = Keyring::open()?;
+    let mut logins = keyring.entries()?;
+    logins
+        .retain(|(_, entry)| entry.login.as_ref().is_some_and(|login| user.is_none_or(|user| user == login)));
+    if logins.is_empty() {
+        eprintln!("There is no login to end.");
+    }
+    let mut failures = Vec::new();
+    for ((name, _), ended) in logins.iter().zip(join_all(logins.iter().map(|(_, entry)| end(entry))).await) {
+        match ended {
+            Ok(()) => keyring.remove(name).inspect(|()| eprintln!("Logged out of {name}:/."))?,
+            Err(error) => failures.push(format!("{name}: {error}")),
+        }
+    }
+    let outcome = if failures.is_empty() { Ok(()) } else { Err(anyhow!(failures.join("; "))) };
+    outcome.context("some logins are still valid; try again, or drop them with `helixfs cap remove`")
+}
+
+pub fn list_servers(json: bool) -> Result<()> {
+    let rows = Servers::open()?.all()?.into_iter().map(|(identity, known)| {
+        let administers = known.administrator.is_some();
+        let addresses = Escaped(known.addresses.join(", ").as_bytes()).to_string();
+        Row {
+            cells: vec![identity.to_string(), if administers { "yes" } else { "no" }.into(), addresses],
+            json: json!({"identity": identity.to_string(), "administrator": administers, "addresses": known.addresses}),
+        }
+    });
+    output::table(&["IDENTITY", "ADMINISTRATOR", "ADDRESSES"], rows, json)
+}

@@ -1,0 +1,60 @@
+//! `quota`, and how quotas are shown.
+
+use anyhow::{Context, Result, ensure};
+use bytesize::ByteSize;
+use helixfs_protocol::{Error, GrantId, PlainName, Quota, Usage, op};
+
+use super::{Client, grants, users};
+use crate::cli::{QuotaOptions, UserOf};
+use crate::place::{self, Numbered};
+
+/// `of` is a keyring entry or a grant.
+pub async fn set(of: &str, user: Option<PlainName>, limits: QuotaOptions) -> Result<()> {
+    let (entry, grant) = match of.parse() {
+        Ok(Numbered { entry, number }) => (entry, Some(GrantId(number))),
+        Err(_) => (place::entry(of).context("name a volume such as main, or a grant such as main:7")?, None),
+    };
+    ensure!(grant.is_none() || user.is_none(), "name a grant or a user, not both");
+    let client = Client::named(&entry).await?;
+    let token = client.token();
+    let (grant, earlier) = match (grant, user) {
+        (Some(grant), _) => {
+            let found = grants::find(&client, grant).await?;
+            let missing = || format!("there is no grant {of}; `helixfs grants {entry}:/` lists them");
+            (grant, found.with_context(missing)?.terms.quota)
+        }
+        (None, Some(user)) => {
+            let find =
+                |all: Vec<_>| all.into_iter().find(|found: &helixfs_protocol::UserInfo| found.name == user);
+            let found = users::all(&client).await.and_then(|all| find(all).ok_or(Error::NotFound));
+            found
+                .map(|found| (found.grant, found.quota))
+                .map_err(|error| users::explain(&UserOf { volume: entry, user }, error))?
+        }
+        (None, None) => client.ask(op::GetStanding { token }).await.map(|own| (own.giver, own.quota))?,
+    };
+    let quota = limits.over(earlier);
+    if quota != earlier {
+        client.ask(op::SetQuota { token, grant, quota }).await.context("cannot set the quota")?;
+    }
+    println!("{}", words(quota));
+    Ok(())
+}
+
+pub fn words(quota: Quota) -> String {
+    let limits = [quota.bytes.map(size), quota.objects.map(|objects| format!("{objects} objects"))];
+    let limits: Vec<_> = limits.into_iter().flatten().collect();
+    if limits.is_empty() { "none".into() } else { limits.join(", ") }
+}
+
+/// Bytes and objects, each as `USED` or `USED of LIMIT`.
+pub fn gauges(usage: Usage, quota: Quota) -> [String; 2] {
+    let gauge = |show: fn(u64) -> String, used, limit: Option<u64>| {
+        limit.map_or(show(used), |limit| format!("{} of {}", show(used), show(limit)))
+    };
+    [gauge(size, usage.bytes, quota.bytes), gauge(|count| count.to_string(), usage.objects, quota.objects)]
+}
+
+fn size(bytes: u64) -> String {
+    ByteSize(bytes).display().iec().to_string()
+}

@@ -1,0 +1,96 @@
+//! `volume`, for a server's administrator.
+
+use anyhow::{Context, Result, anyhow, bail};
+use helixfs_protocol::network::RemoteServer;
+use helixfs_protocol::{Error, PlainName, Quota, VolumeInfo, op};
+use serde_json::json;
+
+use super::output::{self, Row};
+use super::{Client, caps, quotas};
+use crate::cli::VolumeCommand;
+use crate::home::{Entry, Keyring, Servers};
+use crate::typed;
+
+pub async fn run(server: Option<String>, command: VolumeCommand) -> Result<()> {
+    let (address, client) = connect(server).await?;
+    let token = client.token();
+    match command {
+        VolumeCommand::Create { name, quota } => {
+            create(&address, &client, name, quota.over(Quota::NONE)).await
+        }
+        VolumeCommand::List { json } => {
+            let rows = client.ask(op::ListVolumes { token }).await?.into_iter().map(row);
+            output::table(&["VOLUME", "ID", "BYTES", "OBJECTS", "STATE"], rows, json)
+        }
+        VolumeCommand::Remove { name, force } => remove(&client, name, force).await,
+    }
+}
+
+/// Connects as the administrator of the server at an address, or of the only one that there is.
+async fn connect(server: Option<String>) -> Result<(String, Client)> {
+    let servers = Servers::open()?;
+    let refusal = || {
+        let folder = servers.folder();
+        anyhow!(
+            "only the server's administrator may do this; `helixfs serve` puts that token into {}",
+            folder.display()
+        )
+    };
+    let (address, known) = match server {
+        Some(address) => (address.clone(), servers.find(RemoteServer::new(address).identify().await?)?),
+        None => {
+            let own = servers.all()?.into_iter().filter(|(_, known)| known.administrator.is_some());
+            let mut own: Vec<_> =
+                own.filter_map(|(_, known)| Some((known.addresses.first()?.clone(), Some(known)))).collect();
+            if own.len() > 1 {
+                let addresses: Vec<_> = own.into_iter().map(|(address, _)| address).collect();
+                bail!("choose one of {} with --server", addresses.join(", "));
+            }
+            own.pop().ok_or_else(refusal)?
+        }
+    };
+    let token = known.and_then(|known| known.administrator).ok_or_else(refusal)?.0;
+    Ok((address.clone(), Client::connect(&address, token).await?))
+}
+
+async fn create(address: &str, client: &Client, name: PlainName, quota: Quota) -> Result<()> {
+    let token = match client.ask(op::CreateVolume { token: client.token(), name: name.clone() }).await {
+        Err(Error::Exists) => bail!("the server already has a volume `{name}`"),
+        made => made.with_context(|| format!("cannot make the volume `{name}`"))?,
+    };
+    let entry = Entry::new(token, address, &caps::mounts_of(address).await);
+    let (entry, _) = Keyring::open()?.enter(&name, &typed::machine_of(address), &entry)?;
+    if quota != Quota::NONE {
+        Client::connect(address, token).await?.ask(op::SetQuota { token, grant: token.grant, quota }).await?;
+    }
+    eprintln!("Made the volume `{name}`, which is {entry}:/ here.");
+    Ok(())
+}
+
+async fn remove(client: &Client, name: PlainName, force: bool) -> Result<()> {
+    let (token, keyring) = (client.token(), Keyring::open()?);
+    let volumes = client.ask(op::ListVolumes { token }).await?;
+    let volume = volumes.into_iter().find(|volume| volume.name == name);
+    let id = volume
+        .with_context(|| format!("the server has no volume `{name}`; `helixfs volume list` lists them"))?
+        .id;
+    match client.ask(op::RemoveVolume { token, name: name.clone(), force }).await {
+        Err(Error::NotEmpty) => {
+            bail!("the volume `{name}` is not empty; --force deletes it with all that is in it")
+        }
+        removed => removed.with_context(|| format!("cannot remove the volume `{name}`"))?,
+    }
+    let mut ended = keyring.entries()?.into_iter().filter(|(_, entry)| Some(entry.token.volume) == id);
+    ended.try_for_each(|(entry, _)| keyring.remove(&entry))
+}
+
+fn row(VolumeInfo { name, id, state }: VolumeInfo) -> Row {
+    let (id, error) = (id.map(|id| id.to_string()), state.as_ref().err().map(ToString::to_string));
+    let (usage, quota) = state.ok().unzip();
+    let [bytes, objects] =
+        usage.zip(quota).map_or(["-", "-"].map(String::from), |(usage, quota)| quotas::gauges(usage, quota));
+    Row {
+        json: json!({"name": name, "id": id, "used": usage, "quota": quota, "error": error}),
+        cells: vec![name.to_string(), id.unwrap_or("-".into()), bytes, objects, output::state(error)],
+    }
+}

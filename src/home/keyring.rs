@@ -1,0 +1,114 @@
+//! The capabilities that a user holds, by name.
+
+use std::net::{SocketAddr, ToSocketAddrs};
+
+use anyhow::{Context, Result, bail};
+use helixfs_protocol::{Mounts, PlainName, Token};
+use serde::{Deserialize, Serialize};
+
+use super::folder::{Folder, token_text};
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Entry {
+    #[serde(with = "token_text")]
+    pub token: Token,
+    /// Where commands reach the volume.
+    pub server: String,
+    /// The user whose login this is.
+    pub login: Option<PlainName>,
+    /// Where it can be mounted, for the lines that `share` prints.
+    pub nfs: Option<SocketAddr>,
+    #[serde(rename = "9p", default)]
+    pub ninep: Vec<String>,
+}
+
+impl Entry {
+    /// A gateway that listens on all of its machine's addresses is reached at the server's.
+    pub fn new(token: Token, server: &str, mounts: &Mounts) -> Self {
+        let host = server.to_socket_addrs().ok().and_then(|found| found.min_by_key(SocketAddr::is_ipv6));
+        let reached = |listening: &SocketAddr| match host {
+            Some(host) if listening.ip().is_unspecified() && !host.ip().is_loopback() => {
+                SocketAddr::new(host.ip(), listening.port())
+            }
+            _ => *listening,
+        };
+        let ninep = mounts.ninep.iter().map(|listening| reached(listening).to_string()).collect();
+        Self { token, server: server.to_owned(), login: None, nfs: mounts.nfs.as_ref().map(reached), ninep }
+    }
+
+    /// Whether it is the same holding: one token, or one user's logins to one volume.
+    fn renews(&self, held: &Self) -> bool {
+        let is_same_login = self.login.is_some() && self.login == held.login;
+        self.token.volume == held.token.volume && (is_same_login || self.token.grant == held.token.grant)
+    }
+}
+
+pub struct Keyring(Folder);
+
+impl Keyring {
+    pub fn open() -> Result<Self> {
+        Ok(Self(Folder(super::folder()?.join("keyring"))))
+    }
+
+    pub fn names(&self) -> Result<Vec<PlainName>> {
+        self.0.names()
+    }
+
+    /// An entry that cannot be read is reported and passed over, so that it hides no other.
+    pub fn entries(&self) -> Result<Vec<(PlainName, Entry)>> {
+        let read = |name| match self.find(&name) {
+            Ok(entry) => Some((name, entry?)),
+            Err(error) => {
+                eprintln!("helixfs: {error:#}");
+                None
+            }
+        };
+        Ok(self.names()?.into_iter().filter_map(read).collect())
+    }
+
+    pub fn find(&self, name: &PlainName) -> Result<Option<Entry>> {
+        self.0.find(name)
+    }
+
+    pub fn get(&self, name: &PlainName) -> Result<Entry> {
+        if let Some(entry) = self.find(name)? {
+            return Ok(entry);
+        }
+        let names: Vec<_> = self.names()?.iter().map(ToString::to_string).collect();
+        if names.is_empty() {
+            bail!(
+                "the keyring {} is empty; run `helixfs serve` with the same HELIXFS_HOME, `helixfs login` or `helixfs cap add`",
+                self.0.0.display()
+            );
+        }
+        bail!("the keyring has no entry `{name}`; it has {}", names.join(", "))
+    }
+
+    pub fn put(&self, name: &PlainName, entry: &Entry) -> Result<()> {
+        self.0.put(name, entry)
+    }
+
+    pub fn remove(&self, name: &PlainName) -> Result<()> {
+        self.0.remove(name)
+    }
+
+    /// Stores an entry under its volume's name or, if that is taken, under a longer one. Returns the
+    /// name, and the entry that this one renews.
+    pub fn enter(&self, volume: &PlainName, host: &str, entry: &Entry) -> Result<(PlainName, Option<Entry>)> {
+        let is_held = self.find(volume)?.is_some_and(|held| held.token.volume == entry.token.volume);
+        let user = entry.login.as_ref().map(ToString::to_string);
+        let (first, last) = if is_held { (user, None) } else { (None, user) };
+        let prefixes = [first, Some(host.to_owned()), last, Some(entry.token.volume.to_string())];
+        let longer = prefixes.iter().flatten().filter_map(|prefix| format!("{prefix}.{volume}").parse().ok());
+        let (mut vacant, mut renewed) = (None, None);
+        for name in std::iter::once(volume.clone()).chain(longer) {
+            match self.find(&name)? {
+                Some(held) if entry.renews(&held) => renewed = renewed.or(Some((name, Some(held)))),
+                Some(_) => {}
+                None => vacant = vacant.or(Some((name, None))),
+            }
+        }
+        let (name, earlier) = renewed.or(vacant).context("the keyring has no free name for this volume")?;
+        self.put(&name, entry).map(|()| (name, earlier))
+    }
+}

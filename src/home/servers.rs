@@ -1,0 +1,84 @@
+//! The servers whose identity a user has accepted. Only these are told a password.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use helixfs_protocol::{Fingerprint, PlainName, Token};
+use serde::{Deserialize, Serialize};
+
+use super::folder::{Folder, token_text};
+
+/// Addresses kept for one server.
+const ADDRESSES: usize = 16;
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Known {
+    /// The latest first.
+    pub addresses: Vec<String>,
+    /// Servers are asked in this order, so that each login gives a volume the same name as the last.
+    #[serde(default)]
+    rank: u64,
+    pub administrator: Option<Administrator>,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Administrator(#[serde(with = "token_text")] pub Token);
+
+/// Each is in a file that is named for its fingerprint.
+pub struct Servers(Folder);
+
+fn file_name(identity: Fingerprint) -> Result<PlainName> {
+    Ok(identity.to_string().parse()?)
+}
+
+impl Servers {
+    pub fn open() -> Result<Self> {
+        Ok(Self(Folder(super::folder()?.join("servers"))))
+    }
+
+    /// One that cannot be read is an error, or its address would pass for a new one.
+    pub fn all(&self) -> Result<Vec<(Fingerprint, Known)>> {
+        let identities = self.0.names()?.into_iter().filter_map(|name| name.as_str().parse().ok());
+        let read = |identity| Ok((identity, self.find(identity)?.context("a known server has gone")?));
+        let mut all = identities.map(read).collect::<Result<Vec<_>>>()?;
+        all.sort_by_key(|(_, known)| known.rank);
+        Ok(all)
+    }
+
+    pub fn find(&self, identity: Fingerprint) -> Result<Option<Known>> {
+        self.0.find(&file_name(identity)?)
+    }
+
+    pub fn identity_at(&self, address: &str) -> Result<Option<Fingerprint>> {
+        let found = self.all()?.into_iter().find(|(_, known)| known.addresses.iter().any(|at| at == address));
+        Ok(found.map(|(identity, _)| identity))
+    }
+
+    pub fn folder(&self) -> PathBuf {
+        self.0.0.clone()
+    }
+
+    pub fn accept(&self, identity: Fingerprint, address: &str, administrator: Option<Token>) -> Result<()> {
+        if self.identity_at(address)?.is_some_and(|earlier| earlier != identity) {
+            self.forget(address)?;
+        }
+        let rank = self.all()?.last().map_or(0, |(_, last)| last.rank.saturating_add(1));
+        let mut known = self.find(identity)?.unwrap_or(Known { rank, ..Known::default() });
+        known.addresses.retain(|earlier| earlier != address);
+        known.addresses.insert(0, address.to_owned());
+        known.addresses.truncate(ADDRESSES);
+        known.administrator = administrator.map(Administrator).or(known.administrator);
+        self.0.put(&file_name(identity)?, &known)
+    }
+
+    /// An administrator's token is kept, without the address.
+    pub fn forget(&self, address: &str) -> Result<()> {
+        let identity =
+            self.identity_at(address)?.with_context(|| format!("no server is known at {address}"))?;
+        let (name, mut known) = (file_name(identity)?, self.find(identity)?.unwrap_or_default());
+        known.addresses.retain(|earlier| earlier != address);
+        let is_empty = known.addresses.is_empty() && known.administrator.is_none();
+        if is_empty { self.0.remove(&name) } else { self.0.put(&name, &known) }
+    }
+}

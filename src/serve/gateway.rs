@@ -1,0 +1,31 @@
+//! `helixfs gateway`: mounts of other processes' volumes, with nothing on disk.
+
+use std::sync::Arc;
+
+use anyhow::{Result, ensure};
+use helixfs_gateway::Gateway;
+use helixfs_protocol::network::RemoteServer;
+
+use super::listeners::Listeners;
+use super::process::{self, fact};
+use crate::cli::GatewayOptions;
+use crate::key_file;
+
+pub fn run(options: GatewayOptions) -> Result<()> {
+    let key = options.key_file.as_deref().map(key_file::read).transpose()?;
+    process::prepare();
+    let runtime = tokio::runtime::Runtime::new()?;
+    runtime.block_on(async {
+        let listeners = Listeners::bind(&options.mounts).await?;
+        let mut greeting =
+            format!("Serving mounts for {}\n{}", options.join.join(", "), listeners.describe()?);
+        greeting.extend(key.iter().map(|key| fact("identity", key.id())));
+        let gateway = Gateway::new(Arc::new(RemoteServer::for_gateway(options.join, key)), Vec::new());
+        let services = listeners.serve(&gateway)?;
+        ensure!(!services.is_empty(), "there is nothing to serve while NFS and 9P are both off");
+        process::serve_until_stopped(&greeting, services).await
+    })?;
+    // Its mounts' locks then end now, and not with their lease.
+    runtime.block_on(crate::commands::say_goodbyes());
+    Ok(())
+}

@@ -1,0 +1,120 @@
+//! `helixfs serve`: a folder of volumes, their native listener and a gateway in one process.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, anyhow};
+use helixfs_gateway::Gateway;
+use helixfs_protocol::network::{self, Policy, RemoteServer};
+use helixfs_protocol::{Agent, Error, Pending, PlainName, Refusal, Server, VolumeId};
+use helixfs_volumes::Host;
+
+use super::config::Config;
+use super::listeners::Listeners;
+use super::process::{self, fact};
+use super::{endpoint, exports};
+use crate::cli::ServeOptions;
+use crate::commands::shell_word;
+use crate::home::{self, Entry, Keyring, Servers};
+use crate::typed::{self, NATIVE_PORT};
+
+pub fn run(options: ServeOptions) -> Result<()> {
+    let config = Config::load(options)?;
+    process::prepare();
+    let data = config.data.clone().map_or_else(|| home::folder().map(|home| home.join("volumes")), Ok)?;
+    let host = open_volumes(&config, &data)?;
+
+    // The runtime goes first, and its requests with it, so the volumes stop with nothing under way.
+    let runtime = tokio::runtime::Runtime::new()?;
+    runtime.block_on(serve(&config, &data, &host))?;
+    drop(runtime);
+    let volumes = host.volumes().into_iter().filter_map(|(name, volume)| Some((name, volume.ok()?)));
+    let synced = volumes.map(|(name, volume)| {
+        volume.sync().with_context(|| format!("the last changes to `{name}` may not have reached the disk"))
+    });
+    synced.fold(Ok(()), Result::and)
+}
+
+/// A volume that will not open stops the start only if it was asked for, or no other opens.
+fn open_volumes(config: &Config, data: &Path) -> Result<Arc<Host>> {
+    let host = Host::open(data).with_context(|| format!("cannot open the volumes in {}", data.display()))?;
+    let failed =
+        |name: &PlainName| format!("cannot open the volume in {}", data.join(name.as_str()).display());
+    let (first, found) = (config.first_volume()?, host.volumes());
+    if !found.contains_key(&first) && (config.volume.is_some() || found.is_empty()) {
+        host.create(&first).with_context(|| failed(&first))?;
+    }
+    let has_any = host.volumes().values().any(Result::is_ok);
+    for (name, error) in found.into_iter().filter_map(|(name, volume)| Some((name, volume.err()?))) {
+        if !has_any || config.volume.as_ref() == Some(&name) {
+            return Err(anyhow!(error).context(failed(&name)));
+        }
+        tracing::error!(%error, "{}", failed(&name));
+    }
+    Ok(host)
+}
+
+async fn serve(config: &Config, data: &Path, host: &Arc<Host>) -> Result<()> {
+    let native = config.listen.bind_tcp("listen", NATIVE_PORT).await?;
+    let native = native.context("--listen cannot be off, as helixfs commands connect there")?;
+    let listeners = Listeners::bind(&config.mounts()).await?;
+    let (address, mounts) =
+        (endpoint::local(native.local_addr()?).to_string(), listeners.mounts(config.advertise)?);
+    host.advertise(mounts.clone());
+    Servers::open()?.accept(host.key().id(), &address, Some(host.administrator()))?;
+
+    let (keyring, machine) = (Keyring::open()?, typed::this_machine());
+    let (mut names, mut entries) = (Vec::new(), Vec::new());
+    for (name, volume) in host.volumes().into_iter().filter_map(|(name, volume)| Some((name, volume.ok()?))) {
+        let mut entry = Entry::new(volume.owner_token()?, &address, &mounts);
+        entry.ninep.extend(listeners.sockets());
+        entries.push(keyring.enter(&name, &machine, &entry)?.0);
+        names.push(format!("`{name}`"));
+    }
+    let plural = if names.len() == 1 { "" } else { "s" };
+    let mut greeting = format!("Serving the volume{plural} {} from {}\n", names.join(", "), data.display());
+    greeting += &(fact("commands", native.local_addr()?)
+        + &listeners.describe()?
+        + &fact("identity", host.key().id()));
+    if let Some(entry) = entries.first() {
+        greeting +=
+            &format!("To get a mount line, run:\n  {} share {entry}:/ --rights rwlu\n", own_command());
+    }
+
+    let others = RemoteServer::for_gateway(config.join.clone(), Some(host.key().clone()));
+    let reach = Arc::new(Joined { own: Arc::clone(host), others });
+    let mut services = listeners.serve(&Gateway::new(reach, exports::reconcile(host, config).await?))?;
+    let policy = Policy {
+        lease: config.lease.unwrap_or(Policy::default().lease),
+        trusted_gateways: config.trusted_gateways.clone(),
+    };
+    services.spawn(network::serve(native, host.clone(), policy)?);
+    process::serve_until_stopped(&greeting, services).await
+}
+
+/// This process's volumes by direct call, and all others over the network.
+struct Joined {
+    own: Arc<Host>,
+    others: RemoteServer,
+}
+
+impl Server for Joined {
+    fn agent(&self, volume: VolumeId) -> Pending<'_, Result<Arc<dyn Agent>, Error>> {
+        Box::pin(async move {
+            match self.own.agent(volume).await {
+                Err(Error::Refused(Refusal::UnknownVolume)) => self.others.agent(volume).await,
+                own => own,
+            }
+        })
+    }
+}
+
+/// How to run this program from another shell, where it may not be on the path.
+fn own_command() -> String {
+    let own = std::env::current_exe().ok();
+    let mut on_path =
+        std::env::split_paths(&std::env::var_os("PATH").unwrap_or_default()).collect::<Vec<_>>().into_iter();
+    let found = on_path.find_map(|folder| folder.join("helixfs").canonicalize().ok());
+    own.filter(|own| Some(own) != found.as_ref())
+        .map_or("helixfs".into(), |own| shell_word(&own.to_string_lossy()))
+}

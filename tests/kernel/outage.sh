@@ -1,0 +1,41 @@
+#!/usr/bin/env bash
+# The volume loses what was not synced, and is down for a while. Its gateway goes on.
+. ./prelude.sh
+
+for protocol in nfs 9p; do
+  mount_share all $protocol /mnt/$protocol
+  : >/mnt/$protocol/$protocol
+done
+sync /mnt/9p/9p
+ask_host note-disk
+
+export -f ask_host
+/usr/bin/python3 - <<'END'
+import ctypes, errno, os, subprocess, time
+nfs, ninep = (os.open(f"/mnt/{name}/{name}", os.O_RDWR) for name in ("nfs", "9p"))
+# SYNC_FILE_RANGE_WRITE sends the page, and no COMMIT.
+os.write(ninep, b"unstable")
+os.write(nfs, b"unstable")
+assert ctypes.CDLL(None).sync_file_range(nfs, ctypes.c_long(0), ctypes.c_long(0), 2) == 0
+while open("/mnt/9p/nfs").read() != "unstable":
+    time.sleep(0.1)
+subprocess.run(["bash", "-ec", "ask_host lose-the-rest; ask_host check-loss"], check=True)
+os.fsync(nfs)
+try:
+    os.fsync(ninep)
+    raise SystemExit("fsync succeeded over lost data")
+except OSError as error:
+    assert error.errno == errno.EIO, error
+END
+
+ask_host kill
+mkdir /mnt/nfs/after-nfs &
+over_nfs=$!
+mkdir /mnt/9p/after-9p &
+over_9p=$!
+sleep 3
+kill -0 $over_nfs $over_9p
+ask_host start
+wait $over_nfs
+wait $over_9p
+[ "$(echo /mnt/9p/after-*)" = "/mnt/9p/after-9p /mnt/9p/after-nfs" ]

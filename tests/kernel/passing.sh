@@ -1,0 +1,40 @@
+#!/usr/bin/env bash
+# What a mount makes of links, quotas and a native client's lock.
+. ./prelude.sh
+
+for protocol in nfs 9p; do
+  team=/mnt/team-$protocol small=/mnt/small-$protocol
+  mount_share team $protocol $team
+  [ "$(cat $team/data/doc $team/loop/data/sub/../doc)" = oldold ]
+  refused 'Read-only|Permission denied' bash -c "echo x >$team/loop/data/doc"
+  echo mine >$team/$protocol
+  refused 'cross-device' ln $team/$protocol $team/loop/hard
+  mv $team/$protocol $team/loop/moved-$protocol
+  [ "$(cat $team/loop/moved-$protocol)" = mine ]
+  refused 'loop|Too many levels' timeout 60 find $team
+
+  mount_share small $protocol $small
+  [ "$(df --output=size,itotal $small | tail -n1 | xargs)" = '1024 3' ]
+  refused 'quota exceeded' dd if=/dev/zero of=$small/large bs=1100K count=1 conv=fsync
+  refused 'quota exceeded' touch $small/{a,b,c}
+  rm $small/{large,a,b}
+done
+
+ask_host hold
+cat /mnt/team-nfs/held >/tmp/nfs &
+over_nfs=$!
+cat /mnt/team-9p/held >/tmp/9p &
+over_9p=$!
+cat /mnt/team-9p/held &
+interrupted=$!
+sleep 2
+kill $interrupted
+wait $interrupted || [ $? = 143 ]
+ask_host commit
+wait $over_nfs
+wait $over_9p
+[ "$(cat /tmp/nfs /tmp/9p)" = newnew ]
+
+cd /mnt/team-9p/data
+ask_host unlink
+refused 'Permission denied' cat doc

@@ -1,0 +1,96 @@
+//! One user of the commands, with a keyring of their own.
+
+use std::ffi::OsStr;
+use std::io::Write;
+use std::path::PathBuf;
+use std::process::{Command, Output, Stdio};
+
+use serde_json::Value;
+use tempfile::TempDir;
+
+pub const BINARY: &str = env!("CARGO_BIN_EXE_helixfs");
+
+pub struct Home(TempDir);
+
+impl Home {
+    pub fn new() -> Self {
+        Self(TempDir::new().unwrap())
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    pub fn command(&self, arguments: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Command {
+        let mut command = Command::new(BINARY);
+        command.args(arguments).env("HELIXFS_HOME", self.0.path()).env_remove("HELIXFS_LOG");
+        command.current_dir(self.0.path()).env("TMPDIR", self.0.path());
+        command
+    }
+
+    /// Runs `helixfs` with the words of `line` as its arguments.
+    pub fn attempt(&self, line: &str, input: &[u8]) -> Output {
+        let mut command = self.command(line.split(' '));
+        let mut process =
+            command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+        // A command that fails early does not read it.
+        let _ = process.stdin.take().unwrap().write_all(input);
+        process.wait_with_output().unwrap()
+    }
+
+    pub fn run(&self, line: &str) -> String {
+        String::from_utf8(succeeded(self.attempt(line, b""))).unwrap()
+    }
+
+    /// The remarks of a command that must succeed on this input.
+    pub fn tell(&self, line: &str, input: &str) -> String {
+        let output = self.attempt(line, input.as_bytes());
+        let remarks = String::from_utf8(output.stderr.clone()).unwrap();
+        succeeded(output);
+        remarks
+    }
+
+    pub fn json(&self, line: &str) -> Value {
+        serde_json::from_str(&self.run(&format!("{line} --json"))).unwrap()
+    }
+
+    /// The message of a command that must fail.
+    pub fn refuse(&self, line: &str, input: &str) -> String {
+        let output = self.attempt(line, input.as_bytes());
+        assert!(!output.status.success(), "`{line}` succeeded");
+        String::from_utf8(output.stderr).unwrap()
+    }
+
+    pub fn put(&self, path: &str, data: &[u8]) {
+        succeeded(self.attempt(&format!("put - main:/{path}"), data));
+    }
+
+    pub fn cat(&self, path: &str) -> Vec<u8> {
+        succeeded(self.attempt(&format!("cat main:/{path}"), b""))
+    }
+
+    pub fn share(&self, path: &str, rights: &str) -> String {
+        self.run(&format!("share main:/{path} --rights {rights}")).trim_end().to_owned()
+    }
+
+    pub fn revoke(&self, token: &str) {
+        self.tell("revoke", token);
+    }
+}
+
+/// The standard output of a program that must have succeeded.
+pub fn succeeded(output: Output) -> Vec<u8> {
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    output.stdout
+}
+
+/// One key of each object of a listing.
+pub fn column(listing: &Value, key: &str) -> Value {
+    listing.as_array().unwrap().iter().map(|row| row[key].clone()).collect()
+}
+
+/// Asserts that a message says something.
+#[track_caller]
+pub fn says(message: impl AsRef<str>, expected: &str) {
+    assert!(message.as_ref().contains(expected), "no `{expected}` in: {}", message.as_ref());
+}

@@ -1,0 +1,177 @@
+//! `open` and `lock`, and how instances and mounts respect each other.
+
+use std::fs;
+use std::io::{BufRead, BufReader};
+use std::process::{Child, Output, Stdio};
+
+use serde_json::json;
+
+use crate::home::{Home, column, says, succeeded};
+use crate::nfs_client::{JUKEBOX, Nfs};
+use crate::ninep_client::*;
+use crate::server::{Server, eventually, noise};
+
+/// Runs `helixfs open ARGUMENTS -- sh -c SCRIPT`.
+fn start(home: &Home, arguments: &str, script: &str) -> Child {
+    let mut command = home.command(format!("open {arguments} -- sh -c").split(' '));
+    command.arg(script).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap()
+}
+
+fn open(home: &Home, arguments: &str, script: &str) -> Output {
+    finish(start(home, arguments, script))
+}
+
+/// Returns once the script has run. The command then waits for the end of its input.
+pub fn hold(home: &Home, arguments: &str, script: &str) -> Child {
+    let mut holder = start(home, arguments, &format!("{script}; echo held; exec cat"));
+    let mut line = String::new();
+    BufReader::new(holder.stdout.as_mut().unwrap()).read_line(&mut line).unwrap();
+    assert_eq!(line, "held\n");
+    holder
+}
+
+fn finish(holder: Child) -> Output {
+    holder.wait_with_output().unwrap()
+}
+
+fn complaint(output: Output) -> String {
+    assert!(!output.status.success());
+    String::from_utf8(output.stderr).unwrap()
+}
+
+fn with_file(config: &str) -> Server {
+    let server = Server::configured(config, &[]);
+    server.put("f", b"old");
+    server
+}
+
+pub const REWRITE: &str = r#"printf new >"$HELIXFS_FILE""#;
+
+#[test]
+fn open_commits_if_the_command_succeeds_and_the_mode_allows_it() {
+    let server = with_file("");
+    for mode in ["rc", "wc", "ro", "wo", "rx", "wx"] {
+        assert_eq!(
+            succeeded(open(&server, &format!("main:/f --mode {mode}"), r#"cat "$HELIXFS_FILE""#)),
+            b"old"
+        );
+    }
+    succeeded(open(&server, "main:/f --mode wc", REWRITE));
+    assert_eq!(open(&server, "main:/f --mode wx", &format!("{REWRITE}; exit 7")).status.code(), Some(7));
+    says(complaint(open(&server, "main:/f --mode wo", r#"rm "$HELIXFS_FILE""#)), "left no file");
+    assert_eq!(server.cat("f"), b"old");
+    succeeded(open(&server, "main:/f --mode wo", REWRITE));
+    assert_eq!(server.cat("f"), b"new");
+
+    let mut large = noise(1, (3 << 20) + 5);
+    server.put("f", &large);
+    let edit = r#"truncate -s 2100000 "$HELIXFS_FILE" && printf X 1<>"$HELIXFS_FILE""#;
+    succeeded(open(&server, "main:/f --mode wx", edit));
+    large[0] = b'X';
+    assert!(server.cat("f") == large[..2_100_000]);
+    let left = fs::read_dir(server.path("")).unwrap().map(|file| file.unwrap().file_name());
+    assert_eq!(left.filter(|name| name.to_string_lossy().starts_with("helixfs-")).count(), 0);
+}
+
+#[test]
+fn open_commits_a_folders_entries_all_at_once() {
+    let server = Server::start();
+    server.run("mkdir -p main:/d/sub");
+    ["d/a", "d/b", "d/gone", "d/sub/deep"].iter().for_each(|path| server.put(path, path.as_bytes()));
+    let edit = r#"cd "$HELIXFS_FILE" && mv a t && mv b a && mv t b && rm gone && mv sub moved && echo >new"#;
+    let holder = hold(&server, "main:/d --mode wo", edit);
+    says(server.refuse("mkdir main:/d/other", ""), "held in mode WO");
+    assert_eq!(server.run("ls main:/d"), "a\nb\ngone\nsub\n");
+    succeeded(finish(holder));
+    assert_eq!(server.run("ls -R main:/d"), "a\nb\nmoved\nmoved/deep\nnew\n");
+    assert_eq!((server.cat("d/a"), server.cat("d/b")), (b"d/b".into(), b"d/a".into()));
+}
+
+#[test]
+fn a_refusal_names_the_holder_who_is_told_of_a_waiter_and_may_give_way() {
+    let server = with_file("");
+    let holder = hold(&server, "main:/f --mode wo", REWRITE);
+    let refusal = complaint(open(&server, "main:/f --mode ro", "true"));
+    says(&refusal, "held in mode WO by grant 1");
+    says(&refusal, &format!("sh, process {} on", holder.id()));
+    says(complaint(open(&server, "main:/f --mode ro --wait 100ms", "true")), "held in mode WO");
+    let waiter = start(&server, "main:/f --mode rx --wait 1m", r#"cat "$HELIXFS_FILE""#);
+    eventually(|| server.json("lock list main")[0]["waiting"] == 1);
+    let held = finish(holder);
+    says(String::from_utf8_lossy(&held.stderr), "main:/f is awaited in mode R");
+    assert_eq!((succeeded(held), succeeded(finish(waiter))), (Vec::new(), b"new".into()));
+
+    let mut polite = hold(&server, "main:/f --mode wx --give-way", r#"printf lost >"$HELIXFS_FILE""#);
+    assert_eq!(succeeded(open(&server, "main:/f --mode rc --wait 1m", r#"cat "$HELIXFS_FILE""#)), b"new");
+    assert_eq!(polite.wait().unwrap().code(), Some(128 + 15));
+}
+
+#[test]
+fn a_killed_wx_holder_frees_its_file_when_its_lease_ends() {
+    let server = with_file("lease = '2s'");
+    let mut holder = hold(&server, "main:/f --mode wx", REWRITE);
+    says(server.refuse("cat main:/f", ""), "held in mode WX");
+    holder.kill().and_then(|()| holder.wait()).unwrap();
+    assert_eq!(succeeded(open(&server, "main:/f --mode wx --wait 1m", r#"cat "$HELIXFS_FILE""#)), b"old");
+    assert_eq!(server.json("lock list main"), json!([]));
+}
+
+#[test]
+fn breaking_a_lock_stops_its_command_and_discards_the_changes() {
+    let server = with_file("");
+    let mut holder = hold(&server, "main:/f --mode wx", REWRITE);
+    let (_input, locks) = (holder.stdin.take(), server.json("lock list main"));
+    assert_eq!([column(&locks, "path"), column(&locks, "mode")], [json!(["/f"]), json!(["WX"])]);
+    let id = locks[0]["id"].as_str().unwrap();
+    server.run(&format!("lock break {id}"));
+    says(complaint(finish(holder)), "an administrator broke the lock");
+    says(server.refuse(&format!("lock break {id}"), ""), "there is no lock");
+    assert_eq!(
+        (server.cat("f"), column(&server.audited("lock-broken"), "path")),
+        (b"old".into(), json!(["/f"]))
+    );
+}
+
+#[test]
+fn a_mount_waits_to_write_under_wo_and_to_read_under_wx() {
+    let server = with_file("");
+    let token = server.share("", "rw");
+    let ((mut nfs, root), mut ninep) =
+        (Nfs::mounted(&server, &token), NineP::with_file_open(&server, &token));
+    let file = nfs.lookup(&root, "f").unwrap();
+
+    let holder = hold(&server, "main:/f --mode wo", REWRITE);
+    assert_eq!(nfs.write(&file, 0, b"x", 0).err(), Some(JUKEBOX));
+    ninep.send(5, &write(1, 0, b"flushed"));
+    ninep.send(6, &write(1, 0, b"N"));
+    assert_eq!(
+        (ninep.read(1, 0, 9).unwrap(), nfs.read(&file, 0, 9).unwrap().0),
+        (b"old".into(), b"old".into())
+    );
+    ninep.ask(flush(5)).unwrap();
+    succeeded(finish(holder));
+    assert_eq!((ninep.next_reply(), server.cat("f")), ((6, WRITE + 1), b"New".into()));
+
+    let holder = hold(&server, "main:/f --mode wx", REWRITE);
+    ninep.send(7, &message(READ, 1).long(0).word(9));
+    assert_eq!(nfs.read(&file, 0, 9), Err(JUKEBOX));
+    succeeded(finish(holder));
+    assert_eq!(ninep.receive().unwrap().1.body[4..], *b"new");
+}
+
+#[test]
+fn mounts_step_aside_for_an_instance_unless_they_hold_byte_locks() {
+    let server = with_file("");
+    let mut mount = NineP::with_file_open(&server, &server.share("", "rw"));
+    mount.ask(write(1, 0, b"unsynced")).unwrap();
+    assert_eq!(succeeded(open(&server, "main:/f --mode wx", r#"cat "$HELIXFS_FILE""#)), b"unsynced");
+
+    mount.ask(lock(1, EXCLUSIVE, 0)).unwrap();
+    says(complaint(open(&server, "main:/f --mode ro", "true")), "held in mode WO by mounts");
+    succeeded(open(&server, "main:/f --mode rc", "true"));
+    let locks = server.json("lock list main");
+    assert_eq!(column(&locks, "holder"), json!([{"kind": "mounts"}]));
+    server.run(&format!("lock break {}", locks[0]["id"].as_str().unwrap()));
+    succeeded(open(&server, "main:/f --mode wx", "true"));
+    assert_eq!(mount.ask(write(1, 0, b"unlocked")), Err(EIO));
+}

@@ -1,0 +1,102 @@
+//! The client library and its examples, over a network that fails.
+
+use std::time::Duration;
+
+use helixfs_protocol::client::Client;
+use helixfs_protocol::{Error, Mode, Token};
+
+use crate::home::{Home, says};
+use crate::relay::Relay;
+use crate::server::{PATIENCE, Server, eventually, noise};
+
+#[path = "../../protocol/examples/counter.rs"]
+#[expect(dead_code, reason = "its `main`")]
+mod counter;
+#[path = "../../protocol/examples/hand_out.rs"]
+#[expect(dead_code, reason = "its `main`")]
+mod hand_out;
+
+fn token_of(server: &Server) -> Token {
+    server.share("", "rwlu").parse().unwrap()
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_counter_example_loses_no_count() {
+    let server = Server::start();
+    let (address, token) = (server.address(), token_of(&server));
+    let counts = futures_util::future::try_join_all((0..20).map(|_| counter::count(&address, token))).await;
+    let mut counts = counts.unwrap();
+    counts.sort_unstable();
+    assert_eq!((counts, server.cat("counter")), ((1..=20).collect(), b"20\n".into()));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_hand_out_example_gives_a_job_its_own_folder() {
+    let (server, job) = (Server::start(), Home::new());
+    let token = hand_out::hand_out(&server.address(), token_of(&server), "job-1").await.unwrap();
+    job.tell(&format!("cap add job --server {}", server.address()), &token.reveal());
+    assert_eq!(job.run("ls job:/.."), "README\n");
+    assert_eq!(job.json("cap show job")["quota"]["bytes"], 1 << 30);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_request_whose_answer_was_lost_takes_effect_once() {
+    let server = Server::start();
+    let relay = Relay::to(server.native);
+    let client = Client::connect(&relay.address(), token_of(&server)).await.unwrap();
+    relay.lose_answers();
+    let sharing = tokio::spawn(async move { client.share("", helixfs_protocol::Rights::READ.into()).await });
+    let grants = || server.json("grants main:/").as_array().unwrap().len();
+    eventually(|| grants() == 2);
+    relay.cut();
+    relay.mend();
+    let shared = sharing.await.unwrap().unwrap();
+    assert_eq!((shared.grant.0, grants(), relay.connections()), (3, 2, 2));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_client_that_is_cut_off_for_less_than_the_lease_loses_nothing() {
+    let server = Server::configured("lease = '1m'", &[]);
+    let (relay, data) = (Relay::to(server.native), noise(1, 5 << 20));
+    server.put("f", b"old");
+    let client = Client::connect(&relay.address(), token_of(&server)).await.unwrap();
+    let instance = client.open("f", Mode::WriteExclusive).await.unwrap();
+    instance.write_at(0, &data[..100]).await.unwrap();
+
+    relay.cut();
+    let outage = async {
+        tokio::time::sleep(Duration::from_secs(2)).await;
+        says(server.refuse("cat main:/f", ""), "held in mode WX");
+        relay.mend();
+    };
+    tokio::join!(instance.write_at(100, &data[100..]), outage).0.unwrap();
+    instance.commit().await.unwrap();
+    assert!(server.cat("f") == data);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_client_that_is_cut_off_for_longer_loses_its_lock_and_is_told() {
+    let server = Server::configured("lease = '1s'", &[]);
+    let (relay, token) = (Relay::to(server.native), token_of(&server));
+    server.put("f", b"old");
+    let client = Client::connect(&relay.address(), token).await.unwrap();
+    let instance = client.open("f", Mode::WriteExclusive).await.unwrap();
+    instance.replace(b"never committed").await.unwrap();
+
+    relay.cut();
+    let other = Client::connect(&server.address(), token).await.unwrap().with_patience(PATIENCE);
+    assert_eq!(other.read("f").await.unwrap(), b"old");
+    relay.mend();
+    assert!(matches!(instance.commit().await, Err(Error::Unreachable(_))));
+    assert_eq!(server.cat("f"), b"old");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_client_learns_of_a_restart_that_may_have_lost_its_writes() {
+    let mut server = Server::start();
+    server.put("f", b"old");
+    let client = Client::connect(&server.address(), token_of(&server)).await.unwrap();
+    client.write_at(client.resolve("f").await.unwrap().handle, 0, b"new").await.unwrap();
+    server.restart();
+    says(client.sync().await.unwrap_err().to_string(), "restarted");
+}

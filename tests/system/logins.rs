@@ -1,0 +1,115 @@
+//! Users, their logins, and the servers that are told their passwords.
+
+use std::fs;
+
+use serde_json::json;
+
+use crate::home::{Home, column, says};
+use crate::nfs_client::Nfs;
+use crate::relay::Relay;
+use crate::server::Server;
+
+fn with_alice() -> Server {
+    let server = Server::start();
+    server.tell("user add main alice", "secret\n");
+    server
+}
+
+fn logged_in(server: &Server) -> Home {
+    let alice = Home::new();
+    alice.tell(&format!("login alice --server {}", server.address()), "secret");
+    alice
+}
+
+fn mounts(server: &Server, token: &str) -> bool {
+    Nfs::connect(server.nfs).mount(&format!("/{}", token.trim())).is_ok()
+}
+
+#[test]
+fn one_login_fills_the_keyring_from_every_server_and_logout_spares_what_was_shared() {
+    let (first, second, alice) = (with_alice(), with_alice(), Home::new());
+    for (volume, password) in [("extra", "secret"), ("different", "other")] {
+        second.run(&format!("volume create {volume}"));
+        second.tell(&format!("user add {volume} alice"), password);
+    }
+    let line = format!("login alice --server {} --server {}", first.address(), second.address());
+    says(alice.tell(&line, "secret\r\n"), "is new. Remembering its identity");
+    let names = column(&alice.json("cap list"), "name");
+    assert_eq!(names.as_array().unwrap().len(), 3, "{names}");
+    alice.put("essay", b"text");
+    assert_eq!(first.cat("users/alice/essay"), b"text");
+
+    let (login, shared) = (alice.run("cap show main --token"), alice.share("", "r"));
+    alice.run("logout");
+    assert_eq!(alice.json("cap list"), json!([]));
+    assert_eq!([&login, &shared].map(|token| mounts(&first, token)), [false, true]);
+    alice.tell("login alice", "secret");
+    assert_eq!((column(&alice.json("cap list"), "name"), alice.cat("essay")), (names, b"text".into()));
+    assert_eq!(column(&first.audited("login"), "user"), json!(["alice", "alice"]));
+
+    first.run("user remove main alice");
+    assert!(!mounts(&first, &shared));
+    says(alice.refuse("ls main:/", ""), "revoked");
+    assert_eq!((first.json("user list main"), first.cat("users/alice/essay")), (json!([]), b"text".into()));
+}
+
+#[test]
+fn a_failed_login_says_the_same_of_a_wrong_name_and_a_wrong_password() {
+    let server = with_alice();
+    let [wrong_name, wrong_password] =
+        ["nobody", "alice"].map(|user| server.refuse(&format!("login {user}"), "guess"));
+    assert_eq!((&*wrong_name, &wrong_name), ("helixfs: wrong name or password\n", &wrong_password));
+    assert_eq!(column(&server.audited("login-failed"), "user"), json!([null, "alice"]));
+    says(server.refuse("login alice", ""), "no line with the password");
+    says(server.refuse("user add main alice", "again"), "already has a user");
+}
+
+#[test]
+fn a_password_never_goes_to_another_server_at_a_known_address() {
+    let mut server = with_alice();
+    let (alice, address) = (logged_in(&server), server.address());
+    server.kill();
+    fs::remove_file(server.path("volumes/.server")).unwrap();
+    server.restart();
+
+    says(alice.refuse("login alice", "secret"), "was not told the password");
+    let pinned = |identity: &str| format!("login alice --server {address} --identity {identity}");
+    let earlier = alice.json("server list")[0]["identity"].as_str().unwrap().to_owned();
+    says(Home::new().refuse(&pinned(&earlier), "secret"), "was not told the password");
+    assert_eq!(column(&server.audited("login"), "user"), json!(["alice"]));
+
+    Home::new().tell(&pinned(&server.process().fact("identity").unwrap()), "secret");
+    alice.run(&format!("server forget {address}"));
+    alice.tell(&format!("login alice --server {address}"), "secret");
+}
+
+#[test]
+fn a_server_that_is_down_hinders_no_other_login_and_its_logout_can_be_tried_again() {
+    let (first, second, alice) = (with_alice(), with_alice(), Home::new());
+    let relay = Relay::to(second.native);
+    alice.tell(&format!("login alice --server {},{}", first.address(), relay.address()), "secret");
+    relay.cut();
+    says(alice.tell("login alice", "secret"), &format!("cannot reach the server at {}", relay.address()));
+    says(alice.refuse("logout", ""), "still valid");
+    assert_eq!(column(&alice.json("cap list"), "server"), json!([relay.address()]));
+    relay.mend();
+    alice.run("logout");
+    assert_eq!(
+        [&first, &second].map(|server| column(&server.json("grants main:/"), "kind")),
+        [0, 1].map(|_| json!(["user"]))
+    );
+}
+
+#[test]
+fn a_user_changes_their_password_with_the_old_one_and_an_administrator_without() {
+    let server = with_alice();
+    let (alice, elsewhere) = (logged_in(&server), logged_in(&server));
+    says(alice.refuse("user passwd main alice", "guess\nnew\n"), "wrong name or password");
+    says(alice.refuse("user add main bob", "new"), "only an administrator");
+    alice.tell("user passwd main alice", "secret\nnew one\n");
+    says(elsewhere.refuse("ls main:/", ""), "revoked");
+    elsewhere.tell("login alice", "new one");
+    server.tell("user passwd main alice", "reset");
+    alice.refuse("login alice", "new one");
+    alice.tell("login alice", "reset");
+}

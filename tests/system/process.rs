@@ -1,0 +1,72 @@
+//! A `helixfs` process that serves, and ends with the test.
+
+use std::fs::{self, File};
+use std::io::{BufRead, BufReader};
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+
+use rustix::process::{Pid, Signal, kill_process};
+
+pub struct Process {
+    child: Child,
+    log: PathBuf,
+}
+
+impl Process {
+    /// Returns once it is ready.
+    pub fn start(mut command: Command, log: PathBuf) -> Self {
+        let child = command.stdout(Stdio::piped()).stderr(File::create(&log).unwrap()).spawn().unwrap();
+        let (mut process, mut line) = (Self { child, log }, String::new());
+        BufReader::new(process.child.stdout.take().unwrap()).read_line(&mut line).unwrap();
+        assert_eq!(line, "ready\n", "{}", process.log());
+        process
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(&self.log).unwrap()
+    }
+
+    /// What its greeting says after a label.
+    pub fn fact(&self, label: &str) -> Option<String> {
+        self.log().lines().find_map(|line| Some(line.trim_start().strip_prefix(label)?.trim().to_owned()))
+    }
+
+    /// 0 if that service is off.
+    pub fn port_of(&self, service: &str) -> u16 {
+        self.fact(service).map_or(0, |address| address.rsplit(':').next().unwrap().parse().unwrap())
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    /// Whether all of its threads have been stopped by a signal.
+    pub fn is_stopped(&self) -> bool {
+        let mut threads = fs::read_dir(format!("/proc/{}/task", self.child.id())).unwrap();
+        threads.all(|thread| {
+            fs::read_to_string(thread.unwrap().path().join("stat")).is_ok_and(|stat| stat.contains(") T "))
+        })
+    }
+
+    /// Sends SIGTERM, and says whether it then ended successfully.
+    pub fn terminate(mut self) -> bool {
+        self.signal(Signal::TERM);
+        self.child.wait().unwrap().success()
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        self.child.kill().unwrap();
+        self.child.wait().unwrap();
+        if !std::thread::panicking() {
+            let log = self.log();
+            assert!(!log.contains("panicked") && !shows_token(&log), "{log}");
+        }
+    }
+}
+
+/// A message may say how tokens start.
+fn shows_token(text: &str) -> bool {
+    text.split("hx1").skip(1).any(|rest| !rest.starts_with('`'))
+}

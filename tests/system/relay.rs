@@ -1,0 +1,88 @@
+//! Stands between a client and a server on loopback, and fails as a network does.
+
+use std::io::{Read, Write};
+use std::net::{Shutdown, TcpListener, TcpStream};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
+
+pub struct Relay {
+    pub port: u16,
+    state: Arc<State>,
+}
+
+#[derive(Default)]
+struct State {
+    streams: Mutex<Vec<TcpStream>>,
+    is_down: AtomicBool,
+    loses_answers: AtomicBool,
+    connections: AtomicUsize,
+    has_ended: AtomicBool,
+}
+
+impl Relay {
+    pub fn to(server: u16) -> Self {
+        let (listener, state) = (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::<State>::default());
+        let relay = Self { port: listener.local_addr().unwrap().port(), state: Arc::clone(&state) };
+        std::thread::spawn(move || {
+            for client in listener.incoming().flatten().take_while(|_| !state.has_ended.load(SeqCst)) {
+                let mut streams = state.streams.lock().unwrap();
+                let server = (!state.is_down.load(SeqCst)).then(|| TcpStream::connect(("127.0.0.1", server)));
+                let Some(Ok(server)) = server else { continue };
+                state.connections.fetch_add(1, SeqCst);
+                for (from, to, answers) in [(&client, &server, false), (&server, &client, true)] {
+                    let (from, to, state) =
+                        (from.try_clone().unwrap(), to.try_clone().unwrap(), state.clone());
+                    std::thread::spawn(move || {
+                        pass_on(from, to, || answers && state.loses_answers.load(SeqCst))
+                    });
+                }
+                streams.extend([client, server]);
+            }
+        });
+        relay
+    }
+
+    pub fn address(&self) -> String {
+        format!("127.0.0.1:{}", self.port)
+    }
+
+    pub fn connections(&self) -> usize {
+        self.state.connections.load(SeqCst)
+    }
+
+    /// Requests still arrive.
+    pub fn lose_answers(&self) {
+        self.state.loses_answers.store(true, SeqCst);
+    }
+
+    /// Ends every connection, and takes no new one.
+    pub fn cut(&self) {
+        let mut streams = self.state.streams.lock().unwrap();
+        self.state.is_down.store(true, SeqCst);
+        streams.drain(..).for_each(|stream| drop(stream.shutdown(Shutdown::Both)));
+    }
+
+    pub fn mend(&self) {
+        self.state.loses_answers.store(false, SeqCst);
+        self.state.is_down.store(false, SeqCst);
+    }
+}
+
+impl Drop for Relay {
+    fn drop(&mut self) {
+        self.cut();
+        self.state.has_ended.store(true, SeqCst);
+        let _wakes_the_listener = TcpStream::connect(("127.0.0.1", self.port));
+    }
+}
+
+fn pass_on(mut from: TcpStream, mut to: TcpStream, is_lost: impl Fn() -> bool) {
+    let mut buffer = vec![0; 64 << 10];
+    to.set_nodelay(true).unwrap();
+    while let Ok(count @ 1..) = from.read(&mut buffer) {
+        if !is_lost() && to.write_all(&buffer[..count]).is_err() {
+            break;
+        }
+    }
+    let _ = to.shutdown(Shutdown::Both);
+}

@@ -1,0 +1,72 @@
+//! Several volumes on one server.
+
+use std::fs;
+
+use serde_json::json;
+
+use crate::home::{Home, column, says};
+use crate::nfs_client::{Nfs, STALE};
+use crate::server::Server;
+
+#[test]
+fn volumes_are_made_served_and_removed_with_no_restart() {
+    let mut server = Server::start();
+    server.run("volume create other --quota 1G");
+    says(server.refuse("volume create other", ""), "already has a volume");
+    server.refuse("volume create ../outside", "");
+    server.tell("put - other:/f", "text");
+    server.restart();
+    let listed = server.json("volume list");
+    assert_eq!(
+        (column(&listed, "name"), &listed[1]["quota"]["bytes"]),
+        (json!(["main", "other"]), &json!(1 << 30))
+    );
+
+    let (mut nfs, root) = Nfs::mounted(&server, server.run("share other:/").trim());
+    says(server.refuse("volume remove other", ""), "--force");
+    assert!(nfs.lookup(&root, "f").is_ok());
+    server.run("volume remove other --force");
+    assert_eq!(nfs.lookup(&root, "f"), Err(STALE));
+    assert_eq!(column(&server.json("cap list"), "name"), json!(["main"]));
+    assert_eq!(fs::read_dir(server.path("volumes")).unwrap().count(), 2);
+}
+
+#[test]
+fn the_owner_of_a_volume_is_not_the_servers_administrator() {
+    let (server, owner) = (Server::start(), Home::new());
+    let (at, token) = (format!("--server {}", server.address()), server.run("cap show main --token"));
+    owner.tell(&format!("cap add main {at}"), &token);
+    says(owner.refuse(&format!("volume list {at}"), ""), "only the server's administrator");
+
+    // The server's own check, with the administrator's token but for one bit.
+    let file = fs::read_dir(server.path("servers")).unwrap().next().unwrap().unwrap().path();
+    let known = fs::read_to_string(&file).unwrap();
+    let genuine = known.split('"').find(|text| text.starts_with("hx1")).unwrap();
+    fs::write(file, known.replace(genuine, &crate::server::forged(genuine))).unwrap();
+    for command in ["list", "create other", "remove main --force"] {
+        says(server.refuse(&format!("volume {command}"), ""), "only the server's administrator");
+    }
+}
+
+#[test]
+fn a_volume_that_will_not_open_stops_no_other() {
+    let mut server = Server::start();
+    server.run("volume create other");
+    server.kill();
+    fs::write(server.path("volumes/other/index"), "not an index").unwrap();
+    server.restart();
+    server.put("f", b"text");
+    for listing in ["volume list", "status"] {
+        assert_eq!(
+            server
+                .json(listing)
+                .as_array()
+                .unwrap()
+                .iter()
+                .map(|row| row["error"].is_string())
+                .collect::<Vec<_>>(),
+            [false, true]
+        );
+    }
+    says(server.refuse("ls other:/", ""), "the volume is down");
+}

@@ -1,0 +1,210 @@
+//! One request on its way through the volume.
+
+use std::sync::Arc;
+
+use helixfs_protocol::op::Durability;
+use helixfs_protocol::{Caller, Claim, Error, GrantId, Handle, ObjectId, Result, Token, ViewId};
+use parking_lot::Mutex;
+use tokio::sync::{Semaphore, SemaphorePermit};
+
+use super::Core;
+use super::scope::Scope;
+use crate::audit::Event;
+use crate::format::Route;
+use crate::index::Index;
+use crate::instances::Ticket;
+use crate::locks::AgentId;
+use crate::objects::Inode;
+use crate::store::Transaction;
+use crate::views::{self, View};
+
+#[derive(Clone, Copy)]
+pub struct Call<'a> {
+    pub core: &'a Arc<Core>,
+    pub agent: AgentId,
+    pub caller: &'a Caller,
+    pub errand: &'a Errand<'a>,
+}
+
+/// What a request gathers over its attempts. Dropping it gives up its place in a queue.
+pub struct Errand<'a> {
+    core: &'a Core,
+    waiters: &'a Semaphore,
+    notes: Mutex<Notes>,
+}
+
+#[derive(Default)]
+struct Notes {
+    presented: Option<GrantId>,
+    is_waiting: bool,
+    ticket: Option<Ticket>,
+    /// Views that its reply has handles of, and that have no record yet.
+    new_views: Vec<(ViewId, Route)>,
+    /// To be audited if the running transaction commits.
+    events: Vec<Event>,
+}
+
+impl<'a> Errand<'a> {
+    pub fn new(core: &'a Core, waiters: &'a Semaphore) -> Self {
+        Self { core, waiters, notes: Mutex::default() }
+    }
+}
+
+impl Drop for Errand<'_> {
+    fn drop(&mut self) {
+        self.notes.get_mut().ticket.inspect(|ticket| self.core.instances.dequeue(*ticket));
+    }
+}
+
+/// How much a change adds. One that adds nothing goes ahead on a full disk, and past a quota.
+#[derive(Clone, Copy)]
+pub enum Growth {
+    None,
+    Bytes(usize),
+}
+
+impl Growth {
+    /// A few records.
+    pub const SMALL: Self = Self::Bytes(0);
+}
+
+impl<'a> Call<'a> {
+    pub fn read<T>(
+        self,
+        handle: &Handle,
+        look: impl FnOnce(&Index, &Scope<'a>, Inode) -> Result<T>,
+    ) -> Result<T> {
+        self.core.store.read(|index| {
+            let (scope, inode) = Scope::of_handle(self, index, handle)?;
+            look(index, &scope, inode)
+        })
+    }
+
+    pub fn read_by_token<T>(
+        self,
+        token: &Token,
+        look: impl FnOnce(&Index, Scope<'a>) -> Result<T>,
+    ) -> Result<T> {
+        self.core.store.read(|index| look(index, Scope::of_token(self, index, token)?))
+    }
+
+    /// Checks the capability and makes the change in one transaction, so nothing can come between.
+    pub async fn change<T>(
+        self,
+        handle: &Handle,
+        growth: Growth,
+        durability: Durability,
+        work: impl FnOnce(&mut Transaction<'_>, &Scope<'a>, Inode) -> Result<T>,
+    ) -> Result<T> {
+        let enter = |index: &Index| Scope::of_handle(self, index, handle);
+        self.transact(enter, growth, durability, |transaction, (mut scope, inode)| {
+            scope.begin_change(transaction, growth)?;
+            let outcome = work(transaction, &scope, inode)?;
+            scope.check_quotas(transaction).map(|()| outcome)
+        })
+        .await
+    }
+
+    /// A change to grants or users, which is always stable.
+    pub async fn change_by_token<T>(
+        self,
+        token: &Token,
+        growth: Growth,
+        work: impl FnOnce(&mut Transaction<'_>, Scope<'a>) -> Result<T>,
+    ) -> Result<T> {
+        self.transact(|index| Scope::of_token(self, index, token), growth, Durability::Stable, work).await
+    }
+
+    /// `enter` checks the capability, and gives what `work` starts from.
+    pub async fn transact<S, T>(
+        self,
+        enter: impl Fn(&Index) -> Result<S>,
+        growth: Growth,
+        durability: Durability,
+        work: impl FnOnce(&mut Transaction<'_>, S) -> Result<T>,
+    ) -> Result<T> {
+        let store = &self.core.store;
+        let lacks_room = || matches!(growth, Growth::Bytes(bytes) if store.log.free_bytes() <= bytes as u64);
+        if lacks_room() {
+            store.read(|index| enter(index).map(drop))?;
+            self.core.reclaimer.make_room().await;
+        }
+        store.ready().await;
+        let outcome = store.change(|transaction| {
+            let entered = enter(transaction)?;
+            transaction.totals.stamp.sequence += 1;
+            // Only under the lock is this final, as others may have waited for the same room.
+            if lacks_room() { Err(Error::NoSpace) } else { work(transaction, entered) }
+        });
+        let events = std::mem::take(&mut self.errand.notes.lock().events);
+        let outcome = outcome?;
+        events.into_iter().for_each(|event| self.core.audit.record(self.caller, event));
+        if durability == Durability::Stable {
+            store.log.synced().await?;
+        }
+        Ok(outcome)
+    }
+
+    /// Whether this request was carried out before a restart, and must not be again.
+    pub fn is_repeat(self, transaction: &mut Transaction<'_>) -> Result<bool> {
+        self.core.receipts.check_in(transaction, self.caller.request)
+    }
+
+    /// From within a transaction.
+    pub fn audit(self, event: Event) {
+        self.errand.notes.lock().events.push(event);
+    }
+
+    /// Says which grant the request claims to hold, for the record of a refusal.
+    pub fn present(self, grant: Option<GrantId>) {
+        self.errand.notes.lock().presented = grant;
+    }
+
+    pub fn presented(self) -> Option<GrantId> {
+        self.errand.notes.lock().presented
+    }
+
+    /// A place among the agent's waiting requests, if there is one and the caller has patience.
+    pub fn start_waiting(self) -> Option<SemaphorePermit<'a>> {
+        let place = self.errand.waiters.try_acquire().ok().filter(|_| !self.caller.patience.is_zero())?;
+        self.errand.notes.lock().is_waiting = true;
+        Some(place)
+    }
+
+    pub fn is_waiting(self) -> bool {
+        self.errand.notes.lock().is_waiting
+    }
+
+    pub fn ticket(self) -> Option<Ticket> {
+        self.errand.notes.lock().ticket
+    }
+
+    /// Takes a place in an object's queue, if the request waits and has none.
+    pub fn queue(self, object: ObjectId, claim: &Claim) -> Result<()> {
+        let mut notes = self.errand.notes.lock();
+        if notes.is_waiting && notes.ticket.is_none() {
+            notes.ticket = Some(self.core.instances.enqueue(object, claim.clone())?);
+        }
+        Ok(())
+    }
+
+    pub fn note_new_view(self, view: &View) {
+        self.errand.notes.lock().new_views.push((view.id, view.route.clone()));
+    }
+
+    pub fn has_new_views(self) -> bool {
+        !self.errand.notes.lock().new_views.is_empty()
+    }
+
+    /// Handles must outlive a crash, so their views are stable before they are given out.
+    pub async fn record_views(self) -> Result<()> {
+        let new = std::mem::take(&mut self.errand.notes.lock().new_views);
+        self.transact(
+            |_| Ok(()),
+            Growth::None,
+            Durability::Stable,
+            |transaction, ()| new.iter().try_for_each(|(id, route)| views::record(transaction, *id, route)),
+        )
+        .await
+    }
+}

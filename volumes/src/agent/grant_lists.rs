@@ -1,0 +1,74 @@
+//! Requests that describe grants.
+
+use helixfs_protocol::limits::LISTING_PAGE;
+use helixfs_protocol::{GrantId, GrantInfo, ObjectId, Result, Rights, Role, Standing, op};
+
+use super::scope::Scope;
+use super::{Call, paths};
+use crate::format::keys;
+use crate::index::Index;
+use crate::objects::Inode;
+use crate::{directories, grants, limits, quotas};
+
+pub fn list(call: Call<'_>, op: &op::ListGrants) -> Result<(Vec<GrantInfo>, Option<GrantId>)> {
+    call.read_by_token(&op.token, |index, scope| {
+        let top = paths::resolve(index, &mut scope.clone(), &op.path)?.id;
+        let ids = grants::descendants(index, scope.giver(), op.after, LISTING_PAGE)?;
+        let (mut page, mut path_bytes) = (Vec::new(), 0);
+        for &id in &ids {
+            let info = describe(index, &scope, id)?;
+            // A grant whose root has gone is listed at the top, so that it can be found and revoked.
+            let below = |root: Inode| directories::is_within(index, &root, top);
+            if top == scope.view.root() || Inode::find(index, info.root)?.map_or(Ok(false), below)? {
+                path_bytes += info.path.iter().chain(&info.link_path).map(Vec::len).sum::<usize>();
+                page.push(info);
+            }
+            if path_bytes > limits::PAGE_PATH_BYTES {
+                return Ok((page, Some(id)));
+            }
+        }
+        Ok((page, ids.last().copied().filter(|_| ids.len() == LISTING_PAGE)))
+    })
+}
+
+fn describe(index: &Index, scope: &Scope<'_>, id: GrantId) -> Result<GrantInfo> {
+    let grant = index.require(&keys::grant(id))?;
+    Ok(GrantInfo {
+        id,
+        parent: grant.parent.unwrap_or(id),
+        path: path_of(index, scope, grant.root)?,
+        link_path: if let Role::Link(entry) = grant.role { path_of(index, scope, entry)? } else { None },
+        last_used: scope.call.core.uses.last(index, id)?,
+        via: grant.via,
+        role: grant.role,
+        root: grant.root,
+        created: grant.created,
+        terms: grant.terms,
+    })
+}
+
+/// From the root of the share, if the object is in it and its names may be read.
+pub fn path_of(index: &Index, scope: &Scope<'_>, object: ObjectId) -> Result<Option<Vec<u8>>> {
+    let top = scope.view.root();
+    match Inode::find(index, object)? {
+        Some(inode) if object == top || scope.rights.contains(Rights::READ) => {
+            directories::path_from(index, top, &inode)
+        }
+        _ => Ok(None),
+    }
+}
+
+pub fn standing(call: Call<'_>, op: &op::GetStanding) -> Result<Standing> {
+    call.read_by_token(&op.token, |index, scope| {
+        let (lineage, giver) = (&scope.view.lineage, scope.giver());
+        Ok(Standing {
+            giver,
+            login: lineage.user().filter(|_| giver != op.token.grant).cloned(),
+            rights: scope.rights,
+            expires: lineage.expiry(),
+            user: scope.view.fixed_user(),
+            usage: quotas::usage_of(index, scope.view.root())?,
+            quota: lineage.member(giver)?.terms.quota,
+        })
+    })
+}

@@ -1,0 +1,137 @@
+//! Requests that open, commit and close instances, and the task that each instance has.
+
+use std::sync::Arc;
+
+use helixfs_protocol::limits::LABEL_LENGTH;
+use helixfs_protocol::op::{self, Durability, Opening};
+use helixfs_protocol::{Access, Change, Claim, Error, Node, Result, Rights};
+
+use super::locking::MOUNTS;
+use super::scope::Scope;
+use super::{Call, Core, Growth, entries, files, making};
+use crate::format::{Body, Directory, File, Private};
+use crate::instances::Instance;
+use crate::objects::Inode;
+use crate::store::Transaction;
+use crate::{content, posix};
+
+/// It adds nothing that needs room, so reading works on a full disk.
+pub async fn open(call: Call<'_>, op: &op::OpenInstance) -> Result<Node> {
+    if op.note.len() > LABEL_LENGTH {
+        return Err(Error::Invalid(format!("a note has at most {LABEL_LENGTH} bytes")));
+    }
+    call.change(&op.object, Growth::None, Durability::Soon, |transaction, scope, original| {
+        making::require_live(&original)?;
+        // A view without `r` may still open what was made through it.
+        let right = op.mode.right() - Rights::READ;
+        scope.require_on(&original, right)?;
+        let access = if right.is_empty() { Access::READ } else { Access::READ | Access::WRITE };
+        posix::require_open(&scope.user, &original, access)?;
+        call.core.instances.require_room(call.agent, op.open)?;
+        let (claim, version) =
+            (scope.claim(op.mode, &op.note), private_version(transaction, scope, &original, op)?);
+        await_turn(call, &original, &claim)?;
+
+        // The opening keeps the original alive, and allows nothing.
+        scope.open(transaction, &original, Opening { id: op.open, access: Access::empty() })?;
+        let instance = Arc::new(Instance::new(version.id, (call.agent, op.open), op.object, claim));
+        call.core.instances.grant(&instance, call.ticket());
+        tokio::spawn(run(Arc::clone(call.core), instance));
+        Ok(scope.node(&version))
+    })
+    .await
+}
+
+fn await_turn(call: Call<'_>, original: &Inode, claim: &Claim) -> Result<()> {
+    let turn = if !claim.mode.may_join(MOUNTS.mode) && call.core.opens.is_locked(original.id) {
+        Err(Error::Busy(Box::new(MOUNTS)))
+    } else {
+        call.core.instances.admit_open(original.id, claim, call.ticket())
+    };
+    turn.or_else(|busy| call.queue(original.id, claim).and(Err(busy)))
+}
+
+/// One record, and for a file one more reference to the root of its content.
+fn private_version(
+    transaction: &mut Transaction<'_>,
+    scope: &Scope<'_>,
+    original: &Inode,
+    op: &op::OpenInstance,
+) -> Result<Inode> {
+    let (body, account) = match &original.body {
+        Body::File(file) => (
+            Body::File(File { content: content::share(transaction, file.content)?, verifier: None }),
+            original.account,
+        ),
+        Body::Directory(_) => (Body::Directory(Directory::default()), Some(original.id)),
+        _ => return Err(Error::invalid("only files and folders can be opened")),
+    };
+    let mut version = Inode::new(transaction, body, original.mode, original.owner, scope.view.id);
+    (version.accessed, version.modified, version.created) =
+        (original.accessed, original.modified, original.created);
+    version.private = Some(Private { writable: op.mode.writes(), borrowed: original.content_bytes() });
+    // One that cannot grow counts against no quota.
+    version.account = account.filter(|_| op.mode.writes());
+    version.save_as_orphan(transaction).map(|()| version)
+}
+
+/// The instance's task. It owns the private version and the lock, and frees them however the instance ends.
+async fn run(core: Arc<Core>, instance: Arc<Instance>) {
+    instance.ended().await;
+    // Should this fail, the version is an orphan like any other, as is all that was made in it.
+    let _ =
+        core.store.change(|transaction| Inode::load(transaction, instance.id)?.destroy_orphan(transaction));
+    let made = std::mem::take(&mut *instance.entries.lock()).made;
+    made.iter().for_each(|object| core.instances.set_owner(*object, None));
+    core.opens.close(instance.agent, instance.open);
+    core.instances.release(&instance);
+    if !made.is_empty() {
+        core.reclaimer.due.ring();
+    }
+    instance.set_freed();
+}
+
+pub async fn commit(call: Call<'_>, op: &op::Commit) -> Result<Change> {
+    let instance = call.core.instances.find(call.agent, op.open)?;
+    if !instance.claim.mode.commits() {
+        return Err(Error::Invalid(format!(
+            "mode {} cannot commit; only WO and WX can",
+            instance.claim.mode
+        )));
+    }
+    instance.check()?;
+    call.change(&instance.original, Growth::SMALL, Durability::Stable, |transaction, scope, mut original| {
+        instance.check()?;
+        let before = original.before();
+        if original.is_directory() {
+            entries::commit(transaction, scope, &instance, &mut original)?;
+        } else {
+            let mut version = Inode::load(transaction, instance.id)?;
+            files::take_content(transaction, scope, &mut original, &mut version)?;
+            original.modified = version.modified;
+            original.save(transaction)?;
+            version.private = Some(Private { writable: true, borrowed: original.content_bytes() });
+            version.save(transaction)?;
+        }
+        Ok(scope.change(before, &original))
+    })
+    .await
+}
+
+pub async fn watch(call: Call<'_>, op: &op::Watch) -> Result<Option<Claim>> {
+    let instance = call.core.instances.find(call.agent, op.open)?;
+    if let Some(_place) = call.start_waiting() {
+        // No news is an answer too.
+        let _ = tokio::time::timeout(call.caller.patience, instance.news(op.seen.as_ref())).await;
+    }
+    instance.check().map(|()| instance.wanted_by())
+}
+
+/// Needs no capability: an agent can only close what is its own, and must always be able to.
+pub async fn close(call: Call<'_>, op: &op::Close) -> Result<()> {
+    match call.core.instances.close(call.agent, op.open) {
+        Some(instance) => Box::pin(instance.freed()).await,
+        None => call.core.opens.close(call.agent, op.open),
+    }
+    Ok(())
+}

@@ -1,0 +1,81 @@
+//! An administrator's requests to list locks and to break them.
+//!
+//! An instance's lock has the number of its private version, and the mounts' lock that of their file.
+
+use std::sync::Arc;
+
+use helixfs_protocol::limits::LISTING_PAGE;
+use helixfs_protocol::{Error, LockId, LockInfo, ObjectId, Result, Rights, op};
+
+use super::Call;
+use super::locking::MOUNTS;
+use super::scope::Scope;
+use crate::audit::{Event, shown};
+use crate::index::Index;
+use crate::instances::Instance;
+use crate::objects::Inode;
+use crate::{directories, limits, tallies};
+
+pub fn list(call: Call<'_>, op: &op::ListLocks) -> Result<(Vec<LockInfo>, Option<LockId>)> {
+    call.read_by_token(&op.token, |index, scope| {
+        scope.require(Rights::ADMINISTER)?;
+        let mut ids: Vec<_> = call.core.opens.with_locks(|locks| locks.files().collect());
+        ids.extend(call.core.instances.held().iter().map(|instance| instance.id));
+        ids.retain(|id| id.0 > op.after.0);
+        ids.sort_unstable();
+        let (mut page, mut path_bytes) = (Vec::new(), 0);
+        for (count, id) in (1..).zip(ids) {
+            if let Some((info, _)) = describe(index, &scope, LockId(id.0))? {
+                path_bytes += info.path.as_ref().map_or(0, Vec::len);
+                page.push(info);
+            }
+            if count == LISTING_PAGE || path_bytes > limits::PAGE_PATH_BYTES {
+                return Ok((page, Some(LockId(id.0))));
+            }
+        }
+        Ok((page, None))
+    })
+}
+
+pub async fn break_lock(call: Call<'_>, op: &op::BreakLock) -> Result<()> {
+    // The store's lock keeps a commit from being under way.
+    let (event, instance) = call.read_by_token(&op.token, |index, scope| {
+        scope.require(Rights::ADMINISTER)?;
+        let (LockInfo { path, claim, .. }, instance) =
+            describe(index, &scope, op.lock)?.ok_or(Error::NotFound)?;
+        match &instance {
+            Some(instance) => instance.end(Error::LockBroken),
+            None => call.core.opens.break_locks(ObjectId(op.lock.0)),
+        }
+        let (mode, holder) = (claim.mode.to_string(), claim.holder.to_string());
+        let path = path.as_deref().map(shown);
+        Ok((Event::LockBroken { by: scope.giver(), lock: op.lock, mode, path, holder }, instance))
+    })?;
+    call.core.audit.record(call.caller, event);
+    if let Some(instance) = instance {
+        instance.freed().await;
+    }
+    Ok(())
+}
+
+/// The lock of this number, if it is held on something in the share.
+fn describe(
+    index: &Index,
+    scope: &Scope<'_>,
+    id: LockId,
+) -> Result<Option<(LockInfo, Option<Arc<Instance>>)>> {
+    let (core, top, number) = (scope.call.core, scope.view.root(), ObjectId(id.0));
+    let instance = core.instances.owner_of(number).filter(|instance| instance.id == number);
+    let (object, claim) = match &instance {
+        Some(instance) => (instance.original.object, instance.claim.clone()),
+        None if core.opens.is_locked(number) => (number, MOUNTS),
+        None => return Ok(None),
+    };
+    let Some(inode) = Inode::find(index, object)? else { return Ok(None) };
+    let path = directories::path_from(index, top, &inode)?;
+    if path.is_none() && !tallies::counts_in(index, inode.account, top)? {
+        return Ok(None);
+    }
+    let (since, waiters) = (instance.as_ref().map(|instance| instance.since), core.instances.waiters(object));
+    Ok(Some((LockInfo { id, path, claim, since, waiters }, instance)))
+}

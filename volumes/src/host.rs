@@ -1,0 +1,248 @@
+//! A server's folder of volumes, and the requests of the server's own administrator.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::io::IoSlice;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, OnceLock, Weak};
+
+use helixfs_protocol::network::Keyed;
+use helixfs_protocol::op::{Reply, Request};
+use helixfs_protocol::{
+    Agent, Caller, Error, Fingerprint, GrantId, KeyPair, Mounts, Pending, PlainName, Refusal, Result, Server,
+    ServerInfo, Throttle, Token, VolumeId, VolumeInfo,
+};
+use parking_lot::{Mutex, RwLock};
+
+use crate::disk::{Disk, HostDisk};
+use crate::format::{REMOVED_PREFIX, SERVER_FILE, Secrets, UNFINISHED_FILE, VOLUME_FILE};
+use crate::seals::Sealer;
+use crate::{Volume, limits};
+
+/// Holds volumes, each in a subfolder of its name, and has a key of its own.
+pub struct Host {
+    this: Weak<Self>,
+    folder: PathBuf,
+    /// Keeps the folder locked. Held across making or removing a volume.
+    disk: Mutex<HostDisk>,
+    key: KeyPair,
+    administrator: Token,
+    mounts: OnceLock<Mounts>,
+    volumes: RwLock<BTreeMap<PlainName, Hosted>>,
+    refusals: Throttle,
+}
+
+#[derive(Clone)]
+struct Hosted {
+    /// Known even if the volume will not open, so that its clients hear that it is down, and wait.
+    key: Option<KeyPair>,
+    volume: Result<Arc<Volume>>,
+}
+
+impl Hosted {
+    fn open(folder: &Path) -> Self {
+        let key = || KeyPair::from_seed(&read_secrets(&folder.join(VOLUME_FILE)).ok()?.identity).ok();
+        Self { volume: Volume::open(folder).map(Arc::new), key: key() }
+    }
+
+    fn id(&self) -> Option<VolumeId> {
+        self.key.as_ref().map(KeyPair::id)
+    }
+}
+
+impl Host {
+    /// Opens every volume in a folder. One that will not open stays down, and stops no other.
+    pub fn open(folder: &Path) -> Result<Arc<Self>> {
+        let disk = HostDisk::open(folder).map_err(|error| Error::Invalid(error.to_string()))?;
+        let mut volumes = BTreeMap::new();
+        for name in disk.names()? {
+            let path = folder.join(&name);
+            let is_volume = [VOLUME_FILE, UNFINISHED_FILE].iter().any(|file| path.join(file).is_file());
+            match name.parse() {
+                Ok(name) if is_volume => drop(volumes.insert(name, Hosted::open(&path))),
+                _ if name.starts_with(REMOVED_PREFIX) => fs::remove_dir_all(path)?,
+                _ => {}
+            }
+        }
+        require_distinct(&volumes)?;
+        let secrets = read_or_make_secrets(folder, &disk)?;
+        let key = KeyPair::from_seed(&secrets.identity)?;
+        let seal = Sealer::new(key.id(), &secrets.sealing).administrator();
+        Ok(Arc::new_cyclic(|this| Self {
+            this: this.clone(),
+            folder: folder.to_owned(),
+            disk: Mutex::new(disk),
+            administrator: Token { volume: key.id(), grant: GrantId(0), seal },
+            key,
+            mounts: OnceLock::new(),
+            volumes: RwLock::new(volumes),
+            refusals: Throttle::new(),
+        }))
+    }
+
+    pub fn key(&self) -> &KeyPair {
+        &self.key
+    }
+
+    /// Lets its holder make, list and remove volumes. Whoever can open the folder is the administrator.
+    pub fn administrator(&self) -> Token {
+        self.administrator
+    }
+
+    /// Tells clients where this server's gateway listens. Only the first call counts.
+    pub fn advertise(&self, mounts: Mounts) {
+        self.mounts.get_or_init(|| mounts);
+    }
+
+    /// Each volume, or why it is down.
+    pub fn volumes(&self) -> BTreeMap<PlainName, Result<Arc<Volume>>> {
+        self.volumes.read().iter().map(|(name, hosted)| (name.clone(), hosted.volume.clone())).collect()
+    }
+
+    /// It waits for the disk.
+    pub fn create(&self, name: &PlainName) -> Result<Arc<Volume>> {
+        let _turn = self.disk.lock();
+        match self.volumes.read() {
+            volumes if volumes.contains_key(name) => return Err(Error::Exists),
+            volumes if volumes.len() >= limits::VOLUMES => return Err(Error::too_many("volumes")),
+            _ => {}
+        }
+        let hosted = Hosted::open(&self.folder.join(name.as_str()));
+        let volume = hosted.volume.clone()?;
+        self.volumes.write().insert(name.clone(), hosted);
+        Ok(volume)
+    }
+
+    /// The folder is renamed first, so that a crash leaves the volume whole or gone.
+    fn remove(&self, name: &PlainName, force: bool) -> Result<()> {
+        let disk = self.disk.lock();
+        let hosted = self.volumes.read().get(name).cloned().ok_or(Error::NotFound)?;
+        match &hosted.volume {
+            Ok(volume) => volume.withdraw(force)?,
+            Err(_) if force => {}
+            Err(cause) => return Err(cause.clone()),
+        }
+        self.volumes.write().remove(name);
+        let doomed = format!("{REMOVED_PREFIX}{name}");
+        disk.rename(name.as_str(), &doomed)?;
+        disk.sync_names()?;
+        tracing::info!(%name, "removed a volume");
+        Ok(fs::remove_dir_all(self.folder.join(doomed))?)
+    }
+
+    fn find(&self, id: VolumeId) -> Option<Hosted> {
+        self.volumes.read().values().find(|hosted| hosted.id() == Some(id)).cloned()
+    }
+
+    fn authorise(&self, caller: &Caller, token: &Token) -> Result<()> {
+        if *token == self.administrator {
+            return Ok(());
+        }
+        if let Some(total) = self.refusals.record() {
+            let client = caller.address.map(tracing::field::display);
+            tracing::warn!(client, total, "refused a capability that is not the server's administrator's");
+        }
+        Err(Error::invalid("only the server's administrator may do this"))
+    }
+
+    fn describe(&self) -> ServerInfo {
+        let volumes = self.volumes.read().values().filter_map(Hosted::id).collect();
+        ServerInfo { volumes, mounts: self.mounts.get().cloned().unwrap_or_default() }
+    }
+
+    fn list(&self) -> Vec<VolumeInfo> {
+        let describe = |(name, hosted): (PlainName, Hosted)| VolumeInfo {
+            name,
+            id: hosted.id(),
+            state: hosted.volume.and_then(|volume| volume.usage()),
+        };
+        let volumes = self.volumes.read().clone();
+        volumes.into_iter().map(describe).collect()
+    }
+
+    async fn on_disk<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Self) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let stopping = || Error::Unreachable("the server is stopping".into());
+        let host = self.this.upgrade().ok_or_else(stopping)?;
+        tokio::task::spawn_blocking(move || work(&host)).await.map_err(|_| stopping())?
+    }
+}
+
+impl Server for Host {
+    fn agent(&self, id: VolumeId) -> Pending<'_, Result<Arc<dyn Agent>>> {
+        let agent = match (self.find(id), self.this.upgrade().filter(|_| id == self.key.id())) {
+            (Some(Hosted { volume: Ok(volume), .. }), _) => Ok(volume.new_agent()),
+            (Some(_), _) => Err(Error::Unreachable("the volume is down; its server's log says why".into())),
+            (None, Some(host)) => Ok(host as Arc<dyn Agent>),
+            (None, None) => Err(Refusal::UnknownVolume.into()),
+        };
+        Box::pin(std::future::ready(agent))
+    }
+}
+
+impl Keyed for Host {
+    fn key_of(&self, id: Option<Fingerprint>) -> Option<KeyPair> {
+        id.filter(|id| *id != self.key.id()).map_or(Some(self.key.clone()), |id| self.find(id)?.key)
+    }
+}
+
+/// These requests open nothing, so the host is every client's agent.
+impl Agent for Host {
+    fn call<'a>(&'a self, caller: &'a Caller, request: Request) -> Pending<'a, Result<Reply>> {
+        Box::pin(async move {
+            match request {
+                Request::DescribeServer(_) => Ok(Reply::DescribeServer(self.describe())),
+                Request::ListVolumes(op) => {
+                    self.authorise(caller, &op.token).map(|()| Reply::ListVolumes(self.list()))
+                }
+                Request::CreateVolume(op) => {
+                    self.authorise(caller, &op.token)?;
+                    self.on_disk(move |host| host.create(&op.name)?.owner_token())
+                        .await
+                        .map(Reply::CreateVolume)
+                }
+                Request::RemoveVolume(op) => {
+                    self.authorise(caller, &op.token)?;
+                    self.on_disk(move |host| host.remove(&op.name, op.force)).await.map(Reply::RemoveVolume)
+                }
+                _ => Err(Refusal::UnknownVolume.into()),
+            }
+        })
+    }
+}
+
+/// A copy of a volume's folder has its id, and clients could not tell which of the two they reach.
+fn require_distinct(volumes: &BTreeMap<PlainName, Hosted>) -> Result<()> {
+    let mut names = BTreeMap::new();
+    for (name, id) in volumes.iter().filter_map(|(name, hosted)| Some((name, hosted.id()?))) {
+        if let Some(other) = names.insert(id, name) {
+            return Err(Error::Invalid(format!(
+                "`{other}` and `{name}` are copies of one volume; move one away"
+            )));
+        }
+    }
+    Ok(())
+}
+
+fn read_secrets(path: &Path) -> Result<Secrets> {
+    let mut bytes = Vec::new();
+    std::io::Read::read_to_end(
+        &mut std::io::Read::take(fs::File::open(path)?, Secrets::READ_LIMIT),
+        &mut bytes,
+    )?;
+    Secrets::decode(&bytes, &path.file_name().unwrap_or_default().to_string_lossy())
+}
+
+fn read_or_make_secrets(folder: &Path, disk: &HostDisk) -> Result<Secrets> {
+    if !folder.join(SERVER_FILE).exists() {
+        let unfinished = format!("{SERVER_FILE}.new");
+        let file = disk.create(&unfinished)?;
+        file.write(0, &mut [IoSlice::new(&Secrets::generate()?.encode())])?;
+        file.sync()?;
+        disk.rename(&unfinished, SERVER_FILE)?;
+        disk.sync_names()?;
+    }
+    read_secrets(&folder.join(SERVER_FILE))
+}

@@ -1,0 +1,58 @@
+//! A quota limits what lies below a grant's root, and binds only those who come through that grant.
+//! The volume's is the owner's, and a user's is that of their standing grant.
+
+use helixfs_protocol::{Error, ObjectId, Quota, Result, Usage};
+
+use crate::grants::Lineage;
+use crate::index::Index;
+use crate::objects::Inode;
+use crate::tallies;
+
+/// The quotas that bind a request, with the usage that each had when it started.
+#[derive(Clone, Default)]
+pub struct Gauges(Vec<Gauge>);
+
+#[derive(Clone, Copy)]
+pub struct Gauge {
+    root: ObjectId,
+    pub quota: Quota,
+    pub usage: Usage,
+}
+
+impl Gauges {
+    pub fn read(index: &Index, lineage: &Lineage) -> Result<Self> {
+        let limited = lineage.members().filter(|(_, grant)| grant.terms.quota != Quota::NONE);
+        let gauges = limited.map(|(_, grant)| {
+            Ok(Gauge { root: grant.root, quota: grant.terms.quota, usage: usage_of(index, grant.root)? })
+        });
+        gauges.collect::<Result<_>>().map(Self)
+    }
+
+    /// Fails if the changes since have taken any of them past its limit, or further past it.
+    pub fn check(&self, index: &Index) -> Result<()> {
+        for gauge in &self.0 {
+            if !gauge.quota.allows(gauge.usage, usage_of(index, gauge.root)?) {
+                return Err(Error::QuotaExceeded);
+            }
+        }
+        Ok(())
+    }
+
+    /// Those in which `inode` counts. Beyond a link, that leaves out the ones from before it.
+    pub fn around(self, index: &Index, inode: &Inode) -> Result<Vec<Gauge>> {
+        let mut around = Vec::new();
+        for gauge in self.0 {
+            let counts = gauge.root == inode.id || tallies::counts_in(index, inode.account, gauge.root)?;
+            around.extend(counts.then_some(gauge));
+        }
+        Ok(around)
+    }
+}
+
+/// What a share with this root holds.
+pub fn usage_of(index: &Index, root: ObjectId) -> Result<Usage> {
+    match Inode::find(index, root)? {
+        Some(inode) if inode.is_directory() => tallies::usage_below(index, root),
+        inode => Ok(inode.map(|inode| inode.usage()).unwrap_or_default()),
+    }
+}

@@ -1,0 +1,45 @@
+//! What becomes of an object when it loses a name.
+
+use helixfs_protocol::{GrantId, Name, Result};
+
+use crate::directories::{self, Child};
+use crate::format::{Body, keys};
+use crate::objects::Inode;
+use crate::opens::{Hold, Opens};
+use crate::store::Transaction;
+use crate::{grants, views};
+
+/// Removes an entry, and its object too if nothing else keeps that. The caller saves the directory.
+/// If the entry was a live link, returns that grant and how many ended with it.
+pub fn unlink(
+    transaction: &mut Transaction<'_>,
+    opens: &Opens,
+    directory: &mut Inode,
+    name: &Name,
+    mut child: Child,
+) -> Result<Option<(GrantId, u64)>> {
+    let open_views = opens.views_of(child.inode.id);
+    let mut holding = Vec::new();
+    for &view in &open_views {
+        holding.extend(views::holds(transaction, view, &child.inode)?.then_some(view));
+    }
+    directories::remove(transaction, directory, name, &mut child)?;
+    let mut inode = child.inode;
+    for view in holding {
+        if !views::holds(transaction, view, &inode)? {
+            opens.set_hold(view, inode.id, Hold::Unlinked);
+        }
+    }
+    let link = match inode.body {
+        Body::Link { grant, .. } => transaction.get(&keys::grant(grant))?.map(|_| grant),
+        _ => None,
+    };
+    if inode.is_alive(transaction)? {
+        inode.save(transaction)?;
+    } else if !open_views.is_empty() || inode.has_entries() {
+        inode.save_as_orphan(transaction)?;
+    } else {
+        inode.destroy(transaction)?;
+    }
+    link.map(|grant| Ok((grant, grants::revoke(transaction, grant)?))).transpose()
+}

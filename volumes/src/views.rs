@@ -1,0 +1,137 @@
+//! How an object was reached: a grant, and the chain of links crossed since.
+
+use helixfs_protocol::{Error, GrantId, ObjectId, Owner, Refusal, Result, ViewId};
+
+use crate::format::{LINKED_VIEW, Route, keys};
+use crate::grants::Lineage;
+use crate::index::{Index, Until};
+use crate::objects::Inode;
+use crate::seals::Sealer;
+use crate::store::Transaction;
+use crate::{directories, limits};
+
+#[derive(Clone)]
+pub struct View {
+    pub id: ViewId,
+    pub route: Route,
+    /// Of the grant and of each link.
+    pub lineage: Lineage,
+    /// A handle can name it. One without links needs no record.
+    pub is_recorded: bool,
+}
+
+impl View {
+    pub fn of_grant(index: &Index, grant: GrantId) -> Result<Self> {
+        let route = Route { grant, links: Default::default() };
+        Ok(Self { id: ViewId(grant.0), route, lineage: Lineage::load(index, grant)?, is_recorded: true })
+    }
+
+    pub fn load(index: &Index, id: ViewId) -> Result<Self> {
+        match id.0 / LINKED_VIEW {
+            0 => return Self::of_grant(index, GrantId(id.0)),
+            1 => {}
+            _ => return Err(Refusal::Forged.into()),
+        }
+        let route = Route::clone(&*index.get_shared(&keys::view(id))?.ok_or(Refusal::Revoked)?);
+        Ok(Self { id, lineage: Lineage::of_all(index, route.grant, &route.links)?, route, is_recorded: true })
+    }
+
+    /// `None` if the view has been revoked or has expired.
+    pub fn load_live(index: &Index, id: ViewId) -> Result<Option<Self>> {
+        match Self::load(index, id) {
+            Err(Error::Refused(_)) => Ok(None),
+            view => Ok(Some(view?).filter(|view| !view.lineage.has_expired())),
+        }
+    }
+
+    /// The view beyond a link. One that is in the chain already leads back to where it led before.
+    pub fn across(&self, index: &Index, sealer: &Sealer, link: GrantId) -> Result<Self> {
+        let mut links = self.route.links.clone();
+        match links.iter().position(|crossed| *crossed == link) {
+            Some(earlier) => links.truncate(earlier + 1),
+            None if links.len() == limits::LINK_CHAIN => return Err(Error::TooManyLinks),
+            None => links.push(link),
+        }
+        self.with_links(index, sealer, &links)
+    }
+
+    /// The view before the last link, and that link.
+    pub fn back(&self, index: &Index, sealer: &Sealer) -> Result<Option<(Self, GrantId)>> {
+        let Some((last, earlier)) = self.route.links.split_last() else { return Ok(None) };
+        Ok(Some((self.with_links(index, sealer, earlier)?, *last)))
+    }
+
+    /// The id follows from the route, so a lookup can give out handles before the record is written.
+    fn with_links(&self, index: &Index, sealer: &Sealer, links: &[GrantId]) -> Result<Self> {
+        if links.is_empty() {
+            return Self::of_grant(index, self.route.grant);
+        }
+        let route = Route { grant: self.route.grant, links: links.into() };
+        let (id, lineage) =
+            (sealer.view(self.lineage.grant(), links), Lineage::of_all(index, route.grant, links)?);
+        let is_recorded = index.get_shared(&keys::view(id))?.is_some_and(|stored| *stored == route);
+        Ok(Self { id, route, lineage, is_recorded })
+    }
+
+    pub fn has_links(&self) -> bool {
+        !self.route.links.is_empty()
+    }
+
+    /// The root of the last link, or else of the grant.
+    pub fn root(&self) -> ObjectId {
+        let last = self.route.links.last().and_then(|link| self.lineage.member(*link).ok());
+        last.unwrap_or(self.lineage.grant()).root
+    }
+
+    /// Whoever gave the last link has the say, since the files beyond it are theirs.
+    pub fn fixed_user(&self) -> Option<Owner> {
+        let links = self.route.links.iter().rev().filter_map(|link| self.lineage.member(*link).ok());
+        links.chain([self.lineage.grant()]).find_map(|grant| grant.terms.user)
+    }
+
+    pub fn inode_number(&self, object: ObjectId) -> u64 {
+        if self.has_links() { object.0 ^ self.id.0 } else { object.0 }
+    }
+
+    /// Whether `inode` lies in the view now, and nothing on the way to it has been moved out of reach.
+    pub fn holds(&self, index: &Index, inode: &Inode) -> Result<bool> {
+        let Some(top) = self.lineage.follow(index, self.route.grant, &self.route.links)? else {
+            return Ok(false);
+        };
+        let within =
+            if inode.id == top { inode.is_alive(index)? } else { directories::is_within(index, inode, top)? };
+        Ok(within && self.lineage.is_rooted(index)?)
+    }
+}
+
+/// Whether a view is still live, and `inode` lies in it.
+pub fn holds(index: &Index, view: ViewId, inode: &Inode) -> Result<bool> {
+    View::load_live(index, view)?.map_or(Ok(false), |view| view.holds(index, inode))
+}
+
+pub fn record(transaction: &mut Transaction<'_>, id: ViewId, route: &Route) -> Result<()> {
+    match transaction.get(&keys::view(id))? {
+        Some(stored) if stored == *route => return Ok(()),
+        Some(_) => return Err(Error::invalid("two chains of links have one number; make the link again")),
+        None => {}
+    }
+    let count = transaction.get(&keys::view_count(route.grant))?.unwrap_or(0);
+    if count >= limits::VIEWS_PER_GRANT {
+        return Err(Error::too_many("chains of links crossed with this token"));
+    }
+    transaction.put_count(keys::view_count(route.grant), count + 1)?;
+    transaction.put(keys::view(id), route)
+}
+
+/// Removes revoked views from a batch that starts at `from`, and says where the next one starts.
+pub fn sweep(transaction: &mut Transaction<'_>, from: ViewId) -> Result<Option<ViewId>> {
+    let batch = transaction.scan(&keys::view(from), Until::EndOfTable, limits::BACKGROUND_BATCH)?;
+    for (key, route) in &batch {
+        if let Err(Error::Refused(_)) = Lineage::of_all(transaction, route.grant, &route.links) {
+            let count = transaction.get(&keys::view_count(route.grant))?.unwrap_or(0);
+            transaction.put_count(keys::view_count(route.grant), count.saturating_sub(1))?;
+            transaction.remove(keys::view(ViewId(key.id)));
+        }
+    }
+    Ok(batch.last().map(|(key, _)| ViewId(key.id.saturating_add(1))))
+}

@@ -1,0 +1,12 @@
+//! The standard server interface. `volume` runs these by direct call, and `network` over TLS.
+
+mod amplification;
+mod capabilities;
+mod directories;
+mod folder_instances;
+mod instances;
+mod links;
+mod locks;
+mod permissions;
+mod quotas;
+mod users;

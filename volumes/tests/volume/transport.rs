@@ -1,0 +1,20 @@
+//! A direct call.
+
+use std::sync::Arc;
+
+use helixfs_protocol::Agent;
+use helixfs_volumes::Volume;
+
+pub const PROPERTY_CASES: u32 = 48;
+
+pub struct Transport(Arc<Volume>);
+
+impl Transport {
+    pub fn to(volume: &Arc<Volume>) -> Self {
+        Self(Arc::clone(volume))
+    }
+
+    pub fn agent(&self) -> Arc<dyn Agent> {
+        self.0.new_agent()
+    }
+}
