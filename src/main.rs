@@ -1,4 +1,12 @@
 //! The `helixfs` binary: commands, configuration and wiring.
+#![warn(clippy::print_stderr, clippy::print_stdout, reason = "they panic on a closed pipe")]
+
+/// `eprintln!`, except that a command goes on if nobody reads its remarks.
+macro_rules! remark {
+    ($($words:tt)*) => {{
+        let _ = std::io::Write::write_all(&mut std::io::stderr(), (format!($($words)*) + "\n").as_bytes());
+    }};
+}
 
 mod cli;
 mod commands;
@@ -29,8 +37,7 @@ fn main() -> ExitCode {
     let reader_left =
         error.downcast_ref::<std::io::Error>().is_some_and(|e| e.kind() == ErrorKind::BrokenPipe);
     if !reader_left {
-        // There is nowhere left to report a failure of this.
-        let _ = writeln!(std::io::stderr(), "helixfs: {error:#}");
+        remark!("helixfs: {error:#}");
     }
     ExitCode::FAILURE
 }
@@ -45,6 +52,7 @@ fn run() -> Result<ExitCode> {
         Command::Serve(options) => serve::run_server(options)?,
         Command::Gateway(options) => serve::run_gateway(options)?,
         Command::Keygen { file } => writeln!(std::io::stdout(), "{}", key_file::read_or_make(&file)?.id())?,
+        Command::RunBound { parent, command } => return commands::run_bound(parent, &command),
         Command::Client(command) => {
             // The worker renews leases while this thread waits for a pipe or a local disk.
             let runtime =

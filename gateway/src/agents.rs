@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use dashmap::DashMap;
 use foldhash::HashMap;
-use helixfs_protocol::{Agent, Error, Result, Server, VolumeId};
+use helixfs_protocol::{Agent, Error, Result, Server, Throttle, VolumeId};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
@@ -17,11 +17,17 @@ pub struct Agents {
     found: DashMap<VolumeId, Arc<dyn Agent>>,
     /// Under way, or failed a moment ago. Anyone can name a volume, so they must not each cause a search.
     searches: Mutex<HashMap<VolumeId, Search>>,
+    failures: Throttle,
 }
 
 impl Agents {
     pub fn new(server: Arc<dyn Server>) -> Arc<Self> {
-        Arc::new(Self { server, found: DashMap::new(), searches: Mutex::default() })
+        Arc::new(Self {
+            server,
+            found: DashMap::new(),
+            searches: Mutex::default(),
+            failures: Throttle::new(),
+        })
     }
 
     /// It soon fails if the volume is slow to answer, as a client's other volumes share its connection.
@@ -56,7 +62,12 @@ impl Agents {
             report.send_replace(Some(outcome.clone()));
             match outcome {
                 Ok(agent) => drop(agents.found.insert(volume, agent)),
-                Err(_) => tokio::time::sleep(limits::FAILED_SEARCH_KEPT).await,
+                Err(error) => {
+                    if matches!(error, Error::Unreachable(_)) && agents.failures.record().is_some() {
+                        tracing::warn!(%volume, %error, "cannot reach a volume");
+                    }
+                    tokio::time::sleep(limits::FAILED_SEARCH_KEPT).await;
+                }
             }
             agents.searches.lock().remove(&volume);
         });

@@ -7,6 +7,9 @@ use helixfs_protocol::limits::TRANSFER;
 /// How long one request waits in a volume for a lock. NFS then tells its client to come again, and
 /// 9P looks whether it has been flushed.
 pub const LOCK_PATIENCE: Duration = Duration::from_millis(500);
+/// An NFS call of more bytes waits less, as a few of them fill a connection that others share.
+pub const BULKY_CALL: usize = 32 << 10;
+pub const BULKY_LOCK_PATIENCE: Duration = Duration::from_millis(10);
 /// Volumes that are being looked for, how long a request waits for that, and how long a failure stands.
 pub const SEARCHES: usize = 256;
 pub const SEARCH_PATIENCE: Duration = Duration::from_secs(2);

@@ -5,8 +5,11 @@ use std::net::IpAddr;
 use std::str::FromStr;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
+use serde::de::Error;
+use serde::{Deserialize, Deserializer, Serialize};
 use smallvec::SmallVec;
+
+use crate::limits;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Caller {
@@ -56,9 +59,15 @@ impl Identity {
 /// A user's groups besides the primary one.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Groups {
-    Listed(SmallVec<[u32; 4]>),
+    Listed(#[serde(deserialize_with = "bounded")] SmallVec<[u32; 4]>),
     /// The protocol does not carry them, so the client has checked group membership itself.
     CheckedByClient,
+}
+
+/// A request that waits keeps its caller, and anyone can send a login.
+fn bounded<'a, D: Deserializer<'a>>(deserializer: D) -> Result<SmallVec<[u32; 4]>, D::Error> {
+    let groups = SmallVec::deserialize(deserializer)?;
+    if groups.len() <= limits::GROUPS { Ok(groups) } else { Err(D::Error::custom("too many groups")) }
 }
 
 impl Groups {

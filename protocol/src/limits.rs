@@ -23,6 +23,8 @@ pub const GRANT_NETWORKS: usize = 32;
 /// Bytes in the name of a user or a volume.
 pub const PLAIN_NAME_LENGTH: usize = 160;
 pub const PASSWORD_LENGTH: usize = 1024;
+/// Groups of one caller.
+pub const GROUPS: usize = 256;
 /// Requests of one agent that wait for a lock or a notice. Further ones are answered at once, so
 /// that there is always room on a connection for the request that would end the wait.
 pub const WAITERS_PER_AGENT: usize = 128;

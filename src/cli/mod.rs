@@ -36,6 +36,13 @@ pub enum Command {
     Gateway(GatewayOptions),
     /// Make a gateway's key file if it is not there, and print its fingerprint
     Keygen { file: PathBuf },
+    /// For `open`: become a command that gets SIGTERM when its parent ends
+    #[command(hide = true)]
+    RunBound {
+        parent: i32,
+        #[arg(required = true, last = true)]
+        command: Vec<std::ffi::OsString>,
+    },
     #[command(flatten)]
     Client(ClientCommand),
 }

@@ -72,7 +72,7 @@ pub struct OpenOptions {
     /// Only hold the lock: fetch nothing, and commit nothing
     #[arg(long)]
     pub lock_only: bool,
-    /// It finds the content at the path in $HELIXFS_FILE
+    /// It finds a local copy of the content at the path in $HELIXFS_FILE
     #[arg(required = true, last = true)]
     pub command: Vec<OsString>,
 }

@@ -46,7 +46,7 @@ async fn add(keyring: &Keyring, name: &PlainName, server: Option<String>, force:
     let standing = client.ask(op::GetStanding { token }).await?;
     let entry = Entry { login: standing.login, ..Entry::new(token, &server, &mounts_of(&server).await) };
     keyring.put(name, &entry)?;
-    eprintln!("Added {name}:/ with the rights `{}`.", standing.rights);
+    remark!("Added {name}:/ with the rights `{}`.", standing.rights);
     Ok(())
 }
 

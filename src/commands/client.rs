@@ -3,7 +3,7 @@
 use std::ops::Deref;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, bail};
 use helixfs_protocol::{Error, Handle, Kind, Name, Node, PlainName, Token, client};
 
 use crate::home::Keyring;
@@ -18,6 +18,7 @@ impl Client {
     pub async fn connect(server: &str, token: Token) -> Result<Self> {
         match client::Client::connect(server, token).await {
             Ok(client) => Ok(Self(client)),
+            Err(Error::Unreachable(cause)) if !cause.starts_with("cannot reach") => Err(anyhow!(cause)),
             Err(error @ Error::Unreachable(_)) => Err(anyhow!("{error}; is `helixfs serve` running?")),
             Err(error) => Err(anyhow!("{error} ({server})")),
         }
@@ -44,6 +45,8 @@ impl Client {
             Ok(node) if place.names_folder && node.attributes.kind != Kind::Directory => {
                 Err(Error::NotDirectory)
             }
+            // Nothing keeps a lookup from the object itself.
+            Err(Error::Busy(claim)) => bail!("{place}: a folder above it is {claim}"),
             found => found.map(Some),
         }
         .with_context(|| place.to_string())

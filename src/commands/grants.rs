@@ -51,7 +51,12 @@ fn cells(entry: &PlainName, grant: &GrantInfo, depth: usize, own: GrantId) -> Ve
     let path = |path: &Option<Vec<u8>>, otherwise: &str| {
         path.as_ref().map_or(otherwise.into(), |path| Escaped(path).to_string())
     };
-    let mut details = vec![path(&grant.path, if grant.via.is_empty() { "(gone)" } else { "(elsewhere)" })];
+    let pathless = match grant.role {
+        _ if !grant.via.is_empty() => "(elsewhere)",
+        Role::Link(_) => "(no name here)",
+        _ => "(gone)",
+    };
+    let mut details = vec![path(&grant.path, pathless)];
     details.extend(match &grant.role {
         Role::Share => None,
         Role::Link(_) => Some(format!("link at {}", path(&grant.link_path, "(elsewhere)"))),

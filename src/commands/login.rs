@@ -1,6 +1,6 @@
 //! `login`, `logout`, and the servers that a password may go to.
 
-use std::io::{self, IsTerminal};
+use std::io::{self, IsTerminal, Write};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use futures_util::future::join_all;
@@ -55,12 +55,14 @@ pub async fn login(LoginOptions { user, server: mut addresses, identity }: Login
                 // The new login stands either way, and `grants` shows one that lingers.
                 let _ = end(&Entry { server: entry.server, ..earlier }).await;
             }
-            eprintln!("Logged in to {name}:/ at {address}.");
+            remark!("Logged in to {name}:/ at {address}.");
             has_any = true;
         }
     }
-    failures.iter().for_each(|failure| eprintln!("helixfs: {failure}"));
-    if has_any { Ok(()) } else { Err(Error::LoginFailed.into()) }
+    ensure!(has_any || !failures.is_empty(), Error::LoginFailed);
+    ensure!(has_any, "no volume that answered knows this name and password; {}", failures.join("; "));
+    failures.iter().for_each(|failure| remark!("helixfs: {failure}"));
+    Ok(())
 }
 
 /// Remembers a server on first use, and from then on accepts no other at its address.
@@ -77,16 +79,15 @@ fn accept(servers: &Servers, address: &str, shown: Fingerprint, expected: &[Fing
         }
         None if servers.find(shown)?.is_some() => {}
         None if io::stdin().is_terminal() => {
-            eprint!(
-                "The server at {address} is new, and has the identity {shown}.\nTrust it with your password? [y/N] "
-            );
+            remark!("The server at {address} is new, and has the identity {shown}.");
+            write!(io::stderr(), "Trust it with your password? [y/N] ")?;
             let answer = io::stdin().lines().next().transpose()?.unwrap_or_default();
             ensure!(
                 ["y", "yes"].contains(&&*answer.trim().to_lowercase()),
                 "the server at {address} was not accepted"
             );
         }
-        None => eprintln!("The server at {address} is new. Remembering its identity, {shown}."),
+        None => remark!("The server at {address} is new. Remembering its identity, {shown}."),
     }
     servers.accept(shown, address, None)
 }
@@ -105,12 +106,12 @@ pub async fn logout(user: Option<&PlainName>) -> Result<()> {
     logins
         .retain(|(_, entry)| entry.login.as_ref().is_some_and(|login| user.is_none_or(|user| user == login)));
     if logins.is_empty() {
-        eprintln!("There is no login to end.");
+        remark!("There is no login to end.");
     }
     let mut failures = Vec::new();
     for ((name, _), ended) in logins.iter().zip(join_all(logins.iter().map(|(_, entry)| end(entry))).await) {
         match ended {
-            Ok(()) => keyring.remove(name).inspect(|()| eprintln!("Logged out of {name}:/."))?,
+            Ok(()) => keyring.remove(name).inspect(|()| remark!("Logged out of {name}:/."))?,
             Err(error) => failures.push(format!("{name}: {error}")),
         }
     }

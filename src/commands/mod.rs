@@ -30,6 +30,7 @@ use anyhow::Result;
 use client::Client;
 pub use client::say_goodbyes;
 pub use mount_lines::shell_word;
+pub use open::run_bound;
 
 use crate::cli::{ClientCommand, LockCommand, ServerCommand};
 

@@ -132,7 +132,7 @@ pub fn transfer_progress() -> ProgressBar {
 pub fn left_out(progress: &ProgressBar, what: impl Display, kind: Kind) {
     let kind =
         if kind == Kind::Directory { "link that makes a loop" } else { super::listing::kind_names(kind).0 };
-    progress.suspend(|| eprintln!("helixfs: left out {what}, a {kind}"));
+    progress.suspend(|| remark!("helixfs: left out {what}, a {kind}"));
 }
 
 #[cfg(test)]

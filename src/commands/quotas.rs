@@ -1,5 +1,7 @@
 //! `quota`, and how quotas are shown.
 
+use std::io::Write;
+
 use anyhow::{Context, Result, ensure};
 use bytesize::ByteSize;
 use helixfs_protocol::{Error, GrantId, PlainName, Quota, Usage, op};
@@ -37,8 +39,7 @@ pub async fn set(of: &str, user: Option<PlainName>, limits: QuotaOptions) -> Res
     if quota != earlier {
         client.ask(op::SetQuota { token, grant, quota }).await.context("cannot set the quota")?;
     }
-    println!("{}", words(quota));
-    Ok(())
+    Ok(writeln!(std::io::stdout(), "{}", words(quota))?)
 }
 
 pub fn words(quota: Quota) -> String {

@@ -50,7 +50,7 @@ pub async fn link(target: &Place, at: &Place, terms: Terms) -> Result<()> {
         recipient.destination(target, giver.get(target).await?.attributes.kind, at).await?;
     let request = op::Deposit { token: giver.token(), path: target.path.clone(), terms, directory, name };
     let grant = giver.ask(request).await.with_context(|| format!("cannot link {target} at {at}"))?;
-    eprintln!("Linked {target} with the rights `{rights}` as grant {}:{grant}.", target.entry);
+    remark!("Linked {target} with the rights `{rights}` as grant {}:{grant}.", target.entry);
     Ok(())
 }
 
@@ -91,11 +91,11 @@ pub async fn revoke_token(server: Option<String>) -> Result<()> {
 async fn revoke(client: &Client, grant: GrantId) -> Result<(), Error> {
     let listed = grants::find(client, grant).await.ok().flatten();
     match client.revoke(grant).await? {
-        ..=1 => eprintln!("Revoked grant {grant}."),
-        count => eprintln!("Revoked grant {grant}, and {} derived from it.", count - 1),
+        ..=1 => remark!("Revoked grant {grant}."),
+        count => remark!("Revoked grant {grant}, and {} derived from it.", count - 1),
     }
     if listed.is_some_and(|listed| listed.terms.export.is_some()) {
-        eprintln!(
+        remark!(
             "It backed an export, which returns at the next start unless it is taken out of the configuration."
         );
     }

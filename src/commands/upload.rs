@@ -114,7 +114,7 @@ impl<'a> Upload<'a> {
             Box::pin(self.contents(local, made)).await?;
             draft::set(self.client, made, settings).await
         } else {
-            self.progress.suspend(|| eprintln!("helixfs: left out {}, a special file", shown(local)));
+            self.progress.suspend(|| remark!("helixfs: left out {}, a special file", shown(local)));
             Ok(())
         }
     }

@@ -17,7 +17,7 @@ pub async fn run(command: UserCommand) -> Result<()> {
             let client = Client::named(&of.volume).await?;
             let ended = client.ask(op::RemoveUser { token: client.token(), name: of.user.clone() }).await;
             let derived = ended.map_err(|error| explain(&of, error))?.saturating_sub(1);
-            eprintln!("Removed {}, and {derived} logins and shares of theirs. Their files stay.", of.user);
+            remark!("Removed {}, and {derived} logins and shares of theirs. Their files stay.", of.user);
             Ok(())
         }
         UserCommand::List { volume, json } => {
@@ -59,7 +59,7 @@ async fn add(of: &UserOf, quota: Quota) -> Result<()> {
     let request = op::AddUser { token: client.token(), name, password: Passwords::open()?.chosen()?, quota };
     client.ask(request).await.map_err(|error| explain(of, error))?;
     let note = if had_folder { ", which was there already" } else { "" };
-    eprintln!("Added {user}, with the folder {}:/users/{user}{note}.", of.volume, user = of.user);
+    remark!("Added {user}, with the folder {}:/users/{user}{note}.", of.volume, user = of.user);
     Ok(())
 }
 

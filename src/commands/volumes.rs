@@ -12,6 +12,7 @@ use crate::home::{Entry, Keyring, Servers};
 use crate::typed;
 
 pub async fn run(server: Option<String>, command: VolumeCommand) -> Result<()> {
+    let is_named = server.is_some();
     let (address, client) = connect(server).await?;
     let token = client.token();
     match command {
@@ -22,7 +23,7 @@ pub async fn run(server: Option<String>, command: VolumeCommand) -> Result<()> {
             let rows = client.ask(op::ListVolumes { token }).await?.into_iter().map(row);
             output::table(&["VOLUME", "ID", "BYTES", "OBJECTS", "STATE"], rows, json)
         }
-        VolumeCommand::Remove { name, force } => remove(&client, name, force).await,
+        VolumeCommand::Remove { name, force } => remove(&address, &client, name, force, is_named).await,
     }
 }
 
@@ -32,7 +33,7 @@ async fn connect(server: Option<String>) -> Result<(String, Client)> {
     let refusal = || {
         let folder = servers.folder();
         anyhow!(
-            "only the server's administrator may do this; `helixfs serve` puts that token into {}",
+            "only the server's administrator may do this; copy its file from `servers` in the server's HELIXFS_HOME into {}",
             folder.display()
         )
     };
@@ -63,23 +64,31 @@ async fn create(address: &str, client: &Client, name: PlainName, quota: Quota) -
     if quota != Quota::NONE {
         Client::connect(address, token).await?.ask(op::SetQuota { token, grant: token.grant, quota }).await?;
     }
-    eprintln!("Made the volume `{name}`, which is {entry}:/ here.");
+    remark!("Made the volume `{name}`, which is {entry}:/ here.");
     Ok(())
 }
 
-async fn remove(client: &Client, name: PlainName, force: bool) -> Result<()> {
+/// `is_named` says that the user chose the server.
+async fn remove(address: &str, client: &Client, name: PlainName, force: bool, is_named: bool) -> Result<()> {
     let (token, keyring) = (client.token(), Keyring::open()?);
     let volumes = client.ask(op::ListVolumes { token }).await?;
     let volume = volumes.into_iter().find(|volume| volume.name == name);
     let id = volume
         .with_context(|| format!("the server has no volume `{name}`; `helixfs volume list` lists them"))?
         .id;
+    if let Some(other) = keyring.find(&name)?.filter(|entry| !is_named && Some(entry.token.volume) != id) {
+        bail!(
+            "{name}:/ in the keyring is another volume, at {}; to remove the `{name}` at {address}, add --server {address}",
+            other.server
+        );
+    }
     match client.ask(op::RemoveVolume { token, name: name.clone(), force }).await {
         Err(Error::NotEmpty) => {
             bail!("the volume `{name}` is not empty; --force deletes it with all that is in it")
         }
         removed => removed.with_context(|| format!("cannot remove the volume `{name}`"))?,
     }
+    remark!("Removed the volume `{name}` at {address}.");
     let mut ended = keyring.entries()?.into_iter().filter(|(_, entry)| Some(entry.token.volume) == id);
     ended.try_for_each(|(entry, _)| keyring.remove(&entry))
 }

@@ -59,7 +59,7 @@ impl Keyring {
         let read = |name| match self.find(&name) {
             Ok(entry) => Some((name, entry?)),
             Err(error) => {
-                eprintln!("helixfs: {error:#}");
+                remark!("helixfs: {error:#}");
                 None
             }
         };

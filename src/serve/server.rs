@@ -102,7 +102,10 @@ impl Server for Joined {
     fn agent(&self, volume: VolumeId) -> Pending<'_, Result<Arc<dyn Agent>, Error>> {
         Box::pin(async move {
             match self.own.agent(volume).await {
-                Err(Error::Refused(Refusal::UnknownVolume)) => self.others.agent(volume).await,
+                Err(own) => self.others.agent(volume).await.map_err(|other| match other {
+                    Error::Refused(Refusal::UnknownVolume) => own,
+                    other => other,
+                }),
                 own => own,
             }
         })

@@ -3,7 +3,9 @@
 . ./prelude.sh
 
 for protocol in nfs 9p; do
-  mount_share all $protocol /mnt/$protocol
+  mkdir /mnt/$protocol
+  # With write=wait, NFS sends each write at once and does not commit it.
+  eval "$(mount_line all $protocol /mnt/$protocol | sed 's/nolock/&,write=wait/')"
   : >/mnt/$protocol/$protocol
 done
 sync /mnt/9p/9p
@@ -11,14 +13,11 @@ ask_host note-disk
 
 export -f ask_host
 /usr/bin/python3 - <<'END'
-import ctypes, errno, os, subprocess, time
+import errno, os, subprocess
 nfs, ninep = (os.open(f"/mnt/{name}/{name}", os.O_RDWR) for name in ("nfs", "9p"))
-# SYNC_FILE_RANGE_WRITE sends the page, and no COMMIT.
 os.write(ninep, b"unstable")
 os.write(nfs, b"unstable")
-assert ctypes.CDLL(None).sync_file_range(nfs, ctypes.c_long(0), ctypes.c_long(0), 2) == 0
-while open("/mnt/9p/nfs").read() != "unstable":
-    time.sleep(0.1)
+assert open("/mnt/9p/nfs").read() == "unstable"
 subprocess.run(["bash", "-ec", "ask_host lose-the-rest; ask_host check-loss"], check=True)
 os.fsync(nfs)
 try:

@@ -2,11 +2,11 @@
 
 use std::fs;
 use std::io::{BufRead, BufReader};
-use std::process::{Child, Output, Stdio};
+use std::process::{Child, Command, Output, Stdio};
 
 use serde_json::json;
 
-use crate::home::{Home, column, says, succeeded};
+use crate::home::{BINARY, Home, column, says, succeeded};
 use crate::nfs_client::{JUKEBOX, Nfs};
 use crate::ninep_client::*;
 use crate::server::{Server, eventually, noise};
@@ -88,6 +88,76 @@ fn open_commits_a_folders_entries_all_at_once() {
 }
 
 #[test]
+fn open_on_a_folder_neither_drops_an_edit_nor_writes_over_someone_elses() {
+    let server = Server::start();
+    server.run("mkdir -p main:/d/sub");
+    server.put("d/f", b"old");
+    let in_folder = |script| format!(r#"cd "$HELIXFS_FILE" && {script}"#);
+    let edits = [
+        "echo >>f",
+        "touch -r f ../t && printf new >f && touch -r ../t f",
+        "chmod +x f",
+        "mv sub s && chmod u+w s && :>s/n",
+    ];
+    for edit in edits {
+        says(complaint(open(&server, "main:/d --mode wo", &in_folder(edit))), "open it instead");
+    }
+    let holder = hold(&server, "main:/d --mode wo", &in_folder("sed -i s/old/mine/ f"));
+    server.put("d/f", b"theirs");
+    says(complaint(finish(holder)), "someone has changed `f`");
+    succeeded(open(
+        &server,
+        "main:/d --mode wo",
+        &in_folder("sed -i s/theirs/both/ f && rmdir sub && mkdir n && :>n/g"),
+    ));
+    assert_eq!((server.cat("d/f"), server.run("ls -R main:/d")), (b"both".into(), "f\nn\nn/g\n".into()));
+
+    let holder = hold(&server, "main:/d/f --mode wx", "true");
+    assert_eq!(succeeded(open(&server, "main:/d --mode rc", &in_folder("ls"))), b"f\nn\n");
+    succeeded(finish(holder));
+}
+
+#[test]
+fn open_fetches_no_holes() {
+    let server = with_file("");
+    let mut mount = NineP::with_file_open(&server, &server.share("", "rw"));
+    mount.ask(write(1, 1 << 40, b"end")).unwrap();
+    let ends = r#"head -c3 "$HELIXFS_FILE" && tail -c3 "$HELIXFS_FILE""#;
+    assert_eq!(succeeded(open(&server, "main:/f --mode rc", ends)), b"oldend");
+}
+
+#[test]
+fn open_outlasts_a_closed_stderr_and_an_ignored_hangup() {
+    let server = with_file("");
+    assert_eq!(server.attempt("open main:/f --mode wx -- absent-program", b"").status.code(), Some(127));
+    let mut holder = hold(&server, "main:/f --mode wx", REWRITE);
+    holder.stderr = None;
+    complaint(open(&server, "main:/f --mode rc --wait 300ms", "true"));
+    succeeded(finish(holder));
+
+    let script = format!(
+        r#"trap '' HUP; exec '{BINARY}' open main:/f --mode wx -- sh -c 'kill -HUP $PPID; sleep 0.3'"#
+    );
+    succeeded(
+        Command::new("sh").args(["-c", &script]).env("HELIXFS_HOME", server.path("")).output().unwrap(),
+    );
+    assert_eq!(server.cat("f"), b"new");
+}
+
+#[test]
+fn a_killed_waiter_leaves_the_queue_when_its_time_is_up() {
+    let server = with_file("lease = '10m'");
+    let holder = hold(&server, "main:/f --mode rc", "true");
+    let (mut waiter, waiting) = (start(&server, "main:/f --mode wx --wait 4s", "true"), |count: u32| {
+        eventually(|| server.json("lock list main")[0]["waiting"] == count);
+    });
+    waiting(1);
+    waiter.kill().and_then(|()| waiter.wait()).unwrap();
+    waiting(0);
+    succeeded(finish(holder));
+}
+
+#[test]
 fn a_refusal_names_the_holder_who_is_told_of_a_waiter_and_may_give_way() {
     let server = with_file("");
     let holder = hold(&server, "main:/f --mode wo", REWRITE);
@@ -111,7 +181,10 @@ fn a_killed_wx_holder_frees_its_file_when_its_lease_ends() {
     let server = with_file("lease = '2s'");
     let mut holder = hold(&server, "main:/f --mode wx", REWRITE);
     says(server.refuse("cat main:/f", ""), "held in mode WX");
-    holder.kill().and_then(|()| holder.wait()).unwrap();
+    let _input = holder.stdin.take();
+    holder.kill().unwrap();
+    // Its output ends only once the command has been stopped too.
+    finish(holder);
     assert_eq!(succeeded(open(&server, "main:/f --mode wx --wait 1m", r#"cat "$HELIXFS_FILE""#)), b"old");
     assert_eq!(server.json("lock list main"), json!([]));
 }
@@ -124,7 +197,9 @@ fn breaking_a_lock_stops_its_command_and_discards_the_changes() {
     assert_eq!([column(&locks, "path"), column(&locks, "mode")], [json!(["/f"]), json!(["WX"])]);
     let id = locks[0]["id"].as_str().unwrap();
     server.run(&format!("lock break {id}"));
-    says(complaint(finish(holder)), "an administrator broke the lock");
+    let message = complaint(finish(holder));
+    says(&message, "an administrator broke the lock");
+    assert_eq!(fs::read(message.trim_end().rsplit_once("kept in ").unwrap().1).unwrap(), b"new");
     says(server.refuse(&format!("lock break {id}"), ""), "there is no lock");
     assert_eq!(
         (server.cat("f"), column(&server.audited("lock-broken"), "path")),

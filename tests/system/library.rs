@@ -100,3 +100,19 @@ async fn a_client_learns_of_a_restart_that_may_have_lost_its_writes() {
     server.restart();
     says(client.sync().await.unwrap_err().to_string(), "restarted");
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_open_that_is_given_up_neither_waits_on_nor_takes_the_lock() {
+    let server = Server::start();
+    server.put("f", b"");
+    let client =
+        Client::connect(&server.address(), token_of(&server)).await.unwrap().with_patience(PATIENCE * 2);
+    let held = client.open("f", Mode::WriteExclusive).await.unwrap();
+    tokio::select! {
+        _ = client.open("f", Mode::WriteExclusive) => panic!("it did not wait"),
+        wanted = held.wanted() => assert!(wanted.unwrap().waiting),
+    }
+    eventually(|| server.json("lock list main")[0]["waiting"] == 0);
+    held.close().await.unwrap();
+    assert_eq!(server.json("lock list main"), serde_json::json!([]));
+}

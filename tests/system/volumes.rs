@@ -5,8 +5,8 @@ use std::fs;
 use serde_json::json;
 
 use crate::home::{Home, column, says};
-use crate::nfs_client::{Nfs, STALE};
-use crate::server::Server;
+use crate::nfs_client::{JUKEBOX, Nfs, STALE};
+use crate::server::{Server, eventually};
 
 #[test]
 fn volumes_are_made_served_and_removed_with_no_restart() {
@@ -69,4 +69,27 @@ fn a_volume_that_will_not_open_stops_no_other() {
         );
     }
     says(server.refuse("ls other:/", ""), "the volume is down");
+}
+
+#[test]
+fn handles_of_a_volume_whose_key_is_lost_wait_for_it_and_are_not_stale() {
+    let mut server = Server::start();
+    server.run("volume create other");
+    let root = Nfs::mounted(&server, server.run("share other:/").trim()).1;
+    server.kill();
+    fs::rename(server.path("volumes/other/volume"), server.path("key")).unwrap();
+    server.restart();
+    for gateway in [&server, &Server::gateway(&[server.native], &[])] {
+        assert_eq!(Nfs::connect(gateway.nfs).lookup(&root, "f"), Err(JUKEBOX));
+        eventually(|| gateway.log().contains("cannot reach a volume"));
+    }
+}
+
+#[test]
+fn remove_takes_no_volume_but_the_one_that_its_name_means_in_the_keyring() {
+    let (own, far) = (Server::start(), Server::start());
+    own.tell(&format!("cap add main --force --server {}", far.address()), &far.share("", "r"));
+    says(own.refuse("volume remove main --force", ""), "is another volume");
+    own.run(&format!("volume remove main --server {}", own.address()));
+    assert_eq!(own.json("volume list"), json!([]));
 }

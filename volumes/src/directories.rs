@@ -85,6 +85,17 @@ pub fn remove(
     Ok(())
 }
 
+/// Puts a name below `top` into the object's own record, if it has one there. The caller saves it.
+pub fn prefer_place_below(transaction: &mut Transaction<'_>, inode: &mut Inode, top: ObjectId) -> Result<()> {
+    let Some(own) = inode.place.filter(|_| inode.names > 1) else { return Ok(()) };
+    if let Some(place) = place_below(transaction, inode, top)?.filter(|place| *place != own) {
+        transaction.remove(keys::other_place(inode.id, place));
+        transaction.put(keys::other_place(inode.id, own), &())?;
+        inode.place = Some(place);
+    }
+    Ok(())
+}
+
 fn other_places(index: &Index, inode: &Inode, limit: usize) -> Result<Vec<Place>> {
     if inode.names < 2 {
         return Ok(Vec::new());

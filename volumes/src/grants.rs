@@ -159,9 +159,11 @@ pub fn create(
     }
     transaction.totals.last_grant += 1;
     let id = GrantId(transaction.totals.last_grant);
+    // Logins have a bound of their own. A user must get in, to revoke what has filled this one.
+    let is_login = role == Role::Login;
     for &(ancestor, _) in ancestors {
         let most = if ancestor == OWNER_GRANT { limits::GRANTS } else { limits::GRANT_DESCENDANTS };
-        if update(transaction, ancestor, |grant| grant.descendants += 1)?.descendants > most {
+        if update(transaction, ancestor, |grant| grant.descendants += 1)?.descendants > most && !is_login {
             return Err(Error::too_many("grants; revoke some first"));
         }
         transaction.put(keys::descendant(ancestor, id), &())?;

@@ -15,7 +15,7 @@ use helixfs_protocol::{
 use parking_lot::{Mutex, RwLock};
 
 use crate::disk::{Disk, HostDisk};
-use crate::format::{REMOVED_PREFIX, SERVER_FILE, Secrets, UNFINISHED_FILE, VOLUME_FILE};
+use crate::format::{INDEX_FILE, REMOVED_PREFIX, SERVER_FILE, Secrets, UNFINISHED_FILE, VOLUME_FILE};
 use crate::seals::Sealer;
 use crate::{Volume, limits};
 
@@ -57,7 +57,8 @@ impl Host {
         let mut volumes = BTreeMap::new();
         for name in disk.names()? {
             let path = folder.join(&name);
-            let is_volume = [VOLUME_FILE, UNFINISHED_FILE].iter().any(|file| path.join(file).is_file());
+            let is_volume =
+                [VOLUME_FILE, UNFINISHED_FILE, INDEX_FILE].iter().any(|file| path.join(file).is_file());
             match name.parse() {
                 Ok(name) if is_volume => drop(volumes.insert(name, Hosted::open(&path))),
                 _ if name.starts_with(REMOVED_PREFIX) => fs::remove_dir_all(path)?,
@@ -134,6 +135,11 @@ impl Host {
         self.volumes.read().values().find(|hosted| hosted.id() == Some(id)).cloned()
     }
 
+    /// Whether a volume's key cannot be read. No id is then known not to be here.
+    fn has_unknown_volume(&self) -> bool {
+        self.volumes.read().values().any(|hosted| hosted.key.is_none())
+    }
+
     fn authorise(&self, caller: &Caller, token: &Token) -> Result<()> {
         if *token == self.administrator {
             return Ok(());
@@ -174,9 +180,9 @@ impl Server for Host {
     fn agent(&self, id: VolumeId) -> Pending<'_, Result<Arc<dyn Agent>>> {
         let agent = match (self.find(id), self.this.upgrade().filter(|_| id == self.key.id())) {
             (Some(Hosted { volume: Ok(volume), .. }), _) => Ok(volume.new_agent()),
-            (Some(_), _) => Err(Error::Unreachable("the volume is down; its server's log says why".into())),
             (None, Some(host)) => Ok(host as Arc<dyn Agent>),
-            (None, None) => Err(Refusal::UnknownVolume.into()),
+            (None, None) if !self.has_unknown_volume() => Err(Refusal::UnknownVolume.into()),
+            _ => Err(Error::Unreachable("the volume is down; its server's log says why".into())),
         };
         Box::pin(std::future::ready(agent))
     }
@@ -184,7 +190,12 @@ impl Server for Host {
 
 impl Keyed for Host {
     fn key_of(&self, id: Option<Fingerprint>) -> Option<KeyPair> {
-        id.filter(|id| *id != self.key.id()).map_or(Some(self.key.clone()), |id| self.find(id)?.key)
+        match id.filter(|id| *id != self.key.id()).map(|id| self.find(id)) {
+            Some(Some(hosted)) => hosted.key,
+            Some(None) if !self.has_unknown_volume() => None,
+            // To a client that wants a volume, the wrong key says that it is out of reach and not gone.
+            _ => Some(self.key.clone()),
+        }
     }
 }
 

@@ -48,6 +48,8 @@ pub const LOCK_HOST_LENGTH: usize = 255;
 
 pub const INSTANCES_PER_AGENT: usize = 1024;
 pub const INSTANCES: usize = 1 << 14;
+/// What those without the right `w` have written to their WC copies, all together.
+pub const SCRATCH_BYTES: u64 = 1 << 30;
 pub const WAITERS_PER_OBJECT: usize = 1024;
 /// Entries in which the open instances of directories differ from the live ones.
 pub const PRIVATE_ENTRIES: usize = 1 << 18;

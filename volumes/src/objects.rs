@@ -6,7 +6,7 @@ use helixfs_protocol::{
     Attributes, Before, Device, Error, Kind, ObjectId, Owner, Result, Timestamp, Usage, ViewId, limits,
 };
 
-use crate::format::{BLOCK, Body, Directory, File, Object, keys};
+use crate::format::{BLOCK, Body, Cost, Directory, File, Object, Private, keys};
 use crate::index::{Index, Until};
 use crate::store::Transaction;
 use crate::{content, tallies};
@@ -106,10 +106,18 @@ impl Inode {
 
     /// What it counts for itself, without what lies below it.
     pub fn usage(&self) -> Usage {
-        let borrowed = self.private.map_or(0, |private| private.borrowed);
-        Usage {
-            bytes: self.content_bytes().saturating_sub(borrowed).saturating_add(self.xattr_bytes),
-            objects: 1,
+        let content = match self.private.map(|private| private.cost) {
+            Some(Cost::Beyond(bytes)) => self.content_bytes().saturating_sub(bytes),
+            Some(Cost::Written(bytes)) => self.content_bytes().min(bytes),
+            None => self.content_bytes(),
+        };
+        Usage { bytes: content.saturating_add(self.xattr_bytes), objects: 1 }
+    }
+
+    /// Notes that up to so many bytes of its content are no longer the original's.
+    pub fn note_written(&mut self, bytes: u64) {
+        if let Some(Private { cost: Cost::Written(written), .. }) = &mut self.private {
+            *written = written.saturating_add(bytes);
         }
     }
 

@@ -3,10 +3,12 @@
 
 use helixfs_protocol::{Error, ObjectId, Quota, Result, Usage};
 
+use crate::format::{SCRATCH, keys};
 use crate::grants::Lineage;
 use crate::index::Index;
 use crate::objects::Inode;
-use crate::tallies;
+use crate::store::Transaction;
+use crate::{directories, limits, tallies};
 
 /// The quotas that bind a request, with the usage that each had when it started.
 #[derive(Clone, Default)]
@@ -26,6 +28,19 @@ impl Gauges {
             Ok(Gauge { root: grant.root, quota: grant.terms.quota, usage: usage_of(index, grant.root)? })
         });
         gauges.collect::<Result<_>>().map(Self)
+    }
+
+    /// Adds the volume's one limit on the copies of those who may not write.
+    pub fn with_scratch(mut self, index: &Index) -> Result<Self> {
+        let quota = Quota { bytes: Some(limits::SCRATCH_BYTES), objects: None };
+        self.0.push(Gauge { root: SCRATCH, quota, usage: usage_of(index, SCRATCH)? });
+        Ok(self)
+    }
+
+    /// A file with several names counts under one of them. Before it is saved, this makes that a
+    /// name which the quotas cover, so that it cannot grow unseen.
+    pub fn bring_in(&self, transaction: &mut Transaction<'_>, file: &mut Inode) -> Result<()> {
+        self.0.iter().try_for_each(|gauge| directories::prefer_place_below(transaction, file, gauge.root))
     }
 
     /// Fails if the changes since have taken any of them past its limit, or further past it.
@@ -53,6 +68,7 @@ impl Gauges {
 pub fn usage_of(index: &Index, root: ObjectId) -> Result<Usage> {
     match Inode::find(index, root)? {
         Some(inode) if inode.is_directory() => tallies::usage_below(index, root),
+        None if root == SCRATCH => Ok(index.get(&keys::tally(root))?.unwrap_or_default().usage),
         inode => Ok(inode.map(|inode| inode.usage()).unwrap_or_default()),
     }
 }

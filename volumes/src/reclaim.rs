@@ -11,7 +11,7 @@ use crate::format::keys;
 use crate::index::Until;
 use crate::instances::Instances;
 use crate::objects::Inode;
-use crate::opens::Opens;
+use crate::opens::{Hold, Opens};
 use crate::store::{Store, Transaction};
 use crate::uses::Uses;
 use crate::waiting::Bell;
@@ -185,10 +185,15 @@ fn wear_down(transaction: &mut Transaction<'_>, opens: &Opens, id: ObjectId) -> 
     if batch.is_empty() {
         return orphan.destroy_orphan(transaction).map(|()| false);
     }
+    let mut unlinked = Vec::new();
     for (_, listed) in batch {
         let child = directories::find(transaction, id, &listed.name)?;
         let child = child.ok_or_else(|| Error::Damaged("a directory lists a name that it lacks".into()))?;
-        removal::unlink(transaction, opens, &mut orphan, &listed.name, child)?;
+        removal::unlink(transaction, opens, &mut orphan, &listed.name, child, |view, id| {
+            unlinked.push((view, id))
+        })?;
     }
-    orphan.save(transaction).map(|()| true)
+    orphan.save(transaction)?;
+    unlinked.into_iter().for_each(|(view, id)| opens.set_hold(view, id, Hold::Unlinked));
+    Ok(true)
 }

@@ -1,22 +1,26 @@
 //! What becomes of an object when it loses a name.
 
-use helixfs_protocol::{GrantId, Name, Result};
+use helixfs_protocol::{GrantId, Name, ObjectId, Result, ViewId};
 
 use crate::directories::{self, Child};
 use crate::format::{Body, keys};
 use crate::objects::Inode;
-use crate::opens::{Hold, Opens};
+use crate::opens::Opens;
 use crate::store::Transaction;
 use crate::{grants, views};
 
 /// Removes an entry, and its object too if nothing else keeps that. The caller saves the directory.
 /// If the entry was a live link, returns that grant and how many ended with it.
+///
+/// `outlives_name` is told of each view whose openings may go on using the object. They must be
+/// allowed to only if the transaction succeeds.
 pub fn unlink(
     transaction: &mut Transaction<'_>,
     opens: &Opens,
     directory: &mut Inode,
     name: &Name,
     mut child: Child,
+    mut outlives_name: impl FnMut(ViewId, ObjectId),
 ) -> Result<Option<(GrantId, u64)>> {
     let open_views = opens.views_of(child.inode.id);
     let mut holding = Vec::new();
@@ -27,7 +31,7 @@ pub fn unlink(
     let mut inode = child.inode;
     for view in holding {
         if !views::holds(transaction, view, &inode)? {
-            opens.set_hold(view, inode.id, Hold::Unlinked);
+            outlives_name(view, inode.id);
         }
     }
     let link = match inode.body {

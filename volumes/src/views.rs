@@ -73,6 +73,12 @@ impl View {
         Ok(Self { id, route, lineage, is_recorded })
     }
 
+    /// Whether a listing may give out its handles. It must not use up the records that lookups need.
+    pub fn can_be_listed(&self, index: &Index) -> bool {
+        let has_room = |count: Option<u64>| count.unwrap_or(0) < limits::VIEWS_PER_GRANT / 2;
+        self.is_recorded || index.get(&keys::view_count(self.route.grant)).is_ok_and(has_room)
+    }
+
     pub fn has_links(&self) -> bool {
         !self.route.links.is_empty()
     }
@@ -117,7 +123,7 @@ pub fn record(transaction: &mut Transaction<'_>, id: ViewId, route: &Route) -> R
     }
     let count = transaction.get(&keys::view_count(route.grant))?.unwrap_or(0);
     if count >= limits::VIEWS_PER_GRANT {
-        return Err(Error::too_many("chains of links crossed with this token"));
+        return Err(Error::too_many("chains of links crossed with this token; remove links that loop"));
     }
     transaction.put_count(keys::view_count(route.grant), count + 1)?;
     transaction.put(keys::view(id), route)

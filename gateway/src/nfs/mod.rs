@@ -54,7 +54,9 @@ impl Service {
         let request = procedure
             .changes_something()
             .then(|| reply_cache::request_id(&call.arguments.0, (call.xid, procedure), &call.identity, peer));
-        let (address, patience) = (peer.address, limits::LOCK_PATIENCE);
+        let is_bulky = call.arguments.0.len() + Self::reply_weight(&call) > limits::BULKY_CALL;
+        let (address, patience) =
+            (peer.address, if is_bulky { limits::BULKY_LOCK_PATIENCE } else { limits::LOCK_PATIENCE });
         let caller = Caller { address, patience, request, ..call.identity.clone().into() };
         let running = self.run(procedure, call, caller, peer);
         let (Ok(frame) | Err(frame)) = match request {
@@ -126,9 +128,11 @@ impl Programs for Service {
     }
 
     fn reply_weight(call: &Call) -> usize {
-        let procedure = Procedure::from_u32(call.procedure);
-        let is_bulky =
-            matches!(procedure, Some(Procedure::Read | Procedure::ReadDir | Procedure::ReadDirPlus));
-        if is_bulky { TRANSFER } else { 0 }
+        match Procedure::from_u32(call.procedure) {
+            Some(Procedure::Read) => procedures::read_arguments(&mut Decoder(call.arguments.0.clone()))
+                .map_or(0, |read| TRANSFER.min(read.length as usize)),
+            Some(Procedure::ReadDir | Procedure::ReadDirPlus) => TRANSFER,
+            _ => 0,
+        }
     }
 }

@@ -6,6 +6,7 @@ use nfsserve::nfs::{self, ftype3, nfsstat3, nfstime3, specdata3};
 
 use super::wire::{self, Fault, put_change, put_new_node, put_optional_attributes};
 use super::{Exchange, listing};
+use crate::rpc::xdr::Decoder;
 
 const UNSTABLE: u32 = 0;
 const FILE_SYNC: u32 = 2;
@@ -147,9 +148,18 @@ async fn read_link(x: &mut Exchange<'_>) -> Outcome {
     Ok(())
 }
 
+pub fn read_arguments(arguments: &mut Decoder) -> Result<op::Read, Fault> {
+    Ok(op::Read {
+        file: wire::handle(arguments)?,
+        offset: arguments.get()?,
+        length: arguments.get()?,
+        open: None,
+    })
+}
+
 async fn read(x: &mut Exchange<'_>) -> Outcome {
-    let (file, offset, length) = (wire::handle(&mut x.arguments)?, x.arguments.get()?, x.arguments.get()?);
-    let (data, attributes) = x.ask(file.volume, op::Read { file, offset, length, open: None }).await?;
+    let request @ op::Read { file, offset, .. } = read_arguments(&mut x.arguments)?;
+    let (data, attributes) = x.ask(file.volume, request).await?;
     let at_end = u64::saturating_add(offset, data.len() as u64) >= attributes.size;
     put_optional_attributes(&mut x.results, &attributes).put(data.len() as u32).put(at_end).payload(data);
     Ok(())

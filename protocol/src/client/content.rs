@@ -3,10 +3,11 @@
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 
+use super::opening::Opening;
 use super::{AsPath, Client};
 use crate::limits::TRANSFER;
 use crate::op::{self, Durability};
-use crate::{Handle, Mode, Result, Settings};
+use crate::{Attributes, Handle, Mode, Node, Result, Settings};
 
 /// Enough to keep a connection busy, and well within its bounds.
 pub const TRANSFERS_IN_FLIGHT: usize = 8;
@@ -22,8 +23,9 @@ impl Client {
     /// Replaces a file's content in one step, or makes the file with mode 0644. It is stable on return.
     pub async fn write(&self, path: &(impl AsPath + ?Sized), data: &[u8]) -> Result<()> {
         let (directory, name) = self.entry(path).await?;
-        let (settings, open) = (Settings { mode: Some(0o644), ..Settings::default() }, self.next_open());
-        let object = self.ask(op::CreateUnnamed { directory, settings, open }).await?.handle;
+        let settings = Settings { mode: Some(0o644), ..Settings::default() };
+        let (opening, Node { handle: object, .. }) =
+            Opening::by(self, |open| op::CreateUnnamed { directory, settings, open }).await?;
         let publish = async {
             self.write_at(object, 0, data).await?;
             let (from, durability) = (object, Durability::Stable);
@@ -32,7 +34,7 @@ impl Client {
                 None => self.ask(op::Link { object, directory, name, durability }).await.map(drop),
             }
         };
-        publish.await.and(self.ask(op::Close { open }).await)
+        publish.await.and(opening.close().await)
     }
 
     /// The first `size` bytes of a file, in order. A piece is short only where the file ends.
@@ -42,6 +44,24 @@ impl Client {
             .map(read)
             .buffered(TRANSFERS_IN_FLIGHT)
             .map_ok(|(data, _)| data)
+    }
+
+    /// As [`Client::pieces`], with each one's offset, and without those that are holes.
+    pub fn stored_pieces(&self, file: Node) -> impl Stream<Item = Result<(u64, Bytes)>> {
+        let (Attributes { size, used, .. }, file, length) = (file.attributes, file.handle, TRANSFER as u64);
+        let offsets = stream::try_unfold(0, move |offset: u64| async move {
+            let found = match offset < size {
+                true if used < size => self.ask(op::FindData { file, offset, open: None }).await?,
+                is_within => is_within.then_some(offset),
+            };
+            Ok(found
+                .map(|found| found.max(offset) / length * length)
+                .map(|at| (at, at.saturating_add(length))))
+        });
+        let read = move |offset| async move {
+            Ok((offset, self.ask(op::Read { file, offset, length: length as u32, open: None }).await?.0))
+        };
+        offsets.map_ok(read).try_buffered(TRANSFERS_IN_FLIGHT)
     }
 
     /// Writes in place, a transfer at a time. It is stable after [`Client::sync`].

@@ -6,8 +6,9 @@ use futures_util::TryStreamExt;
 use parking_lot::Mutex;
 
 use super::Client;
+use super::opening::Opening;
 use crate::op::{self, Durability};
-use crate::{Attributes, Claim, Error, Handle, Mode, Node, OpenId, Result, Settings};
+use crate::{Attributes, Claim, Error, Handle, Mode, Node, Result, Settings};
 
 /// How long one request for news waits. A dropped [`Instance::wanted`] leaves it running that long.
 const WATCH_TIME: Duration = Duration::from_secs(5);
@@ -21,28 +22,10 @@ pub struct Instance {
     told_of: Mutex<Option<Claim>>,
 }
 
-/// Closes itself. It exists before the request to open does, so that giving that up leaks no lock.
-struct Opening {
-    client: Client,
-    id: OpenId,
-    is_open: bool,
-}
-
-impl Drop for Opening {
-    fn drop(&mut self) {
-        if let (true, Ok(runtime)) = (self.is_open, tokio::runtime::Handle::try_current()) {
-            let (client, open) = (self.client.clone(), self.id);
-            runtime.spawn(async move { client.ask(op::Close { open }).await });
-        }
-    }
-}
-
 impl Instance {
-    pub(super) async fn open(client: Client, object: Handle, mode: Mode) -> Result<Self> {
-        let mut opening = Opening { id: client.next_open(), client, is_open: true };
-        let request =
-            op::OpenInstance { object, open: opening.id, mode, note: opening.client.note.to_string() };
-        let version = opening.client.ask(request).await.inspect_err(|_| opening.is_open = false)?;
+    pub(super) async fn open(client: &Client, object: Handle, mode: Mode) -> Result<Self> {
+        let request = |open| op::OpenInstance { object, open, mode, note: client.note.to_string() };
+        let (opening, version) = Opening::by(client, request).await?;
         Ok(Self { opening, version, mode, told_of: Mutex::new(None) })
     }
 
@@ -95,12 +78,13 @@ impl Instance {
         loop {
             let seen = self.told_of.lock().clone();
             let latest = client.ask(op::Watch { open: self.opening.id, seen: seen.clone() }).await?;
-            if let Some(claim) = latest.filter(|latest| Some(latest) != seen.as_ref()) {
-                *self.told_of.lock() = Some(claim.clone());
-                return Ok(claim);
+            self.told_of.lock().clone_from(&latest);
+            match latest {
+                // An agent with too many requests waiting answers at once.
+                _ if latest == seen => tokio::time::sleep(WATCH_PAUSE).await,
+                Some(claim) => return Ok(claim),
+                None => {}
             }
-            // An agent with too many requests waiting answers at once.
-            tokio::time::sleep(WATCH_PAUSE).await;
         }
     }
 
@@ -113,10 +97,8 @@ impl Instance {
     }
 
     /// Frees the lock, and discards the private version. It fails if the lock had been lost before.
-    pub async fn close(mut self) -> Result<()> {
-        let held = self.check().await;
-        self.opening.is_open = false;
-        held.and(self.opening.client.ask(op::Close { open: self.opening.id }).await)
+    pub async fn close(self) -> Result<()> {
+        self.check().await.and(self.opening.close().await)
     }
 
     /// Fails if the lock has been lost, and says why.

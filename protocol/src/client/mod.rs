@@ -28,6 +28,7 @@
 mod content;
 mod instance;
 mod login;
+mod opening;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -198,13 +199,14 @@ impl Client {
     }
 
     /// Locks a file or folder in one of the six modes, and gives a private version of it.
+    /// Dropping the future gives up the wait.
     pub async fn open(&self, path: &(impl AsPath + ?Sized), mode: Mode) -> Result<Instance> {
         self.open_object(self.resolve(path).await?.handle, mode).await
     }
 
     /// [`Client::open`], by handle.
     pub async fn open_object(&self, object: Handle, mode: Mode) -> Result<Instance> {
-        Instance::open(self.clone(), object, mode).await
+        Instance::open(self, object, mode).await
     }
 
     /// Makes a token for a path, which allows no more than this client's does.

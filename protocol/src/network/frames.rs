@@ -144,7 +144,7 @@ pub(super) async fn receive_greeting<T: Message>(
 mod tests {
     use super::*;
     use crate::op::{Durability, Write};
-    use crate::{Handle, Identity, Owner};
+    use crate::{Groups, Handle, Identity, Owner};
 
     fn write_of(data: Bytes) -> FromClient {
         let file = Handle::from_bytes(&[1; Handle::LENGTH]).unwrap();
@@ -164,6 +164,17 @@ mod tests {
         let mut message = decode::<FromClient>(&mut input).unwrap().unwrap();
         let payload = message.payload().unwrap();
         assert_eq!((payload.as_ptr(), &*payload), (arrived_at, &data));
+    }
+
+    #[test]
+    fn a_caller_has_a_bounded_list_of_groups() {
+        let decodes = [limits::GROUPS, limits::GROUPS + 1].map(|count| {
+            let FromClient::Call(id, mut caller, request) = write_of(Bytes::new()) else { unreachable!() };
+            caller.identity.groups = Groups::Listed(vec![0; count].into());
+            let frame = encode(FromClient::Call(id, caller, request)).unwrap().concat();
+            decode::<FromClient>(&mut frame[..].into()).is_ok()
+        });
+        assert_eq!(decodes, [true, false]);
     }
 
     #[test]

@@ -17,7 +17,7 @@ use super::dial::{Dialled, RemoteServer};
 use super::frames::{self, FromClient, FromServer, Hello, Welcome};
 use crate::op::{Reply, Request};
 use crate::pipeline::Output;
-use crate::{Agent, Caller, Error, Pending, Result, VolumeId, limits};
+use crate::{Agent, Caller, Error, Pending, Result, Throttle, VolumeId, limits};
 
 /// Beats without a byte from the server after which a connection is taken to be dead.
 const SILENT_BEATS: u32 = 4;
@@ -25,6 +25,10 @@ const SILENT_BEATS: u32 = 4;
 const GATEWAY_PATIENCE: Duration = Duration::from_secs(1);
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
 const READ_SIZE: usize = 32 << 10;
+
+/// A gateway has a line to a volume for each 9P mount, and they all fail together.
+static OUTAGES: Throttle = Throttle::new();
+static RETURNS: Throttle = Throttle::new();
 
 pub(super) fn start(
     server: RemoteServer,
@@ -183,10 +187,20 @@ impl Line {
                     Err(error) => cause = error,
                 },
                 Some(greeted) = greeting.next() => match greeted {
-                    Ok(connected) => return Ok(connected),
+                    Ok(connected) => {
+                        if is_overdue && RETURNS.record().is_some() {
+                            tracing::info!(%volume, "a volume is back");
+                        }
+                        return Ok(connected);
+                    }
                     Err(error) => cause = error,
                 },
-                () = &mut overdue, if !is_overdue => is_overdue = true,
+                () = &mut overdue, if !is_overdue => {
+                    is_overdue = true;
+                    if OUTAGES.record().is_some() {
+                        tracing::warn!(%volume, %cause, "a volume is out of reach");
+                    }
+                }
                 call = self.inbox.recv() => drop(self.calls.add(call.ok_or_else(|| cause.clone())?, false)),
             }
             if is_overdue {

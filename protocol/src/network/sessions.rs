@@ -41,7 +41,7 @@ struct State {
     slots: HashMap<u8, Slot>,
 }
 
-/// The latest call in a slot that changes something. While no connection polls it, it stands still.
+/// The latest call in a slot that changes something. Its connection polls it, or else the session's task.
 struct Slot {
     number: u64,
     weight: usize,
@@ -94,6 +94,7 @@ impl Sessions {
                 () = session.goodbye.notified() => break,
                 _ = beats.tick() => {}
             }
+            session.advance_calls();
             silence = if session.heard.swap(false, Relaxed) { Duration::ZERO } else { silence + beat };
         }
         self.live.lock().remove(&(volume, session.key.0));
@@ -106,6 +107,15 @@ impl Sessions {
 impl Session {
     pub fn end(&self) {
         self.goodbye.notify_one();
+    }
+
+    /// A call whose connection is gone must still give up its place in a queue on time.
+    fn advance_calls(&self) {
+        let state = self.state.lock();
+        let unfinished = state.slots.values().filter(|slot| slot.answer.peek().is_none());
+        let unfinished: Vec<_> = unfinished.map(|slot| slot.answer.clone()).collect();
+        drop(state);
+        unfinished.into_iter().for_each(|answer| drop(answer.now_or_never()));
     }
 
     /// Fences the earlier connection off, so that nothing still in its buffers can run later.

@@ -79,6 +79,9 @@ operations! {
     /// Reads up to a transfer's worth. The data is short only at the end of the file.
     Read { file: Handle, offset: u64, length: u32, open: Option<OpenId> } -> (Bytes, Attributes);
 
+    /// Gives the first offset from this one on that is not in a hole, if the file has any.
+    FindData { file: Handle, offset: u64, open: Option<OpenId> } -> Option<u64>;
+
     Write {
         file: Handle,
         offset: u64,
@@ -148,6 +151,7 @@ operations! {
     } -> (WriteEpoch, Option<Change>);
 
     /// Drops the locks that were taken through this opening, and what an instance has not committed.
+    /// An `OpenInstance` that waits is called off.
     Close { open: OpenId } -> ();
 
     /// Takes a lock, or replies with one that is in the way.

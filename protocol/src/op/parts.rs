@@ -86,7 +86,7 @@ pub struct Entry {
     pub cookie: u64,
     pub inode: u64,
     pub kind: Kind,
-    /// Present if it was asked for and the caller may look the name up.
+    /// If it was asked for and is absent all the same, looking the name up gives it or says why not.
     pub node: Option<Node>,
 }
 

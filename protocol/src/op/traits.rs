@@ -20,6 +20,7 @@ impl Request {
                 | CheckAccess(_)
                 | ReadLink(_)
                 | Read(_)
+                | FindData(_)
                 | Sync(_)
                 | GetSurvivor(_)
                 | List(_)

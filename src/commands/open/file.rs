@@ -26,19 +26,13 @@ fn digest_of(piece: &[u8]) -> Option<Vec<u8>> {
 impl FileCopy {
     pub async fn fetch(client: &Client, instance: &Instance, local: &Path) -> Result<Self> {
         let (file, attributes) = (File::create_new(local)?, instance.version().attributes);
-        let (mut copy, mut offset) = (Self { size: attributes.size, digests: Default::default() }, 0);
+        let mut copy = Self { size: attributes.size, digests: Default::default() };
         file.set_len(copy.size)?;
-        let mut pieces = std::pin::pin!(client.pieces(instance.version().handle, copy.size));
-        // A file of holes has nothing to fetch.
-        while attributes.used > 0
-            && let Some(piece) = pieces.try_next().await?
-        {
-            if piece.iter().any(|&byte| byte != 0) {
-                file.write_all_at(&piece, offset)?;
-                copy.digests
-                    .extend(instance.mode().commits().then(|| Some((offset, digest_of(&piece)?))).flatten());
-            }
-            offset += piece.len() as u64;
+        let mut pieces = std::pin::pin!(client.stored_pieces(*instance.version()));
+        while let Some((offset, piece)) = pieces.try_next().await? {
+            file.write_all_at(&piece, offset)?;
+            copy.digests
+                .extend(instance.mode().commits().then(|| Some((offset, digest_of(&piece)?))).flatten());
         }
         attributes.modified.to_system_time().map_or(Ok(()), |time| file.set_modified(time))?;
         let mode = if instance.mode().writes() { 0o600 } else { 0o400 };

@@ -1,81 +1,107 @@
-//! The local copy of a folder. Its lock covers its entries, so the copy is one level deep: files
-//! come with their content, and folders and special files come empty.
+//! The local copy of a folder. Its lock covers its entries and not their contents, so the copy is one
+//! level deep, and what it starts with may be renamed, replaced or removed, but not changed.
 
 use std::collections::{BTreeMap, HashMap};
 use std::ffi::OsStr;
-use std::fs::{self, File, Metadata};
+use std::fs::{self, DirBuilder, File, Metadata, Permissions};
+use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use helixfs_protocol::client::Instance;
-use helixfs_protocol::op::{self, Durability::Soon, Expect};
-use helixfs_protocol::{Handle, Kind, Name};
+use helixfs_protocol::op::{self, Durability::Soon, Entry, Expect};
+use helixfs_protocol::{Error, Handle, Kind, Name, Timestamp};
+use ring::digest;
 
 use crate::commands::Client;
 use crate::commands::download::Download;
 use crate::commands::upload::Upload;
 
-/// Stays the same through a rename, and through nothing else that matters here.
-type Mark = (u64, u64, i64, i64);
-
-fn mark_of(found: &Metadata) -> Mark {
-    (found.ino(), found.len(), found.mtime(), found.mtime_nsec())
-}
+/// A folder that is made later may get the inode number of one that was fetched, but not this bit.
+const STICKY: u32 = 0o1000;
+const OWNER_READS: u32 = 0o400;
 
 pub struct FolderCopy {
-    fetched: HashMap<Mark, (Name, Kind)>,
+    /// By local inode number.
+    fetched: HashMap<u64, Fetched>,
+}
+
+struct Fetched {
+    name: Name,
+    kind: Kind,
+    /// On the volume.
+    changed: Option<Timestamp>,
+    state: Vec<u8>,
+}
+
+/// Differs after any change to an entry but a rename or a new time.
+fn state_of(path: &Path, found: &Metadata) -> Result<Vec<u8>> {
+    let mut state = digest::Context::new(&digest::SHA256);
+    state.update(&found.mode().to_le_bytes());
+    if found.is_dir() {
+        state.update(&fs::read_dir(path)?.take(1).count().to_le_bytes());
+    } else if found.is_file() && found.mode() & OWNER_READS != 0 {
+        let (mut file, mut buffer) = (File::open(path)?, vec![0; 64 << 10]);
+        while let count @ 1.. = file.read(&mut buffer)? {
+            state.update(&buffer[..count]);
+        }
+    }
+    Ok(state.finish().as_ref().to_vec())
 }
 
 impl FolderCopy {
-    pub async fn fetch(client: &Client, instance: &Instance, local: &Path) -> Result<Self> {
-        fs::create_dir(local)?;
-        let (download, mut fetched) = (Download::new(client), HashMap::new());
-        for entry in client.entries(instance.version().handle).await? {
-            let path = local.join(OsStr::from_bytes(entry.name.as_bytes()));
-            let fetch = async {
-                match (entry.kind, entry.node) {
-                    (Kind::File | Kind::Symlink, Some(node)) => download.leaf(&node, &path).await?,
-                    (Kind::Directory, _) => fs::create_dir(&path)?,
-                    _ => drop(File::create_new(&path)?),
-                }
-                // A time that nothing made later can have, should it get the same inode number.
-                if entry.kind != Kind::File && entry.kind != Kind::Symlink {
-                    File::open(&path)?.set_modified(std::time::UNIX_EPOCH)?;
-                }
-                anyhow::Ok(mark_of(&path.symlink_metadata()?))
-            };
-            fetched.insert(fetch.await.with_context(|| entry.name.to_string())?, (entry.name, entry.kind));
+    /// Each file gets a second name in `pins`, so that no new one can take its inode number.
+    pub async fn fetch(
+        client: impl Fn() -> Client,
+        instance: &Instance,
+        local: &Path,
+        pins: &Path,
+    ) -> Result<Self> {
+        fs::create_dir(local).and_then(|()| fs::create_dir(pins))?;
+        let (version, mut fetched) = (instance.version().handle, HashMap::new());
+        for entry in client().entries(version).await? {
+            let own_name = OsStr::from_bytes(entry.name.as_bytes());
+            let (path, name) = (local.join(own_name), entry.name.to_string());
+            let changed = fetch_entry(&client(), version, &entry, &path).await.context(name)?;
+            let found = path.symlink_metadata()?;
+            if !found.is_dir() {
+                fs::hard_link(&path, pins.join(own_name))?;
+            }
+            let state = if instance.mode().commits() { state_of(&path, &found)? } else { Vec::new() };
+            fetched.insert(found.ino(), Fetched { name: entry.name, kind: entry.kind, changed, state });
         }
         Ok(Self { fetched })
     }
 
-    /// Brings the private version up to date, and says whether that changed it. A file that has been
-    /// edited becomes a new entry.
+    /// Brings the private version up to date, and says whether that changed it.
     pub async fn store(mut self, client: &Client, instance: &Instance, local: &Path) -> Result<bool> {
         let (version, mut moved, mut new) = (instance.version().handle, Vec::new(), BTreeMap::new());
-        for entry in fs::read_dir(local)? {
+        let list = |entry: std::io::Result<fs::DirEntry>| {
             let entry = entry?;
-            let (name, found) = (Name::new(entry.file_name().as_bytes())?, entry.metadata()?);
-            match self.fetched.remove(&mark_of(&found)) {
-                Some((earlier, _)) if earlier == name => {}
-                Some((earlier, _)) => moved.push((earlier, name)),
-                None => drop(new.insert(name, (entry.path(), found))),
-            }
+            anyhow::Ok((Name::new(entry.file_name().as_bytes())?, entry.path(), entry.metadata()?))
+        };
+        let mut entries = fs::read_dir(local)?.map(list).collect::<Result<Vec<_>>>()?;
+        // Of two names of one file, the one that it came with is the one that stays.
+        entries.sort_by_key(|(name, _, found)| {
+            self.fetched.get(&found.ino()).is_none_or(|own| own.name != *name)
+        });
+        for (name, path, found) in entries {
+            let may_be_fetched = !found.is_dir() || found.mode() & STICKY != 0;
+            let Some(earlier) = may_be_fetched.then(|| self.fetched.remove(&found.ino())).flatten() else {
+                new.insert(name, (path, found));
+                continue;
+            };
+            ensure!(
+                state_of(&path, &found)? == earlier.state,
+                "the lock covers the name `{name}`, and not its content or mode; open it instead, or put a new one in its place"
+            );
+            moved.extend((earlier.name != name).then_some((earlier.name, name)));
         }
         let has_changed = !(self.fetched.is_empty() && moved.is_empty() && new.is_empty());
-        for (name, kind) in self.fetched.into_values() {
-            let is_filled =
-                kind == Kind::Directory && new.get(&name).is_some_and(|(_, found)| found.is_dir());
-            ensure!(!is_filled, "the lock does not cover what is in the folder `{name}`; open that instead");
-            let request = op::Remove {
-                directory: version,
-                name: name.clone(),
-                expect: Expect::Anything,
-                durability: Soon,
-            };
-            client.ask(request).await.with_context(|| name.to_string())?;
+        for gone in self.fetched.into_values() {
+            remove(client, version, new.contains_key(&gone.name), gone).await?;
         }
         // In two steps, as names may have been swapped.
         let nonce = u128::from_le_bytes(helixfs_protocol::random()?);
@@ -97,4 +123,52 @@ impl FolderCopy {
 async fn rename(client: &Client, folder: Handle, from_name: Name, to_name: Name) -> Result<()> {
     let (from, to, expect) = (folder, folder, Expect::Anything);
     Ok(client.ask(op::Rename { from, from_name, to, to_name, expect, durability: Soon }).await.map(drop)?)
+}
+
+/// Returns its change time on the volume. What has no content, or cannot be read now, comes empty.
+async fn fetch_entry(
+    client: &Client,
+    folder: Handle,
+    entry: &Entry,
+    path: &Path,
+) -> Result<Option<Timestamp>> {
+    match entry.kind {
+        Kind::Directory => DirBuilder::new().mode(STICKY | 0o500).create(path)?,
+        Kind::File | Kind::Symlink => {
+            let fetch = async {
+                let node = client.child(folder, &entry.name).await?.ok_or(Error::NotFound)?;
+                Download::new(client).leaf(&node, path).await.map(|()| node.attributes.changed)
+            };
+            match fetch.await {
+                Ok(changed) => return Ok(Some(changed)),
+                Err(error) => match error.downcast_ref() {
+                    Some(Error::Busy(_) | Error::MissingRights(_) | Error::ModeForbids | Error::Stale) => {
+                        remark!("helixfs: the local copy of {} is empty: {error:#}", entry.name);
+                        File::create_new(path)?.set_permissions(Permissions::from_mode(0o000))?;
+                    }
+                    _ => return Err(error),
+                },
+            }
+        }
+        _ => drop(File::create_new(path)?),
+    }
+    Ok(None)
+}
+
+async fn remove(client: &Client, folder: Handle, is_replaced: bool, gone: Fetched) -> Result<()> {
+    let Fetched { name, kind, changed, .. } = gone;
+    // Its replacement may have been made from it.
+    if is_replaced && changed.is_some() {
+        let now = client.child(folder, &name).await?.map(|node| node.attributes.changed);
+        ensure!(now == changed, "someone has changed `{name}` since it was fetched");
+    }
+    match client
+        .ask(op::Remove { directory: folder, name: name.clone(), expect: Expect::Anything, durability: Soon })
+        .await
+    {
+        Err(Error::NotEmpty) if kind == Kind::Directory => {
+            bail!("the folder `{name}` is not empty on the volume, though its local copy was")
+        }
+        removed => removed.map(drop).with_context(|| name.to_string()),
+    }
 }

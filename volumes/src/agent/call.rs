@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use helixfs_protocol::op::Durability;
-use helixfs_protocol::{Caller, Claim, Error, GrantId, Handle, ObjectId, Result, Token, ViewId};
+use helixfs_protocol::{Caller, Claim, Error, GrantId, Handle, ObjectId, OpenId, Result, Token, ViewId};
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
@@ -15,6 +15,7 @@ use crate::index::Index;
 use crate::instances::Ticket;
 use crate::locks::AgentId;
 use crate::objects::Inode;
+use crate::opens::Hold;
 use crate::store::Transaction;
 use crate::views::{self, View};
 
@@ -42,6 +43,8 @@ struct Notes {
     new_views: Vec<(ViewId, Route)>,
     /// To be audited if the running transaction commits.
     events: Vec<Event>,
+    /// Openings that may outlive their object's name, if it commits.
+    unlinked: Vec<(ViewId, ObjectId)>,
 }
 
 impl<'a> Errand<'a> {
@@ -134,7 +137,11 @@ impl<'a> Call<'a> {
             let entered = enter(transaction)?;
             transaction.totals.stamp.sequence += 1;
             // Only under the lock is this final, as others may have waited for the same room.
-            if lacks_room() { Err(Error::NoSpace) } else { work(transaction, entered) }
+            let outcome = if lacks_room() { Err(Error::NoSpace) } else { work(transaction, entered) };
+            for (view, object) in self.errand.notes.lock().unlinked.drain(..).filter(|_| outcome.is_ok()) {
+                self.core.opens.set_hold(view, object, Hold::Unlinked);
+            }
+            outcome
         });
         let events = std::mem::take(&mut self.errand.notes.lock().events);
         let outcome = outcome?;
@@ -153,6 +160,11 @@ impl<'a> Call<'a> {
     /// From within a transaction.
     pub fn audit(self, event: Event) {
         self.errand.notes.lock().events.push(event);
+    }
+
+    /// From within a transaction.
+    pub fn note_unlinked(self, view: ViewId, object: ObjectId) {
+        self.errand.notes.lock().unlinked.push((view, object));
     }
 
     /// Says which grant the request claims to hold, for the record of a refusal.
@@ -180,10 +192,10 @@ impl<'a> Call<'a> {
     }
 
     /// Takes a place in an object's queue, if the request waits and has none.
-    pub fn queue(self, object: ObjectId, claim: &Claim) -> Result<()> {
+    pub fn queue(self, object: ObjectId, open: OpenId, claim: &Claim) -> Result<()> {
         let mut notes = self.errand.notes.lock();
         if notes.is_waiting && notes.ticket.is_none() {
-            notes.ticket = Some(self.core.instances.enqueue(object, claim.clone())?);
+            notes.ticket = Some(self.core.instances.enqueue(object, (self.agent, open), claim.clone())?);
         }
         Ok(())
     }

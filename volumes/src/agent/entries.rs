@@ -8,7 +8,7 @@ use helixfs_protocol::{Access, Error, Mode, Name, Result, Rights};
 use super::scope::Scope;
 use crate::audit::Event;
 use crate::directories::{self, Child};
-use crate::format::{Private, keys};
+use crate::format::{Cost, Private, keys};
 use crate::index::Index;
 use crate::instances::{Instance, Staged};
 use crate::objects::Inode;
@@ -56,7 +56,7 @@ pub fn add(
     inode: &mut Inode,
 ) -> Result<()> {
     let (instances, instance) = (&scope.call.core.instances, scope.instance_of(directory));
-    inode.private = directory.private.map(|_| Private { writable: true, borrowed: 0 });
+    inode.private = directory.private.map(|_| Private { writable: true, cost: Cost::Beyond(0) });
     let is_staged = instance.as_ref().is_some_and(|instance| instance.id == directory.id);
     if is_staged {
         inode.account = Some(directory.id);
@@ -187,9 +187,8 @@ fn unlink(
     if child.inode.names == 1 {
         scope.act_as(&child.inode, Mode::WriteOriginal)?;
     }
-    if let Some((grant, ended)) =
-        removal::unlink(transaction, &scope.call.core.opens, directory, name, child)?
-    {
+    let (opens, note) = (&scope.call.core.opens, |view, object| scope.call.note_unlinked(view, object));
+    if let Some((grant, ended)) = removal::unlink(transaction, opens, directory, name, child, note)? {
         scope.call.audit(Event::Revoke { by: scope.giver(), grant, ended });
     }
     Ok(())

@@ -7,7 +7,7 @@ use helixfs_protocol::{Access, Attributes, Change, Error, Kind, Mode, Result, Wr
 use super::scope::{Scope, rights_for};
 use super::{Call, Growth, xattrs};
 use crate::content::{self, Reading};
-use crate::format::keys;
+use crate::format::{BLOCK, keys};
 use crate::objects::Inode;
 use crate::posix;
 use crate::store::Transaction;
@@ -70,6 +70,15 @@ pub async fn read(call: Call<'_>, op: &op::Read) -> Result<(Bytes, Attributes)> 
     Ok((data?, attributes))
 }
 
+pub fn find_data(call: Call<'_>, op: &op::FindData) -> Result<Option<u64>> {
+    call.read(&op.file, |index, scope, mut inode| {
+        let content = inode.file()?.content;
+        scope.require_content(&inode, Access::READ, op.open)?;
+        scope.act_as(&inode, Mode::ReadCopy)?;
+        content::find_data(index, content, op.offset)
+    })
+}
+
 pub async fn write(call: Call<'_>, op: &op::Write) -> Result<Change> {
     if op.data.len() > limits::TRANSFER {
         return Err(Error::invalid("the write is larger than a transfer"));
@@ -81,6 +90,8 @@ pub async fn write(call: Call<'_>, op: &op::Write) -> Result<Change> {
         scope.act_as(&inode, Mode::WriteOriginal)?;
         if !op.data.is_empty() {
             content::write(transaction, &mut inode.file()?.content, op.offset, &op.data)?;
+            let (block, end) = (BLOCK as u64, op.offset + op.data.len() as u64);
+            inode.note_written((end.div_ceil(block) - op.offset / block) * block);
             note_new_content(transaction, scope, &mut inode)?;
             inode.save(transaction)?;
         }
@@ -136,6 +147,7 @@ pub fn take_content(
 ) -> Result<()> {
     let shared = content::share(transaction, source.file()?.content)?;
     content::discard(transaction, std::mem::replace(&mut target.file()?.content, shared))?;
+    target.note_written(target.content_bytes());
     note_new_content(transaction, scope, target)
 }
 
@@ -152,6 +164,7 @@ pub fn resize(
 
 /// Changed content must not run with the privileges that were given to the old.
 fn note_new_content(transaction: &mut Transaction<'_>, scope: &Scope<'_>, inode: &mut Inode) -> Result<()> {
+    scope.bring_into_quotas(transaction, inode)?;
     inode.modified = transaction.now;
     inode.file()?.verifier = None;
     if !scope.user.superuser {

@@ -4,16 +4,16 @@ use std::sync::Arc;
 
 use helixfs_protocol::limits::LABEL_LENGTH;
 use helixfs_protocol::op::{self, Durability, Opening};
-use helixfs_protocol::{Access, Change, Claim, Error, Node, Result, Rights};
+use helixfs_protocol::{Access, Change, Claim, Error, Node, OpenId, Result, Rights};
 
 use super::locking::MOUNTS;
 use super::scope::Scope;
 use super::{Call, Core, Growth, entries, files, making};
-use crate::format::{Body, Directory, File, Private};
+use crate::format::{Body, Cost, Directory, File, Private, SCRATCH};
 use crate::instances::Instance;
 use crate::objects::Inode;
 use crate::store::Transaction;
-use crate::{content, posix};
+use crate::{content, posix, tallies};
 
 /// It adds nothing that needs room, so reading works on a full disk.
 pub async fn open(call: Call<'_>, op: &op::OpenInstance) -> Result<Node> {
@@ -28,9 +28,10 @@ pub async fn open(call: Call<'_>, op: &op::OpenInstance) -> Result<Node> {
         let access = if right.is_empty() { Access::READ } else { Access::READ | Access::WRITE };
         posix::require_open(&scope.user, &original, access)?;
         call.core.instances.require_room(call.agent, op.open)?;
+        call.ticket().map_or(Ok(()), |ticket| call.core.instances.require_queued(ticket))?;
         let (claim, version) =
             (scope.claim(op.mode, &op.note), private_version(transaction, scope, &original, op)?);
-        await_turn(call, &original, &claim)?;
+        await_turn(call, &original, op.open, &claim)?;
 
         // The opening keeps the original alive, and allows nothing.
         scope.open(transaction, &original, Opening { id: op.open, access: Access::empty() })?;
@@ -42,13 +43,13 @@ pub async fn open(call: Call<'_>, op: &op::OpenInstance) -> Result<Node> {
     .await
 }
 
-fn await_turn(call: Call<'_>, original: &Inode, claim: &Claim) -> Result<()> {
+fn await_turn(call: Call<'_>, original: &Inode, open: OpenId, claim: &Claim) -> Result<()> {
     let turn = if !claim.mode.may_join(MOUNTS.mode) && call.core.opens.is_locked(original.id) {
         Err(Error::Busy(Box::new(MOUNTS)))
     } else {
         call.core.instances.admit_open(original.id, claim, call.ticket())
     };
-    turn.or_else(|busy| call.queue(original.id, claim).and(Err(busy)))
+    turn.or_else(|busy| call.queue(original.id, open, claim).and(Err(busy)))
 }
 
 /// One record, and for a file one more reference to the root of its content.
@@ -69,9 +70,13 @@ fn private_version(
     let mut version = Inode::new(transaction, body, original.mode, original.owner, scope.view.id);
     (version.accessed, version.modified, version.created) =
         (original.accessed, original.modified, original.created);
-    version.private = Some(Private { writable: op.mode.writes(), borrowed: original.content_bytes() });
-    // One that cannot grow counts against no quota.
-    version.account = account.filter(|_| op.mode.writes());
+    let cost = if op.mode.commits() { Cost::Beyond(original.content_bytes()) } else { Cost::Written(0) };
+    version.private = Some(Private { writable: op.mode.writes(), cost });
+    version.account = match op.mode.writes() {
+        true if scope.rights.contains(Rights::WRITE) => account,
+        true => tallies::place(transaction, SCRATCH, None).map(|_| Some(SCRATCH))?,
+        false => None,
+    };
     version.save_as_orphan(transaction).map(|()| version)
 }
 
@@ -110,7 +115,7 @@ pub async fn commit(call: Call<'_>, op: &op::Commit) -> Result<Change> {
             files::take_content(transaction, scope, &mut original, &mut version)?;
             original.modified = version.modified;
             original.save(transaction)?;
-            version.private = Some(Private { writable: true, borrowed: original.content_bytes() });
+            version.private = Some(Private { writable: true, cost: Cost::Beyond(original.content_bytes()) });
             version.save(transaction)?;
         }
         Ok(scope.change(before, &original))

@@ -77,7 +77,7 @@ struct Lister<'a> {
 
 impl Lister<'_> {
     fn entry(&self, scope: &Scope<'_>, name: Name, cookie: u64, inode: &Inode) -> Entry {
-        let node = self.with_nodes.then(|| scope.node(inode));
+        let node = (self.with_nodes && scope.view.can_be_listed(self.index)).then(|| scope.node(inode));
         Entry { name, cookie, inode: scope.view.inode_number(inode.id), kind: inode.kind(), node }
     }
 

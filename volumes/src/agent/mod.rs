@@ -171,6 +171,7 @@ async fn dispatch(call: Call<'_>, request: &Request) -> Result<Reply> {
         Request::Open(op) => files::open(call, op).await.map(Reply::Open),
         Request::Close(op) => instances::close(call, op).await.map(Reply::Close),
         Request::Read(op) => files::read(call, op).await.map(Reply::Read),
+        Request::FindData(op) => files::find_data(call, op).map(Reply::FindData),
         Request::Write(op) => files::write(call, op).await.map(Reply::Write),
         Request::Sync(op) => files::sync(call, op).await.map(Reply::Sync),
         Request::GetSurvivor(op) => files::survivor(call, op).map(Reply::GetSurvivor),

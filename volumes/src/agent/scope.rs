@@ -192,8 +192,15 @@ impl<'a> Scope<'a> {
         self.stamp = transaction.totals.stamp;
         if let Growth::Bytes(_) = growth {
             self.gauges = Gauges::read(transaction, &self.view.lineage)?;
+            if !self.rights.contains(Rights::WRITE) {
+                self.gauges = std::mem::take(&mut self.gauges).with_scratch(transaction)?;
+            }
         }
         Ok(())
+    }
+
+    pub fn bring_into_quotas(&self, transaction: &mut Transaction<'_>, file: &mut Inode) -> Result<()> {
+        self.gauges.bring_in(transaction, file)
     }
 
     pub fn check_quotas(&self, index: &Index) -> Result<()> {

@@ -12,7 +12,7 @@ mod relocate;
 mod write;
 
 pub use nodes::{discard, drop_garbage, share};
-pub use read::Reading;
+pub use read::{Reading, find_data};
 pub use relocate::relocate;
 pub use write::{resize, write};
 

@@ -9,6 +9,8 @@ use smallvec::SmallVec;
 use super::{Address, Content};
 
 pub const ROOT: ObjectId = ObjectId(1);
+/// No object. Its tally holds the copies of those who may not write, and so use up nobody's quota.
+pub const SCRATCH: ObjectId = ObjectId(0);
 pub const OWNER_GRANT: GrantId = GrantId(1);
 /// Set in the id of a view that has crossed links, above bits that are a keyed digest of its route.
 pub const LINKED_VIEW: u64 = 1 << 62;
@@ -97,8 +99,16 @@ pub enum Body {
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Private {
     pub writable: bool,
-    /// Bytes that the original is charged for, and so this is not.
-    pub borrowed: u64,
+    pub cost: Cost,
+}
+
+/// How much of a private object's content counts in its tally.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub enum Cost {
+    /// All beyond so many bytes, for which the original counts. This is what a commit would add.
+    Beyond(u64),
+    /// As much as has been written to it. A file may have any number of such copies.
+    Written(u64),
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]

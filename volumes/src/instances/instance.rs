@@ -57,8 +57,12 @@ impl Instance {
 
     pub(super) fn tell(&self, waiter: Option<Claim>) {
         if waiter.is_some() {
-            self.state.send_modify(|state| state.wanted_by = waiter);
+            self.set_wanted_by(waiter);
         }
+    }
+
+    pub(super) fn set_wanted_by(&self, waiter: Option<Claim>) {
+        self.state.send_modify(|state| state.wanted_by = waiter);
     }
 
     pub fn wanted_by(&self) -> Option<Claim> {

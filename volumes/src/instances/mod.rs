@@ -40,6 +40,8 @@ struct Tables {
     by_private: HashMap<ObjectId, Arc<Instance>>,
     /// One that has ended stays here until it is closed, so that its holder can learn why.
     by_open: BTreeMap<(AgentId, OpenId), Arc<Instance>>,
+    /// The opens that wait, so that closing one can call it off.
+    queued: HashMap<(AgentId, OpenId), Ticket>,
     last_ticket: u64,
 }
 
@@ -54,12 +56,19 @@ struct Claims {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Ticket {
     object: ObjectId,
+    open: (AgentId, OpenId),
     number: u64,
 }
 
 impl Claims {
     fn in_the_way(&self, mode: Mode) -> impl Iterator<Item = &Arc<Instance>> {
         self.held.iter().filter(move |held| !mode.may_join(held.claim.mode))
+    }
+
+    /// The latest open to have started waiting for `held`.
+    fn kept_out_by(&self, held: &Instance) -> Option<Claim> {
+        let mut waiting = self.queue.iter().map(|(_, waiting)| waiting);
+        waiting.rfind(|waiting| !waiting.mode.may_join(held.claim.mode)).cloned()
     }
 }
 
@@ -112,21 +121,38 @@ impl Instances {
         earlier.find(|(_, waiting)| !waiting.mode.may_join(claim.mode)).map_or(Ok(()), |(_, w)| Err(busy(w)))
     }
 
-    pub fn enqueue(&self, object: ObjectId, claim: Claim) -> Result<Ticket> {
-        let Tables { by_object, last_ticket, .. } = &mut *self.tables.lock();
+    pub fn enqueue(&self, object: ObjectId, open: (AgentId, OpenId), claim: Claim) -> Result<Ticket> {
+        let Tables { by_object, queued, last_ticket, .. } = &mut *self.tables.lock();
         let claims = by_object.entry(object).or_default();
         if claims.queue.len() >= limits::WAITERS_PER_OBJECT {
             return Err(Error::too_many("opens that wait for it"));
         }
         *last_ticket += 1;
-        let (ticket, claim) = (Ticket { object, number: *last_ticket }, Claim { waiting: true, ..claim });
+        let (ticket, claim) =
+            (Ticket { object, open, number: *last_ticket }, Claim { waiting: true, ..claim });
         claims.in_the_way(claim.mode).for_each(|held| held.tell(Some(claim.clone())));
         claims.queue.push((ticket, claim));
+        queued.insert(open, ticket);
         Ok(ticket)
     }
 
+    /// Fails if the open has been closed while it waited.
+    pub fn require_queued(&self, ticket: Ticket) -> Result<()> {
+        if self.tables.lock().queued.get(&ticket.open) == Some(&ticket) { Ok(()) } else { Err(Error::Lapsed) }
+    }
+
     pub fn dequeue(&self, ticket: Ticket) {
-        self.tables.lock().withdraw(ticket.object, |claims| claims.queue.retain(|(t, _)| *t != ticket));
+        let mut tables = self.tables.lock();
+        if tables.queued.get(&ticket.open) == Some(&ticket) {
+            tables.queued.remove(&ticket.open);
+        }
+        tables.withdraw(ticket.object, |claims| {
+            let left = claims.queue.extract_if(.., |(queued, _)| *queued == ticket).next();
+            for held in left.iter().flat_map(|(_, left)| claims.in_the_way(left.mode)) {
+                held.set_wanted_by(claims.kept_out_by(held));
+            }
+        });
+        drop(tables);
         self.freed.notify_waiters();
     }
 
@@ -149,8 +175,7 @@ impl Instances {
         let Tables { by_object, by_private, by_open, .. } = &mut *self.tables.lock();
         let claims = by_object.entry(instance.original.object).or_default();
         claims.queue.retain(|(queued, _)| Some(*queued) != ticket);
-        let kept_out = claims.queue.iter().find(|(_, waiting)| !waiting.mode.may_join(instance.claim.mode));
-        instance.tell(kept_out.map(|(_, waiting)| waiting.clone()));
+        instance.set_wanted_by(claims.kept_out_by(instance));
         claims.held.push(Arc::clone(instance));
         by_private.insert(instance.id, Arc::clone(instance));
         by_open.insert((instance.agent, instance.open), Arc::clone(instance));
@@ -184,8 +209,10 @@ impl Instances {
         self.tables.lock().by_open.get(&(agent, open)).cloned().ok_or(Error::Lapsed)
     }
 
-    /// Ends an instance and forgets it. Its task frees it.
+    /// Ends an instance and forgets it, or calls off an open that waits. The instance's task frees it.
     pub fn close(&self, agent: AgentId, open: OpenId) -> Option<Arc<Instance>> {
+        let waiting = self.tables.lock().queued.get(&(agent, open)).copied();
+        waiting.inspect(|ticket| self.dequeue(*ticket));
         self.tables.lock().by_open.remove(&(agent, open)).inspect(|instance| instance.end(Error::Lapsed))
     }
 

@@ -124,3 +124,18 @@ fn edits_that_can_be_committed_take_their_rights() {
         Err(Error::CrossView)
     );
 }
+
+#[test]
+fn a_removal_that_was_never_committed_does_not_let_an_opening_outlast_a_move() {
+    let owner = User::owner().with(&["pub/", "pub/a", "pub/z/"]);
+    let holder = owner.share("pub", "rwlu");
+    let file = holder.handle("a");
+    holder.open(file, 1, Access::READ).unwrap();
+    let version = holder.instance("", 2, Mode::WriteOriginal).unwrap();
+    remove(&holder, version, "a").and(remove(&holder, version, "z")).unwrap();
+    owner.put("pub/z/late", b"").unwrap();
+    assert_eq!(holder.commit(2), Err(Error::NotEmpty));
+    holder.close(2);
+    owner.rename("pub/a", "private").unwrap();
+    assert_eq!(holder.read(file), Err(Error::Stale));
+}

@@ -176,6 +176,27 @@ fn a_wait_that_runs_out_leaves_the_queue() {
 }
 
 #[test]
+fn closing_calls_off_a_waiting_open_and_the_holder_is_told_that_nobody_waits() {
+    let (holder, asker) = two_users();
+    holder.instance("f", 1, WriteExclusive).unwrap();
+    let wanted_by = || holder.ask(op::Watch { open: OpenId(1), seen: None }).unwrap();
+    let waiting = asker.start(asker.opening("f", 7, WriteExclusive));
+    while wanted_by().is_none() {}
+    asker.close(7);
+    assert_eq!((asker.finish(waiting).unwrap(), wanted_by()), (Err(Error::Lapsed), None));
+}
+
+#[test]
+fn data_is_found_past_holes_of_any_size() {
+    let user = User::owner();
+    let file = user.put("sparse", b"").unwrap();
+    [5000, 1 << 20, 1 << 40].into_iter().for_each(|offset| user.write(file, offset, b"x").unwrap());
+    let found = [0, 4100, 8192, 2 << 20, 1 + (1 << 40), u64::MAX]
+        .map(|offset| user.ask(op::FindData { file, offset, open: None }).unwrap());
+    assert_eq!(found, [Some(4096), Some(4100), Some(1 << 20), Some(1 << 40), None, None]);
+}
+
+#[test]
 fn a_write_waits_for_a_commit_and_lands_on_top_of_it() {
     let (holder, mount) = two_users();
     let file = mount.handle("f");

@@ -113,3 +113,50 @@ fn the_volumes_quota_binds_everyone() {
         assert_eq!((user.put("g", b"x"), user.space().free_bytes), (Err(Error::QuotaExceeded), 0));
     }
 }
+
+#[test]
+fn a_scratch_copy_counts_for_what_is_written_to_it_and_a_readers_in_nobodys_quota() {
+    let user = limited(&User::owner().with(&["d/"]), "d", 2, 9);
+    user.put("f", &noise(1, BLOCK as usize)).unwrap();
+    let reader = user.share("", "r");
+    reader
+        .write(reader.instance("f", 1, Mode::WriteCopy).unwrap(), 0, &noise(2, 9 * BLOCK as usize))
+        .unwrap();
+    assert_eq!(user.usage(), Usage { bytes: BLOCK, objects: 1 });
+
+    let copies = [1, 2].map(|number| user.instance("f", number, Mode::WriteCopy).unwrap());
+    assert_eq!(copies.map(|copy| user.write(copy, 0, b"x")), [Ok(()), Err(Error::QuotaExceeded)]);
+}
+
+#[test]
+fn the_scratch_copies_of_all_readers_have_one_bound() {
+    let owner = User::owner().with(&["large", "small"]);
+    let large = owner.handle("large");
+    owner.write(large, 0, &noise(1, 1 << 20)).unwrap();
+    let readers = [(); 2].map(|()| owner.share("", "r"));
+    // A copy counts in full, and so fills the gibibyte without a disk of that size.
+    let fill = |reader: &User, number| {
+        let copy = reader.instance("small", number, Mode::WriteCopy)?;
+        reader.copy(reader.handle("large"), copy)
+    };
+    readers.iter().for_each(|reader| (0..512).try_for_each(|number| fill(reader, number)).unwrap());
+    assert_eq!(fill(&readers[0], 512), Err(Error::QuotaExceeded));
+    readers[1].close(0);
+    assert_eq!(fill(&readers[0], 513), Ok(()));
+}
+
+#[test]
+fn a_file_with_another_name_outside_the_share_cannot_grow_past_its_quota() {
+    let owner = User::owner().with(&["cache", "d/"]);
+    owner.link(owner.handle("cache"), "d/f").unwrap();
+    let (user, before) = (limited(&owner, "d", 2, 9), owner.usage());
+    let file = user.handle("f");
+    assert_eq!(user.write(file, BLOCK, &noise(1, 2 * BLOCK as usize)), Err(Error::QuotaExceeded));
+    user.write(file, BLOCK, b"x").unwrap();
+    assert_eq!((user.usage().bytes, owner.usage().bytes), (2 * BLOCK, before.bytes + BLOCK));
+    owner.remove("d/f").unwrap();
+    assert_eq!(
+        (user.usage(), owner.read_at(owner.handle("cache"), 0, 5)),
+        (Usage::default(), Ok(b"cache".into()))
+    );
+}

@@ -7,6 +7,7 @@ mod interface;
 mod rig;
 
 mod crashes;
+mod crowding;
 mod damage;
 mod model;
 mod space;
