@@ -145,6 +145,20 @@ fn encloses(index: &Index, top: ObjectId, object: ObjectId) -> Result<bool> {
     }
 }
 
+/// Whether some grant with the right `w` covers the directory `to`, and not `from`.
+pub fn gains_writers(index: &Index, from: &Inode, to: &Inode) -> Result<bool> {
+    let mut above = Some(to.id);
+    for _ in 0..limits::CONTAINMENT_STEPS {
+        let Some(directory) = above else { return Ok(false) };
+        if index.get(&keys::writers(directory))?.is_some() {
+            // Any grant further up covers all that this one does.
+            return Ok(from.id != directory && !directories::is_within(index, from, directory)?);
+        }
+        above = Inode::load(index, directory)?.place.map(|place| place.directory);
+    }
+    Ok(true)
+}
+
 /// Adds a grant on what was reached by `route`, whose lineage is given. The owner's has neither.
 pub fn create(
     transaction: &mut Transaction<'_>,
@@ -172,8 +186,10 @@ pub fn create(
         transaction.put(keys::expiry(second_of(end), id), &())?;
     }
     if let Role::Link(_) = role {
-        let keepers = transaction.get(&keys::keepers(root))?.unwrap_or(0);
-        transaction.put_count(keys::keepers(root), keepers + 1)?;
+        transaction.add_to_count(keys::keepers(root), 1)?;
+    }
+    if terms.rights.contains(Rights::WRITE) {
+        transaction.add_to_count(keys::writers(root), 1)?;
     }
     let grant = Grant {
         parent: giver.map(|(route, _)| route.grant),
@@ -230,6 +246,9 @@ fn remove(transaction: &mut Transaction<'_>, id: GrantId) -> Result<()> {
     if let Some(end) = grant.terms.expires {
         transaction.remove(keys::expiry(second_of(end), id));
     }
+    if grant.terms.rights.contains(Rights::WRITE) {
+        transaction.add_to_count(keys::writers(grant.root), -1)?;
+    }
     match &grant.role {
         Role::Standing(name) => transaction.remove(keys::user(name.as_str())),
         Role::Link(_) => release_target(transaction, grant.root)?,
@@ -241,8 +260,7 @@ fn remove(transaction: &mut Transaction<'_>, id: GrantId) -> Result<()> {
 }
 
 fn release_target(transaction: &mut Transaction<'_>, target: ObjectId) -> Result<()> {
-    let keepers = transaction.get(&keys::keepers(target))?.unwrap_or(0).saturating_sub(1);
-    transaction.put_count(keys::keepers(target), keepers)?;
+    let keepers = transaction.add_to_count(keys::keepers(target), -1)?;
     // Damage to the target must not stand in the way of a revocation.
     if keepers == 0 && Inode::load(transaction, target).is_ok_and(|target| target.names == 0) {
         transaction.put(keys::orphan(target), &())?;

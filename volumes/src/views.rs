@@ -121,11 +121,9 @@ pub fn record(transaction: &mut Transaction<'_>, id: ViewId, route: &Route) -> R
         Some(_) => return Err(Error::invalid("two chains of links have one number; make the link again")),
         None => {}
     }
-    let count = transaction.get(&keys::view_count(route.grant))?.unwrap_or(0);
-    if count >= limits::VIEWS_PER_GRANT {
+    if transaction.add_to_count(keys::view_count(route.grant), 1)? > limits::VIEWS_PER_GRANT {
         return Err(Error::too_many("chains of links crossed with this token; remove links that loop"));
     }
-    transaction.put_count(keys::view_count(route.grant), count + 1)?;
     transaction.put(keys::view(id), route)
 }
 
@@ -134,8 +132,7 @@ pub fn sweep(transaction: &mut Transaction<'_>, from: ViewId) -> Result<Option<V
     let batch = transaction.scan(&keys::view(from), Until::EndOfTable, limits::BACKGROUND_BATCH)?;
     for (key, route) in &batch {
         if let Err(Error::Refused(_)) = Lineage::of_all(transaction, route.grant, &route.links) {
-            let count = transaction.get(&keys::view_count(route.grant))?.unwrap_or(0);
-            transaction.put_count(keys::view_count(route.grant), count.saturating_sub(1))?;
+            transaction.add_to_count(keys::view_count(route.grant), -1)?;
             transaction.remove(keys::view(ViewId(key.id)));
         }
     }

@@ -10,7 +10,7 @@ use crate::format::{Body, keys};
 use crate::index::Index;
 use crate::objects::Inode;
 use crate::opens::Hold;
-use crate::posix;
+use crate::{grants, posix};
 
 pub async fn link(call: Call<'_>, op: &op::Link) -> Result<(Attributes, Change)> {
     call.change(&op.directory, Growth::SMALL, op.durability, |transaction, scope, mut directory| {
@@ -100,6 +100,10 @@ fn require_move(
     let changes_parent = moved.is_directory() && from.id != to.id;
     if changes_parent && directories::would_loop(index, moved.id, to)? {
         return Err(Error::invalid("a folder cannot be moved into itself"));
+    }
+    // As with a hard link, the new name must not let another token do what this one cannot.
+    if from.id != to.id && !scope.rights.contains(Rights::WRITE) && grants::gains_writers(index, from, to)? {
+        scope.require(Rights::WRITE)?;
     }
     posix::require_removal(&scope.user, from, moved)?;
     entries::require_addition(index, scope, to)?;

@@ -172,6 +172,11 @@ pub fn survivors() -> Key<Vec<Stamp>> {
     key(23, 0, &[])
 }
 
+/// How many grants with the right `w` have an object as their root. Absent when none has.
+pub fn writers(root: ObjectId) -> Key<u64> {
+    key(24, root.0, &[])
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -45,6 +45,12 @@ impl<'a> Transaction<'a> {
         Ok(())
     }
 
+    /// Returns the new count.
+    pub fn add_to_count(&mut self, key: Key<u64>, change: i64) -> Result<u64> {
+        let count = self.get(&key)?.unwrap_or(0).saturating_add_signed(change);
+        self.put_count(key, count).map(|()| count)
+    }
+
     fn set(&mut self, key: RawKey, value: Value) {
         let previous = self.index.set(key.clone(), value);
         self.undo.push((key, previous));

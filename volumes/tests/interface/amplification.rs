@@ -73,8 +73,8 @@ impl World {
         let mut world =
             Self { holders: Vec::new(), gifts, entries: entries.into(), kept: BTreeMap::new(), names: 0 };
         world.admit(owner);
-        for at in ["a", "b"] {
-            world.share(0, at, "rwlu".parse().unwrap());
+        for (at, rights) in [("a", "rwlu"), ("b", "rwlu"), ("", "rlu")] {
+            world.share(0, at, rights.parse().unwrap());
         }
         world
     }
@@ -215,6 +215,18 @@ impl World {
         };
         require(&self.holders[recipient].user, directory.object, "l");
         self.entries.insert((directory.object, new), named);
+        // Or else two tokens in one hand would allow more than each does.
+        if let Action::Rename | Action::HardLink = action {
+            let writes = |all: &BTreeMap<_, Entitlement>, grant, object| {
+                all[&grant].get(&object).is_some_and(|rights| rights.contains(Rights::WRITE))
+            };
+            let now = self.entitlements();
+            for grant in now.keys().filter(|grant| writes(&now, **grant, source.object)) {
+                if !writes(&entitled, *grant, source.object) {
+                    require(&user, source.object, "w");
+                }
+            }
+        }
         Some(())
     }
 

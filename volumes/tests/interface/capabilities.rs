@@ -76,6 +76,16 @@ fn a_rename_gives_no_more_rights() {
 }
 
 #[test]
+fn a_holder_without_w_moves_nothing_to_where_another_token_could_write_to_it() {
+    let owner = volume().with(&["pub/sub/inner/"]);
+    let (mover, writer) = (owner.share("pub", "rlu"), owner.share("pub/sub", "rw"));
+    assert_eq!(["sub/doc", "sub/inner/doc"].map(|to| mover.rename("doc", to)), [lacks("w"), lacks("w")]);
+    mover.rename("sub/deep", "sub/inner/deep").and(mover.rename("sub/inner/deep", "deep")).unwrap();
+    owner.revoke(&writer).unwrap();
+    mover.rename("doc", "sub/doc").unwrap();
+}
+
+#[test]
 fn a_clone_gives_no_more_rights() {
     let owner = volume();
     let (reader, writer) = (owner.share("pub", "r"), owner.share("inbox", "rwl"));
