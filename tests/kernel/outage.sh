@@ -14,11 +14,14 @@ ask_host note-disk
 export -f ask_host
 /usr/bin/python3 - <<'END'
 import errno, os, subprocess
+# Started first, since a child closes the files that it inherits, and NFS commits at every close.
+cut = subprocess.Popen(["bash", "-ec", "read; ask_host lose-the-rest; ask_host check-loss"], stdin=subprocess.PIPE)
 nfs, ninep = (os.open(f"/mnt/{name}/{name}", os.O_RDWR) for name in ("nfs", "9p"))
 os.write(ninep, b"unstable")
 os.write(nfs, b"unstable")
 assert open("/mnt/9p/nfs").read() == "unstable"
-subprocess.run(["bash", "-ec", "ask_host lose-the-rest; ask_host check-loss"], check=True)
+cut.communicate(b"\n")
+assert cut.returncode == 0
 os.fsync(nfs)
 try:
     os.fsync(ninep)
