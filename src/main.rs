@@ -12,6 +12,7 @@ mod cli;
 mod commands;
 mod home;
 mod key_file;
+mod parties;
 mod place;
 mod serve;
 mod typed;

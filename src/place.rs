@@ -1,16 +1,17 @@
-//! `NAME:/path`, which is how commands are told where to act.
+//! `NAME:/path` or `NAME@SNAPSHOT:/path`, which is how commands are told where to act.
 
 use std::ffi::OsStr;
 use std::fmt;
 use std::os::unix::ffi::OsStrExt;
 use std::str::FromStr;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use helixfs_protocol::{Name, PlainName};
 
 #[derive(Clone, Debug)]
 pub struct Place {
     pub entry: PlainName,
+    /// Into a snapshot, it starts with the way there.
     pub path: Vec<Name>,
     /// It was typed with a slash at the end, so it must be a folder.
     pub names_folder: bool,
@@ -22,9 +23,23 @@ impl Place {
         let colon =
             text.iter().position(|&byte| byte == b':').context("a place is NAME:/path, such as main:/")?;
         let entry = String::from_utf8_lossy(&text[..colon]);
-        ensure!(!entry.contains('@'), "this version has no snapshots, so a place cannot hold `@`");
-        let path = Name::split_path(&text[colon + 1..])?;
+        let (entry, mut path) = match entry.split_once('@') {
+            Some((entry, snapshot)) => {
+                (entry, vec![Name::history(), Name::new(snapshot.parse::<PlainName>()?.as_str())?])
+            }
+            None => (&*entry, Vec::new()),
+        };
+        path.extend(Name::split_path(&text[colon + 1..])?);
         Ok(Self { entry: entry.parse()?, path, names_folder: text.ends_with(b"/") })
+    }
+
+    pub fn snapshot(&self) -> Option<&Name> {
+        self.path.get(1).filter(|_| self.path[0] == Name::history())
+    }
+
+    /// From the root of the entry, or of its snapshot.
+    fn below_root(&self) -> &[Name] {
+        &self.path[self.snapshot().map_or(0, |_| 2)..]
     }
 
     pub fn join(&self, names: &[Name]) -> Self {
@@ -33,15 +48,18 @@ impl Place {
 
     /// The folder above, and the name in it. A root has neither, nor has a path that ends in dots.
     pub fn split(&self) -> Option<(Self, Name)> {
-        let (name, above) = self.path.split_last().filter(|(name, _)| !name.is_dots())?;
+        let name = self.below_root().last().filter(|name| !name.is_dots())?;
+        let above = &self.path[..self.path.len() - 1];
         Some((Self { entry: self.entry.clone(), path: above.to_vec(), names_folder: true }, name.clone()))
     }
 }
 
 impl fmt::Display for Place {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}:{}", self.entry, if self.path.is_empty() { "/" } else { "" })?;
-        self.path.iter().try_for_each(|name| write!(f, "/{name}"))
+        write!(f, "{}", self.entry)?;
+        self.snapshot().iter().try_for_each(|snapshot| write!(f, "@{snapshot}"))?;
+        f.write_str(if self.below_root().is_empty() { ":/" } else { ":" })?;
+        self.below_root().iter().try_for_each(|name| write!(f, "/{name}"))
     }
 }
 

@@ -4,6 +4,7 @@
 //! request and encodes.
 
 mod agents;
+mod courier;
 mod limits;
 mod mount_path;
 mod nfs;
@@ -17,6 +18,7 @@ use helixfs_protocol::{Caller, Error, Operation, Refusal, Result, Server, Volume
 use tokio::net::{TcpListener, UdpSocket};
 
 use agents::Agents;
+use courier::Courier;
 pub use mount_path::Export;
 use mount_path::MountPaths;
 use rpc::portmap::Portmapper;
@@ -25,12 +27,14 @@ use rpc::portmap::Portmapper;
 #[derive(Clone)]
 pub struct Gateway {
     agents: Arc<Agents>,
+    courier: Arc<Courier>,
     paths: Arc<MountPaths>,
 }
 
 impl Gateway {
     pub fn new(server: Arc<dyn Server>, exports: Vec<Export>) -> Self {
-        Self { agents: Agents::new(server), paths: Arc::new(MountPaths::new(exports)) }
+        let agents = Agents::new(server);
+        Self { courier: Courier::new(Arc::clone(&agents)), agents, paths: Arc::new(MountPaths::new(exports)) }
     }
 
     /// Makes a request that opens nothing.
@@ -40,7 +44,7 @@ impl Gateway {
             self.agents.forget(volume);
             self.paths.note_refusal(caller.address, cause);
         }
-        outcome
+        outcome.inspect_err(|error| self.courier.notice(volume, error))
     }
 
     /// NFSv3 and MOUNT, on one port.

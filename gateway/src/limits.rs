@@ -14,6 +14,8 @@ pub const BULKY_LOCK_PATIENCE: Duration = Duration::from_millis(10);
 pub const SEARCHES: usize = 256;
 pub const SEARCH_PATIENCE: Duration = Duration::from_secs(2);
 pub const FAILED_SEARCH_KEPT: Duration = Duration::from_millis(500);
+/// Transactions in doubt whose verdicts are being fetched.
+pub const CARRIED_VERDICTS: usize = 256;
 
 /// Bytes in an RPC record: a transfer, with room for credentials and arguments.
 pub const RPC_RECORD: usize = TRANSFER + 4096;

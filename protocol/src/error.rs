@@ -4,7 +4,7 @@ use std::io;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Claim, Rights};
+use crate::{Claim, Conflicts, Rights, TransactionId};
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -75,9 +75,25 @@ pub enum Error {
     LockBroken,
     #[error("wrong name or password")]
     LoginFailed,
+    #[error("it waits for the transaction {0}, which is in doubt; see `helixfs txn list`")]
+    InDoubt(TransactionId),
+    #[error("the volume is still tidying up after a restore; try again soon")]
+    Restoring,
+    #[error("{0}")]
+    Conflict(Box<Conflicts>),
+    #[error("the commit takes effect on all of its volumes or on none, but which is not known here: {0}")]
+    Undecided(String),
+    /// Why a change by path in a file set was refused. Both are text that is safe to show.
+    #[error("{path}: {cause}")]
+    StepFailed { path: String, cause: String },
 }
 
 impl Error {
+    /// Whether the request did nothing, and may succeed once what is in its way has gone.
+    pub fn is_passing(&self) -> bool {
+        matches!(self, Self::Busy(_) | Self::InDoubt(_) | Self::Restoring)
+    }
+
     pub fn invalid(reason: &str) -> Self {
         Self::Invalid(reason.to_owned())
     }

@@ -15,6 +15,8 @@ pub struct Terms {
     /// The user that every client is taken to be, whatever it claims.
     pub user: Option<Owner>,
     pub quota: Quota,
+    /// Its holder may read the share as it was in each snapshot.
+    pub history: bool,
     pub label: String,
     /// The configured export that this grant backs, if it does.
     pub export: Option<String>,
@@ -23,7 +25,16 @@ pub struct Terms {
 impl From<Rights> for Terms {
     fn from(rights: Rights) -> Self {
         let (networks, label) = (Vec::new(), String::new());
-        Self { rights, expires: None, networks, user: None, quota: Quota::NONE, label, export: None }
+        Self {
+            rights,
+            expires: None,
+            networks,
+            user: None,
+            quota: Quota::NONE,
+            history: false,
+            label,
+            export: None,
+        }
     }
 }
 
@@ -38,6 +49,8 @@ pub enum Role {
     Standing(PlainName),
     /// By whoever has its token, which stands in for its parent: a standing grant.
     Login,
+    /// By whoever has its token, which opens the fork of this name. The fork ends with it.
+    Fork(PlainName),
 }
 
 /// A grant as a listing shows it. The token cannot be worked out from this.
@@ -49,6 +62,8 @@ pub struct GrantInfo {
     pub via: Vec<GrantId>,
     pub role: Role,
     pub root: ObjectId,
+    /// The snapshot that its root is in.
+    pub snapshot: Option<PlainName>,
     /// Where its root is now, from the root of whoever asks. `None` if that is gone, or out of
     /// their sight.
     pub path: Option<Vec<u8>>,
@@ -70,7 +85,11 @@ pub struct Standing {
     pub rights: Rights,
     pub expires: Option<Timestamp>,
     pub user: Option<Owner>,
+    pub history: bool,
+    /// With what its forks have added.
     pub usage: Usage,
+    /// For a fork's own token, what the fork counts for in its maker's quota.
+    pub fork: Option<Usage>,
     /// The giver's own, and not an ancestor's.
     pub quota: Quota,
 }

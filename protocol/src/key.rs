@@ -4,8 +4,11 @@ use std::sync::Arc;
 
 use ring::digest::{SHA256, digest};
 use ring::rand::{SecureRandom, SystemRandom};
+use ring::signature::{ED25519, UnparsedPublicKey};
+use rustls::SignatureScheme;
 use rustls::pki_types::{PrivateKeyDer, PrivatePkcs8KeyDer};
 use rustls::sign::CertifiedKey;
+use serde::{Deserialize, Serialize};
 
 use crate::{Error, Fingerprint, Result, VolumeId};
 
@@ -22,7 +25,6 @@ pub struct KeyPair {
 
 impl KeyPair {
     pub fn from_seed(seed: &[u8; 32]) -> Result<Self> {
-        let unusable = || Error::invalid("the key is unusable");
         let der = PrivateKeyDer::from(PrivatePkcs8KeyDer::from([&PKCS8_PREFIX[..], seed].concat()));
         let signer = rustls::crypto::ring::sign::any_supported_type(&der).map_err(|_| unusable())?;
         let public = signer.public_key().ok_or_else(unusable)?.to_vec();
@@ -32,6 +34,32 @@ impl KeyPair {
 
     pub fn id(&self) -> Fingerprint {
         self.id
+    }
+
+    pub(crate) fn sign(&self, message: &[u8]) -> Result<Signature> {
+        let signer = self.certified.key.choose_scheme(&[SignatureScheme::ED25519]).ok_or_else(unusable)?;
+        let key = self.certified.key.public_key().ok_or_else(unusable)?.to_vec();
+        Ok(Signature { key, bytes: signer.sign(message).map_err(|_| unusable())? })
+    }
+}
+
+fn unusable() -> Error {
+    Error::invalid("the key is unusable")
+}
+
+/// An Ed25519 signature, with the public key that made it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Signature {
+    /// In DER, which ends with the key's own 32 bytes.
+    key: Vec<u8>,
+    bytes: Vec<u8>,
+}
+
+impl Signature {
+    /// Whose it is, if it is of this message.
+    pub(crate) fn signer(&self, message: &[u8]) -> Option<Fingerprint> {
+        let key = UnparsedPublicKey::new(&ED25519, self.key.last_chunk::<32>()?);
+        key.verify(message, &self.bytes).ok().map(|()| fingerprint(&self.key))
     }
 }
 

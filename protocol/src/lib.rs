@@ -27,7 +27,9 @@ mod rights;
 mod server;
 mod throttle;
 mod token;
+mod transaction;
 mod user;
+mod versions;
 
 pub use attributes::{
     Attributes, Before, Change, Device, Kind, Node, SetTime, Settings, Stamp, Timestamp, WriteEpoch,
@@ -38,7 +40,7 @@ pub use grant::{GrantInfo, Role, Standing, Terms};
 pub use handle::Handle;
 pub use ids::{Fingerprint, GrantId, LockId, ObjectId, OpenId, Seal, ViewId, VolumeId};
 pub use interface::{Agent, Operation, Pending, Server};
-pub use key::{KeyPair, random};
+pub use key::{KeyPair, Signature, random};
 pub use lock::{ByteLock, LockKind, LockOwner, Span};
 pub use mode::{Claim, Holder, LockInfo, Mode};
 pub use name::{Escaped, Name};
@@ -48,4 +50,6 @@ pub use rights::{Access, Rights, UnknownRight};
 pub use server::{Mounts, ServerInfo, VolumeInfo};
 pub use throttle::Throttle;
 pub use token::{Token, TokenError};
+pub use transaction::{Acknowledgement, Outcome, Party, Stage, TransactionId, Unfinished, Verdict};
 pub use user::{Password, UserInfo};
+pub use versions::{Conflicts, Difference, DifferenceKind, SnapshotInfo};

@@ -28,6 +28,11 @@ pub const GROUPS: usize = 256;
 /// Requests of one agent that wait for a lock or a notice. Further ones are answered at once, so
 /// that there is always room on a connection for the request that would end the wait.
 pub const WAITERS_PER_AGENT: usize = 128;
+/// Steps in one volume's part of a commit, and volumes in one commit.
+pub const STEPS: usize = 8192;
+pub const PARTIES: usize = 256;
+/// Bytes in the hint of where a volume is.
+pub const ADDRESS_LENGTH: usize = 261;
 
 /// Bytes in one frame of the native transport: a transfer, or a page of long names and paths.
 pub(crate) const FRAME: usize = 2 << 20;

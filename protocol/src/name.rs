@@ -9,6 +9,8 @@ use crate::{Error, Result, limits};
 
 type NameBytes = SmallVec<[u8; 24]>;
 
+const HISTORY: &[u8] = b"/";
+
 /// One step of a path: 1 to 255 bytes, none of them `/` or NUL.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(try_from = "NameBytes")]
@@ -16,7 +18,10 @@ pub struct Name(NameBytes);
 
 impl Name {
     pub fn new(bytes: impl AsRef<[u8]>) -> Result<Self> {
-        NameBytes::from_slice(bytes.as_ref()).try_into()
+        match bytes.as_ref() {
+            HISTORY => Err(Error::InvalidName),
+            bytes => NameBytes::from_slice(bytes).try_into(),
+        }
     }
 
     /// Splits a path at its slashes. Doubled and outer slashes mean nothing.
@@ -38,6 +43,17 @@ impl Name {
         Self(NameBytes::from_slice(b".."))
     }
 
+    /// Leads from the root of a share with history to its snapshots, as `.snapshots` does. No entry
+    /// can have this name, so none can stand in for them.
+    pub fn history() -> Self {
+        Self(NameBytes::from_slice(HISTORY))
+    }
+
+    /// Whether no entry can have this name.
+    pub fn is_reserved(&self) -> bool {
+        self.is_dots() || self.as_bytes() == HISTORY
+    }
+
     /// Whether this is `.` or `..`.
     pub fn is_dots(&self) -> bool {
         matches!(self.as_bytes(), b"." | b"..")
@@ -54,7 +70,7 @@ impl TryFrom<NameBytes> for Name {
     fn try_from(bytes: NameBytes) -> Result<Self> {
         if bytes.len() > limits::NAME_LENGTH {
             Err(Error::NameTooLong)
-        } else if bytes.is_empty() || bytes.contains(&b'/') || bytes.contains(&0) {
+        } else if bytes.is_empty() || (bytes.contains(&b'/') && *bytes != *HISTORY) || bytes.contains(&0) {
             Err(Error::InvalidName)
         } else {
             Ok(Self(bytes))
@@ -110,7 +126,7 @@ mod tests {
     fn a_name_is_any_bytes_but_slash_and_nul() {
         assert!(Name::new([0xff; 255]).is_ok());
         assert_eq!(Name::new([b'a'; 256]), Err(Error::NameTooLong));
-        for bad in ["", "a/b", "a\0"] {
+        for bad in ["", "/", "a/b", "a\0"] {
             assert_eq!(Name::new(bad), Err(Error::InvalidName));
         }
     }

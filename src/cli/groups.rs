@@ -1,10 +1,10 @@
 //! The commands that come in groups.
 
-use clap::{Args, Subcommand};
-use helixfs_protocol::PlainName;
+use clap::{Args, Subcommand, ValueEnum};
+use helixfs_protocol::{Outcome, PlainName, Timestamp, TransactionId};
 
 use super::QuotaOptions;
-use crate::place::{self, Numbered};
+use crate::place::{self, Numbered, Place};
 use crate::typed;
 
 #[derive(Subcommand)]
@@ -121,4 +121,104 @@ pub enum ServerCommand {
         #[arg(value_name = "ADDR", value_parser = typed::server)]
         address: String,
     },
+}
+
+#[derive(Args)]
+pub struct SnapshotOf {
+    /// The keyring entry of each volume
+    #[arg(required = true, value_name = "VOLUME", value_delimiter = ',', value_parser = place::entry)]
+    pub volumes: Vec<PlainName>,
+    pub name: PlainName,
+}
+
+#[derive(Subcommand)]
+pub enum SnapshotCommand {
+    /// Take a snapshot; of several volumes, it never splits a commit across them
+    Create(SnapshotOf),
+    /// List snapshots, oldest first
+    List {
+        #[arg(value_parser = place::entry)]
+        volume: PlainName,
+        #[arg(long)]
+        json: bool,
+    },
+    /// Delete a snapshot, and end its shares
+    Delete(SnapshotOf),
+    /// Put all files back as they were; changes since are lost unless another snapshot has them
+    Restore(SnapshotOf),
+}
+
+#[derive(Subcommand)]
+pub enum ForkCommand {
+    /// Make a writable private copy of a folder, which becomes the keyring entry NAME
+    Create {
+        name: PlainName,
+        #[arg(value_parser = super::place())]
+        place: Place,
+        /// Drop it after a time such as 2h, or at one such as 2030-01-31T12:00:00Z
+        #[arg(long, value_name = "TIME", value_parser = typed::expiry)]
+        expires: Option<Timestamp>,
+    },
+    /// List the forks in the keyring
+    List {
+        #[arg(long)]
+        json: bool,
+    },
+    /// List the paths that have been changed in a fork
+    Diff {
+        #[arg(value_parser = place::entry)]
+        name: PlainName,
+        #[arg(long)]
+        json: bool,
+    },
+    /// Publish the changes of all these forks or of none, and end them
+    Commit {
+        #[arg(required = true, value_name = "NAME", value_parser = place::entry)]
+        names: Vec<PlainName>,
+    },
+    /// End forks, and discard their changes
+    Drop {
+        #[arg(required = true, value_name = "NAME", value_parser = place::entry)]
+        names: Vec<PlainName>,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum TransactionCommand {
+    /// List what is in doubt, and commits that another volume has yet to hear of
+    List {
+        /// Keyring entries to ask through [default: all]
+        #[arg(value_name = "VOLUME", value_parser = place::entry)]
+        names: Vec<PlainName>,
+        #[arg(long)]
+        json: bool,
+    },
+    /// Carry outcomes between volumes that cannot reach each other
+    Recover {
+        /// Keyring entries to ask through [default: all]
+        #[arg(value_name = "VOLUME", value_parser = place::entry)]
+        names: Vec<PlainName>,
+    },
+    /// Settle a transaction whose other volume is gone for good; a wrong guess splits the commit
+    Force {
+        #[arg(value_parser = place::entry)]
+        volume: PlainName,
+        transaction: TransactionId,
+        outcome: ForcedOutcome,
+    },
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum ForcedOutcome {
+    Commit,
+    Abort,
+}
+
+impl From<ForcedOutcome> for Outcome {
+    fn from(outcome: ForcedOutcome) -> Self {
+        match outcome {
+            ForcedOutcome::Commit => Self::Commit,
+            ForcedOutcome::Abort => Self::Abort,
+        }
+    }
 }

@@ -10,7 +10,10 @@ use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{Parser, Subcommand};
 use helixfs_protocol::PlainName;
 
-pub use groups::{CapCommand, LockCommand, ServerCommand, UserCommand, UserOf, VolumeCommand};
+pub use groups::{
+    CapCommand, ForkCommand, LockCommand, ServerCommand, SnapshotCommand, SnapshotOf, TransactionCommand,
+    UserCommand, UserOf, VolumeCommand,
+};
 pub use options::{LoginOptions, OpenOptions, QuotaOptions, TermsOptions};
 pub use serving::{GatewayOptions, MountOptions, ServeOptions};
 
@@ -18,6 +21,7 @@ use crate::place::{self, Place};
 use crate::typed;
 
 const PLACES: &str = "A PLACE is NAME:/path, where NAME is an entry of the keyring, such as main:/projects.\n\
+    NAME@SNAPSHOT:/path looks into a snapshot.\n\
     The keyring and the volumes are in $HELIXFS_HOME, by default ~/.local/share/helixfs.";
 
 /// A file server that shares storage by capability, over NFS and 9P.
@@ -108,7 +112,7 @@ pub enum ClientCommand {
         #[arg(required = true, value_name = "PLACE", value_parser = place())]
         places: Vec<Place>,
     },
-    /// Copy local files or folders to a volume; `-` is standard input
+    /// Copy local files or folders to a volume; `-` is standard input; several pairs are one commit
     Put {
         #[arg(required = true, num_args = 2.., value_names = ["LOCAL", "PLACE"])]
         pairs: Vec<std::ffi::OsString>,
@@ -157,6 +161,15 @@ pub enum ClientCommand {
     },
     /// Hold a lock while a command runs, and commit what it writes if it succeeds
     Open(OpenOptions),
+    /// Take, list, delete and restore snapshots of volumes
+    #[command(subcommand)]
+    Snapshot(SnapshotCommand),
+    /// Make private copies of folders, and publish their changes together
+    #[command(subcommand)]
+    Fork(ForkCommand),
+    /// List and finish commits across volumes that were cut short
+    #[command(subcommand)]
+    Txn(TransactionCommand),
     /// Put a user's folder on every volume that knows them into the keyring
     Login(LoginOptions),
     /// End the logins in the keyring; what was shared from them stays valid

@@ -27,14 +27,26 @@ pub struct TermsOptions {
     user: Option<Owner>,
     #[command(flatten)]
     quota: QuotaOptions,
+    /// Let its holder read the folder as it was in each snapshot, under .snapshots
+    #[arg(long)]
+    history: bool,
     /// A note that `grants` shows
     #[arg(long, value_name = "TEXT", default_value = "", hide_default_value = true)]
     label: String,
 }
 
 impl From<TermsOptions> for Terms {
-    fn from(TermsOptions { rights, expires, from, user, quota, label }: TermsOptions) -> Self {
-        Self { rights, expires, networks: from, user, quota: quota.over(Quota::NONE), label, export: None }
+    fn from(TermsOptions { rights, expires, from, user, quota, history, label }: TermsOptions) -> Self {
+        Self {
+            rights,
+            expires,
+            networks: from,
+            user,
+            quota: quota.over(Quota::NONE),
+            history,
+            label,
+            export: None,
+        }
     }
 }
 

@@ -3,7 +3,7 @@
 use std::ops::Deref;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use helixfs_protocol::{Error, Handle, Kind, Name, Node, PlainName, Token, client};
 
 use crate::home::Keyring;
@@ -41,7 +41,10 @@ impl Client {
     /// What is at a place, if anything.
     pub async fn find(&self, place: &Place) -> Result<Option<Node>> {
         match self.resolve(&place.path).await {
-            Err(Error::NotFound) => Ok(None),
+            Err(Error::NotFound) => match place.snapshot() {
+                Some(name) => return self.require_snapshot(&place.entry, name).await.map(|()| None),
+                None => Ok(None),
+            },
             Ok(node) if place.names_folder && node.attributes.kind != Kind::Directory => {
                 Err(Error::NotDirectory)
             }
@@ -50,6 +53,13 @@ impl Client {
             found => found.map(Some),
         }
         .with_context(|| place.to_string())
+    }
+
+    pub async fn require_snapshot(&self, entry: &PlainName, name: &impl ToString) -> Result<()> {
+        let (name, all) = (name.to_string(), self.snapshots().await.with_context(|| entry.to_string())?);
+        let exists = all.iter().any(|snapshot| snapshot.name.as_str() == name);
+        ensure!(exists, "{entry} has no snapshot `{name}`; `helixfs snapshot list {entry}` lists them");
+        Ok(())
     }
 
     pub async fn get(&self, place: &Place) -> Result<Node> {

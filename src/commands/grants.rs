@@ -62,7 +62,10 @@ fn cells(entry: &PlainName, grant: &GrantInfo, depth: usize, own: GrantId) -> Ve
         Role::Link(_) => Some(format!("link at {}", path(&grant.link_path, "(elsewhere)"))),
         Role::Standing(user) => Some(format!("user {user}")),
         Role::Login => Some("login".into()),
+        Role::Fork(name) => Some(format!("fork {name}")),
     });
+    details.extend(grant.snapshot.iter().map(|snapshot| format!("in snapshot {snapshot}")));
+    details.extend((terms.history && grant.role == Role::Share).then(|| "history".into()));
     details.extend((depth == 0 && grant.parent != own).then(|| format!("given by {entry}:{}", grant.parent)));
     details.extend(grant.via.iter().map(|link| format!("via {entry}:{link}")));
     details.extend(terms.export.iter().map(|name| format!("export {}", Escaped(name.as_bytes()))));
@@ -86,6 +89,7 @@ fn grant_json(entry: &PlainName, grant: &GrantInfo, depth: usize) -> Value {
         Role::Link(_) => ("link", None),
         Role::Standing(user) => ("user", Some(user)),
         Role::Login => ("login", None),
+        Role::Fork(_) => ("fork", None),
     };
     let fields = json!({
         "id": id(&grant.id),
@@ -102,6 +106,8 @@ fn grant_json(entry: &PlainName, grant: &GrantInfo, depth: usize) -> Value {
         "from": terms.networks,
         "as": terms.user.map(|user| user.to_string()),
         "quota": terms.quota,
+        "history": terms.history,
+        "snapshot": grant.snapshot,
         "label": terms.label,
         "export": terms.export,
     });

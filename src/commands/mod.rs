@@ -5,6 +5,7 @@ mod client;
 mod copy;
 mod download;
 mod draft;
+mod forks;
 mod grants;
 mod listing;
 mod locks;
@@ -16,10 +17,13 @@ mod output;
 mod quotas;
 mod secrets;
 mod sharing;
+mod snapshots;
 mod source;
 mod status;
+mod transactions;
 mod tree;
 mod upload;
+mod upload_set;
 mod users;
 mod volumes;
 
@@ -54,6 +58,9 @@ pub async fn run(command: ClientCommand) -> Result<ExitCode> {
         ClientCommand::Mkdir { places, parents } => names::make_folders(&places, parents).await,
         ClientCommand::Mv { from, to } => names::rename(&from, &to).await,
         ClientCommand::Rm { places, recursive, force } => names::remove(&places, recursive, force).await,
+        ClientCommand::Snapshot(command) => snapshots::run(command).await,
+        ClientCommand::Fork(command) => forks::run(command).await,
+        ClientCommand::Txn(command) => transactions::run(command).await,
         ClientCommand::Login(options) => login::login(options).await,
         ClientCommand::Logout { user } => login::logout(user.as_ref()).await,
         ClientCommand::Server(ServerCommand::List { json }) => login::list_servers(json),

@@ -13,6 +13,7 @@ pub async fn make_folders(places: &[Place], parents: bool) -> Result<()> {
     for place in places {
         let client = Client::of(place).await?;
         if parents {
+            ensure!(place.snapshot().is_none(), "{place}: a snapshot is read-only");
             let mut folder = client.resolve("").await?;
             for name in &place.path {
                 folder = ensure_folder(&client, folder.handle, name, settings)

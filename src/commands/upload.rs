@@ -17,7 +17,7 @@ use indicatif::ProgressBar;
 
 use super::draft::{self, Draft};
 use super::names::{ensure_symlink, ensure_writable_folder, umask};
-use super::{Client, output};
+use super::{Client, output, upload_set};
 use crate::place::Place;
 
 pub async fn put(arguments: &[OsString]) -> Result<()> {
@@ -25,23 +25,60 @@ pub async fn put(arguments: &[OsString]) -> Result<()> {
     let pairs = pairs.iter().map(|[local, place]| {
         Ok((Path::new(local), Place::parse(place).with_context(|| shown(Path::new(place)))?))
     });
-    for (local, place) in pairs.collect::<Result<Vec<_>>>()? {
-        let client = Client::of(&place).await?;
-        let upload = Upload { client: &client, progress: output::transfer_progress(), is_private: false };
-        upload
-            .top(local, &place)
-            .await
-            .with_context(|| format!("cannot copy {} to {place}", shown(local)))?;
-        client.sync().await?;
-    }
-    Ok(())
+    let pairs = pairs.collect::<Result<Vec<_>>>()?;
+    let [(local, place)] = &pairs[..] else { return upload_set::put(&pairs).await };
+    let client = Client::of(place).await?;
+    let upload = Upload { client: &client, progress: output::transfer_progress(), is_private: false };
+    upload.top(local, place).await.with_context(|| format!("cannot copy {} to {place}", shown(local)))?;
+    Ok(client.sync().await?)
 }
 
-fn shown(path: &Path) -> String {
+/// Standard input has none.
+pub fn metadata(local: &Path) -> Result<Option<Metadata>> {
+    Ok(if local == Path::new("-") { None } else { Some(local.metadata()?) })
+}
+
+pub enum Target {
+    /// What is in the local folder goes into this one.
+    Contents(Handle),
+    Entry(Place),
+}
+
+/// As cp(1) does, puts `local` inside a folder that exists, and `local/.` into it.
+pub async fn target(
+    client: &Client,
+    local: &Path,
+    found: Option<&Metadata>,
+    place: &Place,
+) -> Result<Target> {
+    let is_folder = found.is_some_and(Metadata::is_dir);
+    let own_name =
+        local.file_name().filter(|_| found.is_some() && !local.as_os_str().as_bytes().ends_with(b"/."));
+    match (client.find(place).await?, own_name) {
+        (Some(node), Some(name)) if node.attributes.kind == Kind::Directory => {
+            Ok(Target::Entry(place.join(&[Name::new(name.as_bytes())?])))
+        }
+        (Some(node), None) if node.attributes.kind == Kind::Directory => {
+            ensure!(is_folder, "that is a folder; name a file in it");
+            Ok(Target::Contents(node.handle))
+        }
+        (None, _) if place.names_folder && !is_folder => {
+            bail!("no such folder; make it with `helixfs mkdir`")
+        }
+        _ => Ok(Target::Entry(place.join(&[]))),
+    }
+}
+
+/// For what is read from a pipe.
+pub fn streamed() -> Settings {
+    Settings { mode: Some(0o666 & !umask()), ..Settings::default() }
+}
+
+pub fn shown(path: &Path) -> String {
     Escaped(path.as_os_str().as_bytes()).to_string()
 }
 
-fn settings_of(found: &Metadata) -> Settings {
+pub fn settings_of(found: &Metadata) -> Settings {
     let modified = found.modified().ok().map(|time| SetTime::To(time.into()));
     Settings { mode: Some(found.mode() & 0o777), modified, ..Settings::default() }
 }
@@ -69,30 +106,16 @@ impl<'a> Upload<'a> {
         Self { client, progress: output::transfer_progress(), is_private: true }
     }
 
-    /// As cp(1) does, puts `local` inside a folder that exists, and `local/.` into it.
     async fn top(&self, local: &Path, place: &Place) -> Result<()> {
-        let found = if local == Path::new("-") { None } else { Some(local.metadata()?) };
-        let is_folder = found.as_ref().is_some_and(Metadata::is_dir);
-        let own_name =
-            local.file_name().filter(|_| found.is_some() && !local.as_os_str().as_bytes().ends_with(b"/."));
-        let (folder, name) = match (self.client.find(place).await?, own_name) {
-            (Some(node), Some(name)) if node.attributes.kind == Kind::Directory => {
-                (node.handle, Name::new(name.as_bytes())?)
-            }
-            (Some(node), None) if node.attributes.kind == Kind::Directory => {
-                ensure!(is_folder, "that is a folder; name a file in it");
-                return self.contents(local, node.handle).await;
-            }
-            (None, _) if place.names_folder && !is_folder => {
-                bail!("no such folder; make it with `helixfs mkdir`")
-            }
-            _ => self.client.entry(place).await?,
+        let found = metadata(local)?;
+        let (folder, name) = match target(self.client, local, found.as_ref(), place).await? {
+            Target::Contents(folder) => return self.contents(local, folder).await,
+            Target::Entry(place) => self.client.entry(&place).await?,
         };
-        let streamed = Settings { mode: Some(0o666 & !umask()), ..Settings::default() };
         match found {
-            None => self.file(io::stdin().lock(), streamed, folder, name).await,
+            None => self.file(io::stdin().lock(), streamed(), folder, name).await,
             Some(found) if found.is_dir() || found.is_file() => self.entry(local, &found, folder, name).await,
-            Some(_) => self.file(File::open(local)?, streamed, folder, name).await,
+            Some(_) => self.file(File::open(local)?, streamed(), folder, name).await,
         }
     }
 

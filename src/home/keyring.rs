@@ -16,6 +16,8 @@ pub struct Entry {
     pub server: String,
     /// The user whose login this is.
     pub login: Option<PlainName>,
+    /// The place that this is a fork of.
+    pub fork_of: Option<String>,
     /// Where it can be mounted, for the lines that `share` prints.
     pub nfs: Option<SocketAddr>,
     #[serde(rename = "9p", default)]
@@ -33,7 +35,14 @@ impl Entry {
             _ => *listening,
         };
         let ninep = mounts.ninep.iter().map(|listening| reached(listening).to_string()).collect();
-        Self { token, server: server.to_owned(), login: None, nfs: mounts.nfs.as_ref().map(reached), ninep }
+        Self {
+            token,
+            server: server.to_owned(),
+            login: None,
+            fork_of: None,
+            nfs: mounts.nfs.as_ref().map(reached),
+            ninep,
+        }
     }
 
     /// Whether it is the same holding: one token, or one user's logins to one volume.

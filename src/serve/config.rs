@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::fs::File;
 use std::io::Read;
 use std::net::IpAddr;
+use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::time::Duration;
@@ -19,6 +20,7 @@ use crate::cli::{MountOptions, ServeOptions};
 use crate::typed;
 
 const FILE_BYTES: u64 = 1 << 20;
+const SCHEDULE_NAME_LENGTH: usize = 128;
 const FIRST_VOLUME: &str = "main";
 
 #[derive(Default, Deserialize)]
@@ -43,8 +45,21 @@ pub struct Config {
     pub advertise: Option<IpAddr>,
     #[serde(rename = "export")]
     pub exports: Vec<ExportConfig>,
+    #[serde(rename = "snapshot")]
+    pub schedules: Vec<ScheduleConfig>,
     #[serde(skip)]
     pub is_from_file: bool,
+}
+
+#[derive(Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ScheduleConfig {
+    pub name: PlainName,
+    #[serde(default, rename = "volume", deserialize_with = "names")]
+    pub volumes: Vec<PlainName>,
+    #[serde(deserialize_with = "period")]
+    pub every: Duration,
+    pub keep: NonZeroUsize,
 }
 
 #[derive(Deserialize)]
@@ -133,6 +148,19 @@ impl Config {
             ensure!(names.insert(name.to_string()), "two exports are named `{name}`");
             ensure!(!from.is_empty(), "the export `{name}` lists no network in `from`");
         }
+        let mut kept = HashSet::new();
+        for ScheduleConfig { name, volumes, .. } in &config.schedules {
+            ensure!(
+                name.as_str().len() <= SCHEDULE_NAME_LENGTH,
+                "a schedule's name has at most {SCHEDULE_NAME_LENGTH} characters"
+            );
+            for volume in if volumes.is_empty() { vec![config.first_volume()?] } else { volumes.clone() } {
+                ensure!(
+                    kept.insert(format!("{volume}@{name}")),
+                    "the volume `{volume}` is twice in a schedule `{name}`"
+                );
+            }
+        }
         Ok(config)
     }
 }
@@ -173,6 +201,18 @@ fn fingerprints<'a, D: Deserializer<'a>>(deserializer: D) -> Result<Vec<Fingerpr
 
 fn lease<'a, D: Deserializer<'a>>(deserializer: D) -> Result<Option<Duration>, D::Error> {
     typed::lease(&String::deserialize(deserializer)?).map(Some).map_err(D::Error::custom)
+}
+
+fn period<'a, D: Deserializer<'a>>(deserializer: D) -> Result<Duration, D::Error> {
+    let period = typed::duration(&String::deserialize(deserializer)?).map_err(D::Error::custom)?;
+    if period.is_zero() || period.subsec_nanos() > 0 {
+        return Err(D::Error::custom("expected a whole number of seconds or more, such as 15m or 1d"));
+    }
+    Ok(period)
+}
+
+fn names<'a, D: Deserializer<'a>>(deserializer: D) -> Result<Vec<PlainName>, D::Error> {
+    list(deserializer, |text| Ok(text.parse()?))
 }
 
 fn networks<'a, D: Deserializer<'a>>(deserializer: D) -> Result<Vec<IpNet>, D::Error> {

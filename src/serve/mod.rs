@@ -6,6 +6,8 @@ mod exports;
 mod gateway;
 mod listeners;
 mod process;
+mod recovery;
+mod schedules;
 mod server;
 
 pub use endpoint::Endpoint;

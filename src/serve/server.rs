@@ -12,7 +12,7 @@ use helixfs_volumes::Host;
 use super::config::Config;
 use super::listeners::Listeners;
 use super::process::{self, fact};
-use super::{endpoint, exports};
+use super::{endpoint, exports, recovery, schedules};
 use crate::cli::ServeOptions;
 use crate::commands::shell_word;
 use crate::home::{self, Entry, Keyring, Servers};
@@ -89,6 +89,14 @@ async fn serve(config: &Config, data: &Path, host: &Arc<Host>) -> Result<()> {
         trusted_gateways: config.trusted_gateways.clone(),
     };
     services.spawn(network::serve(native, host.clone(), policy)?);
+    services.spawn(recovery::run(Arc::clone(host), config.join.clone()));
+    for schedule in &config.schedules {
+        let mut schedule = schedule.clone();
+        if schedule.volumes.is_empty() {
+            schedule.volumes.push(config.first_volume()?);
+        }
+        services.spawn(schedules::run(Arc::clone(host), schedule));
+    }
     process::serve_until_stopped(&greeting, services).await
 }
 

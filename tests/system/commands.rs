@@ -203,6 +203,7 @@ fn share_prints_the_token_alone_and_grants_shows_its_terms() {
         "expires": "2999-01-01T00:00:00Z", "expired": false, "from": ["10.0.0.0/8"], "as": "5:6",
         "label": "a\x1bb", "export": null, "via": [], "depth": 0, "kind": "share", "user": null,
         "last_used": null, "quota": {"bytes": null, "objects": null}, "link_path": null,
+        "history": false, "snapshot": null,
     }]);
     assert_eq!(grants, expected);
     assert!(server.run("grants main:/pub").ends_with("/pub  from 10.0.0.0/8  as 5:6  \"a\\x1bb\"\n"));
@@ -237,7 +238,7 @@ fn a_failure_names_the_way_out() {
     let mut server = Server::start();
     assert!(server.refuse("ls /tmp", "").contains("NAME:/path"));
     assert!(server.refuse("ls mian:/", "").contains("it has main"));
-    assert!(server.refuse("ls main@monday:/", "").contains("no snapshots"));
+    assert!(server.refuse("ls main@monday:/", "").contains("no snapshot `monday`"));
     assert!(server.refuse("share main:/ --rights rx", "").contains("u (remove entries)"));
     server.kill();
     assert!(server.refuse("ls main:/", "").contains("is `helixfs serve` running?"));

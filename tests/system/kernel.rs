@@ -6,9 +6,9 @@ use std::path::Path;
 use std::process::Command;
 use std::time::Duration;
 
-use crate::home::{BINARY, succeeded};
-use crate::instances;
+use crate::home::{BINARY, says, succeeded};
 use crate::server::{Server, noise};
+use crate::{instances, versions};
 
 const SCRIPTS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/kernel");
 
@@ -42,8 +42,13 @@ impl Guest {
             Layout::OneProcess => (Server::start(), 0),
             Layout::Separate => (Server::of_volumes(), 2),
         };
+        let gateways = (0..gateways).map(|_| Server::gateway(&[server.native], &[])).collect();
+        Self::of(server, gateways)
+    }
+
+    fn of(server: Server, gateways: Vec<Server>) -> Self {
         fs::create_dir(server.path("exchange")).unwrap();
-        Self { gateways: (0..gateways).map(|_| Server::gateway(&[server.native], &[])).collect(), server }
+        Self { server, gateways }
     }
 
     /// Lets the script mount a new share as `NAME`, and as `NAME-again` through the second gateway if
@@ -236,6 +241,39 @@ fn mounts_keep_to_links_quotas_and_instances() {
         }
         "commit" => drop(succeeded(holder.take().unwrap().wait_with_output().unwrap())),
         "unlink" => drop(guest.server.run("rm main:/team/data")),
+        other => nothing(guest, other),
+    });
+}
+
+#[test]
+#[ignore = "needs QEMU"]
+fn the_commands_in_the_manual_take_a_job_through_fork_mount_and_commit() {
+    Guest::new(Layout::OneProcess).run("walkthrough.sh", &[BINARY], nothing);
+}
+
+#[test]
+#[ignore = "needs QEMU"]
+fn a_job_builds_in_forks_of_two_servers_that_are_committed_refused_dropped_and_restored() {
+    let [server, _far] = versions::two_servers();
+    let mut guest = Guest::of(server, Vec::new());
+    guest.offer("sources", "main:/ --rights rwlu --history");
+    guest.offer("products", "far:/ --rights rwlu --history");
+    guest.run("forks.sh", &[], |guest, request| match request {
+        "fork" => {
+            for (name, place) in [("job-sources", "main:/"), ("job-products", "far:/")] {
+                guest.server.run(&format!("fork create {name} {place}"));
+                guest.offer(name, &format!("{name}:/ --rights rwlu"));
+            }
+        }
+        "commit" | "drop" => drop(guest.server.run(&format!("fork {request} job-sources job-products"))),
+        "conflict" => {
+            says(guest.server.refuse("fork commit job-sources job-products", ""), ":\n  /version\n")
+        }
+        "snapshot" => {
+            guest.server.run("snapshot create main far built");
+            guest.offer("past", "main@built:/");
+        }
+        "restore" => drop(guest.server.run("snapshot restore main far built")),
         other => nothing(guest, other),
     });
 }

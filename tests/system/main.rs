@@ -23,4 +23,6 @@ mod relay;
 mod rpc;
 mod server;
 mod serving;
+mod transactions;
+mod versions;
 mod volumes;

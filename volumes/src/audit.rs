@@ -72,6 +72,33 @@ pub enum Event {
         path: Option<String>,
         holder: String,
     },
+    Snapshot {
+        by: GrantId,
+        name: PlainName,
+    },
+    SnapshotDeleted {
+        by: GrantId,
+        name: PlainName,
+    },
+    Restore {
+        by: GrantId,
+        name: PlainName,
+    },
+    Fork {
+        by: GrantId,
+        grant: GrantId,
+        name: PlainName,
+        path: String,
+    },
+    ForkCommitted {
+        by: GrantId,
+        grant: GrantId,
+    },
+    Forced {
+        by: GrantId,
+        transaction: String,
+        outcome: &'static str,
+    },
     /// `grant` is only what the request claimed.
     Refused {
         #[serde(serialize_with = "cause_word")]
@@ -102,6 +129,7 @@ pub struct AuditedTerms {
     from: Vec<String>,
     r#as: Option<String>,
     quota: Quota,
+    history: bool,
     label: String,
 }
 
@@ -113,6 +141,7 @@ impl From<&Terms> for AuditedTerms {
             from: terms.networks.iter().map(ToString::to_string).collect(),
             r#as: terms.user.map(|user| user.to_string()),
             quota: terms.quota,
+            history: terms.history,
             label: terms.label.clone(),
         }
     }

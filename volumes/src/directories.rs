@@ -19,7 +19,7 @@ pub struct Child {
     pub inode: Inode,
 }
 
-pub fn find(index: &Index, directory: ObjectId, name: &Name) -> Result<Option<Child>> {
+pub fn find(index: &Index<'_>, directory: ObjectId, name: &Name) -> Result<Option<Child>> {
     let entry = index.get(&keys::entry(directory, name))?;
     entry
         .map(|entry| Ok(Child { cookie: entry.cookie, inode: Inode::load(index, entry.object)? }))
@@ -27,7 +27,7 @@ pub fn find(index: &Index, directory: ObjectId, name: &Name) -> Result<Option<Ch
 }
 
 /// Entries in the order of their cookies, which count up and are never used for another name.
-pub fn list(index: &Index, directory: ObjectId, after: u64, limit: usize) -> Result<Vec<(u64, Listed)>> {
+pub fn list(index: &Index<'_>, directory: ObjectId, after: u64, limit: usize) -> Result<Vec<(u64, Listed)>> {
     let Some(cookie) = after.checked_add(1) else { return Ok(Vec::new()) };
     let records = index.scan(&keys::listed(Place { directory, cookie }), Until::EndOfId, limit)?;
     Ok(records.into_iter().map(|(key, listed)| (key.number(0), listed)).collect())
@@ -48,10 +48,9 @@ pub fn add(
     let cookie = cookie.unwrap_or(DOT_DOT_COOKIE + directory.added);
     parent.modified = transaction.now;
 
-    let (place, epoch, object) = (Place { directory: parent.id, cookie }, transaction.totals.epoch, child.id);
-    transaction.put(keys::entry(parent.id, name), &Entry { epoch, object, cookie })?;
-    transaction
-        .put(keys::listed(place), &Listed { epoch, object, kind: child.kind(), name: name.clone() })?;
+    let (place, object) = (Place { directory: parent.id, cookie }, child.id);
+    transaction.put(keys::entry(parent.id, name), &Entry { object, cookie })?;
+    transaction.put(keys::listed(place), &Listed { object, kind: child.kind(), name: name.clone() })?;
     child.names += 1;
     if child.place.is_some() {
         return transaction.put(keys::other_place(object, place), &());
@@ -73,14 +72,15 @@ pub fn remove(
     directory.subdirectories = directory.subdirectories.saturating_sub(child.is_directory().into());
     parent.modified = transaction.now;
 
-    let mut place = Some(Place { directory: parent.id, cookie: *cookie });
-    transaction.remove(keys::entry(parent.id, name));
-    place.inspect(|&place| transaction.remove(keys::listed(place)));
+    let own = Place { directory: parent.id, cookie: *cookie };
+    transaction.remove(keys::entry(parent.id, name))?;
+    transaction.remove(keys::listed(own))?;
+    let mut place = Some(own);
     if child.place == place {
         place = other_places(transaction, child, 1)?.pop();
         child.place = place;
     }
-    place.inspect(|&place| transaction.remove(keys::other_place(child.id, place)));
+    place.map_or(Ok(()), |place| transaction.remove(keys::other_place(child.id, place)))?;
     child.names = child.names.saturating_sub(1);
     Ok(())
 }
@@ -89,14 +89,14 @@ pub fn remove(
 pub fn prefer_place_below(transaction: &mut Transaction<'_>, inode: &mut Inode, top: ObjectId) -> Result<()> {
     let Some(own) = inode.place.filter(|_| inode.names > 1) else { return Ok(()) };
     if let Some(place) = place_below(transaction, inode, top)?.filter(|place| *place != own) {
-        transaction.remove(keys::other_place(inode.id, place));
+        transaction.remove(keys::other_place(inode.id, place))?;
         transaction.put(keys::other_place(inode.id, own), &())?;
         inode.place = Some(place);
     }
     Ok(())
 }
 
-fn other_places(index: &Index, inode: &Inode, limit: usize) -> Result<Vec<Place>> {
+fn other_places(index: &Index<'_>, inode: &Inode, limit: usize) -> Result<Vec<Place>> {
     if inode.names < 2 {
         return Ok(Vec::new());
     }
@@ -106,7 +106,7 @@ fn other_places(index: &Index, inode: &Inode, limit: usize) -> Result<Vec<Place>
 }
 
 /// Whether `inode` is `top`, or has a name below it. One that is too far below counts as outside.
-pub fn is_within(index: &Index, inode: &Inode, top: ObjectId) -> Result<bool> {
+pub fn is_within(index: &Index<'_>, inode: &Inode, top: ObjectId) -> Result<bool> {
     if top == ROOT || top == inode.id {
         return Ok(inode.names > 0);
     }
@@ -114,13 +114,13 @@ pub fn is_within(index: &Index, inode: &Inode, top: ObjectId) -> Result<bool> {
 }
 
 /// Whether moving the directory `moved` into `target` would put it inside itself.
-pub fn would_loop(index: &Index, moved: ObjectId, target: &Inode) -> Result<bool> {
+pub fn would_loop(index: &Index<'_>, moved: ObjectId, target: &Inode) -> Result<bool> {
     let Some(place) = target.place.filter(|_| target.id != moved) else { return Ok(target.id == moved) };
     climb(index, place, moved, |_| true)?.ok_or(Error::NameTooLong)
 }
 
 /// The path from `top` down to `inode`, if there is one.
-pub fn path_from(index: &Index, top: ObjectId, inode: &Inode) -> Result<Option<Vec<u8>>> {
+pub fn path_from(index: &Index<'_>, top: ObjectId, inode: &Inode) -> Result<Option<Vec<u8>>> {
     if inode.id == top {
         return Ok(Some(b"/".to_vec()));
     }
@@ -138,7 +138,7 @@ pub fn path_from(index: &Index, top: ObjectId, inode: &Inode) -> Result<Option<V
     Ok(Some(path))
 }
 
-fn place_below(index: &Index, inode: &Inode, top: ObjectId) -> Result<Option<Place>> {
+fn place_below(index: &Index<'_>, inode: &Inode, top: ObjectId) -> Result<Option<Place>> {
     let Some(first) = inode.place else { return Ok(None) };
     if climb(index, first, top, |_| true)? == Some(true) {
         return Ok(Some(first));
@@ -157,7 +157,7 @@ fn place_below(index: &Index, inode: &Inode, top: ObjectId) -> Result<Option<Pla
 /// Visits `place` and the entries above it, and says whether they led to `top`. There is no answer
 /// if they are too many, or `visit` says to stop.
 fn climb(
-    index: &Index,
+    index: &Index<'_>,
     mut place: Place,
     top: ObjectId,
     mut visit: impl FnMut(Place) -> bool,

@@ -2,24 +2,27 @@
 //!
 //! Their own requests are refused at once. This is for the space and the locks that others wait for.
 
-use helixfs_protocol::{Error, ObjectId, Result, ViewId};
+use helixfs_protocol::{Error, Result, ViewId};
 
+use crate::format::Located;
 use crate::instances::Instances;
 use crate::objects::Inode;
 use crate::opens::{Hold, Opens};
 use crate::store::Store;
-use crate::views::{self, View};
+use crate::views::View;
 
 pub fn end_lapsed(store: &Store, opens: &Opens, instances: &Instances) -> Result<()> {
-    let has_left = |view: ViewId, object: ObjectId| {
+    let has_left = |view: ViewId, object: Located| {
         store.read(|index| {
-            Inode::find(index, object)?.map_or(Ok(true), |inode| Ok(!views::holds(index, view, &inode)?))
+            let Some(view) = View::load_live(index, view)? else { return Ok(true) };
+            Inode::find(&index.of(view.tree()), object.id)?
+                .map_or(Ok(true), |inode| Ok(!view.holds(index, &inode)?))
         })
     };
     opens.close_views(|view| store.read(|index| Ok(View::load_live(index, view)?.is_none())))?;
     opens.unlock_moved(has_left)?;
     for instance in instances.held() {
-        let (view, object) = (instance.original.view, instance.original.object);
+        let (view, object) = (instance.original.view, instance.locked());
         if has_left(view, object)? && opens.hold(instance.agent, view, object) == Hold::None {
             instance.end(Error::Lapsed);
         }

@@ -14,6 +14,8 @@ mod log;
 mod store;
 
 mod content;
+mod forks;
+mod snapshots;
 mod tallies;
 
 mod objects;
@@ -21,7 +23,11 @@ mod objects;
 mod directories;
 mod posix;
 mod seals;
+mod xattrs;
 
+mod begun;
+mod doubts;
+mod edits;
 mod grants;
 mod locks;
 mod receipts;
@@ -36,7 +42,9 @@ mod views;
 mod cleaner;
 mod lapses;
 mod logger;
+mod pruning;
 mod removal;
+mod rewind;
 
 mod reclaim;
 

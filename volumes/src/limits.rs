@@ -77,6 +77,20 @@ pub const LINK_CHAIN: usize = 16;
 /// Chains of links that have been crossed from one grant.
 pub const VIEWS_PER_GRANT: u64 = 1 << 16;
 
+pub const SNAPSHOTS: u64 = 1 << 16;
+/// Keys that one transaction looks at after a restore. Most are found to be right.
+pub const REWIND_BATCH: usize = 256;
+/// Objects and entries that a fork may have changed, and still be committed. One transaction holds them.
+pub const MERGED_RECORDS: usize = 1 << 19;
+pub const EDITED_XATTR_BYTES: u64 = 64 << 20;
+/// Transactions that a volume has begun, has prepared, or has committed and not heard back about.
+pub const BEGUN_TRANSACTIONS: usize = 1 << 16;
+pub const BEGUN_PER_AGENT: usize = 256;
+pub const PREPARED_TRANSACTIONS: u64 = 4096;
+pub const DECISIONS: u64 = 1 << 16;
+/// How long after it began a transaction is aborted, if one of its volumes asks.
+pub const DECISION_TIME: Duration = Duration::from_secs(30);
+
 /// Logins of one user. A further one ends the oldest.
 pub const LOGINS_PER_USER: usize = 256;
 /// Passwords being hashed at once in this process.

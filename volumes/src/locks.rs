@@ -2,8 +2,9 @@
 
 use std::collections::HashMap;
 
-use helixfs_protocol::{ByteLock, Error, LockKind, LockOwner, ObjectId, OpenId, Result, Span};
+use helixfs_protocol::{ByteLock, Error, LockKind, LockOwner, OpenId, Result, Span};
 
+use crate::format::Located;
 use crate::limits;
 
 /// Tells one client's opens and locks from another's.
@@ -12,7 +13,7 @@ pub struct AgentId(pub u64);
 
 #[derive(Default)]
 pub struct Locks {
-    by_file: HashMap<ObjectId, Vec<Held>>,
+    by_file: HashMap<Located, Vec<Held>>,
     count: usize,
 }
 
@@ -42,7 +43,7 @@ impl Locks {
     /// them. A lock of theirs may even be one that another of them has since dropped with flock(2).
     pub fn conflict(
         &self,
-        file: ObjectId,
+        file: Located,
         agent: AgentId,
         open: Option<OpenId>,
         wanted: &ByteLock,
@@ -56,7 +57,7 @@ impl Locks {
     }
 
     /// Takes a lock that has no conflict, in place of whatever its owner held in its span.
-    pub fn take(&mut self, file: ObjectId, agent: AgentId, open: OpenId, mut lock: ByteLock) -> Result<()> {
+    pub fn take(&mut self, file: Located, agent: AgentId, open: OpenId, mut lock: ByteLock) -> Result<()> {
         let mut held = self.without(file, agent, &lock.owner, lock.span);
         held.retain(|other| {
             let (ours, theirs) = (lock.span, other.lock.span);
@@ -75,13 +76,13 @@ impl Locks {
         self.replace_within_limits(file, held)
     }
 
-    pub fn release(&mut self, file: ObjectId, agent: AgentId, owner: &LockOwner, span: Span) -> Result<()> {
+    pub fn release(&mut self, file: Located, agent: AgentId, owner: &LockOwner, span: Span) -> Result<()> {
         self.replace_within_limits(file, self.without(file, agent, owner, span))
     }
 
     /// Drops the locks taken through one opening, and says whether the file had any at all, since
     /// only then can a request be waiting.
-    pub fn close(&mut self, file: ObjectId, agent: AgentId, open: OpenId) -> bool {
+    pub fn close(&mut self, file: Located, agent: AgentId, open: OpenId) -> bool {
         let Some(held) = self.by_file.get(&file) else { return false };
         self.replace(
             file,
@@ -91,21 +92,21 @@ impl Locks {
     }
 
     /// The opening behind each lock on a file.
-    pub fn openings_of(&self, file: ObjectId) -> impl Iterator<Item = (AgentId, OpenId)> {
+    pub fn openings_of(&self, file: Located) -> impl Iterator<Item = (AgentId, OpenId)> {
         self.by_file.get(&file).into_iter().flatten().map(|held| (held.agent, held.open))
     }
 
-    pub fn files(&self) -> impl Iterator<Item = ObjectId> {
+    pub fn files(&self) -> impl Iterator<Item = Located> {
         self.by_file.keys().copied()
     }
 
     /// The opening behind each lock.
-    pub fn openings(&self) -> impl Iterator<Item = (ObjectId, AgentId, OpenId)> {
+    pub fn openings(&self) -> impl Iterator<Item = (Located, AgentId, OpenId)> {
         self.by_file.iter().flat_map(|(file, held)| held.iter().map(|held| (*file, held.agent, held.open)))
     }
 
     /// The file's locks with `span` cut out of one owner's.
-    fn without(&self, file: ObjectId, agent: AgentId, owner: &LockOwner, span: Span) -> Vec<Held> {
+    fn without(&self, file: Located, agent: AgentId, owner: &LockOwner, span: Span) -> Vec<Held> {
         let mut kept = Vec::new();
         for held in self.by_file.get(&file).into_iter().flatten() {
             let Span { first, last } = held.lock.span;
@@ -119,7 +120,7 @@ impl Locks {
         kept
     }
 
-    fn replace_within_limits(&mut self, file: ObjectId, held: Vec<Held>) -> Result<()> {
+    fn replace_within_limits(&mut self, file: Located, held: Vec<Held>) -> Result<()> {
         let elsewhere = self.count - self.by_file.get(&file).map_or(0, Vec::len);
         if held.len() > limits::LOCKS_PER_FILE || elsewhere + held.len() > limits::LOCKS {
             return Err(Error::too_many("locks"));
@@ -128,7 +129,7 @@ impl Locks {
         Ok(())
     }
 
-    fn replace(&mut self, file: ObjectId, held: Vec<Held>) {
+    fn replace(&mut self, file: Located, held: Vec<Held>) {
         self.count += held.len();
         let previous =
             if held.is_empty() { self.by_file.remove(&file) } else { self.by_file.insert(file, held) };
@@ -140,7 +141,8 @@ impl Locks {
 mod tests {
     use super::*;
 
-    const FILE: ObjectId = ObjectId(2);
+    const FILE: Located =
+        Located { version: crate::format::Version::LIVE, id: helixfs_protocol::ObjectId(2) };
     const BYTES: usize = 12;
 
     /// Compares with a table of what each of three processes holds on each byte.

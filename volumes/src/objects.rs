@@ -3,13 +3,13 @@
 use std::ops::{Deref, DerefMut};
 
 use helixfs_protocol::{
-    Attributes, Before, Device, Error, Kind, ObjectId, Owner, Result, Timestamp, Usage, ViewId, limits,
+    Attributes, Before, Device, Error, Kind, ObjectId, Owner, Result, Usage, ViewId, limits,
 };
 
-use crate::format::{BLOCK, Body, Cost, Directory, File, Object, Private, keys};
+use crate::format::{BLOCK, Body, Cost, Directory, File, Located, Object, Private, Tree, keys};
 use crate::index::{Index, Until};
-use crate::store::Transaction;
-use crate::{content, tallies};
+use crate::store::{Transaction, history};
+use crate::{content, forks, tallies};
 
 /// What a link that cannot be crossed points to, as a symbolic link. The slash keeps anything from
 /// being made there.
@@ -19,23 +19,24 @@ pub const ENDED_LINK: &[u8] = b"(this link has ended)/";
 #[derive(Clone, Debug)]
 pub struct Inode {
     pub id: ObjectId,
+    pub tree: Tree,
     record: Object,
     /// Where it counts in the tallies and for how much, unless it is new.
     charged: Option<(Option<ObjectId>, Usage)>,
 }
 
 impl Inode {
-    pub fn find(index: &Index, id: ObjectId) -> Result<Option<Self>> {
-        Ok(index.get(&keys::object(id))?.map(|record| Self::stored(id, record)))
+    pub fn find(index: &Index<'_>, id: ObjectId) -> Result<Option<Self>> {
+        Ok(index.get(&keys::object(id))?.map(|record| Self::stored(index.tree, id, record)))
     }
 
     /// An object that another record refers to.
-    pub fn load(index: &Index, id: ObjectId) -> Result<Self> {
-        Ok(Self::stored(id, index.require(&keys::object(id))?))
+    pub fn load(index: &Index<'_>, id: ObjectId) -> Result<Self> {
+        Ok(Self::stored(index.tree, id, index.require(&keys::object(id))?))
     }
 
-    fn stored(id: ObjectId, record: Object) -> Self {
-        let inode = Self { id, record, charged: None };
+    fn stored(tree: Tree, id: ObjectId, record: Object) -> Self {
+        let inode = Self { id, tree, record, charged: None };
         Self { charged: Some((inode.account, inode.usage())), ..inode }
     }
 
@@ -47,35 +48,58 @@ impl Inode {
         owner: Owner,
         creator: ViewId,
     ) -> Self {
+        let id = Self::next_id(transaction);
+        Self::unsaved(transaction.tree, id, Object::new(body, mode, owner, creator, transaction.now))
+    }
+
+    pub fn next_id(transaction: &mut Transaction<'_>) -> ObjectId {
         transaction.totals.last_object += 1;
-        let now = transaction.now;
-        let record = Object {
-            epoch: transaction.totals.epoch,
-            mode,
-            owner,
-            names: 0,
-            place: None,
-            account: None,
-            creator,
-            private: None,
-            xattrs: 0,
-            xattr_bytes: 0,
-            accessed: now,
-            modified: now,
-            changed: Timestamp::default(),
-            created: now,
-            body,
+        ObjectId(transaction.totals.last_object)
+    }
+
+    pub fn unsaved(tree: Tree, id: ObjectId, record: Object) -> Self {
+        Self { id, tree, record, charged: None }
+    }
+
+    /// As [`Inode::new`], for an object that `model` describes in another tree. It starts empty.
+    pub fn blank(index: &Index<'_>, id: ObjectId, model: &Object) -> Self {
+        let body = match &model.body {
+            Body::File(_) => Body::File(File::default()),
+            Body::Directory(_) => Body::Directory(Directory::default()),
+            other => other.clone(),
         };
-        Self { id: ObjectId(transaction.totals.last_object), record, charged: None }
+        Self::unsaved(
+            index.tree,
+            id,
+            Object::new(body, model.mode, model.owner, model.creator, model.created),
+        )
+    }
+
+    pub fn located(&self) -> Located {
+        self.tree.locate(self.id)
     }
 
     /// Clients judge their caches by the change time, so it moves forward even if the clock does not.
     pub fn save(&mut self, transaction: &mut Transaction<'_>) -> Result<()> {
         self.changed = transaction.now.max(self.changed.successor());
-        self.epoch = transaction.totals.epoch;
         self.account = self.place.map(|place| place.directory).or(self.account);
         self.charge(transaction)?;
-        transaction.put(keys::object(self.id), &self.record)
+        self.make_own(transaction)?;
+        write_record(transaction, self.id, Some(&self.record))
+    }
+
+    /// Gives the tree a record of its own, with its own reference to the content. Without that, a
+    /// change would be made in place in what a snapshot or a fork still reads.
+    fn make_own(&self, transaction: &mut Transaction<'_>) -> Result<()> {
+        let key = keys::object(self.id);
+        if history::is_own(transaction, &key.raw)? {
+            return Ok(());
+        }
+        let Some(shared) = transaction.get(&key)? else { return Ok(()) };
+        if let Body::File(file) = &shared.body {
+            content::share(transaction, file.content)?;
+        }
+        write_record(transaction, self.id, Some(&shared))
     }
 
     /// Brings the tallies up to date with where it is and what it holds.
@@ -119,20 +143,17 @@ impl Inode {
         if let Some(Private { cost: Cost::Written(written), .. }) = &mut self.private {
             *written = written.saturating_add(bytes);
         }
-    }
-
-    /// In whole blocks, and without holes.
-    pub fn content_bytes(&self) -> u64 {
-        let Body::File(file) = &self.body else { return 0 };
-        file.content.root.map_or(0, |root| root.blocks).saturating_mul(BLOCK as u64)
+        if self.tree != Tree::Live {
+            self.forked_bytes = self.forked_bytes.saturating_add(bytes);
+        }
     }
 
     /// Whether a link leads to it.
-    pub fn is_kept(&self, index: &Index) -> Result<bool> {
-        Ok(index.get(&keys::keepers(self.id))?.is_some())
+    pub fn is_kept(&self, index: &Index<'_>) -> Result<bool> {
+        Ok(self.tree == Tree::Live && index.get(&keys::keepers(self.id))?.is_some())
     }
 
-    pub fn is_alive(&self, index: &Index) -> Result<bool> {
+    pub fn is_alive(&self, index: &Index<'_>) -> Result<bool> {
         Ok(self.names > 0 || self.is_kept(index)?)
     }
 
@@ -142,20 +163,21 @@ impl Inode {
 
     /// Keeps an object without a name until nobody has it open, or the server restarts.
     pub fn save_as_orphan(&mut self, transaction: &mut Transaction<'_>) -> Result<()> {
-        transaction.put(keys::orphan(self.id), &())?;
+        transaction.put(keys::orphan(self.located()), &self.tree)?;
         self.save(transaction)
     }
 
     pub fn destroy(self, transaction: &mut Transaction<'_>) -> Result<()> {
+        self.make_own(transaction)?;
         if let Body::File(file) = &self.body {
             content::discard(transaction, file.content)?;
         }
         if self.xattrs > 0 {
             for (key, _) in transaction.scan(&keys::xattr(self.id, &[]), Until::EndOfId, usize::MAX)? {
-                transaction.remove(keys::xattr(self.id, &key.tail));
+                transaction.remove(keys::xattr(self.id, &key.tail))?;
             }
         }
-        transaction.remove(keys::object(self.id));
+        write_record(transaction, self.id, None)?;
         if self.is_directory() {
             tallies::retire(transaction, self.id)?;
         }
@@ -164,7 +186,7 @@ impl Inode {
     }
 
     pub fn destroy_orphan(self, transaction: &mut Transaction<'_>) -> Result<()> {
-        transaction.remove(keys::orphan(self.id));
+        transaction.remove(keys::orphan(self.located()))?;
         self.destroy(transaction)
     }
 
@@ -188,11 +210,16 @@ impl Inode {
         matches!(self.body, Body::Link { .. })
     }
 
-    pub fn file(&mut self) -> Result<&mut File> {
+    pub fn file(&self) -> Result<&File> {
+        if let Body::File(file) = &self.body { Ok(file) } else { Err(not_a_file(self.is_directory())) }
+    }
+
+    /// The only way to content that may be changed.
+    pub fn file_mut(&mut self, transaction: &mut Transaction<'_>) -> Result<&mut File> {
+        self.make_own(transaction)?;
         match &mut self.record.body {
             Body::File(file) => Ok(file),
-            Body::Directory(_) => Err(Error::IsDirectory),
-            _ => Err(Error::invalid("not a regular file")),
+            other => Err(not_a_file(matches!(other, Body::Directory(_)))),
         }
     }
 
@@ -244,6 +271,28 @@ impl Inode {
             changed: self.changed,
             created: self.created,
         }
+    }
+}
+
+fn not_a_file(is_directory: bool) -> Error {
+    if is_directory { Error::IsDirectory } else { Error::invalid("not a regular file") }
+}
+
+/// Each record of a fork's own counts in its maker's quota.
+fn write_record(transaction: &mut Transaction<'_>, id: ObjectId, record: Option<&Object>) -> Result<()> {
+    let key = keys::object(id);
+    if let Tree::Fork { grant, .. } = transaction.tree {
+        let cost = |object: &Object| Usage {
+            bytes: object.content_bytes().min(object.forked_bytes).saturating_add(object.xattr_bytes),
+            objects: 1,
+        };
+        let old = if history::is_own(transaction, &key.raw)? { transaction.get(&key)? } else { None };
+        let [added, taken] = [record, old.as_ref()].map(|record| record.map(cost).unwrap_or_default());
+        forks::charge(transaction, grant, added, taken)?;
+    }
+    match record {
+        Some(record) => transaction.put(key, record),
+        None => transaction.remove(key),
     }
 }
 

@@ -5,10 +5,11 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use foldhash::HashMap;
 use helixfs_protocol::op::Opening;
-use helixfs_protocol::{Access, Error, ObjectId, OpenId, Result, ViewId};
+use helixfs_protocol::{Access, Error, Handle, OpenId, Result, ViewId};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+use crate::format::{Located, Version};
 use crate::limits;
 use crate::locks::{AgentId, Locks};
 
@@ -22,8 +23,8 @@ pub struct Opens {
 
 #[derive(Default)]
 struct Tables {
-    by_object: BTreeMap<(ObjectId, AgentId, OpenId), Open>,
-    by_agent: HashMap<AgentId, HashMap<OpenId, ObjectId>>,
+    by_object: BTreeMap<(Located, AgentId, OpenId), Open>,
+    by_agent: HashMap<AgentId, HashMap<OpenId, Located>>,
     locks: Locks,
     abandoned: u64,
 }
@@ -45,13 +46,13 @@ pub enum Hold {
     Unnamed,
 }
 
-fn all_of(object: ObjectId) -> std::ops::RangeInclusive<(ObjectId, AgentId, OpenId)> {
+fn all_of(object: Located) -> std::ops::RangeInclusive<(Located, AgentId, OpenId)> {
     (object, AgentId(0), OpenId(0))..=(object, AgentId(u64::MAX), OpenId(u64::MAX))
 }
 
 impl Opens {
     /// The caller holds the store's lock, and has just reached the object through `view`.
-    pub fn open(&self, agent: AgentId, opening: Opening, view: ViewId, object: ObjectId) -> Result<()> {
+    pub fn open(&self, agent: AgentId, opening: Opening, view: ViewId, object: Located) -> Result<()> {
         let Tables { by_object, by_agent, .. } = &mut *self.tables.lock();
         let own = by_agent.entry(agent).or_default();
         if own.len() >= limits::OPENS_PER_AGENT || by_object.len() >= limits::OPENS {
@@ -110,40 +111,49 @@ impl Opens {
         self.tables.lock().abandoned
     }
 
-    pub fn is_locked(&self, file: ObjectId) -> bool {
+    pub fn is_locked(&self, file: Located) -> bool {
         self.with_locks(|locks| locks.openings_of(file).next().is_some())
     }
 
     /// Closes the openings through which a file is locked.
-    pub fn break_locks(&self, file: ObjectId) {
+    pub fn break_locks(&self, file: Located) {
         let locking: Vec<_> = self.with_locks(|locks| locks.openings_of(file).collect());
         locking.iter().for_each(|&(agent, open)| self.close(agent, open));
     }
 
     /// What an opening of this object through this view allows.
-    pub fn access(&self, agent: AgentId, open: OpenId, view: ViewId, object: ObjectId) -> Result<Access> {
+    pub fn access(&self, agent: AgentId, open: OpenId, view: ViewId, object: Located) -> Result<Access> {
         let tables = self.tables.lock();
         let open = tables.by_object.get(&(object, agent, open)).filter(|open| open.view == view);
         open.map(|open| open.access).ok_or(Error::Lapsed)
     }
 
-    pub fn is_open(&self, object: ObjectId) -> bool {
+    /// The object of a handle, if the agent has it open through that view. No seal is checked.
+    pub fn opened_as(&self, agent: AgentId, handle: &Handle) -> Option<Located> {
+        let [first, last] =
+            [Version::LIVE, Version::PAST].map(|version| Located { id: handle.object, version });
+        let tables = self.tables.lock();
+        let mut opens = tables.by_object.range(*all_of(first).start()..=*all_of(last).end());
+        opens.find(|((_, owner, _), open)| (*owner, open.view) == (agent, handle.view)).map(|(key, _)| key.0)
+    }
+
+    pub fn is_open(&self, object: Located) -> bool {
         self.tables.lock().by_object.range(all_of(object)).next().is_some()
     }
 
     /// The views through which an object is open.
-    pub fn views_of(&self, object: ObjectId) -> BTreeSet<ViewId> {
+    pub fn views_of(&self, object: Located) -> BTreeSet<ViewId> {
         self.tables.lock().by_object.range(all_of(object)).map(|(_, open)| open.view).collect()
     }
 
-    pub fn set_hold(&self, view: ViewId, object: ObjectId, hold: Hold) {
+    pub fn set_hold(&self, view: ViewId, object: Located, hold: Hold) {
         let mut tables = self.tables.lock();
         let opens = tables.by_object.range_mut(all_of(object)).filter(|(_, open)| open.view == view);
         opens.for_each(|(_, open)| open.hold = hold);
     }
 
     /// The hold that one of this agent's openings through this view has on an object.
-    pub fn hold(&self, agent: AgentId, view: ViewId, object: ObjectId) -> Hold {
+    pub fn hold(&self, agent: AgentId, view: ViewId, object: Located) -> Hold {
         let own = (object, agent, OpenId(0))..=(object, agent, OpenId(u64::MAX));
         let tables = self.tables.lock();
         let mut holds =
@@ -152,7 +162,7 @@ impl Opens {
     }
 
     /// Drops the locks of openings whose file has been moved out of their share.
-    pub fn unlock_moved(&self, mut has_left: impl FnMut(ViewId, ObjectId) -> Result<bool>) -> Result<()> {
+    pub fn unlock_moved(&self, mut has_left: impl FnMut(ViewId, Located) -> Result<bool>) -> Result<()> {
         let tables = self.tables.lock();
         let view_of =
             |key| Some((key, tables.by_object.get(&key).filter(|open| open.hold == Hold::None)?.view));
@@ -174,7 +184,7 @@ impl Opens {
     /// As [`Opens::with_locks`], but only while the opening exists, so that no lock outlives it.
     pub fn with_locks_of<T>(
         &self,
-        (agent, open, object): (AgentId, OpenId, ObjectId),
+        (agent, open, object): (AgentId, OpenId, Located),
         work: impl FnOnce(&mut Locks) -> Result<T>,
     ) -> Result<T> {
         let mut tables = self.tables.lock();

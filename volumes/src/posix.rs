@@ -56,7 +56,7 @@ pub fn require_removal(user: &Identity, directory: &Inode, child: &Inode) -> Res
     as_owner(directory.mode & STICKY == 0 || owns(user, directory) || owns(user, child))
 }
 
-fn owns(user: &Identity, inode: &Inode) -> bool {
+pub fn owns(user: &Identity, inode: &Inode) -> bool {
     user.superuser || user.owner.uid == inode.owner.uid
 }
 

@@ -38,7 +38,7 @@ impl Hints {
 }
 
 impl Receipts {
-    pub fn load(index: &Index) -> Result<Self> {
+    pub fn load(index: &Index<'_>) -> Result<Self> {
         let mut hints = Hints::default();
         for (key, request) in index.scan(&keys::receipt(0), Until::EndOfTable, limits::RECEIPTS as usize)? {
             hints.insert(key.id, request);

@@ -1,4 +1,4 @@
-//! Gives space back: orphans, discarded content, ended grants and views, and mostly unused segments.
+//! Gives space back: orphans, discarded content, ended grants, views, forks and snapshots, and mostly unused segments.
 
 use std::time::Instant;
 
@@ -7,15 +7,16 @@ use parking_lot::Mutex;
 use tokio::sync::{oneshot, watch};
 
 use crate::cleaner::Cleaner;
-use crate::format::keys;
+use crate::format::{Located, RawKey, Tree, keys};
 use crate::index::Until;
 use crate::instances::Instances;
 use crate::objects::Inode;
 use crate::opens::{Hold, Opens};
+use crate::pruning::Pruner;
 use crate::store::{Store, Transaction};
 use crate::uses::Uses;
 use crate::waiting::Bell;
-use crate::{content, directories, grants, lapses, limits, removal, views};
+use crate::{content, directories, doubts, forks, grants, lapses, limits, removal, rewind, views};
 
 /// Transactions of one kind before the other kinds of work get their turn.
 const BATCHES_PER_ROUND: usize = 1024;
@@ -40,6 +41,8 @@ struct Progress {
     swept_at: Option<u64>,
     sweeping: Option<ViewId>,
     uses_stored: Option<Instant>,
+    rewound_to: Option<RawKey>,
+    pruner: Pruner,
     cleaner: Cleaner,
 }
 
@@ -77,6 +80,9 @@ impl Reclaimer {
             store.measure_free_bytes().map(|()| false),
             lapses::end_lapsed(store, opens, instances).map(|()| false),
             forget_expired_grants(store),
+            progress.rewind(store, instances),
+            in_batches(store, || store.change(|transaction| progress.pruner.prune_forks(transaction))),
+            in_batches(store, || store.change(|transaction| progress.pruner.prune_past(transaction))),
             progress.sweep_views(store),
             progress.store_uses(store, uses).map(|()| false),
             self.destroy_orphans(store, opens, instances),
@@ -109,6 +115,17 @@ impl Reclaimer {
 }
 
 impl Progress {
+    fn rewind(&mut self, store: &Store, instances: &Instances) -> Result<bool> {
+        in_batches(store, || {
+            let has_advanced =
+                store.change(|transaction| rewind::advance(transaction, &mut self.rewound_to))?;
+            if has_advanced && self.rewound_to.is_none() {
+                instances.freed.notify_waiters();
+            }
+            Ok(has_advanced)
+        })
+    }
+
     fn sweep_views(&mut self, store: &Store) -> Result<bool> {
         let revocations = Some(store.read(|index| index.require(&keys::totals()))?.revocations);
         if self.sweeping.is_none() && std::mem::replace(&mut self.swept_at, revocations) != revocations {
@@ -152,22 +169,27 @@ fn forget_expired_grants(store: &Store) -> Result<bool> {
 
 /// Goes through all of them, as they are bounded by what can be open. A damaged one stops no other.
 fn destroy_orphans(store: &Store, opens: &Opens, instances: &Instances) -> Result<bool> {
-    let is_in_use = |id| opens.is_open(id) || instances.owner_of(id).is_some();
-    let (mut from, mut outcome) = (ObjectId(0), Ok(false));
+    let is_in_use = |object: Located| opens.is_open(object) || instances.owner_of(object.id).is_some();
+    let (mut from, mut outcome) = (keys::orphan(Tree::Live.locate(ObjectId(0))), Ok(false));
     loop {
-        let page = store
-            .read(|index| index.scan(&keys::orphan(from), Until::EndOfTable, limits::BACKGROUND_BATCH))?;
-        let Some((last, ())) = page.last() else { return outcome };
-        from = ObjectId(last.id.saturating_add(1));
-        for id in page.iter().map(|(key, ())| ObjectId(key.id)).filter(|id| !is_in_use(*id)) {
+        let page = store.read(|index| index.scan(&from, Until::EndOfTable, limits::BACKGROUND_BATCH))?;
+        let Some((last, _)) = page.last() else { return outcome };
+        from = last.clone().into();
+        from.raw.tail.push(0);
+        for (object, tree) in page.into_iter().map(|(key, tree)| (tree.locate(ObjectId(key.id)), tree)) {
+            if is_in_use(object) {
+                continue;
+            }
             store.catch_up()?;
             let more = store.change(|transaction| {
                 // It may have been given a name, or opened again and closed, since it was listed.
-                if is_in_use(id) || transaction.get(&keys::orphan(id))?.is_none() {
+                if is_in_use(object) || transaction.get(&keys::orphan(object))?.is_none() {
                     return Ok(false);
                 }
-                wear_down(transaction, opens, id)
+                transaction.within(tree, |transaction| wear_down(transaction, opens, object.id))
             });
+            // What a transaction in doubt has locked is left for a later round.
+            let more = more.or_else(|error| if error.is_passing() { Ok(false) } else { Err(error) });
             outcome = outcome.and_then(|earlier| Ok(earlier | more?));
         }
     }
@@ -176,7 +198,15 @@ fn destroy_orphans(store: &Store, opens: &Opens, instances: &Instances) -> Resul
 /// Destroys an orphan, or says that it has only started to. A directory that links alone had kept
 /// may be full, and loses a batch of entries at a time.
 fn wear_down(transaction: &mut Transaction<'_>, opens: &Opens, id: ObjectId) -> Result<bool> {
-    let mut orphan = Inode::load(transaction, id)?;
+    let located = transaction.tree.locate(id);
+    let found =
+        if forks::is_live(transaction, transaction.tree)? { Inode::find(transaction, id)? } else { None };
+    let mut orphan = match found {
+        Some(orphan) if !orphan.is_alive(transaction)? => orphan,
+        // Its fork has ended, or a restore has undone its making or its removal.
+        _ => return transaction.remove(keys::orphan(located)).map(|()| false),
+    };
+    doubts::require_whole(transaction, located)?;
     let batch = if orphan.has_entries() {
         directories::list(transaction, id, 0, limits::BACKGROUND_BATCH)?
     } else {
@@ -189,6 +219,7 @@ fn wear_down(transaction: &mut Transaction<'_>, opens: &Opens, id: ObjectId) -> 
     for (_, listed) in batch {
         let child = directories::find(transaction, id, &listed.name)?;
         let child = child.ok_or_else(|| Error::Damaged("a directory lists a name that it lacks".into()))?;
+        doubts::require_whole(transaction, child.inode.located())?;
         removal::unlink(transaction, opens, &mut orphan, &listed.name, child, |view, id| {
             unlinked.push((view, id))
         })?;

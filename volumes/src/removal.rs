@@ -1,9 +1,9 @@
 //! What becomes of an object when it loses a name.
 
-use helixfs_protocol::{GrantId, Name, ObjectId, Result, ViewId};
+use helixfs_protocol::{GrantId, Name, Result, ViewId};
 
 use crate::directories::{self, Child};
-use crate::format::{Body, keys};
+use crate::format::{Body, Located, Tree};
 use crate::objects::Inode;
 use crate::opens::Opens;
 use crate::store::Transaction;
@@ -20,9 +20,9 @@ pub fn unlink(
     directory: &mut Inode,
     name: &Name,
     mut child: Child,
-    mut outlives_name: impl FnMut(ViewId, ObjectId),
+    mut outlives_name: impl FnMut(ViewId, Located),
 ) -> Result<Option<(GrantId, u64)>> {
-    let open_views = opens.views_of(child.inode.id);
+    let open_views = opens.views_of(child.inode.located());
     let mut holding = Vec::new();
     for &view in &open_views {
         holding.extend(views::holds(transaction, view, &child.inode)?.then_some(view));
@@ -31,11 +31,12 @@ pub fn unlink(
     let mut inode = child.inode;
     for view in holding {
         if !views::holds(transaction, view, &inode)? {
-            outlives_name(view, inode.id);
+            outlives_name(view, inode.located());
         }
     }
     let link = match inode.body {
-        Body::Link { grant, .. } => transaction.get(&keys::grant(grant))?.map(|_| grant),
+        // In a fork it is only a copy of the entry.
+        Body::Link { grant, .. } if inode.tree == Tree::Live => Some(grant),
         _ => None,
     };
     if inode.is_alive(transaction)? {
@@ -45,5 +46,5 @@ pub fn unlink(
     } else {
         inode.destroy(transaction)?;
     }
-    link.map(|grant| Ok((grant, grants::revoke(transaction, grant)?))).transpose()
+    Ok(link.zip(link.map(|grant| grants::revoke_if_present(transaction, grant)).transpose()?.flatten()))
 }

@@ -3,7 +3,7 @@
 use helixfs_protocol::{GrantId, Handle, ObjectId, Seal, Token, ViewId, VolumeId};
 use ring::hmac;
 
-use crate::format::{Grant, LINKED_VIEW};
+use crate::format::{Grant, LINKED_VIEW, Route, Tree};
 
 #[derive(Clone, Copy)]
 enum Purpose {
@@ -41,9 +41,10 @@ impl Sealer {
     }
 
     /// Keyed, so that nobody can search for two routes with one id.
-    pub fn view(&self, grant: &Grant, links: &[GrantId]) -> ViewId {
+    pub fn view(&self, grant: &Grant, route: &Route) -> ViewId {
         let mut message = [&[Purpose::View as u8][..], &grant.secret].concat();
-        message.extend(links.iter().flat_map(|link| link.0.to_le_bytes()));
+        let snapshot = route.snapshot.map(|epoch| Tree::Past(epoch).version().0);
+        message.extend(route.links.iter().map(|link| link.0).chain(snapshot).flat_map(u64::to_le_bytes));
         ViewId(LINKED_VIEW | (u128::from_le_bytes(self.sign(&message).0) as u64 % LINKED_VIEW))
     }
 

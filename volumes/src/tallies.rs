@@ -10,18 +10,28 @@ use crate::index::Index;
 use crate::limits::CONTAINMENT_STEPS;
 use crate::store::Transaction;
 
-pub fn usage_below(index: &Index, directory: ObjectId) -> Result<Usage> {
+pub fn usage_below(index: &Index<'_>, directory: ObjectId) -> Result<Usage> {
     Ok(index.require(&keys::tally(directory))?.usage)
 }
 
 /// Whether what counts in `directory` counts in `top` too.
-pub fn counts_in(index: &Index, directory: Option<ObjectId>, top: ObjectId) -> Result<bool> {
+pub fn counts_in(index: &Index<'_>, directory: Option<ObjectId>, top: ObjectId) -> Result<bool> {
     let mut next = directory;
     for _ in 0..CONTAINMENT_STEPS {
         let Some(directory) = next.filter(|directory| *directory != top) else { return Ok(next.is_some()) };
         next = index.require(&keys::tally(directory))?.parent;
     }
     Ok(false)
+}
+
+/// How many directories are above this one.
+pub fn depth(index: &Index<'_>, directory: ObjectId) -> Result<usize> {
+    let mut next = directory;
+    for depth in 0..CONTAINMENT_STEPS {
+        let Some(parent) = index.require(&keys::tally(next))?.parent else { return Ok(depth) };
+        next = parent;
+    }
+    Ok(CONTAINMENT_STEPS)
 }
 
 /// Changes the tallies of `directory` and of all above it, and returns how many those were.
@@ -59,8 +69,7 @@ pub fn retire(transaction: &mut Transaction<'_>, directory: ObjectId) -> Result<
 
 fn store(transaction: &mut Transaction<'_>, directory: ObjectId, tally: Tally) -> Result<()> {
     if tally.retired && tally.usage.objects == 0 {
-        transaction.remove(keys::tally(directory));
-        return Ok(());
+        return transaction.remove(keys::tally(directory));
     }
     transaction.put(keys::tally(directory), &tally)
 }

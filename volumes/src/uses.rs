@@ -19,7 +19,7 @@ impl Uses {
         self.0.lock().extend(grants.map(|grant| (grant, now)));
     }
 
-    pub fn last(&self, index: &Index, grant: GrantId) -> Result<Option<Timestamp>> {
+    pub fn last(&self, index: &Index<'_>, grant: GrantId) -> Result<Option<Timestamp>> {
         let recent = self.0.lock().get(&grant).copied();
         let seconds = if recent.is_some() { recent } else { index.get(&keys::last_use(grant))? };
         Ok(seconds.map(|seconds| Timestamp { seconds, nanos: 0 }))

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use helixfs_protocol::network::Keyed;
 use helixfs_protocol::{
     Agent, Error, Fingerprint, GrantId, KeyPair, Owner, Pending, PlainName, Quota, Refusal, Result, Rights,
-    Role, Server, Stamp, Throttle, Token, Usage, ViewId, VolumeId, WriteEpoch,
+    Role, Server, Stamp, Terms, Throttle, Token, Usage, ViewId, VolumeId, WriteEpoch,
 };
 use parking_lot::Mutex;
 
@@ -16,7 +16,9 @@ use crate::agent::{Core, VolumeAgent};
 use crate::audit::Audit;
 use crate::background::Background;
 use crate::disk::{Disk, HostDisk};
-use crate::format::{Body, Directory, OWNER_GRANT, ROOT, Salt, Secrets, UNFINISHED_FILE, VOLUME_FILE, keys};
+use crate::format::{
+    Body, Directory, OWNER_GRANT, ROOT, Salt, Secrets, Tree, UNFINISHED_FILE, VOLUME_FILE, keys,
+};
 use crate::limits::{self, Tuning};
 use crate::logger::Logger;
 use crate::objects::Inode;
@@ -31,7 +33,6 @@ const ROOT_MODE: u32 = 0o777;
 /// A volume that is open. It is also a [`Server`] that holds just itself.
 pub struct Volume {
     core: Arc<Core>,
-    key: KeyPair,
     background: Mutex<Option<Background>>,
 }
 
@@ -59,6 +60,8 @@ impl Volume {
         store.log.sync()?;
         let core = Core {
             sealer: Sealer::new(key.id(), &secrets.sealing),
+            key,
+            begun: Default::default(),
             name: Default::default(),
             opens: Default::default(),
             instances: Default::default(),
@@ -73,7 +76,7 @@ impl Volume {
             faults: Throttle::new(),
             store,
         };
-        Ok(Self { core: Arc::new(core), key, background: Mutex::new(None) })
+        Ok(Self { core: Arc::new(core), background: Mutex::new(None) })
     }
 
     /// Starts the threads that write, sync, checkpoint and reclaim. They end with the volume.
@@ -83,7 +86,7 @@ impl Volume {
     }
 
     pub fn key(&self) -> &KeyPair {
-        &self.key
+        &self.core.key
     }
 
     /// The capability from which all others descend. Whoever can open the folder is the owner.
@@ -148,15 +151,18 @@ impl Volume {
 
 impl Server for Volume {
     fn agent(&self, volume: VolumeId) -> Pending<'_, Result<Arc<dyn Agent>>> {
-        let agent =
-            if volume == self.key.id() { Ok(self.new_agent()) } else { Err(Refusal::UnknownVolume.into()) };
+        let agent = if volume == self.core.key.id() {
+            Ok(self.new_agent())
+        } else {
+            Err(Refusal::UnknownVolume.into())
+        };
         Box::pin(std::future::ready(agent))
     }
 }
 
 impl Keyed for Volume {
     fn key_of(&self, id: Option<Fingerprint>) -> Option<KeyPair> {
-        (id == Some(self.key.id())).then(|| self.key.clone())
+        (id == Some(self.core.key.id())).then(|| self.core.key.clone())
     }
 }
 
@@ -203,5 +209,6 @@ fn prepare(transaction: &mut Transaction<'_>, epoch: WriteEpoch) -> Result<()> {
     let mut root = Inode::new(transaction, body, ROOT_MODE, Owner::of_this_process(), creator);
     root.names = 1;
     root.save(transaction)?;
-    grants::create(transaction, None, ROOT, Role::Share, Rights::all().into()).map(drop)
+    let terms = Terms { history: true, ..Rights::all().into() };
+    grants::create(transaction, None, (Tree::Live, ROOT), Role::Share, terms).map(drop)
 }

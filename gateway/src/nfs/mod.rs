@@ -87,17 +87,15 @@ impl Service {
 
         let mut exchange = Exchange { service: self, caller, arguments: call.arguments, results };
         let outcome = procedure.run(&mut exchange).await;
-        let is_in_doubt = match outcome {
-            Err(Fault::Failed(Error::Unreachable(_))) => true,
-            Err(Fault::Failed(Error::Busy(_))) => first.is_some(),
-            _ => false,
-        };
+        let must_wait = matches!(&outcome, Err(Fault::Failed(error)) if error.is_passing());
+        let is_in_doubt =
+            matches!(outcome, Err(Fault::Failed(Error::Unreachable(_)))) || (must_wait && first.is_some());
         if let (true, Some(arguments), Some(first)) = (is_in_doubt, &arguments, exchange.caller.request) {
             self.doubts.record(without_xid(arguments), first);
         }
         let mut results = exchange.results;
         let was_considered = outcome.as_ref().err().is_none_or(Fault::is_verdict);
-        if was_considered || matches!(outcome, Err(Fault::Failed(Error::Busy(_)))) {
+        if was_considered || must_wait {
             peer.welcome();
         }
         let Err(fault) = outcome else { return Ok(results.finish()) };

@@ -40,15 +40,15 @@ impl Fault {
     /// cause any other fault, and it costs nothing to arrive at again.
     pub fn is_verdict(&self) -> bool {
         let (Self::Failed(error) | Self::InDirectory(error, _)) = self else { return false };
-        !matches!(
-            error,
-            Error::Refused(_)
-                | Error::Unreachable(_)
-                | Error::InvalidName
-                | Error::NameTooLong
-                | Error::NoSpace
-                | Error::Busy(_)
-        )
+        !error.is_passing()
+            && !matches!(
+                error,
+                Error::Refused(_)
+                    | Error::Unreachable(_)
+                    | Error::InvalidName
+                    | Error::NameTooLong
+                    | Error::NoSpace
+            )
     }
 
     /// `None` if the fault is one of RPC and not of NFS.
@@ -88,8 +88,14 @@ fn status(error: &Error) -> nfsstat3 {
         Error::Unsupported | Error::NoAttribute => NFS3ERR_NOTSUPP,
         Error::TooMany(_) => NFS3ERR_SERVERFAULT,
         Error::QuotaExceeded => NFS3ERR_DQUOT,
-        Error::Damaged(_) | Error::Disk(_) | Error::Lapsed | Error::LockBroken => NFS3ERR_IO,
-        Error::Unreachable(_) | Error::Busy(_) => NFS3ERR_JUKEBOX,
+        Error::Damaged(_)
+        | Error::Disk(_)
+        | Error::Lapsed
+        | Error::LockBroken
+        | Error::Conflict(_)
+        | Error::Undecided(_)
+        | Error::StepFailed { .. } => NFS3ERR_IO,
+        Error::Unreachable(_) | Error::Busy(_) | Error::InDoubt(_) | Error::Restoring => NFS3ERR_JUKEBOX,
     }
 }
 

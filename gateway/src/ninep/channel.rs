@@ -5,16 +5,19 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use helixfs_protocol::op::{self, Reply, Request};
-use helixfs_protocol::{Agent, Caller, Error, Handle, OpenId, Operation, RequestId, Result};
+use helixfs_protocol::{Agent, Caller, Error, Handle, OpenId, Operation, RequestId, Result, VolumeId};
 use parking_lot::Mutex;
 
 use super::ledger::Ledger;
 use super::pause;
+use crate::courier::Courier;
 use crate::limits;
 
 pub struct Channel {
     /// The session's own, so that its opens and locks end with it.
     pub agent: Arc<dyn Agent>,
+    volume: VolumeId,
+    courier: Arc<Courier>,
     pub ledger: Mutex<Ledger>,
     /// The first half of each request's id. Absent if the volume is in this process, where neither
     /// an answer nor a change can be lost without the session.
@@ -23,9 +26,9 @@ pub struct Channel {
 }
 
 impl Channel {
-    pub fn new(agent: Arc<dyn Agent>) -> Result<Self> {
+    pub fn new(agent: Arc<dyn Agent>, volume: VolumeId, courier: Arc<Courier>) -> Result<Self> {
         let prefix = agent.is_remote().then(helixfs_protocol::random).transpose()?;
-        Ok(Self { agent, ledger: Mutex::default(), prefix, last_request: AtomicU64::new(0) })
+        Ok(Self { agent, volume, courier, ledger: Mutex::default(), prefix, last_request: AtomicU64::new(0) })
     }
 
     /// It fails as busy or unreachable only when flushed. A caller without patience is not kept
@@ -34,9 +37,10 @@ impl Channel {
         let request = operation.into_request();
         let numbered = self.next_id(&request).map(|id| Caller { request: Some(id), ..caller.clone() });
         loop {
-            match self.agent.call(numbered.as_ref().unwrap_or(caller), request.clone()).await {
+            let reply = self.agent.call(numbered.as_ref().unwrap_or(caller), request.clone()).await;
+            match reply.inspect_err(|error| self.courier.notice(self.volume, error)) {
                 Err(Error::Busy(_)) if !caller.patience.is_zero() && pause().await => {}
-                Err(Error::Unreachable(_)) if pause().await => {}
+                Err(Error::Unreachable(_) | Error::InDoubt(_)) if pause().await => {}
                 reply => return O::answer(reply.inspect(|reply| self.note(reply))?),
             }
         }

@@ -129,9 +129,15 @@ impl From<Error> for Errno {
             Error::NotOpen => EBADF,
             Error::TooMany(_) => ENFILE,
             Error::Unsupported => EOPNOTSUPP,
-            Error::Damaged(_) | Error::Disk(_) | Error::Lapsed | Error::LockBroken => EIO,
+            Error::Damaged(_)
+            | Error::Disk(_)
+            | Error::Lapsed
+            | Error::LockBroken
+            | Error::Conflict(_)
+            | Error::Undecided(_)
+            | Error::StepFailed { .. } => EIO,
             Error::QuotaExceeded => EDQUOT,
-            Error::Busy(_) => EAGAIN,
+            Error::Busy(_) | Error::InDoubt(_) | Error::Restoring => EAGAIN,
             Error::Unreachable(_) => EHOSTDOWN,
         } as u32)
     }

@@ -113,7 +113,8 @@ impl Session {
             None => {
                 // Only a token that works gets an agent of its own.
                 let root = self.gateway.ask(volume, &mounter, attach).await?;
-                let new = Arc::new(Channel::new(self.gateway.agents.server.agent(volume).await?)?);
+                let agent = self.gateway.agents.server.agent(volume).await?;
+                let new = Arc::new(Channel::new(agent, volume, Arc::clone(&self.gateway.courier))?);
                 (root, Arc::clone(self.channels.lock().entry(volume).or_insert(new)))
             }
         };

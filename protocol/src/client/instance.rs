@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use super::Client;
 use super::opening::Opening;
 use crate::op::{self, Durability};
-use crate::{Attributes, Claim, Error, Handle, Mode, Node, Result, Settings};
+use crate::{Attributes, Claim, Error, Handle, Mode, Node, OpenId, Result, Settings};
 
 /// How long one request for news waits. A dropped [`Instance::wanted`] leaves it running that long.
 const WATCH_TIME: Duration = Duration::from_secs(5);
@@ -27,6 +27,10 @@ impl Instance {
         let request = |open| op::OpenInstance { object, open, mode, note: client.note.to_string() };
         let (opening, version) = Opening::by(client, request).await?;
         Ok(Self { opening, version, mode, told_of: Mutex::new(None) })
+    }
+
+    pub(super) fn id(&self) -> OpenId {
+        self.opening.id
     }
 
     pub fn mode(&self) -> Mode {

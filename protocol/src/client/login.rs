@@ -20,7 +20,7 @@ pub struct Login {
     pub mounts: Mounts,
 }
 
-fn stranger() -> Caller {
+pub(super) fn stranger() -> Caller {
     Identity::holder(Owner::NOBODY).into()
 }
 

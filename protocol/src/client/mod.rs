@@ -21,22 +21,29 @@
 //! # }
 //! ```
 //!
+//! A [`FileSet`] commits changes to many files, on many volumes, as one.
+//!
 //! `examples/` has whole programs. Everything here needs a Tokio runtime, which must keep running
 //! while an [`Instance`] is open, since a task on it renews the lease. [`Client::ask`] sends any
 //! request of [`op`] that has no method here.
 
 mod content;
+mod file_set;
 mod instance;
 mod login;
 mod opening;
+mod two_phase;
+mod versions;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 pub use content::TRANSFERS_IN_FLIGHT;
+pub use file_set::FileSet;
 pub use instance::Instance;
 pub use login::{Login, describe, login};
+pub use two_phase::{carry, recover};
 
 use crate::network::RemoteServer;
 use crate::op::{self, Durability, Entry, Expect, NewObject};
@@ -44,6 +51,9 @@ use crate::{
     Agent, Caller, Error, GrantId, GrantInfo, Handle, Identity, Mode, Name, Node, OpenId, Operation, Owner,
     Result, Server, Settings, Terms, Token, limits,
 };
+
+/// The least that a request waits for a commit across volumes, which ends soon unless something has failed.
+const DOUBT_PATIENCE: Duration = Duration::from_secs(40);
 
 /// A path from the root of a token's share: text with slashes, or names.
 pub trait AsPath: Sync {
@@ -83,24 +93,27 @@ pub struct Client {
     agent: Arc<dyn Agent>,
     caller: Caller,
     note: Arc<str>,
+    /// Passed to the other volumes of a commit, in case they have to ask this one.
+    address: Option<String>,
 }
 
 impl Client {
     /// Connects to the server at `HOST:PORT`, which must prove that it holds the token's volume
     /// before it is shown the token.
     pub async fn connect(address: &str, token: Token) -> Result<Self> {
-        Ok(Self::new(RemoteServer::new(address).agent(token.volume).await?, token))
+        let agent = RemoteServer::new(address).agent(token.volume).await?;
+        Ok(Self::new(agent, token).with_address(address))
     }
 
     /// Works over either transport.
     pub fn new(agent: Arc<dyn Agent>, token: Token) -> Self {
         let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
         let note = format!("process {} on {host}", std::process::id()).into();
-        Self { token, agent, caller: Identity::holder(Owner::of_this_process()).into(), note }
+        Self { token, agent, caller: Identity::holder(Owner::of_this_process()).into(), note, address: None }
     }
 
     /// Requests wait this long for a lock in their way, before they fail as [`Busy`](Error::Busy).
-    /// By default they do not wait.
+    /// By default they do not wait. They always wait up to 40 s for a commit that is in doubt.
     pub fn with_patience(mut self, patience: Duration) -> Self {
         self.caller.patience = patience;
         self
@@ -111,13 +124,28 @@ impl Client {
         Self { note: note[..note.floor_char_boundary(limits::LABEL_LENGTH)].into(), ..self }
     }
 
+    /// Sets where the other volumes of a commit look for this one. The default is where it connected.
+    pub fn with_address(self, address: &str) -> Self {
+        Self { address: Some(address.to_owned()), ..self }
+    }
+
     pub fn token(&self) -> Token {
         self.token
     }
 
     /// Sends one request.
     pub async fn ask<O: Operation>(&self, operation: O) -> Result<O::Output> {
-        self.agent.ask(&self.caller, operation).await
+        let request = operation.into_request();
+        O::answer(match self.agent.call(&self.caller, request.clone()).await {
+            Err(Error::InDoubt(_) | Error::Restoring) if self.caller.patience < DOUBT_PATIENCE => {
+                self.agent.call(&Caller { patience: DOUBT_PATIENCE, ..self.caller.clone() }, request).await?
+            }
+            reply => reply?,
+        })
+    }
+
+    pub fn agent(&self) -> &Arc<dyn Agent> {
+        &self.agent
     }
 
     /// A number for an opening, which no other in this process has.

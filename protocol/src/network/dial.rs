@@ -39,7 +39,11 @@ pub(super) struct Dialled {
 
 impl RemoteServer {
     pub fn new(address: impl Into<String>) -> Self {
-        Self { addresses: [address.into()].into(), relay: None }
+        Self::any_of(vec![address.into()])
+    }
+
+    pub fn any_of(addresses: Vec<String>) -> Self {
+        Self { addresses: addresses.into(), relay: None }
     }
 
     /// For a gateway, which passes on other clients' requests and proves itself with `key`.

@@ -15,9 +15,10 @@ use serde::{Deserialize, Serialize};
 pub use parts::*;
 
 use crate::{
-    Attributes, ByteLock, Change, Claim, GrantId, GrantInfo, Handle, LockId, LockInfo, LockOwner, Mode, Name,
-    Node, OpenId, Operation, Password, PlainName, Quota, ServerInfo, Settings, Span, Standing, Terms,
-    Timestamp, Token, UserInfo, VolumeInfo, WriteEpoch,
+    Acknowledgement, Attributes, ByteLock, Change, Claim, Difference, GrantId, GrantInfo, Handle, LockId,
+    LockInfo, LockOwner, Mode, Name, Node, OpenId, Operation, Outcome, Party, Password, PlainName, Quota,
+    ServerInfo, Settings, SnapshotInfo, Span, Standing, Terms, Timestamp, Token, TransactionId, Unfinished,
+    UserInfo, Verdict, VolumeInfo, WriteEpoch,
 };
 
 macro_rules! operations {
@@ -236,6 +237,55 @@ operations! {
 
     /// Replies with a token for the user's directory, and the volume's name. Revoking it logs out.
     Login { name: PlainName, password: Password } -> (Token, PlainName);
+
+    /// Takes all of the steps or none, with one sync.
+    CommitSet {
+        steps: Vec<Step>,
+        /// Instead prepares them, commits a transaction that this agent has begun and these others have
+        /// prepared, and replies with the verdict. This volume then needs `Settle` as the others do.
+        decides: Option<(TransactionId, Vec<Party>)>,
+    } -> Option<Verdict>;
+
+    /// Starts a transaction that this volume will decide. Until then it may time out, and it ends with
+    /// this agent.
+    Begin { token: Token } -> TransactionId;
+
+    /// Promises to take the steps if the first volume says so, and locks what they change. Both outlast
+    /// a restart. `first` is where that volume may be found.
+    Prepare { transaction: TransactionId, first: Option<String>, steps: Vec<Step> } -> ();
+
+    /// Asks a transaction's first volume. There is no verdict while it may still be committed, unless
+    /// the agent that began it gives up. This and the next two need no capability.
+    GetVerdict { transaction: TransactionId, give_up: bool } -> Option<Verdict>;
+
+    /// Keeps or withdraws a promise.
+    Settle { verdict: Verdict } -> Acknowledgement;
+
+    /// Tells the first volume who knows of a commit. Its record goes once all do.
+    Forget { transaction: TransactionId, acknowledgements: Vec<Acknowledgement> } -> ();
+
+    /// Those that were asked for from the token's grant or its descendants, and where to continue.
+    ListTransactions { token: Token, after: Option<TransactionId> } -> (Vec<Unfinished>, Option<TransactionId>);
+
+    /// For the volume's administrator, when another volume is gone for good. Settles a transaction in
+    /// doubt without its verdict, or drops the record of a commit.
+    ForceOutcome { token: Token, transaction: TransactionId, outcome: Outcome } -> ();
+
+    /// For a share with history: the snapshots from a number on, and where to continue.
+    ListSnapshots { token: Token, from: u64 } -> (Vec<SnapshotInfo>, Option<u64>);
+
+    /// For the volume's administrator. Shares of the snapshot end with it.
+    DeleteSnapshot { token: Token, name: PlainName } -> ();
+
+    /// For the volume's administrator. Files go back to what they were, and open instances end. Grants,
+    /// users, forks and snapshots stay as they are.
+    RestoreSnapshot { token: Token, name: PlainName } -> ();
+
+    /// Takes the rights `r` and `w`, and replies with the fork's own token.
+    CreateFork { token: Token, path: Vec<Name>, name: PlainName, expires: Option<Timestamp> } -> Token;
+
+    /// For a fork's own token. `after` is empty at first, and then what the last reply ended with.
+    DiffFork { token: Token, after: Vec<u8> } -> (Vec<Difference>, Option<Vec<u8>>);
 
     /// This and the requests after it go to the agent of a server's own fingerprint.
     DescribeServer {} -> ServerInfo;

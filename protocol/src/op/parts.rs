@@ -2,7 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Access, Attributes, Device, Kind, Name, Node, ObjectId, OpenId};
+use crate::{
+    Access, Attributes, Device, GrantId, Handle, Kind, Name, Node, ObjectId, OpenId, PlainName, Settings,
+    Token,
+};
 
 /// When a change is acknowledged.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -97,4 +100,46 @@ pub struct Space {
     pub free_bytes: u64,
     pub used_objects: u64,
     pub free_objects: u64,
+}
+
+/// One member of a file set. A volume takes instances first and snapshots last, and the rest in order.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Step {
+    /// Commits an instance if its mode allows that, and closes it. Its lock must still be held.
+    Instance(OpenId),
+    Edit {
+        token: Token,
+        path: Vec<Name>,
+        edit: Edit,
+    },
+    /// Publishes a fork that descends from the token's grant, and ends it.
+    Merge {
+        token: Token,
+        fork: GrantId,
+    },
+    /// For the volume's administrator.
+    Snapshot {
+        token: Token,
+        name: PlainName,
+    },
+}
+
+/// What a [`Step`] does at a path.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Edit {
+    Create {
+        what: NewObject,
+        settings: Settings,
+    },
+    /// Names a file from `CreateUnnamed`, or moves its content into the file that is there, and closes it.
+    Put {
+        file: Handle,
+        open: OpenId,
+    },
+    /// Neither this nor `Create` takes a size.
+    Set(Settings),
+    Remove,
+    Rename {
+        to: Vec<Name>,
+    },
 }

@@ -33,6 +33,9 @@ impl Request {
                 | Watch(_)
                 | ListLocks(_)
                 | ListUsers(_)
+                | ListTransactions(_)
+                | ListSnapshots(_)
+                | DiffFork(_)
                 | DescribeServer(_)
                 | ListVolumes(_)
         )
@@ -40,7 +43,8 @@ impl Request {
 
     /// Whether its success proves that the caller holds a capability.
     pub(crate) fn shows_capability(&self) -> bool {
-        !matches!(self, Self::Close(_) | Self::Unlock(_) | Self::DescribeServer(_))
+        use Request::*;
+        !matches!(self, Close(_) | Unlock(_) | GetVerdict(_) | Settle(_) | Forget(_) | DescribeServer(_))
     }
 
     /// About the most bytes that its reply has beyond a few fields.
@@ -48,7 +52,15 @@ impl Request {
         match self {
             Self::Read(read) => limits::TRANSFER.min(read.length as usize),
             Self::GetXattr(_) | Self::ListXattrs(_) => limits::XATTR_VALUE,
-            Self::List(_) | Self::ListGrants(_) | Self::ListLocks(_) | Self::ListUsers(_) => PAGE_BYTES,
+            Self::List(_)
+            | Self::ListGrants(_)
+            | Self::ListLocks(_)
+            | Self::ListUsers(_)
+            | Self::ListTransactions(_)
+            | Self::ListSnapshots(_)
+            | Self::DiffFork(_)
+            | Self::CommitSet(_)
+            | Self::Prepare(_) => PAGE_BYTES,
             _ => 0,
         }
     }

@@ -3,9 +3,12 @@
 use helixfs_protocol::op::{self, Allowed, Space};
 use helixfs_protocol::{Access, Attributes, Change, Error, Mode, Result, Rights};
 
+use super::scope::Scope;
 use super::{Call, Growth, files};
 use crate::format::{ROOT, keys};
+use crate::objects::Inode;
 use crate::quotas::Gauges;
+use crate::store::Transaction;
 use crate::{posix, tallies};
 
 /// About what an empty file takes in the index. Objects have no limit but space.
@@ -16,38 +19,47 @@ pub fn get(call: Call<'_>, op: &op::GetAttributes) -> Result<Attributes> {
 }
 
 pub async fn set(call: Call<'_>, op: &op::SetAttributes) -> Result<Change> {
-    call.change(&op.object, Growth::None, op.durability, |transaction, scope, mut inode| {
-        scope.require_on(&inode, Rights::WRITE)?;
-        scope.act_as(&inode, Mode::WriteOriginal)?;
-        let settings = &op.settings;
-        if settings.mode.or(settings.uid).or(settings.gid).is_some() && scope.version_of(&inode).is_some() {
-            return Err(Error::invalid("a commit keeps the original's mode and owner; set them there"));
-        }
-        if op.unchanged_since.is_some() && call.is_repeat(transaction)? {
-            return Ok(scope.change(None, &inode));
-        }
-        if op.unchanged_since.is_some_and(|time| time != inode.changed) {
-            return Err(Error::ChangedMeanwhile);
-        }
-        let before = inode.before();
-        let writes = posix::allowed(&scope.user, &inode).contains(Access::WRITE)
-            || op.open.is_some_and(|open| scope.require_content(&inode, Access::WRITE, Some(open)).is_ok());
-        let resizing =
-            settings.size.map(|size| scope.require_content(&inode, Access::WRITE, op.open).map(|()| size));
-
-        posix::apply(&scope.user, &mut inode, settings, writes, transaction.now)?;
-        if let Some(size) = resizing.transpose()? {
-            let modified = settings.modified.map_or(transaction.now, |_| inode.modified);
-            files::resize(transaction, scope, &mut inode, size)?;
-            inode.modified = modified;
-        }
-        if let Ok(file) = inode.file() {
-            file.verifier = None;
-        }
-        inode.save(transaction)?;
-        Ok(scope.change(before, &inode))
+    call.change(&op.object, Growth::None, op.durability, |transaction, scope, inode| {
+        set_in(transaction, scope, inode, op)
     })
     .await
+}
+
+pub fn set_in(
+    transaction: &mut Transaction<'_>,
+    scope: &Scope<'_>,
+    mut inode: Inode,
+    op: &op::SetAttributes,
+) -> Result<Change> {
+    scope.require_on(&inode, Rights::WRITE)?;
+    scope.act_as(&inode, Mode::WriteOriginal)?;
+    let settings = &op.settings;
+    if settings.mode.or(settings.uid).or(settings.gid).is_some() && scope.version_of(&inode).is_some() {
+        return Err(Error::invalid("a commit keeps the original's mode and owner; set them there"));
+    }
+    if op.unchanged_since.is_some() && scope.call.is_repeat(transaction)? {
+        return Ok(scope.change(None, &inode));
+    }
+    if op.unchanged_since.is_some_and(|time| time != inode.changed) {
+        return Err(Error::ChangedMeanwhile);
+    }
+    let before = inode.before();
+    let writes = posix::allowed(&scope.user, &inode).contains(Access::WRITE)
+        || op.open.is_some_and(|open| scope.require_content(&inode, Access::WRITE, Some(open)).is_ok());
+    let resizing =
+        settings.size.map(|size| scope.require_content(&inode, Access::WRITE, op.open).map(|()| size));
+
+    posix::apply(&scope.user, &mut inode, settings, writes, transaction.now)?;
+    if let Some(size) = resizing.transpose()? {
+        let modified = settings.modified.map_or(transaction.now, |_| inode.modified);
+        files::resize(transaction, scope, &mut inode, size)?;
+        inode.modified = modified;
+    }
+    if inode.file().is_ok() {
+        inode.file_mut(transaction)?.verifier = None;
+    }
+    inode.save(transaction)?;
+    Ok(scope.change(before, &inode))
 }
 
 pub fn check_access(call: Call<'_>, op: &op::CheckAccess) -> Result<(Allowed, Attributes)> {

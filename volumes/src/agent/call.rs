@@ -2,15 +2,15 @@
 
 use std::sync::Arc;
 
-use helixfs_protocol::op::Durability;
-use helixfs_protocol::{Caller, Claim, Error, GrantId, Handle, ObjectId, OpenId, Result, Token, ViewId};
+use helixfs_protocol::op::{Durability, Step};
+use helixfs_protocol::{Caller, Claim, Error, GrantId, Handle, OpenId, Result, Token, ViewId};
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::Core;
 use super::scope::Scope;
 use crate::audit::Event;
-use crate::format::Route;
+use crate::format::{Located, Route};
 use crate::index::Index;
 use crate::instances::Ticket;
 use crate::locks::AgentId;
@@ -43,8 +43,10 @@ struct Notes {
     new_views: Vec<(ViewId, Route)>,
     /// To be audited if the running transaction commits.
     events: Vec<Event>,
-    /// Openings that may outlive their object's name, if it commits.
-    unlinked: Vec<(ViewId, ObjectId)>,
+    /// Openings whose hold on their object changes if it commits.
+    holds: Vec<(ViewId, Located, Hold)>,
+    /// The instances that it commits, whose locks are not in its way.
+    own_instances: Vec<OpenId>,
 }
 
 impl<'a> Errand<'a> {
@@ -75,20 +77,23 @@ impl<'a> Call<'a> {
     pub fn read<T>(
         self,
         handle: &Handle,
-        look: impl FnOnce(&Index, &Scope<'a>, Inode) -> Result<T>,
+        look: impl FnOnce(&Index<'_>, &Scope<'a>, Inode) -> Result<T>,
     ) -> Result<T> {
         self.core.store.read(|index| {
             let (scope, inode) = Scope::of_handle(self, index, handle)?;
-            look(index, &scope, inode)
+            look(&index.of(scope.view.tree()), &scope, inode)
         })
     }
 
     pub fn read_by_token<T>(
         self,
         token: &Token,
-        look: impl FnOnce(&Index, Scope<'a>) -> Result<T>,
+        look: impl FnOnce(&Index<'_>, Scope<'a>) -> Result<T>,
     ) -> Result<T> {
-        self.core.store.read(|index| look(index, Scope::of_token(self, index, token)?))
+        self.core.store.read(|index| {
+            let scope = Scope::of_token(self, index, token)?;
+            look(&index.of(scope.view.tree()), scope)
+        })
     }
 
     /// Checks the capability and makes the change in one transaction, so nothing can come between.
@@ -99,11 +104,9 @@ impl<'a> Call<'a> {
         durability: Durability,
         work: impl FnOnce(&mut Transaction<'_>, &Scope<'a>, Inode) -> Result<T>,
     ) -> Result<T> {
-        let enter = |index: &Index| Scope::of_handle(self, index, handle);
-        self.transact(enter, growth, durability, |transaction, (mut scope, inode)| {
-            scope.begin_change(transaction, growth)?;
-            let outcome = work(transaction, &scope, inode)?;
-            scope.check_quotas(transaction).map(|()| outcome)
+        let enter = |index: &Index<'_>| Scope::of_handle(self, index, handle);
+        self.transact(enter, growth, durability, |transaction, (scope, inode)| {
+            scope.make_change(transaction, growth, |transaction, scope| work(transaction, scope, inode))
         })
         .await
     }
@@ -121,7 +124,7 @@ impl<'a> Call<'a> {
     /// `enter` checks the capability, and gives what `work` starts from.
     pub async fn transact<S, T>(
         self,
-        enter: impl Fn(&Index) -> Result<S>,
+        enter: impl Fn(&Index<'_>) -> Result<S>,
         growth: Growth,
         durability: Durability,
         work: impl FnOnce(&mut Transaction<'_>, S) -> Result<T>,
@@ -138,8 +141,8 @@ impl<'a> Call<'a> {
             transaction.totals.stamp.sequence += 1;
             // Only under the lock is this final, as others may have waited for the same room.
             let outcome = if lacks_room() { Err(Error::NoSpace) } else { work(transaction, entered) };
-            for (view, object) in self.errand.notes.lock().unlinked.drain(..).filter(|_| outcome.is_ok()) {
-                self.core.opens.set_hold(view, object, Hold::Unlinked);
+            for (view, object, hold) in self.errand.notes.lock().holds.drain(..).filter(|_| outcome.is_ok()) {
+                self.core.opens.set_hold(view, object, hold);
             }
             outcome
         });
@@ -163,8 +166,26 @@ impl<'a> Call<'a> {
     }
 
     /// From within a transaction.
-    pub fn note_unlinked(self, view: ViewId, object: ObjectId) {
-        self.errand.notes.lock().unlinked.push((view, object));
+    pub fn note_hold(self, view: ViewId, object: Located, hold: Hold) {
+        self.errand.notes.lock().holds.push((view, object, hold));
+    }
+
+    /// Takes back what a transaction has done so far, and what was to follow from it.
+    pub fn roll_back(self, transaction: &mut Transaction<'_>) {
+        transaction.roll_back();
+        let Notes { events, holds, .. } = &mut *self.errand.notes.lock();
+        events.clear();
+        holds.clear();
+    }
+
+    pub fn own_instances(self, steps: &[Step]) {
+        let own =
+            steps.iter().filter_map(|step| if let Step::Instance(open) = step { Some(*open) } else { None });
+        self.errand.notes.lock().own_instances = own.collect();
+    }
+
+    pub fn is_own_instance(self, open: OpenId) -> bool {
+        self.errand.notes.lock().own_instances.contains(&open)
     }
 
     /// Says which grant the request claims to hold, for the record of a refusal.
@@ -192,7 +213,7 @@ impl<'a> Call<'a> {
     }
 
     /// Takes a place in an object's queue, if the request waits and has none.
-    pub fn queue(self, object: ObjectId, open: OpenId, claim: &Claim) -> Result<()> {
+    pub fn queue(self, object: Located, open: OpenId, claim: &Claim) -> Result<()> {
         let mut notes = self.errand.notes.lock();
         if notes.is_waiting && notes.ticket.is_none() {
             notes.ticket = Some(self.core.instances.enqueue(object, (self.agent, open), claim.clone())?);

@@ -3,17 +3,20 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use helixfs_protocol::{Access, Error, Mode, Name, Result, Rights};
+use helixfs_protocol::{Access, Error, GrantId, Mode, Name, ObjectId, Result, Rights};
 
+use super::Call;
 use super::scope::Scope;
 use crate::audit::Event;
 use crate::directories::{self, Child};
-use crate::format::{Cost, Private, keys};
+use crate::edits::{self, Stuck};
+use crate::format::{Cost, Edits, Located, Private, keys};
 use crate::index::Index;
 use crate::instances::{Instance, Staged};
 use crate::objects::Inode;
+use crate::opens::Hold;
 use crate::store::Transaction;
-use crate::{posix, removal};
+use crate::{doubts, posix, removal};
 
 /// A version that can never be committed takes no rights.
 pub fn require_rights(scope: &Scope<'_>, directory: &Inode, wanted: Rights) -> Result<()> {
@@ -24,7 +27,7 @@ pub fn require_rights(scope: &Scope<'_>, directory: &Inode, wanted: Rights) -> R
     }
 }
 
-pub fn require_addition(index: &Index, scope: &Scope<'_>, directory: &Inode) -> Result<()> {
+pub fn require_addition(index: &Index<'_>, scope: &Scope<'_>, directory: &Inode) -> Result<()> {
     require_rights(scope, directory, Rights::LINK)?;
     if directory.private.is_none() && !directory.is_alive(index)? {
         return Err(Error::NotFound);
@@ -34,13 +37,13 @@ pub fn require_addition(index: &Index, scope: &Scope<'_>, directory: &Inode) -> 
 
 /// An entry of a live directory is about to change. No lock may be in the way, and open versions of
 /// the directory keep the entry as it is.
-fn unfreeze(index: &Index, scope: &Scope<'_>, directory: &Inode, name: &Name) -> Result<()> {
+fn unfreeze(index: &Index<'_>, scope: &Scope<'_>, directory: &Inode, name: &Name) -> Result<()> {
     scope.act_as(directory, Mode::WriteOriginal)?;
-    preserve(index, scope, directory, name)
+    preserve(index, scope.call, directory.located(), name)
 }
 
-fn preserve(index: &Index, scope: &Scope<'_>, directory: &Inode, name: &Name) -> Result<()> {
-    scope.call.core.instances.preserve(directory.id, name, || {
+fn preserve(index: &Index<'_>, call: Call<'_>, directory: Located, name: &Name) -> Result<()> {
+    call.core.instances.preserve(directory, name, || {
         let child = directories::find(index, directory.id, name)?;
         Ok(child.map(|Child { cookie, inode }| Staged { cookie, object: inode.id, kind: inode.kind() }))
     })
@@ -127,19 +130,20 @@ pub fn rename(
 }
 
 /// Applies a private version's edits to the live directory, which its lock has kept as it was.
-/// Nothing that can fail may follow.
+/// It returns the objects that are private no longer.
 pub fn commit(
     transaction: &mut Transaction<'_>,
     scope: &Scope<'_>,
     instance: &Arc<Instance>,
     directory: &mut Inode,
-) -> Result<()> {
+) -> Result<BTreeSet<ObjectId>> {
     let edits = instance.entries.lock().edits();
     let staying: BTreeSet<_> = edits.iter().filter_map(|(_, object)| *object).collect();
     for (name, _) in &edits {
-        preserve(transaction, scope, directory, name)?;
+        preserve(transaction, scope.call, directory.located(), name)?;
         match directories::find(transaction, directory.id, name)? {
             Some(mut child) if staying.contains(&child.inode.id) => {
+                doubts::require_object(transaction, child.inode.located())?;
                 directories::remove(transaction, directory, name, &mut child)?;
                 child.inode.save(transaction)?;
             }
@@ -162,14 +166,26 @@ pub fn commit(
         if let Some(mut inode) = Inode::find(transaction, object)?.filter(|inode| inode.names > 0) {
             inode.private = None;
             inode.save(transaction)?;
-            transaction.remove(keys::orphan(object));
+            transaction.remove(keys::orphan(inode.located()))?;
             published.insert(object);
         }
     }
-    scope.check_quotas(transaction)?;
-    published.iter().for_each(|object| scope.call.core.instances.set_owner(*object, None));
-    instance.entries.lock().committed(&published);
-    Ok(())
+    Ok(published)
+}
+
+/// Applies edits that have been checked, on behalf of the grant `by`.
+pub fn apply<'a>(
+    transaction: &mut Transaction<'_>,
+    call: Call<'_>,
+    by: GrantId,
+    edits: &'a Edits,
+) -> Result<Option<Stuck<'a>>> {
+    for entry in &edits.entries {
+        preserve(transaction, call, transaction.tree.locate(entry.directory), &entry.name)?;
+    }
+    edits::apply(transaction, edits, |transaction, directory, name, child| {
+        take_name(transaction, (call, by), directory, name, child)
+    })
 }
 
 fn require_empty(inode: &Inode) -> Result<()> {
@@ -187,9 +203,22 @@ fn unlink(
     if child.inode.names == 1 {
         scope.act_as(&child.inode, Mode::WriteOriginal)?;
     }
-    let (opens, note) = (&scope.call.core.opens, |view, object| scope.call.note_unlinked(view, object));
-    if let Some((grant, ended)) = removal::unlink(transaction, opens, directory, name, child, note)? {
-        scope.call.audit(Event::Revoke { by: scope.giver(), grant, ended });
+    doubts::require_whole(transaction, child.inode.located())?;
+    take_name(transaction, (scope.call, scope.giver()), directory, name, child)
+}
+
+fn take_name(
+    transaction: &mut Transaction<'_>,
+    (call, by): (Call<'_>, GrantId),
+    directory: &mut Inode,
+    name: &Name,
+    child: Child,
+) -> Result<()> {
+    let note = |view, object| call.note_hold(view, object, Hold::Unlinked);
+    if let Some((grant, ended)) =
+        removal::unlink(transaction, &call.core.opens, directory, name, child, note)?
+    {
+        call.audit(Event::Revoke { by, grant, ended });
     }
     Ok(())
 }

@@ -5,12 +5,12 @@ use helixfs_protocol::op::{self, Durability};
 use helixfs_protocol::{Access, Attributes, Change, Error, Kind, Mode, Result, WriteEpoch, limits};
 
 use super::scope::{Scope, rights_for};
-use super::{Call, Growth, xattrs};
+use super::{Call, Growth};
 use crate::content::{self, Reading};
 use crate::format::{BLOCK, keys};
 use crate::objects::Inode;
-use crate::posix;
 use crate::store::Transaction;
+use crate::{posix, xattrs};
 
 pub async fn open(call: Call<'_>, op: &op::Open) -> Result<(WriteEpoch, Option<Change>)> {
     if !op.truncate {
@@ -51,7 +51,7 @@ pub fn require_opening(scope: &Scope<'_>, inode: &Inode, access: Access, again: 
 }
 
 pub async fn read(call: Call<'_>, op: &op::Read) -> Result<(Bytes, Attributes)> {
-    let (mut reading, attributes) = call.read(&op.file, |index, scope, mut inode| {
+    let (mut reading, attributes) = call.read(&op.file, |index, scope, inode| {
         let content = inode.file()?.content;
         scope.require_content(&inode, Access::READ, op.open)?;
         scope.act_as(&inode, Mode::ReadCopy)?;
@@ -71,7 +71,7 @@ pub async fn read(call: Call<'_>, op: &op::Read) -> Result<(Bytes, Attributes)> 
 }
 
 pub fn find_data(call: Call<'_>, op: &op::FindData) -> Result<Option<u64>> {
-    call.read(&op.file, |index, scope, mut inode| {
+    call.read(&op.file, |index, scope, inode| {
         let content = inode.file()?.content;
         scope.require_content(&inode, Access::READ, op.open)?;
         scope.act_as(&inode, Mode::ReadCopy)?;
@@ -89,7 +89,8 @@ pub async fn write(call: Call<'_>, op: &op::Write) -> Result<Change> {
         scope.require_content(&inode, Access::WRITE, op.open)?;
         scope.act_as(&inode, Mode::WriteOriginal)?;
         if !op.data.is_empty() {
-            content::write(transaction, &mut inode.file()?.content, op.offset, &op.data)?;
+            let file = inode.file_mut(transaction)?;
+            content::write(transaction, &mut file.content, op.offset, &op.data)?;
             let (block, end) = (BLOCK as u64, op.offset + op.data.len() as u64);
             inode.note_written((end.div_ceil(block) - op.offset / block) * block);
             note_new_content(transaction, scope, &mut inode)?;
@@ -115,27 +116,38 @@ pub fn survivor(call: Call<'_>, op: &op::GetSurvivor) -> Result<u64> {
 }
 
 pub async fn copy(call: Call<'_>, op: &op::CopyContent) -> Result<Change> {
+    call.change(&op.to, Growth::SMALL, op.durability, |transaction, scope, target| {
+        copy_in(transaction, scope, target, op)
+    })
+    .await
+}
+
+pub fn copy_in(
+    transaction: &mut Transaction<'_>,
+    scope: &Scope<'_>,
+    mut target: Inode,
+    op: &op::CopyContent,
+) -> Result<Change> {
     if op.from.volume != op.to.volume {
         return Err(Error::CrossView);
     }
-    call.change(&op.to, Growth::SMALL, op.durability, |transaction, scope, mut target| {
-        let (source_scope, mut source) = Scope::of_handle(call, transaction, &op.from)?;
-        source_scope.require_content(&source, Access::READ, None)?;
-        scope.require_content(&target, Access::WRITE, None)?;
-        source_scope.act_as(&source, Mode::ReadCopy)?;
-        scope.act_as(&target, Mode::WriteOriginal)?;
-        let before = target.before();
-        take_content(transaction, scope, &mut target, &mut source)?;
-        target.save(transaction)?;
-        if op.empties && source.id != target.id {
-            source_scope.require_content(&source, Access::WRITE, None)?;
-            source_scope.act_as(&source, Mode::WriteOriginal)?;
-            resize(transaction, &source_scope, &mut source, 0)?;
-            source.save(transaction)?;
-        }
-        Ok(scope.change(before, &target))
-    })
-    .await
+    let (source_scope, mut source) = Scope::of_handle(scope.call, transaction, &op.from)?;
+    source_scope.require_content(&source, Access::READ, None)?;
+    scope.require_content(&target, Access::WRITE, None)?;
+    source_scope.act_as(&source, Mode::ReadCopy)?;
+    scope.act_as(&target, Mode::WriteOriginal)?;
+    let before = target.before();
+    take_content(transaction, scope, &mut target, &source)?;
+    target.save(transaction)?;
+    if op.empties && source.located() != target.located() {
+        source_scope.require_content(&source, Access::WRITE, None)?;
+        source_scope.act_as(&source, Mode::WriteOriginal)?;
+        source_scope.make_change(transaction, Growth::None, |transaction, scope| {
+            resize(transaction, scope, &mut source, 0)?;
+            source.save(transaction)
+        })?;
+    }
+    Ok(scope.change(before, &target))
 }
 
 /// The caller has checked that this is allowed, and saves the target.
@@ -143,10 +155,11 @@ pub fn take_content(
     transaction: &mut Transaction<'_>,
     scope: &Scope<'_>,
     target: &mut Inode,
-    source: &mut Inode,
+    source: &Inode,
 ) -> Result<()> {
     let shared = content::share(transaction, source.file()?.content)?;
-    content::discard(transaction, std::mem::replace(&mut target.file()?.content, shared))?;
+    let old = std::mem::replace(&mut target.file_mut(transaction)?.content, shared);
+    content::discard(transaction, old)?;
     target.note_written(target.content_bytes());
     note_new_content(transaction, scope, target)
 }
@@ -158,7 +171,8 @@ pub fn resize(
     inode: &mut Inode,
     size: u64,
 ) -> Result<()> {
-    content::resize(transaction, &mut inode.file()?.content, size)?;
+    let file = inode.file_mut(transaction)?;
+    content::resize(transaction, &mut file.content, size)?;
     note_new_content(transaction, scope, inode)
 }
 
@@ -166,7 +180,7 @@ pub fn resize(
 fn note_new_content(transaction: &mut Transaction<'_>, scope: &Scope<'_>, inode: &mut Inode) -> Result<()> {
     scope.bring_into_quotas(transaction, inode)?;
     inode.modified = transaction.now;
-    inode.file()?.verifier = None;
+    inode.file_mut(transaction)?.verifier = None;
     if !scope.user.superuser {
         inode.mode = posix::without_privilege(inode);
     }

@@ -5,10 +5,10 @@ use helixfs_protocol::{GrantId, GrantInfo, ObjectId, Result, Rights, Role, Stand
 
 use super::scope::Scope;
 use super::{Call, paths};
-use crate::format::keys;
+use crate::format::{Tree, keys};
 use crate::index::Index;
 use crate::objects::Inode;
-use crate::{directories, grants, limits, quotas};
+use crate::{directories, forks, grants, limits, quotas};
 
 pub fn list(call: Call<'_>, op: &op::ListGrants) -> Result<(Vec<GrantInfo>, Option<GrantId>)> {
     call.read_by_token(&op.token, |index, scope| {
@@ -31,12 +31,15 @@ pub fn list(call: Call<'_>, op: &op::ListGrants) -> Result<(Vec<GrantInfo>, Opti
     })
 }
 
-fn describe(index: &Index, scope: &Scope<'_>, id: GrantId) -> Result<GrantInfo> {
+fn describe(index: &Index<'_>, scope: &Scope<'_>, id: GrantId) -> Result<GrantInfo> {
     let grant = index.require(&keys::grant(id))?;
+    let snapshot =
+        if let Tree::Past(epoch) = grant.tree { Some(index.get(&keys::snapshot(epoch))?) } else { None };
     Ok(GrantInfo {
         id,
         parent: grant.parent.unwrap_or(id),
-        path: path_of(index, scope, grant.root)?,
+        path: path_of(&index.of(grant.tree), scope, grant.root)?,
+        snapshot: snapshot.flatten().map(|snapshot| snapshot.name),
         link_path: if let Role::Link(entry) = grant.role { path_of(index, scope, entry)? } else { None },
         last_used: scope.call.core.uses.last(index, id)?,
         via: grant.via,
@@ -48,7 +51,7 @@ fn describe(index: &Index, scope: &Scope<'_>, id: GrantId) -> Result<GrantInfo> 
 }
 
 /// From the root of the share, if the object is in it and its names may be read.
-pub fn path_of(index: &Index, scope: &Scope<'_>, object: ObjectId) -> Result<Option<Vec<u8>>> {
+pub fn path_of(index: &Index<'_>, scope: &Scope<'_>, object: ObjectId) -> Result<Option<Vec<u8>>> {
     let top = scope.view.root();
     match Inode::find(index, object)? {
         Some(inode) if object == top || scope.rights.contains(Rights::READ) => {
@@ -67,7 +70,11 @@ pub fn standing(call: Call<'_>, op: &op::GetStanding) -> Result<Standing> {
             rights: scope.rights,
             expires: lineage.expiry(),
             user: scope.view.fixed_user(),
-            usage: quotas::usage_of(index, scope.view.root())?,
+            history: scope.view.has_history(),
+            usage: quotas::usage_of(index, giver, lineage.member(giver)?)?,
+            fork: matches!(lineage.grant().role, Role::Fork(_))
+                .then(|| forks::usage(index, giver))
+                .transpose()?,
             quota: lineage.member(giver)?.terms.quota,
         })
     })

@@ -1,19 +1,20 @@
 //! Requests that open, commit and close instances, and the task that each instance has.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use helixfs_protocol::limits::LABEL_LENGTH;
 use helixfs_protocol::op::{self, Durability, Opening};
-use helixfs_protocol::{Access, Change, Claim, Error, Node, OpenId, Result, Rights};
+use helixfs_protocol::{Access, Change, Claim, Error, Node, ObjectId, OpenId, Result, Rights};
 
-use super::locking::MOUNTS;
+use super::locking::{self, MOUNTS};
 use super::scope::Scope;
 use super::{Call, Core, Growth, entries, files, making};
-use crate::format::{Body, Cost, Directory, File, Private, SCRATCH};
+use crate::format::{Body, Cost, Directory, File, HISTORY, Private, SCRATCH, Tree};
 use crate::instances::Instance;
 use crate::objects::Inode;
 use crate::store::Transaction;
-use crate::{content, posix, tallies};
+use crate::{content, doubts, forks, posix, tallies};
 
 /// It adds nothing that needs room, so reading works on a full disk.
 pub async fn open(call: Call<'_>, op: &op::OpenInstance) -> Result<Node> {
@@ -29,13 +30,20 @@ pub async fn open(call: Call<'_>, op: &op::OpenInstance) -> Result<Node> {
         posix::require_open(&scope.user, &original, access)?;
         call.core.instances.require_room(call.agent, op.open)?;
         call.ticket().map_or(Ok(()), |ticket| call.core.instances.require_queued(ticket))?;
-        let (claim, version) =
-            (scope.claim(op.mode, &op.note), private_version(transaction, scope, &original, op)?);
+        doubts::require_whole(transaction, original.located())?;
+        let (id, version) = match original.tree {
+            _ if original.id == HISTORY => return Err(Error::invalid("open one of the snapshots instead")),
+            Tree::Past(_) if op.mode.writes() => return Err(Error::ReadOnly),
+            // It never changes, and so is its own version.
+            Tree::Past(_) => (Inode::next_id(transaction), original.clone()),
+            _ => private_version(transaction, scope, &original, op).map(|version| (version.id, version))?,
+        };
+        let claim = scope.claim(op.mode, &op.note);
         await_turn(call, &original, op.open, &claim)?;
 
         // The opening keeps the original alive, and allows nothing.
         scope.open(transaction, &original, Opening { id: op.open, access: Access::empty() })?;
-        let instance = Arc::new(Instance::new(version.id, (call.agent, op.open), op.object, claim));
+        let instance = Arc::new(Instance::new(id, (call.agent, op.open), (original.tree, op.object), claim));
         call.core.instances.grant(&instance, call.ticket());
         tokio::spawn(run(Arc::clone(call.core), instance));
         Ok(scope.node(&version))
@@ -44,12 +52,11 @@ pub async fn open(call: Call<'_>, op: &op::OpenInstance) -> Result<Node> {
 }
 
 fn await_turn(call: Call<'_>, original: &Inode, open: OpenId, claim: &Claim) -> Result<()> {
-    let turn = if !claim.mode.may_join(MOUNTS.mode) && call.core.opens.is_locked(original.id) {
-        Err(Error::Busy(Box::new(MOUNTS)))
-    } else {
-        call.core.instances.admit_open(original.id, claim, call.ticket())
-    };
-    turn.or_else(|busy| call.queue(original.id, open, claim).and(Err(busy)))
+    let original = original.located();
+    let turn =
+        if claim.mode.may_join(MOUNTS.mode) { Ok(()) } else { locking::require_unlocked(call, original) };
+    let turn = turn.and_then(|()| call.core.instances.admit_open(original, claim, call.ticket()));
+    turn.or_else(|busy| call.queue(original, open, claim).and(Err(busy)))
 }
 
 /// One record, and for a file one more reference to the root of its content.
@@ -84,8 +91,12 @@ fn private_version(
 async fn run(core: Arc<Core>, instance: Arc<Instance>) {
     instance.ended().await;
     // Should this fail, the version is an orphan like any other, as is all that was made in it.
-    let _ =
-        core.store.change(|transaction| Inode::load(transaction, instance.id)?.destroy_orphan(transaction));
+    let _ = core.store.change(|transaction| match forks::is_live(transaction, instance.tree)? {
+        true => {
+            transaction.within(instance.tree, |tree| Inode::load(tree, instance.id)?.destroy_orphan(tree))
+        }
+        false => Ok(()),
+    });
     let made = std::mem::take(&mut *instance.entries.lock()).made;
     made.iter().for_each(|object| core.instances.set_owner(*object, None));
     core.opens.close(instance.agent, instance.open);
@@ -106,21 +117,46 @@ pub async fn commit(call: Call<'_>, op: &op::Commit) -> Result<Change> {
     }
     instance.check()?;
     call.change(&instance.original, Growth::SMALL, Durability::Stable, |transaction, scope, mut original| {
-        instance.check()?;
         let before = original.before();
-        if original.is_directory() {
-            entries::commit(transaction, scope, &instance, &mut original)?;
-        } else {
-            let mut version = Inode::load(transaction, instance.id)?;
-            files::take_content(transaction, scope, &mut original, &mut version)?;
-            original.modified = version.modified;
-            original.save(transaction)?;
-            version.private = Some(Private { writable: true, cost: Cost::Beyond(original.content_bytes()) });
-            version.save(transaction)?;
-        }
+        let published = take_over(transaction, scope, &instance, &mut original)?;
+        scope.check_quotas(transaction)?;
+        published.iter().for_each(|object| call.core.instances.set_owner(*object, None));
+        instance.entries.lock().committed(&published);
         Ok(scope.change(before, &original))
     })
     .await
+}
+
+/// The instance does not learn of it, and must be closed if the transaction succeeds.
+pub fn commit_in_set(call: Call<'_>, transaction: &mut Transaction<'_>, open: OpenId) -> Result<()> {
+    let instance = call.core.instances.find(call.agent, open)?;
+    instance.check()?;
+    if !instance.claim.mode.commits() {
+        return Ok(());
+    }
+    let (scope, mut original) = Scope::of_handle(call, transaction, &instance.original)?;
+    scope.make_change(transaction, Growth::SMALL, |transaction, scope| {
+        take_over(transaction, scope, &instance, &mut original).map(drop)
+    })
+}
+
+/// Makes the private version the original's own, and returns the objects that this has published.
+fn take_over(
+    transaction: &mut Transaction<'_>,
+    scope: &Scope<'_>,
+    instance: &Arc<Instance>,
+    original: &mut Inode,
+) -> Result<BTreeSet<ObjectId>> {
+    instance.check()?;
+    if original.is_directory() {
+        return entries::commit(transaction, scope, instance, original);
+    }
+    let mut version = Inode::load(transaction, instance.id)?;
+    files::take_content(transaction, scope, original, &version)?;
+    original.modified = version.modified;
+    original.save(transaction)?;
+    version.private = Some(Private { writable: true, cost: Cost::Beyond(original.content_bytes()) });
+    version.save(transaction).map(|()| BTreeSet::new())
 }
 
 pub async fn watch(call: Call<'_>, op: &op::Watch) -> Result<Option<Claim>> {

@@ -11,6 +11,7 @@ use super::Call;
 use super::locking::MOUNTS;
 use super::scope::Scope;
 use crate::audit::{Event, shown};
+use crate::format::{Tree, Version};
 use crate::index::Index;
 use crate::instances::Instance;
 use crate::objects::Inode;
@@ -19,7 +20,9 @@ use crate::{directories, limits, tallies};
 pub fn list(call: Call<'_>, op: &op::ListLocks) -> Result<(Vec<LockInfo>, Option<LockId>)> {
     call.read_by_token(&op.token, |index, scope| {
         scope.require(Rights::ADMINISTER)?;
-        let mut ids: Vec<_> = call.core.opens.with_locks(|locks| locks.files().collect());
+        let mut ids: Vec<_> = call.core.opens.with_locks(|locks| {
+            locks.files().filter(|file| file.version == Version::LIVE).map(|file| file.id).collect()
+        });
         ids.extend(call.core.instances.held().iter().map(|instance| instance.id));
         ids.retain(|id| id.0 > op.after.0);
         ids.sort_unstable();
@@ -45,7 +48,7 @@ pub async fn break_lock(call: Call<'_>, op: &op::BreakLock) -> Result<()> {
             describe(index, &scope, op.lock)?.ok_or(Error::NotFound)?;
         match &instance {
             Some(instance) => instance.end(Error::LockBroken),
-            None => call.core.opens.break_locks(ObjectId(op.lock.0)),
+            None => call.core.opens.break_locks(Tree::Live.locate(ObjectId(op.lock.0))),
         }
         let (mode, holder) = (claim.mode.to_string(), claim.holder.to_string());
         let path = path.as_deref().map(shown);
@@ -60,22 +63,24 @@ pub async fn break_lock(call: Call<'_>, op: &op::BreakLock) -> Result<()> {
 
 /// The lock of this number, if it is held on something in the share.
 fn describe(
-    index: &Index,
+    index: &Index<'_>,
     scope: &Scope<'_>,
     id: LockId,
 ) -> Result<Option<(LockInfo, Option<Arc<Instance>>)>> {
     let (core, top, number) = (scope.call.core, scope.view.root(), ObjectId(id.0));
     let instance = core.instances.owner_of(number).filter(|instance| instance.id == number);
-    let (object, claim) = match &instance {
-        Some(instance) => (instance.original.object, instance.claim.clone()),
-        None if core.opens.is_locked(number) => (number, MOUNTS),
+    let (tree, object, claim) = match &instance {
+        Some(instance) => (instance.tree, instance.original.object, instance.claim.clone()),
+        None if core.opens.is_locked(Tree::Live.locate(number)) => (Tree::Live, number, MOUNTS),
         None => return Ok(None),
     };
+    let index = &index.of(tree);
     let Some(inode) = Inode::find(index, object)? else { return Ok(None) };
     let path = directories::path_from(index, top, &inode)?;
     if path.is_none() && !tallies::counts_in(index, inode.account, top)? {
         return Ok(None);
     }
-    let (since, waiters) = (instance.as_ref().map(|instance| instance.since), core.instances.waiters(object));
+    let (since, waiters) =
+        (instance.as_ref().map(|instance| instance.since), core.instances.waiters(tree.locate(object)));
     Ok(Some((LockInfo { id, path, claim, since, waiters }, instance)))
 }

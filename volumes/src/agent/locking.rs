@@ -3,11 +3,17 @@
 use helixfs_protocol::{Access, ByteLock, Claim, Error, Holder, LockKind, Mode, Result, Rights, Span, op};
 
 use super::Call;
+use crate::format::Located;
 use crate::limits;
 
 /// What all mounts of a file hold together for as long as any of them has a lock on it. Without
 /// locks they hold it only within each request.
 pub const MOUNTS: Claim = Claim { mode: Mode::WriteOriginal, holder: Holder::Mounts, waiting: false };
+
+/// Fails if mounts hold byte-range locks on a file.
+pub fn require_unlocked(call: Call<'_>, file: Located) -> Result<()> {
+    if call.core.opens.is_locked(file) { Err(Error::Busy(Box::new(MOUNTS))) } else { Ok(()) }
+}
 
 pub fn lock(call: Call<'_>, op: &op::Lock) -> Result<Option<ByteLock>> {
     check_span(op.lock.span)?;
@@ -24,14 +30,14 @@ pub fn lock(call: Call<'_>, op: &op::Lock) -> Result<Option<ByteLock>> {
         }
         scope.act_as(&file, MOUNTS.mode)?;
         // Only a first lock waits for its turn. A further one may be what lets the others go.
-        if !call.core.opens.is_locked(file.id) {
-            call.core.instances.admit_open(file.id, &MOUNTS, None)?;
+        if !call.core.opens.is_locked(file.located()) {
+            call.core.instances.admit_open(file.located(), &MOUNTS, None)?;
         }
-        call.core.opens.with_locks_of((call.agent, op.open, file.id), |locks| {
-            if let Some(conflict) = locks.conflict(file.id, call.agent, Some(op.open), &op.lock) {
+        call.core.opens.with_locks_of((call.agent, op.open, file.located()), |locks| {
+            if let Some(conflict) = locks.conflict(file.located(), call.agent, Some(op.open), &op.lock) {
                 return Ok(Some(conflict.clone()));
             }
-            locks.take(file.id, call.agent, op.open, op.lock.clone())?;
+            locks.take(file.located(), call.agent, op.open, op.lock.clone())?;
             if op.lock.kind == LockKind::Shared {
                 // It may have taken the place of an exclusive one.
                 call.core.opens.lock_freed.notify_waiters();
@@ -44,9 +50,10 @@ pub fn lock(call: Call<'_>, op: &op::Lock) -> Result<Option<ByteLock>> {
 /// Needs no capability: an agent can only give up locks of its own, and must always be able to.
 pub fn unlock(call: Call<'_>, op: &op::Unlock) -> Result<bool> {
     check_span(op.span)?;
+    let Some(file) = call.core.opens.opened_as(call.agent, &op.file) else { return Ok(false) };
     let holds_more = call.core.opens.with_locks(|locks| {
-        locks.release(op.file.object, call.agent, &op.owner, op.span)?;
-        Ok(locks.openings_of(op.file.object).any(|(agent, _)| agent == call.agent))
+        locks.release(file, call.agent, &op.owner, op.span)?;
+        Ok(locks.openings_of(file).any(|(agent, _)| agent == call.agent))
     });
     call.core.opens.lock_freed.notify_waiters();
     holds_more
@@ -56,7 +63,10 @@ pub fn test(call: Call<'_>, op: &op::TestLock) -> Result<Option<ByteLock>> {
     check_span(op.lock.span)?;
     call.read(&op.file, |_, scope, file| {
         scope.require_on(&file, Rights::empty())?;
-        Ok(call.core.opens.with_locks(|locks| locks.conflict(file.id, call.agent, None, &op.lock).cloned()))
+        Ok(call
+            .core
+            .opens
+            .with_locks(|locks| locks.conflict(file.located(), call.agent, None, &op.lock).cloned()))
     })
 }
 

@@ -4,12 +4,12 @@ use helixfs_protocol::op::{self, Entry, Listing, Walked};
 use helixfs_protocol::{Access, Attributes, Error, Kind, Mode, Name, Node, Result, Rights, limits};
 
 use super::scope::Scope;
-use super::{Call, paths};
+use super::{Call, history, paths};
 use crate::directories::{self, DOT_COOKIE, DOT_DOT_COOKIE};
-use crate::format::{Body, Listed};
+use crate::format::{Body, HISTORY, Listed};
 use crate::index::Index;
 use crate::objects::{ENDED_LINK, Inode};
-use crate::posix;
+use crate::{doubts, posix};
 
 pub fn attach(call: Call<'_>, op: &op::Attach) -> Result<Node> {
     call.read_by_token(&op.token, |index, mut scope| {
@@ -27,7 +27,8 @@ pub fn walk(call: Call<'_>, op: &op::Walk) -> Result<Walked> {
                 .inspect(|inode| walked.steps.push(scope.node(inode)))
         });
         match end {
-            Err(fault @ (Error::Damaged(_) | Error::Disk(_) | Error::Busy(_))) => Err(fault),
+            Err(fault @ (Error::Damaged(_) | Error::Disk(_))) => Err(fault),
+            Err(passing) if passing.is_passing() => Err(passing),
             end => Ok(Walked { stopped: end.err(), ..walked }),
         }
     })
@@ -42,6 +43,7 @@ pub fn list(call: Call<'_>, op: &op::List) -> Result<Listing> {
             None => posix::require(&scope.user, &directory, Access::READ)?,
         }
         scope.act_as(&directory, Mode::ReadCopy)?;
+        doubts::require_whole(index, directory.located())?;
         let limit = (op.limit as usize).clamp(1, limits::LISTING_PAGE);
         let with_nodes = op.with_nodes && posix::require_search(&scope.user, &directory).is_ok();
         let lister = Lister { index, scope, with_nodes, is_private: directory.private.is_some() };
@@ -62,6 +64,12 @@ pub fn list(call: Call<'_>, op: &op::List) -> Result<Listing> {
             None => directories::list(index, directory.id, op.after, limit + 1)?,
         };
         entries.extend(page.into_iter().map(|(cookie, listed)| lister.listed(cookie, listed)));
+        if directory.id == HISTORY {
+            let snapshots = history::entries(index, scope, op.after, limit + 1)?.into_iter();
+            entries.extend(snapshots.map(|(epoch, name, inside, root)| {
+                lister.entry(&inside, name, history::cookie_of(epoch), &root)
+            }));
+        }
         let complete = entries.len() <= limit;
         entries.truncate(limit);
         Ok(Listing { directory: scope.attributes(&directory), entries, complete })
@@ -69,7 +77,7 @@ pub fn list(call: Call<'_>, op: &op::List) -> Result<Listing> {
 }
 
 struct Lister<'a> {
-    index: &'a Index,
+    index: &'a Index<'a>,
     scope: &'a Scope<'a>,
     with_nodes: bool,
     is_private: bool,
@@ -82,11 +90,13 @@ impl Lister<'_> {
     }
 
     /// An entry whose object is damaged or out of reach is still listed. Looking it up gives the error.
-    fn listed(&self, cookie: u64, Listed { object, kind, name, .. }: Listed) -> Entry {
+    fn listed(&self, cookie: u64, Listed { object, kind, name }: Listed) -> Entry {
         let Self { index, scope, .. } = *self;
-        let load = || match Inode::find(index, object).ok()? {
-            inode if self.is_private => scope.held(index, inode).ok(),
-            inode => inode,
+        let load = || match self.is_private {
+            true => scope.find(index, object).ok(),
+            false => doubts::require_object(index, index.tree.locate(object))
+                .and_then(|()| Inode::find(index, object))
+                .ok()?,
         };
         // Links are stored under this kind.
         match (self.with_nodes || kind == Kind::Symlink).then(load).flatten() {

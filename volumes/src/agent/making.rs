@@ -13,33 +13,41 @@ use crate::posix;
 use crate::store::Transaction;
 
 pub async fn create(call: Call<'_>, op: &op::Create) -> Result<(Node, Change)> {
-    call.change(&op.directory, Growth::SMALL, op.durability, |transaction, scope, mut directory| {
-        if call.is_repeat(transaction)? {
-            let made = paths::child(transaction, scope, &directory, &op.name)?.ok_or(Error::NotFound)?.inode;
-            if let Some(opening) = op.open {
-                files::require_opening(scope, &made, opening.access, true)?;
-                scope.open(transaction, &made, opening)?;
-            }
-            return Ok((scope.node(&made), scope.change(None, &directory)));
-        }
-        if op.open.is_some() {
-            require_live(&directory)?;
-        }
-        let before = directory.before();
-        let node = match occupant(transaction, scope, &directory, &op.name)? {
-            Some(existing) => reuse(transaction, scope.clone(), existing, op)?,
-            None => {
-                entries::require_addition(transaction, scope, &directory)?;
-                let mut inode =
-                    make(transaction, scope, &directory, body_of(&op.what, scope)?, &op.settings)?;
-                entries::add(transaction, scope, &mut directory, &op.name, &mut inode)?;
-                op.open.map_or(Ok(()), |opening| scope.open(transaction, &inode, opening))?;
-                scope.node(&inode)
-            }
-        };
-        Ok((node, scope.change(before, &directory)))
+    call.change(&op.directory, Growth::SMALL, op.durability, |transaction, scope, directory| {
+        create_in(transaction, scope, directory, op)
     })
     .await
+}
+
+pub fn create_in(
+    transaction: &mut Transaction<'_>,
+    scope: &Scope<'_>,
+    mut directory: Inode,
+    op: &op::Create,
+) -> Result<(Node, Change)> {
+    if scope.call.is_repeat(transaction)? {
+        let made = paths::child(transaction, scope, &directory, &op.name)?.ok_or(Error::NotFound)?.inode;
+        if let Some(opening) = op.open {
+            files::require_opening(scope, &made, opening.access, true)?;
+            scope.open(transaction, &made, opening)?;
+        }
+        return Ok((scope.node(&made), scope.change(None, &directory)));
+    }
+    if op.open.is_some() {
+        require_live(&directory)?;
+    }
+    let before = directory.before();
+    let node = match occupant(transaction, scope, &directory, &op.name)? {
+        Some(existing) => reuse(transaction, scope.clone(), existing, op)?,
+        None => {
+            entries::require_addition(transaction, scope, &directory)?;
+            let mut inode = make(transaction, scope, &directory, body_of(&op.what, scope)?, &op.settings)?;
+            entries::add(transaction, scope, &mut directory, &op.name, &mut inode)?;
+            op.open.map_or(Ok(()), |opening| scope.open(transaction, &inode, opening))?;
+            scope.node(&inode)
+        }
+    };
+    Ok((node, scope.change(before, &directory)))
 }
 
 pub async fn create_unnamed(call: Call<'_>, op: &op::CreateUnnamed) -> Result<Node> {
@@ -51,7 +59,7 @@ pub async fn create_unnamed(call: Call<'_>, op: &op::CreateUnnamed) -> Result<No
         inode.account = Some(directory.id);
         inode.save_as_orphan(transaction)?;
         scope.open(transaction, &inode, Opening { id: op.open, access: Access::READ | Access::WRITE })?;
-        call.core.opens.set_hold(scope.view.id, inode.id, Hold::Unnamed);
+        call.core.opens.set_hold(scope.view.id, inode.located(), Hold::Unnamed);
         Ok(scope.node(&inode))
     })
     .await
@@ -62,9 +70,14 @@ pub fn require_live(inode: &Inode) -> Result<()> {
 }
 
 /// What already has the name that is to be added.
-pub fn occupant(index: &Index, scope: &Scope<'_>, directory: &Inode, name: &Name) -> Result<Option<Inode>> {
+pub fn occupant(
+    index: &Index<'_>,
+    scope: &Scope<'_>,
+    directory: &Inode,
+    name: &Name,
+) -> Result<Option<Inode>> {
     let occupant = paths::occupant(index, scope, directory, name)?;
-    if name.is_dots() { Err(Error::Exists) } else { Ok(occupant.map(|child| child.inode)) }
+    if name.is_reserved() { Err(Error::Exists) } else { Ok(occupant.map(|child| child.inode)) }
 }
 
 /// Answers a create whose name is taken.
@@ -137,7 +150,8 @@ pub fn make(
     if scope.view.fixed_user().is_none() {
         posix::set_owner(&scope.user, &mut inode, settings.uid, settings.gid)?;
     }
-    if let (Some(size), Ok(file)) = (settings.size, inode.file()) {
+    if let Some(size) = settings.size.filter(|_| inode.file().is_ok()) {
+        let file = inode.file_mut(transaction)?;
         crate::content::resize(transaction, &mut file.content, size)?;
     }
     let times = Settings { accessed: settings.accessed, modified: settings.modified, ..Settings::default() };

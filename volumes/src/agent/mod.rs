@@ -4,7 +4,9 @@ mod attributes;
 mod call;
 mod entries;
 mod files;
+mod forking;
 mod grant_lists;
+mod history;
 mod instances;
 mod lock_lists;
 mod locking;
@@ -12,8 +14,11 @@ mod lookups;
 mod making;
 mod names;
 mod paths;
+mod promises;
 mod scope;
 mod sharing;
+mod steps;
+mod transactions;
 mod users;
 mod xattrs;
 
@@ -22,11 +27,14 @@ use std::sync::{Arc, OnceLock};
 
 use helixfs_protocol::limits::WAITERS_PER_AGENT;
 use helixfs_protocol::op::{Reply, Request};
-use helixfs_protocol::{Agent, Caller, Error, Pending, PlainName, Refusal, Result, Throttle, WriteEpoch};
+use helixfs_protocol::{
+    Agent, Caller, Error, KeyPair, Pending, PlainName, Refusal, Result, Throttle, WriteEpoch,
+};
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
 use crate::audit::{Audit, Event};
+use crate::begun::Begun;
 use crate::instances::Instances;
 use crate::locks::AgentId;
 use crate::logger::Logger;
@@ -43,7 +51,9 @@ pub struct Core {
     /// That of its folder.
     pub name: OnceLock<PlainName>,
     pub store: Store,
+    pub key: KeyPair,
     pub sealer: Sealer,
+    pub begun: Begun,
     pub opens: Opens,
     pub instances: Instances,
     pub receipts: Receipts,
@@ -94,7 +104,8 @@ impl VolumeAgent {
             {
                 continue;
             }
-            if !matches!(outcome, Err(Error::Busy(_)) | Ok(Reply::Lock(Some(_)))) {
+            if !outcome.as_ref().map_or_else(Error::is_passing, |reply| matches!(reply, Reply::Lock(Some(_))))
+            {
                 return outcome;
             }
             let (Some((instance_freed, lock_freed)), Some((_, since))) = (freed, &waiting) else {
@@ -154,6 +165,7 @@ impl Drop for VolumeAgent {
     fn drop(&mut self) {
         self.core.instances.close_agent(self.id);
         self.core.opens.close_agent(self.id);
+        self.core.begun.close_agent(self.id);
     }
 }
 
@@ -203,6 +215,21 @@ async fn dispatch(call: Call<'_>, request: &Request) -> Result<Reply> {
         Request::RemoveUser(op) => Box::pin(users::remove(call, op)).await.map(Reply::RemoveUser),
         Request::ListUsers(op) => users::list(call, op).map(Reply::ListUsers),
         Request::Login(op) => Box::pin(users::login(call, op)).await.map(Reply::Login),
+        Request::CommitSet(op) => Box::pin(transactions::commit(call, op)).await.map(Reply::CommitSet),
+        Request::Begin(op) => transactions::begin(call, op).map(Reply::Begin),
+        Request::Prepare(op) => Box::pin(transactions::prepare(call, op)).await.map(Reply::Prepare),
+        Request::GetVerdict(op) => Box::pin(transactions::verdict(call, op)).await.map(Reply::GetVerdict),
+        Request::Settle(op) => Box::pin(transactions::settle(call, op)).await.map(Reply::Settle),
+        Request::Forget(op) => Box::pin(transactions::forget(call, op)).await.map(Reply::Forget),
+        Request::ListTransactions(op) => transactions::list(call, op).map(Reply::ListTransactions),
+        Request::ForceOutcome(op) => Box::pin(transactions::force(call, op)).await.map(Reply::ForceOutcome),
+        Request::ListSnapshots(op) => history::list(call, op).map(Reply::ListSnapshots),
+        Request::DeleteSnapshot(op) => Box::pin(history::delete(call, op)).await.map(Reply::DeleteSnapshot),
+        Request::RestoreSnapshot(op) => {
+            Box::pin(history::restore(call, op)).await.map(Reply::RestoreSnapshot)
+        }
+        Request::CreateFork(op) => Box::pin(forking::create(call, op)).await.map(Reply::CreateFork),
+        Request::DiffFork(op) => forking::diff(call, op).map(Reply::DiffFork),
         Request::DescribeServer(_)
         | Request::CreateVolume(_)
         | Request::ListVolumes(_)

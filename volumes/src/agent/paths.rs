@@ -1,43 +1,54 @@
-//! Follows names. Crossing a link, either way, changes the scope.
+//! Follows names. Crossing a link or entering a snapshot, either way, changes the scope.
 
 use helixfs_protocol::{Error, Mode, Name, Result, Rights, Role, limits};
 
+use super::history;
 use super::scope::Scope;
 use crate::directories::{self, Child};
-use crate::format::Body;
+use crate::format::{Body, HISTORY, Tree};
 use crate::index::Index;
 use crate::objects::Inode;
-use crate::posix;
+use crate::views::View;
+use crate::{doubts, posix, snapshots};
 
 /// The entry of this name, whether or not the view sees its object. A link is not crossed.
-pub fn occupant(index: &Index, scope: &Scope<'_>, directory: &Inode, name: &Name) -> Result<Option<Child>> {
+pub fn occupant(
+    index: &Index<'_>,
+    scope: &Scope<'_>,
+    directory: &Inode,
+    name: &Name,
+) -> Result<Option<Child>> {
     posix::require_search(&scope.user, directory)?;
     scope.act_as(directory, Mode::ReadCopy)?;
+    let index = &index.of(directory.tree);
     let Some(instance) = scope.version_of(directory) else {
-        return directories::find(index, directory.id, name);
+        doubts::require_name(index, directory.located(), name)?;
+        let child = directories::find(index, directory.id, name)?;
+        child.iter().try_for_each(|child| doubts::require_object(index, child.inode.located()))?;
+        return Ok(child);
     };
     let differing = instance.entries.lock().find(name);
     let Some(staged) = differing else { return directories::find(index, instance.original.object, name) };
     // The version keeps the entry, but not the object, which may have left the share since.
-    let child = staged.map(|staged| {
-        Ok(Child { cookie: staged.cookie, inode: scope.held(index, Inode::find(index, staged.object)?)? })
-    });
+    let child =
+        staged.map(|staged| Ok(Child { cookie: staged.cookie, inode: scope.find(index, staged.object)? }));
     child.transpose()
 }
 
 /// As [`occupant`], but the view must see the object.
-pub fn child(index: &Index, scope: &Scope<'_>, directory: &Inode, name: &Name) -> Result<Option<Child>> {
+pub fn child(index: &Index<'_>, scope: &Scope<'_>, directory: &Inode, name: &Name) -> Result<Option<Child>> {
     let child = occupant(index, scope, directory, name)?;
     child.as_ref().map_or(Ok(()), |child| scope.require_on(&child.inode, Rights::empty()))?;
     Ok(child)
 }
 
-/// What a link leads to. Anything else is itself, and so is a link that has ended.
-pub fn cross(index: &Index, scope: &mut Scope<'_>, inode: Inode) -> Result<Inode> {
-    let Body::Link { grant, target } = inode.body else { return Ok(inode) };
+/// What a link leads to. Anything else is itself, and so is a link that has ended. A snapshot or a fork
+/// has only a copy of the entry, and its giver has passed on neither the past nor the right to fork.
+pub fn cross(index: &Index<'_>, scope: &mut Scope<'_>, inode: Inode) -> Result<Inode> {
+    let (&Body::Link { grant, target }, Tree::Live) = (&inode.body, inode.tree) else { return Ok(inode) };
     let beyond = scope.view.across(index, &scope.call.core.sealer, grant).and_then(|view| {
         let beyond = Scope::enter(scope.call, view)?;
-        Ok((beyond.held(index, Inode::find(index, target)?)?, beyond))
+        Ok((beyond.find(index, target)?, beyond))
     });
     match beyond {
         Ok((target, beyond)) => {
@@ -50,19 +61,38 @@ pub fn cross(index: &Index, scope: &mut Scope<'_>, inode: Inode) -> Result<Inode
 }
 
 /// One step of a path.
-pub fn step(index: &Index, scope: &mut Scope<'_>, directory: &Inode, name: &Name) -> Result<Inode> {
-    if !name.is_dots() {
-        let child = child(index, scope, directory, name)?.ok_or(Error::NotFound)?;
-        return cross(index, scope, child.inode);
+pub fn step(index: &Index<'_>, scope: &mut Scope<'_>, directory: &Inode, name: &Name) -> Result<Inode> {
+    if name.is_reserved() {
+        posix::require_search(&scope.user, directory)?;
+        return match name.as_bytes() {
+            b"." => Ok(directory.clone()),
+            b".." => parent(index, scope, directory),
+            _ if directory.id == scope.view.root() => history::folder(index, scope),
+            _ => Err(Error::NotFound),
+        };
     }
-    posix::require_search(&scope.user, directory)?;
-    if *name == Name::dot() { Ok(directory.clone()) } else { parent(index, scope, directory) }
+    if directory.id == HISTORY {
+        let epoch = snapshots::find(index, name.as_bytes())?.ok_or(Error::NotFound)?;
+        return history::enter(index, scope, epoch)?.ok_or(Error::NotFound);
+    }
+    match child(index, scope, directory, name)? {
+        Some(child) => cross(index, scope, child.inode),
+        None if history::is_folder(scope, directory, name) => history::folder(index, scope),
+        None => Err(Error::NotFound),
+    }
 }
 
 /// The root of a share is its own parent. That of a link's target is the directory of the link.
-pub fn parent(index: &Index, scope: &mut Scope<'_>, directory: &Inode) -> Result<Inode> {
-    let mut place = directory.place;
+pub fn parent(index: &Index<'_>, scope: &mut Scope<'_>, directory: &Inode) -> Result<Inode> {
+    let (mut place, index) = (directory.place, &index.of(directory.tree));
+    if directory.id == HISTORY {
+        return scope.find(index, scope.view.root());
+    }
     if directory.id == scope.view.root() {
+        if scope.view.route.snapshot.is_some() {
+            *scope = Scope::enter(scope.call, View::of_grant(index, scope.view.route.grant)?)?;
+            return history::folder(index, scope);
+        }
         let Some((before, link)) = scope.view.back(index, &scope.call.core.sealer)? else {
             return Ok(directory.clone());
         };
@@ -78,9 +108,9 @@ pub fn parent(index: &Index, scope: &mut Scope<'_>, directory: &Inode) -> Result
 }
 
 /// Follows a path from the root of the share.
-pub fn resolve(index: &Index, scope: &mut Scope<'_>, path: &[Name]) -> Result<Inode> {
+pub fn resolve(index: &Index<'_>, scope: &mut Scope<'_>, path: &[Name]) -> Result<Inode> {
     check_depth(path)?;
-    let root = scope.held(index, Inode::find(index, scope.view.root())?)?;
+    let root = scope.find(index, scope.view.root())?;
     path.iter().try_fold(root, |directory, name| step(index, scope, &directory, name))
 }
 

@@ -6,20 +6,20 @@ use std::sync::Arc;
 use helixfs_protocol::op::Opening;
 use helixfs_protocol::{
     Access, Attributes, Before, Change, Claim, Error, GrantId, Groups, Handle, Holder, Identity, Mode, Node,
-    OpenId, Refusal, Result, Rights, Role, Stamp, Token,
+    ObjectId, OpenId, Refusal, Result, Rights, Role, Stamp, Token,
 };
 
-use super::{Call, Growth};
-use crate::format::LINKED_VIEW;
+use super::{Call, Growth, history};
+use crate::format::{HISTORY, LINKED_VIEW, Located, Tree};
 use crate::grants::Lineage;
 use crate::index::Index;
 use crate::instances::Instance;
 use crate::objects::Inode;
 use crate::opens::Hold;
-use crate::posix;
 use crate::quotas::Gauges;
 use crate::store::Transaction;
 use crate::views::View;
+use crate::{doubts, posix};
 
 #[derive(Clone)]
 pub struct Scope<'a> {
@@ -34,7 +34,7 @@ pub struct Scope<'a> {
 }
 
 impl<'a> Scope<'a> {
-    pub fn of_token(call: Call<'a>, index: &Index, token: &Token) -> Result<Self> {
+    pub fn of_token(call: Call<'a>, index: &Index<'_>, token: &Token) -> Result<Self> {
         if token.volume != call.core.sealer.volume() {
             return Err(Refusal::UnknownVolume.into());
         }
@@ -47,7 +47,7 @@ impl<'a> Scope<'a> {
     }
 
     /// The scope of a handle's view, and the object that the handle names.
-    pub fn of_handle(call: Call<'a>, index: &Index, handle: &Handle) -> Result<(Self, Inode)> {
+    pub fn of_handle(call: Call<'a>, index: &Index<'_>, handle: &Handle) -> Result<(Self, Inode)> {
         if handle.volume != call.core.sealer.volume() {
             return Err(Refusal::UnknownVolume.into());
         }
@@ -56,16 +56,20 @@ impl<'a> Scope<'a> {
         if call.core.sealer.handle(view.lineage.grant(), handle.view, handle.object) != *handle {
             return Err(Refusal::Forged.into());
         }
-        let scope = Self::enter(call, view)?;
-        let inode = scope.held(index, Inode::find(index, handle.object)?)?;
-        Ok((scope, inode))
+        let mut scope = Self::enter(call, view)?;
+        if handle.object == HISTORY {
+            scope.find(index, scope.view.root())?;
+            scope.rights &= Rights::READ;
+            return history::folder(index, &scope).map(|folder| (scope, folder));
+        }
+        scope.find(index, handle.object).map(|inode| (scope, inode))
     }
 
     /// The caller has shown that the request may come this far.
     pub fn enter(call: Call<'a>, view: View) -> Result<Self> {
         view.lineage.admit(call.caller.address)?;
         let fixed = view.fixed_user().map(|owner| Cow::Owned(Identity::user(owner, Groups::none())));
-        let (rights, user) = (view.lineage.rights(), fixed.unwrap_or(Cow::Borrowed(&call.caller.identity)));
+        let (rights, user) = (view.rights(), fixed.unwrap_or(Cow::Borrowed(&call.caller.identity)));
         let scope = Self { call, view, rights, user, gauges: Gauges::default(), stamp: Stamp::default() };
         let route = &scope.view.route;
         call.core.uses.note([route.grant, scope.giver()].into_iter().chain(route.links.iter().copied()));
@@ -73,7 +77,7 @@ impl<'a> Scope<'a> {
     }
 
     /// The object of a request's second handle. Its rights could differ, so it must be of this view.
-    pub fn reach(&self, index: &Index, handle: &Handle) -> Result<Inode> {
+    pub fn reach(&self, index: &Index<'_>, handle: &Handle) -> Result<Inode> {
         let sealer = &self.call.core.sealer;
         if (handle.volume, handle.view) != (sealer.volume(), self.view.id) {
             return Err(Error::CrossView);
@@ -81,23 +85,29 @@ impl<'a> Scope<'a> {
         if sealer.handle(self.view.lineage.grant(), handle.view, handle.object) != *handle {
             return Err(Refusal::Forged.into());
         }
-        self.held(index, Inode::find(index, handle.object)?)
+        if handle.object == HISTORY { Err(Error::ReadOnly) } else { self.find(index, handle.object) }
+    }
+
+    /// An object of the view, which no transaction in doubt has locked.
+    pub fn find(&self, index: &Index<'_>, id: ObjectId) -> Result<Inode> {
+        let inode = self.held(index, id)?;
+        doubts::require_object(index, inode.located()).map(|()| inode)
     }
 
     /// A seal shows that the object was in the share once. This checks that it still is. A private
     /// object is there for its own instance's holder, for as long as the original is.
-    pub fn held(&self, index: &Index, inode: Option<Inode>) -> Result<Inode> {
-        let inode = inode.ok_or(Error::Stale)?;
+    fn held(&self, index: &Index<'_>, id: ObjectId) -> Result<Inode> {
+        let inode = Inode::find(&index.of(self.view.tree()), id)?.ok_or(Error::Stale)?;
         if inode.private.is_some() {
             let original = self.instance_of(&inode).ok_or(Error::Stale)?.original.object;
-            return self.held(index, Inode::find(index, original)?).map(|_| inode);
+            return self.held(index, original).map(|_| inode);
         }
         let held = self.view.holds(index, &inode)? || self.hold(&inode) != Hold::None;
         if held { Ok(inode) } else { Err(Error::Stale) }
     }
 
     pub fn hold(&self, inode: &Inode) -> Hold {
-        self.call.core.opens.hold(self.call.agent, self.view.id, inode.id)
+        self.call.core.opens.hold(self.call.agent, self.view.id, inode.located())
     }
 
     /// The caller's own live instance to which a private object belongs.
@@ -119,7 +129,7 @@ impl<'a> Scope<'a> {
     }
 
     /// The lineage of a grant, which must be the giver's or descend from it.
-    pub fn descendant(&self, index: &Index, grant: GrantId) -> Result<Lineage> {
+    pub fn descendant(&self, index: &Index<'_>, grant: GrantId) -> Result<Lineage> {
         match Lineage::load(index, grant) {
             Ok(lineage) if lineage.includes(self.giver()) => Ok(lineage),
             Ok(_) | Err(Error::Refused(_)) => Err(Error::NotFound),
@@ -163,8 +173,18 @@ impl<'a> Scope<'a> {
 
     /// Fails as busy unless the request may act for a moment as if it had opened `inode` in `mode`.
     pub fn act_as(&self, inode: &Inode, mode: Mode) -> Result<()> {
+        self.act_on(inode.located(), mode)
+    }
+
+    pub fn act_on(&self, object: Located, mode: Mode) -> Result<()> {
         let waiter = || self.call.is_waiting().then(|| Claim { waiting: true, ..self.claim(mode, "") });
-        self.call.core.instances.admit(inode.id, mode, self.call.agent, waiter)
+        self.call.core.instances.admit(
+            object,
+            mode,
+            self.call.agent,
+            |open| self.call.is_own_instance(open),
+            waiter,
+        )
     }
 
     pub fn claim(&self, mode: Mode, note: &str) -> Claim {
@@ -174,21 +194,38 @@ impl<'a> Scope<'a> {
     }
 
     pub fn opened_for(&self, inode: &Inode, open: OpenId) -> Result<Access> {
-        self.call.core.opens.access(self.call.agent, open, self.view.id, inode.id)
+        self.call.core.opens.access(self.call.agent, open, self.view.id, inode.located())
     }
 
     /// Records an opening whose mode bits have been checked, or need not be. A failed transaction
     /// does not take it back, so it comes last.
-    pub fn open(&self, index: &Index, inode: &Inode, opening: Opening) -> Result<()> {
+    pub fn open(&self, index: &Index<'_>, inode: &Inode, opening: Opening) -> Result<()> {
         if inode.private.is_some() {
             return Err(Error::invalid("what is in an instance is open already"));
         }
         self.require(rights_for(opening.access))?;
         self.check_quotas(index)?;
-        self.call.core.opens.open(self.call.agent, opening, self.view.id, inode.id)
+        self.call.core.opens.open(self.call.agent, opening, self.view.id, inode.located())
     }
 
-    pub fn begin_change(&mut self, transaction: &Transaction<'_>, growth: Growth) -> Result<()> {
+    /// Runs `work` in the view's tree, and within its quotas.
+    pub fn make_change<T>(
+        mut self,
+        transaction: &mut Transaction<'_>,
+        growth: Growth,
+        work: impl FnOnce(&mut Transaction<'_>, &Self) -> Result<T>,
+    ) -> Result<T> {
+        transaction.within(self.view.tree(), |transaction| {
+            self.begin_change(transaction, growth)?;
+            let outcome = work(transaction, &self)?;
+            self.check_quotas(transaction).map(|()| outcome)
+        })
+    }
+
+    fn begin_change(&mut self, transaction: &Transaction<'_>, growth: Growth) -> Result<()> {
+        if let fork @ Tree::Fork { .. } = self.view.tree() {
+            doubts::require_tree(transaction, fork)?;
+        }
         self.stamp = transaction.totals.stamp;
         if let Growth::Bytes(_) = growth {
             self.gauges = Gauges::read(transaction, &self.view.lineage)?;
@@ -203,7 +240,7 @@ impl<'a> Scope<'a> {
         self.gauges.bring_in(transaction, file)
     }
 
-    pub fn check_quotas(&self, index: &Index) -> Result<()> {
+    pub fn check_quotas(&self, index: &Index<'_>) -> Result<()> {
         self.gauges.check(index)
     }
 
@@ -217,8 +254,11 @@ impl<'a> Scope<'a> {
         if !self.view.is_recorded {
             self.call.note_new_view(&self.view);
         }
-        let handle = self.call.core.sealer.handle(self.view.lineage.grant(), self.view.id, inode.id);
-        Node { handle, attributes: self.attributes(inode) }
+        Node { handle: self.handle(inode), attributes: self.attributes(inode) }
+    }
+
+    pub fn handle(&self, inode: &Inode) -> Handle {
+        self.call.core.sealer.handle(self.view.lineage.grant(), self.view.id, inode.id)
     }
 
     pub fn change(&self, before: impl Into<Option<Before>>, after: &Inode) -> Change {

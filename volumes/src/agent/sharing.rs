@@ -6,9 +6,9 @@ use helixfs_protocol::{
 };
 
 use super::scope::Scope;
-use super::{Call, Growth, entries, making, paths};
+use super::{Call, Growth, entries, history, making, paths};
 use crate::audit::{Event, shown};
-use crate::format::{Body, Grant, OWNER_GRANT, Route};
+use crate::format::{Body, Grant, HISTORY, OWNER_GRANT, Route, Tree};
 use crate::grants::{self, Lineage};
 use crate::lapses;
 use crate::objects::Inode;
@@ -26,8 +26,8 @@ pub async fn deposit(call: Call<'_>, op: &op::Deposit) -> Result<GrantId> {
     if op.token.volume != op.directory.volume {
         return Err(Error::invalid("a link stays within one volume; pass a token on instead"));
     }
-    if op.terms.rights.contains(Rights::ADMINISTER) || op.terms.export.is_some() {
-        return Err(Error::invalid("a link cannot carry the right `a`, or back an export"));
+    if op.terms.rights.contains(Rights::ADMINISTER) || op.terms.history || op.terms.export.is_some() {
+        return Err(Error::invalid("a link cannot carry the right `a` or history, or back an export"));
     }
     call.change(
         &op.directory,
@@ -44,6 +44,9 @@ pub async fn deposit(call: Call<'_>, op: &op::Deposit) -> Result<GrantId> {
             let mut link = making::make(transaction, recipient, &directory, blank, &Settings::default())?;
             let giver = Scope::of_token(call, transaction, &op.token)?;
             let (id, grant) = pass_on(transaction, giver, &op.path, Role::Link(link.id), &op.terms)?;
+            if [grant.tree, directory.tree] != [Tree::Live; 2] {
+                return Err(Error::invalid("a link cannot be in a fork, or lead into a fork or a snapshot"));
+            }
             link.body = Body::Link { grant: id, target: grant.root };
             entries::add(transaction, recipient, &mut directory, &op.name, &mut link).map(|()| id)
         },
@@ -63,11 +66,15 @@ fn pass_on(
         return Err(Error::invalid("it is a link that has ended"));
     }
     let (id, grant) = derive(transaction, &scope, &root, role, terms)?;
-    let path = path.iter().map(Name::as_bytes).collect::<Vec<_>>().join(&b'/');
-    let (link, path, terms) =
-        (grant.role != Role::Share, format!("/{}", shown(&path)), (&grant.terms).into());
+    let (link, path, terms) = (grant.role != Role::Share, shown_path(path), (&grant.terms).into());
     scope.call.audit(Event::Grant { by: scope.giver(), grant: id, link, path, terms });
     Ok((id, grant))
+}
+
+pub fn shown_path(path: &[Name]) -> String {
+    let steps =
+        path.iter().map(|name| if *name == Name::history() { history::FOLDER_NAME } else { name.as_bytes() });
+    format!("/{}", shown(&steps.collect::<Vec<_>>().join(&b'/')))
 }
 
 /// Makes a grant on an object that has been reached in `scope`.
@@ -78,11 +85,14 @@ pub fn derive(
     role: Role,
     terms: &Terms,
 ) -> Result<(GrantId, Grant)> {
+    if root.id == HISTORY {
+        return Err(Error::invalid("name a snapshot, or share the folder above with history"));
+    }
     check_terms(scope, terms)?;
-    let route = Route { grant: scope.giver(), links: scope.view.route.links.clone() };
+    let route = Route { grant: scope.giver(), ..scope.view.route.clone() };
     let lineage = Lineage::of_all(transaction, route.grant, &route.links)?;
     let terms = Terms { user: scope.view.fixed_user().or(terms.user), ..terms.clone() };
-    grants::create(transaction, Some((&route, &lineage)), root.id, role, terms)
+    grants::create(transaction, Some((&route, &lineage)), (root.tree, root.id), role, terms)
 }
 
 fn check_terms(scope: &Scope<'_>, terms: &Terms) -> Result<()> {
@@ -93,6 +103,9 @@ fn check_terms(scope: &Scope<'_>, terms: &Terms) -> Result<()> {
     if let Some((fixed, _)) = scope.view.fixed_user().zip(terms.user).filter(|(fixed, asked)| fixed != asked)
     {
         return Err(Error::Invalid(format!("the share is fixed to the user {fixed}, and passes that on")));
+    }
+    if terms.history && !(scope.view.has_history() && terms.rights.contains(Rights::READ)) {
+        return Err(Error::invalid("history takes the right `r`, and a live share that has history itself"));
     }
     if terms.expires.is_some_and(|end| !end.is_valid() || end <= Timestamp::now()) {
         return Err(Error::invalid("the expiry is not in the future"));
@@ -116,7 +129,7 @@ pub async fn revoke(call: Call<'_>, op: &op::Revoke) -> Result<u64> {
         call.audit(match &target.grant().role {
             Role::Login => Event::Logout { by, user: target.user().cloned(), grant },
             Role::Standing(user) => Event::UserRemoved { by, user: user.clone(), grant, ended },
-            Role::Share | Role::Link(_) => Event::Revoke { by, grant, ended },
+            Role::Share | Role::Link(_) | Role::Fork(_) => Event::Revoke { by, grant, ended },
         });
         Ok(ended)
     });

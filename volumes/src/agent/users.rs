@@ -9,7 +9,7 @@ use helixfs_protocol::{
 use super::scope::Scope;
 use super::{Call, Growth, entries, grant_lists, making, paths, sharing};
 use crate::audit::Event;
-use crate::format::{Body, Directory, User, keys};
+use crate::format::{Body, Directory, Tree, User, keys};
 use crate::index::{Index, Until};
 use crate::objects::Inode;
 use crate::store::Transaction;
@@ -24,21 +24,26 @@ pub async fn add(call: Call<'_>, op: &op::AddUser) -> Result<GrantId> {
     // Checked twice, so that a stranger cannot make the server hash.
     call.read_by_token(&op.token, |_, scope| scope.require(Rights::ADMINISTER))?;
     let password = logger::hash(&op.password).await?;
-    call.change_by_token(&op.token, Growth::SMALL, |transaction, mut scope| {
-        if transaction.get(&keys::user(op.name.as_str()))?.is_some() {
-            return Err(Error::Exists);
-        }
-        scope.begin_change(transaction, Growth::SMALL)?;
-        let mut home = paths::resolve(transaction, &mut scope, &[])?;
-        for (name, mode) in [USERS, (op.name.as_str(), USER_DIRECTORY_MODE)] {
-            home = ensure_directory(transaction, &scope, home, &Name::new(name)?, mode)?;
-        }
-        let terms = Terms { quota: op.quota, ..(scope.rights - Rights::ADMINISTER).into() };
-        let (standing, _) =
-            sharing::derive(transaction, &scope, &home, Role::Standing(op.name.clone()), &terms)?;
-        transaction.put(keys::user(op.name.as_str()), &User { standing, password })?;
-        call.audit(Event::UserAdded { by: scope.giver(), user: op.name.clone(), grant: standing });
-        scope.check_quotas(transaction).map(|()| standing)
+    call.change_by_token(&op.token, Growth::SMALL, |transaction, scope| {
+        scope.make_change(transaction, Growth::SMALL, |transaction, scope| {
+            if transaction.get(&keys::user(op.name.as_str()))?.is_some() {
+                return Err(Error::Exists);
+            }
+            let mut home = scope.find(transaction, scope.view.root())?;
+            for (name, mode) in [USERS, (op.name.as_str(), USER_DIRECTORY_MODE)] {
+                home = ensure_directory(transaction, scope, home, &Name::new(name)?, mode)?;
+            }
+            let terms = Terms {
+                quota: op.quota,
+                history: scope.view.has_history(),
+                ..(scope.rights - Rights::ADMINISTER).into()
+            };
+            let (standing, _) =
+                sharing::derive(transaction, scope, &home, Role::Standing(op.name.clone()), &terms)?;
+            transaction.put(keys::user(op.name.as_str()), &User { standing, password })?;
+            call.audit(Event::UserAdded { by: scope.giver(), user: op.name.clone(), grant: standing });
+            Ok(standing)
+        })
     })
     .await
 }
@@ -61,7 +66,7 @@ fn ensure_directory(
 }
 
 /// An administrator has a say over the users that descend from their grant, and a login over its own.
-fn find(index: &Index, scope: &Scope<'_>, name: &PlainName) -> Result<User> {
+fn find(index: &Index<'_>, scope: &Scope<'_>, name: &PlainName) -> Result<User> {
     let user = index.get(&keys::user(name.as_str()))?;
     if user.is_none_or(|user| user.standing != scope.giver()) {
         scope.require(Rights::ADMINISTER)?;
@@ -71,7 +76,7 @@ fn find(index: &Index, scope: &Scope<'_>, name: &PlainName) -> Result<User> {
 }
 
 /// A user's logins, oldest first.
-fn logins(index: &Index, standing: GrantId) -> Result<Vec<GrantId>> {
+fn logins(index: &Index<'_>, standing: GrantId) -> Result<Vec<GrantId>> {
     let mut logins = Vec::new();
     for id in grants::descendants(index, standing, standing, usize::MAX)? {
         let grant = index.require_shared(&keys::grant(id))?;
@@ -127,8 +132,10 @@ pub fn list(call: Call<'_>, op: &op::ListUsers) -> Result<(Vec<UserInfo>, Option
             let standing = grants::Lineage::load(index, user.standing)?;
             let (name, grant) = (standing.user().ok_or(Error::NotFound)?.clone(), standing.grant());
             if standing.includes(scope.giver()) {
-                let (path, usage) =
-                    (grant_lists::path_of(index, &scope, grant.root)?, quotas::usage_of(index, grant.root)?);
+                let (path, usage) = (
+                    grant_lists::path_of(index, &scope, grant.root)?,
+                    quotas::usage_of(index, user.standing, grant)?,
+                );
                 path_bytes += path.as_ref().map_or(0, Vec::len);
                 page.push(UserInfo {
                     name: name.clone(),
@@ -148,13 +155,13 @@ pub fn list(call: Call<'_>, op: &op::ListUsers) -> Result<(Vec<UserInfo>, Option
 
 /// It works on a full disk, where the user may be the one who can make room.
 pub async fn login(call: Call<'_>, op: &op::Login) -> Result<(Token, PlainName)> {
-    let stored = |index: &Index| index.get(&keys::user(op.name.as_str()));
+    let stored = |index: &Index<'_>| index.get(&keys::user(op.name.as_str()));
     let checked = call.core.store.read(stored)?.map(|user| user.password);
     call.core
         .logger
         .check(call.caller, checked.map(|hash| (op.name.clone(), hash)), op.password.clone())
         .await?;
-    let enter = |index: &Index| {
+    let enter = |index: &Index<'_>| {
         let user = stored(index)?.filter(|user| Some(user.password) == checked).ok_or(Error::LoginFailed)?;
         call.present(Some(user.standing));
         Scope::enter(call, View::of_grant(index, user.standing)?)
@@ -166,9 +173,11 @@ pub async fn login(call: Call<'_>, op: &op::Login) -> Result<(Token, PlainName)>
             grants::revoke(transaction, oldest)?;
             call.audit(Event::Logout { by: route.grant, user: Some(op.name.clone()), grant: oldest });
         }
-        let terms = Terms { user: standing.terms.user, ..scope.rights.into() };
+        let terms =
+            Terms { user: standing.terms.user, history: standing.terms.history, ..scope.rights.into() };
         let giver = Some((route, &scope.view.lineage));
-        let (id, grant) = grants::create(transaction, giver, standing.root, Role::Login, terms)?;
+        let (id, grant) =
+            grants::create(transaction, giver, (Tree::Live, standing.root), Role::Login, terms)?;
         call.audit(Event::Login { user: op.name.clone(), grant: id });
         Ok(call.core.sealer.token(id, &grant))
     });

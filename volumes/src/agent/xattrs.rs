@@ -4,11 +4,9 @@ use helixfs_protocol::limits::{NAME_LENGTH, XATTR_VALUE};
 use helixfs_protocol::{Access, Change, Error, Mode, Result, Rights, op};
 
 use super::{Call, Growth, making};
-use crate::format::{Xattr, keys};
+use crate::format::keys;
 use crate::index::Until;
-use crate::objects::Inode;
-use crate::store::Transaction;
-use crate::{limits, posix};
+use crate::{posix, xattrs};
 
 pub fn get(call: Call<'_>, op: &op::GetXattr) -> Result<Vec<u8>> {
     check_name(&op.name)?;
@@ -16,7 +14,7 @@ pub fn get(call: Call<'_>, op: &op::GetXattr) -> Result<Vec<u8>> {
         scope.require_on(&inode, Rights::empty())?;
         posix::require_xattr(&scope.user, &inode, &op.name, Access::READ)?;
         let stored = if inode.xattrs > 0 { index.get(&keys::xattr(inode.id, &op.name))? } else { None };
-        stored.map(|xattr| xattr.value).ok_or(Error::NoAttribute)
+        stored.ok_or(Error::NoAttribute)
     })
 }
 
@@ -49,35 +47,13 @@ pub async fn set(call: Call<'_>, op: &op::SetXattr) -> Result<Change> {
             posix::require_xattr(&scope.user, &inode, &op.name, Access::WRITE)?;
         }
         let before = inode.before();
-        match (op.exists, store(transaction, &mut inode, &op.name, op.value.clone())?) {
+        match (op.exists, xattrs::store(transaction, &mut inode, &op.name, op.value.clone())?) {
             (Some(true), false) => Err(Error::NoAttribute),
             (Some(false), true) => Err(Error::Exists),
             _ => inode.save(transaction).map(|()| scope.change(before, &inode)),
         }
     })
     .await
-}
-
-/// Sets or removes an attribute, and says whether it existed. The caller saves the object.
-pub fn store(
-    transaction: &mut Transaction<'_>,
-    inode: &mut Inode,
-    name: &[u8],
-    value: Option<Vec<u8>>,
-) -> Result<bool> {
-    let key = keys::xattr(inode.id, name);
-    let old = transaction.get(&key)?.map(|old| old.value);
-    let (existed, size) = (old.is_some(), |value: &Vec<u8>| (name.len() + value.len()) as u64);
-    inode.xattr_bytes = inode.xattr_bytes.saturating_sub(old.as_ref().map_or(0, size));
-    inode.xattr_bytes += value.as_ref().map_or(0, size);
-    inode.xattrs = inode.xattrs.saturating_sub(existed.into()).saturating_add(value.is_some().into());
-    match value {
-        Some(_) if inode.xattrs > limits::XATTRS_PER_OBJECT => return Err(Error::NoSpace),
-        Some(value) => transaction.put(key, &Xattr { epoch: transaction.totals.epoch, value })?,
-        None if existed => transaction.remove(key),
-        None => {}
-    }
-    Ok(existed)
 }
 
 fn check_name(name: &[u8]) -> Result<()> {

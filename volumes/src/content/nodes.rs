@@ -36,7 +36,7 @@ pub fn drop_garbage(transaction: &mut Transaction<'_>, from: &mut u64) -> Result
         return Ok(false);
     };
     *from = key.id.saturating_add(1);
-    transaction.remove(keys::garbage(key.id));
+    transaction.remove(keys::garbage(key.id))?;
     let mut pending = vec![node];
     // A batch of leaves, and the branch above them.
     for _ in 0..=limits::BACKGROUND_BATCH {
@@ -64,7 +64,7 @@ fn release(transaction: &mut Transaction<'_>, id: NodeId, mut node: TreeNode) ->
         node.references -= 1;
         return transaction.put(keys::node(id), &node).map(|()| Vec::new());
     }
-    transaction.remove(keys::node(id));
+    transaction.remove(keys::node(id))?;
     match node.body {
         NodeBody::Leaf(leaf) => {
             blocks::release(transaction, leaf.blocks().map(|(_, block)| block)).map(|()| Vec::new())
@@ -128,7 +128,7 @@ impl Owned {
             }
         };
         if blocks == 0 {
-            transaction.remove(keys::node(self.id));
+            transaction.remove(keys::node(self.id))?;
             return Ok(None);
         }
         if self.stored.as_ref() != Some(&self.body) {

@@ -36,7 +36,7 @@ struct Run {
 
 impl Reading {
     /// Stops at the end of the content.
-    pub fn start(index: &Index, log: &Log, content: Content, offset: u64, length: usize) -> Result<Self> {
+    pub fn start(index: &Index<'_>, log: &Log, content: Content, offset: u64, length: usize) -> Result<Self> {
         let length = content.size.saturating_sub(offset).min(length as u64) as usize;
         if length == 0 {
             return Ok(Self::default());
@@ -110,7 +110,7 @@ impl Reading {
 }
 
 /// The first offset from this one on that lies in a block.
-pub fn find_data(index: &Index, content: Content, offset: u64) -> Result<Option<u64>> {
+pub fn find_data(index: &Index<'_>, content: Content, offset: u64) -> Result<Option<u64>> {
     let block = first_block(index, content.root, content.height, 0, offset / BLOCK as u64)?;
     Ok(block
         .map(|block| offset.max(block.saturating_mul(BLOCK as u64)))
@@ -118,7 +118,7 @@ pub fn find_data(index: &Index, content: Content, offset: u64) -> Result<Option<
 }
 
 fn first_block(
-    index: &Index,
+    index: &Index<'_>,
     subtree: Option<Subtree>,
     height: u8,
     base: u64,
@@ -152,7 +152,7 @@ fn first_block(
 
 /// Visits, in order, the blocks of `wanted` in a subtree that starts at block `base`.
 fn find(
-    index: &Index,
+    index: &Index<'_>,
     subtree: Option<Subtree>,
     height: u8,
     base: u64,

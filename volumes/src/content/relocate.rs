@@ -68,7 +68,7 @@ fn copy_blocks(
     for (old, new) in in_use.iter().zip(copies) {
         moved.insert(old.address, new.address);
         if let Some(sharers) = if old.shared { transaction.get(&keys::sharers(old.address))? } else { None } {
-            transaction.remove(keys::sharers(old.address));
+            transaction.remove(keys::sharers(old.address))?;
             transaction.put(keys::sharers(new.address), &sharers)?;
         }
     }

@@ -2,22 +2,29 @@
 
 use std::marker::PhantomData;
 
-use helixfs_protocol::{GrantId, Name, ObjectId, RequestId, Stamp, ViewId};
+use helixfs_protocol::{GrantId, Name, ObjectId, RequestId, Stamp, TransactionId, Unfinished, Usage, ViewId};
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use super::{
-    Address, Checkpoint, Entry, Grant, Listed, NodeId, Object, Place, Route, SegmentId, Tally, Totals,
-    TreeNode, User, Version, Xattr, checksum,
+    Address, Checkpoint, Entry, Epoch, Grant, Listed, Located, NodeId, Object, Place, Promise, Route,
+    SegmentId, Snapshot, Snapshots, Tally, Timeline, Totals, Tree, TreeNode, User, Version, checksum,
 };
 
 const FIXED_LENGTH: usize = 1 + 8 + 8;
+/// What a key of the past has after the live key's tail: a zero, which no name holds, and an epoch.
+const PAST_SUFFIX: usize = 1 + 8;
+
+pub const OBJECTS: u8 = 7;
+pub const ENTRIES: u8 = 10;
+/// The tables of which each tree has its own.
+pub const TREE_TABLES: [u8; 6] = [OBJECTS, 8, ENTRIES, 11, 12, 17];
 
 /// Sorts as its encoding does.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct RawKey {
-    table: u8,
-    version: Version,
+    pub table: u8,
+    pub version: Version,
     pub id: u64,
     pub tail: SmallVec<[u8; 24]>,
 }
@@ -46,8 +53,42 @@ impl RawKey {
         bytes.copied().map_or(0, u64::from_be_bytes)
     }
 
-    pub fn same_table(&self, other: &Self) -> bool {
-        (self.table, self.version) == (other.table, other.version)
+    pub fn is_of_tree(&self) -> bool {
+        TREE_TABLES.contains(&self.table)
+    }
+
+    pub fn in_version(&self, version: Version) -> Self {
+        self.clone().into_version(version)
+    }
+
+    pub fn into_version(self, version: Version) -> Self {
+        Self { version, ..self }
+    }
+
+    /// Where a live record goes when it is replaced or removed in `epoch`.
+    pub fn superseded_in(&self, epoch: Epoch) -> Self {
+        let mut past = self.in_version(Version::PAST);
+        past.tail.push(0);
+        past.tail.extend(epoch.0.to_be_bytes());
+        past
+    }
+
+    /// The key by which trees know the record that is stored under this one.
+    pub fn as_live(&self) -> Self {
+        let mut live = self.in_version(Version::LIVE);
+        if self.version == Version::PAST {
+            live.tail.truncate(self.tail.len().saturating_sub(PAST_SUFFIX));
+        }
+        live
+    }
+
+    /// Where to start in each of some tables, for a scan that has got as far as `from`.
+    pub fn starts<'a>(tables: &'a [u8], from: Option<&'a Self>) -> impl Iterator<Item = Self> + 'a {
+        tables.iter().filter_map(move |&table| match from {
+            Some(from) if table < from.table => None,
+            Some(from) if table == from.table => Some(from.clone()),
+            _ => Some(key::<()>(table, 0, &[]).raw),
+        })
     }
 }
 
@@ -62,9 +103,19 @@ pub struct Key<T> {
     record: PhantomData<fn() -> T>,
 }
 
+impl<T> From<RawKey> for Key<T> {
+    fn from(raw: RawKey) -> Self {
+        Self { raw, record: PhantomData }
+    }
+}
+
 fn key<T>(table: u8, id: u64, tail: &[u8]) -> Key<T> {
-    let raw = RawKey { table, version: Version::LIVE, id, tail: SmallVec::from_slice(tail) };
-    Key { raw, record: PhantomData }
+    RawKey { table, version: Version::LIVE, id, tail: SmallVec::from_slice(tail) }.into()
+}
+
+/// For a table that says something about objects, and is no part of their tree.
+fn key_about<T>(table: u8, object: Located, tail: &[u8]) -> Key<T> {
+    RawKey { table, version: object.version, id: object.id.0, tail: SmallVec::from_slice(tail) }.into()
 }
 
 pub fn checkpoint() -> Key<Checkpoint> {
@@ -95,20 +146,20 @@ pub fn garbage(number: u64) -> Key<NodeId> {
 }
 
 pub fn object(object: ObjectId) -> Key<Object> {
-    key(7, object.0, &[])
+    key(OBJECTS, object.0, &[])
 }
 
-pub fn xattr(object: ObjectId, name: &[u8]) -> Key<Xattr> {
+pub fn xattr(object: ObjectId, name: &[u8]) -> Key<Vec<u8>> {
     key(8, object.0, name)
 }
 
 /// An object without a name, to be destroyed once nobody has it open.
-pub fn orphan(object: ObjectId) -> Key<()> {
-    key(9, object.0, &[])
+pub fn orphan(object: Located) -> Key<Tree> {
+    key(9, object.id.0, &object.version.0.to_be_bytes())
 }
 
 pub fn entry(directory: ObjectId, name: &Name) -> Key<Entry> {
-    key(10, directory.0, name.as_bytes())
+    key(ENTRIES, directory.0, name.as_bytes())
 }
 
 /// The same entries in the order of their cookies.
@@ -130,7 +181,7 @@ pub fn descendant(ancestor: GrantId, grant: GrantId) -> Key<()> {
     key(14, ancestor.0, &grant.0.to_be_bytes())
 }
 
-/// Grants in the order of the second at which they expire.
+/// Grants in the order of the second at which, having expired, they are forgotten.
 pub fn expiry(second: u64, grant: GrantId) -> Key<()> {
     key(15, second, &grant.0.to_be_bytes())
 }
@@ -173,8 +224,95 @@ pub fn survivors() -> Key<Vec<Stamp>> {
 }
 
 /// How many grants with the right `w` have an object as their root. Absent when none has.
-pub fn writers(root: ObjectId) -> Key<u64> {
-    key(24, root.0, &[])
+pub fn writers(root: Located) -> Key<u64> {
+    key_about(24, root, &[])
+}
+
+pub fn timeline() -> Key<Timeline> {
+    key(25, 0, &[])
+}
+
+/// How many snapshots, forks and restores need an epoch. The latest comes first.
+pub fn pin(epoch: Epoch) -> Key<u64> {
+    key(26, !epoch.0, &[])
+}
+
+/// The records of the past in the order in which they were superseded, with their births.
+pub fn superseded(epoch: Epoch, live: &RawKey) -> Key<Epoch> {
+    key(27, epoch.0, &live.encode())
+}
+
+/// Where a scan of those starts, unless it has been `resumed`.
+pub fn superseded_from(epoch: Epoch, resumed: Option<RawKey>) -> Key<Epoch> {
+    resumed.map_or_else(|| key(27, epoch.0, &[]), Key::from)
+}
+
+/// An epoch that has lost its last pin, and whose records are waiting to be freed.
+pub fn unpinned(epoch: Epoch) -> Key<()> {
+    key(28, epoch.0, &[])
+}
+
+pub fn snapshot(epoch: Epoch) -> Key<Snapshot> {
+    key(29, epoch.0, &[])
+}
+
+pub fn snapshot_named(name: &[u8]) -> Key<Epoch> {
+    key(30, 0, name)
+}
+
+pub fn snapshots() -> Key<Snapshots> {
+    key(31, 0, &[])
+}
+
+/// Present for each grant on something in a snapshot.
+pub fn snapshot_share(epoch: Epoch, grant: GrantId) -> Key<()> {
+    key(32, epoch.0, &grant.0.to_be_bytes())
+}
+
+/// The ancestors of a fork's grant, in whose quotas it counts.
+pub fn fork(fork: GrantId) -> Key<Vec<GrantId>> {
+    key(33, fork.0, &[])
+}
+
+/// What the forks at and below a grant hold of their own. Absent when that is nothing.
+pub fn forked(grant: GrantId) -> Key<Usage> {
+    key(34, grant.0, &[])
+}
+
+/// A fork whose records are waiting to be freed.
+pub fn ended_fork(fork: GrantId) -> Key<()> {
+    key(35, fork.0, &[])
+}
+
+fn of_transaction<T>(table: u8, id: Option<TransactionId>) -> Key<T> {
+    key(table, 0, id.map(TransactionId::to_bytes).as_ref().map_or(&[], |bytes| bytes))
+}
+
+/// A prepared transaction. Without an id, this and the next give the start of their table.
+pub fn in_doubt(id: Option<TransactionId>) -> Key<Unfinished> {
+    of_transaction(36, id)
+}
+
+/// The decision to commit. An abort needs no record.
+pub fn decision(id: Option<TransactionId>) -> Key<Unfinished> {
+    of_transaction(37, id)
+}
+
+pub fn promise(id: TransactionId) -> Key<Promise> {
+    of_transaction(38, Some(id))
+}
+
+pub fn locked_object(object: Located) -> Key<TransactionId> {
+    key_about(39, object, &[])
+}
+
+pub fn locked_name(directory: Located, name: &[u8]) -> Key<TransactionId> {
+    key_about(40, directory, name)
+}
+
+/// A directory that must not move until the transaction `holder` is settled.
+pub fn anchor(directory: Located, holder: &[u8]) -> Key<TransactionId> {
+    key_about(41, directory, holder)
 }
 
 #[cfg(test)]

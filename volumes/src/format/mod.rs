@@ -5,6 +5,7 @@ pub mod keys;
 mod log;
 mod records;
 mod tree;
+mod versions;
 
 use std::sync::LazyLock;
 
@@ -15,6 +16,7 @@ pub use keys::{Key, RawKey};
 pub use log::*;
 pub use records::*;
 pub use tree::*;
+pub use versions::*;
 
 /// Raised by any change to an encoding in this module.
 pub const VERSION: u32 = 1;

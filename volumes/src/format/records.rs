@@ -6,28 +6,16 @@ use helixfs_protocol::{
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use super::{Address, Content};
+use super::{Address, BLOCK, Content, Epoch, Tree};
 
 pub const ROOT: ObjectId = ObjectId(1);
 /// No object. Its tally holds the copies of those who may not write, and so use up nobody's quota.
 pub const SCRATCH: ObjectId = ObjectId(0);
+/// The folder `.snapshots`, which has no record.
+pub const HISTORY: ObjectId = ObjectId(1 << 61);
 pub const OWNER_GRANT: GrantId = GrantId(1);
-/// Set in the id of a view that has crossed links, above bits that are a keyed digest of its route.
+/// Set in the id of a view beyond a link or in `.snapshots`, above bits that are a keyed digest of its route.
 pub const LINKED_VIEW: u64 = 1 << 62;
-
-/// The line of history that a key belongs to. Snapshots and forks take the numbers after the live
-/// tree's, so a lookup in the live tree never has to pass over their records.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct Version(pub u64);
-
-impl Version {
-    pub const LIVE: Self = Self(0);
-}
-
-/// The stretch of time between two snapshots. A record says in which it was last written, which
-/// tells a later writer whether a snapshot still needs it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Epoch(pub u64);
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Checkpoint {
@@ -37,12 +25,13 @@ pub struct Checkpoint {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Totals {
-    pub epoch: Epoch,
     pub last_object: u64,
     pub last_node: u64,
     pub last_grant: u64,
     pub last_receipt: u64,
     pub revocations: u64,
+    /// Commits that other volumes may still ask about.
+    pub decisions: u64,
     /// Of the latest request that changed something.
     pub stamp: Stamp,
     /// The sum of all segments' usage.
@@ -58,7 +47,6 @@ pub struct Place {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Object {
-    pub epoch: Epoch,
     pub mode: u32,
     pub owner: Owner,
     /// Entries that name it. The root counts as having one.
@@ -72,11 +60,41 @@ pub struct Object {
     pub private: Option<Private>,
     pub xattrs: u16,
     pub xattr_bytes: u64,
+    /// In a fork's own record, up to so many bytes of its content are not the original's.
+    pub forked_bytes: u64,
     pub accessed: Timestamp,
     pub modified: Timestamp,
     pub changed: Timestamp,
     pub created: Timestamp,
     pub body: Body,
+}
+
+impl Object {
+    pub fn new(body: Body, mode: u32, owner: Owner, creator: ViewId, now: Timestamp) -> Self {
+        Self {
+            mode,
+            owner,
+            names: 0,
+            place: None,
+            account: None,
+            creator,
+            private: None,
+            xattrs: 0,
+            xattr_bytes: 0,
+            forked_bytes: 0,
+            accessed: now,
+            modified: now,
+            changed: Timestamp::default(),
+            created: now,
+            body,
+        }
+    }
+
+    /// In whole blocks, and without holes.
+    pub fn content_bytes(&self) -> u64 {
+        let Body::File(file) = &self.body else { return 0 };
+        file.content.root.map_or(0, |root| root.blocks).saturating_mul(BLOCK as u64)
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -136,23 +154,15 @@ pub struct Directory {
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Entry {
-    pub epoch: Epoch,
     pub object: ObjectId,
     pub cookie: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Listed {
-    pub epoch: Epoch,
     pub object: ObjectId,
     pub kind: Kind,
     pub name: Name,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Xattr {
-    pub epoch: Epoch,
-    pub value: Vec<u8>,
 }
 
 /// Has no `Debug`, as it holds a secret.
@@ -163,6 +173,7 @@ pub struct Grant {
     /// The links crossed on the way from the parent's root to its own.
     pub via: Vec<GrantId>,
     pub role: Role,
+    pub tree: Tree,
     pub root: ObjectId,
     /// Covered by every seal made for this grant.
     pub secret: [u8; 16],
@@ -171,11 +182,12 @@ pub struct Grant {
     pub terms: Terms,
 }
 
-/// A grant, and the links crossed from its root.
+/// A grant, and the links crossed from its root or the snapshot entered there.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Route {
     pub grant: GrantId,
     pub links: SmallVec<[GrantId; 2]>,
+    pub snapshot: Option<Epoch>,
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]

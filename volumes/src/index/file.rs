@@ -72,11 +72,11 @@ impl Stored {
     }
 
     /// The records from `first` on, in order, until one is not `in_range`. That one is not checked.
-    pub fn scan(
+    pub fn scan<F: Fn(&RawKey) -> bool>(
         &self,
         first: &RawKey,
-        in_range: impl Fn(&RawKey) -> bool,
-    ) -> Result<impl Iterator<Item = Result<(RawKey, Vec<u8>)>>> {
+        in_range: F,
+    ) -> Result<impl Iterator<Item = Result<(RawKey, Vec<u8>)>> + use<'_, F>> {
         let mut range = guarded(|| Ok(self.0.range(&first.encode()[..]..)?))?;
         Ok(std::iter::from_fn(move || {
             let record = guarded(|| {

@@ -1,51 +1,98 @@
-//! The index: an ordered map of typed records.
-//!
-//! Changes gather in an overlay in memory, and reach the index file in sorted batches. A lookup
-//! tries the overlay, then the batch that is being written, then the file.
+//! The index: an ordered map of typed records, as one tree sees it.
 
 mod changes;
 mod file;
+mod records;
+pub mod versions;
 
 use std::any::Any;
 use std::sync::Arc;
 
 use helixfs_protocol::{Error, Result};
-use quick_cache::sync::Cache;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 pub use changes::{Changes, Value};
 pub use file::{IndexFile, Stored};
+pub use records::Records;
 
-use crate::format::{Key, RawKey};
-use crate::limits;
+use crate::format::{Key, RawKey, Timeline, Tree, keys};
 
-pub struct Index {
-    overlay: Changes,
-    being_written: Arc<Changes>,
-    stored: Stored,
-    /// Filled by readers and emptied by [`Index::set`], which cannot run at the same time.
-    decoded: Cache<RawKey, Arc<dyn Any + Send + Sync>>,
+/// Objects, entries, attributes and tallies are those of `tree`. All other records are the volume's.
+pub struct Index<'a> {
+    records: Borrowed<'a>,
+    pub tree: Tree,
+    pub timeline: Timeline,
+}
+
+enum Borrowed<'a> {
+    Shared(&'a Records),
+    Exclusive(&'a mut Records),
 }
 
 /// How far a scan goes from its first key.
 #[derive(Clone, Copy)]
 pub enum Until {
     EndOfId,
+    /// Up to this id, and including it.
+    Id(u64),
     EndOfTable,
 }
 
-impl Index {
-    pub fn new(stored: Stored) -> Self {
-        let decoded = Cache::new(limits::DECODED_RECORDS);
-        Self { overlay: Changes::default(), being_written: Arc::default(), stored, decoded }
+impl Until {
+    fn last_id(self, first: &RawKey) -> u64 {
+        match self {
+            Self::EndOfId => first.id,
+            Self::Id(id) => id,
+            Self::EndOfTable => u64::MAX,
+        }
+    }
+}
+
+impl<'a> Index<'a> {
+    pub fn shared(records: &'a Records) -> Result<Self> {
+        Self::live(Borrowed::Shared(records))
+    }
+
+    pub fn exclusive(records: &'a mut Records) -> Result<Self> {
+        Self::live(Borrowed::Exclusive(records))
+    }
+
+    fn live(records: Borrowed<'a>) -> Result<Self> {
+        let mut index = Self { records, tree: Tree::Live, timeline: Timeline::default() };
+        index.timeline = *index.require_shared(&keys::timeline())?;
+        Ok(index)
+    }
+
+    pub fn of(&self, tree: Tree) -> Index<'_> {
+        Index { records: Borrowed::Shared(self.records()), tree, timeline: self.timeline }
+    }
+
+    pub fn records(&self) -> &Records {
+        match &self.records {
+            Borrowed::Shared(records) => records,
+            Borrowed::Exclusive(records) => records,
+        }
+    }
+
+    pub fn records_mut(&mut self) -> &mut Records {
+        match &mut self.records {
+            Borrowed::Shared(_) => unreachable!("only a transaction's own index is ever mutable"),
+            Borrowed::Exclusive(records) => records,
+        }
+    }
+
+    /// Whether the record is stored under its own key, and nothing shows through it.
+    fn is_direct(&self, key: &RawKey) -> bool {
+        !key.is_of_tree() || (self.tree == Tree::Live && self.timeline.rewind.is_none())
     }
 
     pub fn get<T: DeserializeOwned>(&self, key: &Key<T>) -> Result<Option<T>> {
-        match self.overlay.get(&key.raw).or_else(|| self.being_written.get(&key.raw)) {
-            Some(value) => value.as_deref().map(decode).transpose(),
-            None => self.stored.get(&key.raw, decode),
+        let key = &key.raw;
+        if self.is_direct(key) {
+            return Ok(self.records().get(key, |value| decode_stored(key, value))?.flatten());
         }
+        versions::resolve(self, key)?.as_deref().map(decode).transpose()
     }
 
     /// As [`Index::get`], for a small record that is read far more often than it changes.
@@ -53,13 +100,11 @@ impl Index {
         &self,
         key: &Key<T>,
     ) -> Result<Option<Arc<T>>> {
-        if let Some(record) = self.decoded.get(&key.raw).and_then(|record| record.downcast().ok()) {
-            return Ok(Some(record));
+        if self.is_direct(&key.raw) {
+            self.records().decoded(&key.raw, || self.get(key))
+        } else {
+            Ok(self.get(key)?.map(Arc::new))
         }
-        Ok(self
-            .get(key)?
-            .map(Arc::new)
-            .inspect(|record| self.decoded.insert(key.raw.clone(), record.clone())))
     }
 
     /// A record that another one refers to, so that its absence is damage.
@@ -76,71 +121,24 @@ impl Index {
     where
         T: DeserializeOwned,
     {
-        let first = &first.raw;
-        let in_range = |key: &RawKey| {
-            key.same_table(first) && (matches!(until, Until::EndOfTable) || key.id == first.id)
-        };
-        let mut layers =
-            [&self.overlay, &*self.being_written].map(|layer| layer.in_order(Some(first)).peekable());
-        let mut file = self.stored.scan(first, in_range)?;
-        let mut from_file = file.next().transpose()?;
-        let mut found = Vec::new();
-        while found.len() < limit {
-            let heads = layers.iter_mut().filter_map(|layer| layer.peek().map(|(key, _)| *key));
-            let least = heads.chain(from_file.as_ref().map(|(key, _)| key)).min();
-            let Some(key) = least.filter(|key| in_range(key)).cloned() else { break };
-
-            let [newest, older] = layers.each_mut().map(|layer| layer.next_if(|(next, _)| **next == key));
-            let stored = from_file.take_if(|(next, _)| *next == key);
-            if stored.is_some() {
-                from_file = file.next().transpose()?;
-            }
-            let value = match newest.or(older) {
-                Some((_, value)) => value.as_deref(),
-                None => stored.as_ref().map(|(_, value)| &value[..]),
-            };
-            if let Some(value) = value {
-                found.push((key, decode(value)?));
-            }
+        let (first, last_id) = (&first.raw, until.last_id(&first.raw));
+        if self.is_direct(first) {
+            let records = self.records().scan(first.clone(), last_id)?.map(|record| {
+                let (key, value) = record?;
+                Ok(decode_stored(&key, &value)?.map(|record| (key, record)))
+            });
+            return records.filter_map(Result::transpose).take(limit).collect();
         }
-        Ok(found)
+        let records = versions::keys(self, first, last_id)?.map(|key| {
+            let key = key?;
+            versions::resolve(self, &key)?.map(|record| Ok((key, decode(&record)?))).transpose()
+        });
+        records.filter_map(Result::transpose).take(limit).collect()
     }
+}
 
-    /// Changes the overlay, and returns what [`Index::restore`] needs to take that back.
-    pub fn set(&mut self, key: RawKey, value: Value) -> Option<Value> {
-        self.decoded.remove(&key);
-        self.overlay.insert(key, value)
-    }
-
-    pub fn restore(&mut self, key: RawKey, previous: Option<Value>) {
-        self.decoded.remove(&key);
-        match previous {
-            Some(value) => drop(self.overlay.insert(key, value)),
-            None => self.overlay.forget(&key),
-        }
-    }
-
-    /// What the overlay holds for a key that has been set.
-    pub fn latest(&self, key: &RawKey) -> Option<&[u8]> {
-        self.overlay.get(key)?.as_deref()
-    }
-
-    pub fn overlay_bytes(&self) -> usize {
-        self.overlay.bytes()
-    }
-
-    /// Starts a new overlay, and returns the old one for writing. It stays readable meanwhile.
-    pub fn begin_checkpoint(&mut self) -> Arc<Changes> {
-        // Not empty if the last checkpoint had to be put off.
-        Arc::make_mut(&mut self.being_written).absorb(std::mem::take(&mut self.overlay));
-        Arc::clone(&self.being_written)
-    }
-
-    /// Returns the file's earlier state, for the caller to drop once it holds no lock.
-    pub fn end_checkpoint(&mut self, stored: Stored) -> Stored {
-        self.being_written = Arc::default();
-        std::mem::replace(&mut self.stored, stored)
-    }
+fn decode_stored<T: DeserializeOwned>(key: &RawKey, value: &[u8]) -> Result<Option<T>> {
+    if key.is_of_tree() { versions::split(value)?.1.map(decode).transpose() } else { decode(value).map(Some) }
 }
 
 fn missing(key: &RawKey) -> Error {
@@ -152,5 +150,9 @@ pub fn encode<T: Serialize + ?Sized>(record: &T) -> Result<Vec<u8>> {
 }
 
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
-    postcard::from_bytes(bytes).map_err(|error| Error::Damaged(format!("a record does not decode: {error}")))
+    postcard::from_bytes(bytes).map_err(undecodable)
+}
+
+fn undecodable(error: postcard::Error) -> Error {
+    Error::Damaged(format!("a record does not decode: {error}"))
 }

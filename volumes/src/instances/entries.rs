@@ -98,7 +98,7 @@ impl Entries {
     /// As [`directories::list`], for this version of the directory `live`.
     pub fn list(
         &self,
-        index: &Index,
+        index: &Index<'_>,
         live: ObjectId,
         after: u64,
         limit: usize,
@@ -112,7 +112,7 @@ impl Entries {
         }
         for name in self.by_cookie.range(after.saturating_add(1)..).map(|(_, name)| name).take(limit) {
             found.extend(self.find(name).flatten().map(|Staged { cookie, object, kind }| {
-                (cookie, Listed { epoch: Default::default(), object, kind, name: name.clone() })
+                (cookie, Listed { object, kind, name: name.clone() })
             }));
         }
         found.sort_by_key(|(cookie, _)| *cookie);

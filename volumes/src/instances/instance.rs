@@ -5,6 +5,7 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::Entries;
+use crate::format::{Located, Tree};
 use crate::locks::AgentId;
 
 pub struct Instance {
@@ -12,6 +13,7 @@ pub struct Instance {
     pub id: ObjectId,
     pub agent: AgentId,
     pub open: OpenId,
+    pub tree: Tree,
     pub original: Handle,
     pub claim: Claim,
     pub since: Timestamp,
@@ -28,9 +30,18 @@ struct State {
 }
 
 impl Instance {
-    pub fn new(id: ObjectId, (agent, open): (AgentId, OpenId), original: Handle, claim: Claim) -> Self {
+    pub fn new(
+        id: ObjectId,
+        (agent, open): (AgentId, OpenId),
+        (tree, original): (Tree, Handle),
+        claim: Claim,
+    ) -> Self {
         let (entries, state) = (Mutex::default(), watch::Sender::default());
-        Self { id, agent, open, original, claim, since: Timestamp::now(), entries, state }
+        Self { id, agent, open, tree, original, claim, since: Timestamp::now(), entries, state }
+    }
+
+    pub fn locked(&self) -> Located {
+        self.tree.locate(self.original.object)
     }
 
     /// Fails, with the cause, once the instance has ended.

@@ -19,6 +19,7 @@ use entries::Entries;
 pub use entries::Staged;
 pub use instance::Instance;
 
+use crate::format::Located;
 use crate::limits;
 use crate::locks::AgentId;
 
@@ -27,7 +28,7 @@ pub struct Instances {
     tables: Mutex<Tables>,
     /// Instances that hold their lock. While there are none, other requests need not take `tables`.
     holding: AtomicUsize,
-    /// Told whenever an open that waits may have come nearer its turn.
+    /// Told whenever a request that waits may have come nearer its turn.
     pub freed: Notify,
     /// One permit for each entry that the instances of directories keep in memory.
     pub entry_room: Arc<Semaphore>,
@@ -35,7 +36,7 @@ pub struct Instances {
 
 #[derive(Default)]
 struct Tables {
-    by_object: HashMap<ObjectId, Claims>,
+    by_object: HashMap<Located, Claims>,
     /// By their private version, and by each object made in one.
     by_private: HashMap<ObjectId, Arc<Instance>>,
     /// One that has ended stays here until it is closed, so that its holder can learn why.
@@ -55,7 +56,7 @@ struct Claims {
 /// A place in the queue for an object.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Ticket {
-    object: ObjectId,
+    object: Located,
     open: (AgentId, OpenId),
     number: u64,
 }
@@ -93,12 +94,14 @@ impl Default for Instances {
 
 impl Instances {
     /// Whether a request outside an instance may act as if in `mode` for a moment. An agent may
-    /// always read what it has locked itself. `waiter` gives the claim to tell the holders of.
+    /// always read what it has locked itself, and change it where `is_own` says so. `waiter` gives the claim
+    /// to tell the holders of.
     pub fn admit(
         &self,
-        object: ObjectId,
+        object: Located,
         mode: Mode,
         agent: AgentId,
+        is_own: impl Fn(OpenId) -> bool,
         waiter: impl Fn() -> Option<Claim>,
     ) -> Result<()> {
         if self.holding.load(SeqCst) == 0 {
@@ -106,12 +109,12 @@ impl Instances {
         }
         let tables = self.tables.lock();
         let held = tables.by_object.get(&object).into_iter().flat_map(|claims| claims.in_the_way(mode));
-        let held = held.filter(|held| mode.writes() || held.agent != agent);
+        let held = held.filter(|held| held.agent != agent || (mode.writes() && !is_own(held.open)));
         held.inspect(|held| held.tell(waiter())).last().map_or(Ok(()), |held| Err(busy(&held.claim)))
     }
 
     /// Whether `claim` may be granted now. It never overtakes an open that it would then keep waiting.
-    pub fn admit_open(&self, object: ObjectId, claim: &Claim, ticket: Option<Ticket>) -> Result<()> {
+    pub fn admit_open(&self, object: Located, claim: &Claim, ticket: Option<Ticket>) -> Result<()> {
         let tables = self.tables.lock();
         let Some(claims) = tables.by_object.get(&object) else { return Ok(()) };
         if let Some(held) = claims.in_the_way(claim.mode).next() {
@@ -121,7 +124,7 @@ impl Instances {
         earlier.find(|(_, waiting)| !waiting.mode.may_join(claim.mode)).map_or(Ok(()), |(_, w)| Err(busy(w)))
     }
 
-    pub fn enqueue(&self, object: ObjectId, open: (AgentId, OpenId), claim: Claim) -> Result<Ticket> {
+    pub fn enqueue(&self, object: Located, open: (AgentId, OpenId), claim: Claim) -> Result<Ticket> {
         let Tables { by_object, queued, last_ticket, .. } = &mut *self.tables.lock();
         let claims = by_object.entry(object).or_default();
         if claims.queue.len() >= limits::WAITERS_PER_OBJECT {
@@ -173,7 +176,7 @@ impl Instances {
     /// The caller holds the store's lock, and has been admitted under it.
     pub fn grant(&self, instance: &Arc<Instance>, ticket: Option<Ticket>) {
         let Tables { by_object, by_private, by_open, .. } = &mut *self.tables.lock();
-        let claims = by_object.entry(instance.original.object).or_default();
+        let claims = by_object.entry(instance.locked()).or_default();
         claims.queue.retain(|(queued, _)| Some(*queued) != ticket);
         instance.set_wanted_by(claims.kept_out_by(instance));
         claims.held.push(Arc::clone(instance));
@@ -185,7 +188,7 @@ impl Instances {
     /// For the instance's own task, once it has ended.
     pub fn release(&self, instance: &Arc<Instance>) {
         let mut tables = self.tables.lock();
-        tables.withdraw(instance.original.object, |claims| claims.held.retain(|held| held.id != instance.id));
+        tables.withdraw(instance.locked(), |claims| claims.held.retain(|held| held.id != instance.id));
         tables.by_private.remove(&instance.id);
         drop(tables);
         self.holding.fetch_sub(1, SeqCst);
@@ -225,14 +228,14 @@ impl Instances {
         self.tables.lock().by_object.values().flat_map(|claims| &claims.held).cloned().collect()
     }
 
-    pub fn waiters(&self, object: ObjectId) -> u32 {
+    pub fn waiters(&self, object: Located) -> u32 {
         self.tables.lock().by_object.get(&object).map_or(0, |claims| claims.queue.len() as u32)
     }
 
     /// An entry of a directory is about to change, which its instances must not see. `before` reads it.
     pub fn preserve(
         &self,
-        directory: ObjectId,
+        directory: Located,
         name: &Name,
         before: impl FnOnce() -> Result<Option<Staged>>,
     ) -> Result<()> {
@@ -253,7 +256,7 @@ impl Instances {
 }
 
 impl Tables {
-    fn withdraw(&mut self, object: ObjectId, withdraw: impl FnOnce(&mut Claims)) {
+    fn withdraw(&mut self, object: Located, withdraw: impl FnOnce(&mut Claims)) {
         let claims = self.by_object.entry(object).or_default();
         withdraw(claims);
         if claims.held.is_empty() && claims.queue.is_empty() {

@@ -1,5 +1,6 @@
 //! The log and the index as one transactional store.
 
+pub mod history;
 mod transaction;
 
 use std::pin::pin;
@@ -13,8 +14,8 @@ use parking_lot::{Mutex, RwLock, RwLockWriteGuard};
 pub use transaction::Transaction;
 
 use crate::disk::Disk;
-use crate::format::{Address, Checkpoint, INDEX_FILE, Salt, Totals, keys};
-use crate::index::{self, Changes, Index, IndexFile};
+use crate::format::{Address, Checkpoint, INDEX_FILE, Salt, Timeline, Totals, keys};
+use crate::index::{self, Changes, Index, IndexFile, Records};
 use crate::limits::{self, Tuning};
 use crate::log::{self, Log, Mark, Segments};
 use crate::waiting::{Bell, may_block};
@@ -37,7 +38,7 @@ pub struct Store {
 }
 
 struct State {
-    index: Index,
+    records: Records,
     /// The log's volume when the overlay was started.
     overlay_since: u64,
 }
@@ -47,9 +48,10 @@ impl Store {
     pub fn create(disk: &dyn Disk) -> Result<()> {
         Mark::create(disk)?;
         let file = IndexFile::open(disk.create(INDEX_FILE)?, 0)?;
-        let mut totals = Changes::default();
-        totals.insert(keys::totals().raw, Some(index::encode(&Totals::default())?.into()));
-        write_checkpoint(&file, &totals, Address::FIRST)
+        let mut first = Changes::default();
+        first.insert(keys::totals().raw, Some(index::encode(&Totals::default())?.into()));
+        first.insert(keys::timeline().raw, Some(index::encode(&Timeline::default())?.into()));
+        write_checkpoint(&file, &first, Address::FIRST)
     }
 
     /// Replays the log since the last checkpoint, which is all that a start ever has to read.
@@ -60,12 +62,12 @@ impl Store {
         // After a kill, the last checkpoint may be in the page cache only.
         file.sync()?;
         let file = IndexFile::open(file, tuning.index_cache_bytes)?;
-        let mut index = Index::new(file.stored()?);
-        let Checkpoint { replay_from } = index.require(&keys::checkpoint())?;
+        let mut records = Records::new(file.stored()?);
+        let Checkpoint { replay_from } = Index::shared(&records)?.require(&keys::checkpoint())?;
         let mark = Mark::open(&*disk)?;
         let segments = Segments::find(disk)?;
 
-        let redo = |payload: &[u8]| transaction::redo(&mut index, payload);
+        let redo = |payload: &[u8]| transaction::redo(&mut records, payload);
         let end = log::replay(&segments, salt, replay_from, mark.address(), redo)?;
         if end.torn {
             tracing::warn!(at = %end.address, "dropped a torn tail of the log, which had not been synced");
@@ -78,7 +80,7 @@ impl Store {
         let store = Self {
             log: Log::new(segments, mark, salt, fresh, tuning.segment_bytes),
             checkpoint_due: Bell::default(),
-            state: RwLock::new(State { index, overlay_since: 0 }),
+            state: RwLock::new(State { records, overlay_since: 0 }),
             replay_from: Mutex::new(replay_from),
             checkpoint_overdue: AtomicBool::new(false),
             file,
@@ -92,9 +94,9 @@ impl Store {
         Ok(store)
     }
 
-    pub fn read<T>(&self, look: impl FnOnce(&Index) -> Result<T>) -> Result<T> {
+    pub fn read<T>(&self, look: impl FnOnce(&Index<'_>) -> Result<T>) -> Result<T> {
         let state = self.state.try_read().or_else(|| self.state.try_read_for(BRIEF_WAIT));
-        look(&state.unwrap_or_else(|| may_block(|| self.state.read())).index)
+        look(&Index::shared(&state.unwrap_or_else(|| may_block(|| self.state.read())).records)?)
     }
 
     /// Runs one transaction. It is visible on return, and stable after [`Log::synced`].
@@ -110,12 +112,12 @@ impl Store {
         let mut state = self.lock();
         self.log.check_health()?;
         let start = self.log.head().volume;
-        let mut transaction = Transaction::begin(&mut state.index, &self.log)?;
+        let mut transaction = Transaction::begin(&mut state.records, &self.log)?;
         let outcome = work(&mut transaction)?;
         transaction.commit()?;
 
         let end = self.log.head().volume;
-        let due = (state.index.overlay_bytes() / self.overlay_bytes) as u64;
+        let due = (state.records.overlay_bytes() / self.overlay_bytes) as u64;
         let due = due.max((end - state.overlay_since) / limits::CHECKPOINT_LOG_BYTES);
         if due > 0 {
             self.checkpoint_overdue.store(due > 1, Relaxed);
@@ -164,7 +166,7 @@ impl Store {
         if head.address == *replay_from {
             return Ok(());
         }
-        let changes = state.index.begin_checkpoint();
+        let changes = state.records.begin_checkpoint();
         state.overlay_since = head.volume;
         self.checkpoint_overdue.store(false, Relaxed);
         drop(state);
@@ -173,7 +175,7 @@ impl Store {
         self.log.sync()?;
         let stored = write_checkpoint(&self.file, &changes, head.address).and_then(|()| self.file.stored());
         let stored = stored.map_err(|error| self.log.fail(error))?;
-        let earlier = self.lock().index.end_checkpoint(stored);
+        let earlier = self.lock().records.end_checkpoint(stored);
         drop(earlier);
         *replay_from = head.address;
         Ok(())

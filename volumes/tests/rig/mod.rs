@@ -1,5 +1,7 @@
 //! A volume without threads, whose requests are driven to their end on the test's own.
 
+mod versions;
+
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::Poll;
@@ -13,6 +15,7 @@ use tokio::runtime::{Builder, Runtime};
 use tokio::task::JoinHandle;
 
 use crate::transport::Transport;
+pub use versions::{Decider, plain};
 
 pub const SEGMENT: u32 = 512 << 10;
 pub const TUNING: Tuning =
@@ -22,8 +25,12 @@ pub fn name(text: &str) -> Name {
     Name::new(text).unwrap()
 }
 
+/// `@NAME/path` leads into a snapshot.
 pub fn path(text: &str) -> Vec<Name> {
-    Name::split_path(text.as_bytes()).unwrap()
+    match text.strip_prefix('@') {
+        Some(rest) => [vec![Name::history()], path(rest)].concat(),
+        None => Name::split_path(text.as_bytes()).unwrap(),
+    }
 }
 
 pub fn noise(seed: u64, length: usize) -> Vec<u8> {

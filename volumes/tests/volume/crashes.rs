@@ -1,42 +1,73 @@
-//! Random operations against the volume and the model, with kills, power cuts and disk failures
-//! between them. `HELIXFS_SEEDS=100..200` runs other seeds, and one seed always runs the same way.
+//! Random operations against the volume, its snapshots and its forks, and against the model, with kills,
+//! power cuts and disk failures between them. `HELIXFS_SEEDS=100..200` runs other seeds, and one seed always runs the same way.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 
 use fastrand::Rng;
-use helixfs_protocol::op::{self, Durability, IfExists, NewObject};
-use helixfs_protocol::{Error, Kind, RequestId, Result, Settings};
+use helixfs_protocol::op::{self, Durability, IfExists, NewObject, Step};
+use helixfs_protocol::{Error, Kind, Mode, OpenId, Outcome, RequestId, Result, Settings, Token};
 use helixfs_volumes::disk::SimulatedDisk;
 
+use crate::merging::merged;
 use crate::model::{File, Model, Picture, WINDOW, WINDOWS, trimmed};
-use crate::rig::{SEGMENT, User, noise};
+use crate::rig::{Decider, SEGMENT, User, noise};
 
 const STEPS: usize = 400;
 const XATTR: &str = "user.note";
 
 #[test]
 fn the_volume_matches_the_model_across_crashes() {
-    let seeds = std::env::var("HELIXFS_SEEDS").unwrap_or("0..16".into());
-    let (first, end) = seeds.split_once("..").unwrap();
-    for seed in first.parse().unwrap()..end.parse().unwrap() {
+    for seed in crate::seeds(0..16) {
         println!("seed {seed}");
         Run::new(seed).run();
+    }
+}
+
+#[derive(Clone, Default)]
+struct World {
+    live: Model,
+    snapshots: BTreeMap<String, Model>,
+    forks: BTreeMap<String, Fork>,
+}
+
+#[derive(Clone)]
+struct Fork {
+    /// Absent if the answer that held it was lost.
+    token: Option<Token>,
+    base: Model,
+    tree: Model,
+}
+
+impl World {
+    /// Of the live tree, of `@SNAPSHOT`, and of each fork.
+    fn pictures(&self) -> BTreeMap<String, Picture> {
+        let snapshots = self.snapshots.iter().map(|(name, model)| (format!("@{name}"), model));
+        let forks = self.forks.iter().map(|(name, fork)| (name.clone(), &fork.tree));
+        snapshots
+            .chain(forks)
+            .chain([(String::new(), &self.live)])
+            .map(|(name, it)| (name, it.picture()))
+            .collect()
     }
 }
 
 struct Run {
     random: Rng,
     user: User,
+    /// Of the tree that an operation is in.
     model: Model,
+    world: World,
     /// What a crash may go back to: the last state known to be stable, and each one since.
-    survivable: Vec<Model>,
+    survivable: Vec<World>,
     inodes_given: HashSet<u64>,
+    decider: Decider,
 }
 
 impl Run {
     fn new(seed: u64) -> Self {
-        let (random, user, model) = (Rng::with_seed(seed), User::owner(), Model::default());
-        Self { random, user, survivable: vec![model.clone()], model, inodes_given: HashSet::new() }
+        let (random, user, world) = (Rng::with_seed(seed), User::owner(), World::default());
+        let (decider, model, inodes_given) = (Decider::before(&user), Model::default(), HashSet::new());
+        Self { random, user, survivable: vec![world.clone()], model, world, inodes_given, decider }
     }
 
     fn run(mut self) {
@@ -49,8 +80,9 @@ impl Run {
             }
             let outcome = match self.random.u8(..100) {
                 0..5 => self.user.volume.checkpoint(),
-                5..7 => picture(&self.user)
-                    .map(|seen| assert!(seen == self.model.picture(), "differs while running")),
+                5..7 => pictures(&self.user)
+                    .map(|seen| assert!(seen == self.world.pictures(), "differs while running")),
+                7..17 => self.change_trees(),
                 _ => self.operate(),
             };
             if let Err(error) = outcome {
@@ -66,20 +98,99 @@ impl Run {
     fn operate(&mut self) -> Result<()> {
         let stable = self.random.u8(..8) == 0;
         self.user.durability = if stable { Durability::Stable } else { Durability::Soon };
+        let fork = self
+            .random
+            .choice(self.world.forks.keys().cloned().map(Some).chain([None]).collect::<Vec<_>>())
+            .unwrap();
+        let mut fork = fork.and_then(|name| Some((self.world.forks[&name].token?, name)));
+        let owner = self.user.token;
+        self.model = fork.as_ref().map_or(&self.world.live, |(_, name)| &self.world.forks[name].tree).clone();
+        self.user.token = fork.as_ref().map_or(owner, |(token, _)| *token);
         let file = self.random.choice(self.model.paths(false));
-        let (actual, expected) = match file.filter(|_| self.random.u8(..10) < 6) {
+        let (actual, expected) = match file.filter(|_| self.random.u8(..10) < 5) {
             Some(file) => (self.change_file(&file), Ok(())),
             None => self.change_names(),
         };
-        self.survivable.push(self.model.clone());
+        self.user.token = owner;
+        *fork
+            .take()
+            .map_or(&mut self.world.live, |(_, name)| &mut self.world.forks.get_mut(&name).unwrap().tree) =
+            self.model.clone();
+        self.compare(actual, expected, stable)
+    }
+
+    fn compare(&mut self, actual: Result<()>, expected: Result<()>, stable: bool) -> Result<()> {
+        self.survivable.push(self.world.clone());
         if let Err(failure @ Error::Disk(_)) = actual {
             return Err(failure);
         }
         assert_eq!(actual, expected);
         if stable && actual.is_ok() {
-            self.survivable = vec![self.model.clone()];
+            self.survivable = vec![self.world.clone()];
         }
         Ok(())
+    }
+
+    /// Makes, ends, restores or merges a snapshot or a fork.
+    fn change_trees(&mut self) -> Result<()> {
+        let (name, earlier) = (self.random.char('x'..='z').to_string(), self.world.clone());
+        let (World { live, snapshots, forks }, user) = (&mut self.world, &self.user);
+        let actual = match (self.random.u8(..10), snapshots.get(&name), forks.get(&name).cloned()) {
+            (0..4, None, _) => {
+                snapshots.insert(name.clone(), live.clone());
+                user.snapshot(&name)
+            }
+            (0..2, Some(_), _) => {
+                snapshots.remove(&name);
+                user.delete_snapshot(&name)
+            }
+            (2..4, Some(snapshot), _) => {
+                live.clone_from(snapshot);
+                user.restore(&name)
+            }
+            (_, _, None) => {
+                let made = user.fork("", &name).map(|fork| fork.token);
+                forks.insert(name, Fork { token: made.clone().ok(), base: live.clone(), tree: live.clone() });
+                made.map(drop)
+            }
+            (4, _, Some(_)) | (_, _, Some(Fork { token: None, .. })) => {
+                forks.remove(&name);
+                user.forks()?.get(&name).map_or(Ok(()), |fork| user.revoke(fork).map(drop))
+            }
+            (_, _, Some(fork)) => return self.merge(&name, &fork),
+        };
+        if actual == Err(Error::Restoring) {
+            self.world = earlier;
+            return Ok(());
+        }
+        self.compare(actual, Ok(()), true)
+    }
+
+    /// At once, or as a part of a commit across volumes that is cut by a restart.
+    fn merge(&mut self, name: &str, fork: &Fork) -> Result<()> {
+        let steps = vec![Step::Merge { token: self.user.token, fork: fork.token.unwrap().grant }];
+        let (result, outcome) = (merged(&fork.base, &fork.tree, &self.world.live), self.random.u8(..4));
+        if let Some(result) = result.clone().filter(|_| outcome > 0) {
+            self.world.live = result;
+            self.world.forks.remove(name);
+        }
+        let actual = match outcome {
+            3 => self.user.commit_set(steps),
+            _ => self.decider.prepare(&self.user, steps).and_then(|id| {
+                if self.random.bool() && !self.user.disk.has_failed() {
+                    self.user = self.user.after_power_cut(self.random.u64(..));
+                }
+                self.decider.settle(
+                    &self.user,
+                    id,
+                    if outcome > 0 { Outcome::Commit } else { Outcome::Abort },
+                )
+            }),
+        };
+        let conflict = Error::invalid("a conflict");
+        let actual =
+            actual.map_err(|error| if let Error::Conflict(_) = error { conflict.clone() } else { error });
+        self.compare(actual, result.map(drop).ok_or(conflict), outcome > 0)
     }
 
     fn random_path(&mut self) -> String {
@@ -121,12 +232,12 @@ impl Run {
                 let longest = [100, 10_000, WINDOW][random.usize(..3)];
                 let length = random.usize(1..=longest).next_multiple_of(alignment).min(WINDOW - offset);
                 let data = noise(random.u64(..), length);
-                self.model.file(path).write(window, offset, &data);
+                self.model.content(path).write(window, offset, &data);
                 user.write(file, WINDOWS[window] + offset as u64, &data)
             }
             6 => {
                 let size = if random.u8(..5) == 0 { 0 } else { WINDOWS[window] + offset as u64 };
-                self.model.file(path).resize(size);
+                self.model.content(path).resize(size);
                 user.set(file, Settings { size: Some(size), ..Settings::default() }).map(drop)
             }
             7 => {
@@ -137,7 +248,7 @@ impl Run {
             _ => {
                 let source = random.choice(self.model.paths(false)).unwrap();
                 let xattr = self.model.file(path).xattr.clone();
-                *self.model.file(path) = File { xattr, ..self.model.file(&source).clone() };
+                *self.model.content(path) = File { xattr, ..self.model.file(&source).clone() };
                 user.copy(user.find(&source)?.handle, file)
             }
         }
@@ -162,18 +273,27 @@ impl Run {
             }
         };
         disk.fail_after(u64::MAX);
-        let seen = picture(&self.user).unwrap();
-        let survivor = self.survivable.iter().rev().find(|model| model.picture() == seen);
-        self.model =
+        for unfinished in self.user.transactions() {
+            self.decider.settle(&self.user, unfinished.id, Outcome::Abort).unwrap();
+        }
+        let seen = pictures(&self.user).unwrap();
+        let survivor = self.survivable.iter().rev().find(|world| world.pictures() == seen);
+        self.world =
             survivor.expect("the volume is in no state that it was in since it was last stable").clone();
-        self.survivable = vec![self.model.clone()];
+        self.survivable = vec![self.world.clone()];
     }
 
     /// Any reference count that is too high, or orphan that is forgotten, leaves something behind.
     fn everything_can_be_given_back(self) {
         self.user.settle();
-        assert!(picture(&self.user).unwrap() == self.model.picture(), "differs after reclaiming");
-        self.model.picture().keys().rev().for_each(|path| self.user.remove(path).unwrap());
+        assert!(pictures(&self.user).unwrap() == self.world.pictures(), "differs after reclaiming");
+        self.user.forks().unwrap().values().for_each(|fork| _ = self.user.revoke(fork).unwrap());
+        self.world.snapshots.keys().for_each(|name| self.user.delete_snapshot(name).unwrap());
+        self.user.settle();
+        let live = &self.world.live;
+        assert_eq!(self.user.usage().objects, HashSet::<&u64>::from_iter(live.paths.values()).len() as u64);
+        assert!(picture(&self.user, "").unwrap() == live.picture(), "differs after the past has gone");
+        live.picture().keys().rev().for_each(|path| self.user.remove(path).unwrap());
         self.user.settle();
         let space = self.user.space();
         assert_eq!((space.used_bytes, space.used_objects), (0, 1));
@@ -181,8 +301,14 @@ impl Run {
     }
 }
 
-fn picture(user: &User) -> Result<Picture> {
-    let (mut picture, mut folders) = (Picture::new(), vec![String::new()]);
+fn pictures(user: &User) -> Result<BTreeMap<String, Picture>> {
+    let snapshots = user.snapshots()?.into_iter().map(|name| format!("@{name}"));
+    let past = snapshots.chain([String::new()]).map(|top| Ok((top.clone(), picture(user, &top)?)));
+    past.chain(user.forks()?.into_iter().map(|(name, fork)| Ok((name, picture(&fork, "")?)))).collect()
+}
+
+fn picture(user: &User, top: &str) -> Result<Picture> {
+    let (mut picture, mut folders) = (Picture::new(), vec![top.to_owned()]);
     while let Some(folder) = folders.pop() {
         for entry in user.list_page(user.find(&folder)?.handle, 2, 100)?.entries {
             let path = format!("{folder}/{}", entry.name);
@@ -199,7 +325,7 @@ fn picture(user: &User) -> Result<Picture> {
                 };
                 content = Some(File { size: node.attributes.size, windows: [a?, b?, c?], xattr });
             }
-            picture.insert(path, (content, node.attributes.links));
+            picture.insert(path[top.len()..].to_owned(), (content, node.attributes.links));
         }
     }
     Ok(picture)
@@ -248,7 +374,7 @@ fn a_request_sent_again_after_a_restart_takes_effect_once() {
         change(&first).unwrap();
         let again = with_id(first.after_power_cut(0), 1);
         assert_eq!(change(&again), Ok(()));
-        assert!(picture(&again) == picture(&first));
+        assert!(pictures(&again) == pictures(&first));
         assert!(change(&with_id(again, 2)).is_err());
     }
 }
@@ -265,4 +391,17 @@ fn after_a_failed_sync_nothing_more_is_acknowledged() {
     assert!(matches!(user.write(file, 0, b"3"), Err(Error::Disk(_))));
     assert!(matches!(user.ask(op::Sync { object: file }), Err(Error::Disk(_))));
     assert_eq!(user.read(file).unwrap(), b"2");
+}
+
+#[test]
+fn a_commit_on_one_volume_waits_for_one_sync() {
+    let user = User::owner().with(&["a", "b"]);
+    user.instance("a", 1, Mode::WriteOriginal).unwrap();
+    let steps = vec![Step::Instance(OpenId(1)), user.putting("b", 2, b"2"), user.putting("c", 3, b"3")];
+    let commit = user.start(op::CommitSet { steps, decides: None });
+    assert!(!commit.is_finished());
+    user.volume.sync().unwrap();
+    user.let_tasks_run();
+    assert!(commit.is_finished());
+    assert_eq!(user.after_power_cut(0).text("c").unwrap(), "3");
 }

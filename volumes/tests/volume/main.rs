@@ -9,6 +9,16 @@ mod rig;
 mod crashes;
 mod crowding;
 mod damage;
+mod merging;
 mod model;
 mod space;
+mod transfers;
 mod transport;
+
+/// Those in `HELIXFS_SEEDS`, or else the usual ones.
+fn seeds(usual: std::ops::Range<u64>) -> std::ops::Range<u64> {
+    std::env::var("HELIXFS_SEEDS").map_or(usual, |seeds| {
+        let (first, end) = seeds.split_once("..").unwrap();
+        first.parse().unwrap()..end.parse().unwrap()
+    })
+}

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use helixfs_protocol::{Error, Result};
 
@@ -47,11 +48,18 @@ pub fn trimmed(mut bytes: Vec<u8>) -> Rc<Vec<u8>> {
 /// What is at each path, and its link count. A folder has no content.
 pub type Picture = BTreeMap<String, (Option<File>, u32)>;
 
+/// Tells objects, and states of a file's content, from all others.
+fn unique() -> u64 {
+    static LAST: AtomicU64 = AtomicU64::new(0);
+    LAST.fetch_add(1, Relaxed) + 1
+}
+
 #[derive(Clone, Default)]
 pub struct Model {
-    /// A file's index in `files`, or `None` for a folder. The root is left out.
-    paths: BTreeMap<String, Option<usize>>,
-    files: Vec<File>,
+    /// The root, which is object 0, is left out.
+    pub paths: BTreeMap<String, u64>,
+    /// With the number of its last change of content. Any other object is a folder.
+    pub files: BTreeMap<u64, (File, u64)>,
 }
 
 fn is_below(path: &str, folder: &str) -> bool {
@@ -62,16 +70,21 @@ impl Model {
     pub fn paths(&self, folders: bool) -> Vec<String> {
         self.paths
             .iter()
-            .filter(|(_, file)| file.is_none() == folders)
+            .filter(|(_, id)| self.files.contains_key(id) != folders)
             .map(|(path, _)| path.clone())
             .collect()
     }
 
     pub fn file(&mut self, path: &str) -> &mut File {
-        &mut self.files[self.paths[path].unwrap()]
+        &mut self.files.get_mut(&self.paths[path]).unwrap().0
     }
 
-    fn add(&mut self, path: &str, what: Option<usize>) -> Result<()> {
+    pub fn content(&mut self, path: &str) -> &mut File {
+        self.files.get_mut(&self.paths[path]).unwrap().1 = unique();
+        self.file(path)
+    }
+
+    fn add(&mut self, path: &str, what: u64) -> Result<()> {
         if self.paths.contains_key(path) {
             return Err(Error::Exists);
         }
@@ -80,8 +93,9 @@ impl Model {
     }
 
     pub fn create(&mut self, path: &str, folder: bool) -> Result<()> {
-        self.files.push(File::default());
-        self.add(path, (!folder).then_some(self.files.len() - 1))
+        let id = unique();
+        self.files.extend((!folder).then(|| (id, Default::default())));
+        self.add(path, id)
     }
 
     pub fn link(&mut self, file: &str, path: &str) -> Result<()> {
@@ -97,10 +111,11 @@ impl Model {
 
     pub fn rename(&mut self, from: &str, to: &str) -> Result<()> {
         let moved = *self.paths.get(from).ok_or(Error::NotFound)?;
-        match (moved, self.paths.get(to)) {
+        let as_file = |id: &u64| self.files.contains_key(id).then_some(*id);
+        match (as_file(&moved), self.paths.get(to).map(as_file)) {
             _ if from == to => return Ok(()),
             _ if is_below(to, from) => return Err(Error::invalid("a folder cannot be moved into itself")),
-            (Some(file), Some(&Some(other))) if file == other => return Ok(()),
+            (Some(file), Some(Some(other))) if file == other => return Ok(()),
             (Some(_), Some(None)) => return Err(Error::IsDirectory),
             (None, Some(Some(_))) => return Err(Error::NotDirectory),
             (_, Some(_)) => self.remove(to)?,
@@ -115,13 +130,14 @@ impl Model {
     }
 
     pub fn picture(&self) -> Picture {
-        let describe = |(path, what): (&String, &Option<usize>)| {
+        let describe = |(path, what): (&String, &u64)| {
+            let file = self.files.get(what).map(|(file, _)| file.clone());
             let is_child = |other: &str| other.rsplit_once('/').is_some_and(|(above, _)| above == path);
-            let links = match what {
+            let links = match file {
                 Some(_) => self.paths.values().filter(|other| *other == what).count(),
                 None => 2 + self.paths(true).iter().filter(|other| is_child(other)).count(),
             };
-            (path.clone(), (what.map(|file| self.files[file].clone()), links as u32))
+            (path.clone(), (file, links as u32))
         };
         self.paths.iter().map(describe).collect()
     }

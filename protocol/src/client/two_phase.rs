@@ -1,0 +1,125 @@
+//! Commit across volumes, as its client drives it, and as anyone finishes one that was cut short.
+//!
+//! Volumes are taken from the highest id down, so two commits never wait for each other. All but the
+//! last prepare. The last is the first by id: it prepares and records the decision in one step.
+
+use std::sync::Arc;
+
+use futures_util::future::join_all;
+
+use super::Client;
+use super::login::stranger;
+use crate::op::{self, Step};
+use crate::{Agent, Error, Outcome, Party, Result, Stage, TransactionId, Unfinished, Verdict};
+
+/// One volume's steps, and the client that sends them.
+pub(super) type Part = (Client, Vec<Step>);
+
+/// `parts` is in the order of the volumes' ids.
+pub(super) async fn commit(mut parts: Vec<Part>) -> Result<()> {
+    if parts.is_empty() {
+        return Ok(());
+    }
+    let (first, steps) = parts.remove(0);
+    if parts.is_empty() {
+        return first.ask(op::CommitSet { steps, decides: None }).await.map(drop).map_err(of_deciding);
+    }
+    let (transaction, mut asked) = (first.ask(op::Begin { token: first.token }).await?, Vec::new());
+    for (other, steps) in parts.into_iter().rev() {
+        let prepared = other.ask(op::Prepare { transaction, first: first.address.clone(), steps }).await;
+        asked.push(other);
+        if let Err(cause) = prepared {
+            give_up(&first, transaction, &asked).await;
+            return Err(cause);
+        }
+    }
+    let party = |other: &Client| Party { volume: other.token.volume, address: other.address.clone() };
+    let decides = Some((transaction, asked.iter().map(party).collect()));
+    match first.ask(op::CommitSet { steps, decides }).await {
+        Ok(verdict) => {
+            announce(&first, verdict, &asked).await;
+            Ok(())
+        }
+        Err(cause) => match (give_up(&first, transaction, &asked).await, cause) {
+            (Some(Outcome::Commit), _) => Ok(()),
+            // An abort proves nothing here: a commit that all have heard of is forgotten, and looks like one.
+            (_, cause) => Err(of_deciding(cause)),
+        },
+    }
+}
+
+/// Tells a refusal from a failure after which the commit may stand.
+fn of_deciding(cause: Error) -> Error {
+    match cause {
+        Error::Unreachable(_) | Error::Disk(_) => Error::Undecided(cause.to_string()),
+        refusal => refusal,
+    }
+}
+
+/// Aborts, unless the first volume has committed already.
+async fn give_up(first: &Client, transaction: TransactionId, others: &[Client]) -> Option<Outcome> {
+    let verdict = first.ask(op::GetVerdict { transaction, give_up: true }).await.ok().flatten();
+    let outcome = verdict.as_ref().map(|verdict| verdict.outcome);
+    announce(first, verdict, others).await;
+    outcome
+}
+
+/// The outcome stands whatever becomes of this. A volume that is not told asks.
+async fn announce(first: &Client, verdict: Option<Verdict>, others: &[Client]) {
+    let Some(verdict) = verdict else { return };
+    let all = others.iter().chain([first]);
+    let settled = join_all(all.map(|volume| volume.ask(op::Settle { verdict: verdict.clone() }))).await;
+    if verdict.outcome == Outcome::Commit {
+        let acknowledgements = settled.into_iter().flatten().collect();
+        let _ = first.ask(op::Forget { transaction: verdict.transaction, acknowledgements }).await;
+    }
+}
+
+impl Client {
+    /// What the volume has prepared or committed for this client's grant, and cannot forget yet.
+    pub async fn transactions(&self) -> Result<Vec<Unfinished>> {
+        let (mut all, mut after) = (Vec::new(), None);
+        loop {
+            let page;
+            (page, after) = self.ask(op::ListTransactions { token: self.token, after }).await?;
+            all.extend(page);
+            if after.is_none() {
+                return Ok(all);
+            }
+        }
+    }
+}
+
+/// Takes the first volume's verdict to another volume, and that one's acknowledgement back. It needs
+/// no capability. There is no outcome while the transaction's client may still commit it.
+pub async fn carry(
+    transaction: TransactionId,
+    first: &(dyn Agent + 'static),
+    other: &(dyn Agent + 'static),
+) -> Result<Option<Outcome>> {
+    let caller = &stranger();
+    let Some(verdict) = first.ask(caller, op::GetVerdict { transaction, give_up: false }).await? else {
+        return Ok(None);
+    };
+    let (outcome, acknowledgement) = (verdict.outcome, other.ask(caller, op::Settle { verdict }).await?);
+    first.ask(caller, op::Forget { transaction, acknowledgements: vec![acknowledgement] }).await?;
+    Ok(Some(outcome))
+}
+
+/// Finishes what `volume` has listed, with [`carry`]. `reach` connects to the other volumes.
+pub async fn recover<F: Future<Output = Result<Arc<dyn Agent>>>>(
+    volume: &(dyn Agent + 'static),
+    unfinished: Unfinished,
+    reach: impl Fn(Party) -> F,
+) -> Result<Option<Outcome>> {
+    let (id, reach) = (unfinished.id, &reach);
+    match unfinished.stage {
+        Stage::InDoubt(first) => carry(id, &*reach(first).await?, volume).await,
+        Stage::Committed(others) => {
+            let told =
+                others.into_iter().map(|other| async move { carry(id, volume, &*reach(other).await?).await });
+            join_all(told).await.into_iter().try_for_each(|told| told.map(drop))?;
+            Ok(Some(Outcome::Commit))
+        }
+    }
+}

@@ -1,0 +1,55 @@
+//! Snapshots and forks.
+
+use super::{AsPath, Client, FileSet};
+use crate::{Difference, GrantId, PlainName, Result, SnapshotInfo, Timestamp, Token, op};
+
+impl Client {
+    /// For the volume's administrator. [`FileSet::snapshot`] takes one across volumes, and a path
+    /// that starts with [`Name::history`](crate::Name::history) and its name leads into it.
+    pub async fn snapshot(&self, name: PlainName) -> Result<()> {
+        let mut set = FileSet::new();
+        set.snapshot(self, name)?;
+        set.commit().await
+    }
+
+    /// Oldest first.
+    pub async fn snapshots(&self) -> Result<Vec<SnapshotInfo>> {
+        let (mut snapshots, mut next) = (Vec::new(), Some(0));
+        while let Some(from) = next {
+            let page;
+            (page, next) = self.ask(op::ListSnapshots { token: self.token, from }).await?;
+            snapshots.extend(page);
+        }
+        Ok(snapshots)
+    }
+
+    /// Makes a private, writable copy of a folder, and gives its token. Revoking that drops the fork.
+    pub async fn fork(
+        &self,
+        path: &(impl AsPath + ?Sized),
+        name: PlainName,
+        expires: Option<Timestamp>,
+    ) -> Result<Token> {
+        self.ask(op::CreateFork { token: self.token, path: path.names()?, name, expires }).await
+    }
+
+    /// With a fork's own token: what has been changed in it, by path.
+    pub async fn differences(&self) -> Result<Vec<Difference>> {
+        let (mut differences, mut next) = (Vec::new(), Some(Vec::new()));
+        while let Some(after) = next {
+            let page;
+            (page, next) = self.ask(op::DiffFork { token: self.token, after }).await?;
+            differences.extend(page);
+        }
+        differences.sort();
+        differences.dedup_by(|later, earlier| later.path == earlier.path);
+        Ok(differences)
+    }
+
+    /// [`FileSet::merge`], for one fork.
+    pub async fn merge(&self, fork: GrantId) -> Result<()> {
+        let mut set = FileSet::new();
+        set.merge(self, fork)?;
+        set.commit().await
+    }
+}

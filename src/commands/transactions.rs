@@ -1,0 +1,120 @@
+//! `txn`: commits across volumes that have been cut short.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail, ensure};
+use futures_util::future::join_all;
+use helixfs_protocol::{Error, Outcome, Party, PlainName, Stage, Unfinished, client, op};
+use serde_json::json;
+
+use super::Client;
+use super::output::{self, Row};
+use crate::cli::TransactionCommand;
+use crate::home::{Entry, Keyring};
+use crate::parties;
+
+pub async fn run(command: TransactionCommand) -> Result<()> {
+    match command {
+        TransactionCommand::List { names, json } => list(&names, json).await,
+        TransactionCommand::Recover { names } => recover(&names).await,
+        TransactionCommand::Force { volume, transaction, outcome } => {
+            let (client, outcome) = (Client::named(&volume).await?, outcome.into());
+            match client.ask(op::ForceOutcome { token: client.token(), transaction, outcome }).await {
+                Err(Error::NotFound) => {
+                    bail!("{volume} has no such transaction; `helixfs txn list` lists them")
+                }
+                forced => forced.with_context(|| volume.to_string()),
+            }
+        }
+    }
+}
+
+struct Survey {
+    entries: Vec<(PlainName, Entry)>,
+    found: Vec<(PlainName, Arc<Client>, Unfinished)>,
+    /// Entries whose volume did not answer.
+    silent: usize,
+}
+
+/// Asks through these keyring entries, or through all. A transaction counts once for each volume.
+async fn survey(names: &[PlainName]) -> Result<Survey> {
+    let keyring = Keyring::open()?;
+    names.iter().try_for_each(|name| keyring.get(name).map(drop))?;
+    let entries = keyring.entries()?;
+    let is_asked = |(name, entry): &&(PlainName, Entry)| {
+        if names.is_empty() { entry.fork_of.is_none() } else { names.contains(name) }
+    };
+    let answers = join_all(entries.iter().filter(is_asked).map(|(name, entry)| async move {
+        let ask = async {
+            let client = Client::connect(&entry.server, entry.token).await?;
+            anyhow::Ok((client.transactions().await?, Arc::new(client)))
+        };
+        (name, ask.await)
+    }));
+    let (mut found, mut silent) = (BTreeMap::new(), 0);
+    for (name, answer) in answers.await {
+        match answer {
+            Ok((all, client)) => all.into_iter().for_each(|unfinished| {
+                let key = (unfinished.id, client.token().volume);
+                found.entry(key).or_insert((name.clone(), Arc::clone(&client), unfinished));
+            }),
+            Err(error) => {
+                remark!("helixfs: {name}: {error:#}");
+                silent += usize::from(!matches!(error.downcast_ref(), Some(Error::Refused(_))));
+            }
+        }
+    }
+    Ok(Survey { found: found.into_values().collect(), entries, silent })
+}
+
+async fn list(names: &[PlainName], json: bool) -> Result<()> {
+    let Survey { entries, found, .. } = survey(names).await?;
+    let known_as = |party: &Party| {
+        let mut own =
+            entries.iter().filter(|(_, entry)| entry.token.volume == party.volume && entry.fork_of.is_none());
+        own.next().map_or(party.volume.to_string(), |(name, _)| name.to_string())
+    };
+    let rows = found.into_iter().map(|(name, _, Unfinished { id, since, by, stage })| {
+        let (state, awaited) = match stage {
+            Stage::InDoubt(first) => ("in-doubt", vec![first]),
+            Stage::Committed(others) => ("committed", others),
+        };
+        let (since, awaited) = (output::time(since, false), Vec::from_iter(awaited.iter().map(known_as)));
+        Row {
+            json: json!({"id": id.to_string(), "volume": name, "state": state, "since": since, "by": format!("{name}:{by}"), "waits_for": awaited}),
+            cells: vec![name.to_string(), state.into(), since, awaited.join(","), id.to_string()],
+        }
+    });
+    output::table(&["VOLUME", "STATE", "SINCE", "WAITS FOR", "TRANSACTION"], rows, json)
+}
+
+async fn recover(names: &[PlainName]) -> Result<()> {
+    let Survey { entries, found, silent } = survey(names).await?;
+    let reach = |party: Party| {
+        let own = entries.iter().filter(|(_, entry)| entry.token.volume == party.volume);
+        parties::reach(own.map(|(_, entry)| entry.server.clone()).collect(), party)
+    };
+    let mut left = 0;
+    for (name, client, unfinished) in found {
+        let id = unfinished.id;
+        let cause = match client::recover(&**client.agent(), unfinished, reach).await {
+            Ok(Some(outcome)) => {
+                remark!(
+                    "{name}: {id} is {}.",
+                    if outcome == Outcome::Commit { "committed" } else { "aborted" }
+                );
+                continue;
+            }
+            Ok(None) => "its client may still commit it".to_owned(),
+            Err(error) => error.to_string(),
+        };
+        remark!("helixfs: {name}: {id}: {cause}");
+        left += 1;
+    }
+    ensure!(
+        left + silent == 0,
+        "some may be left; try again, or use `helixfs txn force` if a volume is gone for good"
+    );
+    Ok(())
+}

@@ -1,0 +1,112 @@
+//! `put` with several pairs, which is one commit.
+
+use std::fs::{self, File, Metadata};
+use std::io::{self, Read};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::Path;
+
+use anyhow::{Context, Result, bail};
+use futures_util::{TryStreamExt, stream};
+use helixfs_protocol::client::FileSet;
+use helixfs_protocol::op::{Edit, NewObject};
+use helixfs_protocol::{Error, Kind, Name, Settings};
+use indicatif::ProgressBar;
+
+use super::upload::{self, Target, pieces_of, settings_of, shown};
+use super::{Client, draft, output};
+use crate::place::Place;
+
+pub async fn put(pairs: &[(&Path, Place)]) -> Result<()> {
+    let mut stager = Stager { set: FileSet::new(), progress: output::transfer_progress(), made: Vec::new() };
+    for (local, place) in pairs {
+        let client = Client::of(place).await?.map(|client| stager.set.client(&client));
+        let staged = stager.top(&client, local, place).await;
+        staged.with_context(|| format!("cannot copy {} to {place}, so nothing was copied", shown(local)))?;
+    }
+    stager.set.commit().await.context("cannot commit the copies")
+}
+
+struct Stager {
+    set: FileSet<'static>,
+    progress: ProgressBar,
+    /// The folders that the set will make, which two pairs may both need.
+    made: Vec<Place>,
+}
+
+impl Stager {
+    async fn top(&mut self, client: &Client, local: &Path, place: &Place) -> Result<()> {
+        let found = upload::metadata(local)?;
+        match (upload::target(client, local, found.as_ref(), place).await?, found) {
+            (Target::Contents(_), _) => self.contents(client, local, place).await,
+            (Target::Entry(place), None) => {
+                self.file(client, io::stdin().lock(), upload::streamed(), &place).await
+            }
+            (Target::Entry(place), Some(found)) if found.is_dir() || found.is_file() => {
+                self.entry(client, local, &found, &place).await
+            }
+            (Target::Entry(place), Some(_)) => {
+                self.file(client, File::open(local)?, upload::streamed(), &place).await
+            }
+        }
+    }
+
+    async fn entry(&mut self, client: &Client, local: &Path, found: &Metadata, place: &Place) -> Result<()> {
+        let (settings, path) = (settings_of(found), &place.path);
+        if found.is_file() {
+            return self.file(client, File::open(local)?, settings, place).await;
+        }
+        let old = client.find(place).await?.map(|old| old.attributes.kind);
+        if found.is_symlink() {
+            if old == Some(Kind::Symlink) {
+                self.set.remove(client, path)?;
+            }
+            let what = NewObject::Symlink { target: fs::read_link(local)?.into_os_string().into_vec() };
+            self.set.edit(client, path, Edit::Create { what, settings })?;
+        } else if found.is_dir() {
+            let is_new = old.is_none()
+                && !self.made.iter().any(|made| (&made.entry, &made.path) == (&place.entry, path));
+            if is_new {
+                let writable =
+                    Settings { mode: settings.mode.map(|mode| mode | 0o700), ..Settings::default() };
+                self.set.edit(
+                    client,
+                    path,
+                    Edit::Create { what: NewObject::Directory, settings: writable },
+                )?;
+                self.made.push(place.clone());
+            } else if old.is_some_and(|kind| kind != Kind::Directory) {
+                bail!(Error::NotDirectory);
+            }
+            Box::pin(self.contents(client, local, place)).await?;
+            is_new.then(|| self.set.edit(client, path, Edit::Set(settings))).transpose()?;
+        } else {
+            self.progress.suspend(|| remark!("helixfs: left out {}, a special file", shown(local)));
+        }
+        Ok(())
+    }
+
+    async fn contents(&mut self, client: &Client, local: &Path, place: &Place) -> Result<()> {
+        for entry in fs::read_dir(local)? {
+            let entry = entry?;
+            let name = Name::new(entry.file_name().as_bytes())?;
+            let inner = place.join(std::slice::from_ref(&name));
+            self.entry(client, &entry.path(), &entry.metadata()?, &inner)
+                .await
+                .with_context(|| name.to_string())?;
+        }
+        Ok(())
+    }
+
+    async fn file(
+        &mut self,
+        client: &Client,
+        source: impl Read,
+        settings: Settings,
+        place: &Place,
+    ) -> Result<()> {
+        let file = self.set.draft(client, &place.path, settings).await?;
+        let pieces = stream::iter(pieces_of(source)).inspect_ok(|data| self.progress.inc(data.len() as u64));
+        let size = Some(draft::fill(client, file, pieces).await?);
+        draft::set(client, file, Settings { size, ..settings }).await
+    }
+}

@@ -1,0 +1,70 @@
+//! Takes snapshots on a schedule, and deletes the oldest. The snapshots themselves are its only state.
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use anyhow::{Context, Result};
+use helixfs_protocol::client::{Client, FileSet};
+use helixfs_protocol::{PlainName, SnapshotInfo, op};
+use helixfs_volumes::Host;
+
+use super::config::ScheduleConfig;
+
+/// The longest sleep, so that a failure or a change of the clock is soon made up for.
+const RETRY_PAUSE: Duration = Duration::from_secs(30);
+/// As in `20300131T120000Z`.
+const TIME_LENGTH: usize = 16;
+
+/// It runs until it is dropped.
+pub async fn run(host: Arc<Host>, schedule: ScheduleConfig) {
+    loop {
+        let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+        let period_start = now.as_secs() - now.as_secs() % schedule.every.as_secs();
+        if let Err(error) = catch_up(&host, &schedule, period_start).await {
+            tracing::error!(schedule = %schedule.name, "cannot keep a schedule of snapshots: {error:#}");
+        }
+        let until_next = Duration::from_secs(period_start).saturating_add(schedule.every).saturating_sub(now);
+        tokio::time::sleep(until_next.min(RETRY_PAUSE)).await;
+    }
+}
+
+/// Takes this period's snapshot of the volumes that lack it, as one cut.
+async fn catch_up(host: &Host, schedule: &ScheduleConfig, period_start: u64) -> Result<()> {
+    let time = humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(period_start));
+    let name: PlainName =
+        format!("{}-{}", schedule.name, time.to_string().replace(['-', ':'], "")).parse()?;
+    let (mut set, mut owners, volumes) = (FileSet::new(), Vec::new(), host.volumes());
+    for wanted in &schedule.volumes {
+        let volume =
+            volumes.get(wanted).with_context(|| format!("there is no volume `{wanted}`"))?.clone()?;
+        let owner = Client::new(volume.new_agent(), volume.owner_token()?);
+        if owner.snapshots().await?.iter().all(|snapshot| snapshot.name != name) {
+            set.snapshot(&owner, name.clone())?;
+        }
+        owners.push(owner);
+    }
+    set.commit().await?;
+    for owner in owners {
+        for name in surplus(owner.snapshots().await?, schedule) {
+            owner.ask(op::DeleteSnapshot { token: owner.token(), name }).await?;
+        }
+    }
+    Ok(())
+}
+
+/// The schedule's own, beyond the newest that it keeps. `all` is oldest first.
+fn surplus(all: Vec<SnapshotInfo>, schedule: &ScheduleConfig) -> Vec<PlainName> {
+    let is_time = |text: &str| {
+        let fits = |(at, byte): (usize, u8)| match at {
+            8 => byte == b'T',
+            15 => byte == b'Z',
+            _ => byte.is_ascii_digit(),
+        };
+        text.len() == TIME_LENGTH && text.bytes().enumerate().all(fits)
+    };
+    let is_own =
+        |name: &PlainName| name.as_str().strip_prefix(&format!("{}-", schedule.name)).is_some_and(is_time);
+    let mut own: Vec<_> = all.into_iter().map(|snapshot| snapshot.name).filter(is_own).collect();
+    own.truncate(own.len().saturating_sub(schedule.keep.get()));
+    own
+}

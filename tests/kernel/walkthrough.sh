@@ -1,0 +1,15 @@
+#!/usr/bin/env bash
+# Runs the shell commands of docs/forks.md as they stand, against a server with no configuration.
+. ./prelude.sh
+
+install -D -m 755 "$1" /tmp/bin/helixfs
+PATH=/tmp/bin:$PATH
+mkfifo /tmp/ready
+helixfs serve >/tmp/ready &
+[ "$(head -n1 /tmp/ready)" = ready ]
+
+awk '/^```/ { inside = $0 == "```sh"; next } inside' ../../docs/forks.md >/tmp/walkthrough
+bash -eu /tmp/walkthrough >/tmp/printed
+# Its comments say what the commands print.
+diff /tmp/printed <(sed -n 's/.*  # //p' /tmp/walkthrough)
+[ "$(helixfs cat main:/site/build-number)" = 1 ]

@@ -1,0 +1,134 @@
+//! `snapshot` and `fork`.
+
+use std::fs;
+
+use serde_json::json;
+
+use crate::home::{Home, column, says};
+use crate::server::{Server, eventually, noise};
+
+/// Gives the first server's user the second's volume, as `far`.
+pub fn two_servers() -> [Server; 2] {
+    let [near, far] = [Server::start(), Server::start()];
+    near.tell(&format!("cap add far --server {}", far.address()), &far.run("cap show main --token"));
+    [near, far]
+}
+
+#[test]
+fn a_snapshot_is_read_copied_from_shared_and_restored() {
+    let (server, data) = (Server::start(), noise(1, 3_000_000));
+    server.run("mkdir main:/d");
+    server.put("d/f", &data);
+    server.run("snapshot create main monday");
+    says(server.refuse("snapshot create main monday", ""), "already a snapshot `monday`");
+    server.put("d/f", b"changed");
+    server.put("later", b"");
+    assert_eq!(column(&server.json("snapshot list main"), "name"), json!(["monday"]));
+    assert_eq!(server.run("ls -R main@monday:/"), "d\nd/f\n");
+    server.run("get main@monday:/ out");
+    server.run("cp main@monday:/d/f main:/copy");
+    assert!(fs::read(server.path("out/d/f")).unwrap() == data && server.cat("copy") == data);
+    for change in
+        ["rm main@monday:/d/f", "mkdir main@monday:/x", "mkdir -p main@monday:/x", "put - main@monday:/x"]
+    {
+        says(server.refuse(change, ""), "read-only");
+    }
+    says(server.refuse("cat main@monday:/later", ""), "main@monday:/later: no such file");
+    says(server.refuse("snapshot restore main mondya", ""), "no snapshot `mondya`");
+
+    let holder = Home::new();
+    for (name, share) in [("past", "main@monday:/d"), ("seeing", "main:/d --history"), ("blind", "main:/d")] {
+        holder.tell(
+            &format!("cap add {name} --server {}", server.address()),
+            &server.run(&format!("share {share}")),
+        );
+    }
+    assert_eq!(column(&server.json("grants main:/"), "snapshot"), json!(["monday", null, null]));
+    assert_eq!([holder.run("ls past:/"), holder.run("ls seeing@monday:/")], ["f\n"; 2]);
+    says(holder.refuse("ls blind@monday:/", ""), "--history");
+    says(holder.refuse("snapshot delete seeing monday", ""), "lacks the rights `a`");
+
+    server.run("snapshot restore main monday");
+    assert!(server.run("ls main:/") == "d\n" && server.cat("d/f") == data);
+    server.run("snapshot delete main monday");
+    says(holder.refuse("ls past:/", ""), "revoked");
+}
+
+#[test]
+fn a_schedule_keeps_its_newest_snapshots_and_touches_no_other() {
+    let server = Server::configured("[[snapshot]]\nname = 'often'\nevery = '1s'\nkeep = 2\n", &[]);
+    server.run("snapshot create main often-mine");
+    let names = || -> Vec<String> {
+        serde_json::from_value(column(&server.json("snapshot list main"), "name")).unwrap()
+    };
+    let mut seen = Vec::new();
+    eventually(|| {
+        let now = names();
+        assert!(now.len() <= 4 && now.contains(&"often-mine".into()), "{now:?}");
+        seen.extend(now.iter().filter(|name| !seen.contains(*name)).cloned().collect::<Vec<_>>());
+        seen.len() > 4 && now[1..] == seen[seen.len() - 2..]
+    });
+}
+
+#[test]
+fn forks_of_two_servers_are_published_together_or_not_at_all() {
+    let [near, far] = two_servers();
+    near.put("f", b"old");
+    let fork = || {
+        for (name, place) in [("a", "main:/"), ("b", "far:/")] {
+            near.run(&format!("fork create {name} {place} --expires 1h"));
+            near.tell(&format!("put - {name}:/f"), name);
+        }
+    };
+    fork();
+    says(near.refuse("fork create a main:/", ""), "already has an entry `a`");
+    says(near.refuse("fork drop main", ""), "not a fork");
+    assert_eq!(near.run("fork diff a"), "modified  /f\n");
+    assert_eq!(near.json("fork diff b"), json!([{"change": "added", "path": "/f"}]));
+    assert_eq!(column(&near.json("fork list"), "of"), json!(["main:/", "far:/"]));
+    // The draft that `put` has emptied counts until it has been reclaimed.
+    eventually(|| near.json("fork list")[0]["used"] == json!({"bytes": 4096, "objects": 1}));
+
+    let job = Home::new();
+    job.tell(&format!("cap add a --server {}", near.address()), &near.run("cap show a --token"));
+    says(job.refuse("fork commit a", ""), "is not enough");
+
+    // Whichever volume has the lower id, one of these conflicts comes after the other has prepared.
+    for (in_the_way, other, unchanged) in [(&far, &near, "old"), (&near, &far, "in the way")] {
+        in_the_way.put("f", b"in the way");
+        says(near.refuse("fork commit a b", ""), "have both changed:\n  /f\n");
+        assert_eq!((other.cat("f"), near.run("cat a:/f b:/f")), (unchanged.into(), "ab".into()));
+        near.run("fork drop a b");
+        fork();
+    }
+    near.run("fork commit a b");
+    assert_eq!((near.cat("f"), far.cat("f")), (b"a".into(), b"b".into()));
+    assert_eq!(
+        [near.json("fork list"), near.json("txn list"), far.json("grants main:/")],
+        [json!([]), json!([]), json!([])]
+    );
+}
+
+#[test]
+fn put_with_several_pairs_is_one_commit() {
+    let [near, far] = two_servers();
+    fs::create_dir_all(near.path("tree/sub")).unwrap();
+    fs::write(near.path("tree/sub/file"), noise(1, 2_500_000)).unwrap();
+    std::os::unix::fs::symlink("sub/file", near.path("tree/link")).unwrap();
+    fs::write(near.path("note"), "new").unwrap();
+    far.put("note", b"old");
+    far.run("mkdir -p main:/blocked/note");
+
+    says(
+        near.refuse("put tree main:/ note far:/note note far:/blocked", ""),
+        "/blocked/note: it is a folder",
+    );
+    says(near.refuse("put tree main:/ note far:/note absent far:/", ""), "nothing was copied");
+    assert_eq!((near.run("ls main:/"), far.cat("note")), (String::new(), b"old".into()));
+    for _new_and_over_the_old in 0..2 {
+        near.run("put tree main:/ note far:/note note main:/tree/sub/beside");
+        assert_eq!(near.run("ls -R main:/tree"), "link\nsub\nsub/beside\nsub/file\n");
+        assert!(near.cat("tree/sub/file") == noise(1, 2_500_000) && far.cat("note") == b"new");
+    }
+    assert_eq!(near.json("stat main:/tree/sub/beside")["modified"], far.json("stat main:/note")["modified"]);
+}

@@ -1,0 +1,112 @@
+//! What it means to prepare: the steps are tried, and taken back. What they changed is stored as edits
+//! and locked, so that applying those later needs no capability and cannot be refused.
+
+use std::collections::BTreeMap;
+
+use helixfs_protocol::op::Step;
+use helixfs_protocol::{Error, GrantId, Outcome, Result, Unfinished};
+
+use super::{Call, entries, forking, history, steps};
+use crate::doubts::{self, Locker};
+use crate::edits::Image;
+use crate::format::{Promise, RawKey, Tree, Version, keys};
+use crate::store::Transaction;
+use crate::{content, forks, limits};
+
+pub fn make(
+    call: Call<'_>,
+    transaction: &mut Transaction<'_>,
+    record: &Unfinished,
+    steps: &[Step],
+) -> Result<()> {
+    if transaction.get(&keys::in_doubt(Some(record.id)))?.is_some() {
+        return Err(Error::Exists);
+    }
+    doubts::require_tree(transaction, Tree::Live)?;
+    steps::take(call, transaction, steps)?;
+    let mut images = Vec::new();
+    for (tree, changed) in changed_trees(transaction)? {
+        let image = Image::take(&transaction.of(tree), &changed)?;
+        images.push((tree, image.ancestors(&transaction.of(tree))?, image));
+    }
+    call.roll_back(transaction);
+
+    let (mut promise, mut locker) = (Promise::default(), Locker { holder: record.id, taken: Vec::new() });
+    for (tree, anchors, image) in images {
+        let edits = image.edits_since(&transaction.of(tree))?;
+        locker.lock_edits(transaction, tree, &edits, &anchors)?;
+        edits.contents().try_for_each(|content| content::share(transaction, content).map(drop))?;
+        promise.edits.extend((!edits.is_empty()).then_some((tree, edits)));
+    }
+    for step in steps {
+        match step {
+            Step::Merge { fork, .. } => {
+                locker.lock_tree(transaction, transaction.require(&keys::grant(*fork))?.tree)?;
+                promise.merged_forks.push(*fork);
+            }
+            Step::Snapshot { name, .. } => {
+                locker.lock_tree(transaction, Tree::Live)?;
+                promise.snapshots.push(name.clone());
+            }
+            Step::Instance(_) | Step::Edit { .. } => {}
+        }
+    }
+    // Those who only read have nothing to promise, and so cannot hold anything up.
+    if promise.edits.is_empty() && locker.taken.is_empty() {
+        return Ok(());
+    }
+    if transaction.timeline.prepared >= limits::PREPARED_TRANSACTIONS {
+        return Err(Error::too_many("transactions in doubt; see `helixfs txn list`"));
+    }
+    transaction.change_timeline(|timeline| timeline.prepared += 1)?;
+    transaction.put(keys::promise(record.id), &Promise { locks: locker.taken, ..promise })?;
+    transaction.put(keys::in_doubt(Some(record.id)), record)
+}
+
+/// A fork that the steps have merged is left out, as it is gone.
+fn changed_trees(transaction: &Transaction<'_>) -> Result<Vec<(Tree, Vec<RawKey>)>> {
+    let mut by_version = BTreeMap::<_, Vec<_>>::new();
+    for key in
+        transaction.changed_keys().into_iter().filter(|key| key.is_of_tree() && key.version != Version::PAST)
+    {
+        by_version.entry(key.version).or_default().push(key.as_live());
+    }
+    let mut trees = Vec::new();
+    for (version, changed) in by_version {
+        let tree = match version {
+            Version::LIVE => Some(Tree::Live),
+            Version(fork) => transaction.get(&keys::grant(GrantId(fork)))?.map(|grant| grant.tree),
+        };
+        trees.extend(tree.map(|tree| (tree, changed)));
+    }
+    Ok(trees)
+}
+
+/// Keeps or withdraws the promise of a transaction in doubt.
+pub fn settle(
+    call: Call<'_>,
+    transaction: &mut Transaction<'_>,
+    record: &Unfinished,
+    outcome: Outcome,
+) -> Result<()> {
+    let Promise { edits, merged_forks, snapshots, locks } = transaction.require(&keys::promise(record.id))?;
+    doubts::unlock(transaction, locks)?;
+    transaction.remove(keys::promise(record.id))?;
+    transaction.remove(keys::in_doubt(Some(record.id)))?;
+    transaction.change_timeline(|timeline| timeline.prepared = timeline.prepared.saturating_sub(1))?;
+    for (tree, edits) in edits {
+        if outcome == Outcome::Commit && forks::is_live(transaction, tree)? {
+            let stuck = transaction
+                .within(tree, |transaction| entries::apply(transaction, call, record.by, &edits))?;
+            stuck.map_or(Ok(()), |_| Err(Error::Damaged("a promised move would make a loop".into())))?;
+        }
+        edits.contents().try_for_each(|content| content::discard(transaction, content))?;
+    }
+    if outcome == Outcome::Commit {
+        merged_forks
+            .into_iter()
+            .try_for_each(|fork| forking::end_merged(transaction, call, record.by, fork))?;
+        snapshots.iter().try_for_each(|name| history::create(call, transaction, record.by, name))?;
+    }
+    Ok(())
+}

@@ -1,0 +1,141 @@
+//! The locks of prepared transactions. They are records, so they outlast a restart.
+//!
+//! A transaction locks the objects that it changes and the names that it changes. Other names of the
+//! same directory stay usable, so that one transaction in doubt at the top does not stop a volume.
+
+use helixfs_protocol::{Error, Name, ObjectId, Result, TransactionId};
+
+use crate::directories;
+use crate::format::{Edits, Key, Located, RawKey, Tree, keys};
+use crate::index::{Index, Until};
+use crate::objects::Inode;
+use crate::store::Transaction;
+
+/// Stands for a tree. A fork that is locked so cannot change. With the live tree locked so for a
+/// snapshot, no other commit across volumes can get further.
+const WHOLE_TREE: ObjectId = ObjectId(u64::MAX);
+
+type Lock = Key<TransactionId>;
+
+fn require_absent(index: &Index<'_>, lock: impl FnOnce() -> Lock) -> Result<()> {
+    if index.timeline.prepared == 0 {
+        return Ok(());
+    }
+    index.get(&lock())?.map_or(Ok(()), |holder| Err(Error::InDoubt(holder)))
+}
+
+fn require_none_from(index: &Index<'_>, first: impl FnOnce() -> Lock) -> Result<()> {
+    if index.timeline.prepared == 0 {
+        return Ok(());
+    }
+    index.scan(&first(), Until::EndOfId, 1)?.pop().map_or(Ok(()), |(_, holder)| Err(Error::InDoubt(holder)))
+}
+
+pub fn require_object(index: &Index<'_>, object: Located) -> Result<()> {
+    require_absent(index, || keys::locked_object(object))
+}
+
+pub fn require_name(index: &Index<'_>, directory: Located, name: &Name) -> Result<()> {
+    require_absent(index, || keys::locked_name(directory, name.as_bytes()))
+}
+
+/// The object, and if it is a directory all of its names.
+pub fn require_whole(index: &Index<'_>, object: Located) -> Result<()> {
+    require_object(index, object)?;
+    require_none_from(index, || keys::locked_name(object, &[]))
+}
+
+/// Moving a directory must not make a promised move put another one inside itself.
+pub fn require_movable(index: &Index<'_>, directory: Located) -> Result<()> {
+    require_none_from(index, || keys::anchor(directory, &[]))
+}
+
+pub fn require_tree(index: &Index<'_>, tree: Tree) -> Result<()> {
+    require_object(index, tree.locate(WHOLE_TREE))
+}
+
+/// Nothing at all is in doubt.
+pub fn require_none(index: &Index<'_>) -> Result<()> {
+    let first = index.scan(&keys::in_doubt(None), Until::EndOfId, 1)?.pop();
+    first.map_or(Ok(()), |(_, prepared)| Err(Error::InDoubt(prepared.id)))
+}
+
+/// Nothing at or below `top` is in doubt.
+pub fn require_none_below(index: &Index<'_>, top: ObjectId) -> Result<()> {
+    if index.timeline.prepared == 0 {
+        return Ok(());
+    }
+    let least = index.tree.locate(ObjectId(0));
+    for first in [keys::locked_object(least), keys::locked_name(least, &[])] {
+        for (key, holder) in index.scan(&first, Until::EndOfTable, usize::MAX)? {
+            let is_below = |inode| directories::is_within(index, &inode, top);
+            if Inode::find(index, ObjectId(key.id))?.map_or(Ok(false), is_below)? {
+                return Err(Error::InDoubt(holder));
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Nothing that `edits` changes is in doubt.
+pub fn require_edits(index: &Index<'_>, edits: &Edits) -> Result<()> {
+    let locate = |id| index.tree.locate(id);
+    for entry in &edits.entries {
+        require_object(index, locate(entry.directory))?;
+        require_name(index, locate(entry.directory), &entry.name)?;
+        entry.before.map_or(Ok(()), |moved| require_movable(index, locate(moved)))?;
+    }
+    edits.objects_changed().try_for_each(|id| require_object(index, locate(id)))?;
+    edits.removed.iter().try_for_each(|id| require_whole(index, locate(*id)))
+}
+
+/// Gathers one transaction's locks.
+pub struct Locker {
+    pub holder: TransactionId,
+    pub taken: Vec<RawKey>,
+}
+
+impl Locker {
+    pub fn lock_tree(&mut self, transaction: &mut Transaction<'_>, tree: Tree) -> Result<()> {
+        self.lock(transaction, keys::locked_object(tree.locate(WHOLE_TREE)))
+    }
+
+    /// `anchors` are the directories above those that the edits move.
+    pub fn lock_edits(
+        &mut self,
+        transaction: &mut Transaction<'_>,
+        tree: Tree,
+        edits: &Edits,
+        anchors: &[ObjectId],
+    ) -> Result<()> {
+        for entry in &edits.entries {
+            self.lock(transaction, keys::locked_name(tree.locate(entry.directory), entry.name.as_bytes()))?;
+        }
+        edits
+            .objects_changed()
+            .try_for_each(|id| self.lock(transaction, keys::locked_object(tree.locate(id))))?;
+        for anchor in anchors.iter().map(|id| tree.locate(*id)) {
+            // Another transaction may be about to move it.
+            match transaction.get(&keys::locked_object(anchor))? {
+                Some(other) if other != self.holder => return Err(Error::InDoubt(other)),
+                _ => self.lock(transaction, keys::anchor(anchor, &self.holder.to_bytes()))?,
+            }
+        }
+        Ok(())
+    }
+
+    fn lock(&mut self, transaction: &mut Transaction<'_>, lock: Lock) -> Result<()> {
+        match transaction.get(&lock)? {
+            Some(holder) if holder == self.holder => Ok(()),
+            Some(other) => Err(Error::InDoubt(other)),
+            None => {
+                self.taken.push(lock.raw.clone());
+                transaction.put(lock, &self.holder)
+            }
+        }
+    }
+}
+
+pub fn unlock(transaction: &mut Transaction<'_>, locks: Vec<RawKey>) -> Result<()> {
+    locks.into_iter().try_for_each(|lock| transaction.remove(Lock::from(lock)))
+}

@@ -1,0 +1,224 @@
+//! One volume's part in a commit across volumes.
+
+use helixfs_protocol::op::{self, Edit, NewObject, Step};
+use helixfs_protocol::*;
+
+use crate::rig::{Decider, User, lacks, name, path, plain, refused};
+
+/// Replaces `f`, adds `d/new`, removes `gone` and moves `a` into `d/b`.
+fn prepared() -> (User, Decider, TransactionId) {
+    let owner = User::owner().with(&["f", "gone", "other", "a/", "a/in/", "d/", "d/b/", "d/other", "free/"]);
+    let (client, decider) = (owner.holding(owner.token), Decider::before(&owner));
+    client.write(client.instance("f", 1, Mode::WriteOriginal).unwrap(), 0, b"F").unwrap();
+    let (moving, putting) =
+        (client.step("a", Edit::Rename { to: path("d/b/a") }), client.putting("d/new", 2, b"new"));
+    let steps = vec![Step::Instance(OpenId(1)), putting, client.step("gone", Edit::Remove), moving];
+    let id = decider.prepare(&client, steps).unwrap();
+    (owner, decider, id)
+}
+
+#[test]
+fn a_promise_and_its_locks_outlast_its_client_and_a_power_cut() {
+    for outcome in [Outcome::Commit, Outcome::Abort] {
+        let (owner, decider, id) = prepared();
+        owner.settle();
+        let owner = owner.after_power_cut(1);
+        owner.settle();
+        for at in ["f", "d/new", "gone", "a", "d/b/a"] {
+            assert_eq!(owner.find(at), Err(Error::InDoubt(id)), "{at}");
+        }
+        assert_eq!(owner.transactions()[0].stage, Stage::InDoubt(Party { volume: id.first, address: None }));
+
+        let reading = owner.start(op::Attach { token: owner.token, path: path("f") });
+        decider.settle(&owner, id, outcome).unwrap();
+        let file = owner.finish(reading).unwrap().unwrap().handle;
+        let owner = owner.after_power_cut(2);
+        let there = ["d/new", "d/b/a/in", "gone", "a"].map(|at| owner.find(at).is_ok());
+        let is_committed = outcome == Outcome::Commit;
+        assert_eq!(there, [is_committed, is_committed, !is_committed, !is_committed]);
+        assert_eq!(owner.read(file).unwrap(), if is_committed { b"F" } else { b"f" });
+        owner.settle();
+        assert_eq!((owner.usage(), owner.transactions()), (Usage { bytes: 4 * 4096, objects: 9 }, vec![]));
+        assert!(owner.space().used_bytes < 5 * 110, "content was kept");
+    }
+}
+
+#[test]
+fn only_what_a_transaction_in_doubt_changes_has_to_wait() {
+    let owner = User::owner().with(&["f", "d/", "d/other", "e/", "free/"]);
+    let (decider, file, folder) = (Decider::before(&owner), owner.handle("f"), owner.handle("d"));
+    let id = decider.prepare(
+        &owner,
+        vec![owner.putting("f", 1, b"F"), owner.putting("d/new", 2, b""), owner.putting("e/new", 3, b"")],
+    );
+    let id = id.unwrap();
+    let waiting = [
+        owner.read(file).map(drop),
+        owner.write(file, 0, b"x"),
+        owner.stat(file).map(drop),
+        owner
+            .ask(op::OpenInstance {
+                object: file,
+                open: OpenId(9),
+                mode: Mode::ReadCopy,
+                note: String::new(),
+            })
+            .map(drop),
+        owner.list_page(folder, 0, 10).map(drop),
+        owner.instance("d", 9, Mode::WriteOriginal).map(drop),
+        owner.mkdir("d/new").map(drop),
+        owner.remove("e"),
+        owner.remove("f"),
+        owner.snapshot("s"),
+        owner.fork("d", "job").map(drop),
+    ];
+    assert_eq!(waiting, [(); 11].map(|()| Err(Error::InDoubt(id))));
+    let listed = owner.list_page(owner.handle(""), 2, 1).unwrap().entries.remove(0);
+    assert_eq!((listed.name, listed.node), (name("f"), None));
+
+    owner.rewrite("d/other", "usable");
+    owner.put("d/beside", b"").unwrap();
+    owner.rename("d", "free/d").unwrap();
+    owner.mkdir("free/sub").unwrap();
+    owner.fork("free/sub", "job").unwrap();
+    let second = decider.prepare(&owner, vec![owner.putting("free/d/second", 4, b"")]).unwrap();
+    [second, id].into_iter().for_each(|id| decider.settle(&owner, id, Outcome::Commit).unwrap());
+    assert_eq!(owner.names(folder), ["beside", "new", "other", "second"]);
+}
+
+#[test]
+fn nothing_can_make_a_promised_move_put_a_folder_inside_itself() {
+    let owner = User::owner().with(&["a/", "a/in/", "d/", "d/b/"]);
+    let (decider, root, inside) = (Decider::before(&owner), owner.handle(""), owner.handle("a/in"));
+    let id = decider.prepare(&owner, vec![owner.step("a", Edit::Rename { to: path("d/b/a") })]).unwrap();
+    assert_eq!(owner.rename_entries((root, name("d")), (inside, name("d"))), Err(Error::InDoubt(id)));
+    decider.settle(&owner, id, Outcome::Commit).unwrap();
+    assert_eq!(owner.handle("d/b/a/in"), inside);
+}
+
+#[test]
+fn a_folders_instance_and_a_change_in_a_fork_can_be_promised_too() {
+    let owner = User::owner().with(&["d/", "d/old"]);
+    let (decider, fork) = (Decider::before(&owner), owner.fork("d", "job").unwrap());
+    let (mut directory, durability) =
+        (owner.instance("d", 1, Mode::WriteExclusive).unwrap(), owner.durability);
+    owner.ask(op::Remove { directory, name: name("old"), expect: op::Expect::Anything, durability }).unwrap();
+    for made in ["x", "y"] {
+        let (what, settings) = (NewObject::Directory, Settings::default());
+        directory = owner
+            .ask(op::Create { directory, name: name(made), what, settings, open: None, durability })
+            .unwrap()
+            .0
+            .handle;
+    }
+    let in_fork = User { token: fork.token, ..owner.clone() }.putting("old", 2, b"forked");
+    let id = decider.prepare(&owner, vec![Step::Instance(OpenId(1)), in_fork]).unwrap();
+    let owner = owner.after_power_cut(0);
+    owner.settle();
+    decider.settle(&owner, id, Outcome::Commit).unwrap();
+    owner.settle();
+    assert_eq!(
+        (owner.names(owner.handle("d")), owner.names(owner.handle("d/x"))),
+        (vec!["x".into()], vec!["y".into()])
+    );
+    assert_eq!(owner.holding(fork.token).text("old").unwrap(), "forked");
+    owner.revoke(&fork).unwrap();
+    assert_eq!(owner.usage(), Usage { bytes: 0, objects: 3 });
+}
+
+#[test]
+fn a_promised_merge_freezes_the_fork_and_stands_if_that_is_dropped() {
+    let owner = User::owner().with(&["f"]);
+    let (decider, fork) = (Decider::before(&owner), owner.fork("", "job").unwrap().with(&["new"]));
+    let id = decider.prepare(&owner, vec![owner.merging(&fork)]).unwrap();
+    assert_eq!([fork.remove("f"), owner.merge(&fork)], [(); 2].map(|()| Err(Error::InDoubt(id))));
+    owner.revoke(&fork).unwrap();
+    owner.settle();
+    decider.settle(&owner, id, Outcome::Commit).unwrap();
+    assert_eq!(owner.text("new").unwrap(), "new");
+}
+
+#[test]
+fn a_promised_snapshot_holds_up_other_commits_across_volumes_and_nothing_else() {
+    let owner = User::owner().with(&["f"]);
+    let decider = Decider::before(&owner);
+    let id =
+        decider.prepare(&owner, vec![Step::Snapshot { token: owner.token, name: plain("cut") }]).unwrap();
+    assert_eq!(decider.prepare(&owner, vec![owner.step("f", Edit::Remove)]), Err(Error::InDoubt(id)));
+    owner.rewrite("f", "usable");
+    decider.settle(&owner, id, Outcome::Commit).unwrap();
+    assert_eq!(owner.snapshots().unwrap(), ["cut"]);
+}
+
+#[test]
+fn only_the_first_volumes_word_or_an_administrator_settles_a_transaction() {
+    let (owner, decider, id) = prepared();
+    let user = owner.share("", "rwlu");
+    assert_eq!(Decider::before(&owner).settle(&user, id, Outcome::Commit), refused(Refusal::Forged));
+    let genuine = Verdict::sign(&decider.0, id, Outcome::Abort).unwrap();
+    let verdict = Verdict { outcome: Outcome::Commit, ..genuine };
+    assert_eq!(user.ask(op::Settle { verdict }).map(drop), refused(Refusal::Forged));
+    assert_eq!(user.ask(op::GetVerdict { transaction: id, give_up: true }), refused(Refusal::UnknownVolume));
+    let force = |who: &User| {
+        who.ask(op::ForceOutcome { token: who.token, transaction: id, outcome: Outcome::Commit })
+    };
+    assert_eq!((force(&user), user.transactions()), (lacks("a"), vec![]));
+    assert!(force(&owner.share("d", "rwlua")).is_err());
+    assert_eq!([force(&owner), force(&owner)], [Ok(()), Err(Error::NotFound)]);
+    assert_eq!(
+        (owner.text("f").unwrap(), &owner.audited("forced")[0]["outcome"]),
+        ("F".into(), &"commit".into())
+    );
+}
+
+#[test]
+fn a_reader_cannot_leave_a_volume_in_doubt() {
+    let owner = User::owner().with(&["f"]);
+    let reader = owner.share("", "r");
+    reader.instance("f", 1, Mode::ReadOriginal).unwrap();
+    Decider::before(&owner).prepare(&reader, vec![Step::Instance(OpenId(1))]).unwrap();
+    assert_eq!(owner.snapshot("s"), Ok(()));
+}
+
+#[test]
+fn the_first_volume_decides_once_and_remembers_until_all_have_heard() {
+    let first = User::owner();
+    let (stranger, others) =
+        (first.holding(first.token), [1, 2].map(|seed| KeyPair::from_seed(&[seed; 32]).unwrap()));
+    let parties = Vec::from(others.each_ref().map(|key| Party { volume: key.id(), address: None }));
+    let outcome = |who: &User, transaction, give_up| {
+        who.ask(op::GetVerdict { transaction, give_up }).unwrap().map(|it| it.outcome)
+    };
+    let decide = |who: &User, id| {
+        let folder = Edit::Create { what: NewObject::Directory, settings: Settings::default() };
+        who.ask(op::CommitSet { steps: vec![who.step("d", folder)], decides: Some((id, parties.clone())) })
+    };
+    let [given_up, cut_off, id] = [(); 3].map(|()| first.ask(op::Begin { token: first.token }).unwrap());
+    assert_eq!(
+        [outcome(&stranger, given_up, true), outcome(&first, given_up, true)],
+        [None, Some(Outcome::Abort)]
+    );
+    assert!(decide(&first, given_up).is_err() && decide(&stranger, id).is_err());
+    let verdict = decide(&first, id).unwrap().unwrap();
+
+    let first = first.after_power_cut(0);
+    assert_eq!(
+        [cut_off, id].map(|id| outcome(&first, id, true)),
+        [Some(Outcome::Abort), Some(Outcome::Commit)]
+    );
+    assert!(
+        first.ask(op::ForceOutcome { token: first.token, transaction: id, outcome: Outcome::Abort }).is_err()
+    );
+    let abort = Verdict { outcome: Outcome::Abort, ..verdict.clone() };
+    let words = [
+        Acknowledgement::sign(&others[1], &abort).unwrap(),
+        first.ask(op::Settle { verdict: verdict.clone() }).unwrap(),
+        Acknowledgement::sign(&others[0], &verdict).unwrap(),
+        Acknowledgement::sign(&others[1], &verdict).unwrap(),
+    ];
+    for word in words {
+        assert_eq!(first.transactions().len(), 1);
+        first.ask(op::Forget { transaction: id, acknowledgements: vec![word] }).unwrap();
+    }
+    assert!(first.transactions().is_empty() && first.find("d").is_ok());
+}
