@@ -9,7 +9,7 @@ use crate::Handle;
 const NANOS_PER_SECOND: u32 = 1_000_000_000;
 
 /// An instant, counted from 1970 in UTC.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Timestamp {
     pub seconds: i64,
     pub nanos: u32,

@@ -4,7 +4,7 @@ use std::io;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Claim, Conflicts, Rights, TransactionId};
+use crate::{Claim, Conflicts, Rights, TransactionId, VolumeId};
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -83,9 +83,9 @@ pub enum Error {
     Conflict(Box<Conflicts>),
     #[error("the commit takes effect on all of its volumes or on none, but which is not known here: {0}")]
     Undecided(String),
-    /// Why a change by path in a file set was refused. Both are text that is safe to show.
+    /// Why a change by path in a file set was refused. The texts are safe to show.
     #[error("{path}: {cause}")]
-    StepFailed { path: String, cause: String },
+    StepFailed { volume: VolumeId, path: String, cause: String },
 }
 
 impl Error {

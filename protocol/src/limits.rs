@@ -36,6 +36,8 @@ pub const ADDRESS_LENGTH: usize = 261;
 
 /// Bytes in one frame of the native transport: a transfer, or a page of long names and paths.
 pub(crate) const FRAME: usize = 2 << 20;
+/// Bytes in the steps of a file set, which leaves room in a frame for the rest of the request.
+pub(crate) const STEP_BYTES: usize = FRAME - (128 << 10);
 /// Connections that one listener serves at once. Further ones wait to be accepted.
 pub(crate) const CONNECTIONS: usize = 4096;
 /// Requests that one connection has in flight before the server stops reading from it.

@@ -97,7 +97,7 @@ impl Acknowledgement {
 }
 
 /// Another volume of a transaction.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Party {
     pub volume: VolumeId,
     /// Where the client reached it. This is only a hint, as the id proves who answers.
@@ -105,7 +105,7 @@ pub struct Party {
 }
 
 /// A transaction that a volume still keeps a record of.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Unfinished {
     pub id: TransactionId,
     pub since: Timestamp,
@@ -114,7 +114,7 @@ pub struct Unfinished {
     pub stage: Stage,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Stage {
     /// The volume has promised, and holds its locks until it hears from the first.
     InDoubt(Party),

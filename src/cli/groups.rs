@@ -199,12 +199,21 @@ pub enum TransactionCommand {
         #[arg(value_name = "VOLUME", value_parser = place::entry)]
         names: Vec<PlainName>,
     },
-    /// Settle a transaction whose other volume is gone for good; a wrong guess splits the commit
+    /// Settle a transaction in doubt whose first volume is gone for good; a wrong guess splits the commit
     Force {
         #[arg(value_parser = place::entry)]
         volume: PlainName,
         transaction: TransactionId,
         outcome: ForcedOutcome,
+    },
+    /// Stop keeping a commit's record for a volume that is gone for good; if it comes back, it may abort its part
+    WriteOff {
+        #[arg(value_parser = place::entry)]
+        volume: PlainName,
+        transaction: TransactionId,
+        /// As `txn list` shows it: a keyring entry, or a volume's id
+        #[arg(value_parser = place::entry)]
+        gone: PlainName,
     },
 }
 

@@ -1,5 +1,6 @@
 //! `fork`.
 
+use std::collections::BTreeMap;
 use std::io::Write;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -27,7 +28,7 @@ pub async fn run(command: ForkCommand) -> Result<()> {
         ForkCommand::Commit { names } => commit(&keyring, &names).await,
         ForkCommand::Drop { names } => {
             let forks = names.iter().map(|name| Ok((name, fork_entry(&keyring, name)?)));
-            for (name, entry) in forks.collect::<Result<Vec<_>>>()? {
+            for (name, entry) in forks.collect::<Result<BTreeMap<_, _>>>()? {
                 match Client::connect(&entry.server, entry.token).await?.revoke(entry.token.grant).await {
                     Ok(_) | Err(Error::Refused(Refusal::Revoked | Refusal::Expired)) => {
                         keyring.remove(name)?

@@ -1,6 +1,6 @@
 //! `snapshot`.
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, bail};
 use helixfs_protocol::client::FileSet;
 use helixfs_protocol::{Error, PlainName, op};
 use serde_json::json;
@@ -32,23 +32,36 @@ pub async fn run(command: SnapshotCommand) -> Result<()> {
 }
 
 async fn create(SnapshotOf { volumes, name }: SnapshotOf) -> Result<()> {
-    let mut set = FileSet::new();
-    for volume in &volumes {
-        set.snapshot(&*Client::named(volume).await?, name.clone())?;
-    }
+    let (mut set, clients) = (FileSet::new(), connect(&volumes).await?);
+    clients.iter().try_for_each(|(_, client)| set.snapshot(client, name.clone()))?;
     match set.commit().await {
-        Err(Error::Exists) => Err(anyhow!("there is already a snapshot `{name}`; choose another name")),
-        taken => taken.with_context(|| format!("cannot take the snapshot `{name}`")),
+        Err(Error::Exists) => bail!("there is already a snapshot `{name}`; choose another name"),
+        taken => taken.with_context(|| format!("cannot take the snapshot `{name}`"))?,
     }
+    remark!(
+        "Took {}.",
+        Vec::from_iter(clients.iter().map(|(volume, _)| format!("{volume}@{name}"))).join(", ")
+    );
+    Ok(())
+}
+
+/// Each volume once, whatever it is called.
+async fn connect(volumes: &[PlainName]) -> Result<Vec<(&PlainName, Client)>> {
+    let mut clients = Vec::<(_, Client)>::new();
+    for volume in volumes {
+        let client = Client::named(volume).await?;
+        if clients.iter().all(|(_, other)| other.token().volume != client.token().volume) {
+            clients.push((volume, client));
+        }
+    }
+    Ok(clients)
 }
 
 /// All volumes are asked first, so that a typing error changes none.
 async fn holders(of: &SnapshotOf) -> Result<Vec<(&PlainName, Client)>> {
-    let mut holders = Vec::new();
-    for volume in &of.volumes {
-        let client = Client::named(volume).await?;
+    let holders = connect(&of.volumes).await?;
+    for (volume, client) in &holders {
         client.require_snapshot(volume, &of.name).await?;
-        holders.push((volume, client));
     }
     Ok(holders)
 }

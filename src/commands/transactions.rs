@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use futures_util::future::join_all;
+use helixfs_protocol::client::Carried;
 use helixfs_protocol::{Error, Outcome, Party, PlainName, Stage, Unfinished, client, op};
 use serde_json::json;
 
@@ -22,9 +23,22 @@ pub async fn run(command: TransactionCommand) -> Result<()> {
             let (client, outcome) = (Client::named(&volume).await?, outcome.into());
             match client.ask(op::ForceOutcome { token: client.token(), transaction, outcome }).await {
                 Err(Error::NotFound) => {
-                    bail!("{volume} has no such transaction; `helixfs txn list` lists them")
+                    bail!("{volume} is not in doubt about that transaction; `helixfs txn list` lists them")
                 }
                 forced => forced.with_context(|| volume.to_string()),
+            }
+        }
+        TransactionCommand::WriteOff { volume, transaction, gone } => {
+            let id = gone
+                .as_str()
+                .parse()
+                .or_else(|_| Keyring::open()?.get(&gone).map(|entry| entry.token.volume))?;
+            let client = Client::named(&volume).await?;
+            match client.ask(op::WriteOff { token: client.token(), transaction, gone: id }).await {
+                Err(Error::NotFound) => {
+                    bail!("{volume} has no such commit that waits for {gone}; see `helixfs txn list`")
+                }
+                done => done.with_context(|| volume.to_string()),
             }
         }
     }
@@ -99,14 +113,16 @@ async fn recover(names: &[PlainName]) -> Result<()> {
     for (name, client, unfinished) in found {
         let id = unfinished.id;
         let cause = match client::recover(&**client.agent(), unfinished, reach).await {
-            Ok(Some(outcome)) => {
-                remark!(
-                    "{name}: {id} is {}.",
-                    if outcome == Outcome::Commit { "committed" } else { "aborted" }
-                );
+            Ok(Carried::Undecided) => "its client may still commit it".to_owned(),
+            Ok(carried) => {
+                let state = match carried {
+                    Carried::Settled(Outcome::Commit) => "committed",
+                    Carried::Settled(Outcome::Abort) => "aborted",
+                    _ => "already settled",
+                };
+                remark!("{name}: {id} is {state}.");
                 continue;
             }
-            Ok(None) => "its client may still commit it".to_owned(),
             Err(error) => error.to_string(),
         };
         remark!("helixfs: {name}: {id}: {cause}");
@@ -114,7 +130,7 @@ async fn recover(names: &[PlainName]) -> Result<()> {
     }
     ensure!(
         left + silent == 0,
-        "some may be left; try again, or use `helixfs txn force` if a volume is gone for good"
+        "some may be left; try again, or see `helixfs txn --help` if a volume is gone for good"
     );
     Ok(())
 }

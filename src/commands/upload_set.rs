@@ -1,15 +1,16 @@
 //! `put` with several pairs, which is one commit.
 
+use std::collections::BTreeMap;
 use std::fs::{self, File, Metadata};
 use std::io::{self, Read};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::Path;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use futures_util::{TryStreamExt, stream};
 use helixfs_protocol::client::FileSet;
-use helixfs_protocol::op::{Edit, NewObject};
-use helixfs_protocol::{Error, Kind, Name, Settings};
+use helixfs_protocol::op::{self, Edit, NewObject};
+use helixfs_protocol::{Error, Kind, Name, Owner, Settings};
 use indicatif::ProgressBar;
 
 use super::upload::{self, Target, pieces_of, settings_of, shown};
@@ -17,13 +18,35 @@ use super::{Client, draft, output};
 use crate::place::Place;
 
 pub async fn put(pairs: &[(&Path, Place)]) -> Result<()> {
-    let mut stager = Stager { set: FileSet::new(), progress: output::transfer_progress(), made: Vec::new() };
+    let mut stager = Stager {
+        set: FileSet::new(),
+        progress: output::transfer_progress(),
+        made: Vec::new(),
+        fixed_user: None,
+    };
+    ensure!(
+        pairs.iter().filter(|(local, _)| *local == Path::new("-")).count() < 2,
+        "standard input can be read only once"
+    );
+    let mut entries = BTreeMap::new();
     for (local, place) in pairs {
         let client = Client::of(place).await?.map(|client| stager.set.client(&client));
+        entries.insert(client.token().volume, &place.entry);
+        stager.fixed_user = client
+            .ask(op::GetStanding { token: client.token() })
+            .await
+            .with_context(|| place.to_string())?
+            .user;
         let staged = stager.top(&client, local, place).await;
         staged.with_context(|| format!("cannot copy {} to {place}, so nothing was copied", shown(local)))?;
     }
-    stager.set.commit().await.context("cannot commit the copies")
+    match stager.set.commit().await {
+        Err(Error::StepFailed { volume, path, cause }) if entries.contains_key(&volume) => {
+            bail!("nothing was copied: {}:{path}: {cause}", entries[&volume])
+        }
+        Err(undecided @ Error::Undecided(_)) => Err(undecided.into()),
+        committed => committed.context("nothing was copied"),
+    }
 }
 
 struct Stager {
@@ -31,6 +54,8 @@ struct Stager {
     progress: ProgressBar,
     /// The folders that the set will make, which two pairs may both need.
     made: Vec<Place>,
+    /// That of the current pair's share, who cannot set another's folder's mode.
+    fixed_user: Option<Owner>,
 }
 
 impl Stager {
@@ -55,9 +80,9 @@ impl Stager {
         if found.is_file() {
             return self.file(client, File::open(local)?, settings, place).await;
         }
-        let old = client.find(place).await?.map(|old| old.attributes.kind);
+        let old = client.find(place).await?.map(|old| old.attributes);
         if found.is_symlink() {
-            if old == Some(Kind::Symlink) {
+            if old.is_some_and(|old| old.kind == Kind::Symlink) {
                 self.set.remove(client, path)?;
             }
             let what = NewObject::Symlink { target: fs::read_link(local)?.into_os_string().into_vec() };
@@ -74,11 +99,13 @@ impl Stager {
                     Edit::Create { what: NewObject::Directory, settings: writable },
                 )?;
                 self.made.push(place.clone());
-            } else if old.is_some_and(|kind| kind != Kind::Directory) {
+            } else if old.is_some_and(|old| old.kind != Kind::Directory) {
                 bail!(Error::NotDirectory);
             }
             Box::pin(self.contents(client, local, place)).await?;
-            is_new.then(|| self.set.edit(client, path, Edit::Set(settings))).transpose()?;
+            if old.zip(self.fixed_user).is_none_or(|(old, user)| [0, old.uid].contains(&user.uid)) {
+                self.set.edit(client, path, Edit::Set(settings))?;
+            }
         } else {
             self.progress.suspend(|| remark!("helixfs: left out {}, a special file", shown(local)));
         }

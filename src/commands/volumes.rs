@@ -84,7 +84,9 @@ async fn remove(address: &str, client: &Client, name: PlainName, force: bool, is
     }
     match client.ask(op::RemoveVolume { token, name: name.clone(), force }).await {
         Err(Error::NotEmpty) => {
-            bail!("the volume `{name}` is not empty; --force deletes it with all that is in it")
+            bail!(
+                "the volume `{name}` is not empty, or has snapshots, forks or unfinished transactions; --force deletes it with all that is in it"
+            )
         }
         removed => removed.with_context(|| format!("cannot remove the volume `{name}`"))?,
     }

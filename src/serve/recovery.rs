@@ -1,62 +1,82 @@
 //! Finishes the commits across volumes whose clients did not.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::{StreamExt, stream};
 use helixfs_protocol::client::{self, Client};
 use helixfs_protocol::{Escaped, Party, Result, Server, Throttle, Unfinished};
 use helixfs_volumes::{Host, Volume};
+use tokio::sync::Semaphore;
+use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::{sleep, timeout};
 
 use crate::parties;
 
-/// A client that is alive has finished by then.
-const PAUSE: Duration = Duration::from_secs(1);
+/// The pause before a first attempt, by when a client that is alive has finished. It grows to the second.
+const PAUSES: [Duration; 2] = [Duration::from_millis(500), Duration::from_secs(5)];
 const ATTEMPT_TIME: Duration = Duration::from_secs(5);
-const ATTEMPTS_AT_ONCE: usize = 32;
+const ATTEMPTS_AT_ONCE: usize = 256;
 
-static FAILURES: Throttle = Throttle::new();
+struct Recovery {
+    host: Arc<Host>,
+    /// The servers that are asked for any volume.
+    joined: Vec<String>,
+    attempts: Semaphore,
+    failures: Throttle,
+}
 
-/// `joined` are the servers that are asked for any volume. It runs until it is dropped.
+/// Each transaction has a task for as long as its volume lists it, so a silent server delays only its own.
 pub async fn run(host: Arc<Host>, joined: Vec<String>) {
-    let mut seen = Vec::new();
+    let (attempts, failures) = (Semaphore::new(ATTEMPTS_AT_ONCE), Throttle::new());
+    let recovery = Arc::new(Recovery { host, joined, attempts, failures });
+    let (mut tasks, mut running) = (JoinSet::new(), HashMap::<_, AbortHandle>::new());
     loop {
-        sleep(PAUSE).await;
-        let mut found = Vec::new();
-        for volume in host.volumes().into_values().flatten() {
+        sleep(PAUSES[0]).await;
+        let mut earlier = std::mem::take(&mut running);
+        for volume in recovery.host.volumes().into_values().flatten() {
             // A volume that cannot list them has logged why.
-            found.extend(unfinished_in(&volume).await.into_iter().flatten());
+            let Ok((owner, all)) = unfinished_in(&volume).await else { continue };
+            for unfinished in all {
+                let key = (volume.key().id(), unfinished.clone());
+                let start = || tasks.spawn(Arc::clone(&recovery).finish(owner.clone(), unfinished));
+                running.insert(key.clone(), earlier.remove(&key).unwrap_or_else(start));
+            }
         }
-        let earlier =
-            std::mem::replace(&mut seen, Vec::from_iter(found.iter().map(|(_, unfinished)| unfinished.id)));
-        seen.sort_unstable();
-        found.retain(|(_, unfinished)| earlier.binary_search(&unfinished.id).is_ok());
-        let finish = |(volume, unfinished)| finish(&host, &joined, volume, unfinished);
-        stream::iter(found).for_each_concurrent(ATTEMPTS_AT_ONCE, finish).await;
+        earlier.values().for_each(AbortHandle::abort);
+        while tasks.try_join_next().is_some() {}
     }
 }
 
-async fn unfinished_in(volume: &Volume) -> Result<Vec<(Client, Unfinished)>> {
+async fn unfinished_in(volume: &Volume) -> Result<(Client, Vec<Unfinished>)> {
     let owner = Client::new(volume.new_agent(), volume.owner_token()?);
-    Ok(owner.transactions().await?.into_iter().map(|unfinished| (owner.clone(), unfinished)).collect())
+    owner.transactions().await.map(|all| (owner, all))
 }
 
-async fn finish(host: &Host, joined: &[String], volume: Client, unfinished: Unfinished) {
-    let reach = |party: Party| async move {
-        match host.agent(party.volume).await {
-            Err(_) => parties::reach(joined.to_vec(), party).await,
-            own => own,
+impl Recovery {
+    async fn finish(self: Arc<Self>, owner: Client, unfinished: Unfinished) {
+        let reach = |party: Party| async {
+            match self.host.agent(party.volume).await {
+                Err(_) => parties::reach(self.joined.clone(), party).await,
+                own => own,
+            }
+        };
+        for pause in std::iter::successors(Some(PAUSES[0]), |pause| Some(PAUSES[1].min(*pause * 2))) {
+            sleep(pause).await;
+            let _turn = self.attempts.acquire().await;
+            let cause =
+                match timeout(ATTEMPT_TIME, client::recover(&**owner.agent(), unfinished.clone(), reach))
+                    .await
+                {
+                    Ok(Ok(_)) => continue,
+                    Ok(Err(error)) => error.to_string(),
+                    Err(_) => "another of its volumes does not answer".into(),
+                };
+            if self.failures.record().is_some() {
+                let (volume, transaction, cause) =
+                    (owner.token().volume, unfinished.id, Escaped(cause.as_bytes()));
+                tracing::warn!(%volume, %transaction, %cause, "cannot finish a transaction; see `helixfs txn list`");
+            }
         }
-    };
-    let transaction = unfinished.id;
-    let cause = match timeout(ATTEMPT_TIME, client::recover(&**volume.agent(), unfinished, reach)).await {
-        Ok(Ok(_)) => return,
-        Ok(Err(error)) => error.to_string(),
-        Err(_) => "another of its volumes does not answer".into(),
-    };
-    if FAILURES.record().is_some() {
-        let (volume, cause) = (volume.token().volume, Escaped(cause.as_bytes()));
-        tracing::warn!(%volume, %transaction, %cause, "cannot finish a transaction; see `helixfs txn list`");
     }
 }

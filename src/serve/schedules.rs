@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result};
 use helixfs_protocol::client::{Client, FileSet};
-use helixfs_protocol::{PlainName, SnapshotInfo, op};
+use helixfs_protocol::{Error, PlainName, SnapshotInfo, op};
 use helixfs_volumes::Host;
 
 use super::config::ScheduleConfig;
@@ -17,18 +17,24 @@ const TIME_LENGTH: usize = 16;
 
 /// It runs until it is dropped.
 pub async fn run(host: Arc<Host>, schedule: ScheduleConfig) {
+    let mut done = None;
     loop {
         let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
         let period_start = now.as_secs() - now.as_secs() % schedule.every.as_secs();
-        if let Err(error) = catch_up(&host, &schedule, period_start).await {
-            tracing::error!(schedule = %schedule.name, "cannot keep a schedule of snapshots: {error:#}");
+        if done != Some(period_start) {
+            match catch_up(&host, &schedule, period_start).await {
+                Ok(()) => done = Some(period_start),
+                Err(error) => {
+                    tracing::error!(schedule = %schedule.name, "cannot keep a schedule of snapshots: {error:#}")
+                }
+            }
         }
         let until_next = Duration::from_secs(period_start).saturating_add(schedule.every).saturating_sub(now);
         tokio::time::sleep(until_next.min(RETRY_PAUSE)).await;
     }
 }
 
-/// Takes this period's snapshot of the volumes that lack it, as one cut.
+/// Takes this period's snapshot, unless any of the volumes has it. Adding it to the others would not be a cut.
 async fn catch_up(host: &Host, schedule: &ScheduleConfig, period_start: u64) -> Result<()> {
     let time = humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(period_start));
     let name: PlainName =
@@ -38,12 +44,13 @@ async fn catch_up(host: &Host, schedule: &ScheduleConfig, period_start: u64) -> 
         let volume =
             volumes.get(wanted).with_context(|| format!("there is no volume `{wanted}`"))?.clone()?;
         let owner = Client::new(volume.new_agent(), volume.owner_token()?);
-        if owner.snapshots().await?.iter().all(|snapshot| snapshot.name != name) {
-            set.snapshot(&owner, name.clone())?;
-        }
+        set.snapshot(&owner, name.clone())?;
         owners.push(owner);
     }
-    set.commit().await?;
+    match set.commit().await {
+        Ok(()) | Err(Error::Exists) => {}
+        Err(error) => return Err(error.into()),
+    }
     for owner in owners {
         for name in surplus(owner.snapshots().await?, schedule) {
             owner.ask(op::DeleteSnapshot { token: owner.token(), name }).await?;

@@ -221,7 +221,8 @@ fn txn_recover_carries_the_outcome_between_servers_that_cannot_reach_each_other(
         operator.tell(&format!("cap add {name} --server {}", bank.address()), &bank.token.reveal());
     }
     assert_eq!(column(&operator.json("txn list"), "waits_for"), json!([["second"], ["first"]]));
-    says(operator.tell("txn recover", ""), "is committed");
+    let told = operator.tell("txn recover", "");
+    assert!(told.contains("is committed") && !told.contains("aborted"), "{told}");
     assert_eq!((balances(&banks, "account"), operator.json("txn list")), ([-1, 1], json!([])));
 }
 
@@ -237,15 +238,18 @@ fn a_gateway_carries_the_outcome_for_a_mount_that_waits() {
 
 #[test]
 fn an_administrator_forces_the_outcome_when_the_other_volume_is_gone() {
-    let banks = stranded();
-    let id = banks[1].with(|server| server.json("txn list"))[0]["id"].as_str().unwrap().to_owned();
-    says(
-        banks[0].with(|server| server.refuse(&format!("txn force main {id} abort"), "")),
-        "cannot be taken back",
-    );
-    banks
-        .iter()
-        .for_each(|bank| drop(bank.with(|server| server.run(&format!("txn force main {id} commit")))));
-    assert_eq!(balances(&banks, "account"), [-1, 1]);
-    assert!(banks.iter().all(|bank| bank.with(|server| server.json("txn list")) == json!([])));
+    let [first, second] = &*stranded();
+    let id = second.with(|server| server.json("txn list"))[0]["id"].as_str().unwrap().to_owned();
+    first.with(|server| {
+        says(server.refuse(&format!("txn force main {id} abort"), ""), "cannot be taken back");
+        says(server.refuse(&format!("txn force main {id} commit"), ""), "is not in doubt");
+        server.run("rm main:/account");
+        says(server.refuse("volume remove main", ""), "unfinished transactions");
+        server.run(&format!("txn write-off main {id} {}", second.token.volume));
+        assert_eq!(server.json("txn list"), json!([]));
+    });
+    second.with(|server| {
+        server.run(&format!("txn force main {id} commit"));
+        assert_eq!((server.cat("account"), server.json("txn list")), (b"1".into(), json!([])));
+    });
 }

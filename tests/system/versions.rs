@@ -1,6 +1,7 @@
 //! `snapshot` and `fork`.
 
 use std::fs;
+use std::os::unix::fs::PermissionsExt;
 
 use serde_json::json;
 
@@ -19,7 +20,7 @@ fn a_snapshot_is_read_copied_from_shared_and_restored() {
     let (server, data) = (Server::start(), noise(1, 3_000_000));
     server.run("mkdir main:/d");
     server.put("d/f", &data);
-    server.run("snapshot create main monday");
+    says(server.tell("snapshot create main main monday", ""), "Took main@monday.");
     says(server.refuse("snapshot create main monday", ""), "already a snapshot `monday`");
     server.put("d/f", b"changed");
     server.put("later", b"");
@@ -121,14 +122,35 @@ fn put_with_several_pairs_is_one_commit() {
 
     says(
         near.refuse("put tree main:/ note far:/note note far:/blocked", ""),
-        "/blocked/note: it is a folder",
+        "nothing was copied: far:/blocked/note: it is a folder",
     );
     says(near.refuse("put tree main:/ note far:/note absent far:/", ""), "nothing was copied");
+    says(near.refuse("put - main:/a - far:/b", ""), "only once");
     assert_eq!((near.run("ls main:/"), far.cat("note")), (String::new(), b"old".into()));
-    for _new_and_over_the_old in 0..2 {
+    for mode in [0o755, 0o700] {
+        fs::set_permissions(near.path("tree/sub"), fs::Permissions::from_mode(mode)).unwrap();
         near.run("put tree main:/ note far:/note note main:/tree/sub/beside");
         assert_eq!(near.run("ls -R main:/tree"), "link\nsub\nsub/beside\nsub/file\n");
+        assert_eq!(near.json("stat main:/tree/sub")["mode"], format!("{mode:04o}"));
         assert!(near.cat("tree/sub/file") == noise(1, 2_500_000) && far.cat("note") == b"new");
     }
     assert_eq!(near.json("stat main:/tree/sub/beside")["modified"], far.json("stat main:/note")["modified"]);
+}
+
+#[test]
+fn a_schedule_never_completes_a_cut_that_one_of_its_volumes_lacks() {
+    let mut server = Server::start();
+    server.run("volume create other");
+    let schedule = "[[snapshot]]\nname = '{}'\nvolume = ['main', 'other']\nevery = '1000y'\nkeep = 1\n";
+    server.run("snapshot create main half-19700101T000000Z");
+    fs::write(
+        server.path("helixfs.toml"),
+        ["half", "whole"].map(|name| schedule.replace("{}", name)).concat(),
+    )
+    .unwrap();
+    server.restart();
+    eventually(|| column(&server.json("snapshot list other"), "name") == json!(["whole-19700101T000000Z"]));
+    assert!(server.terminate() && !server.log().contains("ERROR"), "{}", server.log());
+    server.restart();
+    assert_eq!(column(&server.json("snapshot list other"), "name"), json!(["whole-19700101T000000Z"]));
 }

@@ -99,6 +99,11 @@ pub enum Event {
         transaction: String,
         outcome: &'static str,
     },
+    WrittenOff {
+        by: GrantId,
+        transaction: String,
+        gone: String,
+    },
     /// `grant` is only what the request claimed.
     Refused {
         #[serde(serialize_with = "cause_word")]

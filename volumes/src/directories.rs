@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use helixfs_protocol::{Error, Name, ObjectId, Result, limits};
 
-use crate::format::{Entry, Listed, Place, ROOT, keys};
+use crate::format::{Body, Entry, Listed, Place, ROOT, keys};
 use crate::index::{Index, Until};
 use crate::limits::CONTAINMENT_STEPS;
 use crate::objects::Inode;
@@ -29,7 +29,16 @@ pub fn find(index: &Index<'_>, directory: ObjectId, name: &Name) -> Result<Optio
 /// Entries in the order of their cookies, which count up and are never used for another name.
 pub fn list(index: &Index<'_>, directory: ObjectId, after: u64, limit: usize) -> Result<Vec<(u64, Listed)>> {
     let Some(cookie) = after.checked_add(1) else { return Ok(Vec::new()) };
-    let records = index.scan(&keys::listed(Place { directory, cookie }), Until::EndOfId, limit)?;
+    // Later cookies are other trees', and there may be millions to pass over.
+    let added = index.get(&keys::object(directory))?.map_or(0, |object| match object.body {
+        Body::Directory(directory) => directory.added,
+        _ => 0,
+    });
+    let records = index.scan(
+        &keys::listed(Place { directory, cookie }),
+        Until::Number(DOT_DOT_COOKIE + added),
+        limit,
+    )?;
     Ok(records.into_iter().map(|(key, listed)| (key.number(0), listed)).collect())
 }
 

@@ -3,6 +3,8 @@
 //! A transaction locks the objects that it changes and the names that it changes. Other names of the
 //! same directory stay usable, so that one transaction in doubt at the top does not stop a volume.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use helixfs_protocol::{Error, Name, ObjectId, Result, TransactionId};
 
 use crate::directories;
@@ -54,10 +56,18 @@ pub fn require_tree(index: &Index<'_>, tree: Tree) -> Result<()> {
     require_object(index, tree.locate(WHOLE_TREE))
 }
 
-/// Nothing at all is in doubt.
+/// Nothing in the live tree is in doubt.
 pub fn require_none(index: &Index<'_>) -> Result<()> {
-    let first = index.scan(&keys::in_doubt(None), Until::EndOfId, 1)?.pop();
-    first.map_or(Ok(()), |(_, prepared)| Err(Error::InDoubt(prepared.id)))
+    for first in tables_of(Tree::Live) {
+        if let Some((_, holder)) = index.scan(&first, Until::EndOfTable, 1)?.pop() {
+            return Err(Error::InDoubt(holder));
+        }
+    }
+    Ok(())
+}
+
+fn tables_of(tree: Tree) -> [Lock; 2] {
+    [keys::locked_object(tree.locate(ObjectId(0))), keys::locked_name(tree.locate(ObjectId(0)), &[])]
 }
 
 /// Nothing at or below `top` is in doubt.
@@ -65,8 +75,7 @@ pub fn require_none_below(index: &Index<'_>, top: ObjectId) -> Result<()> {
     if index.timeline.prepared == 0 {
         return Ok(());
     }
-    let least = index.tree.locate(ObjectId(0));
-    for first in [keys::locked_object(least), keys::locked_name(least, &[])] {
+    for first in tables_of(index.tree) {
         for (key, holder) in index.scan(&first, Until::EndOfTable, usize::MAX)? {
             let is_below = |inode| directories::is_within(index, &inode, top);
             if Inode::find(index, ObjectId(key.id))?.map_or(Ok(false), is_below)? {
@@ -100,21 +109,25 @@ impl Locker {
         self.lock(transaction, keys::locked_object(tree.locate(WHOLE_TREE)))
     }
 
-    /// `anchors` are the directories above those that the edits move.
-    pub fn lock_edits(
-        &mut self,
-        transaction: &mut Transaction<'_>,
-        tree: Tree,
-        edits: &Edits,
-        anchors: &[ObjectId],
-    ) -> Result<()> {
+    /// In the transaction's tree.
+    pub fn lock_edits(&mut self, transaction: &mut Transaction<'_>, edits: &Edits) -> Result<()> {
+        let tree = transaction.tree;
+        for touch in &edits.touches {
+            let Some(mut directory) = Inode::find(transaction, touch.directory)? else { continue };
+            self.lock(
+                transaction,
+                keys::locked_name(directory.located(), &[&b"/"[..], &self.holder.to_bytes()].concat()),
+            )?;
+            // Its attributes stay readable. A new change time makes clients ask for its entries again, and wait.
+            directory.save(transaction)?;
+        }
         for entry in &edits.entries {
             self.lock(transaction, keys::locked_name(tree.locate(entry.directory), entry.name.as_bytes()))?;
         }
         edits
             .objects_changed()
             .try_for_each(|id| self.lock(transaction, keys::locked_object(tree.locate(id))))?;
-        for anchor in anchors.iter().map(|id| tree.locate(*id)) {
+        for anchor in anchors(transaction, edits)?.into_iter().map(|id| tree.locate(id)) {
             // Another transaction may be about to move it.
             match transaction.get(&keys::locked_object(anchor))? {
                 Some(other) if other != self.holder => return Err(Error::InDoubt(other)),
@@ -134,6 +147,24 @@ impl Locker {
             }
         }
     }
+}
+
+/// The directories that will be above those that the edits move.
+fn anchors(index: &Index<'_>, edits: &Edits) -> Result<BTreeSet<ObjectId>> {
+    let parents =
+        BTreeMap::from_iter(edits.entries.iter().filter_map(|entry| Some((entry.after?, entry.directory))));
+    let mut anchors = BTreeSet::new();
+    for (&object, &parent) in &parents {
+        let is_moved = Inode::find(index, object)?.is_some_and(|it| it.is_directory() && it.names > 0);
+        let mut next = is_moved.then_some(parent);
+        while let Some(above) = next.filter(|above| anchors.insert(*above)) {
+            next = match parents.get(&above) {
+                Some(parent) => Some(*parent),
+                None => Inode::load(index, above)?.place.map(|place| place.directory),
+            };
+        }
+    }
+    Ok(anchors)
 }
 
 pub fn unlock(transaction: &mut Transaction<'_>, locks: Vec<RawKey>) -> Result<()> {

@@ -8,6 +8,7 @@ use crate::store::{Transaction, history};
 
 /// `makers` are the ancestors of its grant.
 pub fn create(transaction: &mut Transaction<'_>, fork: GrantId, makers: Vec<GrantId>) -> Result<()> {
+    makers.iter().try_for_each(|maker| transaction.add_to_count(keys::fork_count(*maker), 1).map(drop))?;
     transaction.put(keys::fork(fork), &makers)
 }
 
@@ -22,6 +23,9 @@ pub fn is_live(index: &Index<'_>, tree: Tree) -> Result<bool> {
 /// Its records are left for [`crate::pruning`].
 pub fn end(transaction: &mut Transaction<'_>, fork: GrantId, base: Epoch) -> Result<()> {
     charge(transaction, fork, Usage::default(), usage(transaction, fork)?)?;
+    for maker in transaction.require(&keys::fork(fork))? {
+        transaction.add_to_count(keys::fork_count(maker), -1)?;
+    }
     transaction.remove(keys::fork(fork))?;
     transaction.put(keys::ended_fork(fork), &())?;
     history::unpin(transaction, base)

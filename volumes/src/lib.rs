@@ -21,6 +21,7 @@ mod tallies;
 mod objects;
 
 mod directories;
+mod lineage;
 mod posix;
 mod seals;
 mod xattrs;
@@ -31,6 +32,7 @@ mod edits;
 mod grants;
 mod locks;
 mod receipts;
+mod unfinished;
 mod uses;
 
 mod audit;

@@ -83,11 +83,15 @@ pub const REWIND_BATCH: usize = 256;
 /// Objects and entries that a fork may have changed, and still be committed. One transaction holds them.
 pub const MERGED_RECORDS: usize = 1 << 19;
 pub const EDITED_XATTR_BYTES: u64 = 64 << 20;
-/// Transactions that a volume has begun, has prepared, or has committed and not heard back about.
+/// Forks below a grant with a quota. Each can keep as much alive as the quota, and count for nothing.
+pub const FORKS_PER_QUOTA: u64 = 64;
+/// Transactions that a volume has begun, and that it has records of.
 pub const BEGUN_TRANSACTIONS: usize = 1 << 16;
 pub const BEGUN_PER_AGENT: usize = 256;
-pub const PREPARED_TRANSACTIONS: u64 = 4096;
-pub const DECISIONS: u64 = 1 << 16;
+pub const UNFINISHED: u64 = 1 << 15;
+pub const UNFINISHED_PER_SHARE: u64 = 512;
+/// How long a snapshot keeps new commits across volumes out, so that those in doubt can end.
+pub const SNAPSHOT_PRECEDENCE: Duration = Duration::from_secs(1);
 /// How long after it began a transaction is aborted, if one of its volumes asks.
 pub const DECISION_TIME: Duration = Duration::from_secs(30);
 

@@ -287,7 +287,9 @@ fn write_record(transaction: &mut Transaction<'_>, id: ObjectId, record: Option<
             objects: 1,
         };
         let old = if history::is_own(transaction, &key.raw)? { transaction.get(&key)? } else { None };
-        let [added, taken] = [record, old.as_ref()].map(|record| record.map(cost).unwrap_or_default());
+        let counts = |object: &&Object| object.private.is_none_or(|private| private.writable);
+        let [added, taken] =
+            [record, old.as_ref()].map(|record| record.filter(counts).map(cost).unwrap_or_default());
         forks::charge(transaction, grant, added, taken)?;
     }
     match record {

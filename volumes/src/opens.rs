@@ -152,6 +152,16 @@ impl Opens {
         opens.for_each(|(_, open)| open.hold = hold);
     }
 
+    /// After a restore, what was unlinked in a share may have a name outside it, and other content.
+    pub fn forget_unlinking(&self, version: Version) {
+        let mut tables = self.tables.lock();
+        let opens = tables
+            .by_object
+            .iter_mut()
+            .filter(|((object, ..), open)| (object.version, open.hold) == (version, Hold::Unlinked));
+        opens.for_each(|(_, open)| open.hold = Hold::None);
+    }
+
     /// The hold that one of this agent's openings through this view has on an object.
     pub fn hold(&self, agent: AgentId, view: ViewId, object: Located) -> Hold {
         let own = (object, agent, OpenId(0))..=(object, agent, OpenId(u64::MAX));

@@ -4,8 +4,8 @@
 use helixfs_protocol::{Error, GrantId, ObjectId, Quota, Result, Usage};
 
 use crate::format::{Grant, SCRATCH, Tree, keys};
-use crate::grants::Lineage;
 use crate::index::Index;
+use crate::lineage::Lineage;
 use crate::objects::Inode;
 use crate::store::Transaction;
 use crate::{directories, forks, limits, tallies};

@@ -21,17 +21,21 @@ pub fn freeze(transaction: &mut Transaction<'_>) -> Result<Epoch> {
     if transaction.timeline.rewind.is_some() { Err(Error::Restoring) } else { history::freeze(transaction) }
 }
 
-pub fn create(transaction: &mut Transaction<'_>, name: &PlainName) -> Result<()> {
+/// Freezes the tree for a snapshot of this name, which must be free until [`create`] or an unpin.
+pub fn prepare(transaction: &mut Transaction<'_>, name: &PlainName) -> Result<Epoch> {
     if find(transaction, name.as_str().as_bytes())?.is_some() {
         return Err(Error::Exists);
     }
-    let epoch = freeze(transaction)?;
-    transaction.put(keys::snapshot_named(name.as_str().as_bytes()), &epoch)?;
-    transaction.put(keys::snapshot(epoch), &Snapshot { name: name.clone(), created: transaction.now })?;
-    if count(transaction, 1)? > limits::SNAPSHOTS {
+    if transaction.get(&keys::snapshots())?.unwrap_or_default().count >= limits::SNAPSHOTS {
         return Err(Error::too_many("snapshots; delete some first"));
     }
-    Ok(())
+    freeze(transaction)
+}
+
+pub fn create(transaction: &mut Transaction<'_>, epoch: Epoch, snapshot: &Snapshot) -> Result<()> {
+    transaction.put(keys::snapshot_named(snapshot.name.as_str().as_bytes()), &epoch)?;
+    transaction.put(keys::snapshot(epoch), snapshot)?;
+    count(transaction, 1)
 }
 
 pub fn delete(transaction: &mut Transaction<'_>, name: &PlainName) -> Result<()> {
@@ -52,9 +56,9 @@ pub fn restore(transaction: &mut Transaction<'_>, name: &PlainName) -> Result<()
     transaction.change_timeline(|timeline| timeline.rewind = Some(Rewind { to, since }))
 }
 
-fn count(transaction: &mut Transaction<'_>, change: i64) -> Result<u64> {
+fn count(transaction: &mut Transaction<'_>, change: i64) -> Result<()> {
     let mut snapshots = transaction.get(&keys::snapshots())?.unwrap_or_default();
     snapshots.count = snapshots.count.saturating_add_signed(change);
     snapshots.changed = transaction.now.max(snapshots.changed.successor());
-    transaction.put(keys::snapshots(), &snapshots).map(|()| snapshots.count)
+    transaction.put(keys::snapshots(), &snapshots)
 }

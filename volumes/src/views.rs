@@ -3,8 +3,8 @@
 use helixfs_protocol::{Error, GrantId, ObjectId, Owner, Refusal, Result, Rights, ViewId};
 
 use crate::format::{Epoch, LINKED_VIEW, Route, Tree, keys};
-use crate::grants::Lineage;
 use crate::index::{Index, Until};
+use crate::lineage::Lineage;
 use crate::objects::Inode;
 use crate::seals::Sealer;
 use crate::store::Transaction;

@@ -25,7 +25,7 @@ use crate::objects::Inode;
 use crate::receipts::Receipts;
 use crate::seals::Sealer;
 use crate::store::{Store, Transaction};
-use crate::{grants, tallies};
+use crate::{grants, tallies, unfinished};
 
 /// Anyone may write at the top of a new volume, since the token is what keeps others out.
 const ROOT_MODE: u32 = 0o777;
@@ -62,6 +62,7 @@ impl Volume {
             sealer: Sealer::new(key.id(), &secrets.sealing),
             key,
             begun: Default::default(),
+            precedence: Default::default(),
             name: Default::default(),
             opens: Default::default(),
             instances: Default::default(),
@@ -134,7 +135,8 @@ impl Volume {
     pub(crate) fn withdraw(&self, even_if_used: bool) -> Result<()> {
         // The lock keeps every change out between the look and the flag.
         self.core.store.read(|index| {
-            if !even_if_used && Inode::load(index, ROOT)?.has_entries() {
+            let has_more = index.timeline.pinned.is_some() || unfinished::are_any(index)?;
+            if !even_if_used && (has_more || Inode::load(index, ROOT)?.has_entries()) {
                 return Err(Error::NotEmpty);
             }
             self.core.is_withdrawn.store(true, SeqCst);

@@ -35,9 +35,18 @@ use crate::{Error, GrantId, Handle, Kind, Mode, PlainName, Result, Settings, Vol
 #[derive(Default)]
 pub struct FileSet<'outer> {
     members: Vec<Member>,
-    outer: Option<&'outer mut Vec<Member>>,
+    /// Of its own members, and of those of the sets around it.
+    load: Load,
+    outer: Option<(&'outer mut Vec<Member>, &'outer mut Load)>,
     /// What is open belongs to an agent, so all of one volume's members must use the same.
     clients: Arc<Mutex<BTreeMap<VolumeId, Client>>>,
+}
+
+/// A volume's steps travel in one frame.
+#[derive(Clone, Copy, Default)]
+struct Load {
+    steps: usize,
+    bytes: usize,
 }
 
 struct Member {
@@ -59,7 +68,12 @@ impl FileSet<'_> {
 
     /// A set within this one. Its commit only hands its members over, and its abort ends only them.
     pub fn nested(&mut self) -> FileSet<'_> {
-        FileSet { members: Vec::new(), outer: Some(&mut self.members), clients: Arc::clone(&self.clients) }
+        FileSet {
+            members: Vec::new(),
+            load: self.load,
+            outer: Some((&mut self.members, &mut self.load)),
+            clients: Arc::clone(&self.clients),
+        }
     }
 
     /// `client`, with the agent that this set uses at its volume. Handles from
@@ -71,12 +85,12 @@ impl FileSet<'_> {
     }
 
     fn add(&mut self, client: &Client, step: Step, held: Held) -> Result<()> {
-        if self.members.len() >= limits::STEPS {
-            return Err(Error::TooMany(format!(
-                "changes for one commit, which takes {}; use a fork",
-                limits::STEPS
-            )));
+        let bytes = postcard::to_stdvec(&step).map_err(|error| Error::Invalid(error.to_string()))?.len();
+        let load = Load { steps: self.load.steps + 1, bytes: self.load.bytes + bytes };
+        if load.steps > limits::STEPS || load.bytes > limits::STEP_BYTES {
+            return Err(Error::too_many("changes for one commit; make them in a fork, and commit that"));
         }
+        self.load = load;
         self.members.push(Member { client: self.client(client), step, held });
         Ok(())
     }
@@ -154,7 +168,7 @@ impl FileSet<'_> {
         self.add(maker, Step::Merge { token: maker.token, fork }, Held::Nothing)
     }
 
-    /// Takes a snapshot of a volume, after the set's changes. The snapshots of one set never split
+    /// Takes a snapshot of a volume, as it is before the set's changes. The snapshots of one set never split
     /// another set's commit.
     pub fn snapshot(&mut self, administrator: &Client, name: PlainName) -> Result<()> {
         self.add(administrator, Step::Snapshot { token: administrator.token, name }, Held::Nothing)
@@ -163,8 +177,9 @@ impl FileSet<'_> {
     /// Makes all of its changes, stably, and closes its instances. After any error but
     /// [`Undecided`](Error::Undecided), it has made none.
     pub async fn commit(mut self) -> Result<()> {
-        if let Some(outer) = &mut self.outer {
-            outer.append(&mut self.members);
+        if let Some((members, load)) = &mut self.outer {
+            members.append(&mut self.members);
+            **load = self.load;
             return Ok(());
         }
         let mut parts = BTreeMap::new();

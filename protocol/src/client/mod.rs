@@ -43,7 +43,7 @@ pub use content::TRANSFERS_IN_FLIGHT;
 pub use file_set::FileSet;
 pub use instance::Instance;
 pub use login::{Login, describe, login};
-pub use two_phase::{carry, recover};
+pub use two_phase::{Carried, carry, recover};
 
 use crate::network::RemoteServer;
 use crate::op::{self, Durability, Entry, Expect, NewObject};

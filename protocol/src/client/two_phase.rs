@@ -1,6 +1,6 @@
 //! Commit across volumes, as its client drives it, and as anyone finishes one that was cut short.
 //!
-//! Volumes are taken from the highest id down, so two commits never wait for each other. All but the
+//! Volumes are taken from the highest id down, so two commits never wait for each other's promises. All but the
 //! last prepare. The last is the first by id: it prepares and records the decision in one step.
 
 use std::sync::Arc;
@@ -70,7 +70,7 @@ async fn announce(first: &Client, verdict: Option<Verdict>, others: &[Client]) {
     let all = others.iter().chain([first]);
     let settled = join_all(all.map(|volume| volume.ask(op::Settle { verdict: verdict.clone() }))).await;
     if verdict.outcome == Outcome::Commit {
-        let acknowledgements = settled.into_iter().flatten().collect();
+        let acknowledgements = settled.into_iter().flatten().map(|(word, _)| word).collect();
         let _ = first.ask(op::Forget { transaction: verdict.transaction, acknowledgements }).await;
     }
 }
@@ -90,20 +90,31 @@ impl Client {
     }
 }
 
+/// What became of an attempt to finish a transaction.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Carried {
+    /// Its client may still commit it.
+    Undecided,
+    Settled(Outcome),
+    /// Someone else has finished it, and its outcome has been forgotten.
+    TooLate,
+}
+
 /// Takes the first volume's verdict to another volume, and that one's acknowledgement back. It needs
-/// no capability. There is no outcome while the transaction's client may still commit it.
+/// no capability.
 pub async fn carry(
     transaction: TransactionId,
     first: &(dyn Agent + 'static),
     other: &(dyn Agent + 'static),
-) -> Result<Option<Outcome>> {
+) -> Result<Carried> {
     let caller = &stranger();
     let Some(verdict) = first.ask(caller, op::GetVerdict { transaction, give_up: false }).await? else {
-        return Ok(None);
+        return Ok(Carried::Undecided);
     };
-    let (outcome, acknowledgement) = (verdict.outcome, other.ask(caller, op::Settle { verdict }).await?);
+    let (outcome, (acknowledgement, was_in_doubt)) =
+        (verdict.outcome, other.ask(caller, op::Settle { verdict }).await?);
     first.ask(caller, op::Forget { transaction, acknowledgements: vec![acknowledgement] }).await?;
-    Ok(Some(outcome))
+    Ok(if was_in_doubt || outcome == Outcome::Commit { Carried::Settled(outcome) } else { Carried::TooLate })
 }
 
 /// Finishes what `volume` has listed, with [`carry`]. `reach` connects to the other volumes.
@@ -111,7 +122,7 @@ pub async fn recover<F: Future<Output = Result<Arc<dyn Agent>>>>(
     volume: &(dyn Agent + 'static),
     unfinished: Unfinished,
     reach: impl Fn(Party) -> F,
-) -> Result<Option<Outcome>> {
+) -> Result<Carried> {
     let (id, reach) = (unfinished.id, &reach);
     match unfinished.stage {
         Stage::InDoubt(first) => carry(id, &*reach(first).await?, volume).await,
@@ -119,7 +130,7 @@ pub async fn recover<F: Future<Output = Result<Arc<dyn Agent>>>>(
             let told =
                 others.into_iter().map(|other| async move { carry(id, volume, &*reach(other).await?).await });
             join_all(told).await.into_iter().try_for_each(|told| told.map(drop))?;
-            Ok(Some(Outcome::Commit))
+            Ok(Carried::Settled(Outcome::Commit))
         }
     }
 }

@@ -42,7 +42,6 @@ impl Client {
             differences.extend(page);
         }
         differences.sort();
-        differences.dedup_by(|later, earlier| later.path == earlier.path);
         Ok(differences)
     }
 

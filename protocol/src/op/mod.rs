@@ -18,7 +18,7 @@ use crate::{
     Acknowledgement, Attributes, ByteLock, Change, Claim, Difference, GrantId, GrantInfo, Handle, LockId,
     LockInfo, LockOwner, Mode, Name, Node, OpenId, Operation, Outcome, Party, Password, PlainName, Quota,
     ServerInfo, Settings, SnapshotInfo, Span, Standing, Terms, Timestamp, Token, TransactionId, Unfinished,
-    UserInfo, Verdict, VolumeInfo, WriteEpoch,
+    UserInfo, Verdict, VolumeId, VolumeInfo, WriteEpoch,
 };
 
 macro_rules! operations {
@@ -258,8 +258,8 @@ operations! {
     /// the agent that began it gives up. This and the next two need no capability.
     GetVerdict { transaction: TransactionId, give_up: bool } -> Option<Verdict>;
 
-    /// Keeps or withdraws a promise.
-    Settle { verdict: Verdict } -> Acknowledgement;
+    /// Keeps or withdraws a promise. The reply also says whether there still was one.
+    Settle { verdict: Verdict } -> (Acknowledgement, bool);
 
     /// Tells the first volume who knows of a commit. Its record goes once all do.
     Forget { transaction: TransactionId, acknowledgements: Vec<Acknowledgement> } -> ();
@@ -267,9 +267,13 @@ operations! {
     /// Those that were asked for from the token's grant or its descendants, and where to continue.
     ListTransactions { token: Token, after: Option<TransactionId> } -> (Vec<Unfinished>, Option<TransactionId>);
 
-    /// For the volume's administrator, when another volume is gone for good. Settles a transaction in
-    /// doubt without its verdict, or drops the record of a commit.
+    /// For the volume's administrator, when the first volume is gone for good. Settles a transaction in
+    /// doubt without its verdict.
     ForceOutcome { token: Token, transaction: TransactionId, outcome: Outcome } -> ();
+
+    /// For the first volume's administrator. It no longer waits for a volume to hear of a commit. Should
+    /// that come back in doubt, it may be told to abort.
+    WriteOff { token: Token, transaction: TransactionId, gone: VolumeId } -> ();
 
     /// For a share with history: the snapshots from a number on, and where to continue.
     ListSnapshots { token: Token, from: u64 } -> (Vec<SnapshotInfo>, Option<u64>);

@@ -102,7 +102,7 @@ pub struct Space {
     pub free_objects: u64,
 }
 
-/// One member of a file set. A volume takes instances first and snapshots last, and the rest in order.
+/// One member of a file set. A volume takes snapshots first, then instances, and then the rest in order.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Step {
     /// Commits an instance if its mode allows that, and closes it. Its lock must still be held.

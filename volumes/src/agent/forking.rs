@@ -1,23 +1,20 @@
-//! Requests that make forks and compare them, and the step that merges one.
+//! Requests that make forks, and compare them with what they were made of.
 
 use helixfs_protocol::limits::LISTING_PAGE;
 use helixfs_protocol::{
-    Conflicts, Difference, DifferenceKind, Error, GrantId, Mode, Name, ObjectId, PlainName, Refusal, Result,
-    Rights, Role, Terms, Token, op,
+    Difference, DifferenceKind, Error, Mode, Name, ObjectId, PlainName, Quota, Result, Rights, Role, Terms,
+    Token, op,
 };
 
 use super::scope::Scope;
-use super::{Call, Growth, entries, locking, paths, sharing};
+use super::{Call, Growth, paths, sharing};
 use crate::audit::Event;
-use crate::edits::{self, Image, Stuck};
-use crate::format::{Edits, Grant, RawKey, Tree, keys};
+use crate::format::{Grant, OWNER_GRANT, RawKey, Tree, keys};
 use crate::index::Index;
-use crate::objects::Inode;
-use crate::store::Transaction;
-use crate::{directories, doubts, forks, grants, limits};
+use crate::{doubts, edits, forks, limits};
 
 /// All other changes to a tree show in these.
-const TELLING_TABLES: [u8; 2] = [keys::OBJECTS, keys::ENTRIES];
+pub const TELLING_TABLES: [u8; 2] = [keys::OBJECTS, keys::ENTRIES];
 
 pub async fn create(call: Call<'_>, op: &op::CreateFork) -> Result<Token> {
     call.change_by_token(&op.token, Growth::SMALL, |transaction, mut scope| {
@@ -30,7 +27,10 @@ pub async fn create(call: Call<'_>, op: &op::CreateFork) -> Result<Token> {
         scope.require(Rights::READ | Rights::WRITE)?;
         scope.act_as(&root, Mode::ReadCopy)?;
         doubts::require_none_below(transaction, root.id)?;
-        let terms = Terms { expires: op.expires, ..(scope.rights - Rights::ADMINISTER).into() };
+        require_room(transaction, &scope)?;
+        // With an expiry of its own it is dropped on time, and not when its expired maker is forgotten.
+        let expires = op.expires.into_iter().chain(scope.view.lineage.expiry()).min();
+        let terms = Terms { expires, ..(scope.rights - Rights::ADMINISTER).into() };
         let (id, grant) = sharing::derive(transaction, &scope, &root, Role::Fork(op.name.clone()), &terms)?;
         let path = sharing::shown_path(&op.path);
         call.audit(Event::Fork { by: scope.giver(), grant: id, name: op.name.clone(), path });
@@ -39,8 +39,22 @@ pub async fn create(call: Call<'_>, op: &op::CreateFork) -> Result<Token> {
     .await
 }
 
+fn require_room(index: &Index<'_>, scope: &Scope<'_>) -> Result<()> {
+    for (id, _) in scope
+        .view
+        .lineage
+        .members()
+        .filter(|(id, grant)| *id != OWNER_GRANT && grant.terms.quota != Quota::NONE)
+    {
+        if index.get(&keys::fork_count(id))? >= Some(limits::FORKS_PER_QUOTA) {
+            return Err(Error::too_many("forks under one quota; commit or drop some first"));
+        }
+    }
+    Ok(())
+}
+
 /// The fork's name, and the tree that it was made of.
-fn origin(grant: &Grant) -> Result<(&PlainName, Tree)> {
+pub fn origin(grant: &Grant) -> Result<(&PlainName, Tree)> {
     match (&grant.role, grant.tree) {
         (Role::Fork(name), Tree::Fork { base, .. }) => Ok((name, Tree::Past(base))),
         _ => Err(Error::invalid("that is not a fork")),
@@ -76,7 +90,7 @@ fn difference(
     let id = ObjectId(key.id);
     if key.table == keys::OBJECTS {
         let is_modified = edits::differs(fork, base, id)?;
-        let path = if is_modified { edits::path_of([fork, fork], root, id, None)? } else { None };
+        let path = if is_modified { edits::path_of([fork, base], root, id, None)? } else { None };
         return Ok(path.map(|path| Difference { path, kind: DifferenceKind::Modified }));
     }
     let name = Name::new(&key.tail)?;
@@ -88,98 +102,4 @@ fn difference(
         _ => DifferenceKind::Replaced,
     };
     Ok(edits::path_of([fork, base], root, id, Some(&name))?.map(|path| Difference { path, kind }))
-}
-
-/// Makes the fork's changes in the live tree, and ends the fork.
-pub fn merge(transaction: &mut Transaction<'_>, scope: &Scope<'_>, id: GrantId) -> Result<()> {
-    if scope.view.tree() != Tree::Live {
-        return Err(Error::invalid(
-            "a commit takes the rights on the original, and not a token for the fork",
-        ));
-    }
-    // A fork has no right that its ancestors lack.
-    let lineage = scope.descendant(transaction, id)?;
-    let (grant, (name, base)) = (lineage.grant(), origin(lineage.grant())?);
-    if lineage.has_expired() {
-        return Err(Refusal::Expired.into());
-    }
-    if !lineage.is_rooted(transaction)? {
-        return Err(Error::Stale);
-    }
-    doubts::require_tree(transaction, grant.tree)?;
-    doubts::require_none_below(&transaction.of(grant.tree), grant.root)?;
-    let edits = edits_of(transaction, id, grant, base)?;
-    doubts::require_edits(transaction, &edits)?;
-
-    let conflict = |index: &Index<'_>, found: Vec<_>| {
-        report([&index.of(grant.tree), &index.of(base)], name, grant.root, found)
-            .map_or_else(|fault| fault, |found| Error::Conflict(found.into()))
-    };
-    match edits::conflicts(transaction, &transaction.of(base), grant.root, &edits)? {
-        found if found.is_empty() => {}
-        found => return Err(conflict(transaction, found)),
-    }
-    require_unlocked(transaction, scope, &edits)?;
-    if let Some(Stuck(entry)) = entries::apply(transaction, scope.call, scope.giver(), &edits)? {
-        return Err(conflict(transaction, vec![(entry.directory, Some(&entry.name))]));
-    }
-    end_merged(transaction, scope.call, scope.giver(), id)
-}
-
-/// Its makers may have dropped it while its commit was in doubt.
-pub fn end_merged(
-    transaction: &mut Transaction<'_>,
-    call: Call<'_>,
-    by: GrantId,
-    grant: GrantId,
-) -> Result<()> {
-    call.audit(Event::ForkCommitted { by, grant });
-    grants::revoke_if_present(transaction, grant).map(drop)
-}
-
-fn edits_of(live: &Index<'_>, id: GrantId, fork: &Grant, base: Tree) -> Result<Edits> {
-    let changed = forks::changed_keys(live, id, &TELLING_TABLES, None, limits::MERGED_RECORDS + 1)?;
-    if changed.len() > limits::MERGED_RECORDS {
-        let most = limits::MERGED_RECORDS / 2;
-        return Err(Error::TooMany(format!("changes for one commit, which takes about {most} new files")));
-    }
-    let mut edits = Image::take(&live.of(fork.tree), &changed)?.edits_since(&live.of(base))?;
-    // A directory's times never conflict, so those of one that has left the folder are just left out.
-    for touch in std::mem::take(&mut edits.touches) {
-        let is_within = |inode| directories::is_within(live, &inode, fork.root);
-        edits
-            .touches
-            .extend(Inode::find(live, touch.directory)?.map_or(Ok(true), is_within)?.then_some(touch));
-    }
-    Ok(edits)
-}
-
-/// The merge changes each object as an instance in mode WO would.
-fn require_unlocked(index: &Index<'_>, scope: &Scope<'_>, edits: &Edits) -> Result<()> {
-    let directories = edits.entries.iter().map(|entry| entry.directory);
-    let changed = edits.objects.iter().map(|edit| edit.id);
-    for id in directories.chain(changed.clone()).chain(edits.removed.iter().copied()) {
-        scope.act_on(index.tree.locate(id), Mode::WriteOriginal)?;
-    }
-    changed.into_iter().try_for_each(|id| locking::require_unlocked(scope.call, index.tree.locate(id)))
-}
-
-fn report(
-    trees: [&Index<'_>; 2],
-    fork: &PlainName,
-    root: ObjectId,
-    found: Vec<(ObjectId, Option<&Name>)>,
-) -> Result<Conflicts> {
-    let (mut paths, mut path_bytes, mut left_out) = (Vec::new(), 0, 0);
-    for (id, name) in found {
-        if paths.len() == LISTING_PAGE || path_bytes > limits::PAGE_PATH_BYTES {
-            left_out += 1;
-        } else if let Some(path) = edits::path_of(trees, root, id, name)? {
-            path_bytes += path.len();
-            paths.push(path);
-        }
-    }
-    paths.sort();
-    paths.dedup();
-    Ok(Conflicts { fork: fork.clone(), paths, left_out })
 }

@@ -1,13 +1,13 @@
 //! The folder `.snapshots`, and the requests that list, delete and restore snapshots.
 
 use helixfs_protocol::limits::LISTING_PAGE;
-use helixfs_protocol::{Error, GrantId, Name, Owner, PlainName, Result, Rights, SnapshotInfo, op};
+use helixfs_protocol::{Error, GrantId, Name, Owner, Result, Rights, SnapshotInfo, op};
 
 use super::scope::Scope;
 use super::{Call, Growth};
 use crate::audit::Event;
 use crate::directories::DOT_DOT_COOKIE;
-use crate::format::{Body, Directory, Epoch, HISTORY, Object, ROOT, Snapshot, Tree, keys};
+use crate::format::{Body, Directory, Epoch, HISTORY, Object, ROOT, Snapshot, Tree, Version, keys};
 use crate::index::Index;
 use crate::objects::Inode;
 use crate::store::Transaction;
@@ -49,6 +49,12 @@ pub fn enter(index: &Index<'_>, scope: &mut Scope<'_>, epoch: Epoch) -> Result<O
     Ok(root)
 }
 
+/// One that is not there may be about to be.
+pub fn find(index: &Index<'_>, name: &Name) -> Result<Epoch> {
+    let missing = || doubts::require_tree(index, Tree::Live).and(Err(Error::NotFound));
+    snapshots::find(index, name.as_bytes())?.map_or_else(missing, Ok)
+}
+
 pub fn cookie_of(epoch: Epoch) -> u64 {
     epoch.0 + DOT_DOT_COOKIE + 1
 }
@@ -60,6 +66,7 @@ pub fn entries<'a>(
     after: u64,
     limit: usize,
 ) -> Result<Vec<(Epoch, Name, Scope<'a>, Inode)>> {
+    doubts::require_tree(index, Tree::Live)?;
     let (mut from, mut entries) = (Epoch(after.saturating_sub(DOT_DOT_COOKIE)), Vec::new());
     while entries.len() < limit {
         let page = snapshots::list(index, from, limit - entries.len())?;
@@ -76,6 +83,7 @@ pub fn entries<'a>(
 pub fn list(call: Call<'_>, op: &op::ListSnapshots) -> Result<(Vec<SnapshotInfo>, Option<u64>)> {
     call.read_by_token(&op.token, |index, scope| {
         require_history(&scope)?;
+        doubts::require_tree(index, Tree::Live)?;
         let mut page = snapshots::list(index, Epoch(op.from), LISTING_PAGE + 1)?;
         let next = page.get(LISTING_PAGE).map(|(epoch, _)| epoch.0);
         page.truncate(LISTING_PAGE);
@@ -99,15 +107,17 @@ pub fn require_administrator(scope: &Scope<'_>) -> Result<()> {
     }
 }
 
-/// The caller has checked that this is allowed.
+/// The caller has checked that this is allowed, and has pinned the epoch.
 pub fn create(
     call: Call<'_>,
     transaction: &mut Transaction<'_>,
     by: GrantId,
-    name: &PlainName,
+    epoch: Epoch,
+    snapshot: Snapshot,
 ) -> Result<()> {
-    call.audit(Event::Snapshot { by, name: name.clone() });
-    snapshots::create(transaction, name)
+    snapshots::create(transaction, epoch, &snapshot)?;
+    call.audit(Event::Snapshot { by, name: snapshot.name });
+    Ok(())
 }
 
 pub async fn delete(call: Call<'_>, op: &op::DeleteSnapshot) -> Result<()> {
@@ -128,6 +138,7 @@ pub async fn restore(call: Call<'_>, op: &op::RestoreSnapshot) -> Result<()> {
         doubts::require_none(transaction)?;
         snapshots::restore(transaction, &op.name)?;
         call.audit(Event::Restore { by: scope.giver(), name: op.name.clone() });
+        call.core.opens.forget_unlinking(Version::LIVE);
         let held = call.core.instances.held().into_iter();
         held.filter(|instance| instance.tree == Tree::Live)
             .for_each(|instance| instance.end(Error::LockBroken));

@@ -12,7 +12,9 @@ mod lock_lists;
 mod locking;
 mod lookups;
 mod making;
+mod merging;
 mod names;
+mod outcomes;
 mod paths;
 mod promises;
 mod scope;
@@ -30,7 +32,7 @@ use helixfs_protocol::op::{Reply, Request};
 use helixfs_protocol::{
     Agent, Caller, Error, KeyPair, Pending, PlainName, Refusal, Result, Throttle, WriteEpoch,
 };
-use tokio::sync::Semaphore;
+use tokio::sync::{RwLock, Semaphore};
 use tokio::time::Instant;
 
 use crate::audit::{Audit, Event};
@@ -54,6 +56,8 @@ pub struct Core {
     pub key: KeyPair,
     pub sealer: Sealer,
     pub begun: Begun,
+    /// Held shared by each prepare, and alone by a snapshot that waits for those in doubt. Taken before the store's lock.
+    pub precedence: RwLock<()>,
     pub opens: Opens,
     pub instances: Instances,
     pub receipts: Receipts,
@@ -218,11 +222,12 @@ async fn dispatch(call: Call<'_>, request: &Request) -> Result<Reply> {
         Request::CommitSet(op) => Box::pin(transactions::commit(call, op)).await.map(Reply::CommitSet),
         Request::Begin(op) => transactions::begin(call, op).map(Reply::Begin),
         Request::Prepare(op) => Box::pin(transactions::prepare(call, op)).await.map(Reply::Prepare),
-        Request::GetVerdict(op) => Box::pin(transactions::verdict(call, op)).await.map(Reply::GetVerdict),
-        Request::Settle(op) => Box::pin(transactions::settle(call, op)).await.map(Reply::Settle),
-        Request::Forget(op) => Box::pin(transactions::forget(call, op)).await.map(Reply::Forget),
-        Request::ListTransactions(op) => transactions::list(call, op).map(Reply::ListTransactions),
-        Request::ForceOutcome(op) => Box::pin(transactions::force(call, op)).await.map(Reply::ForceOutcome),
+        Request::GetVerdict(op) => Box::pin(outcomes::verdict(call, op)).await.map(Reply::GetVerdict),
+        Request::Settle(op) => Box::pin(outcomes::settle(call, op)).await.map(Reply::Settle),
+        Request::Forget(op) => Box::pin(outcomes::forget(call, op)).await.map(Reply::Forget),
+        Request::ListTransactions(op) => outcomes::list(call, op).map(Reply::ListTransactions),
+        Request::ForceOutcome(op) => Box::pin(outcomes::force(call, op)).await.map(Reply::ForceOutcome),
+        Request::WriteOff(op) => Box::pin(outcomes::write_off(call, op)).await.map(Reply::WriteOff),
         Request::ListSnapshots(op) => history::list(call, op).map(Reply::ListSnapshots),
         Request::DeleteSnapshot(op) => Box::pin(history::delete(call, op)).await.map(Reply::DeleteSnapshot),
         Request::RestoreSnapshot(op) => {

@@ -9,7 +9,7 @@ use crate::format::{Body, HISTORY, Tree};
 use crate::index::Index;
 use crate::objects::Inode;
 use crate::views::View;
-use crate::{doubts, posix, snapshots};
+use crate::{doubts, posix};
 
 /// The entry of this name, whether or not the view sees its object. A link is not crossed.
 pub fn occupant(
@@ -72,8 +72,7 @@ pub fn step(index: &Index<'_>, scope: &mut Scope<'_>, directory: &Inode, name: &
         };
     }
     if directory.id == HISTORY {
-        let epoch = snapshots::find(index, name.as_bytes())?.ok_or(Error::NotFound)?;
-        return history::enter(index, scope, epoch)?.ok_or(Error::NotFound);
+        return history::enter(index, scope, history::find(index, name)?)?.ok_or(Error::NotFound);
     }
     match child(index, scope, directory, name)? {
         Some(child) => cross(index, scope, child.inode),

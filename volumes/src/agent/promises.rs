@@ -6,12 +6,12 @@ use std::collections::BTreeMap;
 use helixfs_protocol::op::Step;
 use helixfs_protocol::{Error, GrantId, Outcome, Result, Unfinished};
 
-use super::{Call, entries, forking, history, steps};
+use super::{Call, entries, history, merging, steps};
 use crate::doubts::{self, Locker};
 use crate::edits::Image;
-use crate::format::{Promise, RawKey, Tree, Version, keys};
-use crate::store::Transaction;
-use crate::{content, forks, limits};
+use crate::format::{Promise, RawKey, Snapshot, Tree, Version, keys};
+use crate::store::{self, Transaction};
+use crate::{content, forks, snapshots, unfinished};
 
 pub fn make(
     call: Call<'_>,
@@ -26,15 +26,14 @@ pub fn make(
     steps::take(call, transaction, steps)?;
     let mut images = Vec::new();
     for (tree, changed) in changed_trees(transaction)? {
-        let image = Image::take(&transaction.of(tree), &changed)?;
-        images.push((tree, image.ancestors(&transaction.of(tree))?, image));
+        images.push((tree, Image::take(&transaction.of(tree), &changed)?));
     }
     call.roll_back(transaction);
 
     let (mut promise, mut locker) = (Promise::default(), Locker { holder: record.id, taken: Vec::new() });
-    for (tree, anchors, image) in images {
+    for (tree, image) in images {
         let edits = image.edits_since(&transaction.of(tree))?;
-        locker.lock_edits(transaction, tree, &edits, &anchors)?;
+        transaction.within(tree, |transaction| locker.lock_edits(transaction, &edits))?;
         edits.contents().try_for_each(|content| content::share(transaction, content).map(drop))?;
         promise.edits.extend((!edits.is_empty()).then_some((tree, edits)));
     }
@@ -46,7 +45,7 @@ pub fn make(
             }
             Step::Snapshot { name, .. } => {
                 locker.lock_tree(transaction, Tree::Live)?;
-                promise.snapshots.push(name.clone());
+                promise.snapshots.push((name.clone(), snapshots::prepare(transaction, name)?));
             }
             Step::Instance(_) | Step::Edit { .. } => {}
         }
@@ -55,12 +54,9 @@ pub fn make(
     if promise.edits.is_empty() && locker.taken.is_empty() {
         return Ok(());
     }
-    if transaction.timeline.prepared >= limits::PREPARED_TRANSACTIONS {
-        return Err(Error::too_many("transactions in doubt; see `helixfs txn list`"));
-    }
     transaction.change_timeline(|timeline| timeline.prepared += 1)?;
     transaction.put(keys::promise(record.id), &Promise { locks: locker.taken, ..promise })?;
-    transaction.put(keys::in_doubt(Some(record.id)), record)
+    unfinished::add(transaction, keys::in_doubt(Some(record.id)), record.clone())
 }
 
 /// A fork that the steps have merged is left out, as it is gone.
@@ -92,7 +88,7 @@ pub fn settle(
     let Promise { edits, merged_forks, snapshots, locks } = transaction.require(&keys::promise(record.id))?;
     doubts::unlock(transaction, locks)?;
     transaction.remove(keys::promise(record.id))?;
-    transaction.remove(keys::in_doubt(Some(record.id)))?;
+    unfinished::remove(transaction, keys::in_doubt(Some(record.id)))?;
     transaction.change_timeline(|timeline| timeline.prepared = timeline.prepared.saturating_sub(1))?;
     for (tree, edits) in edits {
         if outcome == Outcome::Commit && forks::is_live(transaction, tree)? {
@@ -105,8 +101,19 @@ pub fn settle(
     if outcome == Outcome::Commit {
         merged_forks
             .into_iter()
-            .try_for_each(|fork| forking::end_merged(transaction, call, record.by, fork))?;
-        snapshots.iter().try_for_each(|name| history::create(call, transaction, record.by, name))?;
+            .try_for_each(|fork| merging::end_merged(transaction, call, record.by, fork))?;
+    }
+    for (name, epoch) in snapshots {
+        match outcome {
+            Outcome::Commit => history::create(
+                call,
+                transaction,
+                record.by,
+                epoch,
+                Snapshot { name, created: record.since },
+            )?,
+            Outcome::Abort => store::history::unpin(transaction, epoch)?,
+        }
     }
     Ok(())
 }

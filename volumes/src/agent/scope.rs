@@ -11,9 +11,9 @@ use helixfs_protocol::{
 
 use super::{Call, Growth, history};
 use crate::format::{HISTORY, LINKED_VIEW, Located, Tree};
-use crate::grants::Lineage;
 use crate::index::Index;
 use crate::instances::Instance;
+use crate::lineage::Lineage;
 use crate::objects::Inode;
 use crate::opens::Hold;
 use crate::quotas::Gauges;

@@ -9,10 +9,10 @@ use super::scope::Scope;
 use super::{Call, Growth, entries, history, making, paths};
 use crate::audit::{Event, shown};
 use crate::format::{Body, Grant, HISTORY, OWNER_GRANT, Route, Tree};
-use crate::grants::{self, Lineage};
-use crate::lapses;
+use crate::lineage::Lineage;
 use crate::objects::Inode;
 use crate::store::Transaction;
+use crate::{grants, lapses};
 
 pub async fn share(call: Call<'_>, op: &op::Share) -> Result<Token> {
     call.change_by_token(&op.token, Growth::SMALL, |transaction, scope| {

@@ -1,14 +1,16 @@
 //! Takes the steps of a file set within one transaction, each checked as the request that it stands for.
 
 use helixfs_protocol::op::{self, Durability, Edit, Expect, Step};
-use helixfs_protocol::{Error, GrantId, Handle, Name, Result, Token, limits};
+use helixfs_protocol::{Error, GrantId, Handle, Name, Result, Token, VolumeId, limits};
 
 use super::scope::Scope;
-use super::{Call, Growth, attributes, files, forking, history, instances, making, names, paths, sharing};
+use super::{Call, Growth, attributes, files, history, instances, making, merging, names, paths, sharing};
+use crate::format::{HISTORY, Snapshot};
 use crate::index::Index;
 use crate::objects::Inode;
 use crate::store::Transaction;
-use crate::{doubts, posix};
+use crate::waiting::may_block;
+use crate::{doubts, posix, snapshots};
 
 /// The set as a whole is stable or not.
 const SOON: Durability = Durability::Soon;
@@ -31,6 +33,13 @@ pub fn enter(call: Call<'_>, index: &Index<'_>, steps: &[Step]) -> Result<GrantI
     Ok(scope.giver())
 }
 
+pub fn require_snapshot_rights(call: Call<'_>, index: &Index<'_>, steps: &[Step]) -> Result<()> {
+    steps.iter().try_for_each(|step| match step {
+        Step::Snapshot { token, .. } => history::require_administrator(&Scope::of_token(call, index, token)?),
+        _ => Ok(()),
+    })
+}
+
 /// Removals go ahead on a full disk.
 pub fn growth(steps: &[Step]) -> Growth {
     let adds = |step: &Step| !matches!(step, Step::Edit { edit: Edit::Remove | Edit::Rename { .. }, .. });
@@ -39,6 +48,21 @@ pub fn growth(steps: &[Step]) -> Growth {
 
 /// It changes nothing but the transaction, so that a trial can be rolled back.
 pub fn take(call: Call<'_>, transaction: &mut Transaction<'_>, steps: &[Step]) -> Result<()> {
+    for step in steps {
+        if let Step::Snapshot { token, name } = step {
+            let scope = Scope::of_token(call, transaction, token)?;
+            history::require_administrator(&scope)?;
+            doubts::require_none(transaction)?;
+            let (epoch, created) = (snapshots::prepare(transaction, name)?, transaction.now);
+            history::create(
+                call,
+                transaction,
+                scope.giver(),
+                epoch,
+                Snapshot { name: name.clone(), created },
+            )?;
+        }
+    }
     // The edits of a folder's instance count on its entries being as its lock has kept them.
     for step in steps {
         if let Step::Instance(open) = step {
@@ -48,36 +72,29 @@ pub fn take(call: Call<'_>, transaction: &mut Transaction<'_>, steps: &[Step]) -
     for step in steps {
         match step {
             Step::Edit { token, path, edit } => {
-                edit_at(call, transaction, token, path, edit).map_err(|cause| explain(cause, path))?;
+                edit_at(call, transaction, token, path, edit)
+                    .map_err(|cause| explain(cause, token.volume, path))?;
             }
             Step::Merge { token, fork } => {
                 let scope = Scope::of_token(call, transaction, token)?;
                 // The fork's own makers count too, but for them the merge only moves what they hold.
                 scope.make_change(transaction, Growth::SMALL, |transaction, scope| {
-                    forking::merge(transaction, scope, *fork)
+                    may_block(|| merging::merge(transaction, scope, *fork))
                 })?;
             }
             Step::Instance(_) | Step::Snapshot { .. } => {}
-        }
-    }
-    for step in steps {
-        if let Step::Snapshot { token, name } = step {
-            let scope = Scope::of_token(call, transaction, token)?;
-            history::require_administrator(&scope)?;
-            doubts::require_none(transaction)?;
-            history::create(call, transaction, scope.giver(), name)?;
         }
     }
     Ok(())
 }
 
 /// Says which step was refused, unless the cause is one that the volume or its client acts on.
-fn explain(cause: Error, path: &[Name]) -> Error {
+fn explain(cause: Error, volume: VolumeId, path: &[Name]) -> Error {
     use Error::*;
     match cause {
         _ if cause.is_passing() => cause,
         Refused(_) | Damaged(_) | Disk(_) | NoSpace | QuotaExceeded => cause,
-        _ => StepFailed { path: sharing::shown_path(path), cause: cause.to_string() },
+        _ => StepFailed { volume, path: sharing::shown_path(path), cause: cause.to_string() },
     }
 }
 
@@ -104,7 +121,8 @@ fn edit_at(
     let root = Scope::of_token(call, transaction, token)?;
     let reach = |index: &Index<'_>, path: &[Name]| {
         let mut scope = root.clone();
-        paths::resolve(index, &mut scope, path).map(|inode| (scope, inode))
+        let inode = paths::resolve(index, &mut scope, path)?;
+        if inode.id == HISTORY { Err(Error::ReadOnly) } else { Ok((scope, inode)) }
     };
     let entry = |index: &Index<'_>, path: &[Name]| {
         let (name, above) =

@@ -11,6 +11,7 @@ use super::{Call, Growth, entries, grant_lists, making, paths, sharing};
 use crate::audit::Event;
 use crate::format::{Body, Directory, Tree, User, keys};
 use crate::index::{Index, Until};
+use crate::lineage::Lineage;
 use crate::objects::Inode;
 use crate::store::Transaction;
 use crate::views::View;
@@ -129,7 +130,7 @@ pub fn list(call: Call<'_>, op: &op::ListUsers) -> Result<(Vec<UserInfo>, Option
         let from = op.after.as_ref().map_or(String::new(), |after| format!("{after}\0"));
         let (mut page, mut path_bytes) = (Vec::new(), 0);
         for (count, (_, user)) in (1..).zip(index.scan(&keys::user(&from), Until::EndOfId, LISTING_PAGE)?) {
-            let standing = grants::Lineage::load(index, user.standing)?;
+            let standing = Lineage::load(index, user.standing)?;
             let (name, grant) = (standing.user().ok_or(Error::NotFound)?.clone(), standing.grant());
             if standing.includes(scope.giver()) {
                 let (path, usage) = (

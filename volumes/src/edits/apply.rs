@@ -67,6 +67,12 @@ pub fn apply<'a>(
         inode.save(transaction)?;
         parent.save(transaction)?;
     }
+    for edit in edits.objects.iter().filter(|edit| edit.record.names > 1) {
+        if let (Some(mut file), Some(account)) = (Inode::find(transaction, edit.id)?, edit.record.account) {
+            directories::prefer_place_below(transaction, &mut file, account)?;
+            file.save(transaction)?;
+        }
+    }
     for touch in times {
         if let Some(mut directory) = Inode::find(transaction, touch.directory)? {
             (directory.modified, directory.accessed) = (touch.modified, touch.accessed);

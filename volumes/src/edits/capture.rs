@@ -1,7 +1,5 @@
 //! Works out the edits between two states of a tree, from the keys that may differ.
 
-use std::collections::BTreeSet;
-
 use helixfs_protocol::{Error, Name, ObjectId, Result};
 
 use crate::format::{Body, Edits, EntryEdit, Object, ObjectEdit, RawKey, Touch, keys};
@@ -75,19 +73,6 @@ impl Image {
             }));
         }
         Ok(edits)
-    }
-
-    /// The directories above each directory that has been given an entry, in the state of the image.
-    pub fn ancestors(&self, index: &Index<'_>) -> Result<Vec<ObjectId>> {
-        let mut ancestors = BTreeSet::new();
-        for (directory, _, object) in &self.entries {
-            let moved = object.map(|object| index.require(&keys::object(object))).transpose()?;
-            let mut next = moved.filter(|moved| matches!(moved.body, Body::Directory(_))).map(|_| *directory);
-            while let Some(above) = next.filter(|above| ancestors.insert(*above)) {
-                next = index.require(&keys::object(above))?.place.map(|place| place.directory);
-            }
-        }
-        Ok(ancestors.into_iter().collect())
     }
 }
 

@@ -2,12 +2,12 @@
 
 use std::marker::PhantomData;
 
-use helixfs_protocol::{GrantId, Name, ObjectId, RequestId, Stamp, TransactionId, Unfinished, Usage, ViewId};
+use helixfs_protocol::{GrantId, Name, ObjectId, RequestId, Stamp, TransactionId, Usage, ViewId};
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use super::{
-    Address, Checkpoint, Entry, Epoch, Grant, Listed, Located, NodeId, Object, Place, Promise, Route,
+    Address, Checkpoint, Entry, Epoch, Grant, Kept, Listed, Located, NodeId, Object, Place, Promise, Route,
     SegmentId, Snapshot, Snapshots, Tally, Timeline, Totals, Tree, TreeNode, User, Version, checksum,
 };
 
@@ -289,12 +289,12 @@ fn of_transaction<T>(table: u8, id: Option<TransactionId>) -> Key<T> {
 }
 
 /// A prepared transaction. Without an id, this and the next give the start of their table.
-pub fn in_doubt(id: Option<TransactionId>) -> Key<Unfinished> {
+pub fn in_doubt(id: Option<TransactionId>) -> Key<Kept> {
     of_transaction(36, id)
 }
 
 /// The decision to commit. An abort needs no record.
-pub fn decision(id: Option<TransactionId>) -> Key<Unfinished> {
+pub fn decision(id: Option<TransactionId>) -> Key<Kept> {
     of_transaction(37, id)
 }
 
@@ -306,6 +306,7 @@ pub fn locked_object(object: Located) -> Key<TransactionId> {
     key_about(39, object, &[])
 }
 
+/// A tail that starts with `/` and names the holder locks no name, but all that needs the whole directory.
 pub fn locked_name(directory: Located, name: &[u8]) -> Key<TransactionId> {
     key_about(40, directory, name)
 }
@@ -313,6 +314,16 @@ pub fn locked_name(directory: Located, name: &[u8]) -> Key<TransactionId> {
 /// A directory that must not move until the transaction `holder` is settled.
 pub fn anchor(directory: Located, holder: &[u8]) -> Key<TransactionId> {
     key_about(41, directory, holder)
+}
+
+/// How many records of transactions count against a grant. All count against the owner's.
+pub fn unfinished_of(account: GrantId) -> Key<u64> {
+    key(42, account.0, &[])
+}
+
+/// How many forks descend from a grant. Absent when none does.
+pub fn fork_count(grant: GrantId) -> Key<u64> {
+    key(43, grant.0, &[])
 }
 
 #[cfg(test)]

@@ -30,8 +30,6 @@ pub struct Totals {
     pub last_grant: u64,
     pub last_receipt: u64,
     pub revocations: u64,
-    /// Commits that other volumes may still ask about.
-    pub decisions: u64,
     /// Of the latest request that changed something.
     pub stamp: Stamp,
     /// The sum of all segments' usage.

@@ -1,6 +1,6 @@
 //! The records behind snapshots, forks and prepared transactions.
 
-use helixfs_protocol::{GrantId, Name, ObjectId, PlainName, Timestamp};
+use helixfs_protocol::{GrantId, Name, ObjectId, PlainName, Timestamp, Unfinished};
 use serde::{Deserialize, Serialize};
 
 use super::{Body, Content, Object, RawKey};
@@ -141,7 +141,7 @@ pub struct EntryEdit {
 pub struct ObjectEdit {
     pub id: ObjectId,
     pub is_new: bool,
-    /// Its names and places here mean nothing.
+    /// Of its names here, only the one that it counts under means anything.
     pub record: Object,
     pub xattrs: Vec<(Vec<u8>, Vec<u8>)>,
 }
@@ -160,6 +160,14 @@ pub struct Touch {
 pub struct Promise {
     pub edits: Vec<(Tree, Edits)>,
     pub merged_forks: Vec<GrantId>,
-    pub snapshots: Vec<PlainName>,
+    /// Each pins its epoch already.
+    pub snapshots: Vec<(PlainName, Epoch)>,
     pub locks: Vec<RawKey>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Kept {
+    pub record: Unfinished,
+    /// The grant whose bound it counts against.
+    pub account: GrantId,
 }

@@ -34,6 +34,8 @@ enum Borrowed<'a> {
 #[derive(Clone, Copy)]
 pub enum Until {
     EndOfId,
+    /// Within the id, up to the key whose tail starts with this number.
+    Number(u64),
     /// Up to this id, and including it.
     Id(u64),
     EndOfTable,
@@ -42,10 +44,14 @@ pub enum Until {
 impl Until {
     fn last_id(self, first: &RawKey) -> u64 {
         match self {
-            Self::EndOfId => first.id,
+            Self::EndOfId | Self::Number(_) => first.id,
             Self::Id(id) => id,
             Self::EndOfTable => u64::MAX,
         }
+    }
+
+    fn reaches(self, key: &RawKey) -> bool {
+        !matches!(self, Self::Number(last) if key.number(0) > last)
     }
 }
 
@@ -123,16 +129,21 @@ impl<'a> Index<'a> {
     {
         let (first, last_id) = (&first.raw, until.last_id(&first.raw));
         if self.is_direct(first) {
-            let records = self.records().scan(first.clone(), last_id)?.map(|record| {
-                let (key, value) = record?;
-                Ok(decode_stored(&key, &value)?.map(|record| (key, record)))
-            });
+            let records = self.records().scan(first.clone(), last_id)?;
+            let records = records
+                .take_while(|record| !record.as_ref().is_ok_and(|(key, _)| !until.reaches(key)))
+                .map(|record| {
+                    let (key, value) = record?;
+                    Ok(decode_stored(&key, &value)?.map(|record| (key, record)))
+                });
             return records.filter_map(Result::transpose).take(limit).collect();
         }
-        let records = versions::keys(self, first, last_id)?.map(|key| {
-            let key = key?;
-            versions::resolve(self, &key)?.map(|record| Ok((key, decode(&record)?))).transpose()
-        });
+        let records = versions::keys(self, first, last_id)?;
+        let records =
+            records.take_while(|key| !key.as_ref().is_ok_and(|key| !until.reaches(key))).map(|key| {
+                let key = key?;
+                versions::resolve(self, &key)?.map(|record| Ok((key, decode(&record)?))).transpose()
+            });
         records.filter_map(Result::transpose).take(limit).collect()
     }
 }

@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime};
 
 use helixfs_protocol::*;
 
-use crate::rig::{User, lacks, name, noise, path, plain, refused, terms};
+use crate::rig::{Decider, User, lacks, name, noise, path, plain, refused, terms};
 
 fn differences(fork: &User) -> Vec<String> {
     let client = client::Client::new(fork.agent.clone(), fork.token);
@@ -221,6 +221,8 @@ fn an_expired_fork_is_refused_and_soon_gives_its_space_back() {
     let owner = User::owner();
     let made = (0..).find_map(|attempt| {
         let expires = Some((SystemTime::now() + Duration::from_millis(200 << attempt)).into());
+        let maker = owner.share_on("", Terms { expires, ..terms("rwlu") }).ok()?;
+        maker.fork("", "of-an-expiring-share").ok()?.put("f", b"x").ok()?;
         let token =
             owner.ask(op::CreateFork { token: owner.token, path: path(""), name: plain("job"), expires });
         let fork = owner.holding(token.ok()?);
@@ -229,7 +231,7 @@ fn an_expired_fork_is_refused_and_soon_gives_its_space_back() {
     let has_gone = (0..600).any(|_| {
         std::thread::sleep(Duration::from_millis(100));
         owner.settle();
-        owner.grants().is_empty()
+        owner.forks().unwrap().is_empty()
     });
     assert!(has_gone);
     assert!(owner.merge(&made.unwrap()).is_err());
@@ -246,4 +248,41 @@ fn a_long_list_of_differences_or_conflicts_comes_in_bounded_replies() {
     assert_eq!(differences(&fork).len(), 1100);
     let Err(Error::Conflict(found)) = owner.merge(&fork) else { panic!() };
     assert_eq!((found.paths.len(), found.left_out), (1024, 76));
+}
+
+#[test]
+fn a_file_with_a_name_elsewhere_cannot_grow_past_a_quota_through_a_merge_or_unseen() {
+    for is_prepared in [false, true] {
+        let owner = User::owner().with(&["elsewhere", "home/"]);
+        owner.link(owner.handle("elsewhere"), "home/f").unwrap();
+        let quota = Quota { bytes: Some(10 * 4096), objects: None };
+        let maker = owner.share_on("home", Terms { quota, ..terms("rwlu") }).unwrap();
+        let fork = maker.fork("", "job").unwrap();
+        fork.write(fork.handle("f"), 0, &[1; 8 * 4096]).unwrap();
+        if is_prepared {
+            let decider = Decider::before(&owner);
+            decider
+                .settle(&owner, decider.prepare(&maker, vec![maker.merging(&fork)]).unwrap(), Outcome::Commit)
+                .unwrap();
+        } else {
+            maker.merge(&fork).unwrap();
+        }
+        assert_eq!(maker.usage().bytes, 8 * 4096);
+
+        let fork = maker.fork("", "job").unwrap();
+        fork.rewrite("f", "changed");
+        fork.remove("f").unwrap();
+        assert_eq!(differences(&fork), ["Removed /f", "Modified /f"]);
+    }
+}
+
+#[test]
+fn a_holder_with_a_quota_has_only_so_many_forks_to_keep_old_content_in() {
+    let owner = User::owner();
+    let quota = Quota { bytes: Some(4096), objects: None };
+    let maker = owner.share_on("", Terms { quota, ..terms("rwlu") }).unwrap();
+    let forks = Vec::from_iter((0..100).map_while(|_| maker.share("", "rwlu").fork("", "job").ok()));
+    assert_eq!(forks.len(), 64);
+    maker.revoke(&forks[0]).unwrap();
+    maker.fork("", "job").unwrap();
 }

@@ -53,7 +53,11 @@ fn an_inner_set_commits_only_with_the_outer_and_aborts_by_itself() {
                 kept.commit().await?;
                 client.open("b", Mode::WriteExclusive).await?.close().await?;
                 assert!(matches!(client.open("a", Mode::ReadCopy).await, Err(Error::Busy(_))));
-                if outer_commits { outer.commit().await } else { Ok(outer.abort().await) }
+                match outer_commits {
+                    true => outer.commit().await?,
+                    false => outer.abort().await,
+                }
+                Ok::<_, Error>(())
             })
             .unwrap();
         assert_eq!(
@@ -101,4 +105,13 @@ fn one_refused_step_or_lost_lock_leaves_everything_as_it_was() {
         small.commit_set(["1", "2"].map(|at| small.step(at, folder.clone())).into()),
         Err(Error::QuotaExceeded)
     );
+}
+
+#[test]
+fn a_set_that_would_not_fit_in_a_request_is_refused_as_it_grows() {
+    let (client, mut outer) = (client_of(&User::owner()), FileSet::new());
+    let path = vec![Name::new([b'x'; 255]).unwrap(); 100];
+    (0..70).for_each(|_| outer.remove(&client, &path).unwrap());
+    let mut inner = outer.nested();
+    assert_eq!((0..70).find(|_| inner.remove(&client, &path).is_err()), Some(6));
 }

@@ -42,6 +42,14 @@ fn nothing_in_the_past_can_be_changed_or_moved_into_the_present() {
         assert_eq!(owner.mkdir(&format!("{folder}/new")).map(drop), Err(Error::ReadOnly), "{folder}");
         assert_eq!(owner.set(owner.handle(folder), Settings::default()), Err(Error::ReadOnly), "{folder}");
     }
+    let folder = op::Edit::Create { what: op::NewObject::Directory, settings: Settings::default() };
+    for step in [
+        owner.step(".snapshots", op::Edit::Set(Settings::default())),
+        owner.step("@new", folder),
+        owner.step("@s/f", op::Edit::Remove),
+    ] {
+        assert!(owner.commit_set(vec![step]).unwrap_err().to_string().ends_with("read-only"));
+    }
     assert_eq!(owner.remove(".snapshots/s"), Err(Error::ReadOnly));
     assert_eq!(owner.rename("f", ".snapshots/f"), Err(Error::ReadOnly));
     assert_eq!(owner.link(past, "again"), Err(Error::CrossView));
@@ -213,4 +221,18 @@ fn a_snapshot_waits_for_a_restore_to_be_written_out() {
     let waiting = owner.start(op::CommitSet { steps, decides: None });
     owner.finish(waiting).unwrap().unwrap();
     assert_eq!(owner.text("@t/f").unwrap(), "f");
+}
+
+#[test]
+fn a_file_that_is_open_and_unlinked_gives_no_way_to_what_a_restore_puts_elsewhere() {
+    let owner = User::owner().with(&["secret", "pub/"]);
+    owner.snapshot("s").unwrap();
+    owner.rewrite("secret", "redacted");
+    owner.rename("secret", "pub/f").unwrap();
+    let holder = owner.share("pub", "rwlu");
+    let file = holder.handle("f");
+    holder.open(file, 1, Access::READ).unwrap();
+    holder.remove("f").unwrap();
+    owner.restore("s").unwrap();
+    assert_eq!(holder.read(file), Err(Error::Stale));
 }

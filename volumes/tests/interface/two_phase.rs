@@ -139,15 +139,55 @@ fn a_promised_merge_freezes_the_fork_and_stands_if_that_is_dropped() {
 }
 
 #[test]
-fn a_promised_snapshot_holds_up_other_commits_across_volumes_and_nothing_else() {
-    let owner = User::owner().with(&["f"]);
-    let decider = Decider::before(&owner);
-    let id =
-        decider.prepare(&owner, vec![Step::Snapshot { token: owner.token, name: plain("cut") }]).unwrap();
-    assert_eq!(decider.prepare(&owner, vec![owner.step("f", Edit::Remove)]), Err(Error::InDoubt(id)));
-    owner.rewrite("f", "usable");
-    decider.settle(&owner, id, Outcome::Commit).unwrap();
-    assert_eq!(owner.snapshots().unwrap(), ["cut"]);
+fn a_promised_snapshot_is_of_that_moment_and_holds_up_only_commits_across_volumes() {
+    for outcome in [Outcome::Commit, Outcome::Abort] {
+        let owner = User::owner().with(&["f"]);
+        let decider = Decider::before(&owner);
+        let id =
+            decider.prepare(&owner, vec![Step::Snapshot { token: owner.token, name: plain("cut") }]).unwrap();
+        let waiting = [
+            decider.prepare(&owner, vec![owner.step("f", Edit::Remove)]).map(drop),
+            owner.snapshots().map(drop),
+            owner.find("@cut").map(drop),
+        ];
+        assert_eq!(waiting, [(); 3].map(|()| Err(Error::InDoubt(id))));
+        owner.remove("f").unwrap();
+        owner.settle();
+        decider.settle(&owner, id, outcome).unwrap();
+        owner.settle();
+        match outcome {
+            Outcome::Commit => assert_eq!(owner.text("@cut/f").unwrap(), "f"),
+            Outcome::Abort => {
+                assert_eq!((owner.snapshots().unwrap().len(), owner.space().used_bytes), (0, 0))
+            }
+        }
+    }
+}
+
+#[test]
+fn a_folder_with_a_promised_entry_looks_changed_and_can_be_moved() {
+    let owner = User::owner().with(&["d/", "e/"]);
+    let (before, folder) = (
+        owner.find("d").unwrap(),
+        Edit::Create { what: NewObject::Directory, settings: Settings::default() },
+    );
+    Decider::before(&owner).prepare(&owner, vec![owner.step("d/new", folder)]).unwrap();
+    assert!(owner.stat(before.handle).unwrap().changed > before.attributes.changed);
+    assert_eq!(owner.rename("d", "e/d"), Ok(()));
+}
+
+#[test]
+fn a_job_cannot_hold_up_snapshots_from_its_fork_or_use_up_the_table_of_doubts() {
+    let owner = User::owner();
+    let (decider, job) = (Decider::before(&owner), owner.fork("", "job").unwrap().share("", "rwlu"));
+    let leave_in_doubt = |user: &User, number: usize| {
+        let folder = Edit::Create { what: NewObject::Directory, settings: Settings::default() };
+        decider.prepare(user, vec![user.step(&number.to_string(), folder)])
+    };
+    assert_eq!((0..600).find(|number| leave_in_doubt(&job, *number).is_err()), Some(512));
+    assert!(leave_in_doubt(&job.share("", "rwlu"), 600).is_err());
+    assert_eq!(owner.snapshot("s"), Ok(()));
+    leave_in_doubt(&owner.share("", "rwlu"), 0).unwrap();
 }
 
 #[test]
@@ -212,7 +252,7 @@ fn the_first_volume_decides_once_and_remembers_until_all_have_heard() {
     let abort = Verdict { outcome: Outcome::Abort, ..verdict.clone() };
     let words = [
         Acknowledgement::sign(&others[1], &abort).unwrap(),
-        first.ask(op::Settle { verdict: verdict.clone() }).unwrap(),
+        first.ask(op::Settle { verdict: verdict.clone() }).unwrap().0,
         Acknowledgement::sign(&others[0], &verdict).unwrap(),
         Acknowledgement::sign(&others[1], &verdict).unwrap(),
     ];

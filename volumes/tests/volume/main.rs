@@ -11,6 +11,8 @@ mod crowding;
 mod damage;
 mod merging;
 mod model;
+mod precedence;
+mod restarts;
 mod space;
 mod transfers;
 mod transport;

@@ -61,9 +61,11 @@ struct World {
     nodes: Mutex<Vec<Node>>,
     is_calm: Mutex<bool>,
     faults: Mutex<BTreeSet<(&'static str, Fault)>>,
-    /// The volumes of each transfer, and whether its client was told that it was committed or refused.
-    transfers: Mutex<BTreeMap<String, (Vec<usize>, Option<bool>)>>,
+    transfers: Mutex<BTreeMap<String, Transfer>>,
 }
+
+/// Its volumes, and whether its client was told that it was committed or refused.
+type Transfer = (Vec<usize>, Option<bool>);
 
 /// A session with one run of one volume.
 struct Link {

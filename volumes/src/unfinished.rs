@@ -1,0 +1,49 @@
+//! The records of transactions that are in doubt, or committed and not known to all.
+//!
+//! A client can leave these behind on purpose. Each counts against the share at the top of its lineage,
+//! so that one holder cannot use up the table.
+
+use helixfs_protocol::{Error, GrantId, Result, Unfinished};
+
+use crate::format::{Kept, Key, OWNER_GRANT, keys};
+use crate::index::Index;
+use crate::limits;
+use crate::store::Transaction;
+
+pub fn add(transaction: &mut Transaction<'_>, key: Key<Kept>, record: Unfinished) -> Result<()> {
+    let account = account_of(transaction, record.by)?;
+    let is_full = |count, most| count > most;
+    if is_full(transaction.add_to_count(keys::unfinished_of(OWNER_GRANT), 1)?, limits::UNFINISHED)
+        || (account != OWNER_GRANT
+            && is_full(
+                transaction.add_to_count(keys::unfinished_of(account), 1)?,
+                limits::UNFINISHED_PER_SHARE,
+            ))
+    {
+        return Err(Error::too_many("unfinished transactions; see `helixfs txn list`"));
+    }
+    transaction.put(key, &Kept { record, account })
+}
+
+pub fn remove(transaction: &mut Transaction<'_>, key: Key<Kept>) -> Result<()> {
+    let account = transaction.require(&key)?.account;
+    transaction.add_to_count(keys::unfinished_of(OWNER_GRANT), -1)?;
+    if account != OWNER_GRANT {
+        transaction.add_to_count(keys::unfinished_of(account), -1)?;
+    }
+    transaction.remove(key)
+}
+
+pub fn are_any(index: &Index<'_>) -> Result<bool> {
+    Ok(index.get(&keys::unfinished_of(OWNER_GRANT))?.is_some())
+}
+
+fn account_of(index: &Index<'_>, mut grant: GrantId) -> Result<GrantId> {
+    for _ in 0..limits::GRANT_ANCESTORS {
+        match index.require_shared(&keys::grant(grant))?.parent {
+            Some(parent) if parent != OWNER_GRANT => grant = parent,
+            _ => break,
+        }
+    }
+    Ok(grant)
+}

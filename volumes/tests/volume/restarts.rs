@@ -1,0 +1,83 @@
+//! What a start finds after particular crashes.
+
+use helixfs_protocol::op::{self, Durability, Step};
+use helixfs_protocol::{Error, Mode, OpenId, RequestId, Result};
+use helixfs_volumes::disk::SimulatedDisk;
+
+use crate::crashes::pictures;
+use crate::rig::User;
+
+#[test]
+fn making_a_volume_can_be_cut_short_at_any_step() {
+    for steps in 0.. {
+        let disk = SimulatedDisk::new(1 << 30);
+        disk.fail_after(steps);
+        let finished = User::owner_of(disk.clone()).is_ok();
+        for seed in 0..3 {
+            User::owner_of(disk.after_power_cut(seed)).unwrap().put("f", b"x").unwrap();
+        }
+        if finished {
+            return assert!(steps > 5);
+        }
+    }
+}
+
+#[test]
+fn handles_outlive_a_restart_and_the_write_epoch_does_not() {
+    let before = User::owner().with(&["f"]);
+    let file = before.handle("f");
+    let (_, epoch) = before.ask(op::Sync { object: file }).unwrap();
+    let after = before.after_power_cut(0);
+    assert_eq!(after.read(file).unwrap(), b"f");
+    assert_ne!(after.ask(op::Sync { object: file }).unwrap().1, epoch);
+}
+
+#[test]
+fn a_request_sent_again_after_a_restart_takes_effect_once() {
+    type Change = fn(&User) -> Result<()>;
+    let changes: [Change; 4] = [
+        |user| user.mkdir("new").map(drop),
+        |user| user.link(user.handle("a"), "c"),
+        |user| user.rename("a", "b"),
+        |user| user.remove("a"),
+    ];
+    for change in changes {
+        let with_id = |mut user: User, id| {
+            (user.caller.request, user.durability) = (Some(RequestId([id; 16])), Durability::Stable);
+            user
+        };
+        let first = with_id(User::owner().with(&["a", "b"]), 1);
+        change(&first).unwrap();
+        let again = with_id(first.after_power_cut(0), 1);
+        assert_eq!(change(&again), Ok(()));
+        assert!(pictures(&again) == pictures(&first));
+        assert!(change(&with_id(again, 2)).is_err());
+    }
+}
+
+#[test]
+fn after_a_failed_sync_nothing_more_is_acknowledged() {
+    let mut user = User::owner().with(&["f"]);
+    user.durability = Durability::Stable;
+    let file = user.handle("f");
+    user.write(file, 0, b"1").unwrap();
+    user.disk.fail_after(1);
+    assert!(matches!(user.write(file, 0, b"2"), Err(Error::Disk(_))));
+    user.disk.fail_after(u64::MAX);
+    assert!(matches!(user.write(file, 0, b"3"), Err(Error::Disk(_))));
+    assert!(matches!(user.ask(op::Sync { object: file }), Err(Error::Disk(_))));
+    assert_eq!(user.read(file).unwrap(), b"2");
+}
+
+#[test]
+fn a_commit_on_one_volume_waits_for_one_sync() {
+    let user = User::owner().with(&["a", "b"]);
+    user.instance("a", 1, Mode::WriteOriginal).unwrap();
+    let steps = vec![Step::Instance(OpenId(1)), user.putting("b", 2, b"2"), user.putting("c", 3, b"3")];
+    let commit = user.start(op::CommitSet { steps, decides: None });
+    assert!(!commit.is_finished());
+    user.volume.sync().unwrap();
+    user.let_tasks_run();
+    assert!(commit.is_finished());
+    assert_eq!(user.after_power_cut(0).text("c").unwrap(), "3");
+}
