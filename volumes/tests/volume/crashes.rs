@@ -107,7 +107,11 @@ impl Run {
         self.user.token = fork.as_ref().map_or(owner, |(token, _)| *token);
         let file = self.random.choice(self.model.paths(false));
         let (actual, expected) = match file.filter(|_| self.random.u8(..10) < 5) {
-            Some(file) => (self.change_file(&file), Ok(())),
+            Some(file) => {
+                let changed = self.change_file(&file);
+                self.note_time(&file);
+                (changed, Ok(()))
+            }
             None => self.change_names(),
         };
         self.user.token = owner;
@@ -192,6 +196,12 @@ impl Run {
         self.compare(actual, result.map(drop).ok_or(conflict), outcome > 0)
     }
 
+    fn note_time(&mut self, path: &str) {
+        if let Ok(node) = self.user.find(path) {
+            self.model.file(path).modified = node.attributes.modified;
+        }
+    }
+
     fn random_path(&mut self) -> String {
         let folders = self.model.paths(true).into_iter().filter(|path| path.len() < 6).chain([String::new()]);
         format!(
@@ -215,7 +225,11 @@ impl Run {
                 let made = self.user.create(&path, what, 0o777);
                 let made = made
                     .map(|node| assert!(self.inodes_given.insert(node.attributes.inode), "an id came twice"));
-                (made, self.model.create(&path, choice == 6))
+                let expected = self.model.create(&path, choice == 6);
+                if expected.is_ok() && choice != 6 {
+                    self.note_time(&path);
+                }
+                (made, expected)
             }
         }
     }
@@ -231,12 +245,12 @@ impl Run {
                 let longest = [100, 10_000, WINDOW][random.usize(..3)];
                 let length = random.usize(1..=longest).next_multiple_of(alignment).min(WINDOW - offset);
                 let data = noise(random.u64(..), length);
-                self.model.content(path).write(window, offset, &data);
+                self.model.file(path).write(window, offset, &data);
                 user.write(file, WINDOWS[window] + offset as u64, &data)
             }
             6 => {
                 let size = if random.u8(..5) == 0 { 0 } else { WINDOWS[window] + offset as u64 };
-                self.model.content(path).resize(size);
+                self.model.file(path).resize(size);
                 user.set(file, Settings { size: Some(size), ..Settings::default() }).map(drop)
             }
             7 => {
@@ -247,7 +261,7 @@ impl Run {
             _ => {
                 let source = random.choice(self.model.paths(false)).unwrap();
                 let xattr = self.model.file(path).xattr.clone();
-                *self.model.content(path) = File { xattr, ..self.model.file(&source).clone() };
+                *self.model.file(path) = File { xattr, ..self.model.file(&source).clone() };
                 user.copy(user.find(&source)?.handle, file)
             }
         }
@@ -322,7 +336,12 @@ fn picture(user: &User, top: &str) -> Result<Picture> {
                     Err(Error::NoAttribute) => None,
                     value => Some(value?),
                 };
-                content = Some(File { size: node.attributes.size, windows: [a?, b?, c?], xattr });
+                content = Some(File {
+                    size: node.attributes.size,
+                    windows: [a?, b?, c?],
+                    xattr,
+                    modified: node.attributes.modified,
+                });
             }
             picture.insert(path[top.len()..].to_owned(), (content, node.attributes.links));
         }

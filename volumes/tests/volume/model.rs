@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use helixfs_protocol::{Error, Result};
+use helixfs_protocol::{Error, Result, Timestamp};
 
 /// Files are written only in windows that start here. The later ones straddle the sizes at which
 /// a content tree gains a level.
@@ -17,6 +17,8 @@ pub struct File {
     /// Each up to its last byte that is not zero.
     pub windows: [Rc<Vec<u8>>; 3],
     pub xattr: Option<Vec<u8>>,
+    /// As the volume gave it after the last change. To a merge, writing the same bytes is a change too.
+    pub modified: Timestamp,
 }
 
 impl File {
@@ -48,7 +50,7 @@ pub fn trimmed(mut bytes: Vec<u8>) -> Rc<Vec<u8>> {
 /// What is at each path, and its link count. A folder has no content.
 pub type Picture = BTreeMap<String, (Option<File>, u32)>;
 
-/// Tells objects, and states of a file's content, from all others.
+/// Tells an object from all others.
 fn unique() -> u64 {
     static LAST: AtomicU64 = AtomicU64::new(0);
     LAST.fetch_add(1, Relaxed) + 1
@@ -58,8 +60,8 @@ fn unique() -> u64 {
 pub struct Model {
     /// The root, which is object 0, is left out.
     pub paths: BTreeMap<String, u64>,
-    /// With the number of its last change of content. Any other object is a folder.
-    pub files: BTreeMap<u64, (File, u64)>,
+    /// Any other object is a folder.
+    pub files: BTreeMap<u64, File>,
 }
 
 fn is_below(path: &str, folder: &str) -> bool {
@@ -76,12 +78,7 @@ impl Model {
     }
 
     pub fn file(&mut self, path: &str) -> &mut File {
-        &mut self.files.get_mut(&self.paths[path]).unwrap().0
-    }
-
-    pub fn content(&mut self, path: &str) -> &mut File {
-        self.files.get_mut(&self.paths[path]).unwrap().1 = unique();
-        self.file(path)
+        self.files.get_mut(&self.paths[path]).unwrap()
     }
 
     fn add(&mut self, path: &str, what: u64) -> Result<()> {
@@ -131,7 +128,7 @@ impl Model {
 
     pub fn picture(&self) -> Picture {
         let describe = |(path, what): (&String, &u64)| {
-            let file = self.files.get(what).map(|(file, _)| file.clone());
+            let file = self.files.get(what).cloned();
             let is_child = |other: &str| other.rsplit_once('/').is_some_and(|(above, _)| above == path);
             let links = match file {
                 Some(_) => self.paths.values().filter(|other| *other == what).count(),

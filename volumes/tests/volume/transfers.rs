@@ -13,7 +13,7 @@ use helixfs_protocol::*;
 use helixfs_volumes::Volume;
 use helixfs_volumes::disk::SimulatedDisk;
 use parking_lot::Mutex;
-use tokio::sync::{Notify, watch};
+use tokio::sync::{Notify, Semaphore};
 use tokio::time::sleep;
 
 use crate::rig::{TUNING, plain};
@@ -42,8 +42,8 @@ const FAULTS: [Fault; 5] =
 struct Node {
     disk: Arc<SimulatedDisk>,
     volume: Arc<Volume>,
-    /// Dropped with the power.
-    power: watch::Sender<()>,
+    /// Closed with the power. Unlike a channel, it wakes those who wait in a fixed order.
+    power: Arc<Semaphore>,
 }
 
 impl Node {
@@ -51,7 +51,7 @@ impl Node {
         Self {
             volume: Volume::open_idle(disk.clone(), TUNING).unwrap().into(),
             disk,
-            power: watch::Sender::new(()),
+            power: Semaphore::new(0).into(),
         }
     }
 }
@@ -72,7 +72,7 @@ struct Link {
     world: Arc<World>,
     node: usize,
     agent: Arc<dyn Agent>,
-    power: watch::Receiver<()>,
+    power: Arc<Semaphore>,
     death: Arc<Notify>,
 }
 
@@ -88,7 +88,7 @@ impl World {
     fn connect(self: &Arc<Self>, node: usize, death: &Arc<Notify>) -> Client {
         let Node { volume, power, .. } = &self.nodes.lock()[node];
         let (world, death) = (Arc::clone(self), Arc::clone(death));
-        let link = Link { world, node, agent: volume.new_agent(), power: power.subscribe(), death };
+        let link = Link { world, node, agent: volume.new_agent(), power: Arc::clone(power), death };
         Client::new(Arc::new(link), volume.owner_token().unwrap()).with_patience(Duration::from_secs(2))
     }
 
@@ -98,6 +98,7 @@ impl World {
 
     fn cut_power(&self, node: usize) {
         let (seed, mut nodes) = (self.random.lock().u64(..), self.nodes.lock());
+        nodes[node].power.close();
         nodes[node] = Node::on(nodes[node].disk.after_power_cut(seed));
     }
 
@@ -115,8 +116,7 @@ impl World {
 
 impl Agent for Link {
     fn call<'a>(&'a self, caller: &'a Caller, request: Request) -> Pending<'a, Result<Reply>> {
-        let (world, mut power, cut) =
-            (&self.world, self.power.clone(), || Err(Error::Unreachable("cut".into())));
+        let (world, cut) = (&self.world, || Err(Error::Unreachable("cut".into())));
         let exchange = async move {
             let fault = world.fault_for(&request);
             world.pause(3).await;
@@ -143,7 +143,7 @@ impl Agent for Link {
         Box::pin(async move {
             tokio::select! {
                 biased;
-                _ = power.changed() => cut(),
+                _ = self.power.acquire() => cut(),
                 reply = exchange => reply,
             }
         })
