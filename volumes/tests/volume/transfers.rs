@@ -203,7 +203,8 @@ async fn pay(world: Arc<World>, client: usize) {
 /// What each server does about its own volume.
 async fn recover(world: Arc<World>, node: usize) {
     loop {
-        world.pause(400).await;
+        // Now and then a doubt outlasts the time for which a snapshot goes first.
+        world.pause(if world.below(4) == 0 { 3000 } else { 300 }).await;
         let (death, ids) =
             (&Arc::default(), Vec::from_iter(world.nodes.lock().iter().map(|it| it.volume.key().id())));
         let (own, world) = (world.connect(node, death), &world);
@@ -301,7 +302,7 @@ async fn run(seed: u64) -> (BTreeSet<(&'static str, Fault)>, usize, usize) {
         assert!(onlooker.await.unwrap_err().is_cancelled());
     }
     *world.is_calm.lock() = true;
-    sleep(Duration::from_secs(3)).await;
+    sleep(Duration::from_secs(8)).await;
 
     let clients = world.connect_all(&Arc::default());
     for client in &clients {
