@@ -4,7 +4,7 @@ use bytes::Bytes;
 use helixfs_protocol::Result;
 use smallvec::SmallVec;
 
-use crate::format::{BLOCK, Block, FANOUT, SegmentId, checksum, checksum_of_blocks, keys};
+use crate::format::{BLOCK, Block, FANOUT, SegmentId, block_checksums, checksum_of_blocks, keys};
 use crate::store::Transaction;
 
 /// Each block is charged for the header and leaf record that moving it would write. Otherwise a
@@ -15,8 +15,9 @@ pub type Blocks = SmallVec<[Block; FANOUT]>;
 
 /// Appends one data record. Every piece but the last is a whole number of blocks.
 pub fn store(transaction: &mut Transaction<'_>, family: u64, pieces: &[Bytes]) -> Result<Blocks> {
-    let chunks = pieces.iter().flat_map(|piece| piece.chunks(BLOCK));
-    let sums: SmallVec<[_; FANOUT]> = chunks.map(|chunk| (chunk.len(), checksum(chunk))).collect();
+    let summed =
+        pieces.iter().flat_map(|piece| piece.chunks(BLOCK).map(<[u8]>::len).zip(block_checksums(piece)));
+    let sums: SmallVec<[_; FANOUT]> = summed.collect();
     let record_checksum = checksum_of_blocks(sums.iter().map(|&(_, sum)| sum));
     let start = transaction.log.append_data(family, record_checksum, pieces);
     let blocks: Blocks = (sums.into_iter().enumerate())

@@ -10,7 +10,7 @@ use super::buffer::Buffer;
 use super::nodes::check_height;
 use super::span;
 use crate::disk::DiskFile;
-use crate::format::{BLOCK, Block, Content, NodeBody, Subtree, checksum, keys};
+use crate::format::{BLOCK, Block, Content, NodeBody, Subtree, block_checksums, keys};
 use crate::index::Index;
 use crate::log::Log;
 
@@ -100,8 +100,9 @@ impl Reading {
     }
 
     fn check(&self, run: &Run) -> Result<()> {
-        for (at, block) in &self.blocks[run.blocks.clone()] {
-            if checksum(&self.buffer[*at..at + block.length]) != block.checksum {
+        let sums = block_checksums(&self.buffer[run.into.clone()]);
+        for (index, (_, block)) in self.blocks[run.blocks.clone()].iter().enumerate() {
+            if sums.get(index) != Some(&block.checksum) {
                 return Err(Error::Damaged(format!("the block at {} fails its checksum", block.address)));
             }
         }

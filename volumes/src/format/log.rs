@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::{BLOCK, checksum};
+use super::{block_checksums, checksum};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct SegmentId(pub u32);
@@ -100,7 +100,7 @@ impl Header {
     pub fn matches(&self, payload: &[u8]) -> bool {
         self.payload_checksum
             == match self.kind {
-                RecordKind::Data => checksum_of_blocks(payload.chunks(BLOCK).map(checksum)),
+                RecordKind::Data => checksum_of_blocks(block_checksums(payload).into_iter()),
                 RecordKind::Commit | RecordKind::End => checksum(payload),
             }
     }
