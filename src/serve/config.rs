@@ -59,6 +59,7 @@ pub struct ScheduleConfig {
     pub volumes: Vec<PlainName>,
     #[serde(deserialize_with = "period")]
     pub every: Duration,
+    #[serde(deserialize_with = "count")]
     pub keep: NonZeroUsize,
 }
 
@@ -211,6 +212,14 @@ fn period<'a, D: Deserializer<'a>>(deserializer: D) -> Result<Duration, D::Error
     Ok(period)
 }
 
+fn count<'a, D: Deserializer<'a>>(deserializer: D) -> Result<NonZeroUsize, D::Error> {
+    let text = match toml::Value::deserialize(deserializer)? {
+        toml::Value::String(text) => text,
+        other => other.to_string(),
+    };
+    text.trim().parse().map_err(|_| D::Error::custom("expected a whole number from 1 up"))
+}
+
 fn names<'a, D: Deserializer<'a>>(deserializer: D) -> Result<Vec<PlainName>, D::Error> {
     list(deserializer, |text| Ok(text.parse()?))
 }
@@ -239,6 +248,18 @@ mod tests {
 
     fn error_of(text: &str) -> String {
         Config::parse(text).err().unwrap().to_string()
+    }
+
+    #[test]
+    fn a_schedule_keeps_at_least_one_snapshot_and_has_a_period() {
+        let schedule =
+            |every: &str, keep: &str| format!("[[snapshot]]\nname = 'a'\nevery = '{every}'\nkeep = {keep}\n");
+        for keep in ["24", "'24'"] {
+            assert_eq!(Config::parse(&schedule("1h", keep)).unwrap().schedules[0].keep.get(), 24);
+        }
+        assert!(error_of(&schedule("1h", "0")).ends_with("from 1 up"));
+        assert!(error_of(&schedule("0s", "1")).starts_with("line 3"));
+        assert!(error_of(&schedule("1h", "1").repeat(2)).contains("twice"));
     }
 
     #[test]

@@ -38,7 +38,7 @@ mod four_at_once {
     use super::BLOCK;
 
     /// Absent on a processor that lacks the instructions.
-    #[expect(unsafe_code, reason = "checksums are a fifth of a large read's time without it")]
+    #[expect(unsafe_code, reason = "without it, checksums are a fifth of the server's time on large reads")]
     pub fn checksums(blocks: &[[u8; BLOCK]; 4]) -> Option<[u32; 4]> {
         let is_able = is_x86_feature_detected!("avx2")
             && is_x86_feature_detected!("vpclmulqdq")
