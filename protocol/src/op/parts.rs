@@ -61,7 +61,7 @@ pub struct Walked {
     pub stopped: Option<crate::Error>,
 }
 
-/// The answer to [`CheckAccess`].
+/// The answer to [`CheckAccess`](super::CheckAccess).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Allowed {
     /// Read a file, or list a directory.
