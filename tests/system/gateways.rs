@@ -17,7 +17,7 @@ fn volume(content: &str) -> (Server, String) {
 }
 
 /// What a client does when it is told to come again.
-fn in_the_end<T>(mut call: impl FnMut() -> Result<T, u32>) -> Result<T, u32> {
+pub fn in_the_end<T>(mut call: impl FnMut() -> Result<T, u32>) -> Result<T, u32> {
     let mut outcome = Err(JUKEBOX);
     eventually(|| {
         outcome = call();

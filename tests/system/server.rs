@@ -1,11 +1,12 @@
 //! A `helixfs serve` or `helixfs gateway` of the test's own, on loopback ports that the system picks.
 
 use std::fs;
-use std::net::TcpStream;
+use std::net::{SocketAddr, TcpStream};
 use std::ops::Deref;
 use std::time::{Duration, Instant};
 
 use rustix::process::Signal;
+use socket2::{Domain, Socket, Type};
 
 use crate::home::Home;
 use crate::process::Process;
@@ -21,6 +22,8 @@ pub struct Server {
     pub nfs: u16,
     pub ninep: u16,
     arguments: Vec<String>,
+    /// Bound and never listening, they keep other tests off its ports while it is down.
+    _reserved: [Socket; 3],
 }
 
 impl Server {
@@ -47,7 +50,14 @@ impl Server {
 
     fn running(home: Home, arguments: &[&str]) -> Self {
         let arguments = arguments.iter().map(ToString::to_string).collect();
-        let mut server = Self { process: None, home, native: 0, nfs: 0, ninep: 0, arguments };
+        let _reserved = [(); 3].map(|()| {
+            let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+            socket.set_reuse_address(true).unwrap();
+            socket.bind(&SocketAddr::from(([127, 0, 0, 1], 0)).into()).map(|()| socket).unwrap()
+        });
+        let [native, nfs, ninep] =
+            _reserved.each_ref().map(|it| it.local_addr().unwrap().as_socket().unwrap().port());
+        let mut server = Self { process: None, home, native, nfs, ninep, arguments, _reserved };
         server.restart();
         server
     }

@@ -10,7 +10,9 @@ use helixfs_protocol::op::{Reply, Request};
 use helixfs_protocol::{Agent, Caller, Error, Mode, Pending, Result, Server as _, Token};
 use serde_json::json;
 
+use crate::gateways::in_the_end;
 use crate::home::{Home, column, says};
+use crate::nfs_client::Nfs;
 use crate::ninep_client::NineP;
 use crate::relay::Relay;
 use crate::server::{PATIENCE, Server, eventually};
@@ -140,10 +142,12 @@ fn survives(fault: Fault) {
     let (outcomes, [paid, unknown]) = std::thread::scope(|scope| {
         // Meanwhile, two clients compete for one further account.
         let compete = || {
-            let (mut counts, start) = ([0, 0], Instant::now());
+            let (mut counts, start, relays) = ([0, 0], Instant::now(), relays_to(&banks));
             while !*has_ended.lock().unwrap() || (counts[0] == 0 && start.elapsed() < PATIENCE) {
+                // Each attempt takes new ports, which a server that is down would use up in seconds.
+                std::thread::sleep(Duration::from_millis(50));
                 let name = &accounts[cases.len()];
-                match block_on(transfer(&*banks, &*relays_to(&banks), None, name, Arc::new(|_, _, _| {}))) {
+                match block_on(transfer(&*banks, &*relays, None, name, Arc::new(|_, _, _| {}))) {
                     Ok(()) => counts[0] += 1,
                     Err(error) => counts[1] += i64::from(matches!(error, Error::Undecided(_))),
                 }
@@ -228,12 +232,23 @@ fn txn_recover_carries_the_outcome_between_servers_that_cannot_reach_each_other(
 
 #[test]
 fn a_gateway_carries_the_outcome_for_a_mount_that_waits() {
-    let banks = stranded();
-    let gateway = Server::gateway(&banks.each_ref().map(|bank| bank.port), &[]);
-    let mut mount = NineP::attached(&gateway, &banks[1].token.reveal());
-    mount.open(1, &["account"], 0).unwrap();
-    assert_eq!(mount.read(1, 0, 9).unwrap(), b"1");
-    eventually(|| banks[0].with(|server| server.json("txn list")) == json!([]));
+    type Read = fn(&Server, &str) -> Vec<u8>;
+    let over_9p: Read = |gateway, token| {
+        let mut mount = NineP::attached(gateway, token);
+        mount.open(1, &["account"], 0).unwrap();
+        mount.read(1, 0, 9).unwrap()
+    };
+    let over_nfs: Read = |gateway, token| {
+        let (mut mount, root) = Nfs::mounted(gateway, token);
+        let file = in_the_end(|| mount.lookup(&root, "account")).unwrap();
+        mount.read(&file, 0, 9).unwrap().0
+    };
+    for read in [over_9p, over_nfs] {
+        let banks = stranded();
+        let gateway = Server::gateway(&banks.each_ref().map(|bank| bank.port), &[]);
+        assert_eq!(read(&gateway, &banks[1].token.reveal()), b"1");
+        eventually(|| banks[0].with(|server| server.json("txn list")) == json!([]));
+    }
 }
 
 #[test]
