@@ -20,6 +20,8 @@ pub const ENTRIES: u8 = 10;
 /// The tables of which each tree has its own.
 pub const TREE_TABLES: [u8; 6] = [OBJECTS, 8, ENTRIES, 11, 12, 17];
 
+pub type EncodedKey = SmallVec<[u8; 64]>;
+
 /// Sorts as its encoding does.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct RawKey {
@@ -30,7 +32,7 @@ pub struct RawKey {
 }
 
 impl RawKey {
-    pub fn encode(&self) -> SmallVec<[u8; 64]> {
+    pub fn encode(&self) -> EncodedKey {
         let mut bytes = SmallVec::from_slice(&[self.table]);
         for part in [&self.version.0.to_be_bytes()[..], &self.id.to_be_bytes(), &self.tail] {
             bytes.extend_from_slice(part);

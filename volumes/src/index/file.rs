@@ -1,6 +1,7 @@
 //! The index file: a redb database of one table, written only by checkpoints.
 
 use std::io::IoSlice;
+use std::ops::{Bound, RangeBounds};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
@@ -9,9 +10,12 @@ use redb::{BackendError, Database, ReadOnlyTable, ReadableDatabase, ReadableTabl
 
 use crate::disk::DiskFile;
 use crate::format::RawKey;
-use crate::format::keys::value_checksum;
+use crate::format::keys::{EncodedKey, value_checksum};
 
 type Slice = &'static [u8];
+
+/// Keys under which the file has no record.
+type Gap = (Bound<EncodedKey>, Bound<EncodedKey>);
 
 const RECORDS: TableDefinition<'_, Slice, Slice> = TableDefinition::new("records");
 
@@ -40,7 +44,7 @@ impl IndexFile {
         guarded(|| Ok(Stored(self.database.begin_read()?.open_table(RECORDS)?)))
     }
 
-    /// Applies all of the changes or none, and returns once they are stable.
+    /// Applies all of the changes or none, and returns once they are stable. No key may come twice.
     pub fn write<'a>(&self, changes: impl Iterator<Item = (&'a RawKey, Option<&'a [u8]>)>) -> Result<()> {
         guarded(|| {
             let mut transaction = self.database.begin_write()?;
@@ -48,6 +52,8 @@ impl IndexFile {
             transaction.set_quick_repair(true);
             let mut table = transaction.open_table(RECORDS)?;
             let mut summed = Vec::new();
+            // Short-lived files leave long runs of removals of keys that the file never held.
+            let mut gap: Option<Gap> = None;
             for (key, value) in changes {
                 let key = key.encode();
                 if let Some(value) = value {
@@ -55,8 +61,10 @@ impl IndexFile {
                     summed.extend_from_slice(value);
                     summed.extend(value_checksum(&key, value));
                     table.insert(&key[..], &summed[..])?;
-                } else {
-                    table.remove(&key[..])?;
+                } else if !gap.as_ref().is_some_and(|gap| gap.contains(&key))
+                    && table.remove(&key[..])?.is_none()
+                {
+                    gap = gap_from(&table, key)?;
                 }
             }
             drop(table);
@@ -88,6 +96,18 @@ impl Stored {
             record.unwrap_or_else(|error| Some(Err(error)))
         }))
     }
+}
+
+/// From an absent key to the next record. There is none if damage puts that record's key in doubt.
+fn gap_from(table: &impl ReadableTable<Slice, Slice>, absent: EncodedKey) -> redb::Result<Option<Gap>> {
+    let end = match table.range(&absent[..]..)?.next().transpose()? {
+        None => Bound::Unbounded,
+        Some((key, value)) if verified(key.value(), value.value()).is_ok() => {
+            Bound::Excluded(key.value().into())
+        }
+        Some(_) => return Ok(None),
+    };
+    Ok(Some((Bound::Included(absent), end)))
 }
 
 /// redb does not check what it reads, so each value carries a checksum of ours.
@@ -133,5 +153,47 @@ impl redb::StorageBackend for Backend {
 
     fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
         Ok(self.0.write(offset, &mut [IoSlice::new(data)])?)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+    use crate::disk::{Disk, SimulatedDisk};
+    use crate::format::keys;
+
+    #[test]
+    fn removals_of_absent_keys_hide_no_removal_of_a_stored_one() {
+        let disk = SimulatedDisk::new(1 << 30);
+        let file = IndexFile::open(disk.create("index").unwrap(), 1 << 20).unwrap();
+        let keys: Vec<RawKey> = (0..200).map(|number| keys::garbage(number).raw).collect();
+        let (mut random, mut expected) = (fastrand::Rng::with_seed(1), BTreeSet::new());
+        for round in 0..40 {
+            let mut changes = Vec::new();
+            for key in &keys {
+                match random.u8(..10) {
+                    0 => changes.push((key, Some(&b"record"[..]))),
+                    1..5 => changes.push((key, None)),
+                    _ => {}
+                }
+            }
+            if round % 2 == 1 {
+                random.shuffle(&mut changes);
+            }
+            for (key, value) in &changes {
+                if value.is_some() {
+                    expected.insert(key.id)
+                } else {
+                    expected.remove(&key.id)
+                };
+            }
+            file.write(changes.into_iter()).unwrap();
+
+            let stored = file.stored().unwrap();
+            let found = stored.scan(&keys[0], |_| true).unwrap().map(|record| record.unwrap().0.id);
+            assert_eq!(found.collect::<BTreeSet<_>>(), expected, "round {round}");
+        }
     }
 }
