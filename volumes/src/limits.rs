@@ -18,7 +18,7 @@ pub const SYNC_INTERVAL: Duration = Duration::from_millis(400);
 pub const SKIPPED_IDS: u64 = UNSYNCED_BYTES / 64;
 
 /// Log bytes after which a checkpoint is due. It bounds the replay on start.
-pub const CHECKPOINT_LOG_BYTES: u64 = 512 << 20;
+pub const CHECKPOINT_LOG_BYTES: u64 = 256 << 20;
 /// The longest that a change stays out of the index file.
 pub const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(5);
 pub const RECLAIM_INTERVAL: Duration = Duration::from_secs(1);
