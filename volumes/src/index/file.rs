@@ -64,7 +64,8 @@ impl IndexFile {
                 } else if !gap.as_ref().is_some_and(|gap| gap.contains(&key))
                     && table.remove(&key[..])?.is_none()
                 {
-                    gap = gap_from(&table, key)?;
+                    // Damage to a neighbour is no reason for these changes to fail.
+                    gap = gap_from(&table, key).ok();
                 }
             }
             drop(table);
@@ -98,16 +99,17 @@ impl Stored {
     }
 }
 
-/// From an absent key to the next record. There is none if damage puts that record's key in doubt.
-fn gap_from(table: &impl ReadableTable<Slice, Slice>, absent: EncodedKey) -> redb::Result<Option<Gap>> {
-    let end = match table.range(&absent[..]..)?.next().transpose()? {
-        None => Bound::Unbounded,
-        Some((key, value)) if verified(key.value(), value.value()).is_ok() => {
-            Bound::Excluded(key.value().into())
-        }
-        Some(_) => return Ok(None),
-    };
-    Ok(Some((Bound::Included(absent), end)))
+/// From an absent key to the next record.
+fn gap_from(table: &impl ReadableTable<Slice, Slice>, absent: EncodedKey) -> Result<Gap> {
+    let end = guarded(|| {
+        Ok(match table.range(&absent[..]..)?.next().transpose()? {
+            Some((key, value)) => {
+                verified(key.value(), value.value()).map(|_| Bound::Excluded(key.value().into()))
+            }
+            None => Ok(Bound::Unbounded),
+        })
+    })??;
+    Ok((Bound::Included(absent), end))
 }
 
 /// redb does not check what it reads, so each value carries a checksum of ours.
@@ -195,5 +197,25 @@ mod tests {
             let found = stored.scan(&keys[0], |_| true).unwrap().map(|record| record.unwrap().0.id);
             assert_eq!(found.collect::<BTreeSet<_>>(), expected, "round {round}");
         }
+    }
+
+    #[test]
+    fn a_damaged_key_does_not_widen_a_gap() {
+        let disk = SimulatedDisk::new(1 << 30);
+        let (raw, key) = (disk.create("index").unwrap(), |number: u64| keys::garbage(number).raw);
+        let (absent, damaged, removed) = (key(1), key(2), key(3));
+        let stored = [damaged.clone(), removed.clone(), key(4), key(5), key(6)];
+        let records = stored.iter().map(|key| (key, Some(&b"record"[..])));
+        IndexFile::open(Arc::clone(&raw), 1 << 20).unwrap().write(records).unwrap();
+
+        // With no cache, the damage is read and not caught by the checks on opening.
+        let file = IndexFile::open(Arc::clone(&raw), 0).unwrap();
+        let (mut content, encoded) = (vec![0; raw.length().unwrap() as usize], damaged.encode());
+        raw.read(0, &mut content).unwrap();
+        let at = content.windows(encoded.len()).position(|bytes| *bytes == *encoded).unwrap();
+        raw.write(at as u64, &mut [IoSlice::new(&key(9).encode())]).unwrap();
+
+        file.write([(&absent, None), (&removed, None)].into_iter()).unwrap();
+        assert_eq!(file.stored().unwrap().get(&removed, |_| Ok(())), Ok(None));
     }
 }
