@@ -116,6 +116,58 @@ fn a_bad_handle_or_name_gets_its_own_status() {
 }
 
 #[test]
+fn the_limits_that_it_states_are_the_real_ones() {
+    let server = Server::start();
+    let (mut nfs, root) = Nfs::mounted(&server, &server.share("", "rwlu"));
+    let [transfers, names] = [FSINFO, PATHCONF].map(|procedure| {
+        let mut results = nfs.ask(procedure, Xdr::of(&root)).unwrap();
+        results.optional(21).unwrap();
+        results.rest()
+    });
+    assert_eq!([transfers[0], transfers[3]], [MIB; 2]);
+    assert_eq!(transfers[9..], [0, 1, 0x1b], "nanoseconds, both kinds of link, and settable times");
+    assert_eq!(names[1..], [255, 1, 1, 0, 1], "names are never cut short, and case matters");
+    nfs.create(&root, &"n".repeat(255)).unwrap();
+    assert_eq!(nfs.lookup(&root, &"N".repeat(255)), Err(NOENT));
+}
+
+#[test]
+fn access_to_a_folder_follows_the_rights() {
+    let server = Server::start();
+    for (rights, expected) in [("r", 0x03), ("rl", 0x0f), ("ru", 0x17), ("rwlu", 0x1f)] {
+        let (mut nfs, root) = Nfs::mounted(&server, &server.share("", rights));
+        let granted = nfs.ask(ACCESS, Xdr::of(&root).words(&[0x3f])).unwrap().rest().pop();
+        assert_eq!(granted, Some(expected), "{rights}");
+    }
+}
+
+#[test]
+fn an_exclusive_create_can_be_repeated_only_with_its_verifier() {
+    let server = Server::start();
+    let (mut nfs, root) = Nfs::mounted(&server, &server.share("", "rwlu"));
+    let [first, repeated, rival] = [7, 7, 8].map(|verifier| {
+        let mut results = nfs.ask(CREATE, Xdr::of(&root).opaque("f").words(&[2, 1, verifier]))?;
+        assert_eq!(results.word(), 1);
+        Ok(results.bytes())
+    });
+    let file = Ok(nfs.lookup(&root, "f").unwrap());
+    assert_eq!([first, repeated, rival], [file.clone(), file, Err(EXIST)]);
+}
+
+#[test]
+fn a_removal_reports_its_folder_before_and_after() {
+    let server = Server::start();
+    server.put("f", b"");
+    let (mut nfs, root) = Nfs::mounted(&server, &server.share("", "rwlu"));
+    let before = nfs.ask(GETATTR, Xdr::of(&root)).unwrap().rest();
+    let mut change = nfs.ask(REMOVE, Xdr::of(&root).opaque("f")).unwrap();
+    let after = nfs.ask(GETATTR, Xdr::of(&root)).unwrap().rest();
+    assert_ne!(before, after);
+    let size_and_times = [&before[5..7], &before[17..]].concat();
+    assert_eq!([change.optional(6), change.optional(21)], [Some(size_and_times), Some(after)]);
+}
+
+#[test]
 fn a_megabyte_goes_each_way_in_one_call() {
     let (server, data) = (Server::start(), noise(1, MIB as usize));
     let (mut nfs, root) = Nfs::mounted(&server, &server.share("", "rwlu"));

@@ -20,6 +20,8 @@ pub const REMOVE: u32 = 12;
 pub const READDIR: u32 = 16;
 pub const READDIRPLUS: u32 = 17;
 pub const FSSTAT: u32 = 18;
+pub const FSINFO: u32 = 19;
+pub const PATHCONF: u32 = 20;
 pub const COMMIT: u32 = 21;
 
 pub const NOENT: u32 = 2;

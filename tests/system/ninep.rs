@@ -79,6 +79,8 @@ fn only_a_genuine_live_token_attaches() {
         assert_eq!(client.ask(attach(9, &bad)), Err(EACCES));
     }
     assert_eq!(client.ask(attach(9, "")), Err(ENOENT));
+    let (expiring, mut fids) = (server.run("share main:/ --expires 1s"), 10..);
+    eventually(|| client.ask(attach(fids.next().unwrap(), expiring.trim())) == Err(EACCES));
     server.revoke(&token);
     assert_eq!(
         [client.ask(attach(9, &token)), client.read(1, 0, 9), client.ask(write(1, 0, b"x"))],
