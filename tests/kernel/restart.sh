@@ -28,7 +28,8 @@ for number in range(4):
 END
 churn=$!
 (for ((copy = 0; ; copy++)); do
-  cp /tmp/data /mnt/nfs/copy-$copy
+  cp /tmp/data /mnt/nfs/closed-$copy
+  dd if=/tmp/data of=/mnt/nfs/synced-$copy bs=1M conv=fsync status=none
   echo $copy >>/tmp/copied
   [ ! -e /tmp/stop ] || break
 done) &
@@ -37,7 +38,7 @@ copier=$!
 : >>/tmp/copied
 for _ in $(seq 6); do
   before=$(wc -l </tmp/copied)
-  while [ "$(wc -l </tmp/copied)" -lt $((before + 2)) ]; do kill -0 $copier; sleep 0.2; done
+  while [ "$(wc -l </tmp/copied)" -lt $((before + 1)) ]; do kill -0 $copier; sleep 0.2; done
   ask_host kill
 done
 touch /tmp/stop
@@ -49,4 +50,7 @@ refused 'Input/output error|Connection reset' timeout 10 cat /mnt/9p/synced
 umount /mnt/9p
 mount_share all 9p /mnt/9p
 cmp /tmp/data /mnt/9p/synced
-while read -r copy; do cmp /tmp/data "/mnt/9p/copy-$copy"; done </tmp/copied
+while read -r copy; do cmp /tmp/data "/mnt/9p/synced-$copy"; done </tmp/copied
+# If the verifier has changed, Linux lets `close` succeed and sends the data again up to a minute later.
+sync /mnt/nfs/closed-*
+while read -r copy; do cmp /tmp/data "/mnt/9p/closed-$copy"; done </tmp/copied
