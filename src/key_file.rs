@@ -1,45 +1,86 @@
-//! The file with the key by which a gateway proves itself to servers.
+//! The files that hold a gateway's key, or the key of a link between netagents.
 
-use std::fs::File;
+use std::fs::{File, Permissions};
 use std::io::{ErrorKind, Read, Write};
+use std::os::fd::AsFd;
 use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use data_encoding::{HEXLOWER, HEXLOWER_PERMISSIVE};
-use helixfs_protocol::KeyPair;
 
 use crate::typed;
 
-const PREFIX: &str = "helixfs-secret-key-1:";
 const FILE_BYTES: u64 = 4096;
+const PRIVATE: u32 = 0o600;
 
-pub fn read(path: &Path) -> Result<KeyPair> {
+/// The kinds differ in their text, so that a key which must stay on one machine is not copied by mistake.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    Gateway,
+    Link,
+}
+
+impl Kind {
+    fn prefix(self) -> &'static str {
+        match self {
+            Self::Gateway => "helixfs-secret-key-1:",
+            Self::Link => "helixfs-link-key-1:",
+        }
+    }
+
+    fn maker(self) -> &'static str {
+        match self {
+            Self::Gateway => "helixfs keygen FILE",
+            Self::Link => "helixfs netagent keygen",
+        }
+    }
+
+    fn write_new(self, mut file: &File) -> Result<()> {
+        Ok(writeln!(file, "{}{}", self.prefix(), HEXLOWER.encode(&helixfs_protocol::random::<32>()?))?)
+    }
+}
+
+pub fn read(path: &Path, kind: Kind) -> Result<[u8; 32]> {
     let read = || {
         let (file, mut bytes) = (File::open(path)?, Vec::new());
         let is_private = file.metadata()?.permissions().mode() & 0o007 == 0;
         file.take(FILE_BYTES).read_to_end(&mut bytes)?;
         let text = typed::text(&bytes)?;
-        let digits = text.trim().strip_prefix(PREFIX);
+        let digits = text.trim().strip_prefix(kind.prefix());
         let seed =
             digits.and_then(|digits| HEXLOWER_PERMISSIVE.decode(digits.as_bytes()).ok()?.try_into().ok());
-        let seed = seed.context("it does not hold one whole key; make one with `helixfs keygen FILE`")?;
-        ensure!(is_private, "anyone can read it; run `chmod 600` on it");
-        Ok(KeyPair::from_seed(&seed)?)
+        let seed = seed
+            .with_context(|| format!("it does not hold one whole key; make one with `{}`", kind.maker()))?;
+        // A link key opens no volume, and a link must not stay down for the way that it was copied.
+        ensure!(is_private || kind == Kind::Link, "anyone can read it; run `chmod 600` on it");
+        if !is_private {
+            remark!("helixfs: anyone can read {}; run `chmod 600` on it", path.display());
+        }
+        Ok(seed)
     };
     read().with_context(|| format!("cannot use the key file {}", path.display()))
 }
 
 /// Never replaces a key.
-pub fn read_or_make(path: &Path) -> Result<KeyPair> {
-    let make = || match File::options().write(true).create_new(true).mode(0o600).open(path) {
+pub fn read_or_make(path: &Path, kind: Kind) -> Result<[u8; 32]> {
+    let make = || match File::options().write(true).create_new(true).mode(PRIVATE).open(path) {
         Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(()),
         file => {
-            let mut file = file?;
-            writeln!(file, "{PREFIX}{}", HEXLOWER.encode(&helixfs_protocol::random::<32>()?))?;
+            let file = file?;
+            kind.write_new(&file)?;
             anyhow::Ok(file.sync_all()?)
         }
     };
     make().with_context(|| format!("cannot make the key file {}", path.display()))?;
-    read(path)
+    read(path, kind)
+}
+
+/// If standard output is a file, that is first made private.
+pub fn print_new(kind: Kind) -> Result<()> {
+    let output = File::from(std::io::stdout().as_fd().try_clone_to_owned()?);
+    if output.metadata()?.is_file() {
+        output.set_permissions(Permissions::from_mode(PRIVATE)).context("cannot make the output private")?;
+    }
+    kind.write_new(&output)
 }

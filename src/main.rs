@@ -22,7 +22,7 @@ use std::process::ExitCode;
 
 use anyhow::{Result, ensure};
 use clap::Parser;
-use helixfs_protocol::Token;
+use helixfs_protocol::{KeyPair, Token};
 
 use cli::{Cli, Command};
 
@@ -52,7 +52,11 @@ fn run() -> Result<ExitCode> {
     match Cli::parse().command {
         Command::Serve(options) => serve::run_server(options)?,
         Command::Gateway(options) => serve::run_gateway(options)?,
-        Command::Keygen { file } => writeln!(std::io::stdout(), "{}", key_file::read_or_make(&file)?.id())?,
+        Command::Keygen { file } => {
+            let key = KeyPair::from_seed(&key_file::read_or_make(&file, key_file::Kind::Gateway)?)?;
+            writeln!(std::io::stdout(), "{}", key.id())?;
+        }
+        Command::Netagent(options) => serve::run_netagent(options)?,
         Command::RunBound { parent, command } => return commands::run_bound(parent, &command),
         Command::Client(command) => {
             // The worker renews leases while this thread waits for a pipe or a local disk.

@@ -8,28 +8,38 @@ use helixfs_protocol::Timestamp;
 use ipnet::IpNet;
 
 pub const NATIVE_PORT: u16 = 7420;
+pub const LINK_PORT: u16 = 7422;
 pub const DEFAULT_SERVER: &str = "127.0.0.1:7420";
 
 /// A server as `HOST:PORT`. A host alone has the usual port, and a port alone is on loopback. A name
 /// is looked up each time that it is used.
 pub fn server(text: &str) -> Result<String> {
+    address(text, NATIVE_PORT)
+}
+
+/// Likewise, the other end of a link.
+pub fn netagent(text: &str) -> Result<String> {
+    address(text, LINK_PORT)
+}
+
+fn address(text: &str, usual: u16) -> Result<String> {
     let text = text.trim();
     if let Ok(address) = text.parse::<SocketAddr>() {
         return Ok(address.to_string());
     }
     if let Ok(host) = text.trim_matches(['[', ']']).parse() {
-        return Ok(SocketAddr::new(host, NATIVE_PORT).to_string());
+        return Ok(SocketAddr::new(host, usual).to_string());
     }
     let is_port = text.bytes().all(|byte| byte.is_ascii_digit());
     let (host, port) = match text.split_once(':') {
         Some((host, port)) => (host, port.parse().ok()),
         None if is_port => ("127.0.0.1", text.parse().ok()),
-        None => (text, Some(NATIVE_PORT)),
+        None => (text, Some(usual)),
     };
     let is_host = !host.is_empty() && host.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c));
-    let port = port
-        .filter(|_| is_host)
-        .context("expected a server such as files.example, 10.0.0.5:7420 or [::1]:7420")?;
+    let port = port.filter(|_| is_host).with_context(|| {
+        format!("expected a server such as files.example, 10.0.0.5:{usual} or [::1]:{usual}")
+    })?;
     Ok(format!("{}:{port}", host.to_ascii_lowercase()))
 }
 

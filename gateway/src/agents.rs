@@ -1,4 +1,4 @@
-//! One agent at each volume, shared by all requests that open nothing.
+//! The agents at each volume that are shared by all requests that open nothing.
 
 use std::sync::Arc;
 
@@ -12,11 +12,18 @@ use crate::limits;
 
 type Search = watch::Receiver<Option<Result<Arc<dyn Agent>>>>;
 
+/// Each has a connection of its own, so that on a slow link small requests do not queue behind data.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Lane {
+    Small,
+    Bulk,
+}
+
 pub struct Agents {
     pub server: Arc<dyn Server>,
-    found: DashMap<VolumeId, Arc<dyn Agent>>,
+    found: DashMap<(VolumeId, Lane), Arc<dyn Agent>>,
     /// Under way, or failed a moment ago. Anyone can name a volume, so they must not each cause a search.
-    searches: Mutex<HashMap<VolumeId, Search>>,
+    searches: Mutex<HashMap<(VolumeId, Lane), Search>>,
     failures: Throttle,
 }
 
@@ -31,11 +38,11 @@ impl Agents {
     }
 
     /// It soon fails if the volume is slow to answer, as a client's other volumes share its connection.
-    pub async fn get(self: &Arc<Self>, volume: VolumeId) -> Result<Arc<dyn Agent>> {
-        if let Some(agent) = self.found.get(&volume) {
+    pub async fn get(self: &Arc<Self>, volume: VolumeId, lane: Lane) -> Result<Arc<dyn Agent>> {
+        if let Some(agent) = self.found.get(&(volume, lane)) {
             return Ok(Arc::clone(&agent));
         }
-        let mut search = self.search(volume)?;
+        let mut search = self.search((volume, lane))?;
         let ended =
             Box::pin(tokio::time::timeout(limits::SEARCH_PATIENCE, search.wait_for(Option::is_some))).await;
         let outcome = ended.ok().and_then(|outcome| outcome.ok()?.clone());
@@ -44,24 +51,26 @@ impl Agents {
 
     /// The volume has been removed.
     pub fn forget(&self, volume: VolumeId) {
-        self.found.remove(&volume);
+        for lane in [Lane::Small, Lane::Bulk] {
+            self.found.remove(&(volume, lane));
+        }
     }
 
-    fn search(self: &Arc<Self>, volume: VolumeId) -> Result<Search> {
+    fn search(self: &Arc<Self>, key @ (volume, _): (VolumeId, Lane)) -> Result<Search> {
         let mut searches = self.searches.lock();
-        if let Some(search) = searches.get(&volume) {
+        if let Some(search) = searches.get(&key) {
             return Ok(search.clone());
         }
         if searches.len() >= limits::SEARCHES {
             return Err(Error::Unreachable("too many volumes are being looked for".into()));
         }
         let ((report, search), agents) = (watch::channel(None), Arc::clone(self));
-        searches.insert(volume, search.clone());
+        searches.insert(key, search.clone());
         tokio::spawn(async move {
             let outcome = agents.server.agent(volume).await;
             report.send_replace(Some(outcome.clone()));
             match outcome {
-                Ok(agent) => drop(agents.found.insert(volume, agent)),
+                Ok(agent) => drop(agents.found.insert(key, agent)),
                 Err(error) => {
                     if matches!(error, Error::Unreachable(_)) && agents.failures.record().is_some() {
                         tracing::warn!(%volume, %error, "cannot reach a volume");
@@ -69,7 +78,7 @@ impl Agents {
                     tokio::time::sleep(limits::FAILED_SEARCH_KEPT).await;
                 }
             }
-            agents.searches.lock().remove(&volume);
+            agents.searches.lock().remove(&key);
         });
         Ok(search)
     }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use helixfs_protocol::{Error, TransactionId, VolumeId, client};
 use parking_lot::Mutex;
 
-use crate::agents::Agents;
+use crate::agents::{Agents, Lane::Small};
 use crate::limits;
 
 pub struct Courier {
@@ -29,7 +29,9 @@ impl Courier {
         let courier = Arc::clone(self);
         tokio::spawn(async move {
             let agents = &courier.agents;
-            if let (Ok(first), Ok(other)) = (agents.get(transaction.first).await, agents.get(volume).await) {
+            if let (Ok(first), Ok(other)) =
+                (agents.get(transaction.first, Small).await, agents.get(volume, Small).await)
+            {
                 let _ = client::carry(transaction, &*first, &*other).await;
             }
             tokio::time::sleep(limits::LOCK_PATIENCE).await;

@@ -17,7 +17,7 @@ use helixfs_protocol::pipeline::{self, Listener};
 use helixfs_protocol::{Caller, Error, Operation, Refusal, Result, Server, VolumeId};
 use tokio::net::{TcpListener, UdpSocket};
 
-use agents::Agents;
+use agents::{Agents, Lane};
 use courier::Courier;
 pub use mount_path::Export;
 use mount_path::MountPaths;
@@ -39,8 +39,18 @@ impl Gateway {
 
     /// Makes a request that opens nothing.
     async fn ask<O: Operation>(&self, volume: VolumeId, caller: &Caller, operation: O) -> Result<O::Output> {
-        let outcome = async { self.agents.get(volume).await?.ask(caller, operation).await }.await;
-        if let Err(Error::Refused(cause @ Refusal::UnknownVolume)) = &outcome {
+        self.ask_in(Lane::Small, volume, caller, operation).await
+    }
+
+    async fn ask_in<O: Operation>(
+        &self,
+        lane: Lane,
+        volume: VolumeId,
+        caller: &Caller,
+        operation: O,
+    ) -> Result<O::Output> {
+        let outcome = async { self.agents.get(volume, lane).await?.ask(caller, operation).await }.await;
+        if let Err(Error::Refused(cause @ (Refusal::UnknownVolume | Refusal::NotOffered))) = &outcome {
             self.agents.forget(volume);
             self.paths.note_refusal(caller.address, cause);
         }

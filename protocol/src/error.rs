@@ -128,6 +128,8 @@ pub enum Refusal {
     Revoked,
     #[error("the token has expired; ask its giver for a new one")]
     Expired,
-    #[error("the token is not valid from this client's network, or through this gateway")]
+    #[error("the token is not valid from this client's network, or through this gateway or netagent")]
     Network,
+    #[error("the volume is not offered over this link; the netagent on its LAN must name it with --offer")]
+    NotOffered,
 }

@@ -9,7 +9,7 @@ use crate::{PlainName, Quota, Result, Usage, VolumeId};
 /// What anyone may know of a server.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ServerInfo {
-    pub volumes: Vec<VolumeId>,
+    pub volumes: Vec<(PlainName, VolumeId)>,
     pub mounts: Mounts,
 }
 

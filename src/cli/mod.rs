@@ -15,7 +15,7 @@ pub use groups::{
     UserCommand, UserOf, VolumeCommand,
 };
 pub use options::{LoginOptions, OpenOptions, QuotaOptions, TermsOptions};
-pub use serving::{GatewayOptions, MountOptions, ServeOptions};
+pub use serving::{GatewayOptions, MountOptions, NetagentCommand, NetagentOptions, ServeOptions};
 
 use crate::place::{self, Place};
 use crate::typed;
@@ -38,6 +38,8 @@ pub enum Command {
     Serve(ServeOptions),
     /// Serve mounts of other servers' volumes
     Gateway(GatewayOptions),
+    /// Join this LAN to another, so that each can use the volumes that the other offers
+    Netagent(NetagentOptions),
     /// Make a gateway's key file if it is not there, and print its fingerprint
     Keygen { file: PathBuf },
     /// For `open`: become a command that gets SIGTERM when its parent ends

@@ -3,7 +3,8 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::Args;
+use clap::{ArgGroup, Args, Subcommand};
+use helixfs_netagent::Offer;
 use helixfs_protocol::{Fingerprint, PlainName};
 
 use crate::serve::Endpoint;
@@ -46,6 +47,38 @@ pub struct GatewayOptions {
     pub key_file: Option<PathBuf>,
     #[command(flatten)]
     pub mounts: MountOptions,
+}
+
+#[derive(Args)]
+#[command(args_conflicts_with_subcommands = true, subcommand_negates_reqs = true)]
+#[command(group(ArgGroup::new("end").required(true)))]
+pub struct NetagentOptions {
+    #[command(subcommand)]
+    pub command: Option<NetagentCommand>,
+    /// The link's key, from `helixfs netagent keygen`; both ends need the same
+    #[arg(long, required = true, value_name = "FILE")]
+    pub key_file: Option<PathBuf>,
+    /// Wait for the other netagent at this UDP address, such as 0.0.0.0:7422
+    #[arg(long, group = "end", value_name = "ADDR")]
+    pub accept: Option<Endpoint>,
+    /// Call the other netagent at this address
+    #[arg(long, group = "end", value_name = "ADDR", value_parser = typed::netagent)]
+    pub dial: Option<String>,
+    /// A server on this LAN that holds offered volumes; may be repeated
+    #[arg(long, requires = "offer", value_name = "ADDR", value_delimiter = ',', value_parser = typed::server)]
+    pub join: Vec<String>,
+    /// The names or ids of the volumes that the other LAN may reach
+    #[arg(long, requires = "join", value_name = "VOLUME", num_args = 1.., value_delimiter = ',')]
+    pub offer: Vec<Offer>,
+    /// Where commands and gateways connect for the other LAN's volumes [default: 127.0.0.1:7420, or off with --offer]
+    #[arg(long, value_name = "ADDR|off")]
+    pub listen: Option<Endpoint>,
+}
+
+#[derive(Subcommand)]
+pub enum NetagentCommand {
+    /// Print a new key for a link, or put it in a file that is not there yet
+    Keygen { file: Option<PathBuf> },
 }
 
 #[derive(Args, Default)]

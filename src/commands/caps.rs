@@ -4,7 +4,6 @@ use std::io::Write;
 
 use anyhow::{Context, Result, bail, ensure};
 use futures_util::future::select_ok;
-use helixfs_protocol::network::RemoteServer;
 use helixfs_protocol::{Escaped, Mounts, PlainName, Token, client, op};
 use serde_json::json;
 
@@ -74,8 +73,7 @@ async fn find_server(keyring: &Keyring, token: Token) -> Result<(String, Client)
 
 /// Only mount lines depend on this, so a server that does not say has none.
 pub async fn mounts_of(server: &str) -> Mounts {
-    let described = async { client::describe(server, RemoteServer::new(server).identify().await?).await };
-    described.await.map(|info| info.mounts).unwrap_or_default()
+    client::survey(server).await.map(|(_, info)| info.mounts).unwrap_or_default()
 }
 
 fn list(keyring: &Keyring, json: bool) -> Result<()> {

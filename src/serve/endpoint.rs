@@ -1,6 +1,6 @@
 //! Where a service listens.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs, UdpSocket};
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
@@ -65,18 +65,29 @@ impl TryFrom<String> for Endpoint {
 impl Endpoint {
     /// `flag` is the setting that chose this endpoint, for messages.
     pub async fn bind_tcp(&self, flag: &str, default_port: u16) -> Result<Option<TcpListener>> {
-        let address = match *self {
-            Self::Off => return Ok(None),
-            Self::Unix(_) => bail!("--{flag} needs a TCP address; only 9P can use a Unix socket"),
-            Self::Tcp { host, port } => {
-                SocketAddr::new(host.unwrap_or(Ipv4Addr::LOCALHOST.into()), port.unwrap_or(default_port))
-            }
-        };
-        let bound = TcpListener::bind(address).await.map(Some);
-        bound.map_err(|error| {
-            anyhow::anyhow!("cannot listen on {address}: {error}; choose another address with --{flag}")
-        })
+        let Some(address) = self.address(flag, default_port)? else { return Ok(None) };
+        TcpListener::bind(address).await.map(Some).map_err(|error| unbound(address, flag, &error))
     }
+
+    pub fn bind_udp(&self, flag: &str, default_port: u16) -> Result<UdpSocket> {
+        let address = self.address(flag, default_port)?.with_context(|| format!("--{flag} cannot be off"))?;
+        UdpSocket::bind(address).map_err(|error| unbound(address, flag, &error))
+    }
+
+    fn address(&self, flag: &str, default_port: u16) -> Result<Option<SocketAddr>> {
+        match *self {
+            Self::Off => Ok(None),
+            Self::Unix(_) => bail!("--{flag} needs a network address; only 9P can use a Unix socket"),
+            Self::Tcp { host, port } => Ok(Some(SocketAddr::new(
+                host.unwrap_or(Ipv4Addr::LOCALHOST.into()),
+                port.unwrap_or(default_port),
+            ))),
+        }
+    }
+}
+
+fn unbound(address: SocketAddr, flag: &str, error: &std::io::Error) -> Error {
+    anyhow::anyhow!("cannot listen on {address}: {error}; choose another address with --{flag}")
 }
 
 /// Takes the place of a socket that a killed server left, but not of a live one or any other file.

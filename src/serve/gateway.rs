@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 use helixfs_gateway::Gateway;
+use helixfs_protocol::KeyPair;
 use helixfs_protocol::network::RemoteServer;
 
 use super::listeners::Listeners;
@@ -12,7 +13,9 @@ use crate::cli::GatewayOptions;
 use crate::key_file;
 
 pub fn run(options: GatewayOptions) -> Result<()> {
-    let key = options.key_file.as_deref().map(key_file::read).transpose()?;
+    let seed =
+        options.key_file.as_deref().map(|path| key_file::read(path, key_file::Kind::Gateway)).transpose()?;
+    let key = seed.as_ref().map(KeyPair::from_seed).transpose()?;
     process::prepare();
     let runtime = tokio::runtime::Runtime::new()?;
     runtime.block_on(async {

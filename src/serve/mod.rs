@@ -1,10 +1,11 @@
-//! `helixfs serve` and `helixfs gateway`, which run until they are told to stop.
+//! `helixfs serve`, `gateway` and `netagent`, which run until they are told to stop.
 
 mod config;
 mod endpoint;
 mod exports;
 mod gateway;
 mod listeners;
+mod netagent;
 mod process;
 mod recovery;
 mod schedules;
@@ -13,4 +14,5 @@ mod server;
 pub use endpoint::Endpoint;
 pub use gateway::run as run_gateway;
 pub use listeners::{NFS_PORT, NINEP_PORT};
+pub use netagent::run as run_netagent;
 pub use server::run as run_server;

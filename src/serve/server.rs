@@ -6,7 +6,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, anyhow};
 use helixfs_gateway::Gateway;
 use helixfs_protocol::network::{self, Policy, RemoteServer};
-use helixfs_protocol::{Agent, Error, Pending, PlainName, Refusal, Server, VolumeId};
+use helixfs_protocol::{Agent, Error, Pending, PlainName, Server, VolumeId};
 use helixfs_volumes::Host;
 
 use super::config::Config;
@@ -111,7 +111,7 @@ impl Server for Joined {
         Box::pin(async move {
             match self.own.agent(volume).await {
                 Err(own) => self.others.agent(volume).await.map_err(|other| match other {
-                    Error::Refused(Refusal::UnknownVolume) => own,
+                    Error::Refused(_) => own,
                     other => other,
                 }),
                 own => own,

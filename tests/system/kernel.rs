@@ -7,6 +7,7 @@ use std::process::Command;
 use std::time::Duration;
 
 use crate::home::{BINARY, says, succeeded};
+use crate::lans::{FAULTS, Lans};
 use crate::server::{Server, noise};
 use crate::{instances, versions};
 
@@ -276,4 +277,26 @@ fn a_job_builds_in_forks_of_two_servers_that_are_committed_refused_dropped_and_r
         "restore" => drop(guest.server.run("snapshot restore main far built")),
         other => nothing(guest, other),
     });
+}
+
+fn passes_fsx_across_a_failing_link(protocol: &str) {
+    let mut lans = Lans::new();
+    let mut guest =
+        Guest::of(Server::start(), vec![Server::gateway(&[lans.near.netagent.listener.port()], &[])]);
+    let token = lans.near.server.run("share far:/ --rights rwlu");
+    guest.server.tell(&format!("cap add far --server {}", lans.near.netagent.address()), &token);
+    guest.offer("far", "far:/ --rights rwlu");
+    guest.run("far.sh", &[&[protocol][..], &FAULTS].concat(), |_, fault| lans.suffer(fault));
+}
+
+#[test]
+#[ignore = "needs QEMU, fsx, root and iproute2"]
+fn fsx_passes_over_nfs_on_another_lan_through_cuts_and_kills() {
+    passes_fsx_across_a_failing_link("nfs");
+}
+
+#[test]
+#[ignore = "needs QEMU, fsx, root and iproute2"]
+fn fsx_passes_over_9p_on_another_lan_through_cuts_and_kills() {
+    passes_fsx_across_a_failing_link("9p");
 }

@@ -22,8 +22,26 @@ pub struct Server {
     pub nfs: u16,
     pub ninep: u16,
     arguments: Vec<String>,
-    /// Bound and never listening, they keep other tests off its ports while it is down.
-    _reserved: [Socket; 3],
+    _reserved: [Reserved; 3],
+}
+
+/// Bound and never listening, it keeps other tests off a port while its process is down.
+pub struct Reserved(Socket);
+
+impl Reserved {
+    pub fn new() -> Self {
+        let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+        socket.set_reuse_address(true).unwrap();
+        socket.bind(&SocketAddr::from(([127, 0, 0, 1], 0)).into()).map(|()| Self(socket)).unwrap()
+    }
+
+    pub fn port(&self) -> u16 {
+        self.0.local_addr().unwrap().as_socket().unwrap().port()
+    }
+
+    pub fn address(&self) -> String {
+        format!("127.0.0.1:{}", self.port())
+    }
 }
 
 impl Server {
@@ -50,13 +68,8 @@ impl Server {
 
     fn running(home: Home, arguments: &[&str]) -> Self {
         let arguments = arguments.iter().map(ToString::to_string).collect();
-        let _reserved = [(); 3].map(|()| {
-            let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
-            socket.set_reuse_address(true).unwrap();
-            socket.bind(&SocketAddr::from(([127, 0, 0, 1], 0)).into()).map(|()| socket).unwrap()
-        });
-        let [native, nfs, ninep] =
-            _reserved.each_ref().map(|it| it.local_addr().unwrap().as_socket().unwrap().port());
+        let _reserved = [(); 3].map(|()| Reserved::new());
+        let [native, nfs, ninep] = _reserved.each_ref().map(Reserved::port);
         let mut server = Self { process: None, home, native, nfs, ninep, arguments, _reserved };
         server.restart();
         server
@@ -75,6 +88,11 @@ impl Server {
         }
         let process = self.process.insert(Process::start(command, self.home.path("log")));
         [self.native, self.nfs, self.ninep] = ["commands", "NFS", "9P"].map(|name| process.port_of(name));
+    }
+
+    /// Takes effect at the next start.
+    pub fn add_arguments(&mut self, line: &str) {
+        self.arguments.extend(line.split(' ').map(String::from));
     }
 
     pub fn process(&self) -> &Process {

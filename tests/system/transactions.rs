@@ -80,15 +80,22 @@ async fn transfer(
     name: &str,
     mishap: Mishap,
 ) -> Result<()> {
-    let (mut set, count) = (FileSet::new(), Arc::default());
+    let (mut clients, count) = (Vec::new(), Arc::default());
     for (index, (bank, relay)) in banks.iter().zip(relays).enumerate() {
         let agent = RemoteServer::new(relay.address()).agent(bank.token.volume).await?;
         let agent = Watched { agent, bank: index, count: Arc::clone(&count), mishap: Arc::clone(&mishap) };
-        let client = Client::new(Arc::new(agent), bank.token).with_address(hint.unwrap_or(&bank.address()));
+        clients.push(Client::new(Arc::new(agent), bank.token).with_address(hint.unwrap_or(&bank.address())));
+    }
+    pay(clients, name).await
+}
+
+pub async fn pay(clients: Vec<Client>, name: &str) -> Result<()> {
+    let (mut set, banks) = (FileSet::new(), clients.len() as i64);
+    for (index, client) in clients.into_iter().enumerate() {
         let account =
             set.open(&client.with_patience(Duration::from_secs(20)), name, Mode::WriteOriginal).await?;
         let balance: i64 = String::from_utf8(account.read().await?).unwrap().parse().unwrap();
-        let change = if index == 0 { 1 - banks.len() as i64 } else { 1 };
+        let change = if index == 0 { 1 - banks } else { 1 };
         account.replace((balance + change).to_string().as_bytes()).await?;
     }
     set.commit().await
@@ -98,7 +105,7 @@ fn relays_to<const N: usize>(banks: &[Bank; N]) -> Arc<[Relay; N]> {
     banks.each_ref().map(|bank| Relay::to(bank.port)).into()
 }
 
-fn block_on<T>(work: impl Future<Output = T>) -> T {
+pub fn block_on<T>(work: impl Future<Output = T>) -> T {
     tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(work)
 }
 

@@ -114,7 +114,7 @@ pub enum Event {
 
 fn cause_word<S: serde::Serializer>(cause: &Refusal, serializer: S) -> Result<S::Ok, S::Error> {
     serializer.serialize_str(match cause {
-        Refusal::UnknownVolume => "unknown-volume",
+        Refusal::UnknownVolume | Refusal::NotOffered => "unknown-volume",
         Refusal::Forged => "forged",
         Refusal::Revoked => "revoked",
         Refusal::Expired => "expired",

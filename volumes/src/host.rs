@@ -151,8 +151,14 @@ impl Host {
         Err(Error::invalid("only the server's administrator may do this"))
     }
 
-    fn describe(&self) -> ServerInfo {
-        let volumes = self.volumes.read().values().filter_map(Hosted::id).collect();
+    /// What anyone may know.
+    pub fn describe(&self) -> ServerInfo {
+        let volumes = self
+            .volumes
+            .read()
+            .iter()
+            .filter_map(|(name, hosted)| Some((name.clone(), hosted.id()?)))
+            .collect();
         ServerInfo { volumes, mounts: self.mounts.get().cloned().unwrap_or_default() }
     }
 
@@ -204,6 +210,7 @@ impl Agent for Host {
     fn call<'a>(&'a self, caller: &'a Caller, request: Request) -> Pending<'a, Result<Reply>> {
         Box::pin(async move {
             match request {
+                Request::Ping(_) => Ok(Reply::Ping(())),
                 Request::DescribeServer(_) => Ok(Reply::DescribeServer(self.describe())),
                 Request::ListVolumes(op) => {
                     self.authorise(caller, &op.token).map(|()| Reply::ListVolumes(self.list()))

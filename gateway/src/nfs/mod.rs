@@ -12,6 +12,7 @@ use helixfs_protocol::pipeline::{Frame, Peer};
 use helixfs_protocol::{Caller, Error, Operation, Result, VolumeId};
 use num_traits::FromPrimitive;
 
+use crate::agents::Lane;
 use crate::rpc::xdr::{Decoder, Encoder};
 use crate::rpc::{Call, MOUNT_PROGRAM, NFS_PROGRAM, NFS_VERSION, Programs, Rejection};
 use crate::{Gateway, limits};
@@ -30,6 +31,7 @@ pub struct Service {
 struct Exchange<'a> {
     service: &'a Service,
     caller: Caller,
+    lane: Lane,
     arguments: Decoder,
     /// Already says that the call succeeded.
     results: Encoder,
@@ -37,7 +39,7 @@ struct Exchange<'a> {
 
 impl Exchange<'_> {
     async fn ask<O: Operation>(&self, volume: VolumeId, operation: O) -> Result<O::Output> {
-        self.service.gateway.ask(volume, &self.caller, operation).await
+        self.service.gateway.ask_in(self.lane, volume, &self.caller, operation).await
     }
 }
 
@@ -58,7 +60,9 @@ impl Service {
         let (address, patience) =
             (peer.address, if is_bulky { limits::BULKY_LOCK_PATIENCE } else { limits::LOCK_PATIENCE });
         let caller = Caller { address, patience, request, ..call.identity.clone().into() };
-        let running = self.run(procedure, call, caller, peer);
+        let moves_data = matches!(procedure, Procedure::Read | Procedure::Write);
+        let lane = if is_bulky && moves_data { Lane::Bulk } else { Lane::Small };
+        let running = self.run(procedure, call, caller, lane, peer);
         let (Ok(frame) | Err(frame)) = match request {
             Some(request) => self.replies.once(request, procedure, running).await,
             None => running.await,
@@ -72,6 +76,7 @@ impl Service {
         procedure: Procedure,
         call: Call,
         mut caller: Caller,
+        lane: Lane,
         peer: &Peer,
     ) -> Result<Frame, Frame> {
         let (xid, mut results) = (call.xid, call.accept());
@@ -85,7 +90,7 @@ impl Service {
         let first = arguments.as_ref().and_then(|arguments| self.doubts.take(|| without_xid(arguments)));
         caller.request = first.or(caller.request);
 
-        let mut exchange = Exchange { service: self, caller, arguments: call.arguments, results };
+        let mut exchange = Exchange { service: self, caller, lane, arguments: call.arguments, results };
         let outcome = procedure.run(&mut exchange).await;
         let must_wait = matches!(&outcome, Err(Fault::Failed(error)) if error.is_passing());
         let is_in_doubt =

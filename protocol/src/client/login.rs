@@ -34,6 +34,12 @@ pub async fn describe(address: &str, identity: Fingerprint) -> Result<ServerInfo
     }
 }
 
+/// What whichever server answers at `address` says of itself, and its identity. Both are only hints.
+pub async fn survey(address: &str) -> Result<(Fingerprint, ServerInfo)> {
+    let identity = RemoteServer::new(address).identify().await?;
+    Ok((identity, describe(address, identity).await?))
+}
+
 /// Asks every volume of the server at `address`. The password goes nowhere unless that server proves
 /// the fingerprint `accepted`, which [`RemoteServer::identify`] gives on first use.
 pub async fn login(
@@ -44,7 +50,7 @@ pub async fn login(
 ) -> Result<Login> {
     let (server, caller, info) =
         (&RemoteServer::new(address), &stranger(), describe(address, accepted).await?);
-    let attempts = stream::iter(info.volumes).map(|volume| async move {
+    let attempts = stream::iter(info.volumes).map(|(_, volume)| async move {
         let request = op::Login { name: name.clone(), password: password.clone() };
         let (token, name) = server.agent(volume).await?.ask(caller, request).await?;
         // One server must not plant a token that leads a client to another's volume.

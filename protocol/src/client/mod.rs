@@ -42,14 +42,14 @@ use std::time::Duration;
 pub use content::TRANSFERS_IN_FLIGHT;
 pub use file_set::FileSet;
 pub use instance::Instance;
-pub use login::{Login, describe, login};
+pub use login::{Login, describe, login, survey};
 pub use two_phase::{Carried, carry, recover};
 
 use crate::network::RemoteServer;
 use crate::op::{self, Durability, Entry, Expect, NewObject};
 use crate::{
     Agent, Caller, Error, GrantId, GrantInfo, Handle, Identity, Mode, Name, Node, OpenId, Operation, Owner,
-    Result, Server, Settings, Terms, Token, limits,
+    Result, Settings, Terms, Token, limits,
 };
 
 /// The least that a request waits for a commit across volumes, which ends soon unless something has failed.
@@ -101,8 +101,13 @@ impl Client {
     /// Connects to the server at `HOST:PORT`, which must prove that it holds the token's volume
     /// before it is shown the token.
     pub async fn connect(address: &str, token: Token) -> Result<Self> {
-        let agent = RemoteServer::new(address).agent(token.volume).await?;
-        Ok(Self::new(agent, token).with_address(address))
+        Self::find(&RemoteServer::new(address), token).await
+    }
+
+    /// Connects to whichever of some servers holds the token's volume.
+    pub async fn find(servers: &RemoteServer, token: Token) -> Result<Self> {
+        let (agent, address) = servers.find(token.volume).await?;
+        Ok(Self::new(agent, token).with_address(&address))
     }
 
     /// Works over either transport.
@@ -127,6 +132,10 @@ impl Client {
     /// Sets where the other volumes of a commit look for this one. The default is where it connected.
     pub fn with_address(self, address: &str) -> Self {
         Self { address: Some(address.to_owned()), ..self }
+    }
+
+    pub fn address(&self) -> Option<&str> {
+        self.address.as_deref()
     }
 
     pub fn token(&self) -> Token {

@@ -1,19 +1,30 @@
 //! Finds the server that holds a volume, and opens a connection to it.
 
 use std::io;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::{Either, FutureExt, select};
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use rustls::AlertDescription;
 use tokio::net::TcpStream;
 use tokio_rustls::client::TlsStream;
 
+use super::circuit::Rebuff;
 use super::frames::{self, Hello, Welcome};
 use super::{line, tls};
 use crate::{Agent, Error, Fingerprint, KeyPair, Pending, Refusal, Result, Server, VolumeId, pipeline};
 
 const CONNECT_TIME: Duration = Duration::from_secs(10);
+/// How long the servers that were named have before a catalog is asked too.
+const HEAD_START: Duration = Duration::from_millis(500);
+
+/// Hints of where volumes are. A wrong one costs a handshake, and does no other harm.
+pub trait Catalog: Send + Sync {
+    /// The addresses at which a volume is, or last was.
+    fn servers_of(&self, volume: VolumeId) -> Pending<'_, Vec<String>>;
+}
 
 /// One or more servers, each at `HOST:PORT`. A volume is used wherever it proves to be.
 ///
@@ -23,6 +34,7 @@ const CONNECT_TIME: Duration = Duration::from_secs(10);
 #[derive(Clone)]
 pub struct RemoteServer {
     addresses: Arc<[String]>,
+    catalog: Option<Arc<dyn Catalog>>,
     relay: Option<Relay>,
 }
 
@@ -43,7 +55,7 @@ impl RemoteServer {
     }
 
     pub fn any_of(addresses: Vec<String>) -> Self {
-        Self { addresses: addresses.into(), relay: None }
+        Self { addresses: addresses.into(), catalog: None, relay: None }
     }
 
     /// For a gateway, which passes on other clients' requests and proves itself with `key`.
@@ -51,7 +63,21 @@ impl RemoteServer {
     /// Its agents never end. Their calls fail soon while the volume is out of reach, and go to a new
     /// session once it is back. Openings of the old one then give [`Lapsed`](Error::Lapsed).
     pub fn for_gateway(addresses: Vec<String>, key: Option<KeyPair>) -> Self {
-        Self { addresses: addresses.into(), relay: Some(Relay { key }) }
+        Self { relay: Some(Relay { key }), ..Self::any_of(addresses) }
+    }
+
+    /// Also looks wherever a catalog says. That forgets a server which is down, so a volume that is
+    /// not found then counts as out of reach, and never as unknown.
+    pub fn with_catalog(self, catalog: Option<Arc<dyn Catalog>>) -> Self {
+        Self { catalog, ..self }
+    }
+
+    /// As [`Server::agent`], with the address at which the volume was found.
+    pub async fn find(&self, volume: VolumeId) -> Result<(Arc<dyn Agent>, String)> {
+        let mut dialled = self.dial(Some(volume)).await?;
+        let hello = Hello { resume: None, unanswered: Vec::new(), relays: self.relays() };
+        let (welcome, address) = (dialled.greet(hello).await?, dialled.address.clone());
+        Ok((line::start(self.clone(), volume, dialled, welcome), address))
     }
 
     /// The fingerprint of whichever server answers. Nothing says that it is the one that was meant,
@@ -65,9 +91,36 @@ impl RemoteServer {
         self.relay.is_some()
     }
 
-    /// Asks all at once. The volume is unknown only if every server has said so.
     pub(super) async fn dial(&self, wanted: Option<VolumeId>) -> Result<Dialled> {
-        let attempts = self.addresses.iter().map(|address| async move {
+        let mut named = pin!(self.dial_any(&self.addresses, wanted));
+        let Some((catalog, volume)) = self.catalog.as_ref().zip(wanted) else { return named.await };
+        let named = match tokio::time::timeout(HEAD_START, &mut named).await {
+            Ok(Ok(dialled)) => return Ok(dialled),
+            Ok(failed) => std::future::ready(failed).left_future(),
+            Err(_) => named.right_future(),
+        };
+        let hinted = pin!(async {
+            let mut hints = catalog.servers_of(volume).await;
+            hints.retain(|hint| !self.addresses.contains(hint));
+            self.dial_any(&hints, wanted).await
+        });
+        let (first, other) = match select(named, hinted).await {
+            Either::Left((first, other)) => (first, other.left_future()),
+            Either::Right((first, other)) => (first, other.right_future()),
+        };
+        let first = match first {
+            Ok(dialled) => return Ok(dialled),
+            Err(error) => error,
+        };
+        other.await.map_err(|other| match (first, other) {
+            (error @ Error::Unreachable(_), _) | (_, error @ Error::Unreachable(_)) => error,
+            _ => Error::Unreachable(format!("no server in the catalog holds or offers the volume {volume}")),
+        })
+    }
+
+    /// Asks all at once. The volume is unknown only if every server has said so.
+    async fn dial_any(&self, addresses: &[String], wanted: Option<VolumeId>) -> Result<Dialled> {
+        let attempts = addresses.iter().map(|address| async move {
             let stream = in_time(self.shake_hands(address, wanted)).await;
             stream
                 .map(|stream| Dialled { stream, address: address.clone() })
@@ -77,7 +130,8 @@ impl RemoteServer {
         while let Some(attempt) = attempts.next().await {
             match attempt {
                 Ok(dialled) => return Ok(dialled),
-                Err(Error::Refused(_)) => {}
+                Err(Error::Refused(Refusal::UnknownVolume)) => {}
+                Err(refusal @ Error::Refused(_)) => failure = failure.or(Some(refusal)),
                 Err(error) => failure = Some(error),
             }
         }
@@ -105,12 +159,7 @@ impl Dialled {
 
 impl Server for RemoteServer {
     fn agent(&self, volume: VolumeId) -> Pending<'_, Result<Arc<dyn Agent>>> {
-        Box::pin(async move {
-            let mut dialled = self.dial(Some(volume)).await?;
-            let hello = Hello { resume: None, unanswered: Vec::new(), relays: self.relays() };
-            let welcome = dialled.greet(hello).await?;
-            Ok(line::start(self.clone(), volume, dialled, welcome))
-        })
+        Box::pin(async move { Ok(self.find(volume).await?.0) })
     }
 }
 
@@ -123,6 +172,12 @@ fn explain(address: &str, error: &io::Error) -> Error {
         Some(rustls::Error::AlertReceived(AlertDescription::AccessDenied)) => Refusal::UnknownVolume.into(),
         Some(rustls::Error::AlertReceived(AlertDescription::NoApplicationProtocol)) => {
             Error::Unreachable(format!("the server at {address} speaks another version of the protocol"))
+        }
+        Some(rustls::Error::AlertReceived(alert)) if *alert == Rebuff::NotOffered.description() => {
+            Refusal::NotOffered.into()
+        }
+        Some(rustls::Error::AlertReceived(alert)) if *alert == Rebuff::OutOfReach.description() => {
+            Error::Unreachable(format!("{address} has no way to the volume now; see `helixfs status`"))
         }
         Some(_) => Error::Unreachable(format!("{address} did not prove that it holds the volume: {error}")),
         None => Error::Unreachable(format!("cannot reach the server at {address}: {error}")),

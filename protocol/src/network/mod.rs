@@ -6,6 +6,7 @@
 //! that comes back in time sends its unanswered calls again, and each takes effect once.
 
 mod calls;
+pub mod circuit;
 mod dial;
 mod frames;
 mod line;
@@ -15,8 +16,9 @@ mod tls;
 
 use std::time::Duration;
 
-pub use dial::RemoteServer;
-pub use server::{Keyed, Policy, serve};
+pub use dial::{Catalog, RemoteServer};
+pub use server::{Door, Keyed, Policy, serve};
+pub use tls::between_holders_of;
 
 /// How often an idle client renews its lease, and how often a cut-off one tries to connect.
 fn beat_of(lease: Duration) -> Duration {

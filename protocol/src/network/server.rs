@@ -6,17 +6,18 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use bytes::BytesMut;
-use futures_util::FutureExt;
-use tokio::net::{TcpListener, TcpStream};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpListener;
 use tokio::sync::Notify;
+use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 
 use super::frames::{self, FromClient, FromServer, Hello, Welcome};
 use super::sessions::{Session, Sessions};
-use super::tls;
+use super::{circuit, tls};
 use crate::pipeline::{self, Conversation, Job, Malformed, Peer};
-use crate::{Error, Fingerprint, KeyPair, Result, Server};
+use crate::{Error, Fingerprint, KeyPair, Result, Server, VolumeId};
 
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
 
@@ -47,18 +48,19 @@ pub fn serve(
     server: Arc<dyn Keyed>,
     policy: Policy,
 ) -> Result<impl Future<Output = ()> + use<>> {
-    let keys = Arc::clone(&server);
-    let door = Arc::new(Door {
-        acceptor: tls::acceptor(move |id| keys.key_of(id))
-            .map_err(|error| Error::Invalid(error.to_string()))?,
-        server,
-        sessions: Sessions::new(policy.lease),
-        trusted_gateways: policy.trusted_gateways,
-    });
-    Ok(pipeline::accept(listener, move |stream, peer| Arc::clone(&door).serve(stream, peer).map(drop)))
+    let door = Door::new(server, policy)?;
+    Ok(pipeline::accept(listener, move |mut stream, peer| {
+        let door = Arc::clone(&door);
+        async move {
+            if let Ok(Ok(only)) = timeout(HANDSHAKE_TIME, circuit::passed_on_for(&mut stream)).await {
+                door.admit(stream, peer, only).await;
+            }
+        }
+    }))
 }
 
-struct Door {
+/// [`serve`], for one who accepts the connections.
+pub struct Door {
     acceptor: TlsAcceptor,
     server: Arc<dyn Keyed>,
     sessions: Arc<Sessions>,
@@ -66,8 +68,27 @@ struct Door {
 }
 
 impl Door {
-    async fn serve(self: Arc<Self>, stream: TcpStream, peer: Arc<Peer>) -> Option<()> {
-        let greeted = tokio::time::timeout(HANDSHAKE_TIME, self.greet(stream, Arc::clone(&peer))).await;
+    pub fn new(server: Arc<dyn Keyed>, policy: Policy) -> Result<Arc<Self>> {
+        let keys = Arc::clone(&server);
+        let acceptor =
+            tls::acceptor(move |id| keys.key_of(id)).map_err(|error| Error::Invalid(error.to_string()))?;
+        let (sessions, trusted_gateways) = (Sessions::new(policy.lease), policy.trusted_gateways);
+        Ok(Arc::new(Self { acceptor, server, sessions, trusted_gateways }))
+    }
+
+    /// Serves one connection to its end.
+    pub async fn serve(&self, stream: impl AsyncRead + AsyncWrite + Unpin, peer: Arc<Peer>) {
+        self.admit(stream, peer, None).await;
+    }
+
+    /// `only` is the volume for which a netagent has passed the connection on.
+    async fn admit(
+        &self,
+        stream: impl AsyncRead + AsyncWrite + Unpin,
+        peer: Arc<Peer>,
+        only: Option<VolumeId>,
+    ) -> Option<()> {
+        let greeted = timeout(HANDSHAKE_TIME, self.greet(stream, Arc::clone(&peer), only)).await;
         let (stream, native) = greeted.ok()??;
         let hang_up = Arc::clone(&native.hang_up);
         // Calls that are under way stay with the session.
@@ -77,10 +98,16 @@ impl Door {
         }
     }
 
-    async fn greet(&self, stream: TcpStream, peer: Arc<Peer>) -> Option<(TlsStream<TcpStream>, Native)> {
+    async fn greet<S: AsyncRead + AsyncWrite + Unpin>(
+        &self,
+        stream: S,
+        peer: Arc<Peer>,
+        only: Option<VolumeId>,
+    ) -> Option<(TlsStream<S>, Native)> {
         let mut stream = self.acceptor.accept(stream).await.ok()?;
         let connection = Some(stream.get_ref().1).filter(|connection| tls::speaks_our_version(connection))?;
-        let volume = tls::id_named(connection.server_name()?)?;
+        let volume =
+            tls::id_named(connection.server_name()?).filter(|id| only.is_none_or(|only| only == *id))?;
         let is_trusted = tls::peer_id(connection).is_some_and(|id| self.trusted_gateways.contains(&id));
 
         let hello: Hello = frames::receive_greeting(&mut stream).await.ok()?;
@@ -89,9 +116,11 @@ impl Door {
         let welcome = session.clone().map(|session| Welcome { session: session.key, lease });
         frames::send_greeting(&mut stream, welcome).await.ok()?;
         let origin = match (hello.relays, is_trusted) {
+            // Addresses on another LAN say nothing here, whoever vouches for them.
+            _ if only.is_some() => Origin::Relay,
             (false, _) => Origin::Client,
             (true, true) => Origin::TrustedGateway,
-            (true, false) => Origin::OtherGateway,
+            (true, false) => Origin::Relay,
         };
         let (beat, beat_at) = (super::beat_of(lease) / 2, Instant::now());
         Some((stream, Native { session: session.ok()?, peer, origin, hang_up, beat, beat_at, unread: 0 }))
@@ -102,7 +131,8 @@ impl Door {
 enum Origin {
     Client,
     TrustedGateway,
-    OtherGateway,
+    /// Any other gateway, or a netagent.
+    Relay,
 }
 
 impl Origin {
@@ -111,7 +141,7 @@ impl Origin {
         match self {
             Self::Client => (seen, None),
             Self::TrustedGateway => (claimed, seen),
-            Self::OtherGateway => (None, seen),
+            Self::Relay => (None, seen),
         }
     }
 }

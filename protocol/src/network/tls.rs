@@ -55,23 +55,48 @@ pub(super) fn speaks_our_version(connection: &CommonState) -> bool {
 pub(super) fn acceptor(
     key_of: impl Fn(Option<Fingerprint>) -> Option<KeyPair> + Send + Sync + 'static,
 ) -> Result<TlsAcceptor, Error> {
-    let mut config = ServerConfig::builder_with_provider(Arc::new(provider()))
-        .with_protocol_versions(&[&rustls::version::TLS13])?
-        .with_client_cert_verifier(Arc::new(Expected(None)))
-        .with_cert_resolver(Arc::new(ServerKeys(key_of)));
-    config.alpn_protocols = vec![VERSION.to_vec()];
-    config.send_tls13_tickets = 0;
-    Ok(Arc::new(config).into())
+    Ok(Arc::new(server_config(VERSION, None, key_of)?).into())
 }
 
 pub(super) fn connector(wanted: Option<Fingerprint>, own: Option<&KeyPair>) -> Result<TlsConnector, Error> {
+    Ok(Arc::new(client_config(VERSION, wanted, own)?).into())
+}
+
+/// For another protocol, of which both ends must prove that they hold `key`.
+pub fn between_holders_of(key: &KeyPair, protocol: &[u8]) -> Result<(ClientConfig, ServerConfig), Error> {
+    let (wanted, own) = (Some(key.id()), key.clone());
+    Ok((
+        client_config(protocol, wanted, Some(key))?,
+        server_config(protocol, wanted, move |_| Some(own.clone()))?,
+    ))
+}
+
+fn server_config(
+    protocol: &[u8],
+    wanted: Option<Fingerprint>,
+    key_of: impl Fn(Option<Fingerprint>) -> Option<KeyPair> + Send + Sync + 'static,
+) -> Result<ServerConfig, Error> {
+    let mut config = ServerConfig::builder_with_provider(Arc::new(provider()))
+        .with_protocol_versions(&[&rustls::version::TLS13])?
+        .with_client_cert_verifier(Arc::new(Expected(wanted)))
+        .with_cert_resolver(Arc::new(ServerKeys(key_of)));
+    config.alpn_protocols = vec![protocol.to_vec()];
+    config.send_tls13_tickets = 0;
+    Ok(config)
+}
+
+fn client_config(
+    protocol: &[u8],
+    wanted: Option<Fingerprint>,
+    own: Option<&KeyPair>,
+) -> Result<ClientConfig, Error> {
     let mut config = ClientConfig::builder_with_provider(Arc::new(provider()))
         .with_protocol_versions(&[&rustls::version::TLS13])?
         .dangerous()
         .with_custom_certificate_verifier(Arc::new(Expected(wanted)))
         .with_client_cert_resolver(Arc::new(ClientKey(own.map(|key| Arc::clone(&key.certified)))));
-    config.alpn_protocols = vec![VERSION.to_vec()];
-    Ok(Arc::new(config).into())
+    config.alpn_protocols = vec![protocol.to_vec()];
+    Ok(config)
 }
 
 struct ServerKeys<F>(F);
@@ -113,6 +138,13 @@ impl ResolvesClientCert for ClientKey {
 /// caller decides what that key is worth.
 #[derive(Debug)]
 struct Expected(Option<Fingerprint>);
+
+impl Expected {
+    fn check(&self, public_key: &CertificateDer<'_>) -> Result<(), Error> {
+        let matches = self.0.is_none_or(|id| id == fingerprint(public_key));
+        matches.then_some(()).ok_or(CertificateError::NotValidForName.into())
+    }
+}
 
 /// rustls asks both verifiers for these, in two traits.
 macro_rules! signature_checks {
@@ -156,8 +188,7 @@ impl ServerCertVerifier for Expected {
         _: &[u8],
         _: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        let matches = self.0.is_none_or(|id| id == fingerprint(public_key));
-        matches.then(ServerCertVerified::assertion).ok_or(CertificateError::NotValidForName.into())
+        self.check(public_key).map(|()| ServerCertVerified::assertion())
     }
 
     signature_checks!();
@@ -165,7 +196,7 @@ impl ServerCertVerifier for Expected {
 
 impl ClientCertVerifier for Expected {
     fn client_auth_mandatory(&self) -> bool {
-        false
+        self.0.is_some()
     }
 
     fn root_hint_subjects(&self) -> &[DistinguishedName] {
@@ -174,11 +205,11 @@ impl ClientCertVerifier for Expected {
 
     fn verify_client_cert(
         &self,
-        _: &CertificateDer<'_>,
+        public_key: &CertificateDer<'_>,
         _: &[CertificateDer<'_>],
         _: UnixTime,
     ) -> Result<ClientCertVerified, Error> {
-        Ok(ClientCertVerified::assertion())
+        self.check(public_key).map(|()| ClientCertVerified::assertion())
     }
 
     signature_checks!();
@@ -195,6 +226,17 @@ mod tests {
         let accepting = acceptor(move |_| Some(held.clone())).unwrap().accept(server);
         let connecting = connector(wanted, None).unwrap().connect(server_name(wanted).unwrap(), client);
         tokio::join!(accepting, connecting).1.map(drop)
+    }
+
+    #[tokio::test]
+    async fn between_holders_a_client_that_accepts_the_server_must_still_prove_the_key() {
+        let [shared, other] = [1, 2].map(|seed| KeyPair::from_seed(&[seed; 32]).unwrap());
+        for (shown, is_let_in) in [(Some(&shared), true), (Some(&other), false), (None, false)] {
+            let (client, server) = tokio::io::duplex(1 << 16);
+            let accepting = TlsAcceptor::from(Arc::new(between_holders_of(&shared, VERSION).unwrap().1));
+            let connecting = connector(None, shown).unwrap().connect(server_name(None).unwrap(), client);
+            assert_eq!(tokio::join!(accepting.accept(server), connecting).0.is_ok(), is_let_in);
+        }
     }
 
     #[tokio::test]

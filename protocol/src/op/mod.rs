@@ -291,6 +291,9 @@ operations! {
     /// For a fork's own token. `after` is empty at first, and then what the last reply ended with.
     DiffFork { token: Token, after: Vec<u8> } -> (Vec<Difference>, Option<Vec<u8>>);
 
+    /// Needs no capability. A server answers it too. A volume fails it if it takes no changes.
+    Ping {} -> ();
+
     /// This and the requests after it go to the agent of a server's own fingerprint.
     DescribeServer {} -> ServerInfo;
 

@@ -36,6 +36,7 @@ impl Request {
                 | ListTransactions(_)
                 | ListSnapshots(_)
                 | DiffFork(_)
+                | Ping(_)
                 | DescribeServer(_)
                 | ListVolumes(_)
         )
@@ -44,7 +45,10 @@ impl Request {
     /// Whether its success proves that the caller holds a capability.
     pub(crate) fn shows_capability(&self) -> bool {
         use Request::*;
-        !matches!(self, Close(_) | Unlock(_) | GetVerdict(_) | Settle(_) | Forget(_) | DescribeServer(_))
+        !matches!(
+            self,
+            Close(_) | Unlock(_) | GetVerdict(_) | Settle(_) | Forget(_) | Ping(_) | DescribeServer(_)
+        )
     }
 
     /// About the most bytes that its reply has beyond a few fields.

@@ -47,7 +47,8 @@ impl Listener for UnixListener {
     }
 }
 
-pub(crate) fn tune(stream: &TcpStream) {
+/// Sends small writes at once, and notices a peer that has vanished.
+pub fn tune(stream: &TcpStream) {
     // These fail only on a connection that is already dead, which its first read will show.
     let _ = stream.set_nodelay(true);
     let keepalive = TcpKeepalive::new().with_time(KEEPALIVE.0).with_interval(KEEPALIVE.1);

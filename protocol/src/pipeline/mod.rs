@@ -21,8 +21,7 @@ use futures_util::stream::{FuturesUnordered, StreamExt};
 use smallvec::SmallVec;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
 
-pub(crate) use listener::tune;
-pub use listener::{Listener, accept};
+pub use listener::{Listener, accept, tune};
 pub(crate) use output::Output;
 
 use crate::{Pending, Throttle, limits};

@@ -235,6 +235,7 @@ async fn dispatch(call: Call<'_>, request: &Request) -> Result<Reply> {
         }
         Request::CreateFork(op) => Box::pin(forking::create(call, op)).await.map(Reply::CreateFork),
         Request::DiffFork(op) => forking::diff(call, op).map(Reply::DiffFork),
+        Request::Ping(_) => call.core.store.log.check_health().map(Reply::Ping),
         Request::DescribeServer(_)
         | Request::CreateVolume(_)
         | Request::ListVolumes(_)

@@ -1,0 +1,87 @@
+//! The side of a netagent that stands in for the other LAN's servers. It answers under its own identity
+//! as any server does, and passes on connections for all other ids.
+
+use std::io::Cursor;
+use std::sync::Arc;
+
+use helixfs_protocol::network::circuit::{Opening, Rebuff};
+use helixfs_protocol::network::{Door, Keyed, Policy};
+use helixfs_protocol::op::{Reply, Request};
+use helixfs_protocol::pipeline::{self, Peer};
+use helixfs_protocol::{
+    Agent, Caller, Error, Fingerprint, KeyPair, Mounts, Pending, Result, Server, ServerInfo, VolumeId,
+};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::time::timeout;
+
+use crate::link::{Link, Purpose};
+use crate::{circuit, limits};
+
+#[derive(Clone)]
+pub struct SurrogateServer {
+    pub link: Arc<Link>,
+    pub key: KeyPair,
+}
+
+impl SurrogateServer {
+    pub fn serve(&self, listener: TcpListener) -> Result<impl Future<Output = ()> + use<>> {
+        let (this, door) = (self.clone(), Door::new(Arc::new(self.clone()), Policy::default())?);
+        Ok(pipeline::accept(listener, move |client, peer| {
+            let (this, door) = (this.clone(), Arc::clone(&door));
+            async move {
+                this.receive(client, peer, &door).await;
+            }
+        }))
+    }
+
+    async fn receive(&self, mut client: TcpStream, peer: Arc<Peer>, door: &Door) -> Option<()> {
+        let opening = timeout(limits::OPENING_TIME, Opening::read(&mut client)).await.ok()?.ok()?;
+        if self.key_of(opening.wanted).is_some() {
+            let (reader, writer) = client.into_split();
+            door.serve(tokio::io::join(Cursor::new(opening.bytes).chain(reader), writer), peer).await;
+            return Some(());
+        }
+        let Ok((mut send, receive)) = self.link.open(Purpose::Circuit).await else {
+            return client.write_all(&Rebuff::OutOfReach.alert()).await.ok();
+        };
+        // The hello goes with the stream's first packet, so a circuit costs no round trip of its own.
+        send.write_all(&opening.bytes).await.ok()?;
+        circuit::splice(client, send, receive).await;
+        Some(())
+    }
+
+    pub async fn describe(&self) -> Result<ServerInfo> {
+        let (_send, mut receive) = self.link.open(Purpose::Listing).await?;
+        let listing = timeout(limits::OPENING_TIME, receive.read_to_end(limits::LISTING)).await;
+        let listing = listing.ok().and_then(Result::ok).ok_or_else(|| self.link.outage())?;
+        let volumes = postcard::from_bytes(&listing)
+            .map_err(|_| Error::Unreachable("the other netagent's list of volumes does not decode".into()))?;
+        Ok(ServerInfo { volumes, mounts: Mounts::default() })
+    }
+}
+
+impl Keyed for SurrogateServer {
+    fn key_of(&self, id: Option<Fingerprint>) -> Option<KeyPair> {
+        id.is_none_or(|id| id == self.key.id()).then(|| self.key.clone())
+    }
+}
+
+/// Only connections for its own id come this far.
+impl Server for SurrogateServer {
+    fn agent(&self, _: VolumeId) -> Pending<'_, Result<Arc<dyn Agent>>> {
+        Box::pin(std::future::ready(Ok(Arc::new(self.clone()) as Arc<dyn Agent>)))
+    }
+}
+
+impl Agent for SurrogateServer {
+    fn call<'a>(&'a self, _: &'a Caller, request: Request) -> Pending<'a, Result<Reply>> {
+        Box::pin(async move {
+            match request {
+                Request::Ping(_) => Ok(Reply::Ping(())),
+                Request::DescribeServer(_) => self.describe().await.map(Reply::DescribeServer),
+                _ => Err(Error::invalid("a netagent has no volumes of its own to administer")),
+            }
+        })
+    }
+}
