@@ -4,6 +4,7 @@
 //! request and encodes.
 
 mod agents;
+mod bundles;
 mod courier;
 mod limits;
 mod mount_path;
@@ -14,10 +15,11 @@ mod rpc;
 use std::sync::Arc;
 
 use helixfs_protocol::pipeline::{self, Listener};
-use helixfs_protocol::{Caller, Error, Operation, Refusal, Result, Server, VolumeId};
+use helixfs_protocol::{Caller, Error, Handle, Operation, Refusal, Result, Server, VolumeId};
 use tokio::net::{TcpListener, UdpSocket};
 
 use agents::{Agents, Lane};
+use bundles::LastSeen;
 use courier::Courier;
 pub use mount_path::Export;
 use mount_path::MountPaths;
@@ -29,12 +31,14 @@ pub struct Gateway {
     agents: Arc<Agents>,
     courier: Arc<Courier>,
     paths: Arc<MountPaths>,
+    members: Arc<LastSeen>,
 }
 
 impl Gateway {
     pub fn new(server: Arc<dyn Server>, exports: Vec<Export>) -> Self {
         let agents = Agents::new(server);
-        Self { courier: Courier::new(Arc::clone(&agents)), agents, paths: Arc::new(MountPaths::new(exports)) }
+        let (paths, members) = (Arc::new(MountPaths::new(exports)), Arc::new(LastSeen::new()));
+        Self { courier: Courier::new(Arc::clone(&agents)), agents, paths, members }
     }
 
     /// Makes a request that opens nothing.
@@ -69,6 +73,11 @@ impl Gateway {
         };
         pipeline::accept(listener, converse).await;
     }
+}
+
+/// A handle is a capability, so no volume is shown another's.
+fn require_one_volume(one: Handle, other: Handle) -> Result<()> {
+    if one.volume == other.volume { Ok(()) } else { Err(Error::CrossView) }
 }
 
 /// Tells clients that cannot name a port that NFS and MOUNT are on `nfs_port`.

@@ -14,6 +14,8 @@ pub const BULKY_LOCK_PATIENCE: Duration = Duration::from_millis(10);
 pub const SEARCHES: usize = 256;
 pub const SEARCH_PATIENCE: Duration = Duration::from_secs(2);
 pub const FAILED_SEARCH_KEPT: Duration = Duration::from_millis(500);
+/// Members of bundles whose last attributes are kept, for while their volumes are down.
+pub const MEMBERS: usize = 4096;
 /// Transactions in doubt whose verdicts are being fetched.
 pub const CARRIED_VERDICTS: usize = 256;
 
@@ -31,6 +33,8 @@ pub const MIN_MSIZE: u32 = 4096;
 pub const MAX_MSIZE: u32 = TRANSFER as u32 + rs9p::IOHDRSZ;
 /// Fids of one connection. With `cache=loose`, Linux keeps one for every name that it remembers.
 pub const FIDS: usize = 1 << 18;
+/// Volumes that one connection has an agent at.
+pub const CHANNELS: usize = 1024;
 /// Fids of one connection that hold an extended attribute in memory.
 pub const XATTR_FIDS: usize = 256;
 /// Names in one Twalk, which the protocol fixes.

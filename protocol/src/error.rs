@@ -83,6 +83,8 @@ pub enum Error {
     Conflict(Box<Conflicts>),
     #[error("the commit takes effect on all of its volumes or on none, but which is not known here: {0}")]
     Undecided(String),
+    #[error("it is a bundle, which can be mounted, revoked, or given to `helixfs cap add`")]
+    Bundle,
     /// Why a change by path in a file set was refused. The texts are safe to show.
     #[error("{path}: {cause}")]
     StepFailed { volume: VolumeId, path: String, cause: String },

@@ -51,6 +51,12 @@ pub enum Role {
     Login,
     /// By whoever has its token, which opens the fork of this name. The fork ends with it.
     Fork(PlainName),
+    /// By the holders of a bundle. Its inode numbers are mixed with `salt`, as they share a mount with
+    /// those of other volumes.
+    Member { salt: u64 },
+    /// By whoever has its token, which opens the list of members and nothing else. A holder can only close
+    /// it, so that whoever gave it can still find and end the members.
+    Bundle { is_closed: bool },
 }
 
 /// A grant as a listing shows it. The token cannot be worked out from this.

@@ -6,6 +6,7 @@
 //! handle, and go to a volume through an [`Agent`].
 
 mod attributes;
+mod bundle;
 mod caller;
 pub mod client;
 mod error;
@@ -34,6 +35,7 @@ mod versions;
 pub use attributes::{
     Attributes, Before, Change, Device, Kind, Node, SetTime, Settings, Stamp, Timestamp, WriteEpoch,
 };
+pub use bundle::{Member, MemberRevoker, Revoker, Revokers};
 pub use caller::{Caller, Groups, Identity, Owner, RequestId};
 pub use error::{Error, Refusal, Result};
 pub use grant::{GrantInfo, Role, Standing, Terms};

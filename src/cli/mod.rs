@@ -55,10 +55,13 @@ pub enum Command {
 
 #[derive(Subcommand)]
 pub enum ClientCommand {
-    /// Make a token for each place, and show how to mount it
+    /// Make a token for a place, or one for several folders on any volumes, and show how to mount it
     Share {
-        #[arg(required = true, value_name = "PLACE", value_parser = place())]
+        #[arg(required_unless_present = "domain", value_name = "PLACE", value_parser = place())]
         places: Vec<Place>,
+        /// Share this user's folder on every volume that `login` found, each under its name in the keyring
+        #[arg(long, value_name = "USER")]
+        domain: Option<PlainName>,
         #[command(flatten)]
         terms: TermsOptions,
     },
@@ -85,6 +88,9 @@ pub enum ClientCommand {
         /// The server to ask about a token whose volume is not in the keyring
         #[arg(long, value_name = "ADDR", conflicts_with = "grant", value_parser = typed::server)]
         server: Option<String>,
+        /// Forget a bundle even if some of its members cannot be reached, and so stay valid
+        #[arg(long)]
+        force: bool,
     },
     /// Manage the tokens in the keyring
     #[command(subcommand)]

@@ -4,7 +4,7 @@ use std::io::Write;
 
 use anyhow::{Context, Result, bail, ensure};
 use futures_util::future::select_ok;
-use helixfs_protocol::{Escaped, Mounts, PlainName, Token, client, op};
+use helixfs_protocol::{Error, Escaped, Member, Mounts, PlainName, Token, client, op};
 use serde_json::json;
 
 use super::output::{self, Row};
@@ -34,24 +34,47 @@ pub async fn run(command: CapCommand) -> Result<()> {
 
 async fn add(keyring: &Keyring, name: &PlainName, server: Option<String>, force: bool) -> Result<()> {
     let token = secrets::token()?;
+    let client = match &server {
+        Some(server) => Client::connect(server, token).await?,
+        None => find_server(keyring, token, Vec::new()).await?,
+    };
+    let members = match client.ask(op::GetStanding { token }).await {
+        Err(Error::Bundle) => client.ask(op::OpenBundle { token }).await?,
+        _ => return enter(keyring, name, &client, force).await,
+    };
+    let mut has_failed = false;
+    for (number, Member { name: folder, token, address, .. }) in (1..).zip(members) {
+        let added = async {
+            let name = format!("{name}.{folder}").parse().or_else(|_| format!("{name}.{number}").parse())?;
+            let member =
+                find_server(keyring, token, address.into_iter().chain(server.clone()).collect()).await?;
+            enter(keyring, &name, &member, force).await
+        };
+        if let Err(error) = added.await {
+            remark!("helixfs: {folder}: {}", Escaped(format!("{error:#}").as_bytes()));
+            has_failed = true;
+        }
+    }
+    ensure!(!has_failed, "not every member of the bundle was added");
+    Ok(())
+}
+
+async fn enter(keyring: &Keyring, name: &PlainName, client: &Client, force: bool) -> Result<()> {
+    let (token, server) = (client.token(), client.address().unwrap_or_default());
     ensure!(
         force || keyring.find(name)?.is_none_or(|held| held.token == token),
         "the keyring already has another token named `{name}`; choose another name, or use --force"
     );
-    let (server, client) = match server {
-        Some(server) => (server.clone(), Client::connect(&server, token).await?),
-        None => find_server(keyring, token).await?,
-    };
     let standing = client.ask(op::GetStanding { token }).await?;
-    let entry = Entry { login: standing.login, ..Entry::new(token, &server, &mounts_of(&server).await) };
+    let entry = Entry { login: standing.login, ..Entry::new(token, server, &mounts_of(server).await) };
     keyring.put(name, &entry)?;
     remark!("Added {name}:/ with the rights `{}`.", standing.rights);
     Ok(())
 }
 
 /// Asking around is safe, as a server is shown the token only once it has proved to hold its volume.
-async fn find_server(keyring: &Keyring, token: Token) -> Result<(String, Client)> {
-    let mut servers: Vec<_> = keyring.entries()?.into_iter().map(|(_, entry)| entry.server).collect();
+async fn find_server(keyring: &Keyring, token: Token, mut servers: Vec<String>) -> Result<Client> {
+    servers.extend(keyring.entries()?.into_iter().map(|(_, entry)| entry.server));
     servers.extend(
         Servers::open()?.all()?.into_iter().filter_map(|(_, known)| known.addresses.into_iter().next()),
     );
@@ -60,9 +83,7 @@ async fn find_server(keyring: &Keyring, token: Token) -> Result<(String, Client)
     }
     servers.sort();
     servers.dedup();
-    let attempts = servers.iter().map(|server| {
-        Box::pin(async move { Client::connect(server, token).await.map(|client| (server.clone(), client)) })
-    });
+    let attempts = servers.iter().map(|server| Box::pin(Client::connect(server, token)));
     match select_ok(attempts).await {
         Ok((found, _)) => Ok(found),
         Err(_) => {

@@ -38,6 +38,11 @@ impl Client {
         Self(change(self.0.clone()))
     }
 
+    /// The same connection, with another token of its volume.
+    pub fn as_holder_of(&self, token: Token) -> Self {
+        Self(client::Client::new(self.agent().clone(), token))
+    }
+
     /// What is at a place, if anything.
     pub async fn find(&self, place: &Place) -> Result<Option<Node>> {
         match self.resolve(&place.path).await {

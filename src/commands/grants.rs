@@ -62,10 +62,15 @@ fn cells(entry: &PlainName, grant: &GrantInfo, depth: usize, own: GrantId) -> Ve
         Role::Link(_) => Some(format!("link at {}", path(&grant.link_path, "(elsewhere)"))),
         Role::Standing(user) => Some(format!("user {user}")),
         Role::Login => Some("login".into()),
+        Role::Member { .. } => Some("in a bundle".into()),
+        Role::Bundle { is_closed: false } => Some("bundle".into()),
+        Role::Bundle { is_closed: true } => Some("closed bundle".into()),
         Role::Fork(name) => Some(format!("fork {name}")),
     });
     details.extend(grant.snapshot.iter().map(|snapshot| format!("in snapshot {snapshot}")));
-    details.extend((terms.history && grant.role == Role::Share).then(|| "history".into()));
+    details.extend(
+        (terms.history && matches!(grant.role, Role::Share | Role::Member { .. })).then(|| "history".into()),
+    );
     details.extend((depth == 0 && grant.parent != own).then(|| format!("given by {entry}:{}", grant.parent)));
     details.extend(grant.via.iter().map(|link| format!("via {entry}:{link}")));
     details.extend(terms.export.iter().map(|name| format!("export {}", Escaped(name.as_bytes()))));
@@ -90,6 +95,9 @@ fn grant_json(entry: &PlainName, grant: &GrantInfo, depth: usize) -> Value {
         Role::Standing(user) => ("user", Some(user)),
         Role::Login => ("login", None),
         Role::Fork(_) => ("fork", None),
+        Role::Member { .. } => ("member", None),
+        Role::Bundle { is_closed: false } => ("bundle", None),
+        Role::Bundle { is_closed: true } => ("closed-bundle", None),
     };
     let fields = json!({
         "id": id(&grant.id),

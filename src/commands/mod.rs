@@ -1,5 +1,6 @@
 //! The commands that act on a running server.
 
+mod bundles;
 mod caps;
 mod client;
 mod copy;
@@ -15,6 +16,7 @@ mod names;
 mod open;
 mod output;
 mod quotas;
+mod revoking;
 mod secrets;
 mod sharing;
 mod snapshots;
@@ -41,10 +43,13 @@ use crate::cli::{ClientCommand, LockCommand, ServerCommand};
 pub async fn run(command: ClientCommand) -> Result<ExitCode> {
     match command {
         ClientCommand::Open(options) => return open::run(options).await,
-        ClientCommand::Share { places, terms } => sharing::share(&places, terms.into()).await,
+        ClientCommand::Share { places, domain, terms } => match (&places[..], domain) {
+            ([place], None) => sharing::share(place, terms.into()).await,
+            (_, domain) => bundles::share(places, domain.as_ref(), terms.into()).await,
+        },
         ClientCommand::Link { target, at, terms } => sharing::link(&target, &at, terms.into()).await,
-        ClientCommand::Revoke { grant: Some(grant), .. } => sharing::revoke_by_name(&grant).await,
-        ClientCommand::Revoke { grant: None, server } => sharing::revoke_token(server).await,
+        ClientCommand::Revoke { grant: Some(grant), force, .. } => revoking::by_name(&grant, force).await,
+        ClientCommand::Revoke { grant: None, server, force } => revoking::by_token(server, force).await,
         ClientCommand::Grants { place, json } => grants::list(&place, json).await,
         ClientCommand::Cap(command) => caps::run(command).await,
         ClientCommand::Ls { place, long, recursive, json } => {

@@ -105,10 +105,8 @@ async fn list(names: &[PlainName], json: bool) -> Result<()> {
 
 async fn recover(names: &[PlainName]) -> Result<()> {
     let Survey { entries, found, silent } = survey(names).await?;
-    let reach = |party: Party| {
-        let own = entries.iter().filter(|(_, entry)| entry.token.volume == party.volume);
-        parties::reach(own.map(|(_, entry)| entry.server.clone()).collect(), party)
-    };
+    let entries = Vec::from_iter(entries.into_iter().map(|(_, entry)| entry));
+    let reach = |party| parties::reach_from(&entries, party);
     let mut left = 0;
     for (name, client, unfinished) in found {
         let id = unfinished.id;

@@ -9,7 +9,7 @@ use std::time::Duration;
 use crate::home::{BINARY, says, succeeded};
 use crate::lans::{FAULTS, Lans};
 use crate::server::{Server, noise};
-use crate::{instances, versions};
+use crate::{bundles, instances, versions};
 
 const SCRIPTS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/kernel");
 
@@ -299,4 +299,18 @@ fn fsx_passes_over_nfs_on_another_lan_through_cuts_and_kills() {
 #[ignore = "needs QEMU, fsx, root and iproute2"]
 fn fsx_passes_over_9p_on_another_lan_through_cuts_and_kills() {
     passes_fsx_across_a_failing_link("9p");
+}
+
+#[test]
+#[ignore = "needs QEMU"]
+fn a_bundle_mounts_as_one_tree_that_can_be_listed_while_a_member_is_down() {
+    let [server, mut far] = bundles::two_folders();
+    let mut guest = Guest::of(server, Vec::new());
+    let token = guest.offer("both", "main:/x far:/y --rights rwlu");
+    guest.run("bundle.sh", &[], |guest, request| match request {
+        "kill" => far.kill(),
+        "start" => far.restart(),
+        "revoke" => guest.server.revoke(&token),
+        other => nothing(guest, other),
+    });
 }

@@ -4,6 +4,7 @@
 //! need and runs them.
 #![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
 
+mod bundles;
 mod commands;
 mod gateways;
 mod home;

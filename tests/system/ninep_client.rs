@@ -38,6 +38,7 @@ pub const ENOENT: u32 = 2;
 pub const EIO: u32 = 5;
 pub const EBADF: u32 = 9;
 pub const EACCES: u32 = 13;
+pub const EXDEV: u32 = 18;
 pub const EINVAL: u32 = 22;
 pub const EROFS: u32 = 30;
 pub const ENODATA: u32 = 61;

@@ -136,6 +136,7 @@ fn remove(transaction: &mut Transaction<'_>, id: GrantId) -> Result<()> {
     list(transaction, id, grant, false)?;
     match (&grant.role, grant.tree) {
         (Role::Standing(name), _) => transaction.remove(keys::user(name.as_str()))?,
+        (Role::Bundle { .. }, _) => transaction.remove(keys::members(id))?,
         (Role::Link(_), _) => transaction.within(Tree::Live, |live| release_target(live, grant.root))?,
         (Role::Fork(_), Tree::Fork { base, .. }) => forks::end(transaction, id, base)?,
         _ => {}

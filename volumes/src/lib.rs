@@ -27,6 +27,7 @@ mod seals;
 mod xattrs;
 
 mod begun;
+mod bundles;
 mod doubts;
 mod edits;
 mod grants;

@@ -1,6 +1,6 @@
 //! How an object was reached: a grant, and the chain of links crossed since or the snapshot entered.
 
-use helixfs_protocol::{Error, GrantId, ObjectId, Owner, Refusal, Result, Rights, ViewId};
+use helixfs_protocol::{Error, GrantId, ObjectId, Owner, Refusal, Result, Rights, Role, ViewId};
 
 use crate::format::{Epoch, LINKED_VIEW, Route, Tree, keys};
 use crate::index::{Index, Until};
@@ -129,7 +129,11 @@ impl View {
     }
 
     pub fn inode_number(&self, object: ObjectId) -> u64 {
-        if self.has_links() || self.route.snapshot.is_some() { object.0 ^ self.id.0 } else { object.0 }
+        match self.lineage.grant().role {
+            _ if self.has_links() || self.route.snapshot.is_some() => object.0 ^ self.id.0,
+            Role::Member { salt } => object.0 ^ salt,
+            _ => object.0,
+        }
     }
 
     /// Whether `inode` lies in the view now, and nothing on the way to it has been moved out of reach.

@@ -5,6 +5,7 @@ use helixfs_protocol::{Error, Handle, Kind, Result};
 use nfsserve::nfs::nfsstat3;
 
 use super::Service;
+use crate::bundles;
 use crate::rpc::{AUTH_SYS, Call, Rejection};
 
 const NULL: u32 = 0;
@@ -43,7 +44,7 @@ pub async fn answer(service: &Service, mut call: Call, peer: &Peer) -> Result<Fr
 
 async fn mount(service: &Service, path: &[u8], peer: &Peer) -> Result<Handle> {
     let (caller, attach) = service.gateway.paths.resolve(path, peer.address)?;
-    let node = service.gateway.ask(attach.token.volume, &caller, attach).await?;
+    let node = bundles::attach(&service.gateway, &caller, attach).await?;
     peer.welcome();
     if node.attributes.kind == Kind::Directory { Ok(node.handle) } else { Err(Error::NotDirectory) }
 }

@@ -7,6 +7,7 @@ use nfsserve::nfs::{self, ftype3, nfsstat3, nfstime3, specdata3};
 use super::wire::{self, Fault, put_change, put_new_node, put_optional_attributes};
 use super::{Exchange, listing};
 use crate::rpc::xdr::Decoder;
+use crate::{bundles, require_one_volume};
 
 const UNSTABLE: u32 = 0;
 const FILE_SYNC: u32 = 2;
@@ -101,7 +102,7 @@ impl Procedure {
 
 async fn get_attributes(x: &mut Exchange<'_>) -> Outcome {
     let object = wire::handle(&mut x.arguments)?;
-    let attributes = x.ask(object.volume, op::GetAttributes { object }).await?;
+    let attributes = bundles::attributes(&x.service.gateway, &x.caller, object).await?;
     x.results.put(wire::attributes(&attributes));
     Ok(())
 }
@@ -118,7 +119,7 @@ async fn set_attributes(x: &mut Exchange<'_>) -> Outcome {
 
 async fn lookup(x: &mut Exchange<'_>) -> Outcome {
     let (from, name) = wire::entry(&mut x.arguments)?;
-    let walked = x.ask(from.volume, op::Walk { from, path: vec![name] }).await?;
+    let walked = bundles::step(&x.service.gateway, &x.caller, from, name).await?;
     let Some(found) = walked.steps.first() else {
         return Err(Fault::InDirectory(walked.stopped.unwrap_or(Error::NotFound), Box::new(walked.start)));
     };
@@ -252,6 +253,7 @@ async fn remove(x: &mut Exchange<'_>, expect: Expect) -> Outcome {
 
 async fn rename(x: &mut Exchange<'_>) -> Outcome {
     let ((from, from_name), (to, to_name)) = (wire::entry(&mut x.arguments)?, wire::entry(&mut x.arguments)?);
+    require_one_volume(from, to)?;
     let request =
         op::Rename { from, from_name, to, to_name, expect: Expect::Anything, durability: Durability::Stable };
     let (old, new) = x.ask(from.volume, request).await?;
@@ -261,6 +263,7 @@ async fn rename(x: &mut Exchange<'_>) -> Outcome {
 
 async fn link(x: &mut Exchange<'_>) -> Outcome {
     let (object, (directory, name)) = (wire::handle(&mut x.arguments)?, wire::entry(&mut x.arguments)?);
+    require_one_volume(object, directory)?;
     let request = op::Link { object, directory, name, durability: Durability::Stable };
     let (attributes, change) = x.ask(directory.volume, request).await?;
     put_change(put_optional_attributes(&mut x.results, &attributes), &change);

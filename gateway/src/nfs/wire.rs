@@ -71,7 +71,7 @@ fn status(error: &Error) -> nfsstat3 {
         Error::IsDirectory => NFS3ERR_ISDIR,
         Error::NotEmpty => NFS3ERR_NOTEMPTY,
         Error::NameTooLong => NFS3ERR_NAMETOOLONG,
-        Error::InvalidName | Error::Invalid(_) => NFS3ERR_INVAL,
+        Error::InvalidName | Error::Invalid(_) | Error::Bundle => NFS3ERR_INVAL,
         Error::NotOwner | Error::WrongKind => NFS3ERR_PERM,
         Error::ReadOnly => NFS3ERR_ROFS,
         Error::Stale | Error::Refused(Refusal::UnknownVolume | Refusal::Forged) => NFS3ERR_STALE,

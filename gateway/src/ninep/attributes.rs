@@ -6,6 +6,7 @@ use rs9p::{GetAttrMask, SetAttr, SetAttrMask, Stat, StatFs, Time};
 
 use super::fids::Fid;
 use super::reply::{Outcome, Reply, type_bits};
+use crate::{Gateway, bundles};
 
 /// What statfs(2) calls 9P.
 const V9FS_MAGIC: u32 = 0x0102_1997;
@@ -14,8 +15,15 @@ const STAT_UNIT: u64 = 512;
 /// Programs size their buffers by this, and each buffer is a round trip.
 const PREFERRED_TRANSFER: u64 = 128 << 10;
 
-pub async fn get(fid: &Fid) -> Outcome {
-    let attributes = fid.ask(op::GetAttributes { object: fid.handle }).await?;
+pub async fn get(gateway: &Gateway, fid: &Fid) -> Outcome {
+    let at_once = match fid.is_member() {
+        true => Box::pin(bundles::attributes(gateway, &fid.attachment.caller, fid.handle)).await.ok(),
+        false => None,
+    };
+    let attributes = match at_once {
+        Some(attributes) => attributes,
+        None => fid.ask(op::GetAttributes { object: fid.handle }).await?,
+    };
     let time = |time: Timestamp| Time { sec: time.seconds.cast_unsigned(), nsec: time.nanos.into() };
     let stat = Stat {
         mode: u32::from(type_bits(attributes.kind)) << 12 | attributes.mode,

@@ -18,10 +18,12 @@ use super::renames::Reached;
 use super::reply::{Errno, Outcome, qid};
 use crate::limits;
 
-/// What all fids that descend from one Tattach share.
+/// What all fids that descend from one Tattach, or from one member of a bundle, share.
 pub struct Attachment {
     pub channel: Arc<Channel>,
     pub root: Handle,
+    /// It was reached from a bundle's folder.
+    pub is_member: bool,
     pub caller: Caller,
 }
 
@@ -32,7 +34,7 @@ impl Attachment {
 
     /// Afterwards the ledger knows of every loss that an answer so far has shown, and has room.
     pub async fn update_ledger(&self) -> Outcome<()> {
-        let Self { channel, root, caller } = self;
+        let Self { channel, root, caller, .. } = self;
         let (is_full, is_settled) = {
             let ledger = channel.ledger.lock();
             (ledger.is_full(), ledger.unsettled().is_none())
@@ -91,6 +93,11 @@ impl Fid {
     pub fn new(attachment: Arc<Attachment>, node: &Node, entry: Option<Reached>) -> Self {
         let (kind, inode) = (node.attributes.kind, node.attributes.inode);
         Self { attachment, handle: node.handle, kind, inode, entry: entry.map(Arc::new), usage: Usage::Idle }
+    }
+
+    /// Listing a bundle's folder looks at these, and must not wait for their volumes.
+    pub fn is_member(&self) -> bool {
+        self.attachment.is_member && self.handle == self.attachment.root
     }
 
     pub fn qid(&self) -> QId {

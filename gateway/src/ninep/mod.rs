@@ -6,6 +6,7 @@ mod fids;
 mod files;
 mod ledger;
 mod locks;
+mod members;
 mod message;
 mod names;
 mod renames;

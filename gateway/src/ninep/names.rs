@@ -9,6 +9,7 @@ use super::fids::Fid;
 use super::message::Entry;
 use super::reply::{Errno, Outcome, Reply, type_bits};
 use super::session::{Session, clunk};
+use crate::require_one_volume;
 
 const REMOVE_DIRECTORY: u32 = 0x200;
 const SOON: Durability = Durability::Soon;
@@ -72,6 +73,7 @@ fn own_entry(session: &Session, fid: &Fid) -> Outcome<(Handle, Name)> {
 
 pub async fn link(session: &Session, fid: &Fid, entry: Entry) -> Outcome {
     let (directory, name) = resolve(session, &entry)?;
+    require_one_volume(fid.handle, directory.handle)?;
     directory
         .ask(op::Link { object: fid.handle, directory: directory.handle, name, durability: SOON })
         .await?;
@@ -90,6 +92,7 @@ pub async fn rename_at(session: &Session, from: Entry, to: Entry) -> Outcome {
 async fn move_entry(session: &Session, old: (Handle, Name), to: &Entry, expect: Expect) -> Outcome {
     let (directory, name) = resolve(session, to)?;
     let ((from, from_name), to) = (old.clone(), directory.handle);
+    require_one_volume(from, to)?;
     directory
         .ask(op::Rename { from, from_name, to, to_name: name.clone(), expect, durability: SOON })
         .await?;

@@ -116,7 +116,7 @@ impl From<Error> for Errno {
             Error::IsDirectory => EISDIR,
             Error::NotEmpty => ENOTEMPTY,
             Error::NameTooLong => ENAMETOOLONG,
-            Error::InvalidName | Error::Invalid(_) | Error::ChangedMeanwhile => EINVAL,
+            Error::InvalidName | Error::Invalid(_) | Error::Bundle | Error::ChangedMeanwhile => EINVAL,
             Error::ModeForbids | Error::MissingRights(_) | Error::Refused(_) | Error::LoginFailed => EACCES,
             Error::NotOwner | Error::WrongKind => EPERM,
             Error::ReadOnly => EROFS,

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
+use futures_util::future::OptionFuture;
 use helixfs_protocol::limits::WAITERS_PER_AGENT;
 use helixfs_protocol::pipeline::Peer;
-use helixfs_protocol::{Caller, Error, Groups, Identity, Name, OpenId, Owner, VolumeId, op};
+use helixfs_protocol::{Agent, Caller, Error, Groups, Identity, Name, Node, OpenId, Owner, VolumeId, op};
 use parking_lot::Mutex;
 use rs9p::{NOFID, NONUNAME};
 use tokio::sync::Semaphore;
@@ -17,8 +18,8 @@ use super::fids::{Attachment, Fid, Fids, Usage};
 use super::message::Request;
 use super::renames::Renames;
 use super::reply::{Errno, Outcome, Reply, qid};
-use super::{attributes, files, locks, names, xattrs};
-use crate::{Gateway, limits};
+use super::{attributes, files, locks, members, names, xattrs};
+use crate::{Gateway, bundles, limits};
 
 pub struct Session {
     pub msize: u32,
@@ -27,7 +28,7 @@ pub struct Session {
     pub xattr_fids: Arc<Semaphore>,
     /// Each lock that waits holds a place on the connection, which the unlock may need.
     pub lock_waiters: Semaphore,
-    gateway: Gateway,
+    pub gateway: Gateway,
     peer: Arc<Peer>,
     channels: Mutex<HashMap<VolumeId, Arc<Channel>>>,
     last_open: AtomicU64,
@@ -64,7 +65,7 @@ impl Session {
             Request::Walk { fid, new_fid, names } => self.walk(fid, new_fid, &names).await,
             Request::Clunk { fid } => clunk(&self.fids.remove(fid)?).await,
             Request::StatFs { fid: number } => attributes::space(&fid(number)?).await,
-            Request::GetAttr { fid: number } => attributes::get(&fid(number)?).await,
+            Request::GetAttr { fid: number } => attributes::get(&self.gateway, &fid(number)?).await,
             Request::SetAttr { fid: number, valid, values } => {
                 attributes::set(&fid(number)?, valid, values).await
             }
@@ -106,18 +107,17 @@ impl Session {
 
     async fn attach(&self, number: u32, user: &[u8], path: &[u8], uid: u32) -> Outcome {
         let (mounter, attach) = self.gateway.paths.resolve(path, self.peer.address)?;
-        let volume = attach.token.volume;
-        let known = self.channels.lock().get(&volume).cloned();
-        let (root, channel) = match known {
-            Some(channel) => (channel.ask(&mounter, attach).await?, channel),
-            None => {
-                // Only a token that works gets an agent of its own.
-                let root = self.gateway.ask(volume, &mounter, attach).await?;
-                let agent = self.gateway.agents.server.agent(volume).await?;
-                let new = Arc::new(Channel::new(agent, volume, Arc::clone(&self.gateway.courier))?);
-                (root, Arc::clone(self.channels.lock().entry(volume).or_insert(new)))
-            }
+        let known = self.channels.lock().get(&attach.token.volume).cloned();
+        // Linux attaches again for each user, and that must wait for a volume as any other request does.
+        let again =
+            OptionFuture::from(known.as_ref().map(|channel| channel.ask(&mounter, attach.clone()))).await;
+        let root = match again {
+            None | Some(Err(Error::Bundle)) => bundles::attach(&self.gateway, &mounter, attach).await?,
+            Some(root) => root?,
         };
+        // Only a token that works gets an agent of its own.
+        let channel =
+            self.channel(root.handle.volume, self.gateway.agents.server.agent(root.handle.volume)).await?;
         self.peer.welcome();
         let uid = match (uid, user) {
             (NONUNAME, b"root") => Owner::ROOT.uid,
@@ -126,7 +126,12 @@ impl Session {
         };
         let identity = Identity::user(Owner { uid, ..Owner::NOBODY }, Groups::CheckedByClient);
         let fid = Fid::new(
-            Arc::new(Attachment { channel, root: root.handle, caller: Caller { identity, ..mounter } }),
+            Arc::new(Attachment {
+                channel,
+                root: root.handle,
+                is_member: false,
+                caller: Caller { identity, ..mounter },
+            }),
             &root,
             None,
         );
@@ -134,30 +139,50 @@ impl Session {
         self.fids.add(number, fid).map(|()| reply)
     }
 
-    async fn walk(&self, from: u32, to: u32, names: &[Bytes]) -> Outcome {
-        let start = self.fids.get(from)?;
-        let mut path = names.iter().map(Name::new).collect::<Result<Vec<_>, _>>()?;
-        if path.is_empty() {
-            self.fids.put_walked(from, to, Fid { usage: Usage::Idle, ..start })?;
-            return Ok(Reply::new().put(0_u16));
+    /// The session's channel to a volume. `agent` is awaited only if it has none yet.
+    pub async fn channel(
+        &self,
+        volume: VolumeId,
+        agent: impl Future<Output = Result<Arc<dyn Agent>, Error>>,
+    ) -> Outcome<Arc<Channel>> {
+        match self.channels.lock() {
+            channels if channels.contains_key(&volume) => return Ok(Arc::clone(&channels[&volume])),
+            channels if channels.len() >= limits::CHANNELS => return Err(Errno::TOO_MANY_FIDS),
+            _ => {}
         }
-        let op::Walked { steps, stopped, .. } =
-            start.ask(op::Walk { from: start.handle, path: path.clone() }).await?;
-        match (stopped, steps.split_last()) {
-            (None, Some((end, before))) => {
-                let directory = before.last().map_or(start.handle, |node| node.handle);
-                let entry = path
-                    .pop()
-                    .filter(|name| !name.is_dots())
-                    .map(|name| self.renames.reached(directory, name));
-                self.fids.put_walked(from, to, Fid::new(start.attachment, end, entry))?;
-            }
+        let new = Arc::new(Channel::new(agent.await?, volume, Arc::clone(&self.gateway.courier))?);
+        Ok(Arc::clone(self.channels.lock().entry(volume).or_insert(new)))
+    }
+
+    async fn walk(&self, from: u32, to: u32, names: &[Bytes]) -> Outcome {
+        let path = names.iter().map(Name::new).collect::<Result<Vec<_>, _>>()?;
+        let mut steps = Vec::new();
+        match self.follow(self.fids.get(from)?, &path, &mut steps).await {
+            Ok(end) => self.fids.put_walked(from, to, end)?,
+            Err(cause) if steps.is_empty() || cause == Errno::VOLUME_DOWN => return Err(cause),
             // A walk that got partway succeeds with fewer qids, and makes no fid.
-            (Some(_), Some(_)) => {}
-            (cause, None) => return Err(cause.map_or(Errno::IO, Errno::from)),
+            Err(_) => {}
         }
         let qids = steps.iter().map(|node| qid(node.attributes.kind, node.attributes.inode));
         Ok(qids.fold(Reply::new().put(steps.len() as u16), Reply::put))
+    }
+
+    /// Gives the fid at the end of a path, and adds all that it reaches on the way to `steps`.
+    async fn follow(&self, mut start: Fid, mut path: &[Name], steps: &mut Vec<Node>) -> Outcome<Fid> {
+        while let Some((name, rest)) = path.split_first().filter(|_| start.handle.is_bundle()) {
+            let (member, node) = Box::pin(members::enter(self, &start, name.clone())).await?;
+            steps.push(node);
+            (start, path) = (member, rest);
+        }
+        let Some(name) = path.last() else { return Ok(Fid { usage: Usage::Idle, ..start }) };
+        let walked = start.ask(op::Walk { from: start.handle, path: path.to_vec() }).await?;
+        steps.extend(&walked.steps);
+        let (None, Some((end, before))) = (&walked.stopped, walked.steps.split_last()) else {
+            return Err(walked.stopped.map_or(Errno::IO, Errno::from));
+        };
+        let directory = before.last().map_or(start.handle, |node| node.handle);
+        let entry = (!name.is_dots()).then(|| self.renames.reached(directory, name.clone()));
+        Ok(Fid::new(start.attachment, end, entry))
     }
 }
 

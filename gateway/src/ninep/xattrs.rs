@@ -22,6 +22,13 @@ fn usage(session: &Session, transfer: XattrTransfer) -> Outcome<Usage> {
 /// An empty name asks for the list of names.
 pub async fn walk(session: &Session, from: u32, to: u32, name: &[u8]) -> Outcome {
     let fid = session.fids.get(from)?;
+    if fid.is_member() {
+        // `ls -l` asks for a security label, and takes only this answer quietly.
+        let probe = session.gateway.ask(fid.handle.volume, &fid.attachment.caller, op::Ping {});
+        if let Err(Error::Unreachable(_)) = Box::pin(probe).await {
+            return Err(Error::Unsupported.into());
+        }
+    }
     let value = if name.is_empty() {
         let names = fid.ask(op::ListXattrs { object: fid.handle }).await?;
         names.into_iter().flat_map(|name| name.into_iter().chain([0])).collect()

@@ -27,6 +27,7 @@
 //! while an [`Instance`] is open, since a task on it renews the lease. [`Client::ask`] sends any
 //! request of [`op`] that has no method here.
 
+mod bundles;
 mod content;
 mod file_set;
 mod instance;
@@ -39,6 +40,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+pub use bundles::{Part, bundle, end_members};
 pub use content::TRANSFERS_IN_FLIGHT;
 pub use file_set::FileSet;
 pub use instance::Instance;

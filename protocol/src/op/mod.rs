@@ -16,9 +16,9 @@ pub use parts::*;
 
 use crate::{
     Acknowledgement, Attributes, ByteLock, Change, Claim, Difference, GrantId, GrantInfo, Handle, LockId,
-    LockInfo, LockOwner, Mode, Name, Node, OpenId, Operation, Outcome, Party, Password, PlainName, Quota,
-    ServerInfo, Settings, SnapshotInfo, Span, Standing, Terms, Timestamp, Token, TransactionId, Unfinished,
-    UserInfo, Verdict, VolumeId, VolumeInfo, WriteEpoch,
+    LockInfo, LockOwner, Member, Mode, Name, Node, OpenId, Operation, Outcome, Party, Password, PlainName,
+    Quota, Revoker, Revokers, ServerInfo, Settings, SnapshotInfo, Span, Standing, Terms, Timestamp, Token,
+    TransactionId, Unfinished, UserInfo, Verdict, VolumeId, VolumeInfo, WriteEpoch,
 };
 
 macro_rules! operations {
@@ -290,6 +290,21 @@ operations! {
 
     /// For a fork's own token. `after` is empty at first, and then what the last reply ended with.
     DiffFork { token: Token, after: Vec<u8> } -> (Vec<Difference>, Option<Vec<u8>>);
+
+    /// As `Share`, of a folder that is to be in a bundle. Also replies with its root.
+    ShareMember { token: Token, path: Vec<Name>, terms: Terms } -> (Token, Node);
+
+    /// Of the terms, the expiry, the networks and the label apply.
+    CreateBundle { token: Token, terms: Terms, members: Vec<Member> } -> Token;
+
+    /// For a bundle's own token.
+    OpenBundle { token: Token } -> Vec<Member>;
+
+    /// For a bundle's own token, or one that it descends from. Any other grant has none.
+    GetRevokers { token: Token, grant: GrantId } -> Option<Revokers>;
+
+    /// Replies with the number of grants ended.
+    RevokeWith { revoker: Revoker } -> u64;
 
     /// Needs no capability. A server answers it too. A volume fails it if it takes no changes.
     Ping {} -> ();

@@ -36,6 +36,8 @@ impl Request {
                 | ListTransactions(_)
                 | ListSnapshots(_)
                 | DiffFork(_)
+                | OpenBundle(_)
+                | GetRevokers(_)
                 | Ping(_)
                 | DescribeServer(_)
                 | ListVolumes(_)
@@ -56,6 +58,7 @@ impl Request {
         match self {
             Self::Read(read) => limits::TRANSFER.min(read.length as usize),
             Self::GetXattr(_) | Self::ListXattrs(_) => limits::XATTR_VALUE,
+            Self::OpenBundle(_) | Self::GetRevokers(_) => limits::BUNDLE_BYTES,
             Self::List(_)
             | Self::ListGrants(_)
             | Self::ListLocks(_)

@@ -1,6 +1,8 @@
 //! The agent: checks each request against its capability, and carries it out.
 
 mod attributes;
+mod bundle_folder;
+mod bundling;
 mod call;
 mod entries;
 mod files;
@@ -101,6 +103,9 @@ impl VolumeAgent {
                 return Err(Refusal::UnknownVolume.into());
             }
             let outcome = dispatch(call, request).await;
+            if let Err(Error::Bundle) = outcome {
+                return bundle_folder::answer(call, request);
+            }
             // A file that was closed without a name counts in a quota until it has been destroyed.
             if matches!(outcome, Err(Error::QuotaExceeded))
                 && !std::mem::replace(&mut has_made_room, true)
@@ -235,6 +240,11 @@ async fn dispatch(call: Call<'_>, request: &Request) -> Result<Reply> {
         }
         Request::CreateFork(op) => Box::pin(forking::create(call, op)).await.map(Reply::CreateFork),
         Request::DiffFork(op) => forking::diff(call, op).map(Reply::DiffFork),
+        Request::ShareMember(op) => Box::pin(bundling::share_member(call, op)).await.map(Reply::ShareMember),
+        Request::CreateBundle(op) => Box::pin(bundling::create(call, op)).await.map(Reply::CreateBundle),
+        Request::OpenBundle(op) => bundling::open(call, op).map(Reply::OpenBundle),
+        Request::GetRevokers(op) => bundling::revokers(call, op).map(Reply::GetRevokers),
+        Request::RevokeWith(op) => Box::pin(bundling::revoke_with(call, op)).await.map(Reply::RevokeWith),
         Request::Ping(_) => call.core.store.log.check_health().map(Reply::Ping),
         Request::DescribeServer(_)
         | Request::CreateVolume(_)

@@ -35,6 +35,11 @@ pub struct Scope<'a> {
 
 impl<'a> Scope<'a> {
     pub fn of_token(call: Call<'a>, index: &Index<'_>, token: &Token) -> Result<Self> {
+        Self::enter(call, Self::view_of_token(call, index, token)?)
+    }
+
+    /// Checks the seal, and nothing more.
+    pub fn view_of_token(call: Call<'_>, index: &Index<'_>, token: &Token) -> Result<View> {
         if token.volume != call.core.sealer.volume() {
             return Err(Refusal::UnknownVolume.into());
         }
@@ -43,11 +48,11 @@ impl<'a> Scope<'a> {
         if call.core.sealer.token(token.grant, view.lineage.grant()) != *token {
             return Err(Refusal::Forged.into());
         }
-        Self::enter(call, view)
+        Ok(view)
     }
 
-    /// The scope of a handle's view, and the object that the handle names.
-    pub fn of_handle(call: Call<'a>, index: &Index<'_>, handle: &Handle) -> Result<(Self, Inode)> {
+    /// Likewise.
+    pub fn view_of_handle(call: Call<'_>, index: &Index<'_>, handle: &Handle) -> Result<View> {
         if handle.volume != call.core.sealer.volume() {
             return Err(Refusal::UnknownVolume.into());
         }
@@ -56,7 +61,12 @@ impl<'a> Scope<'a> {
         if call.core.sealer.handle(view.lineage.grant(), handle.view, handle.object) != *handle {
             return Err(Refusal::Forged.into());
         }
-        let mut scope = Self::enter(call, view)?;
+        Ok(view)
+    }
+
+    /// The scope of a handle's view, and the object that the handle names.
+    pub fn of_handle(call: Call<'a>, index: &Index<'_>, handle: &Handle) -> Result<(Self, Inode)> {
+        let mut scope = Self::enter(call, Self::view_of_handle(call, index, handle)?)?;
         if handle.object == HISTORY {
             scope.find(index, scope.view.root())?;
             scope.rights &= Rights::READ;
@@ -68,12 +78,22 @@ impl<'a> Scope<'a> {
     /// The caller has shown that the request may come this far.
     pub fn enter(call: Call<'a>, view: View) -> Result<Self> {
         view.lineage.admit(call.caller.address)?;
-        let fixed = view.fixed_user().map(|owner| Cow::Owned(Identity::user(owner, Groups::none())));
-        let (rights, user) = (view.rights(), fixed.unwrap_or(Cow::Borrowed(&call.caller.identity)));
-        let scope = Self { call, view, rights, user, gauges: Gauges::default(), stamp: Stamp::default() };
+        match view.lineage.grant().role {
+            Role::Bundle { is_closed: true } => return Err(Refusal::Revoked.into()),
+            Role::Bundle { .. } => return Err(Error::Bundle),
+            _ => {}
+        }
+        let scope = Self::of_new(call, view);
         let route = &scope.view.route;
         call.core.uses.note([route.grant, scope.giver()].into_iter().chain(route.links.iter().copied()));
         Ok(scope)
+    }
+
+    /// Of a grant that the request has just made, perhaps for another network than its own.
+    pub fn of_new(call: Call<'a>, view: View) -> Self {
+        let fixed = view.fixed_user().map(|owner| Cow::Owned(Identity::user(owner, Groups::none())));
+        let (rights, user) = (view.rights(), fixed.unwrap_or(Cow::Borrowed(&call.caller.identity)));
+        Self { call, view, rights, user, gauges: Gauges::default(), stamp: Stamp::default() }
     }
 
     /// The object of a request's second handle. Its rights could differ, so it must be of this view.
@@ -245,9 +265,8 @@ impl<'a> Scope<'a> {
     }
 
     pub fn attributes(&self, inode: &Inode) -> Attributes {
-        let volume = u128::from_le_bytes(self.call.core.sealer.volume().0) as u64;
         let linked = self.view.has_links() && inode.id == self.view.root();
-        inode.attributes(volume ^ self.view.route.grant.0, self.view.inode_number(inode.id), linked)
+        inode.attributes(filesystem_of(self.call, &self.view), self.view.inode_number(inode.id), linked)
     }
 
     pub fn node(&self, inode: &Inode) -> Node {
@@ -264,6 +283,10 @@ impl<'a> Scope<'a> {
     pub fn change(&self, before: impl Into<Option<Before>>, after: &Inode) -> Change {
         Change { before: before.into(), after: self.attributes(after), stamp: self.stamp }
     }
+}
+
+pub fn filesystem_of(call: Call<'_>, view: &View) -> u64 {
+    u128::from_le_bytes(call.core.sealer.volume().0) as u64 ^ view.route.grant.0
 }
 
 pub fn rights_for(access: Access) -> Rights {

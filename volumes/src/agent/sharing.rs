@@ -54,7 +54,7 @@ pub async fn deposit(call: Call<'_>, op: &op::Deposit) -> Result<GrantId> {
     .await
 }
 
-fn pass_on(
+pub fn pass_on(
     transaction: &mut Transaction<'_>,
     mut scope: Scope<'_>,
     path: &[Name],
@@ -66,7 +66,7 @@ fn pass_on(
         return Err(Error::invalid("it is a link that has ended"));
     }
     let (id, grant) = derive(transaction, &scope, &root, role, terms)?;
-    let (link, path, terms) = (grant.role != Role::Share, shown_path(path), (&grant.terms).into());
+    let (link, path, terms) = (matches!(grant.role, Role::Link(_)), shown_path(path), (&grant.terms).into());
     scope.call.audit(Event::Grant { by: scope.giver(), grant: id, link, path, terms });
     Ok((id, grant))
 }
@@ -129,7 +129,7 @@ pub async fn revoke(call: Call<'_>, op: &op::Revoke) -> Result<u64> {
         call.audit(match &target.grant().role {
             Role::Login => Event::Logout { by, user: target.user().cloned(), grant },
             Role::Standing(user) => Event::UserRemoved { by, user: user.clone(), grant, ended },
-            Role::Share | Role::Link(_) | Role::Fork(_) => Event::Revoke { by, grant, ended },
+            _ => Event::Revoke { by, grant, ended },
         });
         Ok(ended)
     });

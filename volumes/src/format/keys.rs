@@ -328,6 +328,11 @@ pub fn fork_count(grant: GrantId) -> Key<u64> {
     key(43, grant.0, &[])
 }
 
+/// A bundle's members, encrypted.
+pub fn members(bundle: GrantId) -> Key<Vec<u8>> {
+    key(44, bundle.0, &[])
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

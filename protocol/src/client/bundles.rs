@@ -1,0 +1,59 @@
+//! Makes and ends bundles.
+
+use std::sync::Arc;
+
+use futures_util::{StreamExt, stream};
+
+use super::Client;
+use super::login::stranger;
+use crate::{Agent, Error, Member, MemberRevoker, Name, Party, Refusal, Result, Terms, Token, op};
+
+const VOLUMES_AT_ONCE: usize = 32;
+
+/// A folder that is to be in a bundle.
+pub struct Part<'a> {
+    pub name: Name,
+    pub client: &'a Client,
+    pub path: Vec<Name>,
+}
+
+/// Shares each folder on these terms, and has the first one's volume keep the list. A failure says which
+/// part it was at. What has been shared by then is revoked, and nobody else has seen its token.
+pub async fn bundle(parts: &[Part<'_>], terms: &Terms) -> Result<Token, (usize, Error)> {
+    let mut members = Vec::new();
+    let made = async {
+        for (index, Part { name, client, path }) in parts.iter().enumerate() {
+            let request = op::ShareMember { token: client.token, path: path.clone(), terms: terms.clone() };
+            let (token, root) = client.ask(request).await.map_err(|error| (index, error))?;
+            members.push(Member { name: name.clone(), token, root, address: client.address.clone() });
+        }
+        let first = parts.first().ok_or((0, Error::invalid("a bundle needs a member")))?.client;
+        let request = op::CreateBundle { token: first.token, terms: terms.clone(), members: members.clone() };
+        first.ask(request).await.map_err(|error| (0, error))
+    };
+    let made = made.await;
+    for (part, member) in parts.iter().zip(&members).filter(|_| made.is_err()) {
+        let _ = part.client.revoke(member.token.grant).await;
+    }
+    made
+}
+
+/// Ends each member that has not ended yet, and returns those that may not have, with the reason.
+pub async fn end_members<F>(
+    members: &[MemberRevoker],
+    reach: impl Fn(Party) -> F,
+) -> Vec<(&MemberRevoker, Error)>
+where
+    F: Future<Output = Result<Arc<dyn Agent>>>,
+{
+    let attempts = stream::iter(members).map(|member @ MemberRevoker { revoker, address, .. }| {
+        let agent = reach(Party { volume: revoker.volume, address: address.clone() });
+        async move {
+            match async { agent.await?.ask(&stranger(), op::RevokeWith { revoker: *revoker }).await }.await {
+                Ok(_) | Err(Error::Refused(Refusal::Revoked)) => None,
+                Err(error) => Some((member, error)),
+            }
+        }
+    });
+    attempts.buffered(VOLUMES_AT_ONCE).filter_map(std::future::ready).collect().await
+}

@@ -1,0 +1,104 @@
+//! `revoke`.
+
+use anyhow::{Result, anyhow, bail};
+use helixfs_protocol::{Error, GrantId, Refusal, Revokers, client, op};
+
+use super::{Client, grants, output, secrets};
+use crate::home::{Entry, Keyring};
+use crate::parties;
+use crate::place::Numbered;
+use crate::typed::DEFAULT_SERVER;
+
+pub async fn by_name(grant: &str, force: bool) -> Result<()> {
+    let grant = match &Keyring::open()?.names()?[..] {
+        [only] if !grant.contains(':') => format!("{only}:{grant}"),
+        _ => grant.to_owned(),
+    };
+    let Numbered { entry, number } =
+        grant.parse().map_err(|_| anyhow!("name a grant as `helixfs grants` shows it, such as main:7"))?;
+    let (client, number) = (Client::named(&entry).await?, GrantId(number));
+    match client.ask(op::GetRevokers { token: client.token(), grant: number }).await {
+        Err(Error::NotFound) => bail!("there is no grant {grant}; `helixfs grants {entry}:/` lists them"),
+        Ok(Some(revokers)) => end_bundle(&client, revokers, force).await,
+        // Damage to a bundle's list must not keep it alive.
+        Err(error) if !force => Err(error.into()),
+        _ => Ok(revoke(&client, number).await?),
+    }
+}
+
+pub async fn by_token(server: Option<String>, force: bool) -> Result<()> {
+    let token = secrets::token()?;
+    let mut held = Keyring::open()?.entries()?;
+    held.retain(|(_, entry)| entry.token.volume == token.volume);
+    let server = server.or_else(|| Some(held.first()?.1.server.clone())).unwrap_or(DEFAULT_SERVER.to_owned());
+    let client = Client::connect(&server, token).await?;
+    let outcome = match client.ask(op::GetRevokers { token, grant: token.grant }).await {
+        Ok(Some(revokers)) => return end_bundle(&client, revokers, force).await,
+        Ok(None) => revoke(&client, token.grant).await,
+        Err(error) => Err(error),
+    };
+    match outcome {
+        // These are said only of a genuine token, so a forged one cannot borrow the keyring's authority.
+        Err(refusal @ Error::Refused(Refusal::Expired | Refusal::Network)) => {
+            for (_, giver) in held {
+                match revoke(&client.as_holder_of(giver.token), token.grant).await {
+                    Err(Error::NotFound | Error::Refused(_)) => {}
+                    revoked => return Ok(revoked?),
+                }
+            }
+            Err(refusal.into())
+        }
+        Err(Error::Refused(Refusal::Revoked)) => bail!("the token has already been revoked"),
+        revoked => Ok(revoked?),
+    }
+}
+
+async fn revoke(client: &Client, grant: GrantId) -> Result<(), Error> {
+    let listed = grants::find(client, grant).await.ok().flatten();
+    match client.revoke(grant).await? {
+        ..=1 => remark!("Revoked grant {grant}."),
+        count => remark!("Revoked grant {grant}, and {} derived from it.", count - 1),
+    }
+    if listed.is_some_and(|listed| listed.terms.export.is_some()) {
+        remark!(
+            "It backed an export, which returns at the next start unless it is taken out of the configuration."
+        );
+    }
+    Ok(())
+}
+
+/// The bundle is closed first. Its list stays until every member has ended, so that this can be run again.
+async fn end_bundle(client: &Client, Revokers { bundle, members }: Revokers, force: bool) -> Result<()> {
+    client.ask(op::RevokeWith { revoker: bundle }).await?;
+    let entries: Vec<Entry> = Keyring::open()?.entries()?.into_iter().map(|(_, entry)| entry).collect();
+    let left = client::end_members(&members, |party| parties::reach_from(&entries, party)).await;
+    let listing: String = left
+        .iter()
+        .map(|(member, cause)| {
+            let (name, revoker) = (&member.name, member.revoker);
+            format!(
+                "\n  {name} (grant {} of the volume {}): {}",
+                revoker.grant,
+                revoker.volume,
+                output::state(Some(cause.to_string()))
+            )
+        })
+        .collect();
+    if !left.is_empty() && !force {
+        bail!(
+            "the bundle takes no new mounts, but these members are still valid; run this again when they can be reached:{listing}"
+        );
+    }
+    for giver in entries.iter().filter(|entry| entry.token.volume == bundle.volume) {
+        if client.as_holder_of(giver.token).revoke(bundle.grant).await.is_ok() {
+            break;
+        }
+    }
+    remark!(
+        "Revoked the bundle {}, and {} of its {} members.{listing}",
+        bundle.grant,
+        members.len() - left.len(),
+        members.len()
+    );
+    Ok(())
+}

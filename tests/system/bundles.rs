@@ -1,0 +1,170 @@
+//! One token for folders on several volumes.
+
+use std::fs;
+use std::io::Read;
+
+use helixfs_protocol::client::Client;
+use helixfs_protocol::{Error, Refusal, Rights, Token, op};
+use serde_json::json;
+
+use crate::gateways::in_the_end;
+use crate::home::{Home, column, says};
+use crate::nfs_client::{self, ACCES, GETATTR, JUKEBOX, Nfs, ROFS, Xdr};
+use crate::ninep_client::{self, NineP, READ_WRITE, RENAMEAT, ROOT, message, walk};
+use crate::server::Server;
+use crate::transactions::block_on;
+
+/// The first has the file `x/f`, and the second's volume in its keyring as `far`, with the file `y/f`.
+pub fn two_folders() -> [Server; 2] {
+    let far = Server::of_volumes();
+    let near = Server::configured("", &["--join", &far.address()]);
+    near.tell(&format!("cap add far --server {}", far.address()), &far.run("cap show main --token"));
+    for (folder, content) in [("main:/x", "near"), ("far:/y", "far")] {
+        near.run(&format!("mkdir {folder}"));
+        near.tell(&format!("put - {folder}/f"), content);
+    }
+    [near, far]
+}
+
+fn share(near: &Server) -> String {
+    near.run("share main:/x far:/y --rights rwlu").trim().to_owned()
+}
+
+fn kinds(server: &Server) -> serde_json::Value {
+    column(&server.json("grants main:/"), "kind")
+}
+
+#[test]
+fn both_protocols_show_each_member_with_a_file_system_and_inode_numbers_of_its_own() {
+    let [near, _far] = two_folders();
+    let token = share(&near);
+    let (mut nfs, root) = Nfs::mounted(&near, &token);
+    let [x, y] = ["x", "y"].map(|name| nfs.lookup(&root, name).unwrap());
+    let [top, one, other] = [&root, &x, &y].map(|handle| nfs.ask(GETATTR, Xdr::of(handle)).unwrap().rest());
+    for field in [11..13, 13..15] {
+        let [top, one, other] = [&top, &one, &other].map(|words| &words[field.clone()]);
+        assert!(top != one && one != other && other != top);
+    }
+    assert_eq!((nfs.lookup(&root, ".."), nfs.lookup(&y, "..")), (Ok(root.clone()), Ok(y.clone())));
+    assert_eq!((nfs.create(&root, "new"), nfs.lookup(&root, "z")), (Err(ROFS), Err(nfs_client::NOENT)));
+    assert_eq!(nfs.mount(&format!("/{token}/y")), Ok(y));
+
+    let mut ninep = NineP::attached(&near, &token);
+    for (fid, folder, content) in [(1, "x", "near"), (2, "y", "far")] {
+        ninep.open(fid, &[folder, "f"], READ_WRITE).unwrap();
+        assert_eq!(ninep.read(fid, 0, 9).unwrap(), content.as_bytes());
+        ninep.ask(walk(ROOT, fid + 2, &["..", folder])).unwrap();
+    }
+    assert_eq!(ninep.ask(message(RENAMEAT, 3).text("f").word(4).text("g")), Err(ninep_client::EXDEV));
+    assert_eq!(ninep.ask(walk(ROOT, 5, &["y", "absent"])).unwrap()[..2], [1, 0]);
+    assert_eq!(NineP::with_file_open(&near, &format!("{token}/y")).read(1, 0, 9).unwrap(), b"far");
+}
+
+#[test]
+fn a_member_that_is_down_can_be_looked_up_and_stalls_only_what_is_in_it() {
+    let [near, mut far] = two_folders();
+    let token = share(&near);
+    far.kill();
+    let ((mut nfs, root), mut ninep) = (Nfs::mounted(&near, &token), NineP::attached(&near, &token));
+    let [x, y] = ["x", "y"].map(|name| nfs.lookup(&root, name).unwrap());
+    assert_eq!((nfs.status(GETATTR, Xdr::of(&y)), nfs.lookup(&y, "f")), (0, Err(JUKEBOX)));
+    nfs.create(&x, "new").unwrap();
+    ninep.ask(walk(ROOT, 1, &["y"])).unwrap();
+    ninep.ask(message(ninep_client::GETATTR, 1).long(!0)).unwrap();
+    ninep.send(7, &walk(1, 2, &["f"]));
+    ninep.open(3, &["x", "f"], READ_WRITE).unwrap();
+
+    far.restart();
+    assert_eq!(ninep.next_reply(), (7, ninep_client::WALK + 1));
+    in_the_end(|| nfs.lookup(&y, "f")).unwrap();
+}
+
+#[test]
+fn one_revoke_ends_every_member_or_lists_those_that_are_left() {
+    let [near, mut far] = two_folders();
+    let token = share(&near);
+    let (mut nfs, root) = Nfs::mounted(&near, &token);
+    let [x, y] = ["x", "y"].map(|name| nfs.lookup(&root, name).unwrap());
+    assert_eq!([kinds(&near), kinds(&far)], [json!(["member", "bundle"]), json!(["member"])]);
+
+    far.kill();
+    let complaint = near.refuse("revoke main:3", "");
+    says(&complaint, "still valid");
+    assert!(complaint.contains("\n  y (grant 2 ") && !complaint.contains("\n  x"), "{complaint}");
+    assert_eq!([nfs.lookup(&root, "y"), nfs.lookup(&x, "f")], [Err(ACCES), Err(ACCES)]);
+    far.restart();
+    in_the_end(|| nfs.lookup(&y, "f")).unwrap();
+
+    says(near.tell("revoke", &token), "2 of its 2 members");
+    assert_eq!(nfs.lookup(&y, "f"), Err(ACCES));
+    assert_eq!([kinds(&near), kinds(&far)], [json!([]), json!([])]);
+
+    let token = share(&near);
+    far.kill();
+    says(near.tell("revoke --force", &token), "1 of its 2 members");
+    assert_eq!(kinds(&near), json!([]));
+}
+
+#[test]
+fn a_holder_cannot_hide_members_from_their_giver_and_a_giver_gets_none_of_them() {
+    let [near, far] = two_folders();
+    let (text, holder) = (share(&near), Home::new());
+    holder.tell(&format!("cap add b --server {}", near.address()), &text);
+    assert_eq!([holder.run("cat b.x:/f"), holder.run("cat b.y:/f")], ["near", "far"]);
+    let secret = holder.run("cap show b.y --token").parse::<Token>().unwrap().seal.0;
+    for file in fs::read_dir(near.path("volumes/main")).unwrap().map(|file| file.unwrap().path()) {
+        let mut start = Vec::new();
+        fs::File::open(&file).unwrap().take(1 << 20).read_to_end(&mut start).unwrap();
+        assert!(!start.windows(secret.len()).any(|bytes| bytes == secret), "{file:?}");
+    }
+
+    let (token, owner): (Token, Token) =
+        (text.parse().unwrap(), near.run("cap show main --token").parse().unwrap());
+    block_on(async {
+        let client = Client::connect(&near.address(), token).await.unwrap();
+        assert_eq!(client.share("", Rights::empty().into()).await, Err(Error::Bundle));
+        assert_eq!(client.revoke(token.grant).await, Err(Error::Bundle));
+        assert!(client.ask(op::OpenBundle { token: owner }).await.is_err());
+        assert!(client.ask(op::RevokeWith { revoker: owner.revoker() }).await.is_err());
+        let forged = Token { seal: owner.seal, ..token };
+        assert_eq!(
+            client.ask(op::RevokeWith { revoker: forged.revoker() }).await,
+            Err(Refusal::Forged.into())
+        );
+        client.ask(op::RevokeWith { revoker: token.revoker() }).await.unwrap();
+    });
+    assert_eq!((kinds(&near), holder.run("cat b.y:/f")), (json!(["member", "closed-bundle"]), "far".into()));
+    near.revoke(&text);
+    says(holder.refuse("cat b.y:/f", ""), "revoked");
+    assert_eq!([kinds(&near), kinds(&far)], [json!([]), json!([])]);
+}
+
+#[test]
+fn a_share_that_fails_partway_leaves_no_grant() {
+    let [near, far] = two_folders();
+    near.tell("cap add reader", &near.run("share far:/y"));
+    says(near.refuse("share main:/x reader:/ --rights rw", ""), "cannot share reader:/");
+    says(near.refuse("share main:/x far:/y/f", ""), "only folders");
+    assert_eq!([kinds(&near), kinds(&far)], [json!([]), json!(["share"])]);
+}
+
+#[test]
+fn a_users_whole_access_domain_is_one_mount() {
+    let ([near, far], alice) = (two_folders(), Home::new());
+    near.run("volume create extra");
+    for volume in ["main", "far", "extra"] {
+        near.tell(&format!("user add {volume} alice"), "secret");
+    }
+    says(alice.refuse("share --domain alice", ""), "helixfs login alice");
+    alice.tell(&format!("login alice --server {},{}", near.address(), far.address()), "secret");
+    let (mut nfs, root) = Nfs::mounted(&near, alice.run("share --domain alice --rights rwlu").trim());
+    let names = column(&alice.json("cap list"), "name");
+    alice.run("logout");
+    for name in names.as_array().unwrap() {
+        let folder = nfs.lookup(&root, name.as_str().unwrap()).unwrap();
+        nfs.create(&folder, "made").unwrap();
+    }
+    for volume in ["main", "far", "extra"] {
+        assert_eq!(near.run(&format!("ls {volume}:/users/alice")), "made\n");
+    }
+}
