@@ -1,12 +1,14 @@
-//! `cp`. Within a volume no data moves: the copy shares its blocks with the original.
+//! `cp`. Within a volume no data moves: the copy shares its blocks with the original. Between volumes it
+//! goes from server to server if it can, and otherwise through this process.
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use futures_util::TryStreamExt;
-use helixfs_protocol::op::{self, Durability::Soon};
-use helixfs_protocol::{Handle, Kind, Name, Node, SetTime, Settings};
+use helixfs_protocol::op::{self, Durability::Soon, Expect};
+use helixfs_protocol::{Error, Escaped, Handle, Kind, Name, Node, Refusal, SetTime, Settings};
 use indicatif::ProgressBar;
 
 use super::draft::{self, Draft};
+use super::pull::Pull;
 use super::source::Source;
 use super::tree::{Reach, Step, Tree};
 use super::{Client, names, output};
@@ -16,13 +18,27 @@ pub async fn copy(source: &Place, target: &Place) -> Result<()> {
     let (from, to) = (Client::of(source).await?, Client::of(target).await?);
     let top = from.get(source).await?;
     let (directory, name) = to.destination(source, top.attributes.kind, target).await?;
-    let copier = Copier { from: &from, to: &to, progress: output::transfer_progress() };
+    let (pull, progress) = (Pull::new(&from, &source.path, &to), output::transfer_progress());
+    let mut copier = Copier { from: &from, to: &to, source, pull, pulls: true, progress };
     let copied = match top.attributes.kind {
-        Kind::Directory => copier.folder(source, &top, directory, &name).await,
-        _ => copier.leaf(source, &top, directory, name).await,
+        Kind::Directory => copier.folder(&top, target, directory, name).await,
+        _ => until_interrupted(copier.leaf(&[], &top, directory, name)).await,
     };
+    until_interrupted(async {
+        copier.pull.end().await;
+        Ok(())
+    })
+    .await?;
     copied.with_context(|| format!("cannot copy {source} to {target}"))?;
     Ok(to.sync().await?)
+}
+
+/// Ctrl-C ends one step, so that the next can tidy up.
+async fn until_interrupted(work: impl Future<Output = Result<()>>) -> Result<()> {
+    tokio::select! {
+        done = work => done,
+        Ok(()) = tokio::signal::ctrl_c() => Err(anyhow!("interrupted")),
+    }
 }
 
 fn settings_of(node: &Node) -> Settings {
@@ -37,19 +53,60 @@ fn is_same(one: Handle, other: Handle) -> bool {
 struct Copier<'a> {
     from: &'a Client,
     to: &'a Client,
+    source: &'a Place,
+    pull: Pull<'a>,
+    /// Until the servers have failed to meet.
+    pulls: bool,
     progress: ProgressBar,
 }
 
 impl Copier<'_> {
-    async fn folder(&self, source: &Place, top: &Node, directory: Handle, name: &Name) -> Result<()> {
-        let made = names::ensure_writable_folder(self.to, directory, name, settings_of(top)).await?;
+    /// A new folder is filled under a hidden name, if the share allows the rename that follows.
+    async fn folder(&mut self, top: &Node, target: &Place, directory: Handle, name: Name) -> Result<()> {
+        let to = self.to;
+        let is_staged = to.ask(op::CheckAccess { object: directory }).await?.0.remove_entries
+            && to.child(directory, &name).await?.is_none();
+        let hidden = Name::new(format!(".helixfs-{:016x}", u64::from_le_bytes(helixfs_protocol::random()?)))?;
+        let first_name = if is_staged { &hidden } else { &name };
+        let made = names::ensure_writable_folder(to, directory, first_name, settings_of(top)).await?;
+        let mut copied = until_interrupted(self.fill(top, made)).await;
+        if !is_staged {
+            return copied;
+        }
+        if copied.is_ok() {
+            let (from_name, expect) = (hidden.clone(), Expect::Object(made.object));
+            let rename = op::Rename {
+                from: directory,
+                from_name,
+                to: directory,
+                to_name: name,
+                expect,
+                durability: Soon,
+            };
+            copied = to.ask(rename).await.map(drop).map_err(Into::into);
+        }
+        let remove = async {
+            // The rename may have taken effect though its answer was lost.
+            if to.child(directory, &hidden).await?.is_some() {
+                names::empty(to, target, made).await?;
+                names::remove_entry(to, directory, hidden.clone(), Soon).await?;
+            }
+            Ok(())
+        };
+        if copied.is_err() && until_interrupted(remove).await.is_err() {
+            self.progress.suspend(|| remark!("helixfs: a partial copy is left under the name {hidden}"));
+        }
+        copied
+    }
+
+    async fn fill(&mut self, top: &Node, made: Handle) -> Result<()> {
         ensure!(!is_same(made, top.handle), "they are the same folder");
         let (mut tree, mut above) =
-            (Tree::new(self.from, source, top.handle, Reach::AcrossLinks), Vec::new());
+            (Tree::new(self.from, self.source, top.handle, Reach::AcrossLinks), Vec::new());
         let mut folder = made;
         while let Some(step) = tree.next().await? {
             let (Step::Enter(item) | Step::Leave(item) | Step::Leaf(item)) = &step;
-            let (place, settings) = (source.join(&item.path), settings_of(&item.node));
+            let (place, settings) = (self.source.join(&item.path), settings_of(&item.node));
             let copied = async {
                 match step {
                     // A folder that is copied into itself must not go on to copy the copy.
@@ -63,7 +120,7 @@ impl Copier<'_> {
                         draft::set(self.to, folder, settings).await?;
                         folder = above.pop().unwrap_or(made);
                     }
-                    Step::Leaf(item) => self.leaf(&place, &item.node, folder, item.name).await?,
+                    Step::Leaf(item) => self.leaf(&item.path, &item.node, folder, item.name).await?,
                 }
                 anyhow::Ok(())
             };
@@ -72,33 +129,59 @@ impl Copier<'_> {
         draft::set(self.to, made, settings_of(top)).await
     }
 
-    async fn leaf(&self, place: &Place, node: &Node, directory: Handle, name: Name) -> Result<()> {
+    /// `path` starts at the source.
+    async fn leaf(&mut self, path: &[Name], node: &Node, directory: Handle, name: Name) -> Result<()> {
         match node.attributes.kind {
-            Kind::File => self.file(node, directory, name).await,
+            Kind::File => self.file(path, node, directory, name).await,
             Kind::Symlink => {
                 let target = self.from.link_target(node).await?;
                 names::ensure_symlink(self.to, directory, name, target, settings_of(node)).await
             }
             other => {
-                output::left_out(&self.progress, place, other);
+                output::left_out(&self.progress, self.source.join(path), other);
                 Ok(())
             }
         }
     }
 
-    async fn file(&self, node: &Node, directory: Handle, name: Name) -> Result<()> {
-        let mut settings = settings_of(node);
-        let draft = Draft::begin(self.to, directory, name, settings).await?;
+    async fn file(&mut self, path: &[Name], node: &Node, directory: Handle, name: Name) -> Result<()> {
+        let (to, settings, counted) = (self.to, settings_of(node), self.progress.position());
+        let mut draft = Draft::begin(to, directory, name.clone(), settings).await?;
         if node.handle.volume == directory.volume {
-            self.to
-                .ask(op::CopyContent { from: node.handle, to: draft.file, empties: false, durability: Soon })
+            to.ask(op::CopyContent { from: node.handle, to: draft.file, empties: false, durability: Soon })
                 .await?;
-        } else {
-            let source = Source::open(self.from, node).await?;
-            let pieces = source.pieces().inspect_ok(|data| self.progress.inc(data.len() as u64));
-            settings.size = Some(draft::fill(self.to, draft.file, pieces).await?);
-            source.close().await?;
+            return draft.publish(settings).await;
         }
-        draft.publish(settings).await
+        let mut obstacle = None;
+        if self.pulls {
+            match self.pull.file(path, draft.file, &self.progress).await {
+                Ok(size) => return draft.publish(Settings { size: Some(size), ..settings }).await,
+                Err(full @ Error::QuotaExceeded) => bail!(full),
+                Err(error) => obstacle = Some(error),
+            }
+            // Late writes must not land in the second attempt.
+            draft.discard().await?;
+            draft = Draft::begin(to, directory, name, settings).await?;
+            self.progress.set_position(counted);
+        }
+        let source = Source::open(self.from, node).await?;
+        obstacle.inspect(|obstacle| self.note(obstacle));
+        let pieces = source.pieces().inspect_ok(|data| self.progress.inc(data.len() as u64));
+        let size = draft::fill(to, draft.file, pieces).await?;
+        source.close().await?;
+        draft.publish(Settings { size: Some(size), ..settings }).await
+    }
+
+    /// Gives up on pulling, unless only one file's state was in the way.
+    fn note(&mut self, obstacle: &Error) {
+        let cause = match obstacle {
+            Error::ChangedMeanwhile | Error::NotFound | Error::Stale | Error::Busy(_) => return,
+            Error::Refused(Refusal::UnknownVolume) => {
+                "the target's server has not joined the source's".into()
+            }
+            other => other.to_string(),
+        };
+        self.pulls = false;
+        self.progress.suspend(|| remark!("Copying through this machine: {}.", Escaped(cause.as_bytes())));
     }
 }

@@ -41,6 +41,10 @@ impl<'a> Draft<'a> {
         Ok(Self { client, file, open, directory, name, old })
     }
 
+    pub async fn discard(self) -> Result<()> {
+        Ok(self.client.ask(op::Close { open: self.open }).await?)
+    }
+
     /// A file that is replaced keeps its mode, its owner and its other names.
     pub async fn publish(self, settings: Settings) -> Result<()> {
         let Self { client, file, open, directory, name, old } = self;

@@ -110,13 +110,7 @@ pub async fn remove(places: &[Place], recursive: bool, force: bool) -> Result<()
         // This refuses a root before anything in it is touched.
         let (folder, name) = client.entry(place).await?;
         if recursive && top.attributes.kind == Kind::Directory && !top.attributes.linked {
-            let mut tree = Tree::new(&client, place, top.handle, Reach::UpToLinks);
-            while let Some(step) = tree.next().await? {
-                if let Step::Leaf(item) | Step::Leave(item) = step {
-                    let removed = remove_entry(&client, item.folder, item.name, Durability::Soon).await;
-                    removed.with_context(|| place.join(&item.path).to_string())?;
-                }
-            }
+            empty(&client, place, top.handle).await?;
         }
         match remove_entry(&client, folder, name, Durability::Stable).await {
             Err(Error::NotEmpty) if !recursive => {
@@ -128,7 +122,19 @@ pub async fn remove(places: &[Place], recursive: bool, force: bool) -> Result<()
     Ok(())
 }
 
-async fn remove_entry(
+/// Removes all that is in a folder.
+pub async fn empty(client: &Client, place: &Place, folder: Handle) -> Result<()> {
+    let mut tree = Tree::new(client, place, folder, Reach::UpToLinks);
+    while let Some(step) = tree.next().await? {
+        if let Step::Leaf(item) | Step::Leave(item) = step {
+            let removed = remove_entry(client, item.folder, item.name, Durability::Soon).await;
+            removed.with_context(|| place.join(&item.path).to_string())?;
+        }
+    }
+    Ok(())
+}
+
+pub async fn remove_entry(
     client: &Client,
     directory: Handle,
     name: Name,

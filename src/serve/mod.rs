@@ -7,6 +7,7 @@ mod gateway;
 mod listeners;
 mod netagent;
 mod process;
+mod pulls;
 mod recovery;
 mod schedules;
 mod server;

@@ -12,6 +12,7 @@ use helixfs_volumes::Host;
 use super::config::Config;
 use super::listeners::Listeners;
 use super::process::{self, fact};
+use super::pulls::Pulling;
 use super::{endpoint, exports, recovery, schedules};
 use crate::cli::ServeOptions;
 use crate::commands::shell_word;
@@ -83,12 +84,13 @@ async fn serve(config: &Config, data: &Path, host: &Arc<Host>) -> Result<()> {
 
     let others = RemoteServer::for_gateway(config.join.clone(), Some(host.key().clone()));
     let reach = Arc::new(Joined { own: Arc::clone(host), others });
-    let mut services = listeners.serve(&Gateway::new(reach, exports::reconcile(host, config).await?))?;
+    let mut services =
+        listeners.serve(&Gateway::new(reach.clone(), exports::reconcile(host, config).await?))?;
     let policy = Policy {
         lease: config.lease.unwrap_or(Policy::default().lease),
         trusted_gateways: config.trusted_gateways.clone(),
     };
-    services.spawn(network::serve(native, host.clone(), policy)?);
+    services.spawn(network::serve(native, Arc::new(Pulling { own: host.clone(), sources: reach }), policy)?);
     services.spawn(recovery::run(Arc::clone(host), config.join.clone()));
     for schedule in &config.schedules {
         let mut schedule = schedule.clone();

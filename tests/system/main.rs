@@ -6,6 +6,7 @@
 
 mod bundles;
 mod commands;
+mod copies;
 mod gateways;
 mod home;
 mod instances;

@@ -16,7 +16,21 @@ struct State {
     is_down: AtomicBool,
     loses_answers: AtomicBool,
     connections: AtomicUsize,
+    held_from: Mutex<Option<usize>>,
+    answered_bytes: AtomicUsize,
     has_ended: AtomicBool,
+}
+
+impl State {
+    fn loses(&self, answer_bytes: usize) -> bool {
+        let answered = self.answered_bytes.fetch_add(answer_bytes, SeqCst);
+        while self.held_from.lock().unwrap().is_some_and(|bound| answered >= bound)
+            && !self.is_down.load(SeqCst)
+        {
+            std::thread::sleep(std::time::Duration::from_millis(5));
+        }
+        self.loses_answers.load(SeqCst)
+    }
 }
 
 impl Relay {
@@ -32,9 +46,7 @@ impl Relay {
                 for (from, to, answers) in [(&client, &server, false), (&server, &client, true)] {
                     let (from, to, state) =
                         (from.try_clone().unwrap(), to.try_clone().unwrap(), state.clone());
-                    std::thread::spawn(move || {
-                        pass_on(from, to, || answers && state.loses_answers.load(SeqCst))
-                    });
+                    std::thread::spawn(move || pass_on(from, to, |count| answers && state.loses(count)));
                 }
                 streams.extend([client, server]);
             }
@@ -50,6 +62,15 @@ impl Relay {
         self.state.connections.load(SeqCst)
     }
 
+    pub fn answered_bytes(&self) -> usize {
+        self.state.answered_bytes.load(SeqCst)
+    }
+
+    /// Holds answers back once so many bytes of them have passed, until it is mended.
+    pub fn hold_from(&self, bytes: usize) {
+        *self.state.held_from.lock().unwrap() = Some(bytes);
+    }
+
     /// Requests still arrive.
     pub fn lose_answers(&self) {
         self.state.loses_answers.store(true, SeqCst);
@@ -63,6 +84,7 @@ impl Relay {
     }
 
     pub fn mend(&self) {
+        *self.state.held_from.lock().unwrap() = None;
         self.state.loses_answers.store(false, SeqCst);
         self.state.is_down.store(false, SeqCst);
     }
@@ -76,11 +98,11 @@ impl Drop for Relay {
     }
 }
 
-fn pass_on(mut from: TcpStream, mut to: TcpStream, is_lost: impl Fn() -> bool) {
+fn pass_on(mut from: TcpStream, mut to: TcpStream, is_lost: impl Fn(usize) -> bool) {
     let mut buffer = vec![0; 64 << 10];
     to.set_nodelay(true).unwrap();
     while let Ok(count @ 1..) = from.read(&mut buffer) {
-        if !is_lost() && to.write_all(&buffer[..count]).is_err() {
+        if !is_lost(count) && to.write_all(&buffer[..count]).is_err() {
             break;
         }
     }

@@ -48,8 +48,17 @@ impl Client {
 
     /// As [`Client::pieces`], with each one's offset, and without those that are holes.
     pub fn stored_pieces(&self, file: Node) -> impl Stream<Item = Result<(u64, Bytes)>> {
+        let (offsets, file, length) = (self.stored_offsets(file, 0), file.handle, TRANSFER as u32);
+        let read = move |offset| async move {
+            Ok((offset, self.ask(op::Read { file, offset, length, open: None }).await?.0))
+        };
+        offsets.map_ok(read).try_buffered(TRANSFERS_IN_FLIGHT)
+    }
+
+    /// The offsets of [`Client::stored_pieces`], from one that is a multiple of a transfer.
+    pub fn stored_offsets(&self, file: Node, start: u64) -> impl Stream<Item = Result<u64>> {
         let (Attributes { size, used, .. }, file, length) = (file.attributes, file.handle, TRANSFER as u64);
-        let offsets = stream::try_unfold(0, move |offset: u64| async move {
+        stream::try_unfold(start, move |offset: u64| async move {
             let found = match offset < size {
                 true if used < size => self.ask(op::FindData { file, offset, open: None }).await?,
                 is_within => is_within.then_some(offset),
@@ -57,11 +66,7 @@ impl Client {
             Ok(found
                 .map(|found| found.max(offset) / length * length)
                 .map(|at| (at, at.saturating_add(length))))
-        });
-        let read = move |offset| async move {
-            Ok((offset, self.ask(op::Read { file, offset, length: length as u32, open: None }).await?.0))
-        };
-        offsets.map_ok(read).try_buffered(TRANSFERS_IN_FLIGHT)
+        })
     }
 
     /// Writes in place, a transfer at a time. It is stable after [`Client::sync`].

@@ -306,6 +306,16 @@ operations! {
     /// Replies with the number of grants ended.
     RevokeWith { revoker: Revoker } -> u64;
 
+    /// Has the server of `to` copy one transfer at an offset from a file in another volume, and replies with
+    /// its length. Zeros are not written. The server looks for that volume only where it is configured to.
+    Pull {
+        from: Handle,
+        /// Fail unless this is still the change time of `from`, so that all transfers are of one version.
+        unchanged_since: Timestamp,
+        to: Handle,
+        offset: u64,
+    } -> u32;
+
     /// Needs no capability. A server answers it too. A volume fails it if it takes no changes.
     Ping {} -> ();
 

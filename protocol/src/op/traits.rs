@@ -53,10 +53,11 @@ impl Request {
         )
     }
 
-    /// About the most bytes that its reply has beyond a few fields.
+    /// About the most bytes that its reply has, or that making it takes, beyond a few fields.
     pub(crate) fn reply_bytes(&self) -> usize {
         match self {
             Self::Read(read) => limits::TRANSFER.min(read.length as usize),
+            Self::Pull(_) => limits::TRANSFER,
             Self::GetXattr(_) | Self::ListXattrs(_) => limits::XATTR_VALUE,
             Self::OpenBundle(_) | Self::GetRevokers(_) => limits::BUNDLE_BYTES,
             Self::List(_)

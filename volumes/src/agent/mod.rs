@@ -246,6 +246,8 @@ async fn dispatch(call: Call<'_>, request: &Request) -> Result<Reply> {
         Request::GetRevokers(op) => bundling::revokers(call, op).map(Reply::GetRevokers),
         Request::RevokeWith(op) => Box::pin(bundling::revoke_with(call, op)).await.map(Reply::RevokeWith),
         Request::Ping(_) => call.core.store.log.check_health().map(Reply::Ping),
+        // A volume knows no other. The process that serves it answers this.
+        Request::Pull(_) => Err(Error::Unsupported),
         Request::DescribeServer(_)
         | Request::CreateVolume(_)
         | Request::ListVolumes(_)

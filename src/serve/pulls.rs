@@ -1,0 +1,106 @@
+//! Answers `Pull`, which copies from another volume without the data passing through the client.
+//!
+//! The server acts as a gateway does: it shows the client's handle, and passes on the client's address. So
+//! it lends neither authority nor its place in the network.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use helixfs_protocol::limits::TRANSFER;
+use helixfs_protocol::network::Keyed;
+use helixfs_protocol::op::{self, Durability, Reply, Request};
+use helixfs_protocol::{Agent, Caller, Error, Fingerprint, KeyPair, Pending, Result, Server, VolumeId};
+use tokio::sync::Mutex;
+use tokio::time::timeout;
+
+/// How long a search for a source may take, and how long its failure stands.
+const SEARCH_TIME: Duration = Duration::from_secs(5);
+
+/// A server whose agents also pull.
+pub struct Pulling {
+    pub own: Arc<dyn Keyed>,
+    pub sources: Arc<dyn Server>,
+}
+
+impl Server for Pulling {
+    fn agent(&self, volume: VolumeId) -> Pending<'_, Result<Arc<dyn Agent>>> {
+        Box::pin(async move {
+            let (own, sources) = (self.own.agent(volume).await?, Arc::clone(&self.sources));
+            Ok(Arc::new(Puller { own, sources, latest: Mutex::default() }) as Arc<dyn Agent>)
+        })
+    }
+}
+
+impl Keyed for Pulling {
+    fn key_of(&self, id: Option<Fingerprint>) -> Option<KeyPair> {
+        self.own.key_of(id)
+    }
+}
+
+struct Puller {
+    own: Arc<dyn Agent>,
+    sources: Arc<dyn Server>,
+    /// Held during a search, so that one client causes one at a time.
+    latest: Mutex<Option<Search>>,
+}
+
+struct Search {
+    volume: VolumeId,
+    ended: Instant,
+    found: Result<Arc<dyn Agent>>,
+}
+
+impl Puller {
+    async fn pull(
+        &self,
+        caller: &Caller,
+        op::Pull { from, unchanged_since, to, offset }: op::Pull,
+    ) -> Result<u32> {
+        let caller = &Caller { request: None, ..caller.clone() };
+        let write = |data| {
+            self.own
+                .ask(caller, op::Write { file: to, offset, data, open: None, durability: Durability::Soon })
+        };
+        // Only someone who may write here can make this server call another.
+        write(Bytes::new()).await?;
+        let read = op::Read { file: from, offset, length: TRANSFER as u32, open: None };
+        let (data, attributes) = self.source(from.volume).await?.ask(caller, read).await?;
+        if attributes.changed != unchanged_since {
+            return Err(Error::ChangedMeanwhile);
+        }
+        let length = data.len() as u32;
+        if data.iter().any(|&byte| byte != 0) {
+            write(data).await?;
+        }
+        Ok(length)
+    }
+
+    async fn source(&self, volume: VolumeId) -> Result<Arc<dyn Agent>> {
+        let mut latest = self.latest.lock().await;
+        match &*latest {
+            Some(search)
+                if search.volume == volume
+                    && (search.found.is_ok() || search.ended.elapsed() < SEARCH_TIME) =>
+            {
+                search.found.clone()
+            }
+            _ => {
+                let found = timeout(SEARCH_TIME, self.sources.agent(volume)).await;
+                let found = found.unwrap_or_else(|_| {
+                    Err(Error::Unreachable("no server has answered for the volume".into()))
+                });
+                latest.insert(Search { volume, ended: Instant::now(), found }).found.clone()
+            }
+        }
+    }
+}
+
+impl Agent for Puller {
+    fn call<'a>(&'a self, caller: &'a Caller, request: Request) -> Pending<'a, Result<Reply>> {
+        match request {
+            Request::Pull(op) => Box::pin(async move { self.pull(caller, op).await.map(Reply::Pull) }),
+            other => self.own.call(caller, other),
+        }
+    }
+}
