@@ -8,13 +8,14 @@ macro_rules! remark {
     }};
 }
 
+mod catalog;
 mod cli;
 mod commands;
 mod home;
 mod key_file;
-mod parties;
 mod place;
 mod serve;
+mod settings_file;
 mod typed;
 
 use std::io::{ErrorKind, Write};

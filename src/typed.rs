@@ -22,7 +22,7 @@ pub fn netagent(text: &str) -> Result<String> {
     address(text, LINK_PORT)
 }
 
-fn address(text: &str, usual: u16) -> Result<String> {
+pub fn address(text: &str, usual: u16) -> Result<String> {
     let text = text.trim();
     if let Ok(address) = text.parse::<SocketAddr>() {
         return Ok(address.to_string());

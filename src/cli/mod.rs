@@ -213,7 +213,7 @@ pub enum ClientCommand {
     /// List and break locks
     #[command(subcommand, alias = "locks")]
     Lock(LockCommand),
-    /// Show whether each keyring entry works, how much it holds, and how much each user does
+    /// Show the health, space and round-trip time of every volume and server, or of some keyring entries
     Status {
         #[arg(value_name = "NAME", value_parser = place::entry)]
         names: Vec<PlainName>,

@@ -1,5 +1,6 @@
 //! The options of the commands that serve.
 
+use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -24,6 +25,12 @@ pub struct ServeOptions {
     /// Serve mounts of this server's volumes too; may be repeated
     #[arg(long, value_name = "ADDR", value_delimiter = ',', value_parser = typed::server)]
     pub join: Vec<String>,
+    /// A catalog file, the URLs of etcd, or off [default: $HELIXFS_CATALOG, or $HELIXFS_HOME/catalog.toml]
+    #[arg(long, value_name = "FILE|URL")]
+    pub catalog: Option<String>,
+    /// The address that mount lines and the catalog name, if clients reach this machine at another
+    #[arg(long, value_name = "IP")]
+    pub advertise: Option<IpAddr>,
     /// Where helixfs commands and gateways connect [default: 127.0.0.1:7420]
     #[arg(long, value_name = "ADDR")]
     pub listen: Option<Endpoint>,
@@ -40,8 +47,11 @@ pub struct ServeOptions {
 #[derive(Args)]
 pub struct GatewayOptions {
     /// A server whose volumes can be mounted here; may be repeated
-    #[arg(long, required = true, value_name = "ADDR", value_delimiter = ',', value_parser = typed::server)]
+    #[arg(long, value_name = "ADDR", value_delimiter = ',', value_parser = typed::server)]
     pub join: Vec<String>,
+    /// A catalog file, the URLs of etcd, or off [default: $HELIXFS_CATALOG, or $HELIXFS_HOME/catalog.toml]
+    #[arg(long, value_name = "FILE|URL")]
+    pub catalog: Option<String>,
     /// A key from `helixfs keygen`, which shares with --from need
     #[arg(long, value_name = "FILE")]
     pub key_file: Option<PathBuf>,
@@ -73,6 +83,12 @@ pub struct NetagentOptions {
     /// Where commands and gateways connect for the other LAN's volumes [default: 127.0.0.1:7420, or off with --offer]
     #[arg(long, value_name = "ADDR|off")]
     pub listen: Option<Endpoint>,
+    /// A catalog file, the URLs of etcd, or off [default: $HELIXFS_CATALOG, or $HELIXFS_HOME/catalog.toml]
+    #[arg(long, value_name = "FILE|URL")]
+    pub catalog: Option<String>,
+    /// The address that the catalog names, if clients reach this machine at another
+    #[arg(long, value_name = "IP")]
+    pub advertise: Option<IpAddr>,
 }
 
 #[derive(Subcommand)]

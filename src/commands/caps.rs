@@ -2,13 +2,14 @@
 
 use std::io::Write;
 
-use anyhow::{Context, Result, bail, ensure};
-use futures_util::future::select_ok;
-use helixfs_protocol::{Error, Escaped, Member, Mounts, PlainName, Token, client, op};
+use anyhow::{Context, Result, ensure};
+use helixfs_protocol::{Error, Escaped, Member, PlainName, Token, op};
 use serde_json::json;
 
+use super::client::mounts_of;
 use super::output::{self, Row};
 use super::{Client, secrets};
+use crate::catalog::Catalog;
 use crate::cli::CapCommand;
 use crate::home::{Entry, Keyring, Servers};
 use crate::typed::DEFAULT_SERVER;
@@ -73,28 +74,18 @@ async fn enter(keyring: &Keyring, name: &PlainName, client: &Client, force: bool
 }
 
 /// Asking around is safe, as a server is shown the token only once it has proved to hold its volume.
-async fn find_server(keyring: &Keyring, token: Token, mut servers: Vec<String>) -> Result<Client> {
+pub async fn find_server(keyring: &Keyring, token: Token, mut servers: Vec<String>) -> Result<Client> {
     servers.extend(keyring.entries()?.into_iter().map(|(_, entry)| entry.server));
     servers.extend(
         Servers::open()?.all()?.into_iter().filter_map(|(_, known)| known.addresses.into_iter().next()),
     );
-    if servers.is_empty() {
+    let catalog = Catalog::of_user()?;
+    if servers.is_empty() && catalog.joined.is_empty() && catalog.fleet.is_none() {
         servers.push(DEFAULT_SERVER.to_owned());
     }
-    servers.sort();
-    servers.dedup();
-    let attempts = servers.iter().map(|server| Box::pin(Client::connect(server, token)));
-    match select_ok(attempts).await {
-        Ok((found, _)) => Ok(found),
-        Err(_) => {
-            bail!("the token's volume is not at {}; name its server with --server", servers.join(" or "))
-        }
-    }
-}
-
-/// Only mount lines depend on this, so a server that does not say has none.
-pub async fn mounts_of(server: &str) -> Mounts {
-    client::survey(server).await.map(|(_, info)| info.mounts).unwrap_or_default()
+    Client::search(servers, token)
+        .await
+        .context("cannot find the token's volume; name its server with --server")
 }
 
 fn list(keyring: &Keyring, json: bool) -> Result<()> {
@@ -117,14 +108,14 @@ fn list(keyring: &Keyring, json: bool) -> Result<()> {
     output::table(&["NAME", "VOLUME", "GRANT", "SERVER", "LOGIN"], rows, json)
 }
 
-async fn show(name: &PlainName, Entry { token, server, .. }: &Entry, json: bool) -> Result<()> {
-    let client = Client::connect(server, *token).await?;
+async fn show(name: &PlainName, entry @ Entry { token, .. }: &Entry, json: bool) -> Result<()> {
+    let client = Client::held(name, entry).await?;
     let standing = client.ask(op::GetStanding { token: *token }).await.with_context(|| name.to_string())?;
     let fields = json!({
         "name": name,
         "volume": token.volume.to_string(),
         "grant": token.grant,
-        "server": server,
+        "server": client.address(),
         "login": standing.login,
         "rights": standing.rights.to_string(),
         "expires": standing.expires.map(|end| output::time(end, false)),

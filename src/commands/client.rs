@@ -4,30 +4,62 @@ use std::ops::Deref;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use helixfs_protocol::{Error, Handle, Kind, Name, Node, PlainName, Token, client};
+use helixfs_protocol::{Error, Handle, Kind, Mounts, Name, Node, PlainName, Token, client};
+use tokio::time::timeout;
 
-use crate::home::Keyring;
+use crate::catalog::Catalog;
+use crate::home::{Entry, Keyring};
 use crate::place::Place;
 
 /// The longest that a process which has finished waits to tell its servers so.
 const GOODBYE_TIME: Duration = Duration::from_secs(1);
+/// How long an entry's own server has to answer, once its volume has been found elsewhere.
+const SECOND_LOOK: Duration = Duration::from_secs(2);
 
 pub struct Client(client::Client);
 
 impl Client {
+    /// To this server and no other.
     pub async fn connect(server: &str, token: Token) -> Result<Self> {
-        match client::Client::connect(server, token).await {
-            Ok(client) => Ok(Self(client)),
-            Err(Error::Unreachable(cause)) if !cause.starts_with("cannot reach") => Err(anyhow!(cause)),
-            Err(error @ Error::Unreachable(_)) => Err(anyhow!("{error}; is `helixfs serve` running?")),
-            Err(error) => Err(anyhow!("{error} ({server})")),
+        client::Client::connect(server, token).await.map(Self).map_err(|error| explain(error, server))
+    }
+
+    /// Looks at these servers, and wherever the user's catalog says.
+    pub async fn search(servers: Vec<String>, token: Token) -> Result<Self> {
+        let (catalog, named) = (Catalog::of_user()?, servers.join(", "));
+        client::Client::find(&catalog.servers(servers), token).await.map(Self).map_err(|error| match catalog
+            .fleet
+            .as_ref()
+            .and_then(|fleet| fleet.failure())
+        {
+            Some(cause) => anyhow!("{error}; and etcd cannot say where else to look: {cause}"),
+            None => explain(error, &named),
+        })
+    }
+
+    /// If the volume has moved, the keyring takes note, so that it is found while etcd is down too.
+    pub async fn held(name: &PlainName, entry: &Entry) -> Result<Self> {
+        let client = Self::search(vec![entry.server.clone()], entry.token).await?;
+        let is_still_there = async || {
+            matches!(
+                timeout(SECOND_LOOK, client::Client::connect(&entry.server, entry.token)).await,
+                Ok(Ok(_))
+            )
+        };
+        if let Some(server) = client.address().filter(|found| *found != entry.server)
+            && !is_still_there().await
+        {
+            let moved = Entry::new(entry.token, server, &mounts_of(server).await);
+            if let Err(error) = Keyring::open()?.relocate(name, moved) {
+                remark!("helixfs: {name} has moved to {server}: {error:#}");
+            }
         }
+        Ok(client)
     }
 
     /// Connects with a capability of the keyring.
     pub async fn named(name: &PlainName) -> Result<Self> {
-        let entry = Keyring::open()?.get(name)?;
-        Self::connect(&entry.server, entry.token).await
+        Self::held(name, &Keyring::open()?.get(name)?).await
     }
 
     pub async fn of(place: &Place) -> Result<Self> {
@@ -40,7 +72,8 @@ impl Client {
 
     /// The same connection, with another token of its volume.
     pub fn as_holder_of(&self, token: Token) -> Self {
-        Self(client::Client::new(self.agent().clone(), token))
+        let holder = client::Client::new(self.agent().clone(), token);
+        Self(self.address().into_iter().fold(holder, client::Client::with_address))
     }
 
     /// What is at a place, if anything.
@@ -93,6 +126,19 @@ impl Client {
             _ => self.entry(target).await,
         }
     }
+}
+
+fn explain(error: Error, server: &str) -> anyhow::Error {
+    match error {
+        Error::Unreachable(cause) if !cause.starts_with("cannot reach") => anyhow!(cause),
+        Error::Unreachable(_) => anyhow!("{error}; is `helixfs serve` running?"),
+        _ => anyhow!("{error} ({server})"),
+    }
+}
+
+/// Only mount lines depend on this, so a server that does not say has none.
+pub async fn mounts_of(server: &str) -> Mounts {
+    client::survey(server).await.map(|(_, info)| info.mounts).unwrap_or_default()
 }
 
 impl Deref for Client {

@@ -29,7 +29,7 @@ pub async fn run(command: ForkCommand) -> Result<()> {
         ForkCommand::Drop { names } => {
             let forks = names.iter().map(|name| Ok((name, fork_entry(&keyring, name)?)));
             for (name, entry) in forks.collect::<Result<BTreeMap<_, _>>>()? {
-                match Client::connect(&entry.server, entry.token).await?.revoke(entry.token.grant).await {
+                match Client::held(name, &entry).await?.revoke(entry.token.grant).await {
                     Ok(_) | Err(Error::Refused(Refusal::Revoked | Refusal::Expired)) => {
                         keyring.remove(name)?
                     }
@@ -71,11 +71,11 @@ async fn create(keyring: &Keyring, name: PlainName, place: &Place, expires: Opti
 
 async fn list(keyring: &Keyring, json: bool) -> Result<()> {
     let forks = keyring.entries()?.into_iter().filter(|(_, entry)| entry.fork_of.is_some());
-    let rows = forks.map(|(name, Entry { token, server, fork_of, .. })| async move {
-        let standing = async {
-            anyhow::Ok(Client::connect(&server, token).await?.ask(op::GetStanding { token }).await?)
-        }
-        .await;
+    let rows = forks.map(|(name, entry)| async move {
+        let Entry { token, ref fork_of, .. } = entry;
+        let standing =
+            async { anyhow::Ok(Client::held(&name, &entry).await?.ask(op::GetStanding { token }).await?) }
+                .await;
         let error = standing.as_ref().err().map(|error| format!("{error:#}"));
         let (used, expires) = standing.map_or((None, None), |standing| (standing.fork, standing.expires));
         let [bytes, objects] =
@@ -129,11 +129,11 @@ async fn commit(keyring: &Keyring, names: &[PlainName]) -> Result<()> {
     names.dedup();
     for name in &names {
         let fork = keyring.get(name)?;
-        let client = Client::connect(&fork.server, fork.token).await?;
+        let client = Client::held(name, &fork).await?;
         let standing =
             client.ask(op::GetStanding { token: fork.token }).await.with_context(|| name.to_string())?;
         ensure!(standing.fork.is_some(), "`{name}` is not a fork; only a fork's maker can commit it");
-        set.merge(&*maker_of(keyring, name, &fork).await?, fork.token.grant)?;
+        set.merge(&*maker_of(keyring, name, &client).await?, fork.token.grant)?;
     }
     match set.commit().await {
         Err(undecided @ Error::Undecided(_)) => {
@@ -145,11 +145,11 @@ async fn commit(keyring: &Keyring, names: &[PlainName]) -> Result<()> {
 }
 
 /// An entry from which the fork descends.
-async fn maker_of(keyring: &Keyring, name: &PlainName, fork: &Entry) -> Result<Client> {
+async fn maker_of(keyring: &Keyring, name: &PlainName, fork: &Client) -> Result<Client> {
     for (_, entry) in keyring.entries()? {
-        if entry.token.volume == fork.token.volume && entry.fork_of.is_none() {
-            let client = Client::connect(&fork.server, entry.token).await?;
-            if matches!(grants::find(&client, fork.token.grant).await, Ok(Some(_))) {
+        if entry.token.volume == fork.token().volume && entry.fork_of.is_none() {
+            let client = fork.as_holder_of(entry.token);
+            if matches!(grants::find(&client, fork.token().grant).await, Ok(Some(_))) {
                 return Ok(client);
             }
         }

@@ -4,13 +4,15 @@ use std::io::{self, IsTerminal, Write};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use futures_util::future::join_all;
-use helixfs_protocol::client::{self, Client, Login};
+use helixfs_protocol::client::{self, Login};
 use helixfs_protocol::network::RemoteServer;
 use helixfs_protocol::{Error, Escaped, Fingerprint, PlainName, Refusal};
 use serde_json::json;
 
+use super::Client;
 use super::output::{self, Row};
 use super::secrets::Passwords;
+use crate::catalog::Catalog;
 use crate::cli::LoginOptions;
 use crate::home::{Entry, Keyring, Servers};
 use crate::typed::{self, DEFAULT_SERVER};
@@ -18,21 +20,29 @@ use crate::typed::{self, DEFAULT_SERVER};
 /// It succeeds if any volume knew the user, and says what kept others from answering.
 pub async fn login(LoginOptions { user, server: mut addresses, identity }: LoginOptions) -> Result<()> {
     let (servers, keyring) = (Servers::open()?, Keyring::open()?);
+    let (mut listed, mut failures) = (Vec::new(), Vec::new());
     if addresses.is_empty() {
+        let catalog = Catalog::of_user()?;
         addresses
             .extend(servers.all()?.into_iter().filter_map(|(_, known)| known.addresses.into_iter().next()));
+        addresses.extend(catalog.joined.iter().cloned());
+        if let Some(fleet) = &catalog.fleet {
+            let registered = fleet.servers().await.inspect_err(|error| failures.push(error.to_string()));
+            listed.extend(registered.into_iter().flatten().map(|record| record.address));
+        }
+        listed.retain(|address| !addresses.contains(address));
+        addresses.extend(listed.iter().cloned());
     }
     if addresses.is_empty() {
         addresses.push(DEFAULT_SERVER.to_owned());
     }
     let shown =
         join_all(addresses.iter().map(|address| async move { RemoteServer::new(address).identify().await }));
-    let (mut accepted, mut failures) = (Vec::new(), Vec::new());
+    let mut accepted = Vec::new();
     for (address, shown) in addresses.iter().zip(shown.await) {
-        match shown
-            .map_err(Into::into)
-            .and_then(|shown| accept(&servers, address, shown, &identity).map(|()| shown))
-        {
+        match shown.map_err(Into::into).and_then(|shown| {
+            accept(&servers, address, shown, &identity, listed.contains(address)).map(|()| shown)
+        }) {
             Ok(shown) if accepted.iter().any(|(_, earlier)| *earlier == shown) => {}
             Ok(shown) => accepted.push((address, shown)),
             Err(error) => failures.push(format!("{error:#}")),
@@ -65,8 +75,15 @@ pub async fn login(LoginOptions { user, server: mut addresses, identity }: Login
     Ok(())
 }
 
-/// Remembers a server on first use, and from then on accepts no other at its address.
-fn accept(servers: &Servers, address: &str, shown: Fingerprint, expected: &[Fingerprint]) -> Result<()> {
+/// Remembers a server on first use, and from then on accepts no other at its address. Whoever can
+/// write to etcd can list a server, so one that `is_only_listed` is never accepted unasked.
+fn accept(
+    servers: &Servers,
+    address: &str,
+    shown: Fingerprint,
+    expected: &[Fingerprint],
+    is_only_listed: bool,
+) -> Result<()> {
     match servers.identity_at(address)? {
         Some(known) if known == shown => return Ok(()),
         _ if expected.contains(&shown) => {}
@@ -74,10 +91,10 @@ fn accept(servers: &Servers, address: &str, shown: Fingerprint, expected: &[Fing
             "the server at {address} has the identity {shown}, not {known} as before, and was not told the password; \
              if it has been replaced, run `helixfs server forget {address}`"
         ),
+        None if (is_only_listed || expected.is_empty()) && servers.find(shown)?.is_some() => {}
         None if !expected.is_empty() => {
             bail!("the server at {address} has the identity {shown}, and was not told the password")
         }
-        None if servers.find(shown)?.is_some() => {}
         None if io::stdin().is_terminal() => {
             remark!("The server at {address} is new, and has the identity {shown}.");
             write!(io::stderr(), "Trust it with your password? [y/N] ")?;
@@ -87,15 +104,18 @@ fn accept(servers: &Servers, address: &str, shown: Fingerprint, expected: &[Fing
                 "the server at {address} was not accepted"
             );
         }
+        None if is_only_listed => bail!(
+            "the server at {address} is new, and was not told the password; to trust it, add --identity {shown}"
+        ),
         None => remark!("The server at {address} is new. Remembering its identity, {shown}."),
     }
     servers.accept(shown, address, None)
 }
 
-async fn end(login: &Entry) -> Result<(), Error> {
-    match Client::connect(&login.server, login.token).await?.revoke(login.token.grant).await {
+async fn end(login: &Entry) -> Result<()> {
+    match Client::search(vec![login.server.clone()], login.token).await?.revoke(login.token.grant).await {
         Err(Error::Refused(Refusal::Revoked | Refusal::Expired)) => Ok(()),
-        ended => ended.map(drop),
+        ended => Ok(ended.map(drop)?),
     }
 }
 
@@ -112,7 +132,7 @@ pub async fn logout(user: Option<&PlainName>) -> Result<()> {
     for ((name, _), ended) in logins.iter().zip(join_all(logins.iter().map(|(_, entry)| end(entry))).await) {
         match ended {
             Ok(()) => keyring.remove(name).inspect(|()| remark!("Logged out of {name}:/."))?,
-            Err(error) => failures.push(format!("{name}: {error}")),
+            Err(error) => failures.push(format!("{name}: {error:#}")),
         }
     }
     let outcome = if failures.is_empty() { Ok(()) } else { Err(anyhow!(failures.join("; "))) };

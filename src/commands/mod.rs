@@ -15,6 +15,7 @@ mod mount_lines;
 mod names;
 mod open;
 mod output;
+mod parties;
 mod pull;
 mod quotas;
 mod revoking;

@@ -56,6 +56,6 @@ pub fn gauges(usage: Usage, quota: Quota) -> [String; 2] {
     [gauge(size, usage.bytes, quota.bytes), gauge(|count| count.to_string(), usage.objects, quota.objects)]
 }
 
-fn size(bytes: u64) -> String {
+pub fn size(bytes: u64) -> String {
     ByteSize(bytes).display().iec().to_string()
 }

@@ -3,11 +3,11 @@
 use anyhow::{Result, anyhow, bail};
 use helixfs_protocol::{Error, GrantId, Refusal, Revokers, client, op};
 
-use super::{Client, grants, output, secrets};
+use super::parties;
+use super::{Client, caps, grants, output, secrets};
+use crate::catalog::Catalog;
 use crate::home::{Entry, Keyring};
-use crate::parties;
 use crate::place::Numbered;
-use crate::typed::DEFAULT_SERVER;
 
 pub async fn by_name(grant: &str, force: bool) -> Result<()> {
     let grant = match &Keyring::open()?.names()?[..] {
@@ -30,8 +30,11 @@ pub async fn by_token(server: Option<String>, force: bool) -> Result<()> {
     let token = secrets::token()?;
     let mut held = Keyring::open()?.entries()?;
     held.retain(|(_, entry)| entry.token.volume == token.volume);
-    let server = server.or_else(|| Some(held.first()?.1.server.clone())).unwrap_or(DEFAULT_SERVER.to_owned());
-    let client = Client::connect(&server, token).await?;
+    let client = match (server, held.first()) {
+        (Some(server), _) => Client::connect(&server, token).await?,
+        (None, Some((name, entry))) => Client::held(name, entry).await?.as_holder_of(token),
+        (None, None) => caps::find_server(&Keyring::open()?, token, Vec::new()).await?,
+    };
     let outcome = match client.ask(op::GetRevokers { token, grant: token.grant }).await {
         Ok(Some(revokers)) => return end_bundle(&client, revokers, force).await,
         Ok(None) => revoke(&client, token.grant).await,
@@ -71,7 +74,8 @@ async fn revoke(client: &Client, grant: GrantId) -> Result<(), Error> {
 async fn end_bundle(client: &Client, Revokers { bundle, members }: Revokers, force: bool) -> Result<()> {
     client.ask(op::RevokeWith { revoker: bundle }).await?;
     let entries: Vec<Entry> = Keyring::open()?.entries()?.into_iter().map(|(_, entry)| entry).collect();
-    let left = client::end_members(&members, |party| parties::reach_from(&entries, party)).await;
+    let catalog = Catalog::of_user()?;
+    let left = client::end_members(&members, |party| parties::reach(catalog, &entries, party)).await;
     let listing: String = left
         .iter()
         .map(|(member, cause)| {

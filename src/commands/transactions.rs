@@ -11,9 +11,10 @@ use serde_json::json;
 
 use super::Client;
 use super::output::{self, Row};
+use super::parties;
+use crate::catalog::Catalog;
 use crate::cli::TransactionCommand;
 use crate::home::{Entry, Keyring};
-use crate::parties;
 
 pub async fn run(command: TransactionCommand) -> Result<()> {
     match command {
@@ -61,7 +62,7 @@ async fn survey(names: &[PlainName]) -> Result<Survey> {
     };
     let answers = join_all(entries.iter().filter(is_asked).map(|(name, entry)| async move {
         let ask = async {
-            let client = Client::connect(&entry.server, entry.token).await?;
+            let client = Client::held(name, entry).await?;
             anyhow::Ok((client.transactions().await?, Arc::new(client)))
         };
         (name, ask.await)
@@ -106,7 +107,8 @@ async fn list(names: &[PlainName], json: bool) -> Result<()> {
 async fn recover(names: &[PlainName]) -> Result<()> {
     let Survey { entries, found, silent } = survey(names).await?;
     let entries = Vec::from_iter(entries.into_iter().map(|(_, entry)| entry));
-    let reach = |party| parties::reach_from(&entries, party);
+    let catalog = Catalog::of_user()?;
+    let reach = |party| parties::reach(catalog, &entries, party);
     let mut left = 0;
     for (name, client, unfinished) in found {
         let id = unfinished.id;

@@ -97,6 +97,14 @@ impl Keyring {
         self.0.put(name, entry)
     }
 
+    /// Takes over the addresses, unless the entry has meanwhile been given another token.
+    pub fn relocate(&self, name: &PlainName, moved: Entry) -> Result<()> {
+        match self.find(name)?.filter(|held| held.token == moved.token) {
+            Some(Entry { login, fork_of, .. }) => self.put(name, &Entry { login, fork_of, ..moved }),
+            None => Ok(()),
+        }
+    }
+
     pub fn remove(&self, name: &PlainName) -> Result<()> {
         self.0.remove(name)
     }

@@ -1,25 +1,24 @@
 //! The server's settings: a file, with flags laid over it.
 
 use std::collections::HashSet;
-use std::fs::File;
-use std::io::Read;
 use std::net::IpAddr;
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, ensure};
-use helixfs_protocol::{Escaped, Fingerprint, Name, Owner, PlainName, Rights, Token};
+use anyhow::{Context, Result, ensure};
+use helixfs_protocol::{Fingerprint, Name, Owner, PlainName, Rights};
 use ipnet::IpNet;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
 use super::Endpoint;
+use crate::catalog::Choice;
 use crate::cli::{MountOptions, ServeOptions};
+use crate::settings_file::{self, list, servers};
 use crate::typed;
 
-const FILE_BYTES: u64 = 1 << 20;
 const SCHEDULE_NAME_LENGTH: usize = 128;
 const FIRST_VOLUME: &str = "main";
 
@@ -30,6 +29,8 @@ pub struct Config {
     pub volume: Option<PlainName>,
     #[serde(deserialize_with = "servers")]
     pub join: Vec<String>,
+    #[serde(deserialize_with = "parsed")]
+    pub catalog: Option<Choice>,
     pub listen: Endpoint,
     #[serde(deserialize_with = "lease")]
     pub lease: Option<Duration>,
@@ -41,7 +42,7 @@ pub struct Config {
     portmapper: Option<Endpoint>,
     #[serde(skip)]
     http: Option<Endpoint>,
-    /// The address that mount lines name, where clients do not use the one that is listened on.
+    /// The address that mount lines and the catalog name, where clients do not use the one that is listened on.
     pub advertise: Option<IpAddr>,
     #[serde(rename = "export")]
     pub exports: Vec<ExportConfig>,
@@ -88,6 +89,8 @@ impl Config {
             volume: options.volume.or(file.volume),
             listen: options.listen.unwrap_or(file.listen),
             join: or_else(options.join, file.join),
+            catalog: Choice::given(options.catalog.as_deref())?.or(file.catalog),
+            advertise: options.advertise.or(file.advertise),
             lease: options.lease.or(file.lease),
             trusted_gateways: or_else(options.trust_gateway, file.trusted_gateways),
             nfs: options.mounts.nfs.or(file.nfs),
@@ -110,40 +113,24 @@ impl Config {
     }
 
     fn read(path: &Path) -> Result<Self> {
-        let mut bytes = Vec::new();
-        File::open(path)?.take(FILE_BYTES + 1).read_to_end(&mut bytes)?;
-        ensure!(bytes.len() as u64 <= FILE_BYTES, "it is larger than a configuration can be");
-        let mut config = Self::parse(&typed::text(&bytes)?)?;
-        // Relative paths start at the file, so that they mean the same wherever the server is started.
+        let mut config = Self::parse(&settings_file::text_of(path)?)?;
         let sockets = config.ninep.iter_mut().filter_map(|endpoint| match endpoint {
             Endpoint::Unix(socket) => Some(socket),
             _ => None,
         });
-        for named in sockets.chain(&mut config.data) {
-            ensure!(!named.starts_with("~"), "`~` means nothing here; write the folder's whole path");
-            *named = path.parent().unwrap_or(Path::new("")).join(&named);
-        }
+        let catalog = match &mut config.catalog {
+            Some(Choice::File(file)) => Some(file),
+            _ => None,
+        };
+        sockets
+            .chain(&mut config.data)
+            .chain(catalog)
+            .try_for_each(|named| settings_file::anchor(named, path))?;
         Ok(config)
     }
 
     fn parse(text: &str) -> Result<Self> {
-        ensure!(!Token::may_be_in(text), "it holds a token; an export names a path instead");
-        let config: Self = toml::from_str(text).map_err(|error| {
-            let before = &text.as_bytes()[..error.span().map_or(0, |span| span.start.min(text.len()))];
-            let number = before.iter().filter(|&&byte| byte == b'\n').count();
-            let line = text.lines().nth(number).unwrap_or_default().trim();
-            let odd = line
-                .chars()
-                .find(|c| !c.is_ascii())
-                .map(|c| format!(" (note the character {})", c.escape_unicode()));
-            anyhow!(
-                "line {}, `{}`: {}{}",
-                number + 1,
-                Escaped(line.as_bytes()),
-                Escaped(error.message().as_bytes()),
-                odd.unwrap_or_default()
-            )
-        })?;
+        let config: Self = settings_file::parse(text)?;
         let mut names = HashSet::new();
         for ExportConfig { name, from, .. } in &config.exports {
             ensure!(names.insert(name.to_string()), "two exports are named `{name}`");
@@ -170,30 +157,8 @@ fn or_else<T>(given: Vec<T>, otherwise: Vec<T>) -> Vec<T> {
     if given.is_empty() { otherwise } else { given }
 }
 
-#[derive(Deserialize)]
-#[serde(untagged, expecting = "expected a string, or a list of strings")]
-enum OneOrMore {
-    One(String),
-    More(Vec<String>),
-}
-
-fn list<'a, D: Deserializer<'a>, T>(
-    deserializer: D,
-    parse: fn(&str) -> Result<T>,
-) -> Result<Vec<T>, D::Error> {
-    let texts = match OneOrMore::deserialize(deserializer)? {
-        OneOrMore::One(text) => vec![text],
-        OneOrMore::More(texts) => texts,
-    };
-    texts.iter().map(|text| parse(text).map_err(D::Error::custom)).collect()
-}
-
 fn endpoints<'a, D: Deserializer<'a>>(deserializer: D) -> Result<Vec<Endpoint>, D::Error> {
     list(deserializer, Endpoint::from_str).map(|listed| or_else(listed, vec![Endpoint::Off]))
-}
-
-fn servers<'a, D: Deserializer<'a>>(deserializer: D) -> Result<Vec<String>, D::Error> {
-    list(deserializer, typed::server)
 }
 
 fn fingerprints<'a, D: Deserializer<'a>>(deserializer: D) -> Result<Vec<Fingerprint>, D::Error> {

@@ -6,6 +6,7 @@ use tokio::task::JoinSet;
 
 use super::Endpoint;
 use super::process::{self, fact};
+use crate::catalog::{Catalog, Choice, Registration};
 use crate::cli::{NetagentCommand, NetagentOptions};
 use crate::key_file::{self, Kind};
 use crate::typed::{LINK_PORT, NATIVE_PORT};
@@ -25,7 +26,8 @@ pub fn run(options: NetagentOptions) -> Result<()> {
 }
 
 async fn serve(key: &LinkKey, options: NetagentOptions) -> Result<()> {
-    let NetagentOptions { accept, dial, join, offer, listen, .. } = options;
+    let NetagentOptions { accept, dial, join, offer, listen, catalog, advertise, .. } = options;
+    let catalog = Catalog::for_serving(Choice::given(catalog.as_deref())?, Vec::new())?;
     let (end, mut greeting) = match dial {
         Some(peer) => (End::Dials(peer.clone()), format!("Dialling the netagent at {peer}\n")),
         None => {
@@ -50,7 +52,13 @@ async fn serve(key: &LinkKey, options: NetagentOptions) -> Result<()> {
     services.spawn(link);
     if let Some(listener) = listener {
         greeting += &(fact("commands", listener.local_addr()?) + &fact("identity", netagent.identity()));
+        let registration =
+            Registration::new(&catalog, netagent.identity(), listener.local_addr()?, advertise);
         services.spawn(netagent.serve(listener)?);
+        if let Some(registration) = registration {
+            greeting.extend(catalog.etcd().map(|etcd| fact("catalog", etcd)));
+            services.spawn(async move { registration.run(|| netagent.describe()).await });
+        }
     }
     process::serve_until_stopped(&greeting, services).await
 }

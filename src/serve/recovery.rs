@@ -11,7 +11,7 @@ use tokio::sync::Semaphore;
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::{sleep, timeout};
 
-use crate::parties;
+use crate::catalog::Catalog;
 
 /// The pause before a first attempt, by when a client that is alive has finished. It grows to the second.
 const PAUSES: [Duration; 2] = [Duration::from_millis(500), Duration::from_secs(5)];
@@ -20,16 +20,15 @@ const ATTEMPTS_AT_ONCE: usize = 256;
 
 struct Recovery {
     host: Arc<Host>,
-    /// The servers that are asked for any volume.
-    joined: Vec<String>,
+    catalog: Catalog,
     attempts: Semaphore,
     failures: Throttle,
 }
 
 /// Each transaction has a task for as long as its volume lists it, so a silent server delays only its own.
-pub async fn run(host: Arc<Host>, joined: Vec<String>) {
+pub async fn run(host: Arc<Host>, catalog: Catalog) {
     let (attempts, failures) = (Semaphore::new(ATTEMPTS_AT_ONCE), Throttle::new());
-    let recovery = Arc::new(Recovery { host, joined, attempts, failures });
+    let recovery = Arc::new(Recovery { host, catalog, attempts, failures });
     let (mut tasks, mut running) = (JoinSet::new(), HashMap::<_, AbortHandle>::new());
     loop {
         sleep(PAUSES[0]).await;
@@ -55,9 +54,10 @@ async fn unfinished_in(volume: &Volume) -> Result<(Client, Vec<Unfinished>)> {
 
 impl Recovery {
     async fn finish(self: Arc<Self>, owner: Client, unfinished: Unfinished) {
-        let reach = |party: Party| async {
-            match self.host.agent(party.volume).await {
-                Err(_) => parties::reach(self.joined.clone(), party).await,
+        let Self { host, catalog, .. } = &*self;
+        let reach = |party: Party| async move {
+            match host.agent(party.volume).await {
+                Err(_) => catalog.servers(party.address).agent(party.volume).await,
                 own => own,
             }
         };

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, anyhow};
 use helixfs_gateway::Gateway;
 use helixfs_protocol::network::{self, Policy, RemoteServer};
-use helixfs_protocol::{Agent, Error, Pending, PlainName, Server, VolumeId};
+use helixfs_protocol::{Agent, Error, Pending, PlainName, Refusal, Server, VolumeId};
 use helixfs_volumes::Host;
 
 use super::config::Config;
@@ -14,20 +14,22 @@ use super::listeners::Listeners;
 use super::process::{self, fact};
 use super::pulls::Pulling;
 use super::{endpoint, exports, recovery, schedules};
+use crate::catalog::{Catalog, Registration};
 use crate::cli::ServeOptions;
 use crate::commands::shell_word;
 use crate::home::{self, Entry, Keyring, Servers};
 use crate::typed::{self, NATIVE_PORT};
 
 pub fn run(options: ServeOptions) -> Result<()> {
-    let config = Config::load(options)?;
+    let mut config = Config::load(options)?;
+    let catalog = Catalog::for_serving(config.catalog.take(), config.join.clone())?;
     process::prepare();
     let data = config.data.clone().map_or_else(|| home::folder().map(|home| home.join("volumes")), Ok)?;
     let host = open_volumes(&config, &data)?;
 
     // The runtime goes first, and its requests with it, so the volumes stop with nothing under way.
     let runtime = tokio::runtime::Runtime::new()?;
-    runtime.block_on(serve(&config, &data, &host))?;
+    runtime.block_on(serve(&config, &catalog, &data, &host))?;
     drop(runtime);
     let volumes = host.volumes().into_iter().filter_map(|(name, volume)| Some((name, volume.ok()?)));
     let synced = volumes.map(|(name, volume)| {
@@ -55,7 +57,7 @@ fn open_volumes(config: &Config, data: &Path) -> Result<Arc<Host>> {
     Ok(host)
 }
 
-async fn serve(config: &Config, data: &Path, host: &Arc<Host>) -> Result<()> {
+async fn serve(config: &Config, catalog: &Catalog, data: &Path, host: &Arc<Host>) -> Result<()> {
     let native = config.listen.bind_tcp("listen", NATIVE_PORT).await?;
     let native = native.context("--listen cannot be off, as helixfs commands connect there")?;
     let listeners = Listeners::bind(&config.mounts()).await?;
@@ -77,12 +79,13 @@ async fn serve(config: &Config, data: &Path, host: &Arc<Host>) -> Result<()> {
     greeting += &(fact("commands", native.local_addr()?)
         + &listeners.describe()?
         + &fact("identity", host.key().id()));
+    greeting.extend(catalog.etcd().map(|etcd| fact("catalog", etcd)));
     if let Some(entry) = entries.first() {
         greeting +=
             &format!("To get a mount line, run:\n  {} share {entry}:/ --rights rwlu\n", own_command());
     }
 
-    let others = RemoteServer::for_gateway(config.join.clone(), Some(host.key().clone()));
+    let others = catalog.servers_for_gateway(Some(host.key().clone()));
     let reach = Arc::new(Joined { own: Arc::clone(host), others });
     let mut services =
         listeners.serve(&Gateway::new(reach.clone(), exports::reconcile(host, config).await?))?;
@@ -90,8 +93,14 @@ async fn serve(config: &Config, data: &Path, host: &Arc<Host>) -> Result<()> {
         lease: config.lease.unwrap_or(Policy::default().lease),
         trusted_gateways: config.trusted_gateways.clone(),
     };
+    if let Some(registration) =
+        Registration::new(catalog, host.key().id(), native.local_addr()?, config.advertise)
+    {
+        let host = Arc::clone(host);
+        services.spawn(registration.run(move || std::future::ready(Ok(host.describe()))));
+    }
     services.spawn(network::serve(native, Arc::new(Pulling { own: host.clone(), sources: reach }), policy)?);
-    services.spawn(recovery::run(Arc::clone(host), config.join.clone()));
+    services.spawn(recovery::run(Arc::clone(host), catalog.clone()));
     for schedule in &config.schedules {
         let mut schedule = schedule.clone();
         if schedule.volumes.is_empty() {
@@ -113,7 +122,8 @@ impl Server for Joined {
         Box::pin(async move {
             match self.own.agent(volume).await {
                 Err(own) => self.others.agent(volume).await.map_err(|other| match other {
-                    Error::Refused(_) => own,
+                    Error::Refused(Refusal::UnknownVolume) => own,
+                    _ if own != Refusal::UnknownVolume.into() => own,
                     other => other,
                 }),
                 own => own,

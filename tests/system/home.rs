@@ -23,7 +23,11 @@ impl Home {
 
     pub fn command(&self, arguments: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Command {
         let mut command = Command::new(BINARY);
-        command.args(arguments).env("HELIXFS_HOME", self.0.path()).env_remove("HELIXFS_LOG");
+        command
+            .args(arguments)
+            .env("HELIXFS_HOME", self.0.path())
+            .env_remove("HELIXFS_LOG")
+            .env_remove("HELIXFS_CATALOG");
         command.current_dir(self.0.path()).env("TMPDIR", self.0.path());
         command
     }

@@ -5,8 +5,10 @@
 #![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
 
 mod bundles;
+mod catalogs;
 mod commands;
 mod copies;
+mod etcd;
 mod gateways;
 mod home;
 mod instances;

@@ -66,7 +66,7 @@ impl Server {
         Self::running(Home::new(), &[&["gateway", "--join", &servers.join(",")], arguments].concat())
     }
 
-    fn running(home: Home, arguments: &[&str]) -> Self {
+    pub fn running(home: Home, arguments: &[&str]) -> Self {
         let arguments = arguments.iter().map(ToString::to_string).collect();
         let _reserved = [(); 3].map(|()| Reserved::new());
         let [native, nfs, ninep] = _reserved.each_ref().map(Reserved::port);

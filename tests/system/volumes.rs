@@ -56,7 +56,7 @@ fn a_volume_that_will_not_open_stops_no_other() {
     fs::write(server.path("volumes/other/index"), "not an index").unwrap();
     server.restart();
     server.put("f", b"text");
-    for listing in ["volume list", "status"] {
+    for listing in ["volume list", "status main other"] {
         assert_eq!(
             server
                 .json(listing)

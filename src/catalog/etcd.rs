@@ -1,0 +1,204 @@
+//! The calls of etcd's JSON API that a catalog needs. Its gRPC API would take `protoc` to build.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use data_encoding::BASE64;
+use helixfs_protocol::Escaped;
+use serde_json::{Value, json};
+use tokio::sync::Mutex;
+
+use super::http::{Answer, Target};
+use super::settings::{Credentials, Settings};
+
+const CALL_TIME: Duration = Duration::from_secs(5);
+const PAGE: usize = 64;
+const QUOTED_BYTES: usize = 300;
+
+/// A cluster. Calls go to one member for as long as it answers.
+pub struct Etcd {
+    settings: Arc<Settings>,
+    member: Mutex<Member>,
+}
+
+#[derive(Default)]
+struct Member {
+    /// Whom to try first, should there be no target or should that fail.
+    next: usize,
+    /// Once logged in.
+    target: Option<Target>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Lease {
+    id: i64,
+    /// This machine's address on the way to etcd.
+    pub own_address: IpAddr,
+}
+
+/// What a key under the prefix holds now, if anything.
+pub struct Pair {
+    pub key: Vec<u8>,
+    pub value: Option<Vec<u8>>,
+}
+
+pub struct Page {
+    pub pairs: Vec<Pair>,
+    pub revision: i64,
+    pub has_more: bool,
+}
+
+pub struct Watch(Answer);
+
+impl Etcd {
+    pub fn new(settings: Arc<Settings>) -> Self {
+        Self { settings, member: Mutex::default() }
+    }
+
+    pub async fn grant(&self, life: Duration) -> Result<Lease> {
+        let (reply, answer) = self.call("/v3/lease/grant", json!({"TTL": life.as_secs()})).await?;
+        Ok(Lease { id: number(&reply["ID"]), own_address: answer.own_address })
+    }
+
+    /// Says whether the lease was still there.
+    pub async fn renew(&self, lease: Lease) -> Result<bool> {
+        let (reply, _) = self.call("/v3/lease/keepalive", json!({"ID": lease.id.to_string()})).await?;
+        Ok(number(&reply["result"]["TTL"]) > 0)
+    }
+
+    pub async fn put(&self, name: &str, value: &[u8], lease: Lease) -> Result<()> {
+        let request =
+            json!({"key": self.key(name), "value": BASE64.encode(value), "lease": lease.id.to_string()});
+        self.call("/v3/kv/put", request).await.map(drop)
+    }
+
+    pub async fn has(&self, name: &str) -> Result<bool> {
+        let (reply, _) =
+            self.call("/v3/kv/range", json!({"key": self.key(name), "count_only": true})).await?;
+        Ok(number(&reply["count"]) > 0)
+    }
+
+    /// The first page, or the one that follows another at the same revision.
+    pub async fn list(&self, earlier: Option<&Page>) -> Result<Page> {
+        let last = earlier.and_then(|page| page.pairs.last());
+        let key = last.map_or(self.key(""), |last| BASE64.encode(&[&last.key[..], b"\0"].concat()));
+        let pinned = earlier.map(|page| page.revision);
+        let request = json!({"key": key, "range_end": self.end(), "limit": PAGE, "revision": pinned.unwrap_or(0).to_string()});
+        let (reply, _) = self.call("/v3/kv/range", request).await?;
+        let pairs: Vec<_> = each(&reply["kvs"]).map(|stored| pair(stored, true)).collect::<Result<_>>()?;
+        let revision = pinned.unwrap_or(number(&reply["header"]["revision"]));
+        Ok(Page { has_more: reply["more"] == true && !pairs.is_empty(), pairs, revision })
+    }
+
+    pub async fn watch(&self, after: i64) -> Result<Watch> {
+        let start = after.saturating_add(1).to_string();
+        let request = json!({"create_request": {"key": self.key(""), "range_end": self.end(), "start_revision": start}});
+        Ok(Watch(self.call("/v3/watch", request).await?.1))
+    }
+
+    fn key(&self, name: &str) -> String {
+        BASE64.encode((self.settings.prefix() + name).as_bytes())
+    }
+
+    /// The first key after all that have the prefix, since `0` follows `/`.
+    fn end(&self) -> String {
+        let mut end = self.settings.prefix();
+        end.pop();
+        BASE64.encode((end + "0").as_bytes())
+    }
+
+    /// Gives the first message of the answer. Each member is tried, so a call may be made twice.
+    async fn call(&self, path: &str, request: Value) -> Result<(Value, Answer)> {
+        let (mut member, urls) = (self.member.lock().await, &self.settings.etcd);
+        if let Some(target) = member.target.take()
+            && let Ok(answered) = ask(&target, path, &request).await
+        {
+            member.target = Some(target);
+            return Ok(answered);
+        }
+        let (Credentials { tls, user }, mut failures) = (self.settings.credentials()?, Vec::new());
+        for index in (0..urls.len()).map(|step| (member.next + step) % urls.len()) {
+            let (url, tls) = (&urls[index], tls.clone().filter(|_| urls[index].has_tls));
+            let mut target = Target { address: url.address.clone(), tls, authorization: None };
+            let attempt = async {
+                target.authorization = log_in(&target, user.as_ref()).await?;
+                ask(&target, path, &request).await
+            };
+            match attempt.await {
+                Ok(answered) => {
+                    *member = Member { next: index + 1, target: Some(target) };
+                    return Ok(answered);
+                }
+                Err(error) => failures.push((index, format!("{url}: {}", explain(&error, user.is_some())))),
+            }
+        }
+        failures.sort();
+        Err(anyhow!(Vec::from_iter(failures.into_iter().map(|(_, failure)| failure)).join("; ")))
+    }
+}
+
+impl Watch {
+    pub async fn next(&mut self) -> Result<Vec<Pair>> {
+        let message = message(&mut self.0).await?;
+        each(&message["result"]["events"])
+            .map(|event| pair(&event["kv"], event["type"] != "DELETE"))
+            .collect()
+    }
+}
+
+fn explain(error: &anyhow::Error, has_user: bool) -> String {
+    let cause = format!("{error:#}");
+    if !has_user && ["user name is empty", "permission denied"].iter().any(|words| cause.ends_with(words)) {
+        return "it wants a login; set `user` and `password_file` in the catalog file".into();
+    }
+    cause
+}
+
+/// Like etcd's own clients, it goes on without a token while authentication is off.
+async fn log_in(target: &Target, user: Option<&(String, String)>) -> Result<Option<String>> {
+    let Some((name, password)) = user else { return Ok(None) };
+    match ask(target, "/v3/auth/authenticate", &json!({"name": name, "password": password})).await {
+        Ok((reply, _)) => Ok(reply["token"].as_str().map(str::to_owned)),
+        Err(error) if error.to_string().contains("authentication is not enabled") => Ok(None),
+        Err(error) => Err(error),
+    }
+}
+
+async fn ask(target: &Target, path: &str, request: &Value) -> Result<(Value, Answer)> {
+    let exchange = async {
+        let mut answer = target.post(path, request).await?;
+        Ok((message(&mut answer).await?, answer))
+    };
+    tokio::time::timeout(CALL_TIME, exchange).await.ok().context("it does not answer")?
+}
+
+async fn message(answer: &mut Answer) -> Result<Value> {
+    let quoted = |text: &[u8]| Escaped(text[..text.len().min(QUOTED_BYTES)].trim_ascii()).to_string();
+    let (line, status) = (answer.line().await?, answer.status);
+    let message: Value = serde_json::from_slice(&line).unwrap_or_default();
+    let result = &message["result"];
+    let complaints = [&message["message"], &message["error"]["message"], &result["cancel_reason"]];
+    if let Some(complaint) = complaints.into_iter().find_map(Value::as_str) {
+        bail!(quoted(complaint.as_bytes()));
+    }
+    ensure!(result["canceled"] != true, "it has ended the watch");
+    let is_from_etcd = message["header"].is_object() || result["header"].is_object();
+    ensure!(status.is_success() && is_from_etcd, "its JSON API answers {status}: {}", quoted(&line));
+    Ok(message)
+}
+
+/// Numbers come as text, and zero is left out.
+fn number(value: &Value) -> i64 {
+    value.as_str().and_then(|text| text.parse().ok()).unwrap_or(0)
+}
+
+fn each(list: &Value) -> impl Iterator<Item = &Value> {
+    list.as_array().into_iter().flatten()
+}
+
+fn pair(stored: &Value, exists: bool) -> Result<Pair> {
+    let bytes = |field: &str| BASE64.decode(stored[field].as_str().unwrap_or_default().as_bytes());
+    Ok(Pair { key: bytes("key")?, value: exists.then(|| bytes("value")).transpose()? })
+}

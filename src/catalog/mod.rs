@@ -1,0 +1,77 @@
+//! Where to look for a volume: at servers that are named, and at those that have registered in etcd.
+//!
+//! All of it is hints. A server is shown a token only once it has proved that it holds the volume.
+
+mod etcd;
+mod fleet;
+mod http;
+mod record;
+mod registration;
+mod settings;
+
+use std::sync::{Arc, OnceLock};
+
+use anyhow::{Context, Result};
+use helixfs_protocol::KeyPair;
+use helixfs_protocol::network::RemoteServer;
+
+use etcd::Etcd;
+pub use fleet::Fleet;
+pub use registration::Registration;
+pub use settings::Choice;
+use settings::Settings;
+
+#[derive(Clone)]
+pub struct Catalog {
+    pub joined: Vec<String>,
+    pub fleet: Option<Arc<Fleet>>,
+    settings: Arc<Settings>,
+}
+
+impl Catalog {
+    fn open(choice: Option<Choice>, mut joined: Vec<String>) -> Result<Self> {
+        let settings = Arc::new(Settings::of(choice)?);
+        joined.extend(settings.join.iter().cloned());
+        let fleet =
+            (!settings.etcd.is_empty()).then(|| Arc::new(Fleet::new(Etcd::new(Arc::clone(&settings)))));
+        Ok(Self { joined, fleet, settings })
+    }
+
+    /// For a process that serves. Its own files must be in order, but etcd may be down.
+    pub fn for_serving(choice: Option<Choice>, joined: Vec<String>) -> Result<Self> {
+        let catalog = Self::open(choice, joined)?;
+        catalog.settings.credentials().context("cannot use the catalog")?;
+        Ok(catalog)
+    }
+
+    /// For commands, which call etcd only if they have to.
+    pub fn of_user() -> Result<&'static Self> {
+        static OPENED: OnceLock<Catalog> = OnceLock::new();
+        match OPENED.get() {
+            Some(opened) => Ok(opened),
+            None => Self::open(Choice::given(None)?, Vec::new()).map(|opened| OPENED.get_or_init(|| opened)),
+        }
+    }
+
+    /// Its servers, and some more.
+    pub fn servers(&self, more: impl IntoIterator<Item = String>) -> RemoteServer {
+        let mut addresses = Vec::from_iter(self.joined.iter().cloned().chain(more));
+        addresses.sort();
+        addresses.dedup();
+        RemoteServer::any_of(addresses).with_catalog(self.fleet.clone().map(|fleet| fleet as _))
+    }
+
+    /// Starts to watch at once, so that a later outage of etcd finds all known.
+    pub fn servers_for_gateway(&self, key: Option<KeyPair>) -> RemoteServer {
+        self.fleet.iter().for_each(|fleet| fleet.start());
+        RemoteServer::for_gateway(self.joined.clone(), key)
+            .with_catalog(self.fleet.clone().map(|fleet| fleet as _))
+    }
+
+    /// The endpoints of etcd, if there is one.
+    pub fn etcd(&self) -> Option<String> {
+        self.fleet
+            .as_ref()
+            .map(|_| Vec::from_iter(self.settings.etcd.iter().map(ToString::to_string)).join(","))
+    }
+}

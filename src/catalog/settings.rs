@@ -1,0 +1,233 @@
+//! The catalog file, and which one is in use.
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+use std::sync::Arc;
+
+use anyhow::{Context, Error, Result, bail, ensure};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::{ClientConfig, RootCertStore};
+use serde::{Deserialize, Deserializer};
+
+use crate::{home, settings_file, typed};
+
+const VARIABLE: &str = "HELIXFS_CATALOG";
+const USUAL_FILE: &str = "catalog.toml";
+const USUAL_PREFIX: &str = "/helixfs/";
+const ETCD_PORT: u16 = 2379;
+
+pub enum Choice {
+    Off,
+    File(PathBuf),
+    Etcd(Vec<Url>),
+}
+
+impl Choice {
+    /// That of a flag, or else of the environment.
+    pub fn given(flag: Option<&str>) -> Result<Option<Self>> {
+        let variable = std::env::var_os(VARIABLE).filter(|value| !value.is_empty());
+        match (flag, variable) {
+            (Some(text), _) => text.parse().map(Some).context("--catalog"),
+            (None, Some(text)) => text.to_string_lossy().parse().map(Some).context(VARIABLE),
+            (None, None) => Ok(None),
+        }
+    }
+}
+
+impl FromStr for Choice {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        Ok(match text.trim() {
+            off if off.is_empty() || off.eq_ignore_ascii_case("off") => Self::Off,
+            urls if urls.contains("://") => Self::Etcd(urls_in(urls)?),
+            file => Self::File(file.into()),
+        })
+    }
+}
+
+/// One endpoint of etcd.
+pub struct Url {
+    pub has_tls: bool,
+    /// `HOST:PORT`
+    pub address: String,
+}
+
+impl FromStr for Url {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        const EXPECTED: &str = "expected a URL such as http://10.0.0.5:2379 or https://etcd.example";
+        ensure!(
+            !text.contains('@'),
+            "a URL takes no password; set `user` and `password_file` in a catalog file"
+        );
+        let text = text.trim().to_ascii_lowercase();
+        let (scheme, host) = text
+            .split_once("://")
+            .filter(|(scheme, _)| ["http", "https"].contains(scheme))
+            .context(EXPECTED)?;
+        let address = typed::address(host.trim_end_matches('/'), ETCD_PORT).ok().context(EXPECTED)?;
+        Ok(Self { has_tls: scheme == "https", address })
+    }
+}
+
+impl fmt::Display for Url {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "http{}://{}", if self.has_tls { "s" } else { "" }, self.address)
+    }
+}
+
+/// With commas between them, as etcd's own tools take them.
+fn urls_in(text: &str) -> Result<Vec<Url>> {
+    text.split(',').map(str::parse).collect()
+}
+
+fn urls<'a, D: Deserializer<'a>>(deserializer: D) -> Result<Vec<Url>, D::Error> {
+    Ok(settings_file::list(deserializer, urls_in)?.into_iter().flatten().collect())
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Settings {
+    #[serde(deserialize_with = "settings_file::servers")]
+    pub join: Vec<String>,
+    #[serde(deserialize_with = "urls")]
+    pub etcd: Vec<Url>,
+    prefix: Option<String>,
+    ca_file: Option<PathBuf>,
+    cert_file: Option<PathBuf>,
+    key_file: Option<PathBuf>,
+    user: Option<String>,
+    password_file: Option<PathBuf>,
+}
+
+/// What is in the files that the settings name.
+pub struct Credentials {
+    pub tls: Option<Arc<ClientConfig>>,
+    /// A name and its password.
+    pub user: Option<(String, String)>,
+}
+
+impl Settings {
+    pub fn of(choice: Option<Choice>) -> Result<Self> {
+        let usual =
+            || Some(home::folder().ok()?.join(USUAL_FILE)).filter(|file| file.symlink_metadata().is_ok());
+        match choice.or_else(|| usual().map(Choice::File)) {
+            None | Some(Choice::Off) => Ok(Self::default()),
+            Some(Choice::Etcd(etcd)) => Ok(Self { etcd, ..Self::default() }),
+            Some(Choice::File(file)) => {
+                Self::read(&file).with_context(|| format!("cannot use the catalog file {}", file.display()))
+            }
+        }
+    }
+
+    fn read(file: &Path) -> Result<Self> {
+        let mut settings = Self::parse(&settings_file::text_of(file)?)?;
+        let Self { ca_file, cert_file, key_file, password_file, .. } = &mut settings;
+        for named in [ca_file, cert_file, key_file, password_file].into_iter().flatten() {
+            settings_file::anchor(named, file)?;
+        }
+        Ok(settings)
+    }
+
+    fn parse(text: &str) -> Result<Self> {
+        let settings: Self = settings_file::parse(text)?;
+        let Self { etcd, prefix, ca_file, cert_file, key_file, user, password_file, .. } = &settings;
+        ensure!(cert_file.is_some() == key_file.is_some(), "`cert_file` and `key_file` go together");
+        ensure!(user.is_some() == password_file.is_some(), "`user` and `password_file` go together");
+        let is_for_tls = ca_file.is_some() || cert_file.is_some();
+        ensure!(
+            !etcd.is_empty() || !(is_for_tls || user.is_some() || prefix.is_some()),
+            "it has settings for etcd, but no `etcd`"
+        );
+        if let Some(plain) = etcd.iter().find(|url| is_for_tls && !url.has_tls) {
+            bail!("it names certificates, but {plain} would not use them; write https");
+        }
+        Ok(settings)
+    }
+
+    /// What the keys of servers start with.
+    pub fn prefix(&self) -> String {
+        format!("{}/servers/", self.prefix.as_deref().unwrap_or(USUAL_PREFIX).trim().trim_end_matches('/'))
+    }
+
+    /// Read for each login, so that a renewed certificate or password needs no restart.
+    pub fn credentials(&self) -> Result<Credentials> {
+        let tls = self.etcd.iter().any(|url| url.has_tls).then(|| self.tls()).transpose()?;
+        let password = |file| read(file, |text| Ok(text.lines().next().context("it is empty")?.to_owned()));
+        let password = self.password_file.as_deref().map(password).transpose()?;
+        Ok(Credentials { tls, user: self.user.clone().zip(password) })
+    }
+
+    fn tls(&self) -> Result<Arc<ClientConfig>> {
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(match &self.ca_file {
+            Some(file) => read(file, certificates)?,
+            None => rustls_native_certs::load_native_certs().certs,
+        });
+        ensure!(!roots.is_empty(), "no certificate authority is known; name etcd's in `ca_file`");
+        #[expect(deprecated, reason = "as in the native transport")]
+        let provider = rustls::crypto::ring::default_provider();
+        let builder = ClientConfig::builder_with_provider(provider.into())
+            .with_safe_default_protocol_versions()?
+            .with_root_certificates(roots);
+        let Some((chain, key)) = self.cert_file.as_ref().zip(self.key_file.as_ref()) else {
+            return Ok(builder.with_no_client_auth().into());
+        };
+        let key = read(key, |text| {
+            PrivateKeyDer::from_pem_slice(text.as_bytes()).ok().context("it holds no unencrypted key in PEM")
+        })?;
+        Ok(builder
+            .with_client_auth_cert(read(chain, certificates)?, key)
+            .context("`key_file` does not fit `cert_file`")?
+            .into())
+    }
+}
+
+fn read<T>(file: &Path, parse: impl FnOnce(&str) -> Result<T>) -> Result<T> {
+    settings_file::text_of(file)
+        .and_then(|text| parse(&text))
+        .with_context(|| format!("cannot read {}", file.display()))
+}
+
+fn certificates(text: &str) -> Result<Vec<CertificateDer<'static>>> {
+    let all = CertificateDer::pem_slice_iter(text.as_bytes()).collect::<Result<Vec<_>, _>>();
+    all.ok().filter(|all| !all.is_empty()).context("it holds no whole certificate in PEM")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn endpoints_read_as_people_type_them() {
+        let settings =
+            Settings::parse("etcd = ['HTTP://Etcd1/, https://[::1]:9', 'http://10.0.0.5']").unwrap();
+        let urls = Vec::from_iter(settings.etcd.iter().map(Url::to_string));
+        assert_eq!(urls, ["http://etcd1:2379", "https://[::1]:9", "http://10.0.0.5:2379"]);
+        assert_eq!(settings.prefix(), "/helixfs/servers/");
+    }
+
+    #[test]
+    fn a_mistake_is_named_and_a_password_is_not() {
+        for (text, expected) in [
+            ("etcd = 'etcd1:2379'", "line 1, `etcd = 'etcd1:2379'`: expected a URL"),
+            ("etcd = 'http://a'\nca_file = 'ca'", "write https"),
+            ("etcd = 'https://a'\nuser = 'me'", "go together"),
+            ("prefix = '/lab'", "no `etcd`"),
+            ("password = 'hunter2'", "line 1: unknown field `password`"),
+            ("etcd = 'http://me:hunter2@a'", "takes no password"),
+        ] {
+            let message = Settings::parse(text).err().unwrap().to_string();
+            assert!(message.contains(expected) && !message.contains("hunter2"), "{message}");
+        }
+    }
+
+    #[test]
+    fn the_sample_loads() {
+        assert_eq!(Settings::parse(include_str!("../../config/catalog.toml")).unwrap().etcd.len(), 3);
+    }
+}

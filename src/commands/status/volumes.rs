@@ -1,0 +1,129 @@
+//! Each keyring entry's volume, with its users for an administrator, and then all other volumes.
+
+use std::collections::BTreeMap;
+
+use anyhow::Result;
+use futures_util::{StreamExt, stream};
+use helixfs_protocol::network::RemoteServer;
+use helixfs_protocol::{Escaped, PlainName, Quota, Rights, Usage, UserInfo, VolumeId, op};
+use serde_json::json;
+
+use super::servers::Server;
+use super::{AT_ONCE, RoundTrip, cell, in_time, ping};
+use crate::commands::output::{self, Row};
+use crate::commands::{Client, quotas, users};
+use crate::home::Entry;
+
+pub const HEADINGS: [&str; 8] = ["NAME", "SERVER", "RIGHTS", "BYTES", "OBJECTS", "FREE", "RTT", "STATE"];
+
+/// What could be learnt before something failed.
+#[derive(Default)]
+struct Findings {
+    server: String,
+    rights: Option<Rights>,
+    space: Option<(Usage, Quota)>,
+    free_bytes: Option<u64>,
+    users: Option<Vec<UserInfo>>,
+    round_trip: Option<RoundTrip>,
+}
+
+pub async fn held(entries: &[(PlainName, Entry)], json: bool) -> Vec<Row> {
+    let asked = entries.iter().map(|(name, entry)| async move {
+        let mut findings = Findings { server: entry.server.clone(), ..Findings::default() };
+        let outcome = in_time(findings.ask(name, entry)).await;
+        let mut rows = vec![findings.row(name, entry.token.volume, true, outcome)];
+        // In a table, users have rows of their own.
+        rows.extend(findings.users.iter().flatten().filter(|_| !json).map(user_row));
+        rows
+    });
+    stream::iter(asked).buffered(AT_ONCE).concat().await
+}
+
+/// The volumes that the keyring has no entry for.
+pub async fn others(servers: &[Server], entries: &[(PlainName, Entry)]) -> Vec<Row> {
+    let mut holders = BTreeMap::<_, (&PlainName, Vec<&Server>)>::new();
+    for server in servers {
+        for (name, id) in server.volumes.iter().flatten() {
+            holders.entry(*id).or_insert((name, Vec::new())).1.push(server);
+        }
+    }
+    entries.iter().for_each(|(_, entry)| drop(holders.remove(&entry.token.volume)));
+    let mut holders = Vec::from_iter(holders);
+    holders.sort_by_key(|(_, (name, servers))| (&servers[0].address, *name));
+    let asked = holders.into_iter().map(|(id, (name, servers))| async move {
+        let space = servers.iter().find_map(|server| server.space.get(&id).copied());
+        let mut findings = Findings { server: servers[0].address.clone(), space, ..Findings::default() };
+        let remote = RemoteServer::any_of(servers.iter().map(|server| server.address.clone()).collect());
+        let outcome = in_time(async {
+            let agent;
+            (agent, findings.server) = remote.find(id).await?;
+            findings.round_trip = Some(ping(&*agent).await?);
+            Ok(())
+        });
+        let outcome = outcome.await;
+        findings.row(name, id, false, outcome)
+    });
+    stream::iter(asked).buffered(AT_ONCE).collect().await
+}
+
+impl Findings {
+    async fn ask(&mut self, name: &PlainName, entry: &Entry) -> Result<()> {
+        let client = Client::held(name, entry).await?;
+        self.server = client.address().unwrap_or_default().to_owned();
+        // A volume that takes no changes can still say what it holds.
+        let health = ping(&**client.agent()).await.map(|time| self.round_trip = Some(time));
+        let standing = client.ask(op::GetStanding { token: entry.token }).await?;
+        (self.rights, self.space) = (Some(standing.rights), Some((standing.usage, standing.quota)));
+        if standing.rights.contains(Rights::ADMINISTER) {
+            self.users = Some(users::all(&client).await?);
+        }
+        // A lock on the share's root keeps only this from being known.
+        let space = async { client.ask(op::GetSpace { object: client.resolve("").await?.handle }).await };
+        self.free_bytes = space.await.ok().map(|(space, _)| space.free_bytes);
+        health
+    }
+
+    fn row(&self, name: &PlainName, volume: VolumeId, is_held: bool, outcome: Result<()>) -> Row {
+        let (error, (used, quota)) = (outcome.err().map(|error| format!("{error:#}")), self.space.unzip());
+        let rights = self.rights.map(|rights| rights.to_string());
+        let users = self
+            .users
+            .as_ref()
+            .map(|all| Vec::from_iter(all.iter().map(|user| users::user_json(name, user))));
+        let [bytes, objects] =
+            self.space.map_or(["-", "-"].map(String::from), |(used, quota)| quotas::gauges(used, quota));
+        Row {
+            json: json!({
+                "kind": if is_held { "entry" } else { "volume" },
+                "name": name,
+                "volume": volume.to_string(),
+                "server": self.server,
+                "error": error,
+                "rights": rights,
+                "used": used,
+                "quota": quota,
+                "free": self.free_bytes,
+                "rtt_ms": self.round_trip,
+                "users": users,
+            }),
+            cells: vec![
+                if is_held { name.to_string() } else { format!("({name})") },
+                Escaped(self.server.as_bytes()).to_string(),
+                cell(rights),
+                bytes,
+                objects,
+                cell(self.free_bytes.map(quotas::size)),
+                cell(self.round_trip),
+                output::state(error),
+            ],
+        }
+    }
+}
+
+fn user_row(user: &UserInfo) -> Row {
+    let [bytes, objects] = quotas::gauges(user.usage, user.quota);
+    Row {
+        cells: vec![format!("  {}", user.name), String::new(), String::new(), bytes, objects],
+        json: json!(null),
+    }
+}

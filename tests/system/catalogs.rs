@@ -1,0 +1,224 @@
+//! Finding volumes through a catalog, and `status`.
+
+use std::fs;
+
+use serde_json::{Value, json};
+
+use crate::etcd::Etcd;
+use crate::gateways::in_the_end;
+use crate::home::{Home, column, says};
+use crate::netagent::{Netagent, new_key};
+use crate::netagents::Link;
+use crate::nfs_client::Nfs;
+use crate::server::{Reserved, Server, eventually};
+
+fn user_of(catalog: &str) -> Home {
+    let home = Home::new();
+    fs::write(home.path("catalog.toml"), catalog).unwrap();
+    home
+}
+
+fn member_of(catalog: &str) -> Server {
+    Server::running(user_of(catalog), &["serve", "--nfs", "off", "--9p", "off"])
+}
+
+fn rows(user: &Home, kind: &str) -> Value {
+    user.json("status").as_array().unwrap().iter().filter(|row| row["kind"] == kind).cloned().collect()
+}
+
+fn row(rows: &Value, key: &str, value: &str) -> Value {
+    rows.as_array().unwrap().iter().find(|row| row[key] == value).unwrap_or_else(|| panic!("{rows}")).clone()
+}
+
+/// Makes a volume with the file `f`, and gives a token for it.
+fn new_volume(server: &Server, name: &str) -> String {
+    server.run(&format!("volume create {name}"));
+    server.tell(&format!("put - {name}:/f"), name);
+    server.run(&format!("share {name}:/ --rights rwlu")).trim().to_owned()
+}
+
+fn move_volume(name: &str, from: &mut Server, to: &mut Server) {
+    let folder = format!("volumes/{name}");
+    from.kill();
+    fs::rename(from.path(&folder), to.path(&folder)).unwrap();
+    from.restart();
+    to.restart();
+}
+
+/// A stock client tries again while a volume is out of reach.
+fn read_through(gateway: &Server, token: &str) -> Vec<u8> {
+    let (mut nfs, mut root) = (Nfs::connect(gateway.nfs), Err(0));
+    eventually(|| {
+        root = nfs.mount(&format!("/{token}"));
+        root.is_ok()
+    });
+    let file = in_the_end(|| nfs.lookup(root.as_ref().unwrap(), "f")).unwrap();
+    in_the_end(|| nfs.read(&file, 0, 100)).unwrap().0
+}
+
+#[test]
+fn the_servers_of_a_catalog_file_are_searched_and_a_moved_volume_is_remembered() {
+    let [mut first, mut second] = [(); 2].map(|()| Server::of_volumes());
+    let user = user_of(&format!("join = ['{}', '{}']", first.address(), second.address()));
+    let token = new_volume(&first, "moves");
+    user.tell("cap add moves", &token);
+    let gateway =
+        Server::running(Home::new(), &["gateway", "--catalog", user.path("catalog.toml").to_str().unwrap()]);
+    assert_eq!(read_through(&gateway, &token), b"moves");
+
+    move_volume("moves", &mut first, &mut second);
+    assert_eq!(user.run("cat moves:/f"), "moves");
+    assert_eq!(column(&user.json("cap list"), "server"), json!([second.address()]));
+    assert_eq!(read_through(&gateway, &token), b"moves");
+    says(Home::new().refuse("gateway", ""), "--join, or give a --catalog");
+}
+
+#[test]
+fn status_lists_near_and_far_volumes_and_says_what_is_wrong() {
+    let (link, mut near) = (Link::to(Server::of_volumes()), Server::of_volumes());
+    near.run("volume create unheld --quota 1M");
+    near.run("cap remove unheld");
+    link.add_to(&near, "far");
+    let entries = rows(&near, "entry");
+    assert_eq!(column(&entries, "name"), json!(["far", "main"]));
+    assert_eq!(entries[0]["used"]["objects"], 1);
+    for entry in entries.as_array().unwrap() {
+        assert!(
+            entry["error"].is_null()
+                && entry["rtt_ms"].as_f64() > Some(0.0)
+                && entry["free"].as_u64() > Some(0)
+        );
+    }
+    let others = rows(&near, "volume");
+    assert_eq!(column(&others, "name"), json!(["unheld"]));
+    assert!(others[0]["quota"]["bytes"] == 1 << 20 && others[0]["rtt_ms"].is_f64());
+    let netagent = |near: &Server| row(&rows(near, "server"), "server", &link.near.address());
+    assert_eq!(netagent(&near)["volumes"], json!([entries[0]["volume"]]));
+    says(near.run("status"), "\n(unheld) ");
+
+    link.wire.cut();
+    link.near.logs("the link is down", 1);
+    says(netagent(&near)["error"].as_str().unwrap(), "the link is down");
+    link.wire.lead_to(link.near.link_port());
+    link.near.logs("the link is up", 2);
+    near.kill();
+    let all = near.json("status");
+    assert!(row(&all, "name", "far")["error"].is_null() && row(&all, "name", "main")["error"].is_string());
+    says(row(&rows(&near, "server"), "server", &near.address())["error"].as_str().unwrap(), "cannot reach");
+}
+
+#[test]
+#[ignore = "needs etcd"]
+fn new_and_moved_volumes_are_found_and_what_is_known_outlasts_etcd() {
+    let (mut etcd, dead) = (Etcd::plain(), Reserved::new());
+    let urls = format!("http://{},{}", dead.address(), etcd.url());
+    let (gateway, catalog) =
+        (Server::running(Home::new(), &["gateway", "--catalog", &urls]), format!("etcd = '{urls}'"));
+    // More than a page of records that are no use come first.
+    (0..70).for_each(|number| drop(etcd.control(&format!("put /helixfs/servers/!{number} {{"))));
+    let (user, [mut first, mut second]) = (user_of(&catalog), [(); 2].map(|()| member_of(&catalog)));
+    let [moves, quiet] = ["moves", "quiet"].map(|name| new_volume(&first, name));
+    assert_eq!(read_through(&gateway, &moves), b"moves");
+    user.tell("cap add moves", &moves);
+
+    move_volume("moves", &mut first, &mut second);
+    assert_eq!(read_through(&gateway, &moves), b"moves");
+    assert_eq!(user.run("cat moves:/f"), "moves");
+    eventually(|| column(&rows(&user, "server"), "error") == json!([null, null]));
+    assert_eq!(rows(&user, "volume").as_array().unwrap().len(), 3);
+    user.tell("cap add quiet", &quiet);
+    assert_eq!(user.tell("cp quiet:/f moves:/copy", ""), "");
+
+    etcd.kill();
+    eventually(|| gateway.log().contains("cannot watch etcd"));
+    assert_eq!(read_through(&gateway, &quiet), b"quiet");
+    assert_eq!(user.run("cat moves:/copy"), "quiet");
+    says(rows(&user, "catalog")[0]["error"].as_str().unwrap(), "refused");
+    second.restart();
+    let late = new_volume(&first, "late");
+    says(user_of(&catalog).refuse("cap add late", &late), "etcd cannot say");
+
+    fs::remove_dir_all(etcd.folder.path("data")).unwrap();
+    etcd.restart();
+    assert_eq!(read_through(&gateway, &late), b"late");
+    let registered = || etcd.control("get --prefix /helixfs/ --keys-only").split_whitespace().count();
+    eventually(|| registered() == 2);
+    second.kill();
+    eventually(|| registered() == 1);
+    etcd.control("del --prefix /helixfs/");
+    eventually(|| registered() == 1);
+}
+
+#[test]
+#[ignore = "needs etcd"]
+fn a_netagent_registers_far_volumes_and_a_record_is_only_a_hint() {
+    let (etcd, key, far, impostor) = (Etcd::plain(), new_key(), Server::of_volumes(), Server::of_volumes());
+    let near = Netagent::start(&key, &format!("--accept 0 --catalog {}", etcd.url()));
+    let _far =
+        Netagent::start(&key, &format!("--dial {} --join {} --offer there", near.link_port(), far.native));
+    let token = new_volume(&far, "there");
+    let id = &far.json("cap show there")["volume"];
+    let lie = json!({"address": impostor.address(), "volumes": [{"name": "there", "id": id}]});
+    etcd.control(&format!("put /helixfs/servers/impostor {lie}"));
+    eventually(|| etcd.control("get --prefix /helixfs/").matches("there").count() == 2);
+
+    let user = user_of(&format!("etcd = '{}'", etcd.url()));
+    user.tell("cap add there", &token);
+    assert_eq!(column(&user.json("cap list"), "server"), json!([near.address()]));
+
+    far.tell("user add there alice", "password");
+    impostor.tell("user add main alice", "password");
+    says(user.refuse("login alice", "password"), "was not told the password");
+    let identity =
+        row(&rows(&user, "server"), "server", &near.address())["identity"].as_str().unwrap().to_owned();
+    says(user.tell(&format!("login alice --identity {identity}"), "password"), "Logged in to alice.there:/");
+    assert_eq!(impostor.audited("login"), json!([]));
+}
+
+#[test]
+#[ignore = "needs etcd and openssl"]
+fn etcd_may_want_tls_a_certificate_and_a_password() {
+    let mut etcd = Etcd::with_tls();
+    for line in [
+        "user add root:root",
+        "user grant-role root root",
+        "user add fleet:secret",
+        "role add fleet",
+        "role grant-permission fleet readwrite --prefix /lab/",
+        "user grant-role fleet fleet",
+        "auth enable",
+    ] {
+        etcd.control(line);
+    }
+    let (folder, url) = (etcd.folder.path(""), etcd.url());
+    fs::write(folder.join("password"), "secret\r\n").unwrap();
+    fs::write(folder.join("wrong"), "hunter2").unwrap();
+    let catalog = format!(
+        "etcd = '{url}'\nprefix = '/lab'\nca_file = '{0}ca.pem'\ncert_file = '{0}client.pem'\nkey_file = '{0}client.key'\n\
+         user = 'fleet'\npassword_file = '{0}password'\n",
+        folder.display()
+    );
+    let (server, gateway) = (member_of(&catalog), Server::running(user_of(&catalog), &["gateway"]));
+    assert_eq!(read_through(&gateway, &new_volume(&server, "first")), b"first");
+    // That ends every login.
+    etcd.restart();
+    assert_eq!(read_through(&gateway, &new_volume(&server, "second")), b"second");
+
+    let without = |keys: &[&str]| {
+        Vec::from_iter(catalog.lines().filter(|line| !keys.iter().any(|key| line.starts_with(key))))
+            .join("\n")
+    };
+    for (mistaken, cause) in [
+        (catalog.replace("/password", "/wrong"), "authentication failed"),
+        (catalog.replace("/lab", "/other"), "permission denied"),
+        (catalog.replace("/ca.pem", "/stranger.pem"), "UnknownIssuer"),
+        (catalog.replace("/client.", "/named."), "CommonName"),
+        (catalog.replace("/client.key", "/named.key"), "does not fit"),
+        (without(&["user", "password"]), "wants a login"),
+        (without(&["cert", "key"]), "Certificate"),
+    ] {
+        let error = rows(&user_of(&mistaken), "catalog")[0]["error"].to_string();
+        assert!(error.contains(cause) && !error.contains("hunter2"), "no `{cause}` in {error}");
+    }
+    says(user_of(&catalog.replace("/ca.pem", "/gone")).refuse("gateway", ""), "/gone: No such file");
+}
