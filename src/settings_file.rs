@@ -20,20 +20,32 @@ pub fn text_of(path: &Path) -> Result<String> {
     typed::text(&bytes)
 }
 
-/// A mistake is named with its line, which is also quoted unless it may hold a password.
-pub fn parse<T: DeserializeOwned>(text: &str) -> Result<T> {
+/// Whether a message may repeat what is in a file.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Quoting {
+    Lines,
+    /// Someone may have typed a password into it.
+    Nothing,
+}
+
+/// A mistake is named with its line.
+pub fn parse<T: DeserializeOwned>(text: &str, quoting: Quoting) -> Result<T> {
     ensure!(!Token::may_be_in(text), "it holds a token, which no setting takes");
     toml::from_str(text).map_err(|error| {
         let before = &text.as_bytes()[..error.span().map_or(0, |span| span.start.min(text.len()))];
         let number = before.iter().filter(|&&byte| byte == b'\n').count();
         let line = text.lines().nth(number).unwrap_or_default().trim();
-        let message = Escaped(error.message().as_bytes());
-        if line.contains('@') || line.to_lowercase().contains("pass") {
-            return anyhow!("line {}: {message}", number + 1);
-        }
         let odd = line.chars().find(|c| !c.is_ascii());
-        let odd = odd.map(|c| format!(" (note the character {})", c.escape_unicode()));
-        anyhow!("line {}, `{}`: {message}{}", number + 1, Escaped(line.as_bytes()), odd.unwrap_or_default())
+        let odd = odd.map(|c| format!(" (note the character {})", c.escape_unicode())).unwrap_or_default();
+        let (quoted, message) = match (quoting, error.message()) {
+            (Quoting::Lines, message) => (format!(", `{}`", Escaped(line.as_bytes())), message),
+            // That message would give the value.
+            (Quoting::Nothing, message) if message.starts_with("invalid type") => {
+                (String::new(), "expected text in quotes")
+            }
+            (Quoting::Nothing, message) => (String::new(), message),
+        };
+        anyhow!("line {}{quoted}: {}{odd}", number + 1, Escaped(message.as_bytes()))
     })
 }
 

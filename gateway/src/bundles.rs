@@ -2,10 +2,12 @@
 //! so one whose volume is down is shown as it was last seen. All else in it waits as usual.
 
 use helixfs_protocol::op::{self, Walked};
-use helixfs_protocol::{Attributes, Caller, Error, Handle, Name, Node, Refusal, Result};
+use helixfs_protocol::{Attributes, Caller, Error, Handle, Name, Node, Refusal, Result, Throttle};
 use quick_cache::sync::Cache;
 
 use crate::{Gateway, limits};
+
+static UNKNOWN_MEMBERS: Throttle = Throttle::new();
 
 /// The roots of members that have been looked up here.
 pub struct LastSeen(Cache<[u8; Handle::LENGTH], Attributes>);
@@ -40,7 +42,12 @@ pub async fn step(gateway: &Gateway, caller: &Caller, from: Handle, name: Name) 
             Ok(current) => member.attributes = current,
             Err(Error::Unreachable(_)) => {}
             // The client must not take these for the state of the bundle's own handle.
-            Err(Error::Stale | Error::Refused(Refusal::UnknownVolume | Refusal::Forged)) => {
+            Err(Error::Stale | Error::Refused(Refusal::Forged)) => return Err(Error::NotFound),
+            Err(Error::Refused(Refusal::UnknownVolume)) => {
+                if UNKNOWN_MEMBERS.record().is_some() {
+                    let volume = member.handle.volume;
+                    tracing::warn!(%volume, "no joined server has the volume of a bundle's member; see --join");
+                }
                 return Err(Error::NotFound);
             }
             Err(error) => return Err(error),
@@ -54,6 +61,14 @@ pub async fn attributes(gateway: &Gateway, caller: &Caller, object: Handle) -> R
     let outcome = gateway.ask(object.volume, caller, op::GetAttributes { object }).await;
     match outcome {
         Err(Error::Unreachable(_)) => gateway.members.0.get(&object.to_bytes()).map_or(outcome, Ok),
+        Ok(current) => {
+            // Only the roots of members are there, and looking is cheaper than replacing.
+            let key = object.to_bytes();
+            if gateway.members.0.contains_key(&key) {
+                gateway.members.0.insert(key, current);
+            }
+            outcome
+        }
         outcome => outcome,
     }
 }

@@ -3,17 +3,23 @@
 use std::pin::pin;
 
 use futures_util::future::{Either, select};
+use helixfs_protocol::Throttle;
 use quinn::{RecvStream, SendStream};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
+use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use crate::limits;
 
+static STALLED: Semaphore = Semaphore::const_new(limits::STALLED_CIRCUITS);
+static DROPS: Throttle = Throttle::new();
+
 /// Returns once both directions have ended, or soon after one has.
 pub async fn splice(mut socket: TcpStream, send: SendStream, receive: RecvStream) {
     let (reader, writer) = socket.split();
-    let (outward, inward) = (pin!(pass_on(reader, send)), pin!(pass_on(receive, writer)));
+    let (outward, inward) =
+        (pin!(pass_on(reader, send, None)), pin!(pass_on(receive, writer, Some(&STALLED))));
     let other = match select(outward, inward).await {
         Either::Left(((), other)) => Either::Left(other),
         Either::Right(((), other)) => Either::Right(other),
@@ -22,12 +28,34 @@ pub async fn splice(mut socket: TcpStream, send: SendStream, receive: RecvStream
 }
 
 /// A failure needs no word of its own, as TLS tells the two ends that their connection was cut.
-async fn pass_on(mut from: impl AsyncRead + Unpin, mut to: impl AsyncWrite + Unpin) {
+async fn pass_on(
+    mut from: impl AsyncRead + Unpin,
+    mut to: impl AsyncWrite + Unpin,
+    stalled: Option<&Semaphore>,
+) {
     let mut piece = vec![0; limits::PIECE];
     while let Ok(count @ 1..) = from.read(&mut piece).await {
-        if !matches!(timeout(limits::STALL, to.write_all(&piece[..count])).await, Ok(Ok(()))) {
+        if deliver(to.write_all(&piece[..count]), stalled).await.is_none() {
             break;
         }
     }
     let _ = to.shutdown().await;
+}
+
+/// A write that stalls needs a place among the `stalled`, if those are counted.
+async fn deliver(
+    write: impl Future<Output = std::io::Result<()>>,
+    stalled: Option<&Semaphore>,
+) -> Option<()> {
+    let mut write = pin!(write);
+    if let Ok(written) = timeout(limits::STALLED_AFTER, &mut write).await {
+        return written.ok();
+    }
+    let Ok(_place) = stalled.map(Semaphore::try_acquire).transpose() else {
+        if let Some(total) = DROPS.record() {
+            tracing::warn!(total, "dropped a connection that does not read, as too many others do not");
+        }
+        return None;
+    };
+    timeout(limits::STALL, write).await.ok()?.ok()
 }

@@ -24,9 +24,6 @@ impl LinkKey {
 
     /// What an end proves to its clients.
     pub(crate) fn identity_of(&self, end: &End) -> Result<KeyPair> {
-        KeyPair::from_seed(&self.derive(match end {
-            End::Accepts(_) => "accepting end",
-            End::Dials(_) => "dialling end",
-        }))
+        KeyPair::from_seed(&self.derive(end.name()))
     }
 }

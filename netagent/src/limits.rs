@@ -8,6 +8,10 @@ pub const CIRCUITS: u32 = 4096;
 /// round trip of 50 ms. The second is a multiple, so that a few stalled circuits cannot stop the others.
 pub const CIRCUIT_WINDOW: u32 = 8 << 20;
 pub const LINK_WINDOW: u32 = 16 * CIRCUIT_WINDOW;
+/// Circuits that may be stalled: unable to hand a piece to their socket for this long. Each can hold its
+/// whole window, so further ones are dropped. Their sessions resume if their clients wake.
+pub const STALLED_CIRCUITS: usize = (LINK_WINDOW / CIRCUIT_WINDOW / 2) as usize;
+pub const STALLED_AFTER: Duration = Duration::from_secs(1);
 /// Bytes that a circuit moves at once.
 pub const PIECE: usize = 32 << 10;
 /// What the kernel is asked to buffer, so that a burst of datagrams is not taken for congestion.

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use futures_util::FutureExt;
 use futures_util::stream::{FuturesUnordered, StreamExt};
+use helixfs_protocol::network::circuit::Rebuff;
 use helixfs_protocol::{Error, Result, Throttle};
 use parking_lot::Mutex;
 use quinn::{Connection, Endpoint, RecvStream, SendStream};
@@ -12,7 +13,7 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until, timeout};
 
-use crate::quic::{Quic, alert_of, explain};
+use crate::quic::{Quic, WRONG_KEY, alert_of, explain};
 use crate::{LinkKey, limits};
 
 /// How a netagent meets the other. Which of them offers volumes does not depend on it.
@@ -20,6 +21,15 @@ pub enum End {
     Accepts(UdpSocket),
     /// `HOST:PORT`, which is looked up for each attempt.
     Dials(String),
+}
+
+impl End {
+    pub(crate) fn name(&self) -> &'static str {
+        match self {
+            Self::Accepts(_) => "accepting end",
+            Self::Dials(_) => "dialling end",
+        }
+    }
 }
 
 /// The first byte of each stream.
@@ -51,6 +61,15 @@ impl Link {
         timeout(limits::LINK_PATIENCE, open).await.ok().flatten().ok_or_else(|| self.outage())
     }
 
+    /// What a client is told while the link is down.
+    pub fn rebuff(&self) -> Rebuff {
+        if self.failure.lock().as_deref() == Some(WRONG_KEY) {
+            Rebuff::WrongLinkKey
+        } else {
+            Rebuff::OutOfReach
+        }
+    }
+
     pub fn outage(&self) -> Error {
         let cause = self.failure.lock().clone();
         Error::Unreachable(format!(
@@ -72,7 +91,7 @@ impl Link {
     {
         let unusable =
             |error: &dyn std::fmt::Display| Error::Invalid(format!("cannot set up the link: {error}"));
-        let quic = Quic::new(key).map_err(|error| unusable(&error))?;
+        let quic = Quic::new(key, &end).map_err(|error| unusable(&error))?;
         Ok(match end {
             End::Accepts(socket) => {
                 self.accept(quic.listen(socket).map_err(|error| unusable(&error))?, serve).left_future()

@@ -69,14 +69,18 @@ impl Joined {
         let mut latest = self.latest.lock().await;
         if latest.ended.is_none_or(|ended| ended.elapsed() > limits::SURVEY_KEPT) {
             let answer = timeout(limits::SURVEY_TIME, client::survey(&self.address)).await;
-            let answer = answer.unwrap_or_else(|_| Err(Error::Unreachable("it does not answer".into())));
+            let mut answer = answer.unwrap_or_else(|_| Err(Error::Unreachable("it does not answer".into())));
+            if answer.as_ref().is_ok_and(|(_, info)| info.is_netagent) {
+                answer =
+                    Err(Error::invalid("it is a netagent, and volumes are not passed on from link to link"));
+            }
             let was_silent = std::mem::replace(&mut latest.is_silent, answer.is_err());
             match answer {
                 Ok((_, info)) => latest.volumes = info.volumes,
                 Err(_) if was_silent => {}
                 Err(error) => {
                     let cause = error.to_string();
-                    tracing::warn!(server = self.address, cause = %Escaped(cause.as_bytes()), "a server is out of reach");
+                    tracing::warn!(server = self.address, cause = %Escaped(cause.as_bytes()), "cannot use a joined server");
                 }
             }
             latest.ended = Some(Instant::now());

@@ -14,10 +14,11 @@ use quinn_proto::HashedConnectionIdGenerator;
 use ring::hmac;
 use socket2::SockRef;
 
-use crate::{LinkKey, limits};
+use crate::{End, LinkKey, limits};
 
 /// The version of the link's protocol, agreed on through ALPN.
 const VERSION: &[u8] = b"helixfs-link/1";
+pub const WRONG_KEY: &str = "the other netagent has a different link key; give both the same --key-file";
 const PEER_NAME: &str = "netagent.invalid";
 /// TLS alerts (RFC 8446, section 6).
 const BAD_CERTIFICATE: u8 = 42;
@@ -31,7 +32,7 @@ pub struct Quic {
 }
 
 impl Quic {
-    pub fn new(key: &LinkKey) -> Result<Self, Box<dyn std::error::Error>> {
+    pub fn new(key: &LinkKey, end: &End) -> Result<Self, Box<dyn std::error::Error>> {
         let mut transport = TransportConfig::default();
         transport
             .max_concurrent_bidi_streams(limits::CIRCUITS.into())
@@ -51,9 +52,12 @@ impl Quic {
         server.transport_config(transport).max_incoming(limits::HANDSHAKES);
 
         // With the same keys as before a restart, an end can tell its peer at once that their connection is gone.
-        let resets = hmac::Key::new(hmac::HMAC_SHA256, &key.derive::<32>("resets"));
+        // Each end has its own, or a packet reflected to its sender would draw the token that ends the link
+        // (RFC 9000, section 21.11).
+        let own = |purpose| format!("{purpose} of the {}", end.name());
+        let resets = hmac::Key::new(hmac::HMAC_SHA256, &key.derive::<32>(&own("resets")));
         let (mut endpoint, ids) =
-            (EndpointConfig::new(Arc::new(resets)), u64::from_le_bytes(key.derive("ids")));
+            (EndpointConfig::new(Arc::new(resets)), u64::from_le_bytes(key.derive(&own("ids"))));
         endpoint.cid_generator(move || Box::new(HashedConnectionIdGenerator::from_key(ids)));
         Ok(Self { endpoint, client, server })
     }
@@ -102,9 +106,7 @@ pub fn explain(error: ConnectionError) -> String {
     let alert = alert_of(&error);
     let is_alert = |wanted| alert == Some(wanted);
     match error {
-        _ if is_alert(BAD_CERTIFICATE) => {
-            "the other netagent has a different link key; give both the same --key-file".into()
-        }
+        _ if is_alert(BAD_CERTIFICATE) => WRONG_KEY.into(),
         _ if is_alert(NO_APPLICATION_PROTOCOL) => {
             "the other end speaks another version of the protocol".into()
         }

@@ -4,7 +4,7 @@
 use std::io::Cursor;
 use std::sync::Arc;
 
-use helixfs_protocol::network::circuit::{Opening, Rebuff};
+use helixfs_protocol::network::circuit::Opening;
 use helixfs_protocol::network::{Door, Keyed, Policy};
 use helixfs_protocol::op::{Reply, Request};
 use helixfs_protocol::pipeline::{self, Peer};
@@ -43,7 +43,7 @@ impl SurrogateServer {
             return Some(());
         }
         let Ok((mut send, receive)) = self.link.open(Purpose::Circuit).await else {
-            return client.write_all(&Rebuff::OutOfReach.alert()).await.ok();
+            return client.write_all(&self.link.rebuff().alert()).await.ok();
         };
         // The hello goes with the stream's first packet, so a circuit costs no round trip of its own.
         send.write_all(&opening.bytes).await.ok()?;
@@ -57,7 +57,7 @@ impl SurrogateServer {
         let listing = listing.ok().and_then(Result::ok).ok_or_else(|| self.link.outage())?;
         let volumes = postcard::from_bytes(&listing)
             .map_err(|_| Error::Unreachable("the other netagent's list of volumes does not decode".into()))?;
-        Ok(ServerInfo { volumes, mounts: Mounts::default() })
+        Ok(ServerInfo { volumes, mounts: Mounts::default(), is_netagent: true })
     }
 }
 

@@ -19,6 +19,9 @@ pub struct Caller {
     /// The address of the gateway that passed the request on, as the server saw it.
     #[serde(skip)]
     pub gateway: Option<IpAddr>,
+    /// The server's own address on the connection, unless that came through a netagent.
+    #[serde(skip)]
+    pub reached_at: Option<IpAddr>,
     /// How long the request may wait for a lock that is in its way.
     pub patience: Duration,
     /// Set by clients that resend a request whose reply was lost, so that it takes effect once.
@@ -27,7 +30,14 @@ pub struct Caller {
 
 impl From<Identity> for Caller {
     fn from(identity: Identity) -> Self {
-        Self { identity, address: None, gateway: None, patience: Duration::ZERO, request: None }
+        Self {
+            identity,
+            address: None,
+            gateway: None,
+            reached_at: None,
+            patience: Duration::ZERO,
+            request: None,
+        }
     }
 }
 

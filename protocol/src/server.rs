@@ -1,6 +1,6 @@
 //! What a server says of itself and of its volumes.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use serde::{Deserialize, Serialize};
 
@@ -11,6 +11,8 @@ use crate::{PlainName, Quota, Result, Usage, VolumeId};
 pub struct ServerInfo {
     pub volumes: Vec<(PlainName, VolumeId)>,
     pub mounts: Mounts,
+    /// The volumes are beyond a link.
+    pub is_netagent: bool,
 }
 
 /// Where the server's own gateway listens.
@@ -18,6 +20,18 @@ pub struct ServerInfo {
 pub struct Mounts {
     pub nfs: Option<SocketAddr>,
     pub ninep: Vec<SocketAddr>,
+}
+
+impl Mounts {
+    /// Names an address for what listens on all of them. Mount lines hold tokens, so this is the server's
+    /// word, and not that of whoever told the client where to connect.
+    pub fn as_reached_at(mut self, host: Option<IpAddr>) -> Self {
+        if let Some(host) = host.filter(|host| !host.is_loopback()) {
+            let everywhere = self.nfs.iter_mut().chain(&mut self.ninep).filter(|at| at.ip().is_unspecified());
+            everywhere.for_each(|at| at.set_ip(host));
+        }
+        self
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -1,35 +1,43 @@
 //! The calls of etcd's JSON API that a catalog needs. Its gRPC API would take `protoc` to build.
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use data_encoding::BASE64;
+use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
 use helixfs_protocol::Escaped;
 use serde_json::{Value, json};
 use tokio::sync::Mutex;
+use tokio::time::timeout;
 
 use super::http::{Answer, Target};
 use super::settings::{Credentials, Settings};
 
 const CALL_TIME: Duration = Duration::from_secs(5);
+/// How long one member has before the next is tried too.
+const HEAD_START: Duration = Duration::from_secs(1);
 const PAGE: usize = 64;
 const QUOTED_BYTES: usize = 300;
 
-/// A cluster. Calls go to one member for as long as it answers.
+/// A cluster. Calls go to one member for as long as it answers promptly.
 pub struct Etcd {
     settings: Arc<Settings>,
-    member: Mutex<Member>,
+    latest: Mutex<Option<Member>>,
 }
 
-#[derive(Default)]
+/// One that has answered, with the login that it took.
+#[derive(Clone)]
 struct Member {
-    /// Whom to try first, should there be no target or should that fail.
-    next: usize,
-    /// Once logged in.
-    target: Option<Target>,
+    index: usize,
+    target: Target,
 }
+
+/// The first message of an answer, the rest of it, and which member gave it.
+type Answered = (Value, Answer, usize);
 
 #[derive(Clone, Copy)]
 pub struct Lease {
@@ -50,21 +58,24 @@ pub struct Page {
     pub has_more: bool,
 }
 
-pub struct Watch(Answer);
+pub struct Watch {
+    answer: Answer,
+    pub member: usize,
+}
 
 impl Etcd {
     pub fn new(settings: Arc<Settings>) -> Self {
-        Self { settings, member: Mutex::default() }
+        Self { settings, latest: Mutex::default() }
     }
 
     pub async fn grant(&self, life: Duration) -> Result<Lease> {
-        let (reply, answer) = self.call("/v3/lease/grant", json!({"TTL": life.as_secs()})).await?;
+        let (reply, answer, _) = self.call("/v3/lease/grant", json!({"TTL": life.as_secs()})).await?;
         Ok(Lease { id: number(&reply["ID"]), own_address: answer.own_address })
     }
 
     /// Says whether the lease was still there.
     pub async fn renew(&self, lease: Lease) -> Result<bool> {
-        let (reply, _) = self.call("/v3/lease/keepalive", json!({"ID": lease.id.to_string()})).await?;
+        let (reply, ..) = self.call("/v3/lease/keepalive", json!({"ID": lease.id.to_string()})).await?;
         Ok(number(&reply["result"]["TTL"]) > 0)
     }
 
@@ -74,10 +85,13 @@ impl Etcd {
         self.call("/v3/kv/put", request).await.map(drop)
     }
 
-    pub async fn has(&self, name: &str) -> Result<bool> {
-        let (reply, _) =
-            self.call("/v3/kv/range", json!({"key": self.key(name), "count_only": true})).await?;
-        Ok(number(&reply["count"]) > 0)
+    pub async fn get(&self, name: &str) -> Result<Option<Vec<u8>>> {
+        let (reply, ..) = self.call("/v3/kv/range", json!({"key": self.key(name)})).await?;
+        Ok(each(&reply["kvs"])
+            .next()
+            .map(|stored| pair(stored, true))
+            .transpose()?
+            .and_then(|pair| pair.value))
     }
 
     /// The first page, or the one that follows another at the same revision.
@@ -86,7 +100,7 @@ impl Etcd {
         let key = last.map_or(self.key(""), |last| BASE64.encode(&[&last.key[..], b"\0"].concat()));
         let pinned = earlier.map(|page| page.revision);
         let request = json!({"key": key, "range_end": self.end(), "limit": PAGE, "revision": pinned.unwrap_or(0).to_string()});
-        let (reply, _) = self.call("/v3/kv/range", request).await?;
+        let (reply, ..) = self.call("/v3/kv/range", request).await?;
         let pairs: Vec<_> = each(&reply["kvs"]).map(|stored| pair(stored, true)).collect::<Result<_>>()?;
         let revision = pinned.unwrap_or(number(&reply["header"]["revision"]));
         Ok(Page { has_more: reply["more"] == true && !pairs.is_empty(), pairs, revision })
@@ -95,7 +109,14 @@ impl Etcd {
     pub async fn watch(&self, after: i64) -> Result<Watch> {
         let start = after.saturating_add(1).to_string();
         let request = json!({"create_request": {"key": self.key(""), "range_end": self.end(), "start_revision": start}});
-        Ok(Watch(self.call("/v3/watch", request).await?.1))
+        let (_, answer, member) = self.call("/v3/watch", request).await?;
+        Ok(Watch { answer, member })
+    }
+
+    /// A member that has hung, or is cut off from the others, fails a read but leaves a watch silent.
+    pub async fn is_sound(&self, member: usize) -> bool {
+        let read = self.call("/v3/kv/range", json!({"key": self.key("")})).await;
+        read.is_ok_and(|(.., answered_by)| answered_by == member)
     }
 
     fn key(&self, name: &str) -> String {
@@ -109,55 +130,75 @@ impl Etcd {
         BASE64.encode((end + "0").as_bytes())
     }
 
-    /// Gives the first message of the answer. Each member is tried, so a call may be made twice.
-    async fn call(&self, path: &str, request: Value) -> Result<(Value, Answer)> {
-        let (mut member, urls) = (self.member.lock().await, &self.settings.etcd);
-        if let Some(target) = member.target.take()
-            && let Ok(answered) = ask(&target, path, &request).await
-        {
-            member.target = Some(target);
-            return Ok(answered);
-        }
-        let (Credentials { tls, user }, mut failures) = (self.settings.credentials()?, Vec::new());
-        for index in (0..urls.len()).map(|step| (member.next + step) % urls.len()) {
-            let (url, tls) = (&urls[index], tls.clone().filter(|_| urls[index].has_tls));
-            let mut target = Target { address: url.address.clone(), tls, authorization: None };
-            let attempt = async {
-                target.authorization = log_in(&target, user.as_ref()).await?;
-                ask(&target, path, &request).await
-            };
-            match attempt.await {
-                Ok(answered) => {
-                    *member = Member { next: index + 1, target: Some(target) };
-                    return Ok(answered);
+    /// The others are tried as soon as one member fails or is slow, so a call may be made more than once.
+    async fn call(&self, path: &str, request: Value) -> Result<Answered> {
+        let (mut latest, urls) = (self.latest.lock().await, &self.settings.etcd);
+        let next = latest.as_ref().map_or(0, |member| member.index + 1);
+        let logged_in = latest.take().map(|Member { index, target }| (index, Some(target)));
+        let mut untried =
+            logged_in.into_iter().chain((0..urls.len()).map(|step| ((next + step) % urls.len(), None)));
+        let (mut attempts, mut failures) = (FuturesUnordered::new(), BTreeMap::new());
+        loop {
+            attempts.extend(untried.next().map(|(index, target)| {
+                self.attempt(index, target, path, &request).map(move |outcome| (index, outcome))
+            }));
+            match timeout(HEAD_START, attempts.next()).await {
+                Ok(Some((index, Ok((target, reply, answer))))) => {
+                    *latest = Some(Member { index, target });
+                    return Ok((reply, answer, index));
                 }
-                Err(error) => failures.push((index, format!("{url}: {}", explain(&error, user.is_some())))),
+                Ok(Some((index, Err(error)))) => {
+                    drop(failures.insert(index, format!("{}: {error:#}", urls[index])))
+                }
+                Ok(None) => bail!(Vec::from_iter(failures.into_values()).join("; ")),
+                Err(_slow) => {}
             }
         }
-        failures.sort();
-        Err(anyhow!(Vec::from_iter(failures.into_iter().map(|(_, failure)| failure)).join("; ")))
+    }
+
+    async fn attempt(
+        &self,
+        index: usize,
+        logged_in: Option<Target>,
+        path: &str,
+        request: &Value,
+    ) -> Result<(Target, Value, Answer)> {
+        let target = match logged_in {
+            Some(target) => target,
+            None => {
+                let (Credentials { tls, user }, url) =
+                    (self.settings.credentials()?, &self.settings.etcd[index]);
+                let target = Target {
+                    address: url.address.clone(),
+                    tls: tls.filter(|_| url.has_tls),
+                    authorization: None,
+                };
+                Target { authorization: log_in(&target, user).await?, ..target }
+            }
+        };
+        let is_refusal = |error: &anyhow::Error| {
+            ["user name is empty", "permission denied"].iter().any(|words| error.to_string().ends_with(words))
+        };
+        match ask(&target, path, request).await {
+            Err(error) if target.authorization.is_none() && is_refusal(&error) => {
+                bail!("it wants a login; set `user` and `password_file` in the catalog file")
+            }
+            answered => answered.map(|(reply, answer)| (target, reply, answer)),
+        }
     }
 }
 
 impl Watch {
     pub async fn next(&mut self) -> Result<Vec<Pair>> {
-        let message = message(&mut self.0).await?;
+        let message = message(&mut self.answer).await?;
         each(&message["result"]["events"])
             .map(|event| pair(&event["kv"], event["type"] != "DELETE"))
             .collect()
     }
 }
 
-fn explain(error: &anyhow::Error, has_user: bool) -> String {
-    let cause = format!("{error:#}");
-    if !has_user && ["user name is empty", "permission denied"].iter().any(|words| cause.ends_with(words)) {
-        return "it wants a login; set `user` and `password_file` in the catalog file".into();
-    }
-    cause
-}
-
 /// Like etcd's own clients, it goes on without a token while authentication is off.
-async fn log_in(target: &Target, user: Option<&(String, String)>) -> Result<Option<String>> {
+async fn log_in(target: &Target, user: Option<(String, String)>) -> Result<Option<String>> {
     let Some((name, password)) = user else { return Ok(None) };
     match ask(target, "/v3/auth/authenticate", &json!({"name": name, "password": password})).await {
         Ok((reply, _)) => Ok(reply["token"].as_str().map(str::to_owned)),
@@ -171,7 +212,7 @@ async fn ask(target: &Target, path: &str, request: &Value) -> Result<(Value, Ans
         let mut answer = target.post(path, request).await?;
         Ok((message(&mut answer).await?, answer))
     };
-    tokio::time::timeout(CALL_TIME, exchange).await.ok().context("it does not answer")?
+    timeout(CALL_TIME, exchange).await.ok().context("it does not answer")?
 }
 
 async fn message(answer: &mut Answer) -> Result<Value> {

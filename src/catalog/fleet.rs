@@ -1,10 +1,13 @@
 //! This process's copy of what is registered in etcd, which a watch keeps current.
 
 use std::collections::{BTreeMap, HashSet};
+use std::pin::pin;
 use std::sync::{Arc, Once};
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
+use futures_util::FutureExt;
+use futures_util::future::select;
 use helixfs_protocol::network::Catalog;
 use helixfs_protocol::{Escaped, Pending, Throttle, VolumeId};
 use tokio::sync::watch;
@@ -13,8 +16,8 @@ use tokio::time::{sleep, timeout};
 use super::etcd::{Etcd, Pair};
 use super::record::Record;
 
-/// A watch on a member that is cut off from the others stays silent, so all is listed again this often.
-const WATCH_TIME: Duration = Duration::from_secs(30);
+/// Between checks of the member that is being watched.
+const CHECK_PAUSE: Duration = Duration::from_secs(3);
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 /// How long a search waits for a volume that nobody has registered, as it may just have been made.
 const NEWS_TIME: Duration = Duration::from_millis(1500);
@@ -150,15 +153,15 @@ async fn follow(etcd: &Etcd, known: &watch::Sender<Known>) {
         match watching {
             Ok(mut watch) => {
                 report(known, Ok(()));
-                // If the watch breaks for a reason that lasts, the next listing says what that is.
+                let member = watch.member;
                 let changes = async {
                     while let Ok(pairs) = watch.next().await {
                         known.send_modify(|known| pairs.iter().for_each(|pair| known.apply(pair)));
                     }
                 };
-                if timeout(WATCH_TIME, changes).await.is_err() {
-                    continue;
-                }
+                let checks = async { while sleep(CHECK_PAUSE).then(|()| etcd.is_sound(member)).await {} };
+                // If either ends for a reason that lasts, the next listing says what that is.
+                select(pin!(changes), pin!(checks)).await;
             }
             Err(error) => report(known, Err(error)),
         }

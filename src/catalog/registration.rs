@@ -23,7 +23,8 @@ pub struct Registration {
     listening: SocketAddr,
     advertise: Option<IpAddr>,
     lease: Option<Lease>,
-    stored: Option<Record>,
+    /// Under this lease. An earlier run may have left the same record under its own.
+    is_stored: bool,
 }
 
 impl Registration {
@@ -35,7 +36,7 @@ impl Registration {
         advertise: Option<IpAddr>,
     ) -> Option<Self> {
         let etcd = catalog.fleet.as_ref().map(|_| Etcd::new(Arc::clone(&catalog.settings)))?;
-        Some(Self { etcd, identity, listening, advertise, lease: None, stored: None })
+        Some(Self { etcd, identity, listening, advertise, lease: None, is_stored: false })
     }
 
     /// While `describe` fails, the volumes that it gave last stay registered.
@@ -75,20 +76,25 @@ impl Registration {
         let lease = match self.lease {
             Some(lease) if self.etcd.renew(lease).await? => lease,
             _ => {
-                self.stored = None;
+                self.is_stored = false;
                 *self.lease.insert(self.etcd.grant(LEASE).await?)
             }
         };
-        let (name, record) =
-            (self.identity.to_string(), Record { address: self.address(lease).to_string(), volumes });
+        let address = self.address(lease).to_string();
+        // Netagents that share a key share an identity.
+        let (name, value) =
+            (format!("{}@{address}", self.identity), Record { address: address.clone(), volumes }.encode()?);
         // A put for each renewal would grow etcd's history, and wake every watcher.
-        if self.stored.as_ref() != Some(&record) || !self.etcd.has(&name).await? {
-            let earlier = self.stored.take();
-            self.etcd.put(&name, &record.encode()?, lease).await?;
-            if earlier.is_none() {
-                tracing::info!(address = record.address, "registered in etcd");
+        if !self.is_stored || self.etcd.get(&name).await?.as_ref() != Some(&value) {
+            self.etcd.put(&name, &value, lease).await?;
+        }
+        if !std::mem::replace(&mut self.is_stored, true) {
+            tracing::info!(address, "registered in etcd");
+            if self.listening.ip().is_loopback()
+                && (self.advertise.is_some() || !lease.own_address.is_loopback())
+            {
+                tracing::warn!("other machines cannot use that address; listen on another with --listen");
             }
-            self.stored = Some(record);
         }
         Ok(())
     }

@@ -1,6 +1,7 @@
 //! The catalog file, and which one is in use.
 
 use std::fmt;
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::sync::Arc;
@@ -11,6 +12,7 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::{ClientConfig, RootCertStore};
 use serde::{Deserialize, Deserializer};
 
+use crate::settings_file::Quoting;
 use crate::{home, settings_file, typed};
 
 const VARIABLE: &str = "HELIXFS_CATALOG";
@@ -43,6 +45,9 @@ impl FromStr for Choice {
         Ok(match text.trim() {
             off if off.is_empty() || off.eq_ignore_ascii_case("off") => Self::Off,
             urls if urls.contains("://") => Self::Etcd(urls_in(urls)?),
+            bare if bare.contains(':') && !bare.contains('/') && !Path::new(bare).exists() => {
+                bail!("expected a file, or a URL that starts with http:// or https://")
+            }
             file => Self::File(file.into()),
         })
     }
@@ -130,11 +135,16 @@ impl Settings {
         for named in [ca_file, cert_file, key_file, password_file].into_iter().flatten() {
             settings_file::anchor(named, file)?;
         }
+        for secret in [&settings.key_file, &settings.password_file].into_iter().flatten() {
+            if secret.metadata().is_ok_and(|found| found.permissions().mode() & 0o007 != 0) {
+                remark!("helixfs: anyone can read {}; run `chmod 600` on it", secret.display());
+            }
+        }
         Ok(settings)
     }
 
     fn parse(text: &str) -> Result<Self> {
-        let settings: Self = settings_file::parse(text)?;
+        let settings: Self = settings_file::parse(text, Quoting::Nothing)?;
         let Self { etcd, prefix, ca_file, cert_file, key_file, user, password_file, .. } = &settings;
         ensure!(cert_file.is_some() == key_file.is_some(), "`cert_file` and `key_file` go together");
         ensure!(user.is_some() == password_file.is_some(), "`user` and `password_file` go together");
@@ -214,9 +224,11 @@ mod tests {
     #[test]
     fn a_mistake_is_named_and_a_password_is_not() {
         for (text, expected) in [
-            ("etcd = 'etcd1:2379'", "line 1, `etcd = 'etcd1:2379'`: expected a URL"),
+            ("etcd = 'etcd1:2379'", "line 1: expected a URL"),
             ("etcd = 'http://a'\nca_file = 'ca'", "write https"),
             ("etcd = 'https://a'\nuser = 'me'", "go together"),
+            ("user = root:hunter2", "line 1: "),
+            ("password_file = 2", "line 1: expected text in quotes"),
             ("prefix = '/lab'", "no `etcd`"),
             ("password = 'hunter2'", "line 1: unknown field `password`"),
             ("etcd = 'http://me:hunter2@a'", "takes no password"),
@@ -224,6 +236,11 @@ mod tests {
             let message = Settings::parse(text).err().unwrap().to_string();
             assert!(message.contains(expected) && !message.contains("hunter2"), "{message}");
         }
+    }
+
+    #[test]
+    fn an_address_is_not_taken_for_a_file() {
+        assert!("me:hunter2@a:2379".parse::<Choice>().err().unwrap().to_string().ends_with("https://"));
     }
 
     #[test]

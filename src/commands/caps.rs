@@ -6,7 +6,6 @@ use anyhow::{Context, Result, ensure};
 use helixfs_protocol::{Error, Escaped, Member, PlainName, Token, op};
 use serde_json::json;
 
-use super::client::mounts_of;
 use super::output::{self, Row};
 use super::{Client, secrets};
 use crate::catalog::Catalog;
@@ -61,13 +60,13 @@ async fn add(keyring: &Keyring, name: &PlainName, server: Option<String>, force:
 }
 
 async fn enter(keyring: &Keyring, name: &PlainName, client: &Client, force: bool) -> Result<()> {
-    let (token, server) = (client.token(), client.address().unwrap_or_default());
+    let token = client.token();
     ensure!(
         force || keyring.find(name)?.is_none_or(|held| held.token == token),
         "the keyring already has another token named `{name}`; choose another name, or use --force"
     );
     let standing = client.ask(op::GetStanding { token }).await?;
-    let entry = Entry { login: standing.login, ..Entry::new(token, server, &mounts_of(server).await) };
+    let entry = Entry { login: standing.login, ..client.to_entry().await? };
     keyring.put(name, &entry)?;
     remark!("Added {name}:/ with the rights `{}`.", standing.rights);
     Ok(())

@@ -4,7 +4,7 @@ use std::ops::Deref;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use helixfs_protocol::{Error, Handle, Kind, Mounts, Name, Node, PlainName, Token, client};
+use helixfs_protocol::{Error, Handle, Kind, Name, Node, PlainName, Token, client, op};
 use tokio::time::timeout;
 
 use crate::catalog::Catalog;
@@ -48,11 +48,9 @@ impl Client {
         };
         if let Some(server) = client.address().filter(|found| *found != entry.server)
             && !is_still_there().await
+            && let Err(error) = Keyring::open()?.relocate(name, client.to_entry().await?)
         {
-            let moved = Entry::new(entry.token, server, &mounts_of(server).await);
-            if let Err(error) = Keyring::open()?.relocate(name, moved) {
-                remark!("helixfs: {name} has moved to {server}: {error:#}");
-            }
+            remark!("helixfs: {name} has moved to {server}: {error:#}");
         }
         Ok(client)
     }
@@ -64,6 +62,11 @@ impl Client {
 
     pub async fn of(place: &Place) -> Result<Self> {
         Self::named(&place.entry).await
+    }
+
+    /// Its token and where it was found, for the keyring.
+    pub async fn to_entry(&self) -> Result<Entry> {
+        Ok(Entry::new(self.token(), self.address().unwrap_or_default(), &self.ask(op::GetMounts {}).await?))
     }
 
     pub fn map(&self, change: impl FnOnce(client::Client) -> client::Client) -> Self {
@@ -134,11 +137,6 @@ fn explain(error: Error, server: &str) -> anyhow::Error {
         Error::Unreachable(_) => anyhow!("{error}; is `helixfs serve` running?"),
         _ => anyhow!("{error} ({server})"),
     }
-}
-
-/// Only mount lines depend on this, so a server that does not say has none.
-pub async fn mounts_of(server: &str) -> Mounts {
-    client::survey(server).await.map(|(_, info)| info.mounts).unwrap_or_default()
 }
 
 impl Deref for Client {

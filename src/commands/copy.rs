@@ -2,10 +2,11 @@
 //! goes from server to server if it can, and otherwise through this process.
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use futures_util::TryStreamExt;
+use futures_util::{FutureExt, TryFutureExt, TryStreamExt};
 use helixfs_protocol::op::{self, Durability::Soon, Expect};
 use helixfs_protocol::{Error, Escaped, Handle, Kind, Name, Node, Refusal, SetTime, Settings};
 use indicatif::ProgressBar;
+use tokio::signal::unix::{SignalKind, signal};
 
 use super::draft::{self, Draft};
 use super::pull::Pull;
@@ -17,27 +18,33 @@ use crate::place::Place;
 pub async fn copy(source: &Place, target: &Place) -> Result<()> {
     let (from, to) = (Client::of(source).await?, Client::of(target).await?);
     let top = from.get(source).await?;
-    let (directory, name) = to.destination(source, top.attributes.kind, target).await?;
     let (pull, progress) = (Pull::new(&from, &source.path, &to), output::transfer_progress());
     let mut copier = Copier { from: &from, to: &to, source, pull, pulls: true, progress };
-    let copied = match top.attributes.kind {
-        Kind::Directory => copier.folder(&top, target, directory, name).await,
-        _ => until_interrupted(copier.leaf(&[], &top, directory, name)).await,
+    let (kind, has_name) = (top.attributes.kind, source.split().is_some());
+    let copied = match to.find(target).await? {
+        // As with cp(1), a root or `SOURCE/.` stands for what is in it.
+        Some(folder) if !has_name && [kind, folder.attributes.kind] == [Kind::Directory; 2] => {
+            until_interrupted(copier.contents(&top, folder.handle)).await
+        }
+        _ => match to.destination(source, kind, target).await? {
+            (directory, name) if kind == Kind::Directory => {
+                copier.folder(&top, target, directory, name).await
+            }
+            (directory, name) => until_interrupted(copier.leaf(&[], &top, directory, name)).await,
+        },
     };
-    until_interrupted(async {
-        copier.pull.end().await;
-        Ok(())
-    })
-    .await?;
-    copied.with_context(|| format!("cannot copy {source} to {target}"))?;
-    Ok(to.sync().await?)
+    let ended = until_interrupted(copier.pull.end().map(Ok)).await;
+    copied.and(ended).with_context(|| format!("cannot copy {source} to {target}"))?;
+    until_interrupted(to.sync().err_into()).await
 }
 
-/// Ctrl-C ends one step, so that the next can tidy up.
+/// Ctrl-C or SIGTERM ends one step, so that the next can tidy up.
 async fn until_interrupted(work: impl Future<Output = Result<()>>) -> Result<()> {
+    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
     tokio::select! {
         done = work => done,
-        Ok(()) = tokio::signal::ctrl_c() => Err(anyhow!("interrupted")),
+        _ = interrupt.recv() => Err(anyhow!("interrupted")),
+        _ = terminate.recv() => Err(anyhow!("interrupted")),
     }
 }
 
@@ -69,7 +76,11 @@ impl Copier<'_> {
         let hidden = Name::new(format!(".helixfs-{:016x}", u64::from_le_bytes(helixfs_protocol::random()?)))?;
         let first_name = if is_staged { &hidden } else { &name };
         let made = names::ensure_writable_folder(to, directory, first_name, settings_of(top)).await?;
-        let mut copied = until_interrupted(self.fill(top, made)).await;
+        let mut copied = until_interrupted(async {
+            self.contents(top, made).await?;
+            draft::set(to, made, settings_of(top)).await
+        })
+        .await;
         if !is_staged {
             return copied;
         }
@@ -99,7 +110,7 @@ impl Copier<'_> {
         copied
     }
 
-    async fn fill(&mut self, top: &Node, made: Handle) -> Result<()> {
+    async fn contents(&mut self, top: &Node, made: Handle) -> Result<()> {
         ensure!(!is_same(made, top.handle), "they are the same folder");
         let (mut tree, mut above) =
             (Tree::new(self.from, self.source, top.handle, Reach::AcrossLinks), Vec::new());
@@ -126,7 +137,7 @@ impl Copier<'_> {
             };
             copied.await.with_context(|| place.to_string())?;
         }
-        draft::set(self.to, made, settings_of(top)).await
+        Ok(())
     }
 
     /// `path` starts at the source.

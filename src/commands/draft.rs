@@ -16,7 +16,7 @@ pub struct Draft<'a> {
     open: OpenId,
     directory: Handle,
     name: Name,
-    old: Option<Handle>,
+    replaces: bool,
 }
 
 /// The file of this name, which new content would replace.
@@ -36,9 +36,9 @@ impl<'a> Draft<'a> {
         name: Name,
         settings: Settings,
     ) -> Result<Self> {
-        let (old, open) = (replaced(client, directory, &name).await?, client.next_open());
+        let (replaces, open) = (replaced(client, directory, &name).await?.is_some(), client.next_open());
         let file = client.ask(op::CreateUnnamed { directory, settings, open }).await?.handle;
-        Ok(Self { client, file, open, directory, name, old })
+        Ok(Self { client, file, open, directory, name, replaces })
     }
 
     pub async fn discard(self) -> Result<()> {
@@ -47,14 +47,21 @@ impl<'a> Draft<'a> {
 
     /// A file that is replaced keeps its mode, its owner and its other names.
     pub async fn publish(self, settings: Settings) -> Result<()> {
-        let Self { client, file, open, directory, name, old } = self;
+        let Self { client, file, open, directory, name, replaces } = self;
         set(client, file, settings).await?;
-        match old {
-            None => drop(client.ask(op::Link { object: file, directory, name, durability: Soon }).await?),
-            Some(old) => {
-                client.ask(op::CopyContent { from: file, to: old, empties: true, durability: Soon }).await?;
-                set(client, old, Settings { modified: settings.modified, ..Settings::default() }).await?;
-            }
+        // A transfer can take hours, so the name may lead elsewhere than it did at the start.
+        let link = || client.ask(op::Link { object: file, directory, name: name.clone(), durability: Soon });
+        match if replaces { Err(Error::Exists) } else { link().await } {
+            Err(Error::Exists) => match replaced(client, directory, &name).await? {
+                None => drop(link().await?),
+                Some(old) => {
+                    client
+                        .ask(op::CopyContent { from: file, to: old, empties: true, durability: Soon })
+                        .await?;
+                    set(client, old, Settings { modified: settings.modified, ..Settings::default() }).await?;
+                }
+            },
+            linked => drop(linked?),
         }
         Ok(client.ask(op::Close { open }).await?)
     }

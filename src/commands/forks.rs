@@ -11,6 +11,7 @@ use helixfs_protocol::{
 };
 use serde_json::json;
 
+use super::members::Orphans;
 use super::output::{self, Row};
 use super::{Client, grants, quotas};
 use crate::cli::ForkCommand;
@@ -29,12 +30,15 @@ pub async fn run(command: ForkCommand) -> Result<()> {
         ForkCommand::Drop { names } => {
             let forks = names.iter().map(|name| Ok((name, fork_entry(&keyring, name)?)));
             for (name, entry) in forks.collect::<Result<BTreeMap<_, _>>>()? {
-                match Client::held(name, &entry).await?.revoke(entry.token.grant).await {
+                let client = Client::held(name, &entry).await?;
+                let orphans = Orphans::below(&client, entry.token.grant).await;
+                match client.revoke(entry.token.grant).await {
                     Ok(_) | Err(Error::Refused(Refusal::Revoked | Refusal::Expired)) => {
                         keyring.remove(name)?
                     }
                     Err(error) => bail!("cannot drop the fork `{name}`: {error}"),
                 }
+                orphans.end(&client).await?;
             }
             Ok(())
         }
@@ -124,7 +128,7 @@ async fn diff(name: &PlainName, json: bool) -> Result<()> {
 }
 
 async fn commit(keyring: &Keyring, names: &[PlainName]) -> Result<()> {
-    let (mut set, mut names) = (FileSet::new(), names.to_vec());
+    let (mut set, mut names, mut ending) = (FileSet::new(), names.to_vec(), Vec::new());
     names.sort();
     names.dedup();
     for name in &names {
@@ -134,6 +138,7 @@ async fn commit(keyring: &Keyring, names: &[PlainName]) -> Result<()> {
             client.ask(op::GetStanding { token: fork.token }).await.with_context(|| name.to_string())?;
         ensure!(standing.fork.is_some(), "`{name}` is not a fork; only a fork's maker can commit it");
         set.merge(&*maker_of(keyring, name, &client).await?, fork.token.grant)?;
+        ending.push((Orphans::below(&client, fork.token.grant).await, client));
     }
     match set.commit().await {
         Err(undecided @ Error::Undecided(_)) => {
@@ -141,7 +146,14 @@ async fn commit(keyring: &Keyring, names: &[PlainName]) -> Result<()> {
         }
         committed => committed.context("nothing was committed")?,
     }
-    names.iter().try_for_each(|name| keyring.remove(name))
+    names.iter().try_for_each(|name| keyring.remove(name))?;
+    for (orphans, client) in ending {
+        // A failure would say that nothing was committed.
+        if let Err(error) = orphans.end(&client).await {
+            remark!("helixfs: {error:#}");
+        }
+    }
+    Ok(())
 }
 
 /// An entry from which the fork descends.

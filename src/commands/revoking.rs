@@ -1,11 +1,10 @@
 //! `revoke`.
 
 use anyhow::{Result, anyhow, bail};
-use helixfs_protocol::{Error, GrantId, Refusal, Revokers, client, op};
+use helixfs_protocol::{Error, GrantId, Refusal, Revokers, op};
 
-use super::parties;
-use super::{Client, caps, grants, output, secrets};
-use crate::catalog::Catalog;
+use super::members::{self, Orphans};
+use super::{Client, caps, grants, secrets};
 use crate::home::{Entry, Keyring};
 use crate::place::Numbered;
 
@@ -22,7 +21,7 @@ pub async fn by_name(grant: &str, force: bool) -> Result<()> {
         Ok(Some(revokers)) => end_bundle(&client, revokers, force).await,
         // Damage to a bundle's list must not keep it alive.
         Err(error) if !force => Err(error.into()),
-        _ => Ok(revoke(&client, number).await?),
+        _ => revoke(&client, number).await?,
     }
 }
 
@@ -46,53 +45,43 @@ pub async fn by_token(server: Option<String>, force: bool) -> Result<()> {
             for (_, giver) in held {
                 match revoke(&client.as_holder_of(giver.token), token.grant).await {
                     Err(Error::NotFound | Error::Refused(_)) => {}
-                    revoked => return Ok(revoked?),
+                    revoked => return revoked?,
                 }
             }
             Err(refusal.into())
         }
         Err(Error::Refused(Refusal::Revoked)) => bail!("the token has already been revoked"),
-        revoked => Ok(revoked?),
+        revoked => revoked?,
     }
 }
 
-async fn revoke(client: &Client, grant: GrantId) -> Result<(), Error> {
-    let listed = grants::find(client, grant).await.ok().flatten();
+/// The inner result is that of ending the members of the bundles below it.
+async fn revoke(client: &Client, grant: GrantId) -> Result<Result<()>, Error> {
+    let (listed, orphans) = tokio::join!(grants::find(client, grant), Orphans::below(client, grant));
     match client.revoke(grant).await? {
         ..=1 => remark!("Revoked grant {grant}."),
         count => remark!("Revoked grant {grant}, and {} derived from it.", count - 1),
     }
-    if listed.is_some_and(|listed| listed.terms.export.is_some()) {
+    if listed.ok().flatten().is_some_and(|listed| listed.terms.export.is_some()) {
         remark!(
             "It backed an export, which returns at the next start unless it is taken out of the configuration."
         );
     }
-    Ok(())
+    Ok(orphans.end(client).await)
 }
 
 /// The bundle is closed first. Its list stays until every member has ended, so that this can be run again.
 async fn end_bundle(client: &Client, Revokers { bundle, members }: Revokers, force: bool) -> Result<()> {
     client.ask(op::RevokeWith { revoker: bundle }).await?;
-    let entries: Vec<Entry> = Keyring::open()?.entries()?.into_iter().map(|(_, entry)| entry).collect();
-    let catalog = Catalog::of_user()?;
-    let left = client::end_members(&members, |party| parties::reach(catalog, &entries, party)).await;
-    let listing: String = left
-        .iter()
-        .map(|(member, cause)| {
-            let (name, revoker) = (&member.name, member.revoker);
-            format!(
-                "\n  {name} (grant {} of the volume {}): {}",
-                revoker.grant,
-                revoker.volume,
-                output::state(Some(cause.to_string()))
-            )
-        })
-        .collect();
+    let left = members::end(client, &members).await?;
+    let listing = left.concat();
     if !left.is_empty() && !force {
         bail!(
-            "the bundle takes no new mounts, but these members are still valid; run this again when they can be reached:{listing}"
+            "the bundle takes no new mounts, but these members may still be valid; run this again when they can be reached, \
+             or with --force if they are gone for good:{listing}"
         );
     }
+    let entries: Vec<Entry> = Keyring::open()?.entries()?.into_iter().map(|(_, entry)| entry).collect();
     for giver in entries.iter().filter(|entry| entry.token.volume == bundle.volume) {
         if client.as_holder_of(giver.token).revoke(bundle.grant).await.is_ok() {
             break;

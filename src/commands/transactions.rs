@@ -11,10 +11,10 @@ use serde_json::json;
 
 use super::Client;
 use super::output::{self, Row};
-use super::parties;
 use crate::catalog::Catalog;
 use crate::cli::TransactionCommand;
 use crate::home::{Entry, Keyring};
+use helixfs_protocol::Server;
 
 pub async fn run(command: TransactionCommand) -> Result<()> {
     match command {
@@ -108,7 +108,11 @@ async fn recover(names: &[PlainName]) -> Result<()> {
     let Survey { entries, found, silent } = survey(names).await?;
     let entries = Vec::from_iter(entries.into_iter().map(|(_, entry)| entry));
     let catalog = Catalog::of_user()?;
-    let reach = |party| parties::reach(catalog, &entries, party);
+    let reach = |Party { volume, address }| {
+        let own = entries.iter().filter(|entry| entry.token.volume == volume);
+        let servers = catalog.servers(own.map(|entry| entry.server.clone()).chain(address));
+        async move { servers.agent(volume).await }
+    };
     let mut left = 0;
     for (name, client, unfinished) in found {
         let id = unfinished.id;

@@ -1,9 +1,11 @@
 //! `user`.
 
 use anyhow::{Context, Result, anyhow};
+use futures_util::future::OptionFuture;
 use helixfs_protocol::{Error, Escaped, PlainName, Quota, Rights, UserInfo, op};
 use serde_json::{Value, json};
 
+use super::members::Orphans;
 use super::output::{self, Row};
 use super::secrets::Passwords;
 use super::{Client, quotas};
@@ -15,10 +17,12 @@ pub async fn run(command: UserCommand) -> Result<()> {
         UserCommand::Passwd(of) => set_password(&of).await,
         UserCommand::Remove(of) => {
             let client = Client::named(&of.volume).await?;
+            let user = all(&client).await.into_iter().flatten().find(|user| user.name == of.user);
+            let orphans = OptionFuture::from(user.map(|user| Orphans::below(&client, user.grant))).await;
             let ended = client.ask(op::RemoveUser { token: client.token(), name: of.user.clone() }).await;
             let derived = ended.map_err(|error| explain(&of, error))?.saturating_sub(1);
             remark!("Removed {}, and {derived} logins and shares of theirs. Their files stay.", of.user);
-            Ok(())
+            OptionFuture::from(orphans.map(|orphans| orphans.end(&client))).await.unwrap_or(Ok(()))
         }
         UserCommand::List { volume, json } => {
             let users = all(&Client::named(&volume).await?).await.with_context(|| volume.to_string())?;

@@ -5,7 +5,6 @@ use helixfs_protocol::network::RemoteServer;
 use helixfs_protocol::{Error, PlainName, Quota, VolumeInfo, op};
 use serde_json::json;
 
-use super::client::mounts_of;
 use super::output::{self, Row};
 use super::{Client, quotas};
 use crate::cli::VolumeCommand;
@@ -60,7 +59,11 @@ async fn create(address: &str, client: &Client, name: PlainName, quota: Quota) -
         Err(Error::Exists) => bail!("the server already has a volume `{name}`"),
         made => made.with_context(|| format!("cannot make the volume `{name}`"))?,
     };
-    let entry = Entry::new(token, address, &mounts_of(address).await);
+    let entry = Entry::new(
+        token,
+        address,
+        &client.ask(op::DescribeServer {}).await.map(|info| info.mounts).unwrap_or_default(),
+    );
     let (entry, _) = Keyring::open()?.enter(&name, &typed::machine_of(address), &entry)?;
     if quota != Quota::NONE {
         Client::connect(address, token).await?.ask(op::SetQuota { token, grant: token.grant, quota }).await?;

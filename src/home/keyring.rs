@@ -1,6 +1,6 @@
 //! The capabilities that a user holds, by name.
 
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::SocketAddr;
 
 use anyhow::{Context, Result, bail};
 use helixfs_protocol::{Mounts, PlainName, Token};
@@ -25,24 +25,9 @@ pub struct Entry {
 }
 
 impl Entry {
-    /// A gateway that listens on all of its machine's addresses is reached at the server's.
     pub fn new(token: Token, server: &str, mounts: &Mounts) -> Self {
-        let host = server.to_socket_addrs().ok().and_then(|found| found.min_by_key(SocketAddr::is_ipv6));
-        let reached = |listening: &SocketAddr| match host {
-            Some(host) if listening.ip().is_unspecified() && !host.ip().is_loopback() => {
-                SocketAddr::new(host.ip(), listening.port())
-            }
-            _ => *listening,
-        };
-        let ninep = mounts.ninep.iter().map(|listening| reached(listening).to_string()).collect();
-        Self {
-            token,
-            server: server.to_owned(),
-            login: None,
-            fork_of: None,
-            nfs: mounts.nfs.as_ref().map(reached),
-            ninep,
-        }
+        let ninep = mounts.ninep.iter().map(SocketAddr::to_string).collect();
+        Self { token, server: server.to_owned(), login: None, fork_of: None, nfs: mounts.nfs, ninep }
     }
 
     /// Whether it is the same holding: one token, or one user's logins to one volume.

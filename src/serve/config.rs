@@ -16,7 +16,7 @@ use serde::{Deserialize, Deserializer};
 use super::Endpoint;
 use crate::catalog::Choice;
 use crate::cli::{MountOptions, ServeOptions};
-use crate::settings_file::{self, list, servers};
+use crate::settings_file::{self, Quoting, list, servers};
 use crate::typed;
 
 const SCHEDULE_NAME_LENGTH: usize = 128;
@@ -130,7 +130,13 @@ impl Config {
     }
 
     fn parse(text: &str) -> Result<Self> {
-        let config: Self = settings_file::parse(text)?;
+        ensure!(
+            !text.lines().any(|line| line.trim_start().starts_with("catalog")
+                && line.contains("://")
+                && line.contains('@')),
+            "a URL takes no password; set `user` and `password_file` in a catalog file"
+        );
+        let config: Self = settings_file::parse(text, Quoting::Lines)?;
         let mut names = HashSet::new();
         for ExportConfig { name, from, .. } in &config.exports {
             ensure!(names.insert(name.to_string()), "two exports are named `{name}`");

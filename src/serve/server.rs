@@ -11,8 +11,8 @@ use helixfs_volumes::Host;
 
 use super::config::Config;
 use super::listeners::Listeners;
+use super::native::NativeServer;
 use super::process::{self, fact};
-use super::pulls::Pulling;
 use super::{endpoint, exports, recovery, schedules};
 use crate::catalog::{Catalog, Registration};
 use crate::cli::ServeOptions;
@@ -99,7 +99,11 @@ async fn serve(config: &Config, catalog: &Catalog, data: &Path, host: &Arc<Host>
         let host = Arc::clone(host);
         services.spawn(registration.run(move || std::future::ready(Ok(host.describe()))));
     }
-    services.spawn(network::serve(native, Arc::new(Pulling { own: host.clone(), sources: reach }), policy)?);
+    services.spawn(network::serve(
+        native,
+        Arc::new(NativeServer { own: host.clone(), sources: reach, mounts }),
+        policy,
+    )?);
     services.spawn(recovery::run(Arc::clone(host), catalog.clone()));
     for schedule in &config.schedules {
         let mut schedule = schedule.clone();

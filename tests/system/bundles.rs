@@ -11,6 +11,7 @@ use crate::gateways::in_the_end;
 use crate::home::{Home, column, says};
 use crate::nfs_client::{self, ACCES, GETATTR, JUKEBOX, Nfs, ROFS, Xdr};
 use crate::ninep_client::{self, NineP, READ_WRITE, RENAMEAT, ROOT, message, walk};
+use crate::relay::Relay;
 use crate::server::Server;
 use crate::transactions::block_on;
 
@@ -89,7 +90,7 @@ fn one_revoke_ends_every_member_or_lists_those_that_are_left() {
 
     far.kill();
     let complaint = near.refuse("revoke main:3", "");
-    says(&complaint, "still valid");
+    says(&complaint, "may still be valid");
     assert!(complaint.contains("\n  y (grant 2 ") && !complaint.contains("\n  x"), "{complaint}");
     assert_eq!([nfs.lookup(&root, "y"), nfs.lookup(&x, "f")], [Err(ACCES), Err(ACCES)]);
     far.restart();
@@ -167,4 +168,44 @@ fn a_users_whole_access_domain_is_one_mount() {
     for volume in ["main", "far", "extra"] {
         assert_eq!(near.run(&format!("ls {volume}:/users/alice")), "made\n");
     }
+}
+
+#[test]
+fn members_end_with_whatever_the_bundle_descends_from() {
+    let [near, mut far] = two_folders();
+    let giver = || {
+        let token = near.share("", "r");
+        near.tell("cap add giver --force", &token);
+        near.run("share giver:/x far:/y");
+        token
+    };
+    near.revoke(&giver());
+    assert_eq!(kinds(&far), json!([]));
+    for end in ["drop", "commit"] {
+        near.run("fork create job main:/");
+        near.run("share job:/x far:/y");
+        near.run(&format!("fork {end} job"));
+        assert_eq!(kinds(&far), json!([]));
+    }
+    near.tell("user add main alice", "secret");
+    near.tell(&format!("login alice --server {}", near.address()), "secret");
+    near.run("share alice.main:/ far:/y");
+    near.run("user remove main alice");
+    assert_eq!(kinds(&far), json!([]));
+
+    let token = giver();
+    far.kill();
+    says(near.refuse("revoke", &token), "may still be valid; revoke them at their volumes:\n  y (grant");
+    assert_eq!(kinds(&near), json!([]));
+}
+
+#[test]
+fn a_holder_ends_members_at_the_server_that_it_names() {
+    let server = Server::of_volumes();
+    let (relay, maker) = (Relay::to(server.native), Home::new());
+    server.run("mkdir main:/x main:/y");
+    maker.tell(&format!("cap add main --server {}", relay.address()), &server.share("", "r"));
+    let token = maker.run("share main:/x main:/y");
+    relay.cut();
+    says(Home::new().tell(&format!("revoke --server {}", server.address()), &token), "2 of its 2 members");
 }

@@ -2,6 +2,7 @@
 
 use std::fs;
 
+use helixfs_protocol::Mounts;
 use serde_json::{Value, json};
 
 use crate::etcd::Etcd;
@@ -10,6 +11,7 @@ use crate::home::{Home, column, says};
 use crate::netagent::{Netagent, new_key};
 use crate::netagents::Link;
 use crate::nfs_client::Nfs;
+use crate::relay::Relay;
 use crate::server::{Reserved, Server, eventually};
 
 fn user_of(catalog: &str) -> Home {
@@ -221,4 +223,52 @@ fn etcd_may_want_tls_a_certificate_and_a_password() {
         assert!(error.contains(cause) && !error.contains("hunter2"), "no `{cause}` in {error}");
     }
     says(user_of(&catalog.replace("/ca.pem", "/gone")).refuse("gateway", ""), "/gone: No such file");
+}
+
+#[test]
+#[ignore = "needs etcd"]
+fn a_member_of_etcd_that_hangs_is_left_and_a_spoilt_record_is_mended() {
+    let etcd = Etcd::plain();
+    let hangs = Relay::to(etcd.port());
+    let catalog = format!("etcd = ['http://{}', '{}']", hangs.address(), etcd.url());
+    let (server, gateway) = (member_of(&catalog), Server::running(user_of(&catalog), &["gateway"]));
+    assert_eq!(read_through(&gateway, &new_volume(&server, "first")), b"first");
+    hangs.lose_answers();
+    assert_eq!(read_through(&gateway, &new_volume(&server, "second")), b"second");
+
+    let key = etcd.control("get --prefix /helixfs/ --keys-only");
+    etcd.control(&format!("put {} spoilt", key.trim()));
+    eventually(|| etcd.control("get --prefix /helixfs/").contains("second"));
+}
+
+#[test]
+fn mount_lines_name_what_the_volumes_own_server_says() {
+    let server = Server::running(Home::new(), &["serve", "--9p", "off"]);
+    let (token, user, relay) = (server.share("", "r"), Home::new(), Relay::to(server.native));
+    user.tell(&format!("cap add main --server {}", relay.address()), &token);
+    // On a second connection, another server could have answered.
+    assert_eq!(relay.connections(), 1);
+    says(user.tell("share main:/", ""), &format!("port={},", server.nfs));
+
+    let everywhere = Mounts { nfs: Some(([0; 4], 1).into()), ninep: vec![([192, 0, 2, 1], 2).into()] };
+    let reached = everywhere.as_reached_at(Some([192, 0, 2, 9].into()));
+    assert_eq!(
+        reached,
+        Mounts { nfs: Some(([192, 0, 2, 9], 1).into()), ninep: vec![([192, 0, 2, 1], 2).into()] }
+    );
+
+    let link = Link::to(Server::start());
+    link.add_to(&user, "far");
+    says(user.tell("share far:/", ""), "GATEWAY");
+}
+
+#[test]
+fn status_shows_an_administrator_a_volume_whose_id_is_lost() {
+    let mut server = Server::of_volumes();
+    server.run("volume create lost");
+    server.run("cap remove lost");
+    server.kill();
+    fs::write(server.path("volumes/lost/volume"), "damaged").unwrap();
+    server.restart();
+    assert!(row(&rows(&server, "volume"), "name", "lost")["error"].is_string());
 }

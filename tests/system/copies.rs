@@ -116,7 +116,7 @@ fn a_file_that_changes_meanwhile_arrives_as_one_version() {
 fn a_copy_that_is_interrupted_or_does_not_fit_leaves_nothing() {
     let pair @ Pair { target, .. } = &Pair::new();
     let copy = pair.start_and_hold("cp source:/tree main:/copy");
-    kill_process(Pid::from_child(&copy), Signal::INT).unwrap();
+    kill_process(Pid::from_child(&copy), Signal::TERM).unwrap();
     says(String::from_utf8(copy.wait_with_output().unwrap().stderr).unwrap(), "interrupted");
     pair.between.mend();
     target.run("quota main --quota 5M");
@@ -146,4 +146,20 @@ fn a_server_lends_neither_its_authority_nor_its_address() {
         Err(Refusal::Network.into())
     );
     assert_eq!(pull(&readable, &writable), Ok(1 << 20));
+}
+
+#[test]
+fn the_target_is_whatever_has_its_name_at_the_end() {
+    let pair @ Pair { target, .. } = &Pair::new();
+    target.put("f", b"old");
+    let copy = pair.start_and_hold("cp source:/tree/large main:/f");
+    target.run("mv main:/f main:/kept");
+    pair.between.mend();
+    succeeded(copy.wait_with_output().unwrap());
+    assert!(target.cat("kept") == b"old" && target.cat("f") == noise(1, LARGE));
+
+    target.run("mkdir main:/into");
+    target.run("cp source:/tree/. main:/into");
+    target.run("cp source:/ main:/into");
+    assert_eq!(column(&target.json("ls main:/into"), "name"), json!(["large", "tree"]));
 }

@@ -78,6 +78,10 @@ impl Etcd {
         }
     }
 
+    pub fn port(&self) -> u16 {
+        self.ports[0].port()
+    }
+
     /// Runs etcd's own client.
     pub fn control(&self, line: &str) -> String {
         let mut command = Command::new("etcdctl");

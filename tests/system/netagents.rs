@@ -18,6 +18,7 @@ use crate::instances::{REWRITE, hold};
 use crate::netagent::{Netagent, new_key};
 use crate::nfs_client::{JUKEBOX, Nfs};
 use crate::ninep_client::{EXCLUSIVE, NineP, lock};
+use crate::relay::Relay;
 use crate::server::{Server, eventually, noise};
 use crate::transactions::block_on;
 use crate::wire::Wire;
@@ -152,7 +153,7 @@ fn a_wrong_link_key_is_named_at_both_ends_and_to_users() {
     }
     let (user, at) = (Home::new(), near.address());
     says(user.refuse(&format!("login alice --server {at}"), "password"), "different link key");
-    says(user.refuse(&format!("cap add far --server {at}"), &server.share("", "r")), "no way to the volume");
+    says(user.refuse(&format!("cap add far --server {at}"), &server.share("", "r")), "different link keys");
 }
 
 #[test]
@@ -225,21 +226,37 @@ fn nfs_is_told_to_wait_while_the_link_or_the_far_server_is_down_for_longer_than_
 }
 
 #[test]
-fn a_client_that_stops_reading_holds_up_no_other() {
+fn clients_that_stop_reading_hold_up_no_other_however_many_they_are() {
     let (link, user, data) =
         (Link::to(Server::configured("", &["--lease", "1h"])), Home::new(), noise(2, 20 << 20));
     link.server.put("large", &data);
     let token = link.add_to(&user, "main").parse().unwrap();
-    // Its runtime is not driven again, so the answers back up from its socket to the far server.
+    // The answers back up from the relay to the far server. The clients do not reconnect, as their runtime stops.
+    let relay = Relay::to(link.near.listener.port());
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
     runtime.block_on(async {
-        let client = Client::connect(&link.near.address(), token).await.unwrap();
-        let file = client.resolve("large").await.unwrap().handle;
-        for _ in 0..12 {
-            let (client, read) = (client.clone(), op::Read { file, offset: 0, length: 1 << 20, open: None });
-            tokio::spawn(async move { client.ask(read).await });
+        let mut clients = Vec::new();
+        for _ in 0..32 {
+            clients.push(Client::connect(&relay.address(), token).await.unwrap());
         }
-        tokio::time::sleep(Duration::from_millis(5)).await;
+        let file = clients[0].resolve("large").await.unwrap().handle;
+        relay.hold_from(0);
+        for client in std::iter::repeat_n(clients, 12).flatten() {
+            tokio::spawn(async move {
+                client.ask(op::Read { file, offset: 0, length: 1 << 20, open: None }).await
+            });
+        }
+        tokio::time::sleep(Duration::from_secs(1)).await;
     });
+    link.near.logs("dropped a connection that does not read", 1);
     assert!(user.cat("large") == data);
+}
+
+#[test]
+fn volumes_are_not_passed_on_to_another_link() {
+    let link = Link::to(Server::of_volumes());
+    let onward =
+        Netagent::start(&new_key(), &format!("--accept 0 --join {} --offer main", link.near.address()));
+    onward.logs("it is a netagent", 1);
+    onward.logs("no joined server has this volume now", 1);
 }

@@ -159,7 +159,7 @@ impl Host {
             .iter()
             .filter_map(|(name, hosted)| Some((name.clone(), hosted.id()?)))
             .collect();
-        ServerInfo { volumes, mounts: self.mounts.get().cloned().unwrap_or_default() }
+        ServerInfo { volumes, mounts: self.mounts.get().cloned().unwrap_or_default(), is_netagent: false }
     }
 
     fn list(&self) -> Vec<VolumeInfo> {
@@ -211,7 +211,13 @@ impl Agent for Host {
         Box::pin(async move {
             match request {
                 Request::Ping(_) => Ok(Reply::Ping(())),
-                Request::DescribeServer(_) => Ok(Reply::DescribeServer(self.describe())),
+                Request::DescribeServer(_) => {
+                    let info = self.describe();
+                    Ok(Reply::DescribeServer(ServerInfo {
+                        mounts: info.mounts.as_reached_at(caller.reached_at),
+                        ..info
+                    }))
+                }
                 Request::ListVolumes(op) => {
                     self.authorise(caller, &op.token).map(|()| Reply::ListVolumes(self.list()))
                 }

@@ -68,6 +68,8 @@ pub enum Rebuff {
     NotOffered,
     /// It may be offered, so its mounts must wait.
     OutOfReach,
+    /// Likewise, until the two ends have the same key.
+    WrongLinkKey,
 }
 
 impl Rebuff {
@@ -75,6 +77,7 @@ impl Rebuff {
         match self {
             Self::NotOffered => AlertDescription::UnrecognisedName,
             Self::OutOfReach => AlertDescription::InternalError,
+            Self::WrongLinkKey => AlertDescription::UnknownPSKIdentity,
         }
     }
 

@@ -177,7 +177,14 @@ fn explain(address: &str, error: &io::Error) -> Error {
             Refusal::NotOffered.into()
         }
         Some(rustls::Error::AlertReceived(alert)) if *alert == Rebuff::OutOfReach.description() => {
-            Error::Unreachable(format!("{address} has no way to the volume now; see `helixfs status`"))
+            Error::Unreachable(format!(
+                "{address} has no way to the volume now: its link is down, or the server beyond it"
+            ))
+        }
+        Some(rustls::Error::AlertReceived(alert)) if *alert == Rebuff::WrongLinkKey.description() => {
+            Error::Unreachable(format!(
+                "the netagent at {address} and its other end have different link keys"
+            ))
         }
         Some(_) => Error::Unreachable(format!("{address} did not prove that it holds the volume: {error}")),
         None => Error::Unreachable(format!("cannot reach the server at {address}: {error}")),

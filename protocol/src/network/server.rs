@@ -53,7 +53,8 @@ pub fn serve(
         let door = Arc::clone(&door);
         async move {
             if let Ok(Ok(only)) = timeout(HANDSHAKE_TIME, circuit::passed_on_for(&mut stream)).await {
-                door.admit(stream, peer, only).await;
+                let own = stream.local_addr().ok().filter(|_| only.is_none());
+                door.admit(stream, peer, only, own.map(|own| own.ip().to_canonical())).await;
             }
         }
     }))
@@ -78,7 +79,7 @@ impl Door {
 
     /// Serves one connection to its end.
     pub async fn serve(&self, stream: impl AsyncRead + AsyncWrite + Unpin, peer: Arc<Peer>) {
-        self.admit(stream, peer, None).await;
+        self.admit(stream, peer, None, None).await;
     }
 
     /// `only` is the volume for which a netagent has passed the connection on.
@@ -87,9 +88,11 @@ impl Door {
         stream: impl AsyncRead + AsyncWrite + Unpin,
         peer: Arc<Peer>,
         only: Option<VolumeId>,
+        reached_at: Option<IpAddr>,
     ) -> Option<()> {
         let greeted = timeout(HANDSHAKE_TIME, self.greet(stream, Arc::clone(&peer), only)).await;
-        let (stream, native) = greeted.ok()??;
+        let (stream, mut native) = greeted.ok()??;
+        native.reached_at = reached_at;
         let hang_up = Arc::clone(&native.hang_up);
         // Calls that are under way stay with the session.
         tokio::select! {
@@ -123,7 +126,19 @@ impl Door {
             (true, false) => Origin::Relay,
         };
         let (beat, beat_at) = (super::beat_of(lease) / 2, Instant::now());
-        Some((stream, Native { session: session.ok()?, peer, origin, hang_up, beat, beat_at, unread: 0 }))
+        Some((
+            stream,
+            Native {
+                session: session.ok()?,
+                peer,
+                origin,
+                reached_at: None,
+                hang_up,
+                beat,
+                beat_at,
+                unread: 0,
+            },
+        ))
     }
 }
 
@@ -150,6 +165,7 @@ struct Native {
     session: Arc<Session>,
     peer: Arc<Peer>,
     origin: Origin,
+    reached_at: Option<IpAddr>,
     hang_up: Arc<Notify>,
     beat: Duration,
     beat_at: Instant,
@@ -186,6 +202,7 @@ impl Conversation for Native {
                 FromClient::Call(id, mut caller, request) => {
                     (caller.address, caller.gateway) =
                         self.origin.addresses(self.peer.address, caller.address);
+                    caller.reached_at = self.reached_at;
                     return self.session.call(&self.hang_up, (id, length), caller, request);
                 }
                 FromClient::Beat => {}

@@ -16,9 +16,9 @@ pub use parts::*;
 
 use crate::{
     Acknowledgement, Attributes, ByteLock, Change, Claim, Difference, GrantId, GrantInfo, Handle, LockId,
-    LockInfo, LockOwner, Member, Mode, Name, Node, OpenId, Operation, Outcome, Party, Password, PlainName,
-    Quota, Revoker, Revokers, ServerInfo, Settings, SnapshotInfo, Span, Standing, Terms, Timestamp, Token,
-    TransactionId, Unfinished, UserInfo, Verdict, VolumeId, VolumeInfo, WriteEpoch,
+    LockInfo, LockOwner, Member, Mode, Mounts, Name, Node, OpenId, Operation, Outcome, Party, Password,
+    PlainName, Quota, Revoker, Revokers, ServerInfo, Settings, SnapshotInfo, Span, Standing, Terms,
+    Timestamp, Token, TransactionId, Unfinished, UserInfo, Verdict, VolumeId, VolumeInfo, WriteEpoch,
 };
 
 macro_rules! operations {
@@ -303,6 +303,9 @@ operations! {
     /// For a bundle's own token, or one that it descends from. Any other grant has none.
     GetRevokers { token: Token, grant: GrantId } -> Option<Revokers>;
 
+    /// The bundles that would end with a grant that the token can revoke, and where to continue.
+    ListBundles { token: Token, below: GrantId, after: GrantId } -> (Vec<GrantId>, Option<GrantId>);
+
     /// Replies with the number of grants ended.
     RevokeWith { revoker: Revoker } -> u64;
 
@@ -315,6 +318,9 @@ operations! {
         to: Handle,
         offset: u64,
     } -> u32;
+
+    /// Where the volume's own server has a gateway. It needs no capability, and names none through a netagent.
+    GetMounts {} -> Mounts;
 
     /// Needs no capability. A server answers it too. A volume fails it if it takes no changes.
     Ping {} -> ();

@@ -38,6 +38,8 @@ impl Request {
                 | DiffFork(_)
                 | OpenBundle(_)
                 | GetRevokers(_)
+                | ListBundles(_)
+                | GetMounts(_)
                 | Ping(_)
                 | DescribeServer(_)
                 | ListVolumes(_)
@@ -49,7 +51,14 @@ impl Request {
         use Request::*;
         !matches!(
             self,
-            Close(_) | Unlock(_) | GetVerdict(_) | Settle(_) | Forget(_) | Ping(_) | DescribeServer(_)
+            Close(_)
+                | Unlock(_)
+                | GetVerdict(_)
+                | Settle(_)
+                | Forget(_)
+                | GetMounts(_)
+                | Ping(_)
+                | DescribeServer(_)
         )
     }
 
@@ -62,6 +71,7 @@ impl Request {
             Self::OpenBundle(_) | Self::GetRevokers(_) => limits::BUNDLE_BYTES,
             Self::List(_)
             | Self::ListGrants(_)
+            | Self::ListBundles(_)
             | Self::ListLocks(_)
             | Self::ListUsers(_)
             | Self::ListTransactions(_)

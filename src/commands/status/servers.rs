@@ -1,11 +1,13 @@
 //! The servers of the keyring, the known ones, and those of the catalog.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::Result;
 use futures_util::{StreamExt, stream};
 use helixfs_protocol::network::RemoteServer;
-use helixfs_protocol::{Escaped, Fingerprint, PlainName, Quota, Server as _, Usage, VolumeId, op};
+use helixfs_protocol::{
+    Error, Escaped, Fingerprint, PlainName, Quota, Server as _, Usage, VolumeId, VolumeInfo, op,
+};
 use serde_json::json;
 
 use super::{AT_ONCE, RoundTrip, cell, in_time, ping, stranger};
@@ -28,6 +30,8 @@ pub struct Server {
     pub volumes: Option<Vec<(PlainName, VolumeId)>>,
     /// Only its administrator is told.
     pub space: BTreeMap<VolumeId, (Usage, Quota)>,
+    /// Volumes of which not even the id can be read, and why. Likewise.
+    pub unreadable: Vec<(PlainName, Error)>,
     identity: Option<Fingerprint>,
     round_trip: Option<RoundTrip>,
     error: Option<String>,
@@ -50,8 +54,10 @@ pub async fn survey(entries: &[(PlainName, Entry)]) -> Result<Survey> {
     });
     let mut servers: Vec<_> = stream::iter(asked).buffered(AT_ONCE).collect().await;
     // One server may go by several addresses.
-    let mut seen = std::collections::HashSet::new();
-    servers.retain(|server| server.identity.is_none_or(|identity| seen.insert(identity)));
+    let mut seen = BTreeSet::new();
+    servers.retain(|server| {
+        server.identity.is_none_or(|identity| seen.insert((identity, server.volumes.clone())))
+    });
     Ok(Survey { servers, etcd: catalog.etcd().map(|etcd| (etcd, failure)) })
 }
 
@@ -65,7 +71,12 @@ impl Server {
         self.volumes = Some(agent.ask(&stranger(), op::DescribeServer {}).await?.volumes);
         if let Some(administrator) = known.find(identity)?.and_then(|known| known.administrator) {
             let listed = agent.ask(&stranger(), op::ListVolumes { token: administrator.0 }).await?;
-            self.space.extend(listed.into_iter().filter_map(|volume| volume.id.zip(volume.state.ok())));
+            for VolumeInfo { name, id, state } in listed {
+                match (id, state) {
+                    (Some(id), state) => self.space.extend(state.map(|space| (id, space))),
+                    (None, state) => self.unreadable.extend(state.err().map(|cause| (name, cause))),
+                }
+            }
         }
         Ok(())
     }

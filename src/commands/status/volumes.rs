@@ -31,7 +31,7 @@ pub async fn held(entries: &[(PlainName, Entry)], json: bool) -> Vec<Row> {
     let asked = entries.iter().map(|(name, entry)| async move {
         let mut findings = Findings { server: entry.server.clone(), ..Findings::default() };
         let outcome = in_time(findings.ask(name, entry)).await;
-        let mut rows = vec![findings.row(name, entry.token.volume, true, outcome)];
+        let mut rows = vec![findings.row(name, Some(entry.token.volume), true, outcome)];
         // In a table, users have rows of their own.
         rows.extend(findings.users.iter().flatten().filter(|_| !json).map(user_row));
         rows
@@ -61,9 +61,16 @@ pub async fn others(servers: &[Server], entries: &[(PlainName, Entry)]) -> Vec<R
             Ok(())
         });
         let outcome = outcome.await;
-        findings.row(name, id, false, outcome)
+        findings.row(name, Some(id), false, outcome)
     });
-    stream::iter(asked).buffered(AT_ONCE).collect().await
+    let mut rows: Vec<_> = stream::iter(asked).buffered(AT_ONCE).collect().await;
+    for Server { address, unreadable, .. } in servers {
+        let findings = Findings { server: address.clone(), ..Findings::default() };
+        rows.extend(
+            unreadable.iter().map(|(name, cause)| findings.row(name, None, false, Err(cause.clone().into()))),
+        );
+    }
+    rows
 }
 
 impl Findings {
@@ -83,7 +90,7 @@ impl Findings {
         health
     }
 
-    fn row(&self, name: &PlainName, volume: VolumeId, is_held: bool, outcome: Result<()>) -> Row {
+    fn row(&self, name: &PlainName, volume: Option<VolumeId>, is_held: bool, outcome: Result<()>) -> Row {
         let (error, (used, quota)) = (outcome.err().map(|error| format!("{error:#}")), self.space.unzip());
         let rights = self.rights.map(|rights| rights.to_string());
         let users = self
@@ -96,7 +103,7 @@ impl Findings {
             json: json!({
                 "kind": if is_held { "entry" } else { "volume" },
                 "name": name,
-                "volume": volume.to_string(),
+                "volume": volume.map(|id| id.to_string()),
                 "server": self.server,
                 "error": error,
                 "rights": rights,

@@ -1,14 +1,15 @@
 //! Requests that make, open and end bundles.
 
+use helixfs_protocol::limits::LISTING_PAGE;
 use helixfs_protocol::op::{self, Durability};
 use helixfs_protocol::{
-    Error, Kind, Member, MemberRevoker, Node, Refusal, Result, Revokers, Rights, Role, Terms, Token,
+    Error, GrantId, Kind, Member, MemberRevoker, Node, Refusal, Result, Revokers, Rights, Role, Terms, Token,
 };
 
 use super::scope::Scope;
 use super::{Call, Growth, bundle_folder, sharing};
 use crate::audit::Event;
-use crate::format::LINKED_VIEW;
+use crate::format::{LINKED_VIEW, keys};
 use crate::index::Index;
 use crate::lineage::Lineage;
 use crate::views::View;
@@ -62,6 +63,19 @@ pub fn revokers(call: Call<'_>, op: &op::GetRevokers) -> Result<Option<Revokers>
             address,
         });
         Ok(Some(Revokers { bundle: token.revoker(), members: members.collect() }))
+    })
+}
+
+pub fn list(call: Call<'_>, op: &op::ListBundles) -> Result<(Vec<GrantId>, Option<GrantId>)> {
+    call.read_by_token(&op.token, |index, scope| {
+        scope.descendant(index, op.below)?;
+        let (ids, mut bundles) = (grants::descendants(index, op.below, op.after, LISTING_PAGE)?, Vec::new());
+        for &id in &ids {
+            if matches!(index.require(&keys::grant(id))?.role, Role::Bundle { .. }) {
+                bundles.push(id);
+            }
+        }
+        Ok((bundles, ids.last().copied().filter(|_| ids.len() == LISTING_PAGE)))
     })
 }
 

@@ -244,10 +244,11 @@ async fn dispatch(call: Call<'_>, request: &Request) -> Result<Reply> {
         Request::CreateBundle(op) => Box::pin(bundling::create(call, op)).await.map(Reply::CreateBundle),
         Request::OpenBundle(op) => bundling::open(call, op).map(Reply::OpenBundle),
         Request::GetRevokers(op) => bundling::revokers(call, op).map(Reply::GetRevokers),
+        Request::ListBundles(op) => bundling::list(call, op).map(Reply::ListBundles),
         Request::RevokeWith(op) => Box::pin(bundling::revoke_with(call, op)).await.map(Reply::RevokeWith),
         Request::Ping(_) => call.core.store.log.check_health().map(Reply::Ping),
-        // A volume knows no other. The process that serves it answers this.
-        Request::Pull(_) => Err(Error::Unsupported),
+        // A volume knows no other. The process that serves it answers these.
+        Request::Pull(_) | Request::GetMounts(_) => Err(Error::Unsupported),
         Request::DescribeServer(_)
         | Request::CreateVolume(_)
         | Request::ListVolumes(_)

@@ -1,7 +1,7 @@
-//! Answers `Pull`, which copies from another volume without the data passing through the client.
+//! The requests to a volume that only the process around it can answer: `GetMounts` and `Pull`.
 //!
-//! The server acts as a gateway does: it shows the client's handle, and passes on the client's address. So
-//! it lends neither authority nor its place in the network.
+//! For a pull, the server acts as a gateway does: it shows the client's handle, and passes on the client's
+//! address. So it lends neither authority nor its place in the network.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -10,37 +10,41 @@ use bytes::Bytes;
 use helixfs_protocol::limits::TRANSFER;
 use helixfs_protocol::network::Keyed;
 use helixfs_protocol::op::{self, Durability, Reply, Request};
-use helixfs_protocol::{Agent, Caller, Error, Fingerprint, KeyPair, Pending, Result, Server, VolumeId};
+use helixfs_protocol::{
+    Agent, Caller, Error, Fingerprint, KeyPair, Mounts, Pending, Result, Server, VolumeId,
+};
 use tokio::sync::Mutex;
 use tokio::time::timeout;
 
 /// How long a search for a source may take, and how long its failure stands.
 const SEARCH_TIME: Duration = Duration::from_secs(5);
 
-/// A server whose agents also pull.
-pub struct Pulling {
+pub struct NativeServer {
     pub own: Arc<dyn Keyed>,
     pub sources: Arc<dyn Server>,
+    pub mounts: Mounts,
 }
 
-impl Server for Pulling {
+impl Server for NativeServer {
     fn agent(&self, volume: VolumeId) -> Pending<'_, Result<Arc<dyn Agent>>> {
         Box::pin(async move {
             let (own, sources) = (self.own.agent(volume).await?, Arc::clone(&self.sources));
-            Ok(Arc::new(Puller { own, sources, latest: Mutex::default() }) as Arc<dyn Agent>)
+            Ok(Arc::new(NativeAgent { own, sources, mounts: self.mounts.clone(), latest: Mutex::default() })
+                as Arc<dyn Agent>)
         })
     }
 }
 
-impl Keyed for Pulling {
+impl Keyed for NativeServer {
     fn key_of(&self, id: Option<Fingerprint>) -> Option<KeyPair> {
         self.own.key_of(id)
     }
 }
 
-struct Puller {
+struct NativeAgent {
     own: Arc<dyn Agent>,
     sources: Arc<dyn Server>,
+    mounts: Mounts,
     /// Held during a search, so that one client causes one at a time.
     latest: Mutex<Option<Search>>,
 }
@@ -51,7 +55,7 @@ struct Search {
     found: Result<Arc<dyn Agent>>,
 }
 
-impl Puller {
+impl NativeAgent {
     async fn pull(
         &self,
         caller: &Caller,
@@ -96,10 +100,14 @@ impl Puller {
     }
 }
 
-impl Agent for Puller {
+impl Agent for NativeAgent {
     fn call<'a>(&'a self, caller: &'a Caller, request: Request) -> Pending<'a, Result<Reply>> {
         match request {
             Request::Pull(op) => Box::pin(async move { self.pull(caller, op).await.map(Reply::Pull) }),
+            Request::GetMounts(_) => {
+                let mounts = caller.reached_at.map(|_| self.mounts.clone().as_reached_at(caller.reached_at));
+                Box::pin(std::future::ready(Ok(Reply::GetMounts(mounts.unwrap_or_default()))))
+            }
             other => self.own.call(caller, other),
         }
     }
