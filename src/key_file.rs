@@ -1,6 +1,6 @@
 //! The files that hold a gateway's key, or the key of a link between netagents.
 
-use std::fs::{File, Permissions};
+use std::fs::{File, Metadata, Permissions};
 use std::io::{ErrorKind, Read, Write};
 use std::os::fd::AsFd;
 use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
@@ -44,7 +44,7 @@ impl Kind {
 pub fn read(path: &Path, kind: Kind) -> Result<[u8; 32]> {
     let read = || {
         let (file, mut bytes) = (File::open(path)?, Vec::new());
-        let is_private = file.metadata()?.permissions().mode() & 0o007 == 0;
+        let found = file.metadata()?;
         file.take(FILE_BYTES).read_to_end(&mut bytes)?;
         let text = typed::text(&bytes)?;
         let digits = text.trim().strip_prefix(kind.prefix());
@@ -53,13 +53,21 @@ pub fn read(path: &Path, kind: Kind) -> Result<[u8; 32]> {
         let seed = seed
             .with_context(|| format!("it does not hold one whole key; make one with `{}`", kind.maker()))?;
         // A link key opens no volume, and a link must not stay down for the way that it was copied.
-        ensure!(is_private || kind == Kind::Link, "anyone can read it; run `chmod 600` on it");
-        if !is_private {
-            remark!("helixfs: anyone can read {}; run `chmod 600` on it", path.display());
-        }
+        ensure!(is_private(&found) || kind == Kind::Link, "anyone can read it; run `chmod 600` on it");
+        warn_unless_private(path, &found);
         Ok(seed)
     };
     read().with_context(|| format!("cannot use the key file {}", path.display()))
+}
+
+fn is_private(found: &Metadata) -> bool {
+    found.permissions().mode() & 0o007 == 0
+}
+
+pub fn warn_unless_private(path: &Path, found: &Metadata) {
+    if !is_private(found) {
+        remark!("helixfs: anyone can read {}; run `chmod 600` on it", path.display());
+    }
 }
 
 /// Never replaces a key.

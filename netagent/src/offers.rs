@@ -70,13 +70,13 @@ impl Joined {
         if latest.ended.is_none_or(|ended| ended.elapsed() > limits::SURVEY_KEPT) {
             let answer = timeout(limits::SURVEY_TIME, client::survey(&self.address)).await;
             let mut answer = answer.unwrap_or_else(|_| Err(Error::Unreachable("it does not answer".into())));
-            if answer.as_ref().is_ok_and(|(_, info)| info.is_netagent) {
+            if answer.as_ref().is_ok_and(|info| info.is_netagent) {
                 answer =
                     Err(Error::invalid("it is a netagent, and volumes are not passed on from link to link"));
             }
             let was_silent = std::mem::replace(&mut latest.is_silent, answer.is_err());
             match answer {
-                Ok((_, info)) => latest.volumes = info.volumes,
+                Ok(info) => latest.volumes = info.volumes,
                 Err(_) if was_silent => {}
                 Err(error) => {
                     let cause = error.to_string();
@@ -119,9 +119,8 @@ impl Offers {
         for server in &self.servers {
             surveys.push(async move { (server, server.survey().await) });
         }
-        let is_named = self.offered.contains(&Offer::Id(id));
         let may_be_named = self.offered.iter().any(|offer| matches!(offer, Offer::Named(_)));
-        let mut may_be_offered = is_named;
+        let mut may_be_offered = self.offered.contains(&Offer::Id(id));
         while let Some((server, survey)) = surveys.next().await {
             match survey.volumes.iter().find(|(_, held)| *held == id) {
                 Some(volume) if !self.covers(volume) => return Err(Rebuff::NotOffered),

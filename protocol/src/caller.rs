@@ -28,6 +28,13 @@ pub struct Caller {
     pub request: Option<RequestId>,
 }
 
+impl Caller {
+    /// For requests that are made as no user.
+    pub fn stranger() -> Self {
+        Identity::holder(Owner::NOBODY).into()
+    }
+}
+
 impl From<Identity> for Caller {
     fn from(identity: Identity) -> Self {
         Self {

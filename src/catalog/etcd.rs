@@ -30,7 +30,6 @@ pub struct Etcd {
 }
 
 /// One that has answered, with the login that it took.
-#[derive(Clone)]
 struct Member {
     index: usize,
     target: Target,

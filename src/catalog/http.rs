@@ -21,7 +21,6 @@ use tokio_rustls::TlsConnector;
 const CONNECT_TIME: Duration = Duration::from_secs(2);
 const LINE_BYTES: usize = 32 << 20;
 
-#[derive(Clone)]
 pub struct Target {
     pub address: String,
     pub tls: Option<Arc<ClientConfig>>,

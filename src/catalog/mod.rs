@@ -18,8 +18,8 @@ use helixfs_protocol::network::RemoteServer;
 use etcd::Etcd;
 pub use fleet::Fleet;
 pub use registration::Registration;
-pub use settings::Choice;
 use settings::Settings;
+pub use settings::{Choice, PASSWORD_IN_URL};
 
 #[derive(Clone)]
 pub struct Catalog {

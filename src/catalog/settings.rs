@@ -1,7 +1,6 @@
 //! The catalog file, and which one is in use.
 
 use std::fmt;
-use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::sync::Arc;
@@ -13,12 +12,13 @@ use rustls::{ClientConfig, RootCertStore};
 use serde::{Deserialize, Deserializer};
 
 use crate::settings_file::Quoting;
-use crate::{home, settings_file, typed};
+use crate::{home, key_file, settings_file, typed};
 
 const VARIABLE: &str = "HELIXFS_CATALOG";
 const USUAL_FILE: &str = "catalog.toml";
 const USUAL_PREFIX: &str = "/helixfs/";
 const ETCD_PORT: u16 = 2379;
+pub const PASSWORD_IN_URL: &str = "a URL takes no password; set `user` and `password_file` in a catalog file";
 
 pub enum Choice {
     Off,
@@ -65,10 +65,7 @@ impl FromStr for Url {
 
     fn from_str(text: &str) -> Result<Self> {
         const EXPECTED: &str = "expected a URL such as http://10.0.0.5:2379 or https://etcd.example";
-        ensure!(
-            !text.contains('@'),
-            "a URL takes no password; set `user` and `password_file` in a catalog file"
-        );
+        ensure!(!text.contains('@'), PASSWORD_IN_URL);
         let text = text.trim().to_ascii_lowercase();
         let (scheme, host) = text
             .split_once("://")
@@ -136,8 +133,8 @@ impl Settings {
             settings_file::anchor(named, file)?;
         }
         for secret in [&settings.key_file, &settings.password_file].into_iter().flatten() {
-            if secret.metadata().is_ok_and(|found| found.permissions().mode() & 0o007 != 0) {
-                remark!("helixfs: anyone can read {}; run `chmod 600` on it", secret.display());
+            if let Ok(found) = secret.metadata() {
+                key_file::warn_unless_private(secret, &found);
             }
         }
         Ok(settings)

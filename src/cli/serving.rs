@@ -8,6 +8,7 @@ use clap::{ArgGroup, Args, Subcommand};
 use helixfs_netagent::Offer;
 use helixfs_protocol::{Fingerprint, PlainName};
 
+use crate::catalog::Choice;
 use crate::serve::Endpoint;
 use crate::typed;
 
@@ -25,9 +26,8 @@ pub struct ServeOptions {
     /// Serve mounts of this server's volumes too; may be repeated
     #[arg(long, value_name = "ADDR", value_delimiter = ',', value_parser = typed::server)]
     pub join: Vec<String>,
-    /// A catalog file, the URLs of etcd, or off [default: $HELIXFS_CATALOG, or $HELIXFS_HOME/catalog.toml]
-    #[arg(long, value_name = "FILE|URL")]
-    pub catalog: Option<String>,
+    #[command(flatten)]
+    pub catalog: CatalogOption,
     /// The address that mount lines and the catalog name, if clients reach this machine at another
     #[arg(long, value_name = "IP")]
     pub advertise: Option<IpAddr>,
@@ -49,9 +49,8 @@ pub struct GatewayOptions {
     /// A server whose volumes can be mounted here; may be repeated
     #[arg(long, value_name = "ADDR", value_delimiter = ',', value_parser = typed::server)]
     pub join: Vec<String>,
-    /// A catalog file, the URLs of etcd, or off [default: $HELIXFS_CATALOG, or $HELIXFS_HOME/catalog.toml]
-    #[arg(long, value_name = "FILE|URL")]
-    pub catalog: Option<String>,
+    #[command(flatten)]
+    pub catalog: CatalogOption,
     /// A key from `helixfs keygen`, which shares with --from need
     #[arg(long, value_name = "FILE")]
     pub key_file: Option<PathBuf>,
@@ -83,9 +82,8 @@ pub struct NetagentOptions {
     /// Where commands and gateways connect for the other LAN's volumes [default: 127.0.0.1:7420, or off with --offer]
     #[arg(long, value_name = "ADDR|off")]
     pub listen: Option<Endpoint>,
-    /// A catalog file, the URLs of etcd, or off [default: $HELIXFS_CATALOG, or $HELIXFS_HOME/catalog.toml]
-    #[arg(long, value_name = "FILE|URL")]
-    pub catalog: Option<String>,
+    #[command(flatten)]
+    pub catalog: CatalogOption,
     /// The address that the catalog names, if clients reach this machine at another
     #[arg(long, value_name = "IP")]
     pub advertise: Option<IpAddr>,
@@ -95,6 +93,20 @@ pub struct NetagentOptions {
 pub enum NetagentCommand {
     /// Print a new key for a link, or put it in a file that is not there yet
     Keygen { file: Option<PathBuf> },
+}
+
+#[derive(Args)]
+pub struct CatalogOption {
+    /// A catalog file, the URLs of etcd, or off [default: $HELIXFS_CATALOG, or $HELIXFS_HOME/catalog.toml]
+    #[arg(long, value_name = "FILE|URL")]
+    catalog: Option<String>,
+}
+
+impl CatalogOption {
+    /// Not left to clap, whose message would repeat a password in a URL.
+    pub fn choice(&self) -> anyhow::Result<Option<Choice>> {
+        Choice::given(self.catalog.as_deref())
+    }
 }
 
 #[derive(Args, Default)]

@@ -53,10 +53,8 @@ pub async fn share(mut places: Vec<Place>, domain: Option<&PlainName>, terms: Te
 /// name goes in front, and if that is not enough a number follows.
 fn names_of(places: &[Place]) -> Result<Vec<Name>> {
     let own = |place: &Place| place.split().map(|(_, name)| name);
-    let short = Vec::from_iter(
-        places.iter().map(|place| own(place).map_or_else(|| Name::new(place.entry.as_str()), Ok)),
-    );
-    let (short, mut taken) = (short.into_iter().collect::<Result<Vec<_>, _>>()?, HashSet::new());
+    let short = places.iter().map(|place| own(place).map_or_else(|| Name::new(place.entry.as_str()), Ok));
+    let (short, mut taken) = (short.collect::<Result<Vec<_>, _>>()?, HashSet::new());
     let unique = places.iter().zip(&short).map(|(place, name)| {
         let is_shared = own(place).is_some() && short.iter().filter(|other| *other == name).count() > 1;
         let prefix = if is_shared { format!("{}.", place.entry) } else { String::new() };

@@ -3,7 +3,7 @@
 use std::io::Write;
 
 use anyhow::{Context, Result, ensure};
-use helixfs_protocol::{Error, Escaped, Member, PlainName, Token, op};
+use helixfs_protocol::{Error, Escaped, Member, PlainName, Standing, Token, op};
 use serde_json::json;
 
 use super::output::{self, Row};
@@ -40,7 +40,7 @@ async fn add(keyring: &Keyring, name: &PlainName, server: Option<String>, force:
     };
     let members = match client.ask(op::GetStanding { token }).await {
         Err(Error::Bundle) => client.ask(op::OpenBundle { token }).await?,
-        _ => return enter(keyring, name, &client, force).await,
+        standing => return enter(keyring, name, &client, standing, force).await,
     };
     let mut has_failed = false;
     for (number, Member { name: folder, token, address, .. }) in (1..).zip(members) {
@@ -48,7 +48,7 @@ async fn add(keyring: &Keyring, name: &PlainName, server: Option<String>, force:
             let name = format!("{name}.{folder}").parse().or_else(|_| format!("{name}.{number}").parse())?;
             let member =
                 find_server(keyring, token, address.into_iter().chain(server.clone()).collect()).await?;
-            enter(keyring, &name, &member, force).await
+            enter(keyring, &name, &member, member.ask(op::GetStanding { token }).await, force).await
         };
         if let Err(error) = added.await {
             remark!("helixfs: {folder}: {}", Escaped(format!("{error:#}").as_bytes()));
@@ -59,13 +59,19 @@ async fn add(keyring: &Keyring, name: &PlainName, server: Option<String>, force:
     Ok(())
 }
 
-async fn enter(keyring: &Keyring, name: &PlainName, client: &Client, force: bool) -> Result<()> {
+async fn enter(
+    keyring: &Keyring,
+    name: &PlainName,
+    client: &Client,
+    standing: Result<Standing, Error>,
+    force: bool,
+) -> Result<()> {
     let token = client.token();
     ensure!(
         force || keyring.find(name)?.is_none_or(|held| held.token == token),
         "the keyring already has another token named `{name}`; choose another name, or use --force"
     );
-    let standing = client.ask(op::GetStanding { token }).await?;
+    let standing = standing?;
     let entry = Entry { login: standing.login, ..client.to_entry().await? };
     keyring.put(name, &entry)?;
     remark!("Added {name}:/ with the rights `{}`.", standing.rights);
@@ -75,9 +81,7 @@ async fn enter(keyring: &Keyring, name: &PlainName, client: &Client, force: bool
 /// Asking around is safe, as a server is shown the token only once it has proved to hold its volume.
 pub async fn find_server(keyring: &Keyring, token: Token, mut servers: Vec<String>) -> Result<Client> {
     servers.extend(keyring.entries()?.into_iter().map(|(_, entry)| entry.server));
-    servers.extend(
-        Servers::open()?.all()?.into_iter().filter_map(|(_, known)| known.addresses.into_iter().next()),
-    );
+    servers.extend(Servers::open()?.addresses()?);
     let catalog = Catalog::of_user()?;
     if servers.is_empty() && catalog.joined.is_empty() && catalog.fleet.is_none() {
         servers.push(DEFAULT_SERVER.to_owned());

@@ -20,10 +20,12 @@ pub async fn copy(source: &Place, target: &Place) -> Result<()> {
     let top = from.get(source).await?;
     let (pull, progress) = (Pull::new(&from, &source.path, &to), output::transfer_progress());
     let mut copier = Copier { from: &from, to: &to, source, pull, pulls: true, progress };
-    let (kind, has_name) = (top.attributes.kind, source.split().is_some());
-    let copied = match to.find(target).await? {
-        // As with cp(1), a root or `SOURCE/.` stands for what is in it.
-        Some(folder) if !has_name && [kind, folder.attributes.kind] == [Kind::Directory; 2] => {
+    let kind = top.attributes.kind;
+    // As with cp(1), a root or `SOURCE/.` stands for what is in it.
+    let into =
+        if kind == Kind::Directory && source.split().is_none() { to.find(target).await? } else { None };
+    let copied = match into {
+        Some(folder) if folder.attributes.kind == Kind::Directory => {
             until_interrupted(copier.contents(&top, folder.handle)).await
         }
         _ => match to.destination(source, kind, target).await? {

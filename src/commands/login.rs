@@ -23,8 +23,7 @@ pub async fn login(LoginOptions { user, server: mut addresses, identity }: Login
     let (mut listed, mut failures) = (Vec::new(), Vec::new());
     if addresses.is_empty() {
         let catalog = Catalog::of_user()?;
-        addresses
-            .extend(servers.all()?.into_iter().filter_map(|(_, known)| known.addresses.into_iter().next()));
+        addresses.extend(servers.addresses()?);
         addresses.extend(catalog.joined.iter().cloned());
         if let Some(fleet) = &catalog.fleet {
             let registered = fleet.servers().await.inspect_err(|error| failures.push(error.to_string()));

@@ -5,7 +5,7 @@ use helixfs_protocol::{Error, GrantId, Refusal, Revokers, op};
 
 use super::members::{self, Orphans};
 use super::{Client, caps, grants, secrets};
-use crate::home::{Entry, Keyring};
+use crate::home::Keyring;
 use crate::place::Numbered;
 
 pub async fn by_name(grant: &str, force: bool) -> Result<()> {
@@ -81,8 +81,9 @@ async fn end_bundle(client: &Client, Revokers { bundle, members }: Revokers, for
              or with --force if they are gone for good:{listing}"
         );
     }
-    let entries: Vec<Entry> = Keyring::open()?.entries()?.into_iter().map(|(_, entry)| entry).collect();
-    for giver in entries.iter().filter(|entry| entry.token.volume == bundle.volume) {
+    for (_, giver) in
+        Keyring::open()?.entries()?.iter().filter(|(_, entry)| entry.token.volume == bundle.volume)
+    {
         if client.as_holder_of(giver.token).revoke(bundle.grant).await.is_ok() {
             break;
         }

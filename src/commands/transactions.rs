@@ -6,7 +6,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, bail, ensure};
 use futures_util::future::join_all;
 use helixfs_protocol::client::Carried;
-use helixfs_protocol::{Error, Outcome, Party, PlainName, Stage, Unfinished, client, op};
+use helixfs_protocol::{Error, Outcome, Party, PlainName, Server, Stage, Unfinished, client, op};
 use serde_json::json;
 
 use super::Client;
@@ -14,7 +14,6 @@ use super::output::{self, Row};
 use crate::catalog::Catalog;
 use crate::cli::TransactionCommand;
 use crate::home::{Entry, Keyring};
-use helixfs_protocol::Server;
 
 pub async fn run(command: TransactionCommand) -> Result<()> {
     match command {
@@ -106,11 +105,10 @@ async fn list(names: &[PlainName], json: bool) -> Result<()> {
 
 async fn recover(names: &[PlainName]) -> Result<()> {
     let Survey { entries, found, silent } = survey(names).await?;
-    let entries = Vec::from_iter(entries.into_iter().map(|(_, entry)| entry));
     let catalog = Catalog::of_user()?;
     let reach = |Party { volume, address }| {
-        let own = entries.iter().filter(|entry| entry.token.volume == volume);
-        let servers = catalog.servers(own.map(|entry| entry.server.clone()).chain(address));
+        let own = entries.iter().filter(|(_, entry)| entry.token.volume == volume);
+        let servers = catalog.servers(own.map(|(_, entry)| entry.server.clone()).chain(address));
         async move { servers.agent(volume).await }
     };
     let mut left = 0;

@@ -46,6 +46,11 @@ impl Servers {
         Ok(all)
     }
 
+    /// The latest of each.
+    pub fn addresses(&self) -> Result<Vec<String>> {
+        Ok(self.all()?.into_iter().filter_map(|(_, known)| known.addresses.into_iter().next()).collect())
+    }
+
     pub fn find(&self, identity: Fingerprint) -> Result<Option<Known>> {
         self.0.find(&file_name(identity)?)
     }

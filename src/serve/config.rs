@@ -14,7 +14,7 @@ use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
 use super::Endpoint;
-use crate::catalog::Choice;
+use crate::catalog::{Choice, PASSWORD_IN_URL};
 use crate::cli::{MountOptions, ServeOptions};
 use crate::settings_file::{self, Quoting, list, servers};
 use crate::typed;
@@ -89,7 +89,7 @@ impl Config {
             volume: options.volume.or(file.volume),
             listen: options.listen.unwrap_or(file.listen),
             join: or_else(options.join, file.join),
-            catalog: Choice::given(options.catalog.as_deref())?.or(file.catalog),
+            catalog: options.catalog.choice()?.or(file.catalog),
             advertise: options.advertise.or(file.advertise),
             lease: options.lease.or(file.lease),
             trusted_gateways: or_else(options.trust_gateway, file.trusted_gateways),
@@ -134,7 +134,7 @@ impl Config {
             !text.lines().any(|line| line.trim_start().starts_with("catalog")
                 && line.contains("://")
                 && line.contains('@')),
-            "a URL takes no password; set `user` and `password_file` in a catalog file"
+            PASSWORD_IN_URL
         );
         let config: Self = settings_file::parse(text, Quoting::Lines)?;
         let mut names = HashSet::new();

@@ -8,7 +8,7 @@ use helixfs_protocol::KeyPair;
 
 use super::listeners::Listeners;
 use super::process::{self, fact};
-use crate::catalog::{Catalog, Choice};
+use crate::catalog::Catalog;
 use crate::cli::GatewayOptions;
 use crate::key_file;
 
@@ -16,7 +16,7 @@ pub fn run(options: GatewayOptions) -> Result<()> {
     let seed =
         options.key_file.as_deref().map(|path| key_file::read(path, key_file::Kind::Gateway)).transpose()?;
     let key = seed.as_ref().map(KeyPair::from_seed).transpose()?;
-    let catalog = Catalog::for_serving(Choice::given(options.catalog.as_deref())?, options.join)?;
+    let catalog = Catalog::for_serving(options.catalog.choice()?, options.join)?;
     let sources = Vec::from_iter(
         catalog.joined.iter().cloned().chain(catalog.etcd().map(|etcd| format!("the catalog at {etcd}"))),
     );

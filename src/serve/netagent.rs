@@ -6,7 +6,7 @@ use tokio::task::JoinSet;
 
 use super::Endpoint;
 use super::process::{self, fact};
-use crate::catalog::{Catalog, Choice, Registration};
+use crate::catalog::{Catalog, Registration};
 use crate::cli::{NetagentCommand, NetagentOptions};
 use crate::key_file::{self, Kind};
 use crate::typed::{LINK_PORT, NATIVE_PORT};
@@ -27,7 +27,7 @@ pub fn run(options: NetagentOptions) -> Result<()> {
 
 async fn serve(key: &LinkKey, options: NetagentOptions) -> Result<()> {
     let NetagentOptions { accept, dial, join, offer, listen, catalog, advertise, .. } = options;
-    let catalog = Catalog::for_serving(Choice::given(catalog.as_deref())?, Vec::new())?;
+    let catalog = Catalog::for_serving(catalog.choice()?, Vec::new())?;
     let (end, mut greeting) = match dial {
         Some(peer) => (End::Dials(peer.clone()), format!("Dialling the netagent at {peer}\n")),
         None => {

@@ -56,13 +56,14 @@ fn a_volume_that_will_not_open_stops_no_other() {
     fs::write(server.path("volumes/other/index"), "not an index").unwrap();
     server.restart();
     server.put("f", b"text");
-    for listing in ["volume list", "status main other"] {
+    for listing in ["volume list", "status", "status main other"] {
         assert_eq!(
             server
                 .json(listing)
                 .as_array()
                 .unwrap()
                 .iter()
+                .filter(|row| row["kind"] != "server")
                 .map(|row| row["error"].is_string())
                 .collect::<Vec<_>>(),
             [false, true]

@@ -5,8 +5,7 @@ use std::sync::Arc;
 use futures_util::{StreamExt, stream};
 
 use super::Client;
-use super::login::stranger;
-use crate::{Agent, Error, Member, MemberRevoker, Name, Party, Refusal, Result, Terms, Token, op};
+use crate::{Agent, Caller, Error, Member, MemberRevoker, Name, Party, Refusal, Result, Terms, Token, op};
 
 const VOLUMES_AT_ONCE: usize = 32;
 
@@ -49,7 +48,9 @@ where
     let attempts = stream::iter(members).map(|member @ MemberRevoker { revoker, address, .. }| {
         let agent = reach(Party { volume: revoker.volume, address: address.clone() });
         async move {
-            match async { agent.await?.ask(&stranger(), op::RevokeWith { revoker: *revoker }).await }.await {
+            match async { agent.await?.ask(&Caller::stranger(), op::RevokeWith { revoker: *revoker }).await }
+                .await
+            {
                 Ok(_) | Err(Error::Refused(Refusal::Revoked)) => None,
                 Err(error) => Some((member, error)),
             }

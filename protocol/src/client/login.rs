@@ -4,8 +4,7 @@ use futures_util::{StreamExt, stream};
 
 use crate::network::RemoteServer;
 use crate::{
-    Caller, Error, Fingerprint, Identity, Mounts, Owner, Password, PlainName, Refusal, Result, Server,
-    ServerInfo, Token, op,
+    Caller, Error, Fingerprint, Mounts, Password, PlainName, Refusal, Result, Server, ServerInfo, Token, op,
 };
 
 const VOLUMES_AT_ONCE: usize = 16;
@@ -20,24 +19,19 @@ pub struct Login {
     pub mounts: Mounts,
 }
 
-pub(super) fn stranger() -> Caller {
-    Identity::holder(Owner::NOBODY).into()
-}
-
 /// What the server at `address` says of itself, once it has proved that it is `identity`.
 pub async fn describe(address: &str, identity: Fingerprint) -> Result<ServerInfo> {
     match RemoteServer::new(address).agent(identity).await {
         Err(Error::Refused(Refusal::UnknownVolume)) => {
             Err(Error::Unreachable(format!("the server at {address} does not have the identity {identity}")))
         }
-        host => host?.ask(&stranger(), op::DescribeServer {}).await,
+        host => host?.ask(&Caller::stranger(), op::DescribeServer {}).await,
     }
 }
 
-/// What whichever server answers at `address` says of itself, and its identity. Both are only hints.
-pub async fn survey(address: &str) -> Result<(Fingerprint, ServerInfo)> {
-    let identity = RemoteServer::new(address).identify().await?;
-    Ok((identity, describe(address, identity).await?))
+/// What whichever server answers at `address` says of itself. That is only a hint.
+pub async fn survey(address: &str) -> Result<ServerInfo> {
+    describe(address, RemoteServer::new(address).identify().await?).await
 }
 
 /// Asks every volume of the server at `address`. The password goes nowhere unless that server proves
@@ -49,7 +43,7 @@ pub async fn login(
     password: &Password,
 ) -> Result<Login> {
     let (server, caller, info) =
-        (&RemoteServer::new(address), &stranger(), describe(address, accepted).await?);
+        (&RemoteServer::new(address), &Caller::stranger(), describe(address, accepted).await?);
     let attempts = stream::iter(info.volumes).map(|(_, volume)| async move {
         let request = op::Login { name: name.clone(), password: password.clone() };
         let (token, name) = server.agent(volume).await?.ask(caller, request).await?;

@@ -8,9 +8,8 @@ use std::sync::Arc;
 use futures_util::future::join_all;
 
 use super::Client;
-use super::login::stranger;
 use crate::op::{self, Step};
-use crate::{Agent, Error, Outcome, Party, Result, Stage, TransactionId, Unfinished, Verdict};
+use crate::{Agent, Caller, Error, Outcome, Party, Result, Stage, TransactionId, Unfinished, Verdict};
 
 /// One volume's steps, and the client that sends them.
 pub(super) type Part = (Client, Vec<Step>);
@@ -107,7 +106,7 @@ pub async fn carry(
     first: &(dyn Agent + 'static),
     other: &(dyn Agent + 'static),
 ) -> Result<Carried> {
-    let caller = &stranger();
+    let caller = &Caller::stranger();
     let Some(verdict) = first.ask(caller, op::GetVerdict { transaction, give_up: false }).await? else {
         return Ok(Carried::Undecided);
     };

@@ -90,9 +90,8 @@ impl Door {
         only: Option<VolumeId>,
         reached_at: Option<IpAddr>,
     ) -> Option<()> {
-        let greeted = timeout(HANDSHAKE_TIME, self.greet(stream, Arc::clone(&peer), only)).await;
-        let (stream, mut native) = greeted.ok()??;
-        native.reached_at = reached_at;
+        let greeted = timeout(HANDSHAKE_TIME, self.greet(stream, Arc::clone(&peer), only, reached_at)).await;
+        let (stream, native) = greeted.ok()??;
         let hang_up = Arc::clone(&native.hang_up);
         // Calls that are under way stay with the session.
         tokio::select! {
@@ -106,6 +105,7 @@ impl Door {
         stream: S,
         peer: Arc<Peer>,
         only: Option<VolumeId>,
+        reached_at: Option<IpAddr>,
     ) -> Option<(TlsStream<S>, Native)> {
         let mut stream = self.acceptor.accept(stream).await.ok()?;
         let connection = Some(stream.get_ref().1).filter(|connection| tls::speaks_our_version(connection))?;
@@ -128,16 +128,7 @@ impl Door {
         let (beat, beat_at) = (super::beat_of(lease) / 2, Instant::now());
         Some((
             stream,
-            Native {
-                session: session.ok()?,
-                peer,
-                origin,
-                reached_at: None,
-                hang_up,
-                beat,
-                beat_at,
-                unread: 0,
-            },
+            Native { session: session.ok()?, peer, origin, reached_at, hang_up, beat, beat_at, unread: 0 },
         ))
     }
 }

@@ -6,7 +6,7 @@ mod volumes;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use helixfs_protocol::{Agent, Caller, Identity, Owner, PlainName, op};
+use helixfs_protocol::{Agent, Caller, PlainName, op};
 
 use super::output;
 use crate::home::Keyring;
@@ -39,16 +39,12 @@ async fn in_time<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
     tokio::time::timeout(PATIENCE, work).await.ok().context("it does not answer")?
 }
 
-fn stranger() -> Caller {
-    Identity::holder(Owner::NOBODY).into()
-}
-
 /// The quickest of a few round trips, as this process is busy with other servers too.
 async fn ping(agent: &(dyn Agent + 'static)) -> Result<RoundTrip> {
     let mut best = Duration::MAX;
     for _ in 0..2 {
         let start = Instant::now();
-        agent.ask(&stranger(), op::Ping {}).await?;
+        agent.ask(&Caller::stranger(), op::Ping {}).await?;
         best = best.min(start.elapsed());
     }
     Ok(RoundTrip(best.as_micros() as f64 / 1000.0))

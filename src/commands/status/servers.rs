@@ -6,11 +6,11 @@ use anyhow::Result;
 use futures_util::{StreamExt, stream};
 use helixfs_protocol::network::RemoteServer;
 use helixfs_protocol::{
-    Error, Escaped, Fingerprint, PlainName, Quota, Server as _, Usage, VolumeId, VolumeInfo, op,
+    Caller, Error, Escaped, Fingerprint, PlainName, Quota, Server as _, Usage, VolumeId, VolumeInfo, op,
 };
 use serde_json::json;
 
-use super::{AT_ONCE, RoundTrip, cell, in_time, ping, stranger};
+use super::{AT_ONCE, RoundTrip, cell, in_time, ping};
 use crate::catalog::Catalog;
 use crate::commands::output::{self, Row};
 use crate::home::{Entry, Servers};
@@ -39,9 +39,11 @@ pub struct Server {
 
 pub async fn survey(entries: &[(PlainName, Entry)]) -> Result<Survey> {
     let (catalog, known) = (Catalog::of_user()?, &Servers::open()?);
-    let accepted = known.all()?.into_iter().filter_map(|(_, known)| known.addresses.into_iter().next());
-    let named =
-        entries.iter().map(|(_, entry)| entry.server.clone()).chain(accepted).chain(catalog.joined.clone());
+    let named = entries
+        .iter()
+        .map(|(_, entry)| entry.server.clone())
+        .chain(known.addresses()?)
+        .chain(catalog.joined.clone());
     let (mut found, mut failure) = (BTreeMap::from_iter(named.map(|address| (address, None))), None);
     if let Some(fleet) = &catalog.fleet {
         let registered = fleet.servers().await.inspect_err(|_| failure = fleet.failure());
@@ -68,9 +70,9 @@ impl Server {
         let identity = *self.identity.insert(remote.identify().await?);
         let agent = remote.agent(identity).await?;
         self.round_trip = Some(ping(&*agent).await?);
-        self.volumes = Some(agent.ask(&stranger(), op::DescribeServer {}).await?.volumes);
+        self.volumes = Some(agent.ask(&Caller::stranger(), op::DescribeServer {}).await?.volumes);
         if let Some(administrator) = known.find(identity)?.and_then(|known| known.administrator) {
-            let listed = agent.ask(&stranger(), op::ListVolumes { token: administrator.0 }).await?;
+            let listed = agent.ask(&Caller::stranger(), op::ListVolumes { token: administrator.0 }).await?;
             for VolumeInfo { name, id, state } in listed {
                 match (id, state) {
                     (Some(id), state) => self.space.extend(state.map(|space| (id, space))),
