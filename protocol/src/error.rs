@@ -88,12 +88,20 @@ pub enum Error {
     /// Why a change by path in a file set was refused. The texts are safe to show.
     #[error("{path}: {cause}")]
     StepFailed { volume: VolumeId, path: String, cause: String },
+    /// Damage to what describes the files, which the volume tries to mend by itself.
+    #[error("the volume's records are damaged: {0}")]
+    Inconsistent(String),
 }
 
 impl Error {
     /// Whether the request did nothing, and may succeed once what is in its way has gone.
     pub fn is_passing(&self) -> bool {
         matches!(self, Self::Busy(_) | Self::InDoubt(_) | Self::Restoring)
+    }
+
+    /// Whether the volume or its disk is to blame, and not the request.
+    pub fn is_fault(&self) -> bool {
+        matches!(self, Self::Damaged(_) | Self::Inconsistent(_) | Self::Disk(_))
     }
 
     pub fn invalid(reason: &str) -> Self {

@@ -56,9 +56,12 @@ fn status(error: &Error) -> nfsstat3 {
         Error::NotDirectory => nfsstat3::NFS3ERR_NOTDIR,
         Error::NameTooLong => nfsstat3::NFS3ERR_NAMETOOLONG,
         Error::InvalidName => nfsstat3::NFS3ERR_INVAL,
-        Error::Damaged(_) | Error::Disk(_) | Error::Unreachable(_) | Error::Busy(_) | Error::InDoubt(_) => {
-            nfsstat3::NFS3ERR_IO
-        }
+        Error::Damaged(_)
+        | Error::Inconsistent(_)
+        | Error::Disk(_)
+        | Error::Unreachable(_)
+        | Error::Busy(_)
+        | Error::InDoubt(_) => nfsstat3::NFS3ERR_IO,
         _ => nfsstat3::NFS3ERR_ACCES,
     }
 }

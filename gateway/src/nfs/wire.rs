@@ -89,6 +89,7 @@ fn status(error: &Error) -> nfsstat3 {
         Error::TooMany(_) => NFS3ERR_SERVERFAULT,
         Error::QuotaExceeded => NFS3ERR_DQUOT,
         Error::Damaged(_)
+        | Error::Inconsistent(_)
         | Error::Disk(_)
         | Error::Lapsed
         | Error::LockBroken

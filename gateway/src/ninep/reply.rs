@@ -130,6 +130,7 @@ impl From<Error> for Errno {
             Error::TooMany(_) => ENFILE,
             Error::Unsupported => EOPNOTSUPP,
             Error::Damaged(_)
+            | Error::Inconsistent(_)
             | Error::Disk(_)
             | Error::Lapsed
             | Error::LockBroken
