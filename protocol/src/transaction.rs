@@ -21,6 +21,11 @@ impl TransactionId {
     }
 
     /// No TLS handshake signs a message that starts this way.
+    pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
+        let (first, number) = bytes.split_first_chunk()?;
+        Some(Self { first: VolumeId(*first), number: number.try_into().ok()? })
+    }
+
     fn statement(self, word: &str) -> Vec<u8> {
         [b"helixfs transaction ", &self.to_bytes()[..], word.as_bytes()].concat()
     }

@@ -86,13 +86,15 @@ fn serve(duty: Duty, core: &Core, stopping: &AtomicBool) {
         // What has stopped the volume has been logged. Anything else is tried again.
         let passing = duty.perform(core, on_schedule).err().filter(|_| core.store.log.check_health().is_ok());
         if let Some((error, total)) = passing.and_then(|error| Some((error, core.faults.record()?))) {
-            tracing::error!(%error, total, "cannot write to the log; changes wait until that works");
+            let volume = core.store.log.segments.disk().label();
+            tracing::error!(volume, %error, total, "cannot write to the log or the index, and will try again");
         }
     }
 }
 
 impl Drop for Background {
     fn drop(&mut self) {
+        self.core.checks.stop_and_wait();
         self.stopping.store(true, SeqCst);
         Duty::ALL.iter().for_each(|duty| duty.schedule(&self.core).0.ring());
         for thread in self.threads.drain(..) {

@@ -45,8 +45,10 @@ impl Segment {
 impl Cleaner {
     /// Says whether another round would do more. It is `urgent` when a request waits for room.
     pub fn round(&mut self, store: &Store, urgent: bool) -> Result<bool> {
-        if urgent {
-            store.checkpoint()?;
+        // Segments before the last checkpoint can go without a new one, and may make the room for it.
+        match urgent.then(|| store.checkpoint()) {
+            None | Some(Ok(()) | Err(Error::NoSpace)) => {}
+            Some(Err(error)) => return Err(error),
         }
         let state = (store.log.head().address, store.replay_from());
         if !urgent && self.settled_at == Some(state) {
@@ -107,7 +109,7 @@ fn survey(store: &Store) -> Result<(u64, Vec<Segment>)> {
         usage.into_iter().map(|(key, used)| (SegmentId(key.id as u32), used)).collect();
     // A segment is deleted for having no record, so damage that hid one must not go unnoticed.
     if usage.values().sum::<u64>() != totals.used_bytes {
-        return Err(Error::Damaged("the segments' usage does not add up".into()));
+        return Err(Error::Inconsistent("the segments' usage does not add up".into()));
     }
     let describe = |id| {
         Ok(Segment { id, length: store.log.segments.length(id)?, used: usage.get(&id).copied().unwrap_or(0) })

@@ -106,10 +106,11 @@ pub fn prefer_place_below(transaction: &mut Transaction<'_>, inode: &mut Inode, 
 }
 
 fn other_places(index: &Index<'_>, inode: &Inode, limit: usize) -> Result<Vec<Place>> {
-    if inode.names < 2 {
-        return Ok(Vec::new());
-    }
-    let first = keys::other_place(inode.id, Place { directory: ObjectId(0), cookie: 0 });
+    if inode.names < 2 { Ok(Vec::new()) } else { other_places_of(index, inode.id, limit) }
+}
+
+pub fn other_places_of(index: &Index<'_>, object: ObjectId, limit: usize) -> Result<Vec<Place>> {
+    let first = keys::other_place(object, Place { directory: ObjectId(0), cookie: 0 });
     let records = index.scan(&first, Until::EndOfId, limit)?.into_iter();
     Ok(records.map(|(key, ())| Place { directory: ObjectId(key.number(0)), cookie: key.number(1) }).collect())
 }

@@ -2,10 +2,11 @@
 
 use helixfs_protocol::{Error, GrantId, ObjectId, Result, Rights, Role, Terms, Timestamp};
 
-use crate::format::{Grant, OWNER_GRANT, Route, Tree, keys};
+use crate::format::{Grant, Key, OWNER_GRANT, ROOT, Route, Tree, keys};
 use crate::index::{Index, Until};
 use crate::lineage::Lineage;
 use crate::objects::Inode;
+use crate::seals::Sealer;
 use crate::store::Transaction;
 use crate::{directories, forks, limits, snapshots};
 
@@ -23,17 +24,16 @@ pub fn gains_writers(index: &Index<'_>, from: &Inode, to: &Inode) -> Result<bool
     Ok(true)
 }
 
-/// Adds a grant on what was reached by `route`, whose lineage is given. The owner's has neither.
+/// Adds a grant on what was reached by `route`, whose lineage is given.
 /// With the role of a fork, it makes that fork too.
 pub fn create(
     transaction: &mut Transaction<'_>,
-    giver: Option<(&Route, &Lineage)>,
+    (route, lineage): (&Route, &Lineage),
     (tree, root): (Tree, ObjectId),
     role: Role,
     terms: Terms,
 ) -> Result<(GrantId, Grant)> {
-    let ancestors =
-        Vec::from_iter(giver.into_iter().flat_map(|(_, lineage)| lineage.members()).map(|(id, _)| id));
+    let ancestors = Vec::from_iter(lineage.members().map(|(id, _)| id));
     if ancestors.len() > limits::GRANT_ANCESTORS {
         return Err(Error::too_many("grants passed on one from another"));
     }
@@ -56,8 +56,8 @@ pub fn create(
         _ => tree,
     };
     let grant = Grant {
-        parent: giver.map(|(route, _)| route.grant),
-        via: giver.map(|(route, _)| route.links.to_vec()).unwrap_or_default(),
+        parent: Some(route.grant),
+        via: route.links.to_vec(),
         role,
         tree,
         root,
@@ -76,19 +76,49 @@ pub fn create(
 
 /// Puts a grant into the tables that find it by something other than its number, or takes it out.
 fn list(transaction: &mut Transaction<'_>, id: GrantId, grant: &Grant, is_listed: bool) -> Result<()> {
+    for key in listings(id, grant) {
+        if is_listed { transaction.put(key, &())? } else { transaction.remove(key)? }
+    }
+    writers_of(grant)
+        .map_or(Ok(()), |key| transaction.add_to_count(key, if is_listed { 1 } else { -1 }).map(drop))
+}
+
+pub fn listings(id: GrantId, grant: &Grant) -> impl Iterator<Item = Key<()>> + use<> {
     // An expired fork holds space, so it goes at once.
     let kept = if let Role::Fork(_) = grant.role { 1 } else { limits::EXPIRED_GRANTS_KEPT.as_secs() };
     let by_expiry = grant.terms.expires.map(|end| keys::expiry(second_of(end).saturating_add(kept), id));
     let by_snapshot =
         if let Tree::Past(epoch) = grant.tree { Some(keys::snapshot_share(epoch, id)) } else { None };
-    for key in by_expiry.into_iter().chain(by_snapshot) {
-        if is_listed { transaction.put(key, &())? } else { transaction.remove(key)? }
+    by_expiry.into_iter().chain(by_snapshot)
+}
+
+/// The count of writers that a grant is in.
+pub fn writers_of(grant: &Grant) -> Option<Key<u64>> {
+    grant.terms.rights.contains(Rights::WRITE).then(|| keys::writers(grant.tree.locate(grant.root)))
+}
+
+/// It can be made again if its record is lost, as nobody can revoke it.
+pub fn of_owner(sealer: &Sealer, created: Timestamp) -> Grant {
+    let terms = Terms { history: true, ..Rights::all().into() };
+    let (parent, via, secret) = (None, Vec::new(), sealer.owner_secret());
+    Grant {
+        parent,
+        via,
+        role: Role::Share,
+        tree: Tree::Live,
+        root: ROOT,
+        secret,
+        created,
+        descendants: 0,
+        terms,
     }
-    if grant.terms.rights.contains(Rights::WRITE) {
-        transaction
-            .add_to_count(keys::writers(grant.tree.locate(grant.root)), if is_listed { 1 } else { -1 })?;
-    }
-    Ok(())
+}
+
+pub fn create_owner(transaction: &mut Transaction<'_>, sealer: &Sealer) -> Result<()> {
+    let grant = of_owner(sealer, transaction.now);
+    transaction.totals.last_grant = OWNER_GRANT.0;
+    list(transaction, OWNER_GRANT, &grant, true)?;
+    transaction.put(keys::grant(OWNER_GRANT), &grant)
 }
 
 pub fn update(

@@ -2,22 +2,22 @@
 
 use std::collections::BTreeMap;
 use std::fs;
-use std::io::IoSlice;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock, Weak};
 
 use helixfs_protocol::network::Keyed;
 use helixfs_protocol::op::{Reply, Request};
 use helixfs_protocol::{
-    Agent, Caller, Error, Fingerprint, GrantId, KeyPair, Mounts, Pending, PlainName, Refusal, Result, Server,
-    ServerInfo, Throttle, Token, VolumeId, VolumeInfo,
+    Agent, Caller, CheckOptions, CheckState, Error, Fingerprint, GrantId, KeyPair, Mounts, Pending,
+    PlainName, Refusal, Result, Server, ServerInfo, Throttle, Token, VolumeId, VolumeInfo,
 };
 use parking_lot::{Mutex, RwLock};
 
-use crate::disk::{Disk, HostDisk};
-use crate::format::{INDEX_FILE, REMOVED_PREFIX, SERVER_FILE, Secrets, UNFINISHED_FILE, VOLUME_FILE};
+use crate::checks::Checks;
+use crate::disk::{self, Disk, HostDisk};
+use crate::format::{INDEX_FILES, REMOVED_PREFIX, SERVER_FILE, Secrets, UNFINISHED_FILE, VOLUME_FILES};
 use crate::seals::Sealer;
-use crate::{Volume, limits};
+use crate::{Volume, checking, limits, volume};
 
 /// Holds volumes, each in a subfolder of its name, and has a key of its own.
 pub struct Host {
@@ -37,12 +37,15 @@ struct Hosted {
     /// Known even if the volume will not open, so that its clients hear that it is down, and wait.
     key: Option<KeyPair>,
     volume: Result<Arc<Volume>>,
+    /// They outlast the volume's being down.
+    checks: Arc<Checks>,
 }
 
 impl Hosted {
-    fn open(folder: &Path) -> Self {
-        let key = || KeyPair::from_seed(&read_secrets(&folder.join(VOLUME_FILE)).ok()?.identity).ok();
-        Self { volume: Volume::open(folder).map(Arc::new), key: key() }
+    fn open(folder: &Path, checks: Arc<Checks>) -> Self {
+        let volume = Volume::open_folder(folder, Arc::clone(&checks)).map(Arc::new);
+        let secrets = VOLUME_FILES.iter().find_map(|file| read_secrets(&folder.join(file)).ok());
+        Self { volume, key: secrets.and_then(|secrets| KeyPair::from_seed(&secrets.identity).ok()), checks }
     }
 
     fn id(&self) -> Option<VolumeId> {
@@ -57,10 +60,10 @@ impl Host {
         let mut volumes = BTreeMap::new();
         for name in disk.names()? {
             let path = folder.join(&name);
-            let is_volume =
-                [VOLUME_FILE, UNFINISHED_FILE, INDEX_FILE].iter().any(|file| path.join(file).is_file());
+            let mut files = VOLUME_FILES.iter().chain(&INDEX_FILES).chain([&UNFINISHED_FILE]);
+            let is_volume = files.any(|file| path.join(file).is_file());
             match name.parse() {
-                Ok(name) if is_volume => drop(volumes.insert(name, Hosted::open(&path))),
+                Ok(name) if is_volume => drop(volumes.insert(name, Hosted::open(&path, Arc::default()))),
                 _ if name.starts_with(REMOVED_PREFIX) => fs::remove_dir_all(path)?,
                 _ => {}
             }
@@ -108,7 +111,7 @@ impl Host {
             volumes if volumes.len() >= limits::VOLUMES => return Err(Error::too_many("volumes")),
             _ => {}
         }
-        let hosted = Hosted::open(&self.folder.join(name.as_str()));
+        let hosted = Hosted::open(&self.folder.join(name.as_str()), Arc::default());
         let volume = hosted.volume.clone()?;
         self.volumes.write().insert(name.clone(), hosted);
         Ok(volume)
@@ -120,6 +123,9 @@ impl Host {
         let hosted = self.volumes.read().get(name).cloned().ok_or(Error::NotFound)?;
         match &hosted.volume {
             Ok(volume) => volume.withdraw(force)?,
+            Err(_) if hosted.checks.is_running() => {
+                return Err(Error::invalid("it is being checked; stop that first"));
+            }
             Err(_) if force => {}
             Err(cause) => return Err(cause.clone()),
         }
@@ -129,6 +135,32 @@ impl Host {
         disk.sync_names()?;
         tracing::info!(%name, "removed a volume");
         Ok(fs::remove_dir_all(self.folder.join(doomed))?)
+    }
+
+    /// For the server's administrator.
+    fn named(&self, caller: &Caller, token: &Token, name: Option<&PlainName>) -> Result<Hosted> {
+        self.authorise(caller, token)?;
+        name.and_then(|name| self.volumes.read().get(name).cloned()).ok_or(Error::NotFound)
+    }
+
+    /// A volume that is down is opened again afterwards.
+    fn start_check(&self, name: PlainName, options: CheckOptions) -> Result<CheckState> {
+        let _turn = self.disk.lock();
+        let hosted = self.volumes.read().get(&name).cloned().ok_or(Error::NotFound)?;
+        if let Ok(volume) = &hosted.volume {
+            return volume.start_check(options);
+        }
+        let (host, folder, checks) =
+            (self.this.clone(), self.folder.join(name.as_str()), Arc::clone(&hosted.checks));
+        hosted.checks.start(options, move |progress| {
+            let findings = checking::check_closed(&volume::lock_folder(&folder)?, progress)?;
+            let reopened = Hosted::open(&folder, checks);
+            let outcome = reopened.volume.clone().map(drop);
+            if let Some(host) = host.upgrade() {
+                host.volumes.write().insert(name, reopened);
+            }
+            if options.repair { outcome.map(|()| findings) } else { Ok(findings) }
+        })
     }
 
     fn find(&self, id: VolumeId) -> Option<Hosted> {
@@ -231,6 +263,19 @@ impl Agent for Host {
                     self.authorise(caller, &op.token)?;
                     self.on_disk(move |host| host.remove(&op.name, op.force)).await.map(Reply::RemoveVolume)
                 }
+                Request::StartCheck(op) => {
+                    self.authorise(caller, &op.token)?;
+                    let name = op.volume.ok_or(Error::NotFound)?;
+                    self.on_disk(move |host| host.start_check(name, op.options)).await.map(Reply::StartCheck)
+                }
+                Request::GetCheck(op) => {
+                    let hosted = self.named(caller, &op.token, op.volume.as_ref())?;
+                    Ok(Reply::GetCheck(hosted.checks.latest(op.from)))
+                }
+                Request::StopCheck(op) => {
+                    self.named(caller, &op.token, op.volume.as_ref())?.checks.stop();
+                    Ok(Reply::StopCheck(()))
+                }
                 _ => Err(Refusal::UnknownVolume.into()),
             }
         })
@@ -262,9 +307,7 @@ fn read_secrets(path: &Path) -> Result<Secrets> {
 fn read_or_make_secrets(folder: &Path, disk: &HostDisk) -> Result<Secrets> {
     if !folder.join(SERVER_FILE).exists() {
         let unfinished = format!("{SERVER_FILE}.new");
-        let file = disk.create(&unfinished)?;
-        file.write(0, &mut [IoSlice::new(&Secrets::generate()?.encode())])?;
-        file.sync()?;
+        disk::write_synced(disk, &unfinished, &Secrets::generate()?.encode())?;
         disk.rename(&unfinished, SERVER_FILE)?;
         disk.sync_names()?;
     }

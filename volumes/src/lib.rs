@@ -13,6 +13,8 @@ mod log;
 
 mod store;
 
+mod secrets;
+
 mod content;
 mod forks;
 mod snapshots;
@@ -24,6 +26,7 @@ mod directories;
 mod lineage;
 mod posix;
 mod seals;
+mod sites;
 mod xattrs;
 
 mod begun;
@@ -49,7 +52,14 @@ mod pruning;
 mod removal;
 mod rewind;
 
+mod ailments;
+mod check;
+mod checks;
 mod reclaim;
+
+mod mending;
+
+mod checking;
 
 mod agent;
 
@@ -58,6 +68,7 @@ mod volume;
 
 mod host;
 
+pub use checks::Checks;
 pub use host::Host;
 pub use limits::Tuning;
 pub use volume::Volume;

@@ -112,6 +112,16 @@ pub const AUDIT_FILES: u32 = 8;
 pub const AUDITED_BURST: u32 = 100;
 pub const AUDITED_PATH_BYTES: usize = 4096;
 
+/// Findings that a check's report lists, and that a volume keeps for `status`. The log gets all of them.
+pub const REPORTED_FINDINGS: usize = 100_000;
+pub const KNOWN_FINDINGS: usize = 100;
+/// Of a longer path, a finding gives the end.
+pub const FINDING_PATH_BYTES: usize = 2048;
+/// Within so long, a volume mends itself so often for one object, and so often in all. Then it raises an alarm.
+pub const MENDING_PERIOD: Duration = Duration::from_secs(3600);
+pub const MENDINGS_PER_OBJECT: usize = 3;
+pub const MENDINGS: usize = 12;
+
 /// Volumes of one server. Each has four threads.
 pub const VOLUMES: usize = 256;
 /// Earlier starts of which the volume knows how many changes survived.

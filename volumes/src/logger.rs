@@ -123,8 +123,8 @@ fn delay_after(earlier_failures: u32) -> Duration {
     first.saturating_mul(2_u32.saturating_pow(earlier_failures)).min(longest)
 }
 
-/// The `argon2` crate's default cost.
-fn settings(salt: [u8; 16]) -> PasswordHash {
+/// The `argon2` crate's default cost. No password has this digest.
+pub fn settings(salt: [u8; 16]) -> PasswordHash {
     PasswordHash { memory_kib: 19 << 10, passes: 2, salt, digest: [Seal([0; 16]); 2] }
 }
 

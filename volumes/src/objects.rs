@@ -2,11 +2,9 @@
 
 use std::ops::{Deref, DerefMut};
 
-use helixfs_protocol::{
-    Attributes, Before, Device, Error, Kind, ObjectId, Owner, Result, Usage, ViewId, limits,
-};
+use helixfs_protocol::{Attributes, Before, Device, Error, ObjectId, Owner, Result, Usage, ViewId, limits};
 
-use crate::format::{BLOCK, Body, Cost, Directory, File, Located, Object, Private, Tree, keys};
+use crate::format::{BLOCK, Body, Cost, Directory, File, Located, Loss, Object, Private, Tree, keys};
 use crate::index::{Index, Until};
 use crate::store::{Transaction, history};
 use crate::{content, forks, tallies};
@@ -23,6 +21,8 @@ pub struct Inode {
     record: Object,
     /// Where it counts in the tallies and for how much, unless it is new.
     charged: Option<(Option<ObjectId>, Usage)>,
+    /// Its mode and owner as they are stored.
+    guard: Option<(u32, Owner)>,
 }
 
 impl Inode {
@@ -36,8 +36,8 @@ impl Inode {
     }
 
     fn stored(tree: Tree, id: ObjectId, record: Object) -> Self {
-        let inode = Self { id, tree, record, charged: None };
-        Self { charged: Some((inode.account, inode.usage())), ..inode }
+        let (charged, guard) = (Some((record.account, record.usage())), Some((record.mode, record.owner)));
+        Self { id, tree, record, charged, guard }
     }
 
     /// A new object without a name, for the caller to save.
@@ -58,7 +58,7 @@ impl Inode {
     }
 
     pub fn unsaved(tree: Tree, id: ObjectId, record: Object) -> Self {
-        Self { id, tree, record, charged: None }
+        Self { id, tree, record, charged: None, guard: None }
     }
 
     /// As [`Inode::new`], for an object that `model` describes in another tree. It starts empty.
@@ -84,6 +84,10 @@ impl Inode {
         self.changed = transaction.now.max(self.changed.successor());
         self.account = self.place.map(|place| place.directory).or(self.account);
         self.charge(transaction)?;
+        let guard = (self.mode, self.owner);
+        if self.guard.replace(guard) != Some(guard) && self.is_directory() {
+            tallies::set_guard(transaction, self.id, guard)?;
+        }
         self.make_own(transaction)?;
         write_record(transaction, self.id, Some(&self.record))
     }
@@ -126,16 +130,6 @@ impl Inode {
                 }
             }
         }
-    }
-
-    /// What it counts for itself, without what lies below it.
-    pub fn usage(&self) -> Usage {
-        let content = match self.private.map(|private| private.cost) {
-            Some(Cost::Beyond(bytes)) => self.content_bytes().saturating_sub(bytes),
-            Some(Cost::Written(bytes)) => self.content_bytes().min(bytes),
-            None => self.content_bytes(),
-        };
-        Usage { bytes: content.saturating_add(self.xattr_bytes), objects: 1 }
     }
 
     /// Notes that up to so many bytes of its content are no longer the original's.
@@ -190,27 +184,28 @@ impl Inode {
         self.destroy(transaction)
     }
 
-    pub fn kind(&self) -> Kind {
-        match self.body {
-            Body::File(_) => Kind::File,
-            Body::Directory(_) => Kind::Directory,
-            Body::Symlink(_) | Body::Link { .. } => Kind::Symlink,
-            Body::Fifo => Kind::Fifo,
-            Body::Socket => Kind::Socket,
-            Body::CharacterDevice(_) => Kind::CharacterDevice,
-            Body::BlockDevice(_) => Kind::BlockDevice,
-        }
-    }
-
-    pub fn is_directory(&self) -> bool {
-        self.kind() == Kind::Directory
-    }
-
     pub fn is_link(&self) -> bool {
         matches!(self.body, Body::Link { .. })
     }
 
+    /// Fails if damage has taken it out of service. It can still be renamed and removed.
+    pub fn require_intact(&self) -> Result<()> {
+        match self.loss {
+            Some(Loss::Record) => Err(Error::Damaged("its record is lost".into())),
+            Some(Loss::Blocks) => Err(Error::Damaged("some of its data is lost".into())),
+            Some(Loss::Xattrs) | None => Ok(()),
+        }
+    }
+
+    pub fn require_all_xattrs(&self) -> Result<()> {
+        match self.loss {
+            Some(_) => Err(Error::Damaged("some of its extended attributes are lost".into())),
+            None => Ok(()),
+        }
+    }
+
     pub fn file(&self) -> Result<&File> {
+        self.require_intact()?;
         if let Body::File(file) = &self.body { Ok(file) } else { Err(not_a_file(self.is_directory())) }
     }
 
@@ -282,14 +277,9 @@ fn not_a_file(is_directory: bool) -> Error {
 fn write_record(transaction: &mut Transaction<'_>, id: ObjectId, record: Option<&Object>) -> Result<()> {
     let key = keys::object(id);
     if let Tree::Fork { grant, .. } = transaction.tree {
-        let cost = |object: &Object| Usage {
-            bytes: object.content_bytes().min(object.forked_bytes).saturating_add(object.xattr_bytes),
-            objects: 1,
-        };
         let old = if history::is_own(transaction, &key.raw)? { transaction.get(&key)? } else { None };
-        let counts = |object: &&Object| object.private.is_none_or(|private| private.writable);
         let [added, taken] =
-            [record, old.as_ref()].map(|record| record.filter(counts).map(cost).unwrap_or_default());
+            [record, old.as_ref()].map(|record| record.map(Object::usage_in_fork).unwrap_or_default());
         forks::charge(transaction, grant, added, taken)?;
     }
     match record {

@@ -2,7 +2,8 @@
 
 use helixfs_protocol::{Error, GrantId, Result};
 
-use crate::format::keys::{self, TREE_TABLES};
+use crate::format::keys;
+use crate::format::tables::{self, TREE_TABLES};
 use crate::format::{Body, Epoch, Object, RawKey, Version};
 use crate::index::{self, Until};
 use crate::limits::BACKGROUND_BATCH;
@@ -77,7 +78,7 @@ impl Pruner {
 
 /// Each stored record of a file holds a reference to its content.
 fn release(transaction: &mut Transaction<'_>, key: &RawKey, record: Option<Vec<u8>>) -> Result<()> {
-    let object = record.filter(|_| key.table == keys::OBJECTS).as_deref().map(index::decode::<Object>);
+    let object = record.filter(|_| key.table == tables::OBJECTS).as_deref().map(index::decode::<Object>);
     match object.transpose()?.map(|object| object.body) {
         Some(Body::File(file)) => content::discard(transaction, file.content),
         _ => Ok(()),

@@ -1,5 +1,6 @@
 //! Gives space back: orphans, discarded content, ended grants, views, forks and snapshots, and mostly unused segments.
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Instant;
 
 use helixfs_protocol::{Error, ObjectId, Result, Throttle, ViewId};
@@ -31,6 +32,7 @@ pub struct Reclaimer {
     /// Held across a round.
     progress: Mutex<Progress>,
     failures: Throttle,
+    has_met_damage: AtomicBool,
 }
 
 #[derive(Default)]
@@ -68,6 +70,18 @@ impl Reclaimer {
         is_behind
     }
 
+    /// Keeps rounds from running, and has the next one look at everything afresh.
+    pub fn interrupt(&self) -> impl Drop {
+        let mut progress = self.progress.lock();
+        *progress = Progress::default();
+        progress
+    }
+
+    /// Whether a round has found records damaged, since this was last asked.
+    pub fn has_met_damage(&self) -> bool {
+        self.has_met_damage.swap(false, Relaxed)
+    }
+
     /// Does a bounded amount of work, and says whether more is waiting.
     pub fn round(&self, store: &Store, opens: &Opens, instances: &Instances, uses: &Uses) -> bool {
         let mut progress = self.progress.lock();
@@ -94,8 +108,9 @@ impl Reclaimer {
         let mut more = false;
         for outcome in outcomes {
             more |= outcome.unwrap_or_else(|error| {
+                self.has_met_damage.fetch_or(matches!(error, Error::Inconsistent(_)), Relaxed);
                 if let Some(total) = self.failures.record() {
-                    tracing::error!(%error, total, "cannot reclaim space");
+                    tracing::error!(volume = store.log.segments.disk().label(), %error, total, "cannot reclaim space");
                 }
                 false
             });
@@ -174,8 +189,7 @@ fn destroy_orphans(store: &Store, opens: &Opens, instances: &Instances) -> Resul
     loop {
         let page = store.read(|index| index.scan(&from, Until::EndOfTable, limits::BACKGROUND_BATCH))?;
         let Some((last, _)) = page.last() else { return outcome };
-        from = last.clone().into();
-        from.raw.tail.push(0);
+        from = last.successor().into();
         for (object, tree) in page.into_iter().map(|(key, tree)| (tree.locate(ObjectId(key.id)), tree)) {
             if is_in_use(object) {
                 continue;
@@ -218,7 +232,8 @@ fn wear_down(transaction: &mut Transaction<'_>, opens: &Opens, id: ObjectId) -> 
     let mut unlinked = Vec::new();
     for (_, listed) in batch {
         let child = directories::find(transaction, id, &listed.name)?;
-        let child = child.ok_or_else(|| Error::Damaged("a directory lists a name that it lacks".into()))?;
+        let child =
+            child.ok_or_else(|| Error::Inconsistent("a directory lists a name that it lacks".into()))?;
         doubts::require_whole(transaction, child.inode.located())?;
         removal::unlink(transaction, opens, &mut orphan, &listed.name, child, |view, id| {
             unlinked.push((view, id))

@@ -2,8 +2,9 @@
 
 use helixfs_protocol::{ObjectId, Result};
 
-use crate::format::keys::{self, TREE_TABLES};
-use crate::format::{Body, Epoch, Object, RawKey, Tree};
+use crate::format::keys;
+use crate::format::tables::{self, TREE_TABLES};
+use crate::format::{Body, Object, RawKey, Tree};
 use crate::index::{self, versions};
 use crate::store::Transaction;
 use crate::store::history::{self, Realigned};
@@ -20,7 +21,7 @@ pub fn advance(transaction: &mut Transaction<'_>, cursor: &mut Option<RawKey>) -
     }
     for key in &batch {
         let realigned = history::realign(transaction, key.clone())?;
-        if key.table == keys::OBJECTS {
+        if key.table == tables::OBJECTS {
             account_for(transaction, ObjectId(key.id), realigned)?;
         }
     }
@@ -29,8 +30,7 @@ pub fn advance(transaction: &mut Transaction<'_>, cursor: &mut Option<RawKey>) -
         return Ok(true);
     }
     transaction.change_timeline(|timeline| timeline.rewind = None)?;
-    history::unpin(transaction, rewind.to)?;
-    history::unpin(transaction, Epoch(rewind.since.0.saturating_sub(1))).map(|()| true)
+    rewind.pins().into_iter().try_for_each(|epoch| history::unpin(transaction, epoch)).map(|()| true)
 }
 
 /// Brings along what refers to an object from outside the tree.

@@ -11,6 +11,7 @@ enum Purpose {
     Handle = 2,
     View = 3,
     Administrator = 4,
+    OwnerSecret = 5,
 }
 
 pub struct Sealer {
@@ -51,6 +52,10 @@ impl Sealer {
     /// With a server's key, the seal of its administrator's token.
     pub fn administrator(&self) -> Seal {
         self.sign(&[Purpose::Administrator as u8])
+    }
+
+    pub fn owner_secret(&self) -> [u8; 16] {
+        self.sign(&[Purpose::OwnerSecret as u8]).0
     }
 
     /// Covers the grant's secret, so nothing sealed for one grant fits another of the same number.

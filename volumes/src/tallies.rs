@@ -3,7 +3,7 @@
 //! A quota is then one comparison, and moving a whole tree costs only its depth. A tally has its own
 //! pointer to its parent's, because it outlives its directory while an unlinked object counts in it.
 
-use helixfs_protocol::{Error, ObjectId, Result, Usage};
+use helixfs_protocol::{Error, ObjectId, Owner, Result, Usage};
 
 use crate::format::{Tally, keys};
 use crate::index::Index;
@@ -59,6 +59,11 @@ pub fn place(
 ) -> Result<Usage> {
     let tally = transaction.get(&keys::tally(directory))?.unwrap_or_default();
     store(transaction, directory, Tally { parent, ..tally }).map(|()| tally.usage)
+}
+
+pub fn set_guard(transaction: &mut Transaction<'_>, directory: ObjectId, guard: (u32, Owner)) -> Result<()> {
+    let tally = transaction.require(&keys::tally(directory))?;
+    store(transaction, directory, Tally { guard: Some(guard), ..tally })
 }
 
 /// The directory has been destroyed.

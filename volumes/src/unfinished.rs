@@ -3,12 +3,15 @@
 //! A client can leave these behind on purpose. Each counts against the share at the top of its lineage,
 //! so that one holder cannot use up the table.
 
-use helixfs_protocol::{Error, GrantId, Result, Unfinished};
+use helixfs_protocol::{Error, GrantId, Result, TransactionId, Unfinished};
 
 use crate::format::{Kept, Key, OWNER_GRANT, keys};
 use crate::index::Index;
 use crate::limits;
 use crate::store::Transaction;
+
+/// Of a transaction's number.
+const DATE: std::ops::Range<usize> = 12..16;
 
 pub fn add(transaction: &mut Transaction<'_>, key: Key<Kept>, record: Unfinished) -> Result<()> {
     let account = account_of(transaction, record.by)?;
@@ -32,6 +35,17 @@ pub fn remove(transaction: &mut Transaction<'_>, key: Key<Kept>) -> Result<()> {
         transaction.add_to_count(keys::unfinished_of(account), -1)?;
     }
     transaction.remove(key)
+}
+
+/// Marks a new transaction as begun since the volume last lost any decisions.
+pub fn date(index: &Index<'_>, id: &mut TransactionId) -> Result<()> {
+    id.number[DATE].copy_from_slice(&index.require(&keys::totals())?.forgot_at.to_be_bytes());
+    Ok(())
+}
+
+/// Whether a decision to commit it would be here, if there had been one.
+pub fn is_remembered(index: &Index<'_>, id: TransactionId) -> Result<bool> {
+    Ok(id.number[DATE] >= index.require(&keys::totals())?.forgot_at.to_be_bytes()[..])
 }
 
 pub fn are_any(index: &Index<'_>) -> Result<bool> {

@@ -1,34 +1,35 @@
 //! Makes, opens and runs one volume.
 
-use std::io::IoSlice;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
+use std::time::SystemTime;
 
 use helixfs_protocol::network::Keyed;
 use helixfs_protocol::{
-    Agent, Error, Fingerprint, GrantId, KeyPair, Owner, Pending, PlainName, Quota, Refusal, Result, Rights,
-    Role, Server, Stamp, Terms, Throttle, Token, Usage, ViewId, VolumeId, WriteEpoch,
+    Agent, CheckOptions, CheckState, Error, Finding, Fingerprint, GrantId, KeyPair, Owner, Pending,
+    PlainName, Quota, Refusal, Result, Server, Stamp, Throttle, Token, Usage, ViewId, VolumeId, WriteEpoch,
 };
 use parking_lot::Mutex;
 
 use crate::agent::{Core, VolumeAgent};
+use crate::ailments::Ailments;
 use crate::audit::Audit;
 use crate::background::Background;
-use crate::disk::{Disk, HostDisk};
-use crate::format::{
-    Body, Directory, OWNER_GRANT, ROOT, Salt, Secrets, Tree, UNFINISHED_FILE, VOLUME_FILE, keys,
-};
+use crate::checks::Checks;
+use crate::disk::{self, Disk, HostDisk};
+use crate::format::{Body, CHECKED_FILE, Directory, OWNER_GRANT, ROOT, Secrets, keys};
 use crate::limits::{self, Tuning};
 use crate::logger::Logger;
 use crate::objects::Inode;
 use crate::receipts::Receipts;
 use crate::seals::Sealer;
 use crate::store::{Store, Transaction};
-use crate::{grants, tallies, unfinished};
+use crate::{checking, grants, secrets, tallies, unfinished};
 
 /// Anyone may write at the top of a new volume, since the token is what keeps others out.
 const ROOT_MODE: u32 = 0o777;
+const CHECKED_LENGTH: u64 = 64;
 
 /// A volume that is open. It is also a [`Server`] that holds just itself.
 pub struct Volume {
@@ -39,8 +40,11 @@ pub struct Volume {
 impl Volume {
     /// Opens the volume in a folder, or makes one if the folder is empty or missing.
     pub fn open(folder: &Path) -> Result<Self> {
-        let disk = HostDisk::open(folder).map_err(|error| Error::Invalid(error.to_string()))?;
-        let volume = Self::open_idle(Arc::new(disk), Tuning::default())?;
+        Self::open_folder(folder, Arc::default())
+    }
+
+    pub(crate) fn open_folder(folder: &Path, checks: Arc<Checks>) -> Result<Self> {
+        let volume = Self::open_with(lock_folder(folder)?, Tuning::default(), checks)?;
         if let Some(name) = folder.file_name().and_then(|name| name.to_str()?.parse::<PlainName>().ok()) {
             volume.core.name.get_or_init(|| name);
         }
@@ -51,15 +55,29 @@ impl Volume {
     /// calls [`Volume::sync`], [`Volume::checkpoint`] and [`Volume::reclaim`] instead, so that its
     /// seed decides all that happens.
     pub fn open_idle(disk: Arc<dyn Disk>, tuning: Tuning) -> Result<Self> {
-        let secrets = read_or_make_secrets(&*disk)?;
+        Self::open_with(disk, tuning, Arc::default())
+    }
+
+    fn open_with(disk: Arc<dyn Disk>, tuning: Tuning, checks: Arc<Checks>) -> Result<Self> {
+        let secrets = secrets::read_or_make(&*disk)?;
         let key = KeyPair::from_seed(&secrets.identity)?;
-        let audit = Arc::new(Audit::new(Arc::clone(&disk), key.id()));
-        let store = Store::open(disk, Salt(key.id().0), tuning)?;
-        let write_epoch = WriteEpoch(helixfs_protocol::random()?);
-        store.change(|transaction| prepare(transaction, write_epoch))?;
-        store.log.sync()?;
+        let (sealer, ailments) = (Sealer::new(key.id(), &secrets.sealing), Ailments::new(disk.label()));
+        let (store, receipts, write_epoch) = match open_store(&disk, &secrets, &sealer, tuning) {
+            Err(Error::Inconsistent(_)) => {
+                ailments.add(&checking::mend_closed(&disk)?);
+                open_store(&disk, &secrets, &sealer, tuning)
+            }
+            opened => opened,
+        }?;
+        let restored = secrets::mend(&*disk, &secrets)?.into_iter().chain(store.file().pages().refilled());
+        ailments.add(&Vec::from_iter(restored.map(checking::restored_file)));
+        let audit = Arc::new(Audit::new(disk, key.id()));
         let core = Core {
-            sealer: Sealer::new(key.id(), &secrets.sealing),
+            sealer,
+            secrets,
+            ailments,
+            checks,
+            mender: Default::default(),
             key,
             begun: Default::default(),
             precedence: Default::default(),
@@ -70,7 +88,7 @@ impl Volume {
             logger: Logger::new(Arc::clone(&audit)),
             audit,
             is_withdrawn: Default::default(),
-            receipts: store.read(Receipts::load)?,
+            receipts,
             reclaimer: Default::default(),
             write_epoch,
             refusals: Throttle::new(),
@@ -125,6 +143,38 @@ impl Volume {
         self.core.reclaim()
     }
 
+    /// Checks it on this thread, while it goes on serving.
+    pub fn check(&self, options: CheckOptions) -> Result<Vec<Finding>> {
+        self.core.checks.run(options, |progress| self.core.check(progress))
+    }
+
+    /// As [`Volume::check`], for a volume that is not open, and perhaps will not.
+    pub fn check_closed(disk: Arc<dyn Disk>, options: CheckOptions) -> Result<Vec<Finding>> {
+        Checks::default().run(options, |progress| checking::check_closed(&disk, progress))
+    }
+
+    /// Likewise, on a thread of its own.
+    pub fn start_checking_closed(folder: &Path, options: CheckOptions) -> Result<Arc<Checks>> {
+        let (checks, disk) = (Arc::new(Checks::default()), lock_folder(folder)?);
+        checks.start(options, move |progress| checking::check_closed(&disk, progress)).map(|_| checks)
+    }
+
+    pub(crate) fn start_check(&self, options: CheckOptions) -> Result<CheckState> {
+        self.core.start_check(options)
+    }
+
+    /// What [`Volume::note_scheduled_check`] was last told.
+    pub fn last_scheduled_check(&self) -> Option<SystemTime> {
+        let text =
+            disk::read_start(self.core.store.log.segments.disk(), CHECKED_FILE, CHECKED_LENGTH).ok()?;
+        humantime::parse_rfc3339(str::from_utf8(&text).ok()?.trim()).ok()
+    }
+
+    pub fn note_scheduled_check(&self, time: SystemTime) -> Result<()> {
+        let line = format!("{}\n", humantime::format_rfc3339_seconds(time));
+        Ok(disk::write_synced(self.core.store.log.segments.disk(), CHECKED_FILE, line.as_bytes())?)
+    }
+
     pub fn usage(&self) -> Result<(Usage, Quota)> {
         self.core.store.read(|index| {
             Ok((tallies::usage_below(index, ROOT)?, index.require(&keys::grant(OWNER_GRANT))?.terms.quota))
@@ -151,6 +201,10 @@ impl Volume {
     }
 }
 
+pub fn lock_folder(folder: &Path) -> Result<Arc<dyn Disk>> {
+    Ok(Arc::new(HostDisk::open(folder).map_err(|error| Error::Invalid(error.to_string()))?))
+}
+
 impl Server for Volume {
     fn agent(&self, volume: VolumeId) -> Pending<'_, Result<Arc<dyn Agent>>> {
         let agent = if volume == self.core.key.id() {
@@ -168,35 +222,24 @@ impl Keyed for Volume {
     }
 }
 
-fn read_or_make_secrets(disk: &dyn Disk) -> Result<Secrets> {
-    let names = disk.names()?;
-    let has = |wanted: &str| names.iter().any(|name| name == wanted);
-    if has(VOLUME_FILE) {
-        let file = disk.open(VOLUME_FILE)?;
-        let mut bytes = vec![0; file.length()?.min(Secrets::READ_LIMIT) as usize];
-        file.read(0, &mut bytes)?;
-        return Secrets::decode(&bytes, VOLUME_FILE);
-    }
-    // The second name is what a file system leaves at its own top.
-    if !has(UNFINISHED_FILE) && names.iter().any(|name| name != "lost+found") {
-        return Err(Error::Invalid(format!(
-            "the folder is not empty and has no file `{VOLUME_FILE}`; restore that file, or choose another folder"
-        )));
-    }
-    let secrets = Secrets::generate()?;
-    let file = disk.create(UNFINISHED_FILE)?;
-    file.write(0, &mut [IoSlice::new(&secrets.encode())])?;
-    file.sync()?;
-    disk.sync_names()?;
-    Store::create(disk)?;
-    disk.sync_names()?;
-    disk.rename(UNFINISHED_FILE, VOLUME_FILE)?;
-    disk.sync_names()?;
-    Ok(secrets)
+/// All of a start that reads records.
+fn open_store(
+    disk: &Arc<dyn Disk>,
+    secrets: &Secrets,
+    sealer: &Sealer,
+    tuning: Tuning,
+) -> Result<(Store, Receipts, WriteEpoch)> {
+    let store = Store::open(Arc::clone(disk), secrets.salt(), tuning)?;
+    let write_epoch = WriteEpoch(helixfs_protocol::random()?);
+    store.change(|transaction| prepare(transaction, write_epoch, sealer))?;
+    store.log.sync()?;
+    let receipts =
+        store.read(|index| index.require(&keys::grant(OWNER_GRANT)).and_then(|_| Receipts::load(index)))?;
+    Ok((store, receipts, write_epoch))
 }
 
 /// The first transaction after a start.
-fn prepare(transaction: &mut Transaction<'_>, epoch: WriteEpoch) -> Result<()> {
+fn prepare(transaction: &mut Transaction<'_>, epoch: WriteEpoch, sealer: &Sealer) -> Result<()> {
     let survivor = transaction.totals.stamp;
     transaction.totals.stamp = Stamp { epoch, ..survivor };
     if transaction.totals.last_object > 0 {
@@ -211,6 +254,5 @@ fn prepare(transaction: &mut Transaction<'_>, epoch: WriteEpoch) -> Result<()> {
     let mut root = Inode::new(transaction, body, ROOT_MODE, Owner::of_this_process(), creator);
     root.names = 1;
     root.save(transaction)?;
-    let terms = Terms { history: true, ..Rights::all().into() };
-    grants::create(transaction, None, (Tree::Live, ROOT), Role::Share, terms).map(drop)
+    grants::create_owner(transaction, sealer)
 }

@@ -15,10 +15,11 @@ use serde::{Deserialize, Serialize};
 pub use parts::*;
 
 use crate::{
-    Acknowledgement, Attributes, ByteLock, Change, Claim, Difference, GrantId, GrantInfo, Handle, LockId,
-    LockInfo, LockOwner, Member, Mode, Mounts, Name, Node, OpenId, Operation, Outcome, Party, Password,
-    PlainName, Quota, Revoker, Revokers, ServerInfo, Settings, SnapshotInfo, Span, Standing, Terms,
-    Timestamp, Token, TransactionId, Unfinished, UserInfo, Verdict, VolumeId, VolumeInfo, WriteEpoch,
+    Acknowledgement, Attributes, ByteLock, Change, CheckOptions, CheckState, Claim, Difference, Finding,
+    GrantId, GrantInfo, Handle, Health, LockId, LockInfo, LockOwner, Member, Mode, Mounts, Name, Node,
+    OpenId, Operation, Outcome, Party, Password, PlainName, Quota, Revoker, Revokers, ServerInfo, Settings,
+    SnapshotInfo, Span, Standing, Terms, Timestamp, Token, TransactionId, Unfinished, UserInfo, Verdict,
+    VolumeId, VolumeInfo, WriteEpoch,
 };
 
 macro_rules! operations {
@@ -321,6 +322,19 @@ operations! {
 
     /// Where the volume's own server has a gateway. It needs no capability, and names none through a netagent.
     GetMounts {} -> Mounts;
+
+    /// For the volume's administrator.
+    GetHealth { token: Token } -> Health;
+
+    /// For the volume's administrator. The server's own sends this and the next two to the server, with the
+    /// name of a volume, which may be down. The check goes on without the client.
+    StartCheck { token: Token, volume: Option<PlainName>, options: CheckOptions } -> CheckState;
+
+    /// The latest check, and once that has ended a page of its findings from a number on.
+    GetCheck { token: Token, volume: Option<PlainName>, from: u64 } -> Option<(CheckState, Vec<Finding>)>;
+
+    /// A repair is made wholly or not at all.
+    StopCheck { token: Token, volume: Option<PlainName> } -> ();
 
     /// Needs no capability. A server answers it too. A volume fails it if it takes no changes.
     Ping {} -> ();

@@ -16,6 +16,7 @@ use crate::instances::Ticket;
 use crate::locks::AgentId;
 use crate::objects::Inode;
 use crate::opens::Hold;
+use crate::sites::Subject;
 use crate::store::Transaction;
 use crate::views::{self, View};
 
@@ -38,6 +39,8 @@ pub struct Errand<'a> {
 struct Notes {
     presented: Option<GrantId>,
     is_waiting: bool,
+    /// What it was at when it met damage.
+    blamed: Option<Subject>,
     ticket: Option<Ticket>,
     /// Views that its reply has handles of, and that have no record yet.
     new_views: Vec<(ViewId, Route)>,
@@ -81,7 +84,8 @@ impl<'a> Call<'a> {
     ) -> Result<T> {
         self.core.store.read(|index| {
             let (scope, inode) = Scope::of_handle(self, index, handle)?;
-            look(&index.of(scope.view.tree()), &scope, inode)
+            let subject = Subject::object(inode.tree, inode.id);
+            self.blame(look(&index.of(scope.view.tree()), &scope, inode), || subject)
         })
     }
 
@@ -106,7 +110,10 @@ impl<'a> Call<'a> {
     ) -> Result<T> {
         let enter = |index: &Index<'_>| Scope::of_handle(self, index, handle);
         self.transact(enter, growth, durability, |transaction, (scope, inode)| {
-            scope.make_change(transaction, growth, |transaction, scope| work(transaction, scope, inode))
+            let subject = Subject::object(inode.tree, inode.id);
+            let outcome =
+                scope.make_change(transaction, growth, |transaction, scope| work(transaction, scope, inode));
+            self.blame(outcome, || subject)
         })
         .await
     }
@@ -137,18 +144,22 @@ impl<'a> Call<'a> {
         }
         store.ready().await;
         let outcome = store.change(|transaction| {
-            let entered = enter(transaction)?;
+            let (entered, revocations) = (enter(transaction)?, transaction.totals.revocations);
             transaction.totals.stamp.sequence += 1;
             // Only under the lock is this final, as others may have waited for the same room.
             let outcome = if lacks_room() { Err(Error::NoSpace) } else { work(transaction, entered) };
             for (view, object, hold) in self.errand.notes.lock().holds.drain(..).filter(|_| outcome.is_ok()) {
                 self.core.opens.set_hold(view, object, hold);
             }
-            outcome
+            Ok((outcome?, transaction.totals.revocations != revocations))
         });
         let events = std::mem::take(&mut self.errand.notes.lock().events);
-        let outcome = outcome?;
+        let (outcome, has_revoked) = outcome?;
         events.into_iter().for_each(|event| self.core.audit.record(self.caller, event));
+        if has_revoked {
+            // The log has one copy of it. In the index it is an absence, which no damage can undo.
+            Box::pin(store.checkpointed()).await;
+        }
         if durability == Durability::Stable {
             store.log.synced().await?;
         }
@@ -186,6 +197,18 @@ impl<'a> Call<'a> {
 
     pub fn is_own_instance(self, open: OpenId) -> bool {
         self.errand.notes.lock().own_instances.contains(&open)
+    }
+
+    /// Notes what an outcome's damage is to, unless something nearer to it has been blamed.
+    pub fn blame<T>(self, outcome: Result<T>, subject: impl FnOnce() -> Subject) -> Result<T> {
+        if outcome.as_ref().is_err_and(Error::is_fault) {
+            self.errand.notes.lock().blamed.get_or_insert_with(subject);
+        }
+        outcome
+    }
+
+    pub fn take_blamed(self) -> Option<Subject> {
+        self.errand.notes.lock().blamed.take()
     }
 
     /// Says which grant the request claims to hold, for the record of a refusal.

@@ -9,6 +9,7 @@ use super::{Call, Growth};
 use crate::content::{self, Reading};
 use crate::format::{BLOCK, keys};
 use crate::objects::Inode;
+use crate::sites::Subject;
 use crate::store::Transaction;
 use crate::{posix, xattrs};
 
@@ -51,7 +52,7 @@ pub fn require_opening(scope: &Scope<'_>, inode: &Inode, access: Access, again: 
 }
 
 pub async fn read(call: Call<'_>, op: &op::Read) -> Result<(Bytes, Attributes)> {
-    let (mut reading, attributes) = call.read(&op.file, |index, scope, inode| {
+    let (mut reading, attributes, subject) = call.read(&op.file, |index, scope, inode| {
         let content = inode.file()?.content;
         scope.require_content(&inode, Access::READ, op.open)?;
         scope.act_as(&inode, Mode::ReadCopy)?;
@@ -59,15 +60,17 @@ pub async fn read(call: Call<'_>, op: &op::Read) -> Result<(Bytes, Attributes)> 
         Ok((
             Reading::start(index, &call.core.store.log, content, op.offset, length)?,
             scope.attributes(&inode),
+            Subject::object(inode.tree, inode.id),
         ))
     })?;
-    let data = if reading.fetch_cached()? {
-        reading.finish()
-    } else {
-        let finished = tokio::task::spawn_blocking(|| reading.finish()).await;
-        finished.unwrap_or_else(|error| Err(Error::Disk(error.to_string())))
+    let data = match reading.fetch_cached() {
+        Ok(false) => {
+            let finished = tokio::task::spawn_blocking(|| reading.finish()).await;
+            finished.unwrap_or_else(|error| Err(Error::Disk(error.to_string())))
+        }
+        fetched => fetched.and_then(|_| reading.finish()),
     };
-    Ok((data?, attributes))
+    Ok((call.blame(data, || subject)?, attributes))
 }
 
 pub fn find_data(call: Call<'_>, op: &op::FindData) -> Result<Option<u64>> {

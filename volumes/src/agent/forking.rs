@@ -9,12 +9,12 @@ use helixfs_protocol::{
 use super::scope::Scope;
 use super::{Call, Growth, paths, sharing};
 use crate::audit::Event;
-use crate::format::{Grant, OWNER_GRANT, RawKey, Tree, keys};
+use crate::format::{Grant, OWNER_GRANT, RawKey, Tree, keys, tables};
 use crate::index::Index;
 use crate::{doubts, edits, forks, limits};
 
 /// All other changes to a tree show in these.
-pub const TELLING_TABLES: [u8; 2] = [keys::OBJECTS, keys::ENTRIES];
+pub const TELLING_TABLES: [u8; 2] = [tables::OBJECTS, tables::ENTRIES];
 
 pub async fn create(call: Call<'_>, op: &op::CreateFork) -> Result<Token> {
     call.change_by_token(&op.token, Growth::SMALL, |transaction, mut scope| {
@@ -88,7 +88,7 @@ fn difference(
     key: &RawKey,
 ) -> Result<Option<Difference>> {
     let id = ObjectId(key.id);
-    if key.table == keys::OBJECTS {
+    if key.table == tables::OBJECTS {
         let is_modified = edits::differs(fork, base, id)?;
         let path = if is_modified { edits::path_of([fork, base], root, id, None)? } else { None };
         return Ok(path.map(|path| Difference { path, kind: DifferenceKind::Modified }));

@@ -27,8 +27,7 @@ pub fn walk(call: Call<'_>, op: &op::Walk) -> Result<Walked> {
                 .inspect(|inode| walked.steps.push(scope.node(inode)))
         });
         match end {
-            Err(fault @ (Error::Damaged(_) | Error::Disk(_))) => Err(fault),
-            Err(passing) if passing.is_passing() => Err(passing),
+            Err(error) if error.is_fault() || error.is_passing() => Err(error),
             end => Ok(Walked { stopped: end.err(), ..walked }),
         }
     })
@@ -57,12 +56,7 @@ pub fn list(call: Call<'_>, op: &op::List) -> Result<Listing> {
             let parent = paths::parent(index, &mut above, &directory)?;
             entries.push(lister.entry(&above, Name::dot_dot(), DOT_DOT_COOKIE, &parent));
         }
-        let page = match scope.version_of(&directory) {
-            Some(instance) => {
-                instance.entries.lock().list(index, instance.original.object, op.after, limit + 1)?
-            }
-            None => directories::list(index, directory.id, op.after, limit + 1)?,
-        };
+        let page = visible_entries(index, scope, &directory, op.after, limit + 1)?;
         entries.extend(page.into_iter().map(|(cookie, listed)| lister.listed(cookie, listed)));
         if directory.id == HISTORY {
             let snapshots = history::entries(index, scope, op.after, limit + 1)?.into_iter();
@@ -74,6 +68,29 @@ pub fn list(call: Call<'_>, op: &op::List) -> Result<Listing> {
         entries.truncate(limit);
         Ok(Listing { directory: scope.attributes(&directory), entries, complete })
     })
+}
+
+fn visible_entries(
+    index: &Index<'_>,
+    scope: &Scope<'_>,
+    directory: &Inode,
+    mut after: u64,
+    limit: usize,
+) -> Result<Vec<(u64, Listed)>> {
+    let mut visible = Vec::new();
+    loop {
+        let wanted = limit - visible.len();
+        let page = match scope.version_of(directory) {
+            Some(instance) => instance.entries.lock().list(index, instance.original.object, after, wanted)?,
+            None => directories::list(index, directory.id, after, wanted)?,
+        };
+        let last = page.get(wanted - 1).map(|(cookie, _)| *cookie);
+        visible.extend(page.into_iter().filter(|(_, listed)| !scope.is_hidden(listed.object)));
+        match last {
+            Some(last) if visible.len() < limit => after = last,
+            _ => return Ok(visible),
+        }
+    }
 }
 
 struct Lister<'a> {
@@ -96,7 +113,8 @@ impl Lister<'_> {
             true => scope.find(index, object).ok(),
             false => doubts::require_object(index, index.tree.locate(object))
                 .and_then(|()| Inode::find(index, object))
-                .ok()?,
+                .ok()?
+                .filter(|inode| inode.require_intact().is_ok()),
         };
         // Links are stored under this kind.
         match (self.with_nodes || kind == Kind::Symlink).then(load).flatten() {

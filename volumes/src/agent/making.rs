@@ -10,6 +10,7 @@ use crate::index::Index;
 use crate::objects::Inode;
 use crate::opens::Hold;
 use crate::posix;
+use crate::sites::Subject;
 use crate::store::Transaction;
 
 pub async fn create(call: Call<'_>, op: &op::Create) -> Result<(Node, Change)> {
@@ -91,6 +92,7 @@ fn reuse(
     let may_cross = if_exists == IfExists::Reuse && scope.sees(&taken);
     let mut inode = if may_cross { paths::cross(transaction, &mut scope, taken)? } else { taken };
     let Body::File(file) = &inode.body else { return Err(Error::Exists) };
+    scope.call.blame(inode.require_intact(), || Subject::object(inode.tree, inode.id))?;
     match if_exists {
         IfExists::FailUnlessMadeWith(verifier)
             if file.verifier == Some(verifier) && inode.creator == scope.view.id => {}

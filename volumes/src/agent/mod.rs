@@ -8,6 +8,7 @@ mod entries;
 mod files;
 mod forking;
 mod grant_lists;
+mod health;
 mod history;
 mod instances;
 mod lock_lists;
@@ -32,16 +33,22 @@ use std::sync::{Arc, OnceLock};
 use helixfs_protocol::limits::WAITERS_PER_AGENT;
 use helixfs_protocol::op::{Reply, Request};
 use helixfs_protocol::{
-    Agent, Caller, Error, KeyPair, Pending, PlainName, Refusal, Result, Throttle, WriteEpoch,
+    Agent, Caller, CheckOptions, CheckState, Error, Finding, KeyPair, Pending, PlainName, Refusal, Result,
+    Throttle, WriteEpoch,
 };
 use tokio::sync::{RwLock, Semaphore};
 use tokio::time::Instant;
 
+use crate::ailments::Ailments;
 use crate::audit::{Audit, Event};
 use crate::begun::Begun;
+use crate::checking;
+use crate::checks::{Checks, Progress};
+use crate::format::Secrets;
 use crate::instances::Instances;
 use crate::locks::AgentId;
 use crate::logger::Logger;
+use crate::mending::{Mender, Patient};
 use crate::opens::Opens;
 use crate::receipts::Receipts;
 use crate::reclaim::Reclaimer;
@@ -56,6 +63,7 @@ pub struct Core {
     pub name: OnceLock<PlainName>,
     pub store: Store,
     pub key: KeyPair,
+    pub secrets: Secrets,
     pub sealer: Sealer,
     pub begun: Begun,
     /// Held shared by each prepare, and alone by a snapshot that waits for those in doubt. Taken before the store's lock.
@@ -67,6 +75,9 @@ pub struct Core {
     pub logger: Logger,
     pub audit: Arc<Audit>,
     pub reclaimer: Reclaimer,
+    pub mender: Mender,
+    pub ailments: Ailments,
+    pub checks: Arc<Checks>,
     pub write_epoch: WriteEpoch,
     pub is_withdrawn: AtomicBool,
     pub refusals: Throttle,
@@ -76,7 +87,21 @@ pub struct Core {
 impl Core {
     /// Does one round of reclaiming, and says whether another would find more to do.
     pub fn reclaim(&self) -> bool {
+        self.mender.round(self.patient(), &self.ailments);
         self.reclaimer.round(&self.store, &self.opens, &self.instances, &self.uses)
+    }
+
+    fn patient(&self) -> Patient<'_> {
+        Patient { store: &self.store, sealer: &self.sealer, reclaimer: &self.reclaimer }
+    }
+
+    pub fn check(&self, progress: &Progress<'_>) -> Result<Vec<Finding>> {
+        checking::check_open(self.patient(), &self.secrets, &self.ailments, progress)
+    }
+
+    pub fn start_check(self: &Arc<Self>, options: CheckOptions) -> Result<CheckState> {
+        let core = Arc::clone(self);
+        self.checks.start(options, move |progress| core.check(progress))
     }
 }
 
@@ -95,6 +120,7 @@ impl VolumeAgent {
     /// Tries a request again whenever a lock is freed, until it has no patience left.
     async fn run(&self, call: Call<'_>, request: &Request) -> Result<Reply> {
         let (core, mut waiting, mut has_made_room) = (&self.core, None, false);
+        let mut mendings = Some(core.mender.attempts());
         loop {
             let freed = waiting
                 .is_some()
@@ -105,6 +131,13 @@ impl VolumeAgent {
             let outcome = dispatch(call, request).await;
             if let Err(Error::Bundle) = outcome {
                 return bundle_folder::answer(call, request);
+            }
+            if let Some(seen) = mendings.take_if(|_| matches!(outcome, Err(Error::Inconsistent(_))))
+                && core.store.log.check_health().is_ok()
+            {
+                call.take_blamed();
+                Box::pin(core.mender.wait(seen, &core.reclaimer)).await;
+                continue;
             }
             // A file that was closed without a name counts in a quota until it has been destroyed.
             if matches!(outcome, Err(Error::QuotaExceeded))
@@ -146,7 +179,16 @@ impl VolumeAgent {
                     tracing::warn!(%volume, client, %cause, total, "refused a capability");
                 }
             }
-            Error::Damaged(_) | Error::Disk(_) => {
+            Error::Damaged(problem) | Error::Inconsistent(problem) => {
+                let site =
+                    call.take_blamed().and_then(|it| self.core.store.read(|index| Ok(it.site(index))).ok());
+                self.core.ailments.note(Finding {
+                    site: site.unwrap_or_default(),
+                    problem: problem.clone(),
+                    remedy: None,
+                });
+            }
+            Error::Disk(_) => {
                 if let Some(total) = self.core.faults.record() {
                     tracing::error!(%volume, %error, total, "a request failed");
                 }
@@ -246,6 +288,10 @@ async fn dispatch(call: Call<'_>, request: &Request) -> Result<Reply> {
         Request::GetRevokers(op) => bundling::revokers(call, op).map(Reply::GetRevokers),
         Request::ListBundles(op) => bundling::list(call, op).map(Reply::ListBundles),
         Request::RevokeWith(op) => Box::pin(bundling::revoke_with(call, op)).await.map(Reply::RevokeWith),
+        Request::GetHealth(op) => health::get(call, op).map(Reply::GetHealth),
+        Request::StartCheck(op) => health::start_check(call, op).map(Reply::StartCheck),
+        Request::GetCheck(op) => health::get_check(call, op).map(Reply::GetCheck),
+        Request::StopCheck(op) => health::stop_check(call, op).map(Reply::StopCheck),
         Request::Ping(_) => call.core.store.log.check_health().map(Reply::Ping),
         // A volume knows no other. The process that serves it answers these.
         Request::Pull(_) | Request::GetMounts(_) => Err(Error::Unsupported),

@@ -18,16 +18,16 @@ use crate::waiting::may_block;
 const PAGE_PARTIES: usize = 1024;
 
 /// A transaction that is neither decided nor open never will be, as its number is never given again.
+/// If damage may have taken its decision, there is no verdict.
 pub async fn verdict(call: Call<'_>, op: &op::GetVerdict) -> Result<Option<Verdict>> {
     let (core, id) = (call.core, op.transaction);
     if id.first != core.key.id() {
         return Err(Refusal::UnknownVolume.into());
     }
     let outcome = core.store.read(|index| {
-        if op.give_up {
-            core.begun.take(id, call.agent);
-        }
-        let undecided = (!core.begun.is_open(id)).then_some(Outcome::Abort);
+        let is_given_up = op.give_up && core.begun.take(id, call.agent);
+        let is_aborted = is_given_up || (!core.begun.is_open(id) && unfinished::is_remembered(index, id)?);
+        let undecided = is_aborted.then_some(Outcome::Abort);
         Ok(index.get(&keys::decision(Some(id)))?.map(|_| Outcome::Commit).or(undecided))
     })?;
     if outcome == Some(Outcome::Commit) {

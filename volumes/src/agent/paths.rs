@@ -8,6 +8,7 @@ use crate::directories::{self, Child};
 use crate::format::{Body, HISTORY, Tree};
 use crate::index::Index;
 use crate::objects::Inode;
+use crate::sites::Subject;
 use crate::views::View;
 use crate::{doubts, posix};
 
@@ -23,7 +24,8 @@ pub fn occupant(
     let index = &index.of(directory.tree);
     let Some(instance) = scope.version_of(directory) else {
         doubts::require_name(index, directory.located(), name)?;
-        let child = directories::find(index, directory.id, name)?;
+        let child = directories::find(index, directory.id, name);
+        let child = scope.call.blame(child, || Subject::entry(directory.tree, directory.id, name))?;
         child.iter().try_for_each(|child| doubts::require_object(index, child.inode.located()))?;
         return Ok(child);
     };
@@ -38,8 +40,11 @@ pub fn occupant(
 /// As [`occupant`], but the view must see the object.
 pub fn child(index: &Index<'_>, scope: &Scope<'_>, directory: &Inode, name: &Name) -> Result<Option<Child>> {
     let child = occupant(index, scope, directory, name)?;
-    child.as_ref().map_or(Ok(()), |child| scope.require_on(&child.inode, Rights::empty()))?;
-    Ok(child)
+    match &child {
+        Some(child) if scope.is_hidden(child.inode.id) => Err(Error::NotFound),
+        Some(Child { inode, .. }) => scope.require_on(inode, Rights::empty()).map(|()| child),
+        None => Ok(None),
+    }
 }
 
 /// What a link leads to. Anything else is itself, and so is a link that has ended. A snapshot or a fork
@@ -75,7 +80,12 @@ pub fn step(index: &Index<'_>, scope: &mut Scope<'_>, directory: &Inode, name: &
         return history::enter(index, scope, history::find(index, name)?)?.ok_or(Error::NotFound);
     }
     match child(index, scope, directory, name)? {
-        Some(child) => cross(index, scope, child.inode),
+        Some(Child { inode, .. }) => {
+            scope
+                .call
+                .blame(inode.require_intact(), || Subject::entry(directory.tree, directory.id, name))?;
+            cross(index, scope, inode)
+        }
         None if history::is_folder(scope, directory, name) => history::folder(index, scope),
         None => Err(Error::NotFound),
     }
@@ -100,6 +110,9 @@ pub fn parent(index: &Index<'_>, scope: &mut Scope<'_>, directory: &Inode) -> Re
         *scope = Scope::enter(scope.call, before)?;
     }
     let parent = Inode::load(index, place.ok_or(Error::NotFound)?.directory)?;
+    if scope.is_hidden(parent.id) {
+        return Err(Error::Stale);
+    }
     if parent.id != scope.view.root() {
         scope.require_on(&parent, Rights::empty())?;
     }

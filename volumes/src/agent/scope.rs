@@ -10,13 +10,14 @@ use helixfs_protocol::{
 };
 
 use super::{Call, Growth, history};
-use crate::format::{HISTORY, LINKED_VIEW, Located, Tree};
+use crate::format::{HISTORY, LINKED_VIEW, LOST_FOUND, Located, Tree};
 use crate::index::Index;
 use crate::instances::Instance;
 use crate::lineage::Lineage;
 use crate::objects::Inode;
 use crate::opens::Hold;
 use crate::quotas::Gauges;
+use crate::sites::Subject;
 use crate::store::Transaction;
 use crate::views::View;
 use crate::{doubts, posix};
@@ -110,7 +111,8 @@ impl<'a> Scope<'a> {
 
     /// An object of the view, which no transaction in doubt has locked.
     pub fn find(&self, index: &Index<'_>, id: ObjectId) -> Result<Inode> {
-        let inode = self.held(index, id)?;
+        let inode = self.held(index, id).and_then(|inode| inode.require_intact().map(|()| inode));
+        let inode = self.call.blame(inode, || Subject::object(self.view.tree(), id))?;
         doubts::require_object(index, inode.located()).map(|()| inode)
     }
 
@@ -123,7 +125,14 @@ impl<'a> Scope<'a> {
             return self.held(index, original).map(|_| inode);
         }
         let held = self.view.holds(index, &inode)? || self.hold(&inode) != Hold::None;
-        if held { Ok(inode) } else { Err(Error::Stale) }
+        if held && !self.is_hidden(id) { Ok(inode) } else { Err(Error::Stale) }
+    }
+
+    /// Only an administrator sees a `lost+found`, or someone to whom one has given it.
+    pub fn is_hidden(&self, id: ObjectId) -> bool {
+        id.0 & LOST_FOUND != 0
+            && id != self.view.root()
+            && !self.view.lineage.rights().contains(Rights::ADMINISTER)
     }
 
     pub fn hold(&self, inode: &Inode) -> Hold {

@@ -92,7 +92,7 @@ pub fn derive(
     let route = Route { grant: scope.giver(), ..scope.view.route.clone() };
     let lineage = Lineage::of_all(transaction, route.grant, &route.links)?;
     let terms = Terms { user: scope.view.fixed_user().or(terms.user), ..terms.clone() };
-    grants::create(transaction, Some((&route, &lineage)), (root.tree, root.id), role, terms)
+    grants::create(transaction, (&route, &lineage), (root.tree, root.id), role, terms)
 }
 
 fn check_terms(scope: &Scope<'_>, terms: &Terms) -> Result<()> {
@@ -139,7 +139,11 @@ pub async fn revoke(call: Call<'_>, op: &op::Revoke) -> Result<u64> {
 
 /// Frees at once what the holders of ended grants had open.
 pub fn end_lapsed(call: Call<'_>) -> Result<()> {
-    lapses::end_lapsed(&call.core.store, &call.core.opens, &call.core.instances)
+    match lapses::end_lapsed(&call.core.store, &call.core.opens, &call.core.instances) {
+        // The request has taken effect, and must not be tried again. The reclaimer comes to this too.
+        Err(Error::Inconsistent(_)) => Ok(()),
+        outcome => outcome,
+    }
 }
 
 pub async fn set_quota(call: Call<'_>, op: &op::SetQuota) -> Result<()> {

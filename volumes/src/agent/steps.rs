@@ -92,8 +92,8 @@ pub fn take(call: Call<'_>, transaction: &mut Transaction<'_>, steps: &[Step]) -
 fn explain(cause: Error, volume: VolumeId, path: &[Name]) -> Error {
     use Error::*;
     match cause {
-        _ if cause.is_passing() => cause,
-        Refused(_) | Damaged(_) | Disk(_) | NoSpace | QuotaExceeded => cause,
+        _ if cause.is_passing() || cause.is_fault() => cause,
+        Refused(_) | NoSpace | QuotaExceeded => cause,
         _ => StepFailed { volume, path: sharing::shown_path(path), cause: cause.to_string() },
     }
 }

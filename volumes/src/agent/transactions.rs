@@ -13,8 +13,9 @@ use crate::store::Transaction;
 use crate::{doubts, limits, unfinished};
 
 pub fn begin(call: Call<'_>, op: &op::Begin) -> Result<TransactionId> {
-    call.read_by_token(&op.token, |_, _| {
-        let id = TransactionId { first: call.core.key.id(), number: helixfs_protocol::random()? };
+    call.read_by_token(&op.token, |index, _| {
+        let mut id = TransactionId { first: call.core.key.id(), number: helixfs_protocol::random()? };
+        unfinished::date(index, &mut id)?;
         call.core.begun.add(id, call.agent).map(|()| id)
     })
 }

@@ -101,6 +101,8 @@ pub async fn set_password(call: Call<'_>, op: &op::SetPassword) -> Result<()> {
             return Err(Error::LoginFailed);
         }
         transaction.put(keys::user(op.name.as_str()), &User { password, ..user })?;
+        // The old password must no more come back than a revoked token.
+        transaction.totals.revocations += 1;
         for login in logins(transaction, user.standing)?.into_iter().filter(|login| *login != op.token.grant)
         {
             grants::revoke(transaction, login)?;
@@ -176,7 +178,7 @@ pub async fn login(call: Call<'_>, op: &op::Login) -> Result<(Token, PlainName)>
         }
         let terms =
             Terms { user: standing.terms.user, history: standing.terms.history, ..scope.rights.into() };
-        let giver = Some((route, &scope.view.lineage));
+        let giver = (route, &scope.view.lineage);
         let (id, grant) =
             grants::create(transaction, giver, (Tree::Live, standing.root), Role::Login, terms)?;
         call.audit(Event::Login { user: op.name.clone(), grant: id });

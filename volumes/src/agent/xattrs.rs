@@ -14,13 +14,14 @@ pub fn get(call: Call<'_>, op: &op::GetXattr) -> Result<Vec<u8>> {
         scope.require_on(&inode, Rights::empty())?;
         posix::require_xattr(&scope.user, &inode, &op.name, Access::READ)?;
         let stored = if inode.xattrs > 0 { index.get(&keys::xattr(inode.id, &op.name))? } else { None };
-        stored.ok_or(Error::NoAttribute)
+        stored.map_or_else(|| inode.require_all_xattrs().and(Err(Error::NoAttribute)), Ok)
     })
 }
 
 pub fn list(call: Call<'_>, op: &op::ListXattrs) -> Result<Vec<Vec<u8>>> {
     call.read(&op.object, |index, scope, inode| {
         scope.require_on(&inode, Rights::empty())?;
+        inode.require_all_xattrs()?;
         let stored = index.scan(&keys::xattr(inode.id, &[]), Until::EndOfId, inode.xattrs.into())?;
         let names = stored.into_iter().map(|(key, _)| key.tail.to_vec());
         Ok(names.filter(|name| scope.user.superuser || !name.starts_with(posix::TRUSTED_XATTRS)).collect())

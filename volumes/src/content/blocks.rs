@@ -61,14 +61,14 @@ pub fn free(transaction: &mut Transaction<'_>, blocks: &[Block]) -> Result<()> {
     Ok(())
 }
 
-fn charge(blocks: &[Block]) -> i64 {
+pub fn charge(blocks: &[Block]) -> i64 {
     blocks.iter().map(|block| block.length as u64 + OVERHEAD).sum::<u64>() as i64
 }
 
 fn adjust_usage(transaction: &mut Transaction<'_>, segment: SegmentId, bytes: i64) -> Result<()> {
     let key = keys::usage(segment);
     let usage = transaction.get(&key)?.unwrap_or(0).checked_add_signed(bytes).ok_or_else(|| {
-        helixfs_protocol::Error::Damaged(format!("the usage of segment {:08x} is too low", segment.0))
+        helixfs_protocol::Error::Inconsistent(format!("the usage of segment {:08x} is too low", segment.0))
     })?;
     transaction.totals.used_bytes = transaction.totals.used_bytes.saturating_add_signed(bytes);
     transaction.put_count(key, usage)

@@ -11,6 +11,7 @@ mod read;
 mod relocate;
 mod write;
 
+pub use blocks::charge;
 pub use nodes::{discard, drop_garbage, share};
 pub use read::{Reading, find_data};
 pub use relocate::relocate;
@@ -19,6 +20,6 @@ pub use write::{resize, write};
 use crate::format::FANOUT;
 
 /// How many blocks a subtree of this height covers.
-fn span(height: u8) -> u64 {
+pub fn span(height: u8) -> u64 {
     (FANOUT as u64).saturating_pow(u32::from(height) + 1)
 }

@@ -22,11 +22,10 @@ pub fn discard(transaction: &mut Transaction<'_>, content: Content) -> Result<()
 }
 
 pub(super) fn discard_subtree(transaction: &mut Transaction<'_>, id: NodeId, height: u8) -> Result<()> {
-    // A damaged leaf is left for later too, so that its file can still be removed.
-    match (height == 0).then(|| transaction.require(&keys::node(id))) {
-        Some(Ok(leaf)) => release(transaction, id, leaf).map(drop),
-        _ => defer(transaction, id),
+    if height > 0 {
+        return defer(transaction, id);
     }
+    release(transaction, id, transaction.require(&keys::node(id))?).map(drop)
 }
 
 /// Drops some of the references that were left for later, and says whether there were any.
@@ -65,12 +64,8 @@ fn release(transaction: &mut Transaction<'_>, id: NodeId, mut node: TreeNode) ->
         return transaction.put(keys::node(id), &node).map(|()| Vec::new());
     }
     transaction.remove(keys::node(id))?;
-    match node.body {
-        NodeBody::Leaf(leaf) => {
-            blocks::release(transaction, leaf.blocks().map(|(_, block)| block)).map(|()| Vec::new())
-        }
-        NodeBody::Branch(children) => Ok(children.iter().flatten().map(|child| child.node).collect()),
-    }
+    blocks::release(transaction, node.body.own_blocks().map(|(_, block)| block))?;
+    Ok(node.body.children().map(|child| child.node).collect())
 }
 
 fn next_number(transaction: &mut Transaction<'_>) -> u64 {
@@ -103,15 +98,11 @@ impl Owned {
         if node.references == 1 {
             return Ok(Self { id, stored: Some(node.body.clone()), body: node.body });
         }
-        match &mut node.body {
-            NodeBody::Branch(children) => {
-                children.iter().flatten().try_for_each(|child| retain(transaction, child.node))?;
-            }
-            NodeBody::Leaf(leaf) => {
-                let mut slots = leaf.slots();
-                slots.iter_mut().flatten().try_for_each(|block| blocks::share(transaction, block))?;
-                *leaf = Leaf::from_slots(&slots);
-            }
+        node.body.children().try_for_each(|child| retain(transaction, child.node))?;
+        if let NodeBody::Leaf(leaf) = &mut node.body {
+            let mut slots = leaf.slots();
+            slots.iter_mut().flatten().try_for_each(|block| blocks::share(transaction, block))?;
+            *leaf = Leaf::from_slots(&slots);
         }
         node.references = node.references.saturating_sub(1);
         transaction.put(keys::node(id), &node)?;
@@ -120,13 +111,10 @@ impl Owned {
 
     /// Stores the node if it has changed. One with nothing left in it becomes a hole.
     pub fn store(mut self, transaction: &mut Transaction<'_>) -> Result<Option<Subtree>> {
-        let blocks = match &mut self.body {
-            NodeBody::Leaf(leaf) => leaf.blocks().count() as u64,
-            NodeBody::Branch(children) => {
-                children.truncate(children.iter().rposition(Option::is_some).map_or(0, |last| last + 1));
-                children.iter().flatten().map(|child| child.blocks).sum()
-            }
-        };
+        if let NodeBody::Branch(children) = &mut self.body {
+            children.truncate(children.iter().rposition(Option::is_some).map_or(0, |last| last + 1));
+        }
+        let blocks = self.body.block_count();
         if blocks == 0 {
             transaction.remove(keys::node(self.id))?;
             return Ok(None);
@@ -139,9 +127,9 @@ impl Owned {
 }
 
 pub(super) fn check_height(body: &NodeBody, height: u8) -> Result<()> {
-    if matches!(body, NodeBody::Leaf(_)) == (height == 0) {
-        Ok(())
-    } else {
-        Err(Error::Damaged("a content tree has a node at the wrong height".into()))
+    match (body, height) {
+        (NodeBody::Leaf(_), 0) | (NodeBody::Branch(_), 1..) => Ok(()),
+        (NodeBody::Lost, _) => Err(Error::Damaged("the record of where this part of it lies is lost".into())),
+        _ => Err(Error::Damaged("a content tree has a node at the wrong height".into())),
     }
 }

@@ -88,7 +88,10 @@ impl Reading {
     pub fn finish(mut self) -> Result<Bytes> {
         for run in std::mem::take(&mut self.unchecked) {
             if let Some(file) = &run.file {
-                file.read(self.offset_of(&run), &mut self.buffer[run.into.clone()])?;
+                let address = self.blocks[run.blocks.start].1.address;
+                file.read(address.offset(), &mut self.buffer[run.into.clone()]).map_err(|error| {
+                    Error::Damaged(format!("the block at {address} cannot be read: {error}"))
+                })?;
             }
             self.check(&run)?;
         }
@@ -133,6 +136,7 @@ fn first_block(
     let node = index.require_shared(&keys::node(subtree.node))?;
     check_height(&node.body, height)?;
     match &node.body {
+        NodeBody::Lost => Ok(None),
         NodeBody::Leaf(leaf) => {
             Ok(leaf.blocks().map(|(slot, _)| base + slot as u64).find(|number| *number >= from))
         }
@@ -165,6 +169,7 @@ fn find(
     let node = index.require_shared(&keys::node(subtree.node))?;
     check_height(&node.body, height)?;
     match &node.body {
+        NodeBody::Lost => {}
         NodeBody::Leaf(leaf) => {
             let numbered = leaf.blocks().map(|(slot, block)| (base + slot as u64, block));
             numbered

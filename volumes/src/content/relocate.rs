@@ -41,7 +41,7 @@ pub fn relocate(transaction: &mut Transaction<'_>, record: &Record, payload: &By
         }
         if changed {
             node.body = NodeBody::Leaf(Leaf::from_slots(&slots));
-            transaction.put(keys::node(NodeId { family, copy: key.number(0) }), &node)?;
+            transaction.put(keys::node((&key).into()), &node)?;
         }
     }
     Ok(())

@@ -75,6 +75,7 @@ impl Edit<'_> {
         }
         let mut node = Owned::take(transaction, subtree, height)?;
         match &mut node.body {
+            NodeBody::Lost => {}
             NodeBody::Leaf(leaf) => {
                 let mut slots = leaf.slots();
                 let mut editor = LeafEditor { transaction, family: node.id.family, slots: &mut slots };

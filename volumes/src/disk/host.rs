@@ -2,15 +2,17 @@
 
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
+use std::num::NonZeroU64;
+use std::ops::Range;
 use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use rustix::fs::{FallocateFlags, fallocate, fstatvfs};
+use rustix::fs::{Advice, FallocateFlags, fadvise, fallocate, fstatvfs};
 use rustix::io::{Errno, ReadWriteFlags, preadv2, pwritev};
 
-use super::{Disk, DiskFile};
+use super::{Disk, DiskFile, is_full};
 use crate::limits;
 use crate::waiting::may_block;
 
@@ -18,6 +20,8 @@ const RESERVE_FILE: &str = "reserve";
 /// The reserve is given up in steps, so that whatever filled the disk cannot take it all at once.
 const RESERVE_STEP: u64 = 4 << 20;
 const SLICES_PER_WRITE: usize = 1024;
+/// The kernel keeps a page that is only partly in a range.
+const CACHE_UNIT: u64 = 4096;
 
 /// A volume's folder, locked against other servers for as long as this exists.
 #[derive(Debug)]
@@ -68,6 +72,10 @@ fn private_file() -> fs::OpenOptions {
 }
 
 impl Disk for HostDisk {
+    fn label(&self) -> String {
+        self.path.file_name().unwrap_or_default().to_string_lossy().into()
+    }
+
     fn open(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
         Ok(self.adopt(may_block(|| private_file().open(self.path.join(name)))?))
     }
@@ -139,10 +147,6 @@ impl Reserve {
     }
 }
 
-fn is_full(error: &io::Error) -> bool {
-    matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded)
-}
-
 fn allocate(file: &File, from: u64, to: u64) -> io::Result<()> {
     if from == to {
         return Ok(());
@@ -203,5 +207,12 @@ impl DiskFile for HostFile {
 
     fn sync(&self) -> io::Result<()> {
         self.file.sync_data()
+    }
+
+    fn forget_cached(&self, range: Range<u64>) {
+        let start = range.start / CACHE_UNIT * CACHE_UNIT;
+        let length = NonZeroU64::new(range.end.next_multiple_of(CACHE_UNIT) - start);
+        // It is only advice, and fails where there is no cache to forget.
+        let _ = fadvise(&self.file, start, length, Advice::DontNeed);
     }
 }

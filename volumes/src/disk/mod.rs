@@ -4,7 +4,8 @@ mod host;
 mod simulated;
 
 use std::fmt::Debug;
-use std::io::{self, IoSlice};
+use std::io::{self, ErrorKind, IoSlice};
+use std::ops::Range;
 use std::sync::Arc;
 
 pub use host::HostDisk;
@@ -12,6 +13,9 @@ pub use simulated::SimulatedDisk;
 
 /// A flat folder of files. A change to its names may be lost until [`Disk::sync_names`] returns.
 pub trait Disk: Debug + Send + Sync {
+    /// What the server's log calls it.
+    fn label(&self) -> String;
+
     fn open(&self, name: &str) -> io::Result<Arc<dyn DiskFile>>;
 
     /// Makes an empty file, in place of any of that name.
@@ -47,5 +51,27 @@ pub trait DiskFile: Debug + Send + Sync {
 
     fn write(&self, offset: u64, pieces: &mut [IoSlice<'_>]) -> io::Result<()>;
 
+    /// If it fails, what was written may stay readable and yet never reach the disk.
     fn sync(&self) -> io::Result<()>;
+
+    /// Makes the next read of these bytes come from the disk, unless they wait to be written.
+    fn forget_cached(&self, range: Range<u64>);
+}
+
+/// All of a small file, or its start.
+pub(crate) fn read_start(disk: &dyn Disk, name: &str, at_most: u64) -> io::Result<Vec<u8>> {
+    let file = disk.open(name)?;
+    let mut bytes = vec![0; file.length()?.min(at_most) as usize];
+    file.read(0, &mut bytes).map(|()| bytes)
+}
+
+/// Its name is not stable yet.
+pub(crate) fn write_synced(disk: &dyn Disk, name: &str, bytes: &[u8]) -> io::Result<()> {
+    let file = disk.create(name)?;
+    file.write(0, &mut [IoSlice::new(bytes)])?;
+    file.sync()
+}
+
+pub(crate) fn is_full(error: &io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded)
 }

@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 use std::fmt;
 use std::io::{self, ErrorKind, IoSlice};
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::ops::Range;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
@@ -19,6 +20,9 @@ pub struct SimulatedDisk {
     capacity: u64,
     /// Writes, syncs and changes of names that will still succeed.
     changes_left: AtomicU64,
+    /// After one failure, all goes well again.
+    recovers: AtomicBool,
+    failed: AtomicBool,
     written_bytes: AtomicU64,
     visible: Mutex<Folder>,
     durable: Mutex<Folder>,
@@ -30,6 +34,8 @@ impl SimulatedDisk {
             this: this.clone(),
             capacity,
             changes_left: AtomicU64::new(u64::MAX),
+            recovers: AtomicBool::new(false),
+            failed: AtomicBool::new(false),
             written_bytes: AtomicU64::new(0),
             visible: Mutex::default(),
             durable: Mutex::default(),
@@ -38,11 +44,19 @@ impl SimulatedDisk {
 
     /// Lets `changes` more changes through, and fails all after them. Reads go on working.
     pub fn fail_after(&self, changes: u64) {
+        self.recovers.store(false, SeqCst);
+        self.failed.store(false, SeqCst);
         self.changes_left.store(changes, SeqCst);
     }
 
+    /// Fails one change after so many. If that is a sync, its writes stay readable and are never stored.
+    pub fn fail_once_after(&self, changes: u64) {
+        self.fail_after(changes);
+        self.recovers.store(true, SeqCst);
+    }
+
     pub fn has_failed(&self) -> bool {
-        self.changes_left.load(SeqCst) == 0
+        self.failed.load(SeqCst)
     }
 
     pub fn written_bytes(&self) -> u64 {
@@ -93,11 +107,22 @@ impl SimulatedDisk {
 
     fn spend_change(&self) -> io::Result<()> {
         let spent = self.changes_left.fetch_update(SeqCst, SeqCst, |left| left.checked_sub(1));
-        spent.map(drop).map_err(|_| io::Error::other("simulated failure"))
+        if spent.is_ok() {
+            return Ok(());
+        }
+        self.failed.store(true, SeqCst);
+        if self.recovers.load(SeqCst) {
+            self.changes_left.store(u64::MAX, SeqCst);
+        }
+        Err(io::Error::other("simulated failure"))
     }
 }
 
 impl Disk for SimulatedDisk {
+    fn label(&self) -> String {
+        "simulated".into()
+    }
+
     fn open(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
         Ok(self.visible.lock().get(name).cloned().ok_or(ErrorKind::NotFound)?)
     }
@@ -232,10 +257,22 @@ impl DiskFile for SimulatedFile {
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.disk()?.spend_change()?;
+        let disk = self.disk()?;
         let Content { durable, unsynced, .. } = &mut *self.content.lock();
+        disk.spend_change().inspect_err(|_| {
+            // As Linux does, it takes the pages for clean.
+            unsynced.retain(|change| !disk.recovers.load(SeqCst) || matches!(change, Change::Length(_)));
+        })?;
         unsynced.drain(..).for_each(|change| change.apply(durable));
         Ok(())
+    }
+
+    fn forget_cached(&self, range: Range<u64>) {
+        let Content { visible, durable, unsynced } = &mut *self.content.lock();
+        let end = (range.end as usize).min(visible.len()).min(durable.len());
+        if unsynced.is_empty() && (range.start as usize) < end {
+            visible[range.start as usize..end].copy_from_slice(&durable[range.start as usize..end]);
+        }
     }
 }
 

@@ -42,7 +42,7 @@ pub fn apply<'a>(
         let (mut parent, child) =
             (Inode::load(transaction, *directory)?, directories::find(transaction, *directory, name)?);
         let mut child =
-            child.ok_or_else(|| Error::Damaged("an entry that was to change is missing".into()))?;
+            child.ok_or_else(|| Error::Inconsistent("an entry that was to change is missing".into()))?;
         cookies.insert((*directory, name), child.cookie);
         if removed.contains(&child.inode.id) {
             unlink(transaction, &mut parent, name, child)?;
@@ -99,7 +99,7 @@ fn write_object(transaction: &mut Transaction<'_>, edit: &ObjectEdit) -> Result<
         None => return Ok(()),
     };
     let record = &edit.record;
-    (inode.mode, inode.owner, inode.private) = (record.mode, record.owner, None);
+    (inode.mode, inode.owner, inode.private, inode.loss) = (record.mode, record.owner, None, record.loss);
     if !inode.is_directory() {
         (inode.modified, inode.accessed) = (record.modified, record.accessed);
     }

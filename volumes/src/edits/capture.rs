@@ -2,7 +2,7 @@
 
 use helixfs_protocol::{Error, Name, ObjectId, Result};
 
-use crate::format::{Body, Edits, EntryEdit, Object, ObjectEdit, RawKey, Touch, keys};
+use crate::format::{Body, Edits, EntryEdit, Object, ObjectEdit, RawKey, Touch, keys, tables};
 use crate::index::{Index, Until};
 use crate::limits;
 
@@ -21,13 +21,13 @@ impl Image {
         for key in changed {
             let id = ObjectId(key.id);
             match key.table {
-                keys::OBJECTS => {
+                tables::OBJECTS => {
                     let found = with_xattrs(index, id)?;
                     xattr_bytes += found.as_ref().map_or(0, |(object, _)| object.xattr_bytes);
                     image.objects.push((id, found));
                 }
                 // What has been made in an instance counts once that commits.
-                keys::ENTRIES if index.get(&keys::object(id))?.is_none_or(|it| it.private.is_none()) => {
+                tables::ENTRIES if index.get(&keys::object(id))?.is_none_or(|it| it.private.is_none()) => {
                     let name = Name::new(&key.tail)?;
                     let object = named(index, id, &name)?;
                     image.entries.push((id, name, object));

@@ -2,13 +2,17 @@
 
 use helixfs_protocol::{Error, Result};
 
-use super::{Address, SegmentId, VERSION, with_checksum, without_checksum};
+use super::{Address, Salt, SegmentId, VERSION, with_checksum, without_checksum};
 
-/// Holds the [`Secrets`]. A folder with this file is a volume.
-pub const VOLUME_FILE: &str = "volume";
-/// Stands in for [`VOLUME_FILE`] until the other files of a new volume are stable.
+/// Each holds the [`Secrets`]. A folder with either is a volume.
+pub const VOLUME_FILES: [&str; 2] = ["volume", "volume.copy"];
+/// Stands in for the first of those until the other files of a new volume are stable.
 pub const UNFINISHED_FILE: &str = "volume.new";
-pub const INDEX_FILE: &str = "index";
+pub const INDEX_FILES: [&str; 2] = ["index", "index.copy"];
+/// An index that is being made from what is left of a damaged one.
+pub const NEW_INDEX_FILES: [&str; 2] = ["index.new", "index.copy.new"];
+/// When the last scheduled check ended, as text.
+pub const CHECKED_FILE: &str = "checked";
 pub const MARK_FILE: &str = "mark";
 
 /// In a server's folder of volumes: its own [`Secrets`], and what a volume is called while it is
@@ -47,6 +51,13 @@ impl Secrets {
 
     pub fn generate() -> Result<Self> {
         Ok(Self { identity: helixfs_protocol::random()?, sealing: helixfs_protocol::random()? })
+    }
+
+    /// Secret, so that nobody can write data that passes for a record when a damaged log is searched.
+    pub fn salt(&self) -> Salt {
+        let digest =
+            ring::digest::digest(&ring::digest::SHA256, &[&b"helixfs log"[..], &self.sealing].concat());
+        Salt(std::array::from_fn(|index| digest.as_ref()[index]))
     }
 
     pub fn encode(&self) -> Vec<u8> {
@@ -89,10 +100,10 @@ mod tests {
         let mut bytes = Secrets { identity: [1; 32], sealing: [2; 32] }.encode();
         assert_eq!(bytes.len(), 8 + 4 + 32 + 32 + 4);
         bytes[8] += 1;
-        assert!(matches!(Secrets::decode(&bytes, VOLUME_FILE), Err(Error::Damaged(_))));
+        assert!(matches!(Secrets::decode(&bytes, "volume"), Err(Error::Damaged(_))));
         let later = with_checksum(bytes[..bytes.len() - 4].to_vec());
         assert!(
-            matches!(Secrets::decode(&later, VOLUME_FILE), Err(Error::Invalid(text)) if text.contains("version 2"))
+            matches!(Secrets::decode(&later, "volume"), Err(Error::Invalid(text)) if text.contains("version 2"))
         );
     }
 }

@@ -6,6 +6,7 @@ use helixfs_protocol::{GrantId, Name, ObjectId, RequestId, Stamp, TransactionId,
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
+use super::tables::*;
 use super::{
     Address, Checkpoint, Entry, Epoch, Grant, Kept, Listed, Located, NodeId, Object, Place, Promise, Route,
     SegmentId, Snapshot, Snapshots, Tally, Timeline, Totals, Tree, TreeNode, User, Version, checksum,
@@ -14,11 +15,6 @@ use super::{
 const FIXED_LENGTH: usize = 1 + 8 + 8;
 /// What a key of the past has after the live key's tail: a zero, which no name holds, and an epoch.
 const PAST_SUFFIX: usize = 1 + 8;
-
-pub const OBJECTS: u8 = 7;
-pub const ENTRIES: u8 = 10;
-/// The tables of which each tree has its own.
-pub const TREE_TABLES: [u8; 6] = [OBJECTS, 8, ENTRIES, 11, 12, 17];
 
 pub type EncodedKey = SmallVec<[u8; 64]>;
 
@@ -84,19 +80,46 @@ impl RawKey {
         live
     }
 
+    /// The epoch in which a record of the past was superseded.
+    pub fn superseded_at(&self) -> Option<Epoch> {
+        let suffix = self.tail.last_chunk::<PAST_SUFFIX>().filter(|_| self.version == Version::PAST)?;
+        Some(Epoch(u64::from_be_bytes(*suffix.last_chunk()?)))
+    }
+
+    pub fn first_of(table: u8) -> Self {
+        key::<()>(table, 0, &[]).raw
+    }
+
+    /// The least key after it.
+    pub fn successor(&self) -> Self {
+        let mut next = self.clone();
+        next.tail.push(0);
+        next
+    }
+
     /// Where to start in each of some tables, for a scan that has got as far as `from`.
     pub fn starts<'a>(tables: &'a [u8], from: Option<&'a Self>) -> impl Iterator<Item = Self> + 'a {
         tables.iter().filter_map(move |&table| match from {
             Some(from) if table < from.table => None,
             Some(from) if table == from.table => Some(from.clone()),
-            _ => Some(key::<()>(table, 0, &[]).raw),
+            _ => Some(Self::first_of(table)),
         })
     }
 }
 
-/// What follows a value in the index file. It covers the key, so a value cannot turn up under another.
-pub fn value_checksum(encoded_key: &[u8], value: &[u8]) -> [u8; 4] {
-    (checksum(encoded_key).rotate_left(16) ^ checksum(value)).to_le_bytes()
+/// What follows a value in the index file. The key has its own, so that a damaged record can be named.
+pub fn record_checksums(encoded_key: &[u8], value: &[u8]) -> [[u8; 4]; 2] {
+    [encoded_key, value].map(|bytes| checksum(bytes).to_le_bytes())
+}
+
+/// The value, if both checksums hold.
+pub fn verified<'a>(encoded_key: &[u8], summed: &'a [u8]) -> Option<&'a [u8]> {
+    let (value, sums) = summed.split_last_chunk::<8>()?;
+    (record_checksums(encoded_key, value).as_flattened() == sums).then_some(value)
+}
+
+pub fn is_key_intact(encoded_key: &[u8], summed: &[u8]) -> bool {
+    summed.last_chunk::<8>().is_some_and(|sums| sums[..4] == checksum(encoded_key).to_le_bytes())
 }
 
 /// The key of a record of type `T`.
@@ -121,30 +144,30 @@ fn key_about<T>(table: u8, object: Located, tail: &[u8]) -> Key<T> {
 }
 
 pub fn checkpoint() -> Key<Checkpoint> {
-    key(1, 0, &[])
+    key(CHECKPOINT, 0, &[])
 }
 
 pub fn totals() -> Key<Totals> {
-    key(2, 0, &[])
+    key(TOTALS, 0, &[])
 }
 
 /// The bytes of a segment that are still in use. Absent when there are none.
 pub fn usage(segment: SegmentId) -> Key<u64> {
-    key(3, segment.0.into(), &[])
+    key(USAGE, segment.0.into(), &[])
 }
 
 pub fn node(node: NodeId) -> Key<TreeNode> {
-    key(4, node.family, &node.copy.to_be_bytes())
+    key(NODES, node.family, &node.copy.to_be_bytes())
 }
 
 /// How many leaves beyond the first point at a block. Absent when only one does.
 pub fn sharers(block: Address) -> Key<u64> {
-    key(5, block.0, &[])
+    key(SHARERS, block.0, &[])
 }
 
 /// A reference to a tree node that is waiting to be dropped.
 pub fn garbage(number: u64) -> Key<NodeId> {
-    key(6, number, &[])
+    key(GARBAGE, number, &[])
 }
 
 pub fn object(object: ObjectId) -> Key<Object> {
@@ -152,12 +175,12 @@ pub fn object(object: ObjectId) -> Key<Object> {
 }
 
 pub fn xattr(object: ObjectId, name: &[u8]) -> Key<Vec<u8>> {
-    key(8, object.0, name)
+    key(XATTRS, object.0, name)
 }
 
 /// An object without a name, to be destroyed once nobody has it open.
 pub fn orphan(object: Located) -> Key<Tree> {
-    key(9, object.id.0, &object.version.0.to_be_bytes())
+    key(ORPHANS, object.id.0, &object.version.0.to_be_bytes())
 }
 
 pub fn entry(directory: ObjectId, name: &Name) -> Key<Entry> {
@@ -166,124 +189,124 @@ pub fn entry(directory: ObjectId, name: &Name) -> Key<Entry> {
 
 /// The same entries in the order of their cookies.
 pub fn listed(place: Place) -> Key<Listed> {
-    key(11, place.directory.0, &place.cookie.to_be_bytes())
+    key(LISTED, place.directory.0, &place.cookie.to_be_bytes())
 }
 
 /// A name of an object besides the one in its own record.
 pub fn other_place(object: ObjectId, place: Place) -> Key<()> {
-    key(12, object.0, [place.directory.0, place.cookie].map(u64::to_be_bytes).as_flattened())
+    key(OTHER_PLACES, object.0, [place.directory.0, place.cookie].map(u64::to_be_bytes).as_flattened())
 }
 
 pub fn grant(grant: GrantId) -> Key<Grant> {
-    key(13, grant.0, &[])
+    key(GRANTS, grant.0, &[])
 }
 
 /// Present for each ancestor of each grant.
 pub fn descendant(ancestor: GrantId, grant: GrantId) -> Key<()> {
-    key(14, ancestor.0, &grant.0.to_be_bytes())
+    key(DESCENDANTS, ancestor.0, &grant.0.to_be_bytes())
 }
 
 /// Grants in the order of the second at which, having expired, they are forgotten.
 pub fn expiry(second: u64, grant: GrantId) -> Key<()> {
-    key(15, second, &grant.0.to_be_bytes())
+    key(EXPIRIES, second, &grant.0.to_be_bytes())
 }
 
 /// One slot of the ring of the latest requests' ids.
 pub fn receipt(slot: u64) -> Key<RequestId> {
-    key(16, slot, &[])
+    key(RECEIPTS, slot, &[])
 }
 
 pub fn tally(directory: ObjectId) -> Key<Tally> {
-    key(17, directory.0, &[])
+    key(TALLIES, directory.0, &[])
 }
 
 /// How many links lead to an object. Absent when none does.
 pub fn keepers(object: ObjectId) -> Key<u64> {
-    key(18, object.0, &[])
+    key(KEEPERS, object.0, &[])
 }
 
 pub fn view(view: ViewId) -> Key<Route> {
-    key(19, view.0, &[])
+    key(VIEWS, view.0, &[])
 }
 
 /// How many views start from a grant. Absent when none does.
 pub fn view_count(grant: GrantId) -> Key<u64> {
-    key(20, grant.0, &[])
+    key(VIEW_COUNTS, grant.0, &[])
 }
 
 /// In seconds since 1970.
 pub fn last_use(grant: GrantId) -> Key<i64> {
-    key(21, grant.0, &[])
+    key(LAST_USES, grant.0, &[])
 }
 
 pub fn user(name: &str) -> Key<User> {
-    key(22, 0, name.as_bytes())
+    key(USERS, 0, name.as_bytes())
 }
 
 /// The last change that survived each earlier run, oldest first.
 pub fn survivors() -> Key<Vec<Stamp>> {
-    key(23, 0, &[])
+    key(SURVIVORS, 0, &[])
 }
 
 /// How many grants with the right `w` have an object as their root. Absent when none has.
 pub fn writers(root: Located) -> Key<u64> {
-    key_about(24, root, &[])
+    key_about(WRITERS, root, &[])
 }
 
 pub fn timeline() -> Key<Timeline> {
-    key(25, 0, &[])
+    key(TIMELINE, 0, &[])
 }
 
 /// How many snapshots, forks and restores need an epoch. The latest comes first.
 pub fn pin(epoch: Epoch) -> Key<u64> {
-    key(26, !epoch.0, &[])
+    key(PINS, !epoch.0, &[])
 }
 
 /// The records of the past in the order in which they were superseded, with their births.
 pub fn superseded(epoch: Epoch, live: &RawKey) -> Key<Epoch> {
-    key(27, epoch.0, &live.encode())
+    key(SUPERSEDED, epoch.0, &live.encode())
 }
 
 /// Where a scan of those starts, unless it has been `resumed`.
 pub fn superseded_from(epoch: Epoch, resumed: Option<RawKey>) -> Key<Epoch> {
-    resumed.map_or_else(|| key(27, epoch.0, &[]), Key::from)
+    resumed.map_or_else(|| key(SUPERSEDED, epoch.0, &[]), Key::from)
 }
 
 /// An epoch that has lost its last pin, and whose records are waiting to be freed.
 pub fn unpinned(epoch: Epoch) -> Key<()> {
-    key(28, epoch.0, &[])
+    key(UNPINNED, epoch.0, &[])
 }
 
 pub fn snapshot(epoch: Epoch) -> Key<Snapshot> {
-    key(29, epoch.0, &[])
+    key(SNAPSHOTS, epoch.0, &[])
 }
 
 pub fn snapshot_named(name: &[u8]) -> Key<Epoch> {
-    key(30, 0, name)
+    key(SNAPSHOT_NAMES, 0, name)
 }
 
 pub fn snapshots() -> Key<Snapshots> {
-    key(31, 0, &[])
+    key(SNAPSHOT_COUNT, 0, &[])
 }
 
 /// Present for each grant on something in a snapshot.
 pub fn snapshot_share(epoch: Epoch, grant: GrantId) -> Key<()> {
-    key(32, epoch.0, &grant.0.to_be_bytes())
+    key(SNAPSHOT_SHARES, epoch.0, &grant.0.to_be_bytes())
 }
 
 /// The ancestors of a fork's grant, in whose quotas it counts.
 pub fn fork(fork: GrantId) -> Key<Vec<GrantId>> {
-    key(33, fork.0, &[])
+    key(FORKS, fork.0, &[])
 }
 
 /// What the forks at and below a grant hold of their own. Absent when that is nothing.
 pub fn forked(grant: GrantId) -> Key<Usage> {
-    key(34, grant.0, &[])
+    key(FORKED, grant.0, &[])
 }
 
 /// A fork whose records are waiting to be freed.
 pub fn ended_fork(fork: GrantId) -> Key<()> {
-    key(35, fork.0, &[])
+    key(ENDED_FORKS, fork.0, &[])
 }
 
 fn of_transaction<T>(table: u8, id: Option<TransactionId>) -> Key<T> {
@@ -292,45 +315,50 @@ fn of_transaction<T>(table: u8, id: Option<TransactionId>) -> Key<T> {
 
 /// A prepared transaction. Without an id, this and the next give the start of their table.
 pub fn in_doubt(id: Option<TransactionId>) -> Key<Kept> {
-    of_transaction(36, id)
+    of_transaction(IN_DOUBT, id)
 }
 
 /// The decision to commit. An abort needs no record.
 pub fn decision(id: Option<TransactionId>) -> Key<Kept> {
-    of_transaction(37, id)
+    of_transaction(DECISIONS, id)
 }
 
 pub fn promise(id: TransactionId) -> Key<Promise> {
-    of_transaction(38, Some(id))
+    of_transaction(PROMISES, Some(id))
 }
 
 pub fn locked_object(object: Located) -> Key<TransactionId> {
-    key_about(39, object, &[])
+    key_about(LOCKED_OBJECTS, object, &[])
 }
 
 /// A tail that starts with `/` and names the holder locks no name, but all that needs the whole directory.
 pub fn locked_name(directory: Located, name: &[u8]) -> Key<TransactionId> {
-    key_about(40, directory, name)
+    key_about(LOCKED_NAMES, directory, name)
 }
 
 /// A directory that must not move until the transaction `holder` is settled.
 pub fn anchor(directory: Located, holder: &[u8]) -> Key<TransactionId> {
-    key_about(41, directory, holder)
+    key_about(ANCHORS, directory, holder)
 }
 
 /// How many records of transactions count against a grant. All count against the owner's.
 pub fn unfinished_of(account: GrantId) -> Key<u64> {
-    key(42, account.0, &[])
+    key(UNFINISHED_COUNTS, account.0, &[])
 }
 
 /// How many forks descend from a grant. Absent when none does.
 pub fn fork_count(grant: GrantId) -> Key<u64> {
-    key(43, grant.0, &[])
+    key(FORK_COUNTS, grant.0, &[])
 }
 
 /// A bundle's members, encrypted.
 pub fn members(bundle: GrantId) -> Key<Vec<u8>> {
-    key(44, bundle.0, &[])
+    key(MEMBERS, bundle.0, &[])
+}
+
+/// A second copy, at the far end of the index, of one of the records in [`TWINNED_TABLES`].
+pub fn twin(table: u8) -> RawKey {
+    key::<()>(TWINS, table.into(), &[]).raw
 }
 
 #[cfg(test)]

@@ -60,7 +60,8 @@ pub struct Header {
     pub kind: RecordKind,
     pub length: u32,
     pub payload_checksum: u32,
-    /// For data, the family of the leaves that may point into it.
+    /// For data, the family of the leaves that may point into it. For a commit, where the one before it
+    /// ended, which shows whether a damaged stretch of the log held any.
     pub owner: u64,
 }
 
@@ -84,6 +85,11 @@ impl Header {
         let sum = checksum(&covered[4..]);
         covered[..4].copy_from_slice(&sum.to_le_bytes());
         std::array::from_fn(|index| covered[index])
+    }
+
+    /// A quick test that most other bytes fail.
+    pub fn may_start(bytes: &[u8]) -> bool {
+        matches!(bytes, [_, _, _, _, 1..=3, 0, 0, 0, ..])
     }
 
     pub fn decode(bytes: &[u8], at: Address, salt: Salt) -> Option<Self> {

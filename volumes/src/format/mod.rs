@@ -1,10 +1,13 @@
 //! Every encoding that reaches the disk. `docs/format.md` describes them.
 
+pub mod btree;
 mod checksums;
 mod files;
 pub mod keys;
 mod log;
+pub mod pages;
 mod records;
+pub mod tables;
 mod tree;
 mod versions;
 

@@ -13,6 +13,8 @@ pub const ROOT: ObjectId = ObjectId(1);
 pub const SCRATCH: ObjectId = ObjectId(0);
 /// The folder `.snapshots`, which has no record.
 pub const HISTORY: ObjectId = ObjectId(1 << 61);
+/// Set in the id of a `lost+found`, which only administrators see.
+pub const LOST_FOUND: u64 = 1 << 59;
 pub const OWNER_GRANT: GrantId = GrantId(1);
 /// Set in the id of a view beyond a link or in `.snapshots`, above bits that are a keyed digest of its route.
 pub const LINKED_VIEW: u64 = 1 << 62;
@@ -34,10 +36,13 @@ pub struct Totals {
     pub stamp: Stamp,
     /// The sum of all segments' usage.
     pub used_bytes: u64,
+    /// The second at which damage last took a decision, or may have. It ends the number of each transaction,
+    /// and nothing is known of one that began before.
+    pub forgot_at: u32,
 }
 
 /// A directory entry, as the object that it names points back to it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Place {
     pub directory: ObjectId,
     pub cookie: u64,
@@ -56,6 +61,7 @@ pub struct Object {
     /// The view through which it was made.
     pub creator: ViewId,
     pub private: Option<Private>,
+    pub loss: Option<Loss>,
     pub xattrs: u16,
     pub xattr_bytes: u64,
     /// In a fork's own record, up to so many bytes of its content are not the original's.
@@ -77,6 +83,7 @@ impl Object {
             account: None,
             creator,
             private: None,
+            loss: None,
             xattrs: 0,
             xattr_bytes: 0,
             forked_bytes: 0,
@@ -88,10 +95,53 @@ impl Object {
         }
     }
 
+    pub fn content(&self) -> Option<Content> {
+        if let Body::File(file) = &self.body { Some(file.content) } else { None }
+    }
+
+    /// What it counts for itself, without what lies below it.
+    pub fn usage(&self) -> Usage {
+        let content = match self.private.map(|private| private.cost) {
+            Some(Cost::Beyond(bytes)) => self.content_bytes().saturating_sub(bytes),
+            Some(Cost::Written(bytes)) => self.content_bytes().min(bytes),
+            None => self.content_bytes(),
+        };
+        Usage { bytes: content.saturating_add(self.xattr_bytes), objects: 1 }
+    }
+
+    /// What a fork's own record counts for in its maker's quota.
+    pub fn usage_in_fork(&self) -> Usage {
+        if self.private.is_some_and(|private| !private.writable) {
+            return Usage::default();
+        }
+        Usage {
+            bytes: self.content_bytes().min(self.forked_bytes).saturating_add(self.xattr_bytes),
+            objects: 1,
+        }
+    }
+
+    pub fn kind(&self) -> Kind {
+        match self.body {
+            Body::File(_) => Kind::File,
+            Body::Directory(_) => Kind::Directory,
+            Body::Symlink(_) | Body::Link { .. } => Kind::Symlink,
+            Body::Fifo => Kind::Fifo,
+            Body::Socket => Kind::Socket,
+            Body::CharacterDevice(_) => Kind::CharacterDevice,
+            Body::BlockDevice(_) => Kind::BlockDevice,
+        }
+    }
+
+    pub fn is_directory(&self) -> bool {
+        self.kind() == Kind::Directory
+    }
+
     /// In whole blocks, and without holes.
     pub fn content_bytes(&self) -> u64 {
-        let Body::File(file) = &self.body else { return 0 };
-        file.content.root.map_or(0, |root| root.blocks).saturating_mul(BLOCK as u64)
+        self.content()
+            .and_then(|content| content.root)
+            .map_or(0, |root| root.blocks)
+            .saturating_mul(BLOCK as u64)
     }
 }
 
@@ -111,6 +161,16 @@ pub enum Body {
     },
 }
 
+/// What damage has taken from an object. That gives an error until a repair has dealt with it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Loss {
+    /// This record only stands in for the real one.
+    Record,
+    /// Holes stand in for some of its blocks.
+    Blocks,
+    Xattrs,
+}
+
 /// Marks an orphan as an instance's version of an object, or as made in such a version.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Private {
@@ -127,12 +187,14 @@ pub enum Cost {
     Written(u64),
 }
 
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Tally {
     pub parent: Option<ObjectId>,
     pub usage: Usage,
     /// Its directory is gone. It goes too, once nothing counts in it.
     pub retired: bool,
+    /// A copy of its directory's mode and owner, from which a damaged one is rebuilt.
+    pub guard: Option<(u32, Owner)>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -142,7 +204,7 @@ pub struct File {
     pub verifier: Option<[u8; 8]>,
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Directory {
     pub entries: u64,
     pub subdirectories: u64,
@@ -150,7 +212,7 @@ pub struct Directory {
     pub added: u64,
 }
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Entry {
     pub object: ObjectId,
     pub cookie: u64,

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use super::Address;
+use super::{Address, RawKey};
 
 /// Bytes under one checksum.
 pub const BLOCK: usize = 4096;
@@ -26,10 +26,16 @@ pub struct Subtree {
 }
 
 /// A node keeps its family when it is copied, so all leaves that may point at a block lie together.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct NodeId {
     pub family: u64,
     pub copy: u64,
+}
+
+impl From<&RawKey> for NodeId {
+    fn from(key: &RawKey) -> Self {
+        Self { family: key.id, copy: key.number(0) }
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -43,6 +49,25 @@ pub enum NodeBody {
     Leaf(Leaf),
     /// Children by position. Holes at the end are left out.
     Branch(Vec<Option<Subtree>>),
+    /// Stands in for a node whose record was destroyed.
+    Lost,
+}
+
+impl NodeBody {
+    pub fn children(&self) -> impl Iterator<Item = Subtree> {
+        let children = if let Self::Branch(children) = self { &children[..] } else { &[] };
+        children.iter().flatten().copied()
+    }
+
+    pub fn own_blocks(&self) -> impl Iterator<Item = (usize, Block)> {
+        let leaf = if let Self::Leaf(leaf) = self { Some(leaf) } else { None };
+        leaf.into_iter().flat_map(Leaf::blocks)
+    }
+
+    /// Of its whole subtree.
+    pub fn block_count(&self) -> u64 {
+        self.children().map(|child| child.blocks).fold(self.own_blocks().count() as u64, u64::saturating_add)
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

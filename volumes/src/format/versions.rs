@@ -3,7 +3,7 @@
 use helixfs_protocol::{GrantId, Name, ObjectId, PlainName, Timestamp, Unfinished};
 use serde::{Deserialize, Serialize};
 
-use super::{Body, Content, Object, RawKey};
+use super::{Content, Object, RawKey};
 
 /// The stretch of time between two freezes of the live tree, each for a snapshot or a fork.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -26,7 +26,7 @@ impl Version {
 }
 
 /// One state of the volume's files.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Tree {
     Live,
     /// The live tree as an epoch left it.
@@ -87,6 +87,13 @@ pub struct Rewind {
     pub since: Epoch,
 }
 
+impl Rewind {
+    /// The epoch that it goes back to, and the one that it displaces.
+    pub fn pins(self) -> [Epoch; 2] {
+        [self.to, Epoch(self.since.0.saturating_sub(1))]
+    }
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Snapshot {
     pub name: PlainName,
@@ -118,10 +125,7 @@ impl Edits {
     }
 
     pub fn contents(&self) -> impl Iterator<Item = Content> {
-        self.objects.iter().filter_map(|edit| match &edit.record.body {
-            Body::File(file) => Some(file.content),
-            _ => None,
-        })
+        self.objects.iter().filter_map(|edit| edit.record.content())
     }
 
     pub fn is_empty(&self) -> bool {

@@ -1,16 +1,17 @@
 //! The index file: a redb database of one table, written only by checkpoints.
 
-use std::io::IoSlice;
 use std::ops::{Bound, RangeBounds};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use helixfs_protocol::{Error, Result};
-use redb::{BackendError, Database, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
+use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
 
-use crate::disk::DiskFile;
+use super::backend::Backend;
+use super::pages::Pages;
+use crate::disk::Disk;
 use crate::format::RawKey;
-use crate::format::keys::{EncodedKey, value_checksum};
+use crate::format::keys::{self, EncodedKey};
 
 type Slice = &'static [u8];
 
@@ -20,34 +21,50 @@ type Gap = (Bound<EncodedKey>, Bound<EncodedKey>);
 const RECORDS: TableDefinition<'_, Slice, Slice> = TableDefinition::new("records");
 
 pub struct IndexFile {
-    database: Database,
-    file: Arc<dyn DiskFile>,
+    /// Absent only while it is dropped.
+    database: Option<Database>,
+    backend: Backend,
 }
 
 /// The index file as one checkpoint left it.
-pub struct Stored(ReadOnlyTable<Slice, Slice>);
+#[derive(Clone)]
+pub struct Stored(Arc<ReadOnlyTable<Slice, Slice>>);
 
 impl IndexFile {
-    /// Opens the database in `file`, or makes one if that is empty.
-    pub fn open(file: Arc<dyn DiskFile>, cache_bytes: usize) -> Result<Self> {
-        let backend = Backend(Arc::clone(&file));
-        let database =
-            guarded(|| Ok(redb::Builder::new().set_cache_size(cache_bytes).create_with_backend(backend)?))?;
-        Ok(Self { database, file })
+    pub fn create(
+        disk: &dyn Disk,
+        names: [&str; 2],
+        replaced: Option<&Pages>,
+        cache_bytes: usize,
+    ) -> Result<Self> {
+        Self::open(Arc::new(Pages::create(disk, names, replaced)?), cache_bytes)
     }
 
-    pub fn length(&self) -> Result<u64> {
-        Ok(self.file.length()?)
+    pub fn open(pages: Arc<Pages>, cache_bytes: usize) -> Result<Self> {
+        let backend = Backend::new(pages);
+        let database = guarded(|| {
+            Ok(redb::Builder::new().set_cache_size(cache_bytes).create_with_backend(backend.clone())?)
+        })?;
+        Ok(Self { database: Some(database), backend })
+    }
+
+    pub fn pages(&self) -> &Arc<Pages> {
+        &self.backend.pages
+    }
+
+    fn database(&self) -> Result<&Database, redb::Error> {
+        self.database.as_ref().ok_or(redb::Error::DatabaseClosed)
     }
 
     pub fn stored(&self) -> Result<Stored> {
-        guarded(|| Ok(Stored(self.database.begin_read()?.open_table(RECORDS)?)))
+        guarded(|| Ok(Stored(Arc::new(self.database()?.begin_read()?.open_table(RECORDS)?))))
     }
 
     /// Applies all of the changes or none, and returns once they are stable. No key may come twice.
     pub fn write<'a>(&self, changes: impl Iterator<Item = (&'a RawKey, Option<&'a [u8]>)>) -> Result<()> {
+        self.backend.catch_up()?;
         guarded(|| {
-            let mut transaction = self.database.begin_write()?;
+            let mut transaction = self.database()?.begin_write()?;
             // Without this, opening after a crash walks the whole file.
             transaction.set_quick_repair(true);
             let mut table = transaction.open_table(RECORDS)?;
@@ -59,7 +76,7 @@ impl IndexFile {
                 if let Some(value) = value {
                     summed.clear();
                     summed.extend_from_slice(value);
-                    summed.extend(value_checksum(&key, value));
+                    summed.extend(keys::record_checksums(&key, value).as_flattened());
                     table.insert(&key[..], &summed[..])?;
                 } else if !gap.as_ref().is_some_and(|gap| gap.contains(&key))
                     && table.remove(&key[..])?.is_none()
@@ -70,7 +87,18 @@ impl IndexFile {
             }
             drop(table);
             Ok(transaction.commit()?)
-        })
+        })?;
+        self.backend.catch_up()
+    }
+}
+
+impl Drop for IndexFile {
+    fn drop(&mut self) {
+        // Closing commits once more. If that fails, the next start recovers as after a crash.
+        let _ = guarded(|| {
+            drop(self.database.take());
+            Ok(())
+        });
     }
 }
 
@@ -112,49 +140,20 @@ fn gap_from(table: &impl ReadableTable<Slice, Slice>, absent: EncodedKey) -> Res
     Ok((Bound::Included(absent), end))
 }
 
-/// redb does not check what it reads, so each value carries a checksum of ours.
 fn verified<'a>(key: &[u8], summed: &'a [u8]) -> Result<&'a [u8]> {
-    let intact = summed.split_last_chunk().filter(|(value, sum)| value_checksum(key, value) == **sum);
-    intact.map(|(value, _)| value).ok_or_else(bad_checksum)
+    keys::verified(key, summed).ok_or_else(bad_checksum)
 }
 
 fn bad_checksum() -> Error {
-    Error::Damaged("a record of the index fails its checksum".into())
+    Error::Inconsistent("a record of the index fails its checksum".into())
 }
 
-/// Runs a use of redb, which may panic on a damaged page.
+/// Runs a use of redb, which unwinds if it meets a page that is lost.
 fn guarded<T>(work: impl FnOnce() -> Result<T, redb::Error>) -> Result<T> {
     match catch_unwind(AssertUnwindSafe(work)) {
         Ok(Ok(value)) => Ok(value),
-        Ok(Err(redb::Error::Io(error))) => Err(error.into()),
-        Ok(Err(error @ redb::Error::PreviousIo)) => Err(Error::Disk(error.to_string())),
-        Ok(Err(error)) => Err(Error::Damaged(format!("the index is unreadable: {error}"))),
-        Err(_) => Err(Error::Damaged("a page of the index is unreadable".into())),
-    }
-}
-
-#[derive(Debug)]
-struct Backend(Arc<dyn DiskFile>);
-
-impl redb::StorageBackend for Backend {
-    fn len(&self) -> Result<u64, BackendError> {
-        Ok(self.0.length()?)
-    }
-
-    fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
-        Ok(self.0.read(offset, out)?)
-    }
-
-    fn set_len(&self, length: u64) -> Result<(), BackendError> {
-        Ok(self.0.set_length(length)?)
-    }
-
-    fn sync_data(&self) -> Result<(), BackendError> {
-        Ok(self.0.sync()?)
-    }
-
-    fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
-        Ok(self.0.write(offset, &mut [IoSlice::new(data)])?)
+        Ok(Err(error)) => Err(Error::Inconsistent(format!("the index is unreadable: {error}"))),
+        Err(_) => Err(Error::Inconsistent("a page of the index is bad in both copies".into())),
     }
 }
 
@@ -163,13 +162,14 @@ mod tests {
     use std::collections::BTreeSet;
 
     use super::*;
-    use crate::disk::{Disk, SimulatedDisk};
-    use crate::format::keys;
+    use crate::disk::SimulatedDisk;
+    use crate::format::INDEX_FILES;
+    use crate::index::remains;
 
     #[test]
     fn removals_of_absent_keys_hide_no_removal_of_a_stored_one() {
         let disk = SimulatedDisk::new(1 << 30);
-        let file = IndexFile::open(disk.create("index").unwrap(), 1 << 20).unwrap();
+        let file = IndexFile::create(&*disk, INDEX_FILES, None, 1 << 20).unwrap();
         let keys: Vec<RawKey> = (0..200).map(|number| keys::garbage(number).raw).collect();
         let (mut random, mut expected) = (fastrand::Rng::with_seed(1), BTreeSet::new());
         for round in 0..40 {
@@ -200,22 +200,26 @@ mod tests {
     }
 
     #[test]
-    fn a_damaged_key_does_not_widen_a_gap() {
-        let disk = SimulatedDisk::new(1 << 30);
-        let (raw, key) = (disk.create("index").unwrap(), |number: u64| keys::garbage(number).raw);
-        let (absent, damaged, removed) = (key(1), key(2), key(3));
-        let stored = [damaged.clone(), removed.clone(), key(4), key(5), key(6)];
-        let records = stored.iter().map(|key| (key, Some(&b"record"[..])));
-        IndexFile::open(Arc::clone(&raw), 1 << 20).unwrap().write(records).unwrap();
-
-        // With no cache, the damage is read and not caught by the checks on opening.
-        let file = IndexFile::open(Arc::clone(&raw), 0).unwrap();
-        let (mut content, encoded) = (vec![0; raw.length().unwrap() as usize], damaged.encode());
-        raw.read(0, &mut content).unwrap();
-        let at = content.windows(encoded.len()).position(|bytes| *bytes == *encoded).unwrap();
-        raw.write(at as u64, &mut [IoSlice::new(&key(9).encode())]).unwrap();
-
-        file.write([(&absent, None), (&removed, None)].into_iter()).unwrap();
-        assert_eq!(file.stored().unwrap().get(&removed, |_| Ok(())), Ok(None));
+    fn the_pages_are_read_as_redb_wrote_them() {
+        let (disk, large) = (SimulatedDisk::new(1 << 30), vec![7; 20_000]);
+        let file = IndexFile::create(&*disk, INDEX_FILES, None, 1 << 20).unwrap();
+        let keys: Vec<RawKey> = (0..20_000).map(|number| keys::garbage(number).raw).collect();
+        let value = |key: &RawKey| if key.id.is_multiple_of(999) { &large[..] } else { &large[..9] };
+        for half in keys.chunks(10_000) {
+            file.write(half.iter().map(|key| (key, Some(value(key))))).unwrap();
+        }
+        let (mut walked, mut found) = (Vec::new(), BTreeSet::new());
+        let left = remains::gather(file.pages(), &mut |key, bytes| {
+            walked.push((bytes == value(&key), key));
+            Ok(())
+        });
+        assert!(left.is_ok_and(|left| left.holes.is_empty() && !left.is_cut_off));
+        assert!(walked.into_iter().eq(keys.iter().map(|key| (true, key.clone()))));
+        remains::scavenge(file.pages(), &mut |key, _| {
+            assert!(found.insert(key));
+            Ok(())
+        })
+        .unwrap();
+        assert!(found.iter().eq(&keys));
     }
 }

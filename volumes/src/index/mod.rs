@@ -1,8 +1,11 @@
 //! The index: an ordered map of typed records, as one tree sees it.
 
+mod backend;
 mod changes;
 mod file;
+mod pages;
 mod records;
+pub mod remains;
 pub mod versions;
 
 use std::any::Any;
@@ -14,6 +17,7 @@ use serde::de::DeserializeOwned;
 
 pub use changes::{Changes, Value};
 pub use file::{IndexFile, Stored};
+pub use pages::Pages;
 pub use records::Records;
 
 use crate::format::{Key, RawKey, Timeline, Tree, keys};
@@ -68,6 +72,11 @@ impl<'a> Index<'a> {
         let mut index = Self { records, tree: Tree::Live, timeline: Timeline::default() };
         index.timeline = *index.require_shared(&keys::timeline())?;
         Ok(index)
+    }
+
+    /// For records that may lack their timeline.
+    pub fn with_timeline(records: &'a Records, timeline: Timeline, tree: Tree) -> Self {
+        Self { records: Borrowed::Shared(records), tree, timeline }
     }
 
     pub fn of(&self, tree: Tree) -> Index<'_> {
@@ -148,12 +157,12 @@ impl<'a> Index<'a> {
     }
 }
 
-fn decode_stored<T: DeserializeOwned>(key: &RawKey, value: &[u8]) -> Result<Option<T>> {
+pub fn decode_stored<T: DeserializeOwned>(key: &RawKey, value: &[u8]) -> Result<Option<T>> {
     if key.is_of_tree() { versions::split(value)?.1.map(decode).transpose() } else { decode(value).map(Some) }
 }
 
 fn missing(key: &RawKey) -> Error {
-    Error::Damaged(format!("the index lacks the record {key:?}"))
+    Error::Inconsistent(format!("a record of table {} is missing", key.table))
 }
 
 pub fn encode<T: Serialize + ?Sized>(record: &T) -> Result<Vec<u8>> {
@@ -165,5 +174,5 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
 }
 
 fn undecodable(error: postcard::Error) -> Error {
-    Error::Damaged(format!("a record does not decode: {error}"))
+    Error::Inconsistent(format!("a record does not decode: {error}"))
 }

@@ -28,6 +28,16 @@ impl Records {
         Self { overlay: Changes::default(), being_written: Arc::default(), stored, decoded }
     }
 
+    /// A frozen copy, whose own changes go nowhere. It reads from `stored` if that is given.
+    pub fn image(&self, stored: Option<Stored>) -> Self {
+        let mut image = Self::new(stored.unwrap_or_else(|| self.stored.clone()));
+        image.being_written = Arc::clone(&self.being_written);
+        if self.overlay.bytes() > 0 {
+            Arc::make_mut(&mut image.being_written).absorb(self.overlay.clone());
+        }
+        image
+    }
+
     pub fn get<T>(&self, key: &RawKey, decode: impl FnOnce(&[u8]) -> Result<T>) -> Result<Option<T>> {
         match self.overlay.get(key).or_else(|| self.being_written.get(key)) {
             Some(value) => value.as_deref().map(decode).transpose(),
@@ -53,10 +63,17 @@ impl Records {
         first: RawKey,
         last_id: u64,
     ) -> Result<impl Iterator<Item = Result<(RawKey, Cow<'_, [u8]>)>>> {
+        let table = (first.table, first.version);
+        self.scan_while(first, move |key| (key.table, key.version) == table && key.id <= last_id)
+    }
+
+    pub fn scan_while(
+        &self,
+        first: RawKey,
+        in_range: impl Fn(&RawKey) -> bool + Copy,
+    ) -> Result<impl Iterator<Item = Result<(RawKey, Cow<'_, [u8]>)>>> {
         let mut layers =
             [&self.overlay, &*self.being_written].map(|layer| layer.in_order(Some(&first)).peekable());
-        let table = (first.table, first.version);
-        let in_range = move |key: &RawKey| (key.table, key.version) == table && key.id <= last_id;
         let mut file = self.stored.scan(&first, in_range)?.peekable();
         Ok(std::iter::from_fn(move || {
             loop {
@@ -97,6 +114,15 @@ impl Records {
     /// What the overlay holds for a key that has been set.
     pub fn latest(&self, key: &RawKey) -> Option<&[u8]> {
         self.overlay.get(key)?.as_deref()
+    }
+
+    /// Whether the file's record, if any, has been replaced or removed.
+    pub fn is_changed(&self, key: &RawKey) -> bool {
+        self.overlay.get(key).or_else(|| self.being_written.get(key)).is_some()
+    }
+
+    pub fn overlay(&self) -> &Changes {
+        &self.overlay
     }
 
     pub fn overlay_bytes(&self) -> usize {

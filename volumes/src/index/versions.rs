@@ -56,12 +56,17 @@ pub(super) fn resolve(index: &Index<'_>, key: &RawKey) -> Result<Option<Vec<u8>>
 
 /// The live tree's record as `epoch` left it.
 pub fn at(records: &Records, key: &RawKey, epoch: Epoch) -> Result<Option<Vec<u8>>> {
+    Ok(holder_at(records, key, epoch)?.and_then(|(_, slot)| slot.record))
+}
+
+/// Likewise, with the key under which it is stored.
+pub fn holder_at(records: &Records, key: &RawKey, epoch: Epoch) -> Result<Option<(RawKey, Slot)>> {
     if let Some(slot) = Slot::read(records, key)?.filter(|slot| slot.born <= epoch) {
-        return Ok(slot.record);
+        return Ok(Some((key.clone(), slot)));
     }
     let next = records.scan(key.superseded_in(epoch.next()), key.id)?.next().transpose()?;
-    let Some((_, value)) = next.filter(|(past, _)| past.as_live() == *key) else { return Ok(None) };
-    Slot::decode(&value).map(|slot| slot.record.filter(|_| slot.born <= epoch))
+    let Some((past, value)) = next.filter(|(past, _)| past.as_live() == *key) else { return Ok(None) };
+    Slot::decode(&value).map(|slot| (slot.born <= epoch).then_some((past, slot)))
 }
 
 /// In order and each once, the keys under which the tree may have a record.

@@ -17,23 +17,28 @@ pub struct Mark {
 }
 
 impl Mark {
-    pub fn create(disk: &dyn Disk) -> Result<()> {
-        let file = disk.create(MARK_FILE)?;
+    /// A file that is there is overwritten in place, so that a crash cannot leave it empty.
+    pub fn create(disk: &dyn Disk, address: Address) -> Result<Self> {
+        let file = disk.open(MARK_FILE).or_else(|_| disk.create(MARK_FILE))?;
         for offset in MARK_SLOTS {
-            file.write(offset, &mut [IoSlice::new(&encode_mark(Address::FIRST))])?;
+            file.write(offset, &mut [IoSlice::new(&encode_mark(address))])?;
         }
-        Ok(file.sync()?)
+        file.sync()?;
+        disk.sync_names()?;
+        Ok(Self { file, address, spare_slot: 0 })
     }
 
     pub fn open(disk: &dyn Disk) -> Result<Self> {
         let damaged = |why: &str| Error::Damaged(format!("the file `{MARK_FILE}` {why}"));
         let file = disk.open(MARK_FILE).map_err(|error| damaged(&format!("cannot be opened: {error}")))?;
-        let copies = MARK_SLOTS.map(|offset| {
-            let mut bytes = [0; MARK_LENGTH];
-            file.read(offset, &mut bytes).ok().and_then(|()| decode_mark(&bytes))
-        });
+        let copies = read_copies(&*file);
         let address = copies[0].max(copies[1]).ok_or_else(|| damaged("fails its checksums"))?;
         Ok(Self { file, address, spare_slot: usize::from(copies[0] >= copies[1]) })
+    }
+
+    /// Whether both of its slots can be read.
+    pub fn is_whole(disk: &dyn Disk) -> bool {
+        disk.open(MARK_FILE).is_ok_and(|file| read_copies(&*file).iter().all(Option::is_some))
     }
 
     pub fn address(&self) -> Address {
@@ -49,4 +54,11 @@ impl Mark {
         }
         Ok(())
     }
+}
+
+fn read_copies(file: &dyn DiskFile) -> [Option<Address>; 2] {
+    MARK_SLOTS.map(|offset| {
+        let mut bytes = [0; MARK_LENGTH];
+        file.read(offset, &mut bytes).ok().and_then(|()| decode_mark(&bytes))
+    })
 }

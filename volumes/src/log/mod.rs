@@ -5,11 +5,13 @@
 
 mod mark;
 mod replay;
+mod salvage;
 mod scan;
 mod segments;
 mod tail;
 
 use std::io::IoSlice;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
@@ -19,6 +21,7 @@ use tokio::sync::{Notify, oneshot};
 
 pub use mark::Mark;
 pub use replay::replay;
+pub use salvage::{Gaps, salvage};
 pub use scan::{Record, Scanner};
 pub use segments::Segments;
 pub use tail::Position;
@@ -39,6 +42,7 @@ pub struct Log {
     pub relief: Notify,
     salt: Salt,
     segment_bytes: u64,
+    last_commit_end: AtomicU64,
     /// Taken first, and held across a sync.
     mark: Mutex<Mark>,
     /// Taken second, and held across a write.
@@ -76,6 +80,7 @@ impl Log {
             relief: Notify::new(),
             salt,
             segment_bytes: segment_bytes.into(),
+            last_commit_end: AtomicU64::new(start.address.0),
             mark: Mutex::new(mark),
             writer: Mutex::default(),
             state: Mutex::new(State { tail, written: start, synced: start, waiters: Vec::new(), full_at: 0 }),
@@ -91,6 +96,15 @@ impl Log {
         self.state.lock().tail.head()
     }
 
+    /// What lies from here on is in memory only.
+    pub fn written(&self) -> Address {
+        self.state.lock().written.address
+    }
+
+    pub fn salt(&self) -> Salt {
+        self.salt
+    }
+
     /// Returns the address of the first block.
     pub fn append_data(&self, owner: u64, payload_checksum: u32, payload: &[Bytes]) -> Address {
         let length = payload.iter().map(Bytes::len).sum::<usize>() as u32;
@@ -99,7 +113,11 @@ impl Log {
 
     pub fn append_commit(&self, payload: Bytes) {
         let (length, payload_checksum) = (payload.len() as u32, checksum(&payload));
-        self.append(Header { kind: RecordKind::Commit, length, payload_checksum, owner: 0 }, &[payload]);
+        // Transactions take turns, so nothing comes between these.
+        let owner = self.last_commit_end.load(Relaxed);
+        let start =
+            self.append(Header { kind: RecordKind::Commit, length, payload_checksum, owner }, &[payload]);
+        self.last_commit_end.store(start.plus(length as usize).0, Relaxed);
     }
 
     fn append(&self, header: Header, payload: &[Bytes]) -> Address {
@@ -237,6 +255,17 @@ impl Log {
         mark.raise(synced).map_err(|error| self.fail(error))
     }
 
+    /// Writes the mark's file anew if it is damaged, and says whether it was.
+    pub fn mend_mark(&self) -> Result<bool> {
+        let (mut mark, disk) = (self.mark.lock(), self.segments.disk());
+        let is_damaged = !Mark::is_whole(disk);
+        if is_damaged {
+            self.check_health()?;
+            *mark = Mark::create(disk, mark.address()).map_err(|error| self.fail(error))?;
+        }
+        Ok(is_damaged)
+    }
+
     /// What may still be appended for new data. Two segments are kept back, so that there is
     /// always room to log deletions and to move what is left of a segment.
     pub fn free_bytes(&self) -> u64 {
@@ -250,8 +279,10 @@ impl Log {
         let free = self.segments.disk().free_bytes()?;
         let mut state = self.state.lock();
         let set_aside = writer.current.as_ref().map_or(0, |_| self.segment_bytes);
-        let room = free.saturating_add(set_aside.saturating_sub(state.written.address.offset()));
-        state.full_at = state.written.volume.saturating_add(room).saturating_sub(kept_back);
+        // A segment gets all of its space at once, so less than one is of no use.
+        let in_new_segments = free.saturating_sub(kept_back) / self.segment_bytes * self.segment_bytes;
+        let room = in_new_segments.saturating_add(set_aside.saturating_sub(state.written.address.offset()));
+        state.full_at = state.written.volume.saturating_add(room);
         Ok(())
     }
 
@@ -263,9 +294,10 @@ impl Log {
     /// trying again could report success for data that is gone.
     pub fn fail(&self, cause: Error) -> Error {
         let failure = self.failure.get_or_init(|| {
-            tracing::error!(%cause, "the volume takes no more changes until the server is restarted");
+            let volume = self.segments.disk().label();
+            tracing::error!(volume, %cause, "the volume takes no more changes until the server is restarted");
             match cause {
-                Error::Disk(_) | Error::Damaged(_) => cause,
+                _ if cause.is_fault() => cause,
                 other => Error::Disk(other.to_string()),
             }
         });

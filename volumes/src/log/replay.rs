@@ -22,7 +22,12 @@ pub fn replay(
 ) -> Result<LogEnd> {
     let mut end = LogEnd { address: from, torn: false };
     'segments: while segments.exists(end.address.segment()) {
-        segments.file(end.address.segment())?.sync()?;
+        let file = segments.file(end.address.segment())?;
+        file.sync()?;
+        if end.address.segment() >= mark.segment() {
+            // If a sync of it has failed, the cache shows what the disk never got.
+            file.forget_cached(0..file.length()?);
+        }
         let mut scanner = Scanner::new(segments, salt, end.address)?;
         while let Some(record) = scanner.next_record()? {
             match record.header.kind {

@@ -53,6 +53,19 @@ impl Scanner {
         Ok(record)
     }
 
+    /// As [`Scanner::next_record`], but passes over whatever is not one.
+    pub fn search(&mut self) -> Result<Option<Record>> {
+        while self.next.offset() + Header::LENGTH as u64 <= self.length {
+            if let Some(record) = self.next_record()? {
+                return Ok(Some(record));
+            }
+            let ahead = self.read(self.next.plus(1), WINDOW as usize)?;
+            let candidate = ahead.windows(Header::LENGTH).position(Header::may_start);
+            self.next = self.next.plus(1 + candidate.unwrap_or(ahead.len().saturating_sub(Header::LENGTH)));
+        }
+        Ok(None)
+    }
+
     pub fn payload(&mut self, record: &Record) -> Result<Bytes> {
         self.read(record.payload, record.header.length as usize)
     }

@@ -1,6 +1,8 @@
 //! The log and the index as one transactional store.
 
 pub mod history;
+mod hold;
+pub mod salvage;
 mod transaction;
 
 use std::pin::pin;
@@ -10,12 +12,16 @@ use std::time::Duration;
 
 use helixfs_protocol::{Error, Result};
 use parking_lot::{Mutex, RwLock, RwLockWriteGuard};
+use tokio::sync::oneshot;
 
+pub use hold::Hold;
 pub use transaction::Transaction;
 
 use crate::disk::Disk;
-use crate::format::{Address, Checkpoint, INDEX_FILE, Salt, Timeline, Totals, keys};
-use crate::index::{self, Changes, Index, IndexFile, Records};
+use crate::format::pages::PAGE;
+use crate::format::tables::{TWINNED_TABLES, TWINS};
+use crate::format::{Address, Checkpoint, INDEX_FILES, RawKey, Salt, Timeline, Totals, keys};
+use crate::index::{self, Changes, Index, IndexFile, Pages, Records};
 use crate::limits::{self, Tuning};
 use crate::log::{self, Log, Mark, Segments};
 use crate::waiting::{Bell, may_block};
@@ -33,8 +39,16 @@ pub struct Store {
     /// Where replay would start. Held across a checkpoint, and taken before `state`.
     replay_from: Mutex<Address>,
     checkpoint_overdue: AtomicBool,
-    file: IndexFile,
-    overlay_bytes: usize,
+    /// Each is dropped once the next checkpoint has been tried. There are no more than requests in flight.
+    checkpoint_waiters: Mutex<Vec<oneshot::Sender<()>>>,
+    /// Damage to the index file has kept too much out of it.
+    is_stuck: AtomicBool,
+    /// Held by a repair, during which no other change is made. Taken first.
+    holder: Mutex<()>,
+    is_held: AtomicBool,
+    /// Only a repair replaces it.
+    file: RwLock<Arc<IndexFile>>,
+    tuning: Tuning,
 }
 
 struct State {
@@ -46,8 +60,8 @@ struct State {
 impl Store {
     /// Writes the files of an empty store.
     pub fn create(disk: &dyn Disk) -> Result<()> {
-        Mark::create(disk)?;
-        let file = IndexFile::open(disk.create(INDEX_FILE)?, 0)?;
+        Mark::create(disk, Address::FIRST)?;
+        let file = IndexFile::create(disk, INDEX_FILES, None, 0)?;
         let mut first = Changes::default();
         first.insert(keys::totals().raw, Some(index::encode(&Totals::default())?.into()));
         first.insert(keys::timeline().raw, Some(index::encode(&Timeline::default())?.into()));
@@ -56,12 +70,15 @@ impl Store {
 
     /// Replays the log since the last checkpoint, which is all that a start ever has to read.
     pub fn open(disk: Arc<dyn Disk>, salt: Salt, tuning: Tuning) -> Result<Self> {
-        let file = disk.open(INDEX_FILE).ok().filter(|file| file.length().is_ok_and(|length| length > 0));
-        let file =
-            file.ok_or_else(|| Error::Damaged(format!("the file `{INDEX_FILE}` is missing or empty")))?;
-        // After a kill, the last checkpoint may be in the page cache only.
-        file.sync()?;
-        let file = IndexFile::open(file, tuning.index_cache_bytes)?;
+        let names = disk.names()?;
+        if !INDEX_FILES.iter().any(|file| names.iter().any(|name| name == file)) {
+            return Err(Error::Damaged(format!("the files `{}` are missing", INDEX_FILES.join("` and `"))));
+        }
+        let pages = Pages::open(&*disk, INDEX_FILES)?;
+        if pages.head().is_none() {
+            return Err(Error::Damaged("the first page of the index is bad in both copies".into()));
+        }
+        let file = IndexFile::open(Arc::new(pages), tuning.index_cache_bytes)?;
         let mut records = Records::new(file.stored()?);
         let Checkpoint { replay_from } = Index::shared(&records)?.require(&keys::checkpoint())?;
         let mark = Mark::open(&*disk)?;
@@ -83,9 +100,14 @@ impl Store {
             state: RwLock::new(State { records, overlay_since: 0 }),
             replay_from: Mutex::new(replay_from),
             checkpoint_overdue: AtomicBool::new(false),
-            file,
-            overlay_bytes: tuning.overlay_bytes,
+            checkpoint_waiters: Mutex::default(),
+            is_stuck: AtomicBool::new(false),
+            holder: Mutex::default(),
+            is_held: AtomicBool::new(false),
+            file: RwLock::new(Arc::new(file)),
+            tuning,
         };
+        salvage::discard_new_index(store.log.segments.disk());
         store.checkpoint()?;
         if store.log.segments.exists(last) {
             store.log.segments.cut(last, end.address.offset())?;
@@ -109,7 +131,25 @@ impl Store {
         &self,
         work: impl FnOnce(&mut Transaction<'_>) -> Result<T>,
     ) -> Result<(T, u64)> {
-        let mut state = self.lock();
+        let state = loop {
+            let state = self.lock();
+            if !self.is_held.load(Relaxed) {
+                break state;
+            }
+            drop(state);
+            may_block(|| drop(self.holder.lock()));
+        };
+        if self.is_stuck.load(Relaxed) {
+            return Err(Error::Inconsistent("the index cannot be written".into()));
+        }
+        self.transact(state, work)
+    }
+
+    fn transact<T>(
+        &self,
+        mut state: RwLockWriteGuard<'_, State>,
+        work: impl FnOnce(&mut Transaction<'_>) -> Result<T>,
+    ) -> Result<(T, u64)> {
         self.log.check_health()?;
         let start = self.log.head().volume;
         let mut transaction = Transaction::begin(&mut state.records, &self.log)?;
@@ -117,7 +157,7 @@ impl Store {
         transaction.commit()?;
 
         let end = self.log.head().volume;
-        let due = (state.records.overlay_bytes() / self.overlay_bytes) as u64;
+        let due = (state.records.overlay_bytes() / self.tuning.overlay_bytes) as u64;
         let due = due.max((end - state.overlay_since) / limits::CHECKPOINT_LOG_BYTES);
         if due > 0 {
             self.checkpoint_overdue.store(due > 1, Relaxed);
@@ -132,7 +172,8 @@ impl Store {
     }
 
     fn is_behind(&self) -> bool {
-        (self.checkpoint_overdue.load(Relaxed) || self.log.is_backed_up()) && self.log.check_health().is_ok()
+        let must_wait = self.checkpoint_overdue.load(Relaxed) || self.is_held.load(Relaxed);
+        (must_wait || self.log.is_backed_up()) && self.log.check_health().is_ok()
     }
 
     /// Waits until the log and the checkpoints have caught up enough to take another change.
@@ -157,9 +198,20 @@ impl Store {
         }
     }
 
+    /// Returns once a checkpoint has tried to take in all changes so far.
+    pub async fn checkpointed(&self) {
+        let (done, tried) = oneshot::channel();
+        self.checkpoint_waiters.lock().push(done);
+        self.checkpoint_due.ring();
+        if self.log.check_health().is_ok() {
+            let _ = tried.await;
+        }
+    }
+
     /// Moves the overlay into the index file, while requests go on.
     pub fn checkpoint(&self) -> Result<()> {
         let mut replay_from = self.replay_from.lock();
+        let _waiters = std::mem::take(&mut *self.checkpoint_waiters.lock());
         let mut state = self.lock();
         self.log.check_health()?;
         let head = self.log.head();
@@ -173,8 +225,18 @@ impl Store {
 
         // The file must never point at data that a power cut could still take.
         self.log.sync()?;
-        let stored = write_checkpoint(&self.file, &changes, head.address).and_then(|()| self.file.stored());
-        let stored = stored.map_err(|error| self.log.fail(error))?;
+        let file = self.file();
+        let stored = write_checkpoint(&file, &changes, head.address).and_then(|()| file.stored());
+        let stored = stored.map_err(|error| match error {
+            // The log has these changes, and the next checkpoint tries again.
+            Error::NoSpace => error,
+            Error::Inconsistent(_) => {
+                file.pages().note_loss();
+                self.is_stuck.store(changes.bytes() > 2 * self.tuning.overlay_bytes, Relaxed);
+                error
+            }
+            fault => self.log.fail(fault),
+        })?;
         let earlier = self.lock().records.end_checkpoint(stored);
         drop(earlier);
         *replay_from = head.address;
@@ -183,7 +245,28 @@ impl Store {
 
     /// Brings [`Log::free_bytes`] up to date, less what the next checkpoint may need.
     pub fn measure_free_bytes(&self) -> Result<()> {
-        self.log.measure_free_bytes(self.file.length()?.min(limits::CHECKPOINT_ROOM))
+        let index_bytes = self.file().pages().count()? * PAGE as u64;
+        self.log.measure_free_bytes(INDEX_FILES.len() as u64 * index_bytes.min(limits::CHECKPOINT_ROOM))
+    }
+
+    pub fn file(&self) -> Arc<IndexFile> {
+        Arc::clone(&self.file.read())
+    }
+
+    /// Runs `look` while no checkpoint changes the index file.
+    pub fn with_still_pages<T>(&self, look: impl FnOnce(&Pages) -> T) -> T {
+        let _turn = self.replay_from.lock();
+        look(self.file().pages())
+    }
+
+    /// The records as they are now. It keeps the index file from using its pages again, so it must not last.
+    pub fn image(&self) -> Records {
+        self.state.read().records.image(None)
+    }
+
+    /// Looks at the stored records, whatever state they are in.
+    pub fn read_records<T>(&self, look: impl FnOnce(&Records) -> T) -> T {
+        look(&self.state.read().records)
     }
 
     /// No segment before this address's is needed for recovery.
@@ -194,6 +277,12 @@ impl Store {
 
 fn write_checkpoint(file: &IndexFile, changes: &Changes, replay_from: Address) -> Result<()> {
     let (key, checkpoint) = (keys::checkpoint().raw, index::encode(&Checkpoint { replay_from })?);
+    let twins = TWINNED_TABLES.map(|table| {
+        let changed = changes.get(&RawKey::first_of(table)).and_then(Option::as_deref);
+        (keys::twin(table), if table == key.table { Some(&checkpoint[..]) } else { changed })
+    });
+    let twins = twins.iter().filter(|(_, value)| value.is_some()).map(|(key, value)| (key, *value));
     let changes = changes.in_order(None).map(|(key, value)| (key, value.as_deref()));
-    file.write(changes.chain([(&key, Some(&checkpoint[..]))]))
+    let changes = changes.filter(|(changed, _)| ![key.table, TWINS].contains(&changed.table));
+    file.write(changes.chain([(&key, Some(&checkpoint[..]))]).chain(twins))
 }

@@ -110,10 +110,12 @@ impl<'a> Transaction<'a> {
 
 /// Applies a commit record's payload to the index.
 pub(super) fn redo(records: &mut Records, payload: &[u8]) -> Result<()> {
-    for (key, value) in index::decode::<Vec<(RawKey, Value)>>(payload)? {
-        records.set(key, value);
-    }
+    changes_in(payload)?.into_iter().for_each(|(key, value)| drop(records.set(key, value)));
     Ok(())
+}
+
+pub(super) fn changes_in(payload: &[u8]) -> Result<Vec<(RawKey, Value)>> {
+    index::decode(payload)
 }
 
 /// Encodes as a slice of bytes does, but in one copy.

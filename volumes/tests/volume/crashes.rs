@@ -6,6 +6,7 @@ use std::collections::{BTreeMap, HashSet};
 use fastrand::Rng;
 use helixfs_protocol::op::{self, Durability, IfExists, NewObject, Step};
 use helixfs_protocol::{Error, Kind, Outcome, Result, Settings, Token};
+use helixfs_volumes::disk::SimulatedDisk;
 
 use crate::merging::merged;
 use crate::model::{File, Model, Picture, WINDOW, WINDOWS, trimmed};
@@ -16,10 +17,8 @@ const XATTR: &str = "user.note";
 
 #[test]
 fn the_volume_matches_the_model_across_crashes() {
-    for seed in crate::seeds(0..16) {
-        println!("seed {seed}");
-        Run::new(seed).run();
-    }
+    let seeds = crate::seeds(0..16).inspect(|seed| println!("seed {seed}"));
+    println!("crashes: {}", seeds.map(|seed| Run::new(seed).run()).sum::<u64>());
 }
 
 #[derive(Clone, Default)]
@@ -60,20 +59,31 @@ struct Run {
     survivable: Vec<World>,
     inodes_given: HashSet<u64>,
     decider: Decider,
+    crashes: u64,
 }
 
 impl Run {
     fn new(seed: u64) -> Self {
         let (random, user, world) = (Rng::with_seed(seed), User::owner(), World::default());
         let (decider, model, inodes_given) = (Decider::before(&user), Model::default(), HashSet::new());
-        Self { random, user, survivable: vec![world.clone()], model, world, inodes_given, decider }
+        Self {
+            random,
+            user,
+            survivable: vec![world.clone()],
+            model,
+            world,
+            inodes_given,
+            decider,
+            crashes: 0,
+        }
     }
 
-    fn run(mut self) {
+    /// Returns how often it has crashed.
+    fn run(mut self) -> u64 {
         for _ in 0..STEPS {
             match self.random.u8(..100) {
                 0..2 => self.crash(),
-                2..4 if !self.user.disk.has_failed() => self.user.disk.fail_after(self.random.u64(..30)),
+                2..4 if !self.user.disk.has_failed() => self.doom(&self.user.disk.clone(), 30),
                 4..10 => _ = self.user.volume.reclaim(),
                 _ => {}
             }
@@ -91,6 +101,7 @@ impl Run {
         }
         self.crash();
         self.everything_can_be_given_back();
+        self.crashes
     }
 
     /// Runs one request on both. An error is a failure of the disk.
@@ -267,17 +278,25 @@ impl Run {
         }
     }
 
+    /// Has the disk fail within so many changes, for good or just once.
+    fn doom(&mut self, disk: &SimulatedDisk, changes: u64) {
+        let fail =
+            if self.random.bool() { SimulatedDisk::fail_after } else { SimulatedDisk::fail_once_after };
+        fail(disk, self.random.u64(..changes));
+    }
+
     /// Stops the volume, perhaps stops its recovery too, and checks what is there afterwards.
     fn crash(&mut self) {
         let mut disk = self.user.disk.clone();
         self.user = loop {
+            self.crashes += 1;
             disk = if self.random.u8(..3) == 0 {
                 disk.after_kill()
             } else {
                 disk.after_power_cut(self.random.u64(..))
             };
             if self.random.u8(..3) == 0 {
-                disk.fail_after(self.random.u64(..25));
+                self.doom(&disk, 40);
             }
             match User::owner_of(disk.clone()) {
                 Ok(user) if !disk.has_failed() => break user,
@@ -286,6 +305,7 @@ impl Run {
             }
         };
         disk.fail_after(u64::MAX);
+        assert_eq!(self.user.check(), [], "a crash has left the volume unsound");
         for unfinished in self.user.transactions() {
             self.decider.settle(&self.user, unfinished.id, Outcome::Abort).unwrap();
         }
@@ -297,7 +317,7 @@ impl Run {
     }
 
     /// Any reference count that is too high, or orphan that is forgotten, leaves something behind.
-    fn everything_can_be_given_back(self) {
+    fn everything_can_be_given_back(&self) {
         self.user.settle();
         assert!(pictures(&self.user).unwrap() == self.world.pictures(), "differs after reclaiming");
         self.user.forks().unwrap().values().for_each(|fork| _ = self.user.revoke(fork).unwrap());

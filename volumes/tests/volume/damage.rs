@@ -83,12 +83,12 @@ fn a_volume_that_lacks_a_file_is_refused_and_left_as_it_is() {
     let user = User::owner().with(&["f"]);
     user.volume.sync().unwrap();
     user.volume.checkpoint().unwrap();
-    for lost in ["volume", "index", "mark", "segment-00000001"] {
+    for lost in [&["volume", "volume.copy"][..], &["index", "index.copy"], &["mark"], &["segment-00000001"]] {
         let disk = user.disk.after_kill();
-        disk.remove(lost).unwrap();
+        lost.iter().for_each(|name| disk.remove(name).unwrap());
         let names = disk.names().unwrap();
         let message = User::owner_of(disk.clone()).err().unwrap().to_string();
-        assert!(message.contains(lost), "{message}");
+        assert!(message.contains(lost[0]), "{message}");
         assert_eq!(disk.names().unwrap(), names);
     }
 }

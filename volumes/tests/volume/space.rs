@@ -62,8 +62,12 @@ fn a_sparse_file_counts_only_its_blocks() {
 
 #[test]
 fn a_full_disk_refuses_writes_and_takes_them_again_after_a_delete() {
-    let user = User::owner_of(SimulatedDisk::new(20 * u64::from(SEGMENT))).unwrap();
-    let data = noise(1, 100_000);
+    // Space is taken in whole segments, so what is left over must not be counted on.
+    (0..8).for_each(|eighths| fill_free_and_refill(u64::from(20 * SEGMENT + eighths * SEGMENT / 8)));
+}
+
+fn fill_free_and_refill(capacity: u64) {
+    let (user, data) = (User::owner_of(SimulatedDisk::new(capacity)).unwrap(), noise(1, 100_000));
     let fill = |prefix: &str| {
         let (count, refusal) =
             (0..).find_map(|n| Some((n, user.put(&format!("{prefix}{n}"), &data).err()?))).unwrap();

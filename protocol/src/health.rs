@@ -1,0 +1,93 @@
+//! What a volume says of its damage, and of its checks.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Escaped, PlainName, Result, Timestamp};
+
+/// One thing that is wrong, or was.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Finding {
+    pub site: Site,
+    /// These two are safe to show.
+    pub problem: String,
+    /// What was done about it. It is absent while the problem stands.
+    pub remedy: Option<String>,
+}
+
+/// Where in a volume something is. With no path, it is no file's alone.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Site {
+    pub snapshot: Option<PlainName>,
+    pub fork: Option<PlainName>,
+    /// From the top of the volume. One that cannot be followed up to there starts with `…`.
+    pub path: Option<Vec<u8>>,
+}
+
+impl fmt::Display for Site {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.path {
+            Some(path) => write!(f, "{}", Escaped(path)),
+            None => f.write_str("the volume"),
+        }?;
+        self.snapshot.iter().try_for_each(|name| write!(f, " in the snapshot {name}"))?;
+        self.fork.iter().try_for_each(|name| write!(f, " in the fork {name}"))
+    }
+}
+
+impl fmt::Display for Finding {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.site != Site::default() {
+            write!(f, "{}: ", self.site)?;
+        }
+        f.write_str(&self.problem)?;
+        self.remedy.iter().try_for_each(|remedy| write!(f, "; {remedy}"))
+    }
+}
+
+/// What a volume has come across since it was opened, or since its last check.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Health {
+    pub findings: Vec<Finding>,
+    /// There are more than these.
+    pub has_more: bool,
+    /// Pages of the index that one copy had lost, and the other gave back.
+    pub mended_pages: u64,
+    /// Why the volume has stopped mending itself.
+    pub alarm: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct CheckOptions {
+    pub repair: bool,
+    /// Bytes read in a second.
+    pub rate: Option<u64>,
+}
+
+/// A check that is under way, or the last one.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct CheckState {
+    pub options: CheckOptions,
+    pub started: Timestamp,
+    pub stage: CheckStage,
+    pub read_bytes: u64,
+    pub total_bytes: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum CheckStage {
+    Index,
+    Blocks,
+    Records,
+    /// Changes wait meanwhile.
+    Repair,
+    Ended(Result<CheckSummary>),
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct CheckSummary {
+    pub findings: u64,
+    /// Of those, the ones without a remedy.
+    pub standing: u64,
+}

@@ -1,0 +1,99 @@
+//! Finds what is wrong with a volume's records, by putting a private image of them right.
+//!
+//! A check throws the image away, and a repair commits it. So a repair does just what a check has found, and
+//! leaves a sound volume as it is. Nothing here trusts a record to exist because another refers to it.
+
+mod balance;
+mod content;
+mod counters;
+mod counts;
+mod draft;
+mod grants;
+mod loops;
+mod lost_found;
+mod names;
+mod objects;
+mod past;
+pub mod scrub;
+mod tallies;
+mod transactions;
+mod trees;
+
+use helixfs_protocol::{Error, Finding, Result};
+
+use crate::format::{Timeline, Tree};
+use crate::index::{Index, Records};
+use crate::seals::Sealer;
+use crate::sites::Subject;
+use crate::store::salvage::Losses;
+use draft::Draft;
+use scrub::BadBlocks;
+
+/// One pass mends, the next brings the counts in line with that, and the last finds nothing.
+const PASSES: usize = 12;
+
+/// What becomes of a file that has lost something.
+#[derive(Clone, Copy)]
+pub enum Casualties<'a> {
+    /// It stays where it is, and gives an error.
+    Contain,
+    /// What is left of it goes to `lost+found`.
+    Remove(&'a BadBlocks<'a>),
+}
+
+pub struct Examined {
+    /// Its overlay holds the repair.
+    pub image: Records,
+    original: Records,
+    timeline: Timeline,
+    notes: Vec<Note>,
+}
+
+/// What a problem is with, what it is, and what the repair does about it.
+type Note = (Option<Subject>, String, Option<String>);
+
+impl Examined {
+    pub fn is_sound(&self) -> bool {
+        self.notes.is_empty()
+    }
+
+    /// As things are once the repair has been made, or else as they are now.
+    pub fn findings(&self, is_repaired: bool) -> Vec<Finding> {
+        let records = if is_repaired { &self.image } else { &self.original };
+        let index = Index::with_timeline(records, self.timeline, Tree::Live);
+        let findings = self.notes.iter().map(|(subject, problem, remedy)| Finding {
+            site: subject.as_ref().map(|subject| subject.site(&index)).unwrap_or_default(),
+            problem: problem.clone(),
+            remedy: remedy.clone().filter(|_| is_repaired),
+        });
+        findings.collect()
+    }
+}
+
+/// `may_go_on` is asked often, and fails to call the work off.
+pub fn examine(
+    image: Records,
+    losses: &Losses,
+    sealer: &Sealer,
+    casualties: Casualties<'_>,
+    may_go_on: &dyn Fn() -> Result<()>,
+) -> Result<Examined> {
+    let original = image.image(None);
+    let mut draft = Draft::new(image, losses, casualties, may_go_on);
+    counters::restore(&mut draft)?;
+    trees::hide_what_shows_through(&mut draft)?;
+    for _ in 0..PASSES {
+        transactions::pair_up(&mut draft)?;
+        past::examine(&mut draft)?;
+        grants::examine(&mut draft, sealer)?;
+        counts::examine(&mut draft)?;
+        content::examine(&mut draft)?;
+        trees::examine(&mut draft)?;
+        loops::examine(&mut draft)?;
+        transactions::fit_promises(&mut draft)?;
+        if !draft.end_pass() {
+            return Ok(draft.finish(original));
+        }
+    }
+    Err(Error::Damaged("its records cannot be brought to agree".into()))
+}

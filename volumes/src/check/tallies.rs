@@ -1,0 +1,116 @@
+//! What lies below each directory, by which quotas are judged.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use helixfs_protocol::{ObjectId, Result, Usage};
+
+use super::draft::Draft;
+use super::trees::Suspects;
+use super::{names, objects};
+use crate::format::tables::TALLIES;
+use crate::format::{Object, ROOT, SCRATCH, Tally, Tree, keys};
+use crate::sites::Subject;
+
+struct Tallier {
+    tree: Tree,
+    /// What counts in each directory without an entry there.
+    strays: BTreeMap<ObjectId, Vec<ObjectId>>,
+    /// What each changed tally was.
+    were: BTreeMap<ObjectId, Usage>,
+}
+
+pub fn examine(draft: &mut Draft<'_>, tree: Tree, suspects: &Suspects) -> Result<()> {
+    if matches!(suspects, Suspects::Some(ids) if ids.is_empty()) {
+        return Ok(());
+    }
+    let mut tallier = Tallier { tree, strays: BTreeMap::new(), were: BTreeMap::new() };
+    for id in draft.strays.clone() {
+        if let Some(account) = account_of_stray(draft, tree, id)? {
+            tallier.strays.entry(account).or_default().push(id);
+        }
+    }
+    tallier.settle(draft, draft.touched.clone())?;
+    tallier.were.clear();
+    suspects.each(draft, tree, TALLIES, |draft, _, id| tallier.settle(draft, [id].into()))?;
+    for (id, was) in tallier.were {
+        let Usage { bytes, objects } = draft.tree(tree).get(&keys::tally(id))?.unwrap_or_default().usage;
+        if (bytes, objects) != (was.bytes, was.objects) && draft.is_first_pass {
+            let problem = format!(
+                "quotas count {} bytes and {} objects in it, and not {bytes} and {objects}",
+                was.bytes, was.objects
+            );
+            draft.report_on(Subject::object(tree, id), problem, Some("corrected that"));
+        }
+    }
+    Ok(())
+}
+
+/// One whose own directory is lost counts at the top.
+fn account_of_stray(draft: &mut Draft<'_>, tree: Tree, id: ObjectId) -> Result<Option<ObjectId>> {
+    let (object, tally) = (draft.object(tree, id)?, draft.tree(tree).get(&keys::tally(id))?);
+    let Some(account) =
+        objects::above(draft, tree, id)?.filter(|_| object.as_ref().is_none_or(|it| it.names == 0))
+    else {
+        return Ok(None);
+    };
+    if draft.tree(tree).get(&keys::tally(account))?.is_some() && !objects::is_inside_itself(draft, tree, id)?
+    {
+        return Ok(Some(account));
+    }
+    draft.report_on(
+        Subject::object(tree, id),
+        "the tally that it counts in is lost",
+        Some("counted it elsewhere"),
+    );
+    let account = if account == SCRATCH { SCRATCH } else { ROOT };
+    if draft.tree(tree).get(&keys::tally(account))?.is_none() {
+        draft.write(tree, keys::tally(account), Some(&Tally::default()))?;
+    }
+    draft.touched.insert(account);
+    object.map_or(Ok(()), |object| draft.save(tree, id, &Object { account: Some(account), ..object }))?;
+    tally.map_or(Ok(()), |tally| {
+        draft.write(tree, keys::tally(id), Some(&Tally { parent: Some(account), ..tally }))
+    })?;
+    Ok(Some(account))
+}
+
+impl Tallier {
+    /// Corrects these, and those above any that was wrong.
+    fn settle(&mut self, draft: &mut Draft<'_>, mut pending: BTreeSet<ObjectId>) -> Result<()> {
+        // Most directories are younger than their parents.
+        while let Some(id) = pending.pop_last() {
+            let Some(tally) = draft.tree(self.tree).get(&keys::tally(id))? else { continue };
+            let usage = self.usage_in(draft, id)?;
+            if usage != tally.usage {
+                self.were.entry(id).or_insert(tally.usage);
+                let is_needed = !tally.retired || usage.objects > 0;
+                draft.write(self.tree, keys::tally(id), is_needed.then_some(&Tally { usage, ..tally }))?;
+                // A loop would count up for ever. The next pass breaks it.
+                if !objects::is_inside_itself(draft, self.tree, id)? {
+                    pending.extend(objects::above(draft, self.tree, id)?.or(tally.parent));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn usage_in(&self, draft: &mut Draft<'_>, directory: ObjectId) -> Result<Usage> {
+        let (tree, mut sum) = (self.tree, Usage::default());
+        let mut add = |draft: &Draft<'_>, id, object: Option<Object>| {
+            let has_tally = object.as_ref().is_none_or(Object::is_directory);
+            let below = if has_tally { draft.tree(tree).get(&keys::tally(id))? } else { None };
+            sum = sum
+                + object.map(|object| object.usage()).unwrap_or_default()
+                + below.unwrap_or_default().usage;
+            Ok(())
+        };
+        for id in self.strays.get(&directory).into_iter().flatten() {
+            add(draft, *id, draft.object(tree, *id)?)?;
+        }
+        names::each_listed(draft, tree, directory, |draft, place, listed| {
+            let object = draft.object(tree, listed.object)?.filter(|object| object.place == Some(place));
+            object.map_or(Ok(()), |object| add(draft, listed.object, Some(object)))
+        })?;
+        Ok(sum)
+    }
+}

@@ -1,0 +1,113 @@
+//! Goes through the live tree, each snapshot and each fork. All but the live one are looked at only where
+//! they differ from another.
+
+use std::collections::BTreeSet;
+
+use helixfs_protocol::{ObjectId, Result, Role};
+
+use super::draft::Draft;
+use super::{names, objects, tallies};
+use crate::format::tables::*;
+use crate::format::{Epoch, Grant, ROOT, RawKey, Tree, Version, keys};
+use crate::index::remains::sole_key;
+use crate::index::versions;
+
+const PAGE: usize = 512;
+
+/// The objects of a tree that are looked at.
+pub enum Suspects {
+    All,
+    Some(BTreeSet<ObjectId>),
+}
+
+impl Suspects {
+    /// Of all objects, it visits those that may have a record in `table`.
+    pub fn each<'a>(
+        &self,
+        draft: &mut Draft<'a>,
+        tree: Tree,
+        table: u8,
+        mut visit: impl FnMut(&mut Draft<'a>, Tree, ObjectId) -> Result<()>,
+    ) -> Result<()> {
+        if let Self::Some(ids) = self {
+            return ids.iter().try_for_each(|id| visit(draft, tree, *id));
+        }
+        let mut from = Some(0);
+        while let Some(id) = from {
+            let index = draft.tree(tree);
+            let keys =
+                versions::keys(&index, &RawKey { id, ..RawKey::first_of(table) }, u64::MAX)?.take(PAGE);
+            let ids = keys.map(|key| key.map(|key| ObjectId(key.id))).collect::<Result<BTreeSet<_>>>()?;
+            from = ids.last().and_then(|last| last.0.checked_add(1));
+            ids.into_iter().try_for_each(|id| visit(draft, tree, id))?;
+        }
+        Ok(())
+    }
+}
+
+/// A lost record of a layer must count as missing, and not as the one beneath it.
+pub fn hide_what_shows_through(draft: &mut Draft<'_>) -> Result<()> {
+    let is_layered = |key: &RawKey| match key.version {
+        Version::LIVE => draft.timeline.rewind.is_some(),
+        version => version != Version::PAST,
+    };
+    let lost = draft.losses.holes.iter().filter_map(sole_key).filter(|key| key.is_of_tree());
+    for (key, is_layered) in Vec::from_iter(lost.map(|key| (key, is_layered(key)))) {
+        draft.touched.insert(ObjectId(key.id));
+        // A change since the checkpoint may have taken its place.
+        if is_layered && !draft.tree(Tree::Live).records().is_changed(key) {
+            draft.store(key.clone(), draft.timeline.epoch, None)?;
+        }
+    }
+    Ok(())
+}
+
+pub fn examine(draft: &mut Draft<'_>) -> Result<()> {
+    let live = if draft.is_first_pass { Suspects::All } else { Suspects::Some(draft.touched.clone()) };
+    examine_one(draft, Tree::Live, &live)?;
+
+    // The pins come latest first.
+    let mut later = Epoch(u64::MAX);
+    draft.each(PINS, |draft, key, _: u64| {
+        let (epoch, mut suspects) = (Epoch(!key.id), draft.touched.clone());
+        let until = std::mem::replace(&mut later, epoch);
+        if draft.is_first_pass {
+            let in_range = move |key: &RawKey| key.table == SUPERSEDED && key.id <= until.0;
+            draft.each_stored(keys::superseded_from(epoch.next(), None).raw, in_range, |_, key, _| {
+                suspects.extend(RawKey::decode(&key.tail).map(|live| ObjectId(live.id)));
+                Ok(())
+            })?;
+        }
+        examine_one(draft, Tree::Past(epoch), &Suspects::Some(suspects))
+    })?;
+
+    draft.each(GRANTS, |draft, _, grant: Grant| {
+        let Role::Fork(_) = grant.role else { return Ok(()) };
+        let mut suspects = draft.touched.clone();
+        for &table in if draft.is_first_pass { &TREE_TABLES[..] } else { &[] } {
+            let first = RawKey::first_of(table).into_version(grant.tree.version());
+            let layer = (table, first.version);
+            draft.each_stored(
+                first,
+                move |key| (key.table, key.version) == layer,
+                |_, key, _| Ok(_ = suspects.insert(ObjectId(key.id))),
+            )?;
+        }
+        examine_one(draft, grant.tree, &Suspects::Some(suspects))
+    })
+}
+
+fn examine_one(draft: &mut Draft<'_>, tree: Tree, suspects: &Suspects) -> Result<()> {
+    if draft.object(tree, ROOT)?.is_none_or(|root| !root.is_directory()) {
+        objects::rebuild_directory(draft, tree, ROOT, None)?;
+    }
+    suspects.each(draft, tree, LISTED, names::examine_listed)?;
+    suspects.each(draft, tree, ENTRIES, names::examine_entries)?;
+    let remnants: &[u8] = match suspects {
+        Suspects::All => &[LISTED, XATTRS, OTHER_PLACES, TALLIES],
+        Suspects::Some(_) => &[LISTED],
+    };
+    remnants.iter().try_for_each(|table| suspects.each(draft, tree, *table, objects::examine_remnants))?;
+    suspects.each(draft, tree, OBJECTS, objects::examine)?;
+    tallies::examine(draft, tree, suspects)
+}
