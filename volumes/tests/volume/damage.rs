@@ -1,28 +1,10 @@
 //! Damage is an error, and never wrong data.
 
-use std::io::IoSlice;
-
 use helixfs_protocol::Error;
-use helixfs_volumes::disk::{Disk, SimulatedDisk};
+use helixfs_volumes::disk::Disk;
 
+use crate::harm::damage;
 use crate::rig::{SEGMENT, User, noise};
-
-/// Flips a bit in every stored copy of `bytes`, and returns how many there were.
-fn damage(disk: &SimulatedDisk, bytes: &[u8]) -> usize {
-    let mut copies = 0;
-    for name in disk.names().unwrap() {
-        let file = disk.open(&name).unwrap();
-        let mut content = vec![0; file.length().unwrap() as usize];
-        file.read(0, &mut content).unwrap();
-        for at in (0..content.len()).filter(|&at| content[at] == bytes[0] && content[at..].starts_with(bytes))
-        {
-            file.write(at as u64, &mut [IoSlice::new(&[bytes[0] ^ 1])]).unwrap();
-            copies += 1;
-        }
-        file.sync().unwrap();
-    }
-    copies
-}
 
 fn is_damage<T>(outcome: Result<T, Error>) -> bool {
     matches!(outcome, Err(Error::Damaged(_)))

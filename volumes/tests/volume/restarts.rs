@@ -4,7 +4,7 @@ use helixfs_protocol::op::{self, Durability, Step};
 use helixfs_protocol::{Error, Mode, OpenId, RequestId, Result};
 use helixfs_volumes::disk::SimulatedDisk;
 
-use crate::crashes::pictures;
+use crate::pictures::pictures;
 use crate::rig::User;
 
 #[test]

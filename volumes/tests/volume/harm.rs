@@ -1,0 +1,69 @@
+//! What a bad disk, or a careless hand, does to a volume's files.
+
+use std::io::IoSlice;
+
+use fastrand::Rng;
+use helixfs_volumes::disk::{Disk, SimulatedDisk};
+
+const PAGE: u64 = 4096;
+pub const INDEX_FILES: [&str; 2] = ["index", "index.copy"];
+
+#[derive(Clone, Copy, Debug)]
+pub enum Harm {
+    Flip { at: u64, bit: u8 },
+    ZeroPage { at: u64 },
+    Truncate { at: u64 },
+    Delete,
+}
+
+impl Harm {
+    /// One of each kind, at bytes that hold something.
+    pub fn each_kind(disk: &SimulatedDisk, name: &str, random: &mut Rng) -> [Self; 4] {
+        let (bytes, bit) = (bytes_of(disk, name), random.u8(..8));
+        let mut somewhere = || {
+            let places = std::iter::repeat_with(|| random.usize(..bytes.len().max(1))).take(10_000);
+            places.into_iter().find(|at| bytes.get(*at).is_some_and(|byte| *byte != 0)).unwrap_or(0) as u64
+        };
+        [
+            Self::Flip { at: somewhere(), bit },
+            Self::ZeroPage { at: somewhere() / PAGE * PAGE },
+            Self::Truncate { at: somewhere() },
+            Self::Delete,
+        ]
+    }
+
+    pub fn apply(self, disk: &SimulatedDisk, name: &str) {
+        let (file, mut byte) = (disk.open(name).unwrap(), [0]);
+        let write = |at, bytes: &[u8]| file.write(at, &mut [IoSlice::new(bytes)]);
+        match self {
+            Self::Flip { at, bit } => {
+                file.read(at, &mut byte).map_or(Ok(()), |()| write(at, &[byte[0] ^ 1 << bit]))
+            }
+            Self::ZeroPage { at } => write(at, &vec![0; PAGE.min(file.length().unwrap() - at) as usize]),
+            Self::Truncate { at } => file.set_length(at),
+            Self::Delete => disk.remove(name),
+        }
+        .unwrap();
+        file.sync().and_then(|()| disk.sync_names()).unwrap();
+    }
+}
+
+pub fn bytes_of(disk: &SimulatedDisk, name: &str) -> Vec<u8> {
+    let file = disk.open(name).unwrap();
+    let mut bytes = vec![0; file.length().unwrap() as usize];
+    file.read(0, &mut bytes).map(|()| bytes).unwrap()
+}
+
+/// Flips a bit in every stored copy of `bytes`, and returns how many there were.
+pub fn damage(disk: &SimulatedDisk, bytes: &[u8]) -> usize {
+    let mut copies = 0;
+    for name in disk.names().unwrap() {
+        let content = bytes_of(disk, &name);
+        for at in (0..content.len()).filter(|&at| content[at] == bytes[0] && content[at..].starts_with(bytes))
+        {
+            Harm::Flip { at: at as u64, bit: 0 }.apply(disk, &name);
+            copies += 1;
+        }
+    }
+    copies
+}

@@ -1,0 +1,192 @@
+//! Each of a well-used volume's files is harmed in each way. What comes of it is right data or a clear error,
+//! and a repair ends in a sound volume. `HELIXFS_SEEDS=100..200` runs other seeds.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use fastrand::Rng;
+use helixfs_protocol::{CheckOptions, Error, Finding, Quota, Role, Token, op};
+use helixfs_volumes::Volume;
+use helixfs_volumes::disk::{Disk, SimulatedDisk};
+
+use crate::harm::{Harm, INDEX_FILES};
+use crate::model::{File, Picture};
+use crate::pictures::{content, picture, pictures};
+use crate::rig::{REPAIR, User, noise, terms};
+use crate::simulation::Run;
+
+#[test]
+fn harm_to_any_one_file_gives_right_data_or_an_error_and_is_repaired() {
+    for seed in crate::seeds(0..2) {
+        let (original, mut random) = (Original::new(seed), Rng::with_seed(seed));
+        for name in original.disk.names().unwrap() {
+            let kinds = Harm::each_kind(&original.disk, &name, &mut random);
+            kinds.into_iter().for_each(|harm| original.suffer(&[&name], harm, &mut random));
+        }
+    }
+}
+
+#[test]
+fn so_does_the_same_harm_to_both_copies_of_the_index() {
+    for seed in crate::seeds(0..4) {
+        let (original, mut random) = (Original::new(seed), Rng::with_seed(seed));
+        for kinds in [4, 2, 2, 2, 2, 2] {
+            let harms = Harm::each_kind(&original.disk, INDEX_FILES[0], &mut random).into_iter().take(kinds);
+            harms.for_each(|harm| original.suffer(&INDEX_FILES, harm, &mut random));
+        }
+    }
+}
+
+struct Original {
+    disk: Arc<SimulatedDisk>,
+    trees: BTreeMap<String, Picture>,
+    forks: BTreeMap<String, Token>,
+    versions: Vec<File>,
+    reader: Token,
+    revoked: Token,
+}
+
+impl Original {
+    fn new(seed: u64) -> Self {
+        println!("seed {seed}");
+        let (owner, mut versions) = Run::new(seed).undisturbed(200);
+        owner.settle();
+        let owner = owner.with(&["shared/", "shared/inner/", "linked/"]);
+        let (reader, revoked) = (owner.share("shared", "r"), owner.share("shared", "rwlu"));
+        owner.deposit("linked", terms("r"), &owner, "shared/link").unwrap();
+        let (name, password) = ("alice".parse().unwrap(), "open sesame".parse().unwrap());
+        owner.ask(op::AddUser { token: owner.token, name, password, quota: Quota::default() }).unwrap();
+        owner.revoke(&revoked).unwrap();
+        // These are in the log alone.
+        for number in 0..8 {
+            owner.put(&format!("shared/inner/{number}"), &noise(number, 3000)).unwrap();
+        }
+        owner.volume.sync().unwrap();
+        let trees = pictures(&owner).unwrap();
+        versions.extend(trees[""].values().filter_map(|(file, _)| file.clone()).chain([File::default()]));
+        let forks = owner.forks().unwrap().into_iter().map(|(name, fork)| (name, fork.token)).collect();
+        Self {
+            disk: owner.disk.after_kill(),
+            trees,
+            forks,
+            versions,
+            reader: reader.token,
+            revoked: revoked.token,
+        }
+    }
+
+    fn suffer(&self, names: &[&str], harm: Harm, random: &mut Rng) {
+        println!("{names:?} {harm:?}");
+        let is_spare = names.len() == 1 && !names[0].starts_with("segment-");
+        let (disk, mut findings) = (self.disk.after_kill(), Vec::new());
+        names.iter().for_each(|name| harm.apply(&disk, name));
+        let owner = match User::owner_of(disk.clone()) {
+            Ok(owner) if random.bool() => {
+                self.compare_unrepaired(&owner, names == INDEX_FILES);
+                findings.extend(owner.health().findings);
+                findings.extend(owner.repair());
+                owner
+            }
+            Ok(owner) => {
+                findings.extend(owner.health().findings);
+                repair_closed(owner.disk.after_kill(), random, &mut findings)
+            }
+            Err(error) => {
+                assert!(matches!(error, Error::Damaged(_)) && (!is_spare || names == ["mark"]), "{error}");
+                repair_closed(disk, random, &mut findings)
+            }
+        };
+        findings.iter().for_each(|finding| println!("  {finding}"));
+        assert_eq!(owner.check(), [], "the repair has left it unsound");
+        let owner = owner.after_power_cut(random.u64(..));
+        if is_spare {
+            assert!(pictures(&owner).unwrap() == self.trees, "something is lost, though it had a copy");
+        }
+        self.compare_repaired(&owner, &findings);
+        self.require_no_wider_access(&owner);
+        empty(&owner);
+    }
+
+    fn compare_unrepaired(&self, owner: &User, may_lose_records: bool) {
+        for (tree, picture) in &self.trees {
+            let (user, top) =
+                self.forks.get(tree).map_or((owner.clone(), &tree[..]), |fork| (owner.holding(*fork), ""));
+            for (path, (expected, _)) in picture {
+                match user.find(&format!("{top}{path}")).and_then(|node| content(&user, &node)) {
+                    Ok(seen) => assert!(seen == *expected, "{tree}{path} is wrong"),
+                    Err(error) if error.is_fault() => {}
+                    Err(error) => assert!(
+                        may_lose_records && !owner.health().findings.is_empty(),
+                        "{tree}{path}: {error}"
+                    ),
+                }
+            }
+        }
+        self.require_no_wider_access(owner);
+    }
+
+    fn compare_repaired(&self, owner: &User, findings: &[Finding]) {
+        let says = |words: &str| findings.iter().any(|finding| finding.problem.contains(words));
+        let may_be_old = says("the log cannot be read") || says("lost its upper pages");
+        let seen = pictures(owner).unwrap();
+        for (tree, picture) in &self.trees {
+            let seen = seen.get(tree).cloned().unwrap_or_default();
+            for path in picture.keys().filter(|path| !seen.contains_key(*path)) {
+                let is_named = findings.iter().any(|it| it.site.path.as_deref() == Some(path.as_bytes()));
+                assert!(
+                    is_named || may_be_old || says("have lost records"),
+                    "{tree}{path} is gone unreported"
+                );
+            }
+            for (path, (file, _)) in seen.iter().filter(|(path, _)| !path.starts_with("/lost+found")) {
+                let data = |file: &File| (file.size, file.windows.clone());
+                let is_right =
+                    picture.get(path).is_some_and(|(it, _)| it.as_ref().map(data) == file.as_ref().map(data));
+                let has_been =
+                    || file.iter().all(|file| self.versions.iter().any(|it| data(it) == data(file)));
+                assert!(is_right || (may_be_old && has_been()), "{tree}{path} is wrong");
+            }
+        }
+    }
+
+    fn require_no_wider_access(&self, owner: &User) {
+        assert!(owner.holding(self.revoked).find("").is_err(), "a revoked token works again");
+        let reader = owner.holding(self.reader);
+        assert!(reader.mkdir("new").is_err(), "a reader can write");
+        for path in picture(&reader, "").unwrap_or_default().keys() {
+            assert!(self.trees[""].contains_key(&format!("/shared{path}")), "the share has gained {path}");
+        }
+    }
+}
+
+/// Perhaps after one attempt that a crash cuts short.
+fn repair_closed(mut disk: Arc<SimulatedDisk>, random: &mut Rng, findings: &mut Vec<Finding>) -> User {
+    let found = Volume::check_closed(disk.after_kill(), CheckOptions::default()).unwrap();
+    let was_cut_short = random.bool();
+    if was_cut_short {
+        disk.fail_after(random.u64(..120));
+        findings.extend(Volume::check_closed(disk.clone(), REPAIR).unwrap_or(found.clone()));
+        disk = disk.after_power_cut(random.u64(..));
+    }
+    let repaired = Volume::check_closed(disk.clone(), REPAIR).unwrap();
+    assert!(was_cut_short || repaired.len() == found.len(), "{found:#?} {repaired:#?}");
+    assert!(repaired.iter().all(|finding| finding.remedy.is_some()), "{repaired:#?}");
+    findings.extend(repaired);
+    User::owner_of(disk).unwrap()
+}
+
+/// A count that a repair has left too high keeps some space.
+fn empty(owner: &User) {
+    owner.put("after", b"the repair").unwrap();
+    for grant in owner.grants() {
+        let token = owner.token;
+        match grant.role {
+            Role::Standing(name) => owner.ask(op::RemoveUser { token, name }).map(drop).unwrap(),
+            _ => _ = owner.ask(op::Revoke { token, grant: grant.id }),
+        }
+    }
+    owner.snapshots().unwrap().iter().for_each(|name| owner.delete_snapshot(name).unwrap());
+    picture(owner, "").unwrap().keys().rev().for_each(|path| owner.remove(path).unwrap());
+    owner.settle();
+    assert_eq!((owner.space().used_bytes, owner.space().used_objects, owner.check()), (0, 1, Vec::new()));
+}
