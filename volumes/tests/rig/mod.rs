@@ -21,8 +21,6 @@ pub const SEGMENT: u32 = 512 << 10;
 pub const TUNING: Tuning =
     Tuning { segment_bytes: SEGMENT, overlay_bytes: 64 << 10, index_cache_bytes: 1 << 20 };
 
-pub const REPAIR: CheckOptions = CheckOptions { repair: true, rate: None };
-
 pub fn name(text: &str) -> Name {
     Name::new(text).unwrap()
 }
@@ -325,18 +323,6 @@ impl User {
 
     pub fn revoke(&self, holder: &Self) -> Result<u64> {
         self.ask(op::Revoke { token: self.token, grant: holder.token.grant })
-    }
-
-    pub fn check(&self) -> Vec<Finding> {
-        self.volume.check(CheckOptions::default()).unwrap()
-    }
-
-    pub fn repair(&self) -> Vec<Finding> {
-        self.volume.check(REPAIR).unwrap()
-    }
-
-    pub fn health(&self) -> Health {
-        self.ask(op::GetHealth { token: self.token }).unwrap()
     }
 
     pub fn space(&self) -> op::Space {

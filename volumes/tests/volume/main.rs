@@ -6,6 +6,7 @@ mod interface;
 #[path = "../rig/mod.rs"]
 mod rig;
 
+mod checking;
 mod crashes;
 mod crowding;
 mod damage;

@@ -9,10 +9,11 @@ use helixfs_protocol::{CheckOptions, Error, Finding, Quota, Role, Token, op};
 use helixfs_volumes::Volume;
 use helixfs_volumes::disk::{Disk, SimulatedDisk};
 
+use crate::checking::REPAIR;
 use crate::harm::{Harm, INDEX_FILES};
 use crate::model::{File, Picture};
 use crate::pictures::{content, picture, pictures};
-use crate::rig::{REPAIR, User, noise, terms};
+use crate::rig::{User, noise, terms};
 use crate::simulation::Run;
 
 #[test]
