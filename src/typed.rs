@@ -89,6 +89,13 @@ pub fn size(text: &str) -> Result<Limit> {
     limit(text, bytes).context("expected a size such as 500M, 10G or 1.5TB, or none")
 }
 
+/// Bytes in a second.
+pub fn rate(text: &str) -> Result<Limit> {
+    let rate = size(text.trim().trim_end_matches("/s"))?;
+    ensure!(rate.0 != Some(0), "a rate cannot be 0; leave it out for no limit");
+    Ok(rate)
+}
+
 pub fn count(text: &str) -> Result<Limit> {
     limit(text, |text| text.parse().ok()).context("expected a whole number, or none")
 }

@@ -14,7 +14,7 @@ pub use groups::{
     CapCommand, ForkCommand, LockCommand, ServerCommand, SnapshotCommand, SnapshotOf, TransactionCommand,
     UserCommand, UserOf, VolumeCommand,
 };
-pub use options::{LoginOptions, OpenOptions, QuotaOptions, TermsOptions};
+pub use options::{CheckArguments, LoginOptions, OpenOptions, QuotaOptions, TermsOptions};
 pub use serving::{GatewayOptions, MountOptions, NetagentCommand, NetagentOptions, ServeOptions};
 
 use crate::place::{self, Place};
@@ -213,6 +213,8 @@ pub enum ClientCommand {
     /// List and break locks
     #[command(subcommand, alias = "locks")]
     Lock(LockCommand),
+    /// Verify every block and record of a volume while it serves, or of one that will not open
+    Check(CheckArguments),
     /// Show the health, space and round-trip time of every volume and server, or of some keyring entries
     Status {
         #[arg(value_name = "NAME", value_parser = place::entry)]

@@ -1,6 +1,7 @@
 //! The longer sets of options.
 
 use std::ffi::OsString;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::Args;
@@ -98,4 +99,27 @@ pub struct LoginOptions {
     /// Accept a new server only if it has this identity, which it prints when it starts; may be repeated
     #[arg(long, value_name = "FINGERPRINT", value_delimiter = ',')]
     pub identity: Vec<Fingerprint>,
+}
+
+#[derive(Args)]
+pub struct CheckArguments {
+    #[arg(value_parser = crate::place::entry)]
+    pub volume: PlainName,
+    /// Mend what is wrong; a file that has lost data is removed, and what is left of it goes to lost+found
+    #[arg(long)]
+    pub repair: bool,
+    /// Read no more than this in a second, such as 50M
+    #[arg(long, value_name = "SIZE", value_parser = typed::rate)]
+    pub rate: Option<Limit>,
+    /// Work on this folder of volumes, which no server may have open
+    #[arg(long, value_name = "DIR", conflicts_with_all = ["server", "stop"])]
+    pub data: Option<PathBuf>,
+    /// Ask this server, as its administrator, for its volume of that name
+    #[arg(long, value_name = "ADDR", value_parser = typed::server)]
+    pub server: Option<String>,
+    /// End the check that is under way
+    #[arg(long, conflicts_with_all = ["repair", "rate", "json"])]
+    pub stop: bool,
+    #[arg(long)]
+    pub json: bool,
 }

@@ -2,6 +2,7 @@
 
 mod bundles;
 mod caps;
+mod check;
 mod client;
 mod copy;
 mod download;
@@ -79,6 +80,7 @@ pub async fn run(command: ClientCommand) -> Result<ExitCode> {
         ClientCommand::Quota { of, user, limits } => quotas::set(&of, user, limits).await,
         ClientCommand::Lock(LockCommand::List { volume, json }) => locks::list(&volume, json).await,
         ClientCommand::Lock(LockCommand::Break { lock }) => locks::break_lock(&lock).await,
+        ClientCommand::Check(arguments) => check::run(arguments).await,
         ClientCommand::Status { names, json } => status::show(&names, json).await,
     }
     .map(|()| ExitCode::SUCCESS)

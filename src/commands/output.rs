@@ -28,6 +28,10 @@ pub fn time_or_never(when: Option<Timestamp>) -> String {
     when.map_or("never".into(), |when| time(when, false))
 }
 
+pub fn counted(count: u64, thing: &str) -> String {
+    format!("{count} {thing}{}", if count == 1 { "" } else { "s" })
+}
+
 /// Whether something works, or why not.
 pub fn state(error: Option<String>) -> String {
     error.map_or("ok".into(), |error| Escaped(error.as_bytes()).to_string())

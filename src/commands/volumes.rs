@@ -28,7 +28,7 @@ pub async fn run(server: Option<String>, command: VolumeCommand) -> Result<()> {
 }
 
 /// Connects as the administrator of the server at an address, or of the only one that there is.
-async fn connect(server: Option<String>) -> Result<(String, Client)> {
+pub async fn connect(server: Option<String>) -> Result<(String, Client)> {
     let servers = Servers::open()?;
     let refusal = || {
         let folder = servers.folder();

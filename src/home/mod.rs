@@ -18,3 +18,8 @@ pub fn folder() -> Result<PathBuf> {
     (variable("HELIXFS_HOME").or_else(|| Some(data().or_else(in_home)?.join("helixfs"))))
         .context("there is no home folder; set HELIXFS_HOME to a folder for the keyring")
 }
+
+/// Where the volumes are, unless a server is told otherwise.
+pub fn volumes_folder() -> Result<PathBuf> {
+    folder().map(|home| home.join("volumes"))
+}

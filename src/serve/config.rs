@@ -48,6 +48,8 @@ pub struct Config {
     pub exports: Vec<ExportConfig>,
     #[serde(rename = "snapshot")]
     pub schedules: Vec<ScheduleConfig>,
+    #[serde(rename = "check")]
+    pub checks: Vec<CheckConfig>,
     #[serde(skip)]
     pub is_from_file: bool,
 }
@@ -62,6 +64,20 @@ pub struct ScheduleConfig {
     pub every: Duration,
     #[serde(deserialize_with = "count")]
     pub keep: NonZeroUsize,
+}
+
+#[derive(Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct CheckConfig {
+    /// With none, it is for all volumes that no other schedule names.
+    #[serde(default, rename = "volume", deserialize_with = "names")]
+    pub volumes: Vec<PlainName>,
+    #[serde(deserialize_with = "period")]
+    pub every: Duration,
+    #[serde(default, deserialize_with = "rate")]
+    pub rate: Option<u64>,
+    #[serde(default)]
+    pub repair: bool,
 }
 
 #[derive(Deserialize)]
@@ -155,6 +171,12 @@ impl Config {
                 );
             }
         }
+        let mut checked = HashSet::new();
+        for volume in config.checks.iter().flat_map(|check| &check.volumes) {
+            ensure!(checked.insert(volume.as_str()), "the volume `{volume}` is in two schedules of checks");
+        }
+        let for_all = config.checks.iter().filter(|check| check.volumes.is_empty());
+        ensure!(for_all.count() <= 1, "two schedules of checks name no volume");
         Ok(config)
     }
 }
@@ -184,11 +206,19 @@ fn period<'a, D: Deserializer<'a>>(deserializer: D) -> Result<Duration, D::Error
 }
 
 fn count<'a, D: Deserializer<'a>>(deserializer: D) -> Result<NonZeroUsize, D::Error> {
-    let text = match toml::Value::deserialize(deserializer)? {
+    number(deserializer)?.trim().parse().map_err(|_| D::Error::custom("expected a whole number from 1 up"))
+}
+
+fn rate<'a, D: Deserializer<'a>>(deserializer: D) -> Result<Option<u64>, D::Error> {
+    typed::rate(&number(deserializer)?).map(|rate| rate.0).map_err(D::Error::custom)
+}
+
+/// With quotes or without.
+fn number<'a, D: Deserializer<'a>>(deserializer: D) -> Result<String, D::Error> {
+    Ok(match toml::Value::deserialize(deserializer)? {
         toml::Value::String(text) => text,
         other => other.to_string(),
-    };
-    text.trim().parse().map_err(|_| D::Error::custom("expected a whole number from 1 up"))
+    })
 }
 
 fn names<'a, D: Deserializer<'a>>(deserializer: D) -> Result<Vec<PlainName>, D::Error> {
@@ -231,6 +261,20 @@ mod tests {
         assert!(error_of(&schedule("1h", "0")).ends_with("from 1 up"));
         assert!(error_of(&schedule("0s", "1")).starts_with("line 3"));
         assert!(error_of(&schedule("1h", "1").repeat(2)).contains("twice"));
+    }
+
+    #[test]
+    fn a_volume_has_one_schedule_of_checks() {
+        let schedule = |rest: &str| format!("[[check]]\nevery = '7d'\n{rest}\n");
+        for rate in ["'50M'", "'50 MiB/s'", "52428800"] {
+            assert_eq!(
+                Config::parse(&schedule(&format!("rate = {rate}"))).unwrap().checks[0].rate,
+                Some(50 << 20)
+            );
+        }
+        assert!(error_of(&schedule("rate = 0")).contains("cannot be 0"));
+        assert!(error_of(&schedule("").repeat(2)).contains("name no volume"));
+        assert!(error_of(&schedule("volume = 'a'").repeat(2)).contains("`a` is in two"));
     }
 
     #[test]

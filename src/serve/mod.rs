@@ -1,5 +1,6 @@
 //! `helixfs serve`, `gateway` and `netagent`, which run until they are told to stop.
 
+mod checks;
 mod config;
 mod endpoint;
 mod exports;

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, ensure};
 use helixfs_gateway::Gateway;
 use helixfs_protocol::network::{self, Policy, RemoteServer};
 use helixfs_protocol::{Agent, Error, Pending, PlainName, Refusal, Server, VolumeId};
@@ -13,7 +13,7 @@ use super::config::Config;
 use super::listeners::Listeners;
 use super::native::NativeServer;
 use super::process::{self, fact};
-use super::{endpoint, exports, recovery, schedules};
+use super::{checks, endpoint, exports, recovery, schedules};
 use crate::catalog::{Catalog, Registration};
 use crate::cli::ServeOptions;
 use crate::commands::shell_word;
@@ -24,7 +24,7 @@ pub fn run(options: ServeOptions) -> Result<()> {
     let mut config = Config::load(options)?;
     let catalog = Catalog::for_serving(config.catalog.take(), config.join.clone())?;
     process::prepare();
-    let data = config.data.clone().map_or_else(|| home::folder().map(|home| home.join("volumes")), Ok)?;
+    let data = config.data.clone().map_or_else(home::volumes_folder, Ok)?;
     let host = open_volumes(&config, &data)?;
 
     // The runtime goes first, and its requests with it, so the volumes stop with nothing under way.
@@ -49,10 +49,17 @@ fn open_volumes(config: &Config, data: &Path) -> Result<Arc<Host>> {
     }
     let has_any = host.volumes().values().any(Result::is_ok);
     for (name, error) in found.into_iter().filter_map(|(name, volume)| Some((name, volume.err()?))) {
-        if !has_any || config.volume.as_ref() == Some(&name) {
-            return Err(anyhow!(error).context(failed(&name)));
+        let stops_start = !has_any || config.volume.as_ref() == Some(&name);
+        let mut cause = error.to_string();
+        if matches!(error, Error::Damaged(_) | Error::Inconsistent(_)) {
+            let data = format!(" --data {}", shell_word(&data.to_string_lossy()));
+            let place = if stops_start { &data } else { "" };
+            cause += &format!(
+                "; `helixfs check {name}{place}` shows what is lost, and with --repair saves the rest"
+            );
         }
-        tracing::error!(%error, "{}", failed(&name));
+        ensure!(!stops_start, "{}: {cause}", failed(&name));
+        tracing::error!("{}: {cause}", failed(&name));
     }
     Ok(host)
 }
@@ -111,6 +118,9 @@ async fn serve(config: &Config, catalog: &Catalog, data: &Path, host: &Arc<Host>
             schedule.volumes.push(config.first_volume()?);
         }
         services.spawn(schedules::run(Arc::clone(host), schedule));
+    }
+    if !config.checks.is_empty() {
+        services.spawn(checks::run(Arc::clone(host), config.checks.clone()));
     }
     process::serve_until_stopped(&greeting, services).await
 }

@@ -17,7 +17,7 @@ use crate::checks::Checks;
 use crate::disk::{self, Disk, HostDisk};
 use crate::format::{INDEX_FILES, REMOVED_PREFIX, SERVER_FILE, Secrets, UNFINISHED_FILE, VOLUME_FILES};
 use crate::seals::Sealer;
-use crate::{Volume, checking, limits, volume};
+use crate::{Volume, checking, limits, secrets, volume};
 
 /// Holds volumes, each in a subfolder of its name, and has a key of its own.
 pub struct Host {
@@ -44,8 +44,7 @@ struct Hosted {
 impl Hosted {
     fn open(folder: &Path, checks: Arc<Checks>) -> Self {
         let volume = Volume::open_folder(folder, Arc::clone(&checks)).map(Arc::new);
-        let secrets = VOLUME_FILES.iter().find_map(|file| read_secrets(&folder.join(file)).ok());
-        Self { volume, key: secrets.and_then(|secrets| KeyPair::from_seed(&secrets.identity).ok()), checks }
+        Self { volume, key: secrets::key_in(folder), checks }
     }
 
     fn id(&self) -> Option<VolumeId> {
@@ -295,15 +294,6 @@ fn require_distinct(volumes: &BTreeMap<PlainName, Hosted>) -> Result<()> {
     Ok(())
 }
 
-fn read_secrets(path: &Path) -> Result<Secrets> {
-    let mut bytes = Vec::new();
-    std::io::Read::read_to_end(
-        &mut std::io::Read::take(fs::File::open(path)?, Secrets::READ_LIMIT),
-        &mut bytes,
-    )?;
-    Secrets::decode(&bytes, &path.file_name().unwrap_or_default().to_string_lossy())
-}
-
 fn read_or_make_secrets(folder: &Path, disk: &HostDisk) -> Result<Secrets> {
     if !folder.join(SERVER_FILE).exists() {
         let unfinished = format!("{SERVER_FILE}.new");
@@ -311,5 +301,5 @@ fn read_or_make_secrets(folder: &Path, disk: &HostDisk) -> Result<Secrets> {
         disk.rename(&unfinished, SERVER_FILE)?;
         disk.sync_names()?;
     }
-    read_secrets(&folder.join(SERVER_FILE))
+    secrets::read_path(&folder.join(SERVER_FILE))
 }

@@ -1,6 +1,10 @@
 //! The two files that hold a volume's keys.
 
-use helixfs_protocol::{Error, Result};
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+
+use helixfs_protocol::{Error, KeyPair, Result};
 
 use crate::disk::{self, Disk};
 use crate::format::{Secrets, UNFINISHED_FILE, VOLUME_FILES};
@@ -16,6 +20,18 @@ fn read_one(disk: &dyn Disk, file: &str) -> Result<Secrets> {
 
 pub fn read(disk: &dyn Disk) -> Result<Secrets> {
     read_one(disk, VOLUME_FILES[0]).or_else(|error| read_one(disk, VOLUME_FILES[1]).map_err(|_| error))
+}
+
+pub fn read_path(path: &Path) -> Result<Secrets> {
+    let mut bytes = Vec::new();
+    File::open(path)?.take(Secrets::READ_LIMIT).read_to_end(&mut bytes)?;
+    Secrets::decode(&bytes, &path.file_name().unwrap_or_default().to_string_lossy())
+}
+
+/// It needs no lock on the folder.
+pub fn key_in(folder: &Path) -> Option<KeyPair> {
+    let secrets = VOLUME_FILES.iter().find_map(|file| read_path(&folder.join(file)).ok())?;
+    KeyPair::from_seed(&secrets.identity).ok()
 }
 
 /// Makes a volume of an empty folder.

@@ -104,6 +104,11 @@ impl Volume {
         Ok(self)
     }
 
+    /// Of the volume in a folder, which may be open elsewhere, or damaged.
+    pub fn id_in(folder: &Path) -> Option<VolumeId> {
+        secrets::key_in(folder).map(|key| key.id())
+    }
+
     pub fn key(&self) -> &KeyPair {
         &self.core.key
     }

@@ -1,5 +1,6 @@
 //! `status`: every volume and server that the user knows of, and how each is.
 
+mod damage;
 mod servers;
 mod volumes;
 
@@ -21,10 +22,12 @@ pub async fn show(names: &[PlainName], json: bool) -> Result<()> {
     if !names.is_empty() {
         let named =
             names.iter().map(|name| Ok((name.clone(), keyring.get(name)?))).collect::<Result<Vec<_>>>()?;
-        return output::table(&volumes::HEADINGS, volumes::held(&named, json).await, json);
+        let (rows, damage) = volumes::held(&named, json).await;
+        output::table(&volumes::HEADINGS, rows, json)?;
+        return damage::show(&damage, json);
     }
     let entries = keyring.entries()?;
-    let (mut rows, survey) = tokio::join!(volumes::held(&entries, json), servers::survey(&entries));
+    let ((mut rows, damage), survey) = tokio::join!(volumes::held(&entries, json), servers::survey(&entries));
     let survey = survey?;
     rows.extend(volumes::others(&survey.servers, &entries).await);
     if json {
@@ -32,7 +35,8 @@ pub async fn show(names: &[PlainName], json: bool) -> Result<()> {
     }
     output::table(&volumes::HEADINGS, rows, json)?;
     std::io::Write::write_all(&mut std::io::stdout(), b"\n")?;
-    output::table(&servers::HEADINGS, survey.rows(), json)
+    output::table(&servers::HEADINGS, survey.rows(), json)?;
+    damage::show(&damage, json)
 }
 
 async fn in_time<T>(work: impl Future<Output = Result<T>>) -> Result<T> {

@@ -5,11 +5,11 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 use futures_util::{StreamExt, stream};
 use helixfs_protocol::network::RemoteServer;
-use helixfs_protocol::{Escaped, PlainName, Quota, Rights, Usage, UserInfo, VolumeId, op};
+use helixfs_protocol::{Escaped, Health, PlainName, Quota, Rights, Usage, UserInfo, VolumeId, op};
 use serde_json::json;
 
 use super::servers::Server;
-use super::{AT_ONCE, RoundTrip, cell, in_time, ping};
+use super::{AT_ONCE, RoundTrip, cell, damage, in_time, ping};
 use crate::commands::output::{self, Row};
 use crate::commands::{Client, quotas, users};
 use crate::home::Entry;
@@ -25,18 +25,22 @@ struct Findings {
     free_bytes: Option<u64>,
     users: Option<Vec<UserInfo>>,
     round_trip: Option<RoundTrip>,
+    /// Only an administrator is told.
+    health: Option<Health>,
 }
 
-pub async fn held(entries: &[(PlainName, Entry)], json: bool) -> Vec<Row> {
+/// Their rows, and lines about their damage.
+pub async fn held(entries: &[(PlainName, Entry)], json: bool) -> (Vec<Row>, Vec<String>) {
     let asked = entries.iter().map(|(name, entry)| async move {
         let mut findings = Findings { server: entry.server.clone(), ..Findings::default() };
         let outcome = in_time(findings.ask(name, entry)).await;
         let mut rows = vec![findings.row(name, Some(entry.token.volume), true, outcome)];
         // In a table, users have rows of their own.
         rows.extend(findings.users.iter().flatten().filter(|_| !json).map(user_row));
-        rows
+        (rows, findings.health.map(|health| damage::lines(name, &health)).unwrap_or_default())
     });
-    stream::iter(asked).buffered(AT_ONCE).concat().await
+    let (rows, lines): (Vec<_>, Vec<_>) = stream::iter(asked).buffered(AT_ONCE).unzip().await;
+    (rows.into_iter().flatten().collect(), lines.concat())
 }
 
 /// The volumes that the keyring has no entry for.
@@ -78,16 +82,18 @@ impl Findings {
         let client = Client::held(name, entry).await?;
         self.server = client.address().unwrap_or_default().to_owned();
         // A volume that takes no changes can still say what it holds.
-        let health = ping(&**client.agent()).await.map(|time| self.round_trip = Some(time));
+        let pinged = ping(&**client.agent()).await.map(|time| self.round_trip = Some(time));
         let standing = client.ask(op::GetStanding { token: entry.token }).await?;
         (self.rights, self.space) = (Some(standing.rights), Some((standing.usage, standing.quota)));
         if standing.rights.contains(Rights::ADMINISTER) {
+            // It takes the right to read too.
+            self.health = client.ask(op::GetHealth { token: entry.token }).await.ok();
             self.users = Some(users::all(&client).await?);
         }
         // A lock on the share's root keeps only this from being known.
         let space = async { client.ask(op::GetSpace { object: client.resolve("").await?.handle }).await };
         self.free_bytes = space.await.ok().map(|(space, _)| space.free_bytes);
-        health
+        pinged
     }
 
     fn row(&self, name: &PlainName, volume: Option<VolumeId>, is_held: bool, outcome: Result<()>) -> Row {
@@ -112,6 +118,7 @@ impl Findings {
                 "free": self.free_bytes,
                 "rtt_ms": self.round_trip,
                 "users": users,
+                "health": self.health.as_ref().map(damage::json),
             }),
             cells: vec![
                 if is_held { name.to_string() } else { format!("({name})") },
@@ -121,7 +128,7 @@ impl Findings {
                 objects,
                 cell(self.free_bytes.map(quotas::size)),
                 cell(self.round_trip),
-                output::state(error),
+                output::state(error.or_else(|| self.health.as_ref().and_then(damage::summary))),
             ],
         }
     }
