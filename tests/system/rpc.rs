@@ -90,6 +90,8 @@ fn the_portmapper_names_the_port_over_tcp_and_udp() {
     udp.set_read_timeout(Some(PATIENCE)).unwrap();
     udp.connect(("127.0.0.1", port)).unwrap();
     udp.send(b"junk").unwrap();
+    // Its refusal would be longer than it is.
+    udp.send(&Xdr::default().words(&[9, 0, 3]).0).unwrap();
 
     for (program, transport, expected) in
         [(NFS, 6, nfs_port), (MOUNT, 6, nfs_port), (NFS, 17, 0), (100_021, 6, 0)]

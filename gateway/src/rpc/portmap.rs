@@ -52,7 +52,7 @@ impl Portmapper {
                     self.mappings().into_iter().find(|mapping| (mapping[0], mapping[2]) == (program, wanted));
                 reply.put(found.map_or(0, |mapping| mapping[3]))
             }
-            // Over UDP, a reply larger than its call would let a forged sender flood someone else.
+            // Its reply is too large for UDP.
             DUMP if transport == TCP => self
                 .mappings()
                 .into_iter()
@@ -73,8 +73,12 @@ impl Portmapper {
                 self.reply(call, UDP).map_err(|why| why.reply(xid))
             });
             let (Ok(record) | Err(record)) = record;
-            // A datagram has no record mark. If it is lost, the client asks again.
-            let _ = socket.send_to(&record.concat()[4..], sender).await;
+            let without_mark = &record.concat()[4..];
+            // A reply larger than its call would let a forged sender flood someone else.
+            if without_mark.len() <= length {
+                // If it is lost, the client asks again.
+                let _ = socket.send_to(without_mark, sender).await;
+            }
         }
     }
 }
