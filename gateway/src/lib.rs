@@ -62,7 +62,7 @@ impl Gateway {
     }
 
     /// NFSv3 and MOUNT, on one port.
-    pub async fn serve_nfs(self, listener: TcpListener) {
+    pub async fn serve_nfs(self, listener: impl Listener) {
         rpc::serve(listener, Arc::new(nfs::Service::new(self))).await;
     }
 

@@ -7,8 +7,7 @@ pub mod xdr;
 use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
-use helixfs_protocol::pipeline::{self, Conversation, Frame, Job, Malformed, Peer, take_frame};
-use tokio::net::TcpListener;
+use helixfs_protocol::pipeline::{self, Conversation, Frame, Job, Listener, Malformed, Peer, take_frame};
 
 pub use message::{AUTH_SYS, Call, Rejection};
 use xdr::LAST_FRAGMENT;
@@ -30,7 +29,7 @@ pub trait Programs: Send + Sync + 'static {
     }
 }
 
-pub async fn serve(listener: TcpListener, programs: Arc<impl Programs>) {
+pub async fn serve(listener: impl Listener, programs: Arc<impl Programs>) {
     pipeline::accept(listener, |stream, peer| {
         pipeline::converse(
             stream,
