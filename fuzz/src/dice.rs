@@ -52,7 +52,7 @@ impl<'a> Dice<'a> {
     }
 
     pub fn name(&mut self) -> &'a [u8] {
-        if self.one_in(16) { self.bytes() } else { *self.pick(&NAMES) }
+        if self.one_in(16) { self.bytes() } else { NAMES[self.below(NAMES.len())] }
     }
 
     /// Now and then, many blocks of it.

@@ -21,6 +21,7 @@ pub const CARRIED_VERDICTS: usize = 256;
 
 /// Bytes in an RPC record: a transfer, with room for credentials and arguments.
 pub const RPC_RECORD: usize = TRANSFER + 4096;
+pub const RPC_FRAGMENTS: usize = 4096;
 /// Replies kept for retransmissions, of writes and as many of other calls, and for how long.
 pub const CACHED_REPLIES: usize = 32 << 10;
 pub const CACHED_REPLY_LIFETIME: Duration = Duration::from_secs(300);
@@ -33,16 +34,25 @@ pub const MIN_MSIZE: u32 = 4096;
 pub const MAX_MSIZE: u32 = TRANSFER as u32 + rs9p::IOHDRSZ;
 /// Fids of one connection. With `cache=loose`, Linux keeps one for every name that it remembers.
 pub const FIDS: usize = 1 << 18;
+/// What each counts for in its source's table room. They are counted by the batch, and a part of one is free.
+pub const FID_BYTES: usize = 512;
+pub const FID_BATCH: usize = 64;
 /// Volumes that one connection has an agent at.
 pub const CHANNELS: usize = 1024;
+/// What each but the first counts for. Most of it is a TLS connection's buffers.
+pub const CHANNEL_BYTES: usize = 128 << 10;
 /// Fids of one connection that hold an extended attribute in memory.
 pub const XATTR_FIDS: usize = 256;
 /// Names in one Twalk, which the protocol fixes.
 pub const WALK_NAMES: usize = 16;
 /// Renames of one connection that its older fids can follow.
 pub const REMEMBERED_RENAMES: usize = 1024;
+pub const RENAME_BYTES: usize = 768;
+pub const RENAME_BATCH: usize = 16;
 /// Objects with changes that a session does not know to be stable. At this many, it syncs.
 pub const UNSYNCED_OBJECTS: usize = 1 << 14;
+pub const LEDGER_ENTRY_BYTES: usize = 32;
+pub const LEDGER_BATCH: usize = 256;
 /// Between the attempts of a request that waits, and of a close.
 pub const RETRY_PAUSE: Duration = Duration::from_millis(20);
 pub const CLOSE_PAUSE: Duration = Duration::from_secs(1);

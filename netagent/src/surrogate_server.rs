@@ -47,6 +47,8 @@ impl SurrogateServer {
         };
         // The hello goes with the stream's first packet, so a circuit costs no round trip of its own.
         send.write_all(&opening.bytes).await.ok()?;
+        // Only the far server can tell whether it has a capability, and soon closes it if it has none.
+        peer.welcome();
         circuit::splice(client, send, receive).await;
         Some(())
     }

@@ -1,5 +1,7 @@
 //! Bounds that both sides of the interface rely on.
 
+use std::time::Duration;
+
 /// Bytes in one name.
 pub const NAME_LENGTH: usize = 255;
 /// Bytes in a symbolic link's target.
@@ -41,15 +43,34 @@ pub const ADDRESS_LENGTH: usize = 261;
 pub(crate) const FRAME: usize = 2 << 20;
 /// Bytes in the steps of a file set, which leaves room in a frame for the rest of the request.
 pub(crate) const STEP_BYTES: usize = FRAME - (128 << 10);
-/// Connections that one listener serves at once. Further ones wait to be accepted.
+/// The memory that the paths and steps of one native request take once they are decoded.
+pub(crate) const UNPACKED_BYTES: usize = 12 << 20;
+/// Connections that one listener serves at once.
 pub(crate) const CONNECTIONS: usize = 4096;
 /// Requests that one connection has in flight before the server stops reading from it.
 pub(crate) const REQUESTS_IN_FLIGHT: usize = 256;
 /// Bytes that one connection's running requests and unsent replies hold before the same.
 pub(crate) const BYTES_IN_FLIGHT: usize = 16 << 20;
+/// The memory for requests and replies that each connection has to itself.
+pub(crate) const BASELINE_BYTES: usize = 64 << 10;
+/// What a process lends beyond that: to connections that have shown a capability, and to the others.
+pub(crate) const BUFFER_BYTES: usize = 512 << 20;
+pub(crate) const STRANGERS_BUFFER_BYTES: usize = 64 << 20;
+/// One source may borrow one such part of either.
+pub(crate) const BUFFER_SHARES: usize = 4;
+/// A peer that owes bytes, and moves fewer than these in this time, has stalled.
+pub(crate) const STALL_BYTES: usize = 64 << 10;
+pub(crate) const STALL_TIME: Duration = Duration::from_secs(2);
+/// What a process keeps for its clients between their requests: fids, answers and the like.
+pub(crate) const TABLE_BYTES: usize = 512 << 20;
+/// What a native session may keep without taking from those.
+pub(crate) const SESSION_BASELINE_BYTES: usize = 16 << 10;
 /// A native client's calls in flight, and their bytes. Both are within a connection's bounds, so
 /// that the server never stops reading the beats that renew the lease.
 pub(crate) const CALLS: u8 = 240;
 pub(crate) const CALL_BYTES: usize = 12 << 20;
 /// Native clients that one listener keeps an agent for, whether connected or within their lease.
 pub(crate) const SESSIONS: usize = 2 * CONNECTIONS;
+
+// A request that cost more than a share could never start.
+const _: () = assert!(UNPACKED_BYTES + FRAME + TRANSFER < STRANGERS_BUFFER_BYTES / BUFFER_SHARES);

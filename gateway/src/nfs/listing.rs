@@ -1,10 +1,11 @@
 //! READDIR and READDIRPLUS, which fill as much of the reply as the client has room for.
 
-use helixfs_protocol::op;
+use helixfs_protocol::{Handle, op};
 use nfsserve::nfs::nfsstat3;
 
 use super::Exchange;
 use super::wire::{self, Fault, put_optional_attributes};
+use crate::rpc::xdr::Decoder;
 
 /// An entry with a name of up to four bytes, and what READDIRPLUS adds to it.
 const SMALLEST_ENTRY: u32 = 28;
@@ -14,11 +15,27 @@ const TRAILER: usize = 8;
 /// Cookies never lapse, so there is nothing for a verifier to tell.
 const COOKIE_VERIFIER: [u8; 8] = [0; 8];
 
+pub struct Arguments {
+    directory: Handle,
+    after: u64,
+    room_for_names: u32,
+    /// For the whole reply.
+    pub room: u32,
+}
+
+impl Arguments {
+    pub fn decode(arguments: &mut Decoder, with_nodes: bool) -> Result<Self, Fault> {
+        let (directory, after) = (wire::handle(arguments)?, arguments.get()?);
+        let _verifier = arguments.array::<8>()?;
+        let room_for_names = arguments.get()?;
+        let room = if with_nodes { arguments.get()? } else { room_for_names };
+        Ok(Self { directory, after, room_for_names, room })
+    }
+}
+
 pub async fn list(x: &mut Exchange<'_>, with_nodes: bool) -> Result<(), Fault> {
-    let (directory, after) = (wire::handle(&mut x.arguments)?, x.arguments.get()?);
-    let _verifier = x.arguments.array::<8>()?;
-    let room_for_names: u32 = x.arguments.get()?;
-    let room = if with_nodes { x.arguments.get()? } else { room_for_names };
+    let Arguments { directory, after, room_for_names, room } =
+        Arguments::decode(&mut x.arguments, with_nodes)?;
     let limit = room / (SMALLEST_ENTRY + if with_nodes { HANDLE_AND_ATTRIBUTES } else { 0 });
     let listing =
         x.ask(directory.volume, op::List { directory, after, limit, with_nodes, open: None }).await?;

@@ -134,7 +134,11 @@ impl Programs for Service {
         match Procedure::from_u32(call.procedure) {
             Some(Procedure::Read) => procedures::read_arguments(&mut Decoder(call.arguments.0.clone()))
                 .map_or(0, |read| TRANSFER.min(read.length as usize)),
-            Some(Procedure::ReadDir | Procedure::ReadDirPlus) => TRANSFER,
+            Some(procedure @ (Procedure::ReadDir | Procedure::ReadDirPlus)) => {
+                let with_nodes = procedure == Procedure::ReadDirPlus;
+                listing::Arguments::decode(&mut Decoder(call.arguments.0.clone()), with_nodes)
+                    .map_or(0, |list| TRANSFER.min(list.room as usize))
+            }
             _ => 0,
         }
     }

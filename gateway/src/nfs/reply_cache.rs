@@ -52,6 +52,16 @@ pub struct ReplyCache {
 /// Finished calls, oldest first. Those still running are bounded by their connections.
 type Finished = Mutex<VecDeque<(RequestId, Instant)>>;
 
+/// Removes the entry of a call that has left no reply, whether it failed or was dropped.
+struct Tidy<'a>(&'a ReplyCache, RequestId);
+
+impl Drop for Tidy<'_> {
+    fn drop(&mut self) {
+        // It stays while a retransmission holds it, as that is about to run.
+        self.0.replies.remove_if(&self.1, |_, cell| Arc::strong_count(cell) == 1 && !cell.initialized());
+    }
+}
+
 impl ReplyCache {
     /// Runs `running` unless this request has run or is running. A reply given as `Err` is not kept.
     pub async fn once(
@@ -62,19 +72,16 @@ impl ReplyCache {
     ) -> Result<Frame, Frame> {
         let finished = if procedure == Procedure::Write { &self.writes } else { &self.others };
         self.forget_old(finished);
+        let tidy = Tidy(self, request);
         let cell = Arc::clone(&self.replies.entry(request).or_default());
         let first_reply = || async {
             let reply = running.await?;
             finished.lock().push_back((request, Instant::now()));
-            Ok(reply.concat().into())
+            Ok::<_, Frame>(reply.concat().into())
         };
-        let reply = cell.get_or_try_init(first_reply).await.map(|reply| Frame::from_iter([reply.clone()]));
-        if reply.is_err() {
-            drop(cell);
-            // It stays while a retransmission holds it, as that is about to run.
-            self.replies.remove_if(&request, |_, cell| Arc::strong_count(cell) == 1 && !cell.initialized());
-        }
-        reply
+        let reply = cell.get_or_try_init(first_reply).await?;
+        std::mem::forget(tidy);
+        Ok(Frame::from_iter([reply.clone()]))
     }
 
     fn forget_old(&self, finished: &Finished) {
@@ -130,6 +137,13 @@ mod tests {
             cache.once(id(0), Procedure::Remove, async { Ok(frame("done")) }).await,
             Ok(frame("done"))
         );
+    }
+
+    #[test]
+    fn a_call_that_is_dropped_leaves_nothing() {
+        let cache = ReplyCache::default();
+        let call = cache.once(id(0), Procedure::Remove, std::future::pending());
+        assert!(futures_util::FutureExt::now_or_never(call).is_none() && cache.replies.is_empty());
     }
 
     #[tokio::test]

@@ -5,7 +5,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use helixfs_protocol::op::{self, Reply, Request};
-use helixfs_protocol::{Agent, Caller, Error, Handle, OpenId, Operation, RequestId, Result, VolumeId};
+use helixfs_protocol::{
+    Agent, Caller, Error, Handle, OpenId, Operation, Portion, RequestId, Result, VolumeId,
+};
 use parking_lot::Mutex;
 
 use super::ledger::Ledger;
@@ -19,6 +21,9 @@ pub struct Channel {
     volume: VolumeId,
     courier: Arc<Courier>,
     pub ledger: Mutex<Ledger>,
+    /// Taken after the ledger, for which it is.
+    ledger_room: Mutex<Portion>,
+    _room: Portion,
     /// The first half of each request's id. Absent if the volume is in this process, where neither
     /// an answer nor a change can be lost without the session.
     prefix: Option<[u8; 8]>,
@@ -26,9 +31,21 @@ pub struct Channel {
 }
 
 impl Channel {
-    pub fn new(agent: Arc<dyn Agent>, volume: VolumeId, courier: Arc<Courier>) -> Result<Self> {
+    pub fn new(
+        agent: Arc<dyn Agent>,
+        volume: VolumeId,
+        courier: Arc<Courier>,
+        [_room, ledger_room]: [Portion; 2],
+    ) -> Result<Self> {
         let prefix = agent.is_remote().then(helixfs_protocol::random).transpose()?;
-        Ok(Self { agent, volume, courier, ledger: Mutex::default(), prefix, last_request: AtomicU64::new(0) })
+        let (ledger, ledger_room, last_request) = (Mutex::default(), ledger_room.into(), AtomicU64::new(0));
+        Ok(Self { agent, volume, courier, ledger, ledger_room, _room, prefix, last_request })
+    }
+
+    /// If not, a sync makes room.
+    pub fn has_room_for(&self, ledger: &Ledger) -> bool {
+        let objects = ledger.capacity() - ledger.capacity() % limits::LEDGER_BATCH;
+        !ledger.is_full() && self.ledger_room.lock().resize(objects * limits::LEDGER_ENTRY_BYTES)
     }
 
     /// It fails as busy or unreachable only when flushed. A caller without patience is not kept

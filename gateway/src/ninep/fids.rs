@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use bytes::Bytes;
 use foldhash::HashMap;
 use helixfs_protocol::op::{self, Opening};
-use helixfs_protocol::{Caller, Error, Handle, Kind, Node, OpenId, Operation};
+use helixfs_protocol::{Caller, Error, Handle, Kind, Node, OpenId, Operation, Portion};
 use parking_lot::Mutex;
 use rs9p::{NOFID, QId};
 use tokio::sync::OwnedSemaphorePermit;
@@ -37,7 +37,7 @@ impl Attachment {
         let Self { channel, root, caller, .. } = self;
         let (is_full, is_settled) = {
             let ledger = channel.ledger.lock();
-            (ledger.is_full(), ledger.unsettled().is_none())
+            (!channel.has_room_for(&ledger), ledger.unsettled().is_none())
         };
         if is_full {
             Box::pin(channel.sync(caller, *root)).await?;
@@ -75,7 +75,7 @@ pub struct Opened {
 
 pub struct Xattr {
     pub transfer: XattrTransfer,
-    pub _counted: OwnedSemaphorePermit,
+    pub _counted: (OwnedSemaphorePermit, Portion),
 }
 
 pub enum XattrTransfer {
@@ -134,12 +134,24 @@ impl Fid {
 }
 
 /// Handlers work on a copy of a fid, so the lock is never held across a request.
-#[derive(Default)]
-pub struct Fids(Mutex<HashMap<u32, Fid>>);
+pub struct Fids(Mutex<Table>);
+
+struct Table {
+    fids: HashMap<u32, Fid>,
+    room: Portion,
+}
+
+fn bytes_of(fids: usize) -> usize {
+    (fids - fids % limits::FID_BATCH) * limits::FID_BYTES
+}
 
 impl Fids {
+    pub fn new(room: Portion) -> Self {
+        Self(Mutex::new(Table { fids: HashMap::default(), room }))
+    }
+
     pub fn get(&self, number: u32) -> Outcome<Fid> {
-        self.0.lock().get(&number).cloned().ok_or(Errno::BAD_FID)
+        self.0.lock().fids.get(&number).cloned().ok_or(Errno::BAD_FID)
     }
 
     /// A fid that may still be opened, or walked somewhere else.
@@ -148,8 +160,8 @@ impl Fids {
     }
 
     pub fn add(&self, number: u32, fid: Fid) -> Outcome<()> {
-        let mut fids = self.0.lock();
-        if fids.len() >= limits::FIDS {
+        let Table { fids, room } = &mut *self.0.lock();
+        if fids.len() >= limits::FIDS || !room.resize(bytes_of(fids.len() + 1)) {
             return Err(Errno::TOO_MANY_FIDS);
         }
         let Entry::Vacant(vacancy) = fids.entry(number) else { return Err(Errno::BAD_FID) };
@@ -162,7 +174,7 @@ impl Fids {
 
     /// Fails if the fid has been clunked or opened meanwhile.
     pub fn replace_idle(&self, number: u32, fid: Fid) -> Outcome<()> {
-        let mut fids = self.0.lock();
+        let fids = &mut self.0.lock().fids;
         *fids.get_mut(&number).filter(|old| matches!(old.usage, Usage::Idle)).ok_or(Errno::BAD_FID)? = fid;
         Ok(())
     }
@@ -173,6 +185,12 @@ impl Fids {
     }
 
     pub fn remove(&self, number: u32) -> Outcome<Fid> {
-        self.0.lock().remove(&number).ok_or(Errno::BAD_FID)
+        let Table { fids, room } = &mut *self.0.lock();
+        let fid = fids.remove(&number).ok_or(Errno::BAD_FID)?;
+        if fids.len() % limits::FID_BATCH == 0 && fids.len() < fids.capacity() / 4 {
+            fids.shrink_to(limits::FID_BATCH.max(2 * fids.len()));
+        }
+        room.shrink_to(bytes_of(fids.len()));
+        Ok(fid)
     }
 }

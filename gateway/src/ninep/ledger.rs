@@ -43,6 +43,11 @@ impl Ledger {
         self.unsynced.back().is_some_and(|(_, changes)| changes.len() >= limits::UNSYNCED_OBJECTS)
     }
 
+    /// The objects that it has memory for.
+    pub fn capacity(&self) -> usize {
+        self.losses.capacity() + self.unsynced.iter().map(|(_, changes)| changes.capacity()).sum::<usize>()
+    }
+
     pub fn enter(&mut self, epoch: WriteEpoch) {
         if self.unsynced.back().is_none_or(|(last, _)| *last != epoch) {
             self.unsynced.push_back((epoch, HashMap::default()));
@@ -64,6 +69,7 @@ impl Ledger {
         self.enter(epoch);
         if let Some((_, changes)) = self.unsynced.back_mut().filter(|_| before.epoch == epoch) {
             changes.retain(|_, sequence| *sequence > before.sequence);
+            changes.shrink_to(limits::LEDGER_BATCH / 4);
         }
     }
 

@@ -17,9 +17,8 @@ mod xattrs;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use bytes::BytesMut;
 use foldhash::HashMap;
-use helixfs_protocol::pipeline::{Conversation, Frame, Job, Malformed, Peer, take_frame};
+use helixfs_protocol::pipeline::{Conversation, Frame, Input, Job, Malformed, Peer};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
@@ -127,7 +126,9 @@ impl Connection {
             return self.after(header, Vec::new(), Err(Errno::PROTOCOL));
         };
         let weight = match request {
-            Request::Read { count, .. } | Request::ReadDir { count, .. } => count.min(session.msize) as usize,
+            Request::Read { count, .. } | Request::ReadDir { count, .. } => {
+                length + count.min(session.msize) as usize
+            }
             _ => length,
         };
         self.job(header, weight, |own| async move {
@@ -143,13 +144,13 @@ impl Connection {
 }
 
 impl Conversation for Connection {
-    fn next_job(&mut self, input: &mut BytesMut) -> Result<Option<Job>, Malformed> {
+    fn next_job(&mut self, input: &mut Input) -> Result<Option<Job>, Malformed> {
         let Some(length) = input.first_chunk().copied().map(u32::from_le_bytes) else { return Ok(None) };
         let msize = self.session.as_ref().map_or(limits::MIN_MSIZE, |session| session.msize);
         if !(HEADER as u32..=msize).contains(&length) {
             return Err(Malformed("a 9P message's length is out of bounds"));
         }
-        let Some(frame) = take_frame(input, length as usize) else { return Ok(None) };
+        let Some(frame) = input.take_frame(length as usize) else { return Ok(None) };
         let (header, message) = message::decode(frame)?;
         match message {
             Message::Request(request) => self.start(header, length as usize, request),

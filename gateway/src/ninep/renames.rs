@@ -4,7 +4,7 @@
 
 use std::collections::VecDeque;
 
-use helixfs_protocol::{Handle, Name};
+use helixfs_protocol::{Handle, Name, Portion};
 use parking_lot::Mutex;
 
 use crate::limits;
@@ -18,16 +18,19 @@ pub struct Reached {
     renames: usize,
 }
 
-#[derive(Default)]
 pub struct Renames(Mutex<History>);
 
-#[derive(Default)]
 struct History {
+    room: Portion,
     forgotten: usize,
     latest: VecDeque<(Entry, Entry)>,
 }
 
 impl Renames {
+    pub fn new(room: Portion) -> Self {
+        Self(Mutex::new(History { room, forgotten: 0, latest: VecDeque::new() }))
+    }
+
     pub fn reached(&self, directory: Handle, name: Name) -> Reached {
         let history = self.0.lock();
         Reached { entry: (directory, name), renames: history.forgotten + history.latest.len() }
@@ -35,7 +38,9 @@ impl Renames {
 
     pub fn record(&self, from: Entry, to: Entry) {
         let mut history = self.0.lock();
-        if history.latest.len() == limits::REMEMBERED_RENAMES {
+        let count = history.latest.len() + 1;
+        let bytes = (count - count % limits::RENAME_BATCH) * limits::RENAME_BYTES;
+        if count > limits::REMEMBERED_RENAMES || !history.room.resize(bytes) {
             history.latest.pop_front();
             history.forgotten += 1;
         }

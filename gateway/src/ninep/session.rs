@@ -8,7 +8,9 @@ use bytes::Bytes;
 use futures_util::future::OptionFuture;
 use helixfs_protocol::limits::WAITERS_PER_AGENT;
 use helixfs_protocol::pipeline::Peer;
-use helixfs_protocol::{Agent, Caller, Error, Groups, Identity, Name, Node, OpenId, Owner, VolumeId, op};
+use helixfs_protocol::{
+    Agent, Caller, Error, Groups, Identity, Name, Node, OpenId, Owner, Portion, VolumeId, op,
+};
 use parking_lot::Mutex;
 use rs9p::{NOFID, NONUNAME};
 use tokio::sync::Semaphore;
@@ -38,8 +40,8 @@ impl Session {
     pub fn new(gateway: Gateway, peer: Arc<Peer>, msize: u32) -> Self {
         Self {
             msize,
-            fids: Fids::default(),
-            renames: Renames::default(),
+            fids: Fids::new(peer.table_room()),
+            renames: Renames::new(peer.table_room()),
             xattr_fids: Arc::new(Semaphore::new(limits::XATTR_FIDS)),
             lock_waiters: Semaphore::new(WAITERS_PER_AGENT),
             gateway,
@@ -51,6 +53,12 @@ impl Session {
 
     pub fn next_open(&self) -> OpenId {
         OpenId(self.last_open.fetch_add(1, Relaxed))
+    }
+
+    /// Room for something that the session keeps, if its source has that left.
+    pub fn room_for(&self, bytes: usize) -> Outcome<Portion> {
+        let mut room = self.peer.table_room();
+        if room.resize(bytes) { Ok(room) } else { Err(Errno::TOO_MANY_FIDS) }
     }
 
     pub async fn run(&self, request: Request) -> Outcome {
@@ -145,12 +153,14 @@ impl Session {
         volume: VolumeId,
         agent: impl Future<Output = Result<Arc<dyn Agent>, Error>>,
     ) -> Outcome<Arc<Channel>> {
-        match self.channels.lock() {
+        let bytes = match self.channels.lock() {
             channels if channels.contains_key(&volume) => return Ok(Arc::clone(&channels[&volume])),
             channels if channels.len() >= limits::CHANNELS => return Err(Errno::TOO_MANY_FIDS),
-            _ => {}
-        }
-        let new = Arc::new(Channel::new(agent.await?, volume, Arc::clone(&self.gateway.courier))?);
+            channels if channels.is_empty() => 0,
+            _ => limits::CHANNEL_BYTES,
+        };
+        let room = [self.room_for(bytes)?, self.peer.table_room()];
+        let new = Arc::new(Channel::new(agent.await?, volume, Arc::clone(&self.gateway.courier), room)?);
         Ok(Arc::clone(self.channels.lock().entry(volume).or_insert(new)))
     }
 

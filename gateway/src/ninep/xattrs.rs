@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use helixfs_protocol::Error;
 use helixfs_protocol::limits::{NAME_LENGTH, XATTR_VALUE};
 use helixfs_protocol::op::{self, Durability};
@@ -16,7 +17,11 @@ const REPLACE: u32 = 2;
 
 fn usage(session: &Session, transfer: XattrTransfer) -> Outcome<Usage> {
     let counted = Arc::clone(&session.xattr_fids).try_acquire_owned().map_err(|_| Errno::TOO_MANY_FIDS)?;
-    Ok(Usage::Xattr(Arc::new(Xattr { transfer, _counted: counted })))
+    let room = session.room_for(match &transfer {
+        XattrTransfer::Reading(value) => value.len(),
+        XattrTransfer::Writing { size, .. } => *size,
+    })?;
+    Ok(Usage::Xattr(Arc::new(Xattr { transfer, _counted: (counted, room) })))
 }
 
 /// An empty name asks for the list of names.
@@ -58,7 +63,8 @@ pub fn create(session: &Session, number: u32, name: &[u8], size: u64, flags: u32
 pub fn read(transfer: &XattrTransfer, offset: u64, count: u32) -> Outcome {
     let XattrTransfer::Reading(value) = transfer else { return Err(Errno::BAD_FID) };
     let start = offset.min(value.len() as u64) as usize;
-    Ok(Reply::data(value.slice(start..value.len().min(start + count as usize))))
+    // A copy, so that a short reply does not keep the whole value alive.
+    Ok(Reply::data(Bytes::copy_from_slice(&value[start..value.len().min(start + count as usize)])))
 }
 
 pub fn write(transfer: &XattrTransfer, offset: u64, data: &[u8]) -> Outcome<()> {
@@ -67,6 +73,8 @@ pub fn write(transfer: &XattrTransfer, offset: u64, data: &[u8]) -> Outcome<()> 
     if offset != value.len() as u64 || value.len() + data.len() > *size {
         return Err(Errno::INVALID);
     }
+    let rest = *size - value.len();
+    value.reserve_exact(rest);
     value.extend_from_slice(data);
     Ok(())
 }

@@ -6,8 +6,8 @@ pub mod xdr;
 
 use std::sync::Arc;
 
-use bytes::{Bytes, BytesMut};
-use helixfs_protocol::pipeline::{self, Conversation, Frame, Job, Listener, Malformed, Peer, take_frame};
+use bytes::Bytes;
+use helixfs_protocol::pipeline::{self, Conversation, Frame, Input, Job, Listener, Malformed, Peer};
 
 pub use message::{AUTH_SYS, Call, Rejection};
 use xdr::LAST_FRAGMENT;
@@ -34,7 +34,7 @@ pub async fn serve(listener: impl Listener, programs: Arc<impl Programs>) {
         pipeline::converse(
             stream,
             Arc::clone(&peer),
-            Connection { programs: Arc::clone(&programs), peer, fragments: BytesMut::new() },
+            Connection { programs: Arc::clone(&programs), peer, fragments: Vec::new(), marks: 0 },
         )
     })
     .await;
@@ -44,24 +44,28 @@ struct Connection<P> {
     programs: Arc<P>,
     peer: Arc<Peer>,
     /// The record so far, when it comes in more than one fragment.
-    fragments: BytesMut,
+    fragments: Vec<u8>,
+    /// How many it has come in. Empty ones must not keep it arriving for ever.
+    marks: usize,
 }
 
 impl<P> Connection<P> {
-    fn next_record(&mut self, input: &mut BytesMut) -> Result<Option<Bytes>, Malformed> {
+    fn next_record(&mut self, input: &mut Input) -> Result<Option<Bytes>, Malformed> {
         while let Some(mark) = input.first_chunk().copied().map(u32::from_be_bytes) {
             let length = (mark & !LAST_FRAGMENT) as usize;
-            if self.fragments.len() + length > limits::RPC_RECORD {
+            if self.fragments.len() + length > limits::RPC_RECORD || self.marks >= limits::RPC_FRAGMENTS {
                 return Err(Malformed("an RPC record is too long"));
             }
-            let Some(fragment) = take_frame(input, 4 + length).map(|marked| marked.slice(4..)) else { break };
+            let Some(fragment) = input.take_frame(4 + length).map(|marked| marked.slice(4..)) else { break };
             let is_last = mark & LAST_FRAGMENT != 0;
+            self.marks = if is_last { 0 } else { self.marks + 1 };
             if is_last && self.fragments.is_empty() {
                 return Ok(Some(fragment));
             }
+            self.fragments.reserve_exact(length);
             self.fragments.extend_from_slice(&fragment);
             if is_last {
-                return Ok(Some(std::mem::take(&mut self.fragments).freeze()));
+                return Ok(Some(std::mem::take(&mut self.fragments).into()));
             }
         }
         Ok(None)
@@ -69,7 +73,7 @@ impl<P> Connection<P> {
 }
 
 impl<P: Programs> Conversation for Connection<P> {
-    fn next_job(&mut self, input: &mut BytesMut) -> Result<Option<Job>, Malformed> {
+    fn next_job(&mut self, input: &mut Input) -> Result<Option<Job>, Malformed> {
         let Some(record) = self.next_record(input)? else { return Ok(None) };
         let length = record.len();
         Ok(Some(match Call::decode(record)? {
@@ -82,5 +86,13 @@ impl<P: Programs> Conversation for Connection<P> {
                 Job { weight, reply: Box::pin(reply) }
             }
         }))
+    }
+
+    fn gathered(&self) -> usize {
+        self.fragments.capacity()
+    }
+
+    fn hang_up(&mut self) {
+        self.fragments = Vec::new();
     }
 }

@@ -3,18 +3,21 @@
 
 use std::time::Duration;
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
-use crate::op::{Reply, Request};
-use crate::pipeline::{Frame, Malformed, take_frame};
+use crate::op::{Reply, Request, Step};
+use crate::pipeline::{Frame, Input, Malformed};
 use crate::{Caller, Result, Seal, limits};
 
 const PREFIX: usize = 8;
 /// A greeting comes from a stranger, and so has a bound of its own.
 const GREETING_BYTES: usize = 4096;
+const SHORT_MESSAGE: usize = 512;
+/// The most memory that one byte of a message decodes into. A step can be as short as two.
+const EXPANSION: usize = size_of::<Step>() / 2;
 const TOO_LONG: Malformed = Malformed("a native frame is too long");
 const GARBLED: Malformed = Malformed("a native frame does not decode");
 
@@ -102,13 +105,22 @@ fn lengths(input: &[u8]) -> Option<[usize; 2]> {
     Some([length(0)?, length(4)?])
 }
 
+/// The most that the first frame's call can weigh beyond its length, if all of it has arrived and it is
+/// long enough to decode into much.
+pub(super) fn weight_ahead(input: &[u8]) -> Option<usize> {
+    let [head, payload] = lengths(input).filter(|[head, _]| *head > SHORT_MESSAGE)?;
+    let length = head.saturating_add(payload).saturating_add(PREFIX);
+    let unpacked = head.saturating_mul(EXPANSION).min(limits::UNPACKED_BYTES);
+    (input.len() >= length).then_some(unpacked + limits::TRANSFER)
+}
+
 /// Takes the first message off `input`, if all of it has arrived.
-pub(super) fn decode<T: Message>(input: &mut BytesMut) -> Result<Option<T>, Malformed> {
+pub(super) fn decode<T: Message>(input: &mut Input) -> Result<Option<T>, Malformed> {
     let Some([head, payload]) = lengths(input) else { return Ok(None) };
     if head.saturating_add(payload) > limits::FRAME {
         return Err(TOO_LONG);
     }
-    let Some(frame) = take_frame(input, PREFIX + head + payload) else { return Ok(None) };
+    let Some(frame) = input.take_frame(PREFIX + head + payload) else { return Ok(None) };
     let mut message: T = postcard::from_bytes(&frame[PREFIX..PREFIX + head]).map_err(|_| GARBLED)?;
     match message.payload() {
         Some(place) => *place = frame.slice(PREFIX + head..),
@@ -130,14 +142,14 @@ pub(super) async fn send_greeting(
 pub(super) async fn receive_greeting<T: Message>(
     stream: &mut (impl AsyncRead + Unpin),
 ) -> std::io::Result<T> {
-    let mut input = BytesMut::zeroed(PREFIX);
+    let mut input = vec![0; PREFIX];
     stream.read_exact(&mut input).await?;
     let Some([length @ ..=GREETING_BYTES, 0]) = lengths(&input) else {
         return Err(std::io::Error::other(TOO_LONG));
     };
     input.resize(PREFIX + length, 0);
     stream.read_exact(&mut input[PREFIX..]).await?;
-    decode(&mut input).and_then(|message| message.ok_or(GARBLED)).map_err(std::io::Error::other)
+    decode(&mut input[..].into()).and_then(|message| message.ok_or(GARBLED)).map_err(std::io::Error::other)
 }
 
 #[cfg(test)]
@@ -159,7 +171,7 @@ mod tests {
         let frame = encode(write_of(data.clone())).unwrap();
         assert_eq!(frame[1].as_ptr(), data.as_ptr());
 
-        let mut input = BytesMut::from(&frame.concat()[..]);
+        let mut input = Input::from(&frame.concat()[..]);
         let arrived_at = input[frame[0].len()..].as_ptr();
         let mut message = decode::<FromClient>(&mut input).unwrap().unwrap();
         let payload = message.payload().unwrap();
@@ -181,10 +193,10 @@ mod tests {
     fn no_length_from_the_wire_is_trusted() {
         assert_eq!(encode(write_of(vec![0; limits::FRAME].into())), Err(TOO_LONG));
         for (head, payload) in [(u32::MAX, 0), (0, u32::MAX), (1, limits::FRAME as u32)] {
-            let mut input = BytesMut::from([head, payload].map(u32::to_le_bytes).as_flattened());
+            let mut input = Input::from([head, payload].map(u32::to_le_bytes).as_flattened());
             assert_eq!(decode::<FromClient>(&mut input).err(), Some(TOO_LONG));
         }
-        let mut beat_with_payload = BytesMut::from(&[1, 0, 0, 0, 1, 0, 0, 0, 1, 9][..]);
+        let mut beat_with_payload = Input::from(&[1, 0, 0, 0, 1, 0, 0, 0, 1, 9][..]);
         assert_eq!(decode::<FromClient>(&mut beat_with_payload).err(), Some(GARBLED));
     }
 }

@@ -6,9 +6,8 @@ use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::BytesMut;
 use futures_util::stream::{FuturesUnordered, StreamExt};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::AsyncWriteExt;
 use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio::time::{MissedTickBehavior, sleep};
 
@@ -16,7 +15,7 @@ use super::calls::{Calls, Submitted};
 use super::dial::{Dialled, RemoteServer};
 use super::frames::{self, FromClient, FromServer, Hello, Welcome};
 use crate::op::{Reply, Request};
-use crate::pipeline::Output;
+use crate::pipeline::{Input, Output};
 use crate::{Agent, Caller, Error, Pending, Result, Throttle, VolumeId, limits};
 
 /// Beats without a byte from the server after which a connection is taken to be dead.
@@ -24,7 +23,6 @@ const SILENT_BEATS: u32 = 4;
 /// How long an outage holds a gateway's calls up. Its clients share connections between volumes.
 const GATEWAY_PATIENCE: Duration = Duration::from_secs(1);
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
-const READ_SIZE: usize = 32 << 10;
 
 /// A gateway has a line to a volume for each 9P mount, and they all fail together.
 static OUTAGES: Throttle = Throttle::new();
@@ -112,16 +110,13 @@ impl Line {
     /// Returns once the agent has been dropped, or else fails.
     async fn converse(&mut self, dialled: Dialled) -> io::Result<()> {
         let (mut reader, mut writer) = tokio::io::split(dialled.stream);
-        let (mut input, mut output) = (BytesMut::new(), Output::default());
+        let (mut input, mut output) = (Input::default(), Output::default());
         self.calls.send_all().for_each(|frame| output.push(frame));
         let beat = super::beat_of(self.welcome.lease);
         let (mut beats, mut silent_beats) =
             (tokio::time::interval_at(tokio::time::Instant::now() + beat, beat), 0);
         beats.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
-            if input.len() == input.capacity() || input.is_empty() {
-                input.reserve(READ_SIZE);
-            }
             let has_output = !output.is_sent();
             tokio::select! {
                 biased;
@@ -137,7 +132,7 @@ impl Line {
                     None => break,
                 },
                 sent = poll_fn(|context| output.poll_send(Pin::new(&mut writer), context)), if has_output => sent?,
-                count = reader.read_buf(&mut input) => {
+                count = poll_fn(|context| input.poll_read(&mut reader, context)) => {
                     if count? == 0 {
                         return Err(io::ErrorKind::UnexpectedEof.into());
                     }

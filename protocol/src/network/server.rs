@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use bytes::BytesMut;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpListener;
 use tokio::sync::Notify;
@@ -16,7 +15,7 @@ use tokio_rustls::server::TlsStream;
 use super::frames::{self, FromClient, FromServer, Hello, Welcome};
 use super::sessions::{Session, Sessions};
 use super::{circuit, tls};
-use crate::pipeline::{self, Conversation, Job, Malformed, Peer};
+use crate::pipeline::{self, Conversation, Frame, Input, Job, Malformed, Peer};
 use crate::{Error, Fingerprint, KeyPair, Result, Server, VolumeId};
 
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
@@ -115,7 +114,7 @@ impl Door {
 
         let hello: Hello = frames::receive_greeting(&mut stream).await.ok()?;
         let (hang_up, lease) = (Arc::new(Notify::new()), self.sessions.lease);
-        let session = self.sessions.join(&*self.server, volume, &hello, &hang_up).await;
+        let session = self.sessions.join(&*self.server, volume, &hello, &peer, &hang_up).await;
         let welcome = session.clone().map(|session| Welcome { session: session.key, lease });
         frames::send_greeting(&mut stream, welcome).await.ok()?;
         let origin = match (hello.relays, is_trusted) {
@@ -126,9 +125,10 @@ impl Door {
             (true, false) => Origin::Relay,
         };
         let (beat, beat_at) = (super::beat_of(lease) / 2, Instant::now());
+        let (session, unread, may_unpack) = (session.ok()?, 0, false);
         Some((
             stream,
-            Native { session: session.ok()?, peer, origin, reached_at, hang_up, beat, beat_at, unread: 0 },
+            Native { session, peer, origin, reached_at, hang_up, beat, beat_at, unread, may_unpack },
         ))
     }
 }
@@ -162,6 +162,8 @@ struct Native {
     beat_at: Instant,
     /// The input that was left last time. Any more, even part of a frame, is a sign of life.
     unread: usize,
+    /// Memory has been granted for whatever the next message decodes into.
+    may_unpack: bool,
 }
 
 impl Native {
@@ -172,22 +174,30 @@ impl Native {
             return None;
         }
         self.beat_at = Instant::now();
-        if self.session.welcome.load(Relaxed) {
-            self.peer.welcome();
-        }
         let frame = frames::encode(FromServer::Beat).ok()?;
         Some(Job { weight: 0, reply: Box::pin(std::future::ready(frame)) })
     }
 }
 
 impl Conversation for Native {
-    fn next_job(&mut self, input: &mut BytesMut) -> Result<Option<Job>, Malformed> {
+    fn next_job(&mut self, input: &mut Input) -> Result<Option<Job>, Malformed> {
+        if self.session.welcome.load(Relaxed) {
+            self.peer.welcome();
+        }
         if std::mem::replace(&mut self.unread, input.len()) != input.len()
             && let Some(beat) = self.note_life()
         {
             return Ok(Some(beat));
         }
-        while let Some(message) = frames::decode(input)? {
+        loop {
+            if !std::mem::take(&mut self.may_unpack)
+                && let Some(weight) = frames::weight_ahead(input)
+            {
+                // A job that does nothing but wait for that memory.
+                self.may_unpack = true;
+                return Ok(Some(Job { weight, reply: Box::pin(std::future::ready(Frame::new())) }));
+            }
+            let Some(message) = frames::decode(input)? else { return Ok(None) };
             let length = std::mem::replace(&mut self.unread, input.len()) - input.len();
             match message {
                 FromClient::Call(id, mut caller, request) => {
@@ -200,10 +210,15 @@ impl Conversation for Native {
                 FromClient::Goodbye => self.session.end(),
             }
         }
-        Ok(None)
     }
 
     fn hang_up(&mut self) {
         self.hang_up.notify_one();
+    }
+}
+
+impl Drop for Native {
+    fn drop(&mut self) {
+        self.session.adopt_calls();
     }
 }

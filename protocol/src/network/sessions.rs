@@ -8,29 +8,38 @@ use std::time::Duration;
 use futures_util::future::{FutureExt, Shared};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
-use tokio::time::MissedTickBehavior;
+use tokio::time::{Instant, MissedTickBehavior};
 
 use super::frames::{self, CallId, FromServer, Hello, SessionKey};
-use crate::op::Request;
-use crate::pipeline::{Frame, Job, Malformed};
-use crate::{Agent, Caller, Error, Pending, Result, Seal, Server, VolumeId, limits};
+use crate::op::{Reply, Request};
+use crate::pipeline::budget::{cost_of_job, cost_of_reply};
+use crate::pipeline::{Frame, Job, Malformed, Peer, Source};
+use crate::{
+    Agent, Caller, Error, Pending, Portion, Ration, Result, Seal, Server, Throttle, VolumeId, limits,
+};
+
+static OVERDRAFTS: Throttle = Throttle::new();
 
 /// A volume, and the bytes of a session's key.
 type SessionName = (VolumeId, [u8; 16]);
 
 pub(super) struct Sessions {
     pub lease: Duration,
-    live: Mutex<HashMap<SessionName, Arc<Session>>>,
+    live: Mutex<HashMap<SessionName, (Arc<Session>, Portion)>>,
+    places: Ration<Source>,
 }
 
 pub(super) struct Session {
     pub key: SessionKey,
+    since: Instant,
     /// Set by any input, and cleared by the session's task.
     pub heard: AtomicBool,
     /// It has shown a capability.
     pub welcome: Arc<AtomicBool>,
     agent: Arc<dyn Agent>,
     state: Mutex<State>,
+    /// For its slots. Taken after `state`.
+    room: Mutex<Portion>,
     goodbye: Notify,
 }
 
@@ -45,12 +54,25 @@ struct State {
 struct Slot {
     number: u64,
     weight: usize,
+    /// The connection that had borrowed its memory may have gone.
+    is_adopted: bool,
     answer: Shared<Pending<'static, Frame>>,
+}
+
+impl Slot {
+    /// The memory that no connection answers for.
+    fn cost(&self) -> usize {
+        match self.answer.peek() {
+            Some(answer) => cost_of_reply(answer),
+            None if self.is_adopted => cost_of_job(self.weight),
+            None => 0,
+        }
+    }
 }
 
 impl Sessions {
     pub fn new(lease: Duration) -> Arc<Self> {
-        Arc::new(Self { lease, live: Mutex::default() })
+        Arc::new(Self { lease, live: Mutex::default(), places: Ration::new(limits::SESSIONS) })
     }
 
     /// Gives `connection` the session that it asks for, or else a new one.
@@ -59,26 +81,35 @@ impl Sessions {
         server: &dyn Server,
         volume: VolumeId,
         hello: &Hello,
+        peer: &Peer,
         connection: &Arc<Notify>,
     ) -> Result<Arc<Session>> {
-        let earlier = hello.resume.and_then(|key| self.live.lock().get(&(volume, key.0)).cloned());
+        let earlier =
+            hello.resume.and_then(|key| Some(Arc::clone(&self.live.lock().get(&(volume, key.0))?.0)));
         if let Some(session) = earlier.filter(|session| session.take_over(connection, &hello.unanswered)) {
             return Ok(session);
         }
         let session = Arc::new(Session {
             key: Seal(crate::random()?),
+            since: Instant::now(),
             heard: AtomicBool::new(true),
             welcome: Arc::default(),
             agent: server.agent(volume).await?,
             state: Mutex::new(State { connection: Some(Arc::clone(connection)), slots: HashMap::new() }),
+            room: Mutex::new(peer.table_room()),
             goodbye: Notify::new(),
         });
         let mut live = self.live.lock();
-        if live.len() >= limits::SESSIONS {
-            let stranger = live.extract_if(|_, session| !session.welcome.load(Relaxed)).next();
-            stranger.ok_or_else(|| Error::Unreachable("the server has too many clients".into()))?.1.end();
+        let mut place = self.places.portion(peer.source());
+        if !place.resize(1) {
+            let strangers = live.iter().filter(|(_, (session, _))| !session.welcome.load(Relaxed));
+            let oldest = place.rival(strangers.map(|(name, (session, place))| (*name, place, session.since)));
+            let (stranger, its_place) = (oldest.and_then(|name| live.remove(&name)))
+                .ok_or_else(|| Error::Unreachable("the server has too many clients".into()))?;
+            stranger.end();
+            place.absorb(its_place);
         }
-        live.insert((volume, session.key.0), Arc::clone(&session));
+        live.insert((volume, session.key.0), (Arc::clone(&session), place));
         tokio::spawn(Arc::clone(self).run_agent(volume, Arc::clone(&session)));
         Ok(session)
     }
@@ -95,6 +126,7 @@ impl Sessions {
                 _ = beats.tick() => {}
             }
             session.advance_calls();
+            session.keep_within_budget();
             silence = if session.heard.swap(false, Relaxed) { Duration::ZERO } else { silence + beat };
         }
         self.live.lock().remove(&(volume, session.key.0));
@@ -118,6 +150,28 @@ impl Session {
         unfinished.into_iter().for_each(|answer| drop(answer.now_or_never()));
     }
 
+    /// A connection has ended, and its unfinished calls stay here.
+    pub fn adopt_calls(&self) {
+        self.state.lock().slots.values_mut().for_each(|slot| slot.is_adopted = true);
+        self.keep_within_budget();
+    }
+
+    /// Ends the session if it keeps more than it may. Its client learns that as it would of a lapsed lease.
+    fn keep_within_budget(&self) {
+        let slots = &mut self.state.lock().slots;
+        // A stranger's calls have changed nothing, and so may be run again.
+        slots.retain(|_, slot| slot.answer.peek().is_none() || self.welcome.load(Relaxed));
+        slots.shrink_to(2 * slots.len());
+        let kept = slots.values().map(Slot::cost).sum::<usize>();
+        let excess = kept.saturating_sub(limits::SESSION_BASELINE_BYTES);
+        if (excess > 0 && !self.welcome.load(Relaxed)) || !self.room.lock().resize(excess) {
+            if let Some(total) = OVERDRAFTS.record() {
+                tracing::warn!(total, "ended a session, as there is no room for the calls that it has left");
+            }
+            self.end();
+        }
+    }
+
     /// Fences the earlier connection off, so that nothing still in its buffers can run later.
     fn take_over(&self, connection: &Arc<Notify>, unanswered: &[u64]) -> bool {
         let mut state = self.state.lock();
@@ -136,7 +190,12 @@ impl Session {
         caller: Caller,
         request: Request,
     ) -> Result<Option<Job>, Malformed> {
-        let weight = length + request.reply_bytes();
+        let unpacked = request.unpacked_bytes();
+        if unpacked > limits::UNPACKED_BYTES {
+            let refusal = answer_frame(id, Err(Error::too_many("names in one request")));
+            return Ok(Some(Job { weight: 0, reply: Box::pin(std::future::ready(refusal)) }));
+        }
+        let weight = length + unpacked + request.reply_bytes();
         let mut state = self.state.lock();
         if !state.connection.as_ref().is_some_and(|current| Arc::ptr_eq(current, connection)) {
             return Ok(None);
@@ -152,7 +211,9 @@ impl Session {
             return Err(Malformed("a native client has too many bytes in flight"));
         }
         let answer = self.answer(id, caller, request).shared();
-        state.slots.insert(id.slot, Slot { number: id.number, weight, answer: answer.clone() });
+        state
+            .slots
+            .insert(id.slot, Slot { number: id.number, weight, is_adopted: false, answer: answer.clone() });
         Ok(Some(Job { weight, reply: Box::pin(answer) }))
     }
 
@@ -164,9 +225,13 @@ impl Session {
             if let (Ok(_), Some(welcome)) = (&result, welcome) {
                 welcome.store(true, Relaxed);
             }
-            frames::encode(FromServer::Answer(id, result))
-                .or_else(|cause| frames::encode(FromServer::Answer(id, Err(Error::invalid(cause.0)))))
-                .unwrap_or_default()
+            answer_frame(id, result)
         })
     }
+}
+
+fn answer_frame(id: CallId, result: Result<Reply>) -> Frame {
+    frames::encode(FromServer::Answer(id, result))
+        .or_else(|cause| frames::encode(FromServer::Answer(id, Err(Error::invalid(cause.0)))))
+        .unwrap_or_default()
 }

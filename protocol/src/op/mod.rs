@@ -241,6 +241,7 @@ operations! {
 
     /// Takes all of the steps or none, with one sync.
     CommitSet {
+        #[serde(deserialize_with = "few_steps")]
         steps: Vec<Step>,
         /// Instead prepares them, commits a transaction that this agent has begun and these others have
         /// prepared, and replies with the verdict. This volume then needs `Settle` as the others do.
@@ -253,7 +254,12 @@ operations! {
 
     /// Promises to take the steps if the first volume says so, and locks what they change. Both outlast
     /// a restart. `first` is where that volume may be found.
-    Prepare { transaction: TransactionId, first: Option<String>, steps: Vec<Step> } -> ();
+    Prepare {
+        transaction: TransactionId,
+        first: Option<String>,
+        #[serde(deserialize_with = "few_steps")]
+        steps: Vec<Step>,
+    } -> ();
 
     /// Asks a transaction's first volume. There is no verdict while it may still be committed, unless
     /// the agent that began it gives up. This and the next two need no capability.

@@ -1,10 +1,11 @@
 //! The values that requests and replies are made of.
 
-use serde::{Deserialize, Serialize};
+use serde::de::{SeqAccess, Visitor};
+use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::{
     Access, Attributes, Device, GrantId, Handle, Kind, Name, Node, ObjectId, OpenId, PlainName, Settings,
-    Token,
+    Token, limits,
 };
 
 /// When a change is acknowledged.
@@ -122,6 +123,30 @@ pub enum Step {
         token: Token,
         name: PlainName,
     },
+}
+
+/// Keeps no more than one step too many, for which the volume refuses the set. A frame has room for a
+/// million, and they would take hundreds of megabytes.
+pub(super) fn few_steps<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Step>, D::Error> {
+    struct Steps;
+
+    impl<'de> Visitor<'de> for Steps {
+        type Value = Vec<Step>;
+
+        fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+            f.write_str("steps")
+        }
+
+        fn visit_seq<A: SeqAccess<'de>>(self, mut all: A) -> Result<Vec<Step>, A::Error> {
+            let mut steps = Vec::with_capacity(all.size_hint().unwrap_or(0).min(limits::STEPS + 1));
+            while let Some(step) = all.next_element()? {
+                steps.extend((steps.len() <= limits::STEPS).then_some(step));
+            }
+            Ok(steps)
+        }
+    }
+
+    deserializer.deserialize_seq(Steps)
 }
 
 /// What a [`Step`] does at a path.

@@ -2,11 +2,13 @@
 
 use bytes::Bytes;
 
-use super::{Reply, Request};
-use crate::{Change, limits};
+use super::*;
+use crate::limits;
 
 /// About the largest page of any listing.
 const PAGE_BYTES: usize = 512 << 10;
+const VOLUME_LIST_BYTES: usize = 128 << 10;
+const NODE_BYTES: usize = 256;
 
 impl Request {
     /// Whether carrying it out twice is the same as carrying it out once.
@@ -68,9 +70,11 @@ impl Request {
     pub(crate) fn reply_bytes(&self) -> usize {
         match self {
             Self::Read(read) => limits::TRANSFER.min(read.length as usize),
+            Self::Walk(walk) => limits::PATH_DEPTH.min(walk.path.len()) * NODE_BYTES,
             Self::Pull(_) => limits::TRANSFER,
             Self::GetXattr(_) | Self::ListXattrs(_) => limits::XATTR_VALUE,
             Self::OpenBundle(_) | Self::GetRevokers(_) => limits::BUNDLE_BYTES,
+            Self::DescribeServer(_) | Self::ListVolumes(_) => VOLUME_LIST_BYTES,
             Self::List(_)
             | Self::ListGrants(_)
             | Self::ListBundles(_)
@@ -83,6 +87,29 @@ impl Request {
             | Self::DiffFork(_)
             | Self::CommitSet(_)
             | Self::Prepare(_) => PAGE_BYTES,
+            _ => 0,
+        }
+    }
+
+    /// The memory of its paths and steps, which is many times their length on the wire.
+    pub(crate) fn unpacked_bytes(&self) -> usize {
+        let of_path = |path: &[Name]| size_of_val(path);
+        let of_step = |step: &Step| match step {
+            Step::Edit { path, edit: Edit::Rename { to }, .. } => of_path(path) + of_path(to),
+            Step::Edit { path, .. } => of_path(path),
+            _ => 0,
+        };
+        match self {
+            Self::Attach(Attach { path, .. })
+            | Self::Walk(Walk { path, .. })
+            | Self::Share(Share { path, .. })
+            | Self::ListGrants(ListGrants { path, .. })
+            | Self::Deposit(Deposit { path, .. })
+            | Self::CreateFork(CreateFork { path, .. })
+            | Self::ShareMember(ShareMember { path, .. }) => of_path(path),
+            Self::CommitSet(CommitSet { steps, .. }) | Self::Prepare(Prepare { steps, .. }) => {
+                size_of_val(&steps[..]) + steps.iter().map(of_step).sum::<usize>()
+            }
             _ => 0,
         }
     }

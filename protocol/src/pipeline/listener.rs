@@ -1,18 +1,20 @@
-//! Accepts a bounded number of connections.
+//! Accepts a bounded number of connections, and shares their places among their sources.
 
+use std::collections::HashMap;
 use std::io;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use rustix::process::{Resource, getrlimit};
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
-use tokio::sync::Semaphore;
-use tokio::task::JoinSet;
+use tokio::task::{AbortHandle, Id, JoinSet};
+use tokio::time::Instant;
 
 use super::Peer;
-use crate::{Throttle, limits};
+use crate::{Portion, Ration, Throttle, limits};
 
 /// A peer that vanishes is noticed after the first of these and a few of the second.
 const KEEPALIVE: (Duration, Duration) = (Duration::from_secs(30), Duration::from_secs(10));
@@ -55,28 +57,59 @@ pub fn tune(stream: &TcpStream) {
     let _ = SockRef::from(stream).set_tcp_keepalive(&keepalive);
 }
 
-/// Runs `serve` for each connection in a task of its own. Dropping the future ends them all.
+/// A connection's place on its listener.
+struct Place {
+    portion: Portion,
+    peer: Arc<Peer>,
+    since: Instant,
+    task: AbortHandle,
+}
+
+/// Leaves descriptors for the other listeners, and for the volumes' files.
+fn places_allowed() -> usize {
+    let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    (descriptors / 4).min(limits::CONNECTIONS as u64) as usize
+}
+
+/// Closes a connection that has shown no capability, if one should make way.
+fn evict_for(newcomer: &Portion, places: &mut HashMap<Id, Place>) -> Option<Place> {
+    let strangers = places.iter().filter(|(_, place)| !place.peer.is_welcome());
+    let id = newcomer.rival(strangers.map(|(id, place)| (*id, &place.portion, place.since)))?;
+    places.remove(&id).inspect(|place| place.task.abort())
+}
+
+/// Runs `serve` for each connection in a task of its own, which is dropped if it has to make way before its
+/// peer is welcome. Dropping the future ends them all.
 pub async fn accept<L: Listener, F>(listener: L, serve: impl Fn(L::Stream, Arc<Peer>) -> F)
 where
     F: Future<Output = ()> + Send + 'static,
 {
-    let vacancies = Arc::new(Semaphore::new(limits::CONNECTIONS));
-    let mut connections = JoinSet::new();
-    while let Ok(vacancy) = Arc::clone(&vacancies).acquire_owned().await {
-        while connections.try_join_next().is_some() {}
-        match listener.next().await {
+    let limit = places_allowed();
+    let (ration, mut places, mut connections) = (Ration::new(limit), HashMap::new(), JoinSet::new());
+    loop {
+        let next = listener.next().await;
+        while let Some(ended) = connections.try_join_next_with_id() {
+            places.remove(&ended.map_or_else(|error| error.id(), |(id, ())| id));
+        }
+        match next {
             Ok((stream, address)) => {
-                if vacancies.available_permits() == 0 && FULL_LISTENERS.record().is_some() {
-                    tracing::warn!(
-                        limit = limits::CONNECTIONS,
-                        "a listener is full, and new clients must wait"
-                    );
+                let peer = Peer::new(address);
+                let mut portion = ration.portion(peer.source());
+                if !portion.resize(1) {
+                    let evicted = evict_for(&portion, &mut places);
+                    if let Some(total) = FULL_LISTENERS.record() {
+                        let closed =
+                            if evicted.is_some() { "one without a capability" } else { "the new one" };
+                        let from = address.map(tracing::field::display);
+                        tracing::warn!(from, limit, total, "too many connections; closed {closed}");
+                    }
+                    let Some(evicted) = evicted else { continue };
+                    portion.absorb(evicted.portion);
+                    // Its descriptor is free only once its task has run.
+                    tokio::task::yield_now().await;
                 }
-                let connection = serve(stream, Peer::new(address));
-                connections.spawn(async move {
-                    connection.await;
-                    drop(vacancy);
-                });
+                let task = connections.spawn(serve(stream, Arc::clone(&peer)));
+                places.insert(task.id(), Place { portion, peer, since: Instant::now(), task });
             }
             Err(error) => {
                 if let Some(total) = FAILED_ACCEPTS.record() {

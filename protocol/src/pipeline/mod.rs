@@ -4,58 +4,45 @@
 //! A request starts on the task that read it, so one that need not wait costs no hand-over, and
 //! the replies to a batch of requests leave in one write.
 
+pub(crate) mod budget;
+mod input;
 mod listener;
 mod output;
+mod peer;
+mod stall;
 
 use std::future::poll_fn;
-use std::io;
-use std::net::IpAddr;
-use std::pin::{Pin, pin};
+use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use smallvec::SmallVec;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
+use tokio::io::{AsyncRead, AsyncWrite};
 
+use budget::{Loan, cost_of_job};
+pub use input::Input;
 pub use listener::{Listener, accept, tune};
 pub(crate) use output::Output;
+pub use peer::{Peer, Source};
+use stall::StallWatch;
 
 use crate::{Pending, Throttle, limits};
 
-const READ_SIZE: usize = 32 << 10;
 /// Replies gather up to this size before they are written, so that they are still in the CPU cache.
 const WRITE_BATCH: usize = 256 << 10;
 
 static MALFORMED_FRAMES: Throttle = Throttle::new();
+static STALLS: Throttle = Throttle::new();
 
 /// Input after which a stream cannot be understood.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
 pub struct Malformed(pub &'static str);
 
-/// The other end of a connection.
-pub struct Peer {
-    /// Absent on a Unix socket.
-    pub address: Option<IpAddr>,
-    welcome: AtomicBool,
-}
-
-impl Peer {
-    fn new(address: Option<IpAddr>) -> Arc<Self> {
-        Arc::new(Self { address, welcome: AtomicBool::new(false) })
-    }
-
-    /// It has shown a capability, so its connection may stay however idle it is.
-    pub fn welcome(&self) {
-        self.welcome.store(true, Relaxed);
-    }
-}
-
-/// The pieces of one reply, in order.
+/// The pieces of one reply, in order: its head, then any file data, then any padding.
 pub type Frame = SmallVec<[Bytes; 3]>;
 
 /// One request under way.
@@ -72,25 +59,16 @@ pub trait Conversation: Send {
     const PROBATION: Duration = Duration::from_secs(30);
 
     /// Takes the first request off `input`, if all of it has arrived.
-    fn next_job(&mut self, input: &mut BytesMut) -> Result<Option<Job>, Malformed>;
+    fn next_job(&mut self, input: &mut Input) -> Result<Option<Job>, Malformed>;
+
+    /// The bytes that it has taken off the input for a request that is not yet whole.
+    fn gathered(&self) -> usize {
+        0
+    }
 
     /// No more requests will come. Running jobs are still awaited, so end those that could wait
     /// for ever.
     fn hang_up(&mut self) {}
-}
-
-/// Takes `length` bytes off `input` once they are there, and makes room for them until then.
-/// The caller has checked the length against its protocol's limit.
-pub fn take_frame(input: &mut BytesMut, length: usize) -> Option<Bytes> {
-    if input.len() < length {
-        input.reserve(length - input.len());
-        None
-    } else if input.len() == length && length > READ_SIZE {
-        // Leaves nothing behind, so that an idle connection does not keep a large buffer.
-        Some(std::mem::take(input).freeze())
-    } else {
-        Some(input.split_to(length).freeze())
-    }
 }
 
 /// Serves `stream` until the peer has left, or sent something malformed, and every job has ended.
@@ -102,14 +80,18 @@ pub async fn converse<C: Conversation>(
     let mut pipeline = Pipeline {
         stream,
         conversation,
-        input: BytesMut::new(),
+        input: Input::default(),
         reading: true,
+        next: None,
         running: FuturesUnordered::new(),
         running_weight: 0,
+        running_cost: 0,
         output: Output::default(),
+        loan: Loan::new(Arc::clone(&peer)),
+        watch: StallWatch::default(),
     };
     if tokio::time::timeout(C::PROBATION, poll_fn(|context| pipeline.poll(context))).await.is_err() {
-        if !peer.welcome.load(Relaxed) {
+        if !peer.is_welcome() {
             pipeline.abandon();
         }
         poll_fn(|context| pipeline.poll(context)).await;
@@ -119,11 +101,23 @@ pub async fn converse<C: Conversation>(
 struct Pipeline<S, C> {
     stream: S,
     conversation: C,
-    input: BytesMut,
+    input: Input,
     reading: bool,
+    /// A request that waits for memory, and how much of its cost it has had since it began to arrive.
+    next: Option<(Job, usize)>,
     running: FuturesUnordered<Job>,
     running_weight: usize,
+    running_cost: usize,
     output: Output,
+    loan: Loan,
+    watch: StallWatch,
+}
+
+/// Why no more requests were started.
+enum Lack {
+    Input,
+    Memory,
+    Room,
 }
 
 impl Future for Job {
@@ -136,24 +130,37 @@ impl Future for Job {
 
 impl<S: AsyncRead + AsyncWrite + Unpin, C: Conversation> Pipeline<S, C> {
     fn poll(&mut self, context: &mut Context<'_>) -> Poll<()> {
+        while self.poll_work(context).is_pending() {
+            if !(self.has_stalled(context) && self.loan.is_wanted()) {
+                return Poll::Pending;
+            }
+            if let Some(total) = STALLS.record() {
+                tracing::warn!(total, "closed a stalled connection, as others wait for its memory");
+            }
+            self.abandon();
+        }
+        Poll::Ready(())
+    }
+
+    fn poll_work(&mut self, context: &mut Context<'_>) -> Poll<()> {
         loop {
-            let needs_input = self.start_jobs(context);
-            while let Poll::Ready(Some((weight, frame))) = self.running.poll_next_unpin(context) {
-                self.running_weight -= weight;
-                self.output.push(frame);
-            }
-            if let Poll::Ready(Err(_)) = self.output.poll_send(Pin::new(&mut self.stream), context) {
-                self.abandon();
-            }
+            let lack = self.start_jobs(context);
+            let used_before = self.in_use();
+            self.finish_jobs(context);
+            // Before it starts more, so that a busy connection takes its turn with those that wait.
+            self.loan.repay_beyond(self.in_use());
             if !self.reading {
                 let finished = self.running.is_empty() && self.output.is_sent();
                 return if finished { Poll::Ready(()) } else { Poll::Pending };
             }
             if !self.has_room() {
+                self.loan.leave_queue();
                 return Poll::Pending;
             }
-            if needs_input && !matches!(ready!(self.poll_read(context)), Ok(1..)) {
-                self.stop_reading();
+            match lack {
+                Lack::Input => ready!(self.poll_read(context)),
+                Lack::Memory if self.in_use() == used_before => return Poll::Pending,
+                Lack::Memory | Lack::Room => {}
             }
         }
     }
@@ -163,35 +170,88 @@ impl<S: AsyncRead + AsyncWrite + Unpin, C: Conversation> Pipeline<S, C> {
             && self.running_weight + self.output.length() < limits::BYTES_IN_FLIGHT
     }
 
-    /// Starts requests that have arrived, and returns whether it stopped for lack of more.
-    fn start_jobs(&mut self, context: &mut Context<'_>) -> bool {
+    /// The memory of the request that is arriving, unless that fits in the buffer for small ones.
+    fn arriving(&self) -> usize {
+        let frame = if let length @ 1.. = self.input.filling() { cost_of_job(length) } else { 0 };
+        frame + self.conversation.gathered()
+    }
+
+    fn in_use(&self) -> usize {
+        let next = self.next.as_ref().map_or(0, |(_, had)| *had);
+        self.arriving() + next + self.running_cost + self.output.cost()
+    }
+
+    fn start_jobs(&mut self, context: &mut Context<'_>) -> Lack {
         let batch_end = self.output.length() + WRITE_BATCH;
         while self.reading && self.has_room() && self.output.length() < batch_end {
-            match self.conversation.next_job(&mut self.input) {
-                Ok(Some(mut job)) => match job.reply.as_mut().poll(context) {
-                    Poll::Ready(frame) => self.output.push(frame),
-                    Poll::Pending => {
-                        self.running_weight += job.weight;
-                        self.running.push(job);
-                    }
-                },
-                Ok(None) => return true,
-                Err(cause) => {
-                    if let Some(total) = MALFORMED_FRAMES.record() {
-                        tracing::warn!(%cause, total, "closed a connection that sent a malformed frame");
-                    }
-                    self.stop_reading();
+            let Some((mut job, had)) = self.next.take().or_else(|| self.decode()) else { return Lack::Input };
+            let cost = cost_of_job(job.weight);
+            if self.loan.poll_cover(self.in_use() + had, cost - had, context).is_pending() {
+                self.next = Some((job, had));
+                return Lack::Memory;
+            }
+            self.watch.receiving.excuse();
+            match job.reply.as_mut().poll(context) {
+                Poll::Ready(frame) => self.output.push(frame),
+                Poll::Pending => {
+                    self.running_weight += job.weight;
+                    self.running_cost += cost;
+                    self.running.push(job);
                 }
             }
         }
-        false
+        Lack::Room
     }
 
-    fn poll_read(&mut self, context: &mut Context<'_>) -> Poll<io::Result<usize>> {
-        if self.input.is_empty() || self.input.len() == self.input.capacity() {
-            self.input.reserve(READ_SIZE);
+    fn decode(&mut self) -> Option<(Job, usize)> {
+        let had = self.arriving();
+        let job = self.conversation.next_job(&mut self.input).unwrap_or_else(|cause| {
+            if let Some(total) = MALFORMED_FRAMES.record() {
+                tracing::warn!(%cause, total, "closed a connection that sent a malformed frame");
+            }
+            self.stop_reading();
+            None
+        })?;
+        let had = had.saturating_sub(self.arriving()).min(cost_of_job(job.weight));
+        Some((job, had))
+    }
+
+    fn finish_jobs(&mut self, context: &mut Context<'_>) {
+        while let Poll::Ready(Some((weight, frame))) = self.running.poll_next_unpin(context) {
+            self.running_weight -= weight;
+            self.running_cost -= cost_of_job(weight);
+            self.output.push(frame);
         }
-        pin!(self.stream.read_buf(&mut self.input)).poll(context)
+        let unsent = self.output.length();
+        match self.output.poll_send(Pin::new(&mut self.stream), context) {
+            Poll::Ready(Ok(())) => self.watch.sending.excuse(),
+            Poll::Ready(Err(_)) => self.abandon(),
+            Poll::Pending => self.watch.sending.moved(unsent - self.output.length()),
+        }
+    }
+
+    fn poll_read(&mut self, context: &mut Context<'_>) -> Poll<()> {
+        if self.input.filling() == 0 {
+            let frame = self.input.announced().map_or(0, cost_of_job);
+            ready!(self.loan.poll_cover(self.in_use(), frame, context));
+        }
+        match ready!(self.input.poll_read(&mut self.stream, context)) {
+            Ok(count @ 1..) => self.watch.receiving.moved(count),
+            _ => self.stop_reading(),
+        }
+        Poll::Ready(())
+    }
+
+    /// Whether it holds borrowed memory that will not come back unless the peer does its part.
+    fn has_stalled(&mut self, context: &mut Context<'_>) -> bool {
+        // The second takes in one that holds part of a request and waits for more memory. Many such
+        // could otherwise wait for each other.
+        let awaits_request = (self.input.filling() > 0 && self.has_room())
+            || (self.running.is_empty() && self.output.is_sent());
+        if !awaits_request || self.loan.is_empty() {
+            self.watch.receiving.excuse();
+        }
+        !self.loan.is_empty() && self.watch.has_stalled(context)
     }
 
     /// Neither reads nor sends any more.
@@ -202,6 +262,8 @@ impl<S: AsyncRead + AsyncWrite + Unpin, C: Conversation> Pipeline<S, C> {
 
     fn stop_reading(&mut self) {
         if std::mem::take(&mut self.reading) {
+            (self.input, self.next) = (Input::default(), None);
+            self.loan.leave_queue();
             self.conversation.hang_up();
         }
     }
@@ -211,7 +273,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin, C: Conversation> Pipeline<S, C> {
 mod tests {
     use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
-    use tokio::io::{AsyncWriteExt, duplex};
+    use tokio::io::{AsyncReadExt, AsyncWriteExt, duplex};
     use tokio::sync::Semaphore;
 
     use super::*;
@@ -225,8 +287,8 @@ mod tests {
     impl Conversation for Echo {
         const PROBATION: Duration = Duration::from_millis(1);
 
-        fn next_job(&mut self, input: &mut BytesMut) -> Result<Option<Job>, Malformed> {
-            let Some(request) = take_frame(input, 1) else { return Ok(None) };
+        fn next_job(&mut self, input: &mut Input) -> Result<Option<Job>, Malformed> {
+            let Some(request) = input.take_frame(1) else { return Ok(None) };
             if request == "!" {
                 return Err(Malformed("bang"));
             }

@@ -10,14 +10,19 @@ use smallvec::SmallVec;
 use tokio::io::AsyncWrite;
 
 use super::Frame;
+use super::budget::cost_of_reply;
 
 const SLICES_PER_WRITE: usize = 64;
+/// The room that the queue keeps once it is empty.
+const KEPT_PIECES: usize = 256;
 
 /// Frames that the stream has not taken yet.
 #[derive(Default)]
 pub(crate) struct Output {
-    pieces: VecDeque<Bytes>,
+    /// The last of each frame carries that frame's cost.
+    pieces: VecDeque<(Bytes, usize)>,
     length: usize,
+    cost: usize,
     unflushed: bool,
     broken: bool,
 }
@@ -27,16 +32,26 @@ impl Output {
         self.length
     }
 
+    /// The memory that it keeps alive.
+    pub fn cost(&self) -> usize {
+        self.cost
+    }
+
     /// Drops what is waiting, and all that is pushed from now on.
     pub fn discard_all(&mut self) {
         *self = Self { broken: true, ..Self::default() };
     }
 
     pub fn push(&mut self, frame: Frame) {
+        let cost = cost_of_reply(&frame);
         for piece in frame.into_iter().filter(|piece| !piece.is_empty() && !self.broken) {
             self.length += piece.len();
-            self.pieces.push_back(piece);
+            self.pieces.push_back((piece, 0));
             self.unflushed = true;
+        }
+        if let Some((_, carried)) = self.pieces.back_mut() {
+            *carried += cost;
+            self.cost += cost;
         }
     }
 
@@ -51,7 +66,7 @@ impl Output {
     ) -> Poll<io::Result<()>> {
         while !self.pieces.is_empty() {
             let slices: SmallVec<[IoSlice<'_>; SLICES_PER_WRITE]> =
-                self.pieces.iter().take(SLICES_PER_WRITE).map(|piece| IoSlice::new(piece)).collect();
+                self.pieces.iter().take(SLICES_PER_WRITE).map(|(piece, _)| IoSlice::new(piece)).collect();
             let written = ready!(stream.as_mut().poll_write_vectored(context, &slices))?;
             drop(slices);
             if written == 0 {
@@ -68,12 +83,14 @@ impl Output {
 
     fn consume(&mut self, mut count: usize) {
         self.length -= count;
-        while let Some(piece) = self.pieces.front_mut() {
+        while let Some((piece, cost)) = self.pieces.front_mut() {
             if count < piece.len() {
                 return piece.advance(count);
             }
             count -= piece.len();
+            self.cost -= *cost;
             self.pieces.pop_front();
         }
+        self.pieces.shrink_to(KEPT_PIECES);
     }
 }
