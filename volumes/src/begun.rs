@@ -1,7 +1,7 @@
 //! The transactions that this volume may still commit. None survives a restart, which so aborts them.
 
 use foldhash::HashMap;
-use helixfs_protocol::{Error, Result, TransactionId};
+use helixfs_protocol::{Error, GrantId, Portion, Ration, Result, TransactionId};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
@@ -12,36 +12,42 @@ use crate::locks::AgentId;
 #[derive(Default)]
 pub struct Begun(Mutex<Tables>);
 
-#[derive(Default)]
 struct Tables {
-    by_id: HashMap<TransactionId, (AgentId, Instant)>,
+    by_id: HashMap<TransactionId, (AgentId, Portion, Instant)>,
     counts: HashMap<AgentId, usize>,
+    places: Ration<GrantId>,
+}
+
+impl Default for Tables {
+    fn default() -> Self {
+        let places = Ration::new(limits::BEGUN_TRANSACTIONS);
+        Self { by_id: HashMap::default(), counts: HashMap::default(), places }
+    }
 }
 
 impl Tables {
     fn remove(&mut self, id: TransactionId) {
-        if let Some((agent, _)) = self.by_id.remove(&id) {
+        if let Some((agent, ..)) = self.by_id.remove(&id) {
             self.counts.entry(agent).and_modify(|count| *count -= 1);
         }
     }
 }
 
 impl Begun {
-    pub fn add(&self, id: TransactionId, agent: AgentId) -> Result<()> {
-        let Tables { by_id, counts } = &mut *self.0.lock();
+    pub fn add(&self, id: TransactionId, agent: AgentId, share: GrantId) -> Result<()> {
+        let Tables { by_id, counts, places } = &mut *self.0.lock();
         let count = counts.entry(agent).or_default();
-        if *count >= limits::BEGUN_PER_AGENT || by_id.len() >= limits::BEGUN_TRANSACTIONS {
-            return Err(Error::too_many("commits under way"));
-        }
+        let place = places.take(share).filter(|_| *count < limits::BEGUN_PER_AGENT);
+        let place = place.ok_or_else(|| Error::too_many("commits under way"))?;
         *count += 1;
-        by_id.insert(id, (agent, Instant::now()));
+        by_id.insert(id, (agent, place, Instant::now()));
         Ok(())
     }
 
     /// Ends it, if this is the agent that began it, and says whether it was still open.
     pub fn take(&self, id: TransactionId, agent: AgentId) -> bool {
         let mut tables = self.0.lock();
-        let is_own = tables.by_id.get(&id).is_some_and(|(owner, _)| *owner == agent);
+        let is_own = tables.by_id.get(&id).is_some_and(|(owner, ..)| *owner == agent);
         if is_own {
             tables.remove(id);
         }

@@ -41,6 +41,7 @@ pub const CHECKPOINT_ROOM: u64 = 1 << 30;
 pub const CONTAINMENT_STEPS: usize = 1 << 17;
 
 pub const OPENS_PER_AGENT: usize = 1 << 16;
+/// These, locks, instances and begun transactions are rationed among the shares that the owner gave out.
 pub const OPENS: usize = 1 << 19;
 pub const LOCKS_PER_FILE: usize = 4096;
 pub const LOCKS: usize = 1 << 18;

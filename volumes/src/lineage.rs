@@ -7,7 +7,7 @@ use std::sync::Arc;
 use helixfs_protocol::{GrantId, ObjectId, PlainName, Refusal, Result, Rights, Role, Terms, Timestamp};
 use smallvec::SmallVec;
 
-use crate::format::{Grant, ROOT, Tree, keys};
+use crate::format::{Grant, OWNER_GRANT, ROOT, Tree, keys};
 use crate::index::Index;
 use crate::objects::Inode;
 use crate::{directories, tallies};
@@ -88,6 +88,13 @@ impl Lineage {
             Role::Standing(name) => Some(name),
             _ => None,
         })
+    }
+
+    /// The share that the owner gave out and the first grant descends from, or else the owner's grant. What
+    /// is rationed counts against it, so that passing a token on gains nothing.
+    pub fn top_share(&self) -> GrantId {
+        let parent = |id: &GrantId| self.member(*id).ok()?.parent.filter(|parent| *parent != OWNER_GRANT);
+        std::iter::successors(Some(self.0[0].0), parent).take(self.0.len()).last().unwrap_or(OWNER_GRANT)
     }
 
     /// Whether a client at `address` may use the grants now.

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use helixfs_protocol::{ByteLock, Error, LockKind, LockOwner, OpenId, Result, Span};
+use helixfs_protocol::{ByteLock, Error, GrantId, LockKind, LockOwner, OpenId, Result, Span, is_fair};
 
 use crate::format::Located;
 use crate::limits;
@@ -15,12 +15,14 @@ pub struct AgentId(pub u64);
 pub struct Locks {
     by_file: HashMap<Located, Vec<Held>>,
     count: usize,
+    by_share: HashMap<GrantId, usize>,
 }
 
 #[derive(Clone)]
 struct Held {
     agent: AgentId,
     open: OpenId,
+    share: GrantId,
     lock: ByteLock,
 }
 
@@ -57,7 +59,12 @@ impl Locks {
     }
 
     /// Takes a lock that has no conflict, in place of whatever its owner held in its span.
-    pub fn take(&mut self, file: Located, agent: AgentId, open: OpenId, mut lock: ByteLock) -> Result<()> {
+    pub fn take(
+        &mut self,
+        file: Located,
+        (agent, open, share): (AgentId, OpenId, GrantId),
+        mut lock: ByteLock,
+    ) -> Result<()> {
         let mut held = self.without(file, agent, &lock.owner, lock.span);
         held.retain(|other| {
             let (ours, theirs) = (lock.span, other.lock.span);
@@ -72,12 +79,14 @@ impl Locks {
             }
             !merges
         });
-        held.push(Held { agent, open, lock });
-        self.replace_within_limits(file, held)
+        held.push(Held { agent, open, share, lock });
+        self.replace_within_limits(file, held, Some(share))
     }
 
     pub fn release(&mut self, file: Located, agent: AgentId, owner: &LockOwner, span: Span) -> Result<()> {
-        self.replace_within_limits(file, self.without(file, agent, owner, span))
+        let mut held = self.by_file.get(&file).into_iter().flatten();
+        let cut = held.find(|held| held.belongs_to(agent, owner) && held.lock.span.overlaps(span));
+        self.replace_within_limits(file, self.without(file, agent, owner, span), cut.map(|held| held.share))
     }
 
     /// Drops the locks taken through one opening, and says whether the file had any at all, since
@@ -120,9 +129,18 @@ impl Locks {
         kept
     }
 
-    fn replace_within_limits(&mut self, file: Located, held: Vec<Held>) -> Result<()> {
-        let elsewhere = self.count - self.by_file.get(&file).map_or(0, Vec::len);
-        if held.len() > limits::LOCKS_PER_FILE || elsewhere + held.len() > limits::LOCKS {
+    /// Any locks that this adds count against `share`.
+    fn replace_within_limits(
+        &mut self,
+        file: Located,
+        held: Vec<Held>,
+        share: Option<GrantId>,
+    ) -> Result<()> {
+        let added = held.len().saturating_sub(self.by_file.get(&file).map_or(0, Vec::len));
+        let own = share.and_then(|share| self.by_share.get(&share)).unwrap_or(&0);
+        let fits =
+            held.len() <= limits::LOCKS_PER_FILE && is_fair(own + added, self.count + added, limits::LOCKS);
+        if added > 0 && !fits {
             return Err(Error::too_many("locks"));
         }
         self.replace(file, held);
@@ -131,9 +149,17 @@ impl Locks {
 
     fn replace(&mut self, file: Located, held: Vec<Held>) {
         self.count += held.len();
+        for run in held.chunk_by(|one, next| one.share == next.share) {
+            *self.by_share.entry(run[0].share).or_default() += run.len();
+        }
         let previous =
             if held.is_empty() { self.by_file.remove(&file) } else { self.by_file.insert(file, held) };
-        self.count -= previous.map_or(0, |previous| previous.len());
+        for run in previous.unwrap_or_default().chunk_by(|one, next| one.share == next.share) {
+            self.count -= run.len();
+            if *self.by_share.entry(run[0].share).and_modify(|count| *count -= run.len()).or_default() == 0 {
+                self.by_share.remove(&run[0].share);
+            }
+        }
     }
 }
 
@@ -167,11 +193,12 @@ mod tests {
                 locks.release(FILE, agent, &lock.owner, span).unwrap();
                 model[process][first..=last].fill(None);
             } else {
-                locks.take(FILE, agent, OpenId(0), lock).unwrap();
+                locks.take(FILE, (agent, OpenId(0), GrantId(1)), lock).unwrap();
                 model[process][first..=last].fill(Some(kind));
             }
             let runs = model.iter().flat_map(|bytes| bytes.chunk_by(|a, b| a == b));
             assert_eq!(locks.count, runs.filter(|run| run[0].is_some()).count());
+            assert_eq!(locks.count, locks.by_share.values().sum::<usize>());
         }
     }
 }

@@ -1,11 +1,11 @@
 //! The logger: the task that checks passwords, at a pace and in a memory that no client can raise.
 
 use std::hash::BuildHasher;
-use std::net::IpAddr;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use argon2::{Algorithm, Argon2, Params, Version};
+use helixfs_protocol::pipeline::Source;
 use helixfs_protocol::{Caller, Error, Password, PlainName, Result, Seal};
 use tokio::sync::{Mutex, Semaphore, mpsc, oneshot};
 use tokio::task::JoinSet;
@@ -81,7 +81,7 @@ async fn run(mut queued: mpsc::Receiver<Attempt>, audit: Arc<Audit>) {
     let (scatter, mut running) = (std::hash::RandomState::new(), JoinSet::new());
     while let Some(attempt) = queued.recv().await {
         while running.try_join_next().is_some() {}
-        let network = attempt.caller.address.or(attempt.caller.gateway).map(network_of);
+        let network = Source::of(attempt.caller.address.or(attempt.caller.gateway));
         let lane = Arc::clone(&lanes[scatter.hash_one(network) as usize % lanes.len()]);
         let audit = Arc::clone(&audit);
         // It runs to its end, so that hanging up spares a client neither the delay nor the record.
@@ -89,14 +89,6 @@ async fn run(mut queued: mpsc::Receiver<Attempt>, audit: Arc<Audit>) {
             let verdict = judge(&lane, &attempt, &audit).await;
             attempt.verdict.send(verdict).is_ok()
         });
-    }
-}
-
-/// One IPv6 client can pick from a whole /64.
-fn network_of(address: IpAddr) -> u128 {
-    match address {
-        IpAddr::V4(address) => address.to_ipv6_mapped().to_bits(),
-        IpAddr::V6(address) => address.to_bits() >> 64 << 64,
     }
 }
 

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use foldhash::HashMap;
 use helixfs_protocol::op::Opening;
-use helixfs_protocol::{Access, Error, Handle, OpenId, Result, ViewId};
+use helixfs_protocol::{Access, Error, GrantId, Handle, OpenId, Portion, Ration, Result, ViewId};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
@@ -13,8 +13,8 @@ use crate::format::{Located, Version};
 use crate::limits;
 use crate::locks::{AgentId, Locks};
 
-#[derive(Default)]
 pub struct Opens {
+    places: Ration<GrantId>,
     /// Taken after the store's lock, and never held while reading the index.
     tables: Mutex<Tables>,
     /// Told whenever a lock may have become free.
@@ -33,6 +33,7 @@ struct Open {
     view: ViewId,
     access: Access,
     hold: Hold,
+    _place: Portion,
 }
 
 /// Why an opening may go on using its object when that has no name in the share.
@@ -50,29 +51,48 @@ fn all_of(object: Located) -> std::ops::RangeInclusive<(Located, AgentId, OpenId
     (object, AgentId(0), OpenId(0))..=(object, AgentId(u64::MAX), OpenId(u64::MAX))
 }
 
+impl Default for Opens {
+    fn default() -> Self {
+        Self { places: Ration::new(limits::OPENS), tables: Mutex::default(), lock_freed: Notify::new() }
+    }
+}
+
 impl Opens {
     /// The caller holds the store's lock, and has just reached the object through `view`.
-    pub fn open(&self, agent: AgentId, opening: Opening, view: ViewId, object: Located) -> Result<()> {
+    pub fn open(
+        &self,
+        (agent, share): (AgentId, GrantId),
+        opening: Opening,
+        view: ViewId,
+        object: Located,
+    ) -> Result<()> {
         let Tables { by_object, by_agent, .. } = &mut *self.tables.lock();
         let own = by_agent.entry(agent).or_default();
-        if own.len() >= limits::OPENS_PER_AGENT || by_object.len() >= limits::OPENS {
-            return Err(Error::too_many("open files"));
-        }
         if own.contains_key(&opening.id) {
             // A gateway repeats a request whose answer it did not get.
             let same = |open: &Open| (open.view, open.access) == (view, opening.access);
             let is_repeat = by_object.get(&(object, agent, opening.id)).is_some_and(same);
             return if is_repeat { Ok(()) } else { Err(Error::invalid("that opening is already in use")) };
         }
+        let place = self.places.take(share).filter(|_| own.len() < limits::OPENS_PER_AGENT);
+        let _place = place.ok_or_else(|| Error::too_many("open files"))?;
         own.insert(opening.id, object);
-        by_object
-            .insert((object, agent, opening.id), Open { view, access: opening.access, hold: Hold::None });
+        by_object.insert(
+            (object, agent, opening.id),
+            Open { view, access: opening.access, hold: Hold::None, _place },
+        );
         Ok(())
     }
 
     pub fn close(&self, agent: AgentId, open: OpenId) {
         let Tables { by_object, by_agent, locks, abandoned } = &mut *self.tables.lock();
-        if let Some(object) = by_agent.get_mut(&agent).and_then(|own| own.remove(&open)) {
+        if let Some(own) = by_agent.get_mut(&agent)
+            && let Some(object) = own.remove(&open)
+        {
+            // An agent that once had many open must not keep their memory.
+            if own.capacity() > 4 * own.len() + 64 {
+                own.shrink_to(2 * own.len());
+            }
             let closed = by_object.remove(&(object, agent, open));
             *abandoned += u64::from(closed.is_some_and(|closed| closed.hold != Hold::None));
             if locks.close(object, agent, open) {

@@ -28,7 +28,7 @@ pub async fn open(call: Call<'_>, op: &op::OpenInstance) -> Result<Node> {
         scope.require_on(&original, right)?;
         let access = if right.is_empty() { Access::READ } else { Access::READ | Access::WRITE };
         posix::require_open(&scope.user, &original, access)?;
-        call.core.instances.require_room(call.agent, op.open)?;
+        let place = call.core.instances.place_for(call.agent, op.open, scope.view.lineage.top_share())?;
         call.ticket().map_or(Ok(()), |ticket| call.core.instances.require_queued(ticket))?;
         doubts::require_whole(transaction, original.located())?;
         let (id, version) = match original.tree {
@@ -43,7 +43,8 @@ pub async fn open(call: Call<'_>, op: &op::OpenInstance) -> Result<Node> {
 
         // The opening keeps the original alive, and allows nothing.
         scope.open(transaction, &original, Opening { id: op.open, access: Access::empty() })?;
-        let instance = Arc::new(Instance::new(id, (call.agent, op.open), (original.tree, op.object), claim));
+        let instance =
+            Arc::new(Instance::new(id, (call.agent, op.open), (original.tree, op.object), claim, place));
         call.core.instances.grant(&instance, call.ticket());
         tokio::spawn(run(Arc::clone(call.core), instance));
         Ok(scope.node(&version))

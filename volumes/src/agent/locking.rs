@@ -37,7 +37,11 @@ pub fn lock(call: Call<'_>, op: &op::Lock) -> Result<Option<ByteLock>> {
             if let Some(conflict) = locks.conflict(file.located(), call.agent, Some(op.open), &op.lock) {
                 return Ok(Some(conflict.clone()));
             }
-            locks.take(file.located(), call.agent, op.open, op.lock.clone())?;
+            locks.take(
+                file.located(),
+                (call.agent, op.open, scope.view.lineage.top_share()),
+                op.lock.clone(),
+            )?;
             if op.lock.kind == LockKind::Shared {
                 // It may have taken the place of an exclusive one.
                 call.core.opens.lock_freed.notify_waiters();

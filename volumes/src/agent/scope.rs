@@ -234,7 +234,8 @@ impl<'a> Scope<'a> {
         }
         self.require(rights_for(opening.access))?;
         self.check_quotas(index)?;
-        self.call.core.opens.open(self.call.agent, opening, self.view.id, inode.located())
+        let (view, share) = (self.view.id, self.view.lineage.top_share());
+        self.call.core.opens.open((self.call.agent, share), opening, view, inode.located())
     }
 
     /// Runs `work` in the view's tree, and within its quotas.

@@ -13,10 +13,10 @@ use crate::store::Transaction;
 use crate::{doubts, limits, unfinished};
 
 pub fn begin(call: Call<'_>, op: &op::Begin) -> Result<TransactionId> {
-    call.read_by_token(&op.token, |index, _| {
+    call.read_by_token(&op.token, |index, scope| {
         let mut id = TransactionId { first: call.core.key.id(), number: helixfs_protocol::random()? };
         unfinished::date(index, &mut id)?;
-        call.core.begun.add(id, call.agent).map(|()| id)
+        call.core.begun.add(id, call.agent, scope.view.lineage.top_share()).map(|()| id)
     })
 }
 

@@ -1,6 +1,6 @@
 //! One open instance.
 
-use helixfs_protocol::{Claim, Error, Handle, ObjectId, OpenId, Result, Timestamp};
+use helixfs_protocol::{Claim, Error, Handle, ObjectId, OpenId, Portion, Result, Timestamp};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
@@ -20,6 +20,7 @@ pub struct Instance {
     /// Empty unless it is of a directory. Changed only under the store's lock.
     pub entries: Mutex<Entries>,
     state: watch::Sender<State>,
+    _place: Portion,
 }
 
 #[derive(Default)]
@@ -35,9 +36,10 @@ impl Instance {
         (agent, open): (AgentId, OpenId),
         (tree, original): (Tree, Handle),
         claim: Claim,
+        _place: Portion,
     ) -> Self {
         let (entries, state) = (Mutex::default(), watch::Sender::default());
-        Self { id, agent, open, tree, original, claim, since: Timestamp::now(), entries, state }
+        Self { id, agent, open, tree, original, claim, since: Timestamp::now(), entries, state, _place }
     }
 
     pub fn locked(&self) -> Located {

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use foldhash::HashMap;
-use helixfs_protocol::{Claim, Error, Mode, Name, ObjectId, OpenId, Result};
+use helixfs_protocol::{Claim, Error, GrantId, Mode, Name, ObjectId, OpenId, Portion, Ration, Result};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore};
 
@@ -32,6 +32,7 @@ pub struct Instances {
     pub freed: Notify,
     /// One permit for each entry that the instances of directories keep in memory.
     pub entry_room: Arc<Semaphore>,
+    places: Ration<GrantId>,
 }
 
 #[derive(Default)]
@@ -88,6 +89,7 @@ impl Default for Instances {
             holding: AtomicUsize::new(0),
             freed: Notify::new(),
             entry_room: Arc::new(Semaphore::new(limits::PRIVATE_ENTRIES)),
+            places: Ration::new(limits::INSTANCES),
         }
     }
 }
@@ -159,18 +161,14 @@ impl Instances {
         self.freed.notify_waiters();
     }
 
-    /// Whether there is room for an instance under this number.
-    pub fn require_room(&self, agent: AgentId, open: OpenId) -> Result<()> {
+    /// A place for an instance under this number.
+    pub fn place_for(&self, agent: AgentId, open: OpenId, share: GrantId) -> Result<Portion> {
         let by_open = &self.tables.lock().by_open;
         if by_open.contains_key(&(agent, open)) {
-            Err(Error::invalid("that opening is already in use"))
-        } else if by_open.len() >= limits::INSTANCES
-            || by_open.range(all_of(agent)).count() >= limits::INSTANCES_PER_AGENT
-        {
-            Err(Error::too_many("open instances"))
-        } else {
-            Ok(())
+            return Err(Error::invalid("that opening is already in use"));
         }
+        let has_room = by_open.range(all_of(agent)).count() < limits::INSTANCES_PER_AGENT;
+        self.places.take(share).filter(|_| has_room).ok_or_else(|| Error::too_many("open instances"))
     }
 
     /// The caller holds the store's lock, and has been admitted under it.
