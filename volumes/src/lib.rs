@@ -13,6 +13,8 @@ mod log;
 
 mod store;
 
+#[cfg(feature = "forgery")]
+pub mod forgery;
 mod secrets;
 
 mod content;

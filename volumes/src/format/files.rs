@@ -11,7 +11,7 @@ pub const UNFINISHED_FILE: &str = "volume.new";
 pub const INDEX_FILES: [&str; 2] = ["index", "index.copy"];
 /// An index that is being made from what is left of a damaged one.
 pub const NEW_INDEX_FILES: [&str; 2] = ["index.new", "index.copy.new"];
-/// When the last scheduled check ended, as text.
+/// When the last scheduled check began, as text.
 pub const CHECKED_FILE: &str = "checked";
 pub const MARK_FILE: &str = "mark";
 

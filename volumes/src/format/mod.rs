@@ -22,7 +22,7 @@ pub use versions::*;
 /// Raised by any change to an encoding in this module.
 pub const VERSION: u32 = 1;
 
-fn with_checksum(mut bytes: Vec<u8>) -> Vec<u8> {
+pub fn with_checksum(mut bytes: Vec<u8>) -> Vec<u8> {
     bytes.extend(checksum(&bytes).to_le_bytes());
     bytes
 }

@@ -71,9 +71,27 @@ pub const TREE_TABLES: [u8; 6] = [OBJECTS, XATTRS, ENTRIES, LISTED, OTHER_PLACES
 /// Each has one record, which nothing else implies.
 pub const TWINNED_TABLES: [u8; 3] = [CHECKPOINT, TOTALS, TIMELINE];
 
+/// Whether a function of [`keys`] could have made it.
+fn is_shaped(key: &RawKey) -> bool {
+    let live = key.as_live();
+    let length = live.tail.len();
+    key.superseded_at().is_none_or(|until| live.superseded_in(until) == *key)
+        && match key.table {
+            CHECKPOINT | TOTALS | SURVIVORS | TIMELINE | SNAPSHOT_COUNT => (key.id, length) == (0, 0),
+            IN_DOUBT | DECISIONS | PROMISES => (key.id, length) == (0, 32),
+            USERS | SNAPSHOT_NAMES => key.id == 0,
+            USAGE => u32::try_from(key.id).is_ok() && length == 0,
+            XATTRS | ENTRIES | SUPERSEDED | LOCKED_NAMES | ANCHORS => true,
+            NODES | ORPHANS | LISTED | DESCENDANTS | EXPIRIES | SNAPSHOT_SHARES => length == 8,
+            OTHER_PLACES => length == 16,
+            _ => length == 0,
+        }
+}
+
 /// Whether a stored value is a record of its key's table.
 pub fn is_well_formed(key: &RawKey, value: &[u8]) -> bool {
     match key.table {
+        _ if !is_shaped(key) => false,
         TWINS => u8::try_from(key.id).is_ok_and(|table| decodes(table, value)),
         _ if key.is_of_tree() => postcard::take_from_bytes::<Birth>(value).is_ok_and(|(birth, record)| {
             let is_placed = match key.version {

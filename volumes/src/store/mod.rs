@@ -15,7 +15,7 @@ use parking_lot::{Mutex, RwLock, RwLockWriteGuard};
 use tokio::sync::oneshot;
 
 pub use hold::Hold;
-pub use transaction::Transaction;
+pub use transaction::{Transaction, changes_in};
 
 use crate::disk::Disk;
 use crate::format::pages::PAGE;

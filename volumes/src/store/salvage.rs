@@ -135,7 +135,7 @@ impl Batch<'_> {
             if is_wanted(&key) { self.add(key, Some(value.into())) } else { Ok(()) }
         })?;
         log::salvage(segments, salt, (Address::FIRST, None), &mut |payload| {
-            let changes = transaction::changes_in(payload).unwrap_or_default().into_iter();
+            let changes = super::changes_in(payload).unwrap_or_default().into_iter();
             let mut changes = changes.filter(|(key, _)| is_wanted(key) && !covered.includes(key));
             changes.try_for_each(|(key, value)| self.add(key, value))
         })?;

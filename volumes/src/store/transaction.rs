@@ -114,7 +114,7 @@ pub(super) fn redo(records: &mut Records, payload: &[u8]) -> Result<()> {
     Ok(())
 }
 
-pub(super) fn changes_in(payload: &[u8]) -> Result<Vec<(RawKey, Value)>> {
+pub fn changes_in(payload: &[u8]) -> Result<Vec<(RawKey, Value)>> {
     index::decode(payload)
 }
 

@@ -80,7 +80,11 @@ impl User {
     }
 
     pub fn owner_of(disk: Arc<SimulatedDisk>) -> Result<Self> {
-        let volume = Arc::new(Volume::open_idle(disk.clone(), TUNING)?);
+        Self::tuned_owner_of(disk, TUNING)
+    }
+
+    pub fn tuned_owner_of(disk: Arc<SimulatedDisk>, tuning: Tuning) -> Result<Self> {
+        let volume = Arc::new(Volume::open_idle(disk.clone(), tuning)?);
         let transport = Arc::new(Transport::to(&volume));
         let (agent, token, caller) =
             (transport.agent(), volume.owner_token()?, Identity::holder(Owner::ROOT).into());

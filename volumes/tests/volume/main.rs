@@ -15,6 +15,7 @@ mod merging;
 mod model;
 mod pictures;
 mod precedence;
+mod repairs;
 mod restarts;
 mod salvage;
 mod simulation;

@@ -1,0 +1,181 @@
+//! What becomes of particular damage, with a repair and without.
+
+use std::sync::Arc;
+
+use helixfs_protocol::{Error, Finding, Quota, Terms, Usage, op};
+use helixfs_volumes::disk::{Disk, SimulatedDisk};
+use helixfs_volumes::forgery::Forge;
+use helixfs_volumes::{Tuning, Volume};
+
+use crate::checking::REPAIR;
+use crate::harm::{bytes_of, damage};
+use crate::pictures::pictures;
+use crate::rig::{TUNING, User, terms};
+use crate::simulation::Run;
+
+// Tables, as `docs/format.md` numbers them.
+const USAGE: u8 = 3;
+const NODES: u8 = 4;
+const OBJECTS: u8 = 7;
+const ENTRIES: u8 = 10;
+const LISTED: u8 = 11;
+const GRANTS: u8 = 13;
+const TALLIES: u8 = 17;
+
+/// The disk, with nothing left to replay.
+fn stopped(user: &User) -> Arc<SimulatedDisk> {
+    user.volume.checkpoint().unwrap();
+    user.disk.after_kill()
+}
+
+/// Starts again after `change` has had each record of some tables with one id.
+fn forged(user: &User, tables: &[u8], id: u64, change: impl Fn(Vec<u8>) -> Option<Vec<u8>>) -> User {
+    let disk = stopped(user);
+    let forge = Forge::open(&*disk).unwrap();
+    let mut records = forge.records().unwrap();
+    records.retain(|(key, _)| tables.contains(&key[0]) && key[9..17] == id.to_be_bytes());
+    assert!(!records.is_empty());
+    records.into_iter().for_each(|(key, value)| forge.set(&key, change(value).as_deref()).unwrap());
+    drop(forge);
+    User::owner_of(disk).unwrap()
+}
+
+fn id_of(user: &User, at: &str) -> u64 {
+    user.handle(at).object.0
+}
+
+#[track_caller]
+fn says(findings: &[Finding], expected: &str) {
+    assert!(findings.iter().any(|finding| finding.to_string().contains(expected)), "{findings:#?}");
+}
+
+#[test]
+fn a_repair_writes_nothing_to_a_sound_volume() {
+    let (user, _) = Run::new(1).undisturbed(200);
+    user.settle();
+    user.volume.sync().unwrap();
+    let files = |disk: &SimulatedDisk| {
+        Vec::from_iter(disk.names().unwrap().into_iter().map(|name| (bytes_of(disk, &name), name)))
+    };
+    let (before, closed) = (files(&user.disk), user.disk.after_kill());
+    assert_eq!((user.repair(), Volume::check_closed(closed.clone(), REPAIR)), (Vec::new(), Ok(Vec::new())));
+    assert!(files(&user.disk) == before && files(&closed) == before);
+}
+
+#[test]
+fn a_folder_is_rebuilt_from_what_survives_and_the_request_is_tried_again() {
+    let original = User::owner().with(&["d/", "d/e/", "d/f"]);
+    let user = forged(&original, &[OBJECTS], id_of(&original, "d"), |_| None);
+    assert_eq!(user.text("d/f").unwrap(), "d/f");
+    says(&user.health().findings, "/d: the folder's record is lost; rebuilt it");
+    assert_eq!(user.find("d").unwrap().attributes.mode, original.find("d").unwrap().attributes.mode);
+    assert_eq!(user.check(), []);
+}
+
+#[test]
+fn a_folder_that_is_damaged_again_and_again_raises_an_alarm() {
+    let original = User::owner().with(&["d/", "d/the-victim", "other"]);
+    // With no cache, each request meets what is on the disk.
+    let user = User::tuned_owner_of(stopped(&original), Tuning { index_cache_bytes: 0, ..TUNING }).unwrap();
+    let list_after_damage = || {
+        user.volume.checkpoint().unwrap();
+        assert!(damage(&user.disk, b"\x0athe-victim") > 0);
+        user.list_page(user.handle("d"), 2, 10).map(|listing| listing.entries.len())
+    };
+    for is_last in [false, false, true] {
+        assert_eq!((list_after_damage(), user.health().alarm.is_some()), (Ok(1), is_last));
+    }
+    assert!(user.health().alarm.unwrap().contains("it has rebuilt /d 3 times"));
+    assert!(list_after_damage().is_err_and(|error| error.is_fault()));
+    assert_eq!(user.text("other").unwrap(), "other");
+    says(&user.repair(), "/d: ");
+    assert_eq!((list_after_damage(), user.health().alarm), (Ok(1), None));
+}
+
+#[test]
+fn a_file_whose_record_is_lost_fails_alone_and_can_be_removed() {
+    let original = User::owner().with(&["d/", "d/f", "d/g"]);
+    let (file, user) =
+        (original.handle("d/f"), forged(&original, &[OBJECTS], id_of(&original, "d/f"), |_| None));
+    assert!(matches!(user.text("d/f"), Err(Error::Damaged(_))));
+    assert!(matches!(user.read(file), Err(Error::Damaged(_))));
+    says(&user.health().findings, "/d/f: its record is lost");
+    assert_eq!((user.text("d/g").unwrap(), user.names(user.handle("d")).len()), ("d/g".into(), 2));
+    user.remove("d/f").unwrap();
+    assert_eq!(user.check(), []);
+}
+
+#[test]
+fn what_has_no_name_goes_to_a_folder_that_only_an_administrator_sees() {
+    let original = User::owner().with(&["d/", "d/f"]);
+    let holder = original.share_on("", Terms { history: true, ..terms("rwlu") }).unwrap().token;
+    let id = id_of(&original, "d/f");
+    let user = forged(&original, &[ENTRIES, LISTED], id_of(&original, "d"), |_| None);
+    says(&user.repair(), &format!("/lost+found/{id}: no folder has a name for it"));
+    assert_eq!(user.text(&format!("lost+found/{id}")).unwrap(), "d/f");
+    let holder = user.holding(holder);
+    assert_eq!(holder.names(holder.handle("")), ["d"]);
+    assert!(holder.find("lost+found").is_err() && holder.remove("lost+found").is_err());
+    assert!(holder.rename("lost+found", "mine").is_err() && holder.rename("d", "lost+found").is_err());
+    assert!(holder.fork("", "fork").unwrap().find("lost+found").is_err());
+    user.snapshot("s").unwrap();
+    assert!(holder.find("@s/lost+found").is_err() && holder.find("@s/d").is_ok());
+}
+
+#[test]
+fn folders_that_only_their_links_to_each_other_keep_are_found() {
+    let user = User::owner().with(&["a/", "b/"]);
+    let (id, [a, b]) = (id_of(&user, "a"), ["a", "b"].map(|folder| user.share(folder, "rwlu")));
+    user.deposit("a", terms("rwlu"), &user, "to-a").unwrap();
+    user.deposit("b", terms("rwlu"), &user, "to-b").unwrap();
+    ["a", "b"].into_iter().for_each(|folder| user.remove(folder).unwrap());
+    user.put("to-a/f", b"text").unwrap();
+    a.deposit("", terms("rwlu"), &user, "to-b/a").unwrap();
+    b.deposit("", terms("rwlu"), &user, "to-a/b").unwrap();
+    ["to-a", "to-b"].into_iter().for_each(|link| user.remove(link).unwrap());
+    user.settle();
+    says(&user.repair(), "only a loop of links leads to it");
+    assert_eq!(
+        (user.text(&format!("lost+found/{id}/f")).unwrap(), user.check()),
+        ("text".into(), Vec::new())
+    );
+}
+
+#[test]
+fn a_damaged_grant_is_dead_with_all_that_came_from_it() {
+    let original = User::owner().with(&["d/"]);
+    let (share, other) = (original.share("d", "rwlu"), original.share("d", "r").token);
+    let (passed_on, handle) = (share.share("", "r").token, share.handle(""));
+    let user = forged(&original, &[GRANTS], share.token.grant.0, |_| Some(b"junk".into()));
+    for is_repaired in [false, true] {
+        assert!([share.token, passed_on].into_iter().all(|token| user.holding(token).find("").is_err()));
+        assert!(user.stat(handle).is_err() && user.holding(other).find("").is_ok());
+        assert!(user.repair().is_empty() || !is_repaired);
+    }
+    assert_eq!(Vec::from_iter(user.grants().iter().map(|grant| grant.id)), [other.grant]);
+}
+
+#[test]
+fn each_wrong_count_is_found_and_corrected() {
+    let original = User::owner().with(&["d/", "d/f"]);
+    let quota = Quota { bytes: Some(1 << 20), objects: None };
+    original.ask(op::SetQuota { token: original.token, grant: original.token.grant, quota }).unwrap();
+    let (file, folder) = (id_of(&original, "d/f"), id_of(&original, "d"));
+    // Each is a number of one byte, so far from the start of its record.
+    let cases = [
+        (USAGE, 1, 0, "the map of free space"),
+        (NODES, 1, 0, "counts of references"),
+        (OBJECTS, file, 6, "/d/f: its count of links"),
+        (TALLIES, folder, 6, "/d: quotas count"),
+    ];
+    for (table, id, at, problem) in cases {
+        let user = forged(&original, &[table], id, |mut value| {
+            value[at] += 1;
+            Some(value)
+        });
+        says(&user.check(), problem);
+        says(&user.repair(), problem);
+        assert_eq!((user.check(), user.usage()), (Vec::new(), Usage { bytes: 4096, objects: 2 }));
+        assert!(pictures(&user).unwrap()[""].keys().eq(["/d", "/d/f"]));
+    }
+}
