@@ -6,7 +6,9 @@
 mod dice;
 mod inventor;
 mod stage;
+mod tour;
 
+pub mod disk;
 pub mod native;
 pub mod nfs;
 pub mod ninep;
@@ -65,6 +67,11 @@ mod tests {
     #[test]
     fn native_survives_random_input() {
         survives(crate::native::run, 20, 8192, 1000);
+    }
+
+    #[test]
+    fn disk_survives_random_input() {
+        survives(crate::disk::run, 60, 64, 5000);
     }
 
     #[test]

@@ -53,9 +53,16 @@ pub struct Stage {
 
 impl Stage {
     pub async fn furnished() -> Arc<Self> {
-        let volume = Volume::open_idle(SimulatedDisk::new(1 << 30), TUNING).unwrap();
-        let (agent, token) = (volume.new_agent(), volume.owner_token().unwrap());
-        let stage = Self { volume, tokens: Vec::new(), nodes: Vec::new() };
+        Self::furnished_on(SimulatedDisk::new(1 << 30)).await
+    }
+
+    pub fn on(disk: Arc<SimulatedDisk>) -> Result<Self> {
+        Ok(Self { volume: Volume::open_idle(disk, TUNING)?, tokens: Vec::new(), nodes: Vec::new() })
+    }
+
+    pub async fn furnished_on(disk: Arc<SimulatedDisk>) -> Arc<Self> {
+        let stage = Self::on(disk).unwrap();
+        let (agent, token) = (stage.volume.new_agent(), stage.volume.owner_token().unwrap());
         let (tokens, nodes) = stage.finish(furnish(&*agent, token)).await.unwrap().unwrap();
         Arc::new(Self { tokens, nodes, ..stage })
     }
@@ -66,18 +73,18 @@ impl Stage {
         for pause in PAUSES_MS {
             match tokio::time::timeout(Duration::from_millis(pause), &mut work).await {
                 Ok(outcome) => return Some(outcome),
-                Err(_) if pause == PAUSES_MS[0] => self.volume.sync().unwrap(),
+                Err(_) if pause == PAUSES_MS[0] => drop(self.volume.sync()),
                 Err(_) => self.tidy(),
             }
         }
         None
     }
 
-    /// Lets background work loose on what requests have left.
+    /// Lets background work loose on what requests have left. If it fails, so do later requests.
     pub fn tidy(&self) {
-        self.volume.checkpoint().unwrap();
+        let _ = self.volume.checkpoint();
         assert!((0..10_000).any(|_| !self.volume.reclaim()), "reclaiming never ends");
-        self.volume.sync().unwrap();
+        let _ = self.volume.sync();
     }
 }
 
