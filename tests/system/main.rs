@@ -6,9 +6,12 @@
 
 mod bundles;
 mod catalogs;
+mod checks;
 mod commands;
 mod copies;
+mod disks;
 mod etcd;
+mod floods;
 mod gateways;
 mod home;
 mod instances;
@@ -17,6 +20,7 @@ mod keyring;
 mod lans;
 mod library;
 mod logins;
+mod loop_disk;
 mod netagent;
 mod netagents;
 mod nfs;

@@ -25,8 +25,10 @@ pub const PATHCONF: u32 = 20;
 pub const COMMIT: u32 = 21;
 
 pub const NOENT: u32 = 2;
+pub const IO: u32 = 5;
 pub const ACCES: u32 = 13;
 pub const EXIST: u32 = 17;
+pub const NOSPC: u32 = 28;
 pub const ROFS: u32 = 30;
 pub const DQUOT: u32 = 69;
 pub const STALE: u32 = 70;
@@ -164,6 +166,10 @@ impl Nfs {
             self.ask(CREATE, Xdr::of(directory).opaque(name).words(&[1]).words(&NO_SETTINGS))?;
         assert_eq!(results.word(), 1);
         Ok(results.bytes())
+    }
+
+    pub fn remove(&mut self, directory: &[u8], name: &str) -> Result<(), u32> {
+        self.ask(REMOVE, Xdr::of(directory).opaque(name)).map(drop)
     }
 
     pub fn write(&mut self, file: &[u8], offset: u32, data: &[u8], stable: u32) -> Result<Xdr, u32> {

@@ -40,6 +40,7 @@ pub const EBADF: u32 = 9;
 pub const EACCES: u32 = 13;
 pub const EXDEV: u32 = 18;
 pub const EINVAL: u32 = 22;
+pub const EMFILE: u32 = 24;
 pub const EROFS: u32 = 30;
 pub const ENODATA: u32 = 61;
 pub const ESTALE: u32 = 116;
@@ -107,8 +108,8 @@ pub fn flush(old_tag: u16) -> Message {
     Message { kind: FLUSH, body: old_tag.to_le_bytes().to_vec() }
 }
 
-pub trait Stream: Read + Write {}
-impl<T: Read + Write> Stream for T {}
+pub trait Stream: Read + Write + Send {}
+impl<T: Read + Write + Send> Stream for T {}
 
 pub struct NineP(pub Box<dyn Stream>);
 

@@ -5,7 +5,7 @@ use std::io::{BufRead, BufReader};
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Resource, Rlimit, Signal, kill_process, prlimit};
 
 pub struct Process {
     child: Child,
@@ -40,12 +40,31 @@ impl Process {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
     }
 
+    /// A figure of `/proc/PID/status`, in bytes.
+    pub fn memory(&self, figure: &str) -> u64 {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
+        let line = status.lines().find(|line| line.starts_with(figure)).unwrap();
+        line.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap() << 10
+    }
+
+    /// It dies if it allocates more.
+    pub fn cap_memory(&self, bytes: u64) {
+        let limit = Rlimit { current: Some(bytes), maximum: Some(bytes) };
+        prlimit(Some(Pid::from_child(&self.child)), Resource::Data, limit).unwrap();
+    }
+
     /// Whether all of its threads have been stopped by a signal.
     pub fn is_stopped(&self) -> bool {
-        let mut threads = fs::read_dir(format!("/proc/{}/task", self.child.id())).unwrap();
-        threads.all(|thread| {
-            fs::read_to_string(thread.unwrap().path().join("stat")).is_ok_and(|stat| stat.contains(") T "))
-        })
+        self.threads().all(|stat| stat.contains(") T "))
+    }
+
+    pub fn has_thread(&self, name: &str) -> bool {
+        self.threads().any(|stat| stat.contains(&format!("({name})")))
+    }
+
+    fn threads(&self) -> impl Iterator<Item = String> {
+        let threads = fs::read_dir(format!("/proc/{}/task", self.child.id())).unwrap();
+        threads.map(|thread| fs::read_to_string(thread.unwrap().path().join("stat")).unwrap_or_default())
     }
 
     /// Sends SIGTERM, and says whether it then ended successfully.

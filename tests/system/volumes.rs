@@ -53,7 +53,9 @@ fn a_volume_that_will_not_open_stops_no_other() {
     let mut server = Server::start();
     server.run("volume create other");
     server.kill();
-    fs::write(server.path("volumes/other/index"), "not an index").unwrap();
+    for index in ["index", "index.copy"] {
+        fs::write(server.path("volumes/other").join(index), "not an index").unwrap();
+    }
     server.restart();
     server.put("f", b"text");
     for listing in ["volume list", "status", "status main other"] {
@@ -78,7 +80,9 @@ fn handles_of_a_volume_whose_key_is_lost_wait_for_it_and_are_not_stale() {
     server.run("volume create other");
     let root = Nfs::mounted(&server, server.run("share other:/").trim()).1;
     server.kill();
-    fs::rename(server.path("volumes/other/volume"), server.path("key")).unwrap();
+    for key in ["volume", "volume.copy"] {
+        fs::remove_file(server.path("volumes/other").join(key)).unwrap();
+    }
     server.restart();
     for gateway in [&server, &Server::gateway(&[server.native], &[])] {
         assert_eq!(Nfs::connect(gateway.nfs).lookup(&root, "f"), Err(JUKEBOX));

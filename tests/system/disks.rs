@@ -1,0 +1,208 @@
+//! A real file system that loses its power, fails or fills up.
+
+use std::collections::VecDeque;
+use std::fs::{self, File};
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::thread;
+use std::time::Duration;
+
+use helixfs_protocol::client::{Client, FileSet};
+use tokio::runtime::Runtime;
+
+use crate::home::says;
+use crate::loop_disk::LoopDisk;
+use crate::nfs_client::{IO, NOSPC, Nfs};
+use crate::ninep_client::{self, CLUNK, FSYNC, LCREATE, NineP, READ_WRITE, ROOT, UNLINKAT, message, walk};
+use crate::server::{Server, eventually, noise};
+
+/// Of each protocol. Older ones are removed, which keeps the cleaner busy.
+const KEPT_FILES: usize = 40;
+const PIECE: usize = 60_000;
+/// Longer than from one checkpoint to the next.
+const LONGEST_RUN_MS: u64 = 6000;
+
+fn server_on(disk: &LoopDisk) -> Server {
+    Server::configured("", &["--data", disk.path("volumes").to_str().unwrap()])
+}
+
+fn content_of(number: u64) -> Vec<u8> {
+    noise(number, 1 + fastrand::Rng::with_seed(number).usize(..[100, 20_000, 400_000][number as usize % 3]))
+}
+
+/// Removes a file, if one is named, and makes another. It says whether both were acknowledged as stable.
+type Writer = Box<dyn FnMut(Option<&str>, &str, &[u8]) -> Option<()> + Send>;
+
+fn over_nfs(server: &Server, token: &str) -> Writer {
+    let (mut nfs, root) = Nfs::mounted(server, token);
+    Box::new(move |old, new, data| {
+        old.map_or(Ok(()), |old| nfs.remove(&root, old)).ok()?;
+        let (file, is_stable) = (nfs.create(&root, new).ok()?, data.len().is_multiple_of(2));
+        for (piece, offset) in data.chunks(PIECE).zip((0..).step_by(PIECE)) {
+            nfs.write(&file, offset, piece, if is_stable { 2 } else { 0 }).ok()?;
+        }
+        if is_stable { Some(()) } else { nfs.commit(&file).ok().map(drop) }
+    })
+}
+
+fn over_ninep(server: &Server, token: &str) -> Writer {
+    let mut client = NineP::attached(server, token);
+    Box::new(move |old, new, data| {
+        let removal = old.map(|old| message(UNLINKAT, ROOT).text(old).word(0));
+        let making = [walk(ROOT, 1, &[]), message(LCREATE, 1).text(new).word(READ_WRITE).word(0o644).word(0)];
+        let writes =
+            data.chunks(PIECE).zip((0..).step_by(PIECE)).map(|(it, at)| ninep_client::write(1, at, it));
+        let mut all =
+            removal.into_iter().chain(making).chain(writes).chain([message(FSYNC, 1), message(CLUNK, 1)]);
+        all.try_for_each(|message| client.ask(message).ok().map(drop))
+    })
+}
+
+fn natively(server: &Server, token: &str) -> Writer {
+    let (runtime, client) = connect(server, token);
+    Box::new(move |old, new, data| {
+        runtime.block_on(async {
+            let mut set = FileSet::new();
+            old.map_or(Ok(()), |old| set.remove(&client, old)).ok()?;
+            set.write(&client, new, data).await.ok()?;
+            set.commit().await.ok()
+        })
+    })
+}
+
+fn connect(server: &Server, token: &str) -> (Runtime, Client) {
+    let runtime = Runtime::new().unwrap();
+    let client = runtime.block_on(Client::connect(&server.address(), token.parse().unwrap())).unwrap();
+    (runtime, client)
+}
+
+/// What one protocol has been promised, in a folder of its own.
+struct Load {
+    token: String,
+    writer: fn(&Server, &str) -> Writer,
+    kept: VecDeque<u64>,
+    /// Their making or removal was not acknowledged.
+    doubtful: Vec<u64>,
+}
+
+impl Load {
+    fn run_until_refused(&mut self, mut write: Writer, numbers: &AtomicU64) {
+        loop {
+            let old = (self.kept.len() >= KEPT_FILES).then(|| self.kept.pop_front()).flatten();
+            let new = numbers.fetch_add(1, SeqCst);
+            if write(old.map(|old| old.to_string()).as_deref(), &new.to_string(), &content_of(new)).is_none()
+            {
+                return self.doubtful.extend(old.into_iter().chain([new]));
+            }
+            self.kept.push_back(new);
+        }
+    }
+
+    fn verify(&mut self, server: &Server) {
+        let (runtime, client) = connect(server, &self.token);
+        runtime.block_on(async {
+            for number in self.doubtful.drain(..) {
+                if let Ok(start) = client.read(&number.to_string()).await {
+                    assert!(content_of(number).starts_with(&start), "{number} holds wrong data");
+                    client.remove(&number.to_string()).await.unwrap();
+                }
+            }
+            for number in &self.kept {
+                assert!(
+                    client.read(&number.to_string()).await.unwrap() == content_of(*number),
+                    "{number} differs"
+                );
+            }
+            let entries = client.entries(client.resolve("").await.unwrap().handle).await.unwrap();
+            assert_eq!(entries.len(), self.kept.len(), "a removed file is back");
+            client.sync().await.unwrap();
+        });
+    }
+}
+
+/// `HELIXFS_POWER_CUTS=100` makes more.
+#[test]
+#[ignore = "needs root and a loop device"]
+fn nothing_that_was_acknowledged_is_lost_to_a_power_cut() {
+    let cuts = std::env::var("HELIXFS_POWER_CUTS").map_or(4, |cuts| cuts.parse().unwrap());
+    let (disk, numbers, mut random) = (LoopDisk::new(2048), AtomicU64::new(0), fastrand::Rng::with_seed(1));
+    let mut server = server_on(&disk);
+    let mut loads =
+        [("nfs", over_nfs as fn(&Server, &str) -> Writer), ("9p", over_ninep), ("native", natively)].map(
+            |(folder, writer)| {
+                server.run(&format!("mkdir main:/{folder}"));
+                Load {
+                    token: server.share(folder, "rwlu"),
+                    writer,
+                    kept: VecDeque::new(),
+                    doubtful: Vec::new(),
+                }
+            },
+        );
+    for _ in 0..cuts {
+        thread::scope(|scope| {
+            let (enough, numbers) = (numbers.load(SeqCst) + 30, &numbers);
+            for load in &mut loads {
+                let writer = (load.writer)(&server, &load.token);
+                scope.spawn(move || load.run_until_refused(writer, numbers));
+            }
+            eventually(|| numbers.load(SeqCst) > enough);
+            thread::sleep(Duration::from_millis(random.u64(..LONGEST_RUN_MS)));
+            disk.cut_power();
+        });
+        server.kill();
+        disk.restore_power();
+        server.restart();
+        loads.iter_mut().for_each(|load| load.verify(&server));
+        says(server.tell("check main", ""), "main is sound.");
+    }
+    assert!(loads.iter().all(|load| !load.kept.is_empty()));
+    println!("{cuts} power cuts, {} files", numbers.load(SeqCst));
+}
+
+#[test]
+#[ignore = "needs root and a loop device"]
+fn a_volume_whose_disk_fails_says_why_and_the_others_go_on() {
+    let (disk, mut server) = (LoopDisk::new(512), Server::start());
+    server.run("volume create other");
+    server.kill();
+    fs::create_dir(disk.path("other")).unwrap();
+    for file in fs::read_dir(server.path("volumes/other")).unwrap().map(Result::unwrap) {
+        fs::copy(file.path(), disk.path("other").join(file.file_name())).unwrap();
+    }
+    fs::remove_dir_all(server.path("volumes/other")).unwrap();
+    std::os::unix::fs::symlink(disk.path("other"), server.path("volumes/other")).unwrap();
+    server.restart();
+    let (mut nfs, root) = Nfs::mounted(&server, server.run("share other:/ --rights rwlu").trim());
+    let file = nfs.create(&root, "f").unwrap();
+    disk.cut_power();
+    assert_eq!(nfs.write(&file, 0, b"text", 2).err(), Some(IO));
+    assert_eq!(nfs.commit(&file), Err(IO));
+    says(server.log(), "takes no more changes");
+    says(server.refuse("mkdir other:/d", ""), "Input/output error");
+    says(server.json("status other")[0]["error"].as_str().unwrap(), "Input/output error");
+    server.put("f", b"text");
+    assert_eq!(server.cat("f"), b"text");
+    server.kill();
+}
+
+#[test]
+#[ignore = "needs root and a loop device"]
+fn a_full_disk_refuses_writes_lets_files_be_deleted_and_takes_writes_again() {
+    let (disk, data) = (LoopDisk::new(400), noise(1, 1 << 20));
+    let server = server_on(&disk);
+    let (mut nfs, root) = Nfs::mounted(&server, &server.share("", "rwlu"));
+    let put = |nfs: &mut Nfs, name: &str| {
+        let file = nfs.lookup(&root, name).or_else(|_| nfs.create(&root, name))?;
+        nfs.write(&file, 0, &data, 2).map(drop)
+    };
+    let (count, refusal) = (0..).find_map(|n| Some((n, put(&mut nfs, &n.to_string()).err()?))).unwrap();
+    assert!(refusal == NOSPC && count > 100, "{refusal} after {count}");
+
+    // Another program takes what the volume has kept back.
+    let mut intruder = File::create(disk.path("intruder")).unwrap();
+    while std::io::Write::write_all(&mut intruder, &data).is_ok() {}
+    (1..count).for_each(|n| nfs.remove(&root, &n.to_string()).unwrap());
+    eventually(|| put(&mut nfs, "again").is_ok());
+    assert!(server.cat("0") == data && server.cat("again") == data);
+    says(server.tell("check main", ""), "main is sound.");
+}
