@@ -1,4 +1,4 @@
-//! What snapshots and forks cost: `cargo bench --bench versions [-- FILES]`.
+//! What snapshots, forks and checks cost: `cargo bench --bench versions [-- FILES]`.
 //!
 //! Two volumes get the same tree, by direct call, and one of them gets the snapshots and forks. Lookups
 //! alternate between the two, so that the machine's drift cancels out of their ratio.
@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use helixfs_protocol::client::Client;
 use helixfs_protocol::op::{self, Durability::Soon, IfExists, NewObject};
-use helixfs_protocol::{Handle, Name, Rights, Settings};
+use helixfs_protocol::{CheckOptions, Handle, Name, Rights, Settings};
 use helixfs_volumes::Volume;
 use tempfile::TempDir;
 
@@ -69,6 +69,15 @@ impl Tree {
         Ok(self.owner.ask(op::GetSpace { object: self.owner.resolve("").await?.handle }).await?.0.used_bytes)
     }
 
+    fn report_check(&self, what: &str) -> Result<()> {
+        // This starts the count of the peak anew.
+        std::fs::write("/proc/self/clear_refs", "5")?;
+        let (before, start) = (peak_mebibytes()?, Instant::now());
+        ensure!(self.volume.check(CheckOptions::default())?.is_empty(), "the volume is unsound");
+        println!("{what:<44} {:>10.2?}   {} MiB more", start.elapsed(), peak_mebibytes()? - before);
+        Ok(())
+    }
+
     async fn merge_time(&mut self, new_files: usize) -> Result<Duration> {
         let fork = self.fork("merged").await?;
         fill(&fork, &format!("new-{}", fork.token().grant), new_files).await?;
@@ -84,6 +93,12 @@ async fn fill(client: &Client, folder: &str, files: usize) -> Result<Handle> {
         client.create(folder, &name, what, Settings::default(), Soon).await?;
     }
     Ok(folder)
+}
+
+fn peak_mebibytes() -> Result<u64> {
+    let status = std::fs::read_to_string("/proc/self/status")?;
+    let peak = status.split_whitespace().skip_while(|word| *word != "VmHWM:").nth(1);
+    Ok(peak.unwrap_or_default().parse::<u64>()? >> 10)
 }
 
 async fn timed<T, E>(work: impl Future<Output = Result<T, E>>) -> Result<(T, Duration), E> {
@@ -134,6 +149,9 @@ async fn main() -> Result<()> {
     compare("lookup in the live tree", &mut plain, &mut tree, &owner).await?;
     compare("lookup in the oldest snapshot", &mut plain, &mut tree, &past).await?;
     compare("lookup in the oldest fork", &mut plain, &mut tree, &forks[0]).await?;
+
+    plain.report_check("check")?;
+    tree.report_check("check with the snapshots and forks")?;
 
     let (mut drop_times, mut delete_times) = (Vec::new(), Vec::new());
     for (number, fork) in forks.iter().enumerate() {
