@@ -29,9 +29,11 @@ macro_rules! target {
 
         #[cfg(not(fuzzing))]
         fn main() -> std::io::Result<()> {
-            std::env::args_os()
-                .skip(1)
-                .try_for_each(|file| std::fs::read(file).map(|input| _ = $crate::$body::run(&input)))
+            for file in std::env::args().skip(1) {
+                println!("{file}");
+                $crate::$body::run(&std::fs::read(file)?);
+            }
+            Ok(())
         }
     };
 }
