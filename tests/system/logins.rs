@@ -69,7 +69,13 @@ fn a_password_never_goes_to_another_server_at_a_known_address() {
     let mut server = with_alice();
     let (alice, address) = (logged_in(&server), server.address());
     server.kill();
-    fs::remove_file(server.path("volumes/.server")).unwrap();
+    fs::write(server.path("volumes/.server"), "damaged").unwrap();
+    server.restart();
+    assert_eq!(alice.json("server list")[0]["identity"], server.process().fact("identity").unwrap());
+    server.kill();
+    ["volumes/.server", "volumes/.server.copy"]
+        .iter()
+        .for_each(|key| fs::remove_file(server.path(key)).unwrap());
     server.restart();
 
     says(alice.refuse("login alice", "secret"), "was not told the password");

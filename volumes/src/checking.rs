@@ -11,12 +11,13 @@ use crate::check::{self, Casualties, Examined};
 use crate::checks::Progress;
 use crate::disk::Disk;
 use crate::format::pages::PAGE;
-use crate::format::{Address, INDEX_FILES, MARK_FILE, Secrets, keys};
+use crate::format::{Address, INDEX_FILES, MARK_FILE, Secrets, VOLUME_FILES, keys};
 use crate::index::{Index, Pages, Records};
 use crate::log::{Mark, Segments};
 use crate::mending::Patient;
 use crate::seals::Sealer;
 use crate::secrets;
+use crate::store::Store;
 use crate::store::salvage::{Losses, Wreck};
 
 /// For what has been restored from a second copy, which is done with or without a repair.
@@ -57,8 +58,10 @@ pub fn check_open(
     progress: &Progress<'_>,
 ) -> Result<Vec<Finding>> {
     let (store, disk) = (patient.store, patient.store.log.segments.disk());
-    let mut findings = Vec::from_iter(secrets::mend(disk, secrets)?.into_iter().map(restored_file));
+    let mut findings =
+        Vec::from_iter(secrets::mend(disk, VOLUME_FILES, secrets)?.into_iter().map(restored_file));
     findings.extend(store.log.mend_mark()?.then(|| restored_file(MARK_FILE)));
+    findings.extend(outrun_damaged_log(store)?);
     let (names, file) = (disk.names()?, store.file());
     if !INDEX_FILES.iter().all(|file| names.iter().any(|name| name == file)) {
         file.pages().note_loss();
@@ -106,11 +109,22 @@ pub fn check_open(
     Ok(findings)
 }
 
+/// The changes in it are still in memory, and after a checkpoint no start reads it.
+fn outrun_damaged_log(store: &Store) -> Result<Option<Finding>> {
+    // A volume that takes no changes can still be looked at.
+    let _ = store.log.sync();
+    let problem = match store.verify_log() {
+        Err(Error::Damaged(problem)) => problem,
+        outcome => return outcome.map(|()| None),
+    };
+    let remedy =
+        store.checkpoint().ok().map(|()| "put the changes since the last checkpoint into the index".into());
+    Ok(Some(Finding { site: Site::default(), problem, remedy }))
+}
+
 fn examine_open(patient: Patient<'_>, progress: &Progress<'_>) -> Result<Vec<Finding>> {
     let (store, may_go_on) = (patient.store, || progress.may_go_on());
     progress.enter(CheckStage::Blocks);
-    // A volume that takes no changes can still be looked at.
-    let _ = store.log.sync();
     let written = || store.log.written();
     let mut bad = BadBlocks::new(&store.log.segments, &written);
     progress.expect(store.read_records(used_bytes));
@@ -137,7 +151,7 @@ struct Closed {
 
 impl Closed {
     fn open(disk: &Arc<dyn Disk>) -> Result<Self> {
-        let secrets = secrets::read(&**disk)?;
+        let secrets = secrets::read(&**disk, VOLUME_FILES)?;
         let sealer = Sealer::new(KeyPair::from_seed(&secrets.identity)?.id(), &secrets.sealing);
         Ok(Self {
             secrets,
@@ -192,7 +206,7 @@ pub fn mend_closed(disk: &Arc<dyn Disk>) -> Result<Vec<Finding>> {
 pub fn check_closed(disk: &Arc<dyn Disk>, progress: &Progress<'_>) -> Result<Vec<Finding>> {
     let closed = Closed::open(disk)?;
     let mut findings =
-        Vec::from_iter(secrets::mend(&**disk, &closed.secrets)?.into_iter().map(restored_file));
+        Vec::from_iter(secrets::mend(&**disk, VOLUME_FILES, &closed.secrets)?.into_iter().map(restored_file));
     findings.extend(closed.pages.refilled().map(restored_file));
     if let Some(mark) = Mark::open(&**disk).ok().filter(|_| !Mark::is_whole(&**disk)) {
         Mark::create(&**disk, mark.address())?;

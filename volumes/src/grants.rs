@@ -2,7 +2,7 @@
 
 use helixfs_protocol::{Error, GrantId, ObjectId, Result, Rights, Role, Terms, Timestamp};
 
-use crate::format::{Grant, Key, OWNER_GRANT, ROOT, Route, Tree, keys};
+use crate::format::{Grant, Key, Located, OWNER_GRANT, ROOT, Route, Tree, keys};
 use crate::index::{Index, Until};
 use crate::lineage::Lineage;
 use crate::objects::Inode;
@@ -12,16 +12,43 @@ use crate::{directories, forks, limits, snapshots};
 
 /// Whether some grant with the right `w` covers the directory `to`, and not `from`.
 pub fn gains_writers(index: &Index<'_>, from: &Inode, to: &Inode) -> Result<bool> {
-    let mut above = Some(to.id);
+    let Some(root) = nearest_root(index, to.id, keys::writers)? else { return Ok(false) };
+    Ok(from.id != root && !directories::is_within(index, from, root)?)
+}
+
+/// The root of the smallest share that covers a directory.
+pub fn share_around(index: &Index<'_>, directory: ObjectId) -> Result<Option<ObjectId>> {
+    nearest_root(index, directory, keys::holders)
+}
+
+/// Any grant further up covers all that one on this root does.
+fn nearest_root(
+    index: &Index<'_>,
+    directory: ObjectId,
+    count: fn(Located) -> Key<u64>,
+) -> Result<Option<ObjectId>> {
+    let mut above = Some(directory);
     for _ in 0..limits::CONTAINMENT_STEPS {
-        let Some(directory) = above else { return Ok(false) };
-        if index.get(&keys::writers(index.tree.locate(directory)))?.is_some() {
-            // Any grant further up covers all that this one does.
-            return Ok(from.id != directory && !directories::is_within(index, from, directory)?);
+        let Some(directory) = above else { return Ok(None) };
+        if index.get(&count(index.tree.locate(directory)))?.is_some() {
+            return Ok(above);
         }
         above = Inode::load(index, directory)?.place.map(|place| place.directory);
     }
-    Ok(true)
+    Err(Error::NameTooLong)
+}
+
+/// A move out of the `share` that was around an object ends access to it, and so counts as a revocation.
+pub fn note_move(transaction: &mut Transaction<'_>, moved: &Inode, share: Option<ObjectId>) -> Result<()> {
+    if !share.map_or(Ok(true), |share| directories::is_within(transaction, moved, share))? {
+        note_revocation(transaction);
+    }
+    Ok(())
+}
+
+/// The request is then answered only once the index has its changes too, so that no damage undoes them.
+pub fn note_revocation(transaction: &mut Transaction<'_>) {
+    transaction.totals.revocations = transaction.totals.revocations.wrapping_add(1);
 }
 
 /// Adds a grant on what was reached by `route`, whose lineage is given.
@@ -79,8 +106,8 @@ fn list(transaction: &mut Transaction<'_>, id: GrantId, grant: &Grant, is_listed
     for key in listings(id, grant) {
         if is_listed { transaction.put(key, &())? } else { transaction.remove(key)? }
     }
-    writers_of(grant)
-        .map_or(Ok(()), |key| transaction.add_to_count(key, if is_listed { 1 } else { -1 }).map(drop))
+    counts_of(grant)
+        .try_for_each(|key| transaction.add_to_count(key, if is_listed { 1 } else { -1 }).map(drop))
 }
 
 pub fn listings(id: GrantId, grant: &Grant) -> impl Iterator<Item = Key<()>> + use<> {
@@ -92,9 +119,11 @@ pub fn listings(id: GrantId, grant: &Grant) -> impl Iterator<Item = Key<()>> + u
     by_expiry.into_iter().chain(by_snapshot)
 }
 
-/// The count of writers that a grant is in.
-pub fn writers_of(grant: &Grant) -> Option<Key<u64>> {
-    grant.terms.rights.contains(Rights::WRITE).then(|| keys::writers(grant.tree.locate(grant.root)))
+/// The counts at its root that a grant is in.
+pub fn counts_of(grant: &Grant) -> impl Iterator<Item = Key<u64>> + use<> {
+    let root = grant.tree.locate(grant.root);
+    let writers = grant.terms.rights.contains(Rights::WRITE).then(|| keys::writers(root));
+    writers.into_iter().chain([keys::holders(root)])
 }
 
 /// It can be made again if its record is lost, as nobody can revoke it.
@@ -146,7 +175,7 @@ pub fn revoke(transaction: &mut Transaction<'_>, id: GrantId) -> Result<u64> {
     }
     let mut doomed = descendants(transaction, id, id, usize::MAX)?;
     doomed.insert(0, id);
-    transaction.totals.revocations += 1;
+    note_revocation(transaction);
     // Youngest first, so that each one's ancestors are still there to be read.
     doomed.iter().rev().try_for_each(|&id| remove(transaction, id))?;
     Ok(doomed.len() as u64)

@@ -14,8 +14,8 @@ use helixfs_protocol::{
 use parking_lot::{Mutex, RwLock};
 
 use crate::checks::Checks;
-use crate::disk::{self, Disk, HostDisk};
-use crate::format::{INDEX_FILES, REMOVED_PREFIX, SERVER_FILE, Secrets, UNFINISHED_FILE, VOLUME_FILES};
+use crate::disk::{Disk, HostDisk};
+use crate::format::{INDEX_FILES, REMOVED_PREFIX, UNFINISHED_FILE, VOLUME_FILES};
 use crate::seals::Sealer;
 use crate::{Volume, checking, limits, secrets, volume};
 
@@ -68,7 +68,7 @@ impl Host {
             }
         }
         require_distinct(&volumes)?;
-        let secrets = read_or_make_secrets(folder, &disk)?;
+        let secrets = secrets::read_or_make_for_server(&disk)?;
         let key = KeyPair::from_seed(&secrets.identity)?;
         let seal = Sealer::new(key.id(), &secrets.sealing).administrator();
         Ok(Arc::new_cyclic(|this| Self {
@@ -292,14 +292,4 @@ fn require_distinct(volumes: &BTreeMap<PlainName, Hosted>) -> Result<()> {
         }
     }
     Ok(())
-}
-
-fn read_or_make_secrets(folder: &Path, disk: &HostDisk) -> Result<Secrets> {
-    if !folder.join(SERVER_FILE).exists() {
-        let unfinished = format!("{SERVER_FILE}.new");
-        disk::write_synced(disk, &unfinished, &Secrets::generate()?.encode())?;
-        disk.rename(&unfinished, SERVER_FILE)?;
-        disk.sync_names()?;
-    }
-    secrets::read_path(&folder.join(SERVER_FILE))
 }

@@ -1,4 +1,4 @@
-//! The two files that hold a volume's keys.
+//! The two files that hold the keys of a volume, or of a server.
 
 use std::fs::File;
 use std::io::Read;
@@ -7,7 +7,7 @@ use std::path::Path;
 use helixfs_protocol::{Error, KeyPair, Result};
 
 use crate::disk::{self, Disk};
-use crate::format::{Secrets, UNFINISHED_FILE, VOLUME_FILES};
+use crate::format::{SERVER_FILES, Secrets, UNFINISHED_FILE, UNFINISHED_SERVER_FILE, VOLUME_FILES};
 use crate::store::Store;
 
 fn read_one(disk: &dyn Disk, file: &str) -> Result<Secrets> {
@@ -18,11 +18,11 @@ fn read_one(disk: &dyn Disk, file: &str) -> Result<Secrets> {
     )
 }
 
-pub fn read(disk: &dyn Disk) -> Result<Secrets> {
-    read_one(disk, VOLUME_FILES[0]).or_else(|error| read_one(disk, VOLUME_FILES[1]).map_err(|_| error))
+pub fn read(disk: &dyn Disk, [file, copy]: [&str; 2]) -> Result<Secrets> {
+    read_one(disk, file).or_else(|error| read_one(disk, copy).map_err(|_| error))
 }
 
-pub fn read_path(path: &Path) -> Result<Secrets> {
+fn read_path(path: &Path) -> Result<Secrets> {
     let mut bytes = Vec::new();
     File::open(path)?.take(Secrets::READ_LIMIT).read_to_end(&mut bytes)?;
     Secrets::decode(&bytes, &path.file_name().unwrap_or_default().to_string_lossy())
@@ -39,7 +39,7 @@ pub fn read_or_make(disk: &dyn Disk) -> Result<Secrets> {
     let names = disk.names()?;
     let has = |wanted: &str| names.iter().any(|name| name == wanted);
     if VOLUME_FILES.into_iter().any(has) {
-        return read(disk);
+        return read(disk, VOLUME_FILES);
     }
     // The second name is what a file system leaves at its own top.
     if !has(UNFINISHED_FILE) && names.iter().any(|name| name != "lost+found") {
@@ -55,14 +55,28 @@ pub fn read_or_make(disk: &dyn Disk) -> Result<Secrets> {
     disk.sync_names()?;
     disk.rename(UNFINISHED_FILE, VOLUME_FILES[0])?;
     disk.sync_names()?;
-    mend(disk, &secrets).map(|_| secrets)
+    mend(disk, VOLUME_FILES, &secrets).map(|_| secrets)
+}
+
+/// A server's own, in its folder of volumes.
+pub fn read_or_make_for_server(disk: &dyn Disk) -> Result<Secrets> {
+    if !disk.names()?.iter().any(|name| SERVER_FILES.contains(&name.as_str())) {
+        disk::write_synced(disk, UNFINISHED_SERVER_FILE, &Secrets::generate()?.encode())?;
+        disk.rename(UNFINISHED_SERVER_FILE, SERVER_FILES[0])?;
+    }
+    let secrets = read(disk, SERVER_FILES).map_err(|error| match error {
+        Error::Damaged(cause) => Error::Damaged(format!(
+            "{cause}, and its copy is no better; delete both to give the server a new key, which changes no volume or share"
+        )),
+        error => error,
+    })?;
+    mend(disk, SERVER_FILES, &secrets).map(|_| secrets)
 }
 
 /// Writes each file that does not hold them, and returns its name.
-pub fn mend(disk: &dyn Disk, secrets: &Secrets) -> Result<Vec<&'static str>> {
+pub fn mend(disk: &dyn Disk, files: [&'static str; 2], secrets: &Secrets) -> Result<Vec<&'static str>> {
     let bytes = secrets.encode();
-    let damaged =
-        VOLUME_FILES.into_iter().filter(|file| !read_one(disk, file).is_ok_and(|it| it.encode() == bytes));
+    let damaged = files.into_iter().filter(|file| !read_one(disk, file).is_ok_and(|it| it.encode() == bytes));
     let mend = |file| disk::write_synced(disk, file, &bytes).and_then(|()| disk.sync_names()).map(|()| file);
     Ok(damaged.map(mend).collect::<Result<_, _>>()?)
 }

@@ -4,8 +4,8 @@ use helixfs_protocol::{Error, PlainName, Result};
 
 use crate::format::{Epoch, Rewind, Snapshot, keys};
 use crate::index::{Index, Until};
-use crate::limits;
 use crate::store::{Transaction, history};
+use crate::{grants, limits};
 
 pub fn find(index: &Index<'_>, name: &[u8]) -> Result<Option<Epoch>> {
     index.get(&keys::snapshot_named(name))
@@ -42,7 +42,7 @@ pub fn delete(transaction: &mut Transaction<'_>, name: &PlainName) -> Result<()>
     let epoch = find(transaction, name.as_str().as_bytes())?.ok_or(Error::NotFound)?;
     transaction.remove(keys::snapshot_named(name.as_str().as_bytes()))?;
     transaction.remove(keys::snapshot(epoch))?;
-    transaction.totals.revocations += 1;
+    grants::note_revocation(transaction);
     count(transaction, -1)?;
     history::unpin(transaction, epoch)
 }

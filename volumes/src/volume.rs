@@ -18,7 +18,7 @@ use crate::audit::Audit;
 use crate::background::Background;
 use crate::checks::Checks;
 use crate::disk::{self, Disk, HostDisk};
-use crate::format::{Body, CHECKED_FILE, Directory, OWNER_GRANT, ROOT, Secrets, keys};
+use crate::format::{Body, CHECKED_FILE, Directory, OWNER_GRANT, ROOT, Secrets, VOLUME_FILES, keys};
 use crate::limits::{self, Tuning};
 use crate::logger::Logger;
 use crate::objects::Inode;
@@ -69,7 +69,8 @@ impl Volume {
             }
             opened => opened,
         }?;
-        let restored = secrets::mend(&*disk, &secrets)?.into_iter().chain(store.file().pages().refilled());
+        let restored =
+            secrets::mend(&*disk, VOLUME_FILES, &secrets)?.into_iter().chain(store.file().pages().refilled());
         ailments.add(&Vec::from_iter(restored.map(checking::restored_file)));
         let audit = Arc::new(Audit::new(disk, key.id()));
         let core = Core {

@@ -92,7 +92,7 @@ pub async fn revoke_with(call: Call<'_>, op: &op::RevokeWith) -> Result<u64> {
             Role::Member { .. } => grants::revoke(transaction, grant)?,
             Role::Bundle { is_closed: true } => return Ok(0),
             Role::Bundle { .. } => {
-                transaction.totals.revocations += 1;
+                grants::note_revocation(transaction);
                 grants::update(transaction, grant, |bundle| bundle.role = Role::Bundle { is_closed: true })
                     .map(|_| 1)?
             }

@@ -16,7 +16,7 @@ use crate::instances::{Instance, Staged};
 use crate::objects::Inode;
 use crate::opens::Hold;
 use crate::store::Transaction;
-use crate::{doubts, posix, removal};
+use crate::{doubts, grants, posix, removal};
 
 /// A version that can never be committed takes no rights.
 pub fn require_rights(scope: &Scope<'_>, directory: &Inode, wanted: Rights) -> Result<()> {
@@ -126,7 +126,9 @@ pub fn rename(
         from.clone_from(to);
         return Ok(());
     }
-    from.save(transaction)
+    from.save(transaction)?;
+    let share = grants::share_around(transaction, from.id)?;
+    grants::note_move(transaction, &moved.inode, share)
 }
 
 /// Applies a private version's edits to the live directory, which its lock has kept as it was.

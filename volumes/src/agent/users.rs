@@ -102,7 +102,7 @@ pub async fn set_password(call: Call<'_>, op: &op::SetPassword) -> Result<()> {
         }
         transaction.put(keys::user(op.name.as_str()), &User { password, ..user })?;
         // The old password must no more come back than a revoked token.
-        transaction.totals.revocations += 1;
+        grants::note_revocation(transaction);
         for login in logins(transaction, user.standing)?.into_iter().filter(|login| *login != op.token.grant)
         {
             grants::revoke(transaction, login)?;

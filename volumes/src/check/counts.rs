@@ -16,7 +16,8 @@ use crate::lineage::Lineage;
 use crate::store::history::pin_before;
 use crate::{content, grants};
 
-const COUNTS: [u8; 8] = [USAGE, SHARERS, KEEPERS, VIEW_COUNTS, WRITERS, PINS, UNFINISHED_COUNTS, FORK_COUNTS];
+const COUNTS: [u8; 9] =
+    [USAGE, SHARERS, KEEPERS, VIEW_COUNTS, WRITERS, HOLDERS, PINS, UNFINISHED_COUNTS, FORK_COUNTS];
 const LISTS: [u8; 3] = [DESCENDANTS, EXPIRIES, SNAPSHOT_SHARES];
 
 pub fn examine(draft: &mut Draft<'_>) -> Result<()> {
@@ -138,7 +139,7 @@ fn tally_grant(draft: &Draft<'_>, balance: &mut Balance, id: GrantId, grant: &Gr
         balance.expect(keys::fork_count(ancestor).raw, is_fork.into());
     }
     grants::listings(id, grant).for_each(|key| balance.expect(key.raw, 1));
-    grants::writers_of(grant).into_iter().for_each(|key| balance.expect(key.raw, 1));
+    grants::counts_of(grant).for_each(|key| balance.expect(key.raw, 1));
     match (&grant.role, grant.tree) {
         (Role::Link(_), _) => balance.expect(keys::keepers(grant.root).raw, 1),
         (Role::Fork(_), Tree::Fork { base, .. }) => balance.expect(keys::pin(base).raw, 1),

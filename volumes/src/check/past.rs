@@ -82,7 +82,11 @@ fn list_snapshots(draft: &mut Draft<'_>) -> Result<()> {
         }
         draft.put(named(&snapshot), &epoch)
     })?;
-    if is_wrong || draft.get(&keys::snapshots())?.unwrap_or_default().count != count {
+    let counted = draft.get(&keys::snapshots())?.unwrap_or_default().count;
+    if counted > count {
+        draft.report_once(format!("snapshots whose records are lost: {}", counted - count), "gave them up");
+    }
+    if is_wrong || counted != count {
         draft.put(keys::snapshots(), &Snapshots { count, changed: draft.now })?;
         draft.report_once("the list of snapshots is wrong", "made it again");
     }

@@ -40,11 +40,13 @@ pub fn doubtful_pages(pages: &Pages, pace: Pace<'_>) -> Result<BTreeSet<u64>> {
 /// Mends those that are in use, which no checkpoint may change meanwhile. It returns how many that was.
 pub fn mend_pages(pages: &Pages, doubtful: &BTreeSet<u64>) -> u64 {
     let mut mended = u64::from(pages.mend_head());
-    if !doubtful.is_empty() {
-        remains::visit_pages(pages, &mut |page| {
-            let copies = doubtful.contains(&page).then(|| pages.mend(page));
-            mended += u64::from(copies.is_some_and(|copies| copies.intact.is_some() && !copies.are_alike()));
-        });
+    let is_whole = remains::visit_pages(pages, &mut |page| {
+        let copies = doubtful.contains(&page).then(|| pages.mend(page));
+        mended += u64::from(copies.is_some_and(|copies| copies.intact.is_some() && !copies.are_alike()));
+    });
+    // Only this finds a page that both files have blank, or lack, while redb has it in its cache.
+    if !is_whole {
+        pages.note_loss();
     }
     mended
 }

@@ -11,6 +11,8 @@ use std::sync::Arc;
 pub use host::HostDisk;
 pub use simulated::SimulatedDisk;
 
+const COPY_BYTES: u64 = 1 << 20;
+
 /// A flat folder of files. A change to its names may be lost until [`Disk::sync_names`] returns.
 pub trait Disk: Debug + Send + Sync {
     /// What the server's log calls it.
@@ -36,6 +38,9 @@ pub trait Disk: Debug + Send + Sync {
 /// Until [`DiskFile::sync`] returns, any sector of any earlier write may be lost.
 pub trait DiskFile: Debug + Send + Sync {
     fn length(&self) -> io::Result<u64>;
+
+    /// Whether it has lost its name, so that nothing written to it will be found again.
+    fn is_removed(&self) -> io::Result<bool>;
 
     /// Cuts the file, or extends it with a hole.
     fn set_length(&self, length: u64) -> io::Result<()>;
@@ -70,6 +75,15 @@ pub(crate) fn write_synced(disk: &dyn Disk, name: &str, bytes: &[u8]) -> io::Res
     let file = disk.create(name)?;
     file.write(0, &mut [IoSlice::new(bytes)])?;
     file.sync()
+}
+
+/// Copies some bytes to the same place in another file.
+pub(crate) fn copy(from: &dyn DiskFile, to: &dyn DiskFile, range: Range<u64>) -> io::Result<()> {
+    range.clone().step_by(COPY_BYTES as usize).try_for_each(|start| {
+        let mut bytes = vec![0; COPY_BYTES.min(range.end - start) as usize];
+        from.read(start, &mut bytes)?;
+        to.write(start, &mut [IoSlice::new(&bytes)])
+    })
 }
 
 pub(crate) fn is_full(error: &io::Error) -> bool {

@@ -225,6 +225,10 @@ impl DiskFile for SimulatedFile {
         Ok(self.content.lock().visible.len() as u64)
     }
 
+    fn is_removed(&self) -> io::Result<bool> {
+        Ok(!self.disk()?.visible.lock().values().any(|file| std::ptr::eq(&**file, self)))
+    }
+
     fn set_length(&self, length: u64) -> io::Result<()> {
         self.change(length, [Change::Length(length as usize)])
     }

@@ -8,7 +8,7 @@ use crate::directories::{self, Child};
 use crate::format::{Body, Edits, EntryEdit, File, ObjectEdit, Touch, keys};
 use crate::objects::Inode;
 use crate::store::Transaction;
-use crate::{content, tallies, xattrs};
+use crate::{content, grants, tallies, xattrs};
 
 /// The entry that would have put a directory inside itself.
 pub struct Stuck<'a>(pub &'a EntryEdit);
@@ -24,8 +24,12 @@ pub fn apply<'a>(
     edits.objects.iter().try_for_each(|edit| write_object(transaction, edit))?;
 
     let (removed, mut leaving) = (BTreeSet::from_iter(edits.removed.iter().copied()), Vec::new());
+    let mut moves = Vec::new();
     for entry in &edits.entries {
         let Some(object) = entry.before else { continue };
+        if !removed.contains(&object) {
+            moves.push((object, grants::share_around(transaction, entry.directory)?));
+        }
         // Files go while their paths stand, so that those who have them open keep them. Then goes what
         // only moves, and that leaves directories to be empty from the bottom up.
         let turn = match removed.contains(&object) {
@@ -72,6 +76,9 @@ pub fn apply<'a>(
             directories::prefer_place_below(transaction, &mut file, account)?;
             file.save(transaction)?;
         }
+    }
+    for (object, share) in moves {
+        grants::note_move(transaction, &Inode::load(transaction, object)?, share)?;
     }
     for touch in times {
         if let Some(mut directory) = Inode::find(transaction, touch.directory)? {

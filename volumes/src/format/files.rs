@@ -17,7 +17,8 @@ pub const MARK_FILE: &str = "mark";
 
 /// In a server's folder of volumes: its own [`Secrets`], and what a volume is called while it is
 /// being deleted. No volume's name starts with a dot.
-pub const SERVER_FILE: &str = ".server";
+pub const SERVER_FILES: [&str; 2] = [".server", ".server.copy"];
+pub const UNFINISHED_SERVER_FILE: &str = ".server.new";
 pub const REMOVED_PREFIX: &str = ".removed-";
 
 const SEGMENT_PREFIX: &str = "segment-";

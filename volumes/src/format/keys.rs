@@ -253,6 +253,11 @@ pub fn writers(root: Located) -> Key<u64> {
     key_about(WRITERS, root, &[])
 }
 
+/// Likewise, of grants with any rights.
+pub fn holders(root: Located) -> Key<u64> {
+    key_about(HOLDERS, root, &[])
+}
+
 pub fn timeline() -> Key<Timeline> {
     key(TIMELINE, 0, &[])
 }

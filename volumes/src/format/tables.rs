@@ -62,6 +62,7 @@ tables! {
     42 UNFINISHED_COUNTS: u64,
     43 FORK_COUNTS: u64,
     44 MEMBERS: Vec<u8>,
+    45 HOLDERS: u64,
 }
 
 pub const TWINS: u8 = 255;
@@ -69,7 +70,7 @@ pub const TWINS: u8 = 255;
 /// The tables of which each tree has its own.
 pub const TREE_TABLES: [u8; 6] = [OBJECTS, XATTRS, ENTRIES, LISTED, OTHER_PLACES, TALLIES];
 /// Each has one record, which nothing else implies.
-pub const TWINNED_TABLES: [u8; 3] = [CHECKPOINT, TOTALS, TIMELINE];
+pub const TWINNED_TABLES: [u8; 4] = [CHECKPOINT, TOTALS, TIMELINE, SNAPSHOT_COUNT];
 
 /// Whether a function of [`keys`] could have made it.
 fn is_shaped(key: &RawKey) -> bool {
@@ -100,7 +101,7 @@ pub fn is_well_formed(key: &RawKey, value: &[u8]) -> bool {
             };
             is_placed && (birth.is_removal || decodes(key.table, record))
         }),
-        WRITERS | LOCKED_OBJECTS | LOCKED_NAMES | ANCHORS => decodes(key.table, value),
+        WRITERS | HOLDERS | LOCKED_OBJECTS | LOCKED_NAMES | ANCHORS => decodes(key.table, value),
         table => key.version == Version::LIVE && decodes(table, value),
     }
 }

@@ -10,10 +10,8 @@ use helixfs_protocol::Throttle;
 use parking_lot::Mutex;
 
 use super::remains;
-use crate::disk::{Disk, DiskFile};
+use crate::disk::{self, Disk, DiskFile};
 use crate::format::pages::*;
-
-const COPY_BYTES: u64 = 1 << 20;
 
 #[derive(Debug)]
 pub struct Pages {
@@ -116,11 +114,7 @@ impl Pages {
         if lengths[short] == lengths[long] {
             return Ok(None);
         }
-        for start in (lengths[short]..lengths[long]).step_by(COPY_BYTES as usize) {
-            let mut bytes = vec![0; COPY_BYTES.min(lengths[long] - start) as usize];
-            self.files[long].read(start, &mut bytes)?;
-            self.files[short].write(start, &mut [IoSlice::new(&bytes)])?;
-        }
+        disk::copy(&*self.files[long], &*self.files[short], lengths[short]..lengths[long])?;
         self.files[short].sync().map(|()| Some((short, pages_in(lengths[short]))))
     }
 

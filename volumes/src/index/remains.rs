@@ -44,19 +44,24 @@ pub struct Remains {
     pub is_cut_off: bool,
 }
 
-/// Visits every page of the last commit that can be reached.
-pub fn visit_pages(pages: &Pages, visit: &mut dyn FnMut(u64)) {
+/// Visits every page of the last commit that can be reached, and says whether one file or the other has each.
+pub fn visit_pages(pages: &Pages, visit: &mut dyn FnMut(u64)) -> bool {
+    let mut is_whole = true;
     let catalogs = pages.head().map(|head| btree::catalogs(&head)).unwrap_or_default();
     let mut pending = Vec::from_iter(catalogs.into_iter().flatten().map(|root| (root, true)));
     while let Some((pointer, is_catalog)) = pending.pop() {
         pointer.pages().for_each(&mut *visit);
-        let Some(([page, _], true)) = read(pages, pointer) else { continue };
+        let Some(([page, _], true)) = read(pages, pointer) else {
+            is_whole = false;
+            continue;
+        };
         if btree::is_branch(&page) {
             pending.extend(btree::children(&page).map(|child| (child, is_catalog)));
         } else if is_catalog {
             pending.extend(table_roots(&page).map(|root| (root, false)));
         }
     }
+    is_whole
 }
 
 fn table_roots(leaf: &[u8]) -> impl Iterator<Item = Pointer> {

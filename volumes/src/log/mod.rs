@@ -27,8 +27,8 @@ pub use segments::Segments;
 pub use tail::Position;
 use tail::Tail;
 
-use crate::disk::DiskFile;
-use crate::format::{Address, Header, RecordKind, Salt, SegmentId, checksum};
+use crate::disk::{self, DiskFile};
+use crate::format::{Address, Header, RecordKind, Salt, SegmentId, checksum, segment_file};
 use crate::limits;
 use crate::waiting::Bell;
 
@@ -225,6 +225,8 @@ impl Log {
     pub fn sync(&self) -> Result<()> {
         let _turn = self.mark.lock();
         let mut writer = self.writer.lock();
+        self.check_health()?;
+        self.restore_if_removed(&mut writer).map_err(|error| self.fail(error))?;
         let written = self.write_with(&mut writer)?;
         let files = std::mem::take(&mut writer.unsynced);
         let created_segment = std::mem::take(&mut writer.created_segment);
@@ -245,6 +247,24 @@ impl Log {
         }
         self.relief.notify_waiters();
         Ok(())
+    }
+
+    /// Somebody may delete the segment that is being written. It is still open here, so nothing need be lost.
+    fn restore_if_removed(&self, writer: &mut Writer) -> Result<()> {
+        let Some((segment, removed)) = writer.current.clone() else { return Ok(()) };
+        if removed.is_removed()? {
+            let (volume, file) = (self.segments.disk().label(), segment_file(segment));
+            tracing::error!(volume, file, "something has deleted a file of the volume; writing it again");
+            writer.current = None;
+            disk::copy(&*removed, &*self.file_to_write(writer, segment)?, 0..removed.length()?)?;
+        }
+        Ok(())
+    }
+
+    /// Fails as a start would, if what has been synced since `from` is no longer on the disk.
+    pub fn verify(&self, from: Address) -> Result<()> {
+        let synced = self.state.lock().synced.address;
+        replay::verify(&self.segments, self.salt, from, synced)
     }
 
     /// Moves the high-water mark up to what has been synced.

@@ -1,9 +1,12 @@
 //! Finds the end of the log after a stop, handing over each commit on the way.
 
+use std::io;
+
 use helixfs_protocol::{Error, Result};
 
 use super::{Scanner, Segments};
-use crate::format::{Address, RecordKind, Salt, segment_file};
+use crate::disk::DiskFile;
+use crate::format::{Address, RecordKind, Salt, SegmentId, segment_file};
 
 /// Where the valid log ends.
 pub struct LogEnd {
@@ -18,16 +21,39 @@ pub fn replay(
     salt: Salt,
     from: Address,
     mark: Address,
+    commit: impl FnMut(&[u8]) -> Result<()>,
+) -> Result<LogEnd> {
+    let prepare = |segment, file: &dyn DiskFile| {
+        file.sync()?;
+        if segment >= mark.segment() {
+            // If a sync of it has failed, the cache shows what the disk never got.
+            file.forget_cached(0..file.length()?);
+        }
+        Ok(())
+    };
+    let end = walk(segments, salt, (from, mark), prepare, commit)?;
+    segments.disk().sync_names()?;
+    Ok(end)
+}
+
+/// For a log that is being written. It syncs nothing, as that could take an error that the writer must get.
+pub fn verify(segments: &Segments, salt: Salt, from: Address, synced: Address) -> Result<()> {
+    // A file that has been removed could still be read through these.
+    segments.close_all();
+    let prepare = |_, file: &dyn DiskFile| file.length().map(|length| file.forget_cached(0..length));
+    walk(segments, salt, (from, synced), prepare, |_| Ok(())).map(drop)
+}
+
+fn walk(
+    segments: &Segments,
+    salt: Salt,
+    (from, mark): (Address, Address),
+    prepare: impl Fn(SegmentId, &dyn DiskFile) -> io::Result<()>,
     mut commit: impl FnMut(&[u8]) -> Result<()>,
 ) -> Result<LogEnd> {
     let mut end = LogEnd { address: from, torn: false };
     'segments: while segments.exists(end.address.segment()) {
-        let file = segments.file(end.address.segment())?;
-        file.sync()?;
-        if end.address.segment() >= mark.segment() {
-            // If a sync of it has failed, the cache shows what the disk never got.
-            file.forget_cached(0..file.length()?);
-        }
+        prepare(end.address.segment(), &*segments.file(end.address.segment())?)?;
         let mut scanner = Scanner::new(segments, salt, end.address)?;
         while let Some(record) = scanner.next_record()? {
             match record.header.kind {
@@ -60,6 +86,5 @@ pub fn replay(
             "the log is unreadable at {address}, but was synced up to {mark}"
         )));
     }
-    segments.disk().sync_names()?;
     Ok(end)
 }

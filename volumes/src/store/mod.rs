@@ -259,6 +259,12 @@ impl Store {
         look(self.file().pages())
     }
 
+    /// Fails if the disk has lost some of the log that a start would replay.
+    pub fn verify_log(&self) -> Result<()> {
+        // The lock keeps those segments from being deleted meanwhile.
+        self.log.verify(*self.replay_from.lock())
+    }
+
     /// The records as they are now. It keeps the index file from using its pages again, so it must not last.
     pub fn image(&self) -> Records {
         self.state.read().records.image(None)

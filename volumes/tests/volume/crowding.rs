@@ -78,3 +78,11 @@ fn a_token_is_passed_on_only_so_often() {
     let holders = std::iter::successors(Some(User::owner()), |holder| holder.share_on("", terms("r")).ok());
     assert_eq!(holders.skip(1).count(), 32);
 }
+
+#[test]
+fn a_client_opens_only_so_many_files() {
+    let user = User::owner().with(&["f"]);
+    let file = user.handle("f");
+    assert_eq!(count_until_refused(|number| user.open(file, number, Access::READ).map(drop)), 65_536);
+    user.holding(user.token).open(file, 0, Access::READ).unwrap();
+}

@@ -8,9 +8,9 @@ use helixfs_volumes::forgery::Forge;
 use helixfs_volumes::{Tuning, Volume};
 
 use crate::checking::REPAIR;
-use crate::harm::{bytes_of, damage};
+use crate::harm::{Harm, INDEX_FILES, bytes_of, damage};
 use crate::pictures::pictures;
-use crate::rig::{TUNING, User, terms};
+use crate::rig::{TUNING, User, plain, terms};
 use crate::simulation::Run;
 
 // Tables, as `docs/format.md` numbers them.
@@ -21,6 +21,8 @@ const ENTRIES: u8 = 10;
 const LISTED: u8 = 11;
 const GRANTS: u8 = 13;
 const TALLIES: u8 = 17;
+const PINS: u8 = 26;
+const SNAPSHOT_COUNT: u8 = 31;
 
 /// The disk, with nothing left to replay.
 fn stopped(user: &User) -> Arc<SimulatedDisk> {
@@ -30,10 +32,18 @@ fn stopped(user: &User) -> Arc<SimulatedDisk> {
 
 /// Starts again after `change` has had each record of some tables with one id.
 fn forged(user: &User, tables: &[u8], id: u64, change: impl Fn(Vec<u8>) -> Option<Vec<u8>>) -> User {
+    forged_where(user, |key| tables.contains(&key[0]) && key[9..17] == id.to_be_bytes(), change)
+}
+
+fn forged_where(
+    user: &User,
+    is_meant: impl Fn(&[u8]) -> bool,
+    change: impl Fn(Vec<u8>) -> Option<Vec<u8>>,
+) -> User {
     let disk = stopped(user);
     let forge = Forge::open(&*disk).unwrap();
     let mut records = forge.records().unwrap();
-    records.retain(|(key, _)| tables.contains(&key[0]) && key[9..17] == id.to_be_bytes());
+    records.retain(|(key, _)| is_meant(key));
     assert!(!records.is_empty());
     records.into_iter().for_each(|(key, value)| forge.set(&key, change(value).as_deref()).unwrap());
     drop(forge);
@@ -177,5 +187,80 @@ fn each_wrong_count_is_found_and_corrected() {
         says(&user.repair(), problem);
         assert_eq!((user.check(), user.usage()), (Vec::new(), Usage { bytes: 4096, objects: 2 }));
         assert!(pictures(&user).unwrap()[""].keys().eq(["/d", "/d/f"]));
+    }
+}
+
+#[test]
+fn snapshots_that_have_lost_all_their_records_are_reported() {
+    let original = User::owner().with(&["f"]);
+    ["a", "b"].into_iter().for_each(|name| original.snapshot(name).unwrap());
+    let user = forged_where(&original, |key| (PINS..SNAPSHOT_COUNT).contains(&key[0]), |_| None);
+    says(&user.repair(), "snapshots whose records are lost: 2");
+}
+
+fn newest_segment(disk: &SimulatedDisk) -> String {
+    disk.names().unwrap().into_iter().filter(|name| name.starts_with("segment-")).max().unwrap()
+}
+
+#[test]
+fn deleting_the_segment_that_is_being_written_loses_nothing() {
+    let user = User::owner().with(&["before"]);
+    user.volume.sync().unwrap();
+    Harm::Delete.apply(&user.disk, &newest_segment(&user.disk));
+    let user = user.with(&["after"]);
+    user.volume.sync().unwrap();
+    let user = user.after_power_cut(0);
+    assert!(["before", "after"].into_iter().all(|name| user.text(name).unwrap() == name));
+}
+
+#[test]
+fn a_check_finds_what_the_disk_has_lost_though_memory_has_it() {
+    let user = User::owner().with(&["d/"]);
+    user.volume.sync().unwrap();
+    Harm::Truncate { at: 0 }.apply(&user.disk, &newest_segment(&user.disk));
+    says(&user.check(), "the log is unreadable");
+    assert!(user.after_power_cut(0).find("d").is_ok());
+
+    INDEX_FILES.into_iter().for_each(|name| Harm::Truncate { at: 8192 }.apply(&user.disk, name));
+    says(&user.check(), "bad in both copies");
+}
+
+#[test]
+fn access_that_has_ended_stays_ended_though_the_log_loses_that() {
+    type Ending = fn(&User);
+    let endings: [(&str, Ending); 6] = [
+        ("shared/d", |owner| owner.rename("shared/d", "d").unwrap()),
+        ("shared/f", |owner| owner.rename("shared/f", "f").unwrap()),
+        ("shared/f", |owner| {
+            let fork = owner.fork("", "fork").unwrap();
+            fork.rename("shared/f", "f").and_then(|()| owner.merge(&fork)).unwrap();
+        }),
+        ("shared/link", |owner| owner.remove("shared/link").unwrap()),
+        ("", |owner| _ = owner.ask(op::RemoveUser { token: owner.token, name: plain("alice") }).unwrap()),
+        ("", |owner| {
+            let (name, password) = (plain("alice"), "other".parse().unwrap());
+            owner.ask(op::SetPassword { token: owner.token, name, password, current: None }).unwrap();
+        }),
+    ];
+    let original = User::owner().with(&["shared/", "shared/d/", "shared/f", "linked/"]);
+    let login = op::Login { name: plain("alice"), password: "secret".parse().unwrap() };
+    let (token, op::Login { name, password }) = (original.token, login.clone());
+    original.ask(op::AddUser { token, name, password, quota: Quota::NONE }).unwrap();
+    original.deposit("linked", terms("r"), &original, "shared/link").unwrap();
+    let reader = original.share("shared", "r").token;
+    for (path, end) in endings {
+        let has_access = |user: &User| match path.strip_prefix("shared/") {
+            Some(path) => user.holding(reader).find(path).is_ok(),
+            None => user.ask(login.clone()).is_ok(),
+        };
+        let owner = User::owner_of(stopped(&original)).unwrap();
+        assert!(has_access(&owner));
+        end(&owner);
+        owner.volume.sync().unwrap();
+        let disk = owner.disk.after_kill();
+        Harm::Delete.apply(&disk, &newest_segment(&disk));
+        Volume::check_closed(disk.clone(), REPAIR).unwrap();
+        let owner = User::owner_of(disk).unwrap();
+        assert!(!has_access(&owner) && owner.holding(reader).find("").is_ok(), "{path}");
     }
 }

@@ -38,9 +38,39 @@ fn so_does_the_same_harm_to_both_copies_of_the_index() {
     }
 }
 
+#[test]
+fn so_does_harm_to_a_volume_that_is_open() {
+    for seed in crate::seeds(0..1) {
+        let (original, mut random) = (Original::new(seed), Rng::with_seed(seed));
+        let names = original.in_use().disk.names().unwrap();
+        for names in names.iter().map(|name| vec![&name[..]]).chain([INDEX_FILES.to_vec()]) {
+            for kind in 0..4 {
+                let owner = original.in_use();
+                let harm = Harm::each_kind(&owner.disk, names[0], &mut random)[kind];
+                println!("{names:?} {harm:?}");
+                let kept = is_spare(&names).then(|| pictures(&owner).unwrap());
+                names.iter().for_each(|name| harm.apply(&owner.disk, name));
+                let findings = owner.repair();
+                original.judge(&owner, &findings, kept.as_ref(), &mut random);
+            }
+        }
+    }
+}
+
+/// Whether what these files hold is also elsewhere.
+fn is_spare(names: &[&str]) -> bool {
+    names.len() == 1 && !names[0].starts_with("segment-")
+}
+
+fn fresh_file(number: u64) -> (String, Vec<u8>) {
+    (format!("shared/inner/{number}"), noise(number, 3000))
+}
+
+type Trees = BTreeMap<String, Picture>;
+
 struct Original {
     disk: Arc<SimulatedDisk>,
-    trees: BTreeMap<String, Picture>,
+    trees: Trees,
     forks: BTreeMap<String, Token>,
     versions: Vec<File>,
     reader: Token,
@@ -59,9 +89,7 @@ impl Original {
         owner.ask(op::AddUser { token: owner.token, name, password, quota: Quota::default() }).unwrap();
         owner.revoke(&revoked).unwrap();
         // These are in the log alone.
-        for number in 0..8 {
-            owner.put(&format!("shared/inner/{number}"), &noise(number, 3000)).unwrap();
-        }
+        (0..8).map(fresh_file).for_each(|(path, data)| _ = owner.put(&path, &data).unwrap());
         owner.volume.sync().unwrap();
         let trees = pictures(&owner).unwrap();
         versions.extend(trees[""].values().filter_map(|(file, _)| file.clone()).chain([File::default()]));
@@ -76,9 +104,15 @@ impl Original {
         }
     }
 
+    /// Opened, with some data in the log alone.
+    fn in_use(&self) -> User {
+        let owner = User::owner_of(self.disk.after_kill()).unwrap();
+        (0..4).map(fresh_file).for_each(|(path, data)| owner.write(owner.handle(&path), 0, &data).unwrap());
+        owner.volume.sync().map(|()| owner).unwrap()
+    }
+
     fn suffer(&self, names: &[&str], harm: Harm, random: &mut Rng) {
         println!("{names:?} {harm:?}");
-        let is_spare = names.len() == 1 && !names[0].starts_with("segment-");
         let (disk, mut findings) = (self.disk.after_kill(), Vec::new());
         names.iter().for_each(|name| harm.apply(&disk, name));
         let owner = match User::owner_of(disk.clone()) {
@@ -93,17 +127,25 @@ impl Original {
                 repair_closed(owner.disk.after_kill(), random, &mut findings)
             }
             Err(error) => {
-                assert!(matches!(error, Error::Damaged(_)) && (!is_spare || names == ["mark"]), "{error}");
+                assert!(
+                    matches!(error, Error::Damaged(_)) && (!is_spare(names) || names == ["mark"]),
+                    "{error}"
+                );
                 repair_closed(disk, random, &mut findings)
             }
         };
+        self.judge(&owner, &findings, is_spare(names).then_some(&self.trees), random);
+    }
+
+    /// `kept` is what must be there unchanged.
+    fn judge(&self, owner: &User, findings: &[Finding], kept: Option<&Trees>, random: &mut Rng) {
         findings.iter().for_each(|finding| println!("  {finding}"));
         assert_eq!(owner.check(), [], "the repair has left it unsound");
         let owner = owner.after_power_cut(random.u64(..));
-        if is_spare {
-            assert!(pictures(&owner).unwrap() == self.trees, "something is lost, though it had a copy");
+        if let Some(kept) = kept {
+            assert!(pictures(&owner).unwrap() == *kept, "something is lost, though it had a copy");
         }
-        self.compare_repaired(&owner, &findings);
+        self.compare_repaired(&owner, findings);
         self.require_no_wider_access(&owner);
         empty(&owner);
     }
