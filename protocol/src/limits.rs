@@ -53,10 +53,11 @@ pub(crate) const REQUESTS_IN_FLIGHT: usize = 256;
 pub(crate) const BYTES_IN_FLIGHT: usize = 16 << 20;
 /// The memory for requests and replies that each connection has to itself.
 pub(crate) const BASELINE_BYTES: usize = 64 << 10;
-/// What a process lends beyond that: to connections that have shown a capability, and to the others.
-pub(crate) const BUFFER_BYTES: usize = 512 << 20;
+/// What a process lends beyond that: to mounts and to native clients that have shown a capability, and to others.
+pub(crate) const MOUNTS_BUFFER_BYTES: usize = 512 << 20;
+pub(crate) const NATIVE_BUFFER_BYTES: usize = 256 << 20;
 pub(crate) const STRANGERS_BUFFER_BYTES: usize = 64 << 20;
-/// One source may borrow one such part of either.
+/// One source may borrow one such part of each.
 pub(crate) const BUFFER_SHARES: usize = 4;
 /// A peer that owes bytes, and moves fewer than these in this time, has stalled.
 pub(crate) const STALL_BYTES: usize = 64 << 10;
@@ -66,7 +67,7 @@ pub(crate) const TABLE_BYTES: usize = 512 << 20;
 /// What a native session may keep without taking from those.
 pub(crate) const SESSION_BASELINE_BYTES: usize = 16 << 10;
 /// A native client's calls in flight, and their bytes. Both are within a connection's bounds, so
-/// that the server never stops reading the beats that renew the lease.
+/// that only a lack of memory can stop the server from reading the beats that renew the lease.
 pub(crate) const CALLS: u8 = 240;
 pub(crate) const CALL_BYTES: usize = 12 << 20;
 /// Native clients that one listener keeps an agent for, whether connected or within their lease.

@@ -1,6 +1,6 @@
 //! Clients that take all they can, from a server that dies if it passes its memory budget.
 
-use std::io::Write;
+use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::time::Duration;
 
@@ -9,6 +9,7 @@ use helixfs_protocol::op;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use socket2::{Domain, Socket, Type};
 
+use crate::instances::hold;
 use crate::nfs_client::{self, GETATTR, NFS, Nfs, Xdr, call, marked};
 use crate::ninep_client::{self, EMFILE, NineP, READ_WRITE, RLERROR, ROOT, message, walk};
 use crate::server::{PATIENCE, Server, is_closed, noise};
@@ -140,6 +141,38 @@ fn native_clients_that_never_read_stay_within_the_budget() {
     });
     victim.nfs.stream = victim.nfs_from(0);
     victim.still_serves();
+}
+
+#[test]
+fn reads_that_wait_for_a_lock_leave_its_holder_the_memory_to_commit() {
+    let victim = Victim::new();
+    let holder = hold(&victim.server, "main:/f --mode wx", r#"head -c 3M /dev/zero >"$HELIXFS_FILE""#);
+    let mut readers = [(); 12].map(|()| NineP::connect(&victim.server).start(&victim.token, 2 * MIB as u32));
+    readers.iter_mut().for_each(|reader| reader.open(1, &["f"], READ_WRITE).unwrap());
+    for (reader, tag) in (0..readers.len()).flat_map(|reader| (1..16).map(move |tag| (reader, tag))) {
+        readers[reader].send(tag, &message(ninep_client::READ, 1).long(0).word(MIB as u32));
+    }
+    assert!(holder.wait_with_output().unwrap().status.success());
+    std::thread::scope(|scope| {
+        for reader in &mut readers {
+            scope.spawn(|| assert!((1..16).all(|_| reader.next_reply().1 != RLERROR)));
+        }
+    });
+}
+
+#[test]
+#[ignore = "takes ten seconds"]
+fn a_slow_reader_is_not_taken_for_one_that_has_stalled() {
+    let victim = Victim::new();
+    let reads = (1..16).flat_map(|tag| message(ninep_client::READ, 1).long(0).word(MIB as u32).frame(tag));
+    let (reads, mut slow) = (Vec::from_iter(reads), victim.ninep_from(0).1);
+    slow.write_all(&reads).unwrap();
+    // These want the same memory for as long as the test lasts.
+    let _flood = Vec::from_iter((0..100).map(|_| push(victim.ninep_from(0).1, &reads)));
+    for piece in 0..15 * MIB / 4096 {
+        slow.read_exact(&mut [0; 4096]).unwrap();
+        std::thread::sleep(Duration::from_millis(if piece < 400 { 15 } else { 0 }));
+    }
 }
 
 #[test]

@@ -15,7 +15,7 @@ use tokio_rustls::server::TlsStream;
 use super::frames::{self, FromClient, FromServer, Hello, Welcome};
 use super::sessions::{Session, Sessions};
 use super::{circuit, tls};
-use crate::pipeline::{self, Conversation, Frame, Input, Job, Malformed, Peer};
+use crate::pipeline::{self, Clientele, Conversation, Frame, Input, Job, Malformed, Peer};
 use crate::{Error, Fingerprint, KeyPair, Result, Server, VolumeId};
 
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
@@ -180,6 +180,8 @@ impl Native {
 }
 
 impl Conversation for Native {
+    const CLIENTELE: Clientele = Clientele::Native;
+
     fn next_job(&mut self, input: &mut Input) -> Result<Option<Job>, Malformed> {
         if self.session.welcome.load(Relaxed) {
             self.peer.welcome();

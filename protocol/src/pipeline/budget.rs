@@ -1,8 +1,8 @@
 //! The memory that all connections of a process share for requests and replies.
 //!
 //! Each connection has a baseline of its own, in which small requests run whatever others do. It borrows
-//! the rest before using it, first come first served, from one pool for strangers and another for those
-//! who have shown a capability. One source can borrow only a share of a pool.
+//! the rest before using it, first come first served, from one pool while it is a stranger, and from its
+//! [`Clientele`]'s once it has shown a capability. One source can borrow only a share of a pool.
 
 use std::sync::{Arc, LazyLock};
 use std::task::{Context, Poll, ready};
@@ -22,9 +22,16 @@ const PIECE_OVERHEAD: usize = 512;
 /// A read fetches whole blocks, and so up to this much more than it was asked for.
 const READ_SLACK: usize = 8 << 10;
 
-/// For strangers, and for the welcome.
-static POOLS: LazyLock<[Pool; 2]> =
-    LazyLock::new(|| [limits::STRANGERS_BUFFER_BYTES, limits::BUFFER_BYTES].map(Pool::new));
+static STRANGERS: LazyLock<Pool> = LazyLock::new(|| Pool::new(limits::STRANGERS_BUFFER_BYTES));
+static MOUNTS: LazyLock<Pool> = LazyLock::new(|| Pool::new(limits::MOUNTS_BUFFER_BYTES));
+static NATIVES: LazyLock<Pool> = LazyLock::new(|| Pool::new(limits::NATIVE_BUFFER_BYTES));
+
+/// A mount's request keeps its memory while it waits for a native client's lock. So that client must never
+/// wait for the same memory.
+pub enum Clientele {
+    Mounts,
+    Native,
+}
 
 /// The memory that so many bytes of a request or of file data can keep alive.
 fn buffer_behind(length: usize) -> usize {
@@ -112,6 +119,7 @@ impl Line {
 /// What one connection has borrowed. Dropping it repays all.
 pub(super) struct Loan {
     peer: Arc<Peer>,
+    /// As a stranger, and once welcome.
     lines: [Line; 2],
     /// A place in the queue of one of the lines.
     asked: Option<(usize, Pending<'static, Option<Permits>>)>,
@@ -122,8 +130,12 @@ fn units_for(bytes: usize) -> usize {
 }
 
 impl Loan {
-    pub fn new(peer: Arc<Peer>) -> Self {
-        Self { lines: POOLS.each_ref().map(|pool| pool.line_for(peer.source())), peer, asked: None }
+    pub fn new(peer: Arc<Peer>, clientele: Clientele) -> Self {
+        let own = match clientele {
+            Clientele::Mounts => &MOUNTS,
+            Clientele::Native => &NATIVES,
+        };
+        Self { lines: [&STRANGERS, own].map(|pool| pool.line_for(peer.source())), peer, asked: None }
     }
 
     fn units(&self) -> usize {

@@ -18,6 +18,9 @@ use crate::{Portion, Ration, Throttle, limits};
 
 /// A peer that vanishes is noticed after the first of these and a few of the second.
 const KEEPALIVE: (Duration, Duration) = (Duration::from_secs(30), Duration::from_secs(10));
+/// The kernel asks for more when half of this is left to send. Otherwise it takes MiBs at a time, which no budget
+/// counts, and a slow reader seems to have stalled in between.
+const UNSENT_BYTES: u32 = 2 * limits::STALL_BYTES as u32;
 const PAUSE_AFTER_FAILED_ACCEPT: Duration = Duration::from_millis(100);
 
 static FULL_LISTENERS: Throttle = Throttle::new();
@@ -55,6 +58,7 @@ pub fn tune(stream: &TcpStream) {
     let _ = stream.set_nodelay(true);
     let keepalive = TcpKeepalive::new().with_time(KEEPALIVE.0).with_interval(KEEPALIVE.1);
     let _ = SockRef::from(stream).set_tcp_keepalive(&keepalive);
+    let _ = SockRef::from(stream).set_tcp_notsent_lowat(UNSENT_BYTES);
 }
 
 /// A connection's place on its listener.

@@ -22,6 +22,7 @@ use futures_util::stream::{FuturesUnordered, StreamExt};
 use smallvec::SmallVec;
 use tokio::io::{AsyncRead, AsyncWrite};
 
+pub use budget::Clientele;
 use budget::{Loan, cost_of_job};
 pub use input::Input;
 pub use listener::{Listener, accept, tune};
@@ -47,7 +48,7 @@ pub type Frame = SmallVec<[Bytes; 3]>;
 
 /// One request under way.
 pub struct Job {
-    /// The most bytes that it and its reply can hold.
+    /// The most bytes that it and its reply can hold. With none, it never waits for memory.
     pub weight: usize,
     pub reply: Pending<'static, Frame>,
 }
@@ -57,6 +58,7 @@ pub trait Conversation: Send {
     /// How long a peer has to become [welcome](Peer::welcome), so that strangers cannot sit on
     /// all of a listener's connections.
     const PROBATION: Duration = Duration::from_secs(30);
+    const CLIENTELE: Clientele = Clientele::Mounts;
 
     /// Takes the first request off `input`, if all of it has arrived.
     fn next_job(&mut self, input: &mut Input) -> Result<Option<Job>, Malformed>;
@@ -87,7 +89,7 @@ pub async fn converse<C: Conversation>(
         running_weight: 0,
         running_cost: 0,
         output: Output::default(),
-        loan: Loan::new(Arc::clone(&peer)),
+        loan: Loan::new(Arc::clone(&peer), C::CLIENTELE),
         watch: StallWatch::default(),
     };
     if tokio::time::timeout(C::PROBATION, poll_fn(|context| pipeline.poll(context))).await.is_err() {
@@ -186,7 +188,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin, C: Conversation> Pipeline<S, C> {
         while self.reading && self.has_room() && self.output.length() < batch_end {
             let Some((mut job, had)) = self.next.take().or_else(|| self.decode()) else { return Lack::Input };
             let cost = cost_of_job(job.weight);
-            if self.loan.poll_cover(self.in_use() + had, cost - had, context).is_pending() {
+            if job.weight > 0 && self.loan.poll_cover(self.in_use() + had, cost - had, context).is_pending() {
                 self.next = Some((job, had));
                 return Lack::Memory;
             }
