@@ -11,7 +11,7 @@ use crate::check::{self, Casualties, Examined};
 use crate::checks::Progress;
 use crate::disk::Disk;
 use crate::format::pages::PAGE;
-use crate::format::{Address, INDEX_FILES, MARK_FILE, Secrets, VOLUME_FILES, keys};
+use crate::format::{INDEX_FILES, MARK_FILE, Secrets, VOLUME_FILES, keys};
 use crate::index::{Index, Pages, Records};
 use crate::log::{Mark, Segments};
 use crate::mending::Patient;
@@ -125,8 +125,7 @@ fn outrun_damaged_log(store: &Store) -> Result<Option<Finding>> {
 fn examine_open(patient: Patient<'_>, progress: &Progress<'_>) -> Result<Vec<Finding>> {
     let (store, may_go_on) = (patient.store, || progress.may_go_on());
     progress.enter(CheckStage::Blocks);
-    let written = || store.log.written();
-    let mut bad = BadBlocks::new(&store.log.segments, &written);
+    let mut bad = BadBlocks::new(&store.log.segments, Some(&store.log));
     progress.expect(store.read_records(used_bytes));
     bad.search(&|look| store.read_records(look), &|bytes| progress.pace(bytes))?;
 
@@ -219,7 +218,7 @@ pub fn check_closed(disk: &Arc<dyn Disk>, progress: &Progress<'_>) -> Result<Vec
 
     progress.enter(CheckStage::Blocks);
     progress.expect(used_bytes(&wreck.records));
-    let mut bad = BadBlocks::new(&closed.segments, &|| Address(u64::MAX));
+    let mut bad = BadBlocks::new(&closed.segments, None);
     bad.search(&|look| look(&wreck.records), &|bytes| progress.pace(bytes))?;
     progress.enter(CheckStage::Records);
     let examined = closed.examine(&wreck, Casualties::Remove(&bad), &|| progress.may_go_on())?;

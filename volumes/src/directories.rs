@@ -51,16 +51,16 @@ pub fn add(
     cookie: Option<u64>,
 ) -> Result<()> {
     let directory = parent.directory()?;
-    directory.entries += 1;
-    directory.subdirectories += u64::from(child.is_directory());
-    directory.added += u64::from(cookie.is_none());
-    let cookie = cookie.unwrap_or(DOT_DOT_COOKIE + directory.added);
+    directory.entries = directory.entries.saturating_add(1);
+    directory.subdirectories = directory.subdirectories.saturating_add(child.is_directory().into());
+    directory.added = directory.added.saturating_add(cookie.is_none().into());
+    let cookie = cookie.unwrap_or(directory.added.saturating_add(DOT_DOT_COOKIE));
     parent.modified = transaction.now;
 
     let (place, object) = (Place { directory: parent.id, cookie }, child.id);
     transaction.put(keys::entry(parent.id, name), &Entry { object, cookie })?;
     transaction.put(keys::listed(place), &Listed { object, kind: child.kind(), name: name.clone() })?;
-    child.names += 1;
+    child.names = child.names.saturating_add(1);
     if child.place.is_some() {
         return transaction.put(keys::other_place(object, place), &());
     }

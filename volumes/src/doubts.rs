@@ -58,6 +58,9 @@ pub fn require_tree(index: &Index<'_>, tree: Tree) -> Result<()> {
 
 /// Nothing in the live tree is in doubt.
 pub fn require_none(index: &Index<'_>) -> Result<()> {
+    if index.timeline.prepared == 0 {
+        return Ok(());
+    }
     for first in tables_of(Tree::Live) {
         if let Some((_, holder)) = index.scan(&first, Until::EndOfTable, 1)?.pop() {
             return Err(Error::InDoubt(holder));

@@ -64,13 +64,17 @@ pub fn create(
     if ancestors.len() > limits::GRANT_ANCESTORS {
         return Err(Error::too_many("grants passed on one from another"));
     }
-    transaction.totals.last_grant += 1;
+    transaction.totals.last_grant = transaction.totals.last_grant.saturating_add(1);
     let id = GrantId(transaction.totals.last_grant);
     // Logins have a bound of their own. A user must get in, to revoke what has filled this one.
     let is_login = role == Role::Login;
     for &ancestor in &ancestors {
         let most = if ancestor == OWNER_GRANT { limits::GRANTS } else { limits::GRANT_DESCENDANTS };
-        if update(transaction, ancestor, |grant| grant.descendants += 1)?.descendants > most && !is_login {
+        if update(transaction, ancestor, |grant| grant.descendants = grant.descendants.saturating_add(1))?
+            .descendants
+            > most
+            && !is_login
+        {
             return Err(Error::too_many("grants; revoke some first"));
         }
         transaction.put(keys::descendant(ancestor, id), &())?;

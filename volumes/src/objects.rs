@@ -53,7 +53,7 @@ impl Inode {
     }
 
     pub fn next_id(transaction: &mut Transaction<'_>) -> ObjectId {
-        transaction.totals.last_object += 1;
+        transaction.totals.last_object = transaction.totals.last_object.saturating_add(1);
         ObjectId(transaction.totals.last_object)
     }
 

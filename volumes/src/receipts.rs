@@ -56,7 +56,7 @@ impl Receipts {
         {
             return Ok(true);
         }
-        transaction.totals.last_receipt += 1;
+        transaction.totals.last_receipt = transaction.totals.last_receipt.wrapping_add(1);
         let slot = transaction.totals.last_receipt % limits::RECEIPTS;
         hints.insert(slot, request);
         transaction.put(keys::receipt(slot), &request).map(|()| false)

@@ -250,7 +250,7 @@ fn prepare(transaction: &mut Transaction<'_>, epoch: WriteEpoch, sealer: &Sealer
     transaction.totals.stamp = Stamp { epoch, ..survivor };
     if transaction.totals.last_object > 0 {
         // Clients may hold handles to objects that a crash has undone.
-        transaction.totals.last_object += limits::SKIPPED_IDS;
+        transaction.totals.last_object = transaction.totals.last_object.saturating_add(limits::SKIPPED_IDS);
         let mut survivors = transaction.get(&keys::survivors())?.unwrap_or_default();
         survivors.push(survivor);
         survivors.drain(..survivors.len().saturating_sub(limits::SURVIVORS));

@@ -19,7 +19,7 @@ pub fn store(
     let old = transaction.get(&key)?;
     let (existed, size) = (old.is_some(), |value: &Vec<u8>| (name.len() + value.len()) as u64);
     inode.xattr_bytes = inode.xattr_bytes.saturating_sub(old.as_ref().map_or(0, size));
-    inode.xattr_bytes += value.as_ref().map_or(0, size);
+    inode.xattr_bytes = inode.xattr_bytes.saturating_add(value.as_ref().map_or(0, size));
     inode.xattrs = inode.xattrs.saturating_sub(existed.into()).saturating_add(value.is_some().into());
     match value {
         Some(_) if inode.xattrs > limits::XATTRS_PER_OBJECT => return Err(Error::NoSpace),

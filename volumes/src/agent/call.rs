@@ -145,7 +145,7 @@ impl<'a> Call<'a> {
         store.ready().await;
         let outcome = store.change(|transaction| {
             let (entered, revocations) = (enter(transaction)?, transaction.totals.revocations);
-            transaction.totals.stamp.sequence += 1;
+            transaction.totals.stamp.sequence = transaction.totals.stamp.sequence.saturating_add(1);
             // Only under the lock is this final, as others may have waited for the same room.
             let outcome = if lacks_room() { Err(Error::NoSpace) } else { work(transaction, entered) };
             for (view, object, hold) in self.errand.notes.lock().holds.drain(..).filter(|_| outcome.is_ok()) {

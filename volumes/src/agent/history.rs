@@ -56,7 +56,7 @@ pub fn find(index: &Index<'_>, name: &Name) -> Result<Epoch> {
 }
 
 pub fn cookie_of(epoch: Epoch) -> u64 {
-    epoch.0 + DOT_DOT_COOKIE + 1
+    epoch.0.saturating_add(DOT_DOT_COOKIE + 1)
 }
 
 /// Up to `limit` of the folder's entries, each with the scope that it leads to.

@@ -54,7 +54,7 @@ pub fn make(
     if promise.edits.is_empty() && locker.taken.is_empty() {
         return Ok(());
     }
-    transaction.change_timeline(|timeline| timeline.prepared += 1)?;
+    transaction.change_timeline(|timeline| timeline.prepared = timeline.prepared.saturating_add(1))?;
     transaction.put(keys::promise(record.id), &Promise { locks: locker.taken, ..promise })?;
     unfinished::add(transaction, keys::in_doubt(Some(record.id)), record.clone())
 }

@@ -100,7 +100,8 @@ async fn await_no_doubt<'a>(call: Call<'a>, steps: &[Step]) -> Result<RwLockWrit
     let (turn, end) = (core.precedence.write().await, Instant::now() + limits::SNAPSHOT_PRECEDENCE);
     loop {
         let settled = core.instances.freed.notified();
-        if core.store.read(doubts::require_none).is_ok() || timeout_at(end, settled).await.is_err() {
+        let is_in_doubt = matches!(core.store.read(doubts::require_none), Err(Error::InDoubt(_)));
+        if !is_in_doubt || timeout_at(end, settled).await.is_err() {
             return Ok(turn);
         }
     }

@@ -173,10 +173,10 @@ fn recount(draft: &mut Draft<'_>, follows_harm: bool) -> Result<()> {
     Ok(())
 }
 
-type Change<'a, 'b> = dyn FnMut(&mut Draft<'a>, Option<Subject>, &mut Object) -> Result<bool> + 'b;
+pub type Change<'a, 'b> = dyn FnMut(&mut Draft<'a>, Option<Subject>, &mut Object) -> Result<bool> + 'b;
 
 /// Visits each record that holds content, and stores it if `change` says so. Only a live one has a subject.
-fn each_holder<'a>(draft: &mut Draft<'a>, change: &mut Change<'a, '_>) -> Result<()> {
+pub fn each_holder<'a>(draft: &mut Draft<'a>, change: &mut Change<'a, '_>) -> Result<()> {
     draft.each(OBJECTS, |draft, key, mut object: Object| {
         let id = ObjectId(key.id);
         draft.strays.extend((object.names == 0).then_some(id));

@@ -4,41 +4,78 @@ use helixfs_protocol::{Result, Stamp};
 
 use super::draft::Draft;
 use crate::format::tables::*;
-use crate::format::{Epoch, LOST_FOUND, RawKey, Totals, Version, keys};
+use crate::format::{Epoch, LOST_FOUND, RawKey, Timeline, Totals, Version, keys};
 use crate::index::remains::sole_key;
 use crate::index::versions::Slot;
-use crate::limits;
+use crate::{index, limits};
 
 /// More objects, grants or nodes than the log since a checkpoint can have made.
 const UNSEEN: u64 = 2 * limits::CHECKPOINT_LOG_BYTES / 64;
 
+/// No counter gets this far, so none that has been checked can overflow.
+const IMPOSSIBLE: u64 = 10_u64.pow(17);
+
+/// The highest numbers of each kind that are known to have been given out.
+#[derive(Clone, Copy, Default)]
+struct Numbers {
+    object: u64,
+    node: u64,
+    grant: u64,
+    epoch: Epoch,
+}
+
+impl Numbers {
+    fn in_record(key: &RawKey, value: &[u8]) -> Result<Self> {
+        let none = Self::default();
+        Ok(match key.table {
+            TOTALS => {
+                let totals: Totals = index::decode(value)?;
+                Self { object: totals.last_object, node: totals.last_node, grant: totals.last_grant, ..none }
+            }
+            TIMELINE => Self { epoch: index::decode::<Timeline>(value)?.epoch, ..none },
+            NODES => Self { node: key.id.max(key.number(0)), ..none },
+            GARBAGE => Self { node: key.id, ..none },
+            GRANTS | ENDED_FORKS => Self { grant: key.id, ..none },
+            PINS => Self { epoch: Epoch(!key.id).next(), ..none },
+            SNAPSHOTS => Self { epoch: Epoch(key.id).next(), ..none },
+            _ if key.is_of_tree() => Self {
+                object: key.id & !LOST_FOUND,
+                grant: if key.version == Version::PAST { 0 } else { key.version.0 },
+                epoch: key.superseded_at().unwrap_or(Slot::decode(value)?.born),
+                ..none
+            },
+            _ => none,
+        })
+    }
+
+    fn are_possible(self) -> bool {
+        [self.object, self.node, self.grant, self.epoch.0].into_iter().all(|number| number < IMPOSSIBLE)
+    }
+
+    fn max(self, other: Self) -> Self {
+        Self {
+            object: self.object.max(other.object),
+            node: self.node.max(other.node),
+            grant: self.grant.max(other.grant),
+            epoch: self.epoch.max(other.epoch),
+        }
+    }
+}
+
 pub fn restore(draft: &mut Draft<'_>) -> Result<()> {
     report_losses(draft);
-    let (mut seen, mut epoch, mut dropped) = (Totals::default(), Epoch(0), 0);
+    let (mut seen, mut dropped) = (Numbers::default(), 0);
     draft.each_stored(
         RawKey::first_of(0),
         |_| true,
         |draft, key, value| {
-            if !is_well_formed(&key, &value) {
-                dropped += 1;
-                draft.set(key, None);
-                return Ok(());
-            }
-            let (highest, number) = match key.table {
-                NODES => (&mut seen.last_node, key.id.max(key.number(0))),
-                GARBAGE => (&mut seen.last_node, key.id),
-                GRANTS | ENDED_FORKS => (&mut seen.last_grant, key.id),
-                PINS => (&mut epoch.0, (!key.id).saturating_add(1)),
-                SNAPSHOTS => (&mut epoch.0, key.id.saturating_add(1)),
-                _ if key.is_of_tree() => {
-                    epoch = epoch.max(key.superseded_at().unwrap_or(Slot::decode(&value)?.born));
-                    seen.last_grant =
-                        seen.last_grant.max(if key.version == Version::PAST { 0 } else { key.version.0 });
-                    (&mut seen.last_object, key.id & !LOST_FOUND)
+            match is_well_formed(&key, &value).then(|| Numbers::in_record(&key, &value)).transpose()? {
+                Some(numbers) if numbers.are_possible() => seen = seen.max(numbers),
+                _ => {
+                    dropped += 1;
+                    draft.set(key, None);
                 }
-                _ => return Ok(()),
-            };
-            *highest = number.max(*highest);
+            }
             Ok(())
         },
     )?;
@@ -50,14 +87,16 @@ pub fn restore(draft: &mut Draft<'_>) -> Result<()> {
     (draft.totals, draft.timeline) = (totals.unwrap_or_default(), timeline.unwrap_or_default());
     let is_behind = draft.losses.may_be_stale() || draft.losses.lacks_mark || totals.is_none();
     let Totals { last_object, last_node, last_grant, .. } = &mut draft.totals;
-    let mut was_low = timeline.is_none() || totals.is_none() || draft.timeline.epoch < epoch;
-    for (counter, seen) in
-        [(last_object, seen.last_object), (last_node, seen.last_node), (last_grant, seen.last_grant)]
-    {
+    let mut was_low = timeline.is_none() || totals.is_none() || draft.timeline.epoch < seen.epoch;
+    for (counter, seen) in [(last_object, seen.object), (last_node, seen.node), (last_grant, seen.grant)] {
         was_low |= *counter < seen;
         *counter = seen.max(*counter).saturating_add(if is_behind { UNSEEN } else { 0 });
     }
-    draft.timeline.epoch = draft.timeline.epoch.max(epoch);
+    draft.timeline.epoch = draft.timeline.epoch.max(seen.epoch);
+    let now = draft.timeline.epoch;
+    if draft.timeline.rewind.take_if(|rewind| rewind.to >= rewind.since || rewind.since > now).is_some() {
+        draft.report("the note of a restore that is under way is wrong", "gave the restore up");
+    }
     if was_low {
         draft.report("its counters are lost, or behind", "set them beyond all that is in use");
     }

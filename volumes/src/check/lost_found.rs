@@ -10,7 +10,7 @@ use crate::directories::DOT_DOT_COOKIE;
 use crate::format::tables::OBJECTS;
 use crate::format::{
     BLOCK, Body, Content, Directory, Entry, File, LOST_FOUND, Listed, NodeBody, NodeId, Object, Place, ROOT,
-    RawKey, Subtree, Tally, Tree, Version, keys,
+    RawKey, Subtree, TALLEST, Tally, Tree, Version, keys,
 };
 use crate::index;
 use crate::sites::Subject;
@@ -18,7 +18,6 @@ use crate::sites::Subject;
 const NAME: &str = "lost+found";
 /// As at the top of a volume, the capability is what keeps others out.
 const MODE: u32 = 0o777;
-const TALLEST: u8 = 8;
 
 /// Gives an object a name there, and keeps its id.
 pub fn adopt(draft: &mut Draft<'_>, tree: Tree, id: ObjectId, object: Object, problem: &str) -> Result<()> {

@@ -9,6 +9,7 @@ mod counters;
 mod counts;
 mod draft;
 mod grants;
+mod heights;
 mod loops;
 mod lost_found;
 mod names;
@@ -82,6 +83,7 @@ pub fn examine(
     let mut draft = Draft::new(image, losses, casualties, may_go_on);
     counters::restore(&mut draft)?;
     trees::hide_what_shows_through(&mut draft)?;
+    heights::examine(&mut draft)?;
     for _ in 0..PASSES {
         transactions::pair_up(&mut draft)?;
         past::examine(&mut draft)?;

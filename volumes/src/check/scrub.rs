@@ -1,6 +1,7 @@
 //! Reads every block, and both copies of every page of the index, from the disk itself.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 use std::sync::Arc;
 
 use helixfs_protocol::{Error, Result};
@@ -10,7 +11,7 @@ use crate::format::pages::PAGE;
 use crate::format::tables::NODES;
 use crate::format::{Address, BLOCK, Block, NodeId, RawKey, TreeNode, checksum};
 use crate::index::{self, Pages, Records, remains};
-use crate::log::Segments;
+use crate::log::{Log, Segments};
 
 const NODES_AT_ONCE: usize = 32;
 const PAGES_AT_ONCE: u64 = 256;
@@ -55,18 +56,22 @@ pub fn mend_pages(pages: &Pages, doubtful: &BTreeSet<u64>) -> u64 {
 pub struct BadBlocks<'a> {
     segments: &'a Segments,
     suspects: BTreeSet<(u64, u32)>,
-    /// Blocks from here on had not reached the disk.
-    written: &'a dyn Fn() -> Address,
+    /// That of an open volume, which may not have written all blocks yet.
+    log: Option<&'a Log>,
 }
 
 impl<'a> BadBlocks<'a> {
-    pub fn new(segments: &'a Segments, written: &'a dyn Fn() -> Address) -> Self {
-        Self { segments, suspects: BTreeSet::new(), written }
+    pub fn new(segments: &'a Segments, log: Option<&'a Log>) -> Self {
+        Self { segments, suspects: BTreeSet::new(), log }
+    }
+
+    fn unwritten(&self) -> Range<Address> {
+        self.log.map_or(Address::FIRST..Address::FIRST, Log::unwritten)
     }
 
     pub fn includes(&self, family: u64, block: Block) -> bool {
         self.suspects.contains(&(family, block.checksum))
-            && block.address < (self.written)()
+            && !self.unwritten().contains(&block.address)
             && !failing(self.segments.file(block.address.segment()).ok(), &[block]).is_empty()
     }
 
@@ -77,7 +82,7 @@ impl<'a> BadBlocks<'a> {
         while let Some(first) = from.take() {
             let (mut blocks, mut files) = (Vec::new(), BTreeMap::new());
             look(&mut |records| {
-                let written = (self.written)();
+                let unwritten = self.unwritten();
                 for record in records.scan_while(first.clone(), |key| key.table == NODES)?.take(NODES_AT_ONCE)
                 {
                     let (key, value) = record?;
@@ -86,11 +91,9 @@ impl<'a> BadBlocks<'a> {
                     }
                     from = Some(key.successor());
                     let Ok(node) = index::decode::<TreeNode>(&value) else { continue };
-                    for (_, block) in node
-                        .body
-                        .own_blocks()
-                        .filter(|(_, it)| it.address < written && seen.insert(it.address))
-                    {
+                    for (_, block) in node.body.own_blocks().filter(|(_, it)| {
+                        !unwritten.contains(&it.address) && seen.insert((it.address, it.length, it.checksum))
+                    }) {
                         files
                             .entry(block.address.segment())
                             .or_insert_with_key(|segment| self.segments.file(*segment));

@@ -29,7 +29,9 @@ pub fn pair_up(draft: &mut Draft<'_>) -> Result<()> {
     })?;
     let mut prepared = 0;
     draft.each(PROMISES, |draft, key, promise: Promise| {
-        let Some(id) = TransactionId::from_bytes(&key.tail) else {
+        let Some(id) = TransactionId::from_bytes(&key.tail).filter(|id| is_possible(draft, *id, &promise))
+        else {
+            draft.report("a promise of a transaction makes no sense", "dropped it");
             draft.set(key, None);
             return Ok(());
         };
@@ -40,8 +42,7 @@ pub fn pair_up(draft: &mut Draft<'_>) -> Result<()> {
             let record = Unfinished { id, since: draft.now, by: OWNER_GRANT, stage };
             draft.put(keys::in_doubt(Some(id)), &Kept { record, account: OWNER_GRANT })?;
         }
-        for lock in promise.locks.into_iter().filter(|lock| LOCK_TABLES.contains(&lock.table)).map(Key::from)
-        {
+        for lock in promise.locks.into_iter().map(Key::from) {
             if !draft.has(&lock)? {
                 was_whole = false;
                 draft.put(lock, &id)?;
@@ -69,6 +70,12 @@ pub fn pair_up(draft: &mut Draft<'_>) -> Result<()> {
         );
     }
     Ok(())
+}
+
+fn is_possible(draft: &Draft<'_>, id: TransactionId, promise: &Promise) -> bool {
+    let is_lock = |key: &RawKey| LOCK_TABLES.contains(&key.table) && is_well_formed(key, &id.to_bytes());
+    promise.locks.iter().all(is_lock)
+        && promise.snapshots.iter().all(|(_, epoch)| *epoch < draft.timeline.epoch)
 }
 
 fn may_have_lost_a_decision(draft: &Draft<'_>) -> bool {

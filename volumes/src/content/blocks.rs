@@ -37,7 +37,7 @@ pub fn share(transaction: &mut Transaction<'_>, block: &mut Block) -> Result<()>
     let key = keys::sharers(block.address);
     let sharers = if block.shared { transaction.get(&key)?.unwrap_or(0) } else { 0 };
     block.shared = true;
-    transaction.put(key, &(sharers + 1))
+    transaction.put(key, &sharers.saturating_add(1))
 }
 
 /// Records that one leaf no longer points at `blocks`.

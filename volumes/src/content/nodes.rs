@@ -53,7 +53,7 @@ fn defer(transaction: &mut Transaction<'_>, node: NodeId) -> Result<()> {
 
 fn retain(transaction: &mut Transaction<'_>, id: NodeId) -> Result<()> {
     let mut node = transaction.require(&keys::node(id))?;
-    node.references += 1;
+    node.references = node.references.saturating_add(1);
     transaction.put(keys::node(id), &node)
 }
 
@@ -69,7 +69,7 @@ fn release(transaction: &mut Transaction<'_>, id: NodeId, mut node: TreeNode) ->
 }
 
 fn next_number(transaction: &mut Transaction<'_>) -> u64 {
-    transaction.totals.last_node += 1;
+    transaction.totals.last_node = transaction.totals.last_node.saturating_add(1);
     transaction.totals.last_node
 }
 

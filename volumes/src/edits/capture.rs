@@ -23,7 +23,10 @@ impl Image {
             match key.table {
                 tables::OBJECTS => {
                     let found = with_xattrs(index, id)?;
-                    xattr_bytes += found.as_ref().map_or(0, |(object, _)| object.xattr_bytes);
+                    xattr_bytes = found
+                        .as_ref()
+                        .map_or(0, |(object, _)| object.xattr_bytes)
+                        .saturating_add(xattr_bytes);
                     image.objects.push((id, found));
                 }
                 // What has been made in an instance counts once that commits.

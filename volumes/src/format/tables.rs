@@ -80,6 +80,7 @@ fn is_shaped(key: &RawKey) -> bool {
         && match key.table {
             CHECKPOINT | TOTALS | SURVIVORS | TIMELINE | SNAPSHOT_COUNT => (key.id, length) == (0, 0),
             IN_DOUBT | DECISIONS | PROMISES => (key.id, length) == (0, 32),
+            OBJECTS => key.id != SCRATCH.0 && length == 0,
             USERS | SNAPSHOT_NAMES => key.id == 0,
             USAGE => u32::try_from(key.id).is_ok() && length == 0,
             XATTRS | ENTRIES | SUPERSEDED | LOCKED_NAMES | ANCHORS => true,

@@ -9,6 +9,8 @@ use super::{Address, RawKey};
 pub const BLOCK: usize = 4096;
 /// Blocks in a leaf, and children of a branch.
 pub const FANOUT: usize = 64;
+/// The height of the largest file's tree.
+pub const TALLEST: u8 = 8;
 
 /// One version of a file's bytes. Whatever holds it holds one reference to its root.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -117,7 +119,9 @@ impl Leaf {
                 (usize::from(extent.first_slot) + index, block)
             })
         });
-        blocks.filter(|(slot, _)| *slot < FANOUT)
+        // Whatever the record says, each slot comes once, and in order.
+        let mut next = 0;
+        blocks.filter(move |(slot, _)| (next..FANOUT).contains(slot).then(|| next = slot + 1).is_some())
     }
 
     pub fn slots(&self) -> Slots {

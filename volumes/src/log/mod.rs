@@ -11,6 +11,7 @@ mod segments;
 mod tail;
 
 use std::io::IoSlice;
+use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
@@ -96,9 +97,10 @@ impl Log {
         self.state.lock().tail.head()
     }
 
-    /// What lies from here on is in memory only.
-    pub fn written(&self) -> Address {
-        self.state.lock().written.address
+    /// What is in memory only.
+    pub fn unwritten(&self) -> Range<Address> {
+        let state = self.state.lock();
+        state.written.address..state.tail.head().address
     }
 
     pub fn salt(&self) -> Salt {

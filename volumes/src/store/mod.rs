@@ -19,7 +19,7 @@ pub use transaction::{Transaction, changes_in};
 
 use crate::disk::Disk;
 use crate::format::pages::PAGE;
-use crate::format::tables::{TWINNED_TABLES, TWINS};
+use crate::format::tables::TWINNED_TABLES;
 use crate::format::{Address, Checkpoint, INDEX_FILES, RawKey, Salt, Timeline, Totals, keys};
 use crate::index::{self, Changes, Index, IndexFile, Pages, Records};
 use crate::limits::{self, Tuning};
@@ -288,7 +288,8 @@ fn write_checkpoint(file: &IndexFile, changes: &Changes, replay_from: Address) -
         (keys::twin(table), if table == key.table { Some(&checkpoint[..]) } else { changed })
     });
     let twins = twins.iter().filter(|(_, value)| value.is_some()).map(|(key, value)| (key, *value));
+    let own = Vec::from_iter([(&key, Some(&checkpoint[..]))].into_iter().chain(twins));
     let changes = changes.in_order(None).map(|(key, value)| (key, value.as_deref()));
-    let changes = changes.filter(|(changed, _)| ![key.table, TWINS].contains(&changed.table));
-    file.write(changes.chain([(&key, Some(&checkpoint[..]))]).chain(twins))
+    let changes = changes.filter(|(changed, _)| own.iter().all(|(key, _)| key != changed));
+    file.write(changes.chain(own.iter().copied()))
 }

@@ -147,8 +147,12 @@ impl Batch<'_> {
         for table in TWINNED_TABLES {
             let pair = [RawKey::first_of(table), keys::twin(table)];
             let [own, twin] = pair.each_ref().map(|key| records.get(key, |value| Ok(Box::from(value))));
-            let value = own?.or(twin?);
-            pair.into_iter().try_for_each(|key| self.add(key, value.clone()))?;
+            let ([key, twin_key], values) = (pair, (own?, twin?));
+            match values {
+                (Some(value), None) => self.add(twin_key, Some(value))?,
+                (None, Some(value)) => self.add(key, Some(value))?,
+                _ => {}
+            }
         }
         self.flush()
     }
