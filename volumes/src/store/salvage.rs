@@ -66,7 +66,7 @@ impl<'a> NewIndex<'a> {
         } else if losses.is_guesswork {
             batch.fill(&losses.holes, old, segments, salt)?;
         }
-        batch.restore_twinned()?;
+        losses.has_lost_pages |= batch.restore_twinned()?;
         Ok((new, losses))
     }
 
@@ -142,19 +142,21 @@ impl Batch<'_> {
         self.flush()
     }
 
-    fn restore_twinned(&mut self) -> Result<()> {
-        let records = Records::new(self.file.stored()?);
+    /// Says whether any record differed from its twin.
+    fn restore_twinned(&mut self) -> Result<bool> {
+        let (records, mut differed) = (Records::new(self.file.stored()?), false);
         for table in TWINNED_TABLES {
             let pair = [RawKey::first_of(table), keys::twin(table)];
             let [own, twin] = pair.each_ref().map(|key| records.get(key, |value| Ok(Box::from(value))));
-            let ([key, twin_key], values) = (pair, (own?, twin?));
-            match values {
-                (Some(value), None) => self.add(twin_key, Some(value))?,
-                (None, Some(value)) => self.add(key, Some(value))?,
-                _ => {}
+            let (own, twin) = (own?, twin?);
+            differed |= own != twin;
+            // The later of the two checkpoints counts, and both are about to be written anew.
+            if table != CHECKPOINT {
+                let value = own.or(twin);
+                pair.into_iter().try_for_each(|key| self.add(key, value.clone()))?;
             }
         }
-        self.flush()
+        self.flush().map(|()| differed)
     }
 }
 
