@@ -12,7 +12,7 @@ use socket2::{Domain, Socket, Type};
 use crate::instances::hold;
 use crate::nfs_client::{self, GETATTR, NFS, Nfs, Xdr, call, marked};
 use crate::ninep_client::{self, EMFILE, NineP, READ_WRITE, RLERROR, ROOT, message, walk};
-use crate::server::{PATIENCE, Server, is_closed, noise};
+use crate::server::{PATIENCE, Server, eventually, is_closed, noise};
 
 const MIB: usize = 1 << 20;
 /// The most that a flood may add to what is resident: the pools of buffers, and some thousand connections' own.
@@ -146,13 +146,15 @@ fn native_clients_that_never_read_stay_within_the_budget() {
 #[test]
 fn reads_that_wait_for_a_lock_leave_its_holder_the_memory_to_commit() {
     let victim = Victim::new();
-    let holder = hold(&victim.server, "main:/f --mode wx", r#"head -c 3M /dev/zero >"$HELIXFS_FILE""#);
+    let mut holder = hold(&victim.server, "main:/f --mode wx", r#"head -c 3M /dev/zero >"$HELIXFS_FILE""#);
     let mut readers = [(); 12].map(|()| NineP::connect(&victim.server).start(&victim.token, 2 * MIB as u32));
     readers.iter_mut().for_each(|reader| reader.open(1, &["f"], READ_WRITE).unwrap());
     for (reader, tag) in (0..readers.len()).flat_map(|reader| (1..16).map(move |tag| (reader, tag))) {
         readers[reader].send(tag, &message(ninep_client::READ, 1).long(0).word(MIB as u32));
     }
-    assert!(holder.wait_with_output().unwrap().status.success());
+    drop(holder.stdin.take());
+    eventually(|| holder.try_wait().unwrap().is_some());
+    assert!(holder.wait().unwrap().success());
     std::thread::scope(|scope| {
         for reader in &mut readers {
             scope.spawn(|| assert!((1..16).all(|_| reader.next_reply().1 != RLERROR)));

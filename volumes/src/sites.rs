@@ -39,10 +39,13 @@ impl Subject {
             .then(|| index.scan(&keys::fork(GrantId(0)), Until::EndOfTable, usize::MAX).ok());
         let grants = forks.into_iter().flatten().flatten();
         let grants = grants.filter_map(|(key, _)| index.get(&keys::grant(GrantId(key.id))).ok()?);
-        let fork = grants
+        let (fork, tree) = grants
             .filter(is_shown)
-            .find_map(|grant| if let Role::Fork(name) = grant.role { Some(name) } else { None });
-        Site { snapshot, fork, path: Some(self.path(&index.of(self.tree))) }
+            .find_map(|grant| if let Role::Fork(name) = grant.role { Some((name, grant.tree)) } else { None })
+            .unzip();
+        // It may have moved a folder on the way.
+        let tree = tree.filter(|tree| matches!(index.of(*tree).get(&keys::object(self.object)), Ok(Some(_))));
+        Site { snapshot, fork, path: Some(self.path(&index.of(tree.unwrap_or(self.tree)))) }
     }
 
     fn path(&self, index: &Index<'_>) -> Vec<u8> {

@@ -45,7 +45,13 @@ pub fn examine(draft: &mut Draft<'_>, sealer: &Sealer) -> Result<()> {
                     "nobody logs in with it until a new one is set",
                 );
             }
-            Role::Fork(_) => {
+            Role::Fork(name) => {
+                if layers.contains_key(&id) && has_hole(draft, ENTRIES, id) && has_hole(draft, LISTED, id) {
+                    draft.report_once(
+                        format!("renames in the fork `{name}` may be lost"),
+                        "it shows the earlier names where they are",
+                    );
+                }
                 let lineage = Lineage::load(&draft.tree(Tree::Live), id)?;
                 let makers = Vec::from_iter(lineage.members().skip(1).map(|(maker, _)| maker));
                 for account in makers.iter().chain([&id]) {

@@ -12,7 +12,7 @@ pub fn examine(draft: &mut Draft<'_>) -> Result<()> {
     let mut wrong = 0;
     draft.each(NODES, |draft, key, node: TreeNode| {
         let NodeBody::Branch(children) = &node.body else { return Ok(()) };
-        let heights = node.body.children().map(|child| height_of(draft, child.node, TALLEST));
+        let heights = node.body.children().map(|child| height_of(draft, child.node));
         let heights = Vec::from_iter(heights.collect::<Result<Vec<_>>>()?.into_iter().flatten());
         if children.len() <= FANOUT && heights.iter().all(|it| *it == heights[0] && *it < TALLEST) {
             return Ok(());
@@ -23,7 +23,7 @@ pub fn examine(draft: &mut Draft<'_>) -> Result<()> {
     each_holder(draft, &mut |draft, _, object| {
         let Body::File(file) = &mut object.body else { return Ok(false) };
         let Content { size, height, root } = file.content;
-        let found = root.map(|root| height_of(draft, root.node, TALLEST)).transpose()?.flatten();
+        let found = root.map(|root| height_of(draft, root.node)).transpose()?.flatten();
         if size <= FILE_SIZE && height <= TALLEST && found.is_none_or(|found| found == height) {
             return Ok(false);
         }
@@ -37,14 +37,18 @@ pub fn examine(draft: &mut Draft<'_>) -> Result<()> {
     Ok(())
 }
 
-/// Going by its first leaf, if it has one left. It looks down only so many `levels`.
-fn height_of(draft: &Draft<'_>, id: NodeId, levels: u8) -> Result<Option<u8>> {
+/// Going by its first leaf, if it has one left.
+pub fn height_of(draft: &Draft<'_>, id: NodeId) -> Result<Option<u8>> {
+    height_within(draft, id, TALLEST)
+}
+
+fn height_within(draft: &Draft<'_>, id: NodeId, levels: u8) -> Result<Option<u8>> {
     match (draft.get(&keys::node(id))?.map(|node| node.body), levels.checked_sub(1)) {
         (None | Some(NodeBody::Lost), _) => Ok(None),
         (Some(NodeBody::Leaf(_)), _) => Ok(Some(0)),
         (Some(_), None) => Ok(Some(1)),
         (Some(branch), Some(levels)) => {
-            let mut below = branch.children().map(|child| height_of(draft, child.node, levels));
+            let mut below = branch.children().map(|child| height_within(draft, child.node, levels));
             Ok(below.find_map(Result::transpose).transpose()?.map(|height| height + 1))
         }
     }

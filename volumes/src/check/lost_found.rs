@@ -4,7 +4,7 @@ use helixfs_protocol::limits::{FILE_SIZE, NAME_LENGTH};
 use helixfs_protocol::{Escaped, Name, ObjectId, Owner, Result};
 
 use super::draft::Draft;
-use super::{loops, names, objects};
+use super::{heights, loops, names, objects};
 use crate::content::span;
 use crate::directories::DOT_DOT_COOKIE;
 use crate::format::tables::OBJECTS;
@@ -108,8 +108,9 @@ pub fn rescue_content(draft: &mut Draft<'_>, root: NodeId) -> Result<()> {
     while let Some(NodeBody::Branch(children)) = next.as_ref().filter(|_| spine.len() < TALLEST.into()) {
         let mut last = None;
         for (slot, child) in children.iter().enumerate().filter_map(|(slot, child)| Some((slot, (*child)?))) {
-            let body = draft.get(&keys::node(child.node))?.map(|node| node.body);
-            last = body.filter(|body| *body != NodeBody::Lost).map(|body| (slot as u64, body)).or(last);
+            if heights::height_of(draft, child.node)?.is_some() {
+                last = draft.get(&keys::node(child.node))?.map(|node| (slot as u64, node.body));
+            }
         }
         spine.push(last.as_ref().map_or(0, |(slot, _)| *slot));
         next = last.map(|(_, body)| body);

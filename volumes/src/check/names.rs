@@ -10,6 +10,7 @@ use super::objects;
 use crate::directories::DOT_DOT_COOKIE;
 use crate::format::{Entry, Key, Listed, Loss, Place, ROOT, RawKey, Tree, keys, tables};
 use crate::sites::Subject;
+use crate::store::history;
 
 fn report_rebuilt(draft: &mut Draft<'_>, tree: Tree, directory: ObjectId) {
     draft.report_on(
@@ -45,7 +46,13 @@ pub fn examine_listed(draft: &mut Draft<'_>, tree: Tree, directory: ObjectId) ->
             Some(other) => is_claimed(draft, tree, other.object, Place { directory, cookie: other.cookie })?,
             None => false,
         };
-        let kind = if is_taken || listed.name.is_reserved() {
+        // A fork's own entry is newer than what shows through where its listing is lost.
+        let is_own = |key: &RawKey| history::is_own(&draft.tree(tree), key);
+        let is_outdated = matches!(tree, Tree::Fork { .. })
+            && entry != Some(own)
+            && is_own(&key.raw)?
+            && !is_own(&keys::listed(place).raw)?;
+        let kind = if is_taken || is_outdated || listed.name.is_reserved() {
             None
         } else {
             claim(draft, tree, listed.object, place, Some(listed.kind))?

@@ -7,8 +7,8 @@ use helixfs_protocol::{ObjectId, PlainName, Result};
 use super::draft::Draft;
 use crate::format::tables::*;
 use crate::format::{Epoch, Grant, Promise, RawKey, Snapshot, Snapshots, Tree, Version, keys};
-use crate::index::Until;
 use crate::index::versions::Slot;
+use crate::index::{Index, Until};
 use crate::store::history::pin_before;
 
 pub fn examine(draft: &mut Draft<'_>) -> Result<()> {
@@ -106,8 +106,6 @@ fn list_superseded(draft: &mut Draft<'_>) -> Result<()> {
         }
         Ok(())
     })?;
-    let is_pruning =
-        !draft.tree(Tree::Live).scan(&keys::unpinned(Epoch(0)), Until::EndOfTable, 1)?.is_empty();
     for table in TREE_TABLES {
         let first = RawKey::first_of(table).into_version(Version::PAST);
         draft.each_stored(
@@ -122,7 +120,7 @@ fn list_superseded(draft: &mut Draft<'_>) -> Result<()> {
                     wrong += 1;
                     draft.put(listed, &born)?;
                 }
-                if !is_pruning && pin_before(&draft.tree(Tree::Live), until)?.is_none_or(|pin| pin < born) {
+                if is_forgotten(&draft.tree(Tree::Live), born, until)? {
                     wrong += 1;
                     draft.put(keys::unpinned(Epoch(until.0 - 1)), &())?;
                 }
@@ -137,4 +135,11 @@ fn list_superseded(draft: &mut Draft<'_>) -> Result<()> {
         );
     }
     Ok(())
+}
+
+/// Whether no pinned epoch has a record of the past, and no pruning that is due will get to it.
+fn is_forgotten(index: &Index<'_>, born: Epoch, until: Epoch) -> Result<bool> {
+    let pin = pin_before(index, until)?;
+    Ok(pin.is_none_or(|pin| pin < born)
+        && index.scan(&keys::unpinned(pin.unwrap_or_default()), Until::Id(until.0 - 1), 1)?.is_empty())
 }

@@ -81,9 +81,9 @@ impl Tallier {
         while let Some(id) = pending.pop_last() {
             let Some(tally) = draft.tree(self.tree).get(&keys::tally(id))? else { continue };
             let usage = self.usage_in(draft, id)?;
-            if usage != tally.usage {
+            let is_needed = !tally.retired || usage.objects > 0;
+            if usage != tally.usage || !is_needed {
                 self.were.entry(id).or_insert(tally.usage);
-                let is_needed = !tally.retired || usage.objects > 0;
                 draft.write(self.tree, keys::tally(id), is_needed.then_some(&Tally { usage, ..tally }))?;
                 // A loop would count up for ever. The next pass breaks it.
                 if !objects::is_inside_itself(draft, self.tree, id)? {

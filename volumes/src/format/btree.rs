@@ -77,6 +77,12 @@ pub fn catalogs(head: &[u8]) -> [Option<Pointer>; 2] {
     })
 }
 
+/// How many pages the file had when the header was written.
+pub fn page_count(head: &[u8]) -> u64 {
+    let [full_regions, rest] = [24, 28].map(|at| field(head, at).map_or(0, u32::from_le_bytes));
+    1 + u64::from(full_regions) * PAGES_PER_REGION + u64::from(rest)
+}
+
 /// From a value in one of those.
 pub fn table_root(definition: &[u8]) -> Option<Pointer> {
     Pointer::at(definition, 10, 18).filter(|_| definition[9] != 0)

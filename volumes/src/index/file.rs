@@ -163,7 +163,7 @@ mod tests {
 
     use super::*;
     use crate::disk::SimulatedDisk;
-    use crate::format::INDEX_FILES;
+    use crate::format::{INDEX_FILES, btree};
     use crate::index::remains;
 
     #[test]
@@ -208,6 +208,7 @@ mod tests {
         for half in keys.chunks(10_000) {
             file.write(half.iter().map(|key| (key, Some(value(key))))).unwrap();
         }
+        assert_eq!(btree::page_count(&file.pages().head().unwrap()), file.pages().count().unwrap());
         let (mut walked, mut found) = (Vec::new(), BTreeSet::new());
         let left = remains::gather(file.pages(), &mut |key, bytes| {
             walked.push((bytes == value(&key), key));

@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 
 use super::remains;
 use crate::disk::{self, Disk, DiskFile};
+use crate::format::btree;
 use crate::format::pages::*;
 
 #[derive(Debug)]
@@ -125,6 +126,16 @@ impl Pages {
 
     pub fn count(&self) -> io::Result<u64> {
         Ok(pages_in(self.files[0].length()?.max(self.files[1].length()?)))
+    }
+
+    /// Both files may have lost their end, on which redb would panic. It says whether those pages were free.
+    pub fn restore_length(&self) -> io::Result<bool> {
+        let expected = self.head().map_or(0, |head| btree::page_count(&head));
+        if self.count()? >= expected {
+            return Ok(true);
+        }
+        let is_whole = remains::visit_pages(self, &mut |_| {});
+        if is_whole { self.set_count(expected).map(|()| true) } else { Ok(false) }
     }
 
     pub fn set_count(&self, count: u64) -> io::Result<()> {

@@ -78,6 +78,9 @@ impl Store {
         if pages.head().is_none() {
             return Err(Error::Damaged("the first page of the index is bad in both copies".into()));
         }
+        if !pages.restore_length()? {
+            return Err(Error::Inconsistent("both copies of the index are cut short".into()));
+        }
         let file = IndexFile::open(Arc::new(pages), tuning.index_cache_bytes)?;
         let mut records = Records::new(file.stored()?);
         let Checkpoint { replay_from } = Index::shared(&records)?.require(&keys::checkpoint())?;
