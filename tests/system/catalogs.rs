@@ -268,7 +268,9 @@ fn status_shows_an_administrator_a_volume_whose_id_is_lost() {
     server.run("volume create lost");
     server.run("cap remove lost");
     server.kill();
-    fs::write(server.path("volumes/lost/volume"), "damaged").unwrap();
+    for file in ["volume", "volume.copy"] {
+        fs::write(server.path("volumes/lost").join(file), "damaged").unwrap();
+    }
     server.restart();
     assert!(row(&rows(&server, "volume"), "name", "lost")["error"].is_string());
 }

@@ -1,5 +1,6 @@
 //! Several volumes on one server.
 
+use std::collections::BTreeSet;
 use std::fs;
 
 use serde_json::json;
@@ -28,7 +29,8 @@ fn volumes_are_made_served_and_removed_with_no_restart() {
     server.run("volume remove other --force");
     assert_eq!(nfs.lookup(&root, "f"), Err(STALE));
     assert_eq!(column(&server.json("cap list"), "name"), json!(["main"]));
-    assert_eq!(fs::read_dir(server.path("volumes")).unwrap().count(), 2);
+    let left = fs::read_dir(server.path("volumes")).unwrap().map(|file| file.unwrap().file_name());
+    assert_eq!(BTreeSet::from_iter(left), [".server", ".server.copy", "main"].map(Into::into).into());
 }
 
 #[test]
