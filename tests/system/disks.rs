@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 use std::fs::{self, File};
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::thread;
 use std::time::Duration;
 
@@ -80,19 +80,21 @@ struct Load {
     token: String,
     writer: fn(&Server, &str) -> Writer,
     kept: VecDeque<u64>,
-    /// Their making or removal was not acknowledged.
+    /// Their making or removal was not acknowledged before the cut.
     doubtful: Vec<u64>,
 }
 
 impl Load {
-    fn run_until_refused(&mut self, mut write: Writer, numbers: &AtomicU64) {
+    fn run_until_cut(&mut self, mut write: Writer, numbers: &AtomicU64, is_cut: &AtomicBool) {
         loop {
             let old = (self.kept.len() >= KEPT_FILES).then(|| self.kept.pop_front()).flatten();
             let new = numbers.fetch_add(1, SeqCst);
-            if write(old.map(|old| old.to_string()).as_deref(), &new.to_string(), &content_of(new)).is_none()
-            {
+            let outcome =
+                write(old.map(|old| old.to_string()).as_deref(), &new.to_string(), &content_of(new));
+            if is_cut.load(SeqCst) {
                 return self.doubtful.extend(old.into_iter().chain([new]));
             }
+            outcome.expect("refused with the power on");
             self.kept.push_back(new);
         }
     }
@@ -139,15 +141,16 @@ fn nothing_that_was_acknowledged_is_lost_to_a_power_cut() {
             },
         );
     for _ in 0..cuts {
+        let is_cut = &AtomicBool::new(false);
         thread::scope(|scope| {
             let (enough, numbers) = (numbers.load(SeqCst) + 30, &numbers);
             for load in &mut loads {
                 let writer = (load.writer)(&server, &load.token);
-                scope.spawn(move || load.run_until_refused(writer, numbers));
+                scope.spawn(move || load.run_until_cut(writer, numbers, is_cut));
             }
             eventually(|| numbers.load(SeqCst) > enough);
             thread::sleep(Duration::from_millis(random.u64(..LONGEST_RUN_MS)));
-            disk.cut_power();
+            disk.cut_power(|| is_cut.store(true, SeqCst));
         });
         server.kill();
         disk.restore_power();
@@ -174,7 +177,7 @@ fn a_volume_whose_disk_fails_says_why_and_the_others_go_on() {
     server.restart();
     let (mut nfs, root) = Nfs::mounted(&server, server.run("share other:/ --rights rwlu").trim());
     let file = nfs.create(&root, "f").unwrap();
-    disk.cut_power();
+    disk.cut_power(|| ());
     assert_eq!(nfs.write(&file, 0, b"text", 2).err(), Some(IO));
     assert_eq!(nfs.commit(&file), Err(IO));
     says(server.log(), "takes no more changes");

@@ -1,16 +1,19 @@
 //! An ext4 file system of the test's own, on a loop device, whose power can be cut.
 
 use std::fs::{self, File};
+use std::io::Read;
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::process::{Command, Stdio};
 
 use tempfile::TempDir;
 
 use crate::home::succeeded;
 
 /// `EXT4_IOC_SHUTDOWN`, with the flag that writes nothing more, not even the journal.
-const SHUT_DOWN: &str =
-    "import fcntl, os, struct, sys; fcntl.ioctl(os.open(sys.argv[1], 0), 0x8004587d, struct.pack('I', 2))";
+const SHUT_DOWN: &str = "import fcntl, os, struct, sys
+top = os.open(sys.argv[1], 0)
+os.write(1, b'?'), os.read(0, 1)
+fcntl.ioctl(top, 0x8004587d, struct.pack('I', 2))";
 
 /// Whatever uses it must be dropped first.
 pub struct LoopDisk(TempDir);
@@ -46,8 +49,16 @@ impl LoopDisk {
     }
 
     /// All that was not synced is lost, and every further write or sync fails.
-    pub fn cut_power(&self) {
-        run(Command::new("python3").args(["-c", SHUT_DOWN]).arg(self.top()));
+    ///
+    /// ext4 may report success for a sync that the cut catches halfway, and lose its data. No server would live to
+    /// pass that on after a real cut, so `at_last_moment` runs microseconds before.
+    pub fn cut_power(&self, at_last_moment: impl FnOnce()) {
+        let mut python = Command::new("python3");
+        python.args(["-c", SHUT_DOWN]).arg(self.top()).stdin(Stdio::piped()).stdout(Stdio::piped());
+        let mut cutter = python.spawn().unwrap();
+        cutter.stdout.as_mut().unwrap().read_exact(&mut [0]).unwrap();
+        at_last_moment();
+        succeeded(cutter.wait_with_output().unwrap());
     }
 
     pub fn restore_power(&self) {

@@ -14,7 +14,7 @@ use crate::home::{self, Keyring};
 pub enum Target {
     /// With a name, the client is the server's administrator.
     Served {
-        client: Client,
+        client: Box<Client>,
         volume: Option<PlainName>,
     },
     Closed {
@@ -36,7 +36,7 @@ impl Target {
         let entry = Keyring::open()?.find(name)?;
         let failure = match &entry {
             Some(entry) => match Client::held(name, entry).await {
-                Ok(client) => return Ok(Self::Served { client, volume: None }),
+                Ok(client) => return Ok(Self::Served { client: client.into(), volume: None }),
                 Err(error) => Some(error),
             },
             None => None,
@@ -64,7 +64,7 @@ impl Target {
         let mut listed = client.ask(op::ListVolumes { token: client.token() }).await?.into_iter();
         let found = listed.find(|it| it.id.zip(id).map_or(it.name == *name, |(own, id)| own == id));
         let found = found.with_context(|| format!("the server at {address} has no volume `{name}`"))?;
-        Ok(Self::Served { client, volume: Some(found.name) })
+        Ok(Self::Served { client: client.into(), volume: Some(found.name) })
     }
 
     pub async fn start(&self, options: CheckOptions) -> Result<()> {
