@@ -67,22 +67,23 @@ pub fn examine(draft: &mut Draft<'_>) -> Result<()> {
     examine_one(draft, Tree::Live, &live)?;
 
     // The pins come latest first.
-    let mut later = Epoch(u64::MAX);
+    let mut later = None;
     draft.each(PINS, |draft, key, _: u64| {
         let (epoch, mut suspects) = (Epoch(!key.id), draft.touched.clone());
-        let until = std::mem::replace(&mut later, epoch);
+        let until = later.replace(epoch);
         if draft.is_first_pass {
-            let in_range = move |key: &RawKey| key.table == SUPERSEDED && key.id <= until.0;
+            let in_range =
+                move |key: &RawKey| key.table == SUPERSEDED && until.is_none_or(|until| key.id <= until.0);
             draft.each_stored(keys::superseded_from(epoch.next(), None).raw, in_range, |_, key, _| {
                 suspects.extend(RawKey::decode(&key.tail).map(|live| ObjectId(live.id)));
                 Ok(())
             })?;
         }
-        examine_one(draft, Tree::Past(epoch), &Suspects::Some(suspects))
+        examine_beside(draft, Tree::Past(epoch), until.map_or(Tree::Live, Tree::Past), suspects)
     })?;
 
     draft.each(GRANTS, |draft, _, grant: Grant| {
-        let Role::Fork(_) = grant.role else { return Ok(()) };
+        let (Role::Fork(_), Tree::Fork { base, .. }) = (grant.role, grant.tree) else { return Ok(()) };
         let mut suspects = draft.touched.clone();
         for &table in if draft.is_first_pass { &TREE_TABLES[..] } else { &[] } {
             let first = RawKey::first_of(table).into_version(grant.tree.version());
@@ -93,8 +94,23 @@ pub fn examine(draft: &mut Draft<'_>) -> Result<()> {
                 |_, key, _| Ok(_ = suspects.insert(ObjectId(key.id))),
             )?;
         }
-        examine_one(draft, grant.tree, &Suspects::Some(suspects))
+        examine_beside(draft, grant.tree, Tree::Past(base), suspects)
     })
+}
+
+/// An object that `tree` lacks may still have its names there, in folders that do not differ from `other`'s.
+fn examine_beside(
+    draft: &mut Draft<'_>,
+    tree: Tree,
+    other: Tree,
+    mut suspects: BTreeSet<ObjectId>,
+) -> Result<()> {
+    for id in suspects.clone() {
+        if let (None, Some(object)) = (draft.object(tree, id)?, draft.object(other, id)?) {
+            suspects.extend(objects::places(draft, other, id, &object)?.iter().map(|place| place.directory));
+        }
+    }
+    examine_one(draft, tree, &Suspects::Some(suspects))
 }
 
 fn examine_one(draft: &mut Draft<'_>, tree: Tree, suspects: &Suspects) -> Result<()> {

@@ -54,13 +54,15 @@ pub fn bytes_of(disk: &SimulatedDisk, name: &str) -> Vec<u8> {
     file.read(0, &mut bytes).map(|()| bytes).unwrap()
 }
 
+pub fn places_of(bytes: &[u8], file: &[u8]) -> impl Iterator<Item = usize> {
+    (0..file.len()).filter(|&at| file[at] == bytes[0] && file[at..].starts_with(bytes))
+}
+
 /// Flips a bit in every stored copy of `bytes`, and returns how many there were.
 pub fn damage(disk: &SimulatedDisk, bytes: &[u8]) -> usize {
     let mut copies = 0;
     for name in disk.names().unwrap() {
-        let content = bytes_of(disk, &name);
-        for at in (0..content.len()).filter(|&at| content[at] == bytes[0] && content[at..].starts_with(bytes))
-        {
+        for at in places_of(bytes, &bytes_of(disk, &name)) {
             Harm::Flip { at: at as u64, bit: 0 }.apply(disk, &name);
             copies += 1;
         }

@@ -116,6 +116,24 @@ fn a_file_whose_record_is_lost_fails_alone_and_can_be_removed() {
 }
 
 #[test]
+fn a_record_that_only_a_snapshot_or_a_fork_has_is_missed_though_its_folder_is_unchanged() {
+    let original = User::owner().with(&["d/", "d/f", "e/", "e/g"]);
+    original.snapshot("before").unwrap();
+    original.write(original.handle("d/f"), 0, b"later").unwrap();
+    let fork = original.fork("", "job").unwrap();
+    fork.write(fork.handle("e/g"), 0, b"forked").unwrap();
+    for (path, site) in [("d/f", "/d/f in the snapshot before"), ("e/g", "/e/g in the fork job")] {
+        let (disk, id) = (stopped(&original), id_of(&original, path).to_be_bytes());
+        let records = Forge::open(&*disk).unwrap().records().unwrap();
+        let is_meant = |key: &[u8]| key[0] == OBJECTS && key[1..9] != [0; 8] && key[9..17] == id;
+        damage(&disk, &records.iter().find(|(key, _)| is_meant(key)).unwrap().1);
+        let user = User::owner_of(disk).unwrap();
+        says(&user.repair(), &format!("{site}: its record is lost"));
+        assert_eq!((user.check(), pictures(&user).err()), (Vec::new(), None));
+    }
+}
+
+#[test]
 fn what_has_no_name_goes_to_a_folder_that_only_an_administrator_sees() {
     let original = User::owner().with(&["d/", "d/f"]);
     let holder = original.share_on("", Terms { history: true, ..terms("rwlu") }).unwrap().token;

@@ -8,9 +8,10 @@ use fastrand::Rng;
 use helixfs_protocol::{CheckOptions, Error, Finding, Outcome, Quota, Role, Token, op};
 use helixfs_volumes::Volume;
 use helixfs_volumes::disk::{Disk, SimulatedDisk};
+use helixfs_volumes::forgery::Forge;
 
 use crate::checking::REPAIR;
-use crate::harm::{Harm, INDEX_FILES};
+use crate::harm::{Harm, INDEX_FILES, bytes_of, places_of};
 use crate::model::{File, Picture};
 use crate::pictures::{content, picture, pictures};
 use crate::rig::{User, noise, terms};
@@ -34,6 +35,22 @@ fn so_does_the_same_harm_to_both_copies_of_the_index() {
         for kinds in [4, 2, 2, 2, 2, 2] {
             let harms = Harm::each_kind(&original.disk, INDEX_FILES[0], &mut random).into_iter().take(kinds);
             harms.for_each(|harm| original.suffer(&INDEX_FILES, harm, &mut random));
+        }
+    }
+}
+
+#[test]
+fn so_does_the_loss_of_single_records() {
+    for seed in crate::seeds(41..42) {
+        let (original, mut random) = (Original::new(seed), Rng::with_seed(seed));
+        let records = Forge::open(&*original.disk.after_kill()).unwrap().records().unwrap();
+        let file = bytes_of(&original.disk, INDEX_FILES[0]);
+        for (key, value) in random.choose_multiple(records, 60) {
+            let stored = [&value[..], &crc_fast::crc32_iscsi(&key).to_le_bytes()].concat();
+            // Pages that are no longer used may hold it too.
+            let places = Vec::from_iter(places_of(&stored, &file));
+            let at = random.choice(places).unwrap() as u64;
+            original.suffer(&INDEX_FILES, Harm::Flip { at, bit: 0 }, &mut random);
         }
     }
 }
