@@ -45,13 +45,7 @@ pub fn examine(draft: &mut Draft<'_>, sealer: &Sealer) -> Result<()> {
                     "nobody logs in with it until a new one is set",
                 );
             }
-            Role::Fork(name) => {
-                if layers.contains_key(&id) && has_hole(draft, ENTRIES, id) && has_hole(draft, LISTED, id) {
-                    draft.report_once(
-                        format!("renames in the fork `{name}` may be lost"),
-                        "it shows the earlier names where they are",
-                    );
-                }
+            Role::Fork(_) => {
                 let lineage = Lineage::load(&draft.tree(Tree::Live), id)?;
                 let makers = Vec::from_iter(lineage.members().skip(1).map(|(maker, _)| maker));
                 for account in makers.iter().chain([&id]) {
@@ -153,7 +147,8 @@ fn why_dead(
             let (nothing, stored) = (Layer::default(), draft.get(&keys::forked(id))?);
             let layer = layers.get(&id).unwrap_or(&nothing);
             let has_lost = (has_hole(draft, OBJECTS, id) && stored.unwrap_or_default() != layer.usage)
-                || (has_hole(draft, XATTRS, id) && layer.has_xattrs);
+                || (has_hole(draft, XATTRS, id) && layer.has_xattrs)
+                || (has_hole(draft, ENTRIES, id) && has_hole(draft, LISTED, id) && layers.contains_key(&id));
             (draft.is_first_pass && has_lost).then_some("some changes in its fork are lost")
         }
         (Role::Fork(_), _) => Some("its fork is lost"),
