@@ -16,12 +16,12 @@ pub struct Gaps {
 }
 
 /// Up to the mark it takes every commit that it can find. From there on it stops at the first that is torn.
-/// Without a mark, it takes all that it can find.
+/// Without a mark, it takes all that it can find. Each comes with the gaps before it.
 pub fn salvage(
     segments: &Segments,
     salt: Salt,
     (from, mark): (Address, Option<Address>),
-    commit: &mut dyn FnMut(&[u8]) -> Result<()>,
+    commit: &mut dyn FnMut(&[u8], &Gaps) -> Result<()>,
 ) -> Result<Gaps> {
     let (mut gaps, mut uncommitted) = (Gaps::default(), Vec::new());
     // Where the last commit ended, and up to where nothing has been missed since.
@@ -51,7 +51,7 @@ pub fn salvage(
                         gaps.lost.push((committed, before));
                         gaps.families.extend(&uncommitted);
                     }
-                    commit(&payload)?;
+                    commit(&payload, &gaps)?;
                     uncommitted.clear();
                     (committed, read) = (record.end(), record.end());
                 }

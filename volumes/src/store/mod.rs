@@ -1,5 +1,6 @@
 //! The log and the index as one transactional store.
 
+mod ages;
 pub mod history;
 mod hold;
 pub mod salvage;

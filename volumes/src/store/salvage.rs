@@ -1,15 +1,19 @@
 //! Gets what it can out of a damaged index and log, into a new index. The old files stay as they are until
 //! that takes their place.
 
+use std::collections::BTreeSet;
 use std::ops::RangeBounds;
 use std::sync::Arc;
 
 use helixfs_protocol::{Error, Result};
 
+use super::ages::Ages;
 use super::{transaction, write_checkpoint};
 use crate::disk::Disk;
 use crate::format::tables::{CHECKPOINT, TWINNED_TABLES};
-use crate::format::{Address, Checkpoint, INDEX_FILES, NEW_INDEX_FILES, RawKey, Salt, SegmentId, keys};
+use crate::format::{
+    Address, Checkpoint, INDEX_FILES, NEW_INDEX_FILES, NodeId, RawKey, Salt, SegmentId, keys,
+};
 use crate::index::remains::{self, Hole};
 use crate::index::{self, Changes, IndexFile, Pages, Records, Stored, Value};
 use crate::log::{self, Gaps, Mark, Segments};
@@ -30,6 +34,8 @@ pub struct Losses {
     pub lacks_mark: bool,
     /// Some records were found by searching, and may be ones that had been replaced or removed.
     pub is_guesswork: bool,
+    /// Nodes that were found apart from their holders, and so may lack a change.
+    pub parted: BTreeSet<NodeId>,
 }
 
 impl Losses {
@@ -64,7 +70,7 @@ impl<'a> NewIndex<'a> {
         if losses.is_guesswork && !may_guess {
             return Err(Error::Damaged("too much of the index is bad in both copies".into()));
         } else if losses.is_guesswork {
-            batch.fill(&losses.holes, old, segments, salt)?;
+            losses.parted = batch.fill(&losses.holes, old, segments, salt)?;
         }
         losses.has_lost_pages |= batch.restore_twinned()?;
         Ok((new, losses))
@@ -128,18 +134,29 @@ impl Batch<'_> {
     }
 
     /// From the leaves that nothing leads to, and between those from what is left of the whole log.
-    fn fill(&mut self, holes: &[Hole], old: &Pages, segments: &Segments, salt: Salt) -> Result<()> {
+    /// Returns [`Losses::parted`].
+    fn fill(
+        &mut self,
+        holes: &[Hole],
+        old: &Pages,
+        segments: &Segments,
+        salt: Salt,
+    ) -> Result<BTreeSet<NodeId>> {
         let is_wanted =
             |key: &RawKey| holes.iter().any(|hole| remains::sole_key(hole).is_none() && hole.contains(key));
         let covered = remains::scavenge(old, &mut |key, value| {
             if is_wanted(&key) { self.add(key, Some(value.into())) } else { Ok(()) }
         })?;
-        log::salvage(segments, salt, (Address::FIRST, None), &mut |payload| {
+        let mut ages = Ages::default();
+        log::salvage(segments, salt, (Address::FIRST, None), &mut |payload, gaps| {
             let changes = super::changes_in(payload).unwrap_or_default().into_iter();
             let mut changes = changes.filter(|(key, _)| is_wanted(key) && !covered.includes(key));
-            changes.try_for_each(|(key, value)| self.add(key, value))
+            changes.try_for_each(|(key, value)| {
+                ages.note(&key, value.as_deref(), gaps.lost.len());
+                self.add(key, value)
+            })
         })?;
-        self.flush()
+        self.flush().map(|()| ages.parted())
     }
 
     /// Says whether any record differed from its twin.
@@ -184,7 +201,7 @@ impl<'a> Wreck<'a> {
         let last_run = listed.chunk_by(|one, next| one.next() == *next).next_back();
         let from = replay_start(&records)?.or(last_run.map(|run| run[0].start())).unwrap_or(Address::FIRST);
         // What decodes no more is found missing, as any other record is.
-        let mut redo = |payload: &[u8]| transaction::redo(&mut records, payload).or(Ok(()));
+        let mut redo = |payload: &[u8], _: &Gaps| transaction::redo(&mut records, payload).or(Ok(()));
         let gaps = log::salvage(segments, salt, (from, mark), &mut redo)?;
         (losses.gaps, losses.lacks_mark) =
             (if losses.is_guesswork { Gaps::default() } else { gaps }, mark.is_none());

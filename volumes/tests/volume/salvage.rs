@@ -30,7 +30,7 @@ fn harm_to_any_one_file_gives_right_data_or_an_error_and_is_repaired() {
 
 #[test]
 fn so_does_the_same_harm_to_both_copies_of_the_index() {
-    for seed in crate::seeds(53..57).chain([282]) {
+    for seed in crate::seeds(53..57).chain([282, 317]) {
         let (original, mut random) = (Original::new(seed), Rng::with_seed(seed));
         for kinds in [4, 2, 2, 2, 2, 2] {
             let harms = Harm::each_kind(&original.disk, INDEX_FILES[0], &mut random).into_iter().take(kinds);
