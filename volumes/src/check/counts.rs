@@ -150,8 +150,7 @@ fn tally_grant(draft: &Draft<'_>, balance: &mut Balance, id: GrantId, grant: &Gr
 
 fn tally_content(draft: &mut Draft<'_>, balance: &mut Balance) -> Result<()> {
     draft.each(OBJECTS, |_, _, object: Object| {
-        let root = object.content().and_then(|content| content.root);
-        root.into_iter().for_each(|root| balance.expect(keys::node(root.node).raw, 1));
+        object.root_node().into_iter().for_each(|root| balance.expect(keys::node(root).raw, 1));
         Ok(())
     })?;
     draft.each(GARBAGE, |_, _, node| {

@@ -78,7 +78,7 @@ fn rescue(
     object: Object,
     xattrs: &Xattrs,
 ) -> Result<Name> {
-    let version = (of, object.content().and_then(|content| content.root).map(|root| root.node));
+    let version = (of, object.root_node());
     if let Some(name) = draft.rescued.get(&version) {
         return Ok(name.clone());
     }

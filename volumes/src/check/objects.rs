@@ -215,7 +215,7 @@ pub fn is_inside_itself(draft: &Draft<'_>, tree: Tree, id: ObjectId) -> Result<b
 fn treat_loss(draft: &mut Draft<'_>, tree: Tree, id: ObjectId, object: Object) -> Result<()> {
     let is_kept = tree == Tree::Live && object.loss.is_some() && draft.has(&keys::keepers(id))?;
     let Some(loss) = object.loss.filter(|_| object.names > 0 || is_kept) else { return Ok(()) };
-    let harm = object.content().and_then(|content| draft.harm.get(&content.root?.node).cloned());
+    let harm = object.root_node().and_then(|root| draft.harm.get(&root).cloned());
     let problem = match loss {
         Loss::Record => "its record is lost".into(),
         Loss::Blocks if object.content_bytes() == 0 => "all of its data is lost".into(),

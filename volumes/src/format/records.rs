@@ -6,7 +6,7 @@ use helixfs_protocol::{
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use super::{Address, BLOCK, Content, Epoch, Tree};
+use super::{Address, BLOCK, Content, Epoch, NodeId, Tree};
 
 pub const ROOT: ObjectId = ObjectId(1);
 /// No object. Its tally holds the copies of those who may not write, and so use up nobody's quota.
@@ -134,6 +134,10 @@ impl Object {
 
     pub fn is_directory(&self) -> bool {
         self.kind() == Kind::Directory
+    }
+
+    pub fn root_node(&self) -> Option<NodeId> {
+        Some(self.content()?.root?.node)
     }
 
     /// In whole blocks, and without holes.

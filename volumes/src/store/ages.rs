@@ -23,7 +23,7 @@ impl Ages {
         match (key.table, value) {
             (OBJECTS, Some(value)) => {
                 let object = decode_stored::<Object>(key, value).ok().flatten();
-                object.and_then(|object| object.content()?.root).into_iter().for_each(|root| hold(root.node));
+                object.and_then(|object| object.root_node()).into_iter().for_each(hold);
             }
             (NODES, Some(value)) => {
                 let node = decode_stored::<TreeNode>(key, value).ok().flatten();
