@@ -3,12 +3,13 @@
 use std::collections::BTreeMap;
 use std::ops::Bound;
 
-use helixfs_protocol::{Escaped, GrantId, Result, Role, Usage};
+use helixfs_protocol::{Escaped, GrantId, ObjectId, Result, Role, Usage};
 
 use super::draft::Draft;
 use super::lost_found;
 use crate::format::tables::*;
 use crate::format::{Body, Grant, OWNER_GRANT, Object, RawKey, Tree, User, Version, keys};
+use crate::index::Until;
 use crate::index::remains::sole_key;
 use crate::lineage::Lineage;
 use crate::seals::Sealer;
@@ -50,7 +51,7 @@ pub fn examine(draft: &mut Draft<'_>, sealer: &Sealer) -> Result<()> {
                 let makers = Vec::from_iter(lineage.members().skip(1).map(|(maker, _)| maker));
                 for account in makers.iter().chain([&id]) {
                     let usage = forked.entry(*account).or_default();
-                    *usage = *usage + layers.get(&id).map(|layer| layer.usage).unwrap_or_default();
+                    *usage = *usage + layers.get(&id).copied().unwrap_or_default();
                 }
                 if draft.get(&keys::fork(id))?.as_ref() != Some(&makers)
                     || draft.has(&keys::ended_fork(id))?
@@ -86,26 +87,19 @@ fn report_vanished(draft: &mut Draft<'_>) -> Result<()> {
     })
 }
 
-/// What a fork's own records come to.
-#[derive(Default)]
-struct Layer {
-    usage: Usage,
-    has_xattrs: bool,
-}
-
-fn layers(draft: &mut Draft<'_>) -> Result<BTreeMap<GrantId, Layer>> {
-    let mut layers = BTreeMap::<_, Layer>::new();
+/// What each fork's own records come to.
+fn layers(draft: &mut Draft<'_>) -> Result<BTreeMap<GrantId, Usage>> {
+    let mut layers = BTreeMap::<_, Usage>::new();
     for table in TREE_TABLES {
         let in_range = move |key: &RawKey| key.table == table && key.version != Version::PAST;
         draft.each_stored(RawKey::first_of(table).into_version(Version(1)), in_range, |_, key, value| {
-            let layer = layers.entry(GrantId(key.version.0)).or_default();
+            let usage = layers.entry(GrantId(key.version.0)).or_default();
             if let Some(object) = (table == OBJECTS)
                 .then(|| index::decode_stored::<Object>(&key, &value))
                 .transpose()?
                 .flatten()
             {
-                layer.usage = layer.usage + object.usage_in_fork();
-                layer.has_xattrs |= object.xattrs > 0;
+                *usage = *usage + object.usage_in_fork();
             }
             Ok(())
         })?;
@@ -117,7 +111,7 @@ fn why_dead(
     draft: &Draft<'_>,
     id: GrantId,
     grant: &Grant,
-    layers: &BTreeMap<GrantId, Layer>,
+    layers: &BTreeMap<GrantId, Usage>,
 ) -> Result<Option<&'static str>> {
     if id == OWNER_GRANT {
         return Ok(None);
@@ -142,13 +136,13 @@ fn why_dead(
             let is_its_own = |link: Object| matches!(link.body, Body::Link { grant, .. } if grant == id);
             (!draft.object(Tree::Live, *entry)?.is_some_and(is_its_own)).then_some("its link is lost")
         }
-        (Role::Fork(_), Tree::Fork { grant, base }) if grant == id && base < draft.timeline.epoch => {
+        (Role::Fork(_), Tree::Fork { grant: fork, base }) if fork == id && base < draft.timeline.epoch => {
             // The original would show through where a record is lost, and nothing says where that is.
-            let (nothing, stored) = (Layer::default(), draft.get(&keys::forked(id))?);
-            let layer = layers.get(&id).unwrap_or(&nothing);
-            let has_lost = (has_hole(draft, OBJECTS, id) && stored.unwrap_or_default() != layer.usage)
-                || (has_hole(draft, XATTRS, id) && layer.has_xattrs)
-                || (has_hole(draft, ENTRIES, id) && has_hole(draft, LISTED, id) && layers.contains_key(&id));
+            let (found, stored) = (layers.get(&id).copied(), draft.get(&keys::forked(id))?);
+            let has_lost = (has_hole(draft, OBJECTS, id)
+                && stored.unwrap_or_default() != found.unwrap_or_default())
+                || (has_hole(draft, XATTRS, id) && may_have_changed_xattrs(draft, grant.tree)?)
+                || (has_hole(draft, ENTRIES, id) && has_hole(draft, LISTED, id) && found.is_some());
             (draft.is_first_pass && has_lost).then_some("some changes in its fork are lost")
         }
         (Role::Fork(_), _) => Some("its fork is lost"),
@@ -159,6 +153,21 @@ fn why_dead(
         }
         _ => None,
     })
+}
+
+/// Whether an object that the fork has changed counts any attribute, or shows one that it may have removed.
+fn may_have_changed_xattrs(draft: &Draft<'_>, fork: Tree) -> Result<bool> {
+    let index = draft.tree(fork);
+    for record in index.records().scan(RawKey::first_of(OBJECTS).into_version(fork.version()), u64::MAX)? {
+        let (key, value) = record?;
+        let Some(object) = index::decode_stored::<Object>(&key, &value)? else { continue };
+        if object.xattrs > 0
+            || !index.scan(&keys::xattr(ObjectId(key.id), &[]), Until::EndOfId, 1)?.is_empty()
+        {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 fn has_hole(draft: &Draft<'_>, table: u8, fork: GrantId) -> bool {
@@ -203,7 +212,7 @@ fn drop_leftovers(draft: &mut Draft<'_>) -> Result<()> {
 }
 
 /// A layer whose fork has not ended in the ordinary way may hold the only copy of its files.
-fn end_abandoned_forks(draft: &mut Draft<'_>, layers: &BTreeMap<GrantId, Layer>) -> Result<()> {
+fn end_abandoned_forks(draft: &mut Draft<'_>, layers: &BTreeMap<GrantId, Usage>) -> Result<()> {
     for &fork in layers.keys() {
         if !draft.has(&keys::fork(fork))? && !draft.has(&keys::ended_fork(fork))? {
             draft.put(keys::ended_fork(fork), &())?;

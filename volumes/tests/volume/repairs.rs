@@ -8,7 +8,7 @@ use helixfs_volumes::forgery::Forge;
 use helixfs_volumes::{Tuning, Volume};
 
 use crate::checking::REPAIR;
-use crate::harm::{Harm, INDEX_FILES, bytes_of, damage};
+use crate::harm::{Harm, INDEX_FILES, bytes_of, damage, places_of};
 use crate::pictures::pictures;
 use crate::rig::{TUNING, User, plain, terms};
 use crate::simulation::Run;
@@ -17,6 +17,7 @@ use crate::simulation::Run;
 const USAGE: u8 = 3;
 const NODES: u8 = 4;
 const OBJECTS: u8 = 7;
+const XATTRS: u8 = 8;
 const ENTRIES: u8 = 10;
 const LISTED: u8 = 11;
 const GRANTS: u8 = 13;
@@ -131,6 +132,37 @@ fn a_record_that_only_a_snapshot_or_a_fork_has_is_missed_though_its_folder_is_un
         says(&user.repair(), &format!("{site}: its record is lost"));
         assert_eq!((user.check(), pictures(&user).err()), (Vec::new(), None));
     }
+}
+
+#[test]
+fn an_attribute_that_a_fork_has_removed_does_not_come_back_with_the_loss_of_a_page() {
+    let original = User::owner().with(&["f", "padding"]);
+    original.set_xattr(original.handle("f"), "user.note", Some(b"removed")).unwrap();
+    // Live and past records on both sides keep all other tables off the removal's page.
+    let pad = |byte| {
+        for name in ["user.a", "user.b", "user.c", "user.d"] {
+            original.set_xattr(original.handle("padding"), name, Some(&[byte; 3000])).unwrap();
+        }
+    };
+    pad(1);
+    let fork = original.fork("", "job").unwrap();
+    pad(2);
+    fork.set_xattr(fork.handle("f"), "user.note", None).unwrap();
+
+    let (disk, id) = (stopped(&original), id_of(&original, "f").to_be_bytes());
+    let records = Forge::open(&*disk).unwrap().records().unwrap();
+    let is_removal = |key: &[u8]| key[0] == XATTRS && key[1..9] != [0; 8] && key[9..17] == id;
+    let (removal, _) = records.iter().find(|(key, _)| is_removal(key)).unwrap();
+    for name in INDEX_FILES {
+        for at in places_of(removal, &bytes_of(&disk, name)) {
+            Harm::ZeroPage { at: at as u64 / 4096 * 4096 }.apply(&disk, name);
+        }
+    }
+    let user = User::owner_of(disk).unwrap();
+    let findings = [user.health().findings, user.repair()].concat();
+    says(&findings, "some changes in its fork are lost; ended it");
+    assert!(user.holding(fork.token).find("f").is_err());
+    assert_eq!(user.check(), []);
 }
 
 #[test]
