@@ -73,7 +73,7 @@ pub const TREE_TABLES: [u8; 6] = [OBJECTS, XATTRS, ENTRIES, LISTED, OTHER_PLACES
 pub const TWINNED_TABLES: [u8; 4] = [CHECKPOINT, TOTALS, TIMELINE, SNAPSHOT_COUNT];
 
 /// Whether a function of [`keys`] could have made it.
-fn is_shaped(key: &RawKey) -> bool {
+pub fn is_shaped(key: &RawKey) -> bool {
     let live = key.as_live();
     let length = live.tail.len();
     key.superseded_at().is_none_or(|until| live.superseded_in(until) == *key)

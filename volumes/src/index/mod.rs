@@ -20,7 +20,7 @@ pub use file::{IndexFile, Stored};
 pub use pages::Pages;
 pub use records::Records;
 
-use crate::format::{Key, RawKey, Timeline, Tree, keys};
+use crate::format::{Key, RawKey, Timeline, Tree, keys, tables};
 
 /// Objects, entries, attributes and tallies are those of `tree`. All other records are the volume's.
 pub struct Index<'a> {
@@ -143,6 +143,13 @@ impl<'a> Index<'a> {
                 .take_while(|record| !record.as_ref().is_ok_and(|(key, _)| !until.reaches(key)))
                 .map(|record| {
                     let (key, value) = record?;
+                    // A caller that makes the key again to remove it would find it here for ever.
+                    if !tables::is_shaped(&key) {
+                        return Err(Error::Inconsistent(format!(
+                            "a key of table {} is malformed",
+                            key.table
+                        )));
+                    }
                     Ok(decode_stored(&key, &value)?.map(|record| (key, record)))
                 });
             return records.filter_map(Result::transpose).take(limit).collect();

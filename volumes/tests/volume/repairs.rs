@@ -23,7 +23,9 @@ const LISTED: u8 = 11;
 const GRANTS: u8 = 13;
 const TALLIES: u8 = 17;
 const PINS: u8 = 26;
+const UNPINNED: u8 = 28;
 const SNAPSHOT_COUNT: u8 = 31;
+const ENDED_FORKS: u8 = 35;
 
 /// The disk, with nothing left to replay.
 fn stopped(user: &User) -> Arc<SimulatedDisk> {
@@ -163,6 +165,19 @@ fn an_attribute_that_a_fork_has_removed_does_not_come_back_with_the_loss_of_a_pa
     says(&findings, "some changes in its fork are lost; ended it");
     assert!(user.holding(fork.token).find("f").is_err());
     assert_eq!(user.check(), []);
+}
+
+#[test]
+fn a_malformed_key_is_damage_and_does_not_keep_reclaiming_busy() {
+    for table in [UNPINNED, ENDED_FORKS] {
+        let disk = stopped(&User::owner().with(&["f"]));
+        let key = [&[table][..], &[0; 15], &[5], b"excess"].concat();
+        Forge::open(&*disk).unwrap().set(&key, Some(&[])).unwrap();
+        let user = User::owner_of(disk).unwrap();
+        assert!((0..10).any(|_| !user.volume.reclaim()), "reclaiming never ends");
+        says(&[user.health().findings, user.repair()].concat(), "1 records do not decode");
+        assert_eq!((user.check(), user.text("f").unwrap()), (Vec::new(), "f".into()));
+    }
 }
 
 #[test]
