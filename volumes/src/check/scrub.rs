@@ -126,9 +126,9 @@ fn failing(file: Option<Arc<dyn DiskFile>>, run: &[Block]) -> Vec<Block> {
     file.forget_cached(start..start + bytes.len() as u64);
     match (file.read(start, &mut bytes), run) {
         (Ok(()), _) => {
-            let checked = run.iter().zip(bytes.chunks(BLOCK));
+            let checked = run.iter().zip((0..).step_by(BLOCK));
             checked
-                .filter(|(block, bytes)| checksum(bytes) != block.checksum)
+                .filter(|(block, at)| checksum(&bytes[*at..][..block.length]) != block.checksum)
                 .map(|(block, _)| *block)
                 .collect()
         }

@@ -181,6 +181,20 @@ fn a_malformed_key_is_damage_and_does_not_keep_reclaiming_busy() {
 }
 
 #[test]
+fn a_block_that_is_said_to_be_empty_is_checked_as_any_other() {
+    let emptied = |mut leaf: Vec<u8>| {
+        // The length is followed by a flag, and a list of one checksum.
+        let length = leaf.len() - 7;
+        assert_eq!(std::mem::take(&mut leaf[length]), 1);
+        Some(leaf)
+    };
+    let user = forged_where(&User::owner().with(&["f"]), |key| key[0] == NODES, emptied);
+    assert!(user.text("f").is_err_and(|error| error.is_fault()));
+    says(&user.repair(), "/f: all of its data is lost");
+    assert_eq!(user.check(), []);
+}
+
+#[test]
 fn what_has_no_name_goes_to_a_folder_that_only_an_administrator_sees() {
     let original = User::owner().with(&["d/", "d/f"]);
     let holder = original.share_on("", Terms { history: true, ..terms("rwlu") }).unwrap().token;
