@@ -19,12 +19,21 @@ use crate::{content, grants};
 const COUNTS: [u8; 9] =
     [USAGE, SHARERS, KEEPERS, VIEW_COUNTS, WRITERS, HOLDERS, PINS, UNFINISHED_COUNTS, FORK_COUNTS];
 const LISTS: [u8; 3] = [DESCENDANTS, EXPIRIES, SNAPSHOT_SHARES];
+const REFERENCES: &str = "counts of references to content";
 
 pub fn examine(draft: &mut Draft<'_>) -> Result<()> {
     let mut wrong = BTreeMap::<_, u64>::new();
+    // Nobody will miss such a node, so it gets no stand-in.
+    draft.each(GARBAGE, |draft, key, node| {
+        if !draft.has(&keys::node(node))? {
+            *wrong.entry(REFERENCES).or_default() += 1;
+            draft.set(key, None);
+        }
+        Ok(())
+    })?;
     for (key, counts) in Balance::differences(|balance| tally(draft, balance))? {
         let what = match key.table {
-            NODES => "counts of references to content",
+            NODES => REFERENCES,
             SHARERS => "counts of a block's sharers",
             USAGE => "figures in the map of free space",
             PINS => "counts of what keeps the past",
