@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
-use helixfs_protocol::{ObjectId, Result};
+use helixfs_protocol::{ObjectId, Result, TransactionId};
 
 use super::Casualties;
 use super::draft::Draft;
@@ -42,12 +42,28 @@ pub fn examine(draft: &mut Draft<'_>) -> Result<()> {
         })?;
     }
     if let Some(bad) = bad {
+        report_promised(draft, &harmed)?;
         harmed.iter().try_for_each(|id| cut_out(draft, *id, bad))?;
     }
     draft.doubtful.clear();
     recount(draft, !harmed.is_empty())?;
     draft.each(TALLIES, |draft, key, tally: Tally| {
         draft.strays.extend(tally.retired.then_some(ObjectId(key.id)));
+        Ok(())
+    })
+}
+
+/// What a promise holds is in no tree yet, and so has no path to be named by.
+fn report_promised(draft: &mut Draft<'_>, harmed: &BTreeSet<NodeId>) -> Result<()> {
+    draft.each(PROMISES, |draft, key, promise: Promise| {
+        let contents = promise.edits.iter().flat_map(|(_, edits)| edits.contents());
+        let is_harmed = contents.filter_map(|content| content.root).any(|root| harmed.contains(&root.node));
+        if let Some(id) = TransactionId::from_bytes(&key.tail).filter(|_| is_harmed) {
+            draft.report(
+                format!("some data that the transaction {id} is to store is lost"),
+                "marked those files as damaged",
+            );
+        }
         Ok(())
     })
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use helixfs_protocol::{Error, Finding, Quota, Terms, Usage, op};
+use helixfs_protocol::{Error, Finding, Outcome, Quota, Terms, Usage, op};
 use helixfs_volumes::disk::{Disk, SimulatedDisk};
 use helixfs_volumes::forgery::Forge;
 use helixfs_volumes::{Tuning, Volume};
@@ -10,12 +10,13 @@ use helixfs_volumes::{Tuning, Volume};
 use crate::checking::REPAIR;
 use crate::harm::{Harm, INDEX_FILES, bytes_of, damage, places_of};
 use crate::pictures::pictures;
-use crate::rig::{TUNING, User, plain, terms};
+use crate::rig::{Decider, TUNING, User, plain, terms};
 use crate::simulation::Run;
 
 // Tables, as `docs/format.md` numbers them.
 const USAGE: u8 = 3;
 const NODES: u8 = 4;
+const GARBAGE: u8 = 6;
 const OBJECTS: u8 = 7;
 const XATTRS: u8 = 8;
 const ENTRIES: u8 = 10;
@@ -192,6 +193,33 @@ fn a_block_that_is_said_to_be_empty_is_checked_as_any_other() {
     assert!(user.text("f").is_err_and(|error| error.is_fault()));
     says(&user.repair(), "/f: all of its data is lost");
     assert_eq!(user.check(), []);
+}
+
+#[test]
+fn lost_data_that_only_a_transaction_in_doubt_holds_is_reported() {
+    let original = User::owner();
+    let (decider, fork) = (Decider::before(&original), original.fork("", "job").unwrap());
+    fork.put("f", b"promised data").unwrap();
+    let merge = op::Step::Merge { token: original.token, fork: fork.token.grant };
+    let transaction = decider.prepare(&original, vec![merge]).unwrap();
+    original.revoke(&fork).unwrap();
+    original.settle();
+    let disk = stopped(&original);
+    assert_eq!(damage(&disk, b"promised data"), 1);
+    let user = User::owner_of(disk).unwrap();
+    says(&user.repair(), &format!("data that the transaction {transaction} is to store is lost"));
+    assert_eq!(user.check(), []);
+    decider.settle(&user, transaction, Outcome::Commit).unwrap();
+    assert_eq!(user.text("f"), Err(Error::Damaged("some of its data is lost".into())));
+}
+
+#[test]
+fn garbage_that_names_no_node_is_dropped_by_one_repair() {
+    let disk = stopped(&User::owner().with(&["f"]));
+    let (key, node) = ([&[GARBAGE][..], &[0; 16]].concat(), [1, 100]);
+    Forge::open(&*disk).unwrap().set(&key, Some(&node)).unwrap();
+    says(&Volume::check_closed(disk.clone(), REPAIR).unwrap(), "wrong counts of references to content: 1");
+    assert_eq!(User::owner_of(disk).unwrap().check(), []);
 }
 
 #[test]
