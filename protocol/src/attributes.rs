@@ -12,6 +12,8 @@ const NANOS_PER_SECOND: u32 = 1_000_000_000;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Timestamp {
     pub seconds: i64,
+    /// Of a fixed width, so that where a record lies on the disk does not depend on the clock.
+    #[serde(with = "postcard::fixint::le")]
     pub nanos: u32,
 }
 

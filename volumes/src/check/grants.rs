@@ -1,7 +1,7 @@
 //! Grants, and the records that belong to them. A grant that cannot be vouched for ends.
 
 use std::collections::BTreeMap;
-use std::ops::Bound;
+use std::ops::{Bound, RangeBounds};
 
 use helixfs_protocol::{Escaped, GrantId, ObjectId, Result, Role, Usage};
 
@@ -138,12 +138,14 @@ fn why_dead(
         }
         (Role::Fork(_), Tree::Fork { grant: fork, base }) if fork == id && base < draft.timeline.epoch => {
             // The original would show through where a record is lost, and nothing says where that is.
-            let (found, stored) = (layers.get(&id).copied(), draft.get(&keys::forked(id))?);
-            let has_lost = (has_hole(draft, OBJECTS, id)
-                && stored.unwrap_or_default() != found.unwrap_or_default())
+            let usage = keys::forked(id);
+            let is_unchanged = !layers.contains_key(&id)
+                && !draft.has(&usage)?
+                && !draft.losses.holes.iter().any(|hole| hole.contains(&usage.raw));
+            let has_lost = has_hole(draft, OBJECTS, id)
                 || (has_hole(draft, XATTRS, id) && may_have_changed_xattrs(draft, grant.tree)?)
-                || (has_hole(draft, ENTRIES, id) && has_hole(draft, LISTED, id) && found.is_some());
-            (draft.is_first_pass && has_lost).then_some("some changes in its fork are lost")
+                || (has_hole(draft, ENTRIES, id) && has_hole(draft, LISTED, id));
+            (draft.is_first_pass && has_lost && !is_unchanged).then_some("some changes in its fork are lost")
         }
         (Role::Fork(_), _) => Some("its fork is lost"),
         (_, Tree::Fork { grant: fork, .. })

@@ -2,6 +2,7 @@
 //! they differ from another.
 
 use std::collections::BTreeSet;
+use std::ops::RangeBounds;
 
 use helixfs_protocol::{ObjectId, Result, Role};
 
@@ -10,7 +11,7 @@ use super::{names, objects, tallies};
 use crate::format::tables::*;
 use crate::format::{Epoch, Grant, ROOT, RawKey, Tree, Version, keys};
 use crate::index::remains::sole_key;
-use crate::index::versions;
+use crate::index::versions::{self, Slot};
 
 const PAGE: usize = 512;
 
@@ -58,6 +59,28 @@ pub fn hide_what_shows_through(draft: &mut Draft<'_>) -> Result<()> {
         if is_layered && !draft.tree(Tree::Live).records().is_changed(key) {
             draft.store(key.clone(), draft.timeline.epoch, None)?;
         }
+    }
+    hide_what_is_being_restored(draft)
+}
+
+/// A fork that has lost a run of records ends. The live tree cannot, so each key in the run counts as lost.
+fn hide_what_is_being_restored(draft: &mut Draft<'_>) -> Result<()> {
+    let runs = Vec::from_iter(draft.losses.holes.iter().filter(|hole| sole_key(hole).is_none()));
+    if draft.timeline.rewind.is_none() || runs.is_empty() {
+        return Ok(());
+    }
+    for table in TREE_TABLES {
+        draft.each_stored(
+            RawKey::first_of(table).into_version(Version::PAST),
+            move |key| key.table == table,
+            |draft, past, _| {
+                let (key, live) = (past.as_live(), draft.tree(Tree::Live));
+                let is_lost = runs.iter().any(|run| run.contains(&key))
+                    && !live.records().is_changed(&key)
+                    && Slot::read(live.records(), &key)?.is_none();
+                if is_lost { draft.store(key, draft.timeline.epoch, None) } else { Ok(()) }
+            },
+        )?;
     }
     Ok(())
 }

@@ -26,7 +26,10 @@ const TALLIES: u8 = 17;
 const PINS: u8 = 26;
 const UNPINNED: u8 = 28;
 const SNAPSHOT_COUNT: u8 = 31;
+const FORKED: u8 = 34;
 const ENDED_FORKS: u8 = 35;
+/// The first byte of a page of records.
+const LEAF: u8 = 1;
 
 /// The disk, with nothing left to replay.
 fn stopped(user: &User) -> Arc<SimulatedDisk> {
@@ -51,6 +54,22 @@ fn forged_where(
     assert!(!records.is_empty());
     records.into_iter().for_each(|(key, value)| forge.set(&key, change(value).as_deref()).unwrap());
     drop(forge);
+    User::owner_of(disk).unwrap()
+}
+
+/// Starts again after the pages that hold some keys have been zeroed in both copies of the index.
+fn without_pages(user: &User, is_meant: impl Fn(&[u8]) -> bool) -> User {
+    let disk = stopped(user);
+    let records = Forge::open(&*disk).unwrap().records().unwrap();
+    for (key, value) in records.iter().filter(|(key, _)| is_meant(key)) {
+        for name in INDEX_FILES {
+            let file = bytes_of(&disk, name);
+            let leaves = file.chunks(4096).enumerate().filter(|(_, page)| {
+                page[0] == LEAF && [key, value].iter().all(|it| places_of(it, page).next().is_some())
+            });
+            leaves.for_each(|(page, _)| Harm::ZeroPage { at: page as u64 * 4096 }.apply(&disk, name));
+        }
+    }
     User::owner_of(disk).unwrap()
 }
 
@@ -152,20 +171,56 @@ fn an_attribute_that_a_fork_has_removed_does_not_come_back_with_the_loss_of_a_pa
     pad(2);
     fork.set_xattr(fork.handle("f"), "user.note", None).unwrap();
 
-    let (disk, id) = (stopped(&original), id_of(&original, "f").to_be_bytes());
-    let records = Forge::open(&*disk).unwrap().records().unwrap();
-    let is_removal = |key: &[u8]| key[0] == XATTRS && key[1..9] != [0; 8] && key[9..17] == id;
-    let (removal, _) = records.iter().find(|(key, _)| is_removal(key)).unwrap();
-    for name in INDEX_FILES {
-        for at in places_of(removal, &bytes_of(&disk, name)) {
-            Harm::ZeroPage { at: at as u64 / 4096 * 4096 }.apply(&disk, name);
+    let id = id_of(&original, "f").to_be_bytes();
+    let user = without_pages(&original, |key| key[0] == XATTRS && key[1..9] != [0; 8] && key[9..17] == id);
+    requires_end_of(&fork, &user);
+}
+
+#[track_caller]
+fn requires_end_of(fork: &User, owner: &User) {
+    says(&[owner.health().findings, owner.repair()].concat(), "some changes in its fork are lost; ended it");
+    assert!(owner.holding(fork.token).find("f").is_err());
+    assert_eq!(owner.check(), []);
+}
+
+/// Enough records to fill some pages of each table.
+fn pad(user: &User, content: &[u8]) {
+    for path in (0..150).map(|number| format!("padding-{number}")) {
+        match user.find(&path) {
+            Ok(file) => user.write(file.handle, 0, content).unwrap(),
+            Err(_) => _ = user.put(&path, content).unwrap(),
         }
     }
-    let user = User::owner_of(disk).unwrap();
-    let findings = [user.health().findings, user.repair()].concat();
-    says(&findings, "some changes in its fork are lost; ended it");
-    assert!(user.holding(fork.token).find("f").is_err());
-    assert_eq!(user.check(), []);
+}
+
+#[test]
+fn a_fork_ends_if_its_records_are_lost_together_with_their_count() {
+    let original = User::owner().with(&["f"]);
+    pad(&original, b"before");
+    let fork = original.fork("", "job").unwrap();
+    pad(&original, b"after");
+    fork.write(fork.handle("f"), 0, b"forked").unwrap();
+
+    let layer = fork.token.grant.0.to_be_bytes();
+    let user = without_pages(&original, |key| key[0] == FORKED || (key[0] == OBJECTS && key[1..9] == layer));
+    requires_end_of(&fork, &user);
+}
+
+#[test]
+fn what_is_written_during_a_restore_does_not_go_back_with_the_loss_of_a_page() {
+    let original = User::owner().with(&["padding-first"]);
+    pad(&original, b"restored");
+    original.snapshot("before").unwrap();
+    pad(&original, b"displaced");
+    original.restore("before").unwrap();
+    original.write(original.handle("padding-70"), 0, b"the latest").unwrap();
+
+    let id = id_of(&original, "padding-70").to_be_bytes();
+    let user = without_pages(&original, |key| key[0] == OBJECTS && key[1..9] == [0; 8] && key[9..17] == id);
+    says(&[user.health().findings, user.repair()].concat(), "/padding-70: its record is lost");
+    assert_eq!(user.text("padding-70"), Err(Error::NotFound));
+    user.settle();
+    assert_eq!((user.check(), user.text("padding-first").unwrap()), (Vec::new(), "padding-first".into()));
 }
 
 #[test]

@@ -74,6 +74,17 @@ fn so_does_harm_to_a_volume_that_is_open() {
     }
 }
 
+#[test]
+fn a_seed_always_puts_each_record_in_the_same_place() {
+    let [one, other] = [(); 2].map(|()| {
+        let disk = Original::new(1).disk;
+        let file = bytes_of(&disk, INDEX_FILES[0]);
+        let records = Forge::open(&*disk).unwrap().records().unwrap();
+        Vec::from_iter(records.iter().map(|(key, value)| (places_of(key, &file).next(), value.len())))
+    });
+    assert_eq!(one, other);
+}
+
 /// Whether what these files hold is also elsewhere.
 fn is_spare(names: &[&str]) -> bool {
     names.len() == 1 && !names[0].starts_with("segment-")
@@ -105,11 +116,15 @@ impl Original {
         let (name, password) = ("alice".parse().unwrap(), "open sesame".parse().unwrap());
         owner.ask(op::AddUser { token: owner.token, name, password, quota: Quota::default() }).unwrap();
         owner.revoke(&revoked).unwrap();
+        if seed.is_multiple_of(3) {
+            versions.extend(begin_restore(&owner).into_values().filter_map(|(file, _)| file));
+        }
         // These are in the log alone.
         (0..8).map(fresh_file).for_each(|(path, data)| _ = owner.put(&path, &data).unwrap());
         owner.volume.sync().unwrap();
         let trees = pictures(&owner).unwrap();
-        versions.extend(trees[""].values().filter_map(|(file, _)| file.clone()).chain([File::default()]));
+        let files = trees.values().flat_map(Picture::values).filter_map(|(file, _)| file.clone());
+        versions.extend(files.chain([File::default()]));
         let forks = owner.forks().unwrap().into_iter().map(|(name, fork)| (name, fork.token)).collect();
         Self {
             disk: owner.disk.after_kill(),
@@ -221,6 +236,19 @@ impl Original {
             assert!(self.trees[""].contains_key(&format!("/shared{path}")), "the share has gained {path}");
         }
     }
+}
+
+/// Leaves the live tree as a layer of changes over a snapshot, and returns what that has displaced.
+fn begin_restore(owner: &User) -> Picture {
+    let paths = Vec::from_iter((0..30).map(|number| format!("restored-{number}")));
+    paths.iter().for_each(|path| _ = owner.put(path, b"in the snapshot").unwrap());
+    owner.snapshot("restored").unwrap();
+    paths.iter().for_each(|path| owner.write(owner.handle(path), 0, b"displaced").unwrap());
+    let displaced = picture(owner, "").unwrap();
+    owner.restore("restored").unwrap();
+    paths[..10].iter().for_each(|path| owner.write(owner.handle(path), 0, b"written since").unwrap());
+    paths[10..15].iter().for_each(|path| owner.remove(path).unwrap());
+    owner.volume.checkpoint().map(|()| displaced).unwrap()
 }
 
 /// Perhaps after one attempt that a crash cuts short.
