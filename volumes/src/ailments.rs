@@ -62,12 +62,13 @@ impl Ailments {
     }
 }
 
-/// What still stands is kept rather than what has been mended.
+/// What has been mended makes way, and of that first what concerns only one file.
 fn keep(known: &mut Health, finding: Finding) {
     if known.findings.len() == limits::KNOWN_FINDINGS {
         known.has_more = true;
-        let Some(mended) = known.findings.iter().position(|other| other.remedy.is_some()) else { return };
-        known.findings.remove(mended);
+        let mended = known.findings.iter().enumerate().filter(|(_, other)| other.remedy.is_some());
+        let Some((least, _)) = mended.min_by_key(|(_, other)| other.site.path.is_none()) else { return };
+        known.findings.remove(least);
     }
     known.findings.push(finding);
 }

@@ -38,10 +38,10 @@ fn scrub_index(
     pages: &Pages,
     data_bytes: u64,
     progress: &Progress<'_>,
-    mend: impl FnOnce(&BTreeSet<u64>) -> u64,
+    mend: impl FnOnce(&BTreeSet<u64>) -> Result<u64>,
 ) -> Result<Option<Finding>> {
     progress.expect(data_bytes.saturating_add(2 * PAGE as u64 * pages.count()?));
-    let mended = mend(&scrub::doubtful_pages(pages, &|bytes| progress.pace(bytes))?);
+    let mended = mend(&scrub::doubtful_pages(pages, &|bytes| progress.pace(bytes))?)?;
     Ok((mended > 0).then(|| restored(format!("{mended} of the index's pages"))))
 }
 
@@ -67,7 +67,9 @@ pub fn check_open(
         file.pages().note_loss();
     }
     findings.extend(scrub_index(file.pages(), store.read_records(used_bytes), progress, |doubtful| {
-        store.with_still_pages(|pages| scrub::mend_pages(pages, doubtful))
+        store.with_still_pages(|pages| {
+            scrub::mend_pages(pages, doubtful).map_err(|error| store.log.fail(error))
+        })
     })?);
     drop(file);
     ailments.add(&findings);

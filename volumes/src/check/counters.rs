@@ -97,6 +97,12 @@ pub fn restore(draft: &mut Draft<'_>) -> Result<()> {
     if draft.timeline.rewind.take_if(|rewind| rewind.to >= rewind.since || rewind.since > now).is_some() {
         draft.report("the note of a restore that is under way is wrong", "gave the restore up");
     }
+    if timeline.is_none() && seen.epoch > Epoch(0) {
+        draft.report(
+            "nothing shows whether a restore was under way",
+            "took it that none was; if one was, some files are as they were before it, so restore again",
+        );
+    }
     if was_low {
         draft.report("its counters are lost, or behind", "set them beyond all that is in use");
     }

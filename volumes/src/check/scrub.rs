@@ -39,7 +39,7 @@ pub fn doubtful_pages(pages: &Pages, pace: Pace<'_>) -> Result<BTreeSet<u64>> {
 }
 
 /// Mends those that are in use, which no checkpoint may change meanwhile. It returns how many that was.
-pub fn mend_pages(pages: &Pages, doubtful: &BTreeSet<u64>) -> u64 {
+pub fn mend_pages(pages: &Pages, doubtful: &BTreeSet<u64>) -> Result<u64> {
     let mut mended = u64::from(pages.mend_head());
     let is_whole = remains::visit_pages(pages, &mut |page| {
         let copies = doubtful.contains(&page).then(|| pages.mend(page));
@@ -49,7 +49,10 @@ pub fn mend_pages(pages: &Pages, doubtful: &BTreeSet<u64>) -> u64 {
     if !is_whole {
         pages.note_loss();
     }
-    mended
+    if mended > 0 {
+        pages.sync()?;
+    }
+    Ok(mended)
 }
 
 /// Blocks are known by their family and checksum, which stay when the cleaner moves them.

@@ -388,6 +388,16 @@ fn a_check_finds_what_the_disk_has_lost_though_memory_has_it() {
 }
 
 #[test]
+fn what_a_check_has_restored_survives_a_power_cut() {
+    let user = User::owner().with(&["f"]);
+    user.volume.checkpoint().unwrap();
+    let head = Harm::Flip { at: 4096, bit: 0 };
+    INDEX_FILES.into_iter().for_each(|name| head.apply(&user.disk, name));
+    says(&user.check(), "restored it");
+    (0..20).for_each(|seed| assert_eq!(user.after_power_cut(seed).text("f").unwrap(), "f"));
+}
+
+#[test]
 fn access_that_has_ended_stays_ended_though_the_log_loses_that() {
     type Ending = fn(&User);
     let endings: [(&str, Ending); 6] = [

@@ -30,7 +30,7 @@ fn harm_to_any_one_file_gives_right_data_or_an_error_and_is_repaired() {
 
 #[test]
 fn so_does_the_same_harm_to_both_copies_of_the_index() {
-    for seed in crate::seeds(53..57).chain([282, 317]) {
+    for seed in crate::seeds(53..57).chain([207, 282, 303, 317]) {
         let (original, mut random) = (Original::new(seed), Rng::with_seed(seed));
         for kinds in [4, 2, 2, 2, 2, 2] {
             let harms = Harm::each_kind(&original.disk, INDEX_FILES[0], &mut random).into_iter().take(kinds);
@@ -202,7 +202,8 @@ impl Original {
 
     fn compare_repaired(&self, owner: &User, findings: &[Finding]) {
         let says = |words: &str| findings.iter().any(|finding| finding.problem.contains(words));
-        let may_be_old = says("the log cannot be read") || says("lost its upper pages");
+        let may_be_old =
+            ["the log cannot be read", "lost its upper pages", "whether a restore was"].into_iter().any(says);
         // One that had been settled can be back, as a removed file can.
         for transaction in owner.transactions().into_iter().filter(|_| may_be_old).map(|it| it.id) {
             owner.ask(op::ForceOutcome { token: owner.token, transaction, outcome: Outcome::Abort }).unwrap();
