@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use dashmap::DashMap;
 use foldhash::HashMap;
+use foldhash::fast::RandomState;
 use helixfs_protocol::{Agent, Error, Result, Server, Throttle, VolumeId};
 use parking_lot::Mutex;
 use tokio::sync::watch;
@@ -21,7 +22,7 @@ pub enum Lane {
 
 pub struct Agents {
     pub server: Arc<dyn Server>,
-    found: DashMap<(VolumeId, Lane), Arc<dyn Agent>>,
+    found: DashMap<(VolumeId, Lane), Arc<dyn Agent>, RandomState>,
     /// Under way, or failed a moment ago. Anyone can name a volume, so they must not each cause a search.
     searches: Mutex<HashMap<(VolumeId, Lane), Search>>,
     failures: Throttle,
@@ -31,7 +32,7 @@ impl Agents {
     pub fn new(server: Arc<dyn Server>) -> Arc<Self> {
         Arc::new(Self {
             server,
-            found: DashMap::new(),
+            found: DashMap::default(),
             searches: Mutex::default(),
             failures: Throttle::new(),
         })

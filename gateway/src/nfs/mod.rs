@@ -7,6 +7,8 @@ mod procedures;
 mod reply_cache;
 mod wire;
 
+use std::pin::pin;
+
 use helixfs_protocol::limits::TRANSFER;
 use helixfs_protocol::pipeline::{Frame, Peer};
 use helixfs_protocol::{Caller, Error, Operation, Result, VolumeId};
@@ -62,7 +64,8 @@ impl Service {
         let caller = Caller { address, patience, request, ..call.identity.clone().into() };
         let moves_data = matches!(procedure, Procedure::Read | Procedure::Write);
         let lane = if is_bulky && moves_data { Lane::Bulk } else { Lane::Small };
-        let running = self.run(procedure, call, caller, lane, peer);
+        // Pinned, or each future that it passed through would have room for a copy of it.
+        let running = pin!(self.run(procedure, call, caller, lane, peer));
         let (Ok(frame) | Err(frame)) = match request {
             Some(request) => self.replies.once(request, procedure, running).await,
             None => running.await,

@@ -7,6 +7,7 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use dashmap::DashMap;
+use foldhash::fast::RandomState;
 use helixfs_protocol::pipeline::{Frame, Peer};
 use helixfs_protocol::{Identity, RequestId};
 use parking_lot::Mutex;
@@ -43,7 +44,7 @@ pub fn request_id(
 
 #[derive(Default)]
 pub struct ReplyCache {
-    replies: DashMap<RequestId, Arc<OnceCell<Bytes>>>,
+    replies: DashMap<RequestId, Arc<OnceCell<Bytes>>, RandomState>,
     /// Writes age apart, so that a busy writer cannot push out what is unsafe to repeat.
     writes: Finished,
     others: Finished,

@@ -14,6 +14,8 @@ mod reply;
 mod session;
 mod xattrs;
 
+use std::collections::hash_map::Entry;
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -34,8 +36,10 @@ pub struct Connection {
     peer: Arc<Peer>,
     /// Set by Tversion. Dropping the last reference frees all that the client held.
     session: Option<Arc<Session>>,
-    in_flight: Arc<Mutex<HashMap<u16, Arc<InFlight>>>>,
+    in_flight: Tags,
 }
+
+type Tags = Arc<Mutex<HashMap<u16, Arc<InFlight>>>>;
 
 /// A request that has no reply yet.
 struct InFlight {
@@ -49,6 +53,23 @@ impl InFlight {
     /// sent after the request's own.
     async fn ends(&self) {
         let _closed = self.ended.acquire().await;
+    }
+}
+
+/// A request's place under its tag.
+struct Tracked {
+    header: Header,
+    own: Arc<InFlight>,
+    all: Tags,
+}
+
+impl Tracked {
+    /// A request that gave up has no outcome, and no reply.
+    fn end(self, outcome: Option<Outcome>) -> Frame {
+        let Header { kind, tag } = self.header;
+        self.all.lock().remove(&tag);
+        self.own.ended.close();
+        outcome.map_or_else(Frame::new, |outcome| Reply::frame(outcome, kind, tag))
     }
 }
 
@@ -71,41 +92,26 @@ impl Connection {
         Self { gateway, peer, session: None, in_flight: Arc::default() }
     }
 
-    /// Tracks a request under its tag. `work` gives `None` if it gave up and has no reply.
-    fn job<F>(
-        &self,
-        header: Header,
-        weight: usize,
-        work: impl FnOnce(Arc<InFlight>) -> F,
-    ) -> Result<Job, Malformed>
-    where
-        F: Future<Output = Option<Outcome>> + Send + 'static,
-    {
+    fn track(&self, header: Header) -> Result<Tracked, Malformed> {
         let own = Arc::new(InFlight { is_flushed: AtomicBool::new(false), ended: Semaphore::new(0) });
-        let in_flight = Arc::clone(&self.in_flight);
-        if in_flight.lock().contains_key(&header.tag) {
-            return Err(Malformed("a 9P tag is already in use"));
-        }
-        in_flight.lock().insert(header.tag, Arc::clone(&own));
-        let work = work(Arc::clone(&own));
-        let reply = Box::pin(async move {
-            let outcome = work.await;
-            in_flight.lock().remove(&header.tag);
-            own.ended.close();
-            outcome.map_or_else(Frame::new, |outcome| Reply::frame(outcome, header.kind, header.tag))
-        });
-        Ok(Job { weight, reply })
+        match self.in_flight.lock().entry(header.tag) {
+            Entry::Occupied(_) => return Err(Malformed("a 9P tag is already in use")),
+            Entry::Vacant(vacancy) => vacancy.insert(Arc::clone(&own)),
+        };
+        Ok(Tracked { header, own, all: Arc::clone(&self.in_flight) })
     }
 
     /// Asks `earlier` requests to give up, and sends `outcome` once they have ended.
     fn after(&self, header: Header, earlier: Vec<Arc<InFlight>>, outcome: Outcome) -> Result<Job, Malformed> {
         earlier.iter().for_each(|request| request.is_flushed.store(true, Relaxed));
-        self.job(header, 0, |_| async move {
+        let tracked = self.track(header)?;
+        let reply = Box::pin(async move {
             for request in earlier {
                 request.ends().await;
             }
-            Some(outcome)
-        })
+            tracked.end(Some(outcome))
+        });
+        Ok(Job { weight: 0, reply })
     }
 
     fn negotiate(&mut self, msize: u32, version: &[u8]) -> Outcome {
@@ -131,15 +137,17 @@ impl Connection {
             }
             _ => length,
         };
-        self.job(header, weight, |own| async move {
+        let tracked = self.track(header)?;
+        let reply = Box::pin(async move {
             // These two have ended their fid whatever else happened, and the client must hear so.
             let may_go_unanswered = !matches!(request, Request::Clunk { .. } | Request::Remove { .. });
             // It gives up only between attempts, so that nothing is left half done.
-            let outcome = CURRENT.scope(Arc::clone(&own), session.run(request)).await;
-            let gave_up =
-                matches!(outcome, Err(Errno::LOCKED | Errno::VOLUME_DOWN)) && own.is_flushed.load(Relaxed);
-            (!gave_up || !may_go_unanswered).then_some(outcome)
-        })
+            let outcome = CURRENT.scope(Arc::clone(&tracked.own), pin!(session.run(request))).await;
+            let gave_up = matches!(outcome, Err(Errno::LOCKED | Errno::VOLUME_DOWN))
+                && tracked.own.is_flushed.load(Relaxed);
+            tracked.end((!gave_up || !may_go_unanswered).then_some(outcome))
+        });
+        Ok(Job { weight, reply })
     }
 }
 

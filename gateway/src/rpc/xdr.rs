@@ -18,7 +18,9 @@ pub struct Decoder(pub Bytes);
 impl Decoder {
     pub fn get<T: XDR + Default>(&mut self) -> Result<T, Garbage> {
         let mut value = T::default();
-        value.deserialize(&mut (&mut self.0).reader()).map_err(|_| Garbage)?;
+        let mut rest = &self.0[..];
+        value.deserialize(&mut rest).map_err(|_| Garbage)?;
+        self.0.advance(self.0.len() - rest.len());
         Ok(value)
     }
 

@@ -9,7 +9,9 @@ mod input;
 mod listener;
 mod output;
 mod peer;
+mod running;
 mod stall;
+mod turns;
 
 use std::future::poll_fn;
 use std::pin::Pin;
@@ -18,7 +20,6 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::stream::{FuturesUnordered, StreamExt};
 use smallvec::SmallVec;
 use tokio::io::{AsyncRead, AsyncWrite};
 
@@ -28,12 +29,16 @@ pub use input::Input;
 pub use listener::{Listener, accept, tune};
 pub(crate) use output::Output;
 pub use peer::{Peer, Source};
+use running::Running;
 use stall::StallWatch;
+use turns::Turn;
 
 use crate::{Pending, Throttle, limits};
 
 /// Replies gather up to this size before they are written, so that they are still in the CPU cache.
 const WRITE_BATCH: usize = 256 << 10;
+/// Fewer bytes of replies than this wait for their [`Turn`].
+const HELD_BACK_BYTES: usize = 32 << 10;
 
 static MALFORMED_FRAMES: Throttle = Throttle::new();
 static STALLS: Throttle = Throttle::new();
@@ -85,12 +90,11 @@ pub async fn converse<C: Conversation>(
         input: Input::default(),
         reading: true,
         next: None,
-        running: FuturesUnordered::new(),
-        running_weight: 0,
-        running_cost: 0,
+        running: Running::default(),
         output: Output::default(),
         loan: Loan::new(Arc::clone(&peer), C::CLIENTELE),
         watch: StallWatch::default(),
+        turn: Turn::default(),
     };
     if tokio::time::timeout(C::PROBATION, poll_fn(|context| pipeline.poll(context))).await.is_err() {
         if !peer.is_welcome() {
@@ -107,12 +111,11 @@ struct Pipeline<S, C> {
     reading: bool,
     /// A request that waits for memory, and how much of its cost it has had since it began to arrive.
     next: Option<(Job, usize)>,
-    running: FuturesUnordered<Job>,
-    running_weight: usize,
-    running_cost: usize,
+    running: Running,
     output: Output,
     loan: Loan,
     watch: StallWatch,
+    turn: Turn,
 }
 
 /// Why no more requests were started.
@@ -120,14 +123,6 @@ enum Lack {
     Input,
     Memory,
     Room,
-}
-
-impl Future for Job {
-    type Output = (usize, Frame);
-
-    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
-        self.reply.as_mut().poll(context).map(|frame| (self.weight, frame))
-    }
 }
 
 impl<S: AsyncRead + AsyncWrite + Unpin, C: Conversation> Pipeline<S, C> {
@@ -147,6 +142,9 @@ impl<S: AsyncRead + AsyncWrite + Unpin, C: Conversation> Pipeline<S, C> {
     fn poll_work(&mut self, context: &mut Context<'_>) -> Poll<()> {
         loop {
             let lack = self.start_jobs(context);
+            if (1..HELD_BACK_BYTES).contains(&self.output.length()) && self.turn.gives_way(context) {
+                return Poll::Pending;
+            }
             let used_before = self.in_use();
             self.finish_jobs(context);
             // Before it starts more, so that a busy connection takes its turn with those that wait.
@@ -168,8 +166,8 @@ impl<S: AsyncRead + AsyncWrite + Unpin, C: Conversation> Pipeline<S, C> {
     }
 
     fn has_room(&self) -> bool {
-        self.running.len() < limits::REQUESTS_IN_FLIGHT
-            && self.running_weight + self.output.length() < limits::BYTES_IN_FLIGHT
+        self.running.count() < limits::REQUESTS_IN_FLIGHT
+            && self.running.weight() + self.output.length() < limits::BYTES_IN_FLIGHT
     }
 
     /// The memory of the request that is arriving, unless that fits in the buffer for small ones.
@@ -180,7 +178,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin, C: Conversation> Pipeline<S, C> {
 
     fn in_use(&self) -> usize {
         let next = self.next.as_ref().map_or(0, |(_, had)| *had);
-        self.arriving() + next + self.running_cost + self.output.cost()
+        self.arriving() + next + self.running.cost() + self.output.cost()
     }
 
     fn start_jobs(&mut self, context: &mut Context<'_>) -> Lack {
@@ -195,11 +193,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin, C: Conversation> Pipeline<S, C> {
             self.watch.receiving.excuse();
             match job.reply.as_mut().poll(context) {
                 Poll::Ready(frame) => self.output.push(frame),
-                Poll::Pending => {
-                    self.running_weight += job.weight;
-                    self.running_cost += cost;
-                    self.running.push(job);
-                }
+                Poll::Pending => self.running.add(job),
             }
         }
         Lack::Room
@@ -219,9 +213,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin, C: Conversation> Pipeline<S, C> {
     }
 
     fn finish_jobs(&mut self, context: &mut Context<'_>) {
-        while let Poll::Ready(Some((weight, frame))) = self.running.poll_next_unpin(context) {
-            self.running_weight -= weight;
-            self.running_cost -= cost_of_job(weight);
+        while let Some(frame) = self.running.next_reply(context) {
             self.output.push(frame);
         }
         let unsent = self.output.length();

@@ -1,0 +1,30 @@
+//! Lets the connections of a thread work out their replies one after another, and only then send them.
+//!
+//! A client on the same machine takes the processor as soon as it has its reply. If each were sent at once, each
+//! request would start with cold caches, which costs a fifth of the rate.
+
+use std::cell::Cell;
+use std::pin::pin;
+use std::task::Context;
+
+use tokio::task::{Id, try_id, yield_now};
+
+thread_local! {
+    static LAST_SERVED: Cell<Option<Id>> = const { Cell::new(None) };
+}
+
+#[derive(Default)]
+pub(super) struct Turn {
+    has_given_way: bool,
+}
+
+impl Turn {
+    /// If it says so, the task is woken after the others that are ready. One that is alone never waits.
+    pub fn gives_way(&mut self, context: &mut Context<'_>) -> bool {
+        let own = try_id();
+        self.has_given_way = !self.has_given_way
+            && LAST_SERVED.replace(own) != own
+            && pin!(yield_now()).poll(context).is_pending();
+        self.has_given_way
+    }
+}
