@@ -10,6 +10,9 @@ pub const UNSYNCED_BYTES: u64 = 128 << 20;
 pub const WRITE_BEHIND_BYTES: u64 = 256 << 10;
 /// Log bytes written at which they are synced though nobody waits, to keep the disk busy.
 pub const SYNC_BEHIND_BYTES: u64 = 8 << 20;
+/// After a sync of fewer bytes than the first, zeros are written up to the next multiple of the second.
+pub const SMALL_SYNC_BYTES: u64 = 64 << 10;
+pub const BLANKED_BYTES: usize = 256 << 10;
 /// How often the log is synced and its high-water mark moved, whatever else happens.
 pub const SYNC_INTERVAL: Duration = Duration::from_millis(400);
 
@@ -137,13 +140,13 @@ pub const RECEIPT_LIFETIME: Duration = Duration::from_secs(600);
 #[derive(Clone, Copy, Debug)]
 pub struct Tuning {
     pub segment_bytes: u32,
-    /// Index changes in memory at which a checkpoint is due. At twice this, changes wait.
+    /// Index changes in memory at which a checkpoint is due. At a quarter more, changes wait.
     pub overlay_bytes: usize,
     pub index_cache_bytes: usize,
 }
 
 impl Default for Tuning {
     fn default() -> Self {
-        Self { segment_bytes: 32 << 20, overlay_bytes: 16 << 20, index_cache_bytes: 64 << 20 }
+        Self { segment_bytes: 32 << 20, overlay_bytes: 16 << 20, index_cache_bytes: 48 << 20 }
     }
 }

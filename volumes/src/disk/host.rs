@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use rustix::fs::{Advice, FallocateFlags, fadvise, fallocate, fstatvfs};
+use rustix::fs::{Advice, AtFlags, FallocateFlags, StatxFlags, fadvise, fallocate, fstatvfs, statx};
 use rustix::io::{Errno, ReadWriteFlags, preadv2, pwritev};
 
 use super::{Disk, DiskFile, is_full};
@@ -169,7 +169,11 @@ impl DiskFile for HostFile {
     }
 
     fn is_removed(&self) -> io::Result<bool> {
-        Ok(self.file.metadata()?.nlink() == 0)
+        // Asking for its times would make Linux store a new one with each write, and so cost each sync another.
+        match statx(&self.file, "", AtFlags::EMPTY_PATH, StatxFlags::NLINK) {
+            Ok(status) => Ok(status.stx_nlink == 0),
+            Err(_) => Ok(self.file.metadata()?.nlink() == 0),
+        }
     }
 
     fn set_length(&self, length: u64) -> io::Result<()> {

@@ -67,6 +67,8 @@ struct Writer {
     current: Option<(SegmentId, Arc<dyn DiskFile>)>,
     unsynced: Vec<Arc<dyn DiskFile>>,
     created_segment: bool,
+    /// Zeros have been written up to here.
+    blanked_to: Option<Address>,
 }
 
 impl Log {
@@ -230,6 +232,7 @@ impl Log {
         self.check_health()?;
         self.restore_if_removed(&mut writer).map_err(|error| self.fail(error))?;
         let written = self.write_with(&mut writer)?;
+        self.blank_ahead(&mut writer, written)?;
         let files = std::mem::take(&mut writer.unsynced);
         let created_segment = std::mem::take(&mut writer.created_segment);
         drop(writer);
@@ -249,6 +252,28 @@ impl Log {
         }
         self.relief.notify_waiters();
         Ok(())
+    }
+
+    /// A sync of space that was only set aside must also record that it is now in use, which doubles its time.
+    /// So a small sync has the space after it written too, for the sake of those that follow.
+    fn blank_ahead(&self, writer: &mut Writer, written: Position) -> Result<()> {
+        static ZEROS: [u8; limits::BLANKED_BYTES] = [0; _];
+        let (start, state) = (written.address, self.state.lock());
+        let is_small = written.volume - state.synced.volume < limits::SMALL_SYNC_BYTES;
+        let is_wanted =
+            is_small && !state.waiters.is_empty() && writer.blanked_to.is_none_or(|end| end <= start);
+        drop(state);
+        // On a copy-on-write file system, what was set aside lasts for only one write.
+        let Some(file) = writer.unsynced.last().filter(|_| is_wanted && self.free_bytes() > 0) else {
+            return Ok(());
+        };
+        let end = (start.offset() + 1).next_multiple_of(limits::BLANKED_BYTES as u64).min(self.segment_bytes);
+        let zeros = &ZEROS[..end.saturating_sub(start.offset()) as usize];
+        writer.blanked_to = Some(start.plus(zeros.len()));
+        match file.write(start.offset(), &mut [IoSlice::new(zeros)]) {
+            Err(error) if !disk::is_full(&error) => Err(self.fail(error.into())),
+            _ => Ok(()),
+        }
     }
 
     /// Somebody may delete the segment that is being written. It is still open here, so nothing need be lost.

@@ -161,10 +161,10 @@ impl Store {
         transaction.commit()?;
 
         let end = self.log.head().volume;
-        let due = (state.records.overlay_bytes() / self.tuning.overlay_bytes) as u64;
-        let due = due.max((end - state.overlay_since) / limits::CHECKPOINT_LOG_BYTES);
-        if due > 0 {
-            self.checkpoint_overdue.store(due > 1, Relaxed);
+        let (overlay, allowed) = (state.records.overlay_bytes(), self.tuning.overlay_bytes);
+        let log_due = (end - state.overlay_since) / limits::CHECKPOINT_LOG_BYTES;
+        if overlay >= allowed || log_due > 0 {
+            self.checkpoint_overdue.store(overlay >= allowed + allowed / 4 || log_due > 1, Relaxed);
             self.checkpoint_due.ring();
         }
         Ok((outcome, end - start))
