@@ -45,6 +45,9 @@ impl Duty {
             Self::Sync => log.sync(),
             Self::Checkpoint => core.store.checkpoint(),
             Self::Reclaim => {
+                if on_schedule {
+                    core.reclaimer.tick(&core.store);
+                }
                 if core.reclaim() {
                     core.reclaimer.due.ring();
                 }

@@ -4,10 +4,10 @@ use std::collections::{BTreeSet, HashMap};
 
 use helixfs_protocol::{Error, Result};
 
+use crate::content;
 use crate::format::{Address, RecordKind, SegmentId, keys, segment_file};
 use crate::index::Until;
 use crate::store::Store;
-use crate::{content, limits};
 
 /// Cleaning starts when unused space passes one part in this many of what is in use.
 const TOLERATED_WASTE: u64 = 3;
@@ -17,8 +17,11 @@ const WORTHWHILE_WASTE: u64 = 5;
 /// Cleaning that frees less than one part in this many of what it cleaned has been in vain.
 const WORTHWHILE_GAIN: u64 = 16;
 const SEGMENTS_PER_ROUND: usize = 4;
-/// Data moved by one transaction.
+/// Records and data that one transaction moves. Each request in a queue may have to wait for another such.
+const RECORDS_PER_BATCH: usize = 8;
 const BYTES_PER_BATCH: usize = 256 << 10;
+/// A volume is busy if others than the cleaner log this much between two ticks.
+const BUSY_BYTES: u64 = 1 << 20;
 
 #[derive(Default)]
 pub struct Cleaner {
@@ -28,6 +31,9 @@ pub struct Cleaner {
     in_vain_at: Option<(u64, u64)>,
     /// Segments that cleaning could not empty. They are left as they are.
     damaged: BTreeSet<SegmentId>,
+    /// The bytes that had been logged at the last tick, with those that cleaning has logged since.
+    accounted_for: u64,
+    is_busy: bool,
 }
 
 struct Segment {
@@ -42,7 +48,23 @@ impl Segment {
     }
 }
 
+/// The longer cleaning waits, the less is left to move. So a busy volume may waste as much as it uses, while
+/// that leaves the disk as much again.
+fn tolerated_waste(used: u64, waste: u64, free: u64, is_busy: bool) -> u64 {
+    let while_busy = if is_busy { used.min(free.saturating_add(waste) / 2) } else { 0 };
+    while_busy.max(used / TOLERATED_WASTE)
+}
+
 impl Cleaner {
+    /// Is called about once a second. Without that, the volume never counts as busy.
+    pub fn tick(&mut self, store: &Store) {
+        let logged = store.log.head().volume;
+        let is_busy = logged.saturating_sub(std::mem::replace(&mut self.accounted_for, logged)) >= BUSY_BYTES;
+        if std::mem::replace(&mut self.is_busy, is_busy) != is_busy {
+            self.settled_at = None;
+        }
+    }
+
     /// Says whether another round would do more. It is `urgent` when a request waits for room.
     pub fn round(&mut self, store: &Store, urgent: bool) -> Result<bool> {
         // Segments before the last checkpoint can go without a new one, and may make the room for it.
@@ -69,6 +91,7 @@ impl Cleaner {
             delete(store, std::slice::from_ref(victim))?;
             freed += victim.length;
         }
+        self.accounted_for += logged;
         if logged > freed - freed / WORTHWHILE_GAIN {
             self.in_vain_at = Some((store.log.head().volume, used));
         }
@@ -81,9 +104,9 @@ impl Cleaner {
             store.log.head().volume - *logged > SEGMENTS_PER_ROUND as u64 * segment_bytes
                 || was_used.saturating_sub(used) > segment_bytes / WORTHWHILE_WASTE
         });
-        let short_of_room = store.log.free_bytes() < segment_bytes;
-        let tolerated = if short_of_room { 0 } else { (used / TOLERATED_WASTE).max(segment_bytes) };
-        if self.in_vain_at.is_some() || segments.iter().map(Segment::waste).sum::<u64>() <= tolerated {
+        let (free, waste) = (store.log.free_bytes(), segments.iter().map(Segment::waste).sum());
+        let tolerated = tolerated_waste(used, waste, free, self.is_busy).max(segment_bytes);
+        if self.in_vain_at.is_some() || waste <= if free < segment_bytes { 0 } else { tolerated } {
             return Vec::new();
         }
         segments.retain(|segment| {
@@ -133,7 +156,7 @@ fn empty(store: &Store, segment: SegmentId) -> Result<u64> {
     let (mut scanner, mut total) = (store.log.scan(segment)?, 0);
     loop {
         let (mut batch, mut bytes) = (Vec::new(), 0);
-        while batch.len() < limits::BACKGROUND_BATCH && bytes < BYTES_PER_BATCH {
+        while batch.len() < RECORDS_PER_BATCH && bytes < BYTES_PER_BATCH {
             let Some(record) = scanner.next_record()? else { break };
             if record.header.kind == RecordKind::Data {
                 bytes += record.header.length as usize;
@@ -156,5 +179,18 @@ fn empty(store: &Store, segment: SegmentId) -> Result<u64> {
             }
             Some(_) => {}
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_busy_volume_wastes_more_only_while_the_disk_has_room() {
+        assert_eq!(tolerated_waste(900, 500, 10_000, false), 300);
+        assert_eq!(tolerated_waste(900, 500, 10_000, true), 900);
+        assert_eq!(tolerated_waste(900, 500, 400, true), 450);
+        assert_eq!(tolerated_waste(900, 100, 100, true), 300);
     }
 }

@@ -30,6 +30,12 @@ impl Inode {
         Ok(index.get(&keys::object(id))?.map(|record| Self::stored(index.tree, id, record)))
     }
 
+    /// As [`Inode::find`], for one that is likely to be looked at again before it changes.
+    pub fn find_hot(index: &Index<'_>, id: ObjectId) -> Result<Option<Self>> {
+        let record = index.get_shared(&keys::object(id))?;
+        Ok(record.map(|record| Self::stored(index.tree, id, Object::clone(&record))))
+    }
+
     /// An object that another record refers to.
     pub fn load(index: &Index<'_>, id: ObjectId) -> Result<Self> {
         Ok(Self::stored(index.tree, id, index.require(&keys::object(id))?))

@@ -77,6 +77,10 @@ impl Reclaimer {
         progress
     }
 
+    pub fn tick(&self, store: &Store) {
+        self.progress.lock().cleaner.tick(store);
+    }
+
     /// Whether a round has found records damaged, since this was last asked.
     pub fn has_met_damage(&self) -> bool {
         self.has_met_damage.swap(false, Relaxed)

@@ -119,7 +119,7 @@ impl<'a> Scope<'a> {
     /// A seal shows that the object was in the share once. This checks that it still is. A private
     /// object is there for its own instance's holder, for as long as the original is.
     fn held(&self, index: &Index<'_>, id: ObjectId) -> Result<Inode> {
-        let inode = Inode::find(&index.of(self.view.tree()), id)?.ok_or(Error::Stale)?;
+        let inode = Inode::find_hot(&index.of(self.view.tree()), id)?.ok_or(Error::Stale)?;
         if inode.private.is_some() {
             let original = self.instance_of(&inode).ok_or(Error::Stale)?.original.object;
             return self.held(index, original).map(|_| inode);

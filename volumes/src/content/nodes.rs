@@ -1,5 +1,7 @@
 //! The references between nodes.
 
+use std::sync::Arc;
+
 use helixfs_protocol::{Error, Result};
 
 use super::blocks;
@@ -78,7 +80,7 @@ pub(super) struct Owned {
     pub id: NodeId,
     pub body: NodeBody,
     /// What the index holds under `id`.
-    stored: Option<NodeBody>,
+    stored: Option<Arc<TreeNode>>,
 }
 
 impl Owned {
@@ -93,11 +95,15 @@ impl Owned {
                 if height == 0 { NodeBody::Leaf(Leaf::default()) } else { NodeBody::Branch(Vec::new()) };
             return Ok(Self::new(transaction, empty));
         };
-        let mut node = transaction.require(&keys::node(id))?;
+        // A leaf is about to change, and a branch seldom does.
+        let key = keys::node(id);
+        let node =
+            if height == 0 { transaction.require(&key)?.into() } else { transaction.require_shared(&key)? };
         check_height(&node.body, height)?;
         if node.references == 1 {
-            return Ok(Self { id, stored: Some(node.body.clone()), body: node.body });
+            return Ok(Self { id, body: node.body.clone(), stored: Some(node) });
         }
+        let mut node = Arc::unwrap_or_clone(node);
         node.body.children().try_for_each(|child| retain(transaction, child.node))?;
         if let NodeBody::Leaf(leaf) = &mut node.body {
             let mut slots = leaf.slots();
@@ -119,7 +125,7 @@ impl Owned {
             transaction.remove(keys::node(self.id))?;
             return Ok(None);
         }
-        if self.stored.as_ref() != Some(&self.body) {
+        if self.stored.is_none_or(|stored| stored.body != self.body) {
             transaction.put(keys::node(self.id), &TreeNode { references: 1, body: self.body })?;
         }
         Ok(Some(Subtree { node: self.id, blocks }))

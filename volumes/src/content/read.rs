@@ -171,10 +171,8 @@ fn find(
     match &node.body {
         NodeBody::Lost => {}
         NodeBody::Leaf(leaf) => {
-            let numbered = leaf.blocks().map(|(slot, block)| (base + slot as u64, block));
-            numbered
-                .filter(|(number, _)| wanted.contains(number))
-                .for_each(|(number, block)| found(number, block));
+            let slots = wanted.start.saturating_sub(base) as usize..(wanted.end - base) as usize;
+            leaf.blocks_in(slots).for_each(|(slot, block)| found(base + slot as u64, block));
         }
         NodeBody::Branch(children) => {
             let child_span = span(height - 1);

@@ -1,7 +1,9 @@
 //! The nodes of content trees.
 
+use std::ops::Range;
+
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use smallvec::SmallVec;
 
 use super::{Address, RawKey};
 
@@ -72,17 +74,70 @@ impl NodeBody {
     }
 }
 
+/// Its extents, as they are stored. A leaf of a file that is written at random has one for each block, and is
+/// read and stored again for each write, so they are not decoded one by one.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Leaf(SmallVec<[Extent; 1]>);
+#[serde(try_from = "Bytes")]
+pub struct Leaf(Bytes);
+
+impl TryFrom<Bytes> for Leaf {
+    type Error = &'static str;
+
+    fn try_from(bytes: Bytes) -> Result<Self, Self::Error> {
+        let mut rest = &bytes[..];
+        while !rest.is_empty() {
+            Extent::take(&mut rest).ok_or("an extent is cut short")?;
+        }
+        Ok(Self(bytes))
+    }
+}
 
 /// Neighbouring blocks that are neighbours in the log too. All but the last are full.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-struct Extent {
+#[derive(Clone, Copy)]
+struct Extent<'a> {
     first_slot: u8,
-    address: Address,
-    last_length: u16,
     shared: bool,
-    checksums: SmallVec<[[u8; 4]; 4]>,
+    last_length: u16,
+    address: Address,
+    checksums: &'a [[u8; 4]],
+}
+
+/// Set in the count of an extent's blocks.
+const SHARED: u8 = 0x80;
+const EXTENT_HEAD: usize = 1 + 1 + 2 + 8;
+
+impl<'a> Extent<'a> {
+    fn take(bytes: &mut &'a [u8]) -> Option<Self> {
+        let (&[first_slot, count, low, high, address @ ..], rest) =
+            bytes.split_first_chunk::<EXTENT_HEAD>()?;
+        let checksums;
+        (checksums, *bytes) = rest.split_at_checked(4 * usize::from(count & !SHARED))?;
+        Some(Self {
+            first_slot,
+            shared: count & SHARED != 0,
+            last_length: u16::from_le_bytes([low, high]),
+            address: Address(u64::from_le_bytes(address)),
+            checksums: checksums.as_chunks().0,
+        })
+    }
+
+    fn put(bytes: &mut Vec<u8>, first_slot: usize, run: &[Option<Block>]) {
+        let (Some(Some(first)), Some(Some(last))) = (run.first(), run.last()) else { return };
+        bytes.extend([first_slot as u8, run.len() as u8 | if first.shared { SHARED } else { 0 }]);
+        bytes.extend((last.length as u16).to_le_bytes());
+        bytes.extend(first.address.0.to_le_bytes());
+        run.iter().flatten().for_each(|block| bytes.extend(block.checksum.to_le_bytes()));
+    }
+
+    fn block(&self, index: usize) -> Block {
+        let is_last = index + 1 == self.checksums.len();
+        Block {
+            address: self.address.plus(index * BLOCK),
+            length: if is_last { usize::from(self.last_length).min(BLOCK) } else { BLOCK },
+            checksum: u32::from_le_bytes(self.checksums[index]),
+            shared: self.shared,
+        }
+    }
 }
 
 /// The stored start of a block. The rest of it reads as zeros.
@@ -107,21 +162,18 @@ pub type Slots = [Option<Block>; FANOUT];
 
 impl Leaf {
     pub fn blocks(&self) -> impl Iterator<Item = (usize, Block)> + '_ {
-        let blocks = self.0.iter().flat_map(|extent| {
-            extent.checksums.iter().enumerate().map(move |(index, sum)| {
-                let is_last = index + 1 == extent.checksums.len();
-                let block = Block {
-                    address: extent.address.plus(index * BLOCK),
-                    length: if is_last { usize::from(extent.last_length).min(BLOCK) } else { BLOCK },
-                    checksum: u32::from_le_bytes(*sum),
-                    shared: extent.shared,
-                };
-                (usize::from(extent.first_slot) + index, block)
-            })
-        });
-        // Whatever the record says, each slot comes once, and in order.
-        let mut next = 0;
-        blocks.filter(move |(slot, _)| (next..FANOUT).contains(slot).then(|| next = slot + 1).is_some())
+        self.blocks_in(0..FANOUT)
+    }
+
+    /// Whatever the record says, each slot comes once, and in order.
+    pub fn blocks_in(&self, wanted: Range<usize>) -> impl Iterator<Item = (usize, Block)> + '_ {
+        let (mut bytes, mut next, end) = (&self.0[..], wanted.start, wanted.end.min(FANOUT));
+        std::iter::from_fn(move || Extent::take(&mut bytes)).flat_map(move |extent| {
+            let first = usize::from(extent.first_slot);
+            let slots = first.max(next)..end.min(first + extent.checksums.len());
+            next = next.max(first + extent.checksums.len());
+            slots.map(move |slot| (slot, extent.block(slot - first)))
+        })
     }
 
     pub fn slots(&self) -> Slots {
@@ -133,22 +185,17 @@ impl Leaf {
     }
 
     pub fn from_slots(slots: &Slots) -> Self {
-        let mut extents = SmallVec::<[Extent; 1]>::new();
-        let mut previous: Option<Block> = None;
-        for (slot, block) in (0..).zip(slots) {
-            let before = std::mem::replace(&mut previous, *block);
-            let Some(block) = block else { continue };
-            if !before.is_some_and(|before| before.runs_into(block) && before.shared == block.shared) {
-                let (address, shared) = (block.address, block.shared);
-                let checksums = SmallVec::new();
-                extents.push(Extent { first_slot: slot, address, last_length: 0, shared, checksums });
-            }
-            if let Some(extent) = extents.last_mut() {
-                extent.last_length = block.length as u16;
-                extent.checksums.push(block.checksum.to_le_bytes());
-            }
+        let are_joined = |one: &Option<Block>, next: &Option<Block>| match (one, next) {
+            (Some(one), Some(next)) => one.runs_into(next) && one.shared == next.shared,
+            _ => one == next,
+        };
+        let (mut bytes, mut slot) =
+            (Vec::with_capacity(slots.iter().flatten().count() * (EXTENT_HEAD + 4)), 0);
+        for run in slots.chunk_by(are_joined) {
+            Extent::put(&mut bytes, slot, run);
+            slot += run.len();
         }
-        Self(extents)
+        Self(bytes.into())
     }
 }
 
@@ -175,6 +222,16 @@ mod tests {
     }
 
     #[test]
+    fn a_leaf_that_is_cut_short_does_not_decode_as_one_with_holes() {
+        let block = Block { address: Address::FIRST, length: 1, checksum: 0, shared: false };
+        let Leaf(bytes) = Leaf::from_slots(&[Some(block); FANOUT]);
+        for length in 0..=bytes.len() {
+            let decoded = postcard::from_bytes::<Leaf>(&postcard::to_stdvec(&bytes.slice(..length)).unwrap());
+            assert_eq!(decoded.is_ok(), length.is_multiple_of(EXTENT_HEAD + 4));
+        }
+    }
+
+    #[test]
     fn a_leaf_written_in_one_go_is_one_extent() {
         let slots: Slots = std::array::from_fn(|slot| {
             Some(Block {
@@ -184,6 +241,6 @@ mod tests {
                 shared: false,
             })
         });
-        assert_eq!(Leaf::from_slots(&slots).0.len(), 1);
+        assert_eq!(Leaf::from_slots(&slots).0.len(), EXTENT_HEAD + 4 * FANOUT);
     }
 }

@@ -239,8 +239,8 @@ fn a_malformed_key_is_damage_and_does_not_keep_reclaiming_busy() {
 #[test]
 fn a_block_that_is_said_to_be_empty_is_checked_as_any_other() {
     let emptied = |mut leaf: Vec<u8>| {
-        // The length is followed by a flag, and a list of one checksum.
-        let length = leaf.len() - 7;
+        // The two bytes of the length are followed by an address, and one checksum.
+        let length = leaf.len() - 14;
         assert_eq!(std::mem::take(&mut leaf[length]), 1);
         Some(leaf)
     };
