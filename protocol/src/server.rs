@@ -41,4 +41,6 @@ pub struct VolumeInfo {
     pub id: Option<VolumeId>,
     /// Or why it is down.
     pub state: Result<(Usage, Quota)>,
+    /// It answers NFS's changes to names and attributes before they are stable.
+    pub is_scratch: bool,
 }

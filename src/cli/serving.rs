@@ -23,6 +23,9 @@ pub struct ServeOptions {
     /// Make this volume if it is not there [default: main, if there is no other]
     #[arg(long, value_name = "NAME")]
     pub volume: Option<PlainName>,
+    /// Let this volume answer NFS's changes to names and attributes before they are on the disk; may be repeated
+    #[arg(long, value_name = "VOLUME", value_delimiter = ',')]
+    pub scratch: Vec<PlainName>,
     /// Serve mounts of this server's volumes too; may be repeated
     #[arg(long, value_name = "ADDR", value_delimiter = ',', value_parser = typed::server)]
     pub join: Vec<String>,

@@ -99,13 +99,19 @@ async fn remove(address: &str, client: &Client, name: PlainName, force: bool, is
     ended.try_for_each(|(entry, _)| keyring.remove(&entry))
 }
 
-fn row(VolumeInfo { name, id, state }: VolumeInfo) -> Row {
+fn row(VolumeInfo { name, id, state, is_scratch }: VolumeInfo) -> Row {
     let (id, error) = (id.map(|id| id.to_string()), state.as_ref().err().map(ToString::to_string));
     let (usage, quota) = state.ok().unzip();
     let [bytes, objects] =
         usage.zip(quota).map_or(["-", "-"].map(String::from), |(usage, quota)| quotas::gauges(usage, quota));
     Row {
-        json: json!({"name": name, "id": id, "used": usage, "quota": quota, "error": error}),
-        cells: vec![name.to_string(), id.unwrap_or("-".into()), bytes, objects, output::state(error)],
+        json: json!({"name": name, "id": id, "used": usage, "quota": quota, "scratch": is_scratch, "error": error}),
+        cells: vec![
+            name.to_string(),
+            id.unwrap_or("-".into()),
+            bytes,
+            objects,
+            output::state(error) + if is_scratch { ", scratch" } else { "" },
+        ],
     }
 }

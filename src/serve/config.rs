@@ -27,6 +27,8 @@ const FIRST_VOLUME: &str = "main";
 pub struct Config {
     pub data: Option<PathBuf>,
     pub volume: Option<PlainName>,
+    #[serde(deserialize_with = "names")]
+    pub scratch: Vec<PlainName>,
     #[serde(deserialize_with = "servers")]
     pub join: Vec<String>,
     #[serde(deserialize_with = "parsed")]
@@ -103,6 +105,7 @@ impl Config {
         Ok(Self {
             data: options.data.or(file.data),
             volume: options.volume.or(file.volume),
+            scratch: or_else(options.scratch, file.scratch),
             listen: options.listen.unwrap_or(file.listen),
             join: or_else(options.join, file.join),
             catalog: options.catalog.choice()?.or(file.catalog),

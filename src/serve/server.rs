@@ -47,6 +47,12 @@ fn open_volumes(config: &Config, data: &Path) -> Result<Arc<Host>> {
     if !found.contains_key(&first) && (config.volume.is_some() || found.is_empty()) {
         host.create(&first).with_context(|| failed(&first))?;
     }
+    host.use_for_scratch(config.scratch.clone());
+    for name in config.scratch.iter().filter(|name| !host.volumes().contains_key(name)) {
+        tracing::warn!(
+            "there is no volume `{name}`; one that is made with that name will be for scratch data"
+        );
+    }
     let has_any = host.volumes().values().any(Result::is_ok);
     for (name, error) in found.into_iter().filter_map(|(name, volume)| Some((name, volume.err()?))) {
         let stops_start = !has_any || config.volume.as_ref() == Some(&name);
@@ -86,6 +92,7 @@ async fn serve(config: &Config, catalog: &Catalog, data: &Path, host: &Arc<Host>
     greeting += &(fact("commands", native.local_addr()?)
         + &listeners.describe()?
         + &fact("identity", host.key().id()));
+    greeting.extend(config.scratch.iter().map(|name| fact("scratch", name)));
     greeting.extend(catalog.etcd().map(|etcd| fact("catalog", etcd)));
     if let Some(entry) = entries.first() {
         greeting +=

@@ -34,6 +34,19 @@ fn volumes_are_made_served_and_removed_with_no_restart() {
 }
 
 #[test]
+fn only_the_volumes_that_the_server_is_told_of_are_for_scratch_data() {
+    let mut server = Server::configured("scratch = 'ci'", &[]);
+    let flags = |server: &Server| column(&server.json("volume list"), "scratch");
+    says(server.log(), "there is no volume `ci`");
+    server.run("volume create ci");
+    assert_eq!(flags(&server), json!([true, false]));
+    says(server.run("volume list"), ", scratch");
+    server.add_arguments("--scratch main");
+    server.restart();
+    assert_eq!(flags(&server), json!([false, true]));
+}
+
+#[test]
 fn the_owner_of_a_volume_is_not_the_servers_administrator() {
     let (server, owner) = (Server::start(), Home::new());
     let (at, token) = (format!("--server {}", server.address()), server.run("cap show main --token"));

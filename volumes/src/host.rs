@@ -28,6 +28,7 @@ pub struct Host {
     key: KeyPair,
     administrator: Token,
     mounts: OnceLock<Mounts>,
+    scratch: OnceLock<Vec<PlainName>>,
     volumes: RwLock<BTreeMap<PlainName, Hosted>>,
     refusals: Throttle,
 }
@@ -78,6 +79,7 @@ impl Host {
             administrator: Token { volume: key.id(), grant: GrantId(0), seal },
             key,
             mounts: OnceLock::new(),
+            scratch: OnceLock::new(),
             volumes: RwLock::new(volumes),
             refusals: Throttle::new(),
         }))
@@ -97,6 +99,24 @@ impl Host {
         self.mounts.get_or_init(|| mounts);
     }
 
+    /// As [`Volume::use_for_scratch`], also for those of these names that are made later. Only the first call counts.
+    pub fn use_for_scratch(&self, names: Vec<PlainName>) {
+        self.scratch.get_or_init(|| names);
+        let volumes = self.volumes.read().clone();
+        volumes.into_iter().for_each(|(name, hosted)| self.configure(&name, &hosted));
+    }
+
+    fn configure(&self, name: &PlainName, hosted: &Hosted) {
+        if self.scratch.get().is_some_and(|names| names.contains(name)) {
+            hosted.volume.iter().for_each(|volume| volume.use_for_scratch());
+        }
+    }
+
+    fn enter(&self, name: PlainName, hosted: Hosted) {
+        self.configure(&name, &hosted);
+        self.volumes.write().insert(name, hosted);
+    }
+
     /// Each volume, or why it is down.
     pub fn volumes(&self) -> BTreeMap<PlainName, Result<Arc<Volume>>> {
         self.volumes.read().iter().map(|(name, hosted)| (name.clone(), hosted.volume.clone())).collect()
@@ -112,7 +132,7 @@ impl Host {
         }
         let hosted = Hosted::open(&self.folder.join(name.as_str()), Arc::default());
         let volume = hosted.volume.clone()?;
-        self.volumes.write().insert(name.clone(), hosted);
+        self.enter(name.clone(), hosted);
         Ok(volume)
     }
 
@@ -156,7 +176,7 @@ impl Host {
             let reopened = Hosted::open(&folder, checks);
             let outcome = reopened.volume.clone().map(drop);
             if let Some(host) = host.upgrade() {
-                host.volumes.write().insert(name, reopened);
+                host.enter(name, reopened);
             }
             if options.repair { outcome.map(|()| findings) } else { Ok(findings) }
         })
@@ -197,6 +217,7 @@ impl Host {
         let describe = |(name, hosted): (PlainName, Hosted)| VolumeInfo {
             name,
             id: hosted.id(),
+            is_scratch: hosted.volume.as_ref().is_ok_and(|volume| volume.is_scratch()),
             state: hosted.volume.and_then(|volume| volume.usage()),
         };
         let volumes = self.volumes.read().clone();

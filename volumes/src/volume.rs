@@ -89,6 +89,7 @@ impl Volume {
             logger: Logger::new(Arc::clone(&audit)),
             audit,
             is_withdrawn: Default::default(),
+            is_scratch: Default::default(),
             receipts,
             reclaimer: Default::default(),
             write_epoch,
@@ -103,6 +104,15 @@ impl Volume {
     pub fn start(self) -> Result<Self> {
         *self.background.lock() = Some(Background::start(&self.core)?);
         Ok(self)
+    }
+
+    /// Until it is closed, it acknowledges NFS's changes to names and attributes before they are stable.
+    pub fn use_for_scratch(&self) {
+        self.core.is_scratch.store(true, SeqCst);
+    }
+
+    pub(crate) fn is_scratch(&self) -> bool {
+        self.core.is_scratch.load(SeqCst)
     }
 
     /// Of the volume in a folder, which may be open elsewhere, or damaged.

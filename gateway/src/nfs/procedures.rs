@@ -12,6 +12,9 @@ use crate::{bundles, require_one_volume};
 const UNSTABLE: u32 = 0;
 const FILE_SYNC: u32 = 2;
 
+/// NFSv3 has no call that makes these changes stable later.
+const NAMESPACE: Durability = Durability::StableUnlessScratch;
+
 const UNCHECKED: u32 = 0;
 const GUARDED: u32 = 1;
 const EXCLUSIVE: u32 = 2;
@@ -110,8 +113,7 @@ async fn get_attributes(x: &mut Exchange<'_>) -> Outcome {
 async fn set_attributes(x: &mut Exchange<'_>) -> Outcome {
     let (object, settings) = (wire::handle(&mut x.arguments)?, wire::settings(&mut x.arguments)?);
     let unchanged_since = if x.arguments.get()? { Some(wire::timestamp(x.arguments.get()?)) } else { None };
-    let request =
-        op::SetAttributes { object, settings, unchanged_since, open: None, durability: Durability::Stable };
+    let request = op::SetAttributes { object, settings, unchanged_since, open: None, durability: NAMESPACE };
     let change = x.ask(object.volume, request).await?;
     put_change(&mut x.results, &change);
     Ok(())
@@ -236,7 +238,7 @@ async fn make(
     what: NewObject,
     settings: Settings,
 ) -> Outcome {
-    let request = op::Create { directory, name, what, settings, open: None, durability: Durability::Stable };
+    let request = op::Create { directory, name, what, settings, open: None, durability: NAMESPACE };
     let (node, change) = x.ask(directory.volume, request).await?;
     put_change(put_new_node(&mut x.results, &node), &change);
     Ok(())
@@ -244,9 +246,8 @@ async fn make(
 
 async fn remove(x: &mut Exchange<'_>, expect: Expect) -> Outcome {
     let (directory, name) = wire::entry(&mut x.arguments)?;
-    let change = x
-        .ask(directory.volume, op::Remove { directory, name, expect, durability: Durability::Stable })
-        .await?;
+    let change =
+        x.ask(directory.volume, op::Remove { directory, name, expect, durability: NAMESPACE }).await?;
     put_change(&mut x.results, &change);
     Ok(())
 }
@@ -255,7 +256,7 @@ async fn rename(x: &mut Exchange<'_>) -> Outcome {
     let ((from, from_name), (to, to_name)) = (wire::entry(&mut x.arguments)?, wire::entry(&mut x.arguments)?);
     require_one_volume(from, to)?;
     let request =
-        op::Rename { from, from_name, to, to_name, expect: Expect::Anything, durability: Durability::Stable };
+        op::Rename { from, from_name, to, to_name, expect: Expect::Anything, durability: NAMESPACE };
     let (old, new) = x.ask(from.volume, request).await?;
     put_change(put_change(&mut x.results, &old), &new);
     Ok(())
@@ -264,7 +265,7 @@ async fn rename(x: &mut Exchange<'_>) -> Outcome {
 async fn link(x: &mut Exchange<'_>) -> Outcome {
     let (object, (directory, name)) = (wire::handle(&mut x.arguments)?, wire::entry(&mut x.arguments)?);
     require_one_volume(object, directory)?;
-    let request = op::Link { object, directory, name, durability: Durability::Stable };
+    let request = op::Link { object, directory, name, durability: NAMESPACE };
     let (attributes, change) = x.ask(directory.volume, request).await?;
     put_change(put_optional_attributes(&mut x.results, &attributes), &change);
     Ok(())

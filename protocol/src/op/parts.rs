@@ -15,6 +15,8 @@ pub enum Durability {
     Soon,
     /// When it would survive a power cut.
     Stable,
+    /// As `Soon` on a volume that its server keeps for scratch data, and as `Stable` on any other.
+    StableUnlessScratch,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -73,7 +73,7 @@ impl Server {
         self.volumes = Some(agent.ask(&Caller::stranger(), op::DescribeServer {}).await?.volumes);
         if let Some(administrator) = known.find(identity)?.and_then(|known| known.administrator) {
             let listed = agent.ask(&Caller::stranger(), op::ListVolumes { token: administrator.0 }).await?;
-            for VolumeInfo { name, id, state } in listed {
+            for VolumeInfo { name, id, state, .. } in listed {
                 match (id, state) {
                     (Some(id), state) => self.space.extend(state.map(|space| (id, space))),
                     (None, state) => self.unreadable.extend(state.err().map(|cause| (name, cause))),

@@ -1,6 +1,7 @@
 //! One request on its way through the volume.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use helixfs_protocol::op::{Durability, Step};
 use helixfs_protocol::{Caller, Claim, Error, GrantId, Handle, OpenId, Result, Token, ViewId};
@@ -160,7 +161,12 @@ impl<'a> Call<'a> {
             // The log has one copy of it. In the index it is an absence, which no damage can undo.
             Box::pin(store.checkpointed()).await;
         }
-        if durability == Durability::Stable {
+        let must_be_stable = match durability {
+            Durability::Soon => false,
+            Durability::Stable => true,
+            Durability::StableUnlessScratch => has_revoked || !self.core.is_scratch.load(Relaxed),
+        };
+        if must_be_stable {
             store.log.synced().await?;
         }
         Ok(outcome)

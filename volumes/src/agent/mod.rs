@@ -80,6 +80,7 @@ pub struct Core {
     pub checks: Arc<Checks>,
     pub write_epoch: WriteEpoch,
     pub is_withdrawn: AtomicBool,
+    pub is_scratch: AtomicBool,
     pub refusals: Throttle,
     pub faults: Throttle,
 }

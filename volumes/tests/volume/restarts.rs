@@ -1,11 +1,11 @@
 //! What a start finds after particular crashes.
 
-use helixfs_protocol::op::{self, Durability, Step};
+use helixfs_protocol::op::{self, Durability, Expect, Step};
 use helixfs_protocol::{Error, Mode, OpenId, RequestId, Result};
 use helixfs_volumes::disk::SimulatedDisk;
 
 use crate::pictures::pictures;
-use crate::rig::User;
+use crate::rig::{User, name, noise};
 
 #[test]
 fn making_a_volume_can_be_cut_short_at_any_step() {
@@ -67,6 +67,39 @@ fn after_a_failed_sync_nothing_more_is_acknowledged() {
     assert!(matches!(user.write(file, 0, b"3"), Err(Error::Disk(_))));
     assert!(matches!(user.ask(op::Sync { object: file }), Err(Error::Disk(_))));
     assert_eq!(user.read(file).unwrap(), b"2");
+}
+
+#[test]
+fn a_scratch_volume_answers_before_the_sync_only_what_may_be_undone() {
+    for is_scratch in [false, true] {
+        let user = User::owner().with(&["a", "b", "shared/", "shared/secret"]);
+        user.share("shared", "r");
+        if is_scratch {
+            user.volume.use_for_scratch();
+        }
+        let (root, shared, expect) = (user.handle(""), user.handle("shared"), Expect::Anything);
+        let remove = |at, durability| op::Remove { directory: root, name: name(at), expect, durability };
+        let durability = Durability::StableUnlessScratch;
+        assert_eq!(user.start(remove("a", durability)).is_finished(), is_scratch);
+        assert!(!user.start(remove("b", Durability::Stable)).is_finished());
+        let (from_name, to_name) = (name("secret"), name("secret"));
+        let move_out = op::Rename { from: shared, from_name, to: root, to_name, expect, durability };
+        assert!(!user.start(move_out).is_finished());
+    }
+}
+
+#[test]
+fn small_syncs_write_ahead_of_themselves_only_now_and_then() {
+    let user = User { durability: Durability::Stable, ..User::owner().with(&["f"]) };
+    let (file, data) = (user.handle("f"), noise(1, 200 * 4096));
+    let written = Vec::from_iter((0..).step_by(4096).zip(data.chunks(4096)).map(|(offset, block)| {
+        let before = user.disk.written_bytes();
+        user.write(file, offset, block).unwrap();
+        user.disk.written_bytes() - before
+    }));
+    let large = written.iter().filter(|bytes| **bytes > 64 << 10).count();
+    assert!((3..=5).contains(&large), "{written:?}");
+    assert!(user.after_power_cut(0).read(file).unwrap() == data);
 }
 
 #[test]
