@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use helixfs_protocol::client::Client;
 use helixfs_protocol::op;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use socket2::{Domain, Socket, Type};
 
 use crate::instances::hold;
 use crate::nfs_client::{self, GETATTR, NFS, Nfs, Xdr, call, marked};
 use crate::ninep_client::{self, EMFILE, NineP, READ_WRITE, RLERROR, ROOT, message, walk};
+use crate::process::allow_many_files;
 use crate::server::{PATIENCE, Server, eventually, is_closed, noise};
 
 const MIB: usize = 1 << 20;
@@ -33,8 +33,7 @@ struct Victim {
 
 impl Victim {
     fn new() -> Self {
-        let descriptors = getrlimit(Resource::Nofile);
-        setrlimit(Resource::Nofile, Rlimit { current: descriptors.maximum, ..descriptors }).unwrap();
+        allow_many_files();
         let server = Server::start();
         server.process().cap_memory(CAP);
         server.put("f", &noise(1, MIB));

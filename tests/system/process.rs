@@ -5,7 +5,7 @@ use std::io::{BufRead, BufReader};
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 
-use rustix::process::{Pid, Resource, Rlimit, Signal, kill_process, prlimit};
+use rustix::process::{Pid, Resource, Rlimit, Signal, getrlimit, kill_process, prlimit, setrlimit};
 
 pub struct Process {
     child: Child,
@@ -36,13 +36,18 @@ impl Process {
         self.fact(service).map_or(0, |address| address.rsplit(':').next().unwrap().parse().unwrap())
     }
 
+    /// One of its files in `/proc`.
+    pub fn proc(&self, name: &str) -> PathBuf {
+        format!("/proc/{}/{name}", self.child.id()).into()
+    }
+
     pub fn signal(&self, signal: Signal) {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
     }
 
     /// A figure of `/proc/PID/status`, in bytes.
     pub fn memory(&self, figure: &str) -> u64 {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
+        let status = fs::read_to_string(self.proc("status")).unwrap();
         let line = status.lines().find(|line| line.starts_with(figure)).unwrap();
         line.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap() << 10
     }
@@ -63,7 +68,7 @@ impl Process {
     }
 
     fn threads(&self) -> impl Iterator<Item = String> {
-        let threads = fs::read_dir(format!("/proc/{}/task", self.child.id())).unwrap();
+        let threads = fs::read_dir(self.proc("task")).unwrap();
         threads.map(|thread| fs::read_to_string(thread.unwrap().path().join("stat")).unwrap_or_default())
     }
 
@@ -83,6 +88,12 @@ impl Drop for Process {
             assert!(!log.contains("panicked") && !shows_token(&log), "{log}");
         }
     }
+}
+
+/// Lets this process open as many as it may.
+pub fn allow_many_files() {
+    let limit = getrlimit(Resource::Nofile);
+    setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }).unwrap();
 }
 
 /// A message may say how tokens start.
