@@ -1,6 +1,6 @@
 //! The first look at every record. It drops what does not decode, and sees that no number will be given twice.
 
-use helixfs_protocol::{Result, Stamp};
+use helixfs_protocol::{Error, Result, Stamp};
 
 use super::draft::Draft;
 use crate::format::tables::*;
@@ -98,8 +98,12 @@ pub fn restore(draft: &mut Draft<'_>) -> Result<()> {
         draft.report("the note of a restore that is under way is wrong", "gave the restore up");
     }
     if timeline.is_none() && seen.epoch > Epoch(0) {
+        let problem = "nothing shows whether a restore was under way";
+        if draft.losses.must_not_guess {
+            return Err(Error::Damaged(problem.into()));
+        }
         draft.report(
-            "nothing shows whether a restore was under way",
+            problem,
             "took it that none was; if one was, some files are as they were before it, so restore again",
         );
     }

@@ -34,6 +34,8 @@ pub struct Losses {
     pub lacks_mark: bool,
     /// Some records were found by searching, and may be ones that had been replaced or removed.
     pub is_guesswork: bool,
+    /// The volume is mending itself, and nobody has asked for a repair that may bring back old files.
+    pub must_not_guess: bool,
     /// Nodes that were found apart from their holders, and so may lack a change.
     pub parted: BTreeSet<NodeId>,
 }
@@ -65,7 +67,7 @@ impl<'a> NewIndex<'a> {
         batch.flush()?;
         let mut losses =
             Losses { holes: remains.holes, is_guesswork: remains.is_cut_off, ..Losses::default() };
-        losses.has_lost_pages = old.has_lost();
+        (losses.has_lost_pages, losses.must_not_guess) = (old.has_lost(), !may_guess);
         losses.is_guesswork |= replay_start(&Records::new(batch.file.stored()?))?.is_none();
         if losses.is_guesswork && !may_guess {
             return Err(Error::Damaged("too much of the index is bad in both copies".into()));

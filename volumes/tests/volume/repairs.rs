@@ -23,11 +23,13 @@ const ENTRIES: u8 = 10;
 const LISTED: u8 = 11;
 const GRANTS: u8 = 13;
 const TALLIES: u8 = 17;
+const TIMELINE: u8 = 25;
 const PINS: u8 = 26;
 const UNPINNED: u8 = 28;
 const SNAPSHOT_COUNT: u8 = 31;
 const FORKED: u8 = 34;
 const ENDED_FORKS: u8 = 35;
+const TWINS: u8 = 255;
 /// The first byte of a page of records.
 const LEAF: u8 = 1;
 
@@ -221,6 +223,26 @@ fn what_is_written_during_a_restore_does_not_go_back_with_the_loss_of_a_page() {
     assert_eq!(user.text("padding-70"), Err(Error::NotFound));
     user.settle();
     assert_eq!((user.check(), user.text("padding-first").unwrap()), (Vec::new(), "padding-first".into()));
+}
+
+#[test]
+fn a_volume_that_has_lost_the_note_of_a_restore_stays_down_until_it_is_repaired() {
+    let original = User::owner().with(&["f"]);
+    original.snapshot("before").unwrap();
+    original.write(original.handle("f"), 0, b"displaced").unwrap();
+    original.restore("before").unwrap();
+    let disk = stopped(&original);
+    let forge = Forge::open(&*disk).unwrap();
+    let is_timeline = |key: &[u8]| key[0] == TIMELINE || (key[0], key[16]) == (TWINS, TIMELINE);
+    let records = forge.records().unwrap();
+    records.iter().filter(|(key, _)| is_timeline(key)).for_each(|(key, _)| forge.set(key, None).unwrap());
+    drop(forge);
+
+    assert!(matches!(User::owner_of(disk.clone()), Err(Error::Damaged(_))));
+    says(&Volume::check_closed(disk.clone(), REPAIR).unwrap(), "restore again");
+    let user = User::owner_of(disk).unwrap();
+    user.restore("before").unwrap();
+    assert_eq!((user.text("f").unwrap(), user.check()), ("f".into(), Vec::new()));
 }
 
 #[test]
