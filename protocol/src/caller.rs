@@ -26,6 +26,20 @@ pub struct Caller {
     pub patience: Duration,
     /// Set by clients that resend a request whose reply was lost, so that it takes effect once.
     pub request: Option<RequestId>,
+    /// Whose openings and locks the request uses, if they are not its agent's.
+    pub tenant: Option<Tenant>,
+}
+
+/// A client whose openings and locks outlast its gateway, and the volume's server. See [`Enrol`](crate::op::Enrol).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Tenant {
+    /// The same in each of its runs. Whoever knows it can close what the tenant has open.
+    pub name: u64,
+    /// New for each enrolment.
+    pub run: u64,
+    /// The request takes back what an earlier run had, and fails with [`NotOpen`](crate::Error::NotOpen)
+    /// if someone else may have had that since.
+    pub reclaims: bool,
 }
 
 impl Caller {
@@ -44,6 +58,7 @@ impl From<Identity> for Caller {
             reached_at: None,
             patience: Duration::ZERO,
             request: None,
+            tenant: None,
         }
     }
 }

@@ -91,6 +91,8 @@ pub enum Error {
     /// Damage to what describes the files, which the volume tries to mend by itself.
     #[error("the volume's records are damaged: {0}")]
     Inconsistent(String),
+    #[error("it is open in a way that keeps this out")]
+    Denied,
 }
 
 impl Error {

@@ -38,7 +38,7 @@ pub use attributes::{
     Attributes, Before, Change, Device, Kind, Node, SetTime, Settings, Stamp, Timestamp, WriteEpoch,
 };
 pub use bundle::{Member, MemberRevoker, Revoker, Revokers};
-pub use caller::{Caller, Groups, Identity, Owner, RequestId};
+pub use caller::{Caller, Groups, Identity, Owner, RequestId, Tenant};
 pub use error::{Error, Refusal, Result};
 pub use grant::{GrantInfo, Role, Standing, Terms};
 pub use handle::Handle;

@@ -30,6 +30,8 @@ pub const GROUPS: usize = 256;
 /// Requests of one agent that wait for a lock or a notice. Further ones are answered at once, so
 /// that there is always room on a connection for the request that would end the wait.
 pub const WAITERS_PER_AGENT: usize = 128;
+/// The longest that a silent tenant keeps its openings.
+pub const TERM: Duration = Duration::from_secs(3 * 86_400);
 /// Steps in one volume's part of a commit, and volumes in one commit.
 pub const STEPS: usize = 8192;
 pub const PARTIES: usize = 256;

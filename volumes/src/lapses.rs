@@ -9,9 +9,11 @@ use crate::instances::Instances;
 use crate::objects::Inode;
 use crate::opens::{Hold, Opens};
 use crate::store::Store;
+use crate::tenants::Tenants;
 use crate::views::View;
+use crate::waiting::may_block;
 
-pub fn end_lapsed(store: &Store, opens: &Opens, instances: &Instances) -> Result<()> {
+pub fn end_lapsed(store: &Store, (opens, tenants): (&Opens, &Tenants), instances: &Instances) -> Result<()> {
     let has_left = |view: ViewId, object: Located| {
         store.read(|index| {
             let Some(view) = View::load_live(index, view)? else { return Ok(true) };
@@ -20,7 +22,10 @@ pub fn end_lapsed(store: &Store, opens: &Opens, instances: &Instances) -> Result
         })
     };
     opens.close_views(|view| store.read(|index| Ok(View::load_live(index, view)?.is_none())))?;
-    opens.unlock_moved(has_left)?;
+    opens.unlock_moved(has_left, |agent, file| {
+        let was_tenant = tenants.evict(store, opens, file, |holder| holder == agent)?;
+        if was_tenant { may_block(|| store.log.sync()) } else { Ok(()) }
+    })?;
     for instance in instances.held() {
         let (view, object) = (instance.original.view, instance.locked());
         if has_left(view, object)? && opens.hold(instance.agent, view, object) == Hold::None {

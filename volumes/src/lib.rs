@@ -42,9 +42,11 @@ mod unfinished;
 mod uses;
 
 mod audit;
+mod grace;
 mod instances;
 mod opens;
 mod quotas;
+mod tenants;
 mod views;
 
 mod cleaner;

@@ -50,6 +50,14 @@ pub const LOCKS_PER_FILE: usize = 4096;
 pub const LOCKS: usize = 1 << 18;
 pub const LOCK_HOST_LENGTH: usize = 255;
 
+/// Tenants, which are rationed likewise, and the runs of one. A further run ends the oldest.
+pub const TENANTS: usize = 1 << 15;
+pub const RUNS_PER_TENANT: usize = 8;
+/// The longest that a tenant is awaited after a start, whatever its term and however it goes on reclaiming.
+pub const GRACE: Duration = Duration::from_secs(600);
+/// The most of a gap between two sweeps that counts as tenants' silence. The rest was the server's own.
+pub const SWEEP_GAP: Duration = Duration::from_secs(2);
+
 pub const INSTANCES_PER_AGENT: usize = 1024;
 pub const INSTANCES: usize = 1 << 14;
 /// What those without the right `w` have written to their WC copies, all together.

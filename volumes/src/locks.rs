@@ -1,6 +1,7 @@
 //! Advisory byte-range locks, with the merging and splitting of fcntl(2).
 
 use std::collections::HashMap;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use helixfs_protocol::{ByteLock, Error, GrantId, LockKind, LockOwner, OpenId, Result, Span, is_fair};
 
@@ -10,6 +11,25 @@ use crate::limits;
 /// Tells one client's opens and locks from another's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct AgentId(pub u64);
+
+impl AgentId {
+    pub fn fresh() -> Self {
+        static LAST: AtomicU64 = AtomicU64::new(0);
+        Self(LAST.fetch_add(1, Relaxed))
+    }
+}
+
+/// Which of its agent's other locks are in the way of a new one.
+#[derive(Clone, Copy)]
+pub enum Kin {
+    /// Those of all other owners.
+    Apart,
+    /// Not those taken through this opening. Processes that share one are on one machine, whose kernel has already
+    /// ruled between them. A lock of theirs may even be one that another of them has since dropped with flock(2).
+    Sharing(OpenId),
+    /// None, as the new lock takes their place.
+    Reclaimed,
+}
 
 #[derive(Default)]
 pub struct Locks {
@@ -40,18 +60,11 @@ impl Held {
 
 impl Locks {
     /// A lock of someone else's that stands in the way of `wanted`.
-    ///
-    /// Processes that share an opening are on one machine, whose kernel has already ruled between
-    /// them. A lock of theirs may even be one that another of them has since dropped with flock(2).
-    pub fn conflict(
-        &self,
-        file: Located,
-        agent: AgentId,
-        open: Option<OpenId>,
-        wanted: &ByteLock,
-    ) -> Option<&ByteLock> {
-        let others = self.by_file.get(&file)?.iter().filter(|held| {
-            !held.belongs_to(agent, &wanted.owner) && (held.agent, Some(held.open)) != (agent, open)
+    pub fn conflict(&self, file: Located, agent: AgentId, kin: Kin, wanted: &ByteLock) -> Option<&ByteLock> {
+        let others = self.by_file.get(&file)?.iter().filter(|held| match kin {
+            Kin::Reclaimed => held.agent != agent,
+            Kin::Sharing(open) if (held.agent, held.open) == (agent, open) => false,
+            Kin::Sharing(_) | Kin::Apart => !held.belongs_to(agent, &wanted.owner),
         });
         others.map(|held| &held.lock).find(|held| {
             held.span.overlaps(wanted.span) && [held.kind, wanted.kind].contains(&LockKind::Exclusive)
@@ -103,6 +116,11 @@ impl Locks {
     /// The opening behind each lock on a file.
     pub fn openings_of(&self, file: Located) -> impl Iterator<Item = (AgentId, OpenId)> {
         self.by_file.get(&file).into_iter().flatten().map(|held| (held.agent, held.open))
+    }
+
+    pub fn of_agent(&self, file: Located, agent: AgentId) -> impl Iterator<Item = &ByteLock> {
+        let held = self.by_file.get(&file).into_iter().flatten();
+        held.filter(move |held| held.agent == agent).map(|held| &held.lock)
     }
 
     pub fn files(&self) -> impl Iterator<Item = Located> {
@@ -188,7 +206,7 @@ mod tests {
             let others =
                 (0..3).filter(|other| *other != process).flat_map(|other| &model[other][first..=last]);
             let blocked = others.flatten().any(|&held| [held, kind].contains(&LockKind::Exclusive));
-            assert_eq!(locks.conflict(FILE, agent, None, &lock).is_some(), blocked);
+            assert_eq!(locks.conflict(FILE, agent, Kin::Apart, &lock).is_some(), blocked);
             if blocked || random.bool() {
                 locks.release(FILE, agent, &lock.owner, span).unwrap();
                 model[process][first..=last].fill(None);

@@ -161,7 +161,7 @@ impl Inode {
         matches!(&self.body, Body::Directory(directory) if directory.entries > 0)
     }
 
-    /// Keeps an object without a name until nobody has it open, or the server restarts.
+    /// Keeps an object without a name until nobody has it open.
     pub fn save_as_orphan(&mut self, transaction: &mut Transaction<'_>) -> Result<()> {
         transaction.put(keys::orphan(self.located()), &self.tree)?;
         self.save(transaction)

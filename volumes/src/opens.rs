@@ -1,15 +1,16 @@
-//! What clients have open, and the locks that they took through those openings. None of it
-//! survives a restart.
+//! What clients have open, and the locks that they took through those openings. All of it is in memory.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use foldhash::HashMap;
 use helixfs_protocol::op::Opening;
-use helixfs_protocol::{Access, Error, GrantId, Handle, OpenId, Portion, Ration, Result, ViewId};
+use helixfs_protocol::{Access, Error, GrantId, Handle, OpenId, Portion, Ration, Result, Tenant, ViewId};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use crate::format::{Located, Version};
+use crate::grace::Grace;
 use crate::limits;
 use crate::locks::{AgentId, Locks};
 
@@ -19,6 +20,9 @@ pub struct Opens {
     tables: Mutex<Tables>,
     /// Told whenever a lock may have become free.
     pub lock_freed: Notify,
+    pub grace: Grace,
+    /// Openings that deny something. While there are none, nothing need look for them.
+    reservations: AtomicUsize,
 }
 
 #[derive(Default)]
@@ -31,7 +35,9 @@ struct Tables {
 
 struct Open {
     view: ViewId,
-    access: Access,
+    opening: Opening,
+    /// Of its tenant.
+    run: Option<u64>,
     hold: Hold,
     _place: Portion,
 }
@@ -51,9 +57,19 @@ fn all_of(object: Located) -> std::ops::RangeInclusive<(Located, AgentId, OpenId
     (object, AgentId(0), OpenId(0))..=(object, AgentId(u64::MAX), OpenId(u64::MAX))
 }
 
+fn own_of(object: Located, agent: AgentId) -> std::ops::RangeInclusive<(Located, AgentId, OpenId)> {
+    (object, agent, OpenId(0))..=(object, agent, OpenId(u64::MAX))
+}
+
 impl Default for Opens {
     fn default() -> Self {
-        Self { places: Ration::new(limits::OPENS), tables: Mutex::default(), lock_freed: Notify::new() }
+        Self {
+            places: Ration::new(limits::OPENS),
+            tables: Mutex::default(),
+            lock_freed: Notify::new(),
+            grace: Grace::default(),
+            reservations: AtomicUsize::new(0),
+        }
     }
 }
 
@@ -61,7 +77,7 @@ impl Opens {
     /// The caller holds the store's lock, and has just reached the object through `view`.
     pub fn open(
         &self,
-        (agent, share): (AgentId, GrantId),
+        (agent, tenant, share): (AgentId, Option<Tenant>, GrantId),
         opening: Opening,
         view: ViewId,
         object: Located,
@@ -70,17 +86,69 @@ impl Opens {
         let own = by_agent.entry(agent).or_default();
         if own.contains_key(&opening.id) {
             // A gateway repeats a request whose answer it did not get.
-            let same = |open: &Open| (open.view, open.access) == (view, opening.access);
+            let same = |open: &Open| (open.view, open.opening) == (view, opening);
             let is_repeat = by_object.get(&(object, agent, opening.id)).is_some_and(same);
             return if is_repeat { Ok(()) } else { Err(Error::invalid("that opening is already in use")) };
         }
-        let place = self.places.take(share).filter(|_| own.len() < limits::OPENS_PER_AGENT);
+        let reclaims = tenant.is_some_and(|tenant| tenant.reclaims);
+        let clashes = |((_, holder, _), other): (&(_, AgentId, _), &Open)| {
+            let Opening { access, deny, .. } = other.opening;
+            (deny.intersects(opening.access) || access.intersects(opening.deny))
+                && !(reclaims && *holder == agent)
+        };
+        if (!opening.deny.is_empty() || self.has_reservations())
+            && by_object.range(all_of(object)).any(clashes)
+        {
+            return Err(Error::Denied);
+        }
+        // What is being reclaimed is still open for the earlier run too.
+        let most = limits::OPENS_PER_AGENT * if reclaims { 2 } else { 1 };
+        let place = self.places.take(share).filter(|_| own.len() < most);
         let _place = place.ok_or_else(|| Error::too_many("open files"))?;
         own.insert(opening.id, object);
-        by_object.insert(
-            (object, agent, opening.id),
-            Open { view, access: opening.access, hold: Hold::None, _place },
-        );
+        let run = tenant.map(|tenant| tenant.run);
+        by_object.insert((object, agent, opening.id), Open { view, opening, run, hold: Hold::None, _place });
+        self.reservations.fetch_add(usize::from(!opening.deny.is_empty()), SeqCst);
+        Ok(())
+    }
+
+    fn has_reservations(&self) -> bool {
+        self.reservations.load(SeqCst) > 0
+    }
+
+    /// Whether an opening denies some of `wanted` to others.
+    pub fn denies(&self, object: Located, wanted: Access) -> bool {
+        self.has_reservations()
+            && self
+                .tables
+                .lock()
+                .by_object
+                .range(all_of(object))
+                .any(|(_, open)| open.opening.deny.intersects(wanted))
+    }
+
+    /// Gives an opening some of what it and `absorbed` have. The caller then closes that.
+    pub fn reshape(
+        &self,
+        agent: AgentId,
+        (view, object): (ViewId, Located),
+        new: Opening,
+        absorbed: Option<OpenId>,
+    ) -> Result<()> {
+        let by_object = &mut self.tables.lock().by_object;
+        // It is gone if the request is a repeat.
+        let other =
+            absorbed.and_then(|id| by_object.get(&(object, agent, id))).filter(|open| open.view == view);
+        let other = other.map(|open| open.opening);
+        let own = by_object.get_mut(&(object, agent, new.id)).filter(|open| open.view == view);
+        let old = &mut own.ok_or(Error::Lapsed)?.opening;
+        let other = other.unwrap_or(*old);
+        if !(old.access | other.access).contains(new.access) || !(old.deny | other.deny).contains(new.deny) {
+            return Err(Error::NotOpen);
+        }
+        self.reservations.fetch_add(usize::from(!new.deny.is_empty()), SeqCst);
+        self.reservations.fetch_sub(usize::from(!old.deny.is_empty()), SeqCst);
+        *old = new;
         Ok(())
     }
 
@@ -93,8 +161,10 @@ impl Opens {
             if own.capacity() > 4 * own.len() + 64 {
                 own.shrink_to(2 * own.len());
             }
-            let closed = by_object.remove(&(object, agent, open));
-            *abandoned += u64::from(closed.is_some_and(|closed| closed.hold != Hold::None));
+            if let Some(closed) = by_object.remove(&(object, agent, open)) {
+                *abandoned += u64::from(closed.hold != Hold::None);
+                self.reservations.fetch_sub(usize::from(!closed.opening.deny.is_empty()), SeqCst);
+            }
             if locks.close(object, agent, open) {
                 self.lock_freed.notify_waiters();
             }
@@ -102,10 +172,43 @@ impl Opens {
     }
 
     pub fn close_agent(&self, agent: AgentId) {
-        let own: Vec<_> =
-            self.tables.lock().by_agent.get(&agent).into_iter().flat_map(HashMap::keys).copied().collect();
+        self.close_runs(agent, |_| true);
+    }
+
+    pub fn close_all_of(&self, agent: AgentId, object: Located) {
+        let own =
+            Vec::from_iter(self.tables.lock().by_object.range(own_of(object, agent)).map(|(key, _)| key.2));
         own.into_iter().for_each(|open| self.close(agent, open));
-        self.tables.lock().by_agent.remove(&agent);
+    }
+
+    /// Closes an agent's openings, or those of some of a tenant's runs.
+    pub fn close_runs(&self, agent: AgentId, has_ended: impl Fn(Option<u64>) -> bool) {
+        let tables = self.tables.lock();
+        let own = tables.by_agent.get(&agent).into_iter().flatten();
+        let ended = own.filter(|(id, object)| {
+            tables.by_object.get(&(**object, agent, **id)).is_some_and(|open| has_ended(open.run))
+        });
+        let ended = Vec::from_iter(ended.map(|(id, _)| *id));
+        drop(tables);
+        ended.into_iter().for_each(|open| self.close(agent, open));
+        let by_agent = &mut self.tables.lock().by_agent;
+        if by_agent.get(&agent).is_some_and(HashMap::is_empty) {
+            by_agent.remove(&agent);
+        }
+    }
+
+    /// Whether one of an agent's openings of an object has a view, an access and a run that `matches` accepts.
+    pub fn has(
+        &self,
+        agent: AgentId,
+        object: Located,
+        matches: impl Fn(ViewId, Access, Option<u64>) -> bool,
+    ) -> bool {
+        self.tables
+            .lock()
+            .by_object
+            .range(own_of(object, agent))
+            .any(|(_, open)| matches(open.view, open.opening.access, open.run))
     }
 
     /// Closes what was opened through views that have ended, so that it holds no space and no locks.
@@ -145,7 +248,7 @@ impl Opens {
     pub fn access(&self, agent: AgentId, open: OpenId, view: ViewId, object: Located) -> Result<Access> {
         let tables = self.tables.lock();
         let open = tables.by_object.get(&(object, agent, open)).filter(|open| open.view == view);
-        open.map(|open| open.access).ok_or(Error::Lapsed)
+        open.map(|open| open.opening.access).ok_or(Error::Lapsed)
     }
 
     /// The object of a handle, if the agent has it open through that view. No seal is checked.
@@ -184,15 +287,21 @@ impl Opens {
 
     /// The hold that one of this agent's openings through this view has on an object.
     pub fn hold(&self, agent: AgentId, view: ViewId, object: Located) -> Hold {
-        let own = (object, agent, OpenId(0))..=(object, agent, OpenId(u64::MAX));
         let tables = self.tables.lock();
-        let mut holds =
-            tables.by_object.range(own).filter(|(_, open)| open.view == view).map(|(_, open)| open.hold);
+        let mut holds = tables
+            .by_object
+            .range(own_of(object, agent))
+            .filter(|(_, open)| open.view == view)
+            .map(|(_, open)| open.hold);
         holds.find(|hold| *hold != Hold::None).unwrap_or(Hold::None)
     }
 
-    /// Drops the locks of openings whose file has been moved out of their share.
-    pub fn unlock_moved(&self, mut has_left: impl FnMut(ViewId, Located) -> Result<bool>) -> Result<()> {
+    /// Drops the locks of openings whose file has been moved out of their share. It calls `evict` first.
+    pub fn unlock_moved(
+        &self,
+        mut has_left: impl FnMut(ViewId, Located) -> Result<bool>,
+        mut evict: impl FnMut(AgentId, Located) -> Result<()>,
+    ) -> Result<()> {
         let tables = self.tables.lock();
         let view_of =
             |key| Some((key, tables.by_object.get(&key).filter(|open| open.hold == Hold::None)?.view));
@@ -200,6 +309,7 @@ impl Opens {
         drop(tables);
         for ((object, agent, open), view) in locking {
             if has_left(view, object)? && self.hold(agent, view, object) == Hold::None {
+                evict(agent, object)?;
                 self.with_locks(|locks| locks.close(object, agent, open));
                 self.lock_freed.notify_waiters();
             }

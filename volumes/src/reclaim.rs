@@ -9,12 +9,13 @@ use tokio::sync::{oneshot, watch};
 
 use crate::cleaner::Cleaner;
 use crate::format::{Located, RawKey, Tree, keys};
-use crate::index::Until;
+use crate::index::{Index, Until};
 use crate::instances::Instances;
 use crate::objects::Inode;
 use crate::opens::{Hold, Opens};
 use crate::pruning::Pruner;
 use crate::store::{Store, Transaction};
+use crate::tenants::Tenants;
 use crate::uses::Uses;
 use crate::waiting::Bell;
 use crate::{content, directories, doubts, forks, grants, lapses, limits, removal, rewind, views};
@@ -87,16 +88,24 @@ impl Reclaimer {
     }
 
     /// Does a bounded amount of work, and says whether more is waiting.
-    pub fn round(&self, store: &Store, opens: &Opens, instances: &Instances, uses: &Uses) -> bool {
+    pub fn round(
+        &self,
+        store: &Store,
+        (opens, tenants): (&Opens, &Tenants),
+        instances: &Instances,
+        uses: &Uses,
+    ) -> bool {
         let mut progress = self.progress.lock();
         let needy = std::mem::take(&mut *self.needy.lock());
+        let swept = tenants.sweep(store, opens).map(|()| false);
         if store.log.check_health().is_err() {
             self.destroyed.send_replace(opens.abandoned());
             return false;
         }
         let outcomes = [
+            swept,
             store.measure_free_bytes().map(|()| false),
-            lapses::end_lapsed(store, opens, instances).map(|()| false),
+            lapses::end_lapsed(store, (opens, tenants), instances).map(|()| false),
             forget_expired_grants(store),
             progress.rewind(store, instances),
             in_batches(store, || store.change(|transaction| progress.pruner.prune_forks(transaction))),
@@ -189,6 +198,10 @@ fn forget_expired_grants(store: &Store) -> Result<bool> {
 /// Goes through all of them, as they are bounded by what can be open. A damaged one stops no other.
 fn destroy_orphans(store: &Store, opens: &Opens, instances: &Instances) -> Result<bool> {
     let is_in_use = |object: Located| opens.is_open(object) || instances.owner_of(object.id).is_some();
+    let may_be_reclaimed = |tree: &Index<'_>, id| {
+        let is_nameless_file = |inode: Inode| inode.file().is_ok() && inode.private.is_none();
+        opens.grace.is_on() && Inode::find(tree, id).is_ok_and(|found| found.is_some_and(is_nameless_file))
+    };
     let (mut from, mut outcome) = (keys::orphan(Tree::Live.locate(ObjectId(0))), Ok(false));
     loop {
         let page = store.read(|index| index.scan(&from, Until::EndOfTable, limits::BACKGROUND_BATCH))?;
@@ -201,7 +214,10 @@ fn destroy_orphans(store: &Store, opens: &Opens, instances: &Instances) -> Resul
             store.catch_up()?;
             let more = store.change(|transaction| {
                 // It may have been given a name, or opened again and closed, since it was listed.
-                if is_in_use(object) || transaction.get(&keys::orphan(object))?.is_none() {
+                if may_be_reclaimed(&transaction.of(tree), object.id)
+                    || is_in_use(object)
+                    || transaction.get(&keys::orphan(object))?.is_none()
+                {
                     return Ok(false);
                 }
                 transaction.within(tree, |transaction| wear_down(transaction, opens, object.id))

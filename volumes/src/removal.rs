@@ -39,9 +39,10 @@ pub fn unlink(
         Body::Link { grant, .. } if inode.tree == Tree::Live => Some(grant),
         _ => None,
     };
+    let may_be_reclaimed = opens.grace.is_on() && inode.file().is_ok();
     if inode.is_alive(transaction)? {
         inode.save(transaction)?;
-    } else if !open_views.is_empty() || inode.has_entries() {
+    } else if !open_views.is_empty() || may_be_reclaimed || inode.has_entries() {
         inode.save_as_orphan(transaction)?;
     } else {
         inode.destroy(transaction)?;

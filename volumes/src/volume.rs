@@ -22,9 +22,11 @@ use crate::format::{Body, CHECKED_FILE, Directory, OWNER_GRANT, ROOT, Secrets, V
 use crate::limits::{self, Tuning};
 use crate::logger::Logger;
 use crate::objects::Inode;
+use crate::opens::Opens;
 use crate::receipts::Receipts;
 use crate::seals::Sealer;
 use crate::store::{Store, Transaction};
+use crate::tenants::Tenants;
 use crate::{checking, grants, secrets, tallies, unfinished};
 
 /// Anyone may write at the top of a new volume, since the token is what keeps others out.
@@ -62,13 +64,14 @@ impl Volume {
         let secrets = secrets::read_or_make(&*disk)?;
         let key = KeyPair::from_seed(&secrets.identity)?;
         let (sealer, ailments) = (Sealer::new(key.id(), &secrets.sealing), Ailments::new(disk.label()));
-        let (store, receipts, write_epoch) = match open_store(&disk, &secrets, &sealer, tuning) {
-            Err(Error::Inconsistent(_)) => {
-                ailments.add(&checking::mend_closed(&disk)?);
-                open_store(&disk, &secrets, &sealer, tuning)
-            }
-            opened => opened,
-        }?;
+        let (store, (receipts, tenants, opens), write_epoch) =
+            match open_store(&disk, &secrets, &sealer, tuning) {
+                Err(Error::Inconsistent(_)) => {
+                    ailments.add(&checking::mend_closed(&disk)?);
+                    open_store(&disk, &secrets, &sealer, tuning)
+                }
+                opened => opened,
+            }?;
         let restored =
             secrets::mend(&*disk, VOLUME_FILES, &secrets)?.into_iter().chain(store.file().pages().refilled());
         ailments.add(&Vec::from_iter(restored.map(checking::restored_file)));
@@ -83,7 +86,8 @@ impl Volume {
             begun: Default::default(),
             precedence: Default::default(),
             name: Default::default(),
-            opens: Default::default(),
+            opens,
+            tenants,
             instances: Default::default(),
             uses: Default::default(),
             logger: Logger::new(Arc::clone(&audit)),
@@ -244,14 +248,17 @@ fn open_store(
     secrets: &Secrets,
     sealer: &Sealer,
     tuning: Tuning,
-) -> Result<(Store, Receipts, WriteEpoch)> {
+) -> Result<(Store, (Receipts, Tenants, Opens), WriteEpoch)> {
     let store = Store::open(Arc::clone(disk), secrets.salt(), tuning)?;
     let write_epoch = WriteEpoch(helixfs_protocol::random()?);
     store.change(|transaction| prepare(transaction, write_epoch, sealer))?;
     store.log.sync()?;
-    let receipts =
-        store.read(|index| index.require(&keys::grant(OWNER_GRANT)).and_then(|_| Receipts::load(index)))?;
-    Ok((store, receipts, write_epoch))
+    let remembered = store.read(|index| {
+        index.require(&keys::grant(OWNER_GRANT))?;
+        let opens = Opens::default();
+        Ok((Receipts::load(index)?, Tenants::load(index, &opens.grace)?, opens))
+    })?;
+    Ok((store, remembered, write_epoch))
 }
 
 /// The first transaction after a start.

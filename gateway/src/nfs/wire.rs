@@ -78,6 +78,7 @@ fn status(error: &Error) -> nfsstat3 {
         Error::ModeForbids
         | Error::MissingRights(_)
         | Error::NotOpen
+        | Error::Denied
         | Error::Refused(_)
         | Error::LoginFailed => NFS3ERR_ACCES,
         Error::CrossView => NFS3ERR_XDEV,

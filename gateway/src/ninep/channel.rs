@@ -77,7 +77,7 @@ impl Channel {
         reply.changes().for_each(|change| ledger.changed(change.after.inode, change.stamp));
         match reply {
             Reply::Create((made, change)) => ledger.changed(made.attributes.inode, change.stamp),
-            Reply::Open((epoch, None)) => ledger.enter(*epoch),
+            Reply::Open((epoch, None, _)) => ledger.enter(*epoch),
             _ => {}
         }
     }

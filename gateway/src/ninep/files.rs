@@ -30,7 +30,7 @@ fn opening(session: &Session, flags: u32) -> Opening {
         WRITE_ONLY => Access::WRITE,
         _ => Access::READ | Access::WRITE,
     };
-    Opening { id: session.next_open(), access }
+    Opening::new(session.next_open(), access)
 }
 
 pub async fn open(session: &Session, number: u32, flags: u32) -> Outcome {

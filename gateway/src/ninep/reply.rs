@@ -117,7 +117,11 @@ impl From<Error> for Errno {
             Error::NotEmpty => ENOTEMPTY,
             Error::NameTooLong => ENAMETOOLONG,
             Error::InvalidName | Error::Invalid(_) | Error::Bundle | Error::ChangedMeanwhile => EINVAL,
-            Error::ModeForbids | Error::MissingRights(_) | Error::Refused(_) | Error::LoginFailed => EACCES,
+            Error::ModeForbids
+            | Error::Denied
+            | Error::MissingRights(_)
+            | Error::Refused(_)
+            | Error::LoginFailed => EACCES,
             Error::NotOwner | Error::WrongKind => EPERM,
             Error::ReadOnly => EROFS,
             Error::Stale => ESTALE,

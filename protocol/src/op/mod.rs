@@ -9,6 +9,8 @@
 mod parts;
 mod traits;
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
@@ -84,6 +86,9 @@ operations! {
     /// Gives the first offset from this one on that is not in a hole, if the file has any.
     FindData { file: Handle, offset: u64, open: Option<OpenId> } -> Option<u64>;
 
+    /// Gives the first offset from this one on that is in a hole or at the end, and the file's size.
+    FindHole { file: Handle, offset: u64, open: Option<OpenId> } -> (u64, u64);
+
     Write {
         file: Handle,
         offset: u64,
@@ -91,6 +96,12 @@ operations! {
         open: Option<OpenId>,
         durability: Durability,
     } -> Change;
+
+    /// Extends the file over a range, if the disk and the quotas have room for that. It sets nothing aside, as every write takes new space.
+    Allocate { file: Handle, span: Span, open: Option<OpenId>, durability: Durability } -> Change;
+
+    /// Makes a range a hole. The size stays.
+    Deallocate { file: Handle, span: Span, open: Option<OpenId>, durability: Durability } -> Change;
 
     /// Returns once all earlier changes to the object would survive a power cut.
     Sync { object: Handle } -> (Attributes, WriteEpoch);
@@ -108,6 +119,17 @@ operations! {
         empties: bool,
         durability: Durability,
     } -> Change;
+
+    /// As `CopyContent`, if that comes to the same as copying so many bytes from the start of one file to the start of
+    /// the other. Otherwise it does nothing. Without a length, that is all of `from`.
+    CloneContent {
+        from: Handle,
+        from_open: Option<OpenId>,
+        to: Handle,
+        to_open: Option<OpenId>,
+        length: Option<u64>,
+        durability: Durability,
+    } -> Option<Change>;
 
     Create {
         directory: Handle,
@@ -150,7 +172,11 @@ operations! {
         truncate: bool,
         /// It was open before and has lapsed, so its owner need not pass the mode bits again.
         again: bool,
-    } -> (WriteEpoch, Option<Change>);
+    } -> (WriteEpoch, Option<Change>, Attributes);
+
+    /// Changes an opening, which keeps its locks. It may come to allow and deny no more than it did together with
+    /// `absorbed`, which is closed.
+    Reshape { file: Handle, opening: Opening, absorbed: Option<OpenId> } -> ();
 
     /// Drops the locks that were taken through this opening, and what an instance has not committed.
     /// An `OpenInstance` that waits is called off.
@@ -159,11 +185,22 @@ operations! {
     /// Takes a lock, or replies with one that is in the way.
     Lock { file: Handle, open: OpenId, lock: ByteLock } -> Option<ByteLock>;
 
-    /// Replies whether this agent still has any lock on the file.
+    /// Replies whether this agent still has any lock on the file. For a tenant, only this owner's count.
     Unlock { file: Handle, owner: LockOwner, span: Span } -> bool;
 
     /// Replies with a lock that would be in the way.
     TestLock { file: Handle, lock: ByteLock } -> Option<ByteLock>;
+
+    /// Starts a run of the caller's [`Tenant`](crate::Tenant). The run ends with its openings once it has made no request
+    /// for `term`. Its requests then fail as lapsed, as they do after a restart. What it had at a restart is kept for
+    /// as long again, for a later run to reclaim, and for ten minutes at most.
+    Enrol { object: Handle, term: Duration } -> ();
+
+    /// The tenant has reclaimed all that it wants. Its other runs end.
+    EndReclaim {} -> ();
+
+    /// Ends the tenant's run, in a moment. After a restart, it says that there is nothing to reclaim.
+    Vacate {} -> ();
 
     GetXattr { object: Handle, name: Vec<u8> } -> Vec<u8>;
 

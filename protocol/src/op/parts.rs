@@ -23,6 +23,15 @@ pub enum Durability {
 pub struct Opening {
     pub id: OpenId,
     pub access: Access,
+    /// What no other opening, and no request without one, may do to the content meanwhile. It takes the right `w`.
+    pub deny: Access,
+}
+
+impl Opening {
+    /// One that denies nothing.
+    pub fn new(id: OpenId, access: Access) -> Self {
+        Self { id, access, deny: Access::empty() }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -77,6 +86,12 @@ pub struct Allowed {
     pub remove_entries: bool,
 }
 
+impl Allowed {
+    /// Of a folder that nobody can change.
+    pub const BROWSING: Self =
+        Self { read: true, execute: true, write: false, add_entries: false, remove_entries: false };
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Listing {
     pub directory: Attributes,
@@ -97,7 +112,7 @@ pub struct Entry {
 }
 
 /// Of the quota that leaves the least room, or else of the volume's disk.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Space {
     pub used_bytes: u64,
     pub free_bytes: u64,

@@ -23,6 +23,7 @@ impl Request {
                 | ReadLink(_)
                 | Read(_)
                 | FindData(_)
+                | FindHole(_)
                 | Sync(_)
                 | GetSurvivor(_)
                 | List(_)
@@ -57,6 +58,8 @@ impl Request {
             self,
             Close(_)
                 | Unlock(_)
+                | EndReclaim(_)
+                | Vacate(_)
                 | GetVerdict(_)
                 | Settle(_)
                 | Forget(_)
@@ -124,8 +127,11 @@ impl Reply {
     pub fn changes(&self) -> impl Iterator<Item = &Change> {
         let changes = match self {
             Self::Rename((from, to)) => [Some(from), Some(to)],
-            Self::Open((_, change)) => [change.as_ref(), None],
+            Self::Open((_, change, _)) => [change.as_ref(), None],
+            Self::CloneContent(change) => [change.as_ref(), None],
             Self::SetAttributes(change)
+            | Self::Allocate(change)
+            | Self::Deallocate(change)
             | Self::Write(change)
             | Self::CopyContent(change)
             | Self::Create((_, change))

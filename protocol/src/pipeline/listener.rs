@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -32,6 +32,10 @@ pub trait Listener: Send + Sync {
 
     /// The next connection, and its address if it came over a network.
     fn next(&self) -> impl Future<Output = io::Result<(Self::Stream, Option<IpAddr>)>> + Send;
+
+    fn own_address(_stream: &Self::Stream) -> Option<SocketAddr> {
+        None
+    }
 }
 
 impl Listener for TcpListener {
@@ -41,6 +45,10 @@ impl Listener for TcpListener {
         let (stream, peer) = self.accept().await?;
         tune(&stream);
         Ok((stream, Some(peer.ip().to_canonical())))
+    }
+
+    fn own_address(stream: &TcpStream) -> Option<SocketAddr> {
+        stream.local_addr().ok()
     }
 }
 
@@ -97,7 +105,7 @@ where
         }
         match next {
             Ok((stream, address)) => {
-                let peer = Peer::new(address);
+                let peer = Peer::new(address, L::own_address(&stream));
                 let mut portion = ration.portion(peer.source());
                 if !portion.resize(1) {
                     let evicted = evict_for(&portion, &mut places);

@@ -86,6 +86,7 @@ pub async fn converse<C: Conversation>(
 ) {
     let mut pipeline = Pipeline {
         stream,
+        peer: Arc::clone(&peer),
         conversation,
         input: Input::default(),
         reading: true,
@@ -106,6 +107,7 @@ pub async fn converse<C: Conversation>(
 
 struct Pipeline<S, C> {
     stream: S,
+    peer: Arc<Peer>,
     conversation: C,
     input: Input,
     reading: bool,
@@ -258,6 +260,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin, C: Conversation> Pipeline<S, C> {
         if std::mem::take(&mut self.reading) {
             (self.input, self.next) = (Input::default(), None);
             self.loan.leave_queue();
+            self.peer.note_closed();
             self.conversation.hang_up();
         }
     }
@@ -302,7 +305,7 @@ mod tests {
         let (client, server) = duplex(4096);
         let echo = Echo { gate: Arc::new(Semaphore::new(0)), started: Arc::default() };
         let shared = (client, Arc::clone(&echo.gate), Arc::clone(&echo.started));
-        let peer = Peer::new(None);
+        let peer = Peer::new(None, None);
         peer.welcome();
         tokio::spawn(converse(server, peer, echo));
         shared
@@ -324,7 +327,7 @@ mod tests {
         let (mut welcome, gate, started) = start();
         let (_stranger, stream) = duplex(4096);
         tokio::task::yield_now().await;
-        converse(stream, Peer::new(None), Echo { gate, started }).await;
+        converse(stream, Peer::new(None, None), Echo { gate, started }).await;
         welcome.write_all(b"a").await.unwrap();
         assert_eq!(welcome.read_u8().await.unwrap(), b'a');
     }

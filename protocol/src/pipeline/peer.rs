@@ -1,6 +1,6 @@
 //! The other end of a connection.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock};
 
@@ -25,12 +25,20 @@ impl Source {
 pub struct Peer {
     /// Absent on a Unix socket.
     pub address: Option<IpAddr>,
+    /// This side's own address on the connection.
+    pub reached_at: Option<SocketAddr>,
     welcome: AtomicBool,
+    is_open: AtomicBool,
 }
 
 impl Peer {
-    pub(super) fn new(address: Option<IpAddr>) -> Arc<Self> {
-        Arc::new(Self { address, welcome: AtomicBool::new(false) })
+    pub(super) fn new(address: Option<IpAddr>, reached_at: Option<SocketAddr>) -> Arc<Self> {
+        Arc::new(Self {
+            address,
+            reached_at,
+            welcome: AtomicBool::new(false),
+            is_open: AtomicBool::new(true),
+        })
     }
 
     /// It has shown a capability, so its connection may stay however idle it is, and its buffers
@@ -39,11 +47,20 @@ impl Peer {
         self.welcome.store(true, Relaxed);
     }
 
-    pub(super) fn is_welcome(&self) -> bool {
+    pub fn is_welcome(&self) -> bool {
         self.welcome.load(Relaxed)
     }
 
-    pub(crate) fn source(&self) -> Source {
+    /// Whether more requests may come from it.
+    pub fn is_open(&self) -> bool {
+        self.is_open.load(Relaxed)
+    }
+
+    pub(super) fn note_closed(&self) {
+        self.is_open.store(false, Relaxed);
+    }
+
+    pub fn source(&self) -> Source {
         Source::of(self.address)
     }
 

@@ -96,28 +96,17 @@ pub fn answer(call: Call<'_>, request: &Request) -> Result<Reply> {
             Request::Walk(op) => Reply::Walk(folder(&op.from)?.walk(&op.path)),
             Request::List(op) => Reply::List(folder(&op.directory)?.list(op)),
             Request::GetAttributes(op) => Reply::GetAttributes(attributes(&op.object)?),
-            Request::CheckAccess(op) => {
-                let allowed = Allowed {
-                    read: true,
-                    execute: true,
-                    write: false,
-                    add_entries: false,
-                    remove_entries: false,
-                };
-                Reply::CheckAccess((allowed, attributes(&op.object)?))
-            }
-            Request::GetSpace(op) => {
-                let space = Space { used_bytes: 0, free_bytes: 0, used_objects: 0, free_objects: 0 };
-                Reply::GetSpace((space, attributes(&op.object)?))
-            }
+            Request::CheckAccess(op) => Reply::CheckAccess((Allowed::BROWSING, attributes(&op.object)?)),
+            Request::GetSpace(op) => Reply::GetSpace((Space::default(), attributes(&op.object)?)),
             Request::Open(op) if !op.truncate && !op.opening.access.contains(Access::WRITE) => {
-                Reply::Open(folder(&op.object).map(|_| (epoch, None))?)
+                Reply::Open((epoch, None, attributes(&op.object)?))
             }
             Request::Sync(op) => Reply::Sync((attributes(&op.object)?, epoch)),
             Request::ListXattrs(op) => Reply::ListXattrs(folder(&op.object).map(|_| Vec::new())?),
             Request::GetXattr(op) => return folder(&op.object).and(Err(Error::NoAttribute)),
             Request::Read(_) | Request::Write(_) | Request::Open(_) => return Err(Error::IsDirectory),
             Request::Create(_)
+            | Request::Enrol(_)
             | Request::Link(_)
             | Request::Remove(_)
             | Request::Rename(_)

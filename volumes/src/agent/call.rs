@@ -11,7 +11,7 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 use super::Core;
 use super::scope::Scope;
 use crate::audit::Event;
-use crate::format::{Located, Route};
+use crate::format::{Located, Route, Stake};
 use crate::index::Index;
 use crate::instances::Ticket;
 use crate::locks::AgentId;
@@ -51,6 +51,8 @@ struct Notes {
     holds: Vec<(ViewId, Located, Hold)>,
     /// The instances that it commits, whose locks are not in its way.
     own_instances: Vec<OpenId>,
+    /// What it has opened or locked for a tenant.
+    taken: Option<(Located, Option<Stake>)>,
 }
 
 impl<'a> Errand<'a> {
@@ -193,6 +195,21 @@ impl<'a> Call<'a> {
         let Notes { events, holds, .. } = &mut *self.errand.notes.lock();
         events.clear();
         holds.clear();
+    }
+
+    /// Whether it takes back what an earlier run of its tenant had.
+    pub fn reclaims(self) -> bool {
+        self.caller.tenant.is_some_and(|tenant| tenant.reclaims)
+    }
+
+    pub fn note_taken(self, file: Located, stake: Option<Stake>) {
+        if self.caller.tenant.is_some() {
+            self.errand.notes.lock().taken = Some((file, stake));
+        }
+    }
+
+    pub fn taken(self) -> Option<(Located, Option<Stake>)> {
+        self.errand.notes.lock().taken
     }
 
     pub fn own_instances(self, steps: &[Step]) {

@@ -13,11 +13,13 @@ use crate::sites::Subject;
 use crate::store::Transaction;
 use crate::{posix, xattrs};
 
-pub async fn open(call: Call<'_>, op: &op::Open) -> Result<(WriteEpoch, Option<Change>)> {
+pub async fn open(call: Call<'_>, op: &op::Open) -> Result<(WriteEpoch, Option<Change>, Attributes)> {
     if !op.truncate {
         return call.read(&op.object, |index, scope, inode| {
             require_opening(scope, &inode, op.opening.access, op.again)?;
-            scope.open(index, &inode, op.opening).map(|()| (call.core.write_epoch, None))
+            scope
+                .open(index, &inode, op.opening)
+                .map(|()| (call.core.write_epoch, None, scope.attributes(&inode)))
         });
     }
     call.change(&op.object, Growth::None, Durability::Soon, |transaction, scope, mut inode| {
@@ -29,7 +31,7 @@ pub async fn open(call: Call<'_>, op: &op::Open) -> Result<(WriteEpoch, Option<C
             inode.save(transaction)?;
         }
         scope.open(transaction, &inode, op.opening)?;
-        Ok((call.core.write_epoch, Some(scope.change(before, &inode))))
+        Ok((call.core.write_epoch, Some(scope.change(before, &inode)), scope.attributes(&inode)))
     })
     .await
 }
@@ -71,15 +73,6 @@ pub async fn read(call: Call<'_>, op: &op::Read) -> Result<(Bytes, Attributes)> 
         fetched => fetched.and_then(|_| reading.finish()),
     };
     Ok((call.blame(data, || subject)?, attributes))
-}
-
-pub fn find_data(call: Call<'_>, op: &op::FindData) -> Result<Option<u64>> {
-    call.read(&op.file, |index, scope, inode| {
-        let content = inode.file()?.content;
-        scope.require_content(&inode, Access::READ, op.open)?;
-        scope.act_as(&inode, Mode::ReadCopy)?;
-        content::find_data(index, content, op.offset)
-    })
 }
 
 pub async fn write(call: Call<'_>, op: &op::Write) -> Result<Change> {
@@ -180,7 +173,11 @@ pub fn resize(
 }
 
 /// Changed content must not run with the privileges that were given to the old.
-fn note_new_content(transaction: &mut Transaction<'_>, scope: &Scope<'_>, inode: &mut Inode) -> Result<()> {
+pub fn note_new_content(
+    transaction: &mut Transaction<'_>,
+    scope: &Scope<'_>,
+    inode: &mut Inode,
+) -> Result<()> {
     scope.bring_into_quotas(transaction, inode)?;
     inode.modified = transaction.now;
     inode.file_mut(transaction)?.verifier = None;

@@ -9,7 +9,7 @@ use helixfs_protocol::{Access, Change, Claim, Error, Node, ObjectId, OpenId, Res
 
 use super::locking::{self, MOUNTS};
 use super::scope::Scope;
-use super::{Call, Core, Growth, entries, files, making};
+use super::{Call, Core, Growth, entries, files, making, reservations};
 use crate::format::{Body, Cost, Directory, File, HISTORY, Private, SCRATCH, Tree};
 use crate::instances::Instance;
 use crate::objects::Inode;
@@ -28,6 +28,7 @@ pub async fn open(call: Call<'_>, op: &op::OpenInstance) -> Result<Node> {
         scope.require_on(&original, right)?;
         let access = if right.is_empty() { Access::READ } else { Access::READ | Access::WRITE };
         posix::require_open(&scope.user, &original, access)?;
+        reservations::require_undenied(call, original.located(), access)?;
         let place = call.core.instances.place_for(call.agent, op.open, scope.view.lineage.top_share())?;
         call.ticket().map_or(Ok(()), |ticket| call.core.instances.require_queued(ticket))?;
         doubts::require_whole(transaction, original.located())?;
@@ -42,7 +43,7 @@ pub async fn open(call: Call<'_>, op: &op::OpenInstance) -> Result<Node> {
         await_turn(call, &original, op.open, &claim)?;
 
         // The opening keeps the original alive, and allows nothing.
-        scope.open(transaction, &original, Opening { id: op.open, access: Access::empty() })?;
+        scope.open(transaction, &original, Opening::new(op.open, Access::empty()))?;
         let instance =
             Arc::new(Instance::new(id, (call.agent, op.open), (original.tree, op.object), claim, place));
         call.core.instances.grant(&instance, call.ticket());

@@ -7,11 +7,11 @@ use std::sync::Arc;
 use helixfs_protocol::limits::LISTING_PAGE;
 use helixfs_protocol::{Error, LockId, LockInfo, ObjectId, Result, Rights, op};
 
-use super::Call;
 use super::locking::MOUNTS;
 use super::scope::Scope;
+use super::{Call, Core};
 use crate::audit::{Event, shown};
-use crate::format::{Tree, Version};
+use crate::format::{Located, Tree, Version};
 use crate::index::Index;
 use crate::instances::Instance;
 use crate::objects::Inode;
@@ -46,19 +46,26 @@ pub async fn break_lock(call: Call<'_>, op: &op::BreakLock) -> Result<()> {
         scope.require(Rights::ADMINISTER)?;
         let (LockInfo { path, claim, .. }, instance) =
             describe(index, &scope, op.lock)?.ok_or(Error::NotFound)?;
-        match &instance {
-            Some(instance) => instance.end(Error::LockBroken),
-            None => call.core.opens.break_locks(Tree::Live.locate(ObjectId(op.lock.0))),
-        }
+        instance.iter().for_each(|instance| instance.end(Error::LockBroken));
         let (mode, holder) = (claim.mode.to_string(), claim.holder.to_string());
         let path = path.as_deref().map(shown);
         Ok((Event::LockBroken { by: scope.giver(), lock: op.lock, mode, path, holder }, instance))
     })?;
     call.core.audit.record(call.caller, event);
-    if let Some(instance) = instance {
-        instance.freed().await;
+    match instance {
+        Some(instance) => instance.freed().await,
+        None => break_mounts_lock(call, Tree::Live.locate(ObjectId(op.lock.0))).await?,
     }
     Ok(())
+}
+
+async fn break_mounts_lock(call: Call<'_>, file: Located) -> Result<()> {
+    let Core { store, opens, tenants, .. } = &**call.core;
+    store.ready().await;
+    let evicted = tenants.evict(store, opens, file, |_| true);
+    opens.break_locks(file);
+    evicted?;
+    store.log.synced().await
 }
 
 /// The lock of this number, if it is held on something in the share.

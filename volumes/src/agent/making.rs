@@ -4,7 +4,7 @@ use helixfs_protocol::op::{self, Durability, IfExists, NewObject, Opening};
 use helixfs_protocol::{Access, Change, Error, Mode, Name, Node, Result, Rights, Settings, limits};
 
 use super::scope::Scope;
-use super::{Call, Growth, entries, files, paths};
+use super::{Call, Growth, entries, files, paths, reservations};
 use crate::format::{Body, Directory, File};
 use crate::index::Index;
 use crate::objects::Inode;
@@ -14,7 +14,21 @@ use crate::sites::Subject;
 use crate::store::Transaction;
 
 pub async fn create(call: Call<'_>, op: &op::Create) -> Result<(Node, Change)> {
-    call.change(&op.directory, Growth::SMALL, op.durability, |transaction, scope, directory| {
+    let made = call.change(&op.directory, Growth::SMALL, op.durability, |transaction, scope, directory| {
+        create_in(transaction, scope, directory, op)
+    });
+    match made.await {
+        Err(Error::NoSpace) if op.what == NewObject::File(IfExists::Reuse) => {
+            Box::pin(reuse_on_full_disk(call, op)).await
+        }
+        made => made,
+    }
+}
+
+/// A file that is there can still be opened, and emptied to make room.
+async fn reuse_on_full_disk(call: Call<'_>, op: &op::Create) -> Result<(Node, Change)> {
+    call.change(&op.directory, Growth::None, op.durability, |transaction, scope, directory| {
+        occupant(transaction, scope, &directory, &op.name)?.ok_or(Error::NoSpace)?;
         create_in(transaction, scope, directory, op)
     })
     .await
@@ -59,7 +73,7 @@ pub async fn create_unnamed(call: Call<'_>, op: &op::CreateUnnamed) -> Result<No
         let mut inode = make(transaction, scope, &directory, Body::File(File::default()), &op.settings)?;
         inode.account = Some(directory.id);
         inode.save_as_orphan(transaction)?;
-        scope.open(transaction, &inode, Opening { id: op.open, access: Access::READ | Access::WRITE })?;
+        scope.open(transaction, &inode, Opening::new(op.open, Access::READ | Access::WRITE))?;
         call.core.opens.set_hold(scope.view.id, inode.located(), Hold::Unnamed);
         Ok(scope.node(&inode))
     })
@@ -104,6 +118,7 @@ fn reuse(
             if let Some(size) = op.settings.size {
                 scope.require_on(&inode, Rights::WRITE)?;
                 posix::require(&scope.user, &inode, Access::WRITE)?;
+                reservations::require_undenied(scope.call, inode.located(), Access::WRITE)?;
                 scope.act_as(&inode, Mode::WriteOriginal)?;
                 files::resize(transaction, &scope, &mut inode, size)?;
                 inode.save(transaction)?;

@@ -1,11 +1,11 @@
 //! The step that publishes a fork.
 
 use helixfs_protocol::limits::LISTING_PAGE;
-use helixfs_protocol::{Conflicts, Error, GrantId, Mode, Name, ObjectId, PlainName, Refusal, Result};
+use helixfs_protocol::{Access, Conflicts, Error, GrantId, Mode, Name, ObjectId, PlainName, Refusal, Result};
 
 use super::forking::{TELLING_TABLES, origin};
 use super::scope::Scope;
-use super::{Call, entries, locking};
+use super::{Call, entries, locking, reservations};
 use crate::audit::Event;
 use crate::edits::{self, Image, Stuck};
 use crate::format::{Edits, Grant, Tree};
@@ -94,7 +94,10 @@ fn require_unlocked(index: &Index<'_>, scope: &Scope<'_>, edits: &Edits) -> Resu
     for id in directories.chain(changed.clone()).chain(edits.removed.iter().copied()) {
         scope.act_on(index.tree.locate(id), Mode::WriteOriginal)?;
     }
-    changed.into_iter().try_for_each(|id| locking::require_unlocked(scope.call, index.tree.locate(id)))
+    changed.map(|id| index.tree.locate(id)).try_for_each(|file| {
+        locking::require_unlocked(scope.call, file)?;
+        reservations::require_undenied(scope.call, file, Access::WRITE)
+    })
 }
 
 fn report(

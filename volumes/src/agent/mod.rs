@@ -20,14 +20,17 @@ mod names;
 mod outcomes;
 mod paths;
 mod promises;
+mod ranges;
+mod reservations;
 mod scope;
 mod sharing;
 mod steps;
+mod tenancy;
 mod transactions;
 mod users;
 mod xattrs;
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use helixfs_protocol::limits::WAITERS_PER_AGENT;
@@ -54,6 +57,7 @@ use crate::receipts::Receipts;
 use crate::reclaim::Reclaimer;
 use crate::seals::Sealer;
 use crate::store::Store;
+use crate::tenants::Tenants;
 use crate::uses::Uses;
 use call::{Call, Errand, Growth};
 
@@ -69,6 +73,7 @@ pub struct Core {
     /// Held shared by each prepare, and alone by a snapshot that waits for those in doubt. Taken before the store's lock.
     pub precedence: RwLock<()>,
     pub opens: Opens,
+    pub tenants: Tenants,
     pub instances: Instances,
     pub receipts: Receipts,
     pub uses: Uses,
@@ -89,7 +94,7 @@ impl Core {
     /// Does one round of reclaiming, and says whether another would find more to do.
     pub fn reclaim(&self) -> bool {
         self.mender.round(self.patient(), &self.ailments);
-        self.reclaimer.round(&self.store, &self.opens, &self.instances, &self.uses)
+        self.reclaimer.round(&self.store, (&self.opens, &self.tenants), &self.instances, &self.uses)
     }
 
     fn patient(&self) -> Patient<'_> {
@@ -114,8 +119,7 @@ pub struct VolumeAgent {
 
 impl VolumeAgent {
     pub fn new(core: Arc<Core>) -> Self {
-        static LAST_ID: AtomicU64 = AtomicU64::new(0);
-        Self { core, id: AgentId(LAST_ID.fetch_add(1, Relaxed)), waiters: Semaphore::new(WAITERS_PER_AGENT) }
+        Self { core, id: AgentId::fresh(), waiters: Semaphore::new(WAITERS_PER_AGENT) }
     }
 
     /// Tries a request again whenever a lock is freed, until it has no patience left.
@@ -203,8 +207,15 @@ impl Agent for VolumeAgent {
     fn call<'a>(&'a self, caller: &'a Caller, request: Request) -> Pending<'a, Result<Reply>> {
         Box::pin(async move {
             let errand = Errand::new(&self.core, &self.waiters);
-            let call = Call { core: &self.core, agent: self.id, caller, errand: &errand };
+            let tenancy = tenancy::of_request(&self.core, caller, &request)?;
+            let agent = tenancy.as_ref().map_or(self.id, |tenancy| tenancy.agent);
+            let call = Call { core: &self.core, agent, caller, errand: &errand };
             let mut outcome = self.run(call, &request).await;
+            if let Some(tenancy) = tenancy
+                && let Some(taken) = call.taken()
+            {
+                outcome = Box::pin(tenancy::secure(call, &tenancy, taken)).await.and(outcome);
+            }
             if outcome.is_ok() && call.has_new_views() {
                 outcome = Box::pin(call.record_views()).await.and(outcome);
             }
@@ -232,10 +243,19 @@ async fn dispatch(call: Call<'_>, request: &Request) -> Result<Reply> {
         Request::SetAttributes(op) => attributes::set(call, op).await.map(Reply::SetAttributes),
         Request::CheckAccess(op) => attributes::check_access(call, op).map(Reply::CheckAccess),
         Request::GetSpace(op) => attributes::space(call, op).map(Reply::GetSpace),
+        Request::Open(op) if call.reclaims() => tenancy::reclaim(call, op).map(Reply::Open),
         Request::Open(op) => files::open(call, op).await.map(Reply::Open),
         Request::Close(op) => instances::close(call, op).await.map(Reply::Close),
         Request::Read(op) => files::read(call, op).await.map(Reply::Read),
-        Request::FindData(op) => files::find_data(call, op).map(Reply::FindData),
+        Request::FindData(op) => ranges::find_data(call, op).map(Reply::FindData),
+        Request::FindHole(op) => ranges::find_hole(call, op).map(Reply::FindHole),
+        Request::Allocate(op) => Box::pin(ranges::allocate(call, op)).await.map(Reply::Allocate),
+        Request::Deallocate(op) => Box::pin(ranges::deallocate(call, op)).await.map(Reply::Deallocate),
+        Request::CloneContent(op) => Box::pin(ranges::clone(call, op)).await.map(Reply::CloneContent),
+        Request::Reshape(op) => reservations::reshape(call, op).map(Reply::Reshape),
+        Request::Enrol(op) => Box::pin(tenancy::enrol(call, op)).await.map(Reply::Enrol),
+        Request::EndReclaim(_) => tenancy::end_reclaim(call).map(Reply::EndReclaim),
+        Request::Vacate(_) => tenancy::vacate(call).map(Reply::Vacate),
         Request::Write(op) => files::write(call, op).await.map(Reply::Write),
         Request::Sync(op) => files::sync(call, op).await.map(Reply::Sync),
         Request::GetSurvivor(op) => files::survivor(call, op).map(Reply::GetSurvivor),

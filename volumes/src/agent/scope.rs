@@ -9,8 +9,8 @@ use helixfs_protocol::{
     ObjectId, OpenId, Refusal, Result, Rights, Role, Stamp, Token,
 };
 
-use super::{Call, Growth, history};
-use crate::format::{HISTORY, LINKED_VIEW, LOST_FOUND, Located, Tree};
+use super::{Call, Growth, history, reservations};
+use crate::format::{HISTORY, LINKED_VIEW, LOST_FOUND, Located, Stake, Tree};
 use crate::index::Index;
 use crate::instances::Instance;
 use crate::lineage::Lineage;
@@ -113,7 +113,11 @@ impl<'a> Scope<'a> {
     pub fn find(&self, index: &Index<'_>, id: ObjectId) -> Result<Inode> {
         let inode = self.held(index, id).and_then(|inode| inode.require_intact().map(|()| inode));
         let inode = self.call.blame(inode, || Subject::object(self.view.tree(), id))?;
-        doubts::require_object(index, inode.located()).map(|()| inode)
+        // A reclaim only opens or locks. If it waited, so would all else of its client's.
+        if !self.call.reclaims() {
+            doubts::require_object(index, inode.located())?;
+        }
+        Ok(inode)
     }
 
     /// A seal shows that the object was in the share once. This checks that it still is. A private
@@ -196,7 +200,8 @@ impl<'a> Scope<'a> {
             _ if inode.private.is_some() => Ok(()),
             Some(open) if self.opened_for(inode, open)?.contains(wanted) => Ok(()),
             Some(_) => Err(Error::NotOpen),
-            None => posix::require_unopened(&self.user, inode, wanted),
+            None => posix::require_unopened(&self.user, inode, wanted)
+                .and_then(|()| reservations::require_undenied(self.call, inode.located(), wanted)),
         }
     }
 
@@ -234,8 +239,12 @@ impl<'a> Scope<'a> {
         }
         self.require(rights_for(opening.access))?;
         self.check_quotas(index)?;
-        let (view, share) = (self.view.id, self.view.lineage.top_share());
-        self.call.core.opens.open((self.call.agent, share), opening, view, inode.located())
+        reservations::admit(self, inode, opening)?;
+        let (call, file) = (self.call, inode.located());
+        let opener = (call.agent, call.caller.tenant, self.view.lineage.top_share());
+        call.core.opens.open(opener, opening, self.view.id, file)?;
+        call.note_taken(file, (!opening.deny.is_empty()).then_some(Stake::Reservation));
+        Ok(())
     }
 
     /// Runs `work` in the view's tree, and within its quotas.

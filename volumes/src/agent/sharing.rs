@@ -139,7 +139,8 @@ pub async fn revoke(call: Call<'_>, op: &op::Revoke) -> Result<u64> {
 
 /// Frees at once what the holders of ended grants had open.
 pub fn end_lapsed(call: Call<'_>) -> Result<()> {
-    match lapses::end_lapsed(&call.core.store, &call.core.opens, &call.core.instances) {
+    let core = call.core;
+    match lapses::end_lapsed(&core.store, (&core.opens, &core.tenants), &core.instances) {
         // The request has taken effect, and must not be tried again. The reclaimer comes to this too.
         Err(Error::Inconsistent(_)) => Ok(()),
         outcome => outcome,

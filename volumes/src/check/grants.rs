@@ -10,7 +10,7 @@ use super::lost_found;
 use crate::format::tables::*;
 use crate::format::{Body, Grant, OWNER_GRANT, Object, RawKey, Tree, User, Version, keys};
 use crate::index::Until;
-use crate::index::remains::sole_key;
+use crate::index::remains::runs;
 use crate::lineage::Lineage;
 use crate::seals::Sealer;
 use crate::{grants, index, logger};
@@ -178,8 +178,8 @@ fn has_hole(draft: &Draft<'_>, table: u8, fork: GrantId) -> bool {
         Bound::Included(key) | Bound::Excluded(key) => Some((key.table, key.version).cmp(&layer)),
         Bound::Unbounded => None,
     };
-    let mut runs = draft.losses.holes.iter().filter(|hole| sole_key(hole).is_none());
-    runs.any(|(low, high)| side(low).is_none_or(|it| it.is_le()) && side(high).is_none_or(|it| it.is_ge()))
+    runs(&draft.losses.holes)
+        .any(|(low, high)| side(low).is_none_or(|it| it.is_le()) && side(high).is_none_or(|it| it.is_ge()))
 }
 
 fn drop_leftovers(draft: &mut Draft<'_>) -> Result<()> {

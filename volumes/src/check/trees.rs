@@ -10,7 +10,7 @@ use super::draft::Draft;
 use super::{names, objects, tallies};
 use crate::format::tables::*;
 use crate::format::{Epoch, Grant, ROOT, RawKey, Tree, Version, keys};
-use crate::index::remains::sole_key;
+use crate::index::remains::{runs, sole_key};
 use crate::index::versions::{self, Slot};
 
 const PAGE: usize = 512;
@@ -65,7 +65,7 @@ pub fn hide_what_shows_through(draft: &mut Draft<'_>) -> Result<()> {
 
 /// A fork that has lost a run of records ends. The live tree cannot, so each key in the run counts as lost.
 fn hide_what_is_being_restored(draft: &mut Draft<'_>) -> Result<()> {
-    let runs = Vec::from_iter(draft.losses.holes.iter().filter(|hole| sole_key(hole).is_none()));
+    let runs = Vec::from_iter(runs(&draft.losses.holes));
     if draft.timeline.rewind.is_none() || runs.is_empty() {
         return Ok(());
     }

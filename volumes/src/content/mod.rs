@@ -9,13 +9,15 @@ mod buffer;
 mod nodes;
 mod read;
 mod relocate;
+mod seek;
 mod write;
 
 pub use blocks::charge;
 pub use nodes::{discard, drop_garbage, share};
-pub use read::{Reading, find_data};
+pub use read::Reading;
 pub use relocate::relocate;
-pub use write::{resize, write};
+pub use seek::{Wanted, seek};
+pub use write::{punch, resize, write};
 
 use crate::format::FANOUT;
 

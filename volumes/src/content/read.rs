@@ -113,48 +113,6 @@ impl Reading {
     }
 }
 
-/// The first offset from this one on that lies in a block.
-pub fn find_data(index: &Index<'_>, content: Content, offset: u64) -> Result<Option<u64>> {
-    let block = first_block(index, content.root, content.height, 0, offset / BLOCK as u64)?;
-    Ok(block
-        .map(|block| offset.max(block.saturating_mul(BLOCK as u64)))
-        .filter(|found| *found < content.size))
-}
-
-fn first_block(
-    index: &Index<'_>,
-    subtree: Option<Subtree>,
-    height: u8,
-    base: u64,
-    from: u64,
-) -> Result<Option<u64>> {
-    let Some(subtree) =
-        subtree.filter(|subtree| subtree.blocks > 0 && from < base.saturating_add(span(height)))
-    else {
-        return Ok(None);
-    };
-    let node = index.require_shared(&keys::node(subtree.node))?;
-    check_height(&node.body, height)?;
-    match &node.body {
-        NodeBody::Lost => Ok(None),
-        NodeBody::Leaf(leaf) => {
-            Ok(leaf.blocks().map(|(slot, _)| base + slot as u64).find(|number| *number >= from))
-        }
-        NodeBody::Branch(children) => {
-            let below = (0..).zip(children).map(|(slot, child)| {
-                first_block(
-                    index,
-                    *child,
-                    height - 1,
-                    base.saturating_add(span(height - 1).saturating_mul(slot)),
-                    from,
-                )
-            });
-            below.filter_map(Result::transpose).next().transpose()
-        }
-    }
-}
-
 /// Visits, in order, the blocks of `wanted` in a subtree that starts at block `base`.
 fn find(
     index: &Index<'_>,

@@ -54,9 +54,22 @@ pub fn resize(transaction: &mut Transaction<'_>, content: &mut Content, size: u6
     Ok(())
 }
 
+/// Makes a range of bytes read as zeros, and frees the whole blocks in it.
+pub fn punch(transaction: &mut Transaction<'_>, content: &mut Content, range: Range<u64>) -> Result<()> {
+    // Nothing is stored beyond the size, so a range that reaches it takes the whole last block.
+    let end = if range.end < content.size { range.end } else { content.size.next_multiple_of(BLOCK_BYTES) };
+    let touched = range.start / BLOCK_BYTES..end.div_ceil(BLOCK_BYTES).min(span(content.height));
+    if range.start < end && !touched.is_empty() {
+        let mut edit = Edit::Punch(range.start..end);
+        content.root = edit.apply(transaction, content.root, content.height, 0, &touched)?;
+    }
+    Ok(())
+}
+
 enum Edit<'a> {
     Write { offset: u64, data: &'a Bytes },
     Cut { size: u64 },
+    Punch(Range<u64>),
 }
 
 impl Edit<'_> {
@@ -70,8 +83,15 @@ impl Edit<'_> {
         touched: &Range<u64>,
     ) -> Result<Option<Subtree>> {
         let cutting = matches!(self, Self::Cut { .. });
-        if cutting && subtree.is_none() {
-            return Ok(None);
+        match (&*self, subtree) {
+            (Self::Cut { .. } | Self::Punch(_), None) => return Ok(None),
+            (Self::Punch(range), Some(whole))
+                if range.start.div_ceil(BLOCK_BYTES) <= base
+                    && base.saturating_add(span(height)) <= range.end / BLOCK_BYTES =>
+            {
+                return discard_subtree(transaction, whole.node, height).map(|()| None);
+            }
+            _ => {}
         }
         let mut node = Owned::take(transaction, subtree, height)?;
         match &mut node.body {
@@ -118,6 +138,10 @@ impl LeafEditor<'_, '_> {
     fn apply(&mut self, edit: &Edit<'_>, start: u64) -> Result<()> {
         match *edit {
             Edit::Cut { size } => self.cut((size - start) as usize),
+            Edit::Punch(ref range) => {
+                let within = |offset: u64| offset.saturating_sub(start).min((FANOUT * BLOCK) as u64) as usize;
+                self.punch(within(range.start)..within(range.end))
+            }
             Edit::Write { offset, data } => {
                 let (skipped, at) =
                     (start.saturating_sub(offset) as usize, offset.saturating_sub(start) as usize);
@@ -166,6 +190,20 @@ impl LeafEditor<'_, '_> {
             }
             _ => Ok(()),
         }
+    }
+
+    fn punch(&mut self, range: Range<usize>) -> Result<()> {
+        for slot in range.start / BLOCK..range.end.div_ceil(BLOCK) {
+            let Some(old) = self.slots[slot] else { continue };
+            let zeroed = range.start.saturating_sub(slot * BLOCK)..old.length.min(range.end - slot * BLOCK);
+            if zeroed == (0..old.length) {
+                blocks::release(self.transaction, self.slots[slot].take().into_iter())?;
+            } else if !zeroed.is_empty() {
+                let block = self.merged(Some(old), zeroed.start, &[0; BLOCK][zeroed])?;
+                self.replace(slot, &[block])?;
+            }
+        }
+        Ok(())
     }
 
     fn replace(&mut self, first_slot: usize, pieces: &[Bytes]) -> Result<()> {

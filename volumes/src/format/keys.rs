@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 use super::tables::*;
 use super::{
     Address, Checkpoint, Entry, Epoch, Grant, Kept, Listed, Located, NodeId, Object, Place, Promise, Route,
-    SegmentId, Snapshot, Snapshots, Tally, Timeline, Totals, Tree, TreeNode, User, Version, checksum,
+    SegmentId, Snapshot, Snapshots, Stake, Tally, Timeline, Totals, Tree, TreeNode, User, Version, checksum,
 };
 
 const FIXED_LENGTH: usize = 1 + 8 + 8;
@@ -359,6 +359,15 @@ pub fn fork_count(grant: GrantId) -> Key<u64> {
 /// A bundle's members, encrypted.
 pub fn members(bundle: GrantId) -> Key<Vec<u8>> {
     key(MEMBERS, bundle.0, &[])
+}
+
+/// A tenant that may have something open, with its term in seconds.
+pub fn tenant(name: u64) -> Key<u32> {
+    key(TENANTS, name, &[])
+}
+
+pub fn stake(tenant: u64, file: Located) -> Key<Stake> {
+    key(STAKES, tenant, [file.id.0, file.version.0].map(u64::to_be_bytes).as_flattened())
 }
 
 /// A second copy, at the far end of the index, of one of the records in [`TWINNED_TABLES`].

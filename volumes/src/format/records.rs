@@ -254,6 +254,14 @@ pub struct Route {
     pub snapshot: Option<Epoch>,
 }
 
+/// What a tenant may have on a file besides a plain opening.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Stake {
+    Locks,
+    /// An opening that denies something, and perhaps locks too.
+    Reservation,
+}
+
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct User {
     pub standing: GrantId,

@@ -63,6 +63,8 @@ tables! {
     43 FORK_COUNTS: u64,
     44 MEMBERS: Vec<u8>,
     45 HOLDERS: u64,
+    46 TENANTS: u32,
+    47 STAKES: Stake,
 }
 
 pub const TWINS: u8 = 255;
@@ -85,7 +87,7 @@ pub fn is_shaped(key: &RawKey) -> bool {
             USAGE => u32::try_from(key.id).is_ok() && length == 0,
             XATTRS | ENTRIES | SUPERSEDED | LOCKED_NAMES | ANCHORS => true,
             NODES | ORPHANS | LISTED | DESCENDANTS | EXPIRIES | SNAPSHOT_SHARES => length == 8,
-            OTHER_PLACES => length == 16,
+            OTHER_PLACES | STAKES => length == 16,
             _ => length == 0,
         }
 }

@@ -24,6 +24,11 @@ pub fn sole_key(hole: &Hole) -> Option<&RawKey> {
     if let Bound::Included(key) = &hole.0 { Some(key) } else { None }
 }
 
+/// The holes that span more than one key.
+pub fn runs(holes: &[Hole]) -> impl Iterator<Item = &Hole> {
+    holes.iter().filter(|hole| sole_key(hole).is_none())
+}
+
 /// The last key of each of some leaves, by its first.
 #[derive(Default)]
 pub struct Covered(BTreeMap<RawKey, RawKey>);

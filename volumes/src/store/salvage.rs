@@ -144,8 +144,7 @@ impl Batch<'_> {
         segments: &Segments,
         salt: Salt,
     ) -> Result<BTreeSet<NodeId>> {
-        let is_wanted =
-            |key: &RawKey| holes.iter().any(|hole| remains::sole_key(hole).is_none() && hole.contains(key));
+        let is_wanted = |key: &RawKey| remains::runs(holes).any(|run| run.contains(key));
         let covered = remains::scavenge(old, &mut |key, value| {
             if is_wanted(&key) { self.add(key, Some(value.into())) } else { Ok(()) }
         })?;

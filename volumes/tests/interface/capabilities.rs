@@ -23,7 +23,7 @@ fn each_change_needs_exactly_its_rights() {
         ("w", |user| user.copy(user.handle("sub/deep"), user.handle("doc"))),
         ("w", |user| user.open(user.handle("doc"), 1, Access::WRITE).map(drop)),
         ("w", |user| {
-            let (object, opening) = (user.handle("doc"), op::Opening { id: OpenId(1), access: Access::READ });
+            let (object, opening) = (user.handle("doc"), op::Opening::new(OpenId(1), Access::READ));
             user.ask(op::Open { object, opening, truncate: true, again: false }).map(drop)
         }),
         ("w", |user| {

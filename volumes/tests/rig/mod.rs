@@ -232,7 +232,7 @@ impl User {
 
     pub fn open(&self, object: Handle, number: u64, access: Access) -> Result<OpenId> {
         let id = OpenId(number);
-        self.ask(op::Open { object, opening: Opening { id, access }, truncate: false, again: false })
+        self.ask(op::Open { object, opening: Opening::new(id, access), truncate: false, again: false })
             .map(|_| id)
     }
 

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use helixfs_protocol::{Error, Result, Timestamp};
+use helixfs_protocol::{Error, Result, Span, Timestamp};
 
 /// Files are written only in windows that start here. The later ones straddle the sizes at which
 /// a content tree gains a level.
@@ -29,6 +29,15 @@ impl File {
         bytes[offset..offset + data.len()].copy_from_slice(data);
         self.windows[window] = trimmed(bytes);
         self.size = self.size.max(WINDOWS[window] + (offset + data.len()) as u64);
+    }
+
+    pub fn punch(&mut self, Span { first, last }: Span) {
+        for (old, start) in self.windows.iter_mut().zip(WINDOWS) {
+            let (mut bytes, within) =
+                (old.to_vec(), |at: u64| at.saturating_sub(start).min(old.len() as u64) as usize);
+            bytes[within(first)..within(last + 1)].fill(0);
+            *old = trimmed(bytes);
+        }
     }
 
     pub fn resize(&mut self, size: u64) {

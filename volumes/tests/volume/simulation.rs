@@ -4,8 +4,8 @@
 use std::collections::{BTreeMap, HashSet};
 
 use fastrand::Rng;
-use helixfs_protocol::op::{Durability, IfExists, NewObject, Step};
-use helixfs_protocol::{Error, Outcome, Result, Settings, Token};
+use helixfs_protocol::op::{self, Durability, IfExists, NewObject, Step};
+use helixfs_protocol::{Error, Outcome, Result, Settings, Span, Token};
 use helixfs_volumes::disk::SimulatedDisk;
 
 use crate::merging::merged;
@@ -259,6 +259,13 @@ impl Run {
         let alignment = if random.bool() { 4096 } else { 1 };
         let offset = random.usize(..WINDOW) / alignment * alignment;
         match random.u8(..10) {
+            5 if random.bool() => {
+                let (first, longest) =
+                    (WINDOWS[window] + offset as u64, [100, 300_000, 1 << 37][random.usize(..3)]);
+                let span = Span { first, last: first + random.u64(..longest) };
+                self.model.file(path).punch(span);
+                user.ask(op::Deallocate { file, span, open: None, durability: user.durability }).map(drop)
+            }
             0..6 => {
                 let longest = [100, 10_000, WINDOW][random.usize(..3)];
                 let length = random.usize(1..=longest).next_multiple_of(alignment).min(WINDOW - offset);

@@ -66,6 +66,24 @@ fn a_full_disk_refuses_writes_and_takes_them_again_after_a_delete() {
     (0..8).for_each(|eighths| fill_free_and_refill(u64::from(20 * SEGMENT + eighths * SEGMENT / 8)));
 }
 
+#[test]
+fn on_a_full_disk_a_create_still_empties_the_file_that_is_there() {
+    let (user, data) =
+        (User::owner_of(SimulatedDisk::new(20 * u64::from(SEGMENT))).unwrap(), noise(1, 100_000));
+    let file = user.put("log", b"").unwrap();
+    let filled =
+        (0..).step_by(data.len()).take_while(|offset| user.write(file, *offset, &data).is_ok()).count();
+    let refusal = (0..).find_map(|number| user.put(&number.to_string(), b"").err());
+    assert!(filled > 40 && refusal == Some(Error::NoSpace));
+    let empty = |at| {
+        let ((directory, name), what) = (user.entry(at)?, op::NewObject::File(op::IfExists::Reuse));
+        let settings = Settings { size: Some(0), ..Settings::default() };
+        let request = op::Create { directory, name, what, settings, open: None, durability: user.durability };
+        user.ask(request).map(|(node, _)| node.attributes.size)
+    };
+    assert_eq!(["new", "log", "new"].map(empty), [Err(Error::NoSpace), Ok(0), Ok(0)]);
+}
+
 fn fill_free_and_refill(capacity: u64) {
     let (user, data) = (User::owner_of(SimulatedDisk::new(capacity)).unwrap(), noise(1, 100_000));
     let fill = |prefix: &str| {

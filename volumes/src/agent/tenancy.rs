@@ -1,0 +1,142 @@
+//! Requests that start and end a tenant's runs, and that reclaim its openings.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use helixfs_protocol::limits::TERM;
+use helixfs_protocol::op::{self, Durability, Request};
+use helixfs_protocol::{Attributes, Caller, Change, Error, Result, Tenant, WriteEpoch};
+
+use super::scope::Scope;
+use super::{Call, Core, Growth, files};
+use crate::format::{Located, Stake, keys};
+use crate::index::Index;
+use crate::objects::Inode;
+use crate::opens::Hold;
+use crate::tallies;
+use crate::tenants::Tenancy;
+
+/// The tenancy in whose name a request is made, if any.
+pub fn of_request(core: &Core, caller: &Caller, request: &Request) -> Result<Option<Arc<Tenancy>>> {
+    match (caller.tenant, request) {
+        (None, _) | (_, Request::Enrol(_) | Request::Vacate(_)) => Ok(None),
+        (_, Request::OpenInstance(_) | Request::CreateUnnamed(_) | Request::Begin(_)) => {
+            Err(Error::invalid("that request is not for a tenant"))
+        }
+        (Some(tenant), Request::Open(_) | Request::Reshape(_) | Request::Lock(_))
+        | (Some(tenant @ Tenant { reclaims: false, .. }), _) => core.tenants.find(tenant).map(Some),
+        (Some(_), _) => Err(Error::invalid("only openings and locks are reclaimed")),
+    }
+}
+
+fn tenant_of(call: Call<'_>) -> Result<Tenant> {
+    call.caller.tenant.ok_or_else(|| Error::invalid("that request is for a tenant"))
+}
+
+/// The handle's object need not be there, as it may be a removed file that is about to be reclaimed.
+pub async fn enrol(call: Call<'_>, op: &op::Enrol) -> Result<()> {
+    let (core, tenant, term) = (call.core, tenant_of(call)?, op.term.clamp(Duration::from_secs(1), TERM));
+    let scope =
+        core.store.read(|index| Scope::enter(call, Scope::view_of_handle(call, index, &op.object)?))?;
+    let tenancy = core.tenants.enrol(tenant, scope.view.lineage.top_share(), term)?;
+    if !tenant.reclaims {
+        tenancy.end_waiting(&core.opens);
+    }
+    // A volume that has failed still lets files be opened for reading.
+    if core.store.log.check_health().is_err() {
+        return Ok(());
+    }
+    call.transact(
+        |_| core.tenants.find(tenant),
+        Growth::None,
+        Durability::Soon,
+        |transaction, _| transaction.put(keys::tenant(tenant.name), &(term.as_secs() as u32)),
+    )
+    .await
+}
+
+pub fn end_reclaim(call: Call<'_>) -> Result<()> {
+    let tenant = tenant_of(call)?;
+    call.core.tenants.find(tenant).map(|tenancy| tenancy.end_all_but(tenant.run, &call.core.opens))
+}
+
+pub fn vacate(call: Call<'_>) -> Result<()> {
+    call.core.tenants.vacate(tenant_of(call)?);
+    call.core.reclaimer.due.ring();
+    Ok(())
+}
+
+/// Comes between a request that has opened or locked a file and its reply.
+pub async fn secure(
+    call: Call<'_>,
+    tenancy: &Tenancy,
+    (file, stake): (Located, Option<Stake>),
+) -> Result<()> {
+    let run = tenant_of(call)?.run;
+    if call.reclaims() {
+        tenancy.note_reclaim();
+    }
+    let require_run = || {
+        if tenancy.has_run(run) {
+            return Ok(());
+        }
+        // It ended while the request ran, and may have been swept up already.
+        call.core.opens.close_runs(tenancy.agent, |other| other == Some(run));
+        Err(Error::Lapsed)
+    };
+    let Some(least) = stake.filter(|stake| !tenancy.has_stable_stake(file, *stake)) else {
+        return require_run();
+    };
+    let stored = call.transact(
+        |_| require_run(),
+        Growth::None,
+        Durability::Stable,
+        |transaction, ()| tenancy.put_stake(transaction, file, least),
+    );
+    match stored.await {
+        // A volume that has failed still lets readers lock. After its restart they learn that the lock is lost.
+        Err(error) if error.is_fault() => Ok(()),
+        stored => stored.map(|stake| tenancy.note_stable(file, stake)),
+    }
+}
+
+pub fn reclaim(call: Call<'_>, op: &op::Open) -> Result<(WriteEpoch, Option<Change>, Attributes)> {
+    let opens = &call.core.opens;
+    call.core.store.read(|index| {
+        let scope = Scope::enter(call, Scope::view_of_handle(call, index, &op.object)?)?;
+        let (index, view) = (&index.of(scope.view.tree()), scope.view.id);
+        let file = index.tree.locate(op.object.object);
+        let denies = !op.opening.deny.is_empty();
+        let is_awaited = match denies {
+            true => opens.grace.stake_of(file, call.agent) == Some(Stake::Reservation),
+            false => opens.grace.awaits(call.agent),
+        };
+        let is_still_open = opens.has(call.agent, file, |through, access, _| {
+            through == view && access.contains(op.opening.access)
+        });
+        if op.truncate || !(is_awaited || is_still_open) {
+            return Err(Error::NotOpen);
+        }
+        let inode = match scope.find(index, file.id) {
+            Err(Error::Stale) if is_awaited => removed_from_share(index, &scope, file)?,
+            found => found?,
+        };
+        if !is_still_open {
+            files::require_opening(&scope, &inode, op.opening.access, true)?;
+        }
+        scope.open(index, &inode, op.opening)?;
+        if !scope.view.holds(index, &inode)? {
+            opens.set_hold(view, file, Hold::Unlinked);
+        }
+        Ok((call.core.write_epoch, None, scope.attributes(&inode)))
+    })
+}
+
+/// A file that has no name, and had its last one in the share.
+fn removed_from_share(index: &Index<'_>, scope: &Scope<'_>, file: Located) -> Result<Inode> {
+    let inode = Inode::find(index, file.id)?.filter(|inode| inode.private.is_none() && inode.names == 0);
+    let inode = inode.filter(|inode| inode.file().is_ok()).ok_or(Error::Stale)?;
+    let top = scope.find(index, scope.view.root())?;
+    let was_inside = tallies::counts_in(index, inode.account, top.id)?;
+    if was_inside { inode.require_intact().map(|()| inode) } else { Err(Error::Stale) }
+}

@@ -1,0 +1,129 @@
+//! Holes and clones.
+
+use helixfs_protocol::op::{self, Durability};
+use helixfs_protocol::{CheckOptions, Error, Handle, Quota, Span, Terms};
+
+use crate::rig::{User, lacks, noise, terms};
+
+const BLOCK: usize = 4096;
+const SOON: Durability = Durability::Soon;
+
+fn punch(user: &User, file: Handle, first: usize, last: usize) -> Result<(), Error> {
+    let span = Span { first: first as u64, last: last as u64 };
+    user.ask(op::Deallocate { file, span, open: None, durability: SOON }).map(drop)
+}
+
+#[test]
+fn holes_read_as_zeros_are_found_and_leave_a_copy_as_it_was() {
+    let mut random = fastrand::Rng::with_seed(1);
+    for round in 0..12 {
+        let (user, original) = (User::owner(), noise(round, 1_000_001));
+        let (file, copy) = (user.put("file", &original).unwrap(), user.put("copy", b"").unwrap());
+        user.copy(file, copy).unwrap();
+        let mut model = original.clone();
+        for _ in 0..4 {
+            let mut edge =
+                || random.usize(..1_100_000) & !random.choice([0, BLOCK - 1, 64 * BLOCK - 1]).unwrap();
+            let (one, other) = (edge(), edge());
+            let (first, end) = (one.min(other), one.max(other).max(one.min(other) + 1));
+            punch(&user, file, first, end - 1).unwrap();
+            model.iter_mut().take(end).skip(first).for_each(|byte| *byte = 0);
+            assert!(user.read(file).unwrap() == model, "round {round}");
+
+            // A block that two punches have zeroed between them may still be stored.
+            let (offset, size) = (first.next_multiple_of(BLOCK).min(model.len()) as u64, model.len() as u64);
+            let data = user.ask(op::FindData { file, offset, open: None }).unwrap().unwrap_or(size) as usize;
+            assert!(model[offset as usize..data].iter().all(|byte| *byte == 0));
+            assert!(data >= (end / BLOCK * BLOCK).min(model.len()), "round {round}");
+            let (hole, _) = user.ask(op::FindHole { file, offset: data as u64, open: None }).unwrap();
+            assert!(hole > data as u64 || hole == size);
+            assert!(model.iter().skip(hole as usize).take(BLOCK).all(|byte| *byte == 0));
+        }
+        assert!(user.read(copy).unwrap() == original);
+        punch(&user, file, 0, usize::MAX).unwrap();
+        assert_eq!(user.stat(file).map(|it| (it.size, it.used)), Ok((1_000_001, 0)));
+        user.remove("copy").unwrap();
+        user.settle();
+        assert_eq!(
+            (user.space().used_bytes, user.volume.check(CheckOptions::default())),
+            (0, Ok(Vec::new()))
+        );
+    }
+}
+
+#[test]
+fn a_full_file_has_its_only_hole_at_its_end() {
+    let user = User::owner();
+    for size in [1, 64 * BLOCK as u64, 65 * BLOCK as u64] {
+        let file = user.put(&size.to_string(), &noise(1, size as usize)).unwrap();
+        assert_eq!(user.ask(op::FindHole { file, offset: 0, open: None }), Ok((size, size)));
+    }
+}
+
+#[test]
+fn a_hole_is_found_at_each_level_of_the_tree() {
+    let user = User::owner();
+    let file = user.put("f", &noise(1, 200 * BLOCK)).unwrap();
+    for (first, blocks) in [(199, 1), (64, 64), (3, 2)] {
+        punch(&user, file, first * BLOCK, (first + blocks) * BLOCK - 1).unwrap();
+        assert_eq!(user.ask(op::FindHole { file, offset: 1, open: None }).unwrap().0 as usize, first * BLOCK);
+    }
+}
+
+#[test]
+fn a_quota_holds_against_allocating_and_against_holes_that_rewrite_blocks() {
+    let owner = User::owner().with(&["d/"]);
+    owner.put("d/f", &noise(1, 100 * BLOCK)).unwrap();
+    let quota = Quota { bytes: Some(110 * BLOCK as u64), objects: None };
+    let share = owner.share_on("d", Terms { quota, ..terms("rwlu") }).unwrap();
+    let allocate = |first: usize, blocks: usize| {
+        let span = Span { first: (first * BLOCK) as u64, last: ((first + blocks) * BLOCK - 1) as u64 };
+        share.ask(op::Allocate { file: share.handle("f"), span, open: None, durability: SOON }).map(drop)
+    };
+    assert_eq!([allocate(100, 11), allocate(0, 110)], [Err(Error::QuotaExceeded), Ok(())]);
+
+    let fork = share.fork("", "job").unwrap();
+    let mut nicks = (0..100).map(|block| punch(&fork, fork.handle("f"), block * BLOCK, block * BLOCK));
+    assert_eq!(nicks.position(|outcome| outcome == Err(Error::QuotaExceeded)), Some(10));
+    assert_eq!(punch(&fork, fork.handle("f"), 0, 50 * BLOCK - 1), Ok(()));
+}
+
+#[test]
+fn a_clone_takes_the_right_to_read_its_source() {
+    let owner = User::owner().with(&["f", "g"]);
+    let writer = owner.share("f", "w");
+    let (from, to) = (writer.handle(""), owner.handle("g"));
+    let request =
+        op::CloneContent { from, from_open: None, to, to_open: None, length: None, durability: SOON };
+    assert_eq!(owner.ask(request), lacks("r"));
+}
+
+#[test]
+fn allocating_extends_a_file_unless_the_disk_could_not_hold_it() {
+    let user = User::owner().with(&["f"]);
+    let allocate = |last| {
+        let request = op::Allocate {
+            file: user.handle("f"),
+            span: Span { first: 0, last },
+            open: None,
+            durability: SOON,
+        };
+        user.ask(request).map(|change| change.after.size)
+    };
+    assert_eq!([9999, 5, 1 << 40].map(allocate), [Ok(10_000), Ok(10_000), Err(Error::NoSpace)]);
+    assert_eq!(user.stat(user.handle("f")).unwrap().size, 10_000);
+    assert_eq!(punch(&user.share("", "r"), user.share("", "r").handle("f"), 0, 0), Err(Error::ReadOnly));
+}
+
+#[test]
+fn a_clone_never_cuts_its_target_nor_takes_more_than_was_asked() {
+    let user = User::owner().with(&["short", "the longer"]);
+    let clone = |from, to, length| {
+        let (from, to) = (user.handle(from), user.handle(to));
+        let request = op::CloneContent { from, from_open: None, to, to_open: None, length, durability: SOON };
+        user.ask(request).unwrap().is_some()
+    };
+    assert!(!clone("short", "the longer", None) && !clone("the longer", "short", Some(9)));
+    assert!(clone("the longer", "short", Some(10)));
+    assert_eq!(user.read(user.handle("short")).unwrap(), b"the longer");
+}

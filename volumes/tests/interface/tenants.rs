@@ -1,0 +1,231 @@
+//! Openings and locks that outlast a gateway and a restart, and openings that deny.
+
+use std::time::Duration;
+
+use helixfs_protocol::op::{self, Opening};
+use helixfs_protocol::{
+    Access, ByteLock, Caller, Error, Handle, LockId, LockKind, LockOwner, Mode, OpenId, Result, Settings,
+    Span, Tenant,
+};
+
+use crate::rig::{Decider, PATIENCE, User};
+
+const BOTH: Access = Access::READ.union(Access::WRITE);
+
+fn having_reclaimed(mut user: User) -> User {
+    user.caller.tenant.iter_mut().for_each(|tenant| tenant.reclaims = false);
+    user
+}
+
+/// A run of the tenant 7, through an agent of its own. Its openings have the run's number.
+fn run_of(user: &User, run: u64, reclaims: bool, term: Duration) -> User {
+    let caller = Caller { tenant: Some(Tenant { name: 7, run, reclaims }), ..user.caller.clone() };
+    let tenant = User { caller, ..user.holding(user.token) };
+    tenant.ask(op::Enrol { object: user.handle(""), term }).unwrap();
+    tenant
+}
+
+fn number_of(user: &User) -> u64 {
+    user.caller.tenant.map_or(0, |tenant| tenant.run)
+}
+
+/// Says whether it got the lock.
+fn open_and_lock(user: &User, file: Handle) -> Result<bool> {
+    let open = user.open(file, number_of(user) << 32 | file.object.0, BOTH)?;
+    let (span, owner) =
+        (Span { first: 0, last: 9 }, LockOwner { process: number_of(user) as u32, host: Vec::new() });
+    Ok(user
+        .ask(op::Lock { file, open, lock: ByteLock { kind: LockKind::Exclusive, span, owner } })?
+        .is_none())
+}
+
+fn reserve(user: &User, file: Handle, number: u64, (access, deny): (Access, Access)) -> Result<()> {
+    let opening = Opening { id: OpenId(number), access, deny };
+    user.ask(op::Open { object: file, opening, truncate: false, again: false }).map(drop)
+}
+
+fn is_busy<T>(outcome: Result<T>) -> bool {
+    matches!(outcome, Err(Error::Busy(_)))
+}
+
+#[test]
+fn a_lock_outlasts_its_gateway_until_a_later_run_has_reclaimed_what_it_wants() {
+    let owner = User::owner().with(&["kept", "left", "other"]);
+    let [kept, left, other] = ["kept", "left", "other"].map(|name| owner.handle(name));
+    let first = run_of(&owner, 1, false, PATIENCE);
+    assert_eq!([kept, left].map(|file| open_and_lock(&first, file)), [Ok(true), Ok(true)]);
+    drop(first);
+    owner.settle();
+    assert_eq!(open_and_lock(&owner, left), Ok(false));
+
+    let second = run_of(&owner, 2, true, PATIENCE);
+    assert_eq!([kept, other].map(|file| open_and_lock(&second, file)), [Ok(true), Err(Error::NotOpen)]);
+    having_reclaimed(second).ask(op::EndReclaim {}).unwrap();
+    assert_eq!([kept, left].map(|file| open_and_lock(&owner, file)), [Ok(false), Ok(true)]);
+}
+
+#[test]
+fn after_a_power_cut_only_the_files_that_were_locked_wait() {
+    for seed in 0..4 {
+        let owner = User::owner().with(&["locked", "other"]);
+        let [locked, other] = ["locked", "other"].map(|name| owner.handle(name));
+        assert_eq!(open_and_lock(&run_of(&owner, 1, false, PATIENCE), locked), Ok(true));
+
+        let owner = owner.after_power_cut(seed);
+        owner.settle();
+        assert!(
+            is_busy(open_and_lock(&owner, locked))
+                && is_busy(owner.instance("locked", 9, Mode::WriteOriginal))
+        );
+        assert!(is_busy(reserve(&owner, other, 10, (Access::READ, Access::WRITE))));
+        assert_eq!((open_and_lock(&owner, other), owner.write(locked, 0, b"x")), (Ok(true), Ok(())));
+
+        let back = run_of(&owner, 2, true, PATIENCE);
+        assert_eq!([locked, other].map(|file| open_and_lock(&back, file)), [Ok(true), Err(Error::NotOpen)]);
+        having_reclaimed(back).ask(op::EndReclaim {}).unwrap();
+        assert_eq!(open_and_lock(&owner, locked), Ok(false));
+    }
+}
+
+#[test]
+fn a_lock_that_has_passed_to_another_cannot_be_reclaimed_after_a_power_cut() {
+    for seed in 0..8 {
+        let owner = User::owner().with(&["f"]);
+        let (file, tenant) = (owner.handle("f"), run_of(&owner, 1, false, PATIENCE));
+        assert_eq!(open_and_lock(&tenant, file), Ok(true));
+        tenant.ask(op::Vacate {}).unwrap();
+        owner.volume.reclaim();
+        assert_eq!((open_and_lock(&owner, file), tenant.stat(file)), (Ok(true), Err(Error::Lapsed)));
+
+        let owner = owner.after_power_cut(seed);
+        assert_eq!(open_and_lock(&run_of(&owner, 2, true, PATIENCE), file), Err(Error::NotOpen));
+    }
+}
+
+#[test]
+fn a_tenant_that_stays_silent_loses_its_lock_before_and_after_a_restart() {
+    for restarts in [false, true] {
+        let mut owner = User::owner().with(&["f"]);
+        let file = owner.handle("f");
+        assert_eq!(open_and_lock(&run_of(&owner, 1, false, Duration::from_secs(1)), file), Ok(true));
+        if restarts {
+            owner = owner.after_power_cut(0);
+        }
+        assert_ne!(open_and_lock(&owner, file), Ok(true));
+        std::thread::sleep(Duration::from_millis(1100));
+        owner.settle();
+        assert_eq!(open_and_lock(&owner, file), Ok(true));
+    }
+}
+
+#[test]
+fn a_file_removed_around_a_restart_is_reclaimed_only_by_a_share_that_had_it() {
+    let owner = User::owner().with(&["pub/", "pub/before", "pub/after", "pub/moved"]);
+    let share = owner.share("pub", "rw");
+    let (files, tenant) =
+        (["before", "after", "moved"].map(|name| share.handle(name)), run_of(&share, 1, false, PATIENCE));
+    files.iter().for_each(|file| _ = tenant.open(*file, file.object.0, BOTH).unwrap());
+    owner.remove("pub/before").and_then(|()| owner.rename("pub/moved", "moved")).unwrap();
+    owner.remove("moved").and_then(|()| owner.volume.sync()).unwrap();
+
+    let owner = owner.after_power_cut(0);
+    owner.remove("pub/after").unwrap();
+    owner.settle();
+    let back = run_of(&owner.holding(share.token), 2, true, PATIENCE);
+    let (opened, back) =
+        (files.map(|file| back.open(file, file.object.0, BOTH).map(|_| file)), having_reclaimed(back));
+    let read = opened.map(|file| back.read(file?));
+    assert_eq!(read, [Ok(b"pub/before".into()), Ok(b"pub/after".into()), Err(Error::Stale)]);
+    assert_eq!(owner.read(files[0]), Err(Error::Stale));
+
+    back.ask(op::EndReclaim {}).and_then(|()| back.ask(op::Vacate {})).unwrap();
+    owner.settle();
+    assert_eq!(owner.space().used_bytes, 0);
+}
+
+#[test]
+fn an_opening_that_denies_writing_keeps_every_writer_out_until_it_is_narrowed() {
+    let holder = User::owner().with(&["f"]);
+    let (file, other, none) = (holder.handle("f"), holder.holding(holder.token), Access::empty());
+    let reader = holder.share("", "r");
+    assert_eq!(reserve(&reader, reader.handle("f"), 1, (Access::READ, Access::WRITE)), Err(Error::ReadOnly));
+    reserve(&holder, file, 1, (BOTH, Access::WRITE)).unwrap();
+    assert_eq!(reserve(&other, file, 1, (Access::WRITE, none)), Err(Error::Denied));
+    assert_eq!(reserve(&other, file, 1, (Access::READ, Access::READ)), Err(Error::Denied));
+    assert_eq!(other.instance("f", 2, Mode::WriteOriginal), Err(Error::Denied));
+    assert_eq!((other.write(file, 0, b"x"), other.read(file)), (Err(Error::Denied), Ok(b"f".into())));
+
+    let reshape = |access, deny| {
+        holder.ask(op::Reshape { file, opening: Opening { id: OpenId(1), access, deny }, absorbed: None })
+    };
+    assert_eq!([reshape(Access::READ, none), reshape(BOTH, none)], [Ok(()), Err(Error::NotOpen)]);
+    assert_eq!(other.write(file, 0, b"x"), Ok(()));
+}
+
+#[test]
+fn a_lock_that_was_broken_or_moved_away_cannot_be_reclaimed_though_its_file_stayed_open() {
+    for is_moved in [false, true] {
+        let owner = User::owner().with(&["pub/", "pub/f"]);
+        let share = owner.share("pub", "rw");
+        let (file, tenant) = (share.handle("f"), run_of(&share, 1, false, PATIENCE));
+        assert_eq!(tenant.open(file, 0, BOTH).and_then(|_| open_and_lock(&tenant, file)), Ok(true));
+        if is_moved {
+            owner.rename("pub/f", "f").unwrap();
+            owner.volume.reclaim();
+            owner.rename("f", "pub/f").and_then(|()| owner.volume.sync()).unwrap();
+        } else {
+            owner.ask(op::BreakLock { token: owner.token, lock: LockId(file.object.0) }).unwrap();
+        }
+        let open = Some(OpenId(1 << 32 | file.object.0));
+        assert_eq!(tenant.ask(op::Read { file, offset: 0, length: 1, open }), Err(Error::Lapsed));
+        let back = run_of(&owner.after_power_cut(0), 2, true, PATIENCE);
+        assert_eq!(open_and_lock(&back, file), Err(Error::NotOpen));
+    }
+}
+
+#[test]
+fn what_is_still_open_is_reclaimed_whatever_its_mode_has_become() {
+    let owner = User::owner().with(&["f"]);
+    let (file, user) = (owner.handle("f"), owner.as_user(1000, &[]));
+    run_of(&user, 1, false, PATIENCE).open(file, 1, Access::READ).unwrap();
+    owner.set(file, Settings { mode: Some(0o600), ..Settings::default() }).unwrap();
+    let back = run_of(&user, 2, true, PATIENCE);
+    assert_eq!(
+        [back.open(file, 2, BOTH), back.open(file, 2, Access::READ)],
+        [Err(Error::NotOpen), Ok(OpenId(2))]
+    );
+}
+
+#[test]
+fn a_tenant_that_has_nothing_to_reclaim_ends_the_wait_with_the_run_that_the_restart_ended() {
+    let owner = User::owner().with(&["f"]);
+    let (file, tenant) = (owner.handle("f"), run_of(&owner, 1, false, PATIENCE));
+    assert_eq!(open_and_lock(&tenant, file), Ok(true));
+    let owner = owner.after_power_cut(0);
+    User { caller: tenant.caller, ..owner.clone() }.ask(op::Vacate {}).unwrap();
+    owner.settle();
+    assert_eq!(open_and_lock(&owner, file), Ok(true));
+}
+
+#[test]
+fn a_file_in_doubt_is_reclaimed_at_once_and_still_cannot_be_read() {
+    let owner = User::owner().with(&["f"]);
+    let file = owner.handle("f");
+    run_of(&owner, 1, false, PATIENCE).open(file, 1, BOTH).unwrap();
+    let id = Decider::before(&owner).prepare(&owner, vec![owner.putting("f", 1, b"new")]).unwrap();
+    let back = run_of(&owner.after_power_cut(0), 2, true, PATIENCE);
+    assert_eq!(back.open(file, 2, BOTH), Ok(OpenId(2)));
+    assert!(matches!(back.read(file), Err(Error::Invalid(_))));
+    assert_eq!(having_reclaimed(back).read(file), Err(Error::InDoubt(id)));
+}
+
+#[test]
+fn a_fork_is_not_committed_over_a_file_that_denies_writing() {
+    let owner = User::owner().with(&["f"]);
+    let fork = owner.fork("", "job").unwrap();
+    fork.rewrite("f", "new");
+    reserve(&owner, owner.handle("f"), 1, (Access::READ, Access::WRITE)).unwrap();
+    assert_eq!(owner.merge(&fork), Err(Error::Denied));
+    owner.close(1);
+    assert_eq!(owner.merge(&fork), Ok(()));
+}
