@@ -11,6 +11,7 @@ mod tour;
 pub mod disk;
 pub mod native;
 pub mod nfs;
+pub mod nfs4;
 pub mod ninep;
 pub mod rpc;
 pub mod token;
@@ -59,6 +60,11 @@ mod tests {
     #[test]
     fn nfs_survives_random_input() {
         survives(crate::nfs::run, 20, 4096, 1000);
+    }
+
+    #[test]
+    fn nfs4_survives_random_input() {
+        survives(crate::nfs4::run, 30, 8192, 1000);
     }
 
     #[test]

@@ -2,7 +2,7 @@
 
 use helixfs_gateway::Gateway;
 use helixfs_protocol::{Handle, Token};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt, DuplexStream};
 
 use crate::dice::Dice;
 use crate::stage::{Dialler, Stage, perform};
@@ -22,9 +22,7 @@ pub fn run(input: &[u8]) -> usize {
     perform(async {
         let (stage, mut dice, mut successes) = (Stage::furnished().await, Dice(input), 0);
         let dialler = Dialler::to(|pipes| Gateway::new(stage.clone(), Vec::new()).serve_nfs(pipes));
-        let handles = stage.nodes.iter().map(|node| node.handle).collect();
-        let (mut stream, mut known, mut xid) =
-            (dialler.connect(), Capabilities { handles, tokens: &stage.tokens }, 0);
+        let (mut stream, mut known, mut xid) = (dialler.connect(), Capabilities::of(&stage), 0);
         while !dice.is_spent() {
             // Now and then, a retransmission.
             xid += u32::from(!dice.one_in(16));
@@ -37,12 +35,7 @@ pub fn run(input: &[u8]) -> usize {
                 dice.mangle(&mut arguments);
             }
             let record = [call(xid, procedure, &mut dice), arguments].concat();
-            stream
-                .write_all(&[words(&[LAST_FRAGMENT | record.len() as u32]), record].concat())
-                .await
-                .unwrap();
-            let reply = stage.finish(receive(&mut stream)).await.expect("a call has no answer");
-            assert!(reply.starts_with(&words(&[xid, 1, 0, 0, 0])));
+            let reply = exchange(&stage, &mut stream, record).await;
             successes += usize::from(reply[20..].starts_with(&[0; 8]));
             known.learn(&reply);
         }
@@ -51,13 +44,25 @@ pub fn run(input: &[u8]) -> usize {
     })
 }
 
-struct Capabilities<'a> {
-    handles: Vec<Handle>,
-    tokens: &'a [Token],
+/// The reply must come, and RPC must accept the call.
+pub(crate) async fn exchange(stage: &Stage, stream: &mut DuplexStream, record: Vec<u8>) -> Vec<u8> {
+    stream.write_all(&[&words(&[LAST_FRAGMENT | record.len() as u32]), &record[..]].concat()).await.unwrap();
+    let reply = stage.finish(receive(stream)).await.expect("a call has no answer");
+    assert!(reply.starts_with(&[&record[..4], &words(&[1, 0, 0, 0])].concat()));
+    reply
 }
 
-impl Capabilities<'_> {
-    fn field(&self, letter: char, dice: &mut Dice<'_>) -> Vec<u8> {
+pub(crate) struct Capabilities<'a> {
+    handles: Vec<Handle>,
+    pub tokens: &'a [Token],
+}
+
+impl<'a> Capabilities<'a> {
+    pub fn of(stage: &'a Stage) -> Self {
+        Self { handles: stage.nodes.iter().map(|node| node.handle).collect(), tokens: &stage.tokens }
+    }
+
+    pub fn field(&self, letter: char, dice: &mut Dice<'_>) -> Vec<u8> {
         let mut optional = |flag, shape: &str| match dice.one_in(3) {
             true => words(&[flag])
                 .into_iter()
@@ -86,7 +91,7 @@ impl Capabilities<'_> {
         }
     }
 
-    fn learn(&mut self, reply: &[u8]) {
+    pub fn learn(&mut self, reply: &[u8]) {
         let volume = self.handles[0].volume;
         for handle in reply.windows(Handle::LENGTH).step_by(4).take(256).filter_map(Handle::from_bytes) {
             if handle.volume == volume && !self.handles.contains(&handle) {
@@ -107,7 +112,7 @@ pub(crate) fn words(words: &[u32]) -> Vec<u8> {
     words.iter().flat_map(|word| word.to_be_bytes()).collect()
 }
 
-fn opaque(bytes: &[u8]) -> Vec<u8> {
+pub(crate) fn opaque(bytes: &[u8]) -> Vec<u8> {
     [&words(&[bytes.len() as u32]), bytes, &[0; 3][..bytes.len().wrapping_neg() % 4]].concat()
 }
 

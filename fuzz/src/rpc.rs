@@ -29,7 +29,7 @@ pub fn run(input: &[u8]) -> usize {
 }
 
 fn record(dice: &mut Dice<'_>) -> Vec<u8> {
-    let (program, version) = *dice.pick(&[(NFS, 3), (MOUNT, 3), (PORTMAPPER, 2)]);
+    let (program, version) = *dice.pick(&[(NFS, 3), (NFS, 4), (MOUNT, 3), (PORTMAPPER, 2)]);
     let mut record = call(0, [program, version, dice.below(24) as u32], dice);
     record.extend(dice.bytes());
     if dice.one_in(2) {

@@ -1,6 +1,7 @@
 //! Fills every table of a volume, and later makes requests that use all of them.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use helixfs_protocol::op::{self, Durability, Expect, IfExists, NewObject, Step};
 use helixfs_protocol::*;
@@ -41,13 +42,15 @@ fn snapshot(token: Token, name: &str) -> op::CommitSet {
 pub struct Tour<'a> {
     stage: &'a Stage,
     agent: Arc<dyn Agent>,
+    caller: Caller,
     pub successes: usize,
     pub faults: Vec<Error>,
 }
 
 impl<'a> Tour<'a> {
     pub fn of(stage: &'a Stage) -> Self {
-        Self { stage, agent: stage.volume.new_agent(), successes: 0, faults: Vec::new() }
+        let caller = Identity::holder(Owner::ROOT).into();
+        Self { stage, agent: stage.volume.new_agent(), caller, successes: 0, faults: Vec::new() }
     }
 
     /// Adds to what [`Stage::furnished`] has.
@@ -80,8 +83,20 @@ impl<'a> Tour<'a> {
                 self.ask(op::Prepare { transaction, first: None, steps }).await?;
             }
         }
+        self.lock_as_tenant(file).await?;
         let password = "open sesame".parse().unwrap();
         self.ask(op::AddUser { token, name: plain("u"), password, quota: Quota::default() }).await.map(drop)
+    }
+
+    async fn lock_as_tenant(&mut self, file: Handle) -> Option<()> {
+        self.caller.tenant = Some(Tenant { name: 1, run: 1, reclaims: false });
+        self.ask(op::Enrol { object: file, term: Duration::from_secs(60) }).await?;
+        let opening = op::Opening::new(OpenId(2), Access::READ);
+        self.ask(op::Open { object: file, opening, truncate: false, again: false }).await?;
+        let (span, owner) = (Span { first: 0, last: 0 }, LockOwner { process: 0, host: Vec::new() });
+        self.ask(op::Lock { file, open: opening.id, lock: ByteLock { kind: LockKind::Shared, span, owner } })
+            .await?;
+        self.caller.tenant.take().map(drop)
     }
 
     /// It reads everything, changes it, and then removes it.
@@ -94,8 +109,8 @@ impl<'a> Tour<'a> {
     }
 
     async fn ask<O: Operation>(&mut self, operation: O) -> Option<O::Output> {
-        let caller = Identity::holder(Owner::ROOT).into();
-        let outcome = self.stage.finish(self.agent.ask(&caller, operation)).await.expect("a request hangs");
+        let outcome =
+            self.stage.finish(self.agent.ask(&self.caller, operation)).await.expect("a request hangs");
         self.successes += usize::from(outcome.is_ok());
         outcome.map_err(|error| self.faults.extend(error.is_fault().then_some(error))).ok()
     }
@@ -160,7 +175,10 @@ impl<'a> Tour<'a> {
         for offset in [0, FAR_OFFSET] {
             self.ask(op::Read { file, offset, length: 1 << 14, open: None }).await;
             self.ask(op::FindData { file, offset, open: None }).await;
+            self.ask(op::FindHole { file, offset, open: None }).await;
             self.ask(write(file, offset + 100)).await;
+            let span = Span { first: offset + 1, last: offset + 9000 };
+            self.ask(op::Deallocate { file, span, open: None, durability: DURABILITY }).await;
         }
         self.ask(op::ListXattrs { object: file }).await;
         self.ask(set_xattr(file)).await;

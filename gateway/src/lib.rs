@@ -1,4 +1,4 @@
-//! NFSv3 and 9P2000.L on the wire, turned into requests of the standard server interface.
+//! NFSv3, NFSv4 and 9P2000.L on the wire, turned into requests of the standard server interface.
 //!
 //! A gateway holds no authority and applies no rule of its own. Each handler decodes, makes one
 //! request and encodes.
@@ -6,14 +6,20 @@
 mod agents;
 mod bundles;
 mod courier;
+mod digests;
+mod doubts;
 mod limits;
 mod mount_path;
 mod nfs;
+mod nfs4;
+mod nfs_port;
 mod ninep;
 mod rpc;
 
 use std::sync::Arc;
+use std::time::Duration;
 
+use helixfs_protocol::network::Policy;
 use helixfs_protocol::pipeline::{self, Listener};
 use helixfs_protocol::{Caller, Error, Handle, Operation, Refusal, Result, Server, VolumeId};
 use tokio::net::{TcpListener, UdpSocket};
@@ -32,13 +38,25 @@ pub struct Gateway {
     courier: Arc<Courier>,
     paths: Arc<MountPaths>,
     members: Arc<LastSeen>,
+    lease: Duration,
 }
 
 impl Gateway {
     pub fn new(server: Arc<dyn Server>, exports: Vec<Export>) -> Self {
         let agents = Agents::new(server);
         let (paths, members) = (Arc::new(MountPaths::new(exports)), Arc::new(LastSeen::new()));
-        Self { courier: Courier::new(Arc::clone(&agents)), agents, paths, members }
+        Self {
+            courier: Courier::new(Arc::clone(&agents)),
+            agents,
+            paths,
+            members,
+            lease: Policy::default().lease,
+        }
+    }
+
+    /// Sets how long an NFSv4 client that is cut off keeps its locks. Clients are told it in whole seconds.
+    pub fn with_lease(self, lease: Duration) -> Self {
+        Self { lease: lease.max(Duration::from_secs(1)), ..self }
     }
 
     /// Makes a request that opens nothing.
@@ -61,9 +79,9 @@ impl Gateway {
         outcome.inspect_err(|error| self.courier.notice(volume, error))
     }
 
-    /// NFSv3 and MOUNT, on one port.
+    /// NFSv3, NFSv4 and MOUNT, on one port.
     pub async fn serve_nfs(self, listener: impl Listener) {
-        rpc::serve(listener, Arc::new(nfs::Service::new(self))).await;
+        nfs_port::serve(self, listener).await;
     }
 
     /// 9P2000.L, on a TCP or Unix socket.

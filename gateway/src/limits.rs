@@ -25,9 +25,38 @@ pub const RPC_FRAGMENTS: usize = 4096;
 /// Replies kept for retransmissions, of writes and as many of other calls, and for how long.
 pub const CACHED_REPLIES: usize = 32 << 10;
 pub const CACHED_REPLY_LIFETIME: Duration = Duration::from_secs(300);
-/// Changes in doubt, and how long each is awaited again. Linux comes back after 5 s.
-pub const DOUBTS: usize = 4096;
+/// Changes in doubt, rationed by source, and how long each is awaited again. Linux comes back within 15 s.
+pub const DOUBTS: usize = 8192;
 pub const DOUBT_LIFETIME: Duration = Duration::from_secs(20);
+
+/// Operations in one NFSv4 COMPOUND, and state ids in one TEST_STATEID.
+pub const OPERATIONS: u32 = 64;
+pub const TESTED_STATES: u32 = 256;
+/// Slots of one session, and the reply that each can keep.
+pub const SLOTS: u32 = 128;
+pub const SLOT_REPLY_BYTES: u32 = 2048;
+/// Connections that a session remembers. Using it binds another.
+pub const SESSION_CONNECTIONS: usize = 32;
+/// Clients that have shown no capability. A further one ends the oldest of the source that has the most.
+pub const STRANGE_CLIENTS: usize = 1024;
+/// What each of those may keep. Any other counts for at least as much in its source's table room.
+pub const CLIENT_BYTES: usize = 48 << 10;
+/// What a session counts for besides its slots, a state id besides its owner's name, and a volume with open files.
+pub const SESSION_BYTES: usize = 4096;
+pub const STATE_BYTES: usize = 640;
+pub const TENANCY_BYTES: usize = 4096;
+/// A lease is counted in at least so many ticks, and ends so many late, for a renewal that is on its way.
+pub const LEASE_TICKS: u32 = 20;
+pub const SPARE_LEASE_TICKS: u32 = 4;
+/// How long a volume keeps a client's locks without word from this gateway. An idle Linux client takes two thirds of a
+/// lease to notice a restart, so the gateway may be down for two.
+pub const LEASES_PER_TERM: u32 = 3;
+/// A client's tenancy of a volume is renewed once a beat, and given up after so many with nothing open.
+pub const IDLE_BEATS: u32 = 4;
+
+pub fn tenancy_beat(lease: Duration) -> Duration {
+    (lease / 4).min(Duration::from_secs(5))
+}
 
 /// The smallest and largest 9P message size. The largest holds a whole transfer and its header.
 pub const MIN_MSIZE: u32 = 4096;

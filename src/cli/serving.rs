@@ -57,6 +57,9 @@ pub struct GatewayOptions {
     /// A key from `helixfs keygen`, which shares with --from need
     #[arg(long, value_name = "FILE")]
     pub key_file: Option<PathBuf>,
+    /// How long an NFSv4 client that is cut off keeps its locks [default: 20s]
+    #[arg(long, value_name = "TIME", value_parser = typed::lease)]
+    pub lease: Option<Duration>,
     #[command(flatten)]
     pub mounts: MountOptions,
 }

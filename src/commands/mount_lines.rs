@@ -14,8 +14,8 @@ const ELSEWHERE: (Ipv4Addr, u16) = (Ipv4Addr::new(192, 0, 2, 1), 9);
 
 pub fn mount_lines(entry: &Entry, token: &Token) -> Vec<String> {
     let nfs = entry.nfs.map(|address| match reachable(address.ip()) {
-        IpAddr::V4(host) => nfs_line("tcp", &host.to_string(), address.port(), token),
-        IpAddr::V6(host) => nfs_line("proto=tcp6", &format!("[{host}]"), address.port(), token),
+        IpAddr::V4(host) => nfs_lines("tcp", &host.to_string(), address.port(), token),
+        IpAddr::V6(host) => nfs_lines("proto=tcp6", &format!("[{host}]"), address.port(), token),
     });
     let ninep = entry.ninep.iter().map(|endpoint| match endpoint.parse::<SocketAddr>() {
         Ok(address) => {
@@ -23,20 +23,21 @@ pub fn mount_lines(entry: &Entry, token: &Token) -> Vec<String> {
         }
         Err(_) => ninep_line("unix", &shell_word(endpoint), token),
     });
-    nfs.into_iter().chain(ninep).collect()
+    nfs.into_iter().flatten().chain(ninep).collect()
 }
 
 /// For a gateway on the usual ports, whose address the reader fills in.
-pub fn gateway_lines(token: &Token) -> [String; 2] {
-    [
-        nfs_line("tcp", "GATEWAY", NFS_PORT, token),
-        ninep_line(&format!("tcp,port={NINEP_PORT}"), "GATEWAY", token),
-    ]
+pub fn gateway_lines(token: &Token) -> [String; 3] {
+    let [version_4, version_3] = nfs_lines("tcp", "GATEWAY", NFS_PORT, token);
+    [version_4, version_3, ninep_line(&format!("tcp,port={NINEP_PORT}"), "GATEWAY", token)]
 }
 
-fn nfs_line(transport: &str, host: &str, port: u16, token: &Token) -> String {
+/// For version 4, which Linux tries first, and for version 3.
+fn nfs_lines(transport: &str, host: &str, port: u16, token: &Token) -> [String; 2] {
     let source = shell_word(&format!("{host}:/{}", token.reveal()));
-    format!("mount -t nfs -o {ALWAYS},vers=3,{transport},port={port},mountport={port},nolock {source} /mnt")
+    let unusual_port = if port == NFS_PORT { String::new() } else { format!(",port={port}") };
+    [unusual_port, format!(",vers=3,{transport},port={port},mountport={port},nolock")]
+        .map(|options| format!("mount -t nfs -o {ALWAYS}{options} {source} /mnt"))
 }
 
 fn ninep_line(transport: &str, source: &str, token: &Token) -> String {

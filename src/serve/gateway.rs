@@ -5,6 +5,7 @@ use std::sync::Arc;
 use anyhow::{Result, ensure};
 use helixfs_gateway::Gateway;
 use helixfs_protocol::KeyPair;
+use helixfs_protocol::network::Policy;
 
 use super::listeners::Listeners;
 use super::process::{self, fact};
@@ -28,7 +29,8 @@ pub fn run(options: GatewayOptions) -> Result<()> {
         let mut greeting = format!("Serving mounts for {}\n{}", sources.join(", "), listeners.describe()?);
         greeting.extend(key.iter().map(|key| fact("identity", key.id())));
         let gateway = Gateway::new(Arc::new(catalog.servers_for_gateway(key)), Vec::new());
-        let services = listeners.serve(&gateway)?;
+        let services =
+            listeners.serve(&gateway.with_lease(options.lease.unwrap_or(Policy::default().lease)))?;
         ensure!(!services.is_empty(), "there is nothing to serve while NFS and 9P are both off");
         process::serve_until_stopped(&greeting, services).await
     })?;

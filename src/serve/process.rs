@@ -24,6 +24,10 @@ pub fn prepare() {
     if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }) {
         tracing::warn!(%error, "cannot raise the limit on open files");
     }
+    // The allocator asks for huge pages, and its threads leave most of each unused. That doubles resident memory.
+    if let Err(error) = rustix::thread::disable_transparent_huge_pages(true) {
+        tracing::debug!(%error, "cannot turn huge pages off");
+    }
 }
 
 /// One line of a greeting.

@@ -101,12 +101,12 @@ async fn serve(config: &Config, catalog: &Catalog, data: &Path, host: &Arc<Host>
 
     let others = catalog.servers_for_gateway(Some(host.key().clone()));
     let reach = Arc::new(Joined { own: Arc::clone(host), others });
-    let mut services =
-        listeners.serve(&Gateway::new(reach.clone(), exports::reconcile(host, config).await?))?;
     let policy = Policy {
         lease: config.lease.unwrap_or(Policy::default().lease),
         trusted_gateways: config.trusted_gateways.clone(),
     };
+    let gateway = Gateway::new(reach.clone(), exports::reconcile(host, config).await?);
+    let mut services = listeners.serve(&gateway.with_lease(policy.lease))?;
     if let Some(registration) =
         Registration::new(catalog, host.key().id(), native.local_addr()?, config.advertise)
     {

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# What people do with a disk, as an ordinary user, on both protocols.
+# What people do with a disk, as an ordinary user, on each protocol.
 . ./prelude.sh
 
 work() {
@@ -20,7 +20,7 @@ work() {
 }
 
 mkdir -m 777 /tmp/user && cp -r ../../protocol/src /tmp/user/
-for protocol in nfs 9p; do
+for protocol in nfs4 nfs 9p; do
   mount_share all $protocol /mnt/$protocol
   as_user bash -ec "$(declare -f work); work /mnt/$protocol $protocol /tmp/user"
   cmp "$OUT/expected" /mnt/$protocol/from-command
@@ -44,10 +44,11 @@ exec 7</mnt/9p/from-command
 rm /mnt/nfs/from-command
 cmp "$OUT/expected" - <&7
 
-# Subfolders, a client that tries NFSv4 first, and the smallest and largest 9P messages.
+# Subfolders, both minor versions of NFSv4, and the smallest and largest 9P messages.
 mkdir /mnt/other
 for line in \
-  "$(mount_line all nfs /mnt/other | sed 's|vers=3,||; s| /mnt/other|/work-nfs&|')" \
+  "$(mount_line all nfs /mnt/other | sed 's| /mnt/other|/work-nfs&|')" \
+  "$(mount_line all nfs4 /mnt/other | sed 's|nodev|&,vers=4.1|; s| /mnt/other|/work-nfs&|')" \
   "$(mount_line all 9p /mnt/other | sed -E 's|aname=[a-z0-9]+|msize=4096,&/work-nfs|')" \
   "$(mount_line all 9p /mnt/other | sed -E 's|aname=[a-z0-9]+|msize=1048576,&/work-nfs|')"; do
   eval "$line"
@@ -56,3 +57,4 @@ for line in \
   diff -r /tmp/user/src /mnt/other/src
   umount /mnt/other
 done
+refused 'not supported' eval "$(mount_line all nfs4 /mnt/other | sed 's|nodev|&,vers=4.0|')"

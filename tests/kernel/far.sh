@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # fsx runs on a volume of another LAN, while the host does each of the things that are named.
-#   far.sh nfs|9p FAULT...
+#   far.sh nfs4|nfs|9p FAULT...
 . ./prelude.sh
 
 mount_share far "$1" /mnt/far

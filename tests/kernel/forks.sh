@@ -3,7 +3,7 @@
 . ./prelude.sh
 
 export GIT_{AUTHOR,COMMITTER}_{NAME=job,EMAIL=job@example.invalid}
-mount_share sources nfs /mnt/sources
+mount_share sources nfs4 /mnt/sources
 mount_share products 9p /mnt/products
 cd /mnt/sources
 echo 'int main(void) { return VERSION; }' >main.c
@@ -15,7 +15,7 @@ build() {
   sync
   ask_host fork
   mount_share job-sources 9p /mnt/job-sources
-  mount_share job-products nfs /mnt/job-products
+  mount_share job-products nfs4 /mnt/job-products
   git clone -q /mnt/job-sources /mnt/job-products/checkout-"$1"
   cc -DVERSION="$1" -o /mnt/job-products/program /mnt/job-products/checkout-"$1"/main.c
   echo "$1" >/mnt/job-sources/version

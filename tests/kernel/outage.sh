@@ -1,11 +1,12 @@
 #!/usr/bin/env bash
 # The volume loses what was not synced, and is down for a while. Its gateway goes on.
+#   outage.sh nfs4|nfs
 . ./prelude.sh
 
 for protocol in nfs 9p; do
   mkdir /mnt/$protocol
   # With write=wait, NFS sends each write at once and does not commit it.
-  eval "$(mount_line all $protocol /mnt/$protocol | sed 's/nolock/&,write=wait/')"
+  eval "$(mount_line all "${protocol/nfs/$1}" /mnt/$protocol | sed 's/nosharecache/&,write=wait/')"
   : >/mnt/$protocol/$protocol
 done
 sync /mnt/9p/9p

@@ -2,7 +2,7 @@
 # What a mount makes of links, quotas and a native client's lock.
 . ./prelude.sh
 
-for protocol in nfs 9p; do
+for protocol in nfs4 nfs 9p; do
   team=/mnt/team-$protocol small=/mnt/small-$protocol
   mount_share team $protocol $team
   [ "$(cat $team/data/doc $team/loop/data/sub/../doc)" = oldold ]
@@ -21,6 +21,8 @@ for protocol in nfs 9p; do
 done
 
 ask_host hold
+cat /mnt/team-nfs4/held >/tmp/nfs4 &
+over_nfs4=$!
 cat /mnt/team-nfs/held >/tmp/nfs &
 over_nfs=$!
 cat /mnt/team-9p/held >/tmp/9p &
@@ -31,9 +33,10 @@ sleep 2
 kill $interrupted
 wait $interrupted || [ $? = 143 ]
 ask_host commit
+wait $over_nfs4
 wait $over_nfs
 wait $over_9p
-[ "$(cat /tmp/nfs /tmp/9p)" = newnew ]
+[ "$(cat /tmp/nfs4 /tmp/nfs /tmp/9p)" = newnewnew ]
 
 cd /mnt/team-9p/data
 ask_host unlink

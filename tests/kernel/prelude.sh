@@ -4,15 +4,18 @@ set -Eeuo pipefail
 trap 'echo "failed at line $LINENO: $BASH_COMMAND" >&2' ERR
 
 # The line that `helixfs share` printed for a share, aimed at the host and at a mount point.
-#   mount_line SHARE nfs|9p FOLDER
+#   mount_line SHARE nfs4|nfs|9p FOLDER
 mount_line() {
-  grep -m1 "mount -t $2" "$OUT/$1.share" | sed "s|127.0.0.1|$HOST|; s|/mnt\$|$3|; s|nolock|nolock,retry=0,nosharecache|"
+  local -A mark=([nfs4]='mount -t nfs' [nfs]=vers=3 [9p]='mount -t 9p')
+  grep -m1 "${mark[$2]}" "$OUT/$1.share" | sed "s|127.0.0.1|$HOST|; s|/mnt\$|$3|; s|-t nfs -o |&retry=0,nosharecache,|"
 }
 
 mount_share() {
   mkdir -p "$3"
   eval "$(mount_line "$@")"
   mountpoint -q "$3"
+  # Linux would quietly fall back to version 3.
+  [ "$2" != nfs4 ] || grep -q " $3 nfs4 .*vers=4.2" /proc/mounts
 }
 
 # Has the test on the host do something, and waits until it has.

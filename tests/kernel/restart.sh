@@ -1,8 +1,9 @@
 #!/usr/bin/env bash
 # Kills the server again and again while NFS is busy. No call may fail, and nothing may be lost.
+#   restart.sh nfs4|nfs
 . ./prelude.sh
 
-mount_share all nfs /mnt/nfs
+mount_share all "$1" /mnt/nfs
 mount_share all 9p /mnt/9p
 head -c 3000000 /dev/urandom >/tmp/data
 dd if=/tmp/data of=/mnt/9p/synced bs=1M conv=fsync status=none

@@ -2,7 +2,7 @@
 # Root on the client, against shares that allow less than root would like.
 . ./prelude.sh
 
-for protocol in nfs 9p; do
+for protocol in nfs4 nfs 9p; do
   mount_share reader $protocol /mnt/reader-$protocol
   pushd /mnt/reader-$protocol >/dev/null
   [ "$(cat doc)" = text ]
@@ -31,14 +31,15 @@ ask_host compare
 read_open() { /usr/bin/python3 -c 'import fcntl, mmap, os
 fcntl.fcntl(0, fcntl.F_SETFL, os.O_DIRECT); os.preadv(0, [mmap.mmap(-1, 4096)], 0)' <&"$1"; }
 
+exec 3</mnt/doomed-nfs4/leaving/doc 4</mnt/doomed-nfs4/doc
 exec 5</mnt/doomed-nfs/leaving/doc 6</mnt/doomed-9p/leaving/doc 7</mnt/doomed-nfs/doc 8</mnt/doomed-9p/doc
-for descriptor in 5 6 7 8; do read_open $descriptor; done
+for descriptor in 3 4 5 6 7 8; do read_open $descriptor; done
 ask_host move-out
-for descriptor in 5 6; do refused 'Stale file handle' read_open $descriptor; done
+for descriptor in 3 5 6; do refused 'Stale file handle' read_open $descriptor; done
 ask_host revoke
-for descriptor in 7 8; do refused 'Permission denied' read_open $descriptor; done
-for protocol in nfs 9p; do
+for descriptor in 4 7 8; do refused 'Permission denied' read_open $descriptor; done
+for protocol in nfs4 nfs 9p; do
   refused 'Permission denied' bash -c "echo x >/mnt/doomed-$protocol/doc"
   refused 'Permission denied' mkdir /mnt/doomed-$protocol/new
-  refused 'denied|cannot mount' eval "$(mount_line doomed $protocol /media)"
+  refused 'denied|not permitted|cannot mount' eval "$(mount_line doomed $protocol /media)"
 done

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # One outside suite on one protocol. The host judges pjdfstest and mount-checks by their reports.
-#   suites.sh nfs|9p SUITE
+#   suites.sh nfs4|nfs|9p SUITE
 . ./prelude.sh
 here=$PWD
 

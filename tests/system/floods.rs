@@ -10,6 +10,7 @@ use socket2::{Domain, Socket, Type};
 
 use crate::instances::hold;
 use crate::nfs_client::{self, GETATTR, NFS, Nfs, Xdr, call, marked};
+use crate::nfs4_client::{self, ANONYMOUS, READING, Session, op as operation, put};
 use crate::ninep_client::{self, EMFILE, NineP, READ_WRITE, RLERROR, ROOT, message, walk};
 use crate::process::allow_many_files;
 use crate::server::{PATIENCE, Server, eventually, is_closed, noise};
@@ -59,6 +60,13 @@ impl Victim {
         let mut nfs = Nfs { stream: connect_from(source, self.server.nfs), xid: 0 };
         assert_eq!(nfs.status(GETATTR, Xdr::of(&self.file)), 0);
         nfs.stream
+    }
+
+    /// Likewise.
+    fn nfs4_from(&self, source: usize, name: &str) -> Session {
+        let mut session = Session::on(Nfs { stream: connect_from(source, self.server.nfs), xid: 0 }, name, 1);
+        session.end_reclaim();
+        session.find(&self.token).map(|_| session).unwrap()
     }
 
     /// With the file open as fid 1.
@@ -116,6 +124,49 @@ fn clients_that_never_read_starve_nobody() {
             .take(200)
             .map(|source| [push(victim.nfs_from(source), &nfs), push(victim.ninep_from(source).1, &ninep)]),
     );
+    victim.still_serves();
+}
+
+#[test]
+#[ignore = "needs thousands of descriptors"]
+fn nfs4_clients_that_never_read_starve_nobody() {
+    let mut victim = Victim::new();
+    let _flood = Vec::from_iter((0..400).map(|number| {
+        let session = victim.nfs4_from(number % SOURCES, &number.to_string());
+        // A read that is not the last operation is copied into the reply.
+        let (file, read) = (put(&victim.file), nfs4_client::read(ANONYMOUS, MIB as u32));
+        let calls = (1..128).flat_map(|slot| {
+            let operations = [session.sequence(slot, 1, false), file.clone(), read.clone(), file.clone()];
+            marked(&call(slot, NFS, 4, 1, &nfs4_client::compound(2, &operations)), true)
+        });
+        let calls = Vec::from_iter(calls);
+        push(session.nfs.stream, &calls)
+    }));
+    victim.still_serves();
+}
+
+#[test]
+#[ignore = "opens 160,000 files"]
+fn one_address_cannot_take_every_nfs4_state() {
+    let mut victim = Victim::new();
+    let mut owners = (0..).map(|owner: u32| format!("{owner:1024}"));
+    let mut open = || {
+        operation(nfs4_client::OPEN)
+            .words(&[0, READING, 0, 0, 0])
+            .opaque(owners.next().unwrap())
+            .words(&[0, 4])
+    };
+    let mut clients = ["a", "b", "c", "d"].map(|name| victim.nfs4_from(0, name));
+    let mut opens = [0; 4];
+    for (client, count) in clients.iter_mut().zip(&mut opens) {
+        while let 0 =
+            client.status(&Vec::from_iter([put(&victim.file)].into_iter().chain((0..60).map(|_| open()))))
+        {
+            *count += 60;
+        }
+    }
+    assert!(opens[0] > 65_000 && opens[3] < 1000, "{opens:?}");
+    victim.nfs4_from(1, "other").open_as(&victim.file, [READING, 0], false).unwrap();
     victim.still_serves();
 }
 

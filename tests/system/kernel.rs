@@ -59,6 +59,7 @@ impl Guest {
         for (index, name) in [name.to_owned(), format!("{name}-again")].into_iter().enumerate() {
             let mut lines = String::from_utf8(output.stderr.clone()).unwrap();
             if let Some(Server { nfs, ninep, .. }) = self.gateways.get(index) {
+                lines = lines.replace("nodev GATEWAY:", "nodev,port=2049 GATEWAY:");
                 lines = lines.replace("GATEWAY", "127.0.0.1").replace("port=2049", &format!("port={nfs}"));
                 lines = lines.replace("port=5640,version", &format!("port={ninep},version"));
             }
@@ -127,6 +128,47 @@ fn conformance_by_pjdfstest_over_nfs() {
 }
 
 #[test]
+#[ignore = "needs QEMU and pjdfstest"]
+fn conformance_by_pjdfstest_over_nfs4() {
+    passes_pjdfstest("nfs4", &[]);
+}
+
+#[test]
+#[ignore = "needs QEMU"]
+fn conformance_by_mount_checks_over_nfs4() {
+    assert_eq!(report_of("nfs4", "mount-checks"), "17 passed, 0 failed, 0 skipped\n");
+}
+
+#[test]
+#[ignore = "needs QEMU and fsx"]
+fn conformance_by_fsx_over_nfs4() {
+    assert!(report_of("nfs4", "fsx").contains("All operations completed A-OK"));
+}
+
+#[test]
+#[ignore = "needs QEMU"]
+fn nfs4_clones_punches_holes_and_shares_locks_and_attributes_with_9p() {
+    let mut guest = Guest::new(Layout::Separate.unless_overridden());
+    guest.offer("all", "main:/ --rights rwlu");
+    guest.run("nfs4.sh", &[], nothing);
+}
+
+#[test]
+#[ignore = "needs QEMU"]
+fn nfs4_locks_and_open_files_outlast_kills_and_a_lost_lock_is_reported() {
+    let server = Server::of_volumes();
+    let gateways = [["--lease", "8s"]; 2].map(|lease| Server::gateway(&[server.native], &lease));
+    let mut guest = Guest::of(server, gateways.into());
+    guest.offer("all", "main:/ --rights rwlu");
+    guest.run("reclaim.sh", &[], |guest, request| match request {
+        "kill-gateway" => guest.gateways[0].kill(),
+        "start-gateway" => guest.gateways[0].restart(),
+        "restart-volume" => guest.server.restart(),
+        other => nothing(guest, other),
+    });
+}
+
+#[test]
 #[ignore = "needs QEMU"]
 fn conformance_by_mount_checks_over_9p() {
     let report = report_of("9p", "mount-checks");
@@ -188,16 +230,26 @@ fn a_mount_can_do_only_what_its_token_allows() {
         "revoke" => guest.server.revoke(&token),
         other => nothing(guest, other),
     });
-    assert_eq!(guest.server.run("ls main:/inbox"), "9p\nnfs\ntheirs\n");
+    assert_eq!(guest.server.run("ls main:/inbox"), "9p\nnfs\nnfs4\ntheirs\n");
     assert_eq!(guest.server.cat("pub/doc"), b"text");
 }
 
 #[test]
 #[ignore = "needs QEMU"]
 fn nfs_carries_on_through_kills_under_load_and_9p_remounts() {
+    carries_on_through_kills("nfs");
+}
+
+#[test]
+#[ignore = "needs QEMU"]
+fn nfs4_carries_on_through_kills_under_load() {
+    carries_on_through_kills("nfs4");
+}
+
+fn carries_on_through_kills(protocol: &str) {
     let (mut guest, mut kills) = (Guest::new(Layout::OneProcess.unless_overridden()), 0);
     guest.offer("all", "main:/ --rights rwlu");
-    guest.run("restart.sh", &[], |guest, _| {
+    guest.run("restart.sh", &[protocol], |guest, _| {
         guest.gateways.iter_mut().chain([&mut guest.server]).for_each(Server::restart);
         kills += 1;
     });
@@ -213,9 +265,13 @@ fn an_ordinary_user_serves_with_no_configuration_and_root_with_a_portmapper() {
 #[test]
 #[ignore = "needs QEMU"]
 fn both_protocols_ride_out_a_power_cut_of_the_volume_behind_their_gateway() {
+    ["nfs", "nfs4"].into_iter().for_each(rides_out_a_power_cut_with_9p);
+}
+
+fn rides_out_a_power_cut_with_9p(protocol: &str) {
     let mut guest = Guest::new(Layout::Separate);
     guest.offer("all", "main:/ --rights rwlu");
-    guest.run("outage.sh", &[], |guest, request| match request {
+    guest.run("outage.sh", &[protocol], |guest, request| match request {
         "note-disk" => guest.server.note_disk(),
         "lose-the-rest" => guest.server.restart_from_noted_disk(),
         "check-loss" => assert_eq!([guest.server.cat("nfs"), guest.server.cat("9p")], [b""; 2]),
@@ -293,6 +349,12 @@ fn passes_fsx_across_a_failing_link(protocol: &str) {
 #[ignore = "needs QEMU, fsx, root and iproute2"]
 fn fsx_passes_over_nfs_on_another_lan_through_cuts_and_kills() {
     passes_fsx_across_a_failing_link("nfs");
+}
+
+#[test]
+#[ignore = "needs QEMU, fsx, root and iproute2"]
+fn fsx_passes_over_nfs4_on_another_lan_through_cuts_and_kills() {
+    passes_fsx_across_a_failing_link("nfs4");
 }
 
 #[test]

@@ -24,6 +24,7 @@ pub const FSINFO: u32 = 19;
 pub const PATHCONF: u32 = 20;
 pub const COMMIT: u32 = 21;
 
+pub const PERM: u32 = 1;
 pub const NOENT: u32 = 2;
 pub const IO: u32 = 5;
 pub const ACCES: u32 = 13;

@@ -17,8 +17,8 @@ fn what_is_not_served_gets_the_proper_refusal() {
     let raw = |words: &[u32]| Xdr::default().words(words).0;
     let many_groups = Xdr::default().words(&[0, 0, 0, 0, 17]).words(&[0; 17]);
     let cases: [(Vec<u8>, &[u32]); 9] = [
-        (call(1, NFS, 4, 0, &none), &[0, 0, 0, 2, 3, 3]),
-        (call(1, NFS, 2, 0, &none), &[0, 0, 0, 2, 3, 3]),
+        (call(1, NFS, 5, 0, &none), &[0, 0, 0, 2, 3, 4]),
+        (call(1, NFS, 2, 0, &none), &[0, 0, 0, 2, 3, 4]),
         (call(1, MOUNT, 1, 0, &none), &[0, 0, 0, 2, 3, 3]),
         (call(1, 100_227, 3, 0, &none), &[0, 0, 0, 1]),
         (call(1, NFS, 3, 22, &none), &[0, 0, 0, 3]),

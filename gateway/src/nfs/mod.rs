@@ -1,6 +1,5 @@
 //! NFS version 3 and its MOUNT protocol (RFC 1813).
 
-mod doubts;
 mod listing;
 mod mount;
 mod procedures;
@@ -15,10 +14,10 @@ use helixfs_protocol::{Caller, Error, Operation, Result, VolumeId};
 use num_traits::FromPrimitive;
 
 use crate::agents::Lane;
+use crate::doubts::Doubts;
 use crate::rpc::xdr::{Decoder, Encoder};
-use crate::rpc::{Call, MOUNT_PROGRAM, NFS_PROGRAM, NFS_VERSION, Programs, Rejection};
+use crate::rpc::{Call, NFS_PROGRAM, NFS_VERSION, Rejection};
 use crate::{Gateway, limits};
-use doubts::Doubts;
 use procedures::Procedure;
 use reply_cache::ReplyCache;
 use wire::Fault;
@@ -90,7 +89,8 @@ impl Service {
             caller.request.filter(|_| procedure != Procedure::Write).map(|_| call.arguments.0.clone());
         let without_xid =
             |arguments| reply_cache::request_id(arguments, (0, procedure), &call.identity, peer);
-        let first = arguments.as_ref().and_then(|arguments| self.doubts.take(|| without_xid(arguments)));
+        let first =
+            arguments.as_ref().and_then(|arguments| self.doubts.take(|| Some(without_xid(arguments))));
         caller.request = first.or(caller.request);
 
         let mut exchange = Exchange { service: self, caller, lane, arguments: call.arguments, results };
@@ -99,7 +99,7 @@ impl Service {
         let is_in_doubt =
             matches!(outcome, Err(Fault::Failed(Error::Unreachable(_)))) || (must_wait && first.is_some());
         if let (true, Some(arguments), Some(first)) = (is_in_doubt, &arguments, exchange.caller.request) {
-            self.doubts.record(without_xid(arguments), first);
+            self.doubts.record(without_xid(arguments), first, peer);
         }
         let mut results = exchange.results;
         let was_considered = outcome.as_ref().err().is_none_or(Fault::is_verdict);
@@ -118,13 +118,8 @@ impl Service {
         };
         if was_considered { Ok(results.finish()) } else { Err(results.finish()) }
     }
-}
 
-impl Programs for Service {
-    async fn answer(&self, call: Call, peer: &Peer) -> Result<Frame, Rejection> {
-        if ![NFS_PROGRAM, MOUNT_PROGRAM].contains(&call.program) {
-            return Err(Rejection::Program);
-        }
+    pub async fn answer(&self, call: Call, peer: &Peer) -> Result<Frame, Rejection> {
         call.require_version(NFS_VERSION)?;
         match call.program {
             NFS_PROGRAM => self.answer_nfs(call, peer).await,
@@ -133,7 +128,7 @@ impl Programs for Service {
         }
     }
 
-    fn reply_weight(call: &Call) -> usize {
+    pub fn reply_weight(call: &Call) -> usize {
         match Procedure::from_u32(call.procedure) {
             Some(Procedure::Read) => procedures::read_arguments(&mut Decoder(call.arguments.0.clone()))
                 .map_or(0, |read| TRANSFER.min(read.length as usize)),

@@ -1,7 +1,6 @@
 //! Gives a retransmitted call the reply of the first, whether that has finished or is still running.
 
 use std::collections::VecDeque;
-use std::net::{IpAddr, Ipv6Addr};
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -15,7 +14,7 @@ use ring::digest::{Context, SHA256};
 use tokio::sync::OnceCell;
 
 use super::procedures::Procedure;
-use crate::limits;
+use crate::{digests, limits};
 
 /// Takes in a write's handle, offset and count, and the start of its data.
 const HASHED_WRITE_BYTES: usize = 192;
@@ -28,18 +27,12 @@ pub fn request_id(
     user: &Identity,
     peer: &Peer,
 ) -> RequestId {
-    let address = match peer.address {
-        Some(IpAddr::V4(address)) => address.to_ipv6_mapped(),
-        Some(IpAddr::V6(address)) => address,
-        None => Ipv6Addr::UNSPECIFIED,
-    };
     let hashed = if procedure == Procedure::Write { HASHED_WRITE_BYTES } else { usize::MAX };
     let mut hash = Context::new(&SHA256);
-    hash.update(&address.octets());
+    hash.update(&digests::address_bytes(peer.address));
     hash.update([xid, procedure as u32, user.owner.uid].map(u32::to_le_bytes).as_flattened());
     hash.update(&arguments[..arguments.len().min(hashed)]);
-    let digest = hash.finish();
-    RequestId(std::array::from_fn(|index| digest.as_ref()[index]))
+    RequestId(digests::shortened(hash))
 }
 
 #[derive(Default)]

@@ -22,7 +22,7 @@ const RPC_MISMATCH: u32 = 0;
 const AUTH_ERROR: u32 = 1;
 const AUTH_BADCRED: u32 = 1;
 
-const AUTH_NONE: u32 = 0;
+pub const AUTH_NONE: u32 = 0;
 pub const AUTH_SYS: u32 = 1;
 const AUTH_BODY_LENGTH: usize = 400;
 const MACHINE_NAME_LENGTH: usize = 255;
@@ -35,6 +35,8 @@ pub struct Call {
     pub procedure: u32,
     pub identity: Identity,
     pub arguments: Decoder,
+    /// Of the whole record.
+    pub length: usize,
 }
 
 /// Why a call gets no results.
@@ -43,8 +45,8 @@ pub enum Rejection {
     RpcVersion,
     Credentials,
     Program,
-    /// The program has only this version.
-    Version(u32),
+    /// The program has only the versions from the one to the other.
+    Version(u32, u32),
     Procedure,
     Arguments,
 }
@@ -62,7 +64,7 @@ impl Call {
     }
 
     fn decode_header(mut record: Decoder) -> Result<Result<Self, Frame>, Garbage> {
-        let xid = record.get()?;
+        let (length, xid) = (record.0.len(), record.get()?);
         if record.get::<u32>()? != CALL {
             return Err(Garbage);
         }
@@ -71,7 +73,9 @@ impl Call {
         }
         let (program, version, procedure) = (record.get()?, record.get()?, record.get()?);
         Ok(match identity(&mut record) {
-            Ok(identity) => Ok(Self { xid, program, version, procedure, identity, arguments: record }),
+            Ok(identity) => {
+                Ok(Self { xid, program, version, procedure, identity, arguments: record, length })
+            }
             Err(Garbage) => Err(Rejection::Credentials.reply(xid)),
         })
     }
@@ -84,7 +88,7 @@ impl Call {
     }
 
     pub fn require_version(&self, version: u32) -> Result<(), Rejection> {
-        if self.version == version { Ok(()) } else { Err(Rejection::Version(version)) }
+        if self.version == version { Ok(()) } else { Err(Rejection::Version(version, version)) }
     }
 }
 
@@ -94,15 +98,17 @@ fn identity(record: &mut Decoder) -> Result<Identity, Garbage> {
     let _verifier = (record.get::<u32>()?, record.opaque(AUTH_BODY_LENGTH)?);
     match flavour {
         AUTH_NONE => Ok(Identity::user(Owner::NOBODY, Groups::none())),
-        AUTH_SYS => {
-            let _stamp_and_machine = (body.get::<u32>()?, body.opaque(MACHINE_NAME_LENGTH)?);
-            let owner = Owner { uid: body.get()?, gid: body.get()? };
-            let count = Some(body.get()?).filter(|count| *count <= GROUPS).ok_or(Garbage)?;
-            let groups = (0..count).map(|_| body.get()).collect::<Result<_, _>>()?;
-            Ok(Identity::user(owner, Groups::Listed(groups)))
-        }
+        AUTH_SYS => unix_identity(&mut body),
         _ => Err(Garbage),
     }
+}
+
+/// Reads an `authsys_parms`.
+pub fn unix_identity(body: &mut Decoder) -> Result<Identity, Garbage> {
+    let _stamp_and_machine = (body.get::<u32>()?, body.opaque(MACHINE_NAME_LENGTH)?);
+    let owner = Owner { uid: body.get()?, gid: body.get()? };
+    let groups = (0..body.count(GROUPS)?).map(|_| body.get()).collect::<Result<_, _>>()?;
+    Ok(Identity::user(owner, Groups::Listed(groups)))
 }
 
 impl Rejection {
@@ -113,7 +119,7 @@ impl Rejection {
             Self::RpcVersion => reply.words([DENIED, RPC_MISMATCH, RPC_VERSION, RPC_VERSION]),
             Self::Credentials => reply.words([DENIED, AUTH_ERROR, AUTH_BADCRED]),
             Self::Program => reply.words([ACCEPTED, AUTH_NONE, 0, PROG_UNAVAIL]),
-            Self::Version(only) => reply.words([ACCEPTED, AUTH_NONE, 0, PROG_MISMATCH, only, only]),
+            Self::Version(low, high) => reply.words([ACCEPTED, AUTH_NONE, 0, PROG_MISMATCH, low, high]),
             Self::Procedure => reply.words([ACCEPTED, AUTH_NONE, 0, PROC_UNAVAIL]),
             Self::Arguments => reply.words([ACCEPTED, AUTH_NONE, 0, GARBAGE_ARGS]),
         };

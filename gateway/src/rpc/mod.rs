@@ -9,24 +9,24 @@ use std::sync::Arc;
 use bytes::Bytes;
 use helixfs_protocol::pipeline::{self, Conversation, Frame, Input, Job, Listener, Malformed, Peer};
 
-pub use message::{AUTH_SYS, Call, Rejection};
+pub use message::{AUTH_NONE, AUTH_SYS, Call, Rejection, unix_identity};
 use xdr::LAST_FRAGMENT;
 
 use crate::limits;
 
 pub const NFS_PROGRAM: u32 = nfsserve::nfs::PROGRAM;
 pub const MOUNT_PROGRAM: u32 = 100_005;
-/// The version of both.
+/// The version of both. NFS has a later one too.
 pub const NFS_VERSION: u32 = 3;
 
 /// The programs on one port.
 pub trait Programs: Send + Sync + 'static {
-    fn answer(&self, call: Call, peer: &Peer) -> impl Future<Output = Result<Frame, Rejection>> + Send;
+    /// Its weight is how many bytes the reply may have beyond a header.
+    fn job(self: Arc<Self>, call: Call, peer: Arc<Peer>) -> Job;
+}
 
-    /// How many bytes the reply may have beyond a header.
-    fn reply_weight(_call: &Call) -> usize {
-        0
-    }
+pub fn answered(reply: Frame) -> Job {
+    Job { weight: 0, reply: Box::pin(std::future::ready(reply)) }
 }
 
 pub async fn serve(listener: impl Listener, programs: Arc<impl Programs>) {
@@ -77,13 +77,10 @@ impl<P: Programs> Conversation for Connection<P> {
         let Some(record) = self.next_record(input)? else { return Ok(None) };
         let length = record.len();
         Ok(Some(match Call::decode(record)? {
-            Err(refusal) => Job { weight: 0, reply: Box::pin(std::future::ready(refusal)) },
+            Err(refusal) => answered(refusal),
             Ok(call) => {
-                let (programs, peer, xid) = (Arc::clone(&self.programs), Arc::clone(&self.peer), call.xid);
-                let weight = length + P::reply_weight(&call);
-                let reply =
-                    async move { programs.answer(call, &peer).await.unwrap_or_else(|why| why.reply(xid)) };
-                Job { weight, reply: Box::pin(reply) }
+                let job = Arc::clone(&self.programs).job(call, Arc::clone(&self.peer));
+                Job { weight: length + job.weight, ..job }
             }
         }))
     }

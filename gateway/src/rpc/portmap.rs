@@ -1,7 +1,9 @@
 //! A portmapper (RFC 1833, version 2) that knows only this server, and takes no registrations.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
-use helixfs_protocol::pipeline::{Frame, Peer};
+use helixfs_protocol::pipeline::{Frame, Job, Peer};
 use tokio::net::UdpSocket;
 
 use super::{Call, MOUNT_PROGRAM, NFS_PROGRAM, NFS_VERSION, Programs, Rejection};
@@ -26,11 +28,12 @@ pub struct Portmapper {
 
 impl Portmapper {
     /// Program, version, transport and port.
-    fn mappings(&self) -> [[u32; 4]; 4] {
+    fn mappings(&self) -> [[u32; 4]; 5] {
         [
             [PROGRAM, VERSION, TCP, self.own_port.into()],
             [PROGRAM, VERSION, UDP, self.own_port.into()],
             [NFS_PROGRAM, NFS_VERSION, TCP, self.nfs_port.into()],
+            [NFS_PROGRAM, crate::nfs4::VERSION, TCP, self.nfs_port.into()],
             [MOUNT_PROGRAM, NFS_VERSION, TCP, self.nfs_port.into()],
         ]
     }
@@ -84,7 +87,8 @@ impl Portmapper {
 }
 
 impl Programs for Portmapper {
-    async fn answer(&self, call: Call, _: &Peer) -> Result<Frame, Rejection> {
-        self.reply(call, TCP)
+    fn job(self: Arc<Self>, call: Call, _: Arc<Peer>) -> Job {
+        let xid = call.xid;
+        super::answered(self.reply(call, TCP).unwrap_or_else(|why| why.reply(xid)))
     }
 }

@@ -13,6 +13,7 @@ pub const LAST_FRAGMENT: u32 = 1 << 31;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Garbage;
 
+#[derive(Clone)]
 pub struct Decoder(pub Bytes);
 
 impl Decoder {
@@ -30,10 +31,19 @@ impl Decoder {
         Ok(bytes)
     }
 
+    /// The length of a list, or the number of a case.
+    pub fn count(&mut self, at_most: u32) -> Result<u32, Garbage> {
+        Some(self.get()?).filter(|count| *count <= at_most).ok_or(Garbage)
+    }
+
     /// Variable-length bytes, without a copy.
     pub fn opaque(&mut self, at_most: usize) -> Result<Bytes, Garbage> {
-        let length = self.get::<u32>()? as usize;
-        if length > at_most.min(self.0.len()) || length.next_multiple_of(4) > self.0.len() {
+        let length = self.count(at_most.try_into().unwrap_or(u32::MAX))?;
+        self.fixed(length as usize)
+    }
+
+    pub fn fixed(&mut self, length: usize) -> Result<Bytes, Garbage> {
+        if length > self.0.len() || length.next_multiple_of(4) > self.0.len() {
             return Err(Garbage);
         }
         let bytes = self.0.split_to(length);
@@ -67,10 +77,31 @@ impl Encoder {
     }
 
     pub fn opaque(&mut self, bytes: &[u8]) -> &mut Self {
-        self.put(bytes.len() as u32);
+        self.put(bytes.len() as u32).fixed(bytes)
+    }
+
+    pub fn fixed(&mut self, bytes: &[u8]) -> &mut Self {
         self.head.extend_from_slice(bytes);
         self.head.extend_from_slice(padding(bytes.len()));
         self
+    }
+
+    /// Variable-length bytes that are themselves XDR.
+    pub fn nested(&mut self, fill: impl FnOnce(&mut Self)) {
+        let start = self.put(0_u32).length();
+        fill(self);
+        self.set(start - 4, (self.length() - start) as u32);
+    }
+
+    /// Replaces the word that was put when the length was `at`.
+    pub fn set(&mut self, at: usize, word: u32) -> &mut Self {
+        self.head[at..at + 4].copy_from_slice(&word.to_be_bytes());
+        self
+    }
+
+    /// What has been put since the length was `at`.
+    pub fn since(&self, at: usize) -> &[u8] {
+        &self.head[at..]
     }
 
     /// Variable-length bytes that end the record, without a copy.
@@ -83,15 +114,20 @@ impl Encoder {
         self.head.len()
     }
 
+    /// With the payload, and without the mark.
+    pub fn record_length(&self) -> usize {
+        self.head.len() - 4 + self.payload.len().next_multiple_of(4)
+    }
+
     pub fn truncate(&mut self, length: usize) -> &mut Self {
         self.head.truncate(length);
+        self.payload.clear();
         self
     }
 
     pub fn finish(mut self) -> Frame {
         let padding = padding(self.payload.len());
-        let length = self.head.len() - 4 + self.payload.len() + padding.len();
-        self.head[..4].copy_from_slice(&(LAST_FRAGMENT | length as u32).to_be_bytes());
+        self.set(0, LAST_FRAGMENT | self.record_length() as u32);
         Frame::from([self.head.into(), self.payload, Bytes::from_static(padding)])
     }
 }

@@ -1,0 +1,134 @@
+//! Byte-range locks. The volume keeps them, so they hold between all clients.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use embednfs_proto::NfsStat4;
+use helixfs_protocol::{ByteLock, Error, Holder, Kind, LockKind, LockOwner, Span, Tenant, op};
+use ring::digest::{SHA256, SHA256_OUTPUT_LEN, digest};
+
+use super::{opens, states};
+use crate::nfs4::exchange::Exchange;
+use crate::nfs4::wire::{Outcome, StateId, fail, require};
+use crate::rpc::xdr::{Decoder, Garbage};
+
+const READ: u32 = 1;
+const WRITE: u32 = 2;
+const READ_OR_WAIT: u32 = 3;
+const WRITE_OR_WAIT: u32 = 4;
+const TO_THE_END: u64 = u64::MAX;
+
+#[derive(Clone, Copy)]
+pub struct Range {
+    kind: LockKind,
+    waits: bool,
+    offset: u64,
+    length: u64,
+}
+
+impl Range {
+    pub fn decode(kind: u32, x: &mut Decoder) -> Result<Self, Garbage> {
+        let (kind, waits) = match kind {
+            READ | READ_OR_WAIT => (LockKind::Shared, kind == READ_OR_WAIT),
+            WRITE | WRITE_OR_WAIT => (LockKind::Exclusive, kind == WRITE_OR_WAIT),
+            _ => return Err(Garbage),
+        };
+        Ok(Self { kind, waits, offset: x.get()?, length: x.get()? })
+    }
+
+    fn held_by(self, owner: &[u8]) -> Outcome<ByteLock> {
+        let last = match self.length {
+            TO_THE_END => Some(u64::MAX),
+            length => self.offset.checked_add(length).filter(|_| length > 0).map(|end| end - 1),
+        };
+        // Others are shown this, and it keeps the volume's table small.
+        let host = if owner.len() < SHA256_OUTPUT_LEN {
+            owner.into()
+        } else {
+            digest(&SHA256, owner).as_ref().into()
+        };
+        let span = Span { first: self.offset, last: last.ok_or(NfsStat4::Inval)? };
+        Ok(ByteLock { kind: self.kind, span, owner: LockOwner { process: 0, host } })
+    }
+}
+
+pub struct Locking {
+    range: Range,
+    reclaims: bool,
+    /// That of an opening if the owner is given, or else that of the owner's locks.
+    state: StateId,
+    owner: Option<Bytes>,
+}
+
+impl Locking {
+    pub fn decode(x: &mut Decoder) -> Result<Self, Garbage> {
+        let (kind, reclaims) = (x.get()?, x.get()?);
+        let (range, is_new) = (Range::decode(kind, x)?, x.get::<bool>()?);
+        if is_new {
+            let _open_sequence = x.get::<u32>()?;
+        }
+        let (state, _lock_sequence) = (StateId::decode(x)?, x.get::<u32>()?);
+        Ok(Self { range, reclaims, state, owner: is_new.then(|| opens::owner(x)).transpose()? })
+    }
+}
+
+/// Fails with the lock that is in the way, if there is one. A native client's instance counts as a lock on all bytes.
+fn require_free(x: &mut Exchange<'_>, answer: Result<Option<ByteLock>, Error>, reclaims: bool) -> Outcome {
+    let (kind, Span { first, last }, owner) = match answer {
+        Ok(None) => return Ok(()),
+        Ok(Some(_)) if reclaims => return fail(NfsStat4::ReclaimConflict),
+        Ok(Some(ByteLock { kind, span, owner })) => (kind, span, owner.host),
+        Err(Error::Busy(claim)) if claim.holder != Holder::Mounts && !reclaims => {
+            (LockKind::Exclusive, Span { first: 0, last: u64::MAX }, Vec::new())
+        }
+        Err(error) => return Err(opens::status_of(error, reclaims)),
+    };
+    let (length, unknown_client) = (if last == u64::MAX { TO_THE_END } else { last - first + 1 }, 0_u64);
+    x.results.put(first).put(length).put(if kind == LockKind::Shared { READ } else { WRITE });
+    x.results.put(unknown_client).opaque(&owner);
+    fail(NfsStat4::Denied)
+}
+
+/// One that may wait does so for a moment here. After that its client asks again, ever more seldom.
+pub async fn lock(x: &mut Exchange<'_>, Locking { range, reclaims, state, owner }: Locking) -> Outcome {
+    let (client, file, state) = (x.client()?, x.file()?, Exchange::state(&x.current, state)?);
+    opens::require_stage(&client, reclaims)?;
+    let (open, owner, room) = match owner {
+        Some(owner) => (state, Arc::from(&owner[..]), Some(client.states.lock().claim(&owner)?)),
+        None => client.states.lock().locker(state, file).map(|(open, owner)| (open, owner, None))?,
+    };
+    let (lock, (opening, _)) = (range.held_by(&owner)?, client.states.lock().open(open, file)?);
+    let tenant = Tenant { reclaims, ..client.tenant_at(file.volume).ok_or(NfsStat4::Delay)? };
+    if !range.waits {
+        x.caller.patience = Duration::ZERO;
+    }
+    let answer = opens::take(x, file, tenant, op::Lock { file, open: opening.id, lock }).await;
+    require_free(x, answer, reclaims).map_err(|status| states::note_failure(x, open, status))?;
+    let state = client.states.lock().note_locking(open, owner, true, room)?;
+    x.put_state(state);
+    Ok(())
+}
+
+pub async fn test(x: &mut Exchange<'_>, range: Range, owner: &[u8]) -> Outcome {
+    let (file, lock) = (x.file()?, range.held_by(owner)?);
+    if let Some(kind) = x.current.and_then(|cursor| Some(cursor.attributes?.kind)) {
+        require(
+            kind == Kind::File,
+            if kind == Kind::Directory { NfsStat4::Isdir } else { NfsStat4::WrongType },
+        )?;
+    }
+    x.caller.patience = Duration::ZERO;
+    let answer = x.ask(file.volume, op::TestLock { file, lock }).await;
+    require_free(x, answer, false)
+}
+
+pub async fn unlock(x: &mut Exchange<'_>, given: StateId, range: Range) -> Outcome {
+    let (client, file, state) = (x.client()?, x.file()?, Exchange::state(&x.current, given)?);
+    let (open, owner) = client.states.lock().locker(state, file)?;
+    let lock = range.held_by(&owner)?;
+    let holds_more = x.ask(file.volume, op::Unlock { file, owner: lock.owner, span: lock.span }).await?;
+    let state = client.states.lock().note_locking(open, owner, holds_more, None)?;
+    x.put_state(state);
+    Ok(())
+}

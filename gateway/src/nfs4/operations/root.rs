@@ -1,0 +1,74 @@
+//! The folder at the top. It lists the exports that a client may use, and any token can be looked up in it.
+
+use embednfs_proto::NfsStat4;
+use helixfs_protocol::op::{Entry, Listing};
+use helixfs_protocol::{Attributes, Device, Error, Handle, Kind, Name, Node};
+
+use crate::bundles;
+use crate::nfs4::exchange::Exchange;
+use crate::nfs4::wire::{Outcome, fail};
+
+/// Cookies 1 and 2 are reserved.
+const FIRST_COOKIE: u64 = 3;
+
+pub fn attributes(x: &Exchange<'_>) -> Attributes {
+    let started = x.service.started;
+    Attributes {
+        kind: Kind::Directory,
+        mode: 0o555,
+        links: 2,
+        uid: 0,
+        gid: 0,
+        size: 0,
+        used: 0,
+        device: Device::default(),
+        filesystem: 0,
+        inode: 1,
+        linked: false,
+        accessed: started,
+        modified: started,
+        changed: started,
+        created: started,
+    }
+}
+
+pub async fn enter(x: &Exchange<'_>, name: &Name) -> Outcome<Node> {
+    let gateway = &x.service.gateway;
+    let attached = async {
+        let (caller, attach) = gateway.paths.resolve(name.as_bytes(), x.peer.address)?;
+        bundles::attach(gateway, &caller, attach).await
+    };
+    match attached.await {
+        Ok(node) => {
+            x.welcome();
+            Ok(node)
+        }
+        // A mount that waited for a volume which may never have existed would never end.
+        Err(Error::Unreachable(_)) => fail(NfsStat4::Io),
+        // Told NFS4ERR_ACCESS, mount.nfs would try each minor version, and report that 0 is not supported.
+        Err(Error::Refused(_)) => fail(NfsStat4::Perm),
+        Err(Error::Stale) => fail(NfsStat4::Noent),
+        Err(error) => Err(error.into()),
+    }
+}
+
+/// Whether a handle is of an export that this client may use.
+pub fn lists(x: &Exchange<'_>, top: Handle) -> bool {
+    let mut exports = x.service.gateway.paths.exports_for(x.peer.address);
+    exports.any(|export| (export.token.volume, export.token.grant.0) == (top.volume, top.view.0))
+}
+
+/// An export whose volume is down is left out.
+pub async fn list(x: &Exchange<'_>, after: u64) -> Listing {
+    let mut entries = Vec::new();
+    for (export, cookie) in x.service.gateway.paths.exports_for(x.peer.address).zip(FIRST_COOKIE..) {
+        if cookie > after
+            && let Ok(name) = Name::new(&export.name)
+            && let Ok(node) = enter(x, &name).await
+        {
+            let Attributes { inode, kind, .. } = node.attributes;
+            entries.push(Entry { name, cookie, inode, kind, node: Some(node) });
+        }
+    }
+    Listing { directory: attributes(x), entries, complete: true }
+}

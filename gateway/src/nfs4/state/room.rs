@@ -1,0 +1,56 @@
+//! The memory that one client's sessions and state ids take.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use helixfs_protocol::Portion;
+use parking_lot::Mutex;
+
+use crate::limits;
+
+pub struct Room {
+    /// Its source's ration pays for it. Until then it has only the baseline.
+    is_welcome: AtomicBool,
+    /// The bytes in use. Taken last.
+    used: Mutex<(usize, Portion)>,
+}
+
+/// Dropping it gives the bytes back.
+pub struct Claim {
+    room: Arc<Room>,
+    bytes: usize,
+}
+
+impl Room {
+    pub fn new(portion: Portion) -> Arc<Self> {
+        Arc::new(Self { is_welcome: AtomicBool::new(false), used: Mutex::new((0, portion)) })
+    }
+
+    pub fn is_welcome(&self) -> bool {
+        self.is_welcome.load(Relaxed)
+    }
+
+    pub fn welcome(&self) {
+        if !self.is_welcome() {
+            let (used, portion) = &mut *self.used.lock();
+            self.is_welcome.fetch_or(portion.resize(limits::CLIENT_BYTES.max(*used)), Relaxed);
+        }
+    }
+
+    pub fn claim(self: &Arc<Self>, bytes: usize) -> Option<Claim> {
+        let (used, portion) = &mut *self.used.lock();
+        let wanted = *used + bytes;
+        (wanted <= limits::CLIENT_BYTES || (self.is_welcome() && portion.resize(wanted))).then(|| {
+            *used = wanted;
+            Claim { room: Arc::clone(self), bytes }
+        })
+    }
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        let (used, portion) = &mut *self.room.used.lock();
+        *used -= self.bytes;
+        portion.shrink_to(limits::CLIENT_BYTES.max(*used));
+    }
+}
