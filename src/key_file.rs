@@ -1,4 +1,4 @@
-//! The files that hold a gateway's key, or the key of a link between netagents.
+//! The files that hold the key of a gateway, of a link between netagents, or of backups.
 
 use std::fs::{File, Metadata, Permissions};
 use std::io::{ErrorKind, Read, Write};
@@ -19,6 +19,7 @@ const PRIVATE: u32 = 0o600;
 pub enum Kind {
     Gateway,
     Link,
+    Backup,
 }
 
 impl Kind {
@@ -26,6 +27,7 @@ impl Kind {
         match self {
             Self::Gateway => "helixfs-secret-key-1:",
             Self::Link => "helixfs-link-key-1:",
+            Self::Backup => "helixfs-backup-key-1:",
         }
     }
 
@@ -33,6 +35,7 @@ impl Kind {
         match self {
             Self::Gateway => "helixfs keygen FILE",
             Self::Link => "helixfs netagent keygen",
+            Self::Backup => "helixfs backup keygen FILE",
         }
     }
 

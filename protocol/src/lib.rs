@@ -10,6 +10,7 @@ mod bundle;
 mod caller;
 pub mod client;
 mod error;
+mod feed;
 mod grant;
 mod handle;
 mod health;
@@ -40,6 +41,7 @@ pub use attributes::{
 pub use bundle::{Member, MemberRevoker, Revoker, Revokers};
 pub use caller::{Caller, Groups, Identity, Owner, RequestId, Tenant};
 pub use error::{Error, Refusal, Result};
+pub use feed::{Extent, FeedInfo, FeedKind, Point, VolumeKeys};
 pub use grant::{GrantInfo, Role, Standing, Terms};
 pub use handle::Handle;
 pub use health::{CheckOptions, CheckStage, CheckState, CheckSummary, Finding, Health, Site};

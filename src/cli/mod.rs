@@ -1,5 +1,6 @@
 //! The command line.
 
+mod backup;
 mod groups;
 mod options;
 mod serving;
@@ -10,6 +11,7 @@ use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{Parser, Subcommand};
 use helixfs_protocol::PlainName;
 
+pub use backup::{BackupArguments, BackupCommand, Backups, RestoreArguments};
 pub use groups::{
     CapCommand, ForkCommand, LockCommand, ServerCommand, SnapshotCommand, SnapshotOf, TransactionCommand,
     UserCommand, UserOf, VolumeCommand,
@@ -215,6 +217,10 @@ pub enum ClientCommand {
     Lock(LockCommand),
     /// Verify every block and record of a volume while it serves, or of one that will not open
     Check(CheckArguments),
+    /// Back volumes up while they serve, or list, verify and prune their backups
+    Backup(BackupArguments),
+    /// Rebuild volumes from a backup, with their tokens
+    Restore(RestoreArguments),
     /// Show the health, space and round-trip time of every volume and server, or of some keyring entries
     Status {
         #[arg(value_name = "NAME", value_parser = place::entry)]

@@ -1,5 +1,6 @@
 //! The commands that act on a running server.
 
+mod backup;
 mod bundles;
 mod caps;
 mod check;
@@ -19,6 +20,7 @@ mod open;
 mod output;
 mod pull;
 mod quotas;
+mod restore;
 mod revoking;
 mod secrets;
 mod sharing;
@@ -35,6 +37,7 @@ mod volumes;
 use std::process::ExitCode;
 
 use anyhow::Result;
+use tokio::task::spawn_blocking;
 
 use client::Client;
 pub use client::say_goodbyes;
@@ -81,6 +84,8 @@ pub async fn run(command: ClientCommand) -> Result<ExitCode> {
         ClientCommand::Lock(LockCommand::List { volume, json }) => locks::list(&volume, json).await,
         ClientCommand::Lock(LockCommand::Break { lock }) => locks::break_lock(&lock).await,
         ClientCommand::Check(arguments) => check::run(arguments).await,
+        ClientCommand::Backup(arguments) => backup::run(arguments).await,
+        ClientCommand::Restore(arguments) => spawn_blocking(|| restore::run(arguments)).await?,
         ClientCommand::Status { names, json } => status::show(&names, json).await,
     }
     .map(|()| ExitCode::SUCCESS)

@@ -132,6 +132,13 @@ pub fn transfer_progress() -> ProgressBar {
     ProgressBar::no_length().with_style(style).with_finish(ProgressFinish::AndClear)
 }
 
+/// Likewise, with a message and a total.
+pub fn staged_progress() -> ProgressBar {
+    let style = ProgressStyle::with_template("{msg:18} {wide_bar} {binary_bytes} of {binary_total_bytes}");
+    let style = style.unwrap_or_else(|_| ProgressStyle::default_bar());
+    ProgressBar::no_length().with_style(style).with_finish(ProgressFinish::AndClear)
+}
+
 /// A copy meets a folder as a leaf only where a link leads back to one that it is in.
 pub fn left_out(progress: &ProgressBar, what: impl Display, kind: Kind) {
     let kind =

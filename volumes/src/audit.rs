@@ -104,6 +104,10 @@ pub enum Event {
         transaction: String,
         gone: String,
     },
+    /// All of its records, and its keys, were read for a backup or a mirror.
+    Copied {
+        by: GrantId,
+    },
     /// `grant` is only what the request claimed.
     Refused {
         #[serde(serialize_with = "cause_word")]

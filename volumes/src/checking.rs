@@ -182,7 +182,7 @@ impl Closed {
         examined: Examined,
     ) -> Result<Vec<Finding>> {
         let findings = examined.findings(true);
-        index.write(examined.image, fresh.start())?;
+        index.write_repaired(examined.image, fresh.start())?;
         index.install(0)?;
         if losses.lacks_mark {
             Mark::create(self.segments.disk(), fresh.start())?;

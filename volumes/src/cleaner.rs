@@ -34,6 +34,8 @@ pub struct Cleaner {
     /// The bytes that had been logged at the last tick, with those that cleaning has logged since.
     accounted_for: u64,
     is_busy: bool,
+    /// The last round would have liked a segment that is being kept.
+    is_held_up: bool,
 }
 
 struct Segment {
@@ -45,6 +47,10 @@ struct Segment {
 impl Segment {
     fn waste(&self) -> u64 {
         self.length.saturating_sub(self.used)
+    }
+
+    fn is_worth_cleaning(&self) -> bool {
+        self.waste() > self.length / WORTHWHILE_WASTE
     }
 }
 
@@ -76,13 +82,18 @@ impl Cleaner {
         if !urgent && self.settled_at == Some(state) {
             return Ok(false);
         }
-        let (used, segments) = survey(store)?;
+        if urgent && self.is_held_up {
+            store.log.keeps.break_all();
+        }
+        let (used, mut segments) = survey(store)?;
+        let kept = segments.extract_if(.., |segment| store.log.keeps.includes(segment.id));
+        self.is_held_up = kept.filter(Segment::is_worth_cleaning).count() > 0;
         let (unused, partly_used): (Vec<_>, Vec<_>) =
             segments.into_iter().partition(|segment| segment.used == 0);
         delete(store, &unused)?;
 
         let victims = self.choose(store, used, partly_used);
-        self.settled_at = victims.is_empty().then_some(state);
+        self.settled_at = (victims.is_empty() && !self.is_held_up).then_some(state);
         let (mut freed, mut logged) = (0, 0);
         for victim in &victims {
             logged += empty(store, victim.id).inspect_err(|error| {
@@ -95,7 +106,7 @@ impl Cleaner {
         if logged > freed - freed / WORTHWHILE_GAIN {
             self.in_vain_at = Some((store.log.head().volume, used));
         }
-        Ok(!victims.is_empty())
+        Ok(!victims.is_empty() || (urgent && self.is_held_up))
     }
 
     fn choose(&mut self, store: &Store, used: u64, mut segments: Vec<Segment>) -> Vec<Segment> {
@@ -109,9 +120,7 @@ impl Cleaner {
         if self.in_vain_at.is_some() || waste <= if free < segment_bytes { 0 } else { tolerated } {
             return Vec::new();
         }
-        segments.retain(|segment| {
-            segment.waste() > segment.length / WORTHWHILE_WASTE && !self.damaged.contains(&segment.id)
-        });
+        segments.retain(|segment| segment.is_worth_cleaning() && !self.damaged.contains(&segment.id));
         segments.sort_by_key(|segment| segment.used * 1024 / segment.length);
         segments.truncate(SEGMENTS_PER_ROUND);
         segments
@@ -145,7 +154,8 @@ fn delete(store: &Store, segments: &[Segment]) -> Result<()> {
     if !segments.is_empty() {
         // The changes that stopped using them must not be lost once they are gone.
         store.log.sync()?;
-        segments.iter().try_for_each(|segment| store.log.segments.remove(segment.id))?;
+        let mut doomed = segments.iter().filter(|segment| !store.log.keeps.includes(segment.id));
+        doomed.try_for_each(|segment| store.log.segments.remove(segment.id))?;
         store.measure_free_bytes()?;
     }
     Ok(())
@@ -157,7 +167,8 @@ fn empty(store: &Store, segment: SegmentId) -> Result<u64> {
     loop {
         let (mut batch, mut bytes) = (Vec::new(), 0);
         while batch.len() < RECORDS_PER_BATCH && bytes < BYTES_PER_BATCH {
-            let Some(record) = scanner.next_record()? else { break };
+            // A segment that came with a copy has holes.
+            let Some(record) = scanner.search()? else { break };
             if record.header.kind == RecordKind::Data {
                 bytes += record.header.length as usize;
                 batch.push((scanner.payload(&record)?, record));

@@ -18,6 +18,7 @@ pub mod forgery;
 mod secrets;
 
 mod content;
+mod feeds;
 mod forks;
 mod snapshots;
 mod tallies;
@@ -66,6 +67,8 @@ mod mending;
 mod checking;
 
 mod agent;
+
+pub mod copy;
 
 mod background;
 mod volume;

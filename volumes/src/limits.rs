@@ -139,6 +139,16 @@ pub const VOLUMES: usize = 256;
 /// Earlier starts of which the volume knows how many changes survived.
 pub const SURVIVORS: usize = 64;
 
+/// Runs that a volume remembers. A backup from before them is not built on.
+pub const RUNS: usize = 256;
+pub const FEEDS: usize = 32;
+/// Changes that one feed holds in memory, and the log that it reads for them. Its last commit may go beyond.
+pub const FEED_BYTES: usize = 8 << 20;
+pub const FEED_LOG_BYTES: u64 = 256 << 20;
+/// The longest that a cut keeps commits across volumes out.
+pub const CUT_TIME: Duration = Duration::from_secs(10);
+pub const EXTENTS_PER_READ: usize = 4096;
+
 /// The latest requests whose ids are stored, to be recognised if they come again.
 pub const RECEIPTS: u64 = 8192;
 /// How long they are recognised, counted from a start if there has been one since.

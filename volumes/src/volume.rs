@@ -25,7 +25,7 @@ use crate::objects::Inode;
 use crate::opens::Opens;
 use crate::receipts::Receipts;
 use crate::seals::Sealer;
-use crate::store::{Store, Transaction};
+use crate::store::{Store, Transaction, runs};
 use crate::tenants::Tenants;
 use crate::{checking, grants, secrets, tallies, unfinished};
 
@@ -85,6 +85,7 @@ impl Volume {
             key,
             begun: Default::default(),
             precedence: Default::default(),
+            feeds: Default::default(),
             name: Default::default(),
             opens,
             tenants,
@@ -251,7 +252,16 @@ fn open_store(
 ) -> Result<(Store, (Receipts, Tenants, Opens), WriteEpoch)> {
     let store = Store::open(Arc::clone(disk), secrets.salt(), tuning)?;
     let write_epoch = WriteEpoch(helixfs_protocol::random()?);
-    store.change(|transaction| prepare(transaction, write_epoch, sealer))?;
+    store.change(|transaction| {
+        if transaction.get(&keys::copied())?.is_some() {
+            return Err(Error::invalid("it is a copy of a volume, and has not been promoted"));
+        }
+        if runs::current(transaction)?.is_some() {
+            runs::close(transaction, store.earlier_end)?;
+            runs::ensure(transaction)?;
+        }
+        prepare(transaction, write_epoch, sealer)
+    })?;
     store.log.sync()?;
     let remembered = store.read(|index| {
         index.require(&keys::grant(OWNER_GRANT))?;

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use helixfs_protocol::{Error, Result};
 use parking_lot::{Condvar, Mutex};
 use tokio::runtime::{Handle, RuntimeFlavor};
 
@@ -12,6 +13,11 @@ pub fn may_block<T>(work: impl FnOnce() -> T) -> T {
         Ok(RuntimeFlavor::MultiThread) => tokio::task::block_in_place(work),
         _ => work(),
     }
+}
+
+/// For what is sure to wait. The other requests of its connection go on meanwhile.
+pub async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+    tokio::task::spawn_blocking(work).await.unwrap_or_else(|error| Err(Error::Disk(error.to_string())))
 }
 
 /// Wakes a background thread. A ring while it is busy is remembered.

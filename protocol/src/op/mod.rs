@@ -17,11 +17,11 @@ use serde::{Deserialize, Serialize};
 pub use parts::*;
 
 use crate::{
-    Acknowledgement, Attributes, ByteLock, Change, CheckOptions, CheckState, Claim, Difference, Finding,
-    GrantId, GrantInfo, Handle, Health, LockId, LockInfo, LockOwner, Member, Mode, Mounts, Name, Node,
-    OpenId, Operation, Outcome, Party, Password, PlainName, Quota, Revoker, Revokers, ServerInfo, Settings,
-    SnapshotInfo, Span, Standing, Terms, Timestamp, Token, TransactionId, Unfinished, UserInfo, Verdict,
-    VolumeId, VolumeInfo, WriteEpoch,
+    Acknowledgement, Attributes, ByteLock, Change, CheckOptions, CheckState, Claim, Difference, Extent,
+    FeedInfo, FeedKind, Finding, GrantId, GrantInfo, Handle, Health, LockId, LockInfo, LockOwner, Member,
+    Mode, Mounts, Name, Node, OpenId, Operation, Outcome, Party, Password, PlainName, Point, Quota, Revoker,
+    Revokers, ServerInfo, Settings, SnapshotInfo, Span, Standing, Terms, Timestamp, Token, TransactionId,
+    Unfinished, UserInfo, Verdict, VolumeId, VolumeInfo, WriteEpoch,
 };
 
 macro_rules! operations {
@@ -378,6 +378,19 @@ operations! {
 
     /// A repair is made wholly or not at all.
     StopCheck { token: Token, volume: Option<PlainName> } -> ();
+
+    /// For the volume's owner alone, as the reply has its keys. Until the feed is closed, the volume keeps the
+    /// blocks that it names.
+    OpenFeed { token: Token, open: OpenId, since: Option<Point>, kind: FeedKind } -> FeedInfo;
+
+    /// Lets commits across volumes go on. It fails as lapsed if they have been let go already.
+    EndCut { open: OpenId } -> ();
+
+    /// Replies with the next bytes of the feed's records, and with none at their end.
+    ReadFeed { open: OpenId } -> Bytes;
+
+    /// For the volume's owner. Replies with their bytes, which may be a transfer's worth in all.
+    ReadExtents { token: Token, feed: Option<OpenId>, extents: Vec<Extent> } -> Bytes;
 
     /// Needs no capability. A server answers it too. A volume fails it if it takes no changes.
     Ping {} -> ();

@@ -44,6 +44,7 @@ impl Request {
                 | ListBundles(_)
                 | GetHealth(_)
                 | GetCheck(_)
+                | ReadExtents(_)
                 | GetMounts(_)
                 | Ping(_)
                 | DescribeServer(_)
@@ -74,7 +75,7 @@ impl Request {
         match self {
             Self::Read(read) => limits::TRANSFER.min(read.length as usize),
             Self::Walk(walk) => limits::PATH_DEPTH.min(walk.path.len()) * NODE_BYTES,
-            Self::Pull(_) => limits::TRANSFER,
+            Self::Pull(_) | Self::ReadFeed(_) | Self::ReadExtents(_) => limits::TRANSFER,
             Self::GetXattr(_) | Self::ListXattrs(_) => limits::XATTR_VALUE,
             Self::OpenBundle(_) | Self::GetRevokers(_) => limits::BUNDLE_BYTES,
             Self::DescribeServer(_) | Self::ListVolumes(_) => VOLUME_LIST_BYTES,
@@ -110,6 +111,7 @@ impl Request {
             | Self::Deposit(Deposit { path, .. })
             | Self::CreateFork(CreateFork { path, .. })
             | Self::ShareMember(ShareMember { path, .. }) => of_path(path),
+            Self::ReadExtents(read) => size_of_val(&read.extents[..]),
             Self::CommitSet(CommitSet { steps, .. }) | Self::Prepare(Prepare { steps, .. }) => {
                 size_of_val(&steps[..]) + steps.iter().map(of_step).sum::<usize>()
             }
@@ -145,6 +147,9 @@ impl Reply {
     }
 
     pub(crate) fn payload(&mut self) -> Option<&mut Bytes> {
-        if let Self::Read((data, _)) = self { Some(data) } else { None }
+        match self {
+            Self::Read((data, _)) | Self::ReadFeed(data) | Self::ReadExtents(data) => Some(data),
+            _ => None,
+        }
     }
 }

@@ -7,7 +7,6 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use helixfs_protocol::{CheckOptions, CheckStage, CheckState, CheckSummary, Finding, PlainName};
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::{Value, json};
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -59,8 +58,7 @@ pub async fn run(arguments: CheckArguments) -> Result<()> {
 /// An interrupt stops the check if it is this command's own.
 async fn follow(target: &Target, is_own: bool) -> Result<(CheckState, CheckSummary)> {
     let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-    let style = ProgressStyle::with_template("{msg:18} {wide_bar} {binary_bytes} of {binary_total_bytes}")?;
-    let bar = ProgressBar::no_length().with_style(style).with_finish(ProgressFinish::AndClear);
+    let bar = output::staged_progress();
     loop {
         let (state, _) = target.latest(u64::MAX).await?.context("its server has restarted")?;
         bar.set_message(match &state.stage {

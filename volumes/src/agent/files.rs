@@ -11,6 +11,7 @@ use crate::format::{BLOCK, keys};
 use crate::objects::Inode;
 use crate::sites::Subject;
 use crate::store::Transaction;
+use crate::waiting::off_thread;
 use crate::{posix, xattrs};
 
 pub async fn open(call: Call<'_>, op: &op::Open) -> Result<(WriteEpoch, Option<Change>, Attributes)> {
@@ -66,10 +67,7 @@ pub async fn read(call: Call<'_>, op: &op::Read) -> Result<(Bytes, Attributes)> 
         ))
     })?;
     let data = match reading.fetch_cached() {
-        Ok(false) => {
-            let finished = tokio::task::spawn_blocking(|| reading.finish()).await;
-            finished.unwrap_or_else(|error| Err(Error::Disk(error.to_string())))
-        }
+        Ok(false) => off_thread(|| reading.finish()).await,
         fetched => fetched.and_then(|_| reading.finish()),
     };
     Ok((call.blame(data, || subject)?, attributes))

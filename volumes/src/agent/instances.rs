@@ -172,6 +172,7 @@ pub async fn watch(call: Call<'_>, op: &op::Watch) -> Result<Option<Claim>> {
 
 /// Needs no capability: an agent can only close what is its own, and must always be able to.
 pub async fn close(call: Call<'_>, op: &op::Close) -> Result<()> {
+    call.core.feeds.close(call.agent, op.open);
     match call.core.instances.close(call.agent, op.open) {
         Some(instance) => Box::pin(instance.freed()).await,
         None => call.core.opens.close(call.agent, op.open),

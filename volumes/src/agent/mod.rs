@@ -5,6 +5,7 @@ mod bundle_folder;
 mod bundling;
 mod call;
 mod entries;
+mod feeding;
 mod files;
 mod forking;
 mod grant_lists;
@@ -47,6 +48,7 @@ use crate::audit::{Audit, Event};
 use crate::begun::Begun;
 use crate::checking;
 use crate::checks::{Checks, Progress};
+use crate::feeds::Feeds;
 use crate::format::Secrets;
 use crate::instances::Instances;
 use crate::locks::AgentId;
@@ -70,8 +72,9 @@ pub struct Core {
     pub secrets: Secrets,
     pub sealer: Sealer,
     pub begun: Begun,
-    /// Held shared by each prepare, and alone by a snapshot that waits for those in doubt. Taken before the store's lock.
-    pub precedence: RwLock<()>,
+    /// Held shared by each prepare, and alone by a snapshot or a cut that waits for those in doubt. Taken before the store's lock.
+    pub precedence: Arc<RwLock<()>>,
+    pub feeds: Feeds,
     pub opens: Opens,
     pub tenants: Tenants,
     pub instances: Instances,
@@ -229,6 +232,7 @@ impl Drop for VolumeAgent {
         self.core.instances.close_agent(self.id);
         self.core.opens.close_agent(self.id);
         self.core.begun.close_agent(self.id);
+        self.core.feeds.close_agent(self.id);
     }
 }
 
@@ -313,6 +317,10 @@ async fn dispatch(call: Call<'_>, request: &Request) -> Result<Reply> {
         Request::StartCheck(op) => health::start_check(call, op).map(Reply::StartCheck),
         Request::GetCheck(op) => health::get_check(call, op).map(Reply::GetCheck),
         Request::StopCheck(op) => health::stop_check(call, op).map(Reply::StopCheck),
+        Request::OpenFeed(op) => Box::pin(feeding::open(call, op)).await.map(Reply::OpenFeed),
+        Request::EndCut(op) => feeding::end_cut(call, op).map(Reply::EndCut),
+        Request::ReadFeed(op) => Box::pin(feeding::read(call, op)).await.map(Reply::ReadFeed),
+        Request::ReadExtents(op) => Box::pin(feeding::read_extents(call, op)).await.map(Reply::ReadExtents),
         Request::Ping(_) => call.core.store.log.check_health().map(Reply::Ping),
         // A volume knows no other. The process that serves it answers these.
         Request::Pull(_) | Request::GetMounts(_) => Err(Error::Unsupported),

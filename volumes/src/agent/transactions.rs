@@ -1,12 +1,14 @@
 //! Requests that commit file sets, on one volume or in two phases.
 
+use std::sync::Arc;
+
 use helixfs_protocol::limits::{ADDRESS_LENGTH, PARTIES};
 use helixfs_protocol::op::{self, Durability, Step};
 use helixfs_protocol::{Error, GrantId, Outcome, Party, Result, Stage, TransactionId, Unfinished, Verdict};
-use tokio::sync::RwLockWriteGuard;
+use tokio::sync::OwnedRwLockWriteGuard;
 use tokio::time::{Instant, timeout_at};
 
-use super::{Call, promises, sharing, steps};
+use super::{Call, Core, promises, sharing, steps};
 use crate::format::keys;
 use crate::index::Index;
 use crate::store::Transaction;
@@ -78,7 +80,10 @@ async fn run(
     let (precedence, takes_snapshot) =
         (&call.core.precedence, steps.iter().any(|step| matches!(step, Step::Snapshot { .. })));
     let _turn = match takes_snapshot && !call.is_waiting() {
-        true => (Some(await_no_doubt(call, steps).await?), None),
+        true => {
+            call.core.store.read(|index| steps::require_snapshot_rights(call, index, steps))?;
+            (Some(take_precedence(call.core, doubts::require_none).await), None)
+        }
         false if prepares => (None, Some(precedence.read().await)),
         false => (None, None),
     };
@@ -93,16 +98,18 @@ async fn run(
     }
 }
 
-/// Keeps new prepares out for a moment. Otherwise overlapping ones could keep a snapshot out for ever.
-async fn await_no_doubt<'a>(call: Call<'a>, steps: &[Step]) -> Result<RwLockWriteGuard<'a, ()>> {
-    let core = call.core;
-    core.store.read(|index| steps::require_snapshot_rights(call, index, steps))?;
-    let (turn, end) = (core.precedence.write().await, Instant::now() + limits::SNAPSHOT_PRECEDENCE);
+/// Keeps new prepares out, and waits a moment for those in doubt. Otherwise overlapping ones could keep a cut out for ever.
+pub async fn take_precedence(
+    core: &Core,
+    require_no_doubt: fn(&Index<'_>) -> Result<()>,
+) -> OwnedRwLockWriteGuard<()> {
+    let turn = Arc::clone(&core.precedence).write_owned().await;
+    let end = Instant::now() + limits::SNAPSHOT_PRECEDENCE;
     loop {
         let settled = core.instances.freed.notified();
-        let is_in_doubt = matches!(core.store.read(doubts::require_none), Err(Error::InDoubt(_)));
+        let is_in_doubt = matches!(core.store.read(require_no_doubt), Err(Error::InDoubt(_)));
         if !is_in_doubt || timeout_at(end, settled).await.is_err() {
-            return Ok(turn);
+            return turn;
         }
     }
 }

@@ -114,6 +114,8 @@ pub fn restore(draft: &mut Draft<'_>) -> Result<()> {
         // No client may take a write of an earlier run for stored.
         draft.totals.stamp = Stamp::default();
         draft.remove(keys::survivors());
+        // Blocks may be back in use that a backup or a mirror has dropped.
+        draft.remove(keys::runs());
     }
     Ok(())
 }

@@ -6,6 +6,7 @@
 
 mod blocks;
 mod buffer;
+mod extents;
 mod nodes;
 mod read;
 mod relocate;
@@ -13,6 +14,7 @@ mod seek;
 mod write;
 
 pub use blocks::charge;
+pub use extents::{Extents, extents_of, read_extent};
 pub use nodes::{discard, drop_garbage, share};
 pub use read::Reading;
 pub use relocate::relocate;

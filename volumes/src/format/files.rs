@@ -22,10 +22,12 @@ pub const UNFINISHED_SERVER_FILE: &str = ".server.new";
 pub const REMOVED_PREFIX: &str = ".removed-";
 
 const SEGMENT_PREFIX: &str = "segment-";
+const COLD_PREFIX: &str = "cold-";
 const MAGIC: &[u8; 8] = b"helixfs\n";
 
 pub fn segment_file(segment: SegmentId) -> String {
-    format!("{SEGMENT_PREFIX}{:08x}", segment.0)
+    let prefix = if segment.is_cold() { COLD_PREFIX } else { SEGMENT_PREFIX };
+    format!("{prefix}{:08x}", segment.0 & !SegmentId::LOG)
 }
 
 /// The audit log that is being written has the age 0.
@@ -34,8 +36,11 @@ pub fn audit_file(age: u32) -> String {
 }
 
 pub fn segment_of_file(name: &str) -> Option<SegmentId> {
-    let segment = SegmentId(u32::from_str_radix(name.strip_prefix(SEGMENT_PREFIX)?, 16).ok()?);
-    (segment_file(segment) == name).then_some(segment)
+    let number = u32::from_str_radix(name.split_once('-')?.1, 16).ok()?;
+    [number, number | SegmentId::LOG]
+        .map(SegmentId)
+        .into_iter()
+        .find(|segment| segment_file(*segment) == name)
 }
 
 /// A volume's or a server's keys, which never change.

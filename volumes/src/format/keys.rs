@@ -2,14 +2,15 @@
 
 use std::marker::PhantomData;
 
-use helixfs_protocol::{GrantId, Name, ObjectId, RequestId, Stamp, TransactionId, Usage, ViewId};
+use helixfs_protocol::{GrantId, Name, ObjectId, Point, RequestId, Stamp, TransactionId, Usage, ViewId};
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use super::tables::*;
 use super::{
     Address, Checkpoint, Entry, Epoch, Grant, Kept, Listed, Located, NodeId, Object, Place, Promise, Route,
-    SegmentId, Snapshot, Snapshots, Stake, Tally, Timeline, Totals, Tree, TreeNode, User, Version, checksum,
+    Run, SegmentId, Snapshot, Snapshots, Stake, Tally, Tenure, Timeline, Totals, Tree, TreeNode, User,
+    Version, checksum,
 };
 
 const FIXED_LENGTH: usize = 1 + 8 + 8;
@@ -368,6 +369,21 @@ pub fn tenant(name: u64) -> Key<u32> {
 
 pub fn stake(tenant: u64, file: Located) -> Key<Stake> {
     key(STAKES, tenant, [file.id.0, file.version.0].map(u64::to_be_bytes).as_flattened())
+}
+
+/// The latest ones, oldest first.
+pub fn runs() -> Key<Vec<Run>> {
+    key(RUNS, 0, &[])
+}
+
+/// Absent while it is the default.
+pub fn tenure() -> Key<Tenure> {
+    key(TENURE, 0, &[])
+}
+
+/// The state of the volume that this is a copy of. The volume itself has no such record.
+pub fn copied() -> Key<Point> {
+    key(COPIED, 0, &[])
 }
 
 /// A second copy, at the far end of the index, of one of the records in [`TWINNED_TABLES`].

@@ -6,10 +6,20 @@ use serde::{Deserialize, Serialize};
 
 use super::{block_checksums, checksum};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+/// The log's are in the upper half of the numbers. The lower half is for data that has been packed for the archive.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct SegmentId(pub u32);
 
 impl SegmentId {
+    /// Set in the number of each segment of the log.
+    pub const LOG: u32 = 1 << 31;
+    /// No log gets this far. A copy that follows another volume has its own, empty log here.
+    pub const LAST: Self = Self(u32::MAX);
+
+    pub fn is_cold(self) -> bool {
+        self.0 < Self::LOG
+    }
+
     pub fn start(self) -> Address {
         Address(u64::from(self.0) << 32)
     }
@@ -24,7 +34,7 @@ impl SegmentId {
 pub struct Address(pub u64);
 
 impl Address {
-    pub const FIRST: Self = Self(1 << 32);
+    pub const FIRST: Self = Self((SegmentId::LOG as u64 + 1) << 32);
 
     pub fn segment(self) -> SegmentId {
         SegmentId((self.0 >> 32) as u32)
@@ -106,7 +116,7 @@ impl Header {
     pub fn matches(&self, payload: &[u8]) -> bool {
         self.payload_checksum
             == match self.kind {
-                RecordKind::Data => checksum_of_blocks(block_checksums(payload).into_iter()),
+                RecordKind::Data => checksum_of_data(payload),
                 RecordKind::Commit | RecordKind::End => checksum(payload),
             }
     }
@@ -116,4 +126,8 @@ impl Header {
 pub fn checksum_of_blocks(blocks: impl Iterator<Item = u32>) -> u32 {
     let sums: smallvec::SmallVec<[u8; 256]> = blocks.flat_map(u32::to_le_bytes).collect();
     checksum(&sums)
+}
+
+pub fn checksum_of_data(payload: &[u8]) -> u32 {
+    checksum_of_blocks(block_checksums(payload).into_iter())
 }

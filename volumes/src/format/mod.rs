@@ -2,6 +2,8 @@
 
 pub mod btree;
 mod checksums;
+mod copies;
+pub mod feed;
 mod files;
 pub mod keys;
 mod log;
@@ -12,6 +14,7 @@ mod tree;
 mod versions;
 
 pub use checksums::{block_checksums, checksum};
+pub use copies::*;
 pub use files::*;
 pub use keys::{Key, RawKey};
 pub use log::*;

@@ -1,6 +1,6 @@
 //! The tables of the index: their numbers, and what a record in each must be.
 
-use helixfs_protocol::{GrantId, RequestId, Stamp, TransactionId, Usage};
+use helixfs_protocol::{GrantId, Point, RequestId, Stamp, TransactionId, Usage};
 
 use super::*;
 
@@ -65,6 +65,9 @@ tables! {
     45 HOLDERS: u64,
     46 TENANTS: u32,
     47 STAKES: Stake,
+    48 RUNS: Vec<Run>,
+    49 TENURE: Tenure,
+    50 COPIED: Point,
 }
 
 pub const TWINS: u8 = 255;
@@ -72,7 +75,7 @@ pub const TWINS: u8 = 255;
 /// The tables of which each tree has its own.
 pub const TREE_TABLES: [u8; 6] = [OBJECTS, XATTRS, ENTRIES, LISTED, OTHER_PLACES, TALLIES];
 /// Each has one record, which nothing else implies.
-pub const TWINNED_TABLES: [u8; 4] = [CHECKPOINT, TOTALS, TIMELINE, SNAPSHOT_COUNT];
+pub const TWINNED_TABLES: [u8; 5] = [CHECKPOINT, TOTALS, TIMELINE, SNAPSHOT_COUNT, TENURE];
 
 /// Whether a function of [`keys`] could have made it.
 pub fn is_shaped(key: &RawKey) -> bool {
@@ -80,7 +83,9 @@ pub fn is_shaped(key: &RawKey) -> bool {
     let length = live.tail.len();
     key.superseded_at().is_none_or(|until| live.superseded_in(until) == *key)
         && match key.table {
-            CHECKPOINT | TOTALS | SURVIVORS | TIMELINE | SNAPSHOT_COUNT => (key.id, length) == (0, 0),
+            CHECKPOINT | TOTALS | SURVIVORS | TIMELINE | SNAPSHOT_COUNT | RUNS | TENURE | COPIED => {
+                (key.id, length) == (0, 0)
+            }
             IN_DOUBT | DECISIONS | PROMISES => (key.id, length) == (0, 32),
             OBJECTS => key.id != SCRATCH.0 && length == 0,
             USERS | SNAPSHOT_NAMES => key.id == 0,

@@ -3,6 +3,7 @@
 //! Appending touches only memory. Other threads write and sync, and one sync releases every
 //! request that was waiting, whether for its data or its metadata.
 
+mod keeps;
 mod mark;
 mod replay;
 mod salvage;
@@ -20,6 +21,7 @@ use helixfs_protocol::{Error, Result};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 
+pub use keeps::{Keep, Keeps};
 pub use mark::Mark;
 pub use replay::replay;
 pub use salvage::{Gaps, salvage};
@@ -35,6 +37,7 @@ use crate::waiting::Bell;
 
 pub struct Log {
     pub segments: Segments,
+    pub keeps: Keeps,
     /// Rung when enough is in memory to be worth a write.
     pub write_due: Bell,
     /// Rung when someone waits for a sync, or enough has been written to be worth one.
@@ -78,6 +81,7 @@ impl Log {
         let tail = Tail::new(salt, segment_bytes.into(), start);
         Self {
             segments,
+            keeps: Keeps::default(),
             write_due: Bell::default(),
             sync_due: Bell::default(),
             relief: Notify::new(),
@@ -103,6 +107,11 @@ impl Log {
     pub fn unwritten(&self) -> Range<Address> {
         let state = self.state.lock();
         state.written.address..state.tail.head().address
+    }
+
+    /// The end of the last transaction. It stands still only under the store's lock.
+    pub fn committed(&self) -> Address {
+        Address(self.last_commit_end.load(Relaxed))
     }
 
     pub fn salt(&self) -> Salt {

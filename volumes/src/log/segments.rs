@@ -66,6 +66,14 @@ impl Segments {
         Ok(file)
     }
 
+    /// For a copy, whose segments have holes where the original has nothing in use.
+    pub fn open_or_create(&self, segment: SegmentId) -> Result<Arc<dyn DiskFile>> {
+        match self.file(segment) {
+            Err(Error::Damaged(_)) => self.create(segment, 0),
+            opened => opened,
+        }
+    }
+
     pub fn cut(&self, segment: SegmentId, length: u64) -> Result<()> {
         self.file(segment)?.set_length(length)?;
         self.lengths.lock().insert(segment, Some(length));

@@ -50,7 +50,7 @@ impl<'a> Hold<'a> {
         let image = store.state.read().records.image(Some(new.stored()?));
         let (image, outcome) = mend(image, losses)?;
         let head = log.head();
-        new.write(image, head.address)?;
+        new.write_repaired(image, head.address)?;
         let file = new.install(store.tuning.index_cache_bytes).and_then(|file| Ok((file.stored()?, file)));
         let (stored, file) = file.map_err(|error| log.fail(error))?;
 

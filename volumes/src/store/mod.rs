@@ -3,6 +3,7 @@
 mod ages;
 pub mod history;
 mod hold;
+pub mod runs;
 pub mod salvage;
 mod transaction;
 
@@ -21,7 +22,7 @@ pub use transaction::{Transaction, changes_in};
 use crate::disk::Disk;
 use crate::format::pages::PAGE;
 use crate::format::tables::TWINNED_TABLES;
-use crate::format::{Address, Checkpoint, INDEX_FILES, RawKey, Salt, Timeline, Totals, keys};
+use crate::format::{Address, Checkpoint, INDEX_FILES, RawKey, Salt, SegmentId, Timeline, Totals, keys};
 use crate::index::{self, Changes, Index, IndexFile, Pages, Records};
 use crate::limits::{self, Tuning};
 use crate::log::{self, Log, Mark, Segments};
@@ -50,6 +51,8 @@ pub struct Store {
     /// Only a repair replaces it.
     file: RwLock<Arc<IndexFile>>,
     tuning: Tuning,
+    /// Where the log ended before this start.
+    pub earlier_end: Address,
 }
 
 struct State {
@@ -110,6 +113,7 @@ impl Store {
             is_held: AtomicBool::new(false),
             file: RwLock::new(Arc::new(file)),
             tuning,
+            earlier_end: end.address,
         };
         salvage::discard_new_index(store.log.segments.disk());
         store.checkpoint()?;
@@ -245,6 +249,12 @@ impl Store {
         drop(earlier);
         *replay_from = head.address;
         Ok(())
+    }
+
+    /// For a copy. Its next start has a log of its own, from this segment on or after the last that it has.
+    pub fn leave_following(self, first: SegmentId) -> Result<()> {
+        let first = self.log.segments.list().last().map_or(first, |last| last.next().max(first));
+        write_checkpoint(&self.file(), &Changes::default(), first.start())
     }
 
     /// Brings [`Log::free_bytes`] up to date, less what the next checkpoint may need.

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use helixfs_protocol::{Error, Result};
 
 use super::ages::Ages;
-use super::{transaction, write_checkpoint};
+use super::{runs, transaction, write_checkpoint};
 use crate::disk::Disk;
 use crate::format::tables::{CHECKPOINT, TWINNED_TABLES};
 use crate::format::{
@@ -54,15 +54,30 @@ pub struct NewIndex<'a> {
 }
 
 impl<'a> NewIndex<'a> {
+    pub fn empty(disk: &'a dyn Disk, replaced: Option<&Pages>) -> Result<Self> {
+        let mut new = Self { file: None, disk };
+        new.file = Some(IndexFile::create(disk, NEW_INDEX_FILES, replaced, CACHE_BYTES)?);
+        Ok(new)
+    }
+
+    fn batch(&self) -> Result<Batch<'_>> {
+        Ok(Batch { file: self.file()?, changes: Changes::default() })
+    }
+
+    pub fn add_all(&self, mut records: impl Iterator<Item = Result<(RawKey, Value)>>) -> Result<()> {
+        let mut batch = self.batch()?;
+        records.try_for_each(|record| record.and_then(|(key, value)| batch.add(key, value)))?;
+        batch.flush()
+    }
+
     pub fn from_remains(
         old: &Pages,
         segments: &'a Segments,
         salt: Salt,
         may_guess: bool,
     ) -> Result<(Self, Losses)> {
-        let mut new = Self { file: None, disk: segments.disk() };
-        let file = new.file.insert(IndexFile::create(new.disk, NEW_INDEX_FILES, Some(old), CACHE_BYTES)?);
-        let mut batch = Batch { file, changes: Changes::default() };
+        let new = Self::empty(segments.disk(), Some(old))?;
+        let mut batch = new.batch()?;
         let remains = remains::gather(old, &mut |key, value| batch.add(key, Some(value.into())))?;
         batch.flush()?;
         let mut losses =
@@ -89,6 +104,12 @@ impl<'a> NewIndex<'a> {
     /// Takes in all that an image of it differs in.
     pub fn write(&self, mut image: Records, replay_from: Address) -> Result<()> {
         write_checkpoint(self.file()?, &image.begin_checkpoint(), replay_from)
+    }
+
+    /// Likewise, for an image that a repair has put right.
+    pub fn write_repaired(&self, mut image: Records, replay_from: Address) -> Result<()> {
+        runs::note_rebuild(&mut image, replay_from)?;
+        self.write(image, replay_from)
     }
 
     /// After a crash between the two renames, the second file is known to be out of date.
@@ -200,7 +221,8 @@ impl<'a> Wreck<'a> {
         let (mark, listed) = (Mark::open(segments.disk()).ok().map(|mark| mark.address()), segments.list());
         // No segment after the checkpoint is ever deleted, and doing a commit again is harmless.
         let last_run = listed.chunk_by(|one, next| one.next() == *next).next_back();
-        let from = replay_start(&records)?.or(last_run.map(|run| run[0].start())).unwrap_or(Address::FIRST);
+        let guess = last_run.map_or(Address::FIRST, |run| run[0].start().max(Address::FIRST));
+        let from = replay_start(&records)?.unwrap_or(guess);
         // What decodes no more is found missing, as any other record is.
         let mut redo = |payload: &[u8], _: &Gaps| transaction::redo(&mut records, payload).or(Ok(()));
         let gaps = log::salvage(segments, salt, (from, mark), &mut redo)?;

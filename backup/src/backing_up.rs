@@ -1,0 +1,307 @@
+//! Makes one backup. It only adds objects, and its manifest comes last.
+
+use std::collections::{BTreeMap, HashSet, VecDeque};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use helixfs_protocol::client::Client;
+use helixfs_protocol::{Error, Extent, FeedKind, PlainName, Timestamp, VolumeId};
+use helixfs_volumes::copy::{Extents, Source};
+use indicatif::ProgressBar;
+
+use crate::bucket::Transfer;
+use crate::envelope::Harmed;
+use crate::layers::{self, Merged};
+use crate::limits;
+use crate::manifest::{
+    DATA, FINISHED, Generation, Layer, Manifest, Pack, Part, UNFINISHED, locate, object_name,
+};
+use crate::packs::{Backlog, Packing};
+use crate::repository::{self, Repository};
+
+/// Noting progress takes at most one part in this many of the time.
+const NOTING_SHARE: u32 = 8;
+
+pub struct Made {
+    pub name: String,
+    pub sent_bytes: u64,
+    /// Of the file data that it can restore.
+    pub data_bytes: u64,
+}
+
+/// Each client has its volume's owner's token. With `is_full`, it builds on no earlier backup.
+pub fn back_up(
+    repository: &Repository,
+    volumes: &[(PlainName, Client)],
+    is_full: bool,
+    progress: &ProgressBar,
+) -> Result<Made> {
+    // Commits take volumes from the highest id down, so a cut that does the same waits for none that waits for it.
+    let volumes = BTreeMap::from_iter(volumes.iter().rev().map(|volume| (volume.1.token().volume, volume)));
+    let volumes = Vec::from_iter(volumes.into_values().rev());
+    match Attempt::start(repository, &volumes, is_full, progress)?.run(&volumes) {
+        Err(error) if error.is::<Harmed>() && !is_full => {
+            tracing::warn!("an earlier backup is damaged, so this one sends everything: {error:#}");
+            Attempt::start(repository, &volumes, true, progress)?.run(&volumes)
+        }
+        made => made,
+    }
+}
+
+struct Attempt<'a> {
+    repository: &'a Repository,
+    progress: &'a ProgressBar,
+    name: String,
+    /// What it builds on, and then what it has stored. As an unfinished backup, that keeps a prune off those
+    /// objects, and lets a later attempt go on from there.
+    manifest: Manifest,
+    objects: u32,
+    next_note: Instant,
+}
+
+impl<'a> Attempt<'a> {
+    fn start(
+        repository: &'a Repository,
+        volumes: &[&(PlainName, Client)],
+        is_full: bool,
+        progress: &'a ProgressBar,
+    ) -> Result<Self> {
+        progress.set_message("looking at earlier backups");
+        let wanted = Vec::from_iter(volumes.iter().map(|(_, client)| client.token().volume));
+        let (bases, sources) = latest_parts(repository, wanted)?;
+        let manifest = Manifest { taken: Timestamp::now(), sent_bytes: 0, parts: bases };
+        let (name, next_note) = (repository::new_name()?, Instant::now());
+        let mut attempt = Self { repository, progress, name, manifest, objects: 0, next_note };
+        attempt.manifest.parts.retain(|base| !is_full && !is_mostly_unused(base));
+        attempt.note()?;
+        // A prune deletes manifests before it reads the rest. So it has either seen that note, or shows here.
+        let present = attempt.stored(&[FINISHED, UNFINISHED, DATA])?;
+        let is_pruned = !sources.iter().all(|source| present.contains(source));
+        attempt
+            .manifest
+            .parts
+            .retain(|base| !is_pruned && base.objects().all(|name| present.contains(&name)));
+        Ok(attempt)
+    }
+
+    fn stored(&self, folders: &[&str]) -> Result<HashSet<String>> {
+        let listings =
+            folders.iter().map(|folder| self.repository.bucket.list(folder)).collect::<Result<Vec<_>>>()?;
+        Ok(listings.into_iter().flatten().map(|stored| stored.name).collect())
+    }
+
+    fn note(&mut self) -> Result<()> {
+        let start = Instant::now();
+        self.repository.write(&format!("{UNFINISHED}/{}", self.name), &self.manifest)?;
+        self.next_note = start + Duration::from_millis(200).max(start.elapsed() * NOTING_SHARE);
+        Ok(())
+    }
+
+    fn base(&self, volume: VolumeId) -> Option<&Part> {
+        self.manifest.parts.iter().find(|part| part.volume == volume)
+    }
+
+    fn run(mut self, volumes: &[&(PlainName, Client)]) -> Result<Made> {
+        let sources = self.cut(volumes)?;
+        self.manifest.taken = Timestamp::now();
+        let mut backlogs = Vec::new();
+        for ((name, client), source) in volumes.iter().zip(&sources) {
+            self.progress.set_message(format!("reading the records of {name}"));
+            let sent = self.send_records(name, client.token().volume, source);
+            backlogs.push(sent.with_context(|| format!("cannot store the records of {name}"))?);
+        }
+        self.note()?;
+        self.progress.set_length(backlogs.iter().map(|backlog| backlog.bytes).sum());
+        for (((name, client), source), backlog) in volumes.iter().zip(sources).zip(backlogs) {
+            self.progress.set_message(format!("sending {name}"));
+            self.send_data(client.token().volume, &source, backlog).map_err(|error| {
+                match error.downcast_ref() {
+                    Some(Error::Damaged(_)) => {
+                        error.context(format!("{name} is damaged; see `helixfs check {name}`"))
+                    }
+                    _ => error.context(format!("cannot store the data of {name}")),
+                }
+            })?;
+        }
+        self.finish()
+    }
+
+    /// No commit across these volumes takes effect between the first feed's opening and the last's.
+    fn cut(&self, volumes: &[&(PlainName, Client)]) -> Result<Vec<Source>> {
+        let kind = if volumes.len() > 1 { FeedKind::Cut } else { FeedKind::Whole };
+        let open = |(name, client): &&(PlainName, Client)| {
+            let since = self.base(client.token().volume).map(|base| base.point);
+            Source::open(client.clone(), self.repository.bucket.runtime.clone(), since, kind)
+                .with_context(|| name.to_string())
+        };
+        for _ in 0..limits::CUTS {
+            let sources = volumes.iter().map(open).collect::<Result<Vec<_>>>()?;
+            match sources.iter().filter(|_| kind == FeedKind::Cut).try_for_each(Source::end_cut) {
+                Err(Error::Lapsed) => {}
+                ended => return Ok(ended.map(|()| sources)?),
+            }
+        }
+        bail!("the volumes are too slow to be stopped at one moment")
+    }
+
+    /// Returns the extents that no pack has.
+    fn send_records(&mut self, name: &PlainName, volume: VolumeId, source: &Source) -> Result<Backlog> {
+        let base = self.base(volume).filter(|_| source.info.continues).cloned();
+        let (mut layers, mut generations) =
+            base.map(|base| (base.layers, base.generations)).unwrap_or_default();
+        layers.truncate(layers_worth_keeping(&layers));
+        let (mut backlog, mut used, mut data_bytes) = (Backlog::new()?, HashSet::new(), 0);
+        let mut sort = |extents: Vec<Extent>| {
+            extents.into_iter().try_for_each(|extent| {
+                data_bytes += u64::from(extent.length);
+                locate(&generations, extent)
+                    .map_or_else(|| backlog.add(extent), |pack| Ok(_ = used.insert(pack)))
+            })
+        };
+        let (bucket, mut extents) = (&self.repository.bucket, Extents::default());
+        let records = source.changes().map(|change| {
+            let change = change?;
+            sort(extents.add(&change)?).map(|()| change)
+        });
+        let (mut layer, mut chunk) =
+            (Layer { backup: self.name.clone(), chunks: Vec::new(), bytes: 0 }, Vec::new());
+        layers::difference(Merged::new(bucket, &layers)?, records, |change| {
+            change.write(&mut chunk);
+            while chunk.len() >= limits::CHUNK_BYTES {
+                let rest = chunk.split_off(limits::CHUNK_BYTES);
+                self.send_chunk(&mut layer, std::mem::replace(&mut chunk, rest))?;
+            }
+            Ok(())
+        })?;
+        if !chunk.is_empty() {
+            self.send_chunk(&mut layer, chunk)?;
+        }
+        sort(extents.finish())?;
+
+        layers.extend((layer.bytes > 0).then_some(layer));
+        for (index, generation) in generations.iter_mut().enumerate() {
+            let mut packs = 0..;
+            generation.packs.retain(|_| packs.next().is_some_and(|pack| used.contains(&(index, pack))));
+        }
+        generations.retain(|generation| !generation.packs.is_empty());
+        let (name, keys, point) = (name.clone(), source.info.keys.clone(), source.info.point);
+        generations.push(Generation { backup: self.name.clone(), point, packs: Vec::new() });
+        self.manifest.parts.retain(|part| part.volume != volume);
+        self.manifest.parts.push(Part { name, volume, keys, point, data_bytes, layers, generations });
+        Ok(backlog)
+    }
+
+    fn send_chunk(&mut self, layer: &mut Layer, chunk: Vec<u8>) -> Result<()> {
+        self.objects += 1;
+        layer.bytes += chunk.len() as u64;
+        layer.chunks.push(self.objects);
+        self.manifest.sent_bytes +=
+            self.repository.bucket.put(&object_name(&self.name, self.objects), chunk)?;
+        Ok(())
+    }
+
+    fn send_data(&mut self, volume: VolumeId, source: &Source, backlog: Backlog) -> Result<()> {
+        let (mut packing, mut sending) = (Packing::default(), VecDeque::new());
+        let extents = backlog.into_extents()?.map(|extent| Ok(extent?));
+        let fetched = source.fetch(extents, |extent, bytes| {
+            packing.add(extent, &bytes);
+            if packing.content.len() >= limits::PACK_BYTES {
+                self.collect(volume, &mut sending, limits::TRANSFERS_IN_FLIGHT - 1)?;
+                sending.extend(self.send_pack(std::mem::take(&mut packing)));
+            }
+            anyhow::Ok(())
+        });
+        let sent = fetched.and_then(|()| {
+            sending.extend(self.send_pack(packing));
+            self.collect(volume, &mut sending, 0)
+        });
+        // The next attempt can do without it.
+        sent.inspect_err(|_| drop(self.note()))
+    }
+
+    fn send_pack(&mut self, packing: Packing) -> Option<(Pack, Transfer<u64>)> {
+        self.objects += 1;
+        let (pack, content) = packing.finish(self.objects)?;
+        Some((pack, self.repository.bucket.start_put(object_name(&self.name, pack.number), content)))
+    }
+
+    /// Takes note of the packs that have arrived, and waits until no more than `left` are on their way.
+    fn collect(
+        &mut self,
+        volume: VolumeId,
+        sending: &mut VecDeque<(Pack, Transfer<u64>)>,
+        left: usize,
+    ) -> Result<()> {
+        while (sending.len() > left || sending.front().is_some_and(|(_, transfer)| transfer.is_done()))
+            && let Some((pack, transfer)) = sending.pop_front()
+        {
+            self.manifest.sent_bytes += transfer.wait()?;
+            self.progress.inc(pack.bytes);
+            let part = self.manifest.parts.iter_mut().find(|part| part.volume == volume);
+            part.and_then(|part| part.generations.last_mut())
+                .context("a pack has no place")?
+                .packs
+                .push(pack);
+            if Instant::now() >= self.next_note {
+                self.note()?;
+            }
+        }
+        Ok(())
+    }
+
+    fn finish(mut self) -> Result<Made> {
+        self.manifest.parts.sort_by(|one, other| one.name.cmp(&other.name));
+        let present = self.stored(&[DATA])?;
+        let lost = self.manifest.parts.iter().flat_map(Part::objects).find(|name| !present.contains(name));
+        ensure!(lost.is_none(), "something has deleted {} meanwhile; run it again", lost.unwrap_or_default());
+        let own_bytes = self.repository.write(&format!("{FINISHED}/{}", self.name), &self.manifest)?;
+        // The backup stands, and a prune removes what is left.
+        let _ = self.repository.bucket.delete([format!("{UNFINISHED}/{}", self.name)]);
+        let data_bytes = self.manifest.parts.iter().map(|part| part.data_bytes).sum();
+        Ok(Made { name: self.name, sent_bytes: self.manifest.sent_bytes + own_bytes, data_bytes })
+    }
+}
+
+/// The latest of each volume, finished or not, and the manifests that they are from.
+fn latest_parts(repository: &Repository, mut wanted: Vec<VolumeId>) -> Result<(Vec<Part>, Vec<String>)> {
+    let mut entries = [repository.entries(UNFINISHED)?, repository.entries(FINISHED)?].concat();
+    entries.sort_by(|one, other| one.name.cmp(&other.name));
+    let (mut parts, mut sources) = (Vec::new(), Vec::new());
+    while let Some(entry) = entries.pop().filter(|_| !wanted.is_empty()) {
+        let manifest = match repository.read(&entry.object()) {
+            Err(error) if error.is::<Harmed>() => continue,
+            manifest => manifest.with_context(|| format!("cannot read the earlier backup {}", entry.name))?,
+        };
+        for part in manifest.parts {
+            if wanted.extract_if(.., |volume| *volume == part.volume).count() > 0 {
+                parts.push(part);
+                sources.push(entry.object());
+            }
+        }
+    }
+    Ok((parts, sources))
+}
+
+/// Starting afresh then costs less than what has been deleted, and lets a prune free all of that.
+fn is_mostly_unused(part: &Part) -> bool {
+    part.packs().map(|(_, pack)| pack.bytes).sum::<u64>() > 2 * part.data_bytes + limits::PACK_BYTES as u64
+}
+
+/// The changes in those that are dropped are sent again, as one.
+fn layers_worth_keeping(layers: &[Layer]) -> usize {
+    let Some((first, changes)) = layers.split_first() else { return 0 };
+    if changes.iter().map(|layer| layer.bytes).sum::<u64>() > first.bytes {
+        return 0;
+    }
+    if layers.len() < limits::LAYERS {
+        return layers.len();
+    }
+    // As in a binary counter, so that a change is sent again only a few times.
+    let mut later = 0;
+    let merged = changes.iter().rev().take_while(|layer| {
+        let is_small = later == 0 || layer.bytes <= 2 * later;
+        later += layer.bytes;
+        is_small
+    });
+    layers.len() - merged.count()
+}

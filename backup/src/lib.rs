@@ -1,0 +1,27 @@
+//! Backups and archives of volumes, in a folder or on S3. Everything here blocks.
+//!
+//! `docs/backup.md` describes their use, and `docs/format.md` their objects.
+
+mod limits;
+
+mod envelope;
+mod location;
+
+mod bucket;
+
+mod manifest;
+
+mod layers;
+mod packs;
+mod repository;
+
+mod backing_up;
+mod pruning;
+mod restoring;
+
+pub use backing_up::{Made, back_up};
+pub use envelope::Key;
+pub use location::Location;
+pub use pruning::{Pruned, prune};
+pub use repository::{Listed, Repository, VolumeIn};
+pub use restoring::{Restored, Restoring, restore, verify};

@@ -1,0 +1,154 @@
+//! Where objects are kept.
+
+use std::fmt;
+use std::fs::{DirBuilder, File};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail, ensure};
+use helixfs_protocol::Escaped;
+use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey as Setting};
+use object_store::local::LocalFileSystem;
+use object_store::prefix::PrefixStore;
+use object_store::{BackoffConfig, ClientConfigKey, ObjectStore, RetryConfig};
+use url::Url;
+
+use crate::limits;
+
+/// `s3://BUCKET/PREFIX`, `file:///PATH`, or a path alone.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Location {
+    Folder(PathBuf),
+    S3 { bucket: String, prefix: String },
+}
+
+impl FromStr for Location {
+    type Err = anyhow::Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let text = text.trim();
+        let (scheme, rest) = text.split_once(':').unwrap_or_default();
+        match (&*scheme.to_ascii_lowercase(), rest.strip_prefix("//")) {
+            ("s3", Some(rest)) => {
+                let (bucket, prefix) = rest.split_once('/').unwrap_or((rest, ""));
+                let is_name = |byte: u8| byte.is_ascii_alphanumeric() || b".-_".contains(&byte);
+                ensure!(
+                    !bucket.is_empty() && bucket.bytes().all(is_name),
+                    "expected s3://BUCKET/PREFIX; a host and a login go into AWS_ENDPOINT_URL, AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"
+                );
+                let prefix =
+                    object_store::path::Path::parse(prefix).context("that is no prefix for objects")?;
+                Ok(Self::S3 { bucket: bucket.into(), prefix: prefix.into() })
+            }
+            ("file", _) => {
+                let url = Url::parse(text).ok().filter(|url| url.query().or(url.fragment()).is_none());
+                let path = url.filter(|_| rest.starts_with('/')).and_then(|url| url.to_file_path().ok());
+                path.map(Self::Folder).context("expected file:///PATH with three slashes, or a path alone")
+            }
+            ("s3", None) | (_, Some(_)) => bail!("expected s3://BUCKET/PREFIX, file:///PATH or a path"),
+            _ if text.is_empty() => bail!("it is empty"),
+            _ => Ok(Self::Folder(text.into())),
+        }
+    }
+}
+
+impl fmt::Display for Location {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Folder(path) => Escaped(path.as_os_str().as_encoded_bytes()).fmt(f),
+            Self::S3 { bucket, prefix } => write!(f, "s3://{bucket}/{}", Escaped(prefix.as_bytes())),
+        }
+    }
+}
+
+impl Location {
+    /// Makes a folder and these in it, for this user alone.
+    pub(crate) fn prepare(&self, subfolders: &[&str]) -> Result<()> {
+        let Self::Folder(path) = self else { return Ok(()) };
+        let path = std::path::absolute(path)?;
+        subfolders.iter().try_for_each(|name| make_folder(&path.join(name))).context("cannot make the folder")
+    }
+
+    pub(crate) fn open(&self) -> Result<Arc<dyn ObjectStore>> {
+        match self {
+            Self::Folder(path) => {
+                ensure!(path.is_dir(), "there is no such folder");
+                Ok(Arc::new(LocalFileSystem::new_with_prefix(path)?.with_fsync(true)))
+            }
+            Self::S3 { bucket, prefix } => {
+                let prefix = object_store::path::Path::parse(prefix)?;
+                Ok(Arc::new(PrefixStore::new(
+                    s3_from_environment()?.with_bucket_name(bucket).build()?,
+                    prefix,
+                )))
+            }
+        }
+    }
+}
+
+fn make_folder(path: &Path) -> std::io::Result<()> {
+    let Some(parent) = path.parent().filter(|_| !path.is_dir()) else { return Ok(()) };
+    make_folder(parent)?;
+    DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+    File::open(parent)?.sync_all()
+}
+
+fn s3_from_environment() -> Result<AmazonS3Builder> {
+    // Another has been installed if this fails.
+    let _ = rustls::crypto::ring::default_provider().install_default();
+    let builder = AmazonS3Builder::from_env();
+    let logins = [
+        Setting::AccessKeyId,
+        Setting::WebIdentityTokenFile,
+        Setting::ContainerCredentialsRelativeUri,
+        Setting::ContainerCredentialsFullUri,
+        Setting::MetadataEndpoint,
+    ];
+    // Left to itself, it would spend minutes on a metadata service that most machines lack.
+    ensure!(
+        logins.iter().any(|setting| builder.get_config_value(setting).is_some()),
+        "there is no login for S3; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"
+    );
+    let endpoint =
+        [Setting::S3Endpoint, Setting::Endpoint].iter().find_map(|it| builder.get_config_value(it));
+    let is_web =
+        |endpoint: &String| Url::parse(endpoint).is_ok_and(|url| ["http", "https"].contains(&url.scheme()));
+    ensure!(endpoint.as_ref().is_none_or(is_web), "AWS_ENDPOINT_URL must start with https:// or http://");
+    let (backoff, timeout) = (BackoffConfig::default(), format!("{}s", limits::REQUEST_TIME.as_secs()));
+    Ok(builder
+        .with_allow_http(endpoint.is_some_and(|endpoint| endpoint.starts_with("http://")))
+        .with_config(Setting::Client(ClientConfigKey::Timeout), timeout)
+        .with_retry(RetryConfig { backoff, max_retries: limits::RETRIES, retry_timeout: limits::RETRY_TIME }))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_location_is_a_url_or_a_path() {
+        for (text, shown) in [
+            ("s3://bucket", "s3://bucket/"),
+            (" S3://bucket/a/b/\n", "s3://bucket/a/b"),
+            ("file:///srv/my%20backups", "/srv/my backups"),
+            ("file://localhost/srv", "/srv"),
+            ("backups/a:b", "backups/a:b"),
+        ] {
+            assert_eq!(text.parse::<Location>().unwrap().to_string(), shown);
+        }
+        for text in [
+            "",
+            "s3:bucket",
+            "s3://",
+            "s3://key:secret@host/b",
+            "file://srv/a",
+            "file:a",
+            "file:///a#b",
+            "gs://b",
+        ] {
+            assert!(!text.parse::<Location>().unwrap_err().to_string().contains("secret"), "{text}");
+        }
+    }
+}

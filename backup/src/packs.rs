@@ -1,0 +1,95 @@
+//! The objects that hold file data: extents, each followed by its bytes.
+
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, BufWriter, Read, Seek, Write};
+
+use anyhow::{Context, Result};
+use helixfs_protocol::Extent;
+
+use crate::manifest::{Pack, Place};
+
+const EXTENT_BYTES: usize = 24;
+
+fn encode(Extent { family, address, length, checksum }: Extent) -> Vec<u8> {
+    [&family.to_le_bytes()[..], &address.to_le_bytes(), &length.to_le_bytes(), &checksum.to_le_bytes()]
+        .concat()
+}
+
+fn decode(bytes: &[u8; EXTENT_BYTES]) -> Extent {
+    let number = |at: usize| u64::from_le_bytes(std::array::from_fn(|index| bytes[at + index]));
+    Extent {
+        family: number(0),
+        address: number(8),
+        length: number(16) as u32,
+        checksum: (number(16) >> 32) as u32,
+    }
+}
+
+/// One that is being filled, in order.
+#[derive(Default)]
+pub struct Packing {
+    pub content: Vec<u8>,
+    span: Option<(Place, Place)>,
+    bytes: u64,
+}
+
+impl Packing {
+    pub fn add(&mut self, extent: Extent, bytes: &[u8]) {
+        self.content.extend(encode(extent));
+        self.content.extend_from_slice(bytes);
+        let first = self.span.map_or((extent.family, extent.address), |(first, _)| first);
+        self.span = Some((first, (extent.family, extent.address.saturating_add(extent.length.into()))));
+        self.bytes += bytes.len() as u64;
+    }
+
+    /// There is none if it is empty.
+    pub fn finish(self, number: u32) -> Option<(Pack, Vec<u8>)> {
+        self.span.map(|(first, end)| (Pack { number, first, end, bytes: self.bytes }, self.content))
+    }
+}
+
+pub fn pieces(mut content: &[u8]) -> Result<Vec<(Extent, &[u8])>> {
+    let mut pieces = Vec::new();
+    while let Some((head, rest)) = content.split_first_chunk() {
+        let (extent, bytes);
+        extent = decode(head);
+        (bytes, content) = rest.split_at_checked(extent.length as usize).context("a pack is cut short")?;
+        pieces.push((extent, bytes));
+    }
+    Ok(pieces)
+}
+
+/// The extents that have yet to be sent. They wait in a file, so that the volume can let go of its frozen records.
+pub struct Backlog {
+    file: BufWriter<File>,
+    pub bytes: u64,
+}
+
+impl Backlog {
+    pub fn new() -> Result<Self> {
+        Ok(Self {
+            file: BufWriter::new(tempfile::tempfile().context("cannot make a temporary file")?),
+            bytes: 0,
+        })
+    }
+
+    pub fn add(&mut self, extent: Extent) -> Result<()> {
+        self.bytes += u64::from(extent.length);
+        self.file.write_all(&encode(extent)).context("cannot write to a temporary file")
+    }
+
+    pub fn into_extents(self) -> Result<impl Iterator<Item = io::Result<Extent>>> {
+        let mut file = self.file.into_inner()?;
+        file.rewind()?;
+        let mut file = BufReader::new(file);
+        let mut next = move || {
+            let mut bytes = [0; EXTENT_BYTES];
+            if file.fill_buf()?.is_empty() {
+                Ok(None)
+            } else {
+                file.read_exact(&mut bytes).map(|()| Some(decode(&bytes)))
+            }
+        };
+        Ok(std::iter::from_fn(move || next().transpose()))
+    }
+}

@@ -1,0 +1,88 @@
+//! Removes old backups, and the objects that no other needs. Backups may run meanwhile.
+
+use std::collections::{HashMap, HashSet};
+use std::fs;
+use std::num::NonZeroUsize;
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use helixfs_protocol::VolumeId;
+
+use crate::envelope::Harmed;
+use crate::limits;
+use crate::location::Location;
+use crate::manifest::{DATA, FINISHED, Part, UNFINISHED};
+use crate::repository::{Entry, Repository, is_name};
+
+pub struct Pruned {
+    pub removed: Vec<String>,
+    pub freed_bytes: u64,
+}
+
+/// Keeps the newest `keep` backups of each volume. With `only`, it keeps all that have any other volume too.
+pub fn prune(repository: &Repository, keep: NonZeroUsize, only: Option<&[VolumeId]>) -> Result<Pruned> {
+    let bucket = &repository.bucket;
+    // First, so that whatever is stored later stays.
+    let stored = bucket.list(DATA)?;
+    let old = surplus(repository, keep, only)?;
+    let is_given_up =
+        |entry: &Entry| entry.modified.elapsed().is_ok_and(|age| age > limits::UNFINISHED_LIFETIME);
+    let given_up = repository.entries(UNFINISHED)?.into_iter().filter(is_given_up);
+    bucket.delete(old.iter().cloned().chain(given_up).map(|entry| entry.object()))?;
+
+    // In this order, as a backup is finished before it stops being unfinished.
+    let (mut needed, mut running) = (HashSet::new(), HashSet::new());
+    for folder in [UNFINISHED, FINISHED] {
+        for entry in repository.entries(folder)? {
+            let parts = match repository.read(&entry.object()) {
+                Err(error) if folder == UNFINISHED && error.is::<Harmed>() => Vec::new(),
+                manifest => manifest.with_context(|| unreadable(&entry))?.parts,
+            };
+            needed.extend(parts.iter().flat_map(Part::objects));
+            running.extend((folder == UNFINISHED).then_some(entry.name));
+        }
+    }
+    let is_ended = |backup: &str| is_name(backup) && !running.contains(backup);
+    let unneeded = stored
+        .iter()
+        .filter(|it| !needed.contains(&it.name) && it.name.split('/').nth(1).is_some_and(is_ended));
+    bucket.delete(unneeded.clone().map(|object| object.name.clone()))?;
+    if let Location::Folder(folder) = &repository.location {
+        let ended =
+            HashSet::<&str>::from_iter(stored.iter().filter_map(|object| object.name.split('/').nth(1)));
+        ended
+            .into_iter()
+            .filter(|backup| is_ended(backup))
+            .for_each(|backup| tidy(&folder.join(DATA).join(backup)));
+    }
+    let removed = old.into_iter().rev().map(|entry| entry.name).collect();
+    Ok(Pruned { removed, freed_bytes: unneeded.map(|object| object.bytes).sum() })
+}
+
+fn unreadable(entry: &Entry) -> String {
+    format!("nothing shows what the backup {} needs; if it is damaged, delete {}", entry.name, entry.object())
+}
+
+/// Newest first.
+fn surplus(repository: &Repository, keep: NonZeroUsize, only: Option<&[VolumeId]>) -> Result<Vec<Entry>> {
+    let (mut newer, mut surplus) = (HashMap::<VolumeId, usize>::new(), Vec::new());
+    for entry in repository.entries(FINISHED)?.into_iter().rev() {
+        let mut is_kept = false;
+        for Part { volume, .. } in repository.read(&entry.object()).with_context(|| unreadable(&entry))?.parts
+        {
+            let count = newer.entry(volume).or_default();
+            *count += 1;
+            is_kept |= *count <= keep.get() || only.is_some_and(|only| !only.contains(&volume));
+        }
+        surplus.extend((!is_kept).then_some(entry));
+    }
+    Ok(surplus)
+}
+
+/// A write that was cut short leaves a file that is no object. Failing to remove it, or an empty folder, does no harm.
+fn tidy(folder: &Path) {
+    let files = fs::read_dir(folder).into_iter().flatten().flatten();
+    let partial = files.filter(|file| file.file_name().as_encoded_bytes().contains(&b'#'));
+    partial.for_each(|file| drop(fs::remove_file(file.path())));
+    let _ = fs::remove_dir(folder);
+}

@@ -1,0 +1,66 @@
+//! A volume's blocks by where they lie, whichever files they are of.
+
+use std::collections::BTreeMap;
+
+use helixfs_protocol::{Error, Extent, Result};
+
+use crate::format::feed::Change;
+use crate::format::tables::NODES;
+use crate::format::{Address, Block, NodeBody, NodeId, RawKey, TreeNode, checksum_of_data, extent_of, keys};
+use crate::index::{self, Records};
+use crate::log::Log;
+
+/// Finds the extents that records name, in order. Only leaves of one family share blocks, and those come together.
+#[derive(Default)]
+pub struct Extents {
+    family: u64,
+    blocks: BTreeMap<Address, Block>,
+}
+
+impl Extents {
+    /// Returns those that no later record can add to.
+    pub fn add(&mut self, Change { key, record }: &Change) -> Result<Vec<Extent>> {
+        match (key.first(), record) {
+            (Some(&NODES), Some(record)) => {
+                let key = RawKey::decode(key).ok_or_else(|| Error::Damaged("a key is cut short".into()))?;
+                Ok(self.add_node(key.id, &index::decode::<TreeNode>(record)?.body))
+            }
+            _ => Ok(Vec::new()),
+        }
+    }
+
+    pub(crate) fn add_node(&mut self, family: u64, body: &NodeBody) -> Vec<Extent> {
+        let complete = if family == self.family { Vec::new() } else { self.finish() };
+        self.family = family;
+        self.blocks.extend(body.own_blocks().map(|(_, block)| (block.address, block)));
+        complete
+    }
+
+    /// Returns the rest.
+    pub fn finish(&mut self) -> Vec<Extent> {
+        let blocks = Vec::from_iter(std::mem::take(&mut self.blocks).into_values());
+        blocks.chunk_by(Block::runs_into).map(|run| extent_of(self.family, run)).collect()
+    }
+}
+
+pub fn extents_of(records: &Records, family: u64) -> Result<Vec<Extent>> {
+    let mut extents = Extents::default();
+    for record in records.scan(keys::node(NodeId { family, copy: 0 }).raw, family)? {
+        extents.add_node(family, &index::decode::<TreeNode>(&record?.1)?.body);
+    }
+    Ok(extents.finish())
+}
+
+/// Appends its bytes, once they are known to be right. It may wait for the disk.
+pub fn read_extent(log: &Log, extent: Extent, bytes: &mut Vec<u8>) -> Result<()> {
+    let (address, start) = (Address(extent.address), bytes.len());
+    let damaged = |why: String| Error::Damaged(format!("the blocks at {address} {why}"));
+    bytes.resize(start + extent.length as usize, 0);
+    let read = log.read_or_locate(address, &mut bytes[start..]).and_then(|file| {
+        let read = file.map_or(Ok(()), |file| file.read(address.offset(), &mut bytes[start..]));
+        read.map_err(|error| damaged(format!("cannot be read: {error}")))?;
+        let is_right = checksum_of_data(&bytes[start..]) == extent.checksum;
+        if is_right { Ok(()) } else { Err(damaged("fail their checksum".into())) }
+    });
+    read.inspect_err(|_| bytes.truncate(start))
+}

@@ -1,0 +1,25 @@
+//! Copies a volume as it is stored, so that its tokens and handles work on the copy. Backups and mirrors both do this.
+//!
+//! A [`Source`] reads records and the blocks that they name from a volume. A [`Replica`] writes those into a
+//! folder, which [`take_over`] makes the volume. All of it blocks.
+
+mod replica;
+mod source;
+mod succession;
+
+use helixfs_protocol::Extent;
+
+pub use replica::{Filling, Replica};
+pub use source::Source;
+pub use succession::{Succeeded, Succession, take_over};
+
+pub use crate::content::Extents;
+pub use crate::format::feed::Change;
+pub use crate::format::predates;
+
+/// The bytes of `extent`, if they lie within those of `piece` and are right.
+pub fn cut_out<'a>(extent: Extent, piece: Extent, bytes: &'a [u8]) -> Option<&'a [u8]> {
+    let start = usize::try_from(extent.address.checked_sub(piece.address)?).ok()?;
+    let bytes = bytes.get(start..)?.get(..extent.length as usize)?;
+    (crate::format::checksum_of_data(bytes) == extent.checksum).then_some(bytes)
+}

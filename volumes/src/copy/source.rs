@@ -1,0 +1,121 @@
+//! The reading end of a feed.
+
+use std::io::{self, BufRead, Read};
+use std::pin::pin;
+
+use bytes::{Buf, Bytes};
+use futures_util::stream::{self, StreamExt};
+use helixfs_protocol::client::Client;
+use helixfs_protocol::limits::TRANSFER;
+use helixfs_protocol::{Error, Extent, FeedInfo, FeedKind, OpenId, Point, Result, op};
+use tokio::runtime::Handle;
+
+use super::Change;
+use crate::limits;
+
+const READS_IN_FLIGHT: usize = 8;
+
+/// Dropping it closes the feed.
+pub struct Source {
+    pub info: FeedInfo,
+    client: Client,
+    runtime: Handle,
+    open: OpenId,
+}
+
+impl Source {
+    /// `owner` has the token of the volume's owner. Its requests run on `runtime`.
+    pub fn open(owner: Client, runtime: Handle, since: Option<Point>, kind: FeedKind) -> Result<Self> {
+        let open = owner.next_open();
+        let info = runtime.block_on(owner.ask(op::OpenFeed { token: owner.token(), open, since, kind }))?;
+        Ok(Self { info, client: owner, runtime, open })
+    }
+
+    /// Fails as lapsed if commits across volumes have been let go already.
+    pub fn end_cut(&self) -> Result<()> {
+        self.runtime.block_on(self.client.ask(op::EndCut { open: self.open }))
+    }
+
+    /// They can be read once.
+    pub fn changes(&self) -> impl Iterator<Item = Result<Change>> {
+        let mut pages = Pages { source: self, page: Bytes::new() };
+        let cause = |error: io::Error| {
+            error.downcast().unwrap_or_else(|_| Error::invalid("the volume's records are cut short"))
+        };
+        std::iter::from_fn(move || Change::read(&mut pages).map_err(cause).transpose())
+    }
+
+    /// Hands over the bytes of each extent, checked and in order.
+    pub fn fetch<E: From<Error>>(
+        &self,
+        extents: impl Iterator<Item = Result<Extent>>,
+        mut take: impl FnMut(Extent, Bytes) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let (token, feed) = (self.client.token(), Some(self.open));
+        let reads = stream::iter(in_transfers(extents)).map(async |extents| {
+            let extents = extents?;
+            let bytes = self.client.ask(op::ReadExtents { token, feed, extents: extents.clone() }).await?;
+            Ok::<_, Error>((extents, bytes))
+        });
+        let mut reads = pin!(reads.buffered(READS_IN_FLIGHT));
+        while let Some((extents, mut bytes)) = self.runtime.block_on(reads.next()).transpose()? {
+            for extent in extents {
+                super::cut_out(extent, extent, &bytes)
+                    .ok_or_else(|| Error::Damaged("some data changed on its way from the volume".into()))?;
+                take(extent, bytes.split_to(extent.length as usize))?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Source {
+    fn drop(&mut self) {
+        // Should this fail, the feed ends with the agent.
+        let _ = self.runtime.block_on(self.client.ask(op::Close { open: self.open }));
+    }
+}
+
+fn in_transfers(extents: impl Iterator<Item = Result<Extent>>) -> impl Iterator<Item = Result<Vec<Extent>>> {
+    let mut extents = extents.peekable();
+    std::iter::from_fn(move || {
+        let (mut batch, mut room) = (Vec::new(), TRANSFER);
+        while let Some(extent) = extents.next_if(|next| {
+            let fits = |next: &Extent| next.length as usize <= room && batch.len() < limits::EXTENTS_PER_READ;
+            batch.is_empty() || next.as_ref().is_ok_and(fits)
+        }) {
+            let Ok(extent) = extent else { return extent.err().map(Err) };
+            room = room.saturating_sub(extent.length as usize);
+            batch.push(extent);
+        }
+        (!batch.is_empty()).then_some(Ok(batch))
+    })
+}
+
+struct Pages<'a> {
+    source: &'a Source,
+    page: Bytes,
+}
+
+impl BufRead for Pages<'_> {
+    fn fill_buf(&mut self) -> io::Result<&[u8]> {
+        if self.page.is_empty() {
+            let Source { client, runtime, open, .. } = self.source;
+            self.page =
+                runtime.block_on(client.ask(op::ReadFeed { open: *open })).map_err(io::Error::other)?;
+        }
+        Ok(&self.page)
+    }
+
+    fn consume(&mut self, count: usize) {
+        self.page.advance(count);
+    }
+}
+
+impl Read for Pages<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let count = self.fill_buf()?.read(buffer)?;
+        self.consume(count);
+        Ok(count)
+    }
+}

@@ -1,0 +1,132 @@
+//! Makes a copy the volume.
+
+use std::sync::Arc;
+
+use helixfs_protocol::{Error, GrantId, Result, Role, Timestamp};
+
+use crate::disk::Disk;
+use crate::format::tables::STAKES;
+use crate::format::{Address, OWNER_GRANT, RawKey, SegmentId, User, VOLUME_FILES, keys};
+use crate::index::{Index, Until};
+use crate::limits::{self, Tuning};
+use crate::store::{Store, Transaction, runs};
+use crate::{grants, logger, secrets};
+
+/// The start of 2026.
+const ERA: i64 = 1_767_225_600;
+/// More objects than a volume can make in a millisecond.
+const OBJECTS_PER_TICK: u64 = 4096;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Succession {
+    /// The original has stopped for good, at the point that the copy has.
+    pub is_lossless: bool,
+    /// Every token but the owner's ends, and every password.
+    pub ends_shares: bool,
+    /// The least term that it may have.
+    pub term: u64,
+}
+
+/// What can be used on the volume now.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Succeeded {
+    pub tokens: u64,
+    pub passwords: u64,
+}
+
+/// Milliseconds. What is counted on from these stays behind them, so two copies of one state never give out the same number.
+pub fn ticks(now: Timestamp) -> u64 {
+    u64::try_from(now.seconds - ERA).unwrap_or(0) * 1000 + u64::from(now.nanos / 1_000_000)
+}
+
+/// The folder has a finished [`Filling`](super::Filling). If this is cut short, it can be done again.
+pub fn take_over(disk: Arc<dyn Disk>, succession: Succession) -> Result<Succeeded> {
+    let salt = secrets::read(&*disk, VOLUME_FILES)?.salt();
+    let mut store = Store::open(Arc::clone(&disk), salt, Tuning::default())?;
+    if let Some(point) = store.read(|index| index.get(&keys::copied()))? {
+        if store.replay_from().segment() == SegmentId::LAST {
+            store.leave_following(Address(point.log).segment().next())?;
+            store = Store::open(disk, salt, Tuning::default())?;
+        }
+        let mut after = succession.ends_shares.then_some(OWNER_GRANT);
+        while let Some(from) = after {
+            store.catch_up()?;
+            after = store.change(|transaction| end_shares(transaction, from))?;
+        }
+        store.change(|transaction| {
+            runs::close(transaction, Address(point.log))?;
+            runs::ensure(transaction)?;
+            begin_tenure(transaction, succession.term)?;
+            if !succession.is_lossless {
+                allow_for_loss(transaction)?;
+            }
+            transaction.remove(keys::copied())
+        })?;
+    }
+    store.checkpoint()?;
+    store.log.raise_mark()?;
+    store.read(count_holders)
+}
+
+fn begin_tenure(transaction: &mut Transaction<'_>, least: u64) -> Result<()> {
+    let mut tenure = transaction.get(&keys::tenure())?.unwrap_or_default();
+    tenure.term = tenure.term.saturating_add(1).max(least).max(ticks(transaction.now));
+    // The original's archive is not this one's to change, and the copy has all of that data.
+    tenure.first_archived = tenure.next_cold;
+    transaction.put(keys::tenure(), &tenure)
+}
+
+/// The original may have gone on: given out numbers, decided commits and passed locks on.
+fn allow_for_loss(transaction: &mut Transaction<'_>) -> Result<()> {
+    let (now, ticks) = (transaction.now, ticks(transaction.now));
+    let totals = &mut transaction.totals;
+    totals.last_object = totals.last_object.saturating_add(limits::SKIPPED_IDS).max(ticks * OBJECTS_PER_TICK);
+    totals.last_grant = totals.last_grant.saturating_add(limits::GRANTS).max(ticks);
+    totals.forgot_at = (now.seconds as u32).max(totals.forgot_at.saturating_add(1));
+    transaction.change_timeline(|timeline| timeline.epoch.0 = timeline.epoch.0.max(ticks))?;
+    clear(transaction, STAKES)
+}
+
+fn clear(transaction: &mut Transaction<'_>, table: u8) -> Result<()> {
+    let records = transaction.records().scan(RawKey::first_of(table), u64::MAX)?;
+    let stored = records.map(|record| Ok(record?.0)).collect::<Result<Vec<_>>>()?;
+    stored.into_iter().try_for_each(|key| transaction.remove::<()>(key.into()))
+}
+
+/// Deals with a batch of grants, and returns the last of them.
+fn end_shares(transaction: &mut Transaction<'_>, after: GrantId) -> Result<Option<GrantId>> {
+    let batch = grants::descendants(transaction, OWNER_GRANT, after, limits::BACKGROUND_BATCH)?;
+    for &id in &batch {
+        match transaction.get(&keys::grant(id))?.map(|grant| grant.role) {
+            Some(Role::Standing(name)) => {
+                let user = User { standing: id, password: logger::settings([0; 16]) };
+                transaction.put(keys::user(name.as_str()), &user)?;
+            }
+            Some(Role::Link(_)) | None => {}
+            Some(_) => drop(grants::revoke(transaction, id)?),
+        }
+    }
+    Ok(batch.last().copied())
+}
+
+fn count_holders(index: &Index<'_>) -> Result<Succeeded> {
+    let (mut found, mut next) = (Succeeded::default(), OWNER_GRANT.0 + 1);
+    loop {
+        let page = index.scan(&keys::grant(GrantId(next)), Until::EndOfTable, limits::BACKGROUND_BATCH)?;
+        let Some((last, _)) = page.last() else { return Ok(found) };
+        next = last
+            .id
+            .checked_add(1)
+            .ok_or_else(|| Error::Damaged("a grant has an impossible number".into()))?;
+        for (_, grant) in page {
+            match grant.role {
+                Role::Standing(name) => {
+                    let user = index.require(&keys::user(name.as_str()))?;
+                    found.passwords += u64::from(user.password != logger::settings([0; 16]));
+                }
+                Role::Link(_) => {}
+                _ => found.tokens += 1,
+            }
+        }
+    }
+}
