@@ -116,7 +116,7 @@ impl<'a> Attempt<'a> {
             self.progress.set_message(format!("sending {name}"));
             self.send_data(client.token().volume, &source, backlog).map_err(|error| {
                 match error.downcast_ref() {
-                    Some(Error::Damaged(_)) => {
+                    Some(Error::Damaged(_) | Error::Stale) => {
                         error.context(format!("{name} is damaged; see `helixfs check {name}`"))
                     }
                     _ => error.context(format!("cannot store the data of {name}")),

@@ -15,13 +15,17 @@ mod layers;
 mod packs;
 mod repository;
 
+mod archive;
 mod backing_up;
 mod pruning;
 mod restoring;
+mod spare;
 
+pub use archive::VolumeArchive;
 pub use backing_up::{Made, back_up};
 pub use envelope::Key;
 pub use location::Location;
 pub use pruning::{Pruned, prune};
 pub use repository::{Listed, Repository, VolumeIn};
 pub use restoring::{Restored, Restoring, restore, verify};
+pub use spare::BackedUp;

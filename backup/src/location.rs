@@ -97,6 +97,7 @@ fn make_folder(path: &Path) -> std::io::Result<()> {
 
 fn s3_from_environment() -> Result<AmazonS3Builder> {
     // Another has been installed if this fails.
+    #[expect(deprecated, reason = "as in the native transport")]
     let _ = rustls::crypto::ring::default_provider().install_default();
     let builder = AmazonS3Builder::from_env();
     let logins = [

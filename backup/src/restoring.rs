@@ -62,7 +62,7 @@ pub fn restore(
             disk.names()?.iter().try_for_each(|name| disk.remove(name))?;
             let replica = Replica::open(Arc::clone(&disk), &part.keys)?;
             read(&repository.bucket, part, &replica, progress, Filling::put)?.finish(part.point)?;
-            anyhow::Ok(copy::take_over(disk, succession)?)
+            anyhow::Ok(copy::take_over(disk, &succession)?)
         };
         volumes
             .push((part.name.clone(), restore().with_context(|| format!("cannot restore {}", part.name))?));
@@ -132,13 +132,13 @@ fn read<'a>(
     part: &Part,
     replica: &'a Replica,
     progress: &ProgressBar,
-    take: impl Fn(&mut Filling<'a>, Extent, &[u8]) -> Result<(), Error>,
+    take: impl Fn(&Filling<'a>, Extent, &[u8]) -> Result<(), Error>,
 ) -> Result<Filling<'a>> {
     progress.set_message(format!("reading the records of {}", part.name));
     let (mut records, mut failure) = (Merged::new(bucket, &part.layers)?, None);
     let filled = replica
         .fill(std::iter::from_fn(|| records.next().map_err(|error| failure = Some(error)).ok()?.map(Ok)));
-    let mut filling = failure.map_or_else(|| Ok(filled?), Err)?;
+    let filling = failure.map_or_else(|| Ok(filled?), Err)?;
 
     progress.set_message(format!("reading {}", part.name));
     let mut packs = part.packs().map(|(name, _)| bucket.start_get(name));
@@ -154,7 +154,7 @@ fn read<'a>(
                     extents[first..].iter().take_while(|it| it.address - piece.address < piece.length.into())
                 {
                     take(
-                        &mut filling,
+                        &filling,
                         extent,
                         copy::cut_out(extent, piece, bytes).context("a block fails its checksum")?,
                     )?;

@@ -36,6 +36,10 @@ pub fn run(input: &[u8]) -> usize {
         let mut hashes = if inventor.dice.one_in(HASHING_INPUTS) { HASHES } else { 0 };
         while !inventor.dice.is_spent() {
             let Ok((caller, mut request)) = invent(&mut inventor) else { continue };
+            // After these the volume answers nothing.
+            if matches!(request, Request::HandOver(_) | Request::Retire(_)) {
+                continue;
+            }
             if matches!(request, Request::AddUser(_) | Request::SetPassword(_) | Request::Login(_)) {
                 let Some(left) = hashes.checked_sub(1) else { continue };
                 hashes = left;

@@ -93,12 +93,15 @@ pub enum Error {
     Inconsistent(String),
     #[error("it is open in a way that keeps this out")]
     Denied,
+    /// The number says which of the archive's objects the request waits for.
+    #[error("its data is on its way back from the archive; try again soon")]
+    Archived(u32),
 }
 
 impl Error {
     /// Whether the request did nothing, and may succeed once what is in its way has gone.
     pub fn is_passing(&self) -> bool {
-        matches!(self, Self::Busy(_) | Self::InDoubt(_) | Self::Restoring)
+        matches!(self, Self::Busy(_) | Self::InDoubt(_) | Self::Restoring | Self::Archived(_))
     }
 
     /// Whether the volume or its disk is to blame, and not the request.

@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Escaped, PlainName, Result, Timestamp};
+use crate::{ArchiveState, Escaped, MirrorInfo, PlainName, Result, Timestamp};
 
 /// One thing that is wrong, or was.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -56,6 +56,8 @@ pub struct Health {
     pub mended_pages: u64,
     /// Why the volume has stopped mending itself.
     pub alarm: Option<String>,
+    pub archive: Option<ArchiveState>,
+    pub mirrors: Vec<MirrorInfo>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

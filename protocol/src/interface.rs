@@ -26,6 +26,11 @@ pub trait Agent: Send + Sync {
     fn is_remote(&self) -> bool {
         false
     }
+
+    /// Whether the volume is no longer the one that this agent was started on, and has to be looked for again.
+    fn has_left(&self) -> bool {
+        false
+    }
 }
 
 impl dyn Agent {

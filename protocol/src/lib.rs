@@ -5,6 +5,7 @@
 //! [`Token`] with [`op::Attach`] and gets a [`Handle`]. The other requests in [`op`] name objects by
 //! handle, and go to a volume through an [`Agent`].
 
+mod archive;
 mod attributes;
 mod bundle;
 mod caller;
@@ -19,6 +20,7 @@ mod interface;
 mod key;
 pub mod limits;
 mod lock;
+mod mirror;
 mod mode;
 mod name;
 pub mod network;
@@ -35,6 +37,7 @@ mod transaction;
 mod user;
 mod versions;
 
+pub use archive::{ArchiveState, Whereabouts};
 pub use attributes::{
     Attributes, Before, Change, Device, Kind, Node, SetTime, Settings, Stamp, Timestamp, WriteEpoch,
 };
@@ -49,6 +52,7 @@ pub use ids::{Fingerprint, GrantId, LockId, ObjectId, OpenId, Seal, ViewId, Volu
 pub use interface::{Agent, Operation, Pending, Server};
 pub use key::{KeyPair, Signature, random};
 pub use lock::{ByteLock, LockKind, LockOwner, Span};
+pub use mirror::{Lead, MirrorInfo, MirrorOrder, Promoted, Promotion, Report};
 pub use mode::{Claim, Holder, LockInfo, Mode};
 pub use name::{Escaped, Name};
 pub use plain_name::PlainName;

@@ -43,4 +43,5 @@ pub struct VolumeInfo {
     pub state: Result<(Usage, Quota)>,
     /// It answers NFS's changes to names and attributes before they are stable.
     pub is_scratch: bool,
+    pub is_mirror: bool,
 }

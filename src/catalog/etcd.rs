@@ -93,6 +93,28 @@ impl Etcd {
             .and_then(|pair| pair.value))
     }
 
+    /// The number under a name beside the servers, and the revision that stored it. Both are 0 if there is none.
+    pub async fn get_term(&self, name: &str) -> Result<(u64, i64)> {
+        let (reply, ..) = self.call("/v3/kv/range", json!({"key": self.term_key(name)})).await?;
+        let Some(stored) = each(&reply["kvs"]).next() else { return Ok((0, 0)) };
+        let term = pair(stored, true)?.value.and_then(|value| String::from_utf8(value).ok()?.parse().ok());
+        Ok((term.context("it holds a term that is no number")?, number(&stored["mod_revision"])))
+    }
+
+    /// Says whether it has been stored, which it is not if another has been since that revision.
+    pub async fn put_term(&self, name: &str, term: u64, revision: i64) -> Result<bool> {
+        let (key, value) = (self.term_key(name), BASE64.encode(term.to_string().as_bytes()));
+        let request = json!({
+            "compare": [{"key": key, "target": "MOD", "result": "EQUAL", "mod_revision": revision.to_string()}],
+            "success": [{"request_put": {"key": key, "value": value}}],
+        });
+        Ok(self.call("/v3/kv/txn", request).await?.0["succeeded"] == true)
+    }
+
+    fn term_key(&self, name: &str) -> String {
+        BASE64.encode(format!("{}/terms/{name}", self.settings.root()).as_bytes())
+    }
+
     /// The first page, or the one that follows another at the same revision.
     pub async fn list(&self, earlier: Option<&Page>) -> Result<Page> {
         let last = earlier.and_then(|page| page.pairs.last());

@@ -1,6 +1,6 @@
 //! Where to look for a volume: at servers that are named, and at those that have registered in etcd.
 //!
-//! All of it is hints. A server is shown a token only once it has proved that it holds the volume.
+//! Those are hints. A server is shown a token only once it has proved that it holds the volume.
 
 mod etcd;
 mod fleet;
@@ -8,12 +8,14 @@ mod http;
 mod record;
 mod registration;
 mod settings;
+mod terms;
 
 use std::sync::{Arc, OnceLock};
 
 use anyhow::{Context, Result};
 use helixfs_protocol::KeyPair;
 use helixfs_protocol::network::RemoteServer;
+use helixfs_volumes::Arbiter;
 
 use etcd::Etcd;
 pub use fleet::Fleet;
@@ -66,6 +68,11 @@ impl Catalog {
         self.fleet.iter().for_each(|fleet| fleet.start());
         RemoteServer::for_gateway(self.joined.clone(), key)
             .with_catalog(self.fleet.clone().map(|fleet| fleet as _))
+    }
+
+    /// There is none without etcd.
+    pub fn arbiter(&self) -> Option<Arc<dyn Arbiter>> {
+        self.fleet.as_ref().map(|_| Arc::new(terms::Terms(Etcd::new(Arc::clone(&self.settings)))) as _)
     }
 
     /// The endpoints of etcd, if there is one.

@@ -158,7 +158,11 @@ impl Settings {
 
     /// What the keys of servers start with.
     pub fn prefix(&self) -> String {
-        format!("{}/servers/", self.prefix.as_deref().unwrap_or(USUAL_PREFIX).trim().trim_end_matches('/'))
+        format!("{}/servers/", self.root())
+    }
+
+    pub fn root(&self) -> &str {
+        self.prefix.as_deref().unwrap_or(USUAL_PREFIX).trim().trim_end_matches('/')
     }
 
     /// Read for each login, so that a renewed certificate or password needs no restart.

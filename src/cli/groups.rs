@@ -1,5 +1,7 @@
 //! The commands that come in groups.
 
+use std::time::Duration;
+
 use clap::{Args, Subcommand, ValueEnum};
 use helixfs_protocol::{Outcome, PlainName, Timestamp, TransactionId};
 
@@ -90,6 +92,68 @@ pub enum VolumeCommand {
         /// Delete it with all that is in it
         #[arg(short, long)]
         force: bool,
+    },
+    /// Make the server's mirror the primary; nothing is lost if the old one answers
+    Promote {
+        name: PlainName,
+        /// Also if the primary answers and the mirror cannot follow it, or to take back a move whose other server is gone
+        #[arg(long)]
+        force: bool,
+    },
+    /// Hand a volume to another server, with no loss and under live mounts
+    Move {
+        /// The keyring entry of the volume
+        #[arg(value_parser = place::entry)]
+        volume: PlainName,
+        /// The server that gets it, which this user administers
+        #[arg(long, value_name = "ADDR", value_parser = typed::server)]
+        to: String,
+        #[command(flatten)]
+        copy: CopyOptions,
+    },
+}
+
+#[derive(Args)]
+pub struct CopyOptions {
+    /// What that server calls the volume [default: as here]
+    #[arg(long = "as", value_name = "NAME")]
+    pub name: Option<PlainName>,
+    /// Where that server reaches the volume, such as at a netagent [default: where this command does]
+    #[arg(long, value_name = "ADDR", value_parser = typed::server)]
+    pub from: Option<String>,
+    /// Delete any copy of the volume that the server has, and start afresh
+    #[arg(long)]
+    pub refill: bool,
+}
+
+#[derive(Subcommand)]
+pub enum MirrorCommand {
+    /// Have another server keep a read-only copy that follows the volume; it gets the volume's keys
+    Add {
+        #[arg(value_parser = place::entry)]
+        volume: PlainName,
+        /// The server that keeps it, which this user administers
+        #[arg(long, value_name = "ADDR", value_parser = typed::server)]
+        to: String,
+        /// How long it serves without word from the volume, and so how long a revocation may wait
+        #[arg(long, value_name = "TIME", default_value = "10s", value_parser = typed::lease)]
+        lease: Duration,
+        #[command(flatten)]
+        copy: CopyOptions,
+    },
+    /// List a volume's mirrors, and how far each is behind
+    List {
+        #[arg(value_parser = place::entry)]
+        volume: PlainName,
+        #[arg(long)]
+        json: bool,
+    },
+    /// Stop feeding a mirror; its copy stays until it is removed on its server
+    Remove {
+        #[arg(value_parser = place::entry)]
+        volume: PlainName,
+        /// As `mirror list` shows it
+        mirror: PlainName,
     },
 }
 

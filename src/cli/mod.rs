@@ -13,8 +13,8 @@ use helixfs_protocol::PlainName;
 
 pub use backup::{BackupArguments, BackupCommand, Backups, RestoreArguments};
 pub use groups::{
-    CapCommand, ForkCommand, LockCommand, ServerCommand, SnapshotCommand, SnapshotOf, TransactionCommand,
-    UserCommand, UserOf, VolumeCommand,
+    CapCommand, CopyOptions, ForkCommand, LockCommand, MirrorCommand, ServerCommand, SnapshotCommand,
+    SnapshotOf, TransactionCommand, UserCommand, UserOf, VolumeCommand,
 };
 pub use options::{CheckArguments, LoginOptions, OpenOptions, QuotaOptions, TermsOptions};
 pub use serving::{GatewayOptions, MountOptions, NetagentCommand, NetagentOptions, ServeOptions};
@@ -221,6 +221,19 @@ pub enum ClientCommand {
     Backup(BackupArguments),
     /// Rebuild volumes from a backup, with their tokens
     Restore(RestoreArguments),
+    /// Keep copies of a volume on other servers
+    #[command(subcommand)]
+    Mirror(MirrorCommand),
+    /// Keep files or folders out of the archive, and bring back what is there
+    Pin {
+        #[arg(required = true, value_name = "PLACE", value_parser = place())]
+        places: Vec<Place>,
+    },
+    /// Let them go to the archive again
+    Unpin {
+        #[arg(required = true, value_name = "PLACE", value_parser = place())]
+        places: Vec<Place>,
+    },
     /// Show the health, space and round-trip time of every volume and server, or of some keyring entries
     Status {
         #[arg(value_name = "NAME", value_parser = place::entry)]

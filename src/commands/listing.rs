@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use helixfs_protocol::{Attributes, Escaped, Kind, Name, Node};
 use serde_json::{Map, Value};
 
@@ -80,7 +80,12 @@ impl<W: Write> Printer<'_, W> {
 pub async fn stat(place: &Place, json: bool) -> Result<()> {
     let client = Client::of(place).await?;
     let name = place.path.last().map_or(&b"/"[..], Name::as_bytes);
-    output::record(&describe(&client, name, &client.get(place).await?).await?, json)
+    let node = client.get(place).await?;
+    let mut fields = describe(&client, name, &node).await?;
+    for (key, value) in super::pins::whereabouts(&client, &node).await.with_context(|| place.to_string())? {
+        fields[key] = value;
+    }
+    output::record(&fields, json)
 }
 
 async fn describe(client: &Client, name: &[u8], node: &Node) -> Result<Value> {

@@ -14,10 +14,13 @@ mod listing;
 mod locks;
 mod login;
 mod members;
+mod mirrors;
 mod mount_lines;
 mod names;
 mod open;
 mod output;
+mod pins;
+mod promotion;
 mod pull;
 mod quotas;
 mod restore;
@@ -86,6 +89,9 @@ pub async fn run(command: ClientCommand) -> Result<ExitCode> {
         ClientCommand::Check(arguments) => check::run(arguments).await,
         ClientCommand::Backup(arguments) => backup::run(arguments).await,
         ClientCommand::Restore(arguments) => spawn_blocking(|| restore::run(arguments)).await?,
+        ClientCommand::Mirror(command) => mirrors::run(command).await,
+        ClientCommand::Pin { places } => pins::set(&places, true).await,
+        ClientCommand::Unpin { places } => pins::set(&places, false).await,
         ClientCommand::Status { names, json } => status::show(&names, json).await,
     }
     .map(|()| ExitCode::SUCCESS)

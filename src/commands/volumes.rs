@@ -1,18 +1,22 @@
 //! `volume`, for a server's administrator.
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use helixfs_protocol::network::RemoteServer;
 use helixfs_protocol::{Error, PlainName, Quota, VolumeInfo, op};
 use serde_json::json;
 
 use super::output::{self, Row};
-use super::{Client, quotas};
+use super::{Client, promotion, quotas};
 use crate::cli::VolumeCommand;
 use crate::home::{Entry, Keyring, Servers};
 use crate::typed;
 
 pub async fn run(server: Option<String>, command: VolumeCommand) -> Result<()> {
     let is_named = server.is_some();
+    if let VolumeCommand::Move { volume, to, copy } = command {
+        ensure!(!is_named, "a move starts wherever the volume is, so leave --server out");
+        return promotion::move_to(&volume, to, copy).await;
+    }
     let (address, client) = connect(server).await?;
     let token = client.token();
     match command {
@@ -24,6 +28,8 @@ pub async fn run(server: Option<String>, command: VolumeCommand) -> Result<()> {
             output::table(&["VOLUME", "ID", "BYTES", "OBJECTS", "STATE"], rows, json)
         }
         VolumeCommand::Remove { name, force } => remove(&address, &client, name, force, is_named).await,
+        VolumeCommand::Promote { name, force } => promotion::promote(&client, &name, force).await,
+        VolumeCommand::Move { .. } => unreachable!("it needs no administrator of this server"),
     }
 }
 
@@ -77,9 +83,11 @@ async fn remove(address: &str, client: &Client, name: PlainName, force: bool, is
     let (token, keyring) = (client.token(), Keyring::open()?);
     let volumes = client.ask(op::ListVolumes { token }).await?;
     let volume = volumes.into_iter().find(|volume| volume.name == name);
-    let id = volume
-        .with_context(|| format!("the server has no volume `{name}`; `helixfs volume list` lists them"))?
-        .id;
+    let VolumeInfo { id, is_mirror, .. } = volume
+        .with_context(|| format!("the server has no volume `{name}`; `helixfs volume list` lists them"))?;
+    // The keyring's entries are still of use if the volume is another server's.
+    let is_last =
+        !is_mirror && client.ask(op::DescribeServer {}).await?.volumes.iter().any(|(own, _)| *own == name);
     if let Some(other) = keyring.find(&name)?.filter(|entry| !is_named && Some(entry.token.volume) != id) {
         bail!(
             "{name}:/ in the keyring is another volume, at {}; to remove the `{name}` at {address}, add --server {address}",
@@ -95,23 +103,31 @@ async fn remove(address: &str, client: &Client, name: PlainName, force: bool, is
         removed => removed.with_context(|| format!("cannot remove the volume `{name}`"))?,
     }
     remark!("Removed the volume `{name}` at {address}.");
-    let mut ended = keyring.entries()?.into_iter().filter(|(_, entry)| Some(entry.token.volume) == id);
+    let mut ended =
+        keyring.entries()?.into_iter().filter(|(_, entry)| is_last && Some(entry.token.volume) == id);
     ended.try_for_each(|(entry, _)| keyring.remove(&entry))
 }
 
-fn row(VolumeInfo { name, id, state, is_scratch }: VolumeInfo) -> Row {
+fn row(VolumeInfo { name, id, state, is_scratch, is_mirror }: VolumeInfo) -> Row {
     let (id, error) = (id.map(|id| id.to_string()), state.as_ref().err().map(ToString::to_string));
     let (usage, quota) = state.ok().unzip();
     let [bytes, objects] =
         usage.zip(quota).map_or(["-", "-"].map(String::from), |(usage, quota)| quotas::gauges(usage, quota));
     Row {
-        json: json!({"name": name, "id": id, "used": usage, "quota": quota, "scratch": is_scratch, "error": error}),
+        json: json!({"name": name, "id": id, "used": usage, "quota": quota, "scratch": is_scratch, "mirror": is_mirror, "error": error}),
         cells: vec![
             name.to_string(),
             id.unwrap_or("-".into()),
             bytes,
             objects,
-            output::state(error) + if is_scratch { ", scratch" } else { "" },
+            output::state(error)
+                + if is_scratch {
+                    ", scratch"
+                } else if is_mirror {
+                    ", mirror"
+                } else {
+                    ""
+                },
         ],
     }
 }

@@ -8,6 +8,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use helixfs_backup::Location;
 use helixfs_protocol::{Fingerprint, Name, Owner, PlainName, Rights};
 use ipnet::IpNet;
 use serde::de::Error;
@@ -21,6 +22,8 @@ use crate::typed;
 
 const SCHEDULE_NAME_LENGTH: usize = 128;
 const FIRST_VOLUME: &str = "main";
+/// The log and the objects that have been read back take this much by themselves.
+const LEAST_LOCAL_LIMIT: u64 = 128 << 20;
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -52,6 +55,10 @@ pub struct Config {
     pub schedules: Vec<ScheduleConfig>,
     #[serde(rename = "check")]
     pub checks: Vec<CheckConfig>,
+    #[serde(rename = "backup")]
+    pub backups: Vec<BackupConfig>,
+    #[serde(rename = "archive")]
+    pub archives: Vec<ArchiveConfig>,
     #[serde(skip)]
     pub is_from_file: bool,
 }
@@ -82,6 +89,34 @@ pub struct CheckConfig {
     pub repair: bool,
 }
 
+#[derive(Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct BackupConfig {
+    #[serde(default, rename = "volume", deserialize_with = "names")]
+    pub volumes: Vec<PlainName>,
+    #[serde(deserialize_with = "required")]
+    pub to: Location,
+    pub key_file: Option<PathBuf>,
+    #[serde(default)]
+    unencrypted: bool,
+    /// Without it, the backups are only healed from.
+    #[serde(default, deserialize_with = "some_period")]
+    pub every: Option<Duration>,
+    #[serde(default, deserialize_with = "some_count")]
+    pub keep: Option<NonZeroUsize>,
+}
+
+#[derive(Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ArchiveConfig {
+    #[serde(default, rename = "volume", deserialize_with = "names")]
+    pub volumes: Vec<PlainName>,
+    #[serde(deserialize_with = "required")]
+    pub url: Location,
+    #[serde(deserialize_with = "local_limit")]
+    pub local_limit: u64,
+}
+
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct ExportConfig {
@@ -102,7 +137,7 @@ impl Config {
         let read =
             |path: &PathBuf| Self::read(path).with_context(|| format!("cannot use {}", path.display()));
         let file = options.config.as_ref().map(read).transpose()?.unwrap_or_default();
-        Ok(Self {
+        let mut config = Self {
             data: options.data.or(file.data),
             volume: options.volume.or(file.volume),
             scratch: or_else(options.scratch, file.scratch),
@@ -118,7 +153,16 @@ impl Config {
             http: options.mounts.http,
             is_from_file: options.config.is_some(),
             ..file
-        })
+        };
+        let (first, backed_up) =
+            (config.first_volume()?, config.backups.iter_mut().map(|it| &mut it.volumes));
+        let named = backed_up.chain(config.archives.iter_mut().map(|it| &mut it.volumes));
+        named.filter(|volumes| volumes.is_empty()).for_each(|volumes| volumes.push(first.clone()));
+        let mut archived = HashSet::new();
+        for volume in config.archives.iter().flat_map(|archive| &archive.volumes) {
+            ensure!(archived.insert(volume.as_str()), "the volume `{volume}` has two archives");
+        }
+        Ok(config)
     }
 
     /// The one that is made on a first start, and that an export is of unless it names another.
@@ -141,7 +185,14 @@ impl Config {
             Some(Choice::File(file)) => Some(file),
             _ => None,
         };
+        let (places, keys): (Vec<_>, Vec<_>) =
+            config.backups.iter_mut().map(|it| (&mut it.to, &mut it.key_file)).unzip();
+        let places = places.into_iter().chain(config.archives.iter_mut().map(|archive| &mut archive.url));
+        let folders =
+            places.filter_map(|place| if let Location::Folder(folder) = place { Some(folder) } else { None });
         sockets
+            .chain(folders)
+            .chain(keys.into_iter().flatten())
             .chain(&mut config.data)
             .chain(catalog)
             .try_for_each(|named| settings_file::anchor(named, path))?;
@@ -173,6 +224,13 @@ impl Config {
                     "the volume `{volume}` is twice in a schedule `{name}`"
                 );
             }
+        }
+        for BackupConfig { to, key_file, unencrypted, every, keep, .. } in &config.backups {
+            ensure!(
+                key_file.is_some() || *unencrypted || matches!(to, Location::Folder(_)),
+                "the backups at {to} hold their volumes' keys; set `key_file`, or `unencrypted = true`"
+            );
+            ensure!(every.is_some() || keep.is_none(), "the backups at {to} have `keep` without `every`");
         }
         let mut checked = HashSet::new();
         for volume in config.checks.iter().flat_map(|check| &check.volumes) {
@@ -212,6 +270,21 @@ fn count<'a, D: Deserializer<'a>>(deserializer: D) -> Result<NonZeroUsize, D::Er
     number(deserializer)?.trim().parse().map_err(|_| D::Error::custom("expected a whole number from 1 up"))
 }
 
+fn some_period<'a, D: Deserializer<'a>>(deserializer: D) -> Result<Option<Duration>, D::Error> {
+    period(deserializer).map(Some)
+}
+
+fn some_count<'a, D: Deserializer<'a>>(deserializer: D) -> Result<Option<NonZeroUsize>, D::Error> {
+    count(deserializer).map(Some)
+}
+
+fn local_limit<'a, D: Deserializer<'a>>(deserializer: D) -> Result<u64, D::Error> {
+    let limit = typed::size(&number(deserializer)?).map_err(D::Error::custom)?.0;
+    limit
+        .filter(|limit| *limit >= LEAST_LOCAL_LIMIT)
+        .ok_or(D::Error::custom("expected a size of 128M or more"))
+}
+
 fn rate<'a, D: Deserializer<'a>>(deserializer: D) -> Result<Option<u64>, D::Error> {
     typed::rate(&number(deserializer)?).map(|rate| rate.0).map_err(D::Error::custom)
 }
@@ -243,7 +316,13 @@ fn path<'a, D: Deserializer<'a>>(deserializer: D) -> Result<Vec<Name>, D::Error>
 fn parsed<'a, D: Deserializer<'a>, T: FromStr<Err: std::fmt::Display>>(
     deserializer: D,
 ) -> Result<Option<T>, D::Error> {
-    String::deserialize(deserializer)?.parse().map(Some).map_err(D::Error::custom)
+    required(deserializer).map(Some)
+}
+
+fn required<'a, D: Deserializer<'a>, T: FromStr<Err: std::fmt::Display>>(
+    deserializer: D,
+) -> Result<T, D::Error> {
+    String::deserialize(deserializer)?.parse().map_err(D::Error::custom)
 }
 
 #[cfg(test)]

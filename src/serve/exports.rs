@@ -20,7 +20,7 @@ pub async fn reconcile(host: &Host, config: &Config) -> Result<Vec<Export>> {
     let volume_of = |export: &ExportConfig| export.volume.clone().unwrap_or(first.clone());
     for (export, volume) in config.exports.iter().map(|export| (&export.name, volume_of(export))) {
         ensure!(
-            volumes.contains_key(&volume),
+            volumes.contains_key(&volume) || host.mirrors().contains(&volume),
             "cannot export `{export}`: there is no volume `{volume}`; make it with --volume"
         );
     }

@@ -1,10 +1,12 @@
 //! `helixfs serve`, `gateway` and `netagent`, which run until they are told to stop.
 
+mod backups;
 mod checks;
 mod config;
 mod endpoint;
 mod exports;
 mod gateway;
+mod joined;
 mod listeners;
 mod native;
 mod netagent;

@@ -111,4 +111,8 @@ impl Agent for NativeAgent {
             other => self.own.call(caller, other),
         }
     }
+
+    fn has_left(&self) -> bool {
+        self.own.has_left()
+    }
 }

@@ -1,19 +1,22 @@
 //! `helixfs serve`: a folder of volumes, their native listener and a gateway in one process.
 
+use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use helixfs_gateway::Gateway;
-use helixfs_protocol::network::{self, Policy, RemoteServer};
-use helixfs_protocol::{Agent, Error, Pending, PlainName, Refusal, Server, VolumeId};
-use helixfs_volumes::Host;
+use helixfs_protocol::network::{self, Policy};
+use helixfs_protocol::{Error, PlainName};
+use helixfs_volumes::{Host, Surroundings};
 
+use super::backups::Backups;
 use super::config::Config;
+use super::joined::Joined;
 use super::listeners::Listeners;
 use super::native::NativeServer;
 use super::process::{self, fact};
-use super::{checks, endpoint, exports, recovery, schedules};
+use super::{backups, checks, endpoint, exports, recovery, schedules};
 use crate::catalog::{Catalog, Registration};
 use crate::cli::ServeOptions;
 use crate::commands::shell_word;
@@ -26,10 +29,11 @@ pub fn run(options: ServeOptions) -> Result<()> {
     process::prepare();
     let data = config.data.clone().map_or_else(home::volumes_folder, Ok)?;
     let host = open_volumes(&config, &data)?;
+    let repositories = backups::equip(&host, &config)?;
 
     // The runtime goes first, and its requests with it, so the volumes stop with nothing under way.
     let runtime = tokio::runtime::Runtime::new()?;
-    runtime.block_on(serve(&config, &catalog, &data, &host))?;
+    runtime.block_on(serve(&config, &catalog, &data, &host, repositories))?;
     drop(runtime);
     let volumes = host.volumes().into_iter().filter_map(|(name, volume)| Some((name, volume.ok()?)));
     let synced = volumes.map(|(name, volume)| {
@@ -44,7 +48,8 @@ fn open_volumes(config: &Config, data: &Path) -> Result<Arc<Host>> {
     let failed =
         |name: &PlainName| format!("cannot open the volume in {}", data.join(name.as_str()).display());
     let (first, found) = (config.first_volume()?, host.volumes());
-    if !found.contains_key(&first) && (config.volume.is_some() || found.is_empty()) {
+    let is_here = found.contains_key(&first) || host.mirrors().contains(&first);
+    if !is_here && (config.volume.is_some() || host.is_new()) {
         host.create(&first).with_context(|| failed(&first))?;
     }
     host.use_for_scratch(config.scratch.clone());
@@ -53,7 +58,9 @@ fn open_volumes(config: &Config, data: &Path) -> Result<Arc<Host>> {
             "there is no volume `{name}`; one that is made with that name will be for scratch data"
         );
     }
-    let has_any = host.volumes().values().any(Result::is_ok);
+    let (gone, found): (Vec<_>, Vec<_>) = found.into_iter().partition(|(name, _)| host.has_given_up(name));
+    let has_any =
+        host.volumes().values().any(Result::is_ok) || !host.mirrors().is_empty() || !gone.is_empty();
     for (name, error) in found.into_iter().filter_map(|(name, volume)| Some((name, volume.err()?))) {
         let stops_start = !has_any || config.volume.as_ref() == Some(&name);
         let mut cause = error.to_string();
@@ -70,7 +77,13 @@ fn open_volumes(config: &Config, data: &Path) -> Result<Arc<Host>> {
     Ok(host)
 }
 
-async fn serve(config: &Config, catalog: &Catalog, data: &Path, host: &Arc<Host>) -> Result<()> {
+async fn serve(
+    config: &Config,
+    catalog: &Catalog,
+    data: &Path,
+    host: &Arc<Host>,
+    backups: Vec<Backups>,
+) -> Result<()> {
     let native = config.listen.bind_tcp("listen", NATIVE_PORT).await?;
     let native = native.context("--listen cannot be off, as helixfs commands connect there")?;
     let listeners = Listeners::bind(&config.mounts()).await?;
@@ -87,12 +100,17 @@ async fn serve(config: &Config, catalog: &Catalog, data: &Path, host: &Arc<Host>
         entries.push(keyring.enter(&name, &machine, &entry)?.0);
         names.push(format!("`{name}`"));
     }
-    let plural = if names.len() == 1 { "" } else { "s" };
-    let mut greeting = format!("Serving the volume{plural} {} from {}\n", names.join(", "), data.display());
+    let served = match names.len() {
+        0 => "no volume of its own".into(),
+        1 => format!("the volume {}", names[0]),
+        _ => format!("the volumes {}", names.join(", ")),
+    };
+    let mut greeting = format!("Serving {served} from {}\n", data.display());
     greeting += &(fact("commands", native.local_addr()?)
         + &listeners.describe()?
         + &fact("identity", host.key().id()));
     greeting.extend(config.scratch.iter().map(|name| fact("scratch", name)));
+    greeting.extend(host.mirrors().iter().map(|name| fact("mirror", name)));
     greeting.extend(catalog.etcd().map(|etcd| fact("catalog", etcd)));
     if let Some(entry) = entries.first() {
         greeting +=
@@ -106,7 +124,13 @@ async fn serve(config: &Config, catalog: &Catalog, data: &Path, host: &Arc<Host>
         trusted_gateways: config.trusted_gateways.clone(),
     };
     let gateway = Gateway::new(reach.clone(), exports::reconcile(host, config).await?);
+    let listening = native.local_addr()?;
+    let address = SocketAddr::new(config.advertise.unwrap_or(listening.ip()), listening.port()).to_string();
+    // Before anything is served, as a volume may have been taken over while this server was down.
+    let tending =
+        host.tend(Surroundings { servers: catalog.servers(None), address, arbiter: catalog.arbiter() });
     let mut services = listeners.serve(&gateway.with_lease(policy.lease))?;
+    services.spawn(tending);
     if let Some(registration) =
         Registration::new(catalog, host.key().id(), native.local_addr()?, config.advertise)
     {
@@ -126,31 +150,11 @@ async fn serve(config: &Config, catalog: &Catalog, data: &Path, host: &Arc<Host>
         }
         services.spawn(schedules::run(Arc::clone(host), schedule));
     }
+    backups.into_iter().for_each(|backups| drop(services.spawn(backups.run(Arc::clone(host)))));
     if !config.checks.is_empty() {
         services.spawn(checks::run(Arc::clone(host), config.checks.clone()));
     }
     process::serve_until_stopped(&greeting, services).await
-}
-
-/// This process's volumes by direct call, and all others over the network.
-struct Joined {
-    own: Arc<Host>,
-    others: RemoteServer,
-}
-
-impl Server for Joined {
-    fn agent(&self, volume: VolumeId) -> Pending<'_, Result<Arc<dyn Agent>, Error>> {
-        Box::pin(async move {
-            match self.own.agent(volume).await {
-                Err(own) => self.others.agent(volume).await.map_err(|other| match other {
-                    Error::Refused(Refusal::UnknownVolume) => own,
-                    _ if own != Refusal::UnknownVolume.into() => own,
-                    other => other,
-                }),
-                own => own,
-            }
-        })
-    }
 }
 
 /// How to run this program from another shell, where it may not be on the path.

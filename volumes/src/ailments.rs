@@ -53,6 +53,10 @@ impl Ailments {
         self.known.lock().alarm = alarm;
     }
 
+    pub fn has_standing(&self) -> bool {
+        self.known.lock().findings.iter().any(|finding| finding.remedy.is_none())
+    }
+
     pub fn has_alarm(&self) -> bool {
         self.known.lock().alarm.is_some()
     }

@@ -108,6 +108,19 @@ pub enum Event {
     Copied {
         by: GrantId,
     },
+    MirrorAdded {
+        by: GrantId,
+        mirror: PlainName,
+    },
+    MirrorRemoved {
+        by: GrantId,
+        mirror: PlainName,
+    },
+    GaveWay {
+        by: GrantId,
+        successor: Option<String>,
+        has_taken_over: bool,
+    },
     /// `grant` is only what the request claimed.
     Refused {
         #[serde(serialize_with = "cause_word")]

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use helixfs_protocol::Result;
+use helixfs_protocol::{Error, Result};
 
 use crate::agent::Core;
 use crate::limits;
@@ -18,10 +18,11 @@ enum Duty {
     Sync,
     Checkpoint,
     Reclaim,
+    Archive,
 }
 
 impl Duty {
-    const ALL: [Self; 4] = [Self::Write, Self::Sync, Self::Checkpoint, Self::Reclaim];
+    const USUAL: [Self; 4] = [Self::Write, Self::Sync, Self::Checkpoint, Self::Reclaim];
 
     /// What calls for it, and how often it is done uncalled.
     fn schedule(self, core: &Core) -> (&Bell, Duration) {
@@ -30,6 +31,7 @@ impl Duty {
             Self::Sync => (&core.store.log.sync_due, limits::SYNC_INTERVAL),
             Self::Checkpoint => (&core.store.checkpoint_due, limits::CHECKPOINT_INTERVAL),
             Self::Reclaim => (&core.reclaimer.due, limits::RECLAIM_INTERVAL),
+            Self::Archive => (&core.tier.due, limits::ARCHIVE_INTERVAL),
         }
     }
 
@@ -53,6 +55,16 @@ impl Duty {
                 }
                 Ok(())
             }
+            Self::Archive => match core.tier.round(&core.store) {
+                Ok(true) => {
+                    core.reclaimer.due.ring();
+                    core.tier.due.ring();
+                    Ok(())
+                }
+                // The archive's failures have been logged.
+                Ok(false) | Err(Error::Unreachable(_)) => Ok(()),
+                Err(error) => Err(error),
+            },
         }
     }
 }
@@ -61,18 +73,23 @@ impl Duty {
 pub struct Background {
     core: Arc<Core>,
     stopping: Arc<AtomicBool>,
-    threads: Vec<JoinHandle<()>>,
+    threads: Vec<(Duty, JoinHandle<()>)>,
 }
 
 impl Background {
     pub fn start(core: &Arc<Core>) -> io::Result<Self> {
         let mut background = Self { core: Arc::clone(core), stopping: Arc::default(), threads: Vec::new() };
-        for duty in Duty::ALL {
-            let (core, stopping) = (Arc::clone(core), Arc::clone(&background.stopping));
-            let thread = thread::Builder::new().name(format!("{duty:?}").to_lowercase());
-            background.threads.push(thread.spawn(move || serve(duty, &core, &stopping))?);
-        }
-        Ok(background)
+        Duty::USUAL.into_iter().try_for_each(|duty| background.add(duty)).map(|()| background)
+    }
+
+    pub fn start_archiving(&mut self) -> io::Result<()> {
+        self.add(Duty::Archive)
+    }
+
+    fn add(&mut self, duty: Duty) -> io::Result<()> {
+        let (core, stopping) = (Arc::clone(&self.core), Arc::clone(&self.stopping));
+        let thread = thread::Builder::new().name(format!("{duty:?}").to_lowercase());
+        thread.spawn(move || serve(duty, &core, &stopping)).map(|thread| self.threads.push((duty, thread)))
     }
 }
 
@@ -90,7 +107,7 @@ fn serve(duty: Duty, core: &Core, stopping: &AtomicBool) {
         let passing = duty.perform(core, on_schedule).err().filter(|_| core.store.log.check_health().is_ok());
         if let Some((error, total)) = passing.and_then(|error| Some((error, core.faults.record()?))) {
             let volume = core.store.log.segments.disk().label();
-            tracing::error!(volume, %error, total, "cannot write to the log or the index, and will try again");
+            tracing::error!(volume, %error, total, ?duty, "cannot do its background work, and will try again");
         }
     }
 }
@@ -99,8 +116,8 @@ impl Drop for Background {
     fn drop(&mut self) {
         self.core.checks.stop_and_wait();
         self.stopping.store(true, SeqCst);
-        Duty::ALL.iter().for_each(|duty| duty.schedule(&self.core).0.ring());
-        for thread in self.threads.drain(..) {
+        self.threads.iter().for_each(|(duty, _)| duty.schedule(&self.core).0.ring());
+        for (_, thread) in self.threads.drain(..) {
             // A panic has been reported by now, and the next start recovers as after any crash.
             let _ = thread.join();
         }

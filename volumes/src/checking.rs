@@ -12,13 +12,14 @@ use crate::checks::Progress;
 use crate::disk::Disk;
 use crate::format::pages::PAGE;
 use crate::format::{INDEX_FILES, MARK_FILE, Secrets, VOLUME_FILES, keys};
+use crate::healing::Healer;
 use crate::index::{Index, Pages, Records};
 use crate::log::{Mark, Segments};
 use crate::mending::Patient;
 use crate::seals::Sealer;
 use crate::secrets;
-use crate::store::Store;
 use crate::store::salvage::{Losses, Wreck};
+use crate::store::{self, Store};
 
 /// For what has been restored from a second copy, which is done with or without a repair.
 fn restored(what: String) -> Finding {
@@ -54,7 +55,7 @@ fn used_bytes(records: &Records) -> u64 {
 pub fn check_open(
     patient: Patient<'_>,
     secrets: &Secrets,
-    ailments: &Ailments,
+    (ailments, healer): (&Ailments, &Healer),
     progress: &Progress<'_>,
 ) -> Result<Vec<Finding>> {
     let (store, disk) = (patient.store, patient.store.log.segments.disk());
@@ -74,11 +75,14 @@ pub fn check_open(
     drop(file);
     ailments.add(&findings);
 
-    let attempt = || {
+    let mut healed = Vec::new();
+    let mut attempt = || {
         if store.file().pages().has_lost() {
             Err(Error::Inconsistent("the index has lost a page".into()))
         } else {
-            examine_open(patient, progress)
+            examine_open(patient, progress, |families| {
+                healed.extend(healer.heal(store, families, &Site::default()))
+            })
         }
     };
     let rest = match attempt() {
@@ -102,6 +106,7 @@ pub fn check_open(
         }
         rest => rest?,
     };
+    findings.extend(healed);
     let logged = findings.len();
     findings.extend(rest);
     ailments.replace(&findings, logged);
@@ -124,12 +129,17 @@ fn outrun_damaged_log(store: &Store) -> Result<Option<Finding>> {
     Ok(Some(Finding { site: Site::default(), problem, remedy }))
 }
 
-fn examine_open(patient: Patient<'_>, progress: &Progress<'_>) -> Result<Vec<Finding>> {
+fn examine_open(
+    patient: Patient<'_>,
+    progress: &Progress<'_>,
+    heal: impl FnOnce(BTreeSet<u64>),
+) -> Result<Vec<Finding>> {
     let (store, may_go_on) = (patient.store, || progress.may_go_on());
     progress.enter(CheckStage::Blocks);
     let mut bad = BadBlocks::new(&store.log.segments, Some(&store.log));
     progress.expect(store.read_records(used_bytes));
     bad.search(&|look| store.read_records(look), &|bytes| progress.pace(bytes))?;
+    heal(bad.families());
 
     progress.enter(CheckStage::Records);
     let casualties = Casualties::Remove(&bad);
@@ -217,6 +227,7 @@ pub fn check_closed(disk: &Arc<dyn Disk>, progress: &Progress<'_>) -> Result<Vec
         scrub::mend_pages(&closed.pages, doubtful)
     })?);
     let wreck = closed.raise(true)?;
+    closed.segments.set_archived(store::archived(&wreck.records)?);
 
     progress.enter(CheckStage::Blocks);
     progress.expect(used_bytes(&wreck.records));

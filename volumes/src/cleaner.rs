@@ -2,10 +2,11 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use helixfs_protocol::{Error, Result};
+use helixfs_protocol::{Error, Result, Site};
 
 use crate::content;
 use crate::format::{Address, RecordKind, SegmentId, keys, segment_file};
+use crate::healing::Healer;
 use crate::index::Until;
 use crate::store::Store;
 
@@ -72,7 +73,7 @@ impl Cleaner {
     }
 
     /// Says whether another round would do more. It is `urgent` when a request waits for room.
-    pub fn round(&mut self, store: &Store, urgent: bool) -> Result<bool> {
+    pub fn round(&mut self, store: &Store, healer: &Healer, urgent: bool) -> Result<bool> {
         // Segments before the last checkpoint can go without a new one, and may make the room for it.
         match urgent.then(|| store.checkpoint()) {
             None | Some(Ok(()) | Err(Error::NoSpace)) => {}
@@ -96,7 +97,7 @@ impl Cleaner {
         self.settled_at = (victims.is_empty() && !self.is_held_up).then_some(state);
         let (mut freed, mut logged) = (0, 0);
         for victim in &victims {
-            logged += empty(store, victim.id).inspect_err(|error| {
+            logged += empty(store, healer, victim.id).inspect_err(|error| {
                 self.damaged.extend(matches!(error, Error::Damaged(_)).then_some(victim.id));
             })?;
             delete(store, std::slice::from_ref(victim))?;
@@ -127,10 +128,8 @@ impl Cleaner {
     }
 }
 
-/// The bytes in use, and the segments that recovery no longer needs. Nothing is appended to those,
-/// so their use only falls.
-fn survey(store: &Store) -> Result<(u64, Vec<Segment>)> {
-    let replayed = store.replay_from().segment();
+/// The bytes in use, in all and in each segment.
+pub fn usage(store: &Store) -> Result<(u64, HashMap<SegmentId, u64>)> {
     let (totals, usage) = store.read(|index| {
         Ok((
             index.require(&keys::totals())?,
@@ -143,11 +142,25 @@ fn survey(store: &Store) -> Result<(u64, Vec<Segment>)> {
     if usage.values().sum::<u64>() != totals.used_bytes {
         return Err(Error::Inconsistent("the segments' usage does not add up".into()));
     }
+    Ok((totals.used_bytes, usage))
+}
+
+/// The bytes in use, and the segments that recovery no longer needs. Nothing is appended to those,
+/// so their use only falls.
+fn survey(store: &Store) -> Result<(u64, Vec<Segment>)> {
+    let replayed = store.replay_from().segment();
+    let (used, usage) = usage(store)?;
     let describe = |id| {
         Ok(Segment { id, length: store.log.segments.length(id)?, used: usage.get(&id).copied().unwrap_or(0) })
     };
-    let segments = store.log.segments.list().into_iter().filter(|id| *id < replayed).map(describe);
-    Ok((totals.used_bytes, segments.collect::<Result<_>>()?))
+    let segments = store
+        .log
+        .segments
+        .list()
+        .into_iter()
+        .filter(|id| *id < replayed && !store.log.segments.is_archived(*id))
+        .map(describe);
+    Ok((used, segments.collect::<Result<_>>()?))
 }
 
 fn delete(store: &Store, segments: &[Segment]) -> Result<()> {
@@ -162,7 +175,7 @@ fn delete(store: &Store, segments: &[Segment]) -> Result<()> {
 }
 
 /// Moves all that is in use out of a segment, and returns how many bytes that logged.
-fn empty(store: &Store, segment: SegmentId) -> Result<u64> {
+fn empty(store: &Store, healer: &Healer, segment: SegmentId) -> Result<u64> {
     let (mut scanner, mut total) = (store.log.scan(segment)?, 0);
     loop {
         let (mut batch, mut bytes) = (Vec::new(), 0);
@@ -171,12 +184,19 @@ fn empty(store: &Store, segment: SegmentId) -> Result<u64> {
             let Some(record) = scanner.search()? else { break };
             if record.header.kind == RecordKind::Data {
                 bytes += record.header.length as usize;
-                batch.push((scanner.payload(&record)?, record));
+                let payload = scanner.payload(&record)?;
+                // Once a bad block has moved, no mirror or backup knows it by its address.
+                if healer.has_spares() && !record.header.matches(&payload) {
+                    healer.heal(store, [record.header.owner], &Site::default());
+                }
+                batch.push((payload, record));
             }
         }
         store.catch_up()?;
         let (remaining, logged) = store.change_and_measure(|transaction| {
-            batch.iter().try_for_each(|(payload, record)| content::relocate(transaction, record, payload))?;
+            batch.iter().try_for_each(|(payload, record)| {
+                content::relocate(transaction, record.header.owner, record.payload, payload)
+            })?;
             transaction.get(&keys::usage(segment))
         })?;
         total += logged;

@@ -41,6 +41,13 @@ impl Grace {
         was_awaited
     }
 
+    /// The file has been taken from the tenant.
+    pub fn forget(&self, file: Located, tenant: AgentId) {
+        if let Some(stakes) = self.awaited.lock().stakes.get_mut(&file) {
+            stakes.retain(|(holder, _)| *holder != tenant);
+        }
+    }
+
     pub fn is_on(&self) -> bool {
         self.is_on.load(SeqCst)
     }

@@ -15,7 +15,9 @@ mod store;
 
 #[cfg(feature = "forgery")]
 pub mod forgery;
+mod notes;
 mod secrets;
+mod station;
 
 mod content;
 mod feeds;
@@ -50,6 +52,12 @@ mod quotas;
 mod tenants;
 mod views;
 
+mod ailments;
+mod healing;
+
+mod followers;
+mod unrecorded;
+
 mod cleaner;
 mod lapses;
 mod logger;
@@ -57,10 +65,10 @@ mod pruning;
 mod removal;
 mod rewind;
 
-mod ailments;
 mod check;
 mod checks;
 mod reclaim;
+mod tier;
 
 mod mending;
 
@@ -73,9 +81,14 @@ pub mod copy;
 mod background;
 mod volume;
 
+mod mirror;
+
 mod host;
 
 pub use checks::Checks;
+pub use healing::Spare;
 pub use host::Host;
 pub use limits::Tuning;
+pub use mirror::{Arbiter, Surroundings};
+pub use tier::Archive;
 pub use volume::Volume;

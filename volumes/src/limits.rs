@@ -134,7 +134,7 @@ pub const MENDING_PERIOD: Duration = Duration::from_secs(3600);
 pub const MENDINGS_PER_OBJECT: usize = 3;
 pub const MENDINGS: usize = 12;
 
-/// Volumes of one server. Each has four threads.
+/// Volumes of one server. Each has four threads, and another if it has an archive.
 pub const VOLUMES: usize = 256;
 /// Earlier starts of which the volume knows how many changes survived.
 pub const SURVIVORS: usize = 64;
@@ -148,6 +148,58 @@ pub const FEED_LOG_BYTES: u64 = 256 << 20;
 /// The longest that a cut keeps commits across volumes out.
 pub const CUT_TIME: Duration = Duration::from_secs(10);
 pub const EXTENTS_PER_READ: usize = 4096;
+
+/// Families with bad blocks that wait to be healed, and how often one request is tried again after healing.
+pub const SUSPECTS: usize = 1024;
+pub const HEALINGS_PER_REQUEST: usize = 4;
+
+/// An object of the archive is about one such part of a segment.
+pub const OBJECTS_PER_SEGMENT: u64 = 4;
+pub const PINS: usize = 4096;
+/// Leaves that one request looks at to say where a file is.
+pub const LOCATED_LEAVES: usize = 1024;
+/// Files whose last read is remembered.
+pub const READ_TIMES: usize = 1 << 17;
+/// Families that one survey picks for the archive, and how long its choice stands.
+pub const SURVEYED: usize = 1 << 18;
+pub const SURVEY_LIFETIME: Duration = Duration::from_secs(60);
+/// How often what has been moved into a pinned folder is brought back.
+pub const PIN_INTERVAL: Duration = Duration::from_secs(600);
+pub const ARCHIVE_INTERVAL: Duration = Duration::from_secs(1);
+/// How long writes wait for the archive to take another object, before they go beyond the limit.
+pub const ARCHIVE_PATIENCE: Duration = Duration::from_secs(10);
+/// Objects that requests wait for, those being fetched, and those that one request may need.
+pub const RECALLS: usize = 256;
+pub const RECALLS_AT_ONCE: usize = 4;
+pub const RECALLS_PER_REQUEST: usize = 512;
+/// The least that a request waits for an object, before its client is told to come again.
+pub const RECALL_PATIENCE: Duration = Duration::from_secs(5);
+/// How long a failure to fetch an object stands, and how long the finding that it is lost.
+pub const FAILED_RECALL_KEPT: Duration = Duration::from_secs(1);
+pub const LOSS_KEPT: Duration = Duration::from_secs(30);
+/// Copies of objects that stay, whatever the limit.
+pub const LEAST_CACHED: usize = 3;
+
+pub const MIRRORS: usize = 8;
+/// A revocation may have to wait this long.
+pub const LONGEST_MIRROR_LEASE: Duration = Duration::from_secs(300);
+/// The longest that a mirror's report waits for its reply. The changes of that time go together.
+pub const FOLLOWING_PAUSE: Duration = Duration::from_millis(500);
+/// Segments of the log that are kept for a mirror that is behind, and for how long if it is silent.
+pub const SEGMENTS_FOR_MIRROR: u32 = 32;
+pub const MIRROR_SILENCE: Duration = Duration::from_secs(600);
+pub const PROBLEM_BYTES: usize = 1024;
+/// Extents that fit in one report, and how long a mirror has to supply one.
+pub const SUPPLIED_EXTENTS: usize = 4;
+pub const SUPPLY_TIME: Duration = Duration::from_secs(5);
+/// Views that wait for a mirror's primary, and how long a request waits with them.
+pub const UNRECORDED_VIEWS: usize = 4096;
+pub const VIEW_PATIENCE: Duration = Duration::from_secs(5);
+/// How often a mirror looks whether its files are there, and how often it reads them all.
+pub const GLANCE_INTERVAL: Duration = Duration::from_secs(2);
+pub const AUDIT_INTERVAL: Duration = Duration::from_secs(24 * 3600);
+/// How long etcd's word holds that a volume with mirrors is the primary. A promotion waits it out.
+pub const PRIMARY_LEASE: Duration = Duration::from_secs(10);
 
 /// The latest requests whose ids are stored, to be recognised if they come again.
 pub const RECEIPTS: u64 = 8192;

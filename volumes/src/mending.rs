@@ -14,7 +14,7 @@ use crate::limits;
 use crate::reclaim::Reclaimer;
 use crate::seals::Sealer;
 use crate::store::salvage::Losses;
-use crate::store::{Hold, Store};
+use crate::store::{Hold, Store, following};
 
 /// What a repair works on.
 #[derive(Clone, Copy)]
@@ -34,7 +34,13 @@ impl Patient<'_> {
     ) -> Result<Vec<Finding>> {
         let _no_reclaiming = self.reclaimer.interrupt();
         let hold = Hold::take(self.store);
-        self.store.log.check_health()?;
+        if following::is_following(self.store) {
+            self.store.file().pages().note_loss();
+            return Err(Error::invalid(
+                "a mirror is not repaired; it is being filled again from its primary",
+            ));
+        }
+        self.store.check_changeable()?;
         let examine =
             |image, losses: Losses| check::examine(image, &losses, self.sealer, casualties, may_go_on);
         if !self.store.file().pages().has_lost() {
@@ -84,7 +90,7 @@ impl Mender {
         if !is_called_for && self.waiters.lock().is_empty() {
             return;
         }
-        if !ailments.has_alarm() && patient.store.log.check_health().is_ok() {
+        if !ailments.has_alarm() && patient.store.check_changeable().is_ok() {
             let cause = match patient.repair(Casualties::Contain, false, &|| Ok(())) {
                 Ok(findings) => {
                     ailments.add(&findings);

@@ -9,6 +9,7 @@ use tokio::sync::{oneshot, watch};
 
 use crate::cleaner::Cleaner;
 use crate::format::{Located, RawKey, Tree, keys};
+use crate::healing::Healer;
 use crate::index::{Index, Until};
 use crate::instances::Instances;
 use crate::objects::Inode;
@@ -90,7 +91,7 @@ impl Reclaimer {
     /// Does a bounded amount of work, and says whether more is waiting.
     pub fn round(
         &self,
-        store: &Store,
+        (store, healer): (&Store, &Healer),
         (opens, tenants): (&Opens, &Tenants),
         instances: &Instances,
         uses: &Uses,
@@ -98,7 +99,7 @@ impl Reclaimer {
         let mut progress = self.progress.lock();
         let needy = std::mem::take(&mut *self.needy.lock());
         let swept = tenants.sweep(store, opens).map(|()| false);
-        if store.log.check_health().is_err() {
+        if store.check_changeable().is_err() {
             self.destroyed.send_replace(opens.abandoned());
             return false;
         }
@@ -116,7 +117,7 @@ impl Reclaimer {
             in_batches(store, || {
                 store.change(|transaction| content::drop_garbage(transaction, &mut progress.next_garbage))
             }),
-            progress.cleaner.round(store, !needy.is_empty()),
+            progress.cleaner.round(store, healer, !needy.is_empty()),
         ];
         let mut more = false;
         for outcome in outcomes {

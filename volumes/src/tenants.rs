@@ -19,7 +19,7 @@ use crate::index::{Index, Until};
 use crate::limits;
 use crate::locks::AgentId;
 use crate::opens::Opens;
-use crate::store::{Store, Transaction};
+use crate::store::{Store, Transaction, following};
 
 pub struct Tenants {
     /// Taken after the store's lock.
@@ -72,6 +72,13 @@ impl State {
     }
 }
 
+impl Default for Tenants {
+    fn default() -> Self {
+        let (places, started) = (Ration::new(limits::TENANTS), Instant::now());
+        Self { by_name: RwLock::default(), places, started, swept_at: started.into() }
+    }
+}
+
 impl Tenants {
     /// All that have a record are awaited.
     pub fn load(index: &Index<'_>, grace: &Grace) -> Result<Self> {
@@ -89,8 +96,7 @@ impl Tenants {
             grace.begin(tenancy.agent, tenancy.state.lock().stakes.iter().map(|(file, it)| (*file, it.0)));
             (name, tenancy)
         });
-        let (places, started) = (Ration::new(limits::TENANTS), Instant::now());
-        Ok(Self { by_name: RwLock::new(by_name.collect()), places, started, swept_at: started.into() })
+        Ok(Self { by_name: RwLock::new(by_name.collect()), ..Self::default() })
     }
 
     /// The caller then stores the tenant's record.
@@ -149,6 +155,7 @@ impl Tenants {
         holders.iter().try_for_each(|tenancy| {
             let removed = store.change(|transaction| {
                 tenancy.state.lock().stakes.remove(&file);
+                opens.grace.forget(file, tenancy.agent);
                 transaction.remove(keys::stake(tenancy.name, file))
             });
             opens.close_all_of(tenancy.agent, file);
@@ -185,6 +192,11 @@ impl Tenants {
             state.is_over() && !state.has_leftovers && state.stakes.is_empty()
         };
         if !is_over() {
+            return Ok(());
+        }
+        // A mirror's tenants have no records.
+        if following::is_following(store) {
+            self.by_name.write().retain(|name, _| *name != tenancy.name || !is_over());
             return Ok(());
         }
         store.change(|transaction| {

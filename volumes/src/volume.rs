@@ -18,16 +18,22 @@ use crate::audit::Audit;
 use crate::background::Background;
 use crate::checks::Checks;
 use crate::disk::{self, Disk, HostDisk};
-use crate::format::{Body, CHECKED_FILE, Directory, OWNER_GRANT, ROOT, Secrets, VOLUME_FILES, keys};
+use crate::followers::Followers;
+use crate::format::{
+    Body, CHECKED_FILE, Directory, OWNER_GRANT, ROOT, SUCCESSOR_FILE, Secrets, Successor, VOLUME_FILES, keys,
+};
+use crate::healing::{Healer, Spare};
 use crate::limits::{self, Tuning};
 use crate::logger::Logger;
 use crate::objects::Inode;
 use crate::opens::Opens;
 use crate::receipts::Receipts;
 use crate::seals::Sealer;
-use crate::store::{Store, Transaction, runs};
+use crate::station::{self, Station};
+use crate::store::{Store, Transaction, following, runs};
 use crate::tenants::Tenants;
-use crate::{checking, grants, secrets, tallies, unfinished};
+use crate::tier::Archive;
+use crate::{checking, grants, notes, secrets, tallies, unfinished};
 
 /// Anyone may write at the top of a new volume, since the token is what keeps others out.
 const ROOT_MODE: u32 = 0o777;
@@ -35,7 +41,7 @@ const CHECKED_LENGTH: u64 = 64;
 
 /// A volume that is open. It is also a [`Server`] that holds just itself.
 pub struct Volume {
-    core: Arc<Core>,
+    pub(crate) core: Arc<Core>,
     background: Mutex<Option<Background>>,
 }
 
@@ -61,24 +67,62 @@ impl Volume {
     }
 
     fn open_with(disk: Arc<dyn Disk>, tuning: Tuning, checks: Arc<Checks>) -> Result<Self> {
-        let secrets = secrets::read_or_make(&*disk)?;
-        let key = KeyPair::from_seed(&secrets.identity)?;
-        let (sealer, ailments) = (Sealer::new(key.id(), &secrets.sealing), Ailments::new(disk.label()));
-        let (store, (receipts, tenants, opens), write_epoch) =
-            match open_store(&disk, &secrets, &sealer, tuning) {
-                Err(Error::Inconsistent(_)) => {
-                    ailments.add(&checking::mend_closed(&disk)?);
-                    open_store(&disk, &secrets, &sealer, tuning)
-                }
-                opened => opened,
-            }?;
+        let successor = notes::read::<Successor>(&*disk, SUCCESSOR_FILE)?;
+        if successor.as_ref().is_some_and(|successor| successor.has_taken_over) {
+            return Err(station::elsewhere());
+        }
+        let (secrets, ailments) = (secrets::read_or_make(&*disk)?, Ailments::new(disk.label()));
+        let opened = match open_store(&disk, &secrets, tuning) {
+            Err(Error::Inconsistent(_)) => {
+                ailments.add(&checking::mend_closed(&disk)?);
+                open_store(&disk, &secrets, tuning)
+            }
+            opened => opened,
+        }?;
+        let volume = Self::assemble(disk, secrets, opened, ailments, checks)?;
+        successor
+            .map_or(Ok(()), |next| volume.core.station.give_way(&volume.core.store, next))
+            .map(|()| volume)
+    }
+
+    /// It serves reads while it has a lease, and takes changes only from its primary.
+    pub(crate) fn open_copy(disk: Arc<dyn Disk>, checks: Arc<Checks>) -> Result<Self> {
+        let (secrets, ailments) = (secrets::read(&*disk, VOLUME_FILES)?, Ailments::new(disk.label()));
+        let store = Store::open(Arc::clone(&disk), secrets.salt(), Tuning::default())?;
+        if !following::is_following(&store) {
+            return Err(Error::Exists);
+        }
+        store.refuse_changes(Error::ReadOnly);
+        let (receipts, followers) = (store.read(Receipts::load)?, Followers::load(&store, false)?);
+        let (tenants, opens, write_epoch) =
+            (Tenants::default(), Opens::default(), WriteEpoch(helixfs_protocol::random()?));
+        let opened = Opened { store, receipts, tenants, opens, followers, write_epoch };
+        Self::assemble(disk, secrets, opened, ailments, checks)?.start()
+    }
+
+    fn assemble(
+        disk: Arc<dyn Disk>,
+        secrets: Secrets,
+        Opened { store, receipts, tenants, opens, followers, write_epoch }: Opened,
+        ailments: Ailments,
+        checks: Arc<Checks>,
+    ) -> Result<Self> {
+        let (key, ailments, followers) =
+            (KeyPair::from_seed(&secrets.identity)?, Arc::new(ailments), Arc::new(followers));
+        let healer = Healer::new(Arc::clone(&ailments));
+        healer.add(followers.clone());
         let restored =
             secrets::mend(&*disk, VOLUME_FILES, &secrets)?.into_iter().chain(store.file().pages().refilled());
         ailments.add(&Vec::from_iter(restored.map(checking::restored_file)));
         let audit = Arc::new(Audit::new(disk, key.id()));
         let core = Core {
-            sealer,
+            sealer: Sealer::new(key.id(), &secrets.sealing),
             secrets,
+            healer,
+            station: Station::new(following::is_following(&store)),
+            followers,
+            unrecorded: Default::default(),
+            tier: Default::default(),
             ailments,
             checks,
             mender: Default::default(),
@@ -114,6 +158,28 @@ impl Volume {
     /// Until it is closed, it acknowledges NFS's changes to names and attributes before they are stable.
     pub fn use_for_scratch(&self) {
         self.core.is_scratch.store(true, SeqCst);
+    }
+
+    /// From now on, cold data moves to the archive while the rest takes more than about half of `local_limit`.
+    /// Only the first call counts.
+    pub fn use_archive(&self, archive: Arc<dyn Archive>, local_limit: u64) -> Result<()> {
+        let is_new = self.core.tier.set(&self.core.store, archive, local_limit)?;
+        Ok(self.background.lock().as_mut().filter(|_| is_new).map_or(Ok(()), Background::start_archiving)?)
+    }
+
+    /// A secret that follows from the volume's own, to encrypt its archive with.
+    pub fn archive_key(&self) -> [u8; 32] {
+        self.core.secrets.derived(b"helixfs archive")
+    }
+
+    /// Does one round of the archive's work, and says whether another would find more to do.
+    pub fn archive(&self) -> Result<bool> {
+        self.core.tier.round(&self.core.store)
+    }
+
+    /// Blocks that fail their checksum are sought there.
+    pub fn add_spare(&self, spare: Arc<dyn Spare>) {
+        self.core.healer.add(spare);
     }
 
     pub(crate) fn is_scratch(&self) -> bool {
@@ -214,11 +280,31 @@ impl Volume {
             self.core.store.log.close();
             Ok(())
         })?;
-        self.core.instances.held().iter().for_each(|instance| instance.end(Refusal::UnknownVolume.into()));
-        drop(self.background.lock().take());
-        // Agents may outlive it by a lease, and must not keep its space.
-        self.core.store.log.segments.close_all();
+        self.stop(&Refusal::UnknownVolume.into());
         Ok(())
+    }
+
+    /// Stops for good, and has its clients look for the volume again.
+    pub(crate) fn leave(&self) {
+        self.core.station.leave(&self.core.store);
+        self.stop(&Error::Lapsed);
+    }
+
+    fn stop(&self, cause: &Error) {
+        self.core.instances.held().iter().for_each(|instance| instance.end(cause.clone()));
+        drop(self.background.lock().take());
+        // Agents may outlive it by a lease, and must not keep its space or its folder.
+        self.core.store.log.segments.close_all();
+        self.core.store.log.segments.disk().release();
+    }
+
+    /// Another may be the primary, so clients should look there.
+    pub(crate) fn lacks_lease(&self) -> bool {
+        !self.core.station.is_yielded() && self.core.station.require_lease().is_err()
+    }
+
+    pub(crate) fn term(&self) -> Result<u64> {
+        Ok(self.core.store.read(|index| index.get(&keys::tenure()))?.unwrap_or_default().term)
     }
 }
 
@@ -244,31 +330,37 @@ impl Keyed for Volume {
 }
 
 /// All of a start that reads records.
-fn open_store(
-    disk: &Arc<dyn Disk>,
-    secrets: &Secrets,
-    sealer: &Sealer,
-    tuning: Tuning,
-) -> Result<(Store, (Receipts, Tenants, Opens), WriteEpoch)> {
+struct Opened {
+    store: Store,
+    receipts: Receipts,
+    tenants: Tenants,
+    opens: Opens,
+    followers: Followers,
+    write_epoch: WriteEpoch,
+}
+
+fn open_store(disk: &Arc<dyn Disk>, secrets: &Secrets, tuning: Tuning) -> Result<Opened> {
     let store = Store::open(Arc::clone(disk), secrets.salt(), tuning)?;
-    let write_epoch = WriteEpoch(helixfs_protocol::random()?);
+    let (write_epoch, opens) = (WriteEpoch(helixfs_protocol::random()?), Opens::default());
+    let sealer = Sealer::new(KeyPair::from_seed(&secrets.identity)?.id(), &secrets.sealing);
     store.change(|transaction| {
         if transaction.get(&keys::copied())?.is_some() {
-            return Err(Error::invalid("it is a copy of a volume, and has not been promoted"));
+            return Err(Error::invalid(
+                "it is a mirror that has lost its order; add it again with `helixfs mirror add`",
+            ));
         }
         if runs::current(transaction)?.is_some() {
             runs::close(transaction, store.earlier_end)?;
             runs::ensure(transaction)?;
         }
-        prepare(transaction, write_epoch, sealer)
+        prepare(transaction, write_epoch, &sealer)
     })?;
     store.log.sync()?;
-    let remembered = store.read(|index| {
+    let (receipts, tenants) = store.read(|index| {
         index.require(&keys::grant(OWNER_GRANT))?;
-        let opens = Opens::default();
-        Ok((Receipts::load(index)?, Tenants::load(index, &opens.grace)?, opens))
+        Ok((Receipts::load(index)?, Tenants::load(index, &opens.grace)?))
     })?;
-    Ok((store, remembered, write_epoch))
+    Ok(Opened { followers: Followers::load(&store, true)?, store, receipts, tenants, opens, write_epoch })
 }
 
 /// The first transaction after a start.

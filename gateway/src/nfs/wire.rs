@@ -97,7 +97,11 @@ fn status(error: &Error) -> nfsstat3 {
         | Error::Conflict(_)
         | Error::Undecided(_)
         | Error::StepFailed { .. } => NFS3ERR_IO,
-        Error::Unreachable(_) | Error::Busy(_) | Error::InDoubt(_) | Error::Restoring => NFS3ERR_JUKEBOX,
+        Error::Unreachable(_)
+        | Error::Busy(_)
+        | Error::InDoubt(_)
+        | Error::Restoring
+        | Error::Archived(_) => NFS3ERR_JUKEBOX,
     }
 }
 

@@ -80,7 +80,11 @@ impl From<Error> for Status {
             | Error::Conflict(_)
             | Error::Undecided(_)
             | Error::StepFailed { .. } => Io,
-            Error::Unreachable(_) | Error::Busy(_) | Error::InDoubt(_) | Error::Restoring => Delay,
+            Error::Unreachable(_)
+            | Error::Busy(_)
+            | Error::InDoubt(_)
+            | Error::Restoring
+            | Error::Archived(_) => Delay,
         })
     }
 }

@@ -24,9 +24,9 @@ pub struct Channel {
     /// Taken after the ledger, for which it is.
     ledger_room: Mutex<Portion>,
     _room: Portion,
-    /// The first half of each request's id. Absent if the volume is in this process, where neither
+    /// The first half of each request's id. None is needed while the volume is in this process, where neither
     /// an answer nor a change can be lost without the session.
-    prefix: Option<[u8; 8]>,
+    prefix: [u8; 8],
     last_request: AtomicU64,
 }
 
@@ -37,7 +37,7 @@ impl Channel {
         courier: Arc<Courier>,
         [_room, ledger_room]: [Portion; 2],
     ) -> Result<Self> {
-        let prefix = agent.is_remote().then(helixfs_protocol::random).transpose()?;
+        let prefix = helixfs_protocol::random()?;
         let (ledger, ledger_room, last_request) = (Mutex::default(), ledger_room.into(), AtomicU64::new(0));
         Ok(Self { agent, volume, courier, ledger, ledger_room, _room, prefix, last_request })
     }
@@ -57,20 +57,20 @@ impl Channel {
             let reply = self.agent.call(numbered.as_ref().unwrap_or(caller), request.clone()).await;
             match reply.inspect_err(|error| self.courier.notice(self.volume, error)) {
                 Err(Error::Busy(_)) if !caller.patience.is_zero() && pause().await => {}
-                Err(Error::Unreachable(_) | Error::InDoubt(_)) if pause().await => {}
+                Err(Error::Unreachable(_) | Error::InDoubt(_) | Error::Archived(_)) if pause().await => {}
                 reply => return O::answer(reply.inspect(|reply| self.note(reply))?),
             }
         }
     }
 
     fn next_id(&self, request: &Request) -> Option<RequestId> {
-        let prefix = self.prefix.filter(|_| !request.only_looks())?;
+        let prefix = (self.agent.is_remote() && !request.only_looks()).then_some(self.prefix)?;
         let halves = [prefix, self.last_request.fetch_add(1, Relaxed).to_le_bytes()];
         halves.as_flattened().try_into().ok().map(RequestId)
     }
 
     fn note(&self, reply: &Reply) {
-        if self.prefix.is_none() {
+        if !self.agent.is_remote() {
             return;
         }
         let mut ledger = self.ledger.lock();
@@ -101,7 +101,7 @@ impl Channel {
     /// Never waits for a volume that is down. The opening may outlive the outage and hold locks, so
     /// a task goes on trying. There are no more of those than there were openings.
     pub async fn close(self: &Arc<Self>, caller: &Caller, open: OpenId) {
-        if self.agent.ask(caller, op::Close { open }).await.is_ok() || self.prefix.is_none() {
+        if self.agent.ask(caller, op::Close { open }).await.is_ok() || !self.agent.is_remote() {
             return;
         }
         let (channel, caller) = (Arc::downgrade(self), caller.clone());

@@ -142,7 +142,7 @@ impl From<Error> for Errno {
             | Error::Undecided(_)
             | Error::StepFailed { .. } => EIO,
             Error::QuotaExceeded => EDQUOT,
-            Error::Busy(_) | Error::InDoubt(_) | Error::Restoring => EAGAIN,
+            Error::Busy(_) | Error::InDoubt(_) | Error::Restoring | Error::Archived(_) => EAGAIN,
             Error::Unreachable(_) => EHOSTDOWN,
         } as u32)
     }

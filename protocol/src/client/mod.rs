@@ -120,7 +120,7 @@ impl Client {
     }
 
     /// Requests wait this long for a lock in their way, before they fail as [`Busy`](Error::Busy).
-    /// By default they do not wait. They always wait up to 40 s for a commit that is in doubt.
+    /// By default they do not wait. They always wait up to 40 s for a commit that is in doubt, and for the archive.
     pub fn with_patience(mut self, patience: Duration) -> Self {
         self.caller.patience = patience;
         self
@@ -148,7 +148,9 @@ impl Client {
     pub async fn ask<O: Operation>(&self, operation: O) -> Result<O::Output> {
         let request = operation.into_request();
         O::answer(match self.agent.call(&self.caller, request.clone()).await {
-            Err(Error::InDoubt(_) | Error::Restoring) if self.caller.patience < DOUBT_PATIENCE => {
+            Err(Error::InDoubt(_) | Error::Restoring | Error::Archived(_))
+                if self.caller.patience < DOUBT_PATIENCE =>
+            {
                 self.agent.call(&Caller { patience: DOUBT_PATIENCE, ..self.caller.clone() }, request).await?
             }
             reply => reply?,

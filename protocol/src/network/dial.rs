@@ -72,6 +72,12 @@ impl RemoteServer {
         Self { catalog, ..self }
     }
 
+    /// Also looks at this address.
+    pub fn and(self, address: Option<String>) -> Self {
+        let more = address.filter(|address| !self.addresses.contains(address));
+        Self { addresses: self.addresses.iter().cloned().chain(more).collect(), ..self }
+    }
+
     /// As [`Server::agent`], with the address at which the volume was found.
     pub async fn find(&self, volume: VolumeId) -> Result<(Arc<dyn Agent>, String)> {
         let mut dialled = self.dial(Some(volume)).await?;

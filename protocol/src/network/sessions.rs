@@ -120,7 +120,7 @@ impl Sessions {
         let (beat, mut silence) = (super::beat_of(self.lease), Duration::ZERO);
         let mut beats = tokio::time::interval(beat);
         beats.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        while silence < super::silence_allowed(self.lease) {
+        while silence < super::silence_allowed(self.lease) && !session.agent.has_left() {
             tokio::select! {
                 () = session.goodbye.notified() => break,
                 _ = beats.tick() => {}

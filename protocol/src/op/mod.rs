@@ -18,10 +18,11 @@ pub use parts::*;
 
 use crate::{
     Acknowledgement, Attributes, ByteLock, Change, CheckOptions, CheckState, Claim, Difference, Extent,
-    FeedInfo, FeedKind, Finding, GrantId, GrantInfo, Handle, Health, LockId, LockInfo, LockOwner, Member,
-    Mode, Mounts, Name, Node, OpenId, Operation, Outcome, Party, Password, PlainName, Point, Quota, Revoker,
-    Revokers, ServerInfo, Settings, SnapshotInfo, Span, Standing, Terms, Timestamp, Token, TransactionId,
-    Unfinished, UserInfo, Verdict, VolumeId, VolumeInfo, WriteEpoch,
+    FeedInfo, FeedKind, Finding, GrantId, GrantInfo, Handle, Health, Lead, LockId, LockInfo, LockOwner,
+    Member, MirrorOrder, Mode, Mounts, Name, Node, OpenId, Operation, Outcome, Party, Password, PlainName,
+    Point, Promoted, Promotion, Quota, Report, Revoker, Revokers, ServerInfo, Settings, SnapshotInfo, Span,
+    Standing, Terms, Timestamp, Token, TransactionId, Unfinished, UserInfo, Verdict, VolumeId, VolumeInfo,
+    Whereabouts, WriteEpoch,
 };
 
 macro_rules! operations {
@@ -379,6 +380,12 @@ operations! {
     /// A repair is made wholly or not at all.
     StopCheck { token: Token, volume: Option<PlainName> } -> ();
 
+    /// Takes the right `w`. What is pinned, and all below it, is kept out of the archive.
+    Pin { object: Handle, is_pinned: bool } -> ();
+
+    /// Counts some of a file from an offset on, and says where to continue.
+    Locate { object: Handle, from: u64 } -> (Whereabouts, Option<u64>);
+
     /// For the volume's owner alone, as the reply has its keys. Until the feed is closed, the volume keeps the
     /// blocks that it names.
     OpenFeed { token: Token, open: OpenId, since: Option<Point>, kind: FeedKind } -> FeedInfo;
@@ -391,6 +398,22 @@ operations! {
 
     /// For the volume's owner. Replies with their bytes, which may be a transfer's worth in all.
     ReadExtents { token: Token, feed: Option<OpenId>, extents: Vec<Extent> } -> Bytes;
+
+    /// This and the next four are for the volume's owner. A revocation waits up to `lease` for the mirror.
+    AddMirror { token: Token, mirror: PlainName, lease: Duration } -> ();
+
+    /// Replies once the mirror's lease has lapsed.
+    RemoveMirror { token: Token, mirror: PlainName } -> ();
+
+    /// A mirror sends this all the time. The reply waits a moment, unless something is urgent.
+    Follow { token: Token, mirror: PlainName, report: Report } -> Lead;
+
+    /// Stops the volume for good, except that mirrors can still read it. Replies with its last state. `successor` is
+    /// where it will be.
+    HandOver { token: Token, successor: String } -> Point;
+
+    /// Says that a mirror has become the primary. The volume stops for good, unless its own term is as high.
+    Retire { token: Token, term: u64, successor: String } -> ();
 
     /// Needs no capability. A server answers it too. A volume fails it if it takes no changes.
     Ping {} -> ();
@@ -406,4 +429,10 @@ operations! {
 
     /// For the server's administrator. Without `force`, only an empty volume is removed.
     RemoveVolume { token: Token, name: PlainName, force: bool } -> ();
+
+    /// For the server's administrator. It replaces an earlier order for that volume, whose copy stays unless it `discards` that.
+    HostMirror { token: Token, name: PlainName, order: MirrorOrder, discards: bool } -> ();
+
+    /// For the server's administrator. There is no result while it is under way, which it stays without the client.
+    Promote { token: Token, name: PlainName, promotion: Promotion } -> Option<Promoted>;
 }

@@ -44,6 +44,8 @@ impl Request {
                 | ListBundles(_)
                 | GetHealth(_)
                 | GetCheck(_)
+                | Locate(_)
+                | Follow(_)
                 | ReadExtents(_)
                 | GetMounts(_)
                 | Ping(_)
@@ -112,6 +114,7 @@ impl Request {
             | Self::CreateFork(CreateFork { path, .. })
             | Self::ShareMember(ShareMember { path, .. }) => of_path(path),
             Self::ReadExtents(read) => size_of_val(&read.extents[..]),
+            Self::Follow(follow) => size_of_val(&follow.report.supplied[..]),
             Self::CommitSet(CommitSet { steps, .. }) | Self::Prepare(Prepare { steps, .. }) => {
                 size_of_val(&steps[..]) + steps.iter().map(of_step).sum::<usize>()
             }

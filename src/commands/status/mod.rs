@@ -1,6 +1,6 @@
 //! `status`: every volume and server that the user knows of, and how each is.
 
-mod damage;
+mod health;
 mod servers;
 mod volumes;
 
@@ -24,7 +24,7 @@ pub async fn show(names: &[PlainName], json: bool) -> Result<()> {
             names.iter().map(|name| Ok((name.clone(), keyring.get(name)?))).collect::<Result<Vec<_>>>()?;
         let (rows, damage) = volumes::held(&named, json).await;
         output::table(&volumes::HEADINGS, rows, json)?;
-        return damage::show(&damage, json);
+        return health::show(&damage, json);
     }
     let entries = keyring.entries()?;
     let ((mut rows, damage), survey) = tokio::join!(volumes::held(&entries, json), servers::survey(&entries));
@@ -36,7 +36,7 @@ pub async fn show(names: &[PlainName], json: bool) -> Result<()> {
     output::table(&volumes::HEADINGS, rows, json)?;
     std::io::Write::write_all(&mut std::io::stdout(), b"\n")?;
     output::table(&servers::HEADINGS, survey.rows(), json)?;
-    damage::show(&damage, json)
+    health::show(&damage, json)
 }
 
 async fn in_time<T>(work: impl Future<Output = Result<T>>) -> Result<T> {

@@ -9,7 +9,7 @@ use helixfs_protocol::{Escaped, Health, PlainName, Quota, Rights, Usage, UserInf
 use serde_json::json;
 
 use super::servers::Server;
-use super::{AT_ONCE, RoundTrip, cell, damage, in_time, ping};
+use super::{AT_ONCE, RoundTrip, cell, health, in_time, ping};
 use crate::commands::output::{self, Row};
 use crate::commands::{Client, quotas, users};
 use crate::home::Entry;
@@ -37,7 +37,7 @@ pub async fn held(entries: &[(PlainName, Entry)], json: bool) -> (Vec<Row>, Vec<
         let mut rows = vec![findings.row(name, Some(entry.token.volume), true, outcome)];
         // In a table, users have rows of their own.
         rows.extend(findings.users.iter().flatten().filter(|_| !json).map(user_row));
-        (rows, findings.health.map(|health| damage::lines(name, &health)).unwrap_or_default())
+        (rows, findings.health.map(|health| health::lines(name, &health)).unwrap_or_default())
     });
     let (rows, lines): (Vec<_>, Vec<_>) = stream::iter(asked).buffered(AT_ONCE).unzip().await;
     (rows.into_iter().flatten().collect(), lines.concat())
@@ -118,7 +118,7 @@ impl Findings {
                 "free": self.free_bytes,
                 "rtt_ms": self.round_trip,
                 "users": users,
-                "health": self.health.as_ref().map(damage::json),
+                "health": self.health.as_ref().map(health::json),
             }),
             cells: vec![
                 if is_held { name.to_string() } else { format!("({name})") },
@@ -128,7 +128,7 @@ impl Findings {
                 objects,
                 cell(self.free_bytes.map(quotas::size)),
                 cell(self.round_trip),
-                output::state(error.or_else(|| self.health.as_ref().and_then(damage::summary))),
+                output::state(error.or_else(|| self.health.as_ref().and_then(health::summary))),
             ],
         }
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use helixfs_protocol::op::{Durability, Step};
-use helixfs_protocol::{Caller, Claim, Error, GrantId, Handle, OpenId, Result, Token, ViewId};
+use helixfs_protocol::{Caller, Claim, Error, GrantId, Handle, OpenId, Result, Site, Token, ViewId};
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
@@ -140,7 +140,13 @@ impl<'a> Call<'a> {
         work: impl FnOnce(&mut Transaction<'_>, S) -> Result<T>,
     ) -> Result<T> {
         let store = &self.core.store;
+        if let Err(refusal) = store.check_changeable() {
+            return store.read(|index| enter(index).map(drop)).and(Err(refusal));
+        }
         let lacks_room = || matches!(growth, Growth::Bytes(bytes) if store.log.free_bytes() <= bytes as u64);
+        if matches!(growth, Growth::Bytes(1..)) && self.core.tier.is_crowded(store) {
+            Box::pin(self.core.tier.await_room(store)).await;
+        }
         if lacks_room() {
             store.read(|index| enter(index).map(drop))?;
             self.core.reclaimer.make_room().await;
@@ -160,8 +166,7 @@ impl<'a> Call<'a> {
         let (outcome, has_revoked) = outcome?;
         events.into_iter().for_each(|event| self.core.audit.record(self.caller, event));
         if has_revoked {
-            // The log has one copy of it. In the index it is an absence, which no damage can undo.
-            Box::pin(store.checkpointed()).await;
+            Box::pin(self.secure_revocation()).await;
         }
         let must_be_stable = match durability {
             Durability::Soon => false,
@@ -172,6 +177,15 @@ impl<'a> Call<'a> {
             store.log.synced().await?;
         }
         Ok(outcome)
+    }
+
+    async fn secure_revocation(self) {
+        let Core { store, followers, .. } = &**self.core;
+        let at = store.log.committed();
+        followers.note_revocation(at);
+        // The log has one copy of it. In the index it is an absence, which no damage can undo.
+        store.checkpointed().await;
+        followers.await_word(at).await;
     }
 
     /// Whether this request was carried out before a restart, and must not be again.
@@ -230,8 +244,16 @@ impl<'a> Call<'a> {
         outcome
     }
 
-    pub fn take_blamed(self) -> Option<Subject> {
-        self.errand.notes.lock().blamed.take()
+    pub fn forget_blame(self) {
+        self.errand.notes.lock().blamed = None;
+    }
+
+    /// Of what has been blamed.
+    pub fn site(self) -> Site {
+        let blamed = self.errand.notes.lock().blamed.clone();
+        blamed
+            .and_then(|subject| self.core.store.read(|index| Ok(subject.site(index))).ok())
+            .unwrap_or_default()
     }
 
     /// Says which grant the request claims to hold, for the record of a refusal.
@@ -278,6 +300,9 @@ impl<'a> Call<'a> {
     /// Handles must outlive a crash, so their views are stable before they are given out.
     pub async fn record_views(self) -> Result<()> {
         let new = std::mem::take(&mut self.errand.notes.lock().new_views);
+        if self.core.station.is_mirror {
+            return self.core.unrecorded.await_records(&self.core.store, new).await;
+        }
         self.transact(
             |_| Ok(()),
             Growth::None,

@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use helixfs_protocol::limits::TRANSFER;
-use helixfs_protocol::{Error, FeedInfo, FeedKind, Result, Token, VolumeKeys, op};
+use helixfs_protocol::{Error, Extent, FeedInfo, FeedKind, Point, Result, Token, VolumeKeys, op};
 
-use super::{Call, transactions};
+use super::{Call, Core, transactions};
 use crate::audit::Event;
-use crate::feeds::Feed;
-use crate::format::{OWNER_GRANT, keys};
+use crate::feeds::{self, Feed};
+use crate::format::{Address, OWNER_GRANT, keys};
 use crate::index::{Index, Until};
 use crate::store::runs;
 use crate::waiting::{may_block, off_thread};
@@ -30,13 +30,22 @@ fn require_no_doubt(index: &Index<'_>) -> Result<()> {
     first.map_or(Ok(()), |(_, kept)| Err(Error::InDoubt(kept.record.id)))
 }
 
-pub async fn open(call: Call<'_>, op: &op::OpenFeed) -> Result<FeedInfo> {
-    let (core, store) = (call.core, &call.core.store);
-    require_owner(call, &op.token)?;
-    if store.read(runs::current)?.is_none() {
+/// A volume's first run starts when it is first asked for its point.
+pub async fn present(call: Call<'_>) -> Result<Point> {
+    let store = &call.core.store;
+    loop {
+        if let Some(point) = store.read(|index| feeds::present(index, &store.log))? {
+            return Ok(point);
+        }
         store.ready().await;
         store.change(runs::ensure)?;
     }
+}
+
+pub async fn open(call: Call<'_>, op: &op::OpenFeed) -> Result<FeedInfo> {
+    let (core, store) = (call.core, &call.core.store);
+    require_owner(call, &op.token)?;
+    present(call).await?;
     let mut cut = None;
     if op.kind == FeedKind::Cut {
         cut = Some(transactions::take_precedence(core, require_no_doubt).await);
@@ -88,9 +97,7 @@ pub async fn read_extents(call: Call<'_>, op: &op::ReadExtents) -> Result<Bytes>
     let (core, extents) = (Arc::clone(call.core), op.extents.clone());
     let read = off_thread(move || {
         let mut bytes = Vec::with_capacity(total as usize);
-        extents
-            .into_iter()
-            .try_for_each(|extent| content::read_extent(&core.store.log, extent, &mut bytes))?;
+        extents.into_iter().try_for_each(|extent| read_one(&core, extent, &mut bytes))?;
         Ok(bytes.into())
     });
     match read.await {
@@ -99,4 +106,36 @@ pub async fn read_extents(call: Call<'_>, op: &op::ReadExtents) -> Result<Bytes>
         )),
         read => read,
     }
+}
+
+/// Blocks that the volume no longer uses may be gone, which is no damage.
+fn read_one(core: &Core, extent: Extent, bytes: &mut Vec<u8>) -> Result<()> {
+    let Err(error) = content::read_extent(&core.store.log, extent, bytes) else { return Ok(()) };
+    let segment = Address(extent.address).segment();
+    match error {
+        Error::Archived(_) if core.store.read(|index| index.get(&keys::archived(segment)))?.is_some() => {
+            Err(error)
+        }
+        _ if !core
+            .store
+            .read_records(|it| content::extents_of(it, extent.family))?
+            .iter()
+            .any(|own| overlap(*own, extent)) =>
+        {
+            Err(Error::Stale)
+        }
+        // Healing would give the blocks another address than the reader knows them by.
+        Error::Damaged(_) => {
+            // For a bad copy of an object of the archive, which healing drops.
+            core.store.log.suspects.note(&[extent.family]);
+            core.healer.fetch(extent).map(|(right, _)| bytes.extend(right)).ok_or(error)
+        }
+        _ => Err(error),
+    }
+}
+
+fn overlap(one: Extent, other: Extent) -> bool {
+    let is_within =
+        |first: Extent, later: Extent| later.address.wrapping_sub(first.address) < first.length.into();
+    is_within(one, other) || is_within(other, one)
 }

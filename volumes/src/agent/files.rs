@@ -66,10 +66,13 @@ pub async fn read(call: Call<'_>, op: &op::Read) -> Result<(Bytes, Attributes)> 
             Subject::object(inode.tree, inode.id),
         ))
     })?;
+    let families = std::mem::take(&mut reading.families);
     let data = match reading.fetch_cached() {
         Ok(false) => off_thread(|| reading.finish()).await,
         fetched => fetched.and_then(|_| reading.finish()),
     };
+    call.core.tier.note_read(subject.object);
+    let data = content::suspecting(&call.core.store.log, &families, data);
     Ok((call.blame(data, || subject)?, attributes))
 }
 

@@ -2,7 +2,7 @@
 
 use helixfs_protocol::{CheckState, Finding, Health, Result, Rights, Token, op};
 
-use super::{Call, history};
+use super::{Call, Core, history};
 
 /// Findings name paths, so they take the right to read too.
 fn authorise(call: Call<'_>, token: &Token, rights: Rights) -> Result<()> {
@@ -11,7 +11,13 @@ fn authorise(call: Call<'_>, token: &Token, rights: Rights) -> Result<()> {
 
 pub fn get(call: Call<'_>, op: &op::GetHealth) -> Result<Health> {
     authorise(call, &op.token, Rights::READ)?;
-    Ok(Health { mended_pages: call.core.store.file().pages().mended(), ..call.core.ailments.health() })
+    let Core { store, tier, followers, ailments, .. } = &**call.core;
+    Ok(Health {
+        mended_pages: store.file().pages().mended(),
+        archive: tier.state(store)?,
+        mirrors: followers.describe(&store.log),
+        ..ailments.health()
+    })
 }
 
 pub fn start_check(call: Call<'_>, op: &op::StartCheck) -> Result<CheckState> {

@@ -1,5 +1,6 @@
 //! The agent: checks each request against its capability, and carries it out.
 
+mod archiving;
 mod attributes;
 mod bundle_folder;
 mod bundling;
@@ -17,11 +18,13 @@ mod locking;
 mod lookups;
 mod making;
 mod merging;
+mod mirroring;
 mod names;
 mod outcomes;
 mod paths;
 mod promises;
 mod ranges;
+mod remedies;
 mod reservations;
 mod scope;
 mod sharing;
@@ -49,7 +52,9 @@ use crate::begun::Begun;
 use crate::checking;
 use crate::checks::{Checks, Progress};
 use crate::feeds::Feeds;
+use crate::followers::Followers;
 use crate::format::Secrets;
+use crate::healing::Healer;
 use crate::instances::Instances;
 use crate::locks::AgentId;
 use crate::logger::Logger;
@@ -58,10 +63,14 @@ use crate::opens::Opens;
 use crate::receipts::Receipts;
 use crate::reclaim::Reclaimer;
 use crate::seals::Sealer;
+use crate::station::Station;
 use crate::store::Store;
 use crate::tenants::Tenants;
+use crate::tier::Tier;
+use crate::unrecorded::Unrecorded;
 use crate::uses::Uses;
 use call::{Call, Errand, Growth};
+use remedies::Remedies;
 
 /// What the agents and the background threads of one volume share.
 pub struct Core {
@@ -84,7 +93,12 @@ pub struct Core {
     pub audit: Arc<Audit>,
     pub reclaimer: Reclaimer,
     pub mender: Mender,
-    pub ailments: Ailments,
+    pub ailments: Arc<Ailments>,
+    pub healer: Healer,
+    pub tier: Tier,
+    pub station: Station,
+    pub followers: Arc<Followers>,
+    pub unrecorded: Unrecorded,
     pub checks: Arc<Checks>,
     pub write_epoch: WriteEpoch,
     pub is_withdrawn: AtomicBool,
@@ -96,8 +110,17 @@ pub struct Core {
 impl Core {
     /// Does one round of reclaiming, and says whether another would find more to do.
     pub fn reclaim(&self) -> bool {
+        for mirror in self.followers.give_up_on_silent() {
+            let volume = self.store.log.segments.disk().label();
+            tracing::warn!(volume, %mirror, "a mirror has long been silent; if its server is lost, add it again");
+        }
         self.mender.round(self.patient(), &self.ailments);
-        self.reclaimer.round(&self.store, (&self.opens, &self.tenants), &self.instances, &self.uses)
+        self.reclaimer.round(
+            (&self.store, &self.healer),
+            (&self.opens, &self.tenants),
+            &self.instances,
+            &self.uses,
+        )
     }
 
     fn patient(&self) -> Patient<'_> {
@@ -105,12 +128,24 @@ impl Core {
     }
 
     pub fn check(&self, progress: &Progress<'_>) -> Result<Vec<Finding>> {
-        checking::check_open(self.patient(), &self.secrets, &self.ailments, progress)
+        checking::check_open(self.patient(), &self.secrets, (&self.ailments, &self.healer), progress)
     }
 
     pub fn start_check(self: &Arc<Self>, options: CheckOptions) -> Result<CheckState> {
         let core = Arc::clone(self);
         self.checks.start(options, move |progress| core.check(progress))
+    }
+}
+
+impl AsRef<Store> for Core {
+    fn as_ref(&self) -> &Store {
+        &self.store
+    }
+}
+
+impl AsRef<Tier> for Core {
+    fn as_ref(&self) -> &Tier {
+        &self.tier
     }
 }
 
@@ -127,8 +162,7 @@ impl VolumeAgent {
 
     /// Tries a request again whenever a lock is freed, until it has no patience left.
     async fn run(&self, call: Call<'_>, request: &Request) -> Result<Reply> {
-        let (core, mut waiting, mut has_made_room) = (&self.core, None, false);
-        let mut mendings = Some(core.mender.attempts());
+        let (core, mut waiting, mut remedies) = (&self.core, None, Remedies::new(call));
         loop {
             let freed = waiting
                 .is_some()
@@ -136,24 +170,15 @@ impl VolumeAgent {
             if core.is_withdrawn.load(Relaxed) {
                 return Err(Refusal::UnknownVolume.into());
             }
-            let outcome = dispatch(call, request).await;
-            if let Err(Error::Bundle) = outcome {
-                return bundle_folder::answer(call, request);
-            }
-            if let Some(seen) = mendings.take_if(|_| matches!(outcome, Err(Error::Inconsistent(_))))
-                && core.store.log.check_health().is_ok()
-            {
-                call.take_blamed();
-                Box::pin(core.mender.wait(seen, &core.reclaimer)).await;
-                continue;
-            }
-            // A file that was closed without a name counts in a quota until it has been destroyed.
-            if matches!(outcome, Err(Error::QuotaExceeded))
-                && !std::mem::replace(&mut has_made_room, true)
-                && Box::pin(core.reclaimer.destroy_abandoned(&core.opens)).await
-            {
-                continue;
-            }
+            core.station.admit(request)?;
+            let outcome = match dispatch(call, request).await {
+                Err(Error::Bundle) => return bundle_folder::answer(call, request),
+                Err(error) if Remedies::may_help(&error) => {
+                    Box::pin(remedies.apply(call, error)).await?;
+                    continue;
+                }
+                outcome => outcome,
+            };
             if !outcome.as_ref().map_or_else(Error::is_passing, |reply| matches!(reply, Reply::Lock(Some(_))))
             {
                 return outcome;
@@ -188,10 +213,8 @@ impl VolumeAgent {
                 }
             }
             Error::Damaged(problem) | Error::Inconsistent(problem) => {
-                let site =
-                    call.take_blamed().and_then(|it| self.core.store.read(|index| Ok(it.site(index))).ok());
                 self.core.ailments.note(Finding {
-                    site: site.unwrap_or_default(),
+                    site: call.site(),
                     problem: problem.clone(),
                     remedy: None,
                 });
@@ -222,8 +245,18 @@ impl Agent for VolumeAgent {
             if outcome.is_ok() && call.has_new_views() {
                 outcome = Box::pin(call.record_views()).await.and(outcome);
             }
-            outcome.inspect_err(|error| self.report(call, error))
+            match outcome.inspect_err(|error| self.report(call, error)) {
+                // Another may have been promoted while the request ran.
+                Ok(reply) if !self.core.station.is_yielded() => {
+                    self.core.station.require_lease().map(|()| reply)
+                }
+                outcome => outcome,
+            }
         })
+    }
+
+    fn has_left(&self) -> bool {
+        self.core.station.has_left()
     }
 }
 
@@ -317,18 +350,25 @@ async fn dispatch(call: Call<'_>, request: &Request) -> Result<Reply> {
         Request::StartCheck(op) => health::start_check(call, op).map(Reply::StartCheck),
         Request::GetCheck(op) => health::get_check(call, op).map(Reply::GetCheck),
         Request::StopCheck(op) => health::stop_check(call, op).map(Reply::StopCheck),
+        Request::Pin(op) => Box::pin(archiving::pin(call, op)).await.map(Reply::Pin),
+        Request::Locate(op) => archiving::locate(call, op).map(Reply::Locate),
         Request::OpenFeed(op) => Box::pin(feeding::open(call, op)).await.map(Reply::OpenFeed),
         Request::EndCut(op) => feeding::end_cut(call, op).map(Reply::EndCut),
         Request::ReadFeed(op) => Box::pin(feeding::read(call, op)).await.map(Reply::ReadFeed),
         Request::ReadExtents(op) => Box::pin(feeding::read_extents(call, op)).await.map(Reply::ReadExtents),
+        Request::AddMirror(op) => Box::pin(mirroring::add(call, op)).await.map(Reply::AddMirror),
+        Request::RemoveMirror(op) => Box::pin(mirroring::remove(call, op)).await.map(Reply::RemoveMirror),
+        Request::Follow(op) => Box::pin(mirroring::follow(call, op)).await.map(Reply::Follow),
+        Request::HandOver(op) => Box::pin(mirroring::hand_over(call, op)).await.map(Reply::HandOver),
+        Request::Retire(op) => mirroring::retire(call, op).map(Reply::Retire),
         Request::Ping(_) => call.core.store.log.check_health().map(Reply::Ping),
         // A volume knows no other. The process that serves it answers these.
         Request::Pull(_) | Request::GetMounts(_) => Err(Error::Unsupported),
         Request::DescribeServer(_)
         | Request::CreateVolume(_)
         | Request::ListVolumes(_)
-        | Request::RemoveVolume(_) => {
-            Err(Error::invalid("that request is for a server, and not for a volume"))
-        }
+        | Request::RemoveVolume(_)
+        | Request::HostMirror(_)
+        | Request::Promote(_) => Err(Error::invalid("that request is for a server, and not for a volume")),
     }
 }

@@ -93,7 +93,10 @@ impl<'a> Scope<'a> {
     /// Of a grant that the request has just made, perhaps for another network than its own.
     pub fn of_new(call: Call<'a>, view: View) -> Self {
         let fixed = view.fixed_user().map(|owner| Cow::Owned(Identity::user(owner, Groups::none())));
-        let (rights, user) = (view.rights(), fixed.unwrap_or(Cow::Borrowed(&call.caller.identity)));
+        let (rights, user) = (
+            view.rights() & call.core.station.rights(),
+            fixed.unwrap_or(Cow::Borrowed(&call.caller.identity)),
+        );
         Self { call, view, rights, user, gauges: Gauges::default(), stamp: Stamp::default() }
     }
 

@@ -42,8 +42,8 @@ pub async fn enrol(call: Call<'_>, op: &op::Enrol) -> Result<()> {
     if !tenant.reclaims {
         tenancy.end_waiting(&core.opens);
     }
-    // A volume that has failed still lets files be opened for reading.
-    if core.store.log.check_health().is_err() {
+    // A mirror, or a volume that has failed, still lets files be opened for reading.
+    if core.store.check_changeable().is_err() {
         return Ok(());
     }
     call.transact(
@@ -94,8 +94,8 @@ pub async fn secure(
         |transaction, ()| tenancy.put_stake(transaction, file, least),
     );
     match stored.await {
-        // A volume that has failed still lets readers lock. After its restart they learn that the lock is lost.
-        Err(error) if error.is_fault() => Ok(()),
+        // A mirror, or a volume that has failed, still lets readers lock. After its restart they learn that the lock is lost.
+        Err(error) if error.is_fault() || error == Error::ReadOnly => Ok(()),
         stored => stored.map(|stake| tenancy.note_stable(file, stake)),
     }
 }

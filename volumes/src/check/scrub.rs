@@ -72,8 +72,18 @@ impl<'a> BadBlocks<'a> {
         self.log.map_or(Address::FIRST..Address::FIRST, Log::unwritten)
     }
 
+    pub fn families(&self) -> BTreeSet<u64> {
+        self.suspects.iter().map(|(family, _)| *family).collect()
+    }
+
+    /// The archive is not read. Its objects are checked as they are stored, and as they are fetched.
+    fn is_local(&self, block: &Block) -> bool {
+        !self.segments.is_archived(block.address.segment())
+    }
+
     pub fn includes(&self, family: u64, block: Block) -> bool {
         self.suspects.contains(&(family, block.checksum))
+            && self.is_local(&block)
             && !self.unwritten().contains(&block.address)
             && !failing(self.segments.file(block.address.segment()).ok(), &[block]).is_empty()
     }
@@ -95,7 +105,9 @@ impl<'a> BadBlocks<'a> {
                     from = Some(key.successor());
                     let Ok(node) = index::decode::<TreeNode>(&value) else { continue };
                     for (_, block) in node.body.own_blocks().filter(|(_, it)| {
-                        !unwritten.contains(&it.address) && seen.insert((it.address, it.length, it.checksum))
+                        self.is_local(it)
+                            && !unwritten.contains(&it.address)
+                            && seen.insert((it.address, it.length, it.checksum))
                     }) {
                         files
                             .entry(block.address.segment())

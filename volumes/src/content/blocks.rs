@@ -55,10 +55,17 @@ pub fn release(transaction: &mut Transaction<'_>, blocks: impl Iterator<Item = B
 
 /// Records that no leaf points at `blocks`.
 pub fn free(transaction: &mut Transaction<'_>, blocks: &[Block]) -> Result<()> {
-    for run in blocks.chunk_by(|a, b| a.address.segment() == b.address.segment()) {
-        adjust_usage(transaction, run[0].address.segment(), -charge(run))?;
-    }
-    Ok(())
+    charges(blocks).try_for_each(|(segment, bytes)| adjust_usage(transaction, segment, -bytes))
+}
+
+/// Records that leaves are about to point at `blocks`, which are not in the log.
+pub fn occupy(transaction: &mut Transaction<'_>, blocks: &[Block]) -> Result<()> {
+    charges(blocks).try_for_each(|(segment, bytes)| adjust_usage(transaction, segment, bytes))
+}
+
+fn charges(blocks: &[Block]) -> impl Iterator<Item = (SegmentId, i64)> {
+    let runs = blocks.chunk_by(|a, b| a.address.segment() == b.address.segment());
+    runs.map(|run| (run[0].address.segment(), charge(run)))
 }
 
 pub fn charge(blocks: &[Block]) -> i64 {

@@ -7,6 +7,7 @@
 mod blocks;
 mod buffer;
 mod extents;
+mod leaves;
 mod nodes;
 mod read;
 mod relocate;
@@ -15,9 +16,10 @@ mod write;
 
 pub use blocks::charge;
 pub use extents::{Extents, extents_of, read_extent};
+pub use leaves::visit_leaves;
 pub use nodes::{discard, drop_garbage, share};
-pub use read::Reading;
-pub use relocate::relocate;
+pub use read::{Reading, suspecting};
+pub use relocate::{relocate, repoint};
 pub use seek::{Wanted, seek};
 pub use write::{punch, resize, write};
 

@@ -1,16 +1,16 @@
 //! Reading, in two steps: finding the blocks needs the index, and fetching them does not.
 
-use std::ops::Range;
+use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
 
 use bytes::Bytes;
 use helixfs_protocol::{Error, Result};
+use smallvec::SmallVec;
 
 use super::buffer::Buffer;
-use super::nodes::check_height;
-use super::span;
+use super::leaves::visit_leaves;
 use crate::disk::DiskFile;
-use crate::format::{BLOCK, Block, Content, NodeBody, Subtree, block_checksums, keys};
+use crate::format::{BLOCK, Block, Content, block_checksums};
 use crate::index::Index;
 use crate::log::Log;
 
@@ -24,7 +24,11 @@ pub struct Reading {
     /// Each block that is not a hole, with its offset in the buffer.
     blocks: Vec<(usize, Block)>,
     unchecked: Vec<Run>,
+    pub families: Families,
 }
+
+/// Of the leaves that one transfer touches.
+pub type Families = SmallVec<[u64; 5]>;
 
 /// Blocks that are neighbours both in the buffer and in the log.
 struct Run {
@@ -44,14 +48,25 @@ impl Reading {
         let (first, skip) = (offset / BLOCK as u64, offset as usize % BLOCK);
         let count = (skip + length).div_ceil(BLOCK);
         let mut blocks = Vec::with_capacity(count);
-        let mut found = |number: u64, block| blocks.push(((number - first) as usize * BLOCK, block));
-        find(index, content.root, content.height, 0, &(first..first + count as u64), &mut found)?;
-        Self::of_blocks(log, blocks, skip..skip + length)
+        let (wanted, mut families) = (first..first + count as u64, Families::new());
+        visit_leaves(index, content, &wanted, &mut |family, base, leaf| {
+            let slots = wanted.start.saturating_sub(base) as usize..(wanted.end - base) as usize;
+            let offset = |slot: usize| (base + slot as u64 - first) as usize * BLOCK;
+            blocks.extend(leaf.blocks_in(slots).map(|(slot, block)| (offset(slot), block)));
+            families.push(family);
+            ControlFlow::Continue(())
+        })?;
+        let reading = suspecting(log, &families, Self::of_blocks(log, blocks, skip..skip + length))?;
+        Ok(Self { families, ..reading })
     }
 
     /// The stored bytes of one block.
-    pub(super) fn of_block(log: &Log, block: Block) -> Result<Bytes> {
-        Self::of_blocks(log, vec![(0, block)], 0..block.length)?.finish()
+    pub(super) fn of_block(log: &Log, family: u64, block: Block) -> Result<Bytes> {
+        suspecting(
+            log,
+            &[family],
+            Self::of_blocks(log, vec![(0, block)], 0..block.length).and_then(Self::finish),
+        )
     }
 
     fn of_blocks(log: &Log, blocks: Vec<(usize, Block)>, wanted: Range<usize>) -> Result<Self> {
@@ -68,7 +83,7 @@ impl Reading {
             counted += run.len();
         }
         buffer[filled..].fill(0);
-        Ok(Self { buffer, wanted, blocks, unchecked })
+        Ok(Self { buffer, wanted, blocks, unchecked, families: Families::new() })
     }
 
     /// Fetches what is in the page cache, and says whether [`Reading::finish`] will need no wait.
@@ -113,36 +128,10 @@ impl Reading {
     }
 }
 
-/// Visits, in order, the blocks of `wanted` in a subtree that starts at block `base`.
-fn find(
-    index: &Index<'_>,
-    subtree: Option<Subtree>,
-    height: u8,
-    base: u64,
-    wanted: &Range<u64>,
-    found: &mut impl FnMut(u64, Block),
-) -> Result<()> {
-    let overlaps = base < wanted.end && wanted.start < base.saturating_add(span(height));
-    let Some(subtree) = subtree.filter(|_| overlaps) else { return Ok(()) };
-    let node = index.require_shared(&keys::node(subtree.node))?;
-    check_height(&node.body, height)?;
-    match &node.body {
-        NodeBody::Lost => {}
-        NodeBody::Leaf(leaf) => {
-            let slots = wanted.start.saturating_sub(base) as usize..(wanted.end - base) as usize;
-            leaf.blocks_in(slots).for_each(|(slot, block)| found(base + slot as u64, block));
-        }
-        NodeBody::Branch(children) => {
-            let child_span = span(height - 1);
-            let passed = (wanted.start.saturating_sub(base) / child_span) as usize;
-            for (slot, child) in (0..).zip(children).skip(passed) {
-                let child_base = base.saturating_add(child_span.saturating_mul(slot));
-                if child_base >= wanted.end {
-                    break;
-                }
-                find(index, *child, height - 1, child_base, wanted, found)?;
-            }
-        }
+/// Notes where damage lies, so that the blocks can be sought elsewhere.
+pub fn suspecting<T>(log: &Log, families: &[u64], outcome: Result<T>) -> Result<T> {
+    if let Err(Error::Damaged(_)) = outcome {
+        log.suspects.note(families);
     }
-    Ok(())
+    outcome
 }

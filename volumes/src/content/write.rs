@@ -171,8 +171,10 @@ impl LeafEditor<'_, '_> {
 
     /// The block `old` with `part` laid over it.
     fn merged(&self, old: Option<Block>, within: usize, part: &[u8]) -> Result<Bytes> {
-        let old =
-            old.map(|old| Reading::of_block(self.transaction.log, old)).transpose()?.unwrap_or_default();
+        let old = old
+            .map(|old| Reading::of_block(self.transaction.log, self.family, old))
+            .transpose()?
+            .unwrap_or_default();
         let mut block = vec![0; old.len().max(within + part.len())];
         block[..old.len()].copy_from_slice(&old);
         block[within..within + part.len()].copy_from_slice(part);
@@ -185,7 +187,8 @@ impl LeafEditor<'_, '_> {
         // What is cut off must read as zeros if the file grows again.
         match self.slots[length / BLOCK] {
             Some(last) if last.length > length % BLOCK => {
-                let kept = Reading::of_block(self.transaction.log, last)?.slice(..length % BLOCK);
+                let kept =
+                    Reading::of_block(self.transaction.log, self.family, last)?.slice(..length % BLOCK);
                 self.replace(length / BLOCK, &[kept])
             }
             _ => Ok(()),

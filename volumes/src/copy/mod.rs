@@ -9,8 +9,10 @@ mod succession;
 
 use helixfs_protocol::Extent;
 
+pub(crate) use replica::checked;
 pub use replica::{Filling, Replica};
 pub use source::Source;
+pub(crate) use succession::next_term;
 pub use succession::{Succeeded, Succession, take_over};
 
 pub use crate::content::Extents;
@@ -18,7 +20,7 @@ pub use crate::format::feed::Change;
 pub use crate::format::predates;
 
 /// The bytes of `extent`, if they lie within those of `piece` and are right.
-pub fn cut_out<'a>(extent: Extent, piece: Extent, bytes: &'a [u8]) -> Option<&'a [u8]> {
+pub fn cut_out(extent: Extent, piece: Extent, bytes: &[u8]) -> Option<&[u8]> {
     let start = usize::try_from(extent.address.checked_sub(piece.address)?).ok()?;
     let bytes = bytes.get(start..)?.get(..extent.length as usize)?;
     (crate::format::checksum_of_data(bytes) == extent.checksum).then_some(bytes)

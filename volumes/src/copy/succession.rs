@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
-use helixfs_protocol::{Error, GrantId, Result, Role, Timestamp};
+use helixfs_protocol::{Error, GrantId, PlainName, Result, Role, Timestamp};
 
 use crate::disk::Disk;
-use crate::format::tables::STAKES;
+use crate::format::tables::{ARCHIVED, MIRRORS, STAKES};
 use crate::format::{Address, OWNER_GRANT, RawKey, SegmentId, User, VOLUME_FILES, keys};
 use crate::index::{Index, Until};
 use crate::limits::{self, Tuning};
-use crate::store::{Store, Transaction, runs};
+use crate::store::{Store, Transaction, following, runs};
 use crate::{grants, logger, secrets};
 
 /// The start of 2026.
@@ -17,14 +17,17 @@ const ERA: i64 = 1_767_225_600;
 /// More objects than a volume can make in a millisecond.
 const OBJECTS_PER_TICK: u64 = 4096;
 
-#[derive(Clone, Copy, Debug, Default)]
+/// More segments than the original will have begun since. Another copy may hold parts of those.
+const SKIPPED_SEGMENTS: u32 = 1 << 16;
+
+#[derive(Clone, Debug, Default)]
 pub struct Succession {
     /// The original has stopped for good, at the point that the copy has.
     pub is_lossless: bool,
     /// Every token but the owner's ends, and every password.
     pub ends_shares: bool,
-    /// The least term that it may have.
-    pub term: u64,
+    /// For a mirror: what the volume calls it, and the term that it has claimed. A copy from a backup has no mirrors.
+    pub mirror: Option<(PlainName, u64)>,
 }
 
 /// What can be used on the volume now.
@@ -35,17 +38,21 @@ pub struct Succeeded {
 }
 
 /// Milliseconds. What is counted on from these stays behind them, so two copies of one state never give out the same number.
-pub fn ticks(now: Timestamp) -> u64 {
+fn ticks(now: Timestamp) -> u64 {
     u64::try_from(now.seconds - ERA).unwrap_or(0) * 1000 + u64::from(now.nanos / 1_000_000)
 }
 
+pub fn next_term(latest: u64) -> u64 {
+    latest.saturating_add(1).max(ticks(Timestamp::now()))
+}
+
 /// The folder has a finished [`Filling`](super::Filling). If this is cut short, it can be done again.
-pub fn take_over(disk: Arc<dyn Disk>, succession: Succession) -> Result<Succeeded> {
+pub fn take_over(disk: Arc<dyn Disk>, succession: &Succession) -> Result<Succeeded> {
     let salt = secrets::read(&*disk, VOLUME_FILES)?.salt();
     let mut store = Store::open(Arc::clone(&disk), salt, Tuning::default())?;
     if let Some(point) = store.read(|index| index.get(&keys::copied()))? {
-        if store.replay_from().segment() == SegmentId::LAST {
-            store.leave_following(Address(point.log).segment().next())?;
+        if following::is_following(&store) {
+            following::leave(store, beyond(Address(point.log).segment().next(), succession))?;
             store = Store::open(disk, salt, Tuning::default())?;
         }
         let mut after = succession.ends_shares.then_some(OWNER_GRANT);
@@ -56,7 +63,7 @@ pub fn take_over(disk: Arc<dyn Disk>, succession: Succession) -> Result<Succeede
         store.change(|transaction| {
             runs::close(transaction, Address(point.log))?;
             runs::ensure(transaction)?;
-            begin_tenure(transaction, succession.term)?;
+            begin_tenure(transaction, succession)?;
             if !succession.is_lossless {
                 allow_for_loss(transaction)?;
             }
@@ -68,11 +75,20 @@ pub fn take_over(disk: Arc<dyn Disk>, succession: Succession) -> Result<Succeede
     store.read(count_holders)
 }
 
-fn begin_tenure(transaction: &mut Transaction<'_>, least: u64) -> Result<()> {
+fn beyond(next: SegmentId, succession: &Succession) -> SegmentId {
+    SegmentId(next.0.saturating_add(if succession.is_lossless { 0 } else { SKIPPED_SEGMENTS }))
+}
+
+fn begin_tenure(transaction: &mut Transaction<'_>, succession: &Succession) -> Result<()> {
     let mut tenure = transaction.get(&keys::tenure())?.unwrap_or_default();
-    tenure.term = tenure.term.saturating_add(1).max(least).max(ticks(transaction.now));
+    tenure.term = match &succession.mirror {
+        Some((name, term)) => transaction.remove(keys::mirror(name.as_str())).map(|()| *term)?,
+        None => clear(transaction, MIRRORS).map(|()| next_term(tenure.term))?,
+    };
+    tenure.next_cold = beyond(tenure.next_cold, succession);
     // The original's archive is not this one's to change, and the copy has all of that data.
     tenure.first_archived = tenure.next_cold;
+    clear(transaction, ARCHIVED)?;
     transaction.put(keys::tenure(), &tenure)
 }
 

@@ -7,6 +7,7 @@ use std::ops::Range;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use parking_lot::Mutex;
 use rustix::fs::{Advice, AtFlags, FallocateFlags, StatxFlags, fadvise, fallocate, fstatvfs, statx};
@@ -29,6 +30,7 @@ pub struct HostDisk {
     path: PathBuf,
     folder: File,
     reserve: Arc<Reserve>,
+    is_released: Arc<AtomicBool>,
 }
 
 impl HostDisk {
@@ -41,11 +43,19 @@ impl HostDisk {
             TryLockError::Error(error) => error,
         })?;
         let reserve = Arc::new(Reserve(Mutex::new(path.join(RESERVE_FILE))));
-        Ok(Self { path: path.to_owned(), folder, reserve })
+        Ok(Self { path: path.to_owned(), folder, reserve, is_released: Arc::default() })
     }
 
     fn adopt(&self, file: File) -> Arc<dyn DiskFile> {
-        Arc::new(HostFile { file, reserve: Arc::clone(&self.reserve) })
+        Arc::new(HostFile {
+            file,
+            reserve: Arc::clone(&self.reserve),
+            is_released: Arc::clone(&self.is_released),
+        })
+    }
+
+    fn path_of(&self, name: &str) -> io::Result<PathBuf> {
+        require_held(&self.is_released).map(|()| self.path.join(name))
     }
 
     fn available(&self) -> io::Result<u64> {
@@ -77,20 +87,20 @@ impl Disk for HostDisk {
     }
 
     fn open(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
-        Ok(self.adopt(may_block(|| private_file().open(self.path.join(name)))?))
+        Ok(self.adopt(may_block(|| private_file().open(self.path_of(name)?))?))
     }
 
     fn create(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
-        let create = || private_file().create(true).truncate(true).open(self.path.join(name));
+        let create = || private_file().create(true).truncate(true).open(self.path_of(name)?);
         Ok(self.adopt(self.reserve.draw_on(create)?))
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        fs::remove_file(self.path.join(name))
+        fs::remove_file(self.path_of(name)?)
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        fs::rename(self.path.join(from), self.path.join(to))
+        fs::rename(self.path_of(from)?, self.path_of(to)?)
     }
 
     fn names(&self) -> io::Result<Vec<String>> {
@@ -105,6 +115,16 @@ impl Disk for HostDisk {
         let owed = self.reserve.refill(self.available()?)?;
         Ok(self.available()?.saturating_sub(owed))
     }
+
+    fn release(&self) {
+        self.is_released.store(true, SeqCst);
+        // Whoever comes next is told if the lock is still there.
+        let _ = self.folder.unlock();
+    }
+}
+
+fn require_held(is_released: &AtomicBool) -> io::Result<()> {
+    if is_released.load(SeqCst) { Err(io::Error::other("the volume has been closed")) } else { Ok(()) }
 }
 
 /// A file of nothing, which shrinks when the volume's real files find the disk full.
@@ -161,6 +181,7 @@ fn allocate(file: &File, from: u64, to: u64) -> io::Result<()> {
 struct HostFile {
     file: File,
     reserve: Arc<Reserve>,
+    is_released: Arc<AtomicBool>,
 }
 
 impl DiskFile for HostFile {
@@ -177,7 +198,7 @@ impl DiskFile for HostFile {
     }
 
     fn set_length(&self, length: u64) -> io::Result<()> {
-        self.file.set_len(length)
+        require_held(&self.is_released).and_then(|()| self.file.set_len(length))
     }
 
     fn allocate(&self, length: u64) -> io::Result<()> {
@@ -197,6 +218,7 @@ impl DiskFile for HostFile {
     }
 
     fn write(&self, mut offset: u64, mut pieces: &mut [IoSlice<'_>]) -> io::Result<()> {
+        require_held(&self.is_released)?;
         IoSlice::advance_slices(&mut pieces, 0);
         while !pieces.is_empty() {
             let batch = &pieces[..pieces.len().min(SLICES_PER_WRITE)];

@@ -33,6 +33,9 @@ pub trait Disk: Debug + Send + Sync {
     fn sync_names(&self) -> io::Result<()>;
 
     fn free_bytes(&self) -> io::Result<u64>;
+
+    /// Lets another open the folder. Nothing can be changed through this any more, nor through its files.
+    fn release(&self) {}
 }
 
 /// Until [`DiskFile::sync`] returns, any sector of any earlier write may be lost.

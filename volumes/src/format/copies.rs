@@ -1,6 +1,6 @@
 //! The records that relate a volume to its backups, its mirrors and its archive.
 
-use helixfs_protocol::{Extent, Point};
+use helixfs_protocol::{Extent, MirrorOrder, Point};
 use serde::{Deserialize, Serialize};
 
 use super::{Address, Block, Header, RecordKind, SegmentId, checksum_of_blocks};
@@ -32,6 +32,38 @@ impl Default for Tenure {
     fn default() -> Self {
         Self { term: 0, first_archived: SegmentId(1), next_cold: SegmentId(1), cold_head: Address(0) }
     }
+}
+
+/// Who has a volume now.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Successor {
+    pub address: Option<String>,
+    /// Until it has, the volume stays open for it to read.
+    pub has_taken_over: bool,
+}
+
+/// A server's duty to keep a mirror. It lies beside the mirror's folder, so that the loss of that is noticed.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Posting {
+    pub order: MirrorOrder,
+    pub stage: MirrorStage,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum MirrorStage {
+    Following,
+    /// It is to become the primary: with all that the old one has, or without that one's help.
+    Receiving,
+    Seizing,
+    TakingOver {
+        term: u64,
+        is_lossless: bool,
+    },
+    /// It is the primary, and has yet to tell the old one.
+    Succeeded {
+        term: u64,
+        is_lossless: bool,
+    },
 }
 
 /// Whether a block that is in use now was at this address already, at an earlier point of the same history.

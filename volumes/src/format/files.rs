@@ -14,12 +14,19 @@ pub const NEW_INDEX_FILES: [&str; 2] = ["index.new", "index.copy.new"];
 /// When the last scheduled check began, as text.
 pub const CHECKED_FILE: &str = "checked";
 pub const MARK_FILE: &str = "mark";
+/// Its [`Successor`](super::Successor), once the volume has stopped for another's sake.
+pub const SUCCESSOR_FILE: &str = "successor";
 
 /// In a server's folder of volumes: its own [`Secrets`], and what a volume is called while it is
 /// being deleted. No volume's name starts with a dot.
 pub const SERVER_FILES: [&str; 2] = [".server", ".server.copy"];
 pub const UNFINISHED_SERVER_FILE: &str = ".server.new";
 pub const REMOVED_PREFIX: &str = ".removed-";
+/// Likewise: the [`Posting`](super::Posting) of the mirror of a name, and the successor of a volume that has been removed, by its id.
+pub const MIRROR_PREFIX: &str = ".mirror-";
+pub const MOVED_PREFIX: &str = ".moved-";
+/// One of those small files, until it is whole.
+pub const NOTE_PREFIX: &str = ".note-";
 
 const SEGMENT_PREFIX: &str = "segment-";
 const COLD_PREFIX: &str = "cold-";
@@ -61,9 +68,13 @@ impl Secrets {
 
     /// Secret, so that nobody can write data that passes for a record when a damaged log is searched.
     pub fn salt(&self) -> Salt {
-        let digest =
-            ring::digest::digest(&ring::digest::SHA256, &[&b"helixfs log"[..], &self.sealing].concat());
-        Salt(std::array::from_fn(|index| digest.as_ref()[index]))
+        let secret = self.derived(b"helixfs log");
+        Salt(std::array::from_fn(|index| secret[index]))
+    }
+
+    pub fn derived(&self, purpose: &[u8]) -> [u8; 32] {
+        let digest = ring::digest::digest(&ring::digest::SHA256, &[purpose, &self.sealing].concat());
+        std::array::from_fn(|index| digest.as_ref()[index])
     }
 
     pub fn encode(&self) -> Vec<u8> {

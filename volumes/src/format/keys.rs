@@ -1,6 +1,7 @@
 //! The keys of the index. Each function names one table, and the type of its records.
 
 use std::marker::PhantomData;
+use std::time::Duration;
 
 use helixfs_protocol::{GrantId, Name, ObjectId, Point, RequestId, Stamp, TransactionId, Usage, ViewId};
 use serde::{Deserialize, Serialize};
@@ -384,6 +385,21 @@ pub fn tenure() -> Key<Tenure> {
 /// The state of the volume that this is a copy of. The volume itself has no such record.
 pub fn copied() -> Key<Point> {
     key(COPIED, 0, &[])
+}
+
+/// The length of a segment that the archive has, or may have.
+pub fn archived(segment: SegmentId) -> Key<u32> {
+    key(ARCHIVED, segment.0.into(), &[])
+}
+
+/// It stays out of the archive, with all below it.
+pub fn pinned(object: ObjectId) -> Key<()> {
+    key(PINNED, object.0, &[])
+}
+
+/// The length of a mirror's lease.
+pub fn mirror(name: &str) -> Key<Duration> {
+    key(MIRRORS, 0, name.as_bytes())
 }
 
 /// A second copy, at the far end of the index, of one of the records in [`TWINNED_TABLES`].

@@ -30,7 +30,7 @@ pub fn with_checksum(mut bytes: Vec<u8>) -> Vec<u8> {
     bytes
 }
 
-fn without_checksum(bytes: &[u8]) -> Option<&[u8]> {
+pub fn without_checksum(bytes: &[u8]) -> Option<&[u8]> {
     let (body, sum) = bytes.split_last_chunk()?;
     (checksum(body) == u32::from_le_bytes(*sum)).then_some(body)
 }

@@ -1,5 +1,7 @@
 //! The tables of the index: their numbers, and what a record in each must be.
 
+use std::time::Duration;
+
 use helixfs_protocol::{GrantId, Point, RequestId, Stamp, TransactionId, Usage};
 
 use super::*;
@@ -68,6 +70,9 @@ tables! {
     48 RUNS: Vec<Run>,
     49 TENURE: Tenure,
     50 COPIED: Point,
+    51 ARCHIVED: u32,
+    52 PINNED: (),
+    53 MIRRORS: Duration,
 }
 
 pub const TWINS: u8 = 255;
@@ -88,8 +93,8 @@ pub fn is_shaped(key: &RawKey) -> bool {
             }
             IN_DOUBT | DECISIONS | PROMISES => (key.id, length) == (0, 32),
             OBJECTS => key.id != SCRATCH.0 && length == 0,
-            USERS | SNAPSHOT_NAMES => key.id == 0,
-            USAGE => u32::try_from(key.id).is_ok() && length == 0,
+            USERS | SNAPSHOT_NAMES | MIRRORS => key.id == 0,
+            USAGE | ARCHIVED => u32::try_from(key.id).is_ok() && length == 0,
             XATTRS | ENTRIES | SUPERSEDED | LOCKED_NAMES | ANCHORS => true,
             NODES | ORPHANS | LISTED | DESCENDANTS | EXPIRIES | SNAPSHOT_SHARES => length == 8,
             OTHER_PLACES | STAKES => length == 16,

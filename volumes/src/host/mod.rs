@@ -1,4 +1,8 @@
-//! A server's folder of volumes, and the requests of the server's own administrator.
+//! A server's folder of volumes and mirrors.
+
+mod mirrors;
+mod requests;
+mod terms;
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -6,32 +10,45 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock, Weak};
 
 use helixfs_protocol::network::Keyed;
-use helixfs_protocol::op::{Reply, Request};
 use helixfs_protocol::{
-    Agent, Caller, CheckOptions, CheckState, Error, Fingerprint, GrantId, KeyPair, Mounts, Pending,
-    PlainName, Refusal, Result, Server, ServerInfo, Throttle, Token, VolumeId, VolumeInfo,
+    Agent, CheckOptions, CheckState, Error, Fingerprint, GrantId, KeyPair, Mounts, Pending, PlainName,
+    Refusal, Result, Server, ServerInfo, Throttle, Token, VolumeId,
 };
 use parking_lot::{Mutex, RwLock};
 
 use crate::checks::Checks;
 use crate::disk::{Disk, HostDisk};
-use crate::format::{INDEX_FILES, REMOVED_PREFIX, UNFINISHED_FILE, VOLUME_FILES};
+use crate::format::{
+    INDEX_FILES, MIRROR_PREFIX, MOVED_PREFIX, REMOVED_PREFIX, SUCCESSOR_FILE, Successor, UNFINISHED_FILE,
+    VOLUME_FILES,
+};
+use crate::mirror::{Mirror, Surroundings};
 use crate::seals::Sealer;
-use crate::{Volume, checking, limits, secrets, volume};
+use crate::{Volume, checking, limits, notes, secrets, station, volume};
 
 /// Holds volumes, each in a subfolder of its name, and has a key of its own.
 pub struct Host {
     this: Weak<Self>,
     folder: PathBuf,
-    /// Keeps the folder locked. Held across making or removing a volume.
-    disk: Mutex<HostDisk>,
+    /// Keeps the folder locked.
+    disk: Arc<HostDisk>,
+    /// Held across making or removing a volume or a mirror.
+    turn: Mutex<()>,
     key: KeyPair,
     administrator: Token,
     mounts: OnceLock<Mounts>,
     scratch: OnceLock<Vec<PlainName>>,
+    equip: OnceLock<Equip>,
+    surroundings: OnceLock<Arc<Surroundings>>,
     volumes: RwLock<BTreeMap<PlainName, Hosted>>,
+    /// One that has become the primary is among the volumes too.
+    mirrors: RwLock<BTreeMap<PlainName, Arc<Mirror>>>,
+    /// The volumes that have gone to another server.
+    successors: RwLock<BTreeMap<VolumeId, Successor>>,
     refusals: Throttle,
 }
+
+type Equip = Box<dyn Fn(&PlainName, &Volume) + Send + Sync>;
 
 #[derive(Clone)]
 struct Hosted {
@@ -51,36 +68,65 @@ impl Hosted {
     fn id(&self) -> Option<VolumeId> {
         self.key.as_ref().map(KeyPair::id)
     }
+
+    /// One that is being handed over is open for its successor alone.
+    fn serving(&self) -> Result<Arc<Volume>> {
+        self.volume
+            .clone()
+            .and_then(|it| if it.core.station.is_yielded() { Err(station::elsewhere()) } else { Ok(it) })
+    }
+
+    fn has_left(&self) -> bool {
+        self.volume
+            .as_ref()
+            .map_or_else(|cause| *cause == station::elsewhere(), |volume| volume.core.station.has_left())
+    }
 }
 
 impl Host {
     /// Opens every volume in a folder. One that will not open stays down, and stops no other.
     pub fn open(folder: &Path) -> Result<Arc<Self>> {
-        let disk = HostDisk::open(folder).map_err(|error| Error::Invalid(error.to_string()))?;
-        let mut volumes = BTreeMap::new();
-        for name in disk.names()? {
+        let disk = Arc::new(HostDisk::open(folder).map_err(|error| Error::Invalid(error.to_string()))?);
+        let (names, mut volumes, mut successors) = (disk.names()?, BTreeMap::new(), BTreeMap::new());
+        let mirrors = mirrors::open_all(folder, &disk, &names);
+        for name in names {
             let path = folder.join(&name);
             let mut files = VOLUME_FILES.iter().chain(&INDEX_FILES).chain([&UNFINISHED_FILE]);
             let is_volume = files.any(|file| path.join(file).is_file());
+            if let Some(id) = name.strip_prefix(MOVED_PREFIX).and_then(|id| id.parse().ok()) {
+                successors.entry(id).or_insert(notes::read(&*disk, &name).ok().flatten().unwrap_or_default());
+            }
             match name.parse() {
-                Ok(name) if is_volume => drop(volumes.insert(name, Hosted::open(&path, Arc::default()))),
+                Ok(name) if is_volume && mirrors.get(&name).is_none_or(|mirror| mirror.has_succeeded()) => {
+                    let hosted = Hosted::open(&path, Arc::default());
+                    if let Some(id) = hosted.id().filter(|_| hosted.has_left()) {
+                        let noted = notes::read(&*volume::lock_folder(&path)?, SUCCESSOR_FILE)?;
+                        successors.insert(id, noted.unwrap_or_default());
+                    }
+                    volumes.insert(name, hosted);
+                }
                 _ if name.starts_with(REMOVED_PREFIX) => fs::remove_dir_all(path)?,
                 _ => {}
             }
         }
         require_distinct(&volumes)?;
-        let secrets = secrets::read_or_make_for_server(&disk)?;
+        let secrets = secrets::read_or_make_for_server(&*disk)?;
         let key = KeyPair::from_seed(&secrets.identity)?;
         let seal = Sealer::new(key.id(), &secrets.sealing).administrator();
         Ok(Arc::new_cyclic(|this| Self {
             this: this.clone(),
             folder: folder.to_owned(),
-            disk: Mutex::new(disk),
+            disk,
+            turn: Mutex::default(),
             administrator: Token { volume: key.id(), grant: GrantId(0), seal },
             key,
             mounts: OnceLock::new(),
             scratch: OnceLock::new(),
+            equip: OnceLock::new(),
+            surroundings: OnceLock::new(),
             volumes: RwLock::new(volumes),
+            mirrors: RwLock::new(mirrors),
+            successors: RwLock::new(successors),
             refusals: Throttle::new(),
         }))
     }
@@ -112,59 +158,129 @@ impl Host {
         }
     }
 
+    /// `equip` gets each volume that is opened from now on, before any client does. Only the first call counts.
+    pub fn equip_with(&self, equip: impl Fn(&PlainName, &Volume) + Send + Sync + 'static) {
+        self.equip.get_or_init(|| Box::new(equip));
+    }
+
     fn enter(&self, name: PlainName, hosted: Hosted) {
         self.configure(&name, &hosted);
+        if let Ok(volume) = &hosted.volume {
+            self.fence(volume);
+            self.equip.get().inspect(|equip| equip(&name, volume));
+        }
         self.volumes.write().insert(name, hosted);
     }
 
     /// Each volume, or why it is down.
     pub fn volumes(&self) -> BTreeMap<PlainName, Result<Arc<Volume>>> {
-        self.volumes.read().iter().map(|(name, hosted)| (name.clone(), hosted.volume.clone())).collect()
+        self.volumes.read().iter().map(|(name, hosted)| (name.clone(), hosted.serving())).collect()
+    }
+
+    /// Whether it holds no volume and no mirror, and none has gone from it to another server.
+    pub fn is_new(&self) -> bool {
+        self.volumes.read().is_empty() && self.mirrors.read().is_empty() && self.successors.read().is_empty()
+    }
+
+    /// Whether the volume of this name is another server's now, or is about to be.
+    pub fn has_given_up(&self, name: &PlainName) -> bool {
+        self.volumes
+            .read()
+            .get(name)
+            .is_some_and(|hosted| hosted.serving().err() == Some(station::elsewhere()))
+    }
+
+    pub fn is_primary_of(&self, id: VolumeId) -> bool {
+        self.volumes.read().values().any(|hosted| hosted.id() == Some(id) && hosted.serving().is_ok())
+    }
+
+    /// Where a volume has gone from here, if that is known.
+    pub fn successor_of(&self, id: VolumeId) -> Option<String> {
+        let open = self.find(id).and_then(|hosted| hosted.volume.ok()?.core.station.successor());
+        open.or_else(|| self.successors.read().get(&id).cloned())?.address
+    }
+
+    /// For this server's own gateway, which also serves its mirrors.
+    pub fn mounting_agent(&self, id: VolumeId) -> Result<Arc<dyn Agent>> {
+        match (self.find(id), self.mirror_of(id)) {
+            (_, Some(mirror)) => mirror.volume().map(|volume| volume.new_agent()),
+            (Some(hosted), _) if hosted.volume.is_ok() => hosted.serving().map(|volume| volume.new_agent()),
+            _ => Err(self.absence(id)),
+        }
+    }
+
+    fn absence(&self, id: VolumeId) -> Error {
+        match self.find(id) {
+            Some(hosted) if hosted.has_left() => station::elsewhere(),
+            None if self.mirror_of(id).is_some() => {
+                Error::Unreachable("this server has only a mirror of it".into())
+            }
+            None if self.successors.read().contains_key(&id) => station::elsewhere(),
+            None if !self.has_unknown_volume() => Refusal::UnknownVolume.into(),
+            _ => Error::Unreachable("the volume is down; its server's log says why".into()),
+        }
+    }
+
+    fn require_room_for(&self, name: &PlainName) -> Result<()> {
+        let (volumes, mirrors) = (self.volumes.read(), self.mirrors.read());
+        if volumes.contains_key(name) || mirrors.contains_key(name) {
+            return Err(Error::Exists);
+        }
+        if volumes.len() + mirrors.len() < limits::VOLUMES { Ok(()) } else { Err(Error::too_many("volumes")) }
     }
 
     /// It waits for the disk.
     pub fn create(&self, name: &PlainName) -> Result<Arc<Volume>> {
-        let _turn = self.disk.lock();
-        match self.volumes.read() {
-            volumes if volumes.contains_key(name) => return Err(Error::Exists),
-            volumes if volumes.len() >= limits::VOLUMES => return Err(Error::too_many("volumes")),
-            _ => {}
-        }
+        let _turn = self.turn.lock();
+        self.require_room_for(name)?;
         let hosted = Hosted::open(&self.folder.join(name.as_str()), Arc::default());
         let volume = hosted.volume.clone()?;
         self.enter(name.clone(), hosted);
         Ok(volume)
     }
 
-    /// The folder is renamed first, so that a crash leaves the volume whole or gone.
     fn remove(&self, name: &PlainName, force: bool) -> Result<()> {
-        let disk = self.disk.lock();
-        let hosted = self.volumes.read().get(name).cloned().ok_or(Error::NotFound)?;
-        match &hosted.volume {
-            Ok(volume) => volume.withdraw(force)?,
-            Err(_) if hosted.checks.is_running() => {
+        self.close_those_gone();
+        let _turn = self.turn.lock();
+        let hosted = self.volumes.read().get(name).cloned();
+        match hosted.as_ref().map(|hosted| (&hosted.volume, &hosted.checks)) {
+            Some((Ok(volume), _)) => volume.withdraw(force)?,
+            Some((Err(_), checks)) if checks.is_running() => {
                 return Err(Error::invalid("it is being checked; stop that first"));
             }
-            Err(_) if force => {}
-            Err(cause) => return Err(cause.clone()),
+            None if !self.mirrors.read().contains_key(name) => return Err(Error::NotFound),
+            _ if force => {}
+            None => return Err(Error::NotEmpty),
+            Some((Err(cause), _)) => return Err(cause.clone()),
         }
-        self.volumes.write().remove(name);
-        let doomed = format!("{REMOVED_PREFIX}{name}");
-        disk.rename(name.as_str(), &doomed)?;
-        disk.sync_names()?;
-        tracing::info!(%name, "removed a volume");
-        Ok(fs::remove_dir_all(self.folder.join(doomed))?)
+        if let Some(id) = hosted.filter(Hosted::has_left).and_then(|hosted| hosted.id()) {
+            // Mounts through this server's gateway go on, and need it after a restart too.
+            let successor = Successor { address: self.successor_of(id), has_taken_over: true };
+            notes::write(&*self.disk, &format!("{MOVED_PREFIX}{id}"), &successor)?;
+            self.successors.write().insert(id, successor);
+        }
+        self.delete(name).inspect(|()| tracing::info!(%name, "removed a volume"))
     }
 
-    /// For the server's administrator.
-    fn named(&self, caller: &Caller, token: &Token, name: Option<&PlainName>) -> Result<Hosted> {
-        self.authorise(caller, token)?;
-        name.and_then(|name| self.volumes.read().get(name).cloned()).ok_or(Error::NotFound)
+    /// The folder is renamed first, so that a crash leaves it whole or gone.
+    fn delete(&self, name: &PlainName) -> Result<()> {
+        let mirror = self.mirrors.write().remove(name);
+        mirror.inspect(|mirror| mirror.dismiss());
+        self.volumes.write().remove(name);
+        let (doomed, exists) = (format!("{REMOVED_PREFIX}{name}"), self.folder.join(name.as_str()).exists());
+        if exists {
+            self.disk.rename(name.as_str(), &doomed).and_then(|()| self.disk.sync_names())?;
+        }
+        notes::remove(&*self.disk, &format!("{MIRROR_PREFIX}{name}"))?;
+        if exists { Ok(fs::remove_dir_all(self.folder.join(doomed))?) } else { Ok(()) }
     }
 
     /// A volume that is down is opened again afterwards.
     fn start_check(&self, name: PlainName, options: CheckOptions) -> Result<CheckState> {
-        let _turn = self.disk.lock();
+        let _turn = self.turn.lock();
+        if let Some(mirror) = self.mirror_named(&name) {
+            return mirror.volume()?.start_check(options);
+        }
         let hosted = self.volumes.read().get(&name).cloned().ok_or(Error::NotFound)?;
         if let Ok(volume) = &hosted.volume {
             return volume.start_check(options);
@@ -191,37 +307,16 @@ impl Host {
         self.volumes.read().values().any(|hosted| hosted.key.is_none())
     }
 
-    fn authorise(&self, caller: &Caller, token: &Token) -> Result<()> {
-        if *token == self.administrator {
-            return Ok(());
-        }
-        if let Some(total) = self.refusals.record() {
-            let client = caller.address.map(tracing::field::display);
-            tracing::warn!(client, total, "refused a capability that is not the server's administrator's");
-        }
-        Err(Error::invalid("only the server's administrator may do this"))
-    }
-
     /// What anyone may know.
     pub fn describe(&self) -> ServerInfo {
         let volumes = self
             .volumes
             .read()
             .iter()
+            .filter(|(_, hosted)| !hosted.has_left())
             .filter_map(|(name, hosted)| Some((name.clone(), hosted.id()?)))
             .collect();
         ServerInfo { volumes, mounts: self.mounts.get().cloned().unwrap_or_default(), is_netagent: false }
-    }
-
-    fn list(&self) -> Vec<VolumeInfo> {
-        let describe = |(name, hosted): (PlainName, Hosted)| VolumeInfo {
-            name,
-            id: hosted.id(),
-            is_scratch: hosted.volume.as_ref().is_ok_and(|volume| volume.is_scratch()),
-            state: hosted.volume.and_then(|volume| volume.usage()),
-        };
-        let volumes = self.volumes.read().clone();
-        volumes.into_iter().map(describe).collect()
     }
 
     async fn on_disk<T: Send + 'static>(
@@ -237,10 +332,11 @@ impl Host {
 impl Server for Host {
     fn agent(&self, id: VolumeId) -> Pending<'_, Result<Arc<dyn Agent>>> {
         let agent = match (self.find(id), self.this.upgrade().filter(|_| id == self.key.id())) {
-            (Some(Hosted { volume: Ok(volume), .. }), _) => Ok(volume.new_agent()),
+            (Some(Hosted { volume: Ok(volume), .. }), _) if !volume.core.station.has_left() => {
+                Ok(volume.new_agent())
+            }
             (None, Some(host)) => Ok(host as Arc<dyn Agent>),
-            (None, None) if !self.has_unknown_volume() => Err(Refusal::UnknownVolume.into()),
-            _ => Err(Error::Unreachable("the volume is down; its server's log says why".into())),
+            _ => Err(self.absence(id)),
         };
         Box::pin(std::future::ready(agent))
     }
@@ -248,57 +344,16 @@ impl Server for Host {
 
 impl Keyed for Host {
     fn key_of(&self, id: Option<Fingerprint>) -> Option<KeyPair> {
-        match id.filter(|id| *id != self.key.id()).map(|id| self.find(id)) {
-            Some(Some(hosted)) => hosted.key,
-            Some(None) if !self.has_unknown_volume() => None,
+        match id.filter(|id| *id != self.key.id()).map(|id| (id, self.find(id))) {
+            Some((_, Some(hosted)))
+                if !hosted.has_left() && !hosted.volume.as_ref().is_ok_and(|it| it.lacks_lease()) =>
+            {
+                hosted.key
+            }
+            Some((id, None)) if self.absence(id) == Refusal::UnknownVolume.into() => None,
             // To a client that wants a volume, the wrong key says that it is out of reach and not gone.
             _ => Some(self.key.clone()),
         }
-    }
-}
-
-/// These requests open nothing, so the host is every client's agent.
-impl Agent for Host {
-    fn call<'a>(&'a self, caller: &'a Caller, request: Request) -> Pending<'a, Result<Reply>> {
-        Box::pin(async move {
-            match request {
-                Request::Ping(_) => Ok(Reply::Ping(())),
-                Request::DescribeServer(_) => {
-                    let info = self.describe();
-                    Ok(Reply::DescribeServer(ServerInfo {
-                        mounts: info.mounts.as_reached_at(caller.reached_at),
-                        ..info
-                    }))
-                }
-                Request::ListVolumes(op) => {
-                    self.authorise(caller, &op.token).map(|()| Reply::ListVolumes(self.list()))
-                }
-                Request::CreateVolume(op) => {
-                    self.authorise(caller, &op.token)?;
-                    self.on_disk(move |host| host.create(&op.name)?.owner_token())
-                        .await
-                        .map(Reply::CreateVolume)
-                }
-                Request::RemoveVolume(op) => {
-                    self.authorise(caller, &op.token)?;
-                    self.on_disk(move |host| host.remove(&op.name, op.force)).await.map(Reply::RemoveVolume)
-                }
-                Request::StartCheck(op) => {
-                    self.authorise(caller, &op.token)?;
-                    let name = op.volume.ok_or(Error::NotFound)?;
-                    self.on_disk(move |host| host.start_check(name, op.options)).await.map(Reply::StartCheck)
-                }
-                Request::GetCheck(op) => {
-                    let hosted = self.named(caller, &op.token, op.volume.as_ref())?;
-                    Ok(Reply::GetCheck(hosted.checks.latest(op.from)))
-                }
-                Request::StopCheck(op) => {
-                    self.named(caller, &op.token, op.volume.as_ref())?.checks.stop();
-                    Ok(Reply::StopCheck(()))
-                }
-                _ => Err(Refusal::UnknownVolume.into()),
-            }
-        })
     }
 }
 

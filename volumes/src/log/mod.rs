@@ -5,10 +5,12 @@
 
 mod keeps;
 mod mark;
+mod placing;
 mod replay;
 mod salvage;
 mod scan;
 mod segments;
+mod suspects;
 mod tail;
 
 use std::io::IoSlice;
@@ -23,10 +25,12 @@ use tokio::sync::{Notify, oneshot};
 
 pub use keeps::{Keep, Keeps};
 pub use mark::Mark;
+pub use placing::Placer;
 pub use replay::replay;
 pub use salvage::{Gaps, salvage};
-pub use scan::{Record, Scanner};
+pub use scan::Scanner;
 pub use segments::Segments;
+pub use suspects::Suspects;
 pub use tail::Position;
 use tail::Tail;
 
@@ -38,6 +42,7 @@ use crate::waiting::Bell;
 pub struct Log {
     pub segments: Segments,
     pub keeps: Keeps,
+    pub suspects: Suspects,
     /// Rung when enough is in memory to be worth a write.
     pub write_due: Bell,
     /// Rung when someone waits for a sync, or enough has been written to be worth one.
@@ -82,6 +87,7 @@ impl Log {
         Self {
             segments,
             keeps: Keeps::default(),
+            suspects: Suspects::default(),
             write_due: Bell::default(),
             sync_due: Bell::default(),
             relief: Notify::new(),

@@ -1,15 +1,17 @@
 //! The log and the index as one transactional store.
 
 mod ages;
+pub mod following;
 pub mod history;
 mod hold;
 pub mod runs;
 pub mod salvage;
 mod transaction;
 
+use std::ops::Range;
 use std::pin::pin;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use helixfs_protocol::{Error, Result};
@@ -22,7 +24,9 @@ pub use transaction::{Transaction, changes_in};
 use crate::disk::Disk;
 use crate::format::pages::PAGE;
 use crate::format::tables::TWINNED_TABLES;
-use crate::format::{Address, Checkpoint, INDEX_FILES, RawKey, Salt, SegmentId, Timeline, Totals, keys};
+use crate::format::{
+    Address, Checkpoint, INDEX_FILES, RawKey, Salt, SegmentId, Timeline, Totals, Tree, keys,
+};
 use crate::index::{self, Changes, Index, IndexFile, Pages, Records};
 use crate::limits::{self, Tuning};
 use crate::log::{self, Log, Mark, Segments};
@@ -53,6 +57,8 @@ pub struct Store {
     tuning: Tuning,
     /// Where the log ended before this start.
     pub earlier_end: Address,
+    /// Why it takes no changes, though nothing has failed.
+    refusal: OnceLock<Error>,
 }
 
 struct State {
@@ -93,6 +99,7 @@ impl Store {
 
         let redo = |payload: &[u8]| transaction::redo(&mut records, payload);
         let end = log::replay(&segments, salt, replay_from, mark.address(), redo)?;
+        segments.set_archived(archived(&records)?);
         if end.torn {
             tracing::warn!(at = %end.address, "dropped a torn tail of the log, which had not been synced");
         }
@@ -114,6 +121,7 @@ impl Store {
             file: RwLock::new(Arc::new(file)),
             tuning,
             earlier_end: end.address,
+            refusal: OnceLock::new(),
         };
         salvage::discard_new_index(store.log.segments.disk());
         store.checkpoint()?;
@@ -158,7 +166,7 @@ impl Store {
         mut state: RwLockWriteGuard<'_, State>,
         work: impl FnOnce(&mut Transaction<'_>) -> Result<T>,
     ) -> Result<(T, u64)> {
-        self.log.check_health()?;
+        self.check_changeable()?;
         let start = self.log.head().volume;
         let mut transaction = Transaction::begin(&mut state.records, &self.log)?;
         let outcome = work(&mut transaction)?;
@@ -172,6 +180,16 @@ impl Store {
             self.checkpoint_due.ring();
         }
         Ok((outcome, end - start))
+    }
+
+    pub fn check_changeable(&self) -> Result<()> {
+        self.refusal.get().cloned().map_or_else(|| self.log.check_health(), Err)
+    }
+
+    /// No transaction is under way on return, and none will be. Only the first cause counts.
+    pub fn refuse_changes(&self, cause: Error) {
+        let _no_change_is_under_way = self.lock();
+        self.refusal.get_or_init(|| cause);
     }
 
     fn lock(&self) -> RwLockWriteGuard<'_, State> {
@@ -251,12 +269,6 @@ impl Store {
         Ok(())
     }
 
-    /// For a copy. Its next start has a log of its own, from this segment on or after the last that it has.
-    pub fn leave_following(self, first: SegmentId) -> Result<()> {
-        let first = self.log.segments.list().last().map_or(first, |last| last.next().max(first));
-        write_checkpoint(&self.file(), &Changes::default(), first.start())
-    }
-
     /// Brings [`Log::free_bytes`] up to date, less what the next checkpoint may need.
     pub fn measure_free_bytes(&self) -> Result<()> {
         let index_bytes = self.file().pages().count()? * PAGE as u64;
@@ -293,6 +305,13 @@ impl Store {
     pub fn replay_from(&self) -> Address {
         *self.replay_from.lock()
     }
+}
+
+/// A copy has no archive. It keeps all cold segments on its own disk.
+pub fn archived(records: &Records) -> Result<Range<SegmentId>> {
+    let index = Index::with_timeline(records, Timeline::default(), Tree::Live);
+    let tenure = index.get(&keys::tenure())?.unwrap_or_default();
+    Ok(index.get(&keys::copied())?.map_or(tenure.first_archived, |_| tenure.next_cold)..tenure.next_cold)
 }
 
 fn write_checkpoint(file: &IndexFile, changes: &Changes, replay_from: Address) -> Result<()> {

@@ -184,6 +184,18 @@ fn a_lock_that_was_broken_or_moved_away_cannot_be_reclaimed_though_its_file_stay
 }
 
 #[test]
+fn a_lock_that_is_broken_while_its_tenant_is_still_awaited_cannot_be_reclaimed_again() {
+    let owner = User::owner().with(&["f"]);
+    let file = owner.handle("f");
+    assert_eq!(open_and_lock(&run_of(&owner, 1, false, PATIENCE), file), Ok(true));
+    let owner = owner.after_power_cut(0);
+    assert_eq!(open_and_lock(&run_of(&owner, 2, true, PATIENCE), file), Ok(true));
+    owner.ask(op::BreakLock { token: owner.token, lock: LockId(file.object.0) }).unwrap();
+    assert_eq!(open_and_lock(&run_of(&owner, 3, true, PATIENCE), file), Err(Error::NotOpen));
+    assert_eq!(open_and_lock(&owner, file), Ok(true));
+}
+
+#[test]
 fn what_is_still_open_is_reclaimed_whatever_its_mode_has_become() {
     let owner = User::owner().with(&["f"]);
     let (file, user) = (owner.handle("f"), owner.as_user(1000, &[]));

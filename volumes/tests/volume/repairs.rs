@@ -357,7 +357,7 @@ fn each_wrong_count_is_found_and_corrected() {
     let (file, folder) = (id_of(&original, "d/f"), id_of(&original, "d"));
     // Each is a number of one byte, so far from the start of its record.
     let cases = [
-        (USAGE, 1, 0, "the map of free space"),
+        (USAGE, 1 << 31 | 1, 0, "the map of free space"),
         (NODES, 1, 0, "counts of references"),
         (OBJECTS, file, 6, "/d/f: its count of links"),
         (TALLIES, folder, 6, "/d: quotas count"),

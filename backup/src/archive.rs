@@ -1,0 +1,52 @@
+//! A volume's archive. Its objects are encrypted with a key that only the volume has.
+
+use anyhow::Result;
+use helixfs_protocol::{Error, VolumeId};
+use helixfs_volumes::{Archive, Volume};
+
+use crate::bucket::Bucket;
+use crate::envelope::{Harmed, Key};
+use crate::location::Location;
+
+const FOLDER: &str = "archives";
+
+pub struct VolumeArchive {
+    bucket: Bucket,
+    volume: VolumeId,
+}
+
+impl VolumeArchive {
+    /// It makes no request, so it works while the archive is out of reach.
+    pub fn open(location: &Location, volume: &Volume) -> Result<Self> {
+        location.prepare(&[FOLDER])?;
+        Ok(Self {
+            bucket: Bucket::open(location, Some(Key(volume.archive_key())))?,
+            volume: volume.key().id(),
+        })
+    }
+
+    fn object(&self, name: &str) -> String {
+        format!("{FOLDER}/{}/{name}", self.volume)
+    }
+}
+
+fn failure(error: anyhow::Error) -> Error {
+    match error.is::<Harmed>() {
+        true => Error::Damaged(format!("in the archive, {error}")),
+        false => Error::Unreachable(format!("the archive cannot be used: {error:#}")),
+    }
+}
+
+impl Archive for VolumeArchive {
+    fn put(&self, name: &str, bytes: &[u8]) -> Result<(), Error> {
+        self.bucket.put(&self.object(name), bytes.into()).map(drop).map_err(failure)
+    }
+
+    fn get(&self, name: &str) -> Result<Vec<u8>, Error> {
+        self.bucket.get(&self.object(name)).map_err(failure)
+    }
+
+    fn delete(&self, name: &str) -> Result<(), Error> {
+        self.bucket.delete([self.object(name)]).map_err(failure)
+    }
+}

@@ -1,0 +1,76 @@
+//! What a volume and its mirrors tell each other.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::{Extent, PlainName, Point, Timestamp, Token};
+
+/// A mirror, as its primary sees it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct MirrorInfo {
+    pub name: PlainName,
+    /// Since it was last heard from, or else since the volume was opened.
+    pub silence: Duration,
+    /// Its lease has not lapsed.
+    pub is_serving: bool,
+    /// The age of the oldest change that it may lack. There is none while it has no copy.
+    pub lag: Option<Duration>,
+    /// In its own words.
+    pub problem: Option<String>,
+}
+
+/// Has a server keep a mirror.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct MirrorOrder {
+    /// The token of the volume's owner.
+    pub owner: Token,
+    /// What the volume calls this mirror.
+    pub mirror: PlainName,
+    /// Where to look for the volume, besides where the server looks for all.
+    pub primary: Option<String>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Report {
+    /// It is stable, and is what the mirror serves.
+    pub has: Option<Point>,
+    /// It has a lease. One that has restarted has none, whatever it was given before.
+    pub is_serving: bool,
+    pub problem: Option<String>,
+    /// Routes through links and snapshots that its mounts have taken, and that need a record.
+    pub views: Bytes,
+    /// What the last lead wanted.
+    pub supplied: Vec<(Extent, Option<Bytes>)>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Lead {
+    pub point: Point,
+    /// For how long the mirror may serve, from when it sent its report.
+    pub lease: Option<Duration>,
+    /// Blocks that the volume has found damaged.
+    pub wanted: Vec<Extent>,
+}
+
+/// When a mirror may become the primary.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Promotion {
+    /// Only once the primary has handed everything over.
+    Lossless,
+    /// Also if the primary does not answer.
+    Failover,
+    /// Also takes back a volume that was being handed over.
+    Forced,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Promoted {
+    pub owner: Token,
+    pub is_lossless: bool,
+    /// The mirror had every change that was made before this, if it knows.
+    pub current_at: Option<Timestamp>,
+    /// etcd keeps the old primary from serving.
+    pub is_fenced: bool,
+}

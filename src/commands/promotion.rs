@@ -1,0 +1,109 @@
+//! `volume promote` and `volume move`.
+
+use anyhow::{Context, Result, bail};
+use helixfs_protocol::{Error, PlainName, Promoted, Promotion, Token, VolumeId, op};
+use indicatif::{ProgressBar, ProgressFinish};
+
+use super::{Client, mirrors, output, volumes};
+use crate::cli::CopyOptions;
+use crate::home::{Entry, Keyring};
+use crate::typed;
+
+pub async fn promote(server: &Client, name: &PlainName, force: bool) -> Result<()> {
+    let promotion = if force { Promotion::Forced } else { Promotion::Failover };
+    let Promoted { owner, is_lossless, current_at, is_fenced } = see_through(server, name, promotion).await?;
+    let entry = note_in_keyring(server, name, owner).await?;
+    remark!(
+        "`{name}` at {} is the primary now, and is {entry}:/ here.",
+        server.address().unwrap_or_default()
+    );
+    if is_lossless {
+        remark!("Nothing was lost.");
+        return Ok(());
+    }
+    let since =
+        current_at.map_or("it last heard from the old primary".into(), |time| output::time(time, false));
+    remark!("What changed after {since} may be lost. Revoke again what was revoked since then.");
+    if !is_fenced {
+        remark!(
+            "With no etcd, the old primary takes writes until this server reaches it. Keep it stopped, or reachable."
+        );
+    }
+    Ok(())
+}
+
+pub async fn move_to(volume: &PlainName, to: String, copy: CopyOptions) -> Result<()> {
+    let (entry, (address, server)) = (Keyring::open()?.get(volume)?, volumes::connect(Some(to)).await?);
+    let mut listed = server.ask(op::ListVolumes { token: server.token() }).await?.into_iter();
+    let (name, owner) = match listed.find(|it| it.id == Some(entry.token.volume) && !copy.refill) {
+        // An earlier run got this far.
+        Some(held) if !held.is_mirror && held.state.is_ok() => (held.name, entry.token),
+        held => {
+            let name = match held.filter(|held| held.is_mirror && copy.from.is_none()) {
+                Some(mirror) => mirror.name,
+                None => {
+                    mirrors::add((volume, &Client::held(volume, &entry).await?), &server, None, copy).await?
+                }
+            };
+            see_through(&server, &name, Promotion::Lossless).await.map(|promoted| (name, promoted.owner))?
+        }
+    };
+    note_in_keyring(&server, &name, owner).await?;
+    remark!("Moved {volume} to {address}.");
+    if entry.server != address && remove_old(entry.server.clone(), entry.token.volume).await.is_err() {
+        remark!(
+            "Its old folder is still at {}. `helixfs volume remove --force` there deletes it.",
+            entry.server
+        );
+    }
+    Ok(())
+}
+
+async fn see_through(server: &Client, name: &PlainName, promotion: Promotion) -> Result<Promoted> {
+    let progress = ProgressBar::new_spinner()
+        .with_message(format!("waiting for {name}"))
+        .with_finish(ProgressFinish::AndClear);
+    loop {
+        progress.tick();
+        match server.ask(op::Promote { token: server.token(), name: name.clone(), promotion }).await {
+            Ok(Some(promoted)) => return Ok(promoted),
+            Ok(None) => {}
+            Err(Error::NotFound) => {
+                bail!("the server has no mirror `{name}`; `helixfs volume list` lists what it has")
+            }
+            Err(error) => {
+                return Err(error)
+                    .context(format!("`{name}` is not the primary yet; what has begun goes on"));
+            }
+        }
+    }
+}
+
+/// Every entry of the volume leads to this server from now on. It returns the owner's.
+async fn note_in_keyring(server: &Client, name: &PlainName, owner: Token) -> Result<PlainName> {
+    let (keyring, address) = (Keyring::open()?, server.address().unwrap_or_default());
+    let mounts = server.ask(op::DescribeServer {}).await?.mounts;
+    let mut own = None;
+    for (held, entry) in
+        keyring.entries()?.into_iter().filter(|(_, entry)| entry.token.volume == owner.volume)
+    {
+        keyring.relocate(&held, Entry::new(entry.token, address, &mounts))?;
+        own = own.or((entry.token == owner).then_some(held));
+    }
+    own.map_or_else(
+        || Ok(keyring.enter(name, &typed::machine_of(address), &Entry::new(owner, address, &mounts))?.0),
+        Ok,
+    )
+}
+
+/// Only a copy that knows that it has been taken over is removed.
+async fn remove_old(address: String, id: VolumeId) -> Result<()> {
+    let (_, old) = volumes::connect(Some(address)).await?;
+    let is_served = old.ask(op::DescribeServer {}).await?.volumes.iter().any(|(_, served)| *served == id);
+    let mut listed = old.ask(op::ListVolumes { token: old.token() }).await?.into_iter();
+    let name = listed
+        .find(|it| it.id == Some(id) && !it.is_mirror && !is_served)
+        .context("it has not been told yet")?
+        .name;
+    Ok(old.ask(op::RemoveVolume { token: old.token(), name, force: true }).await?)
+}

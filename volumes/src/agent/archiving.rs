@@ -1,0 +1,51 @@
+//! Requests that pin files to the disk, and say where their data is.
+
+use std::ops::ControlFlow;
+
+use helixfs_protocol::op::{self, Durability};
+use helixfs_protocol::{Error, Result, Rights, Whereabouts};
+
+use super::{Call, Growth};
+use crate::format::{BLOCK, Tree};
+use crate::tier::pins::{self, Pins};
+use crate::{content, limits};
+
+pub async fn pin(call: Call<'_>, op: &op::Pin) -> Result<()> {
+    call.change(&op.object, Growth::None, Durability::Stable, |transaction, scope, inode| {
+        scope.require_on(&inode, Rights::WRITE)?;
+        if inode.tree != Tree::Live || inode.private.is_some() {
+            return Err(Error::invalid("only what is in the live tree can be pinned"));
+        }
+        pins::set(transaction, inode.id, op.is_pinned)
+    })
+    .await?;
+    call.core.tier.note_pins_changed();
+    Ok(())
+}
+
+pub fn locate(call: Call<'_>, op: &op::Locate) -> Result<(Whereabouts, Option<u64>)> {
+    call.read(&op.object, |index, scope, inode| {
+        scope.require_on(&inode, Rights::empty())?;
+        let is_pinned =
+            !matches!(inode.tree, Tree::Past(_)) && Pins::load(index)?.cover(index, inode.id, &inode)?;
+        let (mut found, mut next, mut leaves) =
+            (Whereabouts { is_pinned, ..Whereabouts::default() }, None, 0);
+        let (segments, wanted) = (&call.core.store.log.segments, op.from / BLOCK as u64..u64::MAX);
+        content::visit_leaves(index, inode.content().unwrap_or_default(), &wanted, &mut |_, first, leaf| {
+            leaves += 1;
+            if leaves > limits::LOCATED_LEAVES {
+                next = Some(first.saturating_mul(BLOCK as u64));
+                return ControlFlow::Break(());
+            }
+            for (_, block) in leaf.blocks_in(wanted.start.saturating_sub(first) as usize..usize::MAX) {
+                *match block.address.segment() {
+                    segment if !segments.is_archived(segment) => &mut found.local_bytes,
+                    segment if segments.exists(segment) => &mut found.cached_bytes,
+                    _ => &mut found.archived_bytes,
+                } += block.length as u64;
+            }
+            ControlFlow::Continue(())
+        })?;
+        Ok((found, next))
+    })
+}

@@ -1,0 +1,73 @@
+//! What is done for a request that has failed, before it is tried again.
+
+use std::sync::Arc;
+
+use helixfs_protocol::{Error, Result};
+
+use super::Call;
+use crate::format::SegmentId;
+use crate::log::Keep;
+use crate::waiting::off_thread;
+use crate::{limits, tier};
+
+/// What one request has had so far.
+pub struct Remedies {
+    /// The attempts at mending that there had been, until it has waited for another.
+    mendings: Option<u64>,
+    healed: u64,
+    healings: usize,
+    has_made_room: bool,
+    recalled: Vec<Arc<Keep>>,
+}
+
+impl Remedies {
+    pub fn new(call: Call<'_>) -> Self {
+        let (mendings, healed) = (Some(call.core.mender.attempts()), call.core.healer.healed());
+        Self { mendings, healed, healings: 0, has_made_room: false, recalled: Vec::new() }
+    }
+
+    pub fn may_help(error: &Error) -> bool {
+        matches!(
+            error,
+            Error::Inconsistent(_) | Error::Damaged(_) | Error::QuotaExceeded | Error::Archived(_)
+        )
+    }
+
+    /// Fails unless another attempt is worth making.
+    pub async fn apply(&mut self, call: Call<'_>, error: Error) -> Result<()> {
+        let core = call.core;
+        let has_helped = match error {
+            Error::Inconsistent(_) if core.store.check_changeable().is_ok() => {
+                let seen = self.mendings.take().ok_or_else(|| error.clone())?;
+                call.forget_blame();
+                core.mender.wait(seen, &core.reclaimer).await;
+                true
+            }
+            Error::Damaged(_) if self.healings < limits::HEALINGS_PER_REQUEST => self.heal(call).await?,
+            // A file that was closed without a name counts in a quota until it has been destroyed.
+            Error::QuotaExceeded => {
+                !std::mem::replace(&mut self.has_made_room, true)
+                    && core.reclaimer.destroy_abandoned(&core.opens).await
+            }
+            Error::Archived(segment) if self.recalled.len() < limits::RECALLS_PER_REQUEST => {
+                self.recalled.push(tier::recall(core, SegmentId(segment), call.caller.patience).await?);
+                true
+            }
+            _ => false,
+        };
+        if has_helped { Ok(()) } else { Err(error) }
+    }
+
+    /// Another request may have healed the same blocks meanwhile.
+    async fn heal(&mut self, call: Call<'_>) -> Result<bool> {
+        let (core, _turn) = (Arc::clone(call.core), call.core.healer.turn.lock().await);
+        let families = core.store.log.suspects.take();
+        if !families.is_empty() {
+            let site = call.site();
+            off_thread(move || Ok(core.healer.heal(&core.store, families, &site))).await?;
+        }
+        self.healings += 1;
+        let healed = call.core.healer.healed();
+        Ok(std::mem::replace(&mut self.healed, healed) != healed)
+    }
+}

@@ -1,0 +1,187 @@
+//! The mirrors that a server keeps.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use helixfs_protocol::{Error, MirrorOrder, PlainName, Promoted, Promotion, Result, VolumeId, op};
+use tokio::task::{AbortHandle, JoinSet};
+
+use super::{Host, Hosted};
+use crate::disk::HostDisk;
+use crate::format::{MIRROR_PREFIX, MirrorStage, Posting, SUCCESSOR_FILE};
+use crate::mirror::{Mirror, Surroundings};
+use crate::{notes, volume};
+
+const TENDING_PAUSE: Duration = Duration::from_millis(100);
+
+pub fn open_all(folder: &Path, disk: &Arc<HostDisk>, names: &[String]) -> BTreeMap<PlainName, Arc<Mirror>> {
+    let open = |note: &String| {
+        let name: PlainName = note.strip_prefix(MIRROR_PREFIX)?.parse().ok()?;
+        let posting =
+            notes::read(&**disk, note).inspect_err(|error| tracing::error!(%error, "cannot keep a mirror"));
+        let mirror = Mirror::open(name.clone(), folder.join(name.as_str()), disk.clone(), posting.ok()??);
+        Some((name, mirror))
+    };
+    names.iter().filter_map(open).collect()
+}
+
+impl Host {
+    /// Their names.
+    pub fn mirrors(&self) -> Vec<PlainName> {
+        self.mirrors.read().values().filter(|it| !it.has_succeeded()).map(|it| it.name.clone()).collect()
+    }
+
+    pub fn has_mirror_of(&self, id: VolumeId) -> bool {
+        self.mirror_of(id).is_some()
+    }
+
+    pub(super) fn mirror_named(&self, name: &PlainName) -> Option<Arc<Mirror>> {
+        self.mirrors.read().get(name).filter(|mirror| !mirror.has_succeeded()).cloned()
+    }
+
+    pub(super) fn mirror_of(&self, id: VolumeId) -> Option<Arc<Mirror>> {
+        self.mirrors.read().values().find(|mirror| mirror.id() == id && !mirror.has_succeeded()).cloned()
+    }
+
+    fn surroundings(&self) -> Result<&Arc<Surroundings>> {
+        self.surroundings.get().ok_or(Error::Unsupported)
+    }
+
+    /// Keeps the mirrors following and the primaries' terms confirmed, until the future is dropped. With an arbiter, no
+    /// volume that has mirrors serves from this call on until its term has been confirmed. Only the first call counts.
+    pub fn tend(self: &Arc<Self>, surroundings: Surroundings) -> impl Future<Output = ()> + use<> {
+        let (host, surroundings) =
+            (Arc::clone(self), Arc::clone(self.surroundings.get_or_init(|| surroundings.into())));
+        self.volumes().values().flatten().for_each(|volume| self.fence(volume));
+        async move {
+            tokio::join!(host.keep_mirrors(&surroundings), host.keep_terms(&surroundings));
+        }
+    }
+
+    async fn keep_mirrors(self: &Arc<Self>, surroundings: &Arc<Surroundings>) {
+        let (mut tasks, mut running) = (JoinSet::new(), Vec::<(Arc<Mirror>, AbortHandle)>::new());
+        loop {
+            running.extract_if(.., |(mirror, _)| mirror.is_dismissed()).for_each(|(_, task)| task.abort());
+            for mirror in self.mirrors.read().values() {
+                if running.iter().all(|(other, _)| !Arc::ptr_eq(mirror, other)) {
+                    let (host, name) = (Arc::clone(self), mirror.name.clone());
+                    let install = move || {
+                        host.enter(
+                            name.clone(),
+                            Hosted::open(&host.folder.join(name.as_str()), Arc::default()),
+                        )
+                    };
+                    let run = Arc::clone(mirror).run(Arc::clone(surroundings), Arc::new(install));
+                    running.push((Arc::clone(mirror), tasks.spawn(run)));
+                }
+            }
+            while tasks.try_join_next().is_some() {}
+            if self.volumes.read().values().any(|hosted| hosted.volume.is_ok() && hosted.has_left()) {
+                let host = Arc::clone(self);
+                let _ = tokio::task::spawn_blocking(move || host.close_those_gone()).await;
+            }
+            tokio::time::sleep(TENDING_PAUSE).await;
+        }
+    }
+
+    pub(super) fn close_those_gone(&self) {
+        let (_turn, volumes) = (self.turn.lock(), self.volumes.read().clone());
+        for (name, hosted) in volumes.into_iter().filter(|(_, hosted)| hosted.has_left()) {
+            let Ok(volume) = &hosted.volume else { continue };
+            self.successors
+                .write()
+                .insert(volume.key().id(), volume.core.station.successor().unwrap_or_default());
+            volume.leave();
+            tracing::warn!(volume = %name, "another server has taken the volume over; its folder here is no longer used");
+            self.volumes.write().insert(name, Hosted { volume: Err(crate::station::elsewhere()), ..hosted });
+        }
+    }
+
+    pub(super) async fn host_mirror(
+        &self,
+        op::HostMirror { name, order, discards, .. }: op::HostMirror,
+    ) -> Result<()> {
+        if self.find(order.owner.volume).is_some_and(|hosted| hosted.volume.is_ok() && !hosted.has_left()) {
+            return Err(Error::invalid("it has that volume itself"));
+        }
+        self.surroundings()?.reach(&order).await?.ask(op::GetStanding { token: order.owner }).await?;
+        self.on_disk(move |host| host.post(name, order, discards)).await
+    }
+
+    fn post(&self, name: PlainName, order: MirrorOrder, discards: bool) -> Result<()> {
+        self.close_those_gone();
+        let (_turn, id) = (self.turn.lock(), order.owner.volume);
+        let held =
+            self.volumes.read().iter().find(|(_, it)| it.id() == Some(id)).map(|(name, _)| name.clone());
+        let earlier = self.mirror_of(id);
+        match (held, &earlier) {
+            (Some(held), _) if !discards => {
+                return Err(Error::Invalid(format!(
+                    "it has an old copy of that volume as `{held}`; --refill deletes that"
+                )));
+            }
+            (_, Some(mirror))
+                if !matches!(mirror.stage(), MirrorStage::Following | MirrorStage::Receiving) =>
+            {
+                return Err(Error::invalid("its mirror of that volume is being promoted"));
+            }
+            (Some(held), _) => self.delete(&held)?,
+            (_, Some(mirror)) if discards => self.delete(&mirror.name)?,
+            _ => {}
+        }
+        let (name, stage) = match earlier.filter(|_| !discards) {
+            Some(mirror) => {
+                mirror.dismiss();
+                (mirror.name.clone(), mirror.stage())
+            }
+            None if self.folder.join(name.as_str()).exists() => return Err(Error::Exists),
+            None => self.require_room_for(&name).map(|()| (name, MirrorStage::Following))?,
+        };
+        let posting = Posting { order, stage };
+        notes::write(&*self.disk, &format!("{MIRROR_PREFIX}{name}"), &posting)?;
+        let mirror = Mirror::open(name.clone(), self.folder.join(name.as_str()), self.disk.clone(), posting);
+        self.mirrors.write().insert(name, mirror);
+        Ok(())
+    }
+
+    pub(super) async fn promote(&self, name: PlainName, promotion: Promotion) -> Result<Option<Promoted>> {
+        let (surroundings, hosted) = (self.surroundings()?, self.volumes.read().get(&name).cloned());
+        let mirror = self.mirrors.read().get(&name).cloned();
+        match (hosted, mirror) {
+            (Some(hosted), _) if hosted.has_left() => Err(Error::invalid("another server has taken it over")),
+            (Some(Hosted { volume: Ok(volume), checks, .. }), _) if volume.core.station.is_yielded() => {
+                if promotion != Promotion::Forced {
+                    return Err(Error::invalid(
+                        "it is being handed to another server; if that is gone for good, add --force",
+                    ));
+                }
+                let (owner, term) = (volume.owner_token()?, volume.term()?);
+                if let Some(arbiter) = &surroundings.arbiter
+                    && arbiter.term_of(owner.volume).await? > term
+                {
+                    return Err(Error::invalid("etcd says that another server has taken it over"));
+                }
+                self.on_disk(move |host| {
+                    let (_turn, folder) = (host.turn.lock(), host.folder.join(name.as_str()));
+                    volume.leave();
+                    let removed =
+                        volume::lock_folder(&folder).and_then(|disk| notes::remove(&*disk, SUCCESSOR_FILE));
+                    host.enter(name, Hosted::open(&folder, checks));
+                    removed
+                })
+                .await?;
+                Ok(Some(Promoted { owner, is_lossless: true, current_at: None, is_fenced: false }))
+            }
+            (_, Some(mirror)) => {
+                let promoted = mirror.promote(promotion, surroundings).await?;
+                // It is opened a moment after its stage says so.
+                let opened = self.volumes.read().get(&name).map(|hosted| hosted.volume.clone());
+                Ok(opened.transpose()?.and(promoted))
+            }
+            (Some(_), None) => Err(Error::invalid("it is the primary already")),
+            (None, None) => Err(Error::NotFound),
+        }
+    }
+}

@@ -1,0 +1,176 @@
+//! A copy of a volume on another server, which follows that and can take its place.
+
+mod copying;
+mod following;
+mod promotion;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::Duration;
+
+use helixfs_protocol::network::RemoteServer;
+use helixfs_protocol::{Error, Pending, PlainName, Point, Result, Timestamp, VolumeId};
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::watch;
+
+use crate::checks::Checks;
+use crate::disk::Disk;
+use crate::format::{MIRROR_PREFIX, MirrorStage, Posting, keys};
+use crate::{Volume, notes};
+use copying::Copying;
+use following::Primary;
+
+const RETRY_PAUSE: Duration = Duration::from_secs(1);
+
+/// What a server's volumes and mirrors know of the world beyond it.
+pub struct Surroundings {
+    pub servers: RemoteServer,
+    /// Where this server listens.
+    pub address: String,
+    pub arbiter: Option<Arc<dyn Arbiter>>,
+}
+
+/// Keeps each volume's highest term, for all servers.
+pub trait Arbiter: Send + Sync {
+    /// It is 0 if there is none, and never out of date.
+    fn term_of(&self, volume: VolumeId) -> Pending<'_, Result<u64>>;
+
+    /// Says whether the term was lower, and so has been raised by this call.
+    fn raise(&self, volume: VolumeId, term: u64) -> Pending<'_, Result<bool>>;
+}
+
+pub struct Mirror {
+    pub name: PlainName,
+    pub checks: Arc<Checks>,
+    folder: PathBuf,
+    /// The server's folder, where the posting is kept.
+    above: Arc<dyn Disk>,
+    posting: watch::Sender<Posting>,
+    volume: RwLock<Option<Arc<Volume>>>,
+    /// Held across any work on the folder.
+    copying: Mutex<Copying>,
+    primary: Arc<Primary>,
+    problem: Mutex<Option<String>>,
+    current_at: Mutex<Option<Timestamp>>,
+    is_dismissed: AtomicBool,
+    /// It is the primary, and the old one knows.
+    is_done: AtomicBool,
+}
+
+impl Mirror {
+    /// A copy that will not open is filled again.
+    pub fn open(name: PlainName, folder: PathBuf, above: Arc<dyn Disk>, posting: Posting) -> Arc<Self> {
+        let mirror = Arc::new(Self {
+            name,
+            checks: Arc::default(),
+            folder,
+            above,
+            posting: watch::Sender::new(posting),
+            volume: RwLock::default(),
+            copying: Mutex::default(),
+            primary: Arc::default(),
+            problem: Mutex::default(),
+            current_at: Mutex::default(),
+            is_dismissed: AtomicBool::new(false),
+            is_done: AtomicBool::new(false),
+        });
+        if mirror.is_copy() && Volume::id_in(&mirror.folder).is_some() {
+            mirror.note(mirror.open_volume().err());
+        }
+        mirror
+    }
+
+    pub fn id(&self) -> VolumeId {
+        self.posting.borrow().order.owner.volume
+    }
+
+    pub fn stage(&self) -> MirrorStage {
+        self.posting.borrow().stage
+    }
+
+    fn is_copy(&self) -> bool {
+        matches!(self.stage(), MirrorStage::Following | MirrorStage::Receiving | MirrorStage::Seizing)
+    }
+
+    pub fn has_succeeded(&self) -> bool {
+        matches!(self.stage(), MirrorStage::Succeeded { .. })
+    }
+
+    /// Or why it has none.
+    pub fn volume(&self) -> Result<Arc<Volume>> {
+        let lacking = || self.problem().unwrap_or("the mirror is being filled".into());
+        self.volume.read().clone().ok_or_else(|| Error::Unreachable(lacking()))
+    }
+
+    pub fn problem(&self) -> Option<String> {
+        self.problem.lock().clone()
+    }
+
+    fn point(&self) -> Option<Point> {
+        self.volume().ok()?.core.store.read(|index| index.get(&keys::copied())).ok()?
+    }
+
+    fn note(&self, problem: Option<Error>) {
+        let (problem, mirror) = (problem.map(|problem| problem.to_string()), &self.name);
+        match (std::mem::replace(&mut *self.problem.lock(), problem.clone()), problem) {
+            (None, Some(cause)) => {
+                tracing::warn!(%mirror, cause, "a mirror is held up, and will keep trying")
+            }
+            (Some(_), None) => tracing::info!(%mirror, "a mirror follows again"),
+            _ => {}
+        }
+    }
+
+    /// Stores a change to its posting, unless `change` declines. It waits for the disk.
+    pub fn repost(&self, change: impl FnOnce(&mut Posting) -> bool) -> Result<()> {
+        let mut outcome = Ok(());
+        self.posting.send_if_modified(|posting| {
+            let mut new = posting.clone();
+            if self.is_dismissed.load(SeqCst) || !change(&mut new) {
+                return false;
+            }
+            outcome = notes::write(&*self.above, &self.note_name(), &new).map(|()| *posting = new);
+            outcome.is_ok()
+        });
+        outcome
+    }
+
+    pub fn note_name(&self) -> String {
+        format!("{MIRROR_PREFIX}{}", self.name)
+    }
+
+    /// It does nothing more to its folder or its posting on return.
+    pub fn dismiss(&self) {
+        self.posting.send_modify(|_| self.is_dismissed.store(true, SeqCst));
+        self.close_volume(&mut self.copying.lock());
+    }
+
+    pub fn is_dismissed(&self) -> bool {
+        self.is_dismissed.load(SeqCst)
+    }
+
+    /// It returns once it is the primary and has told the old one. `install` opens its folder as a volume.
+    pub async fn run(self: Arc<Self>, surroundings: Arc<Surroundings>, install: Arc<dyn Fn() + Send + Sync>) {
+        let mut posting = self.posting.subscribe();
+        while !self.is_done.load(SeqCst) {
+            let outcome = match self.stage() {
+                MirrorStage::Following | MirrorStage::Receiving => tokio::select! {
+                    followed = self.follow(&surroundings) => followed,
+                    _ = posting.wait_for(|posting| posting.stage == MirrorStage::Seizing) => Ok(()),
+                },
+                MirrorStage::Seizing => self.seize(&surroundings).await,
+                MirrorStage::TakingOver { term, is_lossless } => {
+                    self.take_over(term, is_lossless, &install).await
+                }
+                MirrorStage::Succeeded { term, .. } => self.tell_predecessor(term, &surroundings).await,
+            };
+            if let Err(error) = outcome {
+                if !self.has_succeeded() {
+                    self.note(Some(error));
+                }
+                tokio::time::sleep(RETRY_PAUSE).await;
+            }
+        }
+    }
+}

@@ -1,0 +1,132 @@
+//! Makes a mirror the primary. Each stage is stored before it starts, so that a restart goes on with it.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use helixfs_protocol::client::Client;
+use helixfs_protocol::{Error, Promoted, Promotion, Refusal, Result, op};
+use tokio::time::{sleep, timeout};
+
+use super::{Mirror, Surroundings};
+use crate::copy::{self, Succession, next_term};
+use crate::format::MirrorStage;
+use crate::waiting::{may_block, off_thread};
+use crate::{limits, notes, volume};
+
+/// How long the primary has to answer before it is taken to be gone.
+const PROBE_TIME: Duration = Duration::from_secs(5);
+/// How long a request waits for the promotion to end.
+const PATIENCE: Duration = Duration::from_secs(2);
+
+impl Mirror {
+    fn move_on(&self, from: MirrorStage, to: MirrorStage) -> Result<()> {
+        may_block(|| self.repost(|posting| std::mem::replace(&mut posting.stage, to) == from))
+    }
+
+    /// Starts it if need be. There is no result while it is under way.
+    pub async fn promote(
+        &self,
+        promotion: Promotion,
+        surroundings: &Surroundings,
+    ) -> Result<Option<Promoted>> {
+        let (stage, order) = (self.stage(), self.posting.borrow().order.clone());
+        if let MirrorStage::Following | MirrorStage::Receiving = stage {
+            if let Some(arbiter) = &surroundings.arbiter {
+                arbiter.term_of(self.id()).await?;
+            }
+            let probe = async { surroundings.reach(&order).await?.ask(op::Ping {}).await };
+            let silent = || Err(Error::Unreachable("the primary does not answer".into()));
+            match timeout(PROBE_TIME, probe).await.unwrap_or_else(|_| silent()) {
+                Ok(()) if promotion != Promotion::Forced || self.problem().is_none() => {
+                    self.problem()
+                        .map_or(Ok(()), |problem| Err(Error::Invalid(format!("it is held up: {problem}"))))?;
+                    self.move_on(stage, MirrorStage::Receiving)?;
+                }
+                Err(error) if promotion == Promotion::Lossless => return Err(error),
+                _ if self.point().is_none() => return Err(Error::invalid("the mirror has no whole copy")),
+                _ => self.move_on(stage, MirrorStage::Seizing)?,
+            }
+        }
+        let mut posting = self.posting.subscribe();
+        let _ = timeout(PATIENCE, posting.wait_for(|_| self.is_done.load(SeqCst))).await;
+        let MirrorStage::Succeeded { is_lossless, .. } = self.stage() else { return Ok(None) };
+        let (current_at, is_fenced) = (*self.current_at.lock(), surroundings.arbiter.is_some());
+        Ok(Some(Promoted { owner: order.owner, is_lossless, current_at, is_fenced }))
+    }
+
+    /// The mirror has just caught up, so the primary stands still only for a moment.
+    pub(super) async fn receive(self: &Arc<Self>, owner: &Client, surroundings: &Surroundings) -> Result<()> {
+        let last =
+            owner.ask(op::HandOver { token: owner.token(), successor: surroundings.address.clone() }).await?;
+        self.reach_point(owner, last).await?;
+        let term = self.claim_term(surroundings).await?;
+        self.move_on(MirrorStage::Receiving, MirrorStage::TakingOver { term, is_lossless: true })
+    }
+
+    pub(super) async fn seize(&self, surroundings: &Surroundings) -> Result<()> {
+        let term = self.claim_term(surroundings).await?;
+        if let Some(arbiter) = &surroundings.arbiter {
+            // The old primary may have had its term confirmed a moment ago.
+            sleep(limits::PRIMARY_LEASE).await;
+            if arbiter.term_of(self.id()).await? != term {
+                self.move_on(MirrorStage::Seizing, MirrorStage::Following)?;
+                return Err(Error::invalid("another mirror has been promoted meanwhile"));
+            }
+        }
+        self.move_on(MirrorStage::Seizing, MirrorStage::TakingOver { term, is_lossless: false })
+    }
+
+    async fn claim_term(&self, surroundings: &Surroundings) -> Result<u64> {
+        let own = self.volume()?.term()?;
+        let Some(arbiter) = &surroundings.arbiter else { return Ok(next_term(own)) };
+        let term = next_term(own.max(arbiter.term_of(self.id()).await?));
+        let is_won = arbiter.raise(self.id(), term).await?;
+        if is_won { Ok(term) } else { Err(Error::invalid("another mirror is being promoted")) }
+    }
+
+    pub(super) async fn take_over(
+        self: &Arc<Self>,
+        term: u64,
+        is_lossless: bool,
+        install: &Arc<dyn Fn() + Send + Sync>,
+    ) -> Result<()> {
+        let (mirror, install) = (Arc::clone(self), Arc::clone(install));
+        off_thread(move || {
+            let (copying, name) = (&mut *mirror.copying.lock(), mirror.posting.borrow().order.mirror.clone());
+            mirror.close_volume(copying);
+            if !mirror.is_dismissed() {
+                let succession = Succession { is_lossless, ends_shares: false, mirror: Some((name, term)) };
+                copy::take_over(volume::lock_folder(&mirror.folder)?, &succession)?;
+                mirror.move_on(
+                    MirrorStage::TakingOver { term, is_lossless },
+                    MirrorStage::Succeeded { term, is_lossless },
+                )?;
+                install();
+                tracing::info!(volume = %mirror.name, term, is_lossless, "a mirror has become the primary");
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    /// Without etcd, this is all that stops an old primary which comes back.
+    pub(super) async fn tell_predecessor(&self, term: u64, surroundings: &Surroundings) -> Result<()> {
+        let order = self.posting.borrow().order.clone();
+        if let Some(address) = &order.primary {
+            let retire = op::Retire { token: order.owner, term, successor: surroundings.address.clone() };
+            match async { Client::connect(address, order.owner).await?.ask(retire).await }.await {
+                Ok(()) | Err(Error::Invalid(_) | Error::Refused(Refusal::UnknownVolume)) => {}
+                Err(error) => return Err(error),
+            }
+        }
+        let mut removed = Ok(());
+        self.posting.send_modify(|_| {
+            if !self.is_dismissed() {
+                removed = may_block(|| notes::remove(&*self.above, &self.note_name()));
+            }
+            self.is_done.store(removed.is_ok(), SeqCst);
+        });
+        removed
+    }
+}

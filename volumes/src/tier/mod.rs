@@ -1,0 +1,179 @@
+//! The archive tier. Cold blocks are packed into segments that only the archive has, and come back as copies of those.
+
+mod mover;
+mod packing;
+pub mod pins;
+mod recall;
+mod survey;
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+
+use helixfs_protocol::{ArchiveState, Error, ObjectId, Result, Timestamp};
+use parking_lot::Mutex;
+use quick_cache::sync::Cache;
+use tokio::sync::Notify;
+
+pub use recall::recall;
+
+use crate::format::{SegmentId, keys};
+use crate::index::{Index, Until};
+use crate::limits;
+use crate::log::Segments;
+use crate::store::Store;
+use crate::waiting::Bell;
+use mover::Mover;
+use recall::Recalls;
+
+/// Where a volume keeps its cold data. All of it blocks, and fails as unreachable while it cannot be used.
+pub trait Archive: Send + Sync {
+    /// The object is stable on return.
+    fn put(&self, name: &str, bytes: &[u8]) -> Result<()>;
+
+    /// It fails as damaged if the object is missing, or not what was put.
+    fn get(&self, name: &str) -> Result<Vec<u8>>;
+
+    fn delete(&self, name: &str) -> Result<()>;
+}
+
+pub struct Tier {
+    pub due: Bell,
+    setting: OnceLock<Setting>,
+    /// Held across a round.
+    mover: Mutex<Mover>,
+    recalls: Recalls,
+    failure: Mutex<Option<String>>,
+    /// Writes wait once the log's volume has reached this, so that they do not outrun the archive.
+    crowded_at: AtomicU64,
+    relief: Notify,
+}
+
+struct Setting {
+    archive: Arc<dyn Archive>,
+    limit: u64,
+    /// Of the objects' names. Each tenure has its own, as two copies of one state number their segments alike.
+    prefix: String,
+    /// The second at which files were last read. Reading changes no record, so a start forgets these.
+    reads: Cache<ObjectId, i64>,
+}
+
+impl Setting {
+    fn name_of(&self, segment: SegmentId) -> String {
+        format!("{}/{:08x}", self.prefix, segment.0)
+    }
+}
+
+impl Default for Tier {
+    fn default() -> Self {
+        Self {
+            due: Bell::default(),
+            setting: OnceLock::new(),
+            mover: Mutex::default(),
+            recalls: Recalls::default(),
+            failure: Mutex::default(),
+            crowded_at: AtomicU64::new(u64::MAX),
+            relief: Notify::new(),
+        }
+    }
+}
+
+impl Tier {
+    /// Only the first call counts, and says so.
+    pub fn set(&self, store: &Store, archive: Arc<dyn Archive>, limit: u64) -> Result<bool> {
+        let term = store.read(|index| index.get(&keys::tenure()))?.unwrap_or_default().term;
+        let (prefix, reads) = (term.to_string(), Cache::new(limits::READ_TIMES));
+        Ok(self.setting.set(Setting { archive, limit, prefix, reads }).is_ok())
+    }
+
+    pub fn note_read(&self, file: ObjectId) {
+        if let Some(setting) = self.setting.get() {
+            setting.reads.insert(file, Timestamp::now().seconds);
+        }
+    }
+
+    /// Moves up to one object's worth, and says whether more is waiting.
+    pub fn round(&self, store: &Store) -> Result<bool> {
+        let Some(setting) = self.setting.get().filter(|_| store.check_changeable().is_ok()) else {
+            self.allow(store, None);
+            return Ok(false);
+        };
+        let outcome = self.mover.lock().round(self, setting, store);
+        if outcome.is_err() {
+            self.allow(store, None);
+        }
+        outcome
+    }
+
+    /// The next round looks at every file again.
+    pub fn note_pins_changed(&self) {
+        self.recalls.wants_survey.store(true, Relaxed);
+        self.due.ring();
+    }
+
+    /// So many more bytes may be logged before writes wait, or else any number.
+    fn allow(&self, store: &Store, bytes: Option<u64>) {
+        let bytes = bytes.filter(|_| self.failure.lock().is_none());
+        self.crowded_at.store(bytes.map_or(u64::MAX, |bytes| store.log.head().volume + bytes), Relaxed);
+        self.relief.notify_waiters();
+    }
+
+    pub fn is_crowded(&self, store: &Store) -> bool {
+        let at = self.crowded_at.load(Relaxed);
+        at != u64::MAX && store.log.head().volume >= at
+    }
+
+    /// An archive that has stopped answering holds writes up only once.
+    pub async fn await_room(&self, store: &Store) {
+        loop {
+            let relief = self.relief.notified();
+            if !self.is_crowded(store) {
+                return;
+            }
+            self.due.ring();
+            if tokio::time::timeout(limits::ARCHIVE_PATIENCE, relief).await.is_err() {
+                self.allow(store, None);
+            }
+        }
+    }
+
+    /// Takes note of whether the archive can be used.
+    fn using<T>(&self, store: &Store, outcome: Result<T>) -> Result<T> {
+        let failure = outcome.as_ref().err().map(Error::to_string);
+        let volume = store.log.segments.disk().label();
+        match (std::mem::replace(&mut *self.failure.lock(), failure.clone()), failure) {
+            (None, Some(cause)) => {
+                tracing::error!(volume, cause, "cannot use the archive, and will keep trying")
+            }
+            (Some(_), None) => tracing::info!(volume, "the archive answers again"),
+            _ => {}
+        }
+        outcome
+    }
+
+    pub fn state(&self, store: &Store) -> Result<Option<ArchiveState>> {
+        let Some(setting) = self.setting.get() else { return Ok(None) };
+        let segments = &store.log.segments;
+        let (used, hot) =
+            store.read(|index| Ok((index.require(&keys::totals())?.used_bytes, hot_bytes(index)?)))?;
+        Ok(Some(ArchiveState {
+            limit_bytes: setting.limit,
+            local_bytes: local_bytes(segments),
+            archived_bytes: used.saturating_sub(hot),
+            failure: self.failure.lock().clone(),
+        }))
+    }
+}
+
+/// What is in use, and only on this disk.
+fn hot_bytes(index: &Index<'_>) -> Result<u64> {
+    let first_archived = index.get(&keys::tenure())?.unwrap_or_default().first_archived;
+    let last_local = Until::Id(first_archived.0.saturating_sub(1).into());
+    let cold = index.scan(&keys::usage(SegmentId(0)), last_local, usize::MAX)?;
+    let logged = index.scan(&keys::usage(SegmentId(SegmentId::LOG)), Until::EndOfTable, usize::MAX)?;
+    Ok(cold.iter().chain(&logged).map(|(_, bytes)| bytes).sum())
+}
+
+fn local_bytes(segments: &Segments) -> u64 {
+    // One that has no length has just been deleted.
+    segments.list().into_iter().map(|segment| segments.length(segment).unwrap_or(0)).sum()
+}

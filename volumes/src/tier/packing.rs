@@ -1,0 +1,101 @@
+//! Makes one object for the archive. It is laid out as a segment of the log, with data records alone.
+
+use std::collections::BTreeSet;
+
+use helixfs_protocol::{Error, Extent, Result};
+
+use super::{Setting, Tier};
+use crate::content;
+use crate::format::{Address, Header, Salt, SegmentId, keys};
+use crate::limits;
+use crate::store::Store;
+
+pub struct Packing {
+    segment: SegmentId,
+    salt: Salt,
+    bytes: Vec<u8>,
+    /// Each extent with its new address, in the order of those.
+    moves: Vec<(Extent, Address)>,
+    /// Where they were.
+    taken: BTreeSet<u64>,
+}
+
+impl Packing {
+    pub fn new(store: &Store) -> Result<Self> {
+        let segment = store.read(|index| index.get(&keys::tenure()))?.unwrap_or_default().next_cold;
+        if !segment.is_cold() {
+            return Err(Error::too_many("objects in the archive"));
+        }
+        Ok(Self {
+            segment,
+            salt: store.log.salt(),
+            bytes: Vec::new(),
+            moves: Vec::new(),
+            taken: BTreeSet::new(),
+        })
+    }
+
+    pub fn length(&self) -> u64 {
+        self.bytes.len() as u64
+    }
+
+    /// Two files may share it.
+    pub fn has(&self, extent: Extent) -> bool {
+        self.taken.contains(&extent.address)
+    }
+
+    /// The bytes have been checked.
+    pub fn add(&mut self, extent: Extent, bytes: &[u8]) {
+        let at = self.segment.start().plus(self.bytes.len());
+        self.bytes.extend(Header::from(extent).encode(at, self.salt));
+        self.bytes.extend_from_slice(bytes);
+        self.taken.insert(extent.address);
+        self.moves.push((extent, at.plus(Header::LENGTH)));
+    }
+
+    /// No block is moved until the object has been read back. After a crash before then, it is found unused and deleted.
+    pub fn send(self, tier: &Tier, setting: &Setting, store: &Store) -> Result<()> {
+        if self.moves.is_empty() {
+            return Ok(());
+        }
+        store.change(|transaction| {
+            let mut tenure = transaction.get(&keys::tenure())?.unwrap_or_default();
+            tenure.next_cold = self.segment.next();
+            store.log.segments.set_archived(tenure.first_archived..tenure.next_cold);
+            transaction.put(keys::tenure(), &tenure)?;
+            transaction.put(keys::archived(self.segment), &(self.bytes.len() as u32))
+        })?;
+        store.log.sync()?;
+        let (name, archive) = (setting.name_of(self.segment), &setting.archive);
+        let verified = archive.put(&name, &self.bytes).and_then(|()| match archive.get(&name) {
+            Ok(stored) if stored == self.bytes => Ok(()),
+            Ok(_) | Err(Error::Damaged(_)) => {
+                Err(Error::Unreachable("the archive does not give back what it was given".into()))
+            }
+            Err(error) => Err(error),
+        });
+        tier.using(store, verified)?;
+        let families = Vec::from_iter(self.moves.chunk_by(|(one, _), (next, _)| one.family == next.family));
+        families.chunks(limits::BACKGROUND_BATCH / 8).try_for_each(|batch| self.put_to_use(store, batch))
+    }
+
+    fn put_to_use(&self, store: &Store, families: &[&[(Extent, Address)]]) -> Result<()> {
+        store.catch_up()?;
+        store.change(|transaction| {
+            let mut tenure = transaction.get(&keys::tenure())?.unwrap_or_default();
+            for moves in families {
+                let copy_of = |Address(old): Address| {
+                    let within = |(extent, new): &(Extent, Address)| {
+                        let offset =
+                            old.checked_sub(extent.address).filter(|offset| *offset < extent.length.into());
+                        offset.map(|offset| new.plus(offset as usize))
+                    };
+                    moves.iter().find_map(within)
+                };
+                content::repoint(transaction, moves[0].0.family, copy_of)?;
+                moves.iter().for_each(|(extent, new)| tenure.cold_head = new.plus(extent.length as usize));
+            }
+            transaction.put(keys::tenure(), &tenure)
+        })
+    }
+}
