@@ -12,7 +12,7 @@ use crate::ninep_client::{EIO, NineP};
 use crate::server::{Server, eventually, noise};
 
 /// Flips a bit wherever a file of the volume holds these bytes.
-fn damage(home: &Home, volume: &str, bytes: &[u8]) {
+pub fn damage(home: &Home, volume: &str, bytes: &[u8]) {
     let mut copies = 0;
     for file in fs::read_dir(home.path("volumes").join(volume)).unwrap().map(Result::unwrap) {
         let file = fs::File::options().read(true).write(true).open(file.path()).unwrap();

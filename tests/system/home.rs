@@ -1,6 +1,7 @@
 //! One user of the commands, with a keyring of their own.
 
 use std::ffi::OsStr;
+use std::fs;
 use std::io::Write;
 use std::path::PathBuf;
 use std::process::{Command, Output, Stdio};
@@ -10,11 +11,24 @@ use tempfile::TempDir;
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_helixfs");
 
-pub struct Home(TempDir);
+/// Its folder, and the variables that its commands get.
+pub struct Home(TempDir, Vec<(&'static str, String)>);
 
 impl Home {
     pub fn new() -> Self {
-        Self(TempDir::new().unwrap())
+        Self::with(Vec::new())
+    }
+
+    pub fn with(variables: Vec<(&'static str, String)>) -> Self {
+        Self(TempDir::new().unwrap(), variables)
+    }
+
+    /// Lets this user administer another's server.
+    pub fn administer(&self, other: &Self) {
+        fs::create_dir_all(self.path("servers")).unwrap();
+        for file in fs::read_dir(other.path("servers")).unwrap().map(Result::unwrap) {
+            fs::copy(file.path(), self.path("servers").join(file.file_name())).unwrap();
+        }
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -28,7 +42,11 @@ impl Home {
             .env("HELIXFS_HOME", self.0.path())
             .env_remove("HELIXFS_LOG")
             .env_remove("HELIXFS_CATALOG");
-        command.current_dir(self.0.path()).env("TMPDIR", self.0.path());
+        for (name, _) in std::env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"AWS_"))
+        {
+            command.env_remove(name);
+        }
+        command.current_dir(self.0.path()).env("TMPDIR", self.0.path()).envs(self.1.clone());
         command
     }
 

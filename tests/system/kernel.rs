@@ -8,8 +8,9 @@ use std::time::Duration;
 
 use crate::home::{BINARY, says, succeeded};
 use crate::lans::{FAULTS, Lans};
-use crate::server::{Server, noise};
-use crate::{bundles, instances, versions};
+use crate::s3::{BUCKET, S3};
+use crate::server::{Server, eventually, noise};
+use crate::{archives, bundles, instances, mirrors, versions};
 
 const SCRIPTS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/kernel");
 
@@ -374,5 +375,54 @@ fn a_bundle_mounts_as_one_tree_that_can_be_listed_while_a_member_is_down() {
         "start" => far.restart(),
         "revoke" => guest.server.revoke(&token),
         other => nothing(guest, other),
+    });
+}
+
+#[test]
+#[ignore = "needs QEMU and moto"]
+fn a_volume_of_four_times_its_local_limit_reads_back_through_every_kind_of_mount() {
+    let s3 = S3::start();
+    let mut guest = Guest::of(Server::at_home(s3.home(), &archives::config(BUCKET), &[]), Vec::new());
+    let (mut sums, mut most) = (Vec::new(), 0);
+    for number in 0..16 {
+        let name = format!("file-{number}");
+        fs::write(guest.server.path(&name), noise(number, archives::LIMIT as usize / 4)).unwrap();
+        guest.server.run(&format!("put {name} main:/{name}"));
+        most = archives::local_bytes(&guest.server).max(most);
+        sums.extend(succeeded(
+            Command::new("cksum").arg(&name).current_dir(guest.server.path("")).output().unwrap(),
+        ));
+        fs::remove_file(guest.server.path(&name)).unwrap();
+    }
+    fs::write(guest.server.path("exchange/sums"), sums).unwrap();
+    eventually(|| {
+        s3.bytes_under("archives/") >= 7 * archives::LIMIT / 2
+            && archives::local_bytes(&guest.server) <= archives::LIMIT
+    });
+    guest.offer("all", "main:/");
+    let has_read = |guest: &Guest| {
+        let mut files = fs::read_dir(guest.server.path("volumes/main")).unwrap();
+        files.any(|file| file.unwrap().file_name().to_string_lossy().starts_with("cold-"))
+    };
+    guest.run("archive.sh", &[], |guest, _| assert!(!has_read(guest)));
+    let left = archives::local_bytes(&guest.server);
+    println!(
+        "up to {} MiB were on the disk while it was written, and {} MiB after it was read",
+        most >> 20,
+        left >> 20
+    );
+    assert!(has_read(&guest) && most <= 2 * archives::LIMIT && left <= archives::LIMIT);
+}
+
+#[test]
+#[ignore = "needs QEMU"]
+fn busy_mounts_and_a_lock_outlast_a_move_to_another_server_and_back() {
+    let (mut guest, other) = (Guest::of(Server::start(), Vec::new()), mirrors::spare_server(&[]));
+    guest.server.administer(&other);
+    guest.offer("all", "main:/ --rights rwlu");
+    guest.run("moving.sh", &[], |guest, request| {
+        let to = if request == "away" { other.address() } else { guest.server.address() };
+        guest.server.run(&format!("volume move main --to {to}"));
+        assert_eq!(other.path("volumes/main").exists(), request == "away");
     });
 }

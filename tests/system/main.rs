@@ -4,6 +4,8 @@
 //! need and runs them.
 #![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
 
+mod archives;
+mod backups;
 mod bundles;
 mod catalogs;
 mod checks;
@@ -21,6 +23,7 @@ mod lans;
 mod library;
 mod logins;
 mod loop_disk;
+mod mirrors;
 mod netagent;
 mod netagents;
 mod nfs;
@@ -32,9 +35,11 @@ mod ninep;
 mod ninep_client;
 mod outside_clients;
 mod process;
+mod promotions;
 mod quotas;
 mod relay;
 mod rpc;
+mod s3;
 mod server;
 mod serving;
 mod transactions;

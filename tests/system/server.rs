@@ -50,7 +50,10 @@ impl Server {
     }
 
     pub fn configured(config: &str, arguments: &[&str]) -> Self {
-        let home = Home::new();
+        Self::at_home(Home::new(), config, arguments)
+    }
+
+    pub fn at_home(home: Home, config: &str, arguments: &[&str]) -> Self {
         fs::write(home.path("helixfs.toml"), config).unwrap();
         Self::running(home, &[&["serve"], arguments].concat())
     }

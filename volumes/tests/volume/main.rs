@@ -6,6 +6,7 @@ mod interface;
 #[path = "../rig/mod.rs"]
 mod rig;
 
+mod archive;
 mod checking;
 mod crashes;
 mod crowding;

@@ -171,3 +171,32 @@ fn a_hole_reads_as_zeros_whatever_was_read_before() {
     user.read(full).unwrap();
     assert!(user.read(holed).unwrap() == expected);
 }
+
+#[test]
+fn a_feed_keeps_the_blocks_that_it_names_until_the_disk_is_needed() {
+    use helixfs_protocol::{FeedKind, OpenId, op};
+    use helixfs_volumes::copy::{Change, Extents};
+
+    let user = User::owner_of(SimulatedDisk::new(24 * u64::from(SEGMENT))).unwrap();
+    let fill = |name: &str| {
+        (0..10).for_each(|at| _ = user.put(&format!("{name}{at}"), &noise(at, 500_000)).unwrap())
+    };
+    let empty = |name: &str| (0..10).for_each(|at| user.remove(&format!("{name}{at}")).unwrap());
+    fill("old");
+    let (token, open, mut found) = (user.token, OpenId(1), Extents::default());
+    user.ask(op::OpenFeed { token, open, since: None, kind: FeedKind::Whole }).unwrap();
+    let mut stream = &user.ask(op::ReadFeed { open }).unwrap()[..];
+    let changes = std::iter::from_fn(|| Change::read(&mut stream).unwrap());
+    let first = changes.flat_map(|change| found.add(&change).unwrap()).next().unwrap();
+    let read = || user.ask(op::ReadExtents { token, feed: Some(open), extents: vec![first] });
+
+    empty("old");
+    user.settle();
+    assert!(read().unwrap() == noise(0, 500_000)[..first.length as usize]);
+    for name in ["a", "b"] {
+        fill(name);
+        empty(name);
+    }
+    (0..17).for_each(|at| _ = user.put(&at.to_string(), &noise(at, 500_000)).unwrap());
+    assert!(read().unwrap_err().to_string().contains("filled up"));
+}

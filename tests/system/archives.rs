@@ -1,0 +1,100 @@
+//! The archive tier of a real server.
+
+use std::fs;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
+use crate::home::{Home, says};
+use crate::nfs_client::{JUKEBOX, Nfs};
+use crate::s3::{BUCKET, Mishap, S3};
+use crate::server::{Server, eventually, noise};
+
+pub const LIMIT: u64 = 128 << 20;
+const FILE: usize = 16 << 20;
+
+pub fn config(url: &str) -> String {
+    format!("[[archive]]\nurl = '{url}'\nlocal_limit = {LIMIT}")
+}
+
+/// What the volume's data takes on its disk.
+pub fn local_bytes(server: &Home) -> u64 {
+    let files = fs::read_dir(server.path("volumes/main")).unwrap().map(Result::unwrap);
+    let data = files.filter(|file| {
+        ["segment-", "cold-"].iter().any(|it| file.file_name().to_string_lossy().starts_with(it))
+    });
+    data.map(|file| file.metadata().map_or(0, |found| found.len())).sum()
+}
+
+fn coldest(server: &Home, count: u64) -> u64 {
+    (0..count).find(|number| server.json(&format!("stat main:/{number}"))["where"] == "archive").unwrap()
+}
+
+#[test]
+fn cold_files_go_to_a_folder_and_come_back_for_a_pin_a_backup_and_a_mirror() {
+    let server = Server::configured(&config("cold"), &[]);
+    (0..6).for_each(|number| server.put(&number.to_string(), &noise(number, FILE)));
+    let archived = || server.json("status main")[0]["health"]["archive"]["archived_bytes"].as_u64().unwrap();
+    eventually(|| archived() > 2 * FILE as u64);
+    says(server.run("status main"), "in the archive, and");
+    let (cold, other) = (coldest(&server, 6), Server::start());
+    server.run("backup main --to shelf");
+    server.administer(&other);
+    server.run(&format!("volume move main --to {} --as moved", other.address()));
+    server.run("restore --from shelf --data restored");
+    fs::rename(server.path("cold"), server.path("gone")).unwrap();
+    assert!((0..6).all(|number| server.cat(&number.to_string()) == noise(number, FILE)));
+
+    // The restored volume has all on its disk, and an archive of its own.
+    let restored =
+        Server::configured(&config("cold"), &["--data", server.path("restored").to_str().unwrap()]);
+    restored.run(&format!("pin main:/{cold}"));
+    says(restored.refuse("unpin main:/", ""), "no pin of its own");
+    eventually(|| {
+        let stat = restored.json(&format!("stat main:/{cold}"));
+        let archive = &restored.json("status main")[0]["health"]["archive"];
+        stat["stored"]["local"] == FILE
+            && stat["pinned"] == true
+            && archive["archived_bytes"].as_u64() > Some(2 * FILE as u64)
+    });
+    assert!((0..6).all(|number| restored.cat(&number.to_string()) == noise(number, FILE)));
+    says(restored.tell("check main", ""), "sound");
+}
+
+#[test]
+#[ignore = "needs moto"]
+fn kills_and_the_errors_of_s3_lose_nothing_that_is_on_its_way_to_the_archive() {
+    let s3 = S3::start();
+    let mut server = Server::at_home(s3.home(), "", &[]);
+    (0..12).for_each(|number| server.put(&number.to_string(), &noise(number, FILE)));
+    fs::write(server.path("helixfs.toml"), config(BUCKET)).unwrap();
+    let requests = s3.be_unreliable();
+    for requests_before in [1, 2, 3, 5, 8] {
+        let aim = requests.lock().unwrap().len() + requests_before;
+        server.restart();
+        eventually(|| requests.lock().unwrap().len() >= aim);
+    }
+    server.restart();
+    eventually(|| local_bytes(&server) <= LIMIT && s3.bytes_under("archives/") > 8 * FILE as u64);
+
+    // While S3 refuses, a mount is told to come again for what is cold, and for nothing else.
+    let (cold, refusals) = (coldest(&server, 12), Arc::new(AtomicUsize::new(0)));
+    let counted = Arc::clone(&refusals);
+    s3.set_fate(move |_| Some(Mishap::Denied).inspect(|_| _ = counted.fetch_add(1, SeqCst)).unwrap());
+    let (mut nfs, root) = Nfs::mounted(&server, &server.share("", "r"));
+    let file = nfs.lookup(&root, &cold.to_string()).unwrap();
+    assert_eq!(nfs.read(&file, 0, 9), Err(JUKEBOX));
+    says(
+        server.refuse(&format!("cat main:/{cold}"), ""),
+        "the archive cannot be used: S3 answers AccessDenied",
+    );
+    says(server.run("status main"), "archive out of reach");
+    server.put("warm", b"text");
+    assert!(server.cat("warm") == b"text" && refusals.load(SeqCst) > 0);
+
+    s3.be_unreliable();
+    eventually(|| nfs.read(&file, 0, 9).is_ok());
+    assert!((0..12).all(|number| server.cat(&number.to_string()) == noise(number, FILE)));
+    says(server.tell("check main", ""), "sound");
+    (0..12).for_each(|number| drop(server.run(&format!("rm main:/{number}"))));
+    eventually(|| s3.bytes_under("archives/") == 0);
+}

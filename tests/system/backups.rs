@@ -1,0 +1,231 @@
+//! `backup` and `restore`, to a folder and to S3.
+
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::process::Stdio;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
+
+use helixfs_protocol::Token;
+use helixfs_protocol::client::Client;
+use serde_json::json;
+
+use crate::checks::damage;
+use crate::home::{Home, column, says, succeeded};
+use crate::nfs_client::Nfs;
+use crate::s3::{BUCKET, Mishap, S3};
+use crate::server::{Server, eventually, noise};
+use crate::transactions::{block_on, pay};
+
+fn sent(server: &Home, line: &str) -> u64 {
+    server.json(line)["sent_bytes"].as_u64().unwrap()
+}
+
+#[test]
+fn a_new_machine_serves_a_restored_volume_with_its_tokens_and_handles() {
+    let (server, data) = (Server::start(), noise(1, 100_000));
+    server.run("volume create other");
+    server.put("f", &data);
+    let token = server.share("", "r");
+    let (mut nfs, root) = Nfs::mounted(&server, &token);
+    let file = nfs.lookup(&root, "f").unwrap();
+    server.run("backup keygen key");
+    says(server.tell("backup main other --to shelf --key-file key", ""), "Made the backup");
+    server.revoke(&token);
+    assert_eq!(server.path("shelf").metadata().unwrap().permissions().mode() & 0o77, 0);
+
+    let (home, from) = (Home::new(), format!("--from file://{}", server.path("shelf").display()));
+    says(home.refuse(&format!("restore {from}"), ""), "--key-file");
+    home.run("backup keygen key");
+    says(home.refuse(&format!("restore {from} --key-file key"), ""), "another key");
+    fs::copy(server.path("key"), home.path("key")).unwrap();
+    let from = from + " --key-file key";
+    assert_eq!(
+        column(&home.json(&format!("backup list {from}"))[0]["volumes"], "name"),
+        json!(["main", "other"])
+    );
+    says(home.tell(&format!("backup verify {from}"), ""), "is sound");
+    says(home.refuse(&format!("restore third {from}"), ""), "no backup of third");
+    let told = home.tell(&format!("restore main {from}"), "");
+    ["1 token and 0 passwords", "even if they were revoked", "--end-shares", "spanned other"]
+        .iter()
+        .for_each(|words| says(&told, words));
+    says(home.refuse(&format!("restore {from}"), ""), "has a `main` already");
+
+    let restored = Server::at_home(home, "", &[]);
+    assert_eq!(column(&restored.json("volume list"), "name"), json!(["main"]));
+    assert!(Nfs::connect(restored.nfs).read(&file, 0, 200_000).unwrap().0 == data);
+    restored.put("g", b"new");
+    says(restored.tell("check main", ""), "sound");
+}
+
+#[test]
+fn a_backup_says_what_is_wrong_before_it_sends_anything() {
+    let (server, holder) = (Server::start(), Home::new());
+    says(server.refuse("backup main --to s3://bucket/x", ""), "--key-file");
+    says(server.refuse("backup main --to s3://bucket/x --unencrypted", ""), "AWS_ACCESS_KEY_ID");
+    says(server.refuse("backup main --to ftp://host/x", ""), "s3://BUCKET/PREFIX");
+    says(server.refuse("backup other --to shelf", ""), "no entry `other`");
+    says(server.refuse("backup list --from nowhere", ""), "no such folder");
+    holder.tell(&format!("cap add main --server {}", server.address()), &server.share("", "rwlua"));
+    says(holder.refuse("backup main --to shelf", ""), "owner");
+
+    server.run("backup main --to shelf");
+    server.run("backup keygen key");
+    says(server.refuse("backup main --to shelf --key-file key", ""), "not encrypted");
+    let data = noise(1, 10_000);
+    server.put("f", &data);
+    damage(&server, "main", &data[5000..5016]);
+    says(server.refuse("backup main --to shelf", ""), "helixfs check main");
+    assert_eq!(server.json("backup list --from shelf").as_array().unwrap().len(), 1);
+}
+
+#[test]
+fn a_schedule_makes_and_prunes_backups_and_a_bad_block_heals_from_them() {
+    let mut server = Server::configured("[[backup]]\nto = 'shelf'\nevery = '1s'\nkeep = 2", &[]);
+    let (data, other) = (noise(1, 20_000), noise(2, 20_000));
+    [("f", &data), ("g", &other)].iter().for_each(|(name, data)| server.put(name, data));
+    let mut seen = Vec::new();
+    eventually(|| {
+        let names = column(&server.json("backup list --from shelf"), "name").as_array().unwrap().clone();
+        seen.extend(names.iter().filter(|name| !seen.contains(*name)).cloned().collect::<Vec<_>>());
+        seen.len() >= 4 && names.len() == 2
+    });
+    fs::write(server.path("helixfs.toml"), "[[backup]]\nto = 'shelf'").unwrap();
+    server.restart();
+    [&data, &other].iter().for_each(|data| damage(&server, "main", &data[5000..5016]));
+    let (mut nfs, root) = Nfs::mounted(&server, &server.share("", "r"));
+    let file = nfs.lookup(&root, "f").unwrap();
+    assert!(nfs.read(&file, 0, 20_000).unwrap().0 == data);
+    says(server.run("status main"), "/f: the blocks at");
+    says(server.run("check main"), "fetched them from the backup at");
+    fs::remove_dir_all(server.path("shelf")).unwrap();
+    assert!(server.cat("f") == data && server.cat("g") == other);
+}
+
+#[test]
+#[ignore = "needs moto"]
+fn backups_taken_during_transfers_between_servers_restore_with_the_right_total() {
+    let (s3, servers) = (S3::start(), [(); 3].map(|()| Server::configured("", &["--lease", "2s"])));
+    let (user, accounts) = (s3.home(), ["a", "b"]);
+    let tokens = [0, 1, 2].map(|bank| {
+        accounts.iter().for_each(|name| servers[bank].put(name, b"0"));
+        let token = servers[bank].run("cap show main --token");
+        user.tell(&format!("cap add bank{bank} --server {}", servers[bank].address()), &token);
+        token.trim().parse::<Token>().unwrap()
+    });
+    user.run("backup keygen key");
+    let (place, has_ended) = (format!("{BUCKET}/banks --key-file key"), AtomicBool::new(false));
+    let transfer = async |name| {
+        let mut clients = Vec::new();
+        for (server, token) in servers.iter().zip(tokens) {
+            clients.push(Client::connect(&server.address(), token).await.unwrap());
+        }
+        while !has_ended.load(SeqCst) {
+            pay(clients.clone(), name).await.unwrap();
+        }
+    };
+    std::thread::scope(|scope| {
+        for name in accounts {
+            scope.spawn(move || block_on(transfer(name)));
+        }
+        let outcomes = [(); 8].map(|()| user.attempt(&format!("backup bank0 bank1 bank2 --to {place}"), b""));
+        has_ended.store(true, SeqCst);
+        outcomes.into_iter().for_each(|outcome| drop(succeeded(outcome)));
+    });
+    let mut paid = Vec::new();
+    for name in column(&user.json(&format!("backup list --from {place}")), "name").as_array().unwrap() {
+        let home = s3.home();
+        fs::copy(user.path("key"), home.path("key")).unwrap();
+        home.run(&format!("restore --from {place} --backup {}", name.as_str().unwrap()));
+        let restored = Server::at_home(home, "", &[]);
+        for account in accounts {
+            let [payer, one, other] = [0, 1, 2]
+                .map(|bank| restored.run(&format!("cat bank{bank}:/{account}")).parse::<i64>().unwrap());
+            assert_eq!((payer, one), (-2 * other, other));
+            paid.push(other);
+        }
+    }
+    assert!(paid.len() == 16 && paid[14] > paid[0], "{paid:?}");
+}
+
+#[test]
+#[ignore = "needs moto"]
+fn backups_outlast_the_errors_of_s3_and_send_only_what_has_changed() {
+    let s3 = S3::start();
+    let (server, mut data) = (Server::at_home(s3.home(), "", &[]), noise(1, 40 << 20));
+    server.put("f", &data);
+    server.run("backup keygen key");
+    let place = format!("{BUCKET}/a --key-file key");
+    says(server.refuse("backup main --to s3://absent --key-file key", ""), "NoSuchBucket");
+    s3.set_fate(|_| Mishap::Denied);
+    let refusal = server.refuse(&format!("backup main --to {place}"), "");
+    assert!(refusal.contains("S3 answers AccessDenied") && !refusal.contains("not-to-be-shown"), "{refusal}");
+
+    let requests = s3.be_unreliable();
+    server.run(&format!("backup main --to {place}"));
+    let (first, mut random) = (s3.bytes_under("a/"), fastrand::Rng::with_seed(1));
+    let (mut nfs, root) = Nfs::mounted(&server, &server.share("", "rw"));
+    let file = nfs.lookup(&root, "f").unwrap();
+    for _ in 0..data.len() / 4096 / 100 {
+        let (offset, block) = (random.usize(..data.len() / 4096) * 4096, noise(random.u64(..), 4096));
+        nfs.write(&file, offset as u32, &block, 0).unwrap();
+        data[offset..][..4096].copy_from_slice(&block);
+    }
+    server.run(&format!("backup main --to {place}"));
+    let second = s3.bytes_under("a/") - first;
+    println!("{first} bytes, and after a change to 1% of them {second}");
+    assert!(first > 40 << 20 && second * 100 <= first * 3);
+
+    says(server.tell(&format!("backup prune --keep 1 --from {place}"), ""), "Removed 1 backup");
+    says(server.tell(&format!("backup verify --all --from {place}"), ""), "is sound");
+    server.run(&format!("restore --from {place} --data restored"));
+    let restored = Server::configured("", &["--data", server.path("restored").to_str().unwrap()]);
+    assert!(restored.cat("f") == data);
+    let requests = requests.lock().unwrap();
+    assert!(requests.iter().any(|(line, _)| line.contains("continuation-token")));
+    for mishap in [Mishap::SlowDown, Mishap::CutRequest, Mishap::CutAnswer] {
+        assert!(
+            ["PUT", "GET"]
+                .iter()
+                .all(|verb| requests.iter().any(|it| it.0.starts_with(verb) && it.1 == mishap))
+        );
+    }
+}
+
+#[test]
+#[ignore = "needs moto"]
+fn a_backup_whose_client_or_server_is_killed_goes_on_where_it_was_and_harms_no_earlier_one() {
+    let s3 = S3::start();
+    let (mut server, place) = (Server::at_home(s3.home(), "", &["--lease", "1s"]), format!("{BUCKET}/a"));
+    let line = format!("backup main --to {place} --unencrypted");
+    server.put("early", b"text");
+    server.run(&line);
+    for (round, kills_server) in [false, true].into_iter().enumerate() {
+        server.put(&round.to_string(), &noise(round as u64, 128 << 20));
+        let (puts, gate) = (Arc::new(AtomicUsize::new(0)), Arc::new(Mutex::new(())));
+        let (closed, counted, awaited) = (gate.lock().unwrap(), Arc::clone(&puts), Arc::clone(&gate));
+        s3.set_fate(move |line| {
+            if line.starts_with("PUT /bucket/a/data") && counted.fetch_add(1, SeqCst) >= 8 {
+                drop(awaited.lock());
+            }
+            Mishap::None
+        });
+        let mut backup = server.command(line.split(' ')).stderr(Stdio::null()).spawn().unwrap();
+        eventually(|| puts.load(SeqCst) >= 12);
+        if kills_server {
+            server.restart()
+        } else {
+            backup.kill().unwrap()
+        }
+        drop(closed);
+        assert!(!backup.wait().unwrap().success());
+
+        says(server.tell(&format!("backup prune --keep 1 --from {place}"), ""), "Removed");
+        says(server.tell(&format!("backup verify --all --from {place}"), ""), "is sound");
+        assert!((32 << 20..112 << 20).contains(&sent(&server, &line)));
+    }
+    server.run(&format!("restore --from {place} --data restored"));
+    let restored = Server::configured("", &["--data", server.path("restored").to_str().unwrap()]);
+    assert!((0..2).all(|round| restored.cat(&round.to_string()) == noise(round, 128 << 20)));
+}

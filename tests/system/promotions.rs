@@ -1,0 +1,189 @@
+//! `volume promote` and `volume move`.
+
+use std::process::Stdio;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
+use std::time::Duration;
+
+use rustix::process::Signal;
+use serde_json::json;
+
+use crate::etcd::Etcd;
+use crate::gateways::in_the_end;
+use crate::home::{column, says};
+use crate::mirrors::{add_mirror, await_mirror, read, spare_server};
+use crate::nfs_client::{JUKEBOX, Nfs};
+use crate::ninep_client::{self, NineP};
+use crate::relay::Relay;
+use crate::server::{Server, eventually, noise};
+
+const STABLE: u32 = 2;
+
+#[test]
+fn a_promoted_mirror_has_the_same_tokens_and_handles_and_stops_an_old_primary_that_it_reaches() {
+    let (mut primary, mut other) = (Server::start(), spare_server(&[]));
+    primary.put("f", b"old");
+    let token = primary.share("", "rwlu");
+    add_mirror(&primary, &other, "");
+    let (mut nfs, root) = Nfs::mounted(&other, &token);
+    let file = nfs.lookup(&root, "f").unwrap();
+    primary.kill();
+    says(other.refuse("volume promote own", ""), "primary already");
+    let told = other.tell("volume promote main", "");
+    ["may be lost", "Revoke again", "no etcd"].iter().for_each(|words| says(&told, words));
+    in_the_end(|| nfs.write(&file, 0, b"new", STABLE)).unwrap();
+    other.restart();
+    assert_eq!((other.cat("f"), other.json("mirror list main")), (b"new".into(), json!([])));
+    says(other.tell("check main", ""), "sound");
+
+    primary.restart();
+    eventually(|| primary.log().contains("has taken the volume over"));
+    primary.restart();
+    says(primary.run(&format!("volume list --server {}", primary.address())), "moved to another server");
+    assert_eq!(read(&primary, &token, "f").unwrap(), b"new");
+
+    // And back again.
+    other.administer(&primary);
+    says(other.refuse(&format!("volume move main --to {}", primary.address()), ""), "--refill");
+    other.run(&format!("volume move main --to {} --refill", primary.address()));
+    assert_eq!((other.cat("f"), other.path("volumes/main").exists()), (b"new".into(), false));
+}
+
+#[test]
+fn a_move_loses_no_write_of_a_live_mount_whichever_process_is_killed() {
+    let mut servers = [Server::start(), spare_server(&[])];
+    let user = crate::home::Home::new();
+    servers.iter().for_each(|server| user.administer(server));
+    user.tell(
+        &format!("cap add main --server {}", servers[0].address()),
+        &servers[0].run("cap show main --token"),
+    );
+    user.put("log", b"");
+    user.put("bulk", &noise(1, 20 << 20));
+    let (gateway, token) =
+        (Server::gateway(&[servers[0].native, servers[1].native], &[]), user.share("", "rwlu"));
+    let (written, has_ended) = (AtomicU32::new(0), AtomicBool::new(false));
+    let write = || {
+        let (mut nfs, root) = Nfs::mounted(&gateway, &token);
+        let file = nfs.lookup(&root, "log").unwrap();
+        while !has_ended.load(SeqCst) {
+            let count = written.load(SeqCst);
+            in_the_end(|| nfs.write(&file, 4 * count, &count.to_le_bytes(), STABLE)).unwrap();
+            written.fetch_add(1, SeqCst);
+        }
+    };
+    let mut moves = || {
+        let stages: [fn(&Server, &Server) -> bool; 3] = [
+            |_, to| to.path("volumes/.mirror-main").exists(),
+            |from, _| from.path("volumes/main/successor").exists() || !from.path("volumes/main").exists(),
+            |_, to| to.path("volumes/main/index").exists(),
+        ];
+        for (round, (stage, victim)) in
+            stages.iter().flat_map(|stage| (0..3).map(move |victim| (stage, victim))).enumerate()
+        {
+            let (from, to, before) = (round % 2, 1 - round % 2, written.load(SeqCst));
+            eventually(|| written.load(SeqCst) > before);
+            let line = format!("volume move main --to {}", servers[to].address());
+            let mut command = user.command(line.split(' ')).stderr(Stdio::null()).spawn().unwrap();
+            while !stage(&servers[from], &servers[to]) && command.try_wait().unwrap().is_none() {
+                std::thread::sleep(Duration::from_millis(1));
+            }
+            match victim {
+                0 => command.kill().unwrap(),
+                _ => servers[[from, to][victim - 1]].restart(),
+            }
+            command.wait().unwrap();
+            eventually(|| {
+                user.attempt(&line, b"").status.success() && !servers[from].path("volumes/main").exists()
+            });
+        }
+    };
+    std::thread::scope(|scope| {
+        scope.spawn(write);
+        let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(&mut moves));
+        has_ended.store(true, SeqCst);
+        outcome.unwrap();
+    });
+    assert!(user.cat("log") == Vec::from_iter((0..written.load(SeqCst)).flat_map(u32::to_le_bytes)));
+    assert!(user.cat("bulk") == noise(1, 20 << 20));
+    says(user.tell("check main", ""), "sound");
+}
+
+#[test]
+fn mounts_through_the_old_servers_own_gateway_follow_a_move() {
+    let (mut old, new) = (Server::start(), spare_server(&[]));
+    old.put("f", b"old");
+    let token = old.share("", "rwlu");
+    let ((mut nfs, root), mut ninep) = (Nfs::mounted(&old, &token), NineP::with_file_open(&old, &token));
+    let file = nfs.lookup(&root, "f").unwrap();
+    nfs.write(&file, 0, b"not yet stable", 0).unwrap();
+    old.administer(&new);
+    says(old.tell(&format!("volume move main --to {}", new.address()), ""), "Moved main");
+    assert_eq!(in_the_end(|| nfs.read(&file, 0, 99)).unwrap().0, b"not yet stable");
+    ninep.ask(ninep_client::write(1, 0, b"now")).unwrap();
+    assert_eq!(old.cat("f"), b"now yet stable");
+    old.restart();
+    assert_eq!(read(&old, &token, "f").unwrap(), b"now yet stable");
+    assert_eq!(old.json(&format!("volume list --server {}", old.address())), json!([]));
+}
+
+#[test]
+fn a_volume_that_was_being_handed_to_a_server_that_is_gone_can_be_taken_back() {
+    let mut server = Server::start();
+    server.put("f", b"text");
+    let token = server.run("cap show main --token").trim().parse().unwrap();
+    crate::transactions::block_on(async {
+        let owner = helixfs_protocol::client::Client::connect(&server.address(), token).await.unwrap();
+        owner.ask(helixfs_protocol::op::HandOver { token, successor: "127.0.0.1:1".into() }).await.unwrap();
+    });
+    server.restart();
+    says(server.refuse("cat main:/f", ""), "moving to another server");
+    says(server.refuse("volume promote main", ""), "--force");
+    server.run("volume promote main --force");
+    server.put("g", &server.cat("f"));
+}
+
+#[test]
+#[ignore = "needs etcd"]
+fn etcd_fences_off_an_old_primary_that_wakes_or_restarts_and_that_its_successor_cannot_reach() {
+    for is_killed in [false, true] {
+        let mut etcd = Etcd::plain();
+        let url = etcd.url();
+        let (mut primary, other) =
+            (Server::configured("", &["--catalog", &url]), spare_server(&["--catalog", &url]));
+        let (relay, gateway) = (
+            Relay::to(primary.native),
+            Server::running(crate::home::Home::new(), &["gateway", "--catalog", &url]),
+        );
+        primary.put("f", b"old");
+        let token = primary.share("", "rwlu");
+        add_mirror(&primary, &other, &format!("--from {}", relay.address()));
+        let ((mut direct, root), (mut roaming, _)) =
+            (Nfs::mounted(&primary, &token), Nfs::mounted(&gateway, &token));
+        let file = direct.lookup(&root, "f").unwrap();
+        await_mirror(&primary);
+
+        if is_killed {
+            primary.kill()
+        } else {
+            primary.process().signal(Signal::STOP)
+        }
+        relay.cut();
+        says(other.tell("volume promote main", ""), "may be lost");
+        in_the_end(|| roaming.write(&file, 0, b"new", STABLE)).unwrap();
+
+        // With etcd down, the old primary cannot learn that it has been replaced. It still must not serve.
+        etcd.kill();
+        if is_killed {
+            primary.restart();
+            direct = Nfs::connect(primary.nfs);
+        } else {
+            primary.process().signal(Signal::CONT);
+        }
+        assert_eq!(direct.write(&file, 0, b"bad", STABLE).err(), Some(JUKEBOX));
+        assert_eq!(direct.read(&file, 0, 9), Err(JUKEBOX));
+        etcd.restart();
+        eventually(|| primary.log().contains("has taken the volume over"));
+        assert_eq!(in_the_end(|| direct.read(&file, 0, 9)).unwrap().0, b"new");
+        assert_eq!(column(&other.json("volume list"), "mirror"), json!([false, false]));
+    }
+}
