@@ -18,6 +18,16 @@ pub struct Position {
     pub volume: u64,
 }
 
+impl Position {
+    /// The bytes appended, with the ends of segments in which the next record did not fit.
+    pub fn room_since(self, earlier: Self, segment_bytes: u64) -> u64 {
+        let segments = u64::from(self.address.segment().0 - earlier.address.segment().0);
+        let spanned =
+            (segments * segment_bytes + self.address.offset()).saturating_sub(earlier.address.offset());
+        spanned.max(self.volume - earlier.volume)
+    }
+}
+
 #[derive(Clone)]
 pub struct Piece {
     pub address: Address,

@@ -142,7 +142,7 @@ impl Store {
         self.change_and_measure(work).map(|(outcome, _)| outcome)
     }
 
-    /// As [`Store::change`], and also says how many bytes the transaction added to the log.
+    /// As [`Store::change`], and also says how much room the transaction took in the log.
     pub fn change_and_measure<T>(
         &self,
         work: impl FnOnce(&mut Transaction<'_>) -> Result<T>,
@@ -167,19 +167,19 @@ impl Store {
         work: impl FnOnce(&mut Transaction<'_>) -> Result<T>,
     ) -> Result<(T, u64)> {
         self.check_changeable()?;
-        let start = self.log.head().volume;
+        let start = self.log.head();
         let mut transaction = Transaction::begin(&mut state.records, &self.log)?;
         let outcome = work(&mut transaction)?;
         transaction.commit()?;
 
-        let end = self.log.head().volume;
+        let end = self.log.head();
         let (overlay, allowed) = (state.records.overlay_bytes(), self.tuning.overlay_bytes);
-        let log_due = (end - state.overlay_since) / limits::CHECKPOINT_LOG_BYTES;
+        let log_due = (end.volume - state.overlay_since) / limits::CHECKPOINT_LOG_BYTES;
         if overlay >= allowed || log_due > 0 {
             self.checkpoint_overdue.store(overlay >= allowed + allowed / 4 || log_due > 1, Relaxed);
             self.checkpoint_due.ring();
         }
-        Ok((outcome, end - start))
+        Ok((outcome, end.room_since(start, self.log.segment_bytes())))
     }
 
     pub fn check_changeable(&self) -> Result<()> {

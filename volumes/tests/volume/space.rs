@@ -200,3 +200,14 @@ fn a_feed_keeps_the_blocks_that_it_names_until_the_disk_is_needed() {
     (0..17).for_each(|at| _ = user.put(&at.to_string(), &noise(at, 500_000)).unwrap());
     assert!(read().unwrap_err().to_string().contains("filled up"));
 }
+
+#[test]
+fn cleaning_ends_when_the_only_waste_is_the_ends_of_segments() {
+    let user = User::owner_of(SimulatedDisk::new(20 * u64::from(SEGMENT))).unwrap();
+    let refusal = (0..100).find_map(|number| {
+        user.volume.checkpoint().unwrap();
+        assert!((0..100).any(|_| !user.volume.reclaim()), "cleaning never ends");
+        user.put(&number.to_string(), &noise(1, 200_000)).err()
+    });
+    assert_eq!(refusal, Some(Error::NoSpace));
+}
