@@ -1,8 +1,10 @@
 //! The backups at one location.
 
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
 use std::time::SystemTime;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use data_encoding::HEXLOWER;
 use helixfs_protocol::{PlainName, Timestamp, VolumeId};
 
@@ -70,6 +72,16 @@ impl Repository {
     /// As [`Repository::open`], and makes a folder that is not there.
     pub fn create(location: Location, key: Option<Key>) -> Result<Self> {
         location.prepare(&[FINISHED, UNFINISHED, DATA])?;
+        if let (Location::Folder(folder), None) = (&location, &key) {
+            let is_open = |path: &Path| path.metadata().map(|found| found.mode() & 0o007 != 0);
+            for path in [FINISHED, UNFINISHED, DATA].map(|name| folder.join(name)) {
+                let (shown, is_open) = (path.display(), is_open(folder)? && is_open(&path)?);
+                ensure!(
+                    !is_open,
+                    "anyone could read the volumes' keys in {shown}; run `chmod 700` on it, or use a key"
+                );
+            }
+        }
         Self::open(location, key)
     }
 

@@ -71,6 +71,9 @@ impl Spare for BackedUp {
     }
 
     fn fetch(&self, extent: Extent) -> Result<Option<Bytes>, Error> {
-        self.find(extent).map_err(|error| Error::Unreachable(format!("{error:#}")))
+        match self.find(extent) {
+            Err(error) if error.is::<Harmed>() => Ok(None),
+            found => found.map_err(|error| Error::Unreachable(format!("{error:#}"))),
+        }
     }
 }

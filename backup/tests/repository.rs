@@ -12,7 +12,7 @@ use helixfs_backup::{Key, Location, Made, Repository, Restoring};
 use helixfs_protocol::client::{Client, FileSet};
 use helixfs_protocol::op::{self, Durability, IfExists, NewObject};
 use helixfs_protocol::{CheckOptions, Error, FeedKind, Name, OpenId, Outcome, Refusal, Rights, Settings};
-use helixfs_volumes::disk::SimulatedDisk;
+use helixfs_volumes::disk::{Disk, SimulatedDisk};
 use helixfs_volumes::{Tuning, Volume};
 use indicatif::ProgressBar;
 use tempfile::TempDir;
@@ -233,6 +233,18 @@ fn a_restored_volume_builds_on_its_own_past_and_on_no_future_that_it_has_lost() 
 }
 
 #[test]
+fn a_repair_that_may_have_brought_blocks_back_ends_the_building_on_earlier_backups() {
+    let (shelf, disk) = (Shelf::new(), SimulatedDisk::new(1 << 30));
+    let owner = Owner::on(&disk);
+    owner.write("f", 0, &noise(&mut Rng::with_seed(1), 1 << 20));
+    shelf.back_up(&owner);
+    drop(owner);
+    disk.remove("mark").unwrap();
+    Volume::check_closed(disk.clone(), CheckOptions { repair: true, rate: None }).unwrap();
+    assert!(shelf.back_up(&Owner::on(&disk)).sent_bytes > 1 << 20);
+}
+
+#[test]
 fn a_restored_volume_gives_all_of_its_space_back() {
     let (mut random, shelf, owner) = (Rng::with_seed(1), Shelf::new(), Owner::new());
     for name in 0..60 {
@@ -312,7 +324,10 @@ fn only_the_owner_reads_a_volume_as_it_is_stored() {
             client.ask(op::RemoveMirror { token, mirror: mirror() }).await.err(),
             client.ask(op::Follow { token, mirror: mirror(), report: Default::default() }).await.err(),
             client.ask(op::HandOver { token, successor: String::new() }).await.err(),
-            client.ask(op::Retire { token, term: 9, successor: String::new() }).await.err(),
+            client
+                .ask(op::Retire { token, term: 9, is_lossless: false, successor: String::new() })
+                .await
+                .err(),
         ]
     });
     assert!(

@@ -61,7 +61,7 @@ pub enum Promotion {
     Lossless,
     /// Also if the primary does not answer.
     Failover,
-    /// Also takes back a volume that was being handed over.
+    /// Also if its copy is out of date, and also takes back a volume that has given way to another server.
     Forced,
 }
 

@@ -44,4 +44,6 @@ pub struct VolumeInfo {
     /// It answers NFS's changes to names and attributes before they are stable.
     pub is_scratch: bool,
     pub is_mirror: bool,
+    /// Another server has taken it over with all that its folder here has.
+    pub is_handed_over: bool,
 }

@@ -96,7 +96,7 @@ pub enum VolumeCommand {
     /// Make the server's mirror the primary; nothing is lost if the old one answers
     Promote {
         name: PlainName,
-        /// Also if the primary answers and the mirror cannot follow it, or to take back a move whose other server is gone
+        /// Also if the mirror cannot follow its primary, or to take a volume back from a server that is gone for good
         #[arg(long)]
         force: bool,
     },

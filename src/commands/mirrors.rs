@@ -47,7 +47,7 @@ pub async fn run(command: MirrorCommand) -> Result<()> {
     }
 }
 
-async fn all(owner: &Client) -> Result<Vec<MirrorInfo>> {
+pub async fn all(owner: &Client) -> Result<Vec<MirrorInfo>> {
     Ok(owner.ask(op::GetHealth { token: owner.token() }).await?.mirrors)
 }
 
@@ -61,8 +61,12 @@ pub async fn add(
     const USUAL_LEASE: Duration = Duration::from_secs(10);
     let (token, address) = (owner.token(), server.address().unwrap_or_default());
     let failed = || format!("cannot copy {volume} to {address}");
-    let mirror = name_of(address)?;
-    let is_new = all(owner).await.with_context(failed)?.iter().all(|known| known.name != mirror);
+    // The name ends in the server's identity. Two servers under one name would answer for each other's revocations.
+    let suffix = format!("-{:.8}", server.token().volume.to_string());
+    let known =
+        all(owner).await.with_context(failed)?.into_iter().find(|it| it.name.as_str().ends_with(&suffix));
+    let (is_new, mirror) =
+        (known.is_none(), known.map_or_else(|| name_of(address, &suffix), |it| Ok(it.name))?);
     if is_new || lease.is_some() {
         let lease = lease.unwrap_or(USUAL_LEASE);
         owner.ask(op::AddMirror { token, mirror: mirror.clone(), lease }).await.with_context(failed)?;
@@ -97,11 +101,10 @@ async fn held_as(server: &Client, owner: &Client) -> Result<Option<PlainName>> {
     Ok(listed.find(|it| it.is_mirror && it.id == Some(owner.token().volume)).map(|it| it.name))
 }
 
-/// A mirror is named after its server's address.
-fn name_of(address: &str) -> Result<PlainName> {
+fn name_of(address: &str, suffix: &str) -> Result<PlainName> {
     let plain =
         address.replace(['[', ']'], "").replace(|it: char| !it.is_ascii_alphanumeric() && it != '.', "-");
-    Ok(plain.trim_start_matches(['-', '.']).parse()?)
+    Ok(format!("{:.100}{suffix}", plain.trim_start_matches(['-', '.'])).parse()?)
 }
 
 /// A keyring has the servers of its own machine at a loopback address, which means something else on another.

@@ -1,6 +1,7 @@
 //! `volume promote` and `volume move`.
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
+use helixfs_protocol::network::RemoteServer;
 use helixfs_protocol::{Error, PlainName, Promoted, Promotion, Token, VolumeId, op};
 use indicatif::{ProgressBar, ProgressFinish};
 
@@ -37,7 +38,13 @@ pub async fn move_to(volume: &PlainName, to: String, copy: CopyOptions) -> Resul
     let mut listed = server.ask(op::ListVolumes { token: server.token() }).await?.into_iter();
     let (name, owner) = match listed.find(|it| it.id == Some(entry.token.volume) && !copy.refill) {
         // An earlier run got this far.
-        Some(held) if !held.is_mirror && held.state.is_ok() => (held.name, entry.token),
+        Some(held) if !held.is_mirror && held.state.is_ok() => {
+            ensure!(
+                !serves_too(&entry, &server).await,
+                "{address} serves a volume of that id too, such as a restored one; remove that first"
+            );
+            (held.name, entry.token)
+        }
         held => {
             let name = match held.filter(|held| held.is_mirror && copy.from.is_none()) {
                 Some(mirror) => mirror.name,
@@ -52,14 +59,30 @@ pub async fn move_to(volume: &PlainName, to: String, copy: CopyOptions) -> Resul
     remark!("Moved {volume} to {address}.");
     if entry.server != address && remove_old(entry.server.clone(), entry.token.volume).await.is_err() {
         remark!(
-            "Its old folder is still at {}. `helixfs volume remove --force` there deletes it.",
+            "Its old folder was not deleted. `helixfs volume list` at {} shows what has become of it.",
             entry.server
         );
+    }
+    if mirrors::all(&Client::connect(&address, owner).await?).await.is_ok_and(|others| !others.is_empty()) {
+        remark!("Unless its mirrors find it through their catalog, add them again.");
     }
     Ok(())
 }
 
-async fn see_through(server: &Client, name: &PlainName, promotion: Promotion) -> Result<Promoted> {
+/// Whether the entry's own server is another, and still serves the volume.
+async fn serves_too(entry: &Entry, server: &Client) -> bool {
+    let is_another =
+        RemoteServer::new(&entry.server).identify().await.is_ok_and(|id| id != server.token().volume);
+    let token = entry.token;
+    is_another
+        && async {
+            anyhow::Ok(Client::connect(&entry.server, token).await?.ask(op::GetStanding { token }).await?)
+        }
+        .await
+        .is_ok()
+}
+
+async fn see_through(server: &Client, name: &PlainName, mut promotion: Promotion) -> Result<Promoted> {
     let progress = ProgressBar::new_spinner()
         .with_message(format!("waiting for {name}"))
         .with_finish(ProgressFinish::AndClear);
@@ -67,6 +90,8 @@ async fn see_through(server: &Client, name: &PlainName, promotion: Promotion) ->
         progress.tick();
         match server.ask(op::Promote { token: server.token(), name: name.clone(), promotion }).await {
             Ok(Some(promoted)) => return Ok(promoted),
+            // Once it has lost to another server, it must not be forced again.
+            Ok(None) if promotion == Promotion::Forced => promotion = Promotion::Failover,
             Ok(None) => {}
             Err(Error::NotFound) => {
                 bail!("the server has no mirror `{name}`; `helixfs volume list` lists what it has")
@@ -96,14 +121,12 @@ async fn note_in_keyring(server: &Client, name: &PlainName, owner: Token) -> Res
     )
 }
 
-/// Only a copy that knows that it has been taken over is removed.
 async fn remove_old(address: String, id: VolumeId) -> Result<()> {
     let (_, old) = volumes::connect(Some(address)).await?;
-    let is_served = old.ask(op::DescribeServer {}).await?.volumes.iter().any(|(_, served)| *served == id);
     let mut listed = old.ask(op::ListVolumes { token: old.token() }).await?.into_iter();
     let name = listed
-        .find(|it| it.id == Some(id) && !it.is_mirror && !is_served)
-        .context("it has not been told yet")?
+        .find(|it| it.id == Some(id) && it.is_handed_over)
+        .context("it may have more than its successor")?
         .name;
     Ok(old.ask(op::RemoveVolume { token: old.token(), name, force: true }).await?)
 }

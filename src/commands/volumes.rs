@@ -108,7 +108,7 @@ async fn remove(address: &str, client: &Client, name: PlainName, force: bool, is
     ended.try_for_each(|(entry, _)| keyring.remove(&entry))
 }
 
-fn row(VolumeInfo { name, id, state, is_scratch, is_mirror }: VolumeInfo) -> Row {
+fn row(VolumeInfo { name, id, state, is_scratch, is_mirror, .. }: VolumeInfo) -> Row {
     let (id, error) = (id.map(|id| id.to_string()), state.as_ref().err().map(ToString::to_string));
     let (usage, quota) = state.ok().unzip();
     let [bytes, objects] =

@@ -96,5 +96,6 @@ fn kills_and_the_errors_of_s3_lose_nothing_that_is_on_its_way_to_the_archive() {
     assert!((0..12).all(|number| server.cat(&number.to_string()) == noise(number, FILE)));
     says(server.tell("check main", ""), "sound");
     (0..12).for_each(|number| drop(server.run(&format!("rm main:/{number}"))));
-    eventually(|| s3.bytes_under("archives/") == 0);
+    // Only the marker stays.
+    eventually(|| s3.bytes_under("archives/") < 1000);
 }

@@ -70,6 +70,12 @@ fn a_backup_says_what_is_wrong_before_it_sends_anything() {
     holder.tell(&format!("cap add main --server {}", server.address()), &server.share("", "rwlua"));
     says(holder.refuse("backup main --to shelf", ""), "owner");
 
+    fs::create_dir_all(server.path("open/backups")).unwrap();
+    for folder in ["open", "open/backups"] {
+        fs::set_permissions(server.path(folder), fs::Permissions::from_mode(0o755)).unwrap();
+    }
+    says(server.refuse("backup main --to open", ""), "chmod 700");
+
     server.run("backup main --to shelf");
     server.run("backup keygen key");
     says(server.refuse("backup main --to shelf --key-file key", ""), "not encrypted");

@@ -169,7 +169,12 @@ fn a_mirror_keeps_what_a_restored_primary_has_lost_until_it_is_told_otherwise() 
     eventually(|| state(&primary)["problem"].as_str().is_some_and(|problem| problem.contains("--refill")));
     assert_eq!(state(&primary)["serving"], false);
     says(other.refuse("volume promote main", ""), "held up");
-    add_mirror(&primary, &other, "--refill");
+    fs::remove_file(other.path("volumes/main/index.copy")).unwrap();
+    eventually(|| other.log().contains("opened again") && other.path("volumes/main/index.copy").exists());
+    other.run("volume promote main --force");
+    assert_eq!(other.cat("lost"), b"text");
+    eventually(|| primary.log().contains("has taken the volume over"));
+    add_mirror(&other, &primary, "--refill");
 }
 
 #[test]

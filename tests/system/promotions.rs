@@ -7,10 +7,11 @@ use std::time::Duration;
 use rustix::process::Signal;
 use serde_json::json;
 
+use crate::checks::damage;
 use crate::etcd::Etcd;
 use crate::gateways::in_the_end;
 use crate::home::{column, says};
-use crate::mirrors::{add_mirror, await_mirror, read, spare_server};
+use crate::mirrors::{add_mirror, await_mirror, read, spare_server, state};
 use crate::nfs_client::{JUKEBOX, Nfs};
 use crate::ninep_client::{self, NineP};
 use crate::relay::Relay;
@@ -140,6 +141,59 @@ fn a_volume_that_was_being_handed_to_a_server_that_is_gone_can_be_taken_back() {
     says(server.refuse("volume promote main", ""), "--force");
     server.run("volume promote main --force");
     server.put("g", &server.cat("f"));
+}
+
+#[test]
+fn a_move_checks_the_copy_first_and_deletes_only_what_was_handed_over() {
+    let (old, mut new, data) = (Server::start(), spare_server(&[]), noise(1, 20_000));
+    old.put("f", &data);
+    old.administer(&new);
+    old.run("backup main --to shelf");
+    new.run(&format!("restore --from {}", old.path("shelf").display()));
+    new.restart();
+    let line = format!("volume move main --to {}", new.address());
+    says(old.refuse(&line, ""), "a restored one");
+    new.run("volume remove main --force");
+
+    add_mirror(&old, &new, "");
+    new.restart();
+    damage(&new, "main", &data[5000..5016]);
+    old.run(&line);
+    assert!(old.cat("f") == data && !old.path("volumes/main").exists());
+}
+
+#[test]
+#[ignore = "needs etcd"]
+fn a_promotion_that_was_cut_short_does_not_depose_a_later_one() {
+    let etcd = Etcd::plain();
+    let flags = ["--catalog", &etcd.url()];
+    let (mut primary, mut first, second) =
+        (Server::configured("", &flags), spare_server(&flags), spare_server(&flags));
+    primary.administer(&second);
+    primary.run(&format!("mirror add main --to {}", second.address()));
+    add_mirror(&primary, &first, "");
+    eventually(|| column(&primary.json("mirror list main"), "serving") == json!([true, true]));
+    primary.kill();
+    let mut command = first.command(["volume", "promote", "main"]).stderr(Stdio::null()).spawn().unwrap();
+    eventually(|| etcd.control("get --prefix /helixfs/terms/").lines().count() == 2);
+    first.kill();
+    command.kill().and_then(|()| command.wait()).unwrap();
+
+    says(second.refuse("volume promote main", ""), "another server has been promoted");
+    second.run("volume promote main --force");
+    second.put("f", b"new");
+    first.restart();
+    eventually(|| first.log().contains("promoted meanwhile") && state(&second)["serving"] == true);
+    let token = second.share("", "r");
+    eventually(|| read(&first, &token, "f").is_ok_and(|text| text == b"new"));
+
+    // With both gone for good, the first primary can still be made to serve what it has.
+    primary.restart();
+    eventually(|| primary.log().contains("has taken the volume over"));
+    drop((first, second));
+    let own = format!("--server {}", primary.address());
+    says(primary.tell(&format!("volume promote main --force {own}"), ""), "may be lost");
+    eventually(|| primary.attempt("put - main:/g", b"text").status.success());
 }
 
 #[test]

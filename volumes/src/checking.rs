@@ -81,7 +81,13 @@ pub fn check_open(
             Err(Error::Inconsistent("the index has lost a page".into()))
         } else {
             examine_open(patient, progress, |families| {
-                healed.extend(healer.heal(store, families, &Site::default()))
+                let healing = healer.heal(store, families, &Site::default());
+                healed.extend(healing.findings);
+                healing.hindrance.filter(|_| progress.options.repair).map_or(Ok(()), |error| {
+                    Err(Error::Invalid(format!(
+                        "it would give up blocks that may be kept elsewhere, and {error}"
+                    )))
+                })
             })
         }
     };
@@ -132,14 +138,14 @@ fn outrun_damaged_log(store: &Store) -> Result<Option<Finding>> {
 fn examine_open(
     patient: Patient<'_>,
     progress: &Progress<'_>,
-    heal: impl FnOnce(BTreeSet<u64>),
+    heal: impl FnOnce(BTreeSet<u64>) -> Result<()>,
 ) -> Result<Vec<Finding>> {
     let (store, may_go_on) = (patient.store, || progress.may_go_on());
     progress.enter(CheckStage::Blocks);
     let mut bad = BadBlocks::new(&store.log.segments, Some(&store.log));
     progress.expect(store.read_records(used_bytes));
     bad.search(&|look| store.read_records(look), &|bytes| progress.pace(bytes))?;
-    heal(bad.families());
+    heal(bad.families())?;
 
     progress.enter(CheckStage::Records);
     let casualties = Casualties::Remove(&bad);

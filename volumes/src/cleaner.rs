@@ -174,7 +174,7 @@ fn delete(store: &Store, segments: &[Segment]) -> Result<()> {
     Ok(())
 }
 
-/// Moves all that is in use out of a segment, and returns how many bytes that logged.
+/// Moves all that is in use out of a segment, and returns how much of the log that took.
 fn empty(store: &Store, healer: &Healer, segment: SegmentId) -> Result<u64> {
     let (mut scanner, mut total) = (store.log.scan(segment)?, 0);
     loop {
@@ -186,8 +186,14 @@ fn empty(store: &Store, healer: &Healer, segment: SegmentId) -> Result<u64> {
                 bytes += record.header.length as usize;
                 let payload = scanner.payload(&record)?;
                 // Once a bad block has moved, no mirror or backup knows it by its address.
-                if healer.has_spares() && !record.header.matches(&payload) {
-                    healer.heal(store, [record.header.owner], &Site::default());
+                if healer.has_spares()
+                    && !record.header.matches(&payload)
+                    && let Some(error) = healer.heal(store, [record.header.owner], &Site::default()).hindrance
+                {
+                    return Err(Error::Damaged(format!(
+                        "{} has bad blocks, and {error}",
+                        segment_file(segment)
+                    )));
                 }
                 batch.push((payload, record));
             }

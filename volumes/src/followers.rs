@@ -37,6 +37,7 @@ struct Follower {
     lease_until: Instant,
     is_leaving: bool,
     is_serving: bool,
+    lacks_copy: bool,
     heard: Instant,
     has: Option<Address>,
     problem: Option<String>,
@@ -58,6 +59,7 @@ impl Follower {
             lease_until: now,
             is_leaving: false,
             is_serving: false,
+            lacks_copy: false,
             heard: now,
             has,
             problem,
@@ -72,8 +74,9 @@ impl Follower {
         self.has.is_some_and(|has| has >= address)
     }
 
-    fn can_be_asked(&self) -> bool {
-        self.has.is_some() && self.heard.elapsed() < self.lease
+    /// After a start, each counts as there for a lease.
+    fn is_heard(&self) -> bool {
+        self.heard.elapsed() < self.lease
     }
 }
 
@@ -151,6 +154,7 @@ impl Followers {
     ) -> Result<Duration> {
         let pause = self.with(name, |follower, _| {
             (follower.heard, follower.has, follower.is_serving) = (Instant::now(), has, report.is_serving);
+            follower.lacks_copy = has.is_none();
             let problem = report.problem.as_deref();
             follower.problem =
                 problem.map(|text| text[..text.floor_char_boundary(limits::PROBLEM_BYTES)].into());
@@ -240,22 +244,31 @@ impl Spare for Followers {
     }
 
     fn is_there(&self) -> bool {
-        self.are_any() && self.state.lock().by_name.values().any(Follower::can_be_asked)
+        self.are_any()
     }
 
     fn fetch(&self, extent: Extent) -> Result<Option<Bytes>> {
-        let (answer, answers) = mpsc::sync_channel(limits::MIRRORS);
-        for follower in self.state.lock().by_name.values_mut().filter(|follower| follower.can_be_asked()) {
-            follower.wanted.push((extent, answer.clone()));
+        let ((answer, answers), mut unanswered) = (mpsc::sync_channel(limits::MIRRORS), 0);
+        // One that is there and has no copy yet has nothing to give.
+        for follower in self.state.lock().by_name.values_mut().filter(|it| !it.is_heard() || !it.lacks_copy) {
+            unanswered += 1;
+            if follower.is_heard() {
+                follower.wanted.push((extent, answer.clone()));
+            }
         }
         drop(answer);
         self.news.notify_waiters();
-        let found = std::iter::from_fn(|| answers.recv_timeout(limits::SUPPLY_TIME).ok()).flatten().next();
+        let given = std::iter::from_fn(|| answers.recv_timeout(limits::SUPPLY_TIME).ok());
+        let found = given.inspect(|_| unanswered -= 1).flatten().next();
         self.state
             .lock()
             .by_name
             .values_mut()
             .for_each(|it| it.wanted.retain(|(wanted, _)| *wanted != extent));
-        Ok(found)
+        if found.is_none() && unanswered > 0 {
+            Err(Error::Unreachable("it is silent".into()))
+        } else {
+            Ok(found)
+        }
     }
 }

@@ -18,13 +18,20 @@ pub trait Spare: Send + Sync {
     /// As in "fetched them from …". It is safe to show.
     fn label(&self) -> String;
 
-    /// Whether it is worth asking now.
+    /// Whether there is any such thing now.
     fn is_there(&self) -> bool {
         true
     }
 
-    /// It blocks. The volume checks what it gets.
+    /// It blocks, and fails if it cannot tell. The volume checks what it gets.
     fn fetch(&self, extent: Extent) -> Result<Option<Bytes>>;
+}
+
+#[derive(Default)]
+pub struct Healing {
+    pub findings: Vec<Finding>,
+    /// Why some bad blocks may yet be had, and so must not be given up.
+    pub hindrance: Option<Error>,
 }
 
 pub struct Healer {
@@ -53,9 +60,9 @@ impl Healer {
         self.healed.load(SeqCst)
     }
 
-    /// Puts right what it can of these families, and returns what that was. It blocks.
-    pub fn heal(&self, store: &Store, families: impl IntoIterator<Item = u64>, site: &Site) -> Vec<Finding> {
-        let mut findings = Vec::new();
+    /// Puts right what it can of these families. It blocks.
+    pub fn heal(&self, store: &Store, families: impl IntoIterator<Item = u64>, site: &Site) -> Healing {
+        let mut healing = Healing::default();
         for family in families {
             // Whoever needs the blocks meets any other error too, and reports it.
             let extents =
@@ -65,13 +72,22 @@ impl Healer {
                 else {
                     continue;
                 };
-                let Ok(Some(remedy)) = self.replace(store, extent) else { continue };
-                self.healed.fetch_add(1, SeqCst);
-                findings.push(Finding { site: site.clone(), problem, remedy: Some(remedy) });
+                match self.replace(store, extent) {
+                    Ok(None) => {}
+                    Ok(remedy) => {
+                        self.healed.fetch_add(1, SeqCst);
+                        healing.findings.push(Finding { site: site.clone(), problem, remedy });
+                    }
+                    // Each further attempt would wait as long.
+                    Err(error) => {
+                        self.ailments.add(&healing.findings);
+                        return Healing { hindrance: Some(error), ..healing };
+                    }
+                }
             }
         }
-        self.ailments.add(&findings);
-        findings
+        self.ailments.add(&healing.findings);
+        healing
     }
 
     /// The good bytes go to the head of the log, and not to where the disk has failed. Only a mirror has no such choice.
@@ -82,7 +98,7 @@ impl Healer {
                 .remove(start.segment())
                 .map(|()| Some("dropped that copy of the archive's".into()));
         }
-        let Some((bytes, source)) = self.fetch(extent) else { return Ok(None) };
+        let Some((bytes, source)) = self.fetch(extent)? else { return Ok(None) };
         if following::is_following(store) {
             let placer = Placer::new(segments, store.log.salt());
             placer.put(extent, &bytes, false).and_then(|()| placer.sync())?;
@@ -93,17 +109,21 @@ impl Healer {
         Ok(Some(format!("fetched them from {source}")))
     }
 
-    /// The right bytes, and where they are from.
-    pub fn fetch(&self, extent: Extent) -> Option<(Bytes, String)> {
+    /// The right bytes, and where they are from. It fails if one that may have them cannot be asked.
+    pub fn fetch(&self, extent: Extent) -> Result<Option<(Bytes, String)>> {
         let is_right = |bytes: &Bytes| {
             (bytes.len(), checksum_of_data(bytes)) == (extent.length as usize, extent.checksum)
         };
-        let spares = self.spares.read().clone();
-        spares.into_iter().filter(|spare| spare.is_there()).find_map(|spare| {
-            let fetched = spare.fetch(extent);
-            let fetched = fetched
-                .inspect_err(|error| tracing::warn!(%error, "cannot fetch blocks from {}", spare.label()));
-            Some((fetched.ok()?.filter(is_right)?, spare.label()))
-        })
+        let (spares, mut outcome) = (self.spares.read().clone(), Ok(None));
+        for spare in spares.into_iter().filter(|spare| spare.is_there()) {
+            match spare.fetch(extent).map(|bytes| bytes.filter(is_right)) {
+                Ok(Some(bytes)) => return Ok(Some((bytes, spare.label()))),
+                Ok(None) => {}
+                Err(error) => {
+                    outcome = Err(Error::Unreachable(format!("{} cannot be asked: {error}", spare.label())))
+                }
+            }
+        }
+        outcome
     }
 }

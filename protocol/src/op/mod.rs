@@ -380,7 +380,7 @@ operations! {
     /// A repair is made wholly or not at all.
     StopCheck { token: Token, volume: Option<PlainName> } -> ();
 
-    /// Takes the right `w`. What is pinned, and all below it, is kept out of the archive.
+    /// For an administrator, or a user's login. What is pinned, and all below it, is kept out of the archive.
     Pin { object: Handle, is_pinned: bool } -> ();
 
     /// Counts some of a file from an offset on, and says where to continue.
@@ -413,7 +413,7 @@ operations! {
     HandOver { token: Token, successor: String } -> Point;
 
     /// Says that a mirror has become the primary. The volume stops for good, unless its own term is as high.
-    Retire { token: Token, term: u64, successor: String } -> ();
+    Retire { token: Token, term: u64, is_lossless: bool, successor: String } -> ();
 
     /// Needs no capability. A server answers it too. A volume fails it if it takes no changes.
     Ping {} -> ();

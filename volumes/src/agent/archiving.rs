@@ -3,7 +3,7 @@
 use std::ops::ControlFlow;
 
 use helixfs_protocol::op::{self, Durability};
-use helixfs_protocol::{Error, Result, Rights, Whereabouts};
+use helixfs_protocol::{Error, Result, Rights, Role, Whereabouts};
 
 use super::{Call, Growth};
 use crate::format::{BLOCK, Tree};
@@ -12,7 +12,9 @@ use crate::{content, limits};
 
 pub async fn pin(call: Call<'_>, op: &op::Pin) -> Result<()> {
     call.change(&op.object, Growth::None, Durability::Stable, |transaction, scope, inode| {
-        scope.require_on(&inode, Rights::WRITE)?;
+        // A pin takes disk that the volume's limit was to keep free, which is not for every holder of a share to decide.
+        let is_user = scope.view.lineage.grant().role == Role::Login;
+        scope.require_on(&inode, if is_user { Rights::WRITE } else { Rights::ADMINISTER })?;
         if inode.tree != Tree::Live || inode.private.is_some() {
             return Err(Error::invalid("only what is in the live tree can be pinned"));
         }

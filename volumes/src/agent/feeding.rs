@@ -128,7 +128,7 @@ fn read_one(core: &Core, extent: Extent, bytes: &mut Vec<u8>) -> Result<()> {
         Error::Damaged(_) => {
             // For a bad copy of an object of the archive, which healing drops.
             core.store.log.suspects.note(&[extent.family]);
-            core.healer.fetch(extent).map(|(right, _)| bytes.extend(right)).ok_or(error)
+            core.healer.fetch(extent).ok().flatten().map(|(right, _)| bytes.extend(right)).ok_or(error)
         }
         _ => Err(error),
     }

@@ -91,7 +91,7 @@ pub async fn follow(call: Call<'_>, op::Follow { token, mirror, report }: &op::F
 pub async fn hand_over(call: Call<'_>, op: &op::HandOver) -> Result<Point> {
     require_owner(call, &op.token)?;
     present(call).await?;
-    give_way(call, &op.successor, false)?;
+    give_way(call, &op.successor, Successor::default())?;
     call.core.store.log.synced().await?;
     present(call).await
 }
@@ -101,10 +101,12 @@ pub fn retire(call: Call<'_>, op: &op::Retire) -> Result<()> {
     if call.core.store.read(|index| index.get(&keys::tenure()))?.unwrap_or_default().term >= op.term {
         return Err(Error::invalid("this volume's own term is as high"));
     }
-    give_way(call, &op.successor, true)
+    // One that was taken back after the handover has had changes since.
+    let has_all = op.is_lossless && call.core.station.is_yielded();
+    give_way(call, &op.successor, Successor { address: None, has_taken_over: true, has_all })
 }
 
-fn give_way(call: Call<'_>, successor: &str, has_taken_over: bool) -> Result<()> {
+fn give_way(call: Call<'_>, successor: &str, next: Successor) -> Result<()> {
     if successor.len() > ADDRESS_LENGTH {
         return Err(Error::invalid("the successor's address is too long"));
     }
@@ -115,9 +117,11 @@ fn give_way(call: Call<'_>, successor: &str, has_taken_over: bool) -> Result<()>
         }
         _ => Some(successor.to_owned()),
     };
-    let (core, event) =
-        (call.core, Event::GaveWay { by: OWNER_GRANT, successor: address.clone(), has_taken_over });
-    may_block(|| core.station.give_way(&core.store, Successor { address, has_taken_over }))?;
+    let (core, event) = (
+        call.core,
+        Event::GaveWay { by: OWNER_GRANT, successor: address.clone(), has_taken_over: next.has_taken_over },
+    );
+    may_block(|| core.station.give_way(&core.store, Successor { address, ..next }))?;
     core.audit.record(call.caller, event);
     Ok(())
 }

@@ -64,7 +64,10 @@ impl Remedies {
         let families = core.store.log.suspects.take();
         if !families.is_empty() {
             let site = call.site();
-            off_thread(move || Ok(core.healer.heal(&core.store, families, &site))).await?;
+            let healing = off_thread(move || Ok(core.healer.heal(&core.store, families, &site))).await?;
+            if let Some(error) = healing.hindrance.filter(|_| call.core.faults.record().is_some()) {
+                tracing::error!(volume = %call.core.key.id(), %error, "cannot heal damaged blocks");
+            }
         }
         self.healings += 1;
         let healed = call.core.healer.healed();

@@ -12,8 +12,8 @@ use helixfs_protocol::Extent;
 pub(crate) use replica::checked;
 pub use replica::{Filling, Replica};
 pub use source::Source;
-pub(crate) use succession::next_term;
 pub use succession::{Succeeded, Succession, take_over};
+pub(crate) use succession::{next_term, resume};
 
 pub use crate::content::Extents;
 pub use crate::format::feed::Change;

@@ -11,6 +11,7 @@ use helixfs_protocol::{Error, Extent, FeedInfo, FeedKind, OpenId, Point, Result,
 use tokio::runtime::Handle;
 
 use super::Change;
+use crate::format::{Address, SegmentId};
 use crate::limits;
 
 const READS_IN_FLIGHT: usize = 8;
@@ -76,16 +77,26 @@ impl Drop for Source {
     }
 }
 
+fn cold_segment(extent: &Extent) -> Option<SegmentId> {
+    Some(Address(extent.address).segment()).filter(|segment| segment.is_cold())
+}
+
+/// Each needs at most one object of the archive, which the volume must hold for as long as the request runs.
 fn in_transfers(extents: impl Iterator<Item = Result<Extent>>) -> impl Iterator<Item = Result<Vec<Extent>>> {
     let mut extents = extents.peekable();
     std::iter::from_fn(move || {
-        let (mut batch, mut room) = (Vec::new(), TRANSFER);
+        let (mut batch, mut room, mut cold) = (Vec::new(), TRANSFER, None);
         while let Some(extent) = extents.next_if(|next| {
-            let fits = |next: &Extent| next.length as usize <= room && batch.len() < limits::EXTENTS_PER_READ;
+            let fits = |next: &Extent| {
+                next.length as usize <= room
+                    && batch.len() < limits::EXTENTS_PER_READ
+                    && cold.zip(cold_segment(next)).is_none_or(|(one, other)| one == other)
+            };
             batch.is_empty() || next.as_ref().is_ok_and(fits)
         }) {
             let Ok(extent) = extent else { return extent.err().map(Err) };
             room = room.saturating_sub(extent.length as usize);
+            cold = cold.or(cold_segment(&extent));
             batch.push(extent);
         }
         (!batch.is_empty()).then_some(Ok(batch))

@@ -6,7 +6,7 @@ use helixfs_protocol::{Error, GrantId, PlainName, Result, Role, Timestamp};
 
 use crate::disk::Disk;
 use crate::format::tables::{ARCHIVED, MIRRORS, STAKES};
-use crate::format::{Address, OWNER_GRANT, RawKey, SegmentId, User, VOLUME_FILES, keys};
+use crate::format::{Address, OWNER_GRANT, RawKey, SegmentId, Tenure, User, VOLUME_FILES, keys};
 use crate::index::{Index, Until};
 use crate::limits::{self, Tuning};
 use crate::store::{Store, Transaction, following, runs};
@@ -75,6 +75,14 @@ pub fn take_over(disk: Arc<dyn Disk>, succession: &Succession) -> Result<Succeed
     store.read(count_holders)
 }
 
+/// For a volume that had given way, and whose successor may have served for a while. Its log had ended at `end`.
+pub fn resume(transaction: &mut Transaction<'_>, term: u64, end: Address) -> Result<()> {
+    runs::close(transaction, end).and_then(|()| runs::ensure(transaction))?;
+    let tenure = transaction.get(&keys::tenure())?.unwrap_or_default();
+    transaction.put(keys::tenure(), &Tenure { term: term.max(tenure.term), ..tenure })?;
+    allow_for_loss(transaction)
+}
+
 fn beyond(next: SegmentId, succession: &Succession) -> SegmentId {
     SegmentId(next.0.saturating_add(if succession.is_lossless { 0 } else { SKIPPED_SEGMENTS }))
 }
@@ -87,7 +95,7 @@ fn begin_tenure(transaction: &mut Transaction<'_>, succession: &Succession) -> R
     };
     tenure.next_cold = beyond(tenure.next_cold, succession);
     // The original's archive is not this one's to change, and the copy has all of that data.
-    tenure.first_archived = tenure.next_cold;
+    (tenure.archive_term, tenure.first_archived) = (tenure.term, tenure.next_cold);
     clear(transaction, ARCHIVED)?;
     transaction.put(keys::tenure(), &tenure)
 }

@@ -20,6 +20,8 @@ pub struct Run {
 pub struct Tenure {
     /// It rises with each restore and promotion.
     pub term: u64,
+    /// The term in which this folder became the volume. The archive's objects are named by it.
+    pub archive_term: u64,
     /// Cold segments before this one came with the copy, and are on the disk like any other.
     pub first_archived: SegmentId,
     /// No number before this one is given to a cold segment again.
@@ -30,7 +32,13 @@ pub struct Tenure {
 
 impl Default for Tenure {
     fn default() -> Self {
-        Self { term: 0, first_archived: SegmentId(1), next_cold: SegmentId(1), cold_head: Address(0) }
+        Self {
+            term: 0,
+            archive_term: 0,
+            first_archived: SegmentId(1),
+            next_cold: SegmentId(1),
+            cold_head: Address(0),
+        }
     }
 }
 
@@ -40,6 +48,8 @@ pub struct Successor {
     pub address: Option<String>,
     /// Until it has, the volume stays open for it to read.
     pub has_taken_over: bool,
+    /// It has all that this folder has.
+    pub has_all: bool,
 }
 
 /// A server's duty to keep a mirror. It lies beside the mirror's folder, so that the loss of that is noticed.
@@ -52,9 +62,14 @@ pub struct Posting {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum MirrorStage {
     Following,
-    /// It is to become the primary: with all that the old one has, or without that one's help.
+    /// It is to become the primary once the old one has handed everything over.
     Receiving,
-    Seizing,
+    /// It raises etcd's term from `seen`, and gives up if another has been there first.
+    Claiming {
+        seen: u64,
+        term: u64,
+        is_lossless: bool,
+    },
     TakingOver {
         term: u64,
         is_lossless: bool,

@@ -10,9 +10,9 @@ use tokio::task::{AbortHandle, JoinSet};
 
 use super::{Host, Hosted};
 use crate::disk::HostDisk;
-use crate::format::{MIRROR_PREFIX, MirrorStage, Posting, SUCCESSOR_FILE};
+use crate::format::{MIRROR_PREFIX, MirrorStage, Posting};
 use crate::mirror::{Mirror, Surroundings};
-use crate::{notes, volume};
+use crate::notes;
 
 const TENDING_PAUSE: Duration = Duration::from_millis(100);
 
@@ -150,30 +150,12 @@ impl Host {
         let (surroundings, hosted) = (self.surroundings()?, self.volumes.read().get(&name).cloned());
         let mirror = self.mirrors.read().get(&name).cloned();
         match (hosted, mirror) {
-            (Some(hosted), _) if hosted.has_left() => Err(Error::invalid("another server has taken it over")),
-            (Some(Hosted { volume: Ok(volume), checks, .. }), _) if volume.core.station.is_yielded() => {
-                if promotion != Promotion::Forced {
-                    return Err(Error::invalid(
-                        "it is being handed to another server; if that is gone for good, add --force",
-                    ));
-                }
-                let (owner, term) = (volume.owner_token()?, volume.term()?);
-                if let Some(arbiter) = &surroundings.arbiter
-                    && arbiter.term_of(owner.volume).await? > term
-                {
-                    return Err(Error::invalid("etcd says that another server has taken it over"));
-                }
-                self.on_disk(move |host| {
-                    let (_turn, folder) = (host.turn.lock(), host.folder.join(name.as_str()));
-                    volume.leave();
-                    let removed =
-                        volume::lock_folder(&folder).and_then(|disk| notes::remove(&*disk, SUCCESSOR_FILE));
-                    host.enter(name, Hosted::open(&folder, checks));
-                    removed
-                })
-                .await?;
-                Ok(Some(Promoted { owner, is_lossless: true, current_at: None, is_fenced: false }))
-            }
+            (Some(_), _) if self.has_given_up(&name) => match promotion {
+                Promotion::Forced => self.resume(name, surroundings).await.map(Some),
+                _ => Err(Error::invalid(
+                    "it has given way to another server; if that is gone for good, add --force",
+                )),
+            },
             (_, Some(mirror)) => {
                 let promoted = mirror.promote(promotion, surroundings).await?;
                 // It is opened a moment after its stage says so.

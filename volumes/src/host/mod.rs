@@ -2,6 +2,7 @@
 
 mod mirrors;
 mod requests;
+mod resuming;
 mod terms;
 
 use std::collections::BTreeMap;
@@ -196,8 +197,14 @@ impl Host {
 
     /// Where a volume has gone from here, if that is known.
     pub fn successor_of(&self, id: VolumeId) -> Option<String> {
-        let open = self.find(id).and_then(|hosted| hosted.volume.ok()?.core.station.successor());
-        open.or_else(|| self.successors.read().get(&id).cloned())?.address
+        self.successor(id)?.address
+    }
+
+    fn successor(&self, id: VolumeId) -> Option<Successor> {
+        match self.find(id).map(|hosted| hosted.volume) {
+            Some(Ok(volume)) => volume.core.station.successor(),
+            _ => self.successors.read().get(&id).cloned(),
+        }
     }
 
     /// For this server's own gateway, which also serves its mirrors.
@@ -255,7 +262,8 @@ impl Host {
         }
         if let Some(id) = hosted.filter(Hosted::has_left).and_then(|hosted| hosted.id()) {
             // Mounts through this server's gateway go on, and need it after a restart too.
-            let successor = Successor { address: self.successor_of(id), has_taken_over: true };
+            let successor =
+                Successor { address: self.successor_of(id), has_taken_over: true, has_all: false };
             notes::write(&*self.disk, &format!("{MOVED_PREFIX}{id}"), &successor)?;
             self.successors.write().insert(id, successor);
         }

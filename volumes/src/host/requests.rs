@@ -86,6 +86,8 @@ impl Host {
             id: hosted.id(),
             is_scratch: hosted.volume.as_ref().is_ok_and(|volume| volume.is_scratch()),
             is_mirror: false,
+            is_handed_over: hosted.has_left()
+                && hosted.id().and_then(|id| self.successor(id)).is_some_and(|it| it.has_all),
             state: hosted.serving().and_then(|volume| volume.usage()),
         };
         let volumes = self.volumes.read().clone();
@@ -100,6 +102,7 @@ impl Host {
                 id: Some(mirror.id()),
                 is_scratch: false,
                 is_mirror: true,
+                is_handed_over: false,
                 state,
             }
         }));

@@ -10,6 +10,7 @@ use super::Host;
 use crate::format::Successor;
 use crate::mirror::{Arbiter, Surroundings};
 use crate::station::Moment;
+use crate::store::runs;
 use crate::waiting::may_block;
 use crate::{Volume, limits};
 
@@ -51,16 +52,20 @@ impl Host {
 
 async fn confirm(volume: &Volume, arbiter: &dyn Arbiter) -> Result<()> {
     let (core, asked, id) = (&volume.core, Moment::now(), volume.key().id());
-    if !core.station.needs_lease() && !core.followers.are_any() {
+    let needs_lease = core.station.needs_lease() || core.followers.are_any();
+    // A mirror that it no longer names can still be promoted. That is worth a look, and no reason to depend on etcd.
+    if !needs_lease && core.store.read(runs::current).ok().flatten().is_none() {
         return Ok(());
     }
-    let (own, highest) = (volume.term()?, arbiter.term_of(id).await?);
+    let (own, highest) = match (volume.term()?, arbiter.term_of(id).await) {
+        (_, Err(_)) if !needs_lease => return Ok(()),
+        (own, highest) => (own, highest?),
+    };
     if highest > own {
-        return may_block(|| {
-            core.station.give_way(&core.store, Successor { address: None, has_taken_over: true })
-        });
+        let unknown = Successor { has_taken_over: true, ..Successor::default() };
+        return may_block(|| core.station.give_way(&core.store, unknown));
     }
-    if highest == own || arbiter.raise(id, own).await? {
+    if needs_lease && (highest == own || arbiter.raise(id, own).await?) {
         core.station.set_lease(core.followers.are_any().then(|| asked.after(limits::PRIMARY_LEASE)));
     }
     Ok(())

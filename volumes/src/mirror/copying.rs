@@ -1,7 +1,7 @@
 //! Brings a mirror's folder up to date, and sees that it stays whole. All of it blocks.
 
 use std::sync::Arc;
-use std::time::{Instant, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use helixfs_protocol::client::Client;
 use helixfs_protocol::{CheckOptions, Error, FeedKind, Point, Result};
@@ -10,7 +10,7 @@ use tokio::runtime::Handle;
 use super::Mirror;
 use crate::copy::{self, Extents, Replica, Source, predates};
 use crate::disk::Disk;
-use crate::format::{Address, INDEX_FILES, VOLUME_FILES, segment_file};
+use crate::format::{Address, INDEX_FILES, MirrorStage, VOLUME_FILES, segment_file};
 use crate::index::Changes;
 use crate::log::Placer;
 use crate::store::{Store, following};
@@ -18,6 +18,8 @@ use crate::{Volume, cleaner, limits, volume};
 
 /// An audit leaves the disk to the mounts.
 const AUDIT_RATE: u64 = 64 << 20;
+/// A copy whose blocks were read longer ago than this reads them again before it takes the volume over.
+const VERIFICATION_LIFETIME: Duration = Duration::from_secs(600);
 
 #[derive(Default)]
 pub struct Copying {
@@ -28,6 +30,8 @@ pub struct Copying {
     needs_refill: bool,
     glanced_at: Option<Instant>,
     refilled_at: Option<Instant>,
+    /// When every block was last known to be right.
+    verified_at: Option<Instant>,
 }
 
 impl Mirror {
@@ -59,18 +63,42 @@ impl Mirror {
         if is_following { Ok(()) } else { Err(Error::Unreachable("the mirror has lost its primary".into())) }
     }
 
-    /// Returns once it has got as far as `aim`.
-    pub(super) fn catch_up(&self, owner: &Client, runtime: &Handle, aim: Point) -> Result<()> {
-        let copying = &mut *self.copying.lock();
+    /// Returns once it has got as far as `aim`. It says whether it can take the volume over now, which it cannot after
+    /// reading all of its blocks, as that leaves it far behind.
+    pub(super) fn catch_up(&self, owner: &Client, runtime: &Handle, aim: Point) -> Result<bool> {
+        let (copying, is_receiving) = (&mut *self.copying.lock(), self.stage() == MirrorStage::Receiving);
         self.may_go_on()?;
         self.glance(copying)?;
+        self.recover(copying)?;
+        // The old primary's folder is about to be deleted.
+        copying.verified_at.take_if(|at| !is_receiving && at.elapsed() > VERIFICATION_LIFETIME);
+        copying.needs_refill |= is_receiving && copying.verified_at.is_none();
+        let is_ready = is_receiving && !copying.needs_refill;
         let mut is_behind = copying.needs_refill || self.point() != Some(aim);
         while is_behind {
             self.advance(copying, owner, runtime)?;
             self.may_go_on()?;
             is_behind = self.point().is_none_or(|has| has.log < aim.log);
         }
-        Ok(())
+        Ok(is_ready)
+    }
+
+    /// A copy is filled afresh only if it is damaged or gone, since it may be newer than the primary.
+    fn recover(&self, copying: &mut Copying) -> Result<()> {
+        if self.volume().is_ok() {
+            return Ok(());
+        }
+        self.close_volume(copying);
+        match self
+            .disk(copying)?
+            .names()?
+            .iter()
+            .any(|name| INDEX_FILES.contains(&name.as_str()))
+            .then(|| self.reopen(copying))
+        {
+            None | Some(Err(Error::Damaged(_) | Error::Inconsistent(_))) => Ok(()),
+            Some(opened) => opened,
+        }
     }
 
     fn advance(&self, copying: &mut Copying, owner: &Client, runtime: &Handle) -> Result<()> {
@@ -110,7 +138,9 @@ impl Mirror {
         filling.finish(source.info.point)?;
         self.reopen(copying)?;
         copying.needs_whole = false;
-        if std::mem::take(&mut copying.needs_refill) {
+        copying.verified_at =
+            (has.is_none() || copying.needs_refill).then(Instant::now).or(copying.verified_at);
+        if std::mem::take(&mut copying.needs_refill) && self.stage() == MirrorStage::Following {
             copying.refilled_at = Some(Instant::now());
         }
         has.map_or_else(|| self.volume()?.note_scheduled_check(SystemTime::now()), |_| Ok(()))
@@ -122,17 +152,16 @@ impl Mirror {
             return Ok(());
         }
         copying.glanced_at = Some(Instant::now());
-        let Ok(volume) = self.volume() else {
-            // Its folder may be gone.
-            self.close_volume(copying);
-            return Ok(());
-        };
+        let Ok(volume) = self.volume() else { return Ok(()) };
         let (store, names) = (&volume.core.store, self.disk(copying)?.names().unwrap_or_default());
         let names = foldhash::HashSet::from_iter(names.iter().map(String::as_str));
-        let has_files = INDEX_FILES.iter().chain(&VOLUME_FILES).all(|file| names.contains(file));
-        let (Ok((_, usage)), Some(has), true) = (cleaner::usage(store), self.point(), has_files) else {
-            tracing::error!(mirror = %self.name, "a mirror has lost its records, and is filled again");
+        if !INDEX_FILES.iter().chain(&VOLUME_FILES).all(|file| names.contains(file)) {
+            tracing::error!(mirror = %self.name, "a mirror has lost some of its files, and is opened again");
             self.close_volume(copying);
+            return Ok(());
+        }
+        let (Ok((_, usage)), Some(has)) = (cleaner::usage(store), self.point()) else {
+            copying.needs_refill = true;
             return Ok(());
         };
         let lacks_data = usage.keys().any(|segment| !names.contains(&*segment_file(*segment)));

@@ -14,7 +14,6 @@ use tokio::time::{sleep, timeout};
 
 use super::{Mirror, RETRY_PAUSE, Surroundings};
 use crate::content;
-use crate::format::MirrorStage;
 use crate::healing::Spare;
 use crate::station::Moment;
 use crate::waiting::{may_block, off_thread};
@@ -129,25 +128,28 @@ impl Mirror {
         while leads.changed().await.is_ok() {
             let Some((aim, as_of)) = *leads.borrow_and_update() else { continue };
             let before = self.point();
-            if let Err(error) = self.reach_point(owner, aim).await {
-                let pause = if error.is_fault() { DAMAGE_PAUSE } else { RETRY_PAUSE };
-                self.note(Some(error));
-                sleep(pause).await;
-                continue;
-            }
+            let is_ready = match self.reach_point(owner, aim).await {
+                Ok(is_ready) => is_ready,
+                Err(error) => {
+                    let pause = if error.is_fault() { DAMAGE_PAUSE } else { RETRY_PAUSE };
+                    self.note(Some(error));
+                    sleep(pause).await;
+                    continue;
+                }
+            };
             self.note(None);
             *self.current_at.lock() = Some(as_of);
             if self.point() != before {
                 advanced.notify_waiters();
             }
-            if self.stage() == MirrorStage::Receiving {
+            if is_ready {
                 return self.receive(owner, surroundings).await;
             }
         }
         Ok(())
     }
 
-    pub(super) async fn reach_point(self: &Arc<Self>, owner: &Client, aim: Point) -> Result<()> {
+    pub(super) async fn reach_point(self: &Arc<Self>, owner: &Client, aim: Point) -> Result<bool> {
         let (mirror, owner, runtime) = (Arc::clone(self), owner.clone(), Handle::current());
         off_thread(move || mirror.catch_up(&owner, &runtime, aim)).await
     }

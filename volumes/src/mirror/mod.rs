@@ -17,7 +17,7 @@ use tokio::sync::watch;
 use crate::checks::Checks;
 use crate::disk::Disk;
 use crate::format::{MIRROR_PREFIX, MirrorStage, Posting, keys};
-use crate::{Volume, notes};
+use crate::{Volume, limits, notes};
 use copying::Copying;
 use following::Primary;
 
@@ -38,6 +38,34 @@ pub trait Arbiter: Send + Sync {
 
     /// Says whether the term was lower, and so has been raised by this call.
     fn raise(&self, volume: VolumeId, term: u64) -> Pending<'_, Result<bool>>;
+}
+
+impl Surroundings {
+    /// It is 0 with no arbiter.
+    pub(crate) async fn term_of(&self, volume: VolumeId) -> Result<u64> {
+        match &self.arbiter {
+            Some(arbiter) => arbiter.term_of(volume).await,
+            None => Ok(0),
+        }
+    }
+
+    /// Raises the arbiter's term unless that has passed `seen`, and says whether the volume may serve in `term`. With
+    /// `waits`, any other primary's lease has lapsed by then. It can be done again.
+    pub(crate) async fn claim(
+        &self,
+        volume: VolumeId,
+        (seen, term): (u64, u64),
+        waits: bool,
+    ) -> Result<bool> {
+        let Some(arbiter) = &self.arbiter else { return Ok(true) };
+        if arbiter.term_of(volume).await? <= seen {
+            arbiter.raise(volume, term).await?;
+        }
+        if waits && arbiter.term_of(volume).await? == term {
+            tokio::time::sleep(limits::PRIMARY_LEASE).await;
+        }
+        Ok(arbiter.term_of(volume).await? == term)
+    }
 }
 
 pub struct Mirror {
@@ -90,7 +118,7 @@ impl Mirror {
     }
 
     fn is_copy(&self) -> bool {
-        matches!(self.stage(), MirrorStage::Following | MirrorStage::Receiving | MirrorStage::Seizing)
+        matches!(self.stage(), MirrorStage::Following | MirrorStage::Receiving | MirrorStage::Claiming { .. })
     }
 
     pub fn has_succeeded(&self) -> bool {
@@ -157,13 +185,17 @@ impl Mirror {
             let outcome = match self.stage() {
                 MirrorStage::Following | MirrorStage::Receiving => tokio::select! {
                     followed = self.follow(&surroundings) => followed,
-                    _ = posting.wait_for(|posting| posting.stage == MirrorStage::Seizing) => Ok(()),
+                    _ = posting.wait_for(|posting| matches!(posting.stage, MirrorStage::Claiming { .. })) => Ok(()),
                 },
-                MirrorStage::Seizing => self.seize(&surroundings).await,
+                MirrorStage::Claiming { seen, term, is_lossless } => {
+                    self.claim((seen, term), is_lossless, &surroundings).await
+                }
                 MirrorStage::TakingOver { term, is_lossless } => {
                     self.take_over(term, is_lossless, &install).await
                 }
-                MirrorStage::Succeeded { term, .. } => self.tell_predecessor(term, &surroundings).await,
+                MirrorStage::Succeeded { term, is_lossless } => {
+                    self.tell_predecessor(term, is_lossless, &surroundings).await
+                }
             };
             if let Err(error) = outcome {
                 if !self.has_succeeded() {

@@ -6,13 +6,13 @@ use std::time::Duration;
 
 use helixfs_protocol::client::Client;
 use helixfs_protocol::{Error, Promoted, Promotion, Refusal, Result, op};
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 
 use super::{Mirror, Surroundings};
 use crate::copy::{self, Succession, next_term};
 use crate::format::MirrorStage;
 use crate::waiting::{may_block, off_thread};
-use crate::{limits, notes, volume};
+use crate::{notes, volume};
 
 /// How long the primary has to answer before it is taken to be gone.
 const PROBE_TIME: Duration = Duration::from_secs(5);
@@ -32,20 +32,28 @@ impl Mirror {
     ) -> Result<Option<Promoted>> {
         let (stage, order) = (self.stage(), self.posting.borrow().order.clone());
         if let MirrorStage::Following | MirrorStage::Receiving = stage {
-            if let Some(arbiter) = &surroundings.arbiter {
-                arbiter.term_of(self.id()).await?;
-            }
+            let (seen, own) =
+                (surroundings.term_of(self.id()).await?, self.volume().and_then(|it| it.term()));
+            let problem = match &own {
+                Ok(own) if seen > *own => {
+                    Some("another server has been promoted since its copy was made".into())
+                }
+                _ => None,
+            };
             let probe = async { surroundings.reach(&order).await?.ask(op::Ping {}).await };
             let silent = || Err(Error::Unreachable("the primary does not answer".into()));
-            match timeout(PROBE_TIME, probe).await.unwrap_or_else(|_| silent()) {
-                Ok(()) if promotion != Promotion::Forced || self.problem().is_none() => {
-                    self.problem()
-                        .map_or(Ok(()), |problem| Err(Error::Invalid(format!("it is held up: {problem}"))))?;
-                    self.move_on(stage, MirrorStage::Receiving)?;
+            let probed = timeout(PROBE_TIME, probe).await.unwrap_or_else(|_| silent());
+            match (problem.or(self.problem().filter(|_| probed.is_ok())), probed) {
+                (Some(problem), _) if promotion != Promotion::Forced => {
+                    return Err(Error::Invalid(format!("it is held up: {problem}")));
                 }
-                Err(error) if promotion == Promotion::Lossless => return Err(error),
-                _ if self.point().is_none() => return Err(Error::invalid("the mirror has no whole copy")),
-                _ => self.move_on(stage, MirrorStage::Seizing)?,
+                (None, Ok(())) => self.move_on(stage, MirrorStage::Receiving)?,
+                (_, Err(error)) if promotion == Promotion::Lossless => return Err(error),
+                _ => {
+                    let term =
+                        next_term(seen.max(own.map_err(|_| Error::invalid("the mirror has no whole copy"))?));
+                    self.move_on(stage, MirrorStage::Claiming { seen, term, is_lossless: false })?;
+                }
             }
         }
         let mut posting = self.posting.subscribe();
@@ -60,29 +68,25 @@ impl Mirror {
         let last =
             owner.ask(op::HandOver { token: owner.token(), successor: surroundings.address.clone() }).await?;
         self.reach_point(owner, last).await?;
-        let term = self.claim_term(surroundings).await?;
-        self.move_on(MirrorStage::Receiving, MirrorStage::TakingOver { term, is_lossless: true })
+        let seen = self.volume()?.term()?;
+        self.move_on(
+            MirrorStage::Receiving,
+            MirrorStage::Claiming { seen, term: next_term(seen), is_lossless: true },
+        )
     }
 
-    pub(super) async fn seize(&self, surroundings: &Surroundings) -> Result<()> {
-        let term = self.claim_term(surroundings).await?;
-        if let Some(arbiter) = &surroundings.arbiter {
-            // The old primary may have had its term confirmed a moment ago.
-            sleep(limits::PRIMARY_LEASE).await;
-            if arbiter.term_of(self.id()).await? != term {
-                self.move_on(MirrorStage::Seizing, MirrorStage::Following)?;
-                return Err(Error::invalid("another mirror has been promoted meanwhile"));
-            }
+    pub(super) async fn claim(
+        &self,
+        (seen, term): (u64, u64),
+        is_lossless: bool,
+        surroundings: &Surroundings,
+    ) -> Result<()> {
+        let stage = MirrorStage::Claiming { seen, term, is_lossless };
+        if surroundings.claim(self.id(), (seen, term), !is_lossless).await? {
+            return self.move_on(stage, MirrorStage::TakingOver { term, is_lossless });
         }
-        self.move_on(MirrorStage::Seizing, MirrorStage::TakingOver { term, is_lossless: false })
-    }
-
-    async fn claim_term(&self, surroundings: &Surroundings) -> Result<u64> {
-        let own = self.volume()?.term()?;
-        let Some(arbiter) = &surroundings.arbiter else { return Ok(next_term(own)) };
-        let term = next_term(own.max(arbiter.term_of(self.id()).await?));
-        let is_won = arbiter.raise(self.id(), term).await?;
-        if is_won { Ok(term) } else { Err(Error::invalid("another mirror is being promoted")) }
+        self.move_on(stage, MirrorStage::Following)
+            .and(Err(Error::invalid("another server has been promoted meanwhile")))
     }
 
     pub(super) async fn take_over(
@@ -111,10 +115,16 @@ impl Mirror {
     }
 
     /// Without etcd, this is all that stops an old primary which comes back.
-    pub(super) async fn tell_predecessor(&self, term: u64, surroundings: &Surroundings) -> Result<()> {
+    pub(super) async fn tell_predecessor(
+        &self,
+        term: u64,
+        is_lossless: bool,
+        surroundings: &Surroundings,
+    ) -> Result<()> {
         let order = self.posting.borrow().order.clone();
         if let Some(address) = &order.primary {
-            let retire = op::Retire { token: order.owner, term, successor: surroundings.address.clone() };
+            let retire =
+                op::Retire { token: order.owner, term, is_lossless, successor: surroundings.address.clone() };
             match async { Client::connect(address, order.owner).await?.ask(retire).await }.await {
                 Ok(()) | Err(Error::Invalid(_) | Error::Refused(Refusal::UnknownVolume)) => {}
                 Err(error) => return Err(error),

@@ -25,6 +25,9 @@ use crate::waiting::Bell;
 use mover::Mover;
 use recall::Recalls;
 
+/// An empty object, beside the others.
+const MARKER: &str = "marker";
+
 /// Where a volume keeps its cold data. All of it blocks, and fails as unreachable while it cannot be used.
 pub trait Archive: Send + Sync {
     /// The object is stable on return.
@@ -80,7 +83,7 @@ impl Default for Tier {
 impl Tier {
     /// Only the first call counts, and says so.
     pub fn set(&self, store: &Store, archive: Arc<dyn Archive>, limit: u64) -> Result<bool> {
-        let term = store.read(|index| index.get(&keys::tenure()))?.unwrap_or_default().term;
+        let term = store.read(|index| index.get(&keys::tenure()))?.unwrap_or_default().archive_term;
         let (prefix, reads) = (term.to_string(), Cache::new(limits::READ_TIMES));
         Ok(self.setting.set(Setting { archive, limit, prefix, reads }).is_ok())
     }
@@ -136,6 +139,19 @@ impl Tier {
         }
     }
 
+    /// An empty folder may stand where a disk is yet to be mounted. What was sent there would be hidden by that.
+    fn require_own_place(&self, setting: &Setting, store: &Store) -> Result<()> {
+        let (archive, marker) = (&setting.archive, format!("{}/{MARKER}", setting.prefix));
+        let found = match archive.get(&marker) {
+            Err(Error::Damaged(_)) if store.read(archived_bytes)? == 0 => archive.put(&marker, &[]),
+            Err(Error::Damaged(_)) => Err(Error::Unreachable(
+                "the archive lacks what the volume has sent to it; is its URL right?".into(),
+            )),
+            found => found.map(drop),
+        };
+        found.or_else(|error| self.using(store, Err(error)))
+    }
+
     /// Takes note of whether the archive can be used.
     fn using<T>(&self, store: &Store, outcome: Result<T>) -> Result<T> {
         let failure = outcome.as_ref().err().map(Error::to_string);
@@ -152,16 +168,17 @@ impl Tier {
 
     pub fn state(&self, store: &Store) -> Result<Option<ArchiveState>> {
         let Some(setting) = self.setting.get() else { return Ok(None) };
-        let segments = &store.log.segments;
-        let (used, hot) =
-            store.read(|index| Ok((index.require(&keys::totals())?.used_bytes, hot_bytes(index)?)))?;
         Ok(Some(ArchiveState {
             limit_bytes: setting.limit,
-            local_bytes: local_bytes(segments),
-            archived_bytes: used.saturating_sub(hot),
+            local_bytes: local_bytes(&store.log.segments),
+            archived_bytes: store.read(archived_bytes)?,
             failure: self.failure.lock().clone(),
         }))
     }
+}
+
+fn archived_bytes(index: &Index<'_>) -> Result<u64> {
+    Ok(index.require(&keys::totals())?.used_bytes.saturating_sub(hot_bytes(index)?))
 }
 
 /// What is in use, and only on this disk.

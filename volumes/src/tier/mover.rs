@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use bytes::Bytes;
-use helixfs_protocol::{Error, Extent, Result};
+use helixfs_protocol::{Extent, Result};
 
 use super::packing::Packing;
 use super::survey::{self, Survey};
@@ -63,19 +63,32 @@ impl Mover {
         tier.allow(store, can_move.then(|| share(CROWDED).saturating_sub(hot)));
         tier.evict(store, setting.limit)?;
 
-        if let Some(&(segment, _)) = self.survey.returning.first() {
-            let families = self.survey.returning.range((segment, 0)..=(segment, u64::MAX));
-            round.bring_back(segment, families.map(|(_, family)| *family))?;
-            self.survey.returning.retain(|(other, _)| *other != segment);
-            return Ok(true);
-        }
         // After a failure, first what it has left behind. So an outage leaves no more than that.
         if self.is_moving && can_move && self.sends < SENDS_PER_TIDYING && !self.has_failed {
             self.sends += 1;
             return self.send_coldest(round).map(|()| true);
         }
         self.sends = 0;
-        Ok(self.tidy(round)? || (self.is_moving && can_move))
+        Ok(self.tidy(round)? | self.bring_back_pinned(round)? | (self.is_moving && can_move))
+    }
+
+    /// Pinned data never takes the last of the disk. It says whether it has brought any.
+    fn bring_back_pinned(&mut self, round @ &Round { tier, store, .. }: &Round<'_>) -> Result<bool> {
+        let Some(&(segment, _)) = self.survey.returning.first() else { return Ok(false) };
+        store.measure_free_bytes()?;
+        if store.log.free_bytes() <= 2 * store.log.segment_bytes() {
+            return Ok(false);
+        }
+        let families = self.survey.returning.range((segment, 0)..=(segment, u64::MAX));
+        round.bring_back(segment, families.map(|(_, family)| *family))?;
+        self.survey.returning.retain(|(other, _)| *other != segment);
+        tier.recalls
+            .wants_survey
+            .fetch_or(self.survey.returning.is_empty() && self.survey.is_cut_short, Relaxed);
+        // Nothing new is to be tidied but that object, which can wait for the last.
+        self.tidied_at =
+            self.tidied_at.filter(|_| !self.survey.returning.is_empty()).map(|_| store.log.committed());
+        Ok(true)
     }
 
     fn refresh_survey(&mut self, &Round { tier, setting, store }: &Round<'_>) -> Result<()> {
@@ -92,7 +105,6 @@ impl Mover {
         self.survey = survey::take(setting, store)?;
         self.surveyed_at = Some(Instant::now());
         self.rests_until = Some(start + start.elapsed() * SURVEY_REST);
-        tier.recalls.wants_survey.fetch_or(self.survey.returning.len() >= limits::SURVEYED, Relaxed);
         Ok(())
     }
 
@@ -176,6 +188,7 @@ impl Round<'_> {
         cleaner::usage(store)?;
         // The changes that stopped using it must not be lost once it is gone.
         store.log.sync()?;
+        tier.require_own_place(setting, store)?;
         tier.using(store, setting.archive.delete(&setting.name_of(segment)))?;
         store.log.segments.remove(segment)?;
         store.change(|transaction| transaction.remove(keys::archived(segment)))
@@ -224,9 +237,6 @@ impl Round<'_> {
 
     fn bring_back(&self, segment: SegmentId, families: impl Iterator<Item = u64>) -> Result<()> {
         let Self { tier, setting, store } = *self;
-        if store.log.free_bytes() < object_bytes(store) {
-            return Err(Error::NoSpace);
-        }
         let Some(object) = tier.download(setting, store, segment)? else { return Ok(()) };
         let relocate = |extent: Extent, bytes: Bytes| {
             store.catch_up()?;

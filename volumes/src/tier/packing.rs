@@ -58,6 +58,7 @@ impl Packing {
         if self.moves.is_empty() {
             return Ok(());
         }
+        tier.require_own_place(setting, store)?;
         store.change(|transaction| {
             let mut tenure = transaction.get(&keys::tenure())?.unwrap_or_default();
             tenure.next_cold = self.segment.next();

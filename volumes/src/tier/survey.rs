@@ -21,6 +21,8 @@ pub struct Survey {
     pub leaving: VecDeque<u64>,
     /// Archived segments with blocks of pinned files, and the families of those.
     pub returning: BTreeSet<(SegmentId, u64)>,
+    /// There are more of those.
+    pub is_cut_short: bool,
     pub has_pins: bool,
 }
 
@@ -61,13 +63,19 @@ pub fn take(setting: &Setting, store: &Store) -> Result<Survey> {
             [object.modified, object.accessed].map(|time| time.seconds).into_iter().fold(read, i64::max);
         let unused_for = now.saturating_sub(used).max(0) as u64 + 1;
         listed += families.len();
-        coldest.push(Reverse((u128::from(bytes) * u128::from(unused_for), families)));
+        // Files that are about as cold go in the order of their making, in which folders and backups read them.
+        coldest.push(Reverse(((u128::from(bytes) * u128::from(unused_for)).ilog2(), Reverse(families))));
         while listed > 2 * limits::SURVEYED {
-            listed -= coldest.pop().map_or(listed, |Reverse((_, families))| families.len());
+            listed -= coldest.pop().map_or(listed, |Reverse((_, Reverse(families)))| families.len());
         }
     }
-    let leaving = coldest.into_sorted_vec().into_iter().flat_map(|Reverse((_, families))| families);
+    let leaving = coldest.into_sorted_vec().into_iter().flat_map(|Reverse((_, Reverse(families)))| families);
     // A pinned file may share its leaves with its clones and its past.
     let leaving = leaving.filter(|family| !pinned.contains(family)).collect();
-    Ok(Survey { leaving, returning, has_pins: pins.are_any() })
+    Ok(Survey {
+        leaving,
+        is_cut_short: returning.len() >= limits::SURVEYED,
+        returning,
+        has_pins: pins.are_any(),
+    })
 }

@@ -6,10 +6,10 @@ use std::sync::{Arc, Mutex};
 
 use helixfs_protocol::{Error, Handle, Result, SetTime, Settings, Timestamp, Whereabouts, op};
 use helixfs_volumes::Archive;
-use helixfs_volumes::disk::Disk;
+use helixfs_volumes::disk::{Disk, SimulatedDisk};
 
 use crate::harm::damage;
-use crate::rig::{SEGMENT, User, noise};
+use crate::rig::{SEGMENT, User, lacks, noise};
 
 const LIMIT: u64 = 7 * SEGMENT as u64;
 const FILE: usize = 200_000;
@@ -38,7 +38,7 @@ impl Shelf {
 
 impl Archive for Shelf {
     fn put(&self, name: &str, bytes: &[u8]) -> Result<()> {
-        let stored = if self.garbles.load(SeqCst) { &bytes[1..] } else { bytes };
+        let stored = if self.garbles.load(SeqCst) { &bytes[..bytes.len() / 2] } else { bytes };
         assert!(self.reach()?.insert(name.into(), stored.into()).is_none(), "{name} was written twice");
         Ok(())
     }
@@ -148,8 +148,8 @@ fn the_largest_and_longest_unused_go_first_and_what_is_pinned_comes_back() {
     assert_eq!([old, large, small, new, read, pinned].map(is_local), [false, false, true, true, true, true]);
     assert_eq!([old, pinned].map(|file| user.locate(file).is_pinned), [false, true]);
 
-    let reader = user.share("", "r");
-    assert_eq!(reader.ask(op::Pin { object: reader.handle("old"), is_pinned: true }), Err(Error::ReadOnly));
+    let guest = user.share("", "rwlu");
+    assert_eq!(guest.ask(op::Pin { object: guest.handle("old"), is_pinned: true }), lacks("a"));
     user.ask(op::Pin { object: old, is_pinned: true }).unwrap();
     user.archive_all();
     shelf.is_down.store(true, SeqCst);
@@ -182,7 +182,7 @@ fn nothing_leaves_the_disk_unless_the_archive_gives_it_back() {
     shelf.garbles.store(true, SeqCst);
     assert!((0..6).filter(|_| user.volume.archive().is_err()).count() >= 3);
     assert!(files.iter().all(|file| user.locate(*file).local_bytes == FILE as u64));
-    assert!(shelf.objects.lock().unwrap().len() <= 1);
+    assert!(shelf.objects.lock().unwrap().len() <= 2);
 }
 
 #[test]
@@ -226,6 +226,40 @@ fn a_bad_copy_is_fetched_again_and_a_lost_object_is_an_error() {
     assert!(user.health().findings.iter().all(|finding| finding.remedy.is_some()));
     shelf.objects.lock().unwrap().clear();
     assert!(user.read(other).unwrap_err().to_string().contains("the archive has lost"));
+}
+
+#[test]
+fn nothing_is_sent_to_a_place_that_lacks_what_was_sent_before() {
+    let ((user, _), [shelf, empty]) = (User::filled(20), [(); 2].map(|()| Arc::<Shelf>::default()));
+    let user = user.archiving(&shelf);
+    user.archive_all();
+    (0..20).for_each(|number| _ = user.put(&format!("new-{number}"), &noise(number, FILE)).unwrap());
+    user.volume.sync().unwrap();
+    let user = user.after_power_cut(0).archiving(&empty);
+    assert!((0..4).filter_map(|_| user.volume.archive().err()).any(|it| it.to_string().contains("URL")));
+    assert!(empty.objects.lock().unwrap().is_empty());
+}
+
+#[test]
+fn a_pin_of_more_than_the_disk_holds_stops_no_write() {
+    let (user, shelf) =
+        (User::owner_of(SimulatedDisk::new(20 * u64::from(SEGMENT))).unwrap(), Arc::default());
+    let user = user.with(&["kept/"]).archiving(&shelf);
+    for (folder, count) in [("kept/", 70), ("", 30)] {
+        for number in 0..count {
+            // Records are small beside a segment of the real size.
+            let file = user.put(&format!("{folder}{number}"), b"").unwrap();
+            for (at, piece) in (0..).step_by(16 << 10).zip(noise(number, FILE).chunks(16 << 10)) {
+                user.write(file, at, piece).unwrap();
+            }
+            user.archive_all();
+        }
+        user.ask(op::Pin { object: user.handle("kept"), is_pinned: true }).unwrap();
+        user.archive_all();
+    }
+    let archived =
+        (0..70).filter(|it| user.locate(user.handle(&format!("kept/{it}"))).local_bytes == 0).count();
+    assert!((1..60).contains(&archived), "{archived}");
 }
 
 #[test]

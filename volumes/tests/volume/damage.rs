@@ -1,8 +1,14 @@
 //! Damage is an error, and never wrong data.
 
-use helixfs_protocol::Error;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
+
+use bytes::Bytes;
+use helixfs_protocol::{Error, Extent};
+use helixfs_volumes::Spare;
 use helixfs_volumes::disk::Disk;
 
+use crate::checking::REPAIR;
 use crate::harm::damage;
 use crate::rig::{SEGMENT, User, noise};
 
@@ -73,4 +79,43 @@ fn a_volume_that_lacks_a_file_is_refused_and_left_as_it_is() {
         assert!(message.contains(lost[0]), "{message}");
         assert_eq!(disk.names().unwrap(), names);
     }
+}
+
+/// Has one file's data, at the address that it is first asked for.
+struct Away {
+    data: Vec<u8>,
+    address: OnceLock<u64>,
+    is_back: AtomicBool,
+}
+
+impl Spare for Away {
+    fn label(&self) -> String {
+        "the test".into()
+    }
+
+    fn fetch(&self, extent: Extent) -> Result<Option<Bytes>, Error> {
+        let has_it = *self.address.get_or_init(|| extent.address) == extent.address;
+        let data = self.is_back.load(SeqCst).then(|| has_it.then(|| self.data.clone().into()));
+        data.ok_or(Error::Unreachable("it is away".into()))
+    }
+}
+
+#[test]
+fn neither_cleaning_nor_a_repair_gives_up_a_block_while_its_spare_is_out_of_reach() {
+    let (user, data) = (User::owner(), noise(1, 3 * 4096));
+    let spare = Arc::new(Away { data: data.clone(), address: OnceLock::new(), is_back: false.into() });
+    user.volume.add_spare(spare.clone());
+    let file = user.put("kept", &data).unwrap();
+    user.volume.sync().unwrap();
+    assert_eq!(damage(&user.disk, &data[5000..5016]), 1);
+    assert!(is_damage(user.read(file)));
+    for number in 0..8 {
+        user.put("waste", &noise(2, SEGMENT as usize / 2)).unwrap();
+        user.remove("waste").unwrap();
+        user.put(&number.to_string(), b"kept").unwrap();
+    }
+    user.settle();
+    assert!(user.volume.check(REPAIR).unwrap_err().to_string().contains("the test cannot be asked"));
+    spare.is_back.store(true, SeqCst);
+    assert_eq!((user.read(file).unwrap(), user.check()), (data, vec![]));
 }

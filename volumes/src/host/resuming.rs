@@ -1,0 +1,51 @@
+//! Takes back a volume that has given way to a server which is gone.
+
+use helixfs_protocol::{Error, PlainName, Promoted, Result};
+
+use super::{Host, Hosted};
+use crate::format::{SUCCESSOR_FILE, VOLUME_FILES};
+use crate::limits::Tuning;
+use crate::mirror::Surroundings;
+use crate::store::Store;
+use crate::{copy, notes, secrets, volume};
+
+impl Host {
+    /// It starts a new term, so that the successor cannot go on with its claim if it was only slow.
+    pub(super) async fn resume(&self, name: PlainName, surroundings: &Surroundings) -> Result<Promoted> {
+        let hosted = self.volumes.read().get(&name).cloned().ok_or(Error::NotFound)?;
+        let id = hosted.id().ok_or(Error::NotFound)?;
+        let own = hosted.volume.as_ref().map_or(Ok(0), |volume| volume.term())?;
+        let seen = surroundings.term_of(id).await?;
+        let (term, is_lossless) = (copy::next_term(own.max(seen)), seen <= own && !hosted.has_left());
+        if !surroundings.claim(id, (seen, term), !is_lossless).await? {
+            return Err(Error::invalid("another server has been promoted meanwhile"));
+        }
+        let owner = self.on_disk(move |host| {
+            let (_turn, folder) = (host.turn.lock(), host.folder.join(name.as_str()));
+            if !host.has_given_up(&name) {
+                return Err(Error::ChangedMeanwhile);
+            }
+            hosted.volume.iter().for_each(|volume| volume.leave());
+            let renew = || {
+                let disk = volume::lock_folder(&folder)?;
+                let store = Store::open(
+                    disk.clone(),
+                    secrets::read(&*disk, VOLUME_FILES)?.salt(),
+                    Tuning::default(),
+                )?;
+                store.change(|transaction| copy::resume(transaction, term, store.earlier_end))?;
+                store.checkpoint().and_then(|()| notes::remove(&*disk, SUCCESSOR_FILE))
+            };
+            let (renewed, reopened) = (renew(), Hosted::open(&folder, hosted.checks));
+            let owner = renewed.and(reopened.volume.clone()).and_then(|volume| volume.owner_token());
+            host.enter(name, reopened);
+            owner
+        });
+        Ok(Promoted {
+            owner: owner.await?,
+            is_lossless,
+            current_at: None,
+            is_fenced: surroundings.arbiter.is_some(),
+        })
+    }
+}
