@@ -16,11 +16,11 @@ impl Arbiter for Terms {
         Box::pin(async move { Ok(self.0.get_term(&volume.to_string()).await.map_err(unreachable)?.0) })
     }
 
-    fn raise(&self, volume: VolumeId, term: u64) -> Pending<'_, Result<bool>> {
+    fn raise(&self, volume: VolumeId, seen: u64, term: u64) -> Pending<'_, Result<bool>> {
         Box::pin(async move {
             let name = volume.to_string();
             let (stored, revision) = self.0.get_term(&name).await.map_err(unreachable)?;
-            Ok(stored < term && self.0.put_term(&name, term, revision).await.map_err(unreachable)?)
+            Ok(stored <= seen && self.0.put_term(&name, term, revision).await.map_err(unreachable)?)
         })
     }
 }

@@ -61,12 +61,8 @@ pub async fn add(
     const USUAL_LEASE: Duration = Duration::from_secs(10);
     let (token, address) = (owner.token(), server.address().unwrap_or_default());
     let failed = || format!("cannot copy {volume} to {address}");
-    // The name ends in the server's identity. Two servers under one name would answer for each other's revocations.
-    let suffix = format!("-{:.8}", server.token().volume.to_string());
-    let known =
-        all(owner).await.with_context(failed)?.into_iter().find(|it| it.name.as_str().ends_with(&suffix));
-    let (is_new, mirror) =
-        (known.is_none(), known.map_or_else(|| name_of(address, &suffix), |it| Ok(it.name))?);
+    let known = named_for(owner, server).await.with_context(failed)?;
+    let (is_new, mirror) = (known.is_none(), known.map_or_else(|| name_of(address, &suffix_of(server)), Ok)?);
     if is_new || lease.is_some() {
         let lease = lease.unwrap_or(USUAL_LEASE);
         owner.ask(op::AddMirror { token, mirror: mirror.clone(), lease }).await.with_context(failed)?;
@@ -93,6 +89,17 @@ pub async fn add(
     });
     explained.with_context(failed)?;
     Ok(held_as(server, owner).await?.unwrap_or(name))
+}
+
+/// What a volume calls its mirror on a server.
+pub async fn named_for(owner: &Client, server: &Client) -> Result<Option<PlainName>> {
+    let suffix = suffix_of(server);
+    Ok(all(owner).await?.into_iter().map(|it| it.name).find(|name| name.as_str().ends_with(&suffix)))
+}
+
+/// A mirror's name ends in its server's identity. Two servers under one name would answer for each other's revocations.
+fn suffix_of(server: &Client) -> String {
+    format!("-{:.8}", server.token().volume.to_string())
 }
 
 /// What a server calls its mirror of a volume.

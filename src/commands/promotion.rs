@@ -1,5 +1,7 @@
 //! `volume promote` and `volume move`.
 
+use std::time::{Duration, Instant};
+
 use anyhow::{Context, Result, bail, ensure};
 use helixfs_protocol::network::RemoteServer;
 use helixfs_protocol::{Error, PlainName, Promoted, Promotion, Token, VolumeId, op};
@@ -9,6 +11,10 @@ use super::{Client, mirrors, output, volumes};
 use crate::cli::CopyOptions;
 use crate::home::{Entry, Keyring};
 use crate::typed;
+
+/// How long a move waits for the old server to hear that the new one has all.
+const RETIRING_TIME: Duration = Duration::from_secs(15);
+const RETIRING_PAUSE: Duration = Duration::from_millis(100);
 
 pub async fn promote(server: &Client, name: &PlainName, force: bool) -> Result<()> {
     let promotion = if force { Promotion::Forced } else { Promotion::Failover };
@@ -26,9 +32,7 @@ pub async fn promote(server: &Client, name: &PlainName, force: bool) -> Result<(
         current_at.map_or("it last heard from the old primary".into(), |time| output::time(time, false));
     remark!("What changed after {since} may be lost. Revoke again what was revoked since then.");
     if !is_fenced {
-        remark!(
-            "With no etcd, the old primary takes writes until this server reaches it. Keep it stopped, or reachable."
-        );
+        remark!("The old primary may still take writes, as no etcd holds it to a lease. Keep it stopped.");
     }
     Ok(())
 }
@@ -47,17 +51,19 @@ pub async fn move_to(volume: &PlainName, to: String, copy: CopyOptions) -> Resul
         }
         held => {
             let name = match held.filter(|held| held.is_mirror && copy.from.is_none()) {
-                Some(mirror) => mirror.name,
-                None => {
+                Some(mirror) if !is_disowned(&entry, &server).await => mirror.name,
+                _ => {
                     mirrors::add((volume, &Client::held(volume, &entry).await?), &server, None, copy).await?
                 }
             };
             see_through(&server, &name, Promotion::Lossless).await.map(|promoted| (name, promoted.owner))?
         }
     };
+    // This comes first, as only the keyring tells another run where the old folder is.
+    let is_left = entry.server != address && !remove_old(&entry.server, entry.token.volume).await;
     note_in_keyring(&server, &name, owner).await?;
     remark!("Moved {volume} to {address}.");
-    if entry.server != address && remove_old(entry.server.clone(), entry.token.volume).await.is_err() {
+    if is_left {
         remark!(
             "Its old folder was not deleted. `helixfs volume list` at {} shows what has become of it.",
             entry.server
@@ -67,6 +73,13 @@ pub async fn move_to(volume: &PlainName, to: String, copy: CopyOptions) -> Resul
         remark!("Unless its mirrors find it through their catalog, add them again.");
     }
     Ok(())
+}
+
+/// Whether the volume says that it has no mirror there. One that is being handed over says nothing.
+async fn is_disowned(entry: &Entry, server: &Client) -> bool {
+    let named =
+        async { mirrors::named_for(&Client::connect(&entry.server, entry.token).await?, server).await };
+    matches!(named.await, Ok(None))
 }
 
 /// Whether the entry's own server is another, and still serves the volume.
@@ -121,12 +134,29 @@ async fn note_in_keyring(server: &Client, name: &PlainName, owner: Token) -> Res
     )
 }
 
-async fn remove_old(address: String, id: VolumeId) -> Result<()> {
-    let (_, old) = volumes::connect(Some(address)).await?;
+/// Says whether the folder is gone.
+async fn remove_old(address: &str, id: VolumeId) -> bool {
+    let start = Instant::now();
+    loop {
+        let may_pass = match remove_if_handed_over(address, id).await {
+            Ok(true) => return true,
+            Ok(false) => true,
+            Err(error) => matches!(error.downcast_ref(), Some(Error::Unreachable(_))),
+        };
+        if !may_pass || start.elapsed() > RETIRING_TIME {
+            return false;
+        }
+        tokio::time::sleep(RETIRING_PAUSE).await;
+    }
+}
+
+/// Until it has the new server's word, the old one may have more than that does.
+async fn remove_if_handed_over(address: &str, id: VolumeId) -> Result<bool> {
+    let (_, old) = volumes::connect(Some(address.into())).await?;
     let mut listed = old.ask(op::ListVolumes { token: old.token() }).await?.into_iter();
-    let name = listed
-        .find(|it| it.id == Some(id) && it.is_handed_over)
-        .context("it may have more than its successor")?
-        .name;
-    Ok(old.ask(op::RemoveVolume { token: old.token(), name, force: true }).await?)
+    let Some(held) = listed.find(|it| it.id == Some(id)) else { return Ok(true) };
+    if held.is_handed_over {
+        old.ask(op::RemoveVolume { token: old.token(), name: held.name, force: true }).await?;
+    }
+    Ok(held.is_handed_over)
 }

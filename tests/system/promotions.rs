@@ -93,9 +93,8 @@ fn a_move_loses_no_write_of_a_live_mount_whichever_process_is_killed() {
                 _ => servers[[from, to][victim - 1]].restart(),
             }
             command.wait().unwrap();
-            eventually(|| {
-                user.attempt(&line, b"").status.success() && !servers[from].path("volumes/main").exists()
-            });
+            eventually(|| user.attempt(&line, b"").status.success());
+            assert!(!servers[from].path("volumes/main").exists(), "round {round}: {}", servers[to].log());
         }
     };
     std::thread::scope(|scope| {
@@ -139,7 +138,7 @@ fn a_volume_that_was_being_handed_to_a_server_that_is_gone_can_be_taken_back() {
     server.restart();
     says(server.refuse("cat main:/f", ""), "moving to another server");
     says(server.refuse("volume promote main", ""), "--force");
-    server.run("volume promote main --force");
+    says(server.tell("volume promote main --force", ""), "may be lost");
     server.put("g", &server.cat("f"));
 }
 
@@ -160,6 +159,16 @@ fn a_move_checks_the_copy_first_and_deletes_only_what_was_handed_over() {
     damage(&new, "main", &data[5000..5016]);
     old.run(&line);
     assert!(old.cat("f") == data && !old.path("volumes/main").exists());
+}
+
+#[test]
+fn a_move_takes_up_a_copy_that_the_volume_no_longer_names() {
+    let (old, new) = (Server::start(), spare_server(&[]));
+    add_mirror(&old, &new, "");
+    old.run(&format!("mirror remove main {}", state(&old)["name"].as_str().unwrap()));
+    old.put("f", b"later");
+    old.run(&format!("volume move main --to {}", new.address()));
+    assert!(old.cat("f") == b"later" && !old.path("volumes/main").exists());
 }
 
 #[test]
@@ -192,7 +201,7 @@ fn a_promotion_that_was_cut_short_does_not_depose_a_later_one() {
     eventually(|| primary.log().contains("has taken the volume over"));
     drop((first, second));
     let own = format!("--server {}", primary.address());
-    says(primary.tell(&format!("volume promote main --force {own}"), ""), "may be lost");
+    says(primary.tell(&format!("volume promote main --force {own}"), ""), "may still take writes");
     eventually(|| primary.attempt("put - main:/g", b"text").status.success());
 }
 

@@ -112,7 +112,7 @@ impl Core {
     pub fn reclaim(&self) -> bool {
         for mirror in self.followers.give_up_on_silent() {
             let volume = self.store.log.segments.disk().label();
-            tracing::warn!(volume, %mirror, "a mirror has long been silent; if its server is lost, add it again");
+            tracing::warn!(volume, %mirror, "a mirror has long been silent; if its server is lost, remove it and add another");
         }
         self.mender.round(self.patient(), &self.ailments);
         self.reclaimer.round(

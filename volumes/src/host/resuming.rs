@@ -10,13 +10,15 @@ use crate::store::Store;
 use crate::{copy, notes, secrets, volume};
 
 impl Host {
-    /// It starts a new term, so that the successor cannot go on with its claim if it was only slow.
+    /// It starts a new term, so that the arbiter turns down a successor that was only slow.
     pub(super) async fn resume(&self, name: PlainName, surroundings: &Surroundings) -> Result<Promoted> {
         let hosted = self.volumes.read().get(&name).cloned().ok_or(Error::NotFound)?;
         let id = hosted.id().ok_or(Error::NotFound)?;
         let own = hosted.volume.as_ref().map_or(Ok(0), |volume| volume.term())?;
         let seen = surroundings.term_of(id).await?;
-        let (term, is_lossless) = (copy::next_term(own.max(seen)), seen <= own && !hosted.has_left());
+        let term = copy::next_term(own.max(seen));
+        // Only an arbiter knows that the successor has never served.
+        let is_lossless = surroundings.arbiter.is_some() && seen <= own && !hosted.has_left();
         if !surroundings.claim(id, (seen, term), !is_lossless).await? {
             return Err(Error::invalid("another server has been promoted meanwhile"));
         }
@@ -41,11 +43,7 @@ impl Host {
             host.enter(name, reopened);
             owner
         });
-        Ok(Promoted {
-            owner: owner.await?,
-            is_lossless,
-            current_at: None,
-            is_fenced: surroundings.arbiter.is_some(),
-        })
+        // A successor that has no mirrors needs no lease.
+        Ok(Promoted { owner: owner.await?, is_lossless, current_at: None, is_fenced: is_lossless })
     }
 }

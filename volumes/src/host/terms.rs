@@ -65,7 +65,7 @@ async fn confirm(volume: &Volume, arbiter: &dyn Arbiter) -> Result<()> {
         let unknown = Successor { has_taken_over: true, ..Successor::default() };
         return may_block(|| core.station.give_way(&core.store, unknown));
     }
-    if needs_lease && (highest == own || arbiter.raise(id, own).await?) {
+    if needs_lease && (highest == own || arbiter.raise(id, highest, own).await?) {
         core.station.set_lease(core.followers.are_any().then(|| asked.after(limits::PRIMARY_LEASE)));
     }
     Ok(())

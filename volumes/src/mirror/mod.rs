@@ -36,8 +36,8 @@ pub trait Arbiter: Send + Sync {
     /// It is 0 if there is none, and never out of date.
     fn term_of(&self, volume: VolumeId) -> Pending<'_, Result<u64>>;
 
-    /// Says whether the term was lower, and so has been raised by this call.
-    fn raise(&self, volume: VolumeId, term: u64) -> Pending<'_, Result<bool>>;
+    /// Raises the term in one step, unless it has passed `seen`. It says whether it has.
+    fn raise(&self, volume: VolumeId, seen: u64, term: u64) -> Pending<'_, Result<bool>>;
 }
 
 impl Surroundings {
@@ -58,9 +58,7 @@ impl Surroundings {
         waits: bool,
     ) -> Result<bool> {
         let Some(arbiter) = &self.arbiter else { return Ok(true) };
-        if arbiter.term_of(volume).await? <= seen {
-            arbiter.raise(volume, term).await?;
-        }
+        arbiter.raise(volume, seen, term).await?;
         if waits && arbiter.term_of(volume).await? == term {
             tokio::time::sleep(limits::PRIMARY_LEASE).await;
         }
