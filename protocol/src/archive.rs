@@ -4,6 +4,8 @@ use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ArchiveState {
+    /// The one that holds its objects, of those that the volume has in the archive.
+    pub folder: String,
     pub limit_bytes: u64,
     /// Of the files that hold its data, with the copies of what has been read back.
     pub local_bytes: u64,

@@ -35,7 +35,9 @@ fn cold_files_go_to_a_folder_and_come_back_for_a_pin_a_backup_and_a_mirror() {
     (0..6).for_each(|number| server.put(&number.to_string(), &noise(number, FILE)));
     let archived = || server.json("status main")[0]["health"]["archive"]["archived_bytes"].as_u64().unwrap();
     eventually(|| archived() > 2 * FILE as u64);
-    says(server.run("status main"), "in the archive, and");
+    says(server.run("status main"), "in the archive's folder 0, and");
+    let of_volume = fs::read_dir(server.path("cold/archives")).unwrap().next().unwrap().unwrap().path();
+    assert!(of_volume.join("0/marker").exists());
     let (cold, other) = (coldest(&server, 6), Server::start());
     server.run("backup main --to shelf");
     server.administer(&other);

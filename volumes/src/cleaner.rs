@@ -30,8 +30,9 @@ pub struct Cleaner {
     settled_at: Option<(Address, Address)>,
     /// The bytes logged and in use when cleaning was last in vain. It rests until they have moved.
     in_vain_at: Option<(u64, u64)>,
-    /// Segments that cleaning could not empty. They are left as they are.
+    /// Segments that cleaning could not empty. They are left as they are, until the healer's count moves on.
     damaged: BTreeSet<SegmentId>,
+    healed: u64,
     /// The bytes that had been logged at the last tick, with those that cleaning has logged since.
     accounted_for: u64,
     is_busy: bool,
@@ -78,6 +79,9 @@ impl Cleaner {
         match urgent.then(|| store.checkpoint()) {
             None | Some(Ok(()) | Err(Error::NoSpace)) => {}
             Some(Err(error)) => return Err(error),
+        }
+        if std::mem::replace(&mut self.healed, healer.healed()) != self.healed {
+            self.damaged.clear();
         }
         let state = (store.log.head().address, store.replay_from());
         if !urgent && self.settled_at == Some(state) {

@@ -266,7 +266,7 @@ impl Spare for Followers {
             .values_mut()
             .for_each(|it| it.wanted.retain(|(wanted, _)| *wanted != extent));
         if found.is_none() && unanswered > 0 {
-            Err(Error::Unreachable("it is silent".into()))
+            Err(Error::Unreachable("it is silent; `helixfs mirror list` shows which".into()))
         } else {
             Ok(found)
         }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use helixfs_protocol::{Error, Extent, Finding, Result, Site};
@@ -12,6 +13,9 @@ use crate::content;
 use crate::format::{Address, checksum_of_data};
 use crate::log::Placer;
 use crate::store::{Store, following};
+
+/// A spare that takes this long to fail is not asked for the other blocks of one healing.
+const SLOW_FAILURE: Duration = Duration::from_secs(1);
 
 /// Something that may have another copy of a volume's blocks.
 pub trait Spare: Send + Sync {
@@ -62,7 +66,7 @@ impl Healer {
 
     /// Puts right what it can of these families. It blocks.
     pub fn heal(&self, store: &Store, families: impl IntoIterator<Item = u64>, site: &Site) -> Healing {
-        let mut healing = Healing::default();
+        let (mut healing, mut spares) = (Healing::default(), self.spares.read().clone());
         for family in families {
             // Whoever needs the blocks meets any other error too, and reports it.
             let extents =
@@ -72,17 +76,13 @@ impl Healer {
                 else {
                     continue;
                 };
-                match self.replace(store, extent) {
+                match replace(store, extent, &mut spares) {
                     Ok(None) => {}
                     Ok(remedy) => {
                         self.healed.fetch_add(1, SeqCst);
                         healing.findings.push(Finding { site: site.clone(), problem, remedy });
                     }
-                    // Each further attempt would wait as long.
-                    Err(error) => {
-                        self.ailments.add(&healing.findings);
-                        return Healing { hindrance: Some(error), ..healing };
-                    }
+                    Err(error) => healing.hindrance = Some(error),
                 }
             }
         }
@@ -90,40 +90,46 @@ impl Healer {
         healing
     }
 
-    /// The good bytes go to the head of the log, and not to where the disk has failed. Only a mirror has no such choice.
-    fn replace(&self, store: &Store, extent: Extent) -> Result<Option<String>> {
-        let (segments, start) = (&store.log.segments, Address(extent.address));
-        if segments.is_archived(start.segment()) && segments.exists(start.segment()) {
-            return segments
-                .remove(start.segment())
-                .map(|()| Some("dropped that copy of the archive's".into()));
-        }
-        let Some((bytes, source)) = self.fetch(extent)? else { return Ok(None) };
-        if following::is_following(store) {
-            let placer = Placer::new(segments, store.log.salt());
-            placer.put(extent, &bytes, false).and_then(|()| placer.sync())?;
-        } else {
-            store.catch_up()?;
-            store.change(|transaction| content::relocate(transaction, extent.family, start, &bytes))?;
-        }
-        Ok(Some(format!("fetched them from {source}")))
-    }
-
     /// The right bytes, and where they are from. It fails if one that may have them cannot be asked.
     pub fn fetch(&self, extent: Extent) -> Result<Option<(Bytes, String)>> {
-        let is_right = |bytes: &Bytes| {
-            (bytes.len(), checksum_of_data(bytes)) == (extent.length as usize, extent.checksum)
-        };
-        let (spares, mut outcome) = (self.spares.read().clone(), Ok(None));
-        for spare in spares.into_iter().filter(|spare| spare.is_there()) {
-            match spare.fetch(extent).map(|bytes| bytes.filter(is_right)) {
-                Ok(Some(bytes)) => return Ok(Some((bytes, spare.label()))),
-                Ok(None) => {}
-                Err(error) => {
-                    outcome = Err(Error::Unreachable(format!("{} cannot be asked: {error}", spare.label())))
+        let mut spares = self.spares.read().clone();
+        fetch(extent, &mut spares)
+    }
+}
+
+/// The good bytes go to the head of the log, and not to where the disk has failed. Only a mirror has no such choice.
+fn replace(store: &Store, extent: Extent, spares: &mut Vec<Arc<dyn Spare>>) -> Result<Option<String>> {
+    let (segments, start) = (&store.log.segments, Address(extent.address));
+    if segments.is_archived(start.segment()) && segments.exists(start.segment()) {
+        return segments.remove(start.segment()).map(|()| Some("dropped that copy of the archive's".into()));
+    }
+    let Some((bytes, source)) = fetch(extent, spares)? else { return Ok(None) };
+    if following::is_following(store) {
+        let placer = Placer::new(segments, store.log.salt());
+        placer.put(extent, &bytes, false).and_then(|()| placer.sync())?;
+    } else {
+        store.catch_up()?;
+        store.change(|transaction| content::relocate(transaction, extent.family, start, &bytes))?;
+    }
+    Ok(Some(format!("fetched them from {source}")))
+}
+
+fn fetch(extent: Extent, spares: &mut Vec<Arc<dyn Spare>>) -> Result<Option<(Bytes, String)>> {
+    let is_right =
+        |bytes: &Bytes| (bytes.len(), checksum_of_data(bytes)) == (extent.length as usize, extent.checksum);
+    let mut outcome = Ok(None);
+    for spare in spares.clone().into_iter().filter(|spare| spare.is_there()) {
+        let asked = Instant::now();
+        match spare.fetch(extent).map(|bytes| bytes.filter(is_right)) {
+            Ok(Some(bytes)) => return Ok(Some((bytes, spare.label()))),
+            Ok(None) => {}
+            Err(error) => {
+                outcome = Err(Error::Unreachable(format!("{} cannot be asked: {error}", spare.label())));
+                if asked.elapsed() > SLOW_FAILURE {
+                    spares.retain(|other| !Arc::ptr_eq(other, &spare));
                 }
             }
         }
-        outcome
     }
+    outcome
 }

@@ -42,10 +42,12 @@ pub fn lines(
     lines.extend(has_more.then(|| format!("there is more, which `helixfs check {name}` lists")));
     let pages = output::counted(*mended_pages, "page");
     lines.extend((*mended_pages > 0).then(|| format!("mended {pages} of the index from the other copy")));
-    for ArchiveState { limit_bytes, local_bytes, archived_bytes, failure } in archive.iter().cloned() {
+    for ArchiveState { folder, limit_bytes, local_bytes, archived_bytes, failure } in archive.iter().cloned()
+    {
         let [limit, local, archived] = [limit_bytes, local_bytes, archived_bytes].map(quotas::size);
         lines.push(format!(
-            "{archived} in the archive, and {local} of {limit} on the disk: {}",
+            "{archived} in the archive's folder {}, and {local} of {limit} on the disk: {}",
+            Escaped(folder.as_bytes()),
             output::state(failure)
         ));
     }

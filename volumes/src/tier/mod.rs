@@ -27,6 +27,8 @@ use recall::Recalls;
 
 /// An empty object, beside the others.
 const MARKER: &str = "marker";
+/// The objects that are sought before an archive without it is taken for another.
+const SAMPLED_OBJECTS: usize = 4;
 
 /// Where a volume keeps its cold data. All of it blocks, and fails as unreachable while it cannot be used.
 pub trait Archive: Send + Sync {
@@ -143,10 +145,18 @@ impl Tier {
     fn require_own_place(&self, setting: &Setting, store: &Store) -> Result<()> {
         let (archive, marker) = (&setting.archive, format!("{}/{MARKER}", setting.prefix));
         let found = match archive.get(&marker) {
-            Err(Error::Damaged(_)) if store.read(archived_bytes)? == 0 => archive.put(&marker, &[]),
-            Err(Error::Damaged(_)) => Err(Error::Unreachable(
-                "the archive lacks what the volume has sent to it; is its URL right?".into(),
-            )),
+            Err(Error::Damaged(_)) => {
+                let used = store.read(some_archived)?;
+                if used.is_empty()
+                    || used.iter().any(|segment| archive.get(&setting.name_of(*segment)).is_ok())
+                {
+                    archive.put(&marker, &[])
+                } else {
+                    Err(Error::Unreachable(
+                        "the archive lacks what the volume has sent to it; is its URL right?".into(),
+                    ))
+                }
+            }
             found => found.map(drop),
         };
         found.or_else(|error| self.using(store, Err(error)))
@@ -169,6 +179,7 @@ impl Tier {
     pub fn state(&self, store: &Store) -> Result<Option<ArchiveState>> {
         let Some(setting) = self.setting.get() else { return Ok(None) };
         Ok(Some(ArchiveState {
+            folder: setting.prefix.clone(),
             limit_bytes: setting.limit,
             local_bytes: local_bytes(&store.log.segments),
             archived_bytes: store.read(archived_bytes)?,
@@ -179,6 +190,13 @@ impl Tier {
 
 fn archived_bytes(index: &Index<'_>) -> Result<u64> {
     Ok(index.require(&keys::totals())?.used_bytes.saturating_sub(hot_bytes(index)?))
+}
+
+/// A few of the objects that are in use.
+fn some_archived(index: &Index<'_>) -> Result<Vec<SegmentId>> {
+    let first = index.get(&keys::tenure())?.unwrap_or_default().first_archived;
+    let used = index.scan(&keys::usage(first), Until::Id((SegmentId::LOG - 1).into()), SAMPLED_OBJECTS)?;
+    Ok(used.into_iter().map(|(key, _)| SegmentId(key.id as u32)).collect())
 }
 
 /// What is in use, and only on this disk.

@@ -238,6 +238,12 @@ fn nothing_is_sent_to_a_place_that_lacks_what_was_sent_before() {
     let user = user.after_power_cut(0).archiving(&empty);
     assert!((0..4).filter_map(|_| user.volume.archive().err()).any(|it| it.to_string().contains("URL")));
     assert!(empty.objects.lock().unwrap().is_empty());
+
+    // The right place is known by its objects too.
+    shelf.objects.lock().unwrap().remove("0/marker").unwrap();
+    let (user, before) = (user.after_power_cut(0).archiving(&shelf), shelf.bytes());
+    user.archive_all();
+    assert!(shelf.bytes() > before + 10 * FILE);
 }
 
 #[test]

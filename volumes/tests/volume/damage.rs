@@ -109,13 +109,47 @@ fn neither_cleaning_nor_a_repair_gives_up_a_block_while_its_spare_is_out_of_reac
     user.volume.sync().unwrap();
     assert_eq!(damage(&user.disk, &data[5000..5016]), 1);
     assert!(is_damage(user.read(file)));
-    for number in 0..8 {
-        user.put("waste", &noise(2, SEGMENT as usize / 2)).unwrap();
-        user.remove("waste").unwrap();
-        user.put(&number.to_string(), b"kept").unwrap();
-    }
-    user.settle();
+    let churn = |numbers: std::ops::Range<u32>| {
+        for number in numbers {
+            user.put("waste", &noise(2, SEGMENT as usize / 2)).unwrap();
+            user.remove("waste").unwrap();
+            user.put(&number.to_string(), b"kept").unwrap();
+        }
+        user.settle();
+    };
+    let oldest = || user.disk.names().unwrap().into_iter().filter(|name| name.starts_with("segment-")).min();
+    let damaged = oldest();
+    churn(0..8);
+    assert_eq!(oldest(), damaged);
     assert!(user.volume.check(REPAIR).unwrap_err().to_string().contains("the test cannot be asked"));
     spare.is_back.store(true, SeqCst);
     assert_eq!((user.read(file).unwrap(), user.check()), (data, vec![]));
+    churn(8..16);
+    assert_ne!(oldest(), damaged);
+}
+
+#[test]
+fn a_block_heals_from_one_spare_while_its_neighbour_waits_for_another() {
+    let (user, data) = (User::owner(), [1, 2].map(|seed| noise(seed, 4096)));
+    user.volume.add_spare(Arc::new(Whatever(None)));
+    user.volume.add_spare(Arc::new(Whatever(Some(data[1].clone()))));
+    let file = user.put("f", &data[0]).unwrap();
+    user.write(file, 2 * 4096, &data[1]).unwrap();
+    user.volume.sync().unwrap();
+    data.iter().for_each(|block| assert_eq!(damage(&user.disk, &block[100..116]), 1));
+    assert!(user.read_at(file, 2 * 4096, 4096).unwrap() == data[1]);
+    assert!(is_damage(user.read_at(file, 0, 4096)));
+}
+
+/// Gives these bytes whatever is asked for. With none, it is out of reach.
+struct Whatever(Option<Vec<u8>>);
+
+impl Spare for Whatever {
+    fn label(&self) -> String {
+        "the test".into()
+    }
+
+    fn fetch(&self, _: Extent) -> Result<Option<Bytes>, Error> {
+        self.0.clone().map(|bytes| Some(bytes.into())).ok_or(Error::Unreachable("it is away".into()))
+    }
 }
