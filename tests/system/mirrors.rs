@@ -151,6 +151,10 @@ fn a_mirror_that_loses_its_data_its_index_or_its_folder_is_filled_again() {
             other.restart();
         }
         eventually(|| primary.audited("copied").as_array().unwrap().len() >= fillings);
+        // A restart starts a new log.
+        eventually(|| {
+            other.log().matches("filled a mirror").count() >= if fillings == 5 { 1 } else { fillings }
+        });
         eventually(|| {
             folder.join("segment-00000001").exists()
                 && read(&other, &token, "f").is_ok_and(|read| read == data)

@@ -136,6 +136,7 @@ impl Mirror {
             filling.placer.put(extent, &bytes, is_new(extent.address))
         })?;
         filling.finish(source.info.point)?;
+        tracing::info!(mirror = %self.name, "filled a mirror");
         self.reopen(copying)?;
         copying.needs_whole = false;
         copying.verified_at =

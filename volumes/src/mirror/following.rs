@@ -20,7 +20,7 @@ use crate::waiting::{may_block, off_thread};
 
 /// The longest that a report waits for the changes that the last lead told of.
 const REPORT_PAUSE: Duration = Duration::from_millis(200);
-/// After a failure that another attempt would meet again, at the cost of all of the volume's records.
+/// The pause after a fault doubles up to this, as each attempt may cost all of the volume's records.
 const DAMAGE_PAUSE: Duration = Duration::from_secs(60);
 
 /// The connection, while there is one.
@@ -125,18 +125,20 @@ impl Mirror {
         mut leads: watch::Receiver<Option<(Point, Timestamp)>>,
         advanced: &Notify,
     ) -> Result<()> {
+        let mut pause = RETRY_PAUSE;
         while leads.changed().await.is_ok() {
             let Some((aim, as_of)) = *leads.borrow_and_update() else { continue };
             let before = self.point();
             let is_ready = match self.reach_point(owner, aim).await {
                 Ok(is_ready) => is_ready,
                 Err(error) => {
-                    let pause = if error.is_fault() { DAMAGE_PAUSE } else { RETRY_PAUSE };
+                    pause = if error.is_fault() { (2 * pause).min(DAMAGE_PAUSE) } else { RETRY_PAUSE };
                     self.note(Some(error));
                     sleep(pause).await;
                     continue;
                 }
             };
+            pause = RETRY_PAUSE;
             self.note(None);
             *self.current_at.lock() = Some(as_of);
             if self.point() != before {
