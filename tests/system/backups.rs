@@ -212,13 +212,19 @@ fn a_backup_whose_client_or_server_is_killed_goes_on_where_it_was_and_harms_no_e
         let (puts, gate) = (Arc::new(AtomicUsize::new(0)), Arc::new(Mutex::new(())));
         let (closed, counted, awaited) = (gate.lock().unwrap(), Arc::clone(&puts), Arc::clone(&gate));
         s3.set_fate(move |line| {
-            if line.starts_with("PUT /bucket/a/data") && counted.fetch_add(1, SeqCst) >= 8 {
+            // By its number, as those that are sent together arrive in any order.
+            let name = line
+                .strip_prefix("PUT /bucket/a/data/")
+                .and_then(|rest| rest.split([' ', '?']).next()?.rsplit_once('/'));
+            if name.is_some_and(|(_, number)| number.parse::<u32>().unwrap() > 8) {
+                counted.fetch_add(1, SeqCst);
                 drop(awaited.lock());
             }
             Mishap::None
         });
-        let mut backup = server.command(line.split(' ')).stderr(Stdio::null()).spawn().unwrap();
-        eventually(|| puts.load(SeqCst) >= 12);
+        let mut backup = server.command(line.split(' ')).stderr(Stdio::piped()).spawn().unwrap();
+        eventually(|| puts.load(SeqCst) >= 4 || backup.try_wait().unwrap().is_some());
+        assert!(puts.load(SeqCst) >= 4, "{:?}", backup.wait_with_output());
         if kills_server {
             server.restart()
         } else {
