@@ -8,6 +8,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use data_encoding::{HEXLOWER, HEXLOWER_PERMISSIVE};
+use helixfs_protocol::Escaped;
 
 use crate::typed;
 
@@ -60,7 +61,7 @@ pub fn read(path: &Path, kind: Kind) -> Result<[u8; 32]> {
         warn_unless_private(path, &found);
         Ok(seed)
     };
-    read().with_context(|| format!("cannot use the key file {}", path.display()))
+    read().with_context(|| format!("cannot use the key file {}", Escaped::path(path)))
 }
 
 fn is_private(found: &Metadata) -> bool {
@@ -69,7 +70,7 @@ fn is_private(found: &Metadata) -> bool {
 
 pub fn warn_unless_private(path: &Path, found: &Metadata) {
     if !is_private(found) {
-        remark!("helixfs: anyone can read {}; run `chmod 600` on it", path.display());
+        remark!("helixfs: anyone can read {}; run `chmod 600` on it", Escaped::path(path));
     }
 }
 
@@ -83,7 +84,7 @@ pub fn read_or_make(path: &Path, kind: Kind) -> Result<[u8; 32]> {
             anyhow::Ok(file.sync_all()?)
         }
     };
-    make().with_context(|| format!("cannot make the key file {}", path.display()))?;
+    make().with_context(|| format!("cannot make the key file {}", Escaped::path(path)))?;
     read(path, kind)
 }
 

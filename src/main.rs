@@ -3,29 +3,34 @@
 
 /// `eprintln!`, except that a command goes on if nobody reads its remarks.
 macro_rules! remark {
-    ($($words:tt)*) => {{
-        let _ = std::io::Write::write_all(&mut std::io::stderr(), (format!($($words)*) + "\n").as_bytes());
-    }};
+    ($($words:tt)*) => { $crate::logs::remark(&format!($($words)*)) };
 }
 
 mod catalog;
 mod cli;
 mod commands;
+mod config;
+mod endpoint;
 mod home;
 mod key_file;
+mod logs;
 mod place;
+mod progress;
 mod serve;
 mod settings_file;
+mod shown;
+mod spelling;
+mod survey;
 mod typed;
+mod watch;
 
 use std::io::{ErrorKind, Write};
 use std::process::ExitCode;
 
 use anyhow::{Result, ensure};
-use clap::Parser;
 use helixfs_protocol::{KeyPair, Token};
 
-use cli::{Cli, Command};
+use cli::{Cli, Command, ConfigCommand};
 
 /// glibc's allocator maps and unmaps each megabyte-sized transfer buffer.
 #[global_allocator]
@@ -39,7 +44,7 @@ fn main() -> ExitCode {
     let reader_left =
         error.downcast_ref::<std::io::Error>().is_some_and(|e| e.kind() == ErrorKind::BrokenPipe);
     if !reader_left {
-        remark!("helixfs: {error:#}");
+        logs::last_words(&error);
     }
     ExitCode::FAILURE
 }
@@ -50,14 +55,22 @@ fn run() -> Result<ExitCode> {
         !std::env::args_os().skip(1).any(|argument| Token::may_be_in(&argument.to_string_lossy())),
         "a token must not be an argument, where other users can see it; give it on standard input"
     );
-    match Cli::parse().command {
+    let command = match Cli::read() {
+        Ok(cli) => cli.command,
+        Err(code) => return Ok(code),
+    };
+    match command {
         Command::Serve(options) => serve::run_server(options)?,
         Command::Gateway(options) => serve::run_gateway(options)?,
+        Command::Config(ConfigCommand::Check { file }) => config::check(file)?,
         Command::Keygen { file } => {
             let key = KeyPair::from_seed(&key_file::read_or_make(&file, key_file::Kind::Gateway)?)?;
             writeln!(std::io::stdout(), "{}", key.id())?;
         }
         Command::Netagent(options) => serve::run_netagent(options)?,
+        Command::Completions { shell } => cli::manual::print_completions(shell)?,
+        Command::ManPages { folder } => cli::manual::write_man_pages(&folder)?,
+        Command::AsRoot => commands::answer_as_root()?,
         Command::RunBound { parent, command } => return commands::run_bound(parent, &command),
         Command::Client(command) => {
             // The worker renews leases while this thread waits for a pipe or a local disk.

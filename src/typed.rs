@@ -1,14 +1,23 @@
 //! Reads values that people type.
 
 use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, bail, ensure};
-use helixfs_protocol::Timestamp;
+use helixfs_protocol::{Rights, Timestamp};
 use ipnet::IpNet;
 
-pub const NATIVE_PORT: u16 = 7420;
-pub const LINK_PORT: u16 = 7422;
+use crate::endpoint::{self, LINK_PORT, NATIVE_PORT};
+use crate::spelling;
+
+const TIME_UNITS: [&str; 17] = [
+    "ms", "s", "m", "h", "d", "w", "sec", "min", "seconds", "minutes", "hours", "days", "weeks", "months",
+    "years", "hr", "y",
+];
+const SIZE_UNITS: [&str; 14] =
+    ["KiB", "MiB", "GiB", "TiB", "KB", "MB", "GB", "TB", "K", "M", "G", "T", "B", "none"];
+
 pub const DEFAULT_SERVER: &str = "127.0.0.1:7420";
 
 /// A server as `HOST:PORT`. A host alone has the usual port, and a port alone is on loopback. A name
@@ -56,11 +65,62 @@ pub fn this_machine() -> String {
     rustix::system::uname().nodename().to_string_lossy().into_owned()
 }
 
+/// A host's name is looked up now.
+pub fn ip(text: &str) -> Result<IpAddr> {
+    match text.parse() {
+        Ok(endpoint::Endpoint::Tcp { host: Some(host), port: None }) => Ok(host),
+        _ => bail!(
+            "expected an address such as 192.0.2.10, or a host name that can be looked up, with no port"
+        ),
+    }
+}
+
+/// In a file, no shell has expanded it.
+pub fn local_path(text: &str) -> Result<PathBuf> {
+    ensure!(!text.trim().is_empty(), "the path is empty");
+    ensure!(!text.starts_with('~'), "`~` means nothing here; write the whole path");
+    ensure!(
+        text.trim() == text,
+        "the path starts or ends with a space{}",
+        spelling::suggest(Some(text.trim()))
+    );
+    Ok(text.into())
+}
+
+pub fn rights(text: &str) -> Result<Rights> {
+    text.parse().map_err(|cause| {
+        let words = [
+            ("ro", "r"),
+            ("read", "r"),
+            ("read_only", "r"),
+            ("write", "rwlu"),
+            ("read_write", "rwlu"),
+            ("rwx", "rwlu"),
+            ("all", "rwlua"),
+        ];
+        let word = spelling::nearest(text, words.map(|(word, _)| word));
+        let meant = words.iter().find(|(known, _)| Some(*known) == word).map(|(_, letters)| letters);
+        anyhow::anyhow!("{cause}{}", spelling::suggest(meant))
+    })
+}
+
+/// A quantity, or else the message and its nearest valid spelling.
+fn quantity<T>(text: &str, units: &[&str], parse: impl Fn(&str) -> Option<T>, expected: &str) -> Result<T> {
+    let meant = || spelling::respell(text, units).filter(|meant| parse(meant).is_some());
+    parse(text).with_context(|| format!("{expected}{}", spelling::suggest(meant())))
+}
+
+/// Capitals mean the same, except that other programs take `M` for months.
+fn with_units(text: &str) -> Option<Duration> {
+    let has_capital_m = text.split(|c: char| !c.is_alphabetic()).any(|unit| unit == "M");
+    humantime::parse_duration(&text.trim().to_lowercase()).ok().filter(|_| !has_capital_m)
+}
+
 /// A bare number is seconds.
 pub fn duration(text: &str) -> Result<Duration> {
-    let seconds = text.trim().parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-    let duration = seconds.or_else(|| humantime::parse_duration(text.trim()).ok());
-    duration.context("expected a duration such as 500ms, 30s or 1h30m")
+    let seconds = |text: &str| Duration::try_from_secs_f64(text.trim().parse().ok()?).ok();
+    let parse = |text: &str| seconds(text).or_else(|| with_units(text));
+    quantity(text, &TIME_UNITS, parse, "expected a duration such as 500ms, 30s or 1h30m")
 }
 
 pub fn lease(text: &str) -> Result<Duration> {
@@ -86,7 +146,12 @@ pub fn size(text: &str) -> Result<Limit> {
         // That is what a size too large to hold comes out as.
         (bytes < u64::MAX).then_some(bytes)
     };
-    limit(text, bytes).context("expected a size such as 500M, 10G or 1.5TB, or none")
+    quantity(
+        text,
+        &SIZE_UNITS,
+        |text| limit(text, bytes),
+        "expected a size such as 500M, 10G or 1.5TB, or none",
+    )
 }
 
 /// Bytes in a second.
@@ -97,7 +162,12 @@ pub fn rate(text: &str) -> Result<Limit> {
 }
 
 pub fn count(text: &str) -> Result<Limit> {
-    limit(text, |text| text.parse().ok()).context("expected a whole number, or none")
+    quantity(
+        text,
+        &["none"],
+        |text| limit(text, |text| text.parse().ok()),
+        "expected a whole number, or none",
+    )
 }
 
 /// A network, or one address. An IPv4 one written as IPv6 becomes IPv4, as clients' addresses do.
@@ -114,14 +184,13 @@ pub fn network(text: &str) -> Result<IpNet> {
 
 /// A duration from now, or a date with perhaps a time, in UTC.
 pub fn expiry(text: &str) -> Result<Timestamp> {
-    let text = text.trim();
-    let from_now =
-        humantime::parse_duration(text).ok().and_then(|duration| SystemTime::now().checked_add(duration));
-    let at = |text: &str| humantime::parse_rfc3339_weak(text).ok();
-    let time = from_now.or_else(|| at(text)).or_else(|| at(&format!("{text}T00:00:00Z")));
-    Ok(time
-        .context("expected a duration such as 2h or 7d, or a UTC time such as 2030-01-31T12:00:00Z")?
-        .into())
+    let from_now = |text: &str| SystemTime::now().checked_add(with_units(text)?);
+    let at = |text: &str| humantime::parse_rfc3339_weak(&text.trim().to_uppercase()).ok();
+    let parse = |text: &str| {
+        from_now(text).or_else(|| at(text)).or_else(|| at(&format!("{}T00:00:00Z", text.trim())))
+    };
+    let expected = "expected a duration such as 2h or 7d, or a UTC time such as 2030-01-31T12:00:00Z";
+    quantity(text, &TIME_UNITS, parse, expected).map(Timestamp::from)
 }
 
 /// Text as any editor or shell may have saved it: UTF-8 or UTF-16, with or without a byte order mark.
@@ -180,6 +249,24 @@ mod tests {
         for bad in ["", "G", "-1", "10 X", "1,5G", "99999999999P"] {
             assert!(size(bad).is_err(), "{bad}");
         }
+    }
+
+    #[test]
+    fn durations_read_as_people_type_them_and_minutes_are_not_taken_for_months() {
+        for typed in ["90m", "1h30m", "1h 30m", "1.5h", "90 Minutes", "1H30m", "5400", " 90min\n"] {
+            assert_eq!(duration(typed).unwrap().as_secs(), 5400, "{typed}");
+        }
+        assert!(duration("90M").unwrap_err().to_string().ends_with("did you mean `90m`?"));
+        assert!(expiry("1H30M").unwrap_err().to_string().ends_with("did you mean `1h30m`?"));
+    }
+
+    #[test]
+    fn an_address_to_advertise_is_a_host_in_any_form() {
+        assert_eq!(
+            ["localhost", "[::1]", " ::1"].map(|text| ip(text).unwrap().to_string()),
+            ["127.0.0.1", "::1", "::1"]
+        );
+        assert!(ip("127.0.0.1:7420").is_err() && ip("7420").is_err());
     }
 
     #[test]

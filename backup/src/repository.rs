@@ -6,7 +6,7 @@ use std::time::SystemTime;
 
 use anyhow::{Context, Result, ensure};
 use data_encoding::HEXLOWER;
-use helixfs_protocol::{PlainName, Timestamp, VolumeId};
+use helixfs_protocol::{Escaped, PlainName, Timestamp, VolumeId};
 
 use crate::bucket::Bucket;
 use crate::envelope::{Harmed, Key};
@@ -75,7 +75,7 @@ impl Repository {
         if let (Location::Folder(folder), None) = (&location, &key) {
             let is_open = |path: &Path| path.metadata().map(|found| found.mode() & 0o007 != 0);
             for path in [FINISHED, UNFINISHED, DATA].map(|name| folder.join(name)) {
-                let (shown, is_open) = (path.display(), is_open(folder)? && is_open(&path)?);
+                let (shown, is_open) = (Escaped::path(&path), is_open(folder)? && is_open(&path)?);
                 ensure!(
                     !is_open,
                     "anyone could read the volumes' keys in {shown}; run `chmod 700` on it, or use a key"

@@ -7,7 +7,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
-use helixfs_protocol::{Error, Extent, PlainName, Timestamp};
+use helixfs_protocol::{Error, Escaped, Extent, PlainName, Timestamp};
 use helixfs_volumes::Volume;
 use helixfs_volumes::copy::{self, Filling, Replica, Succeeded, Succession};
 use helixfs_volumes::disk::{Disk, HostDisk};
@@ -109,7 +109,7 @@ fn require_absent(data: &Path, Part { name, volume, .. }: &Part) -> Result<()> {
     ensure!(
         is_free,
         "{} has a `{name}` already; move that away, or choose another folder with --data",
-        data.display()
+        Escaped::path(data)
     );
     for other in fs::read_dir(data)? {
         let other = other?;
@@ -120,7 +120,7 @@ fn require_absent(data: &Path, Part { name, volume, .. }: &Part) -> Result<()> {
         ensure!(
             Volume::id_in(&other.path()) != Some(*volume),
             "`{name}` is in {} already, as `{other_name}`",
-            data.display()
+            Escaped::path(data)
         );
     }
     Ok(())

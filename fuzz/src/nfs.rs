@@ -21,7 +21,7 @@ const MOUNT_SHAPE: &str = "p";
 pub fn run(input: &[u8]) -> usize {
     perform(async {
         let (stage, mut dice, mut successes) = (Stage::furnished().await, Dice(input), 0);
-        let dialler = Dialler::to(|pipes| Gateway::new(stage.clone(), Vec::new()).serve_nfs(pipes));
+        let dialler = Dialler::to(|pipes| Gateway::new(stage.clone()).serve_nfs(pipes));
         let (mut stream, mut known, mut xid) = (dialler.connect(), Capabilities::of(&stage), 0);
         while !dice.is_spent() {
             // Now and then, a retransmission.

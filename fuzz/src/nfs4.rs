@@ -38,7 +38,7 @@ const SHAPES: [(u32, &str); 54] = [
 pub fn run(input: &[u8]) -> usize {
     perform(async {
         let (stage, mut dice, mut successes) = (Stage::furnished().await, Dice(input), 0);
-        let dialler = Dialler::to(|pipes| Gateway::new(stage.clone(), Vec::new()).serve_nfs(pipes));
+        let dialler = Dialler::to(|pipes| Gateway::new(stage.clone()).serve_nfs(pipes));
         let mut known = Capabilities::of(&stage);
         let mut clients =
             [Client::start(&stage, &dialler, 0, true).await, Client::start(&stage, &dialler, 1, true).await];

@@ -51,7 +51,7 @@ const SHAPES: [(u8, &str); 28] = [
 pub fn run(input: &[u8]) -> usize {
     perform(async {
         let (stage, mut dice, mut successes) = (Stage::furnished().await, Dice(input), 0);
-        let dialler = Dialler::to(|pipes| Gateway::new(stage.clone(), Vec::new()).serve_9p(pipes));
+        let dialler = Dialler::to(|pipes| Gateway::new(stage.clone()).serve_9p(pipes));
         let mut client = Client::attached(&stage, &dialler).await;
         while !dice.is_spent() {
             let (mut kind, shape) = *dice.pick(&SHAPES);

@@ -40,7 +40,7 @@ fn record(dice: &mut Dice<'_>) -> Vec<u8> {
 
 /// Whatever comes back is whole replies, and then the end.
 async fn send_stream(dice: &mut Dice<'_>) -> usize {
-    let dialler = Dialler::to(|pipes| Gateway::new(Arc::new(NoVolumes), Vec::new()).serve_nfs(pipes));
+    let dialler = Dialler::to(|pipes| Gateway::new(Arc::new(NoVolumes)).serve_nfs(pipes));
     let (mut stream, mut bytes, piece) = (dialler.connect(), Vec::new(), 1 + dice.below(256));
     while !dice.is_spent() {
         if dice.one_in(16) {

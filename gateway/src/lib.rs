@@ -42,9 +42,9 @@ pub struct Gateway {
 }
 
 impl Gateway {
-    pub fn new(server: Arc<dyn Server>, exports: Vec<Export>) -> Self {
+    pub fn new(server: Arc<dyn Server>) -> Self {
         let agents = Agents::new(server);
-        let (paths, members) = (Arc::new(MountPaths::new(exports)), Arc::new(LastSeen::new()));
+        let (paths, members) = (Arc::new(MountPaths::new()), Arc::new(LastSeen::new()));
         Self {
             courier: Courier::new(Arc::clone(&agents)),
             agents,
@@ -57,6 +57,16 @@ impl Gateway {
     /// Sets how long an NFSv4 client that is cut off keeps its locks. Clients are told it in whole seconds.
     pub fn with_lease(self, lease: Duration) -> Self {
         Self { lease: lease.max(Duration::from_secs(1)), ..self }
+    }
+
+    /// Replaces the names that can be mounted. Mounts that exist end only with their grants.
+    pub fn set_exports(&self, exports: Vec<Export>) {
+        self.paths.set_exports(exports);
+    }
+
+    /// How many tokens and handles it has refused before they reached a volume.
+    pub fn refusals(&self) -> u64 {
+        self.paths.refusals.count()
     }
 
     /// Makes a request that opens nothing.

@@ -1,11 +1,13 @@
 //! What a client asks to mount: a token or the name of an export, then perhaps a subfolder.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use helixfs_protocol::{
-    Caller, Error, Identity, Name, Owner, Refusal, Result, Throttle, Token, TokenError, op,
+    Caller, Error, Identity, Name, Owner, Refusal, Result, Throttle, Timestamp, Token, TokenError, op,
 };
 use ipnet::IpNet;
+use parking_lot::RwLock;
 
 /// A capability under a plain name, for clients in the listed networks.
 ///
@@ -17,20 +19,40 @@ pub struct Export {
     pub networks: Vec<IpNet>,
 }
 
+/// All of a gateway's.
+pub struct Exports {
+    all: Vec<Export>,
+    pub since: Timestamp,
+}
+
+impl Exports {
+    fn new(all: Vec<Export>) -> Arc<Self> {
+        Arc::new(Self { all, since: Timestamp::now() })
+    }
+
+    /// Others do not exist for this client.
+    pub fn open_to(&self, client: Option<IpAddr>) -> impl Iterator<Item = &Export> {
+        let listed = move |network: &IpNet| client.is_some_and(|client| network.contains(&client));
+        self.all.iter().filter(move |export| export.networks.iter().any(listed))
+    }
+}
+
 pub struct MountPaths {
-    exports: Vec<Export>,
-    refusals: Throttle,
+    exports: RwLock<Arc<Exports>>,
+    pub refusals: Throttle,
 }
 
 impl MountPaths {
-    pub fn new(exports: Vec<Export>) -> Self {
-        Self { exports, refusals: Throttle::new() }
+    pub fn new() -> Self {
+        Self { exports: RwLock::new(Exports::new(Vec::new())), refusals: Throttle::new() }
     }
 
-    /// The exports that a client may use. Others do not exist for it.
-    pub fn exports_for(&self, client: Option<IpAddr>) -> impl Iterator<Item = &Export> {
-        let listed = move |network: &IpNet| client.is_some_and(|client| network.contains(&client));
-        self.exports.iter().filter(move |export| export.networks.iter().any(listed))
+    pub fn exports(&self) -> Arc<Exports> {
+        Arc::clone(&self.exports.read())
+    }
+
+    pub fn set_exports(&self, all: Vec<Export>) {
+        *self.exports.write() = Exports::new(all);
     }
 
     /// The request that a mount of `path` comes to, and whom to make it as: finding a subfolder is
@@ -38,7 +60,7 @@ impl MountPaths {
     pub fn resolve(&self, path: &[u8], client: Option<IpAddr>) -> Result<(Caller, op::Attach)> {
         let mut path = Name::split_path(path)?;
         let first = if path.is_empty() { Vec::new() } else { path.remove(0).as_bytes().to_vec() };
-        let token = match self.exports_for(client).find(|export| export.name.as_bytes() == first) {
+        let token = match self.exports().open_to(client).find(|export| export.name.as_bytes() == first) {
             Some(export) => export.token,
             None => String::from_utf8_lossy(&first).parse().map_err(|cause| {
                 self.note_refusal(client, &cause);

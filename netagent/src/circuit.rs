@@ -1,9 +1,11 @@
 //! Moves bytes between a TCP connection and a stream of the link.
 
 use std::pin::pin;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use futures_util::future::{Either, select};
 use helixfs_protocol::Throttle;
+use helixfs_protocol::meters::Port;
 use quinn::{RecvStream, SendStream};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
@@ -18,8 +20,8 @@ static DROPS: Throttle = Throttle::new();
 /// Returns once both directions have ended, or soon after one has.
 pub async fn splice(mut socket: TcpStream, send: SendStream, receive: RecvStream) {
     let (reader, writer) = socket.split();
-    let (outward, inward) =
-        (pin!(pass_on(reader, send, None)), pin!(pass_on(receive, writer, Some(&STALLED))));
+    let outward = pin!(pass_on(reader, send, Port::Native.received(), None));
+    let inward = pin!(pass_on(receive, writer, Port::Native.sent(), Some(&STALLED)));
     let other = match select(outward, inward).await {
         Either::Left(((), other)) => Either::Left(other),
         Either::Right(((), other)) => Either::Right(other),
@@ -31,6 +33,7 @@ pub async fn splice(mut socket: TcpStream, send: SendStream, receive: RecvStream
 async fn pass_on(
     mut from: impl AsyncRead + Unpin,
     mut to: impl AsyncWrite + Unpin,
+    passed: &AtomicU64,
     stalled: Option<&Semaphore>,
 ) {
     let mut piece = vec![0; limits::PIECE];
@@ -38,6 +41,7 @@ async fn pass_on(
         if deliver(to.write_all(&piece[..count]), stalled).await.is_none() {
             break;
         }
+        passed.fetch_add(count as u64, Relaxed);
     }
     let _ = to.shutdown().await;
 }

@@ -25,6 +25,7 @@ pub use offers::{Offer, Offers};
 use surrogate_server::SurrogateServer;
 
 /// One end of a link. Its futures run until they are dropped.
+#[derive(Clone)]
 pub struct Netagent {
     server: SurrogateServer,
 }
@@ -41,6 +42,10 @@ impl Netagent {
     /// What its clients know it by. It follows from the link key, and from which end this is.
     pub fn identity(&self) -> Fingerprint {
         self.server.key.id()
+    }
+
+    pub fn is_linked(&self) -> bool {
+        self.server.link.is_up()
     }
 
     /// Serves the other end's volumes on this LAN.

@@ -61,6 +61,10 @@ impl Link {
         timeout(limits::LINK_PATIENCE, open).await.ok().flatten().ok_or_else(|| self.outage())
     }
 
+    pub fn is_up(&self) -> bool {
+        !self.connections.borrow().is_empty()
+    }
+
     /// What a client is told while the link is down.
     pub fn rebuff(&self) -> Rebuff {
         if self.failure.lock().as_deref() == Some(WRONG_KEY) {
@@ -174,7 +178,7 @@ impl Link {
         tracing::info!(%peer, "the link is up");
         let cause = explain(tokio::join!(serving, connection.closed()).1);
         self.connections.send_modify(|all| all.retain(|other| other.stable_id() != connection.stable_id()));
-        if self.connections.borrow().is_empty() {
+        if !self.is_up() {
             tracing::warn!(%peer, %cause, "the link is down");
             *self.failure.lock() = Some(cause);
         }

@@ -4,11 +4,11 @@ use std::io;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Claim, Conflicts, Rights, TransactionId, VolumeId};
+use crate::{Claim, Conflicts, Defused, Rights, TransactionId, VolumeId};
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
-/// No variant ever holds a token or a key.
+/// No variant ever holds a token or a key, and each is safe to show.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 pub enum Error {
     #[error("no such file or folder")]
@@ -25,7 +25,7 @@ pub enum Error {
     NameTooLong,
     #[error("a name cannot be empty, or hold `/` or NUL")]
     InvalidName,
-    #[error("{0}")]
+    #[error("{}", Defused(.0))]
     Invalid(String),
     #[error("its mode bits forbid this")]
     ModeForbids,
@@ -55,15 +55,15 @@ pub enum Error {
     ChangedMeanwhile,
     #[error("it is not open for that")]
     NotOpen,
-    #[error("too many {0}")]
+    #[error("too many {}", Defused(.0))]
     TooMany(String),
     #[error("not supported")]
     Unsupported,
-    #[error("stored data is damaged: {0}")]
+    #[error("stored data is damaged: {}", Defused(.0))]
     Damaged(String),
-    #[error("the volume's disk failed: {0}")]
+    #[error("the volume's disk failed: {}", Defused(.0))]
     Disk(String),
-    #[error("{0}")]
+    #[error("{}", Defused(.0))]
     Unreachable(String),
     #[error("it is {0}")]
     Busy(Box<Claim>),
@@ -81,15 +81,15 @@ pub enum Error {
     Restoring,
     #[error("{0}")]
     Conflict(Box<Conflicts>),
-    #[error("the commit takes effect on all of its volumes or on none, but which is not known here: {0}")]
+    #[error("the commit takes effect on all of its volumes or on none, but which is not known here: {}", Defused(.0))]
     Undecided(String),
     #[error("it is a bundle, which can be mounted, revoked, or given to `helixfs cap add`")]
     Bundle,
-    /// Why a change by path in a file set was refused. The texts are safe to show.
-    #[error("{path}: {cause}")]
+    /// Why a change by path in a file set was refused.
+    #[error("{}: {}", Defused(.path), Defused(.cause))]
     StepFailed { volume: VolumeId, path: String, cause: String },
     /// Damage to what describes the files, which the volume tries to mend by itself.
-    #[error("the volume's records are damaged: {0}")]
+    #[error("the volume's records are damaged: {}", Defused(.0))]
     Inconsistent(String),
     #[error("it is open in a way that keeps this out")]
     Denied,

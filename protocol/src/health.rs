@@ -4,13 +4,12 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{ArchiveState, Escaped, MirrorInfo, PlainName, Result, Timestamp};
+use crate::{ArchiveState, Defused, Escaped, MirrorInfo, PlainName, Result, Timestamp};
 
 /// One thing that is wrong, or was.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Finding {
     pub site: Site,
-    /// These two are safe to show.
     pub problem: String,
     /// What was done about it. It is absent while the problem stands.
     pub remedy: Option<String>,
@@ -41,8 +40,8 @@ impl fmt::Display for Finding {
         if self.site != Site::default() {
             write!(f, "{}: ", self.site)?;
         }
-        f.write_str(&self.problem)?;
-        self.remedy.iter().try_for_each(|remedy| write!(f, "; {remedy}"))
+        Defused(&self.problem).fmt(f)?;
+        self.remedy.iter().try_for_each(|remedy| write!(f, "; {}", Defused(remedy)))
     }
 }
 

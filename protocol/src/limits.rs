@@ -77,3 +77,5 @@ pub(crate) const SESSIONS: usize = 2 * CONNECTIONS;
 
 // A request that cost more than a share could never start.
 const _: () = assert!(UNPACKED_BYTES + FRAME + TRANSFER < STRANGERS_BUFFER_BYTES / BUFFER_SHARES);
+/// Volumes that one connection is listed as using.
+pub(crate) const LISTED_USES: usize = 64;

@@ -1,11 +1,11 @@
 //! Names of directory entries, which are bytes and not text.
 
-use std::fmt::{self, Write};
+use std::fmt;
 
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use crate::{Error, Result, limits};
+use crate::{Error, Escaped, Result, limits};
 
 type NameBytes = SmallVec<[u8; 24]>;
 
@@ -90,34 +90,6 @@ impl fmt::Debug for Name {
     }
 }
 
-/// Shows bytes that someone else chose so that they cannot drive a terminal or forge a line.
-///
-/// Backslashes are doubled. Control characters, marks that reorder text and bytes that are not
-/// UTF-8 become `\xNN`, so the bytes can always be told from what is shown.
-pub struct Escaped<'a>(pub &'a [u8]);
-
-impl fmt::Display for Escaped<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let hex = |f: &mut fmt::Formatter<'_>, bytes: &[u8]| {
-            bytes.iter().try_for_each(|byte| write!(f, "\\x{byte:02x}"))
-        };
-        for chunk in self.0.utf8_chunks() {
-            for character in chunk.valid().chars() {
-                let moves_text = matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-                if character == '\\' {
-                    f.write_str("\\\\")?;
-                } else if character.is_control() || moves_text {
-                    hex(f, character.encode_utf8(&mut [0; 4]).as_bytes())?;
-                } else {
-                    f.write_char(character)?;
-                }
-            }
-            hex(f, chunk.invalid())?;
-        }
-        Ok(())
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -135,11 +107,5 @@ mod tests {
     fn a_bad_name_cannot_arrive_from_the_wire() {
         let encoded = postcard::to_stdvec(&b"../x"[..]).unwrap();
         assert!(postcard::from_bytes::<Name>(&encoded).is_err());
-    }
-
-    #[test]
-    fn shown_names_hold_no_control_characters() {
-        let shown = Escaped(b"caf\xc3\xa9\n\x1b[2J\\\xff\xe2\x80\xae").to_string();
-        assert_eq!(shown, r"café\x0a\x1b[2J\\\xff\xe2\x80\xae");
     }
 }

@@ -6,12 +6,13 @@ use std::str::FromStr;
 use std::sync::Arc;
 
 use anyhow::{Context, Error, Result, bail, ensure};
+use helixfs_protocol::Escaped;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::{ClientConfig, RootCertStore};
 use serde::{Deserialize, Deserializer};
 
-use crate::settings_file::Quoting;
+use crate::settings_file::{Document, Quoting};
 use crate::{home, key_file, settings_file, typed};
 
 const VARIABLE: &str = "HELIXFS_CATALOG";
@@ -20,6 +21,7 @@ const USUAL_PREFIX: &str = "/helixfs/";
 const ETCD_PORT: u16 = 2379;
 pub const PASSWORD_IN_URL: &str = "a URL takes no password; set `user` and `password_file` in a catalog file";
 
+#[derive(Clone)]
 pub enum Choice {
     Off,
     File(PathBuf),
@@ -48,12 +50,13 @@ impl FromStr for Choice {
             bare if bare.contains(':') && !bare.contains('/') && !Path::new(bare).exists() => {
                 bail!("expected a file, or a URL that starts with http:// or https://")
             }
-            file => Self::File(file.into()),
+            file => Self::File(typed::local_path(file)?),
         })
     }
 }
 
 /// One endpoint of etcd.
+#[derive(Clone)]
 pub struct Url {
     pub has_tls: bool,
     /// `HOST:PORT`
@@ -99,10 +102,14 @@ pub struct Settings {
     #[serde(deserialize_with = "urls")]
     pub etcd: Vec<Url>,
     prefix: Option<String>,
+    #[serde(deserialize_with = "settings_file::path")]
     ca_file: Option<PathBuf>,
+    #[serde(deserialize_with = "settings_file::path")]
     cert_file: Option<PathBuf>,
+    #[serde(deserialize_with = "settings_file::path")]
     key_file: Option<PathBuf>,
     user: Option<String>,
+    #[serde(deserialize_with = "settings_file::path")]
     password_file: Option<PathBuf>,
 }
 
@@ -120,9 +127,8 @@ impl Settings {
         match choice.or_else(|| usual().map(Choice::File)) {
             None | Some(Choice::Off) => Ok(Self::default()),
             Some(Choice::Etcd(etcd)) => Ok(Self { etcd, ..Self::default() }),
-            Some(Choice::File(file)) => {
-                Self::read(&file).with_context(|| format!("cannot use the catalog file {}", file.display()))
-            }
+            Some(Choice::File(file)) => Self::read(&file)
+                .with_context(|| format!("cannot use the catalog file {}", Escaped::path(&file))),
         }
     }
 
@@ -130,7 +136,7 @@ impl Settings {
         let mut settings = Self::parse(&settings_file::text_of(file)?)?;
         let Self { ca_file, cert_file, key_file, password_file, .. } = &mut settings;
         for named in [ca_file, cert_file, key_file, password_file].into_iter().flatten() {
-            settings_file::anchor(named, file)?;
+            settings_file::anchor(named, file);
         }
         for secret in [&settings.key_file, &settings.password_file].into_iter().flatten() {
             if let Ok(found) = secret.metadata() {
@@ -141,7 +147,7 @@ impl Settings {
     }
 
     fn parse(text: &str) -> Result<Self> {
-        let settings: Self = settings_file::parse(text, Quoting::Nothing)?;
+        let settings: Self = Document::new(text, Quoting::Nothing)?.parse(&[])?;
         let Self { etcd, prefix, ca_file, cert_file, key_file, user, password_file, .. } = &settings;
         ensure!(cert_file.is_some() == key_file.is_some(), "`cert_file` and `key_file` go together");
         ensure!(user.is_some() == password_file.is_some(), "`user` and `password_file` go together");
@@ -201,7 +207,7 @@ impl Settings {
 fn read<T>(file: &Path, parse: impl FnOnce(&str) -> Result<T>) -> Result<T> {
     settings_file::text_of(file)
         .and_then(|text| parse(&text))
-        .with_context(|| format!("cannot read {}", file.display()))
+        .with_context(|| format!("cannot read {}", Escaped::path(file)))
 }
 
 fn certificates(text: &str) -> Result<Vec<CertificateDer<'static>>> {
@@ -231,7 +237,7 @@ mod tests {
             ("user = root:hunter2", "line 1: "),
             ("password_file = 2", "line 1: expected text in quotes"),
             ("prefix = '/lab'", "no `etcd`"),
-            ("password = 'hunter2'", "line 1: unknown field `password`"),
+            ("password = 'hunter2'", "line 1: unknown key `password`; did you mean `password_file`?"),
             ("etcd = 'http://me:hunter2@a'", "takes no password"),
         ] {
             let message = Settings::parse(text).err().unwrap().to_string();

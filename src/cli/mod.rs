@@ -2,29 +2,39 @@
 
 mod backup;
 mod groups;
+pub mod manual;
 mod options;
 mod serving;
 
 use std::path::PathBuf;
+use std::process::ExitCode;
 
 use clap::builder::{OsStringValueParser, TypedValueParser};
-use clap::{Parser, Subcommand};
-use helixfs_protocol::PlainName;
+use clap::error::{ContextKind, ContextValue};
+use clap::{FromArgMatches, Parser, Subcommand};
+use helixfs_protocol::{Defused, PlainName};
 
 pub use backup::{BackupArguments, BackupCommand, Backups, RestoreArguments};
 pub use groups::{
     CapCommand, CopyOptions, ForkCommand, LockCommand, MirrorCommand, ServerCommand, SnapshotCommand,
     SnapshotOf, TransactionCommand, UserCommand, UserOf, VolumeCommand,
 };
-pub use options::{CheckArguments, LoginOptions, OpenOptions, QuotaOptions, TermsOptions};
-pub use serving::{GatewayOptions, MountOptions, NetagentCommand, NetagentOptions, ServeOptions};
+pub use options::{
+    CheckArguments, LoginOptions, MountOptions, MountProtocol, OpenOptions, QuotaOptions, TermsOptions,
+};
+pub use serving::{
+    ConfigCommand, GatewayOptions, ListenerOptions, NetagentCommand, NetagentOptions, ProcessOptions,
+    ServeOptions,
+};
 
 use crate::place::{self, Place};
 use crate::typed;
 
 const PLACES: &str = "A PLACE is NAME:/path, where NAME is an entry of the keyring, such as main:/projects.\n\
     NAME@SNAPSHOT:/path looks into a snapshot.\n\
-    The keyring and the volumes are in $HELIXFS_HOME, by default ~/.local/share/helixfs.";
+    The keyring and the volumes are in $HELIXFS_HOME, by default ~/.local/share/helixfs.\n\n\
+    To begin, run `helixfs serve`, and then `helixfs mount main:/ DIR` or `helixfs share main:/`.\n\
+    `helixfs COMMAND --help` has examples.";
 
 /// A file server that shares storage by capability, over NFS and 9P.
 #[derive(Parser)]
@@ -32,6 +42,26 @@ const PLACES: &str = "A PLACE is NAME:/path, where NAME is an entry of the keyri
 pub struct Cli {
     #[command(subcommand)]
     pub command: Command,
+}
+
+impl Cli {
+    /// A mistake or a call for help is printed, and gives the status to exit with.
+    pub fn read() -> Result<Self, ExitCode> {
+        let parsed = manual::command().try_get_matches().and_then(|matches| Self::from_arg_matches(&matches));
+        parsed.map_err(|mut error| {
+            // An argument may be a file's name, from a pattern of the shell.
+            let repeated = error.context().filter_map(|(kind, value)| match value {
+                ContextValue::String(text) => Some((kind, ContextValue::String(Defused(text).to_string()))),
+                _ => None,
+            });
+            Vec::from_iter(repeated).into_iter().for_each(|(kind, value)| drop(error.insert(kind, value)));
+            if std::env::args_os().any(|argument| argument.to_string_lossy().contains(Defused::is_unsafe)) {
+                error.remove(ContextKind::Suggested);
+            }
+            let _ = error.print();
+            ExitCode::from(error.exit_code() as u8)
+        })
+    }
 }
 
 #[derive(Subcommand)]
@@ -42,8 +72,27 @@ pub enum Command {
     Gateway(GatewayOptions),
     /// Join this LAN to another, so that each can use the volumes that the other offers
     Netagent(NetagentOptions),
+    /// Work with configuration files
+    #[command(subcommand)]
+    Config(ConfigCommand),
     /// Make a gateway's key file if it is not there, and print its fingerprint
-    Keygen { file: PathBuf },
+    Keygen {
+        /// It must stay on the gateway's machine
+        file: PathBuf,
+    },
+    /// Print the script that completes commands in a shell
+    Completions {
+        #[arg(ignore_case = true)]
+        shell: clap_complete::Shell,
+    },
+    /// Write a man page for each command into a folder
+    ManPages {
+        #[arg(value_name = "DIR", value_hint = clap::ValueHint::DirPath)]
+        folder: PathBuf,
+    },
+    /// For `mount` and `umount`: make their system call
+    #[command(hide = true)]
+    AsRoot,
     /// For `open`: become a command that gets SIGTERM when its parent ends
     #[command(hide = true)]
     RunBound {
@@ -57,6 +106,16 @@ pub enum Command {
 
 #[derive(Subcommand)]
 pub enum ClientCommand {
+    /// Share a folder with this machine and mount it, by the best protocol that the kernel has; it calls sudo if it must
+    Mount(MountOptions),
+    /// Undo a `mount`: unmount the folder, and end its share
+    Umount {
+        #[arg(value_name = "DIR", value_hint = clap::ValueHint::DirPath)]
+        folder: PathBuf,
+        /// Also if it is in use; what has files open there loses them, with all that it has not written
+        #[arg(short, long)]
+        lazy: bool,
+    },
     /// Make a token for a place, or one for several folders on any volumes, and show how to mount it
     Share {
         #[arg(required_unless_present = "domain", value_name = "PLACE", value_parser = place())]

@@ -4,19 +4,20 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::Args;
+use clap::{Args, ValueEnum, ValueHint};
 use helixfs_protocol::{Fingerprint, Mode, Owner, PlainName, Quota, Rights, Terms, Timestamp};
 use ipnet::IpNet;
 
 use super::place;
+use crate::endpoint::Endpoint;
 use crate::place::Place;
 use crate::typed::{self, Limit};
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 pub struct TermsOptions {
-    /// r: read, w: write, l: add entries, u: remove entries, a: administer
-    #[arg(long, default_value = "r")]
-    rights: Rights,
+    /// r: read, w: write, l: add entries, u: remove entries, a: administer [default: r; for `mount`, all of rwlu that you have]
+    #[arg(long, value_parser = typed::rights)]
+    rights: Option<Rights>,
     /// When it ends: after a time such as 2h or 7d, or at one such as 2030-01-31T12:00:00Z
     #[arg(long, value_name = "TIME", value_parser = typed::expiry)]
     expires: Option<Timestamp>,
@@ -36,19 +37,46 @@ pub struct TermsOptions {
     label: String,
 }
 
-impl From<TermsOptions> for Terms {
-    fn from(TermsOptions { rights, expires, from, user, quota, history, label }: TermsOptions) -> Self {
-        Self {
-            rights,
-            expires,
-            networks: from,
-            user,
-            quota: quota.over(Quota::NONE),
-            history,
-            label,
-            export: None,
-        }
+impl TermsOptions {
+    pub fn with_default(self, usual: Rights) -> Terms {
+        let Self { rights, expires, from: networks, user, quota, history, label } = self;
+        let (rights, quota) = (rights.unwrap_or(usual), quota.over(Quota::NONE));
+        Terms { rights, expires, networks, user, quota, history, label, export: None }
     }
+}
+
+impl From<TermsOptions> for Terms {
+    fn from(options: TermsOptions) -> Self {
+        options.with_default(Rights::READ)
+    }
+}
+
+#[derive(Args)]
+pub struct MountOptions {
+    #[arg(value_parser = place())]
+    pub place: Place,
+    /// A folder of this machine
+    #[arg(value_name = "DIR", value_hint = ValueHint::DirPath)]
+    pub folder: PathBuf,
+    /// Use only this one [default: the first of these that this kernel and the gateway have]
+    #[arg(long, ignore_case = true)]
+    pub protocol: Option<MountProtocol>,
+    /// Go through the gateway whose NFS is here [default: that of the volume's server]
+    #[arg(long, value_name = "ADDR")]
+    pub nfs: Option<Endpoint>,
+    /// Go through the gateway whose 9P is here
+    #[arg(long = "9p", value_name = "ADDR|PATH")]
+    pub ninep: Option<Endpoint>,
+    #[command(flatten)]
+    pub terms: TermsOptions,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum MountProtocol {
+    Nfs4,
+    Nfs3,
+    #[value(name = "9p")]
+    NineP,
 }
 
 #[derive(Args, Clone, Copy)]

@@ -4,19 +4,17 @@ use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::{ArgGroup, Args, Subcommand};
+use clap::{Args, Subcommand};
 use helixfs_netagent::Offer;
 use helixfs_protocol::{Fingerprint, PlainName};
 
 use crate::catalog::Choice;
-use crate::serve::Endpoint;
+use crate::endpoint::Endpoint;
+use crate::logs::{Format, Levels};
 use crate::typed;
 
 #[derive(Args)]
 pub struct ServeOptions {
-    /// Read settings and exports from this file; flags override it
-    #[arg(long, value_name = "FILE")]
-    pub config: Option<PathBuf>,
     /// The folder that holds volumes, all of which are served [default: $HELIXFS_HOME/volumes]
     #[arg(long, value_name = "DIR")]
     pub data: Option<PathBuf>,
@@ -29,10 +27,8 @@ pub struct ServeOptions {
     /// Serve mounts of this server's volumes too; may be repeated
     #[arg(long, value_name = "ADDR", value_delimiter = ',', value_parser = typed::server)]
     pub join: Vec<String>,
-    #[command(flatten)]
-    pub catalog: CatalogOption,
     /// The address that mount lines and the catalog name, if clients reach this machine at another
-    #[arg(long, value_name = "IP")]
+    #[arg(long, value_name = "HOST", value_parser = typed::ip)]
     pub advertise: Option<IpAddr>,
     /// Where helixfs commands and gateways connect [default: 127.0.0.1:7420]
     #[arg(long, value_name = "ADDR")]
@@ -44,7 +40,9 @@ pub struct ServeOptions {
     #[arg(long, value_name = "FINGERPRINT", value_delimiter = ',')]
     pub trust_gateway: Vec<Fingerprint>,
     #[command(flatten)]
-    pub mounts: MountOptions,
+    pub listeners: ListenerOptions,
+    #[command(flatten)]
+    pub process: ProcessOptions,
 }
 
 #[derive(Args)]
@@ -52,8 +50,6 @@ pub struct GatewayOptions {
     /// A server whose volumes can be mounted here; may be repeated
     #[arg(long, value_name = "ADDR", value_delimiter = ',', value_parser = typed::server)]
     pub join: Vec<String>,
-    #[command(flatten)]
-    pub catalog: CatalogOption,
     /// A key from `helixfs keygen`, which shares with --from need
     #[arg(long, value_name = "FILE")]
     pub key_file: Option<PathBuf>,
@@ -61,38 +57,42 @@ pub struct GatewayOptions {
     #[arg(long, value_name = "TIME", value_parser = typed::lease)]
     pub lease: Option<Duration>,
     #[command(flatten)]
-    pub mounts: MountOptions,
+    pub listeners: ListenerOptions,
+    #[command(flatten)]
+    pub process: ProcessOptions,
 }
 
 #[derive(Args)]
-#[command(args_conflicts_with_subcommands = true, subcommand_negates_reqs = true)]
-#[command(group(ArgGroup::new("end").required(true)))]
+#[command(args_conflicts_with_subcommands = true)]
 pub struct NetagentOptions {
     #[command(subcommand)]
     pub command: Option<NetagentCommand>,
     /// The link's key, from `helixfs netagent keygen`; both ends need the same
-    #[arg(long, required = true, value_name = "FILE")]
+    #[arg(long, value_name = "FILE")]
     pub key_file: Option<PathBuf>,
     /// Wait for the other netagent at this UDP address, such as 0.0.0.0:7422
-    #[arg(long, group = "end", value_name = "ADDR")]
+    #[arg(long, value_name = "ADDR")]
     pub accept: Option<Endpoint>,
     /// Call the other netagent at this address
-    #[arg(long, group = "end", value_name = "ADDR", value_parser = typed::netagent)]
+    #[arg(long, value_name = "ADDR", value_parser = typed::netagent)]
     pub dial: Option<String>,
     /// A server on this LAN that holds offered volumes; may be repeated
-    #[arg(long, requires = "offer", value_name = "ADDR", value_delimiter = ',', value_parser = typed::server)]
+    #[arg(long, value_name = "ADDR", value_delimiter = ',', value_parser = typed::server)]
     pub join: Vec<String>,
     /// The names or ids of the volumes that the other LAN may reach
-    #[arg(long, requires = "join", value_name = "VOLUME", num_args = 1.., value_delimiter = ',')]
+    #[arg(long, value_name = "VOLUME", num_args = 1.., value_delimiter = ',')]
     pub offer: Vec<Offer>,
     /// Where commands and gateways connect for the other LAN's volumes [default: 127.0.0.1:7420, or off with --offer]
     #[arg(long, value_name = "ADDR|off")]
     pub listen: Option<Endpoint>,
-    #[command(flatten)]
-    pub catalog: CatalogOption,
     /// The address that the catalog names, if clients reach this machine at another
-    #[arg(long, value_name = "IP")]
+    #[arg(long, value_name = "HOST", value_parser = typed::ip)]
     pub advertise: Option<IpAddr>,
+    /// Where the status page, /metrics and /healthz are served [default: off]
+    #[arg(long, value_name = "ADDR|off")]
+    pub http: Option<Endpoint>,
+    #[command(flatten)]
+    pub process: ProcessOptions,
 }
 
 #[derive(Subcommand)]
@@ -102,31 +102,49 @@ pub enum NetagentCommand {
 }
 
 #[derive(Args)]
-pub struct CatalogOption {
+pub struct ProcessOptions {
+    /// Read settings from this file; variables such as HELIXFS_LOG_FORMAT override it, and flags override both
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    /// What to log: off, error, warn, info, debug or trace; also for one part, as in warn,volumes=info [default: info]
+    #[arg(long, value_name = "LEVEL")]
+    pub log: Option<Levels>,
+    /// How to write the log to standard error [default: text]
+    #[arg(long, value_name = "text|json")]
+    pub log_format: Option<Format>,
     /// A catalog file, the URLs of etcd, or off [default: $HELIXFS_CATALOG, or $HELIXFS_HOME/catalog.toml]
     #[arg(long, value_name = "FILE|URL")]
     catalog: Option<String>,
 }
 
-impl CatalogOption {
+impl ProcessOptions {
     /// Not left to clap, whose message would repeat a password in a URL.
-    pub fn choice(&self) -> anyhow::Result<Option<Choice>> {
+    pub fn catalog(&self) -> anyhow::Result<Option<Choice>> {
         Choice::given(self.catalog.as_deref())
     }
 }
 
-#[derive(Args, Default)]
-pub struct MountOptions {
+#[derive(Args)]
+pub struct ListenerOptions {
     /// Where NFS and MOUNT listen [default: 127.0.0.1:2049]
     #[arg(long, value_name = "ADDR|off")]
     pub nfs: Option<Endpoint>,
     /// Where 9P listens, or the path of a Unix socket; may be repeated [default: 127.0.0.1:5640]
-    #[arg(long = "9p", value_name = "ADDR|PATH|off")]
+    #[arg(long = "9p", value_name = "ADDR|PATH|off", value_delimiter = ',')]
     pub ninep: Vec<Endpoint>,
     /// Where a portmapper listens, for clients that cannot name a port [default: off]
     #[arg(long, value_name = "ADDR|off")]
     pub portmapper: Option<Endpoint>,
-    /// This version serves no HTTP, and warns if given an address
+    /// Where the status page, /metrics and /healthz are served [default: 127.0.0.1:7421]
     #[arg(long, value_name = "ADDR|off")]
     pub http: Option<Endpoint>,
+}
+
+#[derive(Subcommand)]
+pub enum ConfigCommand {
+    /// Check the configuration of a server, a gateway or a netagent, and the catalog and keys that it names
+    Check {
+        /// The file [default: $HELIXFS_CONFIG]
+        file: Option<PathBuf>,
+    },
 }

@@ -12,6 +12,7 @@ use super::output::{self, Row};
 use super::{Client, quotas};
 use crate::cli::{BackupArguments, BackupCommand, Backups};
 use crate::key_file::{self, Kind};
+use crate::progress;
 
 pub async fn run(arguments: BackupArguments) -> Result<()> {
     let BackupArguments { volumes: names, to, key_file, unencrypted, full, json, command } = arguments;
@@ -30,7 +31,7 @@ pub async fn run(arguments: BackupArguments) -> Result<()> {
     }
     let failed = format!("cannot back up to {to}");
     let made = spawn_blocking(move || {
-        helixfs_backup::back_up(&Repository::create(to, key)?, &volumes, full, &output::staged_progress())
+        helixfs_backup::back_up(&Repository::create(to, key)?, &volumes, full, &progress::staged())
     });
     let Made { name, sent_bytes, data_bytes } = made.await?.context(failed)?;
     if json {
@@ -59,7 +60,7 @@ fn manage(command: BackupCommand) -> Result<()> {
             key_file::read_or_make(&file, Kind::Backup)?;
             remark!(
                 "No backup can be read without {}, so keep a copy away from this machine.",
-                file.display()
+                Escaped::path(&file)
             );
             Ok(())
         }
@@ -74,6 +75,7 @@ fn manage(command: BackupCommand) -> Result<()> {
             with_repository(backups, |it| verify(it, names, all))
         }
         BackupCommand::Prune { keep, backups } => {
+            let _spinner = progress::waiting("pruning".into());
             let pruned =
                 with_repository(backups, |repository| helixfs_backup::prune(repository, keep, None))?;
             let removed = output::counted(pruned.removed.len() as u64, "backup");
@@ -114,7 +116,7 @@ fn verify(repository: &Repository, mut names: Vec<String>, all: bool) -> Result<
     }
     let mut failures = 0;
     for name in &names {
-        let verified = helixfs_backup::verify(repository, name, &output::staged_progress());
+        let verified = helixfs_backup::verify(repository, name, &progress::staged());
         match verified {
             Ok(()) => remark!("{name} is sound."),
             Err(error) => {

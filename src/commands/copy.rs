@@ -6,19 +6,20 @@ use futures_util::{FutureExt, TryFutureExt, TryStreamExt};
 use helixfs_protocol::op::{self, Durability::Soon, Expect};
 use helixfs_protocol::{Error, Escaped, Handle, Kind, Name, Node, Refusal, SetTime, Settings};
 use indicatif::ProgressBar;
-use tokio::signal::unix::{SignalKind, signal};
 
 use super::draft::{self, Draft};
 use super::pull::Pull;
+use super::signals::Stop;
 use super::source::Source;
 use super::tree::{Reach, Step, Tree};
 use super::{Client, names, output};
 use crate::place::Place;
+use crate::progress;
 
 pub async fn copy(source: &Place, target: &Place) -> Result<()> {
     let (from, to) = (Client::of(source).await?, Client::of(target).await?);
     let top = from.get(source).await?;
-    let (pull, progress) = (Pull::new(&from, &source.path, &to), output::transfer_progress());
+    let (pull, progress) = (Pull::new(&from, &source.path, &to), progress::transfer());
     let mut copier = Copier { from: &from, to: &to, source, pull, pulls: true, progress };
     let kind = top.attributes.kind;
     // As with cp(1), a root or `SOURCE/.` stands for what is in it.
@@ -42,11 +43,10 @@ pub async fn copy(source: &Place, target: &Place) -> Result<()> {
 
 /// Ctrl-C or SIGTERM ends one step, so that the next can tidy up.
 async fn until_interrupted(work: impl Future<Output = Result<()>>) -> Result<()> {
-    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let mut stop = Stop::new()?;
     tokio::select! {
         done = work => done,
-        _ = interrupt.recv() => Err(anyhow!("interrupted")),
-        _ = terminate.recv() => Err(anyhow!("interrupted")),
+        _ = stop.next() => Err(anyhow!("interrupted")),
     }
 }
 
@@ -107,7 +107,7 @@ impl Copier<'_> {
             Ok(())
         };
         if copied.is_err() && until_interrupted(remove).await.is_err() {
-            self.progress.suspend(|| remark!("helixfs: a partial copy is left under the name {hidden}"));
+            remark!("helixfs: a partial copy is left under the name {hidden}");
         }
         copied
     }
@@ -151,7 +151,7 @@ impl Copier<'_> {
                 names::ensure_symlink(self.to, directory, name, target, settings_of(node)).await
             }
             other => {
-                output::left_out(&self.progress, self.source.join(path), other);
+                output::left_out(self.source.join(path), other);
                 Ok(())
             }
         }
@@ -195,6 +195,6 @@ impl Copier<'_> {
             other => other.to_string(),
         };
         self.pulls = false;
-        self.progress.suspend(|| remark!("Copying through this machine: {}.", Escaped(cause.as_bytes())));
+        remark!("Copying through this machine: {}.", Escaped(cause.as_bytes()));
     }
 }

@@ -16,6 +16,7 @@ use super::source::read;
 use super::tree::{Reach, Step, Tree};
 use super::{Client, output};
 use crate::place::Place;
+use crate::progress;
 
 const OWNER_ALL: u32 = 0o700;
 
@@ -120,7 +121,7 @@ pub struct Download<'a> {
 
 impl<'a> Download<'a> {
     pub fn new(client: &'a Client) -> Self {
-        Self { client, progress: output::transfer_progress(), umask: umask() }
+        Self { client, progress: progress::transfer(), umask: umask() }
     }
 
     /// Leaves out the set-id bits, which would hand the user's privileges to whoever wrote the file.
@@ -171,7 +172,7 @@ impl<'a> Download<'a> {
                     .persist(path)
                     .map_err(|failure| failure.error)?;
             }
-            other => output::left_out(&self.progress, Escaped(path.as_os_str().as_bytes()), other),
+            other => output::left_out(Escaped(path.as_os_str().as_bytes()), other),
         }
         Ok(())
     }

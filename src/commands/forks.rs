@@ -17,6 +17,7 @@ use super::{Client, grants, quotas};
 use crate::cli::ForkCommand;
 use crate::home::{Entry, Keyring};
 use crate::place::Place;
+use crate::progress;
 
 const ENTRIES_AT_ONCE: usize = 32;
 
@@ -140,7 +141,7 @@ async fn commit(keyring: &Keyring, names: &[PlainName]) -> Result<()> {
         set.merge(&*maker_of(keyring, name, &client).await?, fork.token.grant)?;
         ending.push((Orphans::below(&client, fork.token.grant).await, client));
     }
-    match set.commit().await {
+    match progress::during("committing", set.commit()).await {
         Err(undecided @ Error::Undecided(_)) => {
             bail!("{undecided}; `helixfs fork list` will show whether the forks are left")
         }

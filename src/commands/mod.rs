@@ -15,6 +15,7 @@ mod locks;
 mod login;
 mod members;
 mod mirrors;
+mod mount;
 mod mount_lines;
 mod names;
 mod open;
@@ -27,6 +28,7 @@ mod restore;
 mod revoking;
 mod secrets;
 mod sharing;
+mod signals;
 mod snapshots;
 mod source;
 mod status;
@@ -44,8 +46,10 @@ use tokio::task::spawn_blocking;
 
 use client::Client;
 pub use client::say_goodbyes;
+pub use mount::answer_as_root;
 pub use mount_lines::shell_word;
 pub use open::run_bound;
+pub use quotas::{gauges, size};
 
 use crate::cli::{ClientCommand, LockCommand, ServerCommand};
 
@@ -56,6 +60,8 @@ pub async fn run(command: ClientCommand) -> Result<ExitCode> {
             ([place], None) => sharing::share(place, terms.into()).await,
             (_, domain) => bundles::share(places, domain.as_ref(), terms.into()).await,
         },
+        ClientCommand::Mount(options) => mount::mount(options).await,
+        ClientCommand::Umount { folder, lazy } => mount::unmount(&folder, lazy).await,
         ClientCommand::Link { target, at, terms } => sharing::link(&target, &at, terms.into()).await,
         ClientCommand::Revoke { grant: Some(grant), force, .. } => revoking::by_name(&grant, force).await,
         ClientCommand::Revoke { grant: None, server, force } => revoking::by_token(server, force).await,

@@ -4,11 +4,11 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
 
 use helixfs_protocol::Token;
 
+use crate::endpoint::{NFS_PORT, NINEP_PORT};
 use crate::home::Entry;
-use crate::serve::{NFS_PORT, NINEP_PORT};
 
 const ALWAYS: &str = "nosuid,nodev";
-const NINEP: &str = "version=9p2000.L,access=client,cache=mmap";
+pub const NINEP: &str = "version=9p2000.L,access=client,cache=mmap";
 /// An address that is reserved for documentation, and so lies beyond the default route.
 const ELSEWHERE: (Ipv4Addr, u16) = (Ipv4Addr::new(192, 0, 2, 1), 9);
 

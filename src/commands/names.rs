@@ -7,6 +7,7 @@ use helixfs_protocol::{Error, Handle, Kind, Name, Node, Settings};
 use super::Client;
 use super::tree::{Reach, Step, Tree};
 use crate::place::Place;
+use crate::progress;
 
 pub async fn make_folders(places: &[Place], parents: bool) -> Result<()> {
     let settings = Settings { mode: Some(0o777 & !umask()), ..Settings::default() };
@@ -124,11 +125,12 @@ pub async fn remove(places: &[Place], recursive: bool, force: bool) -> Result<()
 
 /// Removes all that is in a folder.
 pub async fn empty(client: &Client, place: &Place, folder: Handle) -> Result<()> {
-    let mut tree = Tree::new(client, place, folder, Reach::UpToLinks);
+    let (mut tree, progress) = (Tree::new(client, place, folder, Reach::UpToLinks), progress::removal());
     while let Some(step) = tree.next().await? {
         if let Step::Leaf(item) | Step::Leave(item) = step {
             let removed = remove_entry(client, item.folder, item.name, Durability::Soon).await;
             removed.with_context(|| place.join(&item.path).to_string())?;
+            progress.inc(1);
         }
     }
     Ok(())

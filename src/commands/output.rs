@@ -3,9 +3,10 @@
 use std::fmt::Display;
 use std::io::{self, BufWriter, StdoutLock, Write};
 
-use helixfs_protocol::{Escaped, Kind, Timestamp};
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use helixfs_protocol::{Defused, Escaped, Kind, Timestamp};
 use serde_json::{Map, Value};
+
+use crate::shown;
 
 /// The first second of the year 10000, which RFC 3339 cannot write.
 const END_OF_DATES: i64 = 253_402_300_800;
@@ -37,7 +38,7 @@ pub fn state(error: Option<String>) -> String {
     error.map_or("ok".into(), |error| Escaped(error.as_bytes()).to_string())
 }
 
-/// One line of a listing, in both of its forms. The cells are safe to show.
+/// One line of a listing, in both of its forms.
 pub struct Row {
     pub cells: Vec<String>,
     pub json: Value,
@@ -52,7 +53,8 @@ pub fn table(headings: &[&str], rows: impl IntoIterator<Item = Row>, json: bool)
         return Ok(out.flush()?);
     }
     let headings = headings.iter().map(ToString::to_string).collect();
-    let lines: Vec<Vec<_>> = std::iter::once(headings).chain(rows.into_iter().map(|row| row.cells)).collect();
+    let defuse = |row: Row| row.cells.iter().map(|cell| Defused(cell).to_string()).collect();
+    let lines: Vec<Vec<_>> = std::iter::once(headings).chain(rows.into_iter().map(defuse)).collect();
     let width =
         |column: usize| lines.iter().filter_map(|cells| Some(cells.get(column)?.chars().count())).max();
     // One long path must not pad every line to its length.
@@ -69,7 +71,7 @@ pub fn table(headings: &[&str], rows: impl IntoIterator<Item = Row>, json: bool)
 pub fn record(fields: &Value, json: bool) -> anyhow::Result<()> {
     let mut out = stdout();
     if json {
-        writeln!(out, "{fields}")?;
+        writeln!(out, "{}", shown::json(&fields.to_string()))?;
     }
     for (key, value) in fields.as_object().into_iter().flatten().filter(|_| !json) {
         writeln!(out, "{key:<10}{}", Escaped(plain(value).as_bytes()))?;
@@ -117,7 +119,7 @@ pub struct JsonArray {
 impl JsonArray {
     pub fn push(&mut self, out: &mut impl Write, element: &Value) -> io::Result<()> {
         let separator = if std::mem::replace(&mut self.started, true) { ',' } else { '[' };
-        write!(out, "{separator}\n{element}")
+        write!(out, "{separator}\n{}", shown::json(&element.to_string()))
     }
 
     pub fn finish(self, out: &mut impl Write) -> io::Result<()> {
@@ -125,25 +127,11 @@ impl JsonArray {
     }
 }
 
-/// Counts bytes on a terminal, and shows nothing elsewhere.
-pub fn transfer_progress() -> ProgressBar {
-    let style = ProgressStyle::with_template("{spinner} {binary_bytes} at {binary_bytes_per_sec}");
-    let style = style.unwrap_or_else(|_| ProgressStyle::default_spinner());
-    ProgressBar::no_length().with_style(style).with_finish(ProgressFinish::AndClear)
-}
-
-/// Likewise, with a message and a total.
-pub fn staged_progress() -> ProgressBar {
-    let style = ProgressStyle::with_template("{msg:18} {wide_bar} {binary_bytes} of {binary_total_bytes}");
-    let style = style.unwrap_or_else(|_| ProgressStyle::default_bar());
-    ProgressBar::no_length().with_style(style).with_finish(ProgressFinish::AndClear)
-}
-
 /// A copy meets a folder as a leaf only where a link leads back to one that it is in.
-pub fn left_out(progress: &ProgressBar, what: impl Display, kind: Kind) {
+pub fn left_out(what: impl Display, kind: Kind) {
     let kind =
         if kind == Kind::Directory { "link that makes a loop" } else { super::listing::kind_names(kind).0 };
-    progress.suspend(|| remark!("helixfs: left out {what}, a {kind}"));
+    remark!("helixfs: left out {what}, a {kind}");
 }
 
 #[cfg(test)]

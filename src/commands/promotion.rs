@@ -5,11 +5,11 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail, ensure};
 use helixfs_protocol::network::RemoteServer;
 use helixfs_protocol::{Error, PlainName, Promoted, Promotion, Token, VolumeId, op};
-use indicatif::{ProgressBar, ProgressFinish};
 
 use super::{Client, mirrors, output, volumes};
 use crate::cli::CopyOptions;
 use crate::home::{Entry, Keyring};
+use crate::progress;
 use crate::typed;
 
 /// How long a move waits for the old server to hear that the new one has all.
@@ -96,11 +96,8 @@ async fn serves_too(entry: &Entry, server: &Client) -> bool {
 }
 
 async fn see_through(server: &Client, name: &PlainName, mut promotion: Promotion) -> Result<Promoted> {
-    let progress = ProgressBar::new_spinner()
-        .with_message(format!("waiting for {name}"))
-        .with_finish(ProgressFinish::AndClear);
+    let _spinner = progress::waiting(format!("waiting for {name}"));
     loop {
-        progress.tick();
         match server.ask(op::Promote { token: server.token(), name: name.clone(), promotion }).await {
             Ok(Some(promoted)) => return Ok(promoted),
             // Once it has lost to another server, it must not be forced again.

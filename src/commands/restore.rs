@@ -6,13 +6,14 @@ use helixfs_backup::{Restored, Restoring};
 use super::{backup, output, shell_word};
 use crate::cli::RestoreArguments;
 use crate::home;
+use crate::progress;
 
 pub fn run(RestoreArguments { volumes, backups, backup, data, end_shares }: RestoreArguments) -> Result<()> {
     let flag = data.as_ref().map(|data| format!(" --data {}", shell_word(&data.to_string_lossy())));
     let data = data.map_or_else(home::volumes_folder, Ok)?;
     let what = Restoring { backup: backup.as_deref(), volumes: &volumes, ends_shares: end_shares };
     let Restored { backup, taken, volumes, left_out } = backup::with_repository(backups, |repository| {
-        helixfs_backup::restore(repository, &what, &data, &output::staged_progress())
+        helixfs_backup::restore(repository, &what, &data, &progress::staged())
     })?;
     let taken = output::time(taken, false);
     for (name, valid) in &volumes {

@@ -8,6 +8,7 @@ use serde_json::json;
 use super::Client;
 use super::output::{self, Row};
 use crate::cli::{SnapshotCommand, SnapshotOf};
+use crate::progress;
 
 pub async fn run(command: SnapshotCommand) -> Result<()> {
     match command {
@@ -34,7 +35,7 @@ pub async fn run(command: SnapshotCommand) -> Result<()> {
 async fn create(SnapshotOf { volumes, name }: SnapshotOf) -> Result<()> {
     let (mut set, clients) = (FileSet::new(), connect(&volumes).await?);
     clients.iter().try_for_each(|(_, client)| set.snapshot(client, name.clone()))?;
-    match set.commit().await {
+    match progress::during("taking the snapshot", set.commit()).await {
         Err(Error::Exists) => bail!("there is already a snapshot `{name}`; choose another name"),
         taken => taken.with_context(|| format!("cannot take the snapshot `{name}`"))?,
     }

@@ -17,8 +17,9 @@ use indicatif::ProgressBar;
 
 use super::draft::{self, Draft};
 use super::names::{ensure_symlink, ensure_writable_folder, umask};
-use super::{Client, output, upload_set};
+use super::{Client, upload_set};
 use crate::place::Place;
+use crate::progress;
 
 pub async fn put(arguments: &[OsString]) -> Result<()> {
     let (pairs, []) = arguments.as_chunks() else { bail!("each LOCAL needs a PLACE after it") };
@@ -28,7 +29,7 @@ pub async fn put(arguments: &[OsString]) -> Result<()> {
     let pairs = pairs.collect::<Result<Vec<_>>>()?;
     let [(local, place)] = &pairs[..] else { return upload_set::put(&pairs).await };
     let client = Client::of(place).await?;
-    let upload = Upload { client: &client, progress: output::transfer_progress(), is_private: false };
+    let upload = Upload { client: &client, progress: progress::transfer(), is_private: false };
     upload.top(local, place).await.with_context(|| format!("cannot copy {} to {place}", shown(local)))?;
     Ok(client.sync().await?)
 }
@@ -103,7 +104,7 @@ pub struct Upload<'a> {
 
 impl<'a> Upload<'a> {
     pub fn into_instance(client: &'a Client) -> Self {
-        Self { client, progress: output::transfer_progress(), is_private: true }
+        Self { client, progress: progress::transfer(), is_private: true }
     }
 
     async fn top(&self, local: &Path, place: &Place) -> Result<()> {
@@ -137,7 +138,7 @@ impl<'a> Upload<'a> {
             Box::pin(self.contents(local, made)).await?;
             draft::set(self.client, made, settings).await
         } else {
-            self.progress.suspend(|| remark!("helixfs: left out {}, a special file", shown(local)));
+            remark!("helixfs: left out {}, a special file", shown(local));
             Ok(())
         }
     }

@@ -14,16 +14,13 @@ use helixfs_protocol::{Error, Kind, Name, Owner, Settings};
 use indicatif::ProgressBar;
 
 use super::upload::{self, Target, pieces_of, settings_of, shown};
-use super::{Client, draft, output};
+use super::{Client, draft};
 use crate::place::Place;
+use crate::progress;
 
 pub async fn put(pairs: &[(&Path, Place)]) -> Result<()> {
-    let mut stager = Stager {
-        set: FileSet::new(),
-        progress: output::transfer_progress(),
-        made: Vec::new(),
-        fixed_user: None,
-    };
+    let mut stager =
+        Stager { set: FileSet::new(), progress: progress::transfer(), made: Vec::new(), fixed_user: None };
     ensure!(
         pairs.iter().filter(|(local, _)| *local == Path::new("-")).count() < 2,
         "standard input can be read only once"
@@ -107,7 +104,7 @@ impl Stager {
                 self.set.edit(client, path, Edit::Set(settings))?;
             }
         } else {
-            self.progress.suspend(|| remark!("helixfs: left out {}, a special file", shown(local)));
+            remark!("helixfs: left out {}, a special file", shown(local));
         }
         Ok(())
     }

@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use helixfs_protocol::network::RemoteServer;
-use helixfs_protocol::{Error, PlainName, Quota, VolumeInfo, op};
+use helixfs_protocol::{Error, Escaped, PlainName, Quota, VolumeInfo, op};
 use serde_json::json;
 
 use super::output::{self, Row};
@@ -40,7 +40,7 @@ pub async fn connect(server: Option<String>) -> Result<(String, Client)> {
         let folder = servers.folder();
         anyhow!(
             "only the server's administrator may do this; copy its file from `servers` in the server's HELIXFS_HOME into {}",
-            folder.display()
+            Escaped::path(&folder)
         )
     };
     let (address, known) = match server {

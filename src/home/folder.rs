@@ -7,7 +7,7 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, anyhow};
-use helixfs_protocol::{PlainName, Token};
+use helixfs_protocol::{Escaped, PlainName, Token};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -25,7 +25,7 @@ impl Folder {
     pub fn names(&self) -> Result<Vec<PlainName>> {
         let files = match fs::read_dir(&self.0) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
-            files => files.with_context(|| format!("cannot read {}", self.0.display()))?,
+            files => files.with_context(|| format!("cannot read {}", Escaped::path(&self.0)))?,
         };
         let name_of = |file: fs::DirEntry| file.file_name().to_str()?.strip_suffix(EXTENSION)?.parse().ok();
         let mut names: Vec<_> = files.flatten().filter_map(name_of).collect();
@@ -39,7 +39,7 @@ impl Folder {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
             bytes => parse(&typed::text(&bytes?)?).map(Some),
         };
-        read().with_context(|| format!("cannot read {}", path.display()))
+        read().with_context(|| format!("cannot read {}", Escaped::path(&path)))
     }
 
     /// Replaces the record atomically, with mode 0600.
@@ -52,12 +52,12 @@ impl Folder {
             file.persist(self.path(name))?;
             Ok(File::open(&self.0)?.sync_all()?)
         };
-        write().with_context(|| format!("cannot write to {}", self.0.display()))
+        write().with_context(|| format!("cannot write to {}", Escaped::path(&self.0)))
     }
 
     pub fn remove(&self, name: &PlainName) -> Result<()> {
         let path = self.path(name);
-        fs::remove_file(&path).with_context(|| format!("cannot remove {}", path.display()))
+        fs::remove_file(&path).with_context(|| format!("cannot remove {}", Escaped::path(&path)))
     }
 }
 

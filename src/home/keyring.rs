@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use anyhow::{Context, Result, bail};
-use helixfs_protocol::{Mounts, PlainName, Token};
+use helixfs_protocol::{Escaped, Mounts, PlainName, Token};
 use serde::{Deserialize, Serialize};
 
 use super::folder::{Folder, token_text};
@@ -72,7 +72,7 @@ impl Keyring {
         if names.is_empty() {
             bail!(
                 "the keyring {} is empty; run `helixfs serve` with the same HELIXFS_HOME, `helixfs login` or `helixfs cap add`",
-                self.0.0.display()
+                Escaped::path(&self.0.0)
             );
         }
         bail!("the keyring has no entry `{name}`; it has {}", names.join(", "))

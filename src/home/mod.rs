@@ -1,7 +1,8 @@
-//! The folder that holds a user's keyring, the servers that they know and, by default, their volumes.
+//! The folder that holds a user's keyring, their mounts, the servers that they know and, by default, their volumes.
 
 mod folder;
 mod keyring;
+mod mounts;
 mod servers;
 
 use std::path::PathBuf;
@@ -9,17 +10,21 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 
 pub use keyring::{Entry, Keyring};
+pub use mounts::{Mounted, Mounts};
 pub use servers::Servers;
 
 pub fn folder() -> Result<PathBuf> {
-    let variable = |name| std::env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
     let data = || variable("XDG_DATA_HOME").filter(|path| path.is_absolute());
     let in_home = || Some(std::env::home_dir()?.join(".local/share"));
     (variable("HELIXFS_HOME").or_else(|| Some(data().or_else(in_home)?.join("helixfs"))))
         .context("there is no home folder; set HELIXFS_HOME to a folder for the keyring")
 }
 
-/// Where the volumes are, unless a server is told otherwise.
+/// Where the volumes are, unless a flag or a configuration says otherwise.
 pub fn volumes_folder() -> Result<PathBuf> {
-    folder().map(|home| home.join("volumes"))
+    variable("HELIXFS_DATA").map_or_else(|| Ok(folder()?.join("volumes")), Ok)
+}
+
+fn variable(name: &str) -> Option<PathBuf> {
+    std::env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from)
 }

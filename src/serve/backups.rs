@@ -9,9 +9,9 @@ use helixfs_protocol::client::Client;
 use helixfs_protocol::{PlainName, VolumeId};
 use helixfs_volumes::{Host, Volume};
 use indicatif::ProgressBar;
-use tokio::sync::oneshot;
+use tokio::sync::{oneshot, watch};
 
-use super::config::{ArchiveConfig, BackupConfig, Config};
+use crate::config::{ArchiveConfig, BackupConfig, Tables};
 use crate::key_file::{self, Kind};
 
 /// The longest sleep, so that a change of the clock is soon made up for, and the pause after a failure.
@@ -23,19 +23,24 @@ const RETRY_PAUSE: Duration = Duration::from_secs(300);
 pub struct Backups {
     config: BackupConfig,
     repository: Arc<Repository>,
+    latest: watch::Sender<Option<SystemTime>>,
 }
 
 /// It fails on a mistake in the settings, and makes no request.
-pub fn equip(host: &Host, config: &Config) -> Result<Vec<Backups>> {
+pub fn equip(host: &Host, tables: &Tables) -> Result<Vec<Backups>> {
     let open = |config: &BackupConfig| {
         let key =
             config.key_file.as_ref().map(|file| key_file::read(file, Kind::Backup).map(Key)).transpose()?;
         let repository = Repository::create(config.to.clone(), key);
         let repository = repository.with_context(|| format!("cannot keep backups at {}", config.to))?;
-        Ok(Backups { config: config.clone(), repository: Arc::new(repository) })
+        Ok(Backups {
+            config: config.clone(),
+            repository: Arc::new(repository),
+            latest: watch::Sender::default(),
+        })
     };
     let (all, archives) =
-        (config.backups.iter().map(open).collect::<Result<Vec<_>>>()?, config.archives.clone());
+        (tables.backups.iter().map(open).collect::<Result<Vec<_>>>()?, tables.archives.clone());
     let (volumes, mirrors) = (host.volumes(), host.mirrors());
     let named =
         archives.iter().flat_map(|it| &it.volumes).chain(all.iter().flat_map(|it| &it.config.volumes));
@@ -68,17 +73,22 @@ fn equip_one(name: &PlainName, volume: &Volume, archives: &[ArchiveConfig], all:
 }
 
 impl Backups {
+    /// Each volume that it is to back up, and when it last has.
+    pub fn latest(&self) -> impl Iterator<Item = (&PlainName, Option<SystemTime>)> {
+        let scheduled = self.config.volumes.iter().filter(|_| self.config.every.is_some());
+        scheduled.map(|volume| (volume, *self.latest.borrow()))
+    }
+
     /// It runs until it is dropped. The backups themselves are its only state.
     pub async fn run(self, host: Arc<Host>) {
         let Some(every) = self.config.every else { return std::future::pending().await };
-        let mut latest = None;
         loop {
             let mut pause = LOOK_PAUSE.min(every);
             if let Some(owners) =
-                self.owners(&host).filter(|_| !latest.is_some_and(|at| is_within(at, every)))
+                self.owners(&host).filter(|_| !self.latest.borrow().is_some_and(|at| is_within(at, every)))
             {
                 match self.clone().catch_up_apart(owners, every).await {
-                    Ok(taken) => latest = Some(taken),
+                    Ok(taken) => drop(self.latest.send_replace(Some(taken))),
                     Err(error) => {
                         tracing::error!(to = %self.config.to, "cannot keep a schedule of backups: {error:#}");
                         pause = RETRY_PAUSE.min(every);
@@ -122,7 +132,7 @@ impl Backups {
         }
         let (started, to) = (SystemTime::now(), &self.config.to);
         let made = helixfs_backup::back_up(&self.repository, owners, false, &ProgressBar::hidden())?;
-        tracing::info!(%to, name = made.name, sent_bytes = made.sent_bytes, "made a backup");
+        tracing::debug!(%to, name = made.name, sent_bytes = made.sent_bytes, "made a backup");
         self.config.keep.map(|keep| helixfs_backup::prune(&self.repository, keep, Some(&ids))).transpose()?;
         Ok(started)
     }

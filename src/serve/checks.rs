@@ -9,7 +9,7 @@ use helixfs_protocol::client::Client;
 use helixfs_protocol::{CheckOptions, CheckStage, CheckSummary, Error, PlainName, op};
 use helixfs_volumes::{Host, Volume};
 
-use super::config::CheckConfig;
+use crate::config::CheckConfig;
 
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -37,8 +37,11 @@ pub async fn run(host: Arc<Host>, schedules: Vec<CheckConfig>) {
             let started = SystemTime::now();
             match check(&volume, CheckOptions { repair: schedule.repair, rate: schedule.rate }).await {
                 Ok(None) => continue,
+                Ok(Some(CheckSummary { findings: 0, .. })) => {
+                    tracing::debug!(volume = %name, "a scheduled check has found nothing");
+                }
                 Ok(Some(CheckSummary { findings, standing })) => {
-                    tracing::info!(volume = %name, findings, standing, "a scheduled check has ended");
+                    tracing::warn!(volume = %name, findings, standing, "a scheduled check has found damage");
                 }
                 Err(error) => tracing::error!(volume = %name, "a scheduled check did not finish: {error:#}"),
             }

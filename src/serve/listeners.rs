@@ -1,4 +1,4 @@
-//! A gateway's sockets.
+//! The sockets that a server and a gateway both have.
 
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
@@ -9,33 +9,35 @@ use helixfs_protocol::Mounts;
 use tokio::net::{TcpListener, UdpSocket, UnixListener};
 use tokio::task::JoinSet;
 
-use super::endpoint::{self, Endpoint};
-use super::process::fact;
-use crate::cli::MountOptions;
-
-pub const NFS_PORT: u16 = 2049;
-pub const NINEP_PORT: u16 = 5640;
-const PORTMAPPER_PORT: u16 = 111;
+use super::process::Greeting;
+use crate::config::Settings;
+use crate::endpoint::{self, Endpoint, HTTP_PORT, NFS_PORT, NINEP_PORT, PORTMAPPER_PORT};
+use crate::watch::Watch;
 
 pub struct Listeners {
     nfs: Option<TcpListener>,
     ninep: Vec<TcpListener>,
     ninep_unix: Vec<(PathBuf, UnixListener)>,
     portmapper: Option<(TcpListener, UdpSocket)>,
+    http: Option<TcpListener>,
 }
 
 impl Listeners {
-    pub async fn bind(options: &MountOptions) -> Result<Self> {
-        if options.http.as_ref().is_some_and(|http| *http != Endpoint::Off) {
-            tracing::warn!(
-                "this version serves no HTTP, so nothing listens at the address given with --http"
-            );
-        }
+    pub async fn bind(options: &Settings) -> Result<Self> {
+        let http = match options.http.clone().unwrap_or_default().bind_tcp("http", HTTP_PORT).await {
+            // A page that nobody has asked for is no reason to serve no files.
+            Err(error) if options.http.is_none() => {
+                tracing::warn!("there is no status page: {error:#}");
+                None
+            }
+            bound => bound?,
+        };
         let mut listeners = Self {
             nfs: options.nfs.clone().unwrap_or_default().bind_tcp("nfs", NFS_PORT).await?,
             ninep: Vec::new(),
             ninep_unix: Vec::new(),
             portmapper: None,
+            http,
         };
         for endpoint in options.ninep.iter().chain(options.ninep.is_empty().then_some(&Endpoint::default())) {
             match endpoint {
@@ -47,7 +49,6 @@ impl Listeners {
         }
         let portmapper = options.portmapper.as_ref().unwrap_or(&Endpoint::Off);
         if let Some(tcp) = portmapper.bind_tcp("portmapper", PORTMAPPER_PORT).await? {
-            anyhow::ensure!(listeners.nfs.is_some(), "the portmapper has nothing to map while NFS is off");
             let address = tcp.local_addr()?;
             let udp =
                 UdpSocket::bind(address).await.with_context(|| format!("cannot listen on UDP {address}"))?;
@@ -56,13 +57,17 @@ impl Listeners {
         Ok(listeners)
     }
 
-    /// A line for each service, with where it listens.
-    pub fn describe(&self) -> Result<String> {
+    pub fn describe(&self, greeting: &mut Greeting) -> Result<()> {
         let tcp = (self.nfs.iter().map(|listener| ("NFS", listener)))
             .chain(self.portmapper.iter().map(|(listener, _)| ("portmapper", listener)))
             .chain(self.ninep.iter().map(|listener| ("9P", listener)));
-        let unix = self.sockets().map(|path| Ok(fact("9P", path)));
-        tcp.map(|(service, listener)| Ok(fact(service, listener.local_addr()?))).chain(unix).collect()
+        for (service, listener) in tcp {
+            greeting.add(service, [listener.local_addr()?]);
+        }
+        greeting.add("9P", self.sockets());
+        let http = self.http.as_ref().map(TcpListener::local_addr).transpose()?;
+        greeting.add("status", http.map(|address| format!("http://{address}")));
+        Ok(())
     }
 
     pub fn sockets(&self) -> impl Iterator<Item = String> {
@@ -79,8 +84,11 @@ impl Listeners {
         Ok(Mounts { nfs: self.nfs.as_ref().map(shown).transpose()?, ninep })
     }
 
-    pub fn serve(self, gateway: &Gateway) -> Result<JoinSet<()>> {
+    pub fn serve(self, gateway: &Gateway, watch: Watch) -> Result<JoinSet<()>> {
         let mut services = JoinSet::new();
+        if let Some(http) = self.http {
+            services.spawn(watch.serve(http));
+        }
         if let Some(nfs) = self.nfs {
             if let Some((tcp, udp)) = self.portmapper {
                 services.spawn(serve_portmapper(tcp, udp, nfs.local_addr()?.port()));

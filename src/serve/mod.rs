@@ -2,8 +2,6 @@
 
 mod backups;
 mod checks;
-mod config;
-mod endpoint;
 mod exports;
 mod gateway;
 mod joined;
@@ -15,8 +13,7 @@ mod recovery;
 mod schedules;
 mod server;
 
-pub use endpoint::Endpoint;
+pub use backups::Backups;
 pub use gateway::run as run_gateway;
-pub use listeners::{NFS_PORT, NINEP_PORT};
 pub use netagent::run as run_netagent;
 pub use server::run as run_server;

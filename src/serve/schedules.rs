@@ -8,7 +8,7 @@ use helixfs_protocol::client::{Client, FileSet};
 use helixfs_protocol::{Error, PlainName, SnapshotInfo, op};
 use helixfs_volumes::Host;
 
-use super::config::ScheduleConfig;
+use crate::config::ScheduleConfig;
 
 /// The longest sleep, so that a failure or a change of the clock is soon made up for.
 const RETRY_PAUSE: Duration = Duration::from_secs(30);

@@ -7,33 +7,35 @@ use std::sync::Arc;
 use anyhow::{Context, Result, ensure};
 use helixfs_gateway::Gateway;
 use helixfs_protocol::network::{self, Policy};
-use helixfs_protocol::{Error, PlainName};
+use helixfs_protocol::{Error, Escaped, Mounts, PlainName};
 use helixfs_volumes::{Host, Surroundings};
 
 use super::backups::Backups;
-use super::config::Config;
 use super::joined::Joined;
 use super::listeners::Listeners;
 use super::native::NativeServer;
-use super::process::{self, fact};
-use super::{backups, checks, endpoint, exports, recovery, schedules};
+use super::process::{Greeting, Process};
+use super::{backups, checks, exports, recovery, schedules};
 use crate::catalog::{Catalog, Registration};
 use crate::cli::ServeOptions;
 use crate::commands::shell_word;
+use crate::config::{Config, Layers, Settings};
+use crate::endpoint::{self, NATIVE_PORT};
 use crate::home::{self, Entry, Keyring, Servers};
-use crate::typed::{self, NATIVE_PORT};
+use crate::typed;
+use crate::watch::{Subject, Watch};
 
 pub fn run(options: ServeOptions) -> Result<()> {
-    let mut config = Config::load(options)?;
-    let catalog = Catalog::for_serving(config.catalog.take(), config.join.clone())?;
-    process::prepare();
-    let data = config.data.clone().map_or_else(home::volumes_folder, Ok)?;
-    let host = open_volumes(&config, &data)?;
-    let repositories = backups::equip(&host, &config)?;
+    let process = Process::start(Layers::of(options)?)?;
+    let Config { settings, tables, .. } = &process.config;
+    let catalog = Catalog::for_serving(settings.catalog.clone(), settings.join.clone())?;
+    let data = settings.data.clone().map_or_else(home::volumes_folder, Ok)?;
+    let host = open_volumes(settings, &data)?;
+    let repositories = backups::equip(&host, tables)?;
 
     // The runtime goes first, and its requests with it, so the volumes stop with nothing under way.
     let runtime = tokio::runtime::Runtime::new()?;
-    runtime.block_on(serve(&config, &catalog, &data, &host, repositories))?;
+    runtime.block_on(serve(&process, &catalog, &data, &host, repositories))?;
     drop(runtime);
     let volumes = host.volumes().into_iter().filter_map(|(name, volume)| Some((name, volume.ok()?)));
     let synced = volumes.map(|(name, volume)| {
@@ -43,10 +45,11 @@ pub fn run(options: ServeOptions) -> Result<()> {
 }
 
 /// A volume that will not open stops the start only if it was asked for, or no other opens.
-fn open_volumes(config: &Config, data: &Path) -> Result<Arc<Host>> {
-    let host = Host::open(data).with_context(|| format!("cannot open the volumes in {}", data.display()))?;
+fn open_volumes(config: &Settings, data: &Path) -> Result<Arc<Host>> {
+    let host =
+        Host::open(data).with_context(|| format!("cannot open the volumes in {}", Escaped::path(data)))?;
     let failed =
-        |name: &PlainName| format!("cannot open the volume in {}", data.join(name.as_str()).display());
+        |name: &PlainName| format!("cannot open the volume in {}", Escaped::path(&data.join(name.as_str())));
     let (first, found) = (config.first_volume()?, host.volumes());
     let is_here = found.contains_key(&first) || host.mirrors().contains(&first);
     if !is_here && (config.volume.is_some() || host.is_new()) {
@@ -78,83 +81,91 @@ fn open_volumes(config: &Config, data: &Path) -> Result<Arc<Host>> {
 }
 
 async fn serve(
-    config: &Config,
+    process: &Process,
     catalog: &Catalog,
     data: &Path,
     host: &Arc<Host>,
     backups: Vec<Backups>,
 ) -> Result<()> {
-    let native = config.listen.bind_tcp("listen", NATIVE_PORT).await?;
-    let native = native.context("--listen cannot be off, as helixfs commands connect there")?;
-    let listeners = Listeners::bind(&config.mounts()).await?;
-    let (address, mounts) =
-        (endpoint::local(native.local_addr()?).to_string(), listeners.mounts(config.advertise)?);
+    let Config { settings, tables, .. } = &process.config;
+    let native = settings.listen.clone().unwrap_or_default().bind_tcp("listen", NATIVE_PORT).await?;
+    let native = native.context("--listen cannot be off")?;
+    let (listeners, listening) = (Listeners::bind(settings).await?, native.local_addr()?);
+    let mounts = listeners.mounts(settings.advertise)?;
     host.advertise(mounts.clone());
-    Servers::open()?.accept(host.key().id(), &address, Some(host.administrator()))?;
+    let entries = enter_in_home(host, listening, &mounts, &listeners)?;
 
-    let (keyring, machine) = (Keyring::open()?, typed::this_machine());
-    let (mut names, mut entries) = (Vec::new(), Vec::new());
-    for (name, volume) in host.volumes().into_iter().filter_map(|(name, volume)| Some((name, volume.ok()?))) {
-        let mut entry = Entry::new(volume.owner_token()?, &address, &mounts);
-        entry.ninep.extend(listeners.sockets());
-        entries.push(keyring.enter(&name, &machine, &entry)?.0);
-        names.push(format!("`{name}`"));
-    }
-    let served = match names.len() {
-        0 => "no volume of its own".into(),
-        1 => format!("the volume {}", names[0]),
-        _ => format!("the volumes {}", names.join(", ")),
-    };
-    let mut greeting = format!("Serving {served} from {}\n", data.display());
-    greeting += &(fact("commands", native.local_addr()?)
-        + &listeners.describe()?
-        + &fact("identity", host.key().id()));
-    greeting.extend(config.scratch.iter().map(|name| fact("scratch", name)));
-    greeting.extend(host.mirrors().iter().map(|name| fact("mirror", name)));
-    greeting.extend(catalog.etcd().map(|etcd| fact("catalog", etcd)));
-    if let Some(entry) = entries.first() {
-        greeting +=
-            &format!("To get a mount line, run:\n  {} share {entry}:/ --rights rwlu\n", own_command());
-    }
+    let mut greeting = Greeting::new(format!("Serving {} from {}", served(&entries), Escaped::path(data)));
+    greeting.add("commands", [listening]);
+    listeners.describe(&mut greeting)?;
+    greeting.add("identity", [host.key().id()]);
+    greeting.add("scratch", &settings.scratch);
+    greeting.add("mirror", host.mirrors());
+    greeting.add("catalog", catalog.etcd());
+    greeting.advice = entries.first().map(|(_, entry)| {
+        format!("To get a mount line, run:\n  {} share {entry}:/ --rights rwlu", own_command())
+    });
 
     let others = catalog.servers_for_gateway(Some(host.key().clone()));
     let reach = Arc::new(Joined { own: Arc::clone(host), others });
     let policy = Policy {
-        lease: config.lease.unwrap_or(Policy::default().lease),
-        trusted_gateways: config.trusted_gateways.clone(),
+        lease: settings.lease.unwrap_or(Policy::default().lease),
+        trusted_gateways: settings.trusted_gateways.clone(),
     };
-    let gateway = Gateway::new(reach.clone(), exports::reconcile(host, config).await?);
-    let listening = native.local_addr()?;
-    let address = SocketAddr::new(config.advertise.unwrap_or(listening.ip()), listening.port()).to_string();
+    let gateway = Gateway::new(reach.clone()).with_lease(policy.lease);
+    let export = async |config: &Config| exports::reconcile(host, &gateway, config).await;
+    export(&process.config).await?;
+    let address = SocketAddr::new(settings.advertise.unwrap_or(listening.ip()), listening.port()).to_string();
     // Before anything is served, as a volume may have been taken over while this server was down.
     let tending =
         host.tend(Surroundings { servers: catalog.servers(None), address, arbiter: catalog.arbiter() });
-    let mut services = listeners.serve(&gateway.with_lease(policy.lease))?;
+    let subject =
+        Subject::Server { host: Arc::clone(host), gateway: gateway.clone(), backups: backups.clone() };
+    let mut services =
+        listeners.serve(&gateway, Watch::new(subject, Some(host.key().id()), catalog.clone()))?;
     services.spawn(tending);
-    if let Some(registration) =
-        Registration::new(catalog, host.key().id(), native.local_addr()?, config.advertise)
-    {
+    if let Some(registration) = Registration::new(catalog, host.key().id(), listening, settings.advertise) {
         let host = Arc::clone(host);
         services.spawn(registration.run(move || std::future::ready(Ok(host.describe()))));
     }
-    services.spawn(network::serve(
-        native,
-        Arc::new(NativeServer { own: host.clone(), sources: reach, mounts }),
-        policy,
-    )?);
+    let native_server = NativeServer { own: host.clone(), sources: reach, mounts };
+    services.spawn(network::serve(native, Arc::new(native_server), policy)?);
     services.spawn(recovery::run(Arc::clone(host), catalog.clone()));
-    for schedule in &config.schedules {
-        let mut schedule = schedule.clone();
-        if schedule.volumes.is_empty() {
-            schedule.volumes.push(config.first_volume()?);
-        }
-        services.spawn(schedules::run(Arc::clone(host), schedule));
+    for schedule in &tables.schedules {
+        services.spawn(schedules::run(Arc::clone(host), schedule.clone()));
     }
     backups.into_iter().for_each(|backups| drop(services.spawn(backups.run(Arc::clone(host)))));
-    if !config.checks.is_empty() {
-        services.spawn(checks::run(Arc::clone(host), config.checks.clone()));
+    if !tables.checks.is_empty() {
+        services.spawn(checks::run(Arc::clone(host), tables.checks.clone()));
     }
-    process::serve_until_stopped(&greeting, services).await
+    process.serve_until_stopped(greeting, services, export).await
+}
+
+/// Makes this user the server's administrator and the owner of its volumes. Returns each volume's name, and its entry's.
+fn enter_in_home(
+    host: &Host,
+    listening: SocketAddr,
+    mounts: &Mounts,
+    listeners: &Listeners,
+) -> Result<Vec<(PlainName, PlainName)>> {
+    let (address, keyring, machine) =
+        (endpoint::local(listening).to_string(), Keyring::open()?, typed::this_machine());
+    Servers::open()?.accept(host.key().id(), &address, Some(host.administrator()))?;
+    let open = host.volumes().into_iter().filter_map(|(name, volume)| Some((name, volume.ok()?)));
+    open.map(|(name, volume)| {
+        let mut entry = Entry::new(volume.owner_token()?, &address, mounts);
+        entry.ninep.extend(listeners.sockets());
+        keyring.enter(&name, &machine, &entry).map(|(entered, _)| (name, entered))
+    })
+    .collect()
+}
+
+fn served(volumes: &[(PlainName, PlainName)]) -> String {
+    match &Vec::from_iter(volumes.iter().map(|(name, _)| format!("`{name}`")))[..] {
+        [] => "no volume of its own".into(),
+        [only] => format!("the volume {only}"),
+        names => format!("the volumes {}", names.join(", ")),
+    }
 }
 
 /// How to run this program from another shell, where it may not be on the path.

@@ -37,15 +37,11 @@ impl Home {
 
     pub fn command(&self, arguments: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Command {
         let mut command = Command::new(BINARY);
-        command
-            .args(arguments)
-            .env("HELIXFS_HOME", self.0.path())
-            .env_remove("HELIXFS_LOG")
-            .env_remove("HELIXFS_CATALOG");
-        for (name, _) in std::env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"AWS_"))
-        {
+        let is_setting = |name: &[u8]| name.starts_with(b"AWS_") || name.starts_with(b"HELIXFS_");
+        for (name, _) in std::env::vars_os().filter(|(name, _)| is_setting(name.as_encoded_bytes())) {
             command.env_remove(name);
         }
+        command.args(arguments).env("HELIXFS_HOME", self.0.path()).env("HELIXFS_HTTP", "off");
         command.current_dir(self.0.path()).env("TMPDIR", self.0.path()).envs(self.1.clone());
         command
     }

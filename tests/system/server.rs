@@ -21,8 +21,9 @@ pub struct Server {
     pub native: u16,
     pub nfs: u16,
     pub ninep: u16,
+    pub http: u16,
     arguments: Vec<String>,
-    _reserved: [Reserved; 3],
+    _reserved: [Reserved; 4],
 }
 
 /// Bound and never listening, it keeps other tests off a port while its process is down.
@@ -71,9 +72,9 @@ impl Server {
 
     pub fn running(home: Home, arguments: &[&str]) -> Self {
         let arguments = arguments.iter().map(ToString::to_string).collect();
-        let _reserved = [(); 3].map(|()| Reserved::new());
-        let [native, nfs, ninep] = _reserved.each_ref().map(Reserved::port);
-        let mut server = Self { process: None, home, native, nfs, ninep, arguments, _reserved };
+        let _reserved = [(); 4].map(|()| Reserved::new());
+        let [native, nfs, ninep, http] = _reserved.each_ref().map(Reserved::port);
+        let mut server = Self { process: None, home, native, nfs, ninep, http, arguments, _reserved };
         server.restart();
         server
     }
@@ -84,13 +85,16 @@ impl Server {
         let mut command = self.command(&self.arguments);
         command.args(self.path("helixfs.toml").exists().then_some("--config=helixfs.toml"));
         let listen = (self.arguments[0] == "serve").then_some(("--listen", self.native));
-        for (flag, port) in [("--nfs", self.nfs), ("--9p", self.ninep)].into_iter().chain(listen) {
+        for (flag, port) in
+            [("--nfs", self.nfs), ("--9p", self.ninep), ("--http", self.http)].into_iter().chain(listen)
+        {
             if !self.arguments.windows(2).any(|given| given == [flag, "off"]) {
                 command.args([flag, &port.to_string()]);
             }
         }
         let process = self.process.insert(Process::start(command, self.home.path("log")));
-        [self.native, self.nfs, self.ninep] = ["commands", "NFS", "9P"].map(|name| process.port_of(name));
+        [self.native, self.nfs, self.ninep, self.http] =
+            ["commands", "NFS", "9P", "status"].map(|name| process.port_of(name));
     }
 
     /// Takes effect at the next start.

@@ -16,7 +16,7 @@ use crate::server::{Server, connect, eventually, is_closed, noise};
 fn a_first_start_says_what_to_do_next_and_keeps_its_secrets_private() {
     let server = Server::start();
     assert!(server.log().contains("share main:/ --rights rwlu"));
-    assert_eq!(server.log().matches(" 127.0.0.1:").count(), 3);
+    assert_eq!(server.log().matches("127.0.0.1:").count(), 4);
     for folder in ["keyring", "volumes/main"].map(|name| server.path(name)) {
         assert_eq!(folder.metadata().unwrap().mode() & 0o777, 0o700);
         fs::read_dir(folder)

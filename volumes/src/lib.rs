@@ -87,7 +87,7 @@ mod host;
 
 pub use checks::Checks;
 pub use healing::Spare;
-pub use host::Host;
+pub use host::{Archived, Condition, Figures, Host, Mirrored, Vitals};
 pub use limits::Tuning;
 pub use mirror::{Arbiter, Surroundings};
 pub use tier::Archive;

@@ -123,6 +123,10 @@ impl Locks {
         held.filter(move |held| held.agent == agent).map(|held| &held.lock)
     }
 
+    pub fn count(&self) -> usize {
+        self.count
+    }
+
     pub fn files(&self) -> impl Iterator<Item = Located> {
         self.by_file.keys().copied()
     }

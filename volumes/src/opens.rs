@@ -234,6 +234,10 @@ impl Opens {
         self.tables.lock().abandoned
     }
 
+    pub fn count(&self) -> usize {
+        self.tables.lock().by_object.len()
+    }
+
     pub fn is_locked(&self, file: Located) -> bool {
         self.with_locks(|locks| locks.openings_of(file).next().is_some())
     }

@@ -144,6 +144,9 @@ impl Volume {
             write_epoch,
             refusals: Throttle::new(),
             faults: Throttle::new(),
+            damaged_requests: Default::default(),
+            read_bytes: Default::default(),
+            written_bytes: Default::default(),
             store,
         };
         Ok(Self { core: Arc::new(core), background: Mutex::new(None) })

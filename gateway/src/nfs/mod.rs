@@ -7,8 +7,10 @@ mod reply_cache;
 mod wire;
 
 use std::pin::pin;
+use std::time::Instant;
 
 use helixfs_protocol::limits::TRANSFER;
+use helixfs_protocol::meters::Protocol;
 use helixfs_protocol::pipeline::{Frame, Peer};
 use helixfs_protocol::{Caller, Error, Operation, Result, VolumeId};
 use num_traits::FromPrimitive;
@@ -31,6 +33,7 @@ pub struct Service {
 /// One call, as its procedure sees it.
 struct Exchange<'a> {
     service: &'a Service,
+    peer: &'a Peer,
     caller: Caller,
     lane: Lane,
     arguments: Decoder,
@@ -40,7 +43,8 @@ struct Exchange<'a> {
 
 impl Exchange<'_> {
     async fn ask<O: Operation>(&self, volume: VolumeId, operation: O) -> Result<O::Output> {
-        self.service.gateway.ask_in(self.lane, volume, &self.caller, operation).await
+        let outcome = self.service.gateway.ask_in(self.lane, volume, &self.caller, operation).await;
+        outcome.inspect(|_| self.peer.note_use(volume, Protocol::Nfs3))
     }
 }
 
@@ -93,8 +97,10 @@ impl Service {
             arguments.as_ref().and_then(|arguments| self.doubts.take(|| Some(without_xid(arguments))));
         caller.request = first.or(caller.request);
 
-        let mut exchange = Exchange { service: self, caller, lane, arguments: call.arguments, results };
+        let mut exchange = Exchange { service: self, peer, caller, lane, arguments: call.arguments, results };
+        let started = Instant::now();
         let outcome = procedure.run(&mut exchange).await;
+        Protocol::Nfs3.count(procedure as usize, || format!("{procedure:?}"), started, outcome.is_err());
         let must_wait = matches!(&outcome, Err(Fault::Failed(error)) if error.is_passing());
         let is_in_doubt =
             matches!(outcome, Err(Fault::Failed(Error::Unreachable(_)))) || (must_wait && first.is_some());

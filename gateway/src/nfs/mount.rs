@@ -1,10 +1,13 @@
 //! The MOUNT protocol, which trades a token for a first file handle.
 
+use std::time::Instant;
+
+use helixfs_protocol::meters::Protocol;
 use helixfs_protocol::pipeline::{Frame, Peer};
 use helixfs_protocol::{Error, Handle, Kind, Result};
 use nfsserve::nfs::nfsstat3;
 
-use super::Service;
+use super::{Procedure, Service};
 use crate::bundles;
 use crate::rpc::{AUTH_SYS, Call, Rejection};
 
@@ -16,19 +19,26 @@ const UMNTALL: u32 = 4;
 const EXPORT: u32 = 5;
 
 const PATH_LENGTH: usize = 1024;
+/// MNT is counted among NFS's procedures, after the last of them.
+const METER: usize = Procedure::Commit as usize + 1;
 
 pub async fn answer(service: &Service, mut call: Call, peer: &Peer) -> Result<Frame, Rejection> {
     let mut reply = call.accept();
     match call.procedure {
         NULL | UMNT | UMNTALL => &mut reply,
-        MNT => match mount(service, &call.arguments.opaque(PATH_LENGTH)?, peer).await {
-            Ok(handle) => reply.put(nfsstat3::NFS3_OK).opaque(&handle.to_bytes()).words([1, AUTH_SYS]),
-            Err(error) => reply.put(status(&error)),
-        },
+        MNT => {
+            let started = Instant::now();
+            let outcome = mount(service, &call.arguments.opaque(PATH_LENGTH)?, peer).await;
+            Protocol::Nfs3.count(METER, || "mount".into(), started, outcome.is_err());
+            match outcome {
+                Ok(handle) => reply.put(nfsstat3::NFS3_OK).opaque(&handle.to_bytes()).words([1, AUTH_SYS]),
+                Err(error) => reply.put(status(&error)),
+            }
+        }
         // No list of mounts is kept, as their paths are tokens.
         DUMP => reply.put(false),
         EXPORT => {
-            for export in service.gateway.paths.exports_for(peer.address) {
+            for export in service.gateway.paths.exports().open_to(peer.address) {
                 reply.put(true).opaque(format!("/{}", export.name).as_bytes());
                 for network in &export.networks {
                     reply.put(true).opaque(network.to_string().as_bytes());

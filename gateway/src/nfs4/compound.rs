@@ -1,6 +1,7 @@
 //! One COMPOUND call: its place in a session, its operations in turn, and its reply.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use bytes::Bytes;
 use embednfs_proto::{NfsStat4, OP_SEQUENCE, OP_SETATTR};
@@ -8,6 +9,7 @@ use helixfs_protocol::pipeline::{Frame, Peer};
 
 use super::bitmap::Bitmap;
 use super::exchange::Exchange;
+use super::purpose::Purpose;
 use super::request::{Request, Requests, Sequence};
 use super::state::{Seat, Sending};
 use super::wire::{Outcome, Status, fail, require};
@@ -29,6 +31,7 @@ struct Progress<'a> {
     x: Exchange<'a>,
     /// Operations that have results.
     done: u32,
+    purpose: Purpose,
     /// The most that the reply may have, and the status if it has more.
     bound: (usize, NfsStat4),
 }
@@ -48,10 +51,10 @@ impl Compound {
     }
 
     pub async fn run(self, service: &Service, call: &Call, peer: &Arc<Peer>) -> Frame {
-        let Self { tag, mut requests } = self;
+        let (Self { tag, mut requests }, started) = (self, Instant::now());
         let (x, bound) =
             (Exchange::new(service, call, peer, requests.minor), (limits::RPC_RECORD, NfsStat4::RepTooBig));
-        let mut progress = Progress { x, done: 0, bound };
+        let mut progress = Progress { x, done: 0, purpose: Purpose::default(), bound };
         let status_at = progress.x.results.length();
         let count_at = progress.x.results.put(0_u32).opaque(&tag).length();
         progress.x.results.put(0_u32);
@@ -85,6 +88,7 @@ impl Compound {
             Some((number, first)) => Box::pin(progress.run_one(number, first)).await,
         };
 
+        progress.purpose.count(started, outcome.is_err());
         let mut results = progress.x.results;
         results.set(status_at, outcome.err().map_or(0, |status| status.0)).set(count_at, progress.done);
         if let Some(taken) = seat.filter(|_| progress.x.is_cached) {
@@ -163,6 +167,7 @@ impl Progress<'_> {
 
     async fn run_one(&mut self, number: u32, request: Outcome<Request>) -> Outcome {
         let start = self.x.results.length();
+        self.purpose.note(number);
         self.x.results.words([number, 0]);
         self.x.room = self.bound.0.saturating_sub(self.x.results.record_length());
         let outcome = match request {
@@ -181,6 +186,7 @@ impl Progress<'_> {
     }
 
     fn refuse(&mut self, number: u32, status: Status) -> Outcome {
+        self.purpose.note(number);
         self.x.results.words([number, status.0]);
         if number == OP_SETATTR {
             Bitmap::default().put(&mut self.x.results);

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use embednfs_proto::NfsStat4;
+use helixfs_protocol::meters::Protocol;
 use helixfs_protocol::pipeline::Peer;
 use helixfs_protocol::{Attributes, Caller, Error, Handle, Kind, Node, OpenId, Operation, Result, VolumeId};
 
@@ -190,7 +191,10 @@ impl<'a> Exchange<'a> {
     pub async fn conclude<T>(&self, volume: VolumeId, outcome: Result<T>) -> Result<T> {
         let Some(client) = self.session.as_ref().map(|session| &session.client) else { return outcome };
         match (&outcome, self.caller.tenant) {
-            (Ok(_), _) => self.welcome(),
+            (Ok(_), _) => {
+                self.welcome();
+                self.peer.note_use(volume, Protocol::Nfs4);
+            }
             (Err(Error::Lapsed), Some(tenant)) => {
                 Box::pin(client.renew(&self.service.landlord, volume, tenant)).await?
             }

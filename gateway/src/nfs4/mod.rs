@@ -8,6 +8,7 @@ mod bitmap;
 mod compound;
 mod exchange;
 mod operations;
+mod purpose;
 mod repeats;
 mod request;
 mod state;

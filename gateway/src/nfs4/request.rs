@@ -20,7 +20,7 @@ const OP_CLONE: u32 = 71;
 const OP_GETXATTR: u32 = 72;
 const OP_SETXATTR: u32 = 73;
 const OP_LISTXATTRS: u32 = 74;
-const OP_REMOVEXATTR: u32 = 75;
+pub const OP_REMOVEXATTR: u32 = 75;
 
 /// About the most that the results of an operation take, if it carries no data.
 const SMALL_RESULTS: usize = 640;

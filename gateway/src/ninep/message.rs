@@ -158,6 +158,13 @@ pub enum Request {
     Unknown,
 }
 
+/// Of a type of message, without its T.
+pub fn name(kind: u8) -> String {
+    let known =
+        MsgType::from_u8(kind).and_then(|kind| Some(format!("{kind:?}").strip_prefix('T')?.to_owned()));
+    known.unwrap_or_else(|| format!("unknown_{kind}"))
+}
+
 /// Decodes a whole frame, its length included.
 pub fn decode(frame: Bytes) -> Result<(Header, Message), Malformed> {
     let mut fields = Fields(frame);

@@ -18,8 +18,10 @@ use std::collections::hash_map::Entry;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Instant;
 
 use foldhash::HashMap;
+use helixfs_protocol::meters::{Port, Protocol};
 use helixfs_protocol::pipeline::{Conversation, Frame, Input, Job, Malformed, Peer};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
@@ -59,6 +61,7 @@ impl InFlight {
 /// A request's place under its tag.
 struct Tracked {
     header: Header,
+    started: Instant,
     own: Arc<InFlight>,
     all: Tags,
 }
@@ -67,6 +70,8 @@ impl Tracked {
     /// A request that gave up has no outcome, and no reply.
     fn end(self, outcome: Option<Outcome>) -> Frame {
         let Header { kind, tag } = self.header;
+        let has_failed = !matches!(outcome, Some(Ok(_)));
+        Protocol::NineP.count(kind.into(), || message::name(kind), self.started, has_failed);
         self.all.lock().remove(&tag);
         self.own.ended.close();
         outcome.map_or_else(Frame::new, |outcome| Reply::frame(outcome, kind, tag))
@@ -98,7 +103,7 @@ impl Connection {
             Entry::Occupied(_) => return Err(Malformed("a 9P tag is already in use")),
             Entry::Vacant(vacancy) => vacancy.insert(Arc::clone(&own)),
         };
-        Ok(Tracked { header, own, all: Arc::clone(&self.in_flight) })
+        Ok(Tracked { header, started: Instant::now(), own, all: Arc::clone(&self.in_flight) })
     }
 
     /// Asks `earlier` requests to give up, and sends `outcome` once they have ended.
@@ -152,6 +157,8 @@ impl Connection {
 }
 
 impl Conversation for Connection {
+    const PORT: Port = Port::NineP;
+
     fn next_job(&mut self, input: &mut Input) -> Result<Option<Job>, Malformed> {
         let Some(length) = input.first_chunk().copied().map(u32::from_le_bytes) else { return Ok(None) };
         let msize = self.session.as_ref().map_or(limits::MIN_MSIZE, |session| session.msize);

@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use bytes::Bytes;
 use futures_util::future::OptionFuture;
 use helixfs_protocol::limits::WAITERS_PER_AGENT;
+use helixfs_protocol::meters::Protocol;
 use helixfs_protocol::pipeline::Peer;
 use helixfs_protocol::{
     Agent, Caller, Error, Groups, Identity, Name, Node, OpenId, Owner, Portion, VolumeId, op,
@@ -161,6 +162,7 @@ impl Session {
         };
         let room = [self.room_for(bytes)?, self.peer.table_room()];
         let new = Arc::new(Channel::new(agent.await?, volume, Arc::clone(&self.gateway.courier), room)?);
+        self.peer.note_use(volume, Protocol::NineP);
         Ok(Arc::clone(self.channels.lock().entry(volume).or_insert(new)))
     }
 

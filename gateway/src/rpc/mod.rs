@@ -7,6 +7,7 @@ pub mod xdr;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use helixfs_protocol::meters::Port;
 use helixfs_protocol::pipeline::{self, Conversation, Frame, Input, Job, Listener, Malformed, Peer};
 
 pub use message::{AUTH_NONE, AUTH_SYS, Call, Rejection, unix_identity};
@@ -73,6 +74,8 @@ impl<P> Connection<P> {
 }
 
 impl<P: Programs> Conversation for Connection<P> {
+    const PORT: Port = Port::Nfs;
+
     fn next_job(&mut self, input: &mut Input) -> Result<Option<Job>, Malformed> {
         let Some(record) = self.next_record(input)? else { return Ok(None) };
         let length = record.len();

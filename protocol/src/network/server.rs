@@ -15,7 +15,8 @@ use tokio_rustls::server::TlsStream;
 use super::frames::{self, FromClient, FromServer, Hello, Welcome};
 use super::sessions::{Session, Sessions};
 use super::{circuit, tls};
-use crate::pipeline::{self, Clientele, Conversation, Frame, Input, Job, Malformed, Peer};
+use crate::meters::{Port, Protocol};
+use crate::pipeline::{self, Conversation, Frame, Input, Job, Malformed, Peer};
 use crate::{Error, Fingerprint, KeyPair, Result, Server, VolumeId};
 
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
@@ -128,7 +129,7 @@ impl Door {
         let (session, unread, may_unpack) = (session.ok()?, 0, false);
         Some((
             stream,
-            Native { session, peer, origin, reached_at, hang_up, beat, beat_at, unread, may_unpack },
+            Native { session, volume, peer, origin, reached_at, hang_up, beat, beat_at, unread, may_unpack },
         ))
     }
 }
@@ -154,6 +155,7 @@ impl Origin {
 
 struct Native {
     session: Arc<Session>,
+    volume: VolumeId,
     peer: Arc<Peer>,
     origin: Origin,
     reached_at: Option<IpAddr>,
@@ -180,11 +182,12 @@ impl Native {
 }
 
 impl Conversation for Native {
-    const CLIENTELE: Clientele = Clientele::Native;
+    const PORT: Port = Port::Native;
 
     fn next_job(&mut self, input: &mut Input) -> Result<Option<Job>, Malformed> {
         if self.session.welcome.load(Relaxed) {
             self.peer.welcome();
+            self.peer.note_use(self.volume, Protocol::Native);
         }
         if std::mem::replace(&mut self.unread, input.len()) != input.len()
             && let Some(beat) = self.note_life()
@@ -215,7 +218,10 @@ impl Conversation for Native {
     }
 
     fn hang_up(&mut self) {
-        self.hang_up.notify_one();
+        // The session will not outlast this process, so its answers have to leave now.
+        if !self.peer.is_dismissed() {
+            self.hang_up.notify_one();
+        }
     }
 }
 

@@ -11,6 +11,7 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, MissedTickBehavior};
 
 use super::frames::{self, CallId, FromServer, Hello, SessionKey};
+use crate::meters::Protocol;
 use crate::op::{Reply, Request};
 use crate::pipeline::budget::{cost_of_job, cost_of_reply};
 use crate::pipeline::{Frame, Job, Malformed, Peer, Source};
@@ -221,7 +222,9 @@ impl Session {
         let agent = Arc::clone(&self.agent);
         let welcome = request.shows_capability().then(|| Arc::clone(&self.welcome));
         Box::pin(async move {
+            let (number, started) = (request.number(), std::time::Instant::now());
             let result = agent.call(&caller, request).await;
+            Protocol::Native.count(number, || Request::NAMES[number].into(), started, result.is_err());
             if let (Ok(_), Some(welcome)) = (&result, welcome) {
                 welcome.store(true, Relaxed);
             }

@@ -34,6 +34,16 @@ macro_rules! operations {
         #[derive(Clone, Debug, Serialize, Deserialize)]
         pub enum Request { $($name($name)),* }
 
+        impl Request {
+            /// In the order of their numbers.
+            pub(crate) const NAMES: &[&str] = &[$(stringify!($name)),*];
+
+            pub(crate) fn number(&self) -> usize {
+                enum Number { $($name),* }
+                match self { $(Self::$name(_) => Number::$name as usize),* }
+            }
+        }
+
         /// Any reply, under the name of its request.
         #[derive(Clone, Debug, Serialize, Deserialize)]
         pub enum Reply { $($name($reply)),* }

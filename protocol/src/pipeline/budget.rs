@@ -2,7 +2,7 @@
 //!
 //! Each connection has a baseline of its own, in which small requests run whatever others do. It borrows
 //! the rest before using it, first come first served, from one pool while it is a stranger, and from its
-//! [`Clientele`]'s once it has shown a capability. One source can borrow only a share of a pool.
+//! [`Port`]'s once it has shown a capability. One source can borrow only a share of a pool.
 
 use std::sync::{Arc, LazyLock};
 use std::task::{Context, Poll, ready};
@@ -11,6 +11,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::input::{COPIED_FRAME, READ_SIZE};
 use super::{Frame, Peer, Source};
+use crate::meters::Port;
 use crate::ration::Accounts;
 use crate::{Pending, limits};
 
@@ -24,14 +25,9 @@ const READ_SLACK: usize = 8 << 10;
 
 static STRANGERS: LazyLock<Pool> = LazyLock::new(|| Pool::new(limits::STRANGERS_BUFFER_BYTES));
 static MOUNTS: LazyLock<Pool> = LazyLock::new(|| Pool::new(limits::MOUNTS_BUFFER_BYTES));
-static NATIVES: LazyLock<Pool> = LazyLock::new(|| Pool::new(limits::NATIVE_BUFFER_BYTES));
-
 /// A mount's request keeps its memory while it waits for a native client's lock. So that client must never
 /// wait for the same memory.
-pub enum Clientele {
-    Mounts,
-    Native,
-}
+static NATIVES: LazyLock<Pool> = LazyLock::new(|| Pool::new(limits::NATIVE_BUFFER_BYTES));
 
 /// The memory that so many bytes of a request or of file data can keep alive.
 fn buffer_behind(length: usize) -> usize {
@@ -130,10 +126,10 @@ fn units_for(bytes: usize) -> usize {
 }
 
 impl Loan {
-    pub fn new(peer: Arc<Peer>, clientele: Clientele) -> Self {
-        let own = match clientele {
-            Clientele::Mounts => &MOUNTS,
-            Clientele::Native => &NATIVES,
+    pub fn new(peer: Arc<Peer>, port: Port) -> Self {
+        let own = match port {
+            Port::Nfs | Port::NineP => &MOUNTS,
+            Port::Native => &NATIVES,
         };
         Self { lines: [&STRANGERS, own].map(|pool| pool.line_for(peer.source())), peer, asked: None }
     }

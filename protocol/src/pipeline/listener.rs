@@ -13,7 +13,7 @@ use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
 use tokio::task::{AbortHandle, Id, JoinSet};
 use tokio::time::Instant;
 
-use super::Peer;
+use super::{Peer, drain};
 use crate::{Portion, Ration, Throttle, limits};
 
 /// A peer that vanishes is noticed after the first of these and a few of the second.
@@ -78,9 +78,9 @@ struct Place {
 }
 
 /// Leaves descriptors for the other listeners, and for the volumes' files.
-fn places_allowed() -> usize {
+fn places_allowed(most: usize) -> usize {
     let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-    (descriptors / 4).min(limits::CONNECTIONS as u64) as usize
+    (descriptors / 4).min(most as u64) as usize
 }
 
 /// Closes a connection that has shown no capability, if one should make way.
@@ -91,15 +91,30 @@ fn evict_for(newcomer: &Portion, places: &mut HashMap<Id, Place>) -> Option<Plac
 }
 
 /// Runs `serve` for each connection in a task of its own, which is dropped if it has to make way before its
-/// peer is welcome. Dropping the future ends them all.
+/// peer is welcome. Dropping the future ends them all. It never returns, not even after a [drain](drain::drain).
 pub async fn accept<L: Listener, F>(listener: L, serve: impl Fn(L::Stream, Arc<Peer>) -> F)
 where
     F: Future<Output = ()> + Send + 'static,
 {
-    let limit = places_allowed();
+    accept_at_most(limits::CONNECTIONS, listener, serve).await;
+}
+
+/// As [`accept`], with fewer places.
+pub async fn accept_at_most<L: Listener, F>(
+    most: usize,
+    listener: L,
+    serve: impl Fn(L::Stream, Arc<Peer>) -> F,
+) where
+    F: Future<Output = ()> + Send + 'static,
+{
+    let limit = places_allowed(most);
     let (ration, mut places, mut connections) = (Ration::new(limit), HashMap::new(), JoinSet::new());
+    let mut notice = drain::notice();
     loop {
-        let next = listener.next().await;
+        let next = tokio::select! {
+            next = listener.next() => next,
+            _ = notice.wait_for(|is_draining| *is_draining) => break,
+        };
         while let Some(ended) = connections.try_join_next_with_id() {
             places.remove(&ended.map_or_else(|error| error.id(), |(id, ())| id));
         }
@@ -131,4 +146,9 @@ where
             }
         }
     }
+    drop(listener);
+    places.values().for_each(|place| place.peer.dismiss());
+    while connections.join_next().await.is_some() {}
+    drop(notice);
+    std::future::pending().await
 }

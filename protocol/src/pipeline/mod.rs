@@ -5,6 +5,7 @@
 //! the replies to a batch of requests leave in one write.
 
 pub(crate) mod budget;
+mod drain;
 mod input;
 mod listener;
 mod output;
@@ -16,6 +17,7 @@ mod turns;
 use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -23,16 +25,17 @@ use bytes::Bytes;
 use smallvec::SmallVec;
 use tokio::io::{AsyncRead, AsyncWrite};
 
-pub use budget::Clientele;
 use budget::{Loan, cost_of_job};
+pub use drain::drain;
 pub use input::Input;
-pub use listener::{Listener, accept, tune};
+pub use listener::{Listener, accept, accept_at_most, tune};
 pub(crate) use output::Output;
 pub use peer::{Peer, Source};
 use running::Running;
 use stall::StallWatch;
 use turns::Turn;
 
+use crate::meters::Port;
 use crate::{Pending, Throttle, limits};
 
 /// Replies gather up to this size before they are written, so that they are still in the CPU cache.
@@ -63,7 +66,7 @@ pub trait Conversation: Send {
     /// How long a peer has to become [welcome](Peer::welcome), so that strangers cannot sit on
     /// all of a listener's connections.
     const PROBATION: Duration = Duration::from_secs(30);
-    const CLIENTELE: Clientele = Clientele::Mounts;
+    const PORT: Port;
 
     /// Takes the first request off `input`, if all of it has arrived.
     fn next_job(&mut self, input: &mut Input) -> Result<Option<Job>, Malformed>;
@@ -78,7 +81,7 @@ pub trait Conversation: Send {
     fn hang_up(&mut self) {}
 }
 
-/// Serves `stream` until the peer has left, or sent something malformed, and every job has ended.
+/// Serves `stream` until the peer has left, sent something malformed or been dismissed, and every job has ended.
 pub async fn converse<C: Conversation>(
     stream: impl AsyncRead + AsyncWrite + Unpin,
     peer: Arc<Peer>,
@@ -93,7 +96,7 @@ pub async fn converse<C: Conversation>(
         next: None,
         running: Running::default(),
         output: Output::default(),
-        loan: Loan::new(Arc::clone(&peer), C::CLIENTELE),
+        loan: Loan::new(Arc::clone(&peer), C::PORT),
         watch: StallWatch::default(),
         turn: Turn::default(),
     };
@@ -102,6 +105,9 @@ pub async fn converse<C: Conversation>(
             pipeline.abandon();
         }
         poll_fn(|context| pipeline.poll(context)).await;
+    }
+    if peer.is_dismissed() {
+        drain::linger(pipeline.stream).await;
     }
 }
 
@@ -129,6 +135,9 @@ enum Lack {
 
 impl<S: AsyncRead + AsyncWrite + Unpin, C: Conversation> Pipeline<S, C> {
     fn poll(&mut self, context: &mut Context<'_>) -> Poll<()> {
+        if self.peer.poll_dismissed(context).is_ready() {
+            self.stop_reading();
+        }
         while self.poll_work(context).is_pending() {
             if !(self.has_stalled(context) && self.loan.is_wanted()) {
                 return Poll::Pending;
@@ -219,10 +228,15 @@ impl<S: AsyncRead + AsyncWrite + Unpin, C: Conversation> Pipeline<S, C> {
             self.output.push(frame);
         }
         let unsent = self.output.length();
-        match self.output.poll_send(Pin::new(&mut self.stream), context) {
+        let outcome = self.output.poll_send(Pin::new(&mut self.stream), context);
+        let sent = unsent - self.output.length();
+        if sent > 0 {
+            C::PORT.sent().fetch_add(sent as u64, Relaxed);
+        }
+        match outcome {
             Poll::Ready(Ok(())) => self.watch.sending.excuse(),
             Poll::Ready(Err(_)) => self.abandon(),
-            Poll::Pending => self.watch.sending.moved(unsent - self.output.length()),
+            Poll::Pending => self.watch.sending.moved(sent),
         }
     }
 
@@ -232,7 +246,10 @@ impl<S: AsyncRead + AsyncWrite + Unpin, C: Conversation> Pipeline<S, C> {
             ready!(self.loan.poll_cover(self.in_use(), frame, context));
         }
         match ready!(self.input.poll_read(&mut self.stream, context)) {
-            Ok(count @ 1..) => self.watch.receiving.moved(count),
+            Ok(count @ 1..) => {
+                C::PORT.received().fetch_add(count as u64, Relaxed);
+                self.watch.receiving.moved(count);
+            }
             _ => self.stop_reading(),
         }
         Poll::Ready(())
@@ -283,6 +300,7 @@ mod tests {
 
     impl Conversation for Echo {
         const PROBATION: Duration = Duration::from_millis(1);
+        const PORT: Port = Port::Nfs;
 
         fn next_job(&mut self, input: &mut Input) -> Result<Option<Job>, Malformed> {
             let Some(request) = input.take_frame(1) else { return Ok(None) };

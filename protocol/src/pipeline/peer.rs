@@ -3,8 +3,13 @@
 use std::net::{IpAddr, SocketAddr};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock};
+use std::task::{Context, Poll};
 
-use crate::{Portion, Ration, limits};
+use futures_util::task::AtomicWaker;
+use parking_lot::Mutex;
+
+use crate::meters::{Presence, Protocol, User};
+use crate::{Portion, Ration, VolumeId, limits};
 
 static TABLES: LazyLock<Ration<Source>> = LazyLock::new(|| Ration::new(limits::TABLE_BYTES));
 
@@ -29,6 +34,9 @@ pub struct Peer {
     pub reached_at: Option<SocketAddr>,
     welcome: AtomicBool,
     is_open: AtomicBool,
+    is_dismissed: AtomicBool,
+    task: AtomicWaker,
+    uses: Mutex<Vec<Presence>>,
 }
 
 impl Peer {
@@ -38,6 +46,9 @@ impl Peer {
             reached_at,
             welcome: AtomicBool::new(false),
             is_open: AtomicBool::new(true),
+            is_dismissed: AtomicBool::new(false),
+            task: AtomicWaker::new(),
+            uses: Mutex::default(),
         })
     }
 
@@ -58,6 +69,31 @@ impl Peer {
 
     pub(super) fn note_closed(&self) {
         self.is_open.store(false, Relaxed);
+        *self.uses.lock() = Vec::new();
+    }
+
+    /// A volume has honoured one of its capabilities.
+    pub fn note_use(&self, volume: VolumeId, protocol: Protocol) {
+        let (user, mut uses) = (User { volume, protocol, address: self.address }, self.uses.lock());
+        if !uses.iter().any(|known| known.0 == user) && uses.len() < limits::LISTED_USES && self.is_open() {
+            uses.push(Presence::new(user));
+        }
+    }
+
+    /// The process is about to stop.
+    pub(super) fn dismiss(&self) {
+        self.is_dismissed.store(true, Relaxed);
+        self.task.wake();
+    }
+
+    pub fn is_dismissed(&self) -> bool {
+        self.is_dismissed.load(Relaxed)
+    }
+
+    /// For the task that serves it.
+    pub fn poll_dismissed(&self, context: &mut Context<'_>) -> Poll<()> {
+        self.task.register(context.waker());
+        if self.is_dismissed() { Poll::Ready(()) } else { Poll::Pending }
     }
 
     pub fn source(&self) -> Source {

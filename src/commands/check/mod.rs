@@ -12,6 +12,7 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use super::{output, quotas};
 use crate::cli::CheckArguments;
+use crate::progress;
 use target::Target;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
@@ -58,7 +59,7 @@ pub async fn run(arguments: CheckArguments) -> Result<()> {
 /// An interrupt stops the check if it is this command's own.
 async fn follow(target: &Target, is_own: bool) -> Result<(CheckState, CheckSummary)> {
     let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-    let bar = output::staged_progress();
+    let bar = progress::staged();
     loop {
         let (state, _) = target.latest(u64::MAX).await?.context("its server has restarted")?;
         bar.set_message(match &state.stage {

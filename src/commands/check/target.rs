@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 
 use anyhow::{Context, Result, ensure};
-use helixfs_protocol::{CheckOptions, CheckState, Finding, PlainName, VolumeId, op};
+use helixfs_protocol::{CheckOptions, CheckState, Escaped, Finding, PlainName, VolumeId, op};
 use helixfs_volumes::{Checks, Volume};
 
 use crate::cli::CheckArguments;
@@ -27,7 +27,7 @@ impl Target {
     pub async fn find(CheckArguments { volume: name, data, server, .. }: &CheckArguments) -> Result<Self> {
         if let Some(data) = data {
             let folder = data.join(name.as_str());
-            ensure!(folder.is_dir(), "there is no volume `{name}` in {}", data.display());
+            ensure!(folder.is_dir(), "there is no volume `{name}` in {}", Escaped::path(data));
             return Ok(Self::closed(folder));
         }
         if server.is_some() {

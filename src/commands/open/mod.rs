@@ -14,13 +14,14 @@ use std::process::{ExitCode, ExitStatus};
 use std::time::Instant;
 
 use anyhow::{Context, Result, anyhow};
-use helixfs_protocol::Kind;
 use helixfs_protocol::client::Instance;
+use helixfs_protocol::{Escaped, Kind};
 
 use super::Client;
 use crate::cli::OpenOptions;
+use crate::commands::signals::Stop;
+use child::exit_code;
 pub use child::run_bound;
-use child::{Stop, exit_code};
 use file::FileCopy;
 use folder::FolderCopy;
 
@@ -68,7 +69,7 @@ pub async fn run(options: OpenOptions) -> Result<ExitCode> {
             return error;
         }
         let _ = scratch.keep();
-        anyhow!("{error:#}; the local copy is kept in {}", local.display())
+        anyhow!("{error:#}; the local copy is kept in {}", Escaped::path(&local))
     })
 }
 

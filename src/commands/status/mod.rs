@@ -4,17 +4,13 @@ mod health;
 mod servers;
 mod volumes;
 
-use std::time::{Duration, Instant};
-
-use anyhow::{Context, Result};
-use helixfs_protocol::{Agent, Caller, PlainName, op};
+use anyhow::Result;
+use helixfs_protocol::PlainName;
 
 use super::output;
-use crate::home::Keyring;
-
-const AT_ONCE: usize = 64;
-/// For all that is asked of one volume or server.
-const PATIENCE: Duration = Duration::from_secs(5);
+use crate::catalog::Catalog;
+use crate::home::{Keyring, Servers};
+use crate::survey::survey;
 
 /// With names, it shows only those entries of the keyring.
 pub async fn show(names: &[PlainName], json: bool) -> Result<()> {
@@ -27,41 +23,18 @@ pub async fn show(names: &[PlainName], json: bool) -> Result<()> {
         return health::show(&damage, json);
     }
     let entries = keyring.entries()?;
-    let ((mut rows, damage), survey) = tokio::join!(volumes::held(&entries, json), servers::survey(&entries));
-    let survey = survey?;
+    let (catalog, known) = (Catalog::of_user()?, Servers::open()?);
+    let named = entries.iter().map(|(_, entry)| entry.server.clone()).chain(known.addresses()?).collect();
+    let ((mut rows, damage), survey) =
+        tokio::join!(volumes::held(&entries, json), survey(catalog, named, Some(&known), usize::MAX));
     rows.extend(volumes::others(&survey.servers, &entries).await);
     if json {
-        return output::table(&[], rows.into_iter().chain(survey.rows()), json);
+        return output::table(&[], rows.into_iter().chain(servers::rows(&survey)), json);
     }
     output::table(&volumes::HEADINGS, rows, json)?;
     std::io::Write::write_all(&mut std::io::stdout(), b"\n")?;
-    output::table(&servers::HEADINGS, survey.rows(), json)?;
+    output::table(&servers::HEADINGS, servers::rows(&survey), json)?;
     health::show(&damage, json)
-}
-
-async fn in_time<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
-    tokio::time::timeout(PATIENCE, work).await.ok().context("it does not answer")?
-}
-
-/// The quickest of a few round trips, as this process is busy with other servers too.
-async fn ping(agent: &(dyn Agent + 'static)) -> Result<RoundTrip> {
-    let mut best = Duration::MAX;
-    for _ in 0..2 {
-        let start = Instant::now();
-        agent.ask(&Caller::stranger(), op::Ping {}).await?;
-        best = best.min(start.elapsed());
-    }
-    Ok(RoundTrip(best.as_micros() as f64 / 1000.0))
-}
-
-/// In milliseconds.
-#[derive(Clone, Copy, serde::Serialize)]
-struct RoundTrip(f64);
-
-impl std::fmt::Display for RoundTrip {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{:.1} ms", self.0)
-    }
 }
 
 fn cell(value: Option<impl ToString>) -> String {

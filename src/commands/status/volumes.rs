@@ -8,11 +8,11 @@ use helixfs_protocol::network::RemoteServer;
 use helixfs_protocol::{Escaped, Health, PlainName, Quota, Rights, Usage, UserInfo, VolumeId, op};
 use serde_json::json;
 
-use super::servers::Server;
-use super::{AT_ONCE, RoundTrip, cell, health, in_time, ping};
+use super::{cell, health};
 use crate::commands::output::{self, Row};
 use crate::commands::{Client, quotas, users};
 use crate::home::Entry;
+use crate::survey::{AT_ONCE, RoundTrip, Server, in_time, ping};
 
 pub const HEADINGS: [&str; 8] = ["NAME", "SERVER", "RIGHTS", "BYTES", "OBJECTS", "FREE", "RTT", "STATE"];
 

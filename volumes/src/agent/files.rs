@@ -1,5 +1,7 @@
 //! Requests on a file's content.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use bytes::Bytes;
 use helixfs_protocol::op::{self, Durability};
 use helixfs_protocol::{Access, Attributes, Change, Error, Kind, Mode, Result, WriteEpoch, limits};
@@ -73,7 +75,9 @@ pub async fn read(call: Call<'_>, op: &op::Read) -> Result<(Bytes, Attributes)> 
     };
     call.core.tier.note_read(subject.object);
     let data = content::suspecting(&call.core.store.log, &families, data);
-    Ok((call.blame(data, || subject)?, attributes))
+    let data = call.blame(data, || subject)?;
+    call.core.read_bytes.fetch_add(data.len() as u64, Relaxed);
+    Ok((data, attributes))
 }
 
 pub async fn write(call: Call<'_>, op: &op::Write) -> Result<Change> {
@@ -96,6 +100,7 @@ pub async fn write(call: Call<'_>, op: &op::Write) -> Result<Change> {
         Ok(scope.change(before, &inode))
     })
     .await
+    .inspect(|_| _ = call.core.written_bytes.fetch_add(op.data.len() as u64, Relaxed))
 }
 
 pub async fn sync(call: Call<'_>, op: &op::Sync) -> Result<(Attributes, WriteEpoch)> {

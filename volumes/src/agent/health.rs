@@ -2,7 +2,7 @@
 
 use helixfs_protocol::{CheckState, Finding, Health, Result, Rights, Token, op};
 
-use super::{Call, Core, history};
+use super::{Call, history};
 
 /// Findings name paths, so they take the right to read too.
 fn authorise(call: Call<'_>, token: &Token, rights: Rights) -> Result<()> {
@@ -10,14 +10,7 @@ fn authorise(call: Call<'_>, token: &Token, rights: Rights) -> Result<()> {
 }
 
 pub fn get(call: Call<'_>, op: &op::GetHealth) -> Result<Health> {
-    authorise(call, &op.token, Rights::READ)?;
-    let Core { store, tier, followers, ailments, .. } = &**call.core;
-    Ok(Health {
-        mended_pages: store.file().pages().mended(),
-        archive: tier.state(store)?,
-        mirrors: followers.describe(&store.log),
-        ..ailments.health()
-    })
+    authorise(call, &op.token, Rights::READ).and_then(|()| call.core.health())
 }
 
 pub fn start_check(call: Call<'_>, op: &op::StartCheck) -> Result<CheckState> {

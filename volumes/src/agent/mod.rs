@@ -34,14 +34,14 @@ mod transactions;
 mod users;
 mod xattrs;
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use helixfs_protocol::limits::WAITERS_PER_AGENT;
 use helixfs_protocol::op::{Reply, Request};
 use helixfs_protocol::{
-    Agent, Caller, CheckOptions, CheckState, Error, Finding, KeyPair, Pending, PlainName, Refusal, Result,
-    Throttle, WriteEpoch,
+    Agent, Caller, CheckOptions, CheckState, Error, Finding, Health, KeyPair, Pending, PlainName, Refusal,
+    Result, Throttle, WriteEpoch,
 };
 use tokio::sync::{RwLock, Semaphore};
 use tokio::time::Instant;
@@ -105,6 +105,11 @@ pub struct Core {
     pub is_scratch: AtomicBool,
     pub refusals: Throttle,
     pub faults: Throttle,
+    /// Requests that have failed for damage.
+    pub damaged_requests: AtomicU64,
+    /// Of file data.
+    pub read_bytes: AtomicU64,
+    pub written_bytes: AtomicU64,
 }
 
 impl Core {
@@ -121,6 +126,15 @@ impl Core {
             &self.instances,
             &self.uses,
         )
+    }
+
+    pub fn health(&self) -> Result<Health> {
+        Ok(Health {
+            mended_pages: self.store.file().pages().mended(),
+            archive: self.tier.state(&self.store)?,
+            mirrors: self.followers.describe(&self.store.log),
+            ..self.ailments.health()
+        })
     }
 
     fn patient(&self) -> Patient<'_> {
@@ -213,6 +227,7 @@ impl VolumeAgent {
                 }
             }
             Error::Damaged(problem) | Error::Inconsistent(problem) => {
+                self.core.damaged_requests.fetch_add(1, Relaxed);
                 self.core.ailments.note(Finding {
                     site: call.site(),
                     problem: problem.clone(),

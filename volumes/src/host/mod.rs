@@ -4,6 +4,7 @@ mod mirrors;
 mod requests;
 mod resuming;
 mod terms;
+mod vitals;
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -16,6 +17,8 @@ use helixfs_protocol::{
     Refusal, Result, Server, ServerInfo, Throttle, Token, VolumeId,
 };
 use parking_lot::{Mutex, RwLock};
+
+pub use vitals::{Archived, Condition, Figures, Mirrored, Vitals};
 
 use crate::checks::Checks;
 use crate::disk::{Disk, HostDisk};

@@ -226,6 +226,11 @@ impl Instances {
         self.tables.lock().by_object.values().flat_map(|claims| &claims.held).cloned().collect()
     }
 
+    /// How many hold their lock, and how many wait for one.
+    pub fn counts(&self) -> (usize, usize) {
+        (self.holding.load(SeqCst), self.tables.lock().queued.len())
+    }
+
     pub fn waiters(&self, object: Located) -> u32 {
         self.tables.lock().by_object.get(&object).map_or(0, |claims| claims.queue.len() as u32)
     }

@@ -17,6 +17,7 @@ use std::io::IoSlice;
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use helixfs_protocol::{Error, Result};
@@ -68,6 +69,14 @@ struct State {
     waiters: Vec<(Position, oneshot::Sender<()>)>,
     /// The value of `Position::volume` at which the disk is expected to be full.
     full_at: u64,
+    syncs: Syncs,
+}
+
+/// Those that had something to do.
+#[derive(Clone, Copy, Default)]
+pub struct Syncs {
+    pub count: u64,
+    pub time: Duration,
 }
 
 #[derive(Default)]
@@ -96,7 +105,14 @@ impl Log {
             last_commit_end: AtomicU64::new(start.address.0),
             mark: Mutex::new(mark),
             writer: Mutex::default(),
-            state: Mutex::new(State { tail, written: start, synced: start, waiters: Vec::new(), full_at: 0 }),
+            state: Mutex::new(State {
+                tail,
+                written: start,
+                synced: start,
+                waiters: Vec::new(),
+                full_at: 0,
+                syncs: Syncs::default(),
+            }),
             failure: OnceLock::new(),
         }
     }
@@ -107,6 +123,10 @@ impl Log {
 
     pub fn head(&self) -> Position {
         self.state.lock().tail.head()
+    }
+
+    pub fn syncs(&self) -> Syncs {
+        self.state.lock().syncs
     }
 
     /// What is in memory only.
@@ -253,11 +273,15 @@ impl Log {
         drop(writer);
 
         let sync_names = || if created_segment { self.segments.disk().sync_names() } else { Ok(()) };
+        let started = Instant::now();
         let outcome = files.iter().try_for_each(|file| file.sync()).and_then(|()| sync_names());
         outcome.map_err(|error| self.fail(error.into()))?;
 
         let mut state = self.state.lock();
         state.synced = written;
+        if !files.is_empty() {
+            state.syncs = Syncs { count: state.syncs.count + 1, time: state.syncs.time + started.elapsed() };
+        }
         let covered = state.waiters.partition_point(|(position, _)| *position <= written);
         let released: Vec<_> = state.waiters.drain(..covered).collect();
         drop(state);

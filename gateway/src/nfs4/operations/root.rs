@@ -12,7 +12,8 @@ use crate::nfs4::wire::{Outcome, fail};
 const FIRST_COOKIE: u64 = 3;
 
 pub fn attributes(x: &Exchange<'_>) -> Attributes {
-    let started = x.service.started;
+    // Clients drop what they have cached of it when this moves.
+    let changed = x.service.gateway.paths.exports().since;
     Attributes {
         kind: Kind::Directory,
         mode: 0o555,
@@ -25,10 +26,10 @@ pub fn attributes(x: &Exchange<'_>) -> Attributes {
         filesystem: 0,
         inode: 1,
         linked: false,
-        accessed: started,
-        modified: started,
-        changed: started,
-        created: started,
+        accessed: changed,
+        modified: changed,
+        changed,
+        created: x.service.started,
     }
 }
 
@@ -54,14 +55,16 @@ pub async fn enter(x: &Exchange<'_>, name: &Name) -> Outcome<Node> {
 
 /// Whether a handle is of an export that this client may use.
 pub fn lists(x: &Exchange<'_>, top: Handle) -> bool {
-    let mut exports = x.service.gateway.paths.exports_for(x.peer.address);
-    exports.any(|export| (export.token.volume, export.token.grant.0) == (top.volume, top.view.0))
+    let exports = x.service.gateway.paths.exports();
+    exports
+        .open_to(x.peer.address)
+        .any(|export| (export.token.volume, export.token.grant.0) == (top.volume, top.view.0))
 }
 
 /// An export whose volume is down is left out.
 pub async fn list(x: &Exchange<'_>, after: u64) -> Listing {
-    let mut entries = Vec::new();
-    for (export, cookie) in x.service.gateway.paths.exports_for(x.peer.address).zip(FIRST_COOKIE..) {
+    let (exports, mut entries) = (x.service.gateway.paths.exports(), Vec::new());
+    for (export, cookie) in exports.open_to(x.peer.address).zip(FIRST_COOKIE..) {
         if cookie > after
             && let Ok(name) = Name::new(&export.name)
             && let Ok(node) = enter(x, &name).await

@@ -6,11 +6,19 @@ use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
 use anyhow::{Context, Error, Result, bail};
-use serde::Deserialize;
+use helixfs_protocol::Escaped;
 use tokio::net::{TcpListener, UnixListener};
 
-#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
-#[serde(try_from = "String")]
+use crate::spelling;
+
+pub const NATIVE_PORT: u16 = 7420;
+pub const HTTP_PORT: u16 = 7421;
+pub const LINK_PORT: u16 = 7422;
+pub const NFS_PORT: u16 = 2049;
+pub const NINEP_PORT: u16 = 5640;
+pub const PORTMAPPER_PORT: u16 = 111;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Endpoint {
     Off,
     /// What is left out is the service's default: loopback, and its usual port.
@@ -31,6 +39,7 @@ impl FromStr for Endpoint {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
+        const EXPECTED: &str = "expected an address such as 127.0.0.1:2049, 0.0.0.0 or [::]:2049, or a host name that can be looked up";
         let text = text.trim();
         if text.eq_ignore_ascii_case("off") {
             return Ok(Self::Off);
@@ -45,20 +54,21 @@ impl FromStr for Endpoint {
             return Ok(Self::Tcp { host: Some(host), port: None });
         }
         let has_port = text.contains(':');
-        let found = if has_port { text.to_socket_addrs() } else { (text, 0).to_socket_addrs() };
-        // The resolver would take a number that is too large for a port as an address.
-        let found = found.ok().filter(|_| !text.bytes().all(|byte| byte.is_ascii_digit()));
+        // The resolver would take `70000` or `10.0.5` for an address, and look for a machine named `of`.
+        let host = text.rsplit_once(':').map_or(text, |(host, _)| host);
+        let is_number = host.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.');
+        let found = match text.parse::<SocketAddr>() {
+            Err(_) if is_number || spelling::nearest(text, ["off"]).is_some_and(|_| text.len() < 5) => None,
+            _ if has_port => text.to_socket_addrs().ok(),
+            _ => (text, 0).to_socket_addrs().ok(),
+        };
         let address = found.and_then(|found| found.min_by_key(SocketAddr::is_ipv6));
-        let address = address.context("expected an address such as 127.0.0.1:2049, 0.0.0.0 or [::]:2049")?;
+        let address = address.with_context(|| {
+            let is_negative = spelling::nearest(text, ["off", "no", "none", "false", "disabled"]).is_some();
+            let meant = if is_negative { Some("off") } else { spelling::nearest(text, ["localhost"]) };
+            format!("{EXPECTED}{}", spelling::suggest(meant))
+        })?;
         Ok(Self::Tcp { host: Some(address.ip()), port: has_port.then_some(address.port()) })
-    }
-}
-
-impl TryFrom<String> for Endpoint {
-    type Error = Error;
-
-    fn try_from(text: String) -> Result<Self> {
-        text.parse()
     }
 }
 
@@ -74,7 +84,7 @@ impl Endpoint {
         UdpSocket::bind(address).map_err(|error| unbound(address, flag, &error))
     }
 
-    fn address(&self, flag: &str, default_port: u16) -> Result<Option<SocketAddr>> {
+    pub fn address(&self, flag: &str, default_port: u16) -> Result<Option<SocketAddr>> {
         match *self {
             Self::Off => Ok(None),
             Self::Unix(_) => bail!("--{flag} needs a network address; only 9P can use a Unix socket"),
@@ -100,7 +110,7 @@ pub fn bind_unix(path: &Path) -> Result<UnixListener> {
         }
         UnixListener::bind(path)
     };
-    bind().with_context(|| format!("cannot listen on {}", path.display()))
+    bind().with_context(|| format!("cannot listen on {}", Escaped::path(path)))
 }
 
 /// The address at which this machine reaches a listener of its own.
@@ -128,6 +138,6 @@ mod tests {
         assert_eq!(parsed("localhost"), Endpoint::Tcp { host: Some(Ipv4Addr::LOCALHOST.into()), port: None });
         assert_eq!(parsed(" OFF "), Endpoint::Off);
         assert_eq!(parsed("/run/9p"), Endpoint::Unix("/run/9p".into()));
-        assert!("70000".parse::<Endpoint>().is_err());
+        assert!(["70000", "10.0.5", "10.0.5:1", ":1"].iter().all(|text| text.parse::<Endpoint>().is_err()));
     }
 }

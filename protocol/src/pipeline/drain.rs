@@ -1,0 +1,32 @@
+//! Lets a process answer what it has begun before it stops.
+
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
+use tokio::sync::watch;
+
+/// How long a peer has to read its last replies and hang up.
+const LINGER: Duration = Duration::from_millis(500);
+
+/// Each listener has a receiver for as long as it has connections.
+static DRAINING: LazyLock<watch::Sender<bool>> = LazyLock::new(watch::Sender::default);
+
+/// Closes all listeners of this process, and starts no more requests. It returns once those under way have been answered.
+pub async fn drain() {
+    DRAINING.send_replace(true);
+    DRAINING.closed().await;
+}
+
+pub(super) fn notice() -> watch::Receiver<bool> {
+    DRAINING.subscribe()
+}
+
+/// Closing a socket with unread requests in it would reset the connection, and lose the replies that are still on their way.
+pub(super) async fn linger(mut stream: impl AsyncRead + AsyncWrite + Unpin) {
+    let hang_up = async {
+        stream.shutdown().await?;
+        tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
+    };
+    let _ = tokio::time::timeout(LINGER, hang_up).await;
+}

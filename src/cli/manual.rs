@@ -1,0 +1,116 @@
+//! The examples in `--help`, and the man pages and completions, all from the one definition of the command line.
+
+use std::io::Write;
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use clap::{Command, CommandFactory};
+use clap_complete::Shell;
+use clap_mangen::Man;
+use clap_mangen::roff::{Roff, roman};
+use helixfs_protocol::Escaped;
+
+use super::Cli;
+
+const HEADING: &str = "Examples:";
+
+/// Each is a comment and a command.
+fn examples() -> Vec<[&'static str; 2]> {
+    Vec::from_iter(include_str!("examples.txt").lines().filter(|line| !line.is_empty()))
+        .as_chunks()
+        .0
+        .to_vec()
+}
+
+/// The command line, with each command's examples in its help.
+pub fn command() -> Command {
+    Cli::command().mut_subcommands(|command| with_examples(command, "helixfs"))
+}
+
+/// A group has the examples of all that is in it.
+fn with_examples(command: Command, above: &str) -> Command {
+    let own = format!("{above} {}", command.get_name());
+    let is_own =
+        |line: &str| line.strip_prefix(&own).is_some_and(|rest| rest.is_empty() || rest.starts_with(' '));
+    let examples = examples().into_iter().filter(|[_, line]| is_own(line));
+    let text = String::from_iter(examples.map(|[comment, line]| format!("\n  {comment}\n  {line}")));
+    command.after_help(format!("{HEADING}{text}")).mut_subcommands(|command| with_examples(command, &own))
+}
+
+pub fn print_completions(shell: Shell) -> Result<()> {
+    // The generator panics if it cannot write.
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut without_hidden(), "helixfs", &mut script);
+    Ok(std::io::stdout().write_all(&script)?)
+}
+
+/// The generator offers hidden commands too.
+fn without_hidden() -> Command {
+    let all = Cli::command();
+    let shown = all.get_subcommands().filter(|command| !command.is_hide_set()).cloned();
+    Command::new("helixfs").version(env!("CARGO_PKG_VERSION")).subcommands(shown)
+}
+
+pub fn write_man_pages(folder: &Path) -> Result<()> {
+    let mut top = command().disable_help_subcommand(true);
+    top.build();
+    let written = std::fs::create_dir_all(folder).and_then(|()| write_pages_of(&top, folder));
+    written.with_context(|| format!("cannot write to {}", Escaped::path(folder)))
+}
+
+fn write_pages_of(command: &Command, folder: &Path) -> std::io::Result<()> {
+    let man =
+        Man::new(command.clone().after_help(None)).source(concat!("helixfs ", env!("CARGO_PKG_VERSION")));
+    let (mut page, mut last) = (Vec::new(), Roff::new());
+    man.render(&mut page)?;
+    // Left to the generator, the examples would run together as one paragraph.
+    let after = command.get_after_help().map(ToString::to_string).unwrap_or_default();
+    match after.strip_prefix(HEADING) {
+        Some(examples) => last
+            .control("SH", ["EXAMPLES"])
+            .control("nf", [])
+            .text([roman(examples.replace("\n  ", "\n").trim())]),
+        None => last.control("SH", ["NOTES"]).text([roman(after)]),
+    };
+    page.extend(last.to_roff().bytes());
+    std::fs::write(folder.join(man.get_filename()), page)?;
+    command
+        .get_subcommands()
+        .filter(|it| !it.is_hide_set())
+        .try_for_each(|command| write_pages_of(command, folder))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_command_has_an_example() {
+        let top = command();
+        let mut left = Vec::from_iter(top.get_subcommands().filter(|command| !command.is_hide_set()));
+        while let Some(command) = left.pop() {
+            let help = command.get_after_help().unwrap().to_string();
+            assert!(help.contains("\n  helixfs "), "`{}` has no example", command.get_name());
+            left.extend(command.get_subcommands());
+        }
+    }
+
+    #[test]
+    fn each_example_is_a_valid_command() {
+        for [comment, line] in examples() {
+            assert!(comment.starts_with("# "), "{comment}");
+            let script = format!("printf '%s\\n' {}", line.split(['<', '>']).next().unwrap());
+            let mut shell = std::process::Command::new("sh");
+            let words = shell
+                .args(["-c", &script])
+                .env("TRANSACTION", format!("{0}-{0}", "0".repeat(32)))
+                .output()
+                .unwrap();
+            if let Err(error) =
+                command().try_get_matches_from(String::from_utf8(words.stdout).unwrap().lines())
+            {
+                panic!("{line}: {error}");
+            }
+        }
+    }
+}

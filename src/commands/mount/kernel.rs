@@ -1,0 +1,107 @@
+//! The two system calls that take root.
+//!
+//! Another user's command runs this program again through sudo, and sends it the call on standard input. So the token is
+//! in no process's arguments and not in sudo's log, and no `mount.nfs` has to be installed.
+
+use std::ffi::{CString, OsString};
+use std::io::{Read, Write};
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result, bail};
+use helixfs_protocol::Escaped;
+use rustix::io::Errno;
+use rustix::mount::{MountFlags, UnmountFlags};
+use serde::{Deserialize, Serialize};
+
+const CALL_BYTES: u64 = 64 << 10;
+
+/// One protocol's arguments.
+#[derive(Serialize, Deserialize)]
+pub struct Attempt {
+    /// For people.
+    pub name: String,
+    pub file_system: String,
+    pub source: String,
+    pub options: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Call {
+    /// It takes the first that this kernel has.
+    Mount {
+        attempts: Vec<Attempt>,
+        folder: OsString,
+        is_read_only: bool,
+    },
+    Unmount {
+        folder: OsString,
+        is_lazy: bool,
+    },
+}
+
+impl Call {
+    /// For a mount, it returns the name of the attempt that worked.
+    pub fn make(&self) -> Result<String> {
+        if rustix::process::geteuid().is_root() { self.make_here() } else { self.make_through_sudo() }
+    }
+
+    fn make_here(&self) -> Result<String> {
+        match self {
+            Self::Mount { attempts, folder, is_read_only } => {
+                let mut flags = MountFlags::NOSUID | MountFlags::NODEV;
+                flags.set(MountFlags::RDONLY, *is_read_only);
+                for Attempt { name, file_system, source, options } in attempts {
+                    match rustix::mount::mount(
+                        source,
+                        folder,
+                        file_system,
+                        flags,
+                        CString::new(&**options)?.as_c_str(),
+                    ) {
+                        Ok(()) => return Ok(name.clone()),
+                        // It lacks the file system, the version, or else the minor version or the transport.
+                        Err(Errno::NODEV | Errno::PROTONOSUPPORT | Errno::INVAL) => {}
+                        Err(cause @ (Errno::PERM | Errno::ACCESS)) => {
+                            bail!(
+                                "{name}: {cause}; either this root may not mount, as in a container, or the gateway's log says why"
+                            )
+                        }
+                        Err(cause) => bail!("{name}: {cause}"),
+                    }
+                }
+                let names = Vec::from_iter(attempts.iter().map(|attempt| attempt.name.as_str())).join(", ");
+                bail!("this kernel has no client for {names}; `helixfs get` and `put` need none")
+            }
+            Self::Unmount { folder, is_lazy } => {
+                let mut flags = UnmountFlags::NOFOLLOW;
+                flags.set(UnmountFlags::DETACH, *is_lazy);
+                match rustix::mount::unmount(folder, flags) {
+                    Err(Errno::BUSY) => bail!("it is in use; close what is open there, or add --lazy"),
+                    unmounted => Ok(unmounted.map(|()| String::new())?),
+                }
+            }
+        }
+    }
+
+    fn make_through_sudo(&self) -> Result<String> {
+        let (own, mut sudo) = (std::env::current_exe()?, Command::new("sudo"));
+        sudo.arg("--").arg(&own).arg("as-root").stdin(Stdio::piped()).stdout(Stdio::piped());
+        let mut child = sudo.spawn().context("that takes root, and sudo cannot be run")?;
+        // If sudo has refused, nobody reads this.
+        let _ = child.stdin.take().map(|mut input| serde_json::to_writer(&mut input, self));
+        let outcome = serde_json::from_slice::<Result<String, String>>(&child.wait_with_output()?.stdout);
+        let outcome = outcome
+            .ok()
+            .with_context(|| format!("that takes root, and sudo did not run {}", Escaped::path(&own)))?;
+        outcome.map_err(anyhow::Error::msg)
+    }
+}
+
+/// What sudo runs.
+pub fn answer_as_root() -> Result<()> {
+    let call: Call = serde_json::from_reader(std::io::stdin().take(CALL_BYTES))
+        .ok()
+        .context("this is for `helixfs mount`")?;
+    let outcome = call.make_here().map_err(|error| format!("{error:#}"));
+    Ok(std::io::stdout().write_all(&serde_json::to_vec(&outcome)?)?)
+}

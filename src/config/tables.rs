@@ -1,0 +1,200 @@
+//! The tables of a server's configuration, and the rules among them.
+
+use std::collections::HashSet;
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::Result;
+use helixfs_backup::Location;
+use helixfs_protocol::{Name, Owner, PlainName, Rights};
+use ipnet::IpNet;
+use serde::Deserialize;
+use toml::Spanned;
+
+use super::values;
+use crate::settings_file::{self, Document};
+
+const SCHEDULE_NAME_LENGTH: usize = 128;
+
+/// Once they have been [read](Tables::read), only a check can lack a volume.
+#[derive(Clone, Default)]
+pub struct Tables {
+    pub exports: Vec<ExportConfig>,
+    pub schedules: Vec<ScheduleConfig>,
+    pub checks: Vec<CheckConfig>,
+    pub backups: Vec<BackupConfig>,
+    pub archives: Vec<ArchiveConfig>,
+}
+
+#[derive(Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ExportConfig {
+    #[serde(deserialize_with = "values::required")]
+    pub name: PlainName,
+    #[serde(default, deserialize_with = "values::optional")]
+    pub volume: Option<PlainName>,
+    #[serde(deserialize_with = "values::path_in_volume")]
+    pub path: Vec<Name>,
+    #[serde(default, deserialize_with = "values::rights")]
+    pub rights: Option<Rights>,
+    #[serde(deserialize_with = "values::networks")]
+    pub from: Vec<IpNet>,
+    #[serde(default, rename = "as", deserialize_with = "values::optional")]
+    pub user: Option<Owner>,
+}
+
+#[derive(Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ScheduleConfig {
+    #[serde(deserialize_with = "values::required")]
+    pub name: PlainName,
+    #[serde(default, rename = "volume", deserialize_with = "values::several")]
+    pub volumes: Vec<PlainName>,
+    #[serde(deserialize_with = "values::period")]
+    pub every: Duration,
+    #[serde(deserialize_with = "values::count")]
+    pub keep: NonZeroUsize,
+}
+
+#[derive(Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct CheckConfig {
+    /// With none, it is for all volumes that no other schedule names.
+    #[serde(default, rename = "volume", deserialize_with = "values::several")]
+    pub volumes: Vec<PlainName>,
+    #[serde(deserialize_with = "values::period")]
+    pub every: Duration,
+    #[serde(default, deserialize_with = "values::rate")]
+    pub rate: Option<u64>,
+    #[serde(default, deserialize_with = "values::truth")]
+    pub repair: bool,
+}
+
+#[derive(Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct BackupConfig {
+    #[serde(default, rename = "volume", deserialize_with = "values::several")]
+    pub volumes: Vec<PlainName>,
+    #[serde(deserialize_with = "values::location")]
+    pub to: Location,
+    #[serde(default, deserialize_with = "settings_file::path")]
+    pub key_file: Option<PathBuf>,
+    #[serde(default, deserialize_with = "values::truth")]
+    unencrypted: bool,
+    /// Without it, the backups are only healed from.
+    #[serde(default, deserialize_with = "values::period")]
+    pub every: Option<Duration>,
+    #[serde(default, deserialize_with = "values::count")]
+    pub keep: Option<NonZeroUsize>,
+}
+
+#[derive(Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ArchiveConfig {
+    #[serde(default, rename = "volume", deserialize_with = "values::several")]
+    pub volumes: Vec<PlainName>,
+    #[serde(deserialize_with = "values::location")]
+    pub url: Location,
+    #[serde(deserialize_with = "values::local_limit")]
+    pub local_limit: u64,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Written {
+    export: Vec<Spanned<ExportConfig>>,
+    snapshot: Vec<Spanned<ScheduleConfig>>,
+    check: Vec<Spanned<CheckConfig>>,
+    backup: Vec<Spanned<BackupConfig>>,
+    archive: Vec<Spanned<ArchiveConfig>>,
+}
+
+/// A rule that a table breaks.
+type Verdict = Result<(), String>;
+
+impl Tables {
+    /// `first` is the volume of those that name none.
+    pub fn read(document: &Document<'_>, top_keys: &[&str], first: &PlainName) -> Result<Self> {
+        let Written { export, snapshot, check, backup, archive } = document.parse(top_keys)?;
+        let or_first =
+            |volumes: &mut Vec<PlainName>| volumes.extend(volumes.is_empty().then(|| first.clone()));
+        Ok(Self {
+            exports: vet(document, export, |ExportConfig { name, volume, from, .. }, taken| {
+                volume.get_or_insert_with(|| first.clone());
+                require(taken.insert(name.to_string()), format!("two exports are named `{name}`"))?;
+                require(!from.is_empty(), format!("the export `{name}` lists no network in `from`"))
+            })?,
+            schedules: vet(document, snapshot, |ScheduleConfig { name, volumes, .. }, taken| {
+                or_first(volumes);
+                let too_long = format!("a schedule's name has at most {SCHEDULE_NAME_LENGTH} characters");
+                require(name.as_str().len() <= SCHEDULE_NAME_LENGTH, too_long)?;
+                volumes.iter().try_for_each(|volume| {
+                    let twice = format!("the volume `{volume}` is twice in a schedule `{name}`");
+                    require(taken.insert(format!("{volume}@{name}")), twice)
+                })
+            })?,
+            checks: vet(document, check, |CheckConfig { volumes, .. }, taken| {
+                let is_alone = !volumes.is_empty() || taken.insert(String::new());
+                require(is_alone, "two schedules of checks name no volume".into())?;
+                once_each(volumes, taken, "is in two schedules of checks")
+            })?,
+            backups: vet(
+                document,
+                backup,
+                |BackupConfig { volumes, to, key_file, unencrypted, every, keep }, _| {
+                    or_first(volumes);
+                    require(
+                        key_file.is_some() || *unencrypted || matches!(to, Location::Folder(_)),
+                        format!(
+                            "the backups at {to} hold their volumes' keys; set `key_file`, or `unencrypted = true`"
+                        ),
+                    )?;
+                    require(
+                        every.is_some() || keep.is_none(),
+                        format!("the backups at {to} have `keep` without `every`"),
+                    )
+                },
+            )?,
+            archives: vet(document, archive, |ArchiveConfig { volumes, .. }, taken| {
+                or_first(volumes);
+                once_each(volumes, taken, "has two archives")
+            })?,
+        })
+    }
+
+    /// All that they name on this machine.
+    pub fn paths(&mut self) -> impl Iterator<Item = &mut PathBuf> {
+        let (places, keys): (Vec<_>, Vec<_>) =
+            self.backups.iter_mut().map(|it| (&mut it.to, &mut it.key_file)).unzip();
+        let places = places.into_iter().chain(self.archives.iter_mut().map(|archive| &mut archive.url));
+        let folders =
+            places.filter_map(|place| if let Location::Folder(folder) = place { Some(folder) } else { None });
+        folders.chain(keys.into_iter().flatten())
+    }
+}
+
+/// Holds each table of a kind to a rule, which can remember what the earlier ones have taken.
+fn vet<T>(
+    document: &Document<'_>,
+    tables: Vec<Spanned<T>>,
+    rule: impl Fn(&mut T, &mut HashSet<String>) -> Verdict,
+) -> Result<Vec<T>> {
+    let mut taken = HashSet::new();
+    let vet_one = |mut table: Spanned<T>| match rule(table.get_mut(), &mut taken) {
+        Ok(()) => Ok(table.into_inner()),
+        Err(broken) => Err(document.mistake(table.span().start, &broken)),
+    };
+    tables.into_iter().map(vet_one).collect()
+}
+
+fn require(holds: bool, otherwise: String) -> Verdict {
+    if holds { Ok(()) } else { Err(otherwise) }
+}
+
+fn once_each(volumes: &[PlainName], taken: &mut HashSet<String>, otherwise: &str) -> Verdict {
+    let once = |volume: &PlainName| {
+        require(taken.insert(volume.to_string()), format!("the volume `{volume}` {otherwise}"))
+    };
+    volumes.iter().try_for_each(once)
+}

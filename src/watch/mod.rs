@@ -1,0 +1,113 @@
+//! What a process shows of itself over HTTP: `/metrics`, `/healthz` and the status page.
+//!
+//! Anyone who can connect can read all of it. So it holds numbers, plain names, addresses and fixed words, and never
+//! the text of an error, which may name a file.
+
+mod history;
+mod http;
+mod metrics;
+mod neighbours;
+mod page;
+mod plots;
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use helixfs_gateway::Gateway;
+use helixfs_netagent::Netagent;
+use helixfs_protocol::Fingerprint;
+use helixfs_volumes::{Condition, Figures, Host, Vitals};
+use tokio::net::TcpListener;
+use tokio::sync::Mutex;
+
+use crate::catalog::Catalog;
+use crate::config::Role;
+use crate::home::Servers;
+use crate::serve::Backups;
+use history::History;
+use neighbours::Neighbours;
+
+/// The longest wait for the volumes' figures.
+const PATIENCE: Duration = Duration::from_secs(2);
+
+pub enum Subject {
+    Server { host: Arc<Host>, gateway: Gateway, backups: Vec<Backups> },
+    Gateway(Gateway),
+    Netagent(Netagent),
+}
+
+pub struct Watch {
+    subject: Subject,
+    identity: Option<Fingerprint>,
+    started: SystemTime,
+    history: History,
+    neighbours: Neighbours,
+    /// Held while the volumes are asked, so that one which is busy ties up one thread at most.
+    turn: Arc<Mutex<()>>,
+}
+
+impl Watch {
+    pub fn new(subject: Subject, identity: Option<Fingerprint>, catalog: Catalog) -> Self {
+        // A gateway or a netagent uses no authority, not even that of the user who runs it.
+        let known = matches!(subject, Subject::Server { .. }).then(Servers::open).and_then(Result::ok);
+        let (history, neighbours) = (History::default(), Neighbours::new(catalog, known, identity));
+        Self { subject, identity, started: SystemTime::now(), history, neighbours, turn: Arc::default() }
+    }
+
+    /// It runs until it is dropped.
+    pub async fn serve(self, listener: TcpListener) {
+        let watch = Arc::new(self);
+        tokio::join!(
+            watch.history.record(),
+            watch.neighbours.keep_fresh(),
+            http::serve(listener, Arc::clone(&watch))
+        );
+    }
+
+    fn role(&self) -> Role {
+        match self.subject {
+            Subject::Server { .. } => Role::Server,
+            Subject::Gateway(_) => Role::Gateway,
+            Subject::Netagent(_) => Role::Netagent,
+        }
+    }
+
+    fn vitals(&self) -> Vec<Vitals> {
+        if let Subject::Server { host, .. } = &self.subject { host.vitals() } else { Vec::new() }
+    }
+
+    /// There are no figures while a volume holds its lock for long, as in a repair.
+    async fn volumes(&self) -> Vec<(Vitals, Option<Figures>)> {
+        let gather = async {
+            let (turn, all) = (Arc::clone(&self.turn).lock_owned().await, self.vitals());
+            let gathered = tokio::task::spawn_blocking(move || {
+                let (figures, _turn) = (Vec::from_iter(all.iter().map(Vitals::figures)), turn);
+                Vec::from_iter(all.into_iter().zip(figures))
+            });
+            gathered.await.ok()
+        };
+        let gathered = tokio::time::timeout(PATIENCE, gather).await.ok().flatten();
+        gathered.unwrap_or_else(|| self.vitals().into_iter().map(|vitals| (vitals, None)).collect())
+    }
+
+    /// What keeps this process from doing its job. Other servers' troubles are their own.
+    fn troubles(&self) -> Vec<String> {
+        if matches!(&self.subject, Subject::Netagent(netagent) if !netagent.is_linked()) {
+            return vec!["the link is down".into()];
+        }
+        let is_troubled = |it: &Vitals| !matches!(it.condition, Condition::Serving | Condition::Moved);
+        let troubled = self.vitals().into_iter().filter(is_troubled);
+        troubled.map(|it| format!("{}: {}", it.name, words(it.condition))).collect()
+    }
+}
+
+fn words(condition: Condition) -> &'static str {
+    match condition {
+        Condition::Serving => "ok",
+        Condition::Down => "down",
+        Condition::Failed => "its disk has failed",
+        Condition::NoLease => "has no lease",
+        Condition::NoCopy => "has no copy to serve",
+        Condition::Moved => "moved away",
+    }
+}

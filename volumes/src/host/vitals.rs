@@ -1,0 +1,148 @@
+//! How each volume of a server is doing, in numbers and fixed words. None of it names a file or holds a secret.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use helixfs_protocol::{Health, PlainName, Quota, Result, Usage, VolumeId};
+
+use super::Host;
+use crate::{Volume, station};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Condition {
+    Serving,
+    /// It will not open.
+    Down,
+    /// Its disk has failed, so it takes no changes.
+    Failed,
+    /// It waits for word from etcd or, if it is a mirror, from its primary.
+    NoLease,
+    /// A mirror that has no copy to serve from yet.
+    NoCopy,
+    /// It is another server's now, or is about to be.
+    Moved,
+}
+
+pub struct Vitals {
+    pub name: PlainName,
+    pub id: Option<VolumeId>,
+    pub is_mirror: bool,
+    pub condition: Condition,
+    volume: Option<Arc<Volume>>,
+}
+
+/// The counts are since the volume was opened.
+pub struct Figures {
+    pub usage: Usage,
+    pub quota: Quota,
+    /// What the disk has room for, whatever the quota.
+    pub free_bytes: u64,
+    pub read_bytes: u64,
+    pub written_bytes: u64,
+    pub syncs: u64,
+    pub sync_time: Duration,
+    pub open_files: usize,
+    pub byte_locks: usize,
+    pub instances: usize,
+    pub waiting_instances: usize,
+    pub in_doubt: u64,
+    pub refusals: u64,
+    /// Requests that have failed for damage, or for the disk.
+    pub faults: u64,
+    /// Findings that have no remedy yet.
+    pub damaged: usize,
+    pub has_alarm: bool,
+    pub archive: Option<Archived>,
+    pub mirrors: Vec<Mirrored>,
+}
+
+pub struct Archived {
+    pub bytes: u64,
+    pub local_bytes: u64,
+    pub is_in_reach: bool,
+}
+
+pub struct Mirrored {
+    pub name: PlainName,
+    pub is_serving: bool,
+    /// There is none while it has no copy.
+    pub lag: Option<Duration>,
+}
+
+impl Host {
+    /// Of its volumes and mirrors, by name. It waits for none of them.
+    pub fn vitals(&self) -> Vec<Vitals> {
+        let volumes = self.volumes.read().clone().into_iter().map(|(name, hosted)| {
+            let volume = hosted.serving();
+            let has_moved = volume.as_ref().is_err_and(|cause| *cause == station::elsewhere());
+            let absence = if has_moved { Condition::Moved } else { Condition::Down };
+            Vitals::new(name, hosted.id(), false, volume.map_err(|_| absence))
+        });
+        let mirrors = self.mirrors().into_iter().filter_map(|name| {
+            let mirror = self.mirror_named(&name)?;
+            Some(Vitals::new(name, Some(mirror.id()), true, mirror.volume().map_err(|_| Condition::NoCopy)))
+        });
+        let mut all = Vec::from_iter(volumes.chain(mirrors));
+        all.sort_by(|one, other| one.name.cmp(&other.name));
+        all
+    }
+
+    /// How many capabilities it has refused as not its administrator's.
+    pub fn refusals(&self) -> u64 {
+        self.refusals.count()
+    }
+}
+
+impl Vitals {
+    fn new(
+        name: PlainName,
+        id: Option<VolumeId>,
+        is_mirror: bool,
+        volume: Result<Arc<Volume>, Condition>,
+    ) -> Self {
+        let condition = match &volume {
+            Err(absence) => *absence,
+            Ok(volume) if volume.core.store.log.check_health().is_err() => Condition::Failed,
+            Ok(volume) if volume.lacks_lease() => Condition::NoLease,
+            Ok(_) => Condition::Serving,
+        };
+        Self { name, id, is_mirror, condition, volume: volume.ok() }
+    }
+
+    /// There are none unless the volume is open and its records can be read. It may wait for the volume's lock.
+    pub fn figures(&self) -> Option<Figures> {
+        let volume = self.volume.as_ref()?;
+        let (core, (usage, quota)) = (&volume.core, volume.usage().ok()?);
+        let Health { findings, alarm, archive, mirrors, .. } = core.health().ok()?;
+        let (syncs, (instances, waiting_instances)) = (core.store.log.syncs(), core.instances.counts());
+        Some(Figures {
+            usage,
+            quota,
+            free_bytes: core.store.log.free_bytes(),
+            read_bytes: core.read_bytes.load(Relaxed),
+            written_bytes: core.written_bytes.load(Relaxed),
+            syncs: syncs.count,
+            sync_time: syncs.time,
+            open_files: core.opens.count(),
+            byte_locks: core.opens.with_locks(|locks| locks.count()),
+            instances,
+            waiting_instances,
+            in_doubt: core.store.read(|index| Ok(index.timeline.prepared)).ok()?,
+            refusals: volume.refusals(),
+            faults: core.faults.count() + core.damaged_requests.load(Relaxed),
+            damaged: findings.iter().filter(|finding| finding.remedy.is_none()).count(),
+            has_alarm: alarm.is_some(),
+            archive: archive.map(|archive| Archived {
+                bytes: archive.archived_bytes,
+                local_bytes: archive.local_bytes,
+                is_in_reach: archive.failure.is_none(),
+            }),
+            mirrors: Vec::from_iter(mirrors.into_iter().map(|mirror| Mirrored {
+                name: mirror.name,
+                is_serving: mirror.is_serving,
+                lag: mirror.lag,
+            })),
+        })
+    }
+}
