@@ -1,5 +1,6 @@
 //! Where a service listens.
 
+use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs, UdpSocket};
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
@@ -123,6 +124,13 @@ pub fn local(mut address: SocketAddr) -> SocketAddr {
         });
     }
     address
+}
+
+/// Connecting a UDP socket looks up the route, and sends nothing.
+pub fn own_address_towards(other: SocketAddr) -> io::Result<IpAddr> {
+    let socket = UdpSocket::bind(if other.is_ipv4() { "0.0.0.0:0" } else { "[::]:0" })?;
+    socket.connect(other)?;
+    Ok(socket.local_addr()?.ip())
 }
 
 #[cfg(test)]

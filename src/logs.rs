@@ -12,7 +12,7 @@ use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::util::SubscriberInitExt;
 use tracing_subscriber::{Layer, Registry, fmt, reload};
 
-use crate::{progress, shown, spelling};
+use crate::{progress, spelling};
 
 const LEVELS: [&str; 6] = ["off", "error", "warn", "info", "debug", "trace"];
 /// Each is a crate.
@@ -108,7 +108,7 @@ impl Write for OneLine {
         let text = String::from_utf8_lossy(event);
         let line = match self.0 {
             Format::Text => Defused(text.trim_end()).to_string() + "\n",
-            Format::Json => shown::json(text.trim_end()) + "\n",
+            Format::Json => Defused(text.trim_end()).json() + "\n",
         };
         io::stderr().write_all(line.as_bytes()).map(|()| event.len())
     }
@@ -126,7 +126,7 @@ pub fn is_json() -> bool {
 pub fn remark(text: &str) {
     match is_json() {
         true => tracing::warn!("{}", text.trim_start_matches("helixfs: ")),
-        false => _ = progress::aside(|| io::stderr().write_all((shown::lines(text) + "\n").as_bytes())),
+        false => _ = progress::aside(|| io::stderr().write_all((Defused(text).lines() + "\n").as_bytes())),
     }
 }
 

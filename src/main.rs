@@ -6,6 +6,7 @@ macro_rules! remark {
     ($($words:tt)*) => { $crate::logs::remark(&format!($($words)*)) };
 }
 
+mod amounts;
 mod catalog;
 mod cli;
 mod commands;
@@ -18,7 +19,6 @@ mod place;
 mod progress;
 mod serve;
 mod settings_file;
-mod shown;
 mod spelling;
 mod survey;
 mod typed;

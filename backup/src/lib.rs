@@ -1,6 +1,8 @@
 //! Backups and archives of volumes, in a folder or on S3. Everything here blocks.
 //!
 //! `docs/backup.md` describes their use, and `docs/format.md` their objects.
+//!
+//! This crate is a part of the `helixfs` program, and has no stable interface of its own.
 
 mod limits;
 

@@ -27,18 +27,16 @@ pub fn prune(repository: &Repository, keep: NonZeroUsize, only: Option<&[VolumeI
     let old = surplus(repository, keep, only)?;
     let is_given_up =
         |entry: &Entry| entry.modified.elapsed().is_ok_and(|age| age > limits::UNFINISHED_LIFETIME);
-    let given_up = repository.entries(UNFINISHED)?.into_iter().filter(is_given_up);
+    let given_up = Vec::from_iter(repository.entries(UNFINISHED)?.into_iter().filter(is_given_up));
+    // One of a later format stops it here, before anything is deleted.
+    given_up.iter().try_for_each(|entry| parts_of(repository, UNFINISHED, entry).map(drop))?;
     bucket.delete(old.iter().cloned().chain(given_up).map(|entry| entry.object()))?;
 
     // In this order, as a backup is finished before it stops being unfinished.
     let (mut needed, mut running) = (HashSet::new(), HashSet::new());
     for folder in [UNFINISHED, FINISHED] {
         for entry in repository.entries(folder)? {
-            let parts = match repository.read(&entry.object()) {
-                Err(error) if folder == UNFINISHED && error.is::<Harmed>() => Vec::new(),
-                manifest => manifest.with_context(|| unreadable(&entry))?.parts,
-            };
-            needed.extend(parts.iter().flat_map(Part::objects));
+            needed.extend(parts_of(repository, folder, &entry)?.iter().flat_map(Part::objects));
             running.extend((folder == UNFINISHED).then_some(entry.name));
         }
     }
@@ -59,6 +57,13 @@ pub fn prune(repository: &Repository, keep: NonZeroUsize, only: Option<&[VolumeI
     Ok(Pruned { removed, freed_bytes: unneeded.map(|object| object.bytes).sum() })
 }
 
+fn parts_of(repository: &Repository, folder: &str, entry: &Entry) -> Result<Vec<Part>> {
+    match repository.read(&entry.object()) {
+        Err(error) if folder == UNFINISHED && error.is::<Harmed>() => Ok(Vec::new()),
+        manifest => Ok(manifest.with_context(|| unreadable(entry))?.parts),
+    }
+}
+
 fn unreadable(entry: &Entry) -> String {
     format!("nothing shows what the backup {} needs; if it is damaged, delete {}", entry.name, entry.object())
 }
@@ -68,8 +73,7 @@ fn surplus(repository: &Repository, keep: NonZeroUsize, only: Option<&[VolumeId]
     let (mut newer, mut surplus) = (HashMap::<VolumeId, usize>::new(), Vec::new());
     for entry in repository.entries(FINISHED)?.into_iter().rev() {
         let mut is_kept = false;
-        for Part { volume, .. } in repository.read(&entry.object()).with_context(|| unreadable(&entry))?.parts
-        {
+        for Part { volume, .. } in parts_of(repository, FINISHED, &entry)? {
             let count = newer.entry(volume).or_default();
             *count += 1;
             is_kept |= *count <= keep.get() || only.is_some_and(|only| !only.contains(&volume));

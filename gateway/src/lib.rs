@@ -2,6 +2,8 @@
 //!
 //! A gateway holds no authority and applies no rule of its own. Each handler decodes, makes one
 //! request and encodes.
+//!
+//! This crate is a part of the `helixfs` program, and has no stable interface of its own.
 
 mod agents;
 mod bundles;

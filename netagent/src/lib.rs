@@ -3,6 +3,8 @@
 //! To clients on its own LAN, each is a server that holds the volumes which the other offers. A client's
 //! connection becomes a *circuit*: a stream on the link that carries its bytes, still under the TLS that
 //! runs between the client and the volume. A netagent holds no capability and keeps nothing on disk.
+//!
+//! This crate is a part of the `helixfs` program, and has no stable interface of its own.
 
 mod circuit;
 mod key;

@@ -73,6 +73,7 @@ pub struct Device {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(not(feature = "internal"), non_exhaustive)]
 pub struct Attributes {
     pub kind: Kind,
     /// The low twelve bits of a POSIX mode.
@@ -99,6 +100,7 @@ pub struct Attributes {
 
 /// An object that a request reached.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(not(feature = "internal"), non_exhaustive)]
 pub struct Node {
     pub handle: Handle,
     pub attributes: Attributes,
@@ -114,6 +116,7 @@ pub struct Before {
 
 /// An object just before and just after a request, with no other change between the two.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(not(feature = "internal"), non_exhaustive)]
 pub struct Change {
     /// Absent when the request had already run.
     pub before: Option<Before>,

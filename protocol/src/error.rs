@@ -10,6 +10,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// No variant ever holds a token or a key, and each is safe to show.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+#[cfg_attr(not(feature = "internal"), non_exhaustive)]
 pub enum Error {
     #[error("no such file or folder")]
     NotFound,
@@ -134,6 +135,7 @@ impl From<io::Error> for Error {
 
 /// Why a capability was not honoured.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+#[cfg_attr(not(feature = "internal"), non_exhaustive)]
 pub enum Refusal {
     #[error("the token is for a volume that this server does not hold")]
     UnknownVolume,

@@ -29,6 +29,23 @@ impl fmt::Display for Escaped<'_> {
 pub struct Defused<'a>(pub &'a str);
 
 impl Defused<'_> {
+    /// Keeps the line breaks.
+    pub fn lines(&self) -> String {
+        Vec::from_iter(self.0.split('\n').map(|line| Defused(line).to_string())).join("\n")
+    }
+
+    /// For one line of JSON, which keeps its meaning. JSON itself need not escape DEL, the 8-bit controls or marks that reorder text.
+    pub fn json(&self) -> String {
+        let mut shown = String::with_capacity(self.0.len());
+        for character in self.0.chars() {
+            match Self::is_unsafe(character) {
+                true => shown += &format!("\\u{:04x}", u32::from(character)),
+                false => shown.push(character),
+            }
+        }
+        shown
+    }
+
     pub fn is_unsafe(character: char) -> bool {
         let moves_text = matches!(character, '\u{061c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
         character.is_control() || moves_text
@@ -58,6 +75,12 @@ mod tests {
         let shown = Escaped(b"caf\xc3\xa9\n\x1b[2J\\\xff\xe2\x80\xae").to_string();
         assert_eq!(shown, r"café\x0a\x1b[2J\\\xff\xe2\x80\xae");
         assert_eq!(Defused(&shown).to_string(), shown);
+    }
+
+    #[test]
+    fn only_line_breaks_stay_in_lines_and_nothing_in_json() {
+        assert_eq!(Defused("é\\\n\x1b\u{9b}").lines(), "é\\\n".to_owned() + r"\x1b\xc2\x9b");
+        assert_eq!(Defused("\"é\\n\u{9b}\x7f\u{202e}\"").json(), r#""é\n\u009b\u007f\u202e""#);
     }
 
     #[test]

@@ -40,6 +40,7 @@ impl From<Rights> for Terms {
 
 /// How a grant is held.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(not(feature = "internal"), non_exhaustive)]
 pub enum Role {
     /// By whoever has its token.
     Share,
@@ -61,6 +62,7 @@ pub enum Role {
 
 /// A grant as a listing shows it. The token cannot be worked out from this.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(not(feature = "internal"), non_exhaustive)]
 pub struct GrantInfo {
     pub id: GrantId,
     pub parent: GrantId,
@@ -83,6 +85,7 @@ pub struct GrantInfo {
 
 /// What a token amounts to, once its ancestors' limits have been applied.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(not(feature = "internal"), non_exhaustive)]
 pub struct Standing {
     /// The grant from which the token's shares descend: its own, or for a login the user's.
     pub giver: GrantId,

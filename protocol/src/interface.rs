@@ -44,11 +44,14 @@ impl dyn Agent {
 pub trait Operation: Send {
     type Output;
 
+    #[doc(hidden)]
     fn into_request(self) -> Request;
 
+    #[doc(hidden)]
     fn output(reply: Reply) -> Option<Self::Output>;
 
     /// [`Operation::output`], of a reply that should be this request's.
+    #[doc(hidden)]
     fn answer(reply: Reply) -> Result<Self::Output> {
         Self::output(reply).ok_or_else(|| Error::invalid("the server answered another request"))
     }

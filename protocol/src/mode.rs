@@ -77,6 +77,7 @@ impl FromStr for Mode {
 
 /// A mode, and who holds it or asks for it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(not(feature = "internal"), non_exhaustive)]
 pub struct Claim {
     pub mode: Mode,
     pub holder: Holder,
@@ -85,6 +86,7 @@ pub struct Claim {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(not(feature = "internal"), non_exhaustive)]
 pub enum Holder {
     Client {
         grant: GrantId,
@@ -119,6 +121,7 @@ impl fmt::Display for Claim {
 
 /// A lock as an administrator sees it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(not(feature = "internal"), non_exhaustive)]
 pub struct LockInfo {
     pub id: LockId,
     /// From the root of whoever asks. `None` if the object has no name any more.

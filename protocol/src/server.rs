@@ -8,6 +8,7 @@ use crate::{PlainName, Quota, Result, Usage, VolumeId};
 
 /// What anyone may know of a server.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(not(feature = "internal"), non_exhaustive)]
 pub struct ServerInfo {
     pub volumes: Vec<(PlainName, VolumeId)>,
     pub mounts: Mounts,
@@ -17,6 +18,7 @@ pub struct ServerInfo {
 
 /// Where the server's own gateway listens.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(not(feature = "internal"), non_exhaustive)]
 pub struct Mounts {
     pub nfs: Option<SocketAddr>,
     pub ninep: Vec<SocketAddr>,

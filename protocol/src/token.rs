@@ -23,6 +23,7 @@ pub struct Token {
 
 /// Why some text is not a token. No message repeats the text.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[cfg_attr(not(feature = "internal"), non_exhaustive)]
 pub enum TokenError {
     #[error("this is not a token: a token starts with `{PREFIX}`")]
     NotAToken,

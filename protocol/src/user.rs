@@ -45,6 +45,7 @@ impl fmt::Debug for Password {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(not(feature = "internal"), non_exhaustive)]
 pub struct UserInfo {
     pub name: PlainName,
     /// The standing grant, from which the user's logins and shares descend.

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::{Escaped, PlainName, Timestamp};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(not(feature = "internal"), non_exhaustive)]
 pub struct SnapshotInfo {
     /// Counts up within the volume.
     pub number: u64,
@@ -16,6 +17,7 @@ pub struct SnapshotInfo {
 
 /// One way in which a fork differs from what it was made of. A rename is a removal and an addition.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[cfg_attr(not(feature = "internal"), non_exhaustive)]
 pub struct Difference {
     /// From the fork's root.
     pub path: Vec<u8>,
@@ -23,6 +25,7 @@ pub struct Difference {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[cfg_attr(not(feature = "internal"), non_exhaustive)]
 pub enum DifferenceKind {
     Added,
     Removed,
@@ -34,6 +37,7 @@ pub enum DifferenceKind {
 
 /// Where a fork and its original have both been changed.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(not(feature = "internal"), non_exhaustive)]
 pub struct Conflicts {
     pub fork: PlainName,
     /// From the fork's root, in order.

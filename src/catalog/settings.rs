@@ -252,6 +252,6 @@ mod tests {
 
     #[test]
     fn the_sample_loads() {
-        assert_eq!(Settings::parse(include_str!("../../config/catalog.toml")).unwrap().etcd.len(), 3);
+        assert_eq!(Settings::parse(include_str!("../../config/fleet/catalog.toml")).unwrap().etcd.len(), 3);
     }
 }

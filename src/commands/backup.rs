@@ -8,8 +8,9 @@ use helixfs_protocol::Escaped;
 use serde_json::json;
 use tokio::task::spawn_blocking;
 
+use super::Client;
 use super::output::{self, Row};
-use super::{Client, quotas};
+use crate::amounts;
 use crate::cli::{BackupArguments, BackupCommand, Backups};
 use crate::key_file::{self, Kind};
 use crate::progress;
@@ -40,7 +41,11 @@ pub async fn run(arguments: BackupArguments) -> Result<()> {
             true,
         );
     }
-    remark!("Made the backup {name} of {}, and sent {}.", quotas::size(data_bytes), quotas::size(sent_bytes));
+    remark!(
+        "Made the backup {name} of {}, and sent {}.",
+        amounts::size(data_bytes),
+        amounts::size(sent_bytes)
+    );
     Ok(())
 }
 
@@ -79,7 +84,7 @@ fn manage(command: BackupCommand) -> Result<()> {
             let pruned =
                 with_repository(backups, |repository| helixfs_backup::prune(repository, keep, None))?;
             let removed = output::counted(pruned.removed.len() as u64, "backup");
-            remark!("Removed {removed}, and freed {}.", quotas::size(pruned.freed_bytes));
+            remark!("Removed {removed}, and freed {}.", amounts::size(pruned.freed_bytes));
             Ok(())
         }
     }
@@ -101,7 +106,7 @@ fn row(name: &str, listed: Result<Listed>) -> Row {
     let names = Vec::from_iter(volumes.iter().map(|volume| volume.name.as_str())).join(", ");
     Row {
         json: json!({"name": name, "taken": taken, "sent_bytes": sent_bytes, "volumes": Vec::from_iter(described), "error": null}),
-        cells: vec![name.into(), taken, quotas::size(data_bytes), quotas::size(sent_bytes), names],
+        cells: vec![name.into(), taken, amounts::size(data_bytes), amounts::size(sent_bytes), names],
     }
 }
 

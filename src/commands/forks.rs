@@ -13,7 +13,8 @@ use serde_json::json;
 
 use super::members::Orphans;
 use super::output::{self, Row};
-use super::{Client, grants, quotas};
+use super::{Client, grants};
+use crate::amounts;
 use crate::cli::ForkCommand;
 use crate::home::{Entry, Keyring};
 use crate::place::Place;
@@ -84,7 +85,7 @@ async fn list(keyring: &Keyring, json: bool) -> Result<()> {
         let error = standing.as_ref().err().map(|error| format!("{error:#}"));
         let (used, expires) = standing.map_or((None, None), |standing| (standing.fork, standing.expires));
         let [bytes, objects] =
-            used.map_or(["-", "-"].map(String::from), |used| quotas::gauges(used, Quota::NONE));
+            used.map_or(["-", "-"].map(String::from), |used| amounts::gauges(used, Quota::NONE));
         let original = Escaped(fork_of.as_deref().unwrap_or_default().as_bytes()).to_string();
         Row {
             json: json!({

@@ -6,8 +6,9 @@ use anyhow::Result;
 use helixfs_protocol::{Error, Escaped, GrantId, GrantInfo, PlainName, Quota, Role, Timestamp, op};
 use serde_json::{Value, json};
 
+use super::Client;
 use super::output::{self, Row};
-use super::{Client, quotas};
+use crate::amounts;
 use crate::place::Place;
 
 pub async fn list(place: &Place, json: bool) -> Result<()> {
@@ -76,7 +77,7 @@ fn cells(entry: &PlainName, grant: &GrantInfo, depth: usize, own: GrantId) -> Ve
     details.extend(terms.export.iter().map(|name| format!("export {}", Escaped(name.as_bytes()))));
     details.extend(terms.networks.iter().map(|network| format!("from {network}")));
     details.extend(terms.user.map(|user| format!("as {user}")));
-    details.extend((terms.quota != Quota::NONE).then(|| format!("quota {}", quotas::words(terms.quota))));
+    details.extend((terms.quota != Quota::NONE).then(|| format!("quota {}", amounts::limits(terms.quota))));
     details.extend((!terms.label.is_empty()).then(|| format!("\"{}\"", Escaped(terms.label.as_bytes()))));
     let expires = if has_expired(grant) { "expired".into() } else { output::time_or_never(terms.expires) };
     let id = format!("{}{entry}:{}", "  ".repeat(depth), grant.id);

@@ -6,11 +6,11 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail};
 use helixfs_protocol::{Error, Escaped, MirrorInfo, MirrorOrder, PlainName, op};
 use serde_json::{Value, json};
-use tokio::net::UdpSocket;
 
 use super::output::{self, Row};
 use super::{Client, volumes};
 use crate::cli::{CopyOptions, MirrorCommand};
+use crate::endpoint;
 
 pub async fn run(command: MirrorCommand) -> Result<()> {
     match command {
@@ -120,10 +120,7 @@ async fn as_seen_from(primary: &str, server: &str) -> String {
         let own = primary.parse::<SocketAddr>().ok().filter(|own| own.ip().is_loopback())?;
         let server =
             tokio::net::lookup_host(server).await.ok()?.next().filter(|it| !it.ip().is_loopback())?;
-        // This sends nothing. It only has the kernel pick a route.
-        let socket = UdpSocket::bind(if server.is_ipv4() { "0.0.0.0:0" } else { "[::]:0" }).await.ok()?;
-        socket.connect(server).await.ok()?;
-        Some(SocketAddr::new(socket.local_addr().ok()?.ip(), own.port()).to_string())
+        Some(SocketAddr::new(endpoint::own_address_towards(server).ok()?, own.port()).to_string())
     };
     outward.await.unwrap_or_else(|| primary.to_owned())
 }

@@ -11,6 +11,7 @@ mod draft;
 mod forks;
 mod grants;
 mod listing;
+mod local;
 mod locks;
 mod login;
 mod members;
@@ -49,7 +50,6 @@ pub use client::say_goodbyes;
 pub use mount::answer_as_root;
 pub use mount_lines::shell_word;
 pub use open::run_bound;
-pub use quotas::{gauges, size};
 
 use crate::cli::{ClientCommand, LockCommand, ServerCommand};
 

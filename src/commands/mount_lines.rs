@@ -1,10 +1,10 @@
 //! Commands that mount a token on Linux, ready to paste.
 
-use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use helixfs_protocol::Token;
 
-use crate::endpoint::{NFS_PORT, NINEP_PORT};
+use crate::endpoint::{self, NFS_PORT, NINEP_PORT};
 use crate::home::Entry;
 
 const ALWAYS: &str = "nosuid,nodev";
@@ -45,15 +45,9 @@ fn ninep_line(transport: &str, source: &str, token: &Token) -> String {
 }
 
 /// For a server that listens everywhere, the address by which this machine reaches other networks.
-/// Connecting a UDP socket looks up the route and sends nothing.
 fn reachable(listening: IpAddr) -> IpAddr {
-    let outward = || {
-        let socket = UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0))?;
-        socket.connect(ELSEWHERE)?;
-        socket.local_addr()
-    };
     if listening.is_unspecified() {
-        outward().map_or(Ipv4Addr::LOCALHOST.into(), |own| own.ip())
+        endpoint::own_address_towards(ELSEWHERE.into()).unwrap_or(Ipv4Addr::LOCALHOST.into())
     } else {
         listening
     }

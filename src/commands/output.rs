@@ -6,8 +6,6 @@ use std::io::{self, BufWriter, StdoutLock, Write};
 use helixfs_protocol::{Defused, Escaped, Kind, Timestamp};
 use serde_json::{Map, Value};
 
-use crate::shown;
-
 /// The first second of the year 10000, which RFC 3339 cannot write.
 const END_OF_DATES: i64 = 253_402_300_800;
 const WIDEST_COLUMN: usize = 48;
@@ -71,7 +69,7 @@ pub fn table(headings: &[&str], rows: impl IntoIterator<Item = Row>, json: bool)
 pub fn record(fields: &Value, json: bool) -> anyhow::Result<()> {
     let mut out = stdout();
     if json {
-        writeln!(out, "{}", shown::json(&fields.to_string()))?;
+        writeln!(out, "{}", Defused(&fields.to_string()).json())?;
     }
     for (key, value) in fields.as_object().into_iter().flatten().filter(|_| !json) {
         writeln!(out, "{key:<10}{}", Escaped(plain(value).as_bytes()))?;
@@ -119,7 +117,7 @@ pub struct JsonArray {
 impl JsonArray {
     pub fn push(&mut self, out: &mut impl Write, element: &Value) -> io::Result<()> {
         let separator = if std::mem::replace(&mut self.started, true) { ',' } else { '[' };
-        write!(out, "{separator}\n{}", shown::json(&element.to_string()))
+        write!(out, "{separator}\n{}", Defused(&element.to_string()).json())
     }
 
     pub fn finish(self, out: &mut impl Write) -> io::Result<()> {

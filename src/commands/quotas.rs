@@ -3,10 +3,10 @@
 use std::io::Write;
 
 use anyhow::{Context, Result, ensure};
-use bytesize::ByteSize;
-use helixfs_protocol::{Error, GrantId, PlainName, Quota, Usage, op};
+use helixfs_protocol::{Error, GrantId, PlainName, op};
 
 use super::{Client, grants, users};
+use crate::amounts;
 use crate::cli::{QuotaOptions, UserOf};
 use crate::place::{self, Numbered};
 
@@ -39,23 +39,5 @@ pub async fn set(of: &str, user: Option<PlainName>, limits: QuotaOptions) -> Res
     if quota != earlier {
         client.ask(op::SetQuota { token, grant, quota }).await.context("cannot set the quota")?;
     }
-    Ok(writeln!(std::io::stdout(), "{}", words(quota))?)
-}
-
-pub fn words(quota: Quota) -> String {
-    let limits = [quota.bytes.map(size), quota.objects.map(|objects| format!("{objects} objects"))];
-    let limits: Vec<_> = limits.into_iter().flatten().collect();
-    if limits.is_empty() { "none".into() } else { limits.join(", ") }
-}
-
-/// Bytes and objects, each as `USED` or `USED of LIMIT`.
-pub fn gauges(usage: Usage, quota: Quota) -> [String; 2] {
-    let gauge = |show: fn(u64) -> String, used, limit: Option<u64>| {
-        limit.map_or(show(used), |limit| format!("{} of {}", show(used), show(limit)))
-    };
-    [gauge(size, usage.bytes, quota.bytes), gauge(|count| count.to_string(), usage.objects, quota.objects)]
-}
-
-pub fn size(bytes: u64) -> String {
-    ByteSize(bytes).display().iec().to_string()
+    Ok(writeln!(std::io::stdout(), "{}", amounts::limits(quota))?)
 }

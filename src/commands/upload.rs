@@ -1,22 +1,20 @@
 //! `put`.
 
 use std::ffi::OsString;
-use std::fs::{self, File, Metadata};
+use std::fs::{File, Metadata};
 use std::io::{self, Read};
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
-use bytes::Bytes;
 use futures_util::{TryStreamExt, stream};
-use helixfs_protocol::limits::TRANSFER;
 use helixfs_protocol::op::{Durability::Soon, IfExists, NewObject};
-use helixfs_protocol::{Escaped, Handle, Kind, Name, SetTime, Settings};
+use helixfs_protocol::{Escaped, Handle, Kind, Name, Settings};
 use indicatif::ProgressBar;
 
 use super::draft::{self, Draft};
-use super::names::{ensure_symlink, ensure_writable_folder, umask};
+use super::local::{self, metadata, pieces_of, settings_of, streamed};
+use super::names::{ensure_symlink, ensure_writable_folder};
 use super::{Client, upload_set};
 use crate::place::Place;
 use crate::progress;
@@ -24,19 +22,20 @@ use crate::progress;
 pub async fn put(arguments: &[OsString]) -> Result<()> {
     let (pairs, []) = arguments.as_chunks() else { bail!("each LOCAL needs a PLACE after it") };
     let pairs = pairs.iter().map(|[local, place]| {
-        Ok((Path::new(local), Place::parse(place).with_context(|| shown(Path::new(place)))?))
+        Ok((
+            Path::new(local),
+            Place::parse(place).with_context(|| Escaped::path(Path::new(place)).to_string())?,
+        ))
     });
     let pairs = pairs.collect::<Result<Vec<_>>>()?;
     let [(local, place)] = &pairs[..] else { return upload_set::put(&pairs).await };
     let client = Client::of(place).await?;
     let upload = Upload { client: &client, progress: progress::transfer(), is_private: false };
-    upload.top(local, place).await.with_context(|| format!("cannot copy {} to {place}", shown(local)))?;
+    upload
+        .top(local, place)
+        .await
+        .with_context(|| format!("cannot copy {} to {place}", Escaped::path(local)))?;
     Ok(client.sync().await?)
-}
-
-/// Standard input has none.
-pub fn metadata(local: &Path) -> Result<Option<Metadata>> {
-    Ok(if local == Path::new("-") { None } else { Some(local.metadata()?) })
 }
 
 pub enum Target {
@@ -70,31 +69,6 @@ pub async fn target(
     }
 }
 
-/// For what is read from a pipe.
-pub fn streamed() -> Settings {
-    Settings { mode: Some(0o666 & !umask()), ..Settings::default() }
-}
-
-pub fn shown(path: &Path) -> String {
-    Escaped(path.as_os_str().as_bytes()).to_string()
-}
-
-pub fn settings_of(found: &Metadata) -> Settings {
-    let modified = found.modified().ok().map(|time| SetTime::To(time.into()));
-    Settings { mode: Some(found.mode() & 0o777), modified, ..Settings::default() }
-}
-
-/// Whole transfers, and then what is left.
-pub fn pieces_of(mut source: impl Read) -> impl Iterator<Item = Result<Bytes>> {
-    let mut has_ended = false;
-    std::iter::from_fn(move || {
-        let mut data = Vec::with_capacity(TRANSFER);
-        let read = (!has_ended).then(|| source.by_ref().take(TRANSFER as u64).read_to_end(&mut data))?;
-        has_ended = data.len() < TRANSFER;
-        Some(read.map(|_| data.into()).map_err(Into::into))
-    })
-}
-
 pub struct Upload<'a> {
     client: &'a Client,
     progress: ProgressBar,
@@ -125,30 +99,21 @@ impl<'a> Upload<'a> {
         if found.is_file() {
             self.file(File::open(local)?, settings, folder, name).await
         } else if found.is_symlink() {
-            ensure_symlink(
-                self.client,
-                folder,
-                name,
-                fs::read_link(local)?.into_os_string().into_vec(),
-                settings,
-            )
-            .await
+            ensure_symlink(self.client, folder, name, local::link_target(local)?, settings).await
         } else if found.is_dir() {
             let made = ensure_writable_folder(self.client, folder, &name, settings).await?;
             Box::pin(self.contents(local, made)).await?;
             draft::set(self.client, made, settings).await
         } else {
-            remark!("helixfs: left out {}, a special file", shown(local));
+            local::leave_out(local);
             Ok(())
         }
     }
 
     async fn contents(&self, local: &Path, folder: Handle) -> Result<()> {
-        for entry in fs::read_dir(local)? {
-            let entry = entry?;
-            let (path, name) = (entry.path(), Name::new(entry.file_name().as_bytes())?);
-            let copied = async { self.entry(&path, &entry.metadata()?, folder, name.clone()).await };
-            copied.await.with_context(|| name.to_string())?;
+        for entry in local::entries(local)? {
+            let (name, path, found) = entry?;
+            self.entry(&path, &found, folder, name.clone()).await.with_context(|| name.to_string())?;
         }
         Ok(())
     }

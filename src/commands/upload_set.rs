@@ -1,19 +1,19 @@
 //! `put` with several pairs, which is one commit.
 
 use std::collections::BTreeMap;
-use std::fs::{self, File, Metadata};
+use std::fs::{File, Metadata};
 use std::io::{self, Read};
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 use futures_util::{TryStreamExt, stream};
 use helixfs_protocol::client::FileSet;
 use helixfs_protocol::op::{self, Edit, NewObject};
-use helixfs_protocol::{Error, Kind, Name, Owner, Settings};
+use helixfs_protocol::{Error, Escaped, Kind, Owner, Settings};
 use indicatif::ProgressBar;
 
-use super::upload::{self, Target, pieces_of, settings_of, shown};
+use super::local::{self, metadata, pieces_of, settings_of, streamed};
+use super::upload::{self, Target};
 use super::{Client, draft};
 use crate::place::Place;
 use crate::progress;
@@ -35,7 +35,9 @@ pub async fn put(pairs: &[(&Path, Place)]) -> Result<()> {
             .with_context(|| place.to_string())?
             .user;
         let staged = stager.top(&client, local, place).await;
-        staged.with_context(|| format!("cannot copy {} to {place}, so nothing was copied", shown(local)))?;
+        staged.with_context(|| {
+            format!("cannot copy {} to {place}, so nothing was copied", Escaped::path(local))
+        })?;
     }
     match stager.set.commit().await {
         Err(Error::StepFailed { volume, path, cause }) if entries.contains_key(&volume) => {
@@ -57,17 +59,15 @@ struct Stager {
 
 impl Stager {
     async fn top(&mut self, client: &Client, local: &Path, place: &Place) -> Result<()> {
-        let found = upload::metadata(local)?;
+        let found = metadata(local)?;
         match (upload::target(client, local, found.as_ref(), place).await?, found) {
             (Target::Contents(_), _) => self.contents(client, local, place).await,
-            (Target::Entry(place), None) => {
-                self.file(client, io::stdin().lock(), upload::streamed(), &place).await
-            }
+            (Target::Entry(place), None) => self.file(client, io::stdin().lock(), streamed(), &place).await,
             (Target::Entry(place), Some(found)) if found.is_dir() || found.is_file() => {
                 self.entry(client, local, &found, &place).await
             }
             (Target::Entry(place), Some(_)) => {
-                self.file(client, File::open(local)?, upload::streamed(), &place).await
+                self.file(client, File::open(local)?, streamed(), &place).await
             }
         }
     }
@@ -82,7 +82,7 @@ impl Stager {
             if old.is_some_and(|old| old.kind == Kind::Symlink) {
                 self.set.remove(client, path)?;
             }
-            let what = NewObject::Symlink { target: fs::read_link(local)?.into_os_string().into_vec() };
+            let what = NewObject::Symlink { target: local::link_target(local)? };
             self.set.edit(client, path, Edit::Create { what, settings })?;
         } else if found.is_dir() {
             let is_new = old.is_none()
@@ -104,19 +104,16 @@ impl Stager {
                 self.set.edit(client, path, Edit::Set(settings))?;
             }
         } else {
-            remark!("helixfs: left out {}, a special file", shown(local));
+            local::leave_out(local);
         }
         Ok(())
     }
 
     async fn contents(&mut self, client: &Client, local: &Path, place: &Place) -> Result<()> {
-        for entry in fs::read_dir(local)? {
-            let entry = entry?;
-            let name = Name::new(entry.file_name().as_bytes())?;
+        for entry in local::entries(local)? {
+            let (name, path, found) = entry?;
             let inner = place.join(std::slice::from_ref(&name));
-            self.entry(client, &entry.path(), &entry.metadata()?, &inner)
-                .await
-                .with_context(|| name.to_string())?;
+            self.entry(client, &path, &found, &inner).await.with_context(|| name.to_string())?;
         }
         Ok(())
     }

@@ -5,10 +5,11 @@ use futures_util::future::OptionFuture;
 use helixfs_protocol::{Error, Escaped, PlainName, Quota, Rights, UserInfo, op};
 use serde_json::{Value, json};
 
+use super::Client;
 use super::members::Orphans;
 use super::output::{self, Row};
 use super::secrets::Passwords;
-use super::{Client, quotas};
+use crate::amounts;
 use crate::cli::{UserCommand, UserOf};
 
 pub async fn run(command: UserCommand) -> Result<()> {
@@ -27,7 +28,7 @@ pub async fn run(command: UserCommand) -> Result<()> {
         UserCommand::List { volume, json } => {
             let users = all(&Client::named(&volume).await?).await.with_context(|| volume.to_string())?;
             let rows = users.iter().map(|user| {
-                let [bytes, objects] = quotas::gauges(user.usage, user.quota);
+                let [bytes, objects] = amounts::gauges(user.usage, user.quota);
                 let folder = user.path.as_ref().map_or("(gone)".into(), |path| Escaped(path).to_string());
                 Row {
                     cells: vec![user.name.to_string(), bytes, objects, folder],

@@ -6,7 +6,8 @@ use helixfs_protocol::{Error, Escaped, PlainName, Quota, VolumeInfo, op};
 use serde_json::json;
 
 use super::output::{self, Row};
-use super::{Client, promotion, quotas};
+use super::{Client, promotion};
+use crate::amounts;
 use crate::cli::VolumeCommand;
 use crate::home::{Entry, Keyring, Servers};
 use crate::typed;
@@ -112,7 +113,7 @@ fn row(VolumeInfo { name, id, state, is_scratch, is_mirror, .. }: VolumeInfo) ->
     let (id, error) = (id.map(|id| id.to_string()), state.as_ref().err().map(ToString::to_string));
     let (usage, quota) = state.ok().unzip();
     let [bytes, objects] =
-        usage.zip(quota).map_or(["-", "-"].map(String::from), |(usage, quota)| quotas::gauges(usage, quota));
+        usage.zip(quota).map_or(["-", "-"].map(String::from), |(usage, quota)| amounts::gauges(usage, quota));
     Row {
         json: json!({"name": name, "id": id, "used": usage, "quota": quota, "scratch": is_scratch, "mirror": is_mirror, "error": error}),
         cells: vec![

@@ -10,7 +10,7 @@ use maud::{DOCTYPE, Markup, html};
 
 use super::neighbours::Answers;
 use super::{Watch, plots, words};
-use crate::commands::{gauges, size};
+use crate::amounts::{gauges, size};
 use crate::typed;
 
 /// The most rows of a table.

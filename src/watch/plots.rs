@@ -3,7 +3,7 @@
 use maud::{Markup, html};
 
 use super::history::{SAMPLES, Sample};
-use crate::commands::size;
+use crate::amounts::size;
 
 const WIDTH: f64 = 360.0;
 const HEIGHT: f64 = 110.0;
@@ -44,7 +44,7 @@ const PLOTS: [Plot; 3] = [
 
 /// `samples` has the latest first.
 pub fn render(samples: &[Sample]) -> Markup {
-    html! { section.plots { @for plot in &PLOTS { (plot.render(samples)) } } }
+    html! { section #plots { @for plot in &PLOTS { (plot.render(samples)) } } }
 }
 
 impl Plot {

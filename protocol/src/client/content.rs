@@ -47,6 +47,7 @@ impl Client {
     }
 
     /// As [`Client::pieces`], with each one's offset, and without those that are holes.
+    #[doc(hidden)]
     pub fn stored_pieces(&self, file: Node) -> impl Stream<Item = Result<(u64, Bytes)>> {
         let (offsets, file, length) = (self.stored_offsets(file, 0), file.handle, TRANSFER as u32);
         let read = move |offset| async move {
@@ -56,6 +57,7 @@ impl Client {
     }
 
     /// The offsets of [`Client::stored_pieces`], from one that is a multiple of a transfer.
+    #[doc(hidden)]
     pub fn stored_offsets(&self, file: Node, start: u64) -> impl Stream<Item = Result<u64>> {
         let (Attributes { size, used, .. }, file, length) = (file.attributes, file.handle, TRANSFER as u64);
         stream::try_unfold(start, move |offset: u64| async move {

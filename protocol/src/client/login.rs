@@ -11,6 +11,7 @@ const VOLUMES_AT_ONCE: usize = 16;
 
 /// What one server's volumes made of a name and a password.
 #[derive(Debug, Default)]
+#[cfg_attr(not(feature = "internal"), non_exhaustive)]
 pub struct Login {
     /// The name of each volume that knew them, and a token for the user's directory there.
     pub tokens: Vec<(PlainName, Token)>,

@@ -24,8 +24,8 @@
 //! A [`FileSet`] commits changes to many files, on many volumes, as one.
 //!
 //! `examples/` has whole programs. Everything here needs a Tokio runtime, which must keep running
-//! while an [`Instance`] is open, since a task on it renews the lease. [`Client::ask`] sends any
-//! request of [`op`] that has no method here.
+//! while an [`Instance`] is open, since a task on it renews the lease. [`Client::ask`] sends the
+//! requests of [`op`], which have no method here.
 
 mod bundles;
 mod content;
@@ -40,12 +40,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-pub use bundles::{Part, bundle, end_members};
-pub use content::TRANSFERS_IN_FLIGHT;
+pub use bundles::{Part, bundle};
 pub use file_set::FileSet;
 pub use instance::Instance;
 pub use login::{Login, describe, login, survey};
-pub use two_phase::{Carried, carry, recover};
+
+internal!(use bundles::end_members);
+internal!(use content::TRANSFERS_IN_FLIGHT);
+internal!(use two_phase::{Carried, carry, recover});
 
 use crate::network::RemoteServer;
 use crate::op::{self, Durability, Entry, Expect, NewObject};
@@ -107,12 +109,14 @@ impl Client {
     }
 
     /// Connects to whichever of some servers holds the token's volume.
+    #[doc(hidden)]
     pub async fn find(servers: &RemoteServer, token: Token) -> Result<Self> {
         let (agent, address) = servers.find(token.volume).await?;
         Ok(Self::new(agent, token).with_address(&address))
     }
 
     /// Works over either transport.
+    #[doc(hidden)]
     pub fn new(agent: Arc<dyn Agent>, token: Token) -> Self {
         let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
         let note = format!("process {} on {host}", std::process::id()).into();
@@ -157,11 +161,13 @@ impl Client {
         })
     }
 
+    #[doc(hidden)]
     pub fn agent(&self) -> &Arc<dyn Agent> {
         &self.agent
     }
 
     /// A number for an opening, which no other in this process has.
+    #[doc(hidden)]
     pub fn next_open(&self) -> OpenId {
         static LAST: AtomicU64 = AtomicU64::new(0);
         OpenId(LAST.fetch_add(1, Relaxed))

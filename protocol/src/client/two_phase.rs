@@ -76,6 +76,7 @@ async fn announce(first: &Client, verdict: Option<Verdict>, others: &[Client]) {
 
 impl Client {
     /// What the volume has prepared or committed for this client's grant, and cannot forget yet.
+    #[doc(hidden)]
     pub async fn transactions(&self) -> Result<Vec<Unfinished>> {
         let (mut all, mut after) = (Vec::new(), None);
         loop {

@@ -10,6 +10,7 @@ use crate::{
 
 /// When a change is acknowledged.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(not(feature = "internal"), non_exhaustive)]
 pub enum Durability {
     /// At once. It reaches the disk within a second, after all earlier changes.
     Soon,
@@ -35,6 +36,7 @@ impl Opening {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(not(feature = "internal"), non_exhaustive)]
 pub enum NewObject {
     File(IfExists),
     Directory,
@@ -47,6 +49,7 @@ pub enum NewObject {
 
 /// What creating a file does when the name is taken.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(not(feature = "internal"), non_exhaustive)]
 pub enum IfExists {
     Fail,
     /// Use the file that is there. Of the settings, only the size applies to it.
@@ -101,6 +104,7 @@ pub struct Listing {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(not(feature = "internal"), non_exhaustive)]
 pub struct Entry {
     pub name: Name,
     /// Continues the listing after this entry, however the directory has changed since.
@@ -113,6 +117,7 @@ pub struct Entry {
 
 /// Of the quota that leaves the least room, or else of the volume's disk.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(not(feature = "internal"), non_exhaustive)]
 pub struct Space {
     pub used_bytes: u64,
     pub free_bytes: u64,
@@ -168,6 +173,7 @@ pub(super) fn few_steps<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Ve
 
 /// What a [`Step`] does at a path.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(not(feature = "internal"), non_exhaustive)]
 pub enum Edit {
     Create {
         what: NewObject,

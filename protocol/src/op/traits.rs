@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use super::*;
-use crate::limits;
+use crate::{Change, Name, limits};
 
 /// About the largest page of any listing.
 const PAGE_BYTES: usize = 512 << 10;

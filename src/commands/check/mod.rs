@@ -10,7 +10,8 @@ use helixfs_protocol::{CheckOptions, CheckStage, CheckState, CheckSummary, Findi
 use serde_json::{Value, json};
 use tokio::signal::unix::{SignalKind, signal};
 
-use super::{output, quotas};
+use super::output;
+use crate::amounts;
 use crate::cli::CheckArguments;
 use crate::progress;
 use target::Target;
@@ -95,7 +96,7 @@ async fn all_findings(target: &Target, of: &CheckState) -> Result<Vec<Finding>> 
 }
 
 fn conclude(name: &PlainName, state: &CheckState, summary: CheckSummary) -> Result<()> {
-    let (read, problems) = (quotas::size(state.read_bytes), |count| output::counted(count, "problem"));
+    let (read, problems) = (amounts::size(state.read_bytes), |count| output::counted(count, "problem"));
     match summary {
         CheckSummary { findings: 0, .. } => remark!("Read {read}. {name} is sound."),
         CheckSummary { findings, standing: 0 } => {

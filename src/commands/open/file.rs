@@ -11,7 +11,8 @@ use helixfs_protocol::client::{Instance, TRANSFERS_IN_FLIGHT};
 use helixfs_protocol::limits::TRANSFER;
 use ring::digest::{SHA256, digest};
 
-use crate::commands::{Client, upload};
+use crate::commands::Client;
+use crate::commands::local::pieces_of;
 
 pub struct FileCopy {
     size: u64,
@@ -48,7 +49,7 @@ impl FileCopy {
         if has_changed {
             instance.resize(found.len()).await?;
         }
-        let changed = upload::pieces_of(File::open(local)?).filter_map(|piece| {
+        let changed = pieces_of(File::open(local)?).filter_map(|piece| {
             let at = offset;
             offset += TRANSFER as u64;
             let is_same =

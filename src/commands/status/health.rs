@@ -5,7 +5,8 @@ use std::io::Write;
 use helixfs_protocol::{ArchiveState, Escaped, Health, PlainName};
 use serde_json::{Value, json};
 
-use crate::commands::{check, mirrors, output, quotas};
+use crate::amounts;
+use crate::commands::{check, mirrors, output};
 
 pub fn summary(health: &Health) -> Option<String> {
     let is_damaged = health.findings.iter().any(|finding| finding.remedy.is_none());
@@ -44,7 +45,7 @@ pub fn lines(
     lines.extend((*mended_pages > 0).then(|| format!("mended {pages} of the index from the other copy")));
     for ArchiveState { folder, limit_bytes, local_bytes, archived_bytes, failure } in archive.iter().cloned()
     {
-        let [limit, local, archived] = [limit_bytes, local_bytes, archived_bytes].map(quotas::size);
+        let [limit, local, archived] = [limit_bytes, local_bytes, archived_bytes].map(amounts::size);
         lines.push(format!(
             "{archived} in the archive's folder {}, and {local} of {limit} on the disk: {}",
             Escaped(folder.as_bytes()),

@@ -9,8 +9,9 @@ use helixfs_protocol::{Escaped, Health, PlainName, Quota, Rights, Usage, UserInf
 use serde_json::json;
 
 use super::{cell, health};
+use crate::amounts;
 use crate::commands::output::{self, Row};
-use crate::commands::{Client, quotas, users};
+use crate::commands::{Client, users};
 use crate::home::Entry;
 use crate::survey::{AT_ONCE, RoundTrip, Server, in_time, ping};
 
@@ -104,7 +105,7 @@ impl Findings {
             .as_ref()
             .map(|all| Vec::from_iter(all.iter().map(|user| users::user_json(name, user))));
         let [bytes, objects] =
-            self.space.map_or(["-", "-"].map(String::from), |(used, quota)| quotas::gauges(used, quota));
+            self.space.map_or(["-", "-"].map(String::from), |(used, quota)| amounts::gauges(used, quota));
         Row {
             json: json!({
                 "kind": if is_held { "entry" } else { "volume" },
@@ -126,7 +127,7 @@ impl Findings {
                 cell(rights),
                 bytes,
                 objects,
-                cell(self.free_bytes.map(quotas::size)),
+                cell(self.free_bytes.map(amounts::size)),
                 cell(self.round_trip),
                 output::state(error.or_else(|| self.health.as_ref().and_then(health::summary))),
             ],
@@ -135,7 +136,7 @@ impl Findings {
 }
 
 fn user_row(user: &UserInfo) -> Row {
-    let [bytes, objects] = quotas::gauges(user.usage, user.quota);
+    let [bytes, objects] = amounts::gauges(user.usage, user.quota);
     Row {
         cells: vec![format!("  {}", user.name), String::new(), String::new(), bytes, objects],
         json: json!(null),

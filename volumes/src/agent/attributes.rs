@@ -6,10 +6,9 @@ use helixfs_protocol::{Access, Attributes, Change, Error, Mode, Result, Rights};
 use super::scope::Scope;
 use super::{Call, Growth, files};
 use crate::format::{ROOT, keys};
-use crate::objects::Inode;
-use crate::quotas::Gauges;
+use crate::grants::quotas::Gauges;
+use crate::objects::{Inode, posix, tallies};
 use crate::store::Transaction;
-use crate::{posix, tallies};
 
 /// About what an empty file takes in the index. Objects have no limit but space.
 const BYTES_PER_OBJECT: u64 = 512;

@@ -8,11 +8,11 @@ use helixfs_protocol::{
 
 use super::Call;
 use super::scope::{Scope, filesystem_of};
-use crate::bundles;
 use crate::format::{Body, Directory, Object, Tree};
+use crate::grants::bundles;
+use crate::grants::views::View;
 use crate::index::Index;
 use crate::objects::Inode;
-use crate::views::View;
 
 const MODE: u32 = 0o555;
 

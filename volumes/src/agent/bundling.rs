@@ -8,12 +8,12 @@ use helixfs_protocol::{
 
 use super::scope::Scope;
 use super::{Call, Growth, bundle_folder, sharing};
-use crate::audit::Event;
 use crate::format::{LINKED_VIEW, keys};
+use crate::grants::audit::Event;
+use crate::grants::lineage::Lineage;
+use crate::grants::views::View;
+use crate::grants::{self, bundles};
 use crate::index::Index;
-use crate::lineage::Lineage;
-use crate::views::View;
-use crate::{bundles, grants};
 
 pub async fn share_member(call: Call<'_>, op: &op::ShareMember) -> Result<(Token, Node)> {
     let role = Role::Member { salt: u64::from_le_bytes(helixfs_protocol::random()?) % LINKED_VIEW };
@@ -92,7 +92,7 @@ pub async fn revoke_with(call: Call<'_>, op: &op::RevokeWith) -> Result<u64> {
             Role::Member { .. } => grants::revoke(transaction, grant)?,
             Role::Bundle { is_closed: true } => return Ok(0),
             Role::Bundle { .. } => {
-                grants::note_revocation(transaction);
+                transaction.note_revocation();
                 grants::update(transaction, grant, |bundle| bundle.role = Role::Bundle { is_closed: true })
                     .map(|_| 1)?
             }

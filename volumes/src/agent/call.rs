@@ -10,16 +10,16 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::Core;
 use super::scope::Scope;
-use crate::audit::Event;
+use crate::directories::sites::Subject;
 use crate::format::{Located, Route, Stake};
+use crate::grants::audit::Event;
+use crate::grants::views::{self, View};
 use crate::index::Index;
-use crate::instances::Ticket;
-use crate::locks::AgentId;
 use crate::objects::Inode;
 use crate::opens::Hold;
-use crate::sites::Subject;
+use crate::opens::instances::Ticket;
+use crate::opens::locks::AgentId;
 use crate::store::Transaction;
-use crate::views::{self, View};
 
 #[derive(Clone, Copy)]
 pub struct Call<'a> {

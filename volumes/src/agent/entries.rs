@@ -7,16 +7,17 @@ use helixfs_protocol::{Access, Error, GrantId, Mode, Name, ObjectId, Result, Rig
 
 use super::Call;
 use super::scope::Scope;
-use crate::audit::Event;
 use crate::directories::{self, Child};
-use crate::edits::{self, Stuck};
 use crate::format::{Cost, Edits, Located, Private, keys};
+use crate::grants;
+use crate::grants::audit::Event;
 use crate::index::Index;
-use crate::instances::{Instance, Staged};
-use crate::objects::Inode;
-use crate::opens::Hold;
+use crate::objects::{Inode, posix};
+use crate::opens::instances::{Instance, Staged};
+use crate::opens::{Hold, removal};
 use crate::store::Transaction;
-use crate::{doubts, grants, posix, removal};
+use crate::transactions::doubts;
+use crate::transactions::edits::{self, Stuck};
 
 /// A version that can never be committed takes no rights.
 pub fn require_rights(scope: &Scope<'_>, directory: &Inode, wanted: Rights) -> Result<()> {

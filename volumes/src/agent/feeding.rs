@@ -7,9 +7,9 @@ use helixfs_protocol::limits::TRANSFER;
 use helixfs_protocol::{Error, Extent, FeedInfo, FeedKind, Point, Result, Token, VolumeKeys, op};
 
 use super::{Call, Core, transactions};
-use crate::audit::Event;
-use crate::feeds::{self, Feed};
+use crate::copy::feeds::{self, Feed};
 use crate::format::{Address, OWNER_GRANT, keys};
+use crate::grants::audit::Event;
 use crate::index::{Index, Until};
 use crate::store::runs;
 use crate::waiting::{may_block, off_thread};

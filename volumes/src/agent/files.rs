@@ -9,12 +9,11 @@ use helixfs_protocol::{Access, Attributes, Change, Error, Kind, Mode, Result, Wr
 use super::scope::{Scope, rights_for};
 use super::{Call, Growth};
 use crate::content::{self, Reading};
+use crate::directories::sites::Subject;
 use crate::format::{BLOCK, keys};
-use crate::objects::Inode;
-use crate::sites::Subject;
+use crate::objects::{Inode, posix, xattrs};
 use crate::store::Transaction;
 use crate::waiting::off_thread;
-use crate::{posix, xattrs};
 
 pub async fn open(call: Call<'_>, op: &op::Open) -> Result<(WriteEpoch, Option<Change>, Attributes)> {
     if !op.truncate {
@@ -111,7 +110,7 @@ pub async fn sync(call: Call<'_>, op: &op::Sync) -> Result<(Attributes, WriteEpo
 
 pub fn survivor(call: Call<'_>, op: &op::GetSurvivor) -> Result<u64> {
     call.read(&op.object, |index, _, _| {
-        let stamps = index.get(&keys::survivors())?.unwrap_or_default();
+        let stamps = index.get_or_default(&keys::survivors())?;
         let mut stamps = stamps.into_iter().chain([index.require(&keys::totals())?.stamp]);
         Ok(stamps.find(|stamp| stamp.epoch == op.epoch).map_or(0, |stamp| stamp.sequence))
     })

@@ -8,10 +8,12 @@ use helixfs_protocol::{
 
 use super::scope::Scope;
 use super::{Call, Growth, paths, sharing};
-use crate::audit::Event;
 use crate::format::{Grant, OWNER_GRANT, RawKey, Tree, keys, tables};
+use crate::grants::audit::Event;
 use crate::index::Index;
-use crate::{doubts, edits, forks, limits};
+use crate::limits;
+use crate::objects::forks;
+use crate::transactions::{doubts, edits};
 
 /// All other changes to a tree show in these.
 pub const TELLING_TABLES: [u8; 2] = [tables::OBJECTS, tables::ENTRIES];

@@ -6,9 +6,10 @@ use helixfs_protocol::{GrantId, GrantInfo, ObjectId, Result, Rights, Role, Stand
 use super::scope::Scope;
 use super::{Call, paths};
 use crate::format::{Tree, keys};
+use crate::grants::{self, quotas};
 use crate::index::Index;
-use crate::objects::Inode;
-use crate::{directories, forks, grants, limits, quotas};
+use crate::objects::{Inode, forks};
+use crate::{directories, limits};
 
 pub fn list(call: Call<'_>, op: &op::ListGrants) -> Result<(Vec<GrantInfo>, Option<GrantId>)> {
     call.read_by_token(&op.token, |index, scope| {

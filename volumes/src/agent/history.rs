@@ -5,13 +5,14 @@ use helixfs_protocol::{Error, GrantId, Name, Owner, Result, Rights, SnapshotInfo
 
 use super::scope::Scope;
 use super::{Call, Growth};
-use crate::audit::Event;
 use crate::directories::DOT_DOT_COOKIE;
 use crate::format::{Body, Directory, Epoch, HISTORY, Object, ROOT, Snapshot, Tree, Version, keys};
+use crate::grants::audit::Event;
+use crate::grants::snapshots;
 use crate::index::Index;
 use crate::objects::Inode;
 use crate::store::Transaction;
-use crate::{doubts, snapshots};
+use crate::transactions::doubts;
 
 /// An entry of this name hides the folder.
 pub const FOLDER_NAME: &[u8] = b".snapshots";
@@ -25,7 +26,7 @@ pub fn is_folder(scope: &Scope<'_>, directory: &Inode, name: &Name) -> bool {
 /// Its times move only when a snapshot is made or deleted.
 pub fn folder(index: &Index<'_>, scope: &Scope<'_>) -> Result<Inode> {
     require_history(scope)?;
-    let snapshots = index.get(&keys::snapshots())?.unwrap_or_default();
+    let snapshots = index.get_or_default(&keys::snapshots())?;
     let body = Body::Directory(Directory { subdirectories: snapshots.count, ..Directory::default() });
     let time = snapshots.changed.max(scope.view.lineage.grant().created);
     let record = Object::new(body, FOLDER_MODE, Owner::ROOT, scope.view.id, time);

@@ -10,11 +10,12 @@ use helixfs_protocol::{Access, Change, Claim, Error, Node, ObjectId, OpenId, Res
 use super::locking::{self, MOUNTS};
 use super::scope::Scope;
 use super::{Call, Core, Growth, entries, files, making, reservations};
+use crate::content;
 use crate::format::{Body, Cost, Directory, File, HISTORY, Private, SCRATCH, Tree};
-use crate::instances::Instance;
-use crate::objects::Inode;
+use crate::objects::{Inode, forks, posix, tallies};
+use crate::opens::instances::Instance;
 use crate::store::Transaction;
-use crate::{content, doubts, forks, posix, tallies};
+use crate::transactions::doubts;
 
 /// It adds nothing that needs room, so reading works on a full disk.
 pub async fn open(call: Call<'_>, op: &op::OpenInstance) -> Result<Node> {

@@ -10,12 +10,12 @@ use helixfs_protocol::{Error, LockId, LockInfo, ObjectId, Result, Rights, op};
 use super::locking::MOUNTS;
 use super::scope::Scope;
 use super::{Call, Core};
-use crate::audit::{Event, shown};
 use crate::format::{Located, Tree, Version};
+use crate::grants::audit::{Event, shown};
 use crate::index::Index;
-use crate::instances::Instance;
-use crate::objects::Inode;
-use crate::{directories, limits, tallies};
+use crate::objects::{Inode, tallies};
+use crate::opens::instances::Instance;
+use crate::{directories, limits};
 
 pub fn list(call: Call<'_>, op: &op::ListLocks) -> Result<(Vec<LockInfo>, Option<LockId>)> {
     call.read_by_token(&op.token, |index, scope| {

@@ -5,7 +5,7 @@ use helixfs_protocol::{Access, ByteLock, Claim, Error, Holder, LockKind, Mode, R
 use super::Call;
 use crate::format::{Located, Stake};
 use crate::limits;
-use crate::locks::{Kin, Locks};
+use crate::opens::locks::{Kin, Locks};
 
 /// What all mounts of a file hold together for as long as any of them has a lock on it. Without
 /// locks they hold it only within each request.

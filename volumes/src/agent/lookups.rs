@@ -8,8 +8,8 @@ use super::{Call, history, paths};
 use crate::directories::{self, DOT_COOKIE, DOT_DOT_COOKIE};
 use crate::format::{Body, HISTORY, Listed};
 use crate::index::Index;
-use crate::objects::{ENDED_LINK, Inode};
-use crate::{doubts, posix};
+use crate::objects::{ENDED_LINK, Inode, posix};
+use crate::transactions::doubts;
 
 pub fn attach(call: Call<'_>, op: &op::Attach) -> Result<Node> {
     call.read_by_token(&op.token, |index, mut scope| {

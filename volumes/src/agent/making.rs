@@ -5,12 +5,11 @@ use helixfs_protocol::{Access, Change, Error, Mode, Name, Node, Result, Rights, 
 
 use super::scope::Scope;
 use super::{Call, Growth, entries, files, paths, reservations};
+use crate::directories::sites::Subject;
 use crate::format::{Body, Directory, File};
 use crate::index::Index;
-use crate::objects::Inode;
+use crate::objects::{Inode, posix};
 use crate::opens::Hold;
-use crate::posix;
-use crate::sites::Subject;
 use crate::store::Transaction;
 
 pub async fn create(call: Call<'_>, op: &op::Create) -> Result<(Node, Change)> {

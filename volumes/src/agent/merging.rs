@@ -6,14 +6,15 @@ use helixfs_protocol::{Access, Conflicts, Error, GrantId, Mode, Name, ObjectId, 
 use super::forking::{TELLING_TABLES, origin};
 use super::scope::Scope;
 use super::{Call, entries, locking, reservations};
-use crate::audit::Event;
-use crate::edits::{self, Image, Stuck};
 use crate::format::{Edits, Grant, Tree};
+use crate::grants::audit::Event;
+use crate::grants::quotas::Gauges;
 use crate::index::Index;
-use crate::objects::Inode;
-use crate::quotas::Gauges;
+use crate::objects::{Inode, forks};
 use crate::store::Transaction;
-use crate::{directories, doubts, forks, grants, limits};
+use crate::transactions::doubts;
+use crate::transactions::edits::{self, Image, Stuck};
+use crate::{directories, grants, limits};
 
 /// Makes the fork's changes in the live tree, and ends the fork.
 pub fn merge(transaction: &mut Transaction<'_>, scope: &Scope<'_>, id: GrantId) -> Result<()> {

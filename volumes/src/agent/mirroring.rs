@@ -10,13 +10,14 @@ use helixfs_protocol::{Error, Lead, Point, Result, ViewId};
 
 use super::feeding::{present, require_owner};
 use super::{Call, Growth};
-use crate::audit::Event;
 use crate::format::{Address, OWNER_GRANT, Route, Successor, keys};
+use crate::grants::audit::Event;
+use crate::grants::views;
+use crate::identity::station::Moment;
 use crate::index::{self, Until};
-use crate::station::Moment;
+use crate::limits;
 use crate::store::runs;
 use crate::waiting::may_block;
-use crate::{limits, views};
 
 pub async fn add(call: Call<'_>, op: &op::AddMirror) -> Result<()> {
     let (core, key) = (call.core, || keys::mirror(op.mirror.as_str()));
@@ -98,7 +99,7 @@ pub async fn hand_over(call: Call<'_>, op: &op::HandOver) -> Result<Point> {
 
 pub fn retire(call: Call<'_>, op: &op::Retire) -> Result<()> {
     require_owner(call, &op.token)?;
-    if call.core.store.read(|index| index.get(&keys::tenure()))?.unwrap_or_default().term >= op.term {
+    if call.core.store.read(|index| index.get_or_default(&keys::tenure()))?.term >= op.term {
         return Err(Error::invalid("this volume's own term is as high"));
     }
     // One that was taken back after the handover has had changes since.

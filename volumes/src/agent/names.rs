@@ -7,11 +7,12 @@ use super::scope::Scope;
 use super::{Call, Growth, entries, making, paths};
 use crate::directories::{self, Child};
 use crate::format::{Body, keys};
+use crate::grants;
 use crate::index::Index;
-use crate::objects::Inode;
+use crate::objects::{Inode, posix};
 use crate::opens::Hold;
 use crate::store::Transaction;
-use crate::{doubts, grants, posix};
+use crate::transactions::doubts;
 
 pub async fn link(call: Call<'_>, op: &op::Link) -> Result<(Attributes, Change)> {
     call.change(&op.directory, Growth::SMALL, op.durability, |transaction, scope, directory| {

@@ -7,11 +7,11 @@ use helixfs_protocol::{
 };
 
 use super::{Call, Growth, history, promises};
-use crate::audit::Event;
 use crate::format::{Kept, keys};
+use crate::grants::audit::Event;
 use crate::index::{Index, Until};
 use crate::store::Transaction;
-use crate::unfinished;
+use crate::transactions::unfinished;
 use crate::waiting::may_block;
 
 /// Each of a page may name many volumes.

@@ -4,13 +4,13 @@ use helixfs_protocol::{Error, Mode, Name, Result, Rights, Role, limits};
 
 use super::history;
 use super::scope::Scope;
+use crate::directories::sites::Subject;
 use crate::directories::{self, Child};
 use crate::format::{Body, HISTORY, Tree};
+use crate::grants::views::View;
 use crate::index::Index;
-use crate::objects::Inode;
-use crate::sites::Subject;
-use crate::views::View;
-use crate::{doubts, posix};
+use crate::objects::{Inode, posix};
+use crate::transactions::doubts;
 
 /// The entry of this name, whether or not the view sees its object. A link is not crossed.
 pub fn occupant(

@@ -7,11 +7,14 @@ use helixfs_protocol::op::Step;
 use helixfs_protocol::{Error, GrantId, Outcome, Result, Unfinished};
 
 use super::{Call, entries, history, merging, steps};
-use crate::doubts::{self, Locker};
-use crate::edits::Image;
+use crate::content;
 use crate::format::{Promise, RawKey, Snapshot, Tree, Version, keys};
+use crate::grants::snapshots;
+use crate::objects::forks;
 use crate::store::{self, Transaction};
-use crate::{content, forks, snapshots, unfinished};
+use crate::transactions::doubts::{self, Locker};
+use crate::transactions::edits::Image;
+use crate::transactions::unfinished;
 
 pub fn make(
     call: Call<'_>,

@@ -6,8 +6,8 @@ use super::scope::Scope;
 use super::{Call, Growth, files, locking};
 use crate::content::{self, Wanted};
 use crate::format::{BLOCK, Content};
+use crate::grants::quotas::Gauges;
 use crate::objects::Inode;
-use crate::quotas::Gauges;
 
 fn content_for(scope: &Scope<'_>, inode: &Inode, access: Access, open: Option<OpenId>) -> Result<Content> {
     let content = inode.file()?.content;

@@ -10,17 +10,17 @@ use helixfs_protocol::{
 };
 
 use super::{Call, Growth, history, reservations};
+use crate::directories::sites::Subject;
 use crate::format::{HISTORY, LINKED_VIEW, LOST_FOUND, Located, Stake, Tree};
+use crate::grants::lineage::Lineage;
+use crate::grants::quotas::Gauges;
+use crate::grants::views::View;
 use crate::index::Index;
-use crate::instances::Instance;
-use crate::lineage::Lineage;
-use crate::objects::Inode;
+use crate::objects::{Inode, posix};
 use crate::opens::Hold;
-use crate::quotas::Gauges;
-use crate::sites::Subject;
+use crate::opens::instances::Instance;
 use crate::store::Transaction;
-use crate::views::View;
-use crate::{doubts, posix};
+use crate::transactions::doubts;
 
 #[derive(Clone)]
 pub struct Scope<'a> {

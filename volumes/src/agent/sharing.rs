@@ -7,12 +7,13 @@ use helixfs_protocol::{
 
 use super::scope::Scope;
 use super::{Call, Growth, entries, history, making, paths};
-use crate::audit::{Event, shown};
 use crate::format::{Body, Grant, HISTORY, OWNER_GRANT, Route, Tree};
-use crate::lineage::Lineage;
+use crate::grants;
+use crate::grants::audit::{Event, shown};
+use crate::grants::lineage::Lineage;
 use crate::objects::Inode;
+use crate::opens::lapses;
 use crate::store::Transaction;
-use crate::{grants, lapses};
 
 pub async fn share(call: Call<'_>, op: &op::Share) -> Result<Token> {
     call.change_by_token(&op.token, Growth::SMALL, |transaction, scope| {

@@ -6,11 +6,12 @@ use helixfs_protocol::{Error, GrantId, Handle, Name, Result, Token, VolumeId, li
 use super::scope::Scope;
 use super::{Call, Growth, attributes, files, history, instances, making, merging, names, paths, sharing};
 use crate::format::{HISTORY, Snapshot};
+use crate::grants::snapshots;
 use crate::index::Index;
-use crate::objects::Inode;
+use crate::objects::{Inode, posix};
 use crate::store::Transaction;
+use crate::transactions::doubts;
 use crate::waiting::may_block;
-use crate::{doubts, posix, snapshots};
 
 /// The set as a whole is stable or not.
 const SOON: Durability = Durability::Soon;

@@ -11,10 +11,9 @@ use super::scope::Scope;
 use super::{Call, Core, Growth, files};
 use crate::format::{Located, Stake, keys};
 use crate::index::Index;
-use crate::objects::Inode;
+use crate::objects::{Inode, tallies};
 use crate::opens::Hold;
-use crate::tallies;
-use crate::tenants::Tenancy;
+use crate::opens::tenants::Tenancy;
 
 /// The tenancy in whose name a request is made, if any.
 pub fn of_request(core: &Core, caller: &Caller, request: &Request) -> Result<Option<Arc<Tenancy>>> {

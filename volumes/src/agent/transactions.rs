@@ -11,8 +11,9 @@ use tokio::time::{Instant, timeout_at};
 use super::{Call, Core, promises, sharing, steps};
 use crate::format::keys;
 use crate::index::Index;
+use crate::limits;
 use crate::store::Transaction;
-use crate::{doubts, limits, unfinished};
+use crate::transactions::{doubts, unfinished};
 
 pub fn begin(call: Call<'_>, op: &op::Begin) -> Result<TransactionId> {
     call.read_by_token(&op.token, |index, scope| {

@@ -8,14 +8,15 @@ use helixfs_protocol::{
 
 use super::scope::Scope;
 use super::{Call, Growth, entries, grant_lists, making, paths, sharing};
-use crate::audit::Event;
 use crate::format::{Body, Directory, Tree, User, keys};
+use crate::grants::audit::Event;
+use crate::grants::lineage::Lineage;
+use crate::grants::views::View;
+use crate::grants::{self, logger, quotas};
 use crate::index::{Index, Until};
-use crate::lineage::Lineage;
+use crate::limits;
 use crate::objects::Inode;
 use crate::store::Transaction;
-use crate::views::View;
-use crate::{grants, limits, logger, quotas};
 
 const USERS: (&str, u32) = ("users", 0o755);
 /// As at the top of a volume, the capability is what keeps others out.
@@ -102,7 +103,7 @@ pub async fn set_password(call: Call<'_>, op: &op::SetPassword) -> Result<()> {
         }
         transaction.put(keys::user(op.name.as_str()), &User { password, ..user })?;
         // The old password must no more come back than a revoked token.
-        grants::note_revocation(transaction);
+        transaction.note_revocation();
         for login in logins(transaction, user.standing)?.into_iter().filter(|login| *login != op.token.grant)
         {
             grants::revoke(transaction, login)?;

@@ -6,7 +6,7 @@ use helixfs_protocol::{Access, Change, Error, Mode, Result, Rights, op};
 use super::{Call, Growth, making};
 use crate::format::keys;
 use crate::index::Until;
-use crate::{posix, xattrs};
+use crate::objects::{posix, xattrs};
 
 pub fn get(call: Call<'_>, op: &op::GetXattr) -> Result<Vec<u8>> {
     check_name(&op.name)?;

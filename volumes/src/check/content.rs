@@ -9,12 +9,12 @@ use super::Casualties;
 use super::draft::Draft;
 use super::scrub::BadBlocks;
 use crate::content::span;
+use crate::directories::sites::Subject;
 use crate::format::tables::{NODES, OBJECTS, PROMISES, TALLIES};
 use crate::format::{
     BLOCK, Body, Content, Leaf, Loss, NodeBody, NodeId, Object, Promise, Subtree, Tally, Tree, TreeNode,
     Version, keys,
 };
-use crate::sites::Subject;
 
 /// More levels than the largest file has.
 const LEVELS: usize = 12;

@@ -12,7 +12,7 @@ use crate::format::{
     Address, Block, Epoch, Grant, Kept, Leaf, NodeBody, NodeId, OWNER_GRANT, Object, Promise, RawKey, Route,
     Snapshot, Tree, TreeNode, keys,
 };
-use crate::lineage::Lineage;
+use crate::grants::lineage::Lineage;
 use crate::store::history::pin_before;
 use crate::{content, grants};
 

@@ -7,10 +7,10 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::{Casualties, Examined, Note};
+use crate::directories::sites::Subject;
 use crate::format::{Birth, Epoch, Key, NodeId, Object, RawKey, Timeline, Totals, Tree, keys};
 use crate::index::versions::{self, Slot};
 use crate::index::{self, Index, Records, Until};
-use crate::sites::Subject;
 use crate::store::history::pin_before;
 use crate::store::salvage::Losses;
 

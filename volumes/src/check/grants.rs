@@ -9,11 +9,11 @@ use super::draft::Draft;
 use super::lost_found;
 use crate::format::tables::*;
 use crate::format::{Body, Grant, OWNER_GRANT, Object, RawKey, Tree, User, Version, keys};
-use crate::index::Until;
+use crate::grants::lineage::Lineage;
+use crate::grants::{self, logger};
+use crate::identity::seals::Sealer;
 use crate::index::remains::runs;
-use crate::lineage::Lineage;
-use crate::seals::Sealer;
-use crate::{grants, index, logger};
+use crate::index::{self, Until};
 
 pub fn examine(draft: &mut Draft<'_>, sealer: &Sealer) -> Result<()> {
     if draft

@@ -7,13 +7,13 @@ use super::draft::Draft;
 use super::{heights, loops, names, objects};
 use crate::content::span;
 use crate::directories::DOT_DOT_COOKIE;
+use crate::directories::sites::Subject;
 use crate::format::tables::OBJECTS;
 use crate::format::{
     BLOCK, Body, Content, Directory, Entry, File, LOST_FOUND, Listed, NodeBody, NodeId, Object, Place, ROOT,
     RawKey, Subtree, TALLEST, Tally, Tree, Version, keys,
 };
 use crate::index;
-use crate::sites::Subject;
 
 const NAME: &str = "lost+found";
 /// As at the top of a volume, the capability is what keeps others out.

@@ -12,20 +12,23 @@ mod grants;
 mod heights;
 mod loops;
 mod lost_found;
+pub mod mending;
 mod names;
 mod objects;
 mod past;
+pub mod progress;
 pub mod scrub;
+pub mod steps;
 mod tallies;
 mod transactions;
 mod trees;
 
 use helixfs_protocol::{Error, Finding, Result};
 
+use crate::directories::sites::Subject;
 use crate::format::{Timeline, Tree};
+use crate::identity::seals::Sealer;
 use crate::index::{Index, Records};
-use crate::seals::Sealer;
-use crate::sites::Subject;
 use crate::store::salvage::Losses;
 use draft::Draft;
 use scrub::BadBlocks;

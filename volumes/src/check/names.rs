@@ -8,8 +8,8 @@ use helixfs_protocol::{Kind, Name, ObjectId, Result};
 use super::draft::Draft;
 use super::objects;
 use crate::directories::DOT_DOT_COOKIE;
+use crate::directories::sites::Subject;
 use crate::format::{Entry, Key, Listed, Loss, Place, ROOT, RawKey, Tree, keys, tables};
-use crate::sites::Subject;
 use crate::store::history;
 
 fn report_rebuilt(draft: &mut Draft<'_>, tree: Tree, directory: ObjectId) {

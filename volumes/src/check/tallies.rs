@@ -7,9 +7,9 @@ use helixfs_protocol::{ObjectId, Result, Usage};
 use super::draft::Draft;
 use super::trees::Suspects;
 use super::{names, objects};
+use crate::directories::sites::Subject;
 use crate::format::tables::TALLIES;
 use crate::format::{Object, ROOT, SCRATCH, Tally, Tree, keys};
-use crate::sites::Subject;
 
 struct Tallier {
     tree: Tree,

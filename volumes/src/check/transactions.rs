@@ -6,10 +6,10 @@ use std::ops::{Bound, RangeBounds};
 use helixfs_protocol::{ObjectId, Party, Result, Stage, TransactionId, Unfinished};
 
 use super::draft::Draft;
-use crate::edits::named;
-use crate::forks;
 use crate::format::tables::*;
 use crate::format::{EntryEdit, Kept, Key, OWNER_GRANT, Promise, RawKey, keys};
+use crate::objects::forks;
+use crate::transactions::edits::named;
 
 const LOCK_TABLES: [u8; 3] = [LOCKED_OBJECTS, LOCKED_NAMES, ANCHORS];
 

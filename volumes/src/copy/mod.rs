@@ -3,9 +3,12 @@
 //! A [`Source`] reads records and the blocks that they name from a volume. A [`Replica`] writes those into a
 //! folder, which [`take_over`] makes the volume. All of it blocks.
 
+pub(crate) mod feeds;
+pub(crate) mod followers;
 mod replica;
 mod source;
 mod succession;
+pub(crate) mod unrecorded;
 
 use helixfs_protocol::Extent;
 

@@ -5,13 +5,14 @@ use std::sync::Arc;
 use helixfs_protocol::{Error, Extent, Point, Result, VolumeKeys};
 
 use super::{Change, Extents};
-use crate::disk::Disk;
+use crate::content;
+use crate::disk::{self, Disk};
 use crate::format::tables::{self, NODES};
 use crate::format::{Address, INDEX_FILES, RawKey, Secrets, SegmentId, TreeNode, VOLUME_FILES, keys};
+use crate::identity::secrets;
 use crate::index::{self, Pages, Records, Value};
 use crate::log::{Mark, Placer, Segments};
 use crate::store::salvage::NewIndex;
-use crate::{content, secrets};
 
 pub struct Replica {
     segments: Segments,
@@ -22,6 +23,7 @@ impl Replica {
     /// The folder is empty, or has an earlier copy of the same volume.
     pub fn open(disk: Arc<dyn Disk>, keys: &VolumeKeys) -> Result<Self> {
         let secrets = Secrets::decode(&keys.0, VOLUME_FILES[0])?;
+        secrets::refuse_newer(&*disk, &VOLUME_FILES)?;
         if secrets::read(&*disk, VOLUME_FILES).is_ok_and(|own| own.encode() != keys.0) {
             return Err(Error::invalid("the folder holds another volume"));
         }
@@ -31,8 +33,8 @@ impl Replica {
     /// Takes in all of a volume's records. An earlier copy stays whole until [`Filling::finish`].
     pub fn fill(&self, changes: impl Iterator<Item = Result<Change>>) -> Result<Filling<'_>> {
         let disk = self.segments.disk();
-        let has_index = disk.names()?.iter().any(|name| INDEX_FILES.contains(&name.as_str()));
-        let earlier = has_index.then(|| Pages::open(disk, INDEX_FILES)).transpose()?;
+        let earlier =
+            disk::has_any(disk, &INDEX_FILES)?.then(|| Pages::open(disk, INDEX_FILES)).transpose()?;
         let index = NewIndex::empty(disk, earlier.as_ref())?;
         index.add_all(changes.map(|change| checked(change?)))?;
         let (records, placer) =

@@ -11,7 +11,7 @@ use helixfs_protocol::{Error, Extent, FeedInfo, FeedKind, OpenId, Point, Result,
 use tokio::runtime::Handle;
 
 use super::Change;
-use crate::format::{Address, SegmentId};
+use crate::format::{Address, Secrets, SegmentId, VOLUME_FILES};
 use crate::limits;
 
 const READS_IN_FLIGHT: usize = 8;
@@ -29,7 +29,9 @@ impl Source {
     pub fn open(owner: Client, runtime: Handle, since: Option<Point>, kind: FeedKind) -> Result<Self> {
         let open = owner.next_open();
         let info = runtime.block_on(owner.ask(op::OpenFeed { token: owner.token(), open, since, kind }))?;
-        Ok(Self { info, client: owner, runtime, open })
+        let source = Self { info, client: owner, runtime, open };
+        // A later format's records may name blocks in a way that this one would miss.
+        Secrets::decode(&source.info.keys.0, VOLUME_FILES[0]).map(|_| source)
     }
 
     /// Fails as lapsed if commits across volumes have been let go already.

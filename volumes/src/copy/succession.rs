@@ -7,10 +7,11 @@ use helixfs_protocol::{Error, GrantId, PlainName, Result, Role, Timestamp};
 use crate::disk::Disk;
 use crate::format::tables::{ARCHIVED, MIRRORS, STAKES};
 use crate::format::{Address, OWNER_GRANT, RawKey, SegmentId, Tenure, User, VOLUME_FILES, keys};
+use crate::grants::{self, logger};
+use crate::identity::secrets;
 use crate::index::{Index, Until};
 use crate::limits::{self, Tuning};
 use crate::store::{Store, Transaction, following, runs};
-use crate::{grants, logger, secrets};
 
 /// The start of 2026.
 const ERA: i64 = 1_767_225_600;
@@ -78,7 +79,7 @@ pub fn take_over(disk: Arc<dyn Disk>, succession: &Succession) -> Result<Succeed
 /// For a volume that had given way, and whose successor may have served for a while. Its log had ended at `end`.
 pub fn resume(transaction: &mut Transaction<'_>, term: u64, end: Address) -> Result<()> {
     runs::close(transaction, end).and_then(|()| runs::ensure(transaction))?;
-    let tenure = transaction.get(&keys::tenure())?.unwrap_or_default();
+    let tenure = transaction.get_or_default(&keys::tenure())?;
     transaction.put(keys::tenure(), &Tenure { term: term.max(tenure.term), ..tenure })?;
     allow_for_loss(transaction)
 }
@@ -88,7 +89,7 @@ fn beyond(next: SegmentId, succession: &Succession) -> SegmentId {
 }
 
 fn begin_tenure(transaction: &mut Transaction<'_>, succession: &Succession) -> Result<()> {
-    let mut tenure = transaction.get(&keys::tenure())?.unwrap_or_default();
+    let mut tenure = transaction.get_or_default(&keys::tenure())?;
     tenure.term = match &succession.mirror {
         Some((name, term)) => transaction.remove(keys::mirror(name.as_str())).map(|()| *term)?,
         None => clear(transaction, MIRRORS).map(|()| next_term(tenure.term))?,

@@ -1,6 +1,7 @@
-//! The one way in which a volume touches storage.
+//! The way in which an open volume touches storage.
 
 mod host;
+#[cfg(feature = "testing")]
 mod simulated;
 
 use std::fmt::Debug;
@@ -9,6 +10,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 pub use host::HostDisk;
+#[cfg(feature = "testing")]
 pub use simulated::SimulatedDisk;
 
 const COPY_BYTES: u64 = 1 << 20;
@@ -64,6 +66,10 @@ pub trait DiskFile: Debug + Send + Sync {
 
     /// Makes the next read of these bytes come from the disk, unless they wait to be written.
     fn forget_cached(&self, range: Range<u64>);
+}
+
+pub(crate) fn has_any(disk: &dyn Disk, wanted: &[&str]) -> io::Result<bool> {
+    Ok(disk.names()?.iter().any(|name| wanted.contains(&name.as_str())))
 }
 
 /// All of a small file, or its start.

@@ -11,8 +11,8 @@ use tokio::task::{AbortHandle, JoinSet};
 use super::{Host, Hosted};
 use crate::disk::HostDisk;
 use crate::format::{MIRROR_PREFIX, MirrorStage, Posting};
+use crate::identity::notes;
 use crate::mirror::{Mirror, Surroundings};
-use crate::notes;
 
 const TENDING_PAUSE: Duration = Duration::from_millis(100);
 
@@ -95,7 +95,9 @@ impl Host {
                 .insert(volume.key().id(), volume.core.station.successor().unwrap_or_default());
             volume.leave();
             tracing::warn!(volume = %name, "another server has taken the volume over; its folder here is no longer used");
-            self.volumes.write().insert(name, Hosted { volume: Err(crate::station::elsewhere()), ..hosted });
+            self.volumes
+                .write()
+                .insert(name, Hosted { volume: Err(crate::identity::station::elsewhere()), ..hosted });
         }
     }
 

@@ -20,15 +20,17 @@ use parking_lot::{Mutex, RwLock};
 
 pub use vitals::{Archived, Condition, Figures, Mirrored, Vitals};
 
-use crate::checks::Checks;
+use crate::check::progress::Checks;
+use crate::check::steps;
 use crate::disk::{Disk, HostDisk};
 use crate::format::{
-    INDEX_FILES, MIRROR_PREFIX, MOVED_PREFIX, REMOVED_PREFIX, SUCCESSOR_FILE, Successor, UNFINISHED_FILE,
-    VOLUME_FILES,
+    INDEX_FILES, MIRROR_PREFIX, MOVED_PREFIX, REMOVED_PREFIX, SERVER_FILES, SUCCESSOR_FILE, Successor,
+    UNFINISHED_FILE, VOLUME_FILES,
 };
+use crate::identity::seals::Sealer;
+use crate::identity::{notes, secrets, station};
 use crate::mirror::{Mirror, Surroundings};
-use crate::seals::Sealer;
-use crate::{Volume, checking, limits, notes, secrets, station, volume};
+use crate::{Volume, limits, volume};
 
 /// Holds volumes, each in a subfolder of its name, and has a key of its own.
 pub struct Host {
@@ -91,6 +93,7 @@ impl Host {
     /// Opens every volume in a folder. One that will not open stays down, and stops no other.
     pub fn open(folder: &Path) -> Result<Arc<Self>> {
         let disk = Arc::new(HostDisk::open(folder).map_err(|error| Error::Invalid(error.to_string()))?);
+        secrets::refuse_newer(&*disk, &SERVER_FILES)?;
         let (names, mut volumes, mut successors) = (disk.names()?, BTreeMap::new(), BTreeMap::new());
         let mirrors = mirrors::open_all(folder, &disk, &names);
         for name in names {
@@ -116,7 +119,7 @@ impl Host {
         require_distinct(&volumes)?;
         let secrets = secrets::read_or_make_for_server(&*disk)?;
         let key = KeyPair::from_seed(&secrets.identity)?;
-        let seal = Sealer::new(key.id(), &secrets.sealing).administrator();
+        let seal = Sealer::of(&secrets)?.administrator();
         Ok(Arc::new_cyclic(|this| Self {
             this: this.clone(),
             folder: folder.to_owned(),
@@ -299,7 +302,7 @@ impl Host {
         let (host, folder, checks) =
             (self.this.clone(), self.folder.join(name.as_str()), Arc::clone(&hosted.checks));
         hosted.checks.start(options, move |progress| {
-            let findings = checking::check_closed(&volume::lock_folder(&folder)?, progress)?;
+            let findings = steps::check_closed(&volume::lock_folder(&folder)?, progress)?;
             let reopened = Hosted::open(&folder, checks);
             let outcome = reopened.volume.clone().map(drop);
             if let Some(host) = host.upgrade() {

@@ -8,7 +8,7 @@ use helixfs_protocol::{
 };
 
 use super::{Host, Hosted};
-use crate::checks::Checks;
+use crate::check::progress::Checks;
 
 /// These requests open nothing, so the host is every client's agent.
 impl Agent for Host {

@@ -4,10 +4,11 @@ use helixfs_protocol::{Error, PlainName, Promoted, Result};
 
 use super::{Host, Hosted};
 use crate::format::{SUCCESSOR_FILE, VOLUME_FILES};
+use crate::identity::{notes, secrets};
 use crate::limits::Tuning;
 use crate::mirror::Surroundings;
 use crate::store::Store;
-use crate::{copy, notes, secrets, volume};
+use crate::{copy, volume};
 
 impl Host {
     /// It starts a new term, so that the arbiter turns down a successor that was only slow.

@@ -8,8 +8,8 @@ use helixfs_protocol::{Result, Throttle};
 
 use super::Host;
 use crate::format::Successor;
+use crate::identity::station::Moment;
 use crate::mirror::{Arbiter, Surroundings};
-use crate::station::Moment;
 use crate::store::runs;
 use crate::waiting::may_block;
 use crate::{Volume, limits};

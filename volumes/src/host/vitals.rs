@@ -7,7 +7,8 @@ use std::time::Duration;
 use helixfs_protocol::{Health, PlainName, Quota, Result, Usage, VolumeId};
 
 use super::Host;
-use crate::{Volume, station};
+use crate::Volume;
+use crate::identity::station;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Condition {

@@ -110,6 +110,10 @@ impl<'a> Index<'a> {
         versions::resolve(self, key)?.as_deref().map(decode).transpose()
     }
 
+    pub fn get_or_default<T: DeserializeOwned + Default>(&self, key: &Key<T>) -> Result<T> {
+        Ok(self.get(key)?.unwrap_or_default())
+    }
+
     /// As [`Index::get`], for a small record that is read far more often than it changes.
     pub fn get_shared<T: DeserializeOwned + Any + Send + Sync>(
         &self,

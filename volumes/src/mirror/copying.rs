@@ -9,12 +9,13 @@ use tokio::runtime::Handle;
 
 use super::Mirror;
 use crate::copy::{self, Extents, Replica, Source, predates};
-use crate::disk::Disk;
+use crate::disk::{self, Disk};
 use crate::format::{Address, INDEX_FILES, MirrorStage, VOLUME_FILES, segment_file};
 use crate::index::Changes;
 use crate::log::Placer;
+use crate::reclaim::cleaner;
 use crate::store::{Store, following};
-use crate::{Volume, cleaner, limits, volume};
+use crate::{Volume, limits, volume};
 
 /// An audit leaves the disk to the mounts.
 const AUDIT_RATE: u64 = 64 << 20;
@@ -89,13 +90,7 @@ impl Mirror {
             return Ok(());
         }
         self.close_volume(copying);
-        match self
-            .disk(copying)?
-            .names()?
-            .iter()
-            .any(|name| INDEX_FILES.contains(&name.as_str()))
-            .then(|| self.reopen(copying))
-        {
+        match disk::has_any(&*self.disk(copying)?, &INDEX_FILES)?.then(|| self.reopen(copying)) {
             None | Some(Err(Error::Damaged(_) | Error::Inconsistent(_))) => Ok(()),
             Some(opened) => opened,
         }

@@ -15,7 +15,7 @@ use tokio::time::{sleep, timeout};
 use super::{Mirror, RETRY_PAUSE, Surroundings};
 use crate::content;
 use crate::healing::Spare;
-use crate::station::Moment;
+use crate::identity::station::Moment;
 use crate::waiting::{may_block, off_thread};
 
 /// The longest that a report waits for the changes that the last lead told of.

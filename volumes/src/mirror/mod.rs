@@ -3,68 +3,28 @@
 mod copying;
 mod following;
 mod promotion;
+mod surroundings;
 
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
-use helixfs_protocol::network::RemoteServer;
-use helixfs_protocol::{Error, Pending, PlainName, Point, Result, Timestamp, VolumeId};
+use helixfs_protocol::{Error, PlainName, Point, Result, Timestamp, VolumeId};
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::watch;
 
-use crate::checks::Checks;
+pub use surroundings::{Arbiter, Surroundings};
+
+use crate::Volume;
+use crate::check::progress::Checks;
 use crate::disk::Disk;
 use crate::format::{MIRROR_PREFIX, MirrorStage, Posting, keys};
-use crate::{Volume, limits, notes};
+use crate::identity::notes;
 use copying::Copying;
 use following::Primary;
 
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
-
-/// What a server's volumes and mirrors know of the world beyond it.
-pub struct Surroundings {
-    pub servers: RemoteServer,
-    /// Where this server listens.
-    pub address: String,
-    pub arbiter: Option<Arc<dyn Arbiter>>,
-}
-
-/// Keeps each volume's highest term, for all servers.
-pub trait Arbiter: Send + Sync {
-    /// It is 0 if there is none, and never out of date.
-    fn term_of(&self, volume: VolumeId) -> Pending<'_, Result<u64>>;
-
-    /// Raises the term in one step, unless it has passed `seen`. It says whether it has.
-    fn raise(&self, volume: VolumeId, seen: u64, term: u64) -> Pending<'_, Result<bool>>;
-}
-
-impl Surroundings {
-    /// It is 0 with no arbiter.
-    pub(crate) async fn term_of(&self, volume: VolumeId) -> Result<u64> {
-        match &self.arbiter {
-            Some(arbiter) => arbiter.term_of(volume).await,
-            None => Ok(0),
-        }
-    }
-
-    /// Raises the arbiter's term unless that has passed `seen`, and says whether the volume may serve in `term`. With
-    /// `waits`, any other primary's lease has lapsed by then. It can be done again.
-    pub(crate) async fn claim(
-        &self,
-        volume: VolumeId,
-        (seen, term): (u64, u64),
-        waits: bool,
-    ) -> Result<bool> {
-        let Some(arbiter) = &self.arbiter else { return Ok(true) };
-        arbiter.raise(volume, seen, term).await?;
-        if waits && arbiter.term_of(volume).await? == term {
-            tokio::time::sleep(limits::PRIMARY_LEASE).await;
-        }
-        Ok(arbiter.term_of(volume).await? == term)
-    }
-}
 
 pub struct Mirror {
     pub name: PlainName,

@@ -11,8 +11,9 @@ use tokio::time::timeout;
 use super::{Mirror, Surroundings};
 use crate::copy::{self, Succession, next_term};
 use crate::format::MirrorStage;
+use crate::identity::notes;
+use crate::volume;
 use crate::waiting::{may_block, off_thread};
-use crate::{notes, volume};
 
 /// How long the primary has to answer before it is taken to be gone.
 const PROBE_TIME: Duration = Duration::from_secs(5);

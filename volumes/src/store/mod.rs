@@ -310,7 +310,7 @@ impl Store {
 /// A copy has no archive. It keeps all cold segments on its own disk.
 pub fn archived(records: &Records) -> Result<Range<SegmentId>> {
     let index = Index::with_timeline(records, Timeline::default(), Tree::Live);
-    let tenure = index.get(&keys::tenure())?.unwrap_or_default();
+    let tenure = index.get_or_default(&keys::tenure())?;
     Ok(index.get(&keys::copied())?.map_or(tenure.first_archived, |_| tenure.next_cold)..tenure.next_cold)
 }
 

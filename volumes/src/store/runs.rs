@@ -8,7 +8,7 @@ use crate::index::{self, Index, Records};
 use crate::limits;
 
 pub fn all(index: &Index<'_>) -> Result<Vec<Run>> {
-    Ok(index.get(&keys::runs())?.unwrap_or_default())
+    index.get_or_default(&keys::runs())
 }
 
 pub fn current(index: &Index<'_>) -> Result<Option<Run>> {

@@ -106,6 +106,11 @@ impl<'a> Transaction<'a> {
         self.undo.clear();
         Ok(())
     }
+
+    /// The request is then answered only once the index has its changes too, so that no damage undoes them.
+    pub fn note_revocation(&mut self) {
+        self.totals.revocations = self.totals.revocations.wrapping_add(1);
+    }
 }
 
 /// Applies a commit record's payload to the index.

@@ -85,7 +85,7 @@ impl Default for Tier {
 impl Tier {
     /// Only the first call counts, and says so.
     pub fn set(&self, store: &Store, archive: Arc<dyn Archive>, limit: u64) -> Result<bool> {
-        let term = store.read(|index| index.get(&keys::tenure()))?.unwrap_or_default().archive_term;
+        let term = store.read(|index| index.get_or_default(&keys::tenure()))?.archive_term;
         let (prefix, reads) = (term.to_string(), Cache::new(limits::READ_TIMES));
         Ok(self.setting.set(Setting { archive, limit, prefix, reads }).is_ok())
     }
@@ -194,14 +194,14 @@ fn archived_bytes(index: &Index<'_>) -> Result<u64> {
 
 /// A few of the objects that are in use.
 fn some_archived(index: &Index<'_>) -> Result<Vec<SegmentId>> {
-    let first = index.get(&keys::tenure())?.unwrap_or_default().first_archived;
+    let first = index.get_or_default(&keys::tenure())?.first_archived;
     let used = index.scan(&keys::usage(first), Until::Id((SegmentId::LOG - 1).into()), SAMPLED_OBJECTS)?;
     Ok(used.into_iter().map(|(key, _)| SegmentId(key.id as u32)).collect())
 }
 
 /// What is in use, and only on this disk.
 fn hot_bytes(index: &Index<'_>) -> Result<u64> {
-    let first_archived = index.get(&keys::tenure())?.unwrap_or_default().first_archived;
+    let first_archived = index.get_or_default(&keys::tenure())?.first_archived;
     let last_local = Until::Id(first_archived.0.saturating_sub(1).into());
     let cold = index.scan(&keys::usage(SegmentId(0)), last_local, usize::MAX)?;
     let logged = index.scan(&keys::usage(SegmentId(SegmentId::LOG)), Until::EndOfTable, usize::MAX)?;

@@ -12,8 +12,9 @@ use super::survey::{self, Survey};
 use super::{Setting, Tier, hot_bytes, local_bytes};
 use crate::format::{Address, Header, SegmentId, checksum_of_data, keys};
 use crate::index::Until;
+use crate::reclaim::cleaner;
 use crate::store::Store;
-use crate::{cleaner, content, limits};
+use crate::{content, limits};
 
 /// Segments of the limit that go to the head of the log, to the waste that the cleaner allows, and to copies of objects.
 const SET_ASIDE: u64 = 3;

@@ -22,7 +22,7 @@ pub struct Packing {
 
 impl Packing {
     pub fn new(store: &Store) -> Result<Self> {
-        let segment = store.read(|index| index.get(&keys::tenure()))?.unwrap_or_default().next_cold;
+        let segment = store.read(|index| index.get_or_default(&keys::tenure()))?.next_cold;
         if !segment.is_cold() {
             return Err(Error::too_many("objects in the archive"));
         }
@@ -60,7 +60,7 @@ impl Packing {
         }
         tier.require_own_place(setting, store)?;
         store.change(|transaction| {
-            let mut tenure = transaction.get(&keys::tenure())?.unwrap_or_default();
+            let mut tenure = transaction.get_or_default(&keys::tenure())?;
             tenure.next_cold = self.segment.next();
             store.log.segments.set_archived(tenure.first_archived..tenure.next_cold);
             transaction.put(keys::tenure(), &tenure)?;
@@ -83,7 +83,7 @@ impl Packing {
     fn put_to_use(&self, store: &Store, families: &[&[(Extent, Address)]]) -> Result<()> {
         store.catch_up()?;
         store.change(|transaction| {
-            let mut tenure = transaction.get(&keys::tenure())?.unwrap_or_default();
+            let mut tenure = transaction.get_or_default(&keys::tenure())?;
             for moves in families {
                 let copy_of = |Address(old): Address| {
                     let within = |(extent, new): &(Extent, Address)| {

@@ -1,0 +1,22 @@
+//! Sizes and quotas in words.
+
+use bytesize::ByteSize;
+use helixfs_protocol::{Quota, Usage};
+
+pub fn limits(quota: Quota) -> String {
+    let limits = [quota.bytes.map(size), quota.objects.map(|objects| format!("{objects} objects"))];
+    let limits: Vec<_> = limits.into_iter().flatten().collect();
+    if limits.is_empty() { "none".into() } else { limits.join(", ") }
+}
+
+/// Bytes and objects, each as `USED` or `USED of LIMIT`.
+pub fn gauges(usage: Usage, quota: Quota) -> [String; 2] {
+    let gauge = |show: fn(u64) -> String, used, limit: Option<u64>| {
+        limit.map_or(show(used), |limit| format!("{} of {}", show(used), show(limit)))
+    };
+    [gauge(size, usage.bytes, quota.bytes), gauge(|count| count.to_string(), usage.objects, quota.objects)]
+}
+
+pub fn size(bytes: u64) -> String {
+    ByteSize(bytes).display().iec().to_string()
+}

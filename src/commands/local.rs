@@ -1,0 +1,58 @@
+//! Reads this machine's files, for a copy into a volume.
+
+use std::fs::{self, Metadata};
+use std::io::Read;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use bytes::Bytes;
+use helixfs_protocol::limits::TRANSFER;
+use helixfs_protocol::{Escaped, Name, SetTime, Settings};
+
+use super::names::umask;
+
+/// Standard input has none.
+pub fn metadata(local: &Path) -> Result<Option<Metadata>> {
+    Ok(if local == Path::new("-") { None } else { Some(local.metadata()?) })
+}
+
+/// Symbolic links are not followed.
+pub fn entries(folder: &Path) -> Result<impl Iterator<Item = Result<(Name, PathBuf, Metadata)>>> {
+    Ok(fs::read_dir(folder)?.map(|entry| {
+        let entry = entry?;
+        let name = Name::new(entry.file_name().as_bytes())?;
+        let found = entry.metadata().with_context(|| name.to_string())?;
+        Ok((name, entry.path(), found))
+    }))
+}
+
+pub fn link_target(link: &Path) -> Result<Vec<u8>> {
+    Ok(fs::read_link(link)?.into_os_string().into_vec())
+}
+
+pub fn leave_out(special: &Path) {
+    remark!("helixfs: left out {}, a special file", Escaped::path(special));
+}
+
+/// For what is read from a pipe.
+pub fn streamed() -> Settings {
+    Settings { mode: Some(0o666 & !umask()), ..Settings::default() }
+}
+
+pub fn settings_of(found: &Metadata) -> Settings {
+    let modified = found.modified().ok().map(|time| SetTime::To(time.into()));
+    Settings { mode: Some(found.mode() & 0o777), modified, ..Settings::default() }
+}
+
+/// Whole transfers, and then what is left.
+pub fn pieces_of(mut source: impl Read) -> impl Iterator<Item = Result<Bytes>> {
+    let mut has_ended = false;
+    std::iter::from_fn(move || {
+        let mut data = Vec::with_capacity(TRANSFER);
+        let read = (!has_ended).then(|| source.by_ref().take(TRANSFER as u64).read_to_end(&mut data))?;
+        has_ended = data.len() < TRANSFER;
+        Some(read.map(|_| data.into()).map_err(Into::into))
+    })
+}

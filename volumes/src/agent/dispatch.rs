@@ -1,0 +1,115 @@
+//! Which handler takes each request.
+
+use helixfs_protocol::op::{Reply, Request};
+use helixfs_protocol::{Error, Result};
+
+use super::call::Call;
+use super::{
+    archiving, attributes, bundling, feeding, files, forking, grant_lists, health, history, instances,
+    lock_lists, locking, lookups, making, mirroring, names, outcomes, ranges, reservations, sharing, tenancy,
+    transactions, users, xattrs,
+};
+
+/// The rare requests are boxed, so that their state does not enlarge every other's.
+pub async fn dispatch(call: Call<'_>, request: &Request) -> Result<Reply> {
+    match request {
+        Request::Attach(op) => lookups::attach(call, op).map(Reply::Attach),
+        Request::Walk(op) => lookups::walk(call, op).map(Reply::Walk),
+        Request::List(op) => lookups::list(call, op).map(Reply::List),
+        Request::ReadLink(op) => lookups::read_link(call, op).map(Reply::ReadLink),
+        Request::GetAttributes(op) => attributes::get(call, op).map(Reply::GetAttributes),
+        Request::SetAttributes(op) => attributes::set(call, op).await.map(Reply::SetAttributes),
+        Request::CheckAccess(op) => attributes::check_access(call, op).map(Reply::CheckAccess),
+        Request::GetSpace(op) => attributes::space(call, op).map(Reply::GetSpace),
+        Request::Open(op) if call.reclaims() => tenancy::reclaim(call, op).map(Reply::Open),
+        Request::Open(op) => files::open(call, op).await.map(Reply::Open),
+        Request::Close(op) => instances::close(call, op).await.map(Reply::Close),
+        Request::Read(op) => files::read(call, op).await.map(Reply::Read),
+        Request::FindData(op) => ranges::find_data(call, op).map(Reply::FindData),
+        Request::FindHole(op) => ranges::find_hole(call, op).map(Reply::FindHole),
+        Request::Allocate(op) => Box::pin(ranges::allocate(call, op)).await.map(Reply::Allocate),
+        Request::Deallocate(op) => Box::pin(ranges::deallocate(call, op)).await.map(Reply::Deallocate),
+        Request::CloneContent(op) => Box::pin(ranges::clone(call, op)).await.map(Reply::CloneContent),
+        Request::Reshape(op) => reservations::reshape(call, op).map(Reply::Reshape),
+        Request::Enrol(op) => Box::pin(tenancy::enrol(call, op)).await.map(Reply::Enrol),
+        Request::EndReclaim(_) => tenancy::end_reclaim(call).map(Reply::EndReclaim),
+        Request::Vacate(_) => tenancy::vacate(call).map(Reply::Vacate),
+        Request::Write(op) => files::write(call, op).await.map(Reply::Write),
+        Request::Sync(op) => files::sync(call, op).await.map(Reply::Sync),
+        Request::GetSurvivor(op) => files::survivor(call, op).map(Reply::GetSurvivor),
+        Request::CopyContent(op) => files::copy(call, op).await.map(Reply::CopyContent),
+        Request::Create(op) => making::create(call, op).await.map(Reply::Create),
+        Request::CreateUnnamed(op) => making::create_unnamed(call, op).await.map(Reply::CreateUnnamed),
+        Request::Link(op) => names::link(call, op).await.map(Reply::Link),
+        Request::Remove(op) => names::remove(call, op).await.map(Reply::Remove),
+        Request::Rename(op) => names::rename(call, op).await.map(Reply::Rename),
+        Request::Lock(op) => locking::lock(call, op).map(Reply::Lock),
+        Request::Unlock(op) => locking::unlock(call, op).map(Reply::Unlock),
+        Request::TestLock(op) => locking::test(call, op).map(Reply::TestLock),
+        Request::GetXattr(op) => xattrs::get(call, op).map(Reply::GetXattr),
+        Request::ListXattrs(op) => xattrs::list(call, op).map(Reply::ListXattrs),
+        Request::SetXattr(op) => xattrs::set(call, op).await.map(Reply::SetXattr),
+        Request::Share(op) => Box::pin(sharing::share(call, op)).await.map(Reply::Share),
+        Request::Deposit(op) => Box::pin(sharing::deposit(call, op)).await.map(Reply::Deposit),
+        Request::Revoke(op) => Box::pin(sharing::revoke(call, op)).await.map(Reply::Revoke),
+        Request::SetQuota(op) => Box::pin(sharing::set_quota(call, op)).await.map(Reply::SetQuota),
+        Request::ListGrants(op) => grant_lists::list(call, op).map(Reply::ListGrants),
+        Request::GetStanding(op) => grant_lists::standing(call, op).map(Reply::GetStanding),
+        Request::OpenInstance(op) => Box::pin(instances::open(call, op)).await.map(Reply::OpenInstance),
+        Request::Commit(op) => Box::pin(instances::commit(call, op)).await.map(Reply::Commit),
+        Request::Watch(op) => Box::pin(instances::watch(call, op)).await.map(Reply::Watch),
+        Request::ListLocks(op) => lock_lists::list(call, op).map(Reply::ListLocks),
+        Request::BreakLock(op) => Box::pin(lock_lists::break_lock(call, op)).await.map(Reply::BreakLock),
+        Request::AddUser(op) => Box::pin(users::add(call, op)).await.map(Reply::AddUser),
+        Request::SetPassword(op) => Box::pin(users::set_password(call, op)).await.map(Reply::SetPassword),
+        Request::RemoveUser(op) => Box::pin(users::remove(call, op)).await.map(Reply::RemoveUser),
+        Request::ListUsers(op) => users::list(call, op).map(Reply::ListUsers),
+        Request::Login(op) => Box::pin(users::login(call, op)).await.map(Reply::Login),
+        Request::CommitSet(op) => Box::pin(transactions::commit(call, op)).await.map(Reply::CommitSet),
+        Request::Begin(op) => transactions::begin(call, op).map(Reply::Begin),
+        Request::Prepare(op) => Box::pin(transactions::prepare(call, op)).await.map(Reply::Prepare),
+        Request::GetVerdict(op) => Box::pin(outcomes::verdict(call, op)).await.map(Reply::GetVerdict),
+        Request::Settle(op) => Box::pin(outcomes::settle(call, op)).await.map(Reply::Settle),
+        Request::Forget(op) => Box::pin(outcomes::forget(call, op)).await.map(Reply::Forget),
+        Request::ListTransactions(op) => outcomes::list(call, op).map(Reply::ListTransactions),
+        Request::ForceOutcome(op) => Box::pin(outcomes::force(call, op)).await.map(Reply::ForceOutcome),
+        Request::WriteOff(op) => Box::pin(outcomes::write_off(call, op)).await.map(Reply::WriteOff),
+        Request::ListSnapshots(op) => history::list(call, op).map(Reply::ListSnapshots),
+        Request::DeleteSnapshot(op) => Box::pin(history::delete(call, op)).await.map(Reply::DeleteSnapshot),
+        Request::RestoreSnapshot(op) => {
+            Box::pin(history::restore(call, op)).await.map(Reply::RestoreSnapshot)
+        }
+        Request::CreateFork(op) => Box::pin(forking::create(call, op)).await.map(Reply::CreateFork),
+        Request::DiffFork(op) => forking::diff(call, op).map(Reply::DiffFork),
+        Request::ShareMember(op) => Box::pin(bundling::share_member(call, op)).await.map(Reply::ShareMember),
+        Request::CreateBundle(op) => Box::pin(bundling::create(call, op)).await.map(Reply::CreateBundle),
+        Request::OpenBundle(op) => bundling::open(call, op).map(Reply::OpenBundle),
+        Request::GetRevokers(op) => bundling::revokers(call, op).map(Reply::GetRevokers),
+        Request::ListBundles(op) => bundling::list(call, op).map(Reply::ListBundles),
+        Request::RevokeWith(op) => Box::pin(bundling::revoke_with(call, op)).await.map(Reply::RevokeWith),
+        Request::GetHealth(op) => health::get(call, op).map(Reply::GetHealth),
+        Request::StartCheck(op) => health::start_check(call, op).map(Reply::StartCheck),
+        Request::GetCheck(op) => health::get_check(call, op).map(Reply::GetCheck),
+        Request::StopCheck(op) => health::stop_check(call, op).map(Reply::StopCheck),
+        Request::Pin(op) => Box::pin(archiving::pin(call, op)).await.map(Reply::Pin),
+        Request::Locate(op) => archiving::locate(call, op).map(Reply::Locate),
+        Request::OpenFeed(op) => Box::pin(feeding::open(call, op)).await.map(Reply::OpenFeed),
+        Request::EndCut(op) => feeding::end_cut(call, op).map(Reply::EndCut),
+        Request::ReadFeed(op) => Box::pin(feeding::read(call, op)).await.map(Reply::ReadFeed),
+        Request::ReadExtents(op) => Box::pin(feeding::read_extents(call, op)).await.map(Reply::ReadExtents),
+        Request::AddMirror(op) => Box::pin(mirroring::add(call, op)).await.map(Reply::AddMirror),
+        Request::RemoveMirror(op) => Box::pin(mirroring::remove(call, op)).await.map(Reply::RemoveMirror),
+        Request::Follow(op) => Box::pin(mirroring::follow(call, op)).await.map(Reply::Follow),
+        Request::HandOver(op) => Box::pin(mirroring::hand_over(call, op)).await.map(Reply::HandOver),
+        Request::Retire(op) => mirroring::retire(call, op).map(Reply::Retire),
+        Request::Ping(_) => call.core.store.log.check_health().map(Reply::Ping),
+        // A volume knows no other. The process that serves it answers these.
+        Request::Pull(_) | Request::GetMounts(_) => Err(Error::Unsupported),
+        Request::DescribeServer(_)
+        | Request::CreateVolume(_)
+        | Request::ListVolumes(_)
+        | Request::RemoveVolume(_)
+        | Request::HostMirror(_)
+        | Request::Promote(_) => Err(Error::invalid("that request is for a server, and not for a volume")),
+    }
+}

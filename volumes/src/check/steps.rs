@@ -1,0 +1,253 @@
+//! The steps of a check, of a volume that is open and of one that is not.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use helixfs_protocol::{CheckStage, Error, Finding, Result, Site};
+
+use super::mending::Patient;
+use super::progress::Progress;
+use super::scrub::{self, BadBlocks};
+use super::{Casualties, Examined};
+use crate::check;
+use crate::disk::Disk;
+use crate::format::pages::PAGE;
+use crate::format::{INDEX_FILES, MARK_FILE, Secrets, VOLUME_FILES, keys};
+use crate::healing::Healer;
+use crate::healing::ailments::{self, Ailments};
+use crate::identity::seals::Sealer;
+use crate::identity::secrets;
+use crate::index::{Index, Pages, Records};
+use crate::log::{Mark, Segments};
+use crate::store::salvage::{Losses, Wreck};
+use crate::store::{self, Store};
+
+/// For what has been restored from a second copy, which is done with or without a repair.
+fn restored(what: String) -> Finding {
+    Finding {
+        site: Site::default(),
+        problem: format!("one copy of {what} is damaged"),
+        remedy: Some("restored it".into()),
+    }
+}
+
+pub fn restored_file(name: &str) -> Finding {
+    restored(format!("what the file `{name}` holds"))
+}
+
+/// `mend` gets the pages that look bad.
+fn scrub_index(
+    pages: &Pages,
+    data_bytes: u64,
+    progress: &Progress<'_>,
+    mend: impl FnOnce(&BTreeSet<u64>) -> Result<u64>,
+) -> Result<Option<Finding>> {
+    progress.expect(data_bytes.saturating_add(2 * PAGE as u64 * pages.count()?));
+    let mended = mend(&scrub::doubtful_pages(pages, &|bytes| progress.pace(bytes))?)?;
+    Ok((mended > 0).then(|| restored(format!("{mended} of the index's pages"))))
+}
+
+fn used_bytes(records: &Records) -> u64 {
+    Index::shared(records)
+        .and_then(|index| index.require(&keys::totals()))
+        .map_or(0, |totals| totals.used_bytes)
+}
+
+pub fn check_open(
+    patient: Patient<'_>,
+    secrets: &Secrets,
+    (ailments, healer): (&Ailments, &Healer),
+    progress: &Progress<'_>,
+) -> Result<Vec<Finding>> {
+    let (store, disk) = (patient.store, patient.store.log.segments.disk());
+    let mut findings =
+        Vec::from_iter(secrets::mend(disk, VOLUME_FILES, secrets)?.into_iter().map(restored_file));
+    findings.extend(store.log.mend_mark()?.then(|| restored_file(MARK_FILE)));
+    findings.extend(outrun_damaged_log(store)?);
+    let (names, file) = (disk.names()?, store.file());
+    if !INDEX_FILES.iter().all(|file| names.iter().any(|name| name == file)) {
+        file.pages().note_loss();
+    }
+    findings.extend(scrub_index(file.pages(), store.read_records(used_bytes), progress, |doubtful| {
+        store.with_still_pages(|pages| {
+            scrub::mend_pages(pages, doubtful).map_err(|error| store.log.fail(error))
+        })
+    })?);
+    drop(file);
+    ailments.add(&findings);
+
+    let mut healed = Vec::new();
+    let mut attempt = || {
+        if store.file().pages().has_lost() {
+            Err(Error::Inconsistent("the index has lost a page".into()))
+        } else {
+            examine_open(patient, progress, |families| {
+                let healing = healer.heal(store, families, &Site::default());
+                healed.extend(healing.findings);
+                healing.hindrance.filter(|_| progress.options.repair).map_or(Ok(()), |error| {
+                    Err(Error::Invalid(format!(
+                        "it would give up blocks that may be kept elsewhere, and {error}"
+                    )))
+                })
+            })
+        }
+    };
+    let rest = match attempt() {
+        Err(Error::Inconsistent(_)) => {
+            // The server would do as much at the next request that came across it.
+            let mended =
+                patient.repair(Casualties::Contain, progress.options.repair, &|| progress.may_go_on());
+            let mended =
+                mended.map(|all| Vec::from_iter(all.into_iter().filter(|finding| finding.remedy.is_some())));
+            match mended {
+                Err(Error::Damaged(problem)) if !progress.options.repair => {
+                    vec![Finding { site: Site::default(), problem, remedy: None }]
+                }
+                mended => {
+                    let mended = mended?;
+                    ailments.add(&mended);
+                    findings.extend(mended);
+                    attempt()?
+                }
+            }
+        }
+        rest => rest?,
+    };
+    findings.extend(healed);
+    let logged = findings.len();
+    findings.extend(rest);
+    ailments.replace(&findings, logged);
+    if progress.options.repair {
+        ailments.set_alarm(None);
+    }
+    Ok(findings)
+}
+
+/// The changes in it are still in memory, and after a checkpoint no start reads it.
+fn outrun_damaged_log(store: &Store) -> Result<Option<Finding>> {
+    // A volume that takes no changes can still be looked at.
+    let _ = store.log.sync();
+    let problem = match store.verify_log() {
+        Err(Error::Damaged(problem)) => problem,
+        outcome => return outcome.map(|()| None),
+    };
+    let remedy =
+        store.checkpoint().ok().map(|()| "put the changes since the last checkpoint into the index".into());
+    Ok(Some(Finding { site: Site::default(), problem, remedy }))
+}
+
+fn examine_open(
+    patient: Patient<'_>,
+    progress: &Progress<'_>,
+    heal: impl FnOnce(BTreeSet<u64>) -> Result<()>,
+) -> Result<Vec<Finding>> {
+    let (store, may_go_on) = (patient.store, || progress.may_go_on());
+    progress.enter(CheckStage::Blocks);
+    let mut bad = BadBlocks::new(&store.log.segments, Some(&store.log));
+    progress.expect(store.read_records(used_bytes));
+    bad.search(&|look| store.read_records(look), &|bytes| progress.pace(bytes))?;
+    heal(bad.families())?;
+
+    progress.enter(CheckStage::Records);
+    let casualties = Casualties::Remove(&bad);
+    let examined = check::examine(store.image(), &Losses::default(), patient.sealer, casualties, &may_go_on)?;
+    if examined.is_sound() || !progress.options.repair {
+        return Ok(examined.findings(false));
+    }
+    drop(examined);
+    progress.enter(CheckStage::Repair);
+    patient.repair(casualties, true, &may_go_on)
+}
+
+/// The files of a volume that is not open.
+struct Closed {
+    secrets: Secrets,
+    sealer: Sealer,
+    segments: Segments,
+    pages: Pages,
+}
+
+impl Closed {
+    fn open(disk: &Arc<dyn Disk>) -> Result<Self> {
+        let secrets = secrets::read(&**disk, VOLUME_FILES)?;
+        let sealer = Sealer::of(&secrets)?;
+        Ok(Self {
+            secrets,
+            sealer,
+            segments: Segments::find(Arc::clone(disk))?,
+            pages: Pages::open(&**disk, INDEX_FILES)?,
+        })
+    }
+
+    fn raise(&self, may_guess: bool) -> Result<Wreck<'_>> {
+        Wreck::raise(&self.pages, &self.segments, self.secrets.salt(), may_guess)
+    }
+
+    fn examine(
+        &self,
+        wreck: &Wreck<'_>,
+        casualties: Casualties<'_>,
+        may_go_on: &dyn Fn() -> Result<()>,
+    ) -> Result<Examined> {
+        check::examine(wreck.records.image(None), &wreck.losses, &self.sealer, casualties, may_go_on)
+    }
+
+    /// The log goes on in a new segment, so that no start has to read what is damaged.
+    fn install(
+        &self,
+        Wreck { index, losses, fresh, .. }: Wreck<'_>,
+        examined: Examined,
+    ) -> Result<Vec<Finding>> {
+        let findings = examined.findings(true);
+        index.write_repaired(examined.image, fresh.start())?;
+        index.install(0)?;
+        if losses.lacks_mark {
+            Mark::create(self.segments.disk(), fresh.start())?;
+        }
+        Ok(findings)
+    }
+}
+
+/// As an open volume mends itself, for one whose damaged records keep it from opening.
+pub fn mend_closed(disk: &Arc<dyn Disk>) -> Result<Vec<Finding>> {
+    let closed = Closed::open(disk)?;
+    closed.pages.note_loss();
+    let wreck = closed.raise(false)?;
+    if let Some(fault) = &wreck.losses.log_fault {
+        return Err(fault.clone());
+    }
+    Mark::open(&**disk)?;
+    let examined = closed.examine(&wreck, Casualties::Contain, &|| Ok(()))?;
+    closed.install(wreck, examined)
+}
+
+pub fn check_closed(disk: &Arc<dyn Disk>, progress: &Progress<'_>) -> Result<Vec<Finding>> {
+    let closed = Closed::open(disk)?;
+    let mut findings =
+        Vec::from_iter(secrets::mend(&**disk, VOLUME_FILES, &closed.secrets)?.into_iter().map(restored_file));
+    findings.extend(closed.pages.refilled().map(restored_file));
+    if let Some(mark) = Mark::open(&**disk).ok().filter(|_| !Mark::is_whole(&**disk)) {
+        Mark::create(&**disk, mark.address())?;
+        findings.push(restored_file(MARK_FILE));
+    }
+    findings.extend(scrub_index(&closed.pages, 0, progress, |doubtful| {
+        scrub::mend_pages(&closed.pages, doubtful)
+    })?);
+    let wreck = closed.raise(true)?;
+    closed.segments.set_archived(store::archived(&wreck.records)?);
+
+    progress.enter(CheckStage::Blocks);
+    progress.expect(used_bytes(&wreck.records));
+    let mut bad = BadBlocks::new(&closed.segments, None);
+    bad.search(&|look| look(&wreck.records), &|bytes| progress.pace(bytes))?;
+    progress.enter(CheckStage::Records);
+    let examined = closed.examine(&wreck, Casualties::Remove(&bad), &|| progress.may_go_on())?;
+    if examined.is_sound() || !progress.options.repair {
+        findings.extend(examined.findings(false));
+    } else {
+        progress.enter(CheckStage::Repair);
+        findings.extend(closed.install(wreck, examined)?);
+    }
+    findings.iter().for_each(|finding| ailments::log(&disk.label(), finding));
+    Ok(findings)
+}

@@ -1,0 +1,327 @@
+//! The audit log: one line of JSON for each event, in the volume's folder.
+
+use std::io::{self, ErrorKind, IoSlice};
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use helixfs_protocol::{
+    Caller, Defused, Escaped, GrantId, LockId, PlainName, Quota, Refusal, Terms, Throttle, VolumeId,
+};
+use parking_lot::Mutex;
+use serde::Serialize;
+
+use crate::disk::{Disk, DiskFile};
+use crate::format::audit_file;
+use crate::limits;
+use crate::waiting::may_block;
+
+/// `by` is the grant whose holder acted. No event holds a token, a handle or a password.
+#[derive(Serialize)]
+#[serde(tag = "event", rename_all = "kebab-case")]
+pub enum Event {
+    Login {
+        user: PlainName,
+        grant: GrantId,
+    },
+    /// The name is left out unless it is a user's, as it may be a password typed in the wrong place.
+    LoginFailed {
+        user: Option<PlainName>,
+    },
+    Logout {
+        by: GrantId,
+        user: Option<PlainName>,
+        grant: GrantId,
+    },
+    Grant {
+        by: GrantId,
+        grant: GrantId,
+        link: bool,
+        path: String,
+        terms: AuditedTerms,
+    },
+    Revoke {
+        by: GrantId,
+        grant: GrantId,
+        ended: u64,
+    },
+    Quota {
+        by: GrantId,
+        grant: GrantId,
+        quota: Quota,
+    },
+    UserAdded {
+        by: GrantId,
+        user: PlainName,
+        grant: GrantId,
+    },
+    UserRemoved {
+        by: GrantId,
+        user: PlainName,
+        grant: GrantId,
+        ended: u64,
+    },
+    PasswordChanged {
+        by: GrantId,
+        user: PlainName,
+    },
+    LockBroken {
+        by: GrantId,
+        lock: LockId,
+        mode: String,
+        path: Option<String>,
+        holder: String,
+    },
+    Snapshot {
+        by: GrantId,
+        name: PlainName,
+    },
+    SnapshotDeleted {
+        by: GrantId,
+        name: PlainName,
+    },
+    Restore {
+        by: GrantId,
+        name: PlainName,
+    },
+    Fork {
+        by: GrantId,
+        grant: GrantId,
+        name: PlainName,
+        path: String,
+    },
+    ForkCommitted {
+        by: GrantId,
+        grant: GrantId,
+    },
+    Forced {
+        by: GrantId,
+        transaction: String,
+        outcome: &'static str,
+    },
+    WrittenOff {
+        by: GrantId,
+        transaction: String,
+        gone: String,
+    },
+    /// All of its records, and its keys, were read for a backup or a mirror.
+    Copied {
+        by: GrantId,
+    },
+    MirrorAdded {
+        by: GrantId,
+        mirror: PlainName,
+    },
+    MirrorRemoved {
+        by: GrantId,
+        mirror: PlainName,
+    },
+    GaveWay {
+        by: GrantId,
+        successor: Option<String>,
+        has_taken_over: bool,
+    },
+    /// `grant` is only what the request claimed.
+    Refused {
+        #[serde(serialize_with = "cause_word")]
+        cause: Refusal,
+        grant: Option<GrantId>,
+    },
+}
+
+fn cause_word<S: serde::Serializer>(cause: &Refusal, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.serialize_str(match cause {
+        Refusal::UnknownVolume | Refusal::NotOffered => "unknown-volume",
+        Refusal::Forged => "forged",
+        Refusal::Revoked => "revoked",
+        Refusal::Expired => "expired",
+        Refusal::Network => "network",
+    })
+}
+
+/// A path as text, cut to a length that keeps a line short.
+pub fn shown(path: &[u8]) -> String {
+    Escaped(&path[..path.len().min(limits::AUDITED_PATH_BYTES)]).to_string()
+}
+
+#[derive(Serialize)]
+pub struct AuditedTerms {
+    rights: String,
+    expires: Option<i64>,
+    from: Vec<String>,
+    r#as: Option<String>,
+    quota: Quota,
+    history: bool,
+    label: String,
+}
+
+impl From<&Terms> for AuditedTerms {
+    fn from(terms: &Terms) -> Self {
+        Self {
+            rights: terms.rights.to_string(),
+            expires: terms.expires.map(|end| end.seconds),
+            from: terms.networks.iter().map(ToString::to_string).collect(),
+            r#as: terms.user.map(|user| user.to_string()),
+            quota: terms.quota,
+            history: terms.history,
+            label: terms.label.clone(),
+        }
+    }
+}
+
+#[derive(Serialize)]
+struct Line {
+    time: String,
+    volume: String,
+    #[serde(flatten)]
+    event: Event,
+    client: Option<IpAddr>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    gateway: Option<IpAddr>,
+    /// Events of this kind since the start, written or not.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    total: Option<u64>,
+}
+
+pub struct Audit {
+    disk: Arc<dyn Disk>,
+    volume: VolumeId,
+    /// Opened by the first event.
+    current: Mutex<Option<Current>>,
+    /// A stranger can cause these two kinds, and must not flood the rest out of the log.
+    refusals: Throttle,
+    failed_logins: Throttle,
+    failures: Throttle,
+}
+
+struct Current {
+    file: Arc<dyn DiskFile>,
+    length: u64,
+    is_synced: bool,
+}
+
+impl Audit {
+    pub fn new(disk: Arc<dyn Disk>, volume: VolumeId) -> Self {
+        let [refusals, failed_logins] = [(); 2].map(|()| Throttle::with_burst(limits::AUDITED_BURST));
+        Self { disk, volume, current: Mutex::new(None), refusals, failed_logins, failures: Throttle::new() }
+    }
+
+    /// The line outlives a kill at once, and a power cut after [`Audit::sync`]. If it cannot be
+    /// written, the request still stands, so that a full disk stops no revocation.
+    pub fn record(&self, caller: &Caller, event: Event) {
+        let throttle = match event {
+            Event::Refused { .. } => Some(&self.refusals),
+            Event::LoginFailed { .. } => Some(&self.failed_logins),
+            _ => None,
+        };
+        let total = throttle.map(Throttle::record);
+        if total != Some(None) {
+            let line = Line {
+                time: humantime::format_rfc3339_millis(SystemTime::now()).to_string(),
+                volume: self.volume.to_string(),
+                event,
+                client: caller.address,
+                gateway: caller.gateway,
+                total: total.flatten(),
+            };
+            self.report(may_block(|| self.append(&line)));
+        }
+    }
+
+    pub fn sync(&self) {
+        let unsynced = self.current.lock().as_mut().and_then(|current| {
+            (!std::mem::replace(&mut current.is_synced, true)).then(|| Arc::clone(&current.file))
+        });
+        self.report(unsynced.map_or(Ok(()), |file| file.sync()));
+    }
+
+    fn report(&self, outcome: io::Result<()>) {
+        if let Some((error, total)) = outcome.err().and_then(|error| Some((error, self.failures.record()?))) {
+            tracing::error!(volume = %self.volume, %error, total, "cannot write to the audit log");
+        }
+    }
+
+    fn append(&self, line: &Line) -> io::Result<()> {
+        let line = (Defused(&serde_json::to_string(line)?).json() + "\n").into_bytes();
+        let mut slot = self.current.lock();
+        // A failure leaves the slot empty, so that the next event starts from what the file holds.
+        let mut current = slot.take().map_or_else(|| self.open(), Ok)?;
+        if current.length >= limits::AUDIT_FILE_BYTES {
+            current.file.sync()?;
+            current = self.rotate()?;
+        }
+        current.file.write(current.length, &mut [IoSlice::new(&line)])?;
+        *slot = Some(Current { length: current.length + line.len() as u64, is_synced: false, ..current });
+        Ok(())
+    }
+
+    fn open(&self) -> io::Result<Current> {
+        let file = match self.disk.open(&audit_file(0)) {
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                let file = self.disk.create(&audit_file(0))?;
+                self.disk.sync_names().map(|()| file)
+            }
+            opened => opened,
+        }?;
+        // A power cut may have torn the last line. It must not run into the next.
+        let (mut length, mut last) = (file.length()?, [b'\n']);
+        length.checked_sub(1).map_or(Ok(()), |at| file.read(at, &mut last))?;
+        if last != [b'\n'] {
+            file.write(length, &mut [IoSlice::new(b"\n")])?;
+            length += 1;
+        }
+        Ok(Current { file, length, is_synced: true })
+    }
+
+    fn rotate(&self) -> io::Result<Current> {
+        for age in (1..limits::AUDIT_FILES).rev() {
+            match self.disk.rename(&audit_file(age - 1), &audit_file(age)) {
+                Err(error) if error.kind() != ErrorKind::NotFound => return Err(error),
+                _ => {}
+            }
+        }
+        self.open()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use helixfs_protocol::{Identity, Owner};
+
+    use super::*;
+    use crate::disk::SimulatedDisk;
+
+    fn text_of(disk: &dyn Disk, age: u32) -> String {
+        let file = disk.open(&audit_file(age)).unwrap();
+        let mut bytes = vec![0; file.length().unwrap() as usize];
+        file.read(0, &mut bytes).unwrap();
+        String::from_utf8(bytes).unwrap()
+    }
+
+    fn revoke_on(disk: &Arc<SimulatedDisk>) {
+        let event = Event::Revoke { by: GrantId(1), grant: GrantId(2), ended: 1 };
+        Audit::new(disk.clone(), VolumeId([0; 16])).record(&Identity::holder(Owner::ROOT).into(), event);
+    }
+
+    #[test]
+    fn a_torn_line_does_not_spoil_the_next() {
+        let disk = SimulatedDisk::new(1 << 30);
+        disk.create(&audit_file(0)).unwrap().write(0, &mut [IoSlice::new(b"{\"ti")]).unwrap();
+        revoke_on(&disk);
+        let line: serde_json::Value =
+            serde_json::from_str(text_of(&*disk, 0).lines().nth(1).unwrap()).unwrap();
+        assert_eq!(line["event"], "revoke");
+    }
+
+    #[test]
+    fn full_files_are_kept_up_to_a_bound() {
+        let disk = SimulatedDisk::new(1 << 30);
+        for _ in 0..=limits::AUDIT_FILES {
+            revoke_on(&disk);
+            disk.open(&audit_file(0)).unwrap().set_length(limits::AUDIT_FILE_BYTES).unwrap();
+        }
+        revoke_on(&disk);
+        assert_eq!(disk.names().unwrap().len(), limits::AUDIT_FILES as usize);
+        assert_eq!(text_of(&*disk, 0).lines().count(), 1);
+    }
+}

@@ -1,0 +1,80 @@
+//! What lies below each directory, kept up to date by every change.
+//!
+//! A quota is then one comparison, and moving a whole tree costs only its depth. A tally has its own
+//! pointer to its parent's, because it outlives its directory while an unlinked object counts in it.
+
+use helixfs_protocol::{Error, ObjectId, Owner, Result, Usage};
+
+use crate::format::{Tally, keys};
+use crate::index::Index;
+use crate::limits::CONTAINMENT_STEPS;
+use crate::store::Transaction;
+
+pub fn usage_below(index: &Index<'_>, directory: ObjectId) -> Result<Usage> {
+    Ok(index.require(&keys::tally(directory))?.usage)
+}
+
+/// Whether what counts in `directory` counts in `top` too.
+pub fn counts_in(index: &Index<'_>, directory: Option<ObjectId>, top: ObjectId) -> Result<bool> {
+    let mut next = directory;
+    for _ in 0..CONTAINMENT_STEPS {
+        let Some(directory) = next.filter(|directory| *directory != top) else { return Ok(next.is_some()) };
+        next = index.require(&keys::tally(directory))?.parent;
+    }
+    Ok(false)
+}
+
+/// How many directories are above this one.
+pub fn depth(index: &Index<'_>, directory: ObjectId) -> Result<usize> {
+    let mut next = directory;
+    for depth in 0..CONTAINMENT_STEPS {
+        let Some(parent) = index.require(&keys::tally(next))?.parent else { return Ok(depth) };
+        next = parent;
+    }
+    Ok(CONTAINMENT_STEPS)
+}
+
+/// Changes the tallies of `directory` and of all above it, and returns how many those were.
+pub fn adjust(
+    transaction: &mut Transaction<'_>,
+    directory: Option<ObjectId>,
+    added: Usage,
+    taken: Usage,
+) -> Result<usize> {
+    let mut next = directory;
+    for depth in 0..CONTAINMENT_STEPS {
+        let Some(directory) = next else { return Ok(depth) };
+        let tally = transaction.require(&keys::tally(directory))?;
+        next = tally.parent;
+        store(transaction, directory, Tally { usage: (tally.usage + added).less(taken), ..tally })?;
+    }
+    Err(Error::NameTooLong)
+}
+
+/// Starts a directory's tally, or gives it another parent. Returns what the caller must move along.
+pub fn place(
+    transaction: &mut Transaction<'_>,
+    directory: ObjectId,
+    parent: Option<ObjectId>,
+) -> Result<Usage> {
+    let tally = transaction.get_or_default(&keys::tally(directory))?;
+    store(transaction, directory, Tally { parent, ..tally }).map(|()| tally.usage)
+}
+
+pub fn set_guard(transaction: &mut Transaction<'_>, directory: ObjectId, guard: (u32, Owner)) -> Result<()> {
+    let tally = transaction.require(&keys::tally(directory))?;
+    store(transaction, directory, Tally { guard: Some(guard), ..tally })
+}
+
+/// The directory has been destroyed.
+pub fn retire(transaction: &mut Transaction<'_>, directory: ObjectId) -> Result<()> {
+    let tally = transaction.require(&keys::tally(directory))?;
+    store(transaction, directory, Tally { retired: true, ..tally })
+}
+
+fn store(transaction: &mut Transaction<'_>, directory: ObjectId, tally: Tally) -> Result<()> {
+    if tally.retired && tally.usage.objects == 0 {
+        return transaction.remove(keys::tally(directory));
+    }
+    transaction.put(keys::tally(directory), &tally)
+}

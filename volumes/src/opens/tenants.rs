@@ -1,0 +1,309 @@
+//! Clients whose openings and locks outlast their gateway, and a restart of this server.
+//!
+//! The index records that a tenant exists, and the files in which it has a [`Stake`]. A stake is stable before its
+//! lock is granted, and stably gone before that lock passes to another without the tenant's word. So after a crash
+//! a tenant can reclaim what nobody else has had, and only those files need wait for it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use foldhash::HashMap;
+use helixfs_protocol::limits::TERM;
+use helixfs_protocol::{Error, GrantId, ObjectId, Portion, Ration, Result, Tenant};
+use parking_lot::{Mutex, RwLock};
+use tokio::time::Instant;
+
+use super::Opens;
+use super::grace::Grace;
+use super::locks::AgentId;
+use crate::format::{Located, Stake, Version, keys};
+use crate::index::{Index, Until};
+use crate::limits;
+use crate::store::{Store, Transaction, following};
+
+pub struct Tenants {
+    /// Taken after the store's lock.
+    by_name: RwLock<HashMap<u64, Arc<Tenancy>>>,
+    places: Ration<GrantId>,
+    started: Instant,
+    swept_at: Mutex<Instant>,
+}
+
+pub struct Tenancy {
+    name: u64,
+    /// Holds the openings of all its runs, so that a later one's locks simply replace an earlier one's.
+    pub agent: AgentId,
+    /// Taken after `by_name`, and before the tables of openings.
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    term: Duration,
+    /// Oldest first, each with how long it has been silent.
+    runs: Vec<(u64, Duration)>,
+    /// While the tenant is awaited after a restart, how long it has reclaimed nothing.
+    awaited_for: Option<Duration>,
+    /// A run or the wait has ended, and what it held is not yet free.
+    has_leftovers: bool,
+    /// As they are in the index, and whether each is known to be stable.
+    stakes: HashMap<Located, (Stake, bool)>,
+    place: Option<Portion>,
+}
+
+impl State {
+    fn has_run(&self, run: Option<u64>) -> bool {
+        self.runs.iter().any(|(live, _)| Some(*live) == run)
+    }
+
+    fn is_over(&self) -> bool {
+        self.runs.is_empty() && self.awaited_for.is_none()
+    }
+
+    fn age(&mut self, by: Duration, is_grace_over: bool) {
+        let term = self.term;
+        let is_due = |silence: &mut Duration| {
+            *silence += by;
+            *silence > term
+        };
+        let ended_runs = self.runs.extract_if(.., |(_, silence)| is_due(silence)).count();
+        self.has_leftovers |=
+            self.awaited_for.take_if(|silence| is_grace_over || is_due(silence)).is_some() || ended_runs > 0;
+    }
+}
+
+impl Default for Tenants {
+    fn default() -> Self {
+        let (places, started) = (Ration::new(limits::TENANTS), Instant::now());
+        Self { by_name: RwLock::default(), places, started, swept_at: started.into() }
+    }
+}
+
+impl Tenants {
+    /// All that have a record are awaited.
+    pub fn load(index: &Index<'_>, grace: &Grace) -> Result<Self> {
+        let mut states = HashMap::<u64, State>::default();
+        for (key, seconds) in index.scan(&keys::tenant(0), Until::EndOfTable, usize::MAX)? {
+            states.entry(key.id).or_default().term = TERM.min(Duration::from_secs(seconds.into()));
+        }
+        let first = keys::stake(0, Located { id: ObjectId(0), version: Version(0) });
+        for (key, stake) in index.scan(&first, Until::EndOfTable, usize::MAX)? {
+            let file = Located { id: ObjectId(key.number(0)), version: Version(key.number(1)) };
+            states.entry(key.id).or_default().stakes.insert(file, (stake, true));
+        }
+        let by_name = states.into_iter().map(|(name, state)| {
+            let tenancy = Tenancy::new(name, State { awaited_for: Some(Duration::ZERO), ..state });
+            grace.begin(tenancy.agent, tenancy.state.lock().stakes.iter().map(|(file, it)| (*file, it.0)));
+            (name, tenancy)
+        });
+        Ok(Self { by_name: RwLock::new(by_name.collect()), ..Self::default() })
+    }
+
+    /// The caller then stores the tenant's record.
+    pub fn enrol(&self, tenant: Tenant, share: GrantId, term: Duration) -> Result<Arc<Tenancy>> {
+        let by_name = &mut *self.by_name.write();
+        let tenancy =
+            by_name.get(&tenant.name).cloned().unwrap_or_else(|| Tenancy::new(tenant.name, State::default()));
+        let mut state = tenancy.state.lock();
+        if state.place.is_none() {
+            state.place =
+                Some(self.places.take(share).ok_or_else(|| Error::too_many("clients with open files"))?);
+        }
+        state.runs.retain(|(run, _)| *run != tenant.run);
+        if state.runs.len() == limits::RUNS_PER_TENANT {
+            state.runs.remove(0);
+            state.has_leftovers = true;
+        }
+        state.runs.push((tenant.run, Duration::ZERO));
+        state.term = term;
+        drop(state);
+        by_name.insert(tenant.name, Arc::clone(&tenancy));
+        Ok(tenancy)
+    }
+
+    /// Also renews the run.
+    pub fn find(&self, tenant: Tenant) -> Result<Arc<Tenancy>> {
+        let tenancy = self.by_name.read().get(&tenant.name).cloned().ok_or(Error::Lapsed)?;
+        let mut state = tenancy.state.lock();
+        state.runs.iter_mut().find(|(run, _)| *run == tenant.run).ok_or(Error::Lapsed)?.1 = Duration::ZERO;
+        drop(state);
+        Ok(tenancy)
+    }
+
+    /// Ends a run, and the wait for a tenant that has no other. The next sweep frees what they had.
+    pub fn vacate(&self, tenant: Tenant) {
+        let Some(tenancy) = self.by_name.read().get(&tenant.name).cloned() else { return };
+        let state = &mut *tenancy.state.lock();
+        state.runs.retain(|(run, _)| *run != tenant.run);
+        state.awaited_for = state.awaited_for.filter(|_| !state.runs.is_empty());
+        state.has_leftovers = true;
+    }
+
+    /// Takes a file from the tenants that `is_meant` picks, so that they cannot reclaim its locks either.
+    /// It says whether there were any, and the caller then waits for a sync.
+    pub fn evict(
+        &self,
+        store: &Store,
+        opens: &Opens,
+        file: Located,
+        is_meant: impl Fn(AgentId) -> bool,
+    ) -> Result<bool> {
+        let has_stake = |tenancy: &&Arc<Tenancy>| {
+            is_meant(tenancy.agent) && tenancy.state.lock().stakes.contains_key(&file)
+        };
+        let holders = Vec::from_iter(self.by_name.read().values().filter(has_stake).cloned());
+        holders.iter().try_for_each(|tenancy| {
+            let removed = store.change(|transaction| {
+                tenancy.state.lock().stakes.remove(&file);
+                opens.grace.forget(file, tenancy.agent);
+                transaction.remove(keys::stake(tenancy.name, file))
+            });
+            opens.close_all_of(tenancy.agent, file);
+            removed
+        })?;
+        Ok(!holders.is_empty())
+    }
+
+    /// Ends what has been silent for its term, and removes the records that are no longer needed.
+    pub fn sweep(&self, store: &Store, opens: &Opens) -> Result<()> {
+        let gap =
+            std::mem::replace(&mut *self.swept_at.lock(), Instant::now()).elapsed().min(limits::SWEEP_GAP);
+        let all = Vec::from_iter(self.by_name.read().values().cloned());
+        let (mut outcome, mut left) = (Ok(()), Vec::new());
+        for tenancy in all {
+            tenancy.state.lock().age(gap, self.started.elapsed() > limits::GRACE);
+            let leftovers = tenancy.take_leftovers();
+            let removed =
+                tenancy.drop_unused_stakes(store, opens).and_then(|()| self.drop_if_over(store, &tenancy));
+            outcome = outcome.and(removed);
+            left.extend(leftovers.map(|leftovers| (tenancy, leftovers)));
+        }
+        if !left.is_empty() {
+            // A volume that has failed still serves reads, and their locks must end.
+            outcome = outcome.and(store.log.sync());
+            left.into_iter().for_each(|(tenancy, leftovers)| tenancy.free(opens, leftovers));
+        }
+        outcome
+    }
+
+    fn drop_if_over(&self, store: &Store, tenancy: &Tenancy) -> Result<()> {
+        let is_over = || {
+            let state = tenancy.state.lock();
+            state.is_over() && !state.has_leftovers && state.stakes.is_empty()
+        };
+        if !is_over() {
+            return Ok(());
+        }
+        // A mirror's tenants have no records.
+        if following::is_following(store) {
+            self.by_name.write().retain(|name, _| *name != tenancy.name || !is_over());
+            return Ok(());
+        }
+        store.change(|transaction| {
+            let by_name = &mut *self.by_name.write();
+            if is_over() {
+                transaction.remove(keys::tenant(tenancy.name))?;
+                by_name.remove(&tenancy.name);
+            }
+            Ok(())
+        })
+    }
+}
+
+/// What a tenancy still had when a sweep took up the rest. What ends later is for the next sweep.
+struct Leftovers {
+    runs_kept: Vec<Option<u64>>,
+    is_awaited: bool,
+}
+
+impl Tenancy {
+    fn new(name: u64, state: State) -> Arc<Self> {
+        Arc::new(Self { name, agent: AgentId::fresh(), state: state.into() })
+    }
+
+    pub fn has_run(&self, run: u64) -> bool {
+        self.state.lock().has_run(Some(run))
+    }
+
+    /// It has got something back, so the rest is kept for another term.
+    pub fn note_reclaim(&self) {
+        let state = &mut *self.state.lock();
+        let silences = state.runs.iter_mut().map(|(_, silence)| silence).chain(&mut state.awaited_for);
+        silences.for_each(|silence| *silence = Duration::ZERO);
+    }
+
+    /// The tenant itself says that it has nothing more to reclaim, so that is free at once.
+    pub fn end_waiting(&self, opens: &Opens) {
+        self.state.lock().awaited_for = None;
+        self.end_grace(opens);
+    }
+
+    /// Likewise.
+    pub fn end_all_but(&self, kept: u64, opens: &Opens) {
+        self.state.lock().runs.retain(|(run, _)| *run == kept);
+        opens.close_runs(self.agent, |run| run != Some(kept));
+        self.end_waiting(opens);
+    }
+
+    fn free(&self, opens: &Opens, Leftovers { runs_kept, is_awaited }: Leftovers) {
+        let state = self.state.lock();
+        opens.close_runs(self.agent, |run| !runs_kept.contains(&run) && !state.has_run(run));
+        if !is_awaited {
+            self.end_grace(opens);
+        }
+    }
+
+    fn end_grace(&self, opens: &Opens) {
+        if opens.grace.end(self.agent) {
+            opens.lock_freed.notify_waiters();
+        }
+    }
+
+    fn take_leftovers(&self) -> Option<Leftovers> {
+        let state = &mut *self.state.lock();
+        std::mem::take(&mut state.has_leftovers).then(|| Leftovers {
+            runs_kept: state.runs.iter().map(|(run, _)| Some(*run)).collect(),
+            is_awaited: state.awaited_for.is_some(),
+        })
+    }
+
+    pub fn has_stable_stake(&self, file: Located, least: Stake) -> bool {
+        self.state.lock().stakes.get(&file).is_some_and(|(stake, is_stable)| *is_stable && *stake >= least)
+    }
+
+    /// Returns what has been stored, which is at least `least`.
+    pub fn put_stake(&self, transaction: &mut Transaction<'_>, file: Located, least: Stake) -> Result<Stake> {
+        let state = &mut *self.state.lock();
+        let stake = state.stakes.get(&file).map_or(least, |(stake, _)| least.max(*stake));
+        transaction.put(keys::tenant(self.name), &(state.term.as_secs() as u32))?;
+        transaction.put(keys::stake(self.name, file), &stake)?;
+        state.stakes.insert(file, (stake, false));
+        Ok(stake)
+    }
+
+    pub fn note_stable(&self, file: Located, stake: Stake) {
+        self.state.lock().stakes.entry(file).and_modify(|known| known.1 |= known.0 == stake);
+    }
+
+    /// A stake stays while its file is open, so that a database's many short locks cost one sync.
+    fn drop_unused_stakes(&self, store: &Store, opens: &Opens) -> Result<()> {
+        let is_unused = |state: &State, file: Located| {
+            state.awaited_for.is_none() && !opens.has(self.agent, file, |_, _, run| state.has_run(run))
+        };
+        let state = self.state.lock();
+        let unused = Vec::from_iter(state.stakes.keys().copied().filter(|file| is_unused(&state, *file)));
+        drop(state);
+        unused.chunks(limits::BACKGROUND_BATCH).try_for_each(|batch| {
+            store.change(|transaction| {
+                let state = &mut *self.state.lock();
+                for &file in batch {
+                    if is_unused(state, file) {
+                        transaction.remove(keys::stake(self.name, file))?;
+                        state.stakes.remove(&file);
+                    }
+                }
+                Ok(())
+            })
+        })
+    }
+}
