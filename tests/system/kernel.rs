@@ -264,6 +264,18 @@ fn an_ordinary_user_serves_with_no_configuration_and_root_with_a_portmapper() {
 }
 
 #[test]
+#[ignore = "needs QEMU and sudo"]
+fn the_commands_in_the_readme_serve_share_mount_and_revoke() {
+    Guest::new(Layout::OneProcess).run("readme.sh", &[BINARY], nothing);
+}
+
+#[test]
+#[ignore = "needs QEMU and sudo"]
+fn mount_takes_the_best_protocol_that_the_kernel_has_and_umount_ends_its_share() {
+    Guest::new(Layout::OneProcess).run("mounting.sh", &[BINARY], nothing);
+}
+
+#[test]
 #[ignore = "needs QEMU"]
 fn both_protocols_ride_out_a_power_cut_of_the_volume_behind_their_gateway() {
     ["nfs", "nfs4"].into_iter().for_each(rides_out_a_power_cut_with_9p);

@@ -72,9 +72,7 @@ impl Process {
         threads.map(|thread| fs::read_to_string(thread.unwrap().path().join("stat")).unwrap_or_default())
     }
 
-    /// Sends SIGTERM, and says whether it then ended successfully.
-    pub fn terminate(mut self) -> bool {
-        self.signal(Signal::TERM);
+    pub fn wait_for_end(mut self) -> bool {
         self.child.wait().unwrap().success()
     }
 }

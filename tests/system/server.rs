@@ -115,7 +115,13 @@ impl Server {
     }
 
     pub fn terminate(&mut self) -> bool {
-        self.process.take().unwrap().terminate()
+        self.process().signal(Signal::TERM);
+        self.wait_for_end()
+    }
+
+    /// Says whether it has ended successfully.
+    pub fn wait_for_end(&mut self) -> bool {
+        self.process.take().unwrap().wait_for_end()
     }
 
     pub fn log(&self) -> String {

@@ -8,7 +8,6 @@ use helixfs_protocol::network::RemoteServer;
 use helixfs_protocol::{Caller, Error, Identity, Owner, Refusal, Server as _, Token, VolumeId, op};
 
 use crate::home::says;
-use crate::nfs_client::Nfs;
 use crate::ninep_client::{LCREATE, NineP, READ_WRITE, ROOT, message, write};
 use crate::server::{Server, connect, eventually, is_closed, noise};
 
@@ -87,29 +86,6 @@ fn the_space_of_a_removed_file_comes_back_by_itself() {
     assert_eq!(segments(), 3);
     server.run("rm main:/large");
     eventually(|| segments() == 1);
-}
-
-#[test]
-fn the_sample_configuration_serves_its_exports() {
-    let sample = include_str!("../../config/helixfs.toml");
-    // Everything but the addresses, which a test must keep on loopback.
-    let server = Server::configured(
-        &sample.replace("/var/lib/helixfs/volumes", "sample-data"),
-        &["--portmapper", "off"],
-    );
-    assert!(Nfs::connect(server.nfs).mount("/pub").is_ok());
-    assert_eq!(server.run("grants main:/").matches("export").count(), 2);
-    assert!(server.path("sample-data/main/volume").exists());
-}
-
-#[test]
-fn the_sample_unit_runs_a_command_that_serves() {
-    let unit = include_str!("../../config/helixfs.service");
-    let command =
-        unit.lines().find_map(|line| line.strip_prefix("ExecStart=/usr/local/bin/helixfs ")).unwrap();
-    let server = Server::start();
-    let message = server.refuse(&command.replace("/etc/helixfs/", "absent/"), "");
-    assert!(message.starts_with("helixfs: cannot use absent/helixfs.toml"), "{message}");
 }
 
 #[tokio::test]

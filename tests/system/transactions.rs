@@ -19,16 +19,16 @@ use crate::server::{PATIENCE, Server, eventually};
 
 /// One to begin, two to prepare, one to decide, three to settle and one to forget.
 const REQUESTS: usize = 8;
-const NOWHERE: &str = "127.0.0.1:1";
+pub const NOWHERE: &str = "127.0.0.1:1";
 
-struct Bank {
+pub struct Bank {
     server: Mutex<Server>,
     token: Token,
     port: u16,
 }
 
 /// In the order of their volumes' ids.
-fn banks<const N: usize>() -> Arc<[Bank; N]> {
+pub fn banks<const N: usize>() -> Arc<[Bank; N]> {
     let mut banks = [(); N].map(|()| {
         let server = Server::configured("", &["--lease", "1s"]);
         let token = server.run("cap show main --token").trim().parse().unwrap();
@@ -43,7 +43,7 @@ impl Bank {
         format!("127.0.0.1:{}", self.port)
     }
 
-    fn with<T>(&self, act: impl FnOnce(&mut Server) -> T) -> T {
+    pub fn with<T>(&self, act: impl FnOnce(&mut Server) -> T) -> T {
         act(&mut self.server.lock().unwrap())
     }
 }
@@ -207,21 +207,25 @@ fn a_transfer_survives_its_client_dying_at_any_step() {
 }
 
 /// Two banks that cannot find each other, of which the first has committed and the second is in doubt.
-fn stranded() -> Arc<[Bank; 2]> {
-    let banks = banks::<2>();
+pub fn stranded() -> Arc<[Bank; 2]> {
+    let banks = banks();
+    strand(&banks);
+    banks
+}
+
+pub fn strand(banks: &[Bank; 2]) {
     banks.iter().for_each(|bank| bank.with(|server| server.put("account", b"0")));
-    let relays = relays_to(&banks);
+    let relays = relays_to(banks);
     let links = Arc::clone(&relays);
     let cut_after_deciding = move |_, request, sent| {
         if (request, sent) == (2, true) {
             links[1].cut();
         }
     };
-    block_on(transfer(&*banks, &*relays, Some(NOWHERE), "account", Arc::new(cut_after_deciding))).unwrap();
+    block_on(transfer(banks, &*relays, Some(NOWHERE), "account", Arc::new(cut_after_deciding))).unwrap();
     banks[1].with(Server::restart);
     let states = banks.each_ref().map(|bank| column(&bank.with(|server| server.json("txn list")), "state"));
     assert_eq!(states, [json!(["committed"]), json!(["in-doubt"])]);
-    banks
 }
 
 #[test]
