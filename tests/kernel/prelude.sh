@@ -39,3 +39,10 @@ refused() {
 as_user() {
   setpriv --reuid 4100 --regid 4100 --clear-groups env HOME=/tmp/user "$@"
 }
+
+# Gives that user an account, and lets them use sudo with no password.
+add_sudoer() {
+  echo "127.0.0.1 $(hostname)" >>/etc/hosts
+  useradd --uid 4100 --create-home --home-dir /tmp/user user
+  echo 'user ALL=(ALL) NOPASSWD: ALL' >/etc/sudoers.d/user
+}

@@ -1,0 +1,71 @@
+#!/usr/bin/env bash
+# What packaging/check has built: two binaries, and the Debian package with its units under systemd.
+. ./prelude.sh
+
+built=$1
+checkout=$(realpath ../..)
+cd /
+# Nothing may depend on it.
+mount -t tmpfs hidden "$checkout"
+
+for way in git crates; do
+  (
+    export PATH=$built/$way/bin:/usr/bin HELIXFS_HOME=/tmp/$way
+    mkfifo "/tmp/$way.ready"
+    helixfs serve >"/tmp/$way.ready" &
+    [ "$(head -n1 "/tmp/$way.ready")" = ready ]
+    helixfs mount main:/ /mnt
+    echo "$way" >/mnt/note
+    helixfs umount /mnt
+    [ "$(helixfs cat main:/note)" = "$way" ]
+    kill $!
+    wait $!
+  )
+done
+
+dpkg --install --path-include '/usr/share/*' "$built/helixfs.deb"
+man helixfs-share | grep EXAMPLES
+bash -n /usr/share/bash-completion/completions/helixfs
+[ -s /usr/share/zsh/vendor-completions/_helixfs ]
+[ -s /usr/share/fish/vendor_completions.d/helixfs.fish ]
+
+# The server has the package's configuration. The gateway reaches it through a link.
+cd /etc/helixfs
+printf '%s\n' 'role = "netagent"' 'key_file = "link.key"' 'accept = 7422' 'listen = 7500' >netagent.toml
+printf '%s\n' 'role = "gateway"' 'join = "127.0.0.1:7500"' 'nfs = 7501' '9p = "off"' 'http = 7502' >gateway.toml
+helixfs netagent keygen link.key
+chown helixfs link.key
+helixfs netagent --key-file link.key --dial 127.0.0.1 --join 127.0.0.1 --offer main &
+
+# systemd must be the first process, so it gets namespaces of its own, and starts only these units.
+mkdir -p /run/systemd/system
+for unit in sysinit basic; do
+  printf '[Unit]\nDefaultDependencies=no\n' >/etc/systemd/system/$unit.target
+  ln -s /etc/systemd/system/$unit.target /run/systemd/system/$unit.target
+  mkdir -p /lib/systemd/system/$unit.target.wants /etc/systemd/system/$unit.target.wants
+  find /{lib,etc}/systemd/system/$unit.target.wants -mindepth 1 -delete
+done
+container=other unshare --pid --fork --mount-proc /lib/systemd/systemd --unit=systemd-journald.service &
+until manager=$(pgrep -x systemd) && [ -S /run/systemd/private ]; do sleep 0.2; done
+inside() { nsenter --target "$manager" --pid --mount --root --wd "$@"; }
+trap 'inside journalctl --no-pager --output cat --unit "helixfs*"' EXIT
+
+inside systemctl start helixfs helixfs-netagent helixfs-gateway
+sudo -u helixfs helixfs cap show main --token | helixfs cap add main
+for gateway in 2049 7501; do
+  helixfs mount main:/ /mnt --nfs $gateway
+  echo $gateway >>/mnt/note
+  helixfs umount /mnt
+done
+[ "$(helixfs cat main:/note | xargs)" = "2049 7501" ]
+
+printf '%s\n' '[[export]]' 'name = "pub"' 'path = "/"' 'from = "127.0.0.1"' >>helixfs.toml
+inside systemctl reload helixfs
+until inside journalctl --unit helixfs | grep 'reloaded the configuration$'; do sleep 0.2; done
+mount -t nfs -o retry=0 127.0.0.1:/pub /mnt
+[ -s /mnt/note ]
+umount /mnt
+
+inside dpkg --purge helixfs
+[ "$(inside systemctl show --property Result --property ActiveState --value helixfs | xargs)" = "success inactive" ]
+[ -s /var/lib/helixfs/volumes/main/volume ]
