@@ -10,7 +10,7 @@ use anyhow::{Context, Error, Result, bail};
 use helixfs_protocol::Escaped;
 use tokio::net::{TcpListener, UnixListener};
 
-use crate::spelling;
+use crate::{spelling, typed};
 
 pub const NATIVE_PORT: u16 = 7420;
 pub const HTTP_PORT: u16 = 7421;
@@ -46,7 +46,7 @@ impl FromStr for Endpoint {
             return Ok(Self::Off);
         }
         if let Some(path) = text.strip_prefix("unix:").or(text.starts_with(['/', '.']).then_some(text)) {
-            return Ok(Self::Unix(path.into()));
+            return typed::local_path(path).map(Self::Unix);
         }
         if let Ok(port) = text.parse() {
             return Ok(Self::Tcp { host: None, port: Some(port) });
@@ -94,6 +94,16 @@ impl Endpoint {
                 port.unwrap_or(default_port),
             ))),
         }
+    }
+
+    /// Only ports that are written out are compared.
+    pub fn clashes_with(&self, other: &Self) -> bool {
+        let [Some(one), Some(other)] = [self, other].map(|it| it.address("", 0).ok().flatten()) else {
+            return false;
+        };
+        let is_everywhere =
+            one.is_ipv4() == other.is_ipv4() && (one.ip().is_unspecified() || other.ip().is_unspecified());
+        one.port() != 0 && one.port() == other.port() && (one.ip() == other.ip() || is_everywhere)
     }
 }
 

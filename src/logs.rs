@@ -3,6 +3,7 @@
 use std::io::{self, Write};
 use std::str::FromStr;
 use std::sync::OnceLock;
+use std::time::SystemTime;
 
 use anyhow::{Context, Error, Result};
 use helixfs_protocol::Defused;
@@ -18,7 +19,6 @@ const LEVELS: [&str; 6] = ["off", "error", "warn", "info", "debug", "trace"];
 /// Each is a crate.
 const PARTS: [&str; 5] = ["protocol", "volumes", "gateway", "netagent", "backup"];
 
-/// Set once the log has been started.
 static FORMAT: OnceLock<Format> = OnceLock::new();
 
 /// A level for all of helixfs, and perhaps others for its parts: `warn,volumes=debug`.
@@ -83,7 +83,7 @@ pub struct Log(reload::Handle<Targets, Registry>);
 
 impl Log {
     pub fn start(Levels(levels): Levels, format: Format) -> Self {
-        FORMAT.get_or_init(|| format);
+        use_format(format);
         let (filter, handle) = reload::Layer::new(levels);
         let events =
             fmt::layer().with_writer(move || OneLine(format)).with_target(false).log_internal_errors(false);
@@ -118,6 +118,11 @@ impl Write for OneLine {
     }
 }
 
+/// Only the first call counts.
+pub fn use_format(format: Format) {
+    FORMAT.get_or_init(|| format);
+}
+
 pub fn is_json() -> bool {
     FORMAT.get() == Some(&Format::Json)
 }
@@ -130,10 +135,13 @@ pub fn remark(text: &str) {
     }
 }
 
-/// Why the program ends.
+/// Why the program ends. No level holds it back.
 pub fn last_words(error: &Error) {
-    match is_json() {
-        true => tracing::error!("{error:#}"),
-        false => remark(&format!("helixfs: {error:#}")),
+    if !is_json() {
+        return remark(&format!("helixfs: {error:#}"));
     }
+    let timestamp = humantime::format_rfc3339_micros(SystemTime::now()).to_string();
+    let event =
+        serde_json::json!({"timestamp": timestamp, "level": "ERROR", "message": format!("{error:#}")});
+    let _ = OneLine(Format::Json).write_all(event.to_string().as_bytes());
 }

@@ -1,6 +1,7 @@
 //! Reads the TOML files that people write. A mistake is named with its line, and with what may have been meant.
 
 use std::collections::BTreeMap;
+use std::fmt;
 use std::fs::File;
 use std::io::Read;
 use std::path::{Path, PathBuf};
@@ -14,6 +15,7 @@ use toml::{Spanned, Table, Value};
 use crate::{spelling, typed};
 
 const FILE_BYTES: u64 = 1 << 20;
+const SIGNS_OF_SECRETS: [&str; 4] = ["@", "passw", "secret", "access_key"];
 
 pub fn text_of(path: &Path) -> Result<String> {
     let mut bytes = Vec::new();
@@ -51,8 +53,32 @@ impl<'a> Document<'a> {
     pub fn parse<T: DeserializeOwned>(&self, top_keys: &[&str]) -> Result<T> {
         toml::from_str(self.text).map_err(|error| {
             let at = error.span().map_or(0, |span| span.start);
-            self.mistake(at, &self.explain(error.message(), self.line_at(at).1, top_keys))
+            match error.message().strip_prefix("unknown field ") {
+                Some(rest) => {
+                    let mut words = rest.split('`').skip(1).step_by(2);
+                    let (key, valid) = (words.next().unwrap_or_default(), Vec::from_iter(words));
+                    match top_keys.contains(&key) {
+                        true => self.mistake(
+                            at,
+                            &format!("`{key}` is no key of this table; move it above the first table"),
+                        ),
+                        false => self.unknown_key(at, key, &valid),
+                    }
+                }
+                None => self.mistake(at, &self.explain(error.message(), self.line_at(at).1)),
+            }
         })
+    }
+
+    /// Its value is not shown, as nothing says that it is no secret.
+    pub fn unknown_key(&self, at: usize, key: &str, valid: &[&str]) -> Error {
+        let (number, shown) = (self.line_at(at).0, Escaped(key.as_bytes()));
+        anyhow!("line {number}: unknown key `{shown}`{}", spelling::choices(key, valid))
+    }
+
+    fn quoting_of(&self, line: &str) -> Quoting {
+        let line = line.to_lowercase();
+        if SIGNS_OF_SECRETS.iter().any(|sign| line.contains(sign)) { Quoting::Nothing } else { self.quoting }
     }
 
     /// `at` counts bytes.
@@ -60,7 +86,7 @@ impl<'a> Document<'a> {
         let (number, line) = self.line_at(at);
         let odd = line.chars().find(|c| !c.is_ascii());
         let odd = odd.map(|c| format!(" (note the character {})", c.escape_unicode())).unwrap_or_default();
-        let quoted = match self.quoting {
+        let quoted = match self.quoting_of(line) {
             Quoting::Lines => format!(", `{}`", Escaped(line.as_bytes())),
             Quoting::Nothing => String::new(),
         };
@@ -72,17 +98,9 @@ impl<'a> Document<'a> {
         (before + 1, self.text.lines().nth(before).unwrap_or_default().trim())
     }
 
-    fn explain(&self, message: &str, line: &str, top_keys: &[&str]) -> String {
-        if let Some(rest) = message.strip_prefix("unknown field ") {
-            let mut words = rest.split('`').skip(1).step_by(2);
-            let (key, valid) = (words.next().unwrap_or_default(), Vec::from_iter(words));
-            return match top_keys.contains(&key) {
-                true => format!("`{key}` is no key of this table; move it above the first table"),
-                false => unknown_key(key, &valid),
-            };
-        }
+    fn explain(&self, message: &str, line: &str) -> String {
         let is_single_table = line.starts_with('[') && !line.starts_with("[[");
-        match (self.quoting, requoted(line)) {
+        match (self.quoting_of(line), requoted(line)) {
             (_, _) if is_single_table && message.ends_with("expected a sequence") => {
                 format!("there can be several of these{}", spelling::suggest(Some(format!("[{line}]"))))
             }
@@ -92,10 +110,6 @@ impl<'a> Document<'a> {
             (Quoting::Nothing, _) => message.into(),
         }
     }
-}
-
-pub fn unknown_key(key: &str, valid: &[&str]) -> String {
-    format!("unknown key `{key}`{}", spelling::choices(key, valid))
 }
 
 /// A line that is not TOML, as it would be with the right quotes.
@@ -135,11 +149,52 @@ pub fn list<'a, D: Deserializer<'a>, T>(
     deserializer: D,
     parse: fn(&str) -> Result<T>,
 ) -> Result<Vec<T>, D::Error> {
-    let values = match Value::deserialize(deserializer)? {
-        Value::Array(values) => values,
-        value => vec![value],
-    };
-    values.into_iter().map(|value| parse(&as_typed(value)?).map_err(de::Error::custom)).collect()
+    deserializer.deserialize_any(Items(parse))
+}
+
+/// Reads each item by itself, so that a mistake has that item's line.
+struct Items<T>(fn(&str) -> Result<T>);
+
+impl<T> Items<T> {
+    fn only<E: de::Error>(self, value: impl Into<Value>) -> Result<Vec<T>, E> {
+        Ok(vec![self.0(&as_typed(value.into())?).map_err(E::custom)?])
+    }
+}
+
+impl<'a, T> de::DeserializeSeed<'a> for Items<T> {
+    type Value = Vec<T>;
+
+    fn deserialize<D: Deserializer<'a>>(self, deserializer: D) -> Result<Vec<T>, D::Error> {
+        deserializer.deserialize_any(self)
+    }
+}
+
+impl<'a, T> de::Visitor<'a> for Items<T> {
+    type Value = Vec<T>;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("text in quotes, or a list of that")
+    }
+
+    fn visit_bool<E: de::Error>(self, value: bool) -> Result<Vec<T>, E> {
+        self.only(value)
+    }
+
+    fn visit_i64<E: de::Error>(self, value: i64) -> Result<Vec<T>, E> {
+        self.only(value)
+    }
+
+    fn visit_str<E: de::Error>(self, value: &str) -> Result<Vec<T>, E> {
+        self.only(value)
+    }
+
+    fn visit_seq<A: de::SeqAccess<'a>>(self, mut items: A) -> Result<Vec<T>, A::Error> {
+        let mut all = Vec::new();
+        while let Some(item) = items.next_element_seed(Self(self.0))? {
+            all.extend(item);
+        }
+        Ok(all)
+    }
 }
 
 pub fn servers<'a, D: Deserializer<'a>>(deserializer: D) -> Result<Vec<String>, D::Error> {

@@ -9,7 +9,7 @@ pub fn nearest<'a>(typed: &str, valid: impl IntoIterator<Item = &'a str>) -> Opt
         // As in `warning` for `warn`, or `data_dir` for `data`.
         let is_extended =
             lower.len().min(typed.len()) > 2 && (typed.starts_with(&lower) || lower.starts_with(&typed));
-        (distance, distance <= typed.len().div_ceil(3) || is_extended, word)
+        (distance, distance <= typed.chars().count().div_ceil(3) || is_extended, word)
     });
     distances
         .filter(|(_, is_close, _)| *is_close)
@@ -50,11 +50,11 @@ mod tests {
     #[test]
     fn only_a_word_that_is_close_is_suggested() {
         let keys = ["data", "listen", "log", "log_format", "trusted_gateways"];
-        let meant = ["lisen", "LOG-FORMAT", "data_dir", "trust_gateway", "colour", ""]
+        let meant = ["lisen", "LOG-FORMAT", "data_dir", "trust_gateway", "colour", "ｌｉｓｔｅｎ", ""]
             .map(|typed| nearest(typed, keys));
         assert_eq!(
             meant,
-            [Some("listen"), Some("log_format"), Some("data"), Some("trusted_gateways"), None, None]
+            [Some("listen"), Some("log_format"), Some("data"), Some("trusted_gateways"), None, None, None]
         );
     }
 }

@@ -20,8 +20,8 @@ use helixfs_volumes::Arbiter;
 use etcd::Etcd;
 pub use fleet::Fleet;
 pub use registration::Registration;
+pub use settings::Choice;
 use settings::Settings;
-pub use settings::{Choice, PASSWORD_IN_URL};
 
 #[derive(Clone)]
 pub struct Catalog {

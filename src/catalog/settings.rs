@@ -19,7 +19,7 @@ const VARIABLE: &str = "HELIXFS_CATALOG";
 const USUAL_FILE: &str = "catalog.toml";
 const USUAL_PREFIX: &str = "/helixfs/";
 const ETCD_PORT: u16 = 2379;
-pub const PASSWORD_IN_URL: &str = "a URL takes no password; set `user` and `password_file` in a catalog file";
+const PASSWORD_IN_URL: &str = "a URL takes no password; set `user` and `password_file` in a catalog file";
 
 #[derive(Clone)]
 pub enum Choice {
@@ -49,6 +49,9 @@ impl FromStr for Choice {
             urls if urls.contains("://") => Self::Etcd(urls_in(urls)?),
             bare if bare.contains(':') && !bare.contains('/') && !Path::new(bare).exists() => {
                 bail!("expected a file, or a URL that starts with http:// or https://")
+            }
+            login if login.split_once('@').is_some_and(|(user, _)| user.contains(':')) => {
+                bail!(PASSWORD_IN_URL)
             }
             file => Self::File(typed::local_path(file)?),
         })

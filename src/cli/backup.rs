@@ -46,7 +46,10 @@ pub struct Backups {
 #[derive(Subcommand)]
 pub enum BackupCommand {
     /// Make a key file, unless it is there; keep a copy away from this machine
-    Keygen { file: PathBuf },
+    Keygen {
+        /// Where the key is kept
+        file: PathBuf,
+    },
     /// List backups, oldest first
     List {
         #[command(flatten)]
@@ -59,6 +62,7 @@ pub enum BackupCommand {
         /// As `list` shows them [default: the latest]
         #[arg(value_name = "BACKUP")]
         names: Vec<String>,
+        /// Verify every backup
         #[arg(long, conflicts_with = "names")]
         all: bool,
         #[command(flatten)]

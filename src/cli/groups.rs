@@ -13,6 +13,7 @@ use crate::typed;
 pub enum CapCommand {
     /// Check a token from standard input, and keep it under a name
     Add {
+        /// What to call it in places, as in NAME:/path
         name: PlainName,
         /// The server that holds its volume [default: each one that is known]
         #[arg(long, value_name = "ADDR", value_parser = typed::server)]
@@ -28,6 +29,7 @@ pub enum CapCommand {
     },
     /// Show what an entry allows
     Show {
+        /// An entry of the keyring
         #[arg(value_parser = place::entry)]
         name: PlainName,
         /// Print its secret token instead
@@ -38,6 +40,7 @@ pub enum CapCommand {
     },
     /// Forget an entry; its token is not revoked
     Remove {
+        /// An entry of the keyring
         #[arg(value_parser = place::entry)]
         name: PlainName,
     },
@@ -77,6 +80,7 @@ pub enum UserCommand {
 pub enum VolumeCommand {
     /// Make a volume, and put its owner's capability into the keyring
     Create {
+        /// Its name on the server
         name: PlainName,
         #[command(flatten)]
         quota: QuotaOptions,
@@ -88,6 +92,7 @@ pub enum VolumeCommand {
     },
     /// Delete an empty volume
     Remove {
+        /// Its name on the server
         name: PlainName,
         /// Delete it with all that is in it
         #[arg(short, long)]
@@ -95,6 +100,7 @@ pub enum VolumeCommand {
     },
     /// Make the server's mirror the primary; nothing is lost if the old one answers
     Promote {
+        /// The mirror's name on the server
         name: PlainName,
         /// Also if the mirror cannot follow its primary, or to take a volume back from a server that is gone for good
         #[arg(long)]
@@ -182,6 +188,7 @@ pub enum ServerCommand {
     },
     /// Forget which server is at an address
     Forget {
+        /// As `server list` shows it
         #[arg(value_name = "ADDR", value_parser = typed::server)]
         address: String,
     },
@@ -192,6 +199,7 @@ pub struct SnapshotOf {
     /// The keyring entry of each volume
     #[arg(required = true, value_name = "VOLUME", value_delimiter = ',', value_parser = place::entry)]
     pub volumes: Vec<PlainName>,
+    /// The snapshot's name
     pub name: PlainName,
 }
 
@@ -216,6 +224,7 @@ pub enum SnapshotCommand {
 pub enum ForkCommand {
     /// Make a writable private copy of a folder, which becomes the keyring entry NAME
     Create {
+        /// What to call the fork
         name: PlainName,
         #[arg(value_parser = super::place())]
         place: Place,
@@ -230,6 +239,7 @@ pub enum ForkCommand {
     },
     /// List the paths that have been changed in a fork
     Diff {
+        /// The fork's name
         #[arg(value_parser = place::entry)]
         name: PlainName,
         #[arg(long)]
@@ -237,11 +247,13 @@ pub enum ForkCommand {
     },
     /// Publish the changes of all these forks or of none, and end them
     Commit {
+        /// Each fork's name
         #[arg(required = true, value_name = "NAME", value_parser = place::entry)]
         names: Vec<PlainName>,
     },
     /// End forks, and discard their changes
     Drop {
+        /// Each fork's name
         #[arg(required = true, value_name = "NAME", value_parser = place::entry)]
         names: Vec<PlainName>,
     },
@@ -268,6 +280,7 @@ pub enum TransactionCommand {
         #[arg(value_parser = place::entry)]
         volume: PlainName,
         transaction: TransactionId,
+        /// What its first volume decided, as far as you know
         outcome: ForcedOutcome,
     },
     /// Stop keeping a commit's record for a volume that is gone for good; if it comes back, it may abort its part

@@ -4,7 +4,7 @@ use std::io::Write;
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use clap::{Command, CommandFactory};
+use clap::{Arg, Command, CommandFactory};
 use clap_complete::Shell;
 use clap_mangen::Man;
 use clap_mangen::roff::{Roff, roman};
@@ -34,7 +34,24 @@ fn with_examples(command: Command, above: &str) -> Command {
         |line: &str| line.strip_prefix(&own).is_some_and(|rest| rest.is_empty() || rest.starts_with(' '));
     let examples = examples().into_iter().filter(|[_, line]| is_own(line));
     let text = String::from_iter(examples.map(|[comment, line]| format!("\n  {comment}\n  {line}")));
-    command.after_help(format!("{HEADING}{text}")).mut_subcommands(|command| with_examples(command, &own))
+    command
+        .after_help(format!("{HEADING}{text}"))
+        .mut_args(with_usual_help)
+        .mut_subcommands(|command| with_examples(command, &own))
+}
+
+/// For the arguments that many commands have.
+fn with_usual_help(argument: Arg) -> Arg {
+    let help = match argument.get_id().as_str() {
+        _ if argument.get_help().is_some() => return argument,
+        "json" => "Print JSON",
+        "place" | "places" => "NAME:/path, where NAME is an entry of the keyring, such as main",
+        "volume" => "The keyring entry of the volume",
+        "user" => "The name that the user logs in with",
+        "transaction" => "Its id, as `txn list` shows it",
+        _ => return argument,
+    };
+    argument.help(help)
 }
 
 pub fn print_completions(shell: Shell) -> Result<()> {
@@ -46,7 +63,7 @@ pub fn print_completions(shell: Shell) -> Result<()> {
 
 /// The generator offers hidden commands too.
 fn without_hidden() -> Command {
-    let all = Cli::command();
+    let all = command();
     let shown = all.get_subcommands().filter(|command| !command.is_hide_set()).cloned();
     Command::new("helixfs").version(env!("CARGO_PKG_VERSION")).subcommands(shown)
 }
@@ -85,12 +102,14 @@ mod tests {
     use super::*;
 
     #[test]
-    fn each_command_has_an_example() {
+    fn each_command_has_an_example_and_each_argument_has_help() {
         let top = command();
         let mut left = Vec::from_iter(top.get_subcommands().filter(|command| !command.is_hide_set()));
         while let Some(command) = left.pop() {
             let help = command.get_after_help().unwrap().to_string();
             assert!(help.contains("\n  helixfs "), "`{}` has no example", command.get_name());
+            let bare = command.get_arguments().find(|argument| argument.get_help().is_none());
+            assert_eq!(bare.map(Arg::get_id), None, "in `{}`", command.get_name());
             left.extend(command.get_subcommands());
         }
     }

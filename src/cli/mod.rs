@@ -82,11 +82,13 @@ pub enum Command {
     },
     /// Print the script that completes commands in a shell
     Completions {
+        /// The shell to complete in
         #[arg(ignore_case = true)]
         shell: clap_complete::Shell,
     },
     /// Write a man page for each command into a folder
     ManPages {
+        /// It is made if it is missing
         #[arg(value_name = "DIR", value_hint = clap::ValueHint::DirPath)]
         folder: PathBuf,
     },
@@ -110,6 +112,7 @@ pub enum ClientCommand {
     Mount(MountOptions),
     /// Undo a `mount`: unmount the folder, and end its share
     Umount {
+        /// The folder that `mount` was given
         #[arg(value_name = "DIR", value_hint = clap::ValueHint::DirPath)]
         folder: PathBuf,
         /// Also if it is in use; what has files open there loses them, with all that it has not written
@@ -128,8 +131,10 @@ pub enum ClientCommand {
     },
     /// Make a file or folder appear at another place in its volume, with no more than these rights
     Link {
+        /// The place that the link leads to
         #[arg(value_parser = place())]
         target: Place,
+        /// Where the link is made
         #[arg(value_name = "PLACE", value_parser = place())]
         at: Place,
         #[command(flatten)]
@@ -183,6 +188,7 @@ pub enum ClientCommand {
     },
     /// Copy local files or folders to a volume; `-` is standard input; several pairs are one commit
     Put {
+        /// A path on this machine, and a place as NAME:/path
         #[arg(required = true, num_args = 2.., value_names = ["LOCAL", "PLACE"])]
         pairs: Vec<std::ffi::OsString>,
     },
@@ -190,12 +196,15 @@ pub enum ClientCommand {
     Get {
         #[arg(value_parser = place())]
         place: Place,
+        /// A path on this machine
         local: PathBuf,
     },
     /// Copy a file or folder; within a volume it takes no time and no space
     Cp {
+        /// What to copy
         #[arg(value_name = "PLACE", value_parser = place())]
         from: Place,
+        /// Its copy, or a folder to put that in
         #[arg(value_name = "PLACE", value_parser = place())]
         to: Place,
         /// Folders are always copied whole
@@ -212,8 +221,10 @@ pub enum ClientCommand {
     },
     /// Rename or move a file or folder within a volume
     Mv {
+        /// What to move
         #[arg(value_name = "PLACE", value_parser = place())]
         from: Place,
+        /// Its new name, or a folder to put it in
         #[arg(value_name = "PLACE", value_parser = place())]
         to: Place,
     },
@@ -295,6 +306,7 @@ pub enum ClientCommand {
     },
     /// Show the health, space and round-trip time of every volume and server, or of some keyring entries
     Status {
+        /// Keyring entries [default: all, with their servers]
         #[arg(value_name = "NAME", value_parser = place::entry)]
         names: Vec<PlainName>,
         #[arg(long)]

@@ -98,7 +98,10 @@ pub struct NetagentOptions {
 #[derive(Subcommand)]
 pub enum NetagentCommand {
     /// Print a new key for a link, or put it in a file that is not there yet
-    Keygen { file: Option<PathBuf> },
+    Keygen {
+        /// Where the key is kept [default: it is printed]
+        file: Option<PathBuf>,
+    },
 }
 
 #[derive(Args)]

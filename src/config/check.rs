@@ -15,6 +15,7 @@ pub fn check(file: Option<PathBuf>) -> Result<()> {
     let file = &file.or(inherited.map(PathBuf::from)).context("name the file to check")?;
     let vet = || {
         let Config { role, settings, tables, .. } = Config::read(file, None, Settings::default())?;
+        let lacking = lacking(role, &settings);
         if settings.catalog.is_some() {
             Catalog::for_serving(settings.catalog, Vec::new())?;
         }
@@ -25,9 +26,21 @@ pub fn check(file: Option<PathBuf>) -> Result<()> {
         let backup_keys =
             tables.backups.iter().filter_map(|backups| Some((backups.key_file.as_ref()?, Kind::Backup)));
         own_key.chain(backup_keys).try_for_each(|(key, kind)| key_file::read(key, kind).map(drop))?;
-        anyhow::Ok(role)
+        anyhow::Ok((role, lacking))
     };
-    let role = vet().with_context(|| format!("cannot use {}", Escaped::path(file)))?;
+    let (role, lacking) = vet().with_context(|| format!("cannot use {}", Escaped::path(file)))?;
     remark!("{} is valid for `helixfs {}`.", Escaped::path(file), role.command());
+    lacking.inspect(|lacking| remark!("It lacks {lacking}, so it starts only if that is given elsewhere."));
     Ok(())
+}
+
+fn lacking(role: Role, settings: &Settings) -> Option<&'static str> {
+    match role {
+        Role::Gateway if settings.join.is_empty() && settings.catalog.is_none() => {
+            Some("`join` or `catalog`")
+        }
+        Role::Netagent if settings.key_file.is_none() => Some("`key_file`"),
+        Role::Netagent if settings.accept.is_none() && settings.dial.is_none() => Some("`accept` or `dial`"),
+        _ => None,
+    }
 }

@@ -10,6 +10,7 @@ use helixfs_protocol::{Escaped, Token};
 
 use super::{Config, Role, Settings};
 use crate::cli::{GatewayOptions, ListenerOptions, NetagentOptions, ProcessOptions, ServeOptions};
+use crate::logs::Format;
 
 /// The flags of a command that serves.
 pub trait Flags: Args + FromArgMatches {
@@ -33,12 +34,24 @@ impl Layers {
         Ok(Self { role: F::ROLE, fixed: given.over(inherited), file: file.or(inherited_file) })
     }
 
-    /// Reads the file anew.
+    pub fn log_format(&self) -> Option<Format> {
+        self.fixed.log_format
+    }
+
     pub fn load(&self) -> Result<Config> {
+        self.load_below(self.fixed.clone())
+    }
+
+    /// A changed `volume` takes a restart, so it must not move the exports that name none.
+    pub fn reload(&self, running: &Config) -> Result<Config> {
+        self.load_below(Settings { volume: Some(running.settings.first_volume()?), ..self.fixed.clone() })
+    }
+
+    fn load_below(&self, above: Settings) -> Result<Config> {
         match &self.file {
-            Some(file) => Config::read(file, Some(self.role), self.fixed.clone())
+            Some(file) => Config::read(file, Some(self.role), above)
                 .with_context(|| format!("cannot use {}", Escaped::path(file))),
-            None => Config::without_file(self.role, self.fixed.clone()),
+            None => Config::without_file(self.role, above),
         }
     }
 }

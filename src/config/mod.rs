@@ -11,7 +11,7 @@ use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, bail};
 use helixfs_netagent::Offer;
 use helixfs_protocol::{Fingerprint, PlainName};
 use serde::Deserialize;
@@ -21,7 +21,7 @@ pub use layers::Layers;
 pub use role::Role;
 pub use tables::{ArchiveConfig, BackupConfig, CheckConfig, ExportConfig, ScheduleConfig, Tables};
 
-use crate::catalog::{Choice, PASSWORD_IN_URL};
+use crate::catalog::Choice;
 use crate::endpoint::Endpoint;
 use crate::logs::{Format, Levels};
 use crate::settings_file::{self, Document, Quoting};
@@ -184,14 +184,27 @@ impl Settings {
                 "is off and no volume is offered, so there is nothing to do",
             ),
         ];
-        sockets.into_iter().chain(rules).find_map(|(is_broken, key, why)| is_broken.then_some((key, why)))
+        let tcp = only_tcp[..4].iter().filter_map(|(key, endpoint)| Some((*key, endpoint.as_ref()?)));
+        let tcp = Vec::from_iter(tcp.chain(self.ninep.iter().map(|endpoint| ("9p", endpoint))));
+        let clashes = tcp.iter().enumerate().map(|(place, (key, endpoint))| {
+            (
+                tcp[..place].iter().any(|(_, earlier)| endpoint.clashes_with(earlier)),
+                *key,
+                "has the port of another listener",
+            )
+        });
+        sockets
+            .into_iter()
+            .chain(rules)
+            .chain(clashes)
+            .find_map(|(is_broken, key, why)| is_broken.then_some((key, why)))
     }
 }
 
 impl Config {
     fn without_file(role: Role, settings: Settings) -> Result<Self> {
         if let Some((key, why)) = settings.conflict(role) {
-            bail!("--{key} {why}");
+            bail!(in_flag(key, why));
         }
         Ok(Self { role, settings, tables: Tables::default(), written: None })
     }
@@ -202,14 +215,6 @@ impl Config {
     }
 
     fn parse(text: &str, file: &Path, reader: Option<Role>, above: Settings) -> Result<Self> {
-        let has_password = |line: &str| {
-            let (setting, _comment) = line.split_once(" #").unwrap_or((line, ""));
-            let authority = setting.split_once("://").and_then(|(_, rest)| rest.split('/').next());
-            !line.trim_start().starts_with('#') && authority.is_some_and(|authority| authority.contains('@'))
-        };
-        let with_password = text.lines().position(has_password);
-        ensure!(with_password.is_none(), "line {}: {PASSWORD_IN_URL}", with_password.unwrap_or_default() + 1);
-
         let document = Document::new(text, Quoting::Lines)?;
         let role = Role::of(&document, reader)?;
         let mut own: Settings = document.parse(&[])?;
@@ -220,7 +225,7 @@ impl Config {
                 Some(written) => {
                     return Err(document.mistake(written.span().start, &format!("`{key}` {why}")));
                 }
-                None => bail!("--{key} {why}"),
+                None => bail!(in_flag(key, why)),
             }
         }
         let mut tables = Tables::read(&document, &role.keys(), &settings.first_volume()?)?;
@@ -239,6 +244,12 @@ impl Config {
         let differs = |key: &&str| !RELOADED.contains(key) && value(self, key) != value(running, key);
         self.role.keys().into_iter().filter(differs).collect()
     }
+}
+
+fn in_flag(key: &str, why: &str) -> String {
+    let variable = format!("HELIXFS_{}", key.to_uppercase());
+    let is_set = std::env::var_os(&variable).is_some_and(|value| !value.is_empty());
+    format!("--{key}{} {why}", if is_set { format!(", or {variable},") } else { String::new() })
 }
 
 #[cfg(test)]

@@ -4,7 +4,7 @@ use std::str::FromStr;
 
 use anyhow::{Context, Error, Result};
 
-use crate::settings_file::{self, Document};
+use crate::settings_file::Document;
 use crate::spelling;
 
 const OF_ALL: [&str; 6] = ["role", "log", "log_format", "http", "catalog", "join"];
@@ -58,15 +58,17 @@ impl Role {
         let keys = role.keys();
         let unknown = document.top.keys().filter(|key| !keys.contains(&key.get_ref().as_str()));
         let Some(key) = unknown.min_by_key(|key| key.span().start) else { return Ok(role) };
-        let message = match Self::ALL.into_iter().find(|other| other.keys().contains(&key.get_ref().as_str()))
-        {
+        let (at, key) = (key.span().start, key.get_ref().as_str());
+        Err(match Self::ALL.into_iter().find(|other| other.keys().contains(&key)) {
             Some(other) => {
                 let (own, other) = (role.name(), other.name());
-                format!("a {own} has no such setting; a {other}'s file says `role = \"{other}\"`")
+                document.mistake(
+                    at,
+                    &format!("a {own} has no such setting; a {other}'s file says `role = \"{other}\"`"),
+                )
             }
-            None => settings_file::unknown_key(key.get_ref(), &keys),
-        };
-        Err(document.mistake(key.span().start, &message))
+            None => document.unknown_key(at, key, &keys),
+        })
     }
 }
 

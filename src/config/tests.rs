@@ -38,7 +38,7 @@ fn a_volume_has_one_schedule_of_checks() {
 fn a_mistake_is_named_with_its_line() {
     let export = "[[export]]\nname = 'pub'\npath = '/'\n";
     for (text, line, expected) in [
-        ("nfs = 'off'\nlisen = '1'", "line 2, `lisen = '1'`", "unknown key `lisen`"),
+        ("nfs = 'off'\nlisen = '1'", "line 2: ", "unknown key `lisen`"),
         ("nfs = “off”", "line 1", "\\u{201c}"),
         (export, "line 1", "missing field `from`"),
         (&format!("\n{export}from = []"), "line 2", "lists no network"),
@@ -49,6 +49,10 @@ fn a_mistake_is_named_with_its_line() {
         ("data = '~/volumes'", "line 1", "write the whole path"),
         ("dial = 'office'", "line 1", "`role = \"netagent\"`"),
         ("role = 'netagent'\naccept = '1'\ndial = 'office'", "line 3", "does not go with `accept`"),
+        (&format!("{export}from = [\n'::1',\n'10.0.0.300',\n]"), "line 6", "expected a network"),
+        ("[[export]]\npath = '/pub/..'", "line 2", "without `..`"),
+        ("nfs = '0.0.0.0:1'\nhttp = 1", "line 2", "the port of another listener"),
+        ("9p = 'unix:'", "line 1", "the path is empty"),
         ("colour = 'red'", "line 1", "the choices are role, log,"),
     ] {
         let message = error_of(text);
@@ -87,8 +91,15 @@ fn a_mistake_is_given_the_nearest_valid_spelling() {
 #[test]
 fn no_message_repeats_a_secret() {
     let token = format!("hx1{}", "a".repeat(71));
-    for text in ["catalog = 'http://me:hunter2@a'", "catlog = http://me:hunter2@a", &format!("x = '{token}'")]
-    {
+    for text in [
+        "catalog = 'http://me:hunter2@a'",
+        "catalog = 'me:hunter2/x@a'",
+        "catlog = http://me:hunter2@a",
+        "backup = [{ to = 's3://me:a/hunter2@b' }]",
+        "key = 'hunter2'",
+        "password = hunter2",
+        &format!("x = '{token}'"),
+    ] {
         let message = error_of(&format!("# me@example\n{text}"));
         assert!(message.starts_with("line 2: ") && !message.contains("hunter2") && !message.contains(&token));
     }

@@ -96,7 +96,9 @@ pub fn path_in_volume<'a, D: Deserializer<'a>>(from: D) -> Result<Vec<Name>, D::
     one(from, |text| {
         let meant = || spelling::suggest(Some(format!("/{}", text.rsplit(":/").next().unwrap_or(text))));
         ensure!(text.starts_with('/'), "expected a path in the volume that starts with `/`{}", meant());
-        Ok(Name::split_path(text.as_bytes())?)
+        let path = Name::split_path(text.as_bytes())?;
+        ensure!(!path.contains(&Name::dot_dot()), "write the folder's own path, without `..`");
+        Ok(path)
     })
 }
 

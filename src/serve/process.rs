@@ -26,6 +26,8 @@ pub struct Process {
 
 impl Process {
     pub fn start(layers: Layers) -> Result<Self> {
+        // So that a mistake in the file is told in that format.
+        layers.log_format().inspect(|format| logs::use_format(*format));
         let config = layers.load()?;
         let settings = &config.settings;
         let log =
@@ -85,9 +87,11 @@ impl Process {
 
     async fn reload(&self, take_up: impl AsyncFn(&Config) -> Result<()>) -> Result<()> {
         anyhow::ensure!(self.config.is_from_file(), "it was started without --config");
-        let config = self.layers.load()?;
-        take_up(&config).await?;
+        let config = self.layers.reload(&self.config)?;
         self.log.set_levels(config.settings.log.clone().unwrap_or_default())?;
+        if let Err(error) = take_up(&config).await {
+            tracing::error!("{error:#}; it stays as it was");
+        }
         match config.needs_restart(&self.config).join(", ") {
             keys if keys.is_empty() => tracing::info!("reloaded the configuration"),
             keys => tracing::warn!(keys, "reloaded the configuration, except for keys that take a restart"),

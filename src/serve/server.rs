@@ -11,11 +11,12 @@ use helixfs_protocol::{Error, Escaped, Mounts, PlainName};
 use helixfs_volumes::{Host, Surroundings};
 
 use super::backups::Backups;
+use super::exports::Exports;
 use super::joined::Joined;
 use super::listeners::Listeners;
 use super::native::NativeServer;
 use super::process::{Greeting, Process};
-use super::{backups, checks, exports, recovery, schedules};
+use super::{backups, checks, recovery, schedules};
 use crate::catalog::{Catalog, Registration};
 use crate::cli::ServeOptions;
 use crate::commands::shell_word;
@@ -113,8 +114,7 @@ async fn serve(
         trusted_gateways: settings.trusted_gateways.clone(),
     };
     let gateway = Gateway::new(reach.clone()).with_lease(policy.lease);
-    let export = async |config: &Config| exports::reconcile(host, &gateway, config).await;
-    export(&process.config).await?;
+    let exports = Exports::start(Arc::clone(host), gateway.clone(), &process.config).await?;
     let address = SocketAddr::new(settings.advertise.unwrap_or(listening.ip()), listening.port()).to_string();
     // Before anything is served, as a volume may have been taken over while this server was down.
     let tending =
@@ -124,6 +124,7 @@ async fn serve(
     let mut services =
         listeners.serve(&gateway, Watch::new(subject, Some(host.key().id()), catalog.clone()))?;
     services.spawn(tending);
+    services.spawn(Arc::clone(&exports).keep_trying());
     if let Some(registration) = Registration::new(catalog, host.key().id(), listening, settings.advertise) {
         let host = Arc::clone(host);
         services.spawn(registration.run(move || std::future::ready(Ok(host.describe()))));
@@ -138,7 +139,7 @@ async fn serve(
     if !tables.checks.is_empty() {
         services.spawn(checks::run(Arc::clone(host), tables.checks.clone()));
     }
-    process.serve_until_stopped(greeting, services, export).await
+    process.serve_until_stopped(greeting, services, async |config| exports.take_up(config).await).await
 }
 
 /// Makes this user the server's administrator and the owner of its volumes. Returns each volume's name, and its entry's.

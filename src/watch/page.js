@@ -35,5 +35,3 @@ for (;;) {
   const hasAnswered = await refresh().catch(() => false);
   document.getElementById("lost")?.toggleAttribute("hidden", hasAnswered);
 }
-
-export {};

@@ -15,6 +15,8 @@ use crate::typed;
 
 /// The most rows of a table.
 const ROWS: usize = 512;
+/// The most that are named at the top.
+const TROUBLES: usize = 5;
 
 type Users = BTreeMap<User, usize>;
 
@@ -42,13 +44,20 @@ pub async fn render(watch: &Watch) -> String {
     users.retain(|user, _| Some(user.volume) != watch.identity);
     let mut rows = Vec::from_iter(own.iter().map(|(vitals, figures)| own_row(vitals, figures.as_ref())));
     rows.extend(neighbours.as_deref().into_iter().flat_map(far_rows));
-    let is_troubled = |row: &Row<'_>| matches!(row.state, State::Poor(_) | State::Bad(_));
-    let has_silent = neighbours.iter().flat_map(|it| &it.survey.servers).any(|server| server.error.is_some());
-    let troubles = watch.troubles();
+    let silent = neighbours.iter().flat_map(|it| &it.survey.servers).filter(|server| server.error.is_some());
+    let mut troubles = watch.troubles();
+    let is_healthy = troubles.is_empty();
+    if is_healthy {
+        troubles.extend(silent.map(|server| format!("{} does not answer", server.address)));
+        troubles.extend(rows.iter().filter_map(|row| match row.state {
+            State::Poor(words) | State::Bad(words) => Some(format!("{}: {words}", row.name)),
+            _ => None,
+        }));
+    }
     let overall = match &troubles[..] {
-        [_, ..] => State::Bad("Not healthy"),
-        [] if has_silent || rows.iter().any(is_troubled) => State::Poor("Needs a look"),
         [] => State::Good("Healthy"),
+        _ if is_healthy => State::Poor("Needs a look"),
+        _ => State::Bad("Not healthy"),
     };
     let title = format!("helixfs {} on {}", watch.role().name(), typed::this_machine());
     let uptime = Duration::from_secs(watch.started.elapsed().unwrap_or_default().as_secs());
@@ -71,9 +80,9 @@ pub async fn render(watch: &Watch) -> String {
                         (overall.render())
                         p { "Version " (env!("CARGO_PKG_VERSION")) ", up for " (humantime::format_duration(uptime)) }
                     }
-                    @if matches!(overall, State::Poor(_) | State::Bad(_)) {
+                    @if !troubles.is_empty() {
                         p.advice {
-                            @for trouble in &troubles { b { (trouble) ". " } }
+                            @for trouble in troubles.iter().take(TROUBLES) { b { (trouble) ". " } }
                             "The log and " code { "helixfs status" } " have the details."
                         }
                     }

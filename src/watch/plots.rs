@@ -44,7 +44,7 @@ const PLOTS: [Plot; 3] = [
 
 /// `samples` has the latest first.
 pub fn render(samples: &[Sample]) -> Markup {
-    html! { section #plots { @for plot in &PLOTS { (plot.render(samples)) } } }
+    html! { div #plots { @for plot in &PLOTS { (plot.render(samples)) } } }
 }
 
 impl Plot {

@@ -34,18 +34,13 @@ cd /etc/helixfs
 printf '%s\n' 'role = "netagent"' 'key_file = "link.key"' 'accept = 7422' 'listen = 7500' >netagent.toml
 printf '%s\n' 'role = "gateway"' 'join = "127.0.0.1:7500"' 'nfs = 7501' '9p = "off"' 'http = 7502' >gateway.toml
 helixfs netagent keygen link.key
-chown helixfs link.key
+chown helixfs-netagent link.key
 helixfs netagent --key-file link.key --dial 127.0.0.1 --join 127.0.0.1 --offer main &
 
 # systemd must be the first process, so it gets namespaces of its own, and starts only these units.
-mkdir -p /run/systemd/system
-for unit in sysinit basic; do
-  printf '[Unit]\nDefaultDependencies=no\n' >/etc/systemd/system/$unit.target
-  ln -s /etc/systemd/system/$unit.target /run/systemd/system/$unit.target
-  mkdir -p /lib/systemd/system/$unit.target.wants /etc/systemd/system/$unit.target.wants
-  find /{lib,etc}/systemd/system/$unit.target.wants -mindepth 1 -delete
-done
-container=other unshare --pid --fork --mount-proc /lib/systemd/systemd --unit=systemd-journald.service &
+printf '[Unit]\nDefaultDependencies=no\n' | tee /etc/systemd/system/{sysinit,basic}.target >/dev/null
+rm -rf /{lib,etc}/systemd/system/{sysinit,basic}.target.wants
+container=other unshare --pid --fork --mount-proc /lib/systemd/systemd --show-status=no --unit=systemd-journald.service &
 until manager=$(pgrep -x systemd) && [ -S /run/systemd/private ]; do sleep 0.2; done
 inside() { nsenter --target "$manager" --pid --mount --root --wd "$@"; }
 trap 'inside journalctl --no-pager --output cat --unit "helixfs*"' EXIT

@@ -13,6 +13,7 @@ use crate::nfs_client::{ACCES, Nfs};
 use crate::ninep_client::{EXCLUSIVE, LOCK, NineP, WAIT, lock, write};
 use crate::process::Process;
 use crate::server::{Reserved, Server, eventually, is_closed};
+use crate::{instances, transactions};
 
 fn export(name: &str) -> String {
     format!("[[export]]\nname = '{name}'\npath = '/{name}'\nfrom = '127.0.0.1'\n")
@@ -44,10 +45,10 @@ fn config_check_names_a_mistake_with_its_line_and_makes_nothing() {
         (output.status.success(), String::from_utf8(output.stderr).unwrap())
     };
     assert_eq!(check(&export("pub")), (true, "a.toml is valid for `helixfs serve`.\n".into()));
-    let expected =
-        "helixfs: cannot use a.toml: line 2, `lisen = '1'`: unknown key `lisen`; did you mean `listen`?\n";
+    let expected = "helixfs: cannot use a.toml: line 2: unknown key `lisen`; did you mean `listen`?\n";
     assert_eq!(check("# A comment\nlisen = '1'"), (false, expected.into()));
     says(check("role = 'gateway'\nkey_file = 'absent.key'").1, "absent.key");
+    says(check("role = 'netagent'").1, "It lacks `key_file`");
     assert_eq!(fs::read_dir(home.path("")).unwrap().count(), 1);
 }
 
@@ -104,15 +105,52 @@ fn sighup_takes_up_exports_and_log_levels_and_a_bad_file_changes_nothing() {
     says(server.log(), "answered a call");
 
     reload("[[exprot]]".into(), "did you mean `export`?");
-    reload(export("third") + "volume = 'absent'", "there is no volume `absent`");
-    assert!(nfs.mount("/new").is_ok());
+    let (kept, new) = (nfs.mount("/kept"), nfs.mount("/new"));
+    server.run("volume create other");
+    reload(format!("volume = 'other'\n{both}"), "keys=\"volume\"");
+    assert_eq!([nfs.mount("/kept"), nfs.mount("/new")], [kept, new.clone()]);
+    // One that cannot be made stays as it was, and does not keep another from ending.
+    reload(export("new") + "volume = 'absent'", "there is no volume `absent`");
+    assert!(nfs.mount("/new") == new && nfs.mount("/kept").is_err());
     reload(format!("lease = '1m'\n{both}"), "except for keys that take a restart keys=\"lease\"");
     let log = server.log();
     assert!(nfs.mount("/new").is_ok() && server.log() == log);
 }
 
 #[test]
-fn sigterm_answers_what_is_under_way_and_syncs_it() {
+fn a_lock_or_a_commit_in_doubt_delays_only_a_new_export() {
+    let server = Server::configured(&export("kept"), &[]);
+    let holder = instances::hold(&server, "main:/ --mode wx --lock-only", "true");
+    fs::write(server.path("helixfs.toml"), export("kept") + &export("new")).unwrap();
+    server.process().signal(Signal::HUP);
+    eventually(|| server.log().contains("reloaded"));
+    assert!(server.log().contains("cannot export `new`") && !server.log().contains("`kept`"));
+    succeeded(holder.wait_with_output().unwrap());
+    eventually(|| ["/kept", "/new"].iter().all(|name| Nfs::connect(server.nfs).mount(name).is_ok()));
+
+    transactions::stranded()[1].with(|server| {
+        fs::write(server.path("helixfs.toml"), export("account")).unwrap();
+        server.restart();
+        says(server.log(), "cannot export `account`: its folder is held up");
+        says(server.run("txn list"), "in-doubt");
+    });
+}
+
+#[test]
+fn sigterm_does_not_wait_for_the_holder_of_an_instance_or_its_rival() {
+    let mut server = Server::start();
+    server.put("f", b"old");
+    let holder = instances::hold(&server, "main:/f --mode wx", "true");
+    let rival = server.command("open main:/f --mode wx --wait 1h -- true".split(' ')).spawn().unwrap();
+    eventually(|| metric(server.http, "volume_lock_waiters", &[]) == Some(1.0));
+    assert!(server.terminate() && !server.log().contains("unanswered"), "{}", server.log());
+    for mut client in [holder, rival] {
+        client.kill().and_then(|()| client.wait()).unwrap();
+    }
+}
+
+#[test]
+fn sigterm_answers_what_is_under_way() {
     let mut server = Server::start();
     server.put("f", b"old");
     let token = server.share("", "rw");

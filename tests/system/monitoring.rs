@@ -186,7 +186,11 @@ fn each_line_of_a_json_log_is_json() {
         [&last["level"], &last["message"], &last["client"]],
         ["WARN", "refused a capability", "127.0.0.1"]
     );
-    says(events(home.refuse(&line, ""))[0]["message"].as_str().unwrap(), "another server is using it");
+    for (flags, cause) in
+        [("--log off", "another server is using it"), ("--config absent", "cannot use absent")]
+    {
+        says(events(home.refuse(&format!("{line} {flags}"), ""))[0]["message"].as_str().unwrap(), cause);
+    }
 }
 
 #[test]
@@ -214,6 +218,7 @@ fn the_status_page_follows_mounts_traffic_and_servers_in_a_browser() {
     other.kill();
     eventually(|| browser.text("#servers").contains("does not answer"));
     assert_eq!(browser.text("header .state"), "Needs a look");
+    says(browser.text(".advice"), &other.address());
     let outside =
         format!("performance.getEntriesByType('resource').filter(it => !it.name.startsWith('{origin}'))");
     assert_eq!([browser.evaluate(&outside), browser.complaints()], [json!([]), json!([])]);

@@ -20,6 +20,11 @@ pub struct Login {
     pub mounts: Mounts,
 }
 
+/// The fingerprint of whichever server answers at an address.
+pub async fn identify(address: &str) -> Result<Fingerprint> {
+    RemoteServer::new(address).identify().await
+}
+
 /// What the server at `address` says of itself, once it has proved that it is `identity`.
 pub async fn describe(address: &str, identity: Fingerprint) -> Result<ServerInfo> {
     match RemoteServer::new(address).agent(identity).await {
@@ -36,7 +41,7 @@ pub async fn survey(address: &str) -> Result<ServerInfo> {
 }
 
 /// Asks every volume of the server at `address`. The password goes nowhere unless that server proves
-/// the fingerprint `accepted`, which [`RemoteServer::identify`] gives on first use.
+/// the fingerprint `accepted`, which [`identify`] gives on first use.
 pub async fn login(
     address: &str,
     accepted: Fingerprint,

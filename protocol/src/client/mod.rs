@@ -43,7 +43,7 @@ use std::time::Duration;
 pub use bundles::{Part, bundle};
 pub use file_set::FileSet;
 pub use instance::Instance;
-pub use login::{Login, describe, login, survey};
+pub use login::{Login, describe, identify, login, survey};
 
 internal!(use bundles::end_members);
 internal!(use content::TRANSFERS_IN_FLIGHT);
@@ -194,7 +194,7 @@ impl Client {
         }
     }
 
-    /// All entries of a folder but `.` and `..`. [`op::List`] gives them a page at a time.
+    /// All entries of a folder but `.` and `..`.
     pub async fn entries(&self, directory: Handle) -> Result<Vec<Entry>> {
         let (mut entries, limit) = (Vec::<Entry>::new(), limits::LISTING_PAGE as u32);
         loop {

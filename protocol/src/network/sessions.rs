@@ -221,7 +221,9 @@ impl Session {
     fn answer(&self, id: CallId, caller: Caller, request: Request) -> Pending<'static, Frame> {
         let agent = Arc::clone(&self.agent);
         let welcome = request.shows_capability().then(|| Arc::clone(&self.welcome));
-        Box::pin(async move {
+        // What these wait for ends with this process, so they must not hold up its end.
+        let only_waits = matches!(request, Request::Watch(_) | Request::Follow(_) | Request::OpenInstance(_));
+        let answer = Box::pin(async move {
             let (number, started) = (request.number(), std::time::Instant::now());
             let result = agent.call(&caller, request).await;
             Protocol::Native.count(number, || Request::NAMES[number].into(), started, result.is_err());
@@ -229,7 +231,8 @@ impl Session {
                 welcome.store(true, Relaxed);
             }
             answer_frame(id, result)
-        })
+        });
+        if only_waits { Box::pin(crate::pipeline::unless_draining(answer)) } else { answer }
     }
 }
 

@@ -171,7 +171,7 @@ pub(super) fn few_steps<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Ve
     deserializer.deserialize_seq(Steps)
 }
 
-/// What a [`Step`] does at a path.
+/// What a [file set](crate::client::FileSet) does at a path.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[cfg_attr(not(feature = "internal"), non_exhaustive)]
 pub enum Edit {

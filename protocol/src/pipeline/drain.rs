@@ -11,11 +11,24 @@ const LINGER: Duration = Duration::from_millis(500);
 
 /// Each listener has a receiver for as long as it has connections.
 static DRAINING: LazyLock<watch::Sender<bool>> = LazyLock::new(watch::Sender::default);
+/// Likewise, for those whom the end does not wait for.
+static BEGUN: LazyLock<watch::Sender<bool>> = LazyLock::new(watch::Sender::default);
 
 /// Closes all listeners of this process, and starts no more requests. It returns once those under way have been answered.
 pub async fn drain() {
+    BEGUN.send_replace(true);
     DRAINING.send_replace(true);
     DRAINING.closed().await;
+}
+
+/// Gives nothing once the process has begun to stop.
+pub(crate) async fn unless_draining<T: Default>(work: impl Future<Output = T>) -> T {
+    let mut begun = BEGUN.subscribe();
+    tokio::select! {
+        biased;
+        outcome = work => outcome,
+        _ = begun.wait_for(|begun| *begun) => T::default(),
+    }
 }
 
 pub(super) fn notice() -> watch::Receiver<bool> {

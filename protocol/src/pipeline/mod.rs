@@ -27,6 +27,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 
 use budget::{Loan, cost_of_job};
 pub use drain::drain;
+pub(crate) use drain::unless_draining;
 pub use input::Input;
 pub use listener::{Listener, accept, accept_at_most, tune};
 pub(crate) use output::Output;

@@ -50,6 +50,7 @@ impl Call {
             Self::Mount { attempts, folder, is_read_only } => {
                 let mut flags = MountFlags::NOSUID | MountFlags::NODEV;
                 flags.set(MountFlags::RDONLY, *is_read_only);
+                let mut refusals = Vec::new();
                 for Attempt { name, file_system, source, options } in attempts {
                     match rustix::mount::mount(
                         source,
@@ -60,7 +61,9 @@ impl Call {
                     ) {
                         Ok(()) => return Ok(name.clone()),
                         // It lacks the file system, the version, or else the minor version or the transport.
-                        Err(Errno::NODEV | Errno::PROTONOSUPPORT | Errno::INVAL) => {}
+                        Err(cause @ (Errno::NODEV | Errno::PROTONOSUPPORT | Errno::INVAL)) => {
+                            refusals.push(format!("{name}: {cause}"));
+                        }
                         Err(cause @ (Errno::PERM | Errno::ACCESS)) => {
                             bail!(
                                 "{name}: {cause}; either this root may not mount, as in a container, or the gateway's log says why"
@@ -69,14 +72,18 @@ impl Call {
                         Err(cause) => bail!("{name}: {cause}"),
                     }
                 }
-                let names = Vec::from_iter(attempts.iter().map(|attempt| attempt.name.as_str())).join(", ");
-                bail!("this kernel has no client for {names}; `helixfs get` and `put` need none")
+                let refusals = refusals.join("; ");
+                bail!(
+                    "this kernel has no client that takes it ({refusals}); `dmesg` may say more, and `helixfs get` and `put` need none"
+                )
             }
             Self::Unmount { folder, is_lazy } => {
                 let mut flags = UnmountFlags::NOFOLLOW;
                 flags.set(UnmountFlags::DETACH, *is_lazy);
                 match rustix::mount::unmount(folder, flags) {
-                    Err(Errno::BUSY) => bail!("it is in use; close what is open there, or add --lazy"),
+                    Err(Errno::BUSY) => {
+                        bail!("it is in use; close what is open there, or cut that off with --lazy")
+                    }
                     unmounted => Ok(unmounted.map(|()| String::new())?),
                 }
             }

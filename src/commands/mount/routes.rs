@@ -1,6 +1,6 @@
 //! The ways by which this machine can mount a volume, best first.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -25,7 +25,7 @@ pub enum Route {
 /// Only those whose gateway answers, as the kernel would wait minutes for one that does not.
 pub async fn open(entry: &Entry, options: &MountOptions) -> Result<Vec<Route>> {
     let (nfs, ninep) = match (&options.nfs, &options.ninep) {
-        (None, None) => (entry.nfs, entry.ninep.iter().map(|text| text.parse()).collect::<Result<_>>()?),
+        (None, None) => own_gateway(entry, is_here(&entry.server).await)?,
         (nfs, ninep) => {
             let nfs = nfs.as_ref().map(|nfs| nfs.address("nfs", NFS_PORT)).transpose()?;
             (nfs.flatten(), Vec::from_iter(ninep.clone()))
@@ -62,11 +62,26 @@ pub async fn open(entry: &Entry, options: &MountOptions) -> Result<Vec<Route>> {
         }
     }
     let cause = match &failures[..] {
-        [] => "its server has no gateway for that".into(),
+        [] => "its server has no such gateway for this machine".into(),
         failures => format!("no gateway answers ({})", failures.join("; ")),
     };
     ensure!(!routes.is_empty(), "{cause}; name a `helixfs gateway` with --nfs or --9p");
     Ok(routes)
+}
+
+/// Another machine's loopback and sockets mean something else here, where any user could be listening for the token.
+fn own_gateway(entry: &Entry, is_here: bool) -> Result<(Option<SocketAddr>, Vec<Endpoint>)> {
+    let is_usable = |host: IpAddr| is_here || !(host.to_canonical().is_loopback() || host.is_unspecified());
+    let mut ninep = entry.ninep.iter().map(|text| text.parse()).collect::<Result<Vec<Endpoint>>>()?;
+    ninep.retain(|it| is_here || matches!(it, Endpoint::Tcp { host: Some(host), .. } if is_usable(*host)));
+    Ok((entry.nfs.filter(|nfs| is_usable(nfs.ip())), ninep))
+}
+
+async fn is_here(server: &str) -> bool {
+    let is_own = |at: SocketAddr| {
+        at.ip().is_loopback() || endpoint::own_address_towards(at).is_ok_and(|own| own == at.ip())
+    };
+    tokio::net::lookup_host(server).await.is_ok_and(|mut found| found.any(is_own))
 }
 
 async fn answers<T>(connect: impl Future<Output = std::io::Result<T>>) -> Result<()> {
@@ -107,5 +122,22 @@ impl Route {
                 }
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use helixfs_protocol::{GrantId, Mounts, Seal, VolumeId};
+
+    use super::*;
+
+    #[test]
+    fn another_machines_loopback_and_sockets_are_no_routes() {
+        let token = Token { volume: VolumeId([7; 16]), grant: GrantId(1), seal: Seal([1; 16]) };
+        let mut entry =
+            Entry::new(token, "store:7420", &Mounts { nfs: "127.0.0.1:2049".parse().ok(), ninep: vec![] });
+        entry.ninep = ["[::1]:5640", "/run/9p", "192.0.2.1:5640"].map(String::from).into();
+        assert_eq!(own_gateway(&entry, false).unwrap(), (None, vec!["192.0.2.1:5640".parse().unwrap()]));
+        assert!(matches!(own_gateway(&entry, true).unwrap(), (Some(_), ninep) if ninep.len() == 3));
     }
 }
