@@ -41,6 +41,7 @@ pub struct MemberRevoker {
 
 impl Token {
     /// The token cannot be worked out from it.
+    #[doc(hidden)]
     pub fn revoker(&self) -> Revoker {
         let hash = digest(&SHA256, &[&b"helixfs revoker"[..], &self.seal.0].concat());
         Revoker {

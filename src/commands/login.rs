@@ -4,8 +4,8 @@ use std::io::{self, IsTerminal, Write};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use futures_util::future::join_all;
+use helixfs_protocol::client::identify;
 use helixfs_protocol::client::{self, Login};
-use helixfs_protocol::network::RemoteServer;
 use helixfs_protocol::{Error, Escaped, Fingerprint, PlainName, Refusal};
 use serde_json::json;
 
@@ -35,8 +35,7 @@ pub async fn login(LoginOptions { user, server: mut addresses, identity }: Login
     if addresses.is_empty() {
         addresses.push(DEFAULT_SERVER.to_owned());
     }
-    let shown =
-        join_all(addresses.iter().map(|address| async move { RemoteServer::new(address).identify().await }));
+    let shown = join_all(addresses.iter().map(|address| identify(address)));
     let mut accepted = Vec::new();
     for (address, shown) in addresses.iter().zip(shown.await) {
         match shown.map_err(Into::into).and_then(|shown| {

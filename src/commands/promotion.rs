@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
-use helixfs_protocol::network::RemoteServer;
+use helixfs_protocol::client::identify;
 use helixfs_protocol::{Error, PlainName, Promoted, Promotion, Token, VolumeId, op};
 
 use super::{Client, mirrors, output, volumes};
@@ -84,8 +84,7 @@ async fn is_disowned(entry: &Entry, server: &Client) -> bool {
 
 /// Whether the entry's own server is another, and still serves the volume.
 async fn serves_too(entry: &Entry, server: &Client) -> bool {
-    let is_another =
-        RemoteServer::new(&entry.server).identify().await.is_ok_and(|id| id != server.token().volume);
+    let is_another = identify(&entry.server).await.is_ok_and(|id| id != server.token().volume);
     let token = entry.token;
     is_another
         && async {

@@ -1,7 +1,7 @@
 //! `volume`, for a server's administrator.
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use helixfs_protocol::network::RemoteServer;
+use helixfs_protocol::client::identify;
 use helixfs_protocol::{Error, Escaped, PlainName, Quota, VolumeInfo, op};
 use serde_json::json;
 
@@ -45,7 +45,7 @@ pub async fn connect(server: Option<String>) -> Result<(String, Client)> {
         )
     };
     let (address, known) = match server {
-        Some(address) => (address.clone(), servers.find(RemoteServer::new(address).identify().await?)?),
+        Some(address) => (address.clone(), servers.find(identify(&address).await?)?),
         None => {
             let own = servers.all()?.into_iter().filter(|(_, known)| known.administrator.is_some());
             let mut own: Vec<_> =

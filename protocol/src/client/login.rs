@@ -37,7 +37,7 @@ pub async fn describe(address: &str, identity: Fingerprint) -> Result<ServerInfo
 
 /// What whichever server answers at `address` says of itself. That is only a hint.
 pub async fn survey(address: &str) -> Result<ServerInfo> {
-    describe(address, RemoteServer::new(address).identify().await?).await
+    describe(address, identify(address).await?).await
 }
 
 /// Asks every volume of the server at `address`. The password goes nowhere unless that server proves
