@@ -8,7 +8,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use data_encoding::{HEXLOWER, HEXLOWER_PERMISSIVE};
-use helixfs_protocol::Escaped;
+use helixfs_protocol::{Escaped, Token};
 
 use crate::typed;
 
@@ -43,6 +43,12 @@ impl Kind {
     fn write_new(self, mut file: &File) -> Result<()> {
         Ok(writeln!(file, "{}{}", self.prefix(), HEXLOWER.encode(&helixfs_protocol::random::<32>()?))?)
     }
+}
+
+/// Whether some text seems to hold a key or a token itself, which no message may repeat.
+pub fn shows_secret(text: &str) -> bool {
+    Token::may_be_in(text)
+        || [Kind::Gateway, Kind::Link, Kind::Backup].iter().any(|kind| text.contains(kind.prefix()))
 }
 
 pub fn read(path: &Path, kind: Kind) -> Result<[u8; 32]> {

@@ -28,7 +28,7 @@ use std::io::{ErrorKind, Write};
 use std::process::ExitCode;
 
 use anyhow::{Result, ensure};
-use helixfs_protocol::{KeyPair, Token};
+use helixfs_protocol::KeyPair;
 
 use cli::{Cli, Command, ConfigCommand};
 
@@ -52,8 +52,8 @@ fn main() -> ExitCode {
 fn run() -> Result<ExitCode> {
     // Checked before parsing, whose messages repeat the arguments.
     ensure!(
-        !std::env::args_os().skip(1).any(|argument| Token::may_be_in(&argument.to_string_lossy())),
-        "a token must not be an argument, where other users can see it; give it on standard input"
+        !std::env::args_os().skip(1).any(|argument| key_file::shows_secret(&argument.to_string_lossy())),
+        "a token must not be an argument, where other users can see it; give it on standard input, and a key in a file"
     );
     let command = match Cli::read() {
         Ok(cli) => cli.command,

@@ -7,15 +7,15 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Error, Result, anyhow, ensure};
-use helixfs_protocol::{Escaped, Token};
+use helixfs_protocol::Escaped;
 use serde::de::{self, DeserializeOwned};
 use serde::{Deserialize, Deserializer};
 use toml::{Spanned, Table, Value};
 
-use crate::{spelling, typed};
+use crate::{key_file, spelling, typed};
 
 const FILE_BYTES: u64 = 1 << 20;
-const SIGNS_OF_SECRETS: [&str; 4] = ["@", "passw", "secret", "access_key"];
+const SIGNS_OF_SECRETS: [&str; 5] = ["@", "key", "pass", "secret", "token"];
 
 pub fn text_of(path: &Path) -> Result<String> {
     let mut bytes = Vec::new();
@@ -42,8 +42,8 @@ pub struct Document<'a> {
 impl<'a> Document<'a> {
     pub fn new(text: &'a str, quoting: Quoting) -> Result<Self> {
         let mut document = Self { text, quoting, top: BTreeMap::new() };
-        if let Some(number) = text.lines().position(Token::may_be_in) {
-            return Err(anyhow!("line {}: it holds a token, which no setting takes", number + 1));
+        if let Some(number) = text.lines().position(key_file::shows_secret) {
+            return Err(anyhow!("line {}: it holds a token or a key, which no setting takes", number + 1));
         }
         document.top = document.parse(&[])?;
         Ok(document)

@@ -6,10 +6,11 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::{Args, Command, FromArgMatches};
-use helixfs_protocol::{Escaped, Token};
+use helixfs_protocol::Escaped;
 
 use super::{Config, Role, Settings};
 use crate::cli::{GatewayOptions, ListenerOptions, NetagentOptions, ProcessOptions, ServeOptions};
+use crate::key_file;
 use crate::logs::Format;
 
 /// The flags of a command that serves.
@@ -63,7 +64,10 @@ fn from_environment<F: Flags>() -> Result<F> {
     for flag in command.get_arguments().filter_map(|argument| argument.get_long()) {
         let name = format!("HELIXFS_{}", flag.to_uppercase().replace('-', "_"));
         let Some(value) = std::env::var_os(&name).filter(|value| !value.is_empty()) else { continue };
-        ensure!(!Token::may_be_in(&value.to_string_lossy()), "{name} holds a token, which no setting takes");
+        ensure!(
+            !key_file::shows_secret(&value.to_string_lossy()),
+            "{name} holds a token or a key, which no setting takes"
+        );
         let argument = OsString::from_iter([format!("--{flag}=").into(), value]);
         if let Err(error) = command.clone().try_get_matches_from([&argument]) {
             let cause = error.source().map_or_else(|| error.kind().to_string(), ToString::to_string);

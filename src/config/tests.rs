@@ -98,6 +98,8 @@ fn no_message_repeats_a_secret() {
         "backup = [{ to = 's3://me:a/hunter2@b' }]",
         "key = 'hunter2'",
         "password = hunter2",
+        "pass: hunter2",
+        "key_file = 'helixfs-link-key-1:hunter2'",
         &format!("x = '{token}'"),
     ] {
         let message = error_of(&format!("# me@example\n{text}"));

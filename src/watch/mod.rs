@@ -10,12 +10,14 @@ mod neighbours;
 mod page;
 mod plots;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+use futures_util::future::join_all;
 use helixfs_gateway::Gateway;
 use helixfs_netagent::Netagent;
-use helixfs_protocol::Fingerprint;
+use helixfs_protocol::{Fingerprint, PlainName};
 use helixfs_volumes::{Condition, Figures, Host, Vitals};
 use tokio::net::TcpListener;
 use tokio::sync::Mutex;
@@ -27,7 +29,7 @@ use crate::serve::Backups;
 use history::History;
 use neighbours::Neighbours;
 
-/// The longest wait for the volumes' figures.
+/// The longest wait for a volume's figures.
 const PATIENCE: Duration = Duration::from_secs(2);
 
 pub enum Subject {
@@ -42,8 +44,8 @@ pub struct Watch {
     started: SystemTime,
     history: History,
     neighbours: Neighbours,
-    /// Held while the volumes are asked, so that one which is busy ties up one thread at most.
-    turn: Arc<Mutex<()>>,
+    /// Each is held while its volume is asked, so that one which is busy ties up one thread at most.
+    turns: Mutex<BTreeMap<PlainName, Arc<Mutex<()>>>>,
 }
 
 impl Watch {
@@ -51,7 +53,7 @@ impl Watch {
         // A gateway or a netagent uses no authority, not even that of the user who runs it.
         let known = matches!(subject, Subject::Server { .. }).then(Servers::open).and_then(Result::ok);
         let (history, neighbours) = (History::default(), Neighbours::new(catalog, known, identity));
-        Self { subject, identity, started: SystemTime::now(), history, neighbours, turn: Arc::default() }
+        Self { subject, identity, started: SystemTime::now(), history, neighbours, turns: Mutex::default() }
     }
 
     /// It runs until it is dropped.
@@ -76,18 +78,23 @@ impl Watch {
         if let Subject::Server { host, .. } = &self.subject { host.vitals() } else { Vec::new() }
     }
 
-    /// There are no figures while a volume holds its lock for long, as in a repair.
+    /// A volume has no figures while it holds its lock for long, as in a repair.
     async fn volumes(&self) -> Vec<(Vitals, Option<Figures>)> {
-        let gather = async {
-            let (turn, all) = (Arc::clone(&self.turn).lock_owned().await, self.vitals());
-            let gathered = tokio::task::spawn_blocking(move || {
-                let (figures, _turn) = (Vec::from_iter(all.iter().map(Vitals::figures)), turn);
-                Vec::from_iter(all.into_iter().zip(figures))
-            });
-            gathered.await.ok()
+        let (all, mut turns) = (self.vitals(), self.turns.lock().await);
+        turns.retain(|name, _| all.iter().any(|vitals| vitals.name == *name));
+        let all = Vec::from_iter(
+            all.into_iter().map(|it| (Arc::clone(turns.entry(it.name.clone()).or_default()), it)),
+        );
+        drop(turns);
+        let ask = async |(turn, vitals): (Arc<Mutex<()>>, Vitals)| {
+            let asked = vitals.clone();
+            let gather = async {
+                let turn = turn.lock_owned().await;
+                tokio::task::spawn_blocking(move || (asked.figures(), turn).0).await.ok()?
+            };
+            (vitals, tokio::time::timeout(PATIENCE, gather).await.ok().flatten())
         };
-        let gathered = tokio::time::timeout(PATIENCE, gather).await.ok().flatten();
-        gathered.unwrap_or_else(|| self.vitals().into_iter().map(|vitals| (vitals, None)).collect())
+        join_all(all.into_iter().map(ask)).await
     }
 
     /// What keeps this process from doing its job. Other servers' troubles are their own.

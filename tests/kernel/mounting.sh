@@ -10,7 +10,7 @@ printf '%s\n' '[[export]]' 'name = "pub"' 'path = "/pub"' 'from = "127.0.0.1"' >
 as_user helixfs serve --config /tmp/helixfs.toml >/tmp/ready &
 [ "$(head -n1 /tmp/ready)" = ready ]
 helixfs() { as_user helixfs "$@"; }
-grants() { helixfs grants main:/ | grep -c 'helixfs mount' || true; }
+grants() { helixfs grants main:/ >/tmp/grants && { grep -c 'helixfs mount' /tmp/grants || true; }; }
 is_mounted_as() { findmnt -no FSTYPE,OPTIONS "/tmp/user/my mnt" | grep -E "^$1 .*nosuid,nodev.*$2" >/dev/null; }
 as_user mkdir "/tmp/user/my mnt"
 cd /tmp/user
@@ -31,6 +31,7 @@ mounts_as "--protocol nfs3" nfs vers=3
 mounts_as "--9p 127.0.0.1" 9p trans=tcp
 
 helixfs mount main:/pub "my mnt" --rights r
+helixfs grants main:/ | grep -E '^ *main:[0-9]+ +r .*helixfs mount'
 refused 'Read-only' touch "my mnt/note"
 refused 'mounted there already' helixfs mount main:/pub "my mnt"
 exec 3<"my mnt/note"
@@ -43,7 +44,7 @@ refused 'no such folder' helixfs mount main:/pub absent
 refused 'no gateway answers' helixfs mount main:/pub "my mnt" --nfs 1
 refused 'only a folder' helixfs mount main:/pub/note "my mnt"
 
-sed -n 's/^HOST\(.*_netdev.*\)/127.0.0.1\1/p' "$OLDPWD/../../docs/mounting.md" >/tmp/fstab
+sed -n 's/^\(HOST\|ADDRESS\)\(.*_netdev.*\)/127.0.0.1\2/p' "$OLDPWD/../../docs/mounting.md" >/tmp/fstab
 [ "$(wc -l </tmp/fstab)" = 2 ]
 mkdir /mnt/pub
 while read -r line; do

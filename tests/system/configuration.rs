@@ -131,9 +131,29 @@ fn a_lock_or_a_commit_in_doubt_delays_only_a_new_export() {
     transactions::stranded()[1].with(|server| {
         fs::write(server.path("helixfs.toml"), export("account")).unwrap();
         server.restart();
-        says(server.log(), "cannot export `account`: its folder is held up");
+        says(server.log(), "cannot export `account`: it waits for the transaction");
         says(server.run("txn list"), "in-doubt");
     });
+}
+
+#[test]
+fn an_export_keeps_its_handles_if_its_networks_are_reordered_and_returns_with_its_volume() {
+    let on_second =
+        |from: &str| format!("[[export]]\nname = 'pub'\nvolume = 'second'\npath = '/'\nfrom = {from}");
+    let mut server = Server::start();
+    server.run("volume create second");
+    fs::write(server.path("helixfs.toml"), on_second("['::1', '127.0.0.1']")).unwrap();
+    server.restart();
+    let root = Nfs::connect(server.nfs).mount("/pub").unwrap();
+    server.kill();
+    fs::write(server.path("helixfs.toml"), on_second("['127.0.0.1', '::1']")).unwrap();
+    let [mark, aside] = ["volumes/second/mark", "mark"].map(|file| server.path(file));
+    fs::rename(&mark, &aside).and_then(|()| fs::create_dir(&mark)).unwrap();
+    server.restart();
+    assert!(Nfs::connect(server.nfs).mount("/pub").is_err());
+    fs::remove_dir(&mark).and_then(|()| fs::rename(&aside, &mark)).unwrap();
+    server.run("check second --repair");
+    eventually(|| Nfs::connect(server.nfs).mount("/pub").as_ref() == Ok(&root));
 }
 
 #[test]
@@ -163,6 +183,8 @@ fn sigterm_answers_what_is_under_way() {
     server.process().signal(Signal::TERM);
     assert_eq!(waiter.next_reply(), (5, LOCK + 1));
     assert!(is_closed(&mut holder.0) && is_closed(&mut waiter.0));
+    // It would linger for them, and sync by itself meanwhile.
+    drop((holder, waiter));
     assert!(server.wait_for_end() && !server.log().contains("unanswered"));
     server.restart();
     assert_eq!(server.cat("f"), b"new");

@@ -184,7 +184,12 @@ fn opens_whole(sample: &Path) {
     has_all(&Server::running(restored, &["serve"]), &facts);
 
     let server = Server::running(home, &["serve"]);
-    assert!(!server.log().contains("WARN") && !server.log().contains("ERROR"), "{}", server.log());
+    let is_complaint = |line: &&str| line.contains("WARN") || line.contains("ERROR");
+    let log = server.log();
+    assert!(
+        log.lines().filter(is_complaint).all(|line| line.contains("cannot finish a transaction")),
+        "{log}"
+    );
     assert_eq!(column(&server.json("txn list main"), "state"), json!(["in-doubt"]));
     let other = Server::running(unpack(sample, "other"), &["serve"]);
     server.tell(&format!("cap add other --server {}", other.address()), &other.run("cap show main --token"));

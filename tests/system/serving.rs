@@ -66,6 +66,8 @@ fn what_was_never_synced_survives_a_stop_and_reaches_the_disk_by_itself() {
             client.ask(write(ROOT, 0, b"unsynced")).unwrap();
             eventually(|| fs::read(server.path("volumes/main/mark")).unwrap() != mark);
         } else {
+            // It would linger for the client, and sync by itself meanwhile.
+            drop(client);
             assert!(server.terminate());
         }
         server.restart();

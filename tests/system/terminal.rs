@@ -37,7 +37,7 @@ fn long_commands_show_progress_on_a_terminal_and_not_in_a_pipe() {
     for (line, progress) in [
         ("put tree main:/N", "/s"),
         ("get main:/N N", "/s"),
-        ("check main --rate 8M", " of "),
+        ("check main --rate 1M", " of "),
         ("backup main --to backups-N", " of "),
         ("restore --from backups-N --data restored-N", " of "),
         ("rm -r main:/N", "removed"),

@@ -25,6 +25,7 @@ pub enum Condition {
     Moved,
 }
 
+#[derive(Clone)]
 pub struct Vitals {
     pub name: PlainName,
     pub id: Option<VolumeId>,

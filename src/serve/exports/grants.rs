@@ -1,0 +1,123 @@
+//! The grants that one volume has for exports.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use helixfs_gateway::Export;
+use helixfs_protocol::client::Client;
+use helixfs_protocol::op::{self, Durability, NewObject, Reply, Request};
+use helixfs_protocol::{
+    Agent, Caller, Error, Escaped, GrantId, GrantInfo, Kind, Name, Node, Pending, Result, Rights, Settings,
+    Terms, Token,
+};
+use helixfs_volumes::Volume;
+
+use crate::config::ExportConfig;
+
+/// As at the top of a volume, the export's terms are what keeps others out.
+const FOLDER_MODE: u32 = 0o777;
+
+pub struct Grants {
+    volume: Arc<Volume>,
+    owner: Client,
+    unclaimed: Vec<GrantInfo>,
+}
+
+impl Grants {
+    pub async fn of(volume: Arc<Volume>) -> Result<Self> {
+        let owner = Client::new(Arc::new(Impatient(volume.new_agent())), volume.owner_token()?);
+        Ok(Self { unclaimed: export_grants(&owner).await?, volume, owner })
+    }
+
+    /// The token of the grant that has the export's folder and terms, or else of a new one.
+    pub async fn claim(
+        &mut self,
+        ExportConfig { name, path, rights, from, user, .. }: &ExportConfig,
+    ) -> Result<Token> {
+        let (networks, export) = (from.clone(), Some(name.to_string()));
+        let terms = Terms { networks, user: *user, export, ..rights.unwrap_or(Rights::READ).into() };
+        let has_terms = |GrantInfo { terms: own, .. }: &GrantInfo| {
+            BTreeSet::from_iter(&own.networks) == BTreeSet::from_iter(from)
+                && Terms { quota: terms.quota, networks: from.clone(), ..own.clone() } == terms
+        };
+        let has_path =
+            |grant: &GrantInfo| grant.path.as_deref().map(Name::split_path) == Some(Ok(path.clone()));
+        // So no lock holds up an export that has not changed.
+        let mut kept = self.unclaimed.iter().position(|grant| has_terms(grant) && has_path(grant));
+        if kept.is_none() {
+            let root = make_folder(&self.owner, path).await?.handle.object;
+            kept = self.unclaimed.iter().position(|grant| has_terms(grant) && grant.root == root);
+        }
+        match kept {
+            Some(kept) => self.volume.token(self.unclaimed.swap_remove(kept).id),
+            None => self.owner.share(path, terms).await,
+        }
+    }
+
+    /// An export as it was, if it was on this volume.
+    pub fn keep(&mut self, name: &str) -> Option<Export> {
+        let kept = self.unclaimed.iter().position(|grant| grant.terms.export.as_deref() == Some(name))?;
+        let GrantInfo { id, terms, .. } = self.unclaimed.swap_remove(kept);
+        Some(Export { name: name.into(), token: self.volume.token(id).ok()?, networks: terms.networks })
+    }
+
+    /// Returns the names of those that would not end, and why.
+    pub async fn end_unclaimed(self, is_from_file: bool) -> Vec<(String, Error)> {
+        let mut failures = Vec::new();
+        for GrantInfo { id: grant, terms, .. } in self.unclaimed {
+            let export = Escaped(terms.export.unwrap_or_default().as_bytes()).to_string();
+            // Forgetting the flag once must not break every client's mount for good.
+            if !is_from_file {
+                tracing::warn!(%export, %grant, "without --config, an export keeps its mounts and takes no new ones");
+                continue;
+            }
+            match self.owner.revoke(grant).await {
+                // It may have gone with an earlier one.
+                Ok(_) | Err(Error::NotFound) => {
+                    tracing::info!(%export, %grant, "ended the mounts of an export that has been changed or removed");
+                }
+                Err(cause) => failures.push((export, cause)),
+            }
+        }
+        failures
+    }
+}
+
+/// It never waits, as a commit in doubt may be waiting for this very server to start.
+struct Impatient(Arc<dyn Agent>);
+
+impl Agent for Impatient {
+    fn call<'a>(&'a self, caller: &'a Caller, request: Request) -> Pending<'a, Result<Reply>> {
+        Box::pin(
+            async move { self.0.call(&Caller { patience: Duration::ZERO, ..caller.clone() }, request).await },
+        )
+    }
+}
+
+/// A page at a time, as a volume can have a million other grants.
+async fn export_grants(owner: &Client) -> Result<Vec<GrantInfo>> {
+    let (mut found, mut next) = (Vec::new(), Some(GrantId(0)));
+    while let Some(after) = next {
+        let page;
+        (page, next) = owner.ask(op::ListGrants { token: owner.token(), path: Vec::new(), after }).await?;
+        found.extend(page.into_iter().filter(|grant| grant.terms.export.is_some()));
+    }
+    Ok(found)
+}
+
+/// A new volume has no folders, and they cannot be made until the server runs.
+async fn make_folder(owner: &Client, path: &[Name]) -> Result<Node> {
+    let mut folder = owner.resolve("").await?;
+    for name in path {
+        folder = match owner.child(folder.handle, name).await? {
+            Some(found) => found,
+            None => {
+                tracing::info!(%name, "made a folder for an export");
+                let settings = Settings { mode: Some(FOLDER_MODE), ..Settings::default() };
+                owner.create(folder.handle, name, NewObject::Directory, settings, Durability::Stable).await?
+            }
+        };
+    }
+    if folder.attributes.kind == Kind::Directory { Ok(folder) } else { Err(Error::NotDirectory) }
+}
