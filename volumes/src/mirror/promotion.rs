@@ -6,23 +6,36 @@ use std::time::Duration;
 
 use helixfs_protocol::client::Client;
 use helixfs_protocol::{Error, Promoted, Promotion, Refusal, Result, op};
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use super::{Mirror, Surroundings};
 use crate::copy::{self, Succession, next_term};
-use crate::format::MirrorStage;
+use crate::format::{INDEX_FILES, MirrorStage};
 use crate::identity::notes;
 use crate::volume;
 use crate::waiting::{may_block, off_thread};
 
 /// How long the primary has to answer before it is taken to be gone.
 const PROBE_TIME: Duration = Duration::from_secs(5);
-/// How long a request waits for the promotion to end.
+/// How long a request waits for the copy to open, and then for the promotion to end.
 const PATIENCE: Duration = Duration::from_secs(2);
+const REOPENING_PAUSE: Duration = Duration::from_millis(20);
 
 impl Mirror {
     fn move_on(&self, from: MirrorStage, to: MirrorStage) -> Result<()> {
         may_block(|| self.repost(|posting| std::mem::replace(&mut posting.stage, to) == from))
+    }
+
+    /// A whole copy is closed for a moment whenever it is opened again.
+    async fn own_term(&self) -> Result<u64> {
+        let has_index = || may_block(|| INDEX_FILES.iter().any(|file| self.folder.join(file).exists()));
+        let reopened = async {
+            while self.volume().is_err() && has_index() {
+                sleep(REOPENING_PAUSE).await;
+            }
+        };
+        let _ = timeout(PATIENCE, reopened).await;
+        self.volume()?.term()
     }
 
     /// Starts it if need be. There is no result while it is under way.
@@ -33,8 +46,7 @@ impl Mirror {
     ) -> Result<Option<Promoted>> {
         let (stage, order) = (self.stage(), self.posting.borrow().order.clone());
         if let MirrorStage::Following | MirrorStage::Receiving = stage {
-            let (seen, own) =
-                (surroundings.term_of(self.id()).await?, self.volume().and_then(|it| it.term()));
+            let (seen, own) = (surroundings.term_of(self.id()).await?, self.own_term().await);
             let problem = match &own {
                 Ok(own) if seen > *own => {
                     Some("another server has been promoted since its copy was made".into())
