@@ -89,7 +89,11 @@ fn kills_and_the_errors_of_s3_lose_nothing_that_is_on_its_way_to_the_archive() {
         server.refuse(&format!("cat main:/{cold}"), ""),
         "the archive cannot be used: S3 answers AccessDenied",
     );
-    says(server.run("status main"), "archive out of reach");
+    // An upload that began before the refusals can still succeed, and count as the latest news.
+    eventually(|| {
+        assert_eq!(nfs.read(&file, 0, 9), Err(JUKEBOX));
+        server.run("status main").contains("archive out of reach")
+    });
     server.put("warm", b"text");
     assert!(server.cat("warm") == b"text" && refusals.load(SeqCst) > 0);
 
