@@ -7,9 +7,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use helixfs_protocol::client::Client;
-use helixfs_protocol::op::{self, Durability::Soon, IfExists, NewObject};
-use helixfs_protocol::{CheckOptions, Handle, Name, Rights, Settings};
 use helixfs_volumes::Volume;
+use helixfs_wire::op::Durability::Soon;
+use helixfs_wire::op::{self, IfExists, NewObject};
+use helixfs_wire::{CheckOptions, Handle, Name, Rights, Settings};
 use tempfile::TempDir;
 
 const FOLDER_FILES: usize = 1000;

@@ -1,7 +1,7 @@
 //! Sizes and quotas in words.
 
 use bytesize::ByteSize;
-use helixfs_protocol::{Quota, Usage};
+use helixfs_wire::{Quota, Usage};
 
 pub fn limits(quota: Quota) -> String {
     let limits = [quota.bytes.map(size), quota.objects.map(|objects| format!("{objects} objects"))];

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
 use anyhow::{Context, Error, Result, bail};
-use helixfs_protocol::Escaped;
+use helixfs_wire::Escaped;
 use tokio::net::{TcpListener, UnixListener};
 
 use crate::{spelling, typed};

@@ -8,7 +8,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use data_encoding::{HEXLOWER, HEXLOWER_PERMISSIVE};
-use helixfs_protocol::{Escaped, Token};
+use helixfs_wire::{Escaped, Token};
 
 use crate::typed;
 
@@ -41,7 +41,7 @@ impl Kind {
     }
 
     fn write_new(self, mut file: &File) -> Result<()> {
-        Ok(writeln!(file, "{}{}", self.prefix(), HEXLOWER.encode(&helixfs_protocol::random::<32>()?))?)
+        Ok(writeln!(file, "{}{}", self.prefix(), HEXLOWER.encode(&helixfs_wire::random::<32>()?))?)
     }
 }
 

@@ -28,9 +28,8 @@ use std::io::{ErrorKind, Write};
 use std::process::ExitCode;
 
 use anyhow::{Result, ensure};
-use helixfs_protocol::KeyPair;
-
 use cli::{Cli, Command, ConfigCommand};
+use helixfs_wire::KeyPair;
 
 /// glibc's allocator maps and unmaps each megabyte-sized transfer buffer.
 #[global_allocator]

@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::str::FromStr;
 
 use anyhow::{Context, Result};
-use helixfs_protocol::{Name, PlainName};
+use helixfs_wire::{Name, PlainName};
 
 #[derive(Clone, Debug)]
 pub struct Place {

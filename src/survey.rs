@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use futures_util::{StreamExt, stream};
-use helixfs_protocol::network::RemoteServer;
-use helixfs_protocol::{
+use helixfs_net::transport::RemoteServer;
+use helixfs_wire::{
     Agent, Caller, Error, Fingerprint, PlainName, Quota, Server as _, Usage, VolumeId, VolumeInfo, op,
 };
 

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, bail, ensure};
-use helixfs_protocol::{Rights, Timestamp};
+use helixfs_wire::{Rights, Timestamp};
 use ipnet::IpNet;
 
 use crate::endpoint::{self, LINK_PORT, NATIVE_PORT};

@@ -1,8 +1,8 @@
 //! A volume's archive. Its objects are encrypted with a key that only the volume has.
 
 use anyhow::Result;
-use helixfs_protocol::{Error, VolumeId};
 use helixfs_volumes::{Archive, Volume};
+use helixfs_wire::{Error, VolumeId};
 
 use crate::bucket::Bucket;
 use crate::envelope::{Harmed, Key};

@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use helixfs_protocol::client::Client;
-use helixfs_protocol::{Error, Extent, FeedKind, PlainName, Timestamp, VolumeId};
 use helixfs_volumes::copy::{Extents, Source};
+use helixfs_wire::{Error, Extent, FeedKind, PlainName, Timestamp, VolumeId};
 use indicatif::ProgressBar;
 
 use crate::bucket::Transfer;
@@ -131,7 +131,7 @@ impl<'a> Attempt<'a> {
         let kind = if volumes.len() > 1 { FeedKind::Cut } else { FeedKind::Whole };
         let open = |(name, client): &&(PlainName, Client)| {
             let since = self.base(client.token().volume).map(|base| base.point);
-            Source::open(client.clone(), self.repository.bucket.runtime.clone(), since, kind)
+            Source::open(client.binding().clone(), self.repository.bucket.runtime.clone(), since, kind)
                 .with_context(|| name.to_string())
         };
         for _ in 0..limits::CUTS {

@@ -5,7 +5,7 @@ use std::time::SystemTime;
 
 use anyhow::{Result, anyhow, ensure};
 use futures_util::{StreamExt, TryStreamExt, stream};
-use helixfs_protocol::Escaped;
+use helixfs_wire::Escaped;
 use object_store::path::Path;
 use object_store::{ObjectStore, ObjectStoreExt};
 use tokio::runtime::{Handle, Runtime};

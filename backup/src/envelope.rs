@@ -61,7 +61,7 @@ fn digest(name: &str, body: &[u8]) -> [u8; SHA256_OUTPUT_LEN] {
 pub fn wrap(key: Option<&Key>, name: &str, content: &[u8]) -> Result<Vec<u8>> {
     let mut body = zstd::bulk::compress(content, LEVEL)?;
     let Some(key) = key else { return Ok([&head(VERSION, PLAIN)[..], &digest(name, &body), &body].concat()) };
-    let salt = helixfs_protocol::random()?;
+    let salt = helixfs_wire::random()?;
     let (cipher, nonce) = key.of_object(&salt)?;
     let tag = cipher.seal_in_place_separate_tag(nonce, Aad::from(name), &mut body);
     Ok([&head(VERSION, key.id())[..], &salt, &body, tag.map_err(|_| anyhow!("cannot encrypt"))?.as_ref()]

@@ -8,7 +8,7 @@ use std::str::FromStr;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
-use helixfs_protocol::Escaped;
+use helixfs_wire::Escaped;
 use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey as Setting};
 use object_store::local::LocalFileSystem;
 use object_store::prefix::PrefixStore;

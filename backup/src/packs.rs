@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Seek, Write};
 
 use anyhow::{Context, Result};
-use helixfs_protocol::Extent;
+use helixfs_wire::Extent;
 
 use crate::manifest::{Pack, Place};
 

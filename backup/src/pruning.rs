@@ -6,7 +6,7 @@ use std::num::NonZeroUsize;
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use helixfs_protocol::VolumeId;
+use helixfs_wire::VolumeId;
 
 use crate::envelope::Harmed;
 use crate::limits;

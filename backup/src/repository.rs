@@ -6,7 +6,7 @@ use std::time::SystemTime;
 
 use anyhow::{Context, Result, ensure};
 use data_encoding::HEXLOWER;
-use helixfs_protocol::{Escaped, PlainName, Timestamp, VolumeId};
+use helixfs_wire::{Escaped, PlainName, Timestamp, VolumeId};
 
 use crate::bucket::Bucket;
 use crate::envelope::{Harmed, Key};
@@ -50,7 +50,7 @@ impl Entry {
 /// Names sort by time.
 pub(crate) fn new_name() -> Result<String> {
     let time = humantime::format_rfc3339_millis(SystemTime::now()).to_string().replace(['-', ':'], "");
-    Ok(format!("{time}-{}", HEXLOWER.encode(&helixfs_protocol::random::<4>()?)))
+    Ok(format!("{time}-{}", HEXLOWER.encode(&helixfs_wire::random::<4>()?)))
 }
 
 /// Anything else in the folders is not ours to read or to delete.

@@ -7,10 +7,10 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
-use helixfs_protocol::{Error, Escaped, Extent, PlainName, Timestamp};
+use helixfs_store::disk::{Disk, HostDisk};
 use helixfs_volumes::Volume;
 use helixfs_volumes::copy::{self, Filling, Replica, Succeeded, Succession};
-use helixfs_volumes::disk::{Disk, HostDisk};
+use helixfs_wire::{Error, Escaped, Extent, PlainName, Timestamp};
 use indicatif::ProgressBar;
 
 use crate::bucket::Bucket;

@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use bytes::Bytes;
-use helixfs_protocol::{Error, Extent, VolumeId};
 use helixfs_volumes::{Spare, copy};
+use helixfs_wire::{Error, Extent, VolumeId};
 use parking_lot::Mutex;
 
 use crate::envelope::Harmed;

@@ -10,10 +10,11 @@ use std::sync::{Arc, LazyLock};
 use fastrand::Rng;
 use helixfs_backup::{Key, Location, Made, Repository, Restoring};
 use helixfs_protocol::client::{Client, FileSet};
-use helixfs_protocol::op::{self, Durability, IfExists, NewObject};
-use helixfs_protocol::{CheckOptions, Error, FeedKind, Name, OpenId, Outcome, Refusal, Rights, Settings};
-use helixfs_volumes::disk::{Disk, SimulatedDisk};
-use helixfs_volumes::{Tuning, Volume};
+use helixfs_store::Tuning;
+use helixfs_store::disk::{Disk, SimulatedDisk};
+use helixfs_volumes::Volume;
+use helixfs_wire::op::{self, Durability, IfExists, NewObject};
+use helixfs_wire::{CheckOptions, Error, FeedKind, Name, OpenId, Outcome, Refusal, Rights, Settings};
 use indicatif::ProgressBar;
 use tempfile::TempDir;
 use tokio::runtime::Runtime;
@@ -272,7 +273,7 @@ fn tokens_and_handles_work_after_a_restore_unless_every_share_is_ended() {
     owner.write("f", 0, b"text");
     let (token, name) = (done(owner.client.share("", Rights::READ.into())), || "ann".parse().unwrap());
     let file = done(Client::new(owner.volume.new_agent(), token).resolve("f")).handle;
-    let (password, quota) = (|| "secret".parse().unwrap(), helixfs_protocol::Quota::NONE);
+    let (password, quota) = (|| "secret".parse().unwrap(), helixfs_wire::Quota::NONE);
     done(owner.client.ask(op::AddUser {
         token: owner.client.token(),
         name: name(),

@@ -3,10 +3,10 @@
 
 use std::sync::{Arc, LazyLock};
 
-use helixfs_protocol::CheckOptions;
+use helixfs_store::disk::SimulatedDisk;
+use helixfs_store::forgery::{self, Forge};
 use helixfs_volumes::Volume;
-use helixfs_volumes::disk::SimulatedDisk;
-use helixfs_volumes::forgery::{self, Forge};
+use helixfs_wire::CheckOptions;
 
 use crate::dice::Dice;
 use crate::stage::{Stage, perform};

@@ -3,9 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use helixfs_protocol::network::{Door, Policy, between_holders_of};
-use helixfs_protocol::op::{Reply, Request};
-use helixfs_protocol::{Caller, Identity, Owner, Result, Seal, pipeline};
+use helixfs_net::pipeline;
+use helixfs_net::transport::{Door, Policy, between_holders_of};
+use helixfs_wire::op::{Reply, Request};
+use helixfs_wire::{Caller, Identity, Owner, Result, Seal};
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
 use tokio_rustls::TlsConnector;

@@ -1,7 +1,7 @@
 //! NFS and MOUNT calls with real handles and tokens, through a gateway to a volume.
 
 use helixfs_gateway::Gateway;
-use helixfs_protocol::{Handle, Token};
+use helixfs_wire::{Handle, Token};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt, DuplexStream};
 
 use crate::dice::Dice;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use helixfs_gateway::{Gateway, serve_portmapper};
-use helixfs_protocol::{Agent, Pending, Refusal, Result, Server, VolumeId};
+use helixfs_wire::{Agent, Pending, Refusal, Result, Server, VolumeId};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, UdpSocket};
 

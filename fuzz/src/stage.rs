@@ -6,12 +6,13 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::sync::{Arc, Once};
 use std::time::Duration;
 
-use helixfs_protocol::network::Keyed;
-use helixfs_protocol::op::{self, Durability, IfExists, NewObject, Reply, Request};
-use helixfs_protocol::pipeline::Listener;
-use helixfs_protocol::*;
-use helixfs_volumes::disk::SimulatedDisk;
-use helixfs_volumes::{Tuning, Volume};
+use helixfs_net::pipeline::Listener;
+use helixfs_net::transport::Keyed;
+use helixfs_store::Tuning;
+use helixfs_store::disk::SimulatedDisk;
+use helixfs_volumes::Volume;
+use helixfs_wire::op::{self, Durability, IfExists, NewObject, Reply, Request};
+use helixfs_wire::*;
 use tokio::io::{DuplexStream, duplex};
 use tokio::sync::{Mutex, mpsc};
 

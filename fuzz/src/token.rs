@@ -1,6 +1,6 @@
 //! Tokens, handles and the other text that names a capability.
 
-use helixfs_protocol::{GrantId, Handle, Name, Seal, Token, TransactionId, VolumeId};
+use helixfs_wire::{GrantId, Handle, Name, Seal, Token, TransactionId, VolumeId};
 
 use crate::dice::Dice;
 

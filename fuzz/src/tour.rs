@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use helixfs_protocol::op::{self, Durability, Expect, IfExists, NewObject, Step};
-use helixfs_protocol::*;
+use helixfs_wire::op::{self, Durability, Expect, IfExists, NewObject, Step};
+use helixfs_wire::*;
 
 use crate::stage::Stage;
 
@@ -153,7 +153,8 @@ impl<'a> Tour<'a> {
             self.ask(create(directory, "new", NewObject::File(IfExists::Fail))).await;
             let listing = op::List { directory, after: 0, limit: 100, with_nodes: true, open: None };
             for entry in self.ask(listing).await.map_or(Vec::new(), |listing| listing.entries) {
-                let Some(Node { handle, attributes }) = entry.node.filter(|_| !entry.name.is_dots()) else {
+                let Some(Node { handle, attributes, .. }) = entry.node.filter(|_| !entry.name.is_dots())
+                else {
                     continue;
                 };
                 match attributes.kind {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use dashmap::DashMap;
 use foldhash::HashMap;
 use foldhash::fast::RandomState;
-use helixfs_protocol::{Agent, Error, Result, Server, Throttle, VolumeId};
+use helixfs_wire::{Agent, Error, Result, Server, Throttle, VolumeId};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 

@@ -1,8 +1,8 @@
 //! Goes from a bundle's folder into its members. A client looks at each member when it lists that folder,
 //! so one whose volume is down is shown as it was last seen. All else in it waits as usual.
 
-use helixfs_protocol::op::{self, Walked};
-use helixfs_protocol::{Attributes, Caller, Error, Handle, Name, Node, Refusal, Result, Throttle};
+use helixfs_wire::op::{self, Walked};
+use helixfs_wire::{Attributes, Caller, Error, Handle, Name, Node, Refusal, Result, Throttle};
 use quick_cache::sync::Cache;
 
 use crate::{Gateway, limits};

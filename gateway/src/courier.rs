@@ -3,10 +3,12 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use helixfs_protocol::{Error, TransactionId, VolumeId, client};
+use helixfs_protocol::client;
+use helixfs_wire::{Error, TransactionId, VolumeId};
 use parking_lot::Mutex;
 
-use crate::agents::{Agents, Lane::Small};
+use crate::agents::Agents;
+use crate::agents::Lane::Small;
 use crate::limits;
 
 pub struct Courier {

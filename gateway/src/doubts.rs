@@ -1,12 +1,14 @@
 //! Changes that were told to come again, and that the volume may have carried out before it went out
 //! of reach. A client makes such a call anew, and it must still take effect once.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use foldhash::HashMap;
-use helixfs_protocol::pipeline::{Peer, Source};
-use helixfs_protocol::{Portion, Ration, RequestId};
+use helixfs_net::pipeline::{Peer, Source};
+use helixfs_net::{Portion, Ration};
+use helixfs_wire::RequestId;
 use parking_lot::Mutex;
 
 use crate::limits;

@@ -21,17 +21,16 @@ mod rpc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use helixfs_protocol::network::Policy;
-use helixfs_protocol::pipeline::{self, Listener};
-use helixfs_protocol::{Caller, Error, Handle, Operation, Refusal, Result, Server, VolumeId};
-use tokio::net::{TcpListener, UdpSocket};
-
 use agents::{Agents, Lane};
 use bundles::LastSeen;
 use courier::Courier;
+use helixfs_net::pipeline::{self, Listener};
+use helixfs_net::transport::Policy;
+use helixfs_wire::{Caller, Error, Handle, Operation, Refusal, Result, Server, VolumeId};
 pub use mount_path::Export;
 use mount_path::MountPaths;
 use rpc::portmap::Portmapper;
+use tokio::net::{TcpListener, UdpSocket};
 
 /// Serves mounts of the volumes that a server holds or reaches. Each `serve_` future runs until it is dropped.
 #[derive(Clone)]

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use helixfs_protocol::limits::TRANSFER;
+use helixfs_wire::limits::TRANSFER;
 
 /// How long one request waits in a volume for a lock. NFS then tells its client to come again, and
 /// 9P looks whether it has been flushed.

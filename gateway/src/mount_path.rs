@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use helixfs_protocol::{
+use helixfs_wire::{
     Caller, Error, Identity, Name, Owner, Refusal, Result, Throttle, Timestamp, Token, TokenError, op,
 };
 use ipnet::IpNet;

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use helixfs_protocol::pipeline::{Job, Listener, Peer};
+use helixfs_net::pipeline::{Job, Listener, Peer};
 
 use crate::nfs4::Compound;
 use crate::rpc::{self, Call, MOUNT_PROGRAM, NFS_PROGRAM, NFS_VERSION, Programs, Rejection};

@@ -1,11 +1,12 @@
 //! Moves bytes between a TCP connection and a stream of the link.
 
 use std::pin::pin;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use futures_util::future::{Either, select};
-use helixfs_protocol::Throttle;
-use helixfs_protocol::meters::Port;
+use helixfs_net::meters::Port;
+use helixfs_wire::Throttle;
 use quinn::{RecvStream, SendStream};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;

@@ -1,6 +1,6 @@
 //! The secret that both ends of a link share, and what is derived from it.
 
-use helixfs_protocol::{KeyPair, Result};
+use helixfs_wire::{KeyPair, Result};
 use ring::hmac;
 
 use crate::End;

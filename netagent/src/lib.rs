@@ -17,14 +17,13 @@ mod surrogate_server;
 
 use std::sync::Arc;
 
-use helixfs_protocol::{Fingerprint, Result, ServerInfo};
-use tokio::net::TcpListener;
-
+use helixfs_wire::{Fingerprint, Result, ServerInfo};
 pub use key::LinkKey;
 pub use link::End;
 use link::Link;
 pub use offers::{Offer, Offers};
 use surrogate_server::SurrogateServer;
+use tokio::net::TcpListener;
 
 /// One end of a link. Its futures run until they are dropped.
 #[derive(Clone)]

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use futures_util::FutureExt;
 use futures_util::stream::{FuturesUnordered, StreamExt};
-use helixfs_protocol::network::circuit::Rebuff;
-use helixfs_protocol::{Error, Result, Throttle};
+use helixfs_net::transport::circuit::Rebuff;
+use helixfs_wire::{Error, Result, Throttle};
 use parking_lot::Mutex;
 use quinn::{Connection, Endpoint, RecvStream, SendStream};
 use tokio::sync::watch;

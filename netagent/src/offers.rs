@@ -5,8 +5,9 @@ use std::time::Instant;
 
 use futures_util::future::join_all;
 use futures_util::stream::{FuturesUnordered, StreamExt};
-use helixfs_protocol::network::circuit::Rebuff;
-use helixfs_protocol::{Error, Escaped, PlainName, VolumeId, client};
+use helixfs_net::transport::circuit::Rebuff;
+use helixfs_net::transport::describe_any;
+use helixfs_wire::{Error, Escaped, PlainName, VolumeId};
 use tokio::sync::Mutex;
 use tokio::time::timeout;
 
@@ -68,7 +69,7 @@ impl Joined {
     async fn survey(&self) -> Survey {
         let mut latest = self.latest.lock().await;
         if latest.ended.is_none_or(|ended| ended.elapsed() > limits::SURVEY_KEPT) {
-            let answer = timeout(limits::SURVEY_TIME, client::survey(&self.address)).await;
+            let answer = timeout(limits::SURVEY_TIME, describe_any(&self.address)).await;
             let mut answer = answer.unwrap_or_else(|_| Err(Error::Unreachable("it does not answer".into())));
             if answer.as_ref().is_ok_and(|info| info.is_netagent) {
                 answer =

@@ -4,7 +4,8 @@ use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::sync::Arc;
 
-use helixfs_protocol::{Escaped, network};
+use helixfs_net::transport;
+use helixfs_wire::Escaped;
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use quinn::{
     ClientConfig, Connection, ConnectionError, Endpoint, EndpointConfig, ServerConfig, TokioRuntime,
@@ -45,7 +46,7 @@ impl Quic {
             .keep_alive_interval(Some(limits::KEEP_ALIVE))
             .max_idle_timeout(Some(limits::SILENCE.try_into()?));
         let (transport, (client, server)) =
-            (Arc::new(transport), network::between_holders_of(&key.pair()?, VERSION)?);
+            (Arc::new(transport), transport::between_holders_of(&key.pair()?, VERSION)?);
         let mut client = ClientConfig::new(Arc::new(QuicClientConfig::try_from(client)?));
         let mut server = ServerConfig::with_crypto(Arc::new(QuicServerConfig::try_from(server)?));
         client.transport_config(Arc::clone(&transport));

@@ -3,8 +3,9 @@
 
 use std::sync::Arc;
 
-use helixfs_protocol::network::circuit::{Opening, Rebuff};
-use helixfs_protocol::{Throttle, pipeline};
+use helixfs_net::pipeline;
+use helixfs_net::transport::circuit::{Opening, Rebuff};
+use helixfs_wire::Throttle;
 use quinn::{Connection, RecvStream, SendStream};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;

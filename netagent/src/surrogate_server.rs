@@ -4,11 +4,11 @@
 use std::io::Cursor;
 use std::sync::Arc;
 
-use helixfs_protocol::network::circuit::Opening;
-use helixfs_protocol::network::{Door, Keyed, Policy};
-use helixfs_protocol::op::{Reply, Request};
-use helixfs_protocol::pipeline::{self, Peer};
-use helixfs_protocol::{
+use helixfs_net::pipeline::{self, Peer};
+use helixfs_net::transport::circuit::Opening;
+use helixfs_net::transport::{Door, Keyed, Policy};
+use helixfs_wire::op::{Reply, Request};
+use helixfs_wire::{
     Agent, Caller, Error, Fingerprint, KeyPair, Mounts, Pending, Result, Server, ServerInfo, VolumeId,
 };
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -59,7 +59,7 @@ impl SurrogateServer {
         let listing = listing.ok().and_then(Result::ok).ok_or_else(|| self.link.outage())?;
         let volumes = postcard::from_bytes(&listing)
             .map_err(|_| Error::Unreachable("the other netagent's list of volumes does not decode".into()))?;
-        Ok(ServerInfo { volumes, mounts: Mounts::default(), is_netagent: true })
+        Ok(ServerInfo { volumes, mounts: Mounts::default(), is_netagent: true, non_exhaustive: () })
     }
 }
 

@@ -9,7 +9,7 @@ use anyhow::{Context, Result, bail, ensure};
 use data_encoding::BASE64;
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
-use helixfs_protocol::Escaped;
+use helixfs_wire::Escaped;
 use serde_json::{Value, json};
 use tokio::sync::Mutex;
 use tokio::time::timeout;

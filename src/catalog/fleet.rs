@@ -8,8 +8,8 @@ use std::time::Duration;
 use anyhow::{Result, anyhow};
 use futures_util::FutureExt;
 use futures_util::future::select;
-use helixfs_protocol::network::Catalog;
-use helixfs_protocol::{Escaped, Pending, Throttle, VolumeId};
+use helixfs_net::transport::Catalog;
+use helixfs_wire::{Escaped, Pending, Throttle, VolumeId};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 

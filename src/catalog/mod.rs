@@ -13,12 +13,11 @@ mod terms;
 use std::sync::{Arc, OnceLock};
 
 use anyhow::{Context, Result};
-use helixfs_protocol::KeyPair;
-use helixfs_protocol::network::RemoteServer;
-use helixfs_volumes::Arbiter;
-
 use etcd::Etcd;
 pub use fleet::Fleet;
+use helixfs_net::transport::RemoteServer;
+use helixfs_volumes::Arbiter;
+use helixfs_wire::KeyPair;
 pub use registration::Registration;
 pub use settings::Choice;
 use settings::Settings;

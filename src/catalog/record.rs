@@ -1,7 +1,7 @@
 //! What a server or a netagent keeps in etcd. Readers pass over fields that they do not know.
 
 use anyhow::{Error, Result};
-use helixfs_protocol::{PlainName, VolumeId};
+use helixfs_wire::{PlainName, VolumeId};
 use serde::{Deserialize, Serialize};
 
 use crate::typed;
@@ -33,7 +33,7 @@ impl Record {
 
     pub fn decode(bytes: &[u8]) -> Result<Self> {
         let Stored { address, volumes } = serde_json::from_slice(bytes)?;
-        anyhow::ensure!(address.len() <= helixfs_protocol::limits::ADDRESS_LENGTH, "the address is too long");
+        anyhow::ensure!(address.len() <= helixfs_wire::limits::ADDRESS_LENGTH, "the address is too long");
         let volumes =
             volumes.into_iter().map(|StoredVolume { name, id }| Ok((name, id.parse().map_err(Error::msg)?)));
         Ok(Self { address: typed::server(&address)?, volumes: volumes.collect::<Result<_>>()? })

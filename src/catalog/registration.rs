@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
-use helixfs_protocol::{Fingerprint, PlainName, ServerInfo, VolumeId};
+use helixfs_wire::{Fingerprint, PlainName, ServerInfo, VolumeId};
 use tokio::time::sleep;
 
 use super::Catalog;
@@ -42,7 +42,7 @@ impl Registration {
     /// While `describe` fails, the volumes that it gave last stay registered.
     pub async fn run<F>(self, describe: impl Fn() -> F)
     where
-        F: Future<Output = helixfs_protocol::Result<ServerInfo>>,
+        F: Future<Output = helixfs_wire::Result<ServerInfo>>,
     {
         let (found, mut volumes) = tokio::sync::watch::channel(Vec::new());
         let look = async {

@@ -1,7 +1,7 @@
 //! The term of each volume that has mirrors. Unlike the rest of the catalog, these are no hints.
 
-use helixfs_protocol::{Error, Pending, Result, VolumeId};
 use helixfs_volumes::Arbiter;
+use helixfs_wire::{Error, Pending, Result, VolumeId};
 
 use super::etcd::Etcd;
 

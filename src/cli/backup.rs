@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use clap::{Args, Subcommand};
 use helixfs_backup::Location;
-use helixfs_protocol::PlainName;
+use helixfs_wire::PlainName;
 
 use crate::place;
 

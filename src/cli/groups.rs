@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use clap::{Args, Subcommand, ValueEnum};
-use helixfs_protocol::{Outcome, PlainName, Timestamp, TransactionId};
+use helixfs_wire::{Outcome, PlainName, Timestamp, TransactionId};
 
 use super::QuotaOptions;
 use crate::place::{self, Numbered, Place};

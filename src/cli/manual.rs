@@ -8,7 +8,7 @@ use clap::{Arg, Command, CommandFactory};
 use clap_complete::Shell;
 use clap_mangen::Man;
 use clap_mangen::roff::{Roff, roman};
-use helixfs_protocol::Escaped;
+use helixfs_wire::Escaped;
 
 use super::Cli;
 

@@ -9,16 +9,15 @@ mod serving;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
+pub use backup::{BackupArguments, BackupCommand, Backups, RestoreArguments};
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::error::{ContextKind, ContextValue};
 use clap::{FromArgMatches, Parser, Subcommand};
-use helixfs_protocol::{Defused, PlainName};
-
-pub use backup::{BackupArguments, BackupCommand, Backups, RestoreArguments};
 pub use groups::{
     CapCommand, CopyOptions, ForkCommand, LockCommand, MirrorCommand, ServerCommand, SnapshotCommand,
     SnapshotOf, TransactionCommand, UserCommand, UserOf, VolumeCommand,
 };
+use helixfs_wire::{Defused, PlainName};
 pub use options::{
     CheckArguments, LoginOptions, MountOptions, MountProtocol, OpenOptions, QuotaOptions, TermsOptions,
 };

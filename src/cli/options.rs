@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, ValueEnum, ValueHint};
-use helixfs_protocol::{Fingerprint, Mode, Owner, PlainName, Quota, Rights, Terms, Timestamp};
+use helixfs_wire::{Fingerprint, Mode, Owner, PlainName, Quota, Rights, Terms, Timestamp};
 use ipnet::IpNet;
 
 use super::place;

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use clap::{Args, Subcommand};
 use helixfs_netagent::Offer;
-use helixfs_protocol::{Fingerprint, PlainName};
+use helixfs_wire::{Fingerprint, PlainName};
 
 use crate::catalog::Choice;
 use crate::endpoint::Endpoint;

@@ -4,16 +4,15 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 use helixfs_backup::{Key, Listed, Location, Made, Repository};
-use helixfs_protocol::Escaped;
+use helixfs_wire::Escaped;
 use serde_json::json;
 use tokio::task::spawn_blocking;
 
 use super::Client;
 use super::output::{self, Row};
-use crate::amounts;
 use crate::cli::{BackupArguments, BackupCommand, Backups};
 use crate::key_file::{self, Kind};
-use crate::progress;
+use crate::{amounts, progress};
 
 pub async fn run(arguments: BackupArguments) -> Result<()> {
     let BackupArguments { volumes: names, to, key_file, unencrypted, full, json, command } = arguments;

@@ -5,8 +5,8 @@ use std::io::{self, Write};
 
 use anyhow::{Result, anyhow, ensure};
 use helixfs_protocol::client::{self, Part};
-use helixfs_protocol::limits::{MEMBERS, NAME_LENGTH};
-use helixfs_protocol::{Kind, Name, PlainName, Terms};
+use helixfs_wire::limits::{MEMBERS, NAME_LENGTH};
+use helixfs_wire::{Kind, Name, PlainName, Terms};
 
 use super::{Client, sharing};
 use crate::home::Keyring;

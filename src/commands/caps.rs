@@ -3,7 +3,7 @@
 use std::io::Write;
 
 use anyhow::{Context, Result, ensure};
-use helixfs_protocol::{Error, Escaped, Member, PlainName, Standing, Token, op};
+use helixfs_wire::{Error, Escaped, Member, PlainName, Standing, Token, op};
 use serde_json::json;
 
 use super::output::{self, Row};

@@ -4,7 +4,8 @@ use std::ops::Deref;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use helixfs_protocol::{Error, Handle, Kind, Name, Node, PlainName, Token, client, op};
+use helixfs_protocol::client;
+use helixfs_wire::{Error, Handle, Kind, Name, Node, PlainName, Token, op};
 use tokio::time::timeout;
 
 use crate::catalog::Catalog;
@@ -75,7 +76,7 @@ impl Client {
 
     /// The same connection, with another token of its volume.
     pub fn as_holder_of(&self, token: Token) -> Self {
-        let holder = client::Client::new(self.agent().clone(), token);
+        let holder = client::Client::new(self.binding().agent.clone(), token);
         Self(self.address().into_iter().fold(holder, client::Client::with_address))
     }
 

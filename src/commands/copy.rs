@@ -3,8 +3,9 @@
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use futures_util::{FutureExt, TryFutureExt, TryStreamExt};
-use helixfs_protocol::op::{self, Durability::Soon, Expect};
-use helixfs_protocol::{Error, Escaped, Handle, Kind, Name, Node, Refusal, SetTime, Settings};
+use helixfs_wire::op::Durability::Soon;
+use helixfs_wire::op::{self, Expect};
+use helixfs_wire::{Error, Escaped, Handle, Kind, Name, Node, Refusal, SetTime, Settings};
 use indicatif::ProgressBar;
 
 use super::draft::{self, Draft};
@@ -75,7 +76,7 @@ impl Copier<'_> {
         let to = self.to;
         let is_staged = to.ask(op::CheckAccess { object: directory }).await?.0.remove_entries
             && to.child(directory, &name).await?.is_none();
-        let hidden = Name::new(format!(".helixfs-{:016x}", u64::from_le_bytes(helixfs_protocol::random()?)))?;
+        let hidden = Name::new(format!(".helixfs-{:016x}", u64::from_le_bytes(helixfs_wire::random()?)))?;
         let first_name = if is_staged { &hidden } else { &name };
         let made = names::ensure_writable_folder(to, directory, first_name, settings_of(top)).await?;
         let mut copied = until_interrupted(async {

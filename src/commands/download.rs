@@ -8,7 +8,7 @@ use std::os::unix::fs::{DirBuilderExt, PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use helixfs_protocol::{Escaped, Kind, Name, Node};
+use helixfs_wire::{Escaped, Kind, Name, Node};
 use indicatif::ProgressBar;
 
 use super::names::umask;

@@ -5,8 +5,8 @@ use anyhow::{Result, bail};
 use bytes::Bytes;
 use futures_util::{Stream, TryStreamExt};
 use helixfs_protocol::client::TRANSFERS_IN_FLIGHT;
-use helixfs_protocol::op::{self, Durability::Soon};
-use helixfs_protocol::{Error, Handle, Kind, Name, OpenId, Settings};
+use helixfs_wire::op::Durability::Soon;
+use helixfs_wire::{Error, Handle, Kind, Name, OpenId, Settings, op};
 
 use super::Client;
 
@@ -36,7 +36,8 @@ impl<'a> Draft<'a> {
         name: Name,
         settings: Settings,
     ) -> Result<Self> {
-        let (replaces, open) = (replaced(client, directory, &name).await?.is_some(), client.next_open());
+        let (replaces, open) =
+            (replaced(client, directory, &name).await?.is_some(), client.binding().next_open());
         let file = client.ask(op::CreateUnnamed { directory, settings, open }).await?.handle;
         Ok(Self { client, file, open, directory, name, replaces })
     }

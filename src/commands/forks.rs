@@ -6,19 +6,16 @@ use std::io::Write;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use futures_util::{StreamExt, stream};
 use helixfs_protocol::client::FileSet;
-use helixfs_protocol::{
-    Difference, DifferenceKind, Error, Escaped, PlainName, Quota, Refusal, Timestamp, op,
-};
+use helixfs_wire::{Difference, DifferenceKind, Error, Escaped, PlainName, Quota, Refusal, Timestamp, op};
 use serde_json::json;
 
 use super::members::Orphans;
 use super::output::{self, Row};
 use super::{Client, grants};
-use crate::amounts;
 use crate::cli::ForkCommand;
 use crate::home::{Entry, Keyring};
 use crate::place::Place;
-use crate::progress;
+use crate::{amounts, progress};
 
 const ENTRIES_AT_ONCE: usize = 32;
 
@@ -112,7 +109,7 @@ async fn list(keyring: &Keyring, json: bool) -> Result<()> {
 async fn diff(name: &PlainName, json: bool) -> Result<()> {
     let differences = Client::named(name).await?.differences().await.with_context(|| name.to_string())?;
     let (mut out, mut array) = (output::stdout(), output::JsonArray::default());
-    for Difference { path, kind } in differences {
+    for Difference { path, kind, .. } in differences {
         let change = match kind {
             DifferenceKind::Added => "added",
             DifferenceKind::Removed => "removed",

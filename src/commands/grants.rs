@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use anyhow::Result;
-use helixfs_protocol::{Error, Escaped, GrantId, GrantInfo, PlainName, Quota, Role, Timestamp, op};
+use helixfs_wire::{Error, Escaped, GrantId, GrantInfo, PlainName, Quota, Role, Timestamp, op};
 use serde_json::{Value, json};
 
 use super::Client;
@@ -59,7 +59,6 @@ fn cells(entry: &PlainName, grant: &GrantInfo, depth: usize, own: GrantId) -> Ve
     };
     let mut details = vec![path(&grant.path, pathless)];
     details.extend(match &grant.role {
-        Role::Share => None,
         Role::Link(_) => Some(format!("link at {}", path(&grant.link_path, "(elsewhere)"))),
         Role::Standing(user) => Some(format!("user {user}")),
         Role::Login => Some("login".into()),
@@ -67,6 +66,7 @@ fn cells(entry: &PlainName, grant: &GrantInfo, depth: usize, own: GrantId) -> Ve
         Role::Bundle { is_closed: false } => Some("bundle".into()),
         Role::Bundle { is_closed: true } => Some("closed bundle".into()),
         Role::Fork(name) => Some(format!("fork {name}")),
+        _ => None,
     });
     details.extend(grant.snapshot.iter().map(|snapshot| format!("in snapshot {snapshot}")));
     details.extend(
@@ -90,6 +90,7 @@ fn has_expired(grant: &GrantInfo) -> bool {
 
 fn grant_json(entry: &PlainName, grant: &GrantInfo, depth: usize) -> Value {
     let (terms, id) = (&grant.terms, |grant: &GrantId| format!("{entry}:{grant}"));
+    #[warn(clippy::wildcard_enum_match_arm)]
     let (kind, user) = match &grant.role {
         Role::Share => ("share", None),
         Role::Link(_) => ("link", None),
@@ -99,6 +100,7 @@ fn grant_json(entry: &PlainName, grant: &GrantInfo, depth: usize) -> Value {
         Role::Member { .. } => ("member", None),
         Role::Bundle { is_closed: false } => ("bundle", None),
         Role::Bundle { is_closed: true } => ("closed-bundle", None),
+        _ => ("other", None),
     };
     let fields = json!({
         "id": id(&grant.id),

@@ -3,7 +3,7 @@
 use std::io::Write;
 
 use anyhow::{Context, Result};
-use helixfs_protocol::{Attributes, Escaped, Kind, Name, Node};
+use helixfs_wire::{Attributes, Escaped, Kind, Name, Node};
 use serde_json::{Map, Value};
 
 use super::Client;

@@ -8,8 +8,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use bytes::Bytes;
-use helixfs_protocol::limits::TRANSFER;
-use helixfs_protocol::{Escaped, Name, SetTime, Settings};
+use helixfs_wire::limits::TRANSFER;
+use helixfs_wire::{Escaped, Name, SetTime, Settings};
 
 use super::names::umask;
 

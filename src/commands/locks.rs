@@ -1,7 +1,7 @@
 //! `lock`, for a volume's administrator.
 
 use anyhow::{Context, Result, bail};
-use helixfs_protocol::{Error, Escaped, Holder, LockId, LockInfo, PlainName, op};
+use helixfs_wire::{Error, Escaped, Holder, LockId, LockInfo, PlainName, op};
 use serde_json::json;
 
 use super::Client;
@@ -23,7 +23,7 @@ pub async fn list(entry: &PlainName, json: bool) -> Result<()> {
     output::table(&["LOCK", "MODE", "SINCE", "WAITING", "PATH", "HOLDER"], rows, json)
 }
 
-fn row(entry: &PlainName, LockInfo { id, path, claim, since, waiters }: LockInfo) -> Row {
+fn row(entry: &PlainName, LockInfo { id, path, claim, since, waiters, .. }: LockInfo) -> Row {
     let (id, mode, since) =
         (format!("{entry}:{id}"), claim.mode.to_string(), since.map(|time| output::time(time, false)));
     let holder = match &claim.holder {

@@ -4,9 +4,8 @@ use std::io::{self, IsTerminal, Write};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use futures_util::future::join_all;
-use helixfs_protocol::client::identify;
-use helixfs_protocol::client::{self, Login};
-use helixfs_protocol::{Error, Escaped, Fingerprint, PlainName, Refusal};
+use helixfs_protocol::client::{self, Login, identify};
+use helixfs_wire::{Error, Escaped, Fingerprint, PlainName, Refusal};
 use serde_json::json;
 
 use super::Client;
@@ -53,8 +52,10 @@ pub async fn login(LoginOptions { user, server: mut addresses, identity }: Login
         accepted.iter().map(|(address, identity)| client::login(address, *identity, &user, &password));
     let mut has_any = false;
     for ((address, _), answer) in accepted.iter().zip(join_all(answers).await) {
-        let Login { tokens, failures: unanswered, mounts } =
-            answer.unwrap_or_else(|error| Login { failures: vec![error], ..Login::default() });
+        let (tokens, unanswered, mounts) = match answer {
+            Ok(Login { tokens, failures, mounts, .. }) => (tokens, failures, mounts),
+            Err(error) => (Vec::new(), vec![error], Default::default()),
+        };
         failures.extend(unanswered.iter().map(|error| format!("{address}: {error}")));
         for (volume, token) in tokens {
             let entry = Entry { login: Some(user.clone()), ..Entry::new(token, address, &mounts) };

@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use helixfs_protocol::{Error, GrantId, MemberRevoker, Party, Server, client, op};
+use helixfs_protocol::client;
+use helixfs_wire::{Error, GrantId, MemberRevoker, Party, Server, op};
 use tokio::time::timeout;
 
 use super::{Client, output};

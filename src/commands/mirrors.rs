@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
-use helixfs_protocol::{Error, Escaped, MirrorInfo, MirrorOrder, PlainName, op};
+use helixfs_wire::{Error, Escaped, MirrorInfo, MirrorOrder, PlainName, op};
 use serde_json::{Value, json};
 
 use super::output::{self, Row};

@@ -43,13 +43,12 @@ mod volumes;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use tokio::task::spawn_blocking;
-
 use client::Client;
 pub use client::say_goodbyes;
 pub use mount::answer_as_root;
 pub use mount_lines::shell_word;
 pub use open::run_bound;
+use tokio::task::spawn_blocking;
 
 use crate::cli::{ClientCommand, LockCommand, ServerCommand};
 

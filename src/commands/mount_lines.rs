@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
-use helixfs_protocol::Token;
+use helixfs_wire::Token;
 
 use crate::endpoint::{self, NFS_PORT, NINEP_PORT};
 use crate::home::Entry;

@@ -1,8 +1,8 @@
 //! `mkdir`, `mv` and `rm`.
 
 use anyhow::{Context, Result, anyhow, ensure};
-use helixfs_protocol::op::{self, Durability, Expect, NewObject};
-use helixfs_protocol::{Error, Handle, Kind, Name, Node, Settings};
+use helixfs_wire::op::{self, Durability, Expect, NewObject};
+use helixfs_wire::{Error, Handle, Kind, Name, Node, Settings};
 
 use super::Client;
 use super::tree::{Reach, Step, Tree};

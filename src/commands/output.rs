@@ -3,7 +3,7 @@
 use std::fmt::Display;
 use std::io::{self, BufWriter, StdoutLock, Write};
 
-use helixfs_protocol::{Defused, Escaped, Kind, Timestamp};
+use helixfs_wire::{Defused, Escaped, Kind, Timestamp};
 use serde_json::{Map, Value};
 
 /// The first second of the year 10000, which RFC 3339 cannot write.

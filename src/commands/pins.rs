@@ -1,7 +1,7 @@
 //! `pin` and `unpin`, and where `stat` finds a file.
 
 use anyhow::{Context, Result, bail};
-use helixfs_protocol::{Error, Kind, Node, Whereabouts, op};
+use helixfs_wire::{Error, Kind, Node, Whereabouts, op};
 use serde_json::{Value, json};
 
 use super::Client;

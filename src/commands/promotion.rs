@@ -4,13 +4,12 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use helixfs_protocol::client::identify;
-use helixfs_protocol::{Error, PlainName, Promoted, Promotion, Token, VolumeId, op};
+use helixfs_wire::{Error, PlainName, Promoted, Promotion, Token, VolumeId, op};
 
 use super::{Client, mirrors, output, volumes};
 use crate::cli::CopyOptions;
 use crate::home::{Entry, Keyring};
-use crate::progress;
-use crate::typed;
+use crate::{progress, typed};
 
 /// How long a move waits for the old server to hear that the new one has all.
 const RETIRING_TIME: Duration = Duration::from_secs(15);

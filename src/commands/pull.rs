@@ -6,8 +6,8 @@ use std::time::{Duration, Instant, SystemTime};
 
 use futures_util::TryStreamExt;
 use helixfs_protocol::client::TRANSFERS_IN_FLIGHT;
-use helixfs_protocol::limits::TRANSFER;
-use helixfs_protocol::{Error, Handle, Kind, Name, Node, Result, Rights, Terms, Token, op};
+use helixfs_wire::limits::TRANSFER;
+use helixfs_wire::{Error, Handle, Kind, Name, Node, Result, Rights, Terms, Token, op};
 use indicatif::ProgressBar;
 
 use super::Client;

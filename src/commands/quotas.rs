@@ -3,7 +3,7 @@
 use std::io::Write;
 
 use anyhow::{Context, Result, ensure};
-use helixfs_protocol::{Error, GrantId, PlainName, op};
+use helixfs_wire::{Error, GrantId, PlainName, op};
 
 use super::{Client, grants, users};
 use crate::amounts;
@@ -27,7 +27,7 @@ pub async fn set(of: &str, user: Option<PlainName>, limits: QuotaOptions) -> Res
         }
         (None, Some(user)) => {
             let find =
-                |all: Vec<_>| all.into_iter().find(|found: &helixfs_protocol::UserInfo| found.name == user);
+                |all: Vec<_>| all.into_iter().find(|found: &helixfs_wire::UserInfo| found.name == user);
             let found = users::all(&client).await.and_then(|all| find(all).ok_or(Error::NotFound));
             found
                 .map(|found| (found.grant, found.quota))

@@ -5,8 +5,7 @@ use helixfs_backup::{Restored, Restoring};
 
 use super::{backup, output, shell_word};
 use crate::cli::RestoreArguments;
-use crate::home;
-use crate::progress;
+use crate::{home, progress};
 
 pub fn run(RestoreArguments { volumes, backups, backup, data, end_shares }: RestoreArguments) -> Result<()> {
     let flag = data.as_ref().map(|data| format!(" --data {}", shell_word(&data.to_string_lossy())));

@@ -1,7 +1,7 @@
 //! `revoke`.
 
 use anyhow::{Result, anyhow, bail};
-use helixfs_protocol::{Error, GrantId, Refusal, Revokers, op};
+use helixfs_wire::{Error, GrantId, Refusal, Revokers, op};
 
 use super::members::{self, Orphans};
 use super::{Client, caps, grants, secrets};

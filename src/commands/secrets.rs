@@ -3,7 +3,7 @@
 use std::io::{self, IsTerminal, Read};
 
 use anyhow::{Context, Result, ensure};
-use helixfs_protocol::{Password, Token};
+use helixfs_wire::{Password, Token};
 
 use crate::typed;
 

@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use anyhow::{Context, Result};
-use helixfs_protocol::{Kind, Terms, Token, op};
+use helixfs_wire::{Kind, Terms, Token, op};
 
 use super::Client;
 use super::mount_lines::{gateway_lines, mount_lines};

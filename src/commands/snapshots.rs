@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, bail};
 use helixfs_protocol::client::FileSet;
-use helixfs_protocol::{Error, PlainName, op};
+use helixfs_wire::{Error, PlainName, op};
 use serde_json::json;
 
 use super::Client;

@@ -6,8 +6,8 @@ use anyhow::{Result, bail};
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 use helixfs_protocol::client::Instance;
-use helixfs_protocol::limits::TRANSFER;
-use helixfs_protocol::{Error, Escaped, Kind, Mode, Node, op};
+use helixfs_wire::limits::TRANSFER;
+use helixfs_wire::{Error, Escaped, Kind, Mode, Node, op};
 
 use super::Client;
 use super::listing::kind_names;

@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use futures_util::future::join_all;
+use helixfs_protocol::client;
 use helixfs_protocol::client::Carried;
-use helixfs_protocol::{Error, Outcome, Party, PlainName, Server, Stage, Unfinished, client, op};
+use helixfs_wire::{Error, Outcome, Party, PlainName, Server, Stage, Unfinished, op};
 use serde_json::json;
 
 use super::Client;
@@ -114,7 +115,7 @@ async fn recover(names: &[PlainName]) -> Result<()> {
     let mut left = 0;
     for (name, client, unfinished) in found {
         let id = unfinished.id;
-        let cause = match client::recover(&**client.agent(), unfinished, reach).await {
+        let cause = match client::recover(&*client.binding().agent, unfinished, reach).await {
             Ok(Carried::Undecided) => "its client may still commit it".to_owned(),
             Ok(carried) => {
                 let state = match carried {

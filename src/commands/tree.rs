@@ -1,9 +1,9 @@
 //! Visits all that is below a folder, holding one page of each level in memory.
 
 use anyhow::{Context, Result};
-use helixfs_protocol::limits::LISTING_PAGE;
-use helixfs_protocol::op::{self, Entry};
-use helixfs_protocol::{Error, Handle, Kind, Name, Node};
+use helixfs_wire::limits::LISTING_PAGE;
+use helixfs_wire::op::{self, Entry};
+use helixfs_wire::{Error, Handle, Kind, Name, Node};
 
 use super::Client;
 use crate::place::Place;

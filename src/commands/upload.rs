@@ -8,8 +8,9 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 use futures_util::{TryStreamExt, stream};
-use helixfs_protocol::op::{Durability::Soon, IfExists, NewObject};
-use helixfs_protocol::{Escaped, Handle, Kind, Name, Settings};
+use helixfs_wire::op::Durability::Soon;
+use helixfs_wire::op::{IfExists, NewObject};
+use helixfs_wire::{Escaped, Handle, Kind, Name, Settings};
 use indicatif::ProgressBar;
 
 use super::draft::{self, Draft};

@@ -8,8 +8,8 @@ use std::path::Path;
 use anyhow::{Context, Result, bail, ensure};
 use futures_util::{TryStreamExt, stream};
 use helixfs_protocol::client::FileSet;
-use helixfs_protocol::op::{self, Edit, NewObject};
-use helixfs_protocol::{Error, Escaped, Kind, Owner, Settings};
+use helixfs_wire::op::{self, Edit, NewObject};
+use helixfs_wire::{Error, Escaped, Kind, Owner, Settings};
 use indicatif::ProgressBar;
 
 use super::local::{self, metadata, pieces_of, settings_of, streamed};

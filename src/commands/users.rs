@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, anyhow};
 use futures_util::future::OptionFuture;
-use helixfs_protocol::{Error, Escaped, PlainName, Quota, Rights, UserInfo, op};
+use helixfs_wire::{Error, Escaped, PlainName, Quota, Rights, UserInfo, op};
 use serde_json::{Value, json};
 
 use super::Client;

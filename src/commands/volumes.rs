@@ -2,15 +2,14 @@
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use helixfs_protocol::client::identify;
-use helixfs_protocol::{Error, Escaped, PlainName, Quota, VolumeInfo, op};
+use helixfs_wire::{Error, Escaped, PlainName, Quota, VolumeInfo, op};
 use serde_json::json;
 
 use super::output::{self, Row};
 use super::{Client, promotion};
-use crate::amounts;
 use crate::cli::VolumeCommand;
 use crate::home::{Entry, Keyring, Servers};
-use crate::typed;
+use crate::{amounts, typed};
 
 pub async fn run(server: Option<String>, command: VolumeCommand) -> Result<()> {
     let is_named = server.is_some();

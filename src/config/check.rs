@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use helixfs_protocol::Escaped;
+use helixfs_wire::Escaped;
 
 use super::{Config, Role, Settings};
 use crate::catalog::Catalog;

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::{Args, Command, FromArgMatches};
-use helixfs_protocol::Escaped;
+use helixfs_wire::Escaped;
 
 use super::{Config, Role, Settings};
 use crate::cli::{GatewayOptions, ListenerOptions, NetagentOptions, ProcessOptions, ServeOptions};

@@ -12,13 +12,12 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use helixfs_netagent::Offer;
-use helixfs_protocol::{Fingerprint, PlainName};
-use serde::Deserialize;
-
 pub use check::check;
+use helixfs_netagent::Offer;
+use helixfs_wire::{Fingerprint, PlainName};
 pub use layers::Layers;
 pub use role::Role;
+use serde::Deserialize;
 pub use tables::{ArchiveConfig, BackupConfig, CheckConfig, ExportConfig, ScheduleConfig, Tables};
 
 use crate::catalog::Choice;

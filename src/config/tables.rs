@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use helixfs_backup::Location;
-use helixfs_protocol::{Name, Owner, PlainName, Rights};
+use helixfs_wire::{Name, Owner, PlainName, Rights};
 use ipnet::IpNet;
 use serde::Deserialize;
 use toml::Spanned;

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use helixfs_backup::Location;
-use helixfs_protocol::{Name, Rights};
+use helixfs_wire::{Name, Rights};
 use ipnet::IpNet;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};

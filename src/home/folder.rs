@@ -7,7 +7,7 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, anyhow};
-use helixfs_protocol::{Escaped, PlainName, Token};
+use helixfs_wire::{Escaped, PlainName, Token};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -65,13 +65,14 @@ impl Folder {
 fn parse<T: DeserializeOwned>(text: &str) -> Result<T> {
     toml::from_str(text).map_err(|error| match error.message() {
         message if Token::may_be_in(message) => anyhow!("it has a token in the wrong place"),
-        message => anyhow!("{}", helixfs_protocol::Escaped(message.as_bytes())),
+        message => anyhow!("{}", helixfs_wire::Escaped(message.as_bytes())),
     })
 }
 
 pub mod token_text {
-    use helixfs_protocol::Token;
-    use serde::{Deserialize, Deserializer, Serializer, de::Error};
+    use helixfs_wire::Token;
+    use serde::de::Error;
+    use serde::{Deserialize, Deserializer, Serializer};
 
     pub fn serialize<S: Serializer>(token: &Token, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.serialize_str(&token.reveal())

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use anyhow::{Context, Result, bail};
-use helixfs_protocol::{Escaped, Mounts, PlainName, Token};
+use helixfs_wire::{Escaped, Mounts, PlainName, Token};
 use serde::{Deserialize, Serialize};
 
 use super::folder::{Folder, token_text};

@@ -8,7 +8,6 @@ mod servers;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-
 pub use keyring::{Entry, Keyring};
 pub use mounts::{Mounted, Mounts};
 pub use servers::Servers;

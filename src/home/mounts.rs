@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use helixfs_protocol::{Escaped, PlainName, Token};
+use helixfs_wire::{Escaped, PlainName, Token};
 use serde::{Deserialize, Serialize};
 
 use super::folder::{Folder, token_text};

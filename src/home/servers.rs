@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use helixfs_protocol::{Fingerprint, PlainName, Token};
+use helixfs_wire::{Fingerprint, PlainName, Token};
 use serde::{Deserialize, Serialize};
 
 use super::folder::{Folder, token_text};

@@ -6,8 +6,8 @@ use std::time::{Duration, SystemTime};
 use anyhow::{Context, Result};
 use helixfs_backup::{BackedUp, Key, Repository, VolumeArchive};
 use helixfs_protocol::client::Client;
-use helixfs_protocol::{PlainName, VolumeId};
 use helixfs_volumes::{Host, Volume};
+use helixfs_wire::{PlainName, VolumeId};
 use indicatif::ProgressBar;
 use tokio::sync::{oneshot, watch};
 

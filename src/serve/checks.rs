@@ -6,8 +6,8 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::{Result, bail};
 use helixfs_protocol::client::Client;
-use helixfs_protocol::{CheckOptions, CheckStage, CheckSummary, Error, PlainName, op};
 use helixfs_volumes::{Host, Volume};
+use helixfs_wire::{CheckOptions, CheckStage, CheckSummary, Error, PlainName, op};
 
 use crate::config::CheckConfig;
 

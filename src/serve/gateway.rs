@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 use helixfs_gateway::Gateway;
-use helixfs_protocol::KeyPair;
-use helixfs_protocol::network::Policy;
+use helixfs_net::transport::Policy;
+use helixfs_wire::KeyPair;
 
 use super::listeners::Listeners;
 use super::process::{Greeting, Process};

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use helixfs_protocol::network::RemoteServer;
-use helixfs_protocol::op::{Reply, Request};
-use helixfs_protocol::{Agent, Caller, Error, Pending, Refusal, Result, Server, VolumeId};
+use helixfs_net::transport::RemoteServer;
 use helixfs_volumes::Host;
+use helixfs_wire::op::{Reply, Request};
+use helixfs_wire::{Agent, Caller, Error, Pending, Refusal, Result, Server, VolumeId};
 use tokio::sync::Mutex;
 use tokio::time::{Instant, timeout};
 

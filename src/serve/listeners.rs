@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use helixfs_gateway::{Gateway, serve_portmapper};
-use helixfs_protocol::Mounts;
+use helixfs_wire::Mounts;
 use tokio::net::{TcpListener, UdpSocket, UnixListener};
 use tokio::task::JoinSet;
 
@@ -81,7 +81,7 @@ impl Listeners {
                 .map(|address| SocketAddr::new(advertise.unwrap_or(address.ip()), address.port()))
         };
         let ninep = self.ninep.iter().map(shown).collect::<Result<_, _>>()?;
-        Ok(Mounts { nfs: self.nfs.as_ref().map(shown).transpose()?, ninep })
+        Ok(Mounts { nfs: self.nfs.as_ref().map(shown).transpose()?, ninep, non_exhaustive: () })
     }
 
     pub fn serve(self, gateway: &Gateway, watch: Watch) -> Result<JoinSet<()>> {

@@ -7,12 +7,10 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use helixfs_protocol::limits::TRANSFER;
-use helixfs_protocol::network::Keyed;
-use helixfs_protocol::op::{self, Durability, Reply, Request};
-use helixfs_protocol::{
-    Agent, Caller, Error, Fingerprint, KeyPair, Mounts, Pending, Result, Server, VolumeId,
-};
+use helixfs_net::transport::Keyed;
+use helixfs_wire::limits::TRANSFER;
+use helixfs_wire::op::{self, Durability, Reply, Request};
+use helixfs_wire::{Agent, Caller, Error, Fingerprint, KeyPair, Mounts, Pending, Result, Server, VolumeId};
 use tokio::sync::Mutex;
 use tokio::time::timeout;
 

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use helixfs_protocol::client::{self, Client};
-use helixfs_protocol::{Escaped, Party, Result, Server, Throttle, Unfinished};
 use helixfs_volumes::{Host, Volume};
+use helixfs_wire::{Escaped, Party, Result, Server, Throttle, Unfinished};
 use tokio::sync::Semaphore;
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::{sleep, timeout};
@@ -64,14 +64,16 @@ impl Recovery {
         for pause in std::iter::successors(Some(PAUSES[0]), |pause| Some(PAUSES[1].min(*pause * 2))) {
             sleep(pause).await;
             let _turn = self.attempts.acquire().await;
-            let cause =
-                match timeout(ATTEMPT_TIME, client::recover(&**owner.agent(), unfinished.clone(), reach))
-                    .await
-                {
-                    Ok(Ok(_)) => continue,
-                    Ok(Err(error)) => error.to_string(),
-                    Err(_) => "another of its volumes does not answer".into(),
-                };
+            let cause = match timeout(
+                ATTEMPT_TIME,
+                client::recover(&*owner.binding().agent, unfinished.clone(), reach),
+            )
+            .await
+            {
+                Ok(Ok(_)) => continue,
+                Ok(Err(error)) => error.to_string(),
+                Err(_) => "another of its volumes does not answer".into(),
+            };
             if self.failures.record().is_some() {
                 let (volume, transaction, cause) =
                     (owner.token().volume, unfinished.id, Escaped(cause.as_bytes()));

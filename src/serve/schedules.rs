@@ -5,8 +5,8 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result};
 use helixfs_protocol::client::{Client, FileSet};
-use helixfs_protocol::{Error, PlainName, SnapshotInfo, op};
 use helixfs_volumes::Host;
+use helixfs_wire::{Error, PlainName, SnapshotInfo, op};
 
 use crate::config::ScheduleConfig;
 

@@ -6,9 +6,9 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use helixfs_gateway::Gateway;
-use helixfs_protocol::network::{self, Policy};
-use helixfs_protocol::{Error, Escaped, Mounts, PlainName};
+use helixfs_net::transport::{self, Policy};
 use helixfs_volumes::{Host, Surroundings};
+use helixfs_wire::{Error, Escaped, Mounts, PlainName};
 
 use super::backups::Backups;
 use super::exports::Exports;
@@ -130,7 +130,7 @@ async fn serve(
         services.spawn(registration.run(move || std::future::ready(Ok(host.describe()))));
     }
     let native_server = NativeServer { own: host.clone(), sources: reach, mounts };
-    services.spawn(network::serve(native, Arc::new(native_server), policy)?);
+    services.spawn(transport::serve(native, Arc::new(native_server), policy)?);
     services.spawn(recovery::run(Arc::clone(host), catalog.clone()));
     for schedule in &tables.schedules {
         services.spawn(schedules::run(Arc::clone(host), schedule.clone()));

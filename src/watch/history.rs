@@ -1,10 +1,11 @@
 //! The last minutes of this process's traffic, a second at a time.
 
 use std::collections::VecDeque;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use helixfs_protocol::meters::{self, Buckets, LATENCY_BOUNDS, Port, Protocol};
+use helixfs_net::meters::{self, Buckets, LATENCY_BOUNDS, Port, Protocol};
 use tokio::sync::watch;
 use tokio::time::MissedTickBehavior;
 

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use helixfs_protocol::meters::{self, Calls, LATENCY_BOUNDS, Port};
+use helixfs_net::meters::{self, Calls, LATENCY_BOUNDS, Port};
 use helixfs_volumes::{Archived, Condition, Figures, Mirrored, Vitals};
 use prometheus::TextEncoder;
 use prometheus::proto::{Bucket, Counter, Gauge, Histogram, LabelPair, Metric, MetricFamily, MetricType};

@@ -17,8 +17,10 @@ use std::time::{Duration, SystemTime};
 use futures_util::future::join_all;
 use helixfs_gateway::Gateway;
 use helixfs_netagent::Netagent;
-use helixfs_protocol::{Fingerprint, PlainName};
 use helixfs_volumes::{Condition, Figures, Host, Vitals};
+use helixfs_wire::{Fingerprint, PlainName};
+use history::History;
+use neighbours::Neighbours;
 use tokio::net::TcpListener;
 use tokio::sync::Mutex;
 
@@ -26,8 +28,6 @@ use crate::catalog::Catalog;
 use crate::config::Role;
 use crate::home::Servers;
 use crate::serve::Backups;
-use history::History;
-use neighbours::Neighbours;
 
 /// The longest wait for a volume's figures.
 const PATIENCE: Duration = Duration::from_secs(2);

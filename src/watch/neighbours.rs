@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::{StreamExt, stream};
-use helixfs_protocol::network::RemoteServer;
-use helixfs_protocol::{Fingerprint, Server as _, VolumeId};
+use helixfs_net::transport::RemoteServer;
+use helixfs_wire::{Fingerprint, Server as _, VolumeId};
 use tokio::sync::{Notify, watch};
 
 use crate::catalog::Catalog;

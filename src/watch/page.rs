@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use helixfs_protocol::meters::{self, Protocol, User};
-use helixfs_protocol::{Quota, Usage, VolumeId};
+use helixfs_net::meters::{self, Protocol, User};
 use helixfs_volumes::{Condition, Figures, Vitals};
+use helixfs_wire::{Quota, Usage, VolumeId};
 use maud::{DOCTYPE, Markup, html};
 
 use super::neighbours::Answers;

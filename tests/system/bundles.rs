@@ -4,7 +4,7 @@ use std::fs;
 use std::io::Read;
 
 use helixfs_protocol::client::Client;
-use helixfs_protocol::{Error, Refusal, Rights, Token, op};
+use helixfs_wire::{Error, Refusal, Rights, Token, op};
 use serde_json::json;
 
 use crate::gateways::in_the_end;

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use helixfs_protocol::Mounts;
+use helixfs_wire::Mounts;
 use serde_json::{Value, json};
 
 use crate::etcd::Etcd;
@@ -250,11 +250,16 @@ fn mount_lines_name_what_the_volumes_own_server_says() {
     assert_eq!(relay.connections(), 1);
     says(user.tell("share main:/", ""), &format!("port={},", server.nfs));
 
-    let everywhere = Mounts { nfs: Some(([0; 4], 1).into()), ninep: vec![([192, 0, 2, 1], 2).into()] };
+    let everywhere =
+        Mounts { nfs: Some(([0; 4], 1).into()), ninep: vec![([192, 0, 2, 1], 2).into()], non_exhaustive: () };
     let reached = everywhere.as_reached_at(Some([192, 0, 2, 9].into()));
     assert_eq!(
         reached,
-        Mounts { nfs: Some(([192, 0, 2, 9], 1).into()), ninep: vec![([192, 0, 2, 1], 2).into()] }
+        Mounts {
+            nfs: Some(([192, 0, 2, 9], 1).into()),
+            ninep: vec![([192, 0, 2, 1], 2).into()],
+            non_exhaustive: ()
+        }
     );
 
     let link = Link::to(Server::start());

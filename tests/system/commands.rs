@@ -193,7 +193,7 @@ fn share_prints_the_token_alone_and_grants_shows_its_terms() {
         server.attempt("share main:/pub --expires 2999-01-01 --from 10.1.2.3/8 --as 5:6 --label a\x1bb", b"");
     let advice = String::from_utf8(output.stderr.clone()).unwrap();
     let token = String::from_utf8(succeeded(output)).unwrap().strip_suffix('\n').unwrap().to_owned();
-    assert!(token.parse::<helixfs_protocol::Token>().is_ok());
+    assert!(token.parse::<helixfs_wire::Token>().is_ok());
     assert!(advice.contains(&format!("port={0},mountport={0},nolock 127.0.0.1:/{token} /mnt", server.nfs)));
     assert!(advice.contains(&format!("aname={token} 127.0.0.1 /mnt")));
 

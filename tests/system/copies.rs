@@ -5,7 +5,7 @@ use std::os::unix::fs::FileExt;
 use std::process::{Child, Stdio};
 
 use helixfs_protocol::client::Client;
-use helixfs_protocol::{Error, Refusal, op};
+use helixfs_wire::{Error, Refusal, op};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::json;
 

@@ -5,7 +5,7 @@ use std::net::{SocketAddr, TcpStream};
 use std::time::Duration;
 
 use helixfs_protocol::client::Client;
-use helixfs_protocol::op;
+use helixfs_wire::op;
 use socket2::{Domain, Socket, Type};
 
 use crate::instances::hold;

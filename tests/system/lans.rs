@@ -4,11 +4,12 @@
 use std::fs::File;
 use std::os::fd::AsFd;
 use std::process::Command;
-use std::sync::atomic::{AtomicBool, AtomicI64, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicUsize};
 use std::time::Duration;
 
-use helixfs_protocol::Error;
 use helixfs_protocol::client::Client;
+use helixfs_wire::Error;
 use rustix::thread::move_into_link_name_space;
 use serde_json::json;
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use helixfs_protocol::client::Client;
-use helixfs_protocol::{Error, Mode, Token};
+use helixfs_wire::{Error, Mode, Token};
 
 use crate::home::{Home, says};
 use crate::relay::Relay;
@@ -45,7 +45,7 @@ async fn a_request_whose_answer_was_lost_takes_effect_once() {
     let relay = Relay::to(server.native);
     let client = Client::connect(&relay.address(), token_of(&server)).await.unwrap();
     relay.lose_answers();
-    let sharing = tokio::spawn(async move { client.share("", helixfs_protocol::Rights::READ.into()).await });
+    let sharing = tokio::spawn(async move { client.share("", helixfs_wire::Rights::READ.into()).await });
     let grants = || server.json("grants main:/").as_array().unwrap().len();
     eventually(|| grants() == 2);
     relay.cut();

@@ -4,10 +4,10 @@ use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::time::Duration;
 
+use helixfs_net::transport::RemoteServer;
+use helixfs_net::transport::circuit::Opening;
 use helixfs_protocol::client::Client;
-use helixfs_protocol::network::RemoteServer;
-use helixfs_protocol::network::circuit::Opening;
-use helixfs_protocol::{Error, Refusal, Server as _, Token, op};
+use helixfs_wire::{Error, Refusal, Server as _, Token, op};
 use serde_json::json;
 use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpStream};

@@ -1,7 +1,8 @@
 //! `volume promote` and `volume move`.
 
 use std::process::Stdio;
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::time::Duration;
 
 use rustix::process::Signal;
@@ -133,7 +134,7 @@ fn a_volume_that_was_being_handed_to_a_server_that_is_gone_can_be_taken_back() {
     let token = server.run("cap show main --token").trim().parse().unwrap();
     crate::transactions::block_on(async {
         let owner = helixfs_protocol::client::Client::connect(&server.address(), token).await.unwrap();
-        owner.ask(helixfs_protocol::op::HandOver { token, successor: "127.0.0.1:1".into() }).await.unwrap();
+        owner.ask(helixfs_wire::op::HandOver { token, successor: "127.0.0.1:1".into() }).await.unwrap();
     });
     server.restart();
     says(server.refuse("cat main:/f", ""), "moving to another server");

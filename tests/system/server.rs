@@ -201,7 +201,7 @@ pub fn mistyped(token: &str) -> String {
 
 /// A well-formed token that the volume never issued.
 pub fn forged(token: &str) -> String {
-    let mut token: helixfs_protocol::Token = token.parse().unwrap();
+    let mut token: helixfs_wire::Token = token.parse().unwrap();
     token.seal.0[0] ^= 1;
     token.reveal()
 }

@@ -4,8 +4,8 @@ use std::fs;
 use std::io::Write;
 use std::os::unix::fs::MetadataExt;
 
-use helixfs_protocol::network::RemoteServer;
-use helixfs_protocol::{Caller, Error, Identity, Owner, Refusal, Server as _, Token, VolumeId, op};
+use helixfs_net::transport::RemoteServer;
+use helixfs_wire::{Caller, Error, Identity, Owner, Refusal, Server as _, Token, VolumeId, op};
 
 use crate::home::says;
 use crate::ninep_client::{LCREATE, NineP, READ_WRITE, ROOT, message, write};

@@ -1,13 +1,14 @@
 //! Commits across real servers, cut short at each of their requests.
 
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use helixfs_net::transport::RemoteServer;
 use helixfs_protocol::client::{Client, FileSet};
-use helixfs_protocol::network::RemoteServer;
-use helixfs_protocol::op::{Reply, Request};
-use helixfs_protocol::{Agent, Caller, Error, Mode, Pending, Result, Server as _, Token};
+use helixfs_wire::op::{Reply, Request};
+use helixfs_wire::{Agent, Caller, Error, Mode, Pending, Result, Server as _, Token};
 use serde_json::json;
 
 use crate::gateways::in_the_end;

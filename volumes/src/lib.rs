@@ -3,19 +3,6 @@
 //! Its modules are layers, listed here from the bottom up, and each calls only those before it.
 
 mod limits;
-mod waiting;
-
-pub mod disk;
-
-mod format;
-
-mod index;
-mod log;
-
-mod store;
-
-#[cfg(feature = "testing")]
-pub mod forgery;
 
 mod identity;
 
@@ -51,7 +38,6 @@ mod host;
 pub use check::progress::Checks;
 pub use healing::Spare;
 pub use host::{Archived, Condition, Figures, Host, Mirrored, Vitals};
-pub use limits::Tuning;
 pub use mirror::{Arbiter, Surroundings};
 pub use tier::Archive;
 pub use volume::Volume;

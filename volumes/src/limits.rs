@@ -2,43 +2,17 @@
 
 use std::time::Duration;
 
-/// Log bytes held in memory before changes wait.
-pub const UNWRITTEN_BYTES: u64 = 16 << 20;
-/// Log bytes not yet synced before changes wait.
-pub const UNSYNCED_BYTES: u64 = 128 << 20;
-/// Log bytes in memory at which they are written though nobody waits for them.
-pub const WRITE_BEHIND_BYTES: u64 = 256 << 10;
-/// Log bytes written at which they are synced though nobody waits, to keep the disk busy.
-pub const SYNC_BEHIND_BYTES: u64 = 8 << 20;
-/// After a sync of fewer bytes than the first, zeros are written up to the next multiple of the second.
-pub const SMALL_SYNC_BYTES: u64 = 64 << 10;
-pub const BLANKED_BYTES: usize = 256 << 10;
 /// How often the log is synced and its high-water mark moved, whatever else happens.
 pub const SYNC_INTERVAL: Duration = Duration::from_millis(400);
 
-/// Object ids passed over at every start. A crash can lose no more than these, because making an
-/// object logs more than 64 bytes.
-pub const SKIPPED_IDS: u64 = UNSYNCED_BYTES / 64;
-
-/// Log bytes after which a checkpoint is due. It bounds the replay on start.
-pub const CHECKPOINT_LOG_BYTES: u64 = 256 << 20;
 /// The longest that a change stays out of the index file.
 pub const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(5);
 pub const RECLAIM_INTERVAL: Duration = Duration::from_secs(1);
 /// Records that one transaction of background work handles, so that requests never wait long.
 pub const BACKGROUND_BATCH: usize = 64;
 
-/// Records of the index that are kept decoded.
-pub const DECODED_RECORDS: usize = 4096;
 /// Buffers of large reads that are kept for the next ones.
 pub const SPARE_BUFFERS: usize = 16;
-
-pub const OPEN_SEGMENTS: usize = 256;
-/// Disk space set aside so that deleting works when another program has filled the disk.
-pub const RESERVE_BYTES: u64 = 96 << 20;
-
-/// The most that is kept free for a checkpoint, which may have to write every page of the index anew.
-pub const CHECKPOINT_ROOM: u64 = 1 << 30;
 
 /// Directories visited to find out whether one object lies in a share.
 pub const CONTAINMENT_STEPS: usize = 1 << 17;
@@ -139,8 +113,6 @@ pub const VOLUMES: usize = 256;
 /// Earlier starts of which the volume knows how many changes survived.
 pub const SURVIVORS: usize = 64;
 
-/// Runs that a volume remembers. A backup from before them is not built on.
-pub const RUNS: usize = 256;
 pub const FEEDS: usize = 32;
 /// Changes that one feed holds in memory, and the log that it reads for them. Its last commit may go beyond.
 pub const FEED_BYTES: usize = 8 << 20;
@@ -149,8 +121,7 @@ pub const FEED_LOG_BYTES: u64 = 256 << 20;
 pub const CUT_TIME: Duration = Duration::from_secs(10);
 pub const EXTENTS_PER_READ: usize = 4096;
 
-/// Families with bad blocks that wait to be healed, and how often one request is tried again after healing.
-pub const SUSPECTS: usize = 1024;
+/// How often one request is tried again after healing.
 pub const HEALINGS_PER_REQUEST: usize = 4;
 
 /// An object of the archive is about one such part of a segment.
@@ -174,9 +145,8 @@ pub const RECALLS_AT_ONCE: usize = 4;
 pub const RECALLS_PER_REQUEST: usize = 512;
 /// The least that a request waits for an object, before its client is told to come again.
 pub const RECALL_PATIENCE: Duration = Duration::from_secs(5);
-/// How long a failure to fetch an object stands, and how long the finding that it is lost.
+/// How long a failure to fetch an object stands.
 pub const FAILED_RECALL_KEPT: Duration = Duration::from_secs(1);
-pub const LOSS_KEPT: Duration = Duration::from_secs(30);
 /// Copies of objects that stay, whatever the limit.
 pub const LEAST_CACHED: usize = 3;
 
@@ -205,18 +175,3 @@ pub const PRIMARY_LEASE: Duration = Duration::from_secs(10);
 pub const RECEIPTS: u64 = 8192;
 /// How long they are recognised, counted from a start if there has been one since.
 pub const RECEIPT_LIFETIME: Duration = Duration::from_secs(600);
-
-/// Sizes that may differ from one run to the next without changing the format.
-#[derive(Clone, Copy, Debug)]
-pub struct Tuning {
-    pub segment_bytes: u32,
-    /// Index changes in memory at which a checkpoint is due. At a quarter more, changes wait.
-    pub overlay_bytes: usize,
-    pub index_cache_bytes: usize,
-}
-
-impl Default for Tuning {
-    fn default() -> Self {
-        Self { segment_bytes: 32 << 20, overlay_bytes: 16 << 20, index_cache_bytes: 48 << 20 }
-    }
-}

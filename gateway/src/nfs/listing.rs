@@ -1,6 +1,6 @@
 //! READDIR and READDIRPLUS, which fill as much of the reply as the client has room for.
 
-use helixfs_protocol::{Handle, op};
+use helixfs_wire::{Handle, op};
 use nfsserve::nfs::nfsstat3;
 
 use super::Exchange;

@@ -9,20 +9,20 @@ mod wire;
 use std::pin::pin;
 use std::time::Instant;
 
-use helixfs_protocol::limits::TRANSFER;
-use helixfs_protocol::meters::Protocol;
-use helixfs_protocol::pipeline::{Frame, Peer};
-use helixfs_protocol::{Caller, Error, Operation, Result, VolumeId};
+use helixfs_net::meters::Protocol;
+use helixfs_net::pipeline::{Frame, Peer};
+use helixfs_wire::limits::TRANSFER;
+use helixfs_wire::{Caller, Error, Operation, Result, VolumeId};
 use num_traits::FromPrimitive;
+use procedures::Procedure;
+use reply_cache::ReplyCache;
+use wire::Fault;
 
 use crate::agents::Lane;
 use crate::doubts::Doubts;
 use crate::rpc::xdr::{Decoder, Encoder};
 use crate::rpc::{Call, NFS_PROGRAM, NFS_VERSION, Rejection};
 use crate::{Gateway, limits};
-use procedures::Procedure;
-use reply_cache::ReplyCache;
-use wire::Fault;
 
 pub struct Service {
     gateway: Gateway,

@@ -2,9 +2,9 @@
 
 use std::time::Instant;
 
-use helixfs_protocol::meters::Protocol;
-use helixfs_protocol::pipeline::{Frame, Peer};
-use helixfs_protocol::{Error, Handle, Kind, Result};
+use helixfs_net::meters::Protocol;
+use helixfs_net::pipeline::{Frame, Peer};
+use helixfs_wire::{Error, Handle, Kind, Result};
 use nfsserve::nfs::nfsstat3;
 
 use super::{Procedure, Service};

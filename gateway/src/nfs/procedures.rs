@@ -1,7 +1,7 @@
 //! The procedures of NFSv3.
 
-use helixfs_protocol::op::{self, Durability, Expect, IfExists, NewObject};
-use helixfs_protocol::{Device, Error, Handle, Kind, Name, Settings, limits};
+use helixfs_wire::op::{self, Durability, Expect, IfExists, NewObject};
+use helixfs_wire::{Device, Error, Handle, Kind, Name, Settings, limits};
 use nfsserve::nfs::{self, ftype3, nfsstat3, nfstime3, specdata3};
 
 use super::wire::{self, Fault, put_change, put_new_node, put_optional_attributes};

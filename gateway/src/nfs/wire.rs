@@ -1,6 +1,6 @@
 //! Between NFSv3's types and the interface's.
 
-use helixfs_protocol::{
+use helixfs_wire::{
     Attributes, Change, Error, Handle, Kind, Name, Node, Refusal, SetTime, Settings, Timestamp,
 };
 use nfsserve::nfs::{
@@ -62,6 +62,7 @@ impl Fault {
     }
 }
 
+#[warn(clippy::wildcard_enum_match_arm)]
 fn status(error: &Error) -> nfsstat3 {
     use nfsstat3::*;
     match error {
@@ -102,6 +103,7 @@ fn status(error: &Error) -> nfsstat3 {
         | Error::InDoubt(_)
         | Error::Restoring
         | Error::Archived(_) => NFS3ERR_JUKEBOX,
+        _ => NFS3ERR_SERVERFAULT,
     }
 }
 

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use embednfs_proto::*;
-use helixfs_protocol::op::Space;
-use helixfs_protocol::{Attributes, Kind, SetTime, Settings, Timestamp, limits};
+use helixfs_wire::op::Space;
+use helixfs_wire::{Attributes, Kind, SetTime, Settings, Timestamp, limits};
 
 use super::bitmap::Bitmap;
 use super::wire::{self, Outcome, fail, require};

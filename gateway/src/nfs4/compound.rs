@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use embednfs_proto::{NfsStat4, OP_SEQUENCE, OP_SETATTR};
-use helixfs_protocol::pipeline::{Frame, Peer};
+use helixfs_net::pipeline::{Frame, Peer};
 
 use super::bitmap::Bitmap;
 use super::exchange::Exchange;

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use embednfs_proto::NfsStat4;
-use helixfs_protocol::meters::Protocol;
-use helixfs_protocol::pipeline::Peer;
-use helixfs_protocol::{Attributes, Caller, Error, Handle, Kind, Node, OpenId, Operation, Result, VolumeId};
+use helixfs_net::meters::Protocol;
+use helixfs_net::pipeline::Peer;
+use helixfs_wire::{Attributes, Caller, Error, Handle, Kind, Node, OpenId, Operation, Result, VolumeId};
 
 use super::Service;
 use super::state::{Client, Session, restarted};

@@ -1,7 +1,7 @@
 //! NFS version 4, in minor versions 1 (RFC 8881) and 2 (RFC 7862 and RFC 8276).
 //!
 //! Clients, sessions and state ids live here, in memory. Openings and locks live in the volumes, where each client is
-//! a [`Tenant`](helixfs_protocol::Tenant). So this gateway has no grace period of its own.
+//! a [`Tenant`](helixfs_wire::Tenant). So this gateway has no grace period of its own.
 
 mod attributes;
 mod bitmap;
@@ -16,12 +16,12 @@ mod wire;
 
 use std::sync::Arc;
 
-use helixfs_protocol::Timestamp;
+pub use compound::Compound;
+use helixfs_wire::Timestamp;
+use state::{Clients, Landlord};
 
 use crate::Gateway;
 use crate::doubts::Doubts;
-pub use compound::Compound;
-use state::{Clients, Landlord};
 
 pub const VERSION: u32 = 4;
 

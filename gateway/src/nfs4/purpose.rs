@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use embednfs_proto::{OP_GETATTR, OP_PUTFH, OP_PUTPUBFH, OP_PUTROOTFH, OP_RESTOREFH, OP_SAVEFH, OP_SEQUENCE};
-use helixfs_protocol::meters::Protocol;
+use helixfs_net::meters::Protocol;
 
 use super::request::OP_REMOVEXATTR;
 

@@ -3,8 +3,8 @@
 //! The client then makes the call anew, in another slot or session. It is known by its handles and names, and goes
 //! to the volume under the id of its first sending.
 
-use helixfs_protocol::pipeline::Peer;
-use helixfs_protocol::{Identity, RequestId};
+use helixfs_net::pipeline::Peer;
+use helixfs_wire::{Identity, RequestId};
 use ring::digest::{Context, SHA256};
 
 use super::request::{Request, Requests, Sequence};

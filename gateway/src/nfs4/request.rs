@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use embednfs_proto::*;
-use helixfs_protocol::limits::{LINK_TARGET_LENGTH, TRANSFER, XATTR_VALUE};
+use helixfs_wire::limits::{LINK_TARGET_LENGTH, TRANSFER, XATTR_VALUE};
 
 use super::attributes::Given;
 use super::bitmap::Bitmap;

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use embednfs_proto::NfsStat4;
-use helixfs_protocol::{Change, Error, Name, Refusal, Timestamp};
+use helixfs_wire::{Change, Error, Name, Refusal, Timestamp};
 
 use crate::rpc::xdr::{Decoder, Encoder, Garbage};
 
@@ -49,6 +49,7 @@ impl From<Garbage> for Status {
 }
 
 impl From<Error> for Status {
+    #[warn(clippy::wildcard_enum_match_arm)]
     fn from(error: Error) -> Self {
         use NfsStat4::*;
         Self::from(match error {
@@ -85,6 +86,7 @@ impl From<Error> for Status {
             | Error::InDoubt(_)
             | Error::Restoring
             | Error::Archived(_) => Delay,
+            _ => Serverfault,
         })
     }
 }

@@ -1,7 +1,7 @@
 //! Requests for what is known about an object.
 
-use helixfs_protocol::op::{self, Durability};
-use helixfs_protocol::{Access, Device, SetTime, Settings, Timestamp, limits};
+use helixfs_wire::op::{self, Durability};
+use helixfs_wire::{Access, Device, SetTime, Settings, Timestamp, limits};
 use rs9p::{GetAttrMask, SetAttr, SetAttrMask, Stat, StatFs, Time};
 
 use super::fids::Fid;

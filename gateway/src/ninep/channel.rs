@@ -2,12 +2,12 @@
 //! for a lock or for the volume, until its client flushes it.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
-use helixfs_protocol::op::{self, Reply, Request};
-use helixfs_protocol::{
-    Agent, Caller, Error, Handle, OpenId, Operation, Portion, RequestId, Result, VolumeId,
-};
+use helixfs_net::Portion;
+use helixfs_wire::op::{self, Reply, Request};
+use helixfs_wire::{Agent, Caller, Error, Handle, OpenId, Operation, RequestId, Result, VolumeId};
 use parking_lot::Mutex;
 
 use super::ledger::Ledger;
@@ -37,7 +37,7 @@ impl Channel {
         courier: Arc<Courier>,
         [_room, ledger_room]: [Portion; 2],
     ) -> Result<Self> {
-        let prefix = helixfs_protocol::random()?;
+        let prefix = helixfs_wire::random()?;
         let (ledger, ledger_room, last_request) = (Mutex::default(), ledger_room.into(), AtomicU64::new(0));
         Ok(Self { agent, volume, courier, ledger, ledger_room, _room, prefix, last_request })
     }

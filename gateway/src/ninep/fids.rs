@@ -2,12 +2,14 @@
 
 use std::collections::hash_map::Entry;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use foldhash::HashMap;
-use helixfs_protocol::op::{self, Opening};
-use helixfs_protocol::{Caller, Error, Handle, Kind, Node, OpenId, Operation, Portion};
+use helixfs_net::Portion;
+use helixfs_wire::op::{self, Opening};
+use helixfs_wire::{Caller, Error, Handle, Kind, Node, OpenId, Operation};
 use parking_lot::Mutex;
 use rs9p::{NOFID, QId};
 use tokio::sync::OwnedSemaphorePermit;

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use helixfs_protocol::op::{self, Durability, IfExists, NewObject, Opening};
-use helixfs_protocol::{Access, Error, Kind, Settings, limits};
+use helixfs_wire::op::{self, Durability, IfExists, NewObject, Opening};
+use helixfs_wire::{Access, Error, Kind, Settings, limits};
 
 use super::fids::{Fid, Opened, Usage};
 use super::message::Entry;

@@ -4,7 +4,7 @@
 use std::collections::VecDeque;
 
 use foldhash::HashMap;
-use helixfs_protocol::{Stamp, WriteEpoch};
+use helixfs_wire::{Stamp, WriteEpoch};
 
 use crate::limits;
 

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use helixfs_protocol::{ByteLock, Caller, Error, LockKind, LockOwner, Span, op};
+use helixfs_wire::{ByteLock, Caller, Error, LockKind, LockOwner, Span, op};
 use rs9p::{LockFlag, LockStatus, LockType};
 
 use super::fids::Fid;

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use helixfs_protocol::op::{Ping, Reply, Request};
-use helixfs_protocol::{Agent, Caller, Error, Name, Node, Pending, Result, VolumeId};
+use helixfs_wire::op::{Ping, Reply, Request};
+use helixfs_wire::{Agent, Caller, Error, Name, Node, Pending, Result, VolumeId};
 use tokio::sync::OnceCell;
 
 use super::fids::{Attachment, Fid};

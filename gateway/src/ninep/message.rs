@@ -1,7 +1,7 @@
 //! The requests of 9P2000.L. No length in one is believed beyond the bytes that have arrived.
 
 use bytes::{Buf, Bytes};
-use helixfs_protocol::pipeline::Malformed;
+use helixfs_net::pipeline::Malformed;
 use num_traits::FromPrimitive;
 use rs9p::serialize::Decodable;
 use rs9p::{MsgType, SetAttr, SetAttrMask};

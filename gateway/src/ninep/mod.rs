@@ -17,19 +17,20 @@ mod xattrs;
 use std::collections::hash_map::Entry;
 use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use foldhash::HashMap;
-use helixfs_protocol::meters::{Port, Protocol};
-use helixfs_protocol::pipeline::{Conversation, Frame, Input, Job, Malformed, Peer};
+use helixfs_net::meters::{Port, Protocol};
+use helixfs_net::pipeline::{Conversation, Frame, Input, Job, Malformed, Peer};
+use message::{Header, Message, Request};
 use parking_lot::Mutex;
+use reply::{Errno, HEADER, Outcome, Reply};
+use session::Session;
 use tokio::sync::Semaphore;
 
 use crate::{Gateway, limits};
-use message::{Header, Message, Request};
-use reply::{Errno, HEADER, Outcome, Reply};
-use session::Session;
 
 const DIALECT: &[u8] = b"9P2000.L";
 

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use helixfs_protocol::op::{self, Durability, Expect, IfExists, NewObject, Opening};
-use helixfs_protocol::{Device, Handle, Kind, Name, Settings};
+use helixfs_wire::op::{self, Durability, Expect, IfExists, NewObject, Opening};
+use helixfs_wire::{Device, Handle, Kind, Name, Settings};
 
 use super::fids::Fid;
 use super::message::Entry;

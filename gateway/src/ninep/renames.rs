@@ -4,7 +4,8 @@
 
 use std::collections::VecDeque;
 
-use helixfs_protocol::{Handle, Name, Portion};
+use helixfs_net::Portion;
+use helixfs_wire::{Handle, Name};
 use parking_lot::Mutex;
 
 use crate::limits;

@@ -1,8 +1,8 @@
 //! The replies of 9P2000.L, and the Linux numbers that they carry.
 
 use bytes::Bytes;
-use helixfs_protocol::pipeline::Frame;
-use helixfs_protocol::{Error, Kind};
+use helixfs_net::pipeline::Frame;
+use helixfs_wire::{Error, Kind};
 use rs9p::serialize::Encodable;
 use rs9p::{MsgType, QId, QIdType, errno};
 
@@ -107,6 +107,7 @@ impl Errno {
 }
 
 impl From<Error> for Errno {
+    #[warn(clippy::wildcard_enum_match_arm)]
     fn from(error: Error) -> Self {
         use errno::*;
         Self(match error {
@@ -144,6 +145,7 @@ impl From<Error> for Errno {
             Error::QuotaExceeded => EDQUOT,
             Error::Busy(_) | Error::InDoubt(_) | Error::Restoring | Error::Archived(_) => EAGAIN,
             Error::Unreachable(_) => EHOSTDOWN,
+            _ => EIO,
         } as u32)
     }
 }

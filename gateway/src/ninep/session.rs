@@ -2,16 +2,16 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use futures_util::future::OptionFuture;
-use helixfs_protocol::limits::WAITERS_PER_AGENT;
-use helixfs_protocol::meters::Protocol;
-use helixfs_protocol::pipeline::Peer;
-use helixfs_protocol::{
-    Agent, Caller, Error, Groups, Identity, Name, Node, OpenId, Owner, Portion, VolumeId, op,
-};
+use helixfs_net::Portion;
+use helixfs_net::meters::Protocol;
+use helixfs_net::pipeline::Peer;
+use helixfs_wire::limits::WAITERS_PER_AGENT;
+use helixfs_wire::{Agent, Caller, Error, Groups, Identity, Name, Node, OpenId, Owner, VolumeId, op};
 use parking_lot::Mutex;
 use rs9p::{NOFID, NONUNAME};
 use tokio::sync::Semaphore;

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use helixfs_protocol::Error;
-use helixfs_protocol::limits::{NAME_LENGTH, XATTR_VALUE};
-use helixfs_protocol::op::{self, Durability};
+use helixfs_wire::Error;
+use helixfs_wire::limits::{NAME_LENGTH, XATTR_VALUE};
+use helixfs_wire::op::{self, Durability};
 use parking_lot::Mutex;
 
 use super::fids::{Fid, Usage, Xattr, XattrTransfer};

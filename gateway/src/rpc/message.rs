@@ -1,8 +1,8 @@
 //! The headers of calls and replies (RFC 5531).
 
 use bytes::Bytes;
-use helixfs_protocol::pipeline::{Frame, Malformed};
-use helixfs_protocol::{Groups, Identity, Owner};
+use helixfs_net::pipeline::{Frame, Malformed};
+use helixfs_wire::{Groups, Identity, Owner};
 
 use super::xdr::{Decoder, Encoder, Garbage};
 

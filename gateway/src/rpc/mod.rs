@@ -7,9 +7,8 @@ pub mod xdr;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use helixfs_protocol::meters::Port;
-use helixfs_protocol::pipeline::{self, Conversation, Frame, Input, Job, Listener, Malformed, Peer};
-
+use helixfs_net::meters::Port;
+use helixfs_net::pipeline::{self, Conversation, Frame, Input, Job, Listener, Malformed, Peer};
 pub use message::{AUTH_NONE, AUTH_SYS, Call, Rejection, unix_identity};
 use xdr::LAST_FRAGMENT;
 

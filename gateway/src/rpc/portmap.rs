@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use helixfs_protocol::pipeline::{Frame, Job, Peer};
+use helixfs_net::pipeline::{Frame, Job, Peer};
 use tokio::net::UdpSocket;
 
 use super::{Call, MOUNT_PROGRAM, NFS_PROGRAM, NFS_VERSION, Programs, Rejection};

@@ -2,7 +2,7 @@
 //! where no length is believed beyond the bytes that have arrived.
 
 use bytes::{Buf, Bytes};
-use helixfs_protocol::pipeline::Frame;
+use helixfs_net::pipeline::Frame;
 use nfsserve::xdr::XDR;
 
 const PADDING: [u8; 3] = [0; 3];

@@ -3,9 +3,11 @@
 use std::sync::Arc;
 
 use futures_util::{StreamExt, stream};
+use helixfs_wire::{
+    Agent, Caller, Error, Member, MemberRevoker, Name, Party, Refusal, Result, Terms, Token, op,
+};
 
 use super::Client;
-use crate::{Agent, Caller, Error, Member, MemberRevoker, Name, Party, Refusal, Result, Terms, Token, op};
 
 const VOLUMES_AT_ONCE: usize = 32;
 
@@ -22,12 +24,13 @@ pub async fn bundle(parts: &[Part<'_>], terms: &Terms) -> Result<Token, (usize, 
     let mut members = Vec::new();
     let made = async {
         for (index, Part { name, client, path }) in parts.iter().enumerate() {
-            let request = op::ShareMember { token: client.token, path: path.clone(), terms: terms.clone() };
+            let request = op::ShareMember { token: client.token(), path: path.clone(), terms: terms.clone() };
             let (token, root) = client.ask(request).await.map_err(|error| (index, error))?;
-            members.push(Member { name: name.clone(), token, root, address: client.address.clone() });
+            members.push(Member { name: name.clone(), token, root, address: client.binding.address.clone() });
         }
         let first = parts.first().ok_or((0, Error::invalid("a bundle needs a member")))?.client;
-        let request = op::CreateBundle { token: first.token, terms: terms.clone(), members: members.clone() };
+        let request =
+            op::CreateBundle { token: first.token(), terms: terms.clone(), members: members.clone() };
         first.ask(request).await.map_err(|error| (0, error))
     };
     let made = made.await;

@@ -2,12 +2,12 @@
 
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt, TryStreamExt, stream};
+use helixfs_wire::limits::TRANSFER;
+use helixfs_wire::op::{self, Durability};
+use helixfs_wire::{Attributes, Handle, Mode, Node, Result, Settings};
 
 use super::opening::Opening;
 use super::{AsPath, Client};
-use crate::limits::TRANSFER;
-use crate::op::{self, Durability};
-use crate::{Attributes, Handle, Mode, Node, Result, Settings};
 
 /// Enough to keep a connection busy, and well within its bounds.
 pub const TRANSFERS_IN_FLIGHT: usize = 8;

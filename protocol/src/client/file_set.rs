@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use futures_util::future::join_all;
+use helixfs_wire::op::{self, Edit, NewObject, Step};
+use helixfs_wire::{Error, GrantId, Handle, Kind, Mode, PlainName, Result, Settings, VolumeId, limits};
 use parking_lot::Mutex;
 
 use super::opening::Opening;
 use super::{AsPath, Client, Instance, two_phase};
-use crate::op::{self, Edit, NewObject, Step};
-use crate::{Error, GrantId, Handle, Kind, Mode, PlainName, Result, Settings, VolumeId, limits};
 
 /// Instances, and changes by path, that are committed or aborted as one.
 ///
@@ -80,8 +80,10 @@ impl FileSet<'_> {
     /// [`Instance::version`] and [`FileSet::draft`] work only through that.
     pub fn client(&self, client: &Client) -> Client {
         let mut clients = self.clients.lock();
-        let first = clients.entry(client.token.volume).or_insert_with(|| client.clone());
-        Client { agent: Arc::clone(&first.agent), ..client.clone() }
+        let first = clients.entry(client.token().volume).or_insert_with(|| client.clone());
+        let mut client = client.clone();
+        client.binding.agent = Arc::clone(&first.binding.agent);
+        client
     }
 
     fn add(&mut self, client: &Client, step: Step, held: Held) -> Result<()> {
@@ -97,7 +99,7 @@ impl FileSet<'_> {
 
     /// Any change by path.
     pub fn edit(&mut self, client: &Client, path: &(impl AsPath + ?Sized), edit: Edit) -> Result<()> {
-        self.add(client, Step::Edit { token: client.token, path: path.names()?, edit }, Held::Nothing)
+        self.add(client, Step::Edit { token: client.token(), path: path.names()?, edit }, Held::Nothing)
     }
 
     /// As [`Client::open`]. The set commits it in mode WO or WX, and fails if any lock has been lost.
@@ -129,7 +131,7 @@ impl FileSet<'_> {
         let (opening, file) =
             Opening::by(client, |open| op::CreateUnnamed { directory, settings, open }).await?;
         let edit = Edit::Put { file: file.handle, open: opening.id };
-        self.add(client, Step::Edit { token: client.token, path, edit }, Held::Draft(opening.into()))?;
+        self.add(client, Step::Edit { token: client.token(), path, edit }, Held::Draft(opening.into()))?;
         Ok(file.handle)
     }
 
@@ -165,13 +167,13 @@ impl FileSet<'_> {
     /// Publishes a fork's changes, and ends it. `maker` holds the grant that it was made from, or an
     /// ancestor of that.
     pub fn merge(&mut self, maker: &Client, fork: GrantId) -> Result<()> {
-        self.add(maker, Step::Merge { token: maker.token, fork }, Held::Nothing)
+        self.add(maker, Step::Merge { token: maker.token(), fork }, Held::Nothing)
     }
 
     /// Takes a snapshot of a volume, as it is before the set's changes. The snapshots of one set never split
     /// another set's commit.
     pub fn snapshot(&mut self, administrator: &Client, name: PlainName) -> Result<()> {
-        self.add(administrator, Step::Snapshot { token: administrator.token, name }, Held::Nothing)
+        self.add(administrator, Step::Snapshot { token: administrator.token(), name }, Held::Nothing)
     }
 
     /// Makes all of its changes, stably, and closes its instances. After any error but
@@ -185,7 +187,7 @@ impl FileSet<'_> {
         let mut parts = BTreeMap::new();
         for Member { client, step, .. } in &self.members {
             parts
-                .entry(client.token.volume)
+                .entry(client.token().volume)
                 .or_insert_with(|| (client.clone(), Vec::new()))
                 .1
                 .push(step.clone());

@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use futures_util::TryStreamExt;
+use helixfs_wire::op::{self, Durability};
+use helixfs_wire::{Attributes, Claim, Error, Handle, Mode, Node, OpenId, Result, Settings};
 use parking_lot::Mutex;
 
 use super::Client;
 use super::opening::Opening;
-use crate::op::{self, Durability};
-use crate::{Attributes, Claim, Error, Handle, Mode, Node, OpenId, Result, Settings};
 
 /// How long one request for news waits. A dropped [`Instance::wanted`] leaves it running that long.
 const WATCH_TIME: Duration = Duration::from_secs(5);

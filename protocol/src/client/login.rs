@@ -1,9 +1,8 @@
 //! Trades a name and a password for tokens.
 
 use futures_util::{StreamExt, stream};
-
-use crate::network::RemoteServer;
-use crate::{
+use helixfs_net::transport::{self, RemoteServer};
+use helixfs_wire::{
     Caller, Error, Fingerprint, Mounts, Password, PlainName, Refusal, Result, Server, ServerInfo, Token, op,
 };
 
@@ -11,7 +10,7 @@ const VOLUMES_AT_ONCE: usize = 16;
 
 /// What one server's volumes made of a name and a password.
 #[derive(Debug, Default)]
-#[cfg_attr(not(feature = "internal"), non_exhaustive)]
+#[non_exhaustive]
 pub struct Login {
     /// The name of each volume that knew them, and a token for the user's directory there.
     pub tokens: Vec<(PlainName, Token)>,
@@ -27,17 +26,12 @@ pub async fn identify(address: &str) -> Result<Fingerprint> {
 
 /// What the server at `address` says of itself, once it has proved that it is `identity`.
 pub async fn describe(address: &str, identity: Fingerprint) -> Result<ServerInfo> {
-    match RemoteServer::new(address).agent(identity).await {
-        Err(Error::Refused(Refusal::UnknownVolume)) => {
-            Err(Error::Unreachable(format!("the server at {address} does not have the identity {identity}")))
-        }
-        host => host?.ask(&Caller::stranger(), op::DescribeServer {}).await,
-    }
+    transport::describe(address, identity).await
 }
 
 /// What whichever server answers at `address` says of itself. That is only a hint.
 pub async fn survey(address: &str) -> Result<ServerInfo> {
-    describe(address, identify(address).await?).await
+    transport::describe_any(address).await
 }
 
 /// Asks every volume of the server at `address`. The password goes nowhere unless that server proves

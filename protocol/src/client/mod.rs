@@ -37,27 +37,25 @@ mod two_phase;
 mod versions;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+#[doc(hidden)]
+pub use bundles::end_members;
 pub use bundles::{Part, bundle};
+#[doc(hidden)]
+pub use content::TRANSFERS_IN_FLIGHT;
 pub use file_set::FileSet;
+use helixfs_net::Binding;
+use helixfs_net::transport::RemoteServer;
+use helixfs_wire::op::{self, Durability, Entry, Expect, NewObject};
+use helixfs_wire::{
+    Agent, Error, GrantId, GrantInfo, Handle, Mode, Name, Node, Operation, Result, Settings, Terms, Token,
+    limits,
+};
 pub use instance::Instance;
 pub use login::{Login, describe, identify, login, survey};
-
-internal!(use bundles::end_members);
-internal!(use content::TRANSFERS_IN_FLIGHT);
-internal!(use two_phase::{Carried, carry, recover});
-
-use crate::network::RemoteServer;
-use crate::op::{self, Durability, Entry, Expect, NewObject};
-use crate::{
-    Agent, Caller, Error, GrantId, GrantInfo, Handle, Identity, Mode, Name, Node, OpenId, Operation, Owner,
-    Result, Settings, Terms, Token, limits,
-};
-
-/// The least that a request waits for a commit across volumes, which ends soon unless something has failed.
-const DOUBT_PATIENCE: Duration = Duration::from_secs(40);
+#[doc(hidden)]
+pub use two_phase::{Carried, carry, recover};
 
 /// A path from the root of a token's share: text with slashes, or names.
 pub trait AsPath: Sync {
@@ -93,12 +91,8 @@ impl AsPath for Vec<Name> {
 /// Only the token limits what it may do. Mode bits do not, and new files belong to this process's user.
 #[derive(Clone)]
 pub struct Client {
-    token: Token,
-    agent: Arc<dyn Agent>,
-    caller: Caller,
+    binding: Binding,
     note: Arc<str>,
-    /// Passed to the other volumes of a commit, in case they have to ask this one.
-    address: Option<String>,
 }
 
 impl Client {
@@ -111,22 +105,25 @@ impl Client {
     /// Connects to whichever of some servers holds the token's volume.
     #[doc(hidden)]
     pub async fn find(servers: &RemoteServer, token: Token) -> Result<Self> {
-        let (agent, address) = servers.find(token.volume).await?;
-        Ok(Self::new(agent, token).with_address(&address))
+        Binding::find(servers, token).await.map(Self::bound)
     }
 
     /// Works over either transport.
     #[doc(hidden)]
     pub fn new(agent: Arc<dyn Agent>, token: Token) -> Self {
+        Self::bound(Binding::new(agent, token))
+    }
+
+    fn bound(binding: Binding) -> Self {
         let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
         let note = format!("process {} on {host}", std::process::id()).into();
-        Self { token, agent, caller: Identity::holder(Owner::of_this_process()).into(), note, address: None }
+        Self { binding, note }
     }
 
     /// Requests wait this long for a lock in their way, before they fail as [`Busy`](Error::Busy).
     /// By default they do not wait. They always wait up to 40 s for a commit that is in doubt, and for the archive.
     pub fn with_patience(mut self, patience: Duration) -> Self {
-        self.caller.patience = patience;
+        self.binding.caller.patience = patience;
         self
     }
 
@@ -136,46 +133,32 @@ impl Client {
     }
 
     /// Sets where the other volumes of a commit look for this one. The default is where it connected.
-    pub fn with_address(self, address: &str) -> Self {
-        Self { address: Some(address.to_owned()), ..self }
+    pub fn with_address(mut self, address: &str) -> Self {
+        self.binding.address = Some(address.to_owned());
+        self
     }
 
     pub fn address(&self) -> Option<&str> {
-        self.address.as_deref()
+        self.binding.address.as_deref()
     }
 
     pub fn token(&self) -> Token {
-        self.token
+        self.binding.token
     }
 
     /// Sends one request.
     pub async fn ask<O: Operation>(&self, operation: O) -> Result<O::Output> {
-        let request = operation.into_request();
-        O::answer(match self.agent.call(&self.caller, request.clone()).await {
-            Err(Error::InDoubt(_) | Error::Restoring | Error::Archived(_))
-                if self.caller.patience < DOUBT_PATIENCE =>
-            {
-                self.agent.call(&Caller { patience: DOUBT_PATIENCE, ..self.caller.clone() }, request).await?
-            }
-            reply => reply?,
-        })
+        self.binding.ask(operation).await
     }
 
     #[doc(hidden)]
-    pub fn agent(&self) -> &Arc<dyn Agent> {
-        &self.agent
-    }
-
-    /// A number for an opening, which no other in this process has.
-    #[doc(hidden)]
-    pub fn next_open(&self) -> OpenId {
-        static LAST: AtomicU64 = AtomicU64::new(0);
-        OpenId(LAST.fetch_add(1, Relaxed))
+    pub fn binding(&self) -> &Binding {
+        &self.binding
     }
 
     /// What a path leads to. Links are crossed, and symbolic links are not followed.
     pub async fn resolve(&self, path: &(impl AsPath + ?Sized)) -> Result<Node> {
-        self.ask(op::Attach { token: self.token, path: path.names()? }).await
+        self.ask(op::Attach { token: self.token(), path: path.names()? }).await
     }
 
     /// The folder above a path, and the name in it.
@@ -258,7 +241,7 @@ impl Client {
 
     /// Makes a token for a path, which allows no more than this client's does.
     pub async fn share(&self, path: &(impl AsPath + ?Sized), terms: Terms) -> Result<Token> {
-        self.ask(op::Share { token: self.token, path: path.names()?, terms }).await
+        self.ask(op::Share { token: self.token(), path: path.names()?, terms }).await
     }
 
     /// Puts a link to `target` at `path` in `recipient`'s share, which must be of the same volume.
@@ -270,7 +253,7 @@ impl Client {
         path: &(impl AsPath + ?Sized),
     ) -> Result<GrantId> {
         let (directory, name) = recipient.entry(path).await?;
-        self.ask(op::Deposit { token: self.token, path: target.names()?, terms, directory, name }).await
+        self.ask(op::Deposit { token: self.token(), path: target.names()?, terms, directory, name }).await
     }
 
     /// The grants derived from this client's, at or below a path. Each comes after its ancestors.
@@ -278,7 +261,8 @@ impl Client {
         let (mut grants, mut next) = (Vec::new(), Some(GrantId(0)));
         while let Some(after) = next {
             let page;
-            (page, next) = self.ask(op::ListGrants { token: self.token, path: path.names()?, after }).await?;
+            (page, next) =
+                self.ask(op::ListGrants { token: self.token(), path: path.names()?, after }).await?;
             grants.extend(page);
         }
         Ok(grants)
@@ -286,6 +270,6 @@ impl Client {
 
     /// Ends this client's grant or one derived from it, and says how many ended with it, itself included.
     pub async fn revoke(&self, grant: GrantId) -> Result<u64> {
-        self.ask(op::Revoke { token: self.token, grant }).await
+        self.ask(op::Revoke { token: self.token(), grant }).await
     }
 }

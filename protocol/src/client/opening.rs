@@ -1,7 +1,8 @@
 //! Something open at the volume, which closes itself however its future is given up.
 
+use helixfs_wire::{Error, OpenId, Operation, Result, op};
+
 use super::Client;
-use crate::{Error, OpenId, Operation, Result, op};
 
 pub(super) struct Opening {
     pub client: Client,
@@ -15,7 +16,7 @@ impl Opening {
         client: &Client,
         request: impl FnOnce(OpenId) -> O,
     ) -> Result<(Self, O::Output)> {
-        let id = client.next_open();
+        let id = client.binding.next_open();
         // If this future is dropped, one calls off a wait at once, and the other closes what that missed.
         let [mut early, mut late] = [(); 2].map(|()| Self { client: client.clone(), id, is_open: true });
         let request = request(id);

@@ -6,10 +6,10 @@
 use std::sync::Arc;
 
 use futures_util::future::join_all;
+use helixfs_wire::op::{self, Step};
+use helixfs_wire::{Agent, Caller, Error, Outcome, Party, Result, Stage, TransactionId, Unfinished, Verdict};
 
 use super::Client;
-use crate::op::{self, Step};
-use crate::{Agent, Caller, Error, Outcome, Party, Result, Stage, TransactionId, Unfinished, Verdict};
 
 /// One volume's steps, and the client that sends them.
 pub(super) type Part = (Client, Vec<Step>);
@@ -23,16 +23,18 @@ pub(super) async fn commit(mut parts: Vec<Part>) -> Result<()> {
     if parts.is_empty() {
         return first.ask(op::CommitSet { steps, decides: None }).await.map(drop).map_err(of_deciding);
     }
-    let (transaction, mut asked) = (first.ask(op::Begin { token: first.token }).await?, Vec::new());
+    let (transaction, mut asked) = (first.ask(op::Begin { token: first.token() }).await?, Vec::new());
     for (other, steps) in parts.into_iter().rev() {
-        let prepared = other.ask(op::Prepare { transaction, first: first.address.clone(), steps }).await;
+        let prepared =
+            other.ask(op::Prepare { transaction, first: first.binding.address.clone(), steps }).await;
         asked.push(other);
         if let Err(cause) = prepared {
             give_up(&first, transaction, &asked).await;
             return Err(cause);
         }
     }
-    let party = |other: &Client| Party { volume: other.token.volume, address: other.address.clone() };
+    let party =
+        |other: &Client| Party { volume: other.token().volume, address: other.binding.address.clone() };
     let decides = Some((transaction, asked.iter().map(party).collect()));
     match first.ask(op::CommitSet { steps, decides }).await {
         Ok(verdict) => {
@@ -81,7 +83,7 @@ impl Client {
         let (mut all, mut after) = (Vec::new(), None);
         loop {
             let page;
-            (page, after) = self.ask(op::ListTransactions { token: self.token, after }).await?;
+            (page, after) = self.ask(op::ListTransactions { token: self.token(), after }).await?;
             all.extend(page);
             if after.is_none() {
                 return Ok(all);

@@ -1,7 +1,8 @@
 //! Snapshots and forks.
 
+use helixfs_wire::{Difference, GrantId, PlainName, Result, SnapshotInfo, Timestamp, Token, op};
+
 use super::{AsPath, Client, FileSet};
-use crate::{Difference, GrantId, PlainName, Result, SnapshotInfo, Timestamp, Token, op};
 
 impl Client {
     /// For the volume's administrator. [`FileSet::snapshot`] takes one across volumes, and a path
@@ -17,7 +18,7 @@ impl Client {
         let (mut snapshots, mut next) = (Vec::new(), Some(0));
         while let Some(from) = next {
             let page;
-            (page, next) = self.ask(op::ListSnapshots { token: self.token, from }).await?;
+            (page, next) = self.ask(op::ListSnapshots { token: self.token(), from }).await?;
             snapshots.extend(page);
         }
         Ok(snapshots)
@@ -30,7 +31,7 @@ impl Client {
         name: PlainName,
         expires: Option<Timestamp>,
     ) -> Result<Token> {
-        self.ask(op::CreateFork { token: self.token, path: path.names()?, name, expires }).await
+        self.ask(op::CreateFork { token: self.token(), path: path.names()?, name, expires }).await
     }
 
     /// With a fork's own token: what has been changed in it, by path.
@@ -38,7 +39,7 @@ impl Client {
         let (mut differences, mut next) = (Vec::new(), Some(Vec::new()));
         while let Some(after) = next {
             let page;
-            (page, next) = self.ask(op::DiffFork { token: self.token, after }).await?;
+            (page, next) = self.ask(op::DiffFork { token: self.token(), after }).await?;
             differences.extend(page);
         }
         differences.sort();

@@ -6,15 +6,14 @@ use std::io::Write;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use helixfs_protocol::{CheckOptions, CheckStage, CheckState, CheckSummary, Finding, PlainName};
+use helixfs_wire::{CheckOptions, CheckStage, CheckState, CheckSummary, Finding, PlainName};
 use serde_json::{Value, json};
+use target::Target;
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::output;
-use crate::amounts;
 use crate::cli::CheckArguments;
-use crate::progress;
-use target::Target;
+use crate::{amounts, progress};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 

@@ -4,8 +4,8 @@ use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 
 use anyhow::{Context, Result, ensure};
-use helixfs_protocol::{CheckOptions, CheckState, Escaped, Finding, PlainName, VolumeId, op};
 use helixfs_volumes::{Checks, Volume};
+use helixfs_wire::{CheckOptions, CheckState, Escaped, Finding, PlainName, VolumeId, op};
 
 use crate::cli::CheckArguments;
 use crate::commands::{Client, volumes};

@@ -7,17 +7,16 @@ mod table;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
-use helixfs_protocol::{Error, Escaped, Kind, Refusal, Rights, Terms, op};
-
+use helixfs_wire::{Error, Escaped, Kind, Refusal, Rights, Terms, op};
+use kernel::Call;
 pub use kernel::answer_as_root;
+use table::Table;
 
 use super::Client;
 use crate::cli::MountOptions;
 use crate::home::{Keyring, Mounted, Mounts};
 use crate::place::Place;
 use crate::typed;
-use kernel::Call;
-use table::Table;
 
 pub async fn mount(options: MountOptions) -> Result<()> {
     let (place, shown) = (options.place.clone(), Escaped::path(&options.folder).to_string());

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use helixfs_protocol::{Escaped, Token};
+use helixfs_wire::{Escaped, Token};
 use tokio::net::{TcpStream, UnixStream};
 
 use super::kernel::Attempt;
@@ -127,15 +127,18 @@ impl Route {
 
 #[cfg(test)]
 mod tests {
-    use helixfs_protocol::{GrantId, Mounts, Seal, VolumeId};
+    use helixfs_wire::{GrantId, Mounts, Seal, VolumeId};
 
     use super::*;
 
     #[test]
     fn another_machines_loopback_and_sockets_are_no_routes() {
         let token = Token { volume: VolumeId([7; 16]), grant: GrantId(1), seal: Seal([1; 16]) };
-        let mut entry =
-            Entry::new(token, "store:7420", &Mounts { nfs: "127.0.0.1:2049".parse().ok(), ninep: vec![] });
+        let mut entry = Entry::new(
+            token,
+            "store:7420",
+            &Mounts { nfs: "127.0.0.1:2049".parse().ok(), ninep: vec![], non_exhaustive: () },
+        );
         entry.ninep = ["[::1]:5640", "/run/9p", "192.0.2.1:5640"].map(String::from).into();
         assert_eq!(own_gateway(&entry, false).unwrap(), (None, vec!["192.0.2.1:5640".parse().unwrap()]));
         assert!(matches!(own_gateway(&entry, true).unwrap(), (Some(_), ninep) if ninep.len() == 3));

@@ -4,7 +4,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use helixfs_protocol::Token;
+use helixfs_wire::Token;
 
 pub struct Table(Vec<u8>);
 
@@ -40,7 +40,7 @@ fn holds(line: &[u8], token: &Token) -> bool {
 
 #[cfg(test)]
 mod tests {
-    use helixfs_protocol::{GrantId, Seal, VolumeId};
+    use helixfs_wire::{GrantId, Seal, VolumeId};
 
     use super::*;
 

@@ -8,14 +8,13 @@ use std::path::Path;
 use std::process::{ExitCode, ExitStatus};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use helixfs_protocol::Escaped;
 use helixfs_protocol::client::Instance;
+use helixfs_wire::Escaped;
 use rustix::process::{Pid, Signal};
 use tokio::process::Command;
 
-use crate::commands::signals::Stop;
-
 use crate::cli::OpenOptions;
+use crate::commands::signals::Stop;
 
 const VARIABLE: &str = "HELIXFS_FILE";
 

@@ -8,7 +8,7 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use futures_util::{TryStreamExt, stream};
 use helixfs_protocol::client::{Instance, TRANSFERS_IN_FLIGHT};
-use helixfs_protocol::limits::TRANSFER;
+use helixfs_wire::limits::TRANSFER;
 use ring::digest::{SHA256, digest};
 
 use crate::commands::Client;

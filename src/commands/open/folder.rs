@@ -11,8 +11,9 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 use helixfs_protocol::client::Instance;
-use helixfs_protocol::op::{self, Durability::Soon, Entry, Expect};
-use helixfs_protocol::{Error, Handle, Kind, Name, Timestamp};
+use helixfs_wire::op::Durability::Soon;
+use helixfs_wire::op::{self, Entry, Expect};
+use helixfs_wire::{Error, Handle, Kind, Name, Timestamp};
 use ring::digest;
 
 use crate::commands::Client;
@@ -104,7 +105,7 @@ impl FolderCopy {
             remove(client, version, new.contains_key(&gone.name), gone).await?;
         }
         // In two steps, as names may have been swapped.
-        let nonce = u128::from_le_bytes(helixfs_protocol::random()?);
+        let nonce = u128::from_le_bytes(helixfs_wire::random()?);
         let parked = |number: usize| Name::new(format!(".helixfs-{nonce:x}-{number}"));
         for (number, (from, _)) in moved.iter().enumerate() {
             rename(client, version, from.clone(), parked(number)?).await?;

@@ -14,16 +14,16 @@ use std::process::{ExitCode, ExitStatus};
 use std::time::Instant;
 
 use anyhow::{Context, Result, anyhow};
-use helixfs_protocol::client::Instance;
-use helixfs_protocol::{Escaped, Kind};
-
-use super::Client;
-use crate::cli::OpenOptions;
-use crate::commands::signals::Stop;
 use child::exit_code;
 pub use child::run_bound;
 use file::FileCopy;
 use folder::FolderCopy;
+use helixfs_protocol::client::Instance;
+use helixfs_wire::{Escaped, Kind};
+
+use super::Client;
+use crate::cli::OpenOptions;
+use crate::commands::signals::Stop;
 
 enum LocalCopy {
     File(FileCopy),

@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use helixfs_protocol::{ArchiveState, Escaped, Health, PlainName};
+use helixfs_wire::{ArchiveState, Escaped, Health, PlainName};
 use serde_json::{Value, json};
 
 use crate::amounts;

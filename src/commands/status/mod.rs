@@ -5,7 +5,7 @@ mod servers;
 mod volumes;
 
 use anyhow::Result;
-use helixfs_protocol::PlainName;
+use helixfs_wire::PlainName;
 
 use super::output;
 use crate::catalog::Catalog;

@@ -1,6 +1,6 @@
 //! The servers of the keyring, the known ones, and those of the catalog.
 
-use helixfs_protocol::Escaped;
+use helixfs_wire::Escaped;
 use serde_json::json;
 
 use super::cell;

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 use futures_util::{StreamExt, stream};
-use helixfs_protocol::network::RemoteServer;
-use helixfs_protocol::{Escaped, Health, PlainName, Quota, Rights, Usage, UserInfo, VolumeId, op};
+use helixfs_net::transport::RemoteServer;
+use helixfs_wire::{Escaped, Health, PlainName, Quota, Rights, Usage, UserInfo, VolumeId, op};
 use serde_json::json;
 
 use super::{cell, health};
@@ -83,7 +83,7 @@ impl Findings {
         let client = Client::held(name, entry).await?;
         self.server = client.address().unwrap_or_default().to_owned();
         // A volume that takes no changes can still say what it holds.
-        let pinged = ping(&**client.agent()).await.map(|time| self.round_trip = Some(time));
+        let pinged = ping(&*client.binding().agent).await.map(|time| self.round_trip = Some(time));
         let standing = client.ask(op::GetStanding { token: entry.token }).await?;
         (self.rights, self.space) = (Some(standing.rights), Some((standing.usage, standing.quota)));
         if standing.rights.contains(Rights::ADMINISTER) {

@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use helixfs_gateway::Export;
 use helixfs_protocol::client::Client;
-use helixfs_protocol::op::{self, Durability, NewObject, Reply, Request};
-use helixfs_protocol::{
+use helixfs_volumes::Volume;
+use helixfs_wire::op::{self, Durability, NewObject, Reply, Request};
+use helixfs_wire::{
     Agent, Caller, Error, Escaped, GrantId, GrantInfo, Kind, Name, Node, Pending, Result, Rights, Settings,
     Terms, Token,
 };
-use helixfs_volumes::Volume;
 
 use crate::config::ExportConfig;
 

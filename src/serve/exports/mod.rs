@@ -10,13 +10,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use grants::Grants;
 use helixfs_gateway::{Export, Gateway};
-use helixfs_protocol::{Error, PlainName};
 use helixfs_volumes::Host;
+use helixfs_wire::{Error, PlainName};
 use tokio::sync::Mutex;
 
 use crate::config::{Config, ExportConfig};
-use grants::Grants;
 
 const RETRY_PAUSE: Duration = Duration::from_secs(2);
 

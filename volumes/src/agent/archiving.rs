@@ -2,11 +2,11 @@
 
 use std::ops::ControlFlow;
 
-use helixfs_protocol::op::{self, Durability};
-use helixfs_protocol::{Error, Result, Rights, Role, Whereabouts};
+use helixfs_store::format::{BLOCK, Tree};
+use helixfs_wire::op::{self, Durability};
+use helixfs_wire::{Error, Result, Rights, Role, Whereabouts};
 
 use super::{Call, Growth};
-use crate::format::{BLOCK, Tree};
 use crate::tier::pins::{self, Pins};
 use crate::{content, limits};
 

@@ -1,14 +1,14 @@
 //! Requests about an object's attributes, and about the volume's space.
 
-use helixfs_protocol::op::{self, Allowed, Space};
-use helixfs_protocol::{Access, Attributes, Change, Error, Mode, Result, Rights};
+use helixfs_store::Transaction;
+use helixfs_store::format::{ROOT, keys};
+use helixfs_wire::op::{self, Allowed, Space};
+use helixfs_wire::{Access, Attributes, Change, Error, Mode, Result, Rights};
 
 use super::scope::Scope;
 use super::{Call, Growth, files};
-use crate::format::{ROOT, keys};
 use crate::grants::quotas::Gauges;
 use crate::objects::{Inode, posix, tallies};
-use crate::store::Transaction;
 
 /// About what an empty file takes in the index. Objects have no limit but space.
 const BYTES_PER_OBJECT: u64 = 512;
@@ -90,7 +90,10 @@ pub fn space(call: Call<'_>, op: &op::GetSpace) -> Result<(Space, Attributes)> {
             gauges.iter().map(|gauge| (gauge.usage.objects, gauge.quota.objects)),
             (1 + tallies::usage_below(index, ROOT)?.objects, on_disk / BYTES_PER_OBJECT),
         );
-        Ok((Space { used_bytes, free_bytes, used_objects, free_objects }, scope.attributes(&inode)))
+        Ok((
+            Space { used_bytes, free_bytes, used_objects, free_objects, non_exhaustive: () },
+            scope.attributes(&inode),
+        ))
     })
 }
 

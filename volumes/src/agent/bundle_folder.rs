@@ -1,17 +1,17 @@
 //! A bundle as a read-only folder of its members. No scope can be made from a bundle, so its requests fail
 //! everywhere else, and then come here.
 
-use helixfs_protocol::op::{self, Allowed, Entry, Listing, Reply, Request, Space, Walked};
-use helixfs_protocol::{
+use helixfs_store::format::{Body, Directory, Object, Tree};
+use helixfs_store::index::Index;
+use helixfs_wire::op::{self, Allowed, Entry, Listing, Reply, Request, Space, Walked};
+use helixfs_wire::{
     Access, Error, Handle, Kind, Member, Name, Node, ObjectId, Owner, Refusal, Result, Role, Token, limits,
 };
 
 use super::Call;
 use super::scope::{Scope, filesystem_of};
-use crate::format::{Body, Directory, Object, Tree};
 use crate::grants::bundles;
 use crate::grants::views::View;
-use crate::index::Index;
 use crate::objects::Inode;
 
 const MODE: u32 = 0o555;
@@ -44,7 +44,10 @@ impl Folder {
             Object { names: 1, changed: grant.created, ..record },
         );
         let attributes = inode.attributes(filesystem_of(call, view), inode.id.0, false);
-        Ok(Self { node: Node { handle: sealer.handle(grant, view.id, inode.id), attributes }, members })
+        Ok(Self {
+            node: Node { handle: sealer.handle(grant, view.id, inode.id), attributes, non_exhaustive: () },
+            members,
+        })
     }
 
     fn walk(&self, path: &[Name]) -> Walked {
@@ -76,6 +79,7 @@ impl Folder {
                 inode: node.attributes.inode,
                 kind: Kind::Directory,
                 node: None,
+                non_exhaustive: (),
             });
         let entries = later.by_ref().take((op.limit as usize).clamp(1, limits::LISTING_PAGE)).collect();
         Listing { directory: self.node.attributes, entries, complete: later.next().is_none() }

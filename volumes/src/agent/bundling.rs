@@ -1,22 +1,22 @@
 //! Requests that make, open and end bundles.
 
-use helixfs_protocol::limits::LISTING_PAGE;
-use helixfs_protocol::op::{self, Durability};
-use helixfs_protocol::{
+use helixfs_store::format::{LINKED_VIEW, keys};
+use helixfs_store::index::Index;
+use helixfs_wire::limits::LISTING_PAGE;
+use helixfs_wire::op::{self, Durability};
+use helixfs_wire::{
     Error, GrantId, Kind, Member, MemberRevoker, Node, Refusal, Result, Revokers, Rights, Role, Terms, Token,
 };
 
 use super::scope::Scope;
 use super::{Call, Growth, bundle_folder, sharing};
-use crate::format::{LINKED_VIEW, keys};
 use crate::grants::audit::Event;
 use crate::grants::lineage::Lineage;
 use crate::grants::views::View;
 use crate::grants::{self, bundles};
-use crate::index::Index;
 
 pub async fn share_member(call: Call<'_>, op: &op::ShareMember) -> Result<(Token, Node)> {
-    let role = Role::Member { salt: u64::from_le_bytes(helixfs_protocol::random()?) % LINKED_VIEW };
+    let role = Role::Member { salt: u64::from_le_bytes(helixfs_wire::random()?) % LINKED_VIEW };
     call.change_by_token(&op.token, Growth::SMALL, |transaction, giver| {
         let (id, grant) = sharing::pass_on(transaction, giver, &op.path, role, &op.terms)?;
         let member = Scope::of_new(call, View::of_grant(transaction, id)?);

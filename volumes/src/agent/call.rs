@@ -3,23 +3,23 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use helixfs_protocol::op::{Durability, Step};
-use helixfs_protocol::{Caller, Claim, Error, GrantId, Handle, OpenId, Result, Site, Token, ViewId};
+use helixfs_store::Transaction;
+use helixfs_store::format::{Located, Route, Stake};
+use helixfs_store::index::Index;
+use helixfs_wire::op::{Durability, Step};
+use helixfs_wire::{Caller, Claim, Error, GrantId, Handle, OpenId, Result, Site, Token, ViewId};
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::Core;
 use super::scope::Scope;
 use crate::directories::sites::Subject;
-use crate::format::{Located, Route, Stake};
 use crate::grants::audit::Event;
 use crate::grants::views::{self, View};
-use crate::index::Index;
 use crate::objects::Inode;
 use crate::opens::Hold;
 use crate::opens::instances::Ticket;
 use crate::opens::locks::AgentId;
-use crate::store::Transaction;
 
 #[derive(Clone, Copy)]
 pub struct Call<'a> {
@@ -170,8 +170,8 @@ impl<'a> Call<'a> {
         }
         let must_be_stable = match durability {
             Durability::Soon => false,
-            Durability::Stable => true,
             Durability::StableUnlessScratch => has_revoked || !self.core.is_scratch.load(Relaxed),
+            _ => true,
         };
         if must_be_stable {
             store.log.synced().await?;

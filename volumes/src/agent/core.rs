@@ -3,7 +3,9 @@
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
 
-use helixfs_protocol::{
+use helixfs_store::Store;
+use helixfs_store::format::Secrets;
+use helixfs_wire::{
     CheckOptions, CheckState, Finding, Health, KeyPair, PlainName, Result, Throttle, WriteEpoch,
 };
 use tokio::sync::RwLock;
@@ -14,7 +16,6 @@ use crate::check::steps;
 use crate::copy::feeds::Feeds;
 use crate::copy::followers::Followers;
 use crate::copy::unrecorded::Unrecorded;
-use crate::format::Secrets;
 use crate::grants::audit::Audit;
 use crate::grants::logger::Logger;
 use crate::grants::uses::Uses;
@@ -26,7 +27,6 @@ use crate::opens::Opens;
 use crate::opens::instances::Instances;
 use crate::opens::tenants::Tenants;
 use crate::reclaim::Reclaimer;
-use crate::store::Store;
 use crate::tier::Tier;
 use crate::transactions::begun::Begun;
 use crate::transactions::receipts::Receipts;

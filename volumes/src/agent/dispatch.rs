@@ -1,7 +1,7 @@
 //! Which handler takes each request.
 
-use helixfs_protocol::op::{Reply, Request};
-use helixfs_protocol::{Error, Result};
+use helixfs_wire::op::{Reply, Request};
+use helixfs_wire::{Error, Result};
 
 use super::call::Call;
 use super::{

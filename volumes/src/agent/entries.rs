@@ -3,19 +3,19 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use helixfs_protocol::{Access, Error, GrantId, Mode, Name, ObjectId, Result, Rights};
+use helixfs_store::Transaction;
+use helixfs_store::format::{Cost, Edits, Located, Private, keys};
+use helixfs_store::index::Index;
+use helixfs_wire::{Access, Error, GrantId, Mode, Name, ObjectId, Result, Rights};
 
 use super::Call;
 use super::scope::Scope;
 use crate::directories::{self, Child};
-use crate::format::{Cost, Edits, Located, Private, keys};
 use crate::grants;
 use crate::grants::audit::Event;
-use crate::index::Index;
 use crate::objects::{Inode, posix};
 use crate::opens::instances::{Instance, Staged};
 use crate::opens::{Hold, removal};
-use crate::store::Transaction;
 use crate::transactions::doubts;
 use crate::transactions::edits::{self, Stuck};
 

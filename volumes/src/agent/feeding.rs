@@ -3,16 +3,16 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use helixfs_protocol::limits::TRANSFER;
-use helixfs_protocol::{Error, Extent, FeedInfo, FeedKind, Point, Result, Token, VolumeKeys, op};
+use helixfs_store::format::{Address, OWNER_GRANT, keys};
+use helixfs_store::index::{Index, Until};
+use helixfs_store::runs;
+use helixfs_store::waiting::{may_block, off_thread};
+use helixfs_wire::limits::TRANSFER;
+use helixfs_wire::{Error, Extent, FeedInfo, FeedKind, Point, Result, Token, VolumeKeys, op};
 
 use super::{Call, Core, transactions};
 use crate::copy::feeds::{self, Feed};
-use crate::format::{Address, OWNER_GRANT, keys};
 use crate::grants::audit::Event;
-use crate::index::{Index, Until};
-use crate::store::runs;
-use crate::waiting::{may_block, off_thread};
 use crate::{content, limits};
 
 /// The right `a` is not enough for what has the volume's keys, since those make every other token.

@@ -3,17 +3,17 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
-use helixfs_protocol::op::{self, Durability};
-use helixfs_protocol::{Access, Attributes, Change, Error, Kind, Mode, Result, WriteEpoch, limits};
+use helixfs_store::Transaction;
+use helixfs_store::format::{BLOCK, keys};
+use helixfs_store::waiting::off_thread;
+use helixfs_wire::op::{self, Durability};
+use helixfs_wire::{Access, Attributes, Change, Error, Kind, Mode, Result, WriteEpoch, limits};
 
 use super::scope::{Scope, rights_for};
 use super::{Call, Growth};
 use crate::content::{self, Reading};
 use crate::directories::sites::Subject;
-use crate::format::{BLOCK, keys};
 use crate::objects::{Inode, posix, xattrs};
-use crate::store::Transaction;
-use crate::waiting::off_thread;
 
 pub async fn open(call: Call<'_>, op: &op::Open) -> Result<(WriteEpoch, Option<Change>, Attributes)> {
     if !op.truncate {

@@ -1,16 +1,16 @@
 //! Requests that make forks, and compare them with what they were made of.
 
-use helixfs_protocol::limits::LISTING_PAGE;
-use helixfs_protocol::{
+use helixfs_store::format::{Grant, OWNER_GRANT, RawKey, Tree, keys, tables};
+use helixfs_store::index::Index;
+use helixfs_wire::limits::LISTING_PAGE;
+use helixfs_wire::{
     Difference, DifferenceKind, Error, Mode, Name, ObjectId, PlainName, Quota, Result, Rights, Role, Terms,
     Token, op,
 };
 
 use super::scope::Scope;
 use super::{Call, Growth, paths, sharing};
-use crate::format::{Grant, OWNER_GRANT, RawKey, Tree, keys, tables};
 use crate::grants::audit::Event;
-use crate::index::Index;
 use crate::limits;
 use crate::objects::forks;
 use crate::transactions::{doubts, edits};
@@ -93,7 +93,7 @@ fn difference(
     if key.table == tables::OBJECTS {
         let is_modified = edits::differs(fork, base, id)?;
         let path = if is_modified { edits::path_of([fork, base], root, id, None)? } else { None };
-        return Ok(path.map(|path| Difference { path, kind: DifferenceKind::Modified }));
+        return Ok(path.map(|path| Difference { path, kind: DifferenceKind::Modified, non_exhaustive: () }));
     }
     let name = Name::new(&key.tail)?;
     let [before, after] = [base, fork].map(|index| edits::named(index, id, &name));
@@ -103,5 +103,9 @@ fn difference(
         (_, None) => DifferenceKind::Removed,
         _ => DifferenceKind::Replaced,
     };
-    Ok(edits::path_of([fork, base], root, id, Some(&name))?.map(|path| Difference { path, kind }))
+    Ok(edits::path_of([fork, base], root, id, Some(&name))?.map(|path| Difference {
+        path,
+        kind,
+        non_exhaustive: (),
+    }))
 }

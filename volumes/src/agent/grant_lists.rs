@@ -1,13 +1,13 @@
 //! Requests that describe grants.
 
-use helixfs_protocol::limits::LISTING_PAGE;
-use helixfs_protocol::{GrantId, GrantInfo, ObjectId, Result, Rights, Role, Standing, op};
+use helixfs_store::format::{Tree, keys};
+use helixfs_store::index::Index;
+use helixfs_wire::limits::LISTING_PAGE;
+use helixfs_wire::{GrantId, GrantInfo, ObjectId, Result, Rights, Role, Standing, op};
 
 use super::scope::Scope;
 use super::{Call, paths};
-use crate::format::{Tree, keys};
 use crate::grants::{self, quotas};
-use crate::index::Index;
 use crate::objects::{Inode, forks};
 use crate::{directories, limits};
 
@@ -48,6 +48,7 @@ fn describe(index: &Index<'_>, scope: &Scope<'_>, id: GrantId) -> Result<GrantIn
         root: grant.root,
         created: grant.created,
         terms: grant.terms,
+        non_exhaustive: (),
     })
 }
 
@@ -77,6 +78,7 @@ pub fn standing(call: Call<'_>, op: &op::GetStanding) -> Result<Standing> {
                 .then(|| forks::usage(index, giver))
                 .transpose()?,
             quota: lineage.member(giver)?.terms.quota,
+            non_exhaustive: (),
         })
     })
 }

@@ -1,6 +1,6 @@
 //! Requests about damage and checks, all for the volume's administrator.
 
-use helixfs_protocol::{CheckState, Finding, Health, Result, Rights, Token, op};
+use helixfs_wire::{CheckState, Finding, Health, Result, Rights, Token, op};
 
 use super::{Call, history};
 

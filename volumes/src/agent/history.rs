@@ -1,17 +1,17 @@
 //! The folder `.snapshots`, and the requests that list, delete and restore snapshots.
 
-use helixfs_protocol::limits::LISTING_PAGE;
-use helixfs_protocol::{Error, GrantId, Name, Owner, Result, Rights, SnapshotInfo, op};
+use helixfs_store::Transaction;
+use helixfs_store::format::{Body, Directory, Epoch, HISTORY, Object, ROOT, Snapshot, Tree, Version, keys};
+use helixfs_store::index::Index;
+use helixfs_wire::limits::LISTING_PAGE;
+use helixfs_wire::{Error, GrantId, Name, Owner, Result, Rights, SnapshotInfo, op};
 
 use super::scope::Scope;
 use super::{Call, Growth};
 use crate::directories::DOT_DOT_COOKIE;
-use crate::format::{Body, Directory, Epoch, HISTORY, Object, ROOT, Snapshot, Tree, Version, keys};
 use crate::grants::audit::Event;
 use crate::grants::snapshots;
-use crate::index::Index;
 use crate::objects::Inode;
-use crate::store::Transaction;
 use crate::transactions::doubts;
 
 /// An entry of this name hides the folder.
@@ -92,6 +92,7 @@ pub fn list(call: Call<'_>, op: &op::ListSnapshots) -> Result<(Vec<SnapshotInfo>
             number,
             name: snapshot.name,
             created: snapshot.created,
+            non_exhaustive: (),
         };
         Ok((page.into_iter().map(describe).collect(), next))
     })

@@ -3,18 +3,18 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use helixfs_protocol::limits::LABEL_LENGTH;
-use helixfs_protocol::op::{self, Durability, Opening};
-use helixfs_protocol::{Access, Change, Claim, Error, Node, ObjectId, OpenId, Result, Rights};
+use helixfs_store::Transaction;
+use helixfs_store::format::{Body, Cost, Directory, File, HISTORY, Private, SCRATCH, Tree};
+use helixfs_wire::limits::LABEL_LENGTH;
+use helixfs_wire::op::{self, Durability, Opening};
+use helixfs_wire::{Access, Change, Claim, Error, Node, ObjectId, OpenId, Result, Rights};
 
 use super::locking::{self, MOUNTS};
 use super::scope::Scope;
 use super::{Call, Core, Growth, entries, files, making, reservations};
 use crate::content;
-use crate::format::{Body, Cost, Directory, File, HISTORY, Private, SCRATCH, Tree};
 use crate::objects::{Inode, forks, posix, tallies};
 use crate::opens::instances::Instance;
-use crate::store::Transaction;
 use crate::transactions::doubts;
 
 /// It adds nothing that needs room, so reading works on a full disk.

@@ -4,15 +4,15 @@
 
 use std::sync::Arc;
 
-use helixfs_protocol::limits::LISTING_PAGE;
-use helixfs_protocol::{Error, LockId, LockInfo, ObjectId, Result, Rights, op};
+use helixfs_store::format::{Located, Tree, Version};
+use helixfs_store::index::Index;
+use helixfs_wire::limits::LISTING_PAGE;
+use helixfs_wire::{Error, LockId, LockInfo, ObjectId, Result, Rights, op};
 
 use super::locking::MOUNTS;
 use super::scope::Scope;
 use super::{Call, Core};
-use crate::format::{Located, Tree, Version};
 use crate::grants::audit::{Event, shown};
-use crate::index::Index;
 use crate::objects::{Inode, tallies};
 use crate::opens::instances::Instance;
 use crate::{directories, limits};
@@ -89,5 +89,5 @@ fn describe(
     }
     let (since, waiters) =
         (instance.as_ref().map(|instance| instance.since), core.instances.waiters(tree.locate(object)));
-    Ok(Some((LockInfo { id, path, claim, since, waiters }, instance)))
+    Ok(Some((LockInfo { id, path, claim, since, waiters, non_exhaustive: () }, instance)))
 }

@@ -1,15 +1,16 @@
 //! Requests for byte-range locks.
 
-use helixfs_protocol::{Access, ByteLock, Claim, Error, Holder, LockKind, Mode, Result, Rights, Span, op};
+use helixfs_store::format::{Located, Stake};
+use helixfs_wire::{Access, ByteLock, Claim, Error, Holder, LockKind, Mode, Result, Rights, Span, op};
 
 use super::Call;
-use crate::format::{Located, Stake};
 use crate::limits;
 use crate::opens::locks::{Kin, Locks};
 
 /// What all mounts of a file hold together for as long as any of them has a lock on it. Without
 /// locks they hold it only within each request.
-pub const MOUNTS: Claim = Claim { mode: Mode::WriteOriginal, holder: Holder::Mounts, waiting: false };
+pub const MOUNTS: Claim =
+    Claim { mode: Mode::WriteOriginal, holder: Holder::Mounts, waiting: false, non_exhaustive: () };
 
 pub fn busy_if(is_held_by_mounts: bool) -> Result<()> {
     if is_held_by_mounts { Err(Error::Busy(Box::new(MOUNTS))) } else { Ok(()) }

@@ -1,13 +1,13 @@
 //! Requests that find objects.
 
-use helixfs_protocol::op::{self, Entry, Listing, Walked};
-use helixfs_protocol::{Access, Attributes, Error, Kind, Mode, Name, Node, Result, Rights, limits};
+use helixfs_store::format::{Body, HISTORY, Listed};
+use helixfs_store::index::Index;
+use helixfs_wire::op::{self, Entry, Listing, Walked};
+use helixfs_wire::{Access, Attributes, Error, Kind, Mode, Name, Node, Result, Rights, limits};
 
 use super::scope::Scope;
 use super::{Call, history, paths};
 use crate::directories::{self, DOT_COOKIE, DOT_DOT_COOKIE};
-use crate::format::{Body, HISTORY, Listed};
-use crate::index::Index;
 use crate::objects::{ENDED_LINK, Inode, posix};
 use crate::transactions::doubts;
 
@@ -103,7 +103,14 @@ struct Lister<'a> {
 impl Lister<'_> {
     fn entry(&self, scope: &Scope<'_>, name: Name, cookie: u64, inode: &Inode) -> Entry {
         let node = (self.with_nodes && scope.view.can_be_listed(self.index)).then(|| scope.node(inode));
-        Entry { name, cookie, inode: scope.view.inode_number(inode.id), kind: inode.kind(), node }
+        Entry {
+            name,
+            cookie,
+            inode: scope.view.inode_number(inode.id),
+            kind: inode.kind(),
+            node,
+            non_exhaustive: (),
+        }
     }
 
     /// An entry whose object is damaged or out of reach is still listed. Looking it up gives the error.
@@ -127,7 +134,7 @@ impl Lister<'_> {
             Some(inode) => return self.entry(scope, name, cookie, &inode),
             None => {}
         }
-        Entry { name, cookie, inode: scope.view.inode_number(object), kind, node: None }
+        Entry { name, cookie, inode: scope.view.inode_number(object), kind, node: None, non_exhaustive: () }
     }
 }
 

@@ -1,16 +1,16 @@
 //! Requests that make objects.
 
-use helixfs_protocol::op::{self, Durability, IfExists, NewObject, Opening};
-use helixfs_protocol::{Access, Change, Error, Mode, Name, Node, Result, Rights, Settings, limits};
+use helixfs_store::Transaction;
+use helixfs_store::format::{Body, Directory, File};
+use helixfs_store::index::Index;
+use helixfs_wire::op::{self, Durability, IfExists, NewObject, Opening};
+use helixfs_wire::{Access, Change, Error, Mode, Name, Node, Result, Rights, Settings, limits};
 
 use super::scope::Scope;
 use super::{Call, Growth, entries, files, paths, reservations};
 use crate::directories::sites::Subject;
-use crate::format::{Body, Directory, File};
-use crate::index::Index;
 use crate::objects::{Inode, posix};
 use crate::opens::Hold;
-use crate::store::Transaction;
 
 pub async fn create(call: Call<'_>, op: &op::Create) -> Result<(Node, Change)> {
     let made = call.change(&op.directory, Growth::SMALL, op.durability, |transaction, scope, directory| {
@@ -109,7 +109,6 @@ fn reuse(
     match if_exists {
         IfExists::FailUnlessMadeWith(verifier)
             if file.verifier == Some(verifier) && inode.creator == scope.view.id => {}
-        IfExists::Fail | IfExists::FailUnlessMadeWith(_) => return Err(Error::Exists),
         IfExists::Reuse => {
             scope.require_on(&inode, Rights::empty())?;
             op.open
@@ -123,11 +122,13 @@ fn reuse(
                 inode.save(transaction)?;
             }
         }
+        _ => return Err(Error::Exists),
     }
     op.open.map_or(Ok(()), |opening| scope.open(transaction, &inode, opening))?;
     Ok(scope.node(&inode))
 }
 
+#[warn(clippy::wildcard_enum_match_arm)]
 fn body_of(what: &NewObject, scope: &Scope<'_>) -> Result<Body> {
     Ok(match what {
         NewObject::File(IfExists::FailUnlessMadeWith(verifier)) => {
@@ -149,6 +150,7 @@ fn body_of(what: &NewObject, scope: &Scope<'_>) -> Result<Body> {
         }
         NewObject::CharacterDevice(device) => Body::CharacterDevice(*device),
         NewObject::BlockDevice(device) => Body::BlockDevice(*device),
+        _ => return Err(Error::Unsupported),
     })
 }
 

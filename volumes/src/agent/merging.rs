@@ -1,17 +1,17 @@
 //! The step that publishes a fork.
 
-use helixfs_protocol::limits::LISTING_PAGE;
-use helixfs_protocol::{Access, Conflicts, Error, GrantId, Mode, Name, ObjectId, PlainName, Refusal, Result};
+use helixfs_store::Transaction;
+use helixfs_store::format::{Edits, Grant, Tree};
+use helixfs_store::index::Index;
+use helixfs_wire::limits::LISTING_PAGE;
+use helixfs_wire::{Access, Conflicts, Error, GrantId, Mode, Name, ObjectId, PlainName, Refusal, Result};
 
 use super::forking::{TELLING_TABLES, origin};
 use super::scope::Scope;
 use super::{Call, entries, locking, reservations};
-use crate::format::{Edits, Grant, Tree};
 use crate::grants::audit::Event;
 use crate::grants::quotas::Gauges;
-use crate::index::Index;
 use crate::objects::{Inode, forks};
-use crate::store::Transaction;
 use crate::transactions::doubts;
 use crate::transactions::edits::{self, Image, Stuck};
 use crate::{directories, grants, limits};
@@ -118,5 +118,5 @@ fn report(
     }
     paths.sort();
     paths.dedup();
-    Ok(Conflicts { fork: fork.clone(), paths, left_out })
+    Ok(Conflicts { fork: fork.clone(), paths, left_out, non_exhaustive: () })
 }

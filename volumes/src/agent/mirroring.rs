@@ -4,20 +4,20 @@ use std::net::SocketAddr;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use helixfs_protocol::limits::ADDRESS_LENGTH;
-use helixfs_protocol::op::{self, Durability};
-use helixfs_protocol::{Error, Lead, Point, Result, ViewId};
+use helixfs_store::format::{Address, OWNER_GRANT, Route, Successor, keys};
+use helixfs_store::index::{self, Until};
+use helixfs_store::runs;
+use helixfs_store::waiting::may_block;
+use helixfs_wire::limits::ADDRESS_LENGTH;
+use helixfs_wire::op::{self, Durability};
+use helixfs_wire::{Error, Lead, Point, Result, ViewId};
 
 use super::feeding::{present, require_owner};
 use super::{Call, Growth};
-use crate::format::{Address, OWNER_GRANT, Route, Successor, keys};
 use crate::grants::audit::Event;
 use crate::grants::views;
 use crate::identity::station::Moment;
-use crate::index::{self, Until};
 use crate::limits;
-use crate::store::runs;
-use crate::waiting::may_block;
 
 pub async fn add(call: Call<'_>, op: &op::AddMirror) -> Result<()> {
     let (core, key) = (call.core, || keys::mirror(op.mirror.as_str()));

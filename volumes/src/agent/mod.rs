@@ -39,19 +39,18 @@ mod xattrs;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use helixfs_protocol::limits::WAITERS_PER_AGENT;
-use helixfs_protocol::op::{Reply, Request};
-use helixfs_protocol::{Agent, Caller, Error, Finding, Pending, Refusal, Result};
+use call::{Call, Errand, Growth};
+use dispatch::dispatch;
+use helixfs_wire::limits::WAITERS_PER_AGENT;
+use helixfs_wire::op::{Reply, Request};
+use helixfs_wire::{Agent, Caller, Error, Finding, Pending, Refusal, Result};
+use remedies::Remedies;
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
 pub use self::core::Core;
-
 use crate::grants::audit::Event;
 use crate::opens::locks::AgentId;
-use call::{Call, Errand, Growth};
-use dispatch::dispatch;
-use remedies::Remedies;
 
 pub struct VolumeAgent {
     core: Arc<Core>,

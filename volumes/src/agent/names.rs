@@ -1,17 +1,17 @@
 //! Requests that give objects further names, and take names away.
 
-use helixfs_protocol::op::{self, Expect};
-use helixfs_protocol::{Access, Attributes, Change, Error, Name, Result, Rights, limits};
+use helixfs_store::Transaction;
+use helixfs_store::format::{Body, keys};
+use helixfs_store::index::Index;
+use helixfs_wire::op::{self, Expect};
+use helixfs_wire::{Access, Attributes, Change, Error, Name, Result, Rights, limits};
 
 use super::scope::Scope;
 use super::{Call, Growth, entries, making, paths};
 use crate::directories::{self, Child};
-use crate::format::{Body, keys};
 use crate::grants;
-use crate::index::Index;
 use crate::objects::{Inode, posix};
 use crate::opens::Hold;
-use crate::store::Transaction;
 use crate::transactions::doubts;
 
 pub async fn link(call: Call<'_>, op: &op::Link) -> Result<(Attributes, Change)> {

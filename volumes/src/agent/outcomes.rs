@@ -1,18 +1,18 @@
 //! Requests that ask for a transaction's outcome, deliver it, and clear up after it.
 
-use helixfs_protocol::limits::PARTIES;
-use helixfs_protocol::op::{self, Durability};
-use helixfs_protocol::{
+use helixfs_store::Transaction;
+use helixfs_store::format::{Kept, keys};
+use helixfs_store::index::{Index, Until};
+use helixfs_store::waiting::may_block;
+use helixfs_wire::limits::PARTIES;
+use helixfs_wire::op::{self, Durability};
+use helixfs_wire::{
     Acknowledgement, Error, Outcome, Refusal, Result, Stage, TransactionId, Unfinished, Verdict, VolumeId,
 };
 
 use super::{Call, Growth, history, promises};
-use crate::format::{Kept, keys};
 use crate::grants::audit::Event;
-use crate::index::{Index, Until};
-use crate::store::Transaction;
 use crate::transactions::unfinished;
-use crate::waiting::may_block;
 
 /// Each of a page may name many volumes.
 const PAGE_PARTIES: usize = 1024;
@@ -33,7 +33,7 @@ pub async fn verdict(call: Call<'_>, op: &op::GetVerdict) -> Result<Option<Verdi
     if outcome == Some(Outcome::Commit) {
         core.store.log.synced().await?;
     }
-    outcome.map(|outcome| Verdict::sign(&core.key, id, outcome)).transpose()
+    Ok(outcome.map(|outcome| Verdict::sign(&core.key, id, outcome)))
 }
 
 pub async fn settle(call: Call<'_>, op: &op::Settle) -> Result<(Acknowledgement, bool)> {
@@ -53,7 +53,7 @@ pub async fn settle(call: Call<'_>, op: &op::Settle) -> Result<(Acknowledgement,
     }
     // Someone else may have settled it a moment ago.
     call.core.store.log.synced().await?;
-    Ok((Acknowledgement::sign(&call.core.key, &op.verdict)?, was_in_doubt))
+    Ok((Acknowledgement::sign(&call.core.key, &op.verdict), was_in_doubt))
 }
 
 /// It need not be stable: a record that comes back is acknowledged again.

@@ -1,14 +1,14 @@
 //! Follows names. Crossing a link or entering a snapshot, either way, changes the scope.
 
-use helixfs_protocol::{Error, Mode, Name, Result, Rights, Role, limits};
+use helixfs_store::format::{Body, HISTORY, Tree};
+use helixfs_store::index::Index;
+use helixfs_wire::{Error, Mode, Name, Result, Rights, Role, limits};
 
 use super::history;
 use super::scope::Scope;
 use crate::directories::sites::Subject;
 use crate::directories::{self, Child};
-use crate::format::{Body, HISTORY, Tree};
 use crate::grants::views::View;
-use crate::index::Index;
 use crate::objects::{Inode, posix};
 use crate::transactions::doubts;
 

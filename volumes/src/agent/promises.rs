@@ -3,15 +3,16 @@
 
 use std::collections::BTreeMap;
 
-use helixfs_protocol::op::Step;
-use helixfs_protocol::{Error, GrantId, Outcome, Result, Unfinished};
+use helixfs_store as store;
+use helixfs_store::Transaction;
+use helixfs_store::format::{Promise, RawKey, Snapshot, Tree, Version, keys};
+use helixfs_wire::op::Step;
+use helixfs_wire::{Error, GrantId, Outcome, Result, Unfinished};
 
 use super::{Call, entries, history, merging, steps};
 use crate::content;
-use crate::format::{Promise, RawKey, Snapshot, Tree, Version, keys};
 use crate::grants::snapshots;
 use crate::objects::forks;
-use crate::store::{self, Transaction};
 use crate::transactions::doubts::{self, Locker};
 use crate::transactions::edits::Image;
 use crate::transactions::unfinished;

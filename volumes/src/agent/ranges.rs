@@ -1,11 +1,11 @@
 //! Requests on ranges of a file that move no data: finding and making holes, and cloning.
 
-use helixfs_protocol::{Access, Change, Error, Handle, Mode, OpenId, Result, Span, limits, op};
+use helixfs_store::format::{BLOCK, Content};
+use helixfs_wire::{Access, Change, Error, Handle, Mode, OpenId, Result, Span, limits, op};
 
 use super::scope::Scope;
 use super::{Call, Growth, files, locking};
 use crate::content::{self, Wanted};
-use crate::format::{BLOCK, Content};
 use crate::grants::quotas::Gauges;
 use crate::objects::Inode;
 

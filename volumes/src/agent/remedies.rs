@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use helixfs_protocol::{Error, Result};
+use helixfs_store::format::SegmentId;
+use helixfs_store::log::Keep;
+use helixfs_store::waiting::off_thread;
+use helixfs_wire::{Error, Result};
 
 use super::Call;
-use crate::format::SegmentId;
-use crate::log::Keep;
-use crate::waiting::off_thread;
 use crate::{limits, tier};
 
 /// What one request has had so far.

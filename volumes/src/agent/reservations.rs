@@ -1,12 +1,12 @@
 //! Openings that deny reading or writing to others, which NFSv4 calls share reservations.
 
-use helixfs_protocol::op::{self, Opening};
-use helixfs_protocol::{Access, Error, Mode, Result, Rights};
+use helixfs_store::format::{Located, Stake};
+use helixfs_wire::op::{self, Opening};
+use helixfs_wire::{Access, Error, Mode, Result, Rights};
 
 use super::Call;
 use super::locking::busy_if;
 use super::scope::Scope;
-use crate::format::{Located, Stake};
 use crate::objects::Inode;
 
 /// For a request that reads or writes without an opening.

@@ -3,23 +3,23 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use helixfs_protocol::op::Opening;
-use helixfs_protocol::{
+use helixfs_store::Transaction;
+use helixfs_store::format::{HISTORY, LINKED_VIEW, LOST_FOUND, Located, Stake, Tree};
+use helixfs_store::index::Index;
+use helixfs_wire::op::Opening;
+use helixfs_wire::{
     Access, Attributes, Before, Change, Claim, Error, GrantId, Groups, Handle, Holder, Identity, Mode, Node,
     ObjectId, OpenId, Refusal, Result, Rights, Role, Stamp, Token,
 };
 
 use super::{Call, Growth, history, reservations};
 use crate::directories::sites::Subject;
-use crate::format::{HISTORY, LINKED_VIEW, LOST_FOUND, Located, Stake, Tree};
 use crate::grants::lineage::Lineage;
 use crate::grants::quotas::Gauges;
 use crate::grants::views::View;
-use crate::index::Index;
 use crate::objects::{Inode, posix};
 use crate::opens::Hold;
 use crate::opens::instances::Instance;
-use crate::store::Transaction;
 use crate::transactions::doubts;
 
 #[derive(Clone)]
@@ -227,7 +227,7 @@ impl<'a> Scope<'a> {
     pub fn claim(&self, mode: Mode, note: &str) -> Claim {
         let (grant, user) = (self.view.route.grant, self.view.lineage.user().cloned());
         let holder = Holder::Client { grant, user, address: self.call.caller.address, note: note.to_owned() };
-        Claim { mode, holder, waiting: false }
+        Claim { mode, holder, waiting: false, non_exhaustive: () }
     }
 
     pub fn opened_for(&self, inode: &Inode, open: OpenId) -> Result<Access> {
@@ -295,7 +295,7 @@ impl<'a> Scope<'a> {
         if !self.view.is_recorded {
             self.call.note_new_view(&self.view);
         }
-        Node { handle: self.handle(inode), attributes: self.attributes(inode) }
+        Node { handle: self.handle(inode), attributes: self.attributes(inode), non_exhaustive: () }
     }
 
     pub fn handle(&self, inode: &Inode) -> Handle {
@@ -303,7 +303,7 @@ impl<'a> Scope<'a> {
     }
 
     pub fn change(&self, before: impl Into<Option<Before>>, after: &Inode) -> Change {
-        Change { before: before.into(), after: self.attributes(after), stamp: self.stamp }
+        Change { before: before.into(), after: self.attributes(after), stamp: self.stamp, non_exhaustive: () }
     }
 }
 

@@ -1,19 +1,19 @@
 //! Requests that make, limit and revoke grants.
 
-use helixfs_protocol::limits::{GRANT_NETWORKS, LABEL_LENGTH};
-use helixfs_protocol::{
+use helixfs_store::Transaction;
+use helixfs_store::format::{Body, Grant, HISTORY, OWNER_GRANT, Route, Tree};
+use helixfs_wire::limits::{GRANT_NETWORKS, LABEL_LENGTH};
+use helixfs_wire::{
     Error, GrantId, Name, ObjectId, Result, Rights, Role, Settings, Terms, Timestamp, Token, op,
 };
 
 use super::scope::Scope;
 use super::{Call, Growth, entries, history, making, paths};
-use crate::format::{Body, Grant, HISTORY, OWNER_GRANT, Route, Tree};
 use crate::grants;
 use crate::grants::audit::{Event, shown};
 use crate::grants::lineage::Lineage;
 use crate::objects::Inode;
 use crate::opens::lapses;
-use crate::store::Transaction;
 
 pub async fn share(call: Call<'_>, op: &op::Share) -> Result<Token> {
     call.change_by_token(&op.token, Growth::SMALL, |transaction, scope| {

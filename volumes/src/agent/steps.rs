@@ -1,17 +1,17 @@
 //! Takes the steps of a file set within one transaction, each checked as the request that it stands for.
 
-use helixfs_protocol::op::{self, Durability, Edit, Expect, Step};
-use helixfs_protocol::{Error, GrantId, Handle, Name, Result, Token, VolumeId, limits};
+use helixfs_store::Transaction;
+use helixfs_store::format::{HISTORY, Snapshot};
+use helixfs_store::index::Index;
+use helixfs_store::waiting::may_block;
+use helixfs_wire::op::{self, Durability, Edit, Expect, Step};
+use helixfs_wire::{Error, GrantId, Handle, Name, Result, Token, VolumeId, limits};
 
 use super::scope::Scope;
 use super::{Call, Growth, attributes, files, history, instances, making, merging, names, paths, sharing};
-use crate::format::{HISTORY, Snapshot};
 use crate::grants::snapshots;
-use crate::index::Index;
 use crate::objects::{Inode, posix};
-use crate::store::Transaction;
 use crate::transactions::doubts;
-use crate::waiting::may_block;
 
 /// The set as a whole is stable or not.
 const SOON: Durability = Durability::Soon;
@@ -130,6 +130,7 @@ fn edit_at(
             path.split_last().ok_or_else(|| Error::invalid("the root of a share has no name"))?;
         reach(index, above).map(|(scope, directory)| (scope, directory, name.clone()))
     };
+    #[warn(clippy::wildcard_enum_match_arm)]
     match edit {
         // Cutting content makes nodes, and a promise can refer only to those that outlast its trial.
         Edit::Set(settings) | Edit::Create { settings, .. } if settings.size.is_some() => {
@@ -196,6 +197,7 @@ fn edit_at(
             }
             Err(error) => Err(error),
         },
+        _ => Err(Error::Unsupported),
     }
 }
 

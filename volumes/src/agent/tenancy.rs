@@ -3,14 +3,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use helixfs_protocol::limits::TERM;
-use helixfs_protocol::op::{self, Durability, Request};
-use helixfs_protocol::{Attributes, Caller, Change, Error, Result, Tenant, WriteEpoch};
+use helixfs_store::format::{Located, Stake, keys};
+use helixfs_store::index::Index;
+use helixfs_wire::limits::TERM;
+use helixfs_wire::op::{self, Durability, Request};
+use helixfs_wire::{Attributes, Caller, Change, Error, Result, Tenant, WriteEpoch};
 
 use super::scope::Scope;
 use super::{Call, Core, Growth, files};
-use crate::format::{Located, Stake, keys};
-use crate::index::Index;
 use crate::objects::{Inode, tallies};
 use crate::opens::Hold;
 use crate::opens::tenants::Tenancy;

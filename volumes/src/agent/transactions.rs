@@ -2,22 +2,22 @@
 
 use std::sync::Arc;
 
-use helixfs_protocol::limits::{ADDRESS_LENGTH, PARTIES};
-use helixfs_protocol::op::{self, Durability, Step};
-use helixfs_protocol::{Error, GrantId, Outcome, Party, Result, Stage, TransactionId, Unfinished, Verdict};
+use helixfs_store::Transaction;
+use helixfs_store::format::keys;
+use helixfs_store::index::Index;
+use helixfs_wire::limits::{ADDRESS_LENGTH, PARTIES};
+use helixfs_wire::op::{self, Durability, Step};
+use helixfs_wire::{Error, GrantId, Outcome, Party, Result, Stage, TransactionId, Unfinished, Verdict};
 use tokio::sync::OwnedRwLockWriteGuard;
 use tokio::time::{Instant, timeout_at};
 
 use super::{Call, Core, promises, sharing, steps};
-use crate::format::keys;
-use crate::index::Index;
 use crate::limits;
-use crate::store::Transaction;
 use crate::transactions::{doubts, unfinished};
 
 pub fn begin(call: Call<'_>, op: &op::Begin) -> Result<TransactionId> {
     call.read_by_token(&op.token, |index, scope| {
-        let mut id = TransactionId { first: call.core.key.id(), number: helixfs_protocol::random()? };
+        let mut id = TransactionId { first: call.core.key.id(), number: helixfs_wire::random()? };
         unfinished::date(index, &mut id)?;
         call.core.begun.add(id, call.agent, scope.view.lineage.top_share()).map(|()| id)
     })
@@ -29,7 +29,7 @@ pub async fn commit(call: Call<'_>, op: &op::CommitSet) -> Result<Option<Verdict
         Some((id, others)) => decide(call, transaction, (*id, by), others, &op.steps),
     })
     .await?;
-    op.decides.as_ref().map(|(id, _)| Verdict::sign(&call.core.key, *id, Outcome::Commit)).transpose()
+    Ok(op.decides.as_ref().map(|(id, _)| Verdict::sign(&call.core.key, *id, Outcome::Commit)))
 }
 
 /// This volume's own part is only promised too, so that nobody sees it before the decision is stable.

@@ -1,22 +1,20 @@
 //! Requests about users. A user is a password and a standing grant, of which each login is a child.
 
-use helixfs_protocol::limits::LISTING_PAGE;
-use helixfs_protocol::op::{self, Durability};
-use helixfs_protocol::{
-    Error, GrantId, Name, PlainName, Result, Rights, Role, Settings, Terms, Token, UserInfo,
-};
+use helixfs_store::Transaction;
+use helixfs_store::format::{Body, Directory, Tree, User, keys};
+use helixfs_store::index::{Index, Until};
+use helixfs_wire::limits::LISTING_PAGE;
+use helixfs_wire::op::{self, Durability};
+use helixfs_wire::{Error, GrantId, Name, PlainName, Result, Rights, Role, Settings, Terms, Token, UserInfo};
 
 use super::scope::Scope;
 use super::{Call, Growth, entries, grant_lists, making, paths, sharing};
-use crate::format::{Body, Directory, Tree, User, keys};
 use crate::grants::audit::Event;
 use crate::grants::lineage::Lineage;
 use crate::grants::views::View;
 use crate::grants::{self, logger, quotas};
-use crate::index::{Index, Until};
 use crate::limits;
 use crate::objects::Inode;
-use crate::store::Transaction;
 
 const USERS: (&str, u32) = ("users", 0o755);
 /// As at the top of a volume, the capability is what keeps others out.
@@ -147,6 +145,7 @@ pub fn list(call: Call<'_>, op: &op::ListUsers) -> Result<(Vec<UserInfo>, Option
                     path,
                     usage,
                     quota: grant.terms.quota,
+                    non_exhaustive: (),
                 });
             }
             if count == LISTING_PAGE || path_bytes > limits::PAGE_PATH_BYTES {

@@ -1,11 +1,11 @@
 //! Requests for extended attributes.
 
-use helixfs_protocol::limits::{NAME_LENGTH, XATTR_VALUE};
-use helixfs_protocol::{Access, Change, Error, Mode, Result, Rights, op};
+use helixfs_store::format::keys;
+use helixfs_store::index::Until;
+use helixfs_wire::limits::{NAME_LENGTH, XATTR_VALUE};
+use helixfs_wire::{Access, Change, Error, Mode, Result, Rights, op};
 
 use super::{Call, Growth, making};
-use crate::format::keys;
-use crate::index::Until;
 use crate::objects::{posix, xattrs};
 
 pub fn get(call: Call<'_>, op: &op::GetXattr) -> Result<Vec<u8>> {

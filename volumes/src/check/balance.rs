@@ -7,9 +7,8 @@ use std::collections::BTreeMap;
 use std::hash::BuildHasher;
 
 use foldhash::quality::RandomState;
-use helixfs_protocol::Result;
-
-use crate::format::RawKey;
+use helixfs_store::format::RawKey;
+use helixfs_wire::Result;
 
 const SUMS: usize = 1 << 18;
 
@@ -65,8 +64,9 @@ impl Balance {
 
 #[cfg(test)]
 mod tests {
+    use helixfs_store::format::keys;
+
     use super::*;
-    use crate::format::keys;
 
     #[test]
     fn just_the_wrong_counts_are_found() {

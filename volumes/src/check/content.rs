@@ -3,18 +3,18 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
-use helixfs_protocol::{ObjectId, Result, TransactionId};
+use helixfs_store::format::tables::{NODES, OBJECTS, PROMISES, TALLIES};
+use helixfs_store::format::{
+    BLOCK, Body, Content, Leaf, Loss, NodeBody, NodeId, Object, Promise, Subtree, Tally, Tree, TreeNode,
+    Version, keys,
+};
+use helixfs_wire::{ObjectId, Result, TransactionId};
 
 use super::Casualties;
 use super::draft::Draft;
 use super::scrub::BadBlocks;
 use crate::content::span;
 use crate::directories::sites::Subject;
-use crate::format::tables::{NODES, OBJECTS, PROMISES, TALLIES};
-use crate::format::{
-    BLOCK, Body, Content, Leaf, Loss, NodeBody, NodeId, Object, Promise, Subtree, Tally, Tree, TreeNode,
-    Version, keys,
-};
 
 /// More levels than the largest file has.
 const LEVELS: usize = 12;

@@ -1,16 +1,16 @@
 //! The first look at every record. It drops what does not decode, and sees that no number will be given twice.
 
-use helixfs_protocol::{Error, Result, Stamp};
+use helixfs_store::format::tables::*;
+use helixfs_store::format::{Epoch, LOST_FOUND, RawKey, Timeline, Totals, Version, keys};
+use helixfs_store::index;
+use helixfs_store::index::remains::sole_key;
+use helixfs_store::index::versions::Slot;
+use helixfs_wire::{Error, Result, Stamp};
 
 use super::draft::Draft;
-use crate::format::tables::*;
-use crate::format::{Epoch, LOST_FOUND, RawKey, Timeline, Totals, Version, keys};
-use crate::index::remains::sole_key;
-use crate::index::versions::Slot;
-use crate::{index, limits};
 
 /// More objects, grants or nodes than the log since a checkpoint can have made.
-const UNSEEN: u64 = 2 * limits::CHECKPOINT_LOG_BYTES / 64;
+const UNSEEN: u64 = 2 * helixfs_store::limits::CHECKPOINT_LOG_BYTES / 64;
 
 /// No counter gets this far, so none that has been checked can overflow.
 const IMPOSSIBLE: u64 = 10_u64.pow(17);

@@ -2,18 +2,18 @@
 
 use std::collections::BTreeMap;
 
-use helixfs_protocol::{GrantId, Result, Role};
+use helixfs_store::format::tables::*;
+use helixfs_store::format::{
+    Address, Block, Epoch, Grant, Kept, Leaf, NodeBody, NodeId, OWNER_GRANT, Object, Promise, RawKey, Route,
+    Snapshot, Tree, TreeNode, keys,
+};
+use helixfs_store::history::pin_before;
+use helixfs_wire::{GrantId, Result, Role};
 
 use super::balance::{Balance, Counts};
 use super::draft::Draft;
 use super::lost_found;
-use crate::format::tables::*;
-use crate::format::{
-    Address, Block, Epoch, Grant, Kept, Leaf, NodeBody, NodeId, OWNER_GRANT, Object, Promise, RawKey, Route,
-    Snapshot, Tree, TreeNode, keys,
-};
 use crate::grants::lineage::Lineage;
-use crate::store::history::pin_before;
 use crate::{content, grants};
 
 const COUNTS: [u8; 9] =

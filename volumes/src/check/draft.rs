@@ -2,17 +2,17 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use helixfs_protocol::{Name, ObjectId, Result, Timestamp};
+use helixfs_store::format::{Birth, Epoch, Key, NodeId, Object, RawKey, Timeline, Totals, Tree, keys};
+use helixfs_store::history::pin_before;
+use helixfs_store::index::versions::{self, Slot};
+use helixfs_store::index::{self, Index, Records, Until};
+use helixfs_store::salvage::Losses;
+use helixfs_wire::{Name, ObjectId, Result, Timestamp};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::{Casualties, Examined, Note};
 use crate::directories::sites::Subject;
-use crate::format::{Birth, Epoch, Key, NodeId, Object, RawKey, Timeline, Totals, Tree, keys};
-use crate::index::versions::{self, Slot};
-use crate::index::{self, Index, Records, Until};
-use crate::store::history::pin_before;
-use crate::store::salvage::Losses;
 
 const PAGE: usize = 512;
 

@@ -3,17 +3,17 @@
 use std::collections::BTreeMap;
 use std::ops::{Bound, RangeBounds};
 
-use helixfs_protocol::{Escaped, GrantId, ObjectId, Result, Role, Usage};
+use helixfs_store::format::tables::*;
+use helixfs_store::format::{Body, Grant, OWNER_GRANT, Object, RawKey, Tree, User, Version, keys};
+use helixfs_store::index::remains::runs;
+use helixfs_store::index::{self, Until};
+use helixfs_wire::{Escaped, GrantId, ObjectId, Result, Role, Usage};
 
 use super::draft::Draft;
 use super::lost_found;
-use crate::format::tables::*;
-use crate::format::{Body, Grant, OWNER_GRANT, Object, RawKey, Tree, User, Version, keys};
 use crate::grants::lineage::Lineage;
 use crate::grants::{self, logger};
 use crate::identity::seals::Sealer;
-use crate::index::remains::runs;
-use crate::index::{self, Until};
 
 pub fn examine(draft: &mut Draft<'_>, sealer: &Sealer) -> Result<()> {
     if draft

@@ -1,12 +1,12 @@
 //! All leaves of a content tree lie equally deep. What breaks that rule, as a loop does, counts as lost.
 
-use helixfs_protocol::Result;
-use helixfs_protocol::limits::FILE_SIZE;
+use helixfs_store::format::tables::NODES;
+use helixfs_store::format::{Body, Content, FANOUT, Loss, NodeBody, NodeId, TALLEST, TreeNode, keys};
+use helixfs_wire::Result;
+use helixfs_wire::limits::FILE_SIZE;
 
 use super::content::each_holder;
 use super::draft::Draft;
-use crate::format::tables::NODES;
-use crate::format::{Body, Content, FANOUT, Loss, NodeBody, NodeId, TALLEST, TreeNode, keys};
 
 pub fn examine(draft: &mut Draft<'_>) -> Result<()> {
     let mut wrong = 0;

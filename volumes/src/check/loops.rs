@@ -2,12 +2,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use helixfs_protocol::{ObjectId, Result, Role};
+use helixfs_store::format::tables::GRANTS;
+use helixfs_store::format::{Grant, Tree};
+use helixfs_wire::{ObjectId, Result, Role};
 
 use super::draft::Draft;
 use super::lost_found;
-use crate::format::tables::GRANTS;
-use crate::format::{Grant, Tree};
 
 pub fn examine(draft: &mut Draft<'_>) -> Result<()> {
     if draft.timeline.rewind.is_some() {

@@ -1,19 +1,19 @@
 //! `lost+found`, where all goes that has no place, or must not pass for whole.
 
-use helixfs_protocol::limits::{FILE_SIZE, NAME_LENGTH};
-use helixfs_protocol::{Escaped, Name, ObjectId, Owner, Result};
+use helixfs_store::format::tables::OBJECTS;
+use helixfs_store::format::{
+    BLOCK, Body, Content, Directory, Entry, File, LOST_FOUND, Listed, NodeBody, NodeId, Object, Place, ROOT,
+    RawKey, Subtree, TALLEST, Tally, Tree, Version, keys,
+};
+use helixfs_store::index;
+use helixfs_wire::limits::{FILE_SIZE, NAME_LENGTH};
+use helixfs_wire::{Escaped, Name, ObjectId, Owner, Result};
 
 use super::draft::Draft;
 use super::{heights, loops, names, objects};
 use crate::content::span;
 use crate::directories::DOT_DOT_COOKIE;
 use crate::directories::sites::Subject;
-use crate::format::tables::OBJECTS;
-use crate::format::{
-    BLOCK, Body, Content, Directory, Entry, File, LOST_FOUND, Listed, NodeBody, NodeId, Object, Place, ROOT,
-    RawKey, Subtree, TALLEST, Tally, Tree, Version, keys,
-};
-use crate::index;
 
 const NAME: &str = "lost+found";
 /// As at the top of a volume, the capability is what keeps others out.

@@ -1,10 +1,13 @@
 //! Repairs the records of a volume that is open, when something has found them damaged.
 
 use std::collections::VecDeque;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Instant;
 
-use helixfs_protocol::{Error, Finding, Result, Site};
+use helixfs_store::salvage::Losses;
+use helixfs_store::{Hold, Store, following};
+use helixfs_wire::{Error, Finding, Result, Site};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
@@ -12,8 +15,6 @@ use super::Casualties;
 use crate::healing::ailments::Ailments;
 use crate::identity::seals::Sealer;
 use crate::reclaim::Reclaimer;
-use crate::store::salvage::Losses;
-use crate::store::{Hold, Store, following};
 use crate::{check, limits};
 
 /// What a repair works on.

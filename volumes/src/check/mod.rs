@@ -23,15 +23,15 @@ mod tallies;
 mod transactions;
 mod trees;
 
-use helixfs_protocol::{Error, Finding, Result};
+use draft::Draft;
+use helixfs_store::format::{Timeline, Tree};
+use helixfs_store::index::{Index, Records};
+use helixfs_store::salvage::Losses;
+use helixfs_wire::{Error, Finding, Result};
+use scrub::BadBlocks;
 
 use crate::directories::sites::Subject;
-use crate::format::{Timeline, Tree};
 use crate::identity::seals::Sealer;
-use crate::index::{Index, Records};
-use crate::store::salvage::Losses;
-use draft::Draft;
-use scrub::BadBlocks;
 
 /// One pass mends, the next brings the counts in line with that, and the last finds nothing.
 const PASSES: usize = 12;

@@ -3,14 +3,14 @@
 //! Any one is rebuilt from the others. Where they disagree the object is believed, so that no old entry
 //! brings back into a share what has been moved out of it.
 
-use helixfs_protocol::{Kind, Name, ObjectId, Result};
+use helixfs_store::format::{Entry, Key, Listed, Loss, Place, ROOT, RawKey, Tree, keys, tables};
+use helixfs_store::history;
+use helixfs_wire::{Kind, Name, ObjectId, Result};
 
 use super::draft::Draft;
 use super::objects;
 use crate::directories::DOT_DOT_COOKIE;
 use crate::directories::sites::Subject;
-use crate::format::{Entry, Key, Listed, Loss, Place, ROOT, RawKey, Tree, keys, tables};
-use crate::store::history;
 
 fn report_rebuilt(draft: &mut Draft<'_>, tree: Tree, directory: ObjectId) {
     draft.report_on(

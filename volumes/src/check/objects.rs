@@ -2,16 +2,16 @@
 
 use std::collections::BTreeSet;
 
-use helixfs_protocol::{Kind, ObjectId, Owner, Result, ViewId};
+use helixfs_store::format::{
+    Body, Directory, File, Loss, OWNER_GRANT, Object, Place, ROOT, SCRATCH, Tally, Tree, keys,
+};
+use helixfs_store::index::Until;
+use helixfs_wire::{Kind, ObjectId, Owner, Result, ViewId};
 
 use super::draft::Draft;
 use super::{Casualties, lost_found, names};
 use crate::directories::sites::Subject;
 use crate::directories::{self, DOT_DOT_COOKIE};
-use crate::format::{
-    Body, Directory, File, Loss, OWNER_GRANT, Object, Place, ROOT, SCRATCH, Tally, Tree, keys,
-};
-use crate::index::Until;
 
 /// Made through the owner's view, so that no drop box sees it.
 pub fn blank(draft: &Draft<'_>, body: Body, (mode, owner): (u32, Owner), place: Option<Place>) -> Object {

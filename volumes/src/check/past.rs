@@ -2,14 +2,14 @@
 
 use std::collections::BTreeSet;
 
-use helixfs_protocol::{ObjectId, PlainName, Result};
+use helixfs_store::format::tables::*;
+use helixfs_store::format::{Epoch, Grant, Promise, RawKey, Snapshot, Snapshots, Tree, Version, keys};
+use helixfs_store::history::pin_before;
+use helixfs_store::index::versions::Slot;
+use helixfs_store::index::{Index, Until};
+use helixfs_wire::{ObjectId, PlainName, Result};
 
 use super::draft::Draft;
-use crate::format::tables::*;
-use crate::format::{Epoch, Grant, Promise, RawKey, Snapshot, Snapshots, Tree, Version, keys};
-use crate::index::versions::Slot;
-use crate::index::{Index, Until};
-use crate::store::history::pin_before;
 
 pub fn examine(draft: &mut Draft<'_>) -> Result<()> {
     if draft.is_first_pass {

@@ -2,13 +2,12 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use helixfs_protocol::{
-    CheckOptions, CheckStage, CheckState, CheckSummary, Error, Finding, Result, Timestamp,
-};
+use helixfs_wire::{CheckOptions, CheckStage, CheckState, CheckSummary, Error, Finding, Result, Timestamp};
 use parking_lot::{Condvar, Mutex};
 
 use crate::limits;

@@ -4,14 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
-use helixfs_protocol::{Error, Result};
-
-use crate::disk::DiskFile;
-use crate::format::pages::PAGE;
-use crate::format::tables::NODES;
-use crate::format::{Address, BLOCK, Block, NodeId, RawKey, TreeNode, checksum};
-use crate::index::{self, Pages, Records, remains};
-use crate::log::{Log, Segments};
+use helixfs_store::disk::DiskFile;
+use helixfs_store::format::pages::PAGE;
+use helixfs_store::format::tables::NODES;
+use helixfs_store::format::{Address, BLOCK, Block, NodeId, RawKey, TreeNode, checksum};
+use helixfs_store::index::{self, Pages, Records, remains};
+use helixfs_store::log::{Log, Segments};
+use helixfs_wire::{Error, Result};
 
 const NODES_AT_ONCE: usize = 32;
 const PAGES_AT_ONCE: u64 = 256;

@@ -3,24 +3,25 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use helixfs_protocol::{CheckStage, Error, Finding, Result, Site};
+use helixfs_store as store;
+use helixfs_store::Store;
+use helixfs_store::disk::Disk;
+use helixfs_store::format::pages::PAGE;
+use helixfs_store::format::{INDEX_FILES, MARK_FILE, Secrets, VOLUME_FILES, keys};
+use helixfs_store::index::{Index, Pages, Records};
+use helixfs_store::log::{Mark, Segments};
+use helixfs_store::salvage::{Losses, Wreck};
+use helixfs_wire::{CheckStage, Error, Finding, Result, Site};
 
 use super::mending::Patient;
 use super::progress::Progress;
 use super::scrub::{self, BadBlocks};
 use super::{Casualties, Examined};
 use crate::check;
-use crate::disk::Disk;
-use crate::format::pages::PAGE;
-use crate::format::{INDEX_FILES, MARK_FILE, Secrets, VOLUME_FILES, keys};
 use crate::healing::Healer;
 use crate::healing::ailments::{self, Ailments};
 use crate::identity::seals::Sealer;
 use crate::identity::secrets;
-use crate::index::{Index, Pages, Records};
-use crate::log::{Mark, Segments};
-use crate::store::salvage::{Losses, Wreck};
-use crate::store::{self, Store};
 
 /// For what has been restored from a second copy, which is done with or without a repair.
 fn restored(what: String) -> Finding {

@@ -2,14 +2,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use helixfs_protocol::{ObjectId, Result, Usage};
+use helixfs_store::format::tables::TALLIES;
+use helixfs_store::format::{Object, ROOT, SCRATCH, Tally, Tree, keys};
+use helixfs_wire::{ObjectId, Result, Usage};
 
 use super::draft::Draft;
 use super::trees::Suspects;
 use super::{names, objects};
 use crate::directories::sites::Subject;
-use crate::format::tables::TALLIES;
-use crate::format::{Object, ROOT, SCRATCH, Tally, Tree, keys};
 
 struct Tallier {
     tree: Tree,

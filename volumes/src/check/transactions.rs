@@ -3,11 +3,11 @@
 use std::collections::BTreeSet;
 use std::ops::{Bound, RangeBounds};
 
-use helixfs_protocol::{ObjectId, Party, Result, Stage, TransactionId, Unfinished};
+use helixfs_store::format::tables::*;
+use helixfs_store::format::{EntryEdit, Kept, Key, OWNER_GRANT, Promise, RawKey, keys};
+use helixfs_wire::{ObjectId, Party, Result, Stage, TransactionId, Unfinished};
 
 use super::draft::Draft;
-use crate::format::tables::*;
-use crate::format::{EntryEdit, Kept, Key, OWNER_GRANT, Promise, RawKey, keys};
 use crate::objects::forks;
 use crate::transactions::edits::named;
 

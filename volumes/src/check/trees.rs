@@ -4,14 +4,14 @@
 use std::collections::BTreeSet;
 use std::ops::RangeBounds;
 
-use helixfs_protocol::{ObjectId, Result, Role};
+use helixfs_store::format::tables::*;
+use helixfs_store::format::{Epoch, Grant, ROOT, RawKey, Tree, Version, keys};
+use helixfs_store::index::remains::{runs, sole_key};
+use helixfs_store::index::versions::{self, Slot};
+use helixfs_wire::{ObjectId, Result, Role};
 
 use super::draft::Draft;
 use super::{names, objects, tallies};
-use crate::format::tables::*;
-use crate::format::{Epoch, Grant, ROOT, RawKey, Tree, Version, keys};
-use crate::index::remains::{runs, sole_key};
-use crate::index::versions::{self, Slot};
 
 const PAGE: usize = 512;
 

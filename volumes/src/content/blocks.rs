@@ -1,11 +1,10 @@
 //! Stores blocks, and keeps count of who points at them and of how much of each segment is in use.
 
 use bytes::Bytes;
-use helixfs_protocol::Result;
+use helixfs_store::Transaction;
+use helixfs_store::format::{BLOCK, Block, FANOUT, SegmentId, block_checksums, checksum_of_blocks, keys};
+use helixfs_wire::Result;
 use smallvec::SmallVec;
-
-use crate::format::{BLOCK, Block, FANOUT, SegmentId, block_checksums, checksum_of_blocks, keys};
-use crate::store::Transaction;
 
 /// Each block is charged for the header and leaf record that moving it would write. Otherwise a
 /// segment of tiny files would look mostly empty however often it was cleaned.
@@ -75,7 +74,7 @@ pub fn charge(blocks: &[Block]) -> i64 {
 fn adjust_usage(transaction: &mut Transaction<'_>, segment: SegmentId, bytes: i64) -> Result<()> {
     let key = keys::usage(segment);
     let usage = transaction.get(&key)?.unwrap_or(0).checked_add_signed(bytes).ok_or_else(|| {
-        helixfs_protocol::Error::Inconsistent(format!("the usage of segment {:08x} is too low", segment.0))
+        helixfs_wire::Error::Inconsistent(format!("the usage of segment {:08x} is too low", segment.0))
     })?;
     transaction.totals.used_bytes = transaction.totals.used_bytes.saturating_add_signed(bytes);
     transaction.put_count(key, usage)

@@ -2,10 +2,10 @@
 
 use std::ops::{Deref, DerefMut, Range};
 
-use helixfs_protocol::limits::TRANSFER;
+use helixfs_store::format::BLOCK;
+use helixfs_wire::limits::TRANSFER;
 use parking_lot::Mutex;
 
-use crate::format::BLOCK;
 use crate::limits;
 
 /// A transfer that starts in the middle of a block touches one more.

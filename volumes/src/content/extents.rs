@@ -2,13 +2,14 @@
 
 use std::collections::BTreeMap;
 
-use helixfs_protocol::{Error, Extent, Result};
-
-use crate::format::feed::Change;
-use crate::format::tables::NODES;
-use crate::format::{Address, Block, NodeBody, NodeId, RawKey, TreeNode, checksum_of_data, extent_of, keys};
-use crate::index::{self, Records};
-use crate::log::Log;
+use helixfs_store::format::feed::Change;
+use helixfs_store::format::tables::NODES;
+use helixfs_store::format::{
+    Address, Block, NodeBody, NodeId, RawKey, TreeNode, checksum_of_data, extent_of, keys,
+};
+use helixfs_store::index::{self, Records};
+use helixfs_store::log::Log;
+use helixfs_wire::{Error, Extent, Result};
 
 /// Finds the extents that records name, in order. Only leaves of one family share blocks, and those come together.
 #[derive(Default)]

@@ -2,12 +2,12 @@
 
 use std::ops::{ControlFlow, Range};
 
-use helixfs_protocol::Result;
+use helixfs_store::format::{Content, Leaf, NodeBody, Subtree, keys};
+use helixfs_store::index::Index;
+use helixfs_wire::Result;
 
 use super::nodes::check_height;
 use super::span;
-use crate::format::{Content, Leaf, NodeBody, Subtree, keys};
-use crate::index::Index;
 
 /// `visit` gets each leaf that has any of the `wanted` blocks, with its family and the number of its first block.
 pub fn visit_leaves(

@@ -16,14 +16,13 @@ mod write;
 
 pub use blocks::charge;
 pub use extents::{Extents, extents_of, read_extent};
+use helixfs_store::format::FANOUT;
 pub use leaves::visit_leaves;
 pub use nodes::{discard, drop_garbage, share};
 pub use read::{Reading, suspecting};
 pub use relocate::{relocate, repoint};
 pub use seek::{Wanted, seek};
 pub use write::{punch, resize, write};
-
-use crate::format::FANOUT;
 
 /// How many blocks a subtree of this height covers.
 pub fn span(height: u8) -> u64 {

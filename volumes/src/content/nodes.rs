@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use helixfs_protocol::{Error, Result};
+use helixfs_store::Transaction;
+use helixfs_store::format::{Content, Leaf, NodeBody, NodeId, Subtree, TreeNode, keys};
+use helixfs_store::index::Until;
+use helixfs_wire::{Error, Result};
 
 use super::blocks;
-use crate::format::{Content, Leaf, NodeBody, NodeId, Subtree, TreeNode, keys};
-use crate::index::Until;
 use crate::limits;
-use crate::store::Transaction;
 
 /// Takes another reference to `content`, which is all that a copy costs.
 pub fn share(transaction: &mut Transaction<'_>, content: Content) -> Result<Content> {

@@ -4,15 +4,15 @@ use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use helixfs_protocol::{Error, Result};
+use helixfs_store::disk::DiskFile;
+use helixfs_store::format::{BLOCK, Block, Content, block_checksums};
+use helixfs_store::index::Index;
+use helixfs_store::log::Log;
+use helixfs_wire::{Error, Result};
 use smallvec::SmallVec;
 
 use super::buffer::Buffer;
 use super::leaves::visit_leaves;
-use crate::disk::DiskFile;
-use crate::format::{BLOCK, Block, Content, block_checksums};
-use crate::index::Index;
-use crate::log::Log;
 
 /// A read whose blocks have been found. It gives the bytes of that moment, whatever happens to
 /// the file before it is finished.

@@ -5,12 +5,12 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use helixfs_protocol::{Error, Result};
+use helixfs_store::Transaction;
+use helixfs_store::format::{Address, Block, Leaf, NodeBody, NodeId, RawKey, TreeNode, keys};
+use helixfs_store::index::Until;
+use helixfs_wire::{Error, Result};
 
 use super::blocks;
-use crate::format::{Address, Block, Leaf, NodeBody, NodeId, RawKey, TreeNode, keys};
-use crate::index::Until;
-use crate::store::Transaction;
 
 /// The leaves that may point at a block.
 struct Family(Vec<(RawKey, TreeNode)>);

@@ -1,11 +1,11 @@
 //! Finds where data and holes start.
 
-use helixfs_protocol::Result;
+use helixfs_store::format::{BLOCK, Content, FANOUT, NodeBody, Subtree, keys};
+use helixfs_store::index::Index;
+use helixfs_wire::Result;
 
 use super::nodes::check_height;
 use super::span;
-use crate::format::{BLOCK, Content, FANOUT, NodeBody, Subtree, keys};
-use crate::index::Index;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Wanted {

@@ -3,13 +3,13 @@
 use std::ops::Range;
 
 use bytes::Bytes;
-use helixfs_protocol::{Error, Result, limits};
+use helixfs_store::Transaction;
+use helixfs_store::format::{BLOCK, Block, Content, FANOUT, Leaf, NodeBody, Slots, Subtree};
+use helixfs_wire::{Error, Result, limits};
 use smallvec::SmallVec;
 
 use super::nodes::{Owned, discard, discard_subtree};
 use super::{Reading, blocks, span};
-use crate::format::{BLOCK, Block, Content, FANOUT, Leaf, NodeBody, Slots, Subtree};
-use crate::store::Transaction;
 
 const BLOCK_BYTES: u64 = BLOCK as u64;
 

@@ -4,18 +4,19 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use foldhash::HashMap;
-use helixfs_protocol::limits::TRANSFER;
-use helixfs_protocol::{Error, OpenId, Point, Result};
+use helixfs_store as store;
+use helixfs_store::format::tables::{CHECKPOINT, TWINS};
+use helixfs_store::format::{Address, RawKey, RecordKind, Run, SegmentId, Tenure, feed, keys};
+use helixfs_store::index::{self, Changes, Index, Records};
+use helixfs_store::log::{Keep, Log, Scanner};
+use helixfs_store::{Store, runs};
+use helixfs_wire::limits::TRANSFER;
+use helixfs_wire::{Error, OpenId, Point, Result};
 use parking_lot::Mutex;
 use tokio::sync::OwnedRwLockWriteGuard;
 
-use crate::format::tables::{CHECKPOINT, TWINS};
-use crate::format::{Address, RawKey, RecordKind, Run, SegmentId, Tenure, feed, keys};
-use crate::index::{self, Changes, Index, Records};
 use crate::limits;
-use crate::log::{Keep, Log, Scanner};
 use crate::opens::locks::AgentId;
-use crate::store::{self, Store, runs};
 
 #[derive(Default)]
 pub struct Feeds(Mutex<HashMap<(AgentId, OpenId), Arc<Feed>>>);

@@ -1,22 +1,23 @@
 //! A volume's mirrors, as it sees them: how far each has got, and until when it may serve.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use bytes::Bytes;
-use helixfs_protocol::{Error, Extent, MirrorInfo, PlainName, Report, Result};
+use helixfs_store::Store;
+use helixfs_store::format::{Address, SegmentId, keys};
+use helixfs_store::index::Until;
+use helixfs_store::log::{Keep, Log};
+use helixfs_wire::{Error, Extent, MirrorInfo, PlainName, Report, Result};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout_at};
 
-use crate::format::{Address, SegmentId, keys};
 use crate::healing::Spare;
-use crate::index::Until;
 use crate::limits;
-use crate::log::{Keep, Log};
-use crate::store::Store;
 
 pub struct Followers {
     state: Mutex<State>,

@@ -10,8 +10,9 @@ mod source;
 mod succession;
 pub(crate) mod unrecorded;
 
-use helixfs_protocol::Extent;
-
+pub use helixfs_store::format::feed::Change;
+pub use helixfs_store::format::predates;
+use helixfs_wire::Extent;
 pub(crate) use replica::checked;
 pub use replica::{Filling, Replica};
 pub use source::Source;
@@ -19,12 +20,10 @@ pub use succession::{Succeeded, Succession, take_over};
 pub(crate) use succession::{next_term, resume};
 
 pub use crate::content::Extents;
-pub use crate::format::feed::Change;
-pub use crate::format::predates;
 
 /// The bytes of `extent`, if they lie within those of `piece` and are right.
 pub fn cut_out(extent: Extent, piece: Extent, bytes: &[u8]) -> Option<&[u8]> {
     let start = usize::try_from(extent.address.checked_sub(piece.address)?).ok()?;
     let bytes = bytes.get(start..)?.get(..extent.length as usize)?;
-    (crate::format::checksum_of_data(bytes) == extent.checksum).then_some(bytes)
+    (helixfs_store::format::checksum_of_data(bytes) == extent.checksum).then_some(bytes)
 }

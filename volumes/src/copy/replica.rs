@@ -2,17 +2,17 @@
 
 use std::sync::Arc;
 
-use helixfs_protocol::{Error, Extent, Point, Result, VolumeKeys};
+use helixfs_store::disk::{self, Disk};
+use helixfs_store::format::tables::{self, NODES};
+use helixfs_store::format::{Address, INDEX_FILES, RawKey, Secrets, SegmentId, TreeNode, VOLUME_FILES, keys};
+use helixfs_store::index::{self, Pages, Records, Value};
+use helixfs_store::log::{Mark, Placer, Segments};
+use helixfs_store::salvage::NewIndex;
+use helixfs_wire::{Error, Extent, Point, Result, VolumeKeys};
 
 use super::{Change, Extents};
 use crate::content;
-use crate::disk::{self, Disk};
-use crate::format::tables::{self, NODES};
-use crate::format::{Address, INDEX_FILES, RawKey, Secrets, SegmentId, TreeNode, VOLUME_FILES, keys};
 use crate::identity::secrets;
-use crate::index::{self, Pages, Records, Value};
-use crate::log::{Mark, Placer, Segments};
-use crate::store::salvage::NewIndex;
 
 pub struct Replica {
     segments: Segments,

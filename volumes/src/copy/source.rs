@@ -5,13 +5,13 @@ use std::pin::pin;
 
 use bytes::{Buf, Bytes};
 use futures_util::stream::{self, StreamExt};
-use helixfs_protocol::client::Client;
-use helixfs_protocol::limits::TRANSFER;
-use helixfs_protocol::{Error, Extent, FeedInfo, FeedKind, OpenId, Point, Result, op};
+use helixfs_net::Binding;
+use helixfs_store::format::{Address, Secrets, SegmentId, VOLUME_FILES};
+use helixfs_wire::limits::TRANSFER;
+use helixfs_wire::{Error, Extent, FeedInfo, FeedKind, OpenId, Point, Result, op};
 use tokio::runtime::Handle;
 
 use super::Change;
-use crate::format::{Address, Secrets, SegmentId, VOLUME_FILES};
 use crate::limits;
 
 const READS_IN_FLIGHT: usize = 8;
@@ -19,24 +19,24 @@ const READS_IN_FLIGHT: usize = 8;
 /// Dropping it closes the feed.
 pub struct Source {
     pub info: FeedInfo,
-    client: Client,
+    owner: Binding,
     runtime: Handle,
     open: OpenId,
 }
 
 impl Source {
     /// `owner` has the token of the volume's owner. Its requests run on `runtime`.
-    pub fn open(owner: Client, runtime: Handle, since: Option<Point>, kind: FeedKind) -> Result<Self> {
+    pub fn open(owner: Binding, runtime: Handle, since: Option<Point>, kind: FeedKind) -> Result<Self> {
         let open = owner.next_open();
-        let info = runtime.block_on(owner.ask(op::OpenFeed { token: owner.token(), open, since, kind }))?;
-        let source = Self { info, client: owner, runtime, open };
+        let info = runtime.block_on(owner.ask(op::OpenFeed { token: owner.token, open, since, kind }))?;
+        let source = Self { info, owner, runtime, open };
         // A later format's records may name blocks in a way that this one would miss.
         Secrets::decode(&source.info.keys.0, VOLUME_FILES[0]).map(|_| source)
     }
 
     /// Fails as lapsed if commits across volumes have been let go already.
     pub fn end_cut(&self) -> Result<()> {
-        self.runtime.block_on(self.client.ask(op::EndCut { open: self.open }))
+        self.runtime.block_on(self.owner.ask(op::EndCut { open: self.open }))
     }
 
     /// They can be read once.
@@ -54,10 +54,10 @@ impl Source {
         extents: impl Iterator<Item = Result<Extent>>,
         mut take: impl FnMut(Extent, Bytes) -> Result<(), E>,
     ) -> Result<(), E> {
-        let (token, feed) = (self.client.token(), Some(self.open));
+        let (token, feed) = (self.owner.token, Some(self.open));
         let reads = stream::iter(in_transfers(extents)).map(async |extents| {
             let extents = extents?;
-            let bytes = self.client.ask(op::ReadExtents { token, feed, extents: extents.clone() }).await?;
+            let bytes = self.owner.ask(op::ReadExtents { token, feed, extents: extents.clone() }).await?;
             Ok::<_, Error>((extents, bytes))
         });
         let mut reads = pin!(reads.buffered(READS_IN_FLIGHT));
@@ -75,7 +75,7 @@ impl Source {
 impl Drop for Source {
     fn drop(&mut self) {
         // Should this fail, the feed ends with the agent.
-        let _ = self.runtime.block_on(self.client.ask(op::Close { open: self.open }));
+        let _ = self.runtime.block_on(self.owner.ask(op::Close { open: self.open }));
     }
 }
 
@@ -113,9 +113,9 @@ struct Pages<'a> {
 impl BufRead for Pages<'_> {
     fn fill_buf(&mut self) -> io::Result<&[u8]> {
         if self.page.is_empty() {
-            let Source { client, runtime, open, .. } = self.source;
+            let Source { owner, runtime, open, .. } = self.source;
             self.page =
-                runtime.block_on(client.ask(op::ReadFeed { open: *open })).map_err(io::Error::other)?;
+                runtime.block_on(owner.ask(op::ReadFeed { open: *open })).map_err(io::Error::other)?;
         }
         Ok(&self.page)
     }

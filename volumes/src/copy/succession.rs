@@ -2,16 +2,16 @@
 
 use std::sync::Arc;
 
-use helixfs_protocol::{Error, GrantId, PlainName, Result, Role, Timestamp};
+use helixfs_store::disk::Disk;
+use helixfs_store::format::tables::{ARCHIVED, MIRRORS, STAKES};
+use helixfs_store::format::{Address, OWNER_GRANT, RawKey, SegmentId, Tenure, User, VOLUME_FILES, keys};
+use helixfs_store::index::{Index, Until};
+use helixfs_store::{Store, Transaction, Tuning, following, runs};
+use helixfs_wire::{Error, GrantId, PlainName, Result, Role, Timestamp};
 
-use crate::disk::Disk;
-use crate::format::tables::{ARCHIVED, MIRRORS, STAKES};
-use crate::format::{Address, OWNER_GRANT, RawKey, SegmentId, Tenure, User, VOLUME_FILES, keys};
 use crate::grants::{self, logger};
 use crate::identity::secrets;
-use crate::index::{Index, Until};
-use crate::limits::{self, Tuning};
-use crate::store::{Store, Transaction, following, runs};
+use crate::limits;
 
 /// The start of 2026.
 const ERA: i64 = 1_767_225_600;
@@ -105,7 +105,8 @@ fn begin_tenure(transaction: &mut Transaction<'_>, succession: &Succession) -> R
 fn allow_for_loss(transaction: &mut Transaction<'_>) -> Result<()> {
     let (now, ticks) = (transaction.now, ticks(transaction.now));
     let totals = &mut transaction.totals;
-    totals.last_object = totals.last_object.saturating_add(limits::SKIPPED_IDS).max(ticks * OBJECTS_PER_TICK);
+    totals.last_object =
+        totals.last_object.saturating_add(helixfs_store::limits::SKIPPED_IDS).max(ticks * OBJECTS_PER_TICK);
     totals.last_grant = totals.last_grant.saturating_add(limits::GRANTS).max(ticks);
     totals.forgot_at = (now.seconds as u32).max(totals.forgot_at.saturating_add(1));
     transaction.change_timeline(|timeline| timeline.epoch.0 = timeline.epoch.0.max(ticks))?;

@@ -2,15 +2,15 @@
 
 use bytes::Bytes;
 use foldhash::HashMap;
-use helixfs_protocol::{Error, Result, ViewId};
+use helixfs_store::Store;
+use helixfs_store::format::{Route, keys};
+use helixfs_store::index::{self, Index};
+use helixfs_wire::{Error, Result, ViewId};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout_at};
 
-use crate::format::{Route, keys};
-use crate::index::{self, Index};
 use crate::limits;
-use crate::store::Store;
 
 #[derive(Default)]
 pub struct Unrecorded {

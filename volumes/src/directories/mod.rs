@@ -4,13 +4,13 @@ pub mod sites;
 
 use std::collections::HashSet;
 
-use helixfs_protocol::{Error, Name, ObjectId, Result, limits};
+use helixfs_store::Transaction;
+use helixfs_store::format::{Body, Entry, Listed, Place, ROOT, keys};
+use helixfs_store::index::{Index, Until};
+use helixfs_wire::{Error, Name, ObjectId, Result, limits};
 
-use crate::format::{Body, Entry, Listed, Place, ROOT, keys};
-use crate::index::{Index, Until};
 use crate::limits::CONTAINMENT_STEPS;
 use crate::objects::Inode;
-use crate::store::Transaction;
 
 pub const DOT_COOKIE: u64 = 1;
 pub const DOT_DOT_COOKIE: u64 = 2;

@@ -1,9 +1,9 @@
 //! Says where an object is, as well as damaged records allow.
 
-use helixfs_protocol::{GrantId, Name, ObjectId, Role, Site};
+use helixfs_store::format::{Grant, ROOT, Tree, keys};
+use helixfs_store::index::{Index, Until};
+use helixfs_wire::{GrantId, Name, ObjectId, Role, Site};
 
-use crate::format::{Grant, ROOT, Tree, keys};
-use crate::index::{Index, Until};
 use crate::limits;
 
 /// An object, or a name in it.

@@ -5,16 +5,16 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use helixfs_protocol::{
+use helixfs_store::disk::{Disk, DiskFile};
+use helixfs_store::format::audit_file;
+use helixfs_store::waiting::may_block;
+use helixfs_wire::{
     Caller, Defused, Escaped, GrantId, LockId, PlainName, Quota, Refusal, Terms, Throttle, VolumeId,
 };
 use parking_lot::Mutex;
 use serde::Serialize;
 
-use crate::disk::{Disk, DiskFile};
-use crate::format::audit_file;
 use crate::limits;
-use crate::waiting::may_block;
 
 /// `by` is the grant whose holder acted. No event holds a token, a handle or a password.
 #[derive(Serialize)]
@@ -129,6 +129,7 @@ pub enum Event {
     },
 }
 
+#[warn(clippy::wildcard_enum_match_arm)]
 fn cause_word<S: serde::Serializer>(cause: &Refusal, serializer: S) -> Result<S::Ok, S::Error> {
     serializer.serialize_str(match cause {
         Refusal::UnknownVolume | Refusal::NotOffered => "unknown-volume",
@@ -136,6 +137,7 @@ fn cause_word<S: serde::Serializer>(cause: &Refusal, serializer: S) -> Result<S:
         Refusal::Revoked => "revoked",
         Refusal::Expired => "expired",
         Refusal::Network => "network",
+        _ => "refused",
     })
 }
 
@@ -286,10 +288,10 @@ impl Audit {
 
 #[cfg(test)]
 mod tests {
-    use helixfs_protocol::{Identity, Owner};
+    use helixfs_store::disk::SimulatedDisk;
+    use helixfs_wire::{Identity, Owner};
 
     use super::*;
-    use crate::disk::SimulatedDisk;
 
     fn text_of(disk: &dyn Disk, age: u32) -> String {
         let file = disk.open(&audit_file(age)).unwrap();

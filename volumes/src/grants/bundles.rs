@@ -3,13 +3,12 @@
 
 use std::collections::HashSet;
 
-use helixfs_protocol::{Error, Kind, Member, Result, Token, limits};
+use helixfs_store::Transaction;
+use helixfs_store::format::keys;
+use helixfs_store::index::{self, Index};
+use helixfs_wire::{Error, Kind, Member, Result, Token, limits};
 use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, Nonce};
 use ring::hkdf::{HKDF_SHA256, Salt};
-
-use crate::format::keys;
-use crate::index::{self, Index};
-use crate::store::Transaction;
 
 pub fn store(transaction: &mut Transaction<'_>, bundle: &Token, members: &[Member]) -> Result<()> {
     let mut bytes = index::encode(members)?;

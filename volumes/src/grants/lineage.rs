@@ -4,12 +4,12 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use helixfs_protocol::{GrantId, ObjectId, PlainName, Refusal, Result, Rights, Role, Terms, Timestamp};
+use helixfs_store::format::{Grant, OWNER_GRANT, ROOT, Tree, keys};
+use helixfs_store::index::Index;
+use helixfs_wire::{GrantId, ObjectId, PlainName, Refusal, Result, Rights, Role, Terms, Timestamp};
 use smallvec::SmallVec;
 
 use crate::directories;
-use crate::format::{Grant, OWNER_GRANT, ROOT, Tree, keys};
-use crate::index::Index;
 use crate::objects::{Inode, tallies};
 
 /// Some grants and all of their ancestors, each once.

@@ -5,14 +5,14 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use argon2::{Algorithm, Argon2, Params, Version};
-use helixfs_protocol::pipeline::Source;
-use helixfs_protocol::{Caller, Error, Password, PlainName, Result, Seal};
+use helixfs_net::pipeline::Source;
+use helixfs_store::format::PasswordHash;
+use helixfs_wire::{Caller, Error, Password, PlainName, Result, Seal};
 use tokio::sync::{Mutex, Semaphore, mpsc, oneshot};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until};
 
 use super::audit::{Audit, Event};
-use crate::format::PasswordHash;
 use crate::limits;
 
 /// Each hash takes its memory only while it holds one of these, whatever its volume.
@@ -121,7 +121,7 @@ pub fn settings(salt: [u8; 16]) -> PasswordHash {
 }
 
 pub async fn hash(password: &Password) -> Result<PasswordHash> {
-    derive(password.clone(), settings(helixfs_protocol::random()?)).await
+    derive(password.clone(), settings(helixfs_wire::random()?)).await
 }
 
 /// `like`, with the digest that `password` has under its settings.

@@ -9,15 +9,15 @@ pub mod snapshots;
 pub mod uses;
 pub mod views;
 
-use helixfs_protocol::{Error, GrantId, ObjectId, Result, Rights, Role, Terms, Timestamp};
-
-use crate::format::{Grant, Key, Located, OWNER_GRANT, ROOT, Route, Tree, keys};
-use crate::identity::seals::Sealer;
-use crate::index::{Index, Until};
-use crate::objects::{Inode, forks};
-use crate::store::Transaction;
-use crate::{directories, limits};
+use helixfs_store::Transaction;
+use helixfs_store::format::{Grant, Key, Located, OWNER_GRANT, ROOT, Route, Tree, keys};
+use helixfs_store::index::{Index, Until};
+use helixfs_wire::{Error, GrantId, ObjectId, Result, Rights, Role, Terms, Timestamp};
 use lineage::Lineage;
+
+use crate::identity::seals::Sealer;
+use crate::objects::{Inode, forks};
+use crate::{directories, limits};
 
 /// Whether some grant with the right `w` covers the directory `to`, and not `from`.
 pub fn gains_writers(index: &Index<'_>, from: &Inode, to: &Inode) -> Result<bool> {
@@ -96,7 +96,7 @@ pub fn create(
         role,
         tree,
         root,
-        secret: helixfs_protocol::random()?,
+        secret: helixfs_wire::random()?,
         created: transaction.now,
         descendants: 0,
         terms,

@@ -1,13 +1,13 @@
 //! A quota limits what lies below a grant's root, and binds only those who come through that grant.
 //! The volume's is the owner's, and a user's is that of their standing grant.
 
-use helixfs_protocol::{Error, GrantId, ObjectId, Quota, Result, Usage};
+use helixfs_store::Transaction;
+use helixfs_store::format::{Grant, SCRATCH, Tree, keys};
+use helixfs_store::index::Index;
+use helixfs_wire::{Error, GrantId, ObjectId, Quota, Result, Usage};
 
 use super::lineage::Lineage;
-use crate::format::{Grant, SCRATCH, Tree, keys};
-use crate::index::Index;
 use crate::objects::{Inode, forks, tallies};
-use crate::store::Transaction;
 use crate::{directories, limits};
 
 /// The quotas that bind a request, with the usage that each had when it started.

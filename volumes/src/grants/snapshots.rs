@@ -1,11 +1,11 @@
 //! Snapshots: pinned epochs with names.
 
-use helixfs_protocol::{Error, PlainName, Result};
+use helixfs_store::format::{Epoch, Rewind, Snapshot, keys};
+use helixfs_store::index::{Index, Until};
+use helixfs_store::{Transaction, history};
+use helixfs_wire::{Error, PlainName, Result};
 
-use crate::format::{Epoch, Rewind, Snapshot, keys};
-use crate::index::{Index, Until};
 use crate::limits;
-use crate::store::{Transaction, history};
 
 pub fn find(index: &Index<'_>, name: &[u8]) -> Result<Option<Epoch>> {
     index.get(&keys::snapshot_named(name))

@@ -1,13 +1,13 @@
 //! When each grant was last used. It gathers in memory, so that reading need not write.
 
 use foldhash::HashMap;
-use helixfs_protocol::{GrantId, Result, Timestamp};
+use helixfs_store::Store;
+use helixfs_store::format::keys;
+use helixfs_store::index::Index;
+use helixfs_wire::{GrantId, Result, Timestamp};
 use parking_lot::Mutex;
 
-use crate::format::keys;
-use crate::index::Index;
 use crate::limits;
-use crate::store::Store;
 
 /// Seconds since 1970. Only grants that exist get here, which bounds it.
 #[derive(Default)]

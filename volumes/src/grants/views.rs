@@ -1,13 +1,13 @@
 //! How an object was reached: a grant, and the chain of links crossed since or the snapshot entered.
 
-use helixfs_protocol::{Error, GrantId, ObjectId, Owner, Refusal, Result, Rights, Role, ViewId};
+use helixfs_store::Transaction;
+use helixfs_store::format::{Epoch, LINKED_VIEW, Route, Tree, keys};
+use helixfs_store::index::{Index, Until};
+use helixfs_wire::{Error, GrantId, ObjectId, Owner, Refusal, Result, Rights, Role, ViewId};
 
 use super::lineage::Lineage;
-use crate::format::{Epoch, LINKED_VIEW, Route, Tree, keys};
 use crate::identity::seals::Sealer;
-use crate::index::{Index, Until};
 use crate::objects::Inode;
-use crate::store::Transaction;
 use crate::{directories, limits};
 
 #[derive(Clone)]

@@ -1,6 +1,6 @@
 //! The damage that a volume knows of, for its log and for `status`.
 
-use helixfs_protocol::{Finding, Health, Throttle};
+use helixfs_wire::{Finding, Health, Throttle};
 use parking_lot::Mutex;
 
 use crate::limits;

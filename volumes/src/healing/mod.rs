@@ -3,18 +3,19 @@
 pub mod ailments;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
+use ailments::Ailments;
 use bytes::Bytes;
-use helixfs_protocol::{Error, Extent, Finding, Result, Site};
+use helixfs_store::format::{Address, checksum_of_data};
+use helixfs_store::log::Placer;
+use helixfs_store::{Store, following};
+use helixfs_wire::{Error, Extent, Finding, Result, Site};
 use parking_lot::RwLock;
 
 use crate::content;
-use crate::format::{Address, checksum_of_data};
-use crate::log::Placer;
-use crate::store::{Store, following};
-use ailments::Ailments;
 
 /// A spare that takes this long to fail is not asked for the other blocks of one healing.
 const SLOW_FAILURE: Duration = Duration::from_secs(1);

@@ -5,12 +5,12 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use helixfs_protocol::{Error, MirrorOrder, PlainName, Promoted, Promotion, Result, VolumeId, op};
+use helixfs_store::disk::HostDisk;
+use helixfs_store::format::{MIRROR_PREFIX, MirrorStage, Posting};
+use helixfs_wire::{Error, MirrorOrder, PlainName, Promoted, Promotion, Result, VolumeId, op};
 use tokio::task::{AbortHandle, JoinSet};
 
 use super::{Host, Hosted};
-use crate::disk::HostDisk;
-use crate::format::{MIRROR_PREFIX, MirrorStage, Posting};
 use crate::identity::notes;
 use crate::mirror::{Mirror, Surroundings};
 

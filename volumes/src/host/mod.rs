@@ -11,22 +11,21 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock, Weak};
 
-use helixfs_protocol::network::Keyed;
-use helixfs_protocol::{
+use helixfs_net::transport::Keyed;
+use helixfs_store::disk::{Disk, HostDisk};
+use helixfs_store::format::{
+    INDEX_FILES, MIRROR_PREFIX, MOVED_PREFIX, REMOVED_PREFIX, SERVER_FILES, SUCCESSOR_FILE, Successor,
+    UNFINISHED_FILE, VOLUME_FILES,
+};
+use helixfs_wire::{
     Agent, CheckOptions, CheckState, Error, Fingerprint, GrantId, KeyPair, Mounts, Pending, PlainName,
     Refusal, Result, Server, ServerInfo, Throttle, Token, VolumeId,
 };
 use parking_lot::{Mutex, RwLock};
-
 pub use vitals::{Archived, Condition, Figures, Mirrored, Vitals};
 
 use crate::check::progress::Checks;
 use crate::check::steps;
-use crate::disk::{Disk, HostDisk};
-use crate::format::{
-    INDEX_FILES, MIRROR_PREFIX, MOVED_PREFIX, REMOVED_PREFIX, SERVER_FILES, SUCCESSOR_FILE, Successor,
-    UNFINISHED_FILE, VOLUME_FILES,
-};
 use crate::identity::seals::Sealer;
 use crate::identity::{notes, secrets, station};
 use crate::mirror::{Mirror, Surroundings};
@@ -330,7 +329,12 @@ impl Host {
             .filter(|(_, hosted)| !hosted.has_left())
             .filter_map(|(name, hosted)| Some((name.clone(), hosted.id()?)))
             .collect();
-        ServerInfo { volumes, mounts: self.mounts.get().cloned().unwrap_or_default(), is_netagent: false }
+        ServerInfo {
+            volumes,
+            mounts: self.mounts.get().cloned().unwrap_or_default(),
+            is_netagent: false,
+            non_exhaustive: (),
+        }
     }
 
     async fn on_disk<T: Send + 'static>(

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use helixfs_protocol::op::{Reply, Request};
-use helixfs_protocol::{
+use helixfs_wire::op::{Reply, Request};
+use helixfs_wire::{
     Agent, Caller, Error, Pending, PlainName, Refusal, Result, ServerInfo, Token, VolumeInfo,
 };
 

@@ -1,13 +1,12 @@
 //! Takes back a volume that has given way to a server which is gone.
 
-use helixfs_protocol::{Error, PlainName, Promoted, Result};
+use helixfs_store::format::{SUCCESSOR_FILE, VOLUME_FILES};
+use helixfs_store::{Store, Tuning};
+use helixfs_wire::{Error, PlainName, Promoted, Result};
 
 use super::{Host, Hosted};
-use crate::format::{SUCCESSOR_FILE, VOLUME_FILES};
 use crate::identity::{notes, secrets};
-use crate::limits::Tuning;
 use crate::mirror::Surroundings;
-use crate::store::Store;
 use crate::{copy, volume};
 
 impl Host {

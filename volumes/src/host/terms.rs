@@ -4,14 +4,14 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use helixfs_protocol::{Result, Throttle};
+use helixfs_store::format::Successor;
+use helixfs_store::runs;
+use helixfs_store::waiting::may_block;
+use helixfs_wire::{Result, Throttle};
 
 use super::Host;
-use crate::format::Successor;
 use crate::identity::station::Moment;
 use crate::mirror::{Arbiter, Surroundings};
-use crate::store::runs;
-use crate::waiting::may_block;
 use crate::{Volume, limits};
 
 const CONFIRMING_PAUSE: Duration = Duration::from_secs(1);

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use helixfs_protocol::{Health, PlainName, Quota, Result, Usage, VolumeId};
+use helixfs_wire::{Health, PlainName, Quota, Result, Usage, VolumeId};
 
 use super::Host;
 use crate::Volume;

@@ -2,13 +2,12 @@
 
 use std::io::ErrorKind;
 
-use helixfs_protocol::{Error, Result};
+use helixfs_store::disk::{self, Disk};
+use helixfs_store::format::{NOTE_PREFIX, with_checksum, without_checksum};
+use helixfs_store::index;
+use helixfs_wire::{Error, Result};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-
-use crate::disk::{self, Disk};
-use crate::format::{NOTE_PREFIX, with_checksum, without_checksum};
-use crate::index;
 
 const LONGEST: u64 = 4096;
 

@@ -1,9 +1,8 @@
 //! Seals tokens and handles.
 
-use helixfs_protocol::{GrantId, Handle, KeyPair, ObjectId, Result, Seal, Token, ViewId, VolumeId};
+use helixfs_store::format::{Grant, LINKED_VIEW, Route, Secrets, Tree};
+use helixfs_wire::{GrantId, Handle, KeyPair, ObjectId, Result, Seal, Token, ViewId, VolumeId};
 use ring::hmac;
-
-use crate::format::{Grant, LINKED_VIEW, Route, Secrets, Tree};
 
 #[derive(Clone, Copy)]
 enum Purpose {

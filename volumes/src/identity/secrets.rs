@@ -4,11 +4,10 @@ use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
-use helixfs_protocol::{Error, KeyPair, Result};
-
-use crate::disk::{self, Disk};
-use crate::format::{SERVER_FILES, Secrets, UNFINISHED_FILE, UNFINISHED_SERVER_FILE, VOLUME_FILES};
-use crate::store::Store;
+use helixfs_store::Store;
+use helixfs_store::disk::{self, Disk};
+use helixfs_store::format::{SERVER_FILES, Secrets, UNFINISHED_FILE, UNFINISHED_SERVER_FILE, VOLUME_FILES};
+use helixfs_wire::{Error, KeyPair, Result};
 
 fn read_one(disk: &dyn Disk, file: &str) -> Result<Secrets> {
     let bytes = disk::read_start(disk, file, Secrets::READ_LIMIT);

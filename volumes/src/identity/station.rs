@@ -1,16 +1,17 @@
 //! Whether this is the volume that serves: it may be a mirror, have lost its lease, or have given way to another.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
-use helixfs_protocol::op::Request;
-use helixfs_protocol::{Error, Result, Rights};
+use helixfs_store::Store;
+use helixfs_store::format::{SUCCESSOR_FILE, Successor};
+use helixfs_wire::op::Request;
+use helixfs_wire::{Error, Result, Rights};
 use parking_lot::Mutex;
 use rustix::time::{ClockId, clock_gettime};
 
 use super::notes;
-use crate::format::{SUCCESSOR_FILE, Successor};
-use crate::store::Store;
 
 /// A time by a clock that goes on while the machine sleeps.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

@@ -3,18 +3,18 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
-use helixfs_protocol::client::Client;
-use helixfs_protocol::{CheckOptions, Error, FeedKind, Point, Result};
+use helixfs_net::Binding;
+use helixfs_store::disk::{self, Disk};
+use helixfs_store::format::{Address, INDEX_FILES, MirrorStage, VOLUME_FILES, segment_file};
+use helixfs_store::index::Changes;
+use helixfs_store::log::Placer;
+use helixfs_store::{Store, following};
+use helixfs_wire::{CheckOptions, Error, FeedKind, Point, Result};
 use tokio::runtime::Handle;
 
 use super::Mirror;
 use crate::copy::{self, Extents, Replica, Source, predates};
-use crate::disk::{self, Disk};
-use crate::format::{Address, INDEX_FILES, MirrorStage, VOLUME_FILES, segment_file};
-use crate::index::Changes;
-use crate::log::Placer;
 use crate::reclaim::cleaner;
-use crate::store::{Store, following};
 use crate::{Volume, limits, volume};
 
 /// An audit leaves the disk to the mounts.
@@ -66,7 +66,7 @@ impl Mirror {
 
     /// Returns once it has got as far as `aim`. It says whether it can take the volume over now, which it cannot after
     /// reading all of its blocks, as that leaves it far behind.
-    pub(super) fn catch_up(&self, owner: &Client, runtime: &Handle, aim: Point) -> Result<bool> {
+    pub(super) fn catch_up(&self, owner: &Binding, runtime: &Handle, aim: Point) -> Result<bool> {
         let (copying, is_receiving) = (&mut *self.copying.lock(), self.stage() == MirrorStage::Receiving);
         self.may_go_on()?;
         self.glance(copying)?;
@@ -96,7 +96,7 @@ impl Mirror {
         }
     }
 
-    fn advance(&self, copying: &mut Copying, owner: &Client, runtime: &Handle) -> Result<()> {
+    fn advance(&self, copying: &mut Copying, owner: &Binding, runtime: &Handle) -> Result<()> {
         let has = self.point();
         let kind =
             if copying.needs_whole || copying.needs_refill { FeedKind::Whole } else { FeedKind::Changes };

@@ -5,8 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use helixfs_protocol::client::Client;
-use helixfs_protocol::{Error, Extent, Lead, MirrorOrder, Point, Report, Result, Timestamp, op};
+use helixfs_net::Binding;
+use helixfs_store::waiting::{may_block, off_thread};
+use helixfs_wire::{Error, Extent, Lead, MirrorOrder, Point, Report, Result, Timestamp, op};
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::sync::{Notify, watch};
@@ -16,7 +17,6 @@ use super::{Mirror, RETRY_PAUSE, Surroundings};
 use crate::content;
 use crate::healing::Spare;
 use crate::identity::station::Moment;
-use crate::waiting::{may_block, off_thread};
 
 /// The longest that a report waits for the changes that the last lead told of.
 const REPORT_PAUSE: Duration = Duration::from_millis(200);
@@ -25,7 +25,7 @@ const DAMAGE_PAUSE: Duration = Duration::from_secs(60);
 
 /// The connection, while there is one.
 #[derive(Default)]
-pub struct Primary(Mutex<Option<(Client, Handle)>>);
+pub struct Primary(Mutex<Option<(Binding, Handle)>>);
 
 impl Primary {
     pub fn is_connected(&self) -> bool {
@@ -41,7 +41,7 @@ impl Spare for Primary {
     fn fetch(&self, extent: Extent) -> Result<Option<Bytes>> {
         let Some((owner, runtime)) = self.0.lock().clone() else { return Ok(None) };
         runtime
-            .block_on(owner.ask(op::ReadExtents { token: owner.token(), feed: None, extents: vec![extent] }))
+            .block_on(owner.ask(op::ReadExtents { token: owner.token, feed: None, extents: vec![extent] }))
             .map(Some)
     }
 }
@@ -56,8 +56,8 @@ impl Drop for Connected<'_> {
 }
 
 impl Surroundings {
-    pub(crate) async fn reach(&self, order: &MirrorOrder) -> Result<Client> {
-        let owner = Client::find(&self.servers.clone().and(order.primary.clone()), order.owner).await;
+    pub(crate) async fn reach(&self, order: &MirrorOrder) -> Result<Binding> {
+        let owner = Binding::find(&self.servers.clone().and(order.primary.clone()), order.owner).await;
         owner.map_err(|error| Error::Unreachable(format!("the primary is out of reach: {error}")))
     }
 }
@@ -67,7 +67,7 @@ impl Mirror {
     pub(super) async fn follow(self: &Arc<Self>, surroundings: &Surroundings) -> Result<()> {
         let order = self.posting.borrow().order.clone();
         let owner = surroundings.reach(&order).await?;
-        let found = owner.address().map(str::to_owned);
+        let found = owner.address.clone();
         may_block(|| {
             self.repost(|posting| std::mem::replace(&mut posting.order.primary, found.clone()) != found)
         })?;
@@ -82,7 +82,7 @@ impl Mirror {
 
     async fn keep_reporting(
         &self,
-        owner: &Client,
+        owner: &Binding,
         order: &MirrorOrder,
         leads: &watch::Sender<Option<(Point, Timestamp)>>,
         advanced: &Notify,
@@ -120,7 +120,7 @@ impl Mirror {
 
     async fn keep_copying(
         self: &Arc<Self>,
-        owner: &Client,
+        owner: &Binding,
         surroundings: &Surroundings,
         mut leads: watch::Receiver<Option<(Point, Timestamp)>>,
         advanced: &Notify,
@@ -151,7 +151,7 @@ impl Mirror {
         Ok(())
     }
 
-    pub(super) async fn reach_point(self: &Arc<Self>, owner: &Client, aim: Point) -> Result<bool> {
+    pub(super) async fn reach_point(self: &Arc<Self>, owner: &Binding, aim: Point) -> Result<bool> {
         let (mirror, owner, runtime) = (Arc::clone(self), owner.clone(), Handle::current());
         off_thread(move || mirror.catch_up(&owner, &runtime, aim)).await
     }

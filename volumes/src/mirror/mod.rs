@@ -7,22 +7,22 @@ mod surroundings;
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use helixfs_protocol::{Error, PlainName, Point, Result, Timestamp, VolumeId};
+use copying::Copying;
+use following::Primary;
+use helixfs_store::disk::Disk;
+use helixfs_store::format::{MIRROR_PREFIX, MirrorStage, Posting, keys};
+use helixfs_wire::{Error, PlainName, Point, Result, Timestamp, VolumeId};
 use parking_lot::{Mutex, RwLock};
-use tokio::sync::watch;
-
 pub use surroundings::{Arbiter, Surroundings};
+use tokio::sync::watch;
 
 use crate::Volume;
 use crate::check::progress::Checks;
-use crate::disk::Disk;
-use crate::format::{MIRROR_PREFIX, MirrorStage, Posting, keys};
 use crate::identity::notes;
-use copying::Copying;
-use following::Primary;
 
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 

@@ -4,16 +4,16 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use helixfs_protocol::client::Client;
-use helixfs_protocol::{Error, Promoted, Promotion, Refusal, Result, op};
+use helixfs_net::Binding;
+use helixfs_store::format::{INDEX_FILES, MirrorStage};
+use helixfs_store::waiting::{may_block, off_thread};
+use helixfs_wire::{Error, Promoted, Promotion, Refusal, Result, op};
 use tokio::time::{sleep, timeout};
 
 use super::{Mirror, Surroundings};
 use crate::copy::{self, Succession, next_term};
-use crate::format::{INDEX_FILES, MirrorStage};
 use crate::identity::notes;
 use crate::volume;
-use crate::waiting::{may_block, off_thread};
 
 /// How long the primary has to answer before it is taken to be gone.
 const PROBE_TIME: Duration = Duration::from_secs(5);
@@ -77,9 +77,13 @@ impl Mirror {
     }
 
     /// The mirror has just caught up, so the primary stands still only for a moment.
-    pub(super) async fn receive(self: &Arc<Self>, owner: &Client, surroundings: &Surroundings) -> Result<()> {
+    pub(super) async fn receive(
+        self: &Arc<Self>,
+        owner: &Binding,
+        surroundings: &Surroundings,
+    ) -> Result<()> {
         let last =
-            owner.ask(op::HandOver { token: owner.token(), successor: surroundings.address.clone() }).await?;
+            owner.ask(op::HandOver { token: owner.token, successor: surroundings.address.clone() }).await?;
         self.reach_point(owner, last).await?;
         let seen = self.volume()?.term()?;
         self.move_on(
@@ -138,7 +142,14 @@ impl Mirror {
         if let Some(address) = &order.primary {
             let retire =
                 op::Retire { token: order.owner, term, is_lossless, successor: surroundings.address.clone() };
-            match async { Client::connect(address, order.owner).await?.ask(retire).await }.await {
+            match async {
+                Binding::find(&helixfs_net::transport::RemoteServer::new(address), order.owner)
+                    .await?
+                    .ask(retire)
+                    .await
+            }
+            .await
+            {
                 Ok(()) | Err(Error::Invalid(_) | Error::Refused(Refusal::UnknownVolume)) => {}
                 Err(error) => return Err(error),
             }

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use helixfs_protocol::network::RemoteServer;
-use helixfs_protocol::{Pending, Result, VolumeId};
+use helixfs_net::transport::RemoteServer;
+use helixfs_wire::{Pending, Result, VolumeId};
 
 use crate::limits;
 

@@ -1,10 +1,9 @@
 //! Forks: layers of records over a pinned epoch, and what they count for in quotas.
 
-use helixfs_protocol::{GrantId, Result, Usage};
-
-use crate::format::{Epoch, RawKey, Tree, Version, keys};
-use crate::index::Index;
-use crate::store::{Transaction, history};
+use helixfs_store::format::{Epoch, RawKey, Tree, Version, keys};
+use helixfs_store::index::Index;
+use helixfs_store::{Transaction, history};
+use helixfs_wire::{GrantId, Result, Usage};
 
 /// `makers` are the ancestors of its grant.
 pub fn create(transaction: &mut Transaction<'_>, fork: GrantId, makers: Vec<GrantId>) -> Result<()> {

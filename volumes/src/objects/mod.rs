@@ -7,12 +7,12 @@ pub mod xattrs;
 
 use std::ops::{Deref, DerefMut};
 
-use helixfs_protocol::{Attributes, Before, Device, Error, ObjectId, Owner, Result, Usage, ViewId, limits};
+use helixfs_store::format::{BLOCK, Body, Cost, Directory, File, Located, Loss, Object, Private, Tree, keys};
+use helixfs_store::index::{Index, Until};
+use helixfs_store::{Transaction, history};
+use helixfs_wire::{Attributes, Before, Device, Error, ObjectId, Owner, Result, Usage, ViewId, limits};
 
 use crate::content;
-use crate::format::{BLOCK, Body, Cost, Directory, File, Located, Loss, Object, Private, Tree, keys};
-use crate::index::{Index, Until};
-use crate::store::{Transaction, history};
 
 /// What a link that cannot be crossed points to, as a symbolic link. The slash keeps anything from
 /// being made there.
@@ -276,6 +276,7 @@ impl Inode {
             modified: self.modified,
             changed: self.changed,
             created: self.created,
+            non_exhaustive: (),
         }
     }
 }

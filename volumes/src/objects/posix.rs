@@ -1,6 +1,6 @@
 //! The rules of mode bits, owners and groups, which apply beneath the capability for every protocol.
 
-use helixfs_protocol::{Access, Error, Groups, Identity, Kind, Owner, Result, SetTime, Settings, Timestamp};
+use helixfs_wire::{Access, Error, Groups, Identity, Kind, Owner, Result, SetTime, Settings, Timestamp};
 
 use super::Inode;
 

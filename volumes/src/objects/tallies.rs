@@ -3,12 +3,12 @@
 //! A quota is then one comparison, and moving a whole tree costs only its depth. A tally has its own
 //! pointer to its parent's, because it outlives its directory while an unlinked object counts in it.
 
-use helixfs_protocol::{Error, ObjectId, Owner, Result, Usage};
+use helixfs_store::Transaction;
+use helixfs_store::format::{Tally, keys};
+use helixfs_store::index::Index;
+use helixfs_wire::{Error, ObjectId, Owner, Result, Usage};
 
-use crate::format::{Tally, keys};
-use crate::index::Index;
 use crate::limits::CONTAINMENT_STEPS;
-use crate::store::Transaction;
 
 pub fn usage_below(index: &Index<'_>, directory: ObjectId) -> Result<Usage> {
     Ok(index.require(&keys::tally(directory))?.usage)

@@ -1,12 +1,12 @@
 //! Extended attributes, and the count of them that their object keeps. The caller saves the object.
 
-use helixfs_protocol::{Error, Result};
+use helixfs_store::Transaction;
+use helixfs_store::format::keys;
+use helixfs_store::index::Until;
+use helixfs_wire::{Error, Result};
 
 use super::Inode;
-use crate::format::keys;
-use crate::index::Until;
 use crate::limits;
-use crate::store::Transaction;
 
 /// Sets or removes an attribute, and says whether it existed.
 pub fn store(

@@ -1,12 +1,13 @@
 //! The tenants that a restart has cut off, and that may still come back for what they had.
 
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 
 use foldhash::{HashMap, HashSet};
+use helixfs_store::format::{Located, Stake};
 use parking_lot::Mutex;
 
 use super::locks::AgentId;
-use crate::format::{Located, Stake};
 
 #[derive(Default)]
 pub struct Grace {

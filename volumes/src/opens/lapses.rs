@@ -2,16 +2,16 @@
 //!
 //! Their own requests are refused at once. This is for the space and the locks that others wait for.
 
-use helixfs_protocol::{Error, Result, ViewId};
+use helixfs_store::Store;
+use helixfs_store::format::Located;
+use helixfs_store::waiting::may_block;
+use helixfs_wire::{Error, Result, ViewId};
 
 use super::instances::Instances;
 use super::tenants::Tenants;
 use super::{Hold, Opens};
-use crate::format::Located;
 use crate::grants::views::View;
 use crate::objects::Inode;
-use crate::store::Store;
-use crate::waiting::may_block;
 
 pub fn end_lapsed(store: &Store, (opens, tenants): (&Opens, &Tenants), instances: &Instances) -> Result<()> {
     let has_left = |view: ViewId, object: Located| {

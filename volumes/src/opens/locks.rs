@@ -1,11 +1,13 @@
 //! Advisory byte-range locks, with the merging and splitting of fcntl(2).
 
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
-use helixfs_protocol::{ByteLock, Error, GrantId, LockKind, LockOwner, OpenId, Result, Span, is_fair};
+use helixfs_net::is_fair;
+use helixfs_store::format::Located;
+use helixfs_wire::{ByteLock, Error, GrantId, LockKind, LockOwner, OpenId, Result, Span};
 
-use crate::format::Located;
 use crate::limits;
 
 /// Tells one client's opens and locks from another's.
@@ -190,7 +192,7 @@ mod tests {
     use super::*;
 
     const FILE: Located =
-        Located { version: crate::format::Version::LIVE, id: helixfs_protocol::ObjectId(2) };
+        Located { version: helixfs_store::format::Version::LIVE, id: helixfs_wire::ObjectId(2) };
     const BYTES: usize = 12;
 
     /// Compares with a table of what each of three processes holds on each byte.

@@ -8,18 +8,20 @@ pub mod removal;
 pub mod tenants;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
 
 use foldhash::HashMap;
-use helixfs_protocol::op::Opening;
-use helixfs_protocol::{Access, Error, GrantId, Handle, OpenId, Portion, Ration, Result, Tenant, ViewId};
+use grace::Grace;
+use helixfs_net::{Portion, Ration};
+use helixfs_store::format::{Located, Version};
+use helixfs_wire::op::Opening;
+use helixfs_wire::{Access, Error, GrantId, Handle, OpenId, Result, Tenant, ViewId};
+use locks::{AgentId, Locks};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use crate::format::{Located, Version};
 use crate::limits;
-use grace::Grace;
-use locks::{AgentId, Locks};
 
 pub struct Opens {
     places: Ration<GrantId>,

@@ -1,13 +1,13 @@
 //! What becomes of an object when it loses a name.
 
-use helixfs_protocol::{GrantId, Name, Result, ViewId};
+use helixfs_store::Transaction;
+use helixfs_store::format::{Body, Located, Tree};
+use helixfs_wire::{GrantId, Name, Result, ViewId};
 
 use super::Opens;
 use crate::directories::{self, Child};
-use crate::format::{Body, Located, Tree};
 use crate::grants::{self, views};
 use crate::objects::Inode;
-use crate::store::Transaction;
 
 /// Removes an entry, and its object too if nothing else keeps that. The caller saves the directory.
 /// If the entry was a live link, returns that grant and how many ended with it.

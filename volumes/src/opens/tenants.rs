@@ -8,18 +8,19 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashMap;
-use helixfs_protocol::limits::TERM;
-use helixfs_protocol::{Error, GrantId, ObjectId, Portion, Ration, Result, Tenant};
+use helixfs_net::{Portion, Ration};
+use helixfs_store::format::{Located, Stake, Version, keys};
+use helixfs_store::index::{Index, Until};
+use helixfs_store::{Store, Transaction, following};
+use helixfs_wire::limits::TERM;
+use helixfs_wire::{Error, GrantId, ObjectId, Result, Tenant};
 use parking_lot::{Mutex, RwLock};
 use tokio::time::Instant;
 
 use super::Opens;
 use super::grace::Grace;
 use super::locks::AgentId;
-use crate::format::{Located, Stake, Version, keys};
-use crate::index::{Index, Until};
 use crate::limits;
-use crate::store::{Store, Transaction, following};
 
 pub struct Tenants {
     /// Taken after the store's lock.

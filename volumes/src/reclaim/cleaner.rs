@@ -2,13 +2,13 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use helixfs_protocol::{Error, Result, Site};
+use helixfs_store::Store;
+use helixfs_store::format::{Address, RecordKind, SegmentId, keys, segment_file};
+use helixfs_store::index::Until;
+use helixfs_wire::{Error, Result, Site};
 
 use crate::content;
-use crate::format::{Address, RecordKind, SegmentId, keys, segment_file};
 use crate::healing::Healer;
-use crate::index::Until;
-use crate::store::Store;
 
 /// Cleaning starts when unused space passes one part in this many of what is in use.
 const TOLERATED_WASTE: u64 = 3;

@@ -4,28 +4,29 @@ pub mod cleaner;
 pub mod pruning;
 pub mod rewind;
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use helixfs_protocol::{Error, ObjectId, Result, Throttle, ViewId};
+use cleaner::Cleaner;
+use helixfs_store::format::{Located, RawKey, Tree, keys};
+use helixfs_store::index::{Index, Until};
+use helixfs_store::waiting::Bell;
+use helixfs_store::{Store, Transaction};
+use helixfs_wire::{Error, ObjectId, Result, Throttle, ViewId};
 use parking_lot::Mutex;
+use pruning::Pruner;
 use tokio::sync::{oneshot, watch};
 
-use crate::format::{Located, RawKey, Tree, keys};
 use crate::grants::uses::Uses;
 use crate::grants::{self, views};
 use crate::healing::Healer;
-use crate::index::{Index, Until};
 use crate::objects::{Inode, forks};
 use crate::opens::instances::Instances;
 use crate::opens::tenants::Tenants;
 use crate::opens::{Hold, Opens, lapses, removal};
-use crate::store::{Store, Transaction};
 use crate::transactions::doubts;
-use crate::waiting::Bell;
 use crate::{content, directories, limits};
-use cleaner::Cleaner;
-use pruning::Pruner;
 
 /// Transactions of one kind before the other kinds of work get their turn.
 const BATCHES_PER_ROUND: usize = 1024;

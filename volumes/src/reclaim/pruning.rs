@@ -1,13 +1,13 @@
 //! Frees the records of ended forks, and of epochs that nothing pins any more.
 
-use helixfs_protocol::{Error, GrantId, Result};
+use helixfs_store::format::tables::{self, TREE_TABLES};
+use helixfs_store::format::{Body, Epoch, Object, RawKey, Version, keys};
+use helixfs_store::index::{self, Until};
+use helixfs_store::{Transaction, history};
+use helixfs_wire::{Error, GrantId, Result};
 
-use crate::format::tables::{self, TREE_TABLES};
-use crate::format::{Body, Epoch, Object, RawKey, Version, keys};
-use crate::index::{self, Until};
 use crate::limits::BACKGROUND_BATCH;
 use crate::objects::forks;
-use crate::store::{Transaction, history};
 use crate::{content, grants};
 
 /// Where the last batch of each kind stopped. It only saves looking at the same records again.

@@ -1,13 +1,12 @@
 //! After a restore, makes the live records what they already read as.
 
-use helixfs_protocol::{ObjectId, Result};
+use helixfs_store::Transaction;
+use helixfs_store::format::tables::{self, TREE_TABLES};
+use helixfs_store::format::{Body, Object, RawKey, Tree, keys};
+use helixfs_store::history::{self, Realigned};
+use helixfs_store::index::{self, versions};
+use helixfs_wire::{ObjectId, Result};
 
-use crate::format::keys;
-use crate::format::tables::{self, TREE_TABLES};
-use crate::format::{Body, Object, RawKey, Tree};
-use crate::index::{self, versions};
-use crate::store::Transaction;
-use crate::store::history::{self, Realigned};
 use crate::{content, grants, limits};
 
 /// Does one batch after `cursor`, and says whether there was anything to do. Starting again is harmless.

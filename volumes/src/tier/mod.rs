@@ -6,24 +6,24 @@ pub mod pins;
 mod recall;
 mod survey;
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
-use helixfs_protocol::{ArchiveState, Error, ObjectId, Result, Timestamp};
+use helixfs_store::Store;
+use helixfs_store::format::{SegmentId, keys};
+use helixfs_store::index::{Index, Until};
+use helixfs_store::log::Segments;
+use helixfs_store::waiting::Bell;
+use helixfs_wire::{ArchiveState, Error, ObjectId, Result, Timestamp};
+use mover::Mover;
 use parking_lot::Mutex;
 use quick_cache::sync::Cache;
+use recall::Recalls;
+pub use recall::recall;
 use tokio::sync::Notify;
 
-pub use recall::recall;
-
-use crate::format::{SegmentId, keys};
-use crate::index::{Index, Until};
 use crate::limits;
-use crate::log::Segments;
-use crate::store::Store;
-use crate::waiting::Bell;
-use mover::Mover;
-use recall::Recalls;
 
 /// An empty object, beside the others.
 const MARKER: &str = "marker";

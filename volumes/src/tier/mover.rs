@@ -5,15 +5,15 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use bytes::Bytes;
-use helixfs_protocol::{Extent, Result};
+use helixfs_store::Store;
+use helixfs_store::format::{Address, Header, SegmentId, checksum_of_data, keys};
+use helixfs_store::index::Until;
+use helixfs_wire::{Extent, Result};
 
 use super::packing::Packing;
 use super::survey::{self, Survey};
 use super::{Setting, Tier, hot_bytes, local_bytes};
-use crate::format::{Address, Header, SegmentId, checksum_of_data, keys};
-use crate::index::Until;
 use crate::reclaim::cleaner;
-use crate::store::Store;
 use crate::{content, limits};
 
 /// Segments of the limit that go to the head of the log, to the waste that the cleaner allows, and to copies of objects.

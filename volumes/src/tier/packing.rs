@@ -2,13 +2,12 @@
 
 use std::collections::BTreeSet;
 
-use helixfs_protocol::{Error, Extent, Result};
+use helixfs_store::Store;
+use helixfs_store::format::{Address, Header, Salt, SegmentId, keys};
+use helixfs_wire::{Error, Extent, Result};
 
 use super::{Setting, Tier};
-use crate::content;
-use crate::format::{Address, Header, Salt, SegmentId, keys};
-use crate::limits;
-use crate::store::Store;
+use crate::{content, limits};
 
 pub struct Packing {
     segment: SegmentId,

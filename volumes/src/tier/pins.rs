@@ -1,12 +1,12 @@
 //! The files and folders that stay out of the archive.
 
 use foldhash::{HashMap, HashSet};
-use helixfs_protocol::{Error, ObjectId, Result};
+use helixfs_store::Transaction;
+use helixfs_store::format::{Object, Tree, keys};
+use helixfs_store::index::{Index, Until};
+use helixfs_wire::{Error, ObjectId, Result};
 
-use crate::format::{Object, Tree, keys};
-use crate::index::{Index, Until};
 use crate::limits;
-use crate::store::Transaction;
 
 pub struct Pins {
     pinned: HashSet<ObjectId>,

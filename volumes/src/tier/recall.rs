@@ -5,16 +5,16 @@ use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use foldhash::HashMap;
-use helixfs_protocol::{Error, Result};
+use helixfs_store::Store;
+use helixfs_store::format::SegmentId;
+use helixfs_store::log::{Keep, Keeps};
+use helixfs_store::waiting::off_thread;
+use helixfs_wire::{Error, Result};
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, watch};
 
 use super::{Setting, Tier, local_bytes};
-use crate::format::SegmentId;
 use crate::limits;
-use crate::log::{Keep, Keeps};
-use crate::store::Store;
-use crate::waiting::off_thread;
 
 type Outcome = watch::Receiver<Option<Result<()>>>;
 

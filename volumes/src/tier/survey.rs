@@ -5,14 +5,14 @@ use std::collections::{BTreeSet, BinaryHeap, VecDeque};
 use std::ops::ControlFlow;
 
 use foldhash::HashSet;
-use helixfs_protocol::{ObjectId, Result, Timestamp};
+use helixfs_store::Store;
+use helixfs_store::format::tables::OBJECTS;
+use helixfs_store::format::{Object, RawKey, SegmentId, Version};
+use helixfs_store::index::{self, Index};
+use helixfs_wire::{ObjectId, Result, Timestamp};
 
 use super::Setting;
 use super::pins::Pins;
-use crate::format::tables::OBJECTS;
-use crate::format::{Object, RawKey, SegmentId, Version};
-use crate::index::{self, Index};
-use crate::store::Store;
 use crate::{content, limits};
 
 #[derive(Default)]

@@ -1,7 +1,8 @@
 //! The transactions that this volume may still commit. None survives a restart, which so aborts them.
 
 use foldhash::HashMap;
-use helixfs_protocol::{Error, GrantId, Portion, Ration, Result, TransactionId};
+use helixfs_net::{Portion, Ration};
+use helixfs_wire::{Error, GrantId, Result, TransactionId};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 

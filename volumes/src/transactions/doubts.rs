@@ -5,13 +5,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use helixfs_protocol::{Error, Name, ObjectId, Result, TransactionId};
+use helixfs_store::Transaction;
+use helixfs_store::format::{Edits, Key, Located, RawKey, Tree, keys};
+use helixfs_store::index::{Index, Until};
+use helixfs_wire::{Error, Name, ObjectId, Result, TransactionId};
 
 use crate::directories;
-use crate::format::{Edits, Key, Located, RawKey, Tree, keys};
-use crate::index::{Index, Until};
 use crate::objects::Inode;
-use crate::store::Transaction;
 
 /// Stands for a tree. A fork that is locked so cannot change. With the live tree locked so for a
 /// snapshot, no other commit across volumes can get further.

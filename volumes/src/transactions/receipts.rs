@@ -7,13 +7,13 @@
 use std::time::Instant;
 
 use foldhash::HashMap;
-use helixfs_protocol::{RequestId, Result};
+use helixfs_store::Transaction;
+use helixfs_store::format::keys;
+use helixfs_store::index::{Index, Until};
+use helixfs_wire::{RequestId, Result};
 use parking_lot::Mutex;
 
-use crate::format::keys;
-use crate::index::{Index, Until};
 use crate::limits;
-use crate::store::Transaction;
 
 /// Says in which slot of the stored ring to look for an id. Only the ring says whether the request
 /// took effect, as its transaction may have failed.

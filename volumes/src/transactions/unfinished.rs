@@ -3,12 +3,12 @@
 //! A client can leave these behind on purpose. Each counts against the share at the top of its lineage,
 //! so that one holder cannot use up the table.
 
-use helixfs_protocol::{Error, GrantId, Result, TransactionId, Unfinished};
+use helixfs_store::Transaction;
+use helixfs_store::format::{Kept, Key, OWNER_GRANT, keys};
+use helixfs_store::index::Index;
+use helixfs_wire::{Error, GrantId, Result, TransactionId, Unfinished};
 
-use crate::format::{Kept, Key, OWNER_GRANT, keys};
-use crate::index::Index;
 use crate::limits;
-use crate::store::Transaction;
 
 /// Of a transaction's number.
 const DATE: std::ops::Range<usize> = 12..16;

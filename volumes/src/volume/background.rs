@@ -2,15 +2,16 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use helixfs_protocol::{Error, Result};
+use helixfs_store::waiting::Bell;
+use helixfs_wire::{Error, Result};
 
 use crate::agent::Core;
 use crate::limits;
-use crate::waiting::Bell;
 
 #[derive(Clone, Copy, Debug)]
 enum Duty {

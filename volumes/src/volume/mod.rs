@@ -8,8 +8,11 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::SystemTime;
 
-use helixfs_protocol::network::Keyed;
-use helixfs_protocol::{
+use background::Background;
+use helixfs_net::transport::Keyed;
+use helixfs_store::disk::{self, Disk, HostDisk};
+use helixfs_store::format::{CHECKED_FILE, OWNER_GRANT, ROOT, keys};
+use helixfs_wire::{
     Agent, CheckOptions, CheckState, Error, Finding, Fingerprint, GrantId, KeyPair, Pending, Quota, Refusal,
     Result, Server, Token, Usage, VolumeId,
 };
@@ -18,14 +21,11 @@ use parking_lot::Mutex;
 use crate::agent::{Core, VolumeAgent};
 use crate::check::progress::Checks;
 use crate::check::steps;
-use crate::disk::{self, Disk, HostDisk};
-use crate::format::{CHECKED_FILE, OWNER_GRANT, ROOT, keys};
 use crate::healing::Spare;
 use crate::identity::secrets;
 use crate::objects::{Inode, tallies};
 use crate::tier::Archive;
 use crate::transactions::unfinished;
-use background::Background;
 
 const CHECKED_LENGTH: u64 = 64;
 

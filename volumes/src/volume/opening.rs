@@ -3,7 +3,12 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use helixfs_protocol::{Error, KeyPair, Owner, PlainName, Result, Stamp, Throttle, ViewId, WriteEpoch};
+use helixfs_store::disk::Disk;
+use helixfs_store::format::{
+    Body, Directory, OWNER_GRANT, SUCCESSOR_FILE, Secrets, Successor, VOLUME_FILES, keys,
+};
+use helixfs_store::{Store, Transaction, Tuning, following, runs};
+use helixfs_wire::{Error, KeyPair, Owner, PlainName, Result, Stamp, Throttle, ViewId, WriteEpoch};
 use parking_lot::Mutex;
 
 use super::{Volume, lock_folder};
@@ -11,9 +16,6 @@ use crate::agent::Core;
 use crate::check::progress::Checks;
 use crate::check::steps;
 use crate::copy::followers::Followers;
-use crate::disk::Disk;
-use crate::format::{Body, Directory, OWNER_GRANT, SUCCESSOR_FILE, Secrets, Successor, VOLUME_FILES, keys};
-use crate::grants;
 use crate::grants::audit::Audit;
 use crate::grants::logger::Logger;
 use crate::healing::Healer;
@@ -21,12 +23,11 @@ use crate::healing::ailments::Ailments;
 use crate::identity::seals::Sealer;
 use crate::identity::station::{self, Station};
 use crate::identity::{notes, secrets};
-use crate::limits::{self, Tuning};
 use crate::objects::Inode;
 use crate::opens::Opens;
 use crate::opens::tenants::Tenants;
-use crate::store::{Store, Transaction, following, runs};
 use crate::transactions::receipts::Receipts;
+use crate::{grants, limits};
 
 /// Anyone may write at the top of a new volume, since the token is what keeps others out.
 const ROOT_MODE: u32 = 0o777;
@@ -82,7 +83,7 @@ impl Volume {
         store.refuse_changes(Error::ReadOnly);
         let (receipts, followers) = (store.read(Receipts::load)?, Followers::load(&store, false)?);
         let (tenants, opens, write_epoch) =
-            (Tenants::default(), Opens::default(), WriteEpoch(helixfs_protocol::random()?));
+            (Tenants::default(), Opens::default(), WriteEpoch(helixfs_wire::random()?));
         let opened = Opened { store, receipts, tenants, opens, followers, write_epoch };
         Self::assemble(disk, secrets, opened, ailments, checks)?.start()
     }
@@ -152,7 +153,7 @@ struct Opened {
 
 fn open_store(disk: &Arc<dyn Disk>, secrets: &Secrets, tuning: Tuning) -> Result<Opened> {
     let store = Store::open(Arc::clone(disk), secrets.salt(), tuning)?;
-    let (write_epoch, opens) = (WriteEpoch(helixfs_protocol::random()?), Opens::default());
+    let (write_epoch, opens) = (WriteEpoch(helixfs_wire::random()?), Opens::default());
     let sealer = Sealer::of(secrets)?;
     store.change(|transaction| {
         if transaction.get(&keys::copied())?.is_some() {
@@ -180,7 +181,8 @@ fn prepare(transaction: &mut Transaction<'_>, epoch: WriteEpoch, sealer: &Sealer
     transaction.totals.stamp = Stamp { epoch, ..survivor };
     if transaction.totals.last_object > 0 {
         // Clients may hold handles to objects that a crash has undone.
-        transaction.totals.last_object = transaction.totals.last_object.saturating_add(limits::SKIPPED_IDS);
+        transaction.totals.last_object =
+            transaction.totals.last_object.saturating_add(helixfs_store::limits::SKIPPED_IDS);
         let mut survivors = transaction.get_or_default(&keys::survivors())?;
         survivors.push(survivor);
         survivors.drain(..survivors.len().saturating_sub(limits::SURVIVORS));

@@ -5,8 +5,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use helixfs_protocol::op::{Expect, IfExists, NewObject};
-use helixfs_protocol::*;
+use helixfs_wire::op::{Expect, IfExists, NewObject};
+use helixfs_wire::*;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 

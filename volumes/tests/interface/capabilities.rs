@@ -2,8 +2,8 @@
 
 use std::time::{Duration, SystemTime};
 
-use helixfs_protocol::op::{self, IfExists, NewObject};
-use helixfs_protocol::*;
+use helixfs_wire::op::{self, IfExists, NewObject};
+use helixfs_wire::*;
 
 use crate::rig::{User, lacks, name, path, refused};
 

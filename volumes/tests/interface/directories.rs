@@ -2,8 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use helixfs_protocol::op::{IfExists, NewObject};
-use helixfs_protocol::{Error, Kind};
+use helixfs_wire::op::{IfExists, NewObject};
+use helixfs_wire::{Error, Kind};
 
 use crate::rig::User;
 

@@ -1,8 +1,8 @@
 //! Instances of directories, which hold their entries.
 
-use helixfs_protocol::Mode::*;
-use helixfs_protocol::op::{Expect, IfExists, NewObject};
-use helixfs_protocol::*;
+use helixfs_wire::Mode::*;
+use helixfs_wire::op::{Expect, IfExists, NewObject};
+use helixfs_wire::*;
 
 use crate::rig::{User, lacks, name};
 

@@ -2,14 +2,15 @@
 
 use std::time::{Duration, SystemTime};
 
-use helixfs_protocol::*;
+use helixfs_protocol::client::Client;
+use helixfs_wire::*;
 
 use crate::rig::{Decider, User, lacks, name, noise, path, plain, refused, terms};
 
 fn differences(fork: &User) -> Vec<String> {
-    let client = client::Client::new(fork.agent.clone(), fork.token);
+    let client = Client::new(fork.agent.clone(), fork.token);
     let all = fork.finish(client.differences()).unwrap().into_iter();
-    all.map(|Difference { path, kind }| format!("{kind:?} {}", Escaped(&path))).collect()
+    all.map(|Difference { path, kind, .. }| format!("{kind:?} {}", Escaped(&path))).collect()
 }
 
 fn conflicts(outcome: Result<()>) -> Vec<String> {

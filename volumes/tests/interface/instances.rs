@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use helixfs_protocol::Mode::*;
-use helixfs_protocol::*;
+use helixfs_wire::Mode::*;
+use helixfs_wire::*;
 
 use crate::rig::{User, lacks, noise};
 

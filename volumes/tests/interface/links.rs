@@ -1,7 +1,7 @@
 //! Links, and the views beyond them.
 
-use helixfs_protocol::op::Expect;
-use helixfs_protocol::*;
+use helixfs_wire::op::Expect;
+use helixfs_wire::*;
 
 use crate::rig::{User, lacks, name, refused, terms};
 

@@ -1,6 +1,6 @@
 //! Byte-range locks between clients.
 
-use helixfs_protocol::{Access, ByteLock, Error, Holder, LockKind, LockOwner, Mode, OpenId, Span, op};
+use helixfs_wire::{Access, ByteLock, Error, Holder, LockKind, LockOwner, Mode, OpenId, Span, op};
 
 use crate::rig::User;
 
@@ -94,7 +94,7 @@ fn breaking_the_mounts_lock_ends_their_openings() {
     let mount = with_open_file(User::owner().with(&["f"]));
     assert_eq!(mount.ask(request(&mount, LockKind::Exclusive)), Ok(None));
     let (listed, _) =
-        mount.ask(op::ListLocks { token: mount.token, after: helixfs_protocol::LockId(0) }).unwrap();
+        mount.ask(op::ListLocks { token: mount.token, after: helixfs_wire::LockId(0) }).unwrap();
     assert_eq!((listed[0].path.as_deref(), &listed[0].claim.holder), (Some(&b"/f"[..]), &Holder::Mounts));
     mount.ask(op::BreakLock { token: mount.token, lock: listed[0].id }).unwrap();
     assert_eq!(mount.ask(request(&mount, LockKind::Exclusive)), Err(Error::Lapsed));

@@ -1,8 +1,8 @@
 //! Mode bits beneath the capability. The kernel suites cover the rest; these are the rules that a
 //! well-behaved client checks first, so that only a raw one would find them missing.
 
-use helixfs_protocol::op::{self, IfExists, NewObject};
-use helixfs_protocol::{Access, Device, Error, Groups, Owner, Rights, SetTime, Settings, Terms, Timestamp};
+use helixfs_wire::op::{self, IfExists, NewObject};
+use helixfs_wire::{Access, Device, Error, Groups, Owner, Rights, SetTime, Settings, Terms, Timestamp};
 
 use crate::rig::User;
 

@@ -1,6 +1,6 @@
 //! Quotas of volumes and shares. `users` has those of users.
 
-use helixfs_protocol::*;
+use helixfs_wire::*;
 
 use crate::rig::{User, lacks, noise, terms};
 
@@ -18,7 +18,13 @@ fn a_share_fills_exactly_to_its_quota_and_shows_it_as_its_size() {
     let file = user.put("f", &noise(1, 3 * BLOCK as usize)).unwrap();
     assert_eq!(
         user.space(),
-        op::Space { used_bytes: 3 * BLOCK, free_bytes: 0, used_objects: 1, free_objects: 1 }
+        op::Space {
+            used_bytes: 3 * BLOCK,
+            free_bytes: 0,
+            used_objects: 1,
+            free_objects: 1,
+            non_exhaustive: ()
+        }
     );
     assert_eq!(user.write(file, 3 * BLOCK, b"x"), Err(Error::QuotaExceeded));
     assert_eq!(user.set_xattr(file, "user.a", Some(b"x")), Err(Error::QuotaExceeded));

@@ -1,7 +1,7 @@
 //! Holes and clones.
 
-use helixfs_protocol::op::{self, Durability};
-use helixfs_protocol::{CheckOptions, Error, Handle, Quota, Span, Terms};
+use helixfs_wire::op::{self, Durability};
+use helixfs_wire::{CheckOptions, Error, Handle, Quota, Span, Terms};
 
 use crate::rig::{User, lacks, noise, terms};
 

@@ -1,8 +1,8 @@
 //! File sets on one volume, through the client library.
 
 use helixfs_protocol::client::{Client, FileSet};
-use helixfs_protocol::op::{Edit, Step};
-use helixfs_protocol::*;
+use helixfs_wire::op::{Edit, Step};
+use helixfs_wire::*;
 
 use crate::rig::{User, terms};
 

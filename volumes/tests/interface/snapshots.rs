@@ -1,7 +1,7 @@
 //! Snapshots, who may see them, and restoring.
 
-use helixfs_protocol::op::{self, Step};
-use helixfs_protocol::*;
+use helixfs_wire::op::{self, Step};
+use helixfs_wire::*;
 
 use crate::rig::{User, lacks, noise, plain, refused, terms};
 

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use helixfs_protocol::op::{self, Opening};
-use helixfs_protocol::{
+use helixfs_wire::op::{self, Opening};
+use helixfs_wire::{
     Access, ByteLock, Caller, Error, Handle, LockId, LockKind, LockOwner, Mode, OpenId, Result, Settings,
     Span, Tenant,
 };

@@ -1,7 +1,7 @@
 //! One volume's part in a commit across volumes.
 
-use helixfs_protocol::op::{self, Edit, NewObject, Step};
-use helixfs_protocol::*;
+use helixfs_wire::op::{self, Edit, NewObject, Step};
+use helixfs_wire::*;
 
 use crate::rig::{Decider, User, lacks, name, path, plain, refused};
 
@@ -195,7 +195,7 @@ fn only_the_first_volumes_word_or_an_administrator_settles_a_transaction() {
     let (owner, decider, id) = prepared();
     let user = owner.share("", "rwlu");
     assert_eq!(Decider::before(&owner).settle(&user, id, Outcome::Commit), refused(Refusal::Forged));
-    let genuine = Verdict::sign(&decider.0, id, Outcome::Abort).unwrap();
+    let genuine = Verdict::sign(&decider.0, id, Outcome::Abort);
     let verdict = Verdict { outcome: Outcome::Commit, ..genuine };
     assert_eq!(user.ask(op::Settle { verdict }).map(drop), refused(Refusal::Forged));
     assert_eq!(user.ask(op::GetVerdict { transaction: id, give_up: true }), refused(Refusal::UnknownVolume));
@@ -251,10 +251,10 @@ fn the_first_volume_decides_once_and_remembers_until_all_have_heard() {
     );
     let abort = Verdict { outcome: Outcome::Abort, ..verdict.clone() };
     let words = [
-        Acknowledgement::sign(&others[1], &abort).unwrap(),
+        Acknowledgement::sign(&others[1], &abort),
         first.ask(op::Settle { verdict: verdict.clone() }).unwrap().0,
-        Acknowledgement::sign(&others[0], &verdict).unwrap(),
-        Acknowledgement::sign(&others[1], &verdict).unwrap(),
+        Acknowledgement::sign(&others[0], &verdict),
+        Acknowledgement::sign(&others[1], &verdict),
     ];
     for word in words {
         assert_eq!(first.transactions().len(), 1);

@@ -1,6 +1,6 @@
 //! Users, logins, and the audit log.
 
-use helixfs_protocol::*;
+use helixfs_wire::*;
 
 use crate::rig::{User, lacks, refused, terms};
 

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use helixfs_protocol::network::{self, Policy, RemoteServer};
-use helixfs_protocol::{Agent, KeyPair, Server, VolumeId};
+use helixfs_net::transport::{self, Policy, RemoteServer};
 use helixfs_volumes::Volume;
+use helixfs_wire::{Agent, KeyPair, Server, VolumeId};
 use tokio::net::TcpListener;
 
 use crate::rig::RUNTIME;
@@ -26,7 +26,7 @@ impl Transport {
             let socket = TcpListener::bind("127.0.0.1:0").await.unwrap();
             let remote = RemoteServer::for_gateway(vec![socket.local_addr().unwrap().to_string()], Some(key));
             let listener =
-                tokio::spawn(network::serve(socket, volume.clone(), policy).unwrap()).abort_handle();
+                tokio::spawn(transport::serve(socket, volume.clone(), policy).unwrap()).abort_handle();
             Self { remote, volume: volume.key().id(), listener }
         };
         RUNTIME.with(|runtime| runtime.block_on(listen))

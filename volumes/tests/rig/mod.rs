@@ -7,15 +7,16 @@ use std::sync::Arc;
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
-use helixfs_protocol::op::{self, Durability, Expect, IfExists, NewObject, Opening};
-use helixfs_protocol::*;
-use helixfs_volumes::disk::{Disk, SimulatedDisk};
-use helixfs_volumes::{Tuning, Volume};
+use helixfs_store::Tuning;
+use helixfs_store::disk::{Disk, SimulatedDisk};
+use helixfs_volumes::Volume;
+use helixfs_wire::op::{self, Durability, Expect, IfExists, NewObject, Opening};
+use helixfs_wire::*;
 use tokio::runtime::{Builder, Runtime};
 use tokio::task::JoinHandle;
+pub use versions::{Decider, plain};
 
 use crate::transport::Transport;
-pub use versions::{Decider, plain};
 
 pub const SEGMENT: u32 = 512 << 10;
 pub const TUNING: Tuning =

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use helixfs_protocol::op::{self, Edit, Step};
-use helixfs_protocol::*;
+use helixfs_wire::op::{self, Edit, Step};
+use helixfs_wire::*;
 
 use super::{User, path};
 
@@ -97,6 +97,6 @@ impl Decider {
     }
 
     pub fn settle(&self, user: &User, transaction: TransactionId, outcome: Outcome) -> Result<()> {
-        user.ask(op::Settle { verdict: Verdict::sign(&self.0, transaction, outcome).unwrap() }).map(drop)
+        user.ask(op::Settle { verdict: Verdict::sign(&self.0, transaction, outcome) }).map(drop)
     }
 }

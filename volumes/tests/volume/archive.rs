@@ -1,12 +1,13 @@
 //! The archive tier, with an archive in memory.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, Mutex};
 
-use helixfs_protocol::{Error, Handle, Result, SetTime, Settings, Timestamp, Whereabouts, op};
+use helixfs_store::disk::{Disk, SimulatedDisk};
 use helixfs_volumes::Archive;
-use helixfs_volumes::disk::{Disk, SimulatedDisk};
+use helixfs_wire::{Error, Handle, Result, SetTime, Settings, Timestamp, Whereabouts, op};
 
 use crate::harm::damage;
 use crate::rig::{SEGMENT, User, lacks, noise};
@@ -279,7 +280,7 @@ fn a_power_cut_at_any_step_of_archiving_or_repacking_loses_nothing_and_leaks_not
         let work = || {
             while user.volume.archive()? {}
             for file in &files {
-                let span = helixfs_protocol::Span { first: 16 * 4096, last: u64::MAX };
+                let span = helixfs_wire::Span { first: 16 * 4096, last: u64::MAX };
                 user.ask(op::Deallocate { file: *file, span, open: None, durability: user.durability })?;
             }
             while user.volume.archive()? | user.volume.reclaim() {}

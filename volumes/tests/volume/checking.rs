@@ -1,6 +1,6 @@
 //! What the rig's users ask of a check.
 
-use helixfs_protocol::{CheckOptions, Finding, Health, op};
+use helixfs_wire::{CheckOptions, Finding, Health, op};
 
 use crate::rig::User;
 

@@ -1,6 +1,6 @@
 //! What one holder uses up does not shut others out. These take too many requests for a network.
 
-use helixfs_protocol::*;
+use helixfs_wire::*;
 
 use crate::rig::{User, terms};
 

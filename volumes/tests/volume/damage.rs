@@ -1,12 +1,13 @@
 //! Damage is an error, and never wrong data.
 
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
-use helixfs_protocol::{Error, Extent};
+use helixfs_store::disk::Disk;
 use helixfs_volumes::Spare;
-use helixfs_volumes::disk::Disk;
+use helixfs_wire::{Error, Extent};
 
 use crate::checking::REPAIR;
 use crate::harm::damage;
@@ -61,7 +62,7 @@ fn a_damaged_record_of_the_index_is_not_believed() {
     assert!(damage(&user.disk, b"an unusual value") > 0);
     let user = user.after_power_cut(0);
     assert!(is_damage(
-        user.ask(helixfs_protocol::op::GetXattr { object: user.handle("f"), name: "user.a".into() })
+        user.ask(helixfs_wire::op::GetXattr { object: user.handle("f"), name: "user.a".into() })
     ));
     assert_eq!(user.read(user.handle("g")).unwrap(), b"g");
 }

@@ -3,7 +3,7 @@
 use std::io::IoSlice;
 
 use fastrand::Rng;
-use helixfs_volumes::disk::{Disk, SimulatedDisk};
+use helixfs_store::disk::{Disk, SimulatedDisk};
 
 const PAGE: u64 = 4096;
 pub const INDEX_FILES: [&str; 2] = ["index", "index.copy"];

@@ -2,9 +2,10 @@
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
-use helixfs_protocol::{Error, Result, Span, Timestamp};
+use helixfs_wire::{Error, Result, Span, Timestamp};
 
 /// Files are written only in windows that start here. The later ones straddle the sizes at which
 /// a content tree gains a level.

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use helixfs_protocol::{Error, Kind, Node, Result, op};
+use helixfs_wire::{Error, Kind, Node, Result, op};
 
 use crate::model::{File, Picture, WINDOW, WINDOWS, trimmed};
 use crate::rig::User;

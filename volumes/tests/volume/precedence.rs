@@ -1,7 +1,7 @@
 //! A stream of commits across volumes cannot keep a snapshot out.
 
-use helixfs_protocol::op::{self, Edit, Step};
-use helixfs_protocol::{Outcome, TransactionId};
+use helixfs_wire::op::{self, Edit, Step};
+use helixfs_wire::{Outcome, TransactionId};
 
 use crate::rig::{Decider, RUNTIME, User, plain};
 

@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
-use helixfs_protocol::{Error, Finding, Outcome, Quota, Terms, Usage, op};
-use helixfs_volumes::disk::{Disk, SimulatedDisk};
-use helixfs_volumes::forgery::Forge;
-use helixfs_volumes::{Tuning, Volume};
+use helixfs_store::Tuning;
+use helixfs_store::disk::{Disk, SimulatedDisk};
+use helixfs_store::forgery::Forge;
+use helixfs_volumes::Volume;
+use helixfs_wire::{Error, Finding, Outcome, Quota, Terms, Usage, op};
 
 use crate::checking::REPAIR;
 use crate::harm::{Harm, INDEX_FILES, bytes_of, damage, places_of};

@@ -1,8 +1,8 @@
 //! What a start finds after particular crashes.
 
-use helixfs_protocol::op::{self, Durability, Expect, Step};
-use helixfs_protocol::{Error, Mode, OpenId, RequestId, Result};
-use helixfs_volumes::disk::SimulatedDisk;
+use helixfs_store::disk::SimulatedDisk;
+use helixfs_wire::op::{self, Durability, Expect, Step};
+use helixfs_wire::{Error, Mode, OpenId, RequestId, Result};
 
 use crate::pictures::pictures;
 use crate::rig::{User, name, noise};

@@ -5,10 +5,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use fastrand::Rng;
-use helixfs_protocol::{CheckOptions, Error, Finding, Outcome, Quota, Role, Token, op};
+use helixfs_store::disk::{Disk, SimulatedDisk};
+use helixfs_store::forgery::Forge;
 use helixfs_volumes::Volume;
-use helixfs_volumes::disk::{Disk, SimulatedDisk};
-use helixfs_volumes::forgery::Forge;
+use helixfs_wire::{CheckOptions, Error, Finding, Outcome, Quota, Role, Token, op};
 
 use crate::checking::REPAIR;
 use crate::harm::{Harm, INDEX_FILES, bytes_of, places_of};

@@ -4,9 +4,9 @@
 use std::collections::{BTreeMap, HashSet};
 
 use fastrand::Rng;
-use helixfs_protocol::op::{self, Durability, IfExists, NewObject, Step};
-use helixfs_protocol::{Error, Outcome, Result, Settings, Span, Token};
-use helixfs_volumes::disk::SimulatedDisk;
+use helixfs_store::disk::SimulatedDisk;
+use helixfs_wire::op::{self, Durability, IfExists, NewObject, Step};
+use helixfs_wire::{Error, Outcome, Result, Settings, Span, Token};
 
 use crate::merging::merged;
 use crate::model::{File, Model, Picture, WINDOW, WINDOWS};

@@ -1,7 +1,7 @@
 //! Space comes back by itself.
 
-use helixfs_protocol::{Access, Error, Handle, ObjectId, OpenId, Refusal, Settings, op};
-use helixfs_volumes::disk::{Disk, SimulatedDisk};
+use helixfs_store::disk::{Disk, SimulatedDisk};
+use helixfs_wire::{Access, Error, Handle, ObjectId, OpenId, Refusal, Settings, op};
 
 use crate::rig::{SEGMENT, User, noise};
 
@@ -174,8 +174,8 @@ fn a_hole_reads_as_zeros_whatever_was_read_before() {
 
 #[test]
 fn a_feed_keeps_the_blocks_that_it_names_until_the_disk_is_needed() {
-    use helixfs_protocol::{FeedKind, OpenId, op};
     use helixfs_volumes::copy::{Change, Extents};
+    use helixfs_wire::{FeedKind, OpenId, op};
 
     let user = User::owner_of(SimulatedDisk::new(24 * u64::from(SEGMENT))).unwrap();
     let fill = |name: &str| {

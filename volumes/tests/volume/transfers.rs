@@ -8,10 +8,10 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use helixfs_protocol::client::{self, Client, FileSet};
-use helixfs_protocol::op::{Reply, Request};
-use helixfs_protocol::*;
+use helixfs_store::disk::SimulatedDisk;
 use helixfs_volumes::Volume;
-use helixfs_volumes::disk::SimulatedDisk;
+use helixfs_wire::op::{Reply, Request};
+use helixfs_wire::*;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore};
 use tokio::time::sleep;
@@ -210,13 +210,13 @@ async fn recover(world: Arc<World>, node: usize) {
         let (own, world) = (world.connect(node, death), &world);
         let reach = |party: Party| {
             let other = world.connect(ids.binary_search(&party.volume).unwrap(), death);
-            std::future::ready(Ok(Arc::clone(other.agent())))
+            std::future::ready(Ok(Arc::clone(&other.binding().agent)))
         };
         // Their own order is that of their random numbers.
         let mut all = own.transactions().await.unwrap_or_default();
         all.sort_by_key(|unfinished| unfinished.since);
         for unfinished in all {
-            let _tried_again_later = client::recover(&**own.agent(), unfinished, reach).await;
+            let _tried_again_later = client::recover(&*own.binding().agent, unfinished, reach).await;
         }
     }
 }

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use helixfs_protocol::Agent;
 use helixfs_volumes::Volume;
+use helixfs_wire::Agent;
 
 pub const PROPERTY_CASES: u32 = 48;
 

@@ -1,8 +1,8 @@
 //! Operations on an object's attributes.
 
 use embednfs_proto::*;
-use helixfs_protocol::op::{self, Allowed, Space};
-use helixfs_protocol::{Attributes, Kind};
+use helixfs_wire::op::{self, Allowed, Space};
+use helixfs_wire::{Attributes, Kind};
 
 use super::{NAMESPACE, root, states};
 use crate::nfs4::attributes::{Given, SPACE, Subject, WRITE_ONLY};

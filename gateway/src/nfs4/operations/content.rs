@@ -2,9 +2,9 @@
 
 use bytes::Bytes;
 use embednfs_proto::{FILE_SYNC4, NfsStat4, UNSTABLE4};
-use helixfs_protocol::limits::TRANSFER;
-use helixfs_protocol::op::{self, Durability};
-use helixfs_protocol::{Handle, Operation, Span};
+use helixfs_wire::limits::TRANSFER;
+use helixfs_wire::op::{self, Durability};
+use helixfs_wire::{Handle, Operation, Span};
 
 use super::{NAMESPACE, states};
 use crate::nfs4::exchange::Exchange;

@@ -2,9 +2,9 @@
 //! transfer at a time.
 
 use embednfs_proto::{FILE_SYNC4, NfsStat4};
-use helixfs_protocol::Change;
-use helixfs_protocol::limits::TRANSFER;
-use helixfs_protocol::op::{self, Durability};
+use helixfs_wire::Change;
+use helixfs_wire::limits::TRANSFER;
+use helixfs_wire::op::{self, Durability};
 
 use crate::nfs4::exchange::Exchange;
 use crate::nfs4::wire::{Outcome, StateId, require};

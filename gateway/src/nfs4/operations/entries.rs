@@ -2,8 +2,8 @@
 
 use bytes::Bytes;
 use embednfs_proto::NfsStat4;
-use helixfs_protocol::op::{self, Expect, NewObject};
-use helixfs_protocol::{Device, Error, Kind};
+use helixfs_wire::op::{self, Expect, NewObject};
+use helixfs_wire::{Device, Error, Kind};
 
 use super::NAMESPACE;
 use crate::nfs4::attributes::{Given, KINDS};

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use embednfs_proto::NfsStat4;
-use helixfs_protocol::{Attributes, Error, Handle, Kind, Name, Node};
+use helixfs_wire::{Attributes, Error, Handle, Kind, Name, Node};
 
 use super::root;
 use crate::bundles;

@@ -1,8 +1,8 @@
 //! READDIR, which fills as much of the reply as the client has room for.
 
 use embednfs_proto::{FATTR4_RDATTR_ERROR, NfsStat4};
-use helixfs_protocol::op::{self, Entry, Space};
-use helixfs_protocol::{Handle, Node};
+use helixfs_wire::op::{self, Entry, Space};
+use helixfs_wire::{Handle, Node};
 
 use super::{handles, root};
 use crate::nfs4::attributes::{self, LISTED, SPACE, Subject, WRITE_ONLY};
@@ -78,7 +78,7 @@ fn put_entry(
 ) -> Outcome {
     let results = x.results.put(true).put(entry.cookie).opaque(entry.name.as_bytes());
     match node {
-        Some(Ok(Node { handle, attributes })) => {
+        Some(Ok(Node { handle, attributes, .. })) => {
             let (handle, lease) = (&handle.to_bytes(), x.service.gateway.lease);
             Subject { attributes: &attributes, handle, space, lease, minor: x.minor }.put(wanted, results);
         }

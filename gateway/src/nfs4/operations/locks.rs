@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use embednfs_proto::NfsStat4;
-use helixfs_protocol::{ByteLock, Error, Holder, Kind, LockKind, LockOwner, Span, Tenant, op};
+use helixfs_wire::{ByteLock, Error, Holder, Kind, LockKind, LockOwner, Span, Tenant, op};
 use ring::digest::{SHA256, SHA256_OUTPUT_LEN, digest};
 
 use super::{opens, states};

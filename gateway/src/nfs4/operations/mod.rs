@@ -14,7 +14,7 @@ mod states;
 mod xattrs;
 
 use embednfs_proto::NfsStat4;
-use helixfs_protocol::op::Durability;
+use helixfs_wire::op::Durability;
 
 use super::exchange::{Exchange, Place};
 use super::request::Request;

@@ -5,8 +5,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use embednfs_proto::*;
-use helixfs_protocol::op::{self, IfExists, NewObject, Opening};
-use helixfs_protocol::{
+use helixfs_wire::op::{self, IfExists, NewObject, Opening};
+use helixfs_wire::{
     Access, Attributes, Change, Error, Handle, Holder, Kind, Name, Node, Operation, Settings, Tenant,
 };
 

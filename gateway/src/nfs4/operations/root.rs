@@ -1,8 +1,8 @@
 //! The folder at the top. It lists the exports that a client may use, and any token can be looked up in it.
 
 use embednfs_proto::NfsStat4;
-use helixfs_protocol::op::{Entry, Listing};
-use helixfs_protocol::{Attributes, Device, Error, Handle, Kind, Name, Node};
+use helixfs_wire::op::{Entry, Listing};
+use helixfs_wire::{Attributes, Device, Error, Handle, Kind, Name, Node};
 
 use crate::bundles;
 use crate::nfs4::exchange::Exchange;
@@ -30,6 +30,7 @@ pub fn attributes(x: &Exchange<'_>) -> Attributes {
         modified: changed,
         changed,
         created: x.service.started,
+        non_exhaustive: (),
     }
 }
 
@@ -70,7 +71,7 @@ pub async fn list(x: &Exchange<'_>, after: u64) -> Listing {
             && let Ok(node) = enter(x, &name).await
         {
             let Attributes { inode, kind, .. } = node.attributes;
-            entries.push(Entry { name, cookie, inode, kind, node: Some(node) });
+            entries.push(Entry { name, cookie, inode, kind, node: Some(node), non_exhaustive: () });
         }
     }
     Listing { directory: attributes(x), entries, complete: true }

@@ -1,7 +1,7 @@
 //! Operations that narrow, test and end openings.
 
 use embednfs_proto::NfsStat4;
-use helixfs_protocol::op::{self, Opening};
+use helixfs_wire::op::{self, Opening};
 
 use super::opens;
 use crate::nfs4::exchange::Exchange;

@@ -1,7 +1,7 @@
 //! Extended attributes (RFC 8276). NFS has only those of the namespace `user.`, and names them without it.
 
 use embednfs_proto::NfsStat4;
-use helixfs_protocol::{Error, op};
+use helixfs_wire::{Error, op};
 
 use super::NAMESPACE;
 use crate::nfs4::exchange::Exchange;

@@ -2,11 +2,12 @@
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU32};
 
 use foldhash::HashMap;
-use helixfs_protocol::VolumeId;
-use helixfs_protocol::pipeline::{Peer, Source};
+use helixfs_net::pipeline::{Peer, Source};
+use helixfs_wire::VolumeId;
 use parking_lot::Mutex;
 use ring::digest::{Context, SHA256};
 use tokio::sync::watch;

@@ -8,8 +8,8 @@ use dashmap::DashMap;
 use embednfs_proto::NfsStat4;
 use foldhash::HashMap;
 use foldhash::fast::RandomState;
-use helixfs_protocol::pipeline::Peer;
-use helixfs_protocol::random;
+use helixfs_net::pipeline::Peer;
+use helixfs_wire::random;
 use parking_lot::Mutex;
 use tokio::time::MissedTickBehavior;
 

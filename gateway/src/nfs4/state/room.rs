@@ -1,9 +1,10 @@
 //! The memory that one client's sessions and state ids take.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
-use helixfs_protocol::Portion;
+use helixfs_net::Portion;
 use parking_lot::Mutex;
 
 use crate::limits;

@@ -4,7 +4,7 @@ use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
 use embednfs_proto::NfsStat4;
-use helixfs_protocol::pipeline::Peer;
+use helixfs_net::pipeline::Peer;
 use parking_lot::Mutex;
 
 use super::Client;

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use embednfs_proto::NfsStat4;
 use foldhash::HashMap;
-use helixfs_protocol::op::Opening;
-use helixfs_protocol::{Handle, OpenId, VolumeId};
+use helixfs_wire::op::Opening;
+use helixfs_wire::{Handle, OpenId, VolumeId};
 
 use super::room::{Claim, Room};
 use crate::limits;

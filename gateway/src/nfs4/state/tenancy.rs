@@ -4,7 +4,7 @@ use std::collections::hash_map::Entry;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use helixfs_protocol::{Caller, Error, Handle, OpenId, Operation, Result, Tenant, VolumeId, op, random};
+use helixfs_wire::{Caller, Error, Handle, OpenId, Operation, Result, Tenant, VolumeId, op, random};
 use tokio::sync::OnceCell;
 use tokio::time::timeout;
 

@@ -5,11 +5,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use foldhash::HashMap;
-use helixfs_protocol::{Error, Kind, Name, ObjectId, Result};
+use helixfs_store::format::Listed;
+use helixfs_store::index::Index;
+use helixfs_wire::{Error, Kind, Name, ObjectId, Result};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use crate::format::Listed;
-use crate::index::Index;
 use crate::{directories, limits};
 
 /// The holder's own entries are listed after all that a directory could have.

@@ -1,11 +1,12 @@
 //! One open instance.
 
-use helixfs_protocol::{Claim, Error, Handle, ObjectId, OpenId, Portion, Result, Timestamp};
+use helixfs_net::Portion;
+use helixfs_store::format::{Located, Tree};
+use helixfs_wire::{Claim, Error, Handle, ObjectId, OpenId, Result, Timestamp};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::Entries;
-use crate::format::{Located, Tree};
 use crate::opens::locks::AgentId;
 
 pub struct Instance {

@@ -8,19 +8,20 @@ mod instance;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
-
-use foldhash::HashMap;
-use helixfs_protocol::{Claim, Error, GrantId, Mode, Name, ObjectId, OpenId, Portion, Ration, Result};
-use parking_lot::Mutex;
-use tokio::sync::{Notify, Semaphore};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
 
 use entries::Entries;
 pub use entries::Staged;
+use foldhash::HashMap;
+use helixfs_net::{Portion, Ration};
+use helixfs_store::format::Located;
+use helixfs_wire::{Claim, Error, GrantId, Mode, Name, ObjectId, OpenId, Result};
 pub use instance::Instance;
+use parking_lot::Mutex;
+use tokio::sync::{Notify, Semaphore};
 
 use super::locks::AgentId;
-use crate::format::Located;
 use crate::limits;
 
 pub struct Instances {

@@ -2,12 +2,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use helixfs_protocol::{Error, Name, Result};
+use helixfs_store::Transaction;
+use helixfs_store::format::{Body, Edits, EntryEdit, File, ObjectEdit, Touch, keys};
+use helixfs_wire::{Error, Name, Result};
 
 use crate::directories::{self, Child};
-use crate::format::{Body, Edits, EntryEdit, File, ObjectEdit, Touch, keys};
 use crate::objects::{Inode, tallies, xattrs};
-use crate::store::Transaction;
 use crate::{content, grants};
 
 /// The entry that would have put a directory inside itself.

@@ -1,9 +1,9 @@
 //! Works out the edits between two states of a tree, from the keys that may differ.
 
-use helixfs_protocol::{Error, Name, ObjectId, Result};
+use helixfs_store::format::{Body, Edits, EntryEdit, Object, ObjectEdit, RawKey, Touch, keys, tables};
+use helixfs_store::index::{Index, Until};
+use helixfs_wire::{Error, Name, ObjectId, Result};
 
-use crate::format::{Body, Edits, EntryEdit, Object, ObjectEdit, RawKey, Touch, keys, tables};
-use crate::index::{Index, Until};
 use crate::limits;
 
 type Xattrs = Vec<(Vec<u8>, Vec<u8>)>;

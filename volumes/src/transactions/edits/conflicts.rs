@@ -2,12 +2,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use helixfs_protocol::{Name, ObjectId, Result};
+use helixfs_store::format::{Body, Edits};
+use helixfs_store::index::Index;
+use helixfs_wire::{Name, ObjectId, Result};
 
 use super::capture::{differs, named};
 use crate::directories;
-use crate::format::{Body, Edits};
-use crate::index::Index;
 use crate::objects::Inode;
 
 /// Each conflict is an object, or a name in it.

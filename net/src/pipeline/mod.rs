@@ -1,0 +1,368 @@
+//! Serves many requests at once on one stream, within fixed bounds. NFS, 9P and the native
+//! transport all run on this.
+//!
+//! A request starts on the task that read it, so one that need not wait costs no hand-over, and
+//! the replies to a batch of requests leave in one write.
+
+pub(crate) mod budget;
+mod drain;
+mod input;
+mod listener;
+mod output;
+mod peer;
+mod running;
+mod stall;
+mod turns;
+
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use budget::{Loan, cost_of_job};
+use bytes::Bytes;
+pub use drain::drain;
+pub(crate) use drain::unless_draining;
+use helixfs_wire::{Pending, Throttle};
+pub use input::Input;
+pub use listener::{Listener, accept, accept_at_most, tune};
+pub(crate) use output::Output;
+pub use peer::{Peer, Source};
+use running::Running;
+use smallvec::SmallVec;
+use stall::StallWatch;
+use tokio::io::{AsyncRead, AsyncWrite};
+use turns::Turn;
+
+use crate::limits;
+use crate::meters::Port;
+
+/// Replies gather up to this size before they are written, so that they are still in the CPU cache.
+const WRITE_BATCH: usize = 256 << 10;
+/// Fewer bytes of replies than this wait for their [`Turn`].
+const HELD_BACK_BYTES: usize = 32 << 10;
+
+static MALFORMED_FRAMES: Throttle = Throttle::new();
+static STALLS: Throttle = Throttle::new();
+
+/// Input after which a stream cannot be understood.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct Malformed(pub &'static str);
+
+/// The pieces of one reply, in order: its head, then any file data, then any padding.
+pub type Frame = SmallVec<[Bytes; 3]>;
+
+/// One request under way.
+pub struct Job {
+    /// The most bytes that it and its reply can hold. With none, it never waits for memory.
+    pub weight: usize,
+    pub reply: Pending<'static, Frame>,
+}
+
+/// A protocol's side of one connection.
+pub trait Conversation: Send {
+    /// How long a peer has to become [welcome](Peer::welcome), so that strangers cannot sit on
+    /// all of a listener's connections.
+    const PROBATION: Duration = Duration::from_secs(30);
+    const PORT: Port;
+
+    /// Takes the first request off `input`, if all of it has arrived.
+    fn next_job(&mut self, input: &mut Input) -> Result<Option<Job>, Malformed>;
+
+    /// The bytes that it has taken off the input for a request that is not yet whole.
+    fn gathered(&self) -> usize {
+        0
+    }
+
+    /// No more requests will come. Running jobs are still awaited, so end those that could wait
+    /// for ever.
+    fn hang_up(&mut self) {}
+}
+
+/// Serves `stream` until the peer has left, sent something malformed or been dismissed, and every job has ended.
+pub async fn converse<C: Conversation>(
+    stream: impl AsyncRead + AsyncWrite + Unpin,
+    peer: Arc<Peer>,
+    conversation: C,
+) {
+    let mut pipeline = Pipeline {
+        stream,
+        peer: Arc::clone(&peer),
+        conversation,
+        input: Input::default(),
+        reading: true,
+        next: None,
+        running: Running::default(),
+        output: Output::default(),
+        loan: Loan::new(Arc::clone(&peer), C::PORT),
+        watch: StallWatch::default(),
+        turn: Turn::default(),
+    };
+    if tokio::time::timeout(C::PROBATION, poll_fn(|context| pipeline.poll(context))).await.is_err() {
+        if !peer.is_welcome() {
+            pipeline.abandon();
+        }
+        poll_fn(|context| pipeline.poll(context)).await;
+    }
+    if peer.is_dismissed() {
+        drain::linger(pipeline.stream).await;
+    }
+}
+
+struct Pipeline<S, C> {
+    stream: S,
+    peer: Arc<Peer>,
+    conversation: C,
+    input: Input,
+    reading: bool,
+    /// A request that waits for memory, and how much of its cost it has had since it began to arrive.
+    next: Option<(Job, usize)>,
+    running: Running,
+    output: Output,
+    loan: Loan,
+    watch: StallWatch,
+    turn: Turn,
+}
+
+/// Why no more requests were started.
+enum Lack {
+    Input,
+    Memory,
+    Room,
+}
+
+impl<S: AsyncRead + AsyncWrite + Unpin, C: Conversation> Pipeline<S, C> {
+    fn poll(&mut self, context: &mut Context<'_>) -> Poll<()> {
+        if self.peer.poll_dismissed(context).is_ready() {
+            self.stop_reading();
+        }
+        while self.poll_work(context).is_pending() {
+            if !(self.has_stalled(context) && self.loan.is_wanted()) {
+                return Poll::Pending;
+            }
+            if let Some(total) = STALLS.record() {
+                tracing::warn!(total, "closed a stalled connection, as others wait for its memory");
+            }
+            self.abandon();
+        }
+        Poll::Ready(())
+    }
+
+    fn poll_work(&mut self, context: &mut Context<'_>) -> Poll<()> {
+        loop {
+            let lack = self.start_jobs(context);
+            if (1..HELD_BACK_BYTES).contains(&self.output.length()) && self.turn.gives_way(context) {
+                return Poll::Pending;
+            }
+            let used_before = self.in_use();
+            self.finish_jobs(context);
+            // Before it starts more, so that a busy connection takes its turn with those that wait.
+            self.loan.repay_beyond(self.in_use());
+            if !self.reading {
+                let finished = self.running.is_empty() && self.output.is_sent();
+                return if finished { Poll::Ready(()) } else { Poll::Pending };
+            }
+            if !self.has_room() {
+                self.loan.leave_queue();
+                return Poll::Pending;
+            }
+            match lack {
+                Lack::Input => ready!(self.poll_read(context)),
+                Lack::Memory if self.in_use() == used_before => return Poll::Pending,
+                Lack::Memory | Lack::Room => {}
+            }
+        }
+    }
+
+    fn has_room(&self) -> bool {
+        self.running.count() < limits::REQUESTS_IN_FLIGHT
+            && self.running.weight() + self.output.length() < limits::BYTES_IN_FLIGHT
+    }
+
+    /// The memory of the request that is arriving, unless that fits in the buffer for small ones.
+    fn arriving(&self) -> usize {
+        let frame = if let length @ 1.. = self.input.filling() { cost_of_job(length) } else { 0 };
+        frame + self.conversation.gathered()
+    }
+
+    fn in_use(&self) -> usize {
+        let next = self.next.as_ref().map_or(0, |(_, had)| *had);
+        self.arriving() + next + self.running.cost() + self.output.cost()
+    }
+
+    fn start_jobs(&mut self, context: &mut Context<'_>) -> Lack {
+        let batch_end = self.output.length() + WRITE_BATCH;
+        while self.reading && self.has_room() && self.output.length() < batch_end {
+            let Some((mut job, had)) = self.next.take().or_else(|| self.decode()) else { return Lack::Input };
+            let cost = cost_of_job(job.weight);
+            if job.weight > 0 && self.loan.poll_cover(self.in_use() + had, cost - had, context).is_pending() {
+                self.next = Some((job, had));
+                return Lack::Memory;
+            }
+            self.watch.receiving.excuse();
+            match job.reply.as_mut().poll(context) {
+                Poll::Ready(frame) => self.output.push(frame),
+                Poll::Pending => self.running.add(job),
+            }
+        }
+        Lack::Room
+    }
+
+    fn decode(&mut self) -> Option<(Job, usize)> {
+        let had = self.arriving();
+        let job = self.conversation.next_job(&mut self.input).unwrap_or_else(|cause| {
+            if let Some(total) = MALFORMED_FRAMES.record() {
+                tracing::warn!(%cause, total, "closed a connection that sent a malformed frame");
+            }
+            self.stop_reading();
+            None
+        })?;
+        let had = had.saturating_sub(self.arriving()).min(cost_of_job(job.weight));
+        Some((job, had))
+    }
+
+    fn finish_jobs(&mut self, context: &mut Context<'_>) {
+        while let Some(frame) = self.running.next_reply(context) {
+            self.output.push(frame);
+        }
+        let unsent = self.output.length();
+        let outcome = self.output.poll_send(Pin::new(&mut self.stream), context);
+        let sent = unsent - self.output.length();
+        if sent > 0 {
+            C::PORT.sent().fetch_add(sent as u64, Relaxed);
+        }
+        match outcome {
+            Poll::Ready(Ok(())) => self.watch.sending.excuse(),
+            Poll::Ready(Err(_)) => self.abandon(),
+            Poll::Pending => self.watch.sending.moved(sent),
+        }
+    }
+
+    fn poll_read(&mut self, context: &mut Context<'_>) -> Poll<()> {
+        if self.input.filling() == 0 {
+            let frame = self.input.announced().map_or(0, cost_of_job);
+            ready!(self.loan.poll_cover(self.in_use(), frame, context));
+        }
+        match ready!(self.input.poll_read(&mut self.stream, context)) {
+            Ok(count @ 1..) => {
+                C::PORT.received().fetch_add(count as u64, Relaxed);
+                self.watch.receiving.moved(count);
+            }
+            _ => self.stop_reading(),
+        }
+        Poll::Ready(())
+    }
+
+    /// Whether it holds borrowed memory that will not come back unless the peer does its part.
+    fn has_stalled(&mut self, context: &mut Context<'_>) -> bool {
+        // The second takes in one that holds part of a request and waits for more memory. Many such
+        // could otherwise wait for each other.
+        let awaits_request = (self.input.filling() > 0 && self.has_room())
+            || (self.running.is_empty() && self.output.is_sent());
+        if !awaits_request || self.loan.is_empty() {
+            self.watch.receiving.excuse();
+        }
+        !self.loan.is_empty() && self.watch.has_stalled(context)
+    }
+
+    /// Neither reads nor sends any more.
+    fn abandon(&mut self) {
+        self.output.discard_all();
+        self.stop_reading();
+    }
+
+    fn stop_reading(&mut self) {
+        if std::mem::take(&mut self.reading) {
+            (self.input, self.next) = (Input::default(), None);
+            self.loan.leave_queue();
+            self.peer.note_closed();
+            self.conversation.hang_up();
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::atomic::AtomicUsize;
+    use std::sync::atomic::Ordering::SeqCst;
+
+    use tokio::io::{AsyncReadExt, AsyncWriteExt, duplex};
+    use tokio::sync::Semaphore;
+
+    use super::*;
+
+    /// Each byte is a request, answered with itself. `w` waits for the gate, and `!` is malformed.
+    struct Echo {
+        gate: Arc<Semaphore>,
+        started: Arc<AtomicUsize>,
+    }
+
+    impl Conversation for Echo {
+        const PROBATION: Duration = Duration::from_millis(1);
+        const PORT: Port = Port::Nfs;
+
+        fn next_job(&mut self, input: &mut Input) -> Result<Option<Job>, Malformed> {
+            let Some(request) = input.take_frame(1) else { return Ok(None) };
+            if request == "!" {
+                return Err(Malformed("bang"));
+            }
+            self.started.fetch_add(1, SeqCst);
+            let gate = Arc::clone(&self.gate);
+            let reply = Box::pin(async move {
+                if request == "w" {
+                    drop(gate.acquire().await);
+                }
+                Frame::from_iter([request])
+            });
+            Ok(Some(Job { weight: 1, reply }))
+        }
+    }
+
+    fn start() -> (tokio::io::DuplexStream, Arc<Semaphore>, Arc<AtomicUsize>) {
+        let (client, server) = duplex(4096);
+        let echo = Echo { gate: Arc::new(Semaphore::new(0)), started: Arc::default() };
+        let shared = (client, Arc::clone(&echo.gate), Arc::clone(&echo.started));
+        let peer = Peer::new(None, None);
+        peer.welcome();
+        tokio::spawn(converse(server, peer, echo));
+        shared
+    }
+
+    #[tokio::test]
+    async fn a_waiting_request_holds_up_no_other_and_is_answered_before_closing() {
+        let (mut client, gate, _) = start();
+        client.write_all(b"wa!b").await.unwrap();
+        assert_eq!(client.read_u8().await.unwrap(), b'a');
+        gate.close();
+        let mut rest = Vec::new();
+        client.read_to_end(&mut rest).await.unwrap();
+        assert_eq!(rest, b"w");
+    }
+
+    #[tokio::test]
+    async fn only_a_welcome_peer_may_stay_idle() {
+        let (mut welcome, gate, started) = start();
+        let (_stranger, stream) = duplex(4096);
+        tokio::task::yield_now().await;
+        converse(stream, Peer::new(None, None), Echo { gate, started }).await;
+        welcome.write_all(b"a").await.unwrap();
+        assert_eq!(welcome.read_u8().await.unwrap(), b'a');
+    }
+
+    #[tokio::test]
+    async fn requests_past_the_bound_start_only_as_others_end() {
+        let (mut client, gate, started) = start();
+        let mut requests = vec![b'w'; limits::REQUESTS_IN_FLIGHT * 2];
+        client.write_all(&requests).await.unwrap();
+        for _ in 0..100 {
+            tokio::task::yield_now().await;
+        }
+        assert_eq!(started.load(SeqCst), limits::REQUESTS_IN_FLIGHT);
+        gate.close();
+        client.read_exact(&mut requests).await.unwrap();
+        assert_eq!(started.load(SeqCst), requests.len());
+    }
+}

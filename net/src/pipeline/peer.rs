@@ -1,0 +1,110 @@
+//! The other end of a connection.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, LazyLock};
+use std::task::{Context, Poll};
+
+use futures_util::task::AtomicWaker;
+use helixfs_wire::VolumeId;
+use parking_lot::Mutex;
+
+use crate::meters::{Presence, Protocol, User};
+use crate::{Portion, Ration, limits};
+
+static TABLES: LazyLock<Ration<Source>> = LazyLock::new(|| Ration::new(limits::TABLE_BYTES));
+
+/// Where connections come from, as far as one client cannot vary that at will.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Source(Option<IpAddr>);
+
+impl Source {
+    pub fn of(address: Option<IpAddr>) -> Self {
+        Self(address.map(|address| match address {
+            IpAddr::V4(_) => address,
+            // One IPv6 client can pick from a whole /64.
+            IpAddr::V6(address) => IpAddr::V6((address.to_bits() >> 64 << 64).into()),
+        }))
+    }
+}
+
+pub struct Peer {
+    /// Absent on a Unix socket.
+    pub address: Option<IpAddr>,
+    /// This side's own address on the connection.
+    pub reached_at: Option<SocketAddr>,
+    welcome: AtomicBool,
+    is_open: AtomicBool,
+    is_dismissed: AtomicBool,
+    task: AtomicWaker,
+    uses: Mutex<Vec<Presence>>,
+}
+
+impl Peer {
+    pub(super) fn new(address: Option<IpAddr>, reached_at: Option<SocketAddr>) -> Arc<Self> {
+        Arc::new(Self {
+            address,
+            reached_at,
+            welcome: AtomicBool::new(false),
+            is_open: AtomicBool::new(true),
+            is_dismissed: AtomicBool::new(false),
+            task: AtomicWaker::new(),
+            uses: Mutex::default(),
+        })
+    }
+
+    /// It has shown a capability, so its connection may stay however idle it is, and its buffers
+    /// come from a pool that strangers cannot touch.
+    pub fn welcome(&self) {
+        self.welcome.store(true, Relaxed);
+    }
+
+    pub fn is_welcome(&self) -> bool {
+        self.welcome.load(Relaxed)
+    }
+
+    /// Whether more requests may come from it.
+    pub fn is_open(&self) -> bool {
+        self.is_open.load(Relaxed)
+    }
+
+    pub(super) fn note_closed(&self) {
+        self.is_open.store(false, Relaxed);
+        *self.uses.lock() = Vec::new();
+    }
+
+    /// A volume has honoured one of its capabilities.
+    pub fn note_use(&self, volume: VolumeId, protocol: Protocol) {
+        let (user, mut uses) = (User { volume, protocol, address: self.address }, self.uses.lock());
+        if !uses.iter().any(|known| known.0 == user) && uses.len() < limits::LISTED_USES && self.is_open() {
+            uses.push(Presence::new(user));
+        }
+    }
+
+    /// The process is about to stop.
+    pub(super) fn dismiss(&self) {
+        self.is_dismissed.store(true, Relaxed);
+        self.task.wake();
+    }
+
+    pub fn is_dismissed(&self) -> bool {
+        self.is_dismissed.load(Relaxed)
+    }
+
+    /// For the task that serves it.
+    pub fn poll_dismissed(&self, context: &mut Context<'_>) -> Poll<()> {
+        self.task.register(context.waker());
+        if self.is_dismissed() { Poll::Ready(()) } else { Poll::Pending }
+    }
+
+    pub fn source(&self) -> Source {
+        Source::of(self.address)
+    }
+
+    /// An empty portion of the bytes that this process keeps for its clients between their requests.
+    /// Only what a capability has paid for may be put in it.
+    pub fn table_room(&self) -> Portion {
+        TABLES.portion(self.source())
+    }
+}

@@ -1,0 +1,210 @@
+//! The client's side of a session: a task that carries its calls over one connection after another.
+
+use std::future::poll_fn;
+use std::io;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::stream::{FuturesUnordered, StreamExt};
+use helixfs_wire::limits::FRAME;
+use helixfs_wire::op::{Reply, Request};
+use helixfs_wire::{Agent, Caller, Error, Pending, Result, Throttle, VolumeId};
+use tokio::io::AsyncWriteExt;
+use tokio::sync::{Semaphore, mpsc, oneshot};
+use tokio::time::{MissedTickBehavior, sleep};
+
+use super::calls::{Calls, Submitted};
+use super::dial::{Dialled, RemoteServer};
+use super::frames::{self, FromClient, FromServer, Hello, Welcome};
+use crate::limits;
+use crate::pipeline::{Input, Output};
+
+/// Beats without a byte from the server after which a connection is taken to be dead.
+const SILENT_BEATS: u32 = 4;
+/// How long an outage holds a gateway's calls up. Its clients share connections between volumes.
+const GATEWAY_PATIENCE: Duration = Duration::from_secs(1);
+const FIRST_PAUSE: Duration = Duration::from_millis(20);
+
+/// A gateway has a line to a volume for each 9P mount, and they all fail together.
+static OUTAGES: Throttle = Throttle::new();
+static RETURNS: Throttle = Throttle::new();
+
+pub(super) fn start(
+    server: RemoteServer,
+    volume: VolumeId,
+    dialled: Dialled,
+    welcome: Welcome,
+) -> Arc<dyn Agent> {
+    let (outbox, inbox) = mpsc::unbounded_channel();
+    tokio::spawn(Line { server, volume, welcome, inbox, calls: Calls::default() }.run(dialled));
+    let (slots, bytes) = (Semaphore::new(limits::CALLS.into()), Semaphore::new(limits::CALL_BYTES));
+    Arc::new(RemoteAgent { outbox, slots: slots.into(), bytes: bytes.into() })
+}
+
+struct RemoteAgent {
+    /// Bounded by `slots`.
+    outbox: mpsc::UnboundedSender<Submitted>,
+    slots: Arc<Semaphore>,
+    bytes: Arc<Semaphore>,
+}
+
+impl RemoteAgent {
+    async fn exchange(&self, caller: &Caller, mut request: Request) -> Option<Result<Reply>> {
+        let weight = request.reply_bytes() + request.payload().map_or(0, |data| data.len());
+        let bytes = Arc::clone(&self.bytes).acquire_many_owned(weight.min(FRAME) as u32).await.ok()?;
+        let permits = [bytes, Arc::clone(&self.slots).acquire_owned().await.ok()?];
+        let (answer, answered) = oneshot::channel();
+        self.outbox.send(Submitted { caller: caller.clone(), request, answer, permits }).ok()?;
+        answered.await.ok()
+    }
+}
+
+impl Agent for RemoteAgent {
+    fn call<'a>(&'a self, caller: &'a Caller, request: Request) -> Pending<'a, Result<Reply>> {
+        Box::pin(async move {
+            let stopped = || Err(Error::Unreachable("the connection's task has stopped".into()));
+            self.exchange(caller, request).await.unwrap_or_else(stopped)
+        })
+    }
+
+    fn is_remote(&self) -> bool {
+        true
+    }
+}
+
+struct Line {
+    server: RemoteServer,
+    volume: VolumeId,
+    welcome: Welcome,
+    inbox: mpsc::UnboundedReceiver<Submitted>,
+    calls: Calls,
+}
+
+impl Line {
+    async fn run(mut self, mut dialled: Dialled) {
+        let ending = loop {
+            let address = dialled.address.clone();
+            let Err(error) = self.converse(dialled).await else { return };
+            let lost = format!("lost the connection to the server at {address}: {error}");
+            tracing::debug!(volume = %self.volume, "{lost}");
+            let earlier = self.welcome.session;
+            (dialled, self.welcome) = match self.reconnect(Error::Unreachable(lost)).await {
+                Ok(connected) => connected,
+                Err(ending) => break ending,
+            };
+            if self.welcome.session != earlier {
+                let ended = format!("the server at {address} restarted, or the lease ran out");
+                if !self.server.relays() {
+                    break Error::Unreachable(ended);
+                }
+                self.calls.fail_doubtful(&Error::Unreachable(ended));
+            }
+        };
+        self.calls.fail_all(&ending);
+        while let Some(call) = self.inbox.recv().await {
+            // The caller may have given up.
+            let _ = call.answer.send(Err(ending.clone()));
+        }
+    }
+
+    /// Returns once the agent has been dropped, or else fails.
+    async fn converse(&mut self, dialled: Dialled) -> io::Result<()> {
+        let (mut reader, mut writer) = tokio::io::split(dialled.stream);
+        let (mut input, mut output) = (Input::default(), Output::default());
+        self.calls.send_all().for_each(|frame| output.push(frame));
+        let beat = super::beat_of(self.welcome.lease);
+        let (mut beats, mut silent_beats) =
+            (tokio::time::interval_at(tokio::time::Instant::now() + beat, beat), 0);
+        beats.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        loop {
+            let has_output = !output.is_sent();
+            tokio::select! {
+                biased;
+                _ = beats.tick() => {
+                    silent_beats += 1;
+                    if silent_beats > SILENT_BEATS {
+                        return Err(io::ErrorKind::TimedOut.into());
+                    }
+                    output.push(frames::encode(FromClient::Beat).unwrap_or_default());
+                }
+                call = self.inbox.recv() => match call {
+                    Some(call) => output.push(self.calls.add(call, true)),
+                    None => break,
+                },
+                sent = poll_fn(|context| output.poll_send(Pin::new(&mut writer), context)), if has_output => sent?,
+                count = poll_fn(|context| input.poll_read(&mut reader, context)) => {
+                    if count? == 0 {
+                        return Err(io::ErrorKind::UnexpectedEof.into());
+                    }
+                    silent_beats = 0;
+                    while let Some(message) = frames::decode(&mut input).map_err(io::Error::other)? {
+                        if let FromServer::Answer(id, result) = message {
+                            self.calls.answer(id, result);
+                        }
+                    }
+                }
+            }
+        }
+        output.push(frames::encode(FromClient::Goodbye).unwrap_or_default());
+        let leave = async {
+            poll_fn(|context| output.poll_send(Pin::new(&mut writer), context)).await?;
+            writer.shutdown().await
+        };
+        // Should this fail, the lease ends the session.
+        let _ = tokio::time::timeout(beat, leave).await;
+        Ok(())
+    }
+
+    /// Starts an attempt every beat without giving up on earlier ones, so that it is back within a
+    /// beat of the network, however slow a handshake is.
+    async fn reconnect(&mut self, mut cause: Error) -> Result<(Dialled, Welcome)> {
+        let (server, volume, lease) = (self.server.clone(), self.volume, self.welcome.lease);
+        let patience = if server.relays() { GATEWAY_PATIENCE } else { super::silence_allowed(lease) };
+        let (mut overdue, mut is_overdue) = (pin!(sleep(patience)), false);
+        let (mut attempts, mut pause, mut next) =
+            (FuturesUnordered::new(), FIRST_PAUSE, pin!(sleep(FIRST_PAUSE)));
+        let mut greeting = FuturesUnordered::new();
+        loop {
+            tokio::select! {
+                () = &mut next => {
+                    attempts.push(server.dial(Some(volume)));
+                    pause = super::beat_of(lease).min(pause * 2);
+                    next.set(sleep(pause));
+                }
+                Some(attempt) = attempts.next() => match attempt {
+                    // One greeting at a time, as each takes the session over.
+                    Ok(mut dialled) if greeting.is_empty() => {
+                        let (resume, unanswered) = (Some(self.welcome.session), self.calls.numbers());
+                        let hello = Hello { resume, unanswered, relays: server.relays() };
+                        greeting.push(async move { dialled.greet(hello).await.map(|welcome| (dialled, welcome)) });
+                    }
+                    Ok(_spare) => {}
+                    Err(error) => cause = error,
+                },
+                Some(greeted) = greeting.next() => match greeted {
+                    Ok(connected) => {
+                        if is_overdue && RETURNS.record().is_some() {
+                            tracing::info!(%volume, "a volume is back");
+                        }
+                        return Ok(connected);
+                    }
+                    Err(error) => cause = error,
+                },
+                () = &mut overdue, if !is_overdue => {
+                    is_overdue = true;
+                    if OUTAGES.record().is_some() {
+                        tracing::warn!(%volume, %cause, "a volume is out of reach");
+                    }
+                }
+                call = self.inbox.recv() => drop(self.calls.add(call.ok_or_else(|| cause.clone())?, false)),
+            }
+            if is_overdue {
+                if !server.relays() {
+                    return Err(cause);
+                }
+                self.calls.fail_all(&cause);
+            }
+        }
+    }
+}

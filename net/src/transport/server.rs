@@ -1,0 +1,232 @@
+//! Offers a server's volumes to clients on the network.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use helixfs_wire::{Error, Fingerprint, KeyPair, Result, Server, VolumeId};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpListener;
+use tokio::sync::Notify;
+use tokio::time::timeout;
+use tokio_rustls::TlsAcceptor;
+use tokio_rustls::server::TlsStream;
+
+use super::frames::{self, FromClient, FromServer, Hello, Welcome};
+use super::sessions::{Session, Sessions};
+use super::{circuit, tls};
+use crate::meters::{Port, Protocol};
+use crate::pipeline::{self, Conversation, Frame, Input, Job, Malformed, Peer};
+
+const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
+
+/// A server that can prove which volumes it holds.
+pub trait Keyed: Server {
+    /// The key of an id that it answers for, or with `None` its own.
+    fn key_of(&self, id: Option<Fingerprint>) -> Option<KeyPair>;
+}
+
+/// How a server treats its clients.
+#[derive(Clone, Debug)]
+pub struct Policy {
+    /// How long a client that is cut off keeps its instances and locks.
+    pub lease: Duration,
+    /// The gateways whose word on a client's address is taken.
+    pub trusted_gateways: Vec<Fingerprint>,
+}
+
+impl Default for Policy {
+    fn default() -> Self {
+        Self { lease: Duration::from_secs(20), trusted_gateways: Vec::new() }
+    }
+}
+
+/// A future that serves `server`'s volumes until it is dropped.
+pub fn serve(
+    listener: TcpListener,
+    server: Arc<dyn Keyed>,
+    policy: Policy,
+) -> Result<impl Future<Output = ()> + use<>> {
+    let door = Door::new(server, policy)?;
+    Ok(pipeline::accept(listener, move |mut stream, peer| {
+        let door = Arc::clone(&door);
+        async move {
+            if let Ok(Ok(only)) = timeout(HANDSHAKE_TIME, circuit::passed_on_for(&mut stream)).await {
+                let own = stream.local_addr().ok().filter(|_| only.is_none());
+                door.admit(stream, peer, only, own.map(|own| own.ip().to_canonical())).await;
+            }
+        }
+    }))
+}
+
+/// [`serve`], for one who accepts the connections.
+pub struct Door {
+    acceptor: TlsAcceptor,
+    server: Arc<dyn Keyed>,
+    sessions: Arc<Sessions>,
+    trusted_gateways: Vec<Fingerprint>,
+}
+
+impl Door {
+    pub fn new(server: Arc<dyn Keyed>, policy: Policy) -> Result<Arc<Self>> {
+        let keys = Arc::clone(&server);
+        let acceptor =
+            tls::acceptor(move |id| keys.key_of(id)).map_err(|error| Error::Invalid(error.to_string()))?;
+        let (sessions, trusted_gateways) = (Sessions::new(policy.lease), policy.trusted_gateways);
+        Ok(Arc::new(Self { acceptor, server, sessions, trusted_gateways }))
+    }
+
+    /// Serves one connection to its end.
+    pub async fn serve(&self, stream: impl AsyncRead + AsyncWrite + Unpin, peer: Arc<Peer>) {
+        self.admit(stream, peer, None, None).await;
+    }
+
+    /// `only` is the volume for which a netagent has passed the connection on.
+    async fn admit(
+        &self,
+        stream: impl AsyncRead + AsyncWrite + Unpin,
+        peer: Arc<Peer>,
+        only: Option<VolumeId>,
+        reached_at: Option<IpAddr>,
+    ) -> Option<()> {
+        let greeted = timeout(HANDSHAKE_TIME, self.greet(stream, Arc::clone(&peer), only, reached_at)).await;
+        let (stream, native) = greeted.ok()??;
+        let hang_up = Arc::clone(&native.hang_up);
+        // Calls that are under way stay with the session.
+        tokio::select! {
+            () = pipeline::converse(stream, peer, native) => Some(()),
+            () = hang_up.notified() => None,
+        }
+    }
+
+    async fn greet<S: AsyncRead + AsyncWrite + Unpin>(
+        &self,
+        stream: S,
+        peer: Arc<Peer>,
+        only: Option<VolumeId>,
+        reached_at: Option<IpAddr>,
+    ) -> Option<(TlsStream<S>, Native)> {
+        let mut stream = self.acceptor.accept(stream).await.ok()?;
+        let connection = Some(stream.get_ref().1).filter(|connection| tls::speaks_our_version(connection))?;
+        let volume =
+            tls::id_named(connection.server_name()?).filter(|id| only.is_none_or(|only| only == *id))?;
+        let is_trusted = tls::peer_id(connection).is_some_and(|id| self.trusted_gateways.contains(&id));
+
+        let hello: Hello = frames::receive_greeting(&mut stream).await.ok()?;
+        let (hang_up, lease) = (Arc::new(Notify::new()), self.sessions.lease);
+        let session = self.sessions.join(&*self.server, volume, &hello, &peer, &hang_up).await;
+        let welcome = session.clone().map(|session| Welcome { session: session.key, lease });
+        frames::send_greeting(&mut stream, welcome).await.ok()?;
+        let origin = match (hello.relays, is_trusted) {
+            // Addresses on another LAN say nothing here, whoever vouches for them.
+            _ if only.is_some() => Origin::Relay,
+            (false, _) => Origin::Client,
+            (true, true) => Origin::TrustedGateway,
+            (true, false) => Origin::Relay,
+        };
+        let (beat, beat_at) = (super::beat_of(lease) / 2, Instant::now());
+        let (session, unread, may_unpack) = (session.ok()?, 0, false);
+        Some((
+            stream,
+            Native { session, volume, peer, origin, reached_at, hang_up, beat, beat_at, unread, may_unpack },
+        ))
+    }
+}
+
+#[derive(Clone, Copy)]
+enum Origin {
+    Client,
+    TrustedGateway,
+    /// Any other gateway, or a netagent.
+    Relay,
+}
+
+impl Origin {
+    /// The client's address, and the gateway's.
+    fn addresses(self, seen: Option<IpAddr>, claimed: Option<IpAddr>) -> (Option<IpAddr>, Option<IpAddr>) {
+        match self {
+            Self::Client => (seen, None),
+            Self::TrustedGateway => (claimed, seen),
+            Self::Relay => (None, seen),
+        }
+    }
+}
+
+struct Native {
+    session: Arc<Session>,
+    volume: VolumeId,
+    peer: Arc<Peer>,
+    origin: Origin,
+    reached_at: Option<IpAddr>,
+    hang_up: Arc<Notify>,
+    beat: Duration,
+    beat_at: Instant,
+    /// The input that was left last time. Any more, even part of a frame, is a sign of life.
+    unread: usize,
+    /// Memory has been granted for whatever the next message decodes into.
+    may_unpack: bool,
+}
+
+impl Native {
+    /// Renews the lease, and now and then tells the client so.
+    fn note_life(&mut self) -> Option<Job> {
+        self.session.heard.store(true, Relaxed);
+        if self.beat_at.elapsed() < self.beat {
+            return None;
+        }
+        self.beat_at = Instant::now();
+        let frame = frames::encode(FromServer::Beat).ok()?;
+        Some(Job { weight: 0, reply: Box::pin(std::future::ready(frame)) })
+    }
+}
+
+impl Conversation for Native {
+    const PORT: Port = Port::Native;
+
+    fn next_job(&mut self, input: &mut Input) -> Result<Option<Job>, Malformed> {
+        if self.session.welcome.load(Relaxed) {
+            self.peer.welcome();
+            self.peer.note_use(self.volume, Protocol::Native);
+        }
+        if std::mem::replace(&mut self.unread, input.len()) != input.len()
+            && let Some(beat) = self.note_life()
+        {
+            return Ok(Some(beat));
+        }
+        loop {
+            if !std::mem::take(&mut self.may_unpack)
+                && let Some(weight) = frames::weight_ahead(input)
+            {
+                // A job that does nothing but wait for that memory.
+                self.may_unpack = true;
+                return Ok(Some(Job { weight, reply: Box::pin(std::future::ready(Frame::new())) }));
+            }
+            let Some(message) = frames::decode(input)? else { return Ok(None) };
+            let length = std::mem::replace(&mut self.unread, input.len()) - input.len();
+            match message {
+                FromClient::Call(id, mut caller, request) => {
+                    (caller.address, caller.gateway) =
+                        self.origin.addresses(self.peer.address, caller.address);
+                    caller.reached_at = self.reached_at;
+                    return self.session.call(&self.hang_up, (id, length), caller, request);
+                }
+                FromClient::Beat => {}
+                FromClient::Goodbye => self.session.end(),
+            }
+        }
+    }
+
+    fn hang_up(&mut self) {
+        // The session will not outlast this process, so its answers have to leave now.
+        if !self.peer.is_dismissed() {
+            self.hang_up.notify_one();
+        }
+    }
+}
+
+impl Drop for Native {
+    fn drop(&mut self) {
+        self.session.adopt_calls();
+    }
+}

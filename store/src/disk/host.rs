@@ -1,0 +1,249 @@
+//! A folder of the host's file system.
+
+use std::fs::{self, DirBuilder, File, TryLockError};
+use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
+use std::num::NonZeroU64;
+use std::ops::Range;
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
+
+use parking_lot::Mutex;
+use rustix::fs::{Advice, AtFlags, FallocateFlags, StatxFlags, fadvise, fallocate, fstatvfs, statx};
+use rustix::io::{Errno, ReadWriteFlags, preadv2, pwritev};
+
+use super::{Disk, DiskFile, is_full};
+use crate::limits;
+use crate::waiting::may_block;
+
+const RESERVE_FILE: &str = "reserve";
+/// The reserve is given up in steps, so that whatever filled the disk cannot take it all at once.
+const RESERVE_STEP: u64 = 4 << 20;
+const SLICES_PER_WRITE: usize = 1024;
+/// The kernel keeps a page that is only partly in a range.
+const CACHE_UNIT: u64 = 4096;
+
+/// A volume's folder, locked against other servers for as long as this exists.
+#[derive(Debug)]
+pub struct HostDisk {
+    path: PathBuf,
+    folder: File,
+    reserve: Arc<Reserve>,
+    is_released: Arc<AtomicBool>,
+}
+
+impl HostDisk {
+    /// Opens the folder, making it if need be.
+    pub fn open(path: &Path) -> io::Result<Self> {
+        create_folder(path)?;
+        let folder = File::open(path)?;
+        folder.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => io::Error::new(ErrorKind::ResourceBusy, "another server is using it"),
+            TryLockError::Error(error) => error,
+        })?;
+        let reserve = Arc::new(Reserve(Mutex::new(path.join(RESERVE_FILE))));
+        Ok(Self { path: path.to_owned(), folder, reserve, is_released: Arc::default() })
+    }
+
+    fn adopt(&self, file: File) -> Arc<dyn DiskFile> {
+        Arc::new(HostFile {
+            file,
+            reserve: Arc::clone(&self.reserve),
+            is_released: Arc::clone(&self.is_released),
+        })
+    }
+
+    fn path_of(&self, name: &str) -> io::Result<PathBuf> {
+        require_held(&self.is_released).map(|()| self.path.join(name))
+    }
+
+    fn available(&self) -> io::Result<u64> {
+        let space = fstatvfs(&self.folder)?;
+        Ok(space.f_bavail.saturating_mul(space.f_frsize))
+    }
+}
+
+/// Makes a folder and its parents so that they survive a power cut.
+fn create_folder(path: &Path) -> io::Result<()> {
+    if path.is_dir() {
+        return Ok(());
+    }
+    let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    create_folder(parent)?;
+    DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+    File::open(parent)?.sync_all()
+}
+
+fn private_file() -> fs::OpenOptions {
+    let mut options = File::options();
+    options.read(true).write(true).mode(0o600);
+    options
+}
+
+impl Disk for HostDisk {
+    fn label(&self) -> String {
+        self.path.file_name().unwrap_or_default().to_string_lossy().into()
+    }
+
+    fn open(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
+        Ok(self.adopt(may_block(|| private_file().open(self.path_of(name)?))?))
+    }
+
+    fn create(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
+        let create = || private_file().create(true).truncate(true).open(self.path_of(name)?);
+        Ok(self.adopt(self.reserve.draw_on(create)?))
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        fs::remove_file(self.path_of(name)?)
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        fs::rename(self.path_of(from)?, self.path_of(to)?)
+    }
+
+    fn names(&self) -> io::Result<Vec<String>> {
+        fs::read_dir(&self.path)?.map(|entry| Ok(entry?.file_name().to_string_lossy().into())).collect()
+    }
+
+    fn sync_names(&self) -> io::Result<()> {
+        self.folder.sync_all()
+    }
+
+    fn free_bytes(&self) -> io::Result<u64> {
+        let owed = self.reserve.refill(self.available()?)?;
+        Ok(self.available()?.saturating_sub(owed))
+    }
+
+    fn release(&self) {
+        self.is_released.store(true, SeqCst);
+        // Whoever comes next is told if the lock is still there.
+        let _ = self.folder.unlock();
+    }
+}
+
+fn require_held(is_released: &AtomicBool) -> io::Result<()> {
+    if is_released.load(SeqCst) { Err(io::Error::other("the volume has been closed")) } else { Ok(()) }
+}
+
+/// A file of nothing, which shrinks when the volume's real files find the disk full.
+///
+/// It is made when space is first measured, and so never in a folder that proves not to be a volume.
+#[derive(Debug)]
+struct Reserve(Mutex<PathBuf>);
+
+impl Reserve {
+    fn draw_on<T>(&self, mut attempt: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+        loop {
+            match attempt() {
+                Err(error) if is_full(&error) && self.shrink()? => {}
+                result => return result,
+            }
+        }
+    }
+
+    fn shrink(&self) -> io::Result<bool> {
+        let path = self.0.lock();
+        let Ok(file) = private_file().open(&*path) else { return Ok(false) };
+        let length = file.metadata()?.len();
+        file.set_len(length.saturating_sub(RESERVE_STEP))?;
+        Ok(length > 0)
+    }
+
+    /// Takes back what it can of `available`, and returns how much it still lacks.
+    fn refill(&self, available: u64) -> io::Result<u64> {
+        let path = self.0.lock();
+        let file = match private_file().create(true).truncate(false).open(&*path) {
+            Err(error) if is_full(&error) => return Ok(limits::RESERVE_BYTES),
+            file => file?,
+        };
+        let length = file.metadata()?.len();
+        let wanted = limits::RESERVE_BYTES.min(length + available / RESERVE_STEP * RESERVE_STEP);
+        match allocate(&file, length, wanted.max(length)) {
+            Err(error) if !is_full(&error) => Err(error),
+            _ => Ok(limits::RESERVE_BYTES.saturating_sub(file.metadata()?.len())),
+        }
+    }
+}
+
+fn allocate(file: &File, from: u64, to: u64) -> io::Result<()> {
+    if from == to {
+        return Ok(());
+    }
+    match fallocate(file, FallocateFlags::empty(), from, to - from) {
+        Err(Errno::OPNOTSUPP) => file.set_len(to),
+        result => Ok(result?),
+    }
+}
+
+#[derive(Debug)]
+struct HostFile {
+    file: File,
+    reserve: Arc<Reserve>,
+    is_released: Arc<AtomicBool>,
+}
+
+impl DiskFile for HostFile {
+    fn length(&self) -> io::Result<u64> {
+        Ok(self.file.metadata()?.len())
+    }
+
+    fn is_removed(&self) -> io::Result<bool> {
+        // Asking for its times would make Linux store a new one with each write, and so cost each sync another.
+        match statx(&self.file, "", AtFlags::EMPTY_PATH, StatxFlags::NLINK) {
+            Ok(status) => Ok(status.stx_nlink == 0),
+            Err(_) => Ok(self.file.metadata()?.nlink() == 0),
+        }
+    }
+
+    fn set_length(&self, length: u64) -> io::Result<()> {
+        require_held(&self.is_released).and_then(|()| self.file.set_len(length))
+    }
+
+    fn allocate(&self, length: u64) -> io::Result<()> {
+        self.reserve.draw_on(|| allocate(&self.file, 0, length))
+    }
+
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        if self.read_at_once(offset, buffer) {
+            return Ok(());
+        }
+        may_block(|| self.file.read_exact_at(buffer, offset))
+    }
+
+    fn read_at_once(&self, offset: u64, buffer: &mut [u8]) -> bool {
+        let wanted = buffer.len();
+        preadv2(&self.file, &mut [IoSliceMut::new(buffer)], offset, ReadWriteFlags::NOWAIT) == Ok(wanted)
+    }
+
+    fn write(&self, mut offset: u64, mut pieces: &mut [IoSlice<'_>]) -> io::Result<()> {
+        require_held(&self.is_released)?;
+        IoSlice::advance_slices(&mut pieces, 0);
+        while !pieces.is_empty() {
+            let batch = &pieces[..pieces.len().min(SLICES_PER_WRITE)];
+            match self.reserve.draw_on(|| Ok(pwritev(&self.file, batch, offset)?)) {
+                Ok(0) => return Err(ErrorKind::WriteZero.into()),
+                Ok(written) => {
+                    IoSlice::advance_slices(&mut pieces, written);
+                    offset += written as u64;
+                }
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.file.sync_data()
+    }
+
+    fn forget_cached(&self, range: Range<u64>) {
+        let start = range.start / CACHE_UNIT * CACHE_UNIT;
+        let length = NonZeroU64::new(range.end.next_multiple_of(CACHE_UNIT) - start);
+        // It is only advice, and fails where there is no cache to forget.
+        let _ = fadvise(&self.file, start, length, Advice::DontNeed);
+    }
+}

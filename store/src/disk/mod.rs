@@ -1,0 +1,100 @@
+//! The way in which an open volume touches storage.
+
+mod host;
+#[cfg(feature = "testing")]
+mod simulated;
+
+use std::fmt::Debug;
+use std::io::{self, ErrorKind, IoSlice};
+use std::ops::Range;
+use std::sync::Arc;
+
+pub use host::HostDisk;
+#[cfg(feature = "testing")]
+pub use simulated::SimulatedDisk;
+
+const COPY_BYTES: u64 = 1 << 20;
+
+/// A flat folder of files. A change to its names may be lost until [`Disk::sync_names`] returns.
+pub trait Disk: Debug + Send + Sync {
+    /// What the server's log calls it.
+    fn label(&self) -> String;
+
+    fn open(&self, name: &str) -> io::Result<Arc<dyn DiskFile>>;
+
+    /// Makes an empty file, in place of any of that name.
+    fn create(&self, name: &str) -> io::Result<Arc<dyn DiskFile>>;
+
+    /// Whoever has the file open can still read it.
+    fn remove(&self, name: &str) -> io::Result<()>;
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()>;
+
+    fn names(&self) -> io::Result<Vec<String>>;
+
+    fn sync_names(&self) -> io::Result<()>;
+
+    fn free_bytes(&self) -> io::Result<u64>;
+
+    /// Lets another open the folder. Nothing can be changed through this any more, nor through its files.
+    fn release(&self) {}
+}
+
+/// Until [`DiskFile::sync`] returns, any sector of any earlier write may be lost.
+pub trait DiskFile: Debug + Send + Sync {
+    fn length(&self) -> io::Result<u64>;
+
+    /// Whether it has lost its name, so that nothing written to it will be found again.
+    fn is_removed(&self) -> io::Result<bool>;
+
+    /// Cuts the file, or extends it with a hole.
+    fn set_length(&self, length: u64) -> io::Result<()>;
+
+    /// Extends an empty file with zeros for which space is set aside.
+    fn allocate(&self, length: u64) -> io::Result<()>;
+
+    /// Fills all of `buffer`.
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
+
+    /// Fills all of `buffer` if that needs no wait, and says whether it did.
+    fn read_at_once(&self, offset: u64, buffer: &mut [u8]) -> bool;
+
+    fn write(&self, offset: u64, pieces: &mut [IoSlice<'_>]) -> io::Result<()>;
+
+    /// If it fails, what was written may stay readable and yet never reach the disk.
+    fn sync(&self) -> io::Result<()>;
+
+    /// Makes the next read of these bytes come from the disk, unless they wait to be written.
+    fn forget_cached(&self, range: Range<u64>);
+}
+
+pub fn has_any(disk: &dyn Disk, wanted: &[&str]) -> io::Result<bool> {
+    Ok(disk.names()?.iter().any(|name| wanted.contains(&name.as_str())))
+}
+
+/// All of a small file, or its start.
+pub fn read_start(disk: &dyn Disk, name: &str, at_most: u64) -> io::Result<Vec<u8>> {
+    let file = disk.open(name)?;
+    let mut bytes = vec![0; file.length()?.min(at_most) as usize];
+    file.read(0, &mut bytes).map(|()| bytes)
+}
+
+/// Its name is not stable yet.
+pub fn write_synced(disk: &dyn Disk, name: &str, bytes: &[u8]) -> io::Result<()> {
+    let file = disk.create(name)?;
+    file.write(0, &mut [IoSlice::new(bytes)])?;
+    file.sync()
+}
+
+/// Copies some bytes to the same place in another file.
+pub fn copy(from: &dyn DiskFile, to: &dyn DiskFile, range: Range<u64>) -> io::Result<()> {
+    range.clone().step_by(COPY_BYTES as usize).try_for_each(|start| {
+        let mut bytes = vec![0; COPY_BYTES.min(range.end - start) as usize];
+        from.read(start, &mut bytes)?;
+        to.write(start, &mut [IoSlice::new(&bytes)])
+    })
+}
+
+pub fn is_full(error: &io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded)
+}

@@ -1,0 +1,52 @@
+//! The runs that make up a volume's history. They show whether a backup or a mirror is of that history.
+
+use helixfs_wire::{Point, Result};
+
+use super::Transaction;
+use crate::format::{Address, Run, keys};
+use crate::index::{self, Index, Records};
+use crate::limits;
+
+pub fn all(index: &Index<'_>) -> Result<Vec<Run>> {
+    index.get_or_default(&keys::runs())
+}
+
+pub fn current(index: &Index<'_>) -> Result<Option<Run>> {
+    Ok(all(index)?.pop().filter(|run| run.end.is_none()))
+}
+
+/// The current run, if there is one, has ended at `end`.
+pub fn close(transaction: &mut Transaction<'_>, end: Address) -> Result<()> {
+    let mut runs = all(transaction)?;
+    let Some(last) = runs.last_mut().filter(|last| last.end.is_none()) else { return Ok(()) };
+    last.end = Some(end);
+    transaction.put(keys::runs(), &runs)
+}
+
+/// Starts a run with this transaction, unless there is one.
+pub fn ensure(transaction: &mut Transaction<'_>) -> Result<()> {
+    if current(transaction)?.is_some() {
+        return Ok(());
+    }
+    let (mut runs, start) = (all(transaction)?, transaction.log.committed());
+    runs.push(Run { id: helixfs_wire::random()?, start, end: None, is_rebuilt: false });
+    runs.drain(..runs.len().saturating_sub(limits::RUNS));
+    transaction.put(keys::runs(), &runs)
+}
+
+/// For records that are about to become the index, by another way than the log.
+pub fn note_rebuild(records: &mut Records, head: Address) -> Result<()> {
+    let key = keys::runs().raw;
+    let Some(mut runs) = records.get(&key, index::decode::<Vec<Run>>)? else { return Ok(()) };
+    if let Some(last) = runs.last_mut() {
+        (last.end, last.is_rebuilt) = (last.end.or(Some(head)), true);
+    }
+    records.set(key, Some(index::encode(&runs)?.into()));
+    Ok(())
+}
+
+/// The run in which a point lies and all later ones. There are none if it is not of this history.
+pub fn since(index: &Index<'_>, point: Point, committed: Address) -> Result<Vec<Run>> {
+    let has_point = |run: &Run| run.id == point.run && point.log <= run.end.unwrap_or(committed).0;
+    Ok(all(index)?.into_iter().skip_while(|run| !has_point(run)).collect())
+}

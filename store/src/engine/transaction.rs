@@ -1,0 +1,147 @@
+//! A change to many records that happens wholly or not at all.
+
+use std::ops::Deref;
+
+use helixfs_wire::{Result, Timestamp};
+use serde::{Serialize, Serializer};
+
+use super::history;
+use crate::format::{Key, RawKey, Timeline, Totals, Tree, keys};
+use crate::index::{self, Index, Records, Value};
+use crate::log::Log;
+
+/// Reads see its own changes. Dropping it uncommitted takes them back; data that it appended to
+/// the log is then simply never referred to.
+pub struct Transaction<'a> {
+    index: Index<'a>,
+    undo: Vec<(RawKey, Option<Value>)>,
+    stored_totals: Totals,
+    stored_timeline: Timeline,
+    pub log: &'a Log,
+    pub totals: Totals,
+    pub now: Timestamp,
+}
+
+impl<'a> Transaction<'a> {
+    pub(super) fn begin(records: &'a mut Records, log: &'a Log) -> Result<Self> {
+        let index = Index::exclusive(records)?;
+        let (totals, stored_timeline) = (index.require(&keys::totals())?, index.timeline);
+        let undo = Vec::with_capacity(8);
+        Ok(Self { index, undo, stored_totals: totals, stored_timeline, log, totals, now: Timestamp::now() })
+    }
+
+    /// Reads and writes another tree for a while. A transaction starts in the live one.
+    pub fn within<T>(&mut self, tree: Tree, work: impl FnOnce(&mut Self) -> T) -> T {
+        let earlier = std::mem::replace(&mut self.index.tree, tree);
+        let outcome = work(self);
+        self.index.tree = earlier;
+        outcome
+    }
+
+    pub fn put<T: Serialize>(&mut self, key: Key<T>, record: &T) -> Result<()> {
+        if key.raw.is_of_tree() {
+            return history::write(self, key.raw, Some(record));
+        }
+        self.set(key.raw, Some(index::encode(record)?.into()));
+        Ok(())
+    }
+
+    pub fn remove<T>(&mut self, key: Key<T>) -> Result<()> {
+        if key.raw.is_of_tree() {
+            return history::write::<()>(self, key.raw, None);
+        }
+        self.set(key.raw, None);
+        Ok(())
+    }
+
+    pub fn change_timeline(&mut self, change: impl FnOnce(&mut Timeline)) -> Result<()> {
+        change(&mut self.index.timeline);
+        self.put(keys::timeline(), &self.timeline.clone())
+    }
+
+    /// Stores a count, of which zero is no record at all.
+    pub fn put_count(&mut self, key: Key<u64>, count: u64) -> Result<()> {
+        if count > 0 { self.put(key, &count) } else { self.remove(key) }
+    }
+
+    /// Returns the new count.
+    pub fn add_to_count(&mut self, key: Key<u64>, change: i64) -> Result<u64> {
+        let count = self.get(&key)?.unwrap_or(0).saturating_add_signed(change);
+        self.put_count(key, count).map(|()| count)
+    }
+
+    pub(super) fn set(&mut self, key: RawKey, value: Value) {
+        let previous = self.index.records_mut().set(key.clone(), value);
+        self.undo.push((key, previous));
+    }
+
+    /// As they are stored, in order.
+    pub fn changed_keys(&self) -> Vec<&RawKey> {
+        let mut changed: Vec<&RawKey> = self.undo.iter().map(|(key, _)| key).collect();
+        changed.sort_unstable();
+        changed.dedup();
+        changed
+    }
+
+    /// Takes back all changes so far. The numbers that it has given to objects stay used.
+    pub fn roll_back(&mut self) {
+        while let Some((key, previous)) = self.undo.pop() {
+            self.index.records_mut().restore(key, previous);
+        }
+        self.totals = Totals { last_object: self.totals.last_object, ..self.stored_totals };
+        self.index.timeline = self.stored_timeline;
+    }
+
+    /// Appends the last value of every changed key to the log, as one record.
+    pub(super) fn commit(mut self) -> Result<()> {
+        if self.totals != self.stored_totals {
+            self.put(keys::totals(), &self.totals.clone())?;
+        }
+        let changed = self.changed_keys();
+        if !changed.is_empty() {
+            let changes: Vec<_> =
+                changed.into_iter().map(|key| (key, self.records().latest(key).map(Raw))).collect();
+            self.log.append_commit(index::encode(&changes)?.into());
+        }
+        self.undo.clear();
+        Ok(())
+    }
+
+    /// The request is then answered only once the index has its changes too, so that no damage undoes them.
+    pub fn note_revocation(&mut self) {
+        self.totals.revocations = self.totals.revocations.wrapping_add(1);
+    }
+}
+
+/// Applies a commit record's payload to the index.
+pub(super) fn redo(records: &mut Records, payload: &[u8]) -> Result<()> {
+    changes_in(payload)?.into_iter().for_each(|(key, value)| drop(records.set(key, value)));
+    Ok(())
+}
+
+pub fn changes_in(payload: &[u8]) -> Result<Vec<(RawKey, Value)>> {
+    index::decode(payload)
+}
+
+/// Encodes as a slice of bytes does, but in one copy.
+struct Raw<'a>(&'a [u8]);
+
+impl Serialize for Raw<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_bytes(self.0)
+    }
+}
+
+impl<'a> Deref for Transaction<'a> {
+    type Target = Index<'a>;
+
+    fn deref(&self) -> &Index<'a> {
+        &self.index
+    }
+}
+
+impl Drop for Transaction<'_> {
+    fn drop(&mut self) {
+        self.roll_back();
+    }
+}

@@ -1,0 +1,427 @@
+//! The keys of the index. Each function names one table, and the type of its records.
+
+use std::marker::PhantomData;
+use std::time::Duration;
+
+use helixfs_wire::{GrantId, Name, ObjectId, Point, RequestId, Stamp, TransactionId, Usage, ViewId};
+use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
+
+use super::tables::*;
+use super::{
+    Address, Checkpoint, Entry, Epoch, Grant, Kept, Listed, Located, NodeId, Object, Place, Promise, Route,
+    Run, SegmentId, Snapshot, Snapshots, Stake, Tally, Tenure, Timeline, Totals, Tree, TreeNode, User,
+    Version, checksum,
+};
+
+const FIXED_LENGTH: usize = 1 + 8 + 8;
+/// What a key of the past has after the live key's tail: a zero, which no name holds, and an epoch.
+const PAST_SUFFIX: usize = 1 + 8;
+
+pub type EncodedKey = SmallVec<[u8; 64]>;
+
+/// Sorts as its encoding does.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct RawKey {
+    pub table: u8,
+    pub version: Version,
+    pub id: u64,
+    pub tail: SmallVec<[u8; 24]>,
+}
+
+impl RawKey {
+    pub fn encode(&self) -> EncodedKey {
+        let mut bytes = SmallVec::from_slice(&[self.table]);
+        for part in [&self.version.0.to_be_bytes()[..], &self.id.to_be_bytes(), &self.tail] {
+            bytes.extend_from_slice(part);
+        }
+        bytes
+    }
+
+    pub fn decode(bytes: &[u8]) -> Option<Self> {
+        Some(Self {
+            table: *bytes.first()?,
+            version: Version(u64::from_be_bytes(*bytes.get(1..)?.first_chunk()?)),
+            id: u64::from_be_bytes(*bytes.get(9..)?.first_chunk()?),
+            tail: SmallVec::from_slice(bytes.get(FIXED_LENGTH..)?),
+        })
+    }
+
+    /// The `position`th number of a tail that is made of numbers.
+    pub fn number(&self, position: usize) -> u64 {
+        let bytes = self.tail.get(position * 8..).and_then(<[u8]>::first_chunk);
+        bytes.copied().map_or(0, u64::from_be_bytes)
+    }
+
+    pub fn is_of_tree(&self) -> bool {
+        TREE_TABLES.contains(&self.table)
+    }
+
+    pub fn in_version(&self, version: Version) -> Self {
+        self.clone().into_version(version)
+    }
+
+    pub fn into_version(self, version: Version) -> Self {
+        Self { version, ..self }
+    }
+
+    /// Where a live record goes when it is replaced or removed in `epoch`.
+    pub fn superseded_in(&self, epoch: Epoch) -> Self {
+        let mut past = self.in_version(Version::PAST);
+        past.tail.push(0);
+        past.tail.extend(epoch.0.to_be_bytes());
+        past
+    }
+
+    /// The key by which trees know the record that is stored under this one.
+    pub fn as_live(&self) -> Self {
+        let mut live = self.in_version(Version::LIVE);
+        if self.version == Version::PAST {
+            live.tail.truncate(self.tail.len().saturating_sub(PAST_SUFFIX));
+        }
+        live
+    }
+
+    /// The epoch in which a record of the past was superseded.
+    pub fn superseded_at(&self) -> Option<Epoch> {
+        let suffix = self.tail.last_chunk::<PAST_SUFFIX>().filter(|_| self.version == Version::PAST)?;
+        Some(Epoch(u64::from_be_bytes(*suffix.last_chunk()?)))
+    }
+
+    pub fn first_of(table: u8) -> Self {
+        key::<()>(table, 0, &[]).raw
+    }
+
+    /// The least key after it.
+    pub fn successor(&self) -> Self {
+        let mut next = self.clone();
+        next.tail.push(0);
+        next
+    }
+
+    /// Where to start in each of some tables, for a scan that has got as far as `from`.
+    pub fn starts<'a>(tables: &'a [u8], from: Option<&'a Self>) -> impl Iterator<Item = Self> + 'a {
+        tables.iter().filter_map(move |&table| match from {
+            Some(from) if table < from.table => None,
+            Some(from) if table == from.table => Some(from.clone()),
+            _ => Some(Self::first_of(table)),
+        })
+    }
+}
+
+/// What follows a value in the index file. The key has its own, so that a damaged record can be named.
+pub fn record_checksums(encoded_key: &[u8], value: &[u8]) -> [[u8; 4]; 2] {
+    [encoded_key, value].map(|bytes| checksum(bytes).to_le_bytes())
+}
+
+/// The value, if both checksums hold.
+pub fn verified<'a>(encoded_key: &[u8], summed: &'a [u8]) -> Option<&'a [u8]> {
+    let (value, sums) = summed.split_last_chunk::<8>()?;
+    (record_checksums(encoded_key, value).as_flattened() == sums).then_some(value)
+}
+
+pub fn is_key_intact(encoded_key: &[u8], summed: &[u8]) -> bool {
+    summed.last_chunk::<8>().is_some_and(|sums| sums[..4] == checksum(encoded_key).to_le_bytes())
+}
+
+/// The key of a record of type `T`.
+pub struct Key<T> {
+    pub raw: RawKey,
+    record: PhantomData<fn() -> T>,
+}
+
+impl<T> From<RawKey> for Key<T> {
+    fn from(raw: RawKey) -> Self {
+        Self { raw, record: PhantomData }
+    }
+}
+
+fn key<T>(table: u8, id: u64, tail: &[u8]) -> Key<T> {
+    RawKey { table, version: Version::LIVE, id, tail: SmallVec::from_slice(tail) }.into()
+}
+
+/// For a table that says something about objects, and is no part of their tree.
+fn key_about<T>(table: u8, object: Located, tail: &[u8]) -> Key<T> {
+    RawKey { table, version: object.version, id: object.id.0, tail: SmallVec::from_slice(tail) }.into()
+}
+
+pub fn checkpoint() -> Key<Checkpoint> {
+    key(CHECKPOINT, 0, &[])
+}
+
+pub fn totals() -> Key<Totals> {
+    key(TOTALS, 0, &[])
+}
+
+/// The bytes of a segment that are still in use. Absent when there are none.
+pub fn usage(segment: SegmentId) -> Key<u64> {
+    key(USAGE, segment.0.into(), &[])
+}
+
+pub fn node(node: NodeId) -> Key<TreeNode> {
+    key(NODES, node.family, &node.copy.to_be_bytes())
+}
+
+/// How many leaves beyond the first point at a block. Absent when only one does.
+pub fn sharers(block: Address) -> Key<u64> {
+    key(SHARERS, block.0, &[])
+}
+
+/// A reference to a tree node that is waiting to be dropped.
+pub fn garbage(number: u64) -> Key<NodeId> {
+    key(GARBAGE, number, &[])
+}
+
+pub fn object(object: ObjectId) -> Key<Object> {
+    key(OBJECTS, object.0, &[])
+}
+
+pub fn xattr(object: ObjectId, name: &[u8]) -> Key<Vec<u8>> {
+    key(XATTRS, object.0, name)
+}
+
+/// An object without a name, to be destroyed once nobody has it open.
+pub fn orphan(object: Located) -> Key<Tree> {
+    key(ORPHANS, object.id.0, &object.version.0.to_be_bytes())
+}
+
+pub fn entry(directory: ObjectId, name: &Name) -> Key<Entry> {
+    key(ENTRIES, directory.0, name.as_bytes())
+}
+
+/// The same entries in the order of their cookies.
+pub fn listed(place: Place) -> Key<Listed> {
+    key(LISTED, place.directory.0, &place.cookie.to_be_bytes())
+}
+
+/// A name of an object besides the one in its own record.
+pub fn other_place(object: ObjectId, place: Place) -> Key<()> {
+    key(OTHER_PLACES, object.0, [place.directory.0, place.cookie].map(u64::to_be_bytes).as_flattened())
+}
+
+pub fn grant(grant: GrantId) -> Key<Grant> {
+    key(GRANTS, grant.0, &[])
+}
+
+/// Present for each ancestor of each grant.
+pub fn descendant(ancestor: GrantId, grant: GrantId) -> Key<()> {
+    key(DESCENDANTS, ancestor.0, &grant.0.to_be_bytes())
+}
+
+/// Grants in the order of the second at which, having expired, they are forgotten.
+pub fn expiry(second: u64, grant: GrantId) -> Key<()> {
+    key(EXPIRIES, second, &grant.0.to_be_bytes())
+}
+
+/// One slot of the ring of the latest requests' ids.
+pub fn receipt(slot: u64) -> Key<RequestId> {
+    key(RECEIPTS, slot, &[])
+}
+
+pub fn tally(directory: ObjectId) -> Key<Tally> {
+    key(TALLIES, directory.0, &[])
+}
+
+/// How many links lead to an object. Absent when none does.
+pub fn keepers(object: ObjectId) -> Key<u64> {
+    key(KEEPERS, object.0, &[])
+}
+
+pub fn view(view: ViewId) -> Key<Route> {
+    key(VIEWS, view.0, &[])
+}
+
+/// How many views start from a grant. Absent when none does.
+pub fn view_count(grant: GrantId) -> Key<u64> {
+    key(VIEW_COUNTS, grant.0, &[])
+}
+
+/// In seconds since 1970.
+pub fn last_use(grant: GrantId) -> Key<i64> {
+    key(LAST_USES, grant.0, &[])
+}
+
+pub fn user(name: &str) -> Key<User> {
+    key(USERS, 0, name.as_bytes())
+}
+
+/// The last change that survived each earlier run, oldest first.
+pub fn survivors() -> Key<Vec<Stamp>> {
+    key(SURVIVORS, 0, &[])
+}
+
+/// How many grants with the right `w` have an object as their root. Absent when none has.
+pub fn writers(root: Located) -> Key<u64> {
+    key_about(WRITERS, root, &[])
+}
+
+/// Likewise, of grants with any rights.
+pub fn holders(root: Located) -> Key<u64> {
+    key_about(HOLDERS, root, &[])
+}
+
+pub fn timeline() -> Key<Timeline> {
+    key(TIMELINE, 0, &[])
+}
+
+/// How many snapshots, forks and restores need an epoch. The latest comes first.
+pub fn pin(epoch: Epoch) -> Key<u64> {
+    key(PINS, !epoch.0, &[])
+}
+
+/// The records of the past in the order in which they were superseded, with their births.
+pub fn superseded(epoch: Epoch, live: &RawKey) -> Key<Epoch> {
+    key(SUPERSEDED, epoch.0, &live.encode())
+}
+
+/// Where a scan of those starts, unless it has been `resumed`.
+pub fn superseded_from(epoch: Epoch, resumed: Option<RawKey>) -> Key<Epoch> {
+    resumed.map_or_else(|| key(SUPERSEDED, epoch.0, &[]), Key::from)
+}
+
+/// An epoch that has lost its last pin, and whose records are waiting to be freed.
+pub fn unpinned(epoch: Epoch) -> Key<()> {
+    key(UNPINNED, epoch.0, &[])
+}
+
+pub fn snapshot(epoch: Epoch) -> Key<Snapshot> {
+    key(SNAPSHOTS, epoch.0, &[])
+}
+
+pub fn snapshot_named(name: &[u8]) -> Key<Epoch> {
+    key(SNAPSHOT_NAMES, 0, name)
+}
+
+pub fn snapshots() -> Key<Snapshots> {
+    key(SNAPSHOT_COUNT, 0, &[])
+}
+
+/// Present for each grant on something in a snapshot.
+pub fn snapshot_share(epoch: Epoch, grant: GrantId) -> Key<()> {
+    key(SNAPSHOT_SHARES, epoch.0, &grant.0.to_be_bytes())
+}
+
+/// The ancestors of a fork's grant, in whose quotas it counts.
+pub fn fork(fork: GrantId) -> Key<Vec<GrantId>> {
+    key(FORKS, fork.0, &[])
+}
+
+/// What the forks at and below a grant hold of their own. Absent when that is nothing.
+pub fn forked(grant: GrantId) -> Key<Usage> {
+    key(FORKED, grant.0, &[])
+}
+
+/// A fork whose records are waiting to be freed.
+pub fn ended_fork(fork: GrantId) -> Key<()> {
+    key(ENDED_FORKS, fork.0, &[])
+}
+
+fn of_transaction<T>(table: u8, id: Option<TransactionId>) -> Key<T> {
+    key(table, 0, id.map(TransactionId::to_bytes).as_ref().map_or(&[], |bytes| bytes))
+}
+
+/// A prepared transaction. Without an id, this and the next give the start of their table.
+pub fn in_doubt(id: Option<TransactionId>) -> Key<Kept> {
+    of_transaction(IN_DOUBT, id)
+}
+
+/// The decision to commit. An abort needs no record.
+pub fn decision(id: Option<TransactionId>) -> Key<Kept> {
+    of_transaction(DECISIONS, id)
+}
+
+pub fn promise(id: TransactionId) -> Key<Promise> {
+    of_transaction(PROMISES, Some(id))
+}
+
+pub fn locked_object(object: Located) -> Key<TransactionId> {
+    key_about(LOCKED_OBJECTS, object, &[])
+}
+
+/// A tail that starts with `/` and names the holder locks no name, but all that needs the whole directory.
+pub fn locked_name(directory: Located, name: &[u8]) -> Key<TransactionId> {
+    key_about(LOCKED_NAMES, directory, name)
+}
+
+/// A directory that must not move until the transaction `holder` is settled.
+pub fn anchor(directory: Located, holder: &[u8]) -> Key<TransactionId> {
+    key_about(ANCHORS, directory, holder)
+}
+
+/// How many records of transactions count against a grant. All count against the owner's.
+pub fn unfinished_of(account: GrantId) -> Key<u64> {
+    key(UNFINISHED_COUNTS, account.0, &[])
+}
+
+/// How many forks descend from a grant. Absent when none does.
+pub fn fork_count(grant: GrantId) -> Key<u64> {
+    key(FORK_COUNTS, grant.0, &[])
+}
+
+/// A bundle's members, encrypted.
+pub fn members(bundle: GrantId) -> Key<Vec<u8>> {
+    key(MEMBERS, bundle.0, &[])
+}
+
+/// A tenant that may have something open, with its term in seconds.
+pub fn tenant(name: u64) -> Key<u32> {
+    key(TENANTS, name, &[])
+}
+
+pub fn stake(tenant: u64, file: Located) -> Key<Stake> {
+    key(STAKES, tenant, [file.id.0, file.version.0].map(u64::to_be_bytes).as_flattened())
+}
+
+/// The latest ones, oldest first.
+pub fn runs() -> Key<Vec<Run>> {
+    key(RUNS, 0, &[])
+}
+
+/// Absent while it is the default.
+pub fn tenure() -> Key<Tenure> {
+    key(TENURE, 0, &[])
+}
+
+/// The state of the volume that this is a copy of. The volume itself has no such record.
+pub fn copied() -> Key<Point> {
+    key(COPIED, 0, &[])
+}
+
+/// The length of a segment that the archive has, or may have.
+pub fn archived(segment: SegmentId) -> Key<u32> {
+    key(ARCHIVED, segment.0.into(), &[])
+}
+
+/// It stays out of the archive, with all below it.
+pub fn pinned(object: ObjectId) -> Key<()> {
+    key(PINNED, object.0, &[])
+}
+
+/// The length of a mirror's lease.
+pub fn mirror(name: &str) -> Key<Duration> {
+    key(MIRRORS, 0, name.as_bytes())
+}
+
+/// A second copy, at the far end of the index, of one of the records in [`TWINNED_TABLES`].
+pub fn twin(table: u8) -> RawKey {
+    key::<()>(TWINS, table.into(), &[]).raw
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn keys_sort_as_their_encodings_do() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut random_key = || {
+            let tail: Vec<u8> = (0..random.usize(..3)).map(|_| random.u8(..3)).collect();
+            key::<()>(random.u8(1..3), 1 << random.u32(6..11), &tail).raw
+        };
+        for _ in 0..2000 {
+            let (a, b) = (random_key(), random_key());
+            assert_eq!(a.cmp(&b), a.encode().cmp(&b.encode()));
+            assert_eq!(RawKey::decode(&a.encode()), Some(a));
+        }
+    }
+}

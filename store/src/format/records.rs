@@ -1,0 +1,278 @@
+//! The records of the index, encoded with postcard.
+
+use helixfs_wire::{
+    Device, GrantId, Kind, Name, ObjectId, Owner, Role, Seal, Stamp, Terms, Timestamp, Usage, ViewId,
+};
+use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
+
+use super::{Address, BLOCK, Content, Epoch, NodeId, Tree};
+
+pub const ROOT: ObjectId = ObjectId(1);
+/// No object. Its tally holds the copies of those who may not write, and so use up nobody's quota.
+pub const SCRATCH: ObjectId = ObjectId(0);
+/// The folder `.snapshots`, which has no record.
+pub const HISTORY: ObjectId = ObjectId(1 << 61);
+/// Set in the id of a `lost+found`, which only administrators see.
+pub const LOST_FOUND: u64 = 1 << 59;
+pub const OWNER_GRANT: GrantId = GrantId(1);
+/// Set in the id of a view beyond a link or in `.snapshots`, above bits that are a keyed digest of its route.
+pub const LINKED_VIEW: u64 = 1 << 62;
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Checkpoint {
+    /// The index file holds every transaction before this address, and none after.
+    pub replay_from: Address,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Totals {
+    pub last_object: u64,
+    pub last_node: u64,
+    pub last_grant: u64,
+    pub last_receipt: u64,
+    pub revocations: u64,
+    /// Of the latest request that changed something.
+    pub stamp: Stamp,
+    /// The sum of all segments' usage.
+    pub used_bytes: u64,
+    /// The second at which damage last took a decision, or may have. It ends the number of each transaction,
+    /// and nothing is known of one that began before.
+    pub forgot_at: u32,
+}
+
+/// A directory entry, as the object that it names points back to it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Place {
+    pub directory: ObjectId,
+    pub cookie: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Object {
+    pub mode: u32,
+    pub owner: Owner,
+    /// Entries that name it. The root counts as having one.
+    pub names: u32,
+    /// One of those entries. The root and orphans have none.
+    pub place: Option<Place>,
+    /// The directory in whose tally it counts: that of `place`, or of the last place it had.
+    pub account: Option<ObjectId>,
+    /// The view through which it was made.
+    pub creator: ViewId,
+    pub private: Option<Private>,
+    pub loss: Option<Loss>,
+    pub xattrs: u16,
+    pub xattr_bytes: u64,
+    /// In a fork's own record, up to so many bytes of its content are not the original's.
+    pub forked_bytes: u64,
+    pub accessed: Timestamp,
+    pub modified: Timestamp,
+    pub changed: Timestamp,
+    pub created: Timestamp,
+    pub body: Body,
+}
+
+impl Object {
+    pub fn new(body: Body, mode: u32, owner: Owner, creator: ViewId, now: Timestamp) -> Self {
+        Self {
+            mode,
+            owner,
+            names: 0,
+            place: None,
+            account: None,
+            creator,
+            private: None,
+            loss: None,
+            xattrs: 0,
+            xattr_bytes: 0,
+            forked_bytes: 0,
+            accessed: now,
+            modified: now,
+            changed: Timestamp::default(),
+            created: now,
+            body,
+        }
+    }
+
+    pub fn content(&self) -> Option<Content> {
+        if let Body::File(file) = &self.body { Some(file.content) } else { None }
+    }
+
+    /// What it counts for itself, without what lies below it.
+    pub fn usage(&self) -> Usage {
+        let content = match self.private.map(|private| private.cost) {
+            Some(Cost::Beyond(bytes)) => self.content_bytes().saturating_sub(bytes),
+            Some(Cost::Written(bytes)) => self.content_bytes().min(bytes),
+            None => self.content_bytes(),
+        };
+        Usage { bytes: content.saturating_add(self.xattr_bytes), objects: 1 }
+    }
+
+    /// What a fork's own record counts for in its maker's quota.
+    pub fn usage_in_fork(&self) -> Usage {
+        if self.private.is_some_and(|private| !private.writable) {
+            return Usage::default();
+        }
+        Usage {
+            bytes: self.content_bytes().min(self.forked_bytes).saturating_add(self.xattr_bytes),
+            objects: 1,
+        }
+    }
+
+    pub fn kind(&self) -> Kind {
+        match self.body {
+            Body::File(_) => Kind::File,
+            Body::Directory(_) => Kind::Directory,
+            Body::Symlink(_) | Body::Link { .. } => Kind::Symlink,
+            Body::Fifo => Kind::Fifo,
+            Body::Socket => Kind::Socket,
+            Body::CharacterDevice(_) => Kind::CharacterDevice,
+            Body::BlockDevice(_) => Kind::BlockDevice,
+        }
+    }
+
+    pub fn is_directory(&self) -> bool {
+        self.kind() == Kind::Directory
+    }
+
+    pub fn root_node(&self) -> Option<NodeId> {
+        Some(self.content()?.root?.node)
+    }
+
+    /// In whole blocks, and without holes.
+    pub fn content_bytes(&self) -> u64 {
+        self.content()
+            .and_then(|content| content.root)
+            .map_or(0, |root| root.blocks)
+            .saturating_mul(BLOCK as u64)
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Body {
+    File(File),
+    Directory(Directory),
+    Symlink(Vec<u8>),
+    Fifo,
+    Socket,
+    CharacterDevice(Device),
+    BlockDevice(Device),
+    /// A deposited grant, and its root. The grant may have ended since.
+    Link {
+        grant: GrantId,
+        target: ObjectId,
+    },
+}
+
+/// What damage has taken from an object. That gives an error until a repair has dealt with it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Loss {
+    /// This record only stands in for the real one.
+    Record,
+    /// Holes stand in for some of its blocks.
+    Blocks,
+    Xattrs,
+}
+
+/// Marks an orphan as an instance's version of an object, or as made in such a version.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Private {
+    pub writable: bool,
+    pub cost: Cost,
+}
+
+/// How much of a private object's content counts in its tally.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub enum Cost {
+    /// All beyond so many bytes, for which the original counts. This is what a commit would add.
+    Beyond(u64),
+    /// As much as has been written to it. A file may have any number of such copies.
+    Written(u64),
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Tally {
+    pub parent: Option<ObjectId>,
+    pub usage: Usage,
+    /// Its directory is gone. It goes too, once nothing counts in it.
+    pub retired: bool,
+    /// A copy of its directory's mode and owner, from which a damaged one is rebuilt.
+    pub guard: Option<(u32, Owner)>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct File {
+    pub content: Content,
+    /// From an exclusive create, until the file is first changed.
+    pub verifier: Option<[u8; 8]>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Directory {
+    pub entries: u64,
+    pub subdirectories: u64,
+    /// Entries ever added, from which the next one's cookie comes.
+    pub added: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Entry {
+    pub object: ObjectId,
+    pub cookie: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Listed {
+    pub object: ObjectId,
+    pub kind: Kind,
+    pub name: Name,
+}
+
+/// Has no `Debug`, as it holds a secret.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Grant {
+    /// Only the owner's grant has none.
+    pub parent: Option<GrantId>,
+    /// The links crossed on the way from the parent's root to its own.
+    pub via: Vec<GrantId>,
+    pub role: Role,
+    pub tree: Tree,
+    pub root: ObjectId,
+    /// Covered by every seal made for this grant.
+    pub secret: [u8; 16],
+    pub created: Timestamp,
+    pub descendants: u64,
+    pub terms: Terms,
+}
+
+/// A grant, and the links crossed from its root or the snapshot entered there.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Route {
+    pub grant: GrantId,
+    pub links: SmallVec<[GrantId; 2]>,
+    pub snapshot: Option<Epoch>,
+}
+
+/// What a tenant may have on a file besides a plain opening.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Stake {
+    Locks,
+    /// An opening that denies something, and perhaps locks too.
+    Reservation,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct User {
+    pub standing: GrantId,
+    pub password: PasswordHash,
+}
+
+/// Argon2id, version 1.3, in one lane.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PasswordHash {
+    pub memory_kib: u32,
+    pub passes: u32,
+    pub salt: [u8; 16],
+    pub digest: [Seal; 2],
+}

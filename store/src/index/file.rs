@@ -1,0 +1,226 @@
+//! The index file: a redb database of one table, written only by checkpoints.
+
+use std::ops::{Bound, RangeBounds};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+
+use helixfs_wire::{Error, Result};
+use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
+
+use super::backend::Backend;
+use super::pages::Pages;
+use crate::disk::Disk;
+use crate::format::RawKey;
+use crate::format::keys::{self, EncodedKey};
+
+type Slice = &'static [u8];
+
+/// Keys under which the file has no record.
+type Gap = (Bound<EncodedKey>, Bound<EncodedKey>);
+
+const RECORDS: TableDefinition<'_, Slice, Slice> = TableDefinition::new("records");
+
+pub struct IndexFile {
+    /// Absent only while it is dropped.
+    database: Option<Database>,
+    backend: Backend,
+}
+
+/// The index file as one checkpoint left it.
+#[derive(Clone)]
+pub struct Stored(Arc<ReadOnlyTable<Slice, Slice>>);
+
+impl IndexFile {
+    pub fn create(
+        disk: &dyn Disk,
+        names: [&str; 2],
+        replaced: Option<&Pages>,
+        cache_bytes: usize,
+    ) -> Result<Self> {
+        Self::open(Arc::new(Pages::create(disk, names, replaced)?), cache_bytes)
+    }
+
+    pub fn open(pages: Arc<Pages>, cache_bytes: usize) -> Result<Self> {
+        let backend = Backend::new(pages);
+        let database = guarded(|| {
+            Ok(redb::Builder::new().set_cache_size(cache_bytes).create_with_backend(backend.clone())?)
+        })?;
+        Ok(Self { database: Some(database), backend })
+    }
+
+    pub fn pages(&self) -> &Arc<Pages> {
+        &self.backend.pages
+    }
+
+    fn database(&self) -> Result<&Database, redb::Error> {
+        self.database.as_ref().ok_or(redb::Error::DatabaseClosed)
+    }
+
+    pub fn stored(&self) -> Result<Stored> {
+        guarded(|| Ok(Stored(Arc::new(self.database()?.begin_read()?.open_table(RECORDS)?))))
+    }
+
+    /// Applies all of the changes or none, and returns once they are stable. No key may come twice.
+    pub fn write<'a>(&self, changes: impl Iterator<Item = (&'a RawKey, Option<&'a [u8]>)>) -> Result<()> {
+        self.backend.catch_up()?;
+        guarded(|| {
+            let mut transaction = self.database()?.begin_write()?;
+            // Without this, opening after a crash walks the whole file.
+            transaction.set_quick_repair(true);
+            let mut table = transaction.open_table(RECORDS)?;
+            let mut summed = Vec::new();
+            // Short-lived files leave long runs of removals of keys that the file never held.
+            let mut gap: Option<Gap> = None;
+            for (key, value) in changes {
+                let key = key.encode();
+                if let Some(value) = value {
+                    summed.clear();
+                    summed.extend_from_slice(value);
+                    summed.extend(keys::record_checksums(&key, value).as_flattened());
+                    table.insert(&key[..], &summed[..])?;
+                } else if !gap.as_ref().is_some_and(|gap| gap.contains(&key))
+                    && table.remove(&key[..])?.is_none()
+                {
+                    // Damage to a neighbour is no reason for these changes to fail.
+                    gap = gap_from(&table, key).ok();
+                }
+            }
+            drop(table);
+            Ok(transaction.commit()?)
+        })?;
+        self.backend.catch_up()
+    }
+}
+
+impl Drop for IndexFile {
+    fn drop(&mut self) {
+        // Closing commits once more. If that fails, the next start recovers as after a crash.
+        let _ = guarded(|| {
+            drop(self.database.take());
+            Ok(())
+        });
+    }
+}
+
+impl Stored {
+    pub fn get<T>(&self, key: &RawKey, decode: impl FnOnce(&[u8]) -> Result<T>) -> Result<Option<T>> {
+        let key = key.encode();
+        guarded(|| Ok(self.0.get(&key[..])?.map(|value| decode(verified(&key, value.value())?))))?.transpose()
+    }
+
+    /// The records from `first` on, in order, until one is not `in_range`. That one is not checked.
+    pub fn scan<F: Fn(&RawKey) -> bool>(
+        &self,
+        first: &RawKey,
+        in_range: F,
+    ) -> Result<impl Iterator<Item = Result<(RawKey, Vec<u8>)>> + use<'_, F>> {
+        let mut range = guarded(|| Ok(self.0.range(&first.encode()[..]..)?))?;
+        Ok(std::iter::from_fn(move || {
+            let record = guarded(|| {
+                Ok(range.next().transpose()?.and_then(|(key, value)| {
+                    let Some(decoded) = RawKey::decode(key.value()) else { return Some(Err(bad_checksum())) };
+                    in_range(&decoded).then(|| Ok((decoded, verified(key.value(), value.value())?.to_vec())))
+                }))
+            });
+            record.unwrap_or_else(|error| Some(Err(error)))
+        }))
+    }
+}
+
+/// From an absent key to the next record.
+fn gap_from(table: &impl ReadableTable<Slice, Slice>, absent: EncodedKey) -> Result<Gap> {
+    let end = guarded(|| {
+        Ok(match table.range(&absent[..]..)?.next().transpose()? {
+            Some((key, value)) => {
+                verified(key.value(), value.value()).map(|_| Bound::Excluded(key.value().into()))
+            }
+            None => Ok(Bound::Unbounded),
+        })
+    })??;
+    Ok((Bound::Included(absent), end))
+}
+
+fn verified<'a>(key: &[u8], summed: &'a [u8]) -> Result<&'a [u8]> {
+    keys::verified(key, summed).ok_or_else(bad_checksum)
+}
+
+fn bad_checksum() -> Error {
+    Error::Inconsistent("a record of the index fails its checksum".into())
+}
+
+/// Runs a use of redb, which unwinds if it meets a page that is lost.
+fn guarded<T>(work: impl FnOnce() -> Result<T, redb::Error>) -> Result<T> {
+    match catch_unwind(AssertUnwindSafe(work)) {
+        Ok(Ok(value)) => Ok(value),
+        Ok(Err(error)) => Err(Error::Inconsistent(format!("the index is unreadable: {error}"))),
+        Err(_) => Err(Error::Inconsistent("a page of the index is bad in both copies".into())),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+    use crate::disk::SimulatedDisk;
+    use crate::format::{INDEX_FILES, btree};
+    use crate::index::remains;
+
+    #[test]
+    fn removals_of_absent_keys_hide_no_removal_of_a_stored_one() {
+        let disk = SimulatedDisk::new(1 << 30);
+        let file = IndexFile::create(&*disk, INDEX_FILES, None, 1 << 20).unwrap();
+        let keys: Vec<RawKey> = (0..200).map(|number| keys::garbage(number).raw).collect();
+        let (mut random, mut expected) = (fastrand::Rng::with_seed(1), BTreeSet::new());
+        for round in 0..40 {
+            let mut changes = Vec::new();
+            for key in &keys {
+                match random.u8(..10) {
+                    0 => changes.push((key, Some(&b"record"[..]))),
+                    1..5 => changes.push((key, None)),
+                    _ => {}
+                }
+            }
+            if round % 2 == 1 {
+                random.shuffle(&mut changes);
+            }
+            for (key, value) in &changes {
+                if value.is_some() {
+                    expected.insert(key.id)
+                } else {
+                    expected.remove(&key.id)
+                };
+            }
+            file.write(changes.into_iter()).unwrap();
+
+            let stored = file.stored().unwrap();
+            let found = stored.scan(&keys[0], |_| true).unwrap().map(|record| record.unwrap().0.id);
+            assert_eq!(found.collect::<BTreeSet<_>>(), expected, "round {round}");
+        }
+    }
+
+    #[test]
+    fn the_pages_are_read_as_redb_wrote_them() {
+        let (disk, large) = (SimulatedDisk::new(1 << 30), vec![7; 20_000]);
+        let file = IndexFile::create(&*disk, INDEX_FILES, None, 1 << 20).unwrap();
+        let keys: Vec<RawKey> = (0..20_000).map(|number| keys::garbage(number).raw).collect();
+        let value = |key: &RawKey| if key.id.is_multiple_of(999) { &large[..] } else { &large[..9] };
+        for half in keys.chunks(10_000) {
+            file.write(half.iter().map(|key| (key, Some(value(key))))).unwrap();
+        }
+        assert_eq!(btree::page_count(&file.pages().head().unwrap()), file.pages().count().unwrap());
+        let (mut walked, mut found) = (Vec::new(), BTreeSet::new());
+        let left = remains::gather(file.pages(), &mut |key, bytes| {
+            walked.push((bytes == value(&key), key));
+            Ok(())
+        });
+        assert!(left.is_ok_and(|left| left.holes.is_empty() && !left.is_cut_off));
+        assert!(walked.into_iter().eq(keys.iter().map(|key| (true, key.clone()))));
+        remains::scavenge(file.pages(), &mut |key, _| {
+            assert!(found.insert(key));
+            Ok(())
+        })
+        .unwrap();
+        assert!(found.iter().eq(&keys));
+    }
+}

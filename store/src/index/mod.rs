@@ -1,0 +1,188 @@
+//! The index: an ordered map of typed records, as one tree sees it.
+
+mod backend;
+mod changes;
+mod file;
+mod pages;
+mod records;
+pub mod remains;
+pub mod versions;
+
+use std::any::Any;
+use std::sync::Arc;
+
+pub use changes::{Changes, Value};
+pub use file::{IndexFile, Stored};
+use helixfs_wire::{Error, Result};
+pub use pages::Pages;
+pub use records::Records;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::format::{Key, RawKey, Timeline, Tree, keys, tables};
+
+/// Objects, entries, attributes and tallies are those of `tree`. All other records are the volume's.
+pub struct Index<'a> {
+    records: Borrowed<'a>,
+    pub tree: Tree,
+    pub timeline: Timeline,
+}
+
+enum Borrowed<'a> {
+    Shared(&'a Records),
+    Exclusive(&'a mut Records),
+}
+
+/// How far a scan goes from its first key.
+#[derive(Clone, Copy)]
+pub enum Until {
+    EndOfId,
+    /// Within the id, up to the key whose tail starts with this number.
+    Number(u64),
+    /// Up to this id, and including it.
+    Id(u64),
+    EndOfTable,
+}
+
+impl Until {
+    fn last_id(self, first: &RawKey) -> u64 {
+        match self {
+            Self::EndOfId | Self::Number(_) => first.id,
+            Self::Id(id) => id,
+            Self::EndOfTable => u64::MAX,
+        }
+    }
+
+    fn reaches(self, key: &RawKey) -> bool {
+        !matches!(self, Self::Number(last) if key.number(0) > last)
+    }
+}
+
+impl<'a> Index<'a> {
+    pub fn shared(records: &'a Records) -> Result<Self> {
+        Self::live(Borrowed::Shared(records))
+    }
+
+    pub fn exclusive(records: &'a mut Records) -> Result<Self> {
+        Self::live(Borrowed::Exclusive(records))
+    }
+
+    fn live(records: Borrowed<'a>) -> Result<Self> {
+        let mut index = Self { records, tree: Tree::Live, timeline: Timeline::default() };
+        index.timeline = *index.require_shared(&keys::timeline())?;
+        Ok(index)
+    }
+
+    /// For records that may lack their timeline.
+    pub fn with_timeline(records: &'a Records, timeline: Timeline, tree: Tree) -> Self {
+        Self { records: Borrowed::Shared(records), tree, timeline }
+    }
+
+    pub fn of(&self, tree: Tree) -> Index<'_> {
+        Index { records: Borrowed::Shared(self.records()), tree, timeline: self.timeline }
+    }
+
+    pub fn records(&self) -> &Records {
+        match &self.records {
+            Borrowed::Shared(records) => records,
+            Borrowed::Exclusive(records) => records,
+        }
+    }
+
+    pub fn records_mut(&mut self) -> &mut Records {
+        match &mut self.records {
+            Borrowed::Shared(_) => unreachable!("only a transaction's own index is ever mutable"),
+            Borrowed::Exclusive(records) => records,
+        }
+    }
+
+    /// Whether the record is stored under its own key, and nothing shows through it.
+    fn is_direct(&self, key: &RawKey) -> bool {
+        !key.is_of_tree() || (self.tree == Tree::Live && self.timeline.rewind.is_none())
+    }
+
+    pub fn get<T: DeserializeOwned>(&self, key: &Key<T>) -> Result<Option<T>> {
+        let key = &key.raw;
+        if self.is_direct(key) {
+            return Ok(self.records().get(key, |value| decode_stored(key, value))?.flatten());
+        }
+        versions::resolve(self, key)?.as_deref().map(decode).transpose()
+    }
+
+    pub fn get_or_default<T: DeserializeOwned + Default>(&self, key: &Key<T>) -> Result<T> {
+        Ok(self.get(key)?.unwrap_or_default())
+    }
+
+    /// As [`Index::get`], for a small record that is read far more often than it changes.
+    pub fn get_shared<T: DeserializeOwned + Any + Send + Sync>(
+        &self,
+        key: &Key<T>,
+    ) -> Result<Option<Arc<T>>> {
+        if self.is_direct(&key.raw) {
+            self.records().decoded(&key.raw, || self.get(key))
+        } else {
+            Ok(self.get(key)?.map(Arc::new))
+        }
+    }
+
+    /// A record that another one refers to, so that its absence is damage.
+    pub fn require<T: DeserializeOwned>(&self, key: &Key<T>) -> Result<T> {
+        self.get(key)?.ok_or_else(|| missing(&key.raw))
+    }
+
+    pub fn require_shared<T: DeserializeOwned + Any + Send + Sync>(&self, key: &Key<T>) -> Result<Arc<T>> {
+        self.get_shared(key)?.ok_or_else(|| missing(&key.raw))
+    }
+
+    /// Up to `limit` records from `first` on, in order.
+    pub fn scan<T>(&self, first: &Key<T>, until: Until, limit: usize) -> Result<Vec<(RawKey, T)>>
+    where
+        T: DeserializeOwned,
+    {
+        let (first, last_id) = (&first.raw, until.last_id(&first.raw));
+        if self.is_direct(first) {
+            let records = self.records().scan(first.clone(), last_id)?;
+            let records = records
+                .take_while(|record| !record.as_ref().is_ok_and(|(key, _)| !until.reaches(key)))
+                .map(|record| {
+                    let (key, value) = record?;
+                    // A caller that makes the key again to remove it would find it here for ever.
+                    if !tables::is_shaped(&key) {
+                        return Err(Error::Inconsistent(format!(
+                            "a key of table {} is malformed",
+                            key.table
+                        )));
+                    }
+                    Ok(decode_stored(&key, &value)?.map(|record| (key, record)))
+                });
+            return records.filter_map(Result::transpose).take(limit).collect();
+        }
+        let records = versions::keys(self, first, last_id)?;
+        let records =
+            records.take_while(|key| !key.as_ref().is_ok_and(|key| !until.reaches(key))).map(|key| {
+                let key = key?;
+                versions::resolve(self, &key)?.map(|record| Ok((key, decode(&record)?))).transpose()
+            });
+        records.filter_map(Result::transpose).take(limit).collect()
+    }
+}
+
+pub fn decode_stored<T: DeserializeOwned>(key: &RawKey, value: &[u8]) -> Result<Option<T>> {
+    if key.is_of_tree() { versions::split(value)?.1.map(decode).transpose() } else { decode(value).map(Some) }
+}
+
+fn missing(key: &RawKey) -> Error {
+    Error::Inconsistent(format!("a record of table {} is missing", key.table))
+}
+
+pub fn encode<T: Serialize + ?Sized>(record: &T) -> Result<Vec<u8>> {
+    postcard::to_extend(record, Vec::with_capacity(128)).map_err(|error| Error::Invalid(error.to_string()))
+}
+
+pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+    postcard::from_bytes(bytes).map_err(undecodable)
+}
+
+fn undecodable(error: postcard::Error) -> Error {
+    Error::Inconsistent(format!("a record does not decode: {error}"))
+}

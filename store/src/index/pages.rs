@@ -1,0 +1,291 @@
+//! The pages of the index, kept twice and with checksums. One that is bad in one file is mended from the other.
+
+use std::collections::BTreeMap;
+use std::io::{self, ErrorKind, IoSlice};
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use helixfs_wire::Throttle;
+use parking_lot::Mutex;
+
+use super::remains;
+use crate::disk::{self, Disk, DiskFile};
+use crate::format::btree;
+use crate::format::pages::*;
+
+#[derive(Debug)]
+pub struct Pages {
+    files: [Arc<dyn DiskFile>; 2],
+    /// Held across each write, so that mending a page cannot undo a new one. Taken first.
+    turn: Mutex<Turn>,
+    /// Of pages written since the last sync.
+    unwritten_sums: Mutex<BTreeMap<u64, PageSum>>,
+    mended: Throttle,
+    has_lost: AtomicBool,
+    refilled: Option<&'static str>,
+}
+
+#[derive(Debug)]
+struct Turn {
+    /// Absent if neither file has it.
+    head: Option<Head>,
+    generation: u64,
+    is_head_synced: bool,
+}
+
+/// A page as each file has it.
+pub struct Copies {
+    pub bytes: [Vec<u8>; 2],
+    sums: [PageSum; 2],
+    /// A copy that matches one of the sums, and that sum.
+    pub intact: Option<(usize, PageSum)>,
+}
+
+impl Copies {
+    /// Whether the files agree. They do on a page that has never been written.
+    pub fn are_alike(&self) -> bool {
+        self.bytes[0] == self.bytes[1] && self.sums[0] == self.sums[1]
+    }
+
+    pub fn is_blank(&self) -> bool {
+        self.are_alike() && self.sums[0] == PageSum::default()
+    }
+}
+
+impl Pages {
+    /// Its generations start beyond those of the pages that it will replace.
+    pub fn create(disk: &dyn Disk, names: [&str; 2], replaced: Option<&Self>) -> io::Result<Self> {
+        let generation = replaced.map_or(0, |replaced| replaced.turn.lock().generation + 1);
+        let head = Head { generation, bytes: [0; HEAD_LENGTH] };
+        Ok(Self::new([disk.create(names[0])?, disk.create(names[1])?], Some(head)))
+    }
+
+    /// A file that is missing, cut short or out of date is made again from the other.
+    pub fn open(disk: &dyn Disk, names: [&'static str; 2]) -> io::Result<Self> {
+        let open = |name| match disk.open(name) {
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                disk.create(name).and_then(|file| disk.sync_names().map(|()| file))
+            }
+            file => file,
+        };
+        let files = [open(names[0])?, open(names[1])?];
+        // After a kill, the last checkpoint may be in the page cache only.
+        files.iter().try_for_each(|file| file.sync())?;
+        let heads = files.each_ref().map(|file| read_head(&**file));
+        let newest = heads.into_iter().flatten().max_by_key(|head| head.generation);
+        let mut pages = Self::new(files, newest);
+        for (file, head) in pages.files.iter().zip(heads) {
+            // A crash leaves them at most one apart.
+            if head.zip(newest).is_some_and(|(own, newest)| own.generation + 1 < newest.generation) {
+                file.set_length(0).and_then(|()| file.sync())?;
+            }
+        }
+        let short = pages.even_out()?;
+        // A crash can leave one shorter too, but never by a page that is in use.
+        let mut damaged = heads.iter().position(Option::is_none).filter(|_| newest.is_some());
+        if let Some((short, count)) = short {
+            remains::visit_pages(&pages, &mut |page| damaged = damaged.or((page >= count).then_some(short)));
+        }
+        pages.refilled = damaged.map(|copy| names[copy]);
+        if heads[0] != heads[1] {
+            newest.map_or(Ok(()), |head| pages.write_head(&head))?;
+            pages.sync()?;
+        }
+        Ok(pages)
+    }
+
+    fn new(files: [Arc<dyn DiskFile>; 2], head: Option<Head>) -> Self {
+        let turn = Turn { head, generation: head.map_or(0, |head| head.generation), is_head_synced: true };
+        let (turn, unwritten_sums) = (Mutex::new(turn), Mutex::default());
+        Self {
+            files,
+            turn,
+            unwritten_sums,
+            mended: Throttle::new(),
+            has_lost: AtomicBool::new(false),
+            refilled: None,
+        }
+    }
+
+    /// Returns which file was the shorter, and how many pages it had.
+    fn even_out(&self) -> io::Result<Option<(usize, u64)>> {
+        let lengths = [self.files[0].length()?, self.files[1].length()?];
+        let (short, long) = if lengths[0] < lengths[1] { (0, 1) } else { (1, 0) };
+        if lengths[short] == lengths[long] {
+            return Ok(None);
+        }
+        disk::copy(&*self.files[long], &*self.files[short], lengths[short]..lengths[long])?;
+        self.files[short].sync().map(|()| Some((short, pages_in(lengths[short]))))
+    }
+
+    /// The file that was found missing, cut short or out of date on opening.
+    pub fn refilled(&self) -> Option<&'static str> {
+        self.refilled
+    }
+
+    pub fn count(&self) -> io::Result<u64> {
+        Ok(pages_in(self.files[0].length()?.max(self.files[1].length()?)))
+    }
+
+    /// Both files may have lost their end, on which redb would panic. It says whether those pages were free.
+    pub fn restore_length(&self) -> io::Result<bool> {
+        let expected = self.head().map_or(0, |head| btree::page_count(&head));
+        if self.count()? >= expected {
+            return Ok(true);
+        }
+        let is_whole = remains::visit_pages(self, &mut |_| {});
+        if is_whole { self.set_count(expected).map(|()| true) } else { Ok(false) }
+    }
+
+    pub fn set_count(&self, count: u64) -> io::Result<()> {
+        let _turn = self.turn.lock();
+        self.unwritten_sums.lock().split_off(&count);
+        self.files.iter().try_for_each(|file| file.set_length(file_length(count)))
+    }
+
+    pub fn head(&self) -> Option<[u8; HEAD_LENGTH]> {
+        self.turn.lock().head.map(|head| head.bytes)
+    }
+
+    pub fn set_head(&self, start: &[u8]) -> io::Result<()> {
+        let mut turn = self.turn.lock();
+        let mut head = Head { generation: turn.generation + u64::from(turn.is_head_synced), bytes: [0; _] };
+        head.bytes.get_mut(..start.len()).ok_or(ErrorKind::InvalidInput)?.copy_from_slice(start);
+        self.write_head(&head)?;
+        *turn = Turn { head: Some(head), generation: head.generation, is_head_synced: false };
+        Ok(())
+    }
+
+    fn write_head(&self, head: &Head) -> io::Result<()> {
+        self.write_both(page_offset(0), &head.encode())
+    }
+
+    fn write_both(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.files.iter().try_for_each(|file| file.write(offset, &mut [IoSlice::new(bytes)]))
+    }
+
+    /// Says whether either file has the page intact.
+    pub fn read(&self, page: u64, into: &mut [u8]) -> bool {
+        let (first, sum) = (&self.files[0], self.sum(0, page));
+        if first.read(page_offset(page), into).is_ok() && sum.matches(page, into) {
+            return true;
+        }
+        let copies = self.mend(page);
+        copies.intact.inspect(|(copy, _)| into.copy_from_slice(&copies.bytes[*copy])).is_some()
+    }
+
+    fn sum(&self, copy: usize, page: u64) -> PageSum {
+        let unwritten = self.unwritten_sums.lock().get(&page).copied();
+        unwritten.unwrap_or_else(|| {
+            let mut sum = PageSum::default();
+            self.files[copy].read(sum_offset(page), &mut sum.0).map_or(PageSum::default(), |()| sum)
+        })
+    }
+
+    pub fn copies(&self, page: u64) -> Copies {
+        let _turn = self.turn.lock();
+        self.read_copies(page)
+    }
+
+    fn read_copies(&self, page: u64) -> Copies {
+        let bytes = self.files.each_ref().map(|file| {
+            let mut bytes = vec![0; PAGE];
+            file.read(page_offset(page), &mut bytes).unwrap_or_else(|_| bytes.fill(0));
+            bytes
+        });
+        let sums = [0, 1].map(|copy| self.sum(copy, page));
+        let mut pairings = [(0, sums[0]), (1, sums[1]), (0, sums[1]), (1, sums[0])].into_iter();
+        Copies { intact: pairings.find(|(copy, sum)| sum.matches(page, &bytes[*copy])), bytes, sums }
+    }
+
+    /// For a page that is in use. It returns what the files held before.
+    pub fn mend(&self, page: u64) -> Copies {
+        let _turn = self.turn.lock();
+        let copies = self.read_copies(page);
+        let Some((good, sum)) = copies.intact else {
+            self.note_loss();
+            return copies;
+        };
+        for (copy, file) in self.files.iter().enumerate() {
+            if (&copies.bytes[copy], copies.sums[copy]) != (&copies.bytes[good], sum) {
+                let written = file.write(page_offset(page), &mut [IoSlice::new(&copies.bytes[good])]);
+                self.note_mending(
+                    page,
+                    written.and_then(|()| file.write(sum_offset(page), &mut [IoSlice::new(&sum.0)])),
+                );
+            }
+        }
+        copies
+    }
+
+    /// Says whether a file had lost it.
+    pub fn mend_head(&self) -> bool {
+        let turn = self.turn.lock();
+        let damaged =
+            turn.head.filter(|head| self.files.iter().any(|file| read_head(&**file) != Some(*head)));
+        damaged.inspect(|head| self.note_mending(0, self.write_head(head))).is_some()
+    }
+
+    fn note_mending(&self, page: u64, outcome: io::Result<()>) {
+        match (self.mended.record(), outcome) {
+            (Some(total), Ok(())) => {
+                tracing::warn!(page, total, "mended a page of the index from its other copy")
+            }
+            (Some(_), Err(error)) => {
+                tracing::error!(page, %error, "cannot mend one copy of a page of the index")
+            }
+            (None, _) => {}
+        }
+    }
+
+    pub fn mended(&self) -> u64 {
+        self.mended.count()
+    }
+
+    pub fn note_loss(&self) {
+        self.has_lost.store(true, Relaxed);
+    }
+
+    /// Whether a page in use has been found bad in both files.
+    pub fn has_lost(&self) -> bool {
+        self.has_lost.load(Relaxed)
+    }
+
+    pub fn forget_cached(&self, pages: Range<u64>) {
+        self.files
+            .iter()
+            .for_each(|file| file.forget_cached(sum_offset(pages.start)..page_offset(pages.end)));
+    }
+
+    pub fn write(&self, page: u64, bytes: &[u8]) -> io::Result<()> {
+        let turn = self.turn.lock();
+        self.write_both(page_offset(page), bytes)?;
+        self.unwritten_sums.lock().insert(page, PageSum::of(page, bytes, turn.generation as u32));
+        Ok(())
+    }
+
+    /// It comes before each sync. Unlike that, it may be tried again.
+    pub fn write_sums(&self) -> io::Result<()> {
+        let _turn = self.turn.lock();
+        let sums =
+            Vec::from_iter(self.unwritten_sums.lock().iter().map(|(page, sum)| (sum_offset(*page), sum.0)));
+        for run in sums.chunk_by(|(offset, _), (next, _)| offset + SUM_LENGTH as u64 == *next) {
+            self.write_both(run[0].0, &Vec::from_iter(run.iter().flat_map(|(_, sum)| *sum)))?;
+        }
+        self.unwritten_sums.lock().clear();
+        Ok(())
+    }
+
+    pub fn sync(&self) -> io::Result<()> {
+        self.files.iter().try_for_each(|file| file.sync())?;
+        self.turn.lock().is_head_synced = true;
+        Ok(())
+    }
+}
+
+fn read_head(file: &dyn DiskFile) -> Option<Head> {
+    let mut sector = [0; HEAD_SECTOR];
+    file.read(page_offset(0), &mut sector).ok().and_then(|()| Head::decode(&sector))
+}

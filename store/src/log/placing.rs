@@ -1,0 +1,65 @@
+//! Writes blocks into a copy's segments, where the original has them.
+
+use std::collections::BTreeMap;
+use std::io::IoSlice;
+use std::sync::Arc;
+
+use helixfs_wire::{Error, Extent, Result};
+use parking_lot::Mutex;
+
+use super::Segments;
+use crate::disk::DiskFile;
+use crate::format::{Address, BLOCK, FANOUT, Header, Salt, SegmentId, checksum_of_data};
+use crate::limits;
+
+/// Each extent gets a header of its own, by which the cleaner will find it. But one that is not `is_new` to the copy may be
+/// the rest of a longer record, whose other blocks a header must not overwrite.
+pub struct Placer<'a> {
+    pub segments: &'a Segments,
+    salt: Salt,
+    unsynced: Mutex<BTreeMap<SegmentId, Arc<dyn DiskFile>>>,
+}
+
+impl<'a> Placer<'a> {
+    pub fn new(segments: &'a Segments, salt: Salt) -> Self {
+        Self { segments, salt, unsynced: Mutex::default() }
+    }
+
+    /// The file, and where in it the header belongs.
+    fn place(&self, extent: Extent) -> Result<(Arc<dyn DiskFile>, Address)> {
+        let address = Address(extent.address);
+        if address.offset() < Header::LENGTH as u64 || extent.length as usize > FANOUT * BLOCK {
+            return Err(Error::Damaged(format!("no such blocks can lie at {address}")));
+        }
+        if self.unsynced.lock().len() >= limits::OPEN_SEGMENTS {
+            self.sync()?;
+        }
+        let file = self.segments.open_or_create(address.segment())?;
+        self.unsynced.lock().insert(address.segment(), Arc::clone(&file));
+        Ok((file, Address(address.0 - Header::LENGTH as u64)))
+    }
+
+    pub fn put(&self, extent: Extent, bytes: &[u8], is_new: bool) -> Result<()> {
+        let ((file, start), mut before) = (self.place(extent)?, [0; Header::LENGTH]);
+        if is_new || file.read(start.offset(), &mut before).is_err() || before == [0; Header::LENGTH] {
+            before = Header::from(extent).encode(start, self.salt);
+        }
+        Ok(file.write(start.offset(), &mut [IoSlice::new(&before), IoSlice::new(bytes)])?)
+    }
+
+    /// Whether it is there already, and right.
+    pub fn holds(&self, extent: Extent, is_new: bool) -> Result<bool> {
+        let ((file, start), mut bytes) =
+            (self.place(extent)?, vec![0; Header::LENGTH + extent.length as usize]);
+        let is_read = file.read(start.offset(), &mut bytes).is_ok();
+        let (header, blocks) = bytes.split_at(Header::LENGTH);
+        let is_found = !is_new || Header::decode(header, start, self.salt) == Some(extent.into());
+        Ok(is_read && is_found && checksum_of_data(blocks) == extent.checksum)
+    }
+
+    pub fn sync(&self) -> Result<()> {
+        let files = std::mem::take(&mut *self.unsynced.lock());
+        files.values().try_for_each(|file| file.sync())?;
+        if files.is_empty() { Ok(()) } else { Ok(self.segments.disk().sync_names()?) }
+    }
+}

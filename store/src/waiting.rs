@@ -1,0 +1,41 @@
+//! How threads wait: for work, and without holding up the async tasks that share them.
+
+use std::time::Duration;
+
+use helixfs_wire::{Error, Result};
+use parking_lot::{Condvar, Mutex};
+use tokio::runtime::{Handle, RuntimeFlavor};
+
+/// Runs something that may wait for the disk. On an async thread, that thread's other tasks move
+/// to another thread first.
+pub fn may_block<T>(work: impl FnOnce() -> T) -> T {
+    match Handle::try_current().map(|runtime| runtime.runtime_flavor()) {
+        Ok(RuntimeFlavor::MultiThread) => tokio::task::block_in_place(work),
+        _ => work(),
+    }
+}
+
+/// For what is sure to wait. The other requests of its connection go on meanwhile.
+pub async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+    tokio::task::spawn_blocking(work).await.unwrap_or_else(|error| Err(Error::Disk(error.to_string())))
+}
+
+/// Wakes a background thread. A ring while it is busy is remembered.
+#[derive(Default)]
+pub struct Bell {
+    rung: Mutex<bool>,
+    ringing: Condvar,
+}
+
+impl Bell {
+    pub fn ring(&self) {
+        *self.rung.lock() = true;
+        self.ringing.notify_one();
+    }
+
+    pub fn wait(&self, at_most: Duration) {
+        let mut rung = self.rung.lock();
+        self.ringing.wait_while_for(&mut rung, |rung| !*rung, at_most);
+        *rung = false;
+    }
+}

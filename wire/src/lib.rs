@@ -1,0 +1,63 @@
+//! Tokens, rights, modes, and the requests and replies of the standard server interface. It does no I/O.
+//!
+//! This crate is a part of helixfs and has no stable interface of its own. Programs use `helixfs-protocol`, which
+//! re-exports the items that stay the same from release to release. Their enums are `non_exhaustive`. Their structs have a
+//! hidden field of that name instead, as the attribute would keep the server's crates from building them.
+
+mod archive;
+mod attributes;
+mod bundle;
+mod caller;
+mod error;
+mod escaped;
+mod feed;
+mod grant;
+mod handle;
+mod health;
+mod ids;
+mod interface;
+mod key;
+pub mod limits;
+mod lock;
+mod mirror;
+mod mode;
+mod name;
+pub mod op;
+mod plain_name;
+mod quota;
+mod rights;
+mod server;
+mod throttle;
+mod token;
+mod transaction;
+mod user;
+mod versions;
+
+pub use archive::{ArchiveState, Whereabouts};
+pub use attributes::{
+    Attributes, Before, Change, Device, Kind, Node, SetTime, Settings, Stamp, Timestamp, WriteEpoch,
+};
+pub use bundle::{Member, MemberRevoker, Revoker, Revokers};
+pub use caller::{Caller, Groups, Identity, Owner, RequestId, Tenant};
+pub use error::{Error, Refusal, Result};
+pub use escaped::{Defused, Escaped};
+pub use feed::{Extent, FeedInfo, FeedKind, Point, VolumeKeys};
+pub use grant::{GrantInfo, Role, Standing, Terms};
+pub use handle::Handle;
+pub use health::{CheckOptions, CheckStage, CheckState, CheckSummary, Finding, Health, Site};
+pub use ids::{Fingerprint, GrantId, LockId, ObjectId, OpenId, Seal, ViewId, VolumeId};
+pub use interface::{Agent, Operation, Pending, Server};
+pub use key::{KeyPair, Signature, fingerprint, random};
+pub use lock::{ByteLock, LockKind, LockOwner, Span};
+pub use mirror::{Lead, MirrorInfo, MirrorOrder, Promoted, Promotion, Report};
+pub use mode::{Claim, Holder, LockInfo, Mode};
+pub use name::Name;
+pub use plain_name::PlainName;
+pub use quota::{Quota, Usage};
+pub use rights::{Access, Rights, UnknownRight};
+pub use server::{Mounts, ServerInfo, VolumeInfo};
+pub use throttle::Throttle;
+pub use token::{Token, TokenError};
+pub use transaction::{Acknowledgement, Outcome, Party, Stage, TransactionId, Unfinished, Verdict};
+pub use user::{Password, UserInfo};
+pub use versions::{Conflicts, Difference, DifferenceKind, SnapshotInfo};

@@ -1,0 +1,8 @@
+//! The requests of the standard server interface, and their parts. Each request is atomic.
+
+mod parts;
+mod properties;
+mod requests;
+
+pub use parts::*;
+pub use requests::*;

@@ -1,0 +1,197 @@
+//! The values that requests and replies are made of.
+
+use serde::de::{SeqAccess, Visitor};
+use serde::{Deserialize, Deserializer, Serialize};
+
+use crate::{
+    Access, Attributes, Device, GrantId, Handle, Kind, Name, Node, ObjectId, OpenId, PlainName, Settings,
+    Token, limits,
+};
+
+/// When a change is acknowledged.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Durability {
+    /// At once. It reaches the disk within a second, after all earlier changes.
+    Soon,
+    /// When it would survive a power cut.
+    Stable,
+    /// As `Soon` on a volume that its server keeps for scratch data, and as `Stable` on any other.
+    StableUnlessScratch,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Opening {
+    pub id: OpenId,
+    pub access: Access,
+    /// What no other opening, and no request without one, may do to the content meanwhile. It takes the right `w`.
+    pub deny: Access,
+}
+
+impl Opening {
+    /// One that denies nothing.
+    pub fn new(id: OpenId, access: Access) -> Self {
+        Self { id, access, deny: Access::empty() }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum NewObject {
+    File(IfExists),
+    Directory,
+    Symlink { target: Vec<u8> },
+    Fifo,
+    Socket,
+    CharacterDevice(Device),
+    BlockDevice(Device),
+}
+
+/// What creating a file does when the name is taken.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum IfExists {
+    Fail,
+    /// Use the file that is there. Of the settings, only the size applies to it.
+    Reuse,
+    /// Fail, unless the file was made by a request with this same verifier.
+    FailUnlessMadeWith([u8; 8]),
+}
+
+/// What a name must lead to for a request to go ahead.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Expect {
+    Anything,
+    Directory,
+    NotDirectory,
+    Object(ObjectId),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Walked {
+    /// The object that the walk started from.
+    pub start: Attributes,
+    pub steps: Vec<Node>,
+    /// Why there are fewer steps than names.
+    pub stopped: Option<crate::Error>,
+}
+
+/// The answer to [`CheckAccess`](super::CheckAccess).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Allowed {
+    /// Read a file, or list a directory.
+    pub read: bool,
+    /// Run a file, or look a name up in a directory.
+    pub execute: bool,
+    /// Change a file's content.
+    pub write: bool,
+    pub add_entries: bool,
+    pub remove_entries: bool,
+}
+
+impl Allowed {
+    /// Of a folder that nobody can change.
+    pub const BROWSING: Self =
+        Self { read: true, execute: true, write: false, add_entries: false, remove_entries: false };
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Listing {
+    pub directory: Attributes,
+    pub entries: Vec<Entry>,
+    /// No entry follows these.
+    pub complete: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Entry {
+    pub name: Name,
+    /// Continues the listing after this entry, however the directory has changed since.
+    pub cookie: u64,
+    pub inode: u64,
+    pub kind: Kind,
+    /// If it was asked for and is absent all the same, looking the name up gives it or says why not.
+    pub node: Option<Node>,
+    #[doc(hidden)]
+    #[serde(skip)]
+    pub non_exhaustive: (),
+}
+
+/// Of the quota that leaves the least room, or else of the volume's disk.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Space {
+    pub used_bytes: u64,
+    pub free_bytes: u64,
+    pub used_objects: u64,
+    pub free_objects: u64,
+    #[doc(hidden)]
+    #[serde(skip)]
+    pub non_exhaustive: (),
+}
+
+/// One member of a file set. A volume takes snapshots first, then instances, and then the rest in order.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Step {
+    /// Commits an instance if its mode allows that, and closes it. Its lock must still be held.
+    Instance(OpenId),
+    Edit {
+        token: Token,
+        path: Vec<Name>,
+        edit: Edit,
+    },
+    /// Publishes a fork that descends from the token's grant, and ends it.
+    Merge {
+        token: Token,
+        fork: GrantId,
+    },
+    /// For the volume's administrator.
+    Snapshot {
+        token: Token,
+        name: PlainName,
+    },
+}
+
+/// Keeps no more than one step too many, for which the volume refuses the set. A frame has room for a
+/// million, and they would take hundreds of megabytes.
+pub(super) fn few_steps<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Step>, D::Error> {
+    struct Steps;
+
+    impl<'de> Visitor<'de> for Steps {
+        type Value = Vec<Step>;
+
+        fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+            f.write_str("steps")
+        }
+
+        fn visit_seq<A: SeqAccess<'de>>(self, mut all: A) -> Result<Vec<Step>, A::Error> {
+            let mut steps = Vec::with_capacity(all.size_hint().unwrap_or(0).min(limits::STEPS + 1));
+            while let Some(step) = all.next_element()? {
+                steps.extend((steps.len() <= limits::STEPS).then_some(step));
+            }
+            Ok(steps)
+        }
+    }
+
+    deserializer.deserialize_seq(Steps)
+}
+
+/// What a [file set](crate::client::FileSet) does at a path.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Edit {
+    Create {
+        what: NewObject,
+        settings: Settings,
+    },
+    /// Names a file from `CreateUnnamed`, or moves its content into the file that is there, and closes it.
+    Put {
+        file: Handle,
+        open: OpenId,
+    },
+    /// Neither this nor `Create` takes a size.
+    Set(Settings),
+    Remove,
+    Rename {
+        to: Vec<Name>,
+    },
+}

@@ -1,0 +1,158 @@
+//! What a transport or a gateway needs to know of a request without understanding it.
+
+use bytes::Bytes;
+
+use super::*;
+use crate::{Change, Name, limits};
+
+/// About the largest page of any listing.
+const PAGE_BYTES: usize = 512 << 10;
+const VOLUME_LIST_BYTES: usize = 128 << 10;
+const NODE_BYTES: usize = 256;
+
+impl Request {
+    /// Whether carrying it out twice is the same as carrying it out once.
+    pub fn only_looks(&self) -> bool {
+        use Request::*;
+        matches!(
+            self,
+            Attach(_)
+                | Walk(_)
+                | GetAttributes(_)
+                | CheckAccess(_)
+                | ReadLink(_)
+                | Read(_)
+                | FindData(_)
+                | FindHole(_)
+                | Sync(_)
+                | GetSurvivor(_)
+                | List(_)
+                | GetSpace(_)
+                | TestLock(_)
+                | GetXattr(_)
+                | ListXattrs(_)
+                | ListGrants(_)
+                | GetStanding(_)
+                | Watch(_)
+                | ListLocks(_)
+                | ListUsers(_)
+                | ListTransactions(_)
+                | ListSnapshots(_)
+                | DiffFork(_)
+                | OpenBundle(_)
+                | GetRevokers(_)
+                | ListBundles(_)
+                | GetHealth(_)
+                | GetCheck(_)
+                | Locate(_)
+                | Follow(_)
+                | ReadExtents(_)
+                | GetMounts(_)
+                | Ping(_)
+                | DescribeServer(_)
+                | ListVolumes(_)
+        )
+    }
+
+    /// Whether its success proves that the caller holds a capability.
+    pub fn shows_capability(&self) -> bool {
+        use Request::*;
+        !matches!(
+            self,
+            Close(_)
+                | Unlock(_)
+                | EndReclaim(_)
+                | Vacate(_)
+                | GetVerdict(_)
+                | Settle(_)
+                | Forget(_)
+                | GetMounts(_)
+                | Ping(_)
+                | DescribeServer(_)
+        )
+    }
+
+    /// About the most bytes that its reply has, or that making it takes, beyond a few fields.
+    pub fn reply_bytes(&self) -> usize {
+        match self {
+            Self::Read(read) => limits::TRANSFER.min(read.length as usize),
+            Self::Walk(walk) => limits::PATH_DEPTH.min(walk.path.len()) * NODE_BYTES,
+            Self::Pull(_) | Self::ReadFeed(_) | Self::ReadExtents(_) => limits::TRANSFER,
+            Self::GetXattr(_) | Self::ListXattrs(_) => limits::XATTR_VALUE,
+            Self::OpenBundle(_) | Self::GetRevokers(_) => limits::BUNDLE_BYTES,
+            Self::DescribeServer(_) | Self::ListVolumes(_) => VOLUME_LIST_BYTES,
+            Self::List(_)
+            | Self::ListGrants(_)
+            | Self::ListBundles(_)
+            | Self::GetHealth(_)
+            | Self::GetCheck(_)
+            | Self::ListLocks(_)
+            | Self::ListUsers(_)
+            | Self::ListTransactions(_)
+            | Self::ListSnapshots(_)
+            | Self::DiffFork(_)
+            | Self::CommitSet(_)
+            | Self::Prepare(_) => PAGE_BYTES,
+            _ => 0,
+        }
+    }
+
+    /// The memory of its paths and steps, which is many times their length on the wire.
+    pub fn unpacked_bytes(&self) -> usize {
+        let of_path = |path: &[Name]| size_of_val(path);
+        let of_step = |step: &Step| match step {
+            Step::Edit { path, edit: Edit::Rename { to }, .. } => of_path(path) + of_path(to),
+            Step::Edit { path, .. } => of_path(path),
+            _ => 0,
+        };
+        match self {
+            Self::Attach(Attach { path, .. })
+            | Self::Walk(Walk { path, .. })
+            | Self::Share(Share { path, .. })
+            | Self::ListGrants(ListGrants { path, .. })
+            | Self::Deposit(Deposit { path, .. })
+            | Self::CreateFork(CreateFork { path, .. })
+            | Self::ShareMember(ShareMember { path, .. }) => of_path(path),
+            Self::ReadExtents(read) => size_of_val(&read.extents[..]),
+            Self::Follow(follow) => size_of_val(&follow.report.supplied[..]),
+            Self::CommitSet(CommitSet { steps, .. }) | Self::Prepare(Prepare { steps, .. }) => {
+                size_of_val(&steps[..]) + steps.iter().map(of_step).sum::<usize>()
+            }
+            _ => 0,
+        }
+    }
+
+    pub fn payload(&mut self) -> Option<&mut Bytes> {
+        if let Self::Write(write) = self { Some(&mut write.data) } else { None }
+    }
+}
+
+impl Reply {
+    /// What the request did to objects that existed before it.
+    pub fn changes(&self) -> impl Iterator<Item = &Change> {
+        let changes = match self {
+            Self::Rename((from, to)) => [Some(from), Some(to)],
+            Self::Open((_, change, _)) => [change.as_ref(), None],
+            Self::CloneContent(change) => [change.as_ref(), None],
+            Self::SetAttributes(change)
+            | Self::Allocate(change)
+            | Self::Deallocate(change)
+            | Self::Write(change)
+            | Self::CopyContent(change)
+            | Self::Create((_, change))
+            | Self::Link((_, change))
+            | Self::Remove(change)
+            | Self::SetXattr(change)
+            | Self::Commit(change) => [Some(change), None],
+            _ => [None, None],
+        };
+        changes.into_iter().flatten()
+    }
+
+    pub fn payload(&mut self) -> Option<&mut Bytes> {
+        match self {
+            Self::Read((data, _)) | Self::ReadFeed(data) | Self::ReadExtents(data) => Some(data),
+            _ => None,
+        }
+    }
+}

@@ -1,0 +1,460 @@
+//! Every request of the standard server interface, with its reply.
+//!
+//! Each reply carries the attributes that a file system client wants next, so that one NFS or 9P call needs one request.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::parts::*;
+use crate::{
+    Acknowledgement, Attributes, ByteLock, Change, CheckOptions, CheckState, Claim, Difference, Extent,
+    FeedInfo, FeedKind, Finding, GrantId, GrantInfo, Handle, Health, Lead, LockId, LockInfo, LockOwner,
+    Member, MirrorOrder, Mode, Mounts, Name, Node, OpenId, Operation, Outcome, Party, Password, PlainName,
+    Point, Promoted, Promotion, Quota, Report, Revoker, Revokers, ServerInfo, Settings, SnapshotInfo, Span,
+    Standing, Terms, Timestamp, Token, TransactionId, Unfinished, UserInfo, Verdict, VolumeId, VolumeInfo,
+    Whereabouts, WriteEpoch,
+};
+
+macro_rules! operations {
+    ($(
+        $(#[$doc:meta])*
+        $name:ident { $($(#[$field_doc:meta])* $field:ident: $type:ty),* $(,)? } -> $reply:ty;
+    )*) => {
+        /// Any request. Its variants are numbered on the wire, so new ones go last.
+        #[derive(Clone, Debug, Serialize, Deserialize)]
+        pub enum Request { $($name($name)),* }
+
+        impl Request {
+            /// In the order of their numbers.
+            pub const NAMES: &[&str] = &[$(stringify!($name)),*];
+
+            pub fn number(&self) -> usize {
+                enum Number { $($name),* }
+                match self { $(Self::$name(_) => Number::$name as usize),* }
+            }
+        }
+
+        /// Any reply, under the name of its request.
+        #[derive(Clone, Debug, Serialize, Deserialize)]
+        pub enum Reply { $($name($reply)),* }
+
+        $(
+            $(#[$doc])*
+            #[derive(Clone, Debug, Serialize, Deserialize)]
+            pub struct $name { $($(#[$field_doc])* pub $field: $type),* }
+
+            impl Operation for $name {
+                type Output = $reply;
+
+                fn into_request(self) -> Request {
+                    Request::$name(self)
+                }
+
+                fn output(reply: Reply) -> Option<$reply> {
+                    if let Reply::$name(output) = reply { Some(output) } else { None }
+                }
+            }
+        )*
+    };
+}
+
+operations! {
+    /// Presents a token, and follows a path from its root. Symbolic links are never followed.
+    Attach { token: Token, path: Vec<Name> } -> Node;
+
+    /// Follows a path for as long as it can. `..` at the root of the share stays there.
+    Walk { from: Handle, path: Vec<Name> } -> Walked;
+
+    GetAttributes { object: Handle } -> Attributes;
+
+    SetAttributes {
+        object: Handle,
+        settings: Settings,
+        /// Fail unless this is still the object's change time.
+        unchanged_since: Option<Timestamp>,
+        open: Option<OpenId>,
+        durability: Durability,
+    } -> Change;
+
+    /// Asks what the capability and the mode bits together allow.
+    CheckAccess { object: Handle } -> (Allowed, Attributes);
+
+    ReadLink { object: Handle } -> (Vec<u8>, Attributes);
+
+    /// Reads up to a transfer's worth. The data is short only at the end of the file.
+    Read { file: Handle, offset: u64, length: u32, open: Option<OpenId> } -> (Bytes, Attributes);
+
+    /// Gives the first offset from this one on that is not in a hole, if the file has any.
+    FindData { file: Handle, offset: u64, open: Option<OpenId> } -> Option<u64>;
+
+    /// Gives the first offset from this one on that is in a hole or at the end, and the file's size.
+    FindHole { file: Handle, offset: u64, open: Option<OpenId> } -> (u64, u64);
+
+    Write {
+        file: Handle,
+        offset: u64,
+        data: Bytes,
+        open: Option<OpenId>,
+        durability: Durability,
+    } -> Change;
+
+    /// Extends the file over a range, if the disk and the quotas have room for that. It sets nothing aside, as every write takes new space.
+    Allocate { file: Handle, span: Span, open: Option<OpenId>, durability: Durability } -> Change;
+
+    /// Makes a range a hole. The size stays.
+    Deallocate { file: Handle, span: Span, open: Option<OpenId>, durability: Durability } -> Change;
+
+    /// Returns once all earlier changes to the object would survive a power cut.
+    Sync { object: Handle } -> (Attributes, WriteEpoch);
+
+    /// Gives the sequence of the last change of an earlier epoch that was not lost. It is 0 if the
+    /// volume no longer knows.
+    GetSurvivor { object: Handle, epoch: WriteEpoch } -> u64;
+
+    /// Gives `to` the content of `from` at once. The two share it until either is changed, and may
+    /// be in different shares of one volume.
+    CopyContent {
+        from: Handle,
+        to: Handle,
+        /// `from` is emptied in the same step, so that no quota counts the content twice.
+        empties: bool,
+        durability: Durability,
+    } -> Change;
+
+    /// As `CopyContent`, if that comes to the same as copying so many bytes from the start of one file to the start of
+    /// the other. Otherwise it does nothing. Without a length, that is all of `from`.
+    CloneContent {
+        from: Handle,
+        from_open: Option<OpenId>,
+        to: Handle,
+        to_open: Option<OpenId>,
+        length: Option<u64>,
+        durability: Durability,
+    } -> Option<Change>;
+
+    Create {
+        directory: Handle,
+        name: Name,
+        what: NewObject,
+        settings: Settings,
+        /// Also open it.
+        open: Option<Opening>,
+        durability: Durability,
+    } -> (Node, Change);
+
+    /// Makes an open file with no name, which is gone once closed unless it has been linked.
+    CreateUnnamed { directory: Handle, settings: Settings, open: OpenId } -> Node;
+
+    /// Makes a hard link.
+    Link { object: Handle, directory: Handle, name: Name, durability: Durability } -> (Attributes, Change);
+
+    Remove { directory: Handle, name: Name, expect: Expect, durability: Durability } -> Change;
+
+    /// Replies with the changes to the old directory and to the new one.
+    Rename {
+        from: Handle,
+        from_name: Name,
+        to: Handle,
+        to_name: Name,
+        /// What is being moved.
+        expect: Expect,
+        durability: Durability,
+    } -> (Change, Change);
+
+    /// Lists the entries after a cookie, `.` and `..` among them. Cookie 0 is the start.
+    List { directory: Handle, after: u64, limit: u32, with_nodes: bool, open: Option<OpenId> } -> Listing;
+
+    GetSpace { object: Handle } -> (Space, Attributes);
+
+    /// Checks mode bits once for later requests, and keeps the object alive until it is closed.
+    Open {
+        object: Handle,
+        opening: Opening,
+        truncate: bool,
+        /// It was open before and has lapsed, so its owner need not pass the mode bits again.
+        again: bool,
+    } -> (WriteEpoch, Option<Change>, Attributes);
+
+    /// Changes an opening, which keeps its locks. It may come to allow and deny no more than it did together with
+    /// `absorbed`, which is closed.
+    Reshape { file: Handle, opening: Opening, absorbed: Option<OpenId> } -> ();
+
+    /// Drops the locks that were taken through this opening, and what an instance has not committed.
+    /// An `OpenInstance` that waits is called off.
+    Close { open: OpenId } -> ();
+
+    /// Takes a lock, or replies with one that is in the way.
+    Lock { file: Handle, open: OpenId, lock: ByteLock } -> Option<ByteLock>;
+
+    /// Replies whether this agent still has any lock on the file. For a tenant, only this owner's count.
+    Unlock { file: Handle, owner: LockOwner, span: Span } -> bool;
+
+    /// Replies with a lock that would be in the way.
+    TestLock { file: Handle, lock: ByteLock } -> Option<ByteLock>;
+
+    /// Starts a run of the caller's [`Tenant`](crate::Tenant). The run ends with its openings once it has made no request
+    /// for `term`. Its requests then fail as lapsed, as they do after a restart. What it had at a restart is kept for
+    /// as long again, for a later run to reclaim, and for ten minutes at most.
+    Enrol { object: Handle, term: Duration } -> ();
+
+    /// The tenant has reclaimed all that it wants. Its other runs end.
+    EndReclaim {} -> ();
+
+    /// Ends the tenant's run, in a moment. After a restart, it says that there is nothing to reclaim.
+    Vacate {} -> ();
+
+    GetXattr { object: Handle, name: Vec<u8> } -> Vec<u8>;
+
+    ListXattrs { object: Handle } -> Vec<Vec<u8>>;
+
+    /// Sets an extended attribute, or removes it if there is no value.
+    SetXattr {
+        object: Handle,
+        name: Vec<u8>,
+        value: Option<Vec<u8>>,
+        /// Fail unless it does, or does not, exist already.
+        exists: Option<bool>,
+        durability: Durability,
+    } -> Change;
+
+    /// Passes on a weaker grant. Grants are managed by token, as a handle must not be enough.
+    Share { token: Token, path: Vec<Name>, terms: Terms } -> Token;
+
+    /// Lists, in order, the grants that descend from the token's and share the path or something
+    /// below it. The reply also says where to continue, unless this was the last page.
+    ListGrants { token: Token, path: Vec<Name>, after: GrantId } -> (Vec<GrantInfo>, Option<GrantId>);
+
+    /// Ends the token's own grant or one that descends from it, and all that was derived from
+    /// that. Replies with the number of grants ended.
+    Revoke { token: Token, grant: GrantId } -> u64;
+
+    /// Puts a weaker grant into a directory, as a link. Removing that entry revokes it.
+    Deposit { token: Token, path: Vec<Name>, terms: Terms, directory: Handle, name: Name } -> GrantId;
+
+    GetStanding { token: Token } -> Standing;
+
+    /// For an administrator, on a grant that descends from the token's. The quota of the owner's
+    /// grant, which only the owner can set, is the volume's.
+    SetQuota { token: Token, grant: GrantId, quota: Quota } -> ();
+
+    /// Locks a file or directory, and replies with its private version, which other requests then
+    /// read and change. A directory's takes `Create`, `Remove`, and `Rename` within itself.
+    OpenInstance {
+        object: Handle,
+        open: OpenId,
+        mode: Mode,
+        /// Shown to those whom the lock keeps out.
+        note: String,
+    } -> Node;
+
+    /// Makes the private version's content, or entries, the object's own. The instance stays open.
+    Commit { open: OpenId } -> Change;
+
+    /// Replies with the latest request to have waited for this instance. While that is still `seen`,
+    /// it waits for as long as the caller's patience.
+    Watch { open: OpenId, seen: Option<Claim> } -> Option<Claim>;
+
+    /// For an administrator: the locks in the share, and where to continue.
+    ListLocks { token: Token, after: LockId } -> (Vec<LockInfo>, Option<LockId>);
+
+    /// For an administrator. What the holder has not committed is discarded.
+    BreakLock { token: Token, lock: LockId } -> ();
+
+    /// For an administrator. The user gets a standing grant on `users/NAME` in the token's share.
+    AddUser { token: Token, name: PlainName, password: Password, quota: Quota } -> GrantId;
+
+    /// For an administrator, or with the current password for the user's own login. It ends the
+    /// user's other logins.
+    SetPassword { token: Token, name: PlainName, current: Option<Password>, password: Password } -> ();
+
+    /// For an administrator. Ends the user's logins and all that they shared, and keeps their files.
+    /// Replies with the number of grants ended.
+    RemoveUser { token: Token, name: PlainName } -> u64;
+
+    /// For an administrator: users by name, and where to continue.
+    ListUsers { token: Token, after: Option<PlainName> } -> (Vec<UserInfo>, Option<PlainName>);
+
+    /// Replies with a token for the user's directory, and the volume's name. Revoking it logs out.
+    Login { name: PlainName, password: Password } -> (Token, PlainName);
+
+    /// Takes all of the steps or none, with one sync.
+    CommitSet {
+        #[serde(deserialize_with = "few_steps")]
+        steps: Vec<Step>,
+        /// Instead prepares them, commits a transaction that this agent has begun and these others have
+        /// prepared, and replies with the verdict. This volume then needs `Settle` as the others do.
+        decides: Option<(TransactionId, Vec<Party>)>,
+    } -> Option<Verdict>;
+
+    /// Starts a transaction that this volume will decide. Until then it may time out, and it ends with
+    /// this agent.
+    Begin { token: Token } -> TransactionId;
+
+    /// Promises to take the steps if the first volume says so, and locks what they change. Both outlast
+    /// a restart. `first` is where that volume may be found.
+    Prepare {
+        transaction: TransactionId,
+        first: Option<String>,
+        #[serde(deserialize_with = "few_steps")]
+        steps: Vec<Step>,
+    } -> ();
+
+    /// Asks a transaction's first volume. There is no verdict while it may still be committed, unless
+    /// the agent that began it gives up. This and the next two need no capability.
+    GetVerdict { transaction: TransactionId, give_up: bool } -> Option<Verdict>;
+
+    /// Keeps or withdraws a promise. The reply also says whether there still was one.
+    Settle { verdict: Verdict } -> (Acknowledgement, bool);
+
+    /// Tells the first volume who knows of a commit. Its record goes once all do.
+    Forget { transaction: TransactionId, acknowledgements: Vec<Acknowledgement> } -> ();
+
+    /// Those that were asked for from the token's grant or its descendants, and where to continue.
+    ListTransactions { token: Token, after: Option<TransactionId> } -> (Vec<Unfinished>, Option<TransactionId>);
+
+    /// For the volume's administrator, when the first volume is gone for good. Settles a transaction in
+    /// doubt without its verdict.
+    ForceOutcome { token: Token, transaction: TransactionId, outcome: Outcome } -> ();
+
+    /// For the first volume's administrator. It no longer waits for a volume to hear of a commit. Should
+    /// that come back in doubt, it may be told to abort.
+    WriteOff { token: Token, transaction: TransactionId, gone: VolumeId } -> ();
+
+    /// For a share with history: the snapshots from a number on, and where to continue.
+    ListSnapshots { token: Token, from: u64 } -> (Vec<SnapshotInfo>, Option<u64>);
+
+    /// For the volume's administrator. Shares of the snapshot end with it.
+    DeleteSnapshot { token: Token, name: PlainName } -> ();
+
+    /// For the volume's administrator. Files go back to what they were, and open instances end. Grants,
+    /// users, forks and snapshots stay as they are.
+    RestoreSnapshot { token: Token, name: PlainName } -> ();
+
+    /// Takes the rights `r` and `w`, and replies with the fork's own token.
+    CreateFork { token: Token, path: Vec<Name>, name: PlainName, expires: Option<Timestamp> } -> Token;
+
+    /// For a fork's own token. `after` is empty at first, and then what the last reply ended with.
+    DiffFork { token: Token, after: Vec<u8> } -> (Vec<Difference>, Option<Vec<u8>>);
+
+    /// As `Share`, of a folder that is to be in a bundle. Also replies with its root.
+    ShareMember { token: Token, path: Vec<Name>, terms: Terms } -> (Token, Node);
+
+    /// Of the terms, the expiry, the networks and the label apply.
+    CreateBundle { token: Token, terms: Terms, members: Vec<Member> } -> Token;
+
+    /// For a bundle's own token.
+    OpenBundle { token: Token } -> Vec<Member>;
+
+    /// For a bundle's own token, or one that it descends from. Any other grant has none.
+    GetRevokers { token: Token, grant: GrantId } -> Option<Revokers>;
+
+    /// The bundles that would end with a grant that the token can revoke, and where to continue.
+    ListBundles { token: Token, below: GrantId, after: GrantId } -> (Vec<GrantId>, Option<GrantId>);
+
+    /// Replies with the number of grants ended.
+    RevokeWith { revoker: Revoker } -> u64;
+
+    /// Has the server of `to` copy one transfer at an offset from a file in another volume, and replies with
+    /// its length. Zeros are not written. The server looks for that volume only where it is configured to.
+    Pull {
+        from: Handle,
+        /// Fail unless this is still the change time of `from`, so that all transfers are of one version.
+        unchanged_since: Timestamp,
+        to: Handle,
+        offset: u64,
+    } -> u32;
+
+    /// Where the volume's own server has a gateway. It needs no capability, and names none through a netagent.
+    GetMounts {} -> Mounts;
+
+    /// For the volume's administrator.
+    GetHealth { token: Token } -> Health;
+
+    /// For the volume's administrator. The server's own sends this and the next two to the server, with the
+    /// name of a volume, which may be down. The check goes on without the client.
+    StartCheck { token: Token, volume: Option<PlainName>, options: CheckOptions } -> CheckState;
+
+    /// The latest check, and once that has ended a page of its findings from a number on.
+    GetCheck { token: Token, volume: Option<PlainName>, from: u64 } -> Option<(CheckState, Vec<Finding>)>;
+
+    /// A repair is made wholly or not at all.
+    StopCheck { token: Token, volume: Option<PlainName> } -> ();
+
+    /// For an administrator, or a user's login. What is pinned, and all below it, is kept out of the archive.
+    Pin { object: Handle, is_pinned: bool } -> ();
+
+    /// Counts some of a file from an offset on, and says where to continue.
+    Locate { object: Handle, from: u64 } -> (Whereabouts, Option<u64>);
+
+    /// For the volume's owner alone, as the reply has its keys. Until the feed is closed, the volume keeps the
+    /// blocks that it names.
+    OpenFeed { token: Token, open: OpenId, since: Option<Point>, kind: FeedKind } -> FeedInfo;
+
+    /// Lets commits across volumes go on. It fails as lapsed if they have been let go already.
+    EndCut { open: OpenId } -> ();
+
+    /// Replies with the next bytes of the feed's records, and with none at their end.
+    ReadFeed { open: OpenId } -> Bytes;
+
+    /// For the volume's owner. Replies with their bytes, which may be a transfer's worth in all.
+    ReadExtents { token: Token, feed: Option<OpenId>, extents: Vec<Extent> } -> Bytes;
+
+    /// This and the next four are for the volume's owner. A revocation waits up to `lease` for the mirror.
+    AddMirror { token: Token, mirror: PlainName, lease: Duration } -> ();
+
+    /// Replies once the mirror's lease has lapsed.
+    RemoveMirror { token: Token, mirror: PlainName } -> ();
+
+    /// A mirror sends this all the time. The reply waits a moment, unless something is urgent.
+    Follow { token: Token, mirror: PlainName, report: Report } -> Lead;
+
+    /// Stops the volume for good, except that mirrors can still read it. Replies with its last state. `successor` is
+    /// where it will be.
+    HandOver { token: Token, successor: String } -> Point;
+
+    /// Says that a mirror has become the primary. The volume stops for good, unless its own term is as high.
+    Retire { token: Token, term: u64, is_lossless: bool, successor: String } -> ();
+
+    /// Needs no capability. A server answers it too. A volume fails it if it takes no changes.
+    Ping {} -> ();
+
+    /// This and the requests after it go to the agent of a server's own fingerprint.
+    DescribeServer {} -> ServerInfo;
+
+    /// For the server's administrator. Replies with the owner's token.
+    CreateVolume { token: Token, name: PlainName } -> Token;
+
+    /// For the server's administrator.
+    ListVolumes { token: Token } -> Vec<VolumeInfo>;
+
+    /// For the server's administrator. Without `force`, only an empty volume is removed.
+    RemoveVolume { token: Token, name: PlainName, force: bool } -> ();
+
+    /// For the server's administrator. It replaces an earlier order for that volume, whose copy stays unless it `discards` that.
+    HostMirror { token: Token, name: PlainName, order: MirrorOrder, discards: bool } -> ();
+
+    /// For the server's administrator. There is no result while it is under way, which it stays without the client.
+    Promote { token: Token, name: PlainName, promotion: Promotion } -> Option<Promoted>;
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn released_requests_keep_their_numbers() {
+        let released = "Attach Walk GetAttributes SetAttributes CheckAccess ReadLink Read FindData FindHole Write \
+            Allocate Deallocate Sync GetSurvivor CopyContent CloneContent Create CreateUnnamed Link \
+            Remove Rename List GetSpace Open Reshape Close Lock Unlock TestLock Enrol EndReclaim Vacate \
+            GetXattr ListXattrs SetXattr Share ListGrants Revoke Deposit GetStanding SetQuota \
+            OpenInstance Commit Watch ListLocks BreakLock AddUser SetPassword RemoveUser ListUsers Login \
+            CommitSet Begin Prepare GetVerdict Settle Forget ListTransactions ForceOutcome WriteOff \
+            ListSnapshots DeleteSnapshot RestoreSnapshot CreateFork DiffFork ShareMember CreateBundle \
+            OpenBundle GetRevokers ListBundles RevokeWith Pull GetMounts GetHealth StartCheck GetCheck \
+            StopCheck Pin Locate OpenFeed EndCut ReadFeed ReadExtents AddMirror RemoveMirror Follow \
+            HandOver Retire Ping DescribeServer CreateVolume ListVolumes RemoveVolume HostMirror Promote";
+        assert!(Request::NAMES.join(" ").starts_with(released));
+    }
+}

@@ -1,0 +1,55 @@
+//! What a server says of itself and of its volumes.
+
+use std::net::{IpAddr, SocketAddr};
+
+use serde::{Deserialize, Serialize};
+
+use crate::{PlainName, Quota, Result, Usage, VolumeId};
+
+/// What anyone may know of a server.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ServerInfo {
+    pub volumes: Vec<(PlainName, VolumeId)>,
+    pub mounts: Mounts,
+    /// The volumes are beyond a link.
+    pub is_netagent: bool,
+    #[doc(hidden)]
+    #[serde(skip)]
+    pub non_exhaustive: (),
+}
+
+/// Where the server's own gateway listens.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Mounts {
+    pub nfs: Option<SocketAddr>,
+    pub ninep: Vec<SocketAddr>,
+    #[doc(hidden)]
+    #[serde(skip)]
+    pub non_exhaustive: (),
+}
+
+impl Mounts {
+    /// Names an address for what listens on all of them. Mount lines hold tokens, so this is the server's
+    /// word, and not that of whoever told the client where to connect.
+    pub fn as_reached_at(mut self, host: Option<IpAddr>) -> Self {
+        if let Some(host) = host.filter(|host| !host.is_loopback()) {
+            let everywhere = self.nfs.iter_mut().chain(&mut self.ninep).filter(|at| at.ip().is_unspecified());
+            everywhere.for_each(|at| at.set_ip(host));
+        }
+        self
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct VolumeInfo {
+    pub name: PlainName,
+    /// `None` if not even its key can be read.
+    pub id: Option<VolumeId>,
+    /// Or why it is down.
+    pub state: Result<(Usage, Quota)>,
+    /// It answers NFS's changes to names and attributes before they are stable.
+    pub is_scratch: bool,
+    pub is_mirror: bool,
+    /// Another server has taken it over with all that its folder here has.
+    pub is_handed_over: bool,
+}
