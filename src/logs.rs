@@ -6,7 +6,7 @@ use std::sync::OnceLock;
 use std::time::SystemTime;
 
 use anyhow::{Context, Error, Result};
-use helixfs_wire::Defused;
+use helixfs_wire::Sanitized;
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::layer::SubscriberExt;
@@ -107,8 +107,8 @@ impl Write for OneLine {
     fn write(&mut self, event: &[u8]) -> io::Result<usize> {
         let text = String::from_utf8_lossy(event);
         let line = match self.0 {
-            Format::Text => Defused(text.trim_end()).to_string() + "\n",
-            Format::Json => Defused(text.trim_end()).json() + "\n",
+            Format::Text => Sanitized(text.trim_end()).to_string() + "\n",
+            Format::Json => Sanitized(text.trim_end()).json() + "\n",
         };
         io::stderr().write_all(line.as_bytes()).map(|()| event.len())
     }
@@ -131,7 +131,7 @@ pub fn is_json() -> bool {
 pub fn remark(text: &str) {
     match is_json() {
         true => tracing::warn!("{}", text.trim_start_matches("helixfs: ")),
-        false => _ = progress::aside(|| io::stderr().write_all((Defused(text).lines() + "\n").as_bytes())),
+        false => _ = progress::aside(|| io::stderr().write_all((Sanitized(text).lines() + "\n").as_bytes())),
     }
 }
 

@@ -15,7 +15,7 @@ use crate::home::Servers;
 
 pub const AT_ONCE: usize = 64;
 /// For all that is asked of one volume or server.
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Survey {
     pub servers: Vec<Server>,
@@ -85,7 +85,7 @@ impl Server {
 }
 
 pub async fn in_time<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
-    tokio::time::timeout(PATIENCE, work).await.ok().context("it does not answer")?
+    tokio::time::timeout(TIMEOUT, work).await.ok().context("it does not answer")?
 }
 
 /// The quickest of a few round trips, as this process is busy with other servers too.

@@ -50,13 +50,13 @@ pub struct Generation {
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct Pack {
     pub number: u32,
-    pub first: Place,
-    pub end: Place,
+    pub first: BlockAddress,
+    pub end: BlockAddress,
     pub bytes: u64,
 }
 
 /// A family and an address.
-pub type Place = (u64, u64);
+pub type BlockAddress = (u64, u64);
 
 pub fn object_name(backup: &str, number: u32) -> String {
     format!("{DATA}/{backup}/{number:08}")

@@ -6,7 +6,7 @@ use std::io::{self, BufRead, BufReader, BufWriter, Read, Seek, Write};
 use anyhow::{Context, Result};
 use helixfs_wire::Extent;
 
-use crate::manifest::{Pack, Place};
+use crate::manifest::{BlockAddress, Pack};
 
 const EXTENT_BYTES: usize = 24;
 
@@ -29,7 +29,7 @@ fn decode(bytes: &[u8; EXTENT_BYTES]) -> Extent {
 #[derive(Default)]
 pub struct Packing {
     pub content: Vec<u8>,
-    span: Option<(Place, Place)>,
+    span: Option<(BlockAddress, BlockAddress)>,
     bytes: u64,
 }
 

@@ -303,7 +303,7 @@ fn a_restored_volume_does_not_know_the_outcome_of_what_began_before() {
     let begin = |owner: &Owner| done(owner.client.ask(op::Begin { token: owner.client.token() }));
     let (lost, restored) = (begin(&owner), shelf.restore(&backup, false));
     let outcome = |transaction| {
-        done(restored.client.ask(op::GetVerdict { transaction, give_up: true })).map(|it| it.outcome)
+        done(restored.client.ask(op::GetDecision { transaction, give_up: true })).map(|it| it.outcome)
     };
     assert_eq!([lost, begin(&restored)].map(outcome), [None, Some(Outcome::Abort)]);
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use helixfs_net::pipeline;
-use helixfs_net::transport::{Door, Policy, between_holders_of};
+use helixfs_net::transport::{NativeServer, Policy, between_holders_of};
 use helixfs_wire::op::{Reply, Request};
 use helixfs_wire::{Caller, Identity, Owner, Result, Seal};
 use serde::{Deserialize, Serialize};
@@ -26,11 +26,12 @@ pub fn run(input: &[u8]) -> usize {
     perform(async {
         let (stage, mut inventor, mut successes) = (Stage::furnished().await, Inventor::new(Dice(input)), 0);
         inventor.hear(&(&stage.tokens, &stage.nodes, stage.tokens[1].revoker()));
-        let door = Door::new(stage.clone(), Policy { lease: Duration::from_secs(600), ..Policy::default() })
-            .unwrap();
+        let server =
+            NativeServer::new(stage.clone(), Policy { lease: Duration::from_secs(600), ..Policy::default() })
+                .unwrap();
         let serve = move |stream, peer| {
-            let door = Arc::clone(&door);
-            async move { door.serve(stream, peer).await }
+            let server = Arc::clone(&server);
+            async move { server.serve(stream, peer).await }
         };
         let dialler = Dialler::to(|pipes| pipeline::accept(pipes, serve));
         let (mut clients, mut number) = ([Client::default(), Client::default()], 0_u64);

@@ -7,7 +7,7 @@ use std::sync::{Arc, Once};
 use std::time::Duration;
 
 use helixfs_net::pipeline::Listener;
-use helixfs_net::transport::Keyed;
+use helixfs_net::transport::KeyedServer;
 use helixfs_store::Tuning;
 use helixfs_store::disk::SimulatedDisk;
 use helixfs_volumes::Volume;
@@ -123,7 +123,7 @@ impl Server for Stage {
     }
 }
 
-impl Keyed for Stage {
+impl KeyedServer for Stage {
     fn key_of(&self, id: Option<Fingerprint>) -> Option<KeyPair> {
         self.volume.key_of(id)
     }

@@ -89,8 +89,8 @@ impl<'a> Tour<'a> {
     }
 
     async fn lock_as_tenant(&mut self, file: Handle) -> Option<()> {
-        self.caller.tenant = Some(Tenant { name: 1, run: 1, reclaims: false });
-        self.ask(op::Enrol { object: file, term: Duration::from_secs(60) }).await?;
+        self.caller.tenant = Some(ClientRecordId { name: 1, run: 1, reclaims: false });
+        self.ask(op::RegisterClient { object: file, term: Duration::from_secs(60) }).await?;
         let opening = op::Opening::new(OpenId(2), Access::READ);
         self.ask(op::Open { object: file, opening, truncate: false, again: false }).await?;
         let (span, owner) = (Span { first: 0, last: 0 }, LockOwner { process: 0, host: Vec::new() });

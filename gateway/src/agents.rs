@@ -45,7 +45,7 @@ impl Agents {
         }
         let mut search = self.search((volume, lane))?;
         let ended =
-            Box::pin(tokio::time::timeout(limits::SEARCH_PATIENCE, search.wait_for(Option::is_some))).await;
+            Box::pin(tokio::time::timeout(limits::SEARCH_TIMEOUT, search.wait_for(Option::is_some))).await;
         let outcome = ended.ok().and_then(|outcome| outcome.ok()?.clone());
         outcome.unwrap_or_else(|| Err(Error::Unreachable("no server has answered for the volume yet".into())))
     }

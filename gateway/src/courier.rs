@@ -25,7 +25,7 @@ impl Courier {
     pub fn notice(self: &Arc<Self>, volume: VolumeId, error: &Error) {
         let &Error::InDoubt(transaction) = error else { return };
         let (errand, mut under_way) = ((volume, transaction), self.under_way.lock());
-        if under_way.len() >= limits::CARRIED_VERDICTS || !under_way.insert(errand) {
+        if under_way.len() >= limits::CARRIED_DECISIONS || !under_way.insert(errand) {
             return;
         }
         let courier = Arc::clone(self);
@@ -36,7 +36,7 @@ impl Courier {
             {
                 let _ = client::carry(transaction, &*first, &*other).await;
             }
-            tokio::time::sleep(limits::LOCK_PATIENCE).await;
+            tokio::time::sleep(limits::LOCK_TIMEOUT).await;
             courier.under_way.lock().remove(&errand);
         });
     }

@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use foldhash::HashMap;
 use helixfs_net::pipeline::{Peer, Source};
-use helixfs_net::{Portion, Ration};
+use helixfs_net::{Allocation, FairShare};
 use helixfs_wire::RequestId;
 use parking_lot::Mutex;
 
@@ -17,7 +17,7 @@ pub struct Doubts {
     /// By what is the same in each sending.
     calls: Mutex<HashMap<RequestId, Doubt>>,
     /// Anyone can cause a doubt.
-    places: Ration<Source>,
+    places: FairShare<Source>,
     /// Spares other calls the lock, and a second hash.
     has_any: AtomicBool,
 }
@@ -26,7 +26,7 @@ struct Doubt {
     /// The id of the first sending, and the time of the last.
     first: RequestId,
     at: Instant,
-    _place: Portion,
+    _place: Allocation,
 }
 
 impl Doubt {
@@ -37,7 +37,11 @@ impl Doubt {
 
 impl Default for Doubts {
     fn default() -> Self {
-        Self { calls: Mutex::default(), places: Ration::new(limits::DOUBTS), has_any: AtomicBool::new(false) }
+        Self {
+            calls: Mutex::default(),
+            places: FairShare::new(limits::DOUBTS),
+            has_any: AtomicBool::new(false),
+        }
     }
 }
 

@@ -6,18 +6,18 @@ use helixfs_wire::limits::TRANSFER;
 
 /// How long one request waits in a volume for a lock. NFS then tells its client to come again, and
 /// 9P looks whether it has been flushed.
-pub const LOCK_PATIENCE: Duration = Duration::from_millis(500);
+pub const LOCK_TIMEOUT: Duration = Duration::from_millis(500);
 /// An NFS call of more bytes waits less, as a few of them fill a connection that others share.
 pub const BULKY_CALL: usize = 32 << 10;
-pub const BULKY_LOCK_PATIENCE: Duration = Duration::from_millis(10);
+pub const BULKY_LOCK_TIMEOUT: Duration = Duration::from_millis(10);
 /// Volumes that are being looked for, how long a request waits for that, and how long a failure stands.
 pub const SEARCHES: usize = 256;
-pub const SEARCH_PATIENCE: Duration = Duration::from_secs(2);
+pub const SEARCH_TIMEOUT: Duration = Duration::from_secs(2);
 pub const FAILED_SEARCH_KEPT: Duration = Duration::from_millis(500);
 /// Members of bundles whose last attributes are kept, for while their volumes are down.
 pub const MEMBERS: usize = 4096;
 /// Transactions in doubt whose verdicts are being fetched.
-pub const CARRIED_VERDICTS: usize = 256;
+pub const CARRIED_DECISIONS: usize = 256;
 
 /// Bytes in an RPC record: a transfer, with room for credentials and arguments.
 pub const RPC_RECORD: usize = TRANSFER + 4096;

@@ -69,7 +69,7 @@ impl MountPaths {
         };
         let caller = Caller {
             address: client,
-            patience: crate::limits::LOCK_PATIENCE,
+            timeout: crate::limits::LOCK_TIMEOUT,
             ..Identity::holder(Owner::ROOT).into()
         };
         Ok((caller, op::Attach { token, path }))

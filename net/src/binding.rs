@@ -10,7 +10,7 @@ use helixfs_wire::{Agent, Caller, Error, Identity, OpenId, Operation, Owner, Res
 use crate::transport::RemoteServer;
 
 /// The least that a request waits for a commit across volumes, which ends soon unless something has failed.
-const DOUBT_PATIENCE: Duration = Duration::from_secs(40);
+const DOUBT_TIMEOUT: Duration = Duration::from_secs(40);
 
 /// Clones share the agent, which ends with the last of them.
 #[derive(Clone)]
@@ -39,9 +39,9 @@ impl Binding {
         let request = operation.into_request();
         O::answer(match self.agent.call(&self.caller, request.clone()).await {
             Err(Error::InDoubt(_) | Error::Restoring | Error::Archived(_))
-                if self.caller.patience < DOUBT_PATIENCE =>
+                if self.caller.timeout < DOUBT_TIMEOUT =>
             {
-                self.agent.call(&Caller { patience: DOUBT_PATIENCE, ..self.caller.clone() }, request).await?
+                self.agent.call(&Caller { timeout: DOUBT_TIMEOUT, ..self.caller.clone() }, request).await?
             }
             reply => reply?,
         })

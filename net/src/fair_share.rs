@@ -45,7 +45,7 @@ impl<K: Eq + Hash, V> Accounts<K, V> {
 }
 
 /// So many units, for claimants that go by a `K`.
-pub struct Ration<K> {
+pub struct FairShare<K> {
     limit: usize,
     total: Arc<AtomicUsize>,
     claimants: Accounts<K, Claimant>,
@@ -57,31 +57,31 @@ struct Claimant {
     own: AtomicUsize,
 }
 
-impl<K: Eq + Hash> Ration<K> {
+impl<K: Eq + Hash> FairShare<K> {
     pub fn new(limit: usize) -> Self {
         Self { limit, total: Arc::default(), claimants: Accounts::default() }
     }
 
     /// An empty one.
-    pub fn portion(&self, claimant: K) -> Portion {
+    pub fn allocation(&self, claimant: K) -> Allocation {
         let open = || Claimant { limit: self.limit, total: Arc::clone(&self.total), own: 0.into() };
-        Portion { claimant: self.claimants.of(claimant, open), units: 0 }
+        Allocation { claimant: self.claimants.of(claimant, open), units: 0 }
     }
 
     /// A portion of one unit, if that is fair.
-    pub fn take(&self, claimant: K) -> Option<Portion> {
-        let mut portion = self.portion(claimant);
-        portion.resize(1).then_some(portion)
+    pub fn take(&self, claimant: K) -> Option<Allocation> {
+        let mut allocation = self.allocation(claimant);
+        allocation.resize(1).then_some(allocation)
     }
 }
 
 /// Part of what one claimant holds. Dropping it gives it back.
-pub struct Portion {
+pub struct Allocation {
     claimant: Arc<Claimant>,
     units: usize,
 }
 
-impl Portion {
+impl Allocation {
     /// Changes nothing, and says so, if it would grow by more than is fair.
     #[must_use]
     pub fn resize(&mut self, units: usize) -> bool {
@@ -111,7 +111,7 @@ impl Portion {
     /// Which of some portions of one unit should make way for this empty one: the oldest of the claimant
     /// who holds the most. That is this one's own claimant, or one who would still hold no less.
     pub(crate) fn rival<'a, T>(&self, others: impl Iterator<Item = (T, &'a Self, Instant)>) -> Option<T> {
-        let holding = |portion: &Self| portion.claimant.own.load(Relaxed);
+        let holding = |allocation: &Self| allocation.claimant.own.load(Relaxed);
         let yields =
             |other: &Self| Arc::ptr_eq(&self.claimant, &other.claimant) || holding(other) > holding(self) + 1;
         let others = others.filter(|(_, other, _)| yields(other));
@@ -126,7 +126,7 @@ impl Portion {
     }
 }
 
-impl Drop for Portion {
+impl Drop for Allocation {
     fn drop(&mut self) {
         if self.units > 0 {
             self.set(0);
@@ -140,19 +140,19 @@ mod tests {
 
     #[test]
     fn each_greedy_claimant_gets_half_of_what_is_left() {
-        let ration = Ration::new(64);
-        let grab = |claimant| Vec::from_iter(std::iter::from_fn(|| ration.take(claimant)));
+        let fair_share = FairShare::new(64);
+        let grab = |claimant| Vec::from_iter(std::iter::from_fn(|| fair_share.take(claimant)));
         let mut held = [0, 1, 2].map(grab);
         assert_eq!(held.each_ref().map(Vec::len), [32, 16, 8]);
-        assert!(held[0][0].resize(0) && !held[0][0].resize(1) && ration.take(3).is_some());
+        assert!(held[0][0].resize(0) && !held[0][0].resize(1) && fair_share.take(3).is_some());
         drop(held);
         assert_eq!(grab(2).len(), 32);
     }
 
     #[test]
     fn claimants_that_hold_nothing_are_forgotten() {
-        let ration = Ration::new(2);
-        assert!((0..10_000).all(|claimant| ration.take(claimant).is_some()));
-        assert!(ration.claimants.0.lock().len() < 10);
+        let fair_share = FairShare::new(2);
+        assert!((0..10_000).all(|claimant| fair_share.take(claimant).is_some()));
+        assert!(fair_share.claimants.0.lock().len() < 10);
     }
 }

@@ -10,4 +10,4 @@ pub mod pipeline;
 pub mod transport;
 
 pub use binding::Binding;
-pub use fair_share::{Portion, Ration, is_fair};
+pub use fair_share::{Allocation, FairShare, is_fair};

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use futures_util::FutureExt;
 use futures_util::stream::{FuturesUnordered, StreamExt};
-use helixfs_net::transport::circuit::Rebuff;
+use helixfs_net::transport::circuit::Rejection;
 use helixfs_wire::{Error, Result, Throttle};
 use parking_lot::Mutex;
 use quinn::{Connection, Endpoint, RecvStream, SendStream};
@@ -58,7 +58,7 @@ impl Link {
             let (mut send, receive) = connection.open_bi().await.ok()?;
             send.write_all(&[purpose as u8]).await.ok().map(|()| (send, receive))
         };
-        timeout(limits::LINK_PATIENCE, open).await.ok().flatten().ok_or_else(|| self.outage())
+        timeout(limits::LINK_TIMEOUT, open).await.ok().flatten().ok_or_else(|| self.outage())
     }
 
     pub fn is_up(&self) -> bool {
@@ -66,11 +66,11 @@ impl Link {
     }
 
     /// What a client is told while the link is down.
-    pub fn rebuff(&self) -> Rebuff {
+    pub fn rebuff(&self) -> Rejection {
         if self.failure.lock().as_deref() == Some(WRONG_KEY) {
-            Rebuff::WrongLinkKey
+            Rejection::WrongLinkKey
         } else {
-            Rebuff::OutOfReach
+            Rejection::OutOfReach
         }
     }
 

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use futures_util::future::join_all;
 use futures_util::stream::{FuturesUnordered, StreamExt};
-use helixfs_net::transport::circuit::Rebuff;
+use helixfs_net::transport::circuit::Rejection;
 use helixfs_net::transport::describe_any;
 use helixfs_wire::{Error, Escaped, PlainName, VolumeId};
 use tokio::sync::Mutex;
@@ -115,7 +115,7 @@ impl Offers {
     }
 
     /// A volume is said not to be offered only if that is certain, since that ends its mounts.
-    pub(crate) async fn server_of(&self, id: VolumeId) -> Result<&str, Rebuff> {
+    pub(crate) async fn server_of(&self, id: VolumeId) -> Result<&str, Rejection> {
         let mut surveys = FuturesUnordered::new();
         for server in &self.servers {
             surveys.push(async move { (server, server.survey().await) });
@@ -124,11 +124,11 @@ impl Offers {
         let mut may_be_offered = self.offered.contains(&Offer::Id(id));
         while let Some((server, survey)) = surveys.next().await {
             match survey.volumes.iter().find(|(_, held)| *held == id) {
-                Some(volume) if !self.covers(volume) => return Err(Rebuff::NotOffered),
+                Some(volume) if !self.covers(volume) => return Err(Rejection::NotOffered),
                 Some(_) if !survey.is_silent => return Ok(&server.address),
                 _ => may_be_offered |= survey.is_silent && may_be_named,
             }
         }
-        Err(if may_be_offered { Rebuff::OutOfReach } else { Rebuff::NotOffered })
+        Err(if may_be_offered { Rejection::OutOfReach } else { Rejection::NotOffered })
     }
 }

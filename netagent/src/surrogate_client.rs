@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use helixfs_net::pipeline;
-use helixfs_net::transport::circuit::{Opening, Rebuff};
+use helixfs_net::transport::circuit::{Opening, Rejection};
 use helixfs_wire::Throttle;
 use quinn::{Connection, RecvStream, SendStream};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -36,7 +36,7 @@ async fn answer(mut send: SendStream, mut receive: RecvStream, offers: Arc<Offer
     }
     match timeout(limits::OPENING_TIME, connect(&mut receive, &offers))
         .await
-        .unwrap_or(Err(Rebuff::OutOfReach))
+        .unwrap_or(Err(Rejection::OutOfReach))
     {
         Ok(server) => circuit::splice(server, send, receive).await,
         Err(rebuff) => send.write_all(&rebuff.alert()).await.ok()?,
@@ -44,17 +44,17 @@ async fn answer(mut send: SendStream, mut receive: RecvStream, offers: Arc<Offer
     Some(())
 }
 
-async fn connect(client: &mut RecvStream, offers: &Offers) -> Result<TcpStream, Rebuff> {
-    let opening = Opening::read(client).await.map_err(|_| Rebuff::OutOfReach)?;
-    let volume = opening.wanted.ok_or(Rebuff::NotOffered)?;
+async fn connect(client: &mut RecvStream, offers: &Offers) -> Result<TcpStream, Rejection> {
+    let opening = Opening::read(client).await.map_err(|_| Rejection::OutOfReach)?;
+    let volume = opening.wanted.ok_or(Rejection::NotOffered)?;
     let address = offers.server_of(volume).await.inspect_err(|rebuff| {
         // A gateway asks every server that it has joined, so this is no fault.
-        if *rebuff == Rebuff::NotOffered && REFUSALS.record().is_some() {
+        if *rebuff == Rejection::NotOffered && REFUSALS.record().is_some() {
             tracing::info!(%volume, "refused a circuit to a volume that is not offered");
         }
     })?;
-    let mut server = TcpStream::connect(address).await.map_err(|_| Rebuff::OutOfReach)?;
+    let mut server = TcpStream::connect(address).await.map_err(|_| Rejection::OutOfReach)?;
     pipeline::tune(&server);
-    server.write_all(&opening.passed_on(volume)).await.map_err(|_| Rebuff::OutOfReach)?;
+    server.write_all(&opening.passed_on(volume)).await.map_err(|_| Rejection::OutOfReach)?;
     Ok(server)
 }

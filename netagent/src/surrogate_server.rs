@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use helixfs_net::pipeline::{self, Peer};
 use helixfs_net::transport::circuit::Opening;
-use helixfs_net::transport::{Door, Keyed, Policy};
+use helixfs_net::transport::{KeyedServer, NativeServer, Policy};
 use helixfs_wire::op::{Reply, Request};
 use helixfs_wire::{
     Agent, Caller, Error, Fingerprint, KeyPair, Mounts, Pending, Result, Server, ServerInfo, VolumeId,
@@ -26,20 +26,20 @@ pub struct SurrogateServer {
 
 impl SurrogateServer {
     pub fn serve(&self, listener: TcpListener) -> Result<impl Future<Output = ()> + use<>> {
-        let (this, door) = (self.clone(), Door::new(Arc::new(self.clone()), Policy::default())?);
+        let (this, server) = (self.clone(), NativeServer::new(Arc::new(self.clone()), Policy::default())?);
         Ok(pipeline::accept(listener, move |client, peer| {
-            let (this, door) = (this.clone(), Arc::clone(&door));
+            let (this, server) = (this.clone(), Arc::clone(&server));
             async move {
-                this.receive(client, peer, &door).await;
+                this.receive(client, peer, &server).await;
             }
         }))
     }
 
-    async fn receive(&self, mut client: TcpStream, peer: Arc<Peer>, door: &Door) -> Option<()> {
+    async fn receive(&self, mut client: TcpStream, peer: Arc<Peer>, server: &NativeServer) -> Option<()> {
         let opening = timeout(limits::OPENING_TIME, Opening::read(&mut client)).await.ok()?.ok()?;
         if self.key_of(opening.wanted).is_some() {
             let (reader, writer) = client.into_split();
-            door.serve(tokio::io::join(Cursor::new(opening.bytes).chain(reader), writer), peer).await;
+            server.serve(tokio::io::join(Cursor::new(opening.bytes).chain(reader), writer), peer).await;
             return Some(());
         }
         let Ok((mut send, receive)) = self.link.open(Purpose::Circuit).await else {
@@ -63,7 +63,7 @@ impl SurrogateServer {
     }
 }
 
-impl Keyed for SurrogateServer {
+impl KeyedServer for SurrogateServer {
     fn key_of(&self, id: Option<Fingerprint>) -> Option<KeyPair> {
         id.is_none_or(|id| id == self.key.id()).then(|| self.key.clone())
     }

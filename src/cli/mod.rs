@@ -17,7 +17,7 @@ pub use groups::{
     CapCommand, CopyOptions, ForkCommand, LockCommand, MirrorCommand, ServerCommand, SnapshotCommand,
     SnapshotOf, TransactionCommand, UserCommand, UserOf, VolumeCommand,
 };
-use helixfs_wire::{Defused, PlainName};
+use helixfs_wire::{PlainName, Sanitized};
 pub use options::{
     CheckArguments, LoginOptions, MountOptions, MountProtocol, OpenOptions, QuotaOptions, TermsOptions,
 };
@@ -50,11 +50,11 @@ impl Cli {
         parsed.map_err(|mut error| {
             // An argument may be a file's name, from a pattern of the shell.
             let repeated = error.context().filter_map(|(kind, value)| match value {
-                ContextValue::String(text) => Some((kind, ContextValue::String(Defused(text).to_string()))),
+                ContextValue::String(text) => Some((kind, ContextValue::String(Sanitized(text).to_string()))),
                 _ => None,
             });
             Vec::from_iter(repeated).into_iter().for_each(|(kind, value)| drop(error.insert(kind, value)));
-            if std::env::args_os().any(|argument| argument.to_string_lossy().contains(Defused::is_unsafe)) {
+            if std::env::args_os().any(|argument| argument.to_string_lossy().contains(Sanitized::is_unsafe)) {
                 error.remove(ContextKind::Suggested);
             }
             let _ = error.print();

@@ -110,11 +110,13 @@ async fn diff(name: &PlainName, json: bool) -> Result<()> {
     let differences = Client::named(name).await?.differences().await.with_context(|| name.to_string())?;
     let (mut out, mut array) = (output::stdout(), output::JsonArray::default());
     for Difference { path, kind, .. } in differences {
+        #[warn(clippy::wildcard_enum_match_arm)]
         let change = match kind {
             DifferenceKind::Added => "added",
             DifferenceKind::Removed => "removed",
             DifferenceKind::Replaced => "replaced",
             DifferenceKind::Modified => "modified",
+            _ => "changed",
         };
         if json {
             array.push(&mut out, &output::with_path(json!({"change": change}), "path", &Some(path)))?;

@@ -82,7 +82,7 @@ pub async fn stat(place: &Place, json: bool) -> Result<()> {
     let name = place.path.last().map_or(&b"/"[..], Name::as_bytes);
     let node = client.get(place).await?;
     let mut fields = describe(&client, name, &node).await?;
-    for (key, value) in super::pins::whereabouts(&client, &node).await.with_context(|| place.to_string())? {
+    for (key, value) in super::pins::residency(&client, &node).await.with_context(|| place.to_string())? {
         fields[key] = value;
     }
     output::record(&fields, json)

@@ -26,11 +26,13 @@ pub async fn list(entry: &PlainName, json: bool) -> Result<()> {
 fn row(entry: &PlainName, LockInfo { id, path, claim, since, waiters, .. }: LockInfo) -> Row {
     let (id, mode, since) =
         (format!("{entry}:{id}"), claim.mode.to_string(), since.map(|time| output::time(time, false)));
+    #[warn(clippy::wildcard_enum_match_arm)]
     let holder = match &claim.holder {
         Holder::Mounts => json!({"kind": "mounts"}),
         Holder::Client { grant, user, address, note } => {
             json!({"kind": "client", "grant": format!("{entry}:{grant}"), "user": user, "address": address, "note": note})
         }
+        _ => json!({"kind": "other"}),
     };
     let fields = json!({"id": id, "mode": mode, "since": since, "waiting": waiters, "holder": holder});
     let shown = path.as_ref().map_or("(removed)".into(), |path| Escaped(path).to_string());

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use helixfs_protocol::client;
-use helixfs_wire::{Error, GrantId, MemberRevoker, Party, Server, op};
+use helixfs_wire::{Error, GrantId, MemberRevoker, Participant, Server, op};
 use tokio::time::timeout;
 
 use super::{Client, output};
@@ -22,7 +22,7 @@ pub async fn end(client: &Client, members: &[MemberRevoker]) -> Result<Vec<Strin
     let known = Vec::from_iter(
         entries.into_iter().map(|(_, entry)| entry.server).chain(client.address().map(str::to_owned)),
     );
-    let reach = |Party { volume, address }| {
+    let reach = |Participant { volume, address }| {
         let servers = catalog.servers(known.iter().cloned().chain(address));
         async move { servers.agent(volume).await }
     };

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
-use helixfs_wire::{Error, Escaped, MirrorInfo, MirrorOrder, PlainName, op};
+use helixfs_wire::{Error, Escaped, MirrorConfig, MirrorInfo, PlainName, op};
 use serde_json::{Value, json};
 
 use super::output::{self, Row};
@@ -72,7 +72,7 @@ pub async fn add(
         None => as_seen_from(owner.address().unwrap_or_default(), address).await,
     };
     let (order, name) = (
-        MirrorOrder { owner: token, mirror: mirror.clone(), primary: Some(primary) },
+        MirrorConfig { owner: token, mirror: mirror.clone(), primary: Some(primary) },
         name.unwrap_or(volume.clone()),
     );
     let hosted = server

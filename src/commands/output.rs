@@ -3,7 +3,7 @@
 use std::fmt::Display;
 use std::io::{self, BufWriter, StdoutLock, Write};
 
-use helixfs_wire::{Defused, Escaped, Kind, Timestamp};
+use helixfs_wire::{Escaped, Kind, Sanitized, Timestamp};
 use serde_json::{Map, Value};
 
 /// The first second of the year 10000, which RFC 3339 cannot write.
@@ -51,7 +51,7 @@ pub fn table(headings: &[&str], rows: impl IntoIterator<Item = Row>, json: bool)
         return Ok(out.flush()?);
     }
     let headings = headings.iter().map(ToString::to_string).collect();
-    let defuse = |row: Row| row.cells.iter().map(|cell| Defused(cell).to_string()).collect();
+    let defuse = |row: Row| row.cells.iter().map(|cell| Sanitized(cell).to_string()).collect();
     let lines: Vec<Vec<_>> = std::iter::once(headings).chain(rows.into_iter().map(defuse)).collect();
     let width =
         |column: usize| lines.iter().filter_map(|cells| Some(cells.get(column)?.chars().count())).max();
@@ -69,7 +69,7 @@ pub fn table(headings: &[&str], rows: impl IntoIterator<Item = Row>, json: bool)
 pub fn record(fields: &Value, json: bool) -> anyhow::Result<()> {
     let mut out = stdout();
     if json {
-        writeln!(out, "{}", Defused(&fields.to_string()).json())?;
+        writeln!(out, "{}", Sanitized(&fields.to_string()).json())?;
     }
     for (key, value) in fields.as_object().into_iter().flatten().filter(|_| !json) {
         writeln!(out, "{key:<10}{}", Escaped(plain(value).as_bytes()))?;
@@ -117,7 +117,7 @@ pub struct JsonArray {
 impl JsonArray {
     pub fn push(&mut self, out: &mut impl Write, element: &Value) -> io::Result<()> {
         let separator = if std::mem::replace(&mut self.started, true) { ',' } else { '[' };
-        write!(out, "{separator}\n{}", Defused(&element.to_string()).json())
+        write!(out, "{separator}\n{}", Sanitized(&element.to_string()).json())
     }
 
     pub fn finish(self, out: &mut impl Write) -> io::Result<()> {

@@ -1,7 +1,7 @@
 //! `pin` and `unpin`, and where `stat` finds a file.
 
 use anyhow::{Context, Result, bail};
-use helixfs_wire::{Error, Kind, Node, Whereabouts, op};
+use helixfs_wire::{Error, Kind, Node, Residency, op};
 use serde_json::{Value, json};
 
 use super::Client;
@@ -19,8 +19,8 @@ pub async fn set(places: &[Place], is_pinned: bool) -> Result<()> {
 }
 
 /// The fields that `stat` adds.
-pub async fn whereabouts(client: &Client, node: &Node) -> Result<[(&'static str, Value); 3]> {
-    let (mut total, mut next) = (Whereabouts::default(), Some(0));
+pub async fn residency(client: &Client, node: &Node) -> Result<[(&'static str, Value); 3]> {
+    let (mut total, mut next) = (Residency::default(), Some(0));
     while let Some(from) = next {
         let found;
         (found, next) = client.ask(op::Locate { object: node.handle, from }).await?;

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, bail, ensure};
 use futures_util::future::join_all;
 use helixfs_protocol::client;
 use helixfs_protocol::client::Carried;
-use helixfs_wire::{Error, Outcome, Party, PlainName, Server, Stage, Unfinished, op};
+use helixfs_wire::{Error, Outcome, Participant, PlainName, Server, Stage, Unfinished, op};
 use serde_json::json;
 
 use super::Client;
@@ -85,10 +85,11 @@ async fn survey(names: &[PlainName]) -> Result<Survey> {
 
 async fn list(names: &[PlainName], json: bool) -> Result<()> {
     let Survey { entries, found, .. } = survey(names).await?;
-    let known_as = |party: &Party| {
-        let mut own =
-            entries.iter().filter(|(_, entry)| entry.token.volume == party.volume && entry.fork_of.is_none());
-        own.next().map_or(party.volume.to_string(), |(name, _)| name.to_string())
+    let known_as = |participant: &Participant| {
+        let mut own = entries
+            .iter()
+            .filter(|(_, entry)| entry.token.volume == participant.volume && entry.fork_of.is_none());
+        own.next().map_or(participant.volume.to_string(), |(name, _)| name.to_string())
     };
     let rows = found.into_iter().map(|(name, _, Unfinished { id, since, by, stage })| {
         let (state, awaited) = match stage {
@@ -107,7 +108,7 @@ async fn list(names: &[PlainName], json: bool) -> Result<()> {
 async fn recover(names: &[PlainName]) -> Result<()> {
     let Survey { entries, found, silent } = survey(names).await?;
     let catalog = Catalog::of_user()?;
-    let reach = |Party { volume, address }| {
+    let reach = |Participant { volume, address }| {
         let own = entries.iter().filter(|(_, entry)| entry.token.volume == volume);
         let servers = catalog.servers(own.map(|(_, entry)| entry.server.clone()).chain(address));
         async move { servers.agent(volume).await }

@@ -111,7 +111,7 @@ struct Written {
 }
 
 /// A rule that a table breaks.
-type Verdict = Result<(), String>;
+type Decision = Result<(), String>;
 
 impl Tables {
     /// `first` is the volume of those that name none.
@@ -178,7 +178,7 @@ impl Tables {
 fn vet<T>(
     document: &Document<'_>,
     tables: Vec<Spanned<T>>,
-    rule: impl Fn(&mut T, &mut HashSet<String>) -> Verdict,
+    rule: impl Fn(&mut T, &mut HashSet<String>) -> Decision,
 ) -> Result<Vec<T>> {
     let mut taken = HashSet::new();
     let vet_one = |mut table: Spanned<T>| match rule(table.get_mut(), &mut taken) {
@@ -188,11 +188,11 @@ fn vet<T>(
     tables.into_iter().map(vet_one).collect()
 }
 
-fn require(holds: bool, otherwise: String) -> Verdict {
+fn require(holds: bool, otherwise: String) -> Decision {
     if holds { Ok(()) } else { Err(otherwise) }
 }
 
-fn once_each(volumes: &[PlainName], taken: &mut HashSet<String>, otherwise: &str) -> Verdict {
+fn once_each(volumes: &[PlainName], taken: &mut HashSet<String>, otherwise: &str) -> Decision {
     let once = |volume: &PlainName| {
         require(taken.insert(volume.to_string()), format!("the volume `{volume}` {otherwise}"))
     };

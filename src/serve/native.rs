@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use helixfs_net::transport::Keyed;
+use helixfs_net::transport::KeyedServer;
 use helixfs_wire::limits::TRANSFER;
 use helixfs_wire::op::{self, Durability, Reply, Request};
 use helixfs_wire::{Agent, Caller, Error, Fingerprint, KeyPair, Mounts, Pending, Result, Server, VolumeId};
@@ -18,7 +18,7 @@ use tokio::time::timeout;
 const SEARCH_TIME: Duration = Duration::from_secs(5);
 
 pub struct NativeServer {
-    pub own: Arc<dyn Keyed>,
+    pub own: Arc<dyn KeyedServer>,
     pub sources: Arc<dyn Server>,
     pub mounts: Mounts,
 }
@@ -33,7 +33,7 @@ impl Server for NativeServer {
     }
 }
 
-impl Keyed for NativeServer {
+impl KeyedServer for NativeServer {
     fn key_of(&self, id: Option<Fingerprint>) -> Option<KeyPair> {
         self.own.key_of(id)
     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use helixfs_protocol::client::{self, Client};
 use helixfs_volumes::{Host, Volume};
-use helixfs_wire::{Escaped, Party, Result, Server, Throttle, Unfinished};
+use helixfs_wire::{Escaped, Participant, Result, Server, Throttle, Unfinished};
 use tokio::sync::Semaphore;
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::{sleep, timeout};
@@ -55,9 +55,9 @@ async fn unfinished_in(volume: &Volume) -> Result<(Client, Vec<Unfinished>)> {
 impl Recovery {
     async fn finish(self: Arc<Self>, owner: Client, unfinished: Unfinished) {
         let Self { host, catalog, .. } = &*self;
-        let reach = |party: Party| async move {
-            match host.agent(party.volume).await {
-                Err(_) => catalog.servers(party.address).agent(party.volume).await,
+        let reach = |participant: Participant| async move {
+            match host.agent(participant.volume).await {
+                Err(_) => catalog.servers(participant.address).agent(participant.volume).await,
                 own => own,
             }
         };

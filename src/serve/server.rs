@@ -7,7 +7,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, ensure};
 use helixfs_gateway::Gateway;
 use helixfs_net::transport::{self, Policy};
-use helixfs_volumes::{Host, Surroundings};
+use helixfs_volumes::{Host, Peers};
 use helixfs_wire::{Error, Escaped, Mounts, PlainName};
 
 use super::backups::Backups;
@@ -117,8 +117,7 @@ async fn serve(
     let exports = Exports::start(Arc::clone(host), gateway.clone(), &process.config).await?;
     let address = SocketAddr::new(settings.advertise.unwrap_or(listening.ip()), listening.port()).to_string();
     // Before anything is served, as a volume may have been taken over while this server was down.
-    let tending =
-        host.tend(Surroundings { servers: catalog.servers(None), address, arbiter: catalog.arbiter() });
+    let tending = host.tend(Peers { servers: catalog.servers(None), address, arbiter: catalog.arbiter() });
     let subject =
         Subject::Server { host: Arc::clone(host), gateway: gateway.clone(), backups: backups.clone() };
     let mut services =

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use helixfs_net::meters::{self, Calls, LATENCY_BOUNDS, Port};
-use helixfs_volumes::{Archived, Condition, Figures, Mirrored, Vitals};
+use helixfs_volumes::{Archived, Condition, Figures, Mirrored, Statistics};
 use prometheus::TextEncoder;
 use prometheus::proto::{Bucket, Counter, Gauge, Histogram, LabelPair, Metric, MetricFamily, MetricType};
 
@@ -36,9 +36,9 @@ pub async fn render(watch: &Watch) -> prometheus::Result<String> {
         all.add("connections", "Open connections that have used a volume.", &labels, count as f64);
     }
     all.add_subject(&watch.subject);
-    for (vitals, figures) in watch.volumes().await {
-        all.add_vitals(&vitals);
-        figures.inspect(|figures| all.add_figures(vitals.name.as_str(), figures));
+    for (statistics, figures) in watch.volumes().await {
+        all.add_statistics(&statistics);
+        figures.inspect(|figures| all.add_figures(statistics.name.as_str(), figures));
     }
     TextEncoder::new().encode_to_string(&Vec::from_iter(all.0.into_values()))
 }
@@ -110,7 +110,7 @@ impl Families {
         self.add("refused_capabilities_total", help, &[("by", by), ("volume", volume)], count as f64);
     }
 
-    fn add_vitals(&mut self, Vitals { name, id, is_mirror, condition, .. }: &Vitals) {
+    fn add_statistics(&mut self, Statistics { name, id, is_mirror, condition, .. }: &Statistics) {
         let (volume, id) = (("volume", name.as_str()), id.map(|id| id.to_string()).unwrap_or_default());
         let kind = match condition {
             Condition::Moved => "moved",

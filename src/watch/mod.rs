@@ -17,7 +17,7 @@ use std::time::{Duration, SystemTime};
 use futures_util::future::join_all;
 use helixfs_gateway::Gateway;
 use helixfs_netagent::Netagent;
-use helixfs_volumes::{Condition, Figures, Host, Vitals};
+use helixfs_volumes::{Condition, Figures, Host, Statistics};
 use helixfs_wire::{Fingerprint, PlainName};
 use history::History;
 use neighbours::Neighbours;
@@ -30,7 +30,7 @@ use crate::home::Servers;
 use crate::serve::Backups;
 
 /// The longest wait for a volume's figures.
-const PATIENCE: Duration = Duration::from_secs(2);
+const TIMEOUT: Duration = Duration::from_secs(2);
 
 pub enum Subject {
     Server { host: Arc<Host>, gateway: Gateway, backups: Vec<Backups> },
@@ -74,25 +74,25 @@ impl Watch {
         }
     }
 
-    fn vitals(&self) -> Vec<Vitals> {
-        if let Subject::Server { host, .. } = &self.subject { host.vitals() } else { Vec::new() }
+    fn statistics(&self) -> Vec<Statistics> {
+        if let Subject::Server { host, .. } = &self.subject { host.statistics() } else { Vec::new() }
     }
 
     /// A volume has no figures while it holds its lock for long, as in a repair.
-    async fn volumes(&self) -> Vec<(Vitals, Option<Figures>)> {
-        let (all, mut turns) = (self.vitals(), self.turns.lock().await);
-        turns.retain(|name, _| all.iter().any(|vitals| vitals.name == *name));
+    async fn volumes(&self) -> Vec<(Statistics, Option<Figures>)> {
+        let (all, mut turns) = (self.statistics(), self.turns.lock().await);
+        turns.retain(|name, _| all.iter().any(|statistics| statistics.name == *name));
         let all = Vec::from_iter(
             all.into_iter().map(|it| (Arc::clone(turns.entry(it.name.clone()).or_default()), it)),
         );
         drop(turns);
-        let ask = async |(turn, vitals): (Arc<Mutex<()>>, Vitals)| {
-            let asked = vitals.clone();
+        let ask = async |(turn, statistics): (Arc<Mutex<()>>, Statistics)| {
+            let asked = statistics.clone();
             let gather = async {
                 let turn = turn.lock_owned().await;
                 tokio::task::spawn_blocking(move || (asked.figures(), turn).0).await.ok()?
             };
-            (vitals, tokio::time::timeout(PATIENCE, gather).await.ok().flatten())
+            (statistics, tokio::time::timeout(TIMEOUT, gather).await.ok().flatten())
         };
         join_all(all.into_iter().map(ask)).await
     }
@@ -102,8 +102,8 @@ impl Watch {
         if matches!(&self.subject, Subject::Netagent(netagent) if !netagent.is_linked()) {
             return vec!["the link is down".into()];
         }
-        let is_troubled = |it: &Vitals| !matches!(it.condition, Condition::Serving | Condition::Moved);
-        let troubled = self.vitals().into_iter().filter(is_troubled);
+        let is_troubled = |it: &Statistics| !matches!(it.condition, Condition::Serving | Condition::Moved);
+        let troubled = self.statistics().into_iter().filter(is_troubled);
         troubled.map(|it| format!("{}: {}", it.name, words(it.condition))).collect()
     }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use helixfs_net::meters::{self, Protocol, User};
-use helixfs_volumes::{Condition, Figures, Vitals};
+use helixfs_volumes::{Condition, Figures, Statistics};
 use helixfs_wire::{Quota, Usage, VolumeId};
 use maud::{DOCTYPE, Markup, html};
 
@@ -42,7 +42,8 @@ struct Row<'a> {
 pub async fn render(watch: &Watch) -> String {
     let (own, neighbours, mut users) = (watch.volumes().await, watch.neighbours.latest(), meters::users());
     users.retain(|user, _| Some(user.volume) != watch.identity);
-    let mut rows = Vec::from_iter(own.iter().map(|(vitals, figures)| own_row(vitals, figures.as_ref())));
+    let mut rows =
+        Vec::from_iter(own.iter().map(|(statistics, figures)| own_row(statistics, figures.as_ref())));
     rows.extend(neighbours.as_deref().into_iter().flat_map(far_rows));
     let silent = neighbours.iter().flat_map(|it| &it.survey.servers).filter(|server| server.error.is_some());
     let mut troubles = watch.troubles();
@@ -110,16 +111,18 @@ impl State {
     }
 }
 
-fn own_row<'a>(vitals: &'a Vitals, figures: Option<&'a Figures>) -> Row<'a> {
-    let state = match (vitals.condition, figures) {
+fn own_row<'a>(statistics: &'a Statistics, figures: Option<&'a Figures>) -> Row<'a> {
+    let state = match (statistics.condition, figures) {
         (Condition::Moved, _) => State::Neutral(words(Condition::Moved)),
         (Condition::Serving, None) => State::Poor("gives no figures"),
-        (Condition::Serving, Some(figures)) => judge(figures, vitals.is_mirror),
+        (Condition::Serving, Some(figures)) => judge(figures, statistics.is_mirror),
         (condition, _) => State::Bad(words(condition)),
     };
-    let (server, space) =
-        (if vitals.is_mirror { "here, as a mirror" } else { "here" }, figures.map(|it| (it.usage, it.quota)));
-    Row { name: vitals.name.as_str(), id: vitals.id, server, state, space, figures }
+    let (server, space) = (
+        if statistics.is_mirror { "here, as a mirror" } else { "here" },
+        figures.map(|it| (it.usage, it.quota)),
+    );
+    Row { name: statistics.name.as_str(), id: statistics.id, server, state, space, figures }
 }
 
 /// The worst that can be said of a volume that serves.

@@ -22,12 +22,12 @@ pub async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Se
 
 /// Wakes a background thread. A ring while it is busy is remembered.
 #[derive(Default)]
-pub struct Bell {
+pub struct Wakeup {
     rung: Mutex<bool>,
     ringing: Condvar,
 }
 
-impl Bell {
+impl Wakeup {
     pub fn ring(&self) {
         *self.rung.lock() = true;
         self.ringing.notify_one();

@@ -13,7 +13,7 @@ use crate::nfs_client::{self, GETATTR, NFS, Nfs, Xdr, call, marked};
 use crate::nfs4_client::{self, ANONYMOUS, READING, Session, op as operation, put};
 use crate::ninep_client::{self, EMFILE, NineP, READ_WRITE, RLERROR, ROOT, message, walk};
 use crate::process::allow_many_files;
-use crate::server::{PATIENCE, Server, eventually, is_closed, noise};
+use crate::server::{Server, TIMEOUT, eventually, is_closed, noise};
 
 const MIB: usize = 1 << 20;
 /// The most that a flood may add to what is resident: the pools of buffers, and some thousand connections' own.
@@ -84,7 +84,7 @@ fn connect_from(source: usize, port: u16) -> TcpStream {
     socket.set_recv_buffer_size(4096).unwrap();
     socket.bind(&SocketAddr::from(([127, 0, 1, 1 + source as u8], 0)).into()).unwrap();
     socket.connect(&SocketAddr::from(([127, 0, 0, 1], port)).into()).unwrap();
-    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    socket.set_read_timeout(Some(TIMEOUT)).unwrap();
     socket.into()
 }
 

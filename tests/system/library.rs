@@ -7,7 +7,7 @@ use helixfs_wire::{Error, Mode, Token};
 
 use crate::home::{Home, says};
 use crate::relay::Relay;
-use crate::server::{PATIENCE, Server, eventually, noise};
+use crate::server::{Server, TIMEOUT, eventually, noise};
 
 #[path = "../../protocol/examples/counter.rs"]
 #[expect(dead_code, reason = "its `main`")]
@@ -84,7 +84,7 @@ async fn a_client_that_is_cut_off_for_longer_loses_its_lock_and_is_told() {
     instance.replace(b"never committed").await.unwrap();
 
     relay.cut();
-    let other = Client::connect(&server.address(), token).await.unwrap().with_patience(PATIENCE);
+    let other = Client::connect(&server.address(), token).await.unwrap().with_patience(TIMEOUT);
     assert_eq!(other.read("f").await.unwrap(), b"old");
     relay.mend();
     assert!(matches!(instance.commit().await, Err(Error::Unreachable(_))));
@@ -106,7 +106,7 @@ async fn an_open_that_is_given_up_neither_waits_on_nor_takes_the_lock() {
     let server = Server::start();
     server.put("f", b"");
     let client =
-        Client::connect(&server.address(), token_of(&server)).await.unwrap().with_patience(PATIENCE * 2);
+        Client::connect(&server.address(), token_of(&server)).await.unwrap().with_patience(TIMEOUT * 2);
     let held = client.open("f", Mode::WriteExclusive).await.unwrap();
     tokio::select! {
         _ = client.open("f", Mode::WriteExclusive) => panic!("it did not wait"),

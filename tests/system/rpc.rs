@@ -5,7 +5,7 @@ use std::net::UdpSocket;
 
 use crate::nfs::furnished;
 use crate::nfs_client::*;
-use crate::server::{PATIENCE, Server, is_closed, noise};
+use crate::server::{Server, TIMEOUT, is_closed, noise};
 
 const PORTMAPPER: u32 = 100_000;
 
@@ -87,7 +87,7 @@ fn the_portmapper_names_the_port_over_tcp_and_udp() {
     let server = Server::configured("", &["--portmapper", "0"]);
     let (port, nfs_port) = (server.process().port_of("portmapper"), u32::from(server.nfs));
     let (mut tcp, udp) = (Nfs::connect(port), UdpSocket::bind("127.0.0.1:0").unwrap());
-    udp.set_read_timeout(Some(PATIENCE)).unwrap();
+    udp.set_read_timeout(Some(TIMEOUT)).unwrap();
     udp.connect(("127.0.0.1", port)).unwrap();
     udp.send(b"junk").unwrap();
     // Its refusal would be longer than it is.

@@ -16,7 +16,7 @@ use crate::home::{Home, column, says};
 use crate::nfs_client::Nfs;
 use crate::ninep_client::NineP;
 use crate::relay::Relay;
-use crate::server::{PATIENCE, Server, eventually};
+use crate::server::{Server, TIMEOUT, eventually};
 
 /// One to begin, two to prepare, one to decide, three to settle and one to forget.
 const REQUESTS: usize = 8;
@@ -151,7 +151,7 @@ fn survives(fault: Fault) {
         // Meanwhile, two clients compete for one further account.
         let compete = || {
             let (mut counts, start, relays) = ([0, 0], Instant::now(), relays_to(&banks));
-            while !*has_ended.lock().unwrap() || (counts[0] == 0 && start.elapsed() < PATIENCE) {
+            while !*has_ended.lock().unwrap() || (counts[0] == 0 && start.elapsed() < TIMEOUT) {
                 // Each attempt takes new ports, which a server that is down would use up in seconds.
                 std::thread::sleep(Duration::from_millis(50));
                 let name = &accounts[cases.len()];

@@ -37,8 +37,8 @@ mod host;
 
 pub use check::progress::Checks;
 pub use healing::Spare;
-pub use host::{Archived, Condition, Figures, Host, Mirrored, Vitals};
-pub use mirror::{Arbiter, Surroundings};
+pub use host::{Archived, Condition, Figures, Host, Mirrored, Statistics};
+pub use mirror::{Arbiter, Peers};
 pub use tier::Archive;
 pub use volume::Volume;
 

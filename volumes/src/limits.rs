@@ -138,13 +138,13 @@ pub const SURVEY_LIFETIME: Duration = Duration::from_secs(60);
 pub const PIN_INTERVAL: Duration = Duration::from_secs(600);
 pub const ARCHIVE_INTERVAL: Duration = Duration::from_secs(1);
 /// How long writes wait for the archive to take another object, before they go beyond the limit.
-pub const ARCHIVE_PATIENCE: Duration = Duration::from_secs(10);
+pub const ARCHIVE_TIMEOUT: Duration = Duration::from_secs(10);
 /// Objects that requests wait for, those being fetched, and those that one request may need.
 pub const RECALLS: usize = 256;
 pub const RECALLS_AT_ONCE: usize = 4;
 pub const RECALLS_PER_REQUEST: usize = 512;
 /// The least that a request waits for an object, before its client is told to come again.
-pub const RECALL_PATIENCE: Duration = Duration::from_secs(5);
+pub const RECALL_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a failure to fetch an object stands.
 pub const FAILED_RECALL_KEPT: Duration = Duration::from_secs(1);
 /// Copies of objects that stay, whatever the limit.
@@ -164,7 +164,7 @@ pub const SUPPLIED_EXTENTS: usize = 4;
 pub const SUPPLY_TIME: Duration = Duration::from_secs(5);
 /// Views that wait for a mirror's primary, and how long a request waits with them.
 pub const UNRECORDED_VIEWS: usize = 4096;
-pub const VIEW_PATIENCE: Duration = Duration::from_secs(5);
+pub const VIEW_TIMEOUT: Duration = Duration::from_secs(5);
 /// How often a mirror looks whether its files are there, and how often it reads them all.
 pub const GLANCE_INTERVAL: Duration = Duration::from_secs(2);
 pub const AUDIT_INTERVAL: Duration = Duration::from_secs(24 * 3600);

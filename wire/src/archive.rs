@@ -16,7 +16,7 @@ pub struct ArchiveState {
 
 /// Where the bytes of a file are. Holes count nowhere.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Whereabouts {
+pub struct Residency {
     pub local_bytes: u64,
     /// In the archive, and on the disk too until that needs the room.
     pub cached_bytes: u64,

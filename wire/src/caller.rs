@@ -23,16 +23,16 @@ pub struct Caller {
     #[serde(skip)]
     pub reached_at: Option<IpAddr>,
     /// How long the request may wait for a lock that is in its way.
-    pub patience: Duration,
+    pub timeout: Duration,
     /// Set by clients that resend a request whose reply was lost, so that it takes effect once.
     pub request: Option<RequestId>,
     /// Whose openings and locks the request uses, if they are not its agent's.
-    pub tenant: Option<Tenant>,
+    pub tenant: Option<ClientRecordId>,
 }
 
-/// A client whose openings and locks outlast its gateway, and the volume's server. See [`Enrol`](crate::op::Enrol).
+/// A client whose openings and locks outlast its gateway, and the volume's server. See [`RegisterClient`](crate::op::RegisterClient).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Tenant {
+pub struct ClientRecordId {
     /// The same in each of its runs. Whoever knows it can close what the tenant has open.
     pub name: u64,
     /// New for each enrolment.
@@ -56,7 +56,7 @@ impl From<Identity> for Caller {
             address: None,
             gateway: None,
             reached_at: None,
-            patience: Duration::ZERO,
+            timeout: Duration::ZERO,
             request: None,
             tenant: None,
         }

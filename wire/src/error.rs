@@ -4,7 +4,7 @@ use std::io;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Claim, Conflicts, Defused, Rights, TransactionId, VolumeId};
+use crate::{Claim, Conflicts, Rights, Sanitized, TransactionId, VolumeId};
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -26,7 +26,7 @@ pub enum Error {
     NameTooLong,
     #[error("a name cannot be empty, or hold `/` or NUL")]
     InvalidName,
-    #[error("{}", Defused(.0))]
+    #[error("{}", Sanitized(.0))]
     Invalid(String),
     #[error("its mode bits forbid this")]
     ModeForbids,
@@ -56,15 +56,15 @@ pub enum Error {
     ChangedMeanwhile,
     #[error("it is not open for that")]
     NotOpen,
-    #[error("too many {}", Defused(.0))]
+    #[error("too many {}", Sanitized(.0))]
     TooMany(String),
     #[error("not supported")]
     Unsupported,
-    #[error("stored data is damaged: {}", Defused(.0))]
+    #[error("stored data is damaged: {}", Sanitized(.0))]
     Damaged(String),
-    #[error("the volume's disk failed: {}", Defused(.0))]
+    #[error("the volume's disk failed: {}", Sanitized(.0))]
     Disk(String),
-    #[error("{}", Defused(.0))]
+    #[error("{}", Sanitized(.0))]
     Unreachable(String),
     #[error("it is {0}")]
     Busy(Box<Claim>),
@@ -82,15 +82,15 @@ pub enum Error {
     Restoring,
     #[error("{0}")]
     Conflict(Box<Conflicts>),
-    #[error("the commit takes effect on all of its volumes or on none, but which is not known here: {}", Defused(.0))]
+    #[error("the commit takes effect on all of its volumes or on none, but which is not known here: {}", Sanitized(.0))]
     Undecided(String),
     #[error("it is a bundle, which can be mounted, revoked, or given to `helixfs cap add`")]
     Bundle,
     /// Why a change by path in a file set was refused.
-    #[error("{}: {}", Defused(.path), Defused(.cause))]
+    #[error("{}: {}", Sanitized(.path), Sanitized(.cause))]
     StepFailed { volume: VolumeId, path: String, cause: String },
     /// Damage to what describes the files, which the volume tries to mend by itself.
-    #[error("the volume's records are damaged: {}", Defused(.0))]
+    #[error("the volume's records are damaged: {}", Sanitized(.0))]
     Inconsistent(String),
     #[error("it is open in a way that keeps this out")]
     Denied,

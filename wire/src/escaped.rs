@@ -19,19 +19,19 @@ impl<'a> Escaped<'a> {
 impl fmt::Display for Escaped<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.utf8_chunks().try_for_each(|chunk| {
-            Defused(&chunk.valid().replace('\\', r"\\")).fmt(f)?;
+            Sanitized(&chunk.valid().replace('\\', r"\\")).fmt(f)?;
             write_hex(f, chunk.invalid())
         })
     }
 }
 
 /// As [`Escaped`], for a message whose parts should have been escaped already. Backslashes stay as they are.
-pub struct Defused<'a>(pub &'a str);
+pub struct Sanitized<'a>(pub &'a str);
 
-impl Defused<'_> {
+impl Sanitized<'_> {
     /// Keeps the line breaks.
     pub fn lines(&self) -> String {
-        Vec::from_iter(self.0.split('\n').map(|line| Defused(line).to_string())).join("\n")
+        Vec::from_iter(self.0.split('\n').map(|line| Sanitized(line).to_string())).join("\n")
     }
 
     /// For one line of JSON, which keeps its meaning. JSON itself need not escape DEL, the 8-bit controls or marks that reorder text.
@@ -52,7 +52,7 @@ impl Defused<'_> {
     }
 }
 
-impl fmt::Display for Defused<'_> {
+impl fmt::Display for Sanitized<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.chars().try_for_each(|character| match Self::is_unsafe(character) {
             true => write_hex(f, character.encode_utf8(&mut [0; 4]).as_bytes()),
@@ -74,13 +74,13 @@ mod tests {
     fn shown_names_hold_no_control_characters() {
         let shown = Escaped(b"caf\xc3\xa9\n\x1b[2J\\\xff\xe2\x80\xae").to_string();
         assert_eq!(shown, r"café\x0a\x1b[2J\\\xff\xe2\x80\xae");
-        assert_eq!(Defused(&shown).to_string(), shown);
+        assert_eq!(Sanitized(&shown).to_string(), shown);
     }
 
     #[test]
     fn only_line_breaks_stay_in_lines_and_nothing_in_json() {
-        assert_eq!(Defused("é\\\n\x1b\u{9b}").lines(), "é\\\n".to_owned() + r"\x1b\xc2\x9b");
-        assert_eq!(Defused("\"é\\n\u{9b}\x7f\u{202e}\"").json(), r#""é\n\u009b\u007f\u202e""#);
+        assert_eq!(Sanitized("é\\\n\x1b\u{9b}").lines(), "é\\\n".to_owned() + r"\x1b\xc2\x9b");
+        assert_eq!(Sanitized("\"é\\n\u{9b}\x7f\u{202e}\"").json(), r#""é\n\u009b\u007f\u202e""#);
     }
 
     #[test]

@@ -4,12 +4,12 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{ArchiveState, Defused, Escaped, MirrorInfo, PlainName, Result, Timestamp};
+use crate::{ArchiveState, Escaped, MirrorInfo, PlainName, Result, Sanitized, Timestamp};
 
 /// One thing that is wrong, or was.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Finding {
-    pub site: Site,
+    pub site: Location,
     pub problem: String,
     /// What was done about it. It is absent while the problem stands.
     pub remedy: Option<String>,
@@ -17,14 +17,14 @@ pub struct Finding {
 
 /// Where in a volume something is. With no path, it is no file's alone.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Site {
+pub struct Location {
     pub snapshot: Option<PlainName>,
     pub fork: Option<PlainName>,
     /// From the top of the volume. One that cannot be followed up to there starts with `…`.
     pub path: Option<Vec<u8>>,
 }
 
-impl fmt::Display for Site {
+impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.path {
             Some(path) => write!(f, "{}", Escaped(path)),
@@ -37,11 +37,11 @@ impl fmt::Display for Site {
 
 impl fmt::Display for Finding {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if self.site != Site::default() {
+        if self.site != Location::default() {
             write!(f, "{}: ", self.site)?;
         }
-        Defused(&self.problem).fmt(f)?;
-        self.remedy.iter().try_for_each(|remedy| write!(f, "; {}", Defused(remedy)))
+        Sanitized(&self.problem).fmt(f)?;
+        self.remedy.iter().try_for_each(|remedy| write!(f, "; {}", Sanitized(remedy)))
     }
 }
 
@@ -52,7 +52,7 @@ pub struct Health {
     /// There are more than these.
     pub has_more: bool,
     /// Pages of the index that one copy had lost, and the other gave back.
-    pub mended_pages: u64,
+    pub repaired_pages: u64,
     /// Why the volume has stopped mending itself.
     pub alarm: Option<String>,
     pub archive: Option<ArchiveState>,

@@ -19,7 +19,7 @@ pub trait Server: Send + Sync {
 /// frees its locks.
 pub trait Agent: Send + Sync {
     /// Runs one request. If the future is dropped, the request runs wholly or not at all, and
-    /// perhaps later: bound a wait with [`Caller::patience`] instead.
+    /// perhaps later: bound a wait with [`Caller::timeout`] instead.
     fn call<'a>(&'a self, caller: &'a Caller, request: Request) -> Pending<'a, Result<Reply>>;
 
     /// Whether the volume can stop while its client goes on, and so lose answers and unstable changes.

@@ -33,23 +33,23 @@ mod transaction;
 mod user;
 mod versions;
 
-pub use archive::{ArchiveState, Whereabouts};
+pub use archive::{ArchiveState, Residency};
 pub use attributes::{
     Attributes, Before, Change, Device, Kind, Node, SetTime, Settings, Stamp, Timestamp, WriteEpoch,
 };
 pub use bundle::{Member, MemberRevoker, Revoker, Revokers};
-pub use caller::{Caller, Groups, Identity, Owner, RequestId, Tenant};
+pub use caller::{Caller, ClientRecordId, Groups, Identity, Owner, RequestId};
 pub use error::{Error, Refusal, Result};
-pub use escaped::{Defused, Escaped};
+pub use escaped::{Escaped, Sanitized};
 pub use feed::{Extent, FeedInfo, FeedKind, Point, VolumeKeys};
 pub use grant::{GrantInfo, Role, Standing, Terms};
 pub use handle::Handle;
-pub use health::{CheckOptions, CheckStage, CheckState, CheckSummary, Finding, Health, Site};
+pub use health::{CheckOptions, CheckStage, CheckState, CheckSummary, Finding, Health, Location};
 pub use ids::{Fingerprint, GrantId, LockId, ObjectId, OpenId, Seal, ViewId, VolumeId};
 pub use interface::{Agent, Operation, Pending, Server};
 pub use key::{KeyPair, Signature, fingerprint, random};
 pub use lock::{ByteLock, LockKind, LockOwner, Span};
-pub use mirror::{Lead, MirrorInfo, MirrorOrder, Promoted, Promotion, Report};
+pub use mirror::{FollowReply, MirrorConfig, MirrorInfo, Promoted, Promotion, Report};
 pub use mode::{Claim, Holder, LockInfo, Mode};
 pub use name::Name;
 pub use plain_name::PlainName;
@@ -58,6 +58,6 @@ pub use rights::{Access, Rights, UnknownRight};
 pub use server::{Mounts, ServerInfo, VolumeInfo};
 pub use throttle::Throttle;
 pub use token::{Token, TokenError};
-pub use transaction::{Acknowledgement, Outcome, Party, Stage, TransactionId, Unfinished, Verdict};
+pub use transaction::{Acknowledgement, Decision, Outcome, Participant, Stage, TransactionId, Unfinished};
 pub use user::{Password, UserInfo};
 pub use versions::{Conflicts, Difference, DifferenceKind, SnapshotInfo};

@@ -34,7 +34,7 @@ pub const WAITERS_PER_AGENT: usize = 128;
 pub const TERM: Duration = Duration::from_secs(3 * 86_400);
 /// Steps in one volume's part of a commit, and volumes in one commit.
 pub const STEPS: usize = 8192;
-pub const PARTIES: usize = 256;
+pub const PARTICIPANTS: usize = 256;
 /// Members of a bundle, and the bytes of their names, tokens and addresses.
 pub const MEMBERS: usize = 256;
 pub const BUNDLE_BYTES: usize = 128 << 10;

@@ -23,7 +23,7 @@ pub struct MirrorInfo {
 
 /// Has a server keep a mirror.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct MirrorOrder {
+pub struct MirrorConfig {
     /// The token of the volume's owner.
     pub owner: Token,
     /// What the volume calls this mirror.
@@ -46,7 +46,7 @@ pub struct Report {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Lead {
+pub struct FollowReply {
     pub point: Point,
     /// For how long the mirror may serve, from when it sent its report.
     pub lease: Option<Duration>,

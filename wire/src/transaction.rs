@@ -65,13 +65,13 @@ impl Outcome {
 
 /// An outcome under the first volume's signature, so that anyone may carry it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Verdict {
+pub struct Decision {
     pub transaction: TransactionId,
     pub outcome: Outcome,
     pub signature: Signature,
 }
 
-impl Verdict {
+impl Decision {
     pub fn sign(key: &KeyPair, transaction: TransactionId, outcome: Outcome) -> Self {
         Self { transaction, outcome, signature: key.sign(&transaction.statement(outcome.word())) }
     }
@@ -87,8 +87,8 @@ impl Verdict {
 pub struct Acknowledgement(Signature);
 
 impl Acknowledgement {
-    pub fn sign(key: &KeyPair, verdict: &Verdict) -> Self {
-        Self(key.sign(&Self::statement(verdict.transaction, verdict.outcome)))
+    pub fn sign(key: &KeyPair, decision: &Decision) -> Self {
+        Self(key.sign(&Self::statement(decision.transaction, decision.outcome)))
     }
 
     /// The volume that gave it, if it is for this transaction's commit.
@@ -103,7 +103,7 @@ impl Acknowledgement {
 
 /// Another volume of a transaction.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Party {
+pub struct Participant {
     pub volume: VolumeId,
     /// Where the client reached it. This is only a hint, as the id proves who answers.
     pub address: Option<String>,
@@ -122,9 +122,9 @@ pub struct Unfinished {
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Stage {
     /// The volume has promised, and holds its locks until it hears from the first.
-    InDoubt(Party),
+    InDoubt(Participant),
     /// The volume is the first and has committed. These, of which it is one at first, may not have settled.
-    Committed(Vec<Party>),
+    Committed(Vec<Participant>),
 }
 
 #[cfg(test)]
@@ -132,16 +132,16 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_the_first_volume_can_give_a_verdict_and_only_for_what_it_signed() {
+    fn only_the_first_volume_can_give_a_decision_and_only_for_what_it_signed() {
         let [first, other] = [1, 2].map(|seed| KeyPair::from_seed(&[seed; 32]).unwrap());
         let transaction = TransactionId { first: first.id(), number: [3; 16] };
         assert_eq!(transaction.to_string().parse(), Ok(transaction));
-        let verdict = Verdict::sign(&first, transaction, Outcome::Abort);
-        assert!(verdict.is_genuine());
-        assert!(!Verdict { outcome: Outcome::Commit, ..verdict.clone() }.is_genuine());
+        let decision = Decision::sign(&first, transaction, Outcome::Abort);
+        assert!(decision.is_genuine());
+        assert!(!Decision { outcome: Outcome::Commit, ..decision.clone() }.is_genuine());
         let another = TransactionId { number: [4; 16], ..transaction };
-        assert!(!Verdict { transaction: another, ..verdict.clone() }.is_genuine());
-        assert!(!Verdict::sign(&other, transaction, Outcome::Abort).is_genuine());
-        assert_eq!(Acknowledgement::sign(&other, &verdict).giver(transaction), None);
+        assert!(!Decision { transaction: another, ..decision.clone() }.is_genuine());
+        assert!(!Decision::sign(&other, transaction, Outcome::Abort).is_genuine());
+        assert_eq!(Acknowledgement::sign(&other, &decision).giver(transaction), None);
     }
 }

@@ -62,9 +62,9 @@ impl Service {
             .changes_something()
             .then(|| reply_cache::request_id(&call.arguments.0, (call.xid, procedure), &call.identity, peer));
         let is_bulky = call.arguments.0.len() + Self::reply_weight(&call) > limits::BULKY_CALL;
-        let (address, patience) =
-            (peer.address, if is_bulky { limits::BULKY_LOCK_PATIENCE } else { limits::LOCK_PATIENCE });
-        let caller = Caller { address, patience, request, ..call.identity.clone().into() };
+        let (address, timeout) =
+            (peer.address, if is_bulky { limits::BULKY_LOCK_TIMEOUT } else { limits::LOCK_TIMEOUT });
+        let caller = Caller { address, timeout, request, ..call.identity.clone().into() };
         let moves_data = matches!(procedure, Procedure::Read | Procedure::Write);
         let lane = if is_bulky && moves_data { Lane::Bulk } else { Lane::Small };
         // Pinned, or each future that it passed through would have room for a copy of it.
@@ -108,7 +108,7 @@ impl Service {
             self.doubts.record(without_xid(arguments), first, peer);
         }
         let mut results = exchange.results;
-        let was_considered = outcome.as_ref().err().is_none_or(Fault::is_verdict);
+        let was_considered = outcome.as_ref().err().is_none_or(Fault::is_decision);
         if was_considered || must_wait {
             peer.welcome();
         }

@@ -38,7 +38,7 @@ impl From<Error> for Fault {
 impl Fault {
     /// Whether a volume accepted the capability, and then turned the request down. A stranger can
     /// cause any other fault, and it costs nothing to arrive at again.
-    pub fn is_verdict(&self) -> bool {
+    pub fn is_decision(&self) -> bool {
         let (Self::Failed(error) | Self::InDirectory(error, _)) = self else { return false };
         !error.is_passing()
             && !matches!(

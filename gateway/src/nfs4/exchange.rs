@@ -20,7 +20,7 @@ pub const ROOT_HANDLE: &[u8] = b"root";
 
 /// What a file handle stands for.
 #[derive(Clone, Copy)]
-pub enum Place {
+pub enum Target {
     /// The folder of exports, in which a token can be looked up.
     Root,
     Object(Handle),
@@ -28,21 +28,21 @@ pub enum Place {
 
 #[derive(Clone, Copy)]
 pub struct Cursor {
-    pub place: Place,
+    pub place: Target,
     /// From the latest reply, unless something may have changed them since.
     pub attributes: Option<Attributes>,
     pub state: Option<StateId>,
 }
 
-impl From<Place> for Cursor {
-    fn from(place: Place) -> Self {
+impl From<Target> for Cursor {
+    fn from(place: Target) -> Self {
         Self { place, attributes: None, state: None }
     }
 }
 
 impl From<Node> for Cursor {
     fn from(node: Node) -> Self {
-        Self { attributes: Some(node.attributes), ..Place::Object(node.handle).into() }
+        Self { attributes: Some(node.attributes), ..Target::Object(node.handle).into() }
     }
 }
 
@@ -65,7 +65,7 @@ pub struct Exchange<'a> {
 impl<'a> Exchange<'a> {
     pub fn new(service: &'a Service, call: &Call, peer: &'a Arc<Peer>, minor: u32) -> Self {
         let caller =
-            Caller { address: peer.address, patience: limits::LOCK_PATIENCE, ..call.identity.clone().into() };
+            Caller { address: peer.address, timeout: limits::LOCK_TIMEOUT, ..call.identity.clone().into() };
         let (session, current, saved, results) = (None, None, None, call.accept());
         Self {
             service,
@@ -89,7 +89,7 @@ impl<'a> Exchange<'a> {
             .ok_or(NfsStat4::OpNotInSession.into())
     }
 
-    pub fn place(&self) -> Outcome<Place> {
+    pub fn place(&self) -> Outcome<Target> {
         self.current.as_ref().map(|cursor| cursor.place).ok_or(NfsStat4::Nofilehandle.into())
     }
 
@@ -162,12 +162,12 @@ impl<'a> Exchange<'a> {
         bytes: usize,
         operation: O,
     ) -> Outcome<O::Output> {
-        let (lane, patience) = if bytes > limits::BULKY_CALL {
-            (Lane::Bulk, limits::BULKY_LOCK_PATIENCE)
+        let (lane, timeout) = if bytes > limits::BULKY_CALL {
+            (Lane::Bulk, limits::BULKY_LOCK_TIMEOUT)
         } else {
-            (Lane::Small, self.caller.patience)
+            (Lane::Small, self.caller.timeout)
         };
-        self.caller.patience = patience;
+        self.caller.timeout = timeout;
         Ok(self.ask_in(lane, volume, operation).await?)
     }
 
@@ -223,8 +223,8 @@ impl<'a> Exchange<'a> {
 
 fn object_at(cursor: &Option<Cursor>, of_root: NfsStat4) -> Outcome<Handle> {
     match cursor.as_ref().map(|cursor| cursor.place) {
-        Some(Place::Object(handle)) => Ok(handle),
-        Some(Place::Root) => fail(of_root),
+        Some(Target::Object(handle)) => Ok(handle),
+        Some(Target::Root) => fail(of_root),
         None => fail(NfsStat4::Nofilehandle),
     }
 }

@@ -1,7 +1,7 @@
 //! NFS version 4, in minor versions 1 (RFC 8881) and 2 (RFC 7862 and RFC 8276).
 //!
 //! Clients, sessions and state ids live here, in memory. Openings and locks live in the volumes, where each client is
-//! a [`Tenant`](helixfs_wire::Tenant). So this gateway has no grace period of its own.
+//! a [`ClientRecordId`](helixfs_wire::ClientRecordId). So this gateway has no grace period of its own.
 
 mod attributes;
 mod bitmap;

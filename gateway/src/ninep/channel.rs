@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use helixfs_net::Portion;
+use helixfs_net::Allocation;
 use helixfs_wire::op::{self, Reply, Request};
 use helixfs_wire::{Agent, Caller, Error, Handle, OpenId, Operation, RequestId, Result, VolumeId};
 use parking_lot::Mutex;
@@ -22,8 +22,8 @@ pub struct Channel {
     courier: Arc<Courier>,
     pub ledger: Mutex<Ledger>,
     /// Taken after the ledger, for which it is.
-    ledger_room: Mutex<Portion>,
-    _room: Portion,
+    ledger_room: Mutex<Allocation>,
+    _room: Allocation,
     /// The first half of each request's id. None is needed while the volume is in this process, where neither
     /// an answer nor a change can be lost without the session.
     prefix: [u8; 8],
@@ -35,7 +35,7 @@ impl Channel {
         agent: Arc<dyn Agent>,
         volume: VolumeId,
         courier: Arc<Courier>,
-        [_room, ledger_room]: [Portion; 2],
+        [_room, ledger_room]: [Allocation; 2],
     ) -> Result<Self> {
         let prefix = helixfs_wire::random()?;
         let (ledger, ledger_room, last_request) = (Mutex::default(), ledger_room.into(), AtomicU64::new(0));
@@ -56,7 +56,7 @@ impl Channel {
         loop {
             let reply = self.agent.call(numbered.as_ref().unwrap_or(caller), request.clone()).await;
             match reply.inspect_err(|error| self.courier.notice(self.volume, error)) {
-                Err(Error::Busy(_)) if !caller.patience.is_zero() && pause().await => {}
+                Err(Error::Busy(_)) if !caller.timeout.is_zero() && pause().await => {}
                 Err(Error::Unreachable(_) | Error::InDoubt(_) | Error::Archived(_)) if pause().await => {}
                 reply => return O::answer(reply.inspect(|reply| self.note(reply))?),
             }
@@ -64,7 +64,7 @@ impl Channel {
     }
 
     fn next_id(&self, request: &Request) -> Option<RequestId> {
-        let prefix = (self.agent.is_remote() && !request.only_looks()).then_some(self.prefix)?;
+        let prefix = (self.agent.is_remote() && !request.is_read_only()).then_some(self.prefix)?;
         let halves = [prefix, self.last_request.fetch_add(1, Relaxed).to_le_bytes()];
         halves.as_flattened().try_into().ok().map(RequestId)
     }

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use foldhash::HashMap;
-use helixfs_net::Portion;
+use helixfs_net::Allocation;
 use helixfs_wire::op::{self, Opening};
 use helixfs_wire::{Caller, Error, Handle, Kind, Node, OpenId, Operation};
 use parking_lot::Mutex;
@@ -77,7 +77,7 @@ pub struct Opened {
 
 pub struct Xattr {
     pub transfer: XattrTransfer,
-    pub _counted: (OwnedSemaphorePermit, Portion),
+    pub _counted: (OwnedSemaphorePermit, Allocation),
 }
 
 pub enum XattrTransfer {
@@ -140,7 +140,7 @@ pub struct Fids(Mutex<Table>);
 
 struct Table {
     fids: HashMap<u32, Fid>,
-    room: Portion,
+    room: Allocation,
 }
 
 fn bytes_of(fids: usize) -> usize {
@@ -148,7 +148,7 @@ fn bytes_of(fids: usize) -> usize {
 }
 
 impl Fids {
-    pub fn new(room: Portion) -> Self {
+    pub fn new(room: Allocation) -> Self {
         Self(Mutex::new(Table { fids: HashMap::default(), room }))
     }
 

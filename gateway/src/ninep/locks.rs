@@ -42,8 +42,8 @@ pub async fn lock(session: &Session, fid: &Fid, flags: u32, range: &LockRange) -
         };
     }
     let waiter = session.lock_waiters.try_acquire().ok().filter(|_| flags & LockFlag::BLOCK.bits() != 0);
-    let patience = if waiter.is_some() { fid.attachment.caller.patience } else { Duration::ZERO };
-    let caller = Caller { patience, ..fid.attachment.caller.clone() };
+    let timeout = if waiter.is_some() { fid.attachment.caller.timeout } else { Duration::ZERO };
+    let caller = Caller { timeout, ..fid.attachment.caller.clone() };
     loop {
         match fid.ask_as(&caller, op::Lock { file, open: opened.opening.id, lock: lock.clone() }).await {
             Ok(None) => {

@@ -4,7 +4,7 @@
 
 use std::collections::VecDeque;
 
-use helixfs_net::Portion;
+use helixfs_net::Allocation;
 use helixfs_wire::{Handle, Name};
 use parking_lot::Mutex;
 
@@ -22,13 +22,13 @@ pub struct Reached {
 pub struct Renames(Mutex<History>);
 
 struct History {
-    room: Portion,
+    room: Allocation,
     forgotten: usize,
     latest: VecDeque<(Entry, Entry)>,
 }
 
 impl Renames {
-    pub fn new(room: Portion) -> Self {
+    pub fn new(room: Allocation) -> Self {
         Self(Mutex::new(History { room, forgotten: 0, latest: VecDeque::new() }))
     }
 

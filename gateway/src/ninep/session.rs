@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use futures_util::future::OptionFuture;
-use helixfs_net::Portion;
+use helixfs_net::Allocation;
 use helixfs_net::meters::Protocol;
 use helixfs_net::pipeline::Peer;
 use helixfs_wire::limits::WAITERS_PER_AGENT;
@@ -57,7 +57,7 @@ impl Session {
     }
 
     /// Room for something that the session keeps, if its source has that left.
-    pub fn room_for(&self, bytes: usize) -> Outcome<Portion> {
+    pub fn room_for(&self, bytes: usize) -> Outcome<Allocation> {
         let mut room = self.peer.table_room();
         if room.resize(bytes) { Ok(room) } else { Err(Errno::TOO_MANY_FIDS) }
     }

@@ -15,7 +15,7 @@ use tokio::task::{AbortHandle, Id, JoinSet};
 use tokio::time::Instant;
 
 use super::{Peer, drain};
-use crate::{Portion, Ration, limits};
+use crate::{Allocation, FairShare, limits};
 
 /// A peer that vanishes is noticed after the first of these and a few of the second.
 const KEEPALIVE: (Duration, Duration) = (Duration::from_secs(30), Duration::from_secs(10));
@@ -71,8 +71,8 @@ pub fn tune(stream: &TcpStream) {
 }
 
 /// A connection's place on its listener.
-struct Place {
-    portion: Portion,
+struct ConnectionSlot {
+    allocation: Allocation,
     peer: Arc<Peer>,
     since: Instant,
     task: AbortHandle,
@@ -85,9 +85,9 @@ fn places_allowed(most: usize) -> usize {
 }
 
 /// Closes a connection that has shown no capability, if one should make way.
-fn evict_for(newcomer: &Portion, places: &mut HashMap<Id, Place>) -> Option<Place> {
+fn evict_for(newcomer: &Allocation, places: &mut HashMap<Id, ConnectionSlot>) -> Option<ConnectionSlot> {
     let strangers = places.iter().filter(|(_, place)| !place.peer.is_welcome());
-    let id = newcomer.rival(strangers.map(|(id, place)| (*id, &place.portion, place.since)))?;
+    let id = newcomer.rival(strangers.map(|(id, place)| (*id, &place.allocation, place.since)))?;
     places.remove(&id).inspect(|place| place.task.abort())
 }
 
@@ -109,7 +109,7 @@ pub async fn accept_at_most<L: Listener, F>(
     F: Future<Output = ()> + Send + 'static,
 {
     let limit = places_allowed(most);
-    let (ration, mut places, mut connections) = (Ration::new(limit), HashMap::new(), JoinSet::new());
+    let (fair_share, mut places, mut connections) = (FairShare::new(limit), HashMap::new(), JoinSet::new());
     let mut notice = drain::notice();
     loop {
         let next = tokio::select! {
@@ -122,9 +122,9 @@ pub async fn accept_at_most<L: Listener, F>(
         match next {
             Ok((stream, address)) => {
                 let peer = Peer::new(address, L::own_address(&stream));
-                let mut portion = ration.portion(peer.source());
-                if !portion.resize(1) {
-                    let evicted = evict_for(&portion, &mut places);
+                let mut allocation = fair_share.allocation(peer.source());
+                if !allocation.resize(1) {
+                    let evicted = evict_for(&allocation, &mut places);
                     if let Some(total) = FULL_LISTENERS.record() {
                         let closed =
                             if evicted.is_some() { "one without a capability" } else { "the new one" };
@@ -132,12 +132,12 @@ pub async fn accept_at_most<L: Listener, F>(
                         tracing::warn!(from, limit, total, "too many connections; closed {closed}");
                     }
                     let Some(evicted) = evicted else { continue };
-                    portion.absorb(evicted.portion);
+                    allocation.absorb(evicted.allocation);
                     // Its descriptor is free only once its task has run.
                     tokio::task::yield_now().await;
                 }
                 let task = connections.spawn(serve(stream, Arc::clone(&peer)));
-                places.insert(task.id(), Place { portion, peer, since: Instant::now(), task });
+                places.insert(task.id(), ConnectionSlot { allocation, peer, since: Instant::now(), task });
             }
             Err(error) => {
                 if let Some(total) = FAILED_ACCEPTS.record() {

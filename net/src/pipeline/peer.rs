@@ -11,9 +11,9 @@ use helixfs_wire::VolumeId;
 use parking_lot::Mutex;
 
 use crate::meters::{Presence, Protocol, User};
-use crate::{Portion, Ration, limits};
+use crate::{Allocation, FairShare, limits};
 
-static TABLES: LazyLock<Ration<Source>> = LazyLock::new(|| Ration::new(limits::TABLE_BYTES));
+static TABLES: LazyLock<FairShare<Source>> = LazyLock::new(|| FairShare::new(limits::TABLE_BYTES));
 
 /// Where connections come from, as far as one client cannot vary that at will.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -104,7 +104,7 @@ impl Peer {
 
     /// An empty portion of the bytes that this process keeps for its clients between their requests.
     /// Only what a capability has paid for may be put in it.
-    pub fn table_room(&self) -> Portion {
-        TABLES.portion(self.source())
+    pub fn table_room(&self) -> Allocation {
+        TABLES.allocation(self.source())
     }
 }

@@ -21,14 +21,14 @@ struct Unanswered {
     frame: Frame,
     /// A session may have carried it out, and doing that again would not be the same.
     in_doubt: bool,
-    only_looks: bool,
+    is_read_only: bool,
     answer: oneshot::Sender<Result<Reply>>,
     _permits: [OwnedSemaphorePermit; 2],
 }
 
 impl Unanswered {
     fn send(&mut self) -> Frame {
-        self.in_doubt = !self.only_looks;
+        self.in_doubt = !self.is_read_only;
         self.frame.clone()
     }
 }
@@ -47,11 +47,11 @@ impl Calls {
             self.slots.len() - 1
         });
         self.last_number += 1;
-        let (number, only_looks) = (self.last_number, request.only_looks());
+        let (number, is_read_only) = (self.last_number, request.is_read_only());
         match frames::encode(FromClient::Call(CallId { slot: slot as u8, number }, caller, request)) {
             Ok(frame) => {
                 let call =
-                    Unanswered { number, frame, in_doubt: false, only_looks, answer, _permits: permits };
+                    Unanswered { number, frame, in_doubt: false, is_read_only, answer, _permits: permits };
                 let call = self.slots[slot].insert(call);
                 if now { call.send() } else { Frame::new() }
             }

@@ -64,7 +64,7 @@ pub(super) async fn passed_on_for(stream: &mut TcpStream) -> io::Result<Option<V
 
 /// Why a connection is not passed on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Rebuff {
+pub enum Rejection {
     NotOffered,
     /// It may be offered, so its mounts must wait.
     OutOfReach,
@@ -72,7 +72,7 @@ pub enum Rebuff {
     WrongLinkKey,
 }
 
-impl Rebuff {
+impl Rejection {
     pub(super) const fn description(self) -> AlertDescription {
         match self {
             Self::NotOffered => AlertDescription::UnrecognisedName,

@@ -14,7 +14,7 @@ use rustls::AlertDescription;
 use tokio::net::TcpStream;
 use tokio_rustls::client::TlsStream;
 
-use super::circuit::Rebuff;
+use super::circuit::Rejection;
 use super::frames::{self, Hello, Welcome};
 use super::{line, tls};
 use crate::pipeline;
@@ -197,15 +197,15 @@ fn explain(address: &str, error: &io::Error) -> Error {
         Some(rustls::Error::AlertReceived(AlertDescription::NoApplicationProtocol)) => {
             Error::Unreachable(format!("the server at {address} speaks another version of the protocol"))
         }
-        Some(rustls::Error::AlertReceived(alert)) if *alert == Rebuff::NotOffered.description() => {
+        Some(rustls::Error::AlertReceived(alert)) if *alert == Rejection::NotOffered.description() => {
             Refusal::NotOffered.into()
         }
-        Some(rustls::Error::AlertReceived(alert)) if *alert == Rebuff::OutOfReach.description() => {
+        Some(rustls::Error::AlertReceived(alert)) if *alert == Rejection::OutOfReach.description() => {
             Error::Unreachable(format!(
                 "{address} has no way to the volume now: its link is down, or the server beyond it"
             ))
         }
-        Some(rustls::Error::AlertReceived(alert)) if *alert == Rebuff::WrongLinkKey.description() => {
+        Some(rustls::Error::AlertReceived(alert)) if *alert == Rejection::WrongLinkKey.description() => {
             Error::Unreachable(format!(
                 "the netagent at {address} and its other end have different link keys"
             ))

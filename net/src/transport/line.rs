@@ -23,7 +23,7 @@ use crate::pipeline::{Input, Output};
 /// Beats without a byte from the server after which a connection is taken to be dead.
 const SILENT_BEATS: u32 = 4;
 /// How long an outage holds a gateway's calls up. Its clients share connections between volumes.
-const GATEWAY_PATIENCE: Duration = Duration::from_secs(1);
+const GATEWAY_TIMEOUT: Duration = Duration::from_secs(1);
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
 
 /// A gateway has a line to a volume for each 9P mount, and they all fail together.
@@ -160,8 +160,8 @@ impl Line {
     /// beat of the network, however slow a handshake is.
     async fn reconnect(&mut self, mut cause: Error) -> Result<(Dialled, Welcome)> {
         let (server, volume, lease) = (self.server.clone(), self.volume, self.welcome.lease);
-        let patience = if server.relays() { GATEWAY_PATIENCE } else { super::silence_allowed(lease) };
-        let (mut overdue, mut is_overdue) = (pin!(sleep(patience)), false);
+        let timeout = if server.relays() { GATEWAY_TIMEOUT } else { super::silence_allowed(lease) };
+        let (mut overdue, mut is_overdue) = (pin!(sleep(timeout)), false);
         let (mut attempts, mut pause, mut next) =
             (FuturesUnordered::new(), FIRST_PAUSE, pin!(sleep(FIRST_PAUSE)));
         let mut greeting = FuturesUnordered::new();

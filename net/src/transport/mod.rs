@@ -17,7 +17,7 @@ mod tls;
 use std::time::Duration;
 
 pub use dial::{Catalog, RemoteServer, describe, describe_any};
-pub use server::{Door, Keyed, Policy, serve};
+pub use server::{KeyedServer, NativeServer, Policy, serve};
 pub use tls::between_holders_of;
 
 /// How often an idle client renews its lease, and how often a cut-off one tries to connect.

@@ -22,7 +22,7 @@ use crate::pipeline::{self, Conversation, Frame, Input, Job, Malformed, Peer};
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
 
 /// A server that can prove which volumes it holds.
-pub trait Keyed: Server {
+pub trait KeyedServer: Server {
     /// The key of an id that it answers for, or with `None` its own.
     fn key_of(&self, id: Option<Fingerprint>) -> Option<KeyPair>;
 }
@@ -45,10 +45,10 @@ impl Default for Policy {
 /// A future that serves `server`'s volumes until it is dropped.
 pub fn serve(
     listener: TcpListener,
-    server: Arc<dyn Keyed>,
+    server: Arc<dyn KeyedServer>,
     policy: Policy,
 ) -> Result<impl Future<Output = ()> + use<>> {
-    let door = Door::new(server, policy)?;
+    let door = NativeServer::new(server, policy)?;
     Ok(pipeline::accept(listener, move |mut stream, peer| {
         let door = Arc::clone(&door);
         async move {
@@ -61,15 +61,15 @@ pub fn serve(
 }
 
 /// [`serve`], for one who accepts the connections.
-pub struct Door {
+pub struct NativeServer {
     acceptor: TlsAcceptor,
-    server: Arc<dyn Keyed>,
+    server: Arc<dyn KeyedServer>,
     sessions: Arc<Sessions>,
     trusted_gateways: Vec<Fingerprint>,
 }
 
-impl Door {
-    pub fn new(server: Arc<dyn Keyed>, policy: Policy) -> Result<Arc<Self>> {
+impl NativeServer {
+    pub fn new(server: Arc<dyn KeyedServer>, policy: Policy) -> Result<Arc<Self>> {
         let keys = Arc::clone(&server);
         let acceptor =
             tls::acceptor(move |id| keys.key_of(id)).map_err(|error| Error::Invalid(error.to_string()))?;

@@ -17,7 +17,7 @@ use super::frames::{self, CallId, FromServer, Hello, SessionKey};
 use crate::meters::Protocol;
 use crate::pipeline::budget::{cost_of_job, cost_of_reply};
 use crate::pipeline::{Frame, Job, Malformed, Peer, Source};
-use crate::{Portion, Ration, limits};
+use crate::{Allocation, FairShare, limits};
 
 static OVERDRAFTS: Throttle = Throttle::new();
 
@@ -26,8 +26,8 @@ type SessionName = (VolumeId, [u8; 16]);
 
 pub(super) struct Sessions {
     pub lease: Duration,
-    live: Mutex<HashMap<SessionName, (Arc<Session>, Portion)>>,
-    places: Ration<Source>,
+    live: Mutex<HashMap<SessionName, (Arc<Session>, Allocation)>>,
+    places: FairShare<Source>,
 }
 
 pub(super) struct Session {
@@ -40,7 +40,7 @@ pub(super) struct Session {
     agent: Arc<dyn Agent>,
     state: Mutex<State>,
     /// For its slots. Taken after `state`.
-    room: Mutex<Portion>,
+    room: Mutex<Allocation>,
     goodbye: Notify,
 }
 
@@ -73,7 +73,7 @@ impl Slot {
 
 impl Sessions {
     pub fn new(lease: Duration) -> Arc<Self> {
-        Arc::new(Self { lease, live: Mutex::default(), places: Ration::new(limits::SESSIONS) })
+        Arc::new(Self { lease, live: Mutex::default(), places: FairShare::new(limits::SESSIONS) })
     }
 
     /// Gives `connection` the session that it asks for, or else a new one.
@@ -101,7 +101,7 @@ impl Sessions {
             goodbye: Notify::new(),
         });
         let mut live = self.live.lock();
-        let mut place = self.places.portion(peer.source());
+        let mut place = self.places.allocation(peer.source());
         if !place.resize(1) {
             let strangers = live.iter().filter(|(_, (session, _))| !session.welcome.load(Relaxed));
             let oldest = place.rival(strangers.map(|(name, (session, place))| (*name, place, session.since)));
@@ -201,7 +201,7 @@ impl Session {
         if !state.connection.as_ref().is_some_and(|current| Arc::ptr_eq(current, connection)) {
             return Ok(None);
         }
-        if request.only_looks() {
+        if request.is_read_only() {
             return Ok(Some(Job { weight, reply: self.answer(id, caller, request) }));
         }
         if let Some(slot) = state.slots.get(&id.slot).filter(|slot| slot.number == id.number) {

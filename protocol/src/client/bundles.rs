@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use futures_util::{StreamExt, stream};
 use helixfs_wire::{
-    Agent, Caller, Error, Member, MemberRevoker, Name, Party, Refusal, Result, Terms, Token, op,
+    Agent, Caller, Error, Member, MemberRevoker, Name, Participant, Refusal, Result, Terms, Token, op,
 };
 
 use super::Client;
@@ -43,13 +43,13 @@ pub async fn bundle(parts: &[Part<'_>], terms: &Terms) -> Result<Token, (usize, 
 /// Ends each member that has not ended yet, and returns those that may not have, with the reason.
 pub async fn end_members<F>(
     members: &[MemberRevoker],
-    reach: impl Fn(Party) -> F,
+    reach: impl Fn(Participant) -> F,
 ) -> Vec<(&MemberRevoker, Error)>
 where
     F: Future<Output = Result<Arc<dyn Agent>>>,
 {
     let attempts = stream::iter(members).map(|member @ MemberRevoker { revoker, address, .. }| {
-        let agent = reach(Party { volume: revoker.volume, address: address.clone() });
+        let agent = reach(Participant { volume: revoker.volume, address: address.clone() });
         async move {
             match async { agent.await?.ask(&Caller::stranger(), op::RevokeWith { revoker: *revoker }).await }
                 .await

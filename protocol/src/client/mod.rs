@@ -122,8 +122,8 @@ impl Client {
 
     /// Requests wait this long for a lock in their way, before they fail as [`Busy`](Error::Busy).
     /// By default they do not wait. They always wait up to 40 s for a commit that is in doubt, and for the archive.
-    pub fn with_patience(mut self, patience: Duration) -> Self {
-        self.binding.caller.patience = patience;
+    pub fn with_patience(mut self, timeout: Duration) -> Self {
+        self.binding.caller.timeout = timeout;
         self
     }
 

@@ -7,7 +7,9 @@ use std::sync::Arc;
 
 use futures_util::future::join_all;
 use helixfs_wire::op::{self, Step};
-use helixfs_wire::{Agent, Caller, Error, Outcome, Party, Result, Stage, TransactionId, Unfinished, Verdict};
+use helixfs_wire::{
+    Agent, Caller, Decision, Error, Outcome, Participant, Result, Stage, TransactionId, Unfinished,
+};
 
 use super::Client;
 
@@ -33,12 +35,12 @@ pub(super) async fn commit(mut parts: Vec<Part>) -> Result<()> {
             return Err(cause);
         }
     }
-    let party =
-        |other: &Client| Party { volume: other.token().volume, address: other.binding.address.clone() };
-    let decides = Some((transaction, asked.iter().map(party).collect()));
+    let participant =
+        |other: &Client| Participant { volume: other.token().volume, address: other.binding.address.clone() };
+    let decides = Some((transaction, asked.iter().map(participant).collect()));
     match first.ask(op::CommitSet { steps, decides }).await {
-        Ok(verdict) => {
-            announce(&first, verdict, &asked).await;
+        Ok(decision) => {
+            announce(&first, decision, &asked).await;
             Ok(())
         }
         Err(cause) => match (give_up(&first, transaction, &asked).await, cause) {
@@ -59,20 +61,20 @@ fn of_deciding(cause: Error) -> Error {
 
 /// Aborts, unless the first volume has committed already.
 async fn give_up(first: &Client, transaction: TransactionId, others: &[Client]) -> Option<Outcome> {
-    let verdict = first.ask(op::GetVerdict { transaction, give_up: true }).await.ok().flatten();
-    let outcome = verdict.as_ref().map(|verdict| verdict.outcome);
-    announce(first, verdict, others).await;
+    let decision = first.ask(op::GetDecision { transaction, give_up: true }).await.ok().flatten();
+    let outcome = decision.as_ref().map(|decision| decision.outcome);
+    announce(first, decision, others).await;
     outcome
 }
 
 /// The outcome stands whatever becomes of this. A volume that is not told asks.
-async fn announce(first: &Client, verdict: Option<Verdict>, others: &[Client]) {
-    let Some(verdict) = verdict else { return };
+async fn announce(first: &Client, decision: Option<Decision>, others: &[Client]) {
+    let Some(decision) = decision else { return };
     let all = others.iter().chain([first]);
-    let settled = join_all(all.map(|volume| volume.ask(op::Settle { verdict: verdict.clone() }))).await;
-    if verdict.outcome == Outcome::Commit {
+    let settled = join_all(all.map(|volume| volume.ask(op::Settle { decision: decision.clone() }))).await;
+    if decision.outcome == Outcome::Commit {
         let acknowledgements = settled.into_iter().flatten().map(|(word, _)| word).collect();
-        let _ = first.ask(op::Forget { transaction: verdict.transaction, acknowledgements }).await;
+        let _ = first.ask(op::Forget { transaction: decision.transaction, acknowledgements }).await;
     }
 }
 
@@ -110,11 +112,11 @@ pub async fn carry(
     other: &(dyn Agent + 'static),
 ) -> Result<Carried> {
     let caller = &Caller::stranger();
-    let Some(verdict) = first.ask(caller, op::GetVerdict { transaction, give_up: false }).await? else {
+    let Some(decision) = first.ask(caller, op::GetDecision { transaction, give_up: false }).await? else {
         return Ok(Carried::Undecided);
     };
     let (outcome, (acknowledgement, was_in_doubt)) =
-        (verdict.outcome, other.ask(caller, op::Settle { verdict }).await?);
+        (decision.outcome, other.ask(caller, op::Settle { decision }).await?);
     first.ask(caller, op::Forget { transaction, acknowledgements: vec![acknowledgement] }).await?;
     Ok(if was_in_doubt || outcome == Outcome::Commit { Carried::Settled(outcome) } else { Carried::TooLate })
 }
@@ -123,7 +125,7 @@ pub async fn carry(
 pub async fn recover<F: Future<Output = Result<Arc<dyn Agent>>>>(
     volume: &(dyn Agent + 'static),
     unfinished: Unfinished,
-    reach: impl Fn(Party) -> F,
+    reach: impl Fn(Participant) -> F,
 ) -> Result<Carried> {
     let (id, reach) = (unfinished.id, &reach);
     match unfinished.stage {

@@ -10,7 +10,7 @@ use crate::commands::{check, mirrors, output};
 
 pub fn summary(health: &Health) -> Option<String> {
     let is_damaged = health.findings.iter().any(|finding| finding.remedy.is_none());
-    let has_mended = !health.findings.is_empty() || health.mended_pages > 0;
+    let has_mended = !health.findings.is_empty() || health.repaired_pages > 0;
     let states = [
         (health.alarm.is_some(), "ALARM"),
         (is_damaged, "damaged"),
@@ -21,14 +21,14 @@ pub fn summary(health: &Health) -> Option<String> {
     states.into_iter().find(|(holds, _)| *holds).map(|(_, state)| state.into())
 }
 
-pub fn json(Health { findings, has_more, mended_pages, alarm, archive, mirrors }: &Health) -> Value {
+pub fn json(Health { findings, has_more, repaired_pages, alarm, archive, mirrors }: &Health) -> Value {
     let findings = Vec::from_iter(findings.iter().map(check::finding_json));
     let mirrors = Vec::from_iter(mirrors.iter().map(mirrors::json));
     json!({
         "alarm": alarm,
         "findings": findings,
         "has_more": has_more,
-        "mended_pages": mended_pages,
+        "mended_pages": repaired_pages,
         "archive": archive,
         "mirrors": mirrors,
     })
@@ -36,13 +36,13 @@ pub fn json(Health { findings, has_more, mended_pages, alarm, archive, mirrors }
 
 pub fn lines(
     name: &PlainName,
-    Health { findings, has_more, mended_pages, alarm, archive, mirrors }: &Health,
+    Health { findings, has_more, repaired_pages, alarm, archive, mirrors }: &Health,
 ) -> Vec<String> {
     let mut lines = Vec::from_iter(alarm.iter().map(|alarm| format!("ALARM: {}", Escaped(alarm.as_bytes()))));
     lines.extend(findings.iter().map(ToString::to_string));
     lines.extend(has_more.then(|| format!("there is more, which `helixfs check {name}` lists")));
-    let pages = output::counted(*mended_pages, "page");
-    lines.extend((*mended_pages > 0).then(|| format!("mended {pages} of the index from the other copy")));
+    let pages = output::counted(*repaired_pages, "page");
+    lines.extend((*repaired_pages > 0).then(|| format!("mended {pages} of the index from the other copy")));
     for ArchiveState { folder, limit_bytes, local_bytes, archived_bytes, failure } in archive.iter().cloned()
     {
         let [limit, local, archived] = [limit_bytes, local_bytes, archived_bytes].map(amounts::size);

@@ -90,7 +90,7 @@ struct Impatient(Arc<dyn Agent>);
 impl Agent for Impatient {
     fn call<'a>(&'a self, caller: &'a Caller, request: Request) -> Pending<'a, Result<Reply>> {
         Box::pin(
-            async move { self.0.call(&Caller { patience: Duration::ZERO, ..caller.clone() }, request).await },
+            async move { self.0.call(&Caller { timeout: Duration::ZERO, ..caller.clone() }, request).await },
         )
     }
 }

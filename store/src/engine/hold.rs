@@ -46,7 +46,7 @@ impl<'a> Hold<'a> {
         let mut replay_from = store.replay_from.lock();
         log.sync()?;
         let (new, losses) =
-            NewIndex::from_remains(store.file().pages(), &log.segments, log.salt(), may_guess)?;
+            NewIndex::from_salvaged(store.file().pages(), &log.segments, log.salt(), may_guess)?;
         let image = store.state.read().records.image(Some(new.stored()?));
         let (image, outcome) = mend(image, losses)?;
         let head = log.head();

@@ -30,7 +30,7 @@ use crate::format::{
 use crate::index::{self, Changes, Index, IndexFile, Pages, Records};
 use crate::limits::{self, Tuning};
 use crate::log::{self, Log, Mark, Segments};
-use crate::waiting::{Bell, may_block};
+use crate::waiting::{Wakeup, may_block};
 
 /// A lock that is held for longer than this is probably held across a read from the disk.
 const BRIEF_WAIT: Duration = Duration::from_millis(2);
@@ -38,7 +38,7 @@ const BRIEF_WAIT: Duration = Duration::from_millis(2);
 pub struct Store {
     pub log: Log,
     /// Rung when the overlay or the log has grown enough for a checkpoint.
-    pub checkpoint_due: Bell,
+    pub checkpoint_due: Wakeup,
     /// Held by a transaction from its first read to its record in the log, so that the order of
     /// the log is the order in which changes became visible.
     state: RwLock<State>,
@@ -110,7 +110,7 @@ impl Store {
         let fresh = segments.list().last().map_or(last, |newest| newest.next().max(last));
         let store = Self {
             log: Log::new(segments, mark, salt, fresh, tuning.segment_bytes),
-            checkpoint_due: Bell::default(),
+            checkpoint_due: Wakeup::default(),
             state: RwLock::new(State { records, overlay_since: 0 }),
             replay_from: Mutex::new(replay_from),
             checkpoint_overdue: AtomicBool::new(false),
@@ -310,8 +310,9 @@ impl Store {
 /// A copy has no archive. It keeps all cold segments on its own disk.
 pub fn archived(records: &Records) -> Result<Range<SegmentId>> {
     let index = Index::with_timeline(records, Timeline::default(), Tree::Live);
-    let tenure = index.get_or_default(&keys::tenure())?;
-    Ok(index.get(&keys::copied())?.map_or(tenure.first_archived, |_| tenure.next_cold)..tenure.next_cold)
+    let term_state = index.get_or_default(&keys::term_state())?;
+    Ok(index.get(&keys::copied())?.map_or(term_state.first_archived, |_| term_state.next_cold)
+        ..term_state.next_cold)
 }
 
 fn write_checkpoint(file: &IndexFile, changes: &Changes, replay_from: Address) -> Result<()> {

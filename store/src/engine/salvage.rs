@@ -14,7 +14,7 @@ use crate::format::tables::{CHECKPOINT, TWINNED_TABLES};
 use crate::format::{
     Address, Checkpoint, INDEX_FILES, NEW_INDEX_FILES, NodeId, RawKey, Salt, SegmentId, keys,
 };
-use crate::index::remains::{self, Hole};
+use crate::index::salvaged_pages::{self, Hole};
 use crate::index::{self, Changes, IndexFile, Pages, Records, Stored, Value};
 use crate::log::{self, Gaps, Mark, Segments};
 
@@ -70,7 +70,7 @@ impl<'a> NewIndex<'a> {
         batch.flush()
     }
 
-    pub fn from_remains(
+    pub fn from_salvaged(
         old: &Pages,
         segments: &'a Segments,
         salt: Salt,
@@ -78,10 +78,14 @@ impl<'a> NewIndex<'a> {
     ) -> Result<(Self, Losses)> {
         let new = Self::empty(segments.disk(), Some(old))?;
         let mut batch = new.batch()?;
-        let remains = remains::gather(old, &mut |key, value| batch.add(key, Some(value.into())))?;
+        let salvaged_pages =
+            salvaged_pages::gather(old, &mut |key, value| batch.add(key, Some(value.into())))?;
         batch.flush()?;
-        let mut losses =
-            Losses { holes: remains.holes, is_guesswork: remains.is_cut_off, ..Losses::default() };
+        let mut losses = Losses {
+            holes: salvaged_pages.holes,
+            is_guesswork: salvaged_pages.is_cut_off,
+            ..Losses::default()
+        };
         (losses.has_lost_pages, losses.must_not_guess) = (old.has_lost(), !may_guess);
         losses.is_guesswork |= replay_start(&Records::new(batch.file.stored()?))?.is_none();
         if losses.is_guesswork && !may_guess {
@@ -165,8 +169,8 @@ impl Batch<'_> {
         segments: &Segments,
         salt: Salt,
     ) -> Result<BTreeSet<NodeId>> {
-        let is_wanted = |key: &RawKey| remains::runs(holes).any(|run| run.contains(key));
-        let covered = remains::scavenge(old, &mut |key, value| {
+        let is_wanted = |key: &RawKey| salvaged_pages::runs(holes).any(|run| run.contains(key));
+        let covered = salvaged_pages::scavenge(old, &mut |key, value| {
             if is_wanted(&key) { self.add(key, Some(value.into())) } else { Ok(()) }
         })?;
         let mut ages = Ages::default();
@@ -216,7 +220,7 @@ pub struct Wreck<'a> {
 
 impl<'a> Wreck<'a> {
     pub fn raise(old: &Pages, segments: &'a Segments, salt: Salt, may_guess: bool) -> Result<Self> {
-        let (index, mut losses) = NewIndex::from_remains(old, segments, salt, may_guess)?;
+        let (index, mut losses) = NewIndex::from_salvaged(old, segments, salt, may_guess)?;
         let mut records = Records::new(index.stored()?);
         let (mark, listed) = (Mark::open(segments.disk()).ok().map(|mark| mark.address()), segments.list());
         // No segment after the checkpoint is ever deleted, and doing a commit again is harmless.

@@ -1,6 +1,6 @@
 //! The records that relate a volume to its backups, its mirrors and its archive.
 
-use helixfs_wire::{Extent, MirrorOrder, Point};
+use helixfs_wire::{Extent, MirrorConfig, Point};
 use serde::{Deserialize, Serialize};
 
 use super::{Address, Block, Header, RecordKind, SegmentId, checksum_of_blocks};
@@ -17,7 +17,7 @@ pub struct Run {
 
 /// What changes when a copy becomes the volume, and how far the archive has got.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Tenure {
+pub struct TermState {
     /// It rises with each restore and promotion.
     pub term: u64,
     /// The term in which this folder became the volume. The archive's objects are named by it.
@@ -30,7 +30,7 @@ pub struct Tenure {
     pub cold_head: Address,
 }
 
-impl Default for Tenure {
+impl Default for TermState {
     fn default() -> Self {
         Self {
             term: 0,
@@ -54,8 +54,8 @@ pub struct Successor {
 
 /// A server's duty to keep a mirror. It lies beside the mirror's folder, so that the loss of that is noticed.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Posting {
-    pub order: MirrorOrder,
+pub struct MirrorAssignment {
+    pub order: MirrorConfig,
     pub stage: MirrorStage,
 }
 

@@ -22,7 +22,7 @@ pub const SUCCESSOR_FILE: &str = "successor";
 pub const SERVER_FILES: [&str; 2] = [".server", ".server.copy"];
 pub const UNFINISHED_SERVER_FILE: &str = ".server.new";
 pub const REMOVED_PREFIX: &str = ".removed-";
-/// Likewise: the [`Posting`](super::Posting) of the mirror of a name, and the successor of a volume that has been removed, by its id.
+/// Likewise: the [`MirrorAssignment`](super::MirrorAssignment) of the mirror of a name, and the successor of a volume that has been removed, by its id.
 pub const MIRROR_PREFIX: &str = ".mirror-";
 pub const MOVED_PREFIX: &str = ".moved-";
 /// One of those small files, until it is whole.

@@ -9,9 +9,9 @@ use smallvec::SmallVec;
 
 use super::tables::*;
 use super::{
-    Address, Checkpoint, Entry, Epoch, Grant, Kept, Listed, Located, NodeId, Object, Place, Promise, Route,
-    Run, SegmentId, Snapshot, Snapshots, Stake, Tally, Tenure, Timeline, Totals, Tree, TreeNode, User,
-    Version, checksum,
+    Address, Checkpoint, Entry, Epoch, Grant, Kept, Listed, Located, LockState, NodeId, Object, ParentEntry,
+    PrepareRecord, Route, Run, SegmentId, Snapshot, Snapshots, TermState, Timeline, Totals, Tree, TreeNode,
+    UsageRecord, User, Version, checksum,
 };
 
 const FIXED_LENGTH: usize = 1 + 8 + 8;
@@ -190,12 +190,12 @@ pub fn entry(directory: ObjectId, name: &Name) -> Key<Entry> {
 }
 
 /// The same entries in the order of their cookies.
-pub fn listed(place: Place) -> Key<Listed> {
+pub fn listed(place: ParentEntry) -> Key<Listed> {
     key(LISTED, place.directory.0, &place.cookie.to_be_bytes())
 }
 
 /// A name of an object besides the one in its own record.
-pub fn other_place(object: ObjectId, place: Place) -> Key<()> {
+pub fn other_place(object: ObjectId, place: ParentEntry) -> Key<()> {
     key(OTHER_PLACES, object.0, [place.directory.0, place.cookie].map(u64::to_be_bytes).as_flattened())
 }
 
@@ -218,8 +218,8 @@ pub fn receipt(slot: u64) -> Key<RequestId> {
     key(RECEIPTS, slot, &[])
 }
 
-pub fn tally(directory: ObjectId) -> Key<Tally> {
-    key(TALLIES, directory.0, &[])
+pub fn usage_record(directory: ObjectId) -> Key<UsageRecord> {
+    key(USAGE_RECORDS, directory.0, &[])
 }
 
 /// How many links lead to an object. Absent when none does.
@@ -330,8 +330,8 @@ pub fn decision(id: Option<TransactionId>) -> Key<Kept> {
     of_transaction(DECISIONS, id)
 }
 
-pub fn promise(id: TransactionId) -> Key<Promise> {
-    of_transaction(PROMISES, Some(id))
+pub fn promise(id: TransactionId) -> Key<PrepareRecord> {
+    of_transaction(PREPARE_RECORDS, Some(id))
 }
 
 pub fn locked_object(object: Located) -> Key<TransactionId> {
@@ -368,8 +368,8 @@ pub fn tenant(name: u64) -> Key<u32> {
     key(TENANTS, name, &[])
 }
 
-pub fn stake(tenant: u64, file: Located) -> Key<Stake> {
-    key(STAKES, tenant, [file.id.0, file.version.0].map(u64::to_be_bytes).as_flattened())
+pub fn lock_state(tenant: u64, file: Located) -> Key<LockState> {
+    key(LOCK_STATES, tenant, [file.id.0, file.version.0].map(u64::to_be_bytes).as_flattened())
 }
 
 /// The latest ones, oldest first.
@@ -378,8 +378,8 @@ pub fn runs() -> Key<Vec<Run>> {
 }
 
 /// Absent while it is the default.
-pub fn tenure() -> Key<Tenure> {
-    key(TENURE, 0, &[])
+pub fn term_state() -> Key<TermState> {
+    key(TERM_STATE, 0, &[])
 }
 
 /// The state of the volume that this is a copy of. The volume itself has no such record.

@@ -43,7 +43,7 @@ pub struct Totals {
 
 /// A directory entry, as the object that it names points back to it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Place {
+pub struct ParentEntry {
     pub directory: ObjectId,
     pub cookie: u64,
 }
@@ -55,7 +55,7 @@ pub struct Object {
     /// Entries that name it. The root counts as having one.
     pub names: u32,
     /// One of those entries. The root and orphans have none.
-    pub place: Option<Place>,
+    pub place: Option<ParentEntry>,
     /// The directory in whose tally it counts: that of `place`, or of the last place it had.
     pub account: Option<ObjectId>,
     /// The view through which it was made.
@@ -192,7 +192,7 @@ pub enum Cost {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Tally {
+pub struct UsageRecord {
     pub parent: Option<ObjectId>,
     pub usage: Usage,
     /// Its directory is gone. It goes too, once nothing counts in it.
@@ -256,7 +256,7 @@ pub struct Route {
 
 /// What a tenant may have on a file besides a plain opening.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub enum Stake {
+pub enum LockState {
     Locks,
     /// An opening that denies something, and perhaps locks too.
     Reservation,

@@ -36,7 +36,7 @@ tables! {
     14 DESCENDANTS: (),
     15 EXPIRIES: (),
     16 RECEIPTS: RequestId,
-    17 TALLIES: Tally,
+    17 USAGE_RECORDS: UsageRecord,
     18 KEEPERS: u64,
     19 VIEWS: Route,
     20 VIEW_COUNTS: u64,
@@ -57,7 +57,7 @@ tables! {
     35 ENDED_FORKS: (),
     36 IN_DOUBT: Kept,
     37 DECISIONS: Kept,
-    38 PROMISES: Promise,
+    38 PREPARE_RECORDS: PrepareRecord,
     39 LOCKED_OBJECTS: TransactionId,
     40 LOCKED_NAMES: TransactionId,
     41 ANCHORS: TransactionId,
@@ -66,9 +66,9 @@ tables! {
     44 MEMBERS: Vec<u8>,
     45 HOLDERS: u64,
     46 TENANTS: u32,
-    47 STAKES: Stake,
+    47 LOCK_STATES: LockState,
     48 RUNS: Vec<Run>,
-    49 TENURE: Tenure,
+    49 TERM_STATE: TermState,
     50 COPIED: Point,
     51 ARCHIVED: u32,
     52 PINNED: (),
@@ -78,9 +78,9 @@ tables! {
 pub const TWINS: u8 = 255;
 
 /// The tables of which each tree has its own.
-pub const TREE_TABLES: [u8; 6] = [OBJECTS, XATTRS, ENTRIES, LISTED, OTHER_PLACES, TALLIES];
+pub const TREE_TABLES: [u8; 6] = [OBJECTS, XATTRS, ENTRIES, LISTED, OTHER_PLACES, USAGE_RECORDS];
 /// Each has one record, which nothing else implies.
-pub const TWINNED_TABLES: [u8; 5] = [CHECKPOINT, TOTALS, TIMELINE, SNAPSHOT_COUNT, TENURE];
+pub const TWINNED_TABLES: [u8; 5] = [CHECKPOINT, TOTALS, TIMELINE, SNAPSHOT_COUNT, TERM_STATE];
 
 /// Whether a function of [`keys`] could have made it.
 pub fn is_shaped(key: &RawKey) -> bool {
@@ -88,16 +88,16 @@ pub fn is_shaped(key: &RawKey) -> bool {
     let length = live.tail.len();
     key.superseded_at().is_none_or(|until| live.superseded_in(until) == *key)
         && match key.table {
-            CHECKPOINT | TOTALS | SURVIVORS | TIMELINE | SNAPSHOT_COUNT | RUNS | TENURE | COPIED => {
+            CHECKPOINT | TOTALS | SURVIVORS | TIMELINE | SNAPSHOT_COUNT | RUNS | TERM_STATE | COPIED => {
                 (key.id, length) == (0, 0)
             }
-            IN_DOUBT | DECISIONS | PROMISES => (key.id, length) == (0, 32),
+            IN_DOUBT | DECISIONS | PREPARE_RECORDS => (key.id, length) == (0, 32),
             OBJECTS => key.id != SCRATCH.0 && length == 0,
             USERS | SNAPSHOT_NAMES | MIRRORS => key.id == 0,
             USAGE | ARCHIVED => u32::try_from(key.id).is_ok() && length == 0,
             XATTRS | ENTRIES | SUPERSEDED | LOCKED_NAMES | ANCHORS => true,
             NODES | ORPHANS | LISTED | DESCENDANTS | EXPIRIES | SNAPSHOT_SHARES => length == 8,
-            OTHER_PLACES | STAKES => length == 16,
+            OTHER_PLACES | LOCK_STATES => length == 16,
             _ => length == 0,
         }
 }

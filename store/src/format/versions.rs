@@ -161,7 +161,7 @@ pub struct Touch {
 
 /// What a prepared transaction will do. It holds a reference to the content of each file in it.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Promise {
+pub struct PrepareRecord {
     pub edits: Vec<(Tree, Edits)>,
     pub merged_forks: Vec<GrantId>,
     /// Each pins its epoch already.

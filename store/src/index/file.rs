@@ -164,7 +164,7 @@ mod tests {
     use super::*;
     use crate::disk::SimulatedDisk;
     use crate::format::{INDEX_FILES, btree};
-    use crate::index::remains;
+    use crate::index::salvaged_pages;
 
     #[test]
     fn removals_of_absent_keys_hide_no_removal_of_a_stored_one() {
@@ -210,13 +210,13 @@ mod tests {
         }
         assert_eq!(btree::page_count(&file.pages().head().unwrap()), file.pages().count().unwrap());
         let (mut walked, mut found) = (Vec::new(), BTreeSet::new());
-        let left = remains::gather(file.pages(), &mut |key, bytes| {
+        let left = salvaged_pages::gather(file.pages(), &mut |key, bytes| {
             walked.push((bytes == value(&key), key));
             Ok(())
         });
         assert!(left.is_ok_and(|left| left.holes.is_empty() && !left.is_cut_off));
         assert!(walked.into_iter().eq(keys.iter().map(|key| (true, key.clone()))));
-        remains::scavenge(file.pages(), &mut |key, _| {
+        salvaged_pages::scavenge(file.pages(), &mut |key, _| {
             assert!(found.insert(key));
             Ok(())
         })

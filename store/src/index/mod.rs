@@ -5,7 +5,7 @@ mod changes;
 mod file;
 mod pages;
 mod records;
-pub mod remains;
+pub mod salvaged_pages;
 pub mod versions;
 
 use std::any::Any;

@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use helixfs_wire::Throttle;
 use parking_lot::Mutex;
 
-use super::remains;
+use super::salvaged_pages;
 use crate::disk::{self, Disk, DiskFile};
 use crate::format::btree;
 use crate::format::pages::*;
@@ -86,7 +86,9 @@ impl Pages {
         // A crash can leave one shorter too, but never by a page that is in use.
         let mut damaged = heads.iter().position(Option::is_none).filter(|_| newest.is_some());
         if let Some((short, count)) = short {
-            remains::visit_pages(&pages, &mut |page| damaged = damaged.or((page >= count).then_some(short)));
+            salvaged_pages::visit_pages(&pages, &mut |page| {
+                damaged = damaged.or((page >= count).then_some(short))
+            });
         }
         pages.refilled = damaged.map(|copy| names[copy]);
         if heads[0] != heads[1] {
@@ -135,7 +137,7 @@ impl Pages {
         if self.count()? >= expected {
             return Ok(true);
         }
-        let is_whole = remains::visit_pages(self, &mut |_| {});
+        let is_whole = salvaged_pages::visit_pages(self, &mut |_| {});
         if is_whole { self.set_count(expected).map(|()| true) } else { Ok(false) }
     }
 
@@ -221,7 +223,7 @@ impl Pages {
     }
 
     /// Says whether a file had lost it.
-    pub fn mend_head(&self) -> bool {
+    pub fn repair_head(&self) -> bool {
         let turn = self.turn.lock();
         let damaged =
             turn.head.filter(|head| self.files.iter().any(|file| read_head(&**file) != Some(*head)));

@@ -3,8 +3,8 @@
 //! Appending touches only memory. Other threads write and sync, and one sync releases every
 //! request that was waiting, whether for its data or its metadata.
 
-mod keeps;
 mod mark;
+mod pins;
 mod placing;
 mod replay;
 mod salvage;
@@ -22,9 +22,9 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use helixfs_wire::{Error, Result};
-pub use keeps::{Keep, Keeps};
 pub use mark::Mark;
 use parking_lot::Mutex;
+pub use pins::{RetentionPin, RetentionPins};
 pub use placing::Placer;
 pub use replay::replay;
 pub use salvage::{Gaps, salvage};
@@ -38,16 +38,16 @@ use tokio::sync::{Notify, oneshot};
 use crate::disk::{self, DiskFile};
 use crate::format::{Address, Header, RecordKind, Salt, SegmentId, checksum, segment_file};
 use crate::limits;
-use crate::waiting::Bell;
+use crate::waiting::Wakeup;
 
 pub struct Log {
     pub segments: Segments,
-    pub keeps: Keeps,
+    pub pins: RetentionPins,
     pub suspects: Suspects,
     /// Rung when enough is in memory to be worth a write.
-    pub write_due: Bell,
+    pub write_due: Wakeup,
     /// Rung when someone waits for a sync, or enough has been written to be worth one.
-    pub sync_due: Bell,
+    pub sync_due: Wakeup,
     /// Told whenever a reason to hold changes back may have ended.
     pub relief: Notify,
     salt: Salt,
@@ -95,10 +95,10 @@ impl Log {
         let tail = Tail::new(salt, segment_bytes.into(), start);
         Self {
             segments,
-            keeps: Keeps::default(),
+            pins: RetentionPins::default(),
             suspects: Suspects::default(),
-            write_due: Bell::default(),
-            sync_due: Bell::default(),
+            write_due: Wakeup::default(),
+            sync_due: Wakeup::default(),
             relief: Notify::new(),
             salt,
             segment_bytes: segment_bytes.into(),
@@ -342,7 +342,7 @@ impl Log {
     }
 
     /// Writes the mark's file anew if it is damaged, and says whether it was.
-    pub fn mend_mark(&self) -> Result<bool> {
+    pub fn repair_mark(&self) -> Result<bool> {
         let (mut mark, disk) = (self.mark.lock(), self.segments.disk());
         let is_damaged = !Mark::is_whole(disk);
         if is_damaged {

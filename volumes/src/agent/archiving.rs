@@ -4,7 +4,7 @@ use std::ops::ControlFlow;
 
 use helixfs_store::format::{BLOCK, Tree};
 use helixfs_wire::op::{self, Durability};
-use helixfs_wire::{Error, Result, Rights, Role, Whereabouts};
+use helixfs_wire::{Error, Residency, Result, Rights, Role};
 
 use super::{Call, Growth};
 use crate::tier::pins::{self, Pins};
@@ -25,13 +25,12 @@ pub async fn pin(call: Call<'_>, op: &op::Pin) -> Result<()> {
     Ok(())
 }
 
-pub fn locate(call: Call<'_>, op: &op::Locate) -> Result<(Whereabouts, Option<u64>)> {
+pub fn locate(call: Call<'_>, op: &op::Locate) -> Result<(Residency, Option<u64>)> {
     call.read(&op.object, |index, scope, inode| {
         scope.require_on(&inode, Rights::empty())?;
         let is_pinned =
             !matches!(inode.tree, Tree::Past(_)) && Pins::load(index)?.cover(index, inode.id, &inode)?;
-        let (mut found, mut next, mut leaves) =
-            (Whereabouts { is_pinned, ..Whereabouts::default() }, None, 0);
+        let (mut found, mut next, mut leaves) = (Residency { is_pinned, ..Residency::default() }, None, 0);
         let (segments, wanted) = (&call.core.store.log.segments, op.from / BLOCK as u64..u64::MAX);
         content::visit_leaves(index, inode.content().unwrap_or_default(), &wanted, &mut |_, first, leaf| {
             leaves += 1;

@@ -8,7 +8,7 @@ use helixfs_wire::{Access, Attributes, Change, Error, Mode, Result, Rights};
 use super::scope::Scope;
 use super::{Call, Growth, files};
 use crate::grants::quotas::Gauges;
-use crate::objects::{Inode, posix, tallies};
+use crate::objects::{Inode, posix, usage_records};
 
 /// About what an empty file takes in the index. Objects have no limit but space.
 const BYTES_PER_OBJECT: u64 = 512;
@@ -88,7 +88,7 @@ pub fn space(call: Call<'_>, op: &op::GetSpace) -> Result<(Space, Attributes)> {
         );
         let (used_objects, free_objects) = tightest(
             gauges.iter().map(|gauge| (gauge.usage.objects, gauge.quota.objects)),
-            (1 + tallies::usage_below(index, ROOT)?.objects, on_disk / BYTES_PER_OBJECT),
+            (1 + usage_records::usage_below(index, ROOT)?.objects, on_disk / BYTES_PER_OBJECT),
         );
         Ok((
             Space { used_bytes, free_bytes, used_objects, free_objects, non_exhaustive: () },

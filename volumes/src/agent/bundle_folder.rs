@@ -110,7 +110,7 @@ pub fn answer(call: Call<'_>, request: &Request) -> Result<Reply> {
             Request::GetXattr(op) => return folder(&op.object).and(Err(Error::NoAttribute)),
             Request::Read(_) | Request::Write(_) | Request::Open(_) => return Err(Error::IsDirectory),
             Request::Create(_)
-            | Request::Enrol(_)
+            | Request::RegisterClient(_)
             | Request::Link(_)
             | Request::Remove(_)
             | Request::Rename(_)

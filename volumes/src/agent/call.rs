@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use helixfs_store::Transaction;
-use helixfs_store::format::{Located, Route, Stake};
+use helixfs_store::format::{Located, LockState, Route};
 use helixfs_store::index::Index;
 use helixfs_wire::op::{Durability, Step};
-use helixfs_wire::{Caller, Claim, Error, GrantId, Handle, OpenId, Result, Site, Token, ViewId};
+use helixfs_wire::{Caller, Claim, Error, GrantId, Handle, Location, OpenId, Result, Token, ViewId};
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
@@ -52,7 +52,7 @@ struct Notes {
     /// The instances that it commits, whose locks are not in its way.
     own_instances: Vec<OpenId>,
     /// What it has opened or locked for a tenant.
-    taken: Option<(Located, Option<Stake>)>,
+    taken: Option<(Located, Option<LockState>)>,
 }
 
 impl<'a> Errand<'a> {
@@ -216,13 +216,13 @@ impl<'a> Call<'a> {
         self.caller.tenant.is_some_and(|tenant| tenant.reclaims)
     }
 
-    pub fn note_taken(self, file: Located, stake: Option<Stake>) {
+    pub fn note_taken(self, file: Located, lock_state: Option<LockState>) {
         if self.caller.tenant.is_some() {
-            self.errand.notes.lock().taken = Some((file, stake));
+            self.errand.notes.lock().taken = Some((file, lock_state));
         }
     }
 
-    pub fn taken(self) -> Option<(Located, Option<Stake>)> {
+    pub fn taken(self) -> Option<(Located, Option<LockState>)> {
         self.errand.notes.lock().taken
     }
 
@@ -249,7 +249,7 @@ impl<'a> Call<'a> {
     }
 
     /// Of what has been blamed.
-    pub fn site(self) -> Site {
+    pub fn site(self) -> Location {
         let blamed = self.errand.notes.lock().blamed.clone();
         blamed
             .and_then(|subject| self.core.store.read(|index| Ok(subject.site(index))).ok())
@@ -267,7 +267,7 @@ impl<'a> Call<'a> {
 
     /// A place among the agent's waiting requests, if there is one and the caller has patience.
     pub fn start_waiting(self) -> Option<SemaphorePermit<'a>> {
-        let place = self.errand.waiters.try_acquire().ok().filter(|_| !self.caller.patience.is_zero())?;
+        let place = self.errand.waiters.try_acquire().ok().filter(|_| !self.caller.timeout.is_zero())?;
         self.errand.notes.lock().is_waiting = true;
         Some(place)
     }

@@ -89,7 +89,7 @@ impl Core {
 
     pub fn health(&self) -> Result<Health> {
         Ok(Health {
-            mended_pages: self.store.file().pages().mended(),
+            repaired_pages: self.store.file().pages().mended(),
             archive: self.tier.state(&self.store)?,
             mirrors: self.followers.describe(&self.store.log),
             ..self.ailments.health()

@@ -13,7 +13,7 @@ use super::locking::{self, MOUNTS};
 use super::scope::Scope;
 use super::{Call, Core, Growth, entries, files, making, reservations};
 use crate::content;
-use crate::objects::{Inode, forks, posix, tallies};
+use crate::objects::{Inode, forks, posix, usage_records};
 use crate::opens::instances::Instance;
 use crate::transactions::doubts;
 
@@ -84,7 +84,7 @@ fn private_version(
     version.private = Some(Private { writable: op.mode.writes(), cost });
     version.account = match op.mode.writes() {
         true if scope.rights.contains(Rights::WRITE) => account,
-        true => tallies::place(transaction, SCRATCH, None).map(|_| Some(SCRATCH))?,
+        true => usage_records::place(transaction, SCRATCH, None).map(|_| Some(SCRATCH))?,
         false => None,
     };
     version.save_as_orphan(transaction).map(|()| version)
@@ -166,7 +166,7 @@ pub async fn watch(call: Call<'_>, op: &op::Watch) -> Result<Option<Claim>> {
     let instance = call.core.instances.find(call.agent, op.open)?;
     if let Some(_place) = call.start_waiting() {
         // No news is an answer too.
-        let _ = tokio::time::timeout(call.caller.patience, instance.news(op.seen.as_ref())).await;
+        let _ = tokio::time::timeout(call.caller.timeout, instance.news(op.seen.as_ref())).await;
     }
     instance.check().map(|()| instance.wanted_by())
 }

@@ -13,7 +13,7 @@ use super::locking::MOUNTS;
 use super::scope::Scope;
 use super::{Call, Core};
 use crate::grants::audit::{Event, shown};
-use crate::objects::{Inode, tallies};
+use crate::objects::{Inode, usage_records};
 use crate::opens::instances::Instance;
 use crate::{directories, limits};
 
@@ -84,7 +84,7 @@ fn describe(
     let index = &index.of(tree);
     let Some(inode) = Inode::find(index, object)? else { return Ok(None) };
     let path = directories::path_from(index, top, &inode)?;
-    if path.is_none() && !tallies::counts_in(index, inode.account, top)? {
+    if path.is_none() && !usage_records::counts_in(index, inode.account, top)? {
         return Ok(None);
     }
     let (since, waiters) =

@@ -1,6 +1,6 @@
 //! Requests for byte-range locks.
 
-use helixfs_store::format::{Located, Stake};
+use helixfs_store::format::{Located, LockState};
 use helixfs_wire::{Access, ByteLock, Claim, Error, Holder, LockKind, Mode, Result, Rights, Span, op};
 
 use super::Call;
@@ -23,12 +23,12 @@ pub fn require_unlocked(call: Call<'_>, file: Located) -> Result<()> {
 
 /// Fails if another tenant may yet reclaim a lock on a file.
 fn require_unawaited(call: Call<'_>, file: Located) -> Result<()> {
-    busy_if(call.core.opens.grace.awaits_others(file, call.agent, Stake::Locks))
+    busy_if(call.core.opens.grace.awaits_others(file, call.agent, LockState::Locks))
 }
 
 /// Whether nobody can have had a conflicting lock since the tenant's earlier run had this one.
 fn may_reclaim(call: Call<'_>, locks: &Locks, file: Located, wanted: &ByteLock) -> bool {
-    call.core.opens.grace.stake_of(file, call.agent).is_some()
+    call.core.opens.grace.lock_state_of(file, call.agent).is_some()
         || locks.of_agent(file, call.agent).any(|held| held.span.overlaps(wanted.span))
 }
 
@@ -70,7 +70,7 @@ pub fn lock(call: Call<'_>, op: &op::Lock) -> Result<Option<ByteLock>> {
                 (call.agent, op.open, scope.view.lineage.top_share()),
                 op.lock.clone(),
             )?;
-            call.note_taken(file.located(), Some(Stake::Locks));
+            call.note_taken(file.located(), Some(LockState::Locks));
             if op.lock.kind == LockKind::Shared {
                 // It may have taken the place of an exclusive one.
                 call.core.opens.lock_freed.notify_waiters();

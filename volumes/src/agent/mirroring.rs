@@ -10,7 +10,7 @@ use helixfs_store::runs;
 use helixfs_store::waiting::may_block;
 use helixfs_wire::limits::ADDRESS_LENGTH;
 use helixfs_wire::op::{self, Durability};
-use helixfs_wire::{Error, Lead, Point, Result, ViewId};
+use helixfs_wire::{Error, FollowReply, Point, Result, ViewId};
 
 use super::feeding::{present, require_owner};
 use super::{Call, Growth};
@@ -59,7 +59,10 @@ pub async fn remove(call: Call<'_>, op: &op::RemoveMirror) -> Result<()> {
     .await
 }
 
-pub async fn follow(call: Call<'_>, op::Follow { token, mirror, report }: &op::Follow) -> Result<Lead> {
+pub async fn follow(
+    call: Call<'_>,
+    op::Follow { token, mirror, report }: &op::Follow,
+) -> Result<FollowReply> {
     let (store, followers) = (&call.core.store, &call.core.followers);
     require_owner(call, token)?;
     let is_own =
@@ -86,7 +89,7 @@ pub async fn follow(call: Call<'_>, op::Follow { token, mirror, report }: &op::F
     // A successor would not know of a lease that was given after it had taken over.
     let (lease, wanted) =
         if call.core.station.is_yielded() { Default::default() } else { followers.lead(mirror)? };
-    Ok(Lead { point, lease, wanted })
+    Ok(FollowReply { point, lease, wanted })
 }
 
 pub async fn hand_over(call: Call<'_>, op: &op::HandOver) -> Result<Point> {
@@ -99,7 +102,7 @@ pub async fn hand_over(call: Call<'_>, op: &op::HandOver) -> Result<Point> {
 
 pub fn retire(call: Call<'_>, op: &op::Retire) -> Result<()> {
     require_owner(call, &op.token)?;
-    if call.core.store.read(|index| index.get_or_default(&keys::tenure()))?.term >= op.term {
+    if call.core.store.read(|index| index.get_or_default(&keys::term_state()))?.term >= op.term {
         return Err(Error::invalid("this volume's own term is as high"));
     }
     // One that was taken back after the handover has had changes since.

@@ -91,12 +91,12 @@ impl VolumeAgent {
                 waiting = Some((place, Instant::now()));
                 continue;
             };
-            let patience = call.caller.patience.saturating_sub(since.elapsed());
+            let timeout = call.caller.timeout.saturating_sub(since.elapsed());
             tokio::select! {
                 biased;
-                () = tokio::time::sleep(patience) => return outcome,
-                () = instance_freed, if !patience.is_zero() => {}
-                () = lock_freed, if !patience.is_zero() => {}
+                () = tokio::time::sleep(timeout) => return outcome,
+                () = instance_freed, if !timeout.is_zero() => {}
+                () = lock_freed, if !timeout.is_zero() => {}
             }
         }
     }

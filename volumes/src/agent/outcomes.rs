@@ -4,10 +4,10 @@ use helixfs_store::Transaction;
 use helixfs_store::format::{Kept, keys};
 use helixfs_store::index::{Index, Until};
 use helixfs_store::waiting::may_block;
-use helixfs_wire::limits::PARTIES;
+use helixfs_wire::limits::PARTICIPANTS;
 use helixfs_wire::op::{self, Durability};
 use helixfs_wire::{
-    Acknowledgement, Error, Outcome, Refusal, Result, Stage, TransactionId, Unfinished, Verdict, VolumeId,
+    Acknowledgement, Decision, Error, Outcome, Refusal, Result, Stage, TransactionId, Unfinished, VolumeId,
 };
 
 use super::{Call, Growth, history, promises};
@@ -15,11 +15,11 @@ use crate::grants::audit::Event;
 use crate::transactions::unfinished;
 
 /// Each of a page may name many volumes.
-const PAGE_PARTIES: usize = 1024;
+const PAGE_PARTICIPANTS: usize = 1024;
 
 /// A transaction that is neither decided nor open never will be, as its number is never given again.
 /// If damage may have taken its decision, there is no verdict.
-pub async fn verdict(call: Call<'_>, op: &op::GetVerdict) -> Result<Option<Verdict>> {
+pub async fn decision(call: Call<'_>, op: &op::GetDecision) -> Result<Option<Decision>> {
     let (core, id) = (call.core, op.transaction);
     if id.first != core.key.id() {
         return Err(Refusal::UnknownVolume.into());
@@ -33,12 +33,12 @@ pub async fn verdict(call: Call<'_>, op: &op::GetVerdict) -> Result<Option<Verdi
     if outcome == Some(Outcome::Commit) {
         core.store.log.synced().await?;
     }
-    Ok(outcome.map(|outcome| Verdict::sign(&core.key, id, outcome)))
+    Ok(outcome.map(|outcome| Decision::sign(&core.key, id, outcome)))
 }
 
 pub async fn settle(call: Call<'_>, op: &op::Settle) -> Result<(Acknowledgement, bool)> {
-    let Verdict { transaction: id, outcome, .. } = op.verdict;
-    if !op.verdict.is_genuine() {
+    let Decision { transaction: id, outcome, .. } = op.decision;
+    if !op.decision.is_genuine() {
         return Err(Refusal::Forged.into());
     }
     let find = |index: &Index<'_>| index.get(&keys::in_doubt(Some(id)));
@@ -53,7 +53,7 @@ pub async fn settle(call: Call<'_>, op: &op::Settle) -> Result<(Acknowledgement,
     }
     // Someone else may have settled it a moment ago.
     call.core.store.log.synced().await?;
-    Ok((Acknowledgement::sign(&call.core.key, &op.verdict), was_in_doubt))
+    Ok((Acknowledgement::sign(&call.core.key, &op.decision), was_in_doubt))
 }
 
 /// It need not be stable: a record that comes back is acknowledged again.
@@ -62,7 +62,7 @@ pub async fn forget(call: Call<'_>, op: &op::Forget) -> Result<()> {
     if call.core.store.read(find)?.is_none() {
         return Ok(());
     }
-    let acknowledgements = op.acknowledgements.iter().take(PARTIES);
+    let acknowledgements = op.acknowledgements.iter().take(PARTICIPANTS);
     let informed: Vec<_> = acknowledgements.filter_map(|word| word.giver(op.transaction)).collect();
     if informed.is_empty() {
         return Ok(());
@@ -77,7 +77,7 @@ pub async fn forget(call: Call<'_>, op: &op::Forget) -> Result<()> {
 fn stop_awaiting(transaction: &mut Transaction<'_>, mut kept: Kept, volumes: &[VolumeId]) -> Result<bool> {
     let key = keys::decision(Some(kept.record.id));
     let Stage::Committed(awaited) = &mut kept.record.stage else { return Ok(false) };
-    if awaited.extract_if(.., |party| volumes.contains(&party.volume)).count() == 0 {
+    if awaited.extract_if(.., |participant| volumes.contains(&participant.volume)).count() == 0 {
         return Ok(false);
     }
     if awaited.is_empty() { unfinished::remove(transaction, key) } else { transaction.put(key, &kept) }
@@ -91,7 +91,7 @@ pub fn list(call: Call<'_>, op: &op::ListTransactions) -> Result<(Vec<Unfinished
         for first in [keys::decision(op.after), keys::in_doubt(op.after)] {
             all.extend(
                 index
-                    .scan(&first, Until::EndOfId, PAGE_PARTIES + 1)?
+                    .scan(&first, Until::EndOfId, PAGE_PARTICIPANTS + 1)?
                     .into_iter()
                     .map(|(_, kept)| kept.record),
             );
@@ -99,13 +99,13 @@ pub fn list(call: Call<'_>, op: &op::ListTransactions) -> Result<(Vec<Unfinished
         all.retain(|record| Some(record.id) != op.after);
         all.sort_by_key(|record| record.id);
         all.dedup_by_key(|record| record.id);
-        let (mut page, mut parties, sees_all) =
+        let (mut page, mut participants, sees_all) =
             (Vec::new(), 0, history::require_administrator(&scope).is_ok());
         for record in all {
             let id = record.id;
-            parties += if let Stage::Committed(others) = &record.stage { others.len() } else { 1 };
+            participants += if let Stage::Committed(others) = &record.stage { others.len() } else { 1 };
             page.extend((sees_all || scope.descendant(index, record.by).is_ok()).then_some(record));
-            if parties >= PAGE_PARTIES {
+            if participants >= PAGE_PARTICIPANTS {
                 return Ok((page, Some(id)));
             }
         }

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use helixfs_store as store;
 use helixfs_store::Transaction;
-use helixfs_store::format::{Promise, RawKey, Snapshot, Tree, Version, keys};
+use helixfs_store::format::{PrepareRecord, RawKey, Snapshot, Tree, Version, keys};
 use helixfs_wire::op::Step;
 use helixfs_wire::{Error, GrantId, Outcome, Result, Unfinished};
 
@@ -34,7 +34,8 @@ pub fn make(
     }
     call.roll_back(transaction);
 
-    let (mut promise, mut locker) = (Promise::default(), Locker { holder: record.id, taken: Vec::new() });
+    let (mut promise, mut locker) =
+        (PrepareRecord::default(), Locker { holder: record.id, taken: Vec::new() });
     for (tree, image) in images {
         let edits = image.edits_since(&transaction.of(tree))?;
         transaction.within(tree, |transaction| locker.lock_edits(transaction, &edits))?;
@@ -59,7 +60,7 @@ pub fn make(
         return Ok(());
     }
     transaction.change_timeline(|timeline| timeline.prepared = timeline.prepared.saturating_add(1))?;
-    transaction.put(keys::promise(record.id), &Promise { locks: locker.taken, ..promise })?;
+    transaction.put(keys::promise(record.id), &PrepareRecord { locks: locker.taken, ..promise })?;
     unfinished::add(transaction, keys::in_doubt(Some(record.id)), record.clone())
 }
 
@@ -89,7 +90,8 @@ pub fn settle(
     record: &Unfinished,
     outcome: Outcome,
 ) -> Result<()> {
-    let Promise { edits, merged_forks, snapshots, locks } = transaction.require(&keys::promise(record.id))?;
+    let PrepareRecord { edits, merged_forks, snapshots, locks } =
+        transaction.require(&keys::promise(record.id))?;
     doubts::unlock(transaction, locks)?;
     transaction.remove(keys::promise(record.id))?;
     unfinished::remove(transaction, keys::in_doubt(Some(record.id)))?;

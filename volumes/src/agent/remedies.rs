@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use helixfs_store::format::SegmentId;
-use helixfs_store::log::Keep;
+use helixfs_store::log::RetentionPin;
 use helixfs_store::waiting::off_thread;
 use helixfs_wire::{Error, Result};
 
@@ -17,7 +17,7 @@ pub struct Remedies {
     healed: u64,
     healings: usize,
     has_made_room: bool,
-    recalled: Vec<Arc<Keep>>,
+    recalled: Vec<Arc<RetentionPin>>,
 }
 
 impl Remedies {
@@ -50,7 +50,7 @@ impl Remedies {
                     && core.reclaimer.destroy_abandoned(&core.opens).await
             }
             Error::Archived(segment) if self.recalled.len() < limits::RECALLS_PER_REQUEST => {
-                self.recalled.push(tier::recall(core, SegmentId(segment), call.caller.patience).await?);
+                self.recalled.push(tier::recall(core, SegmentId(segment), call.caller.timeout).await?);
                 true
             }
             _ => false,

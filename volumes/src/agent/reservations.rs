@@ -1,6 +1,6 @@
 //! Openings that deny reading or writing to others, which NFSv4 calls share reservations.
 
-use helixfs_store::format::{Located, Stake};
+use helixfs_store::format::{Located, LockState};
 use helixfs_wire::op::{self, Opening};
 use helixfs_wire::{Access, Error, Mode, Result, Rights};
 
@@ -12,7 +12,7 @@ use crate::objects::Inode;
 /// For a request that reads or writes without an opening.
 pub fn require_undenied(call: Call<'_>, file: Located, wanted: Access) -> Result<()> {
     let opens = &call.core.opens;
-    busy_if(opens.grace.awaits_others(file, call.agent, Stake::Reservation))?;
+    busy_if(opens.grace.awaits_others(file, call.agent, LockState::Reservation))?;
     if opens.denies(file, wanted) { Err(Error::Denied) } else { Ok(()) }
 }
 
@@ -28,7 +28,9 @@ pub fn admit(scope: &Scope<'_>, inode: &Inode, opening: Opening) -> Result<()> {
     }
     // Plain openings leave no record, so any tenant may yet reclaim one.
     let grace = &call.core.opens.grace;
-    busy_if((denies && grace.is_on()) || grace.awaits_others(inode.located(), call.agent, Stake::Reservation))
+    busy_if(
+        (denies && grace.is_on()) || grace.awaits_others(inode.located(), call.agent, LockState::Reservation),
+    )
 }
 
 /// Needs no capability, as it allows nothing new.

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use helixfs_store::Transaction;
-use helixfs_store::format::{HISTORY, LINKED_VIEW, LOST_FOUND, Located, Stake, Tree};
+use helixfs_store::format::{HISTORY, LINKED_VIEW, LOST_FOUND, Located, LockState, Tree};
 use helixfs_store::index::Index;
 use helixfs_wire::op::Opening;
 use helixfs_wire::{
@@ -246,7 +246,7 @@ impl<'a> Scope<'a> {
         let (call, file) = (self.call, inode.located());
         let opener = (call.agent, call.caller.tenant, self.view.lineage.top_share());
         call.core.opens.open(opener, opening, self.view.id, file)?;
-        call.note_taken(file, (!opening.deny.is_empty()).then_some(Stake::Reservation));
+        call.note_taken(file, (!opening.deny.is_empty()).then_some(LockState::Reservation));
         Ok(())
     }
 

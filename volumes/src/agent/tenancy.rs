@@ -3,37 +3,37 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use helixfs_store::format::{Located, Stake, keys};
+use helixfs_store::format::{Located, LockState, keys};
 use helixfs_store::index::Index;
 use helixfs_wire::limits::TERM;
 use helixfs_wire::op::{self, Durability, Request};
-use helixfs_wire::{Attributes, Caller, Change, Error, Result, Tenant, WriteEpoch};
+use helixfs_wire::{Attributes, Caller, Change, ClientRecordId, Error, Result, WriteEpoch};
 
 use super::scope::Scope;
 use super::{Call, Core, Growth, files};
-use crate::objects::{Inode, tallies};
+use crate::objects::{Inode, usage_records};
 use crate::opens::Hold;
 use crate::opens::tenants::Tenancy;
 
 /// The tenancy in whose name a request is made, if any.
 pub fn of_request(core: &Core, caller: &Caller, request: &Request) -> Result<Option<Arc<Tenancy>>> {
     match (caller.tenant, request) {
-        (None, _) | (_, Request::Enrol(_) | Request::Vacate(_)) => Ok(None),
+        (None, _) | (_, Request::RegisterClient(_) | Request::ReleaseClient(_)) => Ok(None),
         (_, Request::OpenInstance(_) | Request::CreateUnnamed(_) | Request::Begin(_)) => {
             Err(Error::invalid("that request is not for a tenant"))
         }
         (Some(tenant), Request::Open(_) | Request::Reshape(_) | Request::Lock(_))
-        | (Some(tenant @ Tenant { reclaims: false, .. }), _) => core.tenants.find(tenant).map(Some),
+        | (Some(tenant @ ClientRecordId { reclaims: false, .. }), _) => core.tenants.find(tenant).map(Some),
         (Some(_), _) => Err(Error::invalid("only openings and locks are reclaimed")),
     }
 }
 
-fn tenant_of(call: Call<'_>) -> Result<Tenant> {
+fn tenant_of(call: Call<'_>) -> Result<ClientRecordId> {
     call.caller.tenant.ok_or_else(|| Error::invalid("that request is for a tenant"))
 }
 
 /// The handle's object need not be there, as it may be a removed file that is about to be reclaimed.
-pub async fn enrol(call: Call<'_>, op: &op::Enrol) -> Result<()> {
+pub async fn enrol(call: Call<'_>, op: &op::RegisterClient) -> Result<()> {
     let (core, tenant, term) = (call.core, tenant_of(call)?, op.term.clamp(Duration::from_secs(1), TERM));
     let scope =
         core.store.read(|index| Scope::enter(call, Scope::view_of_handle(call, index, &op.object)?))?;
@@ -69,7 +69,7 @@ pub fn vacate(call: Call<'_>) -> Result<()> {
 pub async fn secure(
     call: Call<'_>,
     tenancy: &Tenancy,
-    (file, stake): (Located, Option<Stake>),
+    (file, lock_state): (Located, Option<LockState>),
 ) -> Result<()> {
     let run = tenant_of(call)?.run;
     if call.reclaims() {
@@ -83,19 +83,20 @@ pub async fn secure(
         call.core.opens.close_runs(tenancy.agent, |other| other == Some(run));
         Err(Error::Lapsed)
     };
-    let Some(least) = stake.filter(|stake| !tenancy.has_stable_stake(file, *stake)) else {
+    let Some(least) = lock_state.filter(|lock_state| !tenancy.has_stable_lock_state(file, *lock_state))
+    else {
         return require_run();
     };
     let stored = call.transact(
         |_| require_run(),
         Growth::None,
         Durability::Stable,
-        |transaction, ()| tenancy.put_stake(transaction, file, least),
+        |transaction, ()| tenancy.put_lock_state(transaction, file, least),
     );
     match stored.await {
         // A mirror, or a volume that has failed, still lets readers lock. After its restart they learn that the lock is lost.
         Err(error) if error.is_fault() || error == Error::ReadOnly => Ok(()),
-        stored => stored.map(|stake| tenancy.note_stable(file, stake)),
+        stored => stored.map(|lock_state| tenancy.note_stable(file, lock_state)),
     }
 }
 
@@ -107,7 +108,7 @@ pub fn reclaim(call: Call<'_>, op: &op::Open) -> Result<(WriteEpoch, Option<Chan
         let file = index.tree.locate(op.object.object);
         let denies = !op.opening.deny.is_empty();
         let is_awaited = match denies {
-            true => opens.grace.stake_of(file, call.agent) == Some(Stake::Reservation),
+            true => opens.grace.lock_state_of(file, call.agent) == Some(LockState::Reservation),
             false => opens.grace.awaits(call.agent),
         };
         let is_still_open = opens.has(call.agent, file, |through, access, _| {
@@ -136,6 +137,6 @@ fn removed_from_share(index: &Index<'_>, scope: &Scope<'_>, file: Located) -> Re
     let inode = Inode::find(index, file.id)?.filter(|inode| inode.private.is_none() && inode.names == 0);
     let inode = inode.filter(|inode| inode.file().is_ok()).ok_or(Error::Stale)?;
     let top = scope.find(index, scope.view.root())?;
-    let was_inside = tallies::counts_in(index, inode.account, top.id)?;
+    let was_inside = usage_records::counts_in(index, inode.account, top.id)?;
     if was_inside { inode.require_intact().map(|()| inode) } else { Err(Error::Stale) }
 }

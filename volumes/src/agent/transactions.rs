@@ -5,9 +5,11 @@ use std::sync::Arc;
 use helixfs_store::Transaction;
 use helixfs_store::format::keys;
 use helixfs_store::index::Index;
-use helixfs_wire::limits::{ADDRESS_LENGTH, PARTIES};
+use helixfs_wire::limits::{ADDRESS_LENGTH, PARTICIPANTS};
 use helixfs_wire::op::{self, Durability, Step};
-use helixfs_wire::{Error, GrantId, Outcome, Party, Result, Stage, TransactionId, Unfinished, Verdict};
+use helixfs_wire::{
+    Decision, Error, GrantId, Outcome, Participant, Result, Stage, TransactionId, Unfinished,
+};
 use tokio::sync::OwnedRwLockWriteGuard;
 use tokio::time::{Instant, timeout_at};
 
@@ -23,13 +25,13 @@ pub fn begin(call: Call<'_>, op: &op::Begin) -> Result<TransactionId> {
     })
 }
 
-pub async fn commit(call: Call<'_>, op: &op::CommitSet) -> Result<Option<Verdict>> {
+pub async fn commit(call: Call<'_>, op: &op::CommitSet) -> Result<Option<Decision>> {
     run(call, &op.steps, op.decides.is_some(), |transaction, by| match &op.decides {
         None => steps::take(call, transaction, &op.steps),
         Some((id, others)) => decide(call, transaction, (*id, by), others, &op.steps),
     })
     .await?;
-    Ok(op.decides.as_ref().map(|(id, _)| Verdict::sign(&call.core.key, *id, Outcome::Commit)))
+    Ok(op.decides.as_ref().map(|(id, _)| Decision::sign(&call.core.key, *id, Outcome::Commit)))
 }
 
 /// This volume's own part is only promised too, so that nobody sees it before the decision is stable.
@@ -37,11 +39,11 @@ fn decide(
     call: Call<'_>,
     transaction: &mut Transaction<'_>,
     (id, by): (TransactionId, GrantId),
-    others: &[Party],
+    others: &[Participant],
     steps: &[Step],
 ) -> Result<()> {
-    check_parties(others)?;
-    let own = Party { volume: call.core.key.id(), address: None };
+    check_participants(others)?;
+    let own = Participant { volume: call.core.key.id(), address: None };
     let record = Unfinished { id, since: transaction.now, by, stage: Stage::InDoubt(own.clone()) };
     promises::make(call, transaction, &record, steps)?;
     let stage = Stage::Committed([&[own], others].concat());
@@ -54,9 +56,10 @@ fn decide(
 }
 
 pub async fn prepare(call: Call<'_>, op: &op::Prepare) -> Result<()> {
-    let (id, first) = (op.transaction, Party { volume: op.transaction.first, address: op.first.clone() });
+    let (id, first) =
+        (op.transaction, Participant { volume: op.transaction.first, address: op.first.clone() });
     run(call, &op.steps, true, |transaction, by| {
-        check_parties(std::slice::from_ref(&first))?;
+        check_participants(std::slice::from_ref(&first))?;
         if first.volume >= call.core.key.id() {
             return Err(Error::invalid("a transaction's first volume is the one with the lowest id"));
         }
@@ -115,11 +118,13 @@ pub async fn take_precedence(
     }
 }
 
-fn check_parties(parties: &[Party]) -> Result<()> {
-    let fits = |party: &Party| party.address.as_ref().is_none_or(|address| address.len() <= ADDRESS_LENGTH);
-    if (1..PARTIES).contains(&parties.len()) && parties.iter().all(fits) {
+fn check_participants(participants: &[Participant]) -> Result<()> {
+    let fits = |participant: &Participant| {
+        participant.address.as_ref().is_none_or(|address| address.len() <= ADDRESS_LENGTH)
+    };
+    if (1..PARTICIPANTS).contains(&participants.len()) && participants.iter().all(fits) {
         Ok(())
     } else {
-        Err(Error::Invalid(format!("a commit spans up to {PARTIES} volumes, each at HOST:PORT")))
+        Err(Error::Invalid(format!("a commit spans up to {PARTICIPANTS} volumes, each at HOST:PORT")))
     }
 }

@@ -25,13 +25,15 @@ pub struct Counts {
 }
 
 impl Balance {
-    /// `tally` must say the same each time.
-    pub fn differences(mut tally: impl FnMut(&mut Self) -> Result<()>) -> Result<BTreeMap<RawKey, Counts>> {
+    /// `usage_record` must say the same each time.
+    pub fn differences(
+        mut usage_record: impl FnMut(&mut Self) -> Result<()>,
+    ) -> Result<BTreeMap<RawKey, Counts>> {
         let mut balance = Self { hasher: RandomState::default(), sums: vec![0; SUMS], exact: None };
-        tally(&mut balance)?;
+        usage_record(&mut balance)?;
         if balance.sums.iter().any(|sum| *sum != 0) {
             balance.exact = Some(BTreeMap::new());
-            tally(&mut balance)?;
+            usage_record(&mut balance)?;
         }
         let mut wrong = balance.exact.unwrap_or_default();
         wrong.retain(|_, counts| counts.expected != counts.stored);

@@ -3,10 +3,10 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
-use helixfs_store::format::tables::{NODES, OBJECTS, PROMISES, TALLIES};
+use helixfs_store::format::tables::{NODES, OBJECTS, PREPARE_RECORDS, USAGE_RECORDS};
 use helixfs_store::format::{
-    BLOCK, Body, Content, Leaf, Loss, NodeBody, NodeId, Object, Promise, Subtree, Tally, Tree, TreeNode,
-    Version, keys,
+    BLOCK, Body, Content, Leaf, Loss, NodeBody, NodeId, Object, PrepareRecord, Subtree, Tree, TreeNode,
+    UsageRecord, Version, keys,
 };
 use helixfs_wire::{ObjectId, Result, TransactionId};
 
@@ -47,15 +47,15 @@ pub fn examine(draft: &mut Draft<'_>) -> Result<()> {
     }
     draft.doubtful.clear();
     recount(draft, !harmed.is_empty())?;
-    draft.each(TALLIES, |draft, key, tally: Tally| {
-        draft.strays.extend(tally.retired.then_some(ObjectId(key.id)));
+    draft.each(USAGE_RECORDS, |draft, key, usage_record: UsageRecord| {
+        draft.strays.extend(usage_record.retired.then_some(ObjectId(key.id)));
         Ok(())
     })
 }
 
 /// What a promise holds is in no tree yet, and so has no path to be named by.
 fn report_promised(draft: &mut Draft<'_>, harmed: &BTreeSet<NodeId>) -> Result<()> {
-    draft.each(PROMISES, |draft, key, promise: Promise| {
+    draft.each(PREPARE_RECORDS, |draft, key, promise: PrepareRecord| {
         let contents = promise.edits.iter().flat_map(|(_, edits)| edits.contents());
         let is_harmed = contents.filter_map(|content| content.root).any(|root| harmed.contains(&root.node));
         if let Some(id) = TransactionId::from_bytes(&key.tail).filter(|_| is_harmed) {
@@ -201,7 +201,7 @@ pub fn each_holder<'a>(draft: &mut Draft<'a>, change: &mut Change<'a, '_>) -> Re
         let subject = (key.version == Version::LIVE).then(|| Subject::object(Tree::Live, id));
         if change(draft, subject, &mut object)? { draft.replace_stored(key, &object) } else { Ok(()) }
     })?;
-    draft.each(PROMISES, |draft, key, mut promise: Promise| {
+    draft.each(PREPARE_RECORDS, |draft, key, mut promise: PrepareRecord| {
         let mut has_changed = false;
         for edit in promise.edits.iter_mut().flat_map(|(_, edits)| &mut edits.objects) {
             has_changed |= change(draft, None, &mut edit.record)?;

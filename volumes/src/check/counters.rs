@@ -3,7 +3,7 @@
 use helixfs_store::format::tables::*;
 use helixfs_store::format::{Epoch, LOST_FOUND, RawKey, Timeline, Totals, Version, keys};
 use helixfs_store::index;
-use helixfs_store::index::remains::sole_key;
+use helixfs_store::index::salvaged_pages::sole_key;
 use helixfs_store::index::versions::Slot;
 use helixfs_wire::{Error, Result, Stamp};
 

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use helixfs_store::format::tables::*;
 use helixfs_store::format::{
-    Address, Block, Epoch, Grant, Kept, Leaf, NodeBody, NodeId, OWNER_GRANT, Object, Promise, RawKey, Route,
-    Snapshot, Tree, TreeNode, keys,
+    Address, Block, Epoch, Grant, Kept, Leaf, NodeBody, NodeId, OWNER_GRANT, Object, PrepareRecord, RawKey,
+    Route, Snapshot, Tree, TreeNode, keys,
 };
 use helixfs_store::history::pin_before;
 use helixfs_wire::{GrantId, Result, Role};
@@ -31,7 +31,7 @@ pub fn examine(draft: &mut Draft<'_>) -> Result<()> {
         }
         Ok(())
     })?;
-    for (key, counts) in Balance::differences(|balance| tally(draft, balance))? {
+    for (key, counts) in Balance::differences(|balance| usage_record(draft, balance))? {
         let what = match key.table {
             NODES => REFERENCES,
             SHARERS => "counts of a block's sharers",
@@ -94,7 +94,7 @@ fn correct(draft: &mut Draft<'_>, key: RawKey, Counts { expected, stored }: Coun
     }
 }
 
-fn tally(draft: &mut Draft<'_>, balance: &mut Balance) -> Result<()> {
+fn usage_record(draft: &mut Draft<'_>, balance: &mut Balance) -> Result<()> {
     for table in COUNTS {
         draft.each(table, |_, key, count| {
             balance.find(key, count);
@@ -107,8 +107,8 @@ fn tally(draft: &mut Draft<'_>, balance: &mut Balance) -> Result<()> {
             Ok(())
         })?;
     }
-    tally_content(draft, balance)?;
-    draft.each(GRANTS, |draft, key, grant| tally_grant(draft, balance, GrantId(key.id), &grant))?;
+    usage_record_content(draft, balance)?;
+    draft.each(GRANTS, |draft, key, grant| usage_record_grant(draft, balance, GrantId(key.id), &grant))?;
     draft.each(VIEWS, |_, _, route: Route| {
         balance.expect(keys::view_count(route.grant).raw, 1);
         Ok(())
@@ -117,7 +117,7 @@ fn tally(draft: &mut Draft<'_>, balance: &mut Balance) -> Result<()> {
         balance.expect(keys::pin(Epoch(key.id)).raw, 1);
         Ok(())
     })?;
-    draft.each(PROMISES, |_, _, promise: Promise| {
+    draft.each(PREPARE_RECORDS, |_, _, promise: PrepareRecord| {
         promise.snapshots.iter().for_each(|(_, epoch)| balance.expect(keys::pin(*epoch).raw, 1));
         let roots =
             promise.edits.iter().flat_map(|(_, edits)| edits.contents()).filter_map(|content| content.root);
@@ -139,7 +139,7 @@ fn tally(draft: &mut Draft<'_>, balance: &mut Balance) -> Result<()> {
     })
 }
 
-fn tally_grant(draft: &Draft<'_>, balance: &mut Balance, id: GrantId, grant: &Grant) -> Result<()> {
+fn usage_record_grant(draft: &Draft<'_>, balance: &mut Balance, id: GrantId, grant: &Grant) -> Result<()> {
     balance.find(keys::grant(id).raw, grant.descendants);
     let is_fork = matches!(grant.role, Role::Fork(_));
     for (ancestor, _) in Lineage::load(&draft.tree(Tree::Live), id)?.members().skip(1) {
@@ -157,7 +157,7 @@ fn tally_grant(draft: &Draft<'_>, balance: &mut Balance, id: GrantId, grant: &Gr
     Ok(())
 }
 
-fn tally_content(draft: &mut Draft<'_>, balance: &mut Balance) -> Result<()> {
+fn usage_record_content(draft: &mut Draft<'_>, balance: &mut Balance) -> Result<()> {
     draft.each(OBJECTS, |_, _, object: Object| {
         object.root_node().into_iter().for_each(|root| balance.expect(keys::node(root).raw, 1));
         Ok(())

@@ -2,8 +2,8 @@
 
 use helixfs_store::format::tables::OBJECTS;
 use helixfs_store::format::{
-    BLOCK, Body, Content, Directory, Entry, File, LOST_FOUND, Listed, NodeBody, NodeId, Object, Place, ROOT,
-    RawKey, Subtree, TALLEST, Tally, Tree, Version, keys,
+    BLOCK, Body, Content, Directory, Entry, File, LOST_FOUND, Listed, NodeBody, NodeId, Object, ParentEntry,
+    ROOT, RawKey, Subtree, TALLEST, Tree, UsageRecord, Version, keys,
 };
 use helixfs_store::index;
 use helixfs_wire::limits::{FILE_SIZE, NAME_LENGTH};
@@ -216,20 +216,26 @@ fn enter(
     if let Body::Directory(Directory { added, .. }) = &mut parent.body {
         // The count may be behind, if the directory has not been looked at yet.
         while cookie == DOT_DOT_COOKIE
-            || draft.tree(tree).get(&keys::listed(Place { directory, cookie }))?.is_some()
+            || draft.tree(tree).get(&keys::listed(ParentEntry { directory, cookie }))?.is_some()
         {
             *added = added.wrapping_add(1);
             cookie = added.wrapping_add(DOT_DOT_COOKIE);
         }
     }
     draft.save(tree, directory, &Object { modified: draft.now, ..parent })?;
-    let place = Place { directory, cookie };
+    let place = ParentEntry { directory, cookie };
     draft.write(tree, keys::entry(directory, &name), Some(&Entry { object: id, cookie }))?;
     draft.write(tree, keys::listed(place), Some(&Listed { object: id, kind: object.kind(), name }))?;
     if object.is_directory() {
-        let (tally, guard) =
-            (draft.tree(tree).get(&keys::tally(id))?.unwrap_or_default(), Some((object.mode, object.owner)));
-        draft.write(tree, keys::tally(id), Some(&Tally { parent: Some(directory), guard, ..tally }))?;
+        let (usage_record, guard) = (
+            draft.tree(tree).get(&keys::usage_record(id))?.unwrap_or_default(),
+            Some((object.mode, object.owner)),
+        );
+        draft.write(
+            tree,
+            keys::usage_record(id),
+            Some(&UsageRecord { parent: Some(directory), guard, ..usage_record }),
+        )?;
     }
     draft.save(tree, id, &Object { names: 1, place: Some(place), account: Some(directory), ..object })
 }

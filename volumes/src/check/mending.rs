@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use helixfs_store::salvage::Losses;
 use helixfs_store::{Hold, Store, following};
-use helixfs_wire::{Error, Finding, Result, Site};
+use helixfs_wire::{Error, Finding, Location, Result};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
@@ -66,7 +66,7 @@ pub struct Mender {
     /// Each is dropped when the next attempt ends. There are no more than requests in flight.
     waiters: Mutex<Vec<oneshot::Sender<()>>>,
     /// What each recent attempt has mended.
-    recent: Mutex<VecDeque<(Instant, Vec<Site>)>>,
+    recent: Mutex<VecDeque<(Instant, Vec<Location>)>>,
 }
 
 impl Mender {
@@ -115,7 +115,7 @@ impl Mender {
         let sites = Vec::from_iter(mended.map(|finding| finding.site).take(limits::KNOWN_FINDINGS));
         let mut recent = self.recent.lock();
         recent.retain(|(at, _)| at.elapsed() < limits::MENDING_PERIOD);
-        let times = |site: &Site| 1 + recent.iter().filter(|(_, earlier)| earlier.contains(site)).count();
+        let times = |site: &Location| 1 + recent.iter().filter(|(_, earlier)| earlier.contains(site)).count();
         let cause = match sites.iter().find(|site| times(site) >= limits::MENDINGS_PER_OBJECT) {
             Some(site) => Some(format!("it has rebuilt {site} {} times within an hour", times(site))),
             None => (recent.len() + 1 >= limits::MENDINGS)

@@ -19,9 +19,9 @@ mod past;
 pub mod progress;
 pub mod scrub;
 pub mod steps;
-mod tallies;
 mod transactions;
 mod trees;
+mod usage_records;
 
 use draft::Draft;
 use helixfs_store::format::{Timeline, Tree};

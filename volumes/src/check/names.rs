@@ -3,7 +3,7 @@
 //! Any one is rebuilt from the others. Where they disagree the object is believed, so that no old entry
 //! brings back into a share what has been moved out of it.
 
-use helixfs_store::format::{Entry, Key, Listed, Loss, Place, ROOT, RawKey, Tree, keys, tables};
+use helixfs_store::format::{Entry, Key, Listed, Loss, ParentEntry, ROOT, RawKey, Tree, keys, tables};
 use helixfs_store::history;
 use helixfs_wire::{Kind, Name, ObjectId, Result};
 
@@ -29,11 +29,11 @@ pub fn each_listed<'a>(
     draft: &mut Draft<'a>,
     tree: Tree,
     directory: ObjectId,
-    mut visit: impl FnMut(&mut Draft<'a>, Place, Listed) -> Result<()>,
+    mut visit: impl FnMut(&mut Draft<'a>, ParentEntry, Listed) -> Result<()>,
 ) -> Result<()> {
-    let first = keys::listed(Place { directory, cookie: 0 });
+    let first = keys::listed(ParentEntry { directory, cookie: 0 });
     draft.each_of(tree, first, |draft, key, listed| {
-        visit(draft, Place { directory, cookie: key.number(0) }, listed)
+        visit(draft, ParentEntry { directory, cookie: key.number(0) }, listed)
     })
 }
 
@@ -43,7 +43,9 @@ pub fn examine_listed(draft: &mut Draft<'_>, tree: Tree, directory: ObjectId) ->
             (keys::entry(directory, &listed.name), Entry { object: listed.object, cookie: place.cookie });
         let entry = draft.tree(tree).get(&key)?;
         let is_taken = match entry.filter(|entry| *entry != own) {
-            Some(other) => is_claimed(draft, tree, other.object, Place { directory, cookie: other.cookie })?,
+            Some(other) => {
+                is_claimed(draft, tree, other.object, ParentEntry { directory, cookie: other.cookie })?
+            }
             None => false,
         };
         // A fork's own entry is newer than what shows through where its listing is lost.
@@ -78,7 +80,7 @@ pub fn examine_listed(draft: &mut Draft<'_>, tree: Tree, directory: ObjectId) ->
 pub fn examine_entries(draft: &mut Draft<'_>, tree: Tree, directory: ObjectId) -> Result<()> {
     let first: Key<Entry> = RawKey { id: directory.0, ..RawKey::first_of(tables::ENTRIES) }.into();
     draft.each_of(tree, first, |draft, key, Entry { object, cookie }| {
-        let place = Place { directory, cookie };
+        let place = ParentEntry { directory, cookie };
         let Some(name) = Name::new(&key.tail).ok().filter(|name| !name.is_reserved()) else {
             report_rebuilt(draft, tree, directory);
             return draft.write::<Entry>(tree, key.into(), None);
@@ -97,7 +99,7 @@ pub fn examine_entries(draft: &mut Draft<'_>, tree: Tree, directory: ObjectId) -
     })
 }
 
-fn is_claimed(draft: &Draft<'_>, tree: Tree, id: ObjectId, place: Place) -> Result<bool> {
+fn is_claimed(draft: &Draft<'_>, tree: Tree, id: ObjectId, place: ParentEntry) -> Result<bool> {
     Ok(draft.object(tree, id)?.is_some_and(|object| {
         object.place == Some(place)
             || (!object.is_directory() && draft.tree(tree).get(&keys::other_place(id, place)) == Ok(Some(())))
@@ -109,7 +111,7 @@ fn claim(
     draft: &mut Draft<'_>,
     tree: Tree,
     id: ObjectId,
-    place: Place,
+    place: ParentEntry,
     kind: Option<Kind>,
 ) -> Result<Option<Kind>> {
     if id <= ROOT || place.cookie <= DOT_DOT_COOKIE {
@@ -117,13 +119,15 @@ fn claim(
     }
     let object = draft.object(tree, id)?;
     let may_be_directory = object.as_ref().is_none_or(|object| object.is_directory());
-    let tally = if may_be_directory { draft.tree(tree).get(&keys::tally(id))? } else { None };
+    let usage_record = if may_be_directory { draft.tree(tree).get(&keys::usage_record(id))? } else { None };
     // Each change below a directory writes its tally, which so may know of a move that is lost.
-    if draft.losses.may_be_stale() && tally.is_some_and(|tally| tally.parent != Some(place.directory)) {
+    if draft.losses.may_be_stale()
+        && usage_record.is_some_and(|usage_record| usage_record.parent != Some(place.directory))
+    {
         return Ok(None);
     }
     let Some(object) = object else {
-        let is_directory = kind.map_or(tally.is_some(), |kind| kind == Kind::Directory);
+        let is_directory = kind.map_or(usage_record.is_some(), |kind| kind == Kind::Directory);
         return match is_directory {
             true => objects::rebuild_directory(draft, tree, id, Some(place)).map(|()| Some(Kind::Directory)),
             false => objects::stand_in(draft, tree, id, place).map(|()| Some(Kind::File)),
@@ -142,7 +146,7 @@ fn claim(
 }
 
 /// Takes an entry away. Its directory's counts follow when that is next looked at.
-pub fn remove(draft: &mut Draft<'_>, tree: Tree, id: ObjectId, place: Place) -> Result<Option<Name>> {
+pub fn remove(draft: &mut Draft<'_>, tree: Tree, id: ObjectId, place: ParentEntry) -> Result<Option<Name>> {
     let listed = draft.tree(tree).get(&keys::listed(place))?;
     if draft.tree(tree).get(&keys::other_place(id, place))?.is_some() {
         draft.write(tree, keys::other_place(id, place), None)?;

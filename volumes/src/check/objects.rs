@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use helixfs_store::format::{
-    Body, Directory, File, Loss, OWNER_GRANT, Object, Place, ROOT, SCRATCH, Tally, Tree, keys,
+    Body, Directory, File, Loss, OWNER_GRANT, Object, ParentEntry, ROOT, SCRATCH, Tree, UsageRecord, keys,
 };
 use helixfs_store::index::Until;
 use helixfs_wire::{Kind, ObjectId, Owner, Result, ViewId};
@@ -14,13 +14,18 @@ use crate::directories::sites::Subject;
 use crate::directories::{self, DOT_DOT_COOKIE};
 
 /// Made through the owner's view, so that no drop box sees it.
-pub fn blank(draft: &Draft<'_>, body: Body, (mode, owner): (u32, Owner), place: Option<Place>) -> Object {
+pub fn blank(
+    draft: &Draft<'_>,
+    body: Body,
+    (mode, owner): (u32, Owner),
+    place: Option<ParentEntry>,
+) -> Object {
     let object = Object::new(body, mode, owner, ViewId(OWNER_GRANT.0), draft.now);
     Object { place, names: place.is_some().into(), account: place.map(|place| place.directory), ..object }
 }
 
 /// For a file whose record is lost.
-pub fn stand_in(draft: &mut Draft<'_>, tree: Tree, id: ObjectId, place: Place) -> Result<()> {
+pub fn stand_in(draft: &mut Draft<'_>, tree: Tree, id: ObjectId, place: ParentEntry) -> Result<()> {
     let object = blank(draft, Body::File(File::default()), (0, Owner::ROOT), Some(place));
     draft.save(tree, id, &Object { loss: Some(Loss::Record), ..object })
 }
@@ -30,9 +35,9 @@ pub fn rebuild_directory(
     draft: &mut Draft<'_>,
     tree: Tree,
     id: ObjectId,
-    place: Option<Place>,
+    place: Option<ParentEntry>,
 ) -> Result<()> {
-    let guard = draft.tree(tree).get(&keys::tally(id))?.and_then(|tally| tally.guard);
+    let guard = draft.tree(tree).get(&keys::usage_record(id))?.and_then(|usage_record| usage_record.guard);
     let remedy = match guard {
         Some(_) => "rebuilt it, with new times",
         None => "rebuilt it, with new times, root as its owner and the mode 700",
@@ -45,7 +50,7 @@ pub fn rebuild_directory(
 
 /// Deals with the records of an object that has none of its own.
 pub fn examine_remnants(draft: &mut Draft<'_>, tree: Tree, id: ObjectId) -> Result<()> {
-    let (index, first) = (draft.tree(tree), Place { directory: id, cookie: 0 });
+    let (index, first) = (draft.tree(tree), ParentEntry { directory: id, cookie: 0 });
     let object = index.get(&keys::object(id))?;
     if object.as_ref().is_some_and(Object::is_directory) {
         return Ok(());
@@ -54,10 +59,12 @@ pub fn examine_remnants(draft: &mut Draft<'_>, tree: Tree, id: ObjectId) -> Resu
         return rebuild_directory(draft, tree, id, object.and_then(|object| object.place));
     }
     let mut were_any = false;
-    if let Some(tally) = index.get(&keys::tally(id))?.filter(|tally| !tally.retired && id != SCRATCH) {
+    if let Some(usage_record) =
+        index.get(&keys::usage_record(id))?.filter(|usage_record| !usage_record.retired && id != SCRATCH)
+    {
         were_any = true;
         draft.strays.insert(id);
-        draft.write(tree, keys::tally(id), Some(&Tally { retired: true, ..tally }))?;
+        draft.write(tree, keys::usage_record(id), Some(&UsageRecord { retired: true, ..usage_record }))?;
     }
     if object.is_none() {
         were_any |= !lost_found::take_xattrs(draft, tree, id)?.is_empty();
@@ -76,12 +83,12 @@ pub fn examine_remnants(draft: &mut Draft<'_>, tree: Tree, id: ObjectId) -> Resu
     Ok(())
 }
 
-fn other_places(draft: &Draft<'_>, tree: Tree, id: ObjectId) -> Result<Vec<Place>> {
+fn other_places(draft: &Draft<'_>, tree: Tree, id: ObjectId) -> Result<Vec<ParentEntry>> {
     directories::other_places_of(&draft.tree(tree), id, usize::MAX)
 }
 
 /// Where the object says that it is.
-pub fn places(draft: &Draft<'_>, tree: Tree, id: ObjectId, object: &Object) -> Result<Vec<Place>> {
+pub fn places(draft: &Draft<'_>, tree: Tree, id: ObjectId, object: &Object) -> Result<Vec<ParentEntry>> {
     Ok(object.place.into_iter().chain(other_places(draft, tree, id)?).collect())
 }
 
@@ -110,7 +117,7 @@ pub fn examine(draft: &mut Draft<'_>, tree: Tree, id: ObjectId) -> Result<()> {
     }
     draft.strays.extend((object.names == 0).then_some(id));
     if object.is_directory() {
-        keep_tally(draft, tree, id, &object, is_news)?;
+        keep_usage_record(draft, tree, id, &object, is_news)?;
     }
     match (object.private, is_unreachable) {
         (Some(_), true) => draft.put(keys::orphan(tree.locate(id)), &tree),
@@ -178,11 +185,17 @@ fn is_abandoned(draft: &Draft<'_>, tree: Tree, id: ObjectId, stored: &Object) ->
     }
 }
 
-fn keep_tally(draft: &mut Draft<'_>, tree: Tree, id: ObjectId, object: &Object, is_news: bool) -> Result<()> {
-    let stored = draft.tree(tree).get(&keys::tally(id))?;
+fn keep_usage_record(
+    draft: &mut Draft<'_>,
+    tree: Tree,
+    id: ObjectId,
+    object: &Object,
+    is_news: bool,
+) -> Result<()> {
+    let stored = draft.tree(tree).get(&keys::usage_record(id))?;
     let (parent, guard) = (object.account, Some((object.mode, object.owner)));
-    let tally = Tally { parent, guard, retired: false, ..stored.unwrap_or_default() };
-    if stored == Some(tally) {
+    let usage_record = UsageRecord { parent, guard, retired: false, ..stored.unwrap_or_default() };
+    if stored == Some(usage_record) {
         return Ok(());
     }
     if is_news {
@@ -193,14 +206,16 @@ fn keep_tally(draft: &mut Draft<'_>, tree: Tree, id: ObjectId, object: &Object, 
         );
     }
     draft.touched.extend(stored.and_then(|stored| stored.parent).into_iter().chain(parent));
-    draft.write(tree, keys::tally(id), Some(&tally))
+    draft.write(tree, keys::usage_record(id), Some(&usage_record))
 }
 
 /// The directory in which an object counts, or in which a destroyed directory did.
 pub fn above(draft: &Draft<'_>, tree: Tree, id: ObjectId) -> Result<Option<ObjectId>> {
     match draft.tree(tree).get_shared(&keys::object(id))? {
         Some(object) => Ok(object.account),
-        None => Ok(draft.tree(tree).get(&keys::tally(id))?.and_then(|tally| tally.parent)),
+        None => {
+            Ok(draft.tree(tree).get(&keys::usage_record(id))?.and_then(|usage_record| usage_record.parent))
+        }
     }
 }
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use helixfs_store::format::tables::*;
-use helixfs_store::format::{Epoch, Grant, Promise, RawKey, Snapshot, Snapshots, Tree, Version, keys};
+use helixfs_store::format::{Epoch, Grant, PrepareRecord, RawKey, Snapshot, Snapshots, Tree, Version, keys};
 use helixfs_store::history::pin_before;
 use helixfs_store::index::versions::Slot;
 use helixfs_store::index::{Index, Until};
@@ -26,7 +26,7 @@ fn recover_snapshots(draft: &mut Draft<'_>) -> Result<()> {
         explained.extend(if let Tree::Fork { base, .. } = grant.tree { Some(base) } else { None });
         Ok(())
     })?;
-    draft.each(PROMISES, |_, _, promise: Promise| {
+    draft.each(PREPARE_RECORDS, |_, _, promise: PrepareRecord| {
         explained.extend(promise.snapshots.iter().map(|it| it.1));
         Ok(())
     })?;

@@ -8,7 +8,7 @@ use helixfs_store::disk::DiskFile;
 use helixfs_store::format::pages::PAGE;
 use helixfs_store::format::tables::NODES;
 use helixfs_store::format::{Address, BLOCK, Block, NodeId, RawKey, TreeNode, checksum};
-use helixfs_store::index::{self, Pages, Records, remains};
+use helixfs_store::index::{self, Pages, Records, salvaged_pages};
 use helixfs_store::log::{Log, Segments};
 use helixfs_wire::{Error, Result};
 
@@ -38,9 +38,9 @@ pub fn doubtful_pages(pages: &Pages, pace: Pace<'_>) -> Result<BTreeSet<u64>> {
 }
 
 /// Mends those that are in use, which no checkpoint may change meanwhile. It returns how many that was.
-pub fn mend_pages(pages: &Pages, doubtful: &BTreeSet<u64>) -> Result<u64> {
-    let mut mended = u64::from(pages.mend_head());
-    let is_whole = remains::visit_pages(pages, &mut |page| {
+pub fn repair_pages(pages: &Pages, doubtful: &BTreeSet<u64>) -> Result<u64> {
+    let mut mended = u64::from(pages.repair_head());
+    let is_whole = salvaged_pages::visit_pages(pages, &mut |page| {
         let copies = doubtful.contains(&page).then(|| pages.mend(page));
         mended += u64::from(copies.is_some_and(|copies| copies.intact.is_some() && !copies.are_alike()));
     });

@@ -11,7 +11,7 @@ use helixfs_store::format::{INDEX_FILES, MARK_FILE, Secrets, VOLUME_FILES, keys}
 use helixfs_store::index::{Index, Pages, Records};
 use helixfs_store::log::{Mark, Segments};
 use helixfs_store::salvage::{Losses, Wreck};
-use helixfs_wire::{CheckStage, Error, Finding, Result, Site};
+use helixfs_wire::{CheckStage, Error, Finding, Location, Result};
 
 use super::mending::Patient;
 use super::progress::Progress;
@@ -26,7 +26,7 @@ use crate::identity::secrets;
 /// For what has been restored from a second copy, which is done with or without a repair.
 fn restored(what: String) -> Finding {
     Finding {
-        site: Site::default(),
+        site: Location::default(),
         problem: format!("one copy of {what} is damaged"),
         remedy: Some("restored it".into()),
     }
@@ -63,7 +63,7 @@ pub fn check_open(
     let (store, disk) = (patient.store, patient.store.log.segments.disk());
     let mut findings =
         Vec::from_iter(secrets::mend(disk, VOLUME_FILES, secrets)?.into_iter().map(restored_file));
-    findings.extend(store.log.mend_mark()?.then(|| restored_file(MARK_FILE)));
+    findings.extend(store.log.repair_mark()?.then(|| restored_file(MARK_FILE)));
     findings.extend(outrun_damaged_log(store)?);
     let (names, file) = (disk.names()?, store.file());
     if !INDEX_FILES.iter().all(|file| names.iter().any(|name| name == file)) {
@@ -71,7 +71,7 @@ pub fn check_open(
     }
     findings.extend(scrub_index(file.pages(), store.read_records(used_bytes), progress, |doubtful| {
         store.with_still_pages(|pages| {
-            scrub::mend_pages(pages, doubtful).map_err(|error| store.log.fail(error))
+            scrub::repair_pages(pages, doubtful).map_err(|error| store.log.fail(error))
         })
     })?);
     drop(file);
@@ -83,7 +83,7 @@ pub fn check_open(
             Err(Error::Inconsistent("the index has lost a page".into()))
         } else {
             examine_open(patient, progress, |families| {
-                let healing = healer.heal(store, families, &Site::default());
+                let healing = healer.heal(store, families, &Location::default());
                 healed.extend(healing.findings);
                 healing.hindrance.filter(|_| progress.options.repair).map_or(Ok(()), |error| {
                     Err(Error::Invalid(format!(
@@ -102,7 +102,7 @@ pub fn check_open(
                 mended.map(|all| Vec::from_iter(all.into_iter().filter(|finding| finding.remedy.is_some())));
             match mended {
                 Err(Error::Damaged(problem)) if !progress.options.repair => {
-                    vec![Finding { site: Site::default(), problem, remedy: None }]
+                    vec![Finding { site: Location::default(), problem, remedy: None }]
                 }
                 mended => {
                     let mended = mended?;
@@ -134,7 +134,7 @@ fn outrun_damaged_log(store: &Store) -> Result<Option<Finding>> {
     };
     let remedy =
         store.checkpoint().ok().map(|()| "put the changes since the last checkpoint into the index".into());
-    Ok(Some(Finding { site: Site::default(), problem, remedy }))
+    Ok(Some(Finding { site: Location::default(), problem, remedy }))
 }
 
 fn examine_open(
@@ -232,7 +232,7 @@ pub fn check_closed(disk: &Arc<dyn Disk>, progress: &Progress<'_>) -> Result<Vec
         findings.push(restored_file(MARK_FILE));
     }
     findings.extend(scrub_index(&closed.pages, 0, progress, |doubtful| {
-        scrub::mend_pages(&closed.pages, doubtful)
+        scrub::repair_pages(&closed.pages, doubtful)
     })?);
     let wreck = closed.raise(true)?;
     closed.segments.set_archived(store::archived(&wreck.records)?);

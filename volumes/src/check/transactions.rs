@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 use std::ops::{Bound, RangeBounds};
 
 use helixfs_store::format::tables::*;
-use helixfs_store::format::{EntryEdit, Kept, Key, OWNER_GRANT, Promise, RawKey, keys};
-use helixfs_wire::{ObjectId, Party, Result, Stage, TransactionId, Unfinished};
+use helixfs_store::format::{EntryEdit, Kept, Key, OWNER_GRANT, PrepareRecord, RawKey, keys};
+use helixfs_wire::{ObjectId, Participant, Result, Stage, TransactionId, Unfinished};
 
 use super::draft::Draft;
 use crate::objects::forks;
@@ -28,7 +28,7 @@ pub fn pair_up(draft: &mut Draft<'_>) -> Result<()> {
         Ok(())
     })?;
     let mut prepared = 0;
-    draft.each(PROMISES, |draft, key, promise: Promise| {
+    draft.each(PREPARE_RECORDS, |draft, key, promise: PrepareRecord| {
         let Some(id) = TransactionId::from_bytes(&key.tail).filter(|id| is_possible(draft, *id, &promise))
         else {
             draft.report("a promise of a transaction makes no sense", "dropped it");
@@ -38,7 +38,7 @@ pub fn pair_up(draft: &mut Draft<'_>) -> Result<()> {
         prepared += 1;
         let mut was_whole = draft.has(&keys::in_doubt(Some(id)))?;
         if !was_whole {
-            let stage = Stage::InDoubt(Party { volume: id.first, address: None });
+            let stage = Stage::InDoubt(Participant { volume: id.first, address: None });
             let record = Unfinished { id, since: draft.now, by: OWNER_GRANT, stage };
             draft.put(keys::in_doubt(Some(id)), &Kept { record, account: OWNER_GRANT })?;
         }
@@ -72,7 +72,7 @@ pub fn pair_up(draft: &mut Draft<'_>) -> Result<()> {
     Ok(())
 }
 
-fn is_possible(draft: &Draft<'_>, id: TransactionId, promise: &Promise) -> bool {
+fn is_possible(draft: &Draft<'_>, id: TransactionId, promise: &PrepareRecord) -> bool {
     let is_lock = |key: &RawKey| LOCK_TABLES.contains(&key.table) && is_well_formed(key, &id.to_bytes());
     promise.locks.iter().all(is_lock)
         && promise.snapshots.iter().all(|(_, epoch)| *epoch < draft.timeline.epoch)
@@ -88,7 +88,7 @@ fn may_have_lost_a_decision(draft: &Draft<'_>) -> bool {
 
 /// A promise must be possible to keep, whatever a repair has taken away.
 pub fn fit_promises(draft: &mut Draft<'_>) -> Result<()> {
-    draft.each(PROMISES, |draft, key, mut promise: Promise| {
+    draft.each(PREPARE_RECORDS, |draft, key, mut promise: PrepareRecord| {
         let mut dropped = 0;
         for (tree, edits) in &mut promise.edits {
             let index = draft.tree(*tree);

@@ -6,12 +6,12 @@ use std::ops::RangeBounds;
 
 use helixfs_store::format::tables::*;
 use helixfs_store::format::{Epoch, Grant, ROOT, RawKey, Tree, Version, keys};
-use helixfs_store::index::remains::{runs, sole_key};
+use helixfs_store::index::salvaged_pages::{runs, sole_key};
 use helixfs_store::index::versions::{self, Slot};
 use helixfs_wire::{ObjectId, Result, Role};
 
 use super::draft::Draft;
-use super::{names, objects, tallies};
+use super::{names, objects, usage_records};
 
 const PAGE: usize = 512;
 
@@ -143,10 +143,10 @@ fn examine_one(draft: &mut Draft<'_>, tree: Tree, suspects: &Suspects) -> Result
     suspects.each(draft, tree, LISTED, names::examine_listed)?;
     suspects.each(draft, tree, ENTRIES, names::examine_entries)?;
     let remnants: &[u8] = match suspects {
-        Suspects::All => &[LISTED, XATTRS, OTHER_PLACES, TALLIES],
+        Suspects::All => &[LISTED, XATTRS, OTHER_PLACES, USAGE_RECORDS],
         Suspects::Some(_) => &[LISTED],
     };
     remnants.iter().try_for_each(|table| suspects.each(draft, tree, *table, objects::examine_remnants))?;
     suspects.each(draft, tree, OBJECTS, objects::examine)?;
-    tallies::examine(draft, tree, suspects)
+    usage_records::examine(draft, tree, suspects)
 }

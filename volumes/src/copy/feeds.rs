@@ -6,9 +6,9 @@ use bytes::Bytes;
 use foldhash::HashMap;
 use helixfs_store as store;
 use helixfs_store::format::tables::{CHECKPOINT, TWINS};
-use helixfs_store::format::{Address, RawKey, RecordKind, Run, SegmentId, Tenure, feed, keys};
+use helixfs_store::format::{Address, RawKey, RecordKind, Run, SegmentId, TermState, feed, keys};
 use helixfs_store::index::{self, Changes, Index, Records};
-use helixfs_store::log::{Keep, Log, Scanner};
+use helixfs_store::log::{Log, RetentionPin, Scanner};
 use helixfs_store::{Store, runs};
 use helixfs_wire::limits::TRANSFER;
 use helixfs_wire::{Error, OpenId, Point, Result};
@@ -47,7 +47,7 @@ impl Feeds {
 pub struct Feed {
     pub point: Point,
     pub is_whole: bool,
-    pub keep: Arc<Keep>,
+    pub keep: Arc<RetentionPin>,
     /// Keeps commits across volumes out.
     pub cut: Mutex<Option<OwnedRwLockWriteGuard<()>>>,
     unread: Mutex<Unread>,
@@ -61,19 +61,19 @@ struct Unread {
 
 /// Under the store's lock. There is none until a run has been started.
 pub fn present(index: &Index<'_>, log: &Log) -> Result<Option<Point>> {
-    let cold = index.get_or_default(&keys::tenure())?.cold_head.0;
+    let cold = index.get_or_default(&keys::term_state())?.cold_head.0;
     Ok(runs::current(index)?.map(|run| Point { run: run.id, log: log.committed().0, cold }))
 }
 
 impl Feed {
-    fn new(point: Point, keep: Arc<Keep>, unread: Unread) -> Self {
+    fn new(point: Point, keep: Arc<RetentionPin>, unread: Unread) -> Self {
         Self { point, is_whole: unread.records.is_some(), keep, cut: Mutex::default(), unread: unread.into() }
     }
 
     /// The caller has started a run, and syncs the log before anyone reads this.
     pub fn whole(store: &Store) -> Result<Self> {
         // Before the records are frozen, so that the cleaner cannot come between.
-        let keep = store.log.keeps.add(SegmentId(0)..=SegmentId::LAST);
+        let keep = store.log.pins.add(SegmentId(0)..=SegmentId::LAST);
         let (point, records) =
             store.read(|index| Ok((present(index, &store.log)?, index.records().image(None))))?;
         let point = point.ok_or_else(|| Error::invalid("the volume is being repaired; try again"))?;
@@ -84,7 +84,7 @@ impl Feed {
 
     /// From the log, which is stable up to `until`. There is none if that no longer has them all.
     pub fn changes(log: &Log, since: Point, runs: &[Run], until: Address) -> Result<Option<Self>> {
-        let keep = log.keeps.add(Address(since.log).segment()..=until.segment());
+        let keep = log.pins.add(Address(since.log).segment()..=until.segment());
         let mut gathered = Gathered { changes: Changes::default(), point: since, read_bytes: 0 };
         for (index, run) in runs.iter().enumerate() {
             let from = if index == 0 { Address(since.log) } else { run.start };
@@ -98,8 +98,8 @@ impl Feed {
             }
         }
         let Gathered { changes, mut point, .. } = gathered;
-        if let Some(Some(tenure)) = changes.get(&keys::tenure().raw) {
-            point.cold = index::decode::<Tenure>(tenure)?.cold_head.0;
+        if let Some(Some(term_state)) = changes.get(&keys::term_state().raw) {
+            point.cold = index::decode::<TermState>(term_state)?.cold_head.0;
         }
         let mut encoded = Vec::new();
         changes

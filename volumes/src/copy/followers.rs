@@ -10,7 +10,7 @@ use bytes::Bytes;
 use helixfs_store::Store;
 use helixfs_store::format::{Address, SegmentId, keys};
 use helixfs_store::index::Until;
-use helixfs_store::log::{Keep, Log};
+use helixfs_store::log::{Log, RetentionPin};
 use helixfs_wire::{Error, Extent, MirrorInfo, PlainName, Report, Result};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -46,7 +46,7 @@ struct Follower {
     current_at: Instant,
     aim: (Instant, Address),
     /// The log that it has yet to read.
-    keep: Option<Arc<Keep>>,
+    keep: Option<Arc<RetentionPin>>,
     wanted: Vec<(Extent, mpsc::SyncSender<Option<Bytes>>)>,
 }
 
@@ -81,8 +81,8 @@ impl Follower {
     }
 }
 
-fn keep_from(log: &Log, first: SegmentId) -> Option<Arc<Keep>> {
-    Some(log.keeps.add(first..=SegmentId(first.0.saturating_add(limits::SEGMENTS_FOR_MIRROR))))
+fn keep_from(log: &Log, first: SegmentId) -> Option<Arc<RetentionPin>> {
+    Some(log.pins.add(first..=SegmentId(first.0.saturating_add(limits::SEGMENTS_FOR_MIRROR))))
 }
 
 impl Followers {

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use helixfs_store::disk::Disk;
-use helixfs_store::format::tables::{ARCHIVED, MIRRORS, STAKES};
-use helixfs_store::format::{Address, OWNER_GRANT, RawKey, SegmentId, Tenure, User, VOLUME_FILES, keys};
+use helixfs_store::format::tables::{ARCHIVED, LOCK_STATES, MIRRORS};
+use helixfs_store::format::{Address, OWNER_GRANT, RawKey, SegmentId, TermState, User, VOLUME_FILES, keys};
 use helixfs_store::index::{Index, Until};
 use helixfs_store::{Store, Transaction, Tuning, following, runs};
 use helixfs_wire::{Error, GrantId, PlainName, Result, Role, Timestamp};
@@ -64,7 +64,7 @@ pub fn take_over(disk: Arc<dyn Disk>, succession: &Succession) -> Result<Succeed
         store.change(|transaction| {
             runs::close(transaction, Address(point.log))?;
             runs::ensure(transaction)?;
-            begin_tenure(transaction, succession)?;
+            begin_term_state(transaction, succession)?;
             if !succession.is_lossless {
                 allow_for_loss(transaction)?;
             }
@@ -79,8 +79,8 @@ pub fn take_over(disk: Arc<dyn Disk>, succession: &Succession) -> Result<Succeed
 /// For a volume that had given way, and whose successor may have served for a while. Its log had ended at `end`.
 pub fn resume(transaction: &mut Transaction<'_>, term: u64, end: Address) -> Result<()> {
     runs::close(transaction, end).and_then(|()| runs::ensure(transaction))?;
-    let tenure = transaction.get_or_default(&keys::tenure())?;
-    transaction.put(keys::tenure(), &Tenure { term: term.max(tenure.term), ..tenure })?;
+    let term_state = transaction.get_or_default(&keys::term_state())?;
+    transaction.put(keys::term_state(), &TermState { term: term.max(term_state.term), ..term_state })?;
     allow_for_loss(transaction)
 }
 
@@ -88,17 +88,17 @@ fn beyond(next: SegmentId, succession: &Succession) -> SegmentId {
     SegmentId(next.0.saturating_add(if succession.is_lossless { 0 } else { SKIPPED_SEGMENTS }))
 }
 
-fn begin_tenure(transaction: &mut Transaction<'_>, succession: &Succession) -> Result<()> {
-    let mut tenure = transaction.get_or_default(&keys::tenure())?;
-    tenure.term = match &succession.mirror {
+fn begin_term_state(transaction: &mut Transaction<'_>, succession: &Succession) -> Result<()> {
+    let mut term_state = transaction.get_or_default(&keys::term_state())?;
+    term_state.term = match &succession.mirror {
         Some((name, term)) => transaction.remove(keys::mirror(name.as_str())).map(|()| *term)?,
-        None => clear(transaction, MIRRORS).map(|()| next_term(tenure.term))?,
+        None => clear(transaction, MIRRORS).map(|()| next_term(term_state.term))?,
     };
-    tenure.next_cold = beyond(tenure.next_cold, succession);
+    term_state.next_cold = beyond(term_state.next_cold, succession);
     // The original's archive is not this one's to change, and the copy has all of that data.
-    (tenure.archive_term, tenure.first_archived) = (tenure.term, tenure.next_cold);
+    (term_state.archive_term, term_state.first_archived) = (term_state.term, term_state.next_cold);
     clear(transaction, ARCHIVED)?;
-    transaction.put(keys::tenure(), &tenure)
+    transaction.put(keys::term_state(), &term_state)
 }
 
 /// The original may have gone on: given out numbers, decided commits and passed locks on.
@@ -110,7 +110,7 @@ fn allow_for_loss(transaction: &mut Transaction<'_>) -> Result<()> {
     totals.last_grant = totals.last_grant.saturating_add(limits::GRANTS).max(ticks);
     totals.forgot_at = (now.seconds as u32).max(totals.forgot_at.saturating_add(1));
     transaction.change_timeline(|timeline| timeline.epoch.0 = timeline.epoch.0.max(ticks))?;
-    clear(transaction, STAKES)
+    clear(transaction, LOCK_STATES)
 }
 
 fn clear(transaction: &mut Transaction<'_>, table: u8) -> Result<()> {

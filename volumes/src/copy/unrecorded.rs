@@ -22,7 +22,7 @@ pub struct Unrecorded {
 impl Unrecorded {
     pub async fn await_records(&self, store: &Store, views: Vec<(ViewId, Route)>) -> Result<()> {
         let (ids, end) =
-            (Vec::from_iter(views.iter().map(|(id, _)| *id)), Instant::now() + limits::VIEW_PATIENCE);
+            (Vec::from_iter(views.iter().map(|(id, _)| *id)), Instant::now() + limits::VIEW_TIMEOUT);
         {
             let mut routes = self.routes.lock();
             let room = limits::UNRECORDED_VIEWS.saturating_sub(routes.len());

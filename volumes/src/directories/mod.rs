@@ -5,7 +5,7 @@ pub mod sites;
 use std::collections::HashSet;
 
 use helixfs_store::Transaction;
-use helixfs_store::format::{Body, Entry, Listed, Place, ROOT, keys};
+use helixfs_store::format::{Body, Entry, Listed, ParentEntry, ROOT, keys};
 use helixfs_store::index::{Index, Until};
 use helixfs_wire::{Error, Name, ObjectId, Result, limits};
 
@@ -37,7 +37,7 @@ pub fn list(index: &Index<'_>, directory: ObjectId, after: u64, limit: usize) ->
         _ => 0,
     });
     let records = index.scan(
-        &keys::listed(Place { directory, cookie }),
+        &keys::listed(ParentEntry { directory, cookie }),
         Until::Number(DOT_DOT_COOKIE + added),
         limit,
     )?;
@@ -59,7 +59,7 @@ pub fn add(
     let cookie = cookie.unwrap_or(directory.added.saturating_add(DOT_DOT_COOKIE));
     parent.modified = transaction.now;
 
-    let (place, object) = (Place { directory: parent.id, cookie }, child.id);
+    let (place, object) = (ParentEntry { directory: parent.id, cookie }, child.id);
     transaction.put(keys::entry(parent.id, name), &Entry { object, cookie })?;
     transaction.put(keys::listed(place), &Listed { object, kind: child.kind(), name: name.clone() })?;
     child.names = child.names.saturating_add(1);
@@ -83,7 +83,7 @@ pub fn remove(
     directory.subdirectories = directory.subdirectories.saturating_sub(child.is_directory().into());
     parent.modified = transaction.now;
 
-    let own = Place { directory: parent.id, cookie: *cookie };
+    let own = ParentEntry { directory: parent.id, cookie: *cookie };
     transaction.remove(keys::entry(parent.id, name))?;
     transaction.remove(keys::listed(own))?;
     let mut place = Some(own);
@@ -107,14 +107,16 @@ pub fn prefer_place_below(transaction: &mut Transaction<'_>, inode: &mut Inode, 
     Ok(())
 }
 
-fn other_places(index: &Index<'_>, inode: &Inode, limit: usize) -> Result<Vec<Place>> {
+fn other_places(index: &Index<'_>, inode: &Inode, limit: usize) -> Result<Vec<ParentEntry>> {
     if inode.names < 2 { Ok(Vec::new()) } else { other_places_of(index, inode.id, limit) }
 }
 
-pub fn other_places_of(index: &Index<'_>, object: ObjectId, limit: usize) -> Result<Vec<Place>> {
-    let first = keys::other_place(object, Place { directory: ObjectId(0), cookie: 0 });
+pub fn other_places_of(index: &Index<'_>, object: ObjectId, limit: usize) -> Result<Vec<ParentEntry>> {
+    let first = keys::other_place(object, ParentEntry { directory: ObjectId(0), cookie: 0 });
     let records = index.scan(&first, Until::EndOfId, limit)?.into_iter();
-    Ok(records.map(|(key, ())| Place { directory: ObjectId(key.number(0)), cookie: key.number(1) }).collect())
+    Ok(records
+        .map(|(key, ())| ParentEntry { directory: ObjectId(key.number(0)), cookie: key.number(1) })
+        .collect())
 }
 
 /// Whether `inode` is `top`, or has a name below it. One that is too far below counts as outside.
@@ -150,7 +152,7 @@ pub fn path_from(index: &Index<'_>, top: ObjectId, inode: &Inode) -> Result<Opti
     Ok(Some(path))
 }
 
-fn place_below(index: &Index<'_>, inode: &Inode, top: ObjectId) -> Result<Option<Place>> {
+fn place_below(index: &Index<'_>, inode: &Inode, top: ObjectId) -> Result<Option<ParentEntry>> {
     let Some(first) = inode.place else { return Ok(None) };
     if climb(index, first, top, |_| true)? == Some(true) {
         return Ok(Some(first));
@@ -158,7 +160,7 @@ fn place_below(index: &Index<'_>, inode: &Inode, top: ObjectId) -> Result<Option
     // A directory met before has already failed to lead to `top`.
     let mut met = HashSet::new();
     for place in other_places(index, inode, limits::HARD_LINKS as usize)? {
-        let is_new = |place: Place| met.len() < CONTAINMENT_STEPS && met.insert(place.directory);
+        let is_new = |place: ParentEntry| met.len() < CONTAINMENT_STEPS && met.insert(place.directory);
         if climb(index, place, top, is_new)? == Some(true) {
             return Ok(Some(place));
         }
@@ -170,9 +172,9 @@ fn place_below(index: &Index<'_>, inode: &Inode, top: ObjectId) -> Result<Option
 /// if they are too many, or `visit` says to stop.
 fn climb(
     index: &Index<'_>,
-    mut place: Place,
+    mut place: ParentEntry,
     top: ObjectId,
-    mut visit: impl FnMut(Place) -> bool,
+    mut visit: impl FnMut(ParentEntry) -> bool,
 ) -> Result<Option<bool>> {
     for _ in 0..limits::PATH_DEPTH {
         if !visit(place) {

@@ -2,7 +2,7 @@
 
 use helixfs_store::format::{Grant, ROOT, Tree, keys};
 use helixfs_store::index::{Index, Until};
-use helixfs_wire::{GrantId, Name, ObjectId, Role, Site};
+use helixfs_wire::{GrantId, Location, Name, ObjectId, Role};
 
 use crate::limits;
 
@@ -23,7 +23,7 @@ impl Subject {
         Self { tree, object: directory, name: Some(name.clone()) }
     }
 
-    pub fn site(&self, index: &Index<'_>) -> Site {
+    pub fn site(&self, index: &Index<'_>) -> Location {
         let snapshot = match self.tree {
             Tree::Past(epoch) => {
                 index.get(&keys::snapshot(epoch)).ok().flatten().map(|snapshot| snapshot.name)
@@ -45,7 +45,7 @@ impl Subject {
             .unzip();
         // It may have moved a folder on the way.
         let tree = tree.filter(|tree| matches!(index.of(*tree).get(&keys::object(self.object)), Ok(Some(_))));
-        Site { snapshot, fork, path: Some(self.path(&index.of(tree.unwrap_or(self.tree)))) }
+        Location { snapshot, fork, path: Some(self.path(&index.of(tree.unwrap_or(self.tree)))) }
     }
 
     fn path(&self, index: &Index<'_>) -> Vec<u8> {

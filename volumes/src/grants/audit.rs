@@ -9,7 +9,7 @@ use helixfs_store::disk::{Disk, DiskFile};
 use helixfs_store::format::audit_file;
 use helixfs_store::waiting::may_block;
 use helixfs_wire::{
-    Caller, Defused, Escaped, GrantId, LockId, PlainName, Quota, Refusal, Terms, Throttle, VolumeId,
+    Caller, Escaped, GrantId, LockId, PlainName, Quota, Refusal, Sanitized, Terms, Throttle, VolumeId,
 };
 use parking_lot::Mutex;
 use serde::Serialize;
@@ -244,7 +244,7 @@ impl Audit {
     }
 
     fn append(&self, line: &Line) -> io::Result<()> {
-        let line = (Defused(&serde_json::to_string(line)?).json() + "\n").into_bytes();
+        let line = (Sanitized(&serde_json::to_string(line)?).json() + "\n").into_bytes();
         let mut slot = self.current.lock();
         // A failure leaves the slot empty, so that the next event starts from what the file holds.
         let mut current = slot.take().map_or_else(|| self.open(), Ok)?;

@@ -10,7 +10,7 @@ use helixfs_wire::{GrantId, ObjectId, PlainName, Refusal, Result, Rights, Role, 
 use smallvec::SmallVec;
 
 use crate::directories;
-use crate::objects::{Inode, tallies};
+use crate::objects::{Inode, usage_records};
 
 /// Some grants and all of their ancestors, each once.
 #[derive(Clone)]
@@ -160,7 +160,7 @@ fn encloses(index: &Index<'_>, top: ObjectId, object: ObjectId) -> Result<bool> 
     }
     match Inode::find(index, object)? {
         Some(inode) if inode.names > 0 => directories::is_within(index, &inode, top),
-        Some(inode) => Ok(inode.is_kept(index)? && tallies::counts_in(index, inode.account, top)?),
+        Some(inode) => Ok(inode.is_kept(index)? && usage_records::counts_in(index, inode.account, top)?),
         None => Ok(false),
     }
 }

@@ -28,7 +28,7 @@ struct Attempt {
     caller: Caller,
     user: Option<(PlainName, PasswordHash)>,
     password: Password,
-    verdict: oneshot::Sender<Result<()>>,
+    decision: oneshot::Sender<Result<()>>,
 }
 
 impl Logger {
@@ -48,9 +48,9 @@ impl Logger {
             tokio::spawn(run(queued, Arc::clone(&self.audit)));
             attempts
         });
-        let (verdict, decided) = oneshot::channel();
+        let (decision, decided) = oneshot::channel();
         attempts
-            .send(Attempt { caller: caller.clone(), user, password, verdict })
+            .send(Attempt { caller: caller.clone(), user, password, decision })
             .await
             .map_err(|_| crowded())?;
         decided.await.map_err(|_| crowded())?
@@ -86,8 +86,8 @@ async fn run(mut queued: mpsc::Receiver<Attempt>, audit: Arc<Audit>) {
         let audit = Arc::clone(&audit);
         // It runs to its end, so that hanging up spares a client neither the delay nor the record.
         running.spawn(async move {
-            let verdict = judge(&lane, &attempt, &audit).await;
-            attempt.verdict.send(verdict).is_ok()
+            let decision = judge(&lane, &attempt, &audit).await;
+            attempt.decision.send(decision).is_ok()
         });
     }
 }

@@ -7,7 +7,7 @@ use helixfs_store::index::Index;
 use helixfs_wire::{Error, GrantId, ObjectId, Quota, Result, Usage};
 
 use super::lineage::Lineage;
-use crate::objects::{Inode, forks, tallies};
+use crate::objects::{Inode, forks, usage_records};
 use crate::{directories, limits};
 
 /// The quotas that bind a request, with the usage that each had when it started.
@@ -75,7 +75,8 @@ impl Gauges {
     pub fn around(self, index: &Index<'_>, inode: &Inode) -> Result<Vec<Gauge>> {
         let mut around = Vec::new();
         for gauge in self.0 {
-            let counts = gauge.root == inode.id || tallies::counts_in(index, inode.account, gauge.root)?;
+            let counts =
+                gauge.root == inode.id || usage_records::counts_in(index, inode.account, gauge.root)?;
             around.extend(counts.then_some(gauge));
         }
         Ok(around)
@@ -94,8 +95,8 @@ fn forked_from(index: &Index<'_>, grant: GrantId, tree: Tree) -> Result<Usage> {
 
 fn held_in(index: &Index<'_>, root: ObjectId) -> Result<Usage> {
     match Inode::find(index, root)? {
-        Some(inode) if inode.is_directory() => tallies::usage_below(index, root),
-        None if root == SCRATCH => Ok(index.get_or_default(&keys::tally(root))?.usage),
+        Some(inode) if inode.is_directory() => usage_records::usage_below(index, root),
+        None if root == SCRATCH => Ok(index.get_or_default(&keys::usage_record(root))?.usage),
         inode => Ok(inode.map(|inode| inode.usage()).unwrap_or_default()),
     }
 }

@@ -12,7 +12,7 @@ use bytes::Bytes;
 use helixfs_store::format::{Address, checksum_of_data};
 use helixfs_store::log::Placer;
 use helixfs_store::{Store, following};
-use helixfs_wire::{Error, Extent, Finding, Result, Site};
+use helixfs_wire::{Error, Extent, Finding, Location, Result};
 use parking_lot::RwLock;
 
 use crate::content;
@@ -68,7 +68,7 @@ impl Healer {
     }
 
     /// Puts right what it can of these families. It blocks.
-    pub fn heal(&self, store: &Store, families: impl IntoIterator<Item = u64>, site: &Site) -> Healing {
+    pub fn heal(&self, store: &Store, families: impl IntoIterator<Item = u64>, site: &Location) -> Healing {
         let (mut healing, mut spares) = (Healing::default(), self.spares.read().clone());
         for family in families {
             // Whoever needs the blocks meets any other error too, and reports it.

@@ -6,22 +6,22 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use helixfs_store::disk::HostDisk;
-use helixfs_store::format::{MIRROR_PREFIX, MirrorStage, Posting};
-use helixfs_wire::{Error, MirrorOrder, PlainName, Promoted, Promotion, Result, VolumeId, op};
+use helixfs_store::format::{MIRROR_PREFIX, MirrorAssignment, MirrorStage};
+use helixfs_wire::{Error, MirrorConfig, PlainName, Promoted, Promotion, Result, VolumeId, op};
 use tokio::task::{AbortHandle, JoinSet};
 
 use super::{Host, Hosted};
 use crate::identity::notes;
-use crate::mirror::{Mirror, Surroundings};
+use crate::mirror::{Mirror, Peers};
 
 const TENDING_PAUSE: Duration = Duration::from_millis(100);
 
 pub fn open_all(folder: &Path, disk: &Arc<HostDisk>, names: &[String]) -> BTreeMap<PlainName, Arc<Mirror>> {
     let open = |note: &String| {
         let name: PlainName = note.strip_prefix(MIRROR_PREFIX)?.parse().ok()?;
-        let posting =
+        let assignment =
             notes::read(&**disk, note).inspect_err(|error| tracing::error!(%error, "cannot keep a mirror"));
-        let mirror = Mirror::open(name.clone(), folder.join(name.as_str()), disk.clone(), posting.ok()??);
+        let mirror = Mirror::open(name.clone(), folder.join(name.as_str()), disk.clone(), assignment.ok()??);
         Some((name, mirror))
     };
     names.iter().filter_map(open).collect()
@@ -45,22 +45,21 @@ impl Host {
         self.mirrors.read().values().find(|mirror| mirror.id() == id && !mirror.has_succeeded()).cloned()
     }
 
-    fn surroundings(&self) -> Result<&Arc<Surroundings>> {
-        self.surroundings.get().ok_or(Error::Unsupported)
+    fn peers(&self) -> Result<&Arc<Peers>> {
+        self.peers.get().ok_or(Error::Unsupported)
     }
 
     /// Keeps the mirrors following and the primaries' terms confirmed, until the future is dropped. With an arbiter, no
     /// volume that has mirrors serves from this call on until its term has been confirmed. Only the first call counts.
-    pub fn tend(self: &Arc<Self>, surroundings: Surroundings) -> impl Future<Output = ()> + use<> {
-        let (host, surroundings) =
-            (Arc::clone(self), Arc::clone(self.surroundings.get_or_init(|| surroundings.into())));
+    pub fn tend(self: &Arc<Self>, peers: Peers) -> impl Future<Output = ()> + use<> {
+        let (host, peers) = (Arc::clone(self), Arc::clone(self.peers.get_or_init(|| peers.into())));
         self.volumes().values().flatten().for_each(|volume| self.fence(volume));
         async move {
-            tokio::join!(host.keep_mirrors(&surroundings), host.keep_terms(&surroundings));
+            tokio::join!(host.keep_mirrors(&peers), host.keep_terms(&peers));
         }
     }
 
-    async fn keep_mirrors(self: &Arc<Self>, surroundings: &Arc<Surroundings>) {
+    async fn keep_mirrors(self: &Arc<Self>, peers: &Arc<Peers>) {
         let (mut tasks, mut running) = (JoinSet::new(), Vec::<(Arc<Mirror>, AbortHandle)>::new());
         loop {
             running.extract_if(.., |(mirror, _)| mirror.is_dismissed()).for_each(|(_, task)| task.abort());
@@ -73,7 +72,7 @@ impl Host {
                             Hosted::open(&host.folder.join(name.as_str()), Arc::default()),
                         )
                     };
-                    let run = Arc::clone(mirror).run(Arc::clone(surroundings), Arc::new(install));
+                    let run = Arc::clone(mirror).run(Arc::clone(peers), Arc::new(install));
                     running.push((Arc::clone(mirror), tasks.spawn(run)));
                 }
             }
@@ -108,11 +107,11 @@ impl Host {
         if self.find(order.owner.volume).is_some_and(|hosted| hosted.volume.is_ok() && !hosted.has_left()) {
             return Err(Error::invalid("it has that volume itself"));
         }
-        self.surroundings()?.reach(&order).await?.ask(op::GetStanding { token: order.owner }).await?;
+        self.peers()?.reach(&order).await?.ask(op::GetStanding { token: order.owner }).await?;
         self.on_disk(move |host| host.post(name, order, discards)).await
     }
 
-    fn post(&self, name: PlainName, order: MirrorOrder, discards: bool) -> Result<()> {
+    fn post(&self, name: PlainName, order: MirrorConfig, discards: bool) -> Result<()> {
         self.close_those_gone();
         let (_turn, id) = (self.turn.lock(), order.owner.volume);
         let held =
@@ -141,25 +140,26 @@ impl Host {
             None if self.folder.join(name.as_str()).exists() => return Err(Error::Exists),
             None => self.require_room_for(&name).map(|()| (name, MirrorStage::Following))?,
         };
-        let posting = Posting { order, stage };
-        notes::write(&*self.disk, &format!("{MIRROR_PREFIX}{name}"), &posting)?;
-        let mirror = Mirror::open(name.clone(), self.folder.join(name.as_str()), self.disk.clone(), posting);
+        let assignment = MirrorAssignment { order, stage };
+        notes::write(&*self.disk, &format!("{MIRROR_PREFIX}{name}"), &assignment)?;
+        let mirror =
+            Mirror::open(name.clone(), self.folder.join(name.as_str()), self.disk.clone(), assignment);
         self.mirrors.write().insert(name, mirror);
         Ok(())
     }
 
     pub(super) async fn promote(&self, name: PlainName, promotion: Promotion) -> Result<Option<Promoted>> {
-        let (surroundings, hosted) = (self.surroundings()?, self.volumes.read().get(&name).cloned());
+        let (peers, hosted) = (self.peers()?, self.volumes.read().get(&name).cloned());
         let mirror = self.mirrors.read().get(&name).cloned();
         match (hosted, mirror) {
             (Some(_), _) if self.has_given_up(&name) => match promotion {
-                Promotion::Forced => self.resume(name, surroundings).await.map(Some),
+                Promotion::Forced => self.resume(name, peers).await.map(Some),
                 _ => Err(Error::invalid(
                     "it has given way to another server; if that is gone for good, add --force",
                 )),
             },
             (_, Some(mirror)) => {
-                let promoted = mirror.promote(promotion, surroundings).await?;
+                let promoted = mirror.promote(promotion, peers).await?;
                 // It is opened a moment after its stage says so.
                 let opened = self.volumes.read().get(&name).map(|hosted| hosted.volume.clone());
                 Ok(opened.transpose()?.and(promoted))

@@ -3,15 +3,15 @@
 mod mirrors;
 mod requests;
 mod resuming;
+mod statistics;
 mod terms;
-mod vitals;
 
 use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock, Weak};
 
-use helixfs_net::transport::Keyed;
+use helixfs_net::transport::KeyedServer;
 use helixfs_store::disk::{Disk, HostDisk};
 use helixfs_store::format::{
     INDEX_FILES, MIRROR_PREFIX, MOVED_PREFIX, REMOVED_PREFIX, SERVER_FILES, SUCCESSOR_FILE, Successor,
@@ -22,13 +22,13 @@ use helixfs_wire::{
     Refusal, Result, Server, ServerInfo, Throttle, Token, VolumeId,
 };
 use parking_lot::{Mutex, RwLock};
-pub use vitals::{Archived, Condition, Figures, Mirrored, Vitals};
+pub use statistics::{Archived, Condition, Figures, Mirrored, Statistics};
 
 use crate::check::progress::Checks;
 use crate::check::steps;
 use crate::identity::seals::Sealer;
 use crate::identity::{notes, secrets, station};
-use crate::mirror::{Mirror, Surroundings};
+use crate::mirror::{Mirror, Peers};
 use crate::{Volume, limits, volume};
 
 /// Holds volumes, each in a subfolder of its name, and has a key of its own.
@@ -44,7 +44,7 @@ pub struct Host {
     mounts: OnceLock<Mounts>,
     scratch: OnceLock<Vec<PlainName>>,
     equip: OnceLock<Equip>,
-    surroundings: OnceLock<Arc<Surroundings>>,
+    peers: OnceLock<Arc<Peers>>,
     volumes: RwLock<BTreeMap<PlainName, Hosted>>,
     /// One that has become the primary is among the volumes too.
     mirrors: RwLock<BTreeMap<PlainName, Arc<Mirror>>>,
@@ -129,7 +129,7 @@ impl Host {
             mounts: OnceLock::new(),
             scratch: OnceLock::new(),
             equip: OnceLock::new(),
-            surroundings: OnceLock::new(),
+            peers: OnceLock::new(),
             volumes: RwLock::new(volumes),
             mirrors: RwLock::new(mirrors),
             successors: RwLock::new(successors),
@@ -360,7 +360,7 @@ impl Server for Host {
     }
 }
 
-impl Keyed for Host {
+impl KeyedServer for Host {
     fn key_of(&self, id: Option<Fingerprint>) -> Option<KeyPair> {
         match id.filter(|id| *id != self.key.id()).map(|id| (id, self.find(id))) {
             Some((_, Some(hosted)))

@@ -6,20 +6,20 @@ use helixfs_wire::{Error, PlainName, Promoted, Result};
 
 use super::{Host, Hosted};
 use crate::identity::{notes, secrets};
-use crate::mirror::Surroundings;
+use crate::mirror::Peers;
 use crate::{copy, volume};
 
 impl Host {
     /// It starts a new term, so that the arbiter turns down a successor that was only slow.
-    pub(super) async fn resume(&self, name: PlainName, surroundings: &Surroundings) -> Result<Promoted> {
+    pub(super) async fn resume(&self, name: PlainName, peers: &Peers) -> Result<Promoted> {
         let hosted = self.volumes.read().get(&name).cloned().ok_or(Error::NotFound)?;
         let id = hosted.id().ok_or(Error::NotFound)?;
         let own = hosted.volume.as_ref().map_or(Ok(0), |volume| volume.term())?;
-        let seen = surroundings.term_of(id).await?;
+        let seen = peers.term_of(id).await?;
         let term = copy::next_term(own.max(seen));
         // Only an arbiter knows that the successor has never served.
-        let is_lossless = surroundings.arbiter.is_some() && seen <= own && !hosted.has_left();
-        if !surroundings.claim(id, (seen, term), !is_lossless).await? {
+        let is_lossless = peers.arbiter.is_some() && seen <= own && !hosted.has_left();
+        if !peers.claim(id, (seen, term), !is_lossless).await? {
             return Err(Error::invalid("another server has been promoted meanwhile"));
         }
         let owner = self.on_disk(move |host| {

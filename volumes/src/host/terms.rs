@@ -11,7 +11,7 @@ use helixfs_wire::{Result, Throttle};
 
 use super::Host;
 use crate::identity::station::Moment;
-use crate::mirror::{Arbiter, Surroundings};
+use crate::mirror::{Arbiter, Peers};
 use crate::{Volume, limits};
 
 const CONFIRMING_PAUSE: Duration = Duration::from_secs(1);
@@ -22,7 +22,7 @@ static FAILURES: Throttle = Throttle::new();
 
 impl Host {
     pub(super) fn fence(&self, volume: &Volume) {
-        if self.surroundings.get().is_some_and(|surroundings| surroundings.arbiter.is_some()) {
+        if self.peers.get().is_some_and(|peers| peers.arbiter.is_some()) {
             volume.core.station.is_fenced.store(true, SeqCst);
             if volume.core.followers.are_any() {
                 volume.core.station.start_needing_lease(Moment::now());
@@ -30,8 +30,8 @@ impl Host {
         }
     }
 
-    pub(super) async fn keep_terms(&self, surroundings: &Surroundings) {
-        let Some(arbiter) = &surroundings.arbiter else { return };
+    pub(super) async fn keep_terms(&self, peers: &Peers) {
+        let Some(arbiter) = &peers.arbiter else { return };
         let (mut due, mut has_failed) = (Moment::now(), false);
         loop {
             let volumes = Vec::from_iter(self.volumes().into_values().flatten());

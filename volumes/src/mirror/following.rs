@@ -7,13 +7,13 @@ use std::time::Duration;
 use bytes::Bytes;
 use helixfs_net::Binding;
 use helixfs_store::waiting::{may_block, off_thread};
-use helixfs_wire::{Error, Extent, Lead, MirrorOrder, Point, Report, Result, Timestamp, op};
+use helixfs_wire::{Error, Extent, FollowReply, MirrorConfig, Point, Report, Result, Timestamp, op};
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::sync::{Notify, watch};
 use tokio::time::{sleep, timeout};
 
-use super::{Mirror, RETRY_PAUSE, Surroundings};
+use super::{Mirror, Peers, RETRY_PAUSE};
 use crate::content;
 use crate::healing::Spare;
 use crate::identity::station::Moment;
@@ -55,8 +55,8 @@ impl Drop for Connected<'_> {
     }
 }
 
-impl Surroundings {
-    pub(crate) async fn reach(&self, order: &MirrorOrder) -> Result<Binding> {
+impl Peers {
+    pub(crate) async fn reach(&self, order: &MirrorConfig) -> Result<Binding> {
         let owner = Binding::find(&self.servers.clone().and(order.primary.clone()), order.owner).await;
         owner.map_err(|error| Error::Unreachable(format!("the primary is out of reach: {error}")))
     }
@@ -64,26 +64,26 @@ impl Surroundings {
 
 impl Mirror {
     /// It ends well only once the primary has handed everything over.
-    pub(super) async fn follow(self: &Arc<Self>, surroundings: &Surroundings) -> Result<()> {
-        let order = self.posting.borrow().order.clone();
-        let owner = surroundings.reach(&order).await?;
+    pub(super) async fn follow(self: &Arc<Self>, peers: &Peers) -> Result<()> {
+        let order = self.assignment.borrow().order.clone();
+        let owner = peers.reach(&order).await?;
         let found = owner.address.clone();
         may_block(|| {
-            self.repost(|posting| std::mem::replace(&mut posting.order.primary, found.clone()) != found)
+            self.repost(|assignment| std::mem::replace(&mut assignment.order.primary, found.clone()) != found)
         })?;
         *self.primary.0.lock() = Some((owner.clone(), Handle::current()));
         let _connected = Connected(&self.primary);
         let ((lead, leads), advanced) = (watch::channel(None), Notify::new());
         tokio::select! {
             Err(error) = self.keep_reporting(&owner, &order, &lead, &advanced) => Err(error),
-            received = self.keep_copying(&owner, surroundings, leads, &advanced) => received,
+            received = self.keep_copying(&owner, peers, leads, &advanced) => received,
         }
     }
 
     async fn keep_reporting(
         &self,
         owner: &Binding,
-        order: &MirrorOrder,
+        order: &MirrorConfig,
         leads: &watch::Sender<Option<(Point, Timestamp)>>,
         advanced: &Notify,
     ) -> Result<Infallible> {
@@ -93,7 +93,7 @@ impl Mirror {
             let views = volume.as_ref().map_or(Ok(Bytes::new()), |volume| volume.core.unrecorded.take())?;
             let is_serving = volume.as_ref().is_some_and(|volume| !volume.lacks_lease());
             let report = Report { has: self.point(), is_serving, problem: self.problem(), views, supplied };
-            let Lead { point, lease, wanted } = match owner
+            let FollowReply { point, lease, wanted } = match owner
                 .ask(op::Follow { token: order.owner, mirror: order.mirror.clone(), report })
                 .await
             {
@@ -121,7 +121,7 @@ impl Mirror {
     async fn keep_copying(
         self: &Arc<Self>,
         owner: &Binding,
-        surroundings: &Surroundings,
+        peers: &Peers,
         mut leads: watch::Receiver<Option<(Point, Timestamp)>>,
         advanced: &Notify,
     ) -> Result<()> {
@@ -145,7 +145,7 @@ impl Mirror {
                 advanced.notify_waiters();
             }
             if is_ready {
-                return self.receive(owner, surroundings).await;
+                return self.receive(owner, peers).await;
             }
         }
         Ok(())

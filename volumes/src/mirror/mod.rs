@@ -2,8 +2,8 @@
 
 mod copying;
 mod following;
+mod peers;
 mod promotion;
-mod surroundings;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -14,10 +14,10 @@ use std::time::Duration;
 use copying::Copying;
 use following::Primary;
 use helixfs_store::disk::Disk;
-use helixfs_store::format::{MIRROR_PREFIX, MirrorStage, Posting, keys};
+use helixfs_store::format::{MIRROR_PREFIX, MirrorAssignment, MirrorStage, keys};
 use helixfs_wire::{Error, PlainName, Point, Result, Timestamp, VolumeId};
 use parking_lot::{Mutex, RwLock};
-pub use surroundings::{Arbiter, Surroundings};
+pub use peers::{Arbiter, Peers};
 use tokio::sync::watch;
 
 use crate::Volume;
@@ -32,7 +32,7 @@ pub struct Mirror {
     folder: PathBuf,
     /// The server's folder, where the posting is kept.
     above: Arc<dyn Disk>,
-    posting: watch::Sender<Posting>,
+    assignment: watch::Sender<MirrorAssignment>,
     volume: RwLock<Option<Arc<Volume>>>,
     /// Held across any work on the folder.
     copying: Mutex<Copying>,
@@ -46,13 +46,18 @@ pub struct Mirror {
 
 impl Mirror {
     /// A copy that will not open is filled again.
-    pub fn open(name: PlainName, folder: PathBuf, above: Arc<dyn Disk>, posting: Posting) -> Arc<Self> {
+    pub fn open(
+        name: PlainName,
+        folder: PathBuf,
+        above: Arc<dyn Disk>,
+        assignment: MirrorAssignment,
+    ) -> Arc<Self> {
         let mirror = Arc::new(Self {
             name,
             checks: Arc::default(),
             folder,
             above,
-            posting: watch::Sender::new(posting),
+            assignment: watch::Sender::new(assignment),
             volume: RwLock::default(),
             copying: Mutex::default(),
             primary: Arc::default(),
@@ -68,11 +73,11 @@ impl Mirror {
     }
 
     pub fn id(&self) -> VolumeId {
-        self.posting.borrow().order.owner.volume
+        self.assignment.borrow().order.owner.volume
     }
 
     pub fn stage(&self) -> MirrorStage {
-        self.posting.borrow().stage
+        self.assignment.borrow().stage
     }
 
     fn is_copy(&self) -> bool {
@@ -109,14 +114,14 @@ impl Mirror {
     }
 
     /// Stores a change to its posting, unless `change` declines. It waits for the disk.
-    pub fn repost(&self, change: impl FnOnce(&mut Posting) -> bool) -> Result<()> {
+    pub fn repost(&self, change: impl FnOnce(&mut MirrorAssignment) -> bool) -> Result<()> {
         let mut outcome = Ok(());
-        self.posting.send_if_modified(|posting| {
-            let mut new = posting.clone();
+        self.assignment.send_if_modified(|assignment| {
+            let mut new = assignment.clone();
             if self.is_dismissed.load(SeqCst) || !change(&mut new) {
                 return false;
             }
-            outcome = notes::write(&*self.above, &self.note_name(), &new).map(|()| *posting = new);
+            outcome = notes::write(&*self.above, &self.note_name(), &new).map(|()| *assignment = new);
             outcome.is_ok()
         });
         outcome
@@ -128,7 +133,7 @@ impl Mirror {
 
     /// It does nothing more to its folder or its posting on return.
     pub fn dismiss(&self) {
-        self.posting.send_modify(|_| self.is_dismissed.store(true, SeqCst));
+        self.assignment.send_modify(|_| self.is_dismissed.store(true, SeqCst));
         self.close_volume(&mut self.copying.lock());
     }
 
@@ -137,22 +142,22 @@ impl Mirror {
     }
 
     /// It returns once it is the primary and has told the old one. `install` opens its folder as a volume.
-    pub async fn run(self: Arc<Self>, surroundings: Arc<Surroundings>, install: Arc<dyn Fn() + Send + Sync>) {
-        let mut posting = self.posting.subscribe();
+    pub async fn run(self: Arc<Self>, peers: Arc<Peers>, install: Arc<dyn Fn() + Send + Sync>) {
+        let mut assignment = self.assignment.subscribe();
         while !self.is_done.load(SeqCst) {
             let outcome = match self.stage() {
                 MirrorStage::Following | MirrorStage::Receiving => tokio::select! {
-                    followed = self.follow(&surroundings) => followed,
-                    _ = posting.wait_for(|posting| matches!(posting.stage, MirrorStage::Claiming { .. })) => Ok(()),
+                    followed = self.follow(&peers) => followed,
+                    _ = assignment.wait_for(|assignment| matches!(assignment.stage, MirrorStage::Claiming { .. })) => Ok(()),
                 },
                 MirrorStage::Claiming { seen, term, is_lossless } => {
-                    self.claim((seen, term), is_lossless, &surroundings).await
+                    self.claim((seen, term), is_lossless, &peers).await
                 }
                 MirrorStage::TakingOver { term, is_lossless } => {
                     self.take_over(term, is_lossless, &install).await
                 }
                 MirrorStage::Succeeded { term, is_lossless } => {
-                    self.tell_predecessor(term, is_lossless, &surroundings).await
+                    self.tell_predecessor(term, is_lossless, &peers).await
                 }
             };
             if let Err(error) = outcome {

@@ -10,7 +10,7 @@ use helixfs_store::waiting::{may_block, off_thread};
 use helixfs_wire::{Error, Promoted, Promotion, Refusal, Result, op};
 use tokio::time::{sleep, timeout};
 
-use super::{Mirror, Surroundings};
+use super::{Mirror, Peers};
 use crate::copy::{self, Succession, next_term};
 use crate::identity::notes;
 use crate::volume;
@@ -18,12 +18,12 @@ use crate::volume;
 /// How long the primary has to answer before it is taken to be gone.
 const PROBE_TIME: Duration = Duration::from_secs(5);
 /// How long a request waits for the copy to open, and then for the promotion to end.
-const PATIENCE: Duration = Duration::from_secs(2);
+const TIMEOUT: Duration = Duration::from_secs(2);
 const REOPENING_PAUSE: Duration = Duration::from_millis(20);
 
 impl Mirror {
     fn move_on(&self, from: MirrorStage, to: MirrorStage) -> Result<()> {
-        may_block(|| self.repost(|posting| std::mem::replace(&mut posting.stage, to) == from))
+        may_block(|| self.repost(|assignment| std::mem::replace(&mut assignment.stage, to) == from))
     }
 
     /// A whole copy is closed for a moment whenever it is opened again.
@@ -34,26 +34,22 @@ impl Mirror {
                 sleep(REOPENING_PAUSE).await;
             }
         };
-        let _ = timeout(PATIENCE, reopened).await;
+        let _ = timeout(TIMEOUT, reopened).await;
         self.volume()?.term()
     }
 
     /// Starts it if need be. There is no result while it is under way.
-    pub async fn promote(
-        &self,
-        promotion: Promotion,
-        surroundings: &Surroundings,
-    ) -> Result<Option<Promoted>> {
-        let (stage, order) = (self.stage(), self.posting.borrow().order.clone());
+    pub async fn promote(&self, promotion: Promotion, peers: &Peers) -> Result<Option<Promoted>> {
+        let (stage, order) = (self.stage(), self.assignment.borrow().order.clone());
         if let MirrorStage::Following | MirrorStage::Receiving = stage {
-            let (seen, own) = (surroundings.term_of(self.id()).await?, self.own_term().await);
+            let (seen, own) = (peers.term_of(self.id()).await?, self.own_term().await);
             let problem = match &own {
                 Ok(own) if seen > *own => {
                     Some("another server has been promoted since its copy was made".into())
                 }
                 _ => None,
             };
-            let probe = async { surroundings.reach(&order).await?.ask(op::Ping {}).await };
+            let probe = async { peers.reach(&order).await?.ask(op::Ping {}).await };
             let silent = || Err(Error::Unreachable("the primary does not answer".into()));
             let probed = timeout(PROBE_TIME, probe).await.unwrap_or_else(|_| silent());
             match (problem.or(self.problem().filter(|_| probed.is_ok())), probed) {
@@ -69,21 +65,16 @@ impl Mirror {
                 }
             }
         }
-        let mut posting = self.posting.subscribe();
-        let _ = timeout(PATIENCE, posting.wait_for(|_| self.is_done.load(SeqCst))).await;
+        let mut assignment = self.assignment.subscribe();
+        let _ = timeout(TIMEOUT, assignment.wait_for(|_| self.is_done.load(SeqCst))).await;
         let MirrorStage::Succeeded { is_lossless, .. } = self.stage() else { return Ok(None) };
-        let (current_at, is_fenced) = (*self.current_at.lock(), surroundings.arbiter.is_some());
+        let (current_at, is_fenced) = (*self.current_at.lock(), peers.arbiter.is_some());
         Ok(Some(Promoted { owner: order.owner, is_lossless, current_at, is_fenced }))
     }
 
     /// The mirror has just caught up, so the primary stands still only for a moment.
-    pub(super) async fn receive(
-        self: &Arc<Self>,
-        owner: &Binding,
-        surroundings: &Surroundings,
-    ) -> Result<()> {
-        let last =
-            owner.ask(op::HandOver { token: owner.token, successor: surroundings.address.clone() }).await?;
+    pub(super) async fn receive(self: &Arc<Self>, owner: &Binding, peers: &Peers) -> Result<()> {
+        let last = owner.ask(op::HandOver { token: owner.token, successor: peers.address.clone() }).await?;
         self.reach_point(owner, last).await?;
         let seen = self.volume()?.term()?;
         self.move_on(
@@ -96,10 +87,10 @@ impl Mirror {
         &self,
         (seen, term): (u64, u64),
         is_lossless: bool,
-        surroundings: &Surroundings,
+        peers: &Peers,
     ) -> Result<()> {
         let stage = MirrorStage::Claiming { seen, term, is_lossless };
-        if surroundings.claim(self.id(), (seen, term), !is_lossless).await? {
+        if peers.claim(self.id(), (seen, term), !is_lossless).await? {
             return self.move_on(stage, MirrorStage::TakingOver { term, is_lossless });
         }
         self.move_on(stage, MirrorStage::Following)
@@ -114,7 +105,8 @@ impl Mirror {
     ) -> Result<()> {
         let (mirror, install) = (Arc::clone(self), Arc::clone(install));
         off_thread(move || {
-            let (copying, name) = (&mut *mirror.copying.lock(), mirror.posting.borrow().order.mirror.clone());
+            let (copying, name) =
+                (&mut *mirror.copying.lock(), mirror.assignment.borrow().order.mirror.clone());
             mirror.close_volume(copying);
             if !mirror.is_dismissed() {
                 let succession = Succession { is_lossless, ends_shares: false, mirror: Some((name, term)) };
@@ -132,16 +124,11 @@ impl Mirror {
     }
 
     /// Without etcd, this is all that stops an old primary which comes back.
-    pub(super) async fn tell_predecessor(
-        &self,
-        term: u64,
-        is_lossless: bool,
-        surroundings: &Surroundings,
-    ) -> Result<()> {
-        let order = self.posting.borrow().order.clone();
+    pub(super) async fn tell_predecessor(&self, term: u64, is_lossless: bool, peers: &Peers) -> Result<()> {
+        let order = self.assignment.borrow().order.clone();
         if let Some(address) = &order.primary {
             let retire =
-                op::Retire { token: order.owner, term, is_lossless, successor: surroundings.address.clone() };
+                op::Retire { token: order.owner, term, is_lossless, successor: peers.address.clone() };
             match async {
                 Binding::find(&helixfs_net::transport::RemoteServer::new(address), order.owner)
                     .await?
@@ -155,7 +142,7 @@ impl Mirror {
             }
         }
         let mut removed = Ok(());
-        self.posting.send_modify(|_| {
+        self.assignment.send_modify(|_| {
             if !self.is_dismissed() {
                 removed = may_block(|| notes::remove(&*self.above, &self.note_name()));
             }

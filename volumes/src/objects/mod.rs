@@ -2,7 +2,7 @@
 
 pub mod forks;
 pub mod posix;
-pub mod tallies;
+pub mod usage_records;
 pub mod xattrs;
 
 use std::ops::{Deref, DerefMut};
@@ -97,7 +97,7 @@ impl Inode {
         self.charge(transaction)?;
         let guard = (self.mode, self.owner);
         if self.guard.replace(guard) != Some(guard) && self.is_directory() {
-            tallies::set_guard(transaction, self.id, guard)?;
+            usage_records::set_guard(transaction, self.id, guard)?;
         }
         self.make_own(transaction)?;
         write_record(transaction, self.id, Some(&self.record))
@@ -123,18 +123,18 @@ impl Inode {
         match self.charged.replace((account, usage)) {
             Some(charged) if charged == (account, usage) => Ok(()),
             Some((earlier, was)) if earlier == account => {
-                tallies::adjust(transaction, account, usage, was).map(drop)
+                usage_records::adjust(transaction, account, usage, was).map(drop)
             }
             charged => {
                 let below = if self.is_directory() {
-                    tallies::place(transaction, self.id, account)?
+                    usage_records::place(transaction, self.id, account)?
                 } else {
                     nothing
                 };
-                let depth = tallies::adjust(transaction, account, usage + below, nothing)?;
+                let depth = usage_records::adjust(transaction, account, usage + below, nothing)?;
                 match charged {
                     Some((earlier, was)) => {
-                        tallies::adjust(transaction, earlier, nothing, was + below).map(drop)
+                        usage_records::adjust(transaction, earlier, nothing, was + below).map(drop)
                     }
                     None if depth > limits::PATH_DEPTH => Err(Error::NameTooLong),
                     None => Ok(()),
@@ -184,10 +184,10 @@ impl Inode {
         }
         write_record(transaction, self.id, None)?;
         if self.is_directory() {
-            tallies::retire(transaction, self.id)?;
+            usage_records::retire(transaction, self.id)?;
         }
         let (account, was) = self.charged.unwrap_or_default();
-        tallies::adjust(transaction, account, Usage::default(), was).map(drop)
+        usage_records::adjust(transaction, account, Usage::default(), was).map(drop)
     }
 
     pub fn destroy_orphan(self, transaction: &mut Transaction<'_>) -> Result<()> {

@@ -4,7 +4,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 
 use foldhash::{HashMap, HashSet};
-use helixfs_store::format::{Located, Stake};
+use helixfs_store::format::{Located, LockState};
 use parking_lot::Mutex;
 
 use super::locks::AgentId;
@@ -20,14 +20,16 @@ pub struct Grace {
 #[derive(Default)]
 struct Awaited {
     tenants: HashSet<AgentId>,
-    stakes: HashMap<Located, Vec<(AgentId, Stake)>>,
+    lock_states: HashMap<Located, Vec<(AgentId, LockState)>>,
 }
 
 impl Grace {
-    pub fn begin(&self, tenant: AgentId, stakes: impl Iterator<Item = (Located, Stake)>) {
+    pub fn begin(&self, tenant: AgentId, lock_states: impl Iterator<Item = (Located, LockState)>) {
         let awaited = &mut *self.awaited.lock();
         awaited.tenants.insert(tenant);
-        stakes.for_each(|(file, stake)| awaited.stakes.entry(file).or_default().push((tenant, stake)));
+        lock_states.for_each(|(file, lock_state)| {
+            awaited.lock_states.entry(file).or_default().push((tenant, lock_state))
+        });
         self.is_on.store(true, SeqCst);
     }
 
@@ -44,8 +46,8 @@ impl Grace {
 
     /// The file has been taken from the tenant.
     pub fn forget(&self, file: Located, tenant: AgentId) {
-        if let Some(stakes) = self.awaited.lock().stakes.get_mut(&file) {
-            stakes.retain(|(holder, _)| *holder != tenant);
+        if let Some(lock_states) = self.awaited.lock().lock_states.get_mut(&file) {
+            lock_states.retain(|(holder, _)| *holder != tenant);
         }
     }
 
@@ -57,20 +59,20 @@ impl Grace {
         self.is_on() && self.awaited.lock().tenants.contains(&tenant)
     }
 
-    pub fn stake_of(&self, file: Located, tenant: AgentId) -> Option<Stake> {
+    pub fn lock_state_of(&self, file: Located, tenant: AgentId) -> Option<LockState> {
         self.find(file, |holder, _| holder == tenant)
     }
 
     /// Whether a tenant other than `own` has at least this stake in the file.
-    pub fn awaits_others(&self, file: Located, own: AgentId, least: Stake) -> bool {
-        self.find(file, |holder, stake| holder != own && stake >= least).is_some()
+    pub fn awaits_others(&self, file: Located, own: AgentId, least: LockState) -> bool {
+        self.find(file, |holder, lock_state| holder != own && lock_state >= least).is_some()
     }
 
-    fn find(&self, file: Located, matches: impl Fn(AgentId, Stake) -> bool) -> Option<Stake> {
+    fn find(&self, file: Located, matches: impl Fn(AgentId, LockState) -> bool) -> Option<LockState> {
         let awaited = self.is_on().then(|| self.awaited.lock())?;
-        let mut stakes = awaited.stakes.get(&file)?.iter().copied();
-        stakes
-            .find(|(holder, stake)| awaited.tenants.contains(holder) && matches(*holder, *stake))
+        let mut lock_states = awaited.lock_states.get(&file)?.iter().copied();
+        lock_states
+            .find(|(holder, lock_state)| awaited.tenants.contains(holder) && matches(*holder, *lock_state))
             .map(|it| it.1)
     }
 }

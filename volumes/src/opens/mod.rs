@@ -13,10 +13,10 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use foldhash::HashMap;
 use grace::Grace;
-use helixfs_net::{Portion, Ration};
+use helixfs_net::{Allocation, FairShare};
 use helixfs_store::format::{Located, Version};
 use helixfs_wire::op::Opening;
-use helixfs_wire::{Access, Error, GrantId, Handle, OpenId, Result, Tenant, ViewId};
+use helixfs_wire::{Access, ClientRecordId, Error, GrantId, Handle, OpenId, Result, ViewId};
 use locks::{AgentId, Locks};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -24,7 +24,7 @@ use tokio::sync::Notify;
 use crate::limits;
 
 pub struct Opens {
-    places: Ration<GrantId>,
+    places: FairShare<GrantId>,
     /// Taken after the store's lock, and never held while reading the index.
     tables: Mutex<Tables>,
     /// Told whenever a lock may have become free.
@@ -48,7 +48,7 @@ struct Open {
     /// Of its tenant.
     run: Option<u64>,
     hold: Hold,
-    _place: Portion,
+    _place: Allocation,
 }
 
 /// Why an opening may go on using its object when that has no name in the share.
@@ -73,7 +73,7 @@ fn own_of(object: Located, agent: AgentId) -> std::ops::RangeInclusive<(Located,
 impl Default for Opens {
     fn default() -> Self {
         Self {
-            places: Ration::new(limits::OPENS),
+            places: FairShare::new(limits::OPENS),
             tables: Mutex::default(),
             lock_freed: Notify::new(),
             grace: Grace::default(),
@@ -86,7 +86,7 @@ impl Opens {
     /// The caller holds the store's lock, and has just reached the object through `view`.
     pub fn open(
         &self,
-        (agent, tenant, share): (AgentId, Option<Tenant>, GrantId),
+        (agent, tenant, share): (AgentId, Option<ClientRecordId>, GrantId),
         opening: Opening,
         view: ViewId,
         object: Located,

@@ -1,6 +1,6 @@
 //! Clients whose openings and locks outlast their gateway, and a restart of this server.
 //!
-//! The index records that a tenant exists, and the files in which it has a [`Stake`]. A stake is stable before its
+//! The index records that a tenant exists, and the files in which it has a [`LockState`]. A stake is stable before its
 //! lock is granted, and stably gone before that lock passes to another without the tenant's word. So after a crash
 //! a tenant can reclaim what nobody else has had, and only those files need wait for it.
 
@@ -8,12 +8,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashMap;
-use helixfs_net::{Portion, Ration};
-use helixfs_store::format::{Located, Stake, Version, keys};
+use helixfs_net::{Allocation, FairShare};
+use helixfs_store::format::{Located, LockState, Version, keys};
 use helixfs_store::index::{Index, Until};
 use helixfs_store::{Store, Transaction, following};
 use helixfs_wire::limits::TERM;
-use helixfs_wire::{Error, GrantId, ObjectId, Result, Tenant};
+use helixfs_wire::{ClientRecordId, Error, GrantId, ObjectId, Result};
 use parking_lot::{Mutex, RwLock};
 use tokio::time::Instant;
 
@@ -25,7 +25,7 @@ use crate::limits;
 pub struct Tenants {
     /// Taken after the store's lock.
     by_name: RwLock<HashMap<u64, Arc<Tenancy>>>,
-    places: Ration<GrantId>,
+    places: FairShare<GrantId>,
     started: Instant,
     swept_at: Mutex<Instant>,
 }
@@ -48,8 +48,8 @@ struct State {
     /// A run or the wait has ended, and what it held is not yet free.
     has_leftovers: bool,
     /// As they are in the index, and whether each is known to be stable.
-    stakes: HashMap<Located, (Stake, bool)>,
-    place: Option<Portion>,
+    lock_states: HashMap<Located, (LockState, bool)>,
+    place: Option<Allocation>,
 }
 
 impl State {
@@ -75,7 +75,7 @@ impl State {
 
 impl Default for Tenants {
     fn default() -> Self {
-        let (places, started) = (Ration::new(limits::TENANTS), Instant::now());
+        let (places, started) = (FairShare::new(limits::TENANTS), Instant::now());
         Self { by_name: RwLock::default(), places, started, swept_at: started.into() }
     }
 }
@@ -87,21 +87,24 @@ impl Tenants {
         for (key, seconds) in index.scan(&keys::tenant(0), Until::EndOfTable, usize::MAX)? {
             states.entry(key.id).or_default().term = TERM.min(Duration::from_secs(seconds.into()));
         }
-        let first = keys::stake(0, Located { id: ObjectId(0), version: Version(0) });
-        for (key, stake) in index.scan(&first, Until::EndOfTable, usize::MAX)? {
+        let first = keys::lock_state(0, Located { id: ObjectId(0), version: Version(0) });
+        for (key, lock_state) in index.scan(&first, Until::EndOfTable, usize::MAX)? {
             let file = Located { id: ObjectId(key.number(0)), version: Version(key.number(1)) };
-            states.entry(key.id).or_default().stakes.insert(file, (stake, true));
+            states.entry(key.id).or_default().lock_states.insert(file, (lock_state, true));
         }
         let by_name = states.into_iter().map(|(name, state)| {
             let tenancy = Tenancy::new(name, State { awaited_for: Some(Duration::ZERO), ..state });
-            grace.begin(tenancy.agent, tenancy.state.lock().stakes.iter().map(|(file, it)| (*file, it.0)));
+            grace.begin(
+                tenancy.agent,
+                tenancy.state.lock().lock_states.iter().map(|(file, it)| (*file, it.0)),
+            );
             (name, tenancy)
         });
         Ok(Self { by_name: RwLock::new(by_name.collect()), ..Self::default() })
     }
 
     /// The caller then stores the tenant's record.
-    pub fn enrol(&self, tenant: Tenant, share: GrantId, term: Duration) -> Result<Arc<Tenancy>> {
+    pub fn enrol(&self, tenant: ClientRecordId, share: GrantId, term: Duration) -> Result<Arc<Tenancy>> {
         let by_name = &mut *self.by_name.write();
         let tenancy =
             by_name.get(&tenant.name).cloned().unwrap_or_else(|| Tenancy::new(tenant.name, State::default()));
@@ -123,7 +126,7 @@ impl Tenants {
     }
 
     /// Also renews the run.
-    pub fn find(&self, tenant: Tenant) -> Result<Arc<Tenancy>> {
+    pub fn find(&self, tenant: ClientRecordId) -> Result<Arc<Tenancy>> {
         let tenancy = self.by_name.read().get(&tenant.name).cloned().ok_or(Error::Lapsed)?;
         let mut state = tenancy.state.lock();
         state.runs.iter_mut().find(|(run, _)| *run == tenant.run).ok_or(Error::Lapsed)?.1 = Duration::ZERO;
@@ -132,7 +135,7 @@ impl Tenants {
     }
 
     /// Ends a run, and the wait for a tenant that has no other. The next sweep frees what they had.
-    pub fn vacate(&self, tenant: Tenant) {
+    pub fn vacate(&self, tenant: ClientRecordId) {
         let Some(tenancy) = self.by_name.read().get(&tenant.name).cloned() else { return };
         let state = &mut *tenancy.state.lock();
         state.runs.retain(|(run, _)| *run != tenant.run);
@@ -149,15 +152,15 @@ impl Tenants {
         file: Located,
         is_meant: impl Fn(AgentId) -> bool,
     ) -> Result<bool> {
-        let has_stake = |tenancy: &&Arc<Tenancy>| {
-            is_meant(tenancy.agent) && tenancy.state.lock().stakes.contains_key(&file)
+        let has_lock_state = |tenancy: &&Arc<Tenancy>| {
+            is_meant(tenancy.agent) && tenancy.state.lock().lock_states.contains_key(&file)
         };
-        let holders = Vec::from_iter(self.by_name.read().values().filter(has_stake).cloned());
+        let holders = Vec::from_iter(self.by_name.read().values().filter(has_lock_state).cloned());
         holders.iter().try_for_each(|tenancy| {
             let removed = store.change(|transaction| {
-                tenancy.state.lock().stakes.remove(&file);
+                tenancy.state.lock().lock_states.remove(&file);
                 opens.grace.forget(file, tenancy.agent);
-                transaction.remove(keys::stake(tenancy.name, file))
+                transaction.remove(keys::lock_state(tenancy.name, file))
             });
             opens.close_all_of(tenancy.agent, file);
             removed
@@ -174,8 +177,9 @@ impl Tenants {
         for tenancy in all {
             tenancy.state.lock().age(gap, self.started.elapsed() > limits::GRACE);
             let leftovers = tenancy.take_leftovers();
-            let removed =
-                tenancy.drop_unused_stakes(store, opens).and_then(|()| self.drop_if_over(store, &tenancy));
+            let removed = tenancy
+                .drop_unused_lock_states(store, opens)
+                .and_then(|()| self.drop_if_over(store, &tenancy));
             outcome = outcome.and(removed);
             left.extend(leftovers.map(|leftovers| (tenancy, leftovers)));
         }
@@ -190,7 +194,7 @@ impl Tenants {
     fn drop_if_over(&self, store: &Store, tenancy: &Tenancy) -> Result<()> {
         let is_over = || {
             let state = tenancy.state.lock();
-            state.is_over() && !state.has_leftovers && state.stakes.is_empty()
+            state.is_over() && !state.has_leftovers && state.lock_states.is_empty()
         };
         if !is_over() {
             return Ok(());
@@ -268,39 +272,49 @@ impl Tenancy {
         })
     }
 
-    pub fn has_stable_stake(&self, file: Located, least: Stake) -> bool {
-        self.state.lock().stakes.get(&file).is_some_and(|(stake, is_stable)| *is_stable && *stake >= least)
+    pub fn has_stable_lock_state(&self, file: Located, least: LockState) -> bool {
+        self.state
+            .lock()
+            .lock_states
+            .get(&file)
+            .is_some_and(|(lock_state, is_stable)| *is_stable && *lock_state >= least)
     }
 
     /// Returns what has been stored, which is at least `least`.
-    pub fn put_stake(&self, transaction: &mut Transaction<'_>, file: Located, least: Stake) -> Result<Stake> {
+    pub fn put_lock_state(
+        &self,
+        transaction: &mut Transaction<'_>,
+        file: Located,
+        least: LockState,
+    ) -> Result<LockState> {
         let state = &mut *self.state.lock();
-        let stake = state.stakes.get(&file).map_or(least, |(stake, _)| least.max(*stake));
+        let lock_state = state.lock_states.get(&file).map_or(least, |(lock_state, _)| least.max(*lock_state));
         transaction.put(keys::tenant(self.name), &(state.term.as_secs() as u32))?;
-        transaction.put(keys::stake(self.name, file), &stake)?;
-        state.stakes.insert(file, (stake, false));
-        Ok(stake)
+        transaction.put(keys::lock_state(self.name, file), &lock_state)?;
+        state.lock_states.insert(file, (lock_state, false));
+        Ok(lock_state)
     }
 
-    pub fn note_stable(&self, file: Located, stake: Stake) {
-        self.state.lock().stakes.entry(file).and_modify(|known| known.1 |= known.0 == stake);
+    pub fn note_stable(&self, file: Located, lock_state: LockState) {
+        self.state.lock().lock_states.entry(file).and_modify(|known| known.1 |= known.0 == lock_state);
     }
 
     /// A stake stays while its file is open, so that a database's many short locks cost one sync.
-    fn drop_unused_stakes(&self, store: &Store, opens: &Opens) -> Result<()> {
+    fn drop_unused_lock_states(&self, store: &Store, opens: &Opens) -> Result<()> {
         let is_unused = |state: &State, file: Located| {
             state.awaited_for.is_none() && !opens.has(self.agent, file, |_, _, run| state.has_run(run))
         };
         let state = self.state.lock();
-        let unused = Vec::from_iter(state.stakes.keys().copied().filter(|file| is_unused(&state, *file)));
+        let unused =
+            Vec::from_iter(state.lock_states.keys().copied().filter(|file| is_unused(&state, *file)));
         drop(state);
         unused.chunks(limits::BACKGROUND_BATCH).try_for_each(|batch| {
             store.change(|transaction| {
                 let state = &mut *self.state.lock();
                 for &file in batch {
                     if is_unused(state, file) {
-                        transaction.remove(keys::stake(self.name, file))?;
-                        state.stakes.remove(&file);
+                        transaction.remove(keys::lock_state(self.name, file))?;
+                        state.lock_states.remove(&file);
                     }
                 }
                 Ok(())

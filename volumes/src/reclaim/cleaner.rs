@@ -5,7 +5,7 @@ use std::collections::{BTreeSet, HashMap};
 use helixfs_store::Store;
 use helixfs_store::format::{Address, RecordKind, SegmentId, keys, segment_file};
 use helixfs_store::index::Until;
-use helixfs_wire::{Error, Result, Site};
+use helixfs_wire::{Error, Location, Result};
 
 use crate::content;
 use crate::healing::Healer;
@@ -88,10 +88,10 @@ impl Cleaner {
             return Ok(false);
         }
         if urgent && self.is_held_up {
-            store.log.keeps.break_all();
+            store.log.pins.break_all();
         }
         let (used, mut segments) = survey(store)?;
-        let kept = segments.extract_if(.., |segment| store.log.keeps.includes(segment.id));
+        let kept = segments.extract_if(.., |segment| store.log.pins.includes(segment.id));
         self.is_held_up = kept.filter(Segment::is_worth_cleaning).count() > 0;
         let (unused, partly_used): (Vec<_>, Vec<_>) =
             segments.into_iter().partition(|segment| segment.used == 0);
@@ -171,7 +171,7 @@ fn delete(store: &Store, segments: &[Segment]) -> Result<()> {
     if !segments.is_empty() {
         // The changes that stopped using them must not be lost once they are gone.
         store.log.sync()?;
-        let mut doomed = segments.iter().filter(|segment| !store.log.keeps.includes(segment.id));
+        let mut doomed = segments.iter().filter(|segment| !store.log.pins.includes(segment.id));
         doomed.try_for_each(|segment| store.log.segments.remove(segment.id))?;
         store.measure_free_bytes()?;
     }
@@ -192,7 +192,8 @@ fn empty(store: &Store, healer: &Healer, segment: SegmentId) -> Result<u64> {
                 // Once a bad block has moved, no mirror or backup knows it by its address.
                 if healer.has_spares()
                     && !record.header.matches(&payload)
-                    && let Some(error) = healer.heal(store, [record.header.owner], &Site::default()).hindrance
+                    && let Some(error) =
+                        healer.heal(store, [record.header.owner], &Location::default()).hindrance
                 {
                     return Err(Error::Damaged(format!(
                         "{} has bad blocks, and {error}",

@@ -11,7 +11,7 @@ use std::time::Instant;
 use cleaner::Cleaner;
 use helixfs_store::format::{Located, RawKey, Tree, keys};
 use helixfs_store::index::{Index, Until};
-use helixfs_store::waiting::Bell;
+use helixfs_store::waiting::Wakeup;
 use helixfs_store::{Store, Transaction};
 use helixfs_wire::{Error, ObjectId, Result, Throttle, ViewId};
 use parking_lot::Mutex;
@@ -33,7 +33,7 @@ const BATCHES_PER_ROUND: usize = 1024;
 
 #[derive(Default)]
 pub struct Reclaimer {
-    pub due: Bell,
+    pub due: Wakeup,
     /// Requests that found the disk full. There are no more than there are requests in flight.
     needy: Mutex<Vec<oneshot::Sender<()>>>,
     /// [`Opens::abandoned`] as it was before orphans were last destroyed.

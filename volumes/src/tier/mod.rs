@@ -14,7 +14,7 @@ use helixfs_store::Store;
 use helixfs_store::format::{SegmentId, keys};
 use helixfs_store::index::{Index, Until};
 use helixfs_store::log::Segments;
-use helixfs_store::waiting::Bell;
+use helixfs_store::waiting::Wakeup;
 use helixfs_wire::{ArchiveState, Error, ObjectId, Result, Timestamp};
 use mover::Mover;
 use parking_lot::Mutex;
@@ -42,7 +42,7 @@ pub trait Archive: Send + Sync {
 }
 
 pub struct Tier {
-    pub due: Bell,
+    pub due: Wakeup,
     setting: OnceLock<Setting>,
     /// Held across a round.
     mover: Mutex<Mover>,
@@ -71,7 +71,7 @@ impl Setting {
 impl Default for Tier {
     fn default() -> Self {
         Self {
-            due: Bell::default(),
+            due: Wakeup::default(),
             setting: OnceLock::new(),
             mover: Mutex::default(),
             recalls: Recalls::default(),
@@ -85,7 +85,7 @@ impl Default for Tier {
 impl Tier {
     /// Only the first call counts, and says so.
     pub fn set(&self, store: &Store, archive: Arc<dyn Archive>, limit: u64) -> Result<bool> {
-        let term = store.read(|index| index.get_or_default(&keys::tenure()))?.archive_term;
+        let term = store.read(|index| index.get_or_default(&keys::term_state()))?.archive_term;
         let (prefix, reads) = (term.to_string(), Cache::new(limits::READ_TIMES));
         Ok(self.setting.set(Setting { archive, limit, prefix, reads }).is_ok())
     }
@@ -135,7 +135,7 @@ impl Tier {
                 return;
             }
             self.due.ring();
-            if tokio::time::timeout(limits::ARCHIVE_PATIENCE, relief).await.is_err() {
+            if tokio::time::timeout(limits::ARCHIVE_TIMEOUT, relief).await.is_err() {
                 self.allow(store, None);
             }
         }
@@ -194,14 +194,14 @@ fn archived_bytes(index: &Index<'_>) -> Result<u64> {
 
 /// A few of the objects that are in use.
 fn some_archived(index: &Index<'_>) -> Result<Vec<SegmentId>> {
-    let first = index.get_or_default(&keys::tenure())?.first_archived;
+    let first = index.get_or_default(&keys::term_state())?.first_archived;
     let used = index.scan(&keys::usage(first), Until::Id((SegmentId::LOG - 1).into()), SAMPLED_OBJECTS)?;
     Ok(used.into_iter().map(|(key, _)| SegmentId(key.id as u32)).collect())
 }
 
 /// What is in use, and only on this disk.
 fn hot_bytes(index: &Index<'_>) -> Result<u64> {
-    let first_archived = index.get_or_default(&keys::tenure())?.first_archived;
+    let first_archived = index.get_or_default(&keys::term_state())?.first_archived;
     let last_local = Until::Id(first_archived.0.saturating_sub(1).into());
     let cold = index.scan(&keys::usage(SegmentId(0)), last_local, usize::MAX)?;
     let logged = index.scan(&keys::usage(SegmentId(SegmentId::LOG)), Until::EndOfTable, usize::MAX)?;

@@ -144,7 +144,7 @@ impl Mover {
             let page = round.objects_from(first)?;
             from = page.last().map(|(last, ..)| last.next());
             for (segment, length, used) in page {
-                if used == 0 && store.log.keeps.includes(segment) {
+                if used == 0 && store.log.pins.includes(segment) {
                     is_held_up = true;
                 } else if used == 0 {
                     round.delete(segment)?;

@@ -21,7 +21,7 @@ pub struct Packing {
 
 impl Packing {
     pub fn new(store: &Store) -> Result<Self> {
-        let segment = store.read(|index| index.get_or_default(&keys::tenure()))?.next_cold;
+        let segment = store.read(|index| index.get_or_default(&keys::term_state()))?.next_cold;
         if !segment.is_cold() {
             return Err(Error::too_many("objects in the archive"));
         }
@@ -59,10 +59,10 @@ impl Packing {
         }
         tier.require_own_place(setting, store)?;
         store.change(|transaction| {
-            let mut tenure = transaction.get_or_default(&keys::tenure())?;
-            tenure.next_cold = self.segment.next();
-            store.log.segments.set_archived(tenure.first_archived..tenure.next_cold);
-            transaction.put(keys::tenure(), &tenure)?;
+            let mut term_state = transaction.get_or_default(&keys::term_state())?;
+            term_state.next_cold = self.segment.next();
+            store.log.segments.set_archived(term_state.first_archived..term_state.next_cold);
+            transaction.put(keys::term_state(), &term_state)?;
             transaction.put(keys::archived(self.segment), &(self.bytes.len() as u32))
         })?;
         store.log.sync()?;
@@ -82,7 +82,7 @@ impl Packing {
     fn put_to_use(&self, store: &Store, families: &[&[(Extent, Address)]]) -> Result<()> {
         store.catch_up()?;
         store.change(|transaction| {
-            let mut tenure = transaction.get_or_default(&keys::tenure())?;
+            let mut term_state = transaction.get_or_default(&keys::term_state())?;
             for moves in families {
                 let copy_of = |Address(old): Address| {
                     let within = |(extent, new): &(Extent, Address)| {
@@ -93,9 +93,11 @@ impl Packing {
                     moves.iter().find_map(within)
                 };
                 content::repoint(transaction, moves[0].0.family, copy_of)?;
-                moves.iter().for_each(|(extent, new)| tenure.cold_head = new.plus(extent.length as usize));
+                moves
+                    .iter()
+                    .for_each(|(extent, new)| term_state.cold_head = new.plus(extent.length as usize));
             }
-            transaction.put(keys::tenure(), &tenure)
+            transaction.put(keys::term_state(), &term_state)
         })
     }
 }

@@ -37,7 +37,7 @@ impl Pins {
         let mut above = Some(folder);
         for _ in 0..limits::CONTAINMENT_STEPS {
             let Some(unpinned) = above.filter(|above| !self.pinned.contains(above)) else { break };
-            above = index.get(&keys::tally(unpinned))?.and_then(|tally| tally.parent);
+            above = index.get(&keys::usage_record(unpinned))?.and_then(|usage_record| usage_record.parent);
         }
         if self.covered.len() >= limits::READ_TIMES {
             self.covered.clear();

@@ -7,7 +7,7 @@ use std::time::Duration;
 use foldhash::HashMap;
 use helixfs_store::Store;
 use helixfs_store::format::SegmentId;
-use helixfs_store::log::{Keep, Keeps};
+use helixfs_store::log::{RetentionPin, RetentionPins};
 use helixfs_store::waiting::off_thread;
 use helixfs_wire::{Error, Result};
 use parking_lot::Mutex;
@@ -23,14 +23,14 @@ pub struct Recalls {
     pending: Mutex<HashMap<SegmentId, Outcome>>,
     /// An archive that hangs must not take the threads that read the disk.
     turns: Semaphore,
-    needed: Keeps,
+    needed: RetentionPins,
     pub wants_survey: AtomicBool,
 }
 
 impl Default for Recalls {
     fn default() -> Self {
         let (turns, wants_survey) = (Semaphore::new(limits::RECALLS_AT_ONCE), AtomicBool::new(true));
-        Self { pending: Mutex::default(), turns, needed: Keeps::default(), wants_survey }
+        Self { pending: Mutex::default(), turns, needed: RetentionPins::default(), wants_survey }
     }
 }
 
@@ -38,8 +38,8 @@ impl Default for Recalls {
 pub async fn recall<C: AsRef<Tier> + AsRef<Store> + Send + Sync + 'static>(
     volume: &Arc<C>,
     segment: SegmentId,
-    patience: Duration,
-) -> Result<Arc<Keep>> {
+    timeout: Duration,
+) -> Result<Arc<RetentionPin>> {
     let recalls = &AsRef::<Tier>::as_ref(&**volume).recalls;
     let (keep, slow) = (recalls.needed.add(segment..=segment), Error::Archived(segment.0));
     let mut outcome = match recalls.pending.lock() {
@@ -47,7 +47,7 @@ pub async fn recall<C: AsRef<Tier> + AsRef<Store> + Send + Sync + 'static>(
         mut pending => pending.entry(segment).or_insert_with(|| start(Arc::clone(volume), segment)).clone(),
     };
     let ended =
-        tokio::time::timeout(patience.max(limits::RECALL_PATIENCE), outcome.wait_for(Option::is_some)).await;
+        tokio::time::timeout(timeout.max(limits::RECALL_TIMEOUT), outcome.wait_for(Option::is_some)).await;
     ended.ok().and_then(|outcome| outcome.ok()?.clone()).unwrap_or(Err(slow)).map(|()| keep)
 }
 

@@ -1,7 +1,7 @@
 //! The transactions that this volume may still commit. None survives a restart, which so aborts them.
 
 use foldhash::HashMap;
-use helixfs_net::{Portion, Ration};
+use helixfs_net::{Allocation, FairShare};
 use helixfs_wire::{Error, GrantId, Result, TransactionId};
 use parking_lot::Mutex;
 use tokio::time::Instant;
@@ -14,14 +14,14 @@ use crate::opens::locks::AgentId;
 pub struct Begun(Mutex<Tables>);
 
 struct Tables {
-    by_id: HashMap<TransactionId, (AgentId, Portion, Instant)>,
+    by_id: HashMap<TransactionId, (AgentId, Allocation, Instant)>,
     counts: HashMap<AgentId, usize>,
-    places: Ration<GrantId>,
+    places: FairShare<GrantId>,
 }
 
 impl Default for Tables {
     fn default() -> Self {
-        let places = Ration::new(limits::BEGUN_TRANSACTIONS);
+        let places = FairShare::new(limits::BEGUN_TRANSACTIONS);
         Self { by_id: HashMap::default(), counts: HashMap::default(), places }
     }
 }

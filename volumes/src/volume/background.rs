@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use helixfs_store::waiting::Bell;
+use helixfs_store::waiting::Wakeup;
 use helixfs_wire::{Error, Result};
 
 use crate::agent::Core;
@@ -26,7 +26,7 @@ impl Duty {
     const USUAL: [Self; 4] = [Self::Write, Self::Sync, Self::Checkpoint, Self::Reclaim];
 
     /// What calls for it, and how often it is done uncalled.
-    fn schedule(self, core: &Core) -> (&Bell, Duration) {
+    fn schedule(self, core: &Core) -> (&Wakeup, Duration) {
         match self {
             Self::Write => (&core.store.log.write_due, limits::CHECKPOINT_INTERVAL),
             Self::Sync => (&core.store.log.sync_due, limits::SYNC_INTERVAL),
@@ -95,10 +95,10 @@ impl Background {
 }
 
 fn serve(duty: Duty, core: &Core, stopping: &AtomicBool) {
-    let (bell, interval) = duty.schedule(core);
+    let (wakeup, interval) = duty.schedule(core);
     let mut next = Instant::now() + interval;
     while !stopping.load(SeqCst) {
-        bell.wait(next.saturating_duration_since(Instant::now()));
+        wakeup.wait(next.saturating_duration_since(Instant::now()));
         let now = Instant::now();
         let on_schedule = now >= next;
         if on_schedule {

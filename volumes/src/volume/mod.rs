@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::SystemTime;
 
 use background::Background;
-use helixfs_net::transport::Keyed;
+use helixfs_net::transport::KeyedServer;
 use helixfs_store::disk::{self, Disk, HostDisk};
 use helixfs_store::format::{CHECKED_FILE, OWNER_GRANT, ROOT, keys};
 use helixfs_wire::{
@@ -23,7 +23,7 @@ use crate::check::progress::Checks;
 use crate::check::steps;
 use crate::healing::Spare;
 use crate::identity::secrets;
-use crate::objects::{Inode, tallies};
+use crate::objects::{Inode, usage_records};
 use crate::tier::Archive;
 use crate::transactions::unfinished;
 
@@ -151,7 +151,10 @@ impl Volume {
 
     pub fn usage(&self) -> Result<(Usage, Quota)> {
         self.core.store.read(|index| {
-            Ok((tallies::usage_below(index, ROOT)?, index.require(&keys::grant(OWNER_GRANT))?.terms.quota))
+            Ok((
+                usage_records::usage_below(index, ROOT)?,
+                index.require(&keys::grant(OWNER_GRANT))?.terms.quota,
+            ))
         })
     }
 
@@ -191,7 +194,7 @@ impl Volume {
     }
 
     pub(crate) fn term(&self) -> Result<u64> {
-        Ok(self.core.store.read(|index| index.get_or_default(&keys::tenure()))?.term)
+        Ok(self.core.store.read(|index| index.get_or_default(&keys::term_state()))?.term)
     }
 }
 
@@ -210,7 +213,7 @@ impl Server for Volume {
     }
 }
 
-impl Keyed for Volume {
+impl KeyedServer for Volume {
     fn key_of(&self, id: Option<Fingerprint>) -> Option<KeyPair> {
         (id == Some(self.core.key.id())).then(|| self.core.key.clone())
     }

@@ -168,7 +168,7 @@ fn opens_wait_in_turn_and_the_holder_is_told() {
 fn a_wait_that_runs_out_leaves_the_queue() {
     let (holder, mut asker) = two_users();
     holder.instance("f", 1, ReadCopy).unwrap();
-    asker.caller.patience = Duration::from_millis(20);
+    asker.caller.timeout = Duration::from_millis(20);
     assert!(
         matches!(asker.instance("f", 1, WriteExclusive), Err(Error::Busy(claim)) if claim.mode == ReadCopy)
     );

@@ -6,14 +6,14 @@ use helixfs_wire::*;
 use crate::rig::{User, lacks, name, refused, terms};
 
 /// The owner, a giver who holds `/a`, and a recipient who holds `/b`.
-fn parties() -> [User; 3] {
+fn participants() -> [User; 3] {
     let owner = User::owner().with(&["a/", "a/secret", "a/pub/", "a/pub/doc", "a/pub/sub/", "b/", "b/mine"]);
     [owner.clone(), owner.share("a", "rwlu"), owner.share("b", "rwlu")]
 }
 
 #[test]
 fn rights_beyond_a_link_are_those_of_every_step() {
-    let [owner, giver, recipient] = parties();
+    let [owner, giver, recipient] = participants();
     giver.deposit("pub", terms("r"), &recipient, "read").unwrap();
     giver.deposit("pub", terms("rwl"), &recipient, "write").unwrap();
     assert_eq!(recipient.read(recipient.handle("read/doc")).unwrap(), b"a/pub/doc");
@@ -30,7 +30,7 @@ fn rights_beyond_a_link_are_those_of_every_step() {
 
 #[test]
 fn a_view_has_its_own_inode_numbers_and_its_own_way_up() {
-    let [owner, giver, recipient] = parties();
+    let [owner, giver, recipient] = participants();
     for at in ["one", "two"] {
         giver.deposit("pub", terms("rwlu"), &recipient, at).unwrap();
     }
@@ -50,7 +50,7 @@ fn a_view_has_its_own_inode_numbers_and_its_own_way_up() {
 
 #[test]
 fn a_loop_returns_to_the_view_that_it_left() {
-    let [_, giver, recipient] = parties();
+    let [_, giver, recipient] = participants();
     giver.deposit("pub", terms("r"), &recipient, "there").unwrap();
     recipient.deposit("", terms("r"), &giver, "pub/back").unwrap();
     assert_eq!(recipient.find("there/back/there"), recipient.find("there"));
@@ -72,13 +72,13 @@ fn all_that_came_through_a_link_ends_with_it() {
         (|[owner, ..], _| owner.rename("b/link", "link"), Error::Stale),
     ];
     for (end, expected) in endings {
-        let parties = parties();
-        let [owner, giver, recipient] = &parties;
+        let participants = participants();
+        let [owner, giver, recipient] = &participants;
         let link = giver.deposit("pub", terms("r"), recipient, "link").unwrap();
         let third = recipient.share("link", "r");
         let (direct, passed_on) = (recipient.handle("link/doc"), third.handle("doc"));
         let original = owner.handle("a/pub/doc");
-        end(&parties, link).unwrap();
+        end(&participants, link).unwrap();
         assert_eq!([recipient.read(direct), third.read(passed_on)], [Err(expected.clone()), Err(expected)]);
         assert!(recipient.find("link/doc").is_err() && owner.read(original).is_ok());
     }
@@ -86,7 +86,7 @@ fn all_that_came_through_a_link_ends_with_it() {
 
 #[test]
 fn a_link_that_has_ended_shows_as_a_dangling_one_and_can_be_removed() {
-    let [_, giver, recipient] = parties();
+    let [_, giver, recipient] = participants();
     let grant = giver.deposit("pub", terms("r"), &recipient, "link").unwrap();
     giver.ask(op::Revoke { token: giver.token, grant }).unwrap();
     let (target, _) = recipient.ask(op::ReadLink { object: recipient.handle("link") }).unwrap();
@@ -98,7 +98,7 @@ fn a_link_that_has_ended_shows_as_a_dangling_one_and_can_be_removed() {
 
 #[test]
 fn a_link_keeps_its_target_alive_and_no_longer() {
-    let [owner, giver, recipient] = parties();
+    let [owner, giver, recipient] = participants();
     let before = owner.usage();
     giver.put("file", b"kept").and(giver.mkdir("folder")).unwrap();
     for target in ["file", "folder"] {
@@ -124,7 +124,7 @@ fn a_link_keeps_its_target_alive_and_no_longer() {
 
 #[test]
 fn a_link_carries_its_own_limits() {
-    let [_, giver, mut recipient] = parties();
+    let [_, giver, mut recipient] = participants();
     let limits = Terms {
         networks: vec!["10.0.0.0/8".parse().unwrap()],
         user: Some(Owner { uid: 7, gid: 8 }),
@@ -141,7 +141,7 @@ fn a_link_carries_its_own_limits() {
 
 #[test]
 fn a_giver_sees_who_has_passed_on_what_and_when_it_was_used() {
-    let [owner, giver, recipient] = parties();
+    let [owner, giver, recipient] = participants();
     let link = giver.deposit("pub", terms("r"), &recipient, "link").unwrap();
     let third = recipient.share("link/sub", "r");
     let seen = |user: &User| {

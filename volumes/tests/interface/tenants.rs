@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use helixfs_wire::op::{self, Opening};
 use helixfs_wire::{
-    Access, ByteLock, Caller, Error, Handle, LockId, LockKind, LockOwner, Mode, OpenId, Result, Settings,
-    Span, Tenant,
+    Access, ByteLock, Caller, ClientRecordId, Error, Handle, LockId, LockKind, LockOwner, Mode, OpenId,
+    Result, Settings, Span,
 };
 
-use crate::rig::{Decider, PATIENCE, User};
+use crate::rig::{Decider, TIMEOUT, User};
 
 const BOTH: Access = Access::READ.union(Access::WRITE);
 
@@ -19,9 +19,9 @@ fn having_reclaimed(mut user: User) -> User {
 
 /// A run of the tenant 7, through an agent of its own. Its openings have the run's number.
 fn run_of(user: &User, run: u64, reclaims: bool, term: Duration) -> User {
-    let caller = Caller { tenant: Some(Tenant { name: 7, run, reclaims }), ..user.caller.clone() };
+    let caller = Caller { tenant: Some(ClientRecordId { name: 7, run, reclaims }), ..user.caller.clone() };
     let tenant = User { caller, ..user.holding(user.token) };
-    tenant.ask(op::Enrol { object: user.handle(""), term }).unwrap();
+    tenant.ask(op::RegisterClient { object: user.handle(""), term }).unwrap();
     tenant
 }
 
@@ -52,13 +52,13 @@ fn is_busy<T>(outcome: Result<T>) -> bool {
 fn a_lock_outlasts_its_gateway_until_a_later_run_has_reclaimed_what_it_wants() {
     let owner = User::owner().with(&["kept", "left", "other"]);
     let [kept, left, other] = ["kept", "left", "other"].map(|name| owner.handle(name));
-    let first = run_of(&owner, 1, false, PATIENCE);
+    let first = run_of(&owner, 1, false, TIMEOUT);
     assert_eq!([kept, left].map(|file| open_and_lock(&first, file)), [Ok(true), Ok(true)]);
     drop(first);
     owner.settle();
     assert_eq!(open_and_lock(&owner, left), Ok(false));
 
-    let second = run_of(&owner, 2, true, PATIENCE);
+    let second = run_of(&owner, 2, true, TIMEOUT);
     assert_eq!([kept, other].map(|file| open_and_lock(&second, file)), [Ok(true), Err(Error::NotOpen)]);
     having_reclaimed(second).ask(op::EndReclaim {}).unwrap();
     assert_eq!([kept, left].map(|file| open_and_lock(&owner, file)), [Ok(false), Ok(true)]);
@@ -69,7 +69,7 @@ fn after_a_power_cut_only_the_files_that_were_locked_wait() {
     for seed in 0..4 {
         let owner = User::owner().with(&["locked", "other"]);
         let [locked, other] = ["locked", "other"].map(|name| owner.handle(name));
-        assert_eq!(open_and_lock(&run_of(&owner, 1, false, PATIENCE), locked), Ok(true));
+        assert_eq!(open_and_lock(&run_of(&owner, 1, false, TIMEOUT), locked), Ok(true));
 
         let owner = owner.after_power_cut(seed);
         owner.settle();
@@ -80,7 +80,7 @@ fn after_a_power_cut_only_the_files_that_were_locked_wait() {
         assert!(is_busy(reserve(&owner, other, 10, (Access::READ, Access::WRITE))));
         assert_eq!((open_and_lock(&owner, other), owner.write(locked, 0, b"x")), (Ok(true), Ok(())));
 
-        let back = run_of(&owner, 2, true, PATIENCE);
+        let back = run_of(&owner, 2, true, TIMEOUT);
         assert_eq!([locked, other].map(|file| open_and_lock(&back, file)), [Ok(true), Err(Error::NotOpen)]);
         having_reclaimed(back).ask(op::EndReclaim {}).unwrap();
         assert_eq!(open_and_lock(&owner, locked), Ok(false));
@@ -91,14 +91,14 @@ fn after_a_power_cut_only_the_files_that_were_locked_wait() {
 fn a_lock_that_has_passed_to_another_cannot_be_reclaimed_after_a_power_cut() {
     for seed in 0..8 {
         let owner = User::owner().with(&["f"]);
-        let (file, tenant) = (owner.handle("f"), run_of(&owner, 1, false, PATIENCE));
+        let (file, tenant) = (owner.handle("f"), run_of(&owner, 1, false, TIMEOUT));
         assert_eq!(open_and_lock(&tenant, file), Ok(true));
-        tenant.ask(op::Vacate {}).unwrap();
+        tenant.ask(op::ReleaseClient {}).unwrap();
         owner.volume.reclaim();
         assert_eq!((open_and_lock(&owner, file), tenant.stat(file)), (Ok(true), Err(Error::Lapsed)));
 
         let owner = owner.after_power_cut(seed);
-        assert_eq!(open_and_lock(&run_of(&owner, 2, true, PATIENCE), file), Err(Error::NotOpen));
+        assert_eq!(open_and_lock(&run_of(&owner, 2, true, TIMEOUT), file), Err(Error::NotOpen));
     }
 }
 
@@ -123,7 +123,7 @@ fn a_file_removed_around_a_restart_is_reclaimed_only_by_a_share_that_had_it() {
     let owner = User::owner().with(&["pub/", "pub/before", "pub/after", "pub/moved"]);
     let share = owner.share("pub", "rw");
     let (files, tenant) =
-        (["before", "after", "moved"].map(|name| share.handle(name)), run_of(&share, 1, false, PATIENCE));
+        (["before", "after", "moved"].map(|name| share.handle(name)), run_of(&share, 1, false, TIMEOUT));
     files.iter().for_each(|file| _ = tenant.open(*file, file.object.0, BOTH).unwrap());
     owner.remove("pub/before").and_then(|()| owner.rename("pub/moved", "moved")).unwrap();
     owner.remove("moved").and_then(|()| owner.volume.sync()).unwrap();
@@ -131,14 +131,14 @@ fn a_file_removed_around_a_restart_is_reclaimed_only_by_a_share_that_had_it() {
     let owner = owner.after_power_cut(0);
     owner.remove("pub/after").unwrap();
     owner.settle();
-    let back = run_of(&owner.holding(share.token), 2, true, PATIENCE);
+    let back = run_of(&owner.holding(share.token), 2, true, TIMEOUT);
     let (opened, back) =
         (files.map(|file| back.open(file, file.object.0, BOTH).map(|_| file)), having_reclaimed(back));
     let read = opened.map(|file| back.read(file?));
     assert_eq!(read, [Ok(b"pub/before".into()), Ok(b"pub/after".into()), Err(Error::Stale)]);
     assert_eq!(owner.read(files[0]), Err(Error::Stale));
 
-    back.ask(op::EndReclaim {}).and_then(|()| back.ask(op::Vacate {})).unwrap();
+    back.ask(op::EndReclaim {}).and_then(|()| back.ask(op::ReleaseClient {})).unwrap();
     owner.settle();
     assert_eq!(owner.space().used_bytes, 0);
 }
@@ -167,7 +167,7 @@ fn a_lock_that_was_broken_or_moved_away_cannot_be_reclaimed_though_its_file_stay
     for is_moved in [false, true] {
         let owner = User::owner().with(&["pub/", "pub/f"]);
         let share = owner.share("pub", "rw");
-        let (file, tenant) = (share.handle("f"), run_of(&share, 1, false, PATIENCE));
+        let (file, tenant) = (share.handle("f"), run_of(&share, 1, false, TIMEOUT));
         assert_eq!(tenant.open(file, 0, BOTH).and_then(|_| open_and_lock(&tenant, file)), Ok(true));
         if is_moved {
             owner.rename("pub/f", "f").unwrap();
@@ -178,7 +178,7 @@ fn a_lock_that_was_broken_or_moved_away_cannot_be_reclaimed_though_its_file_stay
         }
         let open = Some(OpenId(1 << 32 | file.object.0));
         assert_eq!(tenant.ask(op::Read { file, offset: 0, length: 1, open }), Err(Error::Lapsed));
-        let back = run_of(&owner.after_power_cut(0), 2, true, PATIENCE);
+        let back = run_of(&owner.after_power_cut(0), 2, true, TIMEOUT);
         assert_eq!(open_and_lock(&back, file), Err(Error::NotOpen));
     }
 }
@@ -187,11 +187,11 @@ fn a_lock_that_was_broken_or_moved_away_cannot_be_reclaimed_though_its_file_stay
 fn a_lock_that_is_broken_while_its_tenant_is_still_awaited_cannot_be_reclaimed_again() {
     let owner = User::owner().with(&["f"]);
     let file = owner.handle("f");
-    assert_eq!(open_and_lock(&run_of(&owner, 1, false, PATIENCE), file), Ok(true));
+    assert_eq!(open_and_lock(&run_of(&owner, 1, false, TIMEOUT), file), Ok(true));
     let owner = owner.after_power_cut(0);
-    assert_eq!(open_and_lock(&run_of(&owner, 2, true, PATIENCE), file), Ok(true));
+    assert_eq!(open_and_lock(&run_of(&owner, 2, true, TIMEOUT), file), Ok(true));
     owner.ask(op::BreakLock { token: owner.token, lock: LockId(file.object.0) }).unwrap();
-    assert_eq!(open_and_lock(&run_of(&owner, 3, true, PATIENCE), file), Err(Error::NotOpen));
+    assert_eq!(open_and_lock(&run_of(&owner, 3, true, TIMEOUT), file), Err(Error::NotOpen));
     assert_eq!(open_and_lock(&owner, file), Ok(true));
 }
 
@@ -199,9 +199,9 @@ fn a_lock_that_is_broken_while_its_tenant_is_still_awaited_cannot_be_reclaimed_a
 fn what_is_still_open_is_reclaimed_whatever_its_mode_has_become() {
     let owner = User::owner().with(&["f"]);
     let (file, user) = (owner.handle("f"), owner.as_user(1000, &[]));
-    run_of(&user, 1, false, PATIENCE).open(file, 1, Access::READ).unwrap();
+    run_of(&user, 1, false, TIMEOUT).open(file, 1, Access::READ).unwrap();
     owner.set(file, Settings { mode: Some(0o600), ..Settings::default() }).unwrap();
-    let back = run_of(&user, 2, true, PATIENCE);
+    let back = run_of(&user, 2, true, TIMEOUT);
     assert_eq!(
         [back.open(file, 2, BOTH), back.open(file, 2, Access::READ)],
         [Err(Error::NotOpen), Ok(OpenId(2))]
@@ -211,10 +211,10 @@ fn what_is_still_open_is_reclaimed_whatever_its_mode_has_become() {
 #[test]
 fn a_tenant_that_has_nothing_to_reclaim_ends_the_wait_with_the_run_that_the_restart_ended() {
     let owner = User::owner().with(&["f"]);
-    let (file, tenant) = (owner.handle("f"), run_of(&owner, 1, false, PATIENCE));
+    let (file, tenant) = (owner.handle("f"), run_of(&owner, 1, false, TIMEOUT));
     assert_eq!(open_and_lock(&tenant, file), Ok(true));
     let owner = owner.after_power_cut(0);
-    User { caller: tenant.caller, ..owner.clone() }.ask(op::Vacate {}).unwrap();
+    User { caller: tenant.caller, ..owner.clone() }.ask(op::ReleaseClient {}).unwrap();
     owner.settle();
     assert_eq!(open_and_lock(&owner, file), Ok(true));
 }
@@ -223,9 +223,9 @@ fn a_tenant_that_has_nothing_to_reclaim_ends_the_wait_with_the_run_that_the_rest
 fn a_file_in_doubt_is_reclaimed_at_once_and_still_cannot_be_read() {
     let owner = User::owner().with(&["f"]);
     let file = owner.handle("f");
-    run_of(&owner, 1, false, PATIENCE).open(file, 1, BOTH).unwrap();
+    run_of(&owner, 1, false, TIMEOUT).open(file, 1, BOTH).unwrap();
     let id = Decider::before(&owner).prepare(&owner, vec![owner.putting("f", 1, b"new")]).unwrap();
-    let back = run_of(&owner.after_power_cut(0), 2, true, PATIENCE);
+    let back = run_of(&owner.after_power_cut(0), 2, true, TIMEOUT);
     assert_eq!(back.open(file, 2, BOTH), Ok(OpenId(2)));
     assert!(matches!(back.read(file), Err(Error::Invalid(_))));
     assert_eq!(having_reclaimed(back).read(file), Err(Error::InDoubt(id)));

@@ -27,7 +27,10 @@ fn a_promise_and_its_locks_outlast_its_client_and_a_power_cut() {
         for at in ["f", "d/new", "gone", "a", "d/b/a"] {
             assert_eq!(owner.find(at), Err(Error::InDoubt(id)), "{at}");
         }
-        assert_eq!(owner.transactions()[0].stage, Stage::InDoubt(Party { volume: id.first, address: None }));
+        assert_eq!(
+            owner.transactions()[0].stage,
+            Stage::InDoubt(Participant { volume: id.first, address: None })
+        );
 
         let reading = owner.start(op::Attach { token: owner.token, path: path("f") });
         decider.settle(&owner, id, outcome).unwrap();
@@ -195,10 +198,10 @@ fn only_the_first_volumes_word_or_an_administrator_settles_a_transaction() {
     let (owner, decider, id) = prepared();
     let user = owner.share("", "rwlu");
     assert_eq!(Decider::before(&owner).settle(&user, id, Outcome::Commit), refused(Refusal::Forged));
-    let genuine = Verdict::sign(&decider.0, id, Outcome::Abort);
-    let verdict = Verdict { outcome: Outcome::Commit, ..genuine };
-    assert_eq!(user.ask(op::Settle { verdict }).map(drop), refused(Refusal::Forged));
-    assert_eq!(user.ask(op::GetVerdict { transaction: id, give_up: true }), refused(Refusal::UnknownVolume));
+    let genuine = Decision::sign(&decider.0, id, Outcome::Abort);
+    let decision = Decision { outcome: Outcome::Commit, ..genuine };
+    assert_eq!(user.ask(op::Settle { decision }).map(drop), refused(Refusal::Forged));
+    assert_eq!(user.ask(op::GetDecision { transaction: id, give_up: true }), refused(Refusal::UnknownVolume));
     let force = |who: &User| {
         who.ask(op::ForceOutcome { token: who.token, transaction: id, outcome: Outcome::Commit })
     };
@@ -225,13 +228,17 @@ fn the_first_volume_decides_once_and_remembers_until_all_have_heard() {
     let first = User::owner();
     let (stranger, others) =
         (first.holding(first.token), [1, 2].map(|seed| KeyPair::from_seed(&[seed; 32]).unwrap()));
-    let parties = Vec::from(others.each_ref().map(|key| Party { volume: key.id(), address: None }));
+    let participants =
+        Vec::from(others.each_ref().map(|key| Participant { volume: key.id(), address: None }));
     let outcome = |who: &User, transaction, give_up| {
-        who.ask(op::GetVerdict { transaction, give_up }).unwrap().map(|it| it.outcome)
+        who.ask(op::GetDecision { transaction, give_up }).unwrap().map(|it| it.outcome)
     };
     let decide = |who: &User, id| {
         let folder = Edit::Create { what: NewObject::Directory, settings: Settings::default() };
-        who.ask(op::CommitSet { steps: vec![who.step("d", folder)], decides: Some((id, parties.clone())) })
+        who.ask(op::CommitSet {
+            steps: vec![who.step("d", folder)],
+            decides: Some((id, participants.clone())),
+        })
     };
     let [given_up, cut_off, id] = [(); 3].map(|()| first.ask(op::Begin { token: first.token }).unwrap());
     assert_eq!(
@@ -239,7 +246,7 @@ fn the_first_volume_decides_once_and_remembers_until_all_have_heard() {
         [None, Some(Outcome::Abort)]
     );
     assert!(decide(&first, given_up).is_err() && decide(&stranger, id).is_err());
-    let verdict = decide(&first, id).unwrap().unwrap();
+    let decision = decide(&first, id).unwrap().unwrap();
 
     let first = first.after_power_cut(0);
     assert_eq!(
@@ -249,12 +256,12 @@ fn the_first_volume_decides_once_and_remembers_until_all_have_heard() {
     assert!(
         first.ask(op::ForceOutcome { token: first.token, transaction: id, outcome: Outcome::Abort }).is_err()
     );
-    let abort = Verdict { outcome: Outcome::Abort, ..verdict.clone() };
+    let abort = Decision { outcome: Outcome::Abort, ..decision.clone() };
     let words = [
         Acknowledgement::sign(&others[1], &abort),
-        first.ask(op::Settle { verdict: verdict.clone() }).unwrap().0,
-        Acknowledgement::sign(&others[0], &verdict),
-        Acknowledgement::sign(&others[1], &verdict),
+        first.ask(op::Settle { decision: decision.clone() }).unwrap().0,
+        Acknowledgement::sign(&others[0], &decision),
+        Acknowledgement::sign(&others[1], &decision),
     ];
     for word in words {
         assert_eq!(first.transactions().len(), 1);

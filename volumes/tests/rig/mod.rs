@@ -53,7 +53,7 @@ pub fn terms(rights: &str) -> Terms {
 }
 
 /// Only ends a test that would otherwise hang.
-pub const PATIENCE: Duration = Duration::from_secs(60);
+pub const TIMEOUT: Duration = Duration::from_secs(60);
 /// Turns of the runtime in which all that needs no disk and no timer is done.
 const TURNS: usize = 32;
 
@@ -113,7 +113,7 @@ impl User {
 
     /// Sends a request that may wait for a lock.
     pub fn start<O: Operation<Output: Send> + 'static>(&self, operation: O) -> JoinHandle<Result<O::Output>> {
-        let (agent, caller) = (Arc::clone(&self.agent), Caller { patience: PATIENCE, ..self.caller.clone() });
+        let (agent, caller) = (Arc::clone(&self.agent), Caller { timeout: TIMEOUT, ..self.caller.clone() });
         let task = RUNTIME.with(|runtime| runtime.spawn(async move { agent.ask(&caller, operation).await }));
         self.let_tasks_run();
         task
@@ -123,7 +123,7 @@ impl User {
     pub fn finish<T>(&self, request: impl Future<Output = T>) -> T {
         let (mut request, start) = (pin!(request), Instant::now());
         let drive = async {
-            for attempt in (0..).take_while(|_| start.elapsed() < PATIENCE) {
+            for attempt in (0..).take_while(|_| start.elapsed() < TIMEOUT) {
                 for _ in 0..TURNS {
                     let polled = std::future::poll_fn(|context| Poll::Ready(request.as_mut().poll(context)));
                     match polled.await {

@@ -97,6 +97,6 @@ impl Decider {
     }
 
     pub fn settle(&self, user: &User, transaction: TransactionId, outcome: Outcome) -> Result<()> {
-        user.ask(op::Settle { verdict: Verdict::sign(&self.0, transaction, outcome) }).map(drop)
+        user.ask(op::Settle { decision: Decision::sign(&self.0, transaction, outcome) }).map(drop)
     }
 }

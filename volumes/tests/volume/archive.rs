@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 
 use helixfs_store::disk::{Disk, SimulatedDisk};
 use helixfs_volumes::Archive;
-use helixfs_wire::{Error, Handle, Result, SetTime, Settings, Timestamp, Whereabouts, op};
+use helixfs_wire::{Error, Handle, Residency, Result, SetTime, Settings, Timestamp, op};
 
 use crate::harm::damage;
 use crate::rig::{SEGMENT, User, lacks, noise};
@@ -81,7 +81,7 @@ impl User {
         (0..).zip(files).all(|(number, file)| self.read(*file).unwrap() == noise(number, FILE))
     }
 
-    fn locate(&self, object: Handle) -> Whereabouts {
+    fn locate(&self, object: Handle) -> Residency {
         self.ask(op::Locate { object, from: 0 }).unwrap().0
     }
 
@@ -108,9 +108,9 @@ fn a_volume_holds_many_times_its_limit_and_only_reads_of_cold_data_touch_the_arc
         (shelf.gets.load(SeqCst), *files.iter().find(|it| user.locate(**it).local_bytes == 0).unwrap());
     assert_eq!((user.names(user.handle("")).len(), user.stat(cold).unwrap().size), (80, FILE as u64));
     assert_eq!((user.check(), shelf.gets.load(SeqCst)), (vec![], gets));
-    assert_eq!(user.locate(cold), Whereabouts { archived_bytes: FILE as u64, ..Whereabouts::default() });
+    assert_eq!(user.locate(cold), Residency { archived_bytes: FILE as u64, ..Residency::default() });
     user.read(cold).unwrap();
-    assert_eq!(user.locate(cold), Whereabouts { cached_bytes: FILE as u64, ..Whereabouts::default() });
+    assert_eq!(user.locate(cold), Residency { cached_bytes: FILE as u64, ..Residency::default() });
     assert!(user.has_all(&files) && user.local_bytes() <= LIMIT);
 
     let before = user.read(cold).unwrap();

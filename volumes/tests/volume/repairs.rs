@@ -23,7 +23,7 @@ const XATTRS: u8 = 8;
 const ENTRIES: u8 = 10;
 const LISTED: u8 = 11;
 const GRANTS: u8 = 13;
-const TALLIES: u8 = 17;
+const USAGE_RECORDS: u8 = 17;
 const TIMELINE: u8 = 25;
 const PINS: u8 = 26;
 const UNPINNED: u8 = 28;
@@ -361,7 +361,7 @@ fn each_wrong_count_is_found_and_corrected() {
         (USAGE, 1 << 31 | 1, 0, "the map of free space"),
         (NODES, 1, 0, "counts of references"),
         (OBJECTS, file, 6, "/d/f: its count of links"),
-        (TALLIES, folder, 6, "/d: quotas count"),
+        (USAGE_RECORDS, folder, 6, "/d: quotas count"),
     ];
     for (table, id, at, problem) in cases {
         let user = forged(&original, &[table], id, |mut value| {

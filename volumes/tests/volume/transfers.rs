@@ -208,8 +208,8 @@ async fn recover(world: Arc<World>, node: usize) {
         let (death, ids) =
             (&Arc::default(), Vec::from_iter(world.nodes.lock().iter().map(|it| it.volume.key().id())));
         let (own, world) = (world.connect(node, death), &world);
-        let reach = |party: Party| {
-            let other = world.connect(ids.binary_search(&party.volume).unwrap(), death);
+        let reach = |participant: Participant| {
+            let other = world.connect(ids.binary_search(&participant.volume).unwrap(), death);
             std::future::ready(Ok(Arc::clone(&other.binding().agent)))
         };
         // Their own order is that of their random numbers.

@@ -12,7 +12,7 @@ const NODE_BYTES: usize = 256;
 
 impl Request {
     /// Whether carrying it out twice is the same as carrying it out once.
-    pub fn only_looks(&self) -> bool {
+    pub fn is_read_only(&self) -> bool {
         use Request::*;
         matches!(
             self,
@@ -62,8 +62,8 @@ impl Request {
             Close(_)
                 | Unlock(_)
                 | EndReclaim(_)
-                | Vacate(_)
-                | GetVerdict(_)
+                | ReleaseClient(_)
+                | GetDecision(_)
                 | Settle(_)
                 | Forget(_)
                 | GetMounts(_)

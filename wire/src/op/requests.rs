@@ -9,12 +9,12 @@ use serde::{Deserialize, Serialize};
 
 use super::parts::*;
 use crate::{
-    Acknowledgement, Attributes, ByteLock, Change, CheckOptions, CheckState, Claim, Difference, Extent,
-    FeedInfo, FeedKind, Finding, GrantId, GrantInfo, Handle, Health, Lead, LockId, LockInfo, LockOwner,
-    Member, MirrorOrder, Mode, Mounts, Name, Node, OpenId, Operation, Outcome, Party, Password, PlainName,
-    Point, Promoted, Promotion, Quota, Report, Revoker, Revokers, ServerInfo, Settings, SnapshotInfo, Span,
-    Standing, Terms, Timestamp, Token, TransactionId, Unfinished, UserInfo, Verdict, VolumeId, VolumeInfo,
-    Whereabouts, WriteEpoch,
+    Acknowledgement, Attributes, ByteLock, Change, CheckOptions, CheckState, Claim, Decision, Difference,
+    Extent, FeedInfo, FeedKind, Finding, FollowReply, GrantId, GrantInfo, Handle, Health, LockId, LockInfo,
+    LockOwner, Member, MirrorConfig, Mode, Mounts, Name, Node, OpenId, Operation, Outcome, Participant,
+    Password, PlainName, Point, Promoted, Promotion, Quota, Report, Residency, Revoker, Revokers, ServerInfo,
+    Settings, SnapshotInfo, Span, Standing, Terms, Timestamp, Token, TransactionId, Unfinished, UserInfo,
+    VolumeId, VolumeInfo, WriteEpoch,
 };
 
 macro_rules! operations {
@@ -194,16 +194,16 @@ operations! {
     /// Replies with a lock that would be in the way.
     TestLock { file: Handle, lock: ByteLock } -> Option<ByteLock>;
 
-    /// Starts a run of the caller's [`Tenant`](crate::Tenant). The run ends with its openings once it has made no request
+    /// Starts a run of the caller's [`ClientRecordId`](crate::ClientRecordId). The run ends with its openings once it has made no request
     /// for `term`. Its requests then fail as lapsed, as they do after a restart. What it had at a restart is kept for
     /// as long again, for a later run to reclaim, and for ten minutes at most.
-    Enrol { object: Handle, term: Duration } -> ();
+    RegisterClient { object: Handle, term: Duration } -> ();
 
     /// The tenant has reclaimed all that it wants. Its other runs end.
     EndReclaim {} -> ();
 
     /// Ends the tenant's run, in a moment. After a restart, it says that there is nothing to reclaim.
-    Vacate {} -> ();
+    ReleaseClient {} -> ();
 
     GetXattr { object: Handle, name: Vec<u8> } -> Vec<u8>;
 
@@ -285,8 +285,8 @@ operations! {
         steps: Vec<Step>,
         /// Instead prepares them, commits a transaction that this agent has begun and these others have
         /// prepared, and replies with the verdict. This volume then needs `Settle` as the others do.
-        decides: Option<(TransactionId, Vec<Party>)>,
-    } -> Option<Verdict>;
+        decides: Option<(TransactionId, Vec<Participant>)>,
+    } -> Option<Decision>;
 
     /// Starts a transaction that this volume will decide. Until then it may time out, and it ends with
     /// this agent.
@@ -303,10 +303,10 @@ operations! {
 
     /// Asks a transaction's first volume. There is no verdict while it may still be committed, unless
     /// the agent that began it gives up. This and the next two need no capability.
-    GetVerdict { transaction: TransactionId, give_up: bool } -> Option<Verdict>;
+    GetDecision { transaction: TransactionId, give_up: bool } -> Option<Decision>;
 
     /// Keeps or withdraws a promise. The reply also says whether there still was one.
-    Settle { verdict: Verdict } -> (Acknowledgement, bool);
+    Settle { decision: Decision } -> (Acknowledgement, bool);
 
     /// Tells the first volume who knows of a commit. Its record goes once all do.
     Forget { transaction: TransactionId, acknowledgements: Vec<Acknowledgement> } -> ();
@@ -386,7 +386,7 @@ operations! {
     Pin { object: Handle, is_pinned: bool } -> ();
 
     /// Counts some of a file from an offset on, and says where to continue.
-    Locate { object: Handle, from: u64 } -> (Whereabouts, Option<u64>);
+    Locate { object: Handle, from: u64 } -> (Residency, Option<u64>);
 
     /// For the volume's owner alone, as the reply has its keys. Until the feed is closed, the volume keeps the
     /// blocks that it names.
@@ -408,7 +408,7 @@ operations! {
     RemoveMirror { token: Token, mirror: PlainName } -> ();
 
     /// A mirror sends this all the time. The reply waits a moment, unless something is urgent.
-    Follow { token: Token, mirror: PlainName, report: Report } -> Lead;
+    Follow { token: Token, mirror: PlainName, report: Report } -> FollowReply;
 
     /// Stops the volume for good, except that mirrors can still read it. Replies with its last state. `successor` is
     /// where it will be.
@@ -433,7 +433,7 @@ operations! {
     RemoveVolume { token: Token, name: PlainName, force: bool } -> ();
 
     /// For the server's administrator. It replaces an earlier order for that volume, whose copy stays unless it `discards` that.
-    HostMirror { token: Token, name: PlainName, order: MirrorOrder, discards: bool } -> ();
+    HostMirror { token: Token, name: PlainName, order: MirrorConfig, discards: bool } -> ();
 
     /// For the server's administrator. There is no result while it is under way, which it stays without the client.
     Promote { token: Token, name: PlainName, promotion: Promotion } -> Option<Promoted>;
@@ -447,10 +447,10 @@ mod tests {
     fn released_requests_keep_their_numbers() {
         let released = "Attach Walk GetAttributes SetAttributes CheckAccess ReadLink Read FindData FindHole Write \
             Allocate Deallocate Sync GetSurvivor CopyContent CloneContent Create CreateUnnamed Link \
-            Remove Rename List GetSpace Open Reshape Close Lock Unlock TestLock Enrol EndReclaim Vacate \
+            Remove Rename List GetSpace Open Reshape Close Lock Unlock TestLock RegisterClient EndReclaim ReleaseClient \
             GetXattr ListXattrs SetXattr Share ListGrants Revoke Deposit GetStanding SetQuota \
             OpenInstance Commit Watch ListLocks BreakLock AddUser SetPassword RemoveUser ListUsers Login \
-            CommitSet Begin Prepare GetVerdict Settle Forget ListTransactions ForceOutcome WriteOff \
+            CommitSet Begin Prepare GetDecision Settle Forget ListTransactions ForceOutcome WriteOff \
             ListSnapshots DeleteSnapshot RestoreSnapshot CreateFork DiffFork ShareMember CreateBundle \
             OpenBundle GetRevokers ListBundles RevokeWith Pull GetMounts GetHealth StartCheck GetCheck \
             StopCheck Pin Locate OpenFeed EndCut ReadFeed ReadExtents AddMirror RemoveMirror Follow \

@@ -7,7 +7,7 @@ use helixfs_wire::{Attributes, Kind};
 use super::{NAMESPACE, root, states};
 use crate::nfs4::attributes::{Given, SPACE, Subject, WRITE_ONLY};
 use crate::nfs4::bitmap::Bitmap;
-use crate::nfs4::exchange::{Exchange, Place, ROOT_HANDLE};
+use crate::nfs4::exchange::{Exchange, ROOT_HANDLE, Target};
 use crate::nfs4::wire::{Outcome, StateId, require};
 use crate::rpc::xdr::Encoder;
 
@@ -20,11 +20,11 @@ const ACCESS4_XALIST: u32 = 0x100;
 async fn gather(x: &mut Exchange<'_>, wanted: Bitmap) -> Outcome<(Space, Attributes)> {
     require(!wanted.meets(WRITE_ONLY), NfsStat4::Inval)?;
     Ok(match x.place()? {
-        Place::Root => (Space::default(), root::attributes(x)),
-        Place::Object(object) if wanted.meets(SPACE) => {
+        Target::Root => (Space::default(), root::attributes(x)),
+        Target::Object(object) if wanted.meets(SPACE) => {
             Box::pin(x.ask(object.volume, op::GetSpace { object })).await?
         }
-        Place::Object(object) => (Space::default(), x.attributes(object).await?),
+        Target::Object(object) => (Space::default(), x.attributes(object).await?),
     })
 }
 
@@ -76,8 +76,8 @@ pub async fn set(x: &mut Exchange<'_>, state: StateId, given: &Given) -> Outcome
 
 pub async fn access(x: &mut Exchange<'_>, asked: u32) -> Outcome {
     let (allowed, attributes) = match x.place()? {
-        Place::Object(object) => x.ask(object.volume, op::CheckAccess { object }).await?,
-        Place::Root => (Allowed::BROWSING, root::attributes(x)),
+        Target::Object(object) => x.ask(object.volume, op::CheckAccess { object }).await?,
+        Target::Root => (Allowed::BROWSING, root::attributes(x)),
     };
     x.learn(attributes);
     let is_directory = attributes.kind == Kind::Directory;

@@ -6,15 +6,15 @@ use helixfs_wire::{Attributes, Error, Handle, Kind, Name, Node};
 
 use super::root;
 use crate::bundles;
-use crate::nfs4::exchange::{Exchange, Place, ROOT_HANDLE};
+use crate::nfs4::exchange::{Exchange, ROOT_HANDLE, Target};
 use crate::nfs4::wire::{self, Outcome, fail, require};
 use crate::rpc::AUTH_SYS;
 
 /// Checks the layout only. The volume checks the seal when the handle is used.
-pub fn decode(x: &Exchange<'_>, bytes: &[u8]) -> Outcome<Place> {
+pub fn decode(x: &Exchange<'_>, bytes: &[u8]) -> Outcome<Target> {
     match Handle::from_bytes(bytes) {
-        Some(handle) => Ok(Place::Object(handle)),
-        None if bytes == ROOT_HANDLE => Ok(Place::Root),
+        Some(handle) => Ok(Target::Object(handle)),
+        None if bytes == ROOT_HANDLE => Ok(Target::Root),
         None => {
             x.service.gateway.paths.note_refusal(x.peer.address, &"a file handle is malformed");
             fail(NfsStat4::Badhandle)
@@ -22,15 +22,15 @@ pub fn decode(x: &Exchange<'_>, bytes: &[u8]) -> Outcome<Place> {
     }
 }
 
-pub fn put(x: &mut Exchange<'_>, place: Place) -> Outcome {
+pub fn put(x: &mut Exchange<'_>, place: Target) -> Outcome {
     x.current = Some(place.into());
     Ok(())
 }
 
 pub fn get(x: &mut Exchange<'_>) -> Outcome {
     match x.place()? {
-        Place::Root => x.results.opaque(ROOT_HANDLE),
-        Place::Object(handle) => x.results.opaque(&handle.to_bytes()),
+        Target::Root => x.results.opaque(ROOT_HANDLE),
+        Target::Object(handle) => x.results.opaque(&handle.to_bytes()),
     };
     Ok(())
 }
@@ -58,8 +58,8 @@ pub async fn step(x: &mut Exchange<'_>, from: Handle, name: Name) -> Outcome<(No
 
 pub async fn lookup(x: &mut Exchange<'_>, name: &Bytes) -> Outcome {
     let node = match (x.place()?, wire::name(name)?) {
-        (Place::Root, name) => root::enter(x, &name).await?,
-        (Place::Object(from), name) => step(x, from, name).await?.0,
+        (Target::Root, name) => root::enter(x, &name).await?,
+        (Target::Object(from), name) => step(x, from, name).await?.0,
     };
     x.current = Some(node.into());
     Ok(())
@@ -73,7 +73,7 @@ pub async fn lookup_parent(x: &mut Exchange<'_>) -> Outcome {
         x.current = Some(parent.into());
         return Ok(());
     }
-    require(root::lists(x, from), NfsStat4::Noent).and_then(|()| put(x, Place::Root))
+    require(root::lists(x, from), NfsStat4::Noent).and_then(|()| put(x, Target::Root))
 }
 
 /// The results of SECINFO, which uses up the current handle.

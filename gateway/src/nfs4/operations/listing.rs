@@ -7,7 +7,7 @@ use helixfs_wire::{Handle, Node};
 use super::{handles, root};
 use crate::nfs4::attributes::{self, LISTED, SPACE, Subject, WRITE_ONLY};
 use crate::nfs4::bitmap::Bitmap;
-use crate::nfs4::exchange::{Exchange, Place};
+use crate::nfs4::exchange::{Exchange, Target};
 use crate::nfs4::wire::{Outcome, require};
 
 /// An entry with a name of up to four bytes, and no attributes. Each of those takes a word or more.
@@ -26,8 +26,8 @@ pub async fn list(x: &mut Exchange<'_>, after: u64, room: u32, wanted: Bitmap) -
     let wanted = wanted.within(attributes::supported(x.minor));
     let (with_nodes, mut space) = (wanted.within(LISTED) != wanted, Space::default());
     let listing = match place {
-        Place::Root => root::list(x, after).await,
-        Place::Object(directory) => {
+        Target::Root => root::list(x, after).await,
+        Target::Object(directory) => {
             if wanted.meets(SPACE) {
                 space = x.ask(directory.volume, op::GetSpace { object: directory }).await?.0;
             }
@@ -43,7 +43,7 @@ pub async fn list(x: &mut Exchange<'_>, after: u64, room: u32, wanted: Bitmap) -
     x.results.put(COOKIE_VERIFIER);
     for entry in &listing.entries {
         let node = match (entry.node, place) {
-            (None, Place::Object(directory)) if with_nodes => Some(look_up(x, directory, entry).await),
+            (None, Target::Object(directory)) if with_nodes => Some(look_up(x, directory, entry).await),
             (node, _) => node.map(Ok),
         };
         let start = x.results.length();
@@ -64,9 +64,9 @@ pub async fn list(x: &mut Exchange<'_>, after: u64, room: u32, wanted: Bitmap) -
 
 /// For a bundle's member, and for an entry that is damaged or out of reach. It does not wait for a lock.
 async fn look_up(x: &mut Exchange<'_>, directory: Handle, entry: &Entry) -> Outcome<Node> {
-    let patience = std::mem::take(&mut x.caller.patience);
+    let timeout = std::mem::take(&mut x.caller.timeout);
     let found = Box::pin(handles::step(x, directory, entry.name.clone())).await;
-    x.caller.patience = patience;
+    x.caller.timeout = timeout;
     found.map(|(node, _)| node)
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use embednfs_proto::NfsStat4;
-use helixfs_wire::{ByteLock, Error, Holder, Kind, LockKind, LockOwner, Span, Tenant, op};
+use helixfs_wire::{ByteLock, ClientRecordId, Error, Holder, Kind, LockKind, LockOwner, Span, op};
 use ring::digest::{SHA256, SHA256_OUTPUT_LEN, digest};
 
 use super::{opens, states};
@@ -99,9 +99,9 @@ pub async fn lock(x: &mut Exchange<'_>, Locking { range, reclaims, state, owner 
         None => client.states.lock().locker(state, file).map(|(open, owner)| (open, owner, None))?,
     };
     let (lock, (opening, _)) = (range.held_by(&owner)?, client.states.lock().open(open, file)?);
-    let tenant = Tenant { reclaims, ..client.tenant_at(file.volume).ok_or(NfsStat4::Delay)? };
+    let tenant = ClientRecordId { reclaims, ..client.tenant_at(file.volume).ok_or(NfsStat4::Delay)? };
     if !range.waits {
-        x.caller.patience = Duration::ZERO;
+        x.caller.timeout = Duration::ZERO;
     }
     let answer = opens::take(x, file, tenant, op::Lock { file, open: opening.id, lock }).await;
     require_free(x, answer, reclaims).map_err(|status| states::note_failure(x, open, status))?;
@@ -118,7 +118,7 @@ pub async fn test(x: &mut Exchange<'_>, range: Range, owner: &[u8]) -> Outcome {
             if kind == Kind::Directory { NfsStat4::Isdir } else { NfsStat4::WrongType },
         )?;
     }
-    x.caller.patience = Duration::ZERO;
+    x.caller.timeout = Duration::ZERO;
     let answer = x.ask(file.volume, op::TestLock { file, lock }).await;
     require_free(x, answer, false)
 }

@@ -16,7 +16,7 @@ mod xattrs;
 use embednfs_proto::NfsStat4;
 use helixfs_wire::op::Durability;
 
-use super::exchange::{Exchange, Place};
+use super::exchange::{Exchange, Target};
 use super::request::Request;
 use super::wire::{Outcome, fail};
 
@@ -35,7 +35,7 @@ pub async fn run(x: &mut Exchange<'_>, request: Request) -> Outcome {
         Request::ReclaimComplete { is_of_one_filesystem: true } => x.place().map(drop),
         Request::ReclaimComplete { .. } => Box::pin(clients::end_reclaim(x)).await,
 
-        Request::PutRoot => handles::put(x, Place::Root),
+        Request::PutRoot => handles::put(x, Target::Root),
         Request::PutHandle(bytes) => handles::decode(x, &bytes).and_then(|place| handles::put(x, place)),
         Request::GetHandle => handles::get(x),
         Request::SaveHandle => handles::save(x),

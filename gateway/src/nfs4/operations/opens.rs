@@ -7,7 +7,7 @@ use bytes::Bytes;
 use embednfs_proto::*;
 use helixfs_wire::op::{self, IfExists, NewObject, Opening};
 use helixfs_wire::{
-    Access, Attributes, Change, Error, Handle, Holder, Kind, Name, Node, Operation, Settings, Tenant,
+    Access, Attributes, Change, ClientRecordId, Error, Handle, Holder, Kind, Name, Node, Operation, Settings,
 };
 
 use super::{NAMESPACE, handles};
@@ -115,7 +115,7 @@ pub fn require_stage(client: &Client, reclaims: bool) -> Outcome {
 pub async fn take<O: Operation>(
     x: &mut Exchange<'_>,
     file: Handle,
-    tenant: Tenant,
+    tenant: ClientRecordId,
     request: O,
 ) -> Result<O::Output, Error> {
     x.caller.tenant = Some(tenant);
@@ -136,7 +136,7 @@ pub fn status_of(error: Error, reclaims: bool) -> Status {
 /// An opening on its way from the volume to the client.
 struct Attempt {
     opening: Opening,
-    tenant: Tenant,
+    tenant: ClientRecordId,
     /// The volume has it, or may.
     is_open: bool,
 }
@@ -165,7 +165,7 @@ pub async fn open(x: &mut Exchange<'_>, arguments: Arguments) -> Outcome {
     x.welcome();
     let mut attempt = Attempt {
         opening: Opening { id, access, deny },
-        tenant: Tenant { reclaims, ..tenant },
+        tenant: ClientRecordId { reclaims, ..tenant },
         is_open: false,
     };
     let opened = async {

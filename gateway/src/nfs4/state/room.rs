@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use helixfs_net::Portion;
+use helixfs_net::Allocation;
 use parking_lot::Mutex;
 
 use crate::limits;
@@ -13,7 +13,7 @@ pub struct Room {
     /// Its source's ration pays for it. Until then it has only the baseline.
     is_welcome: AtomicBool,
     /// The bytes in use. Taken last.
-    used: Mutex<(usize, Portion)>,
+    used: Mutex<(usize, Allocation)>,
 }
 
 /// Dropping it gives the bytes back.
@@ -23,8 +23,8 @@ pub struct Claim {
 }
 
 impl Room {
-    pub fn new(portion: Portion) -> Arc<Self> {
-        Arc::new(Self { is_welcome: AtomicBool::new(false), used: Mutex::new((0, portion)) })
+    pub fn new(allocation: Allocation) -> Arc<Self> {
+        Arc::new(Self { is_welcome: AtomicBool::new(false), used: Mutex::new((0, allocation)) })
     }
 
     pub fn is_welcome(&self) -> bool {
@@ -33,15 +33,15 @@ impl Room {
 
     pub fn welcome(&self) {
         if !self.is_welcome() {
-            let (used, portion) = &mut *self.used.lock();
-            self.is_welcome.fetch_or(portion.resize(limits::CLIENT_BYTES.max(*used)), Relaxed);
+            let (used, allocation) = &mut *self.used.lock();
+            self.is_welcome.fetch_or(allocation.resize(limits::CLIENT_BYTES.max(*used)), Relaxed);
         }
     }
 
     pub fn claim(self: &Arc<Self>, bytes: usize) -> Option<Claim> {
-        let (used, portion) = &mut *self.used.lock();
+        let (used, allocation) = &mut *self.used.lock();
         let wanted = *used + bytes;
-        (wanted <= limits::CLIENT_BYTES || (self.is_welcome() && portion.resize(wanted))).then(|| {
+        (wanted <= limits::CLIENT_BYTES || (self.is_welcome() && allocation.resize(wanted))).then(|| {
             *used = wanted;
             Claim { room: Arc::clone(self), bytes }
         })
@@ -50,8 +50,8 @@ impl Room {
 
 impl Drop for Claim {
     fn drop(&mut self) {
-        let (used, portion) = &mut *self.room.used.lock();
+        let (used, allocation) = &mut *self.room.used.lock();
         *used -= self.bytes;
-        portion.shrink_to(limits::CLIENT_BYTES.max(*used));
+        allocation.shrink_to(limits::CLIENT_BYTES.max(*used));
     }
 }

@@ -4,7 +4,7 @@ use std::collections::hash_map::Entry;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use helixfs_wire::{Caller, Error, Handle, OpenId, Operation, Result, Tenant, VolumeId, op, random};
+use helixfs_wire::{Caller, ClientRecordId, Error, Handle, OpenId, Operation, Result, VolumeId, op, random};
 use tokio::sync::OnceCell;
 use tokio::time::timeout;
 
@@ -20,7 +20,7 @@ pub struct Landlord {
 }
 
 pub struct Tenancy {
-    tenant: Tenant,
+    tenant: ClientRecordId,
     enrolled: Arc<OnceCell<()>>,
     /// Those under way included.
     opens: usize,
@@ -39,11 +39,16 @@ pub fn restarted() -> Error {
 }
 
 impl Landlord {
-    async fn ask<O: Operation>(&self, volume: VolumeId, tenant: Tenant, operation: O) -> Result<O::Output> {
+    async fn ask<O: Operation>(
+        &self,
+        volume: VolumeId,
+        tenant: ClientRecordId,
+        operation: O,
+    ) -> Result<O::Output> {
         self.gateway
             .ask(
                 volume,
-                &Caller { tenant: Some(Tenant { reclaims: false, ..tenant }), ..Caller::stranger() },
+                &Caller { tenant: Some(ClientRecordId { reclaims: false, ..tenant }), ..Caller::stranger() },
                 operation,
             )
             .await
@@ -51,7 +56,7 @@ impl Landlord {
 }
 
 impl Client {
-    pub fn tenant_at(&self, volume: VolumeId) -> Option<Tenant> {
+    pub fn tenant_at(&self, volume: VolumeId) -> Option<ClientRecordId> {
         self.tenancies.lock().get(&volume).filter(|it| it.enrolled.initialized()).map(|it| it.tenant)
     }
 
@@ -65,13 +70,13 @@ impl Client {
         landlord: &Landlord,
         object: Handle,
         caller: &Caller,
-    ) -> Result<(OpenId, Tenant)> {
+    ) -> Result<(OpenId, ClientRecordId)> {
         let (volume, reclaims) = (object.volume, !self.has_reclaimed.load(Relaxed));
         let (open, tenant, enrolled, has_strays) = self.count_open(landlord, volume)?;
         let enrol = || async {
-            let caller = Caller { tenant: Some(Tenant { reclaims, ..tenant }), ..caller.clone() };
+            let caller = Caller { tenant: Some(ClientRecordId { reclaims, ..tenant }), ..caller.clone() };
             let term = landlord.gateway.lease * limits::LEASES_PER_TERM;
-            landlord.gateway.ask(volume, &caller, op::Enrol { object, term }).await
+            landlord.gateway.ask(volume, &caller, op::RegisterClient { object, term }).await
         };
         let ready = async {
             enrolled.get_or_try_init(enrol).await?;
@@ -89,7 +94,7 @@ impl Client {
         self: &Arc<Self>,
         landlord: &Landlord,
         volume: VolumeId,
-    ) -> Result<(OpenId, Tenant, Arc<OnceCell<()>>, bool)> {
+    ) -> Result<(OpenId, ClientRecordId, Arc<OnceCell<()>>, bool)> {
         let tenancies = &mut *self.tenancies.lock();
         let tenancy = match tenancies.entry(volume) {
             // Enrolling would tell the volume that there is nothing to reclaim.
@@ -101,7 +106,7 @@ impl Client {
                     .claim(limits::TENANCY_BYTES)
                     .ok_or_else(|| Error::too_many("volumes in use"))?;
                 let (run, last_open) = (u64::from_le_bytes(random()?), u64::from_le_bytes(random()?));
-                let tenant = Tenant { name: self.tenant_name(), run, reclaims: false };
+                let tenant = ClientRecordId { name: self.tenant_name(), run, reclaims: false };
                 tokio::spawn(Arc::clone(self).keep(landlord.clone(), volume, tenant));
                 let (enrolled, strays) = (Arc::default(), Vec::new());
                 new.insert(Tenancy { tenant, enrolled, opens: 0, idle_beats: 0, strays, last_open, _room })
@@ -118,14 +123,19 @@ impl Client {
     }
 
     /// The client has one opening fewer. The volume may still have `stray`.
-    pub fn note_closed(&self, volume: VolumeId, tenant: Tenant, stray: Option<OpenId>) {
+    pub fn note_closed(&self, volume: VolumeId, tenant: ClientRecordId, stray: Option<OpenId>) {
         self.with_tenancy(volume, tenant.run, |tenancy| {
             tenancy.opens = tenancy.opens.saturating_sub(1);
             tenancy.strays.extend(stray);
         });
     }
 
-    async fn close_strays(&self, landlord: &Landlord, volume: VolumeId, tenant: Tenant) -> Result<()> {
+    async fn close_strays(
+        &self,
+        landlord: &Landlord,
+        volume: VolumeId,
+        tenant: ClientRecordId,
+    ) -> Result<()> {
         while let Some(open) = self.with_tenancy(volume, tenant.run, |it| it.strays.last().copied()).flatten()
         {
             match landlord.ask(volume, tenant, op::Close { open }).await {
@@ -138,7 +148,7 @@ impl Client {
     }
 
     /// Fails with an error that passes if the volume no longer knows the run, or cannot say.
-    pub async fn renew(&self, landlord: &Landlord, volume: VolumeId, tenant: Tenant) -> Result<()> {
+    pub async fn renew(&self, landlord: &Landlord, volume: VolumeId, tenant: ClientRecordId) -> Result<()> {
         match landlord.ask(volume, tenant, op::Ping {}).await {
             Err(Error::Lapsed) => {}
             Err(down @ Error::Unreachable(_)) => return Err(down),
@@ -164,7 +174,7 @@ impl Client {
     }
 
     /// The tenancy's task. It renews the run until the client has ended, or has long had nothing open.
-    async fn keep(self: Arc<Self>, landlord: Landlord, volume: VolumeId, tenant: Tenant) {
+    async fn keep(self: Arc<Self>, landlord: Landlord, volume: VolumeId, tenant: ClientRecordId) {
         let (beat, mut ending) = (limits::tenancy_beat(landlord.gateway.lease), self.ending.subscribe());
         loop {
             let ended = timeout(beat, ending.wait_for(Option::is_some)).await.ok().and_then(|it| *it.ok()?);
@@ -181,12 +191,12 @@ impl Client {
         }
         if *ending.borrow() != Some(Ending::ToReclaim) {
             // If this fails, the run ends with its term.
-            let _ = landlord.ask(volume, tenant, op::Vacate {}).await;
+            let _ = landlord.ask(volume, tenant, op::ReleaseClient {}).await;
         }
     }
 
     /// Counts a beat, and says whether the run is over.
-    fn leaves(&self, volume: VolumeId, tenant: Tenant) -> bool {
+    fn leaves(&self, volume: VolumeId, tenant: ClientRecordId) -> bool {
         let tenancies = &mut *self.tenancies.lock();
         let Some(tenancy) = tenancies.get_mut(&volume).filter(|it| it.tenant.run == tenant.run) else {
             return true;

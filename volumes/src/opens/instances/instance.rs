@@ -1,6 +1,6 @@
 //! One open instance.
 
-use helixfs_net::Portion;
+use helixfs_net::Allocation;
 use helixfs_store::format::{Located, Tree};
 use helixfs_wire::{Claim, Error, Handle, ObjectId, OpenId, Result, Timestamp};
 use parking_lot::Mutex;
@@ -21,7 +21,7 @@ pub struct Instance {
     /// Empty unless it is of a directory. Changed only under the store's lock.
     pub entries: Mutex<Entries>,
     state: watch::Sender<State>,
-    _place: Portion,
+    _place: Allocation,
 }
 
 #[derive(Default)]
@@ -37,7 +37,7 @@ impl Instance {
         (agent, open): (AgentId, OpenId),
         (tree, original): (Tree, Handle),
         claim: Claim,
-        _place: Portion,
+        _place: Allocation,
     ) -> Self {
         let (entries, state) = (Mutex::default(), watch::Sender::default());
         Self { id, agent, open, tree, original, claim, since: Timestamp::now(), entries, state, _place }

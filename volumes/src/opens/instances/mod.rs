@@ -14,7 +14,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use entries::Entries;
 pub use entries::Staged;
 use foldhash::HashMap;
-use helixfs_net::{Portion, Ration};
+use helixfs_net::{Allocation, FairShare};
 use helixfs_store::format::Located;
 use helixfs_wire::{Claim, Error, GrantId, Mode, Name, ObjectId, OpenId, Result};
 pub use instance::Instance;
@@ -33,7 +33,7 @@ pub struct Instances {
     pub freed: Notify,
     /// One permit for each entry that the instances of directories keep in memory.
     pub entry_room: Arc<Semaphore>,
-    places: Ration<GrantId>,
+    places: FairShare<GrantId>,
 }
 
 #[derive(Default)]
@@ -90,7 +90,7 @@ impl Default for Instances {
             holding: AtomicUsize::new(0),
             freed: Notify::new(),
             entry_room: Arc::new(Semaphore::new(limits::PRIVATE_ENTRIES)),
-            places: Ration::new(limits::INSTANCES),
+            places: FairShare::new(limits::INSTANCES),
         }
     }
 }
@@ -163,7 +163,7 @@ impl Instances {
     }
 
     /// A place for an instance under this number.
-    pub fn place_for(&self, agent: AgentId, open: OpenId, share: GrantId) -> Result<Portion> {
+    pub fn place_for(&self, agent: AgentId, open: OpenId, share: GrantId) -> Result<Allocation> {
         let by_open = &self.tables.lock().by_open;
         if by_open.contains_key(&(agent, open)) {
             return Err(Error::invalid("that opening is already in use"));

@@ -7,7 +7,7 @@ use helixfs_store::format::{Body, Edits, EntryEdit, File, ObjectEdit, Touch, key
 use helixfs_wire::{Error, Name, Result};
 
 use crate::directories::{self, Child};
-use crate::objects::{Inode, tallies, xattrs};
+use crate::objects::{Inode, usage_records, xattrs};
 use crate::{content, grants};
 
 /// The entry that would have put a directory inside itself.
@@ -34,7 +34,7 @@ pub fn apply<'a>(
         // only moves, and that leaves directories to be empty from the bottom up.
         let turn = match removed.contains(&object) {
             true if Inode::load(transaction, object)?.is_directory() => {
-                usize::MAX - tallies::depth(transaction, object)?
+                usize::MAX - usage_records::depth(transaction, object)?
             }
             is_removed => usize::from(!is_removed),
         };

@@ -43,7 +43,7 @@ impl Covered {
     }
 }
 
-pub struct Remains {
+pub struct SalvagedPages {
     pub holes: Vec<Hole>,
     /// Some leaves may be whole, with nothing left that leads to them.
     pub is_cut_off: bool,
@@ -87,7 +87,7 @@ fn read(pages: &Pages, pointer: Pointer) -> Option<([Vec<u8>; 2], bool)> {
 }
 
 /// Hands over, in order, each intact record of the last commit.
-pub fn gather(pages: &Pages, keep: &mut dyn FnMut(RawKey, &[u8]) -> Result<()>) -> Result<Remains> {
+pub fn gather(pages: &Pages, keep: &mut dyn FnMut(RawKey, &[u8]) -> Result<()>) -> Result<SalvagedPages> {
     let mut walk = Walk {
         pages,
         keep,
@@ -108,7 +108,7 @@ pub fn gather(pages: &Pages, keep: &mut dyn FnMut(RawKey, &[u8]) -> Result<()>) 
     }
     let is_cut_off = walk.highest_loss.is_some_and(|depth| Some(depth) != walk.leaf_depth);
     walk.close_hole(Bound::Unbounded);
-    Ok(Remains { holes: walk.holes, is_cut_off })
+    Ok(SalvagedPages { holes: walk.holes, is_cut_off })
 }
 
 struct Walk<'a> {

@@ -4,14 +4,14 @@
 //! pointer to its parent's, because it outlives its directory while an unlinked object counts in it.
 
 use helixfs_store::Transaction;
-use helixfs_store::format::{Tally, keys};
+use helixfs_store::format::{UsageRecord, keys};
 use helixfs_store::index::Index;
 use helixfs_wire::{Error, ObjectId, Owner, Result, Usage};
 
 use crate::limits::CONTAINMENT_STEPS;
 
 pub fn usage_below(index: &Index<'_>, directory: ObjectId) -> Result<Usage> {
-    Ok(index.require(&keys::tally(directory))?.usage)
+    Ok(index.require(&keys::usage_record(directory))?.usage)
 }
 
 /// Whether what counts in `directory` counts in `top` too.
@@ -19,7 +19,7 @@ pub fn counts_in(index: &Index<'_>, directory: Option<ObjectId>, top: ObjectId) 
     let mut next = directory;
     for _ in 0..CONTAINMENT_STEPS {
         let Some(directory) = next.filter(|directory| *directory != top) else { return Ok(next.is_some()) };
-        next = index.require(&keys::tally(directory))?.parent;
+        next = index.require(&keys::usage_record(directory))?.parent;
     }
     Ok(false)
 }
@@ -28,7 +28,7 @@ pub fn counts_in(index: &Index<'_>, directory: Option<ObjectId>, top: ObjectId) 
 pub fn depth(index: &Index<'_>, directory: ObjectId) -> Result<usize> {
     let mut next = directory;
     for depth in 0..CONTAINMENT_STEPS {
-        let Some(parent) = index.require(&keys::tally(next))?.parent else { return Ok(depth) };
+        let Some(parent) = index.require(&keys::usage_record(next))?.parent else { return Ok(depth) };
         next = parent;
     }
     Ok(CONTAINMENT_STEPS)
@@ -44,9 +44,13 @@ pub fn adjust(
     let mut next = directory;
     for depth in 0..CONTAINMENT_STEPS {
         let Some(directory) = next else { return Ok(depth) };
-        let tally = transaction.require(&keys::tally(directory))?;
-        next = tally.parent;
-        store(transaction, directory, Tally { usage: (tally.usage + added).less(taken), ..tally })?;
+        let usage_record = transaction.require(&keys::usage_record(directory))?;
+        next = usage_record.parent;
+        store(
+            transaction,
+            directory,
+            UsageRecord { usage: (usage_record.usage + added).less(taken), ..usage_record },
+        )?;
     }
     Err(Error::NameTooLong)
 }
@@ -57,24 +61,24 @@ pub fn place(
     directory: ObjectId,
     parent: Option<ObjectId>,
 ) -> Result<Usage> {
-    let tally = transaction.get_or_default(&keys::tally(directory))?;
-    store(transaction, directory, Tally { parent, ..tally }).map(|()| tally.usage)
+    let usage_record = transaction.get_or_default(&keys::usage_record(directory))?;
+    store(transaction, directory, UsageRecord { parent, ..usage_record }).map(|()| usage_record.usage)
 }
 
 pub fn set_guard(transaction: &mut Transaction<'_>, directory: ObjectId, guard: (u32, Owner)) -> Result<()> {
-    let tally = transaction.require(&keys::tally(directory))?;
-    store(transaction, directory, Tally { guard: Some(guard), ..tally })
+    let usage_record = transaction.require(&keys::usage_record(directory))?;
+    store(transaction, directory, UsageRecord { guard: Some(guard), ..usage_record })
 }
 
 /// The directory has been destroyed.
 pub fn retire(transaction: &mut Transaction<'_>, directory: ObjectId) -> Result<()> {
-    let tally = transaction.require(&keys::tally(directory))?;
-    store(transaction, directory, Tally { retired: true, ..tally })
+    let usage_record = transaction.require(&keys::usage_record(directory))?;
+    store(transaction, directory, UsageRecord { retired: true, ..usage_record })
 }
 
-fn store(transaction: &mut Transaction<'_>, directory: ObjectId, tally: Tally) -> Result<()> {
-    if tally.retired && tally.usage.objects == 0 {
-        return transaction.remove(keys::tally(directory));
+fn store(transaction: &mut Transaction<'_>, directory: ObjectId, usage_record: UsageRecord) -> Result<()> {
+    if usage_record.retired && usage_record.usage.objects == 0 {
+        return transaction.remove(keys::usage_record(directory));
     }
-    transaction.put(keys::tally(directory), &tally)
+    transaction.put(keys::usage_record(directory), &usage_record)
 }

@@ -2,8 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use helixfs_store::format::tables::TALLIES;
-use helixfs_store::format::{Object, ROOT, SCRATCH, Tally, Tree, keys};
+use helixfs_store::format::tables::USAGE_RECORDS;
+use helixfs_store::format::{Object, ROOT, SCRATCH, Tree, UsageRecord, keys};
 use helixfs_wire::{ObjectId, Result, Usage};
 
 use super::draft::Draft;
@@ -31,9 +31,10 @@ pub fn examine(draft: &mut Draft<'_>, tree: Tree, suspects: &Suspects) -> Result
     }
     tallier.settle(draft, draft.touched.clone())?;
     tallier.were.clear();
-    suspects.each(draft, tree, TALLIES, |draft, _, id| tallier.settle(draft, [id].into()))?;
+    suspects.each(draft, tree, USAGE_RECORDS, |draft, _, id| tallier.settle(draft, [id].into()))?;
     for (id, was) in tallier.were {
-        let Usage { bytes, objects } = draft.tree(tree).get(&keys::tally(id))?.unwrap_or_default().usage;
+        let Usage { bytes, objects } =
+            draft.tree(tree).get(&keys::usage_record(id))?.unwrap_or_default().usage;
         if (bytes, objects) != (was.bytes, was.objects) && draft.is_first_pass {
             let problem = format!(
                 "quotas count {} bytes and {} objects in it, and not {bytes} and {objects}",
@@ -47,13 +48,14 @@ pub fn examine(draft: &mut Draft<'_>, tree: Tree, suspects: &Suspects) -> Result
 
 /// One whose own directory is lost counts at the top.
 fn account_of_stray(draft: &mut Draft<'_>, tree: Tree, id: ObjectId) -> Result<Option<ObjectId>> {
-    let (object, tally) = (draft.object(tree, id)?, draft.tree(tree).get(&keys::tally(id))?);
+    let (object, usage_record) = (draft.object(tree, id)?, draft.tree(tree).get(&keys::usage_record(id))?);
     let Some(account) =
         objects::above(draft, tree, id)?.filter(|_| object.as_ref().is_none_or(|it| it.names == 0))
     else {
         return Ok(None);
     };
-    if draft.tree(tree).get(&keys::tally(account))?.is_some() && !objects::is_inside_itself(draft, tree, id)?
+    if draft.tree(tree).get(&keys::usage_record(account))?.is_some()
+        && !objects::is_inside_itself(draft, tree, id)?
     {
         return Ok(Some(account));
     }
@@ -63,13 +65,17 @@ fn account_of_stray(draft: &mut Draft<'_>, tree: Tree, id: ObjectId) -> Result<O
         Some("counted it elsewhere"),
     );
     let account = if account == SCRATCH { SCRATCH } else { ROOT };
-    if draft.tree(tree).get(&keys::tally(account))?.is_none() {
-        draft.write(tree, keys::tally(account), Some(&Tally::default()))?;
+    if draft.tree(tree).get(&keys::usage_record(account))?.is_none() {
+        draft.write(tree, keys::usage_record(account), Some(&UsageRecord::default()))?;
     }
     draft.touched.insert(account);
     object.map_or(Ok(()), |object| draft.save(tree, id, &Object { account: Some(account), ..object }))?;
-    tally.map_or(Ok(()), |tally| {
-        draft.write(tree, keys::tally(id), Some(&Tally { parent: Some(account), ..tally }))
+    usage_record.map_or(Ok(()), |usage_record| {
+        draft.write(
+            tree,
+            keys::usage_record(id),
+            Some(&UsageRecord { parent: Some(account), ..usage_record }),
+        )
     })?;
     Ok(Some(account))
 }
@@ -79,15 +85,19 @@ impl Tallier {
     fn settle(&mut self, draft: &mut Draft<'_>, mut pending: BTreeSet<ObjectId>) -> Result<()> {
         // Most directories are younger than their parents.
         while let Some(id) = pending.pop_last() {
-            let Some(tally) = draft.tree(self.tree).get(&keys::tally(id))? else { continue };
+            let Some(usage_record) = draft.tree(self.tree).get(&keys::usage_record(id))? else { continue };
             let usage = self.usage_in(draft, id)?;
-            let is_needed = !tally.retired || usage.objects > 0;
-            if usage != tally.usage || !is_needed {
-                self.were.entry(id).or_insert(tally.usage);
-                draft.write(self.tree, keys::tally(id), is_needed.then_some(&Tally { usage, ..tally }))?;
+            let is_needed = !usage_record.retired || usage.objects > 0;
+            if usage != usage_record.usage || !is_needed {
+                self.were.entry(id).or_insert(usage_record.usage);
+                draft.write(
+                    self.tree,
+                    keys::usage_record(id),
+                    is_needed.then_some(&UsageRecord { usage, ..usage_record }),
+                )?;
                 // A loop would count up for ever. The next pass breaks it.
                 if !objects::is_inside_itself(draft, self.tree, id)? {
-                    pending.extend(objects::above(draft, self.tree, id)?.or(tally.parent));
+                    pending.extend(objects::above(draft, self.tree, id)?.or(usage_record.parent));
                 }
             }
         }
@@ -97,8 +107,8 @@ impl Tallier {
     fn usage_in(&self, draft: &mut Draft<'_>, directory: ObjectId) -> Result<Usage> {
         let (tree, mut sum) = (self.tree, Usage::default());
         let mut add = |draft: &Draft<'_>, id, object: Option<Object>| {
-            let has_tally = object.as_ref().is_none_or(Object::is_directory);
-            let below = if has_tally { draft.tree(tree).get(&keys::tally(id))? } else { None };
+            let has_usage_record = object.as_ref().is_none_or(Object::is_directory);
+            let below = if has_usage_record { draft.tree(tree).get(&keys::usage_record(id))? } else { None };
             sum = sum
                 + object.map(|object| object.usage()).unwrap_or_default()
                 + below.unwrap_or_default().usage;

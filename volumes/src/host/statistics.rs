@@ -26,7 +26,7 @@ pub enum Condition {
 }
 
 #[derive(Clone)]
-pub struct Vitals {
+pub struct Statistics {
     pub name: PlainName,
     pub id: Option<VolumeId>,
     pub is_mirror: bool,
@@ -74,16 +74,21 @@ pub struct Mirrored {
 
 impl Host {
     /// Of its volumes and mirrors, by name. It waits for none of them.
-    pub fn vitals(&self) -> Vec<Vitals> {
+    pub fn statistics(&self) -> Vec<Statistics> {
         let volumes = self.volumes.read().clone().into_iter().map(|(name, hosted)| {
             let volume = hosted.serving();
             let has_moved = volume.as_ref().is_err_and(|cause| *cause == station::elsewhere());
             let absence = if has_moved { Condition::Moved } else { Condition::Down };
-            Vitals::new(name, hosted.id(), false, volume.map_err(|_| absence))
+            Statistics::new(name, hosted.id(), false, volume.map_err(|_| absence))
         });
         let mirrors = self.mirrors().into_iter().filter_map(|name| {
             let mirror = self.mirror_named(&name)?;
-            Some(Vitals::new(name, Some(mirror.id()), true, mirror.volume().map_err(|_| Condition::NoCopy)))
+            Some(Statistics::new(
+                name,
+                Some(mirror.id()),
+                true,
+                mirror.volume().map_err(|_| Condition::NoCopy),
+            ))
         });
         let mut all = Vec::from_iter(volumes.chain(mirrors));
         all.sort_by(|one, other| one.name.cmp(&other.name));
@@ -96,7 +101,7 @@ impl Host {
     }
 }
 
-impl Vitals {
+impl Statistics {
     fn new(
         name: PlainName,
         id: Option<VolumeId>,

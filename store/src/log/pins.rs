@@ -8,21 +8,22 @@ use parking_lot::Mutex;
 use crate::format::SegmentId;
 
 #[derive(Default)]
-pub struct Keeps(Mutex<Vec<Weak<Keep>>>);
+pub struct RetentionPins(Mutex<Vec<Weak<RetentionPin>>>);
 
 /// It holds until it is dropped, or broken.
-pub struct Keep(Mutex<Option<RangeInclusive<SegmentId>>>);
+pub struct RetentionPin(Mutex<Option<RangeInclusive<SegmentId>>>);
 
-impl Keeps {
-    pub fn add(&self, segments: RangeInclusive<SegmentId>) -> Arc<Keep> {
-        let (keep, mut all) = (Arc::new(Keep(Mutex::new(Some(segments)))), self.0.lock());
+impl RetentionPins {
+    pub fn add(&self, segments: RangeInclusive<SegmentId>) -> Arc<RetentionPin> {
+        let (keep, mut all) = (Arc::new(RetentionPin(Mutex::new(Some(segments)))), self.0.lock());
         all.retain(|keep| keep.strong_count() > 0);
         all.push(Arc::downgrade(&keep));
         keep
     }
 
     pub fn includes(&self, segment: SegmentId) -> bool {
-        let includes = |keep: Arc<Keep>| keep.0.lock().as_ref().is_some_and(|kept| kept.contains(&segment));
+        let includes =
+            |keep: Arc<RetentionPin>| keep.0.lock().as_ref().is_some_and(|kept| kept.contains(&segment));
         self.0.lock().iter().filter_map(Weak::upgrade).any(includes)
     }
 
@@ -32,7 +33,7 @@ impl Keeps {
     }
 }
 
-impl Keep {
+impl RetentionPin {
     pub fn end_at(&self, last: SegmentId) {
         self.0.lock().iter_mut().for_each(|kept| *kept = *kept.start()..=last);
     }

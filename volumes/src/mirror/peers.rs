@@ -8,7 +8,7 @@ use helixfs_wire::{Pending, Result, VolumeId};
 use crate::limits;
 
 /// What a server's volumes and mirrors know of the world beyond it.
-pub struct Surroundings {
+pub struct Peers {
     pub servers: RemoteServer,
     /// Where this server listens.
     pub address: String,
@@ -24,7 +24,7 @@ pub trait Arbiter: Send + Sync {
     fn raise(&self, volume: VolumeId, seen: u64, term: u64) -> Pending<'_, Result<bool>>;
 }
 
-impl Surroundings {
+impl Peers {
     /// It is 0 with no arbiter.
     pub(crate) async fn term_of(&self, volume: VolumeId) -> Result<u64> {
         match &self.arbiter {
