@@ -3,15 +3,18 @@
 . ./prelude.sh
 
 work() {
-  cd "$1"
-  mkdir "work-$2" && cd "work-$2"
+  mkdir "$1/work-$2"
+  cd "$1/work-$2"
   tar -C "$3" -cf - src | tar -xf -
   diff -r "$3/src" src
   rsync -a --delete src/ mirror/
-  [ -z "$(rsync -aic src/ mirror/)" ]
-  git init -q -b main . && git add src
+  silent rsync -aic src/ mirror/
+  git init -q -b main .
+  git add src
   git -c user.name=test -c user.email=test@example.invalid commit -qm first
-  git gc -q && git fsck --no-progress && git diff --exit-code
+  git gc -q
+  git fsck --no-progress
+  git diff --exit-code
   echo 'int main(void) { return 7; }' >seven.c
   cc seven.c -o seven
   status=0; ./seven || status=$?
@@ -19,10 +22,11 @@ work() {
   [ "$(sqlite3 db 'create table t(v); insert into t values(1), (2); vacuum; select sum(v) from t')" = 3 ]
 }
 
-mkdir -m 777 /tmp/user && cp -r ../../protocol/src /tmp/user/
+mkdir -m 777 /tmp/user
+cp -r ../../gateway/src /tmp/user/
 for protocol in nfs4 nfs 9p; do
   mount_share all $protocol /mnt/$protocol
-  as_user bash -ec "$(declare -f work); work /mnt/$protocol $protocol /tmp/user"
+  as_user bash -eo pipefail -c "$(declare -f silent work); work /mnt/$protocol $protocol /tmp/user"
   cmp "$OUT/expected" /mnt/$protocol/from-command
   cp "$OUT/expected" /mnt/$protocol/from-$protocol
 done

@@ -7,7 +7,9 @@ mount_share sources nfs4 /mnt/sources
 mount_share products 9p /mnt/products
 cd /mnt/sources
 echo 'int main(void) { return VERSION; }' >main.c
-git init -q . && git add . && git commit -qm first
+git init -q .
+git add .
+git commit -qm first
 cd /
 
 # Builds a version in new forks, each over the protocol that its original is not mounted with.
@@ -37,7 +39,7 @@ build 1
 ask_host commit
 [ "$(published)" = "1 1 checkout-1" ]
 git -C /mnt/products/checkout-1 fsck
-[ -z "$(git -C /mnt/products/checkout-1 status --porcelain)" ]
+silent git -C /mnt/products/checkout-1 status --porcelain
 ask_host snapshot
 
 build 2
@@ -51,8 +53,8 @@ refused 'Permission denied' touch /mnt/job-products/late
 
 rm -r /mnt/products/checkout-1
 [ "$(cat /mnt/sources/.snapshots/built/version)" = 1 ]
-[ "$(stat -c %i /mnt/sources/.snapshots/built/main.c)" != "$(stat -c %i /mnt/sources/main.c)" ]
-[ -z "$(find /mnt/sources /mnt/products -maxdepth 1 -name .snapshots)" ]
+[ "$(stat -c %i /mnt/sources/{.snapshots/built/,}main.c | sort -u | wc -l)" = 2 ]
+silent find /mnt/sources /mnt/products -maxdepth 1 -name .snapshots
 git -C /mnt/products/.snapshots/built/checkout-1 fsck
 refused 'Read-only|Permission denied' touch /mnt/sources/.snapshots/built/new
 mount_share past nfs /mnt/past

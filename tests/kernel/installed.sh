@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# What packaging/check has built: two binaries, and the Debian package with its units under systemd.
+# What packaging/check has built: the binary from git, and the Debian package with its units under systemd.
 . ./prelude.sh
 
 built=$1
@@ -8,20 +8,18 @@ cd /
 # Nothing may depend on it.
 mount -t tmpfs hidden "$checkout"
 
-for way in git crates; do
-  (
-    export PATH=$built/$way/bin:/usr/bin HELIXFS_HOME=/tmp/$way
-    mkfifo "/tmp/$way.ready"
-    helixfs serve >"/tmp/$way.ready" &
-    [ "$(head -n1 "/tmp/$way.ready")" = ready ]
-    helixfs mount main:/ /mnt
-    echo "$way" >/mnt/note
-    helixfs umount /mnt
-    [ "$(helixfs cat main:/note)" = "$way" ]
-    kill $!
-    wait $!
-  )
-done
+(
+  export PATH=$built/git/bin:/usr/bin HELIXFS_HOME=/tmp/git
+  mkfifo /tmp/ready
+  helixfs serve >/tmp/ready &
+  [ "$(head -n1 /tmp/ready)" = ready ]
+  helixfs mount main:/ /mnt
+  echo git >/mnt/note
+  helixfs umount /mnt
+  [ "$(helixfs cat main:/note)" = git ]
+  kill $!
+  wait $!
+)
 
 dpkg --install --path-include '/usr/share/*' "$built/helixfs.deb"
 man helixfs-share | grep EXAMPLES

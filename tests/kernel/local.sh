@@ -2,7 +2,7 @@
 # The server inside the guest, where it can have its default ports, and port 111 too.
 . ./prelude.sh
 
-install -D -m 755 "$1" /tmp/bin/helixfs
+provide "$1" /tmp/bin
 PATH=/tmp/bin:$PATH
 mkdir -m 777 /tmp/user
 mkfifo -m 666 /tmp/ready

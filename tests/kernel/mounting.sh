@@ -2,7 +2,7 @@
 # `helixfs mount` and `umount`, and the lines for fstab in docs/mounting.md.
 . ./prelude.sh
 
-install -D -m 755 "$1" /tmp/bin/helixfs
+provide "$1" /tmp/bin
 PATH=/tmp/bin:$PATH
 add_sudoer
 mkfifo -m 666 /tmp/ready

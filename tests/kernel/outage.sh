@@ -7,6 +7,7 @@ for protocol in nfs 9p; do
   mkdir /mnt/$protocol
   # With write=wait, NFS sends each write at once and does not commit it.
   eval "$(mount_line all "${protocol/nfs/$1}" /mnt/$protocol | sed 's/nosharecache/&,write=wait/')"
+  mountpoint -q /mnt/$protocol
   : >/mnt/$protocol/$protocol
 done
 sync /mnt/9p/9p
@@ -37,7 +38,8 @@ over_nfs=$!
 mkdir /mnt/9p/after-9p &
 over_9p=$!
 sleep 3
-kill -0 $over_nfs $over_9p
+kill -0 $over_nfs
+kill -0 $over_9p
 ask_host start
 wait $over_nfs
 wait $over_9p

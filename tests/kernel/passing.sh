@@ -31,7 +31,8 @@ cat /mnt/team-9p/held &
 interrupted=$!
 sleep 2
 kill $interrupted
-wait $interrupted || [ $? = 143 ]
+status=0; wait $interrupted || status=$?
+[ $status = 143 ]
 ask_host commit
 wait $over_nfs4
 wait $over_nfs

@@ -36,6 +36,20 @@ refused() {
   grep -Eq "$pattern" <<<"$message" || { echo "$*: $message" >&2; return 1; }
 }
 
+# Runs a command that must succeed and print nothing.
+silent() {
+  local output
+  output=$("$@")
+  [ -z "$output" ] || { echo "$*: $output" >&2; return 1; }
+}
+
+# Makes the binary runnable by any user. Copying it would take the guest many seconds.
+#   provide BINARY FOLDER
+provide() {
+  install -D /dev/null "$2/helixfs"
+  mount --bind "$1" "$2/helixfs"
+}
+
 as_user() {
   setpriv --reuid 4100 --regid 4100 --clear-groups env HOME=/tmp/user "$@"
 }

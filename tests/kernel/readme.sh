@@ -4,14 +4,14 @@
 
 cd ../..
 # Building in the guest would take hours, so this cargo has the binary ready. packaging/check runs the real one.
-install -D -m 755 "$1" /tmp/built/helixfs
+provide "$1" /tmp/built
 install -D -m 755 /dev/null /tmp/bin/cargo
 cat >/tmp/bin/cargo <<'END'
 #!/bin/sh
 case $* in
   'run --release -- '*) shift 3 && exec /tmp/built/helixfs "$@" ;;
-  'install --locked --path .') cp /tmp/built/helixfs /tmp/bin ;;
-  *) grep -qxF "cargo $*" .ci/run ;;
+  'install --locked --path .') ln -s /tmp/built/helixfs /tmp/bin ;;
+  *) grep -q " cargo $*\$" .ci/run ;;
 esac
 END
 add_sudoer

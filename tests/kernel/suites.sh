@@ -7,7 +7,10 @@ here=$PWD
 mount_share all "$1" /mnt/a
 case $2 in
   pjdfstest) (cd /mnt/a && pjdfstest -c "$here/pjdfstest.toml" -p . >"$OUT/report" 2>&1) || true ;;
-  mount-checks) mount_share all-again "$1" /mnt/b && { ./mount-checks /mnt/a /mnt/b >"$OUT/report" || true; } ;;
+  mount-checks)
+    mount_share all-again "$1" /mnt/b
+    ./mount-checks /mnt/a /mnt/b >"$OUT/report" || true
+    ;;
   fsx) fsx -N 10000 -S 1 -P /tmp /mnt/a/fsx >"$OUT/report" ;;
 esac
 grep -E '^Summary|passed|A-OK' "$OUT/report"

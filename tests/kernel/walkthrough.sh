@@ -2,7 +2,7 @@
 # Runs the shell commands of docs/forks.md as they stand, against a server with no configuration.
 . ./prelude.sh
 
-install -D -m 755 "$1" /tmp/bin/helixfs
+provide "$1" /tmp/bin
 PATH=/tmp/bin:$PATH
 mkfifo /tmp/ready
 helixfs serve >/tmp/ready &
