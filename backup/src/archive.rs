@@ -5,7 +5,7 @@ use helixfs_volumes::{Archive, Volume};
 use helixfs_wire::{Error, VolumeId};
 
 use crate::bucket::Bucket;
-use crate::envelope::{Harmed, Key};
+use crate::envelope::{DamagedObject, Key};
 use crate::location::Location;
 
 const FOLDER: &str = "archives";
@@ -16,7 +16,7 @@ pub struct VolumeArchive {
 }
 
 impl VolumeArchive {
-    /// It makes no request, so it works while the archive is out of reach.
+    /// Makes no request, so it works while the archive is out of reach.
     pub fn open(location: &Location, volume: &Volume) -> Result<Self> {
         location.prepare(&[FOLDER])?;
         Ok(Self {
@@ -31,7 +31,7 @@ impl VolumeArchive {
 }
 
 fn failure(error: anyhow::Error) -> Error {
-    match error.is::<Harmed>() {
+    match error.is::<DamagedObject>() {
         true => Error::Damaged(format!("in the archive, {error}")),
         false => Error::Unreachable(format!("the archive cannot be used: {error:#}")),
     }

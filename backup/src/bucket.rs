@@ -8,10 +8,11 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use helixfs_wire::Escaped;
 use object_store::path::Path;
 use object_store::{ObjectStore, ObjectStoreExt};
-use tokio::runtime::{Handle, Runtime};
+use serde::Deserialize;
+use tokio::runtime::{Builder, Handle, Runtime};
 use tokio::task::{JoinHandle, spawn_blocking};
 
-use crate::envelope::{self, Harmed, Key};
+use crate::envelope::{self, DamagedObject, Key};
 use crate::limits;
 use crate::location::Location;
 
@@ -30,7 +31,7 @@ pub struct Stored {
     pub modified: SystemTime,
 }
 
-/// One that is under way. Dropping it gives it up.
+/// An upload or download that is under way. Dropping it cancels it.
 pub struct Transfer<T>(Handle, JoinHandle<Result<T>>);
 
 impl<T> Transfer<T> {
@@ -49,21 +50,12 @@ impl<T> Drop for Transfer<T> {
     }
 }
 
-/// It outlasts the server's own, as a volume's threads use it until the volume is closed.
+/// This runtime outlasts the server's own, as a volume's threads use it until the volume is closed.
 fn runtime() -> Result<Handle> {
     static RUNTIME: OnceLock<std::io::Result<Runtime>> = OnceLock::new();
-    let build = || {
-        tokio::runtime::Builder::new_multi_thread()
-            .worker_threads(2)
-            .thread_name("objects")
-            .enable_all()
-            .build()
-    };
-    RUNTIME
-        .get_or_init(build)
-        .as_ref()
-        .map(|runtime| runtime.handle().clone())
-        .map_err(|error| anyhow!("{error}"))
+    let build = || Builder::new_multi_thread().worker_threads(2).thread_name("objects").enable_all().build();
+    let runtime = RUNTIME.get_or_init(build).as_ref().map_err(|error| anyhow!("{error}"))?;
+    Ok(runtime.handle().clone())
 }
 
 impl Bucket {
@@ -71,7 +63,7 @@ impl Bucket {
         Ok(Self { runtime: runtime()?, store: location.open()?, key })
     }
 
-    /// It gives the size of the object. That is stable by then, and was never there in part.
+    /// The transfer ends with the object's size. The object is stable by then, and is never visible in part.
     pub fn start_put(&self, name: String, content: Vec<u8>) -> Transfer<u64> {
         let Self { runtime, store, key } = self.clone();
         let task = runtime.spawn(async move {
@@ -86,12 +78,12 @@ impl Bucket {
     pub fn start_get(&self, name: String) -> Transfer<Vec<u8>> {
         let Self { runtime, store, key } = self.clone();
         let task = runtime.spawn(async move {
-            let harmed = |problem| Harmed { name: name.clone(), problem };
+            let damaged = |problem| DamagedObject { name: name.clone(), problem };
             let answer = store.get(&Path::from(&*name)).await.map_err(|error| match error {
-                object_store::Error::NotFound { .. } if !lacks_bucket(&error) => harmed("is missing").into(),
+                object_store::Error::NotFound { .. } if !lacks_bucket(&error) => damaged("is missing").into(),
                 error => explain(error),
             })?;
-            ensure!(answer.meta.size <= limits::OBJECT_BYTES, harmed("is too large"));
+            ensure!(answer.meta.size <= limits::OBJECT_BYTES, damaged("is too large"));
             let object = answer.bytes().await.map_err(explain)?;
             spawn_blocking(move || envelope::unwrap(key.as_ref(), &name, object.into())).await?
         });
@@ -106,7 +98,7 @@ impl Bucket {
         self.start_get(name.into()).wait()
     }
 
-    /// All below a folder, in order.
+    /// All objects below a folder, in order.
     pub fn list(&self, folder: &str) -> Result<Vec<Stored>> {
         let listing = async {
             let found = self.store.list(Some(&folder.into())).map_ok(|found| Stored {
@@ -121,7 +113,7 @@ impl Bucket {
         Ok(found)
     }
 
-    /// One that is gone already is no error.
+    /// An object that is gone already is no error.
     pub fn delete(&self, names: impl IntoIterator<Item = String>) -> Result<()> {
         let paths = Vec::from_iter(names.into_iter().map(|name| Ok(Path::from(name))));
         self.runtime.block_on(async {
@@ -137,18 +129,42 @@ impl Bucket {
     }
 }
 
-fn lacks_bucket(error: &object_store::Error) -> bool {
-    error.to_string().contains("NoSuchBucket")
+/// The body with which S3 refuses a request.
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+struct S3Error {
+    code: String,
+    message: Option<String>,
 }
 
-/// S3's own words if it has answered, or else the deepest cause. The rest repeats them, with the request.
+/// `object_store` keeps the type that holds the body private, so the XML is taken from the error's text.
+fn s3_error(text: &str) -> Option<S3Error> {
+    quick_xml::de::from_str(&text[text.find("<Error>").or_else(|| text.find("<Error "))?..]).ok()
+}
+
+fn lacks_bucket(error: &object_store::Error) -> bool {
+    s3_error(&error.to_string()).is_some_and(|error| error.code == "NoSuchBucket")
+}
+
+/// Gives S3's own words if it has answered, or else the deepest cause. The other causes only add the request.
 fn explain(error: object_store::Error) -> anyhow::Error {
-    let whole = error.to_string();
-    let field = |tag: &str| Some(whole.split_once(&format!("<{tag}>"))?.1.split_once('<')?.0);
-    let cause = std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source()).last();
-    let text = match (field("Code"), field("Message")) {
-        (Some(code), message) => format!("S3 answers {code}: {}", message.unwrap_or_default()),
-        _ => cause.map_or(whole.clone(), ToString::to_string),
+    let text = match s3_error(&error.to_string()) {
+        Some(S3Error { code, message }) => format!("S3 answers {code}: {}", message.unwrap_or_default()),
+        None => anyhow::Error::from(error).root_cause().to_string(),
     };
     anyhow!("{}", Escaped(&text.as_bytes()[..text.len().min(QUOTED_BYTES)]))
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn an_error_of_s3_is_found_inside_other_text() {
+        let body = "<Error><Code>Denied</Code><Message>a &amp; b</Message><Key>k</Key></Error>";
+        for text in [format!("403: <?xml version=\"1.0\"?>\n{body}"), format!("<Errors>{body}</Errors> (a)")]
+        {
+            let error = super::s3_error(&text).unwrap();
+            assert_eq!((&*error.code, error.message.as_deref()), ("Denied", Some("a & b")));
+        }
+        assert!(super::s3_error("502: <html>Bad Gateway</html>").is_none());
+    }
 }

@@ -24,7 +24,7 @@ pub struct Key(pub [u8; 32]);
 /// An object is missing, or is not what was stored under its name.
 #[derive(Debug, thiserror::Error)]
 #[error("the object {name} {problem}")]
-pub struct Harmed {
+pub struct DamagedObject {
     pub name: String,
     pub problem: &'static str,
 }
@@ -69,21 +69,25 @@ pub fn wrap(key: Option<&Key>, name: &str, content: &[u8]) -> Result<Vec<u8>> {
 }
 
 pub fn unwrap(key: Option<&Key>, name: &str, mut object: Vec<u8>) -> Result<Vec<u8>> {
-    let harmed = || Harmed { name: name.to_owned(), problem: "fails its checksum" };
+    let damaged = || DamagedObject { name: name.to_owned(), problem: "fails its checksum" };
     let fields = object.get(MAGIC.len()..).and_then(<[u8]>::first_chunk::<9>);
-    let [version, id @ ..] = *fields.ok_or_else(harmed)?;
+    let [version, id @ ..] = *fields.ok_or_else(damaged)?;
     let head = head(version, id);
     match key {
-        _ if !object.starts_with(&head) => bail!(harmed()),
-        _ if version != VERSION => bail!("it has format version {version}; use a newer helixfs"),
-        None if id != PLAIN => bail!("it is encrypted; name its key with --key-file"),
-        Some(_) if id == PLAIN => {
-            bail!("it is not encrypted, so that key cannot vouch for it; leave the key out")
+        _ if !object.starts_with(&head) => bail!(damaged()),
+        _ if version != VERSION => {
+            bail!("the object {name} has format version {version}; use a newer helixfs")
         }
-        Some(key) if id != key.id() => bail!("it is encrypted with another key"),
+        None if id != PLAIN => bail!("the backup is encrypted; name its key with --key-file"),
+        Some(_) if id == PLAIN => {
+            bail!("the backup is not encrypted, so a key cannot authenticate it; leave the key out")
+        }
+        Some(key) if id != key.id() => {
+            bail!("the object {name} is encrypted with another key; check the key file")
+        }
         _ => {}
     }
-    let (salt_or_digest, body) = object[head.len()..].split_first_chunk_mut().ok_or_else(harmed)?;
+    let (salt_or_digest, body) = object[head.len()..].split_first_chunk_mut().ok_or_else(damaged)?;
     let body = match key {
         None => (digest(name, body) == *salt_or_digest).then_some(body),
         Some(key) => {
@@ -91,9 +95,9 @@ pub fn unwrap(key: Option<&Key>, name: &str, mut object: Vec<u8>) -> Result<Vec<
             cipher.open_in_place(nonce, Aad::from(name), body).ok()
         }
     };
-    let (decoder, mut content) = (zstd::Decoder::with_buffer(&*body.ok_or_else(harmed)?)?, Vec::new());
-    let length = decoder.take(limits::OBJECT_BYTES + 1).read_to_end(&mut content).map_err(|_| harmed())?;
-    if length as u64 <= limits::OBJECT_BYTES { Ok(content) } else { Err(harmed().into()) }
+    let (decoder, mut content) = (zstd::Decoder::with_buffer(&*body.ok_or_else(damaged)?)?, Vec::new());
+    let length = decoder.take(limits::OBJECT_BYTES + 1).read_to_end(&mut content).map_err(|_| damaged())?;
+    if length as u64 <= limits::OBJECT_BYTES { Ok(content) } else { Err(damaged().into()) }
 }
 
 #[cfg(test)]
@@ -103,17 +107,17 @@ mod tests {
     const CONTENT: &[u8] = b"a secret that does not compress";
 
     #[test]
-    fn any_change_to_an_object_or_its_name_is_harm() {
+    fn any_change_to_an_object_or_its_name_is_damage() {
         for key in [None, Some(&Key([1; 32]))] {
             let object = wrap(key, "a", CONTENT).unwrap();
             assert_eq!(unwrap(key, "a", object.clone()).unwrap(), CONTENT);
             assert_eq!(object.windows(CONTENT.len()).any(|part| part == CONTENT), key.is_none());
-            assert!(unwrap(key, "b", object.clone()).unwrap_err().is::<Harmed>());
+            assert!(unwrap(key, "b", object.clone()).unwrap_err().is::<DamagedObject>());
             for at in 0..object.len() {
                 let mut flipped = object.clone();
                 flipped[at] ^= 1;
-                for harmed in [flipped, object[..at].to_vec()] {
-                    assert!(unwrap(key, "a", harmed).unwrap_err().is::<Harmed>(), "at {at}");
+                for damaged in [flipped, object[..at].to_vec()] {
+                    assert!(unwrap(key, "a", damaged).unwrap_err().is::<DamagedObject>(), "at {at}");
                 }
             }
         }

@@ -8,7 +8,7 @@ use helixfs_volumes::copy::Change;
 use crate::bucket::Bucket;
 use crate::manifest::Layer;
 
-/// The records that some layers come to, in order.
+/// The records that result from applying some layers, in order.
 pub struct Merged<'a> {
     /// Newest first, each with its next change.
     layers: Vec<(Chunks<'a>, Option<Change>)>,
@@ -72,13 +72,14 @@ struct Chunks<'a> {
 impl Chunks<'_> {
     /// A change may go on in the next object.
     fn change(&mut self) -> Result<Option<Change>> {
-        Change::read(self).map_err(|error| error.downcast().map_or_else(Into::into, |Unread(cause)| cause))
+        Change::read(self)
+            .map_err(|error| error.downcast().map_or_else(Into::into, |ReadFailure(cause)| cause))
     }
 }
 
 #[derive(Debug, thiserror::Error)]
 #[error(transparent)]
-struct Unread(anyhow::Error);
+struct ReadFailure(anyhow::Error);
 
 impl BufRead for Chunks<'_> {
     fn fill_buf(&mut self) -> io::Result<&[u8]> {
@@ -86,7 +87,7 @@ impl BufRead for Chunks<'_> {
             && let Some(name) = self.names.next()
         {
             self.chunk =
-                Cursor::new(self.bucket.get(&name).map_err(|cause| io::Error::other(Unread(cause)))?);
+                Cursor::new(self.bucket.get(&name).map_err(|cause| io::Error::other(ReadFailure(cause)))?);
         }
         self.chunk.fill_buf()
     }

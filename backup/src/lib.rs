@@ -18,16 +18,16 @@ mod packs;
 mod repository;
 
 mod archive;
-mod backing_up;
-mod pruning;
-mod restoring;
+mod backup;
+mod prune;
+mod restore;
 mod spare;
 
 pub use archive::VolumeArchive;
-pub use backing_up::{Made, back_up};
+pub use backup::{Made, back_up};
 pub use envelope::Key;
 pub use location::Location;
-pub use pruning::{Pruned, prune};
+pub use prune::{Pruned, prune};
 pub use repository::{Listed, Repository, VolumeIn};
-pub use restoring::{Restored, Restoring, restore, verify};
+pub use restore::{Restored, Restoring, restore, verify};
 pub use spare::BackedUp;

@@ -32,14 +32,15 @@ impl FromStr for Location {
         let (scheme, rest) = text.split_once(':').unwrap_or_default();
         match (&*scheme.to_ascii_lowercase(), rest.strip_prefix("//")) {
             ("s3", Some(rest)) => {
+                // The prefix is part of each object's key. A URL parser would change its spaces, `?` and `#`.
                 let (bucket, prefix) = rest.split_once('/').unwrap_or((rest, ""));
                 let is_name = |byte: u8| byte.is_ascii_alphanumeric() || b".-_".contains(&byte);
                 ensure!(
                     !bucket.is_empty() && bucket.bytes().all(is_name),
                     "expected s3://BUCKET/PREFIX; a host and a login go into AWS_ENDPOINT_URL, AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"
                 );
-                let prefix =
-                    object_store::path::Path::parse(prefix).context("that is no prefix for objects")?;
+                let prefix = object_store::path::Path::parse(prefix)
+                    .context("the prefix after the bucket is not valid")?;
                 Ok(Self::S3 { bucket: bucket.into(), prefix: prefix.into() })
             }
             ("file", _) => {
@@ -48,7 +49,7 @@ impl FromStr for Location {
                 path.map(Self::Folder).context("expected file:///PATH with three slashes, or a path alone")
             }
             ("s3", None) | (_, Some(_)) => bail!("expected s3://BUCKET/PREFIX, file:///PATH or a path"),
-            _ if text.is_empty() => bail!("it is empty"),
+            _ if text.is_empty() => bail!("the location is empty; give s3://BUCKET/PREFIX or a path"),
             _ => Ok(Self::Folder(text.into())),
         }
     }
@@ -79,10 +80,8 @@ impl Location {
             }
             Self::S3 { bucket, prefix } => {
                 let prefix = object_store::path::Path::parse(prefix)?;
-                Ok(Arc::new(PrefixStore::new(
-                    s3_from_environment()?.with_bucket_name(bucket).build()?,
-                    prefix,
-                )))
+                let bucket = s3_from_environment()?.with_bucket_name(bucket).build()?;
+                Ok(Arc::new(PrefixStore::new(bucket, prefix)))
             }
         }
     }
@@ -117,11 +116,15 @@ fn s3_from_environment() -> Result<AmazonS3Builder> {
     let is_web =
         |endpoint: &String| Url::parse(endpoint).is_ok_and(|url| ["http", "https"].contains(&url.scheme()));
     ensure!(endpoint.as_ref().is_none_or(is_web), "AWS_ENDPOINT_URL must start with https:// or http://");
-    let (backoff, timeout) = (BackoffConfig::default(), format!("{}s", limits::REQUEST_TIME.as_secs()));
+    let (backoff, timeout) = (BackoffConfig::default(), format!("{}s", limits::REQUEST_TIMEOUT.as_secs()));
     Ok(builder
         .with_allow_http(endpoint.is_some_and(|endpoint| endpoint.starts_with("http://")))
         .with_config(Setting::Client(ClientConfigKey::Timeout), timeout)
-        .with_retry(RetryConfig { backoff, max_retries: limits::RETRIES, retry_timeout: limits::RETRY_TIME }))
+        .with_retry(RetryConfig {
+            backoff,
+            max_retries: limits::RETRIES,
+            retry_timeout: limits::RETRY_TIMEOUT,
+        }))
 }
 
 #[cfg(test)]

@@ -15,16 +15,16 @@ pub struct Manifest {
     pub parts: Vec<Part>,
 }
 
-/// One volume.
+/// One volume's part of a backup.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Part {
     pub name: PlainName,
     pub volume: VolumeId,
     pub keys: VolumeKeys,
     pub point: Point,
-    /// Of its blocks that are in use.
+    /// The size of the volume's blocks that are in use.
     pub data_bytes: u64,
-    /// Oldest first, both.
+    /// Both lists are oldest first.
     pub layers: Vec<Layer>,
     pub generations: Vec<Generation>,
 }
@@ -45,8 +45,8 @@ pub struct Generation {
     pub packs: Vec<Pack>,
 }
 
-/// It has all between these places that was in use at its generation's point, and that no earlier pack has. So no list
-/// of its blocks is needed. That stays true only if a pack is kept for as long as any of its blocks is in use.
+/// An object with every block from `first` to `end` that was in use at its generation's point, and that no earlier pack
+/// has. So it needs no list of its blocks, provided that it is kept for as long as any of them is in use.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct Pack {
     pub number: u32,
@@ -64,11 +64,11 @@ pub fn object_name(backup: &str, number: u32) -> String {
 
 /// The generation that has an extent, and the pack in it.
 pub fn locate(generations: &[Generation], extent: Extent) -> Option<(usize, usize)> {
-    let place = (extent.family, extent.address);
+    let address = (extent.family, extent.address);
     let mut candidates = generations.iter().enumerate().filter(|(_, it)| predates(extent.address, it.point));
     candidates.find_map(|(index, Generation { packs, .. })| {
-        let pack = packs.partition_point(|pack| pack.end <= place);
-        (packs.get(pack)?.first <= place).then_some((index, pack))
+        let pack = packs.partition_point(|pack| pack.end <= address);
+        (packs.get(pack)?.first <= address).then_some((index, pack))
     })
 }
 

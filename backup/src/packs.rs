@@ -1,7 +1,8 @@
 //! The objects that hold file data: extents, each followed by its bytes.
 
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, BufWriter, Read, Seek, Write};
+use std::io;
+use std::io::{BufReader, BufWriter, Read, Seek, Write};
 
 use anyhow::{Context, Result};
 use helixfs_wire::Extent;
@@ -25,15 +26,15 @@ fn decode(bytes: &[u8; EXTENT_BYTES]) -> Extent {
     }
 }
 
-/// One that is being filled, in order.
+/// A pack that is being filled, in the order of addresses.
 #[derive(Default)]
-pub struct Packing {
+pub struct PackBuilder {
     pub content: Vec<u8>,
     span: Option<(BlockAddress, BlockAddress)>,
     bytes: u64,
 }
 
-impl Packing {
+impl PackBuilder {
     pub fn add(&mut self, extent: Extent, bytes: &[u8]) {
         self.content.extend(encode(extent));
         self.content.extend_from_slice(bytes);
@@ -42,7 +43,7 @@ impl Packing {
         self.bytes += bytes.len() as u64;
     }
 
-    /// There is none if it is empty.
+    /// Returns `None` if nothing has been added.
     pub fn finish(self, number: u32) -> Option<(Pack, Vec<u8>)> {
         self.span.map(|(first, end)| (Pack { number, first, end, bytes: self.bytes }, self.content))
     }
@@ -62,18 +63,18 @@ pub fn pieces(mut content: &[u8]) -> Result<Vec<(Extent, &[u8])>> {
 /// The extents that have yet to be sent. They wait in a file, so that the volume can let go of its frozen records.
 pub struct Backlog {
     file: BufWriter<File>,
+    count: u64,
     pub bytes: u64,
 }
 
 impl Backlog {
     pub fn new() -> Result<Self> {
-        Ok(Self {
-            file: BufWriter::new(tempfile::tempfile().context("cannot make a temporary file")?),
-            bytes: 0,
-        })
+        let file = tempfile::tempfile().context("cannot make a temporary file")?;
+        Ok(Self { file: BufWriter::new(file), count: 0, bytes: 0 })
     }
 
     pub fn add(&mut self, extent: Extent) -> Result<()> {
+        self.count += 1;
         self.bytes += u64::from(extent.length);
         self.file.write_all(&encode(extent)).context("cannot write to a temporary file")
     }
@@ -82,14 +83,7 @@ impl Backlog {
         let mut file = self.file.into_inner()?;
         file.rewind()?;
         let mut file = BufReader::new(file);
-        let mut next = move || {
-            let mut bytes = [0; EXTENT_BYTES];
-            if file.fill_buf()?.is_empty() {
-                Ok(None)
-            } else {
-                file.read_exact(&mut bytes).map(|()| Some(decode(&bytes)))
-            }
-        };
-        Ok(std::iter::from_fn(move || next().transpose()))
+        let mut bytes = [0; EXTENT_BYTES];
+        Ok((0..self.count).map(move |_| file.read_exact(&mut bytes).map(|()| decode(&bytes))))
     }
 }

@@ -9,7 +9,7 @@ use data_encoding::HEXLOWER;
 use helixfs_wire::{Escaped, PlainName, Timestamp, VolumeId};
 
 use crate::bucket::Bucket;
-use crate::envelope::{Harmed, Key};
+use crate::envelope::{DamagedObject, Key};
 use crate::location::Location;
 use crate::manifest::{DATA, FINISHED, Manifest, UNFINISHED};
 
@@ -93,7 +93,7 @@ impl Repository {
     /// The inner error is damage to this backup alone.
     pub fn describe(&self, name: &str) -> Result<Result<Listed>> {
         let manifest = match self.finished(name) {
-            Err(error) if !error.is::<Harmed>() => return Err(error),
+            Err(error) if !error.is::<DamagedObject>() => return Err(error),
             manifest => manifest,
         };
         Ok(manifest.map(|Manifest { taken, sent_bytes, parts }| {
@@ -122,7 +122,7 @@ impl Repository {
         let content = self.bucket.get(object)?;
         postcard::from_bytes(&content)
             .ok()
-            .context(Harmed { name: object.into(), problem: "does not decode" })
+            .context(DamagedObject { name: object.into(), problem: "does not decode" })
     }
 
     /// Returns the size of the object.

@@ -1,4 +1,4 @@
-//! Gives a volume blocks from its latest backup.
+//! Gives a volume good copies of damaged blocks, from its latest backup.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -9,13 +9,13 @@ use helixfs_volumes::{Spare, copy};
 use helixfs_wire::{Error, Extent, VolumeId};
 use parking_lot::Mutex;
 
-use crate::envelope::Harmed;
+use crate::envelope::DamagedObject;
 use crate::manifest::{Generation, locate, object_name};
 use crate::packs;
 use crate::repository::Repository;
 
 /// Damage comes in runs, so what was read for one extent serves those that follow.
-const KEPT: Duration = Duration::from_secs(30);
+const CACHE_LIFETIME: Duration = Duration::from_secs(30);
 
 pub struct BackedUp {
     repository: Arc<Repository>,
@@ -38,7 +38,7 @@ impl BackedUp {
         let mut recent = Recent { since: Instant::now(), generations: Vec::new(), pack: Default::default() };
         for name in self.repository.names()?.iter().rev() {
             let parts = match self.repository.finished(name) {
-                Err(error) if error.is::<Harmed>() => continue,
+                Err(error) if error.is::<DamagedObject>() => continue,
                 manifest => manifest?.parts,
             };
             if let Some(part) = parts.into_iter().find(|part| part.volume == self.volume) {
@@ -51,7 +51,7 @@ impl BackedUp {
 
     fn find(&self, extent: Extent) -> Result<Option<Bytes>> {
         let mut kept = self.recent.lock();
-        let recent = kept.take().filter(|recent| recent.since.elapsed() < KEPT);
+        let recent = kept.take().filter(|recent| recent.since.elapsed() < CACHE_LIFETIME);
         let recent = kept.insert(recent.map_or_else(|| self.latest(), Ok)?);
         let Some((generation, pack)) = locate(&recent.generations, extent) else { return Ok(None) };
         let Generation { backup, packs, .. } = &recent.generations[generation];
@@ -72,7 +72,7 @@ impl Spare for BackedUp {
 
     fn fetch(&self, extent: Extent) -> Result<Option<Bytes>, Error> {
         match self.find(extent) {
-            Err(error) if error.is::<Harmed>() => Ok(None),
+            Err(error) if error.is::<DamagedObject>() => Ok(None),
             found => found.map_err(|error| Error::Unreachable(format!("{error:#}"))),
         }
     }

@@ -9,8 +9,8 @@ use helixfs_volumes::Volume;
 use helixfs_wire::CheckOptions;
 
 use crate::dice::Dice;
-use crate::stage::{Stage, perform};
-use crate::tour::Tour;
+use crate::fixture::{Fixture, simulate};
+use crate::workload::Workload;
 
 const FORGERIES: usize = 4;
 const REPAIR: CheckOptions = CheckOptions { repair: true, rate: None };
@@ -19,10 +19,10 @@ const KEY_START: usize = 17;
 
 static ORIGINAL: LazyLock<Arc<SimulatedDisk>> = LazyLock::new(|| {
     let disk = SimulatedDisk::new(1 << 30);
-    perform(async {
-        let stage = Stage::furnished_on(Arc::clone(&disk)).await;
-        Tour::of(&stage).enrich().await.unwrap();
-        stage.volume.checkpoint().unwrap();
+    simulate(async {
+        let fixture = Fixture::populated_on(Arc::clone(&disk)).await;
+        Workload::of(&fixture).fill_tables().await.unwrap();
+        fixture.volume.checkpoint().unwrap();
         disk.after_kill()
     })
 });
@@ -30,25 +30,26 @@ static ORIGINAL: LazyLock<Arc<SimulatedDisk>> = LazyLock::new(|| {
 pub fn run(input: &[u8]) -> usize {
     let (mut dice, mut disk) = (Dice(input), ORIGINAL.after_kill());
     forge(&disk, &mut dice);
-    perform(async {
+    simulate(async {
         let mut is_repaired = false;
-        if let Some(stage) = dice.one_in(2).then(|| Stage::on(Arc::clone(&disk)).ok()).flatten() {
-            Tour::of(&stage).take().await;
-            is_repaired = dice.one_in(2) && stage.volume.check(REPAIR).is_ok() && stage.volume.sync().is_ok();
+        if let Some(fixture) = dice.one_in(2).then(|| Fixture::on(Arc::clone(&disk)).ok()).flatten() {
+            Workload::of(&fixture).run().await;
+            is_repaired =
+                dice.one_in(2) && fixture.volume.check(REPAIR).is_ok() && fixture.volume.sync().is_ok();
             disk = disk.after_kill();
         }
         if !is_repaired {
             Volume::check_closed(disk.clone(), REPAIR).unwrap();
         }
-        let stage = Stage::on(Arc::clone(&disk)).unwrap();
+        let fixture = Fixture::on(Arc::clone(&disk)).unwrap();
         assert_eq!(
-            stage.volume.check(CheckOptions::default()).unwrap(),
+            fixture.volume.check(CheckOptions::default()).unwrap(),
             [],
             "the repair has left it unsound"
         );
-        let tour = Tour::of(&stage).take().await;
-        assert_eq!(tour.faults, [], "a sound volume fails");
-        tour.successes + forgery::decode(input)
+        let workload = Workload::of(&fixture).run().await;
+        assert_eq!(workload.faults, [], "a sound volume fails");
+        workload.successes + forgery::decode(input)
     })
 }
 

@@ -4,9 +4,9 @@
 #![allow(clippy::unwrap_used, reason = "a fault is reported by panicking")]
 
 mod dice;
-mod inventor;
-mod stage;
-mod tour;
+mod fixture;
+mod generator;
+mod workload;
 
 pub mod disk;
 pub mod native;

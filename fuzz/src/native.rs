@@ -13,8 +13,8 @@ use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 
 use crate::dice::Dice;
-use crate::inventor::Inventor;
-use crate::stage::{Dialler, Stage, perform};
+use crate::fixture::{Dialler, Fixture, simulate};
+use crate::generator::Generator;
 
 /// The first byte of a call and of its answer.
 const CALL: u8 = 0;
@@ -23,21 +23,24 @@ const HASHING_INPUTS: usize = 256;
 const HASHES: usize = 3;
 
 pub fn run(input: &[u8]) -> usize {
-    perform(async {
-        let (stage, mut inventor, mut successes) = (Stage::furnished().await, Inventor::new(Dice(input)), 0);
-        inventor.hear(&(&stage.tokens, &stage.nodes, stage.tokens[1].revoker()));
-        let server =
-            NativeServer::new(stage.clone(), Policy { lease: Duration::from_secs(600), ..Policy::default() })
-                .unwrap();
+    simulate(async {
+        let (fixture, mut generator, mut successes) =
+            (Fixture::populated().await, Generator::new(Dice(input)), 0);
+        generator.observe(&(&fixture.tokens, &fixture.nodes, fixture.tokens[1].revoker()));
+        let server = NativeServer::new(
+            fixture.clone(),
+            Policy { lease: Duration::from_secs(600), ..Policy::default() },
+        )
+        .unwrap();
         let serve = move |stream, peer| {
             let server = Arc::clone(&server);
             async move { server.serve(stream, peer).await }
         };
         let dialler = Dialler::to(|pipes| pipeline::accept(pipes, serve));
         let (mut clients, mut number) = ([Client::default(), Client::default()], 0_u64);
-        let mut hashes = if inventor.dice.one_in(HASHING_INPUTS) { HASHES } else { 0 };
-        while !inventor.dice.is_spent() {
-            let Ok((caller, mut request)) = invent(&mut inventor) else { continue };
+        let mut hashes = if generator.dice.one_in(HASHING_INPUTS) { HASHES } else { 0 };
+        while !generator.dice.is_spent() {
+            let Ok((caller, mut request)) = generate(&mut generator) else { continue };
             // After these the volume answers nothing.
             if matches!(request, Request::HandOver(_) | Request::Retire(_)) {
                 continue;
@@ -46,7 +49,7 @@ pub fn run(input: &[u8]) -> usize {
                 let Some(left) = hashes.checked_sub(1) else { continue };
                 hashes = left;
             }
-            let dice = &mut inventor.dice;
+            let dice = &mut generator.dice;
             let payload = if let Request::Write(write) = &mut request {
                 std::mem::take(&mut write.data)
             } else {
@@ -60,13 +63,13 @@ pub fn run(input: &[u8]) -> usize {
                 dice.mangle(&mut frame);
             }
             let client = &mut clients[usize::from(dice.one_in(4))];
-            match stage.finish(client.exchange(&stage, &dialler, &frame)).await {
+            match fixture.finish(client.exchange(&fixture, &dialler, &frame)).await {
                 Some(Some((answered, _))) if answered != id => {
                     assert!(is_mangled, "it answered another call")
                 }
                 Some(Some((_, Ok(Reply::Read(_) | Reply::GetXattr(_))))) => successes += 1,
                 Some(Some((_, Ok(reply)))) => {
-                    inventor.hear(&reply);
+                    generator.observe(&reply);
                     successes += 1;
                 }
                 Some(Some((_, Err(error)))) => drop(error.to_string()),
@@ -78,17 +81,17 @@ pub fn run(input: &[u8]) -> usize {
                 client.stream = None;
             }
         }
-        stage.tidy();
+        fixture.run_maintenance();
         successes
     })
 }
 
-fn invent(inventor: &mut Inventor<'_>) -> serde_json::Result<(Caller, Request)> {
-    let caller = match inventor.dice.one_in(8) {
-        true => Caller::deserialize(&mut *inventor)?,
+fn generate(generator: &mut Generator<'_>) -> serde_json::Result<(Caller, Request)> {
+    let caller = match generator.dice.one_in(8) {
+        true => Caller::deserialize(&mut *generator)?,
         false => Identity::holder(Owner::ROOT).into(),
     };
-    Ok((caller, Request::deserialize(inventor)?))
+    Ok((caller, Request::deserialize(generator)?))
 }
 
 fn frame(message: &impl Serialize, payload: &[u8]) -> Vec<u8> {
@@ -108,13 +111,13 @@ impl Client {
     /// `None` if the server hung up.
     async fn exchange(
         &mut self,
-        stage: &Stage,
+        fixture: &Fixture,
         dialler: &Dialler,
         frame: &[u8],
     ) -> Option<((u8, u64), Result<Reply>)> {
         let mut stream = match self.stream.take() {
             Some(stream) => stream,
-            None => self.connect(stage, dialler).await,
+            None => self.connect(fixture, dialler).await,
         };
         stream.write_all(frame).await.ok()?;
         loop {
@@ -125,8 +128,8 @@ impl Client {
         }
     }
 
-    async fn connect(&mut self, stage: &Stage, dialler: &Dialler) -> TlsStream<DuplexStream> {
-        let key = stage.volume.key();
+    async fn connect(&mut self, fixture: &Fixture, dialler: &Dialler) -> TlsStream<DuplexStream> {
+        let key = fixture.volume.key();
         let connector = TlsConnector::from(Arc::new(between_holders_of(key, b"helixfs/1").unwrap().0));
         let name = format!("{}.volume.invalid", key.id()).try_into().unwrap();
         let mut stream = connector.connect(name, dialler.connect()).await.unwrap();

@@ -5,7 +5,7 @@ use helixfs_wire::{Handle, Token};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt, DuplexStream};
 
 use crate::dice::Dice;
-use crate::stage::{Dialler, Stage, perform};
+use crate::fixture::{Dialler, Fixture, simulate};
 
 pub(crate) const NFS: u32 = 100_003;
 pub(crate) const MOUNT: u32 = 100_005;
@@ -19,10 +19,10 @@ const SHAPES: [&str; 22] = [
 const MOUNT_SHAPE: &str = "p";
 
 pub fn run(input: &[u8]) -> usize {
-    perform(async {
-        let (stage, mut dice, mut successes) = (Stage::furnished().await, Dice(input), 0);
-        let dialler = Dialler::to(|pipes| Gateway::new(stage.clone()).serve_nfs(pipes));
-        let (mut stream, mut known, mut xid) = (dialler.connect(), Capabilities::of(&stage), 0);
+    simulate(async {
+        let (fixture, mut dice, mut successes) = (Fixture::populated().await, Dice(input), 0);
+        let dialler = Dialler::to(|pipes| Gateway::new(fixture.clone()).serve_nfs(pipes));
+        let (mut stream, mut known, mut xid) = (dialler.connect(), Capabilities::of(&fixture), 0);
         while !dice.is_spent() {
             // Now and then, a retransmission.
             xid += u32::from(!dice.one_in(16));
@@ -35,19 +35,19 @@ pub fn run(input: &[u8]) -> usize {
                 dice.mangle(&mut arguments);
             }
             let record = [call(xid, procedure, &mut dice), arguments].concat();
-            let reply = exchange(&stage, &mut stream, record).await;
+            let reply = exchange(&fixture, &mut stream, record).await;
             successes += usize::from(reply[20..].starts_with(&[0; 8]));
             known.learn(&reply);
         }
-        stage.tidy();
+        fixture.run_maintenance();
         successes
     })
 }
 
 /// The reply must come, and RPC must accept the call.
-pub(crate) async fn exchange(stage: &Stage, stream: &mut DuplexStream, record: Vec<u8>) -> Vec<u8> {
+pub(crate) async fn exchange(fixture: &Fixture, stream: &mut DuplexStream, record: Vec<u8>) -> Vec<u8> {
     stream.write_all(&[&words(&[LAST_FRAGMENT | record.len() as u32]), &record[..]].concat()).await.unwrap();
-    let reply = stage.finish(receive(stream)).await.expect("a call has no answer");
+    let reply = fixture.finish(receive(stream)).await.expect("a call has no answer");
     assert!(reply.starts_with(&[&record[..4], &words(&[1, 0, 0, 0])].concat()));
     reply
 }
@@ -58,8 +58,8 @@ pub(crate) struct Capabilities<'a> {
 }
 
 impl<'a> Capabilities<'a> {
-    pub fn of(stage: &'a Stage) -> Self {
-        Self { handles: stage.nodes.iter().map(|node| node.handle).collect(), tokens: &stage.tokens }
+    pub fn of(fixture: &'a Fixture) -> Self {
+        Self { handles: fixture.nodes.iter().map(|node| node.handle).collect(), tokens: &fixture.tokens }
     }
 
     pub fn field(&self, letter: char, dice: &mut Dice<'_>) -> Vec<u8> {

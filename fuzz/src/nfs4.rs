@@ -6,8 +6,8 @@ use helixfs_gateway::Gateway;
 use tokio::io::DuplexStream;
 
 use crate::dice::Dice;
+use crate::fixture::{Dialler, Fixture, simulate};
 use crate::nfs::{Capabilities, NFS, call, exchange, opaque, words};
-use crate::stage::{Dialler, Stage, perform};
 
 const LOCK: u32 = 12;
 const LOOKUP: u32 = 15;
@@ -36,21 +36,23 @@ const SHAPES: [(u32, &str); 54] = [
 ];
 
 pub fn run(input: &[u8]) -> usize {
-    perform(async {
-        let (stage, mut dice, mut successes) = (Stage::furnished().await, Dice(input), 0);
-        let dialler = Dialler::to(|pipes| Gateway::new(stage.clone()).serve_nfs(pipes));
-        let mut known = Capabilities::of(&stage);
-        let mut clients =
-            [Client::start(&stage, &dialler, 0, true).await, Client::start(&stage, &dialler, 1, true).await];
+    simulate(async {
+        let (fixture, mut dice, mut successes) = (Fixture::populated().await, Dice(input), 0);
+        let dialler = Dialler::to(|pipes| Gateway::new(fixture.clone()).serve_nfs(pipes));
+        let mut known = Capabilities::of(&fixture);
+        let mut clients = [
+            Client::start(&fixture, &dialler, 0, true).await,
+            Client::start(&fixture, &dialler, 1, true).await,
+        ];
         while !dice.is_spent() {
             let name = dice.below(clients.len());
             if dice.one_in(128) {
                 tokio::time::sleep(Duration::from_secs(dice.below(40) as u64)).await;
-                clients[name] = Client::start(&stage, &dialler, name as u32, dice.one_in(2)).await;
+                clients[name] = Client::start(&fixture, &dialler, name as u32, dice.one_in(2)).await;
             }
-            successes += usize::from(clients[name].try_something(&stage, &mut known, &mut dice).await);
+            successes += usize::from(clients[name].try_something(&fixture, &mut known, &mut dice).await);
         }
-        stage.tidy();
+        fixture.run_maintenance();
         successes
     })
 }
@@ -66,7 +68,7 @@ struct Client {
 }
 
 impl Client {
-    async fn start(stage: &Stage, dialler: &Dialler, name: u32, ends_reclaim: bool) -> Self {
+    async fn start(fixture: &Fixture, dialler: &Dialler, name: u32, ends_reclaim: bool) -> Self {
         let mut client = Self {
             stream: dialler.connect(),
             id_and_number: Vec::new(),
@@ -75,7 +77,7 @@ impl Client {
             states: Vec::new(),
         };
         let known =
-            client.send(stage, &[words(&[EXCHANGE_ID, 0, 0, 4, name, 0, 0, 0])], &mut Dice(&[])).await;
+            client.send(fixture, &[words(&[EXCHANGE_ID, 0, 0, 4, name, 0, 0, 0])], &mut Dice(&[])).await;
         let id_and_number = known[RESULTS + 8..][..12].to_vec();
         client.id_and_number = [&id_and_number[..8], &words(&[2])].concat();
         let new = [
@@ -86,26 +88,26 @@ impl Client {
             words(&BOUNDS),
             words(&[0, 0]),
         ];
-        let made = client.send(stage, &[new.concat()], &mut Dice(&[])).await;
+        let made = client.send(fixture, &[new.concat()], &mut Dice(&[])).await;
         client.session = made.get(RESULTS + 8..RESULTS + 24).unwrap_or(&[0; 16]).to_vec();
         // A connection that has shown no capability would be closed while the other client sleeps.
-        let entry = [words(&[LOOKUP]), opaque(stage.tokens[0].reveal().as_bytes())].concat();
-        client.send_in_session(stage, vec![words(&[PUTROOTFH]), entry], &mut Dice(&[])).await;
+        let entry = [words(&[LOOKUP]), opaque(fixture.tokens[0].reveal().as_bytes())].concat();
+        client.send_in_session(fixture, vec![words(&[PUTROOTFH]), entry], &mut Dice(&[])).await;
         if ends_reclaim {
-            client.send_in_session(stage, vec![words(&[RECLAIM_COMPLETE, 0])], &mut Dice(&[])).await;
+            client.send_in_session(fixture, vec![words(&[RECLAIM_COMPLETE, 0])], &mut Dice(&[])).await;
         }
         client
     }
 
-    async fn send(&mut self, stage: &Stage, operations: &[Vec<u8>], dice: &mut Dice<'_>) -> Vec<u8> {
+    async fn send(&mut self, fixture: &Fixture, operations: &[Vec<u8>], dice: &mut Dice<'_>) -> Vec<u8> {
         let head = words(&[0, 2 - u32::from(dice.one_in(16)), operations.len() as u32]);
-        exchange(stage, &mut self.stream, [call(1, [NFS, 4, 1], dice), head, operations.concat()].concat())
+        exchange(fixture, &mut self.stream, [call(1, [NFS, 4, 1], dice), head, operations.concat()].concat())
             .await
     }
 
     async fn send_in_session(
         &mut self,
-        stage: &Stage,
+        fixture: &Fixture,
         mut operations: Vec<Vec<u8>>,
         dice: &mut Dice<'_>,
     ) -> Vec<u8> {
@@ -115,7 +117,7 @@ impl Client {
             0,
             [words(&[SEQUENCE]), self.session.clone(), words(&[number, 0, 0, is_cached])].concat(),
         );
-        let reply = self.send(stage, &operations, dice).await;
+        let reply = self.send(fixture, &operations, dice).await;
         if reply[RESULTS..].starts_with(&words(&[SEQUENCE, 0])) {
             self.sequence = number;
         }
@@ -125,7 +127,7 @@ impl Client {
     /// Says whether all of the call succeeded.
     async fn try_something(
         &mut self,
-        stage: &Stage,
+        fixture: &Fixture,
         known: &mut Capabilities<'_>,
         dice: &mut Dice<'_>,
     ) -> bool {
@@ -142,7 +144,7 @@ impl Client {
             }
             operations.push(operation);
         }
-        let reply = self.send_in_session(stage, operations, dice).await;
+        let reply = self.send_in_session(fixture, operations, dice).await;
         known.learn(&reply);
         // It follows SEQUENCE's 11 words, and 2 for each operation on handles.
         let fourth = reply.get(RESULTS + 4 * 17..).unwrap_or_default();

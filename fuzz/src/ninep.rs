@@ -4,7 +4,7 @@ use helixfs_gateway::Gateway;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
 
 use crate::dice::Dice;
-use crate::stage::{Dialler, Stage, perform};
+use crate::fixture::{Dialler, Fixture, simulate};
 
 const ERROR: u8 = 7;
 const OPEN: u8 = 12;
@@ -49,13 +49,13 @@ const SHAPES: [(u8, &str); 28] = [
 ];
 
 pub fn run(input: &[u8]) -> usize {
-    perform(async {
-        let (stage, mut dice, mut successes) = (Stage::furnished().await, Dice(input), 0);
-        let dialler = Dialler::to(|pipes| Gateway::new(stage.clone()).serve_9p(pipes));
-        let mut client = Client::attached(&stage, &dialler).await;
+    simulate(async {
+        let (fixture, mut dice, mut successes) = (Fixture::populated().await, Dice(input), 0);
+        let dialler = Dialler::to(|pipes| Gateway::new(fixture.clone()).serve_9p(pipes));
+        let mut client = Client::attached(&fixture, &dialler).await;
         while !dice.is_spent() {
             let (mut kind, shape) = *dice.pick(&SHAPES);
-            let mut body = shape.chars().flat_map(|letter| field(letter, &mut dice, &stage)).collect();
+            let mut body = shape.chars().flat_map(|letter| field(letter, &mut dice, &fixture)).collect();
             let is_mangled = dice.one_in(16);
             if is_mangled {
                 dice.mangle(&mut body);
@@ -65,16 +65,16 @@ pub fn run(input: &[u8]) -> usize {
                 Some(succeeded) if kind != VERSION => successes += usize::from(succeeded),
                 _ => {
                     assert!(is_mangled, "it hung up on a well-formed message");
-                    client = Client::attached(&stage, &dialler).await;
+                    client = Client::attached(&fixture, &dialler).await;
                 }
             }
         }
-        stage.tidy();
+        fixture.run_maintenance();
         successes
     })
 }
 
-fn field(letter: char, dice: &mut Dice<'_>, stage: &Stage) -> Vec<u8> {
+fn field(letter: char, dice: &mut Dice<'_>, fixture: &Fixture) -> Vec<u8> {
     match letter {
         'f' => word(dice.below(FIDS) as u32),
         '-' => word(u32::MAX),
@@ -83,7 +83,7 @@ fn field(letter: char, dice: &mut Dice<'_>, stage: &Stage) -> Vec<u8> {
         'o' => word(dice.number() as u32 ^ dice.below(3) as u32),
         'l' => dice.number().to_le_bytes().into(),
         'n' => text(dice.name()),
-        't' => text(dice.pick(&stage.tokens).reveal().as_bytes()),
+        't' => text(dice.pick(&fixture.tokens).reveal().as_bytes()),
         'p' => path(&[dice.name(), dice.name(), dice.name()][..dice.below(4)]),
         _ => {
             let data = dice.data();
@@ -105,15 +105,16 @@ fn path(names: &[&[u8]]) -> Vec<u8> {
 }
 
 struct Client<'a> {
-    stage: &'a Stage,
+    fixture: &'a Fixture,
     stream: DuplexStream,
 }
 
 impl<'a> Client<'a> {
     /// Fid 0 is the root. While the names last, 1 and 2 are `f`, open, 3 is the root, open, and 4 to 7 are idle.
-    async fn attached(stage: &'a Stage, dialler: &Dialler) -> Self {
-        let mut client = Self { stage, stream: dialler.connect() };
-        let attach = [word(0), word(u32::MAX), text(b""), text(stage.tokens[0].reveal().as_bytes()), word(0)];
+    async fn attached(fixture: &'a Fixture, dialler: &Dialler) -> Self {
+        let mut client = Self { fixture, stream: dialler.connect() };
+        let attach =
+            [word(0), word(u32::MAX), text(b""), text(fixture.tokens[0].reveal().as_bytes()), word(0)];
         assert_eq!(client.ask(VERSION, &[word(MSIZE), text(b"9P2000.L")].concat()).await, Some(true));
         assert_eq!(client.ask(ATTACH, &attach.concat()).await, Some(true));
         for (fid, name) in (1..).zip(["f", "f", ".", "f", "d", "d", "l"]) {
@@ -128,7 +129,7 @@ impl<'a> Client<'a> {
     /// Whether it succeeded, or `None` if the server hung up.
     async fn ask(&mut self, kind: u8, body: &[u8]) -> Option<bool> {
         self.send(kind, 1, body).await;
-        if let Some(reply) = self.stage.finish(self.receive()).await {
+        if let Some(reply) = self.fixture.finish(self.receive()).await {
             return reply.map(|(answer, tag)| {
                 assert!(tag == 1 && (answer == ERROR || answer - 1 == kind));
                 answer != ERROR
@@ -136,7 +137,7 @@ impl<'a> Client<'a> {
         }
         assert_eq!(kind, LOCK, "only a lock may wait");
         self.send(FLUSH, 2, &[1, 0]).await;
-        assert_eq!(self.stage.finish(self.receive()).await, Some(Some((FLUSH + 1, 2))));
+        assert_eq!(self.fixture.finish(self.receive()).await, Some(Some((FLUSH + 1, 2))));
         Some(false)
     }
 

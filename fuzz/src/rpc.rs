@@ -1,4 +1,4 @@
-//! What a stranger can send to the ports of NFS and the portmapper: any bytes, in any pieces.
+//! What an unauthenticated client can send to the ports of NFS and the portmapper: any bytes, in any pieces.
 
 use std::sync::Arc;
 
@@ -8,8 +8,8 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, UdpSocket};
 
 use crate::dice::Dice;
+use crate::fixture::{Dialler, simulate};
 use crate::nfs::{LAST_FRAGMENT, MOUNT, NFS, call, receive, words};
-use crate::stage::{Dialler, perform};
 
 const PORTMAPPER: u32 = 100_000;
 
@@ -23,7 +23,7 @@ impl Server for NoVolumes {
 
 pub fn run(input: &[u8]) -> usize {
     let mut dice = Dice(input);
-    perform(async {
+    simulate(async {
         if dice.one_in(8) { send_datagram(&record(&mut dice)).await } else { send_stream(&mut dice).await }
     })
 }

@@ -13,7 +13,7 @@ use crate::limits;
 
 type Search = watch::Receiver<Option<Result<Arc<dyn Agent>>>>;
 
-/// Each has a connection of its own, so that on a slow link small requests do not queue behind data.
+/// Each lane has a connection of its own, so that on a slow link small requests do not queue behind data.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Lane {
     Small,
@@ -23,7 +23,7 @@ pub enum Lane {
 pub struct Agents {
     pub server: Arc<dyn Server>,
     found: DashMap<(VolumeId, Lane), Arc<dyn Agent>, RandomState>,
-    /// Under way, or failed a moment ago. Anyone can name a volume, so they must not each cause a search.
+    /// Searches that run or have just failed. Anyone can name a volume, so not every request may start one.
     searches: Mutex<HashMap<(VolumeId, Lane), Search>>,
     failures: Throttle,
 }
@@ -38,7 +38,7 @@ impl Agents {
         })
     }
 
-    /// It soon fails if the volume is slow to answer, as a client's other volumes share its connection.
+    /// Fails soon if the volume is slow to answer, as a client's other volumes share its connection.
     pub async fn get(self: &Arc<Self>, volume: VolumeId, lane: Lane) -> Result<Arc<dyn Agent>> {
         if let Some(agent) = self.found.get(&(volume, lane)) {
             return Ok(Arc::clone(&agent));
@@ -50,7 +50,7 @@ impl Agents {
         outcome.unwrap_or_else(|| Err(Error::Unreachable("no server has answered for the volume yet".into())))
     }
 
-    /// The volume has been removed.
+    /// For a volume that has been removed.
     pub fn forget(&self, volume: VolumeId) {
         for lane in [Lane::Small, Lane::Bulk] {
             self.found.remove(&(volume, lane));
@@ -63,7 +63,9 @@ impl Agents {
             return Ok(search.clone());
         }
         if searches.len() >= limits::SEARCHES {
-            return Err(Error::Unreachable("too many volumes are being looked for".into()));
+            return Err(Error::Unreachable(
+                "the gateway is looking for too many volumes; try again soon".into(),
+            ));
         }
         let ((report, search), agents) = (watch::channel(None), Arc::clone(self));
         searches.insert(key, search.clone());
@@ -76,7 +78,7 @@ impl Agents {
                     if matches!(error, Error::Unreachable(_)) && agents.failures.record().is_some() {
                         tracing::warn!(%volume, %error, "cannot reach a volume");
                     }
-                    tokio::time::sleep(limits::FAILED_SEARCH_KEPT).await;
+                    tokio::time::sleep(limits::FAILED_SEARCH_LIFETIME).await;
                 }
             }
             agents.searches.lock().remove(&key);

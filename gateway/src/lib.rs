@@ -1,18 +1,22 @@
 //! NFSv3, NFSv4 and 9P2000.L on the wire, turned into requests of the standard server interface.
 //!
-//! A gateway holds no authority and applies no rule of its own. Each handler decodes, makes one
-//! request and encodes.
+//! A gateway holds no authority and applies no rule of its own. Each handler decodes, makes one request and encodes.
+//!
+//! `nfsserve` and `rs9p` supply the fixed-size wire types. Framing, names, payloads and dispatch are written here,
+//! since their server loops trust lengths from the wire, and lack a reply cache, byte names and Tflush.
+//! `embednfs-proto` supplies the numbers of NFSv4.1, but its operations take names as `String`, and it lacks 4.2.
 //!
 //! This crate is a part of the `helixfs` program, and has no stable interface of its own.
 
 mod agents;
+mod backend;
 mod bundles;
-mod courier;
+mod decision_relay;
 mod digests;
-mod doubts;
+mod in_doubt;
 mod limits;
 mod mount_path;
-mod nfs;
+mod nfs3;
 mod nfs4;
 mod nfs_port;
 mod ninep;
@@ -21,92 +25,53 @@ mod rpc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use agents::{Agents, Lane};
-use bundles::LastSeen;
-use courier::Courier;
+use backend::Backend;
 use helixfs_net::pipeline::{self, Listener};
-use helixfs_net::transport::Policy;
-use helixfs_wire::{Caller, Error, Handle, Operation, Refusal, Result, Server, VolumeId};
+use helixfs_wire::Server;
 pub use mount_path::Export;
-use mount_path::MountPaths;
 use rpc::portmap::Portmapper;
 use tokio::net::{TcpListener, UdpSocket};
 
 /// Serves mounts of the volumes that a server holds or reaches. Each `serve_` future runs until it is dropped.
 #[derive(Clone)]
-pub struct Gateway {
-    agents: Arc<Agents>,
-    courier: Arc<Courier>,
-    paths: Arc<MountPaths>,
-    members: Arc<LastSeen>,
-    lease: Duration,
-}
+pub struct Gateway(Backend);
 
 impl Gateway {
     pub fn new(server: Arc<dyn Server>) -> Self {
-        let agents = Agents::new(server);
-        let (paths, members) = (Arc::new(MountPaths::new()), Arc::new(LastSeen::new()));
-        Self {
-            courier: Courier::new(Arc::clone(&agents)),
-            agents,
-            paths,
-            members,
-            lease: Policy::default().lease,
-        }
+        Self(Backend::new(server))
     }
 
     /// Sets how long an NFSv4 client that is cut off keeps its locks. Clients are told it in whole seconds.
     pub fn with_lease(self, lease: Duration) -> Self {
-        Self { lease: lease.max(Duration::from_secs(1)), ..self }
+        Self(Backend { lease: lease.max(Duration::from_secs(1)), ..self.0 })
     }
 
     /// Replaces the names that can be mounted. Mounts that exist end only with their grants.
     pub fn set_exports(&self, exports: Vec<Export>) {
-        self.paths.set_exports(exports);
+        self.0.paths.set_exports(exports);
     }
 
     /// How many tokens and handles it has refused before they reached a volume.
     pub fn refusals(&self) -> u64 {
-        self.paths.refusals.count()
-    }
-
-    /// Makes a request that opens nothing.
-    async fn ask<O: Operation>(&self, volume: VolumeId, caller: &Caller, operation: O) -> Result<O::Output> {
-        self.ask_in(Lane::Small, volume, caller, operation).await
-    }
-
-    async fn ask_in<O: Operation>(
-        &self,
-        lane: Lane,
-        volume: VolumeId,
-        caller: &Caller,
-        operation: O,
-    ) -> Result<O::Output> {
-        let outcome = async { self.agents.get(volume, lane).await?.ask(caller, operation).await }.await;
-        if let Err(Error::Refused(cause @ (Refusal::UnknownVolume | Refusal::NotOffered))) = &outcome {
-            self.agents.forget(volume);
-            self.paths.note_refusal(caller.address, cause);
-        }
-        outcome.inspect_err(|error| self.courier.notice(volume, error))
+        self.0.paths.refusals.count()
     }
 
     /// NFSv3, NFSv4 and MOUNT, on one port.
     pub async fn serve_nfs(self, listener: impl Listener) {
-        nfs_port::serve(self, listener).await;
+        nfs_port::serve(self.0, listener).await;
     }
 
     /// 9P2000.L, on a TCP or Unix socket.
     pub async fn serve_9p(self, listener: impl Listener) {
-        let converse = |stream, peer| {
-            pipeline::converse(stream, Arc::clone(&peer), ninep::Connection::new(self.clone(), peer))
+        let serve = |stream, peer| {
+            pipeline::serve_connection(
+                stream,
+                Arc::clone(&peer),
+                ninep::Connection::new(self.0.clone(), peer),
+            )
         };
-        pipeline::accept(listener, converse).await;
+        pipeline::accept(listener, serve).await;
     }
-}
-
-/// A handle is a capability, so no volume is shown another's.
-fn require_one_volume(one: Handle, other: Handle) -> Result<()> {
-    if one.volume == other.volume { Ok(()) } else { Err(Error::CrossView) }
 }
 
 /// Tells clients that cannot name a port that NFS and MOUNT are on `nfs_port`.

@@ -4,20 +4,19 @@ use std::time::Duration;
 
 use helixfs_wire::limits::TRANSFER;
 
-/// How long one request waits in a volume for a lock. NFS then tells its client to come again, and
-/// 9P looks whether it has been flushed.
+/// How long one request waits in a volume for a lock. NFS then tells its client to retry, and 9P checks for a flush.
 pub const LOCK_TIMEOUT: Duration = Duration::from_millis(500);
 /// An NFS call of more bytes waits less, as a few of them fill a connection that others share.
 pub const BULKY_CALL: usize = 32 << 10;
 pub const BULKY_LOCK_TIMEOUT: Duration = Duration::from_millis(10);
-/// Volumes that are being looked for, how long a request waits for that, and how long a failure stands.
+/// Volumes that are being looked for, how long a request waits for that, and how long a failure is cached.
 pub const SEARCHES: usize = 256;
 pub const SEARCH_TIMEOUT: Duration = Duration::from_secs(2);
-pub const FAILED_SEARCH_KEPT: Duration = Duration::from_millis(500);
+pub const FAILED_SEARCH_LIFETIME: Duration = Duration::from_millis(500);
 /// Members of bundles whose last attributes are kept, for while their volumes are down.
 pub const MEMBERS: usize = 4096;
-/// Transactions in doubt whose verdicts are being fetched.
-pub const CARRIED_DECISIONS: usize = 256;
+/// Transactions in doubt whose decisions are being fetched.
+pub const RELAYED_DECISIONS: usize = 256;
 
 /// Bytes in an RPC record: a transfer, with room for credentials and arguments.
 pub const RPC_RECORD: usize = TRANSFER + 4096;
@@ -25,9 +24,9 @@ pub const RPC_FRAGMENTS: usize = 4096;
 /// Replies kept for retransmissions, of writes and as many of other calls, and for how long.
 pub const CACHED_REPLIES: usize = 32 << 10;
 pub const CACHED_REPLY_LIFETIME: Duration = Duration::from_secs(300);
-/// Changes in doubt, rationed by source, and how long each is awaited again. Linux comes back within 15 s.
-pub const DOUBTS: usize = 8192;
-pub const DOUBT_LIFETIME: Duration = Duration::from_secs(20);
+/// Calls on the in-doubt list, and how long each waits for its retry. Linux retries within 15 s.
+pub const IN_DOUBT_CALLS: usize = 8192;
+pub const IN_DOUBT_LIFETIME: Duration = Duration::from_secs(20);
 
 /// Operations in one NFSv4 COMPOUND, and state ids in one TEST_STATEID.
 pub const OPERATIONS: u32 = 64;
@@ -37,24 +36,24 @@ pub const SLOTS: u32 = 128;
 pub const SLOT_REPLY_BYTES: u32 = 2048;
 /// Connections that a session remembers. Using it binds another.
 pub const SESSION_CONNECTIONS: usize = 32;
-/// Clients that have shown no capability. A further one ends the oldest of the source that has the most.
-pub const STRANGE_CLIENTS: usize = 1024;
-/// What each of those may keep. Any other counts for at least as much in its source's table room.
+/// Clients that have shown no capability. A further one evicts the oldest of the source that has the most.
+pub const UNAUTHENTICATED_CLIENTS: usize = 1024;
+/// The memory that each of those may keep. Any other client is charged at least as much.
 pub const CLIENT_BYTES: usize = 48 << 10;
-/// What a session counts for besides its slots, a state id besides its owner's name, and a volume with open files.
+/// The charge for a session besides its slots, a state id besides its owner's name, and a volume with open files.
 pub const SESSION_BYTES: usize = 4096;
 pub const STATE_BYTES: usize = 640;
-pub const TENANCY_BYTES: usize = 4096;
-/// A lease is counted in at least so many ticks, and ends so many late, for a renewal that is on its way.
+pub const VOLUME_LEASE_BYTES: usize = 4096;
+/// A lease is counted in at least this many ticks, and ends a few ticks late in case a renewal is on its way.
 pub const LEASE_TICKS: u32 = 20;
 pub const SPARE_LEASE_TICKS: u32 = 4;
 /// How long a volume keeps a client's locks without word from this gateway. An idle Linux client takes two thirds of a
 /// lease to notice a restart, so the gateway may be down for two.
 pub const LEASES_PER_TERM: u32 = 3;
-/// A client's tenancy of a volume is renewed once a beat, and given up after so many with nothing open.
-pub const IDLE_BEATS: u32 = 4;
+/// A client's lease at a volume is renewed at each heartbeat, and given up after this many with nothing open.
+pub const IDLE_HEARTBEATS: u32 = 4;
 
-pub fn tenancy_beat(lease: Duration) -> Duration {
+pub fn renewal_period(lease: Duration) -> Duration {
     (lease / 4).min(Duration::from_secs(5))
 }
 
@@ -63,12 +62,12 @@ pub const MIN_MSIZE: u32 = 4096;
 pub const MAX_MSIZE: u32 = TRANSFER as u32 + rs9p::IOHDRSZ;
 /// Fids of one connection. With `cache=loose`, Linux keeps one for every name that it remembers.
 pub const FIDS: usize = 1 << 18;
-/// What each counts for in its source's table room. They are counted by the batch, and a part of one is free.
+/// The memory that each fid is charged. Fids are charged by the batch, and a part of a batch is free.
 pub const FID_BYTES: usize = 512;
 pub const FID_BATCH: usize = 64;
 /// Volumes that one connection has an agent at.
 pub const CHANNELS: usize = 1024;
-/// What each but the first counts for. Most of it is a TLS connection's buffers.
+/// The charge for each channel but the first. Most of it is a TLS connection's buffers.
 pub const CHANNEL_BYTES: usize = 128 << 10;
 /// Fids of one connection that hold an extended attribute in memory.
 pub const XATTR_FIDS: usize = 256;
@@ -80,8 +79,8 @@ pub const RENAME_BYTES: usize = 768;
 pub const RENAME_BATCH: usize = 16;
 /// Objects with changes that a session does not know to be stable. At this many, it syncs.
 pub const UNSYNCED_OBJECTS: usize = 1 << 14;
-pub const LEDGER_ENTRY_BYTES: usize = 32;
-pub const LEDGER_BATCH: usize = 256;
+pub const UNSYNCED_ENTRY_BYTES: usize = 32;
+pub const UNSYNCED_BATCH: usize = 256;
 /// Between the attempts of a request that waits, and of a close.
 pub const RETRY_PAUSE: Duration = Duration::from_millis(20);
 pub const CLOSE_PAUSE: Duration = Duration::from_secs(1);

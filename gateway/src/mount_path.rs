@@ -11,7 +11,7 @@ use parking_lot::RwLock;
 
 /// A capability under a plain name, for clients in the listed networks.
 ///
-/// The token's grant should be limited to the same networks. Only then are the file handles too.
+/// The token's grant should be limited to the same networks. Otherwise a leaked handle would work from anywhere.
 #[derive(Clone, Debug)]
 pub struct Export {
     pub name: String,
@@ -19,7 +19,7 @@ pub struct Export {
     pub networks: Vec<IpNet>,
 }
 
-/// All of a gateway's.
+/// All exports of a gateway.
 pub struct Exports {
     all: Vec<Export>,
     pub since: Timestamp,
@@ -30,7 +30,7 @@ impl Exports {
         Arc::new(Self { all, since: Timestamp::now() })
     }
 
-    /// Others do not exist for this client.
+    /// The exports that a client may use. It is not told of any others.
     pub fn open_to(&self, client: Option<IpAddr>) -> impl Iterator<Item = &Export> {
         let listed = move |network: &IpNet| client.is_some_and(|client| network.contains(&client));
         self.all.iter().filter(move |export| export.networks.iter().any(listed))
@@ -55,8 +55,7 @@ impl MountPaths {
         *self.exports.write() = Exports::new(all);
     }
 
-    /// The request that a mount of `path` comes to, and whom to make it as: finding a subfolder is
-    /// the work of whoever mounts, which is root.
+    /// The request that mounts `path`, and its caller. Whoever mounts is root, so root looks up the subfolder.
     pub fn resolve(&self, path: &[u8], client: Option<IpAddr>) -> Result<(Caller, op::Attach)> {
         let mut path = Name::split_path(path)?;
         let first = if path.is_empty() { Vec::new() } else { path.remove(0).as_bytes().to_vec() };
@@ -75,7 +74,7 @@ impl MountPaths {
         Ok((caller, op::Attach { token, path }))
     }
 
-    /// For what is refused before it reaches a volume, which logs its own refusals.
+    /// Logs what is refused before it reaches a volume. A volume logs its own refusals.
     pub fn note_refusal(&self, client: Option<IpAddr>, cause: &dyn std::fmt::Display) {
         if let Some(total) = self.refusals.record() {
             tracing::warn!(client = client.map(tracing::field::display), %cause, total, "refused a capability");

@@ -10,7 +10,7 @@ use helixfs_wire::{Agent, Caller, Error, Identity, OpenId, Operation, Owner, Res
 use crate::transport::RemoteServer;
 
 /// The least that a request waits for a commit across volumes, which ends soon unless something has failed.
-const DOUBT_TIMEOUT: Duration = Duration::from_secs(40);
+const IN_DOUBT_TIMEOUT: Duration = Duration::from_secs(40);
 
 /// Clones share the agent, which ends with the last of them.
 #[derive(Clone)]
@@ -23,7 +23,7 @@ pub struct Binding {
 }
 
 impl Binding {
-    /// Only the token limits what it may do. Mode bits do not, and new files belong to this process's user.
+    /// Only the token limits what the binding may do, and mode bits do not. New files belong to this process's user.
     pub fn new(agent: Arc<dyn Agent>, token: Token) -> Self {
         Self { token, agent, caller: Identity::holder(Owner::of_this_process()).into(), address: None }
     }
@@ -39,9 +39,9 @@ impl Binding {
         let request = operation.into_request();
         O::answer(match self.agent.call(&self.caller, request.clone()).await {
             Err(Error::InDoubt(_) | Error::Restoring | Error::Archived(_))
-                if self.caller.timeout < DOUBT_TIMEOUT =>
+                if self.caller.timeout < IN_DOUBT_TIMEOUT =>
             {
-                self.agent.call(&Caller { timeout: DOUBT_TIMEOUT, ..self.caller.clone() }, request).await?
+                self.agent.call(&Caller { timeout: IN_DOUBT_TIMEOUT, ..self.caller.clone() }, request).await?
             }
             reply => reply?,
         })

@@ -44,7 +44,7 @@ impl<K: Eq + Hash, V> Accounts<K, V> {
     }
 }
 
-/// So many units, for claimants that go by a `K`.
+/// A fixed number of units, shared among claimants that are told apart by a `K`.
 pub struct FairShare<K> {
     limit: usize,
     total: Arc<AtomicUsize>,
@@ -62,13 +62,13 @@ impl<K: Eq + Hash> FairShare<K> {
         Self { limit, total: Arc::default(), claimants: Accounts::default() }
     }
 
-    /// An empty one.
+    /// An empty allocation.
     pub fn allocation(&self, claimant: K) -> Allocation {
         let open = || Claimant { limit: self.limit, total: Arc::clone(&self.total), own: 0.into() };
         Allocation { claimant: self.claimants.of(claimant, open), units: 0 }
     }
 
-    /// A portion of one unit, if that is fair.
+    /// An allocation of one unit, if that is fair.
     pub fn take(&self, claimant: K) -> Option<Allocation> {
         let mut allocation = self.allocation(claimant);
         allocation.resize(1).then_some(allocation)
@@ -82,7 +82,7 @@ pub struct Allocation {
 }
 
 impl Allocation {
-    /// Changes nothing, and says so, if it would grow by more than is fair.
+    /// Returns false, and changes nothing, if the allocation would grow by more than is fair.
     #[must_use]
     pub fn resize(&mut self, units: usize) -> bool {
         let before = self.units;
@@ -108,9 +108,12 @@ impl Allocation {
         self.set(self.units + other.units);
     }
 
-    /// Which of some portions of one unit should make way for this empty one: the oldest of the claimant
-    /// who holds the most. That is this one's own claimant, or one who would still hold no less.
-    pub(crate) fn rival<'a, T>(&self, others: impl Iterator<Item = (T, &'a Self, Instant)>) -> Option<T> {
+    /// Picks which allocation of one unit to evict for this empty one: the oldest of the claimant who holds the most.
+    /// Only this one's own claimant, or one who would still hold no less than it, can lose one.
+    pub(crate) fn eviction_candidate<'a, T>(
+        &self,
+        others: impl Iterator<Item = (T, &'a Self, Instant)>,
+    ) -> Option<T> {
         let holding = |allocation: &Self| allocation.claimant.own.load(Relaxed);
         let yields =
             |other: &Self| Arc::ptr_eq(&self.claimant, &other.claimant) || holding(other) > holding(self) + 1;
@@ -118,7 +121,7 @@ impl Allocation {
         others.max_by_key(|(_, other, since)| (holding(other), Reverse(*since))).map(|(name, ..)| name)
     }
 
-    /// Returns what its claimant then holds, and what all do.
+    /// Returns what the claimant then holds, and what all claimants hold together.
     fn set(&mut self, units: usize) -> (usize, usize) {
         let change = units.wrapping_sub(std::mem::replace(&mut self.units, units));
         let add = |count: &AtomicUsize| count.fetch_add(change, Relaxed).wrapping_add(change);

@@ -10,15 +10,15 @@ pub const UNPACKED_BYTES: usize = 12 << 20;
 pub const CONNECTIONS: usize = 4096;
 /// Requests that one connection has in flight before the server stops reading from it.
 pub const REQUESTS_IN_FLIGHT: usize = 256;
-/// Bytes that one connection's running requests and unsent replies hold before the same.
+/// Bytes in one connection's running requests and unsent replies before the server stops reading from it.
 pub const BYTES_IN_FLIGHT: usize = 16 << 20;
 /// The memory for requests and replies that each connection has to itself.
 pub const BASELINE_BYTES: usize = 64 << 10;
-/// What a process lends beyond that: to mounts and to native clients that have shown a capability, and to others.
+/// What a process lends beyond that: to authenticated mounts, to authenticated native clients, and to all others.
 pub const MOUNTS_BUFFER_BYTES: usize = 512 << 20;
 pub const NATIVE_BUFFER_BYTES: usize = 256 << 20;
-pub const STRANGERS_BUFFER_BYTES: usize = 64 << 20;
-/// One source may borrow one such part of each.
+pub const UNAUTHENTICATED_BUFFER_BYTES: usize = 64 << 20;
+/// One source may borrow at most one part in this many of each pool.
 pub const BUFFER_SHARES: usize = 4;
 /// A peer that owes bytes, and moves fewer than these in this time, has stalled.
 pub const STALL_BYTES: usize = 64 << 10;
@@ -27,8 +27,8 @@ pub const STALL_TIME: Duration = Duration::from_secs(2);
 pub const TABLE_BYTES: usize = 512 << 20;
 /// What a native session may keep without taking from those.
 pub const SESSION_BASELINE_BYTES: usize = 16 << 10;
-/// A native client's calls in flight, and their bytes. Both are within a connection's bounds, so
-/// that only a lack of memory can stop the server from reading the beats that renew the lease.
+/// A native client's calls in flight, and their bytes. Both are within a connection's bounds, so that only a lack of
+/// memory can stop the server from reading the heartbeats that renew the lease.
 pub const CALLS: u8 = 240;
 pub const CALL_BYTES: usize = 12 << 20;
 /// Native clients that one listener keeps an agent for, whether connected or within their lease.
@@ -37,4 +37,4 @@ pub const SESSIONS: usize = 2 * CONNECTIONS;
 pub const LISTED_USES: usize = 64;
 
 // A request that cost more than a share could never start.
-const _: () = assert!(UNPACKED_BYTES + FRAME + TRANSFER < STRANGERS_BUFFER_BYTES / BUFFER_SHARES);
+const _: () = assert!(UNPACKED_BYTES + FRAME + TRANSFER < UNAUTHENTICATED_BUFFER_BYTES / BUFFER_SHARES);

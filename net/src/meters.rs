@@ -1,6 +1,7 @@
 //! What a process counts of its clients: their calls, their bytes, and which volumes they use.
 //!
-//! Counting a call costs two readings of the clock and two additions, and takes no lock.
+//! The counters are atomics in static tables, so a call pays for no label and no lock: only for two readings of the
+//! clock and two additions.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -25,7 +26,7 @@ const OPERATIONS: usize = 128;
 static METERS: [[Meter; OPERATIONS]; Protocol::ALL.len()] = [const { [const { Meter::new() }; _] }; _];
 static RECEIVED: [AtomicU64; Port::ALL.len()] = [const { AtomicU64::new(0) }; _];
 static SENT: [AtomicU64; Port::ALL.len()] = [const { AtomicU64::new(0) }; _];
-/// With the number of connections of each.
+/// The number of connections of each user.
 static USERS: Mutex<BTreeMap<User, usize>> = Mutex::new(BTreeMap::new());
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -78,13 +79,13 @@ impl Meter {
 pub struct Calls {
     pub protocol: Protocol,
     pub operation: &'static str,
-    /// Each call is in one.
+    /// Each call is counted in one bucket only.
     pub buckets: Buckets<u64>,
     pub time: Duration,
     pub errors: u64,
 }
 
-/// Of each operation that has been called.
+/// The counts of each operation that has been called.
 pub fn calls() -> impl Iterator<Item = Calls> {
     Protocol::ALL.into_iter().flat_map(|protocol| {
         METERS[protocol as usize].iter().filter_map(move |meter| {
@@ -133,7 +134,7 @@ pub struct User {
     pub address: Option<IpAddr>,
 }
 
-/// Each with the number of its connections.
+/// The present users, each with the number of its connections.
 pub fn users() -> BTreeMap<User, usize> {
     USERS.lock().clone()
 }

@@ -30,7 +30,7 @@ pub async fn splice(mut socket: TcpStream, send: SendStream, receive: RecvStream
     let _ = timeout(limits::LINGER, other).await;
 }
 
-/// A failure needs no word of its own, as TLS tells the two ends that their connection was cut.
+/// A failure is not reported, as TLS tells the two ends that their connection was cut.
 async fn pass_on(
     mut from: impl AsyncRead + Unpin,
     mut to: impl AsyncWrite + Unpin,
@@ -47,7 +47,7 @@ async fn pass_on(
     let _ = to.shutdown().await;
 }
 
-/// A write that stalls needs a place among the `stalled`, if those are counted.
+/// A write that stalls needs a permit from `stalled`, if those are counted.
 async fn deliver(
     write: impl Future<Output = std::io::Result<()>>,
     stalled: Option<&Semaphore>,
@@ -56,11 +56,14 @@ async fn deliver(
     if let Ok(written) = timeout(limits::STALLED_AFTER, &mut write).await {
         return written.ok();
     }
-    let Ok(_place) = stalled.map(Semaphore::try_acquire).transpose() else {
+    let Ok(_permit) = stalled.map(Semaphore::try_acquire).transpose() else {
         if let Some(total) = DROPS.record() {
-            tracing::warn!(total, "dropped a connection that does not read, as too many others do not");
+            tracing::warn!(
+                total,
+                "dropped a connection that does not read, as too many others have stalled too"
+            );
         }
         return None;
     };
-    timeout(limits::STALL, write).await.ok()?.ok()
+    timeout(limits::STALL_TIMEOUT, write).await.ok()?.ok()
 }

@@ -3,8 +3,6 @@
 use helixfs_wire::{KeyPair, Result};
 use ring::hmac;
 
-use crate::End;
-
 pub struct LinkKey(hmac::Key);
 
 impl LinkKey {
@@ -17,13 +15,8 @@ impl LinkKey {
         std::array::from_fn(|index| tag.as_ref()[index])
     }
 
-    /// What each end proves to the other.
-    pub(crate) fn pair(&self) -> Result<KeyPair> {
-        KeyPair::from_seed(&self.derive("link"))
-    }
-
-    /// What an end proves to its clients.
-    pub(crate) fn identity_of(&self, end: &End) -> Result<KeyPair> {
-        KeyPair::from_seed(&self.derive(end.name()))
+    /// Both ends prove the pair for "link" to each other, and each proves the pair for its own name to its clients.
+    pub(crate) fn pair(&self, purpose: &str) -> Result<KeyPair> {
+        KeyPair::from_seed(&self.derive(purpose))
     }
 }

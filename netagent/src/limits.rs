@@ -8,8 +8,8 @@ pub const CIRCUITS: u32 = 4096;
 /// round trip of 50 ms. The second is a multiple, so that a few stalled circuits cannot stop the others.
 pub const CIRCUIT_WINDOW: u32 = 8 << 20;
 pub const LINK_WINDOW: u32 = 16 * CIRCUIT_WINDOW;
-/// Circuits that may be stalled: unable to hand a piece to their socket for this long. Each can hold its
-/// whole window, so further ones are dropped. Their sessions resume if their clients wake.
+/// Circuits that may be stalled, which is to be unable to write to their socket for this long. Each can hold its whole
+/// window, so further ones are dropped. Their sessions resume if their clients wake.
 pub const STALLED_CIRCUITS: usize = (LINK_WINDOW / CIRCUIT_WINDOW / 2) as usize;
 pub const STALLED_AFTER: Duration = Duration::from_secs(1);
 /// Bytes that a circuit moves at once.
@@ -24,9 +24,9 @@ pub const HANDSHAKES: usize = 256;
 /// Connections at once. There is more than one only until that of a restarted peer has timed out.
 pub const CONNECTIONS: usize = 4;
 
-/// Between signs of life, and the silence after which a connection is given up.
+/// The time between keep-alives, and the silence after which a connection is given up.
 pub const KEEP_ALIVE: Duration = Duration::from_millis(500);
-pub const SILENCE: Duration = Duration::from_secs(4);
+pub const IDLE_TIMEOUT: Duration = Duration::from_secs(4);
 /// The pause between two attempts to dial is a twentieth of the outage so far, within these. So the link
 /// is back before the lease of a client that was cut off for nearly that long has run out.
 pub const PAUSES: [Duration; 2] = [Duration::from_millis(100), Duration::from_secs(2)];
@@ -34,10 +34,10 @@ pub const OUTAGE_PER_PAUSE: u32 = 20;
 /// How long a client waits here for a link that is down.
 pub const LINK_TIMEOUT: Duration = Duration::from_secs(2);
 /// For a client to say what it wants, and for a circuit to be set up.
-pub const OPENING_TIME: Duration = Duration::from_secs(10);
+pub const OPENING_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a circuit may be unable to deliver a piece, and how long one direction may outlive the other.
-pub const STALL: Duration = Duration::from_secs(60);
+pub const STALL_TIMEOUT: Duration = Duration::from_secs(60);
 pub const LINGER: Duration = Duration::from_secs(5);
-/// How long a server has to say what it holds, and how long its answer stands.
-pub const SURVEY_TIME: Duration = Duration::from_secs(3);
-pub const SURVEY_KEPT: Duration = Duration::from_millis(500);
+/// How long a server has to say what it holds, and how long its answer is cached.
+pub const LIST_TIMEOUT: Duration = Duration::from_secs(3);
+pub const LIST_LIFETIME: Duration = Duration::from_millis(500);

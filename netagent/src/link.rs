@@ -1,6 +1,5 @@
 //! Keeps a connection to the other netagent.
 
-use std::net::UdpSocket;
 use std::sync::Arc;
 
 use futures_util::FutureExt;
@@ -13,28 +12,12 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until, timeout};
 
-use crate::quic::{Quic, WRONG_KEY, alert_of, explain};
+use crate::quic::{End, Quic, WRONG_KEY, alert_of, explain};
 use crate::{LinkKey, limits};
-
-/// How a netagent meets the other. Which of them offers volumes does not depend on it.
-pub enum End {
-    Accepts(UdpSocket),
-    /// `HOST:PORT`, which is looked up for each attempt.
-    Dials(String),
-}
-
-impl End {
-    pub(crate) fn name(&self) -> &'static str {
-        match self {
-            Self::Accepts(_) => "accepting end",
-            Self::Dials(_) => "dialling end",
-        }
-    }
-}
 
 /// The first byte of each stream.
 #[derive(Clone, Copy)]
-pub enum Purpose {
+pub enum StreamKind {
     /// A client's bytes follow.
     Circuit = 1,
     /// The answer is the offered volumes, in postcard.
@@ -51,12 +34,12 @@ pub struct Link {
 
 impl Link {
     /// Waits a little for a link that is down, so that a client is back as soon as the link is.
-    pub async fn open(&self, purpose: Purpose) -> Result<(SendStream, RecvStream)> {
+    pub async fn open(&self, kind: StreamKind) -> Result<(SendStream, RecvStream)> {
         let mut connections = self.connections.subscribe();
         let open = async {
             let connection = connections.wait_for(|all| !all.is_empty()).await.ok()?.last()?.clone();
             let (mut send, receive) = connection.open_bi().await.ok()?;
-            send.write_all(&[purpose as u8]).await.ok().map(|()| (send, receive))
+            send.write_all(&[kind as u8]).await.ok().map(|()| (send, receive))
         };
         timeout(limits::LINK_TIMEOUT, open).await.ok().flatten().ok_or_else(|| self.outage())
     }
@@ -66,20 +49,14 @@ impl Link {
     }
 
     /// What a client is told while the link is down.
-    pub fn rebuff(&self) -> Rejection {
-        if self.failure.lock().as_deref() == Some(WRONG_KEY) {
-            Rejection::WrongLinkKey
-        } else {
-            Rejection::OutOfReach
-        }
+    pub fn rejection(&self) -> Rejection {
+        let has_wrong_key = self.failure.lock().as_deref() == Some(WRONG_KEY);
+        if has_wrong_key { Rejection::WrongLinkKey } else { Rejection::OutOfReach }
     }
 
     pub fn outage(&self) -> Error {
-        let cause = self.failure.lock().clone();
-        Error::Unreachable(format!(
-            "the link is down: {}",
-            cause.as_deref().unwrap_or("the other netagent has not been heard")
-        ))
+        let cause = self.failure.lock().clone().unwrap_or("the other netagent has not connected yet".into());
+        Error::Unreachable(format!("the link is down: {cause}"))
     }
 
     /// `serve` answers the other end's streams on one connection.
@@ -122,12 +99,12 @@ impl Link {
                     (Some(incoming), limits::HANDSHAKES..) => incoming.ignore(),
                     (Some(incoming), limits::UNPROVEN_HANDSHAKES..) if !incoming.remote_address_validated() => drop(incoming.retry()),
                     (Some(incoming), _) => handshakes.push(async move {
-                        (incoming.remote_address(), timeout(limits::SILENCE, incoming).await)
+                        (incoming.remote_address(), timeout(limits::IDLE_TIMEOUT, incoming).await)
                     }),
                 },
                 Some((peer, outcome)) = handshakes.next() => match outcome {
                     Ok(Ok(connection)) => drop(held.spawn(Arc::clone(&self).hold(connection.clone(), serve(connection)))),
-                    // The other end also drops its spare attempts, which is no news.
+                    // The other end also drops its spare attempts, which is not worth logging.
                     Ok(Err(error)) if alert_of(&error).is_some() => {
                         let cause = explain(error);
                         if let Some(total) = self.refusals.record() {
@@ -166,7 +143,7 @@ impl Link {
         }
     }
 
-    /// Offers a connection to clients for as long as it lasts.
+    /// Lets clients use a connection for as long as it lasts.
     async fn hold(self: Arc<Self>, connection: Connection, serving: impl Future<Output = ()>) {
         let peer = connection.remote_address();
         self.connections.send_modify(|all| {

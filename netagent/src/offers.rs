@@ -48,43 +48,45 @@ impl Offer {
 
 pub struct Offers {
     offered: Vec<Offer>,
-    servers: Vec<Joined>,
+    servers: Vec<JoinedServer>,
 }
 
-struct Joined {
+struct JoinedServer {
     address: String,
     /// Held while the server is asked, so that however many circuits open, it is asked once.
-    latest: Mutex<Survey>,
+    latest: Mutex<VolumeList>,
 }
 
 #[derive(Clone, Default)]
-struct Survey {
-    ended: Option<Instant>,
-    is_silent: bool,
-    /// From its last answer.
+struct VolumeList {
+    fetched: Option<Instant>,
+    is_down: bool,
+    /// From the server's last answer.
     volumes: Vec<(PlainName, VolumeId)>,
 }
 
-impl Joined {
-    async fn survey(&self) -> Survey {
+impl JoinedServer {
+    async fn list(&self) -> VolumeList {
         let mut latest = self.latest.lock().await;
-        if latest.ended.is_none_or(|ended| ended.elapsed() > limits::SURVEY_KEPT) {
-            let answer = timeout(limits::SURVEY_TIME, describe_any(&self.address)).await;
-            let mut answer = answer.unwrap_or_else(|_| Err(Error::Unreachable("it does not answer".into())));
+        if latest.fetched.is_none_or(|fetched| fetched.elapsed() > limits::LIST_LIFETIME) {
+            let answer = timeout(limits::LIST_TIMEOUT, describe_any(&self.address)).await;
+            let mut answer =
+                answer.unwrap_or_else(|_| Err(Error::Unreachable("the server does not answer".into())));
             if answer.as_ref().is_ok_and(|info| info.is_netagent) {
-                answer =
-                    Err(Error::invalid("it is a netagent, and volumes are not passed on from link to link"));
+                answer = Err(Error::invalid(
+                    "it is a netagent, and links cannot be chained; join the volume's own server",
+                ));
             }
-            let was_silent = std::mem::replace(&mut latest.is_silent, answer.is_err());
+            let was_down = std::mem::replace(&mut latest.is_down, answer.is_err());
             match answer {
                 Ok(info) => latest.volumes = info.volumes,
-                Err(_) if was_silent => {}
+                Err(_) if was_down => {}
                 Err(error) => {
                     let cause = error.to_string();
                     tracing::warn!(server = self.address, cause = %Escaped(cause.as_bytes()), "cannot use a joined server");
                 }
             }
-            latest.ended = Some(Instant::now());
+            latest.fetched = Some(Instant::now());
         }
         latest.clone()
     }
@@ -94,7 +96,7 @@ impl Offers {
     /// `servers` are the only addresses that the other end can make this one connect to.
     pub fn new(servers: Vec<String>, offered: Vec<Offer>) -> Self {
         let servers =
-            servers.into_iter().map(|address| Joined { address, latest: Mutex::default() }).collect();
+            servers.into_iter().map(|address| JoinedServer { address, latest: Mutex::default() }).collect();
         Self { offered, servers }
     }
 
@@ -102,10 +104,10 @@ impl Offers {
         self.offered.iter().any(|offer| offer.covers(volume))
     }
 
-    /// With those of a server that has fallen silent.
+    /// The offered volumes, including the last known ones of a server that is down.
     pub(crate) async fn volumes(&self) -> Vec<(PlainName, VolumeId)> {
-        let surveys = join_all(self.servers.iter().map(Joined::survey)).await;
-        surveys.into_iter().flat_map(|survey| survey.volumes).filter(|volume| self.covers(volume)).collect()
+        let lists = join_all(self.servers.iter().map(JoinedServer::list)).await;
+        lists.into_iter().flat_map(|list| list.volumes).filter(|volume| self.covers(volume)).collect()
     }
 
     /// The offers that no server has a volume for now.
@@ -116,17 +118,17 @@ impl Offers {
 
     /// A volume is said not to be offered only if that is certain, since that ends its mounts.
     pub(crate) async fn server_of(&self, id: VolumeId) -> Result<&str, Rejection> {
-        let mut surveys = FuturesUnordered::new();
+        let mut lists = FuturesUnordered::new();
         for server in &self.servers {
-            surveys.push(async move { (server, server.survey().await) });
+            lists.push(async move { (server, server.list().await) });
         }
         let may_be_named = self.offered.iter().any(|offer| matches!(offer, Offer::Named(_)));
         let mut may_be_offered = self.offered.contains(&Offer::Id(id));
-        while let Some((server, survey)) = surveys.next().await {
-            match survey.volumes.iter().find(|(_, held)| *held == id) {
+        while let Some((server, list)) = lists.next().await {
+            match list.volumes.iter().find(|(_, held)| *held == id) {
                 Some(volume) if !self.covers(volume) => return Err(Rejection::NotOffered),
-                Some(_) if !survey.is_silent => return Ok(&server.address),
-                _ => may_be_offered |= survey.is_silent && may_be_named,
+                Some(_) if !list.is_down => return Ok(&server.address),
+                _ => may_be_offered |= list.is_down && may_be_named,
             }
         }
         Err(if may_be_offered { Rejection::OutOfReach } else { Rejection::NotOffered })

@@ -15,7 +15,7 @@ use quinn_proto::HashedConnectionIdGenerator;
 use ring::hmac;
 use socket2::SockRef;
 
-use crate::{End, LinkKey, limits};
+use crate::{LinkKey, limits};
 
 /// The version of the link's protocol, agreed on through ALPN.
 const VERSION: &[u8] = b"helixfs-link/1";
@@ -24,6 +24,22 @@ const PEER_NAME: &str = "netagent.invalid";
 /// TLS alerts (RFC 8446, section 6).
 const BAD_CERTIFICATE: u8 = 42;
 const NO_APPLICATION_PROTOCOL: u8 = 120;
+
+/// How a netagent meets the other. Which of them offers volumes does not depend on it.
+pub enum End {
+    Accepts(UdpSocket),
+    /// `HOST:PORT`, which is looked up for each attempt.
+    Dials(String),
+}
+
+impl End {
+    pub(crate) fn name(&self) -> &'static str {
+        match self {
+            Self::Accepts(_) => "accepting end",
+            Self::Dials(_) => "dialling end",
+        }
+    }
+}
 
 #[derive(Clone)]
 pub struct Quic {
@@ -44,9 +60,9 @@ impl Quic {
             .send_window(limits::LINK_WINDOW.into())
             .send_fairness(true)
             .keep_alive_interval(Some(limits::KEEP_ALIVE))
-            .max_idle_timeout(Some(limits::SILENCE.try_into()?));
+            .max_idle_timeout(Some(limits::IDLE_TIMEOUT.try_into()?));
         let (transport, (client, server)) =
-            (Arc::new(transport), transport::between_holders_of(&key.pair()?, VERSION)?);
+            (Arc::new(transport), transport::between_holders_of(&key.pair("link")?, VERSION)?);
         let mut client = ClientConfig::new(Arc::new(QuicClientConfig::try_from(client)?));
         let mut server = ServerConfig::with_crypto(Arc::new(QuicServerConfig::try_from(server)?));
         client.transport_config(Arc::clone(&transport));
@@ -67,7 +83,7 @@ impl Quic {
         self.endpoint(socket, Some(self.server.clone()))
     }
 
-    /// From a new port each time, in case a NAT has forgotten the last.
+    /// Dials from a new port each time, in case a NAT has forgotten the last.
     pub async fn dial(&self, peer: &str) -> Result<Connection, String> {
         let start = async {
             let found = tokio::net::lookup_host(peer).await?.min_by_key(SocketAddr::is_ipv6);
@@ -81,7 +97,7 @@ impl Quic {
                 .map_err(io::Error::other)
         };
         let attempt = async { start.await.map_err(|error| error.to_string())?.await.map_err(explain) };
-        let outcome = tokio::time::timeout(limits::SILENCE, attempt).await;
+        let outcome = tokio::time::timeout(limits::IDLE_TIMEOUT, attempt).await;
         outcome.unwrap_or_else(|_| Err(explain(ConnectionError::TimedOut)))
     }
 
@@ -109,13 +125,13 @@ pub fn explain(error: ConnectionError) -> String {
     match error {
         _ if is_alert(BAD_CERTIFICATE) => WRONG_KEY.into(),
         _ if is_alert(NO_APPLICATION_PROTOCOL) => {
-            "the other end speaks another version of the protocol".into()
+            "the other netagent speaks another version of the protocol; upgrade the older one".into()
         }
         ConnectionError::TimedOut => "the other netagent does not answer".into(),
         ConnectionError::Reset | ConnectionError::ApplicationClosed(_) => {
             "the other netagent has stopped or restarted".into()
         }
-        // Its text may be the peer's.
+        // The text may come from the peer.
         other => Escaped(other.to_string().as_bytes()).to_string(),
     }
 }

@@ -12,7 +12,7 @@ use tokio::net::TcpStream;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
-use crate::link::Purpose;
+use crate::link::StreamKind;
 use crate::{Offers, circuit, limits};
 
 static REFUSALS: Throttle = Throttle::new();
@@ -27,19 +27,17 @@ pub async fn serve(connection: Connection, offers: Arc<Offers>) {
 }
 
 async fn answer(mut send: SendStream, mut receive: RecvStream, offers: Arc<Offers>) -> Option<()> {
-    let purpose = timeout(limits::OPENING_TIME, receive.read_u8()).await.ok()?.ok()?;
-    if purpose == Purpose::Listing as u8 {
+    let kind = timeout(limits::OPENING_TIMEOUT, receive.read_u8()).await.ok()?.ok()?;
+    if kind == StreamKind::Listing as u8 {
         return send.write_all(&postcard::to_stdvec(&offers.volumes().await).ok()?).await.ok();
     }
-    if purpose != Purpose::Circuit as u8 {
+    if kind != StreamKind::Circuit as u8 {
         return None;
     }
-    match timeout(limits::OPENING_TIME, connect(&mut receive, &offers))
-        .await
-        .unwrap_or(Err(Rejection::OutOfReach))
-    {
+    let connected = timeout(limits::OPENING_TIMEOUT, connect(&mut receive, &offers)).await;
+    match connected.unwrap_or(Err(Rejection::OutOfReach)) {
         Ok(server) => circuit::splice(server, send, receive).await,
-        Err(rebuff) => send.write_all(&rebuff.alert()).await.ok()?,
+        Err(rejection) => send.write_all(&rejection.alert()).await.ok()?,
     }
     Some(())
 }
@@ -47,9 +45,9 @@ async fn answer(mut send: SendStream, mut receive: RecvStream, offers: Arc<Offer
 async fn connect(client: &mut RecvStream, offers: &Offers) -> Result<TcpStream, Rejection> {
     let opening = Opening::read(client).await.map_err(|_| Rejection::OutOfReach)?;
     let volume = opening.wanted.ok_or(Rejection::NotOffered)?;
-    let address = offers.server_of(volume).await.inspect_err(|rebuff| {
+    let address = offers.server_of(volume).await.inspect_err(|rejection| {
         // A gateway asks every server that it has joined, so this is no fault.
-        if *rebuff == Rejection::NotOffered && REFUSALS.record().is_some() {
+        if *rejection == Rejection::NotOffered && REFUSALS.record().is_some() {
             tracing::info!(%volume, "refused a circuit to a volume that is not offered");
         }
     })?;

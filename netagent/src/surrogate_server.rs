@@ -15,7 +15,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::timeout;
 
-use crate::link::{Link, Purpose};
+use crate::link::{Link, StreamKind};
 use crate::{circuit, limits};
 
 #[derive(Clone)]
@@ -36,26 +36,26 @@ impl SurrogateServer {
     }
 
     async fn receive(&self, mut client: TcpStream, peer: Arc<Peer>, server: &NativeServer) -> Option<()> {
-        let opening = timeout(limits::OPENING_TIME, Opening::read(&mut client)).await.ok()?.ok()?;
+        let opening = timeout(limits::OPENING_TIMEOUT, Opening::read(&mut client)).await.ok()?.ok()?;
         if self.key_of(opening.wanted).is_some() {
             let (reader, writer) = client.into_split();
             server.serve(tokio::io::join(Cursor::new(opening.bytes).chain(reader), writer), peer).await;
             return Some(());
         }
-        let Ok((mut send, receive)) = self.link.open(Purpose::Circuit).await else {
-            return client.write_all(&self.link.rebuff().alert()).await.ok();
+        let Ok((mut send, receive)) = self.link.open(StreamKind::Circuit).await else {
+            return client.write_all(&self.link.rejection().alert()).await.ok();
         };
         // The hello goes with the stream's first packet, so a circuit costs no round trip of its own.
         send.write_all(&opening.bytes).await.ok()?;
-        // Only the far server can tell whether it has a capability, and soon closes it if it has none.
-        peer.welcome();
+        // Only the far server can tell whether the client has a capability, and it soon closes the connection if not.
+        peer.mark_authenticated();
         circuit::splice(client, send, receive).await;
         Some(())
     }
 
     pub async fn describe(&self) -> Result<ServerInfo> {
-        let (_send, mut receive) = self.link.open(Purpose::Listing).await?;
-        let listing = timeout(limits::OPENING_TIME, receive.read_to_end(limits::LISTING)).await;
+        let (_send, mut receive) = self.link.open(StreamKind::Listing).await?;
+        let listing = timeout(limits::OPENING_TIMEOUT, receive.read_to_end(limits::LISTING)).await;
         let listing = listing.ok().and_then(Result::ok).ok_or_else(|| self.link.outage())?;
         let volumes = postcard::from_bytes(&listing)
             .map_err(|_| Error::Unreachable("the other netagent's list of volumes does not decode".into()))?;

@@ -4,10 +4,10 @@ use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ArchiveState {
-    /// The one that holds its objects, of those that the volume has in the archive.
+    /// The folder of the archive that holds this volume's objects.
     pub folder: String,
     pub limit_bytes: u64,
-    /// Of the files that hold its data, with the copies of what has been read back.
+    /// The size of the volume's local data files, including cached copies of archived data.
     pub local_bytes: u64,
     pub archived_bytes: u64,
     /// Why the archive could not be used, when it was last tried.
@@ -22,6 +22,6 @@ pub struct Residency {
     pub cached_bytes: u64,
     /// In the archive alone.
     pub archived_bytes: u64,
-    /// It or a folder above it is pinned.
+    /// The file, or a folder above it, is pinned.
     pub is_pinned: bool,
 }

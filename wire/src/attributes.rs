@@ -12,7 +12,7 @@ const NANOS_PER_SECOND: u32 = 1_000_000_000;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Timestamp {
     pub seconds: i64,
-    /// Of a fixed width, so that where a record lies on the disk does not depend on the clock.
+    /// Below one billion. Its encoding has a fixed width, so that a record's size does not depend on the clock.
     #[serde(with = "postcard::fixint::le")]
     pub nanos: u32,
 }
@@ -54,6 +54,7 @@ impl From<SystemTime> for Timestamp {
     }
 }
 
+/// The type of a file system object.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Kind {
     File,
@@ -72,6 +73,7 @@ pub struct Device {
     pub minor: u32,
 }
 
+/// What `stat` shows of an object.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Attributes {
     pub kind: Kind,
@@ -88,7 +90,7 @@ pub struct Attributes {
     pub filesystem: u64,
     /// Differs for each chain of links through which the object is reached.
     pub inode: u64,
-    /// It was reached as the target of a link, so removing that name would remove only the link.
+    /// The object was reached through a link, so removing that name would remove only the link.
     pub linked: bool,
     pub accessed: Timestamp,
     pub modified: Timestamp,
@@ -130,11 +132,11 @@ pub struct Change {
     pub non_exhaustive: (),
 }
 
-/// Differs after any event that may have lost changes which were not yet stable.
+/// A value that changes after any event that may have lost changes which were not yet stable.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct WriteEpoch(pub [u8; 8]);
 
-/// A change's place in the order of all changes. A crash loses only the end of that order.
+/// A change's position in the order of all changes. A crash loses only the end of that order.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Stamp {
     pub epoch: WriteEpoch,
@@ -148,7 +150,7 @@ pub enum SetTime {
     To(Timestamp),
 }
 
-/// Attributes to set. What is `None` stays as it is.
+/// Attributes to set. A field that is `None` leaves its attribute as it is.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Settings {
     pub mode: Option<u32>,

@@ -10,7 +10,7 @@ use crate::{GrantId, Handle, Name, Node, ObjectId, Seal, Token, VolumeId};
 pub struct Member {
     pub name: Name,
     pub token: Token,
-    /// As it was when the bundle was made.
+    /// The member's root, as it was when the bundle was made.
     pub root: Node,
     /// Where its volume was found then.
     pub address: Option<String>,
@@ -24,8 +24,8 @@ pub struct Revoker {
     seal: Seal,
 }
 
-/// What it takes to end a bundle. Whoever gave its maker a share may know this, and must not get the
-/// members on other volumes by it.
+/// What it takes to end a bundle. Revokers are hashes of the tokens, so whoever gave the bundle's maker a share can end
+/// the whole bundle without gaining its members on other volumes.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Revokers {
     pub bundle: Revoker,
@@ -40,7 +40,7 @@ pub struct MemberRevoker {
 }
 
 impl Token {
-    /// The token cannot be worked out from it.
+    /// The token cannot be worked out from its revoker.
     #[doc(hidden)]
     pub fn revoker(&self) -> Revoker {
         let hash = digest(&SHA256, &[&b"helixfs revoker"[..], &self.seal.0].concat());
@@ -58,8 +58,7 @@ impl ObjectId {
 }
 
 impl Handle {
-    /// A walk from a bundle's folder ends at a member, whose handle may be of another volume. Ask that
-    /// volume for its attributes, and go on from there.
+    /// Whether this is a bundle's folder. A walk from there ends at a member, which may be in another volume.
     pub fn is_bundle(&self) -> bool {
         self.object == ObjectId::BUNDLE
     }

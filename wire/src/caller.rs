@@ -14,7 +14,7 @@ use crate::limits;
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Caller {
     pub identity: Identity,
-    /// The client's address. Over a network it is believed only from a trusted gateway.
+    /// The client's address. A server believes it only from a trusted gateway.
     pub address: Option<IpAddr>,
     /// The address of the gateway that passed the request on, as the server saw it.
     #[serde(skip)]
@@ -26,16 +26,16 @@ pub struct Caller {
     pub timeout: Duration,
     /// Set by clients that resend a request whose reply was lost, so that it takes effect once.
     pub request: Option<RequestId>,
-    /// Whose openings and locks the request uses, if they are not its agent's.
+    /// The client record whose openings and locks the request uses, if they are not its agent's.
     pub tenant: Option<ClientRecordId>,
 }
 
-/// A client whose openings and locks outlast its gateway, and the volume's server. See [`RegisterClient`](crate::op::RegisterClient).
+/// Names a [registered](crate::op::RegisterClient) client, whose openings and locks outlast its gateway and server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ClientRecordId {
-    /// The same in each of its runs. Whoever knows it can close what the tenant has open.
+    /// The same in each of its runs. Whoever knows it can close what the client has open.
     pub name: u64,
-    /// New for each enrolment.
+    /// New each time that the client registers.
     pub run: u64,
     /// The request takes back what an earlier run had, and fails with [`NotOpen`](crate::Error::NotOpen)
     /// if someone else may have had that since.
@@ -43,7 +43,7 @@ pub struct ClientRecordId {
 }
 
 impl Caller {
-    /// For requests that are made as no user.
+    /// A caller for requests that are made as no user.
     pub fn stranger() -> Self {
         Identity::holder(Owner::NOBODY).into()
     }
@@ -96,7 +96,7 @@ pub enum Groups {
     CheckedByClient,
 }
 
-/// A request that waits keeps its caller, and anyone can send a login.
+/// Bounds the list, because a waiting request keeps its caller in memory and anyone can send a login.
 fn bounded<'a, D: Deserializer<'a>>(deserializer: D) -> Result<SmallVec<[u32; 4]>, D::Error> {
     let groups = SmallVec::deserialize(deserializer)?;
     if groups.len() <= limits::GROUPS { Ok(groups) } else { Err(D::Error::custom("too many groups")) }

@@ -2,23 +2,25 @@
 
 use std::io;
 
+use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
 use crate::{Claim, Conflicts, Rights, Sanitized, TransactionId, VolumeId};
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
-/// No variant ever holds a token or a key, and each is safe to show.
+/// Why a request failed. No variant holds a token or a key, so each is safe to show. Most messages leave out the
+/// object, and are meant to follow its path.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
     #[error("no such file or folder")]
     NotFound,
-    #[error("it already exists")]
+    #[error("that name is already in use")]
     Exists,
     #[error("not a folder")]
     NotDirectory,
-    #[error("it is a folder")]
+    #[error("it is a folder, not a file")]
     IsDirectory,
     #[error("the folder is not empty")]
     NotEmpty,
@@ -28,21 +30,21 @@ pub enum Error {
     InvalidName,
     #[error("{}", Sanitized(.0))]
     Invalid(String),
-    #[error("its mode bits forbid this")]
+    #[error("permission denied by the mode bits; check the owner and mode")]
     ModeForbids,
-    #[error("only its owner or root may do this")]
+    #[error("only the file's owner or root may do this")]
     NotOwner,
-    #[error("this kind of object does not allow it")]
+    #[error("not allowed on this kind of object, such as a folder or a link")]
     WrongKind,
-    #[error("the share is read-only")]
+    #[error("the share is read-only; ask its giver for a token that can write")]
     ReadOnly,
-    #[error("the share lacks the rights `{0}`")]
+    #[error("the share lacks the rights `{0}`; ask its giver for a token that has them")]
     MissingRights(Rights),
     #[error(transparent)]
     Refused(#[from] Refusal),
-    #[error("it was removed, or moved out of the share")]
+    #[error("the file or folder was removed, or moved out of the share")]
     Stale,
-    #[error("moves and hard links cannot cross between shares, or through a link")]
+    #[error("moves and hard links cannot cross between shares, or through a link; copy instead")]
     CrossView,
     #[error("the file has too many hard links")]
     TooManyLinks,
@@ -52,9 +54,9 @@ pub enum Error {
     NoSpace,
     #[error("no such extended attribute")]
     NoAttribute,
-    #[error("it has changed since the client last looked")]
+    #[error("someone else changed it meanwhile; try again")]
     ChangedMeanwhile,
-    #[error("it is not open for that")]
+    #[error("the file or folder is not open in a mode that allows this; open it again in one that does")]
     NotOpen,
     #[error("too many {}", Sanitized(.0))]
     TooMany(String),
@@ -66,36 +68,40 @@ pub enum Error {
     Disk(String),
     #[error("{}", Sanitized(.0))]
     Unreachable(String),
-    #[error("it is {0}")]
+    #[error("a lock is {0}; try again later, or see `helixfs lock list`")]
     Busy(Box<Claim>),
     #[error("a quota is used up; remove something, or ask for more")]
     QuotaExceeded,
-    #[error("it is no longer open: the lease ran out, the server restarted or the share ended")]
+    #[error(
+        "the file or folder is no longer open: the lease ran out, the server restarted or the share ended; open it again"
+    )]
     Lapsed,
     #[error("an administrator broke the lock, and what was not committed is gone")]
     LockBroken,
     #[error("wrong name or password")]
     LoginFailed,
-    #[error("it waits for the transaction {0}, which is in doubt; see `helixfs txn list`")]
+    #[error(
+        "locked by the transaction {0}, which is in doubt; see `helixfs txn list` and `helixfs txn recover`"
+    )]
     InDoubt(TransactionId),
-    #[error("the volume is still tidying up after a restore; try again soon")]
+    #[error("the volume is still finishing a restore; try again soon")]
     Restoring,
     #[error("{0}")]
     Conflict(Box<Conflicts>),
-    #[error("the commit takes effect on all of its volumes or on none, but which is not known here: {}", Sanitized(.0))]
+    #[error("the commit's outcome is not known yet, but will be the same on all of its volumes (see `helixfs txn list`): {}", Sanitized(.0))]
     Undecided(String),
-    #[error("it is a bundle, which can be mounted, revoked, or given to `helixfs cap add`")]
+    #[error("the token is for a bundle, which can only be mounted, revoked, or given to `helixfs cap add`")]
     Bundle,
     /// Why a change by path in a file set was refused.
     #[error("{}: {}", Sanitized(.path), Sanitized(.cause))]
     StepFailed { volume: VolumeId, path: String, cause: String },
-    /// Damage to what describes the files, which the volume tries to mend by itself.
+    /// Damage to what describes the files, which the volume tries to repair by itself.
     #[error("the volume's records are damaged: {}", Sanitized(.0))]
     Inconsistent(String),
-    #[error("it is open in a way that keeps this out")]
+    #[error("another client has the file open and denies this access; try again once it is closed")]
     Denied,
-    /// The number says which of the archive's objects the request waits for.
-    #[error("its data is on its way back from the archive; try again soon")]
+    /// The data is being fetched from the archive. The number says which of the archive's objects holds it.
+    #[error("the file's data is being fetched from the archive; try again soon")]
     Archived(u32),
 }
 
@@ -121,11 +127,9 @@ impl Error {
 
 impl From<io::Error> for Error {
     fn from(error: io::Error) -> Self {
-        const ENFILE: i32 = 23;
-        const EMFILE: i32 = 24;
         match error.kind() {
             io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Self::NoSpace,
-            _ if matches!(error.raw_os_error(), Some(ENFILE | EMFILE)) => {
+            _ if matches!(Errno::from_io_error(&error), Some(Errno::NFILE | Errno::MFILE)) => {
                 Self::too_many("files open on the server")
             }
             _ => Self::Disk(error.to_string()),
@@ -137,9 +141,9 @@ impl From<io::Error> for Error {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 #[non_exhaustive]
 pub enum Refusal {
-    #[error("the token is for a volume that this server does not hold")]
+    #[error("the token is for a volume that this server does not hold; check the server's address")]
     UnknownVolume,
-    #[error("the token was not issued by this volume")]
+    #[error("the token was not issued by this volume; ask its giver for a new one")]
     Forged,
     #[error("the token has been revoked; ask its giver for a new one")]
     Revoked,

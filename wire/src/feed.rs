@@ -4,12 +4,13 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-/// One state in a volume's history.
+/// One state in a volume's history. Feeds run between points and not snapshots, because grants, users and forks are in
+/// no snapshot, and a mirror would need one every second.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Point {
     /// Tells apart histories that have parted, as after a restore.
     pub run: [u8; 8],
-    /// How far the log had got, and how far the data that has been moved to the archive.
+    /// The end of the log, and the end of the data that has been moved to the archive.
     pub log: u64,
     pub cold: u64,
 }
@@ -34,11 +35,11 @@ pub enum FeedKind {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct FeedInfo {
-    /// The state that it leads to.
+    /// The state that the feed leads to.
     pub point: Point,
     /// The point that was named lies in this history, so its blocks need not be fetched again.
     pub continues: bool,
-    /// It has every record, and so no removals.
+    /// The feed has every record, and so no removals.
     pub is_whole: bool,
     pub keys: VolumeKeys,
 }

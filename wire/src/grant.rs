@@ -15,7 +15,7 @@ pub struct Terms {
     /// The user that every client is taken to be, whatever it claims.
     pub user: Option<Owner>,
     pub quota: Quota,
-    /// Its holder may read the share as it was in each snapshot.
+    /// The holder may read the share as it was in each snapshot.
     pub history: bool,
     pub label: String,
     /// The configured export that this grant backs, if it does.
@@ -74,10 +74,10 @@ pub struct GrantInfo {
     /// Where its root is now, from the root of whoever asks. `None` if that is gone, or out of
     /// their sight.
     pub path: Option<Vec<u8>>,
-    /// Likewise, where a link has been put.
+    /// Where a link has been put, in the same form as `path`.
     pub link_path: Option<Vec<u8>>,
     pub created: Timestamp,
-    /// To the second. A crash may lose the last minute of it.
+    /// When the grant was last used, to the second. A crash may lose the last minute of use.
     pub last_used: Option<Timestamp>,
     pub terms: Terms,
     #[doc(hidden)]
@@ -90,17 +90,17 @@ pub struct GrantInfo {
 pub struct Standing {
     /// The grant from which the token's shares descend: its own, or for a login the user's.
     pub giver: GrantId,
-    /// Whose login it is.
+    /// The user's name, if the token is a login.
     pub login: Option<PlainName>,
     pub rights: Rights,
     pub expires: Option<Timestamp>,
     pub user: Option<Owner>,
     pub history: bool,
-    /// With what its forks have added.
+    /// What the share holds, including what its forks have added.
     pub usage: Usage,
     /// For a fork's own token, what the fork counts for in its maker's quota.
     pub fork: Option<Usage>,
-    /// The giver's own, and not an ancestor's.
+    /// The quota of the grant `giver` itself, and not that of an ancestor.
     pub quota: Quota,
     #[doc(hidden)]
     #[serde(skip)]

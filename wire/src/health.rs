@@ -1,4 +1,4 @@
-//! What a volume says of its damage, and of its checks.
+//! What a volume reports of its damage, and of its checks.
 
 use std::fmt;
 
@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{ArchiveState, Escaped, MirrorInfo, PlainName, Result, Sanitized, Timestamp};
 
-/// One thing that is wrong, or was.
+/// One problem that a volume has, or had.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Finding {
     pub site: Location,
@@ -15,12 +15,12 @@ pub struct Finding {
     pub remedy: Option<String>,
 }
 
-/// Where in a volume something is. With no path, it is no file's alone.
+/// Where in a volume a problem is. There is no path if it does not belong to one file.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Location {
     pub snapshot: Option<PlainName>,
     pub fork: Option<PlainName>,
-    /// From the top of the volume. One that cannot be followed up to there starts with `…`.
+    /// The path from the volume's root. It starts with `…` if it cannot be followed all the way up.
     pub path: Option<Vec<u8>>,
 }
 
@@ -49,11 +49,11 @@ impl fmt::Display for Finding {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Health {
     pub findings: Vec<Finding>,
-    /// There are more than these.
+    /// There are more findings than fit in the reply.
     pub has_more: bool,
     /// Pages of the index that one copy had lost, and the other gave back.
     pub repaired_pages: u64,
-    /// Why the volume has stopped mending itself.
+    /// Why the volume has stopped repairing itself.
     pub alarm: Option<String>,
     pub archive: Option<ArchiveState>,
     pub mirrors: Vec<MirrorInfo>,
@@ -62,7 +62,7 @@ pub struct Health {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct CheckOptions {
     pub repair: bool,
-    /// Bytes read in a second.
+    /// The most bytes to read in a second.
     pub rate: Option<u64>,
 }
 
@@ -81,7 +81,7 @@ pub enum CheckStage {
     Index,
     Blocks,
     Records,
-    /// Changes wait meanwhile.
+    /// Changes to the volume wait during this stage.
     Repair,
     Ended(Result<CheckSummary>),
 }
@@ -89,6 +89,6 @@ pub enum CheckStage {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct CheckSummary {
     pub findings: u64,
-    /// Of those, the ones without a remedy.
+    /// The findings that have no remedy.
     pub standing: u64,
 }

@@ -45,8 +45,8 @@ numeric_id! {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct VolumeId(pub [u8; 16]);
 
-/// Servers and gateways are known by their keys too. A server answers under its own fingerprint as
-/// a volume does, and its administrator's token carries it.
+/// The id of a server or gateway, which is the fingerprint of its public key. A server answers under it as a volume
+/// does under its own id, and its administrator's token carries it.
 pub type Fingerprint = VolumeId;
 
 impl FromStr for VolumeId {
@@ -84,5 +84,59 @@ impl PartialEq for Seal {
 impl fmt::Debug for Seal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("<secret>")
+    }
+}
+
+/// Names a commit across volumes (a two-phase commit). The volume that decides it picks the number at random.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct TransactionId {
+    /// The volume that decides, which is the one with the lowest id.
+    pub first: VolumeId,
+    pub number: [u8; 16],
+}
+
+impl TransactionId {
+    pub fn to_bytes(self) -> [u8; 32] {
+        std::array::from_fn(|index| [self.first.0, self.number][index / 16][index % 16])
+    }
+
+    pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
+        let (first, number) = bytes.split_first_chunk()?;
+        Some(Self { first: VolumeId(*first), number: number.try_into().ok()? })
+    }
+}
+
+impl fmt::Display for TransactionId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}-{}", self.first, VolumeId(self.number))
+    }
+}
+
+impl FromStr for TransactionId {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let halves = text.split_once('-').and_then(|(first, number)| {
+            Some(Self { first: first.parse().ok()?, number: number.parse::<Fingerprint>().ok()?.0 })
+        });
+        halves.ok_or("expected a transaction as `helixfs txn list` shows it")
+    }
+}
+
+/// Names a user, volume, snapshot or fork: ASCII letters and digits, and after the first also `.`, `_` and `-`. Such a
+/// name is safe as a file name, in a shell and in a log.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(try_from = "String")]
+pub struct PlainName(pub(crate) String);
+
+impl PlainName {
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Display for PlainName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
     }
 }

@@ -3,8 +3,8 @@
 use std::pin::Pin;
 use std::sync::Arc;
 
-use crate::op::{Reply, Request};
-use crate::{Caller, Error, Result, VolumeId};
+use crate::op::{Operation, Reply, Request};
+use crate::{Caller, Result, VolumeId};
 
 /// A reply to come.
 pub type Pending<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
@@ -37,22 +37,5 @@ impl dyn Agent {
     /// [`Agent::call`], with the reply in the type that belongs to the request.
     pub async fn ask<O: Operation>(&self, caller: &Caller, operation: O) -> Result<O::Output> {
         O::answer(self.call(caller, operation.into_request()).await?)
-    }
-}
-
-/// Ties a request in [`crate::op`] to its reply.
-pub trait Operation: Send {
-    type Output;
-
-    #[doc(hidden)]
-    fn into_request(self) -> Request;
-
-    #[doc(hidden)]
-    fn output(reply: Reply) -> Option<Self::Output>;
-
-    /// [`Operation::output`], of a reply that should be this request's.
-    #[doc(hidden)]
-    fn answer(reply: Reply) -> Result<Self::Output> {
-        Self::output(reply).ok_or_else(|| Error::invalid("the server answered another request"))
     }
 }

@@ -23,14 +23,14 @@ pub const LABEL_LENGTH: usize = 200;
 /// Client networks in one grant.
 pub const GRANT_NETWORKS: usize = 32;
 /// Bytes in the name of a user or a volume.
-pub const PLAIN_NAME_LENGTH: usize = 160;
-pub const PASSWORD_LENGTH: usize = 1024;
+pub(crate) const PLAIN_NAME_LENGTH: usize = 160;
+pub(crate) const PASSWORD_LENGTH: usize = 1024;
 /// Groups of one caller.
 pub const GROUPS: usize = 256;
-/// Requests of one agent that wait for a lock or a notice. Further ones are answered at once, so
-/// that there is always room on a connection for the request that would end the wait.
+/// Requests of one agent that wait for a lock or a notice. Further ones are answered at once, so that a connection
+/// always has room for the request that would end the wait.
 pub const WAITERS_PER_AGENT: usize = 128;
-/// The longest that a silent tenant keeps its openings.
+/// The longest that a silent registered client keeps its openings.
 pub const TERM: Duration = Duration::from_secs(3 * 86_400);
 /// Steps in one volume's part of a commit, and volumes in one commit.
 pub const STEPS: usize = 8192;

@@ -11,17 +11,17 @@ use crate::{Extent, PlainName, Point, Timestamp, Token};
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct MirrorInfo {
     pub name: PlainName,
-    /// Since it was last heard from, or else since the volume was opened.
+    /// The time since the mirror was last heard from, or else since the volume was opened.
     pub silence: Duration,
-    /// Its lease has not lapsed.
+    /// The mirror's lease has not lapsed.
     pub is_serving: bool,
     /// The age of the oldest change that it may lack. There is none while it has no copy.
     pub lag: Option<Duration>,
-    /// In its own words.
+    /// What the mirror last reported to be wrong.
     pub problem: Option<String>,
 }
 
-/// Has a server keep a mirror.
+/// Tells a server to host a mirror.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct MirrorConfig {
     /// The token of the volume's owner.
@@ -32,16 +32,17 @@ pub struct MirrorConfig {
     pub primary: Option<String>,
 }
 
+/// What a mirror sends with each [`Follow`](crate::op::Follow).
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Report {
-    /// It is stable, and is what the mirror serves.
+    /// The state that the mirror has made stable, and serves.
     pub has: Option<Point>,
-    /// It has a lease. One that has restarted has none, whatever it was given before.
+    /// The mirror has a lease. One that has restarted has none, whatever it was given before.
     pub is_serving: bool,
     pub problem: Option<String>,
     /// Routes through links and snapshots that its mounts have taken, and that need a record.
     pub views: Bytes,
-    /// What the last lead wanted.
+    /// The blocks that the last [`FollowReply`] asked for.
     pub supplied: Vec<(Extent, Option<Bytes>)>,
 }
 

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Escaped, GrantId, LockId, PlainName, Rights, Timestamp};
 
-/// Read or write; on a copy, on the original, or exclusively.
+/// How an instance is opened: to read or to write, and on a copy, on the original or exclusively.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Mode {
     /// RC: a frozen version.
@@ -80,13 +80,14 @@ impl FromStr for Mode {
 pub struct Claim {
     pub mode: Mode,
     pub holder: Holder,
-    /// It has not been granted yet.
+    /// The mode has been asked for, and not granted yet.
     pub waiting: bool,
     #[doc(hidden)]
     #[serde(skip)]
     pub non_exhaustive: (),
 }
 
+/// Who holds a lock, or waits for one.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Holder {
@@ -128,7 +129,7 @@ pub struct LockInfo {
     /// From the root of whoever asks. `None` if the object has no name any more.
     pub path: Option<Vec<u8>>,
     pub claim: Claim,
-    /// Not kept for mounts.
+    /// When the lock was taken. It is not known for mounts.
     pub since: Option<Timestamp>,
     /// Opens that wait for the object.
     pub waiters: u32,

@@ -1,11 +1,12 @@
-//! Names of directory entries, which are bytes and not text.
+//! Names of directory entries, which are bytes and not text, and the rules that every kind of name must pass.
 
 use std::fmt;
+use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use crate::{Error, Escaped, Result, limits};
+use crate::{Error, Escaped, PlainName, Result, limits};
 
 type NameBytes = SmallVec<[u8; 24]>;
 
@@ -87,6 +88,30 @@ impl fmt::Display for Name {
 impl fmt::Debug for Name {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "\"{self}\"")
+    }
+}
+
+impl TryFrom<String> for PlainName {
+    type Error = Error;
+
+    fn try_from(text: String) -> Result<Self> {
+        let is_plain = text.len() <= limits::PLAIN_NAME_LENGTH
+            && text.starts_with(|c: char| c.is_ascii_alphanumeric())
+            && text.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c));
+        is_plain.then_some(Self(text)).ok_or_else(|| {
+            Error::Invalid(format!(
+                "a name starts with a letter or digit, and has at most {} of those and `.`, `_` and `-`",
+                limits::PLAIN_NAME_LENGTH
+            ))
+        })
+    }
+}
+
+impl FromStr for PlainName {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        text.to_owned().try_into()
     }
 }
 

@@ -13,7 +13,7 @@ pub struct Usage {
 }
 
 impl Usage {
-    /// Stops at zero.
+    /// Subtracts, and stops at zero.
     pub fn less(self, other: Self) -> Self {
         Self {
             bytes: self.bytes.saturating_sub(other.bytes),

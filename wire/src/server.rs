@@ -11,7 +11,7 @@ use crate::{PlainName, Quota, Result, Usage, VolumeId};
 pub struct ServerInfo {
     pub volumes: Vec<(PlainName, VolumeId)>,
     pub mounts: Mounts,
-    /// The volumes are beyond a link.
+    /// The server is a netagent, so its volumes are on another LAN.
     pub is_netagent: bool,
     #[doc(hidden)]
     #[serde(skip)]
@@ -29,8 +29,8 @@ pub struct Mounts {
 }
 
 impl Mounts {
-    /// Names an address for what listens on all of them. Mount lines hold tokens, so this is the server's
-    /// word, and not that of whoever told the client where to connect.
+    /// Puts `host` in place of each wildcard address. Mount lines hold tokens, so `host` must come from the server, and
+    /// not from whoever told the client where to connect.
     pub fn as_reached_at(mut self, host: Option<IpAddr>) -> Self {
         if let Some(host) = host.filter(|host| !host.is_loopback()) {
             let everywhere = self.nfs.iter_mut().chain(&mut self.ninep).filter(|at| at.ip().is_unspecified());
@@ -45,11 +45,11 @@ pub struct VolumeInfo {
     pub name: PlainName,
     /// `None` if not even its key can be read.
     pub id: Option<VolumeId>,
-    /// Or why it is down.
+    /// The volume's usage and quota, or why it is down.
     pub state: Result<(Usage, Quota)>,
-    /// It answers NFS's changes to names and attributes before they are stable.
+    /// The volume acknowledges NFS's changes to names and attributes before they are stable.
     pub is_scratch: bool,
     pub is_mirror: bool,
-    /// Another server has taken it over with all that its folder here has.
+    /// Another server has taken the volume over, with all that its folder here has.
     pub is_handed_over: bool,
 }

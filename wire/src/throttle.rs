@@ -1,4 +1,4 @@
-//! Keeps events that a stranger can cause from flooding a log.
+//! Keeps events that anyone can cause from flooding a log.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;

@@ -1,52 +1,8 @@
-//! What volumes tell each other about a commit that spans them.
-
-use std::fmt;
-use std::str::FromStr;
+//! What volumes tell each other in a two-phase commit.
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Fingerprint, GrantId, KeyPair, Signature, Timestamp, VolumeId};
-
-/// Names a commit across volumes. The volume that decides it picks the number, at random.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct TransactionId {
-    /// The lowest id among its volumes.
-    pub first: VolumeId,
-    pub number: [u8; 16],
-}
-
-impl TransactionId {
-    pub fn to_bytes(self) -> [u8; 32] {
-        std::array::from_fn(|index| [self.first.0, self.number][index / 16][index % 16])
-    }
-
-    pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
-        let (first, number) = bytes.split_first_chunk()?;
-        Some(Self { first: VolumeId(*first), number: number.try_into().ok()? })
-    }
-
-    /// No TLS handshake signs a message that starts this way.
-    fn statement(self, word: &str) -> Vec<u8> {
-        [b"helixfs transaction ", &self.to_bytes()[..], word.as_bytes()].concat()
-    }
-}
-
-impl fmt::Display for TransactionId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}-{}", self.first, VolumeId(self.number))
-    }
-}
-
-impl FromStr for TransactionId {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let halves = text.split_once('-').and_then(|(first, number)| {
-            Some(Self { first: first.parse().ok()?, number: number.parse::<Fingerprint>().ok()?.0 })
-        });
-        halves.ok_or("expected a transaction as `helixfs txn list` shows it")
-    }
-}
+use crate::{GrantId, KeyPair, Signature, Timestamp, TransactionId, VolumeId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Outcome {
@@ -63,7 +19,12 @@ impl Outcome {
     }
 }
 
-/// An outcome under the first volume's signature, so that anyone may carry it.
+/// The bytes that a volume signs. No TLS handshake signs a message that starts this way.
+fn statement(transaction: TransactionId, word: &str) -> Vec<u8> {
+    [b"helixfs transaction ", &transaction.to_bytes()[..], word.as_bytes()].concat()
+}
+
+/// An outcome under the first volume's signature, so that anyone can relay it without being trusted.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Decision {
     pub transaction: TransactionId,
@@ -73,16 +34,16 @@ pub struct Decision {
 
 impl Decision {
     pub fn sign(key: &KeyPair, transaction: TransactionId, outcome: Outcome) -> Self {
-        Self { transaction, outcome, signature: key.sign(&transaction.statement(outcome.word())) }
+        Self { transaction, outcome, signature: key.sign(&statement(transaction, outcome.word())) }
     }
 
     pub fn is_genuine(&self) -> bool {
-        let statement = self.transaction.statement(self.outcome.word());
+        let statement = statement(self.transaction, self.outcome.word());
         self.signature.signer(&statement) == Some(self.transaction.first)
     }
 }
 
-/// A volume's word that it has seen a verdict, and will never ask for it again.
+/// A volume's signed statement that it has seen a decision, and will never ask for it again.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Acknowledgement(Signature);
 
@@ -97,7 +58,7 @@ impl Acknowledgement {
     }
 
     fn statement(transaction: TransactionId, outcome: Outcome) -> Vec<u8> {
-        transaction.statement(&format!("settled {}", outcome.word()))
+        statement(transaction, &format!("settled {}", outcome.word()))
     }
 }
 
@@ -121,9 +82,9 @@ pub struct Unfinished {
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Stage {
-    /// The volume has promised, and holds its locks until it hears from the first.
+    /// The volume has prepared, and holds its locks until it hears from the first.
     InDoubt(Participant),
-    /// The volume is the first and has committed. These, of which it is one at first, may not have settled.
+    /// The volume is the first, and has committed. These participants, itself included, may not have settled yet.
     Committed(Vec<Participant>),
 }
 

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Error, GrantId, PlainName, Quota, Result, Usage, limits};
 
-/// It has no `Display` and its `Debug` shows nothing, so it cannot reach a log by accident.
+/// A user's password. It has no `Display` and its `Debug` shows nothing, so it cannot reach a log by accident.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String")]
 pub struct Password(String);
@@ -44,6 +44,7 @@ impl fmt::Debug for Password {
     }
 }
 
+/// A user, as a listing shows one.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct UserInfo {
     pub name: PlainName,

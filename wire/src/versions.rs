@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Escaped, PlainName, Timestamp};
 
+/// A snapshot, as a listing shows it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SnapshotInfo {
     /// Counts up within the volume.

@@ -32,7 +32,7 @@ pub const KINDS: [Kind; 7] = [
     Kind::Fifo,
 ];
 
-/// Those that take a request of their own.
+/// The attributes that need a request of their own.
 pub const SPACE: Bitmap = Bitmap::of(&[
     FATTR4_FILES_AVAIL,
     FATTR4_FILES_FREE,
@@ -87,7 +87,7 @@ pub fn supported(minor: u32) -> Bitmap {
 }
 
 /// All that the attributes of one object are made from.
-pub struct Subject<'a> {
+pub struct AttributeSource<'a> {
     pub attributes: &'a Attributes,
     pub handle: &'a [u8],
     pub space: Space,
@@ -95,8 +95,8 @@ pub struct Subject<'a> {
     pub minor: u32,
 }
 
-impl Subject<'_> {
-    /// A `fattr4` of those that are both wanted and supported.
+impl AttributeSource<'_> {
+    /// Puts a `fattr4` of the attributes that are both wanted and supported.
     pub fn put(&self, wanted: Bitmap, results: &mut Encoder) {
         let given = wanted.within(supported(self.minor));
         given.put(results).nested(|values| given.numbers().for_each(|number| self.put_value(number, values)));
@@ -174,12 +174,12 @@ fn put_id(values: &mut Encoder, mut id: u32) -> &mut Encoder {
 
 /// A `fattr4` from a client.
 #[derive(Clone, Default)]
-pub struct Given {
+pub struct RawAttributes {
     pub numbers: Bitmap,
     pub values: Bytes,
 }
 
-impl Given {
+impl RawAttributes {
     pub fn decode(arguments: &mut Decoder) -> Result<Self, Garbage> {
         Ok(Self { numbers: Bitmap::decode(arguments)?, values: arguments.opaque(usize::MAX)? })
     }

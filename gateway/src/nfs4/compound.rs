@@ -1,4 +1,4 @@
-//! One COMPOUND call: its place in a session, its operations in turn, and its reply.
+//! One COMPOUND call: its slot in a session, its operations in turn, and its reply.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -9,11 +9,11 @@ use helixfs_net::pipeline::{Frame, Peer};
 
 use super::bitmap::Bitmap;
 use super::exchange::Exchange;
-use super::purpose::Purpose;
-use super::request::{Request, Requests, Sequence};
-use super::state::{Seat, Sending};
-use super::wire::{Outcome, Status, fail, require};
-use super::{Service, operations, repeats};
+use super::main_operation::MainOperation;
+use super::request::{Request, Requests};
+use super::state::{Admission, CallSummary};
+use super::wire::{Outcome, Sequence, Status, fail, require};
+use super::{Service, dispatch, request_ids};
 use crate::limits;
 use crate::rpc::Call;
 use crate::rpc::xdr::Garbage;
@@ -26,12 +26,12 @@ pub struct Compound {
     requests: Requests,
 }
 
-/// A call that runs.
+/// The state of a running call.
 struct Progress<'a> {
     x: Exchange<'a>,
     /// Operations that have results.
     done: u32,
-    purpose: Purpose,
+    main_operation: MainOperation,
     /// The most that the reply may have, and the status if it has more.
     bound: (usize, NfsStat4),
 }
@@ -54,28 +54,28 @@ impl Compound {
         let (Self { tag, mut requests }, started) = (self, Instant::now());
         let (x, bound) =
             (Exchange::new(service, call, peer, requests.minor), (limits::RPC_RECORD, NfsStat4::RepTooBig));
-        let mut progress = Progress { x, done: 0, purpose: Purpose::default(), bound };
+        let mut progress = Progress { x, done: 0, main_operation: MainOperation::default(), bound };
         let status_at = progress.x.results.length();
         let count_at = progress.x.results.put(0_u32).opaque(&tag).length();
         progress.x.results.put(0_u32);
 
-        let (count, mut seat) = (requests.left, None);
+        let (count, mut admission) = (requests.left, None);
         let outcome = match requests.next() {
             _ if !MINOR_VERSIONS.contains(&requests.minor) => fail(NfsStat4::MinorVersMismatch),
             _ if str::from_utf8(&tag).is_err() => fail(NfsStat4::Inval),
             None => Ok(()),
             Some((_, Ok(Request::Sequence(sequence)))) => {
-                match progress.take_seat(sequence, &requests, call) {
-                    Ok(Seat::Answered(reply)) => {
+                match progress.enter_slot(sequence, &requests, call) {
+                    Ok(Admission::Cached(reply)) => {
                         progress.x.results.truncate(status_at).fixed(&reply);
                         return progress.x.results.finish();
                     }
-                    Ok(Seat::Forgotten) => match requests.next() {
+                    Ok(Admission::Uncached) => match requests.next() {
                         Some((number, _)) => progress.refuse(number, NfsStat4::RetryUncachedRep.into()),
                         None => Ok(()),
                     },
-                    Ok(Seat::New(taken)) => {
-                        seat = Some(taken);
+                    Ok(Admission::New(guard)) => {
+                        admission = Some(guard);
                         progress.run_all(requests, sequence).await
                     }
                     Err(status) => progress.refuse(OP_SEQUENCE, status),
@@ -88,11 +88,11 @@ impl Compound {
             Some((number, first)) => Box::pin(progress.run_one(number, first)).await,
         };
 
-        progress.purpose.count(started, outcome.is_err());
+        progress.main_operation.count(started, outcome.is_err());
         let mut results = progress.x.results;
         results.set(status_at, outcome.err().map_or(0, |status| status.0)).set(count_at, progress.done);
-        if let Some(taken) = seat.filter(|_| progress.x.is_cached) {
-            taken.leave_with(results.since(status_at));
+        if let Some(guard) = admission.filter(|_| progress.x.is_cached) {
+            guard.cache_reply(results.since(status_at));
         }
         results.finish()
     }
@@ -100,12 +100,12 @@ impl Compound {
 
 impl Progress<'_> {
     /// SEQUENCE. An error leaves the slot as it was.
-    fn take_seat(&mut self, sequence: Sequence, rest: &Requests, call: &Call) -> Outcome<Seat> {
+    fn enter_slot(&mut self, sequence: Sequence, rest: &Requests, call: &Call) -> Outcome<Admission> {
         let Exchange { service, peer, .. } = self.x;
         let Some(session) = service.clients.session(sequence.session, peer) else {
-            // It may be the resending of a call that this gateway ran before a restart.
-            if let Some(fingerprint) = repeats::fingerprint(rest.clone(), &call.identity, peer) {
-                service.doubts.record(fingerprint, repeats::id_of(sequence), peer);
+            // The call may be a retry of one that this gateway ran before it restarted.
+            if let Some(fingerprint) = request_ids::fingerprint(rest.clone(), &call.identity, peer) {
+                service.in_doubt.record(fingerprint, request_ids::id_of(sequence), peer);
             }
             return fail(NfsStat4::BadSession);
         };
@@ -120,11 +120,11 @@ impl Progress<'_> {
         let (start, highest_slot, no_flags) = (self.x.results.length(), bounds.slots - 1, 0);
         self.x.results.words([OP_SEQUENCE, 0]).fixed(&sequence.session);
         self.x.results.words([sequence.number, sequence.slot, highest_slot, highest_slot, no_flags]);
-        let sending = Sending { uid: call.identity.owner.uid, length: rest.arguments.0.len() };
-        let seat = self.require_room().and_then(|()| session.enter(sequence, sending, peer));
-        let seat = seat.inspect_err(|_| _ = self.x.results.truncate(start))?;
+        let summary = CallSummary { uid: call.identity.owner.uid, length: rest.arguments.0.len() };
+        let admission = self.require_room().and_then(|()| session.enter(sequence, summary, peer));
+        let admission = admission.inspect_err(|_| _ = self.x.results.truncate(start))?;
         (self.done, self.x.session, self.x.is_cached) = (1, Some(session), sequence.is_cached);
-        Ok(seat)
+        Ok(admission)
     }
 
     fn require_room(&self) -> Outcome {
@@ -133,31 +133,32 @@ impl Progress<'_> {
 
     async fn run_all(&mut self, mut requests: Requests, sequence: Sequence) -> Outcome {
         let (Exchange { service, peer, .. }, whole) = (&self.x, requests.clone());
-        let (doubts, peer, mut first_id) = (&service.doubts, *peer, None);
-        let fingerprint = |x: &Exchange<'_>| repeats::fingerprint(whole.clone(), &x.caller.identity, peer);
+        let (in_doubt, peer, mut first_id) = (&service.in_doubt, *peer, None);
+        let fingerprint =
+            |x: &Exchange<'_>| request_ids::fingerprint(whole.clone(), &x.caller.identity, peer);
         while let Some((number, request)) = requests.next() {
             let is_unrepeatable = request.as_ref().is_ok_and(|request| request.unrepeatable().is_some());
             self.x.caller.request = is_unrepeatable.then(|| {
-                let earlier = || doubts.take(|| fingerprint(&self.x));
-                let first = first_id.get_or_insert_with(|| earlier().unwrap_or(repeats::id_of(sequence)));
-                repeats::of_operation(*first, self.done)
+                let earlier = || in_doubt.take(|| fingerprint(&self.x));
+                let first = first_id.get_or_insert_with(|| earlier().unwrap_or(request_ids::id_of(sequence)));
+                request_ids::of_operation(*first, self.done)
             });
             self.x.is_last = requests.left == 0;
             let outcome = self.run_one(number, request).await;
             let has_failed_with = |wanted| outcome.is_err_and(|status| status.is(wanted));
-            // Linux does not make a call again for what has failed after its change.
+            // Linux does not retry a call that failed after its change had succeeded.
             if has_failed_with(NfsStat4::Delay)
                 && let Some(first) = first_id.filter(|_| is_unrepeatable)
                 && let Some(call) = fingerprint(&self.x)
             {
-                doubts.record(call, first, peer);
+                in_doubt.record(call, first, peer);
             }
             // Linux asks for the attributes before it closes a file, and gives up if that has left the share.
             if has_failed_with(NfsStat4::Stale)
                 && let Some((_, Ok(close @ Request::Close(_)))) = requests.next()
             {
                 let end = self.x.results.length();
-                let _ = Box::pin(operations::run(&mut self.x, close)).await;
+                let _ = Box::pin(dispatch::run(&mut self.x, close)).await;
                 self.x.results.truncate(end);
             }
             outcome?;
@@ -167,11 +168,11 @@ impl Progress<'_> {
 
     async fn run_one(&mut self, number: u32, request: Outcome<Request>) -> Outcome {
         let start = self.x.results.length();
-        self.purpose.note(number);
+        self.main_operation.note(number);
         self.x.results.words([number, 0]);
         self.x.room = self.bound.0.saturating_sub(self.x.results.record_length());
         let outcome = match request {
-            Ok(request) => operations::run(&mut self.x, request).await,
+            Ok(request) => dispatch::run(&mut self.x, request).await,
             Err(status) => Err(status),
         };
         // Only a lock that is denied has results to go with its error.
@@ -186,7 +187,7 @@ impl Progress<'_> {
     }
 
     fn refuse(&mut self, number: u32, status: Status) -> Outcome {
-        self.purpose.note(number);
+        self.main_operation.note(number);
         self.x.results.words([number, status.0]);
         if number == OP_SETATTR {
             Bitmap::default().put(&mut self.x.results);

@@ -28,15 +28,15 @@ pub enum Target {
 
 #[derive(Clone, Copy)]
 pub struct Cursor {
-    pub place: Target,
+    pub target: Target,
     /// From the latest reply, unless something may have changed them since.
     pub attributes: Option<Attributes>,
     pub state: Option<StateId>,
 }
 
 impl From<Target> for Cursor {
-    fn from(place: Target) -> Self {
-        Self { place, attributes: None, state: None }
+    fn from(target: Target) -> Self {
+        Self { target, attributes: None, state: None }
     }
 }
 
@@ -83,14 +83,11 @@ impl<'a> Exchange<'a> {
     }
 
     pub fn client(&self) -> Outcome<Arc<Client>> {
-        self.session
-            .as_ref()
-            .map(|session| Arc::clone(&session.client))
-            .ok_or(NfsStat4::OpNotInSession.into())
+        Ok(Arc::clone(&self.session.as_ref().ok_or(NfsStat4::OpNotInSession)?.client))
     }
 
-    pub fn place(&self) -> Outcome<Target> {
-        self.current.as_ref().map(|cursor| cursor.place).ok_or(NfsStat4::Nofilehandle.into())
+    pub fn target(&self) -> Outcome<Target> {
+        Ok(self.current.as_ref().ok_or(NfsStat4::Nofilehandle)?.target)
     }
 
     /// The current handle. For the root, the status is `of_root`.
@@ -106,7 +103,7 @@ impl<'a> Exchange<'a> {
         self.object(NfsStat4::Isdir)
     }
 
-    /// What a reply has said of the current object.
+    /// Caches the current object's attributes from a reply.
     pub fn learn(&mut self, attributes: Attributes) {
         self.current.iter_mut().for_each(|cursor| cursor.attributes = Some(attributes));
     }
@@ -122,7 +119,7 @@ impl<'a> Exchange<'a> {
             return Ok(known);
         }
         self.prepare(object.volume);
-        let outcome = bundles::attributes(&self.service.gateway, &self.caller, object).await;
+        let outcome = bundles::attributes(&self.service.backend, &self.caller, object).await;
         Ok(self.conclude(object.volume, outcome).await.inspect(|attributes| self.learn(*attributes))?)
     }
 
@@ -155,19 +152,17 @@ impl<'a> Exchange<'a> {
         self.ask_in(Lane::Small, volume, operation).await
     }
 
-    /// For a request that moves so many bytes of a file.
+    /// As [`Exchange::ask`], for a request that moves `bytes` of file data.
     pub async fn transfer<O: Operation>(
         &mut self,
         volume: VolumeId,
         bytes: usize,
         operation: O,
     ) -> Outcome<O::Output> {
-        let (lane, timeout) = if bytes > limits::BULKY_CALL {
-            (Lane::Bulk, limits::BULKY_LOCK_TIMEOUT)
-        } else {
-            (Lane::Small, self.caller.timeout)
-        };
-        self.caller.timeout = timeout;
+        let lane = if bytes > limits::BULKY_CALL { Lane::Bulk } else { Lane::Small };
+        if lane == Lane::Bulk {
+            self.caller.timeout = limits::BULKY_LOCK_TIMEOUT;
+        }
         Ok(self.ask_in(lane, volume, operation).await?)
     }
 
@@ -178,25 +173,25 @@ impl<'a> Exchange<'a> {
         operation: O,
     ) -> Result<O::Output> {
         self.prepare(volume);
-        let outcome = self.service.gateway.ask_in(lane, volume, &self.caller, operation).await;
+        let outcome = self.service.backend.ask_in(lane, volume, &self.caller, operation).await;
         self.conclude(volume, outcome).await
     }
 
-    /// Makes the caller the client's tenant at a volume, if it has one there.
+    /// Makes later requests under the client's record at a volume, if it has one there.
     fn prepare(&mut self, volume: VolumeId) {
-        self.caller.tenant = self.session.as_ref().and_then(|session| session.client.tenant_at(volume));
+        self.caller.tenant = self.session.as_ref().and_then(|session| session.client.record_at(volume));
     }
 
-    /// Takes note of what a volume's answer says about the client.
+    /// Acts on what a volume's answer shows: that the client is authenticated, or that its lease there has lapsed.
     pub async fn conclude<T>(&self, volume: VolumeId, outcome: Result<T>) -> Result<T> {
         let Some(client) = self.session.as_ref().map(|session| &session.client) else { return outcome };
         match (&outcome, self.caller.tenant) {
             (Ok(_), _) => {
-                self.welcome();
+                self.mark_authenticated();
                 self.peer.note_use(volume, Protocol::Nfs4);
             }
-            (Err(Error::Lapsed), Some(tenant)) => {
-                Box::pin(client.renew(&self.service.landlord, volume, tenant)).await?
+            (Err(Error::Lapsed), Some(record)) => {
+                Box::pin(self.service.keeper.renew(client, volume, record)).await?
             }
             (Err(Error::Lapsed), None) if client.has_ended() => return Err(restarted()),
             _ => {}
@@ -205,9 +200,9 @@ impl<'a> Exchange<'a> {
     }
 
     /// The client has shown a capability.
-    pub fn welcome(&self) {
-        self.peer.welcome();
-        self.session.iter().for_each(|session| session.client.welcome());
+    pub fn mark_authenticated(&self) {
+        self.peer.mark_authenticated();
+        self.session.iter().for_each(|session| session.client.mark_authenticated());
     }
 
     /// Says what is wrong with the current object, after a volume has found it not to be a plain file.
@@ -222,7 +217,7 @@ impl<'a> Exchange<'a> {
 }
 
 fn object_at(cursor: &Option<Cursor>, of_root: NfsStat4) -> Outcome<Handle> {
-    match cursor.as_ref().map(|cursor| cursor.place) {
+    match cursor.as_ref().map(|cursor| cursor.target) {
         Some(Target::Object(handle)) => Ok(handle),
         Some(Target::Root) => fail(of_root),
         None => fail(NfsStat4::Nofilehandle),

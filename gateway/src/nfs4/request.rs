@@ -4,10 +4,10 @@ use bytes::Bytes;
 use embednfs_proto::*;
 use helixfs_wire::limits::{LINK_TARGET_LENGTH, TRANSFER, XATTR_VALUE};
 
-use super::attributes::Given;
+use super::attributes::RawAttributes;
 use super::bitmap::Bitmap;
 use super::operations::{clients, copies, entries, locks, opens};
-use super::wire::{HANDLE_LENGTH, Outcome, StateId, fail};
+use super::wire::{ByteRange, HANDLE_LENGTH, Outcome, Sequence, StateId, fail};
 use crate::limits;
 use crate::rpc::xdr::{Decoder, Garbage};
 
@@ -25,25 +25,9 @@ pub const OP_REMOVEXATTR: u32 = 75;
 /// About the most that the results of an operation take, if it carries no data.
 const SMALL_RESULTS: usize = 640;
 
-#[derive(Clone, Copy)]
-pub struct Sequence {
-    pub session: [u8; 16],
-    pub number: u32,
-    pub slot: u32,
-    pub is_cached: bool,
-}
-
-/// Some bytes of the current file.
-#[derive(Clone, Copy)]
-pub struct Extent {
-    pub state: StateId,
-    pub offset: u64,
-    pub length: u64,
-}
-
 pub enum Request {
     Access(u32),
-    Allocate(Extent),
+    Allocate(ByteRange),
     BindConnection { session: [u8; 16], direction: u32 },
     Clone(copies::Arguments),
     Close(StateId),
@@ -51,10 +35,10 @@ pub enum Request {
     Copy { range: copies::Arguments, is_from_elsewhere: bool },
     Create(entries::Creation),
     CreateSession(clients::NewSession),
-    Deallocate(Extent),
+    Deallocate(ByteRange),
     DestroyClient(u64),
     DestroySession([u8; 16]),
-    ExchangeId(clients::Introduction),
+    ExchangeId(clients::ClientOwner),
     FreeState(StateId),
     GetAttributes(Bitmap),
     GetHandle,
@@ -68,7 +52,7 @@ pub enum Request {
     OpenDowngrade { state: StateId, access: u32, deny: u32 },
     PutHandle(Bytes),
     PutRoot,
-    Read(Extent),
+    Read(ByteRange),
     ReadDirectory { after: u64, room: u32, wanted: Bitmap },
     ReadLink,
     ReclaimComplete { is_of_one_filesystem: bool },
@@ -81,12 +65,12 @@ pub enum Request {
     SecurityHere { of_parent: bool },
     Seek { state: StateId, offset: u64, what: u32 },
     Sequence(Sequence),
-    SetAttributes(StateId, Given),
+    SetAttributes(StateId, RawAttributes),
     SetXattr { option: u32, name: Bytes, value: Bytes },
     TestLock(locks::Range, Bytes),
     TestStates(Decoder),
     Unlock(StateId, locks::Range),
-    Verify { given: Given, must_be_same: bool },
+    Verify { given: RawAttributes, must_be_same: bool },
     Write { state: StateId, offset: u64, stability: u32, data: Bytes },
 }
 
@@ -116,8 +100,11 @@ impl Iterator for Requests {
     }
 }
 
-fn extent(x: &mut Decoder, length: impl Fn(&mut Decoder) -> Result<u64, Garbage>) -> Result<Extent, Garbage> {
-    Ok(Extent { state: StateId::decode(x)?, offset: x.get()?, length: length(x)? })
+fn byte_range(
+    x: &mut Decoder,
+    length: impl Fn(&mut Decoder) -> Result<u64, Garbage>,
+) -> Result<ByteRange, Garbage> {
+    Ok(ByteRange { state: StateId::decode(x)?, offset: x.get()?, length: length(x)? })
 }
 
 fn decode(number: u32, x: &mut Decoder) -> Outcome<Request> {
@@ -126,7 +113,7 @@ fn decode(number: u32, x: &mut Decoder) -> Outcome<Request> {
     let unused_word = |x: &mut Decoder| x.get::<u32>();
     Ok(match number {
         OP_ACCESS => Request::Access(x.get()?),
-        OP_ALLOCATE => Request::Allocate(extent(x, Decoder::get)?),
+        OP_ALLOCATE => Request::Allocate(byte_range(x, Decoder::get)?),
         OP_BIND_CONN_TO_SESSION => {
             let (session, direction, _is_rdma) = (x.array()?, x.get()?, x.get::<bool>()?);
             Request::BindConnection { session, direction }
@@ -142,10 +129,10 @@ fn decode(number: u32, x: &mut Decoder) -> Outcome<Request> {
         }
         OP_CREATE => Request::Create(entries::Creation::decode(x)?),
         OP_CREATE_SESSION => Request::CreateSession(clients::NewSession::decode(x)?),
-        OP_DEALLOCATE => Request::Deallocate(extent(x, Decoder::get)?),
+        OP_DEALLOCATE => Request::Deallocate(byte_range(x, Decoder::get)?),
         OP_DESTROY_CLIENTID => Request::DestroyClient(x.get()?),
         OP_DESTROY_SESSION => Request::DestroySession(x.array()?),
-        OP_EXCHANGE_ID => Request::ExchangeId(clients::Introduction::decode(x)?),
+        OP_EXCHANGE_ID => Request::ExchangeId(clients::ClientOwner::decode(x)?),
         OP_FREE_STATEID => Request::FreeState(StateId::decode(x)?),
         OP_GETATTR => Request::GetAttributes(Bitmap::decode(x)?),
         OP_GETFH => Request::GetHandle,
@@ -167,7 +154,7 @@ fn decode(number: u32, x: &mut Decoder) -> Outcome<Request> {
         }
         OP_PUTFH => Request::PutHandle(x.opaque(HANDLE_LENGTH)?),
         OP_PUTPUBFH | OP_PUTROOTFH => Request::PutRoot,
-        OP_READ => Request::Read(extent(x, |x| x.get::<u32>().map(u64::from))?),
+        OP_READ => Request::Read(byte_range(x, |x| x.get::<u32>().map(u64::from))?),
         OP_READDIR => {
             let (after, _verifier, _room_for_names) = (x.get()?, x.array::<8>()?, x.get::<u32>()?);
             Request::ReadDirectory { after, room: x.get()?, wanted: Bitmap::decode(x)? }
@@ -186,14 +173,14 @@ fn decode(number: u32, x: &mut Decoder) -> Outcome<Request> {
             let (session, number, slot, _highest_slot) = (x.array()?, x.get()?, x.get()?, x.get::<u32>()?);
             Request::Sequence(Sequence { session, number, slot, is_cached: x.get()? })
         }
-        OP_SETATTR => Request::SetAttributes(StateId::decode(x)?, Given::decode(x)?),
+        OP_SETATTR => Request::SetAttributes(StateId::decode(x)?, RawAttributes::decode(x)?),
         OP_SETXATTR => Request::SetXattr { option: x.get()?, name: text(x)?, value: text(x)? },
         OP_TEST_STATEID => {
             let count = x.count(limits::TESTED_STATES)? as usize;
             Request::TestStates(Decoder(x.fixed(count * size_of::<StateId>())?))
         }
         OP_VERIFY | OP_NVERIFY => {
-            Request::Verify { given: Given::decode(x)?, must_be_same: number == OP_VERIFY }
+            Request::Verify { given: RawAttributes::decode(x)?, must_be_same: number == OP_VERIFY }
         }
         OP_WRITE => Request::Write {
             state: StateId::decode(x)?,
@@ -211,7 +198,7 @@ impl Request {
     pub fn weight(&self) -> usize {
         SMALL_RESULTS
             + match self {
-                Self::Read(Extent { length, .. }) => TRANSFER.min(*length as usize),
+                Self::Read(ByteRange { length, .. }) => TRANSFER.min(*length as usize),
                 Self::ReadDirectory { room, .. } => TRANSFER.min(*room as usize),
                 Self::Copy { .. } | Self::Clone(_) => TRANSFER,
                 Self::GetXattr(_) | Self::ListXattrs { .. } => XATTR_VALUE,
@@ -230,7 +217,7 @@ impl Request {
         )
     }
 
-    /// For one that would fail on its own result: what is the same when a client makes it anew.
+    /// For an operation that would fail on its own result if repeated: the names that every retry has in common.
     pub fn unrepeatable(&self) -> Option<[&[u8]; 2]> {
         match self {
             Self::Create(entries::Creation { name, .. })

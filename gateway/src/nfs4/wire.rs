@@ -113,6 +113,22 @@ impl StateId {
     }
 }
 
+#[derive(Clone, Copy)]
+pub struct Sequence {
+    pub session: [u8; 16],
+    pub number: u32,
+    pub slot: u32,
+    pub is_cached: bool,
+}
+
+/// Some bytes of the current file.
+#[derive(Clone, Copy)]
+pub struct ByteRange {
+    pub state: StateId,
+    pub offset: u64,
+    pub length: u64,
+}
+
 /// A name of an entry. It need not be UTF-8.
 pub fn name(bytes: &Bytes) -> Outcome<Name> {
     require(!bytes.is_empty(), NfsStat4::Inval)?;

@@ -6,7 +6,8 @@ use rs9p::{GetAttrMask, SetAttr, SetAttrMask, Stat, StatFs, Time};
 
 use super::fids::Fid;
 use super::reply::{Outcome, Reply, type_bits};
-use crate::{Gateway, bundles};
+use crate::backend::Backend;
+use crate::bundles;
 
 /// What statfs(2) calls 9P.
 const V9FS_MAGIC: u32 = 0x0102_1997;
@@ -15,9 +16,9 @@ const STAT_UNIT: u64 = 512;
 /// Programs size their buffers by this, and each buffer is a round trip.
 const PREFERRED_TRANSFER: u64 = 128 << 10;
 
-pub async fn get(gateway: &Gateway, fid: &Fid) -> Outcome {
+pub async fn get(backend: &Backend, fid: &Fid) -> Outcome {
     let at_once = match fid.is_member() {
-        true => Box::pin(bundles::attributes(gateway, &fid.attachment.caller, fid.handle)).await.ok(),
+        true => Box::pin(bundles::attributes(backend, &fid.attachment.caller, fid.handle)).await.ok(),
         false => None,
     };
     let attributes = match at_once {
@@ -53,11 +54,8 @@ pub async fn set(fid: &Fid, valid: SetAttrMask, values: SetAttr) -> Outcome {
     let time = |touched, given, time: Time| {
         let time =
             Timestamp { seconds: time.sec.cast_signed(), nanos: time.nsec.try_into().unwrap_or(u32::MAX) };
-        valid.contains(touched).then_some(if valid.contains(given) {
-            SetTime::To(time)
-        } else {
-            SetTime::Now
-        })
+        let value = if valid.contains(given) { SetTime::To(time) } else { SetTime::Now };
+        valid.contains(touched).then_some(value)
     };
     let settings = Settings {
         mode: valid.contains(SetAttrMask::MODE).then_some(values.mode),

@@ -10,20 +10,20 @@ use helixfs_wire::op::{self, Reply, Request};
 use helixfs_wire::{Agent, Caller, Error, Handle, OpenId, Operation, RequestId, Result, VolumeId};
 use parking_lot::Mutex;
 
-use super::ledger::Ledger;
-use super::pause;
-use crate::courier::Courier;
+use super::flush::pause;
+use super::losses::LossTracker;
+use crate::decision_relay::DecisionRelay;
 use crate::limits;
 
 pub struct Channel {
     /// The session's own, so that its opens and locks end with it.
     pub agent: Arc<dyn Agent>,
     volume: VolumeId,
-    courier: Arc<Courier>,
-    pub ledger: Mutex<Ledger>,
-    /// Taken after the ledger, for which it is.
-    ledger_room: Mutex<Allocation>,
-    _room: Allocation,
+    relay: Arc<DecisionRelay>,
+    pub tracker: Mutex<LossTracker>,
+    /// The tracker's memory. Locked after `tracker`.
+    tracker_memory: Mutex<Allocation>,
+    _memory: Allocation,
     /// The first half of each request's id. None is needed while the volume is in this process, where neither
     /// an answer nor a change can be lost without the session.
     prefix: [u8; 8],
@@ -34,28 +34,28 @@ impl Channel {
     pub fn new(
         agent: Arc<dyn Agent>,
         volume: VolumeId,
-        courier: Arc<Courier>,
-        [_room, ledger_room]: [Allocation; 2],
+        relay: Arc<DecisionRelay>,
+        [_memory, tracker_memory]: [Allocation; 2],
     ) -> Result<Self> {
         let prefix = helixfs_wire::random()?;
-        let (ledger, ledger_room, last_request) = (Mutex::default(), ledger_room.into(), AtomicU64::new(0));
-        Ok(Self { agent, volume, courier, ledger, ledger_room, _room, prefix, last_request })
+        let (tracker, tracker_memory, last_request) =
+            (Mutex::default(), tracker_memory.into(), AtomicU64::new(0));
+        Ok(Self { agent, volume, relay, tracker, tracker_memory, _memory, prefix, last_request })
     }
 
-    /// If not, a sync makes room.
-    pub fn has_room_for(&self, ledger: &Ledger) -> bool {
-        let objects = ledger.capacity() - ledger.capacity() % limits::LEDGER_BATCH;
-        !ledger.is_full() && self.ledger_room.lock().resize(objects * limits::LEDGER_ENTRY_BYTES)
+    /// Whether the tracker can take more changes. If not, a sync makes room.
+    pub fn has_room_for(&self, tracker: &LossTracker) -> bool {
+        let objects = tracker.capacity() - tracker.capacity() % limits::UNSYNCED_BATCH;
+        !tracker.is_full() && self.tracker_memory.lock().resize(objects * limits::UNSYNCED_ENTRY_BYTES)
     }
 
-    /// It fails as busy or unreachable only when flushed. A caller without patience is not kept
-    /// waiting for a lock.
+    /// Fails as busy or unreachable only when flushed. A caller whose timeout is zero does not wait for a lock.
     pub async fn ask<O: Operation>(&self, caller: &Caller, operation: O) -> Result<O::Output> {
         let request = operation.into_request();
         let numbered = self.next_id(&request).map(|id| Caller { request: Some(id), ..caller.clone() });
         loop {
             let reply = self.agent.call(numbered.as_ref().unwrap_or(caller), request.clone()).await;
-            match reply.inspect_err(|error| self.courier.notice(self.volume, error)) {
+            match reply.inspect_err(|error| self.relay.notice(self.volume, error)) {
                 Err(Error::Busy(_)) if !caller.timeout.is_zero() && pause().await => {}
                 Err(Error::Unreachable(_) | Error::InDoubt(_) | Error::Archived(_)) if pause().await => {}
                 reply => return O::answer(reply.inspect(|reply| self.note(reply))?),
@@ -73,28 +73,28 @@ impl Channel {
         if !self.agent.is_remote() {
             return;
         }
-        let mut ledger = self.ledger.lock();
-        reply.changes().for_each(|change| ledger.changed(change.after.inode, change.stamp));
+        let mut tracker = self.tracker.lock();
+        reply.changes().for_each(|change| tracker.changed(change.after.inode, change.stamp));
         match reply {
-            Reply::Create((made, change)) => ledger.changed(made.attributes.inode, change.stamp),
-            Reply::Open((epoch, None, _)) => ledger.enter(*epoch),
+            Reply::Create((made, change)) => tracker.changed(made.attributes.inode, change.stamp),
+            Reply::Open((epoch, None, _)) => tracker.enter(*epoch),
             _ => {}
         }
     }
 
     /// Makes all changes so far stable, and learns which earlier ones were lost.
     pub async fn sync(&self, caller: &Caller, object: Handle) -> Result<()> {
-        let before = self.ledger.lock().latest();
+        let before = self.tracker.lock().latest();
         let (_, epoch) = self.ask(caller, op::Sync { object }).await?;
-        self.ledger.lock().synced(before, epoch);
-        self.settle(caller, object).await
+        self.tracker.lock().synced(before, epoch);
+        self.resolve_epoch(caller, object).await
     }
 
-    pub async fn settle(&self, caller: &Caller, object: Handle) -> Result<()> {
+    pub async fn resolve_epoch(&self, caller: &Caller, object: Handle) -> Result<()> {
         loop {
-            let Some(epoch) = self.ledger.lock().unsettled() else { return Ok(()) };
-            let survivor = self.ask(caller, op::GetSurvivor { object, epoch }).await?;
-            self.ledger.lock().settle(epoch, survivor);
+            let Some(epoch) = self.tracker.lock().unresolved_epoch() else { return Ok(()) };
+            let last_stable = self.ask(caller, op::GetSurvivor { object, epoch }).await?;
+            self.tracker.lock().resolve_epoch(epoch, last_stable);
         }
     }
 

@@ -15,8 +15,8 @@ use rs9p::{NOFID, QId};
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::channel::Channel;
-use super::ledger::Era;
-use super::renames::Reached;
+use super::losses::Generation;
+use super::renames::WalkedEntry;
 use super::reply::{Errno, Outcome, qid};
 use crate::limits;
 
@@ -24,7 +24,7 @@ use crate::limits;
 pub struct Attachment {
     pub channel: Arc<Channel>,
     pub root: Handle,
-    /// It was reached from a bundle's folder.
+    /// The root was reached from a bundle's folder.
     pub is_member: bool,
     pub caller: Caller,
 }
@@ -34,17 +34,17 @@ impl Attachment {
         self.channel.close(&self.caller, open).await;
     }
 
-    /// Afterwards the ledger knows of every loss that an answer so far has shown, and has room.
-    pub async fn update_ledger(&self) -> Outcome<()> {
+    /// Afterwards the tracker knows of every loss that an answer so far has shown, and has room for more changes.
+    pub async fn update_tracker(&self) -> Outcome<()> {
         let Self { channel, root, caller, .. } = self;
-        let (is_full, is_settled) = {
-            let ledger = channel.ledger.lock();
-            (!channel.has_room_for(&ledger), ledger.unsettled().is_none())
+        let (is_full, is_resolved) = {
+            let tracker = channel.tracker.lock();
+            (!channel.has_room_for(&tracker), tracker.unresolved_epoch().is_none())
         };
         if is_full {
             Box::pin(channel.sync(caller, *root)).await?;
-        } else if !is_settled {
-            Box::pin(channel.settle(caller, *root)).await?;
+        } else if !is_resolved {
+            Box::pin(channel.resolve_epoch(caller, *root)).await?;
         }
         Ok(())
     }
@@ -57,12 +57,12 @@ pub struct Fid {
     pub kind: Kind,
     pub inode: u64,
     /// The entry through which it was reached, which is what Tremove and Trename act on.
-    pub entry: Option<Arc<Reached>>,
-    pub usage: Usage,
+    pub entry: Option<Arc<WalkedEntry>>,
+    pub state: FidState,
 }
 
 #[derive(Clone)]
-pub enum Usage {
+pub enum FidState {
     Idle,
     Open(Arc<Opened>),
     Xattr(Arc<Xattr>),
@@ -71,7 +71,7 @@ pub enum Usage {
 pub struct Opened {
     pub opening: Opening,
     pub syncs_writes: bool,
-    pub era: Era,
+    pub generation: Generation,
     pub may_hold_locks: AtomicBool,
 }
 
@@ -92,12 +92,19 @@ pub enum XattrTransfer {
 }
 
 impl Fid {
-    pub fn new(attachment: Arc<Attachment>, node: &Node, entry: Option<Reached>) -> Self {
+    pub fn new(attachment: Arc<Attachment>, node: &Node, entry: Option<WalkedEntry>) -> Self {
         let (kind, inode) = (node.attributes.kind, node.attributes.inode);
-        Self { attachment, handle: node.handle, kind, inode, entry: entry.map(Arc::new), usage: Usage::Idle }
+        Self {
+            attachment,
+            handle: node.handle,
+            kind,
+            inode,
+            entry: entry.map(Arc::new),
+            state: FidState::Idle,
+        }
     }
 
-    /// Listing a bundle's folder looks at these, and must not wait for their volumes.
+    /// Whether this is a member's root. Listing a bundle's folder looks at those, and must not wait for their volumes.
     pub fn is_member(&self) -> bool {
         self.attachment.is_member && self.handle == self.attachment.root
     }
@@ -107,7 +114,7 @@ impl Fid {
     }
 
     pub fn opened(&self) -> Outcome<&Opened> {
-        if let Usage::Open(opened) = &self.usage { Ok(opened) } else { Err(Errno::BAD_FID) }
+        if let FidState::Open(opened) = &self.state { Ok(opened) } else { Err(Errno::BAD_FID) }
     }
 
     pub async fn ask<O: Operation + Clone>(&self, operation: O) -> Outcome<O::Output> {
@@ -117,16 +124,12 @@ impl Fid {
     /// An opening that the volume has forgotten is made again, unless locks were lost with it.
     pub async fn ask_as<O: Operation + Clone>(&self, caller: &Caller, operation: O) -> Outcome<O::Output> {
         let channel = &self.attachment.channel;
-        self.attachment.update_ledger().await?;
+        self.attachment.update_tracker().await?;
         loop {
-            match (channel.ask(caller, operation.clone()).await, &self.usage) {
-                (Err(Error::Lapsed), Usage::Open(opened)) if !opened.may_hold_locks.load(Relaxed) => {
-                    let again = op::Open {
-                        object: self.handle,
-                        opening: opened.opening,
-                        truncate: false,
-                        again: true,
-                    };
+            match (channel.ask(caller, operation.clone()).await, &self.state) {
+                (Err(Error::Lapsed), FidState::Open(opened)) if !opened.may_hold_locks.load(Relaxed) => {
+                    let (object, opening) = (self.handle, opened.opening);
+                    let again = op::Open { object, opening, truncate: false, again: true };
                     Box::pin(channel.ask(caller, again)).await?;
                 }
                 (outcome, _) => return Ok(outcome?),
@@ -140,7 +143,7 @@ pub struct Fids(Mutex<Table>);
 
 struct Table {
     fids: HashMap<u32, Fid>,
-    room: Allocation,
+    memory: Allocation,
 }
 
 fn bytes_of(fids: usize) -> usize {
@@ -148,8 +151,8 @@ fn bytes_of(fids: usize) -> usize {
 }
 
 impl Fids {
-    pub fn new(room: Allocation) -> Self {
-        Self(Mutex::new(Table { fids: HashMap::default(), room }))
+    pub fn new(memory: Allocation) -> Self {
+        Self(Mutex::new(Table { fids: HashMap::default(), memory }))
     }
 
     pub fn get(&self, number: u32) -> Outcome<Fid> {
@@ -158,12 +161,12 @@ impl Fids {
 
     /// A fid that may still be opened, or walked somewhere else.
     pub fn get_idle(&self, number: u32) -> Outcome<Fid> {
-        Some(self.get(number)?).filter(|fid| matches!(fid.usage, Usage::Idle)).ok_or(Errno::BAD_FID)
+        Some(self.get(number)?).filter(|fid| matches!(fid.state, FidState::Idle)).ok_or(Errno::BAD_FID)
     }
 
     pub fn add(&self, number: u32, fid: Fid) -> Outcome<()> {
-        let Table { fids, room } = &mut *self.0.lock();
-        if fids.len() >= limits::FIDS || !room.resize(bytes_of(fids.len() + 1)) {
+        let Table { fids, memory } = &mut *self.0.lock();
+        if fids.len() >= limits::FIDS || !memory.resize(bytes_of(fids.len() + 1)) {
             return Err(Errno::TOO_MANY_FIDS);
         }
         let Entry::Vacant(vacancy) = fids.entry(number) else { return Err(Errno::BAD_FID) };
@@ -177,7 +180,7 @@ impl Fids {
     /// Fails if the fid has been clunked or opened meanwhile.
     pub fn replace_idle(&self, number: u32, fid: Fid) -> Outcome<()> {
         let fids = &mut self.0.lock().fids;
-        *fids.get_mut(&number).filter(|old| matches!(old.usage, Usage::Idle)).ok_or(Errno::BAD_FID)? = fid;
+        *fids.get_mut(&number).filter(|old| matches!(old.state, FidState::Idle)).ok_or(Errno::BAD_FID)? = fid;
         Ok(())
     }
 
@@ -187,12 +190,12 @@ impl Fids {
     }
 
     pub fn remove(&self, number: u32) -> Outcome<Fid> {
-        let Table { fids, room } = &mut *self.0.lock();
+        let Table { fids, memory } = &mut *self.0.lock();
         let fid = fids.remove(&number).ok_or(Errno::BAD_FID)?;
         if fids.len() % limits::FID_BATCH == 0 && fids.len() < fids.capacity() / 4 {
             fids.shrink_to(limits::FID_BATCH.max(2 * fids.len()));
         }
-        room.shrink_to(bytes_of(fids.len()));
+        memory.shrink_to(bytes_of(fids.len()));
         Ok(fid)
     }
 }

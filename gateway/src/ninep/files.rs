@@ -6,10 +6,10 @@ use bytes::Bytes;
 use helixfs_wire::op::{self, Durability, IfExists, NewObject, Opening};
 use helixfs_wire::{Access, Error, Kind, Settings, limits};
 
-use super::fids::{Fid, Opened, Usage};
+use super::fids::{Fid, FidState, Opened};
 use super::message::Entry;
 use super::reply::{Errno, HEADER, Outcome, READ_HEADER, Reply, qid, type_bits};
-use super::session::{Session, clunk};
+use super::session::Session;
 use super::{names, xattrs};
 
 const ACCESS_MODE: u32 = 0o3;
@@ -67,8 +67,10 @@ async fn record_opening(
     opening: Opening,
     flags: u32,
 ) -> Outcome {
-    let (era, syncs_writes) = (fid.attachment.channel.ledger.lock().era(), flags & (SYNC | DATA_SYNC) != 0);
-    fid.usage = Usage::Open(Arc::new(Opened { opening, syncs_writes, era, may_hold_locks: false.into() }));
+    let (generation, syncs_writes) =
+        (fid.attachment.channel.tracker.lock().generation(), flags & (SYNC | DATA_SYNC) != 0);
+    fid.state =
+        FidState::Open(Arc::new(Opened { opening, syncs_writes, generation, may_hold_locks: false.into() }));
     if let Err(lost_race) = session.fids.replace_idle(number, fid.clone()) {
         return clunk(&fid).await.and(Err(lost_race));
     }
@@ -78,7 +80,7 @@ async fn record_opening(
 
 pub async fn read(session: &Session, fid: &Fid, offset: u64, count: u32) -> Outcome {
     let length = count.min(session.msize - READ_HEADER);
-    if let Usage::Xattr(xattr) = &fid.usage {
+    if let FidState::Xattr(xattr) = &fid.state {
         return xattrs::read(&xattr.transfer, offset, length);
     }
     let open = Some(fid.opened()?.opening.id);
@@ -90,24 +92,24 @@ pub async fn read(session: &Session, fid: &Fid, offset: u64, count: u32) -> Outc
 pub async fn write(fid: &Fid, offset: u64, mut data: Bytes) -> Outcome {
     data.truncate(limits::TRANSFER);
     let reply = Reply::new().put(data.len() as u32);
-    if let Usage::Xattr(xattr) = &fid.usage {
+    if let FidState::Xattr(xattr) = &fid.state {
         return xattrs::write(&xattr.transfer, offset, &data).map(|()| reply);
     }
     let opened = fid.opened()?;
     let durability = if opened.syncs_writes { Durability::Stable } else { Durability::Soon };
     fid.ask(op::Write { file: fid.handle, offset, data, open: Some(opened.opening.id), durability }).await?;
-    fid.attachment.update_ledger().await?;
-    let has_lost = fid.attachment.channel.ledger.lock().has_lost_since(fid.inode, opened.era);
+    fid.attachment.update_tracker().await?;
+    let has_lost = fid.attachment.channel.tracker.lock().has_lost_since(fid.inode, opened.generation);
     if has_lost { Err(Errno::IO) } else { Ok(reply) }
 }
 
-/// It fails on every fid that was open when the object lost a change, or else on the first to ask.
+/// Fails on every fid that was open when the object lost a change, or else on the first fid to ask.
 pub async fn sync(fid: &Fid) -> Outcome {
     let channel = &fid.attachment.channel;
     channel.sync(&fid.attachment.caller, fid.handle).await?;
-    let mut ledger = channel.ledger.lock();
-    let was_open = fid.opened().is_ok_and(|opened| ledger.has_lost_since(fid.inode, opened.era));
-    if was_open || ledger.take_unreported(fid.inode) { Err(Errno::IO) } else { Ok(Reply::new()) }
+    let mut tracker = channel.tracker.lock();
+    let was_open = fid.opened().is_ok_and(|opened| tracker.has_lost_since(fid.inode, opened.generation));
+    if was_open || tracker.take_unreported(fid.inode) { Err(Errno::IO) } else { Ok(Reply::new()) }
 }
 
 pub async fn list(session: &Session, fid: &Fid, after: u64, count: u32) -> Outcome {
@@ -128,4 +130,14 @@ pub async fn list(session: &Session, fid: &Fid, after: u64, count: u32) -> Outco
         return Err(Errno::INVALID);
     }
     Ok(Reply::data(entries.into_fields()))
+}
+
+/// Finishes with a fid that has left the table.
+pub async fn clunk(fid: &Fid) -> Outcome {
+    match &fid.state {
+        FidState::Idle => {}
+        FidState::Open(opened) => fid.attachment.close(opened.opening.id).await,
+        FidState::Xattr(xattr) => xattrs::finish(fid, &xattr.transfer).await?,
+    }
+    Ok(Reply::new())
 }

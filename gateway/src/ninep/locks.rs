@@ -1,4 +1,7 @@
 //! Byte-range locks. The volume keeps them, so they hold between all clients.
+//!
+//! A lock ends when the fid that took it is clunked, as Linux sends `flock`'s final unlock under whichever process
+//! closes the file last.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -7,8 +10,8 @@ use helixfs_wire::{ByteLock, Caller, Error, LockKind, LockOwner, Span, op};
 use rs9p::{LockFlag, LockStatus, LockType};
 
 use super::fids::Fid;
+use super::flush::pause;
 use super::message::LockRange;
-use super::pause;
 use super::reply::{Errno, Outcome, Reply};
 use super::session::Session;
 
@@ -28,7 +31,7 @@ fn byte_lock(range: &LockRange) -> Outcome<ByteLock> {
     Ok(ByteLock { kind, span: Span { first: range.start, last }, owner })
 }
 
-/// A blocking request waits here. Told that it is blocked, Linux would try again only after 30 s.
+/// A blocking request waits here, where Tflush can cancel it. Told that it is blocked, Linux would poll every 30 s.
 pub async fn lock(session: &Session, fid: &Fid, flags: u32, range: &LockRange) -> Outcome {
     let (file, opened, lock) = (fid.handle, fid.opened()?, byte_lock(range)?);
     let status = |status: LockStatus| Ok(Reply::new().put(status.bits()));

@@ -38,123 +38,34 @@ pub enum Message {
     Request(Request),
 }
 
-/// A message that the session carries out.
+/// A message that the session carries out. `Unknown` is one of another dialect, or of no dialect at all.
 pub enum Request {
     Auth,
-    Attach {
-        fid: u32,
-        auth_fid: u32,
-        user: Bytes,
-        path: Bytes,
-        uid: u32,
-    },
-    Walk {
-        fid: u32,
-        new_fid: u32,
-        names: Vec<Bytes>,
-    },
-    Clunk {
-        fid: u32,
-    },
-    StatFs {
-        fid: u32,
-    },
-    GetAttr {
-        fid: u32,
-    },
-    SetAttr {
-        fid: u32,
-        valid: SetAttrMask,
-        values: SetAttr,
-    },
-    ReadLink {
-        fid: u32,
-    },
-    Open {
-        fid: u32,
-        flags: u32,
-    },
-    Read {
-        fid: u32,
-        offset: u64,
-        count: u32,
-    },
-    Write {
-        fid: u32,
-        offset: u64,
-        data: Bytes,
-    },
-    ReadDir {
-        fid: u32,
-        offset: u64,
-        count: u32,
-    },
-    Fsync {
-        fid: u32,
-    },
-    Create {
-        entry: Entry,
-        flags: u32,
-        mode: u32,
-        gid: u32,
-    },
-    MkDir {
-        entry: Entry,
-        mode: u32,
-        gid: u32,
-    },
-    Symlink {
-        entry: Entry,
-        target: Bytes,
-        gid: u32,
-    },
-    MkNod {
-        entry: Entry,
-        mode: u32,
-        major: u32,
-        minor: u32,
-        gid: u32,
-    },
-    Link {
-        fid: u32,
-        entry: Entry,
-    },
-    Rename {
-        fid: u32,
-        to: Entry,
-    },
-    RenameAt {
-        from: Entry,
-        to: Entry,
-    },
-    Remove {
-        fid: u32,
-    },
-    UnlinkAt {
-        entry: Entry,
-        flags: u32,
-    },
-    XattrWalk {
-        fid: u32,
-        new_fid: u32,
-        name: Bytes,
-    },
-    XattrCreate {
-        fid: u32,
-        name: Bytes,
-        size: u64,
-        flags: u32,
-    },
-    Lock {
-        fid: u32,
-        flags: u32,
-        range: LockRange,
-    },
-    GetLock {
-        fid: u32,
-        range: LockRange,
-    },
-    /// One of another dialect, or none at all.
+    Attach { fid: u32, auth_fid: u32, user: Bytes, path: Bytes, uid: u32 },
+    Walk { fid: u32, new_fid: u32, names: Vec<Bytes> },
+    Clunk { fid: u32 },
+    StatFs { fid: u32 },
+    GetAttr { fid: u32 },
+    SetAttr { fid: u32, valid: SetAttrMask, values: SetAttr },
+    ReadLink { fid: u32 },
+    Open { fid: u32, flags: u32 },
+    Read { fid: u32, offset: u64, count: u32 },
+    Write { fid: u32, offset: u64, data: Bytes },
+    ReadDir { fid: u32, offset: u64, count: u32 },
+    Fsync { fid: u32 },
+    Create { entry: Entry, flags: u32, mode: u32, gid: u32 },
+    MkDir { entry: Entry, mode: u32, gid: u32 },
+    Symlink { entry: Entry, target: Bytes, gid: u32 },
+    MkNod { entry: Entry, mode: u32, major: u32, minor: u32, gid: u32 },
+    Link { fid: u32, entry: Entry },
+    Rename { fid: u32, to: Entry },
+    RenameAt { from: Entry, to: Entry },
+    Remove { fid: u32 },
+    UnlinkAt { entry: Entry, flags: u32 },
+    XattrWalk { fid: u32, new_fid: u32, name: Bytes },
+    XattrCreate { fid: u32, name: Bytes, size: u64, flags: u32 },
+    Lock { fid: u32, flags: u32, range: LockRange },
+    GetLock { fid: u32, range: LockRange },
     Unknown,
 }
 

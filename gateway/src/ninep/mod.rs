@@ -2,16 +2,18 @@
 
 mod attributes;
 mod channel;
+mod dispatch;
 mod fids;
 mod files;
-mod ledger;
+mod flush;
 mod locks;
-mod members;
+mod losses;
 mod message;
 mod names;
 mod renames;
 mod reply;
 mod session;
+mod walks;
 mod xattrs;
 
 use std::collections::hash_map::Entry;
@@ -21,21 +23,23 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
+use flush::{CURRENT, InFlight};
 use foldhash::HashMap;
 use helixfs_net::meters::{Port, Protocol};
-use helixfs_net::pipeline::{Conversation, Frame, Input, Job, Malformed, Peer};
+use helixfs_net::pipeline::{Frame, Input, Job, Malformed, Peer, ProtocolHandler};
 use message::{Header, Message, Request};
 use parking_lot::Mutex;
 use reply::{Errno, HEADER, Outcome, Reply};
 use session::Session;
 use tokio::sync::Semaphore;
 
-use crate::{Gateway, limits};
+use crate::backend::Backend;
+use crate::limits;
 
 const DIALECT: &[u8] = b"9P2000.L";
 
 pub struct Connection {
-    gateway: Gateway,
+    backend: Backend,
     peer: Arc<Peer>,
     /// Set by Tversion. Dropping the last reference frees all that the client held.
     session: Option<Arc<Session>>,
@@ -44,22 +48,7 @@ pub struct Connection {
 
 type Tags = Arc<Mutex<HashMap<u16, Arc<InFlight>>>>;
 
-/// A request that has no reply yet.
-struct InFlight {
-    is_flushed: AtomicBool,
-    /// Has no permits, and is closed when the request ends.
-    ended: Semaphore,
-}
-
-impl InFlight {
-    /// One task runs all of a connection's requests, so a reply made after this returns is also
-    /// sent after the request's own.
-    async fn ends(&self) {
-        let _closed = self.ended.acquire().await;
-    }
-}
-
-/// A request's place under its tag.
+/// A request's entry under its tag.
 struct Tracked {
     header: Header,
     started: Instant,
@@ -79,23 +68,9 @@ impl Tracked {
     }
 }
 
-tokio::task_local! {
-    /// The request on whose behalf a handler runs.
-    static CURRENT: Arc<InFlight>;
-}
-
-/// Waits between two attempts, and says whether the client still wants another.
-async fn pause() -> bool {
-    let is_wanted = || CURRENT.try_with(|request| !request.is_flushed.load(Relaxed)).unwrap_or(false);
-    if is_wanted() {
-        Box::pin(tokio::time::sleep(limits::RETRY_PAUSE)).await;
-    }
-    is_wanted()
-}
-
 impl Connection {
-    pub fn new(gateway: Gateway, peer: Arc<Peer>) -> Self {
-        Self { gateway, peer, session: None, in_flight: Arc::default() }
+    pub fn new(backend: Backend, peer: Arc<Peer>) -> Self {
+        Self { backend, peer, session: None, in_flight: Arc::default() }
     }
 
     fn track(&self, header: Header) -> Result<Tracked, Malformed> {
@@ -113,7 +88,8 @@ impl Connection {
         let tracked = self.track(header)?;
         let reply = Box::pin(async move {
             for request in earlier {
-                request.ends().await;
+                // One task runs all of a connection's requests, so this reply is also sent after theirs.
+                let _closed = request.ended.acquire().await;
             }
             tracked.end(Some(outcome))
         });
@@ -129,7 +105,7 @@ impl Connection {
         if msize < limits::MIN_MSIZE {
             return Err(Errno::MESSAGE_SIZE);
         }
-        self.session = Some(Arc::new(Session::new(self.gateway.clone(), Arc::clone(&self.peer), msize)));
+        self.session = Some(Arc::new(Session::new(self.backend.clone(), Arc::clone(&self.peer), msize)));
         Ok(Reply::new().put(msize).text(DIALECT))
     }
 
@@ -147,8 +123,9 @@ impl Connection {
         let reply = Box::pin(async move {
             // These two have ended their fid whatever else happened, and the client must hear so.
             let may_go_unanswered = !matches!(request, Request::Clunk { .. } | Request::Remove { .. });
-            // It gives up only between attempts, so that nothing is left half done.
-            let outcome = CURRENT.scope(Arc::clone(&tracked.own), pin!(session.run(request))).await;
+            // A request gives up only between attempts, so that nothing is left half done.
+            let outcome =
+                CURRENT.scope(Arc::clone(&tracked.own), pin!(dispatch::run(&session, request))).await;
             let gave_up = matches!(outcome, Err(Errno::LOCKED | Errno::VOLUME_DOWN))
                 && tracked.own.is_flushed.load(Relaxed);
             tracked.end((!gave_up || !may_go_unanswered).then_some(outcome))
@@ -157,7 +134,7 @@ impl Connection {
     }
 }
 
-impl Conversation for Connection {
+impl ProtocolHandler for Connection {
     const PORT: Port = Port::NineP;
 
     fn next_job(&mut self, input: &mut Input) -> Result<Option<Job>, Malformed> {

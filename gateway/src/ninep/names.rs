@@ -8,8 +8,8 @@ use helixfs_wire::{Device, Handle, Kind, Name, Settings};
 use super::fids::Fid;
 use super::message::Entry;
 use super::reply::{Errno, Outcome, Reply, type_bits};
-use super::session::{Session, clunk};
-use crate::require_one_volume;
+use super::session::Session;
+use crate::backend::require_one_volume;
 
 const REMOVE_DIRECTORY: u32 = 0x200;
 const SOON: Durability = Durability::Soon;
@@ -24,21 +24,15 @@ pub async fn create(
     gid: u32,
     open: Option<Opening>,
 ) -> Outcome<Fid> {
-    let (attachment, name) = (&directory.attachment, Name::new(name)?);
+    let (attachment, parent, name) = (&directory.attachment, directory.handle, Name::new(name)?);
     let mut caller = attachment.caller.clone();
     if gid != u32::MAX {
         caller.identity.owner.gid = gid;
     }
-    let request = op::Create {
-        directory: directory.handle,
-        name: name.clone(),
-        what,
-        settings,
-        open,
-        durability: SOON,
-    };
+    let request =
+        op::Create { directory: parent, name: name.clone(), what, settings, open, durability: SOON };
     let (node, _) = directory.ask_as(&caller, request).await?;
-    Ok(Fid::new(Arc::clone(attachment), &node, Some(session.renames.reached(directory.handle, name))))
+    Ok(Fid::new(Arc::clone(attachment), &node, Some(session.renames.walked(parent, name))))
 }
 
 pub async fn make(session: &Session, entry: Entry, what: NewObject, mode: u32, gid: u32) -> Outcome {
@@ -68,15 +62,14 @@ fn resolve(session: &Session, entry: &Entry) -> Outcome<(Fid, Name)> {
 
 /// The entry through which a fid was reached. The root of a mount has none.
 fn own_entry(session: &Session, fid: &Fid) -> Outcome<(Handle, Name)> {
-    fid.entry.as_deref().map(|reached| session.renames.current(reached)).ok_or(Errno::BUSY)
+    fid.entry.as_deref().map(|walked| session.renames.current(walked)).ok_or(Errno::BUSY)
 }
 
 pub async fn link(session: &Session, fid: &Fid, entry: Entry) -> Outcome {
     let (directory, name) = resolve(session, &entry)?;
     require_one_volume(fid.handle, directory.handle)?;
-    directory
-        .ask(op::Link { object: fid.handle, directory: directory.handle, name, durability: SOON })
-        .await?;
+    let request = op::Link { object: fid.handle, directory: directory.handle, name, durability: SOON };
+    directory.ask(request).await?;
     Ok(Reply::new())
 }
 
@@ -93,21 +86,15 @@ async fn move_entry(session: &Session, old: (Handle, Name), to: &Entry, expect: 
     let (directory, name) = resolve(session, to)?;
     let ((from, from_name), to) = (old.clone(), directory.handle);
     require_one_volume(from, to)?;
-    directory
-        .ask(op::Rename { from, from_name, to, to_name: name.clone(), expect, durability: SOON })
-        .await?;
+    let request = op::Rename { from, from_name, to, to_name: name.clone(), expect, durability: SOON };
+    directory.ask(request).await?;
     session.renames.record(old, (to, name));
     Ok(Reply::new())
 }
 
-/// The fid is clunked whether or not the removal succeeds.
-pub async fn remove(session: &Session, fid: &Fid) -> Outcome {
-    let removal = async {
-        let (directory, name) = own_entry(session, fid)?;
-        fid.ask(op::Remove { directory, name, expect: Expect::Object(fid.handle.object), durability: SOON })
-            .await
-    };
-    removal.await.and(clunk(fid).await)
+pub async fn remove(session: &Session, fid: &Fid) -> Outcome<()> {
+    let ((directory, name), expect) = (own_entry(session, fid)?, Expect::Object(fid.handle.object));
+    fid.ask(op::Remove { directory, name, expect, durability: SOON }).await.map(drop)
 }
 
 pub async fn unlink_at(session: &Session, entry: Entry, flags: u32) -> Outcome {

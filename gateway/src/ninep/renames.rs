@@ -14,7 +14,7 @@ use crate::limits;
 type Entry = (Handle, Name);
 
 /// An entry, and how many renames the session had made when a fid came through it.
-pub struct Reached {
+pub struct WalkedEntry {
     entry: Entry,
     renames: usize,
 }
@@ -22,26 +22,26 @@ pub struct Reached {
 pub struct Renames(Mutex<History>);
 
 struct History {
-    room: Allocation,
+    memory: Allocation,
     forgotten: usize,
     latest: VecDeque<(Entry, Entry)>,
 }
 
 impl Renames {
-    pub fn new(room: Allocation) -> Self {
-        Self(Mutex::new(History { room, forgotten: 0, latest: VecDeque::new() }))
+    pub fn new(memory: Allocation) -> Self {
+        Self(Mutex::new(History { memory, forgotten: 0, latest: VecDeque::new() }))
     }
 
-    pub fn reached(&self, directory: Handle, name: Name) -> Reached {
+    pub fn walked(&self, directory: Handle, name: Name) -> WalkedEntry {
         let history = self.0.lock();
-        Reached { entry: (directory, name), renames: history.forgotten + history.latest.len() }
+        WalkedEntry { entry: (directory, name), renames: history.forgotten + history.latest.len() }
     }
 
     pub fn record(&self, from: Entry, to: Entry) {
         let mut history = self.0.lock();
         let count = history.latest.len() + 1;
         let bytes = (count - count % limits::RENAME_BATCH) * limits::RENAME_BYTES;
-        if count > limits::REMEMBERED_RENAMES || !history.room.resize(bytes) {
+        if count > limits::REMEMBERED_RENAMES || !history.memory.resize(bytes) {
             history.latest.pop_front();
             history.forgotten += 1;
         }
@@ -50,9 +50,9 @@ impl Renames {
 
     /// A forgotten rename, or another client's, makes this wrong. The volume then refuses the
     /// request, which says what object the entry must name.
-    pub fn current(&self, reached: &Reached) -> Entry {
+    pub fn current(&self, walked: &WalkedEntry) -> Entry {
         let history = self.0.lock();
-        let since = history.latest.iter().skip(reached.renames.saturating_sub(history.forgotten));
-        since.fold(&reached.entry, |entry, (from, to)| if entry == from { to } else { entry }).clone()
+        let since = history.latest.iter().skip(walked.renames.saturating_sub(history.forgotten));
+        since.fold(&walked.entry, |entry, (from, to)| if entry == from { to } else { entry }).clone()
     }
 }

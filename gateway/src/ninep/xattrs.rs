@@ -8,20 +8,20 @@ use helixfs_wire::limits::{NAME_LENGTH, XATTR_VALUE};
 use helixfs_wire::op::{self, Durability};
 use parking_lot::Mutex;
 
-use super::fids::{Fid, Usage, Xattr, XattrTransfer};
+use super::fids::{Fid, FidState, Xattr, XattrTransfer};
 use super::reply::{Errno, Outcome, Reply};
 use super::session::Session;
 
 const CREATE: u32 = 1;
 const REPLACE: u32 = 2;
 
-fn usage(session: &Session, transfer: XattrTransfer) -> Outcome<Usage> {
+fn state(session: &Session, transfer: XattrTransfer) -> Outcome<FidState> {
     let counted = Arc::clone(&session.xattr_fids).try_acquire_owned().map_err(|_| Errno::TOO_MANY_FIDS)?;
-    let room = session.room_for(match &transfer {
+    let memory = session.allocate(match &transfer {
         XattrTransfer::Reading(value) => value.len(),
         XattrTransfer::Writing { size, .. } => *size,
     })?;
-    Ok(Usage::Xattr(Arc::new(Xattr { transfer, _counted: (counted, room) })))
+    Ok(FidState::Xattr(Arc::new(Xattr { transfer, _counted: (counted, memory) })))
 }
 
 /// An empty name asks for the list of names.
@@ -29,7 +29,7 @@ pub async fn walk(session: &Session, from: u32, to: u32, name: &[u8]) -> Outcome
     let fid = session.fids.get(from)?;
     if fid.is_member() {
         // `ls -l` asks for a security label, and takes only this answer quietly.
-        let probe = session.gateway.ask(fid.handle.volume, &fid.attachment.caller, op::Ping {});
+        let probe = session.backend.ask(fid.handle.volume, &fid.attachment.caller, op::Ping {});
         if let Err(Error::Unreachable(_)) = Box::pin(probe).await {
             return Err(Error::Unsupported.into());
         }
@@ -41,11 +41,8 @@ pub async fn walk(session: &Session, from: u32, to: u32, name: &[u8]) -> Outcome
         fid.ask(op::GetXattr { object: fid.handle, name: name.to_vec() }).await?
     };
     let reply = Reply::new().put(value.len() as u64);
-    session.fids.put_walked(
-        from,
-        to,
-        Fid { usage: usage(session, XattrTransfer::Reading(value.into()))?, ..fid },
-    )?;
+    let state = state(session, XattrTransfer::Reading(value.into()))?;
+    session.fids.put_walked(from, to, Fid { state, ..fid })?;
     Ok(reply)
 }
 
@@ -56,7 +53,7 @@ pub fn create(session: &Session, number: u32, name: &[u8], size: u64, flags: u32
     }
     let size = usize::try_from(size).ok().filter(|size| *size <= XATTR_VALUE).ok_or(Errno::TOO_BIG)?;
     let transfer = XattrTransfer::Writing { name: name.to_vec(), size, flags, value: Mutex::default() };
-    session.fids.replace_idle(number, Fid { usage: usage(session, transfer)?, ..fid })?;
+    session.fids.replace_idle(number, Fid { state: state(session, transfer)?, ..fid })?;
     Ok(Reply::new())
 }
 
@@ -91,13 +88,6 @@ pub async fn finish(fid: &Fid, transfer: &XattrTransfer) -> Outcome<()> {
     };
     // Replacing with nothing is how Linux spells removal.
     let value = Some(value).filter(|value| !value.is_empty() || *flags != REPLACE);
-    fid.ask(op::SetXattr {
-        object: fid.handle,
-        name: name.clone(),
-        value,
-        exists,
-        durability: Durability::Soon,
-    })
-    .await
-    .map(drop)
+    let (object, name, durability) = (fid.handle, name.clone(), Durability::Soon);
+    fid.ask(op::SetXattr { object, name, value, exists, durability }).await.map(drop)
 }

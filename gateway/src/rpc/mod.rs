@@ -8,7 +8,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use helixfs_net::meters::Port;
-use helixfs_net::pipeline::{self, Conversation, Frame, Input, Job, Listener, Malformed, Peer};
+use helixfs_net::pipeline;
+use helixfs_net::pipeline::{Input, Job, Listener, Malformed, Peer, ProtocolHandler};
 pub use message::{AUTH_NONE, AUTH_SYS, Call, Rejection, unix_identity};
 use xdr::LAST_FRAGMENT;
 
@@ -16,26 +17,21 @@ use crate::limits;
 
 pub const NFS_PROGRAM: u32 = nfsserve::nfs::PROGRAM;
 pub const MOUNT_PROGRAM: u32 = 100_005;
-/// The version of both. NFS has a later one too.
-pub const NFS_VERSION: u32 = 3;
+/// MOUNT has this version too.
+pub const NFS3_VERSION: u32 = 3;
+pub const NFS4_VERSION: u32 = 4;
 
 /// The programs on one port.
 pub trait Programs: Send + Sync + 'static {
-    /// Its weight is how many bytes the reply may have beyond a header.
+    /// The job's weight is how many bytes the reply may have beyond a header.
     fn job(self: Arc<Self>, call: Call, peer: Arc<Peer>) -> Job;
-}
-
-pub fn answered(reply: Frame) -> Job {
-    Job { weight: 0, reply: Box::pin(std::future::ready(reply)) }
 }
 
 pub async fn serve(listener: impl Listener, programs: Arc<impl Programs>) {
     pipeline::accept(listener, |stream, peer| {
-        pipeline::converse(
-            stream,
-            Arc::clone(&peer),
-            Connection { programs: Arc::clone(&programs), peer, fragments: Vec::new(), marks: 0 },
-        )
+        let connection =
+            Connection { programs: Arc::clone(&programs), peer, fragments: Vec::new(), marks: 0 };
+        pipeline::serve_connection(stream, Arc::clone(&connection.peer), connection)
     })
     .await;
 }
@@ -45,7 +41,7 @@ struct Connection<P> {
     peer: Arc<Peer>,
     /// The record so far, when it comes in more than one fragment.
     fragments: Vec<u8>,
-    /// How many it has come in. Empty ones must not keep it arriving for ever.
+    /// How many fragments it has come in. Empty ones must not keep a record arriving for ever.
     marks: usize,
 }
 
@@ -72,14 +68,14 @@ impl<P> Connection<P> {
     }
 }
 
-impl<P: Programs> Conversation for Connection<P> {
+impl<P: Programs> ProtocolHandler for Connection<P> {
     const PORT: Port = Port::Nfs;
 
     fn next_job(&mut self, input: &mut Input) -> Result<Option<Job>, Malformed> {
         let Some(record) = self.next_record(input)? else { return Ok(None) };
         let length = record.len();
         Ok(Some(match Call::decode(record)? {
-            Err(refusal) => answered(refusal),
+            Err(refusal) => Job::answered(refusal),
             Ok(call) => {
                 let job = Arc::clone(&self.programs).job(call, Arc::clone(&self.peer));
                 Job { weight: length + job.weight, ..job }

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use helixfs_net::pipeline::{Frame, Job, Peer};
 use tokio::net::UdpSocket;
 
-use super::{Call, MOUNT_PROGRAM, NFS_PROGRAM, NFS_VERSION, Programs, Rejection};
+use super::{Call, MOUNT_PROGRAM, NFS_PROGRAM, NFS3_VERSION, NFS4_VERSION, Programs, Rejection};
 
 const PROGRAM: u32 = 100_000;
 const VERSION: u32 = 2;
@@ -32,9 +32,9 @@ impl Portmapper {
         [
             [PROGRAM, VERSION, TCP, self.own_port.into()],
             [PROGRAM, VERSION, UDP, self.own_port.into()],
-            [NFS_PROGRAM, NFS_VERSION, TCP, self.nfs_port.into()],
-            [NFS_PROGRAM, crate::nfs4::VERSION, TCP, self.nfs_port.into()],
-            [MOUNT_PROGRAM, NFS_VERSION, TCP, self.nfs_port.into()],
+            [NFS_PROGRAM, NFS3_VERSION, TCP, self.nfs_port.into()],
+            [NFS_PROGRAM, NFS4_VERSION, TCP, self.nfs_port.into()],
+            [MOUNT_PROGRAM, NFS3_VERSION, TCP, self.nfs_port.into()],
         ]
     }
 
@@ -89,6 +89,6 @@ impl Portmapper {
 impl Programs for Portmapper {
     fn job(self: Arc<Self>, call: Call, _: Arc<Peer>) -> Job {
         let xid = call.xid;
-        super::answered(self.reply(call, TCP).unwrap_or_else(|why| why.reply(xid)))
+        Job::answered(self.reply(call, TCP).unwrap_or_else(|why| why.reply(xid)))
     }
 }

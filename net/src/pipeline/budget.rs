@@ -1,8 +1,8 @@
 //! The memory that all connections of a process share for requests and replies.
 //!
-//! Each connection has a baseline of its own, in which small requests run whatever others do. It borrows
-//! the rest before using it, first come first served, from one pool while it is a stranger, and from its
-//! [`Port`]'s once it has shown a capability. One source can borrow only a share of a pool.
+//! A bound for each connection is no bound for thousands of them. So each has only a small baseline, in which small
+//! requests run whatever others do, and borrows the rest before using it, first come first served. It borrows from one
+//! pool until it is authenticated, and from its [`Port`]'s after that. One source can borrow only a share.
 
 use std::sync::{Arc, LazyLock};
 use std::task::{Context, Poll, ready};
@@ -25,7 +25,7 @@ const PIECE_OVERHEAD: usize = 512;
 /// A read fetches whole blocks, and so up to this much more than it was asked for.
 const READ_SLACK: usize = 8 << 10;
 
-static STRANGERS: LazyLock<Pool> = LazyLock::new(|| Pool::new(limits::STRANGERS_BUFFER_BYTES));
+static UNAUTHENTICATED: LazyLock<Pool> = LazyLock::new(|| Pool::new(limits::UNAUTHENTICATED_BUFFER_BYTES));
 static MOUNTS: LazyLock<Pool> = LazyLock::new(|| Pool::new(limits::MOUNTS_BUFFER_BYTES));
 /// A mount's request keeps its memory while it waits for a native client's lock. So that client must never
 /// wait for the same memory.
@@ -63,22 +63,22 @@ impl Pool {
         Self { all: Semaphore::new(units).into(), share: units / limits::BUFFER_SHARES, shares }
     }
 
-    fn line_for(&self, source: Source) -> Line {
+    fn account_for(&self, source: Source) -> Account {
         let share = self.shares.of(source, || Semaphore::new(self.share));
-        Line { lenders: [share, Arc::clone(&self.all)], held: None }
+        Account { lenders: [share, Arc::clone(&self.all)], held: None }
     }
 }
 
 /// As many units of a source's share as of the whole pool.
 type Permits = [OwnedSemaphorePermit; 2];
 
-/// One connection's dealings with one pool.
-struct Line {
+/// What one connection has borrowed from one pool.
+struct Account {
     lenders: [Arc<Semaphore>; 2],
     held: Option<Permits>,
 }
 
-impl Line {
+impl Account {
     fn units(&self) -> usize {
         self.held.as_ref().map_or(0, |[held, _]| held.num_permits())
     }
@@ -88,7 +88,7 @@ impl Line {
         Some([share.try_acquire_many_owned(units).ok()?, all.try_acquire_many_owned(units).ok()?])
     }
 
-    /// It queues for its share first, so that one source's backlog stands in nobody else's way.
+    /// Queues for the source's share first, so that one source's backlog delays no other source.
     fn borrow(&self, units: u32) -> Pending<'static, Option<Permits>> {
         let [share, all] = self.lenders.clone();
         Box::pin(async move {
@@ -117,9 +117,9 @@ impl Line {
 /// What one connection has borrowed. Dropping it repays all.
 pub(super) struct Loan {
     peer: Arc<Peer>,
-    /// As a stranger, and once welcome.
-    lines: [Line; 2],
-    /// A place in the queue of one of the lines.
+    /// Before and after the peer is authenticated.
+    accounts: [Account; 2],
+    /// A pending request to the pool of one of the accounts.
     asked: Option<(usize, Pending<'static, Option<Permits>>)>,
 }
 
@@ -133,35 +133,39 @@ impl Loan {
             Port::Nfs | Port::NineP => &MOUNTS,
             Port::Native => &NATIVES,
         };
-        Self { lines: [&STRANGERS, own].map(|pool| pool.line_for(peer.source())), peer, asked: None }
+        Self {
+            accounts: [&UNAUTHENTICATED, own].map(|pool| pool.account_for(peer.source())),
+            peer,
+            asked: None,
+        }
     }
 
     fn units(&self) -> usize {
-        self.lines.iter().map(Line::units).sum()
+        self.accounts.iter().map(Account::units).sum()
     }
 
     pub fn is_empty(&self) -> bool {
         self.units() == 0
     }
 
-    /// Whether others are kept waiting for what it holds.
+    /// Whether other connections wait for the memory that this one holds.
     pub fn is_wanted(&self) -> bool {
-        self.lines.iter().any(Line::is_wanted)
+        self.accounts.iter().any(Account::is_wanted)
     }
 
     /// Ready once the connection may use `more` bytes beside those `in_use`.
     pub fn poll_cover(&mut self, in_use: usize, more: usize, context: &mut Context<'_>) -> Poll<()> {
         while let lacking @ 1.. = units_for(in_use + more).saturating_sub(self.units()) {
-            let pool = usize::from(self.peer.is_welcome());
-            let line = &mut self.lines[pool];
+            let pool = usize::from(self.peer.is_authenticated());
+            let account = &mut self.accounts[pool];
             if let Some((_, asked)) = self.asked.as_mut().filter(|(asked_of, _)| *asked_of == pool) {
-                line.add(ready!(asked.as_mut().poll(context)));
+                account.add(ready!(asked.as_mut().poll(context)));
                 self.asked = None;
-            } else if let permits @ Some(_) = line.try_borrow(lacking as u32) {
-                line.add(permits);
+            } else if let permits @ Some(_) = account.try_borrow(lacking as u32) {
+                account.add(permits);
             } else {
                 // What it has to spare now may have been repaid by the time that its turn comes.
-                self.asked = Some((pool, line.borrow(lacking.max(more.div_ceil(UNIT)) as u32)));
+                self.asked = Some((pool, account.borrow(lacking.max(more.div_ceil(UNIT)) as u32)));
             }
         }
         self.leave_queue();
@@ -174,9 +178,9 @@ impl Loan {
 
     pub fn repay_beyond(&mut self, in_use: usize) {
         let mut spare = self.units().saturating_sub(units_for(in_use));
-        for line in &mut self.lines {
-            if let units @ 1.. = spare.min(line.units()) {
-                line.repay(units);
+        for account in &mut self.accounts {
+            if let units @ 1.. = spare.min(account.units()) {
+                account.repay(units);
                 spare -= units;
             }
         }

@@ -11,7 +11,7 @@ const LINGER: Duration = Duration::from_millis(500);
 
 /// Each listener has a receiver for as long as it has connections.
 static DRAINING: LazyLock<watch::Sender<bool>> = LazyLock::new(watch::Sender::default);
-/// Likewise, for those whom the end does not wait for.
+/// The same signal, for receivers that the drain does not wait for.
 static BEGUN: LazyLock<watch::Sender<bool>> = LazyLock::new(watch::Sender::default);
 
 /// Closes all listeners of this process, and starts no more requests. It returns once those under way have been answered.
@@ -21,7 +21,7 @@ pub async fn drain() {
     DRAINING.closed().await;
 }
 
-/// Gives nothing once the process has begun to stop.
+/// Runs `work`, but gives up with the default value once the process has begun to stop.
 pub(crate) async fn unless_draining<T: Default>(work: impl Future<Output = T>) -> T {
     let mut begun = BEGUN.subscribe();
     tokio::select! {

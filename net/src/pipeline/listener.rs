@@ -1,4 +1,4 @@
-//! Accepts a bounded number of connections, and shares their places among their sources.
+//! Accepts a bounded number of connections, and shares the slots fairly among their sources.
 
 use std::collections::HashMap;
 use std::io;
@@ -70,7 +70,7 @@ pub fn tune(stream: &TcpStream) {
     let _ = SockRef::from(stream).set_tcp_notsent_lowat(UNSENT_BYTES);
 }
 
-/// A connection's place on its listener.
+/// A connection's slot on its listener.
 struct ConnectionSlot {
     allocation: Allocation,
     peer: Arc<Peer>,
@@ -79,20 +79,21 @@ struct ConnectionSlot {
 }
 
 /// Leaves descriptors for the other listeners, and for the volumes' files.
-fn places_allowed(most: usize) -> usize {
+fn slots_allowed(most: usize) -> usize {
     let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
     (descriptors / 4).min(most as u64) as usize
 }
 
-/// Closes a connection that has shown no capability, if one should make way.
-fn evict_for(newcomer: &Allocation, places: &mut HashMap<Id, ConnectionSlot>) -> Option<ConnectionSlot> {
-    let strangers = places.iter().filter(|(_, place)| !place.peer.is_welcome());
-    let id = newcomer.rival(strangers.map(|(id, place)| (*id, &place.allocation, place.since)))?;
-    places.remove(&id).inspect(|place| place.task.abort())
+/// Closes an unauthenticated connection, if fairness lets the newcomer take its slot.
+fn evict_for(newcomer: &Allocation, slots: &mut HashMap<Id, ConnectionSlot>) -> Option<ConnectionSlot> {
+    let unauthenticated = slots.iter().filter(|(_, slot)| !slot.peer.is_authenticated());
+    let id =
+        newcomer.eviction_candidate(unauthenticated.map(|(id, slot)| (*id, &slot.allocation, slot.since)))?;
+    slots.remove(&id).inspect(|slot| slot.task.abort())
 }
 
-/// Runs `serve` for each connection in a task of its own, which is dropped if it has to make way before its
-/// peer is welcome. Dropping the future ends them all. It never returns, not even after a [drain](drain::drain).
+/// Runs `serve` for each connection in a task of its own, which may be evicted until its peer is authenticated.
+/// Dropping the future ends them all. It never returns, not even after a [drain](drain::drain).
 pub async fn accept<L: Listener, F>(listener: L, serve: impl Fn(L::Stream, Arc<Peer>) -> F)
 where
     F: Future<Output = ()> + Send + 'static,
@@ -100,7 +101,7 @@ where
     accept_at_most(limits::CONNECTIONS, listener, serve).await;
 }
 
-/// As [`accept`], with fewer places.
+/// As [`accept`], with fewer slots.
 pub async fn accept_at_most<L: Listener, F>(
     most: usize,
     listener: L,
@@ -108,8 +109,8 @@ pub async fn accept_at_most<L: Listener, F>(
 ) where
     F: Future<Output = ()> + Send + 'static,
 {
-    let limit = places_allowed(most);
-    let (fair_share, mut places, mut connections) = (FairShare::new(limit), HashMap::new(), JoinSet::new());
+    let limit = slots_allowed(most);
+    let (fair_share, mut slots, mut connections) = (FairShare::new(limit), HashMap::new(), JoinSet::new());
     let mut notice = drain::notice();
     loop {
         let next = tokio::select! {
@@ -117,17 +118,16 @@ pub async fn accept_at_most<L: Listener, F>(
             _ = notice.wait_for(|is_draining| *is_draining) => break,
         };
         while let Some(ended) = connections.try_join_next_with_id() {
-            places.remove(&ended.map_or_else(|error| error.id(), |(id, ())| id));
+            slots.remove(&ended.map_or_else(|error| error.id(), |(id, ())| id));
         }
         match next {
             Ok((stream, address)) => {
                 let peer = Peer::new(address, L::own_address(&stream));
                 let mut allocation = fair_share.allocation(peer.source());
                 if !allocation.resize(1) {
-                    let evicted = evict_for(&allocation, &mut places);
+                    let evicted = evict_for(&allocation, &mut slots);
                     if let Some(total) = FULL_LISTENERS.record() {
-                        let closed =
-                            if evicted.is_some() { "one without a capability" } else { "the new one" };
+                        let closed = if evicted.is_some() { "an unauthenticated one" } else { "the new one" };
                         let from = address.map(tracing::field::display);
                         tracing::warn!(from, limit, total, "too many connections; closed {closed}");
                     }
@@ -137,7 +137,7 @@ pub async fn accept_at_most<L: Listener, F>(
                     tokio::task::yield_now().await;
                 }
                 let task = connections.spawn(serve(stream, Arc::clone(&peer)));
-                places.insert(task.id(), ConnectionSlot { allocation, peer, since: Instant::now(), task });
+                slots.insert(task.id(), ConnectionSlot { allocation, peer, since: Instant::now(), task });
             }
             Err(error) => {
                 if let Some(total) = FAILED_ACCEPTS.record() {
@@ -148,7 +148,7 @@ pub async fn accept_at_most<L: Listener, F>(
         }
     }
     drop(listener);
-    places.values().for_each(|place| place.peer.dismiss());
+    slots.values().for_each(|slot| slot.peer.dismiss());
     while connections.join_next().await.is_some() {}
     drop(notice);
     std::future::pending().await

@@ -7,6 +7,7 @@
 pub(crate) mod budget;
 mod drain;
 mod input;
+mod job;
 mod listener;
 mod output;
 mod peer;
@@ -22,16 +23,15 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use budget::{Loan, cost_of_job};
-use bytes::Bytes;
 pub use drain::drain;
 pub(crate) use drain::unless_draining;
-use helixfs_wire::{Pending, Throttle};
+use helixfs_wire::Throttle;
 pub use input::Input;
+pub use job::{Frame, Job};
 pub use listener::{Listener, accept, accept_at_most, tune};
 pub(crate) use output::Output;
 pub use peer::{Peer, Source};
 use running::Running;
-use smallvec::SmallVec;
 use stall::StallWatch;
 use tokio::io::{AsyncRead, AsyncWrite};
 use turns::Turn;
@@ -52,21 +52,10 @@ static STALLS: Throttle = Throttle::new();
 #[error("{0}")]
 pub struct Malformed(pub &'static str);
 
-/// The pieces of one reply, in order: its head, then any file data, then any padding.
-pub type Frame = SmallVec<[Bytes; 3]>;
-
-/// One request under way.
-pub struct Job {
-    /// The most bytes that it and its reply can hold. With none, it never waits for memory.
-    pub weight: usize,
-    pub reply: Pending<'static, Frame>,
-}
-
 /// A protocol's side of one connection.
-pub trait Conversation: Send {
-    /// How long a peer has to become [welcome](Peer::welcome), so that strangers cannot sit on
-    /// all of a listener's connections.
-    const PROBATION: Duration = Duration::from_secs(30);
+pub trait ProtocolHandler: Send {
+    /// How long a peer has to [authenticate](Peer::mark_authenticated), so that idle peers cannot fill a listener.
+    const AUTHENTICATION_TIMEOUT: Duration = Duration::from_secs(30);
     const PORT: Port;
 
     /// Takes the first request off `input`, if all of it has arrived.
@@ -83,15 +72,15 @@ pub trait Conversation: Send {
 }
 
 /// Serves `stream` until the peer has left, sent something malformed or been dismissed, and every job has ended.
-pub async fn converse<C: Conversation>(
+pub async fn serve_connection<C: ProtocolHandler>(
     stream: impl AsyncRead + AsyncWrite + Unpin,
     peer: Arc<Peer>,
-    conversation: C,
+    handler: C,
 ) {
     let mut pipeline = Pipeline {
         stream,
         peer: Arc::clone(&peer),
-        conversation,
+        handler,
         input: Input::default(),
         reading: true,
         next: None,
@@ -101,8 +90,11 @@ pub async fn converse<C: Conversation>(
         watch: StallWatch::default(),
         turn: Turn::default(),
     };
-    if tokio::time::timeout(C::PROBATION, poll_fn(|context| pipeline.poll(context))).await.is_err() {
-        if !peer.is_welcome() {
+    if tokio::time::timeout(C::AUTHENTICATION_TIMEOUT, poll_fn(|context| pipeline.poll(context)))
+        .await
+        .is_err()
+    {
+        if !peer.is_authenticated() {
             pipeline.abandon();
         }
         poll_fn(|context| pipeline.poll(context)).await;
@@ -115,7 +107,7 @@ pub async fn converse<C: Conversation>(
 struct Pipeline<S, C> {
     stream: S,
     peer: Arc<Peer>,
-    conversation: C,
+    handler: C,
     input: Input,
     reading: bool,
     /// A request that waits for memory, and how much of its cost it has had since it began to arrive.
@@ -134,7 +126,7 @@ enum Lack {
     Room,
 }
 
-impl<S: AsyncRead + AsyncWrite + Unpin, C: Conversation> Pipeline<S, C> {
+impl<S: AsyncRead + AsyncWrite + Unpin, C: ProtocolHandler> Pipeline<S, C> {
     fn poll(&mut self, context: &mut Context<'_>) -> Poll<()> {
         if self.peer.poll_dismissed(context).is_ready() {
             self.stop_reading();
@@ -159,7 +151,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin, C: Conversation> Pipeline<S, C> {
             }
             let used_before = self.in_use();
             self.finish_jobs(context);
-            // Before it starts more, so that a busy connection takes its turn with those that wait.
+            // Repay before starting more, so that a busy connection queues behind those that wait.
             self.loan.repay_beyond(self.in_use());
             if !self.reading {
                 let finished = self.running.is_empty() && self.output.is_sent();
@@ -185,7 +177,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin, C: Conversation> Pipeline<S, C> {
     /// The memory of the request that is arriving, unless that fits in the buffer for small ones.
     fn arriving(&self) -> usize {
         let frame = if let length @ 1.. = self.input.filling() { cost_of_job(length) } else { 0 };
-        frame + self.conversation.gathered()
+        frame + self.handler.gathered()
     }
 
     fn in_use(&self) -> usize {
@@ -202,7 +194,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin, C: Conversation> Pipeline<S, C> {
                 self.next = Some((job, had));
                 return Lack::Memory;
             }
-            self.watch.receiving.excuse();
+            self.watch.receiving.reset();
             match job.reply.as_mut().poll(context) {
                 Poll::Ready(frame) => self.output.push(frame),
                 Poll::Pending => self.running.add(job),
@@ -213,7 +205,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin, C: Conversation> Pipeline<S, C> {
 
     fn decode(&mut self) -> Option<(Job, usize)> {
         let had = self.arriving();
-        let job = self.conversation.next_job(&mut self.input).unwrap_or_else(|cause| {
+        let job = self.handler.next_job(&mut self.input).unwrap_or_else(|cause| {
             if let Some(total) = MALFORMED_FRAMES.record() {
                 tracing::warn!(%cause, total, "closed a connection that sent a malformed frame");
             }
@@ -235,7 +227,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin, C: Conversation> Pipeline<S, C> {
             C::PORT.sent().fetch_add(sent as u64, Relaxed);
         }
         match outcome {
-            Poll::Ready(Ok(())) => self.watch.sending.excuse(),
+            Poll::Ready(Ok(())) => self.watch.sending.reset(),
             Poll::Ready(Err(_)) => self.abandon(),
             Poll::Pending => self.watch.sending.moved(sent),
         }
@@ -256,14 +248,14 @@ impl<S: AsyncRead + AsyncWrite + Unpin, C: Conversation> Pipeline<S, C> {
         Poll::Ready(())
     }
 
-    /// Whether it holds borrowed memory that will not come back unless the peer does its part.
+    /// Whether the connection holds borrowed memory that will not come back unless the peer sends or reads.
     fn has_stalled(&mut self, context: &mut Context<'_>) -> bool {
-        // The second takes in one that holds part of a request and waits for more memory. Many such
+        // The second case covers a connection that holds part of a request and waits for more memory. Many of those
         // could otherwise wait for each other.
         let awaits_request = (self.input.filling() > 0 && self.has_room())
             || (self.running.is_empty() && self.output.is_sent());
         if !awaits_request || self.loan.is_empty() {
-            self.watch.receiving.excuse();
+            self.watch.receiving.reset();
         }
         !self.loan.is_empty() && self.watch.has_stalled(context)
     }
@@ -279,7 +271,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin, C: Conversation> Pipeline<S, C> {
             (self.input, self.next) = (Input::default(), None);
             self.loan.leave_queue();
             self.peer.note_closed();
-            self.conversation.hang_up();
+            self.handler.hang_up();
         }
     }
 }
@@ -300,8 +292,8 @@ mod tests {
         started: Arc<AtomicUsize>,
     }
 
-    impl Conversation for Echo {
-        const PROBATION: Duration = Duration::from_millis(1);
+    impl ProtocolHandler for Echo {
+        const AUTHENTICATION_TIMEOUT: Duration = Duration::from_millis(1);
         const PORT: Port = Port::Nfs;
 
         fn next_job(&mut self, input: &mut Input) -> Result<Option<Job>, Malformed> {
@@ -326,8 +318,8 @@ mod tests {
         let echo = Echo { gate: Arc::new(Semaphore::new(0)), started: Arc::default() };
         let shared = (client, Arc::clone(&echo.gate), Arc::clone(&echo.started));
         let peer = Peer::new(None, None);
-        peer.welcome();
-        tokio::spawn(converse(server, peer, echo));
+        peer.mark_authenticated();
+        tokio::spawn(serve_connection(server, peer, echo));
         shared
     }
 
@@ -343,13 +335,13 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn only_a_welcome_peer_may_stay_idle() {
-        let (mut welcome, gate, started) = start();
-        let (_stranger, stream) = duplex(4096);
+    async fn only_an_authenticated_peer_may_stay_idle() {
+        let (mut authenticated, gate, started) = start();
+        let (_unauthenticated, stream) = duplex(4096);
         tokio::task::yield_now().await;
-        converse(stream, Peer::new(None, None), Echo { gate, started }).await;
-        welcome.write_all(b"a").await.unwrap();
-        assert_eq!(welcome.read_u8().await.unwrap(), b'a');
+        serve_connection(stream, Peer::new(None, None), Echo { gate, started }).await;
+        authenticated.write_all(b"a").await.unwrap();
+        assert_eq!(authenticated.read_u8().await.unwrap(), b'a');
     }
 
     #[tokio::test]

@@ -34,7 +34,7 @@ pub struct Peer {
     pub address: Option<IpAddr>,
     /// This side's own address on the connection.
     pub reached_at: Option<SocketAddr>,
-    welcome: AtomicBool,
+    is_authenticated: AtomicBool,
     is_open: AtomicBool,
     is_dismissed: AtomicBool,
     task: AtomicWaker,
@@ -46,7 +46,7 @@ impl Peer {
         Arc::new(Self {
             address,
             reached_at,
-            welcome: AtomicBool::new(false),
+            is_authenticated: AtomicBool::new(false),
             is_open: AtomicBool::new(true),
             is_dismissed: AtomicBool::new(false),
             task: AtomicWaker::new(),
@@ -54,14 +54,14 @@ impl Peer {
         })
     }
 
-    /// It has shown a capability, so its connection may stay however idle it is, and its buffers
-    /// come from a pool that strangers cannot touch.
-    pub fn welcome(&self) {
-        self.welcome.store(true, Relaxed);
+    /// The peer has shown a capability. Its connection may now stay however idle it is, and its buffers come from a
+    /// pool that unauthenticated peers cannot touch.
+    pub fn mark_authenticated(&self) {
+        self.is_authenticated.store(true, Relaxed);
     }
 
-    pub fn is_welcome(&self) -> bool {
-        self.welcome.load(Relaxed)
+    pub fn is_authenticated(&self) -> bool {
+        self.is_authenticated.load(Relaxed)
     }
 
     /// Whether more requests may come from it.
@@ -92,7 +92,7 @@ impl Peer {
         self.is_dismissed.load(Relaxed)
     }
 
-    /// For the task that serves it.
+    /// Wakes the task that serves the peer when the process begins to stop.
     pub fn poll_dismissed(&self, context: &mut Context<'_>) -> Poll<()> {
         self.task.register(context.waker());
         if self.is_dismissed() { Poll::Ready(()) } else { Poll::Pending }
@@ -102,9 +102,9 @@ impl Peer {
         Source::of(self.address)
     }
 
-    /// An empty portion of the bytes that this process keeps for its clients between their requests.
-    /// Only what a capability has paid for may be put in it.
-    pub fn table_room(&self) -> Allocation {
+    /// An empty allocation of the bytes that this process keeps for its clients between their requests. Only
+    /// authenticated requests may make it grow.
+    pub fn table_allocation(&self) -> Allocation {
         TABLES.allocation(self.source())
     }
 }

@@ -1,6 +1,5 @@
 //! The requests of one connection that have started, and wait for something.
 
-use std::pin::Pin;
 use std::task::{Context, Poll};
 
 use futures_util::FutureExt;
@@ -11,7 +10,7 @@ use super::{Frame, Job};
 
 #[derive(Default)]
 pub(super) struct Running {
-    /// Often the only one. In the set it would have its task woken once more, and with that another thread.
+    /// Often the only job. In `others` it would wake the task once more, and with that another thread.
     first: Option<Job>,
     others: FuturesUnordered<Job>,
     weight: usize,
@@ -42,7 +41,7 @@ impl Running {
         if self.is_empty() { self.first = Some(job) } else { self.others.push(job) }
     }
 
-    /// The reply of one that has ended. If there is none, the task is woken when there may be.
+    /// The reply of a job that has ended. If there is none, the task is woken when there may be.
     pub fn next_reply(&mut self, context: &mut Context<'_>) -> Option<Frame> {
         let ended = match self.first.as_mut().map(|job| job.poll_unpin(context)) {
             Some(Poll::Ready(ended)) => self.first.take().map(|_| ended),
@@ -56,13 +55,5 @@ impl Running {
         self.weight -= weight;
         self.cost -= cost_of_job(weight);
         Some(frame)
-    }
-}
-
-impl Future for Job {
-    type Output = (usize, Frame);
-
-    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
-        self.reply.as_mut().poll(context).map(|frame| (self.weight, frame))
     }
 }

@@ -6,34 +6,34 @@ use tokio::time::{Instant, Interval, MissedTickBehavior, interval_at};
 
 use crate::limits;
 
-/// It counts ticks and not time, so that a server which was itself stopped does not blame its peers.
+/// Stalls are counted in ticks and not in time, so that a server which was itself paused does not blame its peers.
 const TICKS: u32 = 4;
 
 /// The progress in one direction.
 #[derive(Default)]
-pub(super) struct Pace {
+pub(super) struct Progress {
     bytes: usize,
     ticks: u32,
 }
 
-impl Pace {
+impl Progress {
     pub fn moved(&mut self, bytes: usize) {
         self.bytes += bytes;
         if self.bytes >= limits::STALL_BYTES {
-            self.excuse();
+            self.reset();
         }
     }
 
-    /// The peer owes nothing at this moment.
-    pub fn excuse(&mut self) {
+    /// For when the peer has made progress, or has nothing to send or read.
+    pub fn reset(&mut self) {
         *self = Self::default();
     }
 }
 
 #[derive(Default)]
 pub(super) struct StallWatch {
-    pub receiving: Pace,
-    pub sending: Pace,
+    pub receiving: Progress,
+    pub sending: Progress,
     ticker: Option<Interval>,
 }
 

@@ -19,7 +19,7 @@ pub(super) struct Turn {
 }
 
 impl Turn {
-    /// If it says so, the task is woken after the others that are ready. One that is alone never waits.
+    /// If this returns true, the task is woken after the others that are ready. A task that is alone never waits.
     pub fn gives_way(&mut self, context: &mut Context<'_>) -> bool {
         let own = try_id();
         self.has_given_way = !self.has_given_way

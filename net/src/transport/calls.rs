@@ -19,7 +19,7 @@ pub(super) struct Submitted {
 struct Unanswered {
     number: u64,
     frame: Frame,
-    /// A session may have carried it out, and doing that again would not be the same.
+    /// A session may have carried the call out, and the call is not safe to repeat.
     in_doubt: bool,
     is_read_only: bool,
     answer: oneshot::Sender<Result<Reply>>,
@@ -74,15 +74,15 @@ impl Calls {
         self.slots.iter().flatten().map(|call| call.number).collect()
     }
 
-    /// All of them, in the order in which they were made.
+    /// The frames of all calls, in the order in which the calls were made.
     pub fn send_all(&mut self) -> impl Iterator<Item = Frame> {
         let mut calls: Vec<_> = self.slots.iter_mut().flatten().collect();
         calls.sort_by_key(|call| call.number);
         calls.into_iter().map(Unanswered::send)
     }
 
-    /// Fails those that only a lost session could have answered.
-    pub fn fail_doubtful(&mut self, cause: &Error) {
+    /// Fails the calls that only a lost session could have answered.
+    pub fn fail_in_doubt(&mut self, cause: &Error) {
         for call in self.slots.iter_mut().filter_map(|slot| slot.take_if(|call| call.in_doubt)) {
             let doubt = Error::Unreachable(format!("{cause}; the request may have taken effect"));
             let _ = call.answer.send(Err(doubt));
@@ -90,7 +90,7 @@ impl Calls {
     }
 
     pub fn fail_all(&mut self, cause: &Error) {
-        self.fail_doubtful(cause);
+        self.fail_in_doubt(cause);
         for call in self.slots.drain(..).flatten() {
             let _ = call.answer.send(Err(cause.clone()));
         }

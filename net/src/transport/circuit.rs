@@ -1,4 +1,6 @@
-//! What it takes to pass a client's connection on without being able to read it.
+//! What a netagent needs to pass a client's connection on without being able to read it.
+//!
+//! It routes by the name in the TLS hello, which is the volume's id. So clients need no special case.
 
 use std::io;
 
@@ -17,7 +19,7 @@ const PASSED_ON: u8 = b'N';
 
 /// The start of a client's connection, which is all of it that is not encrypted.
 pub struct Opening {
-    /// Without one, it asks for whichever server answers.
+    /// Absent if the client asks for whichever server answers.
     pub wanted: Option<Fingerprint>,
     /// All that has been read.
     pub bytes: Vec<u8>,
@@ -66,9 +68,9 @@ pub(super) async fn passed_on_for(stream: &mut TcpStream) -> io::Result<Option<V
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Rejection {
     NotOffered,
-    /// It may be offered, so its mounts must wait.
+    /// The volume may be offered, so its mounts must wait.
     OutOfReach,
-    /// Likewise, until the two ends have the same key.
+    /// Mounts must wait here too, until the two netagents have the same key.
     WrongLinkKey,
 }
 

@@ -15,7 +15,7 @@ use crate::limits;
 use crate::pipeline::{Frame, Input, Malformed};
 
 const PREFIX: usize = 8;
-/// A greeting comes from a stranger, and so has a bound of its own.
+/// A greeting comes from an unauthenticated client, and so has a bound of its own.
 const GREETING_BYTES: usize = 4096;
 const SHORT_MESSAGE: usize = 512;
 /// The most memory that one byte of a message decodes into. A step can be as short as two.
@@ -54,7 +54,7 @@ pub(super) struct CallId {
 #[expect(clippy::large_enum_variant, reason = "nearly every message is of the large kind")]
 pub(super) enum FromClient {
     Call(CallId, Caller, Request),
-    Beat,
+    Heartbeat,
     /// Ends the session without waiting for its lease.
     Goodbye,
 }
@@ -63,7 +63,7 @@ pub(super) enum FromClient {
 #[expect(clippy::large_enum_variant, reason = "nearly every message is of the large kind")]
 pub(super) enum FromServer {
     Answer(CallId, Result<Reply>),
-    Beat,
+    Heartbeat,
 }
 
 pub(super) trait Message: Serialize + DeserializeOwned {
@@ -125,7 +125,7 @@ pub(super) fn decode<T: Message>(input: &mut Input) -> Result<Option<T>, Malform
     let Some(frame) = input.take_frame(PREFIX + head + payload) else { return Ok(None) };
     let mut message: T = postcard::from_bytes(&frame[PREFIX..PREFIX + head]).map_err(|_| GARBLED)?;
     match message.payload() {
-        Some(place) => *place = frame.slice(PREFIX + head..),
+        Some(field) => *field = frame.slice(PREFIX + head..),
         None if payload > 0 => return Err(GARBLED),
         None => {}
     }
@@ -199,7 +199,7 @@ mod tests {
             let mut input = Input::from([head, payload].map(u32::to_le_bytes).as_flattened());
             assert_eq!(decode::<FromClient>(&mut input).err(), Some(TOO_LONG));
         }
-        let mut beat_with_payload = Input::from(&[1, 0, 0, 0, 1, 0, 0, 0, 1, 9][..]);
-        assert_eq!(decode::<FromClient>(&mut beat_with_payload).err(), Some(GARBLED));
+        let mut heartbeat_with_payload = Input::from(&[1, 0, 0, 0, 1, 0, 0, 0, 1, 9][..]);
+        assert_eq!(decode::<FromClient>(&mut heartbeat_with_payload).err(), Some(GARBLED));
     }
 }

@@ -14,12 +14,12 @@ use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 
 use super::frames::{self, FromClient, FromServer, Hello, Welcome};
-use super::sessions::{Session, Sessions};
+use super::server_sessions::{Session, Sessions};
 use super::{circuit, tls};
 use crate::meters::{Port, Protocol};
-use crate::pipeline::{self, Conversation, Frame, Input, Job, Malformed, Peer};
+use crate::pipeline::{self, Frame, Input, Job, Malformed, Peer, ProtocolHandler};
 
-const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A server that can prove which volumes it holds.
 pub trait KeyedServer: Server {
@@ -32,7 +32,7 @@ pub trait KeyedServer: Server {
 pub struct Policy {
     /// How long a client that is cut off keeps its instances and locks.
     pub lease: Duration,
-    /// The gateways whose word on a client's address is taken.
+    /// The gateways that are trusted to report their clients' addresses.
     pub trusted_gateways: Vec<Fingerprint>,
 }
 
@@ -48,19 +48,19 @@ pub fn serve(
     server: Arc<dyn KeyedServer>,
     policy: Policy,
 ) -> Result<impl Future<Output = ()> + use<>> {
-    let door = NativeServer::new(server, policy)?;
+    let native = NativeServer::new(server, policy)?;
     Ok(pipeline::accept(listener, move |mut stream, peer| {
-        let door = Arc::clone(&door);
+        let native = Arc::clone(&native);
         async move {
-            if let Ok(Ok(only)) = timeout(HANDSHAKE_TIME, circuit::passed_on_for(&mut stream)).await {
+            if let Ok(Ok(only)) = timeout(HANDSHAKE_TIMEOUT, circuit::passed_on_for(&mut stream)).await {
                 let own = stream.local_addr().ok().filter(|_| only.is_none());
-                door.admit(stream, peer, only, own.map(|own| own.ip().to_canonical())).await;
+                native.admit(stream, peer, only, own.map(|own| own.ip().to_canonical())).await;
             }
         }
     }))
 }
 
-/// [`serve`], for one who accepts the connections.
+/// What [`serve`] runs, for a caller that accepts the connections itself.
 pub struct NativeServer {
     acceptor: TlsAcceptor,
     server: Arc<dyn KeyedServer>,
@@ -90,12 +90,13 @@ impl NativeServer {
         only: Option<VolumeId>,
         reached_at: Option<IpAddr>,
     ) -> Option<()> {
-        let greeted = timeout(HANDSHAKE_TIME, self.greet(stream, Arc::clone(&peer), only, reached_at)).await;
+        let greeted =
+            timeout(HANDSHAKE_TIMEOUT, self.greet(stream, Arc::clone(&peer), only, reached_at)).await;
         let (stream, native) = greeted.ok()??;
         let hang_up = Arc::clone(&native.hang_up);
         // Calls that are under way stay with the session.
         tokio::select! {
-            () = pipeline::converse(stream, peer, native) => Some(()),
+            () = pipeline::serve_connection(stream, peer, native) => Some(()),
             () = hang_up.notified() => None,
         }
     }
@@ -125,11 +126,22 @@ impl NativeServer {
             (true, true) => Origin::TrustedGateway,
             (true, false) => Origin::Relay,
         };
-        let (beat, beat_at) = (super::beat_of(lease) / 2, Instant::now());
+        let (heartbeat, heartbeat_at) = (super::heartbeat_period(lease) / 2, Instant::now());
         let (session, unread, may_unpack) = (session.ok()?, 0, false);
         Some((
             stream,
-            Native { session, volume, peer, origin, reached_at, hang_up, beat, beat_at, unread, may_unpack },
+            Native {
+                session,
+                volume,
+                peer,
+                origin,
+                reached_at,
+                hang_up,
+                heartbeat,
+                heartbeat_at,
+                unread,
+                may_unpack,
+            },
         ))
     }
 }
@@ -160,8 +172,8 @@ struct Native {
     origin: Origin,
     reached_at: Option<IpAddr>,
     hang_up: Arc<Notify>,
-    beat: Duration,
-    beat_at: Instant,
+    heartbeat: Duration,
+    heartbeat_at: Instant,
     /// The input that was left last time. Any more, even part of a frame, is a sign of life.
     unread: usize,
     /// Memory has been granted for whatever the next message decodes into.
@@ -170,29 +182,29 @@ struct Native {
 
 impl Native {
     /// Renews the lease, and now and then tells the client so.
-    fn note_life(&mut self) -> Option<Job> {
+    fn renew_lease(&mut self) -> Option<Job> {
         self.session.heard.store(true, Relaxed);
-        if self.beat_at.elapsed() < self.beat {
+        if self.heartbeat_at.elapsed() < self.heartbeat {
             return None;
         }
-        self.beat_at = Instant::now();
-        let frame = frames::encode(FromServer::Beat).ok()?;
-        Some(Job { weight: 0, reply: Box::pin(std::future::ready(frame)) })
+        self.heartbeat_at = Instant::now();
+        let frame = frames::encode(FromServer::Heartbeat).ok()?;
+        Some(Job::answered(frame))
     }
 }
 
-impl Conversation for Native {
+impl ProtocolHandler for Native {
     const PORT: Port = Port::Native;
 
     fn next_job(&mut self, input: &mut Input) -> Result<Option<Job>, Malformed> {
-        if self.session.welcome.load(Relaxed) {
-            self.peer.welcome();
+        if self.session.is_authenticated.load(Relaxed) {
+            self.peer.mark_authenticated();
             self.peer.note_use(self.volume, Protocol::Native);
         }
         if std::mem::replace(&mut self.unread, input.len()) != input.len()
-            && let Some(beat) = self.note_life()
+            && let Some(heartbeat) = self.renew_lease()
         {
-            return Ok(Some(beat));
+            return Ok(Some(heartbeat));
         }
         loop {
             if !std::mem::take(&mut self.may_unpack)
@@ -200,7 +212,7 @@ impl Conversation for Native {
             {
                 // A job that does nothing but wait for that memory.
                 self.may_unpack = true;
-                return Ok(Some(Job { weight, reply: Box::pin(std::future::ready(Frame::new())) }));
+                return Ok(Some(Job { weight, ..Job::answered(Frame::new()) }));
             }
             let Some(message) = frames::decode(input)? else { return Ok(None) };
             let length = std::mem::replace(&mut self.unread, input.len()) - input.len();
@@ -211,7 +223,7 @@ impl Conversation for Native {
                     caller.reached_at = self.reached_at;
                     return self.session.call(&self.hang_up, (id, length), caller, request);
                 }
-                FromClient::Beat => {}
+                FromClient::Heartbeat => {}
                 FromClient::Goodbye => self.session.end(),
             }
         }

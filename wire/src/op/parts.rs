@@ -29,12 +29,13 @@ pub struct Opening {
 }
 
 impl Opening {
-    /// One that denies nothing.
+    /// An opening that denies nothing to others.
     pub fn new(id: OpenId, access: Access) -> Self {
         Self { id, access, deny: Access::empty() }
     }
 }
 
+/// The kind of object to create.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum NewObject {
@@ -90,7 +91,7 @@ pub struct Allowed {
 }
 
 impl Allowed {
-    /// Of a folder that nobody can change.
+    /// What is allowed in a folder that nobody can change.
     pub const BROWSING: Self =
         Self { read: true, execute: true, write: false, add_entries: false, remove_entries: false };
 }
@@ -103,6 +104,7 @@ pub struct Listing {
     pub complete: bool,
 }
 
+/// One name in a directory's listing.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Entry {
     pub name: Name,
@@ -110,14 +112,14 @@ pub struct Entry {
     pub cookie: u64,
     pub inode: u64,
     pub kind: Kind,
-    /// If it was asked for and is absent all the same, looking the name up gives it or says why not.
+    /// If the node was asked for and is absent, looking the name up gives it or says why not.
     pub node: Option<Node>,
     #[doc(hidden)]
     #[serde(skip)]
     pub non_exhaustive: (),
 }
 
-/// Of the quota that leaves the least room, or else of the volume's disk.
+/// Used and free space, under the quota that leaves the least room or else on the volume's disk.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Space {
     pub used_bytes: u64,
@@ -175,7 +177,7 @@ pub(super) fn few_steps<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Ve
     deserializer.deserialize_seq(Steps)
 }
 
-/// What a [file set](crate::client::FileSet) does at a path.
+/// What a file set does at a path.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Edit {
@@ -183,12 +185,12 @@ pub enum Edit {
         what: NewObject,
         settings: Settings,
     },
-    /// Names a file from `CreateUnnamed`, or moves its content into the file that is there, and closes it.
+    /// Gives a name to an open file that has none, or moves its content into the file that is there, and closes it.
     Put {
         file: Handle,
         open: OpenId,
     },
-    /// Neither this nor `Create` takes a size.
+    /// Sets attributes. Neither this nor `Create` takes a size.
     Set(Settings),
     Remove,
     Rename {

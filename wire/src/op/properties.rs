@@ -11,7 +11,7 @@ const VOLUME_LIST_BYTES: usize = 128 << 10;
 const NODE_BYTES: usize = 256;
 
 impl Request {
-    /// Whether carrying it out twice is the same as carrying it out once.
+    /// Whether carrying the request out twice is the same as carrying it out once.
     pub fn is_read_only(&self) -> bool {
         use Request::*;
         matches!(

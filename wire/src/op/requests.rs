@@ -10,12 +10,31 @@ use serde::{Deserialize, Serialize};
 use super::parts::*;
 use crate::{
     Acknowledgement, Attributes, ByteLock, Change, CheckOptions, CheckState, Claim, Decision, Difference,
-    Extent, FeedInfo, FeedKind, Finding, FollowReply, GrantId, GrantInfo, Handle, Health, LockId, LockInfo,
-    LockOwner, Member, MirrorConfig, Mode, Mounts, Name, Node, OpenId, Operation, Outcome, Participant,
-    Password, PlainName, Point, Promoted, Promotion, Quota, Report, Residency, Revoker, Revokers, ServerInfo,
-    Settings, SnapshotInfo, Span, Standing, Terms, Timestamp, Token, TransactionId, Unfinished, UserInfo,
-    VolumeId, VolumeInfo, WriteEpoch,
+    Error, Extent, FeedInfo, FeedKind, Finding, FollowReply, GrantId, GrantInfo, Handle, Health, LockId,
+    LockInfo, LockOwner, Member, MirrorConfig, Mode, Mounts, Name, Node, OpenId, Outcome, Participant,
+    Password, PlainName, Point, Promoted, Promotion, Quota, Report, Residency, Result, Revoker, Revokers,
+    ServerInfo, Settings, SnapshotInfo, Span, Standing, Terms, Timestamp, Token, TransactionId, Unfinished,
+    UserInfo, VolumeId, VolumeInfo, WriteEpoch,
 };
+
+/// A request, with the type of its reply.
+pub trait Operation: Send {
+    type Output;
+
+    #[doc(hidden)]
+    fn into_request(self) -> Request;
+
+    #[doc(hidden)]
+    fn output(reply: Reply) -> Option<Self::Output>;
+
+    /// [`Operation::output`], of a reply that should be this request's.
+    #[doc(hidden)]
+    fn answer(reply: Reply) -> Result<Self::Output> {
+        Self::output(reply).ok_or_else(|| {
+            Error::invalid("the server sent a reply of the wrong kind; check that both run the same release")
+        })
+    }
+}
 
 macro_rules! operations {
     ($(
@@ -67,8 +86,10 @@ operations! {
     /// Follows a path for as long as it can. `..` at the root of the share stays there.
     Walk { from: Handle, path: Vec<Name> } -> Walked;
 
+    /// Replies with an object's attributes.
     GetAttributes { object: Handle } -> Attributes;
 
+    /// Changes an object's mode, owner, size or times.
     SetAttributes {
         object: Handle,
         settings: Settings,
@@ -83,7 +104,7 @@ operations! {
 
     ReadLink { object: Handle } -> (Vec<u8>, Attributes);
 
-    /// Reads up to a transfer's worth. The data is short only at the end of the file.
+    /// Reads up to 1 MiB. The data is short only at the end of the file.
     Read { file: Handle, offset: u64, length: u32, open: Option<OpenId> } -> (Bytes, Attributes);
 
     /// Gives the first offset from this one on that is not in a hole, if the file has any.
@@ -92,6 +113,7 @@ operations! {
     /// Gives the first offset from this one on that is in a hole or at the end, and the file's size.
     FindHole { file: Handle, offset: u64, open: Option<OpenId> } -> (u64, u64);
 
+    /// Writes up to 1 MiB at an offset.
     Write {
         file: Handle,
         offset: u64,
@@ -150,9 +172,10 @@ operations! {
     /// Makes a hard link.
     Link { object: Handle, directory: Handle, name: Name, durability: Durability } -> (Attributes, Change);
 
+    /// Removes a name from a directory.
     Remove { directory: Handle, name: Name, expect: Expect, durability: Durability } -> Change;
 
-    /// Replies with the changes to the old directory and to the new one.
+    /// Moves an entry, and replies with the changes to the old directory and to the new one.
     Rename {
         from: Handle,
         from_name: Name,
@@ -166,6 +189,7 @@ operations! {
     /// Lists the entries after a cookie, `.` and `..` among them. Cookie 0 is the start.
     List { directory: Handle, after: u64, limit: u32, with_nodes: bool, open: Option<OpenId> } -> Listing;
 
+    /// Replies with the space that is used and free where the object is.
     GetSpace { object: Handle } -> (Space, Attributes);
 
     /// Checks mode bits once for later requests, and keeps the object alive until it is closed.
@@ -188,7 +212,8 @@ operations! {
     /// Takes a lock, or replies with one that is in the way.
     Lock { file: Handle, open: OpenId, lock: ByteLock } -> Option<ByteLock>;
 
-    /// Replies whether this agent still has any lock on the file. For a tenant, only this owner's count.
+    /// Replies whether this agent still has any lock on the file. For a registered client, only this owner's locks
+    /// count.
     Unlock { file: Handle, owner: LockOwner, span: Span } -> bool;
 
     /// Replies with a lock that would be in the way.
@@ -199,14 +224,16 @@ operations! {
     /// as long again, for a later run to reclaim, and for ten minutes at most.
     RegisterClient { object: Handle, term: Duration } -> ();
 
-    /// The tenant has reclaimed all that it wants. Its other runs end.
+    /// The registered client has reclaimed all that it wants. Its other runs end.
     EndReclaim {} -> ();
 
-    /// Ends the tenant's run, in a moment. After a restart, it says that there is nothing to reclaim.
+    /// Ends the registered client's run, in a moment. After a restart, it says that there is nothing to reclaim.
     ReleaseClient {} -> ();
 
+    /// Replies with the value of an extended attribute.
     GetXattr { object: Handle, name: Vec<u8> } -> Vec<u8>;
 
+    /// Replies with the names of an object's extended attributes.
     ListXattrs { object: Handle } -> Vec<Vec<u8>>;
 
     /// Sets an extended attribute, or removes it if there is no value.
@@ -233,10 +260,11 @@ operations! {
     /// Puts a weaker grant into a directory, as a link. Removing that entry revokes it.
     Deposit { token: Token, path: Vec<Name>, terms: Terms, directory: Handle, name: Name } -> GrantId;
 
+    /// Replies with a token's rights, limits and usage.
     GetStanding { token: Token } -> Standing;
 
-    /// For an administrator, on a grant that descends from the token's. The quota of the owner's
-    /// grant, which only the owner can set, is the volume's.
+    /// Sets the quota of a grant that descends from an administrator's token. The quota of the owner's grant, which
+    /// only the owner can set, is the volume's.
     SetQuota { token: Token, grant: GrantId, quota: Quota } -> ();
 
     /// Locks a file or directory, and replies with its private version, which other requests then
@@ -252,20 +280,20 @@ operations! {
     /// Makes the private version's content, or entries, the object's own. The instance stays open.
     Commit { open: OpenId } -> Change;
 
-    /// Replies with the latest request to have waited for this instance. While that is still `seen`,
-    /// it waits for as long as the caller's patience.
+    /// Replies with the latest request to have waited for this instance. While that is still `seen`, it waits for as
+    /// long as the caller's timeout.
     Watch { open: OpenId, seen: Option<Claim> } -> Option<Claim>;
 
-    /// For an administrator: the locks in the share, and where to continue.
+    /// For an administrator. Lists the locks in the share, and where to continue.
     ListLocks { token: Token, after: LockId } -> (Vec<LockInfo>, Option<LockId>);
 
-    /// For an administrator. What the holder has not committed is discarded.
+    /// For an administrator. Takes a lock from its holder, and discards what they have not committed.
     BreakLock { token: Token, lock: LockId } -> ();
 
-    /// For an administrator. The user gets a standing grant on `users/NAME` in the token's share.
+    /// For an administrator. Adds a user, who gets a standing grant on `users/NAME` in the token's share.
     AddUser { token: Token, name: PlainName, password: Password, quota: Quota } -> GrantId;
 
-    /// For an administrator, or with the current password for the user's own login. It ends the
+    /// For an administrator, or with the current password for the user's own login. Sets a password, and ends the
     /// user's other logins.
     SetPassword { token: Token, name: PlainName, current: Option<Password>, password: Password } -> ();
 
@@ -273,7 +301,7 @@ operations! {
     /// Replies with the number of grants ended.
     RemoveUser { token: Token, name: PlainName } -> u64;
 
-    /// For an administrator: users by name, and where to continue.
+    /// For an administrator. Lists users by name, and where to continue.
     ListUsers { token: Token, after: Option<PlainName> } -> (Vec<UserInfo>, Option<PlainName>);
 
     /// Replies with a token for the user's directory, and the volume's name. Revoking it logs out.
@@ -283,8 +311,8 @@ operations! {
     CommitSet {
         #[serde(deserialize_with = "few_steps")]
         steps: Vec<Step>,
-        /// Instead prepares them, commits a transaction that this agent has begun and these others have
-        /// prepared, and replies with the verdict. This volume then needs `Settle` as the others do.
+        /// Instead prepares them, commits a transaction that this agent has begun and these others have prepared, and
+        /// replies with the decision. This volume then needs `Settle` as the others do.
         decides: Option<(TransactionId, Vec<Participant>)>,
     } -> Option<Decision>;
 
@@ -292,8 +320,8 @@ operations! {
     /// this agent.
     Begin { token: Token } -> TransactionId;
 
-    /// Promises to take the steps if the first volume says so, and locks what they change. Both outlast
-    /// a restart. `first` is where that volume may be found.
+    /// Records that the steps will be taken if the first volume decides to commit, and locks what they change. The
+    /// record and the locks outlast a restart. `first` is where that volume may be found.
     Prepare {
         transaction: TransactionId,
         first: Option<String>,
@@ -301,21 +329,21 @@ operations! {
         steps: Vec<Step>,
     } -> ();
 
-    /// Asks a transaction's first volume. There is no verdict while it may still be committed, unless
-    /// the agent that began it gives up. This and the next two need no capability.
+    /// Asks a transaction's first volume. There is no decision while it may still be committed, unless the agent that
+    /// began it gives up. This and the next two need no capability.
     GetDecision { transaction: TransactionId, give_up: bool } -> Option<Decision>;
 
-    /// Keeps or withdraws a promise. The reply also says whether there still was one.
+    /// Commits or aborts what was prepared. The reply also says whether there still was a prepare record.
     Settle { decision: Decision } -> (Acknowledgement, bool);
 
     /// Tells the first volume who knows of a commit. Its record goes once all do.
     Forget { transaction: TransactionId, acknowledgements: Vec<Acknowledgement> } -> ();
 
-    /// Those that were asked for from the token's grant or its descendants, and where to continue.
+    /// Lists the transactions that the token's grant or its descendants asked for, and where to continue.
     ListTransactions { token: Token, after: Option<TransactionId> } -> (Vec<Unfinished>, Option<TransactionId>);
 
-    /// For the volume's administrator, when the first volume is gone for good. Settles a transaction in
-    /// doubt without its verdict.
+    /// For the volume's administrator, when the first volume is gone for good. Settles a transaction in doubt without
+    /// its decision.
     ForceOutcome { token: Token, transaction: TransactionId, outcome: Outcome } -> ();
 
     /// For the first volume's administrator. It no longer waits for a volume to hear of a commit. Should
@@ -325,10 +353,10 @@ operations! {
     /// For a share with history: the snapshots from a number on, and where to continue.
     ListSnapshots { token: Token, from: u64 } -> (Vec<SnapshotInfo>, Option<u64>);
 
-    /// For the volume's administrator. Shares of the snapshot end with it.
+    /// For the volume's administrator. Deletes a snapshot, and ends all shares of it.
     DeleteSnapshot { token: Token, name: PlainName } -> ();
 
-    /// For the volume's administrator. Files go back to what they were, and open instances end. Grants,
+    /// For the volume's administrator. Files go back to what they were in the snapshot, and open instances end. Grants,
     /// users, forks and snapshots stay as they are.
     RestoreSnapshot { token: Token, name: PlainName } -> ();
 
@@ -372,7 +400,7 @@ operations! {
     /// For the volume's administrator.
     GetHealth { token: Token } -> Health;
 
-    /// For the volume's administrator. The server's own sends this and the next two to the server, with the
+    /// For the volume's administrator. The server's administrator sends this and the next two to the server, with the
     /// name of a volume, which may be down. The check goes on without the client.
     StartCheck { token: Token, volume: Option<PlainName>, options: CheckOptions } -> CheckState;
 
@@ -407,7 +435,8 @@ operations! {
     /// Replies once the mirror's lease has lapsed.
     RemoveMirror { token: Token, mirror: PlainName } -> ();
 
-    /// A mirror sends this all the time. The reply waits a moment, unless something is urgent.
+    /// A mirror sends this all the time, and the reply waits a moment unless something is urgent. The mirror is the
+    /// caller so that a netagent carries it as any client, and the primary's own requests go in the replies.
     Follow { token: Token, mirror: PlainName, report: Report } -> FollowReply;
 
     /// Stops the volume for good, except that mirrors can still read it. Replies with its last state. `successor` is
@@ -432,10 +461,11 @@ operations! {
     /// For the server's administrator. Without `force`, only an empty volume is removed.
     RemoveVolume { token: Token, name: PlainName, force: bool } -> ();
 
-    /// For the server's administrator. It replaces an earlier order for that volume, whose copy stays unless it `discards` that.
+    /// For the server's administrator. It replaces the earlier configuration, whose copy stays unless `discards` is
+    /// set.
     HostMirror { token: Token, name: PlainName, order: MirrorConfig, discards: bool } -> ();
 
-    /// For the server's administrator. There is no result while it is under way, which it stays without the client.
+    /// For the server's administrator. The reply is empty while the promotion runs, which goes on without the client.
     Promote { token: Token, name: PlainName, promotion: Promotion } -> Option<Promoted>;
 }
 

@@ -5,7 +5,7 @@ use helixfs_wire::op::{self, Allowed, Space};
 use helixfs_wire::{Attributes, Kind};
 
 use super::{NAMESPACE, root, states};
-use crate::nfs4::attributes::{Given, SPACE, Subject, WRITE_ONLY};
+use crate::nfs4::attributes::{AttributeSource, RawAttributes, SPACE, WRITE_ONLY};
 use crate::nfs4::bitmap::Bitmap;
 use crate::nfs4::exchange::{Exchange, ROOT_HANDLE, Target};
 use crate::nfs4::wire::{Outcome, StateId, require};
@@ -19,7 +19,7 @@ const ACCESS4_XALIST: u32 = 0x100;
 /// What it takes to give these attributes of the current object.
 async fn gather(x: &mut Exchange<'_>, wanted: Bitmap) -> Outcome<(Space, Attributes)> {
     require(!wanted.meets(WRITE_ONLY), NfsStat4::Inval)?;
-    Ok(match x.place()? {
+    Ok(match x.target()? {
         Target::Root => (Space::default(), root::attributes(x)),
         Target::Object(object) if wanted.meets(SPACE) => {
             Box::pin(x.ask(object.volume, op::GetSpace { object })).await?
@@ -31,35 +31,31 @@ async fn gather(x: &mut Exchange<'_>, wanted: Bitmap) -> Outcome<(Space, Attribu
 fn describe(
     x: &mut Exchange<'_>,
     (space, attributes): (Space, Attributes),
-    work: impl FnOnce(Subject<'_>, &mut Encoder),
+    work: impl FnOnce(AttributeSource<'_>, &mut Encoder),
 ) {
     let bytes = x.object(NfsStat4::Ok).map(|handle| handle.to_bytes());
     let handle = bytes.as_ref().map_or(ROOT_HANDLE, |bytes| bytes);
-    work(
-        Subject { attributes: &attributes, handle, space, lease: x.service.gateway.lease, minor: x.minor },
-        &mut x.results,
-    );
+    let (lease, minor) = (x.service.backend.lease, x.minor);
+    work(AttributeSource { attributes: &attributes, handle, space, lease, minor }, &mut x.results);
 }
 
 pub async fn get(x: &mut Exchange<'_>, wanted: Bitmap) -> Outcome {
-    gather(x, wanted).await.map(|facts| describe(x, facts, |subject, results| subject.put(wanted, results)))
+    gather(x, wanted).await.map(|facts| describe(x, facts, |source, results| source.put(wanted, results)))
 }
 
 /// VERIFY and NVERIFY.
-pub async fn verify(x: &mut Exchange<'_>, given: &Given, must_be_same: bool) -> Outcome {
-    x.place()?;
+pub async fn verify(x: &mut Exchange<'_>, given: &RawAttributes, must_be_same: bool) -> Outcome {
+    x.target()?;
     given.require_supported(x.minor)?;
     require(!given.numbers.has(FATTR4_RDATTR_ERROR), NfsStat4::Inval)?;
     let (facts, start) = (gather(x, given.numbers).await?, x.results.length());
-    describe(x, facts, |subject, values| {
-        given.numbers.numbers().for_each(|it| subject.put_value(it, values))
-    });
+    describe(x, facts, |source, values| given.numbers.numbers().for_each(|it| source.put_value(it, values)));
     let is_same = x.results.since(start) == given.values;
     x.results.truncate(start);
     require(is_same == must_be_same, if is_same { NfsStat4::Same } else { NfsStat4::NotSame })
 }
 
-pub async fn set(x: &mut Exchange<'_>, state: StateId, given: &Given) -> Outcome {
+pub async fn set(x: &mut Exchange<'_>, state: StateId, given: &RawAttributes) -> Outcome {
     let (object, settings) = (x.object(NfsStat4::Rofs)?, given.settings(x.minor)?);
     // Only a new size needs the state id to be good.
     let open = match x.opening(state) {
@@ -75,7 +71,7 @@ pub async fn set(x: &mut Exchange<'_>, state: StateId, given: &Given) -> Outcome
 }
 
 pub async fn access(x: &mut Exchange<'_>, asked: u32) -> Outcome {
-    let (allowed, attributes) = match x.place()? {
+    let (allowed, attributes) = match x.target()? {
         Target::Object(object) => x.ask(object.volume, op::CheckAccess { object }).await?,
         Target::Root => (Allowed::BROWSING, root::attributes(x)),
     };

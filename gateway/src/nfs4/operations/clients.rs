@@ -7,12 +7,12 @@ use embednfs_proto::*;
 
 use crate::limits;
 use crate::nfs4::exchange::Exchange;
-use crate::nfs4::state::{Bounds, Principal};
+use crate::nfs4::state::{ChannelLimits, Principal};
 use crate::nfs4::wire::{self, OWNER_LENGTH, Outcome, fail, require};
 use crate::rpc::xdr::{Decoder, Encoder, Garbage};
 use crate::rpc::{self, AUTH_NONE, AUTH_SYS};
 
-/// Any gateway of a volume takes its handles, and reclaims.
+/// All gateways share one scope, since any of them takes a volume's handles and reclaims.
 const SCOPE: &[u8] = b"helixfs";
 const NO_PROTECTION: u32 = 0;
 const MACHINE_PROTECTION: u32 = 1;
@@ -32,17 +32,18 @@ const SESSION_FLAGS: u32 =
 /// A call of SEQUENCE alone, and its reply, have at least so many bytes.
 const LEAST_MESSAGE: u32 = 80;
 /// There are no callbacks, but the results must have bounds for them.
-const BACK_CHANNEL: Bounds = Bounds { request: 1024, reply: 1024, cached_reply: 0, operations: 2, slots: 1 };
+const BACK_CHANNEL: ChannelLimits =
+    ChannelLimits { request: 1024, reply: 1024, cached_reply: 0, operations: 2, slots: 1 };
 
-pub struct Introduction {
+pub struct ClientOwner {
     verifier: [u8; 8],
     name: Bytes,
     flags: u32,
 }
 
-impl Introduction {
+impl ClientOwner {
     pub fn decode(x: &mut Decoder) -> Outcome<Self> {
-        let introduction = Self { verifier: x.array()?, name: x.opaque(OWNER_LENGTH)?, flags: x.get()? };
+        let owner = Self { verifier: x.array()?, name: x.opaque(OWNER_LENGTH)?, flags: x.get()? };
         match x.get()? {
             NO_PROTECTION => {}
             // Both need Kerberos.
@@ -53,16 +54,16 @@ impl Introduction {
         for _ in 0..x.count(1)? {
             let _domain_name_and_date = (x.opaque(usize::MAX)?, x.opaque(usize::MAX)?, x.array::<12>()?);
         }
-        Ok(introduction)
+        Ok(owner)
     }
 }
 
-pub fn exchange_id(x: &mut Exchange<'_>, Introduction { verifier, name, flags }: &Introduction) -> Outcome {
+pub fn exchange_id(x: &mut Exchange<'_>, ClientOwner { verifier, name, flags }: &ClientOwner) -> Outcome {
     require(flags & !CLIENT_FLAGS == 0, NfsStat4::Inval)?;
     let who =
         (Principal::of(name, x.peer.address, x.peer.reached_at), *verifier, x.caller.identity.owner.uid);
     let (id, next_session, is_confirmed) =
-        x.service.clients.introduce(who, flags & EXCHGID4_FLAG_UPD_CONFIRMED_REC_A != 0, x.peer)?;
+        x.service.clients.exchange_id(who, flags & EXCHGID4_FLAG_UPD_CONFIRMED_REC_A != 0, x.peer)?;
     let flags = EXCHGID4_FLAG_USE_NON_PNFS | if is_confirmed { EXCHGID4_FLAG_CONFIRMED_R } else { 0 };
     x.results.put(id).words([next_session, flags, NO_PROTECTION]);
     // Each address is a server of its own, since a client is known by the one that it has reached.
@@ -76,8 +77,8 @@ pub struct NewSession {
     client: u64,
     number: u32,
     flags: u32,
-    fore: Bounds,
-    back: Bounds,
+    fore: ChannelLimits,
+    back: ChannelLimits,
 }
 
 impl NewSession {
@@ -96,19 +97,22 @@ impl NewSession {
         Ok(new)
     }
 
-    fn agreed(&self) -> Outcome<Bounds> {
+    fn agreed(&self) -> Outcome<ChannelLimits> {
         require(self.flags & !SESSION_FLAGS == 0, NfsStat4::Inval)?;
-        let is_usable = |it: Bounds| it.request.min(it.reply) >= LEAST_MESSAGE;
+        let is_usable = |it: ChannelLimits| it.request.min(it.reply) >= LEAST_MESSAGE;
         let has_any = self.fore.slots > 0 && self.fore.operations > 0;
         require(is_usable(self.fore) && is_usable(self.back) && has_any, NfsStat4::Toosmall)?;
         let record = limits::RPC_RECORD as u32;
         let (cached_reply, operations, slots) = (limits::SLOT_REPLY_BYTES, limits::OPERATIONS, limits::SLOTS);
-        Ok(least(self.fore, Bounds { request: record, reply: record, cached_reply, operations, slots }))
+        Ok(least(
+            self.fore,
+            ChannelLimits { request: record, reply: record, cached_reply, operations, slots },
+        ))
     }
 }
 
-fn least(one: Bounds, other: Bounds) -> Bounds {
-    Bounds {
+fn least(one: ChannelLimits, other: ChannelLimits) -> ChannelLimits {
+    ChannelLimits {
         request: one.request.min(other.request),
         reply: one.reply.min(other.reply),
         cached_reply: one.cached_reply.min(other.cached_reply),
@@ -117,9 +121,9 @@ fn least(one: Bounds, other: Bounds) -> Bounds {
     }
 }
 
-fn bounds(x: &mut Decoder) -> Result<Bounds, Garbage> {
+fn bounds(x: &mut Decoder) -> Result<ChannelLimits, Garbage> {
     let _padding = x.get::<u32>()?;
-    let bounds = Bounds {
+    let bounds = ChannelLimits {
         request: x.get()?,
         reply: x.get()?,
         cached_reply: x.get()?,
@@ -129,7 +133,10 @@ fn bounds(x: &mut Decoder) -> Result<Bounds, Garbage> {
     (0..x.count(1)?).try_for_each(|_rdma_depth| x.get::<u32>().map(drop)).map(|()| bounds)
 }
 
-fn put_bounds(results: &mut Encoder, Bounds { request, reply, cached_reply, operations, slots }: Bounds) {
+fn put_bounds(
+    results: &mut Encoder,
+    ChannelLimits { request, reply, cached_reply, operations, slots }: ChannelLimits,
+) {
     let (no_padding, no_rdma) = (0, 0);
     results.words([no_padding, request, reply, cached_reply, operations, slots, no_rdma]);
 }
@@ -164,6 +171,6 @@ pub fn destroy_session(x: &mut Exchange<'_>, id: [u8; 16]) -> Outcome {
 pub async fn end_reclaim(x: &mut Exchange<'_>) -> Outcome {
     let client = x.client()?;
     require(!client.has_reclaimed.swap(true, Relaxed), NfsStat4::CompleteAlready)?;
-    client.end_reclaim(&x.service.landlord).await;
+    x.service.keeper.end_reclaim(&client).await;
     Ok(())
 }

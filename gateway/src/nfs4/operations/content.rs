@@ -8,8 +8,7 @@ use helixfs_wire::{Handle, Operation, Span};
 
 use super::{NAMESPACE, states};
 use crate::nfs4::exchange::Exchange;
-use crate::nfs4::request::Extent;
-use crate::nfs4::wire::{Outcome, StateId, Status, require};
+use crate::nfs4::wire::{ByteRange, Outcome, StateId, Status, require};
 
 const DATA: u32 = 0;
 const HOLE: u32 = 1;
@@ -29,7 +28,7 @@ async fn ask<O: Operation>(
     }
 }
 
-pub async fn read(x: &mut Exchange<'_>, Extent { state, offset, length }: Extent) -> Outcome {
+pub async fn read(x: &mut Exchange<'_>, ByteRange { state, offset, length }: ByteRange) -> Outcome {
     let (file, open) = x.opening(state)?;
     // A short read is better than none.
     let length = (length as usize).min(TRANSFER).min((x.room.saturating_sub(READ_HEAD) / 4 * 4).max(4));
@@ -86,19 +85,19 @@ pub async fn seek(x: &mut Exchange<'_>, state: StateId, offset: u64, what: u32) 
     Ok(())
 }
 
-fn span(Extent { offset, length, .. }: Extent) -> Outcome<Span> {
+fn span(ByteRange { offset, length, .. }: ByteRange) -> Outcome<Span> {
     let last = length.checked_sub(1).and_then(|rest| offset.checked_add(rest));
     Ok(Span { first: offset, last: last.ok_or(NfsStat4::Inval)? })
 }
 
-pub async fn allocate(x: &mut Exchange<'_>, extent: Extent) -> Outcome {
-    let (file, open) = x.opening(extent.state)?;
-    let request = op::Allocate { file, span: span(extent)?, open, durability: NAMESPACE };
-    ask(x, (file, extent.state), 0, request).await.map(|change| x.learn_of_change(change.after))
+pub async fn allocate(x: &mut Exchange<'_>, range: ByteRange) -> Outcome {
+    let (file, open) = x.opening(range.state)?;
+    let request = op::Allocate { file, span: span(range)?, open, durability: NAMESPACE };
+    ask(x, (file, range.state), 0, request).await.map(|change| x.learn_of_change(change.after))
 }
 
-pub async fn deallocate(x: &mut Exchange<'_>, extent: Extent) -> Outcome {
-    let (file, open) = x.opening(extent.state)?;
-    let request = op::Deallocate { file, span: span(extent)?, open, durability: Durability::Stable };
-    ask(x, (file, extent.state), 0, request).await.map(|change| x.learn_of_change(change.after))
+pub async fn deallocate(x: &mut Exchange<'_>, range: ByteRange) -> Outcome {
+    let (file, open) = x.opening(range.state)?;
+    let request = op::Deallocate { file, span: span(range)?, open, durability: Durability::Stable };
+    ask(x, (file, range.state), 0, request).await.map(|change| x.learn_of_change(change.after))
 }

@@ -1,14 +1,14 @@
 //! CLONE and COPY. A whole file shares its content with the copy. Any other range is read and written here, up to one
-//! transfer at a time.
+//! transfer at a time. Sharing parts of a file would let a few calls double its counted size up to any number.
 
 use embednfs_proto::{FILE_SYNC4, NfsStat4};
 use helixfs_wire::Change;
 use helixfs_wire::limits::TRANSFER;
 use helixfs_wire::op::{self, Durability};
 
+use crate::backend::require_one_volume;
 use crate::nfs4::exchange::Exchange;
 use crate::nfs4::wire::{Outcome, StateId, require};
-use crate::require_one_volume;
 use crate::rpc::xdr::{Decoder, Garbage};
 
 /// From the saved file to the current one.

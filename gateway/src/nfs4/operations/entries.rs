@@ -6,17 +6,17 @@ use helixfs_wire::op::{self, Expect, NewObject};
 use helixfs_wire::{Device, Error, Kind};
 
 use super::NAMESPACE;
-use crate::nfs4::attributes::{Given, KINDS};
+use crate::backend::require_one_volume;
+use crate::nfs4::attributes::{KINDS, RawAttributes};
 use crate::nfs4::exchange::Exchange;
 use crate::nfs4::wire::{self, Outcome, fail, put_change};
-use crate::require_one_volume;
 use crate::rpc::xdr::{Decoder, Garbage};
 
 pub struct Creation {
     /// Absent for a kind that CREATE does not make.
     what: Option<NewObject>,
     pub name: Bytes,
-    given: Given,
+    given: RawAttributes,
 }
 
 impl Creation {
@@ -31,7 +31,7 @@ impl Creation {
             Some(Kind::Fifo) => Some(NewObject::Fifo),
             Some(Kind::File) | None => None,
         };
-        Ok(Self { what, name: x.opaque(usize::MAX)?, given: Given::decode(x)? })
+        Ok(Self { what, name: x.opaque(usize::MAX)?, given: RawAttributes::decode(x)? })
     }
 }
 

@@ -16,19 +16,19 @@ pub fn decode(x: &Exchange<'_>, bytes: &[u8]) -> Outcome<Target> {
         Some(handle) => Ok(Target::Object(handle)),
         None if bytes == ROOT_HANDLE => Ok(Target::Root),
         None => {
-            x.service.gateway.paths.note_refusal(x.peer.address, &"a file handle is malformed");
+            x.service.backend.paths.note_refusal(x.peer.address, &"a file handle is malformed");
             fail(NfsStat4::Badhandle)
         }
     }
 }
 
-pub fn put(x: &mut Exchange<'_>, place: Target) -> Outcome {
-    x.current = Some(place.into());
+pub fn put(x: &mut Exchange<'_>, target: Target) -> Outcome {
+    x.current = Some(target.into());
     Ok(())
 }
 
 pub fn get(x: &mut Exchange<'_>) -> Outcome {
-    match x.place()? {
+    match x.target()? {
         Target::Root => x.results.opaque(ROOT_HANDLE),
         Target::Object(handle) => x.results.opaque(&handle.to_bytes()),
     };
@@ -36,7 +36,7 @@ pub fn get(x: &mut Exchange<'_>) -> Outcome {
 }
 
 pub fn save(x: &mut Exchange<'_>) -> Outcome {
-    x.place().map(|_| x.saved = x.current)
+    x.target().map(|_| x.saved = x.current)
 }
 
 pub fn restore(x: &mut Exchange<'_>) -> Outcome {
@@ -47,7 +47,7 @@ pub fn restore(x: &mut Exchange<'_>) -> Outcome {
 pub async fn step(x: &mut Exchange<'_>, from: Handle, name: Name) -> Outcome<(Node, Attributes)> {
     // No directory is ever open, and from a bundle the step leads into another volume.
     x.caller.tenant = None;
-    let walked = bundles::step(&x.service.gateway, &x.caller, from, name).await;
+    let walked = bundles::step(&x.service.backend, &x.caller, from, name).await;
     let mut walked = x.conclude(from.volume, walked).await?;
     match walked.steps.pop() {
         Some(node) => Ok((node, walked.start)),
@@ -57,7 +57,7 @@ pub async fn step(x: &mut Exchange<'_>, from: Handle, name: Name) -> Outcome<(No
 }
 
 pub async fn lookup(x: &mut Exchange<'_>, name: &Bytes) -> Outcome {
-    let node = match (x.place()?, wire::name(name)?) {
+    let node = match (x.target()?, wire::name(name)?) {
         (Target::Root, name) => root::enter(x, &name).await?,
         (Target::Object(from), name) => step(x, from, name).await?.0,
     };

@@ -5,7 +5,7 @@ use helixfs_wire::op::{self, Entry, Space};
 use helixfs_wire::{Handle, Node};
 
 use super::{handles, root};
-use crate::nfs4::attributes::{self, LISTED, SPACE, Subject, WRITE_ONLY};
+use crate::nfs4::attributes::{self, AttributeSource, LISTED, SPACE, WRITE_ONLY};
 use crate::nfs4::bitmap::Bitmap;
 use crate::nfs4::exchange::{Exchange, Target};
 use crate::nfs4::wire::{Outcome, require};
@@ -20,12 +20,12 @@ const COOKIE_VERIFIER: [u8; 8] = [0; 8];
 const DOT_COOKIES: [u64; 2] = [1, 2];
 
 pub async fn list(x: &mut Exchange<'_>, after: u64, room: u32, wanted: Bitmap) -> Outcome {
-    let (place, room) = (x.place()?, x.room.min(room as usize));
+    let (target, room) = (x.target()?, x.room.min(room as usize));
     require(!wanted.meets(WRITE_ONLY), NfsStat4::Inval)?;
     require(!DOT_COOKIES.contains(&after), NfsStat4::BadCookie)?;
     let wanted = wanted.within(attributes::supported(x.minor));
     let (with_nodes, mut space) = (wanted.within(LISTED) != wanted, Space::default());
-    let listing = match place {
+    let listing = match target {
         Target::Root => root::list(x, after).await,
         Target::Object(directory) => {
             if wanted.meets(SPACE) {
@@ -42,7 +42,7 @@ pub async fn list(x: &mut Exchange<'_>, after: u64, room: u32, wanted: Bitmap) -
     let (end, mut sent) = (x.results.length() + room, 0);
     x.results.put(COOKIE_VERIFIER);
     for entry in &listing.entries {
-        let node = match (entry.node, place) {
+        let node = match (entry.node, target) {
             (None, Target::Object(directory)) if with_nodes => Some(look_up(x, directory, entry).await),
             (node, _) => node.map(Ok),
         };
@@ -54,10 +54,8 @@ pub async fn list(x: &mut Exchange<'_>, after: u64, room: u32, wanted: Bitmap) -
         }
         sent += 1;
     }
-    require(
-        x.results.length() + TRAILER <= end && (sent > 0 || listing.entries.is_empty()),
-        NfsStat4::Toosmall,
-    )?;
+    let fits = x.results.length() + TRAILER <= end;
+    require(fits && (sent > 0 || listing.entries.is_empty()), NfsStat4::Toosmall)?;
     x.results.put(false).put(listing.complete && sent == listing.entries.len());
     Ok(())
 }
@@ -79,8 +77,9 @@ fn put_entry(
     let results = x.results.put(true).put(entry.cookie).opaque(entry.name.as_bytes());
     match node {
         Some(Ok(Node { handle, attributes, .. })) => {
-            let (handle, lease) = (&handle.to_bytes(), x.service.gateway.lease);
-            Subject { attributes: &attributes, handle, space, lease, minor: x.minor }.put(wanted, results);
+            let (handle, lease) = (&handle.to_bytes(), x.service.backend.lease);
+            AttributeSource { attributes: &attributes, handle, space, lease, minor: x.minor }
+                .put(wanted, results);
         }
         Some(Err(status)) if !wanted.has(FATTR4_RDATTR_ERROR) => return Err(status),
         // Linux fails a whole listing for one entry's error. Given fewer attributes, it looks that name up when it must.

@@ -42,7 +42,7 @@ impl Range {
             TO_THE_END => Some(u64::MAX),
             length => self.offset.checked_add(length).filter(|_| length > 0).map(|end| end - 1),
         };
-        // Others are shown this, and it keeps the volume's table small.
+        // A long owner is hashed, since others are shown it and the volume's table must stay small.
         let host = if owner.len() < SHA256_OUTPUT_LEN {
             owner.into()
         } else {
@@ -56,7 +56,7 @@ impl Range {
 pub struct Locking {
     range: Range,
     reclaims: bool,
-    /// That of an opening if the owner is given, or else that of the owner's locks.
+    /// The state id of an opening if the owner is given, or else that of the owner's locks.
     state: StateId,
     owner: Option<Bytes>,
 }
@@ -90,22 +90,22 @@ fn require_free(x: &mut Exchange<'_>, answer: Result<Option<ByteLock>, Error>, r
     fail(NfsStat4::Denied)
 }
 
-/// One that may wait does so for a moment here. After that its client asks again, ever more seldom.
+/// A blocking lock waits here for a moment. After that its client polls, less and less often.
 pub async fn lock(x: &mut Exchange<'_>, Locking { range, reclaims, state, owner }: Locking) -> Outcome {
     let (client, file, state) = (x.client()?, x.file()?, Exchange::state(&x.current, state)?);
     opens::require_stage(&client, reclaims)?;
-    let (open, owner, room) = match owner {
-        Some(owner) => (state, Arc::from(&owner[..]), Some(client.states.lock().claim(&owner)?)),
+    let (open, owner, memory) = match owner {
+        Some(owner) => (state, Arc::from(&owner[..]), Some(client.states.lock().reserve(&owner)?)),
         None => client.states.lock().locker(state, file).map(|(open, owner)| (open, owner, None))?,
     };
     let (lock, (opening, _)) = (range.held_by(&owner)?, client.states.lock().open(open, file)?);
-    let tenant = ClientRecordId { reclaims, ..client.tenant_at(file.volume).ok_or(NfsStat4::Delay)? };
+    let record = ClientRecordId { reclaims, ..client.record_at(file.volume).ok_or(NfsStat4::Delay)? };
     if !range.waits {
         x.caller.timeout = Duration::ZERO;
     }
-    let answer = opens::take(x, file, tenant, op::Lock { file, open: opening.id, lock }).await;
+    let answer = opens::take(x, file, record, op::Lock { file, open: opening.id, lock }).await;
     require_free(x, answer, reclaims).map_err(|status| states::note_failure(x, open, status))?;
-    let state = client.states.lock().note_locking(open, owner, true, room)?;
+    let state = client.states.lock().note_locking(open, owner, true, memory)?;
     x.put_state(state);
     Ok(())
 }
@@ -113,10 +113,8 @@ pub async fn lock(x: &mut Exchange<'_>, Locking { range, reclaims, state, owner 
 pub async fn test(x: &mut Exchange<'_>, range: Range, owner: &[u8]) -> Outcome {
     let (file, lock) = (x.file()?, range.held_by(owner)?);
     if let Some(kind) = x.current.and_then(|cursor| Some(cursor.attributes?.kind)) {
-        require(
-            kind == Kind::File,
-            if kind == Kind::Directory { NfsStat4::Isdir } else { NfsStat4::WrongType },
-        )?;
+        let otherwise = if kind == Kind::Directory { NfsStat4::Isdir } else { NfsStat4::WrongType };
+        require(kind == Kind::File, otherwise)?;
     }
     x.caller.timeout = Duration::ZERO;
     let answer = x.ask(file.volume, op::TestLock { file, lock }).await;

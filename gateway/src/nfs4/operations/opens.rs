@@ -11,10 +11,10 @@ use helixfs_wire::{
 };
 
 use super::{NAMESPACE, handles};
-use crate::nfs4::attributes::Given;
+use crate::nfs4::attributes::RawAttributes;
 use crate::nfs4::bitmap::Bitmap;
 use crate::nfs4::exchange::Exchange;
-use crate::nfs4::state::{Claim, Client};
+use crate::nfs4::state::{Client, Reservation};
 use crate::nfs4::wire::{self, OWNER_LENGTH, Outcome, StateId, Status, fail, put_change, require};
 use crate::rpc::xdr::{Decoder, Encoder, Garbage};
 
@@ -44,11 +44,11 @@ pub struct Arguments {
     access: u32,
     deny: u32,
     owner: Bytes,
-    creation: Option<(IfExists, Given)>,
-    target: Target,
+    creation: Option<(IfExists, RawAttributes)>,
+    claim: OpenClaim,
 }
 
-enum Target {
+enum OpenClaim {
     Named(Bytes),
     Current,
     Reclaimed,
@@ -64,29 +64,29 @@ impl Arguments {
         let (_sequence, access, deny, owner) = (x.get::<u32>()?, x.get()?, x.get()?, owner(x)?);
         let creation = match if x.count(1)? == 1 { Some(x.get()?) } else { None } {
             None => None,
-            Some(UNCHECKED) => Some((IfExists::Reuse, Given::decode(x)?)),
-            Some(GUARDED) => Some((IfExists::Fail, Given::decode(x)?)),
-            Some(EXCLUSIVE) => Some((IfExists::FailUnlessMadeWith(x.array()?), Given::default())),
+            Some(UNCHECKED) => Some((IfExists::Reuse, RawAttributes::decode(x)?)),
+            Some(GUARDED) => Some((IfExists::Fail, RawAttributes::decode(x)?)),
+            Some(EXCLUSIVE) => Some((IfExists::FailUnlessMadeWith(x.array()?), RawAttributes::default())),
             Some(EXCLUSIVE_WITH_ATTRIBUTES) => {
-                Some((IfExists::FailUnlessMadeWith(x.array()?), Given::decode(x)?))
+                Some((IfExists::FailUnlessMadeWith(x.array()?), RawAttributes::decode(x)?))
             }
             Some(_) => return Err(Garbage.into()),
         };
-        let target = match x.get()? {
-            CLAIM_NULL => Target::Named(x.opaque(usize::MAX)?),
-            CLAIM_FH => Target::Current,
-            CLAIM_PREVIOUS => x.get::<u32>().map(|_delegation| Target::Reclaimed)?,
+        let claim = match x.get()? {
+            CLAIM_NULL => OpenClaim::Named(x.opaque(usize::MAX)?),
+            CLAIM_FH => OpenClaim::Current,
+            CLAIM_PREVIOUS => x.get::<u32>().map(|_delegation| OpenClaim::Reclaimed)?,
             CLAIM_DELEGATE_CUR | CLAIM_DELEG_CUR_FH => return fail(NfsStat4::BadStateid),
             CLAIM_DELEGATE_PREV | CLAIM_DELEG_PREV_FH => return fail(NfsStat4::Notsupp),
             _ => return Err(Garbage.into()),
         };
-        Ok(Self { access, deny, owner, creation, target })
+        Ok(Self { access, deny, owner, creation, claim })
     }
 
     /// The name, if the call fails should that exist.
     pub fn exclusive_name(&self) -> Option<&[u8]> {
-        match (&self.creation, &self.target) {
-            (Some((if_exists, _)), Target::Named(name)) if *if_exists != IfExists::Reuse => Some(name),
+        match (&self.creation, &self.claim) {
+            (Some((if_exists, _)), OpenClaim::Named(name)) if *if_exists != IfExists::Reuse => Some(name),
             _ => None,
         }
     }
@@ -105,21 +105,21 @@ pub fn modes(access: u32, deny: u32) -> Outcome<(Access, Access)> {
     require(!modes.0.is_empty(), NfsStat4::Inval).map(|()| modes)
 }
 
-/// Fails unless the client is at the stage that this kind of request belongs to.
+/// A client may reclaim only before its RECLAIM_COMPLETE, and take anything new only after it.
 pub fn require_stage(client: &Client, reclaims: bool) -> Outcome {
     let has_reclaimed = client.has_reclaimed.load(Relaxed);
     require(has_reclaimed != reclaims, if reclaims { NfsStat4::NoGrace } else { NfsStat4::Grace })
 }
 
-/// Makes a request as this very tenant.
+/// Makes a request under this very record, and not under whichever is the client's latest.
 pub async fn take<O: Operation>(
     x: &mut Exchange<'_>,
     file: Handle,
-    tenant: ClientRecordId,
+    record: ClientRecordId,
     request: O,
 ) -> Result<O::Output, Error> {
-    x.caller.tenant = Some(tenant);
-    let outcome = x.service.gateway.ask(file.volume, &x.caller, request).await;
+    x.caller.tenant = Some(record);
+    let outcome = x.service.backend.ask(file.volume, &x.caller, request).await;
     x.conclude(file.volume, outcome).await
 }
 
@@ -136,48 +136,48 @@ pub fn status_of(error: Error, reclaims: bool) -> Status {
 /// An opening on its way from the volume to the client.
 struct Attempt {
     opening: Opening,
-    tenant: ClientRecordId,
-    /// The volume has it, or may.
+    record: ClientRecordId,
+    /// The volume has the opening, or may have it.
     is_open: bool,
 }
 
 pub async fn open(x: &mut Exchange<'_>, arguments: Arguments) -> Outcome {
-    let (client, reclaims) = (x.client()?, matches!(arguments.target, Target::Reclaimed));
+    let (client, reclaims) = (x.client()?, matches!(arguments.claim, OpenClaim::Reclaimed));
     let of_root = if arguments.creation.is_some() { NfsStat4::Rofs } else { NfsStat4::Isdir };
     let (mut object, (access, deny)) = (x.object(of_root)?, modes(arguments.access, arguments.deny)?);
     require_stage(&client, reclaims)?;
 
     let (mut creation, mut directory) = (None, None);
-    match (&arguments.target, &arguments.creation) {
-        (Target::Named(name), Some((if_exists, given))) => {
+    match (&arguments.claim, &arguments.creation) {
+        (OpenClaim::Named(name), Some((if_exists, given))) => {
             creation = Some((wire::name(name)?, *if_exists, given.settings(x.minor)?));
         }
-        (Target::Named(name), None) => {
+        (OpenClaim::Named(name), None) => {
             let (node, above) = handles::step(x, object, wire::name(name)?).await?;
             require_file(node.attributes.kind)?;
             (object, directory, x.current) = (node.handle, Some(above), Some(node.into()));
         }
-        (Target::Current, Some(_)) => return fail(NfsStat4::Inval),
-        (Target::Current, None) | (Target::Reclaimed, _) => {}
+        (OpenClaim::Current, Some(_)) => return fail(NfsStat4::Inval),
+        (OpenClaim::Current, None) | (OpenClaim::Reclaimed, _) => {}
     }
 
-    let (id, tenant) = client.begin_open(&x.service.landlord, object, &x.caller).await?;
-    x.welcome();
-    let mut attempt = Attempt {
-        opening: Opening { id, access, deny },
-        tenant: ClientRecordId { reclaims, ..tenant },
-        is_open: false,
-    };
+    let (id, record) = x.service.keeper.begin_open(&client, object, &x.caller).await?;
+    x.mark_authenticated();
+    let opening = Opening { id, access, deny };
+    let mut attempt = Attempt { opening, record: ClientRecordId { reclaims, ..record }, is_open: false };
     let opened = async {
-        let room = client.states.lock().claim(&arguments.owner)?;
+        let memory = client.states.lock().reserve(&arguments.owner)?;
         let change = match creation {
             Some(creation) => Some(create(x, &mut attempt, object, creation).await?),
             None => open_current(x, &mut attempt, object).await.map(|()| None)?,
         };
-        Ok::<_, Status>((record(x, &client, &attempt, Arc::from(&arguments.owner[..]), room).await?, change))
+        Ok::<_, Status>((
+            add_state(x, &client, &attempt, Arc::from(&arguments.owner[..]), memory).await?,
+            change,
+        ))
     };
     let (state, change) = opened.await.inspect_err(|_| {
-        client.note_closed(object.volume, tenant, attempt.is_open.then_some(id));
+        client.note_closed(object.volume, record, attempt.is_open.then_some(id));
     })?;
 
     x.put_state(state);
@@ -185,7 +185,7 @@ pub async fn open(x: &mut Exchange<'_>, arguments: Arguments) -> Outcome {
     Ok(())
 }
 
-/// All after the state id. A name's directory has either changed, or only been looked in.
+/// Puts the results that follow the state id. A name's directory has either changed, or only been looked in.
 fn put_results(
     results: &mut Encoder,
     arguments: &Arguments,
@@ -198,11 +198,8 @@ fn put_results(
         None => results.put(directory.is_some()).put(unchanged).put(unchanged),
     };
     results.put(OPEN4_RESULT_LOCKTYPE_POSIX | OPEN4_RESULT_PRESERVE_UNLINKED);
-    let set = arguments
-        .creation
-        .as_ref()
-        .filter(|_| change.is_some())
-        .map_or(Bitmap::default(), |(_, given)| given.numbers);
+    let creation = change.and(arguments.creation.as_ref());
+    let set = creation.map_or(Bitmap::default(), |(_, given)| given.numbers);
     let was_there =
         change.is_some_and(|it| it.before.is_some_and(|before| before.changed == it.after.changed));
     if was_there { set.within(Bitmap::of(&[FATTR4_SIZE])) } else { set }.put(results);
@@ -226,13 +223,13 @@ impl Attempt {
         at: Handle,
         request: O,
     ) -> Outcome<O::Output> {
-        let outcome = take(x, at, self.tenant, request).await;
+        let outcome = take(x, at, self.record, request).await;
         self.is_open =
             outcome.as_ref().err().is_none_or(|it| it.is_fault() || matches!(it, Error::Unreachable(_)));
         outcome.map_err(|error| match error {
-            // Its run ended under it, and a new one will be made.
+            // The client's run at the volume has just ended, and the retry will start a new one.
             Error::Lapsed => NfsStat4::Delay.into(),
-            error => status_of(error, self.tenant.reclaims),
+            error => status_of(error, self.record.reclaims),
         })
     }
 }
@@ -265,33 +262,33 @@ async fn create(
 }
 
 /// An owner has one state id for a file, so a further opening is merged into the first.
-async fn record(
+async fn add_state(
     x: &mut Exchange<'_>,
     client: &Client,
     new: &Attempt,
     owner: Arc<[u8]>,
-    room: Claim,
+    memory: Reservation,
 ) -> Outcome<StateId> {
     let file = x.file()?;
     loop {
-        let (state, turn) = {
+        let (state, mutex) = {
             let states = &mut *client.states.lock();
             let Some(state) = states.open_by(file, &owner) else {
-                return Ok(states.add_open(file, owner, new.opening, room));
+                return Ok(states.add_open(file, owner, new.opening, memory));
             };
             (state, states.open(state, file)?.1)
         };
-        let _turn = turn.lock().await;
+        let _guard = mutex.lock().await;
         let Ok((old, _)) = client.states.lock().open(state, file) else { continue };
         let opening =
             Opening { access: old.access | new.opening.access, deny: old.deny | new.opening.deny, ..old };
-        match take(x, file, new.tenant, op::Reshape { file, opening, absorbed: Some(new.opening.id) }).await {
+        match take(x, file, new.record, op::Reshape { file, opening, absorbed: Some(new.opening.id) }).await {
             Ok(()) => {
-                client.note_closed(file.volume, new.tenant, None);
+                client.note_closed(file.volume, new.record, None);
                 return client.states.lock().reshape(state, opening);
             }
             // The volume has closed the first one.
-            Err(Error::Lapsed) => super::states::forget(client, state),
+            Err(Error::Lapsed) => client.forget_open(state),
             Err(error) => return Err(error.into()),
         }
     }

@@ -12,8 +12,8 @@ use crate::nfs4::wire::{Outcome, fail};
 const FIRST_COOKIE: u64 = 3;
 
 pub fn attributes(x: &Exchange<'_>) -> Attributes {
-    // Clients drop what they have cached of it when this moves.
-    let changed = x.service.gateway.paths.exports().since;
+    // Clients drop what they have cached of this folder when the time moves.
+    let changed = x.service.backend.paths.exports().since;
     Attributes {
         kind: Kind::Directory,
         mode: 0o555,
@@ -35,14 +35,14 @@ pub fn attributes(x: &Exchange<'_>) -> Attributes {
 }
 
 pub async fn enter(x: &Exchange<'_>, name: &Name) -> Outcome<Node> {
-    let gateway = &x.service.gateway;
+    let backend = &x.service.backend;
     let attached = async {
-        let (caller, attach) = gateway.paths.resolve(name.as_bytes(), x.peer.address)?;
-        bundles::attach(gateway, &caller, attach).await
+        let (caller, attach) = backend.paths.resolve(name.as_bytes(), x.peer.address)?;
+        bundles::attach(backend, &caller, attach).await
     };
     match attached.await {
         Ok(node) => {
-            x.welcome();
+            x.mark_authenticated();
             Ok(node)
         }
         // A mount that waited for a volume which may never have existed would never end.
@@ -56,7 +56,7 @@ pub async fn enter(x: &Exchange<'_>, name: &Name) -> Outcome<Node> {
 
 /// Whether a handle is of an export that this client may use.
 pub fn lists(x: &Exchange<'_>, top: Handle) -> bool {
-    let exports = x.service.gateway.paths.exports();
+    let exports = x.service.backend.paths.exports();
     exports
         .open_to(x.peer.address)
         .any(|export| (export.token.volume, export.token.grant.0) == (top.volume, top.view.0))
@@ -64,7 +64,7 @@ pub fn lists(x: &Exchange<'_>, top: Handle) -> bool {
 
 /// An export whose volume is down is left out.
 pub async fn list(x: &Exchange<'_>, after: u64) -> Listing {
-    let (exports, mut entries) = (x.service.gateway.paths.exports(), Vec::new());
+    let (exports, mut entries) = (x.service.backend.paths.exports(), Vec::new());
     for (export, cookie) in exports.open_to(x.peer.address).zip(FIRST_COOKIE..) {
         if cookie > after
             && let Ok(name) = Name::new(&export.name)

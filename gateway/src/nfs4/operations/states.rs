@@ -5,34 +5,23 @@ use helixfs_wire::op::{self, Opening};
 
 use super::opens;
 use crate::nfs4::exchange::Exchange;
-use crate::nfs4::state::Client;
 use crate::nfs4::wire::{Outcome, StateId, Status, require};
 use crate::rpc::xdr::Decoder;
 
-/// For an opening that its volume no longer has.
-pub fn forget(client: &Client, state: StateId) {
-    let removed = client.states.lock().remove_open(state);
-    if let Some(file) = removed
-        && let Some(tenant) = client.tenant_at(file.volume)
-    {
-        client.note_closed(file.volume, tenant, None);
-    }
-}
-
-/// A state id whose opening has been taken away is told of once, and is unknown from then on.
+/// A state id whose opening has been revoked is reported once, and is unknown from then on.
 pub fn note_failure(x: &Exchange<'_>, given: StateId, status: Status) -> Status {
     if status.is(NfsStat4::AdminRevoked)
         && let (Ok(client), Ok(state)) = (x.client(), Exchange::state(&x.current, given))
     {
-        forget(&client, state);
+        client.forget_open(state);
     }
     status
 }
 
 pub async fn downgrade(x: &mut Exchange<'_>, given: StateId, access: u32, deny: u32) -> Outcome {
     let (client, file, state) = (x.client()?, x.file()?, Exchange::state(&x.current, given)?);
-    let ((access, deny), (_, turn)) = (opens::modes(access, deny)?, client.states.lock().open(state, file)?);
-    let _turn = turn.lock().await;
+    let ((access, deny), (_, mutex)) = (opens::modes(access, deny)?, client.states.lock().open(state, file)?);
+    let _guard = mutex.lock().await;
     let (old, _) = client.states.lock().open(state, file)?;
     require(old.access.contains(access) && old.deny.contains(deny), NfsStat4::Inval)?;
     let opening = Opening { access, deny, ..old };
@@ -46,15 +35,15 @@ pub async fn downgrade(x: &mut Exchange<'_>, given: StateId, access: u32, deny: 
 /// The locks that were taken through the opening end with it.
 pub async fn close(x: &mut Exchange<'_>, given: StateId) -> Outcome {
     let (client, file, state) = (x.client()?, x.file()?, Exchange::state(&x.current, given)?);
-    let (_, turn) = client.states.lock().open(state, file)?;
-    let _turn = turn.lock().await;
+    let (_, mutex) = client.states.lock().open(state, file)?;
+    let _guard = mutex.lock().await;
     let (opening, _) = client.states.lock().open(state, file)?;
-    if client.tenant_at(file.volume).is_some() {
+    if client.record_at(file.volume).is_some() {
         let closed = x.ask(file.volume, op::Close { open: opening.id }).await.map_err(Status::from);
         // Any other error says that the volume is gone.
         require(!closed.is_err_and(|status| status.is(NfsStat4::Delay)), NfsStat4::Delay)?;
     }
-    forget(&client, state);
+    client.forget_open(state);
     x.put_state(StateId::INVALID);
     Ok(())
 }

@@ -19,7 +19,7 @@ fn full_name(name: &[u8]) -> Outcome<Vec<u8>> {
 }
 
 pub async fn get(x: &mut Exchange<'_>, name: &[u8]) -> Outcome {
-    x.place()?;
+    x.target()?;
     let object = x.file().map_err(|_| Status::NO_XATTR)?;
     let value = x.ask(object.volume, op::GetXattr { object, name: full_name(name)? }).await?;
     x.results.opaque(&value);
@@ -54,7 +54,7 @@ async fn change(x: &mut Exchange<'_>, name: &[u8], value: Option<Vec<u8>>, exist
 
 /// A cookie counts the names that have been listed.
 pub async fn list(x: &mut Exchange<'_>, after: u64, room: u32) -> Outcome {
-    x.place()?;
+    x.target()?;
     let all = match x.file() {
         Ok(object) => x.ask(object.volume, op::ListXattrs { object }).await?,
         Err(_root) => Vec::new(),

@@ -7,16 +7,15 @@ use std::sync::atomic::{AtomicBool, AtomicU32};
 
 use foldhash::HashMap;
 use helixfs_net::pipeline::{Peer, Source};
-use helixfs_wire::VolumeId;
+use helixfs_wire::{ClientRecordId, OpenId, VolumeId};
 use parking_lot::Mutex;
 use ring::digest::{Context, SHA256};
-use tokio::sync::watch;
+use tokio::sync::{OnceCell, watch};
 
-use super::Ending;
-use super::room::Room;
+use super::memory::{MemoryBudget, Reservation};
 use super::states::States;
-use super::tenancy::Tenancy;
 use crate::digests::{address_bytes, shortened};
+use crate::nfs4::wire::StateId;
 
 /// A digest of what a client calls itself, and of the two ends of its connection. Clients that do not trust each other
 /// may well have one host name, so the name alone must not let one take the other's place.
@@ -34,6 +33,30 @@ impl Principal {
     }
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum EndReason {
+    /// What the client has open is closed.
+    Final,
+    /// The client is made to think that this gateway has restarted, and reclaims what it has open. So the gateway needs
+    /// no copy of its locks.
+    VolumeRestarted,
+}
+
+/// A client's registration at one volume in which it has something open.
+pub(super) struct VolumeLease {
+    pub record: ClientRecordId,
+    pub registered: Arc<OnceCell<()>>,
+    /// Open files, including those that are still being opened.
+    pub opens: usize,
+    /// Heartbeats for which the client has had nothing open.
+    pub idle_heartbeats: u32,
+    /// Openings that the volume may have, and that the client does not know of.
+    pub leaked: Vec<OpenId>,
+    /// Starts at random, so that it does not meet the numbers of an earlier run.
+    pub last_open: u64,
+    pub _memory: Reservation,
+}
+
 pub struct Client {
     pub id: u64,
     pub principal: Principal,
@@ -42,18 +65,18 @@ pub struct Client {
     pub uid: u32,
     pub address: Option<IpAddr>,
     pub source: Source,
-    pub room: Arc<Room>,
+    pub memory: Arc<MemoryBudget>,
     /// Ticks of the lease's clock since it was last heard.
     pub silence: AtomicU32,
     pub has_reclaimed: AtomicBool,
     pub states: Mutex<States>,
-    pub(super) tenancies: Mutex<HashMap<VolumeId, Tenancy>>,
-    pub(super) ending: watch::Sender<Option<Ending>>,
+    pub(super) leases: Mutex<HashMap<VolumeId, VolumeLease>>,
+    pub(super) end_reason: watch::Sender<Option<EndReason>>,
 }
 
 impl Client {
     pub fn new(id: u64, (principal, verifier, uid): (Principal, [u8; 8], u32), peer: &Peer) -> Arc<Self> {
-        let room = Room::new(peer.table_room());
+        let memory = MemoryBudget::new(peer.table_allocation());
         Arc::new(Self {
             id,
             principal,
@@ -63,33 +86,63 @@ impl Client {
             source: peer.source(),
             silence: AtomicU32::new(0),
             has_reclaimed: AtomicBool::new(false),
-            states: Mutex::new(States::new(id as u32, Arc::clone(&room))),
-            room,
-            tenancies: Mutex::default(),
-            ending: watch::Sender::new(None),
+            states: Mutex::new(States::new(id as u32, Arc::clone(&memory))),
+            memory,
+            leases: Mutex::default(),
+            end_reason: watch::Sender::new(None),
         })
     }
 
-    /// The same when it comes back after a restart of this gateway, and different after one of its own.
-    pub fn tenant_name(&self) -> u64 {
+    /// Stays the same across a restart of this gateway, and changes when the client restarts.
+    pub fn record_name(&self) -> u64 {
         let mut hash = Context::new(&SHA256);
         hash.update(&self.principal.0);
         hash.update(&self.verifier);
         u64::from_le_bytes(shortened(hash))
     }
 
-    pub fn welcome(&self) {
-        self.room.welcome();
+    pub fn mark_authenticated(&self) {
+        self.memory.mark_authenticated();
     }
 
     pub fn renew_lease(&self, peer: &Peer) {
         self.silence.store(0, Relaxed);
-        if self.room.is_welcome() {
-            peer.welcome();
+        if self.memory.is_authenticated() {
+            peer.mark_authenticated();
         }
     }
 
     pub fn has_ended(&self) -> bool {
-        self.ending.borrow().is_some()
+        self.end_reason.borrow().is_some()
+    }
+
+    /// The client's record at a volume, if it is registered there.
+    pub fn record_at(&self, volume: VolumeId) -> Option<ClientRecordId> {
+        self.leases.lock().get(&volume).filter(|it| it.registered.initialized()).map(|it| it.record)
+    }
+
+    pub(super) fn with_lease<T>(
+        &self,
+        volume: VolumeId,
+        run: u64,
+        work: impl FnOnce(&mut VolumeLease) -> T,
+    ) -> Option<T> {
+        self.leases.lock().get_mut(&volume).filter(|lease| lease.record.run == run).map(work)
+    }
+
+    /// The client has one opening fewer. The volume may still have the `leaked` one.
+    pub fn note_closed(&self, volume: VolumeId, record: ClientRecordId, leaked: Option<OpenId>) {
+        self.with_lease(volume, record.run, |lease| {
+            lease.opens = lease.opens.saturating_sub(1);
+            lease.leaked.extend(leaked);
+        });
+    }
+
+    /// Drops the state id of an opening that its volume no longer has.
+    pub fn forget_open(&self, state: StateId) {
+        let Some(file) = self.states.lock().remove_open(state) else { return };
+        if let Some(record) = self.record_at(file.volume) {
+            self.note_closed(file.volume, record, None);
+        }
     }
 }

@@ -13,7 +13,7 @@ use helixfs_wire::random;
 use parking_lot::Mutex;
 use tokio::time::MissedTickBehavior;
 
-use super::{Bounds, Client, Principal, Session};
+use super::{ChannelLimits, Client, EndReason, Principal, Session};
 use crate::limits;
 use crate::nfs4::wire::{Outcome, fail, require};
 
@@ -28,23 +28,15 @@ pub struct Clients {
 struct Table {
     by_id: HashMap<u64, Record>,
     by_principal: HashMap<Principal, Vec<u64>>,
-    /// Those that had shown no capability when this was last looked at, oldest first.
-    strangers: Vec<Arc<Client>>,
+    /// The clients that were unauthenticated when this was last pruned, oldest first.
+    unauthenticated: Vec<Arc<Client>>,
 }
 
 struct Record {
     client: Arc<Client>,
     sessions: Vec<Arc<Session>>,
     /// The number and the result of its latest CREATE_SESSION. The first one confirms it.
-    confirmed: Option<(u32, [u8; 16], Bounds)>,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Ending {
-    /// What it has open is closed.
-    ForGood,
-    /// A volume has restarted. The client takes this gateway to have, and reclaims what it has open.
-    ToReclaim,
+    confirmed: Option<(u32, [u8; 16], ChannelLimits)>,
 }
 
 impl Record {
@@ -56,7 +48,7 @@ impl Record {
         !self.sessions.is_empty() || !self.client.states.lock().is_empty()
     }
 
-    /// Whether it is another machine with the same name and address, and not an earlier life of the one at `peer`.
+    /// Whether this is another machine with the same name and address, and not the one at `peer` before its restart.
     fn is_namesake(&self, peer: &Arc<Peer>) -> bool {
         self.sessions.iter().any(|session| session.is_in_use_apart_from(peer))
     }
@@ -72,16 +64,17 @@ impl Table {
         record.ok_or(NfsStat4::StaleClientid.into())
     }
 
-    /// The oldest of the source that has the most, if there are too many.
-    fn surplus_stranger(&mut self) -> Option<u64> {
-        if self.strangers.len() >= limits::STRANGE_CLIENTS {
-            self.strangers.retain(|client| !client.room.is_welcome() && !client.has_ended());
+    /// If there are too many unauthenticated clients, picks the oldest of the source that has the most.
+    fn surplus_unauthenticated(&mut self) -> Option<u64> {
+        if self.unauthenticated.len() >= limits::UNAUTHENTICATED_CLIENTS {
+            self.unauthenticated.retain(|client| !client.memory.is_authenticated() && !client.has_ended());
         }
-        let crowd = Some(&self.strangers).filter(|crowd| crowd.len() >= limits::STRANGE_CLIENTS)?;
+        let crowd =
+            Some(&self.unauthenticated).filter(|crowd| crowd.len() >= limits::UNAUTHENTICATED_CLIENTS)?;
         let mut counts = HashMap::<_, usize>::default();
         crowd.iter().for_each(|client| *counts.entry(client.source).or_default() += 1);
         let (at, _) = crowd.iter().enumerate().rev().max_by_key(|(_, client)| counts[&client.source])?;
-        Some(self.strangers.remove(at).id)
+        Some(self.unauthenticated.remove(at).id)
     }
 }
 
@@ -98,17 +91,17 @@ impl Clients {
     }
 
     /// EXCHANGE_ID. Returns the client's id, the number of its next CREATE_SESSION, and whether it is confirmed.
-    pub fn introduce(
+    pub fn exchange_id(
         &self,
         who @ (principal, verifier, uid): (Principal, [u8; 8], u32),
         is_update: bool,
         peer: &Arc<Peer>,
     ) -> Outcome<(u64, u32, bool)> {
         let table = &mut *self.table.lock();
-        let kin = table
+        let related = table
             .of(principal)
             .filter(|record| record.client.verifier == verifier || !record.is_namesake(peer));
-        let confirmed = kin.filter(|record| record.confirmed.is_some());
+        let confirmed = related.filter(|record| record.confirmed.is_some());
         let mut replaced = Vec::new();
         match confirmed.max_by_key(|record| record.client.verifier == verifier) {
             Some(known) if (known.client.verifier, known.client.uid) == (verifier, uid) => {
@@ -121,28 +114,28 @@ impl Clients {
                 require(!known.is_busy(), NfsStat4::ClidInuse)?;
                 replaced.push(known.client.id);
             }
-            // It has restarted. Its earlier record goes when the new one is confirmed.
+            // The client has restarted. Its earlier record goes when the new one is confirmed.
             Some(_) | None => {}
         }
         replaced.extend(table.of(principal).filter(|it| it.confirmed.is_none()).map(|it| it.client.id));
-        replaced.extend(table.surplus_stranger());
-        replaced.into_iter().for_each(|id| self.remove(table, id, Ending::ForGood));
+        replaced.extend(table.surplus_unauthenticated());
+        replaced.into_iter().for_each(|id| self.remove(table, id, EndReason::Final));
 
         let client = Client::new(u64::from_le_bytes(random()?), who, peer);
         let id = client.id;
         table.by_principal.entry(principal).or_default().push(id);
-        table.strangers.push(Arc::clone(&client));
+        table.unauthenticated.push(Arc::clone(&client));
         table.by_id.insert(id, Record { client, sessions: Vec::new(), confirmed: None });
         Ok((id, 1, false))
     }
 
-    /// CREATE_SESSION. `bounds` is what the client's own come to.
+    /// CREATE_SESSION. `bounds` holds the limits that have been agreed on.
     pub fn create_session(
         &self,
         (id, number, uid): (u64, u32, u32),
-        bounds: Outcome<Bounds>,
+        bounds: Outcome<ChannelLimits>,
         peer: &Arc<Peer>,
-    ) -> Outcome<([u8; 16], Bounds)> {
+    ) -> Outcome<([u8; 16], ChannelLimits)> {
         let table = &mut *self.table.lock();
         let record = table.find(id, peer)?;
         if let Some((_, session, bounds)) = record.confirmed.filter(|(latest, ..)| *latest == number) {
@@ -155,7 +148,7 @@ impl Clients {
         if is_new {
             let earlier = table.of(client.principal).filter(|it| it.client.id != id && !it.is_namesake(peer));
             let earlier = Vec::from_iter(earlier.map(|record| record.client.id));
-            earlier.into_iter().for_each(|id| self.remove(table, id, Ending::ForGood));
+            earlier.into_iter().for_each(|id| self.remove(table, id, EndReason::Final));
         }
         client.renew_lease(peer);
         let record = table.by_id.get_mut(&id).ok_or(NfsStat4::StaleClientid)?;
@@ -176,15 +169,15 @@ impl Clients {
     pub fn destroy_client(&self, id: u64, peer: &Peer) -> Outcome {
         let table = &mut *self.table.lock();
         require(!table.find(id, peer)?.is_busy(), NfsStat4::ClientidBusy)?;
-        self.remove(table, id, Ending::ForGood);
+        self.remove(table, id, EndReason::Final);
         Ok(())
     }
 
-    pub fn end(&self, client: &Client, ending: Ending) {
-        self.remove(&mut self.table.lock(), client.id, ending);
+    pub fn end(&self, client: &Client, end_reason: EndReason) {
+        self.remove(&mut self.table.lock(), client.id, end_reason);
     }
 
-    fn remove(&self, table: &mut Table, id: u64, ending: Ending) {
+    fn remove(&self, table: &mut Table, id: u64, end_reason: EndReason) {
         let Some(Record { client, sessions, .. }) = table.by_id.remove(&id) else { return };
         sessions.iter().for_each(|session| drop(self.sessions.remove(&session.id)));
         let namesakes = table.by_principal.entry(client.principal).or_default();
@@ -192,10 +185,11 @@ impl Clients {
         if namesakes.is_empty() {
             table.by_principal.remove(&client.principal);
         }
-        client.ending.send_replace(Some(ending));
+        client.end_reason.send_replace(Some(end_reason));
     }
 
-    /// It counts ticks and not time, so that a gateway which was itself stopped does not take that for silence.
+    /// Counts ticks and not time, so that a gateway which was itself paused does not take that for its clients'
+    /// silence.
     pub async fn watch_leases(&self) {
         let tick = (self.lease / limits::LEASE_TICKS).min(Duration::from_secs(1));
         let allowed = self.lease.div_duration_f64(tick).ceil() as u32 + limits::SPARE_LEASE_TICKS;
@@ -206,8 +200,8 @@ impl Clients {
             let table = &mut *self.table.lock();
             let silent = table.by_id.values().filter(|it| it.client.silence.fetch_add(1, Relaxed) >= allowed);
             let silent = Vec::from_iter(silent.map(|record| record.client.id));
-            silent.into_iter().for_each(|id| self.remove(table, id, Ending::ForGood));
-            table.strangers.retain(|client| !client.room.is_welcome() && !client.has_ended());
+            silent.into_iter().for_each(|id| self.remove(table, id, EndReason::Final));
+            table.unauthenticated.retain(|client| !client.memory.is_authenticated() && !client.has_ended());
         }
     }
 }

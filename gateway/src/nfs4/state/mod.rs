@@ -2,13 +2,13 @@
 
 mod client;
 mod clients;
-mod room;
+mod lease_keeper;
+mod memory;
 mod session;
 mod states;
-mod tenancy;
 
-pub use client::{Client, Principal};
-pub use clients::{Clients, Ending};
-pub use room::Claim;
-pub use session::{Bounds, Seat, Sending, Session};
-pub use tenancy::{Landlord, restarted};
+pub use client::{Client, EndReason, Principal};
+pub use clients::Clients;
+pub use lease_keeper::{LeaseKeeper, restarted};
+pub use memory::Reservation;
+pub use session::{Admission, CallSummary, ChannelLimits, Session};

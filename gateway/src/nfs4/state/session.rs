@@ -8,14 +8,13 @@ use helixfs_net::pipeline::Peer;
 use parking_lot::Mutex;
 
 use super::Client;
-use super::room::Claim;
+use super::memory::Reservation;
 use crate::limits;
-use crate::nfs4::request::Sequence;
-use crate::nfs4::wire::{Outcome, fail, require};
+use crate::nfs4::wire::{Outcome, Sequence, require};
 
 /// A `channel_attrs4`. The first three are in bytes.
 #[derive(Clone, Copy)]
-pub struct Bounds {
+pub struct ChannelLimits {
     pub request: u32,
     pub reply: u32,
     pub cached_reply: u32,
@@ -26,14 +25,14 @@ pub struct Bounds {
 pub struct Session {
     pub id: [u8; 16],
     pub client: Arc<Client>,
-    pub bounds: Bounds,
+    pub bounds: ChannelLimits,
     state: Mutex<State>,
-    _room: Claim,
+    _memory: Reservation,
 }
 
 struct State {
     slots: Vec<Slot>,
-    /// The latest to have been bound to it.
+    /// The connections that were most recently bound to the session.
     connections: Vec<Weak<Peer>>,
 }
 
@@ -41,41 +40,41 @@ struct State {
 struct Slot {
     number: u32,
     /// Absent until its first call.
-    latest: Option<Sending>,
+    latest: Option<CallSummary>,
     is_running: bool,
     reply: Option<Bytes>,
-    /// For replies, from the first call that has asked for its own to be kept.
-    room: Option<Claim>,
+    /// Memory for a cached reply, reserved by the first call that asks for one.
+    memory: Option<Reservation>,
 }
 
 /// Enough of a call to tell most others from a retry of it.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Sending {
+pub struct CallSummary {
     pub uid: u32,
     pub length: usize,
 }
 
-pub enum Seat {
-    New(Taken),
-    Answered(Bytes),
-    /// It has run, and did not ask for its reply to be kept.
-    Forgotten,
+pub enum Admission {
+    New(SlotGuard),
+    Cached(Bytes),
+    /// The call has run, and did not ask for its reply to be cached.
+    Uncached,
 }
 
 /// The slot of a call that runs. Dropping it frees the slot.
-pub struct Taken {
+pub struct SlotGuard {
     session: Arc<Session>,
     slot: usize,
     reply: Option<Bytes>,
 }
 
-impl Taken {
-    pub fn leave_with(mut self, reply: &[u8]) {
+impl SlotGuard {
+    pub fn cache_reply(mut self, reply: &[u8]) {
         self.reply = Some(Bytes::copy_from_slice(reply));
     }
 }
 
-impl Drop for Taken {
+impl Drop for SlotGuard {
     fn drop(&mut self) {
         let slot = &mut self.session.state.lock().slots[self.slot];
         (slot.is_running, slot.reply) = (false, self.reply.take());
@@ -83,14 +82,25 @@ impl Drop for Taken {
 }
 
 impl Session {
-    pub fn new(id: [u8; 16], client: Arc<Client>, bounds: Bounds, peer: &Arc<Peer>) -> Option<Arc<Self>> {
-        let _room = client.room.claim(limits::SESSION_BYTES + bounds.slots as usize * size_of::<Slot>())?;
+    pub fn new(
+        id: [u8; 16],
+        client: Arc<Client>,
+        bounds: ChannelLimits,
+        peer: &Arc<Peer>,
+    ) -> Option<Arc<Self>> {
+        let _memory =
+            client.memory.reserve(limits::SESSION_BYTES + bounds.slots as usize * size_of::<Slot>())?;
         let slots = (0..bounds.slots).map(|_| Slot::default()).collect();
         let state = Mutex::new(State { slots, connections: vec![Arc::downgrade(peer)] });
-        Some(Arc::new(Self { id, client, bounds, state, _room }))
+        Some(Arc::new(Self { id, client, bounds, state, _memory }))
     }
 
-    pub fn enter(self: &Arc<Self>, sequence: Sequence, sending: Sending, peer: &Arc<Peer>) -> Outcome<Seat> {
+    pub fn enter(
+        self: &Arc<Self>,
+        sequence: Sequence,
+        summary: CallSummary,
+        peer: &Arc<Peer>,
+    ) -> Outcome<Admission> {
         let state = &mut *self.state.lock();
         state.bind(peer);
         let slot = state.slots.get_mut(sequence.slot as usize).ok_or(NfsStat4::BadSlot)?;
@@ -99,18 +109,16 @@ impl Session {
         require(!slot.is_running, NfsStat4::Delay)?;
         self.client.renew_lease(peer);
         if is_retry {
-            require(slot.latest == Some(sending), NfsStat4::SeqFalseRetry)?;
-            return Ok(slot.reply.clone().map_or(Seat::Forgotten, Seat::Answered));
+            require(slot.latest == Some(summary), NfsStat4::SeqFalseRetry)?;
+            return Ok(slot.reply.clone().map_or(Admission::Uncached, Admission::Cached));
         }
-        if sequence.is_cached && slot.room.is_none() {
-            let Some(room) = self.client.room.claim(self.bounds.cached_reply as usize) else {
-                return fail(NfsStat4::Delay);
-            };
-            slot.room = Some(room);
+        if sequence.is_cached && slot.memory.is_none() {
+            let memory = self.client.memory.reserve(self.bounds.cached_reply as usize);
+            slot.memory = Some(memory.ok_or(NfsStat4::Delay)?);
         }
         (slot.number, slot.latest, slot.is_running, slot.reply) =
-            (sequence.number, Some(sending), true, None);
-        Ok(Seat::New(Taken { session: Arc::clone(self), slot: sequence.slot as usize, reply: None }))
+            (sequence.number, Some(summary), true, None);
+        Ok(Admission::New(SlotGuard { session: Arc::clone(self), slot: sequence.slot as usize, reply: None }))
     }
 
     pub fn bind(&self, peer: &Arc<Peer>) {

@@ -8,20 +8,20 @@ use foldhash::HashMap;
 use helixfs_wire::op::Opening;
 use helixfs_wire::{Handle, OpenId, VolumeId};
 
-use super::room::{Claim, Room};
+use super::memory::{MemoryBudget, Reservation};
 use crate::limits;
 use crate::nfs4::wire::{Outcome, StateId, fail, require};
 
 /// Held across each request that changes an opening, so that the volume sees those in the client's order.
-pub type Turn = Arc<tokio::sync::Mutex<()>>;
+pub type OpenMutex = Arc<tokio::sync::Mutex<()>>;
 
 /// A file's handle and an owner.
 type OpenKey = ([u8; Handle::LENGTH], Arc<[u8]>);
 
 pub struct States {
-    /// Tells this client's state ids from those of its earlier lives.
+    /// Tells this client's state ids from those that it had before its restarts.
     tag: u32,
-    room: Arc<Room>,
+    memory: Arc<MemoryBudget>,
     last_number: u64,
     by_number: HashMap<u64, State>,
     opens: HashMap<OpenKey, u64>,
@@ -32,17 +32,17 @@ struct State {
     file: Handle,
     owner: Arc<[u8]>,
     kind: Kind,
-    _room: Claim,
+    _memory: Reservation,
 }
 
 enum Kind {
-    Open { opening: Opening, turn: Turn, lockers: HashMap<Arc<[u8]>, u64> },
+    Open { opening: Opening, mutex: OpenMutex, lockers: HashMap<Arc<[u8]>, u64> },
     Locks { open: u64, holds_any: bool },
 }
 
 impl States {
-    pub fn new(tag: u32, room: Arc<Room>) -> Self {
-        Self { tag, room, last_number: 0, by_number: HashMap::default(), opens: HashMap::default() }
+    pub fn new(tag: u32, memory: Arc<MemoryBudget>) -> Self {
+        Self { tag, memory, last_number: 0, by_number: HashMap::default(), opens: HashMap::default() }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -53,9 +53,9 @@ impl States {
         self.by_number.values().any(|state| state.file.volume == volume)
     }
 
-    /// Room for one more of this owner.
-    pub fn claim(&self, owner: &[u8]) -> Outcome<Claim> {
-        self.room.claim(limits::STATE_BYTES + owner.len()).ok_or(NfsStat4::Nospc.into())
+    /// Reserves the memory for one more state id of this owner.
+    pub fn reserve(&self, owner: &[u8]) -> Outcome<Reservation> {
+        self.memory.reserve(limits::STATE_BYTES + owner.len()).ok_or(NfsStat4::Nospc.into())
     }
 
     fn id(&self, number: u64) -> StateId {
@@ -100,16 +100,16 @@ impl States {
         self.find(id).and_then(|(_, state)| Ok((state.file, self.opening_of(state)?)))
     }
 
-    pub fn open(&self, id: StateId, file: Handle) -> Outcome<(Opening, Turn)> {
+    pub fn open(&self, id: StateId, file: Handle) -> Outcome<(Opening, OpenMutex)> {
         match &self.find_of(id, file)?.1.kind {
-            Kind::Open { opening, turn, .. } => Ok((*opening, Arc::clone(turn))),
+            Kind::Open { opening, mutex, .. } => Ok((*opening, Arc::clone(mutex))),
             Kind::Locks { .. } => fail(NfsStat4::BadStateid),
         }
     }
 
-    fn insert(&mut self, file: Handle, owner: Arc<[u8]>, kind: Kind, _room: Claim) -> u64 {
+    fn insert(&mut self, file: Handle, owner: Arc<[u8]>, kind: Kind, _memory: Reservation) -> u64 {
         self.last_number += 1;
-        self.by_number.insert(self.last_number, State { sequence: 0, file, owner, kind, _room });
+        self.by_number.insert(self.last_number, State { sequence: 0, file, owner, kind, _memory });
         self.last_number
     }
 
@@ -128,9 +128,15 @@ impl States {
         Some(StateId { sequence: 0, ..self.id(*number) })
     }
 
-    pub fn add_open(&mut self, file: Handle, owner: Arc<[u8]>, opening: Opening, room: Claim) -> StateId {
-        let kind = Kind::Open { opening, turn: Turn::default(), lockers: HashMap::default() };
-        let number = self.insert(file, Arc::clone(&owner), kind, room);
+    pub fn add_open(
+        &mut self,
+        file: Handle,
+        owner: Arc<[u8]>,
+        opening: Opening,
+        memory: Reservation,
+    ) -> StateId {
+        let kind = Kind::Open { opening, mutex: OpenMutex::default(), lockers: HashMap::default() };
+        let number = self.insert(file, Arc::clone(&owner), kind, memory);
         self.opens.insert((file.to_bytes(), owner), number);
         self.advance(number, |_| {})
     }
@@ -173,13 +179,13 @@ impl States {
         }
     }
 
-    /// Records that an owner has taken or dropped a lock through an opening. `room` is for an owner that is new.
+    /// Records that an owner has taken or dropped a lock through an opening. `memory` is for an owner that is new.
     pub fn note_locking(
         &mut self,
         open: StateId,
         owner: Arc<[u8]>,
         holds_any: bool,
-        room: Option<Claim>,
+        memory: Option<Reservation>,
     ) -> Outcome<StateId> {
         let (open, State { file, kind: Kind::Open { lockers, .. }, .. }) =
             self.find(StateId { sequence: 0, ..open })?
@@ -189,7 +195,7 @@ impl States {
         let (file, kind) = (*file, || Kind::Locks { open, holds_any });
         let number = match lockers.get(&owner) {
             Some(number) => *number,
-            None => self.insert(file, Arc::clone(&owner), kind(), room.ok_or(NfsStat4::BadStateid)?),
+            None => self.insert(file, Arc::clone(&owner), kind(), memory.ok_or(NfsStat4::BadStateid)?),
         };
         self.lockers_of(open, |lockers| _ = lockers.insert(owner, number));
         Ok(self.advance(number, |old| *old = kind()))

@@ -6,7 +6,7 @@ use std::time::Duration;
 use helixfs_wire::op::{self, Durability, Expect, IfExists, NewObject, Step};
 use helixfs_wire::*;
 
-use crate::stage::Stage;
+use crate::fixture::Fixture;
 
 const DURABILITY: Durability = Durability::Soon;
 /// Forged directories may lead round in a circle.
@@ -39,24 +39,24 @@ fn snapshot(token: Token, name: &str) -> op::CommitSet {
     op::CommitSet { steps: vec![Step::Snapshot { token, name: plain(name) }], decides: None }
 }
 
-pub struct Tour<'a> {
-    stage: &'a Stage,
+pub struct Workload<'a> {
+    fixture: &'a Fixture,
     agent: Arc<dyn Agent>,
     caller: Caller,
     pub successes: usize,
     pub faults: Vec<Error>,
 }
 
-impl<'a> Tour<'a> {
-    pub fn of(stage: &'a Stage) -> Self {
+impl<'a> Workload<'a> {
+    pub fn of(fixture: &'a Fixture) -> Self {
         let caller = Identity::holder(Owner::ROOT).into();
-        Self { stage, agent: stage.volume.new_agent(), caller, successes: 0, faults: Vec::new() }
+        Self { fixture, agent: fixture.volume.new_agent(), caller, successes: 0, faults: Vec::new() }
     }
 
-    /// Adds to what [`Stage::furnished`] has.
-    pub async fn enrich(mut self) -> Option<()> {
-        let (token, durability) = (self.stage.tokens[0], DURABILITY);
-        let [root, file, folder, inner] = [0, 1, 2, 4].map(|node| self.stage.nodes[node].handle);
+    /// Adds to what [`Fixture::populated`] has.
+    pub async fn fill_tables(mut self) -> Option<()> {
+        let (token, durability) = (self.fixture.tokens[0], DURABILITY);
+        let [root, file, folder, inner] = [0, 1, 2, 4].map(|node| self.fixture.nodes[node].handle);
         self.ask(write(file, FAR_OFFSET)).await?;
         self.ask(set_xattr(file)).await?;
         self.ask(op::CopyContent { from: file, to: inner, empties: false, durability }).await?;
@@ -83,12 +83,12 @@ impl<'a> Tour<'a> {
                 self.ask(op::Prepare { transaction, first: None, steps }).await?;
             }
         }
-        self.lock_as_tenant(file).await?;
+        self.lock_as_registered_client(file).await?;
         let password = "open sesame".parse().unwrap();
         self.ask(op::AddUser { token, name: plain("u"), password, quota: Quota::default() }).await.map(drop)
     }
 
-    async fn lock_as_tenant(&mut self, file: Handle) -> Option<()> {
+    async fn lock_as_registered_client(&mut self, file: Handle) -> Option<()> {
         self.caller.tenant = Some(ClientRecordId { name: 1, run: 1, reclaims: false });
         self.ask(op::RegisterClient { object: file, term: Duration::from_secs(60) }).await?;
         let opening = op::Opening::new(OpenId(2), Access::READ);
@@ -99,18 +99,18 @@ impl<'a> Tour<'a> {
         self.caller.tenant.take().map(drop)
     }
 
-    /// It reads everything, changes it, and then removes it.
-    pub async fn take(mut self) -> Self {
-        if let Ok(token) = self.stage.volume.owner_token() {
+    /// Reads everything, changes it, and then removes it.
+    pub async fn run(mut self) -> Self {
+        if let Ok(token) = self.fixture.volume.owner_token() {
             self.administer(token).await;
         }
-        self.stage.tidy();
+        self.fixture.run_maintenance();
         self
     }
 
     async fn ask<O: Operation>(&mut self, operation: O) -> Option<O::Output> {
         let outcome =
-            self.stage.finish(self.agent.ask(&self.caller, operation)).await.expect("a request hangs");
+            self.fixture.finish(self.agent.ask(&self.caller, operation)).await.expect("a request hangs");
         self.successes += usize::from(outcome.is_ok());
         outcome.map_err(|error| self.faults.extend(error.is_fault().then_some(error))).ok()
     }
@@ -126,7 +126,7 @@ impl<'a> Tour<'a> {
         let listing = op::ListGrants { token, path: Vec::new(), after: GrantId(0) };
         let grants = self.ask(listing).await.unwrap_or_default().0;
         for grant in &grants {
-            let Ok(held) = self.stage.volume.token(grant.id) else { continue };
+            let Ok(held) = self.fixture.volume.token(grant.id) else { continue };
             self.ask(op::GetStanding { token: held }).await;
             if let Role::Fork(_) = grant.role {
                 self.ask(op::DiffFork { token: held, after: Vec::new() }).await;

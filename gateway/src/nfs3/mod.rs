@@ -1,5 +1,6 @@
 //! NFS version 3 and its MOUNT protocol (RFC 1813).
 
+mod exchange;
 mod listing;
 mod mount;
 mod procedures;
@@ -9,48 +10,32 @@ mod wire;
 use std::pin::pin;
 use std::time::Instant;
 
+use exchange::Exchange;
 use helixfs_net::meters::Protocol;
 use helixfs_net::pipeline::{Frame, Peer};
 use helixfs_wire::limits::TRANSFER;
-use helixfs_wire::{Caller, Error, Operation, Result, VolumeId};
+use helixfs_wire::{Caller, Error, Result};
 use num_traits::FromPrimitive;
 use procedures::Procedure;
 use reply_cache::ReplyCache;
 use wire::Fault;
 
 use crate::agents::Lane;
-use crate::doubts::Doubts;
-use crate::rpc::xdr::{Decoder, Encoder};
-use crate::rpc::{Call, NFS_PROGRAM, NFS_VERSION, Rejection};
-use crate::{Gateway, limits};
+use crate::backend::Backend;
+use crate::in_doubt::InDoubtList;
+use crate::limits;
+use crate::rpc::xdr::Decoder;
+use crate::rpc::{Call, NFS_PROGRAM, NFS3_VERSION, Rejection};
 
 pub struct Service {
-    gateway: Gateway,
-    doubts: Doubts,
+    backend: Backend,
+    in_doubt: InDoubtList,
     replies: ReplyCache,
 }
 
-/// One call, as its procedure sees it.
-struct Exchange<'a> {
-    service: &'a Service,
-    peer: &'a Peer,
-    caller: Caller,
-    lane: Lane,
-    arguments: Decoder,
-    /// Already says that the call succeeded.
-    results: Encoder,
-}
-
-impl Exchange<'_> {
-    async fn ask<O: Operation>(&self, volume: VolumeId, operation: O) -> Result<O::Output> {
-        let outcome = self.service.gateway.ask_in(self.lane, volume, &self.caller, operation).await;
-        outcome.inspect(|_| self.peer.note_use(volume, Protocol::Nfs3))
-    }
-}
-
 impl Service {
-    pub fn new(gateway: Gateway) -> Self {
-        Self { gateway, doubts: Doubts::default(), replies: ReplyCache::default() }
+    pub fn new(backend: Backend) -> Self {
+        Self { backend, in_doubt: InDoubtList::default(), replies: ReplyCache::default() }
     }
 
     async fn answer_nfs(&self, call: Call, peer: &Peer) -> Result<Frame, Rejection> {
@@ -76,7 +61,7 @@ impl Service {
         Ok(frame)
     }
 
-    /// The reply, as `Err` if a retransmission should run again instead of getting the same.
+    /// Returns the reply, as `Err` if a retransmission should run again and not get it from the cache.
     async fn run(
         &self,
         procedure: Procedure,
@@ -94,10 +79,11 @@ impl Service {
         let without_xid =
             |arguments| reply_cache::request_id(arguments, (0, procedure), &call.identity, peer);
         let first =
-            arguments.as_ref().and_then(|arguments| self.doubts.take(|| Some(without_xid(arguments))));
+            arguments.as_ref().and_then(|arguments| self.in_doubt.take(|| Some(without_xid(arguments))));
         caller.request = first.or(caller.request);
 
-        let mut exchange = Exchange { service: self, peer, caller, lane, arguments: call.arguments, results };
+        let backend = &self.backend;
+        let mut exchange = Exchange { backend, peer, caller, lane, arguments: call.arguments, results };
         let started = Instant::now();
         let outcome = procedure.run(&mut exchange).await;
         Protocol::Nfs3.count(procedure as usize, || format!("{procedure:?}"), started, outcome.is_err());
@@ -105,16 +91,16 @@ impl Service {
         let is_in_doubt =
             matches!(outcome, Err(Fault::Failed(Error::Unreachable(_)))) || (must_wait && first.is_some());
         if let (true, Some(arguments), Some(first)) = (is_in_doubt, &arguments, exchange.caller.request) {
-            self.doubts.record(without_xid(arguments), first, peer);
+            self.in_doubt.record(without_xid(arguments), first, peer);
         }
         let mut results = exchange.results;
-        let was_considered = outcome.as_ref().err().is_none_or(Fault::is_decision);
-        if was_considered || must_wait {
-            peer.welcome();
+        let is_final = outcome.as_ref().err().is_none_or(Fault::is_from_volume);
+        if is_final || must_wait {
+            peer.mark_authenticated();
         }
         let Err(fault) = outcome else { return Ok(results.finish()) };
         if let Fault::Handle = fault {
-            self.gateway.paths.note_refusal(peer.address, &"a file handle is malformed");
+            backend.paths.note_refusal(peer.address, &"a file handle is malformed");
         }
 
         results.truncate(status_at).put(fault.status().ok_or_else(|| Rejection::Arguments.reply(xid))?);
@@ -122,15 +108,15 @@ impl Service {
             Fault::InDirectory(_, directory) => wire::put_optional_attributes(&mut results, directory),
             _ => (0..procedure.attributes_on_failure()).fold(&mut results, |results, _| results.put(false)),
         };
-        if was_considered { Ok(results.finish()) } else { Err(results.finish()) }
+        if is_final { Ok(results.finish()) } else { Err(results.finish()) }
     }
 
     pub async fn answer(&self, call: Call, peer: &Peer) -> Result<Frame, Rejection> {
-        call.require_version(NFS_VERSION)?;
+        call.require_version(NFS3_VERSION)?;
         match call.program {
             NFS_PROGRAM => self.answer_nfs(call, peer).await,
             // Boxed, so that its state does not enlarge every NFS call's.
-            _ => Box::pin(mount::answer(self, call, peer)).await,
+            _ => Box::pin(mount::answer(&self.backend, call, peer)).await,
         }
     }
 

@@ -7,7 +7,8 @@ use helixfs_net::pipeline::{Frame, Peer};
 use helixfs_wire::{Error, Handle, Kind, Result};
 use nfsserve::nfs::nfsstat3;
 
-use super::{Procedure, Service};
+use super::procedures::Procedure;
+use crate::backend::Backend;
 use crate::bundles;
 use crate::rpc::{AUTH_SYS, Call, Rejection};
 
@@ -22,13 +23,13 @@ const PATH_LENGTH: usize = 1024;
 /// MNT is counted among NFS's procedures, after the last of them.
 const METER: usize = Procedure::Commit as usize + 1;
 
-pub async fn answer(service: &Service, mut call: Call, peer: &Peer) -> Result<Frame, Rejection> {
+pub async fn answer(backend: &Backend, mut call: Call, peer: &Peer) -> Result<Frame, Rejection> {
     let mut reply = call.accept();
     match call.procedure {
         NULL | UMNT | UMNTALL => &mut reply,
         MNT => {
             let started = Instant::now();
-            let outcome = mount(service, &call.arguments.opaque(PATH_LENGTH)?, peer).await;
+            let outcome = mount(backend, &call.arguments.opaque(PATH_LENGTH)?, peer).await;
             Protocol::Nfs3.count(METER, || "mount".into(), started, outcome.is_err());
             match outcome {
                 Ok(handle) => reply.put(nfsstat3::NFS3_OK).opaque(&handle.to_bytes()).words([1, AUTH_SYS]),
@@ -38,7 +39,7 @@ pub async fn answer(service: &Service, mut call: Call, peer: &Peer) -> Result<Fr
         // No list of mounts is kept, as their paths are tokens.
         DUMP => reply.put(false),
         EXPORT => {
-            for export in service.gateway.paths.exports().open_to(peer.address) {
+            for export in backend.paths.exports().open_to(peer.address) {
                 reply.put(true).opaque(format!("/{}", export.name).as_bytes());
                 for network in &export.networks {
                     reply.put(true).opaque(network.to_string().as_bytes());
@@ -52,10 +53,10 @@ pub async fn answer(service: &Service, mut call: Call, peer: &Peer) -> Result<Fr
     Ok(reply.finish())
 }
 
-async fn mount(service: &Service, path: &[u8], peer: &Peer) -> Result<Handle> {
-    let (caller, attach) = service.gateway.paths.resolve(path, peer.address)?;
-    let node = bundles::attach(&service.gateway, &caller, attach).await?;
-    peer.welcome();
+async fn mount(backend: &Backend, path: &[u8], peer: &Peer) -> Result<Handle> {
+    let (caller, attach) = backend.paths.resolve(path, peer.address)?;
+    let node = bundles::attach(backend, &caller, attach).await?;
+    peer.mark_authenticated();
     if node.attributes.kind == Kind::Directory { Ok(node.handle) } else { Err(Error::NotDirectory) }
 }
 

@@ -153,11 +153,8 @@ fn read<'a>(
                 for &extent in
                     extents[first..].iter().take_while(|it| it.address - piece.address < piece.length.into())
                 {
-                    take(
-                        &filling,
-                        extent,
-                        copy::cut_out(extent, piece, bytes).context("a block fails its checksum")?,
-                    )?;
+                    let block = copy::cut_out(extent, piece, bytes).context("a block fails its checksum")?;
+                    take(&filling, extent, block)?;
                     found += u64::from(extent.length);
                     progress.inc(extent.length.into());
                 }
@@ -165,6 +162,6 @@ fn read<'a>(
         }
     }
     let wanted = filling.data_bytes()?;
-    ensure!(found == wanted, "its records name {wanted} bytes of data, and it has {found}");
+    ensure!(found == wanted, "the backup has {found} of its {wanted} bytes of data; use another backup");
     Ok(filling)
 }

@@ -1,7 +1,7 @@
 //! Makes up a value of any type that serde can decode, so that new requests need no generator.
 //!
-//! Nobody can guess a seal or a signature. So it remembers each struct that it has heard, and mostly
-//! repeats one of those where a struct with the same fields is wanted.
+//! Nobody can guess a seal or a signature. So it remembers each struct that it has observed, and mostly repeats one of
+//! those where a struct with the same fields is wanted.
 
 use std::collections::HashMap;
 
@@ -13,20 +13,20 @@ use serde_json::{Error, Result, Value};
 use crate::dice::Dice;
 
 const REMEMBERED: usize = 64;
-const SEALED: [&str; 7] = ["Handle", "Token", "Revoker", "Node", "TransactionId", "Verdict", "Signature"];
+const SEALED: [&str; 7] = ["Handle", "Token", "Revoker", "Node", "TransactionId", "Decision", "Signature"];
 const TEXTS: [&str; 4] = ["a", "b", "secret", "127.0.0.1:1"];
 
-pub struct Inventor<'a> {
+pub struct Generator<'a> {
     pub dice: Dice<'a>,
-    heard: HashMap<String, Vec<Value>>,
+    observed: HashMap<String, Vec<Value>>,
 }
 
-impl<'a> Inventor<'a> {
+impl<'a> Generator<'a> {
     pub fn new(dice: Dice<'a>) -> Self {
-        Self { dice, heard: HashMap::new() }
+        Self { dice, observed: HashMap::new() }
     }
 
-    pub fn hear(&mut self, value: &impl Serialize) {
+    pub fn observe(&mut self, value: &impl Serialize) {
         self.remember(&serde_json::to_value(value).unwrap());
     }
 
@@ -35,7 +35,7 @@ impl<'a> Inventor<'a> {
             Value::Array(items) => items.iter().for_each(|item| self.remember(item)),
             Value::Object(fields) => {
                 fields.values().for_each(|field| self.remember(field));
-                let alike = self.heard.entry(fields.keys().map(String::as_str).collect()).or_default();
+                let alike = self.observed.entry(fields.keys().map(String::as_str).collect()).or_default();
                 if alike.len() < REMEMBERED && !alike.contains(value) {
                     alike.push(value.clone());
                 }
@@ -53,7 +53,7 @@ macro_rules! numbers {
     )*};
 }
 
-impl<'de> Deserializer<'de> for &mut Inventor<'_> {
+impl<'de> Deserializer<'de> for &mut Generator<'_> {
     type Error = Error;
 
     numbers!(deserialize_u8 visit_u8, deserialize_u16 visit_u16, deserialize_u32 visit_u32);
@@ -125,7 +125,7 @@ impl<'de> Deserializer<'de> for &mut Inventor<'_> {
         visitor: V,
     ) -> Result<V::Value> {
         let repeats = !self.dice.one_in(if SEALED.contains(&name) { 64 } else { 2 });
-        match self.heard.get(&fields.concat()).filter(|_| repeats) {
+        match self.observed.get(&fields.concat()).filter(|_| repeats) {
             Some(alike) => self.dice.pick(alike).clone().deserialize_struct(name, fields, visitor),
             None => self.deserialize_tuple(fields.len(), visitor),
         }
@@ -137,7 +137,7 @@ impl<'de> Deserializer<'de> for &mut Inventor<'_> {
 }
 
 /// So many items of a list, or variants of an enum.
-struct Items<'a, 'b>(&'a mut Inventor<'b>, usize);
+struct Items<'a, 'b>(&'a mut Generator<'b>, usize);
 
 impl<'de> SeqAccess<'de> for Items<'_, '_> {
     type Error = Error;

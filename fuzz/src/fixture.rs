@@ -24,7 +24,7 @@ const PAUSES_MS: [u64; 6] = [1, 10, 100, 500, 1000, 3000];
 thread_local!(static HAS_PANICKED: Cell<bool> = const { Cell::new(false) });
 
 /// Runs a future in simulated time, and fails also if a task that it started has panicked.
-pub fn perform<T>(play: impl Future<Output = T>) -> T {
+pub fn simulate<T>(work: impl Future<Output = T>) -> T {
     static HOOK: Once = Once::new();
     HOOK.call_once(|| {
         let report = std::panic::take_hook();
@@ -38,13 +38,13 @@ pub fn perform<T>(play: impl Future<Output = T>) -> T {
         .start_paused(true)
         .build()
         .unwrap()
-        .block_on(play);
+        .block_on(work);
     assert!(!HAS_PANICKED.take(), "a task panicked");
     outcome
 }
 
 /// A server of one volume, which takes any fault of that volume for a bug, as the disk never fails.
-pub struct Stage {
+pub struct Fixture {
     pub volume: Volume,
     /// The owner's, and weaker ones.
     pub tokens: Vec<Token>,
@@ -52,20 +52,20 @@ pub struct Stage {
     pub nodes: Vec<Node>,
 }
 
-impl Stage {
-    pub async fn furnished() -> Arc<Self> {
-        Self::furnished_on(SimulatedDisk::new(1 << 30)).await
+impl Fixture {
+    pub async fn populated() -> Arc<Self> {
+        Self::populated_on(SimulatedDisk::new(1 << 30)).await
     }
 
     pub fn on(disk: Arc<SimulatedDisk>) -> Result<Self> {
         Ok(Self { volume: Volume::open_idle(disk, TUNING)?, tokens: Vec::new(), nodes: Vec::new() })
     }
 
-    pub async fn furnished_on(disk: Arc<SimulatedDisk>) -> Arc<Self> {
-        let stage = Self::on(disk).unwrap();
-        let (agent, token) = (stage.volume.new_agent(), stage.volume.owner_token().unwrap());
-        let (tokens, nodes) = stage.finish(furnish(&*agent, token)).await.unwrap().unwrap();
-        Arc::new(Self { tokens, nodes, ..stage })
+    pub async fn populated_on(disk: Arc<SimulatedDisk>) -> Arc<Self> {
+        let fixture = Self::on(disk).unwrap();
+        let (agent, token) = (fixture.volume.new_agent(), fixture.volume.owner_token().unwrap());
+        let (tokens, nodes) = fixture.finish(populate(&*agent, token)).await.unwrap().unwrap();
+        Arc::new(Self { tokens, nodes, ..fixture })
     }
 
     /// `None` if it still waits after some seconds.
@@ -75,21 +75,21 @@ impl Stage {
             match tokio::time::timeout(Duration::from_millis(pause), &mut work).await {
                 Ok(outcome) => return Some(outcome),
                 Err(_) if pause == PAUSES_MS[0] => drop(self.volume.sync()),
-                Err(_) => self.tidy(),
+                Err(_) => self.run_maintenance(),
             }
         }
         None
     }
 
-    /// Lets background work loose on what requests have left. If it fails, so do later requests.
-    pub fn tidy(&self) {
+    /// Runs background work on what requests have left. If that fails, so do later requests.
+    pub fn run_maintenance(&self) {
         let _ = self.volume.checkpoint();
         assert!((0..10_000).any(|_| !self.volume.reclaim()), "reclaiming never ends");
         let _ = self.volume.sync();
     }
 }
 
-async fn furnish(agent: &(dyn Agent + 'static), token: Token) -> Result<(Vec<Token>, Vec<Node>)> {
+async fn populate(agent: &(dyn Agent + 'static), token: Token) -> Result<(Vec<Token>, Vec<Node>)> {
     let (caller, durability) = (&Identity::holder(Owner::ROOT).into(), Durability::Soon);
     let attach = |token| agent.ask(caller, op::Attach { token, path: Vec::new() });
     let (mut tokens, mut nodes) = (vec![token], vec![attach(token).await?]);
@@ -117,13 +117,13 @@ async fn furnish(agent: &(dyn Agent + 'static), token: Token) -> Result<(Vec<Tok
     Ok((tokens, nodes))
 }
 
-impl Server for Stage {
+impl Server for Fixture {
     fn agent(&self, volume: VolumeId) -> Pending<'_, Result<Arc<dyn Agent>>> {
         Box::pin(async move { Ok(Arc::new(Faultless(self.volume.agent(volume).await?)) as _) })
     }
 }
 
-impl KeyedServer for Stage {
+impl KeyedServer for Fixture {
     fn key_of(&self, id: Option<Fingerprint>) -> Option<KeyPair> {
         self.volume.key_of(id)
     }

@@ -19,7 +19,7 @@ use crate::pipeline::budget::{cost_of_job, cost_of_reply};
 use crate::pipeline::{Frame, Job, Malformed, Peer, Source};
 use crate::{Allocation, FairShare, limits};
 
-static OVERDRAFTS: Throttle = Throttle::new();
+static OVER_BUDGET: Throttle = Throttle::new();
 
 /// A volume, and the bytes of a session's key.
 type SessionName = (VolumeId, [u8; 16]);
@@ -27,7 +27,7 @@ type SessionName = (VolumeId, [u8; 16]);
 pub(super) struct Sessions {
     pub lease: Duration,
     live: Mutex<HashMap<SessionName, (Arc<Session>, Allocation)>>,
-    places: FairShare<Source>,
+    fair_share: FairShare<Source>,
 }
 
 pub(super) struct Session {
@@ -35,11 +35,11 @@ pub(super) struct Session {
     since: Instant,
     /// Set by any input, and cleared by the session's task.
     pub heard: AtomicBool,
-    /// It has shown a capability.
-    pub welcome: Arc<AtomicBool>,
+    /// The client has shown a capability.
+    pub is_authenticated: Arc<AtomicBool>,
     agent: Arc<dyn Agent>,
     state: Mutex<State>,
-    /// For its slots. Taken after `state`.
+    /// The memory of the slots. Locked after `state`.
     room: Mutex<Allocation>,
     goodbye: Notify,
 }
@@ -61,7 +61,7 @@ struct Slot {
 }
 
 impl Slot {
-    /// The memory that no connection answers for.
+    /// The memory that no connection accounts for.
     fn cost(&self) -> usize {
         match self.answer.peek() {
             Some(answer) => cost_of_reply(answer),
@@ -73,7 +73,7 @@ impl Slot {
 
 impl Sessions {
     pub fn new(lease: Duration) -> Arc<Self> {
-        Arc::new(Self { lease, live: Mutex::default(), places: FairShare::new(limits::SESSIONS) })
+        Arc::new(Self { lease, live: Mutex::default(), fair_share: FairShare::new(limits::SESSIONS) })
     }
 
     /// Gives `connection` the session that it asks for, or else a new one.
@@ -94,41 +94,46 @@ impl Sessions {
             key: Seal(helixfs_wire::random()?),
             since: Instant::now(),
             heard: AtomicBool::new(true),
-            welcome: Arc::default(),
+            is_authenticated: Arc::default(),
             agent: server.agent(volume).await?,
             state: Mutex::new(State { connection: Some(Arc::clone(connection)), slots: HashMap::new() }),
-            room: Mutex::new(peer.table_room()),
+            room: Mutex::new(peer.table_allocation()),
             goodbye: Notify::new(),
         });
         let mut live = self.live.lock();
-        let mut place = self.places.allocation(peer.source());
-        if !place.resize(1) {
-            let strangers = live.iter().filter(|(_, (session, _))| !session.welcome.load(Relaxed));
-            let oldest = place.rival(strangers.map(|(name, (session, place))| (*name, place, session.since)));
-            let (stranger, its_place) = (oldest.and_then(|name| live.remove(&name)))
-                .ok_or_else(|| Error::Unreachable("the server has too many clients".into()))?;
-            stranger.end();
-            place.absorb(its_place);
+        let mut allocation = self.fair_share.allocation(peer.source());
+        if !allocation.resize(1) {
+            let unauthenticated =
+                live.iter().filter(|(_, (session, _))| !session.is_authenticated.load(Relaxed));
+            let oldest = allocation.eviction_candidate(
+                unauthenticated.map(|(name, (session, allocation))| (*name, allocation, session.since)),
+            );
+            let (evicted, its_allocation) =
+                (oldest.and_then(|name| live.remove(&name))).ok_or_else(|| {
+                    Error::Unreachable("the server has too many clients; try again later".into())
+                })?;
+            evicted.end();
+            allocation.absorb(its_allocation);
         }
-        live.insert((volume, session.key.0), (Arc::clone(&session), place));
+        live.insert((volume, session.key.0), (Arc::clone(&session), allocation));
         tokio::spawn(Arc::clone(self).run_agent(volume, Arc::clone(&session)));
         Ok(session)
     }
 
-    /// The agent's task. It counts beats and not time, so that a server which was itself stopped
-    /// for a while does not take that for its clients' silence.
+    /// The session's task. It counts heartbeats and not time, so that a server which was itself paused for a while does
+    /// not take that for its clients' silence.
     async fn run_agent(self: Arc<Self>, volume: VolumeId, session: Arc<Session>) {
-        let (beat, mut silence) = (super::beat_of(self.lease), Duration::ZERO);
-        let mut beats = tokio::time::interval(beat);
-        beats.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let (heartbeat, mut silence) = (super::heartbeat_period(self.lease), Duration::ZERO);
+        let mut heartbeats = tokio::time::interval(heartbeat);
+        heartbeats.set_missed_tick_behavior(MissedTickBehavior::Delay);
         while silence < super::silence_allowed(self.lease) && !session.agent.has_left() {
             tokio::select! {
                 () = session.goodbye.notified() => break,
-                _ = beats.tick() => {}
+                _ = heartbeats.tick() => {}
             }
             session.advance_calls();
             session.keep_within_budget();
-            silence = if session.heard.swap(false, Relaxed) { Duration::ZERO } else { silence + beat };
+            silence = if session.heard.swap(false, Relaxed) { Duration::ZERO } else { silence + heartbeat };
         }
         self.live.lock().remove(&(volume, session.key.0));
         // The agent goes with the last reference, once the connection has hung up.
@@ -160,14 +165,17 @@ impl Session {
     /// Ends the session if it keeps more than it may. Its client learns that as it would of a lapsed lease.
     fn keep_within_budget(&self) {
         let slots = &mut self.state.lock().slots;
-        // A stranger's calls have changed nothing, and so may be run again.
-        slots.retain(|_, slot| slot.answer.peek().is_none() || self.welcome.load(Relaxed));
+        // An unauthenticated client's calls have changed nothing, and so may be run again.
+        slots.retain(|_, slot| slot.answer.peek().is_none() || self.is_authenticated.load(Relaxed));
         slots.shrink_to(2 * slots.len());
         let kept = slots.values().map(Slot::cost).sum::<usize>();
         let excess = kept.saturating_sub(limits::SESSION_BASELINE_BYTES);
-        if (excess > 0 && !self.welcome.load(Relaxed)) || !self.room.lock().resize(excess) {
-            if let Some(total) = OVERDRAFTS.record() {
-                tracing::warn!(total, "ended a session, as there is no room for the calls that it has left");
+        if (excess > 0 && !self.is_authenticated.load(Relaxed)) || !self.room.lock().resize(excess) {
+            if let Some(total) = OVER_BUDGET.record() {
+                tracing::warn!(
+                    total,
+                    "ended a client's session, as its unacknowledged calls exceed its share of memory"
+                );
             }
             self.end();
         }
@@ -183,7 +191,7 @@ impl Session {
         true
     }
 
-    /// Starts a call of `length` bytes, or takes up its earlier sending.
+    /// Starts a call of `length` bytes, or joins the run of it that an earlier connection started.
     pub fn call(
         &self,
         connection: &Arc<Notify>,
@@ -194,7 +202,7 @@ impl Session {
         let unpacked = request.unpacked_bytes();
         if unpacked > limits::UNPACKED_BYTES {
             let refusal = answer_frame(id, Err(Error::too_many("names in one request")));
-            return Ok(Some(Job { weight: 0, reply: Box::pin(std::future::ready(refusal)) }));
+            return Ok(Some(Job::answered(refusal)));
         }
         let weight = length + unpacked + request.reply_bytes();
         let mut state = self.state.lock();
@@ -220,15 +228,15 @@ impl Session {
 
     fn answer(&self, id: CallId, caller: Caller, request: Request) -> Pending<'static, Frame> {
         let agent = Arc::clone(&self.agent);
-        let welcome = request.shows_capability().then(|| Arc::clone(&self.welcome));
-        // What these wait for ends with this process, so they must not hold up its end.
+        let is_authenticated = request.shows_capability().then(|| Arc::clone(&self.is_authenticated));
+        // These requests only wait for events in this process, so they must not delay its exit.
         let only_waits = matches!(request, Request::Watch(_) | Request::Follow(_) | Request::OpenInstance(_));
         let answer = Box::pin(async move {
             let (number, started) = (request.number(), std::time::Instant::now());
             let result = agent.call(&caller, request).await;
             Protocol::Native.count(number, || Request::NAMES[number].into(), started, result.is_err());
-            if let (Ok(_), Some(welcome)) = (&result, welcome) {
-                welcome.store(true, Relaxed);
+            if let (Ok(_), Some(is_authenticated)) = (&result, is_authenticated) {
+                is_authenticated.store(true, Relaxed);
             }
             answer_frame(id, result)
         });

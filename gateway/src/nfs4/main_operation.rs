@@ -17,16 +17,16 @@ const NAMES: &str = "illegal - - access close commit create delegpurge delegretu
     layouterror layoutstats offload_cancel offload_status read_plus seek write_same clone getxattr setxattr listxattrs \
     removexattr";
 
-/// The first of its operations that does more than prepare for another.
-pub struct Purpose(u32);
+/// The first operation of a call that does more than prepare for another.
+pub struct MainOperation(u32);
 
-impl Default for Purpose {
+impl Default for MainOperation {
     fn default() -> Self {
         Self(OP_SEQUENCE)
     }
 }
 
-impl Purpose {
+impl MainOperation {
     pub fn note(&mut self, operation: u32) {
         let rank = |operation| match operation {
             OP_SEQUENCE => 0,
@@ -56,9 +56,9 @@ mod tests {
     use super::*;
 
     fn counted_as(operations: &[u32]) -> &'static str {
-        let mut purpose = Purpose::default();
-        operations.iter().for_each(|operation| purpose.note(*operation));
-        name(purpose.0 as usize)
+        let mut main_operation = MainOperation::default();
+        operations.iter().for_each(|operation| main_operation.note(*operation));
+        name(main_operation.0 as usize)
     }
 
     #[test]

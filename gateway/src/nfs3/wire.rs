@@ -36,9 +36,9 @@ impl From<Error> for Fault {
 }
 
 impl Fault {
-    /// Whether a volume accepted the capability, and then turned the request down. A stranger can
-    /// cause any other fault, and it costs nothing to arrive at again.
-    pub fn is_decision(&self) -> bool {
+    /// Whether a volume accepted the capability, and then turned the request down. An unauthenticated client can cause
+    /// any other fault, so no other is worth a place in the reply cache.
+    pub fn is_from_volume(&self) -> bool {
         let (Self::Failed(error) | Self::InDirectory(error, _)) = self else { return false };
         !error.is_passing()
             && !matches!(

@@ -2,12 +2,15 @@
 
 use helixfs_wire::op::{self, Durability, Expect, IfExists, NewObject};
 use helixfs_wire::{Device, Error, Handle, Kind, Name, Settings, limits};
-use nfsserve::nfs::{self, ftype3, nfsstat3, nfstime3, specdata3};
+use nfsserve::nfs;
+use nfsserve::nfs::{ftype3, nfsstat3, nfstime3};
 
+use super::exchange::Exchange;
+use super::listing;
 use super::wire::{self, Fault, put_change, put_new_node, put_optional_attributes};
-use super::{Exchange, listing};
+use crate::backend::require_one_volume;
+use crate::bundles;
 use crate::rpc::xdr::Decoder;
-use crate::{bundles, require_one_volume};
 
 const UNSTABLE: u32 = 0;
 const FILE_SYNC: u32 = 2;
@@ -105,7 +108,7 @@ impl Procedure {
 
 async fn get_attributes(x: &mut Exchange<'_>) -> Outcome {
     let object = wire::handle(&mut x.arguments)?;
-    let attributes = bundles::attributes(&x.service.gateway, &x.caller, object).await?;
+    let attributes = bundles::attributes(x.backend, &x.caller, object).await?;
     x.results.put(wire::attributes(&attributes));
     Ok(())
 }
@@ -121,7 +124,7 @@ async fn set_attributes(x: &mut Exchange<'_>) -> Outcome {
 
 async fn lookup(x: &mut Exchange<'_>) -> Outcome {
     let (from, name) = wire::entry(&mut x.arguments)?;
-    let walked = bundles::step(&x.service.gateway, &x.caller, from, name).await?;
+    let walked = bundles::step(x.backend, &x.caller, from, name).await?;
     let Some(found) = walked.steps.first() else {
         return Err(Fault::InDirectory(walked.stopped.unwrap_or(Error::NotFound), Box::new(walked.start)));
     };
@@ -152,12 +155,8 @@ async fn read_link(x: &mut Exchange<'_>) -> Outcome {
 }
 
 pub fn read_arguments(arguments: &mut Decoder) -> Result<op::Read, Fault> {
-    Ok(op::Read {
-        file: wire::handle(arguments)?,
-        offset: arguments.get()?,
-        length: arguments.get()?,
-        open: None,
-    })
+    let (file, offset, length) = (wire::handle(arguments)?, arguments.get()?, arguments.get()?);
+    Ok(op::Read { file, offset, length, open: None })
 }
 
 async fn read(x: &mut Exchange<'_>) -> Outcome {
@@ -218,11 +217,7 @@ async fn make_node(x: &mut Exchange<'_>) -> Outcome {
         return Err(Fault::Status(nfsstat3::NFS3ERR_BADTYPE));
     }
     let settings = wire::settings(&mut x.arguments)?;
-    let mut device = || {
-        x.arguments
-            .get()
-            .map(|numbers: specdata3| Device { major: numbers.specdata1, minor: numbers.specdata2 })
-    };
+    let mut device = || Ok::<_, Fault>(Device { major: x.arguments.get()?, minor: x.arguments.get()? });
     let what = match kind {
         ftype3::NF3CHR => NewObject::CharacterDevice(device()?),
         ftype3::NF3BLK => NewObject::BlockDevice(device()?),
@@ -283,7 +278,7 @@ async fn space(x: &mut Exchange<'_>) -> Outcome {
     Ok(())
 }
 
-/// Starts a reply about the whole file system, which even so needs a valid handle.
+/// Starts a reply about the whole file system, which still needs a valid handle.
 async fn describe(x: &mut Exchange<'_>) -> Outcome {
     x.results.put(true);
     get_attributes(x).await

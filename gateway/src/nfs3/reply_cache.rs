@@ -1,4 +1,7 @@
 //! Gives a retransmitted call the reply of the first, whether that has finished or is still running.
+//!
+//! A crash loses this cache, so each change also takes its id to the volume, which stores it with the change. Otherwise
+//! a `mkdir` or `rename` that is sent again after a crash would fail on its own result.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -16,7 +19,7 @@ use tokio::sync::OnceCell;
 use super::procedures::Procedure;
 use crate::{digests, limits};
 
-/// Takes in a write's handle, offset and count, and the start of its data.
+/// Covers a write's handle, offset and count, and the start of its data.
 const HASHED_WRITE_BYTES: usize = 192;
 
 /// Leaves out the client's port, which changes when it connects again. The arguments keep apart
@@ -47,9 +50,9 @@ pub struct ReplyCache {
 type Finished = Mutex<VecDeque<(RequestId, Instant)>>;
 
 /// Removes the entry of a call that has left no reply, whether it failed or was dropped.
-struct Tidy<'a>(&'a ReplyCache, RequestId);
+struct EntryGuard<'a>(&'a ReplyCache, RequestId);
 
-impl Drop for Tidy<'_> {
+impl Drop for EntryGuard<'_> {
     fn drop(&mut self) {
         // It stays while a retransmission holds it, as that is about to run.
         self.0.replies.remove_if(&self.1, |_, cell| Arc::strong_count(cell) == 1 && !cell.initialized());
@@ -66,7 +69,7 @@ impl ReplyCache {
     ) -> Result<Frame, Frame> {
         let finished = if procedure == Procedure::Write { &self.writes } else { &self.others };
         self.forget_old(finished);
-        let tidy = Tidy(self, request);
+        let guard = EntryGuard(self, request);
         let cell = Arc::clone(&self.replies.entry(request).or_default());
         let first_reply = || async {
             let reply = running.await?;
@@ -74,7 +77,7 @@ impl ReplyCache {
             Ok::<_, Frame>(reply.concat().into())
         };
         let reply = cell.get_or_try_init(first_reply).await?;
-        std::mem::forget(tidy);
+        std::mem::forget(guard);
         Ok(Frame::from_iter([reply.clone()]))
     }
 

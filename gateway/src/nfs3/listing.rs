@@ -3,7 +3,7 @@
 use helixfs_wire::{Handle, op};
 use nfsserve::nfs::nfsstat3;
 
-use super::Exchange;
+use super::exchange::Exchange;
 use super::wire::{self, Fault, put_optional_attributes};
 use crate::rpc::xdr::Decoder;
 

@@ -1,4 +1,4 @@
-//! Carries verdicts between volumes that cannot reach each other, when a mount has to wait for one.
+//! Relays the decision of a two-phase commit between volumes that cannot reach each other, when a mount waits for it.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -11,33 +11,33 @@ use crate::agents::Agents;
 use crate::agents::Lane::Small;
 use crate::limits;
 
-pub struct Courier {
+pub struct DecisionRelay {
     agents: Arc<Agents>,
     under_way: Mutex<HashSet<(VolumeId, TransactionId)>>,
 }
 
-impl Courier {
+impl DecisionRelay {
     pub fn new(agents: Arc<Agents>) -> Arc<Self> {
         Arc::new(Self { agents, under_way: Mutex::default() })
     }
 
-    /// Takes note of an error from a volume. A failure here is left to the mount's next attempt.
+    /// Starts a relay if a volume's error says that it is in doubt. After a failure, the mount's retry starts another.
     pub fn notice(self: &Arc<Self>, volume: VolumeId, error: &Error) {
         let &Error::InDoubt(transaction) = error else { return };
-        let (errand, mut under_way) = ((volume, transaction), self.under_way.lock());
-        if under_way.len() >= limits::CARRIED_DECISIONS || !under_way.insert(errand) {
+        let (key, mut under_way) = ((volume, transaction), self.under_way.lock());
+        if under_way.len() >= limits::RELAYED_DECISIONS || !under_way.insert(key) {
             return;
         }
-        let courier = Arc::clone(self);
+        let relay = Arc::clone(self);
         tokio::spawn(async move {
-            let agents = &courier.agents;
+            let agents = &relay.agents;
             if let (Ok(first), Ok(other)) =
                 (agents.get(transaction.first, Small).await, agents.get(volume, Small).await)
             {
                 let _ = client::carry(transaction, &*first, &*other).await;
             }
             tokio::time::sleep(limits::LOCK_TIMEOUT).await;
-            courier.under_way.lock().remove(&errand);
+            relay.under_way.lock().remove(&key);
         });
     }
 }

@@ -1,4 +1,7 @@
 //! Makes one backup. It only adds objects, and its manifest comes last.
+//!
+//! The volume's records are compared with those of the last backup here, and the volume keeps nothing for that. So any
+//! number of repositories cost the volume nothing between backups.
 
 use std::collections::{BTreeMap, HashSet, VecDeque};
 use std::time::{Duration, Instant};
@@ -10,22 +13,22 @@ use helixfs_wire::{Error, Extent, FeedKind, PlainName, Timestamp, VolumeId};
 use indicatif::ProgressBar;
 
 use crate::bucket::Transfer;
-use crate::envelope::Harmed;
+use crate::envelope::DamagedObject;
 use crate::layers::{self, Merged};
 use crate::limits;
 use crate::manifest::{
     DATA, FINISHED, Generation, Layer, Manifest, Pack, Part, UNFINISHED, locate, object_name,
 };
-use crate::packs::{Backlog, Packing};
+use crate::packs::{Backlog, PackBuilder};
 use crate::repository::{self, Repository};
 
-/// Noting progress takes at most one part in this many of the time.
-const NOTING_SHARE: u32 = 8;
+/// Saving progress takes at most one part in this many of the time.
+const SAVING_SHARE: u32 = 8;
 
 pub struct Made {
     pub name: String,
     pub sent_bytes: u64,
-    /// Of the file data that it can restore.
+    /// The size of the file data that the backup can restore.
     pub data_bytes: u64,
 }
 
@@ -36,11 +39,11 @@ pub fn back_up(
     is_full: bool,
     progress: &ProgressBar,
 ) -> Result<Made> {
-    // Commits take volumes from the highest id down, so a cut that does the same waits for none that waits for it.
+    // Commits lock volumes from the highest id down. The cut does the same, so that the two cannot deadlock.
     let volumes = BTreeMap::from_iter(volumes.iter().rev().map(|volume| (volume.1.token().volume, volume)));
     let volumes = Vec::from_iter(volumes.into_values().rev());
     match Attempt::start(repository, &volumes, is_full, progress)?.run(&volumes) {
-        Err(error) if error.is::<Harmed>() && !is_full => {
+        Err(error) if error.is::<DamagedObject>() && !is_full => {
             tracing::warn!("an earlier backup is damaged, so this one sends everything: {error:#}");
             Attempt::start(repository, &volumes, true, progress)?.run(&volumes)
         }
@@ -52,11 +55,11 @@ struct Attempt<'a> {
     repository: &'a Repository,
     progress: &'a ProgressBar,
     name: String,
-    /// What it builds on, and then what it has stored. As an unfinished backup, that keeps a prune off those
-    /// objects, and lets a later attempt go on from there.
+    /// What the attempt builds on, and then what it has stored. Saved as an unfinished backup, this keeps a prune off
+    /// those objects, and lets a later attempt resume.
     manifest: Manifest,
     objects: u32,
-    next_note: Instant,
+    next_save: Instant,
 }
 
 impl<'a> Attempt<'a> {
@@ -70,17 +73,16 @@ impl<'a> Attempt<'a> {
         let wanted = Vec::from_iter(volumes.iter().map(|(_, client)| client.token().volume));
         let (bases, sources) = latest_parts(repository, wanted)?;
         let manifest = Manifest { taken: Timestamp::now(), sent_bytes: 0, parts: bases };
-        let (name, next_note) = (repository::new_name()?, Instant::now());
-        let mut attempt = Self { repository, progress, name, manifest, objects: 0, next_note };
+        let (name, next_save) = (repository::new_name()?, Instant::now());
+        let mut attempt = Self { repository, progress, name, manifest, objects: 0, next_save };
         attempt.manifest.parts.retain(|base| !is_full && !is_mostly_unused(base));
-        attempt.note()?;
-        // A prune deletes manifests before it reads the rest. So it has either seen that note, or shows here.
+        attempt.save_progress()?;
+        // A prune deletes manifests before it reads the rest. So it has either seen this save, or shows in this
+        // listing.
         let present = attempt.stored(&[FINISHED, UNFINISHED, DATA])?;
         let is_pruned = !sources.iter().all(|source| present.contains(source));
-        attempt
-            .manifest
-            .parts
-            .retain(|base| !is_pruned && base.objects().all(|name| present.contains(&name)));
+        let is_whole = |base: &Part| base.objects().all(|name| present.contains(&name));
+        attempt.manifest.parts.retain(|base| !is_pruned && is_whole(base));
         Ok(attempt)
     }
 
@@ -90,10 +92,10 @@ impl<'a> Attempt<'a> {
         Ok(listings.into_iter().flatten().map(|stored| stored.name).collect())
     }
 
-    fn note(&mut self) -> Result<()> {
+    fn save_progress(&mut self) -> Result<()> {
         let start = Instant::now();
         self.repository.write(&format!("{UNFINISHED}/{}", self.name), &self.manifest)?;
-        self.next_note = start + Duration::from_millis(200).max(start.elapsed() * NOTING_SHARE);
+        self.next_save = start + Duration::from_millis(200).max(start.elapsed() * SAVING_SHARE);
         Ok(())
     }
 
@@ -110,7 +112,7 @@ impl<'a> Attempt<'a> {
             let sent = self.send_records(name, client.token().volume, source);
             backlogs.push(sent.with_context(|| format!("cannot store the records of {name}"))?);
         }
-        self.note()?;
+        self.save_progress()?;
         self.progress.set_length(backlogs.iter().map(|backlog| backlog.bytes).sum());
         for (((name, client), source), backlog) in volumes.iter().zip(sources).zip(backlogs) {
             self.progress.set_message(format!("sending {name}"));
@@ -141,7 +143,7 @@ impl<'a> Attempt<'a> {
                 ended => return Ok(ended.map(|()| sources)?),
             }
         }
-        bail!("the volumes are too slow to be stopped at one moment")
+        bail!("the volumes were too slow to pause commits at one moment; try again when they are less busy")
     }
 
     /// Returns the extents that no pack has.
@@ -201,31 +203,31 @@ impl<'a> Attempt<'a> {
     }
 
     fn send_data(&mut self, volume: VolumeId, source: &Source, backlog: Backlog) -> Result<()> {
-        let (mut packing, mut sending) = (Packing::default(), VecDeque::new());
+        let (mut builder, mut sending) = (PackBuilder::default(), VecDeque::new());
         let extents = backlog.into_extents()?.map(|extent| Ok(extent?));
         let fetched = source.fetch(extents, |extent, bytes| {
-            packing.add(extent, &bytes);
-            if packing.content.len() >= limits::PACK_BYTES {
+            builder.add(extent, &bytes);
+            if builder.content.len() >= limits::PACK_BYTES {
                 self.collect(volume, &mut sending, limits::TRANSFERS_IN_FLIGHT - 1)?;
-                sending.extend(self.send_pack(std::mem::take(&mut packing)));
+                sending.extend(self.send_pack(std::mem::take(&mut builder)));
             }
             anyhow::Ok(())
         });
         let sent = fetched.and_then(|()| {
-            sending.extend(self.send_pack(packing));
+            sending.extend(self.send_pack(builder));
             self.collect(volume, &mut sending, 0)
         });
-        // The next attempt can do without it.
-        sent.inspect_err(|_| drop(self.note()))
+        // Saving only spares the next attempt work, so a failure to save is ignored.
+        sent.inspect_err(|_| drop(self.save_progress()))
     }
 
-    fn send_pack(&mut self, packing: Packing) -> Option<(Pack, Transfer<u64>)> {
+    fn send_pack(&mut self, builder: PackBuilder) -> Option<(Pack, Transfer<u64>)> {
         self.objects += 1;
-        let (pack, content) = packing.finish(self.objects)?;
+        let (pack, content) = builder.finish(self.objects)?;
         Some((pack, self.repository.bucket.start_put(object_name(&self.name, pack.number), content)))
     }
 
-    /// Takes note of the packs that have arrived, and waits until no more than `left` are on their way.
+    /// Records the packs that have been stored, and waits until no more than `left` are on their way.
     fn collect(
         &mut self,
         volume: VolumeId,
@@ -238,12 +240,10 @@ impl<'a> Attempt<'a> {
             self.manifest.sent_bytes += transfer.wait()?;
             self.progress.inc(pack.bytes);
             let part = self.manifest.parts.iter_mut().find(|part| part.volume == volume);
-            part.and_then(|part| part.generations.last_mut())
-                .context("a pack has no place")?
-                .packs
-                .push(pack);
-            if Instant::now() >= self.next_note {
-                self.note()?;
+            let generation = part.and_then(|part| part.generations.last_mut());
+            generation.context("the manifest has no generation for a pack")?.packs.push(pack);
+            if Instant::now() >= self.next_save {
+                self.save_progress()?;
             }
         }
         Ok(())
@@ -253,23 +253,27 @@ impl<'a> Attempt<'a> {
         self.manifest.parts.sort_by(|one, other| one.name.cmp(&other.name));
         let present = self.stored(&[DATA])?;
         let lost = self.manifest.parts.iter().flat_map(Part::objects).find(|name| !present.contains(name));
-        ensure!(lost.is_none(), "something has deleted {} meanwhile; run it again", lost.unwrap_or_default());
+        ensure!(
+            lost.is_none(),
+            "{} was deleted during the backup; run the backup again",
+            lost.unwrap_or_default()
+        );
         let own_bytes = self.repository.write(&format!("{FINISHED}/{}", self.name), &self.manifest)?;
-        // The backup stands, and a prune removes what is left.
+        // The backup is complete even if this fails, and a prune removes what is left.
         let _ = self.repository.bucket.delete([format!("{UNFINISHED}/{}", self.name)]);
         let data_bytes = self.manifest.parts.iter().map(|part| part.data_bytes).sum();
         Ok(Made { name: self.name, sent_bytes: self.manifest.sent_bytes + own_bytes, data_bytes })
     }
 }
 
-/// The latest of each volume, finished or not, and the manifests that they are from.
+/// The latest backup of each volume, finished or not, and the manifests that those are from.
 fn latest_parts(repository: &Repository, mut wanted: Vec<VolumeId>) -> Result<(Vec<Part>, Vec<String>)> {
     let mut entries = [repository.entries(UNFINISHED)?, repository.entries(FINISHED)?].concat();
     entries.sort_by(|one, other| one.name.cmp(&other.name));
     let (mut parts, mut sources) = (Vec::new(), Vec::new());
     while let Some(entry) = entries.pop().filter(|_| !wanted.is_empty()) {
         let manifest = match repository.read(&entry.object()) {
-            Err(error) if error.is::<Harmed>() => continue,
+            Err(error) if error.is::<DamagedObject>() => continue,
             manifest => manifest.with_context(|| format!("cannot read the earlier backup {}", entry.name))?,
         };
         for part in manifest.parts {
@@ -282,12 +286,12 @@ fn latest_parts(repository: &Repository, mut wanted: Vec<VolumeId>) -> Result<(V
     Ok((parts, sources))
 }
 
-/// Starting afresh then costs less than what has been deleted, and lets a prune free all of that.
+/// If so, a full backup costs less than what has been deleted, and lets a prune free all of that.
 fn is_mostly_unused(part: &Part) -> bool {
     part.packs().map(|(_, pack)| pack.bytes).sum::<u64>() > 2 * part.data_bytes + limits::PACK_BYTES as u64
 }
 
-/// The changes in those that are dropped are sent again, as one.
+/// How many layers to keep. The changes in the others are sent again, as one layer.
 fn layers_worth_keeping(layers: &[Layer]) -> usize {
     let Some((first, changes)) = layers.split_first() else { return 0 };
     if changes.iter().map(|layer| layer.bytes).sum::<u64>() > first.bytes {

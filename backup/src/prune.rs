@@ -8,7 +8,7 @@ use std::path::Path;
 use anyhow::{Context, Result};
 use helixfs_wire::VolumeId;
 
-use crate::envelope::Harmed;
+use crate::envelope::DamagedObject;
 use crate::limits;
 use crate::location::Location;
 use crate::manifest::{DATA, FINISHED, Part, UNFINISHED};
@@ -22,17 +22,17 @@ pub struct Pruned {
 /// Keeps the newest `keep` backups of each volume. With `only`, it keeps all that have any other volume too.
 pub fn prune(repository: &Repository, keep: NonZeroUsize, only: Option<&[VolumeId]>) -> Result<Pruned> {
     let bucket = &repository.bucket;
-    // First, so that whatever is stored later stays.
+    // List first, so that whatever is stored later stays.
     let stored = bucket.list(DATA)?;
     let old = surplus(repository, keep, only)?;
     let is_given_up =
         |entry: &Entry| entry.modified.elapsed().is_ok_and(|age| age > limits::UNFINISHED_LIFETIME);
     let given_up = Vec::from_iter(repository.entries(UNFINISHED)?.into_iter().filter(is_given_up));
-    // One of a later format stops it here, before anything is deleted.
+    // A manifest of a later format stops the prune here, before anything is deleted.
     given_up.iter().try_for_each(|entry| parts_of(repository, UNFINISHED, entry).map(drop))?;
     bucket.delete(old.iter().cloned().chain(given_up).map(|entry| entry.object()))?;
 
-    // In this order, as a backup is finished before it stops being unfinished.
+    // Read in this order, as a backup's finished manifest appears before its unfinished one goes.
     let (mut needed, mut running) = (HashSet::new(), HashSet::new());
     for folder in [UNFINISHED, FINISHED] {
         for entry in repository.entries(folder)? {
@@ -46,12 +46,10 @@ pub fn prune(repository: &Repository, keep: NonZeroUsize, only: Option<&[VolumeI
         .filter(|it| !needed.contains(&it.name) && it.name.split('/').nth(1).is_some_and(is_ended));
     bucket.delete(unneeded.clone().map(|object| object.name.clone()))?;
     if let Location::Folder(folder) = &repository.location {
-        let ended =
-            HashSet::<&str>::from_iter(stored.iter().filter_map(|object| object.name.split('/').nth(1)));
-        ended
-            .into_iter()
-            .filter(|backup| is_ended(backup))
-            .for_each(|backup| tidy(&folder.join(DATA).join(backup)));
+        let backups = stored.iter().filter_map(|object| object.name.split('/').nth(1));
+        for backup in HashSet::<&str>::from_iter(backups.filter(|backup| is_ended(backup))) {
+            remove_leftovers(&folder.join(DATA).join(backup));
+        }
     }
     let removed = old.into_iter().rev().map(|entry| entry.name).collect();
     Ok(Pruned { removed, freed_bytes: unneeded.map(|object| object.bytes).sum() })
@@ -59,16 +57,20 @@ pub fn prune(repository: &Repository, keep: NonZeroUsize, only: Option<&[VolumeI
 
 fn parts_of(repository: &Repository, folder: &str, entry: &Entry) -> Result<Vec<Part>> {
     match repository.read(&entry.object()) {
-        Err(error) if folder == UNFINISHED && error.is::<Harmed>() => Ok(Vec::new()),
+        Err(error) if folder == UNFINISHED && error.is::<DamagedObject>() => Ok(Vec::new()),
         manifest => Ok(manifest.with_context(|| unreadable(entry))?.parts),
     }
 }
 
 fn unreadable(entry: &Entry) -> String {
-    format!("nothing shows what the backup {} needs; if it is damaged, delete {}", entry.name, entry.object())
+    format!(
+        "cannot tell which objects the backup {} needs; if it is damaged, delete {}",
+        entry.name,
+        entry.object()
+    )
 }
 
-/// Newest first.
+/// The backups to remove, newest first.
 fn surplus(repository: &Repository, keep: NonZeroUsize, only: Option<&[VolumeId]>) -> Result<Vec<Entry>> {
     let (mut newer, mut surplus) = (HashMap::<VolumeId, usize>::new(), Vec::new());
     for entry in repository.entries(FINISHED)?.into_iter().rev() {
@@ -84,7 +86,7 @@ fn surplus(repository: &Repository, keep: NonZeroUsize, only: Option<&[VolumeId]
 }
 
 /// A write that was cut short leaves a file that is no object. Failing to remove it, or an empty folder, does no harm.
-fn tidy(folder: &Path) {
+fn remove_leftovers(folder: &Path) {
     let files = fs::read_dir(folder).into_iter().flatten().flatten();
     let partial = files.filter(|file| file.file_name().as_encoded_bytes().contains(&b'#'));
     partial.for_each(|file| drop(fs::remove_file(file.path())));

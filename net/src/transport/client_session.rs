@@ -15,29 +15,29 @@ use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio::time::{MissedTickBehavior, sleep};
 
 use super::calls::{Calls, Submitted};
-use super::dial::{Dialled, RemoteServer};
+use super::dial::{Dialled, Dialler};
 use super::frames::{self, FromClient, FromServer, Hello, Welcome};
 use crate::limits;
 use crate::pipeline::{Input, Output};
 
-/// Beats without a byte from the server after which a connection is taken to be dead.
-const SILENT_BEATS: u32 = 4;
+/// Heartbeats without a byte from the server, after which a connection is taken to be dead.
+const MISSED_HEARTBEATS: u32 = 4;
 /// How long an outage holds a gateway's calls up. Its clients share connections between volumes.
 const GATEWAY_TIMEOUT: Duration = Duration::from_secs(1);
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
 
-/// A gateway has a line to a volume for each 9P mount, and they all fail together.
+/// A gateway has a session with a volume for each 9P mount, and they all fail together.
 static OUTAGES: Throttle = Throttle::new();
 static RETURNS: Throttle = Throttle::new();
 
 pub(super) fn start(
-    server: RemoteServer,
+    dialler: Dialler,
     volume: VolumeId,
     dialled: Dialled,
     welcome: Welcome,
 ) -> Arc<dyn Agent> {
     let (outbox, inbox) = mpsc::unbounded_channel();
-    tokio::spawn(Line { server, volume, welcome, inbox, calls: Calls::default() }.run(dialled));
+    tokio::spawn(ClientSession { dialler, volume, welcome, inbox, calls: Calls::default() }.run(dialled));
     let (slots, bytes) = (Semaphore::new(limits::CALLS.into()), Semaphore::new(limits::CALL_BYTES));
     Arc::new(RemoteAgent { outbox, slots: slots.into(), bytes: bytes.into() })
 }
@@ -73,19 +73,19 @@ impl Agent for RemoteAgent {
     }
 }
 
-struct Line {
-    server: RemoteServer,
+struct ClientSession {
+    dialler: Dialler,
     volume: VolumeId,
     welcome: Welcome,
     inbox: mpsc::UnboundedReceiver<Submitted>,
     calls: Calls,
 }
 
-impl Line {
+impl ClientSession {
     async fn run(mut self, mut dialled: Dialled) {
         let ending = loop {
             let address = dialled.address.clone();
-            let Err(error) = self.converse(dialled).await else { return };
+            let Err(error) = self.run_connection(dialled).await else { return };
             let lost = format!("lost the connection to the server at {address}: {error}");
             tracing::debug!(volume = %self.volume, "{lost}");
             let earlier = self.welcome.session;
@@ -95,10 +95,10 @@ impl Line {
             };
             if self.welcome.session != earlier {
                 let ended = format!("the server at {address} restarted, or the lease ran out");
-                if !self.server.relays() {
+                if !self.dialler.relays {
                     break Error::Unreachable(ended);
                 }
-                self.calls.fail_doubtful(&Error::Unreachable(ended));
+                self.calls.fail_in_doubt(&Error::Unreachable(ended));
             }
         };
         self.calls.fail_all(&ending);
@@ -109,24 +109,24 @@ impl Line {
     }
 
     /// Returns once the agent has been dropped, or else fails.
-    async fn converse(&mut self, dialled: Dialled) -> io::Result<()> {
+    async fn run_connection(&mut self, dialled: Dialled) -> io::Result<()> {
         let (mut reader, mut writer) = tokio::io::split(dialled.stream);
         let (mut input, mut output) = (Input::default(), Output::default());
         self.calls.send_all().for_each(|frame| output.push(frame));
-        let beat = super::beat_of(self.welcome.lease);
-        let (mut beats, mut silent_beats) =
-            (tokio::time::interval_at(tokio::time::Instant::now() + beat, beat), 0);
-        beats.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let heartbeat = super::heartbeat_period(self.welcome.lease);
+        let (mut heartbeats, mut missed_heartbeats) =
+            (tokio::time::interval_at(tokio::time::Instant::now() + heartbeat, heartbeat), 0);
+        heartbeats.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             let has_output = !output.is_sent();
             tokio::select! {
                 biased;
-                _ = beats.tick() => {
-                    silent_beats += 1;
-                    if silent_beats > SILENT_BEATS {
+                _ = heartbeats.tick() => {
+                    missed_heartbeats += 1;
+                    if missed_heartbeats > MISSED_HEARTBEATS {
                         return Err(io::ErrorKind::TimedOut.into());
                     }
-                    output.push(frames::encode(FromClient::Beat).unwrap_or_default());
+                    output.push(frames::encode(FromClient::Heartbeat).unwrap_or_default());
                 }
                 call = self.inbox.recv() => match call {
                     Some(call) => output.push(self.calls.add(call, true)),
@@ -137,7 +137,7 @@ impl Line {
                     if count? == 0 {
                         return Err(io::ErrorKind::UnexpectedEof.into());
                     }
-                    silent_beats = 0;
+                    missed_heartbeats = 0;
                     while let Some(message) = frames::decode(&mut input).map_err(io::Error::other)? {
                         if let FromServer::Answer(id, result) = message {
                             self.calls.answer(id, result);
@@ -152,15 +152,15 @@ impl Line {
             writer.shutdown().await
         };
         // Should this fail, the lease ends the session.
-        let _ = tokio::time::timeout(beat, leave).await;
+        let _ = tokio::time::timeout(heartbeat, leave).await;
         Ok(())
     }
 
-    /// Starts an attempt every beat without giving up on earlier ones, so that it is back within a
-    /// beat of the network, however slow a handshake is.
+    /// Starts an attempt at every heartbeat without giving up on earlier ones. So the session is back within a
+    /// heartbeat of the network, however slow a handshake is.
     async fn reconnect(&mut self, mut cause: Error) -> Result<(Dialled, Welcome)> {
-        let (server, volume, lease) = (self.server.clone(), self.volume, self.welcome.lease);
-        let timeout = if server.relays() { GATEWAY_TIMEOUT } else { super::silence_allowed(lease) };
+        let (dialler, volume, lease) = (self.dialler.clone(), self.volume, self.welcome.lease);
+        let timeout = if dialler.relays { GATEWAY_TIMEOUT } else { super::silence_allowed(lease) };
         let (mut overdue, mut is_overdue) = (pin!(sleep(timeout)), false);
         let (mut attempts, mut pause, mut next) =
             (FuturesUnordered::new(), FIRST_PAUSE, pin!(sleep(FIRST_PAUSE)));
@@ -168,15 +168,15 @@ impl Line {
         loop {
             tokio::select! {
                 () = &mut next => {
-                    attempts.push(server.dial(Some(volume)));
-                    pause = super::beat_of(lease).min(pause * 2);
+                    attempts.push(dialler.dial(Some(volume)));
+                    pause = super::heartbeat_period(lease).min(pause * 2);
                     next.set(sleep(pause));
                 }
                 Some(attempt) = attempts.next() => match attempt {
                     // One greeting at a time, as each takes the session over.
                     Ok(mut dialled) if greeting.is_empty() => {
                         let (resume, unanswered) = (Some(self.welcome.session), self.calls.numbers());
-                        let hello = Hello { resume, unanswered, relays: server.relays() };
+                        let hello = Hello { resume, unanswered, relays: dialler.relays };
                         greeting.push(async move { dialled.greet(hello).await.map(|welcome| (dialled, welcome)) });
                     }
                     Ok(_spare) => {}
@@ -200,7 +200,7 @@ impl Line {
                 call = self.inbox.recv() => drop(self.calls.add(call.ok_or_else(|| cause.clone())?, false)),
             }
             if is_overdue {
-                if !server.relays() {
+                if !dialler.relays {
                     return Err(cause);
                 }
                 self.calls.fail_all(&cause);

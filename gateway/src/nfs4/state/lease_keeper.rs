@@ -1,0 +1,156 @@
+//! Registers a client at each volume in which it opens something, and renews its lease there.
+//!
+//! A gateway has no disk, so it is the volume that remembers a client across the gateway's restart. A client is a
+//! record there and not an agent, so that all of a gateway's clients share its connections.
+
+use std::collections::hash_map::Entry;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use helixfs_wire::{Caller, ClientRecordId, Error, Handle, OpenId, Operation, Result, VolumeId, op, random};
+use tokio::sync::OnceCell;
+use tokio::time::timeout;
+
+use super::client::VolumeLease;
+use super::{Client, Clients, EndReason};
+use crate::backend::Backend;
+use crate::limits;
+
+#[derive(Clone)]
+pub struct LeaseKeeper {
+    pub backend: Backend,
+    pub clients: Arc<Clients>,
+}
+
+/// This error makes the client retry, and so learn that it must reclaim.
+pub fn restarted() -> Error {
+    Error::Unreachable("the volume has restarted".into())
+}
+
+impl LeaseKeeper {
+    async fn ask<O: Operation>(&self, volume: VolumeId, id: ClientRecordId, request: O) -> Result<O::Output> {
+        let caller = Caller { tenant: Some(ClientRecordId { reclaims: false, ..id }), ..Caller::stranger() };
+        self.backend.ask(volume, &caller, request).await
+    }
+
+    /// Returns a number for a new opening, and the record to make it under. [`Client::note_closed`] must follow.
+    pub async fn begin_open(
+        &self,
+        client: &Arc<Client>,
+        object: Handle,
+        caller: &Caller,
+    ) -> Result<(OpenId, ClientRecordId)> {
+        let (volume, reclaims) = (object.volume, !client.has_reclaimed.load(Relaxed));
+        let (open, id, registered, has_leaked) = self.count_open(client, volume)?;
+        let register = || async {
+            let caller = Caller { tenant: Some(ClientRecordId { reclaims, ..id }), ..caller.clone() };
+            let term = self.backend.lease * limits::LEASES_PER_TERM;
+            self.backend.ask(volume, &caller, op::RegisterClient { object, term }).await
+        };
+        let ready = async {
+            registered.get_or_try_init(register).await?;
+            // This also keeps leaked openings from piling up while a volume is down.
+            if has_leaked { self.close_leaked(client, volume, id).await } else { Ok(()) }
+        };
+        if !registered.initialized() || has_leaked {
+            Box::pin(ready).await.inspect_err(|_| client.note_closed(volume, id, None))?;
+        }
+        Ok((open, id))
+    }
+
+    fn count_open(
+        &self,
+        client: &Arc<Client>,
+        volume: VolumeId,
+    ) -> Result<(OpenId, ClientRecordId, Arc<OnceCell<()>>, bool)> {
+        let leases = &mut *client.leases.lock();
+        let lease = match leases.entry(volume) {
+            // Registering would tell the volume that there is nothing to reclaim.
+            _ if client.has_ended() => return Err(restarted()),
+            Entry::Occupied(known) => known.into_mut(),
+            Entry::Vacant(new) => {
+                let memory = client.memory.reserve(limits::VOLUME_LEASE_BYTES);
+                let _memory = memory.ok_or_else(|| Error::too_many("volumes in use"))?;
+                let (run, last_open) = (u64::from_le_bytes(random()?), u64::from_le_bytes(random()?));
+                let record = ClientRecordId { name: client.record_name(), run, reclaims: false };
+                tokio::spawn(self.clone().keep_alive(Arc::clone(client), volume, record));
+                let (registered, leaked, opens, idle_heartbeats) = (Arc::default(), Vec::new(), 0, 0);
+                new.insert(VolumeLease {
+                    record,
+                    registered,
+                    opens,
+                    idle_heartbeats,
+                    leaked,
+                    last_open,
+                    _memory,
+                })
+            }
+        };
+        (lease.opens, lease.idle_heartbeats) = (lease.opens + 1, 0);
+        lease.last_open = lease.last_open.wrapping_add(1);
+        Ok((OpenId(lease.last_open), lease.record, Arc::clone(&lease.registered), !lease.leaked.is_empty()))
+    }
+
+    async fn close_leaked(&self, client: &Client, volume: VolumeId, id: ClientRecordId) -> Result<()> {
+        while let Some(open) = client.with_lease(volume, id.run, |it| it.leaked.last().copied()).flatten() {
+            match self.ask(volume, id, op::Close { open }).await {
+                Err(Error::Lapsed) => return self.renew(client, volume, id).await,
+                closed => closed?,
+            }
+            client.with_lease(volume, id.run, |lease| lease.leaked.retain(|leaked| *leaked != open));
+        }
+        Ok(())
+    }
+
+    /// Fails with an error that the client retries if the volume no longer knows the run, or does not answer.
+    pub async fn renew(&self, client: &Client, volume: VolumeId, id: ClientRecordId) -> Result<()> {
+        match self.ask(volume, id, op::Ping {}).await {
+            Err(Error::Lapsed) => {}
+            Err(down @ Error::Unreachable(_)) => return Err(down),
+            _ => return Ok(()),
+        }
+        let has_lost_any = client.states.lock().has_any_in(volume);
+        if has_lost_any && client.record_at(volume).is_some_and(|current| current.run == id.run) {
+            self.clients.end(client, EndReason::VolumeRestarted);
+        }
+        client.leases.lock().retain(|_, lease| lease.record.run != id.run);
+        Err(restarted())
+    }
+
+    /// RECLAIM_COMPLETE.
+    pub async fn end_reclaim(&self, client: &Client) {
+        let volumes = Vec::from_iter(client.leases.lock().keys().copied());
+        for volume in volumes {
+            let Some(id) = client.record_at(volume) else { continue };
+            // If this fails, the earlier runs end when their leases expire.
+            let _ = self.ask(volume, id, op::EndReclaim {}).await;
+        }
+    }
+
+    /// The task that renews one lease until the client has ended, or has long had nothing open.
+    async fn keep_alive(self, client: Arc<Client>, volume: VolumeId, id: ClientRecordId) {
+        let (period, mut end_reason) =
+            (limits::renewal_period(self.backend.lease), client.end_reason.subscribe());
+        while timeout(period, end_reason.wait_for(Option::is_some)).await.is_err()
+            && !expire_if_idle(&client, volume, id)
+        {
+            if client.record_at(volume).is_some() {
+                // After a failure, the next heartbeat tries again.
+                let _ = self.renew(&client, volume, id).await;
+                let _ = self.close_leaked(&client, volume, id).await;
+            }
+        }
+        if *end_reason.borrow() != Some(EndReason::VolumeRestarted) {
+            // If this fails, the run ends when its lease expires.
+            let _ = self.ask(volume, id, op::ReleaseClient {}).await;
+        }
+    }
+}
+
+/// Counts a heartbeat, and says whether the run is over.
+fn expire_if_idle(client: &Client, volume: VolumeId, id: ClientRecordId) -> bool {
+    let leases = &mut *client.leases.lock();
+    let Some(lease) = leases.get_mut(&volume).filter(|it| it.record.run == id.run) else { return true };
+    lease.idle_heartbeats += u32::from(lease.opens == 0);
+    lease.idle_heartbeats > limits::IDLE_HEARTBEATS && leases.remove(&volume).is_some()
+}
