@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, HashSet, VecDeque};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 use helixfs_protocol::client::Client;
 use helixfs_volumes::copy::{Extents, Source};
 use helixfs_wire::{Error, Extent, FeedKind, PlainName, Timestamp, VolumeId};
@@ -24,6 +24,9 @@ use crate::repository::{self, Repository};
 
 /// Saving progress takes at most one part in this many of the time.
 const SAVING_SHARE: u32 = 8;
+
+/// A pack on its way to the repository.
+type Upload = (Pack, Transfer<u64>);
 
 pub struct Made {
     pub name: String,
@@ -221,19 +224,14 @@ impl<'a> Attempt<'a> {
         sent.inspect_err(|_| drop(self.save_progress()))
     }
 
-    fn send_pack(&mut self, builder: PackBuilder) -> Option<(Pack, Transfer<u64>)> {
+    fn send_pack(&mut self, builder: PackBuilder) -> Option<Upload> {
         self.objects += 1;
         let (pack, content) = builder.finish(self.objects)?;
         Some((pack, self.repository.bucket.start_put(object_name(&self.name, pack.number), content)))
     }
 
     /// Records the packs that have been stored, and waits until no more than `left` are on their way.
-    fn collect(
-        &mut self,
-        volume: VolumeId,
-        sending: &mut VecDeque<(Pack, Transfer<u64>)>,
-        left: usize,
-    ) -> Result<()> {
+    fn collect(&mut self, volume: VolumeId, sending: &mut VecDeque<Upload>, left: usize) -> Result<()> {
         while (sending.len() > left || sending.front().is_some_and(|(_, transfer)| transfer.is_done()))
             && let Some((pack, transfer)) = sending.pop_front()
         {
@@ -252,12 +250,11 @@ impl<'a> Attempt<'a> {
     fn finish(mut self) -> Result<Made> {
         self.manifest.parts.sort_by(|one, other| one.name.cmp(&other.name));
         let present = self.stored(&[DATA])?;
-        let lost = self.manifest.parts.iter().flat_map(Part::objects).find(|name| !present.contains(name));
-        ensure!(
-            lost.is_none(),
-            "{} was deleted during the backup; run the backup again",
-            lost.unwrap_or_default()
-        );
+        if let Some(lost) =
+            self.manifest.parts.iter().flat_map(Part::objects).find(|it| !present.contains(it))
+        {
+            bail!("{lost} was deleted during the backup; run the backup again");
+        }
         let own_bytes = self.repository.write(&format!("{FINISHED}/{}", self.name), &self.manifest)?;
         // The backup is complete even if this fails, and a prune removes what is left.
         let _ = self.repository.bucket.delete([format!("{UNFINISHED}/{}", self.name)]);

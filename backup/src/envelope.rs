@@ -76,14 +76,14 @@ pub fn unwrap(key: Option<&Key>, name: &str, mut object: Vec<u8>) -> Result<Vec<
     match key {
         _ if !object.starts_with(&head) => bail!(damaged()),
         _ if version != VERSION => {
-            bail!("the object {name} has format version {version}; use a newer helixfs")
+            bail!("{name} has format version {version}; use a newer helixfs")
         }
         None if id != PLAIN => bail!("the backup is encrypted; name its key with --key-file"),
         Some(_) if id == PLAIN => {
             bail!("the backup is not encrypted, so a key cannot authenticate it; leave the key out")
         }
         Some(key) if id != key.id() => {
-            bail!("the object {name} is encrypted with another key; check the key file")
+            bail!("{name} is encrypted with another key; check the key file")
         }
         _ => {}
     }

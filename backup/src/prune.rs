@@ -29,14 +29,14 @@ pub fn prune(repository: &Repository, keep: NonZeroUsize, only: Option<&[VolumeI
         |entry: &Entry| entry.modified.elapsed().is_ok_and(|age| age > limits::UNFINISHED_LIFETIME);
     let given_up = Vec::from_iter(repository.entries(UNFINISHED)?.into_iter().filter(is_given_up));
     // A manifest of a later format stops the prune here, before anything is deleted.
-    given_up.iter().try_for_each(|entry| parts_of(repository, UNFINISHED, entry).map(drop))?;
+    given_up.iter().try_for_each(|entry| parts_of(repository, entry).map(drop))?;
     bucket.delete(old.iter().cloned().chain(given_up).map(|entry| entry.object()))?;
 
     // Read in this order, as a backup's finished manifest appears before its unfinished one goes.
     let (mut needed, mut running) = (HashSet::new(), HashSet::new());
     for folder in [UNFINISHED, FINISHED] {
         for entry in repository.entries(folder)? {
-            needed.extend(parts_of(repository, folder, &entry)?.iter().flat_map(Part::objects));
+            needed.extend(parts_of(repository, &entry)?.iter().flat_map(Part::objects));
             running.extend((folder == UNFINISHED).then_some(entry.name));
         }
     }
@@ -55,19 +55,14 @@ pub fn prune(repository: &Repository, keep: NonZeroUsize, only: Option<&[VolumeI
     Ok(Pruned { removed, freed_bytes: unneeded.map(|object| object.bytes).sum() })
 }
 
-fn parts_of(repository: &Repository, folder: &str, entry: &Entry) -> Result<Vec<Part>> {
-    match repository.read(&entry.object()) {
-        Err(error) if folder == UNFINISHED && error.is::<DamagedObject>() => Ok(Vec::new()),
-        manifest => Ok(manifest.with_context(|| unreadable(entry))?.parts),
+fn parts_of(repository: &Repository, entry: &Entry) -> Result<Vec<Part>> {
+    let (name, object) = (&entry.name, entry.object());
+    let unreadable =
+        || format!("cannot tell which objects the backup {name} needs; if it is damaged, delete {object}");
+    match repository.read(&object) {
+        Err(error) if entry.folder == UNFINISHED && error.is::<DamagedObject>() => Ok(Vec::new()),
+        manifest => Ok(manifest.with_context(unreadable)?.parts),
     }
-}
-
-fn unreadable(entry: &Entry) -> String {
-    format!(
-        "cannot tell which objects the backup {} needs; if it is damaged, delete {}",
-        entry.name,
-        entry.object()
-    )
 }
 
 /// The backups to remove, newest first.
@@ -75,7 +70,7 @@ fn surplus(repository: &Repository, keep: NonZeroUsize, only: Option<&[VolumeId]
     let (mut newer, mut surplus) = (HashMap::<VolumeId, usize>::new(), Vec::new());
     for entry in repository.entries(FINISHED)?.into_iter().rev() {
         let mut is_kept = false;
-        for Part { volume, .. } in parts_of(repository, FINISHED, &entry)? {
+        for Part { volume, .. } in parts_of(repository, &entry)? {
             let count = newer.entry(volume).or_default();
             *count += 1;
             is_kept |= *count <= keep.get() || only.is_some_and(|only| !only.contains(&volume));

@@ -106,22 +106,16 @@ fn choose(repository: &Repository, what: &Restoring<'_>) -> Result<(String, Time
 fn require_absent(data: &Path, Part { name, volume, .. }: &Part) -> Result<()> {
     let is_free = fs::symlink_metadata(data.join(name.as_str()))
         .is_err_and(|error| error.kind() == ErrorKind::NotFound);
-    ensure!(
-        is_free,
-        "{} has a `{name}` already; move that away, or choose another folder with --data",
-        Escaped::path(data)
-    );
+    let shown = Escaped::path(data);
+    ensure!(is_free, "{shown} has a `{name}` already; move that away, or choose another folder with --data");
     for other in fs::read_dir(data)? {
         let other = other?;
         let Some(other_name) = other.file_name().to_str().and_then(|name| name.parse::<PlainName>().ok())
         else {
             continue;
         };
-        ensure!(
-            Volume::id_in(&other.path()) != Some(*volume),
-            "`{name}` is in {} already, as `{other_name}`",
-            Escaped::path(data)
-        );
+        let is_same = Volume::id_in(&other.path()) == Some(*volume);
+        ensure!(!is_same, "`{name}` is in {shown} already, as `{other_name}`");
     }
     Ok(())
 }

@@ -30,12 +30,8 @@ pub struct Agents {
 
 impl Agents {
     pub fn new(server: Arc<dyn Server>) -> Arc<Self> {
-        Arc::new(Self {
-            server,
-            found: DashMap::default(),
-            searches: Mutex::default(),
-            failures: Throttle::new(),
-        })
+        let (found, searches, failures) = Default::default();
+        Arc::new(Self { server, found, searches, failures })
     }
 
     /// Fails soon if the volume is slow to answer, as a client's other volumes share its connection.
@@ -63,9 +59,7 @@ impl Agents {
             return Ok(search.clone());
         }
         if searches.len() >= limits::SEARCHES {
-            return Err(Error::Unreachable(
-                "the gateway is looking for too many volumes; try again soon".into(),
-            ));
+            return Err(Error::Unreachable("too many volumes are being looked for; try again soon".into()));
         }
         let ((report, search), agents) = (watch::channel(None), Arc::clone(self));
         searches.insert(key, search.clone());

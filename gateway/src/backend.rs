@@ -30,13 +30,8 @@ impl Backend {
     }
 
     /// Makes a request that opens nothing.
-    pub async fn ask<O: Operation>(
-        &self,
-        volume: VolumeId,
-        caller: &Caller,
-        operation: O,
-    ) -> Result<O::Output> {
-        self.ask_in(Lane::Small, volume, caller, operation).await
+    pub async fn ask<O: Operation>(&self, volume: VolumeId, caller: &Caller, op: O) -> Result<O::Output> {
+        self.ask_in(Lane::Small, volume, caller, op).await
     }
 
     pub async fn ask_in<O: Operation>(
@@ -44,9 +39,9 @@ impl Backend {
         lane: Lane,
         volume: VolumeId,
         caller: &Caller,
-        operation: O,
+        op: O,
     ) -> Result<O::Output> {
-        let outcome = async { self.agents.get(volume, lane).await?.ask(caller, operation).await }.await;
+        let outcome = async { self.agents.get(volume, lane).await?.ask(caller, op).await }.await;
         if let Err(Error::Refused(cause @ (Refusal::UnknownVolume | Refusal::NotOffered))) = &outcome {
             self.agents.forget(volume);
             self.paths.note_refusal(caller.address, cause);

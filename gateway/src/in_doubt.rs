@@ -35,17 +35,15 @@ impl Entry {
     }
 }
 
-impl Default for InDoubtList {
-    fn default() -> Self {
+impl InDoubtList {
+    pub fn new() -> Self {
         Self {
             calls: Mutex::default(),
             fair_share: FairShare::new(limits::IN_DOUBT_CALLS),
-            has_any: AtomicBool::new(false),
+            has_any: false.into(),
         }
     }
-}
 
-impl InDoubtList {
     /// If the call is listed already, its first id stays.
     pub fn record(&self, call: RequestId, first: RequestId, peer: &Peer) {
         let mut calls = self.calls.lock();

@@ -64,11 +64,8 @@ impl Gateway {
     /// 9P2000.L, on a TCP or Unix socket.
     pub async fn serve_9p(self, listener: impl Listener) {
         let serve = |stream, peer| {
-            pipeline::serve_connection(
-                stream,
-                Arc::clone(&peer),
-                ninep::Connection::new(self.0.clone(), peer),
-            )
+            let connection = ninep::Connection::new(self.0.clone(), Arc::clone(&peer));
+            pipeline::serve_connection(stream, peer, connection)
         };
         pipeline::accept(listener, serve).await;
     }

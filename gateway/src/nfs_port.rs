@@ -17,7 +17,7 @@ struct Port {
 pub async fn serve(backend: Backend, listener: impl Listener) {
     let (version_3, version_4) = (nfs3::Service::new(backend.clone()), nfs4::Service::new(backend));
     let port = Arc::new(Port { version_3, version_4 });
-    tokio::join!(port.version_4.watch_leases(), rpc::serve(listener, Arc::clone(&port)));
+    tokio::join!(port.version_4.clients.watch_leases(), rpc::serve(listener, Arc::clone(&port)));
 }
 
 impl Programs for Port {

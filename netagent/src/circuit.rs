@@ -58,10 +58,7 @@ async fn deliver(
     }
     let Ok(_permit) = stalled.map(Semaphore::try_acquire).transpose() else {
         if let Some(total) = DROPS.record() {
-            tracing::warn!(
-                total,
-                "dropped a connection that does not read, as too many others have stalled too"
-            );
+            tracing::warn!(total, "dropped a connection that does not read, as too many have stalled");
         }
         return None;
     };

@@ -33,7 +33,7 @@ pub const PAUSES: [Duration; 2] = [Duration::from_millis(100), Duration::from_se
 pub const OUTAGE_PER_PAUSE: u32 = 20;
 /// How long a client waits here for a link that is down.
 pub const LINK_TIMEOUT: Duration = Duration::from_secs(2);
-/// For a client to say what it wants, and for a circuit to be set up.
+/// The time for a client to say what it wants, and for a circuit to be set up.
 pub const OPENING_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a circuit may be unable to deliver a piece, and how long one direction may outlive the other.
 pub const STALL_TIMEOUT: Duration = Duration::from_secs(60);

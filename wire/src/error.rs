@@ -72,17 +72,13 @@ pub enum Error {
     Busy(Box<Claim>),
     #[error("a quota is used up; remove something, or ask for more")]
     QuotaExceeded,
-    #[error(
-        "the file or folder is no longer open: the lease ran out, the server restarted or the share ended; open it again"
-    )]
+    #[error("no longer open, as the lease ran out, the server restarted or the share ended; open it again")]
     Lapsed,
     #[error("an administrator broke the lock, and what was not committed is gone")]
     LockBroken,
     #[error("wrong name or password")]
     LoginFailed,
-    #[error(
-        "locked by the transaction {0}, which is in doubt; see `helixfs txn list` and `helixfs txn recover`"
-    )]
+    #[error("locked by the transaction {0}, which is in doubt; see `helixfs txn list`")]
     InDoubt(TransactionId),
     #[error("the volume is still finishing a restore; try again soon")]
     Restoring,

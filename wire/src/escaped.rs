@@ -34,7 +34,7 @@ impl Sanitized<'_> {
         Vec::from_iter(self.0.split('\n').map(|line| Sanitized(line).to_string())).join("\n")
     }
 
-    /// For one line of JSON, which keeps its meaning. JSON itself need not escape DEL, the 8-bit controls or marks that reorder text.
+    /// Escapes one line of JSON and keeps its meaning. JSON itself allows DEL, 8-bit controls and reordering marks.
     pub fn json(&self) -> String {
         let mut shown = String::with_capacity(self.0.len());
         for character in self.0.chars() {

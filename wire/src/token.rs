@@ -13,7 +13,7 @@ const TEXT_LENGTH: usize = PREFIX.len() + ((BODY_LENGTH + 4) * 8).div_ceil(5);
 
 /// Proof of holding a grant.
 ///
-/// It has no `Display` and its `Debug` hides the seal, so it cannot reach a log by accident.
+/// A token has no `Display` and its `Debug` hides the seal, so it cannot reach a log by accident.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Token {
     pub volume: VolumeId,

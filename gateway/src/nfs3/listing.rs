@@ -19,7 +19,7 @@ pub struct Arguments {
     directory: Handle,
     after: u64,
     room_for_names: u32,
-    /// For the whole reply.
+    /// The bytes that the whole reply may have.
     pub room: u32,
 }
 

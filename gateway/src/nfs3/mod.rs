@@ -14,7 +14,7 @@ use exchange::Exchange;
 use helixfs_net::meters::Protocol;
 use helixfs_net::pipeline::{Frame, Peer};
 use helixfs_wire::limits::TRANSFER;
-use helixfs_wire::{Caller, Error, Result};
+use helixfs_wire::{Caller, Error, RequestId, Result};
 use num_traits::FromPrimitive;
 use procedures::Procedure;
 use reply_cache::ReplyCache;
@@ -35,7 +35,7 @@ pub struct Service {
 
 impl Service {
     pub fn new(backend: Backend) -> Self {
-        Self { backend, in_doubt: InDoubtList::default(), replies: ReplyCache::default() }
+        Self { backend, in_doubt: InDoubtList::new(), replies: ReplyCache::default() }
     }
 
     async fn answer_nfs(&self, call: Call, peer: &Peer) -> Result<Frame, Rejection> {
@@ -46,14 +46,9 @@ impl Service {
         let request = procedure
             .changes_something()
             .then(|| reply_cache::request_id(&call.arguments.0, (call.xid, procedure), &call.identity, peer));
-        let is_bulky = call.arguments.0.len() + Self::reply_weight(&call) > limits::BULKY_CALL;
-        let (address, timeout) =
-            (peer.address, if is_bulky { limits::BULKY_LOCK_TIMEOUT } else { limits::LOCK_TIMEOUT });
-        let caller = Caller { address, timeout, request, ..call.identity.clone().into() };
-        let moves_data = matches!(procedure, Procedure::Read | Procedure::Write);
-        let lane = if is_bulky && moves_data { Lane::Bulk } else { Lane::Small };
+
         // Pinned, or each future that it passed through would have room for a copy of it.
-        let running = pin!(self.run(procedure, call, caller, lane, peer));
+        let running = pin!(self.run(procedure, call, request, peer));
         let (Ok(frame) | Err(frame)) = match request {
             Some(request) => self.replies.once(request, procedure, running).await,
             None => running.await,
@@ -66,10 +61,16 @@ impl Service {
         &self,
         procedure: Procedure,
         call: Call,
-        mut caller: Caller,
-        lane: Lane,
+        request: Option<RequestId>,
         peer: &Peer,
     ) -> Result<Frame, Frame> {
+        let is_bulky = call.arguments.0.len() + Self::reply_weight(&call) > limits::BULKY_CALL;
+        let (address, timeout) =
+            (peer.address, if is_bulky { limits::BULKY_LOCK_TIMEOUT } else { limits::LOCK_TIMEOUT });
+        let mut caller = Caller { address, timeout, request, ..call.identity.clone().into() };
+        let moves_data = matches!(procedure, Procedure::Read | Procedure::Write);
+        let lane = if is_bulky && moves_data { Lane::Bulk } else { Lane::Small };
+
         let (xid, mut results) = (call.xid, call.accept());
         let status_at = results.length();
         results.put(nfsserve::nfs::nfsstat3::NFS3_OK);

@@ -62,17 +62,15 @@ async fn mount(backend: &Backend, path: &[u8], peer: &Peer) -> Result<Handle> {
 
 /// MOUNT has a few of NFS's statuses, under the same numbers.
 fn status(error: &Error) -> nfsstat3 {
+    use Error::*;
     match error {
-        Error::NotFound | Error::Stale => nfsstat3::NFS3ERR_NOENT,
-        Error::NotDirectory => nfsstat3::NFS3ERR_NOTDIR,
-        Error::NameTooLong => nfsstat3::NFS3ERR_NAMETOOLONG,
-        Error::InvalidName => nfsstat3::NFS3ERR_INVAL,
-        Error::Damaged(_)
-        | Error::Inconsistent(_)
-        | Error::Disk(_)
-        | Error::Unreachable(_)
-        | Error::Busy(_)
-        | Error::InDoubt(_) => nfsstat3::NFS3ERR_IO,
+        NotFound | Stale => nfsstat3::NFS3ERR_NOENT,
+        NotDirectory => nfsstat3::NFS3ERR_NOTDIR,
+        NameTooLong => nfsstat3::NFS3ERR_NAMETOOLONG,
+        InvalidName => nfsstat3::NFS3ERR_INVAL,
+        Damaged(_) | Inconsistent(_) | Disk(_) | Unreachable(_) | Busy(_) | InDoubt(_) => {
+            nfsstat3::NFS3ERR_IO
+        }
         _ => nfsstat3::NFS3ERR_ACCES,
     }
 }

@@ -54,7 +54,7 @@ struct EntryGuard<'a>(&'a ReplyCache, RequestId);
 
 impl Drop for EntryGuard<'_> {
     fn drop(&mut self) {
-        // It stays while a retransmission holds it, as that is about to run.
+        // The entry stays while a retransmission holds it, as that is about to run.
         self.0.replies.remove_if(&self.1, |_, cell| Arc::strong_count(cell) == 1 && !cell.initialized());
     }
 }

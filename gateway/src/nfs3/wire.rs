@@ -39,16 +39,10 @@ impl Fault {
     /// Whether a volume accepted the capability, and then turned the request down. An unauthenticated client can cause
     /// any other fault, so no other is worth a place in the reply cache.
     pub fn is_from_volume(&self) -> bool {
+        use Error::*;
         let (Self::Failed(error) | Self::InDirectory(error, _)) = self else { return false };
-        !error.is_passing()
-            && !matches!(
-                error,
-                Error::Refused(_)
-                    | Error::Unreachable(_)
-                    | Error::InvalidName
-                    | Error::NameTooLong
-                    | Error::NoSpace
-            )
+        let is_early = matches!(error, Refused(_) | Unreachable(_) | InvalidName | NameTooLong | NoSpace);
+        !error.is_passing() && !is_early
     }
 
     /// `None` if the fault is one of RPC and not of NFS.
@@ -64,45 +58,37 @@ impl Fault {
 
 #[warn(clippy::wildcard_enum_match_arm)]
 fn status(error: &Error) -> nfsstat3 {
+    use Error::*;
     use nfsstat3::*;
     match error {
-        Error::NotFound => NFS3ERR_NOENT,
-        Error::Exists => NFS3ERR_EXIST,
-        Error::NotDirectory => NFS3ERR_NOTDIR,
-        Error::IsDirectory => NFS3ERR_ISDIR,
-        Error::NotEmpty => NFS3ERR_NOTEMPTY,
-        Error::NameTooLong => NFS3ERR_NAMETOOLONG,
-        Error::InvalidName | Error::Invalid(_) | Error::Bundle => NFS3ERR_INVAL,
-        Error::NotOwner | Error::WrongKind => NFS3ERR_PERM,
-        Error::ReadOnly => NFS3ERR_ROFS,
-        Error::Stale | Error::Refused(Refusal::UnknownVolume | Refusal::Forged) => NFS3ERR_STALE,
-        Error::ModeForbids
-        | Error::MissingRights(_)
-        | Error::NotOpen
-        | Error::Denied
-        | Error::Refused(_)
-        | Error::LoginFailed => NFS3ERR_ACCES,
-        Error::CrossView => NFS3ERR_XDEV,
-        Error::TooManyLinks => NFS3ERR_MLINK,
-        Error::FileTooLarge => NFS3ERR_FBIG,
-        Error::NoSpace => NFS3ERR_NOSPC,
-        Error::ChangedMeanwhile => NFS3ERR_NOT_SYNC,
-        Error::Unsupported | Error::NoAttribute => NFS3ERR_NOTSUPP,
-        Error::TooMany(_) => NFS3ERR_SERVERFAULT,
-        Error::QuotaExceeded => NFS3ERR_DQUOT,
-        Error::Damaged(_)
-        | Error::Inconsistent(_)
-        | Error::Disk(_)
-        | Error::Lapsed
-        | Error::LockBroken
-        | Error::Conflict(_)
-        | Error::Undecided(_)
-        | Error::StepFailed { .. } => NFS3ERR_IO,
-        Error::Unreachable(_)
-        | Error::Busy(_)
-        | Error::InDoubt(_)
-        | Error::Restoring
-        | Error::Archived(_) => NFS3ERR_JUKEBOX,
+        NotFound => NFS3ERR_NOENT,
+        Exists => NFS3ERR_EXIST,
+        NotDirectory => NFS3ERR_NOTDIR,
+        IsDirectory => NFS3ERR_ISDIR,
+        NotEmpty => NFS3ERR_NOTEMPTY,
+        NameTooLong => NFS3ERR_NAMETOOLONG,
+        InvalidName | Invalid(_) | Bundle => NFS3ERR_INVAL,
+        NotOwner | WrongKind => NFS3ERR_PERM,
+        ReadOnly => NFS3ERR_ROFS,
+        Stale | Refused(Refusal::UnknownVolume | Refusal::Forged) => NFS3ERR_STALE,
+        ModeForbids | MissingRights(_) | NotOpen | Denied | Refused(_) | LoginFailed => NFS3ERR_ACCES,
+        CrossView => NFS3ERR_XDEV,
+        TooManyLinks => NFS3ERR_MLINK,
+        FileTooLarge => NFS3ERR_FBIG,
+        NoSpace => NFS3ERR_NOSPC,
+        ChangedMeanwhile => NFS3ERR_NOT_SYNC,
+        Unsupported | NoAttribute => NFS3ERR_NOTSUPP,
+        TooMany(_) => NFS3ERR_SERVERFAULT,
+        QuotaExceeded => NFS3ERR_DQUOT,
+        Damaged(_)
+        | Inconsistent(_)
+        | Disk(_)
+        | Lapsed
+        | LockBroken
+        | Conflict(_)
+        | Undecided(_)
+        | StepFailed { .. } => NFS3ERR_IO,
+        Unreachable(_) | Busy(_) | InDoubt(_) | Restoring | Archived(_) => NFS3ERR_JUKEBOX,
         _ => NFS3ERR_SERVERFAULT,
     }
 }

@@ -54,7 +54,7 @@ impl Compound {
         let (Self { tag, mut requests }, started) = (self, Instant::now());
         let (x, bound) =
             (Exchange::new(service, call, peer, requests.minor), (limits::RPC_RECORD, NfsStat4::RepTooBig));
-        let mut progress = Progress { x, done: 0, main_operation: MainOperation::default(), bound };
+        let mut progress = Progress { x, done: 0, main_operation: MainOperation::SEQUENCE, bound };
         let status_at = progress.x.results.length();
         let count_at = progress.x.results.put(0_u32).opaque(&tag).length();
         progress.x.results.put(0_u32);

@@ -148,8 +148,8 @@ impl<'a> Exchange<'a> {
         self.opening_at(&self.current, given)
     }
 
-    pub async fn ask<O: Operation>(&mut self, volume: VolumeId, operation: O) -> Result<O::Output> {
-        self.ask_in(Lane::Small, volume, operation).await
+    pub async fn ask<O: Operation>(&mut self, volume: VolumeId, op: O) -> Result<O::Output> {
+        self.ask_in(Lane::Small, volume, op).await
     }
 
     /// As [`Exchange::ask`], for a request that moves `bytes` of file data.
@@ -157,23 +157,18 @@ impl<'a> Exchange<'a> {
         &mut self,
         volume: VolumeId,
         bytes: usize,
-        operation: O,
+        op: O,
     ) -> Outcome<O::Output> {
         let lane = if bytes > limits::BULKY_CALL { Lane::Bulk } else { Lane::Small };
         if lane == Lane::Bulk {
             self.caller.timeout = limits::BULKY_LOCK_TIMEOUT;
         }
-        Ok(self.ask_in(lane, volume, operation).await?)
+        Ok(self.ask_in(lane, volume, op).await?)
     }
 
-    async fn ask_in<O: Operation>(
-        &mut self,
-        lane: Lane,
-        volume: VolumeId,
-        operation: O,
-    ) -> Result<O::Output> {
+    async fn ask_in<O: Operation>(&mut self, lane: Lane, volume: VolumeId, op: O) -> Result<O::Output> {
         self.prepare(volume);
-        let outcome = self.service.backend.ask_in(lane, volume, &self.caller, operation).await;
+        let outcome = self.service.backend.ask_in(lane, volume, &self.caller, op).await;
         self.conclude(volume, outcome).await
     }
 
@@ -202,7 +197,7 @@ impl<'a> Exchange<'a> {
     /// The client has shown a capability.
     pub fn mark_authenticated(&self) {
         self.peer.mark_authenticated();
-        self.session.iter().for_each(|session| session.client.mark_authenticated());
+        self.session.iter().for_each(|session| session.client.memory.mark_authenticated());
     }
 
     /// Says what is wrong with the current object, after a volume has found it not to be a plain file.

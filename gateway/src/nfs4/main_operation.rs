@@ -20,13 +20,9 @@ const NAMES: &str = "illegal - - access close commit create delegpurge delegretu
 /// The first operation of a call that does more than prepare for another.
 pub struct MainOperation(u32);
 
-impl Default for MainOperation {
-    fn default() -> Self {
-        Self(OP_SEQUENCE)
-    }
-}
-
 impl MainOperation {
+    pub const SEQUENCE: Self = Self(OP_SEQUENCE);
+
     pub fn note(&mut self, operation: u32) {
         let rank = |operation| match operation {
             OP_SEQUENCE => 0,
@@ -56,7 +52,7 @@ mod tests {
     use super::*;
 
     fn counted_as(operations: &[u32]) -> &'static str {
-        let mut main_operation = MainOperation::default();
+        let mut main_operation = MainOperation::SEQUENCE;
         operations.iter().for_each(|operation| main_operation.note(*operation));
         name(main_operation.0 as usize)
     }

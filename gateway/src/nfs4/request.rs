@@ -3,6 +3,7 @@
 use bytes::Bytes;
 use embednfs_proto::*;
 use helixfs_wire::limits::{LINK_TARGET_LENGTH, TRANSFER, XATTR_VALUE};
+use nfsserve::xdr::XDR;
 
 use super::attributes::RawAttributes;
 use super::bitmap::Bitmap;
@@ -100,20 +101,13 @@ impl Iterator for Requests {
     }
 }
 
-fn byte_range(
-    x: &mut Decoder,
-    length: impl Fn(&mut Decoder) -> Result<u64, Garbage>,
-) -> Result<ByteRange, Garbage> {
-    Ok(ByteRange { state: StateId::decode(x)?, offset: x.get()?, length: length(x)? })
-}
-
 fn decode(number: u32, x: &mut Decoder) -> Outcome<Request> {
     let text = |x: &mut Decoder| x.opaque(usize::MAX);
     // Minor version 1 ignores the sequence numbers of owners.
     let unused_word = |x: &mut Decoder| x.get::<u32>();
     Ok(match number {
         OP_ACCESS => Request::Access(x.get()?),
-        OP_ALLOCATE => Request::Allocate(byte_range(x, Decoder::get)?),
+        OP_ALLOCATE => Request::Allocate(byte_range::<u64>(x)?),
         OP_BIND_CONN_TO_SESSION => {
             let (session, direction, _is_rdma) = (x.array()?, x.get()?, x.get::<bool>()?);
             Request::BindConnection { session, direction }
@@ -124,12 +118,12 @@ fn decode(number: u32, x: &mut Decoder) -> Outcome<Request> {
         OP_COPY => {
             let (range, _is_consecutive, _is_synchronous) =
                 (copies::Arguments::decode(x)?, x.get::<bool>()?, x.get::<bool>()?);
-            // It then fails, so its list of servers is never read.
+            // A copy from another server is refused, so its list of servers is never read.
             Request::Copy { range, is_from_elsewhere: x.get::<u32>()? > 0 }
         }
         OP_CREATE => Request::Create(entries::Creation::decode(x)?),
         OP_CREATE_SESSION => Request::CreateSession(clients::NewSession::decode(x)?),
-        OP_DEALLOCATE => Request::Deallocate(byte_range(x, Decoder::get)?),
+        OP_DEALLOCATE => Request::Deallocate(byte_range::<u64>(x)?),
         OP_DESTROY_CLIENTID => Request::DestroyClient(x.get()?),
         OP_DESTROY_SESSION => Request::DestroySession(x.array()?),
         OP_EXCHANGE_ID => Request::ExchangeId(clients::ClientOwner::decode(x)?),
@@ -154,7 +148,7 @@ fn decode(number: u32, x: &mut Decoder) -> Outcome<Request> {
         }
         OP_PUTFH => Request::PutHandle(x.opaque(HANDLE_LENGTH)?),
         OP_PUTPUBFH | OP_PUTROOTFH => Request::PutRoot,
-        OP_READ => Request::Read(byte_range(x, |x| x.get::<u32>().map(u64::from))?),
+        OP_READ => Request::Read(byte_range::<u32>(x)?),
         OP_READDIR => {
             let (after, _verifier, _room_for_names) = (x.get()?, x.array::<8>()?, x.get::<u32>()?);
             Request::ReadDirectory { after, room: x.get()?, wanted: Bitmap::decode(x)? }
@@ -230,4 +224,8 @@ impl Request {
             _ => None,
         }
     }
+}
+
+fn byte_range<L: XDR + Default + Into<u64>>(x: &mut Decoder) -> Result<ByteRange, Garbage> {
+    Ok(ByteRange { state: StateId::decode(x)?, offset: x.get()?, length: x.get::<L>()?.into() })
 }

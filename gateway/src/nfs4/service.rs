@@ -10,7 +10,7 @@ use crate::in_doubt::InDoubtList;
 
 pub struct Service {
     pub(super) backend: Backend,
-    pub(super) clients: Arc<Clients>,
+    pub clients: Arc<Clients>,
     pub(super) keeper: LeaseKeeper,
     pub(super) in_doubt: InDoubtList,
     pub(super) started: Timestamp,
@@ -20,11 +20,6 @@ impl Service {
     pub fn new(backend: Backend) -> Self {
         let clients = Clients::new(backend.lease);
         let keeper = LeaseKeeper { backend: backend.clone(), clients: Arc::clone(&clients) };
-        Self { backend, clients, keeper, in_doubt: InDoubtList::default(), started: Timestamp::now() }
-    }
-
-    /// Ends the clients whose leases have run out, for as long as it is polled.
-    pub async fn watch_leases(&self) {
-        self.clients.watch_leases().await;
+        Self { backend, clients, keeper, in_doubt: InDoubtList::new(), started: Timestamp::now() }
     }
 }

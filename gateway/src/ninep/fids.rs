@@ -93,15 +93,8 @@ pub enum XattrTransfer {
 
 impl Fid {
     pub fn new(attachment: Arc<Attachment>, node: &Node, entry: Option<WalkedEntry>) -> Self {
-        let (kind, inode) = (node.attributes.kind, node.attributes.inode);
-        Self {
-            attachment,
-            handle: node.handle,
-            kind,
-            inode,
-            entry: entry.map(Arc::new),
-            state: FidState::Idle,
-        }
+        let (handle, kind, inode) = (node.handle, node.attributes.kind, node.attributes.inode);
+        Self { attachment, handle, kind, inode, entry: entry.map(Arc::new), state: FidState::Idle }
     }
 
     /// Whether this is a member's root. Listing a bundle's folder looks at those, and must not wait for their volumes.

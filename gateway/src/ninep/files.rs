@@ -40,7 +40,7 @@ pub async fn open(session: &Session, number: u32, flags: u32) -> Outcome {
     }
     let request = op::Open { object: fid.handle, opening, truncate: flags & TRUNCATE != 0, again: false };
     close_if_in_doubt(&fid, opening, fid.ask(request).await).await?;
-    record_opening(session, number, fid, opening, flags).await
+    finish_open(session, number, fid, opening, flags).await
 }
 
 pub async fn create(session: &Session, entry: Entry, flags: u32, mode: u32, gid: u32) -> Outcome {
@@ -50,7 +50,7 @@ pub async fn create(session: &Session, entry: Entry, flags: u32, mode: u32, gid:
         Settings { mode: Some(mode), size: (flags & TRUNCATE != 0).then_some(0), ..Settings::default() };
     let made = names::create(session, &directory, &entry.name, what, settings, gid, Some(opening)).await;
     let fid = close_if_in_doubt(&directory, opening, made).await?;
-    record_opening(session, entry.directory, fid, opening, flags).await
+    finish_open(session, entry.directory, fid, opening, flags).await
 }
 
 async fn close_if_in_doubt<T>(fid: &Fid, opening: Opening, outcome: Outcome<T>) -> Outcome<T> {
@@ -60,13 +60,7 @@ async fn close_if_in_doubt<T>(fid: &Fid, opening: Opening, outcome: Outcome<T>) 
     outcome
 }
 
-async fn record_opening(
-    session: &Session,
-    number: u32,
-    mut fid: Fid,
-    opening: Opening,
-    flags: u32,
-) -> Outcome {
+async fn finish_open(session: &Session, number: u32, mut fid: Fid, opening: Opening, flags: u32) -> Outcome {
     let (generation, syncs_writes) =
         (fid.attachment.channel.tracker.lock().generation(), flags & (SYNC | DATA_SYNC) != 0);
     fid.state =

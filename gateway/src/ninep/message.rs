@@ -69,7 +69,7 @@ pub enum Request {
     Unknown,
 }
 
-/// Of a type of message, without its T.
+/// The name of a type of message, without its T.
 pub fn name(kind: u8) -> String {
     let known =
         MsgType::from_u8(kind).and_then(|kind| Some(format!("{kind:?}").strip_prefix('T')?.to_owned()));
@@ -93,13 +93,10 @@ pub fn decode(frame: Bytes) -> Result<(Header, Message), Malformed> {
 fn request(kind: MsgType, f: &mut Fields) -> Result<Request, Malformed> {
     Ok(match kind {
         MsgType::TAuth => Request::Auth,
-        MsgType::TAttach => Request::Attach {
-            fid: f.get()?,
-            auth_fid: f.get()?,
-            user: f.text()?,
-            path: f.text()?,
-            uid: f.get()?,
-        },
+        MsgType::TAttach => {
+            let (fid, auth_fid) = (f.get()?, f.get()?);
+            Request::Attach { fid, auth_fid, user: f.text()?, path: f.text()?, uid: f.get()? }
+        }
         MsgType::TWalk => Request::Walk { fid: f.get()?, new_fid: f.get()?, names: f.names()? },
         MsgType::TClunk => Request::Clunk { fid: f.get()? },
         MsgType::TStatFs => Request::StatFs { fid: f.get()? },
@@ -186,12 +183,7 @@ impl Fields {
     }
 
     fn lock_range(&mut self, kind: u8) -> Result<LockRange, Malformed> {
-        Ok(LockRange {
-            kind,
-            start: self.get()?,
-            length: self.get()?,
-            process: self.get()?,
-            host: self.text()?,
-        })
+        let (start, length) = (self.get()?, self.get()?);
+        Ok(LockRange { kind, start, length, process: self.get()?, host: self.text()? })
     }
 }

@@ -8,7 +8,7 @@ use rs9p::{MsgType, QId, QIdType, errno};
 
 /// Length, type and tag.
 pub const HEADER: usize = 7;
-/// Those and a count, which is what precedes the data of a read.
+/// The header and a count, which precede the data of a read.
 pub const READ_HEADER: u32 = HEADER as u32 + 4;
 
 pub type Outcome<T = Reply> = Result<T, Errno>;
@@ -109,42 +109,39 @@ impl Errno {
 impl From<Error> for Errno {
     #[warn(clippy::wildcard_enum_match_arm)]
     fn from(error: Error) -> Self {
+        use Error::*;
         use errno::*;
         Self(match error {
-            Error::NotFound => ENOENT,
-            Error::Exists => EEXIST,
-            Error::NotDirectory => ENOTDIR,
-            Error::IsDirectory => EISDIR,
-            Error::NotEmpty => ENOTEMPTY,
-            Error::NameTooLong => ENAMETOOLONG,
-            Error::InvalidName | Error::Invalid(_) | Error::Bundle | Error::ChangedMeanwhile => EINVAL,
-            Error::ModeForbids
-            | Error::Denied
-            | Error::MissingRights(_)
-            | Error::Refused(_)
-            | Error::LoginFailed => EACCES,
-            Error::NotOwner | Error::WrongKind => EPERM,
-            Error::ReadOnly => EROFS,
-            Error::Stale => ESTALE,
-            Error::CrossView => EXDEV,
-            Error::TooManyLinks => EMLINK,
-            Error::FileTooLarge => EFBIG,
-            Error::NoSpace => ENOSPC,
-            Error::NoAttribute => ENODATA,
-            Error::NotOpen => EBADF,
-            Error::TooMany(_) => ENFILE,
-            Error::Unsupported => EOPNOTSUPP,
-            Error::Damaged(_)
-            | Error::Inconsistent(_)
-            | Error::Disk(_)
-            | Error::Lapsed
-            | Error::LockBroken
-            | Error::Conflict(_)
-            | Error::Undecided(_)
-            | Error::StepFailed { .. } => EIO,
-            Error::QuotaExceeded => EDQUOT,
-            Error::Busy(_) | Error::InDoubt(_) | Error::Restoring | Error::Archived(_) => EAGAIN,
-            Error::Unreachable(_) => EHOSTDOWN,
+            NotFound => ENOENT,
+            Exists => EEXIST,
+            NotDirectory => ENOTDIR,
+            IsDirectory => EISDIR,
+            NotEmpty => ENOTEMPTY,
+            NameTooLong => ENAMETOOLONG,
+            InvalidName | Invalid(_) | Bundle | ChangedMeanwhile => EINVAL,
+            ModeForbids | Denied | MissingRights(_) | Refused(_) | LoginFailed => EACCES,
+            NotOwner | WrongKind => EPERM,
+            ReadOnly => EROFS,
+            Stale => ESTALE,
+            CrossView => EXDEV,
+            TooManyLinks => EMLINK,
+            FileTooLarge => EFBIG,
+            NoSpace => ENOSPC,
+            NoAttribute => ENODATA,
+            NotOpen => EBADF,
+            TooMany(_) => ENFILE,
+            Unsupported => EOPNOTSUPP,
+            Damaged(_)
+            | Inconsistent(_)
+            | Disk(_)
+            | Lapsed
+            | LockBroken
+            | Conflict(_)
+            | Undecided(_)
+            | StepFailed { .. } => EIO,
+            QuotaExceeded => EDQUOT,
+            Busy(_) | InDoubt(_) | Restoring | Archived(_) => EAGAIN,
+            Unreachable(_) => EHOSTDOWN,
             _ => EIO,
         } as u32)
     }

@@ -35,7 +35,7 @@ pub struct Call {
     pub procedure: u32,
     pub identity: Identity,
     pub arguments: Decoder,
-    /// Of the whole record.
+    /// The length of the whole record.
     pub length: usize,
 }
 

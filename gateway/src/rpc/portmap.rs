@@ -56,11 +56,10 @@ impl Portmapper {
                 reply.put(found.map_or(0, |mapping| mapping[3]))
             }
             // Its reply is too large for UDP.
-            DUMP if transport == TCP => self
-                .mappings()
-                .into_iter()
-                .fold(&mut reply, |reply, mapping| reply.put(true).words(mapping))
-                .put(false),
+            DUMP if transport == TCP => {
+                self.mappings().into_iter().for_each(|mapping| _ = reply.put(true).words(mapping));
+                reply.put(false)
+            }
             _ => return Err(Rejection::Procedure),
         };
         Ok(reply.finish())

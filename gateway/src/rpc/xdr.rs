@@ -114,7 +114,7 @@ impl Encoder {
         self.head.len()
     }
 
-    /// With the payload, and without the mark.
+    /// The length with the payload, and without the record mark.
     pub fn record_length(&self) -> usize {
         self.head.len() - 4 + self.payload.len().next_multiple_of(4)
     }

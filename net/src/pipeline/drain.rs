@@ -14,7 +14,7 @@ static DRAINING: LazyLock<watch::Sender<bool>> = LazyLock::new(watch::Sender::de
 /// The same signal, for receivers that the drain does not wait for.
 static BEGUN: LazyLock<watch::Sender<bool>> = LazyLock::new(watch::Sender::default);
 
-/// Closes all listeners of this process, and starts no more requests. It returns once those under way have been answered.
+/// Closes all listeners of this process, starts no more requests, and returns once the running ones are answered.
 pub async fn drain() {
     BEGUN.send_replace(true);
     DRAINING.send_replace(true);
@@ -35,7 +35,7 @@ pub(super) fn notice() -> watch::Receiver<bool> {
     DRAINING.subscribe()
 }
 
-/// Closing a socket with unread requests in it would reset the connection, and lose the replies that are still on their way.
+/// Closing a socket with unread requests would reset the connection, and lose the replies that are on their way.
 pub(super) async fn linger(mut stream: impl AsyncRead + AsyncWrite + Unpin) {
     let hang_up = async {
         stream.shutdown().await?;

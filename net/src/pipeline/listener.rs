@@ -133,7 +133,7 @@ pub async fn accept_at_most<L: Listener, F>(
                     }
                     let Some(evicted) = evicted else { continue };
                     allocation.absorb(evicted.allocation);
-                    // Its descriptor is free only once its task has run.
+                    // The evicted connection's descriptor is free only once its task has run.
                     tokio::task::yield_now().await;
                 }
                 let task = connections.spawn(serve(stream, Arc::clone(&peer)));
@@ -148,7 +148,7 @@ pub async fn accept_at_most<L: Listener, F>(
         }
     }
     drop(listener);
-    slots.values().for_each(|slot| slot.peer.dismiss());
+    slots.values().for_each(|slot| slot.peer.start_draining());
     while connections.join_next().await.is_some() {}
     drop(notice);
     std::future::pending().await

@@ -71,7 +71,7 @@ pub trait ProtocolHandler: Send {
     fn hang_up(&mut self) {}
 }
 
-/// Serves `stream` until the peer has left, sent something malformed or been dismissed, and every job has ended.
+/// Serves `stream` until the peer leaves or sends something malformed or the process drains, and all jobs have ended.
 pub async fn serve_connection<C: ProtocolHandler>(
     stream: impl AsyncRead + AsyncWrite + Unpin,
     peer: Arc<Peer>,
@@ -90,16 +90,14 @@ pub async fn serve_connection<C: ProtocolHandler>(
         watch: StallWatch::default(),
         turn: Turn::default(),
     };
-    if tokio::time::timeout(C::AUTHENTICATION_TIMEOUT, poll_fn(|context| pipeline.poll(context)))
-        .await
-        .is_err()
-    {
+    let serving = poll_fn(|context| pipeline.poll(context));
+    if tokio::time::timeout(C::AUTHENTICATION_TIMEOUT, serving).await.is_err() {
         if !peer.is_authenticated() {
             pipeline.abandon();
         }
         poll_fn(|context| pipeline.poll(context)).await;
     }
-    if peer.is_dismissed() {
+    if peer.is_draining() {
         drain::linger(pipeline.stream).await;
     }
 }

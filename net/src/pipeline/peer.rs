@@ -29,29 +29,22 @@ impl Source {
     }
 }
 
+#[derive(Default)]
 pub struct Peer {
     /// Absent on a Unix socket.
     pub address: Option<IpAddr>,
     /// This side's own address on the connection.
     pub reached_at: Option<SocketAddr>,
     is_authenticated: AtomicBool,
-    is_open: AtomicBool,
-    is_dismissed: AtomicBool,
+    is_closed: AtomicBool,
+    is_draining: AtomicBool,
     task: AtomicWaker,
     uses: Mutex<Vec<Presence>>,
 }
 
 impl Peer {
     pub(super) fn new(address: Option<IpAddr>, reached_at: Option<SocketAddr>) -> Arc<Self> {
-        Arc::new(Self {
-            address,
-            reached_at,
-            is_authenticated: AtomicBool::new(false),
-            is_open: AtomicBool::new(true),
-            is_dismissed: AtomicBool::new(false),
-            task: AtomicWaker::new(),
-            uses: Mutex::default(),
-        })
+        Arc::new(Self { address, reached_at, ..Self::default() })
     }
 
     /// The peer has shown a capability. Its connection may now stay however idle it is, and its buffers come from a
@@ -66,11 +59,11 @@ impl Peer {
 
     /// Whether more requests may come from it.
     pub fn is_open(&self) -> bool {
-        self.is_open.load(Relaxed)
+        !self.is_closed.load(Relaxed)
     }
 
     pub(super) fn note_closed(&self) {
-        self.is_open.store(false, Relaxed);
+        self.is_closed.store(true, Relaxed);
         *self.uses.lock() = Vec::new();
     }
 
@@ -83,19 +76,19 @@ impl Peer {
     }
 
     /// The process is about to stop.
-    pub(super) fn dismiss(&self) {
-        self.is_dismissed.store(true, Relaxed);
+    pub(super) fn start_draining(&self) {
+        self.is_draining.store(true, Relaxed);
         self.task.wake();
     }
 
-    pub fn is_dismissed(&self) -> bool {
-        self.is_dismissed.load(Relaxed)
+    pub(crate) fn is_draining(&self) -> bool {
+        self.is_draining.load(Relaxed)
     }
 
     /// Wakes the task that serves the peer when the process begins to stop.
     pub fn poll_dismissed(&self, context: &mut Context<'_>) -> Poll<()> {
         self.task.register(context.waker());
-        if self.is_dismissed() { Poll::Ready(()) } else { Poll::Pending }
+        if self.is_draining() { Poll::Ready(()) } else { Poll::Pending }
     }
 
     pub fn source(&self) -> Source {

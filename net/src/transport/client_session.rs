@@ -30,12 +30,7 @@ const FIRST_PAUSE: Duration = Duration::from_millis(20);
 static OUTAGES: Throttle = Throttle::new();
 static RETURNS: Throttle = Throttle::new();
 
-pub(super) fn start(
-    dialler: Dialler,
-    volume: VolumeId,
-    dialled: Dialled,
-    welcome: Welcome,
-) -> Arc<dyn Agent> {
+pub fn start(dialler: Dialler, volume: VolumeId, dialled: Dialled, welcome: Welcome) -> Arc<dyn Agent> {
     let (outbox, inbox) = mpsc::unbounded_channel();
     tokio::spawn(ClientSession { dialler, volume, welcome, inbox, calls: Calls::default() }.run(dialled));
     let (slots, bytes) = (Semaphore::new(limits::CALLS.into()), Semaphore::new(limits::CALL_BYTES));

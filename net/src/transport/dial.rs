@@ -75,9 +75,10 @@ impl Dialler {
     async fn dial_any(&self, addresses: &[String], wanted: Option<VolumeId>) -> Result<Dialled> {
         let attempts = addresses.iter().map(|address| async move {
             let stream = in_time(self.shake_hands(address, wanted)).await;
-            stream
-                .map(|stream| Dialled { stream, address: address.clone() })
-                .map_err(|e| explain(address, &e))
+            Ok(Dialled {
+                stream: stream.map_err(|error| explain(address, &error))?,
+                address: address.clone(),
+            })
         });
         let (mut attempts, mut failure) = (FuturesUnordered::from_iter(attempts), None);
         while let Some(attempt) = attempts.next().await {
@@ -115,25 +116,21 @@ async fn in_time<T>(work: impl Future<Output = io::Result<T>>) -> io::Result<T> 
 }
 
 fn explain(address: &str, error: &io::Error) -> Error {
-    match error.get_ref().and_then(|inner| inner.downcast_ref()) {
-        Some(rustls::Error::AlertReceived(AlertDescription::AccessDenied)) => Refusal::UnknownVolume.into(),
-        Some(rustls::Error::AlertReceived(AlertDescription::NoApplicationProtocol)) => Error::Unreachable(
-            format!("the server at {address} speaks another version of the protocol; upgrade the older side"),
-        ),
-        Some(rustls::Error::AlertReceived(alert)) if *alert == Rejection::NotOffered.description() => {
-            Refusal::NotOffered.into()
+    let tls_error = error.get_ref().and_then(|inner| inner.downcast_ref());
+    let is_alert = |alert| tls_error == Some(&rustls::Error::AlertReceived(alert));
+    Error::Unreachable(match tls_error {
+        _ if is_alert(AlertDescription::AccessDenied) => return Refusal::UnknownVolume.into(),
+        _ if is_alert(Rejection::NotOffered.description()) => return Refusal::NotOffered.into(),
+        _ if is_alert(AlertDescription::NoApplicationProtocol) => {
+            format!("the server at {address} speaks another version of the protocol; upgrade the older side")
         }
-        Some(rustls::Error::AlertReceived(alert)) if *alert == Rejection::OutOfReach.description() => {
-            Error::Unreachable(format!(
-                "{address} has no way to the volume now: its link is down, or the server beyond it"
-            ))
+        _ if is_alert(Rejection::OutOfReach.description()) => {
+            format!("{address} has no way to the volume now: its link is down, or the server beyond it")
         }
-        Some(rustls::Error::AlertReceived(alert)) if *alert == Rejection::WrongLinkKey.description() => {
-            Error::Unreachable(format!(
-                "the netagent at {address} and its other end have different link keys"
-            ))
+        _ if is_alert(Rejection::WrongLinkKey.description()) => {
+            format!("the netagent at {address} and its other end have different link keys")
         }
-        Some(_) => Error::Unreachable(format!("{address} did not prove that it holds the volume: {error}")),
-        None => Error::Unreachable(format!("cannot reach the server at {address}: {error}")),
-    }
+        Some(_) => format!("{address} did not prove that it holds the volume: {error}"),
+        None => format!("cannot reach the server at {address}: {error}"),
+    })
 }

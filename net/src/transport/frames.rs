@@ -1,6 +1,7 @@
 //! A frame is two little-endian lengths of four bytes, a message in postcard, and a payload. File
 //! data travels as the payload, so that neither end copies it in order to encode or decode.
 
+use std::io;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -135,23 +136,21 @@ pub(super) fn decode<T: Message>(input: &mut Input) -> Result<Option<T>, Malform
 pub(super) async fn send_greeting(
     stream: &mut (impl AsyncWrite + Unpin),
     message: impl Message,
-) -> std::io::Result<()> {
-    stream.write_all(&encode(message).map_err(std::io::Error::other)?.concat()).await?;
+) -> io::Result<()> {
+    stream.write_all(&encode(message).map_err(io::Error::other)?.concat()).await?;
     stream.flush().await
 }
 
 /// Reads one frame, and nothing beyond it.
-pub(super) async fn receive_greeting<T: Message>(
-    stream: &mut (impl AsyncRead + Unpin),
-) -> std::io::Result<T> {
+pub(super) async fn receive_greeting<T: Message>(stream: &mut (impl AsyncRead + Unpin)) -> io::Result<T> {
     let mut input = vec![0; PREFIX];
     stream.read_exact(&mut input).await?;
     let Some([length @ ..=GREETING_BYTES, 0]) = lengths(&input) else {
-        return Err(std::io::Error::other(TOO_LONG));
+        return Err(io::Error::other(TOO_LONG));
     };
     input.resize(PREFIX + length, 0);
     stream.read_exact(&mut input[PREFIX..]).await?;
-    decode(&mut input[..].into()).and_then(|message| message.ok_or(GARBLED)).map_err(std::io::Error::other)
+    decode(&mut input[..].into()).and_then(|message| message.ok_or(GARBLED)).map_err(io::Error::other)
 }
 
 #[cfg(test)]

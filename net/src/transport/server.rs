@@ -1,11 +1,10 @@
 //! Offers a server's volumes to clients on the network.
 
-use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use helixfs_wire::{Error, Fingerprint, KeyPair, Result, Server, VolumeId};
+use helixfs_wire::{Caller, Error, Fingerprint, KeyPair, Result, Server, VolumeId};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpListener;
 use tokio::sync::Notify;
@@ -53,8 +52,7 @@ pub fn serve(
         let native = Arc::clone(&native);
         async move {
             if let Ok(Ok(only)) = timeout(HANDSHAKE_TIMEOUT, circuit::passed_on_for(&mut stream)).await {
-                let own = stream.local_addr().ok().filter(|_| only.is_none());
-                native.admit(stream, peer, only, own.map(|own| own.ip().to_canonical())).await;
+                native.admit(stream, peer, only).await;
             }
         }
     }))
@@ -79,7 +77,7 @@ impl NativeServer {
 
     /// Serves one connection to its end.
     pub async fn serve(&self, stream: impl AsyncRead + AsyncWrite + Unpin, peer: Arc<Peer>) {
-        self.admit(stream, peer, None, None).await;
+        self.admit(stream, peer, None).await;
     }
 
     /// `only` is the volume for which a netagent has passed the connection on.
@@ -88,10 +86,8 @@ impl NativeServer {
         stream: impl AsyncRead + AsyncWrite + Unpin,
         peer: Arc<Peer>,
         only: Option<VolumeId>,
-        reached_at: Option<IpAddr>,
     ) -> Option<()> {
-        let greeted =
-            timeout(HANDSHAKE_TIMEOUT, self.greet(stream, Arc::clone(&peer), only, reached_at)).await;
+        let greeted = timeout(HANDSHAKE_TIMEOUT, self.greet(stream, Arc::clone(&peer), only)).await;
         let (stream, native) = greeted.ok()??;
         let hang_up = Arc::clone(&native.hang_up);
         // Calls that are under way stay with the session.
@@ -106,7 +102,6 @@ impl NativeServer {
         stream: S,
         peer: Arc<Peer>,
         only: Option<VolumeId>,
-        reached_at: Option<IpAddr>,
     ) -> Option<(TlsStream<S>, Native)> {
         let mut stream = self.acceptor.accept(stream).await.ok()?;
         let connection = Some(stream.get_ref().1).filter(|connection| tls::speaks_our_version(connection))?;
@@ -121,28 +116,16 @@ impl NativeServer {
         frames::send_greeting(&mut stream, welcome).await.ok()?;
         let origin = match (hello.relays, is_trusted) {
             // Addresses on another LAN say nothing here, whoever vouches for them.
-            _ if only.is_some() => Origin::Relay,
+            _ if only.is_some() => Origin::Netagent,
             (false, _) => Origin::Client,
             (true, true) => Origin::TrustedGateway,
-            (true, false) => Origin::Relay,
+            (true, false) => Origin::OtherGateway,
         };
-        let (heartbeat, heartbeat_at) = (super::heartbeat_period(lease) / 2, Instant::now());
+
+        let (period, sent_at) = (super::heartbeat_period(lease) / 2, Instant::now());
         let (session, unread, may_unpack) = (session.ok()?, 0, false);
-        Some((
-            stream,
-            Native {
-                session,
-                volume,
-                peer,
-                origin,
-                reached_at,
-                hang_up,
-                heartbeat,
-                heartbeat_at,
-                unread,
-                may_unpack,
-            },
-        ))
+        let native = Native { session, volume, peer, origin, hang_up, period, sent_at, unread, may_unpack };
+        Some((stream, native))
     }
 }
 
@@ -150,18 +133,20 @@ impl NativeServer {
 enum Origin {
     Client,
     TrustedGateway,
-    /// Any other gateway, or a netagent.
-    Relay,
+    OtherGateway,
+    Netagent,
 }
 
 impl Origin {
-    /// The client's address, and the gateway's.
-    fn addresses(self, seen: Option<IpAddr>, claimed: Option<IpAddr>) -> (Option<IpAddr>, Option<IpAddr>) {
-        match self {
-            Self::Client => (seen, None),
-            Self::TrustedGateway => (claimed, seen),
-            Self::Relay => (None, seen),
-        }
+    /// Replaces the addresses in `caller` with those that can be believed.
+    fn set_addresses(self, caller: &mut Caller, peer: &Peer) {
+        (caller.address, caller.gateway) = match self {
+            Self::Client => (peer.address, None),
+            Self::TrustedGateway => (caller.address, peer.address),
+            Self::OtherGateway | Self::Netagent => (None, peer.address),
+        };
+        let own = peer.reached_at.filter(|_| !matches!(self, Self::Netagent));
+        caller.reached_at = own.map(|own| own.ip().to_canonical());
     }
 }
 
@@ -170,10 +155,10 @@ struct Native {
     volume: VolumeId,
     peer: Arc<Peer>,
     origin: Origin,
-    reached_at: Option<IpAddr>,
     hang_up: Arc<Notify>,
-    heartbeat: Duration,
-    heartbeat_at: Instant,
+    /// The least time between two heartbeats, and when the last was sent.
+    period: Duration,
+    sent_at: Instant,
     /// The input that was left last time. Any more, even part of a frame, is a sign of life.
     unread: usize,
     /// Memory has been granted for whatever the next message decodes into.
@@ -184,10 +169,10 @@ impl Native {
     /// Renews the lease, and now and then tells the client so.
     fn renew_lease(&mut self) -> Option<Job> {
         self.session.heard.store(true, Relaxed);
-        if self.heartbeat_at.elapsed() < self.heartbeat {
+        if self.sent_at.elapsed() < self.period {
             return None;
         }
-        self.heartbeat_at = Instant::now();
+        self.sent_at = Instant::now();
         let frame = frames::encode(FromServer::Heartbeat).ok()?;
         Some(Job::answered(frame))
     }
@@ -218,9 +203,7 @@ impl ProtocolHandler for Native {
             let length = std::mem::replace(&mut self.unread, input.len()) - input.len();
             match message {
                 FromClient::Call(id, mut caller, request) => {
-                    (caller.address, caller.gateway) =
-                        self.origin.addresses(self.peer.address, caller.address);
-                    caller.reached_at = self.reached_at;
+                    self.origin.set_addresses(&mut caller, &self.peer);
                     return self.session.call(&self.hang_up, (id, length), caller, request);
                 }
                 FromClient::Heartbeat => {}
@@ -231,7 +214,7 @@ impl ProtocolHandler for Native {
 
     fn hang_up(&mut self) {
         // The session will not outlast this process, so its answers have to leave now.
-        if !self.peer.is_dismissed() {
+        if !self.peer.is_draining() {
             self.hang_up.notify_one();
         }
     }

@@ -172,10 +172,7 @@ impl Session {
         let excess = kept.saturating_sub(limits::SESSION_BASELINE_BYTES);
         if (excess > 0 && !self.is_authenticated.load(Relaxed)) || !self.room.lock().resize(excess) {
             if let Some(total) = OVER_BUDGET.record() {
-                tracing::warn!(
-                    total,
-                    "ended a client's session, as its unacknowledged calls exceed its share of memory"
-                );
+                tracing::warn!(total, "ended a session whose stored calls exceed its share of memory");
             }
             self.end();
         }
@@ -220,9 +217,8 @@ impl Session {
             return Err(Malformed("a native client has too many bytes in flight"));
         }
         let answer = self.answer(id, caller, request).shared();
-        state
-            .slots
-            .insert(id.slot, Slot { number: id.number, weight, is_adopted: false, answer: answer.clone() });
+        let slot = Slot { number: id.number, weight, is_adopted: false, answer: answer.clone() };
+        state.slots.insert(id.slot, slot);
         Ok(Some(Job { weight, reply: Box::pin(answer) }))
     }
 

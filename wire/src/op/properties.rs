@@ -5,7 +5,7 @@ use bytes::Bytes;
 use super::*;
 use crate::{Change, Name, limits};
 
-/// About the largest page of any listing.
+/// About the largest page of any listing, which is what a `PAGED` request replies with.
 const PAGE_BYTES: usize = 512 << 10;
 const VOLUME_LIST_BYTES: usize = 128 << 10;
 const NODE_BYTES: usize = 256;
@@ -13,63 +13,12 @@ const NODE_BYTES: usize = 256;
 impl Request {
     /// Whether carrying the request out twice is the same as carrying it out once.
     pub fn is_read_only(&self) -> bool {
-        use Request::*;
-        matches!(
-            self,
-            Attach(_)
-                | Walk(_)
-                | GetAttributes(_)
-                | CheckAccess(_)
-                | ReadLink(_)
-                | Read(_)
-                | FindData(_)
-                | FindHole(_)
-                | Sync(_)
-                | GetSurvivor(_)
-                | List(_)
-                | GetSpace(_)
-                | TestLock(_)
-                | GetXattr(_)
-                | ListXattrs(_)
-                | ListGrants(_)
-                | GetStanding(_)
-                | Watch(_)
-                | ListLocks(_)
-                | ListUsers(_)
-                | ListTransactions(_)
-                | ListSnapshots(_)
-                | DiffFork(_)
-                | OpenBundle(_)
-                | GetRevokers(_)
-                | ListBundles(_)
-                | GetHealth(_)
-                | GetCheck(_)
-                | Locate(_)
-                | Follow(_)
-                | ReadExtents(_)
-                | GetMounts(_)
-                | Ping(_)
-                | DescribeServer(_)
-                | ListVolumes(_)
-        )
+        self.flags() & READ_ONLY != 0
     }
 
-    /// Whether its success proves that the caller holds a capability.
+    /// Whether the request's success proves that the caller holds a capability.
     pub fn shows_capability(&self) -> bool {
-        use Request::*;
-        !matches!(
-            self,
-            Close(_)
-                | Unlock(_)
-                | EndReclaim(_)
-                | ReleaseClient(_)
-                | GetDecision(_)
-                | Settle(_)
-                | Forget(_)
-                | GetMounts(_)
-                | Ping(_)
-                | DescribeServer(_)
-        )
+        self.flags() & NO_CAPABILITY == 0
     }
 
     /// About the most bytes that its reply has, or that making it takes, beyond a few fields.
@@ -81,18 +30,7 @@ impl Request {
             Self::GetXattr(_) | Self::ListXattrs(_) => limits::XATTR_VALUE,
             Self::OpenBundle(_) | Self::GetRevokers(_) => limits::BUNDLE_BYTES,
             Self::DescribeServer(_) | Self::ListVolumes(_) => VOLUME_LIST_BYTES,
-            Self::List(_)
-            | Self::ListGrants(_)
-            | Self::ListBundles(_)
-            | Self::GetHealth(_)
-            | Self::GetCheck(_)
-            | Self::ListLocks(_)
-            | Self::ListUsers(_)
-            | Self::ListTransactions(_)
-            | Self::ListSnapshots(_)
-            | Self::DiffFork(_)
-            | Self::CommitSet(_)
-            | Self::Prepare(_) => PAGE_BYTES,
+            _ if self.flags() & PAGED != 0 => PAGE_BYTES,
             _ => 0,
         }
     }

@@ -36,10 +36,15 @@ pub trait Operation: Send {
     }
 }
 
+// The flags that follow `where` in the table below. `properties.rs` says what each means.
+pub(super) const READ_ONLY: u8 = 1;
+pub(super) const NO_CAPABILITY: u8 = 2;
+pub(super) const PAGED: u8 = 4;
+
 macro_rules! operations {
     ($(
         $(#[$doc:meta])*
-        $name:ident { $($(#[$field_doc:meta])* $field:ident: $type:ty),* $(,)? } -> $reply:ty;
+        $name:ident { $($(#[$field_doc:meta])* $field:ident: $type:ty),* $(,)? } -> $reply:ty $(where $($flag:ident),*)?;
     )*) => {
         /// Any request. Its variants are numbered on the wire, so new ones go last.
         #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -52,6 +57,10 @@ macro_rules! operations {
             pub fn number(&self) -> usize {
                 enum Number { $($name),* }
                 match self { $(Self::$name(_) => Number::$name as usize),* }
+            }
+
+            pub(super) fn flags(&self) -> u8 {
+                match self { $(Self::$name(_) => 0 $($(| $flag)*)?),* }
             }
         }
 
@@ -81,13 +90,13 @@ macro_rules! operations {
 
 operations! {
     /// Presents a token, and follows a path from its root. Symbolic links are never followed.
-    Attach { token: Token, path: Vec<Name> } -> Node;
+    Attach { token: Token, path: Vec<Name> } -> Node where READ_ONLY;
 
     /// Follows a path for as long as it can. `..` at the root of the share stays there.
-    Walk { from: Handle, path: Vec<Name> } -> Walked;
+    Walk { from: Handle, path: Vec<Name> } -> Walked where READ_ONLY;
 
     /// Replies with an object's attributes.
-    GetAttributes { object: Handle } -> Attributes;
+    GetAttributes { object: Handle } -> Attributes where READ_ONLY;
 
     /// Changes an object's mode, owner, size or times.
     SetAttributes {
@@ -100,18 +109,18 @@ operations! {
     } -> Change;
 
     /// Asks what the capability and the mode bits together allow.
-    CheckAccess { object: Handle } -> (Allowed, Attributes);
+    CheckAccess { object: Handle } -> (Allowed, Attributes) where READ_ONLY;
 
-    ReadLink { object: Handle } -> (Vec<u8>, Attributes);
+    ReadLink { object: Handle } -> (Vec<u8>, Attributes) where READ_ONLY;
 
     /// Reads up to 1 MiB. The data is short only at the end of the file.
-    Read { file: Handle, offset: u64, length: u32, open: Option<OpenId> } -> (Bytes, Attributes);
+    Read { file: Handle, offset: u64, length: u32, open: Option<OpenId> } -> (Bytes, Attributes) where READ_ONLY;
 
     /// Gives the first offset from this one on that is not in a hole, if the file has any.
-    FindData { file: Handle, offset: u64, open: Option<OpenId> } -> Option<u64>;
+    FindData { file: Handle, offset: u64, open: Option<OpenId> } -> Option<u64> where READ_ONLY;
 
     /// Gives the first offset from this one on that is in a hole or at the end, and the file's size.
-    FindHole { file: Handle, offset: u64, open: Option<OpenId> } -> (u64, u64);
+    FindHole { file: Handle, offset: u64, open: Option<OpenId> } -> (u64, u64) where READ_ONLY;
 
     /// Writes up to 1 MiB at an offset.
     Write {
@@ -122,18 +131,18 @@ operations! {
         durability: Durability,
     } -> Change;
 
-    /// Extends the file over a range, if the disk and the quotas have room for that. It sets nothing aside, as every write takes new space.
+    /// Extends the file over a range, if there is room for it. Nothing is reserved, as every write takes new space.
     Allocate { file: Handle, span: Span, open: Option<OpenId>, durability: Durability } -> Change;
 
     /// Makes a range a hole. The size stays.
     Deallocate { file: Handle, span: Span, open: Option<OpenId>, durability: Durability } -> Change;
 
     /// Returns once all earlier changes to the object would survive a power cut.
-    Sync { object: Handle } -> (Attributes, WriteEpoch);
+    Sync { object: Handle } -> (Attributes, WriteEpoch) where READ_ONLY;
 
     /// Gives the sequence of the last change of an earlier epoch that was not lost. It is 0 if the
     /// volume no longer knows.
-    GetSurvivor { object: Handle, epoch: WriteEpoch } -> u64;
+    GetSurvivor { object: Handle, epoch: WriteEpoch } -> u64 where READ_ONLY;
 
     /// Gives `to` the content of `from` at once. The two share it until either is changed, and may
     /// be in different shares of one volume.
@@ -187,10 +196,10 @@ operations! {
     } -> (Change, Change);
 
     /// Lists the entries after a cookie, `.` and `..` among them. Cookie 0 is the start.
-    List { directory: Handle, after: u64, limit: u32, with_nodes: bool, open: Option<OpenId> } -> Listing;
+    List { directory: Handle, after: u64, limit: u32, with_nodes: bool, open: Option<OpenId> } -> Listing where READ_ONLY, PAGED;
 
     /// Replies with the space that is used and free where the object is.
-    GetSpace { object: Handle } -> (Space, Attributes);
+    GetSpace { object: Handle } -> (Space, Attributes) where READ_ONLY;
 
     /// Checks mode bits once for later requests, and keeps the object alive until it is closed.
     Open {
@@ -207,34 +216,34 @@ operations! {
 
     /// Drops the locks that were taken through this opening, and what an instance has not committed.
     /// An `OpenInstance` that waits is called off.
-    Close { open: OpenId } -> ();
+    Close { open: OpenId } -> () where NO_CAPABILITY;
 
     /// Takes a lock, or replies with one that is in the way.
     Lock { file: Handle, open: OpenId, lock: ByteLock } -> Option<ByteLock>;
 
     /// Replies whether this agent still has any lock on the file. For a registered client, only this owner's locks
     /// count.
-    Unlock { file: Handle, owner: LockOwner, span: Span } -> bool;
+    Unlock { file: Handle, owner: LockOwner, span: Span } -> bool where NO_CAPABILITY;
 
     /// Replies with a lock that would be in the way.
-    TestLock { file: Handle, lock: ByteLock } -> Option<ByteLock>;
+    TestLock { file: Handle, lock: ByteLock } -> Option<ByteLock> where READ_ONLY;
 
-    /// Starts a run of the caller's [`ClientRecordId`](crate::ClientRecordId). The run ends with its openings once it has made no request
-    /// for `term`. Its requests then fail as lapsed, as they do after a restart. What it had at a restart is kept for
-    /// as long again, for a later run to reclaim, and for ten minutes at most.
+    /// Registers the caller's [`ClientRecordId`](crate::ClientRecordId), and so starts a run of it. The run ends with
+    /// its openings after `term` without a request. Its requests then fail as lapsed, as they do after a restart. What
+    /// it had at a restart is kept for as long again, but ten minutes at most, for a later run to reclaim.
     RegisterClient { object: Handle, term: Duration } -> ();
 
     /// The registered client has reclaimed all that it wants. Its other runs end.
-    EndReclaim {} -> ();
+    EndReclaim {} -> () where NO_CAPABILITY;
 
     /// Ends the registered client's run, in a moment. After a restart, it says that there is nothing to reclaim.
-    ReleaseClient {} -> ();
+    ReleaseClient {} -> () where NO_CAPABILITY;
 
     /// Replies with the value of an extended attribute.
-    GetXattr { object: Handle, name: Vec<u8> } -> Vec<u8>;
+    GetXattr { object: Handle, name: Vec<u8> } -> Vec<u8> where READ_ONLY;
 
     /// Replies with the names of an object's extended attributes.
-    ListXattrs { object: Handle } -> Vec<Vec<u8>>;
+    ListXattrs { object: Handle } -> Vec<Vec<u8>> where READ_ONLY;
 
     /// Sets an extended attribute, or removes it if there is no value.
     SetXattr {
@@ -251,7 +260,7 @@ operations! {
 
     /// Lists, in order, the grants that descend from the token's and share the path or something
     /// below it. The reply also says where to continue, unless this was the last page.
-    ListGrants { token: Token, path: Vec<Name>, after: GrantId } -> (Vec<GrantInfo>, Option<GrantId>);
+    ListGrants { token: Token, path: Vec<Name>, after: GrantId } -> (Vec<GrantInfo>, Option<GrantId>) where READ_ONLY, PAGED;
 
     /// Ends the token's own grant or one that descends from it, and all that was derived from
     /// that. Replies with the number of grants ended.
@@ -261,7 +270,7 @@ operations! {
     Deposit { token: Token, path: Vec<Name>, terms: Terms, directory: Handle, name: Name } -> GrantId;
 
     /// Replies with a token's rights, limits and usage.
-    GetStanding { token: Token } -> Standing;
+    GetStanding { token: Token } -> Standing where READ_ONLY;
 
     /// Sets the quota of a grant that descends from an administrator's token. The quota of the owner's grant, which
     /// only the owner can set, is the volume's.
@@ -282,10 +291,10 @@ operations! {
 
     /// Replies with the latest request to have waited for this instance. While that is still `seen`, it waits for as
     /// long as the caller's timeout.
-    Watch { open: OpenId, seen: Option<Claim> } -> Option<Claim>;
+    Watch { open: OpenId, seen: Option<Claim> } -> Option<Claim> where READ_ONLY;
 
     /// For an administrator. Lists the locks in the share, and where to continue.
-    ListLocks { token: Token, after: LockId } -> (Vec<LockInfo>, Option<LockId>);
+    ListLocks { token: Token, after: LockId } -> (Vec<LockInfo>, Option<LockId>) where READ_ONLY, PAGED;
 
     /// For an administrator. Takes a lock from its holder, and discards what they have not committed.
     BreakLock { token: Token, lock: LockId } -> ();
@@ -302,7 +311,7 @@ operations! {
     RemoveUser { token: Token, name: PlainName } -> u64;
 
     /// For an administrator. Lists users by name, and where to continue.
-    ListUsers { token: Token, after: Option<PlainName> } -> (Vec<UserInfo>, Option<PlainName>);
+    ListUsers { token: Token, after: Option<PlainName> } -> (Vec<UserInfo>, Option<PlainName>) where READ_ONLY, PAGED;
 
     /// Replies with a token for the user's directory, and the volume's name. Revoking it logs out.
     Login { name: PlainName, password: Password } -> (Token, PlainName);
@@ -314,7 +323,7 @@ operations! {
         /// Instead prepares them, commits a transaction that this agent has begun and these others have prepared, and
         /// replies with the decision. This volume then needs `Settle` as the others do.
         decides: Option<(TransactionId, Vec<Participant>)>,
-    } -> Option<Decision>;
+    } -> Option<Decision> where PAGED;
 
     /// Starts a transaction that this volume will decide. Until then it may time out, and it ends with
     /// this agent.
@@ -327,20 +336,20 @@ operations! {
         first: Option<String>,
         #[serde(deserialize_with = "few_steps")]
         steps: Vec<Step>,
-    } -> ();
+    } -> () where PAGED;
 
     /// Asks a transaction's first volume. There is no decision while it may still be committed, unless the agent that
     /// began it gives up. This and the next two need no capability.
-    GetDecision { transaction: TransactionId, give_up: bool } -> Option<Decision>;
+    GetDecision { transaction: TransactionId, give_up: bool } -> Option<Decision> where NO_CAPABILITY;
 
     /// Commits or aborts what was prepared. The reply also says whether there still was a prepare record.
-    Settle { decision: Decision } -> (Acknowledgement, bool);
+    Settle { decision: Decision } -> (Acknowledgement, bool) where NO_CAPABILITY;
 
     /// Tells the first volume who knows of a commit. Its record goes once all do.
-    Forget { transaction: TransactionId, acknowledgements: Vec<Acknowledgement> } -> ();
+    Forget { transaction: TransactionId, acknowledgements: Vec<Acknowledgement> } -> () where NO_CAPABILITY;
 
     /// Lists the transactions that the token's grant or its descendants asked for, and where to continue.
-    ListTransactions { token: Token, after: Option<TransactionId> } -> (Vec<Unfinished>, Option<TransactionId>);
+    ListTransactions { token: Token, after: Option<TransactionId> } -> (Vec<Unfinished>, Option<TransactionId>) where READ_ONLY, PAGED;
 
     /// For the volume's administrator, when the first volume is gone for good. Settles a transaction in doubt without
     /// its decision.
@@ -351,7 +360,7 @@ operations! {
     WriteOff { token: Token, transaction: TransactionId, gone: VolumeId } -> ();
 
     /// For a share with history: the snapshots from a number on, and where to continue.
-    ListSnapshots { token: Token, from: u64 } -> (Vec<SnapshotInfo>, Option<u64>);
+    ListSnapshots { token: Token, from: u64 } -> (Vec<SnapshotInfo>, Option<u64>) where READ_ONLY, PAGED;
 
     /// For the volume's administrator. Deletes a snapshot, and ends all shares of it.
     DeleteSnapshot { token: Token, name: PlainName } -> ();
@@ -364,7 +373,7 @@ operations! {
     CreateFork { token: Token, path: Vec<Name>, name: PlainName, expires: Option<Timestamp> } -> Token;
 
     /// For a fork's own token. `after` is empty at first, and then what the last reply ended with.
-    DiffFork { token: Token, after: Vec<u8> } -> (Vec<Difference>, Option<Vec<u8>>);
+    DiffFork { token: Token, after: Vec<u8> } -> (Vec<Difference>, Option<Vec<u8>>) where READ_ONLY, PAGED;
 
     /// As `Share`, of a folder that is to be in a bundle. Also replies with its root.
     ShareMember { token: Token, path: Vec<Name>, terms: Terms } -> (Token, Node);
@@ -373,13 +382,13 @@ operations! {
     CreateBundle { token: Token, terms: Terms, members: Vec<Member> } -> Token;
 
     /// For a bundle's own token.
-    OpenBundle { token: Token } -> Vec<Member>;
+    OpenBundle { token: Token } -> Vec<Member> where READ_ONLY;
 
     /// For a bundle's own token, or one that it descends from. Any other grant has none.
-    GetRevokers { token: Token, grant: GrantId } -> Option<Revokers>;
+    GetRevokers { token: Token, grant: GrantId } -> Option<Revokers> where READ_ONLY;
 
     /// The bundles that would end with a grant that the token can revoke, and where to continue.
-    ListBundles { token: Token, below: GrantId, after: GrantId } -> (Vec<GrantId>, Option<GrantId>);
+    ListBundles { token: Token, below: GrantId, after: GrantId } -> (Vec<GrantId>, Option<GrantId>) where READ_ONLY, PAGED;
 
     /// Replies with the number of grants ended.
     RevokeWith { revoker: Revoker } -> u64;
@@ -395,17 +404,17 @@ operations! {
     } -> u32;
 
     /// Where the volume's own server has a gateway. It needs no capability, and names none through a netagent.
-    GetMounts {} -> Mounts;
+    GetMounts {} -> Mounts where READ_ONLY, NO_CAPABILITY;
 
     /// For the volume's administrator.
-    GetHealth { token: Token } -> Health;
+    GetHealth { token: Token } -> Health where READ_ONLY, PAGED;
 
     /// For the volume's administrator. The server's administrator sends this and the next two to the server, with the
     /// name of a volume, which may be down. The check goes on without the client.
     StartCheck { token: Token, volume: Option<PlainName>, options: CheckOptions } -> CheckState;
 
     /// The latest check, and once that has ended a page of its findings from a number on.
-    GetCheck { token: Token, volume: Option<PlainName>, from: u64 } -> Option<(CheckState, Vec<Finding>)>;
+    GetCheck { token: Token, volume: Option<PlainName>, from: u64 } -> Option<(CheckState, Vec<Finding>)> where READ_ONLY, PAGED;
 
     /// A repair is made wholly or not at all.
     StopCheck { token: Token, volume: Option<PlainName> } -> ();
@@ -414,7 +423,7 @@ operations! {
     Pin { object: Handle, is_pinned: bool } -> ();
 
     /// Counts some of a file from an offset on, and says where to continue.
-    Locate { object: Handle, from: u64 } -> (Residency, Option<u64>);
+    Locate { object: Handle, from: u64 } -> (Residency, Option<u64>) where READ_ONLY;
 
     /// For the volume's owner alone, as the reply has its keys. Until the feed is closed, the volume keeps the
     /// blocks that it names.
@@ -427,7 +436,7 @@ operations! {
     ReadFeed { open: OpenId } -> Bytes;
 
     /// For the volume's owner. Replies with their bytes, which may be a transfer's worth in all.
-    ReadExtents { token: Token, feed: Option<OpenId>, extents: Vec<Extent> } -> Bytes;
+    ReadExtents { token: Token, feed: Option<OpenId>, extents: Vec<Extent> } -> Bytes where READ_ONLY;
 
     /// This and the next four are for the volume's owner. A revocation waits up to `lease` for the mirror.
     AddMirror { token: Token, mirror: PlainName, lease: Duration } -> ();
@@ -437,7 +446,7 @@ operations! {
 
     /// A mirror sends this all the time, and the reply waits a moment unless something is urgent. The mirror is the
     /// caller so that a netagent carries it as any client, and the primary's own requests go in the replies.
-    Follow { token: Token, mirror: PlainName, report: Report } -> FollowReply;
+    Follow { token: Token, mirror: PlainName, report: Report } -> FollowReply where READ_ONLY;
 
     /// Stops the volume for good, except that mirrors can still read it. Replies with its last state. `successor` is
     /// where it will be.
@@ -447,16 +456,16 @@ operations! {
     Retire { token: Token, term: u64, is_lossless: bool, successor: String } -> ();
 
     /// Needs no capability. A server answers it too. A volume fails it if it takes no changes.
-    Ping {} -> ();
+    Ping {} -> () where READ_ONLY, NO_CAPABILITY;
 
     /// This and the requests after it go to the agent of a server's own fingerprint.
-    DescribeServer {} -> ServerInfo;
+    DescribeServer {} -> ServerInfo where READ_ONLY, NO_CAPABILITY;
 
     /// For the server's administrator. Replies with the owner's token.
     CreateVolume { token: Token, name: PlainName } -> Token;
 
     /// For the server's administrator.
-    ListVolumes { token: Token } -> Vec<VolumeInfo>;
+    ListVolumes { token: Token } -> Vec<VolumeInfo> where READ_ONLY;
 
     /// For the server's administrator. Without `force`, only an empty volume is removed.
     RemoveVolume { token: Token, name: PlainName, force: bool } -> ();

@@ -7,7 +7,7 @@ use embednfs_proto::*;
 
 use crate::limits;
 use crate::nfs4::exchange::Exchange;
-use crate::nfs4::state::{ChannelLimits, Principal};
+use crate::nfs4::state::{Bounds, Principal};
 use crate::nfs4::wire::{self, OWNER_LENGTH, Outcome, fail, require};
 use crate::rpc::xdr::{Decoder, Encoder, Garbage};
 use crate::rpc::{self, AUTH_NONE, AUTH_SYS};
@@ -32,8 +32,7 @@ const SESSION_FLAGS: u32 =
 /// A call of SEQUENCE alone, and its reply, have at least so many bytes.
 const LEAST_MESSAGE: u32 = 80;
 /// There are no callbacks, but the results must have bounds for them.
-const BACK_CHANNEL: ChannelLimits =
-    ChannelLimits { request: 1024, reply: 1024, cached_reply: 0, operations: 2, slots: 1 };
+const BACK_CHANNEL: Bounds = Bounds { request: 1024, reply: 1024, cached_reply: 0, operations: 2, slots: 1 };
 
 pub struct ClientOwner {
     verifier: [u8; 8],
@@ -77,8 +76,8 @@ pub struct NewSession {
     client: u64,
     number: u32,
     flags: u32,
-    fore: ChannelLimits,
-    back: ChannelLimits,
+    fore: Bounds,
+    back: Bounds,
 }
 
 impl NewSession {
@@ -97,22 +96,19 @@ impl NewSession {
         Ok(new)
     }
 
-    fn agreed(&self) -> Outcome<ChannelLimits> {
+    fn agreed(&self) -> Outcome<Bounds> {
         require(self.flags & !SESSION_FLAGS == 0, NfsStat4::Inval)?;
-        let is_usable = |it: ChannelLimits| it.request.min(it.reply) >= LEAST_MESSAGE;
+        let is_usable = |it: Bounds| it.request.min(it.reply) >= LEAST_MESSAGE;
         let has_any = self.fore.slots > 0 && self.fore.operations > 0;
         require(is_usable(self.fore) && is_usable(self.back) && has_any, NfsStat4::Toosmall)?;
         let record = limits::RPC_RECORD as u32;
         let (cached_reply, operations, slots) = (limits::SLOT_REPLY_BYTES, limits::OPERATIONS, limits::SLOTS);
-        Ok(least(
-            self.fore,
-            ChannelLimits { request: record, reply: record, cached_reply, operations, slots },
-        ))
+        Ok(least(self.fore, Bounds { request: record, reply: record, cached_reply, operations, slots }))
     }
 }
 
-fn least(one: ChannelLimits, other: ChannelLimits) -> ChannelLimits {
-    ChannelLimits {
+fn least(one: Bounds, other: Bounds) -> Bounds {
+    Bounds {
         request: one.request.min(other.request),
         reply: one.reply.min(other.reply),
         cached_reply: one.cached_reply.min(other.cached_reply),
@@ -121,9 +117,9 @@ fn least(one: ChannelLimits, other: ChannelLimits) -> ChannelLimits {
     }
 }
 
-fn bounds(x: &mut Decoder) -> Result<ChannelLimits, Garbage> {
+fn bounds(x: &mut Decoder) -> Result<Bounds, Garbage> {
     let _padding = x.get::<u32>()?;
-    let bounds = ChannelLimits {
+    let bounds = Bounds {
         request: x.get()?,
         reply: x.get()?,
         cached_reply: x.get()?,
@@ -133,10 +129,7 @@ fn bounds(x: &mut Decoder) -> Result<ChannelLimits, Garbage> {
     (0..x.count(1)?).try_for_each(|_rdma_depth| x.get::<u32>().map(drop)).map(|()| bounds)
 }
 
-fn put_bounds(
-    results: &mut Encoder,
-    ChannelLimits { request, reply, cached_reply, operations, slots }: ChannelLimits,
-) {
+fn put_bounds(results: &mut Encoder, Bounds { request, reply, cached_reply, operations, slots }: Bounds) {
     let (no_padding, no_rdma) = (0, 0);
     results.words([no_padding, request, reply, cached_reply, operations, slots, no_rdma]);
 }

@@ -60,7 +60,7 @@ pub async fn list(x: &mut Exchange<'_>, after: u64, room: u32, wanted: Bitmap) -
     Ok(())
 }
 
-/// For a bundle's member, and for an entry that is damaged or out of reach. It does not wait for a lock.
+/// Looks up a bundle's member, or an entry that is damaged or out of reach. It does not wait for a lock.
 async fn look_up(x: &mut Exchange<'_>, directory: Handle, entry: &Entry) -> Outcome<Node> {
     let timeout = std::mem::take(&mut x.caller.timeout);
     let found = Box::pin(handles::step(x, directory, entry.name.clone())).await;
@@ -86,9 +86,9 @@ fn put_entry(
         Some(Err(_)) | None => {
             let given = wanted.within(LISTED);
             given.put(results).nested(|values| {
-                given
-                    .numbers()
-                    .for_each(|number| _ = attributes::put_listed(number, (entry.kind, entry.inode), values));
+                for number in given.numbers() {
+                    attributes::put_listed(number, (entry.kind, entry.inode), values);
+                }
             });
         }
     }

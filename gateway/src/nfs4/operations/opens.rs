@@ -123,7 +123,7 @@ pub async fn take<O: Operation>(
     x.conclude(file.volume, outcome).await
 }
 
-/// For an operation that takes an opening or a lock.
+/// The status of a failure to take an opening or a lock.
 pub fn status_of(error: Error, reclaims: bool) -> Status {
     match error {
         Error::NotOpen | Error::Denied if reclaims => NfsStat4::ReclaimBad.into(),
@@ -171,10 +171,8 @@ pub async fn open(x: &mut Exchange<'_>, arguments: Arguments) -> Outcome {
             Some(creation) => Some(create(x, &mut attempt, object, creation).await?),
             None => open_current(x, &mut attempt, object).await.map(|()| None)?,
         };
-        Ok::<_, Status>((
-            add_state(x, &client, &attempt, Arc::from(&arguments.owner[..]), memory).await?,
-            change,
-        ))
+        let state = add_state(x, &client, &attempt, Arc::from(&arguments.owner[..]), memory).await?;
+        Ok::<_, Status>((state, change))
     };
     let (state, change) = opened.await.inspect_err(|_| {
         client.note_closed(object.volume, record, attempt.is_open.then_some(id));

@@ -101,10 +101,6 @@ impl Client {
         u64::from_le_bytes(shortened(hash))
     }
 
-    pub fn mark_authenticated(&self) {
-        self.memory.mark_authenticated();
-    }
-
     pub fn renew_lease(&self, peer: &Peer) {
         self.silence.store(0, Relaxed);
         if self.memory.is_authenticated() {

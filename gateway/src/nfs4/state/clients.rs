@@ -13,7 +13,7 @@ use helixfs_wire::random;
 use parking_lot::Mutex;
 use tokio::time::MissedTickBehavior;
 
-use super::{ChannelLimits, Client, EndReason, Principal, Session};
+use super::{Bounds, Client, EndReason, Principal, Session};
 use crate::limits;
 use crate::nfs4::wire::{Outcome, fail, require};
 
@@ -36,7 +36,7 @@ struct Record {
     client: Arc<Client>,
     sessions: Vec<Arc<Session>>,
     /// The number and the result of its latest CREATE_SESSION. The first one confirms it.
-    confirmed: Option<(u32, [u8; 16], ChannelLimits)>,
+    confirmed: Option<(u32, [u8; 16], Bounds)>,
 }
 
 impl Record {
@@ -84,10 +84,8 @@ impl Clients {
     }
 
     pub fn session(&self, id: [u8; 16], peer: &Peer) -> Option<Arc<Session>> {
-        self.sessions
-            .get(&id)
-            .filter(|session| session.client.address == peer.address)
-            .map(|it| Arc::clone(&it))
+        let session = self.sessions.get(&id)?;
+        (session.client.address == peer.address).then(|| Arc::clone(&session))
     }
 
     /// EXCHANGE_ID. Returns the client's id, the number of its next CREATE_SESSION, and whether it is confirmed.
@@ -133,9 +131,9 @@ impl Clients {
     pub fn create_session(
         &self,
         (id, number, uid): (u64, u32, u32),
-        bounds: Outcome<ChannelLimits>,
+        bounds: Outcome<Bounds>,
         peer: &Arc<Peer>,
-    ) -> Outcome<([u8; 16], ChannelLimits)> {
+    ) -> Outcome<([u8; 16], Bounds)> {
         let table = &mut *self.table.lock();
         let record = table.find(id, peer)?;
         if let Some((_, session, bounds)) = record.confirmed.filter(|(latest, ..)| *latest == number) {
@@ -188,6 +186,7 @@ impl Clients {
         client.end_reason.send_replace(Some(end_reason));
     }
 
+    /// Ends the clients whose leases have run out, for as long as it is polled.
     /// Counts ticks and not time, so that a gateway which was itself paused does not take that for its clients'
     /// silence.
     pub async fn watch_leases(&self) {

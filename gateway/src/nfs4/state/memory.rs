@@ -41,12 +41,9 @@ impl MemoryBudget {
     pub fn reserve(self: &Arc<Self>, bytes: usize) -> Option<Reservation> {
         let (used, allocation) = &mut *self.used.lock();
         let wanted = *used + bytes;
-        (wanted <= limits::CLIENT_BYTES || (self.is_authenticated() && allocation.resize(wanted))).then(
-            || {
-                *used = wanted;
-                Reservation { memory: Arc::clone(self), bytes }
-            },
-        )
+        let fits = wanted <= limits::CLIENT_BYTES || (self.is_authenticated() && allocation.resize(wanted));
+        *used = fits.then_some(wanted)?;
+        Some(Reservation { memory: Arc::clone(self), bytes })
     }
 }
 

@@ -11,4 +11,4 @@ pub use client::{Client, EndReason, Principal};
 pub use clients::Clients;
 pub use lease_keeper::{LeaseKeeper, restarted};
 pub use memory::Reservation;
-pub use session::{Admission, CallSummary, ChannelLimits, Session};
+pub use session::{Admission, Bounds, CallSummary, Session};

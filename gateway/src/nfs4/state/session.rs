@@ -14,7 +14,7 @@ use crate::nfs4::wire::{Outcome, Sequence, require};
 
 /// A `channel_attrs4`. The first three are in bytes.
 #[derive(Clone, Copy)]
-pub struct ChannelLimits {
+pub struct Bounds {
     pub request: u32,
     pub reply: u32,
     pub cached_reply: u32,
@@ -25,7 +25,7 @@ pub struct ChannelLimits {
 pub struct Session {
     pub id: [u8; 16],
     pub client: Arc<Client>,
-    pub bounds: ChannelLimits,
+    pub bounds: Bounds,
     state: Mutex<State>,
     _memory: Reservation,
 }
@@ -82,12 +82,7 @@ impl Drop for SlotGuard {
 }
 
 impl Session {
-    pub fn new(
-        id: [u8; 16],
-        client: Arc<Client>,
-        bounds: ChannelLimits,
-        peer: &Arc<Peer>,
-    ) -> Option<Arc<Self>> {
+    pub fn new(id: [u8; 16], client: Arc<Client>, bounds: Bounds, peer: &Arc<Peer>) -> Option<Arc<Self>> {
         let _memory =
             client.memory.reserve(limits::SESSION_BYTES + bounds.slots as usize * size_of::<Slot>())?;
         let slots = (0..bounds.slots).map(|_| Slot::default()).collect();
