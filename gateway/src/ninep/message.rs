@@ -38,127 +38,38 @@ pub enum Message {
     Request(Request),
 }
 
-/// A message that the session carries out.
+/// A message that the session carries out. `Unknown` is one of another dialect, or of no dialect at all.
 pub enum Request {
     Auth,
-    Attach {
-        fid: u32,
-        auth_fid: u32,
-        user: Bytes,
-        path: Bytes,
-        uid: u32,
-    },
-    Walk {
-        fid: u32,
-        new_fid: u32,
-        names: Vec<Bytes>,
-    },
-    Clunk {
-        fid: u32,
-    },
-    StatFs {
-        fid: u32,
-    },
-    GetAttr {
-        fid: u32,
-    },
-    SetAttr {
-        fid: u32,
-        valid: SetAttrMask,
-        values: SetAttr,
-    },
-    ReadLink {
-        fid: u32,
-    },
-    Open {
-        fid: u32,
-        flags: u32,
-    },
-    Read {
-        fid: u32,
-        offset: u64,
-        count: u32,
-    },
-    Write {
-        fid: u32,
-        offset: u64,
-        data: Bytes,
-    },
-    ReadDir {
-        fid: u32,
-        offset: u64,
-        count: u32,
-    },
-    Fsync {
-        fid: u32,
-    },
-    Create {
-        entry: Entry,
-        flags: u32,
-        mode: u32,
-        gid: u32,
-    },
-    MkDir {
-        entry: Entry,
-        mode: u32,
-        gid: u32,
-    },
-    Symlink {
-        entry: Entry,
-        target: Bytes,
-        gid: u32,
-    },
-    MkNod {
-        entry: Entry,
-        mode: u32,
-        major: u32,
-        minor: u32,
-        gid: u32,
-    },
-    Link {
-        fid: u32,
-        entry: Entry,
-    },
-    Rename {
-        fid: u32,
-        to: Entry,
-    },
-    RenameAt {
-        from: Entry,
-        to: Entry,
-    },
-    Remove {
-        fid: u32,
-    },
-    UnlinkAt {
-        entry: Entry,
-        flags: u32,
-    },
-    XattrWalk {
-        fid: u32,
-        new_fid: u32,
-        name: Bytes,
-    },
-    XattrCreate {
-        fid: u32,
-        name: Bytes,
-        size: u64,
-        flags: u32,
-    },
-    Lock {
-        fid: u32,
-        flags: u32,
-        range: LockRange,
-    },
-    GetLock {
-        fid: u32,
-        range: LockRange,
-    },
-    /// One of another dialect, or none at all.
+    Attach { fid: u32, auth_fid: u32, user: Bytes, path: Bytes, uid: u32 },
+    Walk { fid: u32, new_fid: u32, names: Vec<Bytes> },
+    Clunk { fid: u32 },
+    StatFs { fid: u32 },
+    GetAttr { fid: u32 },
+    SetAttr { fid: u32, valid: SetAttrMask, values: SetAttr },
+    ReadLink { fid: u32 },
+    Open { fid: u32, flags: u32 },
+    Read { fid: u32, offset: u64, count: u32 },
+    Write { fid: u32, offset: u64, data: Bytes },
+    ReadDir { fid: u32, offset: u64, count: u32 },
+    Fsync { fid: u32 },
+    Create { entry: Entry, flags: u32, mode: u32, gid: u32 },
+    MkDir { entry: Entry, mode: u32, gid: u32 },
+    Symlink { entry: Entry, target: Bytes, gid: u32 },
+    MkNod { entry: Entry, mode: u32, major: u32, minor: u32, gid: u32 },
+    Link { fid: u32, entry: Entry },
+    Rename { fid: u32, to: Entry },
+    RenameAt { from: Entry, to: Entry },
+    Remove { fid: u32 },
+    UnlinkAt { entry: Entry, flags: u32 },
+    XattrWalk { fid: u32, new_fid: u32, name: Bytes },
+    XattrCreate { fid: u32, name: Bytes, size: u64, flags: u32 },
+    Lock { fid: u32, flags: u32, range: LockRange },
+    GetLock { fid: u32, range: LockRange },
     Unknown,
 }
 
-/// Of a type of message, without its T.
+/// The name of a type of message, without its T.
 pub fn name(kind: u8) -> String {
     let known =
         MsgType::from_u8(kind).and_then(|kind| Some(format!("{kind:?}").strip_prefix('T')?.to_owned()));
@@ -182,13 +93,10 @@ pub fn decode(frame: Bytes) -> Result<(Header, Message), Malformed> {
 fn request(kind: MsgType, f: &mut Fields) -> Result<Request, Malformed> {
     Ok(match kind {
         MsgType::TAuth => Request::Auth,
-        MsgType::TAttach => Request::Attach {
-            fid: f.get()?,
-            auth_fid: f.get()?,
-            user: f.text()?,
-            path: f.text()?,
-            uid: f.get()?,
-        },
+        MsgType::TAttach => {
+            let (fid, auth_fid) = (f.get()?, f.get()?);
+            Request::Attach { fid, auth_fid, user: f.text()?, path: f.text()?, uid: f.get()? }
+        }
         MsgType::TWalk => Request::Walk { fid: f.get()?, new_fid: f.get()?, names: f.names()? },
         MsgType::TClunk => Request::Clunk { fid: f.get()? },
         MsgType::TStatFs => Request::StatFs { fid: f.get()? },
@@ -275,12 +183,7 @@ impl Fields {
     }
 
     fn lock_range(&mut self, kind: u8) -> Result<LockRange, Malformed> {
-        Ok(LockRange {
-            kind,
-            start: self.get()?,
-            length: self.get()?,
-            process: self.get()?,
-            host: self.text()?,
-        })
+        let (start, length) = (self.get()?, self.get()?);
+        Ok(LockRange { kind, start, length, process: self.get()?, host: self.text()? })
     }
 }

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use helixfs_net::pipeline::{Frame, Job, Peer};
 use tokio::net::UdpSocket;
 
-use super::{Call, MOUNT_PROGRAM, NFS_PROGRAM, NFS_VERSION, Programs, Rejection};
+use super::{Call, MOUNT_PROGRAM, NFS_PROGRAM, NFS3_VERSION, NFS4_VERSION, Programs, Rejection};
 
 const PROGRAM: u32 = 100_000;
 const VERSION: u32 = 2;
@@ -32,9 +32,9 @@ impl Portmapper {
         [
             [PROGRAM, VERSION, TCP, self.own_port.into()],
             [PROGRAM, VERSION, UDP, self.own_port.into()],
-            [NFS_PROGRAM, NFS_VERSION, TCP, self.nfs_port.into()],
-            [NFS_PROGRAM, crate::nfs4::VERSION, TCP, self.nfs_port.into()],
-            [MOUNT_PROGRAM, NFS_VERSION, TCP, self.nfs_port.into()],
+            [NFS_PROGRAM, NFS3_VERSION, TCP, self.nfs_port.into()],
+            [NFS_PROGRAM, NFS4_VERSION, TCP, self.nfs_port.into()],
+            [MOUNT_PROGRAM, NFS3_VERSION, TCP, self.nfs_port.into()],
         ]
     }
 
@@ -56,11 +56,10 @@ impl Portmapper {
                 reply.put(found.map_or(0, |mapping| mapping[3]))
             }
             // Its reply is too large for UDP.
-            DUMP if transport == TCP => self
-                .mappings()
-                .into_iter()
-                .fold(&mut reply, |reply, mapping| reply.put(true).words(mapping))
-                .put(false),
+            DUMP if transport == TCP => {
+                self.mappings().into_iter().for_each(|mapping| _ = reply.put(true).words(mapping));
+                reply.put(false)
+            }
             _ => return Err(Rejection::Procedure),
         };
         Ok(reply.finish())
@@ -89,6 +88,6 @@ impl Portmapper {
 impl Programs for Portmapper {
     fn job(self: Arc<Self>, call: Call, _: Arc<Peer>) -> Job {
         let xid = call.xid;
-        super::answered(self.reply(call, TCP).unwrap_or_else(|why| why.reply(xid)))
+        Job::answered(self.reply(call, TCP).unwrap_or_else(|why| why.reply(xid)))
     }
 }

@@ -12,7 +12,7 @@ use crate::nfs4::wire::{self, OWNER_LENGTH, Outcome, fail, require};
 use crate::rpc::xdr::{Decoder, Encoder, Garbage};
 use crate::rpc::{self, AUTH_NONE, AUTH_SYS};
 
-/// Any gateway of a volume takes its handles, and reclaims.
+/// All gateways share one scope, since any of them takes a volume's handles and reclaims.
 const SCOPE: &[u8] = b"helixfs";
 const NO_PROTECTION: u32 = 0;
 const MACHINE_PROTECTION: u32 = 1;
@@ -34,15 +34,15 @@ const LEAST_MESSAGE: u32 = 80;
 /// There are no callbacks, but the results must have bounds for them.
 const BACK_CHANNEL: Bounds = Bounds { request: 1024, reply: 1024, cached_reply: 0, operations: 2, slots: 1 };
 
-pub struct Introduction {
+pub struct ClientOwner {
     verifier: [u8; 8],
     name: Bytes,
     flags: u32,
 }
 
-impl Introduction {
+impl ClientOwner {
     pub fn decode(x: &mut Decoder) -> Outcome<Self> {
-        let introduction = Self { verifier: x.array()?, name: x.opaque(OWNER_LENGTH)?, flags: x.get()? };
+        let owner = Self { verifier: x.array()?, name: x.opaque(OWNER_LENGTH)?, flags: x.get()? };
         match x.get()? {
             NO_PROTECTION => {}
             // Both need Kerberos.
@@ -53,16 +53,16 @@ impl Introduction {
         for _ in 0..x.count(1)? {
             let _domain_name_and_date = (x.opaque(usize::MAX)?, x.opaque(usize::MAX)?, x.array::<12>()?);
         }
-        Ok(introduction)
+        Ok(owner)
     }
 }
 
-pub fn exchange_id(x: &mut Exchange<'_>, Introduction { verifier, name, flags }: &Introduction) -> Outcome {
+pub fn exchange_id(x: &mut Exchange<'_>, ClientOwner { verifier, name, flags }: &ClientOwner) -> Outcome {
     require(flags & !CLIENT_FLAGS == 0, NfsStat4::Inval)?;
     let who =
         (Principal::of(name, x.peer.address, x.peer.reached_at), *verifier, x.caller.identity.owner.uid);
     let (id, next_session, is_confirmed) =
-        x.service.clients.introduce(who, flags & EXCHGID4_FLAG_UPD_CONFIRMED_REC_A != 0, x.peer)?;
+        x.service.clients.exchange_id(who, flags & EXCHGID4_FLAG_UPD_CONFIRMED_REC_A != 0, x.peer)?;
     let flags = EXCHGID4_FLAG_USE_NON_PNFS | if is_confirmed { EXCHGID4_FLAG_CONFIRMED_R } else { 0 };
     x.results.put(id).words([next_session, flags, NO_PROTECTION]);
     // Each address is a server of its own, since a client is known by the one that it has reached.
@@ -164,6 +164,6 @@ pub fn destroy_session(x: &mut Exchange<'_>, id: [u8; 16]) -> Outcome {
 pub async fn end_reclaim(x: &mut Exchange<'_>) -> Outcome {
     let client = x.client()?;
     require(!client.has_reclaimed.swap(true, Relaxed), NfsStat4::CompleteAlready)?;
-    client.end_reclaim(&x.service.landlord).await;
+    x.service.keeper.end_reclaim(&client).await;
     Ok(())
 }

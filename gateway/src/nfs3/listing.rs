@@ -3,7 +3,7 @@
 use helixfs_wire::{Handle, op};
 use nfsserve::nfs::nfsstat3;
 
-use super::Exchange;
+use super::exchange::Exchange;
 use super::wire::{self, Fault, put_optional_attributes};
 use crate::rpc::xdr::Decoder;
 
@@ -19,7 +19,7 @@ pub struct Arguments {
     directory: Handle,
     after: u64,
     room_for_names: u32,
-    /// For the whole reply.
+    /// The bytes that the whole reply may have.
     pub room: u32,
 }
 
