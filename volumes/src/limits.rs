@@ -25,8 +25,8 @@ pub const LOCKS: usize = 1 << 18;
 pub const LOCK_HOST_LENGTH: usize = 255;
 
 /// Tenants, which are rationed likewise, and the runs of one. A further run ends the oldest.
-pub const TENANTS: usize = 1 << 15;
-pub const RUNS_PER_TENANT: usize = 8;
+pub const CLIENT_LEASES: usize = 1 << 15;
+pub const RUNS_PER_CLIENT: usize = 8;
 /// The longest that a tenant is awaited after a start, whatever its term and however it goes on reclaiming.
 pub const GRACE: Duration = Duration::from_secs(600);
 /// The most of a gap between two sweeps that counts as tenants' silence. The rest was the server's own.
@@ -104,9 +104,9 @@ pub const KNOWN_FINDINGS: usize = 100;
 /// Of a longer path, a finding gives the end.
 pub const FINDING_PATH_BYTES: usize = 2048;
 /// Within so long, a volume mends itself so often for one object, and so often in all. Then it raises an alarm.
-pub const MENDING_PERIOD: Duration = Duration::from_secs(3600);
-pub const MENDINGS_PER_OBJECT: usize = 3;
-pub const MENDINGS: usize = 12;
+pub const REPAIR_PERIOD: Duration = Duration::from_secs(3600);
+pub const REPAIRS_PER_OBJECT: usize = 3;
+pub const REPAIRS: usize = 12;
 
 /// Volumes of one server. Each has four threads, and another if it has an archive.
 pub const VOLUMES: usize = 256;
@@ -132,8 +132,8 @@ pub const LOCATED_LEAVES: usize = 1024;
 /// Files whose last read is remembered.
 pub const READ_TIMES: usize = 1 << 17;
 /// Families that one survey picks for the archive, and how long its choice stands.
-pub const SURVEYED: usize = 1 << 18;
-pub const SURVEY_LIFETIME: Duration = Duration::from_secs(60);
+pub const ARCHIVE_CANDIDATES: usize = 1 << 18;
+pub const CANDIDATES_LIFETIME: Duration = Duration::from_secs(60);
 /// How often what has been moved into a pinned folder is brought back.
 pub const PIN_INTERVAL: Duration = Duration::from_secs(600);
 pub const ARCHIVE_INTERVAL: Duration = Duration::from_secs(1);
@@ -163,15 +163,15 @@ pub const PROBLEM_BYTES: usize = 1024;
 pub const SUPPLIED_EXTENTS: usize = 4;
 pub const SUPPLY_TIME: Duration = Duration::from_secs(5);
 /// Views that wait for a mirror's primary, and how long a request waits with them.
-pub const UNRECORDED_VIEWS: usize = 4096;
+pub const PENDING_VIEWS: usize = 4096;
 pub const VIEW_TIMEOUT: Duration = Duration::from_secs(5);
 /// How often a mirror looks whether its files are there, and how often it reads them all.
-pub const GLANCE_INTERVAL: Duration = Duration::from_secs(2);
-pub const AUDIT_INTERVAL: Duration = Duration::from_secs(24 * 3600);
+pub const MIRROR_INSPECTION_INTERVAL: Duration = Duration::from_secs(2);
+pub const MIRROR_SCRUB_INTERVAL: Duration = Duration::from_secs(24 * 3600);
 /// How long etcd's word holds that a volume with mirrors is the primary. A promotion waits it out.
 pub const PRIMARY_LEASE: Duration = Duration::from_secs(10);
 
 /// The latest requests whose ids are stored, to be recognised if they come again.
-pub const RECEIPTS: u64 = 8192;
+pub const REQUEST_IDS: u64 = 8192;
 /// How long they are recognised, counted from a start if there has been one since.
-pub const RECEIPT_LIFETIME: Duration = Duration::from_secs(600);
+pub const REQUEST_ID_LIFETIME: Duration = Duration::from_secs(600);

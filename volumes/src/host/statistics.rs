@@ -1,14 +1,14 @@
 //! How each volume of a server is doing, in numbers and fixed words. None of it names a file or holds a secret.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use helixfs_wire::{Health, PlainName, Quota, Result, Usage, VolumeId};
 
-use super::Host;
-use crate::Volume;
-use crate::identity::station;
+use super::registry::Registry;
+use crate::replication::LocalVolume;
+use crate::replication::role::moved_away;
+use crate::volume::Volume;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Condition {
@@ -72,33 +72,18 @@ pub struct Mirrored {
     pub lag: Option<Duration>,
 }
 
-impl Host {
-    /// Of its volumes and mirrors, by name. It waits for none of them.
-    pub fn statistics(&self) -> Vec<Statistics> {
-        let volumes = self.volumes.read().clone().into_iter().map(|(name, hosted)| {
-            let volume = hosted.serving();
-            let has_moved = volume.as_ref().is_err_and(|cause| *cause == station::elsewhere());
-            let absence = if has_moved { Condition::Moved } else { Condition::Down };
-            Statistics::new(name, hosted.id(), false, volume.map_err(|_| absence))
-        });
-        let mirrors = self.mirrors().into_iter().filter_map(|name| {
-            let mirror = self.mirror_named(&name)?;
-            Some(Statistics::new(
-                name,
-                Some(mirror.id()),
-                true,
-                mirror.volume().map_err(|_| Condition::NoCopy),
-            ))
-        });
-        let mut all = Vec::from_iter(volumes.chain(mirrors));
-        all.sort_by(|one, other| one.name.cmp(&other.name));
-        all
-    }
-
-    /// How many capabilities it has refused as not its administrator's.
-    pub fn refusals(&self) -> u64 {
-        self.refusals.count()
-    }
+pub fn of_all(registry: &Registry) -> Vec<Statistics> {
+    let volumes = registry.volumes.all().into_iter().map(|(name, hosted)| {
+        let absence = |cause| if cause == moved_away() { Condition::Moved } else { Condition::Down };
+        Statistics::new(name, hosted.id(), false, hosted.serving().map_err(absence))
+    });
+    let mirrors = registry.mirrors.list().into_iter().map(|mirror| {
+        let volume = mirror.volume().map_err(|_| Condition::NoCopy);
+        Statistics::new(mirror.name.clone(), Some(mirror.assignment.volume()), true, volume)
+    });
+    let mut all = Vec::from_iter(volumes.chain(mirrors));
+    all.sort_by(|one, other| one.name.cmp(&other.name));
+    all
 }
 
 impl Statistics {
@@ -122,22 +107,24 @@ impl Statistics {
         let volume = self.volume.as_ref()?;
         let (core, (usage, quota)) = (&volume.core, volume.usage().ok()?);
         let Health { findings, alarm, archive, mirrors, .. } = core.health().ok()?;
-        let (syncs, (instances, waiting_instances)) = (core.store.log.syncs(), core.instances.counts());
+        let (syncs, (instances, waiting_instances)) =
+            (core.store.log.syncs(), core.open.instances().counts());
+        let (read_bytes, written_bytes) = core.status.traffic();
         Some(Figures {
             usage,
             quota,
             free_bytes: core.store.log.free_bytes(),
-            read_bytes: core.read_bytes.load(Relaxed),
-            written_bytes: core.written_bytes.load(Relaxed),
+            read_bytes,
+            written_bytes,
             syncs: syncs.count,
             sync_time: syncs.time,
-            open_files: core.opens.count(),
-            byte_locks: core.opens.with_locks(|locks| locks.count()),
+            open_files: core.open.opens().count(),
+            byte_locks: core.open.opens().with_locks(|locks| locks.count()),
             instances,
             waiting_instances,
             in_doubt: core.store.read(|index| Ok(index.timeline.prepared)).ok()?,
             refusals: volume.refusals(),
-            faults: core.faults.count() + core.damaged_requests.load(Relaxed),
+            faults: core.maintenance.faults(),
             damaged: findings.iter().filter(|finding| finding.remedy.is_none()).count(),
             has_alarm: alarm.is_some(),
             archive: archive.map(|archive| Archived {

@@ -27,38 +27,39 @@ impl Duty {
 
     /// What calls for it, and how often it is done uncalled.
     fn schedule(self, core: &Core) -> (&Wakeup, Duration) {
+        let reclaimer = core.maintenance.reclaimer();
         match self {
             Self::Write => (&core.store.log.write_due, limits::CHECKPOINT_INTERVAL),
             Self::Sync => (&core.store.log.sync_due, limits::SYNC_INTERVAL),
             Self::Checkpoint => (&core.store.checkpoint_due, limits::CHECKPOINT_INTERVAL),
-            Self::Reclaim => (&core.reclaimer.due, limits::RECLAIM_INTERVAL),
+            Self::Reclaim => (&reclaimer.due, limits::RECLAIM_INTERVAL),
             Self::Archive => (&core.tier.due, limits::ARCHIVE_INTERVAL),
         }
     }
 
     /// `on_schedule` is set once per interval, however often the bell rings.
     fn perform(self, core: &Core, on_schedule: bool) -> Result<()> {
-        let log = &core.store.log;
+        let (log, reclaimer) = (&core.store.log, core.maintenance.reclaimer());
         match self {
             Self::Write => log.write(),
             Self::Sync if on_schedule => {
-                core.audit.sync();
+                core.authority.sync_audit();
                 log.sync().and_then(|()| log.raise_mark())
             }
             Self::Sync => log.sync(),
             Self::Checkpoint => core.store.checkpoint(),
             Self::Reclaim => {
                 if on_schedule {
-                    core.reclaimer.tick(&core.store);
+                    reclaimer.tick(&core.store);
                 }
                 if core.reclaim() {
-                    core.reclaimer.due.ring();
+                    reclaimer.due.ring();
                 }
                 Ok(())
             }
             Self::Archive => match core.tier.round(&core.store) {
                 Ok(true) => {
-                    core.reclaimer.due.ring();
+                    reclaimer.due.ring();
                     core.tier.due.ring();
                     Ok(())
                 }
@@ -106,7 +107,8 @@ fn serve(duty: Duty, core: &Core, stopping: &AtomicBool) {
         }
         // What has stopped the volume has been logged. Anything else is tried again.
         let passing = duty.perform(core, on_schedule).err().filter(|_| core.store.log.check_health().is_ok());
-        if let Some((error, total)) = passing.and_then(|error| Some((error, core.faults.record()?))) {
+        if let Some((error, total)) = passing.and_then(|error| Some((error, core.maintenance.note_fault()?)))
+        {
             let volume = core.store.log.segments.disk().label();
             tracing::error!(volume, %error, total, ?duty, "cannot do its background work, and will try again");
         }
@@ -115,16 +117,16 @@ fn serve(duty: Duty, core: &Core, stopping: &AtomicBool) {
 
 impl Drop for Background {
     fn drop(&mut self) {
-        self.core.checks.stop_and_wait();
+        self.core.maintenance.checks().stop_and_wait();
         self.stopping.store(true, SeqCst);
         self.threads.iter().for_each(|(duty, _)| duty.schedule(&self.core).0.ring());
         for (_, thread) in self.threads.drain(..) {
             // A panic has been reported by now, and the next start recovers as after any crash.
             let _ = thread.join();
         }
-        self.core.audit.sync();
+        self.core.authority.sync_audit();
         // A failure has been logged, and means only that the next start has more to do.
-        let _ = self.core.uses.store(&self.core.store);
+        let _ = self.core.authority.store_uses(&self.core.store);
         let _ = self.core.store.checkpoint().and_then(|()| self.core.store.log.raise_mark());
         self.core.store.log.close();
     }

@@ -1,33 +1,33 @@
 //! One open volume.
 
 mod background;
-mod opening;
+mod startup;
 
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
 use std::time::SystemTime;
 
 use background::Background;
 use helixfs_net::transport::KeyedServer;
-use helixfs_store::disk::{self, Disk, HostDisk};
-use helixfs_store::format::{CHECKED_FILE, OWNER_GRANT, ROOT, keys};
+use helixfs_store::disk::Disk;
+use helixfs_store::format::{OWNER_GRANT, ROOT, keys};
+use helixfs_store::{Store, Tuning};
 use helixfs_wire::{
-    Agent, CheckOptions, CheckState, Error, Finding, Fingerprint, GrantId, KeyPair, Pending, Quota, Refusal,
-    Result, Server, Token, Usage, VolumeId,
+    Agent, CheckOptions, CheckState, Error, Finding, Fingerprint, GrantId, KeyPair, Pending, PlainName,
+    Quota, Refusal, Result, Server, Token, Usage, VolumeId,
 };
 use parking_lot::Mutex;
 
+use crate::access::secrets;
 use crate::agent::{Core, VolumeAgent};
-use crate::check::progress::Checks;
-use crate::check::steps;
-use crate::healing::Spare;
-use crate::identity::secrets;
-use crate::objects::{Inode, usage_records};
-use crate::tier::Archive;
-use crate::transactions::unfinished;
-
-const CHECKED_LENGTH: u64 = 64;
+use crate::commits::unfinished;
+use crate::folder::lock_folder;
+use crate::fs::objects::{Inode, usage_records};
+use crate::maintenance::Maintenance;
+use crate::maintenance::archive::Archive;
+use crate::maintenance::check::{Checks, schedule, steps};
+use crate::maintenance::healer::Spare;
+use crate::replication::{LocalVolume, Replication};
 
 /// A volume that is open. It is also a [`Server`] that holds just itself.
 pub struct Volume {
@@ -36,6 +36,30 @@ pub struct Volume {
 }
 
 impl Volume {
+    fn new(core: Core) -> Self {
+        Self { core: Arc::new(core), background: Mutex::new(None) }
+    }
+
+    /// Opens the volume in a folder, or makes one if the folder is empty or missing.
+    pub fn open(folder: &Path) -> Result<Self> {
+        Self::open_folder(folder, Arc::default())
+    }
+
+    pub(crate) fn open_folder(folder: &Path, checks: Arc<Checks>) -> Result<Self> {
+        let volume = Self::new(startup::open(lock_folder(folder)?, Tuning::default(), checks)?);
+        if let Some(name) = folder.file_name().and_then(|name| name.to_str()?.parse::<PlainName>().ok()) {
+            volume.core.status.set_name(name);
+        }
+        volume.start()
+    }
+
+    /// Opens or makes a volume that does no work of its own until [`Volume::start`]. A simulation
+    /// calls [`Volume::sync`], [`Volume::checkpoint`] and [`Volume::reclaim`] instead, so that its
+    /// seed decides all that happens.
+    pub fn open_idle(disk: Arc<dyn Disk>, tuning: Tuning) -> Result<Self> {
+        startup::open(disk, tuning, Arc::default()).map(Self::new)
+    }
+
     /// Starts the threads that write, sync, checkpoint and reclaim. They end with the volume.
     pub fn start(self) -> Result<Self> {
         *self.background.lock() = Some(Background::start(&self.core)?);
@@ -44,19 +68,19 @@ impl Volume {
 
     /// Until it is closed, it acknowledges NFS's changes to names and attributes before they are stable.
     pub fn use_for_scratch(&self) {
-        self.core.is_scratch.store(true, SeqCst);
+        self.core.status.use_for_scratch();
     }
 
     /// From now on, cold data moves to the archive while the rest takes more than about half of `local_limit`.
     /// Only the first call counts.
     pub fn use_archive(&self, archive: Arc<dyn Archive>, local_limit: u64) -> Result<()> {
-        let is_new = self.core.tier.set(&self.core.store, archive, local_limit)?;
+        let is_new = self.core.tier.configure(&self.core.store, archive, local_limit)?;
         Ok(self.background.lock().as_mut().filter(|_| is_new).map_or(Ok(()), Background::start_archiving)?)
     }
 
     /// A secret that follows from the volume's own, to encrypt its archive with.
     pub fn archive_key(&self) -> [u8; 32] {
-        self.core.secrets.derived(b"helixfs archive")
+        self.core.authority.secrets().derived(b"helixfs archive")
     }
 
     /// Does one round of the archive's work, and says whether another would find more to do.
@@ -66,11 +90,7 @@ impl Volume {
 
     /// Blocks that fail their checksum are sought there.
     pub fn add_spare(&self, spare: Arc<dyn Spare>) {
-        self.core.healer.add(spare);
-    }
-
-    pub(crate) fn is_scratch(&self) -> bool {
-        self.core.is_scratch.load(SeqCst)
+        self.core.maintenance.healer().add(spare);
     }
 
     /// Of the volume in a folder, which may be open elsewhere, or damaged.
@@ -79,7 +99,7 @@ impl Volume {
     }
 
     pub fn key(&self) -> &KeyPair {
-        &self.core.key
+        self.core.authority.key()
     }
 
     /// The capability from which all others descend. Whoever can open the folder is the owner.
@@ -90,7 +110,7 @@ impl Volume {
     /// The token of any grant, which no request can ask for.
     pub fn token(&self, id: GrantId) -> Result<Token> {
         let grant = self.core.store.read(|index| index.get(&keys::grant(id)))?.ok_or(Error::NotFound)?;
-        Ok(self.core.sealer.token(id, &grant))
+        Ok(self.core.authority.sealer().token(id, &grant))
     }
 
     pub fn new_agent(&self) -> Arc<dyn Agent> {
@@ -99,7 +119,7 @@ impl Volume {
 
     /// How many capabilities have been refused since the volume was opened.
     pub fn refusals(&self) -> u64 {
-        self.core.refusals.count()
+        self.core.authority.refusals()
     }
 
     /// Makes all changes so far stable, and moves the high-water mark past them.
@@ -119,7 +139,7 @@ impl Volume {
 
     /// Checks it on this thread, while it goes on serving.
     pub fn check(&self, options: CheckOptions) -> Result<Vec<Finding>> {
-        self.core.checks.run(options, |progress| self.core.check(progress))
+        self.core.maintenance.checks().run(options, |progress| self.core.check(progress))
     }
 
     /// As [`Volume::check`], for a volume that is not open, and perhaps will not.
@@ -133,20 +153,13 @@ impl Volume {
         checks.start(options, move |progress| steps::check_closed(&disk, progress)).map(|_| checks)
     }
 
-    pub(crate) fn start_check(&self, options: CheckOptions) -> Result<CheckState> {
-        self.core.start_check(options)
-    }
-
     /// What [`Volume::note_scheduled_check`] was last told.
     pub fn last_scheduled_check(&self) -> Option<SystemTime> {
-        let text =
-            disk::read_start(self.core.store.log.segments.disk(), CHECKED_FILE, CHECKED_LENGTH).ok()?;
-        humantime::parse_rfc3339(str::from_utf8(&text).ok()?.trim()).ok()
+        schedule::last_check(self.store().log.segments.disk())
     }
 
     pub fn note_scheduled_check(&self, time: SystemTime) -> Result<()> {
-        let line = format!("{}\n", humantime::format_rfc3339_seconds(time));
-        Ok(disk::write_synced(self.core.store.log.segments.disk(), CHECKED_FILE, line.as_bytes())?)
+        schedule::note_check(self.store().log.segments.disk(), time)
     }
 
     pub fn usage(&self) -> Result<(Usage, Quota)> {
@@ -166,7 +179,7 @@ impl Volume {
             if !even_if_used && (has_more || Inode::load(index, ROOT)?.has_entries()) {
                 return Err(Error::NotEmpty);
             }
-            self.core.is_withdrawn.store(true, SeqCst);
+            self.core.status.withdraw();
             self.core.store.log.close();
             Ok(())
         })?;
@@ -174,47 +187,55 @@ impl Volume {
         Ok(())
     }
 
-    /// Stops for good, and has its clients look for the volume again.
-    pub(crate) fn leave(&self) {
-        self.core.station.leave(&self.core.store);
-        self.stop(&Error::Lapsed);
-    }
-
     fn stop(&self, cause: &Error) {
-        self.core.instances.held().iter().for_each(|instance| instance.end(cause.clone()));
+        self.core.open.instances().held().iter().for_each(|instance| instance.end(cause.clone()));
         drop(self.background.lock().take());
         // Agents may outlive it by a lease, and must not keep its space or its folder.
         self.core.store.log.segments.close_all();
         self.core.store.log.segments.disk().release();
     }
-
-    /// Another may be the primary, so clients should look there.
-    pub(crate) fn lacks_lease(&self) -> bool {
-        !self.core.station.is_yielded() && self.core.station.require_lease().is_err()
-    }
-
-    pub(crate) fn term(&self) -> Result<u64> {
-        Ok(self.core.store.read(|index| index.get_or_default(&keys::term_state()))?.term)
-    }
 }
 
-pub fn lock_folder(folder: &Path) -> Result<Arc<dyn Disk>> {
-    Ok(Arc::new(HostDisk::open(folder).map_err(|error| Error::Invalid(error.to_string()))?))
+impl LocalVolume for Volume {
+    fn open_copy(disk: Arc<dyn Disk>, checks: Arc<Checks>) -> Result<Self> {
+        Self::new(startup::open_copy(disk, checks)?).start()
+    }
+
+    fn id(&self) -> VolumeId {
+        self.core.authority.id()
+    }
+
+    fn store(&self) -> &Store {
+        &self.core.store
+    }
+
+    fn maintenance(&self) -> &Maintenance {
+        &self.core.maintenance
+    }
+
+    fn replication(&self) -> &Replication {
+        &self.core.replication
+    }
+
+    fn start_check(&self, options: CheckOptions) -> Result<CheckState> {
+        self.core.start_check(options)
+    }
+
+    fn leave(&self) {
+        self.replication().role().leave(self.store());
+        self.stop(&Error::Lapsed);
+    }
 }
 
 impl Server for Volume {
     fn agent(&self, volume: VolumeId) -> Pending<'_, Result<Arc<dyn Agent>>> {
-        let agent = if volume == self.core.key.id() {
-            Ok(self.new_agent())
-        } else {
-            Err(Refusal::UnknownVolume.into())
-        };
-        Box::pin(std::future::ready(agent))
+        let agent = (volume == self.id()).then(|| self.new_agent());
+        Box::pin(std::future::ready(agent.ok_or(Refusal::UnknownVolume.into())))
     }
 }
 
 impl KeyedServer for Volume {
     fn key_of(&self, id: Option<Fingerprint>) -> Option<KeyPair> {
-        (id == Some(self.core.key.id())).then(|| self.core.key.clone())
+        (id == Some(self.id())).then(|| self.key().clone())
     }
 }

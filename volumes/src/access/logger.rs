@@ -1,0 +1,154 @@
+//! The logger: the task that checks passwords, at a pace and in a memory that no client can raise.
+
+use std::hash::BuildHasher;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use argon2::{Algorithm, Argon2, Params, Version};
+use helixfs_net::pipeline::Source;
+use helixfs_store::format::PasswordHash;
+use helixfs_wire::{Caller, Error, Password, PlainName, Result, Seal};
+use tokio::sync::{Mutex, Semaphore, mpsc, oneshot};
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep_until};
+
+use super::audit::{Audit, Event};
+use crate::limits;
+
+/// Each hash takes its memory only while it holds one of these, whatever its volume.
+static HASHERS: Semaphore = Semaphore::const_new(limits::PASSWORD_HASHERS);
+
+/// Its task starts with the first attempt, and ends with it.
+pub struct Logger {
+    audit: Arc<Audit>,
+    attempts: OnceLock<mpsc::Sender<Attempt>>,
+}
+
+struct Attempt {
+    caller: Caller,
+    user: Option<(PlainName, PasswordHash)>,
+    password: Password,
+    decision: oneshot::Sender<Result<()>>,
+}
+
+impl Logger {
+    pub fn new(audit: Arc<Audit>) -> Self {
+        Self { audit, attempts: OnceLock::new() }
+    }
+
+    /// A user who does not exist takes as long, and gets the same answer, as a wrong password.
+    pub async fn check(
+        &self,
+        caller: &Caller,
+        user: Option<(PlainName, PasswordHash)>,
+        password: Password,
+    ) -> Result<()> {
+        let attempts = self.attempts.get_or_init(|| {
+            let (attempts, queued) = mpsc::channel(limits::LOGINS_PER_NETWORK);
+            tokio::spawn(run(queued, Arc::clone(&self.audit)));
+            attempts
+        });
+        let (decision, decided) = oneshot::channel();
+        attempts
+            .send(Attempt { caller: caller.clone(), user, password, decision })
+            .await
+            .map_err(|_| too_many_logins())?;
+        decided.await.map_err(|_| too_many_logins())?
+    }
+}
+
+fn too_many_logins() -> Error {
+    Error::too_many("logins at once; try again in a moment")
+}
+
+/// Clients that share one of these take turns, and share their failures.
+struct Lane {
+    capacity: Semaphore,
+    penalty: Mutex<Penalty>,
+}
+
+struct Penalty {
+    failures: u32,
+    until: Instant,
+}
+
+async fn run(mut queued: mpsc::Receiver<Attempt>, audit: Arc<Audit>) {
+    let lane = |_| {
+        let penalty = Mutex::new(Penalty { failures: 0, until: Instant::now() });
+        Arc::new(Lane { capacity: Semaphore::new(limits::LOGINS_PER_NETWORK), penalty })
+    };
+    let lanes: Vec<_> = (0..limits::LOGIN_LANES).map(lane).collect();
+    let (scatter, mut running) = (std::hash::RandomState::new(), JoinSet::new());
+    while let Some(attempt) = queued.recv().await {
+        while running.try_join_next().is_some() {}
+        let network = Source::of(attempt.caller.address.or(attempt.caller.gateway));
+        let lane = Arc::clone(&lanes[scatter.hash_one(network) as usize % lanes.len()]);
+        let audit = Arc::clone(&audit);
+        // It runs to its end, so that hanging up spares a client neither the delay nor the record.
+        running.spawn(async move {
+            let decision = verify(&lane, &attempt, &audit).await;
+            attempt.decision.send(decision).is_ok()
+        });
+    }
+}
+
+async fn verify(lane: &Lane, attempt: &Attempt, audit: &Audit) -> Result<()> {
+    let _permit = lane.capacity.try_acquire().map_err(|_| too_many_logins())?;
+    let mut penalty = lane.penalty.lock().await;
+    let stored = attempt.user.as_ref().map(|(_, stored)| *stored);
+    let derived = derive(attempt.password.clone(), stored.unwrap_or(settings([0; 16]))).await?;
+    if stored.is_some_and(|stored| stored.digest == derived.digest) {
+        return Ok(());
+    }
+    audit.record(
+        &attempt.caller,
+        Event::LoginFailed { user: attempt.user.as_ref().map(|(name, _)| name.clone()) },
+    );
+    let earlier = if penalty.until.elapsed() < limits::LOGIN_FAILURES_KEPT { penalty.failures } else { 0 };
+    *penalty = Penalty { failures: earlier.saturating_add(1), until: Instant::now() + delay_after(earlier) };
+    sleep_until(penalty.until).await;
+    Err(Error::LoginFailed)
+}
+
+fn delay_after(earlier_failures: u32) -> Duration {
+    let [first, longest] = limits::LOGIN_DELAYS;
+    first.saturating_mul(2_u32.saturating_pow(earlier_failures)).min(longest)
+}
+
+/// The `argon2` crate's default cost. No password has this digest.
+pub fn settings(salt: [u8; 16]) -> PasswordHash {
+    PasswordHash { memory_kib: 19 << 10, passes: 2, salt, digest: [Seal([0; 16]); 2] }
+}
+
+pub async fn hash(password: &Password) -> Result<PasswordHash> {
+    derive(password.clone(), settings(helixfs_wire::random()?)).await
+}
+
+/// `like`, with the digest that `password` has under its settings.
+async fn derive(password: Password, like: PasswordHash) -> Result<PasswordHash> {
+    let derive = move || {
+        let mut digest = [[0; 16]; 2];
+        let params = Params::new(like.memory_kib, like.passes, 1, None)?;
+        let argon2 = Argon2::new(Algorithm::Argon2id, Version::V0x13, params);
+        argon2.hash_password_into(password.reveal(), &like.salt, digest.as_flattened_mut())?;
+        Ok::<_, argon2::Error>(PasswordHash { digest: digest.map(Seal), ..like })
+    };
+    // On a task of its own, so that a request which stands still keeps no permit from others.
+    let derived = tokio::spawn(async {
+        let _permit = HASHERS.acquire().await;
+        tokio::task::spawn_blocking(derive).await
+    });
+    let derived = derived.await.flatten().map_err(|_| Error::Unreachable("the server is stopping".into()))?;
+    derived.map_err(|error| Error::Invalid(format!("cannot hash the password: {error}")))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_delay_doubles_up_to_a_bound() {
+        let delays = [0, 1, 2, 3, 4, u32::MAX].map(|failures| delay_after(failures).as_millis());
+        assert_eq!(delays, [250, 500, 1000, 2000, 2000, 2000]);
+    }
+}

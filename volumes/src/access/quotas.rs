@@ -1,0 +1,103 @@
+//! A quota limits what lies below a grant's root, and binds only those who come through that grant.
+//! The volume's is the owner's, and a user's is that of their standing grant.
+
+use helixfs_store::Transaction;
+use helixfs_store::format::{Grant, SCRATCH, Tree, keys};
+use helixfs_store::index::Index;
+use helixfs_wire::{Error, GrantId, ObjectId, Quota, Result, Usage};
+
+use super::lineage::Lineage;
+use crate::fs::directories;
+use crate::fs::objects::{Inode, forks, usage_records};
+use crate::limits;
+
+/// The quotas that bind a request, with the usage that each had when it started.
+#[derive(Clone, Default)]
+pub struct Gauges(Vec<Gauge>);
+
+#[derive(Clone, Copy)]
+pub struct Gauge {
+    /// The gauge of scratch copies has none.
+    grant: Option<GrantId>,
+    tree: Tree,
+    root: ObjectId,
+    pub quota: Quota,
+    pub usage: Usage,
+}
+
+impl Gauges {
+    pub fn read(index: &Index<'_>, lineage: &Lineage) -> Result<Self> {
+        let limited = lineage.members().filter(|(_, grant)| grant.terms.quota != Quota::NONE);
+        let gauges = limited.map(|(id, grant)| {
+            let Grant { tree, root, .. } = *grant;
+            Ok(Gauge {
+                grant: Some(id),
+                tree,
+                root,
+                quota: grant.terms.quota,
+                usage: usage_of(index, id, grant)?,
+            })
+        });
+        gauges.collect::<Result<_>>().map(Self)
+    }
+
+    /// Adds the volume's one limit on the copies of those who may not write.
+    pub fn with_scratch(mut self, index: &Index<'_>) -> Result<Self> {
+        let quota = Quota { bytes: Some(limits::SCRATCH_BYTES), objects: None };
+        self.0.push(Gauge {
+            grant: None,
+            tree: index.tree,
+            root: SCRATCH,
+            quota,
+            usage: held_in(index, SCRATCH)?,
+        });
+        Ok(self)
+    }
+
+    /// A file with several names counts under one of them. Before it is saved, this makes that a
+    /// name which the quotas cover, so that it cannot grow unseen.
+    pub fn bring_in(&self, transaction: &mut Transaction<'_>, file: &mut Inode) -> Result<()> {
+        self.0.iter().try_for_each(|gauge| directories::prefer_place_below(transaction, file, gauge.root))
+    }
+
+    /// Fails if the changes since have taken any of them past its limit, or further past it.
+    pub fn check(&self, index: &Index<'_>) -> Result<()> {
+        for gauge in &self.0 {
+            let forked = gauge.grant.map(|grant| forked_from(index, grant, gauge.tree)).transpose()?;
+            let usage = held_in(&index.of(gauge.tree), gauge.root)? + forked.unwrap_or_default();
+            if !gauge.quota.allows(gauge.usage, usage) {
+                return Err(Error::QuotaExceeded);
+            }
+        }
+        Ok(())
+    }
+
+    /// Those in which `inode` counts. Beyond a link, that leaves out the ones from before it.
+    pub fn around(self, index: &Index<'_>, inode: &Inode) -> Result<Vec<Gauge>> {
+        let mut around = Vec::new();
+        for gauge in self.0 {
+            let counts =
+                gauge.root == inode.id || usage_records::counts_in(index, inode.account, gauge.root)?;
+            around.extend(counts.then_some(gauge));
+        }
+        Ok(around)
+    }
+}
+
+/// What a grant's share holds, with what the forks that were made from it have added.
+pub fn usage_of(index: &Index<'_>, id: GrantId, grant: &Grant) -> Result<Usage> {
+    Ok(held_in(&index.of(grant.tree), grant.root)? + forked_from(index, id, grant.tree)?)
+}
+
+/// Within a fork, its own tallies have counted that.
+fn forked_from(index: &Index<'_>, grant: GrantId, tree: Tree) -> Result<Usage> {
+    if tree == Tree::Live { forks::usage(index, grant) } else { Ok(Usage::default()) }
+}
+
+fn held_in(index: &Index<'_>, root: ObjectId) -> Result<Usage> {
+    match Inode::find(index, root)? {
+        Some(inode) if inode.is_directory() => usage_records::usage_below(index, root),
+        None if root == SCRATCH => Ok(index.get_or_default(&keys::usage_record(root))?.usage),
+        inode => Ok(inode.map(|inode| inode.usage()).unwrap_or_default()),
+    }
+}

@@ -1,0 +1,90 @@
+//! The two files that hold the keys of a volume, or of a server.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+
+use helixfs_store::Store;
+use helixfs_store::disk::{self, Disk};
+use helixfs_store::format::{SERVER_FILES, Secrets, UNFINISHED_FILE, UNFINISHED_SERVER_FILE, VOLUME_FILES};
+use helixfs_wire::{Error, KeyPair, Result};
+
+fn read_one(disk: &dyn Disk, file: &str) -> Result<Secrets> {
+    let bytes = disk::read_start(disk, file, Secrets::READ_LIMIT);
+    Secrets::decode(
+        &bytes.map_err(|error| Error::Damaged(format!("the file `{file}` cannot be read: {error}")))?,
+        file,
+    )
+}
+
+/// One file of a later format is enough, as its upgrade may have been cut short.
+pub fn refuse_newer(disk: &dyn Disk, files: &[&str]) -> Result<()> {
+    let mut failures = files.iter().filter_map(|file| read_one(disk, file).err());
+    failures.find(|failure| !matches!(failure, Error::Damaged(_))).map_or(Ok(()), Err)
+}
+
+pub fn read(disk: &dyn Disk, [file, copy]: [&str; 2]) -> Result<Secrets> {
+    refuse_newer(disk, &[file, copy])?;
+    read_one(disk, file).or_else(|error| read_one(disk, copy).map_err(|_| error))
+}
+
+fn read_path(path: &Path) -> Result<Secrets> {
+    let mut bytes = Vec::new();
+    File::open(path)?.take(Secrets::READ_LIMIT).read_to_end(&mut bytes)?;
+    Secrets::decode(&bytes, &path.file_name().unwrap_or_default().to_string_lossy())
+}
+
+/// It needs no lock on the folder.
+pub fn key_in(folder: &Path) -> Option<KeyPair> {
+    let secrets = VOLUME_FILES.iter().find_map(|file| read_path(&folder.join(file)).ok())?;
+    KeyPair::from_seed(&secrets.identity).ok()
+}
+
+/// Makes a volume of an empty folder.
+pub fn read_or_make(disk: &dyn Disk) -> Result<Secrets> {
+    let names = disk.names()?;
+    let has = |wanted: &str| names.iter().any(|name| name == wanted);
+    if VOLUME_FILES.into_iter().any(has) {
+        return read(disk, VOLUME_FILES);
+    }
+    // The second name is what a file system leaves at its own top.
+    if !has(UNFINISHED_FILE) && names.iter().any(|name| name != "lost+found") {
+        return Err(Error::Invalid(format!(
+            "the folder is not empty and has no file `{}`; restore that file, or choose another folder",
+            VOLUME_FILES[0]
+        )));
+    }
+    refuse_newer(disk, &[UNFINISHED_FILE])?;
+    let secrets = Secrets::generate()?;
+    disk::write_synced(disk, UNFINISHED_FILE, &secrets.encode())?;
+    disk.sync_names()?;
+    Store::create(disk)?;
+    disk.sync_names()?;
+    disk.rename(UNFINISHED_FILE, VOLUME_FILES[0])?;
+    disk.sync_names()?;
+    repair(disk, VOLUME_FILES, &secrets).map(|_| secrets)
+}
+
+/// A server's own, in its folder of volumes.
+pub fn read_or_make_for_server(disk: &dyn Disk) -> Result<Secrets> {
+    if !disk::has_any(disk, &SERVER_FILES)? {
+        disk::write_synced(disk, UNFINISHED_SERVER_FILE, &Secrets::generate()?.encode())?;
+        disk.rename(UNFINISHED_SERVER_FILE, SERVER_FILES[0])?;
+    }
+    let secrets = read(disk, SERVER_FILES).map_err(|error| match error {
+        Error::Damaged(cause) => Error::Damaged(format!(
+            "{cause}, and its copy is no better; delete both to give the server a new key, which changes no volume or share"
+        )),
+        error => error,
+    })?;
+    repair(disk, SERVER_FILES, &secrets).map(|_| secrets)
+}
+
+/// Writes each file that does not hold them, and returns its name.
+pub fn repair(disk: &dyn Disk, files: [&'static str; 2], secrets: &Secrets) -> Result<Vec<&'static str>> {
+    let bytes = secrets.encode();
+    let damaged = files.into_iter().filter(|file| !read_one(disk, file).is_ok_and(|it| it.encode() == bytes));
+    let repair =
+        |file| disk::write_synced(disk, file, &bytes).and_then(|()| disk.sync_names()).map(|()| file);
+    Ok(damaged.map(repair).collect::<Result<_, _>>()?)
+}

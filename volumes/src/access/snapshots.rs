@@ -1,0 +1,64 @@
+//! Snapshots: pinned epochs with names.
+
+use helixfs_store::format::{Epoch, Rewind, Snapshot, keys};
+use helixfs_store::index::{Index, Until};
+use helixfs_store::{Transaction, history};
+use helixfs_wire::{Error, PlainName, Result};
+
+use crate::limits;
+
+pub fn find(index: &Index<'_>, name: &[u8]) -> Result<Option<Epoch>> {
+    index.get(&keys::snapshot_named(name))
+}
+
+pub fn list(index: &Index<'_>, from: Epoch, limit: usize) -> Result<Vec<(Epoch, Snapshot)>> {
+    let records = index.scan(&keys::snapshot(from), Until::EndOfTable, limit)?;
+    Ok(records.into_iter().map(|(key, snapshot)| (Epoch(key.id), snapshot)).collect())
+}
+
+/// An epoch cannot end while the records still differ from what a restore has made them read as.
+pub fn freeze(transaction: &mut Transaction<'_>) -> Result<Epoch> {
+    if transaction.timeline.rewind.is_some() { Err(Error::Restoring) } else { history::freeze(transaction) }
+}
+
+/// Freezes the tree for a snapshot of this name, which must be free until [`create`] or an unpin.
+pub fn prepare(transaction: &mut Transaction<'_>, name: &PlainName) -> Result<Epoch> {
+    if find(transaction, name.as_str().as_bytes())?.is_some() {
+        return Err(Error::Exists);
+    }
+    if transaction.get_or_default(&keys::snapshots())?.count >= limits::SNAPSHOTS {
+        return Err(Error::too_many("snapshots; delete some first"));
+    }
+    freeze(transaction)
+}
+
+pub fn create(transaction: &mut Transaction<'_>, epoch: Epoch, snapshot: &Snapshot) -> Result<()> {
+    transaction.put(keys::snapshot_named(snapshot.name.as_str().as_bytes()), &epoch)?;
+    transaction.put(keys::snapshot(epoch), snapshot)?;
+    count(transaction, 1)
+}
+
+pub fn delete(transaction: &mut Transaction<'_>, name: &PlainName) -> Result<()> {
+    let epoch = find(transaction, name.as_str().as_bytes())?.ok_or(Error::NotFound)?;
+    transaction.remove(keys::snapshot_named(name.as_str().as_bytes()))?;
+    transaction.remove(keys::snapshot(epoch))?;
+    transaction.note_revocation();
+    count(transaction, -1)?;
+    history::unpin(transaction, epoch)
+}
+
+/// The live tree reads as the snapshot from now on. The reclaimer does the rest.
+pub fn restore(transaction: &mut Transaction<'_>, name: &PlainName) -> Result<()> {
+    let to = find(transaction, name.as_str().as_bytes())?.ok_or(Error::NotFound)?;
+    // With the last epoch pinned, what the restore displaces goes to the past, and is freed from there.
+    let since = freeze(transaction)?.next();
+    history::pin(transaction, to)?;
+    transaction.change_timeline(|timeline| timeline.rewind = Some(Rewind { to, since }))
+}
+
+fn count(transaction: &mut Transaction<'_>, change: i64) -> Result<()> {
+    let mut snapshots = transaction.get_or_default(&keys::snapshots())?;
+    snapshots.count = snapshots.count.saturating_add_signed(change);
+    snapshots.changed = transaction.now.max(snapshots.changed.successor());
+    transaction.put(keys::snapshots(), &snapshots)
+}

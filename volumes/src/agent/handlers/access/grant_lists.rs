@@ -1,0 +1,84 @@
+//! Requests that describe grants.
+
+use helixfs_store::format::{Tree, keys};
+use helixfs_store::index::Index;
+use helixfs_wire::limits::LISTING_PAGE;
+use helixfs_wire::{GrantId, GrantInfo, ObjectId, Result, Rights, Role, Standing, op};
+
+use crate::access::{grants, quotas};
+use crate::agent::request::{Call, Scope, checked, paths};
+use crate::fs::directories;
+use crate::fs::objects::{Inode, forks};
+use crate::limits;
+
+pub fn list(call: Call<'_>, op: &op::ListGrants) -> Result<(Vec<GrantInfo>, Option<GrantId>)> {
+    checked::read_by_token(call, &op.token, |index, scope| {
+        let top = paths::resolve(index, &mut scope.clone(), &op.path)?.id;
+        let ids = grants::descendants(index, scope.giver(), op.after, LISTING_PAGE)?;
+        let (mut page, mut path_bytes) = (Vec::new(), 0);
+        for &id in &ids {
+            let info = describe(index, &scope, id)?;
+            // A grant whose root has gone is listed at the top, so that it can be found and revoked.
+            let below = |root: Inode| directories::is_within(index, &root, top);
+            if top == scope.view.root() || Inode::find(index, info.root)?.map_or(Ok(false), below)? {
+                path_bytes += info.path.iter().chain(&info.link_path).map(Vec::len).sum::<usize>();
+                page.push(info);
+            }
+            if path_bytes > limits::PAGE_PATH_BYTES {
+                return Ok((page, Some(id)));
+            }
+        }
+        Ok((page, ids.last().copied().filter(|_| ids.len() == LISTING_PAGE)))
+    })
+}
+
+fn describe(index: &Index<'_>, scope: &Scope<'_>, id: GrantId) -> Result<GrantInfo> {
+    let grant = index.require(&keys::grant(id))?;
+    let snapshot =
+        if let Tree::Past(epoch) = grant.tree { Some(index.get(&keys::snapshot(epoch))?) } else { None };
+    Ok(GrantInfo {
+        id,
+        parent: grant.parent.unwrap_or(id),
+        path: path_of(&index.of(grant.tree), scope, grant.root)?,
+        snapshot: snapshot.flatten().map(|snapshot| snapshot.name),
+        link_path: if let Role::Link(entry) = grant.role { path_of(index, scope, entry)? } else { None },
+        last_used: scope.call.core.authority.last_use(index, id)?,
+        via: grant.via,
+        role: grant.role,
+        root: grant.root,
+        created: grant.created,
+        terms: grant.terms,
+        non_exhaustive: (),
+    })
+}
+
+/// From the root of the share, if the object is in it and its names may be read.
+pub fn path_of(index: &Index<'_>, scope: &Scope<'_>, object: ObjectId) -> Result<Option<Vec<u8>>> {
+    let top = scope.view.root();
+    match Inode::find(index, object)? {
+        Some(inode) if object == top || scope.rights.contains(Rights::READ) => {
+            directories::path_from(index, top, &inode)
+        }
+        _ => Ok(None),
+    }
+}
+
+pub fn standing(call: Call<'_>, op: &op::GetStanding) -> Result<Standing> {
+    checked::read_by_token(call, &op.token, |index, scope| {
+        let (lineage, giver) = (&scope.view.lineage, scope.giver());
+        Ok(Standing {
+            giver,
+            login: lineage.user().filter(|_| giver != op.token.grant).cloned(),
+            rights: scope.rights,
+            expires: lineage.expiry(),
+            user: scope.view.fixed_user(),
+            history: scope.view.has_history(),
+            usage: quotas::usage_of(index, giver, lineage.member(giver)?)?,
+            fork: matches!(lineage.grant().role, Role::Fork(_))
+                .then(|| forks::usage(index, giver))
+                .transpose()?,
+            quota: lineage.member(giver)?.terms.quota,
+            non_exhaustive: (),
+        })
+    })
+}

@@ -1,0 +1,70 @@
+//! The folder `.snapshots`, and the requests that list, delete and restore snapshots.
+
+use helixfs_store::Transaction;
+use helixfs_store::format::{Epoch, Snapshot, Tree, Version};
+use helixfs_wire::limits::LISTING_PAGE;
+use helixfs_wire::{Error, GrantId, Result, Rights, SnapshotInfo, op};
+
+use crate::access::audit::Event;
+use crate::access::snapshots;
+use crate::agent::request::{Call, Growth, checked};
+use crate::commits::in_doubt;
+
+pub fn list(call: Call<'_>, op: &op::ListSnapshots) -> Result<(Vec<SnapshotInfo>, Option<u64>)> {
+    checked::read_by_token(call, &op.token, |index, scope| {
+        scope.view.require_history()?;
+        in_doubt::require_tree(index, Tree::Live)?;
+        let mut page = snapshots::list(index, Epoch(op.from), LISTING_PAGE + 1)?;
+        let next = page.get(LISTING_PAGE).map(|(epoch, _)| epoch.0);
+        page.truncate(LISTING_PAGE);
+        let describe = |(Epoch(number), snapshot): (Epoch, Snapshot)| SnapshotInfo {
+            number,
+            name: snapshot.name,
+            created: snapshot.created,
+            non_exhaustive: (),
+        };
+        Ok((page.into_iter().map(describe).collect(), next))
+    })
+}
+
+/// The caller has checked that this is allowed, and has pinned the epoch.
+pub fn create(
+    call: Call<'_>,
+    transaction: &mut Transaction<'_>,
+    by: GrantId,
+    epoch: Epoch,
+    snapshot: Snapshot,
+) -> Result<()> {
+    snapshots::create(transaction, epoch, &snapshot)?;
+    call.audit(Event::Snapshot { by, name: snapshot.name });
+    Ok(())
+}
+
+pub async fn delete(call: Call<'_>, op: &op::DeleteSnapshot) -> Result<()> {
+    checked::change_by_token(call, &op.token, Growth::None, |transaction, scope| {
+        scope.require_administrator()?;
+        call.audit(Event::SnapshotDeleted { by: scope.giver(), name: op.name.clone() });
+        snapshots::delete(transaction, &op.name)
+    })
+    .await?;
+    call.core.maintenance.reclaimer().due.ring();
+    Ok(())
+}
+
+pub async fn restore(call: Call<'_>, op: &op::RestoreSnapshot) -> Result<()> {
+    checked::change_by_token(call, &op.token, Growth::None, |transaction, scope| {
+        scope.require_administrator()?;
+        scope.require(Rights::READ | Rights::WRITE | Rights::LINK | Rights::UNLINK)?;
+        in_doubt::require_none(transaction)?;
+        snapshots::restore(transaction, &op.name)?;
+        call.audit(Event::Restore { by: scope.giver(), name: op.name.clone() });
+        call.opens().forget_unlinking(Version::LIVE);
+        let held = call.instances().held().into_iter();
+        held.filter(|instance| instance.tree == Tree::Live)
+            .for_each(|instance| instance.end(Error::LockBroken));
+        Ok(())
+    })
+    .await?;
+    call.core.maintenance.reclaimer().due.ring();
+    Ok(())
+}

@@ -1,0 +1,127 @@
+//! What it means to prepare: the steps are tried, and taken back. What they changed is stored as edits
+//! and locked, so that applying those later needs no capability and cannot be refused.
+
+use std::collections::BTreeMap;
+
+use helixfs_store as store;
+use helixfs_store::Transaction;
+use helixfs_store::format::{PrepareRecord, RawKey, Snapshot, Tree, Version, keys};
+use helixfs_wire::op::Step;
+use helixfs_wire::{Error, GrantId, Outcome, Result, Unfinished};
+
+use super::{merge, steps};
+use crate::access::snapshots;
+use crate::agent::handlers::access::history;
+use crate::agent::request::{Call, entries};
+use crate::commits::edits::Image;
+use crate::commits::in_doubt::Locker;
+use crate::commits::{in_doubt, unfinished};
+use crate::fs::content;
+use crate::fs::objects::forks;
+
+pub fn make(
+    call: Call<'_>,
+    transaction: &mut Transaction<'_>,
+    record: &Unfinished,
+    steps: &[Step],
+) -> Result<()> {
+    if transaction.get(&keys::in_doubt(Some(record.id)))?.is_some() {
+        return Err(Error::Exists);
+    }
+    in_doubt::require_tree(transaction, Tree::Live)?;
+    steps::take(call, transaction, steps)?;
+    let mut images = Vec::new();
+    for (tree, changed) in changed_trees(transaction)? {
+        images.push((tree, Image::take(&transaction.of(tree), &changed)?));
+    }
+    call.roll_back(transaction);
+
+    let (mut prepare, mut locker) =
+        (PrepareRecord::default(), Locker { holder: record.id, taken: Vec::new() });
+    for (tree, image) in images {
+        let edits = image.edits_since(&transaction.of(tree))?;
+        transaction.within(tree, |transaction| locker.lock_edits(transaction, &edits))?;
+        edits.contents().try_for_each(|content| content::share(transaction, content).map(drop))?;
+        prepare.edits.extend((!edits.is_empty()).then_some((tree, edits)));
+    }
+    for step in steps {
+        match step {
+            Step::Merge { fork, .. } => {
+                locker.lock_tree(transaction, transaction.require(&keys::grant(*fork))?.tree)?;
+                prepare.merged_forks.push(*fork);
+            }
+            Step::Snapshot { name, .. } => {
+                locker.lock_tree(transaction, Tree::Live)?;
+                prepare.snapshots.push((name.clone(), snapshots::prepare(transaction, name)?));
+            }
+            Step::Instance(_) | Step::Edit { .. } => {}
+        }
+    }
+    // Those who only read have nothing to promise, and so cannot hold anything up.
+    if prepare.edits.is_empty() && locker.taken.is_empty() {
+        return Ok(());
+    }
+    transaction.change_timeline(|timeline| timeline.prepared = timeline.prepared.saturating_add(1))?;
+    transaction.put(keys::promise(record.id), &PrepareRecord { locks: locker.taken, ..prepare })?;
+    unfinished::add(transaction, keys::in_doubt(Some(record.id)), record.clone())
+}
+
+/// A fork that the steps have merged is left out, as it is gone.
+fn changed_trees(transaction: &Transaction<'_>) -> Result<Vec<(Tree, Vec<RawKey>)>> {
+    let mut by_version = BTreeMap::<_, Vec<_>>::new();
+    for key in
+        transaction.changed_keys().into_iter().filter(|key| key.is_of_tree() && key.version != Version::PAST)
+    {
+        by_version.entry(key.version).or_default().push(key.as_live());
+    }
+    let mut trees = Vec::new();
+    for (version, changed) in by_version {
+        let tree = match version {
+            Version::LIVE => Some(Tree::Live),
+            Version(fork) => transaction.get(&keys::grant(GrantId(fork)))?.map(|grant| grant.tree),
+        };
+        trees.extend(tree.map(|tree| (tree, changed)));
+    }
+    Ok(trees)
+}
+
+/// Keeps or withdraws the promise of a transaction in doubt.
+pub fn settle(
+    call: Call<'_>,
+    transaction: &mut Transaction<'_>,
+    record: &Unfinished,
+    outcome: Outcome,
+) -> Result<()> {
+    let PrepareRecord { edits, merged_forks, snapshots, locks } =
+        transaction.require(&keys::promise(record.id))?;
+    in_doubt::unlock(transaction, locks)?;
+    transaction.remove(keys::promise(record.id))?;
+    unfinished::remove(transaction, keys::in_doubt(Some(record.id)))?;
+    transaction.change_timeline(|timeline| timeline.prepared = timeline.prepared.saturating_sub(1))?;
+    for (tree, edits) in edits {
+        if outcome == Outcome::Commit && forks::is_live(transaction, tree)? {
+            let stuck = transaction
+                .within(tree, |transaction| entries::apply(transaction, call, record.by, &edits))?;
+            stuck.map_or(Ok(()), |_| Err(Error::Damaged("a promised move would make a loop".into())))?;
+        }
+        edits.contents().try_for_each(|content| content::discard(transaction, content))?;
+    }
+    if outcome == Outcome::Commit {
+        merged_forks
+            .into_iter()
+            .try_for_each(|fork| merge::end_merged(transaction, call, record.by, fork))?;
+    }
+    for (name, epoch) in snapshots {
+        match outcome {
+            Outcome::Commit => history::create(
+                call,
+                transaction,
+                record.by,
+                epoch,
+                Snapshot { name, created: record.since },
+            )?,
+            Outcome::Abort => store::history::unpin(transaction, epoch)?,
+        }
+    }
+    Ok(())
+}

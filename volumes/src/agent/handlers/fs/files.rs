@@ -1,0 +1,200 @@
+//! Requests on a file's content.
+
+use bytes::Bytes;
+use helixfs_store::Transaction;
+use helixfs_store::format::{BLOCK, keys};
+use helixfs_store::waiting::off_thread;
+use helixfs_wire::op::{self, Durability};
+use helixfs_wire::{Access, Attributes, Change, Error, Kind, Mode, Result, WriteEpoch, limits};
+
+use crate::agent::request::{Call, Growth, Scope, checked, rights_for};
+use crate::fs::content;
+use crate::fs::content::Reading;
+use crate::fs::directories::locations::Subject;
+use crate::fs::objects::{Inode, posix, xattrs};
+
+pub async fn open(call: Call<'_>, op: &op::Open) -> Result<(WriteEpoch, Option<Change>, Attributes)> {
+    if !op.truncate {
+        return checked::read(call, &op.object, |index, scope, inode| {
+            require_opening(scope, &inode, op.opening.access, op.again)?;
+            scope
+                .open(index, &inode, op.opening)
+                .map(|()| (call.core.write_epoch, None, scope.attributes(&inode)))
+        });
+    }
+    checked::change(call, &op.object, Growth::None, Durability::Soon, |transaction, scope, mut inode| {
+        require_opening(scope, &inode, op.opening.access | Access::WRITE, op.again)?;
+        scope.act_as(&inode, Mode::WriteOriginal)?;
+        let before = inode.before();
+        if !call.is_repeat(transaction)? {
+            resize(transaction, scope, &mut inode, 0)?;
+            inode.save(transaction)?;
+        }
+        scope.open(transaction, &inode, op.opening)?;
+        Ok((call.core.write_epoch, Some(scope.change(before, &inode)), scope.attributes(&inode)))
+    })
+    .await
+}
+
+/// `again` says that the caller had it open before.
+pub fn require_opening(scope: &Scope<'_>, inode: &Inode, access: Access, again: bool) -> Result<()> {
+    match inode.kind() {
+        Kind::Directory if access.contains(Access::WRITE) => return Err(Error::IsDirectory),
+        Kind::Directory | Kind::File => {}
+        _ => return Err(Error::invalid("only files and folders are opened on the server")),
+    }
+    scope.require_on(inode, rights_for(access))?;
+    // Linux opens each written file a second time as root, for mmap. Where a grant makes root
+    // another user, that must still work on a file which this user has made read-only.
+    if again || scope.call.caller.identity.superuser {
+        posix::require_unopened(&scope.user, inode, access)
+    } else {
+        posix::require_open(&scope.user, inode, access)
+    }
+}
+
+pub async fn read(call: Call<'_>, op: &op::Read) -> Result<(Bytes, Attributes)> {
+    let (mut reading, attributes, subject) = checked::read(call, &op.file, |index, scope, inode| {
+        let content = inode.file()?.content;
+        scope.require_content(&inode, Access::READ, op.open)?;
+        scope.act_as(&inode, Mode::ReadCopy)?;
+        let length = limits::TRANSFER.min(op.length as usize);
+        Ok((
+            Reading::start(index, &call.core.store.log, content, op.offset, length)?,
+            scope.attributes(&inode),
+            Subject::object(inode.tree, inode.id),
+        ))
+    })?;
+    let families = std::mem::take(&mut reading.families);
+    let data = match reading.fetch_cached() {
+        Ok(false) => off_thread(|| reading.finish()).await,
+        fetched => fetched.and_then(|_| reading.finish()),
+    };
+    call.core.tier.note_read(subject.object);
+    let data = content::suspecting(&call.core.store.log, &families, data);
+    let data = call.blame(data, || subject)?;
+    call.core.status.count_read(data.len());
+    Ok((data, attributes))
+}
+
+pub async fn write(call: Call<'_>, op: &op::Write) -> Result<Change> {
+    if op.data.len() > limits::TRANSFER {
+        return Err(Error::invalid("the write is larger than a transfer"));
+    }
+    checked::change(
+        call,
+        &op.file,
+        Growth::Bytes(op.data.len()),
+        op.durability,
+        |transaction, scope, mut inode| {
+            let before = inode.before();
+            inode.file()?;
+            scope.require_content(&inode, Access::WRITE, op.open)?;
+            scope.act_as(&inode, Mode::WriteOriginal)?;
+            if !op.data.is_empty() {
+                let file = inode.file_mut(transaction)?;
+                content::write(transaction, &mut file.content, op.offset, &op.data)?;
+                let (block, end) = (BLOCK as u64, op.offset + op.data.len() as u64);
+                inode.note_written((end.div_ceil(block) - op.offset / block) * block);
+                note_new_content(transaction, scope, &mut inode)?;
+                inode.save(transaction)?;
+            }
+            Ok(scope.change(before, &inode))
+        },
+    )
+    .await
+    .inspect(|_| call.core.status.count_written(op.data.len()))
+}
+
+pub async fn sync(call: Call<'_>, op: &op::Sync) -> Result<(Attributes, WriteEpoch)> {
+    let attributes = checked::read(call, &op.object, |_, scope, inode| Ok(scope.attributes(&inode)))?;
+    call.core.store.log.synced().await?;
+    Ok((attributes, call.core.write_epoch))
+}
+
+pub fn survivor(call: Call<'_>, op: &op::GetSurvivor) -> Result<u64> {
+    checked::read(call, &op.object, |index, _, _| {
+        let stamps = index.get_or_default(&keys::survivors())?;
+        let mut stamps = stamps.into_iter().chain([index.require(&keys::totals())?.stamp]);
+        Ok(stamps.find(|stamp| stamp.epoch == op.epoch).map_or(0, |stamp| stamp.sequence))
+    })
+}
+
+pub async fn copy(call: Call<'_>, op: &op::CopyContent) -> Result<Change> {
+    checked::change(call, &op.to, Growth::SMALL, op.durability, |transaction, scope, target| {
+        copy_in(transaction, scope, target, op)
+    })
+    .await
+}
+
+pub fn copy_in(
+    transaction: &mut Transaction<'_>,
+    scope: &Scope<'_>,
+    mut target: Inode,
+    op: &op::CopyContent,
+) -> Result<Change> {
+    if op.from.volume != op.to.volume {
+        return Err(Error::CrossView);
+    }
+    let (source_scope, mut source) = Scope::of_handle(scope.call, transaction, &op.from)?;
+    source_scope.require_content(&source, Access::READ, None)?;
+    scope.require_content(&target, Access::WRITE, None)?;
+    source_scope.act_as(&source, Mode::ReadCopy)?;
+    scope.act_as(&target, Mode::WriteOriginal)?;
+    let before = target.before();
+    take_content(transaction, scope, &mut target, &source)?;
+    target.save(transaction)?;
+    if op.empties && source.located() != target.located() {
+        source_scope.require_content(&source, Access::WRITE, None)?;
+        source_scope.act_as(&source, Mode::WriteOriginal)?;
+        source_scope.make_change(transaction, Growth::None, |transaction, scope| {
+            resize(transaction, scope, &mut source, 0)?;
+            source.save(transaction)
+        })?;
+    }
+    Ok(scope.change(before, &target))
+}
+
+/// The caller has checked that this is allowed, and saves the target.
+pub fn take_content(
+    transaction: &mut Transaction<'_>,
+    scope: &Scope<'_>,
+    target: &mut Inode,
+    source: &Inode,
+) -> Result<()> {
+    let shared = content::share(transaction, source.file()?.content)?;
+    let old = std::mem::replace(&mut target.file_mut(transaction)?.content, shared);
+    content::discard(transaction, old)?;
+    target.note_written(target.content_bytes());
+    note_new_content(transaction, scope, target)
+}
+
+/// The caller has checked that this is allowed, and saves the object.
+pub fn resize(
+    transaction: &mut Transaction<'_>,
+    scope: &Scope<'_>,
+    inode: &mut Inode,
+    size: u64,
+) -> Result<()> {
+    let file = inode.file_mut(transaction)?;
+    content::resize(transaction, &mut file.content, size)?;
+    note_new_content(transaction, scope, inode)
+}
+
+/// Changed content must not run with the privileges that were given to the old.
+pub fn note_new_content(
+    transaction: &mut Transaction<'_>,
+    scope: &Scope<'_>,
+    inode: &mut Inode,
+) -> Result<()> {
+    scope.bring_into_quotas(transaction, inode)?;
+    inode.modified = transaction.now;
+    inode.file_mut(transaction)?.verifier = None;
+    if !scope.user.superuser {
+        inode.mode = posix::without_privilege(inode);
+    }
+    if inode.xattrs > 0 {
+        xattrs::store(transaction, inode, posix::CAPABILITY_XATTR, None)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,4 @@
+//! Requests about checks and the archive.
+
+pub mod archive;
+pub mod health;

@@ -1,0 +1,88 @@
+//! Requests for byte-range locks.
+
+use helixfs_store::format::{Located, LockState};
+use helixfs_wire::{Access, ByteLock, Error, LockKind, Result, Rights, op};
+
+use crate::agent::request::conflicts::{MOUNTS, require_unawaited};
+use crate::agent::request::{Call, checked};
+use crate::limits;
+use crate::open_state::locks::{Locks, OwnLocks, check_span};
+
+/// Whether nobody can have had a conflicting lock since the tenant's earlier run had this one.
+fn may_reclaim(call: Call<'_>, locks: &Locks, file: Located, wanted: &ByteLock) -> bool {
+    call.opens().grace.lock_state_of(file, call.agent).is_some()
+        || locks.of_agent(file, call.agent).any(|held| held.span.overlaps(wanted.span))
+}
+
+pub fn lock(call: Call<'_>, op: &op::Lock) -> Result<Option<ByteLock>> {
+    check_span(op.lock.span)?;
+    if op.lock.owner.host.len() > limits::LOCK_HOST_LENGTH {
+        return Err(Error::NameTooLong);
+    }
+    checked::read(call, &op.file, |_, scope, file| {
+        scope.require_on(
+            &file,
+            if op.lock.kind == LockKind::Exclusive { Rights::WRITE } else { Rights::empty() },
+        )?;
+        if !scope.opened_for(&file, op.open)?.intersects(Access::READ | Access::WRITE) {
+            return Err(Error::NotOpen);
+        }
+        scope.act_as(&file, MOUNTS.mode)?;
+        let own_locks = match call.caller.tenant {
+            None => OwnLocks::Sharing(op.open),
+            Some(client) if client.reclaims => OwnLocks::Reclaimed,
+            Some(_) => OwnLocks::Apart,
+        };
+        if !call.reclaims() {
+            require_unawaited(call, file.located())?;
+            // Only a first lock waits for its turn. A further one may be what lets the others go.
+            if !call.opens().is_locked(file.located()) {
+                call.instances().admit_open(file.located(), &MOUNTS, None)?;
+            }
+        }
+        call.opens().with_locks_of((call.agent, op.open, file.located()), |locks| {
+            if call.reclaims() && !may_reclaim(call, locks, file.located(), &op.lock) {
+                return Err(Error::NotOpen);
+            }
+            if let Some(conflict) = locks.conflict(file.located(), call.agent, own_locks, &op.lock) {
+                return Ok(Some(conflict.clone()));
+            }
+            locks.take(
+                file.located(),
+                (call.agent, op.open, scope.view.lineage.top_share()),
+                op.lock.clone(),
+            )?;
+            call.note_taken(file.located(), Some(LockState::Locks));
+            if op.lock.kind == LockKind::Shared {
+                // It may have taken the place of an exclusive one.
+                call.opens().lock_freed.notify_waiters();
+            }
+            Ok(None)
+        })
+    })
+}
+
+/// Needs no capability: an agent can only give up locks of its own, and must always be able to.
+pub fn unlock(call: Call<'_>, op: &op::Unlock) -> Result<bool> {
+    check_span(op.span)?;
+    let Some(file) = call.opens().opened_as(call.agent, &op.file) else { return Ok(false) };
+    let holds_more = call.opens().with_locks(|locks| {
+        locks.release(file, call.agent, &op.owner, op.span)?;
+        Ok(locks
+            .of_agent(file, call.agent)
+            .any(|held| call.caller.tenant.is_none() || held.owner == op.owner))
+    });
+    call.opens().lock_freed.notify_waiters();
+    holds_more
+}
+
+pub fn test(call: Call<'_>, op: &op::TestLock) -> Result<Option<ByteLock>> {
+    check_span(op.lock.span)?;
+    checked::read(call, &op.file, |_, scope, file| {
+        scope.require_on(&file, Rights::empty())?;
+        require_unawaited(call, file.located())?;
+        Ok(call.opens().with_locks(|locks| {
+            locks.conflict(file.located(), call.agent, OwnLocks::Apart, &op.lock).cloned()
+        }))
+    })
+}

@@ -1,0 +1,150 @@
+//! Requests that start and end a tenant's runs, and that reclaim its openings.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use helixfs_store::format::{Located, LockState, keys};
+use helixfs_store::index::Index;
+use helixfs_wire::limits::TERM;
+use helixfs_wire::op::{self, Durability, Request};
+use helixfs_wire::{Attributes, Caller, Change, ClientRecordId, Error, Result, WriteEpoch};
+
+use crate::agent::core::Core;
+use crate::agent::handlers::fs::files;
+use crate::agent::request::{Call, Growth, Scope};
+use crate::fs::objects::{Inode, usage_records};
+use crate::open_state::client_leases::ClientLease;
+use crate::open_state::opens::Hold;
+
+/// The tenancy in whose name a request is made, if any.
+pub fn of_request(core: &Core, caller: &Caller, request: &Request) -> Result<Option<Arc<ClientLease>>> {
+    match (caller.tenant, request) {
+        (None, _) | (_, Request::RegisterClient(_) | Request::ReleaseClient(_)) => Ok(None),
+        (_, Request::OpenInstance(_) | Request::CreateUnnamed(_) | Request::Begin(_)) => {
+            Err(Error::invalid("that request is not for a tenant"))
+        }
+        (Some(client), Request::Open(_) | Request::Reshape(_) | Request::Lock(_))
+        | (Some(client @ ClientRecordId { reclaims: false, .. }), _) => {
+            core.open.renew_lease(client).map(Some)
+        }
+        (Some(_), _) => Err(Error::invalid("only openings and locks are reclaimed")),
+    }
+}
+
+fn client_of(call: Call<'_>) -> Result<ClientRecordId> {
+    call.caller.tenant.ok_or_else(|| Error::invalid("that request is for a tenant"))
+}
+
+/// The handle's object need not be there, as it may be a removed file that is about to be reclaimed.
+pub async fn register(call: Call<'_>, op: &op::RegisterClient) -> Result<()> {
+    let (core, client, term) = (call.core, client_of(call)?, op.term.clamp(Duration::from_secs(1), TERM));
+    let scope =
+        core.store.read(|index| Scope::enter(call, Scope::view_of_handle(call, index, &op.object)?))?;
+    core.open.register_client(client, scope.view.lineage.top_share(), term)?;
+    // A mirror, or a volume that has failed, still lets files be opened for reading.
+    if core.store.check_changeable().is_err() {
+        return Ok(());
+    }
+    call.transact(
+        |_| core.open.renew_lease(client),
+        Growth::None,
+        Durability::Soon,
+        |transaction, _| transaction.put(keys::tenant(client.name), &(term.as_secs() as u32)),
+    )
+    .await
+}
+
+pub fn end_reclaim(call: Call<'_>) -> Result<()> {
+    let client = client_of(call)?;
+    call.core.open.renew_lease(client).map(|lease| lease.end_all_but(client.run, call.opens()))
+}
+
+pub fn release(call: Call<'_>) -> Result<()> {
+    call.core.open.release_client(client_of(call)?);
+    call.core.maintenance.reclaimer().due.ring();
+    Ok(())
+}
+
+/// Comes between a request that has opened or locked a file and its reply.
+pub async fn secure(
+    call: Call<'_>,
+    lease: &ClientLease,
+    (file, held): (Located, Option<LockState>),
+) -> Result<()> {
+    let run = client_of(call)?.run;
+    if call.reclaims() {
+        lease.note_reclaim();
+    }
+    let require_run = || {
+        if lease.has_run(run) {
+            return Ok(());
+        }
+        // It ended while the request ran, and may have been swept up already.
+        call.opens().close_runs(lease.agent, |other| other == Some(run));
+        Err(Error::Lapsed)
+    };
+    let Some(least) = held.filter(|held| !lease.has_stable_lock_state(file, *held)) else {
+        return require_run();
+    };
+    let stored = call.transact(
+        |_| require_run(),
+        Growth::None,
+        Durability::Stable,
+        |transaction, ()| lease.put_lock_state(transaction, file, least),
+    );
+    match stored.await {
+        // A mirror, or a volume that has failed, still lets readers lock. After its restart they learn that the lock is lost.
+        Err(error) if error.is_fault() || error == Error::ReadOnly => Ok(()),
+        stored => stored.map(|held| lease.note_stable(file, held)),
+    }
+}
+
+pub fn reclaim(call: Call<'_>, op: &op::Open) -> Result<(WriteEpoch, Option<Change>, Attributes)> {
+    let opens = call.opens();
+    call.core.store.read(|index| {
+        let scope = Scope::enter(call, Scope::view_of_handle(call, index, &op.object)?)?;
+        let (index, view) = (&index.of(scope.view.tree()), scope.view.id);
+        let file = index.tree.locate(op.object.object);
+        let denies = !op.opening.deny.is_empty();
+        let is_awaited = match denies {
+            true => opens.grace.lock_state_of(file, call.agent) == Some(LockState::Reservation),
+            false => opens.grace.awaits(call.agent),
+        };
+        let is_still_open = opens.has(call.agent, file, |through, access, _| {
+            through == view && access.contains(op.opening.access)
+        });
+        if op.truncate || !(is_awaited || is_still_open) {
+            return Err(Error::NotOpen);
+        }
+        let inode = match scope.find(index, file.id) {
+            Err(Error::Stale) if is_awaited => removed_from_share(index, &scope, file)?,
+            found => found?,
+        };
+        if !is_still_open {
+            files::require_opening(&scope, &inode, op.opening.access, true)?;
+        }
+        scope.open(index, &inode, op.opening)?;
+        if !scope.view.holds(index, &inode)? {
+            opens.set_hold(view, file, Hold::Unlinked);
+        }
+        Ok((call.core.write_epoch, None, scope.attributes(&inode)))
+    })
+}
+
+/// A file that has no name, and had its last one in the share.
+fn removed_from_share(index: &Index<'_>, scope: &Scope<'_>, file: Located) -> Result<Inode> {
+    let inode = Inode::find(index, file.id)?.filter(|inode| inode.private.is_none() && inode.names == 0);
+    let inode = inode.filter(|inode| inode.file().is_ok()).ok_or(Error::Stale)?;
+    let top = scope.find(index, scope.view.root())?;
+    let was_inside = usage_records::counts_in(index, inode.account, top.id)?;
+    if was_inside { inode.require_intact().map(|()| inode) } else { Err(Error::Stale) }
+}
+
+/// Needs no capability, as it allows nothing new.
+pub fn reshape(call: Call<'_>, op: &op::Reshape) -> Result<()> {
+    let opens = call.opens();
+    let file = opens.opened_as(call.agent, &op.file).ok_or(Error::Lapsed)?;
+    opens.reshape(call.agent, (op.file.view, file), op.opening, op.absorbed)?;
+    op.absorbed.inspect(|absorbed| opens.close(call.agent, *absorbed));
+    Ok(())
+}

@@ -1,0 +1,71 @@
+//! Requests that read a volume as it is stored, for a backup or a mirror.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use helixfs_store::format::OWNER_GRANT;
+use helixfs_store::waiting::off_thread;
+use helixfs_wire::limits::TRANSFER;
+use helixfs_wire::{Error, FeedInfo, FeedKind, Result, Token, VolumeKeys, op};
+
+use crate::access::audit::Event;
+use crate::agent::core::Core;
+use crate::agent::request::{Call, checked};
+use crate::commits::in_doubt;
+use crate::limits;
+use crate::replication::primary::feeds::Feed;
+use crate::replication::primary::{extents, feeds};
+
+/// The right `a` is not enough for what has the volume's keys, since those make every other token.
+pub fn require_owner(call: Call<'_>, token: &Token) -> Result<()> {
+    checked::read_by_token(call, token, |_, _| match token.grant {
+        OWNER_GRANT => Ok(()),
+        _ => Err(Error::invalid(
+            "that takes the token of the volume's owner, as a copy holds the volume's keys",
+        )),
+    })
+}
+
+pub async fn open(call: Call<'_>, op: &op::OpenFeed) -> Result<FeedInfo> {
+    let Core { store, authority, commits, replication, .. } = &**call.core;
+    require_owner(call, &op.token)?;
+    feeds::current_point(store).await?;
+    let mut cut = None;
+    if op.kind == FeedKind::Cut {
+        cut = Some(commits.take_precedence(store, call.instances(), in_doubt::require_no_transaction).await);
+        store.read(in_doubt::require_no_transaction)?;
+    }
+    let (feed, continues) = Feed::open(store, op.since, op.kind).await?;
+    let (point, is_whole) = (feed.point, feed.is_whole);
+    if is_whole {
+        authority.audit(call.caller, Event::Copied { by: OWNER_GRANT });
+    }
+    replication.feeds().add(call.agent, op.open, feed, cut)?;
+    Ok(FeedInfo { point, continues, is_whole, keys: VolumeKeys(authority.secrets().encode()) })
+}
+
+pub fn end_cut(call: Call<'_>, op: &op::EndCut) -> Result<()> {
+    call.core.replication.feeds().get(call.agent, op.open)?.end_cut()
+}
+
+pub async fn read(call: Call<'_>, op: &op::ReadFeed) -> Result<Bytes> {
+    let feed = call.core.replication.feeds().get(call.agent, op.open)?;
+    off_thread(move || feed.read()).await
+}
+
+pub async fn read_extents(call: Call<'_>, op: &op::ReadExtents) -> Result<Bytes> {
+    require_owner(call, &op.token)?;
+    let total: u64 = op.extents.iter().map(|extent| u64::from(extent.length)).sum();
+    if total > TRANSFER as u64 || op.extents.len() > limits::EXTENTS_PER_READ {
+        return Err(Error::invalid("the extents are more than a transfer"));
+    }
+    let feed = op.feed.map(|open| call.core.replication.feeds().get(call.agent, open)).transpose()?;
+    let (core, extents) = (Arc::clone(call.core), op.extents.clone());
+    let read = off_thread(move || extents::read(&core.store, core.maintenance.healer(), &extents));
+    match read.await {
+        Err(_) if feed.is_some_and(|feed| feed.has_lost_data()) => Err(Error::invalid(
+            "the volume's disk filled up, and it gave up the old data that it kept for this",
+        )),
+        read => read,
+    }
+}

@@ -1,0 +1,80 @@
+//! What is done for a request that has failed, before it is tried again.
+
+use std::sync::Arc;
+
+use helixfs_store::format::SegmentId;
+use helixfs_store::log::RetentionPin;
+use helixfs_store::waiting::off_thread;
+use helixfs_wire::{Error, Result};
+
+use super::request::Call;
+use crate::limits;
+
+/// What one request has had so far.
+pub struct Recovery {
+    /// The attempts at mending that there had been, until it has waited for another.
+    repairs: Option<u64>,
+    healed: u64,
+    healings: usize,
+    has_made_room: bool,
+    recalled: Vec<Arc<RetentionPin>>,
+}
+
+impl Recovery {
+    pub fn new(call: Call<'_>) -> Self {
+        let maintenance = &call.core.maintenance;
+        let (repairs, healed) = (Some(maintenance.repair_attempts()), maintenance.healer().healed());
+        Self { repairs, healed, healings: 0, has_made_room: false, recalled: Vec::new() }
+    }
+
+    pub fn may_help(error: &Error) -> bool {
+        matches!(
+            error,
+            Error::Inconsistent(_) | Error::Damaged(_) | Error::QuotaExceeded | Error::Archived(_)
+        )
+    }
+
+    /// Fails unless another attempt is worth making.
+    pub async fn apply(&mut self, call: Call<'_>, error: Error) -> Result<()> {
+        let core = call.core;
+        let has_helped = match error {
+            Error::Inconsistent(_) if core.store.check_changeable().is_ok() => {
+                let seen = self.repairs.take().ok_or_else(|| error.clone())?;
+                call.forget_blame();
+                core.maintenance.await_repair(seen).await;
+                true
+            }
+            Error::Damaged(_) if self.healings < limits::HEALINGS_PER_REQUEST => self.heal(call).await?,
+            // A file that was closed without a name counts in a quota until it has been destroyed.
+            Error::QuotaExceeded => {
+                !std::mem::replace(&mut self.has_made_room, true)
+                    && core.maintenance.reclaimer().destroy_abandoned(call.opens()).await
+            }
+            Error::Archived(segment) if self.recalled.len() < limits::RECALLS_PER_REQUEST => {
+                let (shared, segment) = (Arc::clone(core), SegmentId(segment));
+                let fetch = move || shared.tier.fetch(&shared.store, segment);
+                self.recalled.push(core.tier.cache.recall(segment, call.caller.timeout, fetch).await?);
+                true
+            }
+            _ => false,
+        };
+        if has_helped { Ok(()) } else { Err(error) }
+    }
+
+    /// Another request may have healed the same blocks meanwhile.
+    async fn heal(&mut self, call: Call<'_>) -> Result<bool> {
+        let (core, _turn) = (Arc::clone(call.core), call.core.maintenance.healer().turn.lock().await);
+        let families = core.store.log.suspects.take();
+        if !families.is_empty() {
+            let site = call.blamed_location();
+            let healing =
+                off_thread(move || Ok(core.maintenance.healer().heal(&core.store, families, &site))).await?;
+            if let Some(error) = healing.obstacle.filter(|_| call.core.maintenance.note_fault().is_some()) {
+                tracing::error!(volume = %call.core.authority.id(), %error, "cannot heal damaged blocks");
+            }
+        }
+        self.healings += 1;
+        let healed = call.core.maintenance.healer().healed();
+        Ok(std::mem::replace(&mut self.healed, healed) != healed)
+    }
+}

@@ -1,0 +1,266 @@
+//! One request on its way through the volume.
+
+use std::sync::Arc;
+
+use helixfs_store::Transaction;
+use helixfs_store::format::{Located, LockState, Route};
+use helixfs_store::index::Index;
+use helixfs_wire::op::{Durability, Step};
+use helixfs_wire::{Caller, Claim, Error, GrantId, Location, OpenId, Result, ViewId};
+use parking_lot::Mutex;
+use tokio::sync::{Semaphore, SemaphorePermit};
+
+use crate::access::audit::Event;
+use crate::access::seals::Sealer;
+use crate::access::views;
+use crate::access::views::View;
+use crate::agent::core::Core;
+use crate::fs::directories::locations::Subject;
+use crate::open_state::instances::{Instances, Ticket};
+use crate::open_state::locks::AgentId;
+use crate::open_state::opens::{Hold, Opens};
+
+#[derive(Clone, Copy)]
+pub struct Call<'a> {
+    pub core: &'a Arc<Core>,
+    pub agent: AgentId,
+    pub caller: &'a Caller,
+    pub context: &'a RequestContext<'a>,
+}
+
+/// What a request gathers over its attempts. Dropping it gives up its place in a queue.
+pub struct RequestContext<'a> {
+    core: &'a Core,
+    waiters: &'a Semaphore,
+    notes: Mutex<Notes>,
+}
+
+#[derive(Default)]
+struct Notes {
+    presented: Option<GrantId>,
+    is_waiting: bool,
+    /// What it was at when it met damage.
+    blamed: Option<Subject>,
+    ticket: Option<Ticket>,
+    /// Views that its reply has handles of, and that have no record yet.
+    new_views: Vec<(ViewId, Route)>,
+    /// To be audited if the running transaction commits.
+    events: Vec<Event>,
+    /// Openings whose hold on their object changes if it commits.
+    holds: Vec<(ViewId, Located, Hold)>,
+    /// The instances that it commits, whose locks are not in its way.
+    own_instances: Vec<OpenId>,
+    /// What it has opened or locked for a tenant.
+    taken: Option<(Located, Option<LockState>)>,
+}
+
+impl<'a> RequestContext<'a> {
+    pub fn new(core: &'a Core, waiters: &'a Semaphore) -> Self {
+        Self { core, waiters, notes: Mutex::default() }
+    }
+}
+
+impl Drop for RequestContext<'_> {
+    fn drop(&mut self) {
+        self.notes.get_mut().ticket.inspect(|ticket| self.core.open.instances().dequeue(*ticket));
+    }
+}
+
+/// How much a change adds. One that adds nothing goes ahead on a full disk, and past a quota.
+#[derive(Clone, Copy)]
+pub enum Growth {
+    None,
+    Bytes(usize),
+}
+
+impl Growth {
+    /// A few records.
+    pub const SMALL: Self = Self::Bytes(0);
+}
+
+impl<'a> Call<'a> {
+    pub fn sealer(self) -> &'a Sealer {
+        self.core.authority.sealer()
+    }
+
+    pub fn opens(self) -> &'a Opens {
+        self.core.open.opens()
+    }
+
+    pub fn instances(self) -> &'a Instances {
+        self.core.open.instances()
+    }
+
+    /// `enter` checks the capability, and gives what `work` starts from.
+    pub async fn transact<S, T>(
+        self,
+        enter: impl Fn(&Index<'_>) -> Result<S>,
+        growth: Growth,
+        durability: Durability,
+        work: impl FnOnce(&mut Transaction<'_>, S) -> Result<T>,
+    ) -> Result<T> {
+        let store = &self.core.store;
+        if let Err(refusal) = store.check_changeable() {
+            return store.read(|index| enter(index).map(drop)).and(Err(refusal));
+        }
+        let lacks_room = || matches!(growth, Growth::Bytes(bytes) if store.log.free_bytes() <= bytes as u64);
+        if matches!(growth, Growth::Bytes(1..)) && self.core.tier.is_over_limit(store) {
+            Box::pin(self.core.tier.await_room(store)).await;
+        }
+        if lacks_room() {
+            store.read(|index| enter(index).map(drop))?;
+            self.core.maintenance.reclaimer().make_room().await;
+        }
+        store.ready().await;
+        let outcome = store.change(|transaction| {
+            let (entered, revocations) = (enter(transaction)?, transaction.totals.revocations);
+            transaction.totals.stamp.sequence = transaction.totals.stamp.sequence.saturating_add(1);
+            // Only under the lock is this final, as others may have waited for the same room.
+            let outcome = if lacks_room() { Err(Error::NoSpace) } else { work(transaction, entered) };
+            for (view, object, hold) in self.context.notes.lock().holds.drain(..).filter(|_| outcome.is_ok())
+            {
+                self.opens().set_hold(view, object, hold);
+            }
+            Ok((outcome?, transaction.totals.revocations != revocations))
+        });
+        let events = std::mem::take(&mut self.context.notes.lock().events);
+        let (outcome, has_revoked) = outcome?;
+        events.into_iter().for_each(|event| self.core.authority.audit(self.caller, event));
+        if has_revoked {
+            Box::pin(self.core.replication.secure_revocation(store)).await;
+        }
+        let must_be_stable = match durability {
+            Durability::Soon => false,
+            Durability::StableUnlessScratch => has_revoked || !self.core.status.is_scratch(),
+            _ => true,
+        };
+        if must_be_stable {
+            store.log.synced().await?;
+        }
+        Ok(outcome)
+    }
+
+    /// Whether this request was carried out before a restart, and must not be again.
+    pub fn is_repeat(self, transaction: &mut Transaction<'_>) -> Result<bool> {
+        self.core.commits.is_repeat(transaction, self.caller.request)
+    }
+
+    /// From within a transaction.
+    pub fn audit(self, event: Event) {
+        self.context.notes.lock().events.push(event);
+    }
+
+    /// From within a transaction.
+    pub fn note_hold(self, view: ViewId, object: Located, hold: Hold) {
+        self.context.notes.lock().holds.push((view, object, hold));
+    }
+
+    /// Takes back what a transaction has done so far, and what was to follow from it.
+    pub fn roll_back(self, transaction: &mut Transaction<'_>) {
+        transaction.roll_back();
+        let Notes { events, holds, .. } = &mut *self.context.notes.lock();
+        events.clear();
+        holds.clear();
+    }
+
+    /// Whether it takes back what an earlier run of its tenant had.
+    pub fn reclaims(self) -> bool {
+        self.caller.tenant.is_some_and(|client| client.reclaims)
+    }
+
+    pub fn note_taken(self, file: Located, lock_state: Option<LockState>) {
+        if self.caller.tenant.is_some() {
+            self.context.notes.lock().taken = Some((file, lock_state));
+        }
+    }
+
+    pub fn taken(self) -> Option<(Located, Option<LockState>)> {
+        self.context.notes.lock().taken
+    }
+
+    pub fn own_instances(self, steps: &[Step]) {
+        let own =
+            steps.iter().filter_map(|step| if let Step::Instance(open) = step { Some(*open) } else { None });
+        self.context.notes.lock().own_instances = own.collect();
+    }
+
+    pub fn is_own_instance(self, open: OpenId) -> bool {
+        self.context.notes.lock().own_instances.contains(&open)
+    }
+
+    /// Notes what an outcome's damage is to, unless something nearer to it has been blamed.
+    pub fn blame<T>(self, outcome: Result<T>, subject: impl FnOnce() -> Subject) -> Result<T> {
+        if outcome.as_ref().is_err_and(Error::is_fault) {
+            self.context.notes.lock().blamed.get_or_insert_with(subject);
+        }
+        outcome
+    }
+
+    pub fn forget_blame(self) {
+        self.context.notes.lock().blamed = None;
+    }
+
+    /// Of what has been blamed.
+    pub fn blamed_location(self) -> Location {
+        let blamed = self.context.notes.lock().blamed.clone();
+        blamed
+            .and_then(|subject| self.core.store.read(|index| Ok(subject.locate(index))).ok())
+            .unwrap_or_default()
+    }
+
+    /// Says which grant the request claims to hold, for the record of a refusal.
+    pub fn present(self, grant: Option<GrantId>) {
+        self.context.notes.lock().presented = grant;
+    }
+
+    pub fn presented(self) -> Option<GrantId> {
+        self.context.notes.lock().presented
+    }
+
+    /// A place among the agent's waiting requests, if there is one and the caller has patience.
+    pub fn start_waiting(self) -> Option<SemaphorePermit<'a>> {
+        let place = self.context.waiters.try_acquire().ok().filter(|_| !self.caller.timeout.is_zero())?;
+        self.context.notes.lock().is_waiting = true;
+        Some(place)
+    }
+
+    pub fn is_waiting(self) -> bool {
+        self.context.notes.lock().is_waiting
+    }
+
+    pub fn ticket(self) -> Option<Ticket> {
+        self.context.notes.lock().ticket
+    }
+
+    /// Takes a place in an object's queue, if the request waits and has none.
+    pub fn queue(self, object: Located, open: OpenId, claim: &Claim) -> Result<()> {
+        let mut notes = self.context.notes.lock();
+        if notes.is_waiting && notes.ticket.is_none() {
+            notes.ticket = Some(self.instances().enqueue(object, (self.agent, open), claim.clone())?);
+        }
+        Ok(())
+    }
+
+    pub fn note_new_view(self, view: &View) {
+        self.context.notes.lock().new_views.push((view.id, view.route.clone()));
+    }
+
+    pub fn has_new_views(self) -> bool {
+        !self.context.notes.lock().new_views.is_empty()
+    }
+
+    /// Handles must outlive a crash, so their views are stable before they are given out.
+    pub async fn record_views(self) -> Result<()> {
+        let new = std::mem::take(&mut self.context.notes.lock().new_views);
+        if self.core.replication.role().is_mirror() {
+            return self.core.replication.pending_views().await_records(&self.core.store, new).await;
+        }
+        self.transact(
+            |_| Ok(()),
+            Growth::None,
+            Durability::Stable,
+            |transaction, ()| new.iter().try_for_each(|(id, route)| views::record(transaction, *id, route)),
+        )
+        .await
+    }
+}

@@ -1,0 +1,39 @@
+//! What mounts hold that keeps a request out: byte-range locks, and openings that deny access to others.
+
+use helixfs_store::format::{Located, LockState};
+use helixfs_wire::{Access, Claim, Error, Holder, Mode, Result};
+
+use super::call::Call;
+
+/// What all mounts of a file hold together for as long as any of them has a lock on it. Without
+/// locks they hold it only within each request.
+pub const MOUNTS: Claim =
+    Claim { mode: Mode::WriteOriginal, holder: Holder::Mounts, waiting: false, non_exhaustive: () };
+
+fn busy_if(is_held_by_mounts: bool) -> Result<()> {
+    if is_held_by_mounts { Err(Error::Busy(Box::new(MOUNTS))) } else { Ok(()) }
+}
+
+/// Fails if mounts hold byte-range locks on a file.
+pub fn require_unlocked(call: Call<'_>, file: Located) -> Result<()> {
+    require_unawaited(call, file).and_then(|()| busy_if(call.opens().is_locked(file)))
+}
+
+/// Fails if another tenant may yet reclaim a lock on a file.
+pub fn require_unawaited(call: Call<'_>, file: Located) -> Result<()> {
+    busy_if(call.opens().grace.awaits_others(file, call.agent, LockState::Locks))
+}
+
+/// For a request that reads or writes without an opening.
+pub fn require_undenied(call: Call<'_>, file: Located, wanted: Access) -> Result<()> {
+    let opens = call.opens();
+    busy_if(opens.grace.awaits_others(file, call.agent, LockState::Reservation))?;
+    if opens.denies(file, wanted) { Err(Error::Denied) } else { Ok(()) }
+}
+
+/// Fails if a new opening could clash with one that another client may yet reclaim.
+pub fn require_no_reclaim(call: Call<'_>, file: Located, denies: bool) -> Result<()> {
+    // Plain openings leave no record, so any client may yet reclaim one.
+    let grace = &call.opens().grace;
+    busy_if((denies && grace.is_on()) || grace.awaits_others(file, call.agent, LockState::Reservation))
+}

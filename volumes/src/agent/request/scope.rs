@@ -1,0 +1,336 @@
+//! What one request may reach, and as whom. Every request starts by making one of these.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use helixfs_store::Transaction;
+use helixfs_store::format::{HISTORY, LINKED_VIEW, LOST_FOUND, Located, LockState, ROOT, Tree};
+use helixfs_store::index::Index;
+use helixfs_wire::op::Opening;
+use helixfs_wire::{
+    Access, Attributes, Before, Change, Claim, Error, GrantId, Groups, Handle, Holder, Identity, Mode, Node,
+    ObjectId, OpenId, Refusal, Result, Rights, Role, Stamp, Token,
+};
+
+use super::call::{Call, Growth};
+use super::conflicts;
+use crate::access::lineage::Lineage;
+use crate::access::quotas::Gauges;
+use crate::access::views::View;
+use crate::commits::in_doubt;
+use crate::fs::directories::locations::Subject;
+use crate::fs::objects::{Inode, posix};
+use crate::open_state::instances::Instance;
+use crate::open_state::opens::Hold;
+
+#[derive(Clone)]
+pub struct Scope<'a> {
+    pub call: Call<'a>,
+    pub view: View,
+    pub rights: Rights,
+    /// Whom the caller claims to be, unless a grant says otherwise.
+    pub user: Cow<'a, Identity>,
+    /// These two are set for a change.
+    gauges: Gauges,
+    stamp: Stamp,
+}
+
+impl<'a> Scope<'a> {
+    pub fn of_token(call: Call<'a>, index: &Index<'_>, token: &Token) -> Result<Self> {
+        Self::enter(call, Self::view_of_token(call, index, token)?)
+    }
+
+    /// Checks the seal, and nothing more.
+    pub fn view_of_token(call: Call<'_>, index: &Index<'_>, token: &Token) -> Result<View> {
+        if token.volume != call.core.authority.id() {
+            return Err(Refusal::UnknownVolume.into());
+        }
+        call.present(Some(token.grant));
+        let view = View::of_grant(index, token.grant)?;
+        if call.sealer().token(token.grant, view.lineage.grant()) != *token {
+            return Err(Refusal::Forged.into());
+        }
+        Ok(view)
+    }
+
+    /// Likewise.
+    pub fn view_of_handle(call: Call<'_>, index: &Index<'_>, handle: &Handle) -> Result<View> {
+        if handle.volume != call.core.authority.id() {
+            return Err(Refusal::UnknownVolume.into());
+        }
+        call.present((handle.view.0 & LINKED_VIEW == 0).then_some(GrantId(handle.view.0)));
+        let view = View::load(index, handle.view)?;
+        if call.sealer().handle(view.lineage.grant(), handle.view, handle.object) != *handle {
+            return Err(Refusal::Forged.into());
+        }
+        Ok(view)
+    }
+
+    /// The scope of a handle's view, and the object that the handle names.
+    pub fn of_handle(call: Call<'a>, index: &Index<'_>, handle: &Handle) -> Result<(Self, Inode)> {
+        let mut scope = Self::enter(call, Self::view_of_handle(call, index, handle)?)?;
+        if handle.object == HISTORY {
+            scope.find(index, scope.view.root())?;
+            scope.rights &= Rights::READ;
+            return scope.view.snapshot_folder(index).map(|folder| (scope, folder));
+        }
+        scope.find(index, handle.object).map(|inode| (scope, inode))
+    }
+
+    /// The caller has shown that the request may come this far.
+    pub fn enter(call: Call<'a>, view: View) -> Result<Self> {
+        view.lineage.admit(call.caller.address)?;
+        match view.lineage.grant().role {
+            Role::Bundle { is_closed: true } => return Err(Refusal::Revoked.into()),
+            Role::Bundle { .. } => return Err(Error::Bundle),
+            _ => {}
+        }
+        let scope = Self::of_new(call, view);
+        let route = &scope.view.route;
+        call.core
+            .authority
+            .note_use([route.grant, scope.giver()].into_iter().chain(route.links.iter().copied()));
+        Ok(scope)
+    }
+
+    /// Of a grant that the request has just made, perhaps for another network than its own.
+    pub fn of_new(call: Call<'a>, view: View) -> Self {
+        let fixed = view.fixed_user().map(|owner| Cow::Owned(Identity::user(owner, Groups::none())));
+        let (rights, user) = (
+            view.rights() & call.core.replication.role().rights(),
+            fixed.unwrap_or(Cow::Borrowed(&call.caller.identity)),
+        );
+        Self { call, view, rights, user, gauges: Gauges::default(), stamp: Stamp::default() }
+    }
+
+    /// The object of a request's second handle. Its rights could differ, so it must be of this view.
+    pub fn reach(&self, index: &Index<'_>, handle: &Handle) -> Result<Inode> {
+        let sealer = self.call.sealer();
+        if (handle.volume, handle.view) != (sealer.volume(), self.view.id) {
+            return Err(Error::CrossView);
+        }
+        if sealer.handle(self.view.lineage.grant(), handle.view, handle.object) != *handle {
+            return Err(Refusal::Forged.into());
+        }
+        if handle.object == HISTORY { Err(Error::ReadOnly) } else { self.find(index, handle.object) }
+    }
+
+    /// An object of the view, which no transaction in doubt has locked.
+    pub fn find(&self, index: &Index<'_>, id: ObjectId) -> Result<Inode> {
+        let inode = self.held(index, id).and_then(|inode| inode.require_intact().map(|()| inode));
+        let inode = self.call.blame(inode, || Subject::object(self.view.tree(), id))?;
+        // A reclaim only opens or locks. If it waited, so would all else of its client's.
+        if !self.call.reclaims() {
+            in_doubt::require_object(index, inode.located())?;
+        }
+        Ok(inode)
+    }
+
+    /// A seal shows that the object was in the share once. This checks that it still is. A private
+    /// object is there for its own instance's holder, for as long as the original is.
+    fn held(&self, index: &Index<'_>, id: ObjectId) -> Result<Inode> {
+        let inode = Inode::find_hot(&index.of(self.view.tree()), id)?.ok_or(Error::Stale)?;
+        if inode.private.is_some() {
+            let original = self.instance_of(&inode).ok_or(Error::Stale)?.original.object;
+            return self.held(index, original).map(|_| inode);
+        }
+        let held = self.view.holds(index, &inode)? || self.hold(&inode) != Hold::None;
+        if held && !self.is_hidden(id) { Ok(inode) } else { Err(Error::Stale) }
+    }
+
+    /// Only an administrator sees a `lost+found`, or someone to whom one has given it.
+    pub fn is_hidden(&self, id: ObjectId) -> bool {
+        id.0 & LOST_FOUND != 0
+            && id != self.view.root()
+            && !self.view.lineage.rights().contains(Rights::ADMINISTER)
+    }
+
+    pub fn hold(&self, inode: &Inode) -> Hold {
+        self.call.opens().hold(self.call.agent, self.view.id, inode.located())
+    }
+
+    /// The caller's own live instance to which a private object belongs.
+    pub fn instance_of(&self, inode: &Inode) -> Option<Arc<Instance>> {
+        let instance = inode.private.and_then(|_| self.call.instances().owner_of(inode.id))?;
+        let is_own = (instance.agent, instance.original.view) == (self.call.agent, self.view.id);
+        (is_own && instance.check().is_ok()).then_some(instance)
+    }
+
+    /// As [`Scope::instance_of`], but only for the version itself and not for what was made in it.
+    pub fn version_of(&self, inode: &Inode) -> Option<Arc<Instance>> {
+        self.instance_of(inode).filter(|instance| instance.id == inode.id)
+    }
+
+    /// The grant from which this one's shares descend. A login stands in for its user's.
+    pub fn giver(&self) -> GrantId {
+        let grant = self.view.lineage.grant();
+        grant.parent.filter(|_| grant.role == Role::Login).unwrap_or(self.view.route.grant)
+    }
+
+    /// The lineage of a grant, which must be the giver's or descend from it.
+    pub fn descendant(&self, index: &Index<'_>, grant: GrantId) -> Result<Lineage> {
+        match Lineage::load(index, grant) {
+            Ok(lineage) if lineage.includes(self.giver()) => Ok(lineage),
+            Ok(_) | Err(Error::Refused(_)) => Err(Error::NotFound),
+            Err(fault) => Err(fault),
+        }
+    }
+
+    pub fn require(&self, wanted: Rights) -> Result<()> {
+        match wanted - self.rights {
+            missing if missing.is_empty() => Ok(()),
+            missing if self.rights.is_read_only() && !missing.is_read_only() => Err(Error::ReadOnly),
+            missing => Err(Error::MissingRights(missing)),
+        }
+    }
+
+    /// Snapshots and transactions are the whole volume's, so the right `a` on a part of it is not enough.
+    pub fn require_administrator(&self) -> Result<()> {
+        if !self.rights.contains(Rights::ADMINISTER) {
+            Err(Error::MissingRights(Rights::ADMINISTER))
+        } else if self.view.root() != ROOT {
+            Err(Error::invalid("that takes the right `a` on the whole volume"))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Without the right to read, a view sees only what was made through it. That is a drop box.
+    pub fn sees(&self, inode: &Inode) -> bool {
+        self.rights.contains(Rights::READ) || inode.creator == self.view.id
+    }
+
+    /// Requires rights on an object that the view sees. On a private one, the mode has the say.
+    pub fn require_on(&self, inode: &Inode, wanted: Rights) -> Result<()> {
+        match inode.private {
+            Some(private) if private.writable || wanted.is_empty() => Ok(()),
+            Some(_) => Err(Error::NotOpen),
+            None => self.require(if self.sees(inode) { wanted } else { wanted | Rights::READ }),
+        }
+    }
+
+    /// Requires what reading or writing content takes: the right, and then either an opening that
+    /// allows it or the mode bits.
+    pub fn require_content(&self, inode: &Inode, wanted: Access, open: Option<OpenId>) -> Result<()> {
+        self.require_on(inode, rights_for(wanted))?;
+        match open {
+            _ if inode.private.is_some() => Ok(()),
+            Some(open) if self.opened_for(inode, open)?.contains(wanted) => Ok(()),
+            Some(_) => Err(Error::NotOpen),
+            None => posix::require_unopened(&self.user, inode, wanted)
+                .and_then(|()| conflicts::require_undenied(self.call, inode.located(), wanted)),
+        }
+    }
+
+    /// Fails as busy unless the request may act for a moment as if it had opened `inode` in `mode`.
+    pub fn act_as(&self, inode: &Inode, mode: Mode) -> Result<()> {
+        self.act_on(inode.located(), mode)
+    }
+
+    pub fn act_on(&self, object: Located, mode: Mode) -> Result<()> {
+        let waiter = || self.call.is_waiting().then(|| Claim { waiting: true, ..self.claim(mode, "") });
+        self.call.instances().admit(
+            object,
+            mode,
+            self.call.agent,
+            |open| self.call.is_own_instance(open),
+            waiter,
+        )
+    }
+
+    pub fn claim(&self, mode: Mode, note: &str) -> Claim {
+        let (grant, user) = (self.view.route.grant, self.view.lineage.user().cloned());
+        let holder = Holder::Client { grant, user, address: self.call.caller.address, note: note.to_owned() };
+        Claim { mode, holder, waiting: false, non_exhaustive: () }
+    }
+
+    pub fn opened_for(&self, inode: &Inode, open: OpenId) -> Result<Access> {
+        self.call.opens().access(self.call.agent, open, self.view.id, inode.located())
+    }
+
+    /// Records an opening whose mode bits have been checked, or need not be. A failed transaction
+    /// does not take it back, so it comes last.
+    pub fn open(&self, index: &Index<'_>, inode: &Inode, opening: Opening) -> Result<()> {
+        if inode.private.is_some() {
+            return Err(Error::invalid("what is in an instance is open already"));
+        }
+        self.require(rights_for(opening.access))?;
+        self.check_quotas(index)?;
+        let (call, file, denies) = (self.call, inode.located(), !opening.deny.is_empty());
+        if denies {
+            self.require_on(inode, Rights::WRITE)?;
+            self.act_as(inode, Mode::WriteOriginal)?;
+        }
+        if !call.reclaims() {
+            conflicts::require_no_reclaim(call, file, denies)?;
+        }
+        let opener = (call.agent, call.caller.tenant, self.view.lineage.top_share());
+        call.opens().open(opener, opening, self.view.id, file)?;
+        call.note_taken(file, denies.then_some(LockState::Reservation));
+        Ok(())
+    }
+
+    /// Runs `work` in the view's tree, and within its quotas.
+    pub fn make_change<T>(
+        mut self,
+        transaction: &mut Transaction<'_>,
+        growth: Growth,
+        work: impl FnOnce(&mut Transaction<'_>, &Self) -> Result<T>,
+    ) -> Result<T> {
+        transaction.within(self.view.tree(), |transaction| {
+            self.begin_change(transaction, growth)?;
+            let outcome = work(transaction, &self)?;
+            self.check_quotas(transaction).map(|()| outcome)
+        })
+    }
+
+    fn begin_change(&mut self, transaction: &Transaction<'_>, growth: Growth) -> Result<()> {
+        if let fork @ Tree::Fork { .. } = self.view.tree() {
+            in_doubt::require_tree(transaction, fork)?;
+        }
+        self.stamp = transaction.totals.stamp;
+        if let Growth::Bytes(_) = growth {
+            self.gauges = Gauges::read(transaction, &self.view.lineage)?;
+            if !self.rights.contains(Rights::WRITE) {
+                self.gauges = std::mem::take(&mut self.gauges).with_scratch(transaction)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn bring_into_quotas(&self, transaction: &mut Transaction<'_>, file: &mut Inode) -> Result<()> {
+        self.gauges.bring_in(transaction, file)
+    }
+
+    pub fn check_quotas(&self, index: &Index<'_>) -> Result<()> {
+        self.gauges.check(index)
+    }
+
+    pub fn attributes(&self, inode: &Inode) -> Attributes {
+        let linked = self.view.has_links() && inode.id == self.view.root();
+        inode.attributes(filesystem_of(self.call, &self.view), self.view.inode_number(inode.id), linked)
+    }
+
+    pub fn node(&self, inode: &Inode) -> Node {
+        if !self.view.is_recorded {
+            self.call.note_new_view(&self.view);
+        }
+        Node { handle: self.handle(inode), attributes: self.attributes(inode), non_exhaustive: () }
+    }
+
+    pub fn handle(&self, inode: &Inode) -> Handle {
+        self.call.sealer().handle(self.view.lineage.grant(), self.view.id, inode.id)
+    }
+
+    pub fn change(&self, before: impl Into<Option<Before>>, after: &Inode) -> Change {
+        Change { before: before.into(), after: self.attributes(after), stamp: self.stamp, non_exhaustive: () }
+    }
+}
+
+pub fn filesystem_of(call: Call<'_>, view: &View) -> u64 {
+    u128::from_le_bytes(call.core.authority.id().0) as u64 ^ view.route.grant.0
+}
+
+pub fn rights_for(access: Access) -> Rights {
+    if access.contains(Access::WRITE) { Rights::WRITE } else { Rights::empty() }
+}

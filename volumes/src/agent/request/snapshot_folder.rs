@@ -1,0 +1,59 @@
+//! The folder `.snapshots` at the root of a share, and the way from it into each snapshot.
+
+use helixfs_store::format::{Epoch, Tree};
+use helixfs_store::index::Index;
+use helixfs_wire::{Error, Name, Result};
+
+use super::scope::Scope;
+use crate::access::snapshots;
+use crate::commits::in_doubt;
+use crate::fs::directories::DOT_DOT_COOKIE;
+use crate::fs::objects::Inode;
+
+/// An entry of this name hides the folder.
+pub const NAME: &[u8] = b".snapshots";
+
+/// Whether `name` leads from `directory` to the snapshots, if no entry has it.
+pub fn is_named_by(scope: &Scope<'_>, directory: &Inode, name: &Name) -> bool {
+    name.as_bytes() == NAME && directory.id == scope.view.root() && scope.view.has_history()
+}
+
+/// The share's root as a snapshot has it, if it was there then.
+pub fn enter(index: &Index<'_>, scope: &mut Scope<'_>, epoch: Epoch) -> Result<Option<Inode>> {
+    let root = Inode::find(&index.of(Tree::Past(epoch)), scope.view.root())?.filter(|root| root.names > 0);
+    if root.is_some() {
+        *scope = Scope::enter(scope.call, scope.view.in_snapshot(index, scope.call.sealer(), epoch)?)?;
+    }
+    Ok(root)
+}
+
+/// One that is not there may be about to be.
+pub fn find(index: &Index<'_>, name: &Name) -> Result<Epoch> {
+    let missing = || in_doubt::require_tree(index, Tree::Live).and(Err(Error::NotFound));
+    snapshots::find(index, name.as_bytes())?.map_or_else(missing, Ok)
+}
+
+pub fn cookie_of(epoch: Epoch) -> u64 {
+    epoch.0.saturating_add(DOT_DOT_COOKIE + 1)
+}
+
+/// Up to `limit` of the folder's entries, each with the scope that it leads to.
+pub fn entries<'a>(
+    index: &Index<'_>,
+    scope: &Scope<'a>,
+    after: u64,
+    limit: usize,
+) -> Result<Vec<(Epoch, Name, Scope<'a>, Inode)>> {
+    in_doubt::require_tree(index, Tree::Live)?;
+    let (mut from, mut entries) = (Epoch(after.saturating_sub(DOT_DOT_COOKIE)), Vec::new());
+    while entries.len() < limit {
+        let page = snapshots::list(index, from, limit - entries.len())?;
+        let Some((last, _)) = page.last() else { break };
+        from = last.next();
+        for (epoch, snapshot) in page {
+            let (mut inside, name) = (scope.clone(), Name::new(snapshot.name.as_str())?);
+            entries.extend(enter(index, &mut inside, epoch)?.map(|root| (epoch, name, inside, root)));
+        }
+    }
+    Ok(entries)
+}

@@ -1,0 +1,24 @@
+//! A file's content: a copy-on-write radix tree whose leaves are extents of the log.
+//!
+//! Nodes are records of the index and count their references. A node with one reference is changed
+//! in place, and any other is copied first, so sharing a whole file is one increment. Blocks are
+//! never overwritten.
+
+mod blocks;
+mod buffer;
+mod extents;
+mod leaves;
+mod nodes;
+mod read;
+mod relocate;
+mod seek;
+mod write;
+
+pub use blocks::charge;
+pub use extents::{Extents, extents_of, read_extent};
+pub use leaves::visit_leaves;
+pub use nodes::{discard, drop_garbage, share, span};
+pub use read::{Reading, suspecting};
+pub use relocate::{relocate, repoint};
+pub use seek::{Wanted, seek};
+pub use write::{punch, resize, write};

@@ -1,0 +1,192 @@
+//! Directory entries, and the pointers back from each object to the entries that name it.
+
+pub mod locations;
+
+use std::collections::HashSet;
+
+use helixfs_store::Transaction;
+use helixfs_store::format::{Body, Entry, Listed, ParentEntry, ROOT, keys};
+use helixfs_store::index::{Index, Until};
+use helixfs_wire::{Error, Name, ObjectId, Result, limits};
+
+use super::objects::Inode;
+use crate::limits::CONTAINMENT_STEPS;
+
+pub const DOT_COOKIE: u64 = 1;
+pub const DOT_DOT_COOKIE: u64 = 2;
+
+/// An entry and the object that it names.
+pub struct Child {
+    pub cookie: u64,
+    pub inode: Inode,
+}
+
+pub fn find(index: &Index<'_>, directory: ObjectId, name: &Name) -> Result<Option<Child>> {
+    let entry = index.get(&keys::entry(directory, name))?;
+    entry
+        .map(|entry| Ok(Child { cookie: entry.cookie, inode: Inode::load(index, entry.object)? }))
+        .transpose()
+}
+
+/// Entries in the order of their cookies, which count up and are never used for another name.
+pub fn list(index: &Index<'_>, directory: ObjectId, after: u64, limit: usize) -> Result<Vec<(u64, Listed)>> {
+    let Some(cookie) = after.checked_add(1) else { return Ok(Vec::new()) };
+    // Later cookies are other trees', and there may be millions to pass over.
+    let added = index.get(&keys::object(directory))?.map_or(0, |object| match object.body {
+        Body::Directory(directory) => directory.added,
+        _ => 0,
+    });
+    let records = index.scan(
+        &keys::listed(ParentEntry { directory, cookie }),
+        Until::Number(DOT_DOT_COOKIE + added),
+        limit,
+    )?;
+    Ok(records.into_iter().map(|(key, listed)| (key.number(0), listed)).collect())
+}
+
+/// Adds an entry, under `cookie` if it takes over from one just removed. The caller saves both objects.
+pub fn add(
+    transaction: &mut Transaction<'_>,
+    parent: &mut Inode,
+    name: &Name,
+    child: &mut Inode,
+    cookie: Option<u64>,
+) -> Result<()> {
+    let directory = parent.directory()?;
+    directory.entries = directory.entries.saturating_add(1);
+    directory.subdirectories = directory.subdirectories.saturating_add(child.is_directory().into());
+    directory.added = directory.added.saturating_add(cookie.is_none().into());
+    let cookie = cookie.unwrap_or(directory.added.saturating_add(DOT_DOT_COOKIE));
+    parent.modified = transaction.now;
+
+    let (place, object) = (ParentEntry { directory: parent.id, cookie }, child.id);
+    transaction.put(keys::entry(parent.id, name), &Entry { object, cookie })?;
+    transaction.put(keys::listed(place), &Listed { object, kind: child.kind(), name: name.clone() })?;
+    child.names = child.names.saturating_add(1);
+    if child.place.is_some() {
+        return transaction.put(keys::other_place(object, place), &());
+    }
+    child.place = Some(place);
+    Ok(())
+}
+
+/// Removes an entry. The caller saves both objects, or destroys the child.
+pub fn remove(
+    transaction: &mut Transaction<'_>,
+    parent: &mut Inode,
+    name: &Name,
+    child: &mut Child,
+) -> Result<()> {
+    let Child { cookie, inode: child } = child;
+    let directory = parent.directory()?;
+    directory.entries = directory.entries.saturating_sub(1);
+    directory.subdirectories = directory.subdirectories.saturating_sub(child.is_directory().into());
+    parent.modified = transaction.now;
+
+    let own = ParentEntry { directory: parent.id, cookie: *cookie };
+    transaction.remove(keys::entry(parent.id, name))?;
+    transaction.remove(keys::listed(own))?;
+    let mut place = Some(own);
+    if child.place == place {
+        place = other_places(transaction, child, 1)?.pop();
+        child.place = place;
+    }
+    place.map_or(Ok(()), |place| transaction.remove(keys::other_place(child.id, place)))?;
+    child.names = child.names.saturating_sub(1);
+    Ok(())
+}
+
+/// Puts a name below `top` into the object's own record, if it has one there. The caller saves it.
+pub fn prefer_place_below(transaction: &mut Transaction<'_>, inode: &mut Inode, top: ObjectId) -> Result<()> {
+    let Some(own) = inode.place.filter(|_| inode.names > 1) else { return Ok(()) };
+    if let Some(place) = place_below(transaction, inode, top)?.filter(|place| *place != own) {
+        transaction.remove(keys::other_place(inode.id, place))?;
+        transaction.put(keys::other_place(inode.id, own), &())?;
+        inode.place = Some(place);
+    }
+    Ok(())
+}
+
+fn other_places(index: &Index<'_>, inode: &Inode, limit: usize) -> Result<Vec<ParentEntry>> {
+    if inode.names < 2 { Ok(Vec::new()) } else { other_places_of(index, inode.id, limit) }
+}
+
+pub fn other_places_of(index: &Index<'_>, object: ObjectId, limit: usize) -> Result<Vec<ParentEntry>> {
+    let first = keys::other_place(object, ParentEntry { directory: ObjectId(0), cookie: 0 });
+    let records = index.scan(&first, Until::EndOfId, limit)?.into_iter();
+    Ok(records
+        .map(|(key, ())| ParentEntry { directory: ObjectId(key.number(0)), cookie: key.number(1) })
+        .collect())
+}
+
+/// Whether `inode` is `top`, or has a name below it. One that is too far below counts as outside.
+pub fn is_within(index: &Index<'_>, inode: &Inode, top: ObjectId) -> Result<bool> {
+    if top == ROOT || top == inode.id {
+        return Ok(inode.names > 0);
+    }
+    Ok(place_below(index, inode, top)?.is_some())
+}
+
+/// Whether moving the directory `moved` into `target` would put it inside itself.
+pub fn would_loop(index: &Index<'_>, moved: ObjectId, target: &Inode) -> Result<bool> {
+    let Some(place) = target.place.filter(|_| target.id != moved) else { return Ok(target.id == moved) };
+    climb(index, place, moved, |_| true)?.ok_or(Error::NameTooLong)
+}
+
+/// The path from `top` down to `inode`, if there is one.
+pub fn path_from(index: &Index<'_>, top: ObjectId, inode: &Inode) -> Result<Option<Vec<u8>>> {
+    if inode.id == top {
+        return Ok(Some(b"/".to_vec()));
+    }
+    let Some(place) = place_below(index, inode, top)? else { return Ok(None) };
+    let mut steps = Vec::new();
+    climb(index, place, top, |place| {
+        steps.push(place);
+        true
+    })?;
+    let mut path = Vec::new();
+    for place in steps.into_iter().rev() {
+        path.push(b'/');
+        path.extend(index.require(&keys::listed(place))?.name.as_bytes());
+    }
+    Ok(Some(path))
+}
+
+fn place_below(index: &Index<'_>, inode: &Inode, top: ObjectId) -> Result<Option<ParentEntry>> {
+    let Some(first) = inode.place else { return Ok(None) };
+    if climb(index, first, top, |_| true)? == Some(true) {
+        return Ok(Some(first));
+    }
+    // A directory met before has already failed to lead to `top`.
+    let mut met = HashSet::new();
+    for place in other_places(index, inode, limits::HARD_LINKS as usize)? {
+        let is_new = |place: ParentEntry| met.len() < CONTAINMENT_STEPS && met.insert(place.directory);
+        if climb(index, place, top, is_new)? == Some(true) {
+            return Ok(Some(place));
+        }
+    }
+    Ok(None)
+}
+
+/// Visits `place` and the entries above it, and says whether they led to `top`. There is no answer
+/// if they are too many, or `visit` says to stop.
+fn climb(
+    index: &Index<'_>,
+    mut place: ParentEntry,
+    top: ObjectId,
+    mut visit: impl FnMut(ParentEntry) -> bool,
+) -> Result<Option<bool>> {
+    for _ in 0..limits::PATH_DEPTH {
+        if !visit(place) {
+            break;
+        }
+        if place.directory == top || place.directory == ROOT {
+            return Ok(Some(place.directory == top));
+        }
+        let Some(above) = index.require_shared(&keys::object(place.directory))?.place else {
+            return Ok(Some(false));
+        };
+        place = above;
+    }
+    Ok(None)
+}

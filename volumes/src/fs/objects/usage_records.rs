@@ -1,0 +1,80 @@
+//! What lies below each directory, kept up to date by every change.
+//!
+//! A quota is then one comparison, and moving a whole tree costs only its depth. A tally has its own
+//! pointer to its parent's, because it outlives its directory while an unlinked object counts in it.
+
+use helixfs_store::Transaction;
+use helixfs_store::format::{UsageRecord, keys};
+use helixfs_store::index::Index;
+use helixfs_wire::{Error, ObjectId, Owner, Result, Usage};
+
+use crate::limits::CONTAINMENT_STEPS;
+
+pub fn usage_below(index: &Index<'_>, directory: ObjectId) -> Result<Usage> {
+    Ok(index.require(&keys::usage_record(directory))?.usage)
+}
+
+/// Whether what counts in `directory` counts in `top` too.
+pub fn counts_in(index: &Index<'_>, directory: Option<ObjectId>, top: ObjectId) -> Result<bool> {
+    let mut next = directory;
+    for _ in 0..CONTAINMENT_STEPS {
+        let Some(directory) = next.filter(|directory| *directory != top) else { return Ok(next.is_some()) };
+        next = index.require(&keys::usage_record(directory))?.parent;
+    }
+    Ok(false)
+}
+
+/// How many directories are above this one.
+pub fn depth(index: &Index<'_>, directory: ObjectId) -> Result<usize> {
+    let mut next = directory;
+    for depth in 0..CONTAINMENT_STEPS {
+        let Some(parent) = index.require(&keys::usage_record(next))?.parent else { return Ok(depth) };
+        next = parent;
+    }
+    Ok(CONTAINMENT_STEPS)
+}
+
+/// Changes the tallies of `directory` and of all above it, and returns how many those were.
+pub fn adjust(
+    transaction: &mut Transaction<'_>,
+    directory: Option<ObjectId>,
+    added: Usage,
+    taken: Usage,
+) -> Result<usize> {
+    let mut next = directory;
+    for depth in 0..CONTAINMENT_STEPS {
+        let Some(directory) = next else { return Ok(depth) };
+        let record = transaction.require(&keys::usage_record(directory))?;
+        next = record.parent;
+        store(transaction, directory, UsageRecord { usage: (record.usage + added).less(taken), ..record })?;
+    }
+    Err(Error::NameTooLong)
+}
+
+/// Starts a directory's tally, or gives it another parent. Returns what the caller must move along.
+pub fn place(
+    transaction: &mut Transaction<'_>,
+    directory: ObjectId,
+    parent: Option<ObjectId>,
+) -> Result<Usage> {
+    let record = transaction.get_or_default(&keys::usage_record(directory))?;
+    store(transaction, directory, UsageRecord { parent, ..record }).map(|()| record.usage)
+}
+
+pub fn set_guard(transaction: &mut Transaction<'_>, directory: ObjectId, guard: (u32, Owner)) -> Result<()> {
+    let record = transaction.require(&keys::usage_record(directory))?;
+    store(transaction, directory, UsageRecord { guard: Some(guard), ..record })
+}
+
+/// The directory has been destroyed.
+pub fn retire(transaction: &mut Transaction<'_>, directory: ObjectId) -> Result<()> {
+    let record = transaction.require(&keys::usage_record(directory))?;
+    store(transaction, directory, UsageRecord { retired: true, ..record })
+}
+
+fn store(transaction: &mut Transaction<'_>, directory: ObjectId, record: UsageRecord) -> Result<()> {
+    if record.retired && record.usage.objects == 0 {
+        return transaction.remove(keys::usage_record(directory));
+    }
+    transaction.put(keys::usage_record(directory), &record)
+}

@@ -1,0 +1,169 @@
+//! A server's folder, and the changes to it that involve both its volumes and its mirrors.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use helixfs_store::disk::Disk;
+use helixfs_store::format::{
+    INDEX_FILES, MOVED_PREFIX, REMOVED_PREFIX, SUCCESSOR_FILE, Successor, UNFINISHED_FILE, VOLUME_FILES,
+};
+use helixfs_wire::{CheckOptions, CheckState, Error, PlainName, Refusal, Result, VolumeId};
+use parking_lot::{Mutex, MutexGuard};
+
+use super::volumes::{Hosted, VolumeTable};
+use crate::folder::lock_folder;
+use crate::limits;
+use crate::maintenance::check::steps;
+use crate::replication::mirror::MirrorSet;
+use crate::replication::role::moved_away;
+use crate::replication::{LocalVolume, notes};
+use crate::volume::Volume;
+
+pub struct Registry {
+    folder: PathBuf,
+    /// Keeps the folder locked.
+    disk: Arc<dyn Disk>,
+    /// Held across making or removing a volume or a mirror.
+    turn: Mutex<()>,
+    pub volumes: VolumeTable,
+    pub mirrors: MirrorSet<Volume>,
+}
+
+impl Registry {
+    pub fn open(folder: &Path, disk: Arc<dyn Disk>) -> Result<Self> {
+        let (names, volumes) = (disk.names()?, VolumeTable::default());
+        let mirrors = MirrorSet::open(folder, Arc::clone(&disk), &names);
+        for name in names {
+            let path = folder.join(&name);
+            let mut files = VOLUME_FILES.iter().chain(&INDEX_FILES).chain([&UNFINISHED_FILE]);
+            let is_volume = files.any(|file| path.join(file).is_file());
+            let moved = name.strip_prefix(MOVED_PREFIX).and_then(|id| id.parse().ok());
+            if let Some(id) = moved.filter(|id| volumes.recorded_successor(*id).is_none()) {
+                volumes.set_successor(id, notes::read(&*disk, &name).ok().flatten().unwrap_or_default());
+            }
+            match name.parse() {
+                Ok(name) if is_volume && mirrors.named(&name).is_none() => {
+                    let hosted = Hosted::open(&path, Arc::default());
+                    if let Some(id) = hosted.id().filter(|_| hosted.has_left()) {
+                        let noted = notes::read(&*lock_folder(&path)?, SUCCESSOR_FILE)?;
+                        volumes.set_successor(id, noted.unwrap_or_default());
+                    }
+                    volumes.enter(name, hosted);
+                }
+                _ if name.starts_with(REMOVED_PREFIX) => fs::remove_dir_all(path)?,
+                _ => {}
+            }
+        }
+        volumes.require_distinct()?;
+        Ok(Self { folder: folder.to_owned(), disk, turn: Mutex::default(), volumes, mirrors })
+    }
+
+    pub fn path_of(&self, name: &PlainName) -> PathBuf {
+        self.folder.join(name.as_str())
+    }
+
+    pub fn take_turn(&self) -> MutexGuard<'_, ()> {
+        self.turn.lock()
+    }
+
+    /// Runs work that waits for the disk on a thread of its own.
+    pub async fn on_disk<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Arc<Self>) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let (registry, stopping) =
+            (Arc::clone(self), |_| Error::Unreachable("the server is stopping".into()));
+        tokio::task::spawn_blocking(move || work(&registry)).await.map_err(stopping)?
+    }
+
+    /// Why a volume is not served here.
+    pub fn absence(&self, id: VolumeId) -> Error {
+        match self.volumes.find(id) {
+            Some(hosted) if hosted.has_left() => moved_away(),
+            None if self.mirrors.of(id).is_some() => {
+                Error::Unreachable("this server has only a mirror of it".into())
+            }
+            None if self.volumes.recorded_successor(id).is_some() => moved_away(),
+            // A volume whose key cannot be read may be the one.
+            None if !self.volumes.any(|hosted| hosted.key.is_none()) => Refusal::UnknownVolume.into(),
+            _ => Error::Unreachable("the volume is down; its server's log says why".into()),
+        }
+    }
+
+    pub fn require_room_for(&self, name: &PlainName) -> Result<()> {
+        if self.volumes.get(name).is_some() || self.mirrors.get(name).is_some() {
+            return Err(Error::Exists);
+        }
+        let count = self.volumes.count() + self.mirrors.count();
+        if count < limits::VOLUMES { Ok(()) } else { Err(Error::too_many("volumes")) }
+    }
+
+    pub fn create(&self, name: &PlainName) -> Result<Arc<Volume>> {
+        let _turn = self.take_turn();
+        self.require_room_for(name)?;
+        let hosted = Hosted::open(&self.path_of(name), Arc::default());
+        hosted.volume.clone().inspect(|_| self.volumes.enter(name.clone(), hosted))
+    }
+
+    pub fn close_moved(&self) {
+        let _turn = self.take_turn();
+        self.volumes.close_moved();
+    }
+
+    pub fn remove(&self, name: &PlainName, force: bool) -> Result<()> {
+        self.close_moved();
+        let (_turn, hosted) = (self.take_turn(), self.volumes.get(name));
+        match hosted.as_ref().map(|hosted| (&hosted.volume, &hosted.checks)) {
+            Some((Ok(volume), _)) => volume.withdraw(force)?,
+            Some((Err(_), checks)) if checks.is_running() => {
+                return Err(Error::invalid("it is being checked; stop that first"));
+            }
+            None if self.mirrors.get(name).is_none() => return Err(Error::NotFound),
+            _ if force => {}
+            None => return Err(Error::NotEmpty),
+            Some((Err(cause), _)) => return Err(cause.clone()),
+        }
+        if let Some(id) = hosted.filter(Hosted::has_left).and_then(|hosted| hosted.id()) {
+            // Mounts through this server's gateway go on, and need the successor's address after a restart too.
+            let address = self.volumes.successor(id).and_then(|successor| successor.address);
+            let successor = Successor { address, has_taken_over: true, has_all: false };
+            notes::write(&*self.disk, &format!("{MOVED_PREFIX}{id}"), &successor)?;
+            self.volumes.set_successor(id, successor);
+        }
+        self.delete(name).inspect(|()| tracing::info!(%name, "removed a volume"))
+    }
+
+    /// The caller has the turn. The folder is renamed first, so that a crash leaves it whole or gone.
+    pub fn delete(&self, name: &PlainName) -> Result<()> {
+        self.mirrors.dismiss(name);
+        self.volumes.remove(name);
+        let (removed, exists) = (format!("{REMOVED_PREFIX}{name}"), self.path_of(name).exists());
+        if exists {
+            self.disk.rename(name.as_str(), &removed).and_then(|()| self.disk.sync_names())?;
+        }
+        self.mirrors.erase(name)?;
+        if exists { Ok(fs::remove_dir_all(self.folder.join(removed))?) } else { Ok(()) }
+    }
+
+    /// A volume that is down is opened again afterwards.
+    pub fn start_check(self: &Arc<Self>, name: PlainName, options: CheckOptions) -> Result<CheckState> {
+        let _turn = self.take_turn();
+        if let Some(mirror) = self.mirrors.named(&name) {
+            return mirror.volume()?.start_check(options);
+        }
+        let hosted = self.volumes.get(&name).ok_or(Error::NotFound)?;
+        if let Ok(volume) = &hosted.volume {
+            return volume.start_check(options);
+        }
+        let (registry, folder, checks) =
+            (Arc::downgrade(self), self.path_of(&name), Arc::clone(&hosted.checks));
+        hosted.checks.start(options, move |progress| {
+            let findings = steps::check_closed(&lock_folder(&folder)?, progress)?;
+            let reopened = Hosted::open(&folder, checks);
+            let outcome = reopened.volume.clone().map(drop);
+            registry.upgrade().inspect(|registry| registry.volumes.enter(name, reopened));
+            if options.repair { outcome.map(|()| findings) } else { Ok(findings) }
+        })
+    }
+}

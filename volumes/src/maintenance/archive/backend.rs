@@ -1,0 +1,127 @@
+//! The storage behind the archive: the names of its objects, and whether it can be used.
+
+use std::sync::Arc;
+
+use helixfs_store::Store;
+use helixfs_store::format::{SegmentId, keys};
+use helixfs_store::index::{Index, Until};
+use helixfs_wire::{Error, Result};
+use parking_lot::Mutex;
+
+use crate::term_state::term_state;
+
+/// An empty object, beside the others.
+const MARKER: &str = "marker";
+/// The objects that are sought before an archive without it is taken for another.
+const SAMPLED_OBJECTS: usize = 4;
+
+/// Where a volume keeps its cold data. All of it blocks, and fails as unreachable while it cannot be used.
+pub trait Archive: Send + Sync {
+    /// The object is stable on return.
+    fn put(&self, name: &str, bytes: &[u8]) -> Result<()>;
+
+    /// It fails as damaged if the object is missing, or not what was put.
+    fn get(&self, name: &str) -> Result<Vec<u8>>;
+
+    fn delete(&self, name: &str) -> Result<()>;
+}
+
+pub struct Backend {
+    archive: Arc<dyn Archive>,
+    /// Of the objects' names. Each term has its own, because two copies of a volume number their segments alike.
+    prefix: String,
+    failure: Mutex<Option<String>>,
+}
+
+impl Backend {
+    pub fn new(store: &Store, archive: Arc<dyn Archive>) -> Result<Self> {
+        Ok(Self {
+            archive,
+            prefix: store.read(term_state)?.archive_term.to_string(),
+            failure: Mutex::default(),
+        })
+    }
+
+    pub fn prefix(&self) -> &str {
+        &self.prefix
+    }
+
+    /// Why the last use of the archive failed, if it did.
+    pub fn failure(&self) -> Option<String> {
+        self.failure.lock().clone()
+    }
+
+    fn name_of(&self, segment: SegmentId) -> String {
+        format!("{}/{:08x}", self.prefix, segment.0)
+    }
+
+    /// Stores an object, and reads it back to compare.
+    pub fn upload(&self, store: &Store, segment: SegmentId, bytes: &[u8]) -> Result<()> {
+        let name = self.name_of(segment);
+        let verified = self.archive.put(&name, bytes).and_then(|()| match self.archive.get(&name) {
+            Ok(stored) if stored == bytes => Ok(()),
+            Ok(_) | Err(Error::Damaged(_)) => {
+                Err(Error::Unreachable("the archive does not give back what it was given".into()))
+            }
+            Err(error) => Err(error),
+        });
+        self.note(store, verified)
+    }
+
+    /// Gives `None` if the archive has lost the object.
+    pub fn download(&self, store: &Store, segment: SegmentId) -> Result<Option<Vec<u8>>> {
+        let fetched = match self.archive.get(&self.name_of(segment)) {
+            Err(Error::Damaged(_)) => {
+                store.log.segments.note_lost(segment);
+                Ok(None)
+            }
+            fetched => fetched.map(Some),
+        };
+        self.note(store, fetched)
+    }
+
+    pub fn delete(&self, store: &Store, segment: SegmentId) -> Result<()> {
+        self.note(store, self.archive.delete(&self.name_of(segment)))
+    }
+
+    /// Fails unless this is the archive that the volume has used so far. An empty folder may stand where a disk is
+    /// yet to be mounted, and the mount would hide whatever had been sent there.
+    pub fn require_marker(&self, store: &Store) -> Result<()> {
+        let marker = format!("{}/{MARKER}", self.prefix);
+        let found = match self.archive.get(&marker) {
+            Err(Error::Damaged(_)) => {
+                let used = store.read(some_archived)?;
+                if used.is_empty() || used.iter().any(|it| self.archive.get(&self.name_of(*it)).is_ok()) {
+                    self.archive.put(&marker, &[])
+                } else {
+                    Err(Error::Unreachable(
+                        "the archive lacks what the volume has sent to it; is its URL right?".into(),
+                    ))
+                }
+            }
+            found => found.map(drop),
+        };
+        found.or_else(|error| self.note(store, Err(error)))
+    }
+
+    /// Takes note of whether the archive can be used.
+    fn note<T>(&self, store: &Store, outcome: Result<T>) -> Result<T> {
+        let failure = outcome.as_ref().err().map(Error::to_string);
+        let volume = store.log.segments.disk().label();
+        match (std::mem::replace(&mut *self.failure.lock(), failure.clone()), failure) {
+            (None, Some(cause)) => {
+                tracing::error!(volume, cause, "cannot use the archive, and will keep trying")
+            }
+            (Some(_), None) => tracing::info!(volume, "the archive answers again"),
+            _ => {}
+        }
+        outcome
+    }
+}
+
+/// A few of the objects that are in use.
+fn some_archived(index: &Index<'_>) -> Result<Vec<SegmentId>> {
+    let first = term_state(index)?.first_archived;
+    let used = index.scan(&keys::usage(first), Until::Id((SegmentId::LOG - 1).into()), SAMPLED_OBJECTS)?;
+    Ok(used.into_iter().map(|(key, _)| SegmentId(key.id as u32)).collect())
+}

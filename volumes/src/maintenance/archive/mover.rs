@@ -1,0 +1,268 @@
+//! Decides what to do next: move cold data out, bring pinned data back, or tidy the archive.
+
+use std::collections::BTreeSet;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
+
+use bytes::Bytes;
+use helixfs_store::Store;
+use helixfs_store::format::{Address, Header, SegmentId, checksum_of_data, keys};
+use helixfs_store::index::{Index, Until};
+use helixfs_wire::{Extent, Result};
+
+use super::backend::Backend;
+use super::backpressure::Backpressure;
+use super::cache::{SegmentCache, local_bytes};
+use super::candidates;
+use super::candidates::{Candidates, ReadTimes};
+use super::pack::Pack;
+use crate::fs::content;
+use crate::limits;
+use crate::maintenance::reclaim::compactor;
+use crate::term_state::term_state;
+
+/// Segments of the limit that go to the head of the log, to the waste that the cleaner allows, and to copies of objects.
+const SET_ASIDE: u64 = 3;
+/// In hundredths of the rest: the data on the disk at which moving starts and stops, and at which writes wait.
+const START: u64 = 60;
+const STOP: u64 = 50;
+const BLOCK_WRITES: u64 = 75;
+/// Objects that are sent before the archive is tidied, however much more is waiting.
+const SENDS_PER_SWEEP: u32 = 64;
+/// A survey that has not helped is repeated only after this many times as long as it took.
+const SCAN_REST: u32 = 20;
+
+#[derive(Default)]
+pub struct Mover {
+    candidates: Candidates,
+    scanned_at: Option<Instant>,
+    rests_until: Option<Instant>,
+    is_moving: bool,
+    sends: u32,
+    /// The end of the log when there was last nothing to tidy.
+    swept_at: Option<Address>,
+    has_failed: bool,
+    /// The archive has lost them, or a block in them is bad. Repacking passes them over.
+    unreadable: BTreeSet<SegmentId>,
+}
+
+/// What one round works with.
+#[derive(Clone, Copy)]
+pub struct Round<'a> {
+    pub store: &'a Store,
+    pub backend: &'a Backend,
+    pub cache: &'a SegmentCache,
+    pub backpressure: &'a Backpressure,
+    pub limit: u64,
+    pub reads: &'a ReadTimes,
+    pub wants_scan: &'a AtomicBool,
+}
+
+impl Mover {
+    pub fn round(&mut self, round: &Round<'_>) -> Result<bool> {
+        let outcome = self.step(round);
+        self.has_failed = outcome.is_err();
+        outcome
+    }
+
+    fn step(&mut self, round @ &Round { store, backend, limit, .. }: &Round<'_>) -> Result<bool> {
+        let hot = store.read(hot_bytes)?;
+        let share = |part| limit.saturating_sub(SET_ASIDE * store.log.segment_bytes()) / 100 * part;
+        self.is_moving = hot > share(if self.is_moving { STOP } else { START });
+        self.refresh_candidates(round)?;
+        let can_move = !self.is_moving || !self.candidates.leaving.is_empty();
+        let room = (can_move && backend.failure().is_none()).then(|| share(BLOCK_WRITES).saturating_sub(hot));
+        round.backpressure.allow(store, room);
+        round.cache.evict(store, limit)?;
+
+        // After a failure, first what it has left behind. So an outage leaves no more than that.
+        if self.is_moving && can_move && self.sends < SENDS_PER_SWEEP && !self.has_failed {
+            self.sends += 1;
+            return self.send_coldest(round).map(|()| true);
+        }
+        self.sends = 0;
+        Ok(self.sweep(round)? | self.bring_back_pinned(round)? | (self.is_moving && can_move))
+    }
+
+    /// Pinned data never takes the last of the disk. It says whether it has brought any.
+    fn bring_back_pinned(&mut self, round @ &Round { store, wants_scan, .. }: &Round<'_>) -> Result<bool> {
+        let Some(&(segment, _)) = self.candidates.returning.first() else { return Ok(false) };
+        store.measure_free_bytes()?;
+        if store.log.free_bytes() <= 2 * store.log.segment_bytes() {
+            return Ok(false);
+        }
+        let families = self.candidates.returning.range((segment, 0)..=(segment, u64::MAX));
+        round.bring_back(segment, families.map(|(_, family)| *family))?;
+        self.candidates.returning.retain(|(other, _)| *other != segment);
+        wants_scan.fetch_or(self.candidates.returning.is_empty() && self.candidates.is_cut_short, Relaxed);
+        // Nothing new is to be tidied but that object, which can wait for the last.
+        self.swept_at =
+            self.swept_at.filter(|_| !self.candidates.returning.is_empty()).map(|_| store.log.committed());
+        Ok(true)
+    }
+
+    fn refresh_candidates(&mut self, &Round { store, reads, wants_scan, .. }: &Round<'_>) -> Result<()> {
+        let is_old = |age| self.scanned_at.is_none_or(|at| at.elapsed() > age);
+        let lacks_work =
+            self.is_moving && (self.candidates.leaving.is_empty() || is_old(limits::CANDIDATES_LIFETIME));
+        let is_due = lacks_work || (self.candidates.has_pins && is_old(limits::PIN_INTERVAL));
+        let is_wanted = wants_scan.swap(false, Relaxed);
+        if !is_wanted && (!is_due || self.rests_until.is_some_and(|until| Instant::now() < until)) {
+            return Ok(());
+        }
+        let start = Instant::now();
+        self.rests_until = Some(start + limits::CANDIDATES_LIFETIME);
+        self.candidates = candidates::scan(reads, store)?;
+        self.scanned_at = Some(Instant::now());
+        self.rests_until = Some(start + start.elapsed() * SCAN_REST);
+        Ok(())
+    }
+
+    fn send_coldest(&mut self, &Round { store, backend, limit, .. }: &Round<'_>) -> Result<()> {
+        let (segments, mut pack) = (&store.log.segments, Pack::new(store)?);
+        while pack.length() < object_bytes(store)
+            && let Some(family) = self.candidates.leaving.pop_front()
+        {
+            for extent in store.read_records(|records| content::extents_of(records, family))? {
+                let mut bytes = Vec::new();
+                let is_wanted = !segments.is_archived(Address(extent.address).segment()) && !pack.has(extent);
+                // A bad block stays where it is, and one whose segment has just gone is found again later.
+                if is_wanted && content::read_extent(&store.log, extent, &mut bytes).is_ok() {
+                    pack.add(extent, &bytes);
+                }
+            }
+        }
+        self.rests_until = self.rests_until.filter(|_| pack.length() == 0);
+        pack.send(backend, store)?;
+        // The cleaner takes only what a checkpoint has passed.
+        if local_bytes(segments) > limit / 100 * BLOCK_WRITES {
+            store.checkpoint()?;
+        }
+        Ok(())
+    }
+
+    /// Deletes the objects that are unused, and repacks some that are less than half used. It says whether there were such.
+    fn sweep(&mut self, round @ &Round { store, backend, .. }: &Round<'_>) -> Result<bool> {
+        let committed = store.log.committed();
+        if self.swept_at == Some(committed) && !self.has_failed {
+            return Ok(false);
+        }
+        let (mut pack, mut from, mut is_held_up) = (Pack::new(store)?, Some(SegmentId(0)), false);
+        while let Some(first) = from.filter(|_| pack.length() < object_bytes(store)) {
+            let page = round.objects_from(first)?;
+            from = page.last().map(|(last, ..)| last.next());
+            for (segment, length, used) in page {
+                if used == 0 && store.log.pins.includes(segment) {
+                    is_held_up = true;
+                } else if used == 0 {
+                    round.delete(segment)?;
+                    self.unreadable.remove(&segment);
+                } else if used < length / 2
+                    && pack.length() < object_bytes(store)
+                    && !self.unreadable.contains(&segment)
+                {
+                    let is_whole = round.repack(segment, &mut pack)?;
+                    self.unreadable.extend((!is_whole).then_some(segment));
+                }
+            }
+        }
+        let has_repacked = pack.length() > 0;
+        pack.send(backend, store)?;
+        self.swept_at = (!is_held_up).then_some(committed);
+        Ok(has_repacked)
+    }
+}
+
+fn object_bytes(store: &Store) -> u64 {
+    store.log.segment_bytes() / limits::OBJECTS_PER_SEGMENT
+}
+
+impl Round<'_> {
+    /// A page of them, each with its length and what is in use.
+    fn objects_from(&self, first: SegmentId) -> Result<Vec<(SegmentId, u64, u64)>> {
+        self.store.read(|index| {
+            let page =
+                index.scan(&keys::archived(first), Until::EndOfTable, limits::BACKGROUND_BATCH)?.into_iter();
+            let page = page.map(|(key, length)| (SegmentId(key.id as u32), u64::from(length)));
+            page.map(|(segment, length)| {
+                Ok((segment, length, index.get(&keys::usage(segment))?.unwrap_or(0)))
+            })
+            .collect()
+        })
+    }
+
+    fn delete(&self, segment: SegmentId) -> Result<()> {
+        let Self { store, backend, .. } = *self;
+        // It goes for having no record of its use, so damage that hid one must not go unnoticed.
+        compactor::usage(store)?;
+        // The changes that stopped using it must not be lost once it is gone.
+        store.log.sync()?;
+        backend.require_marker(store)?;
+        backend.delete(store, segment)?;
+        store.log.segments.remove(segment)?;
+        store.change(|transaction| transaction.remove(keys::archived(segment)))
+    }
+
+    /// Hands over the extents of some families that lie in an object. It says whether all of those were right.
+    fn take_from(
+        &self,
+        (segment, object): (SegmentId, &Bytes),
+        families: impl Iterator<Item = u64>,
+        mut take: impl FnMut(Extent, Bytes) -> Result<()>,
+    ) -> Result<bool> {
+        let mut is_whole = true;
+        for family in families {
+            let extents =
+                self.store.read_records(|records| content::extents_of(records, family))?.into_iter();
+            for extent in extents.filter(|extent| Address(extent.address).segment() == segment) {
+                let stored = object.get(Address(extent.address).offset() as usize..);
+                let stored = stored.and_then(|rest| rest.get(..extent.length as usize));
+                match stored.filter(|bytes| checksum_of_data(bytes) == extent.checksum) {
+                    Some(bytes) => take(extent, object.slice_ref(bytes))?,
+                    None => is_whole = false,
+                }
+            }
+        }
+        Ok(is_whole)
+    }
+
+    fn repack(&self, segment: SegmentId, pack: &mut Pack) -> Result<bool> {
+        let Some(object) = self.backend.download(self.store, segment)? else { return Ok(false) };
+        let (mut families, mut at, before) = (Vec::new(), 0, pack.length());
+        while let Some(header) = object.get(at..at + Header::LENGTH)
+            && let Some(header) = Header::decode(header, segment.start().plus(at), self.store.log.salt())
+        {
+            families.push(header.owner);
+            at += Header::LENGTH + header.length as usize;
+        }
+        let is_whole = self.take_from((segment, &object.into()), families.into_iter(), |extent, bytes| {
+            if !pack.has(extent) {
+                pack.add(extent, &bytes);
+            }
+            Ok(())
+        })?;
+        Ok(is_whole && pack.length() > before)
+    }
+
+    fn bring_back(&self, segment: SegmentId, families: impl Iterator<Item = u64>) -> Result<()> {
+        let Self { store, backend, .. } = *self;
+        let Some(object) = backend.download(store, segment)? else { return Ok(()) };
+        let relocate = |extent: Extent, bytes: Bytes| {
+            store.catch_up()?;
+            store.change(|transaction| {
+                content::relocate(transaction, extent.family, Address(extent.address), &bytes)
+            })
+        };
+        self.take_from((segment, &object.into()), families, relocate).map(drop)
+    }
+}
+
+/// What is in use, and only on this disk.
+pub fn hot_bytes(index: &Index<'_>) -> Result<u64> {
+    let first_archived = term_state(index)?.first_archived;
+    let last_local = Until::Id(first_archived.0.saturating_sub(1).into());
+    let cold = index.scan(&keys::usage(SegmentId(0)), last_local, usize::MAX)?;
+    let logged = index.scan(&keys::usage(SegmentId(SegmentId::LOG)), Until::EndOfTable, usize::MAX)?;
+    Ok(cold.iter().chain(&logged).map(|(_, bytes)| bytes).sum())
+}

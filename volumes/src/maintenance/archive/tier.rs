@@ -1,0 +1,119 @@
+//! What the rest of a volume sees of its archive.
+
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
+
+use helixfs_store::Store;
+use helixfs_store::format::{SegmentId, keys};
+use helixfs_store::index::Index;
+use helixfs_store::waiting::Wakeup;
+use helixfs_wire::{ArchiveState, Error, ObjectId, Result, Timestamp};
+use parking_lot::Mutex;
+
+use super::backend::{Archive, Backend};
+use super::backpressure::Backpressure;
+use super::cache::{SegmentCache, local_bytes};
+use super::candidates::ReadTimes;
+use super::mover::{Mover, Round, hot_bytes};
+use crate::limits;
+
+#[derive(Default)]
+pub struct Tier {
+    pub due: Wakeup,
+    pub cache: Arc<SegmentCache>,
+    configured: OnceLock<Configured>,
+    /// Held across a round.
+    mover: Mutex<Mover>,
+    backpressure: Backpressure,
+}
+
+struct Configured {
+    backend: Backend,
+    /// The most that the volume's data should take on its own disk.
+    limit: u64,
+    reads: ReadTimes,
+    wants_scan: AtomicBool,
+}
+
+impl Tier {
+    /// Only the first call counts, and returns true.
+    pub fn configure(&self, store: &Store, archive: Arc<dyn Archive>, limit: u64) -> Result<bool> {
+        let (backend, reads) = (Backend::new(store, archive)?, ReadTimes::new(limits::READ_TIMES));
+        Ok(self.configured.set(Configured { backend, limit, reads, wants_scan: true.into() }).is_ok())
+    }
+
+    pub fn note_read(&self, file: ObjectId) {
+        self.configured.get().inspect(|it| it.reads.insert(file, Timestamp::now().seconds));
+    }
+
+    /// Makes the next round look at every file again.
+    pub fn note_pins_changed(&self) {
+        self.configured.get().inspect(|it| it.wants_scan.store(true, Relaxed));
+        self.due.ring();
+    }
+
+    /// Moves up to one object's worth, and says whether more is waiting.
+    pub fn round(&self, store: &Store) -> Result<bool> {
+        let Self { cache, backpressure, .. } = self;
+        let Some(Configured { backend, limit, reads, wants_scan }) =
+            self.configured.get().filter(|_| store.check_changeable().is_ok())
+        else {
+            backpressure.allow(store, None);
+            return Ok(false);
+        };
+        let round = Round { store, backend, cache, backpressure, limit: *limit, reads, wants_scan };
+        let outcome = self.mover.lock().round(&round);
+        outcome.inspect_err(|_| backpressure.allow(store, None))
+    }
+
+    pub fn is_over_limit(&self, store: &Store) -> bool {
+        self.backpressure.is_on(store)
+    }
+
+    /// An archive that has stopped answering holds writes up only once.
+    pub async fn await_room(&self, store: &Store) {
+        loop {
+            let relief = self.backpressure.relief.notified();
+            if !self.is_over_limit(store) {
+                return;
+            }
+            self.due.ring();
+            if tokio::time::timeout(limits::ARCHIVE_TIMEOUT, relief).await.is_err() {
+                self.backpressure.allow(store, None);
+            }
+        }
+    }
+
+    /// Copies an archived segment to the disk. It blocks.
+    pub fn fetch(&self, store: &Store, segment: SegmentId) -> Result<()> {
+        let lacking =
+            || Error::Disk("some data is in an archive, and the server's configuration names none".into());
+        let Configured { backend, limit, .. } = self.configured.get().ok_or_else(lacking)?;
+        let segments = &store.log.segments;
+        if segments.exists(segment) {
+            return Ok(());
+        }
+        let Some(bytes) = backend.download(store, segment)? else { return Ok(()) };
+        self.cache.evict(store, limit.saturating_sub(bytes.len() as u64))?;
+        match segments.cache(segment, &bytes) {
+            Err(Error::NoSpace) => self.cache.evict(store, 0).and_then(|()| segments.cache(segment, &bytes)),
+            cached => cached,
+        }
+    }
+
+    pub fn state(&self, store: &Store) -> Result<Option<ArchiveState>> {
+        let Some(Configured { backend, limit, .. }) = self.configured.get() else { return Ok(None) };
+        Ok(Some(ArchiveState {
+            folder: backend.prefix().into(),
+            limit_bytes: *limit,
+            local_bytes: local_bytes(&store.log.segments),
+            archived_bytes: store.read(archived_bytes)?,
+            failure: backend.failure(),
+        }))
+    }
+}
+
+fn archived_bytes(index: &Index<'_>) -> Result<u64> {
+    Ok(index.require(&keys::totals())?.used_bytes.saturating_sub(hot_bytes(index)?))
+}

@@ -1,0 +1,257 @@
+//! The steps of a check, of a volume that is open and of one that is not.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use helixfs_store as store;
+use helixfs_store::Store;
+use helixfs_store::disk::Disk;
+use helixfs_store::format::pages::PAGE;
+use helixfs_store::format::{INDEX_FILES, MARK_FILE, Secrets, VOLUME_FILES, keys};
+use helixfs_store::index::{Index, Pages, Records};
+use helixfs_store::log::{Mark, Segments};
+use helixfs_store::salvage::{Losses, Wreck};
+use helixfs_wire::{CheckStage, Error, Finding, Location, Result};
+
+use super::progress::Progress;
+use super::records;
+use super::records::{Examined, LossPolicy};
+use super::repair::RepairTarget;
+use super::scrub::{self, BadBlocks};
+use crate::access::seals::Sealer;
+use crate::access::secrets;
+use crate::maintenance::damage_list;
+use crate::maintenance::damage_list::DamageList;
+use crate::maintenance::healer::Healer;
+
+/// For what has been restored from a second copy, which is done with or without a repair.
+fn restored(what: String) -> Finding {
+    Finding {
+        site: Location::default(),
+        problem: format!("one copy of {what} is damaged"),
+        remedy: Some("restored it".into()),
+    }
+}
+
+pub fn restored_file(name: &str) -> Finding {
+    restored(format!("what the file `{name}` holds"))
+}
+
+/// `repair` gets the pages that look bad.
+fn scrub_index(
+    pages: &Pages,
+    data_bytes: u64,
+    progress: &Progress<'_>,
+    repair: impl FnOnce(&BTreeSet<u64>) -> Result<u64>,
+) -> Result<Option<Finding>> {
+    progress.expect(data_bytes.saturating_add(2 * PAGE as u64 * pages.count()?));
+    let repaired = repair(&scrub::doubtful_pages(pages, &|bytes| progress.pace(bytes))?)?;
+    Ok((repaired > 0).then(|| restored(format!("{repaired} of the index's pages"))))
+}
+
+fn used_bytes(records: &Records) -> u64 {
+    Index::shared(records)
+        .and_then(|index| index.require(&keys::totals()))
+        .map_or(0, |totals| totals.used_bytes)
+}
+
+pub fn check_open(
+    target: RepairTarget<'_>,
+    damage: &DamageList,
+    healer: &Healer,
+    progress: &Progress<'_>,
+) -> Result<Vec<Finding>> {
+    let (store, disk) = (target.store, target.store.log.segments.disk());
+    let mut findings = Vec::from_iter(
+        secrets::repair(disk, VOLUME_FILES, target.authority.secrets())?.into_iter().map(restored_file),
+    );
+    findings.extend(store.log.repair_mark()?.then(|| restored_file(MARK_FILE)));
+    findings.extend(checkpoint_past_damaged_log(store)?);
+    let (names, file) = (disk.names()?, store.file());
+    if !INDEX_FILES.iter().all(|file| names.iter().any(|name| name == file)) {
+        file.pages().note_loss();
+    }
+    findings.extend(scrub_index(file.pages(), store.read_records(used_bytes), progress, |doubtful| {
+        store.with_still_pages(|pages| {
+            scrub::repair_pages(pages, doubtful).map_err(|error| store.log.fail(error))
+        })
+    })?);
+    drop(file);
+    damage.add(&findings);
+
+    let mut healed = Vec::new();
+    let mut attempt = || {
+        if store.file().pages().has_lost() {
+            Err(Error::Inconsistent("the index has lost a page".into()))
+        } else {
+            examine_open(target, progress, |families| {
+                let healing = healer.heal(store, families, &Location::default());
+                healed.extend(healing.findings);
+                healing.obstacle.filter(|_| progress.options.repair).map_or(Ok(()), |error| {
+                    Err(Error::Invalid(format!(
+                        "it would give up blocks that may be kept elsewhere, and {error}"
+                    )))
+                })
+            })
+        }
+    };
+    let rest = match attempt() {
+        Err(Error::Inconsistent(_)) => {
+            // The server would do as much at the next request that came across it.
+            let repaired =
+                target.repair(LossPolicy::Contain, progress.options.repair, &|| progress.may_continue());
+            let repaired = repaired
+                .map(|all| Vec::from_iter(all.into_iter().filter(|finding| finding.remedy.is_some())));
+            match repaired {
+                Err(Error::Damaged(problem)) if !progress.options.repair => {
+                    vec![Finding { site: Location::default(), problem, remedy: None }]
+                }
+                repaired => {
+                    let repaired = repaired?;
+                    damage.add(&repaired);
+                    findings.extend(repaired);
+                    attempt()?
+                }
+            }
+        }
+        rest => rest?,
+    };
+    findings.extend(healed);
+    let logged = findings.len();
+    findings.extend(rest);
+    damage.replace(&findings, logged);
+    if progress.options.repair {
+        damage.set_alarm(None);
+    }
+    Ok(findings)
+}
+
+/// The changes in it are still in memory, and after a checkpoint no start reads it.
+fn checkpoint_past_damaged_log(store: &Store) -> Result<Option<Finding>> {
+    // A volume that takes no changes can still be looked at.
+    let _ = store.log.sync();
+    let problem = match store.verify_log() {
+        Err(Error::Damaged(problem)) => problem,
+        outcome => return outcome.map(|()| None),
+    };
+    let remedy =
+        store.checkpoint().ok().map(|()| "put the changes since the last checkpoint into the index".into());
+    Ok(Some(Finding { site: Location::default(), problem, remedy }))
+}
+
+fn examine_open(
+    target: RepairTarget<'_>,
+    progress: &Progress<'_>,
+    heal: impl FnOnce(BTreeSet<u64>) -> Result<()>,
+) -> Result<Vec<Finding>> {
+    let (store, sealer, may_continue) = (target.store, target.authority.sealer(), || progress.may_continue());
+    progress.enter(CheckStage::Blocks);
+    let mut bad = BadBlocks::new(&store.log.segments, Some(&store.log));
+    progress.expect(store.read_records(used_bytes));
+    bad.search(&|look| store.read_records(look), &|bytes| progress.pace(bytes))?;
+    heal(bad.families())?;
+
+    progress.enter(CheckStage::Records);
+    let policy = LossPolicy::Remove(&bad);
+    let examined = records::examine(store.image(), &Losses::default(), sealer, policy, &may_continue)?;
+    if examined.is_sound() || !progress.options.repair {
+        return Ok(examined.findings(false));
+    }
+    drop(examined);
+    progress.enter(CheckStage::Repair);
+    target.repair(policy, true, &may_continue)
+}
+
+/// The files of a volume that is not open.
+struct Closed {
+    secrets: Secrets,
+    sealer: Sealer,
+    segments: Segments,
+    pages: Pages,
+}
+
+impl Closed {
+    fn open(disk: &Arc<dyn Disk>) -> Result<Self> {
+        let secrets = secrets::read(&**disk, VOLUME_FILES)?;
+        let sealer = Sealer::of(&secrets)?;
+        Ok(Self {
+            secrets,
+            sealer,
+            segments: Segments::find(Arc::clone(disk))?,
+            pages: Pages::open(&**disk, INDEX_FILES)?,
+        })
+    }
+
+    fn raise(&self, may_guess: bool) -> Result<Wreck<'_>> {
+        Wreck::raise(&self.pages, &self.segments, self.secrets.salt(), may_guess)
+    }
+
+    fn examine(
+        &self,
+        wreck: &Wreck<'_>,
+        policy: LossPolicy<'_>,
+        may_continue: &dyn Fn() -> Result<()>,
+    ) -> Result<Examined> {
+        records::examine(wreck.records.image(None), &wreck.losses, &self.sealer, policy, may_continue)
+    }
+
+    /// The log goes on in a new segment, so that no start has to read what is damaged.
+    fn install(
+        &self,
+        Wreck { index, losses, fresh, .. }: Wreck<'_>,
+        examined: Examined,
+    ) -> Result<Vec<Finding>> {
+        let findings = examined.findings(true);
+        index.write_repaired(examined.image, fresh.start())?;
+        index.install(0)?;
+        if losses.lacks_mark {
+            Mark::create(self.segments.disk(), fresh.start())?;
+        }
+        Ok(findings)
+    }
+}
+
+/// As an open volume mends itself, for one whose damaged records keep it from opening.
+pub fn repair_closed(disk: &Arc<dyn Disk>) -> Result<Vec<Finding>> {
+    let closed = Closed::open(disk)?;
+    closed.pages.note_loss();
+    let wreck = closed.raise(false)?;
+    if let Some(fault) = &wreck.losses.log_fault {
+        return Err(fault.clone());
+    }
+    Mark::open(&**disk)?;
+    let examined = closed.examine(&wreck, LossPolicy::Contain, &|| Ok(()))?;
+    closed.install(wreck, examined)
+}
+
+pub fn check_closed(disk: &Arc<dyn Disk>, progress: &Progress<'_>) -> Result<Vec<Finding>> {
+    let closed = Closed::open(disk)?;
+    let mut findings = Vec::from_iter(
+        secrets::repair(&**disk, VOLUME_FILES, &closed.secrets)?.into_iter().map(restored_file),
+    );
+    findings.extend(closed.pages.refilled().map(restored_file));
+    if let Some(mark) = Mark::open(&**disk).ok().filter(|_| !Mark::is_whole(&**disk)) {
+        Mark::create(&**disk, mark.address())?;
+        findings.push(restored_file(MARK_FILE));
+    }
+    findings.extend(scrub_index(&closed.pages, 0, progress, |doubtful| {
+        scrub::repair_pages(&closed.pages, doubtful)
+    })?);
+    let wreck = closed.raise(true)?;
+    closed.segments.set_archived(store::archived(&wreck.records)?);
+
+    progress.enter(CheckStage::Blocks);
+    progress.expect(used_bytes(&wreck.records));
+    let mut bad = BadBlocks::new(&closed.segments, None);
+    bad.search(&|look| look(&wreck.records), &|bytes| progress.pace(bytes))?;
+    progress.enter(CheckStage::Records);
+    let examined = closed.examine(&wreck, LossPolicy::Remove(&bad), &|| progress.may_continue())?;
+    if examined.is_sound() || !progress.options.repair {
+        findings.extend(examined.findings(false));
+    } else {
+        progress.enter(CheckStage::Repair);
+        findings.extend(closed.install(wreck, examined)?);
+    }
+    findings.iter().for_each(|finding| damage_list::log(&disk.label(), finding));
+    Ok(findings)
+}

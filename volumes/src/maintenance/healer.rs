@@ -1,0 +1,136 @@
+//! Replaces blocks that fail their checksum by copies from elsewhere.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use helixfs_store::format::{Address, checksum_of_data};
+use helixfs_store::log::Placer;
+use helixfs_store::{Store, following};
+use helixfs_wire::{Error, Extent, Finding, Location, Result};
+use parking_lot::RwLock;
+
+use super::damage_list::DamageList;
+use crate::fs::content;
+
+/// A spare that takes this long to fail is not asked for the other blocks of one healing.
+const SLOW_FAILURE: Duration = Duration::from_secs(1);
+
+/// Something that may have another copy of a volume's blocks.
+pub trait Spare: Send + Sync {
+    /// As in "fetched them from …". It is safe to show.
+    fn label(&self) -> String;
+
+    /// Whether there is any such thing now.
+    fn is_there(&self) -> bool {
+        true
+    }
+
+    /// It blocks, and fails if it cannot tell. The volume checks what it gets.
+    fn fetch(&self, extent: Extent) -> Result<Option<Bytes>>;
+}
+
+#[derive(Default)]
+pub struct Healing {
+    pub findings: Vec<Finding>,
+    /// Why some bad blocks may yet be had, and so must not be given up.
+    pub obstacle: Option<Error>,
+}
+
+pub struct Healer {
+    damage: Arc<DamageList>,
+    spares: RwLock<Vec<Arc<dyn Spare>>>,
+    healed: AtomicU64,
+    /// Taken by a request, so that those which meet the same damage wait for one fetch.
+    pub turn: tokio::sync::Mutex<()>,
+}
+
+impl Healer {
+    pub fn new(damage: Arc<DamageList>) -> Self {
+        Self { damage, spares: RwLock::default(), healed: AtomicU64::new(0), turn: Default::default() }
+    }
+
+    pub fn add(&self, spare: Arc<dyn Spare>) {
+        self.spares.write().push(spare);
+    }
+
+    pub fn has_spares(&self) -> bool {
+        self.spares.read().iter().any(|spare| spare.is_there())
+    }
+
+    /// How many extents it has put right so far.
+    pub fn healed(&self) -> u64 {
+        self.healed.load(SeqCst)
+    }
+
+    /// Puts right what it can of these families. It blocks.
+    pub fn heal(&self, store: &Store, families: impl IntoIterator<Item = u64>, site: &Location) -> Healing {
+        let (mut healing, mut spares) = (Healing::default(), self.spares.read().clone());
+        for family in families {
+            // Whoever needs the blocks meets any other error too, and reports it.
+            let extents =
+                store.read_records(|records| content::extents_of(records, family)).unwrap_or_default();
+            for extent in extents {
+                let Err(Error::Damaged(problem)) = content::read_extent(&store.log, extent, &mut Vec::new())
+                else {
+                    continue;
+                };
+                match replace(store, extent, &mut spares) {
+                    Ok(None) => {}
+                    Ok(remedy) => {
+                        self.healed.fetch_add(1, SeqCst);
+                        healing.findings.push(Finding { site: site.clone(), problem, remedy });
+                    }
+                    Err(error) => healing.obstacle = Some(error),
+                }
+            }
+        }
+        self.damage.add(&healing.findings);
+        healing
+    }
+
+    /// The right bytes, and where they are from. It fails if one that may have them cannot be asked.
+    pub fn fetch(&self, extent: Extent) -> Result<Option<(Bytes, String)>> {
+        let mut spares = self.spares.read().clone();
+        fetch(extent, &mut spares)
+    }
+}
+
+/// The good bytes go to the head of the log, and not to where the disk has failed. Only a mirror has no such choice.
+fn replace(store: &Store, extent: Extent, spares: &mut Vec<Arc<dyn Spare>>) -> Result<Option<String>> {
+    let (segments, start) = (&store.log.segments, Address(extent.address));
+    if segments.is_archived(start.segment()) && segments.exists(start.segment()) {
+        return segments.remove(start.segment()).map(|()| Some("dropped that copy of the archive's".into()));
+    }
+    let Some((bytes, source)) = fetch(extent, spares)? else { return Ok(None) };
+    if following::is_following(store) {
+        let placer = Placer::new(segments, store.log.salt());
+        placer.put(extent, &bytes, false).and_then(|()| placer.sync())?;
+    } else {
+        store.catch_up()?;
+        store.change(|transaction| content::relocate(transaction, extent.family, start, &bytes))?;
+    }
+    Ok(Some(format!("fetched them from {source}")))
+}
+
+fn fetch(extent: Extent, spares: &mut Vec<Arc<dyn Spare>>) -> Result<Option<(Bytes, String)>> {
+    let is_right =
+        |bytes: &Bytes| (bytes.len(), checksum_of_data(bytes)) == (extent.length as usize, extent.checksum);
+    let mut outcome = Ok(None);
+    for spare in spares.clone().into_iter().filter(|spare| spare.is_there()) {
+        let asked = Instant::now();
+        match spare.fetch(extent).map(|bytes| bytes.filter(is_right)) {
+            Ok(Some(bytes)) => return Ok(Some((bytes, spare.label()))),
+            Ok(None) => {}
+            Err(error) => {
+                outcome = Err(Error::Unreachable(format!("{} cannot be asked: {error}", spare.label())));
+                if asked.elapsed() > SLOW_FAILURE {
+                    spares.retain(|other| !Arc::ptr_eq(other, &spare));
+                }
+            }
+        }
+    }
+    outcome
+}

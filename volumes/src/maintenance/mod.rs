@@ -1,0 +1,104 @@
+//! The work that keeps a volume whole: freeing space, checks and repairs, healing blocks, and the archive.
+
+pub mod archive;
+pub mod check;
+pub mod damage_list;
+pub mod healer;
+pub mod reclaim;
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use check::{Checks, Progress, RepairTarget, Repairer, steps};
+use damage_list::DamageList;
+use healer::Healer;
+use helixfs_store::Store;
+use helixfs_wire::{Finding, Health, Result, Throttle};
+use reclaim::Reclaimer;
+
+use crate::access::Authority;
+use crate::open_state::OpenState;
+
+/// The workers of one volume, and the damage and faults that it has met.
+pub struct Maintenance {
+    reclaimer: Reclaimer,
+    repairer: Repairer,
+    healer: Healer,
+    checks: Arc<Checks>,
+    damage: Arc<DamageList>,
+    faults: Throttle,
+    damaged_requests: AtomicU64,
+}
+
+impl Maintenance {
+    pub fn new(damage: DamageList, checks: Arc<Checks>) -> Self {
+        let (damage, (reclaimer, repairer, faults, damaged_requests)) =
+            (Arc::new(damage), Default::default());
+        let healer = Healer::new(Arc::clone(&damage));
+        Self { reclaimer, repairer, healer, checks, damage, faults, damaged_requests }
+    }
+
+    pub fn reclaimer(&self) -> &Reclaimer {
+        &self.reclaimer
+    }
+
+    pub fn healer(&self) -> &Healer {
+        &self.healer
+    }
+
+    pub fn checks(&self) -> &Arc<Checks> {
+        &self.checks
+    }
+
+    /// Repairs records if that is called for, and reclaims some space. Says whether more is waiting.
+    pub fn round(&self, store: &Store, authority: &Authority, open: &OpenState) -> bool {
+        self.repairer.round(self.target(store, authority), &self.damage);
+        self.reclaimer.round(store, authority, open, &self.healer)
+    }
+
+    pub fn check(
+        &self,
+        store: &Store,
+        authority: &Authority,
+        progress: &Progress<'_>,
+    ) -> Result<Vec<Finding>> {
+        steps::check_open(self.target(store, authority), &self.damage, &self.healer, progress)
+    }
+
+    fn target<'a>(&'a self, store: &'a Store, authority: &'a Authority) -> RepairTarget<'a> {
+        RepairTarget { store, authority, reclaimer: &self.reclaimer }
+    }
+
+    pub fn repair_attempts(&self) -> u64 {
+        self.repairer.attempts()
+    }
+
+    /// Asks for a repair, and returns once there have been more attempts than the caller has `seen`.
+    pub async fn await_repair(&self, seen: u64) {
+        self.repairer.wait(seen, &self.reclaimer).await;
+    }
+
+    /// Notes the damage for which a request has failed.
+    pub fn note_damage(&self, finding: Finding) {
+        self.damaged_requests.fetch_add(1, Relaxed);
+        self.damage.note(finding);
+    }
+
+    pub fn has_unrepaired_damage(&self) -> bool {
+        self.damage.has_unrepaired()
+    }
+
+    /// Counts any other fault. Gives the total so far if this one should be logged.
+    pub fn note_fault(&self) -> Option<u64> {
+        self.faults.record()
+    }
+
+    pub fn faults(&self) -> u64 {
+        self.faults.count() + self.damaged_requests.load(Relaxed)
+    }
+
+    pub fn health(&self, store: &Store) -> Health {
+        Health { repaired_pages: store.file().pages().mended(), ..self.damage.health() }
+    }
+}

@@ -1,0 +1,196 @@
+//! Gives space back: orphans, discarded content, ended grants, views, forks and snapshots, and mostly unused segments.
+
+pub mod compactor;
+mod orphans;
+mod pruner;
+mod rewind;
+
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
+
+use compactor::Compactor;
+use helixfs_store::Store;
+use helixfs_store::format::{RawKey, keys};
+use helixfs_store::waiting::Wakeup;
+use helixfs_wire::{Error, Result, Throttle, ViewId};
+use parking_lot::Mutex;
+use pruner::Pruner;
+use tokio::sync::{oneshot, watch};
+
+use super::healer::Healer;
+use crate::access::{Authority, grants, views};
+use crate::fs::content;
+use crate::limits;
+use crate::open_state::OpenState;
+use crate::open_state::instances::Instances;
+use crate::open_state::opens::Opens;
+
+/// Transactions of one kind before the other kinds of work get their turn.
+const BATCHES_PER_ROUND: usize = 1024;
+
+#[derive(Default)]
+pub struct Reclaimer {
+    pub due: Wakeup,
+    /// Requests that found the disk full. There are no more than there are requests in flight.
+    awaiting_room: Mutex<Vec<oneshot::Sender<()>>>,
+    /// [`Opens::abandoned`] as it was before orphans were last destroyed.
+    destroyed: watch::Sender<u64>,
+    /// Held across a round.
+    progress: Mutex<Progress>,
+    failures: Throttle,
+    has_met_damage: AtomicBool,
+}
+
+#[derive(Default)]
+struct Progress {
+    /// Garbage before this number has been dropped, or is damaged.
+    next_garbage: u64,
+    /// The count of revocations when views were last swept, and where a sweep under way has got to.
+    swept_at: Option<u64>,
+    sweeping: Option<ViewId>,
+    uses_stored: Option<Instant>,
+    rewound_to: Option<RawKey>,
+    pruner: Pruner,
+    compactor: Compactor,
+}
+
+impl Reclaimer {
+    /// Returns once there is room again, or there is nothing more to reclaim.
+    pub async fn make_room(&self) {
+        let (done, finished) = oneshot::channel();
+        self.awaiting_room.lock().push(done);
+        self.due.ring();
+        // Dropping the sender is the signal.
+        let _ = finished.await;
+    }
+
+    /// Has what was closed without a name destroyed now, and says whether there was any such thing.
+    pub async fn destroy_abandoned(&self, opens: &Opens) -> bool {
+        let abandoned = opens.abandoned();
+        let is_behind = *self.destroyed.borrow() < abandoned;
+        if is_behind {
+            self.due.ring();
+            // The sender is in `self`, so this cannot fail.
+            let _ = self.destroyed.subscribe().wait_for(|destroyed| *destroyed >= abandoned).await;
+        }
+        is_behind
+    }
+
+    /// Keeps rounds from running, and has the next one look at everything afresh.
+    pub fn interrupt(&self) -> impl Drop {
+        let mut progress = self.progress.lock();
+        *progress = Progress::default();
+        progress
+    }
+
+    pub fn tick(&self, store: &Store) {
+        self.progress.lock().compactor.tick(store);
+    }
+
+    /// Whether a round has found records damaged, since this was last asked.
+    pub fn has_met_damage(&self) -> bool {
+        self.has_met_damage.swap(false, Relaxed)
+    }
+
+    /// Does a bounded amount of work, and says whether more is waiting.
+    pub fn round(&self, store: &Store, authority: &Authority, open: &OpenState, healer: &Healer) -> bool {
+        let mut progress = self.progress.lock();
+        let awaiting_room = std::mem::take(&mut *self.awaiting_room.lock());
+        let swept = open.expire_leases(store).map(|()| false);
+        if store.check_changeable().is_err() {
+            self.destroyed.send_replace(open.opens().abandoned());
+            return false;
+        }
+        let outcomes = [
+            swept,
+            store.measure_free_bytes().map(|()| false),
+            open.end_lapsed(store).map(|()| false),
+            forget_expired_grants(store),
+            progress.rewind(store, open.instances()),
+            in_batches(store, || store.change(|transaction| progress.pruner.prune_forks(transaction))),
+            in_batches(store, || store.change(|transaction| progress.pruner.prune_past(transaction))),
+            progress.sweep_views(store),
+            progress.store_uses(store, authority).map(|()| false),
+            self.destroy_orphans(store, open),
+            in_batches(store, || {
+                store.change(|transaction| content::drop_garbage(transaction, &mut progress.next_garbage))
+            }),
+            progress.compactor.round(store, healer, !awaiting_room.is_empty()),
+        ];
+        let mut more = false;
+        for outcome in outcomes {
+            more |= outcome.unwrap_or_else(|error| {
+                self.has_met_damage.fetch_or(matches!(error, Error::Inconsistent(_)), Relaxed);
+                if let Some(total) = self.failures.record() {
+                    tracing::error!(volume = store.log.segments.disk().label(), %error, total, "cannot reclaim space");
+                }
+                false
+            });
+        }
+        if more && store.log.free_bytes() < store.log.segment_bytes() {
+            self.awaiting_room.lock().extend(awaiting_room);
+        }
+        more
+    }
+
+    fn destroy_orphans(&self, store: &Store, open: &OpenState) -> Result<bool> {
+        let abandoned = open.opens().abandoned();
+        let outcome = orphans::destroy_unused(store, open);
+        self.destroyed.send_replace(abandoned);
+        outcome
+    }
+}
+
+impl Progress {
+    fn rewind(&mut self, store: &Store, instances: &Instances) -> Result<bool> {
+        in_batches(store, || {
+            let has_advanced =
+                store.change(|transaction| rewind::advance(transaction, &mut self.rewound_to))?;
+            if has_advanced && self.rewound_to.is_none() {
+                instances.freed.notify_waiters();
+            }
+            Ok(has_advanced)
+        })
+    }
+
+    fn sweep_views(&mut self, store: &Store) -> Result<bool> {
+        let revocations = Some(store.read(|index| index.require(&keys::totals()))?.revocations);
+        if self.sweeping.is_none() && std::mem::replace(&mut self.swept_at, revocations) != revocations {
+            self.sweeping = Some(ViewId(0));
+        }
+        in_batches(store, || {
+            let Some(from) = self.sweeping.take() else { return Ok(false) };
+            self.sweeping = store.change(|transaction| views::sweep(transaction, from))?;
+            Ok(true)
+        })
+    }
+
+    fn store_uses(&mut self, store: &Store, authority: &Authority) -> Result<()> {
+        if self.uses_stored.get_or_insert_with(Instant::now).elapsed() < limits::LAST_USE_INTERVAL {
+            return Ok(());
+        }
+        self.uses_stored = None;
+        authority.store_uses(store)
+    }
+}
+
+/// Repeats a transaction for as long as it finds work, up to a round's worth.
+fn in_batches(store: &Store, mut batch: impl FnMut() -> Result<bool>) -> Result<bool> {
+    for _ in 0..BATCHES_PER_ROUND {
+        store.catch_up()?;
+        if !batch()? {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
+fn forget_expired_grants(store: &Store) -> Result<bool> {
+    in_batches(store, || {
+        store.change(|transaction| {
+            let expired = grants::long_expired(transaction)?;
+            Ok(expired.map(|grant| grants::revoke(transaction, grant)).transpose()?.is_some())
+        })
+    })
+}

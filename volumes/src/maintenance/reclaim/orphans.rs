@@ -1,0 +1,82 @@
+//! Destroys the objects that have no name, once nobody has them open.
+
+use helixfs_store::format::{Tree, keys};
+use helixfs_store::index::{Index, Until};
+use helixfs_store::{Store, Transaction};
+use helixfs_wire::{Error, ObjectId, Result};
+
+use crate::commits::in_doubt;
+use crate::fs::directories;
+use crate::fs::objects::{Inode, forks};
+use crate::limits;
+use crate::open_state::opens::{Hold, Opens};
+use crate::open_state::{OpenState, removal};
+
+/// Goes through all of them, as they are bounded by what can be open. A damaged one stops no other.
+pub fn destroy_unused(store: &Store, open: &OpenState) -> Result<bool> {
+    let opens = open.opens();
+    let may_be_reclaimed = |tree: &Index<'_>, id| {
+        let is_nameless_file = |inode: Inode| inode.file().is_ok() && inode.private.is_none();
+        opens.grace.is_on() && Inode::find(tree, id).is_ok_and(|found| found.is_some_and(is_nameless_file))
+    };
+    let (mut from, mut outcome) = (keys::orphan(Tree::Live.locate(ObjectId(0))), Ok(false));
+    loop {
+        let page = store.read(|index| index.scan(&from, Until::EndOfTable, limits::BACKGROUND_BATCH))?;
+        let Some((last, _)) = page.last() else { return outcome };
+        from = last.successor().into();
+        for (object, tree) in page.into_iter().map(|(key, tree)| (tree.locate(ObjectId(key.id)), tree)) {
+            if open.is_in_use(object) {
+                continue;
+            }
+            store.catch_up()?;
+            let more = store.change(|transaction| {
+                // It may have been given a name, or opened again and closed, since it was listed.
+                if may_be_reclaimed(&transaction.of(tree), object.id)
+                    || open.is_in_use(object)
+                    || transaction.get(&keys::orphan(object))?.is_none()
+                {
+                    return Ok(false);
+                }
+                transaction.within(tree, |transaction| destroy_in_part(transaction, opens, object.id))
+            });
+            // What a transaction in doubt has locked is left for a later round.
+            let more = more.or_else(|error| if error.is_passing() { Ok(false) } else { Err(error) });
+            outcome = outcome.and_then(|earlier| Ok(earlier | more?));
+        }
+    }
+}
+
+/// Destroys an orphan, or says that it has only started to. A directory that links alone had kept
+/// may be full, and loses a batch of entries at a time.
+fn destroy_in_part(transaction: &mut Transaction<'_>, opens: &Opens, id: ObjectId) -> Result<bool> {
+    let located = transaction.tree.locate(id);
+    let found =
+        if forks::is_live(transaction, transaction.tree)? { Inode::find(transaction, id)? } else { None };
+    let mut orphan = match found {
+        Some(orphan) if !orphan.is_alive(transaction)? => orphan,
+        // Its fork has ended, or a restore has undone its making or its removal.
+        _ => return transaction.remove(keys::orphan(located)).map(|()| false),
+    };
+    in_doubt::require_whole(transaction, located)?;
+    let batch = if orphan.has_entries() {
+        directories::list(transaction, id, 0, limits::BACKGROUND_BATCH)?
+    } else {
+        Vec::new()
+    };
+    if batch.is_empty() {
+        return orphan.destroy_orphan(transaction).map(|()| false);
+    }
+    let mut unlinked = Vec::new();
+    for (_, listed) in batch {
+        let child = directories::find(transaction, id, &listed.name)?;
+        let child =
+            child.ok_or_else(|| Error::Inconsistent("a directory lists a name that it lacks".into()))?;
+        in_doubt::require_whole(transaction, child.inode.located())?;
+        removal::unlink(transaction, opens, &mut orphan, &listed.name, child, |view, id| {
+            unlinked.push((view, id))
+        })?;
+    }
+    orphan.save(transaction)?;
+    unlinked.into_iter().for_each(|(view, id)| opens.set_hold(view, id, Hold::Unlinked));
+    Ok(true)
+}

@@ -1,0 +1,112 @@
+//! What clients hold: openings, byte-range locks, instances, and the leases of NFSv4 clients.
+
+pub mod client_leases;
+mod grace;
+pub mod instances;
+pub mod locks;
+pub mod opens;
+pub mod removal;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use client_leases::{ClientLease, ClientLeases};
+use helixfs_store::Store;
+use helixfs_store::format::Located;
+use helixfs_store::index::Index;
+use helixfs_store::waiting::may_block;
+use helixfs_wire::{ClientRecordId, Error, GrantId, Result, ViewId};
+use instances::Instances;
+use locks::AgentId;
+use opens::{Hold, Opens};
+
+use crate::access::views::View;
+use crate::fs::objects::Inode;
+
+/// The tables of one volume, and the operations that span several of them.
+#[derive(Default)]
+pub struct OpenState {
+    opens: Opens,
+    instances: Instances,
+    clients: ClientLeases,
+}
+
+impl OpenState {
+    /// Starts a grace period for each client that has a record.
+    pub fn load(index: &Index<'_>) -> Result<Self> {
+        let opens = Opens::default();
+        Ok(Self { clients: ClientLeases::load(index, &opens.grace)?, opens, instances: Instances::default() })
+    }
+
+    pub fn opens(&self) -> &Opens {
+        &self.opens
+    }
+
+    pub fn instances(&self) -> &Instances {
+        &self.instances
+    }
+
+    pub fn is_in_use(&self, object: Located) -> bool {
+        self.opens.is_open(object) || self.instances.owner_of(object.id).is_some()
+    }
+
+    pub fn close_agent(&self, agent: AgentId) {
+        self.instances.close_agent(agent);
+        self.opens.close_agent(agent);
+    }
+
+    /// Starts a run of a client. The caller then stores the client's record.
+    pub fn register_client(&self, client: ClientRecordId, share: GrantId, term: Duration) -> Result<()> {
+        let lease = self.clients.register(client, share, term)?;
+        if !client.reclaims {
+            lease.end_waiting(&self.opens);
+        }
+        Ok(())
+    }
+
+    pub fn renew_lease(&self, client: ClientRecordId) -> Result<Arc<ClientLease>> {
+        self.clients.renew(client)
+    }
+
+    pub fn release_client(&self, client: ClientRecordId) {
+        self.clients.release(client);
+    }
+
+    pub fn expire_leases(&self, store: &Store) -> Result<()> {
+        self.clients.sweep(store, &self.opens)
+    }
+
+    /// Takes a file's byte-range locks from all mounts, so that none can reclaim them either.
+    pub async fn break_byte_locks(&self, store: &Store, file: Located) -> Result<()> {
+        store.ready().await;
+        let evicted = self.clients.evict(store, &self.opens, file, |_| true);
+        self.opens.break_locks(file);
+        evicted?;
+        store.log.synced().await
+    }
+
+    /// Takes openings, instances and locks from clients that have lost the access through which they got them.
+    /// Their own requests are refused anyway. This frees the space and the locks that others wait for.
+    pub fn end_lapsed(&self, store: &Store) -> Result<()> {
+        let Self { opens, instances, clients } = self;
+        let has_left = |view: ViewId, object: Located| {
+            store.read(|index| {
+                let Some(view) = View::load_live(index, view)? else { return Ok(true) };
+                Inode::find(&index.of(view.tree()), object.id)?
+                    .map_or(Ok(true), |inode| Ok(!view.holds(index, &inode)?))
+            })
+        };
+        opens.close_views(|view| store.read(|index| Ok(View::load_live(index, view)?.is_none())))?;
+        opens.unlock_moved(has_left, |agent, file| {
+            let had_lease = clients.evict(store, opens, file, |holder| holder == agent)?;
+            if had_lease { may_block(|| store.log.sync()) } else { Ok(()) }
+        })?;
+        for instance in instances.held() {
+            let (view, object) = (instance.original.view, instance.locked());
+            if has_left(view, object)? && opens.hold(instance.agent, view, object) == Hold::None {
+                instance.end(Error::Lapsed);
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,7 @@
+//! The receiving side. A [`Source`] reads records and their blocks, and a [`Replica`] stores them. All of it blocks.
+
+mod replica;
+mod source;
+
+pub use replica::{Filling, Replica, checked};
+pub use source::{Source, cut_out};

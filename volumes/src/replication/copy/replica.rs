@@ -1,0 +1,106 @@
+//! A folder that is being made a copy of a volume. Its blocks lie where the original's do.
+
+use std::sync::Arc;
+
+use helixfs_store::disk::{self, Disk};
+use helixfs_store::format::feed::Change;
+use helixfs_store::format::tables::{self, NODES};
+use helixfs_store::format::{Address, INDEX_FILES, RawKey, Secrets, SegmentId, TreeNode, VOLUME_FILES, keys};
+use helixfs_store::index::{self, Pages, Records, Value};
+use helixfs_store::log::{Mark, Placer, Segments};
+use helixfs_store::salvage::NewIndex;
+use helixfs_wire::{Error, Extent, Point, Result, VolumeKeys};
+
+use crate::access::secrets;
+use crate::fs::content::{self, Extents};
+
+pub struct Replica {
+    segments: Segments,
+    secrets: Secrets,
+}
+
+impl Replica {
+    /// The folder is empty, or has an earlier copy of the same volume.
+    pub fn open(disk: Arc<dyn Disk>, keys: &VolumeKeys) -> Result<Self> {
+        let secrets = Secrets::decode(&keys.0, VOLUME_FILES[0])?;
+        secrets::refuse_newer(&*disk, &VOLUME_FILES)?;
+        if secrets::read(&*disk, VOLUME_FILES).is_ok_and(|own| own.encode() != keys.0) {
+            return Err(Error::invalid("the folder holds another volume"));
+        }
+        Ok(Self { segments: Segments::find(disk)?, secrets })
+    }
+
+    /// Takes in all of a volume's records. An earlier copy stays whole until [`Filling::finish`].
+    pub fn fill(&self, changes: impl Iterator<Item = Result<Change>>) -> Result<Filling<'_>> {
+        let disk = self.segments.disk();
+        let earlier =
+            disk::has_any(disk, &INDEX_FILES)?.then(|| Pages::open(disk, INDEX_FILES)).transpose()?;
+        let index = NewIndex::empty(disk, earlier.as_ref())?;
+        index.add_all(changes.map(|change| checked(change?)))?;
+        let (records, placer) =
+            (Records::new(index.stored()?), Placer::new(&self.segments, self.secrets.salt()));
+        Ok(Filling { secrets: &self.secrets, records, index, placer })
+    }
+}
+
+pub fn checked(Change { key, record }: Change) -> Result<(RawKey, Value)> {
+    let is_sound = |key: &RawKey| record.as_ref().is_none_or(|record| tables::is_well_formed(key, record));
+    let key = RawKey::decode(&key).filter(is_sound);
+    Ok((key.ok_or_else(|| Error::Damaged("a record does not decode".into()))?, record.map(Into::into)))
+}
+
+/// A copy that has its records, and waits for its blocks.
+pub struct Filling<'a> {
+    secrets: &'a Secrets,
+    records: Records,
+    index: NewIndex<'a>,
+    pub(crate) placer: Placer<'a>,
+}
+
+impl Filling<'_> {
+    /// All that the records name, in order.
+    pub(crate) fn extents(&self) -> Result<impl Iterator<Item = Result<Extent>>> {
+        let (mut nodes, mut found) =
+            (self.records.scan(RawKey::first_of(NODES), u64::MAX)?, Extents::default());
+        let mut next_family = move || {
+            for node in nodes.by_ref() {
+                let (key, node) = node?;
+                let complete = found.add_node(key.id, &index::decode::<TreeNode>(&node)?.body);
+                if !complete.is_empty() {
+                    return Ok(Some(complete));
+                }
+            }
+            Ok(Some(found.finish()).filter(|rest| !rest.is_empty()))
+        };
+        Ok(std::iter::from_fn(move || next_family().transpose()).flat_map(|family| match family {
+            Ok(extents) => Vec::from_iter(extents.into_iter().map(Ok)),
+            Err(error) => vec![Err(error)],
+        }))
+    }
+
+    /// The bytes of all extents.
+    pub fn data_bytes(&self) -> Result<u64> {
+        self.extents()?.map(|extent| Ok(u64::from(extent?.length))).sum()
+    }
+
+    pub fn extents_of(&self, family: u64) -> Result<Vec<Extent>> {
+        content::extents_of(&self.records, family)
+    }
+
+    /// The bytes have been checked.
+    pub fn put(&self, extent: Extent, bytes: &[u8]) -> Result<()> {
+        self.placer.put(extent, bytes, true)
+    }
+
+    /// Makes it the copy of this point, stably.
+    pub fn finish(self, point: Point) -> Result<()> {
+        let Self { secrets, mut records, index, placer } = self;
+        let disk = placer.segments.disk();
+        placer.sync()?;
+        records.set(keys::copied().raw, Some(index::encode(&point)?.into()));
+        index.write(records, SegmentId::LAST.start())?;
+        Mark::create(disk, Address::FIRST)?;
+        secrets::repair(disk, VOLUME_FILES, secrets)?;
+        index.install(0).map(drop)
+    }
+}

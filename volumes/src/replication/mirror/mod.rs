@@ -1,0 +1,13 @@
+//! A copy of a volume on another server, which follows the primary and can take its place.
+//!
+//! A mirror has no log, and cannot change its own records. It calls its primary and is never called, so a netagent
+//! carries it like any client.
+
+mod assignment;
+mod connection;
+mod follower;
+mod local_copy;
+pub mod promotion;
+mod set;
+
+pub use set::MirrorSet;

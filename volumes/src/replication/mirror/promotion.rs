@@ -1,0 +1,144 @@
+//! Makes a mirror the primary. Each stage is stored before it starts, so that a restart goes on with it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use helixfs_net::Binding;
+use helixfs_net::transport::RemoteServer;
+use helixfs_store::format::MirrorStage;
+use helixfs_store::waiting::{may_block, off_thread};
+use helixfs_wire::{Error, PlainName, Promoted, Promotion, Refusal, Result, op};
+use tokio::time::{sleep, timeout};
+
+use super::local_copy::Mirror;
+use crate::folder::lock_folder;
+use crate::replication::local_volume::LocalVolume;
+use crate::replication::peers::Peers;
+use crate::replication::takeover::{self, Succession, next_term};
+
+/// How long the primary has to answer before it is taken to be gone.
+const PROBE_TIME: Duration = Duration::from_secs(5);
+/// How long a request waits for the copy to open, and then for the promotion to end.
+const TIMEOUT: Duration = Duration::from_secs(2);
+const REOPENING_PAUSE: Duration = Duration::from_millis(20);
+
+/// Opens the folder of a promoted mirror as a volume of its server.
+pub type Install = Arc<dyn Fn(&PlainName) + Send + Sync>;
+
+/// A whole copy is closed for a moment whenever it is opened again.
+async fn own_term<V: LocalVolume>(mirror: &Mirror<V>) -> Result<u64> {
+    let has_index = || may_block(|| mirror.has_index()).unwrap_or(false);
+    let reopened = async {
+        while mirror.volume().is_err() && has_index() {
+            sleep(REOPENING_PAUSE).await;
+        }
+    };
+    let _ = timeout(TIMEOUT, reopened).await;
+    mirror.volume()?.term()
+}
+
+/// Starts it if need be. There is no result while it is under way.
+pub async fn promote<V: LocalVolume>(
+    mirror: &Mirror<V>,
+    promotion: Promotion,
+    peers: &Peers,
+) -> Result<Option<Promoted>> {
+    let (stage, config) = (mirror.assignment.stage(), mirror.assignment.config());
+    if let MirrorStage::Following | MirrorStage::Receiving = stage {
+        let (seen, own) = (peers.term_of(mirror.assignment.volume()).await?, own_term(mirror).await);
+        let problem = match &own {
+            Ok(own) if seen > *own => Some("another server has been promoted since its copy was made".into()),
+            _ => None,
+        };
+        let probe = async { peers.reach(&config).await?.ask(op::Ping {}).await };
+        let silent = || Err(Error::Unreachable("the primary does not answer".into()));
+        let probed = timeout(PROBE_TIME, probe).await.unwrap_or_else(|_| silent());
+        match (problem.or(mirror.problem().filter(|_| probed.is_ok())), probed) {
+            (Some(problem), _) if promotion != Promotion::Forced => {
+                return Err(Error::Invalid(format!("it is held up: {problem}")));
+            }
+            (None, Ok(())) => mirror.assignment.move_on(stage, MirrorStage::Receiving)?,
+            (_, Err(error)) if promotion == Promotion::Lossless => return Err(error),
+            _ => {
+                let term =
+                    next_term(seen.max(own.map_err(|_| Error::invalid("the mirror has no whole copy"))?));
+                mirror.assignment.move_on(stage, MirrorStage::Claiming { seen, term, is_lossless: false })?;
+            }
+        }
+    }
+    let _ = timeout(TIMEOUT, mirror.assignment.until(|_| mirror.assignment.is_done())).await;
+    let MirrorStage::Succeeded { is_lossless, .. } = mirror.assignment.stage() else { return Ok(None) };
+    let (current_at, is_fenced) = (*mirror.current_at.lock(), peers.arbiter.is_some());
+    Ok(Some(Promoted { owner: config.owner, is_lossless, current_at, is_fenced }))
+}
+
+/// The mirror has just caught up, so the primary stands still only for a moment.
+pub async fn receive<V: LocalVolume>(mirror: &Arc<Mirror<V>>, owner: &Binding, peers: &Peers) -> Result<()> {
+    let last = owner.ask(op::HandOver { token: owner.token, successor: peers.address.clone() }).await?;
+    mirror.reach_point(owner, last).await?;
+    let seen = mirror.volume()?.term()?;
+    mirror.assignment.move_on(
+        MirrorStage::Receiving,
+        MirrorStage::Claiming { seen, term: next_term(seen), is_lossless: true },
+    )
+}
+
+pub async fn claim<V: LocalVolume>(
+    mirror: &Mirror<V>,
+    (seen, term): (u64, u64),
+    is_lossless: bool,
+    peers: &Peers,
+) -> Result<()> {
+    let stage = MirrorStage::Claiming { seen, term, is_lossless };
+    if peers.claim(mirror.assignment.volume(), (seen, term), !is_lossless).await? {
+        return mirror.assignment.move_on(stage, MirrorStage::TakingOver { term, is_lossless });
+    }
+    mirror.assignment.move_on(stage, MirrorStage::Following).and(Err(takeover::promoted_elsewhere()))
+}
+
+pub async fn take_over<V: LocalVolume>(
+    mirror: &Arc<Mirror<V>>,
+    term: u64,
+    is_lossless: bool,
+    install: &Install,
+) -> Result<()> {
+    let (mirror, install) = (Arc::clone(mirror), Arc::clone(install));
+    off_thread(move || {
+        mirror.with_closed_folder(|folder| {
+            let assignment = &mirror.assignment;
+            if !assignment.is_dismissed() {
+                let own = Some((assignment.config().mirror, term));
+                takeover::take_over(
+                    lock_folder(folder)?,
+                    &Succession { is_lossless, ends_shares: false, mirror: own },
+                )?;
+                let succeeded = MirrorStage::Succeeded { term, is_lossless };
+                assignment.move_on(MirrorStage::TakingOver { term, is_lossless }, succeeded)?;
+                install(&mirror.name);
+                tracing::info!(volume = %mirror.name, term, is_lossless, "a mirror has become the primary");
+            }
+            Ok(())
+        })
+    })
+    .await
+}
+
+/// Without etcd, this is all that stops an old primary which comes back.
+pub async fn tell_predecessor<V: LocalVolume>(
+    mirror: &Mirror<V>,
+    term: u64,
+    is_lossless: bool,
+    peers: &Peers,
+) -> Result<()> {
+    let config = mirror.assignment.config();
+    if let Some(address) = &config.primary {
+        let retire = op::Retire { token: config.owner, term, is_lossless, successor: peers.address.clone() };
+        let tell =
+            async { Binding::find(&RemoteServer::new(address), config.owner).await?.ask(retire).await };
+        match tell.await {
+            Ok(()) | Err(Error::Invalid(_) | Error::Refused(Refusal::UnknownVolume)) => {}
+            Err(error) => return Err(error),
+        }
+    }
+    mirror.assignment.finish()
+}

@@ -1,0 +1,30 @@
+//! Copies a volume as it is stored, for backups and mirrors, and decides which copy serves.
+//!
+//! Records are copied as they are, so tokens, handles, snapshots and shared content work on the copy with no code
+//! for each. Blocks keep the original's addresses. An address is never used again, so one number says which blocks a
+//! copy has. No hash of the data is needed, and a CRC would not do: all blocks that end in their own have the same.
+//!
+//! `primary` sends, `copy` receives into a folder, and `mirror` keeps such a copy up to date. [`take_over`] makes a
+//! copy the volume. A mirror serves reads through a whole volume, which it knows only as a `LocalVolume`.
+
+mod copy;
+mod local_volume;
+pub(crate) mod mirror;
+pub(crate) mod notes;
+mod peers;
+mod pending_views;
+pub(crate) mod primary;
+pub(crate) mod role;
+mod state;
+pub(crate) mod takeover;
+pub(crate) mod terms;
+
+pub use copy::{Filling, Replica, Source, cut_out};
+pub use helixfs_store::format::feed::Change;
+pub use helixfs_store::format::predates;
+pub(crate) use local_volume::LocalVolume;
+pub use peers::{Arbiter, Peers};
+pub(crate) use state::Replication;
+pub use takeover::{Succeeded, Succession, take_over};
+
+pub use crate::fs::content::Extents;

@@ -1,0 +1,53 @@
+//! The views that a mirror's mounts have entered first. Only its primary can record them.
+
+use bytes::Bytes;
+use foldhash::HashMap;
+use helixfs_store::Store;
+use helixfs_store::format::{Route, keys};
+use helixfs_store::index::{self, Index};
+use helixfs_wire::{Error, Result, ViewId};
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tokio::time::{Instant, timeout_at};
+
+use crate::limits;
+
+#[derive(Default)]
+pub struct PendingViews {
+    routes: Mutex<HashMap<ViewId, Route>>,
+    /// Told when the mirror has taken in changes.
+    pub advanced: Notify,
+}
+
+impl PendingViews {
+    pub async fn await_records(&self, store: &Store, views: Vec<(ViewId, Route)>) -> Result<()> {
+        let (ids, end) =
+            (Vec::from_iter(views.iter().map(|(id, _)| *id)), Instant::now() + limits::VIEW_TIMEOUT);
+        {
+            let mut routes = self.routes.lock();
+            let room = limits::PENDING_VIEWS.saturating_sub(routes.len());
+            routes.extend(views.into_iter().take(room));
+        }
+        let are_recorded = |index: &Index<'_>| {
+            ids.iter().try_fold(true, |all, id| Ok(all && index.get(&keys::view(*id))?.is_some()))
+        };
+        loop {
+            let advanced = self.advanced.notified();
+            if store.read(are_recorded)? {
+                return Ok(());
+            }
+            let slow = |_| {
+                Error::Unreachable(
+                    "the mirror's primary has not recorded this way into the volume yet".into(),
+                )
+            };
+            timeout_at(end, advanced).await.map_err(slow)?;
+        }
+    }
+
+    /// For a report.
+    pub fn take(&self) -> Result<Bytes> {
+        let routes = Vec::from_iter(self.routes.lock().drain());
+        if routes.is_empty() { Ok(Bytes::new()) } else { index::encode(&routes).map(Bytes::from) }
+    }
+}

@@ -1,0 +1,273 @@
+//! A volume's mirrors, as it sees them: how far each has got, and until when it may serve.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+
+use bytes::Bytes;
+use helixfs_store::Store;
+use helixfs_store::format::{Address, SegmentId, keys};
+use helixfs_store::index::Until;
+use helixfs_store::log::{Log, RetentionPin};
+use helixfs_wire::{Error, Extent, MirrorInfo, PlainName, Report, Result};
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tokio::time::{Instant, timeout_at};
+
+use crate::limits;
+use crate::maintenance::healer::Spare;
+
+pub struct Followers {
+    state: Mutex<State>,
+    are_any: AtomicBool,
+    /// Told when a mirror should hear from the volume at once.
+    pub news: Notify,
+    reports: Notify,
+}
+
+struct State {
+    by_name: BTreeMap<PlainName, Follower>,
+    /// No lease is given to a mirror that has not got this far.
+    revoked_at: Address,
+}
+
+struct Follower {
+    lease: Duration,
+    lease_until: Instant,
+    is_leaving: bool,
+    is_serving: bool,
+    lacks_copy: bool,
+    heard: Instant,
+    has: Option<Address>,
+    problem: Option<String>,
+    /// It had all that there was at the first time, and will have all that there was at the second once it has got to the address.
+    current_at: Instant,
+    aim: (Instant, Address),
+    /// The log that it has yet to read.
+    pin: Option<Arc<RetentionPin>>,
+    wanted: Vec<(Extent, mpsc::SyncSender<Option<Bytes>>)>,
+}
+
+impl Follower {
+    fn new(lease: Duration, committed: Address) -> Self {
+        let now = Instant::now();
+        let (has, problem, pin, wanted) = (None, None, None, Vec::new());
+        let aim = (now, committed);
+        Self {
+            lease,
+            lease_until: now,
+            is_leaving: false,
+            is_serving: false,
+            lacks_copy: false,
+            heard: now,
+            has,
+            problem,
+            current_at: now,
+            aim,
+            pin,
+            wanted,
+        }
+    }
+
+    fn has_reached(&self, address: Address) -> bool {
+        self.has.is_some_and(|has| has >= address)
+    }
+
+    /// After a start, each counts as there for a lease.
+    fn is_heard(&self) -> bool {
+        self.heard.elapsed() < self.lease
+    }
+}
+
+fn pin_from(log: &Log, first: SegmentId) -> Option<Arc<RetentionPin>> {
+    Some(log.pins.add(first..=SegmentId(first.0.saturating_add(limits::SEGMENTS_FOR_MIRROR))))
+}
+
+impl Followers {
+    /// Each may have got a lease just before this start.
+    pub fn load(store: &Store, is_primary: bool) -> Result<Self> {
+        let most = if is_primary { limits::MIRRORS } else { 0 };
+        let stored = store.read(|index| index.scan(&keys::mirror(""), Until::EndOfId, most))?;
+        let committed = store.log.committed();
+        let by_name = BTreeMap::from_iter(stored.into_iter().filter_map(|(key, lease)| {
+            let (lease, name) =
+                (lease.min(limits::LONGEST_MIRROR_LEASE), str::from_utf8(&key.tail).ok()?.parse().ok()?);
+            let pin = pin_from(&store.log, SegmentId(store.earlier_end.segment().0.saturating_sub(1)));
+            Some((
+                name,
+                Follower { lease_until: Instant::now() + lease, pin, ..Follower::new(lease, committed) },
+            ))
+        }));
+        let (are_any, state) =
+            (AtomicBool::new(!by_name.is_empty()), State { by_name, revoked_at: committed });
+        Ok(Self { state: state.into(), are_any, news: Notify::new(), reports: Notify::new() })
+    }
+
+    pub fn are_any(&self) -> bool {
+        self.are_any.load(SeqCst)
+    }
+
+    /// Its record is stable. Revocations until now did not wait for it, so it gets no lease before it has all of those.
+    pub fn add(&self, name: &PlainName, lease: Duration, log: &Log) {
+        let state = &mut *self.state.lock();
+        self.are_any.store(true, SeqCst);
+        state.revoked_at = log.committed();
+        let follower =
+            state.by_name.entry(name.clone()).or_insert_with(|| Follower::new(lease, state.revoked_at));
+        (follower.lease, follower.is_leaving) = (lease, false);
+    }
+
+    pub async fn wind_down(&self, name: &PlainName) -> Result<()> {
+        let until = self.with(name, |follower, _| {
+            follower.is_leaving = true;
+            follower.lease_until
+        })?;
+        tokio::time::sleep_until(until).await;
+        Ok(())
+    }
+
+    pub fn remove(&self, name: &PlainName) -> Result<()> {
+        let by_name = &mut self.state.lock().by_name;
+        if by_name.get(name).is_some_and(|follower| !follower.is_leaving) {
+            return Err(Error::ChangedMeanwhile);
+        }
+        by_name.remove(name);
+        self.are_any.store(!by_name.is_empty(), SeqCst);
+        Ok(())
+    }
+
+    fn with<T>(&self, name: &PlainName, work: impl FnOnce(&mut Follower, Address) -> T) -> Result<T> {
+        let State { by_name, revoked_at } = &mut *self.state.lock();
+        by_name.get_mut(name).map(|follower| work(follower, *revoked_at)).ok_or(Error::NotFound)
+    }
+
+    /// `has` is where its copy is, if that is of this history. It returns how long the reply may wait.
+    pub fn take_report(
+        &self,
+        name: &PlainName,
+        has: Option<Address>,
+        report: &Report,
+        log: &Log,
+    ) -> Result<Duration> {
+        let pause = self.with(name, |follower, _| {
+            (follower.heard, follower.has, follower.is_serving) = (Instant::now(), has, report.is_serving);
+            follower.lacks_copy = has.is_none();
+            let problem = report.problem.as_deref();
+            follower.problem =
+                problem.map(|text| text[..text.floor_char_boundary(limits::PROBLEM_BYTES)].into());
+            follower.pin = has.and_then(|has| pin_from(log, has.segment()));
+            if follower.has_reached(follower.aim.1) {
+                follower.current_at =
+                    std::mem::replace(&mut follower.aim, (follower.heard, log.committed())).0;
+            }
+            for (extent, bytes) in &report.supplied {
+                let answered = follower.wanted.extract_if(.., |(wanted, _)| wanted == extent);
+                answered.for_each(|(_, answer)| drop(answer.try_send(bytes.clone())));
+            }
+            limits::FOLLOWING_PAUSE.min(follower.lease / 4)
+        });
+        self.reports.notify_waiters();
+        pause
+    }
+
+    pub fn is_urgent(&self, name: &PlainName) -> bool {
+        self.with(name, |follower, revoked_at| {
+            !follower.is_serving || !follower.has_reached(revoked_at) || !follower.wanted.is_empty()
+        })
+        .unwrap_or(true)
+    }
+
+    /// Its lease if it may have one, and the extents that it should supply.
+    pub fn answer(&self, name: &PlainName) -> Result<(Option<Duration>, Vec<Extent>)> {
+        self.with(name, |follower, revoked_at| {
+            let lease = (follower.has_reached(revoked_at) && !follower.is_leaving).then_some(follower.lease);
+            follower.lease_until = follower.lease_until.max(Instant::now() + lease.unwrap_or_default());
+            (
+                lease,
+                follower.wanted.iter().map(|(extent, _)| *extent).take(limits::SUPPLIED_EXTENTS).collect(),
+            )
+        })
+    }
+
+    /// Something has been revoked before this address.
+    pub fn note_revocation(&self, at: Address) {
+        let revoked_at = &mut self.state.lock().revoked_at;
+        *revoked_at = at.max(*revoked_at);
+        self.news.notify_waiters();
+    }
+
+    /// Returns once no mirror serves what it had before this address.
+    pub async fn await_reached(&self, of: Address) {
+        loop {
+            let (reported, now) = (self.reports.notified(), Instant::now());
+            let lapse = {
+                let state = self.state.lock();
+                let behind = state.by_name.values().filter(|follower| !follower.has_reached(of));
+                behind.map(|follower| follower.lease_until).filter(|until| *until > now).max()
+            };
+            let Some(lapse) = lapse else { return };
+            let _ = timeout_at(lapse, reported).await;
+        }
+    }
+
+    /// Lets the log go that was kept for mirrors which seem to be lost, and returns their names.
+    pub fn give_up_on_silent(&self) -> Vec<PlainName> {
+        let by_name = &mut self.state.lock().by_name;
+        let silent =
+            by_name.iter_mut().filter(|(_, follower)| follower.heard.elapsed() > limits::MIRROR_SILENCE);
+        silent.filter_map(|(name, follower)| follower.pin.take().map(|_| name.clone())).collect()
+    }
+
+    pub fn describe(&self, log: &Log) -> Vec<MirrorInfo> {
+        let describe = |(name, follower): (&PlainName, &Follower)| MirrorInfo {
+            name: name.clone(),
+            silence: follower.heard.elapsed(),
+            is_serving: follower.is_serving
+                && follower.has.is_some()
+                && follower.lease_until > Instant::now(),
+            lag: follower.has.map(|has| {
+                if has >= log.committed() { Duration::ZERO } else { follower.current_at.elapsed() }
+            }),
+            problem: follower.problem.clone(),
+        };
+        self.state.lock().by_name.iter().map(describe).collect()
+    }
+}
+
+/// Mirrors call the volume, and not the other way round. So its wishes go out with its leads.
+impl Spare for Followers {
+    fn label(&self) -> String {
+        "a mirror".into()
+    }
+
+    fn is_there(&self) -> bool {
+        self.are_any()
+    }
+
+    fn fetch(&self, extent: Extent) -> Result<Option<Bytes>> {
+        let ((answer, answers), mut unanswered) = (mpsc::sync_channel(limits::MIRRORS), 0);
+        // One that is there and has no copy yet has nothing to give.
+        for follower in self.state.lock().by_name.values_mut().filter(|it| !it.is_heard() || !it.lacks_copy) {
+            unanswered += 1;
+            if follower.is_heard() {
+                follower.wanted.push((extent, answer.clone()));
+            }
+        }
+        drop(answer);
+        self.news.notify_waiters();
+        let given = std::iter::from_fn(|| answers.recv_timeout(limits::SUPPLY_TIME).ok());
+        let found = given.inspect(|_| unanswered -= 1).flatten().next();
+        self.state
+            .lock()
+            .by_name
+            .values_mut()
+            .for_each(|it| it.wanted.retain(|(wanted, _)| *wanted != extent));
+        if found.is_none() && unanswered > 0 {
+            Err(Error::Unreachable("it is silent; `helixfs mirror list` shows which".into()))
+        } else {
+            Ok(found)
+        }
+    }
+}

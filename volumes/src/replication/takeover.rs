@@ -1,0 +1,189 @@
+//! Makes a copy the volume.
+
+use std::sync::Arc;
+
+use helixfs_store::disk::Disk;
+use helixfs_store::format::tables::{ARCHIVED, LOCK_STATES, MIRRORS};
+use helixfs_store::format::{
+    Address, OWNER_GRANT, RawKey, SUCCESSOR_FILE, SegmentId, TermState, User, VOLUME_FILES, keys,
+};
+use helixfs_store::index::{Index, Until};
+use helixfs_store::{Store, Transaction, Tuning, following, runs};
+use helixfs_wire::{Error, GrantId, PlainName, Result, Role, Timestamp, VolumeId};
+
+use super::notes;
+use super::peers::Peers;
+use crate::access::{grants, logger, secrets};
+use crate::limits;
+use crate::term_state::term_state;
+
+/// The start of 2026.
+const ERA: i64 = 1_767_225_600;
+/// More objects than a volume can make in a millisecond.
+const OBJECTS_PER_TICK: u64 = 4096;
+
+/// More segments than the original will have begun since. Another copy may hold parts of those.
+const SKIPPED_SEGMENTS: u32 = 1 << 16;
+
+#[derive(Clone, Debug, Default)]
+pub struct Succession {
+    /// The original has stopped for good, at the point that the copy has.
+    pub is_lossless: bool,
+    /// Every token but the owner's ends, and every password.
+    pub ends_shares: bool,
+    /// For a mirror: what the volume calls it, and the term that it has claimed. A copy from a backup has no mirrors.
+    pub mirror: Option<(PlainName, u64)>,
+}
+
+/// What can be used on the volume now.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Succeeded {
+    pub tokens: u64,
+    pub passwords: u64,
+}
+
+/// Milliseconds. What is counted on from these stays behind them, so two copies of one state never give out the same number.
+fn ticks(now: Timestamp) -> u64 {
+    u64::try_from(now.seconds - ERA).unwrap_or(0) * 1000 + u64::from(now.nanos / 1_000_000)
+}
+
+pub fn next_term(latest: u64) -> u64 {
+    latest.saturating_add(1).max(ticks(Timestamp::now()))
+}
+
+/// The folder has a finished [`Filling`](super::Filling). If this is cut short, it can be done again.
+pub fn take_over(disk: Arc<dyn Disk>, succession: &Succession) -> Result<Succeeded> {
+    let mut store = open_store(&disk)?;
+    if let Some(point) = store.read(|index| index.get(&keys::copied()))? {
+        if following::is_following(&store) {
+            following::leave(store, beyond(Address(point.log).segment().next(), succession))?;
+            store = open_store(&disk)?;
+        }
+        let mut after = succession.ends_shares.then_some(OWNER_GRANT);
+        while let Some(from) = after {
+            store.catch_up()?;
+            after = store.change(|transaction| end_shares(transaction, from))?;
+        }
+        store.change(|transaction| {
+            runs::close(transaction, Address(point.log))?;
+            runs::ensure(transaction)?;
+            begin_term_state(transaction, succession)?;
+            if !succession.is_lossless {
+                allow_for_loss(transaction)?;
+            }
+            transaction.remove(keys::copied())
+        })?;
+    }
+    store.checkpoint()?;
+    store.log.raise_mark()?;
+    store.read(count_holders)
+}
+
+/// Starts a new term for a volume that has stepped down for a server which is gone, so that the arbiter turns down
+/// a successor that was only slow. Gives the term, and whether the successor is known never to have served.
+pub async fn claim_back(
+    peers: &Peers,
+    id: VolumeId,
+    own: u64,
+    has_left: impl Fn() -> bool,
+) -> Result<(u64, bool)> {
+    let seen = peers.term_of(id).await?;
+    let term = next_term(own.max(seen));
+    let is_lossless = peers.arbiter.is_some() && seen <= own && !has_left();
+    let is_claimed = peers.claim(id, (seen, term), !is_lossless).await?;
+    if is_claimed { Ok((term, is_lossless)) } else { Err(promoted_elsewhere()) }
+}
+
+/// The error for a term that could not be claimed.
+pub fn promoted_elsewhere() -> Error {
+    Error::invalid("another server has been promoted meanwhile")
+}
+
+/// Makes the closed folder of a volume that had stepped down the primary again, in the term from [`claim_back`].
+pub fn resume(disk: &Arc<dyn Disk>, term: u64) -> Result<()> {
+    let store = open_store(disk)?;
+    store.change(|transaction| {
+        runs::close(transaction, store.earlier_end).and_then(|()| runs::ensure(transaction))?;
+        let state = term_state(transaction)?;
+        transaction.put(keys::term_state(), &TermState { term: term.max(state.term), ..state })?;
+        allow_for_loss(transaction)
+    })?;
+    store.checkpoint().and_then(|()| notes::remove(&**disk, SUCCESSOR_FILE))
+}
+
+fn open_store(disk: &Arc<dyn Disk>) -> Result<Store> {
+    Store::open(Arc::clone(disk), secrets::read(&**disk, VOLUME_FILES)?.salt(), Tuning::default())
+}
+
+fn beyond(next: SegmentId, succession: &Succession) -> SegmentId {
+    SegmentId(next.0.saturating_add(if succession.is_lossless { 0 } else { SKIPPED_SEGMENTS }))
+}
+
+fn begin_term_state(transaction: &mut Transaction<'_>, succession: &Succession) -> Result<()> {
+    let mut state = term_state(transaction)?;
+    state.term = match &succession.mirror {
+        Some((name, term)) => transaction.remove(keys::mirror(name.as_str())).map(|()| *term)?,
+        None => clear(transaction, MIRRORS).map(|()| next_term(state.term))?,
+    };
+    state.next_cold = beyond(state.next_cold, succession);
+    // The original's archive is not this one's to change, and the copy has all of that data.
+    (state.archive_term, state.first_archived) = (state.term, state.next_cold);
+    clear(transaction, ARCHIVED)?;
+    transaction.put(keys::term_state(), &state)
+}
+
+/// The original may have gone on: given out numbers, decided commits and passed locks on.
+fn allow_for_loss(transaction: &mut Transaction<'_>) -> Result<()> {
+    let (now, ticks) = (transaction.now, ticks(transaction.now));
+    let totals = &mut transaction.totals;
+    totals.last_object =
+        totals.last_object.saturating_add(helixfs_store::limits::SKIPPED_IDS).max(ticks * OBJECTS_PER_TICK);
+    totals.last_grant = totals.last_grant.saturating_add(limits::GRANTS).max(ticks);
+    totals.forgot_at = (now.seconds as u32).max(totals.forgot_at.saturating_add(1));
+    transaction.change_timeline(|timeline| timeline.epoch.0 = timeline.epoch.0.max(ticks))?;
+    clear(transaction, LOCK_STATES)
+}
+
+fn clear(transaction: &mut Transaction<'_>, table: u8) -> Result<()> {
+    let records = transaction.records().scan(RawKey::first_of(table), u64::MAX)?;
+    let stored = records.map(|record| Ok(record?.0)).collect::<Result<Vec<_>>>()?;
+    stored.into_iter().try_for_each(|key| transaction.remove::<()>(key.into()))
+}
+
+/// Deals with a batch of grants, and returns the last of them.
+fn end_shares(transaction: &mut Transaction<'_>, after: GrantId) -> Result<Option<GrantId>> {
+    let batch = grants::descendants(transaction, OWNER_GRANT, after, limits::BACKGROUND_BATCH)?;
+    for &id in &batch {
+        match transaction.get(&keys::grant(id))?.map(|grant| grant.role) {
+            Some(Role::Standing(name)) => {
+                let user = User { standing: id, password: logger::settings([0; 16]) };
+                transaction.put(keys::user(name.as_str()), &user)?;
+            }
+            Some(Role::Link(_)) | None => {}
+            Some(_) => drop(grants::revoke(transaction, id)?),
+        }
+    }
+    Ok(batch.last().copied())
+}
+
+fn count_holders(index: &Index<'_>) -> Result<Succeeded> {
+    let (mut found, mut next) = (Succeeded::default(), OWNER_GRANT.0 + 1);
+    loop {
+        let page = index.scan(&keys::grant(GrantId(next)), Until::EndOfTable, limits::BACKGROUND_BATCH)?;
+        let Some((last, _)) = page.last() else { return Ok(found) };
+        next = last
+            .id
+            .checked_add(1)
+            .ok_or_else(|| Error::Damaged("a grant has an impossible number".into()))?;
+        for (_, grant) in page {
+            match grant.role {
+                Role::Standing(name) => {
+                    let user = index.require(&keys::user(name.as_str()))?;
+                    found.passwords += u64::from(user.password != logger::settings([0; 16]));
+                }
+                Role::Link(_) => {}
+                _ => found.tokens += 1,
+            }
+        }
+    }
+}
