@@ -27,9 +27,7 @@ mod volume;
 mod host;
 
 pub use host::{Archived, Condition, Figures, Host, Mirrored, Statistics};
-pub use maintenance::archive::Archive;
-pub use maintenance::check::Checks;
-pub use maintenance::healer::Spare;
+pub use maintenance::{Archive, Checks, Spare};
 pub use replication::{Arbiter, Peers};
 pub use volume::Volume;
 

@@ -16,129 +16,46 @@ use serde::Serialize;
 
 use crate::limits;
 
-/// `by` is the grant whose holder acted. No event holds a token, a handle or a password.
+/// `by` is the grant whose holder acted. No event holds a token, a handle or a password. For that reason `LoginFailed`
+/// names only a user that exists: any other name may be a password typed in the wrong place. `Copied` means that all
+/// records and keys were read for a backup or a mirror. The grant of `Refused` is only what the request claimed.
 #[derive(Serialize)]
 #[serde(tag = "event", rename_all = "kebab-case")]
 pub enum Event {
-    Login {
-        user: PlainName,
-        grant: GrantId,
-    },
-    /// The name is left out unless it is a user's, as it may be a password typed in the wrong place.
-    LoginFailed {
-        user: Option<PlainName>,
-    },
-    Logout {
-        by: GrantId,
-        user: Option<PlainName>,
-        grant: GrantId,
-    },
-    Grant {
-        by: GrantId,
-        grant: GrantId,
-        link: bool,
-        path: String,
-        terms: AuditedTerms,
-    },
-    Revoke {
-        by: GrantId,
-        grant: GrantId,
-        ended: u64,
-    },
-    Quota {
-        by: GrantId,
-        grant: GrantId,
-        quota: Quota,
-    },
-    UserAdded {
-        by: GrantId,
-        user: PlainName,
-        grant: GrantId,
-    },
-    UserRemoved {
-        by: GrantId,
-        user: PlainName,
-        grant: GrantId,
-        ended: u64,
-    },
-    PasswordChanged {
-        by: GrantId,
-        user: PlainName,
-    },
-    LockBroken {
-        by: GrantId,
-        lock: LockId,
-        mode: String,
-        path: Option<String>,
-        holder: String,
-    },
-    Snapshot {
-        by: GrantId,
-        name: PlainName,
-    },
-    SnapshotDeleted {
-        by: GrantId,
-        name: PlainName,
-    },
-    Restore {
-        by: GrantId,
-        name: PlainName,
-    },
-    Fork {
-        by: GrantId,
-        grant: GrantId,
-        name: PlainName,
-        path: String,
-    },
-    ForkCommitted {
-        by: GrantId,
-        grant: GrantId,
-    },
-    Forced {
-        by: GrantId,
-        transaction: String,
-        outcome: &'static str,
-    },
-    WrittenOff {
-        by: GrantId,
-        transaction: String,
-        gone: String,
-    },
-    /// All of its records, and its keys, were read for a backup or a mirror.
-    Copied {
-        by: GrantId,
-    },
-    MirrorAdded {
-        by: GrantId,
-        mirror: PlainName,
-    },
-    MirrorRemoved {
-        by: GrantId,
-        mirror: PlainName,
-    },
-    GaveWay {
-        by: GrantId,
-        successor: Option<String>,
-        has_taken_over: bool,
-    },
-    /// `grant` is only what the request claimed.
-    Refused {
-        #[serde(serialize_with = "cause_word")]
-        cause: Refusal,
-        grant: Option<GrantId>,
-    },
+    Login { user: PlainName, grant: GrantId },
+    LoginFailed { user: Option<PlainName> },
+    Logout { by: GrantId, user: Option<PlainName>, grant: GrantId },
+    Grant { by: GrantId, grant: GrantId, link: bool, path: String, terms: AuditedTerms },
+    Revoke { by: GrantId, grant: GrantId, ended: u64 },
+    Quota { by: GrantId, grant: GrantId, quota: Quota },
+    UserAdded { by: GrantId, user: PlainName, grant: GrantId },
+    UserRemoved { by: GrantId, user: PlainName, grant: GrantId, ended: u64 },
+    PasswordChanged { by: GrantId, user: PlainName },
+    LockBroken { by: GrantId, lock: LockId, mode: String, path: Option<String>, holder: String },
+    Snapshot { by: GrantId, name: PlainName },
+    SnapshotDeleted { by: GrantId, name: PlainName },
+    Restore { by: GrantId, name: PlainName },
+    Fork { by: GrantId, grant: GrantId, name: PlainName, path: String },
+    ForkCommitted { by: GrantId, grant: GrantId },
+    Forced { by: GrantId, transaction: String, outcome: &'static str },
+    WrittenOff { by: GrantId, transaction: String, gone: String },
+    Copied { by: GrantId },
+    MirrorAdded { by: GrantId, mirror: PlainName },
+    MirrorRemoved { by: GrantId, mirror: PlainName },
+    GaveWay { by: GrantId, successor: Option<String>, has_taken_over: bool },
+    Refused { cause: &'static str, grant: Option<GrantId> },
 }
 
 #[warn(clippy::wildcard_enum_match_arm)]
-fn cause_word<S: serde::Serializer>(cause: &Refusal, serializer: S) -> Result<S::Ok, S::Error> {
-    serializer.serialize_str(match cause {
+pub fn cause_word(cause: Refusal) -> &'static str {
+    match cause {
         Refusal::UnknownVolume | Refusal::NotOffered => "unknown-volume",
         Refusal::Forged => "forged",
         Refusal::Revoked => "revoked",
         Refusal::Expired => "expired",
         Refusal::Network => "network",
         _ => "refused",
-    })
+    }
 }
 
 /// A path as text, cut to a length that keeps a line short.

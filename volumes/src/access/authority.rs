@@ -10,7 +10,7 @@ use helixfs_wire::{
     Caller, GrantId, KeyPair, Password, PlainName, Refusal, Result, Throttle, Timestamp, VolumeId,
 };
 
-use super::audit::{Audit, Event};
+use super::audit::{Audit, Event, cause_word};
 use super::last_use::LastUses;
 use super::logger::Logger;
 use super::seals::Sealer;
@@ -81,7 +81,7 @@ impl Authority {
 
     /// Audits, counts and logs a refused capability. `grant` is the one that the request claimed.
     pub fn note_refusal(&self, caller: &Caller, cause: Refusal, grant: Option<GrantId>) {
-        self.audit.record(caller, Event::Refused { cause, grant });
+        self.audit.record(caller, Event::Refused { cause: cause_word(cause), grant });
         if let Some(total) = self.refusals.record() {
             let client = caller.address.map(tracing::field::display);
             tracing::warn!(volume = %self.id(), client, %cause, total, "refused a capability");

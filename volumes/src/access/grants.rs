@@ -8,8 +8,7 @@ use helixfs_wire::{Error, GrantId, ObjectId, Result, Rights, Role, Terms, Timest
 use super::lineage::Lineage;
 use super::seals::Sealer;
 use super::snapshots;
-use crate::fs::directories;
-use crate::fs::objects::{Inode, forks};
+use crate::fs::{Inode, directories, forks};
 use crate::limits;
 
 /// Whether some grant with the right `w` covers the directory `to`, and not `from`.
@@ -67,11 +66,8 @@ pub fn create(
     let is_login = role == Role::Login;
     for &ancestor in &ancestors {
         let most = if ancestor == OWNER_GRANT { limits::GRANTS } else { limits::GRANT_DESCENDANTS };
-        if update(transaction, ancestor, |grant| grant.descendants = grant.descendants.saturating_add(1))?
-            .descendants
-            > most
-            && !is_login
-        {
+        let counted = update(transaction, ancestor, |it| it.descendants = it.descendants.saturating_add(1))?;
+        if counted.descendants > most && !is_login {
             return Err(Error::too_many("grants; revoke some first"));
         }
         transaction.put(keys::descendant(ancestor, id), &())?;
@@ -130,18 +126,8 @@ pub fn counts_of(grant: &Grant) -> impl Iterator<Item = Key<u64>> + use<> {
 /// It can be made again if its record is lost, as nobody can revoke it.
 pub fn of_owner(sealer: &Sealer, created: Timestamp) -> Grant {
     let terms = Terms { history: true, ..Rights::all().into() };
-    let (parent, via, secret) = (None, Vec::new(), sealer.owner_secret());
-    Grant {
-        parent,
-        via,
-        role: Role::Share,
-        tree: Tree::Live,
-        root: ROOT,
-        secret,
-        created,
-        descendants: 0,
-        terms,
-    }
+    let (role, tree, secret) = (Role::Share, Tree::Live, sealer.owner_secret());
+    Grant { parent: None, via: Vec::new(), role, tree, root: ROOT, secret, created, descendants: 0, terms }
 }
 
 pub fn create_owner(transaction: &mut Transaction<'_>, sealer: &Sealer) -> Result<()> {
@@ -202,8 +188,7 @@ fn remove(transaction: &mut Transaction<'_>, id: GrantId) -> Result<()> {
         _ => {}
     }
     transaction.remove(keys::last_use(id))?;
-    transaction.remove(keys::grant(id))?;
-    Ok(())
+    transaction.remove(keys::grant(id))
 }
 
 fn release_target(transaction: &mut Transaction<'_>, target: ObjectId) -> Result<()> {
@@ -217,10 +202,8 @@ fn release_target(transaction: &mut Transaction<'_>, target: ObjectId) -> Result
 
 /// A grant that expired long enough ago to be forgotten.
 pub fn long_expired(index: &Index<'_>) -> Result<Option<GrantId>> {
-    let first = index.scan(&keys::expiry(0, GrantId(0)), Until::EndOfTable, 1)?.pop();
-    Ok(first
-        .filter(|(key, ())| key.id <= second_of(Timestamp::now()))
-        .map(|(key, ())| GrantId(key.number(0))))
+    let first = index.scan(&keys::expiry(0, GrantId(0)), Until::EndOfTable, 1)?.pop().map(|(key, ())| key);
+    Ok(first.filter(|key| key.id <= second_of(Timestamp::now())).map(|key| GrantId(key.number(0))))
 }
 
 fn second_of(time: Timestamp) -> u64 {

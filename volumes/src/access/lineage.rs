@@ -9,8 +9,7 @@ use helixfs_store::index::Index;
 use helixfs_wire::{GrantId, ObjectId, PlainName, Refusal, Result, Rights, Role, Terms, Timestamp};
 use smallvec::SmallVec;
 
-use crate::fs::directories;
-use crate::fs::objects::{Inode, usage_records};
+use crate::fs::{Inode, directories, usage_records};
 
 /// Some grants and all of their ancestors, each once.
 #[derive(Clone)]

@@ -49,10 +49,8 @@ impl Logger {
             attempts
         });
         let (decision, decided) = oneshot::channel();
-        attempts
-            .send(Attempt { caller: caller.clone(), user, password, decision })
-            .await
-            .map_err(|_| too_many_logins())?;
+        let attempt = Attempt { caller: caller.clone(), user, password, decision };
+        attempts.send(attempt).await.map_err(|_| too_many_logins())?;
         decided.await.map_err(|_| too_many_logins())?
     }
 }
@@ -96,14 +94,12 @@ async fn verify(lane: &Lane, attempt: &Attempt, audit: &Audit) -> Result<()> {
     let _permit = lane.capacity.try_acquire().map_err(|_| too_many_logins())?;
     let mut penalty = lane.penalty.lock().await;
     let stored = attempt.user.as_ref().map(|(_, stored)| *stored);
-    let derived = derive(attempt.password.clone(), stored.unwrap_or(settings([0; 16]))).await?;
+    let derived = derive(attempt.password.clone(), stored.unwrap_or(NO_PASSWORD)).await?;
     if stored.is_some_and(|stored| stored.digest == derived.digest) {
         return Ok(());
     }
-    audit.record(
-        &attempt.caller,
-        Event::LoginFailed { user: attempt.user.as_ref().map(|(name, _)| name.clone()) },
-    );
+    let user = attempt.user.as_ref().map(|(name, _)| name.clone());
+    audit.record(&attempt.caller, Event::LoginFailed { user });
     let earlier = if penalty.until.elapsed() < limits::LOGIN_FAILURES_KEPT { penalty.failures } else { 0 };
     *penalty = Penalty { failures: earlier.saturating_add(1), until: Instant::now() + delay_after(earlier) };
     sleep_until(penalty.until).await;
@@ -115,13 +111,12 @@ fn delay_after(earlier_failures: u32) -> Duration {
     first.saturating_mul(2_u32.saturating_pow(earlier_failures)).min(longest)
 }
 
-/// The `argon2` crate's default cost. No password has this digest.
-pub fn settings(salt: [u8; 16]) -> PasswordHash {
-    PasswordHash { memory_kib: 19 << 10, passes: 2, salt, digest: [Seal([0; 16]); 2] }
-}
+/// Matches no password. Its cost is the `argon2` crate's default, which new passwords get too.
+pub const NO_PASSWORD: PasswordHash =
+    PasswordHash { memory_kib: 19 << 10, passes: 2, salt: [0; 16], digest: [Seal([0; 16]); 2] };
 
 pub async fn hash(password: &Password) -> Result<PasswordHash> {
-    derive(password.clone(), settings(helixfs_wire::random()?)).await
+    derive(password.clone(), PasswordHash { salt: helixfs_wire::random()?, ..NO_PASSWORD }).await
 }
 
 /// `like`, with the digest that `password` has under its settings.

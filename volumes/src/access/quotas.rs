@@ -7,8 +7,7 @@ use helixfs_store::index::Index;
 use helixfs_wire::{Error, GrantId, ObjectId, Quota, Result, Usage};
 
 use super::lineage::Lineage;
-use crate::fs::directories;
-use crate::fs::objects::{Inode, forks, usage_records};
+use crate::fs::{Inode, directories, forks, usage_records};
 use crate::limits;
 
 /// The quotas that bind a request, with the usage that each had when it started.
@@ -29,14 +28,8 @@ impl Gauges {
     pub fn read(index: &Index<'_>, lineage: &Lineage) -> Result<Self> {
         let limited = lineage.members().filter(|(_, grant)| grant.terms.quota != Quota::NONE);
         let gauges = limited.map(|(id, grant)| {
-            let Grant { tree, root, .. } = *grant;
-            Ok(Gauge {
-                grant: Some(id),
-                tree,
-                root,
-                quota: grant.terms.quota,
-                usage: usage_of(index, id, grant)?,
-            })
+            let (&Grant { tree, root, .. }, quota) = (grant, grant.terms.quota);
+            Ok(Gauge { grant: Some(id), tree, root, quota, usage: usage_of(index, id, grant)? })
         });
         gauges.collect::<Result<_>>().map(Self)
     }
@@ -44,13 +37,8 @@ impl Gauges {
     /// Adds the volume's one limit on the copies of those who may not write.
     pub fn with_scratch(mut self, index: &Index<'_>) -> Result<Self> {
         let quota = Quota { bytes: Some(limits::SCRATCH_BYTES), objects: None };
-        self.0.push(Gauge {
-            grant: None,
-            tree: index.tree,
-            root: SCRATCH,
-            quota,
-            usage: held_in(index, SCRATCH)?,
-        });
+        let usage = held_in(index, SCRATCH)?;
+        self.0.push(Gauge { grant: None, tree: index.tree, root: SCRATCH, quota, usage });
         Ok(self)
     }
 

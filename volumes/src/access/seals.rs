@@ -33,12 +33,8 @@ impl Sealer {
     }
 
     pub fn handle(&self, grant: &Grant, view: ViewId, object: ObjectId) -> Handle {
-        Handle {
-            volume: self.volume,
-            view,
-            object,
-            seal: self.seal(Purpose::Handle, grant, view.0, object.0),
-        }
+        let seal = self.seal(Purpose::Handle, grant, view.0, object.0);
+        Handle { volume: self.volume, view, object, seal }
     }
 
     /// Keyed, so that nobody can search for two routes with one id.

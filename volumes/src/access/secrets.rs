@@ -10,11 +10,8 @@ use helixfs_store::format::{SERVER_FILES, Secrets, UNFINISHED_FILE, UNFINISHED_S
 use helixfs_wire::{Error, KeyPair, Result};
 
 fn read_one(disk: &dyn Disk, file: &str) -> Result<Secrets> {
-    let bytes = disk::read_start(disk, file, Secrets::READ_LIMIT);
-    Secrets::decode(
-        &bytes.map_err(|error| Error::Damaged(format!("the file `{file}` cannot be read: {error}")))?,
-        file,
-    )
+    let unreadable = |error| Error::Damaged(format!("the file `{file}` cannot be read: {error}"));
+    Secrets::decode(&disk::read_start(disk, file, Secrets::READ_LIMIT).map_err(unreadable)?, file)
 }
 
 /// One file of a later format is enough, as its upgrade may have been cut short.

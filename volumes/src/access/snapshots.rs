@@ -3,7 +3,7 @@
 use helixfs_store::format::{Epoch, Rewind, Snapshot, keys};
 use helixfs_store::index::{Index, Until};
 use helixfs_store::{Transaction, history};
-use helixfs_wire::{Error, PlainName, Result};
+use helixfs_wire::{Error, PlainName, Result, Timestamp};
 
 use crate::limits;
 
@@ -32,9 +32,14 @@ pub fn prepare(transaction: &mut Transaction<'_>, name: &PlainName) -> Result<Ep
     freeze(transaction)
 }
 
-pub fn create(transaction: &mut Transaction<'_>, epoch: Epoch, snapshot: &Snapshot) -> Result<()> {
-    transaction.put(keys::snapshot_named(snapshot.name.as_str().as_bytes()), &epoch)?;
-    transaction.put(keys::snapshot(epoch), snapshot)?;
+pub fn create(
+    transaction: &mut Transaction<'_>,
+    epoch: Epoch,
+    name: &PlainName,
+    created: Timestamp,
+) -> Result<()> {
+    transaction.put(keys::snapshot_named(name.as_str().as_bytes()), &epoch)?;
+    transaction.put(keys::snapshot(epoch), &Snapshot { name: name.clone(), created })?;
     count(transaction, 1)
 }
 

@@ -1,17 +1,14 @@
 //! How an object was reached: a grant, and the chain of links crossed since or the snapshot entered.
 
 use helixfs_store::Transaction;
-use helixfs_store::format::{Body, Directory, Epoch, HISTORY, LINKED_VIEW, Object, Route, Tree, keys};
+use helixfs_store::format::{Epoch, HISTORY, LINKED_VIEW, Route, Tree, keys};
 use helixfs_store::index::{Index, Until};
 use helixfs_wire::{Error, GrantId, ObjectId, Owner, Refusal, Result, Rights, Role, ViewId};
 
 use super::lineage::Lineage;
 use super::seals::Sealer;
-use crate::fs::directories;
-use crate::fs::objects::Inode;
+use crate::fs::{Inode, directories};
 use crate::limits;
-
-const SNAPSHOT_FOLDER_MODE: u32 = 0o555;
 
 #[derive(Clone)]
 pub struct View {
@@ -29,12 +26,8 @@ impl View {
     }
 
     fn recorded(index: &Index<'_>, id: ViewId, route: Route) -> Result<Self> {
-        let view = Self {
-            id,
-            lineage: Lineage::of_all(index, route.grant, &route.links)?,
-            route,
-            is_recorded: true,
-        };
+        let lineage = Lineage::of_all(index, route.grant, &route.links)?;
+        let view = Self { id, lineage, route, is_recorded: true };
         match view.tree() {
             Tree::Past(epoch) if index.get_shared(&keys::snapshot(epoch))?.is_none() => {
                 Err(Refusal::Revoked.into())
@@ -121,10 +114,8 @@ impl View {
     pub fn snapshot_folder(&self, index: &Index<'_>) -> Result<Inode> {
         self.require_history()?;
         let snapshots = index.get_or_default(&keys::snapshots())?;
-        let body = Body::Directory(Directory { subdirectories: snapshots.count, ..Directory::default() });
         let time = snapshots.changed.max(self.lineage.grant().created);
-        let record = Object::new(body, SNAPSHOT_FOLDER_MODE, Owner::ROOT, self.id, time);
-        Ok(Inode::unsaved(Tree::Live, HISTORY, Object { names: 1, changed: time, ..record }))
+        Ok(Inode::virtual_folder(HISTORY, snapshots.count, self.id, time))
     }
 
     /// Whether a listing may give out its handles. It must not use up the records that lookups need.

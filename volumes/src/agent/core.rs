@@ -8,9 +8,7 @@ use helixfs_wire::{CheckOptions, CheckState, Finding, Health, Result, WriteEpoch
 use super::status::Status;
 use crate::access::Authority;
 use crate::commits::Commits;
-use crate::maintenance::Maintenance;
-use crate::maintenance::archive::Tier;
-use crate::maintenance::check::Progress;
+use crate::maintenance::{Maintenance, Progress, Tier};
 use crate::open_state::OpenState;
 use crate::replication::Replication;
 

@@ -28,10 +28,8 @@ impl Recovery {
     }
 
     pub fn may_help(error: &Error) -> bool {
-        matches!(
-            error,
-            Error::Inconsistent(_) | Error::Damaged(_) | Error::QuotaExceeded | Error::Archived(_)
-        )
+        use Error::*;
+        matches!(error, Inconsistent(_) | Damaged(_) | QuotaExceeded | Archived(_))
     }
 
     /// Fails unless another attempt is worth making.

@@ -14,7 +14,7 @@ use super::handlers::access::bundle_folder;
 use super::handlers::open_state::clients;
 use super::recovery::Recovery;
 use super::request::{Call, RequestContext};
-use crate::open_state::locks::AgentId;
+use crate::open_state::AgentId;
 
 pub struct VolumeAgent {
     core: Arc<Core>,

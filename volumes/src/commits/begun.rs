@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use crate::limits;
-use crate::open_state::locks::AgentId;
+use crate::open_state::AgentId;
 
 /// Taken after the store's lock, which orders a commit against an abort.
 #[derive(Default)]

@@ -10,8 +10,7 @@ use helixfs_store::format::{Edits, Key, Located, RawKey, Tree, keys};
 use helixfs_store::index::{Index, Until};
 use helixfs_wire::{Error, Name, ObjectId, Result, TransactionId};
 
-use crate::fs::directories;
-use crate::fs::objects::Inode;
+use crate::fs::{Inode, directories};
 
 /// Stands for a tree. A fork that is locked so cannot change. With the live tree locked so for a
 /// snapshot, no other commit across volumes can get further.
@@ -26,11 +25,11 @@ fn require_absent(index: &Index<'_>, lock: impl FnOnce() -> Lock) -> Result<()> 
     index.get(&lock())?.map_or(Ok(()), |holder| Err(Error::InDoubt(holder)))
 }
 
-fn require_none_from(index: &Index<'_>, first: impl FnOnce() -> Lock) -> Result<()> {
+fn require_none_from(index: &Index<'_>, until: Until, first: impl FnOnce() -> Lock) -> Result<()> {
     if index.timeline.prepared == 0 {
         return Ok(());
     }
-    index.scan(&first(), Until::EndOfId, 1)?.pop().map_or(Ok(()), |(_, holder)| Err(Error::InDoubt(holder)))
+    index.scan(&first(), until, 1)?.pop().map_or(Ok(()), |(_, holder)| Err(Error::InDoubt(holder)))
 }
 
 pub fn require_object(index: &Index<'_>, object: Located) -> Result<()> {
@@ -44,12 +43,12 @@ pub fn require_name(index: &Index<'_>, directory: Located, name: &Name) -> Resul
 /// The object, and if it is a directory all of its names.
 pub fn require_whole(index: &Index<'_>, object: Located) -> Result<()> {
     require_object(index, object)?;
-    require_none_from(index, || keys::locked_name(object, &[]))
+    require_none_from(index, Until::EndOfId, || keys::locked_name(object, &[]))
 }
 
 /// Moving a directory must not make a promised move put another one inside itself.
 pub fn require_movable(index: &Index<'_>, directory: Located) -> Result<()> {
-    require_none_from(index, || keys::anchor(directory, &[]))
+    require_none_from(index, Until::EndOfId, || keys::anchor(directory, &[]))
 }
 
 pub fn require_tree(index: &Index<'_>, tree: Tree) -> Result<()> {
@@ -58,15 +57,9 @@ pub fn require_tree(index: &Index<'_>, tree: Tree) -> Result<()> {
 
 /// Nothing in the live tree is in doubt.
 pub fn require_none(index: &Index<'_>) -> Result<()> {
-    if index.timeline.prepared == 0 {
-        return Ok(());
-    }
-    for first in tables_of(Tree::Live) {
-        if let Some((_, holder)) = index.scan(&first, Until::EndOfTable, 1)?.pop() {
-            return Err(Error::InDoubt(holder));
-        }
-    }
-    Ok(())
+    tables_of(Tree::Live)
+        .into_iter()
+        .try_for_each(|first| require_none_from(index, Until::EndOfTable, || first))
 }
 
 fn tables_of(tree: Tree) -> [Lock; 2] {
@@ -117,10 +110,8 @@ impl Locker {
         let tree = transaction.tree;
         for touch in &edits.touches {
             let Some(mut directory) = Inode::find(transaction, touch.directory)? else { continue };
-            self.lock(
-                transaction,
-                keys::locked_name(directory.located(), &[&b"/"[..], &self.holder.to_bytes()].concat()),
-            )?;
+            let impossible_name = [&b"/"[..], &self.holder.to_bytes()].concat();
+            self.lock(transaction, keys::locked_name(directory.located(), &impossible_name))?;
             // Its attributes stay readable. A new change time makes clients ask for its entries again, and wait.
             directory.save(transaction)?;
         }

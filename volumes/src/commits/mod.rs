@@ -17,8 +17,7 @@ use tokio::sync::{OwnedRwLockWriteGuard, RwLock, RwLockReadGuard};
 use tokio::time::{Instant, timeout_at};
 
 use crate::limits;
-use crate::open_state::instances::Instances;
-use crate::open_state::locks::AgentId;
+use crate::open_state::{AgentId, Instances};
 
 /// What one volume keeps in memory about commits.
 pub struct Commits {
@@ -30,11 +29,8 @@ pub struct Commits {
 
 impl Commits {
     pub fn load(index: &Index<'_>) -> Result<Self> {
-        Ok(Self {
-            begun: Begun::default(),
-            request_ids: RequestIds::load(index)?,
-            precedence: Arc::default(),
-        })
+        let request_ids = RequestIds::load(index)?;
+        Ok(Self { begun: Begun::default(), request_ids, precedence: Arc::default() })
     }
 
     /// Numbers a new transaction, of which this volume is the `first`.

@@ -15,13 +15,10 @@ const DATE: std::ops::Range<usize> = 12..16;
 
 pub fn add(transaction: &mut Transaction<'_>, key: Key<Kept>, record: Unfinished) -> Result<()> {
     let account = account_of(transaction, record.by)?;
-    let is_full = |count, most| count > most;
-    if is_full(transaction.add_to_count(keys::unfinished_of(OWNER_GRANT), 1)?, limits::UNFINISHED)
-        || (account != OWNER_GRANT
-            && is_full(
-                transaction.add_to_count(keys::unfinished_of(account), 1)?,
-                limits::UNFINISHED_PER_SHARE,
-            ))
+    let mut is_full =
+        |by, most| transaction.add_to_count(keys::unfinished_of(by), 1).map(|count| count > most);
+    if is_full(OWNER_GRANT, limits::UNFINISHED)?
+        || (account != OWNER_GRANT && is_full(account, limits::UNFINISHED_PER_SHARE)?)
     {
         return Err(Error::too_many("unfinished transactions; see `helixfs txn list`"));
     }

@@ -2,4 +2,8 @@
 
 pub mod content;
 pub mod directories;
-pub mod objects;
+mod objects;
+
+pub use directories::locations::Subject;
+pub use directories::{Child, DOT_COOKIE, DOT_DOT_COOKIE};
+pub use objects::{ENDED_LINK, Inode, forks, posix, usage_records, xattrs};

@@ -10,7 +10,7 @@ use helixfs_wire::{
 
 use super::failover::Failover;
 use super::registry::Registry;
-use crate::maintenance::check::Checks;
+use crate::maintenance::Checks;
 use crate::replication::LocalVolume;
 
 /// These requests open nothing, so one agent serves all clients.
@@ -47,11 +47,9 @@ impl Administration {
         Ok(match request {
             Request::Ping(_) => Reply::Ping(()),
             Request::DescribeServer(_) => {
-                let info = self.describe();
-                Reply::DescribeServer(ServerInfo {
-                    mounts: info.mounts.as_reached_at(caller.reached_at),
-                    ..info
-                })
+                let mut info = self.describe();
+                info.mounts = info.mounts.as_reached_at(caller.reached_at);
+                Reply::DescribeServer(info)
             }
             Request::ListVolumes(op) => Reply::ListVolumes(list(authorise(op.token)?)),
             Request::CreateVolume(op) => {

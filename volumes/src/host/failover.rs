@@ -51,12 +51,8 @@ impl Failover {
         &self,
         op::HostMirror { name, order, discards, .. }: op::HostMirror,
     ) -> Result<()> {
-        if self
-            .registry
-            .volumes
-            .find(order.owner.volume)
-            .is_some_and(|it| it.volume.is_ok() && !it.has_left())
-        {
+        let hosted = self.registry.volumes.find(order.owner.volume);
+        if hosted.is_some_and(|it| it.volume.is_ok() && !it.has_left()) {
             return Err(Error::invalid("it has that volume itself"));
         }
         self.peers()?.reach(&order).await?.ask(op::GetStanding { token: order.owner }).await?;

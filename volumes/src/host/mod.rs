@@ -22,8 +22,7 @@ use registry::Registry;
 pub use statistics::{Archived, Condition, Figures, Mirrored, Statistics};
 use volumes::Hosted;
 
-use crate::access::seals::Sealer;
-use crate::access::secrets;
+use crate::access::{Sealer, secrets};
 use crate::folder::lock_folder;
 use crate::replication::{LocalVolume, Peers};
 use crate::volume::Volume;

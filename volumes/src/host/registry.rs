@@ -15,9 +15,7 @@ use super::volumes::{Hosted, VolumeTable};
 use crate::folder::lock_folder;
 use crate::limits;
 use crate::maintenance::check::steps;
-use crate::replication::mirror::MirrorSet;
-use crate::replication::role::moved_away;
-use crate::replication::{LocalVolume, notes};
+use crate::replication::{LocalVolume, MirrorSet, moved_away, notes};
 use crate::volume::Volume;
 
 pub struct Registry {

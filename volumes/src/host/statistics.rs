@@ -6,8 +6,7 @@ use std::time::Duration;
 use helixfs_wire::{Health, PlainName, Quota, Result, Usage, VolumeId};
 
 use super::registry::Registry;
-use crate::replication::LocalVolume;
-use crate::replication::role::moved_away;
+use crate::replication::{LocalVolume, moved_away};
 use crate::volume::Volume;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -11,9 +11,8 @@ use helixfs_wire::{Error, KeyPair, PlainName, Result, VolumeId};
 use parking_lot::RwLock;
 
 use crate::access::secrets;
-use crate::maintenance::check::Checks;
-use crate::replication::LocalVolume;
-use crate::replication::role::moved_away;
+use crate::maintenance::Checks;
+use crate::replication::{LocalVolume, moved_away};
 use crate::volume::Volume;
 
 #[derive(Clone)]

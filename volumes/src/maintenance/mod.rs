@@ -2,17 +2,19 @@
 
 pub mod archive;
 pub mod check;
-pub mod damage_list;
-pub mod healer;
+mod damage_list;
+mod healer;
 pub mod reclaim;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use check::{Checks, Progress, RepairTarget, Repairer, steps};
-use damage_list::DamageList;
-use healer::Healer;
+pub use archive::{Archive, Tier};
+pub use check::{Checks, Progress};
+use check::{RepairTarget, Repairer, steps};
+pub use damage_list::DamageList;
+pub use healer::{Healer, Spare};
 use helixfs_store::Store;
 use helixfs_wire::{Finding, Health, Result, Throttle};
 use reclaim::Reclaimer;

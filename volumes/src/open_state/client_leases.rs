@@ -108,10 +108,8 @@ impl ClientLeases {
         term: Duration,
     ) -> Result<Arc<ClientLease>> {
         let by_name = &mut *self.by_name.write();
-        let lease = by_name
-            .get(&client.name)
-            .cloned()
-            .unwrap_or_else(|| ClientLease::new(client.name, State::default()));
+        let known = by_name.get(&client.name).cloned();
+        let lease = known.unwrap_or_else(|| ClientLease::new(client.name, State::default()));
         let mut state = lease.state.lock();
         if state.allocation.is_none() {
             state.allocation =

@@ -114,10 +114,8 @@ impl Locks {
     /// only then can a request be waiting.
     pub fn close(&mut self, file: Located, agent: AgentId, open: OpenId) -> bool {
         let Some(held) = self.by_file.get(&file) else { return false };
-        self.replace(
-            file,
-            held.iter().filter(|held| (held.agent, held.open) != (agent, open)).cloned().collect(),
-        );
+        let others = held.iter().filter(|held| (held.agent, held.open) != (agent, open));
+        self.replace(file, others.cloned().collect());
         true
     }
 

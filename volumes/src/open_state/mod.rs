@@ -1,27 +1,28 @@
 //! What clients hold: openings, byte-range locks, instances, and the leases of NFSv4 clients.
 
-pub mod client_leases;
+mod client_leases;
 mod grace;
-pub mod instances;
-pub mod locks;
-pub mod opens;
+mod instances;
+mod locks;
+mod opens;
 pub mod removal;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use client_leases::{ClientLease, ClientLeases};
+pub use client_leases::ClientLease;
+use client_leases::ClientLeases;
 use helixfs_store::Store;
 use helixfs_store::format::Located;
 use helixfs_store::index::Index;
 use helixfs_store::waiting::may_block;
 use helixfs_wire::{ClientRecordId, Error, GrantId, Result, ViewId};
-use instances::Instances;
-use locks::AgentId;
-use opens::{Hold, Opens};
+pub use instances::{Instance, Instances, Staged, Ticket};
+pub use locks::{AgentId, Locks, OwnLocks, check_span};
+pub use opens::{Hold, Opens};
 
-use crate::access::views::View;
-use crate::fs::objects::Inode;
+use crate::access::View;
+use crate::fs::Inode;
 
 /// The tables of one volume, and the operations that span several of them.
 #[derive(Default)]

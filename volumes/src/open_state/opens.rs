@@ -1,6 +1,7 @@
 //! What clients have open, and the locks that they took through those openings. All of it is in memory.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::RangeInclusive;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -27,9 +28,11 @@ pub struct Opens {
     reservations: AtomicUsize,
 }
 
+type Key = (Located, AgentId, OpenId);
+
 #[derive(Default)]
 struct Tables {
-    by_object: BTreeMap<(Located, AgentId, OpenId), Open>,
+    by_object: BTreeMap<Key, Open>,
     by_agent: HashMap<AgentId, HashMap<OpenId, Located>>,
     locks: Locks,
     abandoned: u64,
@@ -55,12 +58,18 @@ pub enum Hold {
     Unnamed,
 }
 
-fn all_of(object: Located) -> std::ops::RangeInclusive<(Located, AgentId, OpenId)> {
+fn all_of(object: Located) -> RangeInclusive<Key> {
     (object, AgentId(0), OpenId(0))..=(object, AgentId(u64::MAX), OpenId(u64::MAX))
 }
 
-fn own_of(object: Located, agent: AgentId) -> std::ops::RangeInclusive<(Located, AgentId, OpenId)> {
+fn own_of(object: Located, agent: AgentId) -> RangeInclusive<Key> {
     (object, agent, OpenId(0))..=(object, agent, OpenId(u64::MAX))
+}
+
+impl Tables {
+    fn of(&self, range: RangeInclusive<Key>) -> impl Iterator<Item = &Open> {
+        self.by_object.range(range).map(|(_, open)| open)
+    }
 }
 
 impl Default for Opens {
@@ -122,12 +131,7 @@ impl Opens {
     /// Whether an opening denies some of `wanted` to others.
     pub fn denies(&self, object: Located, wanted: Access) -> bool {
         self.has_reservations()
-            && self
-                .tables
-                .lock()
-                .by_object
-                .range(all_of(object))
-                .any(|(_, open)| open.opening.deny.intersects(wanted))
+            && self.tables.lock().of(all_of(object)).any(|open| open.opening.deny.intersects(wanted))
     }
 
     /// Gives an opening some of what it and `absorbed` have. The caller then closes that.
@@ -207,11 +211,7 @@ impl Opens {
         object: Located,
         matches: impl Fn(ViewId, Access, Option<u64>) -> bool,
     ) -> bool {
-        self.tables
-            .lock()
-            .by_object
-            .range(own_of(object, agent))
-            .any(|(_, open)| matches(open.view, open.opening.access, open.run))
+        self.tables.lock().of(own_of(object, agent)).any(|it| matches(it.view, it.opening.access, it.run))
     }
 
     /// Closes what was opened through views that have ended, so that it holds no space and no locks.
@@ -268,12 +268,12 @@ impl Opens {
     }
 
     pub fn is_open(&self, object: Located) -> bool {
-        self.tables.lock().by_object.range(all_of(object)).next().is_some()
+        self.tables.lock().of(all_of(object)).next().is_some()
     }
 
     /// The views through which an object is open.
     pub fn views_of(&self, object: Located) -> BTreeSet<ViewId> {
-        self.tables.lock().by_object.range(all_of(object)).map(|(_, open)| open.view).collect()
+        self.tables.lock().of(all_of(object)).map(|open| open.view).collect()
     }
 
     pub fn set_hold(&self, view: ViewId, object: Located, hold: Hold) {
@@ -284,22 +284,17 @@ impl Opens {
 
     /// After a restore, what was unlinked in a share may have a name outside it, and other content.
     pub fn forget_unlinking(&self, version: Version) {
-        let mut tables = self.tables.lock();
-        let opens = tables
-            .by_object
-            .iter_mut()
-            .filter(|((object, ..), open)| (object.version, open.hold) == (version, Hold::Unlinked));
-        opens.for_each(|(_, open)| open.hold = Hold::None);
+        for ((object, ..), open) in &mut self.tables.lock().by_object {
+            if (object.version, open.hold) == (version, Hold::Unlinked) {
+                open.hold = Hold::None;
+            }
+        }
     }
 
     /// The hold that one of this agent's openings through this view has on an object.
     pub fn hold(&self, agent: AgentId, view: ViewId, object: Located) -> Hold {
         let tables = self.tables.lock();
-        let mut holds = tables
-            .by_object
-            .range(own_of(object, agent))
-            .filter(|(_, open)| open.view == view)
-            .map(|(_, open)| open.hold);
+        let mut holds = tables.of(own_of(object, agent)).filter(|it| it.view == view).map(|it| it.hold);
         holds.find(|hold| *hold != Hold::None).unwrap_or(Hold::None)
     }
 

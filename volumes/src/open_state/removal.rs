@@ -6,9 +6,7 @@ use helixfs_wire::{GrantId, Name, Result, ViewId};
 
 use super::opens::Opens;
 use crate::access::{grants, views};
-use crate::fs::directories;
-use crate::fs::directories::Child;
-use crate::fs::objects::Inode;
+use crate::fs::{Child, Inode, directories};
 
 /// Removes an entry, and its object too if nothing else keeps that. The caller saves the directory.
 /// If the entry was a live link, returns that grant and how many ended with it.

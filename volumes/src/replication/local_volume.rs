@@ -7,8 +7,7 @@ use helixfs_store::disk::Disk;
 use helixfs_wire::{CheckOptions, CheckState, Result, VolumeId};
 
 use super::state::Replication;
-use crate::maintenance::Maintenance;
-use crate::maintenance::check::Checks;
+use crate::maintenance::{Checks, Maintenance};
 use crate::term_state::term_state;
 
 pub trait LocalVolume: Send + Sync + Sized + 'static {

@@ -14,7 +14,7 @@ pub(crate) mod notes;
 mod peers;
 mod pending_views;
 pub(crate) mod primary;
-pub(crate) mod role;
+mod role;
 mod state;
 pub(crate) mod takeover;
 pub(crate) mod terms;
@@ -23,7 +23,9 @@ pub use copy::{Filling, Replica, Source, cut_out};
 pub use helixfs_store::format::feed::Change;
 pub use helixfs_store::format::predates;
 pub(crate) use local_volume::LocalVolume;
+pub(crate) use mirror::MirrorSet;
 pub use peers::{Arbiter, Peers};
+pub(crate) use role::moved_away;
 pub(crate) use state::Replication;
 pub use takeover::{Succeeded, Succession, take_over};
 

@@ -134,11 +134,8 @@ impl ReplicaRole {
             return Err(Error::invalid("the volume is being handed to another server already"));
         }
         let has_taken_over = next.has_taken_over || earlier.has_taken_over;
-        let next = Successor {
-            address: next.address.or(earlier.address),
-            has_taken_over,
-            has_all: next.has_all || earlier.has_all,
-        };
+        let has_all = next.has_all || earlier.has_all;
+        let next = Successor { address: next.address.or(earlier.address), has_taken_over, has_all };
         let noted = notes::write(store.log.segments.disk(), SUCCESSOR_FILE, &next);
         // One that has been replaced must stop even if it cannot remember that.
         if noted.is_ok() || has_taken_over {

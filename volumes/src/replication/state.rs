@@ -14,7 +14,7 @@ use super::primary::feeds::{self, Feeds};
 use super::primary::followers::Followers;
 use super::role::{Moment, ReplicaRole};
 use crate::limits;
-use crate::maintenance::healer::Spare;
+use crate::maintenance::Spare;
 
 pub struct Replication {
     role: ReplicaRole,

@@ -156,7 +156,7 @@ fn end_shares(transaction: &mut Transaction<'_>, after: GrantId) -> Result<Optio
     for &id in &batch {
         match transaction.get(&keys::grant(id))?.map(|grant| grant.role) {
             Some(Role::Standing(name)) => {
-                let user = User { standing: id, password: logger::settings([0; 16]) };
+                let user = User { standing: id, password: logger::NO_PASSWORD };
                 transaction.put(keys::user(name.as_str()), &user)?;
             }
             Some(Role::Link(_)) | None => {}
@@ -171,15 +171,13 @@ fn count_holders(index: &Index<'_>) -> Result<Succeeded> {
     loop {
         let page = index.scan(&keys::grant(GrantId(next)), Until::EndOfTable, limits::BACKGROUND_BATCH)?;
         let Some((last, _)) = page.last() else { return Ok(found) };
-        next = last
-            .id
-            .checked_add(1)
-            .ok_or_else(|| Error::Damaged("a grant has an impossible number".into()))?;
+        let impossible = || Error::Damaged("a grant has an impossible number".into());
+        next = last.id.checked_add(1).ok_or_else(impossible)?;
         for (_, grant) in page {
             match grant.role {
                 Role::Standing(name) => {
                     let user = index.require(&keys::user(name.as_str()))?;
-                    found.passwords += u64::from(user.password != logger::settings([0; 16]));
+                    found.passwords += u64::from(user.password != logger::NO_PASSWORD);
                 }
                 Role::Link(_) => {}
                 _ => found.tokens += 1,

@@ -22,11 +22,9 @@ use crate::access::secrets;
 use crate::agent::{Core, VolumeAgent};
 use crate::commits::unfinished;
 use crate::folder::lock_folder;
-use crate::fs::objects::{Inode, usage_records};
-use crate::maintenance::Maintenance;
-use crate::maintenance::archive::Archive;
-use crate::maintenance::check::{Checks, schedule, steps};
-use crate::maintenance::healer::Spare;
+use crate::fs::{Inode, usage_records};
+use crate::maintenance::check::{schedule, steps};
+use crate::maintenance::{Archive, Checks, Maintenance, Spare};
 use crate::replication::{LocalVolume, Replication};
 
 /// A volume that is open. It is also a [`Server`] that holds just itself.
@@ -164,10 +162,8 @@ impl Volume {
 
     pub fn usage(&self) -> Result<(Usage, Quota)> {
         self.core.store.read(|index| {
-            Ok((
-                usage_records::usage_below(index, ROOT)?,
-                index.require(&keys::grant(OWNER_GRANT))?.terms.quota,
-            ))
+            let usage = usage_records::usage_below(index, ROOT)?;
+            Ok((usage, index.require(&keys::grant(OWNER_GRANT))?.terms.quota))
         })
     }
 

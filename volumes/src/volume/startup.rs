@@ -9,17 +9,15 @@ use helixfs_store::format::{
 use helixfs_store::{Store, Transaction, Tuning, following, runs};
 use helixfs_wire::{Error, Owner, Result, Stamp, ViewId, WriteEpoch};
 
-use crate::access::seals::Sealer;
-use crate::access::{Authority, grants, secrets};
+use crate::access::{Authority, Sealer, grants, secrets};
 use crate::agent::Core;
 use crate::commits::Commits;
-use crate::fs::objects::Inode;
+use crate::fs::Inode;
 use crate::limits;
-use crate::maintenance::Maintenance;
-use crate::maintenance::check::{Checks, steps};
-use crate::maintenance::damage_list::DamageList;
+use crate::maintenance::check::steps;
+use crate::maintenance::{Checks, DamageList, Maintenance};
 use crate::open_state::OpenState;
-use crate::replication::{Replication, notes, role};
+use crate::replication::{Replication, moved_away, notes};
 
 /// Anyone may write at the top of a new volume, since the token is what keeps others out.
 const ROOT_MODE: u32 = 0o777;
@@ -37,7 +35,7 @@ pub fn open(disk: Arc<dyn Disk>, tuning: Tuning, checks: Arc<Checks>) -> Result<
     secrets::refuse_newer(&*disk, &VOLUME_FILES)?;
     let successor = notes::read::<Successor>(&*disk, SUCCESSOR_FILE)?;
     if successor.as_ref().is_some_and(|successor| successor.has_taken_over) {
-        return Err(role::moved_away());
+        return Err(moved_away());
     }
     let (secrets, damage) = (secrets::read_or_make(&*disk)?, DamageList::new(disk.label()));
     let loaded = match load(&disk, &secrets, tuning) {

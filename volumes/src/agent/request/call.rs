@@ -10,15 +10,10 @@ use helixfs_wire::{Caller, Claim, Error, GrantId, Location, OpenId, Result, View
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-use crate::access::audit::Event;
-use crate::access::seals::Sealer;
-use crate::access::views;
-use crate::access::views::View;
-use crate::agent::core::Core;
-use crate::fs::directories::locations::Subject;
-use crate::open_state::instances::{Instances, Ticket};
-use crate::open_state::locks::AgentId;
-use crate::open_state::opens::{Hold, Opens};
+use crate::access::{Event, Sealer, View, views};
+use crate::agent::Core;
+use crate::fs::Subject;
+use crate::open_state::{AgentId, Hold, Instances, Opens, Ticket};
 
 #[derive(Clone, Copy)]
 pub struct Call<'a> {

@@ -7,8 +7,7 @@ use helixfs_wire::{Handle, Result, Token};
 
 use super::call::{Call, Growth};
 use super::scope::Scope;
-use crate::fs::directories::locations::Subject;
-use crate::fs::objects::Inode;
+use crate::fs::{Inode, Subject};
 
 pub fn read<'a, T>(
     call: Call<'a>,

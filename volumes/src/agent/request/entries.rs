@@ -10,16 +10,11 @@ use helixfs_wire::{Access, Error, GrantId, Mode, Name, ObjectId, Result, Rights}
 
 use super::call::Call;
 use super::scope::Scope;
-use crate::access::audit::Event;
-use crate::access::grants;
+use crate::access::{Event, grants};
 use crate::commits::edits::Stuck;
 use crate::commits::{edits, in_doubt};
-use crate::fs::directories;
-use crate::fs::directories::Child;
-use crate::fs::objects::{Inode, posix};
-use crate::open_state::instances::{Instance, Staged};
-use crate::open_state::opens::Hold;
-use crate::open_state::removal;
+use crate::fs::{Child, Inode, directories, posix};
+use crate::open_state::{Hold, Instance, Staged, removal};
 
 /// A version that can never be committed takes no rights.
 pub fn require_rights(scope: &Scope<'_>, directory: &Inode, wanted: Rights) -> Result<()> {

@@ -6,12 +6,9 @@ use helixfs_wire::{Error, Mode, Name, Result, Rights, Role, limits};
 
 use super::scope::Scope;
 use super::snapshot_folder;
-use crate::access::views::View;
+use crate::access::View;
 use crate::commits::in_doubt;
-use crate::fs::directories;
-use crate::fs::directories::Child;
-use crate::fs::directories::locations::Subject;
-use crate::fs::objects::{Inode, posix};
+use crate::fs::{Child, Inode, Subject, directories, posix};
 
 /// The entry of this name, whether or not the view sees its object. A link is not crossed.
 pub fn occupant(

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use helixfs_store::Transaction;
-use helixfs_store::format::{HISTORY, LINKED_VIEW, LOST_FOUND, Located, LockState, ROOT, Tree};
+use helixfs_store::format::{Content, HISTORY, LINKED_VIEW, LOST_FOUND, Located, LockState, ROOT, Tree};
 use helixfs_store::index::Index;
 use helixfs_wire::op::Opening;
 use helixfs_wire::{
@@ -14,14 +14,10 @@ use helixfs_wire::{
 
 use super::call::{Call, Growth};
 use super::conflicts;
-use crate::access::lineage::Lineage;
-use crate::access::quotas::Gauges;
-use crate::access::views::View;
+use crate::access::{Gauges, Lineage, View};
 use crate::commits::in_doubt;
-use crate::fs::directories::locations::Subject;
-use crate::fs::objects::{Inode, posix};
-use crate::open_state::instances::Instance;
-use crate::open_state::opens::Hold;
+use crate::fs::{Inode, Subject, posix};
+use crate::open_state::{Hold, Instance};
 
 #[derive(Clone)]
 pub struct Scope<'a> {
@@ -96,10 +92,8 @@ impl<'a> Scope<'a> {
     /// Of a grant that the request has just made, perhaps for another network than its own.
     pub fn of_new(call: Call<'a>, view: View) -> Self {
         let fixed = view.fixed_user().map(|owner| Cow::Owned(Identity::user(owner, Groups::none())));
-        let (rights, user) = (
-            view.rights() & call.core.replication.role().rights(),
-            fixed.unwrap_or(Cow::Borrowed(&call.caller.identity)),
-        );
+        let user = fixed.unwrap_or(Cow::Borrowed(&call.caller.identity));
+        let rights = view.rights() & call.core.replication.role().rights();
         Self { call, view, rights, user, gauges: Gauges::default(), stamp: Stamp::default() }
     }
 
@@ -222,20 +216,23 @@ impl<'a> Scope<'a> {
         }
     }
 
+    /// A file's content, if the request may read or write it now.
+    pub fn content(&self, inode: &Inode, access: Access, open: Option<OpenId>) -> Result<Content> {
+        let content = inode.file()?.content;
+        self.require_content(inode, access, open)?;
+        self.act_as(inode, if access == Access::WRITE { Mode::WriteOriginal } else { Mode::ReadCopy })?;
+        Ok(content)
+    }
+
     /// Fails as busy unless the request may act for a moment as if it had opened `inode` in `mode`.
     pub fn act_as(&self, inode: &Inode, mode: Mode) -> Result<()> {
         self.act_on(inode.located(), mode)
     }
 
     pub fn act_on(&self, object: Located, mode: Mode) -> Result<()> {
-        let waiter = || self.call.is_waiting().then(|| Claim { waiting: true, ..self.claim(mode, "") });
-        self.call.instances().admit(
-            object,
-            mode,
-            self.call.agent,
-            |open| self.call.is_own_instance(open),
-            waiter,
-        )
+        let call = self.call;
+        let waiter = || call.is_waiting().then(|| Claim { waiting: true, ..self.claim(mode, "") });
+        call.instances().admit(object, mode, call.agent, |open| call.is_own_instance(open), waiter)
     }
 
     pub fn claim(&self, mode: Mode, note: &str) -> Claim {

@@ -7,8 +7,7 @@ use helixfs_wire::{Error, Name, Result};
 use super::scope::Scope;
 use crate::access::snapshots;
 use crate::commits::in_doubt;
-use crate::fs::directories::DOT_DOT_COOKIE;
-use crate::fs::objects::Inode;
+use crate::fs::{DOT_DOT_COOKIE, Inode};
 
 /// An entry of this name hides the folder.
 pub const NAME: &[u8] = b".snapshots";

@@ -3,13 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use helixfs_store::Transaction;
-use helixfs_store::format::{Body, Edits, EntryEdit, File, ObjectEdit, Touch, keys};
+use helixfs_store::format::{Body, Edits, EntryEdit, ObjectEdit, Touch, keys};
 use helixfs_wire::{Error, Name, Result};
 
 use crate::access::grants;
-use crate::fs::directories::Child;
-use crate::fs::objects::{Inode, usage_records, xattrs};
-use crate::fs::{content, directories};
+use crate::fs::{Child, Inode, directories, usage_records, xattrs};
 
 /// The entry that would have put a directory inside itself.
 pub struct Stuck<'a>(pub &'a EntryEdit);
@@ -112,11 +110,7 @@ fn write_object(transaction: &mut Transaction<'_>, edit: &ObjectEdit) -> Result<
         (inode.modified, inode.accessed) = (record.modified, record.accessed);
     }
     if let Body::File(file) = &record.body {
-        let shared = content::share(transaction, file.content)?;
-        let own = inode.file_mut(transaction)?;
-        let old = std::mem::replace(own, File { content: shared, verifier: None });
-        content::discard(transaction, old.content)?;
-        inode.note_written(inode.content_bytes());
+        inode.replace_content(transaction, file.content)?;
     }
     xattrs::replace_all(transaction, &mut inode, &edit.xattrs)?;
     if inode.names == 0 && record.names > 0 && !edit.is_new {

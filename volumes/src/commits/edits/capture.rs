@@ -23,10 +23,8 @@ impl Image {
             match key.table {
                 tables::OBJECTS => {
                     let found = with_xattrs(index, id)?;
-                    xattr_bytes = found
-                        .as_ref()
-                        .map_or(0, |(object, _)| object.xattr_bytes)
-                        .saturating_add(xattr_bytes);
+                    let own = found.as_ref().map_or(0, |(object, _)| object.xattr_bytes);
+                    xattr_bytes = own.saturating_add(xattr_bytes);
                     image.objects.push((id, found));
                 }
                 // What has been made in an instance counts once that commits.
@@ -68,12 +66,8 @@ impl Image {
                 Some(before) => !is_alike(before, &after) || (has_name && !had_name),
                 None => has_name,
             };
-            edits.objects.extend(is_edited.then_some(ObjectEdit {
-                id,
-                is_new,
-                record: after.0,
-                xattrs: after.1,
-            }));
+            let (record, xattrs) = after;
+            edits.objects.extend(is_edited.then_some(ObjectEdit { id, is_new, record, xattrs }));
         }
         Ok(edits)
     }

@@ -7,8 +7,7 @@ use helixfs_store::index::Index;
 use helixfs_wire::{Name, ObjectId, Result};
 
 use super::capture::{differs, named};
-use crate::fs::directories;
-use crate::fs::objects::Inode;
+use crate::fs::{Inode, directories};
 
 /// Each conflict is an object, or a name in it.
 pub fn conflicts<'a>(
@@ -38,10 +37,8 @@ pub fn conflicts<'a>(
     }
     for &id in &edits.removed {
         names_gained.remove(&id);
-        found.extend(
-            (differs(live, base, id)? || entries_of(live, id)? != entries_of(base, id)?)
-                .then_some((id, None)),
-        );
+        let has_changed = differs(live, base, id)? || entries_of(live, id)? != entries_of(base, id)?;
+        found.extend(has_changed.then_some((id, None)));
     }
     // Each side has removed some of a file's names, and meant the others to keep it.
     for (id, gain) in names_gained {

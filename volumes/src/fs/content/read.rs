@@ -62,11 +62,8 @@ impl Reading {
 
     /// The stored bytes of one block.
     pub(super) fn of_block(log: &Log, family: u64, block: Block) -> Result<Bytes> {
-        suspecting(
-            log,
-            &[family],
-            Self::of_blocks(log, vec![(0, block)], 0..block.length).and_then(Self::finish),
-        )
+        let bytes = Self::of_blocks(log, vec![(0, block)], 0..block.length).and_then(Self::finish);
+        suspecting(log, &[family], bytes)
     }
 
     fn of_blocks(log: &Log, blocks: Vec<(usize, Block)>, wanted: Range<usize>) -> Result<Self> {

@@ -58,12 +58,10 @@ impl Family {
 
     /// Each once, in order.
     fn blocks(&self, is_meant: impl Fn(Address) -> bool) -> Vec<Block> {
-        let all = self
-            .0
-            .iter()
-            .flat_map(|(_, node)| node.body.own_blocks())
-            .map(|(_, block)| (block.address, block));
-        BTreeMap::from_iter(all.filter(|(address, _)| is_meant(*address))).into_values().collect()
+        let all = self.0.iter().flat_map(|(_, node)| node.body.own_blocks()).map(|(_, block)| block);
+        BTreeMap::from_iter(all.filter(|it| is_meant(it.address)).map(|it| (it.address, it)))
+            .into_values()
+            .collect()
     }
 
     fn follow(self, transaction: &mut Transaction<'_>, old: &[Block], new: &[Block]) -> Result<()> {

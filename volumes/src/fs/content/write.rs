@@ -108,13 +108,8 @@ impl Edit<'_> {
                 let end = (touched.end - base).div_ceil(child_span).min(FANOUT as u64) as usize;
                 children.resize(children.len().max(end), None);
                 for (slot, child) in children.iter_mut().enumerate().take(end).skip(first) {
-                    *child = self.apply(
-                        transaction,
-                        *child,
-                        height - 1,
-                        base + slot as u64 * child_span,
-                        touched,
-                    )?;
+                    let child_base = base + slot as u64 * child_span;
+                    *child = self.apply(transaction, *child, height - 1, child_base, touched)?;
                 }
                 if cutting {
                     for child in children.drain(end..).flatten() {
@@ -169,12 +164,13 @@ impl LeafEditor<'_, '_> {
         self.replace(first_slot, &pieces)
     }
 
+    fn read(&self, block: Block) -> Result<Bytes> {
+        Reading::of_block(self.transaction.log, self.family, block)
+    }
+
     /// The block `old` with `part` laid over it.
     fn merged(&self, old: Option<Block>, within: usize, part: &[u8]) -> Result<Bytes> {
-        let old = old
-            .map(|old| Reading::of_block(self.transaction.log, self.family, old))
-            .transpose()?
-            .unwrap_or_default();
+        let old = old.map_or(Ok(Bytes::new()), |old| self.read(old))?;
         let mut block = vec![0; old.len().max(within + part.len())];
         block[..old.len()].copy_from_slice(&old);
         block[within..within + part.len()].copy_from_slice(part);
@@ -187,8 +183,7 @@ impl LeafEditor<'_, '_> {
         // What is cut off must read as zeros if the file grows again.
         match self.slots[length / BLOCK] {
             Some(last) if last.length > length % BLOCK => {
-                let kept =
-                    Reading::of_block(self.transaction.log, self.family, last)?.slice(..length % BLOCK);
+                let kept = self.read(last)?.slice(..length % BLOCK);
                 self.replace(length / BLOCK, &[kept])
             }
             _ => Ok(()),

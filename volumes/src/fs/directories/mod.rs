@@ -23,9 +23,7 @@ pub struct Child {
 
 pub fn find(index: &Index<'_>, directory: ObjectId, name: &Name) -> Result<Option<Child>> {
     let entry = index.get(&keys::entry(directory, name))?;
-    entry
-        .map(|entry| Ok(Child { cookie: entry.cookie, inode: Inode::load(index, entry.object)? }))
-        .transpose()
+    entry.map(|it| Ok(Child { cookie: it.cookie, inode: Inode::load(index, it.object)? })).transpose()
 }
 
 /// Entries in the order of their cookies, which count up and are never used for another name.
@@ -36,11 +34,8 @@ pub fn list(index: &Index<'_>, directory: ObjectId, after: u64, limit: usize) ->
         Body::Directory(directory) => directory.added,
         _ => 0,
     });
-    let records = index.scan(
-        &keys::listed(ParentEntry { directory, cookie }),
-        Until::Number(DOT_DOT_COOKIE + added),
-        limit,
-    )?;
+    let first = keys::listed(ParentEntry { directory, cookie });
+    let records = index.scan(&first, Until::Number(DOT_DOT_COOKIE + added), limit)?;
     Ok(records.into_iter().map(|(key, listed)| (key.number(0), listed)).collect())
 }
 

@@ -7,10 +7,14 @@ pub mod xattrs;
 
 use std::ops::{Deref, DerefMut};
 
-use helixfs_store::format::{BLOCK, Body, Cost, Directory, File, Located, Loss, Object, Private, Tree, keys};
+use helixfs_store::format::{
+    BLOCK, Body, Content, Cost, Directory, File, Located, Loss, Object, Private, Tree, keys,
+};
 use helixfs_store::index::{Index, Until};
 use helixfs_store::{Transaction, history};
-use helixfs_wire::{Attributes, Before, Device, Error, ObjectId, Owner, Result, Usage, ViewId, limits};
+use helixfs_wire::{
+    Attributes, Before, Device, Error, ObjectId, Owner, Result, Timestamp, Usage, ViewId, limits,
+};
 
 use super::content;
 
@@ -68,7 +72,14 @@ impl Inode {
         ObjectId(transaction.totals.last_object)
     }
 
-    pub fn unsaved(tree: Tree, id: ObjectId, record: Object) -> Self {
+    /// A read-only folder that has no record, such as `.snapshots`.
+    pub fn virtual_folder(id: ObjectId, subdirectories: u64, creator: ViewId, time: Timestamp) -> Self {
+        let body = Body::Directory(Directory { subdirectories, ..Directory::default() });
+        let record = Object::new(body, 0o555, Owner::ROOT, creator, time);
+        Self::unsaved(Tree::Live, id, Object { names: 1, changed: time, ..record })
+    }
+
+    fn unsaved(tree: Tree, id: ObjectId, record: Object) -> Self {
         Self { id, tree, record, charged: None, guard: None }
     }
 
@@ -79,11 +90,8 @@ impl Inode {
             Body::Directory(_) => Body::Directory(Directory::default()),
             other => other.clone(),
         };
-        Self::unsaved(
-            index.tree,
-            id,
-            Object::new(body, model.mode, model.owner, model.creator, model.created),
-        )
+        let Object { mode, owner, creator, created, .. } = *model;
+        Self::unsaved(index.tree, id, Object::new(body, mode, owner, creator, created))
     }
 
     pub fn located(&self) -> Located {
@@ -193,6 +201,14 @@ impl Inode {
     pub fn destroy_orphan(self, transaction: &mut Transaction<'_>) -> Result<()> {
         transaction.remove(keys::orphan(self.located()))?;
         self.destroy(transaction)
+    }
+
+    /// Gives the file another content, and takes a reference to that. The caller saves it.
+    pub fn replace_content(&mut self, transaction: &mut Transaction<'_>, new: Content) -> Result<()> {
+        let new = File { content: content::share(transaction, new)?, verifier: None };
+        let old = std::mem::replace(self.file_mut(transaction)?, new);
+        self.note_written(self.content_bytes());
+        content::discard(transaction, old.content)
     }
 
     pub fn is_link(&self) -> bool {

@@ -35,11 +35,8 @@ pub struct Backend {
 
 impl Backend {
     pub fn new(store: &Store, archive: Arc<dyn Archive>) -> Result<Self> {
-        Ok(Self {
-            archive,
-            prefix: store.read(term_state)?.archive_term.to_string(),
-            failure: Mutex::default(),
-        })
+        let prefix = store.read(term_state)?.archive_term.to_string();
+        Ok(Self { archive, prefix, failure: Mutex::default() })
     }
 
     pub fn prefix(&self) -> &str {

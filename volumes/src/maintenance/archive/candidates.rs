@@ -77,10 +77,6 @@ pub fn scan(reads: &ReadTimes, store: &Store) -> Result<Candidates> {
     let leaving = coldest.into_sorted_vec().into_iter().flat_map(|Reverse((_, Reverse(families)))| families);
     // A pinned file may share its leaves with its clones and its past.
     let leaving = leaving.filter(|family| !pinned.contains(family)).collect();
-    Ok(Candidates {
-        leaving,
-        is_cut_short: returning.len() >= limits::ARCHIVE_CANDIDATES,
-        returning,
-        has_pins: pins.are_any(),
-    })
+    let is_cut_short = returning.len() >= limits::ARCHIVE_CANDIDATES;
+    Ok(Candidates { leaving, is_cut_short, returning, has_pins: pins.are_any() })
 }

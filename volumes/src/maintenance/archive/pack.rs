@@ -23,17 +23,11 @@ pub struct Pack {
 
 impl Pack {
     pub fn new(store: &Store) -> Result<Self> {
-        let segment = store.read(term_state)?.next_cold;
+        let (segment, salt) = (store.read(term_state)?.next_cold, store.log.salt());
         if !segment.is_cold() {
             return Err(Error::too_many("objects in the archive"));
         }
-        Ok(Self {
-            segment,
-            salt: store.log.salt(),
-            bytes: Vec::new(),
-            moves: Vec::new(),
-            taken: BTreeSet::new(),
-        })
+        Ok(Self { segment, salt, bytes: Vec::new(), moves: Vec::new(), taken: BTreeSet::new() })
     }
 
     pub fn length(&self) -> u64 {

@@ -17,10 +17,8 @@ pub struct Pins {
 impl Pins {
     pub fn load(index: &Index<'_>) -> Result<Self> {
         let stored = index.scan(&keys::pinned(ObjectId(0)), Until::EndOfTable, limits::PINS)?;
-        Ok(Self {
-            pinned: stored.into_iter().map(|(key, ())| ObjectId(key.id)).collect(),
-            covered: HashMap::default(),
-        })
+        let pinned = stored.into_iter().map(|(key, ())| ObjectId(key.id)).collect();
+        Ok(Self { pinned, covered: HashMap::default() })
     }
 
     pub fn are_any(&self) -> bool {
@@ -49,11 +47,7 @@ impl Pins {
 pub fn set(transaction: &mut Transaction<'_>, id: ObjectId, is_pinned: bool) -> Result<()> {
     let mut pinned = Pins::load(transaction)?.pinned;
     if !is_pinned {
-        return if pinned.contains(&id) {
-            transaction.remove(keys::pinned(id))
-        } else {
-            Err(Error::NotFound)
-        };
+        return pinned.get(&id).map_or(Err(Error::NotFound), |id| transaction.remove(keys::pinned(*id)));
     }
     // The pin of something that was removed stays until its place is needed, since a snapshot may bring that back.
     if pinned.len() >= limits::PINS {

@@ -70,13 +70,8 @@ impl Checks {
             return Err(Error::invalid("a check cannot go at the rate 0"));
         }
         self.is_stopping.store(false, Relaxed);
-        let state = CheckState {
-            options,
-            started: Timestamp::now(),
-            stage: CheckStage::Index,
-            read_bytes: 0,
-            total_bytes: 0,
-        };
+        let (started, stage) = (Timestamp::now(), CheckStage::Index);
+        let state = CheckState { options, started, stage, read_bytes: 0, total_bytes: 0 };
         Ok(latest.insert((state, Vec::new())).0.clone())
     }
 
@@ -106,10 +101,8 @@ impl Checks {
     pub fn latest(&self, from: u64) -> Option<(CheckState, Vec<Finding>)> {
         let latest = self.latest.lock();
         let (state, findings) = latest.as_ref()?;
-        Some((
-            state.clone(),
-            findings.iter().skip(from as usize).take(limits::KNOWN_FINDINGS).cloned().collect(),
-        ))
+        let page = findings.iter().skip(from as usize).take(limits::KNOWN_FINDINGS);
+        Some((state.clone(), page.cloned().collect()))
     }
 
     pub fn is_running(&self) -> bool {
@@ -166,12 +159,8 @@ impl Progress<'_> {
             let mut paid_until = self.paid_until.lock();
             let earliest = Instant::now().checked_sub(CATCH_UP).unwrap_or(*paid_until);
             *paid_until = earliest.max(*paid_until) + Duration::from_secs_f64(bytes as f64 / rate as f64);
-            let checks = self.checks;
-            checks.news.wait_while_until(
-                &mut checks.latest.lock(),
-                |_| !checks.is_stopping.load(Relaxed),
-                *paid_until,
-            );
+            let Checks { news, latest, is_stopping } = self.checks;
+            news.wait_while_until(&mut latest.lock(), |_| !is_stopping.load(Relaxed), *paid_until);
         }
         self.may_continue()
     }

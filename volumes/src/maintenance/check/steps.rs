@@ -18,19 +18,15 @@ use super::records;
 use super::records::{Examined, LossPolicy};
 use super::repair::RepairTarget;
 use super::scrub::{self, BadBlocks};
-use crate::access::seals::Sealer;
-use crate::access::secrets;
+use crate::access::{Sealer, secrets};
 use crate::maintenance::damage_list;
 use crate::maintenance::damage_list::DamageList;
 use crate::maintenance::healer::Healer;
 
 /// For what has been restored from a second copy, which is done with or without a repair.
 fn restored(what: String) -> Finding {
-    Finding {
-        site: Location::default(),
-        problem: format!("one copy of {what} is damaged"),
-        remedy: Some("restored it".into()),
-    }
+    let problem = format!("one copy of {what} is damaged");
+    Finding { site: Location::default(), problem, remedy: Some("restored it".into()) }
 }
 
 pub fn restored_file(name: &str) -> Finding {
@@ -100,8 +96,8 @@ pub fn check_open(
             // The server would do as much at the next request that came across it.
             let repaired =
                 target.repair(LossPolicy::Contain, progress.options.repair, &|| progress.may_continue());
-            let repaired = repaired
-                .map(|all| Vec::from_iter(all.into_iter().filter(|finding| finding.remedy.is_some())));
+            let repaired =
+                repaired.map(|all| Vec::from_iter(all.into_iter().filter(|it| it.remedy.is_some())));
             match repaired {
                 Err(Error::Damaged(problem)) if !progress.options.repair => {
                     vec![Finding { site: Location::default(), problem, remedy: None }]
@@ -173,13 +169,8 @@ struct Closed {
 impl Closed {
     fn open(disk: &Arc<dyn Disk>) -> Result<Self> {
         let secrets = secrets::read(&**disk, VOLUME_FILES)?;
-        let sealer = Sealer::of(&secrets)?;
-        Ok(Self {
-            secrets,
-            sealer,
-            segments: Segments::find(Arc::clone(disk))?,
-            pages: Pages::open(&**disk, INDEX_FILES)?,
-        })
+        let (sealer, segments) = (Sealer::of(&secrets)?, Segments::find(Arc::clone(disk))?);
+        Ok(Self { secrets, sealer, segments, pages: Pages::open(&**disk, INDEX_FILES)? })
     }
 
     fn raise(&self, may_guess: bool) -> Result<Wreck<'_>> {

@@ -135,13 +135,10 @@ impl Compactor {
 /// The bytes in use, in all and in each segment.
 pub fn usage(store: &Store) -> Result<(u64, HashMap<SegmentId, u64>)> {
     let (totals, usage) = store.read(|index| {
-        Ok((
-            index.require(&keys::totals())?,
-            index.scan(&keys::usage(SegmentId(0)), Until::EndOfTable, usize::MAX)?,
-        ))
+        let totals = index.require(&keys::totals())?;
+        Ok((totals, index.scan(&keys::usage(SegmentId(0)), Until::EndOfTable, usize::MAX)?))
     })?;
-    let usage: HashMap<_, _> =
-        usage.into_iter().map(|(key, used)| (SegmentId(key.id as u32), used)).collect();
+    let usage = HashMap::from_iter(usage.into_iter().map(|(key, used)| (SegmentId(key.id as u32), used)));
     // A segment is deleted for having no record, so damage that hid one must not go unnoticed.
     if usage.values().sum::<u64>() != totals.used_bytes {
         return Err(Error::Inconsistent("the segments' usage does not add up".into()));
@@ -152,19 +149,11 @@ pub fn usage(store: &Store) -> Result<(u64, HashMap<SegmentId, u64>)> {
 /// The bytes in use, and the segments that recovery no longer needs. Nothing is appended to those,
 /// so their use only falls.
 fn list_segments(store: &Store) -> Result<(u64, Vec<Segment>)> {
-    let replayed = store.replay_from().segment();
+    let (replayed, segments) = (store.replay_from().segment(), &store.log.segments);
     let (used, usage) = usage(store)?;
-    let describe = |id| {
-        Ok(Segment { id, length: store.log.segments.length(id)?, used: usage.get(&id).copied().unwrap_or(0) })
-    };
-    let segments = store
-        .log
-        .segments
-        .list()
-        .into_iter()
-        .filter(|id| *id < replayed && !store.log.segments.is_archived(*id))
-        .map(describe);
-    Ok((used, segments.collect::<Result<_>>()?))
+    let describe = |id| Ok(Segment { id, length: segments.length(id)?, used: *usage.get(&id).unwrap_or(&0) });
+    let old = segments.list().into_iter().filter(|id| *id < replayed && !segments.is_archived(*id));
+    Ok((used, old.map(describe).collect::<Result<_>>()?))
 }
 
 fn delete(store: &Store, segments: &[Segment]) -> Result<()> {
@@ -181,6 +170,7 @@ fn delete(store: &Store, segments: &[Segment]) -> Result<()> {
 /// Moves all that is in use out of a segment, and returns how much of the log that took.
 fn empty(store: &Store, healer: &Healer, segment: SegmentId) -> Result<u64> {
     let (mut scanner, mut total) = (store.log.scan(segment)?, 0);
+    let damaged = |problem: &str| Error::Damaged(format!("{} {problem}", segment_file(segment)));
     loop {
         let (mut batch, mut bytes) = (Vec::new(), 0);
         while batch.len() < RECORDS_PER_BATCH && bytes < BYTES_PER_BATCH {
@@ -195,10 +185,7 @@ fn empty(store: &Store, healer: &Healer, segment: SegmentId) -> Result<u64> {
                     && let Some(error) =
                         healer.heal(store, [record.header.owner], &Location::default()).obstacle
                 {
-                    return Err(Error::Damaged(format!(
-                        "{} has bad blocks, and {error}",
-                        segment_file(segment)
-                    )));
+                    return Err(damaged(&format!("has bad blocks, and {error}")));
                 }
                 batch.push((payload, record));
             }
@@ -213,12 +200,7 @@ fn empty(store: &Store, healer: &Healer, segment: SegmentId) -> Result<u64> {
         total += logged;
         match remaining {
             None => return Ok(total),
-            Some(_) if batch.is_empty() => {
-                return Err(Error::Damaged(format!(
-                    "{} has a record that cannot be read",
-                    segment_file(segment)
-                )));
-            }
+            Some(_) if batch.is_empty() => return Err(damaged("has a record that cannot be read")),
             Some(_) => {}
         }
     }

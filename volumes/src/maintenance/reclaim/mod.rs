@@ -22,9 +22,7 @@ use super::healer::Healer;
 use crate::access::{Authority, grants, views};
 use crate::fs::content;
 use crate::limits;
-use crate::open_state::OpenState;
-use crate::open_state::instances::Instances;
-use crate::open_state::opens::Opens;
+use crate::open_state::{Instances, OpenState, Opens};
 
 /// Transactions of one kind before the other kinds of work get their turn.
 const BATCHES_PER_ROUND: usize = 1024;

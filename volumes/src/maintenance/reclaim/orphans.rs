@@ -6,11 +6,9 @@ use helixfs_store::{Store, Transaction};
 use helixfs_wire::{Error, ObjectId, Result};
 
 use crate::commits::in_doubt;
-use crate::fs::directories;
-use crate::fs::objects::{Inode, forks};
+use crate::fs::{Inode, directories, forks};
 use crate::limits;
-use crate::open_state::opens::{Hold, Opens};
-use crate::open_state::{OpenState, removal};
+use crate::open_state::{Hold, OpenState, Opens, removal};
 
 /// Goes through all of them, as they are bounded by what can be open. A damaged one stops no other.
 pub fn destroy_unused(store: &Store, open: &OpenState) -> Result<bool> {

@@ -7,8 +7,7 @@ use helixfs_store::{Transaction, history};
 use helixfs_wire::{Error, GrantId, Result};
 
 use crate::access::grants;
-use crate::fs::content;
-use crate::fs::objects::forks;
+use crate::fs::{content, forks};
 use crate::limits::BACKGROUND_BATCH;
 
 /// Where the last batch of each kind stopped. It only saves looking at the same records again.

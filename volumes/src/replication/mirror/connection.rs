@@ -6,7 +6,7 @@ use helixfs_wire::{Extent, Result, op};
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 
-use crate::maintenance::healer::Spare;
+use crate::maintenance::Spare;
 
 #[derive(Default)]
 pub struct Connection(Mutex<Option<(Binding, Handle)>>);

@@ -15,9 +15,8 @@ use tokio::time::{sleep, timeout};
 use super::local_copy::Mirror;
 use super::promotion;
 use crate::fs::content;
-use crate::replication::local_volume::LocalVolume;
-use crate::replication::peers::Peers;
 use crate::replication::role::Moment;
+use crate::replication::{LocalVolume, Peers};
 
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 /// The longest that a report waits for the changes that the last lead told of.

@@ -6,7 +6,9 @@ use std::time::{Duration, Instant, SystemTime};
 
 use helixfs_net::Binding;
 use helixfs_store::disk::Disk;
-use helixfs_store::format::{Address, INDEX_FILES, MirrorStage, VOLUME_FILES, keys, predates, segment_file};
+use helixfs_store::format::{
+    Address, INDEX_FILES, MirrorStage, SegmentId, VOLUME_FILES, keys, predates, segment_file,
+};
 use helixfs_store::index::Changes;
 use helixfs_store::log::Placer;
 use helixfs_store::waiting::off_thread;
@@ -21,11 +23,11 @@ use crate::access::secrets;
 use crate::folder::lock_folder;
 use crate::fs::content::Extents;
 use crate::limits;
-use crate::maintenance::check::{Checks, schedule};
+use crate::maintenance::Checks;
+use crate::maintenance::check::schedule;
 use crate::maintenance::reclaim::compactor;
-use crate::replication::copy;
 use crate::replication::copy::{Replica, Source};
-use crate::replication::local_volume::LocalVolume;
+use crate::replication::{LocalVolume, copy};
 
 /// An audit leaves the disk to the mounts.
 const SCRUB_RATE: u64 = 64 << 20;
@@ -221,10 +223,10 @@ impl<V: LocalVolume> Mirror<V> {
         if std::mem::take(&mut copying.needs_refill) && self.assignment.stage() == MirrorStage::Following {
             copying.refilled_at = Some(Instant::now());
         }
-        has.map_or_else(
-            || schedule::note_check(self.volume()?.store().log.segments.disk(), SystemTime::now()),
-            |_| Ok(()),
-        )
+        if has.is_none() {
+            schedule::note_check(self.volume()?.store().log.segments.disk(), SystemTime::now())?;
+        }
+        Ok(())
     }
 
     /// The auditor. It looks for what is lost or damaged, and deletes the segments that are no longer used.
@@ -253,11 +255,8 @@ impl<V: LocalVolume> Mirror<V> {
             tracing::error!(mirror = %self.name, "a mirror is damaged, and is filled again");
         }
         let segments = &store.log.segments;
-        let unused = segments
-            .list()
-            .into_iter()
-            .filter(|it| *it < Address(has.log).segment() && !usage.contains_key(it));
-        unused.into_iter().try_for_each(|segment| segments.remove(segment))?;
+        let is_unused = |it: &SegmentId| *it < Address(has.log).segment() && !usage.contains_key(it);
+        segments.list().into_iter().filter(is_unused).try_for_each(|segment| segments.remove(segment))?;
 
         let is_recent =
             |last: SystemTime| last.elapsed().is_ok_and(|age| age < limits::MIRROR_SCRUB_INTERVAL);

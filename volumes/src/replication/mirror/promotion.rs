@@ -12,9 +12,8 @@ use tokio::time::{sleep, timeout};
 
 use super::local_copy::Mirror;
 use crate::folder::lock_folder;
-use crate::replication::local_volume::LocalVolume;
-use crate::replication::peers::Peers;
 use crate::replication::takeover::{self, Succession, next_term};
+use crate::replication::{LocalVolume, Peers};
 
 /// How long the primary has to answer before it is taken to be gone.
 const PROBE_TIME: Duration = Duration::from_secs(5);
@@ -77,10 +76,8 @@ pub async fn receive<V: LocalVolume>(mirror: &Arc<Mirror<V>>, owner: &Binding, p
     let last = owner.ask(op::HandOver { token: owner.token, successor: peers.address.clone() }).await?;
     mirror.reach_point(owner, last).await?;
     let seen = mirror.volume()?.term()?;
-    mirror.assignment.move_on(
-        MirrorStage::Receiving,
-        MirrorStage::Claiming { seen, term: next_term(seen), is_lossless: true },
-    )
+    let claiming = MirrorStage::Claiming { seen, term: next_term(seen), is_lossless: true };
+    mirror.assignment.move_on(MirrorStage::Receiving, claiming)
 }
 
 pub async fn claim<V: LocalVolume>(
@@ -108,10 +105,8 @@ pub async fn take_over<V: LocalVolume>(
             let assignment = &mirror.assignment;
             if !assignment.is_dismissed() {
                 let own = Some((assignment.config().mirror, term));
-                takeover::take_over(
-                    lock_folder(folder)?,
-                    &Succession { is_lossless, ends_shares: false, mirror: own },
-                )?;
+                let succession = Succession { is_lossless, ends_shares: false, mirror: own };
+                takeover::take_over(lock_folder(folder)?, &succession)?;
                 let succeeded = MirrorStage::Succeeded { term, is_lossless };
                 assignment.move_on(MirrorStage::TakingOver { term, is_lossless }, succeeded)?;
                 install(&mirror.name);

@@ -15,9 +15,7 @@ use super::assignment::Assignment;
 use super::follower;
 use super::local_copy::Mirror;
 use super::promotion::Install;
-use crate::replication::local_volume::LocalVolume;
-use crate::replication::notes;
-use crate::replication::peers::Peers;
+use crate::replication::{LocalVolume, Peers, notes};
 
 const POLL_PAUSE: Duration = Duration::from_millis(100);
 

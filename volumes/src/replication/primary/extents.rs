@@ -6,7 +6,7 @@ use helixfs_store::format::{Address, keys};
 use helixfs_wire::{Error, Extent, Result};
 
 use crate::fs::content;
-use crate::maintenance::healer::Healer;
+use crate::maintenance::Healer;
 
 /// The bytes of the extents, one after another. It waits for the disk.
 pub fn read(store: &Store, healer: &Healer, extents: &[Extent]) -> Result<Bytes> {

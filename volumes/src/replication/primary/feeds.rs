@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 use tokio::sync::OwnedRwLockWriteGuard;
 
 use crate::limits;
-use crate::open_state::locks::AgentId;
+use crate::open_state::AgentId;
 use crate::term_state::term_state;
 
 /// Keeps commits across volumes out while it is held.

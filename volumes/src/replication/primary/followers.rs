@@ -17,7 +17,7 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, timeout_at};
 
 use crate::limits;
-use crate::maintenance::healer::Spare;
+use crate::maintenance::Spare;
 
 pub struct Followers {
     state: Mutex<State>,
@@ -53,8 +53,6 @@ struct Follower {
 impl Follower {
     fn new(lease: Duration, committed: Address) -> Self {
         let now = Instant::now();
-        let (has, problem, pin, wanted) = (None, None, None, Vec::new());
-        let aim = (now, committed);
         Self {
             lease,
             lease_until: now,
@@ -62,12 +60,12 @@ impl Follower {
             is_serving: false,
             lacks_copy: false,
             heard: now,
-            has,
-            problem,
+            has: None,
+            problem: None,
             current_at: now,
-            aim,
-            pin,
-            wanted,
+            aim: (now, committed),
+            pin: None,
+            wanted: Vec::new(),
         }
     }
 
@@ -95,10 +93,8 @@ impl Followers {
             let (lease, name) =
                 (lease.min(limits::LONGEST_MIRROR_LEASE), str::from_utf8(&key.tail).ok()?.parse().ok()?);
             let pin = pin_from(&store.log, SegmentId(store.earlier_end.segment().0.saturating_sub(1)));
-            Some((
-                name,
-                Follower { lease_until: Instant::now() + lease, pin, ..Follower::new(lease, committed) },
-            ))
+            let lease_until = Instant::now() + lease;
+            Some((name, Follower { lease_until, pin, ..Follower::new(lease, committed) }))
         }));
         let (are_any, state) =
             (AtomicBool::new(!by_name.is_empty()), State { by_name, revoked_at: committed });
@@ -184,10 +180,8 @@ impl Followers {
         self.with(name, |follower, revoked_at| {
             let lease = (follower.has_reached(revoked_at) && !follower.is_leaving).then_some(follower.lease);
             follower.lease_until = follower.lease_until.max(Instant::now() + lease.unwrap_or_default());
-            (
-                lease,
-                follower.wanted.iter().map(|(extent, _)| *extent).take(limits::SUPPLIED_EXTENTS).collect(),
-            )
+            let wanted = follower.wanted.iter().map(|(extent, _)| *extent);
+            (lease, wanted.take(limits::SUPPLIED_EXTENTS).collect())
         })
     }
 
@@ -259,11 +253,9 @@ impl Spare for Followers {
         self.news.notify_waiters();
         let given = std::iter::from_fn(|| answers.recv_timeout(limits::SUPPLY_TIME).ok());
         let found = given.inspect(|_| unanswered -= 1).flatten().next();
-        self.state
-            .lock()
-            .by_name
-            .values_mut()
-            .for_each(|it| it.wanted.retain(|(wanted, _)| *wanted != extent));
+        for follower in self.state.lock().by_name.values_mut() {
+            follower.wanted.retain(|(wanted, _)| *wanted != extent);
+        }
         if found.is_none() && unanswered > 0 {
             Err(Error::Unreachable("it is silent; `helixfs mirror list` shows which".into()))
         } else {

@@ -1,19 +1,15 @@
 //! A bundle as a read-only folder of its members. No scope can be made from a bundle, so its requests fail
 //! everywhere else, and then come here.
 
-use helixfs_store::format::{Body, Directory, Object, Tree};
 use helixfs_store::index::Index;
 use helixfs_wire::op::{self, Allowed, Entry, Listing, Reply, Request, Space, Walked};
 use helixfs_wire::{
-    Access, Error, Handle, Kind, Member, Name, Node, ObjectId, Owner, Refusal, Result, Role, Token, limits,
+    Access, Error, Handle, Kind, Member, Name, Node, ObjectId, Refusal, Result, Role, Token, limits,
 };
 
-use crate::access::bundles;
-use crate::access::views::View;
+use crate::access::{View, bundles};
 use crate::agent::request::{Call, Scope, filesystem_of};
-use crate::fs::objects::Inode;
-
-const MODE: u32 = 0o555;
+use crate::fs::Inode;
 
 pub struct Folder {
     node: Node,
@@ -34,19 +30,10 @@ impl Folder {
         }
         call.core.authority.note_use([view.route.grant].into_iter());
         let members = bundles::load(index, &sealer.token(view.route.grant, grant))?;
-        let body =
-            Body::Directory(Directory { subdirectories: members.len() as u64, ..Directory::default() });
-        let record = Object::new(body, MODE, Owner::ROOT, view.id, grant.created);
-        let inode = Inode::unsaved(
-            Tree::Live,
-            ObjectId::BUNDLE,
-            Object { names: 1, changed: grant.created, ..record },
-        );
+        let inode = Inode::virtual_folder(ObjectId::BUNDLE, members.len() as u64, view.id, grant.created);
         let attributes = inode.attributes(filesystem_of(call, view), inode.id.0, false);
-        Ok(Self {
-            node: Node { handle: sealer.handle(grant, view.id, inode.id), attributes, non_exhaustive: () },
-            members,
-        })
+        let handle = sealer.handle(grant, view.id, inode.id);
+        Ok(Self { node: Node { handle, attributes, non_exhaustive: () }, members })
     }
 
     fn walk(&self, path: &[Name]) -> Walked {

@@ -9,10 +9,7 @@ use helixfs_wire::{
 };
 
 use super::{bundle_folder, shares};
-use crate::access::audit::Event;
-use crate::access::lineage::Lineage;
-use crate::access::views::View;
-use crate::access::{bundles, grants};
+use crate::access::{Event, Lineage, View, bundles, grants};
 use crate::agent::request::{Call, Growth, Scope, checked};
 
 pub async fn share_member(call: Call<'_>, op: &op::ShareMember) -> Result<(Token, Node)> {
@@ -56,12 +53,9 @@ pub fn revokers(call: Call<'_>, op: &op::GetRevokers) -> Result<Option<Revokers>
         };
         let Role::Bundle { .. } = lineage.grant().role else { return Ok(None) };
         let token = call.sealer().token(op.grant, lineage.grant());
-        let members = bundles::load(index, &token)?.into_iter();
-        let members = members.map(|Member { name, token, address, .. }| MemberRevoker {
-            name,
-            revoker: token.revoker(),
-            address,
-        });
+        let revoker =
+            |it: Member| MemberRevoker { name: it.name, revoker: it.token.revoker(), address: it.address };
+        let members = bundles::load(index, &token)?.into_iter().map(revoker);
         Ok(Some(Revokers { bundle: token.revoker(), members: members.collect() }))
     })
 }
@@ -101,6 +95,5 @@ pub async fn revoke_with(call: Call<'_>, op: &op::RevokeWith) -> Result<u64> {
         call.audit(Event::Revoke { by: grant, grant, ended });
         Ok(ended)
     });
-    let ended = ended.await?;
-    shares::end_lapsed(call).map(|()| ended)
+    ended.await.and_then(|ended| shares::end_lapsed(call).map(|()| ended))
 }

@@ -9,10 +9,10 @@ use helixfs_wire::{
 };
 
 use super::shares;
-use crate::access::audit::Event;
+use crate::access::Event;
 use crate::agent::request::{Call, Growth, Scope, checked, paths};
 use crate::commits::{edits, in_doubt};
-use crate::fs::objects::forks;
+use crate::fs::forks;
 use crate::limits;
 
 /// All other changes to a tree show in these.
@@ -42,12 +42,8 @@ pub async fn create(call: Call<'_>, op: &op::CreateFork) -> Result<Token> {
 }
 
 fn require_room(index: &Index<'_>, scope: &Scope<'_>) -> Result<()> {
-    for (id, _) in scope
-        .view
-        .lineage
-        .members()
-        .filter(|(id, grant)| *id != OWNER_GRANT && grant.terms.quota != Quota::NONE)
-    {
+    let makers = scope.view.lineage.members();
+    for (id, _) in makers.filter(|(id, grant)| *id != OWNER_GRANT && grant.terms.quota != Quota::NONE) {
         if index.get(&keys::fork_count(id))? >= Some(limits::FORKS_PER_QUOTA) {
             return Err(Error::too_many("forks under one quota; commit or drop some first"));
         }
@@ -103,9 +99,6 @@ fn difference(
         (_, None) => DifferenceKind::Removed,
         _ => DifferenceKind::Replaced,
     };
-    Ok(edits::path_of([fork, base], root, id, Some(&name))?.map(|path| Difference {
-        path,
-        kind,
-        non_exhaustive: (),
-    }))
+    let path = edits::path_of([fork, base], root, id, Some(&name))?;
+    Ok(path.map(|path| Difference { path, kind, non_exhaustive: () }))
 }

@@ -7,8 +7,7 @@ use helixfs_wire::{GrantId, GrantInfo, ObjectId, Result, Rights, Role, Standing,
 
 use crate::access::{grants, quotas};
 use crate::agent::request::{Call, Scope, checked, paths};
-use crate::fs::directories;
-use crate::fs::objects::{Inode, forks};
+use crate::fs::{Inode, directories, forks};
 use crate::limits;
 
 pub fn list(call: Call<'_>, op: &op::ListGrants) -> Result<(Vec<GrantInfo>, Option<GrantId>)> {

@@ -1,12 +1,10 @@
 //! The folder `.snapshots`, and the requests that list, delete and restore snapshots.
 
-use helixfs_store::Transaction;
 use helixfs_store::format::{Epoch, Snapshot, Tree, Version};
 use helixfs_wire::limits::LISTING_PAGE;
-use helixfs_wire::{Error, GrantId, Result, Rights, SnapshotInfo, op};
+use helixfs_wire::{Error, Result, Rights, SnapshotInfo, op};
 
-use crate::access::audit::Event;
-use crate::access::snapshots;
+use crate::access::{Event, snapshots};
 use crate::agent::request::{Call, Growth, checked};
 use crate::commits::in_doubt;
 
@@ -25,19 +23,6 @@ pub fn list(call: Call<'_>, op: &op::ListSnapshots) -> Result<(Vec<SnapshotInfo>
         };
         Ok((page.into_iter().map(describe).collect(), next))
     })
-}
-
-/// The caller has checked that this is allowed, and has pinned the epoch.
-pub fn create(
-    call: Call<'_>,
-    transaction: &mut Transaction<'_>,
-    by: GrantId,
-    epoch: Epoch,
-    snapshot: Snapshot,
-) -> Result<()> {
-    snapshots::create(transaction, epoch, &snapshot)?;
-    call.audit(Event::Snapshot { by, name: snapshot.name });
-    Ok(())
 }
 
 pub async fn delete(call: Call<'_>, op: &op::DeleteSnapshot) -> Result<()> {

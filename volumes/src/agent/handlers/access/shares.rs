@@ -3,16 +3,16 @@
 use helixfs_store::Transaction;
 use helixfs_store::format::{Body, Grant, HISTORY, OWNER_GRANT, Route, Tree};
 use helixfs_wire::limits::{GRANT_NETWORKS, LABEL_LENGTH};
+use helixfs_wire::op::Durability::Stable;
 use helixfs_wire::{
     Error, GrantId, Name, ObjectId, Result, Rights, Role, Settings, Terms, Timestamp, Token, op,
 };
 
-use crate::access::audit::{Event, shown};
-use crate::access::grants;
-use crate::access::lineage::Lineage;
+use crate::access::audit::shown;
+use crate::access::{Event, Lineage, grants};
 use crate::agent::handlers::fs::creation;
 use crate::agent::request::{Call, Growth, Scope, checked, entries, paths, snapshot_folder};
-use crate::fs::objects::Inode;
+use crate::fs::Inode;
 
 pub async fn share(call: Call<'_>, op: &op::Share) -> Result<Token> {
     checked::change_by_token(call, &op.token, Growth::SMALL, |transaction, scope| {
@@ -29,29 +29,23 @@ pub async fn deposit(call: Call<'_>, op: &op::Deposit) -> Result<GrantId> {
     if op.terms.rights.contains(Rights::ADMINISTER) || op.terms.history || op.terms.export.is_some() {
         return Err(Error::invalid("a link cannot carry the right `a` or history, or back an export"));
     }
-    checked::change(
-        call,
-        &op.directory,
-        Growth::SMALL,
-        op::Durability::Stable,
-        |transaction, recipient, mut directory| {
-            directory.require_outside_instance()?;
-            if creation::occupant(transaction, recipient, &directory, &op.name)?.is_some() {
-                return Err(Error::Exists);
-            }
-            entries::require_addition(transaction, recipient, &directory)?;
-            // The entry and the grant name each other, so one is made with a blank.
-            let blank = Body::Link { grant: GrantId(0), target: ObjectId(0) };
-            let mut link = creation::make(transaction, recipient, &directory, blank, &Settings::default())?;
-            let giver = Scope::of_token(call, transaction, &op.token)?;
-            let (id, grant) = pass_on(transaction, giver, &op.path, Role::Link(link.id), &op.terms)?;
-            if [grant.tree, directory.tree] != [Tree::Live; 2] {
-                return Err(Error::invalid("a link cannot be in a fork, or lead into a fork or a snapshot"));
-            }
-            link.body = Body::Link { grant: id, target: grant.root };
-            entries::add(transaction, recipient, &mut directory, &op.name, &mut link).map(|()| id)
-        },
-    )
+    checked::change(call, &op.directory, Growth::SMALL, Stable, |transaction, scope, mut directory| {
+        directory.require_outside_instance()?;
+        if creation::occupant(transaction, scope, &directory, &op.name)?.is_some() {
+            return Err(Error::Exists);
+        }
+        entries::require_addition(transaction, scope, &directory)?;
+        // The entry and the grant name each other, so one is made with a blank.
+        let blank = Body::Link { grant: GrantId(0), target: ObjectId(0) };
+        let mut link = creation::make(transaction, scope, &directory, blank, &Settings::default())?;
+        let giver = Scope::of_token(call, transaction, &op.token)?;
+        let (id, grant) = pass_on(transaction, giver, &op.path, Role::Link(link.id), &op.terms)?;
+        if [grant.tree, directory.tree] != [Tree::Live; 2] {
+            return Err(Error::invalid("a link cannot be in a fork, or lead into a fork or a snapshot"));
+        }
+        link.body = Body::Link { grant: id, target: grant.root };
+        entries::add(transaction, scope, &mut directory, &op.name, &mut link).map(|()| id)
+    })
     .await
 }
 
@@ -135,8 +129,7 @@ pub async fn revoke(call: Call<'_>, op: &op::Revoke) -> Result<u64> {
         });
         Ok(ended)
     });
-    let ended = ended.await?;
-    end_lapsed(call).map(|()| ended)
+    ended.await.and_then(|ended| end_lapsed(call).map(|()| ended))
 }
 
 /// Frees at once what the holders of ended grants had open.

@@ -8,13 +8,10 @@ use helixfs_wire::op::{self, Durability};
 use helixfs_wire::{Error, GrantId, Name, PlainName, Result, Rights, Role, Settings, Terms, Token, UserInfo};
 
 use super::{grant_lists, shares};
-use crate::access::audit::Event;
-use crate::access::lineage::Lineage;
-use crate::access::views::View;
-use crate::access::{grants, logger, quotas};
+use crate::access::{Event, Lineage, View, grants, logger, quotas};
 use crate::agent::handlers::fs::creation;
 use crate::agent::request::{Call, Growth, Scope, checked, entries, paths};
-use crate::fs::objects::Inode;
+use crate::fs::Inode;
 use crate::limits;
 
 const USERS: (&str, u32) = ("users", 0o755);
@@ -34,11 +31,8 @@ pub async fn add(call: Call<'_>, op: &op::AddUser) -> Result<GrantId> {
             for (name, mode) in [USERS, (op.name.as_str(), USER_DIRECTORY_MODE)] {
                 home = ensure_directory(transaction, scope, home, &Name::new(name)?, mode)?;
             }
-            let terms = Terms {
-                quota: op.quota,
-                history: scope.view.has_history(),
-                ..(scope.rights - Rights::ADMINISTER).into()
-            };
+            let rights = scope.rights - Rights::ADMINISTER;
+            let terms = Terms { quota: op.quota, history: scope.view.has_history(), ..rights.into() };
             let (standing, _) =
                 shares::derive(transaction, scope, &home, Role::Standing(op.name.clone()), &terms)?;
             transaction.put(keys::user(op.name.as_str()), &User { standing, password })?;
@@ -122,8 +116,7 @@ pub async fn remove(call: Call<'_>, op: &op::RemoveUser) -> Result<u64> {
         call.audit(Event::UserRemoved { by: scope.giver(), user: op.name.clone(), grant, ended });
         Ok(ended)
     });
-    let ended = ended.await?;
-    shares::end_lapsed(call).map(|()| ended)
+    ended.await.and_then(|ended| shares::end_lapsed(call).map(|()| ended))
 }
 
 pub fn list(call: Call<'_>, op: &op::ListUsers) -> Result<(Vec<UserInfo>, Option<PlainName>)> {
@@ -135,19 +128,10 @@ pub fn list(call: Call<'_>, op: &op::ListUsers) -> Result<(Vec<UserInfo>, Option
             let standing = Lineage::load(index, user.standing)?;
             let (name, grant) = (standing.user().ok_or(Error::NotFound)?.clone(), standing.grant());
             if standing.includes(scope.giver()) {
-                let (path, usage) = (
-                    grant_lists::path_of(index, &scope, grant.root)?,
-                    quotas::usage_of(index, user.standing, grant)?,
-                );
+                let (id, path) = (user.standing, grant_lists::path_of(index, &scope, grant.root)?);
+                let (usage, quota) = (quotas::usage_of(index, id, grant)?, grant.terms.quota);
                 path_bytes += path.as_ref().map_or(0, Vec::len);
-                page.push(UserInfo {
-                    name: name.clone(),
-                    grant: user.standing,
-                    path,
-                    usage,
-                    quota: grant.terms.quota,
-                    non_exhaustive: (),
-                });
+                page.push(UserInfo { name: name.clone(), grant: id, path, usage, quota, non_exhaustive: () });
             }
             if count == LISTING_PAGE || path_bytes > limits::PAGE_PATH_BYTES {
                 return Ok((page, Some(name)));

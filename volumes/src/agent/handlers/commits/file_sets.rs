@@ -10,7 +10,7 @@ use helixfs_wire::{
 };
 
 use super::{prepare, steps};
-use crate::agent::core::Core;
+use crate::agent::Core;
 use crate::agent::handlers::access::shares;
 use crate::agent::request::{Call, checked};
 use crate::commits::{in_doubt, unfinished};

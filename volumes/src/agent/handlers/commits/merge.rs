@@ -6,15 +6,12 @@ use helixfs_store::index::Index;
 use helixfs_wire::limits::LISTING_PAGE;
 use helixfs_wire::{Access, Conflicts, Error, GrantId, Mode, Name, ObjectId, PlainName, Refusal, Result};
 
-use crate::access::audit::Event;
-use crate::access::grants;
-use crate::access::quotas::Gauges;
+use crate::access::{Event, Gauges, grants};
 use crate::agent::handlers::access::forks::{COMPARED_TABLES, origin};
 use crate::agent::request::{Call, Scope, conflicts, entries};
 use crate::commits::edits::{Image, Stuck};
 use crate::commits::{edits, in_doubt};
-use crate::fs::directories;
-use crate::fs::objects::{Inode, forks};
+use crate::fs::{Inode, directories, forks};
 use crate::limits;
 
 /// Makes the fork's changes in the live tree, and ends the fork.

@@ -11,7 +11,7 @@ use helixfs_wire::{
 };
 
 use super::prepare;
-use crate::access::audit::Event;
+use crate::access::Event;
 use crate::agent::request::{Call, Growth, checked};
 use crate::commits::unfinished;
 
@@ -89,12 +89,8 @@ pub fn list(call: Call<'_>, op: &op::ListTransactions) -> Result<(Vec<Unfinished
         let mut all = Vec::new();
         // Where the first volume has both, its decision says more.
         for first in [keys::decision(op.after), keys::in_doubt(op.after)] {
-            all.extend(
-                index
-                    .scan(&first, Until::EndOfId, PAGE_PARTICIPANTS + 1)?
-                    .into_iter()
-                    .map(|(_, kept)| kept.record),
-            );
+            let found = index.scan(&first, Until::EndOfId, PAGE_PARTICIPANTS + 1)?;
+            all.extend(found.into_iter().map(|(_, kept)| kept.record));
         }
         all.retain(|record| Some(record.id) != op.after);
         all.sort_by_key(|record| record.id);
@@ -135,11 +131,8 @@ pub async fn write_off(call: Call<'_>, op: &op::WriteOff) -> Result<()> {
             return Err(Error::invalid("a volume cannot write itself off"));
         }
         let kept = transaction.get(&keys::decision(Some(op.transaction)))?.ok_or(Error::NotFound)?;
-        call.audit(Event::WrittenOff {
-            by: scope.giver(),
-            transaction: op.transaction.to_string(),
-            gone: op.gone.to_string(),
-        });
+        let (id, gone) = (op.transaction.to_string(), op.gone.to_string());
+        call.audit(Event::WrittenOff { by: scope.giver(), transaction: id, gone });
         if stop_awaiting(transaction, kept, &[op.gone])? { Ok(()) } else { Err(Error::NotFound) }
     })
     .await

@@ -3,21 +3,18 @@
 
 use std::collections::BTreeMap;
 
-use helixfs_store as store;
-use helixfs_store::Transaction;
-use helixfs_store::format::{PrepareRecord, RawKey, Snapshot, Tree, Version, keys};
+use helixfs_store::format::{PrepareRecord, RawKey, Tree, Version, keys};
+use helixfs_store::{Transaction, history};
 use helixfs_wire::op::Step;
 use helixfs_wire::{Error, GrantId, Outcome, Result, Unfinished};
 
 use super::{merge, steps};
-use crate::access::snapshots;
-use crate::agent::handlers::access::history;
+use crate::access::{Event, snapshots};
 use crate::agent::request::{Call, entries};
 use crate::commits::edits::Image;
 use crate::commits::in_doubt::Locker;
 use crate::commits::{in_doubt, unfinished};
-use crate::fs::content;
-use crate::fs::objects::forks;
+use crate::fs::{content, forks};
 
 pub fn make(
     call: Call<'_>,
@@ -106,21 +103,16 @@ pub fn settle(
         }
         edits.contents().try_for_each(|content| content::discard(transaction, content))?;
     }
-    if outcome == Outcome::Commit {
-        merged_forks
-            .into_iter()
-            .try_for_each(|fork| merge::end_merged(transaction, call, record.by, fork))?;
+    for fork in merged_forks.into_iter().filter(|_| outcome == Outcome::Commit) {
+        merge::end_merged(transaction, call, record.by, fork)?;
     }
     for (name, epoch) in snapshots {
         match outcome {
-            Outcome::Commit => history::create(
-                call,
-                transaction,
-                record.by,
-                epoch,
-                Snapshot { name, created: record.since },
-            )?,
-            Outcome::Abort => store::history::unpin(transaction, epoch)?,
+            Outcome::Commit => {
+                snapshots::create(transaction, epoch, &name, record.since)?;
+                call.audit(Event::Snapshot { by: record.by, name });
+            }
+            Outcome::Abort => history::unpin(transaction, epoch)?,
         }
     }
     Ok(())

@@ -1,23 +1,20 @@
 //! Takes the steps of a file set within one transaction, each checked as the request that it stands for.
 
 use helixfs_store::Transaction;
-use helixfs_store::format::{HISTORY, Snapshot};
+use helixfs_store::format::HISTORY;
 use helixfs_store::index::Index;
 use helixfs_store::waiting::may_block;
 use helixfs_wire::op::{self, Durability, Edit, Expect, Step};
 use helixfs_wire::{Error, GrantId, Handle, Name, Result, Token, VolumeId, limits};
 
 use super::merge;
-use crate::access::snapshots;
-use crate::agent::handlers::access::{history, shares};
+use crate::access::{Event, snapshots};
+use crate::agent::handlers::access::shares;
 use crate::agent::handlers::fs::{attributes, creation, files, names};
 use crate::agent::handlers::open_state::instances;
 use crate::agent::request::{Call, Growth, Scope, paths};
 use crate::commits::in_doubt;
-use crate::fs::objects::{Inode, posix};
-
-/// The set as a whole is stable or not.
-const SOON: Durability = Durability::Soon;
+use crate::fs::{Inode, posix};
 
 /// Checks the capability of a set's first step, and gives its grant.
 pub fn enter(call: Call<'_>, index: &Index<'_>, steps: &[Step]) -> Result<GrantId> {
@@ -57,14 +54,9 @@ pub fn take(call: Call<'_>, transaction: &mut Transaction<'_>, steps: &[Step]) -
             let scope = Scope::of_token(call, transaction, token)?;
             scope.require_administrator()?;
             in_doubt::require_none(transaction)?;
-            let (epoch, created) = (snapshots::prepare(transaction, name)?, transaction.now);
-            history::create(
-                call,
-                transaction,
-                scope.giver(),
-                epoch,
-                Snapshot { name: name.clone(), created },
-            )?;
+            let epoch = snapshots::prepare(transaction, name)?;
+            snapshots::create(transaction, epoch, name, transaction.now)?;
+            call.audit(Event::Snapshot { by: scope.giver(), name: name.clone() });
         }
     }
     // The edits of a folder's instance count on its entries being as its lock has kept them.
@@ -122,7 +114,8 @@ fn edit_at(
     path: &[Name],
     edit: &Edit,
 ) -> Result<()> {
-    let root = Scope::of_token(call, transaction, token)?;
+    // The handlers ignore this. Only the set as a whole is made stable.
+    let (root, durability) = (Scope::of_token(call, transaction, token)?, Durability::Soon);
     let reach = |index: &Index<'_>, path: &[Name]| {
         let mut scope = root.clone();
         let inode = paths::resolve(index, &mut scope, path)?;
@@ -141,41 +134,24 @@ fn edit_at(
         }
         Edit::Set(settings) => {
             let (scope, inode) = reach(transaction, path)?;
-            let object = scope.handle(&inode);
-            let op = op::SetAttributes {
-                object,
-                settings: *settings,
-                unchanged_since: None,
-                open: None,
-                durability: SOON,
-            };
+            let (object, settings) = (scope.handle(&inode), *settings);
+            let op = op::SetAttributes { object, settings, unchanged_since: None, open: None, durability };
             scope.make_change(transaction, Growth::None, |transaction, scope| {
                 attributes::set_in(transaction, scope, inode, &op).map(drop)
             })
         }
         Edit::Create { what, settings } => {
             let (scope, parent, name) = entry(transaction, path)?;
-            let directory = scope.handle(&parent);
-            let op = op::Create {
-                directory,
-                name,
-                what: what.clone(),
-                settings: *settings,
-                open: None,
-                durability: SOON,
-            };
+            let (directory, what) = (scope.handle(&parent), what.clone());
+            let op = op::Create { directory, name, what, settings: *settings, open: None, durability };
             scope.make_change(transaction, Growth::SMALL, |transaction, scope| {
                 creation::create_in(transaction, scope, parent, &op).map(drop)
             })
         }
         Edit::Remove => {
             let (scope, parent, name) = entry(transaction, path)?;
-            let op = op::Remove {
-                directory: scope.handle(&parent),
-                name,
-                expect: Expect::Anything,
-                durability: SOON,
-            };
+            let op =
+                op::Remove { directory: scope.handle(&parent), name, expect: Expect::Anything, durability };
             scope.make_change(transaction, Growth::None, |transaction, scope| {
                 names::remove_in(transaction, scope, parent, &op).map(drop)
             })
@@ -184,7 +160,7 @@ fn edit_at(
             let ((scope, parent, from_name), (to_scope, to, to_name)) =
                 (entry(transaction, path)?, entry(transaction, to)?);
             let (from, to) = (scope.handle(&parent), to_scope.handle(&to));
-            let op = op::Rename { from, from_name, to, to_name, expect: Expect::Anything, durability: SOON };
+            let op = op::Rename { from, from_name, to, to_name, expect: Expect::Anything, durability };
             scope.make_change(transaction, Growth::None, |transaction, scope| {
                 names::rename_in(transaction, scope, parent, &op).map(drop)
             })
@@ -193,7 +169,7 @@ fn edit_at(
             Ok((scope, old)) => replace(transaction, scope, old, *file),
             Err(Error::NotFound) => {
                 let (scope, parent, name) = entry(transaction, path)?;
-                let op = op::Link { object: *file, directory: scope.handle(&parent), name, durability: SOON };
+                let op = op::Link { object: *file, directory: scope.handle(&parent), name, durability };
                 scope.make_change(transaction, Growth::SMALL, |transaction, scope| {
                     names::link_in(transaction, scope, parent, &op).map(drop)
                 })
@@ -206,7 +182,7 @@ fn edit_at(
 
 fn replace(transaction: &mut Transaction<'_>, scope: Scope<'_>, old: Inode, from: Handle) -> Result<()> {
     let (modified, id) = (Scope::of_handle(scope.call, transaction, &from)?.1.modified, old.id);
-    let op = op::CopyContent { from, to: scope.handle(&old), empties: true, durability: SOON };
+    let op = op::CopyContent { from, to: scope.handle(&old), empties: true, durability: Durability::Soon };
     scope.make_change(transaction, Growth::SMALL, |transaction, scope| {
         files::copy_in(transaction, scope, old, &op)?;
         let mut file = Inode::load(transaction, id)?;

@@ -6,9 +6,9 @@ use helixfs_wire::op::{self, Allowed, Space};
 use helixfs_wire::{Access, Attributes, Change, Error, Mode, Result, Rights};
 
 use super::files;
-use crate::access::quotas::Gauges;
+use crate::access::Gauges;
 use crate::agent::request::{Call, Growth, Scope, checked};
-use crate::fs::objects::{Inode, posix, usage_records};
+use crate::fs::{Inode, posix, usage_records};
 
 /// About what an empty file takes in the index. Objects have no limit but space.
 const BYTES_PER_OBJECT: u64 = 512;
@@ -82,18 +82,13 @@ pub fn space(call: Call<'_>, op: &op::GetSpace) -> Result<(Space, Attributes)> {
     checked::read(call, &op.object, |index, scope, inode| {
         let gauges = Gauges::read(index, &scope.view.lineage)?.around(index, &inode)?;
         let on_disk = call.core.store.log.free_bytes();
-        let (used_bytes, free_bytes) = tightest(
-            gauges.iter().map(|gauge| (gauge.usage.bytes, gauge.quota.bytes)),
-            (index.require(&keys::totals())?.used_bytes, on_disk),
-        );
-        let (used_objects, free_objects) = tightest(
-            gauges.iter().map(|gauge| (gauge.usage.objects, gauge.quota.objects)),
-            (1 + usage_records::usage_below(index, ROOT)?.objects, on_disk / BYTES_PER_OBJECT),
-        );
-        Ok((
-            Space { used_bytes, free_bytes, used_objects, free_objects, non_exhaustive: () },
-            scope.attributes(&inode),
-        ))
+        let bytes = gauges.iter().map(|gauge| (gauge.usage.bytes, gauge.quota.bytes));
+        let (used_bytes, free_bytes) = tightest(bytes, (index.require(&keys::totals())?.used_bytes, on_disk));
+        let objects = gauges.iter().map(|gauge| (gauge.usage.objects, gauge.quota.objects));
+        let in_volume = 1 + usage_records::usage_below(index, ROOT)?.objects;
+        let (used_objects, free_objects) = tightest(objects, (in_volume, on_disk / BYTES_PER_OBJECT));
+        let space = Space { used_bytes, free_bytes, used_objects, free_objects, non_exhaustive: () };
+        Ok((space, scope.attributes(&inode)))
     })
 }
 

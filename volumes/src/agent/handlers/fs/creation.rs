@@ -8,18 +8,14 @@ use helixfs_wire::{Access, Change, Error, Mode, Name, Node, Result, Rights, Sett
 
 use super::files;
 use crate::agent::request::{Call, Growth, Scope, checked, conflicts, entries, paths};
-use crate::fs::directories::locations::Subject;
-use crate::fs::objects::{Inode, posix};
-use crate::open_state::opens::Hold;
+use crate::fs::{Inode, Subject, posix};
+use crate::open_state::Hold;
 
 pub async fn create(call: Call<'_>, op: &op::Create) -> Result<(Node, Change)> {
-    let made = checked::change(
-        call,
-        &op.directory,
-        Growth::SMALL,
-        op.durability,
-        |transaction, scope, directory| create_in(transaction, scope, directory, op),
-    );
+    let made =
+        checked::change(call, &op.directory, Growth::SMALL, op.durability, |transaction, scope, it| {
+            create_in(transaction, scope, it, op)
+        });
     match made.await {
         Err(Error::NoSpace) if op.what == NewObject::File(IfExists::Reuse) => {
             Box::pin(reuse_on_full_disk(call, op)).await

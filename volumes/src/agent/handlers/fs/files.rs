@@ -8,18 +8,15 @@ use helixfs_wire::op::{self, Durability};
 use helixfs_wire::{Access, Attributes, Change, Error, Kind, Mode, Result, WriteEpoch, limits};
 
 use crate::agent::request::{Call, Growth, Scope, checked, rights_for};
-use crate::fs::content;
 use crate::fs::content::Reading;
-use crate::fs::directories::locations::Subject;
-use crate::fs::objects::{Inode, posix, xattrs};
+use crate::fs::{Inode, Subject, content, posix, xattrs};
 
 pub async fn open(call: Call<'_>, op: &op::Open) -> Result<(WriteEpoch, Option<Change>, Attributes)> {
     if !op.truncate {
         return checked::read(call, &op.object, |index, scope, inode| {
             require_opening(scope, &inode, op.opening.access, op.again)?;
-            scope
-                .open(index, &inode, op.opening)
-                .map(|()| (call.core.write_epoch, None, scope.attributes(&inode)))
+            scope.open(index, &inode, op.opening)?;
+            Ok((call.core.write_epoch, None, scope.attributes(&inode)))
         });
     }
     checked::change(call, &op.object, Growth::None, Durability::Soon, |transaction, scope, mut inode| {
@@ -55,15 +52,10 @@ pub fn require_opening(scope: &Scope<'_>, inode: &Inode, access: Access, again: 
 
 pub async fn read(call: Call<'_>, op: &op::Read) -> Result<(Bytes, Attributes)> {
     let (mut reading, attributes, subject) = checked::read(call, &op.file, |index, scope, inode| {
-        let content = inode.file()?.content;
-        scope.require_content(&inode, Access::READ, op.open)?;
-        scope.act_as(&inode, Mode::ReadCopy)?;
+        let content = scope.content(&inode, Access::READ, op.open)?;
         let length = limits::TRANSFER.min(op.length as usize);
-        Ok((
-            Reading::start(index, &call.core.store.log, content, op.offset, length)?,
-            scope.attributes(&inode),
-            Subject::object(inode.tree, inode.id),
-        ))
+        let reading = Reading::start(index, &call.core.store.log, content, op.offset, length)?;
+        Ok((reading, scope.attributes(&inode), Subject::object(inode.tree, inode.id)))
     })?;
     let families = std::mem::take(&mut reading.families);
     let data = match reading.fetch_cached() {
@@ -81,27 +73,20 @@ pub async fn write(call: Call<'_>, op: &op::Write) -> Result<Change> {
     if op.data.len() > limits::TRANSFER {
         return Err(Error::invalid("the write is larger than a transfer"));
     }
-    checked::change(
-        call,
-        &op.file,
-        Growth::Bytes(op.data.len()),
-        op.durability,
-        |transaction, scope, mut inode| {
-            let before = inode.before();
-            inode.file()?;
-            scope.require_content(&inode, Access::WRITE, op.open)?;
-            scope.act_as(&inode, Mode::WriteOriginal)?;
-            if !op.data.is_empty() {
-                let file = inode.file_mut(transaction)?;
-                content::write(transaction, &mut file.content, op.offset, &op.data)?;
-                let (block, end) = (BLOCK as u64, op.offset + op.data.len() as u64);
-                inode.note_written((end.div_ceil(block) - op.offset / block) * block);
-                note_new_content(transaction, scope, &mut inode)?;
-                inode.save(transaction)?;
-            }
-            Ok(scope.change(before, &inode))
-        },
-    )
+    let growth = Growth::Bytes(op.data.len());
+    checked::change(call, &op.file, growth, op.durability, |transaction, scope, mut inode| {
+        let before = inode.before();
+        scope.content(&inode, Access::WRITE, op.open)?;
+        if !op.data.is_empty() {
+            let file = inode.file_mut(transaction)?;
+            content::write(transaction, &mut file.content, op.offset, &op.data)?;
+            let (block, end) = (BLOCK as u64, op.offset + op.data.len() as u64);
+            inode.note_written((end.div_ceil(block) - op.offset / block) * block);
+            note_new_content(transaction, scope, &mut inode)?;
+            inode.save(transaction)?;
+        }
+        Ok(scope.change(before, &inode))
+    })
     .await
     .inspect(|_| call.core.status.count_written(op.data.len()))
 }
@@ -162,10 +147,7 @@ pub fn take_content(
     target: &mut Inode,
     source: &Inode,
 ) -> Result<()> {
-    let shared = content::share(transaction, source.file()?.content)?;
-    let old = std::mem::replace(&mut target.file_mut(transaction)?.content, shared);
-    content::discard(transaction, old)?;
-    target.note_written(target.content_bytes());
+    target.replace_content(transaction, source.file()?.content)?;
     note_new_content(transaction, scope, target)
 }
 

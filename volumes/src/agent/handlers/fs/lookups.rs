@@ -7,9 +7,7 @@ use helixfs_wire::{Access, Attributes, Error, Kind, Mode, Name, Node, Result, Ri
 
 use crate::agent::request::{Call, Scope, checked, paths, snapshot_folder};
 use crate::commits::in_doubt;
-use crate::fs::directories;
-use crate::fs::directories::{DOT_COOKIE, DOT_DOT_COOKIE};
-use crate::fs::objects::{ENDED_LINK, Inode, posix};
+use crate::fs::{DOT_COOKIE, DOT_DOT_COOKIE, ENDED_LINK, Inode, directories, posix};
 
 pub fn attach(call: Call<'_>, op: &op::Attach) -> Result<Node> {
     checked::read_by_token(call, &op.token, |index, mut scope| {
@@ -103,14 +101,8 @@ struct Lister<'a> {
 impl Lister<'_> {
     fn entry(&self, scope: &Scope<'_>, name: Name, cookie: u64, inode: &Inode) -> Entry {
         let node = (self.with_nodes && scope.view.can_be_listed(self.index)).then(|| scope.node(inode));
-        Entry {
-            name,
-            cookie,
-            inode: scope.view.inode_number(inode.id),
-            kind: inode.kind(),
-            node,
-            non_exhaustive: (),
-        }
+        let (kind, inode) = (inode.kind(), scope.view.inode_number(inode.id));
+        Entry { name, cookie, inode, kind, node, non_exhaustive: () }
     }
 
     /// An entry whose object is damaged or out of reach is still listed. Looking it up gives the error.

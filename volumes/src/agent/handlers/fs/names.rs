@@ -10,10 +10,8 @@ use super::creation;
 use crate::access::grants;
 use crate::agent::request::{Call, Growth, Scope, checked, entries, paths};
 use crate::commits::in_doubt;
-use crate::fs::directories;
-use crate::fs::directories::Child;
-use crate::fs::objects::{Inode, posix};
-use crate::open_state::opens::Hold;
+use crate::fs::{Child, Inode, directories, posix};
+use crate::open_state::Hold;
 
 pub async fn link(call: Call<'_>, op: &op::Link) -> Result<(Attributes, Change)> {
     checked::change(call, &op.directory, Growth::SMALL, op.durability, |transaction, scope, directory| {
@@ -110,12 +108,8 @@ pub fn rename_in(
     // Two names of one file: POSIX has the rename do nothing.
     if replaced.as_ref().is_none_or(|replaced| replaced.inode.id != moved.inode.id) {
         require_move(transaction, scope, (&from, &moved.inode), (&to, replaced.as_ref()))?;
-        entries::rename(
-            transaction,
-            scope,
-            (&mut from, &op.from_name, moved),
-            (&mut to, &op.to_name, replaced),
-        )?;
+        let (old, new) = ((&mut from, &op.from_name, moved), (&mut to, &op.to_name, replaced));
+        entries::rename(transaction, scope, old, new)?;
     }
     Ok((scope.change(before.0, &from), scope.change(before.1, &to)))
 }
@@ -142,10 +136,8 @@ fn require_move(
     if let Some(Child { inode, .. }) = replaced {
         posix::require_removal(&scope.user, to, inode)?;
         if !moved.is_link() {
-            check_expectation(
-                inode,
-                if moved.is_directory() { Expect::Directory } else { Expect::NotDirectory },
-            )?;
+            let alike = if moved.is_directory() { Expect::Directory } else { Expect::NotDirectory };
+            check_expectation(inode, alike)?;
         }
     }
     // Its `..` changes.

@@ -1,22 +1,14 @@
 //! Requests on ranges of a file that move no data: finding and making holes, and cloning.
 
-use helixfs_store::format::{BLOCK, Content};
-use helixfs_wire::{Access, Change, Error, Handle, Mode, OpenId, Result, Span, limits, op};
+use helixfs_store::format::BLOCK;
+use helixfs_wire::{Access, Change, Error, Handle, OpenId, Result, Span, limits, op};
 
 use super::files;
-use crate::access::quotas::Gauges;
+use crate::access::Gauges;
 use crate::agent::request::{Call, Growth, Scope, checked};
 use crate::fs::content;
 use crate::fs::content::Wanted;
-use crate::fs::objects::Inode;
-use crate::open_state::locks::check_span;
-
-fn content_for(scope: &Scope<'_>, inode: &Inode, access: Access, open: Option<OpenId>) -> Result<Content> {
-    let content = inode.file()?.content;
-    scope.require_content(inode, access, open)?;
-    scope.act_as(inode, if access == Access::WRITE { Mode::WriteOriginal } else { Mode::ReadCopy })?;
-    Ok(content)
-}
+use crate::open_state::check_span;
 
 /// Also gives the size.
 fn seek(
@@ -26,7 +18,7 @@ fn seek(
     wanted: Wanted,
 ) -> Result<(Option<u64>, u64)> {
     checked::read(call, file, |index, scope, inode| {
-        let content = content_for(scope, &inode, Access::READ, open)?;
+        let content = scope.content(&inode, Access::READ, open)?;
         Ok((content::seek(index, content, offset, wanted)?, content.size))
     })
 }
@@ -47,7 +39,7 @@ fn end_of(span: Span) -> Result<u64> {
 pub async fn allocate(call: Call<'_>, op: &op::Allocate) -> Result<Change> {
     let (start, end) = (op.span.first, end_of(op.span)?);
     checked::change(call, &op.file, Growth::SMALL, op.durability, |transaction, scope, mut inode| {
-        let (before, size) = (inode.before(), content_for(scope, &inode, Access::WRITE, op.open)?.size);
+        let (before, size) = (inode.before(), scope.content(&inode, Access::WRITE, op.open)?.size);
         if end > size {
             files::resize(transaction, scope, &mut inode, end)?;
         }
@@ -74,7 +66,7 @@ pub async fn deallocate(call: Call<'_>, op: &op::Deallocate) -> Result<Change> {
     let growth = if rewritten > 0 { Growth::Bytes(rewritten) } else { Growth::None };
     checked::change(call, &op.file, growth, op.durability, |transaction, scope, mut inode| {
         let before = inode.before();
-        content_for(scope, &inode, Access::WRITE, op.open)?;
+        scope.content(&inode, Access::WRITE, op.open)?;
         let file = inode.file_mut(transaction)?;
         content::punch(transaction, &mut file.content, start..end)?;
         inode.note_written(rewritten as u64);
@@ -90,8 +82,8 @@ pub async fn clone(call: Call<'_>, op: &op::CloneContent) -> Result<Option<Chang
     }
     checked::change(call, &op.to, Growth::SMALL, op.durability, |transaction, scope, mut target| {
         let (source_scope, source) = Scope::of_handle(call, transaction, &op.from)?;
-        let size = content_for(&source_scope, &source, Access::READ, op.from_open)?.size;
-        let (before, old) = (target.before(), content_for(scope, &target, Access::WRITE, op.to_open)?);
+        let size = source_scope.content(&source, Access::READ, op.from_open)?.size;
+        let (before, old) = (target.before(), scope.content(&target, Access::WRITE, op.to_open)?);
         if op.length.is_some_and(|length| length != size) || old.size > size {
             return Ok(None);
         }

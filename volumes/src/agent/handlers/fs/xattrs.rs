@@ -6,7 +6,7 @@ use helixfs_wire::limits::{NAME_LENGTH, XATTR_VALUE};
 use helixfs_wire::{Access, Change, Error, Mode, Result, Rights, op};
 
 use crate::agent::request::{Call, Growth, checked};
-use crate::fs::objects::{posix, xattrs};
+use crate::fs::{posix, xattrs};
 
 pub fn get(call: Call<'_>, op: &op::GetXattr) -> Result<Vec<u8>> {
     check_name(&op.name)?;

@@ -6,7 +6,7 @@ use helixfs_wire::{Access, ByteLock, Error, LockKind, Result, Rights, op};
 use crate::agent::request::conflicts::{MOUNTS, require_unawaited};
 use crate::agent::request::{Call, checked};
 use crate::limits;
-use crate::open_state::locks::{Locks, OwnLocks, check_span};
+use crate::open_state::{Locks, OwnLocks, check_span};
 
 /// Whether nobody can have had a conflicting lock since the tenant's earlier run had this one.
 fn may_reclaim(call: Call<'_>, locks: &Locks, file: Located, wanted: &ByteLock) -> bool {
@@ -20,39 +20,34 @@ pub fn lock(call: Call<'_>, op: &op::Lock) -> Result<Option<ByteLock>> {
         return Err(Error::NameTooLong);
     }
     checked::read(call, &op.file, |_, scope, file| {
-        scope.require_on(
-            &file,
-            if op.lock.kind == LockKind::Exclusive { Rights::WRITE } else { Rights::empty() },
-        )?;
+        let rights = if op.lock.kind == LockKind::Exclusive { Rights::WRITE } else { Rights::empty() };
+        scope.require_on(&file, rights)?;
         if !scope.opened_for(&file, op.open)?.intersects(Access::READ | Access::WRITE) {
             return Err(Error::NotOpen);
         }
         scope.act_as(&file, MOUNTS.mode)?;
+        let file = file.located();
         let own_locks = match call.caller.tenant {
             None => OwnLocks::Sharing(op.open),
             Some(client) if client.reclaims => OwnLocks::Reclaimed,
             Some(_) => OwnLocks::Apart,
         };
         if !call.reclaims() {
-            require_unawaited(call, file.located())?;
+            require_unawaited(call, file)?;
             // Only a first lock waits for its turn. A further one may be what lets the others go.
-            if !call.opens().is_locked(file.located()) {
-                call.instances().admit_open(file.located(), &MOUNTS, None)?;
+            if !call.opens().is_locked(file) {
+                call.instances().admit_open(file, &MOUNTS, None)?;
             }
         }
-        call.opens().with_locks_of((call.agent, op.open, file.located()), |locks| {
-            if call.reclaims() && !may_reclaim(call, locks, file.located(), &op.lock) {
+        call.opens().with_locks_of((call.agent, op.open, file), |locks| {
+            if call.reclaims() && !may_reclaim(call, locks, file, &op.lock) {
                 return Err(Error::NotOpen);
             }
-            if let Some(conflict) = locks.conflict(file.located(), call.agent, own_locks, &op.lock) {
+            if let Some(conflict) = locks.conflict(file, call.agent, own_locks, &op.lock) {
                 return Ok(Some(conflict.clone()));
             }
-            locks.take(
-                file.located(),
-                (call.agent, op.open, scope.view.lineage.top_share()),
-                op.lock.clone(),
-            )?;
-            call.note_taken(file.located(), Some(LockState::Locks));
+            locks.take(file, (call.agent, op.open, scope.view.lineage.top_share()), op.lock.clone())?;
+            call.note_taken(file, Some(LockState::Locks));
             if op.lock.kind == LockKind::Shared {
                 // It may have taken the place of an exclusive one.
                 call.opens().lock_freed.notify_waiters();
@@ -68,9 +63,8 @@ pub fn unlock(call: Call<'_>, op: &op::Unlock) -> Result<bool> {
     let Some(file) = call.opens().opened_as(call.agent, &op.file) else { return Ok(false) };
     let holds_more = call.opens().with_locks(|locks| {
         locks.release(file, call.agent, &op.owner, op.span)?;
-        Ok(locks
-            .of_agent(file, call.agent)
-            .any(|held| call.caller.tenant.is_none() || held.owner == op.owner))
+        let mut own = locks.of_agent(file, call.agent);
+        Ok(own.any(|held| call.caller.tenant.is_none() || held.owner == op.owner))
     });
     call.opens().lock_freed.notify_waiters();
     holds_more

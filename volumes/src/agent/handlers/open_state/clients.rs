@@ -3,18 +3,18 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use helixfs_store::Transaction;
 use helixfs_store::format::{Located, LockState, keys};
 use helixfs_store::index::Index;
 use helixfs_wire::limits::TERM;
 use helixfs_wire::op::{self, Durability, Request};
 use helixfs_wire::{Attributes, Caller, Change, ClientRecordId, Error, Result, WriteEpoch};
 
-use crate::agent::core::Core;
+use crate::agent::Core;
 use crate::agent::handlers::fs::files;
 use crate::agent::request::{Call, Growth, Scope};
-use crate::fs::objects::{Inode, usage_records};
-use crate::open_state::client_leases::ClientLease;
-use crate::open_state::opens::Hold;
+use crate::fs::{Inode, usage_records};
+use crate::open_state::{ClientLease, Hold};
 
 /// The tenancy in whose name a request is made, if any.
 pub fn of_request(core: &Core, caller: &Caller, request: &Request) -> Result<Option<Arc<ClientLease>>> {
@@ -45,13 +45,10 @@ pub async fn register(call: Call<'_>, op: &op::RegisterClient) -> Result<()> {
     if core.store.check_changeable().is_err() {
         return Ok(());
     }
-    call.transact(
-        |_| core.open.renew_lease(client),
-        Growth::None,
-        Durability::Soon,
-        |transaction, _| transaction.put(keys::tenant(client.name), &(term.as_secs() as u32)),
-    )
-    .await
+    let put = |transaction: &mut Transaction<'_>, _| {
+        transaction.put(keys::tenant(client.name), &(term.as_secs() as u32))
+    };
+    call.transact(|_| core.open.renew_lease(client), Growth::None, Durability::Soon, put).await
 }
 
 pub fn end_reclaim(call: Call<'_>) -> Result<()> {
@@ -86,13 +83,8 @@ pub async fn secure(
     let Some(least) = held.filter(|held| !lease.has_stable_lock_state(file, *held)) else {
         return require_run();
     };
-    let stored = call.transact(
-        |_| require_run(),
-        Growth::None,
-        Durability::Stable,
-        |transaction, ()| lease.put_lock_state(transaction, file, least),
-    );
-    match stored.await {
+    let put = |transaction: &mut Transaction<'_>, ()| lease.put_lock_state(transaction, file, least);
+    match call.transact(|_| require_run(), Growth::None, Durability::Stable, put).await {
         // A mirror, or a volume that has failed, still lets readers lock. After its restart they learn that the lock is lost.
         Err(error) if error.is_fault() || error == Error::ReadOnly => Ok(()),
         stored => stored.map(|held| lease.note_stable(file, held)),

@@ -9,14 +9,13 @@ use helixfs_wire::limits::LABEL_LENGTH;
 use helixfs_wire::op::{self, Durability, Opening};
 use helixfs_wire::{Access, Change, Claim, Error, Node, ObjectId, OpenId, Result, Rights};
 
-use crate::agent::core::Core;
+use crate::agent::Core;
 use crate::agent::handlers::fs::files;
 use crate::agent::request::conflicts::MOUNTS;
 use crate::agent::request::{Call, Growth, Scope, checked, conflicts, entries};
 use crate::commits::in_doubt;
-use crate::fs::content;
-use crate::fs::objects::{Inode, forks, posix, usage_records};
-use crate::open_state::instances::Instance;
+use crate::fs::{Inode, content, forks, posix, usage_records};
+use crate::open_state::Instance;
 
 /// It adds nothing that needs room, so reading works on a full disk.
 pub async fn open(call: Call<'_>, op: &op::OpenInstance) -> Result<Node> {
@@ -113,27 +112,19 @@ async fn run(core: Arc<Core>, instance: Arc<Instance>) {
 
 pub async fn commit(call: Call<'_>, op: &op::Commit) -> Result<Change> {
     let instance = call.instances().find(call.agent, op.open)?;
-    if !instance.claim.mode.commits() {
-        return Err(Error::Invalid(format!(
-            "mode {} cannot commit; only WO and WX can",
-            instance.claim.mode
-        )));
+    let (mode, handle) = (instance.claim.mode, &instance.original);
+    if !mode.commits() {
+        return Err(Error::Invalid(format!("mode {mode} cannot commit; only WO and WX can")));
     }
     instance.check()?;
-    checked::change(
-        call,
-        &instance.original,
-        Growth::SMALL,
-        Durability::Stable,
-        |transaction, scope, mut original| {
-            let before = original.before();
-            let published = publish(transaction, scope, &instance, &mut original)?;
-            scope.check_quotas(transaction)?;
-            published.iter().for_each(|object| call.instances().set_owner(*object, None));
-            instance.entries.lock().committed(&published);
-            Ok(scope.change(before, &original))
-        },
-    )
+    checked::change(call, handle, Growth::SMALL, Durability::Stable, |transaction, scope, mut original| {
+        let before = original.before();
+        let published = publish(transaction, scope, &instance, &mut original)?;
+        scope.check_quotas(transaction)?;
+        published.iter().for_each(|object| call.instances().set_owner(*object, None));
+        instance.entries.lock().committed(&published);
+        Ok(scope.change(before, &original))
+    })
     .await
 }
 

@@ -9,13 +9,13 @@ use helixfs_store::index::Index;
 use helixfs_wire::limits::LISTING_PAGE;
 use helixfs_wire::{Error, LockId, LockInfo, ObjectId, Result, Rights, op};
 
-use crate::access::audit::{Event, shown};
+use crate::access::Event;
+use crate::access::audit::shown;
 use crate::agent::request::conflicts::MOUNTS;
 use crate::agent::request::{Call, Scope, checked};
-use crate::fs::directories;
-use crate::fs::objects::{Inode, usage_records};
+use crate::fs::{Inode, directories, usage_records};
 use crate::limits;
-use crate::open_state::instances::Instance;
+use crate::open_state::Instance;
 
 pub fn list(call: Call<'_>, op: &op::ListLocks) -> Result<(Vec<LockInfo>, Option<LockId>)> {
     checked::read_by_token(call, &op.token, |index, scope| {
@@ -52,12 +52,9 @@ pub async fn break_lock(call: Call<'_>, op: &op::BreakLock) -> Result<()> {
         Ok((Event::LockBroken { by: scope.giver(), lock: op.lock, mode, path, holder }, instance))
     })?;
     call.core.authority.audit(call.caller, event);
+    let file = Tree::Live.locate(ObjectId(op.lock.0));
     let Some(instance) = instance else {
-        return call
-            .core
-            .open
-            .break_byte_locks(&call.core.store, Tree::Live.locate(ObjectId(op.lock.0)))
-            .await;
+        return call.core.open.break_byte_locks(&call.core.store, file).await;
     };
     instance.freed().await;
     Ok(())

@@ -8,8 +8,8 @@ use helixfs_store::waiting::off_thread;
 use helixfs_wire::limits::TRANSFER;
 use helixfs_wire::{Error, FeedInfo, FeedKind, Result, Token, VolumeKeys, op};
 
-use crate::access::audit::Event;
-use crate::agent::core::Core;
+use crate::access::Event;
+use crate::agent::Core;
 use crate::agent::request::{Call, checked};
 use crate::commits::in_doubt;
 use crate::limits;

@@ -12,8 +12,7 @@ use helixfs_wire::op::{self, Durability};
 use helixfs_wire::{Error, FollowReply, Point, Result, ViewId};
 
 use super::feeds::require_owner;
-use crate::access::audit::Event;
-use crate::access::views;
+use crate::access::{Event, views};
 use crate::agent::request::{Call, Growth, checked};
 use crate::limits;
 use crate::replication::primary::feeds::current_point;

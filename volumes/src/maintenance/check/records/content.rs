@@ -11,8 +11,8 @@ use helixfs_store::format::{
 use helixfs_wire::{ObjectId, Result, TransactionId};
 
 use super::draft::{Draft, LossPolicy};
+use crate::fs::Subject;
 use crate::fs::content::span;
-use crate::fs::directories::locations::Subject;
 use crate::maintenance::check::scrub::BadBlocks;
 
 /// More levels than the largest file has.

@@ -65,20 +65,17 @@ impl Numbers {
 pub fn restore(draft: &mut Draft<'_>) -> Result<()> {
     report_losses(draft);
     let (mut seen, mut dropped) = (Numbers::default(), 0);
-    draft.each_stored(
-        RawKey::first_of(0),
-        |_| true,
-        |draft, key, value| {
-            match is_well_formed(&key, &value).then(|| Numbers::in_record(&key, &value)).transpose()? {
-                Some(numbers) if numbers.are_possible() => seen = seen.max(numbers),
-                _ => {
-                    dropped += 1;
-                    draft.set(key, None);
-                }
+    let everywhere = |_: &RawKey| true;
+    draft.each_stored(RawKey::first_of(0), everywhere, |draft, key, value| {
+        match is_well_formed(&key, &value).then(|| Numbers::in_record(&key, &value)).transpose()? {
+            Some(numbers) if numbers.are_possible() => seen = seen.max(numbers),
+            _ => {
+                dropped += 1;
+                draft.set(key, None);
             }
-            Ok(())
-        },
-    )?;
+        }
+        Ok(())
+    })?;
     if dropped > 0 {
         draft.report(format!("{dropped} records do not decode"), "dropped them");
     }

@@ -13,8 +13,7 @@ use helixfs_wire::{GrantId, Result, Role};
 use super::balance::{Balance, Counts};
 use super::draft::Draft;
 use super::lost_found;
-use crate::access::grants;
-use crate::access::lineage::Lineage;
+use crate::access::{Lineage, grants};
 use crate::fs::content;
 
 const COUNTS: [u8; 9] =
@@ -44,10 +43,7 @@ pub fn examine(draft: &mut Draft<'_>) -> Result<()> {
         correct(draft, key, counts)?;
     }
     let mut used = 0_u64;
-    draft.each(USAGE, |_, _, bytes| {
-        used = used.saturating_add(bytes);
-        Ok(())
-    })?;
+    draft.read(USAGE, |_, bytes| used = used.saturating_add(bytes))?;
     if std::mem::replace(&mut draft.totals.used_bytes, used) != used && wrong.is_empty() {
         draft.report_once("the total of used space is wrong", "corrected it");
     }
@@ -55,9 +51,9 @@ pub fn examine(draft: &mut Draft<'_>) -> Result<()> {
     if std::mem::replace(&mut draft.timeline.pinned, pinned) != pinned && wrong.is_empty() {
         draft.report_once("the note of the latest snapshot or fork is wrong", "corrected it");
     }
-    wrong
-        .into_iter()
-        .for_each(|(what, count)| draft.report_once(format!("wrong {what}: {count}"), "corrected them"));
+    for (what, count) in wrong {
+        draft.report_once(format!("wrong {what}: {count}"), "corrected them");
+    }
     Ok(())
 }
 
@@ -67,8 +63,7 @@ fn correct(draft: &mut Draft<'_>, key: RawKey, Counts { expected, stored }: Coun
             let id = NodeId::from(&key);
             let body = draft.get(&keys::node(id))?.map_or(NodeBody::Lost, |node| node.body);
             if expected == 0 && body.block_count() == 0 {
-                draft.remove(keys::node(id));
-                return Ok(());
+                return draft.discard(key);
             }
             // A holder that had let go of it may be back, and see what the other has written since.
             if draft.is_first_pass && draft.losses.may_be_stale() && (1..expected).contains(&stored) {
@@ -83,13 +78,9 @@ fn correct(draft: &mut Draft<'_>, key: RawKey, Counts { expected, stored }: Coun
         }
         PINS if expected == 0 => {
             draft.put(keys::unpinned(Epoch(!key.id)), &())?;
-            draft.set(key, None);
-            Ok(())
+            draft.discard(key)
         }
-        _ if expected == 0 => {
-            draft.set(key, None);
-            Ok(())
-        }
+        _ if expected == 0 => draft.discard(key),
         table if LISTS.contains(&table) => draft.put(key.into(), &()),
         _ => draft.put(key.into(), &expected),
     }
@@ -97,45 +88,30 @@ fn correct(draft: &mut Draft<'_>, key: RawKey, Counts { expected, stored }: Coun
 
 fn count_all(draft: &mut Draft<'_>, balance: &mut Balance) -> Result<()> {
     for table in COUNTS {
-        draft.each(table, |_, key, count| {
-            balance.find(key, count);
-            Ok(())
-        })?;
+        draft.read(table, |key, count| balance.find(key, count))?;
     }
     for table in LISTS {
-        draft.each(table, |_, key, ()| {
-            balance.find(key, 1);
-            Ok(())
-        })?;
+        draft.read(table, |key, ()| balance.find(key, 1))?;
     }
     count_content(draft, balance)?;
     draft.each(GRANTS, |draft, key, grant| count_grant(draft, balance, GrantId(key.id), &grant))?;
-    draft.each(VIEWS, |_, _, route: Route| {
-        balance.expect(keys::view_count(route.grant).raw, 1);
-        Ok(())
-    })?;
-    draft.each(SNAPSHOTS, |_, key, _: Snapshot| {
-        balance.expect(keys::pin(Epoch(key.id)).raw, 1);
-        Ok(())
-    })?;
-    draft.each(PREPARE_RECORDS, |_, _, prepare: PrepareRecord| {
+    draft.read(VIEWS, |_, route: Route| balance.expect(keys::view_count(route.grant).raw, 1))?;
+    draft.read(SNAPSHOTS, |key, _: Snapshot| balance.expect(keys::pin(Epoch(key.id)).raw, 1))?;
+    draft.read(PREPARE_RECORDS, |_, prepare: PrepareRecord| {
         prepare.snapshots.iter().for_each(|(_, epoch)| balance.expect(keys::pin(*epoch).raw, 1));
         let roots =
             prepare.edits.iter().flat_map(|(_, edits)| edits.contents()).filter_map(|content| content.root);
         roots.for_each(|root| balance.expect(keys::node(root.node).raw, 1));
-        Ok(())
     })?;
     for epoch in draft.timeline.rewind.iter().flat_map(|rewind| rewind.pins()) {
         balance.expect(keys::pin(epoch).raw, 1);
     }
     [IN_DOUBT, DECISIONS].into_iter().try_for_each(|table| {
-        draft.each(table, |_, _, Kept { account, .. }| {
-            let accounts = [Some(OWNER_GRANT), Some(account).filter(|account| *account != OWNER_GRANT)];
-            accounts
-                .into_iter()
-                .flatten()
-                .for_each(|account| balance.expect(keys::unfinished_of(account).raw, 1));
-            Ok(())
+        draft.read(table, |_, Kept { account, .. }| {
+            balance.expect(keys::unfinished_of(OWNER_GRANT).raw, 1);
+            if account != OWNER_GRANT {
+                balance.expect(keys::unfinished_of(account).raw, 1);
+            }
         })
     })
 }
@@ -159,14 +135,10 @@ fn count_grant(draft: &Draft<'_>, balance: &mut Balance, id: GrantId, grant: &Gr
 }
 
 fn count_content(draft: &mut Draft<'_>, balance: &mut Balance) -> Result<()> {
-    draft.each(OBJECTS, |_, _, object: Object| {
-        object.root_node().into_iter().for_each(|root| balance.expect(keys::node(root).raw, 1));
-        Ok(())
+    draft.read(OBJECTS, |_, object: Object| {
+        object.root_node().into_iter().for_each(|root| balance.expect(keys::node(root).raw, 1))
     })?;
-    draft.each(GARBAGE, |_, _, node| {
-        balance.expect(keys::node(node).raw, 1);
-        Ok(())
-    })?;
+    draft.read(GARBAGE, |_, node| balance.expect(keys::node(node).raw, 1))?;
     let mut family = Family::default();
     draft.each(NODES, |draft, key, node: TreeNode| {
         if family.number != key.id {

@@ -2,7 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use helixfs_store::format::{Birth, Epoch, Key, NodeId, Object, RawKey, Timeline, Totals, Tree, keys};
+use helixfs_store::format::{
+    Birth, Epoch, Key, NodeId, Object, RawKey, Timeline, Totals, Tree, UsageRecord, Version, keys,
+};
 use helixfs_store::history::pin_before;
 use helixfs_store::index::versions::{self, Slot};
 use helixfs_store::index::{self, Index, Records, Until};
@@ -11,8 +13,7 @@ use helixfs_wire::{Name, ObjectId, Result, Timestamp};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::examined::{Examined, Note};
-use crate::fs::directories::locations::Subject;
+use crate::fs::Subject;
 use crate::maintenance::check::scrub::BadBlocks;
 
 /// Records that are read at a time.
@@ -26,6 +27,13 @@ pub enum LossPolicy<'a> {
     /// What is left of it goes to `lost+found`.
     Remove(&'a BadBlocks<'a>),
 }
+
+/// What a problem is with, what it is, and what the repair does about it.
+pub type Note = (Option<Subject>, String, Option<String>);
+
+pub trait Visit<'a, T>: FnMut(&mut Draft<'a>, RawKey, T) -> Result<()> {}
+
+impl<'a, T, F: FnMut(&mut Draft<'a>, RawKey, T) -> Result<()>> Visit<'a, T> for F {}
 
 pub struct Draft<'a> {
     records: Records,
@@ -98,12 +106,20 @@ impl<'a> Draft<'a> {
         self.tree(tree).get(&keys::object(id))
     }
 
+    pub fn usage(&self, tree: Tree, id: ObjectId) -> Result<Option<UsageRecord>> {
+        self.tree(tree).get(&keys::usage_record(id))
+    }
+
+    pub fn save_usage(&mut self, tree: Tree, id: ObjectId, record: UsageRecord) -> Result<()> {
+        self.write(tree, keys::usage_record(id), Some(&record))
+    }
+
     /// Visits the stored values from `first` on while they are `in_range`. `visit` may change them.
     pub fn each_stored(
         &mut self,
         mut first: RawKey,
         in_range: impl Fn(&RawKey) -> bool + Copy,
-        mut visit: impl FnMut(&mut Self, RawKey, Vec<u8>) -> Result<()>,
+        mut visit: impl Visit<'a, Vec<u8>>,
     ) -> Result<()> {
         loop {
             (self.may_continue)()?;
@@ -118,18 +134,29 @@ impl<'a> Draft<'a> {
     }
 
     /// Visits every record of a table, in all versions. A tree's comes without its birth.
-    pub fn each<T: DeserializeOwned>(
-        &mut self,
-        table: u8,
-        mut visit: impl FnMut(&mut Self, RawKey, T) -> Result<()>,
-    ) -> Result<()> {
-        self.each_stored(
-            RawKey::first_of(table),
-            move |key| key.table == table,
-            |draft, key, value| {
-                index::decode_stored(&key, &value)?.map_or(Ok(()), |record| visit(draft, key, record))
-            },
-        )
+    pub fn each<T: DeserializeOwned>(&mut self, table: u8, mut visit: impl Visit<'a, T>) -> Result<()> {
+        self.each_from(table, Version::LIVE, |draft, key, value| {
+            index::decode_stored(&key, &value)?.map_or(Ok(()), |record| visit(draft, key, record))
+        })
+    }
+
+    /// As [`Draft::each`], for a visitor that only looks.
+    pub fn read<T: DeserializeOwned>(&mut self, table: u8, mut visit: impl FnMut(RawKey, T)) -> Result<()> {
+        self.each(table, |_, key, record| {
+            visit(key, record);
+            Ok(())
+        })
+    }
+
+    /// Visits the stored values of a table, from one version on.
+    pub fn each_from(&mut self, table: u8, version: Version, visit: impl Visit<'a, Vec<u8>>) -> Result<()> {
+        self.each_stored(RawKey::first_of(table).into_version(version), move |key| key.table == table, visit)
+    }
+
+    /// Visits the stored values of a table in one fork's layer.
+    pub fn each_in(&mut self, table: u8, version: Version, visit: impl Visit<'a, Vec<u8>>) -> Result<()> {
+        let first = RawKey::first_of(table).into_version(version);
+        self.each_stored(first, move |key| (key.table, key.version) == (table, version), visit)
     }
 
     /// Visits the records that a tree has under one id.
@@ -137,7 +164,7 @@ impl<'a> Draft<'a> {
         &mut self,
         tree: Tree,
         mut first: Key<T>,
-        mut visit: impl FnMut(&mut Self, RawKey, T) -> Result<()>,
+        mut visit: impl Visit<'a, T>,
     ) -> Result<()> {
         loop {
             (self.may_continue)()?;
@@ -160,6 +187,12 @@ impl<'a> Draft<'a> {
     /// For a record that is no tree's.
     pub fn put<T: Serialize>(&mut self, key: Key<T>, record: &T) -> Result<()> {
         self.set(key.raw, Some(index::encode(record)?));
+        Ok(())
+    }
+
+    /// As [`Draft::remove`], as the last step of a visit.
+    pub fn discard(&mut self, key: RawKey) -> Result<()> {
+        self.set(key, None);
         Ok(())
     }
 
@@ -197,10 +230,8 @@ impl<'a> Draft<'a> {
         if let Some((stored, slot)) = versions::holder_at(&self.records, &key, epoch)? {
             self.set_past(stored.clone(), None)?;
             if let Some(earlier) = earlier.filter(|earlier| slot.born <= *earlier) {
-                self.set_past(
-                    key.superseded_in(earlier.next()),
-                    slot.record.as_deref().map(|it| (slot.born, it)),
-                )?;
+                let kept = slot.record.as_deref().map(|it| (slot.born, it));
+                self.set_past(key.superseded_in(earlier.next()), kept)?;
             }
             // Born just when a restore began, it would stop being hidden by that.
             let is_hidden = self.timeline.rewind.is_some_and(|rewind| rewind.since == epoch.next());
@@ -226,10 +257,7 @@ impl<'a> Draft<'a> {
         }
         match record {
             Some((born, record)) => self.store(stored, born, Some(record)),
-            None => {
-                self.set(stored, None);
-                Ok(())
-            }
+            None => self.discard(stored),
         }
     }
 
@@ -264,6 +292,10 @@ impl<'a> Draft<'a> {
         }
     }
 
+    pub fn report_repaired(&mut self, tree: Tree, id: ObjectId, problem: impl Into<String>, remedy: &str) {
+        self.report_on(Subject::object(tree, id), problem, Some(remedy));
+    }
+
     /// A problem that stays, and that each pass meets again.
     pub fn report_unrepaired(&mut self, subject: Subject, problem: String) {
         if self.standing.insert((subject.tree, subject.object)) {
@@ -286,7 +318,7 @@ impl<'a> Draft<'a> {
         std::mem::take(&mut self.has_changed)
     }
 
-    pub fn finish(self, original: Records) -> Examined {
-        Examined { image: self.records, original, timeline: self.timeline, notes: self.notes }
+    pub fn finish(self) -> (Records, Vec<Note>) {
+        (self.records, self.notes)
     }
 }

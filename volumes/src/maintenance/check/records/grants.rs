@@ -11,15 +11,11 @@ use helixfs_wire::{Escaped, GrantId, ObjectId, Result, Role, Usage};
 
 use super::draft::Draft;
 use super::lost_found;
-use crate::access::lineage::Lineage;
-use crate::access::seals::Sealer;
-use crate::access::{grants, logger};
+use crate::access::{Lineage, Sealer, grants, logger};
 
 pub fn examine(draft: &mut Draft<'_>, sealer: &Sealer) -> Result<()> {
-    if draft
-        .get(&keys::grant(OWNER_GRANT))?
-        .is_none_or(|owner| owner.parent.is_some() || !owner.via.is_empty())
-    {
+    let owner = draft.get(&keys::grant(OWNER_GRANT))?;
+    if owner.is_none_or(|owner| owner.parent.is_some() || !owner.via.is_empty()) {
         draft.put(keys::grant(OWNER_GRANT), &grants::of_owner(sealer, draft.now))?;
         draft.report("the owner's grant is lost", "made it again, without the volume's quota if it had one");
     }
@@ -32,15 +28,12 @@ pub fn examine(draft: &mut Draft<'_>, sealer: &Sealer) -> Result<()> {
         if let Some(cause) = cause_to_end(draft, id, &grant, &layers)? {
             draft.report(format!("grant {}: {cause}", id.0), "ended it");
             draft.totals.revocations = draft.totals.revocations.wrapping_add(1);
-            draft.set(key, None);
-            return Ok(());
+            return draft.discard(key);
         }
         match &grant.role {
             Role::Standing(name) if !draft.has(&keys::user(name.as_str()))? => {
-                draft.put(
-                    keys::user(name.as_str()),
-                    &User { standing: id, password: logger::settings([0; 16]) },
-                )?;
+                draft
+                    .put(keys::user(name.as_str()), &User { standing: id, password: logger::NO_PASSWORD })?;
                 draft.report(
                     format!("the password of the user `{name}` is lost"),
                     "nobody logs in with it until a new one is set",
@@ -94,10 +87,8 @@ fn layers(draft: &mut Draft<'_>) -> Result<BTreeMap<GrantId, Usage>> {
         let in_range = move |key: &RawKey| key.table == table && key.version != Version::PAST;
         draft.each_stored(RawKey::first_of(table).into_version(Version(1)), in_range, |_, key, value| {
             let usage = layers.entry(GrantId(key.version.0)).or_default();
-            if let Some(object) = (table == OBJECTS)
-                .then(|| index::decode_stored::<Object>(&key, &value))
-                .transpose()?
-                .flatten()
+            if table == OBJECTS
+                && let Some(object) = index::decode_stored::<Object>(&key, &value)?
             {
                 *usage = *usage + object.usage_in_fork();
             }
@@ -194,18 +185,14 @@ fn drop_leftovers(draft: &mut Draft<'_>) -> Result<()> {
         Ok(())
     })?;
     for table in [LAST_USES, MEMBERS, FORKS] {
-        draft.each_stored(
-            RawKey::first_of(table),
-            move |key| key.table == table,
-            |draft, key, _| {
-                let grant = draft.get(&keys::grant(GrantId(key.id)))?;
-                if grant.is_none_or(|grant| table == FORKS && !matches!(grant.role, Role::Fork(_))) {
-                    dropped += 1;
-                    draft.set(key, None);
-                }
-                Ok(())
-            },
-        )?;
+        draft.each_from(table, Version::LIVE, |draft, key, _| {
+            let grant = draft.get(&keys::grant(GrantId(key.id)))?;
+            if grant.is_none_or(|grant| table == FORKS && !matches!(grant.role, Role::Fork(_))) {
+                dropped += 1;
+                draft.set(key, None);
+            }
+            Ok(())
+        })?;
     }
     if dropped > 0 {
         draft.report_once(format!("records of grants that have ended: {dropped}"), "dropped them");
@@ -226,7 +213,7 @@ fn end_abandoned_forks(draft: &mut Draft<'_>, layers: &BTreeMap<GrantId, Usage>)
 }
 
 fn settle_forked(draft: &mut Draft<'_>, mut expected: BTreeMap<GrantId, Usage>) -> Result<()> {
-    draft.each(FORKED, |_, key, _: Usage| Ok(_ = expected.entry(GrantId(key.id)).or_default()))?;
+    draft.read(FORKED, |key, _: Usage| _ = expected.entry(GrantId(key.id)).or_default())?;
     for (grant, usage) in expected {
         if draft.get(&keys::forked(grant))?.unwrap_or_default() != usage {
             let record = (usage != Usage::default()).then(|| index::encode(&usage)).transpose()?;

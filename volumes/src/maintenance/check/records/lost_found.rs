@@ -13,8 +13,7 @@ use super::draft::Draft;
 use super::queries::{height_of, places, top_of};
 use super::rebuild;
 use crate::fs::content::span;
-use crate::fs::directories::DOT_DOT_COOKIE;
-use crate::fs::directories::locations::Subject;
+use crate::fs::{DOT_DOT_COOKIE, Subject};
 
 const NAME: &str = "lost+found";
 /// As at the top of a volume, the capability is what keeps others out.
@@ -26,7 +25,7 @@ pub fn adopt(draft: &mut Draft<'_>, tree: Tree, id: ObjectId, object: Object, pr
     draft.remove(keys::orphan(tree.locate(id)));
     let folder = folder(draft, tree)?;
     enter(draft, tree, (folder, &Name::new(id.0.to_string())?), id, object)?;
-    draft.report_on(Subject::object(tree, id), problem, Some("gave it this name"));
+    draft.report_repaired(tree, id, problem, "gave it this name");
     Ok(())
 }
 
@@ -40,10 +39,8 @@ pub fn evacuate(
 ) -> Result<()> {
     let mut subjects = Vec::new();
     for place in places(draft, tree, id, &object)? {
-        subjects.extend(
-            rebuild::remove_entry(draft, tree, id, place)?
-                .map(|name| Subject::entry(tree, place.directory, &name)),
-        );
+        let name = rebuild::remove_entry(draft, tree, id, place)?;
+        subjects.extend(name.map(|name| Subject::entry(tree, place.directory, &name)));
     }
     let xattrs = take_xattrs(draft, tree, id)?;
     draft.touched.extend(object.account);
@@ -117,22 +114,14 @@ pub fn rescue_content(draft: &mut Draft<'_>, root: NodeId) -> Result<()> {
         spine.push(last.as_ref().map_or(0, |(slot, _)| *slot));
         next = last.map(|(_, body)| body);
     }
-    let first_block = spine
-        .iter()
-        .rev()
-        .zip(0..)
-        .map(|(slot, height)| slot.saturating_mul(span(height)))
-        .fold(0, u64::saturating_add);
+    let skipped = spine.iter().rev().zip(0..).map(|(slot, height)| slot.saturating_mul(span(height)));
+    let first_block = skipped.fold(0, u64::saturating_add);
     let end =
         next.and_then(|leaf| leaf.own_blocks().last()).map_or(0, |(slot, block)| slot * BLOCK + block.length);
     let size = first_block.saturating_mul(BLOCK as u64).saturating_add(end as u64).min(FILE_SIZE);
     let content = Content { size, height: spine.len() as u8, root: Some(Subtree { node: root, blocks }) };
-    let file = rebuild::blank(
-        draft,
-        Body::File(File { content, verifier: None }),
-        (0o600, Owner::of_this_process()),
-        None,
-    );
+    let body = Body::File(File { content, verifier: None });
+    let file = rebuild::blank(draft, body, (0o600, Owner::of_this_process()), None);
     let name = rescue(draft, ObjectId(0), None, file, &Vec::new())?;
     draft.report("there is data that belongs to no file", format!("made {} of it", path_of(draft, &name)));
     Ok(())
@@ -140,8 +129,7 @@ pub fn rescue_content(draft: &mut Draft<'_>, root: NodeId) -> Result<()> {
 
 /// Saves the files that were written in a fork which has ended.
 pub fn rescue_layer(draft: &mut Draft<'_>, version: Version) -> Result<()> {
-    let in_range = move |key: &RawKey| (key.table, key.version) == (OBJECTS, version);
-    draft.each_stored(RawKey::first_of(OBJECTS).into_version(version), in_range, |draft, key, value| {
+    draft.each_in(OBJECTS, version, |draft, key, value| {
         let file = index::decode_stored::<Object>(&key, &value)?;
         let Some(file) =
             file.filter(|file| file.names > 0 && file.forked_bytes > 0 && file.content_bytes() > 0)
@@ -149,12 +137,8 @@ pub fn rescue_layer(draft: &mut Draft<'_>, version: Version) -> Result<()> {
             return Ok(());
         };
         let name_in = |version| {
-            let key = keys::listed(file.place?).raw.into_version(version);
-            draft
-                .tree(Tree::Live)
-                .records()
-                .get(&key, |value| index::decode_stored::<Listed>(&key, value))
-                .ok()??
+            let (key, live) = (keys::listed(file.place?).raw.into_version(version), draft.tree(Tree::Live));
+            live.records().get(&key, |value| index::decode_stored::<Listed>(&key, value)).ok()??
         };
         let was = name_in(version).or_else(|| name_in(Version::LIVE)).map(|listed| listed.name);
         let name = rescue(draft, ObjectId(key.id), was.as_ref(), file, &Vec::new())?;
@@ -182,12 +166,8 @@ fn folder(draft: &mut Draft<'_>, tree: Tree) -> Result<ObjectId> {
         let name = Name::new(if number == 0 { NAME.into() } else { format!("{NAME}.{number}") })?;
         let Some(Entry { object: id, .. }) = draft.tree(tree).get(&keys::entry(top, &name))? else {
             let id = ObjectId(draft.new_object_id().0 | LOST_FOUND);
-            let folder = rebuild::blank(
-                draft,
-                Body::Directory(Directory::default()),
-                (MODE, Owner::of_this_process()),
-                None,
-            );
+            let body = Body::Directory(Directory::default());
+            let folder = rebuild::blank(draft, body, (MODE, Owner::of_this_process()), None);
             enter(draft, tree, (top, &name), id, folder)?;
             break id;
         };
@@ -229,15 +209,8 @@ fn enter(
     draft.write(tree, keys::entry(directory, &name), Some(&Entry { object: id, cookie }))?;
     draft.write(tree, keys::listed(place), Some(&Listed { object: id, kind: object.kind(), name }))?;
     if object.is_directory() {
-        let (record, guard) = (
-            draft.tree(tree).get(&keys::usage_record(id))?.unwrap_or_default(),
-            Some((object.mode, object.owner)),
-        );
-        draft.write(
-            tree,
-            keys::usage_record(id),
-            Some(&UsageRecord { parent: Some(directory), guard, ..record }),
-        )?;
+        let (record, guard) = (draft.usage(tree, id)?.unwrap_or_default(), Some((object.mode, object.owner)));
+        draft.save_usage(tree, id, UsageRecord { parent: Some(directory), guard, ..record })?;
     }
     draft.save(tree, id, &Object { names: 1, place: Some(place), account: Some(directory), ..object })
 }

@@ -8,7 +8,6 @@ mod content;
 mod counters;
 mod counts;
 mod draft;
-mod examined;
 mod grants;
 mod heights;
 mod loops;
@@ -18,22 +17,47 @@ mod objects;
 mod past;
 mod queries;
 mod rebuild;
-mod suspects;
 mod transactions;
 mod trees;
 mod usage_records;
 
-use draft::Draft;
 pub use draft::LossPolicy;
-pub use examined::Examined;
-use helixfs_store::index::Records;
+use draft::{Draft, Note};
+use helixfs_store::format::{Timeline, Tree};
+use helixfs_store::index::{Index, Records};
 use helixfs_store::salvage::Losses;
-use helixfs_wire::{Error, Result};
+use helixfs_wire::{Error, Finding, Result};
 
-use crate::access::seals::Sealer;
+use crate::access::Sealer;
 
 /// One pass mends, the next brings the counts in line with that, and the last finds nothing.
 const PASSES: usize = 12;
+
+pub struct Examined {
+    /// Its overlay holds the repair.
+    pub image: Records,
+    original: Records,
+    timeline: Timeline,
+    notes: Vec<Note>,
+}
+
+impl Examined {
+    pub fn is_sound(&self) -> bool {
+        self.notes.is_empty()
+    }
+
+    /// As things are once the repair has been made, or else as they are now.
+    pub fn findings(&self, is_repaired: bool) -> Vec<Finding> {
+        let records = if is_repaired { &self.image } else { &self.original };
+        let index = Index::with_timeline(records, self.timeline, Tree::Live);
+        let findings = self.notes.iter().map(|(subject, problem, remedy)| Finding {
+            site: subject.as_ref().map(|subject| subject.locate(&index)).unwrap_or_default(),
+            problem: problem.clone(),
+            remedy: remedy.clone().filter(|_| is_repaired),
+        });
+        findings.collect()
+    }
+}
 
 /// `may_continue` is asked often, and fails to call the work off.
 pub fn examine(
@@ -58,7 +82,8 @@ pub fn examine(
         loops::examine(&mut draft)?;
         transactions::fit_prepare_records(&mut draft)?;
         if !draft.end_pass() {
-            return Ok(draft.finish(original));
+            let (timeline, (image, notes)) = (draft.timeline, draft.finish());
+            return Ok(Examined { image, original, timeline, notes });
         }
     }
     Err(Error::Damaged("its records cannot be brought to agree".into()))

@@ -10,15 +10,10 @@ use helixfs_wire::{Kind, Name, ObjectId, Result};
 use super::draft::Draft;
 use super::queries::{each_listed, places};
 use super::rebuild;
-use crate::fs::directories::DOT_DOT_COOKIE;
-use crate::fs::directories::locations::Subject;
+use crate::fs::{DOT_DOT_COOKIE, Subject};
 
 fn report_rebuilt(draft: &mut Draft<'_>, tree: Tree, directory: ObjectId) {
-    draft.report_on(
-        Subject::object(tree, directory),
-        "some of its entries are damaged",
-        Some("rebuilt them"),
-    );
+    draft.report_repaired(tree, directory, "some of its entries are damaged", "rebuilt them");
 }
 
 fn report_dropped(draft: &mut Draft<'_>, tree: Tree, directory: ObjectId, name: &Name) {
@@ -108,7 +103,7 @@ fn claim(
     }
     let object = draft.object(tree, id)?;
     let may_be_directory = object.as_ref().is_none_or(|object| object.is_directory());
-    let record = if may_be_directory { draft.tree(tree).get(&keys::usage_record(id))? } else { None };
+    let record = if may_be_directory { draft.usage(tree, id)? } else { None };
     // Each change below a directory writes its tally, which so may know of a move that is lost.
     if draft.losses.may_be_stale() && record.is_some_and(|record| record.parent != Some(place.directory)) {
         return Ok(None);

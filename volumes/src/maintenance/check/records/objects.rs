@@ -11,8 +11,7 @@ use helixfs_wire::{Kind, ObjectId, Result};
 use super::draft::{Draft, LossPolicy};
 use super::queries::{each_listed, is_inside_itself, other_places};
 use super::{lost_found, rebuild};
-use crate::fs::directories::DOT_DOT_COOKIE;
-use crate::fs::directories::locations::Subject;
+use crate::fs::{DOT_DOT_COOKIE, Subject};
 
 /// Deals with the records of an object that has none of its own.
 pub fn examine_remnants(draft: &mut Draft<'_>, tree: Tree, id: ObjectId) -> Result<()> {
@@ -30,7 +29,7 @@ pub fn examine_remnants(draft: &mut Draft<'_>, tree: Tree, id: ObjectId) -> Resu
     {
         were_any = true;
         draft.strays.insert(id);
-        draft.write(tree, keys::usage_record(id), Some(&UsageRecord { retired: true, ..record }))?;
+        draft.save_usage(tree, id, UsageRecord { retired: true, ..record })?;
     }
     if object.is_none() {
         were_any |= !lost_found::take_xattrs(draft, tree, id)?.is_empty();
@@ -40,11 +39,7 @@ pub fn examine_remnants(draft: &mut Draft<'_>, tree: Tree, id: ObjectId) -> Resu
         }
     }
     if were_any {
-        draft.report_on(
-            Subject::object(tree, id),
-            "its record and its name are lost",
-            Some("dropped what was left"),
-        );
+        draft.report_repaired(tree, id, "its record and its name are lost", "dropped what was left");
     }
     Ok(())
 }
@@ -149,21 +144,17 @@ fn keep_usage_record(
     object: &Object,
     is_news: bool,
 ) -> Result<()> {
-    let stored = draft.tree(tree).get(&keys::usage_record(id))?;
+    let stored = draft.usage(tree, id)?;
     let (parent, guard) = (object.account, Some((object.mode, object.owner)));
     let record = UsageRecord { parent, guard, retired: false, ..stored.unwrap_or_default() };
     if stored == Some(record) {
         return Ok(());
     }
     if is_news {
-        draft.report_on(
-            Subject::object(tree, id),
-            "its tally for quotas is lost, or wrong",
-            Some("made it again"),
-        );
+        draft.report_repaired(tree, id, "its tally for quotas is lost, or wrong", "made it again");
     }
     draft.touched.extend(stored.and_then(|stored| stored.parent).into_iter().chain(parent));
-    draft.write(tree, keys::usage_record(id), Some(&record))
+    draft.save_usage(tree, id, record)
 }
 
 fn treat_loss(draft: &mut Draft<'_>, tree: Tree, id: ObjectId, object: Object) -> Result<()> {
@@ -182,7 +173,7 @@ fn treat_loss(draft: &mut Draft<'_>, tree: Tree, id: ObjectId, object: Object) -
             Ok(())
         }
         (LossPolicy::Remove(_), Loss::Xattrs) => {
-            draft.report_on(Subject::object(tree, id), problem, Some("it goes on without them"));
+            draft.report_repaired(tree, id, problem, "it goes on without them");
             draft.save(tree, id, &Object { loss: None, ..object })
         }
         (LossPolicy::Remove(_), _) => lost_found::evacuate(draft, tree, id, object, &problem),

@@ -22,13 +22,11 @@ pub fn examine(draft: &mut Draft<'_>) -> Result<()> {
 /// One whose own record is lost is known by its name's, or else by its pin.
 fn recover_snapshots(draft: &mut Draft<'_>) -> Result<()> {
     let mut explained = BTreeSet::from_iter(draft.timeline.rewind.iter().flat_map(|rewind| rewind.pins()));
-    draft.each(GRANTS, |_, _, grant: Grant| {
-        explained.extend(if let Tree::Fork { base, .. } = grant.tree { Some(base) } else { None });
-        Ok(())
+    draft.read(GRANTS, |_, grant: Grant| {
+        explained.extend(if let Tree::Fork { base, .. } = grant.tree { Some(base) } else { None })
     })?;
-    draft.each(PREPARE_RECORDS, |_, _, prepare: PrepareRecord| {
-        explained.extend(prepare.snapshots.iter().map(|it| it.1));
-        Ok(())
+    draft.read(PREPARE_RECORDS, |_, prepare: PrepareRecord| {
+        explained.extend(prepare.snapshots.iter().map(|it| it.1))
     })?;
     let recover = |draft: &mut Draft<'_>, epoch: Epoch, name: &str| {
         let (Ok(name), false) = (name.parse::<PlainName>(), draft.has(&keys::snapshot(epoch))?) else {
@@ -46,11 +44,8 @@ fn recover_snapshots(draft: &mut Draft<'_>) -> Result<()> {
     })?;
     draft.each(PINS, |draft, key, _: u64| {
         let epoch = Epoch(!key.id);
-        if explained.contains(&epoch) {
-            Ok(())
-        } else {
-            recover(draft, epoch, &format!("recovered-{}", epoch.0))
-        }
+        let name = format!("recovered-{}", epoch.0);
+        if explained.contains(&epoch) { Ok(()) } else { recover(draft, epoch, &name) }
     })
 }
 
@@ -107,26 +102,21 @@ fn list_superseded(draft: &mut Draft<'_>) -> Result<()> {
         Ok(())
     })?;
     for table in TREE_TABLES {
-        let first = RawKey::first_of(table).into_version(Version::PAST);
-        draft.each_stored(
-            first,
-            move |key| key.table == table,
-            |draft, key, value| {
-                let (Some(until), born) = (key.superseded_at(), Slot::decode(&value)?.born) else {
-                    return Ok(());
-                };
-                let listed = keys::superseded(until, &key.as_live());
-                if draft.get(&listed)? != Some(born) {
-                    wrong += 1;
-                    draft.put(listed, &born)?;
-                }
-                if is_forgotten(&draft.tree(Tree::Live), born, until)? {
-                    wrong += 1;
-                    draft.put(keys::unpinned(Epoch(until.0 - 1)), &())?;
-                }
-                Ok(())
-            },
-        )?;
+        draft.each_from(table, Version::PAST, |draft, key, value| {
+            let (Some(until), born) = (key.superseded_at(), Slot::decode(&value)?.born) else {
+                return Ok(());
+            };
+            let listed = keys::superseded(until, &key.as_live());
+            if draft.get(&listed)? != Some(born) {
+                wrong += 1;
+                draft.put(listed, &born)?;
+            }
+            if is_forgotten(&draft.tree(Tree::Live), born, until)? {
+                wrong += 1;
+                draft.put(keys::unpinned(Epoch(until.0 - 1)), &())?;
+            }
+            Ok(())
+        })?;
     }
     if wrong > 0 {
         draft.report_once(

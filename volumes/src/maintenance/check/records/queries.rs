@@ -2,10 +2,11 @@
 
 use std::collections::BTreeSet;
 
-use helixfs_store::format::{Listed, NodeBody, NodeId, Object, ParentEntry, TALLEST, Tree, keys};
+use helixfs_store::format::{Listed, NodeBody, NodeId, Object, ParentEntry, RawKey, TALLEST, Tree, keys};
+use helixfs_store::index::versions;
 use helixfs_wire::{ObjectId, Result};
 
-use super::draft::Draft;
+use super::draft::{Draft, PAGE};
 use crate::fs::directories;
 
 pub fn each_listed<'a>(
@@ -33,7 +34,7 @@ pub fn places(draft: &Draft<'_>, tree: Tree, id: ObjectId, object: &Object) -> R
 pub fn above(draft: &Draft<'_>, tree: Tree, id: ObjectId) -> Result<Option<ObjectId>> {
     match draft.tree(tree).get_shared(&keys::object(id))? {
         Some(object) => Ok(object.account),
-        None => Ok(draft.tree(tree).get(&keys::usage_record(id))?.and_then(|record| record.parent)),
+        None => Ok(draft.usage(tree, id)?.and_then(|record| record.parent)),
     }
 }
 
@@ -70,5 +71,36 @@ fn height_within(draft: &Draft<'_>, id: NodeId, levels: u8) -> Result<Option<u8>
             let mut below = branch.children().map(|child| height_within(draft, child.node, levels));
             Ok(below.find_map(Result::transpose).transpose()?.map(|height| height + 1))
         }
+    }
+}
+
+/// The objects of a tree that a pass looks at.
+pub enum Suspects {
+    All,
+    Some(BTreeSet<ObjectId>),
+}
+
+impl Suspects {
+    /// Of all objects, it visits those that may have a record in `table`.
+    pub fn each<'a>(
+        &self,
+        draft: &mut Draft<'a>,
+        tree: Tree,
+        table: u8,
+        mut visit: impl FnMut(&mut Draft<'a>, Tree, ObjectId) -> Result<()>,
+    ) -> Result<()> {
+        if let Self::Some(ids) = self {
+            return ids.iter().try_for_each(|id| visit(draft, tree, *id));
+        }
+        let mut from = Some(0);
+        while let Some(id) = from {
+            let index = draft.tree(tree);
+            let keys =
+                versions::keys(&index, &RawKey { id, ..RawKey::first_of(table) }, u64::MAX)?.take(PAGE);
+            let ids = keys.map(|key| key.map(|key| ObjectId(key.id))).collect::<Result<BTreeSet<_>>>()?;
+            from = ids.last().and_then(|last| last.0.checked_add(1));
+            ids.into_iter().try_for_each(|id| visit(draft, tree, id))?;
+        }
+        Ok(())
     }
 }

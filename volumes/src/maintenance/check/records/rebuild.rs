@@ -6,7 +6,6 @@ use helixfs_store::format::{
 use helixfs_wire::{Name, ObjectId, Owner, Result, ViewId};
 
 use super::draft::Draft;
-use crate::fs::directories::locations::Subject;
 
 /// Made through the owner's view, so that no drop box sees it.
 pub fn blank(
@@ -27,12 +26,12 @@ pub fn stand_in(draft: &mut Draft<'_>, tree: Tree, id: ObjectId, place: ParentEn
 
 /// Without a place, it goes to `lost+found` when it is looked at.
 pub fn directory(draft: &mut Draft<'_>, tree: Tree, id: ObjectId, place: Option<ParentEntry>) -> Result<()> {
-    let guard = draft.tree(tree).get(&keys::usage_record(id))?.and_then(|record| record.guard);
+    let guard = draft.usage(tree, id)?.and_then(|record| record.guard);
     let remedy = match guard {
         Some(_) => "rebuilt it, with new times",
         None => "rebuilt it, with new times, root as its owner and the mode 700",
     };
-    draft.report_on(Subject::object(tree, id), "the folder's record is lost", Some(remedy));
+    draft.report_repaired(tree, id, "the folder's record is lost", remedy);
     let object =
         blank(draft, Body::Directory(Directory::default()), guard.unwrap_or((0o700, Owner::ROOT)), place);
     draft.save(tree, id, &Object { names: 1, ..object })

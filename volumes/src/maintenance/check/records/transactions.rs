@@ -9,7 +9,7 @@ use helixfs_wire::{ObjectId, Participant, Result, Stage, TransactionId, Unfinish
 
 use super::draft::Draft;
 use crate::commits::edits::named;
-use crate::fs::objects::forks;
+use crate::fs::forks;
 
 const LOCK_TABLES: [u8; 3] = [LOCKED_OBJECTS, LOCKED_NAMES, ANCHORS];
 
@@ -32,8 +32,7 @@ pub fn pair_up(draft: &mut Draft<'_>) -> Result<()> {
         let Some(id) = TransactionId::from_bytes(&key.tail).filter(|id| is_possible(draft, *id, &prepare))
         else {
             draft.report("a promise of a transaction makes no sense", "dropped it");
-            draft.set(key, None);
-            return Ok(());
+            return draft.discard(key);
         };
         prepared += 1;
         let mut was_whole = draft.has(&keys::in_doubt(Some(id)))?;

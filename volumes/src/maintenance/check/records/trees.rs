@@ -11,8 +11,7 @@ use helixfs_store::index::versions::Slot;
 use helixfs_wire::{ObjectId, Result, Role};
 
 use super::draft::Draft;
-use super::queries::places;
-use super::suspects::Suspects;
+use super::queries::{Suspects, places};
 use super::{names, objects, rebuild, usage_records};
 
 /// A lost record of a layer must count as missing, and not as the one beneath it.
@@ -39,17 +38,13 @@ fn hide_what_is_being_restored(draft: &mut Draft<'_>) -> Result<()> {
         return Ok(());
     }
     for table in TREE_TABLES {
-        draft.each_stored(
-            RawKey::first_of(table).into_version(Version::PAST),
-            move |key| key.table == table,
-            |draft, past, _| {
-                let (key, live) = (past.as_live(), draft.tree(Tree::Live));
-                let is_lost = runs.iter().any(|run| run.contains(&key))
-                    && !live.records().is_changed(&key)
-                    && Slot::read(live.records(), &key)?.is_none();
-                if is_lost { draft.store(key, draft.timeline.epoch, None) } else { Ok(()) }
-            },
-        )?;
+        draft.each_from(table, Version::PAST, |draft, past, _| {
+            let (key, live) = (past.as_live(), draft.tree(Tree::Live));
+            let is_lost = runs.iter().any(|run| run.contains(&key))
+                && !live.records().is_changed(&key)
+                && Slot::read(live.records(), &key)?.is_none();
+            if is_lost { draft.store(key, draft.timeline.epoch, None) } else { Ok(()) }
+        })?;
     }
     Ok(())
 }
@@ -78,13 +73,9 @@ pub fn examine(draft: &mut Draft<'_>) -> Result<()> {
         let (Role::Fork(_), Tree::Fork { base, .. }) = (grant.role, grant.tree) else { return Ok(()) };
         let mut suspects = draft.touched.clone();
         for &table in if draft.is_first_pass { &TREE_TABLES[..] } else { &[] } {
-            let first = RawKey::first_of(table).into_version(grant.tree.version());
-            let layer = (table, first.version);
-            draft.each_stored(
-                first,
-                move |key| (key.table, key.version) == layer,
-                |_, key, _| Ok(_ = suspects.insert(ObjectId(key.id))),
-            )?;
+            draft.each_in(table, grant.tree.version(), |_, key, _| {
+                Ok(_ = suspects.insert(ObjectId(key.id)))
+            })?;
         }
         examine_beside(draft, grant.tree, Tree::Past(base), suspects)
     })

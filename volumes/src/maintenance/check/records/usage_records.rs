@@ -7,9 +7,7 @@ use helixfs_store::format::{Object, ROOT, SCRATCH, Tree, UsageRecord, keys};
 use helixfs_wire::{ObjectId, Result, Usage};
 
 use super::draft::Draft;
-use super::queries::{above, each_listed, is_inside_itself};
-use super::suspects::Suspects;
-use crate::fs::directories::locations::Subject;
+use super::queries::{Suspects, above, each_listed, is_inside_itself};
 
 struct UsageCounter {
     tree: Tree,
@@ -33,14 +31,13 @@ pub fn examine(draft: &mut Draft<'_>, tree: Tree, suspects: &Suspects) -> Result
     counter.were.clear();
     suspects.each(draft, tree, USAGE_RECORDS, |draft, _, id| counter.settle(draft, [id].into()))?;
     for (id, was) in counter.were {
-        let Usage { bytes, objects } =
-            draft.tree(tree).get(&keys::usage_record(id))?.unwrap_or_default().usage;
+        let Usage { bytes, objects } = draft.usage(tree, id)?.unwrap_or_default().usage;
         if (bytes, objects) != (was.bytes, was.objects) && draft.is_first_pass {
             let problem = format!(
                 "quotas count {} bytes and {} objects in it, and not {bytes} and {objects}",
                 was.bytes, was.objects
             );
-            draft.report_on(Subject::object(tree, id), problem, Some("corrected that"));
+            draft.report_repaired(tree, id, problem, "corrected that");
         }
     }
     Ok(())
@@ -48,27 +45,23 @@ pub fn examine(draft: &mut Draft<'_>, tree: Tree, suspects: &Suspects) -> Result
 
 /// One whose own directory is lost counts at the top.
 fn account_of_stray(draft: &mut Draft<'_>, tree: Tree, id: ObjectId) -> Result<Option<ObjectId>> {
-    let (object, record) = (draft.object(tree, id)?, draft.tree(tree).get(&keys::usage_record(id))?);
+    let (object, record) = (draft.object(tree, id)?, draft.usage(tree, id)?);
     let Some(account) = above(draft, tree, id)?.filter(|_| object.as_ref().is_none_or(|it| it.names == 0))
     else {
         return Ok(None);
     };
-    if draft.tree(tree).get(&keys::usage_record(account))?.is_some() && !is_inside_itself(draft, tree, id)? {
+    if draft.usage(tree, account)?.is_some() && !is_inside_itself(draft, tree, id)? {
         return Ok(Some(account));
     }
-    draft.report_on(
-        Subject::object(tree, id),
-        "the tally that it counts in is lost",
-        Some("counted it elsewhere"),
-    );
+    draft.report_repaired(tree, id, "the tally that it counts in is lost", "counted it elsewhere");
     let account = if account == SCRATCH { SCRATCH } else { ROOT };
-    if draft.tree(tree).get(&keys::usage_record(account))?.is_none() {
-        draft.write(tree, keys::usage_record(account), Some(&UsageRecord::default()))?;
+    if draft.usage(tree, account)?.is_none() {
+        draft.save_usage(tree, account, UsageRecord::default())?;
     }
     draft.touched.insert(account);
     object.map_or(Ok(()), |object| draft.save(tree, id, &Object { account: Some(account), ..object }))?;
     record.map_or(Ok(()), |record| {
-        draft.write(tree, keys::usage_record(id), Some(&UsageRecord { parent: Some(account), ..record }))
+        draft.save_usage(tree, id, UsageRecord { parent: Some(account), ..record })
     })?;
     Ok(Some(account))
 }
@@ -78,16 +71,13 @@ impl UsageCounter {
     fn settle(&mut self, draft: &mut Draft<'_>, mut pending: BTreeSet<ObjectId>) -> Result<()> {
         // Most directories are younger than their parents.
         while let Some(id) = pending.pop_last() {
-            let Some(record) = draft.tree(self.tree).get(&keys::usage_record(id))? else { continue };
+            let Some(record) = draft.usage(self.tree, id)? else { continue };
             let usage = self.usage_in(draft, id)?;
             let is_needed = !record.retired || usage.objects > 0;
             if usage != record.usage || !is_needed {
                 self.were.entry(id).or_insert(record.usage);
-                draft.write(
-                    self.tree,
-                    keys::usage_record(id),
-                    is_needed.then_some(&UsageRecord { usage, ..record }),
-                )?;
+                let corrected = UsageRecord { usage, ..record };
+                draft.write(self.tree, keys::usage_record(id), is_needed.then_some(&corrected))?;
                 // A loop would count up for ever. The next pass breaks it.
                 if !is_inside_itself(draft, self.tree, id)? {
                     pending.extend(above(draft, self.tree, id)?.or(record.parent));
@@ -101,7 +91,7 @@ impl UsageCounter {
         let (tree, mut sum) = (self.tree, Usage::default());
         let mut add = |draft: &Draft<'_>, id, object: Option<Object>| {
             let has_usage_record = object.as_ref().is_none_or(Object::is_directory);
-            let below = if has_usage_record { draft.tree(tree).get(&keys::usage_record(id))? } else { None };
+            let below = if has_usage_record { draft.usage(tree, id)? } else { None };
             sum = sum
                 + object.map(|object| object.usage()).unwrap_or_default()
                 + below.unwrap_or_default().usage;
