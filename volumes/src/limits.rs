@@ -18,18 +18,18 @@ pub const SPARE_BUFFERS: usize = 16;
 pub const CONTAINMENT_STEPS: usize = 1 << 17;
 
 pub const OPENS_PER_AGENT: usize = 1 << 16;
-/// These, locks, instances and begun transactions are rationed among the shares that the owner gave out.
+/// Openings, locks, instances and begun transactions are divided fairly among the owner's shares.
 pub const OPENS: usize = 1 << 19;
 pub const LOCKS_PER_FILE: usize = 4096;
 pub const LOCKS: usize = 1 << 18;
 pub const LOCK_HOST_LENGTH: usize = 255;
 
-/// Tenants, which are rationed likewise, and the runs of one. A further run ends the oldest.
+/// Client leases, which are divided likewise, and the runs of one client. A further run ends the oldest.
 pub const CLIENT_LEASES: usize = 1 << 15;
 pub const RUNS_PER_CLIENT: usize = 8;
-/// The longest that a tenant is awaited after a start, whatever its term and however it goes on reclaiming.
+/// The longest that a client is awaited after a start, whatever its term and however it goes on reclaiming.
 pub const GRACE: Duration = Duration::from_secs(600);
-/// The most of a gap between two sweeps that counts as tenants' silence. The rest was the server's own.
+/// The most of a gap between two sweeps that counts as clients' silence. The rest is the server's own delay.
 pub const SWEEP_GAP: Duration = Duration::from_secs(2);
 
 pub const INSTANCES_PER_AGENT: usize = 1024;
@@ -69,7 +69,7 @@ pub const REWIND_BATCH: usize = 256;
 /// Objects and entries that a fork may have changed, and still be committed. One transaction holds them.
 pub const MERGED_RECORDS: usize = 1 << 19;
 pub const EDITED_XATTR_BYTES: u64 = 64 << 20;
-/// Forks below a grant with a quota. Each can keep as much alive as the quota, and count for nothing.
+/// Forks below a grant with a quota. Each can keep a whole quota's worth alive without being charged for it.
 pub const FORKS_PER_QUOTA: u64 = 64;
 /// Transactions that a volume has begun, and that it has records of.
 pub const BEGUN_TRANSACTIONS: usize = 1 << 16;
@@ -101,9 +101,9 @@ pub const AUDITED_PATH_BYTES: usize = 4096;
 /// Findings that a check's report lists, and that a volume keeps for `status`. The log gets all of them.
 pub const REPORTED_FINDINGS: usize = 100_000;
 pub const KNOWN_FINDINGS: usize = 100;
-/// Of a longer path, a finding gives the end.
+/// A finding gives only the end of a longer path.
 pub const FINDING_PATH_BYTES: usize = 2048;
-/// Within so long, a volume mends itself so often for one object, and so often in all. Then it raises an alarm.
+/// A volume raises an alarm if, within this period, it repairs one object this often, or itself this often in all.
 pub const REPAIR_PERIOD: Duration = Duration::from_secs(3600);
 pub const REPAIRS_PER_OBJECT: usize = 3;
 pub const REPAIRS: usize = 12;
@@ -124,14 +124,14 @@ pub const EXTENTS_PER_READ: usize = 4096;
 /// How often one request is tried again after healing.
 pub const HEALINGS_PER_REQUEST: usize = 4;
 
-/// An object of the archive is about one such part of a segment.
+/// An object of the archive is about this fraction of a segment.
 pub const OBJECTS_PER_SEGMENT: u64 = 4;
 pub const PINS: usize = 4096;
 /// Leaves that one request looks at to say where a file is.
 pub const LOCATED_LEAVES: usize = 1024;
 /// Files whose last read is remembered.
 pub const READ_TIMES: usize = 1 << 17;
-/// Families that one survey picks for the archive, and how long its choice stands.
+/// Families that one scan picks for the archive, and how long its choice is used.
 pub const ARCHIVE_CANDIDATES: usize = 1 << 18;
 pub const CANDIDATES_LIFETIME: Duration = Duration::from_secs(60);
 /// How often what has been moved into a pinned folder is brought back.
@@ -153,7 +153,7 @@ pub const LEAST_CACHED: usize = 3;
 pub const MIRRORS: usize = 8;
 /// A revocation may have to wait this long.
 pub const LONGEST_MIRROR_LEASE: Duration = Duration::from_secs(300);
-/// The longest that a mirror's report waits for its reply. The changes of that time go together.
+/// The longest that a mirror's report waits for its reply. The changes of that time are sent together.
 pub const FOLLOWING_PAUSE: Duration = Duration::from_millis(500);
 /// Segments of the log that are kept for a mirror that is behind, and for how long if it is silent.
 pub const SEGMENTS_FOR_MIRROR: u32 = 32;
@@ -165,10 +165,10 @@ pub const SUPPLY_TIME: Duration = Duration::from_secs(5);
 /// Views that wait for a mirror's primary, and how long a request waits with them.
 pub const PENDING_VIEWS: usize = 4096;
 pub const VIEW_TIMEOUT: Duration = Duration::from_secs(5);
-/// How often a mirror looks whether its files are there, and how often it reads them all.
+/// How often a mirror checks that its files exist, and how often it scrubs them.
 pub const MIRROR_INSPECTION_INTERVAL: Duration = Duration::from_secs(2);
 pub const MIRROR_SCRUB_INTERVAL: Duration = Duration::from_secs(24 * 3600);
-/// How long etcd's word holds that a volume with mirrors is the primary. A promotion waits it out.
+/// How long a volume with mirrors serves after etcd has confirmed its term. A promotion waits this long.
 pub const PRIMARY_LEASE: Duration = Duration::from_secs(10);
 
 /// The latest requests whose ids are stored, to be recognised if they come again.

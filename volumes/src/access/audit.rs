@@ -107,7 +107,7 @@ pub struct Audit {
     volume: VolumeId,
     /// Opened by the first event.
     current: Mutex<Option<Current>>,
-    /// A stranger can cause these two kinds, and must not flood the rest out of the log.
+    /// An unauthenticated client can cause these two kinds of event, and must not flood the rest out of the log.
     refusals: Throttle,
     failed_logins: Throttle,
     failures: Throttle,
@@ -125,8 +125,8 @@ impl Audit {
         Self { disk, volume, current: Mutex::new(None), refusals, failed_logins, failures: Throttle::new() }
     }
 
-    /// The line outlives a kill at once, and a power cut after [`Audit::sync`]. If it cannot be
-    /// written, the request still stands, so that a full disk stops no revocation.
+    /// The line survives a kill at once, and a power cut after [`Audit::sync`]. If it cannot be written, the request
+    /// still succeeds, so that a full disk stops no revocation.
     pub fn record(&self, caller: &Caller, event: Event) {
         let throttle = match event {
             Event::Refused { .. } => Some(&self.refusals),
@@ -156,7 +156,7 @@ impl Audit {
 
     fn report(&self, outcome: io::Result<()>) {
         if let Some((error, total)) = outcome.err().and_then(|error| Some((error, self.failures.record()?))) {
-            tracing::error!(volume = %self.volume, %error, total, "cannot write to the audit log");
+            tracing::error!(volume = %self.volume, %error, total, "cannot write to the audit log, so events are being lost; look at the volume's disk");
         }
     }
 

@@ -22,7 +22,7 @@ pub fn share_around(index: &Index<'_>, directory: ObjectId) -> Result<Option<Obj
     nearest_root(index, directory, keys::holders)
 }
 
-/// Any grant further up covers all that one on this root does.
+/// The nearest directory at or above this one that `count` has a record for. Grants further up cover it too.
 fn nearest_root(
     index: &Index<'_>,
     directory: ObjectId,
@@ -62,7 +62,7 @@ pub fn create(
     }
     transaction.totals.last_grant = transaction.totals.last_grant.saturating_add(1);
     let id = GrantId(transaction.totals.last_grant);
-    // Logins have a bound of their own. A user must get in, to revoke what has filled this one.
+    // Logins have their own limit. A user who has reached this one must still get in, to revoke some grants.
     let is_login = role == Role::Login;
     for &ancestor in &ancestors {
         let most = if ancestor == OWNER_GRANT { limits::GRANTS } else { limits::GRANT_DESCENDANTS };
@@ -108,7 +108,7 @@ fn list(transaction: &mut Transaction<'_>, id: GrantId, grant: &Grant, is_listed
 }
 
 pub fn listings(id: GrantId, grant: &Grant) -> impl Iterator<Item = Key<()>> + use<> {
-    // An expired fork holds space, so it goes at once.
+    // An expired fork holds space, so it is removed at once.
     let kept = if let Role::Fork(_) = grant.role { 1 } else { limits::EXPIRED_GRANTS_KEPT.as_secs() };
     let by_expiry = grant.terms.expires.map(|end| keys::expiry(second_of(end).saturating_add(kept), id));
     let by_snapshot =
@@ -116,14 +116,14 @@ pub fn listings(id: GrantId, grant: &Grant) -> impl Iterator<Item = Key<()>> + u
     by_expiry.into_iter().chain(by_snapshot)
 }
 
-/// The counts at its root that a grant is in.
+/// The keys that count a grant among the holders, and the writers, of its root.
 pub fn counts_of(grant: &Grant) -> impl Iterator<Item = Key<u64>> + use<> {
     let root = grant.tree.locate(grant.root);
     let writers = grant.terms.rights.contains(Rights::WRITE).then(|| keys::writers(root));
     writers.into_iter().chain([keys::holders(root)])
 }
 
-/// It can be made again if its record is lost, as nobody can revoke it.
+/// The owner's grant. It can be made again if its record is lost, because nobody can revoke it.
 pub fn of_owner(sealer: &Sealer, created: Timestamp) -> Grant {
     let terms = Terms { history: true, ..Rights::all().into() };
     let (role, tree, secret) = (Role::Share, Tree::Live, sealer.owner_secret());

@@ -1,4 +1,4 @@
-//! When each grant was last used. It gathers in memory, so that reading need not write.
+//! When each grant was last used. The times gather in memory, so that a read need not write.
 
 use foldhash::HashMap;
 use helixfs_store::Store;
@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use crate::limits;
 
-/// Seconds since 1970. Only grants that exist get here, which bounds it.
+/// Seconds since 1970. Only grants that exist are noted, which bounds the table.
 #[derive(Default)]
 pub struct LastUses(Mutex<HashMap<GrantId, i64>>);
 

@@ -89,8 +89,8 @@ impl Lineage {
         })
     }
 
-    /// The share that the owner gave out and the first grant descends from, or else the owner's grant. What
-    /// is rationed counts against it, so that passing a token on gains nothing.
+    /// The share given out by the owner that the first grant descends from, or else the owner's grant. Fair shares are
+    /// counted against it, so that passing a token on gains nothing.
     pub fn top_share(&self) -> GrantId {
         let parent = |id: &GrantId| self.member(*id).ok()?.parent.filter(|parent| *parent != OWNER_GRANT);
         std::iter::successors(Some(self.0[0].0), parent).take(self.0.len()).last().unwrap_or(OWNER_GRANT)
@@ -111,8 +111,8 @@ impl Lineage {
         }
     }
 
-    /// Starts at the share of `from` and crosses `links`, and gives the root that this ends at.
-    /// There is none if a link has been moved out of the share before it.
+    /// The root that is reached from the share of `from` by crossing `links`. It is `None` if one of the links has been
+    /// moved out of the share that led to it.
     pub fn follow(&self, index: &Index<'_>, from: GrantId, links: &[GrantId]) -> Result<Option<ObjectId>> {
         let (mut top, index) = (self.member(from)?.root, &index.of(self.member(from)?.tree));
         for &link in links {
@@ -128,7 +128,7 @@ impl Lineage {
         Ok(Some(top))
     }
 
-    /// Whether each share can still be reached from its parent's, by the way that it was first.
+    /// Whether each share can still be reached from its parent's, by the route on which it was made.
     pub fn is_rooted(&self, index: &Index<'_>) -> Result<bool> {
         for (_, grant) in self.members() {
             let Some(parent) = grant.parent else { continue };
@@ -153,7 +153,7 @@ impl Lineage {
 
 /// An object that only links keep alive counts as being where its last name was.
 fn encloses(index: &Index<'_>, top: ObjectId, object: ObjectId) -> Result<bool> {
-    // Nothing can be moved out of these. Whether the object is still there is the caller's concern.
+    // Nothing can be moved out of the volume or out of itself. The caller checks that the object exists.
     if top == ROOT || top == object {
         return Ok(true);
     }

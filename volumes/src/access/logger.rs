@@ -1,4 +1,4 @@
-//! The logger: the task that checks passwords, at a pace and in a memory that no client can raise.
+//! The logger: the task that checks passwords. No client can raise its rate or its use of memory.
 
 use std::hash::BuildHasher;
 use std::sync::{Arc, OnceLock};
@@ -15,10 +15,10 @@ use tokio::time::{Instant, sleep_until};
 use super::audit::{Audit, Event};
 use crate::limits;
 
-/// Each hash takes its memory only while it holds one of these, whatever its volume.
+/// Bounds the memory of password hashing across all volumes: each hash holds one permit.
 static HASHERS: Semaphore = Semaphore::const_new(limits::PASSWORD_HASHERS);
 
-/// Its task starts with the first attempt, and ends with it.
+/// The logger's task starts with the first login attempt, and ends when this is dropped.
 pub struct Logger {
     audit: Arc<Audit>,
     attempts: OnceLock<mpsc::Sender<Attempt>>,
@@ -59,7 +59,7 @@ fn too_many_logins() -> Error {
     Error::too_many("logins at once; try again in a moment")
 }
 
-/// Clients that share one of these take turns, and share their failures.
+/// Clients whose networks hash to one lane take turns, and are delayed for each other's failures.
 struct Lane {
     capacity: Semaphore,
     penalty: Mutex<Penalty>,
@@ -82,7 +82,7 @@ async fn run(mut queued: mpsc::Receiver<Attempt>, audit: Arc<Audit>) {
         let network = Source::of(attempt.caller.address.or(attempt.caller.gateway));
         let lane = Arc::clone(&lanes[scatter.hash_one(network) as usize % lanes.len()]);
         let audit = Arc::clone(&audit);
-        // It runs to its end, so that hanging up spares a client neither the delay nor the record.
+        // The attempt always finishes, so that a client cannot avoid the delay or the audit by hanging up.
         running.spawn(async move {
             let decision = verify(&lane, &attempt, &audit).await;
             attempt.decision.send(decision).is_ok()
@@ -119,7 +119,7 @@ pub async fn hash(password: &Password) -> Result<PasswordHash> {
     derive(password.clone(), PasswordHash { salt: helixfs_wire::random()?, ..NO_PASSWORD }).await
 }
 
-/// `like`, with the digest that `password` has under its settings.
+/// Hashes `password` with the cost and the salt of `like`.
 async fn derive(password: Password, like: PasswordHash) -> Result<PasswordHash> {
     let derive = move || {
         let mut digest = [[0; 16]; 2];
@@ -128,7 +128,7 @@ async fn derive(password: Password, like: PasswordHash) -> Result<PasswordHash> 
         argon2.hash_password_into(password.reveal(), &like.salt, digest.as_flattened_mut())?;
         Ok::<_, argon2::Error>(PasswordHash { digest: digest.map(Seal), ..like })
     };
-    // On a task of its own, so that a request which stands still keeps no permit from others.
+    // The hash has its own task, so that a stalled request cannot keep a permit from others.
     let derived = tokio::spawn(async {
         let _permit = HASHERS.acquire().await;
         tokio::task::spawn_blocking(derive).await

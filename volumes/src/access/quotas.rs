@@ -1,5 +1,5 @@
-//! A quota limits what lies below a grant's root, and binds only those who come through that grant.
-//! The volume's is the owner's, and a user's is that of their standing grant.
+//! A quota limits what lies below a grant's root, and binds only requests that come through that grant. The volume's
+//! quota is on the owner's grant, and a user's is on their standing grant.
 
 use helixfs_store::Transaction;
 use helixfs_store::format::{Grant, SCRATCH, Tree, keys};
@@ -16,7 +16,7 @@ pub struct Gauges(Vec<Gauge>);
 
 #[derive(Clone, Copy)]
 pub struct Gauge {
-    /// The gauge of scratch copies has none.
+    /// `None` for the volume's limit on scratch copies.
     grant: Option<GrantId>,
     tree: Tree,
     root: ObjectId,
@@ -34,7 +34,7 @@ impl Gauges {
         gauges.collect::<Result<_>>().map(Self)
     }
 
-    /// Adds the volume's one limit on the copies of those who may not write.
+    /// Adds the volume's one limit on the WC copies of clients that lack the right `w`.
     pub fn with_scratch(mut self, index: &Index<'_>) -> Result<Self> {
         let quota = Quota { bytes: Some(limits::SCRATCH_BYTES), objects: None };
         let usage = held_in(index, SCRATCH)?;
@@ -42,13 +42,13 @@ impl Gauges {
         Ok(self)
     }
 
-    /// A file with several names counts under one of them. Before it is saved, this makes that a
-    /// name which the quotas cover, so that it cannot grow unseen.
+    /// A file with several names is charged under one of them. This picks a name that the quotas cover, so that the file
+    /// cannot grow uncounted. The caller then saves the file.
     pub fn bring_in(&self, transaction: &mut Transaction<'_>, file: &mut Inode) -> Result<()> {
         self.0.iter().try_for_each(|gauge| directories::prefer_place_below(transaction, file, gauge.root))
     }
 
-    /// Fails if the changes since have taken any of them past its limit, or further past it.
+    /// Fails if the request has taken any quota past its limit, or further past it.
     pub fn check(&self, index: &Index<'_>) -> Result<()> {
         for gauge in &self.0 {
             let forked = gauge.grant.map(|grant| forked_from(index, grant, gauge.tree)).transpose()?;
@@ -60,7 +60,7 @@ impl Gauges {
         Ok(())
     }
 
-    /// Those in which `inode` counts. Beyond a link, that leaves out the ones from before it.
+    /// The quotas that `inode` counts in. Beyond a link, that leaves out those of the share before the link.
     pub fn around(self, index: &Index<'_>, inode: &Inode) -> Result<Vec<Gauge>> {
         let mut around = Vec::new();
         for gauge in self.0 {
@@ -77,7 +77,7 @@ pub fn usage_of(index: &Index<'_>, id: GrantId, grant: &Grant) -> Result<Usage> 
     Ok(held_in(&index.of(grant.tree), grant.root)? + forked_from(index, id, grant.tree)?)
 }
 
-/// Within a fork, its own tallies have counted that.
+/// Within a fork this is nothing, because the fork's own usage records count it.
 fn forked_from(index: &Index<'_>, grant: GrantId, tree: Tree) -> Result<Usage> {
     if tree == Tree::Live { forks::usage(index, grant) } else { Ok(Usage::default()) }
 }

@@ -37,7 +37,7 @@ impl Sealer {
         Handle { volume: self.volume, view, object, seal }
     }
 
-    /// Keyed, so that nobody can search for two routes with one id.
+    /// A view's id is a keyed hash, so that nobody can search for two routes with the same id.
     pub fn view(&self, grant: &Grant, route: &Route) -> ViewId {
         let mut message = [&[Purpose::View as u8][..], &grant.secret].concat();
         let snapshot = route.snapshot.map(|epoch| Tree::Past(epoch).version().0);

@@ -14,7 +14,7 @@ fn read_one(disk: &dyn Disk, file: &str) -> Result<Secrets> {
     Secrets::decode(&disk::read_start(disk, file, Secrets::READ_LIMIT).map_err(unreadable)?, file)
 }
 
-/// One file of a later format is enough, as its upgrade may have been cut short.
+/// Fails if any of the files has a later format. One is enough, as an upgrade may have been cut short.
 pub fn refuse_newer(disk: &dyn Disk, files: &[&str]) -> Result<()> {
     let mut failures = files.iter().filter_map(|file| read_one(disk, file).err());
     failures.find(|failure| !matches!(failure, Error::Damaged(_))).map_or(Ok(()), Err)
@@ -31,20 +31,20 @@ fn read_path(path: &Path) -> Result<Secrets> {
     Secrets::decode(&bytes, &path.file_name().unwrap_or_default().to_string_lossy())
 }
 
-/// It needs no lock on the folder.
+/// The key of the volume in a folder, read without locking the folder.
 pub fn key_in(folder: &Path) -> Option<KeyPair> {
     let secrets = VOLUME_FILES.iter().find_map(|file| read_path(&folder.join(file)).ok())?;
     KeyPair::from_seed(&secrets.identity).ok()
 }
 
-/// Makes a volume of an empty folder.
+/// Reads a volume's keys. If the folder is empty, makes a new volume in it.
 pub fn read_or_make(disk: &dyn Disk) -> Result<Secrets> {
     let names = disk.names()?;
     let has = |wanted: &str| names.iter().any(|name| name == wanted);
     if VOLUME_FILES.into_iter().any(has) {
         return read(disk, VOLUME_FILES);
     }
-    // The second name is what a file system leaves at its own top.
+    // A file system leaves `lost+found` at its own top, so that does not count.
     if !has(UNFINISHED_FILE) && names.iter().any(|name| name != "lost+found") {
         return Err(Error::Invalid(format!(
             "the folder is not empty and has no file `{}`; restore that file, or choose another folder",
@@ -62,7 +62,7 @@ pub fn read_or_make(disk: &dyn Disk) -> Result<Secrets> {
     repair(disk, VOLUME_FILES, &secrets).map(|_| secrets)
 }
 
-/// A server's own, in its folder of volumes.
+/// Reads or makes a server's own keys, in its folder of volumes.
 pub fn read_or_make_for_server(disk: &dyn Disk) -> Result<Secrets> {
     if !disk::has_any(disk, &SERVER_FILES)? {
         disk::write_synced(disk, UNFINISHED_SERVER_FILE, &Secrets::generate()?.encode())?;
@@ -77,7 +77,7 @@ pub fn read_or_make_for_server(disk: &dyn Disk) -> Result<Secrets> {
     repair(disk, SERVER_FILES, &secrets).map(|_| secrets)
 }
 
-/// Writes each file that does not hold them, and returns its name.
+/// Rewrites each of the files that does not hold `secrets`, and returns the names of those.
 pub fn repair(disk: &dyn Disk, files: [&'static str; 2], secrets: &Secrets) -> Result<Vec<&'static str>> {
     let bytes = secrets.encode();
     let damaged = files.into_iter().filter(|file| !read_one(disk, file).is_ok_and(|it| it.encode() == bytes));

@@ -16,12 +16,12 @@ pub fn list(index: &Index<'_>, from: Epoch, limit: usize) -> Result<Vec<(Epoch, 
     Ok(records.into_iter().map(|(key, snapshot)| (Epoch(key.id), snapshot)).collect())
 }
 
-/// An epoch cannot end while the records still differ from what a restore has made them read as.
+/// Fails during a restore: an epoch cannot end until the stored records have been rewound.
 pub fn freeze(transaction: &mut Transaction<'_>) -> Result<Epoch> {
     if transaction.timeline.rewind.is_some() { Err(Error::Restoring) } else { history::freeze(transaction) }
 }
 
-/// Freezes the tree for a snapshot of this name, which must be free until [`create`] or an unpin.
+/// Freezes the tree for a snapshot. The caller keeps the name free until it calls [`create`] or unpins.
 pub fn prepare(transaction: &mut Transaction<'_>, name: &PlainName) -> Result<Epoch> {
     if find(transaction, name.as_str().as_bytes())?.is_some() {
         return Err(Error::Exists);
@@ -55,7 +55,7 @@ pub fn delete(transaction: &mut Transaction<'_>, name: &PlainName) -> Result<()>
 /// The live tree reads as the snapshot from now on. The reclaimer does the rest.
 pub fn restore(transaction: &mut Transaction<'_>, name: &PlainName) -> Result<()> {
     let to = find(transaction, name.as_str().as_bytes())?.ok_or(Error::NotFound)?;
-    // With the last epoch pinned, what the restore displaces goes to the past, and is freed from there.
+    // Pinning the last epoch sends what the restore displaces to the past, where the pruner frees it.
     let since = freeze(transaction)?.next();
     history::pin(transaction, to)?;
     transaction.change_timeline(|timeline| timeline.rewind = Some(Rewind { to, since }))

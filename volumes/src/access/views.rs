@@ -16,7 +16,7 @@ pub struct View {
     pub route: Route,
     /// Of the grant and of each link.
     pub lineage: Lineage,
-    /// A handle can name it. One without links needs no record.
+    /// Whether a handle can name the view. A view without links or a snapshot needs no record for that.
     pub is_recorded: bool,
 }
 
@@ -54,7 +54,7 @@ impl View {
         }
     }
 
-    /// The view beyond a link. One that is in the chain already leads back to where it led before.
+    /// The view beyond a link. Crossing a link that is already in the chain leads back to that earlier view.
     pub fn across(&self, index: &Index<'_>, sealer: &Sealer, link: GrantId) -> Result<Self> {
         let mut links = self.route.links.clone();
         match links.iter().position(|crossed| *crossed == link) {
@@ -118,7 +118,7 @@ impl View {
         Ok(Inode::virtual_folder(HISTORY, snapshots.count, self.id, time))
     }
 
-    /// Whether a listing may give out its handles. It must not use up the records that lookups need.
+    /// Whether a listing may give out this view's handles. Listings must leave room for the views of lookups.
     pub fn can_be_listed(&self, index: &Index<'_>) -> bool {
         let has_room = |count: Option<u64>| count.unwrap_or(0) < limits::VIEWS_PER_GRANT / 2;
         self.is_recorded || index.get(&keys::view_count(self.route.grant)).is_ok_and(has_room)
@@ -134,7 +134,7 @@ impl View {
         last.unwrap_or(self.lineage.grant()).root
     }
 
-    /// Whoever gave the last link has the say, since the files beyond it are theirs.
+    /// The last link that fixes a user decides, since the files beyond a link belong to its giver.
     pub fn fixed_user(&self) -> Option<Owner> {
         let links = self.route.links.iter().rev().filter_map(|link| self.lineage.member(*link).ok());
         links.chain([self.lineage.grant()]).find_map(|grant| grant.terms.user)

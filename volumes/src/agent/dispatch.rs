@@ -104,7 +104,7 @@ pub async fn dispatch(call: Call<'_>, request: &Request) -> Result<Reply> {
         Request::HandOver(op) => Box::pin(mirrors::hand_over(call, op)).await.map(Reply::HandOver),
         Request::Retire(op) => mirrors::retire(call, op).map(Reply::Retire),
         Request::Ping(_) => call.core.store.log.check_health().map(Reply::Ping),
-        // A volume knows no other. The process that serves it answers these.
+        // A volume knows no other volume, so the serving process answers these.
         Request::Pull(_) | Request::GetMounts(_) => Err(Error::Unsupported),
         Request::DescribeServer(_)
         | Request::CreateVolume(_)

@@ -10,9 +10,9 @@ use helixfs_wire::{Error, Result};
 use super::request::Call;
 use crate::limits;
 
-/// What one request has had so far.
+/// What has been tried for one request so far.
 pub struct Recovery {
-    /// The attempts at mending that there had been, until it has waited for another.
+    /// How many repairs had been attempted when the request began. `None` once it has waited for one.
     repairs: Option<u64>,
     healed: u64,
     healings: usize,
@@ -68,7 +68,7 @@ impl Recovery {
             let healing =
                 off_thread(move || Ok(core.maintenance.healer().heal(&core.store, families, &site))).await?;
             if let Some(error) = healing.obstacle.filter(|_| call.core.maintenance.note_fault().is_some()) {
-                tracing::error!(volume = %call.core.authority.id(), %error, "cannot heal damaged blocks");
+                tracing::error!(volume = %call.core.authority.id(), %error, "cannot fetch good copies of damaged blocks; check that mirrors and backups are in reach");
             }
         }
         self.healings += 1;

@@ -27,7 +27,7 @@ impl VolumeAgent {
         Self { core, id: AgentId::fresh(), waiters: Semaphore::new(WAITERS_PER_AGENT) }
     }
 
-    /// Tries a request again whenever a lock is freed, until it has no patience left.
+    /// Tries a request again whenever a lock is freed, until its timeout has passed.
     async fn run(&self, call: Call<'_>, request: &Request) -> Result<Reply> {
         let (core, mut waiting, mut recovery) = (&self.core, None, Recovery::new(call));
         loop {
@@ -103,7 +103,7 @@ impl Agent for VolumeAgent {
             }
             let role = self.core.replication.role();
             match outcome.inspect_err(|error| self.report(call, error)) {
-                // Another may have been promoted while the request ran.
+                // Another server may have been promoted while the request ran.
                 Ok(reply) if !role.has_stepped_down() => role.require_lease().map(|()| reply),
                 outcome => outcome,
             }

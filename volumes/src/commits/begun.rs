@@ -1,4 +1,4 @@
-//! The transactions that this volume may still commit. None survives a restart, which so aborts them.
+//! The transactions that this volume may still commit. They are only in memory, so a restart aborts them.
 
 use foldhash::HashMap;
 use helixfs_net::{Allocation, FairShare};
@@ -45,7 +45,7 @@ impl Begun {
         Ok(())
     }
 
-    /// Ends it, if this is the agent that began it, and says whether it was still open.
+    /// Ends a transaction if this agent began it, and says whether it was still open.
     pub fn take(&self, id: TransactionId, agent: AgentId) -> bool {
         let mut tables = self.0.lock();
         let is_own = tables.by_id.get(&id).is_some_and(|(owner, ..)| *owner == agent);

@@ -12,8 +12,8 @@ use helixfs_wire::{Error, Name, ObjectId, Result, TransactionId};
 
 use crate::fs::{Inode, directories};
 
-/// Stands for a tree. A fork that is locked so cannot change. With the live tree locked so for a
-/// snapshot, no other commit across volumes can get further.
+/// The id under which a whole tree is locked. A fork that is locked cannot change. While the live tree is locked for a
+/// snapshot, no other commit across volumes can be prepared.
 const WHOLE_TREE: ObjectId = ObjectId(u64::MAX);
 
 type Lock = Key<TransactionId>;
@@ -40,13 +40,13 @@ pub fn require_name(index: &Index<'_>, directory: Located, name: &Name) -> Resul
     require_absent(index, || keys::locked_name(directory, name.as_bytes()))
 }
 
-/// The object, and if it is a directory all of its names.
+/// Fails if the object is in doubt or, for a directory, any of its names.
 pub fn require_whole(index: &Index<'_>, object: Located) -> Result<()> {
     require_object(index, object)?;
     require_none_from(index, Until::EndOfId, || keys::locked_name(object, &[]))
 }
 
-/// Moving a directory must not make a promised move put another one inside itself.
+/// Fails if moving this directory could make a prepared move put another one inside itself.
 pub fn require_movable(index: &Index<'_>, directory: Located) -> Result<()> {
     require_none_from(index, Until::EndOfId, || keys::anchor(directory, &[]))
 }
@@ -55,7 +55,7 @@ pub fn require_tree(index: &Index<'_>, tree: Tree) -> Result<()> {
     require_object(index, tree.locate(WHOLE_TREE))
 }
 
-/// Nothing in the live tree is in doubt.
+/// Fails if anything in the live tree is in doubt.
 pub fn require_none(index: &Index<'_>) -> Result<()> {
     tables_of(Tree::Live)
         .into_iter()
@@ -66,7 +66,7 @@ fn tables_of(tree: Tree) -> [Lock; 2] {
     [keys::locked_object(tree.locate(ObjectId(0))), keys::locked_name(tree.locate(ObjectId(0)), &[])]
 }
 
-/// Nothing at or below `top` is in doubt.
+/// Fails if anything at or below `top` is in doubt.
 pub fn require_none_below(index: &Index<'_>, top: ObjectId) -> Result<()> {
     if index.timeline.prepared == 0 {
         return Ok(());
@@ -82,7 +82,7 @@ pub fn require_none_below(index: &Index<'_>, top: ObjectId) -> Result<()> {
     Ok(())
 }
 
-/// Nothing that `edits` changes is in doubt.
+/// Fails if anything that `edits` changes is in doubt.
 pub fn require_edits(index: &Index<'_>, edits: &Edits) -> Result<()> {
     let locate = |id| index.tree.locate(id);
     for entry in &edits.entries {
@@ -105,7 +105,7 @@ impl Locker {
         self.lock(transaction, keys::locked_object(tree.locate(WHOLE_TREE)))
     }
 
-    /// In the transaction's tree.
+    /// Locks what the edits change, in the transaction's tree.
     pub fn lock_edits(&mut self, transaction: &mut Transaction<'_>, edits: &Edits) -> Result<()> {
         let tree = transaction.tree;
         for touch in &edits.touches {
@@ -165,7 +165,7 @@ pub fn unlock(transaction: &mut Transaction<'_>, locks: Vec<RawKey>) -> Result<(
     locks.into_iter().try_for_each(|lock| transaction.remove(Lock::from(lock)))
 }
 
-/// No transaction is in doubt, in any tree.
+/// Fails if any transaction is in doubt, in any tree.
 pub fn require_no_transaction(index: &Index<'_>) -> Result<()> {
     let first = index.scan(&keys::in_doubt(None), Until::EndOfId, 1)?.pop();
     first.map_or(Ok(()), |(_, kept)| Err(Error::InDoubt(kept.record.id)))

@@ -1,8 +1,8 @@
 //! Recognises a request that is sent again because this server, or a gateway, stopped before it
 //! could reply.
 //!
-//! Its id is stored by the very transaction that carries it out. Without that, a `mkdir` caught by
-//! a crash would report that its own directory already exists.
+//! A request's id is stored by the transaction that carries it out. Group commit leaves a wide gap between a change and
+//! its reply, and without the id a `mkdir` caught by a crash would fail on its own directory.
 
 use std::time::Instant;
 
@@ -47,7 +47,7 @@ impl RequestIds {
         Ok(Self(Mutex::new(hints)))
     }
 
-    /// Says whether the request has already been carried out. If not, `transaction` is its receipt.
+    /// Says whether the request has already been carried out. If not, `transaction` stores its id.
     pub fn check_in(&self, transaction: &mut Transaction<'_>, request: Option<RequestId>) -> Result<bool> {
         let Some(request) = request else { return Ok(false) };
         let mut hints = self.0.lock();

@@ -10,7 +10,7 @@ use helixfs_wire::{Error, GrantId, Result, TransactionId, Unfinished};
 
 use crate::limits;
 
-/// Of a transaction's number.
+/// The bytes of a transaction's number that date it.
 const DATE: std::ops::Range<usize> = 12..16;
 
 pub fn add(transaction: &mut Transaction<'_>, key: Key<Kept>, record: Unfinished) -> Result<()> {

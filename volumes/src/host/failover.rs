@@ -53,7 +53,9 @@ impl Failover {
     ) -> Result<()> {
         let hosted = self.registry.volumes.find(order.owner.volume);
         if hosted.is_some_and(|it| it.volume.is_ok() && !it.has_left()) {
-            return Err(Error::invalid("it has that volume itself"));
+            return Err(Error::invalid(
+                "the server has that volume itself; put the mirror on another server",
+            ));
         }
         self.peers()?.reach(&order).await?.ask(op::GetStanding { token: order.owner }).await?;
         self.registry.on_disk(move |registry| assign(registry, name, order, discards)).await
@@ -65,7 +67,7 @@ impl Failover {
             (Some(hosted), _) if hosted.has_given_up() => match how {
                 Promotion::Forced => self.resume(name, hosted, peers).await.map(Some),
                 _ => Err(Error::invalid(
-                    "it has given way to another server; if that is gone for good, add --force",
+                    "the volume has stepped down for another server; if that server is gone for good, add --force",
                 )),
             },
             (_, Some(mirror)) => {
@@ -73,7 +75,7 @@ impl Failover {
                 // The volume is opened a moment after the mirror's stage says that it has succeeded.
                 Ok(volumes.get(&name).map(|hosted| hosted.volume).transpose()?.and(promoted))
             }
-            (Some(_), None) => Err(Error::invalid("it is the primary already")),
+            (Some(_), None) => Err(Error::invalid("the volume on this server is the primary already")),
             (None, None) => Err(Error::NotFound),
         }
     }
@@ -119,11 +121,13 @@ fn assign(registry: &Registry, name: PlainName, order: MirrorConfig, discards: b
     match (held, &earlier) {
         (Some(held), _) if !discards => {
             return Err(Error::Invalid(format!(
-                "it has an old copy of that volume as `{held}`; --refill deletes that"
+                "the server has an old copy of that volume as `{held}`; --refill deletes that"
             )));
         }
         (_, Some(mirror)) if !mirror.assignment.is_following() => {
-            return Err(Error::invalid("its mirror of that volume is being promoted"));
+            return Err(Error::invalid(
+                "the server's mirror of that volume is being promoted; wait until that has ended",
+            ));
         }
         (Some(held), _) => registry.delete(&held)?,
         (_, Some(mirror)) if discards => registry.delete(&mirror.name)?,

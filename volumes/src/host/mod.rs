@@ -133,7 +133,7 @@ impl Host {
         self.administration.describe()
     }
 
-    /// Of its volumes and mirrors, by name. It waits for none of them.
+    /// How each volume and mirror is doing, in the order of their names. It waits for none of them.
     pub fn statistics(&self) -> Vec<Statistics> {
         statistics::of_all(&self.registry)
     }

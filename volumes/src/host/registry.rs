@@ -80,7 +80,7 @@ impl Registry {
         match self.volumes.find(id) {
             Some(hosted) if hosted.has_left() => moved_away(),
             None if self.mirrors.of(id).is_some() => {
-                Error::Unreachable("this server has only a mirror of it".into())
+                Error::Unreachable("this server has only a mirror of the volume; use its primary".into())
             }
             None if self.volumes.recorded_successor(id).is_some() => moved_away(),
             // A volume whose key cannot be read may be the one.
@@ -115,7 +115,7 @@ impl Registry {
         match hosted.as_ref().map(|hosted| (&hosted.volume, &hosted.checks)) {
             Some((Ok(volume), _)) => volume.withdraw(force)?,
             Some((Err(_), checks)) if checks.is_running() => {
-                return Err(Error::invalid("it is being checked; stop that first"));
+                return Err(Error::invalid("the volume is being checked; stop the check first"));
             }
             None if self.mirrors.get(name).is_none() => return Err(Error::NotFound),
             _ if force => {}

@@ -16,7 +16,7 @@ pub enum Condition {
     Down,
     /// Its disk has failed, so it takes no changes.
     Failed,
-    /// It waits for word from etcd or, if it is a mirror, from its primary.
+    /// It waits for a lease from etcd or, if it is a mirror, from its primary.
     NoLease,
     /// A mirror that has no copy to serve from yet.
     NoCopy,
@@ -67,7 +67,7 @@ pub struct Archived {
 pub struct Mirrored {
     pub name: PlainName,
     pub is_serving: bool,
-    /// There is none while it has no copy.
+    /// `None` while the mirror has no copy.
     pub lag: Option<Duration>,
 }
 
@@ -101,7 +101,7 @@ impl Statistics {
         Self { name, id, is_mirror, condition, volume: volume.ok() }
     }
 
-    /// There are none unless the volume is open and its records can be read. It may wait for the volume's lock.
+    /// `None` unless the volume is open and its records can be read. It may wait for the volume's lock.
     pub fn figures(&self) -> Option<Figures> {
         let volume = self.volume.as_ref()?;
         let (core, (usage, quota)) = (&volume.core, volume.usage().ok()?);

@@ -16,7 +16,7 @@ impl DamageList {
         Self { volume, known: Mutex::default(), unlisted: Throttle::new() }
     }
 
-    /// What a request has run into. Clients try again and again, so each place is logged once.
+    /// Notes damage that a request has met. Clients try again and again, so each location is logged once.
     pub fn note(&self, finding: Finding) {
         let mut known = self.known.lock();
         if known.findings.iter().any(|other| other.site == finding.site && other.remedy.is_none()) {
@@ -38,7 +38,7 @@ impl DamageList {
         }
     }
 
-    /// A check has looked at everything. Those of its findings that it has mended on the way are logged already.
+    /// Replaces the list with the findings of a whole check. The first `logged` of them are in the log already.
     pub fn replace(&self, findings: &[Finding], logged: usize) {
         let mut known = self.known.lock();
         (known.findings, known.has_more) = (Vec::new(), false);
@@ -66,7 +66,7 @@ impl DamageList {
     }
 }
 
-/// What has been mended makes way, and of that first what concerns only one file.
+/// When the list is full, a repaired finding makes room, and by preference one about a single file.
 fn remember(known: &mut Health, finding: Finding) {
     if known.findings.len() == limits::KNOWN_FINDINGS {
         known.has_more = true;
@@ -79,7 +79,7 @@ fn remember(known: &mut Health, finding: Finding) {
 
 pub fn log(volume: &str, finding: &Finding) {
     match finding.remedy {
-        Some(_) => tracing::warn!(volume, "mended damage: {finding}"),
+        Some(_) => tracing::warn!(volume, "repaired damage: {finding}"),
         None => tracing::error!(volume, "damage: {finding}"),
     }
 }

@@ -20,22 +20,22 @@ const SLOW_FAILURE: Duration = Duration::from_secs(1);
 
 /// Something that may have another copy of a volume's blocks.
 pub trait Spare: Send + Sync {
-    /// As in "fetched them from …". It is safe to show.
+    /// Completes "fetched them from …". It must hold no secret.
     fn label(&self) -> String;
 
-    /// Whether there is any such thing now.
+    /// Whether the spare exists at the moment.
     fn is_there(&self) -> bool {
         true
     }
 
-    /// It blocks, and fails if it cannot tell. The volume checks what it gets.
+    /// Blocks, and fails if it cannot tell whether it has the extent. The volume checks the bytes.
     fn fetch(&self, extent: Extent) -> Result<Option<Bytes>>;
 }
 
 #[derive(Default)]
 pub struct Healing {
     pub findings: Vec<Finding>,
-    /// Why some bad blocks may yet be had, and so must not be given up.
+    /// Why a spare could not be asked. Some bad blocks may still be there, and must not be given up.
     pub obstacle: Option<Error>,
 }
 
@@ -43,7 +43,7 @@ pub struct Healer {
     damage: Arc<DamageList>,
     spares: RwLock<Vec<Arc<dyn Spare>>>,
     healed: AtomicU64,
-    /// Taken by a request, so that those which meet the same damage wait for one fetch.
+    /// Held by a request while it heals, so that others which meet the same damage wait for one fetch.
     pub turn: tokio::sync::Mutex<()>,
 }
 
@@ -60,12 +60,12 @@ impl Healer {
         self.spares.read().iter().any(|spare| spare.is_there())
     }
 
-    /// How many extents it has put right so far.
+    /// How many extents have been healed so far.
     pub fn healed(&self) -> u64 {
         self.healed.load(SeqCst)
     }
 
-    /// Puts right what it can of these families. It blocks.
+    /// Heals what it can of these families. It blocks.
     pub fn heal(&self, store: &Store, families: impl IntoIterator<Item = u64>, site: &Location) -> Healing {
         let (mut healing, mut spares) = (Healing::default(), self.spares.read().clone());
         for family in families {
@@ -91,14 +91,14 @@ impl Healer {
         healing
     }
 
-    /// The right bytes, and where they are from. It fails if one that may have them cannot be asked.
+    /// The right bytes, and their source. Fails if a spare that may have them cannot be asked.
     pub fn fetch(&self, extent: Extent) -> Result<Option<(Bytes, String)>> {
         let mut spares = self.spares.read().clone();
         fetch(extent, &mut spares)
     }
 }
 
-/// The good bytes go to the head of the log, and not to where the disk has failed. Only a mirror has no such choice.
+/// The good bytes go to the head of the log, away from where the disk failed. A mirror has no log, and overwrites.
 fn replace(store: &Store, extent: Extent, spares: &mut Vec<Arc<dyn Spare>>) -> Result<Option<String>> {
     let (segments, start) = (&store.log.segments, Address(extent.address));
     if segments.is_archived(start.segment()) && segments.exists(start.segment()) {

@@ -1,8 +1,10 @@
-//! Clients whose openings and locks outlast their gateway, and a restart of this server.
+//! The leases of NFSv4 clients, whose openings and locks outlast their gateway, and a restart of this server. A gateway
+//! has no disk, so the volume is what remembers such a client.
 //!
-//! The index records that a tenant exists, and the files in which it has a [`LockState`]. A stake is stable before its
-//! lock is granted, and stably gone before that lock passes to another without the tenant's word. So after a crash
-//! a tenant can reclaim what nobody else has had, and only those files need wait for it.
+//! The index records that a client exists, and the files in which it has a [`LockState`], but not the locks. That costs
+//! one sync for each opened file, where a database takes several locks for each transaction. The record is stable before
+//! a lock is granted, and stably gone before the lock is taken away and given to another. So after a crash a client can
+//! reclaim what nobody else has had, and only those files need wait for it.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -32,7 +34,7 @@ pub struct ClientLeases {
 
 pub struct ClientLease {
     name: u64,
-    /// Holds the openings of all its runs, so that a later one's locks simply replace an earlier one's.
+    /// Holds the openings of all the client's runs, so that a later run's locks simply replace an earlier one's.
     pub agent: AgentId,
     /// Taken after `by_name`, and before the tables of openings.
     state: Mutex<State>,
@@ -43,7 +45,7 @@ struct State {
     term: Duration,
     /// Oldest first, each with how long it has been silent.
     runs: Vec<(u64, Duration)>,
-    /// While the tenant is awaited after a restart, how long it has reclaimed nothing.
+    /// While the client is awaited after a restart, how long it has reclaimed nothing.
     awaited_for: Option<Duration>,
     /// A run or the wait has ended, and what it held is not yet free.
     has_leftovers: bool,
@@ -81,7 +83,7 @@ impl Default for ClientLeases {
 }
 
 impl ClientLeases {
-    /// All that have a record are awaited.
+    /// Every client that has a record is awaited.
     pub fn load(index: &Index<'_>, grace: &Grace) -> Result<Self> {
         let mut states = HashMap::<u64, State>::default();
         for (key, seconds) in index.scan(&keys::tenant(0), Until::EndOfTable, usize::MAX)? {
@@ -100,7 +102,7 @@ impl ClientLeases {
         Ok(Self { by_name: RwLock::new(by_name.collect()), ..Self::default() })
     }
 
-    /// The caller then stores the tenant's record.
+    /// The caller then stores the client's record.
     pub fn register(
         &self,
         client: ClientRecordId,
@@ -136,7 +138,7 @@ impl ClientLeases {
         Ok(lease)
     }
 
-    /// Ends a run, and the wait for a tenant that has no other. The next sweep frees what they had.
+    /// Ends a run, and the wait for a client that has no other. The next sweep frees what they held.
     pub fn release(&self, client: ClientRecordId) {
         let Some(lease) = self.by_name.read().get(&client.name).cloned() else { return };
         let state = &mut *lease.state.lock();
@@ -145,8 +147,8 @@ impl ClientLeases {
         state.has_leftovers = true;
     }
 
-    /// Takes a file from the tenants that `is_meant` picks, so that they cannot reclaim its locks either.
-    /// It says whether there were any, and the caller then waits for a sync.
+    /// Takes a file from the clients that `is_meant` picks, so that they cannot reclaim its locks either. Says whether
+    /// there were any, in which case the caller waits for a sync.
     pub fn evict(
         &self,
         store: &Store,
@@ -170,7 +172,7 @@ impl ClientLeases {
         Ok(!holders.is_empty())
     }
 
-    /// Ends what has been silent for its term, and removes the records that are no longer needed.
+    /// Ends the runs that have been silent for their term, and removes the records that are no longer needed.
     pub fn sweep(&self, store: &Store, opens: &Opens) -> Result<()> {
         let gap =
             std::mem::replace(&mut *self.swept_at.lock(), Instant::now()).elapsed().min(limits::SWEEP_GAP);
@@ -200,7 +202,7 @@ impl ClientLeases {
         if !is_over() {
             return Ok(());
         }
-        // A mirror's tenants have no records.
+        // A mirror stores no records of its clients.
         if following::is_following(store) {
             self.by_name.write().retain(|name, _| *name != lease.name || !is_over());
             return Ok(());
@@ -216,7 +218,7 @@ impl ClientLeases {
     }
 }
 
-/// What a tenancy still had when a sweep took up the rest. What ends later is for the next sweep.
+/// What a lease still had when a sweep began to free the rest. What ends later is for the next sweep.
 struct Leftovers {
     runs_kept: Vec<Option<u64>>,
     is_awaited: bool,
@@ -231,20 +233,20 @@ impl ClientLease {
         self.state.lock().has_run(Some(run))
     }
 
-    /// It has got something back, so the rest is kept for another term.
+    /// The client has reclaimed something, so the rest is kept for another term.
     pub fn note_reclaim(&self) {
         let state = &mut *self.state.lock();
         let silences = state.runs.iter_mut().map(|(_, silence)| silence).chain(&mut state.awaited_for);
         silences.for_each(|silence| *silence = Duration::ZERO);
     }
 
-    /// The tenant itself says that it has nothing more to reclaim, so that is free at once.
+    /// The client itself says that it has nothing more to reclaim, so the rest is freed at once.
     pub fn end_waiting(&self, opens: &Opens) {
         self.state.lock().awaited_for = None;
         self.end_grace(opens);
     }
 
-    /// Likewise.
+    /// As [`ClientLease::end_waiting`], and also ends the client's other runs.
     pub fn end_all_but(&self, kept: u64, opens: &Opens) {
         self.state.lock().runs.retain(|(run, _)| *run == kept);
         opens.close_runs(self.agent, |run| run != Some(kept));
@@ -296,7 +298,7 @@ impl ClientLease {
         self.state.lock().lock_states.entry(file).and_modify(|known| known.1 |= known.0 == held);
     }
 
-    /// A stake stays while its file is open, so that a database's many short locks cost one sync.
+    /// A lock state stays while its file is open, so that a database's many short locks cost one sync.
     fn drop_unused_lock_states(&self, store: &Store, opens: &Opens) -> Result<()> {
         let is_unused = |state: &State, file: Located| {
             state.awaited_for.is_none() && !opens.has(self.agent, file, |_, _, run| state.has_run(run))

@@ -1,4 +1,4 @@
-//! The tenants that a restart has cut off, and that may still come back for what they had.
+//! The grace period: the clients that a restart has cut off, and that may still reclaim what they had.
 
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
@@ -13,7 +13,7 @@ use super::locks::AgentId;
 pub struct Grace {
     /// While nobody is awaited, requests need not take the lock.
     is_on: AtomicBool,
-    /// Taken last.
+    /// No other lock is taken while this is held.
     awaited: Mutex<Awaited>,
 }
 
@@ -32,7 +32,7 @@ impl Grace {
         self.is_on.store(true, SeqCst);
     }
 
-    /// Says whether the tenant was awaited.
+    /// Says whether the client was awaited.
     pub fn end(&self, client: AgentId) -> bool {
         let awaited = &mut *self.awaited.lock();
         let was_awaited = awaited.clients.remove(&client);
@@ -43,7 +43,7 @@ impl Grace {
         was_awaited
     }
 
-    /// The file has been taken from the tenant.
+    /// The file has been taken from the client.
     pub fn forget(&self, file: Located, client: AgentId) {
         if let Some(lock_states) = self.awaited.lock().lock_states.get_mut(&file) {
             lock_states.retain(|(holder, _)| *holder != client);
@@ -62,7 +62,7 @@ impl Grace {
         self.find(file, |holder, _| holder == client)
     }
 
-    /// Whether a tenant other than `own` has at least this stake in the file.
+    /// Whether a client other than `own` has at least this lock state in the file.
     pub fn awaits_others(&self, file: Located, own: AgentId, least: LockState) -> bool {
         self.find(file, |holder, held| holder != own && held >= least).is_some()
     }

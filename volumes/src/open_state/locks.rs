@@ -26,8 +26,8 @@ impl AgentId {
 pub enum OwnLocks {
     /// Those of all other owners.
     Apart,
-    /// Not those taken through this opening. Processes that share one are on one machine, whose kernel has already
-    /// ruled between them. A lock of theirs may even be one that another of them has since dropped with flock(2).
+    /// All but those taken through this opening. Processes that share an opening are on one machine, whose kernel has
+    /// already decided between them. One of them may even have dropped another's lock with flock(2).
     Sharing(OpenId),
     /// None, as the new lock takes their place.
     Reclaimed,

@@ -21,7 +21,7 @@ pub struct Opens {
     capacity: FairShare<GrantId>,
     /// Taken after the store's lock, and never held while reading the index.
     tables: Mutex<Tables>,
-    /// Told whenever a lock may have become free.
+    /// Notified whenever a lock may have become free.
     pub lock_freed: Notify,
     pub grace: Grace,
     /// Openings that deny something. While there are none, nothing need look for them.
@@ -41,7 +41,7 @@ struct Tables {
 struct Open {
     view: ViewId,
     opening: Opening,
-    /// Of its tenant.
+    /// The run of the client lease that it was opened under.
     run: Option<u64>,
     hold: Hold,
     _allocation: Allocation,
@@ -50,7 +50,7 @@ struct Open {
 /// Why an opening may go on using its object when that has no name in the share.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Hold {
-    /// It may not. The object has been moved out, if it is not there.
+    /// It may not. If the object is not in the share, it has been moved out.
     None,
     /// Its last name in the share was removed while it was open.
     Unlinked,
@@ -134,7 +134,7 @@ impl Opens {
             && self.tables.lock().of(all_of(object)).any(|open| open.opening.deny.intersects(wanted))
     }
 
-    /// Gives an opening some of what it and `absorbed` have. The caller then closes that.
+    /// Gives an opening some of the access that it and `absorbed` have. The caller then closes `absorbed`.
     pub fn reshape(
         &self,
         agent: AgentId,
@@ -143,7 +143,7 @@ impl Opens {
         absorbed: Option<OpenId>,
     ) -> Result<()> {
         let by_object = &mut self.tables.lock().by_object;
-        // It is gone if the request is a repeat.
+        // `absorbed` is gone already if the request is a repeat.
         let other =
             absorbed.and_then(|id| by_object.get(&(object, agent, id))).filter(|open| open.view == view);
         let other = other.map(|open| open.opening);
@@ -188,7 +188,7 @@ impl Opens {
         own.into_iter().for_each(|open| self.close(agent, open));
     }
 
-    /// Closes an agent's openings, or those of some of a tenant's runs.
+    /// Closes an agent's openings, or those of some of a client's runs.
     pub fn close_runs(&self, agent: AgentId, has_ended: impl Fn(Option<u64>) -> bool) {
         let tables = self.tables.lock();
         let own = tables.by_agent.get(&agent).into_iter().flatten();

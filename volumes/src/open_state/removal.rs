@@ -34,7 +34,7 @@ pub fn unlink(
         }
     }
     let link = match inode.body {
-        // In a fork it is only a copy of the entry.
+        // A link in a fork is only a copy of the entry, and removing it revokes nothing.
         Body::Link { grant, .. } if inode.tree == Tree::Live => Some(grant),
         _ => None,
     };

@@ -20,7 +20,7 @@ pub fn read<T: DeserializeOwned>(disk: &dyn Disk, name: &str) -> Result<Option<T
     record.map(Some).ok_or_else(|| Error::Damaged(format!("the file `{name}` fails its checksum")))
 }
 
-/// It is stable on return.
+/// The file is stable when this returns.
 pub fn write(disk: &dyn Disk, name: &str, record: &impl Serialize) -> Result<()> {
     let unfinished = format!("{NOTE_PREFIX}{name}");
     disk::write_synced(disk, &unfinished, &with_checksum(index::encode(record)?))?;

@@ -18,10 +18,10 @@ pub struct Peers {
 
 /// Keeps each volume's highest term, for all servers.
 pub trait Arbiter: Send + Sync {
-    /// It is 0 if there is none, and never out of date.
+    /// The term is 0 if there is none, and never out of date.
     fn term_of(&self, volume: VolumeId) -> Pending<'_, Result<u64>>;
 
-    /// Raises the term in one step, unless it has passed `seen`. It says whether it has.
+    /// Raises the term in one step, unless it has passed `seen`. Says whether it was raised.
     fn raise(&self, volume: VolumeId, seen: u64, term: u64) -> Pending<'_, Result<bool>>;
 }
 
@@ -32,7 +32,7 @@ impl Peers {
         owner.map_err(|error| Error::Unreachable(format!("the primary is out of reach: {error}")))
     }
 
-    /// It is 0 with no arbiter.
+    /// The term is 0 if there is no arbiter.
     pub(crate) async fn term_of(&self, volume: VolumeId) -> Result<u64> {
         match &self.arbiter {
             Some(arbiter) => arbiter.term_of(volume).await,
@@ -41,7 +41,7 @@ impl Peers {
     }
 
     /// Raises the arbiter's term unless that has passed `seen`, and says whether the volume may serve in `term`. With
-    /// `waits`, any other primary's lease has lapsed by then. It can be done again.
+    /// `waits`, any other primary's lease has lapsed when this returns. It is safe to repeat.
     pub(crate) async fn claim(
         &self,
         volume: VolumeId,

@@ -1,4 +1,4 @@
-//! The views that a mirror's mounts have entered first. Only its primary can record them.
+//! Views that a mirror's mounts have entered and that have no record yet. Only the primary can record them.
 
 use bytes::Bytes;
 use foldhash::HashMap;
@@ -15,7 +15,7 @@ use crate::limits;
 #[derive(Default)]
 pub struct PendingViews {
     routes: Mutex<HashMap<ViewId, Route>>,
-    /// Told when the mirror has taken in changes.
+    /// Notified when the mirror has taken in changes.
     pub advanced: Notify,
 }
 
@@ -38,14 +38,15 @@ impl PendingViews {
             }
             let slow = |_| {
                 Error::Unreachable(
-                    "the mirror's primary has not recorded this way into the volume yet".into(),
+                    "the mirror's primary has not yet recorded the link or snapshot on this path; try again"
+                        .into(),
                 )
             };
             timeout_at(end, advanced).await.map_err(slow)?;
         }
     }
 
-    /// For a report.
+    /// Encodes the pending views for a report, and forgets them.
     pub fn take(&self) -> Result<Bytes> {
         let routes = Vec::from_iter(self.routes.lock().drain());
         if routes.is_empty() { Ok(Bytes::new()) } else { index::encode(&routes).map(Bytes::from) }

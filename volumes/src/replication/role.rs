@@ -1,4 +1,4 @@
-//! Whether this is the volume that serves: it may be a mirror, have lost its lease, or have given way to another.
+//! Whether this copy of a volume may serve: it may be a mirror, have lost its lease, or have stepped down.
 
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -25,7 +25,7 @@ impl Moment {
         Self(time.tv_sec as u64 * 1000 + time.tv_nsec as u64 / 1_000_000)
     }
 
-    /// A little early, as the other machine's clock may run faster.
+    /// The end of a lease that starts now. It is a little early, as the other machine's clock may run faster.
     pub fn after(self, lease: Duration) -> Self {
         Self(self.0.saturating_add((lease - lease / 32).as_millis() as u64))
     }
@@ -33,7 +33,7 @@ impl Moment {
 
 pub struct ReplicaRole {
     is_mirror: bool,
-    /// It serves until then.
+    /// The moment until which the volume may serve.
     lease: AtomicU64,
     has_stepped_down: AtomicBool,
     has_left: AtomicBool,
@@ -86,10 +86,10 @@ impl ReplicaRole {
         match Moment(self.lease.load(SeqCst)) {
             until if until == Moment::NEVER || Moment::now() < until => Ok(()),
             _ if self.is_mirror => {
-                Err(Error::Unreachable("this mirror has no lease from its primary".into()))
+                Err(Error::Unreachable("this mirror has no lease from its primary; check that it can reach the primary".into()))
             }
             _ => Err(Error::Unreachable(
-                "etcd has not confirmed that this is still the volume's primary".into(),
+                "etcd has not confirmed that this is still the volume's primary; check that the server can reach etcd".into(),
             )),
         }
     }
@@ -98,12 +98,12 @@ impl ReplicaRole {
         Moment(self.lease.load(SeqCst)) != Moment::NEVER
     }
 
-    /// With none, it needs no lease.
+    /// With `None`, the volume needs no lease.
     pub fn set_lease(&self, until: Option<Moment>) {
         self.lease.store(until.unwrap_or(Moment::NEVER).0, SeqCst);
     }
 
-    /// It needs a lease from now on, and has one until then unless it had another.
+    /// If the volume has needed no lease so far, it now has one that ends at `until`.
     pub fn start_needing_lease(&self, until: Moment) {
         let _ = self.lease.compare_exchange(Moment::NEVER.0, until.0, SeqCst, SeqCst);
     }
@@ -116,7 +116,7 @@ impl ReplicaRole {
         self.has_left.load(SeqCst)
     }
 
-    /// Its clients must look for the volume again.
+    /// Refuses all requests from now on, so that clients look for the volume again.
     pub fn leave(&self, store: &Store) {
         store.refuse_changes(moved_away());
         self.has_left.store(true, SeqCst);
@@ -126,7 +126,7 @@ impl ReplicaRole {
         self.successor.lock().clone()
     }
 
-    /// Stops the volume, stably. It waits for the disk.
+    /// Stops the volume for a successor, and stores that. It waits for the disk.
     pub fn step_down(&self, store: &Store, next: Successor) -> Result<()> {
         let mut successor = self.successor.lock();
         let earlier = successor.clone().unwrap_or_default();
@@ -137,7 +137,7 @@ impl ReplicaRole {
         let has_all = next.has_all || earlier.has_all;
         let next = Successor { address: next.address.or(earlier.address), has_taken_over, has_all };
         let noted = notes::write(store.log.segments.disk(), SUCCESSOR_FILE, &next);
-        // One that has been replaced must stop even if it cannot remember that.
+        // A volume that has been replaced must stop even if it cannot store that.
         if noted.is_ok() || has_taken_over {
             store.refuse_changes(moved_away());
             *successor = Some(next);

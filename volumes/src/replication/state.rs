@@ -69,7 +69,7 @@ impl Replication {
     pub fn add_mirror(&self, store: &Store, name: &PlainName, lease: Duration) {
         self.followers.add(name, lease, &store.log);
         if self.is_fenced.load(SeqCst) {
-            // No promotion can be over sooner.
+            // No promotion of the new mirror can finish before this lease ends.
             self.role.start_needing_lease(Moment::now().after(limits::PRIMARY_LEASE));
         }
     }

@@ -1,4 +1,4 @@
-//! Makes a copy the volume.
+//! Turns a copy into the volume, or takes back a volume that had stepped down.
 
 use std::sync::Arc;
 
@@ -22,7 +22,7 @@ const ERA: i64 = 1_767_225_600;
 /// More objects than a volume can make in a millisecond.
 const OBJECTS_PER_TICK: u64 = 4096;
 
-/// More segments than the original will have begun since. Another copy may hold parts of those.
+/// More segments than the original can have begun since the copy. Another copy may hold parts of those.
 const SKIPPED_SEGMENTS: u32 = 1 << 16;
 
 #[derive(Clone, Debug, Default)]
@@ -42,7 +42,7 @@ pub struct Succeeded {
     pub passwords: u64,
 }
 
-/// Milliseconds. What is counted on from these stays behind them, so two copies of one state never give out the same number.
+/// Milliseconds since `ERA`. Counters restart from this and grow slower, so two copies never give out one number.
 fn ticks(now: Timestamp) -> u64 {
     u64::try_from(now.seconds - ERA).unwrap_or(0) * 1000 + u64::from(now.nanos / 1_000_000)
 }
@@ -51,7 +51,7 @@ pub fn next_term(latest: u64) -> u64 {
     latest.saturating_add(1).max(ticks(Timestamp::now()))
 }
 
-/// The folder has a finished [`Filling`](super::Filling). If this is cut short, it can be done again.
+/// The folder has a finished [`Filling`](super::Filling). If this is cut short, it is safe to repeat.
 pub fn take_over(disk: Arc<dyn Disk>, succession: &Succession) -> Result<Succeeded> {
     let mut store = open_store(&disk)?;
     if let Some(point) = store.read(|index| index.get(&keys::copied()))? {
@@ -96,7 +96,7 @@ pub async fn claim_back(
 
 /// The error for a term that could not be claimed.
 pub fn promoted_elsewhere() -> Error {
-    Error::invalid("another server has been promoted meanwhile")
+    Error::invalid("another server has been promoted meanwhile; use that one as the primary")
 }
 
 /// Makes the closed folder of a volume that had stepped down the primary again, in the term from [`claim_back`].
@@ -126,13 +126,13 @@ fn begin_term_state(transaction: &mut Transaction<'_>, succession: &Succession) 
         None => clear(transaction, MIRRORS).map(|()| next_term(state.term))?,
     };
     state.next_cold = beyond(state.next_cold, succession);
-    // The original's archive is not this one's to change, and the copy has all of that data.
+    // The copy must not change the original's archive, and has all of that data itself.
     (state.archive_term, state.first_archived) = (state.term, state.next_cold);
     clear(transaction, ARCHIVED)?;
     transaction.put(keys::term_state(), &state)
 }
 
-/// The original may have gone on: given out numbers, decided commits and passed locks on.
+/// The original may have gone on to give out numbers, decide commits and pass locks on.
 fn allow_for_loss(transaction: &mut Transaction<'_>) -> Result<()> {
     let (now, ticks) = (transaction.now, ticks(transaction.now));
     let totals = &mut transaction.totals;

@@ -1,4 +1,7 @@
-//! Has the arbiter confirm, again and again, that no mirror has taken the place of this server's volumes.
+//! Asks the arbiter, again and again, to confirm that no mirror has taken the place of this server's volumes.
+//!
+//! Fencing is a term in etcd and a wait, and not one of etcd's leases. A primary counts its own time from before it
+//! asked, so it stops even if it never hears from etcd again.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,7 +18,7 @@ use super::role::Moment;
 use crate::limits;
 
 const CONFIRMING_PAUSE: Duration = Duration::from_secs(1);
-/// A volume that has just been opened waits no longer than this for its first turn.
+/// A volume that has just been opened waits no longer than this for its term to be checked.
 const LOOK_PAUSE: Duration = Duration::from_millis(50);
 
 static FAILURES: Throttle = Throttle::new();
@@ -32,7 +35,7 @@ pub async fn keep_confirmed<V: LocalVolume>(peers: &Peers, serving: impl Fn() ->
             let failure = outcomes.into_iter().find_map(Result::err);
             has_failed = failure.is_some();
             if let Some(error) = failure.filter(|_| FAILURES.record().is_some()) {
-                tracing::error!(%error, "volumes with mirrors stop serving unless their terms are confirmed");
+                tracing::error!(%error, "cannot confirm terms with etcd; volumes with mirrors stop serving until it answers");
             }
         }
         drop(volumes);
@@ -43,7 +46,7 @@ pub async fn keep_confirmed<V: LocalVolume>(peers: &Peers, serving: impl Fn() ->
 async fn confirm(volume: &impl LocalVolume, arbiter: &dyn Arbiter) -> Result<()> {
     let (store, replication, asked, id) = (volume.store(), volume.replication(), Moment::now(), volume.id());
     let needs_lease = replication.role().needs_lease() || replication.has_mirrors();
-    // A mirror that it no longer names can still be promoted. That is worth a look, and no reason to depend on etcd.
+    // A mirror that was removed can still be promoted. That is worth checking, but is no reason to depend on etcd.
     if !needs_lease & store.read(runs::current).ok().flatten().is_none() {
         return Ok(());
     }

@@ -25,7 +25,7 @@ enum Duty {
 impl Duty {
     const USUAL: [Self; 4] = [Self::Write, Self::Sync, Self::Checkpoint, Self::Reclaim];
 
-    /// What calls for it, and how often it is done uncalled.
+    /// What wakes the thread, and how often it runs without being woken.
     fn schedule(self, core: &Core) -> (&Wakeup, Duration) {
         let reclaimer = core.maintenance.reclaimer();
         match self {
@@ -37,7 +37,7 @@ impl Duty {
         }
     }
 
-    /// `on_schedule` is set once per interval, however often the bell rings.
+    /// `on_schedule` is set once per interval, however often the thread is woken.
     fn perform(self, core: &Core, on_schedule: bool) -> Result<()> {
         let (log, reclaimer) = (&core.store.log, core.maintenance.reclaimer());
         match self {
@@ -110,7 +110,7 @@ fn serve(duty: Duty, core: &Core, stopping: &AtomicBool) {
         if let Some((error, total)) = passing.and_then(|error| Some((error, core.maintenance.note_fault()?)))
         {
             let volume = core.store.log.segments.disk().label();
-            tracing::error!(volume, %error, total, ?duty, "cannot do its background work, and will try again");
+            tracing::error!(volume, %error, total, ?duty, "the volume cannot do its background work, and will try again");
         }
     }
 }

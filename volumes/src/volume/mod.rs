@@ -64,7 +64,7 @@ impl Volume {
         Ok(self)
     }
 
-    /// Until it is closed, it acknowledges NFS's changes to names and attributes before they are stable.
+    /// Until the volume is closed, it acknowledges NFS's changes to names and attributes before they are stable.
     pub fn use_for_scratch(&self) {
         self.core.status.use_for_scratch();
     }
@@ -86,12 +86,12 @@ impl Volume {
         self.core.tier.round(&self.core.store)
     }
 
-    /// Blocks that fail their checksum are sought there.
+    /// Adds a place to look for good copies of blocks that fail their checksum.
     pub fn add_spare(&self, spare: Arc<dyn Spare>) {
         self.core.maintenance.healer().add(spare);
     }
 
-    /// Of the volume in a folder, which may be open elsewhere, or damaged.
+    /// The id of the volume in a folder, which may be open elsewhere, or damaged.
     pub fn id_in(folder: &Path) -> Option<VolumeId> {
         secrets::key_in(folder).map(|key| key.id())
     }
@@ -135,7 +135,7 @@ impl Volume {
         self.core.reclaim()
     }
 
-    /// Checks it on this thread, while it goes on serving.
+    /// Checks the volume on this thread, while it goes on serving.
     pub fn check(&self, options: CheckOptions) -> Result<Vec<Finding>> {
         self.core.maintenance.checks().run(options, |progress| self.core.check(progress))
     }
@@ -169,7 +169,7 @@ impl Volume {
 
     /// Stops for good, so that the folder can be deleted. Agents then answer as if it were not here.
     pub(crate) fn withdraw(&self, even_if_used: bool) -> Result<()> {
-        // The lock keeps every change out between the look and the flag.
+        // The store's lock keeps every change out between this check and the withdrawal.
         self.core.store.read(|index| {
             let has_more = index.timeline.pinned.is_some() || unfinished::are_any(index)?;
             if !even_if_used && (has_more || Inode::load(index, ROOT)?.has_entries()) {
@@ -186,7 +186,7 @@ impl Volume {
     fn stop(&self, cause: &Error) {
         self.core.open.instances().held().iter().for_each(|instance| instance.end(cause.clone()));
         drop(self.background.lock().take());
-        // Agents may outlive it by a lease, and must not keep its space or its folder.
+        // Agents may outlive the volume by a lease, and must not keep its space or its folder.
         self.core.store.log.segments.close_all();
         self.core.store.log.segments.disk().release();
     }

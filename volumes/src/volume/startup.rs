@@ -82,7 +82,7 @@ fn load(disk: &Arc<dyn Disk>, secrets: &Secrets, tuning: Tuning) -> Result<Loade
     store.change(|transaction| {
         if transaction.get(&keys::copied())?.is_some() {
             return Err(Error::invalid(
-                "it is a mirror that has lost its order; add it again with `helixfs mirror add`",
+                "the folder holds a mirror's copy, but the server has no record of its primary; add the mirror again with `helixfs mirror add`",
             ));
         }
         if runs::current(transaction)?.is_some() {

@@ -34,7 +34,7 @@ pub struct RequestContext<'a> {
 struct Notes {
     presented: Option<GrantId>,
     is_waiting: bool,
-    /// What it was at when it met damage.
+    /// The object or name at which the request met damage.
     blamed: Option<Subject>,
     ticket: Option<Ticket>,
     /// Views that its reply has handles of, and that have no record yet.
@@ -45,7 +45,7 @@ struct Notes {
     holds: Vec<(ViewId, Located, Hold)>,
     /// The instances that it commits, whose locks are not in its way.
     own_instances: Vec<OpenId>,
-    /// What it has opened or locked for a tenant.
+    /// What it has opened or locked under a client lease.
     taken: Option<(Located, Option<LockState>)>,
 }
 
@@ -110,7 +110,7 @@ impl<'a> Call<'a> {
         let outcome = store.change(|transaction| {
             let (entered, revocations) = (enter(transaction)?, transaction.totals.revocations);
             transaction.totals.stamp.sequence = transaction.totals.stamp.sequence.saturating_add(1);
-            // Only under the lock is this final, as others may have waited for the same room.
+            // Only this check under the lock is final, as other requests may have waited for the same room.
             let outcome = if lacks_room() { Err(Error::NoSpace) } else { work(transaction, entered) };
             for (view, object, hold) in self.context.notes.lock().holds.drain(..).filter(|_| outcome.is_ok())
             {
@@ -140,12 +140,12 @@ impl<'a> Call<'a> {
         self.core.commits.is_repeat(transaction, self.caller.request)
     }
 
-    /// From within a transaction.
+    /// Audits an event if the running transaction commits.
     pub fn audit(self, event: Event) {
         self.context.notes.lock().events.push(event);
     }
 
-    /// From within a transaction.
+    /// Changes an opening's hold if the running transaction commits.
     pub fn note_hold(self, view: ViewId, object: Located, hold: Hold) {
         self.context.notes.lock().holds.push((view, object, hold));
     }
@@ -158,7 +158,7 @@ impl<'a> Call<'a> {
         holds.clear();
     }
 
-    /// Whether it takes back what an earlier run of its tenant had.
+    /// Whether the request takes back what an earlier run of its client had.
     pub fn reclaims(self) -> bool {
         self.caller.tenant.is_some_and(|client| client.reclaims)
     }
@@ -183,7 +183,7 @@ impl<'a> Call<'a> {
         self.context.notes.lock().own_instances.contains(&open)
     }
 
-    /// Notes what an outcome's damage is to, unless something nearer to it has been blamed.
+    /// If the outcome is damage, notes where it lies, unless a more exact place has been noted.
     pub fn blame<T>(self, outcome: Result<T>, subject: impl FnOnce() -> Subject) -> Result<T> {
         if outcome.as_ref().is_err_and(Error::is_fault) {
             self.context.notes.lock().blamed.get_or_insert_with(subject);
@@ -195,7 +195,7 @@ impl<'a> Call<'a> {
         self.context.notes.lock().blamed = None;
     }
 
-    /// Of what has been blamed.
+    /// Where the request met damage.
     pub fn blamed_location(self) -> Location {
         let blamed = self.context.notes.lock().blamed.clone();
         blamed
@@ -212,7 +212,7 @@ impl<'a> Call<'a> {
         self.context.notes.lock().presented
     }
 
-    /// A place among the agent's waiting requests, if there is one and the caller has patience.
+    /// Takes a place among the agent's waiting requests, if there is one and the caller's timeout allows a wait.
     pub fn start_waiting(self) -> Option<SemaphorePermit<'a>> {
         let place = self.context.waiters.try_acquire().ok().filter(|_| !self.caller.timeout.is_zero())?;
         self.context.notes.lock().is_waiting = true;

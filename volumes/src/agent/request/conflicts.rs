@@ -5,8 +5,8 @@ use helixfs_wire::{Access, Claim, Error, Holder, Mode, Result};
 
 use super::call::Call;
 
-/// What all mounts of a file hold together for as long as any of them has a lock on it. Without
-/// locks they hold it only within each request.
+/// The claim that all mounts of a file share while any of them has a lock on it. Without locks they hold it only within
+/// each request, and each write commits as it is made. So they need no second version and no timer.
 pub const MOUNTS: Claim =
     Claim { mode: Mode::WriteOriginal, holder: Holder::Mounts, waiting: false, non_exhaustive: () };
 
@@ -19,12 +19,12 @@ pub fn require_unlocked(call: Call<'_>, file: Located) -> Result<()> {
     require_unawaited(call, file).and_then(|()| busy_if(call.opens().is_locked(file)))
 }
 
-/// Fails if another tenant may yet reclaim a lock on a file.
+/// Fails if another client may yet reclaim a lock on a file.
 pub fn require_unawaited(call: Call<'_>, file: Located) -> Result<()> {
     busy_if(call.opens().grace.awaits_others(file, call.agent, LockState::Locks))
 }
 
-/// For a request that reads or writes without an opening.
+/// Fails if an opening denies this access, for a request that has no opening of its own.
 pub fn require_undenied(call: Call<'_>, file: Located, wanted: Access) -> Result<()> {
     let opens = call.opens();
     busy_if(opens.grace.awaits_others(file, call.agent, LockState::Reservation))?;

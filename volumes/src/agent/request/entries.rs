@@ -1,4 +1,4 @@
-//! Changes a directory's entries: at once in a live directory, and until a commit in a private version.
+//! Changes a directory's entries. A live directory changes at once, and a private version at its commit.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -16,7 +16,7 @@ use crate::commits::{edits, in_doubt};
 use crate::fs::{Child, Inode, directories, posix};
 use crate::open_state::{Hold, Instance, Staged, removal};
 
-/// A version that can never be committed takes no rights.
+/// Changing a private version that can never be committed needs no rights.
 pub fn require_rights(scope: &Scope<'_>, directory: &Inode, wanted: Rights) -> Result<()> {
     match scope.instance_of(directory).map(|instance| instance.claim.mode) {
         Some(Mode::WriteCopy) => Ok(()),
@@ -110,8 +110,7 @@ pub fn rename(
     unfreeze(transaction, scope, from, from_name)?;
     unfreeze(transaction, scope, to, to_name)?;
     let is_same = from.id == to.id;
-    // A listing under way meets a name that stays exactly once, and never meets an entry again
-    // because it was renamed.
+    // Keeping the cookie means that a listing under way meets a lasting name once, and a renamed entry once at most.
     let cookie = replaced.as_ref().or(is_same.then_some(&moved)).map(|child| child.cookie);
     if let Some(replaced) = replaced {
         unlink(transaction, scope, to, to_name, replaced)?;

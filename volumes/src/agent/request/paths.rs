@@ -45,8 +45,8 @@ pub fn child(index: &Index<'_>, scope: &Scope<'_>, directory: &Inode, name: &Nam
     }
 }
 
-/// What a link leads to. Anything else is itself, and so is a link that has ended. A snapshot or a fork
-/// has only a copy of the entry, and its giver has passed on neither the past nor the right to fork.
+/// What a link leads to. Any other object is returned as it is, and so is a link that has ended. A link in a snapshot or
+/// a fork is not crossed, because its giver has passed on neither the past nor the right to fork.
 pub fn cross(index: &Index<'_>, scope: &mut Scope<'_>, inode: Inode) -> Result<Inode> {
     let (&Body::Link { grant, target }, Tree::Live) = (&inode.body, inode.tree) else { return Ok(inode) };
     let beyond = scope.view.across(index, scope.call.sealer(), grant).and_then(|view| {
@@ -90,7 +90,7 @@ pub fn step(index: &Index<'_>, scope: &mut Scope<'_>, directory: &Inode, name: &
     }
 }
 
-/// The root of a share is its own parent. That of a link's target is the directory of the link.
+/// The root of a share is its own parent. The parent of a link's target is the directory of the link.
 pub fn parent(index: &Index<'_>, scope: &mut Scope<'_>, directory: &Inode) -> Result<Inode> {
     let (mut place, index) = (directory.place, &index.of(directory.tree));
     if directory.id == HISTORY {

@@ -49,7 +49,7 @@ impl<'a> Scope<'a> {
         Ok(view)
     }
 
-    /// Likewise.
+    /// As [`Scope::view_of_token`].
     pub fn view_of_handle(call: Call<'_>, index: &Index<'_>, handle: &Handle) -> Result<View> {
         if handle.volume != call.core.authority.id() {
             return Err(Refusal::UnknownVolume.into());
@@ -89,7 +89,7 @@ impl<'a> Scope<'a> {
         Ok(scope)
     }
 
-    /// Of a grant that the request has just made, perhaps for another network than its own.
+    /// The scope of a grant that the request has just made, perhaps for another network than its own.
     pub fn of_new(call: Call<'a>, view: View) -> Self {
         let fixed = view.fixed_user().map(|owner| Cow::Owned(Identity::user(owner, Groups::none())));
         let user = fixed.unwrap_or(Cow::Borrowed(&call.caller.identity));
@@ -113,15 +113,16 @@ impl<'a> Scope<'a> {
     pub fn find(&self, index: &Index<'_>, id: ObjectId) -> Result<Inode> {
         let inode = self.held(index, id).and_then(|inode| inode.require_intact().map(|()| inode));
         let inode = self.call.blame(inode, || Subject::object(self.view.tree(), id))?;
-        // A reclaim only opens or locks. If it waited, so would all else of its client's.
+        // A reclaim only opens or locks. If it waited, all of its client's other requests would wait too.
         if !self.call.reclaims() {
             in_doubt::require_object(index, inode.located())?;
         }
         Ok(inode)
     }
 
-    /// A seal shows that the object was in the share once. This checks that it still is. A private
-    /// object is there for its own instance's holder, for as long as the original is.
+    /// A seal shows only that the object was in the share once, so every request follows parent pointers up to the
+    /// share's root. That costs one lookup per level, and there is no cache to invalidate. A private object is held by
+    /// its instance's holder, for as long as the original is.
     fn held(&self, index: &Index<'_>, id: ObjectId) -> Result<Inode> {
         let inode = Inode::find_hot(&index.of(self.view.tree()), id)?.ok_or(Error::Stale)?;
         if inode.private.is_some() {
@@ -194,7 +195,7 @@ impl<'a> Scope<'a> {
         self.rights.contains(Rights::READ) || inode.creator == self.view.id
     }
 
-    /// Requires rights on an object that the view sees. On a private one, the mode has the say.
+    /// Requires rights on an object that the view sees. For a private object, the instance's mode decides.
     pub fn require_on(&self, inode: &Inode, wanted: Rights) -> Result<()> {
         match inode.private {
             Some(private) if private.writable || wanted.is_empty() => Ok(()),
@@ -249,7 +250,9 @@ impl<'a> Scope<'a> {
     /// does not take it back, so it comes last.
     pub fn open(&self, index: &Index<'_>, inode: &Inode, opening: Opening) -> Result<()> {
         if inode.private.is_some() {
-            return Err(Error::invalid("what is in an instance is open already"));
+            return Err(Error::invalid(
+                "an object in an instance is open already, and cannot be opened again",
+            ));
         }
         self.require(rights_for(opening.access))?;
         self.check_quotas(index)?;

@@ -26,7 +26,7 @@ pub fn enter(index: &Index<'_>, scope: &mut Scope<'_>, epoch: Epoch) -> Result<O
     Ok(root)
 }
 
-/// One that is not there may be about to be.
+/// Fails as in doubt if the snapshot is missing, and a prepared transaction may be about to make it.
 pub fn find(index: &Index<'_>, name: &Name) -> Result<Epoch> {
     let missing = || in_doubt::require_tree(index, Tree::Live).and(Err(Error::NotFound));
     snapshots::find(index, name.as_bytes())?.map_or_else(missing, Ok)

@@ -1,4 +1,4 @@
-//! Applies edits through the ordinary operations on entries, which keep counts and tallies right.
+//! Applies edits through the ordinary operations on entries, which keep counts and usage records right.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -29,8 +29,8 @@ pub fn apply<'a>(
         if !removed.contains(&object) {
             moves.push((object, grants::share_around(transaction, entry.directory)?));
         }
-        // Files go while their paths stand, so that those who have them open keep them. Then goes what
-        // only moves, and that leaves directories to be empty from the bottom up.
+        // Files are removed first, while their paths exist, so that clients who have them open keep them. Entries that
+        // only move come next. Directories are then empty, and are removed from the bottom up.
         let turn = match removed.contains(&object) {
             true if Inode::load(transaction, object)?.is_directory() => {
                 usize::MAX - usage_records::depth(transaction, object)?
@@ -51,7 +51,7 @@ pub fn apply<'a>(
             unlink(transaction, &mut parent, name, child)?;
         } else {
             directories::remove(transaction, &mut parent, name, &mut child)?;
-            // Until it has its new name it counts nowhere, as its old parent may be on the way into it.
+            // Until it has its new name it is charged nowhere, as its old parent may be moving into it.
             child.inode.account = None;
             child.inode.save(transaction)?;
         }

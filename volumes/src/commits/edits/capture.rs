@@ -8,7 +8,7 @@ use crate::limits;
 
 type Xattrs = Vec<(Vec<u8>, Vec<u8>)>;
 
-/// What some objects and entries are in the later state, which need not outlast this.
+/// Some objects and entries as they are in the later state, which may then be rolled back.
 #[derive(Default)]
 pub struct Image {
     objects: Vec<(ObjectId, Option<(Object, Xattrs)>)>,

@@ -1,4 +1,4 @@
-//! Finds the edits of a fork that its original has overtaken.
+//! Finds the edits of a fork that conflict with later changes to its original.
 
 use std::collections::{BTreeMap, BTreeSet};
 

@@ -6,8 +6,8 @@ use helixfs_store::format::{BLOCK, Block, FANOUT, SegmentId, block_checksums, ch
 use helixfs_wire::Result;
 use smallvec::SmallVec;
 
-/// Each block is charged for the header and leaf record that moving it would write. Otherwise a
-/// segment of tiny files would look mostly empty however often it was cleaned.
+/// Each block is charged for the header and leaf record that moving it would write. Otherwise a segment of tiny files
+/// would look mostly empty however often it was compacted.
 const OVERHEAD: u64 = 96;
 
 pub type Blocks = SmallVec<[Block; FANOUT]>;

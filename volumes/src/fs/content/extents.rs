@@ -19,7 +19,7 @@ pub struct Extents {
 }
 
 impl Extents {
-    /// Returns those that no later record can add to.
+    /// Returns the extents that no later record can add to.
     pub fn add(&mut self, Change { key, record }: &Change) -> Result<Vec<Extent>> {
         match (key.first(), record) {
             (Some(&NODES), Some(record)) => {

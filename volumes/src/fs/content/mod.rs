@@ -1,8 +1,9 @@
 //! A file's content: a copy-on-write radix tree whose leaves are extents of the log.
 //!
-//! Nodes are records of the index and count their references. A node with one reference is changed
-//! in place, and any other is copied first, so sharing a whole file is one increment. Blocks are
-//! never overwritten.
+//! Nodes are records of the index and count their references. A node with one reference is changed in place, and any
+//! other is copied first, so sharing a whole file is one increment. Blocks are never overwritten. A write of part of a
+//! block rewrites that block, so the tree never splits or merges. Checksums sit in the leaves, apart from the data, so a
+//! lost or misplaced write is caught too.
 
 mod blocks;
 mod buffer;

@@ -27,7 +27,7 @@ pub struct Reading {
     pub families: Families,
 }
 
-/// Of the leaves that one transfer touches.
+/// The families of the leaves that one transfer touches.
 pub type Families = SmallVec<[u64; 5]>;
 
 /// Blocks that are neighbours both in the buffer and in the log.

@@ -12,7 +12,8 @@ use helixfs_wire::{Error, Result};
 
 use super::blocks;
 
-/// The leaves that may point at a block.
+/// The leaves that may point at a block. A leaf keeps its family when it is copied, and a data record names that family,
+/// so one range scan finds them all. Unshared blocks need no back reference and no count.
 struct Family(Vec<(RawKey, TreeNode)>);
 
 /// `payload` has the bytes that belong at `start`. Those of them that are in use go to the log, as one new record.
@@ -56,7 +57,7 @@ impl Family {
         transaction.scan(&keys::node(NodeId { family, copy: 0 }), Until::EndOfId, usize::MAX).map(Self)
     }
 
-    /// Each once, in order.
+    /// The blocks whose address `is_meant`, each once and in order.
     fn blocks(&self, is_meant: impl Fn(Address) -> bool) -> Vec<Block> {
         let all = self.0.iter().flat_map(|(_, node)| node.body.own_blocks()).map(|(_, block)| block);
         BTreeMap::from_iter(all.filter(|it| is_meant(it.address)).map(|it| (it.address, it)))

@@ -43,7 +43,7 @@ impl Subject {
             .filter(is_shown)
             .find_map(|grant| if let Role::Fork(name) = grant.role { Some((name, grant.tree)) } else { None })
             .unzip();
-        // It may have moved a folder on the way.
+        // The fork may have moved a folder on the path, so its own tree is preferred.
         let tree = tree.filter(|tree| matches!(index.of(*tree).get(&keys::object(self.object)), Ok(Some(_))));
         Location { snapshot, fork, path: Some(self.path(&index.of(tree.unwrap_or(self.tree)))) }
     }

@@ -29,7 +29,7 @@ pub fn find(index: &Index<'_>, directory: ObjectId, name: &Name) -> Result<Optio
 /// Entries in the order of their cookies, which count up and are never used for another name.
 pub fn list(index: &Index<'_>, directory: ObjectId, after: u64, limit: usize) -> Result<Vec<(u64, Listed)>> {
     let Some(cookie) = after.checked_add(1) else { return Ok(Vec::new()) };
-    // Later cookies are other trees', and there may be millions to pass over.
+    // The scan stops at this tree's last cookie. Later ones belong to other trees, and may be millions.
     let added = index.get(&keys::object(directory))?.map_or(0, |object| match object.body {
         Body::Directory(directory) => directory.added,
         _ => 0,

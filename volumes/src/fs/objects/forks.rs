@@ -1,4 +1,7 @@
-//! Forks: layers of records over a pinned epoch, and what they count for in quotas.
+//! Forks, and what they count for in quotas.
+//!
+//! A fork is a grant, and a layer of records over a pinned epoch. Expiry, revocation, quotas and listing come with the
+//! grant. Objects keep their ids, so a merge is a three-way comparison of the keys in the layer.
 
 use helixfs_store::format::{Epoch, RawKey, Tree, Version, keys};
 use helixfs_store::index::Index;
@@ -19,7 +22,7 @@ pub fn is_live(index: &Index<'_>, tree: Tree) -> Result<bool> {
     })
 }
 
-/// Its records are left for the pruner.
+/// Ends a fork, and leaves its records for the pruner.
 pub fn end(transaction: &mut Transaction<'_>, fork: GrantId, base: Epoch) -> Result<()> {
     charge(transaction, fork, Usage::default(), usage(transaction, fork)?)?;
     for maker in transaction.require(&keys::fork(fork))? {

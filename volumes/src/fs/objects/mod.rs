@@ -28,7 +28,7 @@ pub struct Inode {
     pub id: ObjectId,
     pub tree: Tree,
     record: Object,
-    /// Where it counts in the tallies and for how much, unless it is new.
+    /// The directory whose usage it counts in, and for how much. `None` for a new object.
     charged: Option<(Option<ObjectId>, Usage)>,
     /// Its mode and owner as they are stored.
     guard: Option<(u32, Owner)>,
@@ -125,7 +125,7 @@ impl Inode {
         write_record(transaction, self.id, Some(&shared))
     }
 
-    /// Brings the tallies up to date with where it is and what it holds.
+    /// Brings the usage records up to date with where the object is and what it holds.
     fn charge(&mut self, transaction: &mut Transaction<'_>) -> Result<()> {
         let (account, usage, nothing) = (self.account, self.usage(), Usage::default());
         match self.charged.replace((account, usage)) {

@@ -1,4 +1,6 @@
-//! The rules of mode bits, owners and groups, which apply beneath the capability for every protocol.
+//! The rules of mode bits, owners and groups, which apply beneath the capability for every protocol. They live here and
+//! not in the gateway, because a grant can fix the user. That also keeps each call to one request, with its attributes
+//! taken in the same transaction.
 
 use helixfs_wire::{Access, Error, Groups, Identity, Kind, Owner, Result, SetTime, Settings, Timestamp};
 
@@ -134,7 +136,7 @@ pub fn apply(
         Some(SetTime::Now) if is_owner || writes => Ok(now),
         Some(SetTime::Now) => Err(Error::ModeForbids),
         Some(SetTime::To(time)) if !time.is_valid() => {
-            Err(Error::invalid("a second has too many nanoseconds"))
+            Err(Error::invalid("a time has more nanoseconds than a second"))
         }
         Some(SetTime::To(time)) => as_owner(is_owner).map(|()| time),
     };

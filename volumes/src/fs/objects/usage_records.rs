@@ -1,7 +1,8 @@
 //! What lies below each directory, kept up to date by every change.
 //!
-//! A quota is then one comparison, and moving a whole tree costs only its depth. A tally has its own
-//! pointer to its parent's, because it outlives its directory while an unlinked object counts in it.
+//! A quota is then one comparison, can be put on any folder at any time, and survives the move of a whole tree. A usage
+//! record has its own pointer to its parent's, because it outlives its directory while an unlinked object still counts in
+//! it.
 
 use helixfs_store::Transaction;
 use helixfs_store::format::{UsageRecord, keys};
@@ -34,7 +35,7 @@ pub fn depth(index: &Index<'_>, directory: ObjectId) -> Result<usize> {
     Ok(CONTAINMENT_STEPS)
 }
 
-/// Changes the tallies of `directory` and of all above it, and returns how many those were.
+/// Changes the usage of `directory` and of all above it, and returns how many directories that was.
 pub fn adjust(
     transaction: &mut Transaction<'_>,
     directory: Option<ObjectId>,
@@ -51,7 +52,7 @@ pub fn adjust(
     Err(Error::NameTooLong)
 }
 
-/// Starts a directory's tally, or gives it another parent. Returns what the caller must move along.
+/// Starts a directory's usage record, or gives it another parent. Returns the usage that moves with it.
 pub fn place(
     transaction: &mut Transaction<'_>,
     directory: ObjectId,

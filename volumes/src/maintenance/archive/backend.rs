@@ -10,12 +10,12 @@ use parking_lot::Mutex;
 
 use crate::term_state::term_state;
 
-/// An empty object, beside the others.
+/// An empty object, which shows that the archive is the one that the volume has used.
 const MARKER: &str = "marker";
-/// The objects that are sought before an archive without it is taken for another.
+/// If the marker is missing, this many other objects are sought before the archive is taken for a wrong one.
 const SAMPLED_OBJECTS: usize = 4;
 
-/// Where a volume keeps its cold data. All of it blocks, and fails as unreachable while it cannot be used.
+/// Where a volume keeps its cold data. Every method blocks, and fails as unreachable during an outage.
 pub trait Archive: Send + Sync {
     /// The object is stable on return.
     fn put(&self, name: &str, bytes: &[u8]) -> Result<()>;
@@ -28,7 +28,7 @@ pub trait Archive: Send + Sync {
 
 pub struct Backend {
     archive: Arc<dyn Archive>,
-    /// Of the objects' names. Each term has its own, because two copies of a volume number their segments alike.
+    /// Starts the objects' names. Each term has its own, because two copies of a volume number their segments alike.
     prefix: String,
     failure: Mutex<Option<String>>,
 }
@@ -58,7 +58,7 @@ impl Backend {
         let verified = self.archive.put(&name, bytes).and_then(|()| match self.archive.get(&name) {
             Ok(stored) if stored == bytes => Ok(()),
             Ok(_) | Err(Error::Damaged(_)) => {
-                Err(Error::Unreachable("the archive does not give back what it was given".into()))
+                Err(Error::Unreachable("an object read back from the archive differs from what was stored; check the archive's storage".into()))
             }
             Err(error) => Err(error),
         });

@@ -91,6 +91,6 @@ impl SegmentCache {
 }
 
 pub fn local_bytes(segments: &Segments) -> u64 {
-    // One that has no length has just been deleted.
+    // A segment whose length cannot be read has just been deleted.
     segments.list().into_iter().map(|segment| segments.length(segment).unwrap_or(0)).sum()
 }

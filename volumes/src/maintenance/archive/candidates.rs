@@ -24,7 +24,7 @@ pub struct Candidates {
     pub leaving: VecDeque<u64>,
     /// Archived segments with blocks of pinned files, and the families of those.
     pub returning: BTreeSet<(SegmentId, u64)>,
-    /// There are more of those.
+    /// `returning` reached its limit, so there are more.
     pub is_cut_short: bool,
     pub has_pins: bool,
 }
@@ -68,7 +68,7 @@ pub fn scan(reads: &ReadTimes, store: &Store) -> Result<Candidates> {
             [object.modified, object.accessed].map(|time| time.seconds).into_iter().fold(read, i64::max);
         let unused_for = now.saturating_sub(used).max(0) as u64 + 1;
         listed += families.len();
-        // Files that are about as cold go in the order of their making, in which folders and backups read them.
+        // Files that are about as cold go in the order in which they were made, as folders and backups read them so.
         coldest.push(Reverse(((u128::from(bytes) * u128::from(unused_for)).ilog2(), Reverse(families))));
         while listed > 2 * limits::ARCHIVE_CANDIDATES {
             listed -= coldest.pop().map_or(listed, |Reverse((_, Reverse(families)))| families.len());

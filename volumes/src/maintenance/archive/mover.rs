@@ -1,4 +1,4 @@
-//! Decides what to do next: move cold data out, bring pinned data back, or tidy the archive.
+//! Decides what to do next: move cold data out, bring pinned data back, or sweep the archive of unused data.
 
 use std::collections::BTreeSet;
 use std::sync::atomic::AtomicBool;
@@ -22,15 +22,15 @@ use crate::limits;
 use crate::maintenance::reclaim::compactor;
 use crate::term_state::term_state;
 
-/// Segments of the limit that go to the head of the log, to the waste that the cleaner allows, and to copies of objects.
+/// Segments of the limit that are kept for the head of the log, the compactor's waste, and cached objects.
 const SET_ASIDE: u64 = 3;
-/// In hundredths of the rest: the data on the disk at which moving starts and stops, and at which writes wait.
+/// In percent of the rest: the data on the disk at which moving starts and stops, and at which writes wait.
 const START: u64 = 60;
 const STOP: u64 = 50;
 const BLOCK_WRITES: u64 = 75;
-/// Objects that are sent before the archive is tidied, however much more is waiting.
+/// Objects that are sent before the archive is swept, however much more is waiting.
 const SENDS_PER_SWEEP: u32 = 64;
-/// A survey that has not helped is repeated only after this many times as long as it took.
+/// A scan that has not helped is repeated only after this many times as long as it took.
 const SCAN_REST: u32 = 20;
 
 #[derive(Default)]
@@ -40,10 +40,10 @@ pub struct Mover {
     rests_until: Option<Instant>,
     is_moving: bool,
     sends: u32,
-    /// The end of the log when there was last nothing to tidy.
+    /// The end of the log when there was last nothing to sweep.
     swept_at: Option<Address>,
     has_failed: bool,
-    /// The archive has lost them, or a block in them is bad. Repacking passes them over.
+    /// Objects that the archive has lost, or that have a bad block. Repacking skips them.
     unreadable: BTreeSet<SegmentId>,
 }
 
@@ -76,7 +76,7 @@ impl Mover {
         round.backpressure.allow(store, room);
         round.cache.evict(store, limit)?;
 
-        // After a failure, first what it has left behind. So an outage leaves no more than that.
+        // After a failure the sweep comes first, so that an outage leaves at most one unused object behind.
         if self.is_moving && can_move && self.sends < SENDS_PER_SWEEP && !self.has_failed {
             self.sends += 1;
             return self.send_coldest(round).map(|()| true);
@@ -96,7 +96,7 @@ impl Mover {
         round.bring_back(segment, families.map(|(_, family)| *family))?;
         self.candidates.returning.retain(|(other, _)| *other != segment);
         wants_scan.fetch_or(self.candidates.returning.is_empty() && self.candidates.is_cut_short, Relaxed);
-        // Nothing new is to be tidied but that object, which can wait for the last.
+        // Only that object has become unused, so the sweep can wait until the last one is back.
         self.swept_at =
             self.swept_at.filter(|_| !self.candidates.returning.is_empty()).map(|_| store.log.committed());
         Ok(true)
@@ -135,7 +135,7 @@ impl Mover {
         }
         self.rests_until = self.rests_until.filter(|_| pack.length() == 0);
         pack.send(backend, store)?;
-        // The cleaner takes only what a checkpoint has passed.
+        // The compactor takes only segments that a checkpoint has passed.
         if local_bytes(segments) > limit / 100 * BLOCK_WRITES {
             store.checkpoint()?;
         }
@@ -179,7 +179,7 @@ fn object_bytes(store: &Store) -> u64 {
 }
 
 impl Round<'_> {
-    /// A page of them, each with its length and what is in use.
+    /// A page of the archive's objects, each with its length and the bytes in use.
     fn objects_from(&self, first: SegmentId) -> Result<Vec<(SegmentId, u64, u64)>> {
         self.store.read(|index| {
             let page =
@@ -194,7 +194,7 @@ impl Round<'_> {
 
     fn delete(&self, segment: SegmentId) -> Result<()> {
         let Self { store, backend, .. } = *self;
-        // It goes for having no record of its use, so damage that hid one must not go unnoticed.
+        // The object is deleted for having no record of use, so first check that damage has hidden none.
         compactor::usage(store)?;
         // The changes that stopped using it must not be lost once it is gone.
         store.log.sync()?;
@@ -258,7 +258,7 @@ impl Round<'_> {
     }
 }
 
-/// What is in use, and only on this disk.
+/// The bytes that are in use and only on this disk.
 pub fn hot_bytes(index: &Index<'_>) -> Result<u64> {
     let first_archived = term_state(index)?.first_archived;
     let last_local = Until::Id(first_archived.0.saturating_sub(1).into());

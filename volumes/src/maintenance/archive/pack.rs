@@ -17,7 +17,7 @@ pub struct Pack {
     bytes: Vec<u8>,
     /// Each extent with its new address, in the order of those.
     moves: Vec<(Extent, Address)>,
-    /// Where they were.
+    /// The old addresses of the extents.
     taken: BTreeSet<u64>,
 }
 
@@ -34,7 +34,7 @@ impl Pack {
         self.bytes.len() as u64
     }
 
-    /// Two files may share it.
+    /// An extent may be met twice, if two files share it.
     pub fn has(&self, extent: Extent) -> bool {
         self.taken.contains(&extent.address)
     }

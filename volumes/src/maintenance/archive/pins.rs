@@ -10,7 +10,7 @@ use crate::limits;
 
 pub struct Pins {
     pinned: HashSet<ObjectId>,
-    /// What has been found out about other folders.
+    /// Whether each folder looked at so far lies below a pin.
     covered: HashMap<ObjectId, bool>,
 }
 
@@ -25,7 +25,7 @@ impl Pins {
         !self.pinned.is_empty()
     }
 
-    /// A file with several names goes by the one that its quota goes by.
+    /// Whether an object is pinned. A file with several names goes by the name that its quota goes by.
     pub fn cover(&mut self, index: &Index<'_>, id: ObjectId, object: &Object) -> Result<bool> {
         let is_own = self.pinned.contains(&id);
         let Some(folder) = object.account.filter(|_| self.are_any() && !is_own) else { return Ok(is_own) };

@@ -13,14 +13,14 @@ use parking_lot::{Condvar, Mutex};
 use crate::limits;
 
 const THREAD: &str = "check";
-/// A check that has been held up reads no faster afterwards than for this long.
+/// After a delay, a check makes up for at most this much lost time.
 const CATCH_UP: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
 pub struct Checks {
     latest: Mutex<Option<(CheckState, Vec<Finding>)>>,
     is_stopping: AtomicBool,
-    /// Told when a check is to stop, and when one has ended.
+    /// Notified when a check is to stop, and when one has ended.
     news: Condvar,
 }
 
@@ -46,8 +46,9 @@ impl Checks {
         let spawned = thread::Builder::new().name(THREAD.into()).spawn(move || {
             let guarded = |progress: &Progress<'_>| catch_unwind(AssertUnwindSafe(|| work(progress)));
             // Its outcome is kept for whoever asks.
-            let _ = checks
-                .carry_out(options, |it| guarded(it).unwrap_or(Err(Error::invalid("the check has crashed"))));
+            let _ = checks.carry_out(options, |it| {
+                guarded(it).unwrap_or(Err(Error::invalid("the check has crashed; the server's log says why")))
+            });
         });
         spawned.map(|_| state).map_err(Error::from).inspect_err(|error| self.end(&Err(error.clone())))
     }
@@ -117,7 +118,7 @@ impl Checks {
 
     pub(crate) fn stop_and_wait(&self) {
         self.stop();
-        // A check that reopens its volume may be the last to hold it.
+        // A check that reopens its volume may be the last to hold it, and must not wait for itself.
         if thread::current().name() == Some(THREAD) {
             return;
         }

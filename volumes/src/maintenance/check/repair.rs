@@ -27,7 +27,7 @@ pub struct RepairTarget<'a> {
 }
 
 impl RepairTarget<'_> {
-    /// Changes wait until it is done. Only with `may_guess` does it take records that may be out of date.
+    /// Changes wait until the repair is done. Records that may be out of date are used only with `may_guess`.
     pub fn repair(
         self,
         policy: LossPolicy<'_>,
@@ -67,7 +67,7 @@ pub struct Repairer {
     attempts: AtomicU64,
     /// Each is dropped when the next attempt ends. There are no more than requests in flight.
     waiters: Mutex<Vec<oneshot::Sender<()>>>,
-    /// What each recent attempt has mended.
+    /// The locations that each recent attempt has repaired.
     recent: Mutex<VecDeque<(Instant, Vec<Location>)>>,
 }
 
@@ -86,7 +86,7 @@ impl Repairer {
         let _ = ended.await;
     }
 
-    /// Makes an attempt if there is a call for one.
+    /// Attempts a repair if damage has been met, or a request waits for one.
     pub fn round(&self, target: RepairTarget<'_>, damage: &DamageList) {
         let is_called_for = target.reclaimer.has_met_damage() || target.store.file().pages().has_lost();
         if !is_called_for && self.waiters.lock().is_empty() {
@@ -98,10 +98,10 @@ impl Repairer {
                     damage.add(&findings);
                     self.note(findings)
                 }
-                Err(error) => Some(format!("it cannot mend its records ({error})")),
+                Err(error) => Some(format!("the volume cannot repair its records ({error})")),
             };
             damage.set_alarm(cause.map(|cause| {
-                format!("{cause}, and mends no more by itself; look at its disk, then run `helixfs check` with --repair")
+                format!("{cause}, and has stopped repairing itself; look at its disk, then run `helixfs check` with --repair")
             }));
         }
         let mut waiters = self.waiters.lock();
@@ -109,7 +109,7 @@ impl Repairer {
         waiters.clear();
     }
 
-    /// Says why that has been once too often.
+    /// Remembers a repair. If there have been too many, gives the reason for an alarm.
     fn note(&self, findings: Vec<Finding>) -> Option<String> {
         let repaired =
             findings.into_iter().filter(|finding| finding.remedy.is_some() && finding.site.path.is_some());
@@ -118,9 +118,10 @@ impl Repairer {
         recent.retain(|(at, _)| at.elapsed() < limits::REPAIR_PERIOD);
         let times = |site: &Location| 1 + recent.iter().filter(|(_, earlier)| earlier.contains(site)).count();
         let cause = match sites.iter().find(|site| times(site) >= limits::REPAIRS_PER_OBJECT) {
-            Some(site) => Some(format!("it has rebuilt {site} {} times within an hour", times(site))),
-            None => (recent.len() + 1 >= limits::REPAIRS)
-                .then(|| format!("it has met damaged records {} times within an hour", limits::REPAIRS)),
+            Some(site) => Some(format!("the volume has rebuilt {site} {} times within an hour", times(site))),
+            None => (recent.len() + 1 >= limits::REPAIRS).then(|| {
+                format!("the volume has met damaged records {} times within an hour", limits::REPAIRS)
+            }),
         };
         if cause.is_some() {
             recent.clear()

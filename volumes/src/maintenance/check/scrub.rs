@@ -21,7 +21,7 @@ pub type Pace<'a> = &'a dyn Fn(u64) -> Result<()>;
 /// Lends the records for a moment, during which no segment that they refer to is deleted.
 pub type Look<'a> = &'a dyn Fn(&mut dyn FnMut(&Records) -> Result<()>) -> Result<()>;
 
-/// The pages that either file lacks. A crash can leave a free one so.
+/// The pages that are missing or wrong in either file. A crash can leave a free page like that.
 pub fn doubtful_pages(pages: &Pages, pace: Pace<'_>) -> Result<BTreeSet<u64>> {
     let (count, mut doubtful) = (pages.count()?, BTreeSet::new());
     for first in (1..count).step_by(PAGES_AT_ONCE as usize) {
@@ -37,7 +37,7 @@ pub fn doubtful_pages(pages: &Pages, pace: Pace<'_>) -> Result<BTreeSet<u64>> {
     Ok(doubtful)
 }
 
-/// Mends those that are in use, which no checkpoint may change meanwhile. It returns how many that was.
+/// Repairs the doubtful pages that are in use, and returns their number. No checkpoint may run meanwhile.
 pub fn repair_pages(pages: &Pages, doubtful: &BTreeSet<u64>) -> Result<u64> {
     let mut repaired = u64::from(pages.repair_head());
     let is_whole = salvaged_pages::visit_pages(pages, &mut |page| {
@@ -54,7 +54,7 @@ pub fn repair_pages(pages: &Pages, doubtful: &BTreeSet<u64>) -> Result<u64> {
     Ok(repaired)
 }
 
-/// Blocks are known by their family and checksum, which stay when the cleaner moves them.
+/// Blocks are known by their family and checksum, which stay the same when the compactor moves them.
 pub struct BadBlocks<'a> {
     segments: &'a Segments,
     suspects: BTreeSet<(u64, u32)>,
@@ -88,7 +88,7 @@ impl<'a> BadBlocks<'a> {
     }
 
     pub fn search(&mut self, look: Look<'_>, pace: Pace<'_>) -> Result<()> {
-        // A file that has been removed could still be read through these.
+        // A file that has been removed could still be read through an open descriptor.
         self.segments.close_all();
         let (mut from, mut family, mut seen) = (Some(RawKey::first_of(NODES)), 0, BTreeSet::new());
         while let Some(first) = from.take() {
@@ -133,7 +133,7 @@ impl<'a> BadBlocks<'a> {
     }
 }
 
-/// Of blocks that follow one another in a file.
+/// The blocks of a contiguous run that fail their checksum, or cannot be read.
 fn failing(file: Option<Arc<dyn DiskFile>>, run: &[Block]) -> Vec<Block> {
     let (Some(file), Some(first)) = (file, run.first()) else { return run.to_vec() };
     let (start, mut bytes) = (first.address.offset(), vec![0; run.iter().map(|block| block.length).sum()]);

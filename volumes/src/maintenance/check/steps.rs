@@ -23,7 +23,7 @@ use crate::maintenance::damage_list;
 use crate::maintenance::damage_list::DamageList;
 use crate::maintenance::healer::Healer;
 
-/// For what has been restored from a second copy, which is done with or without a repair.
+/// The finding for something restored from its second copy, which happens even without `--repair`.
 fn restored(what: String) -> Finding {
     let problem = format!("one copy of {what} is damaged");
     Finding { site: Location::default(), problem, remedy: Some("restored it".into()) }
@@ -85,7 +85,7 @@ pub fn check_open(
                 healed.extend(healing.findings);
                 healing.obstacle.filter(|_| progress.options.repair).map_or(Ok(()), |error| {
                     Err(Error::Invalid(format!(
-                        "it would give up blocks that may be kept elsewhere, and {error}"
+                        "a repair would give up blocks that may be kept elsewhere, and {error}; try again once that is in reach"
                     )))
                 })
             })
@@ -93,7 +93,7 @@ pub fn check_open(
     };
     let rest = match attempt() {
         Err(Error::Inconsistent(_)) => {
-            // The server would do as much at the next request that came across it.
+            // The server would make the same repair at the next request that met the damage.
             let repaired =
                 target.repair(LossPolicy::Contain, progress.options.repair, &|| progress.may_continue());
             let repaired =
@@ -122,7 +122,7 @@ pub fn check_open(
     Ok(findings)
 }
 
-/// The changes in it are still in memory, and after a checkpoint no start reads it.
+/// The changes in a damaged log are still in memory, and after a checkpoint no start reads that log.
 fn checkpoint_past_damaged_log(store: &Store) -> Result<Option<Finding>> {
     // A volume that takes no changes can still be looked at.
     let _ = store.log.sync();
@@ -202,7 +202,7 @@ impl Closed {
     }
 }
 
-/// As an open volume mends itself, for one whose damaged records keep it from opening.
+/// Repairs a volume whose damaged records keep it from opening, as an open volume would repair itself.
 pub fn repair_closed(disk: &Arc<dyn Disk>) -> Result<Vec<Finding>> {
     let closed = Closed::open(disk)?;
     closed.pages.note_loss();

@@ -10,33 +10,33 @@ use helixfs_wire::{Error, Location, Result};
 use crate::fs::content;
 use crate::maintenance::healer::Healer;
 
-/// Cleaning starts when unused space passes one part in this many of what is in use.
+/// Compaction starts when unused space passes one part in this many of what is in use.
 const TOLERATED_WASTE: u64 = 3;
-/// A segment is worth cleaning only if one part in this many of it is unused. Moving scattered
-/// blocks logs a leaf for each, which alone makes almost that much waste.
+/// A segment is worth compacting only if one part in this many of it is unused. Moving scattered blocks logs a leaf for
+/// each, which alone makes almost that much waste.
 const WORTHWHILE_WASTE: u64 = 5;
-/// Cleaning that frees less than one part in this many of what it cleaned has been in vain.
+/// Compaction that frees less than one part in this many of the segments that it emptied is futile.
 const WORTHWHILE_GAIN: u64 = 16;
 const SEGMENTS_PER_ROUND: usize = 4;
-/// Records and data that one transaction moves. Each request in a queue may have to wait for another such.
+/// Records and data that one transaction moves. Each waiting request may have to wait for one such batch.
 const RECORDS_PER_BATCH: usize = 8;
 const BYTES_PER_BATCH: usize = 256 << 10;
-/// A volume is busy if others than the cleaner log this much between two ticks.
+/// A volume is busy if others than the compactor log this much between two ticks.
 const BUSY_BYTES: u64 = 1 << 20;
 
 #[derive(Default)]
 pub struct Compactor {
-    /// The head of the log and the checkpoint when a survey last found nothing to do.
+    /// The head of the log and the checkpoint when a round last found nothing to do.
     settled_at: Option<(Address, Address)>,
-    /// The bytes logged and in use when cleaning was last in vain. It rests until they have moved.
+    /// The bytes logged and in use when compaction was last futile. It rests until they have changed.
     futile_at: Option<(u64, u64)>,
-    /// Segments that cleaning could not empty. They are left as they are, until the healer's count moves on.
+    /// Segments that compaction could not empty. They are left alone until more blocks have been healed.
     damaged: BTreeSet<SegmentId>,
     healed: u64,
-    /// The bytes that had been logged at the last tick, with those that cleaning has logged since.
+    /// The bytes that had been logged at the last tick, with those that compaction has logged since.
     accounted_for: u64,
     is_busy: bool,
-    /// The last round would have liked a segment that is being kept.
+    /// The last round left a segment that was worth compacting, because a retention pin holds it.
     is_held_up: bool,
 }
 
@@ -56,15 +56,15 @@ impl Segment {
     }
 }
 
-/// The longer cleaning waits, the less is left to move. So a busy volume may waste as much as it uses, while
-/// that leaves the disk as much again.
+/// The longer compaction waits, the less is left to move: compacting as early as an idle volume does halves the rate of
+/// random overwrites. So a busy volume may waste as much as it uses, while the disk has that much again.
 fn tolerated_waste(used: u64, waste: u64, free: u64, is_busy: bool) -> u64 {
     let while_busy = if is_busy { used.min(free.saturating_add(waste) / 2) } else { 0 };
     while_busy.max(used / TOLERATED_WASTE)
 }
 
 impl Compactor {
-    /// Is called about once a second. Without that, the volume never counts as busy.
+    /// Call this about once a second. Without it, the volume never counts as busy.
     pub fn tick(&mut self, store: &Store) {
         let logged = store.log.head().volume;
         let is_busy = logged.saturating_sub(std::mem::replace(&mut self.accounted_for, logged)) >= BUSY_BYTES;
@@ -139,7 +139,7 @@ pub fn usage(store: &Store) -> Result<(u64, HashMap<SegmentId, u64>)> {
         Ok((totals, index.scan(&keys::usage(SegmentId(0)), Until::EndOfTable, usize::MAX)?))
     })?;
     let usage = HashMap::from_iter(usage.into_iter().map(|(key, used)| (SegmentId(key.id as u32), used)));
-    // A segment is deleted for having no record, so damage that hid one must not go unnoticed.
+    // A segment is deleted for having no record of use, so first check that damage has hidden none.
     if usage.values().sum::<u64>() != totals.used_bytes {
         return Err(Error::Inconsistent("the segments' usage does not add up".into()));
     }

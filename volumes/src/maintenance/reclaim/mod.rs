@@ -32,7 +32,7 @@ pub struct Reclaimer {
     pub due: Wakeup,
     /// Requests that found the disk full. There are no more than there are requests in flight.
     awaiting_room: Mutex<Vec<oneshot::Sender<()>>>,
-    /// [`Opens::abandoned`] as it was before orphans were last destroyed.
+    /// The count of abandoned openings before orphans were last destroyed.
     destroyed: watch::Sender<u64>,
     /// Held across a round.
     progress: Mutex<Progress>,
@@ -63,7 +63,7 @@ impl Reclaimer {
         let _ = finished.await;
     }
 
-    /// Has what was closed without a name destroyed now, and says whether there was any such thing.
+    /// Waits until files that were closed without a name are destroyed, and says whether there were any.
     pub async fn destroy_abandoned(&self, opens: &Opens) -> bool {
         let abandoned = opens.abandoned();
         let is_behind = *self.destroyed.borrow() < abandoned;
@@ -121,7 +121,7 @@ impl Reclaimer {
             more |= outcome.unwrap_or_else(|error| {
                 self.has_met_damage.fetch_or(matches!(error, Error::Inconsistent(_)), Relaxed);
                 if let Some(total) = self.failures.record() {
-                    tracing::error!(volume = store.log.segments.disk().label(), %error, total, "cannot reclaim space");
+                    tracing::error!(volume = store.log.segments.disk().label(), %error, total, "cannot reclaim space, and will try again");
                 }
                 false
             });

@@ -10,7 +10,7 @@ use crate::fs::{Inode, directories, forks};
 use crate::limits;
 use crate::open_state::{Hold, OpenState, Opens, removal};
 
-/// Goes through all of them, as they are bounded by what can be open. A damaged one stops no other.
+/// Goes through all orphans, since only what can be open becomes one. A damaged orphan stops no other.
 pub fn destroy_unused(store: &Store, open: &OpenState) -> Result<bool> {
     let opens = open.opens();
     let may_be_reclaimed = |tree: &Index<'_>, id| {
@@ -44,8 +44,8 @@ pub fn destroy_unused(store: &Store, open: &OpenState) -> Result<bool> {
     }
 }
 
-/// Destroys an orphan, or says that it has only started to. A directory that links alone had kept
-/// may be full, and loses a batch of entries at a time.
+/// Destroys an orphan, or returns true if it has only started to. A directory that links alone had kept may be full, and
+/// loses a batch of entries at a time.
 fn destroy_in_part(transaction: &mut Transaction<'_>, opens: &Opens, id: ObjectId) -> Result<bool> {
     let located = transaction.tree.locate(id);
     let found =

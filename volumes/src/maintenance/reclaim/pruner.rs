@@ -51,7 +51,7 @@ impl Pruner {
         }
         let resumed = self.epoch.take().filter(|(earlier, _)| *earlier == epoch).map(|(_, key)| key);
         let start = keys::superseded_from(epoch.next(), resumed);
-        // What lies beyond the next one is that one's work.
+        // Records beyond the next unpinned epoch are pruned with that epoch.
         let until = unpinned.get(1).map_or(Until::EndOfTable, |(next, ())| Until::Id(next.id));
         let batch = transaction.scan(&start, until, BACKGROUND_BATCH)?;
         let mut is_done = batch.len() < BACKGROUND_BATCH;

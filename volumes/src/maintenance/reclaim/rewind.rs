@@ -1,4 +1,4 @@
-//! After a restore, makes the live records what they already read as.
+//! After a restore the live tree reads as the snapshot. This makes the stored records agree with that.
 
 use helixfs_store::Transaction;
 use helixfs_store::format::tables::{self, TREE_TABLES};
@@ -34,7 +34,7 @@ pub fn advance(transaction: &mut Transaction<'_>, cursor: &mut Option<RawKey>) -
     rewind.pins().into_iter().try_for_each(|epoch| history::unpin(transaction, epoch)).map(|()| true)
 }
 
-/// Brings along what refers to an object from outside the tree.
+/// Updates what refers to a rewound object from outside the tree: its content, the orphans and its link's grant.
 fn account_for(
     transaction: &mut Transaction<'_>,
     id: ObjectId,

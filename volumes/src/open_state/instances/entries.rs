@@ -1,5 +1,5 @@
-//! The private version of a directory, kept as its differences from the live one. Opening it so
-//! costs nothing, however large the directory is.
+//! The private version of a directory, kept as its differences from the live one. So opening it costs nothing, however
+//! large the directory is.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -29,7 +29,7 @@ pub struct Entries {
     /// Names that the live directory has changed since the opening, or that the holder has.
     differing: HashMap<Name, (Option<Staged>, OwnedSemaphorePermit)>,
     by_cookie: BTreeMap<u64, Name>,
-    /// The holder's, which are what a commit applies.
+    /// The names that the holder has changed, which are what a commit applies.
     edited: BTreeSet<Name>,
     edits: u64,
     /// Objects that were made here, and have no name outside yet.

@@ -52,7 +52,7 @@ impl Instance {
         self.state.borrow().ending.clone().map_or(Ok(()), Err)
     }
 
-    /// No request can use it from now on. Its task then frees the private version and the lock.
+    /// No request can use the instance from now on. Its task then frees the private version and the lock.
     pub fn end(&self, cause: Error) {
         self.state.send_modify(|state| _ = state.ending.get_or_insert(cause));
     }

@@ -29,7 +29,7 @@ pub struct Instances {
     tables: Mutex<Tables>,
     /// Instances that hold their lock. While there are none, other requests need not take `tables`.
     holding: AtomicUsize,
-    /// Told whenever a request that waits may have come nearer its turn.
+    /// Notified whenever a request that waits may have come nearer its turn.
     pub freed: Notify,
     /// One permit for each entry that the instances of directories keep in memory.
     pub entry_room: Arc<Semaphore>,
@@ -96,9 +96,8 @@ impl Default for Instances {
 }
 
 impl Instances {
-    /// Whether a request outside an instance may act as if in `mode` for a moment. An agent may
-    /// always read what it has locked itself, and change it where `is_own` says so. `waiter` gives the claim
-    /// to tell the holders of.
+    /// Whether a request outside an instance may act as if in `mode` for a moment. An agent may always read what it has
+    /// locked itself, and change it where `is_own` says so. The holders in the way are told of `waiter`.
     pub fn admit(
         &self,
         object: Located,
@@ -162,7 +161,7 @@ impl Instances {
         self.freed.notify_waiters();
     }
 
-    /// A place for an instance under this number.
+    /// Takes one of the instances that a share may have, for an opening that is not yet in use.
     pub fn allocate(&self, agent: AgentId, open: OpenId, share: GrantId) -> Result<Allocation> {
         let by_open = &self.tables.lock().by_open;
         if by_open.contains_key(&(agent, open)) {
@@ -194,7 +193,7 @@ impl Instances {
         self.freed.notify_waiters();
     }
 
-    /// Says whose a new object is or, with `None`, that it is private no longer.
+    /// Says which instance a new object belongs to or, with `None`, that it is private no longer.
     pub fn set_owner(&self, private: ObjectId, owner: Option<&Arc<Instance>>) {
         let by_private = &mut self.tables.lock().by_private;
         match owner {

@@ -25,7 +25,7 @@ impl Replica {
         let secrets = Secrets::decode(&keys.0, VOLUME_FILES[0])?;
         secrets::refuse_newer(&*disk, &VOLUME_FILES)?;
         if secrets::read(&*disk, VOLUME_FILES).is_ok_and(|own| own.encode() != keys.0) {
-            return Err(Error::invalid("the folder holds another volume"));
+            return Err(Error::invalid("the folder holds another volume; choose an empty folder"));
         }
         Ok(Self { segments: Segments::find(disk)?, secrets })
     }
@@ -58,7 +58,7 @@ pub struct Filling<'a> {
 }
 
 impl Filling<'_> {
-    /// All that the records name, in order.
+    /// All extents that the records name, in order.
     pub(crate) fn extents(&self) -> Result<impl Iterator<Item = Result<Extent>>> {
         let (mut nodes, mut found) =
             (self.records.scan(RawKey::first_of(NODES), u64::MAX)?, Extents::default());
@@ -92,7 +92,7 @@ impl Filling<'_> {
         self.placer.put(extent, bytes, true)
     }
 
-    /// Makes it the copy of this point, stably.
+    /// Makes the folder a stable copy of the volume at this point.
     pub fn finish(self, point: Point) -> Result<()> {
         let Self { secrets, mut records, index, placer } = self;
         let disk = placer.segments.disk();

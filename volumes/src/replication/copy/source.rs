@@ -34,16 +34,16 @@ impl Source {
         Secrets::decode(&source.info.keys.0, VOLUME_FILES[0]).map(|_| source)
     }
 
-    /// Fails as lapsed if commits across volumes have been let go already.
+    /// Lets commits across volumes go on. Fails as lapsed if the cut has timed out already.
     pub fn end_cut(&self) -> Result<()> {
         self.runtime.block_on(self.owner.ask(op::EndCut { open: self.open }))
     }
 
-    /// They can be read once.
+    /// The feed's records, which can be read only once.
     pub fn changes(&self) -> impl Iterator<Item = Result<Change>> {
         let mut pages = Pages { source: self, page: Bytes::new() };
         let cause = |error: io::Error| {
-            error.downcast().unwrap_or_else(|_| Error::invalid("the volume's records are cut short"))
+            error.downcast().unwrap_or_else(|_| Error::invalid("the volume's records ended early; try again"))
         };
         std::iter::from_fn(move || Change::read(&mut pages).map_err(cause).transpose())
     }
@@ -63,8 +63,9 @@ impl Source {
         let mut reads = pin!(reads.buffered(READS_IN_FLIGHT));
         while let Some((extents, mut bytes)) = self.runtime.block_on(reads.next()).transpose()? {
             for extent in extents {
-                cut_out(extent, extent, &bytes)
-                    .ok_or_else(|| Error::Damaged("some data changed on its way from the volume".into()))?;
+                cut_out(extent, extent, &bytes).ok_or_else(|| {
+                    Error::Damaged("some data changed on its way from the volume; try again".into())
+                })?;
                 take(extent, bytes.split_to(extent.length as usize))?;
             }
         }
@@ -83,7 +84,7 @@ fn cold_segment(extent: &Extent) -> Option<SegmentId> {
     Some(Address(extent.address).segment()).filter(|segment| segment.is_cold())
 }
 
-/// Each needs at most one object of the archive, which the volume must hold for as long as the request runs.
+/// Groups extents into reads. Each needs at most one archived object, which the volume holds while it runs.
 fn in_transfers(extents: impl Iterator<Item = Result<Extent>>) -> impl Iterator<Item = Result<Vec<Extent>>> {
     let mut extents = extents.peekable();
     std::iter::from_fn(move || {

@@ -1,4 +1,4 @@
-//! A mirror's connection to its primary. Reports go on while changes are copied, so that the lease does.
+//! A mirror's task. It goes on reporting to the primary while it copies changes, so that its lease is renewed.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -19,7 +19,7 @@ use crate::replication::role::Moment;
 use crate::replication::{LocalVolume, Peers};
 
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
-/// The longest that a report waits for the changes that the last lead told of.
+/// The longest that a report waits for the changes that the last reply told of.
 const REPORT_PAUSE: Duration = Duration::from_millis(200);
 /// The pause after a fault doubles up to this, as each attempt may cost all of the volume's records.
 const DAMAGE_PAUSE: Duration = Duration::from_secs(60);
@@ -85,7 +85,11 @@ async fn keep_reporting<V: LocalVolume>(
             .ask(op::Follow { token: config.owner, mirror: config.mirror.clone(), report })
             .await
         {
-            Err(Error::NotFound) => return Err(Error::invalid("the volume no longer names this mirror")),
+            Err(Error::NotFound) => {
+                return Err(Error::invalid(
+                    "the volume no longer names this mirror; add it again with `helixfs mirror add`, or remove it here",
+                ));
+            }
             reply => reply?,
         };
         if let Some((volume, lease)) = volume.as_ref().zip(lease) {

@@ -29,7 +29,7 @@ use crate::maintenance::reclaim::compactor;
 use crate::replication::copy::{Replica, Source};
 use crate::replication::{LocalVolume, copy};
 
-/// An audit leaves the disk to the mounts.
+/// A mirror scrubs slowly, to leave the disk to the mounts.
 const SCRUB_RATE: u64 = 64 << 20;
 /// A copy whose blocks were read longer ago than this reads them again before it takes the volume over.
 const VERIFICATION_LIFETIME: Duration = Duration::from_secs(600);
@@ -73,7 +73,7 @@ impl<V: LocalVolume> Mirror<V> {
         Arc::new(mirror)
     }
 
-    /// Or why it has none.
+    /// The open copy, or why there is none.
     pub fn volume(&self) -> Result<Arc<V>> {
         let lacking = || self.problem().unwrap_or("the mirror is being filled".into());
         self.volume.read().clone().ok_or_else(|| Error::Unreachable(lacking()))
@@ -154,7 +154,7 @@ impl<V: LocalVolume> Mirror<V> {
         self.may_continue()?;
         self.inspect(copying)?;
         self.recover(copying)?;
-        // The old primary's folder is about to be deleted.
+        // The old primary's folder is deleted after a handover, so the blocks here must be known to be right.
         copying.verified_at.take_if(|at| !is_receiving && at.elapsed() > VERIFICATION_LIFETIME);
         copying.needs_refill |= is_receiving && copying.verified_at.is_none();
         let is_ready = is_receiving && !copying.needs_refill;
@@ -186,7 +186,7 @@ impl<V: LocalVolume> Mirror<V> {
             if copying.needs_whole || copying.needs_refill { FeedKind::Whole } else { FeedKind::Changes };
         let source = Source::open(owner.clone(), runtime.clone(), has, kind)?;
         match has {
-            // It may be the only copy of what the primary has lost.
+            // This may be the only copy of what the primary has lost, so it is not overwritten.
             Some(_) if !source.info.continues => Err(Error::invalid(
                 "its copy is not of the primary's history, as after a restore; promote it, or add it again with --refill",
             )),
@@ -229,7 +229,7 @@ impl<V: LocalVolume> Mirror<V> {
         Ok(())
     }
 
-    /// The auditor. It looks for what is lost or damaged, and deletes the segments that are no longer used.
+    /// Looks for files that are lost or damaged, starts a scrub when due, and deletes unused segments.
     fn inspect(&self, copying: &mut Copying) -> Result<()> {
         if copying.inspected_at.is_some_and(|at| at.elapsed() < limits::MIRROR_INSPECTION_INTERVAL) {
             return Ok(());
@@ -248,7 +248,7 @@ impl<V: LocalVolume> Mirror<V> {
             return Ok(());
         };
         let lacks_data = usage.keys().any(|segment| !names.contains(&*segment_file(*segment)));
-        // The primary may have the same damage, which no filling mends.
+        // The primary may have the same damage, which filling cannot repair, so refills are spaced out.
         let is_damaged = copying.refilled_at.is_none_or(|at| at.elapsed() > limits::REPAIR_PERIOD)
             && (store.file().pages().has_lost() || volume.maintenance().has_unrepaired_damage());
         if (lacks_data || is_damaged) && !std::mem::replace(&mut copying.needs_refill, true) {
@@ -268,7 +268,7 @@ impl<V: LocalVolume> Mirror<V> {
     }
 }
 
-/// Blocks first, so that no record ever names one that is not stable.
+/// Stores blocks before records, so that no record ever names a block that is not stable.
 fn apply(store: &Store, source: &Source, has: Point) -> Result<()> {
     let (mut changes, mut found, mut extents) = (Changes::default(), Extents::default(), Vec::new());
     for change in source.changes() {

@@ -24,7 +24,7 @@ const REOPENING_PAUSE: Duration = Duration::from_millis(20);
 /// Opens the folder of a promoted mirror as a volume of its server.
 pub type Install = Arc<dyn Fn(&PlainName) + Send + Sync>;
 
-/// A whole copy is closed for a moment whenever it is opened again.
+/// The copy's term. A whole copy is closed for a moment whenever it is opened again, so this waits for that.
 async fn own_term<V: LocalVolume>(mirror: &Mirror<V>) -> Result<u64> {
     let has_index = || may_block(|| mirror.has_index()).unwrap_or(false);
     let reopened = async {
@@ -36,7 +36,7 @@ async fn own_term<V: LocalVolume>(mirror: &Mirror<V>) -> Result<u64> {
     mirror.volume()?.term()
 }
 
-/// Starts it if need be. There is no result while it is under way.
+/// Starts the promotion if it has not started. Gives `None` while it is under way.
 pub async fn promote<V: LocalVolume>(
     mirror: &Mirror<V>,
     promotion: Promotion,
@@ -54,13 +54,18 @@ pub async fn promote<V: LocalVolume>(
         let probed = timeout(PROBE_TIME, probe).await.unwrap_or_else(|_| silent());
         match (problem.or(mirror.problem().filter(|_| probed.is_ok())), probed) {
             (Some(problem), _) if promotion != Promotion::Forced => {
-                return Err(Error::Invalid(format!("it is held up: {problem}")));
+                return Err(Error::Invalid(format!(
+                    "the mirror is held up: {problem}; put that right, or add --force to promote its copy as it is"
+                )));
             }
             (None, Ok(())) => mirror.assignment.move_on(stage, MirrorStage::Receiving)?,
             (_, Err(error)) if promotion == Promotion::Lossless => return Err(error),
             _ => {
-                let term =
-                    next_term(seen.max(own.map_err(|_| Error::invalid("the mirror has no whole copy"))?));
+                let term = next_term(seen.max(own.map_err(|_| {
+                    Error::invalid(
+                        "the mirror has no whole copy to promote; promote another, or restore a backup",
+                    )
+                })?));
                 mirror.assignment.move_on(stage, MirrorStage::Claiming { seen, term, is_lossless: false })?;
             }
         }
@@ -71,7 +76,7 @@ pub async fn promote<V: LocalVolume>(
     Ok(Some(Promoted { owner: config.owner, is_lossless, current_at, is_fenced }))
 }
 
-/// The mirror has just caught up, so the primary stands still only for a moment.
+/// Asks the primary to hand over. The mirror has just caught up, so the volume pauses only for a moment.
 pub async fn receive<V: LocalVolume>(mirror: &Arc<Mirror<V>>, owner: &Binding, peers: &Peers) -> Result<()> {
     let last = owner.ask(op::HandOver { token: owner.token, successor: peers.address.clone() }).await?;
     mirror.reach_point(owner, last).await?;

@@ -1,4 +1,7 @@
-//! The feeds that are open: frozen records, or the changes to them since a point, on their way to a copy.
+//! Feeds: all records of a volume, or the changes to them since a point, on their way to a copy.
+//!
+//! A feed runs between two points and not two snapshots. Grants, users and forks are in no snapshot, and a mirror would
+//! need a snapshot every second.
 
 use std::sync::Arc;
 
@@ -68,11 +71,11 @@ pub struct Feed {
 
 struct Unread {
     encoded: Bytes,
-    /// With the key to go on from. They are let go once they are read, as they keep the index from using its pages again.
+    /// With the key to go on from. They are dropped once read, as they keep the index from reusing its pages.
     records: Option<(Records, RawKey)>,
 }
 
-/// Under the store's lock. There is none until a run has been started.
+/// The current point, or `None` until a run has been started. Call it under the store's lock.
 fn present(index: &Index<'_>, log: &Log) -> Result<Option<Point>> {
     let cold = term_state(index)?.cold_head.0;
     Ok(runs::current(index)?.map(|run| Point { run: run.id, log: log.committed().0, cold }))
@@ -123,7 +126,7 @@ impl Feed {
     }
 
     fn whole(store: &Store) -> Result<Self> {
-        // Before the records are frozen, so that the cleaner cannot come between.
+        // Pin the log before freezing the records, so that the compactor cannot delete blocks in between.
         let pin = store.log.pins.add(SegmentId(0)..=SegmentId::LAST);
         let (point, records) =
             store.read(|index| Ok((present(index, &store.log)?, index.records().image(None))))?;
@@ -133,7 +136,7 @@ impl Feed {
         Ok(Self::new(point, pin, Unread { encoded: Bytes::new(), records }))
     }
 
-    /// From the log, which is stable up to `until`. There is none if that no longer has them all.
+    /// Reads the changes from the log, which is stable up to `until`. Gives `None` if the log lacks some.
     fn changes(log: &Log, since: Point, runs: &[Run], until: Address) -> Result<Option<Self>> {
         let pin = log.pins.add(Address(since.log).segment()..=until.segment());
         let mut gathered = Gathered { changes: Changes::default(), point: since, read_bytes: 0 };

@@ -22,7 +22,7 @@ use crate::maintenance::Spare;
 pub struct Followers {
     state: Mutex<State>,
     are_any: AtomicBool,
-    /// Told when a mirror should hear from the volume at once.
+    /// Notified when a mirror should hear from the volume at once.
     pub news: Notify,
     reports: Notify,
 }
@@ -42,10 +42,10 @@ struct Follower {
     heard: Instant,
     has: Option<Address>,
     problem: Option<String>,
-    /// It had all that there was at the first time, and will have all that there was at the second once it has got to the address.
+    /// The mirror had all that the volume had at `current_at`. At the address in `aim`, that moves to the time there.
     current_at: Instant,
     aim: (Instant, Address),
-    /// The log that it has yet to read.
+    /// Keeps the log that the mirror has yet to read.
     pin: Option<Arc<RetentionPin>>,
     wanted: Vec<(Extent, mpsc::SyncSender<Option<Bytes>>)>,
 }
@@ -73,7 +73,7 @@ impl Follower {
         self.has.is_some_and(|has| has >= address)
     }
 
-    /// After a start, each counts as there for a lease.
+    /// After a start, each mirror counts as heard from for the length of its lease.
     fn is_heard(&self) -> bool {
         self.heard.elapsed() < self.lease
     }
@@ -84,7 +84,7 @@ fn pin_from(log: &Log, first: SegmentId) -> Option<Arc<RetentionPin>> {
 }
 
 impl Followers {
-    /// Each may have got a lease just before this start.
+    /// Each mirror may have got a lease just before this start, and so is taken to have one.
     pub fn load(store: &Store, is_primary: bool) -> Result<Self> {
         let most = if is_primary { limits::MIRRORS } else { 0 };
         let stored = store.read(|index| index.scan(&keys::mirror(""), Until::EndOfId, most))?;
@@ -105,7 +105,7 @@ impl Followers {
         self.are_any.load(SeqCst)
     }
 
-    /// Its record is stable. Revocations until now did not wait for it, so it gets no lease before it has all of those.
+    /// Earlier revocations did not wait for this mirror, so it gets no lease before it has all of them.
     pub fn add(&self, name: &PlainName, lease: Duration, log: &Log) {
         let state = &mut *self.state.lock();
         self.are_any.store(true, SeqCst);
@@ -139,7 +139,7 @@ impl Followers {
         by_name.get_mut(name).map(|follower| work(follower, *revoked_at)).ok_or(Error::NotFound)
     }
 
-    /// `has` is where its copy is, if that is of this history. It returns how long the reply may wait.
+    /// `has` is how far the copy has got, if it is of this history. Returns how long the reply may wait.
     pub fn take_report(
         &self,
         name: &PlainName,
@@ -175,7 +175,7 @@ impl Followers {
         .unwrap_or(true)
     }
 
-    /// Its lease if it may have one, and the extents that it should supply.
+    /// The mirror's lease if it may have one, and the extents that it should supply.
     pub fn answer(&self, name: &PlainName) -> Result<(Option<Duration>, Vec<Extent>)> {
         self.with(name, |follower, revoked_at| {
             let lease = (follower.has_reached(revoked_at) && !follower.is_leaving).then_some(follower.lease);
@@ -192,7 +192,7 @@ impl Followers {
         self.news.notify_waiters();
     }
 
-    /// Returns once no mirror serves what it had before this address.
+    /// Returns once every mirror has reached this address, or has lost its lease.
     pub async fn await_reached(&self, of: Address) {
         loop {
             let (reported, now) = (self.reports.notified(), Instant::now());
@@ -206,7 +206,7 @@ impl Followers {
         }
     }
 
-    /// Lets the log go that was kept for mirrors which seem to be lost, and returns their names.
+    /// Stops keeping the log for mirrors that seem to be lost, and returns their names.
     pub fn give_up_on_silent(&self) -> Vec<PlainName> {
         let by_name = &mut self.state.lock().by_name;
         let silent =
@@ -230,7 +230,7 @@ impl Followers {
     }
 }
 
-/// Mirrors call the volume, and not the other way round. So its wishes go out with its leads.
+/// The volume cannot call its mirrors, so it asks for blocks in its replies to their reports.
 impl Spare for Followers {
     fn label(&self) -> String {
         "a mirror".into()
@@ -242,7 +242,7 @@ impl Spare for Followers {
 
     fn fetch(&self, extent: Extent) -> Result<Option<Bytes>> {
         let ((answer, answers), mut unanswered) = (mpsc::sync_channel(limits::MIRRORS), 0);
-        // One that is there and has no copy yet has nothing to give.
+        // A mirror that is heard from and has no copy yet has nothing to give.
         for follower in self.state.lock().by_name.values_mut().filter(|it| !it.is_heard() || !it.lacks_copy) {
             unanswered += 1;
             if follower.is_heard() {
@@ -257,7 +257,9 @@ impl Spare for Followers {
             follower.wanted.retain(|(wanted, _)| *wanted != extent);
         }
         if found.is_none() && unanswered > 0 {
-            Err(Error::Unreachable("it is silent; `helixfs mirror list` shows which".into()))
+            Err(Error::Unreachable(
+                "it does not reply; `helixfs mirror list` shows which mirror is silent".into(),
+            ))
         } else {
             Ok(found)
         }

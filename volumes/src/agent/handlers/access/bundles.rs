@@ -1,4 +1,7 @@
 //! Requests that make, open and end bundles.
+//!
+//! A bundle's members are ended with revokers, which are hashes of their tokens. So whoever gave the bundle's maker a
+//! share can end all of it, without gaining access to the other volumes.
 
 use helixfs_store::format::{LINKED_VIEW, keys};
 use helixfs_store::index::Index;
@@ -31,7 +34,7 @@ pub async fn create(call: Call<'_>, op: &op::CreateBundle) -> Result<Token> {
     let (terms, role) =
         (Terms { expires, networks, label, ..Rights::empty().into() }, Role::Bundle { is_closed: false });
     checked::change_by_token(call, &op.token, Growth::SMALL, |transaction, giver| {
-        // Its record counts in no quota, so it takes more than a drop box.
+        // A bundle's record counts in no quota, so a drop box must not make one.
         giver.require(Rights::READ)?;
         let (id, grant) = shares::pass_on(transaction, giver, &[], role, &terms)?;
         let token = call.sealer().token(id, &grant);

@@ -15,7 +15,7 @@ use crate::commits::{edits, in_doubt};
 use crate::fs::forks;
 use crate::limits;
 
-/// All other changes to a tree show in these.
+/// Every change to a tree shows in one of these tables.
 pub const COMPARED_TABLES: [u8; 2] = [tables::OBJECTS, tables::ENTRIES];
 
 pub async fn create(call: Call<'_>, op: &op::CreateFork) -> Result<Token> {
@@ -25,12 +25,12 @@ pub async fn create(call: Call<'_>, op: &op::CreateFork) -> Result<Token> {
         if scope.view.tree() != Tree::Live {
             return Err(Error::invalid("a fork is made of a live folder, and not of a fork or a snapshot"));
         }
-        // A reader could fill the disk, and have no quota.
+        // A read-only share usually has no quota, so its holder could fill the disk through a fork.
         scope.require(Rights::READ | Rights::WRITE)?;
         scope.act_as(&root, Mode::ReadCopy)?;
         in_doubt::require_none_below(transaction, root.id)?;
         require_room(transaction, &scope)?;
-        // With an expiry of its own it is dropped on time, and not when its expired maker is forgotten.
+        // The fork gets its maker's expiry too. Otherwise it would stay until the expired maker is forgotten.
         let expires = op.expires.into_iter().chain(scope.view.lineage.expiry()).min();
         let terms = Terms { expires, ..(scope.rights - Rights::ADMINISTER).into() };
         let (id, grant) = shares::derive(transaction, &scope, &root, Role::Fork(op.name.clone()), &terms)?;

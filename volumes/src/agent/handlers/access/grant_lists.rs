@@ -51,7 +51,7 @@ fn describe(index: &Index<'_>, scope: &Scope<'_>, id: GrantId) -> Result<GrantIn
     })
 }
 
-/// From the root of the share, if the object is in it and its names may be read.
+/// An object's path from the root of the share, if it is in the share and names may be read there.
 pub fn path_of(index: &Index<'_>, scope: &Scope<'_>, object: ObjectId) -> Result<Option<Vec<u8>>> {
     let top = scope.view.root();
     match Inode::find(index, object)? {

@@ -1,4 +1,4 @@
-//! The folder `.snapshots`, and the requests that list, delete and restore snapshots.
+//! Requests that list, delete and restore snapshots.
 
 use helixfs_store::format::{Epoch, Snapshot, Tree, Version};
 use helixfs_wire::limits::LISTING_PAGE;

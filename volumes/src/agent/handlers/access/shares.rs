@@ -35,7 +35,7 @@ pub async fn deposit(call: Call<'_>, op: &op::Deposit) -> Result<GrantId> {
             return Err(Error::Exists);
         }
         entries::require_addition(transaction, scope, &directory)?;
-        // The entry and the grant name each other, so one is made with a blank.
+        // The entry and the grant name each other, so the entry is made first and filled in later.
         let blank = Body::Link { grant: GrantId(0), target: ObjectId(0) };
         let mut link = creation::make(transaction, scope, &directory, blank, &Settings::default())?;
         let giver = Scope::of_token(call, transaction, &op.token)?;
@@ -58,7 +58,7 @@ pub fn pass_on(
 ) -> Result<(GrantId, Grant)> {
     let root = paths::resolve(transaction, &mut scope, path)?;
     if root.is_link() {
-        return Err(Error::invalid("it is a link that has ended"));
+        return Err(Error::invalid("the path is a link that has ended, so it cannot be shared"));
     }
     let (id, grant) = derive(transaction, &scope, &root, role, terms)?;
     let (link, path, terms) = (matches!(grant.role, Role::Link(_)), shown_path(path), (&grant.terms).into());
@@ -82,7 +82,9 @@ pub fn derive(
     terms: &Terms,
 ) -> Result<(GrantId, Grant)> {
     if root.id == HISTORY {
-        return Err(Error::invalid("name a snapshot, or share the folder above with history"));
+        return Err(Error::invalid(
+            "`.snapshots` cannot be shared; name a snapshot, or share the folder above with history",
+        ));
     }
     check_terms(scope, terms)?;
     let route = Route { grant: scope.giver(), ..scope.view.route.clone() };
@@ -135,7 +137,7 @@ pub async fn revoke(call: Call<'_>, op: &op::Revoke) -> Result<u64> {
 /// Frees at once what the holders of ended grants had open.
 pub fn end_lapsed(call: Call<'_>) -> Result<()> {
     match call.core.open.end_lapsed(&call.core.store) {
-        // The request has taken effect, and must not be tried again. The reclaimer comes to this too.
+        // The request has taken effect, and must not be tried again. The reclaimer will do this later.
         Err(Error::Inconsistent(_)) => Ok(()),
         outcome => outcome,
     }

@@ -1,4 +1,7 @@
-//! Requests about users. A user is a password and a standing grant, of which each login is a child.
+//! Requests about users. A user is a password and a standing grant.
+//!
+//! A login is a child of that grant, and not a state of the agent. So it works in every later command, through any
+//! gateway, and ends as any grant does.
 
 use helixfs_store::Transaction;
 use helixfs_store::format::{Body, Directory, Tree, User, keys};
@@ -19,7 +22,7 @@ const USERS: (&str, u32) = ("users", 0o755);
 const USER_DIRECTORY_MODE: u32 = 0o777;
 
 pub async fn add(call: Call<'_>, op: &op::AddUser) -> Result<GrantId> {
-    // Checked twice, so that a stranger cannot make the server hash.
+    // Checked before hashing too, so that an unauthenticated client cannot make the server hash.
     checked::read_by_token(call, &op.token, |_, scope| scope.require(Rights::ADMINISTER))?;
     let password = logger::hash(&op.password).await?;
     checked::change_by_token(call, &op.token, Growth::SMALL, |transaction, scope| {
@@ -60,7 +63,7 @@ fn ensure_directory(
     entries::add(transaction, scope, &mut parent, name, &mut made).map(|()| made)
 }
 
-/// An administrator has a say over the users that descend from their grant, and a login over its own.
+/// An administrator may manage the users that descend from their grant, and a login its own user.
 fn find(index: &Index<'_>, scope: &Scope<'_>, name: &PlainName) -> Result<User> {
     let user = index.get(&keys::user(name.as_str()))?;
     if user.is_none_or(|user| user.standing != scope.giver()) {
@@ -95,7 +98,7 @@ pub async fn set_password(call: Call<'_>, op: &op::SetPassword) -> Result<()> {
             return Err(Error::LoginFailed);
         }
         transaction.put(keys::user(op.name.as_str()), &User { password, ..user })?;
-        // The old password must no more come back than a revoked token.
+        // This counts as a revocation, because damage or a mirror must not bring the old password back.
         transaction.note_revocation();
         for login in logins(transaction, user.standing)?.into_iter().filter(|login| *login != op.token.grant)
         {

@@ -30,7 +30,7 @@ pub async fn commit(call: Call<'_>, op: &op::CommitSet) -> Result<Option<Decisio
     Ok(op.decides.as_ref().map(|(id, _)| Decision::sign(call.core.authority.key(), *id, Outcome::Commit)))
 }
 
-/// This volume's own part is only promised too, so that nobody sees it before the decision is stable.
+/// This volume's own part is only prepared too, so that nobody sees it before the decision is stable.
 fn decide(
     call: Call<'_>,
     transaction: &mut Transaction<'_>,
@@ -47,7 +47,7 @@ fn decide(
     if call.core.commits.end(id, call.agent) {
         Ok(())
     } else {
-        Err(Error::invalid("the commit took too long, and has been aborted"))
+        Err(Error::invalid("the commit took too long, and has been aborted; try again"))
     }
 }
 
@@ -71,7 +71,7 @@ async fn run(
     prepares: bool,
     work: impl FnOnce(&mut Transaction<'_>, GrantId) -> Result<()>,
 ) -> Result<()> {
-    // Only a gateway sends these, and each step would take the one before it for a repeat.
+    // Only a gateway sends request ids. With one, each step would look like a repeat of the step before.
     if call.caller.request.is_some() {
         return Err(Error::invalid("a commit cannot have a request id"));
     }

@@ -58,7 +58,7 @@ pub fn merge(transaction: &mut Transaction<'_>, scope: &Scope<'_>, id: GrantId) 
     end_merged(transaction, scope.call, scope.giver(), id)
 }
 
-/// Its makers may have dropped it while its commit was in doubt.
+/// The fork may be gone already, if its makers dropped it while its commit was in doubt.
 pub fn end_merged(
     transaction: &mut Transaction<'_>,
     call: Call<'_>,

@@ -1,4 +1,6 @@
 //! Requests that ask for a transaction's outcome, deliver it, and clear up after it.
+//!
+//! A decision is signed, so whoever can reach both volumes can carry it and needs no trust.
 
 use helixfs_store::Transaction;
 use helixfs_store::format::{Kept, keys};
@@ -15,11 +17,10 @@ use crate::access::Event;
 use crate::agent::request::{Call, Growth, checked};
 use crate::commits::unfinished;
 
-/// Each of a page may name many volumes.
+/// A page is measured in participants, because one transaction may name many volumes.
 const PAGE_PARTICIPANTS: usize = 1024;
 
-/// A transaction that is neither decided nor open never will be, as its number is never given again.
-/// If damage may have taken its decision, there is no verdict.
+/// Gives `None` while the transaction is open, or if damage may have taken its decision.
 pub async fn decision(call: Call<'_>, op: &op::GetDecision) -> Result<Option<Decision>> {
     let (core, id) = (call.core, op.transaction);
     if id.first != core.authority.id() {
@@ -56,7 +57,7 @@ pub async fn settle(call: Call<'_>, op: &op::Settle) -> Result<(Acknowledgement,
     Ok((Acknowledgement::sign(call.core.authority.key(), &op.decision), was_in_doubt))
 }
 
-/// It need not be stable: a record that comes back is acknowledged again.
+/// This need not be stable: a decision that comes back after a crash is acknowledged again.
 pub async fn forget(call: Call<'_>, op: &op::Forget) -> Result<()> {
     let find = |index: &Index<'_>| index.get(&keys::decision(Some(op.transaction)));
     if call.core.store.read(find)?.is_none() {
@@ -87,7 +88,7 @@ fn stop_awaiting(transaction: &mut Transaction<'_>, mut kept: Kept, volumes: &[V
 pub fn list(call: Call<'_>, op: &op::ListTransactions) -> Result<(Vec<Unfinished>, Option<TransactionId>)> {
     checked::read_by_token(call, &op.token, |index, scope| {
         let mut all = Vec::new();
-        // Where the first volume has both, its decision says more.
+        // The first volume may have both records of one transaction. The decision says more, so it comes first.
         for first in [keys::decision(op.after), keys::in_doubt(op.after)] {
             let found = index.scan(&first, Until::EndOfId, PAGE_PARTICIPANTS + 1)?;
             all.extend(found.into_iter().map(|(_, kept)| kept.record));
@@ -128,7 +129,7 @@ pub async fn write_off(call: Call<'_>, op: &op::WriteOff) -> Result<()> {
     checked::change_by_token(call, &op.token, Growth::None, |transaction, scope| {
         scope.require_administrator()?;
         if op.gone == call.core.authority.id() {
-            return Err(Error::invalid("a volume cannot write itself off"));
+            return Err(Error::invalid("a volume cannot write itself off; name the volume that is gone"));
         }
         let kept = transaction.get(&keys::decision(Some(op.transaction)))?.ok_or(Error::NotFound)?;
         let (id, gone) = (op.transaction.to_string(), op.gone.to_string());

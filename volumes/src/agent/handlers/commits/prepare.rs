@@ -1,5 +1,8 @@
-//! What it means to prepare: the steps are tried, and taken back. What they changed is stored as edits
-//! and locked, so that applying those later needs no capability and cannot be refused.
+//! Prepares a transaction: tries its steps, takes them back, and stores and locks what they changed. Applying that later
+//! needs no capability and cannot be refused.
+//!
+//! The prepare record holds edits to entries and objects, and not changed keys. Usage records, reference counts and
+//! cookies are shared with what stays usable, and move on while the transaction is in doubt.
 
 use std::collections::BTreeMap;
 
@@ -54,7 +57,7 @@ pub fn make(
             Step::Instance(_) | Step::Edit { .. } => {}
         }
     }
-    // Those who only read have nothing to promise, and so cannot hold anything up.
+    // A participant that only reads stores no prepare record, and so cannot hold anything up.
     if prepare.edits.is_empty() && locker.taken.is_empty() {
         return Ok(());
     }
@@ -82,7 +85,7 @@ fn changed_trees(transaction: &Transaction<'_>) -> Result<Vec<(Tree, Vec<RawKey>
     Ok(trees)
 }
 
-/// Keeps or withdraws the promise of a transaction in doubt.
+/// Commits or aborts a transaction that is in doubt.
 pub fn settle(
     call: Call<'_>,
     transaction: &mut Transaction<'_>,
@@ -99,7 +102,9 @@ pub fn settle(
         if outcome == Outcome::Commit && forks::is_live(transaction, tree)? {
             let stuck = transaction
                 .within(tree, |transaction| entries::apply(transaction, call, record.by, &edits))?;
-            stuck.map_or(Ok(()), |_| Err(Error::Damaged("a promised move would make a loop".into())))?;
+            stuck.map_or(Ok(()), |_| {
+                Err(Error::Damaged("a prepared move would put a folder inside itself".into()))
+            })?;
         }
         edits.contents().try_for_each(|content| content::discard(transaction, content))?;
     }

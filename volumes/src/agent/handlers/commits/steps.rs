@@ -47,7 +47,7 @@ pub fn growth(steps: &[Step]) -> Growth {
     if steps.iter().any(adds) { Growth::SMALL } else { Growth::None }
 }
 
-/// It changes nothing but the transaction, so that a trial can be rolled back.
+/// Changes nothing outside the transaction, so that a prepare can roll the steps back.
 pub fn take(call: Call<'_>, transaction: &mut Transaction<'_>, steps: &[Step]) -> Result<()> {
     for step in steps {
         if let Step::Snapshot { token, name } = step {
@@ -59,7 +59,7 @@ pub fn take(call: Call<'_>, transaction: &mut Transaction<'_>, steps: &[Step]) -
             call.audit(Event::Snapshot { by: scope.giver(), name: name.clone() });
         }
     }
-    // The edits of a folder's instance count on its entries being as its lock has kept them.
+    // Instances come before edits, because a folder's instance relies on its entries being unchanged.
     for step in steps {
         if let Step::Instance(open) = step {
             instances::commit_in_set(call, transaction, *open)?;
@@ -73,7 +73,7 @@ pub fn take(call: Call<'_>, transaction: &mut Transaction<'_>, steps: &[Step]) -
             }
             Step::Merge { token, fork } => {
                 let scope = Scope::of_token(call, transaction, token)?;
-                // The fork's own makers count too, but for them the merge only moves what they hold.
+                // The quotas of the fork's makers need no check: the merge only moves what they already hold.
                 scope.make_change(transaction, Growth::SMALL, |transaction, scope| {
                     may_block(|| merge::merge(transaction, scope, *fork))
                 })?;
@@ -94,7 +94,7 @@ fn explain(cause: Error, volume: VolumeId, path: &[Name]) -> Error {
     }
 }
 
-/// Once the steps have been taken or promised, under the same lock.
+/// Closes what the steps used. Call it under the same lock as they were taken or prepared.
 pub fn close(call: Call<'_>, steps: &[Step]) {
     for step in steps {
         match step {
@@ -128,7 +128,7 @@ fn edit_at(
     };
     #[warn(clippy::wildcard_enum_match_arm)]
     match edit {
-        // Cutting content makes nodes, and a promise can refer only to those that outlast its trial.
+        // Cutting content makes new nodes, which a prepare record cannot refer to after its rollback.
         Edit::Set(settings) | Edit::Create { settings, .. } if settings.size.is_some() => {
             Err(Error::invalid("a set changes a file's size through an instance or a draft"))
         }

@@ -160,7 +160,7 @@ pub fn make(
 ) -> Result<Inode> {
     let mut inode = Inode::new(transaction, body, 0, scope.user.owner, scope.view.id);
     (inode.mode, inode.owner) = posix::inherited(&scope.user, directory, inode.kind(), settings.mode);
-    // A client whose user is fixed does not know that, and may name its own.
+    // A client does not know that its grant fixes the user, and may name its own. That is ignored.
     if scope.view.fixed_user().is_none() {
         posix::set_owner(&scope.user, &mut inode, settings.uid, settings.gid)?;
     }

@@ -115,7 +115,7 @@ impl Lister<'_> {
                 .ok()?
                 .filter(|inode| inode.require_intact().is_ok()),
         };
-        // Links are stored under this kind.
+        // A link to another share is listed with the kind of a symbolic link.
         match (self.with_nodes || kind == Kind::Symlink).then(load).flatten() {
             Some(link) if link.is_link() => {
                 let mut beyond = scope.clone();

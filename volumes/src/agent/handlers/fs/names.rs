@@ -152,7 +152,7 @@ fn named(index: &Index<'_>, scope: &Scope<'_>, directory: &Inode, name: &Name) -
     paths::child(index, scope, directory, name)
 }
 
-/// Clients know a link as what it leads to, or led to when they last looked.
+/// Clients see a link as the object that it leads to, or led to when they last looked.
 fn check_expectation(inode: &Inode, expect: Expect) -> Result<()> {
     match (expect, &inode.body) {
         (Expect::Object(id), Body::Link { target, .. }) if id == *target => Ok(()),

@@ -76,6 +76,7 @@ pub async fn deallocate(call: Call<'_>, op: &op::Deallocate) -> Result<Change> {
     .await
 }
 
+/// Shares only whole files. Sharing subtrees would let a few calls double a file's counted size without bound.
 pub async fn clone(call: Call<'_>, op: &op::CloneContent) -> Result<Option<Change>> {
     if op.from.volume != op.to.volume {
         return Err(Error::CrossView);

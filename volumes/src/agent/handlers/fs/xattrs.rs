@@ -41,7 +41,7 @@ pub async fn set(call: Call<'_>, op: &op::SetXattr) -> Result<Change> {
         if call.is_repeat(transaction)? {
             return Ok(scope.change(None, &inode));
         }
-        // A client drops a program's capabilities itself, as whoever is about to write to it.
+        // The kernel removes a program's capabilities before a write, as the user who is about to write.
         if op.value.is_none() && op.name == posix::CAPABILITY_XATTR {
             posix::require_unopened(&scope.user, &inode, Access::WRITE)?;
         } else {

@@ -14,7 +14,7 @@ use crate::maintenance::archive::pins::Pins;
 
 pub async fn pin(call: Call<'_>, op: &op::Pin) -> Result<()> {
     checked::change(call, &op.object, Growth::None, Durability::Stable, |transaction, scope, inode| {
-        // A pin takes disk that the volume's limit was to keep free, which is not for every holder of a share to decide.
+        // A pin overrides the volume's limit on local data, which not every holder of a share may do.
         let is_user = scope.view.lineage.grant().role == Role::Login;
         scope.require_on(&inode, if is_user { Rights::WRITE } else { Rights::ADMINISTER })?;
         if inode.tree != Tree::Live || inode.private.is_some() {

@@ -8,7 +8,7 @@ use crate::agent::request::{Call, checked};
 use crate::limits;
 use crate::open_state::{Locks, OwnLocks, check_span};
 
-/// Whether nobody can have had a conflicting lock since the tenant's earlier run had this one.
+/// Whether nobody can have had a conflicting lock since the client's earlier run had this one.
 fn may_reclaim(call: Call<'_>, locks: &Locks, file: Located, wanted: &ByteLock) -> bool {
     call.opens().grace.lock_state_of(file, call.agent).is_some()
         || locks.of_agent(file, call.agent).any(|held| held.span.overlaps(wanted.span))
@@ -34,7 +34,7 @@ pub fn lock(call: Call<'_>, op: &op::Lock) -> Result<Option<ByteLock>> {
         };
         if !call.reclaims() {
             require_unawaited(call, file)?;
-            // Only a first lock waits for its turn. A further one may be what lets the others go.
+            // Only a file's first lock waits behind queued instances. A holder may need more locks to finish.
             if !call.opens().is_locked(file) {
                 call.instances().admit_open(file, &MOUNTS, None)?;
             }

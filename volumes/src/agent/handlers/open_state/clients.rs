@@ -1,4 +1,4 @@
-//! Requests that start and end a tenant's runs, and that reclaim its openings.
+//! Requests that start and end the runs of a client with a lease, and that reclaim its openings.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,12 +16,12 @@ use crate::agent::request::{Call, Growth, Scope};
 use crate::fs::{Inode, usage_records};
 use crate::open_state::{ClientLease, Hold};
 
-/// The tenancy in whose name a request is made, if any.
+/// The lease in whose name a request is made, if any. This also renews it.
 pub fn of_request(core: &Core, caller: &Caller, request: &Request) -> Result<Option<Arc<ClientLease>>> {
     match (caller.tenant, request) {
         (None, _) | (_, Request::RegisterClient(_) | Request::ReleaseClient(_)) => Ok(None),
         (_, Request::OpenInstance(_) | Request::CreateUnnamed(_) | Request::Begin(_)) => {
-            Err(Error::invalid("that request is not for a tenant"))
+            Err(Error::invalid("that request cannot be made under a client lease"))
         }
         (Some(client), Request::Open(_) | Request::Reshape(_) | Request::Lock(_))
         | (Some(client @ ClientRecordId { reclaims: false, .. }), _) => {
@@ -32,7 +32,7 @@ pub fn of_request(core: &Core, caller: &Caller, request: &Request) -> Result<Opt
 }
 
 fn client_of(call: Call<'_>) -> Result<ClientRecordId> {
-    call.caller.tenant.ok_or_else(|| Error::invalid("that request is for a tenant"))
+    call.caller.tenant.ok_or_else(|| Error::invalid("that request needs a client lease"))
 }
 
 /// The handle's object need not be there, as it may be a removed file that is about to be reclaimed.
@@ -62,7 +62,7 @@ pub fn release(call: Call<'_>) -> Result<()> {
     Ok(())
 }
 
-/// Comes between a request that has opened or locked a file and its reply.
+/// Runs after a request has opened or locked a file, and makes that stable before the reply.
 pub async fn secure(
     call: Call<'_>,
     lease: &ClientLease,
@@ -76,7 +76,7 @@ pub async fn secure(
         if lease.has_run(run) {
             return Ok(());
         }
-        // It ended while the request ran, and may have been swept up already.
+        // The run ended while the request ran, and the sweep may have missed this opening.
         call.opens().close_runs(lease.agent, |other| other == Some(run));
         Err(Error::Lapsed)
     };

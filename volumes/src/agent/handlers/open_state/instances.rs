@@ -34,9 +34,13 @@ pub async fn open(call: Call<'_>, op: &op::OpenInstance) -> Result<Node> {
         call.ticket().map_or(Ok(()), |ticket| call.instances().require_queued(ticket))?;
         in_doubt::require_whole(transaction, original.located())?;
         let (id, version) = match original.tree {
-            _ if original.id == HISTORY => return Err(Error::invalid("open one of the snapshots instead")),
+            _ if original.id == HISTORY => {
+                return Err(Error::invalid(
+                    "`.snapshots` cannot be opened as an instance; open one of the snapshots instead",
+                ));
+            }
             Tree::Past(_) if op.mode.writes() => return Err(Error::ReadOnly),
-            // It never changes, and so is its own version.
+            // A snapshot never changes, so the original serves as the private version.
             Tree::Past(_) => (Inode::next_id(transaction), original.clone()),
             _ => private_version(transaction, scope, &original, op).map(|version| (version.id, version))?,
         };
@@ -62,7 +66,8 @@ fn await_turn(call: Call<'_>, original: &Inode, open: OpenId, claim: &Claim) -> 
     turn.or_else(|busy| call.queue(original, open, claim).and(Err(busy)))
 }
 
-/// One record, and for a file one more reference to the root of its content.
+/// A private version is an object without a name that shares the original's content. So ordinary requests read and write
+/// it, and a restart reclaims it like any orphan.
 fn private_version(
     transaction: &mut Transaction<'_>,
     scope: &Scope<'_>,
@@ -128,7 +133,7 @@ pub async fn commit(call: Call<'_>, op: &op::Commit) -> Result<Change> {
     .await
 }
 
-/// The instance does not learn of it, and must be closed if the transaction succeeds.
+/// Commits an instance as a step. The caller must close the instance if the transaction succeeds.
 pub fn commit_in_set(call: Call<'_>, transaction: &mut Transaction<'_>, open: OpenId) -> Result<()> {
     let instance = call.instances().find(call.agent, open)?;
     instance.check()?;
@@ -163,7 +168,7 @@ fn publish(
 pub async fn watch(call: Call<'_>, op: &op::Watch) -> Result<Option<Claim>> {
     let instance = call.instances().find(call.agent, op.open)?;
     if let Some(_permit) = call.start_waiting() {
-        // No news is an answer too.
+        // After a timeout, the reply just says that nothing has changed.
         let _ = tokio::time::timeout(call.caller.timeout, instance.news(op.seen.as_ref())).await;
     }
     instance.check().map(|()| instance.wanted_by())

@@ -16,7 +16,7 @@ use crate::limits;
 use crate::replication::primary::feeds::Feed;
 use crate::replication::primary::{extents, feeds};
 
-/// The right `a` is not enough for what has the volume's keys, since those make every other token.
+/// A copy holds the volume's keys, which make every other token. So the right `a` is not enough.
 pub fn require_owner(call: Call<'_>, token: &Token) -> Result<()> {
     checked::read_by_token(call, token, |_, _| match token.grant {
         OWNER_GRANT => Ok(()),
@@ -57,14 +57,14 @@ pub async fn read_extents(call: Call<'_>, op: &op::ReadExtents) -> Result<Bytes>
     require_owner(call, &op.token)?;
     let total: u64 = op.extents.iter().map(|extent| u64::from(extent.length)).sum();
     if total > TRANSFER as u64 || op.extents.len() > limits::EXTENTS_PER_READ {
-        return Err(Error::invalid("the extents are more than a transfer"));
+        return Err(Error::invalid("the extents are more than one transfer can hold"));
     }
     let feed = op.feed.map(|open| call.core.replication.feeds().get(call.agent, open)).transpose()?;
     let (core, extents) = (Arc::clone(call.core), op.extents.clone());
     let read = off_thread(move || extents::read(&core.store, core.maintenance.healer(), &extents));
     match read.await {
         Err(_) if feed.is_some_and(|feed| feed.has_lost_data()) => Err(Error::invalid(
-            "the volume's disk filled up, and it gave up the old data that it kept for this",
+            "the volume's disk filled up, so it deleted old data that this copy needed; free some space and try again",
         )),
         read => read,
     }

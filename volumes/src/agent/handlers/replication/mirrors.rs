@@ -1,4 +1,4 @@
-//! Requests that name a volume's mirrors, that those make of it, and that hand it over to one.
+//! Requests that add and remove mirrors, take their reports, and hand the volume over to one of them.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -77,9 +77,11 @@ pub async fn hand_over(call: Call<'_>, op: &op::HandOver) -> Result<Point> {
 pub fn retire(call: Call<'_>, op: &op::Retire) -> Result<()> {
     require_owner(call, &op.token)?;
     if call.core.store.read(term_state)?.term >= op.term {
-        return Err(Error::invalid("this volume's own term is as high"));
+        return Err(Error::invalid(
+            "the volume does not step down, as its own term is no lower than the successor's",
+        ));
     }
-    // One that was taken back after the handover has had changes since.
+    // If the volume was taken back after the handover, it has changes that the successor lacks.
     let has_all = op.is_lossless && call.core.replication.role().has_stepped_down();
     step_down(call, &op.successor, Successor { address: None, has_taken_over: true, has_all })
 }
@@ -88,7 +90,7 @@ fn step_down(call: Call<'_>, successor: &str, next: Successor) -> Result<()> {
     if successor.len() > ADDRESS_LENGTH {
         return Err(Error::invalid("the successor's address is too long"));
     }
-    // It may listen on all of its addresses, and not know by which it is reached.
+    // The successor may listen on all of its addresses, and not know by which one it is reached.
     let address = match (successor.parse::<SocketAddr>(), call.caller.address) {
         (Ok(own), seen) if own.ip().is_unspecified() => {
             seen.map(|seen| SocketAddr::new(seen, own.port()).to_string())

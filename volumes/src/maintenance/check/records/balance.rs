@@ -25,7 +25,7 @@ pub struct Counts {
 }
 
 impl Balance {
-    /// `count` must say the same each time.
+    /// `count` may run twice, and must report the same both times.
     pub fn differences(mut count: impl FnMut(&mut Self) -> Result<()>) -> Result<BTreeMap<RawKey, Counts>> {
         let mut balance = Self { hasher: RandomState::default(), sums: vec![0; SUMS], exact: None };
         count(&mut balance)?;

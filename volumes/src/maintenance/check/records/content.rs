@@ -52,7 +52,7 @@ pub fn examine(draft: &mut Draft<'_>) -> Result<()> {
     })
 }
 
-/// What a promise holds is in no tree yet, and so has no path to be named by.
+/// The content of a prepare record is in no tree yet, and so has no path to be named by.
 fn report_prepared(draft: &mut Draft<'_>, harmed: &BTreeSet<NodeId>) -> Result<()> {
     draft.each(PREPARE_RECORDS, |draft, key, prepare: PrepareRecord| {
         let contents = prepare.edits.iter().flat_map(|(_, edits)| edits.contents());

@@ -108,7 +108,7 @@ pub fn restore(draft: &mut Draft<'_>) -> Result<()> {
         draft.report("its counters are lost, or behind", "set them beyond all that is in use");
     }
     if is_behind {
-        // No client may take a write of an earlier run for stored.
+        // A new stamp keeps clients from believing that their writes of an earlier run are stored.
         draft.totals.stamp = Stamp::default();
         draft.remove(keys::survivors());
         // Blocks may be back in use that a backup or a mirror has dropped.

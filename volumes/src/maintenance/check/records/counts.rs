@@ -23,7 +23,7 @@ const REFERENCES: &str = "counts of references to content";
 
 pub fn examine(draft: &mut Draft<'_>) -> Result<()> {
     let mut wrong = BTreeMap::<_, u64>::new();
-    // Nobody will miss such a node, so it gets no stand-in.
+    // A missing node that was garbage anyway needs no replacement.
     draft.each(GARBAGE, |draft, key, node| {
         if !draft.has(&keys::node(node))? {
             *wrong.entry(REFERENCES).or_default() += 1;
@@ -65,7 +65,7 @@ fn correct(draft: &mut Draft<'_>, key: RawKey, Counts { expected, stored }: Coun
             if expected == 0 && body.block_count() == 0 {
                 return draft.discard(key);
             }
-            // A holder that had let go of it may be back, and see what the other has written since.
+            // A file that had dropped this node may be back, and would see what the other holder wrote since.
             if draft.is_first_pass && draft.losses.may_be_stale() && (1..expected).contains(&stored) {
                 draft.doubtful.insert(id);
             }

@@ -1,4 +1,4 @@
-//! The image that is being put right, and what has been found in it.
+//! The private image of the records that a check corrects, and what has been found in it.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -46,7 +46,7 @@ pub struct Draft<'a> {
     pub is_first_pass: bool,
     /// Objects that have been changed in any tree, and so are looked at in all of them.
     pub touched: BTreeSet<ObjectId>,
-    /// What may count in a tally without an entry there: objects without a name, and retired tallies.
+    /// What may count in a directory's usage without an entry there: nameless objects, and retired usage records.
     pub strays: BTreeSet<ObjectId>,
     /// Nodes that may show another file's data, or lack a write.
     pub doubtful: BTreeSet<NodeId>,
@@ -55,7 +55,7 @@ pub struct Draft<'a> {
     pub lost_found: BTreeMap<Tree, ObjectId>,
     /// The copy of each object's content that is in `lost+found` already.
     pub rescued: BTreeMap<(ObjectId, Option<NodeId>), Name>,
-    /// Each is named only at the end, when the paths are whole.
+    /// Their paths are looked up only at the end, when the directories have been repaired.
     notes: Vec<Note>,
     standing: BTreeSet<(Tree, ObjectId)>,
     has_changed: bool,
@@ -133,7 +133,7 @@ impl<'a> Draft<'a> {
         }
     }
 
-    /// Visits every record of a table, in all versions. A tree's comes without its birth.
+    /// Visits every record of a table, in all versions. A record of a tree comes without its birth epoch.
     pub fn each<T: DeserializeOwned>(&mut self, table: u8, mut visit: impl Visit<'a, T>) -> Result<()> {
         self.each_from(table, Version::LIVE, |draft, key, value| {
             index::decode_stored(&key, &value)?.map_or(Ok(()), |record| visit(draft, key, record))
@@ -169,7 +169,7 @@ impl<'a> Draft<'a> {
         loop {
             (self.may_continue)()?;
             let page = self.tree(tree).scan(&first, Until::EndOfId, PAGE)?;
-            // A key of the past sorts by its ending, so the next page starts beyond all of those.
+            // A key of the past sorts by the epoch that superseded it, so the next page starts beyond all epochs.
             let next = page
                 .get(PAGE - 1)
                 .map(|(last, _)| last.superseded_in(Epoch(u64::MAX)).into_version(last.version));
@@ -184,7 +184,7 @@ impl<'a> Draft<'a> {
         self.records.set(key, value.map(Into::into));
     }
 
-    /// For a record that is no tree's.
+    /// Stores a record that belongs to no tree.
     pub fn put<T: Serialize>(&mut self, key: Key<T>, record: &T) -> Result<()> {
         self.set(key.raw, Some(index::encode(record)?));
         Ok(())
@@ -233,7 +233,7 @@ impl<'a> Draft<'a> {
                 let kept = slot.record.as_deref().map(|it| (slot.born, it));
                 self.set_past(key.superseded_in(earlier.next()), kept)?;
             }
-            // Born just when a restore began, it would stop being hidden by that.
+            // A record that was born just as a restore began is hidden by that, and must not be made to show.
             let is_hidden = self.timeline.rewind.is_some_and(|rewind| rewind.since == epoch.next());
             if tree != Tree::Live && stored.superseded_at().map_or(!is_hidden, |until| until > epoch.next()) {
                 self.set_past(stored, slot.record.as_deref().map(|it| (epoch.next(), it)))?;

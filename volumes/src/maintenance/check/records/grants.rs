@@ -1,4 +1,4 @@
-//! Grants, and the records that belong to them. A grant that cannot be vouched for ends.
+//! Grants, and the records that belong to them. A grant that may have been revoked or harmed is ended.
 
 use std::collections::BTreeMap;
 use std::ops::{Bound, RangeBounds};
@@ -22,7 +22,7 @@ pub fn examine(draft: &mut Draft<'_>, sealer: &Sealer) -> Result<()> {
     report_vanished(draft)?;
     let layers = layers(draft)?;
     let mut forked = BTreeMap::<GrantId, Usage>::new();
-    // A grant is younger than its ancestors, so their end comes before it is looked at.
+    // A grant is younger than its ancestors, so any of them that must end has ended before it is visited.
     draft.each(GRANTS, |draft, key, grant: Grant| {
         let id = GrantId(key.id);
         if let Some(cause) = cause_to_end(draft, id, &grant, &layers)? {
@@ -80,7 +80,7 @@ fn report_vanished(draft: &mut Draft<'_>) -> Result<()> {
     })
 }
 
-/// What each fork's own records come to.
+/// The usage of each fork's own records.
 fn layers(draft: &mut Draft<'_>) -> Result<BTreeMap<GrantId, Usage>> {
     let mut layers = BTreeMap::<_, Usage>::new();
     for table in TREE_TABLES {

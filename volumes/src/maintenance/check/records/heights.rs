@@ -28,7 +28,7 @@ pub fn examine(draft: &mut Draft<'_>) -> Result<()> {
         if size <= FILE_SIZE && height <= TALLEST && found.is_none_or(|found| found == height) {
             return Ok(false);
         }
-        // Its tree then belongs to no file, and is saved as such.
+        // The tree then belongs to no file, and a later pass puts it in `lost+found`.
         (file.content, object.loss) = (Content::default(), Some(Loss::Blocks));
         Ok(true)
     })?;

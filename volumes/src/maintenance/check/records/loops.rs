@@ -1,4 +1,4 @@
-//! Folders that only links keep, where those links lie in such folders themselves. Counting never frees them.
+//! Finds nameless folders that only each other's links keep alive. Reference counts never free those.
 
 use std::collections::{BTreeMap, BTreeSet};
 

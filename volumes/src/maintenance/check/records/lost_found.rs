@@ -1,4 +1,4 @@
-//! `lost+found`, where all goes that has no place, or must not pass for whole.
+//! `lost+found`, which takes the objects that have lost their names, and what is left of damaged files.
 
 use helixfs_store::format::tables::OBJECTS;
 use helixfs_store::format::{
@@ -29,7 +29,7 @@ pub fn adopt(draft: &mut Draft<'_>, tree: Tree, id: ObjectId, object: Object, pr
     Ok(())
 }
 
-/// Takes a file out of its tree. What is left of it gets a new id, so that no handle reads its holes as data.
+/// Removes a damaged file. What is left of it gets a new id, as a client's handle would read its holes as data.
 pub fn evacuate(
     draft: &mut Draft<'_>,
     tree: Tree,
@@ -147,7 +147,7 @@ pub fn rescue_layer(draft: &mut Draft<'_>, version: Version) -> Result<()> {
     })
 }
 
-/// A fork's lies at the fork's own top, so that a commit brings it along.
+/// Finds or makes a tree's `lost+found`. A fork has its own at its top, so that a commit brings it along.
 fn folder(draft: &mut Draft<'_>, tree: Tree) -> Result<ObjectId> {
     if let Some(folder) = draft.lost_found.get(&tree) {
         return Ok(*folder);
@@ -181,7 +181,7 @@ fn folder(draft: &mut Draft<'_>, tree: Tree) -> Result<ObjectId> {
     Ok(folder)
 }
 
-/// Makes this the object's only name, or one like it if that is taken.
+/// Makes this the object's only name. If the name is taken, a new number is used instead.
 fn enter(
     draft: &mut Draft<'_>,
     tree: Tree,

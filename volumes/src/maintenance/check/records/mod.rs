@@ -1,7 +1,9 @@
-//! Finds what is wrong with a volume's records, by putting a private image of them right.
+//! Finds what is wrong with a volume's records, by correcting a private image of them.
 //!
-//! A check throws the image away, and a repair commits it. So a repair does just what a check has found, and
-//! leaves a sound volume as it is. Nothing here trusts a record to exist because another refers to it.
+//! A check throws the image away, and a repair commits it, so a repair does just what a check reports. A request that
+//! meets a damaged record runs the same code. All records are examined even then, because a lost page holds its
+//! neighbours' records too, and counts elsewhere depend on them. Nothing here trusts a record to exist because another
+//! refers to it.
 
 mod balance;
 mod content;
@@ -30,7 +32,7 @@ use helixfs_wire::{Error, Finding, Result};
 
 use crate::access::Sealer;
 
-/// One pass mends, the next brings the counts in line with that, and the last finds nothing.
+/// One pass repairs, the next brings the counts in line with that, and the last finds nothing.
 const PASSES: usize = 12;
 
 pub struct Examined {
@@ -46,7 +48,7 @@ impl Examined {
         self.notes.is_empty()
     }
 
-    /// As things are once the repair has been made, or else as they are now.
+    /// The findings, with their paths as they are after the repair if `is_repaired`, and as they are now otherwise.
     pub fn findings(&self, is_repaired: bool) -> Vec<Finding> {
         let records = if is_repaired { &self.image } else { &self.original };
         let index = Index::with_timeline(records, self.timeline, Tree::Live);
@@ -59,7 +61,7 @@ impl Examined {
     }
 }
 
-/// `may_continue` is asked often, and fails to call the work off.
+/// `may_continue` is called often, and an error from it stops the work.
 pub fn examine(
     image: Records,
     losses: &Losses,
@@ -86,5 +88,7 @@ pub fn examine(
             return Ok(Examined { image, original, timeline, notes });
         }
     }
-    Err(Error::Damaged("its records cannot be brought to agree".into()))
+    Err(Error::Damaged(
+        "the volume's records cannot be made consistent; restore a backup, or promote a mirror".into(),
+    ))
 }

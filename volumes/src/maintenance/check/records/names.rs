@@ -90,7 +90,7 @@ fn is_claimed(draft: &Draft<'_>, tree: Tree, id: ObjectId, place: ParentEntry) -
     }))
 }
 
-/// The object's kind, if it is at that place. One whose record is lost gets another.
+/// The object's kind, if it is at that place. An object whose record is lost gets a new record.
 fn claim(
     draft: &mut Draft<'_>,
     tree: Tree,
@@ -104,7 +104,7 @@ fn claim(
     let object = draft.object(tree, id)?;
     let may_be_directory = object.as_ref().is_none_or(|object| object.is_directory());
     let record = if may_be_directory { draft.usage(tree, id)? } else { None };
-    // Each change below a directory writes its tally, which so may know of a move that is lost.
+    // Each change below a directory writes its usage record, so that may show a move which is otherwise lost.
     if draft.losses.may_be_stale() && record.is_some_and(|record| record.parent != Some(place.directory)) {
         return Ok(None);
     }

@@ -47,7 +47,7 @@ pub fn examine_remnants(draft: &mut Draft<'_>, tree: Tree, id: ObjectId) -> Resu
 pub fn examine(draft: &mut Draft<'_>, tree: Tree, id: ObjectId) -> Result<()> {
     let Some(stored) = draft.object(tree, id)? else { return Ok(()) };
     let (mut object, subject) = (stored.clone(), Subject::object(tree, id));
-    // What follows from a repair that has been reported is no news.
+    // A change that follows from a repair already reported is not reported again.
     let is_news = !draft.touched.contains(&id);
     settle_names(draft, tree, id, &mut object)?;
     count_xattrs(draft, tree, id, &mut object)?;
@@ -151,7 +151,7 @@ fn keep_usage_record(
         return Ok(());
     }
     if is_news {
-        draft.report_repaired(tree, id, "its tally for quotas is lost, or wrong", "made it again");
+        draft.report_repaired(tree, id, "its usage record for quotas is lost, or wrong", "made it again");
     }
     draft.touched.extend(stored.and_then(|stored| stored.parent).into_iter().chain(parent));
     draft.save_usage(tree, id, record)

@@ -19,7 +19,7 @@ pub fn examine(draft: &mut Draft<'_>) -> Result<()> {
     list_superseded(draft)
 }
 
-/// One whose own record is lost is known by its name's, or else by its pin.
+/// A snapshot whose own record is lost is recovered from the record of its name, or else from its pin.
 fn recover_snapshots(draft: &mut Draft<'_>) -> Result<()> {
     let mut explained = BTreeSet::from_iter(draft.timeline.rewind.iter().flat_map(|rewind| rewind.pins()));
     draft.read(GRANTS, |_, grant: Grant| {

@@ -57,7 +57,7 @@ pub fn top_of(draft: &Draft<'_>, tree: Tree, mut id: ObjectId) -> Result<ObjectI
     Ok(id)
 }
 
-/// Going by its first leaf, if it has one left.
+/// A node's height, going by its first leaf, if it has one left.
 pub fn height_of(draft: &Draft<'_>, id: NodeId) -> Result<Option<u8>> {
     height_within(draft, id, TALLEST)
 }
@@ -81,7 +81,7 @@ pub enum Suspects {
 }
 
 impl Suspects {
-    /// Of all objects, it visits those that may have a record in `table`.
+    /// With `All`, this visits the objects that may have a record in `table`.
     pub fn each<'a>(
         &self,
         draft: &mut Draft<'a>,

@@ -7,7 +7,7 @@ use helixfs_wire::{Name, ObjectId, Owner, Result, ViewId};
 
 use super::draft::Draft;
 
-/// Made through the owner's view, so that no drop box sees it.
+/// A new record. Its creator is the owner's view, so that no drop box sees it.
 pub fn blank(
     draft: &Draft<'_>,
     body: Body,
@@ -24,7 +24,7 @@ pub fn stand_in(draft: &mut Draft<'_>, tree: Tree, id: ObjectId, place: ParentEn
     draft.save(tree, id, &Object { loss: Some(Loss::Record), ..object })
 }
 
-/// Without a place, it goes to `lost+found` when it is looked at.
+/// Makes a directory's record again. Without a place, a later pass moves it to `lost+found`.
 pub fn directory(draft: &mut Draft<'_>, tree: Tree, id: ObjectId, place: Option<ParentEntry>) -> Result<()> {
     let guard = draft.usage(tree, id)?.and_then(|record| record.guard);
     let remedy = match guard {

@@ -1,4 +1,4 @@
-//! Transactions in doubt: their promises, and their locks.
+//! Transactions in doubt: their prepare records, and their locks.
 
 use std::collections::BTreeSet;
 use std::ops::{Bound, RangeBounds};
@@ -31,7 +31,7 @@ pub fn pair_up(draft: &mut Draft<'_>) -> Result<()> {
     draft.each(PREPARE_RECORDS, |draft, key, prepare: PrepareRecord| {
         let Some(id) = TransactionId::from_bytes(&key.tail).filter(|id| is_possible(draft, *id, &prepare))
         else {
-            draft.report("a promise of a transaction makes no sense", "dropped it");
+            draft.report("the prepare record of a transaction is invalid", "dropped it");
             return draft.discard(key);
         };
         prepared += 1;
@@ -85,7 +85,7 @@ fn may_have_lost_a_decision(draft: &Draft<'_>) -> bool {
         || losses.holes.iter().any(|hole| hole.contains(&first) || starts_among_them(hole.start_bound()))
 }
 
-/// A promise must be possible to keep, whatever a repair has taken away.
+/// A prepared transaction must still be able to commit, so its edits to what a repair has removed are dropped.
 pub fn fit_prepare_records(draft: &mut Draft<'_>) -> Result<()> {
     draft.each(PREPARE_RECORDS, |draft, key, mut prepare: PrepareRecord| {
         let mut dropped = 0;

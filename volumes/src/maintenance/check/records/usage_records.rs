@@ -13,7 +13,7 @@ struct UsageCounter {
     tree: Tree,
     /// What counts in each directory without an entry there.
     strays: BTreeMap<ObjectId, Vec<ObjectId>>,
-    /// What each changed tally was.
+    /// The usage that each corrected record had before.
     were: BTreeMap<ObjectId, Usage>,
 }
 
@@ -43,7 +43,7 @@ pub fn examine(draft: &mut Draft<'_>, tree: Tree, suspects: &Suspects) -> Result
     Ok(())
 }
 
-/// One whose own directory is lost counts at the top.
+/// The directory that a stray counts in. If that directory is lost, the stray counts at the top.
 fn account_of_stray(draft: &mut Draft<'_>, tree: Tree, id: ObjectId) -> Result<Option<ObjectId>> {
     let (object, record) = (draft.object(tree, id)?, draft.usage(tree, id)?);
     let Some(account) = above(draft, tree, id)?.filter(|_| object.as_ref().is_none_or(|it| it.names == 0))
@@ -53,7 +53,7 @@ fn account_of_stray(draft: &mut Draft<'_>, tree: Tree, id: ObjectId) -> Result<O
     if draft.usage(tree, account)?.is_some() && !is_inside_itself(draft, tree, id)? {
         return Ok(Some(account));
     }
-    draft.report_repaired(tree, id, "the tally that it counts in is lost", "counted it elsewhere");
+    draft.report_repaired(tree, id, "the usage record that it counts in is lost", "counted it elsewhere");
     let account = if account == SCRATCH { SCRATCH } else { ROOT };
     if draft.usage(tree, account)?.is_none() {
         draft.save_usage(tree, account, UsageRecord::default())?;
