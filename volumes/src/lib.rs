@@ -48,6 +48,7 @@ mod tests {
         let layers = Vec::from_iter(declared.filter_map(|line| line.strip_prefix("mod ")?.strip_suffix(';')));
         for (height, layer) in layers.iter().enumerate() {
             let source = source_of(&Path::new(env!("CARGO_MANIFEST_DIR")).join("src").join(layer));
+            assert!(!source.contains("super::super"), "{layer} hides where a path leads");
             for path in source.split("crate::").skip(1) {
                 let first = path.split([':', ';']).next().unwrap().trim_matches(['{', '}']);
                 assert!(first.split(", ").all(|it| layers[..=height].contains(&it)), "{layer} uses {first}");

@@ -47,10 +47,8 @@ impl Failover {
         }
     }
 
-    pub async fn add_mirror(
-        &self,
-        op::HostMirror { name, order, discards, .. }: op::HostMirror,
-    ) -> Result<()> {
+    pub async fn add_mirror(&self, op: op::HostMirror) -> Result<()> {
+        let op::HostMirror { name, order, discards, .. } = op;
         let hosted = self.registry.volumes.find(order.owner.volume);
         if hosted.is_some_and(|it| it.volume.is_ok() && !it.has_left()) {
             return Err(Error::invalid(

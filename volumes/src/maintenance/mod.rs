@@ -35,9 +35,9 @@ pub struct Maintenance {
 
 impl Maintenance {
     pub fn new(damage: DamageList, checks: Arc<Checks>) -> Self {
-        let (damage, (reclaimer, repairer, faults, damaged_requests)) =
-            (Arc::new(damage), Default::default());
+        let damage = Arc::new(damage);
         let healer = Healer::new(Arc::clone(&damage));
+        let (reclaimer, repairer, faults, damaged_requests) = Default::default();
         Self { reclaimer, repairer, healer, checks, damage, faults, damaged_requests }
     }
 

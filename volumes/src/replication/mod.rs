@@ -19,7 +19,7 @@ mod state;
 pub(crate) mod takeover;
 pub(crate) mod terms;
 
-pub use copy::{Filling, Replica, Source, cut_out};
+pub use copy::{Filling, Replica, Source};
 pub use helixfs_store::format::feed::Change;
 pub use helixfs_store::format::predates;
 pub(crate) use local_volume::LocalVolume;
@@ -29,4 +29,4 @@ pub(crate) use role::moved_away;
 pub(crate) use state::Replication;
 pub use takeover::{Succeeded, Succession, take_over};
 
-pub use crate::fs::content::Extents;
+pub use crate::fs::content::{Extents, cut_out};

@@ -65,3 +65,10 @@ pub fn read_extent(log: &Log, extent: Extent, bytes: &mut Vec<u8>) -> Result<()>
     });
     read.inspect_err(|_| bytes.truncate(start))
 }
+
+/// The bytes of `extent`, if they lie within those of `piece` and are right.
+pub fn cut_out(extent: Extent, piece: Extent, bytes: &[u8]) -> Option<&[u8]> {
+    let start = usize::try_from(extent.address.checked_sub(piece.address)?).ok()?;
+    let bytes = bytes.get(start..)?.get(..extent.length as usize)?;
+    (checksum_of_data(bytes) == extent.checksum).then_some(bytes)
+}

@@ -16,7 +16,7 @@ mod seek;
 mod write;
 
 pub use blocks::charge;
-pub use extents::{Extents, extents_of, read_extent};
+pub use extents::{Extents, cut_out, extents_of, read_extent};
 pub use leaves::visit_leaves;
 pub use nodes::{discard, drop_garbage, share, span};
 pub use read::{Reading, suspecting};

@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use helixfs_store::Store;
-use helixfs_store::format::{Address, Header, SegmentId, checksum_of_data, keys};
+use helixfs_store::format::{Address, Header, SegmentId, keys};
 use helixfs_store::index::{Index, Until};
 use helixfs_wire::{Extent, Result};
 
@@ -216,9 +216,7 @@ impl Round<'_> {
             let extents =
                 self.store.read_records(|records| content::extents_of(records, family))?.into_iter();
             for extent in extents.filter(|extent| Address(extent.address).segment() == segment) {
-                let stored = object.get(Address(extent.address).offset() as usize..);
-                let stored = stored.and_then(|rest| rest.get(..extent.length as usize));
-                match stored.filter(|bytes| checksum_of_data(bytes) == extent.checksum) {
+                match content::cut_out(extent, Extent { address: segment.start().0, ..extent }, object) {
                     Some(bytes) => take(extent, object.slice_ref(bytes))?,
                     None => is_whole = false,
                 }

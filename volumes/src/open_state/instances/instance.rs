@@ -69,12 +69,6 @@ impl Instance {
         self.reaches(|state| state.is_freed).await;
     }
 
-    pub(super) fn tell(&self, waiter: Option<Claim>) {
-        if waiter.is_some() {
-            self.set_wanted_by(waiter);
-        }
-    }
-
     pub(super) fn set_wanted_by(&self, waiter: Option<Claim>) {
         self.state.send_modify(|state| state.wanted_by = waiter);
     }

@@ -112,7 +112,8 @@ impl Instances {
         let tables = self.tables.lock();
         let held = tables.by_object.get(&object).into_iter().flat_map(|claims| claims.in_the_way(mode));
         let held = held.filter(|held| held.agent != agent || (mode.writes() && !is_own(held.open)));
-        held.inspect(|held| held.tell(waiter())).last().map_or(Ok(()), |held| Err(busy(&held.claim)))
+        let tell = |held: &&Arc<Instance>| waiter().into_iter().for_each(|it| held.set_wanted_by(Some(it)));
+        held.inspect(tell).last().map_or(Ok(()), |held| Err(busy(&held.claim)))
     }
 
     /// Whether `claim` may be granted now. It never overtakes an open that it would then keep waiting.
@@ -135,7 +136,7 @@ impl Instances {
         *last_ticket += 1;
         let (ticket, claim) =
             (Ticket { object, open, number: *last_ticket }, Claim { waiting: true, ..claim });
-        claims.in_the_way(claim.mode).for_each(|held| held.tell(Some(claim.clone())));
+        claims.in_the_way(claim.mode).for_each(|held| held.set_wanted_by(Some(claim.clone())));
         claims.queue.push((ticket, claim));
         queued.insert(open, ticket);
         Ok(ticket)

@@ -4,4 +4,4 @@ mod replica;
 mod source;
 
 pub use replica::{Filling, Replica, checked};
-pub use source::{Source, cut_out};
+pub use source::Source;

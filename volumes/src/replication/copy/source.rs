@@ -7,11 +7,12 @@ use bytes::{Buf, Bytes};
 use futures_util::stream::{self, StreamExt};
 use helixfs_net::Binding;
 use helixfs_store::format::feed::Change;
-use helixfs_store::format::{Address, Secrets, SegmentId, VOLUME_FILES, checksum_of_data};
+use helixfs_store::format::{Address, Secrets, SegmentId, VOLUME_FILES};
 use helixfs_wire::limits::TRANSFER;
 use helixfs_wire::{Error, Extent, FeedInfo, FeedKind, OpenId, Point, Result, op};
 use tokio::runtime::Handle;
 
+use crate::fs::content::cut_out;
 use crate::limits;
 
 const READS_IN_FLIGHT: usize = 8;
@@ -132,11 +133,4 @@ impl Read for Pages<'_> {
         self.consume(count);
         Ok(count)
     }
-}
-
-/// The bytes of `extent`, if they lie within those of `piece` and are right.
-pub fn cut_out(extent: Extent, piece: Extent, bytes: &[u8]) -> Option<&[u8]> {
-    let start = usize::try_from(extent.address.checked_sub(piece.address)?).ok()?;
-    let bytes = bytes.get(start..)?.get(..extent.length as usize)?;
-    (checksum_of_data(bytes) == extent.checksum).then_some(bytes)
 }

@@ -55,17 +55,14 @@ pub async fn promote<V: LocalVolume>(
         match (problem.or(mirror.problem().filter(|_| probed.is_ok())), probed) {
             (Some(problem), _) if promotion != Promotion::Forced => {
                 return Err(Error::Invalid(format!(
-                    "the mirror is held up: {problem}; put that right, or add --force to promote its copy as it is"
+                    "the mirror is held up: {problem}; --force promotes it anyway, and may lose changes"
                 )));
             }
             (None, Ok(())) => mirror.assignment.move_on(stage, MirrorStage::Receiving)?,
             (_, Err(error)) if promotion == Promotion::Lossless => return Err(error),
             _ => {
-                let term = next_term(seen.max(own.map_err(|_| {
-                    Error::invalid(
-                        "the mirror has no whole copy to promote; promote another, or restore a backup",
-                    )
-                })?));
+                let lacking = "the mirror has no whole copy to promote; promote another, or restore a backup";
+                let term = next_term(seen.max(own.map_err(|_| Error::invalid(lacking))?));
                 mirror.assignment.move_on(stage, MirrorStage::Claiming { seen, term, is_lossless: false })?;
             }
         }

@@ -81,8 +81,12 @@ fn stop_awaiting(transaction: &mut Transaction<'_>, mut kept: Kept, volumes: &[V
     if awaited.extract_if(.., |participant| volumes.contains(&participant.volume)).count() == 0 {
         return Ok(false);
     }
-    if awaited.is_empty() { unfinished::remove(transaction, key) } else { transaction.put(key, &kept) }
-        .map(|()| true)
+    if awaited.is_empty() {
+        unfinished::remove(transaction, key)?
+    } else {
+        transaction.put(key, &kept)?
+    }
+    Ok(true)
 }
 
 pub fn list(call: Call<'_>, op: &op::ListTransactions) -> Result<(Vec<Unfinished>, Option<TransactionId>)> {

@@ -31,6 +31,7 @@ pub enum LossPolicy<'a> {
 /// What a problem is with, what it is, and what the repair does about it.
 pub type Note = (Option<Subject>, String, Option<String>);
 
+/// What a scan calls for each record. It may change the draft.
 pub trait Visit<'a, T>: FnMut(&mut Draft<'a>, RawKey, T) -> Result<()> {}
 
 impl<'a, T, F: FnMut(&mut Draft<'a>, RawKey, T) -> Result<()>> Visit<'a, T> for F {}
