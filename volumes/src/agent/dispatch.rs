@@ -3,12 +3,13 @@
 use helixfs_wire::op::{Reply, Request};
 use helixfs_wire::{Error, Result};
 
-use super::call::Call;
-use super::{
-    archiving, attributes, bundling, feeding, files, forking, grant_lists, health, history, instances,
-    lock_lists, locking, lookups, making, mirroring, names, outcomes, ranges, reservations, sharing, tenancy,
-    transactions, users, xattrs,
-};
+use super::handlers::access::{bundles, forks, grant_lists, history, shares, users};
+use super::handlers::commits::{file_sets, outcomes};
+use super::handlers::fs::{attributes, creation, files, lookups, names, ranges, xattrs};
+use super::handlers::maintenance::{archive, health};
+use super::handlers::open_state::{byte_locks, clients, instances, lock_lists};
+use super::handlers::replication::{feeds, mirrors};
+use super::request::Call;
 
 /// The rare requests are boxed, so that their state does not enlarge every other's.
 pub async fn dispatch(call: Call<'_>, request: &Request) -> Result<Reply> {
@@ -21,7 +22,7 @@ pub async fn dispatch(call: Call<'_>, request: &Request) -> Result<Reply> {
         Request::SetAttributes(op) => attributes::set(call, op).await.map(Reply::SetAttributes),
         Request::CheckAccess(op) => attributes::check_access(call, op).map(Reply::CheckAccess),
         Request::GetSpace(op) => attributes::space(call, op).map(Reply::GetSpace),
-        Request::Open(op) if call.reclaims() => tenancy::reclaim(call, op).map(Reply::Open),
+        Request::Open(op) if call.reclaims() => clients::reclaim(call, op).map(Reply::Open),
         Request::Open(op) => files::open(call, op).await.map(Reply::Open),
         Request::Close(op) => instances::close(call, op).await.map(Reply::Close),
         Request::Read(op) => files::read(call, op).await.map(Reply::Read),
@@ -30,29 +31,29 @@ pub async fn dispatch(call: Call<'_>, request: &Request) -> Result<Reply> {
         Request::Allocate(op) => Box::pin(ranges::allocate(call, op)).await.map(Reply::Allocate),
         Request::Deallocate(op) => Box::pin(ranges::deallocate(call, op)).await.map(Reply::Deallocate),
         Request::CloneContent(op) => Box::pin(ranges::clone(call, op)).await.map(Reply::CloneContent),
-        Request::Reshape(op) => reservations::reshape(call, op).map(Reply::Reshape),
-        Request::RegisterClient(op) => Box::pin(tenancy::enrol(call, op)).await.map(Reply::RegisterClient),
-        Request::EndReclaim(_) => tenancy::end_reclaim(call).map(Reply::EndReclaim),
-        Request::ReleaseClient(_) => tenancy::vacate(call).map(Reply::ReleaseClient),
+        Request::Reshape(op) => clients::reshape(call, op).map(Reply::Reshape),
+        Request::RegisterClient(op) => Box::pin(clients::register(call, op)).await.map(Reply::RegisterClient),
+        Request::EndReclaim(_) => clients::end_reclaim(call).map(Reply::EndReclaim),
+        Request::ReleaseClient(_) => clients::release(call).map(Reply::ReleaseClient),
         Request::Write(op) => files::write(call, op).await.map(Reply::Write),
         Request::Sync(op) => files::sync(call, op).await.map(Reply::Sync),
         Request::GetSurvivor(op) => files::survivor(call, op).map(Reply::GetSurvivor),
         Request::CopyContent(op) => files::copy(call, op).await.map(Reply::CopyContent),
-        Request::Create(op) => making::create(call, op).await.map(Reply::Create),
-        Request::CreateUnnamed(op) => making::create_unnamed(call, op).await.map(Reply::CreateUnnamed),
+        Request::Create(op) => creation::create(call, op).await.map(Reply::Create),
+        Request::CreateUnnamed(op) => creation::create_unnamed(call, op).await.map(Reply::CreateUnnamed),
         Request::Link(op) => names::link(call, op).await.map(Reply::Link),
         Request::Remove(op) => names::remove(call, op).await.map(Reply::Remove),
         Request::Rename(op) => names::rename(call, op).await.map(Reply::Rename),
-        Request::Lock(op) => locking::lock(call, op).map(Reply::Lock),
-        Request::Unlock(op) => locking::unlock(call, op).map(Reply::Unlock),
-        Request::TestLock(op) => locking::test(call, op).map(Reply::TestLock),
+        Request::Lock(op) => byte_locks::lock(call, op).map(Reply::Lock),
+        Request::Unlock(op) => byte_locks::unlock(call, op).map(Reply::Unlock),
+        Request::TestLock(op) => byte_locks::test(call, op).map(Reply::TestLock),
         Request::GetXattr(op) => xattrs::get(call, op).map(Reply::GetXattr),
         Request::ListXattrs(op) => xattrs::list(call, op).map(Reply::ListXattrs),
         Request::SetXattr(op) => xattrs::set(call, op).await.map(Reply::SetXattr),
-        Request::Share(op) => Box::pin(sharing::share(call, op)).await.map(Reply::Share),
-        Request::Deposit(op) => Box::pin(sharing::deposit(call, op)).await.map(Reply::Deposit),
-        Request::Revoke(op) => Box::pin(sharing::revoke(call, op)).await.map(Reply::Revoke),
-        Request::SetQuota(op) => Box::pin(sharing::set_quota(call, op)).await.map(Reply::SetQuota),
+        Request::Share(op) => Box::pin(shares::share(call, op)).await.map(Reply::Share),
+        Request::Deposit(op) => Box::pin(shares::deposit(call, op)).await.map(Reply::Deposit),
+        Request::Revoke(op) => Box::pin(shares::revoke(call, op)).await.map(Reply::Revoke),
+        Request::SetQuota(op) => Box::pin(shares::set_quota(call, op)).await.map(Reply::SetQuota),
         Request::ListGrants(op) => grant_lists::list(call, op).map(Reply::ListGrants),
         Request::GetStanding(op) => grant_lists::standing(call, op).map(Reply::GetStanding),
         Request::OpenInstance(op) => Box::pin(instances::open(call, op)).await.map(Reply::OpenInstance),
@@ -65,9 +66,9 @@ pub async fn dispatch(call: Call<'_>, request: &Request) -> Result<Reply> {
         Request::RemoveUser(op) => Box::pin(users::remove(call, op)).await.map(Reply::RemoveUser),
         Request::ListUsers(op) => users::list(call, op).map(Reply::ListUsers),
         Request::Login(op) => Box::pin(users::login(call, op)).await.map(Reply::Login),
-        Request::CommitSet(op) => Box::pin(transactions::commit(call, op)).await.map(Reply::CommitSet),
-        Request::Begin(op) => transactions::begin(call, op).map(Reply::Begin),
-        Request::Prepare(op) => Box::pin(transactions::prepare(call, op)).await.map(Reply::Prepare),
+        Request::CommitSet(op) => Box::pin(file_sets::commit(call, op)).await.map(Reply::CommitSet),
+        Request::Begin(op) => file_sets::begin(call, op).map(Reply::Begin),
+        Request::Prepare(op) => Box::pin(file_sets::prepare(call, op)).await.map(Reply::Prepare),
         Request::GetDecision(op) => Box::pin(outcomes::decision(call, op)).await.map(Reply::GetDecision),
         Request::Settle(op) => Box::pin(outcomes::settle(call, op)).await.map(Reply::Settle),
         Request::Forget(op) => Box::pin(outcomes::forget(call, op)).await.map(Reply::Forget),
@@ -79,31 +80,31 @@ pub async fn dispatch(call: Call<'_>, request: &Request) -> Result<Reply> {
         Request::RestoreSnapshot(op) => {
             Box::pin(history::restore(call, op)).await.map(Reply::RestoreSnapshot)
         }
-        Request::CreateFork(op) => Box::pin(forking::create(call, op)).await.map(Reply::CreateFork),
-        Request::DiffFork(op) => forking::diff(call, op).map(Reply::DiffFork),
-        Request::ShareMember(op) => Box::pin(bundling::share_member(call, op)).await.map(Reply::ShareMember),
-        Request::CreateBundle(op) => Box::pin(bundling::create(call, op)).await.map(Reply::CreateBundle),
-        Request::OpenBundle(op) => bundling::open(call, op).map(Reply::OpenBundle),
-        Request::GetRevokers(op) => bundling::revokers(call, op).map(Reply::GetRevokers),
-        Request::ListBundles(op) => bundling::list(call, op).map(Reply::ListBundles),
-        Request::RevokeWith(op) => Box::pin(bundling::revoke_with(call, op)).await.map(Reply::RevokeWith),
+        Request::CreateFork(op) => Box::pin(forks::create(call, op)).await.map(Reply::CreateFork),
+        Request::DiffFork(op) => forks::diff(call, op).map(Reply::DiffFork),
+        Request::ShareMember(op) => Box::pin(bundles::share_member(call, op)).await.map(Reply::ShareMember),
+        Request::CreateBundle(op) => Box::pin(bundles::create(call, op)).await.map(Reply::CreateBundle),
+        Request::OpenBundle(op) => bundles::open(call, op).map(Reply::OpenBundle),
+        Request::GetRevokers(op) => bundles::revokers(call, op).map(Reply::GetRevokers),
+        Request::ListBundles(op) => bundles::list(call, op).map(Reply::ListBundles),
+        Request::RevokeWith(op) => Box::pin(bundles::revoke_with(call, op)).await.map(Reply::RevokeWith),
         Request::GetHealth(op) => health::get(call, op).map(Reply::GetHealth),
         Request::StartCheck(op) => health::start_check(call, op).map(Reply::StartCheck),
         Request::GetCheck(op) => health::get_check(call, op).map(Reply::GetCheck),
         Request::StopCheck(op) => health::stop_check(call, op).map(Reply::StopCheck),
-        Request::Pin(op) => Box::pin(archiving::pin(call, op)).await.map(Reply::Pin),
-        Request::Locate(op) => archiving::locate(call, op).map(Reply::Locate),
-        Request::OpenFeed(op) => Box::pin(feeding::open(call, op)).await.map(Reply::OpenFeed),
-        Request::EndCut(op) => feeding::end_cut(call, op).map(Reply::EndCut),
-        Request::ReadFeed(op) => Box::pin(feeding::read(call, op)).await.map(Reply::ReadFeed),
-        Request::ReadExtents(op) => Box::pin(feeding::read_extents(call, op)).await.map(Reply::ReadExtents),
-        Request::AddMirror(op) => Box::pin(mirroring::add(call, op)).await.map(Reply::AddMirror),
-        Request::RemoveMirror(op) => Box::pin(mirroring::remove(call, op)).await.map(Reply::RemoveMirror),
-        Request::Follow(op) => Box::pin(mirroring::follow(call, op)).await.map(Reply::Follow),
-        Request::HandOver(op) => Box::pin(mirroring::hand_over(call, op)).await.map(Reply::HandOver),
-        Request::Retire(op) => mirroring::retire(call, op).map(Reply::Retire),
+        Request::Pin(op) => Box::pin(archive::pin(call, op)).await.map(Reply::Pin),
+        Request::Locate(op) => archive::locate(call, op).map(Reply::Locate),
+        Request::OpenFeed(op) => Box::pin(feeds::open(call, op)).await.map(Reply::OpenFeed),
+        Request::EndCut(op) => feeds::end_cut(call, op).map(Reply::EndCut),
+        Request::ReadFeed(op) => Box::pin(feeds::read(call, op)).await.map(Reply::ReadFeed),
+        Request::ReadExtents(op) => Box::pin(feeds::read_extents(call, op)).await.map(Reply::ReadExtents),
+        Request::AddMirror(op) => Box::pin(mirrors::add(call, op)).await.map(Reply::AddMirror),
+        Request::RemoveMirror(op) => Box::pin(mirrors::remove(call, op)).await.map(Reply::RemoveMirror),
+        Request::Follow(op) => Box::pin(mirrors::follow(call, op)).await.map(Reply::Follow),
+        Request::HandOver(op) => Box::pin(mirrors::hand_over(call, op)).await.map(Reply::HandOver),
+        Request::Retire(op) => mirrors::retire(call, op).map(Reply::Retire),
         Request::Ping(_) => call.core.store.log.check_health().map(Reply::Ping),
-        // A volume knows no other. The process that serves it answers these.
+        // A volume knows no other volume, so the serving process answers these.
         Request::Pull(_) | Request::GetMounts(_) => Err(Error::Unsupported),
         Request::DescribeServer(_)
         | Request::CreateVolume(_)

@@ -1,14 +1,13 @@
 //! How each volume of a server is doing, in numbers and fixed words. None of it names a file or holds a secret.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use helixfs_wire::{Health, PlainName, Quota, Result, Usage, VolumeId};
 
-use super::Host;
-use crate::Volume;
-use crate::identity::station;
+use super::registry::Registry;
+use crate::replication::{LocalVolume, moved_away};
+use crate::volume::Volume;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Condition {
@@ -17,7 +16,7 @@ pub enum Condition {
     Down,
     /// Its disk has failed, so it takes no changes.
     Failed,
-    /// It waits for word from etcd or, if it is a mirror, from its primary.
+    /// It waits for a lease from etcd or, if it is a mirror, from its primary.
     NoLease,
     /// A mirror that has no copy to serve from yet.
     NoCopy,
@@ -68,37 +67,22 @@ pub struct Archived {
 pub struct Mirrored {
     pub name: PlainName,
     pub is_serving: bool,
-    /// There is none while it has no copy.
+    /// `None` while the mirror has no copy.
     pub lag: Option<Duration>,
 }
 
-impl Host {
-    /// Of its volumes and mirrors, by name. It waits for none of them.
-    pub fn statistics(&self) -> Vec<Statistics> {
-        let volumes = self.volumes.read().clone().into_iter().map(|(name, hosted)| {
-            let volume = hosted.serving();
-            let has_moved = volume.as_ref().is_err_and(|cause| *cause == station::elsewhere());
-            let absence = if has_moved { Condition::Moved } else { Condition::Down };
-            Statistics::new(name, hosted.id(), false, volume.map_err(|_| absence))
-        });
-        let mirrors = self.mirrors().into_iter().filter_map(|name| {
-            let mirror = self.mirror_named(&name)?;
-            Some(Statistics::new(
-                name,
-                Some(mirror.id()),
-                true,
-                mirror.volume().map_err(|_| Condition::NoCopy),
-            ))
-        });
-        let mut all = Vec::from_iter(volumes.chain(mirrors));
-        all.sort_by(|one, other| one.name.cmp(&other.name));
-        all
-    }
-
-    /// How many capabilities it has refused as not its administrator's.
-    pub fn refusals(&self) -> u64 {
-        self.refusals.count()
-    }
+pub fn of_all(registry: &Registry) -> Vec<Statistics> {
+    let volumes = registry.volumes.all().into_iter().map(|(name, hosted)| {
+        let absence = |cause| if cause == moved_away() { Condition::Moved } else { Condition::Down };
+        Statistics::new(name, hosted.id(), false, hosted.serving().map_err(absence))
+    });
+    let mirrors = registry.mirrors.list().into_iter().map(|mirror| {
+        let volume = mirror.volume().map_err(|_| Condition::NoCopy);
+        Statistics::new(mirror.name.clone(), Some(mirror.assignment.volume()), true, volume)
+    });
+    let mut all = Vec::from_iter(volumes.chain(mirrors));
+    all.sort_by(|one, other| one.name.cmp(&other.name));
+    all
 }
 
 impl Statistics {
@@ -117,27 +101,29 @@ impl Statistics {
         Self { name, id, is_mirror, condition, volume: volume.ok() }
     }
 
-    /// There are none unless the volume is open and its records can be read. It may wait for the volume's lock.
+    /// `None` unless the volume is open and its records can be read. It may wait for the volume's lock.
     pub fn figures(&self) -> Option<Figures> {
         let volume = self.volume.as_ref()?;
         let (core, (usage, quota)) = (&volume.core, volume.usage().ok()?);
         let Health { findings, alarm, archive, mirrors, .. } = core.health().ok()?;
-        let (syncs, (instances, waiting_instances)) = (core.store.log.syncs(), core.instances.counts());
+        let (syncs, (instances, waiting_instances)) =
+            (core.store.log.syncs(), core.open.instances().counts());
+        let (read_bytes, written_bytes) = core.status.traffic();
         Some(Figures {
             usage,
             quota,
             free_bytes: core.store.log.free_bytes(),
-            read_bytes: core.read_bytes.load(Relaxed),
-            written_bytes: core.written_bytes.load(Relaxed),
+            read_bytes,
+            written_bytes,
             syncs: syncs.count,
             sync_time: syncs.time,
-            open_files: core.opens.count(),
-            byte_locks: core.opens.with_locks(|locks| locks.count()),
+            open_files: core.open.opens().count(),
+            byte_locks: core.open.opens().with_locks(|locks| locks.count()),
             instances,
             waiting_instances,
             in_doubt: core.store.read(|index| Ok(index.timeline.prepared)).ok()?,
             refusals: volume.refusals(),
-            faults: core.faults.count() + core.damaged_requests.load(Relaxed),
+            faults: core.maintenance.faults(),
             damaged: findings.iter().filter(|finding| finding.remedy.is_none()).count(),
             has_alarm: alarm.is_some(),
             archive: archive.map(|archive| Archived {
