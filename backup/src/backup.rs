@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use helixfs_protocol::client::Client;
-use helixfs_volumes::copy::{Extents, Source};
+use helixfs_volumes::replication::{Extents, Source};
 use helixfs_wire::{Error, Extent, FeedKind, PlainName, Timestamp, VolumeId};
 use indicatif::ProgressBar;
 

@@ -3,7 +3,7 @@
 use std::io::{self, BufRead, Cursor, Read};
 
 use anyhow::Result;
-use helixfs_volumes::copy::Change;
+use helixfs_volumes::replication::Change;
 
 use crate::bucket::Bucket;
 use crate::manifest::Layer;

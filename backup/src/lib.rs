@@ -1,6 +1,6 @@
 //! Backups and archives of volumes, in a folder or on S3. Everything here blocks.
 //!
-//! `docs/backup.md` describes their use, and `docs/format.md` their objects.
+//! `docs/tasks/backup.md` describes their use, and `docs/internals/format.md` their objects.
 //!
 //! This crate is a part of the `helixfs` program, and has no stable interface of its own.
 

@@ -1,6 +1,6 @@
 //! What one backup consists of. It names every object that it needs, its own and those of earlier backups.
 
-use helixfs_volumes::copy::predates;
+use helixfs_volumes::replication::predates;
 use helixfs_wire::{Extent, PlainName, Point, Timestamp, VolumeId, VolumeKeys};
 use serde::{Deserialize, Serialize};
 

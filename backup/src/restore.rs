@@ -9,7 +9,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, bail, ensure};
 use helixfs_store::disk::{Disk, HostDisk};
 use helixfs_volumes::Volume;
-use helixfs_volumes::copy::{self, Filling, Replica, Succeeded, Succession};
+use helixfs_volumes::replication::{self, Filling, Replica, Succeeded, Succession};
 use helixfs_wire::{Error, Escaped, Extent, PlainName, Timestamp};
 use indicatif::ProgressBar;
 
@@ -62,7 +62,7 @@ pub fn restore(
             disk.names()?.iter().try_for_each(|name| disk.remove(name))?;
             let replica = Replica::open(Arc::clone(&disk), &part.keys)?;
             read(&repository.bucket, part, &replica, progress, Filling::put)?.finish(part.point)?;
-            anyhow::Ok(copy::take_over(disk, &succession)?)
+            anyhow::Ok(replication::take_over(disk, &succession)?)
         };
         volumes
             .push((part.name.clone(), restore().with_context(|| format!("cannot restore {}", part.name))?));
@@ -147,7 +147,7 @@ fn read<'a>(
                 for &extent in
                     extents[first..].iter().take_while(|it| it.address - piece.address < piece.length.into())
                 {
-                    let block = copy::cut_out(extent, piece, bytes).context("a block fails its checksum")?;
+                    let block = replication::cut_out(extent, piece, bytes).context("a block fails its checksum")?;
                     take(&filling, extent, block)?;
                     found += u64::from(extent.length);
                     progress.inc(extent.length.into());

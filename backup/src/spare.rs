@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use bytes::Bytes;
-use helixfs_volumes::{Spare, copy};
+use helixfs_volumes::{Spare, replication};
 use helixfs_wire::{Error, Extent, VolumeId};
 use parking_lot::Mutex;
 
@@ -61,7 +61,7 @@ impl BackedUp {
         }
         let mut pieces =
             packs::pieces(&recent.pack.1)?.into_iter().filter(|(piece, _)| piece.family == extent.family);
-        Ok(pieces.find_map(|(piece, bytes)| copy::cut_out(extent, piece, bytes)).map(Bytes::copy_from_slice))
+        Ok(pieces.find_map(|(piece, bytes)| replication::cut_out(extent, piece, bytes)).map(Bytes::copy_from_slice))
     }
 }
 

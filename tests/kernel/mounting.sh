@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# `helixfs mount` and `umount`, and the lines for fstab in docs/mounting.md.
+# `helixfs mount` and `umount`, and the lines for fstab in docs/tasks/mounting.md.
 . ./prelude.sh
 
 provide "$1" /tmp/bin
@@ -44,7 +44,7 @@ refused 'no such folder' helixfs mount main:/pub absent
 refused 'no gateway answers' helixfs mount main:/pub "my mnt" --nfs 1
 refused 'only a folder' helixfs mount main:/pub/note "my mnt"
 
-sed -n 's/^\(HOST\|ADDRESS\)\(.*_netdev.*\)/127.0.0.1\2/p' "$OLDPWD/../../docs/mounting.md" >/tmp/fstab
+sed -n 's/^\(HOST\|ADDRESS\)\(.*_netdev.*\)/127.0.0.1\2/p' "$OLDPWD/../../docs/tasks/mounting.md" >/tmp/fstab
 [ "$(wc -l </tmp/fstab)" = 2 ]
 mkdir /mnt/pub
 while read -r line; do

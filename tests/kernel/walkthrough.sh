@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Runs the shell commands of docs/forks.md as they stand, against a server with no configuration.
+# Runs the shell commands of docs/tasks/forks.md as they stand, against a server with no configuration.
 . ./prelude.sh
 
 provide "$1" /tmp/bin
@@ -8,7 +8,7 @@ mkfifo /tmp/ready
 helixfs serve >/tmp/ready &
 [ "$(head -n1 /tmp/ready)" = ready ]
 
-awk '/^```/ { inside = $0 == "```sh"; next } inside' ../../docs/forks.md >/tmp/walkthrough
+awk '/^```/ { inside = $0 == "```sh"; next } inside' ../../docs/tasks/forks.md >/tmp/walkthrough
 bash -eu /tmp/walkthrough >/tmp/printed
 # Its comments say what the commands print.
 diff /tmp/printed <(sed -n 's/.*  # //p' /tmp/walkthrough)

@@ -105,7 +105,7 @@ fn report_of(protocol: &str, suite: &str) -> String {
     fs::read_to_string(guest.server.path("exchange/report")).unwrap()
 }
 
-/// `docs/compatibility.md` gives the evidence for each excused failure, here and in mount-checks.
+/// `docs/reference/compatibility.md` gives the evidence for each excused failure, here and in mount-checks.
 fn passes_pjdfstest(protocol: &str, excused: &[&str]) {
     let report = report_of(protocol, "pjdfstest");
     let cases_that = |outcome| {

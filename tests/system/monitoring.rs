@@ -97,7 +97,7 @@ fn the_manual_lists_every_metric_and_no_route_shows_a_token_or_a_name() {
     let (server, _spare, _mount) = with_everything();
     let text = get(server.http, "/metrics").body;
     let served = text.lines().filter_map(|line| line.strip_prefix("# TYPE helixfs_")?.split(' ').next());
-    let manual = include_str!("../../docs/monitoring.md").split("| Metric |").nth(1).unwrap();
+    let manual = include_str!("../../docs/reference/metrics.md").split("| Metric |").nth(1).unwrap();
     let rows = manual.lines().take_while(|line| !line.is_empty()).filter_map(|line| line.split('|').nth(1));
     let listed = rows.flat_map(|cell| cell.split('`').skip(1).step_by(2));
     assert_eq!(BTreeSet::from_iter(served.chain(["link_up"])), BTreeSet::from_iter(listed));
