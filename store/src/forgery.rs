@@ -1,4 +1,4 @@
-//! Writes what no volume would, under checksums that hold. Tests so reach the code behind the checksums.
+//! Writes malformed records with valid checksums, so that tests reach the code behind the checksums.
 
 use std::sync::Arc;
 

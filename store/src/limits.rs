@@ -3,16 +3,16 @@
 use std::time::Duration;
 
 /// Log bytes held in memory before changes wait.
-pub const UNWRITTEN_BYTES: u64 = 16 << 20;
+pub(crate) const UNWRITTEN_BYTES: u64 = 16 << 20;
 /// Log bytes not yet synced before changes wait.
-pub const UNSYNCED_BYTES: u64 = 128 << 20;
+pub(crate) const UNSYNCED_BYTES: u64 = 128 << 20;
 /// Log bytes in memory at which they are written though nobody waits for them.
-pub const WRITE_BEHIND_BYTES: u64 = 256 << 10;
+pub(crate) const WRITE_BEHIND_BYTES: u64 = 256 << 10;
 /// Log bytes written at which they are synced though nobody waits, to keep the disk busy.
-pub const SYNC_BEHIND_BYTES: u64 = 8 << 20;
-/// After a sync of fewer bytes than the first, zeros are written up to the next multiple of the second.
-pub const SMALL_SYNC_BYTES: u64 = 64 << 10;
-pub const BLANKED_BYTES: usize = 256 << 10;
+pub(crate) const SYNC_BEHIND_BYTES: u64 = 8 << 20;
+/// After a sync of less than `SMALL_SYNC_BYTES`, zeros are written up to the next multiple of `ZEROED_BYTES`.
+pub(crate) const SMALL_SYNC_BYTES: u64 = 64 << 10;
+pub(crate) const ZEROED_BYTES: usize = 256 << 10;
 
 /// Object ids passed over at every start. A crash can lose no more than these, because making an
 /// object logs more than 64 bytes.
@@ -22,23 +22,23 @@ pub const SKIPPED_IDS: u64 = UNSYNCED_BYTES / 64;
 pub const CHECKPOINT_LOG_BYTES: u64 = 256 << 20;
 
 /// Records of the index that are kept decoded.
-pub const DECODED_RECORDS: usize = 4096;
+pub(crate) const DECODED_RECORDS: usize = 4096;
 
-pub const OPEN_SEGMENTS: usize = 256;
+pub(crate) const OPEN_SEGMENTS: usize = 256;
 /// Disk space set aside so that deleting works when another program has filled the disk.
-pub const RESERVE_BYTES: u64 = 96 << 20;
+pub(crate) const RESERVE_BYTES: u64 = 96 << 20;
 
 /// The most that is kept free for a checkpoint, which may have to write every page of the index anew.
-pub const CHECKPOINT_ROOM: u64 = 1 << 30;
+pub(crate) const CHECKPOINT_ROOM: u64 = 1 << 30;
 
-/// Runs that a volume remembers. A backup from before them is not built on.
-pub const RUNS: usize = 256;
+/// Runs that a volume remembers. A backup from before the oldest cannot be the base of an incremental one.
+pub(crate) const RUNS: usize = 256;
 
 /// Families with bad blocks that wait to be healed.
-pub const SUSPECTS: usize = 1024;
+pub(crate) const SUSPECTS: usize = 1024;
 
-/// How long the finding stands that an archived object is lost.
-pub const LOSS_KEPT: Duration = Duration::from_secs(30);
+/// How long an object that the archive has lost is not asked for again.
+pub(crate) const ARCHIVE_LOSS_LIFETIME: Duration = Duration::from_secs(30);
 
 /// Sizes that may differ from one run to the next without changing the format.
 #[derive(Clone, Copy, Debug)]

@@ -15,27 +15,27 @@ pub fn may_block<T>(work: impl FnOnce() -> T) -> T {
     }
 }
 
-/// For what is sure to wait. The other requests of its connection go on meanwhile.
+/// Runs work that is sure to block on another thread, so that the connection's other requests go on.
 pub async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
     tokio::task::spawn_blocking(work).await.unwrap_or_else(|error| Err(Error::Disk(error.to_string())))
 }
 
-/// Wakes a background thread. A ring while it is busy is remembered.
+/// Wakes a background thread. A signal that comes while the thread is busy is remembered.
 #[derive(Default)]
 pub struct Wakeup {
-    rung: Mutex<bool>,
-    ringing: Condvar,
+    is_set: Mutex<bool>,
+    changed: Condvar,
 }
 
 impl Wakeup {
     pub fn ring(&self) {
-        *self.rung.lock() = true;
-        self.ringing.notify_one();
+        *self.is_set.lock() = true;
+        self.changed.notify_one();
     }
 
     pub fn wait(&self, at_most: Duration) {
-        let mut rung = self.rung.lock();
-        self.ringing.wait_while_for(&mut rung, |rung| !*rung, at_most);
-        *rung = false;
+        let mut is_set = self.is_set.lock();
+        self.changed.wait_while_for(&mut is_set, |is_set| !*is_set, at_most);
+        *is_set = false;
     }
 }

@@ -40,7 +40,9 @@ impl HostDisk {
         create_folder(path)?;
         let folder = File::open(path)?;
         folder.try_lock().map_err(|error| match error {
-            TryLockError::WouldBlock => io::Error::new(ErrorKind::ResourceBusy, "another server is using it"),
+            TryLockError::WouldBlock => {
+                io::Error::new(ErrorKind::ResourceBusy, "another server is using it; stop that one first")
+            }
             TryLockError::Error(error) => error,
         })?;
         let reserve = Arc::new(Reserve(Mutex::new(path.join(RESERVE_FILE))));
@@ -119,7 +121,7 @@ impl Disk for HostDisk {
 
     fn release(&self) {
         self.is_released.store(true, SeqCst);
-        // Whoever comes next is told if the lock is still there.
+        // If unlocking fails, the next server to open the folder reports the lock.
         let _ = self.folder.unlock();
     }
 }
@@ -128,7 +130,7 @@ fn require_held(is_released: &AtomicBool) -> io::Result<()> {
     if is_released.load(SeqCst) { Err(io::Error::other("the volume has been closed")) } else { Ok(()) }
 }
 
-/// A file of nothing, which shrinks when the volume's real files find the disk full.
+/// A file that only holds space, and shrinks when the volume's real files find the disk full.
 ///
 /// It is made when space is first measured, and so never in a folder that proves not to be a volume.
 #[derive(Debug)]
@@ -191,7 +193,7 @@ impl DiskFile for HostFile {
     }
 
     fn is_removed(&self) -> io::Result<bool> {
-        // Asking for its times would make Linux store a new one with each write, and so cost each sync another.
+        // Reading the file's times makes Linux store a new time at the next write, which makes the next sync slower.
         match statx(&self.file, "", AtFlags::EMPTY_PATH, StatxFlags::NLINK) {
             Ok(status) => Ok(status.stx_nlink == 0),
             Err(_) => Ok(self.file.metadata()?.nlink() == 0),

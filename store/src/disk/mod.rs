@@ -1,4 +1,4 @@
-//! The way in which an open volume touches storage.
+//! The traits through which an open volume touches storage.
 
 mod host;
 #[cfg(feature = "testing")]
@@ -17,7 +17,7 @@ const COPY_BYTES: u64 = 1 << 20;
 
 /// A flat folder of files. A change to its names may be lost until [`Disk::sync_names`] returns.
 pub trait Disk: Debug + Send + Sync {
-    /// What the server's log calls it.
+    /// The name of this disk in the server's log.
     fn label(&self) -> String;
 
     fn open(&self, name: &str) -> io::Result<Arc<dyn DiskFile>>;
@@ -36,7 +36,7 @@ pub trait Disk: Debug + Send + Sync {
 
     fn free_bytes(&self) -> io::Result<u64>;
 
-    /// Lets another open the folder. Nothing can be changed through this any more, nor through its files.
+    /// Unlocks the folder for another server. After this, no change succeeds through this disk or its files.
     fn release(&self) {}
 }
 
@@ -44,7 +44,7 @@ pub trait Disk: Debug + Send + Sync {
 pub trait DiskFile: Debug + Send + Sync {
     fn length(&self) -> io::Result<u64>;
 
-    /// Whether it has lost its name, so that nothing written to it will be found again.
+    /// Whether the file has been deleted, so that nothing written to it will be found again.
     fn is_removed(&self) -> io::Result<bool>;
 
     /// Cuts the file, or extends it with a hole.
@@ -79,7 +79,7 @@ pub fn read_start(disk: &dyn Disk, name: &str, at_most: u64) -> io::Result<Vec<u
     file.read(0, &mut bytes).map(|()| bytes)
 }
 
-/// Its name is not stable yet.
+/// Writes and syncs a new file. Its name may still be lost until [`Disk::sync_names`].
 pub fn write_synced(disk: &dyn Disk, name: &str, bytes: &[u8]) -> io::Result<()> {
     let file = disk.create(name)?;
     file.write(0, &mut [IoSlice::new(bytes)])?;

@@ -8,6 +8,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Weak};
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::{Disk, DiskFile};
@@ -21,7 +22,7 @@ pub struct SimulatedDisk {
     capacity: u64,
     /// Writes, syncs and changes of names that will still succeed.
     changes_left: AtomicU64,
-    /// After one failure, all goes well again.
+    /// Whether the disk works again after one failure.
     recovers: AtomicBool,
     failed: AtomicBool,
     written_bytes: AtomicU64,
@@ -91,8 +92,10 @@ impl SimulatedDisk {
         let folder = if random.bool() { &self.visible } else { &self.durable };
         let survival = [0.0, 0.5, 0.98, 1.0][random.usize(..4)];
         for (name, file) in folder.lock().iter() {
-            let Content { mut durable, unsynced, .. } = file.content.lock().clone();
-            for change in unsynced.iter().filter(|_| random.f64() < survival) {
+            let content = file.content.lock();
+            let mut durable = content.durable.clone();
+            for change in content.unsynced.iter().flat_map(Change::atoms).filter(|_| random.f64() < survival)
+            {
                 change.apply(&mut durable);
             }
             let content = Content { visible: durable.clone(), durable, unsynced: Vec::new() };
@@ -176,18 +179,26 @@ struct Content {
     unsynced: Vec<Change>,
 }
 
-/// The most that the disk does atomically.
 #[derive(Clone)]
 enum Change {
     Length(usize),
-    WithinSector { offset: usize, bytes: Vec<u8> },
+    Write { offset: usize, bytes: Bytes },
 }
 
 impl Change {
+    /// The parts that a power cut keeps or loses whole. Each part of a write lies within one sector.
+    fn atoms(&self) -> Vec<Self> {
+        let Self::Write { offset, bytes } = self else { return vec![self.clone()] };
+        let (head, rest) = bytes.split_at(bytes.len().min(SECTOR - offset % SECTOR));
+        let offsets = std::iter::once(*offset).chain((offset + head.len()..).step_by(SECTOR));
+        let parts = offsets.zip(std::iter::once(head).chain(rest.chunks(SECTOR)));
+        parts.map(|(offset, part)| Self::Write { offset, bytes: bytes.slice_ref(part) }).collect()
+    }
+
     fn apply(&self, file: &mut Vec<u8>) {
         match self {
             Self::Length(length) => resize(file, *length),
-            Self::WithinSector { offset, bytes } => {
+            Self::Write { offset, bytes } => {
                 resize(file, file.len().max(offset + bytes.len()));
                 file[*offset..][..bytes.len()].copy_from_slice(bytes);
             }
@@ -206,17 +217,15 @@ impl SimulatedFile {
         self.disk.upgrade().ok_or(ErrorKind::NotConnected.into())
     }
 
-    fn change(&self, end: u64, changes: impl IntoIterator<Item = Change>) -> io::Result<()> {
+    fn change(&self, end: u64, change: Change) -> io::Result<()> {
         let disk = self.disk()?;
         disk.spend_change()?;
         if end.saturating_sub(self.length()?) > disk.free_bytes()? {
             return Err(ErrorKind::StorageFull.into());
         }
         let mut content = self.content.lock();
-        for change in changes {
-            change.apply(&mut content.visible);
-            content.unsynced.push(change);
-        }
+        change.apply(&mut content.visible);
+        content.unsynced.push(change);
         Ok(())
     }
 }
@@ -231,7 +240,7 @@ impl DiskFile for SimulatedFile {
     }
 
     fn set_length(&self, length: u64) -> io::Result<()> {
-        self.change(length, [Change::Length(length as usize)])
+        self.change(length, Change::Length(length as usize))
     }
 
     fn allocate(&self, length: u64) -> io::Result<()> {
@@ -252,20 +261,17 @@ impl DiskFile for SimulatedFile {
     fn write(&self, offset: u64, pieces: &mut [IoSlice<'_>]) -> io::Result<()> {
         let bytes = pieces.iter().map(|piece| &piece[..]).collect::<Vec<_>>().concat();
         self.disk()?.written_bytes.fetch_add(bytes.len() as u64, SeqCst);
-        let mut next = offset as usize;
-        let (head, rest) = bytes.split_at(bytes.len().min(SECTOR - next % SECTOR));
-        let sectors = std::iter::once(head).chain(rest.chunks(SECTOR)).map(|bytes| {
-            next += bytes.len();
-            Change::WithinSector { offset: next - bytes.len(), bytes: bytes.to_vec() }
-        });
-        self.change(offset + bytes.len() as u64, sectors)
+        self.change(
+            offset + bytes.len() as u64,
+            Change::Write { offset: offset as usize, bytes: bytes.into() },
+        )
     }
 
     fn sync(&self) -> io::Result<()> {
         let disk = self.disk()?;
         let Content { durable, unsynced, .. } = &mut *self.content.lock();
         disk.spend_change().inspect_err(|_| {
-            // As Linux does, it takes the pages for clean.
+            // Like Linux, the disk then treats the pages as clean, and never writes them.
             unsynced.retain(|change| !disk.recovers.load(SeqCst) || matches!(change, Change::Length(_)));
         })?;
         unsynced.drain(..).for_each(|change| change.apply(durable));

@@ -1,7 +1,6 @@
-//! Writes the records of trees, so that each pinned epoch stays as it was.
+//! Pins epochs for snapshots and forks, and removes the records of the past that no pinned epoch needs.
 
-use helixfs_wire::{Error, Result};
-use serde::Serialize;
+use helixfs_wire::Result;
 
 use super::Transaction;
 use crate::format::{Birth, Epoch, RawKey, Tree, keys};
@@ -19,45 +18,6 @@ pub fn is_own(index: &Index<'_>, key: &RawKey) -> Result<bool> {
     })
 }
 
-pub(super) fn write<T: Serialize>(
-    transaction: &mut Transaction<'_>,
-    key: RawKey,
-    record: Option<&T>,
-) -> Result<()> {
-    let birth = Birth { epoch: transaction.timeline.epoch, is_removal: record.is_none() };
-    let value = match (record, versions::base(transaction)) {
-        (Some(record), _) => Some(index::encode(&(birth, record))?),
-        (None, Some(base)) if versions::at(transaction.records(), &key, base)?.is_some() => {
-            Some(index::encode(&birth)?)
-        }
-        (None, _) => None,
-    };
-    replace(transaction, key, value)
-}
-
-fn replace(transaction: &mut Transaction<'_>, key: RawKey, value: Option<Vec<u8>>) -> Result<()> {
-    match transaction.tree {
-        Tree::Live => preserve(transaction, &key)?,
-        Tree::Past(_) => return Err(Error::ReadOnly),
-        Tree::Fork { .. } => {}
-    }
-    transaction.set(key.into_version(transaction.tree.version()), value.map(Into::into));
-    Ok(())
-}
-
-fn preserve(transaction: &mut Transaction<'_>, key: &RawKey) -> Result<()> {
-    let (Some(pinned), now) = (transaction.timeline.pinned, transaction.timeline.epoch) else {
-        return Ok(());
-    };
-    let Some(value) = transaction.records().get(key, |value| Ok(Box::from(value)))? else { return Ok(()) };
-    let Slot { born, record } = Slot::decode(&value)?;
-    if born <= pinned && record.is_some() {
-        transaction.set(key.superseded_in(now), Some(value));
-        transaction.put(keys::superseded(now, key), &born)?;
-    }
-    Ok(())
-}
-
 /// Ends the epoch, and pins it.
 pub fn freeze(transaction: &mut Transaction<'_>) -> Result<Epoch> {
     let epoch = transaction.timeline.epoch;
@@ -66,7 +26,7 @@ pub fn freeze(transaction: &mut Transaction<'_>) -> Result<Epoch> {
     pin(transaction, epoch).map(|()| epoch)
 }
 
-/// The epoch is pinned already, or has only just ended.
+/// The epoch must be pinned already, or have only just ended.
 pub fn pin(transaction: &mut Transaction<'_>, epoch: Epoch) -> Result<()> {
     transaction.add_to_count(keys::pin(epoch), 1).map(drop)
 }
@@ -90,7 +50,7 @@ pub fn pin_before(index: &Index<'_>, epoch: Epoch) -> Result<Option<Epoch>> {
 
 /// Removes a record of the past that no pinned epoch has, and returns it.
 pub fn forget(transaction: &mut Transaction<'_>, key: &RawKey, until: Epoch) -> Result<Option<Vec<u8>>> {
-    // A restore may have left a mark that hid it.
+    // A restore may have left a tombstone that hid the record.
     if Slot::read(transaction.records(), key)?.is_some_and(|live| live.record.is_none()) {
         transaction.set(key.clone(), None);
     }
@@ -105,14 +65,14 @@ pub fn take(transaction: &mut Transaction<'_>, stored: RawKey) -> Result<Option<
     Ok(slot.and_then(|slot| slot.record))
 }
 
-/// The records that [`realign`] has put out of the live tree and into it.
+/// The record that [`realign`] took out of the live tree, and the one that it put in.
 #[derive(Default)]
 pub struct Realigned {
     pub old: Option<Vec<u8>>,
     pub new: Option<Vec<u8>>,
 }
 
-/// During a rewind, makes a live key hold the record that it reads as.
+/// During a restore, stores under a live key the record that reads of that key already return.
 pub fn realign(transaction: &mut Transaction<'_>, key: RawKey) -> Result<Realigned> {
     let (Some(rewind), slot) = (transaction.timeline.rewind, Slot::read(transaction.records(), &key)?) else {
         return Ok(Realigned::default());
@@ -123,7 +83,7 @@ pub fn realign(transaction: &mut Transaction<'_>, key: RawKey) -> Result<Realign
     let new = versions::at(transaction.records(), &key, rewind.to)?;
     let birth = index::encode(&Birth { epoch: transaction.timeline.epoch, is_removal: false })?;
     if slot.is_some() || new.is_some() {
-        replace(transaction, key, new.as_ref().map(|record| [&birth[..], record].concat()))?;
+        transaction.set_in_tree(key, new.as_ref().map(|record| [&birth[..], record].concat()))?;
     }
     Ok(Realigned { old: slot.and_then(|slot| slot.record), new })
 }

@@ -12,15 +12,15 @@ use crate::index::Records;
 
 pub struct Hold<'a> {
     store: &'a Store,
-    _turn: MutexGuard<'a, ()>,
+    _repair: MutexGuard<'a, ()>,
 }
 
 impl<'a> Hold<'a> {
     pub fn take(store: &'a Store) -> Self {
-        let turn = store.holder.lock();
+        let repair = store.repair.lock();
         let _no_change_is_under_way = store.lock();
-        store.is_held.store(true, Relaxed);
-        Self { store, _turn: turn }
+        store.is_repairing.store(true, Relaxed);
+        Self { store, _repair: repair }
     }
 
     /// Makes an image's own changes the store's, in one stable transaction.
@@ -36,11 +36,11 @@ impl<'a> Hold<'a> {
         Ok(())
     }
 
-    /// Replaces the index file by one of all that is left in it, as `mend` has put that right.
+    /// Replaces the index file by a new one, which holds all salvaged records as `repair` has corrected them.
     pub fn rebuild<T>(
         &self,
         may_guess: bool,
-        mend: impl FnOnce(Records, Losses) -> Result<(Records, T)>,
+        repair: impl FnOnce(Records, Losses) -> Result<(Records, T)>,
     ) -> Result<T> {
         let (store, log) = (self.store, &self.store.log);
         let mut replay_from = store.replay_from.lock();
@@ -48,7 +48,7 @@ impl<'a> Hold<'a> {
         let (new, losses) =
             NewIndex::from_salvaged(store.file().pages(), &log.segments, log.salt(), may_guess)?;
         let image = store.state.read().records.image(Some(new.stored()?));
-        let (image, outcome) = mend(image, losses)?;
+        let (image, outcome) = repair(image, losses)?;
         let head = log.head();
         new.write_repaired(image, head.address)?;
         let file = new.install(store.tuning.index_cache_bytes).and_then(|file| Ok((file.stored()?, file)));
@@ -67,7 +67,7 @@ impl<'a> Hold<'a> {
 
 impl Drop for Hold<'_> {
     fn drop(&mut self) {
-        self.store.is_held.store(false, Relaxed);
+        self.store.is_repairing.store(false, Relaxed);
         self.store.log.relief.notify_waiters();
     }
 }

@@ -1,9 +1,9 @@
 //! The log and the index as one transactional store.
 
-mod ages;
 pub mod following;
 pub mod history;
 mod hold;
+mod node_ages;
 pub mod runs;
 pub mod salvage;
 mod transaction;
@@ -21,12 +21,9 @@ use parking_lot::{Mutex, RwLock, RwLockWriteGuard};
 use tokio::sync::oneshot;
 pub use transaction::{Transaction, changes_in};
 
-use crate::disk::Disk;
+use crate::disk::{self, Disk};
 use crate::format::pages::PAGE;
-use crate::format::tables::TWINNED_TABLES;
-use crate::format::{
-    Address, Checkpoint, INDEX_FILES, RawKey, Salt, SegmentId, Timeline, Totals, Tree, keys,
-};
+use crate::format::{Address, Checkpoint, INDEX_FILES, Salt, SegmentId, Timeline, Totals, Tree, keys};
 use crate::index::{self, Changes, Index, IndexFile, Pages, Records};
 use crate::limits::{self, Tuning};
 use crate::log::{self, Log, Mark, Segments};
@@ -37,33 +34,33 @@ const BRIEF_WAIT: Duration = Duration::from_millis(2);
 
 pub struct Store {
     pub log: Log,
-    /// Rung when the overlay or the log has grown enough for a checkpoint.
+    /// Signalled when the overlay or the log has grown enough for a checkpoint.
     pub checkpoint_due: Wakeup,
-    /// Held by a transaction from its first read to its record in the log, so that the order of
-    /// the log is the order in which changes became visible.
+    /// One lock orders all changes. A transaction holds it from its first read to its record in the log, so the log
+    /// has changes in the order in which they became visible. Only background threads write to the disk.
     state: RwLock<State>,
     /// Where replay would start. Held across a checkpoint, and taken before `state`.
     replay_from: Mutex<Address>,
     checkpoint_overdue: AtomicBool,
     /// Each is dropped once the next checkpoint has been tried. There are no more than requests in flight.
     checkpoint_waiters: Mutex<Vec<oneshot::Sender<()>>>,
-    /// Damage to the index file has kept too much out of it.
+    /// Damage has made checkpoints fail, and too many changes have piled up in memory.
     is_stuck: AtomicBool,
     /// Held by a repair, during which no other change is made. Taken first.
-    holder: Mutex<()>,
-    is_held: AtomicBool,
+    repair: Mutex<()>,
+    is_repairing: AtomicBool,
     /// Only a repair replaces it.
     file: RwLock<Arc<IndexFile>>,
     tuning: Tuning,
     /// Where the log ended before this start.
     pub earlier_end: Address,
-    /// Why it takes no changes, though nothing has failed.
+    /// Why the store takes no changes, though nothing has failed.
     refusal: OnceLock<Error>,
 }
 
 struct State {
     records: Records,
-    /// The log's volume when the overlay was started.
+    /// The count of logged bytes when the overlay was started.
     overlay_since: u64,
 }
 
@@ -75,13 +72,12 @@ impl Store {
         let mut first = Changes::default();
         first.insert(keys::totals().raw, Some(index::encode(&Totals::default())?.into()));
         first.insert(keys::timeline().raw, Some(index::encode(&Timeline::default())?.into()));
-        write_checkpoint(&file, &first, Address::FIRST)
+        file.write_checkpoint(&first, Address::FIRST)
     }
 
     /// Replays the log since the last checkpoint, which is all that a start ever has to read.
     pub fn open(disk: Arc<dyn Disk>, salt: Salt, tuning: Tuning) -> Result<Self> {
-        let names = disk.names()?;
-        if !INDEX_FILES.iter().any(|file| names.iter().any(|name| name == file)) {
+        if !disk::has_any(&*disk, &INDEX_FILES)? {
             return Err(Error::Damaged(format!("the files `{}` are missing", INDEX_FILES.join("` and `"))));
         }
         let pages = Pages::open(&*disk, INDEX_FILES)?;
@@ -101,7 +97,7 @@ impl Store {
         let end = log::replay(&segments, salt, replay_from, mark.address(), redo)?;
         segments.set_archived(archived(&records)?);
         if end.torn {
-            tracing::warn!(at = %end.address, "dropped a torn tail of the log, which had not been synced");
+            tracing::warn!(at = %end.address, "dropped a torn tail of the log, which had not been synced; no action is needed");
         }
 
         // Whole records may lie beyond a torn one. Going on in a new segment, behind a checkpoint
@@ -116,8 +112,8 @@ impl Store {
             checkpoint_overdue: AtomicBool::new(false),
             checkpoint_waiters: Mutex::default(),
             is_stuck: AtomicBool::new(false),
-            holder: Mutex::default(),
-            is_held: AtomicBool::new(false),
+            repair: Mutex::default(),
+            is_repairing: AtomicBool::new(false),
             file: RwLock::new(Arc::new(file)),
             tuning,
             earlier_end: end.address,
@@ -149,14 +145,16 @@ impl Store {
     ) -> Result<(T, u64)> {
         let state = loop {
             let state = self.lock();
-            if !self.is_held.load(Relaxed) {
+            if !self.is_repairing.load(Relaxed) {
                 break state;
             }
             drop(state);
-            may_block(|| drop(self.holder.lock()));
+            may_block(|| drop(self.repair.lock()));
         };
         if self.is_stuck.load(Relaxed) {
-            return Err(Error::Inconsistent("the index cannot be written".into()));
+            return Err(Error::Inconsistent(
+                "the index cannot be written; run `helixfs check` with --repair".into(),
+            ));
         }
         self.transact(state, work)
     }
@@ -173,7 +171,7 @@ impl Store {
         transaction.commit()?;
 
         let end = self.log.head();
-        let (overlay, allowed) = (state.records.overlay_bytes(), self.tuning.overlay_bytes);
+        let (overlay, allowed) = (state.records.overlay().bytes(), self.tuning.overlay_bytes);
         let log_due = (end.volume - state.overlay_since) / limits::CHECKPOINT_LOG_BYTES;
         if overlay >= allowed || log_due > 0 {
             self.checkpoint_overdue.store(overlay >= allowed + allowed / 4 || log_due > 1, Relaxed);
@@ -198,7 +196,7 @@ impl Store {
     }
 
     fn is_behind(&self) -> bool {
-        let must_wait = self.checkpoint_overdue.load(Relaxed) || self.is_held.load(Relaxed);
+        let must_wait = self.checkpoint_overdue.load(Relaxed) || self.is_repairing.load(Relaxed);
         (must_wait || self.log.is_backed_up()) && self.log.check_health().is_ok()
     }
 
@@ -252,7 +250,7 @@ impl Store {
         // The file must never point at data that a power cut could still take.
         self.log.sync()?;
         let file = self.file();
-        let stored = write_checkpoint(&file, &changes, head.address).and_then(|()| file.stored());
+        let stored = file.write_checkpoint(&changes, head.address).and_then(|()| file.stored());
         let stored = stored.map_err(|error| match error {
             // The log has these changes, and the next checkpoint tries again.
             Error::NoSpace => error,
@@ -281,7 +279,7 @@ impl Store {
 
     /// Runs `look` while no checkpoint changes the index file.
     pub fn with_still_pages<T>(&self, look: impl FnOnce(&Pages) -> T) -> T {
-        let _turn = self.replay_from.lock();
+        let _no_checkpoint = self.replay_from.lock();
         look(self.file().pages())
     }
 
@@ -291,7 +289,7 @@ impl Store {
         self.log.verify(*self.replay_from.lock())
     }
 
-    /// The records as they are now. It keeps the index file from using its pages again, so it must not last.
+    /// A copy of the records as they are now. Drop it soon, as it keeps the index file from reusing its pages.
     pub fn image(&self) -> Records {
         self.state.read().records.image(None)
     }
@@ -307,23 +305,10 @@ impl Store {
     }
 }
 
-/// A copy has no archive. It keeps all cold segments on its own disk.
+/// The segments that are in the archive. A mirror has none, as it keeps all cold segments on its own disk.
 pub fn archived(records: &Records) -> Result<Range<SegmentId>> {
     let index = Index::with_timeline(records, Timeline::default(), Tree::Live);
     let term_state = index.get_or_default(&keys::term_state())?;
     Ok(index.get(&keys::copied())?.map_or(term_state.first_archived, |_| term_state.next_cold)
         ..term_state.next_cold)
-}
-
-fn write_checkpoint(file: &IndexFile, changes: &Changes, replay_from: Address) -> Result<()> {
-    let (key, checkpoint) = (keys::checkpoint().raw, index::encode(&Checkpoint { replay_from })?);
-    let twins = TWINNED_TABLES.map(|table| {
-        let changed = changes.get(&RawKey::first_of(table)).and_then(Option::as_deref);
-        (keys::twin(table), if table == key.table { Some(&checkpoint[..]) } else { changed })
-    });
-    let twins = twins.iter().filter(|(_, value)| value.is_some()).map(|(key, value)| (key, *value));
-    let own = Vec::from_iter([(&key, Some(&checkpoint[..]))].into_iter().chain(twins));
-    let changes = changes.in_order(None).map(|(key, value)| (key, value.as_deref()));
-    let changes = changes.filter(|(changed, _)| own.iter().all(|(key, _)| key != changed));
-    file.write(changes.chain(own.iter().copied()))
 }

@@ -15,7 +15,7 @@ pub fn current(index: &Index<'_>) -> Result<Option<Run>> {
     Ok(all(index)?.pop().filter(|run| run.end.is_none()))
 }
 
-/// The current run, if there is one, has ended at `end`.
+/// Ends the current run, if there is one, at `end`.
 pub fn close(transaction: &mut Transaction<'_>, end: Address) -> Result<()> {
     let mut runs = all(transaction)?;
     let Some(last) = runs.last_mut().filter(|last| last.end.is_none()) else { return Ok(()) };
@@ -34,8 +34,8 @@ pub fn ensure(transaction: &mut Transaction<'_>) -> Result<()> {
     transaction.put(keys::runs(), &runs)
 }
 
-/// For records that are about to become the index, by another way than the log.
-pub fn note_rebuild(records: &mut Records, head: Address) -> Result<()> {
+/// Marks the last run as rebuilt, in records that are about to become the index without passing through the log.
+pub(crate) fn note_rebuild(records: &mut Records, head: Address) -> Result<()> {
     let key = keys::runs().raw;
     let Some(mut runs) = records.get(&key, index::decode::<Vec<Run>>)? else { return Ok(()) };
     if let Some(last) = runs.last_mut() {
@@ -45,7 +45,7 @@ pub fn note_rebuild(records: &mut Records, head: Address) -> Result<()> {
     Ok(())
 }
 
-/// The run in which a point lies and all later ones. There are none if it is not of this history.
+/// The run in which `point` lies and all later ones, or none if the point is not in this volume's history.
 pub fn since(index: &Index<'_>, point: Point, committed: Address) -> Result<Vec<Run>> {
     let has_point = |run: &Run| run.id == point.run && point.log <= run.end.unwrap_or(committed).0;
     Ok(all(index)?.into_iter().skip_while(|run| !has_point(run)).collect())

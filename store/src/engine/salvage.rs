@@ -1,5 +1,5 @@
-//! Gets what it can out of a damaged index and log, into a new index. The old files stay as they are until
-//! that takes their place.
+//! Copies all that can be read of a damaged index and log into a new index. The old files stay as they are until the
+//! new index replaces them.
 
 use std::collections::BTreeSet;
 use std::ops::RangeBounds;
@@ -7,8 +7,8 @@ use std::sync::Arc;
 
 use helixfs_wire::{Error, Result};
 
-use super::ages::Ages;
-use super::{runs, transaction, write_checkpoint};
+use super::node_ages::NodeAges;
+use super::{runs, transaction};
 use crate::disk::Disk;
 use crate::format::tables::{CHECKPOINT, TWINNED_TABLES};
 use crate::format::{
@@ -25,7 +25,7 @@ const CACHE_BYTES: usize = 32 << 20;
 #[derive(Default)]
 pub struct Losses {
     pub holes: Vec<Hole>,
-    /// Also if they held only redb's own records.
+    /// Set even if the lost pages held only redb's own records.
     pub has_lost_pages: bool,
     pub gaps: Gaps,
     /// Why a start would refuse the log.
@@ -34,9 +34,9 @@ pub struct Losses {
     pub lacks_mark: bool,
     /// Some records were found by searching, and may be ones that had been replaced or removed.
     pub is_guesswork: bool,
-    /// The volume is mending itself, and nobody has asked for a repair that may bring back old files.
+    /// The volume is repairing itself, and nobody has asked for a repair that may bring back old files.
     pub must_not_guess: bool,
-    /// Nodes that were found apart from their holders, and so may lack a change.
+    /// Nodes that a gap in the log separates from what refers to them, and that so may lack a change.
     pub parted: BTreeSet<NodeId>,
 }
 
@@ -70,7 +70,7 @@ impl<'a> NewIndex<'a> {
         batch.flush()
     }
 
-    pub fn from_salvaged(
+    pub(crate) fn from_salvaged(
         old: &Pages,
         segments: &'a Segments,
         salt: Salt,
@@ -78,14 +78,9 @@ impl<'a> NewIndex<'a> {
     ) -> Result<(Self, Losses)> {
         let new = Self::empty(segments.disk(), Some(old))?;
         let mut batch = new.batch()?;
-        let salvaged_pages =
-            salvaged_pages::gather(old, &mut |key, value| batch.add(key, Some(value.into())))?;
+        let found = salvaged_pages::gather(old, &mut |key, value| batch.add(key, Some(value.into())))?;
         batch.flush()?;
-        let mut losses = Losses {
-            holes: salvaged_pages.holes,
-            is_guesswork: salvaged_pages.is_cut_off,
-            ..Losses::default()
-        };
+        let mut losses = Losses { holes: found.holes, is_guesswork: found.is_cut_off, ..Losses::default() };
         (losses.has_lost_pages, losses.must_not_guess) = (old.has_lost(), !may_guess);
         losses.is_guesswork |= replay_start(&Records::new(batch.file.stored()?))?.is_none();
         if losses.is_guesswork && !may_guess {
@@ -105,12 +100,12 @@ impl<'a> NewIndex<'a> {
         self.file()?.stored()
     }
 
-    /// Takes in all that an image of it differs in.
+    /// Writes the changes that have been made to an image of this index.
     pub fn write(&self, mut image: Records, replay_from: Address) -> Result<()> {
-        write_checkpoint(self.file()?, &image.begin_checkpoint(), replay_from)
+        self.file()?.write_checkpoint(&image.begin_checkpoint(), replay_from)
     }
 
-    /// Likewise, for an image that a repair has put right.
+    /// Likewise, for an image that a repair has corrected.
     pub fn write_repaired(&self, mut image: Records, replay_from: Address) -> Result<()> {
         runs::note_rebuild(&mut image, replay_from)?;
         self.write(image, replay_from)
@@ -135,12 +130,10 @@ impl Drop for NewIndex<'_> {
 }
 
 pub(super) fn discard_new_index(disk: &dyn Disk) {
-    let names = disk.names().unwrap_or_default();
-    // They only take space, and the next start tries again.
-    names
-        .iter()
-        .filter(|name| NEW_INDEX_FILES.contains(&name.as_str()))
-        .for_each(|name| drop(disk.remove(name)));
+    let mut names = disk.names().unwrap_or_default();
+    names.retain(|name| NEW_INDEX_FILES.contains(&name.as_str()));
+    // A file that cannot be removed only takes space, and the next start tries again.
+    names.iter().for_each(|name| drop(disk.remove(name)));
 }
 
 struct Batch<'a> {
@@ -155,12 +148,11 @@ impl Batch<'_> {
     }
 
     fn flush(&mut self) -> Result<()> {
-        self.file.write(
-            std::mem::take(&mut self.changes).in_order(None).map(|(key, value)| (key, value.as_deref())),
-        )
+        let changes = std::mem::take(&mut self.changes);
+        self.file.write(changes.in_order(None).map(|(key, value)| (key, value.as_deref())))
     }
 
-    /// From the leaves that nothing leads to, and between those from what is left of the whole log.
+    /// Fills holes from the leaves that no branch leads to, and between those from what is left of the whole log.
     /// Returns [`Losses::parted`].
     fn fill(
         &mut self,
@@ -173,19 +165,19 @@ impl Batch<'_> {
         let covered = salvaged_pages::scavenge(old, &mut |key, value| {
             if is_wanted(&key) { self.add(key, Some(value.into())) } else { Ok(()) }
         })?;
-        let mut ages = Ages::default();
+        let mut ages = NodeAges::default();
         log::salvage(segments, salt, (Address::FIRST, None), &mut |payload, gaps| {
-            let changes = super::changes_in(payload).unwrap_or_default().into_iter();
+            let changes = transaction::changes_in(payload).unwrap_or_default().into_iter();
             let mut changes = changes.filter(|(key, _)| is_wanted(key) && !covered.includes(key));
             changes.try_for_each(|(key, value)| {
                 ages.note(&key, value.as_deref(), gaps.lost.len());
                 self.add(key, value)
             })
         })?;
-        self.flush().map(|()| ages.parted())
+        self.flush().map(|()| ages.into_separated())
     }
 
-    /// Says whether any record differed from its twin.
+    /// Restores each record that is stored twice from its other copy, and says whether any two differed.
     fn restore_twinned(&mut self) -> Result<bool> {
         let (records, mut differed) = (Records::new(self.file.stored()?), false);
         for table in TWINNED_TABLES {
@@ -227,7 +219,7 @@ impl<'a> Wreck<'a> {
         let last_run = listed.chunk_by(|one, next| one.next() == *next).next_back();
         let guess = last_run.map_or(Address::FIRST, |run| run[0].start().max(Address::FIRST));
         let from = replay_start(&records)?.unwrap_or(guess);
-        // What decodes no more is found missing, as any other record is.
+        // A commit that does not decode is skipped. The check then finds its records missing.
         let mut redo = |payload: &[u8], _: &Gaps| transaction::redo(&mut records, payload).or(Ok(()));
         let gaps = log::salvage(segments, salt, (from, mark), &mut redo)?;
         (losses.gaps, losses.lacks_mark) =

@@ -2,11 +2,11 @@
 
 use std::ops::Deref;
 
-use helixfs_wire::{Result, Timestamp};
+use helixfs_wire::{Error, Result, Timestamp};
 use serde::{Serialize, Serializer};
 
-use super::history;
-use crate::format::{Key, RawKey, Timeline, Totals, Tree, keys};
+use crate::format::{Birth, Key, RawKey, Timeline, Totals, Tree, keys};
+use crate::index::versions::{self, Slot};
 use crate::index::{self, Index, Records, Value};
 use crate::log::Log;
 
@@ -40,7 +40,7 @@ impl<'a> Transaction<'a> {
 
     pub fn put<T: Serialize>(&mut self, key: Key<T>, record: &T) -> Result<()> {
         if key.raw.is_of_tree() {
-            return history::write(self, key.raw, Some(record));
+            return self.write_to_tree(key.raw, Some(record));
         }
         self.set(key.raw, Some(index::encode(record)?.into()));
         Ok(())
@@ -48,9 +48,43 @@ impl<'a> Transaction<'a> {
 
     pub fn remove<T>(&mut self, key: Key<T>) -> Result<()> {
         if key.raw.is_of_tree() {
-            return history::write::<()>(self, key.raw, None);
+            return self.write_to_tree::<()>(key.raw, None);
         }
         self.set(key.raw, None);
+        Ok(())
+    }
+
+    fn write_to_tree<T: Serialize>(&mut self, key: RawKey, record: Option<&T>) -> Result<()> {
+        let birth = Birth { epoch: self.timeline.epoch, is_removal: record.is_none() };
+        let value = match (record, versions::base(self)) {
+            (Some(record), _) => Some(index::encode(&(birth, record))?),
+            (None, Some(base)) if versions::at(self.records(), &key, base)?.is_some() => {
+                Some(index::encode(&birth)?)
+            }
+            (None, _) => None,
+        };
+        self.set_in_tree(key, value)
+    }
+
+    pub(super) fn set_in_tree(&mut self, key: RawKey, value: Option<Vec<u8>>) -> Result<()> {
+        match self.tree {
+            Tree::Live => self.preserve(&key)?,
+            Tree::Past(_) => return Err(Error::ReadOnly),
+            Tree::Fork { .. } => {}
+        }
+        self.set(key.into_version(self.tree.version()), value.map(Into::into));
+        Ok(())
+    }
+
+    /// Copies a live record to the past if a pinned epoch has it, which happens at most once in each epoch.
+    fn preserve(&mut self, key: &RawKey) -> Result<()> {
+        let (Some(pinned), now) = (self.timeline.pinned, self.timeline.epoch) else { return Ok(()) };
+        let Some(value) = self.records().get(key, |value| Ok(Box::from(value)))? else { return Ok(()) };
+        let Slot { born, record } = Slot::decode(&value)?;
+        if born <= pinned && record.is_some() {
+            self.set(key.superseded_in(now), Some(value));
+            self.put(keys::superseded(now, key), &born)?;
+        }
         Ok(())
     }
 
@@ -75,7 +109,7 @@ impl<'a> Transaction<'a> {
         self.undo.push((key, previous));
     }
 
-    /// As they are stored, in order.
+    /// The changed keys as they are stored, in order.
     pub fn changed_keys(&self) -> Vec<&RawKey> {
         let mut changed: Vec<&RawKey> = self.undo.iter().map(|(key, _)| key).collect();
         changed.sort_unstable();
@@ -107,7 +141,7 @@ impl<'a> Transaction<'a> {
         Ok(())
     }
 
-    /// The request is then answered only once the index has its changes too, so that no damage undoes them.
+    /// Delays the request's answer until the index has its changes too, so that no damage to the log undoes them.
     pub fn note_revocation(&mut self) {
         self.totals.revocations = self.totals.revocations.wrapping_add(1);
     }

@@ -9,7 +9,7 @@ const LEAF: u8 = 1;
 const BRANCH: u8 = 2;
 const PAGES_PER_REGION: u64 = 1 << 20;
 
-/// Leads to a page, and says what it must hold.
+/// A page's number, and the hash that its content must have.
 #[derive(Clone, Copy)]
 pub struct Pointer {
     number: u64,
@@ -24,14 +24,14 @@ impl Pointer {
         })
     }
 
-    /// A large page is a run of the file's.
+    /// The pages of the file that it covers. One large page of redb covers several.
     pub fn pages(self) -> Range<u64> {
         let (order, region) = (self.number >> 59, (self.number >> 20) % PAGES_PER_REGION);
         let first = 1 + region * PAGES_PER_REGION + (self.number << order) % PAGES_PER_REGION;
         first..first + (1 << order)
     }
 
-    /// Only for a tree whose keys and values vary in length.
+    /// Whether the page has the expected hash. This holds only for trees whose keys and values vary in length.
     pub fn matches(self, page: &[u8]) -> bool {
         let count = count_of(page);
         let last_end = match page.first() {
@@ -51,7 +51,7 @@ fn offset(page: &[u8], at: usize) -> Option<usize> {
     field(page, at).map(|bytes| u32::from_le_bytes(bytes) as usize)
 }
 
-/// The keys that a page says it has.
+/// How many keys a page says it has.
 pub fn count_of(page: &[u8]) -> usize {
     field(page, 2).map_or(0, |bytes| u16::from_le_bytes(bytes).into())
 }
@@ -83,7 +83,7 @@ pub fn page_count(head: &[u8]) -> u64 {
     1 + u64::from(full_regions) * PAGES_PER_REGION + u64::from(rest)
 }
 
-/// From a value in one of those.
+/// The root of a table, from its definition in a catalog.
 pub fn table_root(definition: &[u8]) -> Option<Pointer> {
     Pointer::at(definition, 10, 18).filter(|_| definition[9] != 0)
 }

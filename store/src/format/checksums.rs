@@ -20,6 +20,16 @@ pub fn checksum(bytes: &[u8]) -> u32 {
     }
 }
 
+pub fn with_checksum(mut bytes: Vec<u8>) -> Vec<u8> {
+    bytes.extend(checksum(&bytes).to_le_bytes());
+    bytes
+}
+
+pub fn without_checksum(bytes: &[u8]) -> Option<&[u8]> {
+    let (body, sum) = bytes.split_last_chunk()?;
+    (checksum(body) == u32::from_le_bytes(*sum)).then_some(body)
+}
+
 /// The checksum of each block. The last may be short.
 pub fn block_checksums(bytes: &[u8]) -> SmallVec<[u32; FANOUT]> {
     let mut sums = SmallVec::new();
@@ -37,7 +47,7 @@ mod four_at_once {
 
     use super::BLOCK;
 
-    /// Absent on a processor that lacks the instructions.
+    /// Returns `None` on a processor that lacks the instructions. This is the only `unsafe` code in helixfs.
     #[expect(unsafe_code, reason = "without it, checksums are a fifth of the server's time on large reads")]
     pub fn checksums(blocks: &[[u8; BLOCK]; 4]) -> Option<[u32; 4]> {
         let is_able = is_x86_feature_detected!("avx2")
@@ -62,12 +72,15 @@ mod four_at_once {
         // Multiplying its two halves by these moves a lane 256 bits along the message.
         let (first, second) = const { (power_of_x(256 + 31), power_of_x(256 - 33)) };
         let factors = _mm256_set_epi64x(second, first, second, first);
-        let words = |block: usize, row: usize| -> [u64; 4] {
-            std::array::from_fn(|word| u64::from_le_bytes(blocks[block].as_chunks().0[row * 4 + word]))
+        let rows = blocks.as_flattened().as_chunks::<8>().0.as_chunks::<4>().0;
+        let words = |block: usize, row: usize| {
+            let ([a, b, c, d], word) = (rows[block * (BLOCK / 32) + row], u64::from_le_bytes);
+            [word(a), word(b), word(c), word(d)]
         };
         let vector = |[a, b, c, d]: [u64; 4]| _mm256_set_epi64x(d as i64, c as i64, b as i64, a as i64);
-        let feed =
-            |sum: u64, words: [u64; 4]| words.into_iter().fold(sum, |sum, word| _mm_crc32_u64(sum, word));
+        let feed = |sum, [a, b, c, d]: [u64; 4]| {
+            _mm_crc32_u64(_mm_crc32_u64(_mm_crc32_u64(_mm_crc32_u64(sum, a), b), c), d)
+        };
 
         let start = u64::from(u32::MAX);
         let mut sums = [0, 1].map(|block| feed(start, words(block, 0)));

@@ -11,14 +11,14 @@ pub struct Run {
     pub id: [u8; 8],
     pub start: Address,
     pub end: Option<Address>,
-    /// A repair has ended it, with changes that the log does not have.
+    /// A repair has ended the run, with changes that the log does not have.
     pub is_rebuilt: bool,
 }
 
 /// What changes when a copy becomes the volume, and how far the archive has got.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct TermState {
-    /// It rises with each restore and promotion.
+    /// Rises with each restore and promotion.
     pub term: u64,
     /// The term in which this folder became the volume. The archive's objects are named by it.
     pub archive_term: u64,
@@ -32,27 +32,22 @@ pub struct TermState {
 
 impl Default for TermState {
     fn default() -> Self {
-        Self {
-            term: 0,
-            archive_term: 0,
-            first_archived: SegmentId(1),
-            next_cold: SegmentId(1),
-            cold_head: Address(0),
-        }
+        let first = SegmentId(1);
+        Self { term: 0, archive_term: 0, first_archived: first, next_cold: first, cold_head: Address(0) }
     }
 }
 
-/// Who has a volume now.
+/// The server that has taken a volume over.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Successor {
     pub address: Option<String>,
-    /// Until it has, the volume stays open for it to read.
+    /// Until the successor has taken over, the volume stays open for it to read.
     pub has_taken_over: bool,
-    /// It has all that this folder has.
+    /// The successor has every change that this folder has.
     pub has_all: bool,
 }
 
-/// A server's duty to keep a mirror. It lies beside the mirror's folder, so that the loss of that is noticed.
+/// Tells a server to keep a mirror. It lies beside the mirror's folder, so that the loss of the folder is noticed.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct MirrorAssignment {
     pub order: MirrorConfig,
@@ -62,9 +57,9 @@ pub struct MirrorAssignment {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum MirrorStage {
     Following,
-    /// It is to become the primary once the old one has handed everything over.
+    /// The mirror becomes the primary once the old primary has handed everything over.
     Receiving,
-    /// It raises etcd's term from `seen`, and gives up if another has been there first.
+    /// The mirror is raising etcd's term from `seen`. Promotion fails if another server has already raised it.
     Claiming {
         seen: u64,
         term: u64,
@@ -74,19 +69,20 @@ pub enum MirrorStage {
         term: u64,
         is_lossless: bool,
     },
-    /// It is the primary, and has yet to tell the old one.
+    /// The mirror is now the primary, and has yet to tell the old one.
     Succeeded {
         term: u64,
         is_lossless: bool,
     },
 }
 
-/// Whether a block that is in use now was at this address already, at an earlier point of the same history.
+/// Whether a block that is in use now was at this address already, at an earlier point of the same history. Copies
+/// keep the original's addresses and no address is used twice, so this one comparison says which blocks a copy has.
 pub fn predates(address: u64, point: Point) -> bool {
     address < if Address(address).segment().is_cold() { point.cold } else { point.log }
 }
 
-/// Of blocks that run into one another.
+/// The extent of blocks that follow one another in the log.
 pub fn extent_of(family: u64, run: &[Block]) -> Extent {
     Extent {
         family,

@@ -24,7 +24,7 @@ impl Change {
         put(stream, &self.key, self.record.as_deref());
     }
 
-    /// There is none at the end of the stream.
+    /// Returns `None` at the end of the stream.
     pub fn read(stream: &mut impl BufRead) -> io::Result<Option<Self>> {
         if stream.fill_buf()?.is_empty() {
             return Ok(None);
@@ -37,7 +37,7 @@ impl Change {
     }
 }
 
-/// It allocates for what arrives, and not for what a length claims.
+/// Allocates for the bytes that arrive, and not for what a length claims.
 fn take(stream: &mut impl Read, length: u32) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::with_capacity(length.min(4096) as usize);
     let count = stream.take(length.into()).read_to_end(&mut bytes)?;

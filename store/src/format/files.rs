@@ -2,19 +2,19 @@
 
 use helixfs_wire::{Error, Result};
 
-use super::{Address, Salt, SegmentId, VERSION, with_checksum, without_checksum};
+use super::{Address, Salt, with_checksum, without_checksum};
 
 /// Each holds the [`Secrets`]. A folder with either is a volume.
 pub const VOLUME_FILES: [&str; 2] = ["volume", "volume.copy"];
-/// Stands in for the first of those until the other files of a new volume are stable.
+/// The name of the first of those files until the other files of a new volume are stable.
 pub const UNFINISHED_FILE: &str = "volume.new";
 pub const INDEX_FILES: [&str; 2] = ["index", "index.copy"];
 /// An index that is being made from what is left of a damaged one.
-pub const NEW_INDEX_FILES: [&str; 2] = ["index.new", "index.copy.new"];
+pub(crate) const NEW_INDEX_FILES: [&str; 2] = ["index.new", "index.copy.new"];
 /// When the last scheduled check began, as text.
 pub const CHECKED_FILE: &str = "checked";
 pub const MARK_FILE: &str = "mark";
-/// Its [`Successor`](super::Successor), once the volume has stopped for another's sake.
+/// Holds the [`Successor`](super::Successor), once the volume has handed over to another server.
 pub const SUCCESSOR_FILE: &str = "successor";
 
 /// In a server's folder of volumes: its own [`Secrets`], and what a volume is called while it is
@@ -22,32 +22,20 @@ pub const SUCCESSOR_FILE: &str = "successor";
 pub const SERVER_FILES: [&str; 2] = [".server", ".server.copy"];
 pub const UNFINISHED_SERVER_FILE: &str = ".server.new";
 pub const REMOVED_PREFIX: &str = ".removed-";
-/// Likewise: the [`MirrorAssignment`](super::MirrorAssignment) of the mirror of a name, and the successor of a volume that has been removed, by its id.
+/// In the same folder: a mirror's [`MirrorAssignment`](super::MirrorAssignment), by the mirror's name, and the
+/// successor of a removed volume, by the volume's id.
 pub const MIRROR_PREFIX: &str = ".mirror-";
 pub const MOVED_PREFIX: &str = ".moved-";
-/// One of those small files, until it is whole.
+/// The name of one of those small files while it is being written.
 pub const NOTE_PREFIX: &str = ".note-";
 
-const SEGMENT_PREFIX: &str = "segment-";
-const COLD_PREFIX: &str = "cold-";
+/// Any change to an encoding in this module raises the version.
+pub const VERSION: u32 = 1;
 const MAGIC: &[u8; 8] = b"helixfs\n";
-
-pub fn segment_file(segment: SegmentId) -> String {
-    let prefix = if segment.is_cold() { COLD_PREFIX } else { SEGMENT_PREFIX };
-    format!("{prefix}{:08x}", segment.0 & !SegmentId::LOG)
-}
 
 /// The audit log that is being written has the age 0.
 pub fn audit_file(age: u32) -> String {
     if age == 0 { "audit.jsonl".into() } else { format!("audit.{age}.jsonl") }
-}
-
-pub fn segment_of_file(name: &str) -> Option<SegmentId> {
-    let number = u32::from_str_radix(name.split_once('-')?.1, 16).ok()?;
-    [number, number | SegmentId::LOG]
-        .map(SegmentId)
-        .into_iter()
-        .find(|segment| segment_file(*segment) == name)
 }
 
 /// A volume's or a server's keys, which never change.
@@ -59,7 +47,7 @@ pub struct Secrets {
 }
 
 impl Secrets {
-    /// Leaves room for a later version's, so that it is not taken for damage.
+    /// Leaves room for a later version's longer file, so that such a file is not taken for damage.
     pub const READ_LIMIT: u64 = 4096;
 
     pub fn generate() -> Result<Self> {
@@ -97,14 +85,14 @@ impl Secrets {
 }
 
 /// Where the two copies of the high-water mark lie. Each has a page, so one write cannot tear both.
-pub const MARK_SLOTS: [u64; 2] = [0, 4096];
-pub const MARK_LENGTH: usize = 12;
+pub(crate) const MARK_SLOTS: [u64; 2] = [0, 4096];
+pub(crate) const MARK_LENGTH: usize = 12;
 
-pub fn encode_mark(mark: Address) -> Vec<u8> {
+pub(crate) fn encode_mark(mark: Address) -> Vec<u8> {
     with_checksum(mark.0.to_le_bytes().to_vec())
 }
 
-pub fn decode_mark(bytes: &[u8]) -> Option<Address> {
+pub(crate) fn decode_mark(bytes: &[u8]) -> Option<Address> {
     Some(Address(u64::from_le_bytes(without_checksum(bytes)?.try_into().ok()?)))
 }
 

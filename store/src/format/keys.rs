@@ -4,125 +4,13 @@ use std::marker::PhantomData;
 use std::time::Duration;
 
 use helixfs_wire::{GrantId, Name, ObjectId, Point, RequestId, Stamp, TransactionId, Usage, ViewId};
-use serde::{Deserialize, Serialize};
-use smallvec::SmallVec;
 
 use super::tables::*;
 use super::{
     Address, Checkpoint, Entry, Epoch, Grant, Kept, Listed, Located, LockState, NodeId, Object, ParentEntry,
-    PrepareRecord, Route, Run, SegmentId, Snapshot, Snapshots, TermState, Timeline, Totals, Tree, TreeNode,
-    UsageRecord, User, Version, checksum,
+    PrepareRecord, RawKey, Route, Run, SegmentId, Snapshot, Snapshots, TermState, Timeline, Totals, Tree,
+    TreeNode, UsageRecord, User,
 };
-
-const FIXED_LENGTH: usize = 1 + 8 + 8;
-/// What a key of the past has after the live key's tail: a zero, which no name holds, and an epoch.
-const PAST_SUFFIX: usize = 1 + 8;
-
-pub type EncodedKey = SmallVec<[u8; 64]>;
-
-/// Sorts as its encoding does.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct RawKey {
-    pub table: u8,
-    pub version: Version,
-    pub id: u64,
-    pub tail: SmallVec<[u8; 24]>,
-}
-
-impl RawKey {
-    pub fn encode(&self) -> EncodedKey {
-        let mut bytes = SmallVec::from_slice(&[self.table]);
-        for part in [&self.version.0.to_be_bytes()[..], &self.id.to_be_bytes(), &self.tail] {
-            bytes.extend_from_slice(part);
-        }
-        bytes
-    }
-
-    pub fn decode(bytes: &[u8]) -> Option<Self> {
-        Some(Self {
-            table: *bytes.first()?,
-            version: Version(u64::from_be_bytes(*bytes.get(1..)?.first_chunk()?)),
-            id: u64::from_be_bytes(*bytes.get(9..)?.first_chunk()?),
-            tail: SmallVec::from_slice(bytes.get(FIXED_LENGTH..)?),
-        })
-    }
-
-    /// The `position`th number of a tail that is made of numbers.
-    pub fn number(&self, position: usize) -> u64 {
-        let bytes = self.tail.get(position * 8..).and_then(<[u8]>::first_chunk);
-        bytes.copied().map_or(0, u64::from_be_bytes)
-    }
-
-    pub fn is_of_tree(&self) -> bool {
-        TREE_TABLES.contains(&self.table)
-    }
-
-    pub fn in_version(&self, version: Version) -> Self {
-        self.clone().into_version(version)
-    }
-
-    pub fn into_version(self, version: Version) -> Self {
-        Self { version, ..self }
-    }
-
-    /// Where a live record goes when it is replaced or removed in `epoch`.
-    pub fn superseded_in(&self, epoch: Epoch) -> Self {
-        let mut past = self.in_version(Version::PAST);
-        past.tail.push(0);
-        past.tail.extend(epoch.0.to_be_bytes());
-        past
-    }
-
-    /// The key by which trees know the record that is stored under this one.
-    pub fn as_live(&self) -> Self {
-        let mut live = self.in_version(Version::LIVE);
-        if self.version == Version::PAST {
-            live.tail.truncate(self.tail.len().saturating_sub(PAST_SUFFIX));
-        }
-        live
-    }
-
-    /// The epoch in which a record of the past was superseded.
-    pub fn superseded_at(&self) -> Option<Epoch> {
-        let suffix = self.tail.last_chunk::<PAST_SUFFIX>().filter(|_| self.version == Version::PAST)?;
-        Some(Epoch(u64::from_be_bytes(*suffix.last_chunk()?)))
-    }
-
-    pub fn first_of(table: u8) -> Self {
-        key::<()>(table, 0, &[]).raw
-    }
-
-    /// The least key after it.
-    pub fn successor(&self) -> Self {
-        let mut next = self.clone();
-        next.tail.push(0);
-        next
-    }
-
-    /// Where to start in each of some tables, for a scan that has got as far as `from`.
-    pub fn starts<'a>(tables: &'a [u8], from: Option<&'a Self>) -> impl Iterator<Item = Self> + 'a {
-        tables.iter().filter_map(move |&table| match from {
-            Some(from) if table < from.table => None,
-            Some(from) if table == from.table => Some(from.clone()),
-            _ => Some(Self::first_of(table)),
-        })
-    }
-}
-
-/// What follows a value in the index file. The key has its own, so that a damaged record can be named.
-pub fn record_checksums(encoded_key: &[u8], value: &[u8]) -> [[u8; 4]; 2] {
-    [encoded_key, value].map(|bytes| checksum(bytes).to_le_bytes())
-}
-
-/// The value, if both checksums hold.
-pub fn verified<'a>(encoded_key: &[u8], summed: &'a [u8]) -> Option<&'a [u8]> {
-    let (value, sums) = summed.split_last_chunk::<8>()?;
-    (record_checksums(encoded_key, value).as_flattened() == sums).then_some(value)
-}
-
-pub fn is_key_intact(encoded_key: &[u8], summed: &[u8]) -> bool {
-    summed.last_chunk::<8>().is_some_and(|sums| sums[..4] == checksum(encoded_key).to_le_bytes())
-}
 
 /// The key of a record of type `T`.
 pub struct Key<T> {
@@ -137,12 +25,12 @@ impl<T> From<RawKey> for Key<T> {
 }
 
 fn key<T>(table: u8, id: u64, tail: &[u8]) -> Key<T> {
-    RawKey { table, version: Version::LIVE, id, tail: SmallVec::from_slice(tail) }.into()
+    RawKey::new(table, id, tail).into()
 }
 
 /// For a table that says something about objects, and is no part of their tree.
 fn key_about<T>(table: u8, object: Located, tail: &[u8]) -> Key<T> {
-    RawKey { table, version: object.version, id: object.id.0, tail: SmallVec::from_slice(tail) }.into()
+    RawKey::new(table, object.id.0, tail).into_version(object.version).into()
 }
 
 pub fn checkpoint() -> Key<Checkpoint> {
@@ -160,6 +48,12 @@ pub fn usage(segment: SegmentId) -> Key<u64> {
 
 pub fn node(node: NodeId) -> Key<TreeNode> {
     key(NODES, node.family, &node.copy.to_be_bytes())
+}
+
+impl From<&RawKey> for NodeId {
+    fn from(key: &RawKey) -> Self {
+        Self { family: key.id, copy: key.number(0) }
+    }
 }
 
 /// How many leaves beyond the first point at a block. Absent when only one does.
@@ -190,13 +84,13 @@ pub fn entry(directory: ObjectId, name: &Name) -> Key<Entry> {
 }
 
 /// The same entries in the order of their cookies.
-pub fn listed(place: ParentEntry) -> Key<Listed> {
-    key(LISTED, place.directory.0, &place.cookie.to_be_bytes())
+pub fn listed(entry: ParentEntry) -> Key<Listed> {
+    key(LISTED, entry.directory.0, &entry.cookie.to_be_bytes())
 }
 
 /// A name of an object besides the one in its own record.
-pub fn other_place(object: ObjectId, place: ParentEntry) -> Key<()> {
-    key(OTHER_PLACES, object.0, [place.directory.0, place.cookie].map(u64::to_be_bytes).as_flattened())
+pub fn other_place(object: ObjectId, entry: ParentEntry) -> Key<()> {
+    key(OTHER_PLACES, object.0, [entry.directory.0, entry.cookie].map(u64::to_be_bytes).as_flattened())
 }
 
 pub fn grant(grant: GrantId) -> Key<Grant> {
@@ -274,7 +168,7 @@ pub fn superseded(epoch: Epoch, live: &RawKey) -> Key<Epoch> {
     key(SUPERSEDED, epoch.0, &live.encode())
 }
 
-/// Where a scan of those starts, unless it has been `resumed`.
+/// Where a scan of superseded records starts, unless it is `resumed`.
 pub fn superseded_from(epoch: Epoch, resumed: Option<RawKey>) -> Key<Epoch> {
     resumed.map_or_else(|| key(SUPERSEDED, epoch.0, &[]), Key::from)
 }
@@ -363,16 +257,16 @@ pub fn members(bundle: GrantId) -> Key<Vec<u8>> {
     key(MEMBERS, bundle.0, &[])
 }
 
-/// A tenant that may have something open, with its term in seconds.
+/// The record of an NFSv4 client that may have something open, with its lease in seconds.
 pub fn tenant(name: u64) -> Key<u32> {
     key(TENANTS, name, &[])
 }
 
-pub fn lock_state(tenant: u64, file: Located) -> Key<LockState> {
-    key(LOCK_STATES, tenant, [file.id.0, file.version.0].map(u64::to_be_bytes).as_flattened())
+pub fn lock_state(client: u64, file: Located) -> Key<LockState> {
+    key(LOCK_STATES, client, [file.id.0, file.version.0].map(u64::to_be_bytes).as_flattened())
 }
 
-/// The latest ones, oldest first.
+/// The latest runs, oldest first.
 pub fn runs() -> Key<Vec<Run>> {
     key(RUNS, 0, &[])
 }
@@ -392,7 +286,7 @@ pub fn archived(segment: SegmentId) -> Key<u32> {
     key(ARCHIVED, segment.0.into(), &[])
 }
 
-/// It stays out of the archive, with all below it.
+/// An object that stays out of the archive, with all below it.
 pub fn pinned(object: ObjectId) -> Key<()> {
     key(PINNED, object.0, &[])
 }
@@ -403,25 +297,6 @@ pub fn mirror(name: &str) -> Key<Duration> {
 }
 
 /// A second copy, at the far end of the index, of one of the records in [`TWINNED_TABLES`].
-pub fn twin(table: u8) -> RawKey {
-    key::<()>(TWINS, table.into(), &[]).raw
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn keys_sort_as_their_encodings_do() {
-        let mut random = fastrand::Rng::with_seed(1);
-        let mut random_key = || {
-            let tail: Vec<u8> = (0..random.usize(..3)).map(|_| random.u8(..3)).collect();
-            key::<()>(random.u8(1..3), 1 << random.u32(6..11), &tail).raw
-        };
-        for _ in 0..2000 {
-            let (a, b) = (random_key(), random_key());
-            assert_eq!(a.cmp(&b), a.encode().cmp(&b.encode()));
-            assert_eq!(RawKey::decode(&a.encode()), Some(a));
-        }
-    }
+pub(crate) fn twin(table: u8) -> RawKey {
+    RawKey::new(TWINS, table.into(), &[])
 }

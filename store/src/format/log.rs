@@ -1,59 +1,6 @@
 //! The records of the log.
 
-use std::fmt;
-
-use serde::{Deserialize, Serialize};
-
-use super::{block_checksums, checksum};
-
-/// The log's are in the upper half of the numbers. The lower half is for data that has been packed for the archive.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct SegmentId(pub u32);
-
-impl SegmentId {
-    /// Set in the number of each segment of the log.
-    pub const LOG: u32 = 1 << 31;
-    /// No log gets this far. A copy that follows another volume has its own, empty log here.
-    pub const LAST: Self = Self(u32::MAX);
-
-    pub fn is_cold(self) -> bool {
-        self.0 < Self::LOG
-    }
-
-    pub fn start(self) -> Address {
-        Address(u64::from(self.0) << 32)
-    }
-
-    pub fn next(self) -> Self {
-        Self(self.0.saturating_add(1))
-    }
-}
-
-/// A byte of the log: the segment in the high half, and the offset within it in the low half.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Address(pub u64);
-
-impl Address {
-    pub const FIRST: Self = Self((SegmentId::LOG as u64 + 1) << 32);
-
-    pub fn segment(self) -> SegmentId {
-        SegmentId((self.0 >> 32) as u32)
-    }
-
-    pub fn offset(self) -> u64 {
-        self.0 & u64::from(u32::MAX)
-    }
-
-    pub fn plus(self, bytes: usize) -> Self {
-        Self(self.0.saturating_add(bytes as u64))
-    }
-}
-
-impl fmt::Display for Address {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "byte {} of {}", self.offset(), super::segment_file(self.segment()))
-    }
-}
+use super::{Address, block_checksums, checksum};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RecordKind {
@@ -81,7 +28,7 @@ pub struct Salt(pub [u8; 16]);
 
 impl Header {
     pub const LENGTH: usize = 24;
-    pub const END: Self = Self { kind: RecordKind::End, length: 0, payload_checksum: 0, owner: 0 };
+    pub(crate) const END: Self = Self { kind: RecordKind::End, length: 0, payload_checksum: 0, owner: 0 };
 
     /// The checksum covers the address too, so a record is valid only where it was written.
     pub fn encode(&self, at: Address, salt: Salt) -> [u8; Self::LENGTH] {
@@ -98,7 +45,7 @@ impl Header {
     }
 
     /// A quick test that most other bytes fail.
-    pub fn may_start(bytes: &[u8]) -> bool {
+    pub(crate) fn may_start(bytes: &[u8]) -> bool {
         matches!(bytes, [_, _, _, _, 1..=3, 0, 0, 0, ..])
     }
 

@@ -3,26 +3,26 @@
 use super::{checksum, with_checksum, without_checksum};
 
 pub const PAGE: usize = 4096;
-pub const SUM_LENGTH: usize = 8;
+pub(crate) const SUM_LENGTH: usize = 8;
 const GROUP: u64 = (PAGE / SUM_LENGTH) as u64;
 
 /// The first page is the only one that is overwritten while it is in use. So it is one sector, with its own checksum.
-pub const HEAD_SECTOR: usize = 512;
-pub const HEAD_LENGTH: usize = HEAD_SECTOR - 8 - 4;
+pub(crate) const HEAD_SECTOR: usize = 512;
+pub(crate) const HEAD_LENGTH: usize = HEAD_SECTOR - 8 - 4;
 
-pub fn page_offset(page: u64) -> u64 {
+pub(crate) fn page_offset(page: u64) -> u64 {
     (page + page / GROUP + 1) * PAGE as u64
 }
 
-pub fn sum_offset(page: u64) -> u64 {
+pub(crate) fn sum_offset(page: u64) -> u64 {
     page / GROUP * (GROUP + 1) * PAGE as u64 + page % GROUP * SUM_LENGTH as u64
 }
 
-pub fn file_length(pages: u64) -> u64 {
+pub(crate) fn file_length(pages: u64) -> u64 {
     (pages + pages.div_ceil(GROUP)) * PAGE as u64
 }
 
-pub fn pages_in(file_length: u64) -> u64 {
+pub(crate) fn pages_in(file_length: u64) -> u64 {
     let stored = file_length / PAGE as u64;
     stored - stored.div_ceil(GROUP + 1)
 }
@@ -38,7 +38,7 @@ impl PageSum {
         Self((u64::from(generation) << 32 | u64::from(checksum(covered.as_flattened()))).to_le_bytes())
     }
 
-    pub fn generation(self) -> u32 {
+    pub(crate) fn generation(self) -> u32 {
         (u64::from_le_bytes(self.0) >> 32) as u32
     }
 
@@ -48,7 +48,7 @@ impl PageSum {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Head {
+pub(crate) struct Head {
     /// Counts up with each synced change, so a file that has been left behind is known.
     pub generation: u64,
     pub bytes: [u8; HEAD_LENGTH],

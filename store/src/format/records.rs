@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 use super::{Address, BLOCK, Content, Epoch, NodeId, Tree};
 
 pub const ROOT: ObjectId = ObjectId(1);
-/// No object. Its tally holds the copies of those who may not write, and so use up nobody's quota.
+/// Not an object. Its usage record counts the private copies of read-only holders, which are in nobody's quota.
 pub const SCRATCH: ObjectId = ObjectId(0);
 /// The folder `.snapshots`, which has no record.
 pub const HISTORY: ObjectId = ObjectId(1 << 61);
@@ -36,8 +36,8 @@ pub struct Totals {
     pub stamp: Stamp,
     /// The sum of all segments' usage.
     pub used_bytes: u64,
-    /// The second at which damage last took a decision, or may have. It ends the number of each transaction,
-    /// and nothing is known of one that began before.
+    /// The second at which damage last destroyed a commit decision, or may have. Each transaction's number ends in
+    /// it, and the outcome of a transaction that began earlier is unknown.
     pub forgot_at: u32,
 }
 
@@ -56,7 +56,7 @@ pub struct Object {
     pub names: u32,
     /// One of those entries. The root and orphans have none.
     pub place: Option<ParentEntry>,
-    /// The directory in whose tally it counts: that of `place`, or of the last place it had.
+    /// The directory in whose usage it counts: that of `place`, or of the last entry that named it.
     pub account: Option<ObjectId>,
     /// The view through which it was made.
     pub creator: ViewId,
@@ -165,7 +165,7 @@ pub enum Body {
     },
 }
 
-/// What damage has taken from an object. That gives an error until a repair has dealt with it.
+/// What damage has taken from an object. Using the lost part gives an error until a repair has dealt with it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Loss {
     /// This record only stands in for the real one.
@@ -182,7 +182,7 @@ pub struct Private {
     pub cost: Cost,
 }
 
-/// How much of a private object's content counts in its tally.
+/// How much of a private object's content counts in its directory's usage.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub enum Cost {
     /// All beyond so many bytes, for which the original counts. This is what a commit would add.
@@ -191,11 +191,12 @@ pub enum Cost {
     Written(u64),
 }
 
+/// The usage of all below a directory. It makes a quota one comparison, and costs a change one record for each level.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct UsageRecord {
     pub parent: Option<ObjectId>,
     pub usage: Usage,
-    /// Its directory is gone. It goes too, once nothing counts in it.
+    /// The directory is gone. This record goes too, once nothing counts in it.
     pub retired: bool,
     /// A copy of its directory's mode and owner, from which a damaged one is rebuilt.
     pub guard: Option<(u32, Owner)>,
@@ -254,7 +255,7 @@ pub struct Route {
     pub snapshot: Option<Epoch>,
 }
 
-/// What a tenant may have on a file besides a plain opening.
+/// What an NFSv4 client may have on a file besides a plain opening.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum LockState {
     Locks,

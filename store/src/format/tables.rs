@@ -4,7 +4,11 @@ use std::time::Duration;
 
 use helixfs_wire::{GrantId, Point, RequestId, Stamp, TransactionId, Usage};
 
-use super::*;
+use super::{
+    Birth, Checkpoint, Entry, Epoch, Grant, Kept, Listed, LockState, NodeId, Object, PrepareRecord, RawKey,
+    Route, Run, SCRATCH, Snapshot, Snapshots, TermState, Timeline, Totals, Tree, TreeNode, UsageRecord, User,
+    Version,
+};
 
 macro_rules! tables {
     ($($number:literal $name:ident: $record:ty,)*) => {
@@ -79,10 +83,16 @@ pub const TWINS: u8 = 255;
 
 /// The tables of which each tree has its own.
 pub const TREE_TABLES: [u8; 6] = [OBJECTS, XATTRS, ENTRIES, LISTED, OTHER_PLACES, USAGE_RECORDS];
-/// Each has one record, which nothing else implies.
+/// Each of these has one record that cannot be derived from others, and so is stored twice.
 pub const TWINNED_TABLES: [u8; 5] = [CHECKPOINT, TOTALS, TIMELINE, SNAPSHOT_COUNT, TERM_STATE];
 
-/// Whether a function of [`keys`] could have made it.
+impl RawKey {
+    pub fn is_of_tree(&self) -> bool {
+        TREE_TABLES.contains(&self.table)
+    }
+}
+
+/// Whether a function of [`keys`](super::keys) could have made this key.
 pub fn is_shaped(key: &RawKey) -> bool {
     let live = key.as_live();
     let length = live.tail.len();

@@ -1,11 +1,12 @@
-//! The nodes of content trees.
+//! The nodes of content trees, which are radix trees of blocks and so never split or merge. Checksums lie in the
+//! leaves, apart from the data, so that a lost or misplaced write is caught too.
 
 use std::ops::Range;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Address, RawKey};
+use super::Address;
 
 /// Bytes under one checksum.
 pub const BLOCK: usize = 4096;
@@ -29,17 +30,12 @@ pub struct Subtree {
     pub blocks: u64,
 }
 
-/// A node keeps its family when it is copied, so all leaves that may point at a block lie together.
+/// A node keeps its family when it is copied, and each data record names that family. So compaction finds all leaves
+/// that point into a record with one range scan, and an unshared block needs no back reference or count.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct NodeId {
     pub family: u64,
     pub copy: u64,
-}
-
-impl From<&RawKey> for NodeId {
-    fn from(key: &RawKey) -> Self {
-        Self { family: key.id, copy: key.number(0) }
-    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -68,14 +64,14 @@ impl NodeBody {
         leaf.into_iter().flat_map(Leaf::blocks)
     }
 
-    /// Of its whole subtree.
+    /// The blocks of the whole subtree.
     pub fn block_count(&self) -> u64 {
         self.children().map(|child| child.blocks).fold(self.own_blocks().count() as u64, u64::saturating_add)
     }
 }
 
-/// Its extents, as they are stored. A leaf of a file that is written at random has one for each block, and is
-/// read and stored again for each write, so they are not decoded one by one.
+/// A leaf's extents, as they are stored. A file that is written at random has an extent for each block, and each
+/// write reads and stores the whole leaf, so the extents are not decoded one by one.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "Bytes")]
 pub struct Leaf(Bytes);
@@ -233,14 +229,9 @@ mod tests {
 
     #[test]
     fn a_leaf_written_in_one_go_is_one_extent() {
-        let slots: Slots = std::array::from_fn(|slot| {
-            Some(Block {
-                address: Address::FIRST.plus(slot * BLOCK),
-                length: BLOCK,
-                checksum: 0,
-                shared: false,
-            })
-        });
+        let first = Block { address: Address::FIRST, length: BLOCK, checksum: 0, shared: false };
+        let slots =
+            std::array::from_fn(|slot| Some(Block { address: first.address.plus(slot * BLOCK), ..first }));
         assert_eq!(Leaf::from_slots(&slots).0.len(), EXTENT_HEAD + 4 * FANOUT);
     }
 }

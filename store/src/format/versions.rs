@@ -1,9 +1,7 @@
-//! The records behind snapshots, forks and prepared transactions.
+//! The records behind snapshots, forks and restores.
 
-use helixfs_wire::{GrantId, Name, ObjectId, PlainName, Timestamp, Unfinished};
+use helixfs_wire::{GrantId, ObjectId, PlainName, Timestamp};
 use serde::{Deserialize, Serialize};
-
-use super::{Content, Object, RawKey};
 
 /// The stretch of time between two freezes of the live tree, each for a snapshot or a fork.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -31,7 +29,7 @@ pub enum Tree {
     Live,
     /// The live tree as an epoch left it.
     Past(Epoch),
-    /// A layer of records over that. It is named by its grant.
+    /// A layer of records over a past epoch, named by the fork's grant.
     Fork {
         grant: GrantId,
         base: Epoch,
@@ -39,7 +37,7 @@ pub enum Tree {
 }
 
 impl Tree {
-    /// No record is stored under a past tree's. It only tells that tree's locks from others'.
+    /// No record is stored under a past tree's version. It only tells that tree's locks from those of other trees.
     pub fn version(self) -> Version {
         match self {
             Self::Live => Version::LIVE,
@@ -64,7 +62,7 @@ pub struct Located {
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Birth {
     pub epoch: Epoch,
-    /// No record follows. It hides the one that would show through from an earlier epoch.
+    /// A tombstone. No record follows, and it hides the one that would show through from an earlier epoch.
     pub is_removal: bool,
 }
 
@@ -105,73 +103,4 @@ pub struct Snapshots {
     pub count: u64,
     /// When one was last made or deleted.
     pub changed: Timestamp,
-}
-
-/// The difference between two states of a tree, in terms that can be applied to a third.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Edits {
-    pub entries: Vec<EntryEdit>,
-    pub objects: Vec<ObjectEdit>,
-    /// Objects that lose their last name.
-    pub removed: Vec<ObjectId>,
-    pub touches: Vec<Touch>,
-}
-
-impl Edits {
-    /// The objects whose content, attributes or names change. Some come more than once.
-    pub fn objects_changed(&self) -> impl Iterator<Item = ObjectId> {
-        let named = self.entries.iter().flat_map(|entry| [entry.before, entry.after]).flatten();
-        named.chain(self.objects.iter().map(|edit| edit.id))
-    }
-
-    pub fn contents(&self) -> impl Iterator<Item = Content> {
-        self.objects.iter().filter_map(|edit| edit.record.content())
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.entries.is_empty() && self.objects.is_empty() && self.touches.is_empty()
-    }
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct EntryEdit {
-    pub directory: ObjectId,
-    pub name: Name,
-    pub before: Option<ObjectId>,
-    pub after: Option<ObjectId>,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct ObjectEdit {
-    pub id: ObjectId,
-    pub is_new: bool,
-    /// Of its names here, only the one that it counts under means anything.
-    pub record: Object,
-    pub xattrs: Vec<(Vec<u8>, Vec<u8>)>,
-}
-
-/// A directory's times, which never conflict.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Touch {
-    pub directory: ObjectId,
-    pub modified_before: Timestamp,
-    pub modified: Timestamp,
-    pub accessed: Timestamp,
-}
-
-/// What a prepared transaction will do. It holds a reference to the content of each file in it.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct PrepareRecord {
-    pub edits: Vec<(Tree, Edits)>,
-    pub merged_forks: Vec<GrantId>,
-    /// Each pins its epoch already.
-    pub snapshots: Vec<(PlainName, Epoch)>,
-    pub locks: Vec<RawKey>,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Kept {
-    pub record: Unfinished,
-    /// The grant whose bound it counts against.
-    pub account: GrantId,
 }

@@ -1,5 +1,5 @@
-//! What redb stands on. After one error from its storage it would refuse even reads until it is opened
-//! again, so it is told of none.
+//! The storage beneath redb. After one error from its storage, redb refuses even reads until it is opened again. So
+//! failed writes are hidden from redb, and wait in a backlog.
 
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind};
@@ -20,13 +20,13 @@ pub struct Backend {
     backlog: Arc<Mutex<Backlog>>,
 }
 
-/// What the disk has not taken, in order. No checkpoint starts while there is any, which bounds it.
+/// The steps that the disk has not taken, in order. No checkpoint starts while there are any, which bounds them.
 #[derive(Debug, Default)]
 struct Backlog {
     steps: VecDeque<Step>,
     pages: HashMap<u64, Arc<[u8]>>,
     count: Option<u64>,
-    /// Anything but a lack of room. Nothing is tried again after it.
+    /// Any failure but a full disk. Nothing is tried again after it.
     failure: Option<Error>,
 }
 

@@ -50,13 +50,13 @@ impl Changes {
         }
     }
 
-    pub fn forget(&mut self, key: &RawKey) {
+    pub(crate) fn forget(&mut self, key: &RawKey) {
         self.order.remove(key);
         self.bytes -= self.values.remove(key).map_or(0, |value| size(&value) + overhead(key));
     }
 
     /// Takes over all of `newer`.
-    pub fn absorb(&mut self, newer: Self) {
+    pub(crate) fn absorb(&mut self, newer: Self) {
         if self.values.is_empty() {
             *self = newer;
         } else {

@@ -1,4 +1,5 @@
-//! The index file: a redb database of one table, written only by checkpoints.
+//! The index file: a redb database of one table. Only checkpoints write it, in sorted batches, because a durable redb
+//! commit for each request would cost tens of times more than a sync of the log.
 
 use std::ops::{Bound, RangeBounds};
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -9,9 +10,10 @@ use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefini
 
 use super::backend::Backend;
 use super::pages::Pages;
+use super::{Changes, encode};
 use crate::disk::Disk;
-use crate::format::RawKey;
-use crate::format::keys::{self, EncodedKey};
+use crate::format::tables::TWINNED_TABLES;
+use crate::format::{Address, Checkpoint, EncodedKey, RawKey, keys, record_checksums, verified_value};
 
 type Slice = &'static [u8];
 
@@ -31,7 +33,7 @@ pub struct IndexFile {
 pub struct Stored(Arc<ReadOnlyTable<Slice, Slice>>);
 
 impl IndexFile {
-    pub fn create(
+    pub(crate) fn create(
         disk: &dyn Disk,
         names: [&str; 2],
         replaced: Option<&Pages>,
@@ -40,7 +42,7 @@ impl IndexFile {
         Self::open(Arc::new(Pages::create(disk, names, replaced)?), cache_bytes)
     }
 
-    pub fn open(pages: Arc<Pages>, cache_bytes: usize) -> Result<Self> {
+    pub(crate) fn open(pages: Arc<Pages>, cache_bytes: usize) -> Result<Self> {
         let backend = Backend::new(pages);
         let database = guarded(|| {
             Ok(redb::Builder::new().set_cache_size(cache_bytes).create_with_backend(backend.clone())?)
@@ -61,7 +63,10 @@ impl IndexFile {
     }
 
     /// Applies all of the changes or none, and returns once they are stable. No key may come twice.
-    pub fn write<'a>(&self, changes: impl Iterator<Item = (&'a RawKey, Option<&'a [u8]>)>) -> Result<()> {
+    pub(crate) fn write<'a>(
+        &self,
+        changes: impl Iterator<Item = (&'a RawKey, Option<&'a [u8]>)>,
+    ) -> Result<()> {
         self.backend.catch_up()?;
         guarded(|| {
             let mut transaction = self.database()?.begin_write()?;
@@ -76,7 +81,7 @@ impl IndexFile {
                 if let Some(value) = value {
                     summed.clear();
                     summed.extend_from_slice(value);
-                    summed.extend(keys::record_checksums(&key, value).as_flattened());
+                    summed.extend(record_checksums(&key, value).as_flattened());
                     table.insert(&key[..], &summed[..])?;
                 } else if !gap.as_ref().is_some_and(|gap| gap.contains(&key))
                     && table.remove(&key[..])?.is_none()
@@ -89,6 +94,20 @@ impl IndexFile {
             Ok(transaction.commit()?)
         })?;
         self.backend.catch_up()
+    }
+
+    /// Writes the changes together with where replay starts, and keeps the second copies of records up to date.
+    pub(crate) fn write_checkpoint(&self, changes: &Changes, replay_from: Address) -> Result<()> {
+        let (key, checkpoint) = (keys::checkpoint().raw, encode(&Checkpoint { replay_from })?);
+        let twins = TWINNED_TABLES.map(|table| {
+            let changed = changes.get(&RawKey::first_of(table)).and_then(Option::as_deref);
+            (keys::twin(table), if table == key.table { Some(&checkpoint[..]) } else { changed })
+        });
+        let twins = twins.iter().filter(|(_, value)| value.is_some()).map(|(key, value)| (key, *value));
+        let own = Vec::from_iter([(&key, Some(&checkpoint[..]))].into_iter().chain(twins));
+        let changes = changes.in_order(None).map(|(key, value)| (key, value.as_deref()));
+        let changes = changes.filter(|(changed, _)| own.iter().all(|(key, _)| key != changed));
+        self.write(changes.chain(own.iter().copied()))
     }
 }
 
@@ -103,13 +122,13 @@ impl Drop for IndexFile {
 }
 
 impl Stored {
-    pub fn get<T>(&self, key: &RawKey, decode: impl FnOnce(&[u8]) -> Result<T>) -> Result<Option<T>> {
+    pub(crate) fn get<T>(&self, key: &RawKey, decode: impl FnOnce(&[u8]) -> Result<T>) -> Result<Option<T>> {
         let key = key.encode();
         guarded(|| Ok(self.0.get(&key[..])?.map(|value| decode(verified(&key, value.value())?))))?.transpose()
     }
 
     /// The records from `first` on, in order, until one is not `in_range`. That one is not checked.
-    pub fn scan<F: Fn(&RawKey) -> bool>(
+    pub(crate) fn scan<F: Fn(&RawKey) -> bool>(
         &self,
         first: &RawKey,
         in_range: F,
@@ -127,7 +146,7 @@ impl Stored {
     }
 }
 
-/// From an absent key to the next record.
+/// The keys from an absent one up to the next record.
 fn gap_from(table: &impl ReadableTable<Slice, Slice>, absent: EncodedKey) -> Result<Gap> {
     let end = guarded(|| {
         Ok(match table.range(&absent[..]..)?.next().transpose()? {
@@ -141,7 +160,7 @@ fn gap_from(table: &impl ReadableTable<Slice, Slice>, absent: EncodedKey) -> Res
 }
 
 fn verified<'a>(key: &[u8], summed: &'a [u8]) -> Result<&'a [u8]> {
-    keys::verified(key, summed).ok_or_else(bad_checksum)
+    verified_value(key, summed).ok_or_else(bad_checksum)
 }
 
 fn bad_checksum() -> Error {
@@ -161,9 +180,12 @@ fn guarded<T>(work: impl FnOnce() -> Result<T, redb::Error>) -> Result<T> {
 mod tests {
     use std::collections::BTreeSet;
 
+    use redb::ReadableTableMetadata;
+
     use super::*;
     use crate::disk::SimulatedDisk;
-    use crate::format::{INDEX_FILES, btree};
+    use crate::format::{INDEX_FILES, btree, checksum};
+    use crate::index::pages::{read_versions, table_roots, visit_pages};
     use crate::index::salvaged_pages;
 
     #[test]
@@ -185,11 +207,8 @@ mod tests {
                 random.shuffle(&mut changes);
             }
             for (key, value) in &changes {
-                if value.is_some() {
-                    expected.insert(key.id)
-                } else {
-                    expected.remove(&key.id)
-                };
+                expected.remove(&key.id);
+                expected.extend(value.map(|_| key.id));
             }
             file.write(changes.into_iter()).unwrap();
 
@@ -199,28 +218,54 @@ mod tests {
         }
     }
 
+    /// If this fails after an upgrade of redb, adapt `format/btree.rs`. The format's version may have to rise.
     #[test]
     fn the_pages_are_read_as_redb_wrote_them() {
         let (disk, large) = (SimulatedDisk::new(1 << 30), vec![7; 20_000]);
         let file = IndexFile::create(&*disk, INDEX_FILES, None, 1 << 20).unwrap();
         let keys: Vec<RawKey> = (0..20_000).map(|number| keys::garbage(number).raw).collect();
         let value = |key: &RawKey| if key.id.is_multiple_of(999) { &large[..] } else { &large[..9] };
-        for half in keys.chunks(10_000) {
-            file.write(half.iter().map(|key| (key, Some(value(key))))).unwrap();
+        let pages = file.pages();
+        // The two commits use different slots of the header.
+        for end in [10_000, 20_000] {
+            file.write(keys[end - 10_000..end].iter().map(|key| (key, Some(value(key))))).unwrap();
+            let mut walked = Vec::new();
+            let found =
+                salvaged_pages::gather(pages, &mut |key, bytes| Ok(walked.push((key, bytes.to_vec()))));
+            assert!(found.is_ok_and(|found| found.holes.is_empty() && !found.is_cut_off));
+            assert!(walked.into_iter().eq(keys[..end].iter().map(|key| (key.clone(), value(key).to_vec()))));
         }
-        assert_eq!(btree::page_count(&file.pages().head().unwrap()), file.pages().count().unwrap());
-        let (mut walked, mut found) = (Vec::new(), BTreeSet::new());
-        let left = salvaged_pages::gather(file.pages(), &mut |key, bytes| {
-            walked.push((bytes == value(&key), key));
-            Ok(())
-        });
-        assert!(left.is_ok_and(|left| left.holes.is_empty() && !left.is_cut_off));
-        assert!(walked.into_iter().eq(keys.iter().map(|key| (true, key.clone()))));
-        salvaged_pages::scavenge(file.pages(), &mut |key, _| {
-            assert!(found.insert(key));
-            Ok(())
-        })
-        .unwrap();
-        assert!(found.iter().eq(&keys));
+        let mut found = Vec::new();
+        salvaged_pages::scavenge(pages, &mut |key, _| Ok(found.push(key))).unwrap();
+        found.sort();
+        assert!(found == keys);
+
+        // The page size, the header pages and data pages of a region, and each slot's file format.
+        let head = pages.head().unwrap();
+        assert_eq!(head[12..24], *[4096_u32, 0, 1 << 20].map(u32::to_le_bytes).as_flattened());
+        assert_eq!((&head[..4], head[64], head[192]), (&b"redb"[..], 3, 3));
+        assert_eq!(btree::page_count(&head), pages.count().unwrap());
+        let mut in_use = 0;
+        assert!(visit_pages(pages, &mut |_| in_use += 1));
+        let allocated = file.database().unwrap().begin_write().unwrap().stats().unwrap().allocated_pages();
+        assert_eq!(in_use, allocated);
+
+        let read = |pointer: btree::Pointer| {
+            let ([page, _], is_intact) = read_versions(pages, pointer).unwrap();
+            assert!(is_intact && pointer.matches(&page));
+            page
+        };
+        let mut levels =
+            vec![Vec::from_iter(table_roots(&read(btree::catalogs(&head)[0].unwrap())).map(read))];
+        while let Some(branches) = levels.last().filter(|level| btree::is_branch(&level[0])) {
+            levels.push(branches.iter().flat_map(|branch| btree::children(branch)).map(read).collect());
+        }
+        let (counts, stats) = (
+            Vec::from_iter(levels.iter().map(|it| it.len() as u64)),
+            file.stored().unwrap().0.stats().unwrap(),
+        );
+        assert_eq!(counts, [1, stats.branch_pages() - 1, stats.leaf_pages()]);
+        // The root holds its children's hashes, and they hold theirs, so this digest covers every page.
+        assert_eq!(checksum(&levels[0][0]), 0);
     }
 }

@@ -2,36 +2,28 @@
 
 mod backend;
 mod changes;
+mod encoding;
 mod file;
 mod pages;
 mod records;
 pub mod salvaged_pages;
+mod tree_view;
 pub mod versions;
 
 use std::any::Any;
 use std::sync::Arc;
 
 pub use changes::{Changes, Value};
+use encoding::missing;
+pub use encoding::{decode, encode};
 pub use file::{IndexFile, Stored};
 use helixfs_wire::{Error, Result};
 pub use pages::Pages;
 pub use records::Records;
-use serde::Serialize;
 use serde::de::DeserializeOwned;
+pub use tree_view::Index;
 
-use crate::format::{Key, RawKey, Timeline, Tree, keys, tables};
-
-/// Objects, entries, attributes and tallies are those of `tree`. All other records are the volume's.
-pub struct Index<'a> {
-    records: Borrowed<'a>,
-    pub tree: Tree,
-    pub timeline: Timeline,
-}
-
-enum Borrowed<'a> {
-    Shared(&'a Records),
-    Exclusive(&'a mut Records),
-}
+use crate::format::{Key, RawKey, Tree, tables};
 
 /// How far a scan goes from its first key.
 #[derive(Clone, Copy)]
@@ -58,44 +50,7 @@ impl Until {
     }
 }
 
-impl<'a> Index<'a> {
-    pub fn shared(records: &'a Records) -> Result<Self> {
-        Self::live(Borrowed::Shared(records))
-    }
-
-    pub fn exclusive(records: &'a mut Records) -> Result<Self> {
-        Self::live(Borrowed::Exclusive(records))
-    }
-
-    fn live(records: Borrowed<'a>) -> Result<Self> {
-        let mut index = Self { records, tree: Tree::Live, timeline: Timeline::default() };
-        index.timeline = *index.require_shared(&keys::timeline())?;
-        Ok(index)
-    }
-
-    /// For records that may lack their timeline.
-    pub fn with_timeline(records: &'a Records, timeline: Timeline, tree: Tree) -> Self {
-        Self { records: Borrowed::Shared(records), tree, timeline }
-    }
-
-    pub fn of(&self, tree: Tree) -> Index<'_> {
-        Index { records: Borrowed::Shared(self.records()), tree, timeline: self.timeline }
-    }
-
-    pub fn records(&self) -> &Records {
-        match &self.records {
-            Borrowed::Shared(records) => records,
-            Borrowed::Exclusive(records) => records,
-        }
-    }
-
-    pub fn records_mut(&mut self) -> &mut Records {
-        match &mut self.records {
-            Borrowed::Shared(_) => unreachable!("only a transaction's own index is ever mutable"),
-            Borrowed::Exclusive(records) => records,
-        }
-    }
-
+impl Index<'_> {
     /// Whether the record is stored under its own key, and nothing shows through it.
     fn is_direct(&self, key: &RawKey) -> bool {
         !key.is_of_tree() || (self.tree == Tree::Live && self.timeline.rewind.is_none())
@@ -148,10 +103,8 @@ impl<'a> Index<'a> {
                     let (key, value) = record?;
                     // A caller that makes the key again to remove it would find it here for ever.
                     if !tables::is_shaped(&key) {
-                        return Err(Error::Inconsistent(format!(
-                            "a key of table {} is malformed",
-                            key.table
-                        )));
+                        let table = key.table;
+                        return Err(Error::Inconsistent(format!("a key of table {table} is malformed")));
                     }
                     Ok(decode_stored(&key, &value)?.map(|record| (key, record)))
                 });
@@ -169,20 +122,4 @@ impl<'a> Index<'a> {
 
 pub fn decode_stored<T: DeserializeOwned>(key: &RawKey, value: &[u8]) -> Result<Option<T>> {
     if key.is_of_tree() { versions::split(value)?.1.map(decode).transpose() } else { decode(value).map(Some) }
-}
-
-fn missing(key: &RawKey) -> Error {
-    Error::Inconsistent(format!("a record of table {} is missing", key.table))
-}
-
-pub fn encode<T: Serialize + ?Sized>(record: &T) -> Result<Vec<u8>> {
-    postcard::to_extend(record, Vec::with_capacity(128)).map_err(|error| Error::Invalid(error.to_string()))
-}
-
-pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
-    postcard::from_bytes(bytes).map_err(undecodable)
-}
-
-fn undecodable(error: postcard::Error) -> Error {
-    Error::Inconsistent(format!("a record does not decode: {error}"))
 }

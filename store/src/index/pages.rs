@@ -1,4 +1,5 @@
-//! The pages of the index, kept twice and with checksums. One that is bad in one file is mended from the other.
+//! The pages of the index, kept twice and with checksums, because redb does not verify what it reads and one bad
+//! branch page would hide thousands of records. A page that is bad in one file is repaired from the other.
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind, IoSlice};
@@ -10,25 +11,24 @@ use std::sync::atomic::Ordering::Relaxed;
 use helixfs_wire::Throttle;
 use parking_lot::Mutex;
 
-use super::salvaged_pages;
 use crate::disk::{self, Disk, DiskFile};
-use crate::format::btree;
+use crate::format::btree::{self, Pointer};
 use crate::format::pages::*;
 
 #[derive(Debug)]
 pub struct Pages {
     files: [Arc<dyn DiskFile>; 2],
-    /// Held across each write, so that mending a page cannot undo a new one. Taken first.
-    turn: Mutex<Turn>,
-    /// Of pages written since the last sync.
+    /// Held across each write, so that repairing a page cannot undo a newer write. Taken first.
+    writer: Mutex<WriterState>,
+    /// The checksums of pages written since the last sync.
     unwritten_sums: Mutex<BTreeMap<u64, PageSum>>,
-    mended: Throttle,
+    repairs: Throttle,
     has_lost: AtomicBool,
     refilled: Option<&'static str>,
 }
 
 #[derive(Debug)]
-struct Turn {
+struct WriterState {
     /// Absent if neither file has it.
     head: Option<Head>,
     generation: u64,
@@ -55,9 +55,9 @@ impl Copies {
 }
 
 impl Pages {
-    /// Its generations start beyond those of the pages that it will replace.
-    pub fn create(disk: &dyn Disk, names: [&str; 2], replaced: Option<&Self>) -> io::Result<Self> {
-        let generation = replaced.map_or(0, |replaced| replaced.turn.lock().generation + 1);
+    /// The new files' generations start beyond those of the pages that they will replace.
+    pub(crate) fn create(disk: &dyn Disk, names: [&str; 2], replaced: Option<&Self>) -> io::Result<Self> {
+        let generation = replaced.map_or(0, |replaced| replaced.writer.lock().generation + 1);
         let head = Head { generation, bytes: [0; HEAD_LENGTH] };
         Ok(Self::new([disk.create(names[0])?, disk.create(names[1])?], Some(head)))
     }
@@ -86,9 +86,7 @@ impl Pages {
         // A crash can leave one shorter too, but never by a page that is in use.
         let mut damaged = heads.iter().position(Option::is_none).filter(|_| newest.is_some());
         if let Some((short, count)) = short {
-            salvaged_pages::visit_pages(&pages, &mut |page| {
-                damaged = damaged.or((page >= count).then_some(short))
-            });
+            visit_pages(&pages, &mut |page| damaged = damaged.or((page >= count).then_some(short)));
         }
         pages.refilled = damaged.map(|copy| names[copy]);
         if heads[0] != heads[1] {
@@ -99,14 +97,15 @@ impl Pages {
     }
 
     fn new(files: [Arc<dyn DiskFile>; 2], head: Option<Head>) -> Self {
-        let turn = Turn { head, generation: head.map_or(0, |head| head.generation), is_head_synced: true };
-        let (turn, unwritten_sums) = (Mutex::new(turn), Mutex::default());
+        let writer =
+            WriterState { head, generation: head.map_or(0, |head| head.generation), is_head_synced: true };
+        let (unwritten_sums, has_lost) = Default::default();
         Self {
             files,
-            turn,
+            writer: Mutex::new(writer),
             unwritten_sums,
-            mended: Throttle::new(),
-            has_lost: AtomicBool::new(false),
+            repairs: Throttle::new(),
+            has_lost,
             refilled: None,
         }
     }
@@ -131,32 +130,34 @@ impl Pages {
         Ok(pages_in(self.files[0].length()?.max(self.files[1].length()?)))
     }
 
-    /// Both files may have lost their end, on which redb would panic. It says whether those pages were free.
-    pub fn restore_length(&self) -> io::Result<bool> {
+    /// Extends files that have both lost their end, on which redb would panic. Returns false if a lost page was in
+    /// use.
+    pub(crate) fn restore_length(&self) -> io::Result<bool> {
         let expected = self.head().map_or(0, |head| btree::page_count(&head));
         if self.count()? >= expected {
             return Ok(true);
         }
-        let is_whole = salvaged_pages::visit_pages(self, &mut |_| {});
+        let is_whole = visit_pages(self, &mut |_| {});
         if is_whole { self.set_count(expected).map(|()| true) } else { Ok(false) }
     }
 
-    pub fn set_count(&self, count: u64) -> io::Result<()> {
-        let _turn = self.turn.lock();
+    pub(crate) fn set_count(&self, count: u64) -> io::Result<()> {
+        let _writer = self.writer.lock();
         self.unwritten_sums.lock().split_off(&count);
         self.files.iter().try_for_each(|file| file.set_length(file_length(count)))
     }
 
-    pub fn head(&self) -> Option<[u8; HEAD_LENGTH]> {
-        self.turn.lock().head.map(|head| head.bytes)
+    pub(crate) fn head(&self) -> Option<[u8; HEAD_LENGTH]> {
+        self.writer.lock().head.map(|head| head.bytes)
     }
 
-    pub fn set_head(&self, start: &[u8]) -> io::Result<()> {
-        let mut turn = self.turn.lock();
-        let mut head = Head { generation: turn.generation + u64::from(turn.is_head_synced), bytes: [0; _] };
+    pub(crate) fn set_head(&self, start: &[u8]) -> io::Result<()> {
+        let mut writer = self.writer.lock();
+        let mut head =
+            Head { generation: writer.generation + u64::from(writer.is_head_synced), bytes: [0; _] };
         head.bytes.get_mut(..start.len()).ok_or(ErrorKind::InvalidInput)?.copy_from_slice(start);
         self.write_head(&head)?;
-        *turn = Turn { head: Some(head), generation: head.generation, is_head_synced: false };
+        *writer = WriterState { head: Some(head), generation: head.generation, is_head_synced: false };
         Ok(())
     }
 
@@ -169,7 +170,7 @@ impl Pages {
     }
 
     /// Says whether either file has the page intact.
-    pub fn read(&self, page: u64, into: &mut [u8]) -> bool {
+    pub(crate) fn read(&self, page: u64, into: &mut [u8]) -> bool {
         let (first, sum) = (&self.files[0], self.sum(0, page));
         if first.read(page_offset(page), into).is_ok() && sum.matches(page, into) {
             return true;
@@ -187,7 +188,7 @@ impl Pages {
     }
 
     pub fn copies(&self, page: u64) -> Copies {
-        let _turn = self.turn.lock();
+        let _writer = self.writer.lock();
         self.read_copies(page)
     }
 
@@ -202,9 +203,9 @@ impl Pages {
         Copies { intact: pairings.find(|(copy, sum)| sum.matches(page, &bytes[*copy])), bytes, sums }
     }
 
-    /// For a page that is in use. It returns what the files held before.
+    /// Repairs a page that is in use from its intact copy, and returns what the files held before.
     pub fn mend(&self, page: u64) -> Copies {
-        let _turn = self.turn.lock();
+        let _writer = self.writer.lock();
         let copies = self.read_copies(page);
         let Some((good, sum)) = copies.intact else {
             self.note_loss();
@@ -213,7 +214,7 @@ impl Pages {
         for (copy, file) in self.files.iter().enumerate() {
             if (&copies.bytes[copy], copies.sums[copy]) != (&copies.bytes[good], sum) {
                 let written = file.write(page_offset(page), &mut [IoSlice::new(&copies.bytes[good])]);
-                self.note_mending(
+                self.report_repair(
                     page,
                     written.and_then(|()| file.write(sum_offset(page), &mut [IoSlice::new(&sum.0)])),
                 );
@@ -222,28 +223,28 @@ impl Pages {
         copies
     }
 
-    /// Says whether a file had lost it.
+    /// Writes the first page again if either file has lost it, and says whether it did.
     pub fn repair_head(&self) -> bool {
-        let turn = self.turn.lock();
+        let writer = self.writer.lock();
         let damaged =
-            turn.head.filter(|head| self.files.iter().any(|file| read_head(&**file) != Some(*head)));
-        damaged.inspect(|head| self.note_mending(0, self.write_head(head))).is_some()
+            writer.head.filter(|head| self.files.iter().any(|file| read_head(&**file) != Some(*head)));
+        damaged.inspect(|head| self.report_repair(0, self.write_head(head))).is_some()
     }
 
-    fn note_mending(&self, page: u64, outcome: io::Result<()>) {
-        match (self.mended.record(), outcome) {
+    fn report_repair(&self, page: u64, outcome: io::Result<()>) {
+        match (self.repairs.record(), outcome) {
             (Some(total), Ok(())) => {
-                tracing::warn!(page, total, "mended a page of the index from its other copy")
+                tracing::warn!(page, total, "repaired a page of the index from its other copy")
             }
             (Some(_), Err(error)) => {
-                tracing::error!(page, %error, "cannot mend one copy of a page of the index")
+                tracing::error!(page, %error, "cannot repair one copy of an index page; check the disk")
             }
             (None, _) => {}
         }
     }
 
     pub fn mended(&self) -> u64 {
-        self.mended.count()
+        self.repairs.count()
     }
 
     pub fn note_loss(&self) {
@@ -261,16 +262,16 @@ impl Pages {
             .for_each(|file| file.forget_cached(sum_offset(pages.start)..page_offset(pages.end)));
     }
 
-    pub fn write(&self, page: u64, bytes: &[u8]) -> io::Result<()> {
-        let turn = self.turn.lock();
+    pub(crate) fn write(&self, page: u64, bytes: &[u8]) -> io::Result<()> {
+        let writer = self.writer.lock();
         self.write_both(page_offset(page), bytes)?;
-        self.unwritten_sums.lock().insert(page, PageSum::of(page, bytes, turn.generation as u32));
+        self.unwritten_sums.lock().insert(page, PageSum::of(page, bytes, writer.generation as u32));
         Ok(())
     }
 
-    /// It comes before each sync. Unlike that, it may be tried again.
-    pub fn write_sums(&self) -> io::Result<()> {
-        let _turn = self.turn.lock();
+    /// Must come before each sync. Unlike a sync, it may be tried again after a failure.
+    pub(crate) fn write_sums(&self) -> io::Result<()> {
+        let _writer = self.writer.lock();
         let sums =
             Vec::from_iter(self.unwritten_sums.lock().iter().map(|(page, sum)| (sum_offset(*page), sum.0)));
         for run in sums.chunk_by(|(offset, _), (next, _)| offset + SUM_LENGTH as u64 == *next) {
@@ -282,9 +283,46 @@ impl Pages {
 
     pub fn sync(&self) -> io::Result<()> {
         self.files.iter().try_for_each(|file| file.sync())?;
-        self.turn.lock().is_head_synced = true;
+        self.writer.lock().is_head_synced = true;
         Ok(())
     }
+}
+
+/// Visits every page of the last commit that can be reached, and says whether one file or the other has each.
+pub fn visit_pages(pages: &Pages, visit: &mut dyn FnMut(u64)) -> bool {
+    let mut is_whole = true;
+    let catalogs = pages.head().map(|head| btree::catalogs(&head)).unwrap_or_default();
+    let mut pending = Vec::from_iter(catalogs.into_iter().flatten().map(|root| (root, true)));
+    while let Some((pointer, is_catalog)) = pending.pop() {
+        pointer.pages().for_each(&mut *visit);
+        let Some(([page, _], true)) = read_versions(pages, pointer) else {
+            is_whole = false;
+            continue;
+        };
+        if btree::is_branch(&page) {
+            pending.extend(btree::children(&page).map(|child| (child, is_catalog)));
+        } else if is_catalog {
+            pending.extend(table_roots(&page).map(|root| (root, false)));
+        }
+    }
+    is_whole
+}
+
+pub fn table_roots(leaf: &[u8]) -> impl Iterator<Item = Pointer> {
+    btree::pairs(leaf, btree::count_of(leaf)).filter_map(|pair| btree::table_root(pair?.1))
+}
+
+/// The best version of a page that each file has, and whether the page passes our checksums.
+pub fn read_versions(pages: &Pages, pointer: Pointer) -> Option<([Vec<u8>; 2], bool)> {
+    let (mut versions, mut is_intact) = ([Vec::new(), Vec::new()], true);
+    pages.count().ok().filter(|count| pointer.pages().end <= *count)?;
+    for copies in pointer.pages().map(|page| pages.copies(page)) {
+        is_intact &= copies.intact.is_some();
+        for (own, version) in versions.iter_mut().enumerate() {
+            version.extend(&copies.bytes[copies.intact.map_or(own, |(good, _)| good)]);
+        }
+    }
+    Some((versions, is_intact))
 }
 
 fn read_head(file: &dyn DiskFile) -> Option<Head> {

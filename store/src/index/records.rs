@@ -46,7 +46,7 @@ impl Records {
     }
 
     /// What `load` gives, which is kept until the key is next set.
-    pub fn decoded<T: Any + Send + Sync>(
+    pub(crate) fn decoded<T: Any + Send + Sync>(
         &self,
         key: &RawKey,
         load: impl FnOnce() -> Result<Option<T>>,
@@ -103,7 +103,7 @@ impl Records {
         self.overlay.insert(key, value)
     }
 
-    pub fn restore(&mut self, key: RawKey, previous: Option<Value>) {
+    pub(crate) fn restore(&mut self, key: RawKey, previous: Option<Value>) {
         self.decoded.remove(&key);
         match previous {
             Some(value) => drop(self.overlay.insert(key, value)),
@@ -112,7 +112,7 @@ impl Records {
     }
 
     /// What the overlay holds for a key that has been set.
-    pub fn latest(&self, key: &RawKey) -> Option<&[u8]> {
+    pub(crate) fn latest(&self, key: &RawKey) -> Option<&[u8]> {
         self.overlay.get(key)?.as_deref()
     }
 
@@ -121,23 +121,19 @@ impl Records {
         self.overlay.get(key).or_else(|| self.being_written.get(key)).is_some()
     }
 
-    pub fn overlay(&self) -> &Changes {
+    pub(crate) fn overlay(&self) -> &Changes {
         &self.overlay
     }
 
-    pub fn overlay_bytes(&self) -> usize {
-        self.overlay.bytes()
-    }
-
     /// Starts a new overlay, and returns the old one for writing. It stays readable meanwhile.
-    pub fn begin_checkpoint(&mut self) -> Arc<Changes> {
+    pub(crate) fn begin_checkpoint(&mut self) -> Arc<Changes> {
         // Not empty if the last checkpoint had to be put off.
         Arc::make_mut(&mut self.being_written).absorb(std::mem::take(&mut self.overlay));
         Arc::clone(&self.being_written)
     }
 
     /// Returns the file's earlier state, for the caller to drop once it holds no lock.
-    pub fn end_checkpoint(&mut self, stored: Stored) -> Stored {
+    pub(crate) fn end_checkpoint(&mut self, stored: Stored) -> Stored {
         self.being_written = Arc::default();
         std::mem::replace(&mut self.stored, stored)
     }

@@ -1,4 +1,4 @@
-//! Reads the index's pages without redb: to list those in use, and to save the records around a damaged one.
+//! Reads the index's pages without redb, to save the records around a damaged page.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -6,10 +6,11 @@ use std::ops::Bound;
 
 use helixfs_wire::Result;
 
-use super::pages::Pages;
+pub use super::pages::visit_pages;
+use super::pages::{Pages, read_versions, table_roots};
 use crate::format::btree::{self, Pointer};
 use crate::format::pages::PAGE;
-use crate::format::{RawKey, keys};
+use crate::format::{RawKey, is_key_intact, verified_value};
 
 /// Far more than a tree of the largest index has.
 const HEIGHT: usize = 32;
@@ -17,7 +18,7 @@ const HEIGHT: usize = 32;
 const LEAST_RECORD: usize = 32;
 const LARGEST_LEAF: usize = 256 << 20;
 
-/// Keys whose records are lost, if they had any. A single key, with both ends included, had one.
+/// A range of keys whose records, if any, are lost. A range of one key, with both ends included, did have a record.
 pub type Hole = (Bound<RawKey>, Bound<RawKey>);
 
 pub fn sole_key(hole: &Hole) -> Option<&RawKey> {
@@ -29,7 +30,7 @@ pub fn runs(holes: &[Hole]) -> impl Iterator<Item = &Hole> {
     holes.iter().filter(|hole| sole_key(hole).is_none())
 }
 
-/// The last key of each of some leaves, by its first.
+/// The key ranges of the leaves that a search has taken: each last key by its first key.
 #[derive(Default)]
 pub struct Covered(BTreeMap<RawKey, RawKey>);
 
@@ -49,60 +50,26 @@ pub struct SalvagedPages {
     pub is_cut_off: bool,
 }
 
-/// Visits every page of the last commit that can be reached, and says whether one file or the other has each.
-pub fn visit_pages(pages: &Pages, visit: &mut dyn FnMut(u64)) -> bool {
-    let mut is_whole = true;
-    let catalogs = pages.head().map(|head| btree::catalogs(&head)).unwrap_or_default();
-    let mut pending = Vec::from_iter(catalogs.into_iter().flatten().map(|root| (root, true)));
-    while let Some((pointer, is_catalog)) = pending.pop() {
-        pointer.pages().for_each(&mut *visit);
-        let Some(([page, _], true)) = read(pages, pointer) else {
-            is_whole = false;
-            continue;
-        };
-        if btree::is_branch(&page) {
-            pending.extend(btree::children(&page).map(|child| (child, is_catalog)));
-        } else if is_catalog {
-            pending.extend(table_roots(&page).map(|root| (root, false)));
-        }
-    }
-    is_whole
-}
-
-fn table_roots(leaf: &[u8]) -> impl Iterator<Item = Pointer> {
-    btree::pairs(leaf, btree::count_of(leaf)).filter_map(|pair| btree::table_root(pair?.1))
-}
-
-/// The best that each file has, and whether that passes our checksums.
-fn read(pages: &Pages, pointer: Pointer) -> Option<([Vec<u8>; 2], bool)> {
-    let (mut versions, mut is_intact) = ([Vec::new(), Vec::new()], true);
-    pages.count().ok().filter(|count| pointer.pages().end <= *count)?;
-    for copies in pointer.pages().map(|page| pages.copies(page)) {
-        is_intact &= copies.intact.is_some();
-        for (own, version) in versions.iter_mut().enumerate() {
-            version.extend(&copies.bytes[copies.intact.map_or(own, |(good, _)| good)]);
-        }
-    }
-    Some((versions, is_intact))
-}
-
 /// Hands over, in order, each intact record of the last commit.
-pub fn gather(pages: &Pages, keep: &mut dyn FnMut(RawKey, &[u8]) -> Result<()>) -> Result<SalvagedPages> {
+pub(crate) fn gather(
+    pages: &Pages,
+    emit: &mut dyn FnMut(RawKey, &[u8]) -> Result<()>,
+) -> Result<SalvagedPages> {
     let mut walk = Walk {
         pages,
-        keep,
+        emit,
         holes: Vec::new(),
         last: None,
         is_in_hole: false,
         leaf_depth: None,
         highest_loss: None,
     };
-    let catalog = pages.head().and_then(|head| read(pages, btree::catalogs(&head)[0]?));
+    let catalog = pages.head().and_then(|head| read_versions(pages, btree::catalogs(&head)[0]?));
     let roots = Vec::from_iter(
         catalog.iter().flat_map(|(versions, _)| versions).flat_map(|page| table_roots(page).take(1)),
     );
     let is_catalog_intact = catalog.is_some_and(|(_, is_intact)| is_intact);
-    match roots.into_iter().find(|root| is_catalog_intact || walk.authentic(*root).is_some()) {
+    match roots.into_iter().find(|root| is_catalog_intact || walk.verified_page(*root).is_some()) {
         Some(root) => walk.descend(root, 0, true)?,
         None => walk.lose_page(0),
     }
@@ -113,7 +80,7 @@ pub fn gather(pages: &Pages, keep: &mut dyn FnMut(RawKey, &[u8]) -> Result<()>) 
 
 struct Walk<'a> {
     pages: &'a Pages,
-    keep: &'a mut dyn FnMut(RawKey, &[u8]) -> Result<()>,
+    emit: &'a mut dyn FnMut(RawKey, &[u8]) -> Result<()>,
     holes: Vec<Hole>,
     last: Option<RawKey>,
     is_in_hole: bool,
@@ -122,13 +89,14 @@ struct Walk<'a> {
 }
 
 impl Walk<'_> {
-    fn authentic(&self, pointer: Pointer) -> Option<Vec<u8>> {
-        read(self.pages, pointer)?.0.into_iter().find(|version| pointer.matches(version))
+    fn verified_page(&self, pointer: Pointer) -> Option<Vec<u8>> {
+        read_versions(self.pages, pointer)?.0.into_iter().find(|version| pointer.matches(version))
     }
 
-    /// A damaged branch may point at an old page, so only what its hashes vouch for is taken from it.
+    /// A damaged branch may point at an old page, so a child is taken only if it matches the branch's hash of it.
     fn descend(&mut self, pointer: Pointer, depth: usize, is_pointer_sure: bool) -> Result<()> {
-        let Some((versions, is_intact)) = read(self.pages, pointer).filter(|_| depth < HEIGHT) else {
+        let Some((versions, is_intact)) = read_versions(self.pages, pointer).filter(|_| depth < HEIGHT)
+        else {
             self.lose_page(if is_pointer_sure { depth } else { 0 });
             return Ok(());
         };
@@ -141,15 +109,18 @@ impl Walk<'_> {
                 self.lose_page(if is_pointer_sure { depth } else { 0 });
                 Ok(())
             }
-            None => self.pick_over(&versions, depth),
+            None => self.salvage_damaged(&versions, depth),
         }
     }
 
-    fn pick_over(&mut self, versions: &[Vec<u8>; 2], depth: usize) -> Result<()> {
-        let vouched =
-            |page: &Vec<u8>| btree::children(page).filter(|child| self.authentic(*child).is_some()).count();
-        if let Some(branch) =
-            versions.iter().max_by_key(|page| vouched(page)).filter(|page| vouched(page) > 0)
+    fn salvage_damaged(&mut self, versions: &[Vec<u8>; 2], depth: usize) -> Result<()> {
+        let verified_children = |page: &Vec<u8>| {
+            btree::children(page).filter(|child| self.verified_page(*child).is_some()).count()
+        };
+        if let Some(branch) = versions
+            .iter()
+            .max_by_key(|page| verified_children(page))
+            .filter(|page| verified_children(page) > 0)
         {
             return btree::children(branch).try_for_each(|child| self.descend(child, depth + 1, false));
         }
@@ -183,7 +154,7 @@ impl Walk<'_> {
             self.close_hole(Bound::Excluded(key.clone()));
             self.last = Some(key.clone());
             match value {
-                Some(value) => (self.keep)(key, value)?,
+                Some(value) => (self.emit)(key, value)?,
                 None => self.holes.push((Bound::Included(key.clone()), Bound::Included(key))),
             }
         }
@@ -207,8 +178,8 @@ type Salvaged<'a> = Option<(RawKey, Option<&'a [u8]>)>;
 
 fn records_of(leaf: &[u8], count: usize) -> Vec<Salvaged<'_>> {
     let records = btree::pairs(leaf, count).map(|pair| {
-        let (key, summed) = pair.filter(|(key, summed)| keys::is_key_intact(key, summed))?;
-        Some((RawKey::decode(key)?, keys::verified(key, summed)))
+        let (key, summed) = pair.filter(|(key, summed)| is_key_intact(key, summed))?;
+        Some((RawKey::decode(key)?, verified_value(key, summed)))
     });
     records.collect()
 }
@@ -219,7 +190,7 @@ fn intact_in(records: &[Salvaged<'_>]) -> usize {
 
 /// Searches all pages for leaves, and hands over the records of each that no newer one overlaps. Some may be
 /// from a leaf that had been freed.
-pub fn scavenge(pages: &Pages, keep: &mut dyn FnMut(RawKey, &[u8]) -> Result<()>) -> Result<Covered> {
+pub(crate) fn scavenge(pages: &Pages, emit: &mut dyn FnMut(RawKey, &[u8]) -> Result<()>) -> Result<Covered> {
     let (count, mut leaves) = (pages.count()?, Vec::new());
     for page in 1..count {
         let copies = pages.copies(page);
@@ -246,7 +217,7 @@ pub fn scavenge(pages: &Pages, keep: &mut dyn FnMut(RawKey, &[u8]) -> Result<()>
         let (Some((low, _)), Some((high, _))) = (records.first(), records.last()) else { continue };
         if !covered.overlaps(low, high) {
             covered.0.insert(low.clone(), high.clone());
-            records.into_iter().try_for_each(|(key, value)| keep(key, value))?;
+            records.into_iter().try_for_each(|(key, value)| emit(key, value))?;
         }
     }
     Ok(covered)

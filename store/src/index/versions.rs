@@ -1,4 +1,5 @@
-//! Finds a record in a tree that is not simply the live one.
+//! Finds a record in a snapshot, a fork or a tree that is being restored. The past is kept beside the live tree and
+//! not in its keys, so that a live lookup stays one point lookup.
 //!
 //! A live record was true from its birth until now. One under [`Version::PAST`] was true from its birth
 //! until the epoch that ends its key. So an epoch's record takes a lookup and at most one seek, however
@@ -6,7 +7,8 @@
 
 use helixfs_wire::Result;
 
-use super::{Index, Records, undecodable};
+use super::encoding::undecodable;
+use super::{Index, Records};
 use crate::format::{Birth, Epoch, RawKey, Tree, Version};
 
 /// A stored value of a tree.

@@ -45,7 +45,7 @@ impl Mark {
         self.address
     }
 
-    pub fn raise(&mut self, address: Address) -> Result<()> {
+    pub(crate) fn raise(&mut self, address: Address) -> Result<()> {
         if address > self.address {
             self.file.write(MARK_SLOTS[self.spare_slot], &mut [IoSlice::new(&encode_mark(address))])?;
             self.file.sync()?;

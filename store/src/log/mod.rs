@@ -1,11 +1,11 @@
-//! The log: segments of file data, which are also the redo log of the index.
+//! The log: segments of file data, which are also the redo log of the index, so that data is written only once.
 //!
 //! Appending touches only memory. Other threads write and sync, and one sync releases every
 //! request that was waiting, whether for its data or its metadata.
 
 mod mark;
 mod pins;
-mod placing;
+mod placer;
 mod replay;
 mod salvage;
 mod scan;
@@ -25,9 +25,9 @@ use helixfs_wire::{Error, Result};
 pub use mark::Mark;
 use parking_lot::Mutex;
 pub use pins::{RetentionPin, RetentionPins};
-pub use placing::Placer;
-pub use replay::replay;
-pub use salvage::{Gaps, salvage};
+pub use placer::Placer;
+pub(crate) use replay::replay;
+pub(crate) use salvage::{Gaps, salvage};
 pub use scan::Scanner;
 pub use segments::Segments;
 pub use suspects::Suspects;
@@ -44,9 +44,9 @@ pub struct Log {
     pub segments: Segments,
     pub pins: RetentionPins,
     pub suspects: Suspects,
-    /// Rung when enough is in memory to be worth a write.
+    /// Signalled when enough is in memory to be worth a write.
     pub write_due: Wakeup,
-    /// Rung when someone waits for a sync, or enough has been written to be worth one.
+    /// Signalled when a request waits for a sync, or enough has been written to be worth one.
     pub sync_due: Wakeup,
     /// Told whenever a reason to hold changes back may have ended.
     pub relief: Notify,
@@ -72,7 +72,7 @@ struct State {
     syncs: Syncs,
 }
 
-/// Those that had something to do.
+/// The syncs that had something to write.
 #[derive(Clone, Copy, Default)]
 pub struct Syncs {
     pub count: u64,
@@ -85,14 +85,21 @@ struct Writer {
     unsynced: Vec<Arc<dyn DiskFile>>,
     created_segment: bool,
     /// Zeros have been written up to here.
-    blanked_to: Option<Address>,
+    zeroed_to: Option<Address>,
 }
 
 impl Log {
     /// Starts appending at a segment that does not exist yet.
-    pub fn new(segments: Segments, mark: Mark, salt: Salt, first: SegmentId, segment_bytes: u32) -> Self {
+    pub(crate) fn new(
+        segments: Segments,
+        mark: Mark,
+        salt: Salt,
+        first: SegmentId,
+        segment_bytes: u32,
+    ) -> Self {
         let start = Position { address: first.start(), volume: 0 };
         let tail = Tail::new(salt, segment_bytes.into(), start);
+        let (waiters, syncs) = Default::default();
         Self {
             segments,
             pins: RetentionPins::default(),
@@ -105,14 +112,7 @@ impl Log {
             last_commit_end: AtomicU64::new(start.address.0),
             mark: Mutex::new(mark),
             writer: Mutex::default(),
-            state: Mutex::new(State {
-                tail,
-                written: start,
-                synced: start,
-                waiters: Vec::new(),
-                full_at: 0,
-                syncs: Syncs::default(),
-            }),
+            state: Mutex::new(State { tail, written: start, synced: start, waiters, full_at: 0, syncs }),
             failure: OnceLock::new(),
         }
     }
@@ -150,7 +150,7 @@ impl Log {
         self.append(Header { kind: RecordKind::Data, length, payload_checksum, owner }, payload)
     }
 
-    pub fn append_commit(&self, payload: Bytes) {
+    pub(crate) fn append_commit(&self, payload: Bytes) {
         let (length, payload_checksum) = (payload.len() as u32, checksum(&payload));
         // Transactions take turns, so nothing comes between these.
         let owner = self.last_commit_end.load(Relaxed);
@@ -185,7 +185,7 @@ impl Log {
     }
 
     /// Whether changes must wait for the disk to catch up.
-    pub fn is_backed_up(&self) -> bool {
+    pub(crate) fn is_backed_up(&self) -> bool {
         let state = self.state.lock();
         let head = state.tail.head().volume;
         head - state.written.volume > limits::UNWRITTEN_BYTES
@@ -209,7 +209,8 @@ impl Log {
         released.await.map_err(|_| self.fail(Error::Disk("a sync was abandoned".into())))
     }
 
-    /// Hands all that is in memory to the disk.
+    /// Hands all that is in memory to the disk. It does not start writeback: `sync_file_range` gains 7% on sequential
+    /// writes, which is too little for an `unsafe` call.
     pub fn write(&self) -> Result<()> {
         self.write_with(&mut self.writer.lock()).map(drop)
     }
@@ -262,12 +263,12 @@ impl Log {
 
     /// Makes all that has been appended so far stable, and releases those who waited for that.
     pub fn sync(&self) -> Result<()> {
-        let _turn = self.mark.lock();
+        let _one_sync_at_a_time = self.mark.lock();
         let mut writer = self.writer.lock();
         self.check_health()?;
         self.restore_if_removed(&mut writer).map_err(|error| self.fail(error))?;
         let written = self.write_with(&mut writer)?;
-        self.blank_ahead(&mut writer, written)?;
+        self.zero_ahead(&mut writer, written)?;
         let files = std::mem::take(&mut writer.unsynced);
         let created_segment = std::mem::take(&mut writer.created_segment);
         drop(writer);
@@ -293,22 +294,23 @@ impl Log {
         Ok(())
     }
 
-    /// A sync of space that was only set aside must also record that it is now in use, which doubles its time.
-    /// So a small sync has the space after it written too, for the sake of those that follow.
-    fn blank_ahead(&self, writer: &mut Writer, written: Position) -> Result<()> {
-        static ZEROS: [u8; limits::BLANKED_BYTES] = [0; _];
+    /// On ext4, syncing space that was only set aside takes twice as long as syncing space that has been written. So
+    /// a small sync also writes zeros ahead of the log, for the syncs that follow. Reusing old segments would do the
+    /// same, but would keep deleted files' data on the disk.
+    fn zero_ahead(&self, writer: &mut Writer, written: Position) -> Result<()> {
+        static ZEROS: [u8; limits::ZEROED_BYTES] = [0; _];
         let (start, state) = (written.address, self.state.lock());
         let is_small = written.volume - state.synced.volume < limits::SMALL_SYNC_BYTES;
         let is_wanted =
-            is_small && !state.waiters.is_empty() && writer.blanked_to.is_none_or(|end| end <= start);
+            is_small && !state.waiters.is_empty() && writer.zeroed_to.is_none_or(|end| end <= start);
         drop(state);
         // On a copy-on-write file system, what was set aside lasts for only one write.
         let Some(file) = writer.unsynced.last().filter(|_| is_wanted && self.free_bytes() > 0) else {
             return Ok(());
         };
-        let end = (start.offset() + 1).next_multiple_of(limits::BLANKED_BYTES as u64).min(self.segment_bytes);
+        let end = (start.offset() + 1).next_multiple_of(limits::ZEROED_BYTES as u64).min(self.segment_bytes);
         let zeros = &ZEROS[..end.saturating_sub(start.offset()) as usize];
-        writer.blanked_to = Some(start.plus(zeros.len()));
+        writer.zeroed_to = Some(start.plus(zeros.len()));
         match file.write(start.offset(), &mut [IoSlice::new(zeros)]) {
             Err(error) if !disk::is_full(&error) => Err(self.fail(error.into())),
             _ => Ok(()),
@@ -320,7 +322,7 @@ impl Log {
         let Some((segment, removed)) = writer.current.clone() else { return Ok(()) };
         if removed.is_removed()? {
             let (volume, file) = (self.segments.disk().label(), segment_file(segment));
-            tracing::error!(volume, file, "something has deleted a file of the volume; writing it again");
+            tracing::error!(volume, file, "another program deleted the open log segment; writing it again");
             writer.current = None;
             disk::copy(&*removed, &*self.file_to_write(writer, segment)?, 0..removed.length()?)?;
         }
@@ -328,7 +330,7 @@ impl Log {
     }
 
     /// Fails as a start would, if what has been synced since `from` is no longer on the disk.
-    pub fn verify(&self, from: Address) -> Result<()> {
+    pub(crate) fn verify(&self, from: Address) -> Result<()> {
         let synced = self.state.lock().synced.address;
         replay::verify(&self.segments, self.salt, from, synced)
     }
@@ -360,7 +362,7 @@ impl Log {
     }
 
     /// Brings [`Log::free_bytes`] up to date with the disk, which others may be using too.
-    pub fn measure_free_bytes(&self, kept_back: u64) -> Result<()> {
+    pub(crate) fn measure_free_bytes(&self, kept_back: u64) -> Result<()> {
         let writer = self.writer.lock();
         let free = self.segments.disk().free_bytes()?;
         let mut state = self.state.lock();
@@ -381,7 +383,7 @@ impl Log {
     pub fn fail(&self, cause: Error) -> Error {
         let failure = self.failure.get_or_init(|| {
             let volume = self.segments.disk().label();
-            tracing::error!(volume, %cause, "the volume takes no more changes until the server is restarted");
+            tracing::error!(volume, %cause, "the volume takes no more changes; check its disk, then restart the server");
             match cause {
                 _ if cause.is_fault() => cause,
                 other => Error::Disk(other.to_string()),

@@ -10,32 +10,32 @@ use crate::format::SegmentId;
 #[derive(Default)]
 pub struct RetentionPins(Mutex<Vec<Weak<RetentionPin>>>);
 
-/// It holds until it is dropped, or broken.
+/// Keeps a range of segments until it is dropped or broken.
 pub struct RetentionPin(Mutex<Option<RangeInclusive<SegmentId>>>);
 
 impl RetentionPins {
     pub fn add(&self, segments: RangeInclusive<SegmentId>) -> Arc<RetentionPin> {
-        let (keep, mut all) = (Arc::new(RetentionPin(Mutex::new(Some(segments)))), self.0.lock());
-        all.retain(|keep| keep.strong_count() > 0);
-        all.push(Arc::downgrade(&keep));
-        keep
+        let (pin, mut all) = (Arc::new(RetentionPin(Mutex::new(Some(segments)))), self.0.lock());
+        all.retain(|pin| pin.strong_count() > 0);
+        all.push(Arc::downgrade(&pin));
+        pin
     }
 
     pub fn includes(&self, segment: SegmentId) -> bool {
         let includes =
-            |keep: Arc<RetentionPin>| keep.0.lock().as_ref().is_some_and(|kept| kept.contains(&segment));
+            |pin: Arc<RetentionPin>| pin.0.lock().as_ref().is_some_and(|pinned| pinned.contains(&segment));
         self.0.lock().iter().filter_map(Weak::upgrade).any(includes)
     }
 
-    /// The disk is full, and users come first.
+    /// Breaks every pin. On a full disk, users' writes come before backups and mirrors.
     pub fn break_all(&self) {
-        self.0.lock().drain(..).filter_map(|keep| keep.upgrade()).for_each(|keep| *keep.0.lock() = None);
+        self.0.lock().drain(..).filter_map(|pin| pin.upgrade()).for_each(|pin| *pin.0.lock() = None);
     }
 }
 
 impl RetentionPin {
     pub fn end_at(&self, last: SegmentId) {
-        self.0.lock().iter_mut().for_each(|kept| *kept = *kept.start()..=last);
+        self.0.lock().iter_mut().for_each(|pinned| *pinned = *pinned.start()..=last);
     }
 
     pub fn is_broken(&self) -> bool {

@@ -36,9 +36,9 @@ pub fn replay(
     Ok(end)
 }
 
-/// For a log that is being written. It syncs nothing, as that could take an error that the writer must get.
+/// Checks a log that is being written. It syncs nothing, as a sync could consume an error that the writer must get.
 pub fn verify(segments: &Segments, salt: Salt, from: Address, synced: Address) -> Result<()> {
-    // A file that has been removed could still be read through these.
+    // A deleted file would still be readable through an open handle.
     segments.close_all();
     let prepare = |_, file: &dyn DiskFile| file.length().map(|length| file.forget_cached(0..length));
     walk(segments, salt, (from, synced), prepare, |_| Ok(())).map(drop)
@@ -81,10 +81,8 @@ fn walk(
         return Err(Error::Damaged(format!("{} is missing", segment_file(from.segment()))));
     }
     if end.address < mark {
-        let address = end.address;
-        return Err(Error::Damaged(format!(
-            "the log is unreadable at {address}, but was synced up to {mark}"
-        )));
+        let problem = format!("the log is unreadable at {}, but was synced up to {mark}", end.address);
+        return Err(Error::Damaged(problem));
     }
     Ok(end)
 }

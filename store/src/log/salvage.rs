@@ -15,8 +15,8 @@ pub struct Gaps {
     pub families: BTreeSet<u64>,
 }
 
-/// Up to the mark it takes every commit that it can find. From there on it stops at the first that is torn.
-/// Without a mark, it takes all that it can find. Each comes with the gaps before it.
+/// Hands over each commit with the gaps before it. Up to the high-water mark, or everywhere if there is none, it
+/// takes every commit that it can find. Beyond the mark it stops at the first torn record.
 pub fn salvage(
     segments: &Segments,
     salt: Salt,

@@ -19,7 +19,7 @@ pub struct Segments {
     /// A length is `None` until someone needs it, so that starting need not visit every file.
     lengths: Mutex<BTreeMap<SegmentId, Option<u64>>>,
     open: Cache<SegmentId, Arc<dyn DiskFile>>,
-    /// These are in the archive. A file of one is only a copy.
+    /// The segments that are in the archive. A local file of such a segment is only a cached copy.
     in_archive: RwLock<Range<SegmentId>>,
     /// When each such copy was last read, or the archive last proved to have lost the segment.
     archived: Mutex<BTreeMap<SegmentId, Archived>>,
@@ -55,7 +55,8 @@ impl Segments {
         cached
     }
 
-    /// It is not synced, as a copy that fails its checksums is fetched again.
+    /// Caches a segment from the archive. The segment stays archived, so reading needs no transaction and dropping
+    /// the copy needs no upload. The file is not synced, as a copy that fails its checksums is fetched again.
     pub fn cache(&self, segment: SegmentId, bytes: &[u8]) -> Result<()> {
         let (name, length) = (segment_file(segment), bytes.len() as u64);
         let file = self.disk.create(&name)?;
@@ -66,10 +67,12 @@ impl Segments {
         Ok(())
     }
 
-    /// For a while its blocks count as damaged, and so are sought elsewhere.
+    /// Notes that the archive has lost a segment. For a while its blocks count as damaged, and are sought elsewhere.
     pub fn note_lost(&self, segment: SegmentId) {
         let mut archived = self.archived.lock();
-        archived.retain(|_, state| !matches!(state, Archived::Lost(at) if at.elapsed() > limits::LOSS_KEPT));
+        archived.retain(
+            |_, state| !matches!(state, Archived::Lost(at) if at.elapsed() > limits::ARCHIVE_LOSS_LIFETIME),
+        );
         archived.insert(segment, Archived::Lost(Instant::now()));
     }
 
@@ -77,7 +80,7 @@ impl Segments {
         let (exists, mut archived) = (self.exists(segment), self.archived.lock());
         match archived.get(&segment) {
             _ if exists => Ok(_ = archived.insert(segment, Archived::Read(Instant::now()))),
-            Some(Archived::Lost(at)) if at.elapsed() < limits::LOSS_KEPT => {
+            Some(Archived::Lost(at)) if at.elapsed() < limits::ARCHIVE_LOSS_LIFETIME => {
                 Err(Error::Damaged(format!("the archive has lost {}", segment_file(segment))))
             }
             _ => Err(Error::Archived(segment.0)),
@@ -123,7 +126,7 @@ impl Segments {
     }
 
     /// Sets all of its space aside, so that later syncs need not also record a new length.
-    pub fn create(&self, segment: SegmentId, length: u64) -> Result<Arc<dyn DiskFile>> {
+    pub(crate) fn create(&self, segment: SegmentId, length: u64) -> Result<Arc<dyn DiskFile>> {
         let file = self.disk.create(&segment_file(segment))?;
         file.allocate(length)?;
         self.lengths.lock().insert(segment, None);
@@ -132,14 +135,14 @@ impl Segments {
     }
 
     /// For a copy, whose segments have holes where the original has nothing in use.
-    pub fn open_or_create(&self, segment: SegmentId) -> Result<Arc<dyn DiskFile>> {
+    pub(crate) fn open_or_create(&self, segment: SegmentId) -> Result<Arc<dyn DiskFile>> {
         match self.file(segment) {
             Err(Error::Damaged(_)) => self.create(segment, 0),
             opened => opened,
         }
     }
 
-    pub fn cut(&self, segment: SegmentId, length: u64) -> Result<()> {
+    pub(crate) fn cut(&self, segment: SegmentId, length: u64) -> Result<()> {
         self.file(segment)?.set_length(length)?;
         self.lengths.lock().insert(segment, Some(length));
         Ok(())

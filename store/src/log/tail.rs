@@ -58,7 +58,7 @@ impl Tail {
         let with_end_record = 2 * Header::LENGTH as u64 + u64::from(header.length);
         if offset > 0 && offset + with_end_record > self.segment_bytes {
             self.copy(&Header::END.encode(self.head.address, self.salt));
-            self.bundle_loose();
+            self.flush_loose();
             self.head.address = self.head.address.segment().next().start();
         }
         self.copy(&header.encode(self.head.address, self.salt));
@@ -67,7 +67,7 @@ impl Tail {
             if bytes.len() < KEPT_BY_REFERENCE {
                 self.copy(bytes);
             } else {
-                self.bundle_loose();
+                self.flush_loose();
                 self.pieces.push_back(Piece { address: self.head.address, bytes: bytes.clone() });
                 self.advance(bytes.len());
             }
@@ -77,7 +77,7 @@ impl Tail {
 
     /// Everything up to the head. It stays readable here until [`Tail::forget`].
     pub fn unwritten(&mut self) -> Vec<Piece> {
-        self.bundle_loose();
+        self.flush_loose();
         self.pieces.iter().cloned().collect()
     }
 
@@ -116,7 +116,7 @@ impl Tail {
             Position { address: self.head.address.plus(count), volume: self.head.volume + count as u64 };
     }
 
-    fn bundle_loose(&mut self) {
+    fn flush_loose(&mut self) {
         if !self.loose.is_empty() {
             let address = self.loose_address();
             self.pieces.push_back(Piece { address, bytes: self.loose.split().freeze() });

@@ -12,8 +12,8 @@ use crate::disk::DiskFile;
 use crate::format::{Address, BLOCK, FANOUT, Header, Salt, SegmentId, checksum_of_data};
 use crate::limits;
 
-/// Each extent gets a header of its own, by which the cleaner will find it. But one that is not `is_new` to the copy may be
-/// the rest of a longer record, whose other blocks a header must not overwrite.
+/// Each extent gets a header of its own, by which compaction finds it. But an extent that is not `is_new` to the copy
+/// may be the rest of a longer record, whose other blocks a header must not overwrite.
 pub struct Placer<'a> {
     pub segments: &'a Segments,
     salt: Salt,
@@ -26,10 +26,10 @@ impl<'a> Placer<'a> {
     }
 
     /// The file, and where in it the header belongs.
-    fn place(&self, extent: Extent) -> Result<(Arc<dyn DiskFile>, Address)> {
+    fn locate(&self, extent: Extent) -> Result<(Arc<dyn DiskFile>, Address)> {
         let address = Address(extent.address);
         if address.offset() < Header::LENGTH as u64 || extent.length as usize > FANOUT * BLOCK {
-            return Err(Error::Damaged(format!("no such blocks can lie at {address}")));
+            return Err(Error::Damaged(format!("an extent at {address} has an impossible offset or length")));
         }
         if self.unsynced.lock().len() >= limits::OPEN_SEGMENTS {
             self.sync()?;
@@ -40,17 +40,17 @@ impl<'a> Placer<'a> {
     }
 
     pub fn put(&self, extent: Extent, bytes: &[u8], is_new: bool) -> Result<()> {
-        let ((file, start), mut before) = (self.place(extent)?, [0; Header::LENGTH]);
+        let ((file, start), mut before) = (self.locate(extent)?, [0; Header::LENGTH]);
         if is_new || file.read(start.offset(), &mut before).is_err() || before == [0; Header::LENGTH] {
             before = Header::from(extent).encode(start, self.salt);
         }
         Ok(file.write(start.offset(), &mut [IoSlice::new(&before), IoSlice::new(bytes)])?)
     }
 
-    /// Whether it is there already, and right.
+    /// Whether the copy already has the extent, with the right checksum.
     pub fn holds(&self, extent: Extent, is_new: bool) -> Result<bool> {
         let ((file, start), mut bytes) =
-            (self.place(extent)?, vec![0; Header::LENGTH + extent.length as usize]);
+            (self.locate(extent)?, vec![0; Header::LENGTH + extent.length as usize]);
         let is_read = file.read(start.offset(), &mut bytes).is_ok();
         let (header, blocks) = bytes.split_at(Header::LENGTH);
         let is_found = !is_new || Header::decode(header, start, self.salt) == Some(extent.into());
