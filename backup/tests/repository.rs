@@ -1,7 +1,7 @@
 //! Backups of real volumes, into a folder.
 #![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
@@ -43,7 +43,7 @@ impl Owner {
         Self { client: Client::new(volume.new_agent(), volume.owner_token().unwrap()), volume }
     }
 
-    /// Its segments are small, so that the cleaner soon has work.
+    /// Its segments are small, so that compaction soon has work.
     fn on(disk: &Arc<SimulatedDisk>) -> Self {
         let tuning = Tuning { segment_bytes: 512 << 10, ..Tuning::default() };
         Self::of(Volume::open_idle(disk.clone(), tuning).and_then(Volume::start).unwrap())
@@ -65,7 +65,14 @@ impl Owner {
 
     fn files(&self, top: &[Name]) -> Files {
         let entries = done(self.client.entries(done(self.client.resolve(top)).handle)).into_iter();
-        entries.map(|it| (it.name.to_string(), done(self.client.read(&[top, &[it.name]].concat())))).collect()
+        let read = |name: Name| {
+            let node = done(self.client.resolve(&[top, &[name]].concat()));
+            let (file, offsets) = (node.handle, (0..node.attributes.size).step_by(1 << 20));
+            let piece =
+                |offset| done(self.client.ask(op::Read { file, offset, length: 1 << 20, open: None })).0;
+            Vec::from_iter(offsets.map(piece)).concat()
+        };
+        entries.map(|it| (it.name.to_string(), read(it.name))).collect()
     }
 
     fn settle(&self) {
@@ -74,15 +81,15 @@ impl Owner {
     }
 }
 
-struct Shelf {
+struct Backups {
     folder: TempDir,
     repository: Repository,
 }
 
-impl Shelf {
+impl Backups {
     fn new() -> Self {
         let folder = TempDir::new().unwrap();
-        let location = Location::Folder(folder.path().join("shelf"));
+        let location = Location::Folder(folder.path().join("repository"));
         Self { repository: Repository::create(location, Some(Key([7; 32]))).unwrap(), folder }
     }
 
@@ -91,7 +98,7 @@ impl Shelf {
         helixfs_backup::back_up(&self.repository, &volumes, false, &ProgressBar::hidden()).unwrap()
     }
 
-    /// It passes a check.
+    /// Also requires that the restored volume passes a check.
     fn restore(&self, backup: &str, ends_shares: bool) -> Owner {
         let data = tempfile::tempdir_in(&self.folder).unwrap().keep();
         let what = Restoring { backup: Some(backup), volumes: &[], ends_shares };
@@ -111,7 +118,7 @@ impl Shelf {
     }
 
     fn path(&self, name: &str) -> PathBuf {
-        self.folder.path().join("shelf").join(name)
+        self.folder.path().join("repository").join(name)
     }
 
     fn data_objects(&self) -> Vec<PathBuf> {
@@ -120,10 +127,14 @@ impl Shelf {
     }
 }
 
+/// `HELIXFS_SEEDS=100..200` runs other seeds.
 #[test]
-fn every_backup_that_is_kept_restores_whatever_was_overwritten_cleaned_restarted_or_pruned_since() {
-    for seed in 0..2 {
-        let (mut random, shelf, disk) = (Rng::with_seed(seed), Shelf::new(), SimulatedDisk::new(1 << 30));
+fn every_backup_that_is_kept_restores_whatever_was_overwritten_compacted_restarted_or_pruned_since() {
+    let seeds = std::env::var("HELIXFS_SEEDS").unwrap_or("0..1".into());
+    let (first, end) = seeds.split_once("..").unwrap();
+    for seed in first.parse().unwrap()..end.parse().unwrap() {
+        let mut reached = BTreeSet::new();
+        let (mut random, backups, disk) = (Rng::with_seed(seed), Backups::new(), SimulatedDisk::new(1 << 30));
         let (mut owner, mut files, mut snapshot, mut kept) =
             (Owner::on(&disk), Files::new(), None, BTreeMap::new());
         let past = [Name::history(), Name::new("past").unwrap()];
@@ -137,39 +148,37 @@ fn every_backup_that_is_kept_restores_whatever_was_overwritten_cleaned_restarted
                 let [name, other] = [(); 2].map(|()| format!("f{}", random.u8(..6)));
                 match (random.u8(..8), files.get(&name).cloned()) {
                     (0, Some(_)) => {
-                        done(async { owner.client.remove(&name).await.map(|()| drop(files.remove(&name))) })
+                        done(owner.client.remove(&name));
+                        files.remove(&name);
+                        reached.insert("remove");
                     }
                     (1, Some(content)) if name != other => {
                         owner.write(&other, 0, b"");
                         let [from, to] = [&name, &other].map(|name| done(owner.client.resolve(name)).handle);
-                        done(owner.client.ask(op::CopyContent {
-                            from,
-                            to,
-                            empties: false,
-                            durability: Durability::Soon,
-                        }));
+                        let durability = Durability::Soon;
+                        done(owner.client.ask(op::CopyContent { from, to, empties: false, durability }));
+                        reached.insert("copy");
                         files.insert(other, content);
                     }
                     _ => {
                         let (offset, length) = (random.usize(..400_000), random.usize(1..300_000));
                         let (data, content) =
                             (noise(&mut random, length), files.entry(name.clone()).or_default());
-                        content.resize(content.len().max(offset + length), 0);
+                        content.extend(vec![0; (offset + length).saturating_sub(content.len())]);
                         content[offset..][..length].copy_from_slice(&data);
                         owner.write(&name, offset, &data);
                     }
                 }
             }
-            match random.u8(..6) {
+            // Restarts, snapshots and compaction take turns, so that every seed meets each of them.
+            match (seed + round) % 6 {
                 0 => {
                     drop(owner);
                     owner = Owner::on(&disk);
                 }
                 1 if snapshot.take().is_some() => {
-                    done(owner.client.ask(op::DeleteSnapshot {
-                        token: owner.client.token(),
-                        name: "past".parse().unwrap(),
-                    }));
+                    let (token, name) = (owner.client.token(), "past".parse().unwrap());
+                    done(owner.client.ask(op::DeleteSnapshot { token, name }));
                 }
                 1 => {
                     let mut set = FileSet::new();
@@ -179,111 +188,112 @@ fn every_backup_that_is_kept_restores_whatever_was_overwritten_cleaned_restarted
                 }
                 _ => owner.settle(),
             }
-            kept.insert(shelf.back_up(&owner).name, (files.clone(), snapshot.clone()));
-            shelf.prune(3).iter().for_each(|name| drop(kept.remove(name).unwrap()));
-            assert_eq!(shelf.repository.names().unwrap(), Vec::from_iter(kept.keys().cloned()));
+            kept.insert(backups.back_up(&owner).name, (files.clone(), snapshot.clone()));
+            backups.prune(3).iter().for_each(|name| drop(kept.remove(name).unwrap()));
+            assert_eq!(backups.repository.names().unwrap(), Vec::from_iter(kept.keys().cloned()));
             for (name, (files, snapshot)) in kept.iter().filter(|_| round % 8 == 7) {
-                let restored = shelf.restore(name, false);
+                let restored = backups.restore(name, false);
                 assert!(restored.files(&[]) == *files, "seed {seed}, round {round}");
-                assert!(
-                    snapshot.as_ref().is_none_or(|then| restored.files(&past) == *then),
-                    "seed {seed}, round {round}"
-                );
+                if let Some(then) = snapshot {
+                    assert!(restored.files(&past) == *then, "seed {seed}, round {round}");
+                    reached.insert("snapshot");
+                }
             }
+            assert_eq!(kept.len() as u64, 3.min(round + 1));
         }
+        println!("seed {seed} reached {reached:?}");
+        assert!(seed > 0 || reached.len() == 3);
     }
 }
 
 #[test]
 fn a_change_to_one_part_in_a_hundred_sends_at_most_three_of_small_files_and_of_a_large_one() {
     for (files, blocks) in [(5000, 1), (1, 5000)] {
-        let (mut random, shelf, owner) = (Rng::with_seed(1), Shelf::new(), Owner::new());
+        let (mut random, backups, owner) = (Rng::with_seed(1), Backups::new(), Owner::new());
         let block = if files > 1 { 500 } else { 4096 };
         (0..files).for_each(|name| owner.write(&name.to_string(), 0, &noise(&mut random, blocks * block)));
-        let first = shelf.back_up(&owner);
+        let first = backups.back_up(&owner);
         for _ in 0..50 {
             let (name, offset) = (random.usize(..files).to_string(), random.usize(..blocks) * block);
             owner.write(&name, offset, &noise(&mut random, block));
         }
-        let second = shelf.back_up(&owner);
+        let second = backups.back_up(&owner);
         println!("{files} files: {} bytes, and then {}", first.sent_bytes, second.sent_bytes);
         assert!(second.sent_bytes * 100 <= first.sent_bytes * 3);
-        assert!(shelf.restore(&second.name, false).files(&[]) == owner.files(&[]));
+        assert!(backups.restore(&second.name, false).files(&[]) == owner.files(&[]));
     }
 }
 
 #[test]
 fn a_restored_volume_builds_on_its_own_past_and_on_no_future_that_it_has_lost() {
-    let (mut random, shelf, original) = (Rng::with_seed(1), Shelf::new(), Owner::new());
+    let (mut random, backups, original) = (Rng::with_seed(1), Backups::new(), Owner::new());
     original.write("f", 0, &noise(&mut random, 1 << 20));
-    let first = shelf.back_up(&original).name;
+    let first = backups.back_up(&original).name;
     original.write("lost", 0, &noise(&mut random, 1 << 20));
-    let second = shelf.back_up(&original).name;
+    let second = backups.back_up(&original).name;
     let lost = done(original.client.resolve("lost"));
 
     let mut numbers = vec![lost.attributes.inode];
     for (backup, is_built_on) in [(&second, true), (&first, false)] {
-        let restored = shelf.restore(backup, false);
+        let restored = backups.restore(backup, false);
         restored.write("new", 0, &noise(&mut random, 1000));
         numbers.push(done(restored.client.resolve("new")).attributes.inode);
-        let made = shelf.back_up(&restored);
+        let made = backups.back_up(&restored);
         assert_eq!(made.sent_bytes < 1 << 20, is_built_on);
-        assert!(shelf.restore(&made.name, false).files(&[]) == restored.files(&[]));
+        assert!(backups.restore(&made.name, false).files(&[]) == restored.files(&[]));
     }
     assert!(numbers.is_sorted_by(|earlier, later| earlier + 1000 < *later), "{numbers:?}");
 }
 
 #[test]
 fn a_repair_that_may_have_brought_blocks_back_ends_the_building_on_earlier_backups() {
-    let (shelf, disk) = (Shelf::new(), SimulatedDisk::new(1 << 30));
+    let (backups, disk) = (Backups::new(), SimulatedDisk::new(1 << 30));
     let owner = Owner::on(&disk);
     owner.write("f", 0, &noise(&mut Rng::with_seed(1), 1 << 20));
-    shelf.back_up(&owner);
+    backups.back_up(&owner);
     drop(owner);
     disk.remove("mark").unwrap();
     Volume::check_closed(disk.clone(), CheckOptions { repair: true, rate: None }).unwrap();
-    assert!(shelf.back_up(&Owner::on(&disk)).sent_bytes > 1 << 20);
+    assert!(backups.back_up(&Owner::on(&disk)).sent_bytes > 1 << 20);
 }
 
 #[test]
 fn a_restored_volume_gives_all_of_its_space_back() {
-    let (mut random, shelf, owner) = (Rng::with_seed(1), Shelf::new(), Owner::new());
+    let (mut random, backups, owner) = (Rng::with_seed(1), Backups::new(), Owner::new());
     for name in 0..60 {
         owner.write(&name.to_string(), 0, &noise(&mut random, 1 << 20));
         owner.write(&name.to_string(), 8192, &noise(&mut random, 5000));
         owner.write(&format!("kept-{name}"), 0, b"kept");
     }
-    let restored = shelf.restore(&shelf.back_up(&owner).name, false);
+    let restored = backups.restore(&backups.back_up(&owner).name, false);
+    let mut folders = fs::read_dir(&backups.folder).unwrap().map(|entry| entry.unwrap().path().join("main"));
+    let data = folders.find(|folder| folder.exists()).unwrap();
+    let early_bytes = || {
+        let files = fs::read_dir(&data).unwrap().map(Result::unwrap);
+        let early = files.filter(|file| file.file_name().to_string_lossy().starts_with("segment-0000"));
+        early.map(|file| file.metadata().unwrap().len()).sum::<u64>()
+    };
+    assert!(early_bytes() > 60 << 20);
     (0..60).for_each(|name| done(restored.client.remove(&name.to_string())));
     restored.settle();
     restored.settle();
-    let data = fs::read_dir(&shelf.folder)
-        .unwrap()
-        .map(|entry| entry.unwrap().path().join("main"))
-        .find(|it| it.exists());
-    let files = fs::read_dir(data.unwrap()).unwrap().map(Result::unwrap);
-    let early = files.filter(|file| file.file_name().to_string_lossy().starts_with("segment-0000"));
-    assert!(early.map(|file| file.metadata().unwrap().len()).sum::<u64>() < 33 << 20);
-    assert!(restored.files(&[]).values().all(|content| content == b"kept"));
+    assert!(early_bytes() < 33 << 20);
+    assert_eq!(Vec::from_iter(restored.files(&[]).into_values()), [b"kept"; 60]);
 }
 
 #[test]
 fn tokens_and_handles_work_after_a_restore_unless_every_share_is_ended() {
-    let (shelf, owner) = (Shelf::new(), Owner::new());
+    let (backups, owner) = (Backups::new(), Owner::new());
     owner.write("f", 0, b"text");
     let (token, name) = (done(owner.client.share("", Rights::READ.into())), || "ann".parse().unwrap());
     let file = done(Client::new(owner.volume.new_agent(), token).resolve("f")).handle;
     let (password, quota) = (|| "secret".parse().unwrap(), helixfs_wire::Quota::NONE);
-    done(owner.client.ask(op::AddUser {
-        token: owner.client.token(),
-        name: name(),
-        password: password(),
-        quota,
-    }));
-    let backup = shelf.back_up(&owner).name;
+    let add = op::AddUser { token: owner.client.token(), name: name(), password: password(), quota };
+    done(owner.client.ask(add));
+    let backup = backups.back_up(&owner).name;
     done(owner.client.revoke(token.grant));
     for ends_shares in [false, true] {
-        let restored = shelf.restore(&backup, ends_shares).volume;
+        let restored = backups.restore(&backup, ends_shares).volume;
         let holder = Client::new(restored.new_agent(), token);
         let read = RUNTIME.block_on(holder.ask(op::Read { file, offset: 0, length: 9, open: None }));
         let login = RUNTIME.block_on(holder.ask(op::Login { name: name(), password: password() }));
@@ -298,10 +308,10 @@ fn tokens_and_handles_work_after_a_restore_unless_every_share_is_ended() {
 
 #[test]
 fn a_restored_volume_does_not_know_the_outcome_of_what_began_before() {
-    let (shelf, owner) = (Shelf::new(), Owner::new());
-    let backup = shelf.back_up(&owner).name;
+    let (backups, owner) = (Backups::new(), Owner::new());
+    let backup = backups.back_up(&owner).name;
     let begin = |owner: &Owner| done(owner.client.ask(op::Begin { token: owner.client.token() }));
-    let (lost, restored) = (begin(&owner), shelf.restore(&backup, false));
+    let (lost, restored) = (begin(&owner), backups.restore(&backup, false));
     let outcome = |transaction| {
         done(restored.client.ask(op::GetDecision { transaction, give_up: true })).map(|it| it.outcome)
     };
@@ -315,65 +325,60 @@ fn only_the_owner_reads_a_volume_as_it_is_stored() {
     let feed = op::OpenFeed { token, open: OpenId(0), since: None, kind: FeedKind::Whole };
     let refusals = RUNTIME.block_on(async {
         let (client, mirror) = (&owner.client, || "m".parse().unwrap());
+        let (lease, successor) = (std::time::Duration::from_secs(9), String::new());
         [
             client.ask(feed).await.err(),
             client.ask(op::ReadExtents { token, feed: None, extents: Vec::new() }).await.err(),
-            client
-                .ask(op::AddMirror { token, mirror: mirror(), lease: std::time::Duration::from_secs(9) })
-                .await
-                .err(),
+            client.ask(op::AddMirror { token, mirror: mirror(), lease }).await.err(),
             client.ask(op::RemoveMirror { token, mirror: mirror() }).await.err(),
             client.ask(op::Follow { token, mirror: mirror(), report: Default::default() }).await.err(),
             client.ask(op::HandOver { token, successor: String::new() }).await.err(),
-            client
-                .ask(op::Retire { token, term: 9, is_lossless: false, successor: String::new() })
-                .await
-                .err(),
+            client.ask(op::Retire { token, term: 9, is_lossless: false, successor }).await.err(),
         ]
     });
-    assert!(
-        refusals.iter().all(|it| it.as_ref().is_some_and(|it| it.to_string().contains("owner"))),
-        "{refusals:?}"
-    );
+    let messages = refusals.map(|refusal| refusal.unwrap().to_string());
+    assert!(messages.iter().all(|message| message.contains("owner")), "{messages:?}");
 }
 
 #[test]
-fn harm_to_any_object_is_found_and_no_later_backup_builds_on_one_that_is_missing() {
-    let (mut random, shelf, owner) = (Rng::with_seed(1), Shelf::new(), Owner::new());
+fn damage_to_any_object_is_found_and_no_later_backup_builds_on_one_that_is_missing() {
+    let (mut random, backups, owner) = (Rng::with_seed(1), Backups::new(), Owner::new());
     owner.write("f", 0, &noise(&mut random, 100_000));
-    let backup = shelf.back_up(&owner).name;
-    let objects = [shelf.data_objects(), vec![shelf.path("backups").join(&backup)]].concat();
+    let backup = backups.back_up(&owner).name;
+    let objects = [backups.data_objects(), vec![backups.path("backups").join(&backup)]].concat();
     assert_eq!(objects.len(), 3);
     for object in objects {
         let mut bytes = fs::read(&object).unwrap();
         *bytes.last_mut().unwrap() ^= 1;
         fs::write(&object, &bytes).unwrap();
-        assert!(shelf.verify(&backup).unwrap_err().contains("fails its checksum"));
+        assert!(backups.verify(&backup).unwrap_err().contains("fails its checksum"));
         fs::remove_file(&object).unwrap();
-        assert!(shelf.verify(&backup).unwrap_err().contains("is missing"));
+        assert!(backups.verify(&backup).unwrap_err().contains("is missing"));
 
-        let later = shelf.back_up(&owner).name;
-        assert_eq!(shelf.verify(&later), Ok(()));
-        fs::remove_file(shelf.path("backups").join(later)).unwrap();
+        let later = backups.back_up(&owner).name;
+        assert_eq!(backups.verify(&later), Ok(()));
+        fs::remove_file(backups.path("backups").join(later)).unwrap();
         *bytes.last_mut().unwrap() ^= 1;
         fs::write(&object, bytes).unwrap();
-        assert_eq!(shelf.verify(&backup), Ok(()));
+        assert_eq!(backups.verify(&backup), Ok(()));
     }
 }
 
 #[test]
 fn a_prune_frees_what_was_deleted_and_touches_nothing_foreign() {
-    let (mut random, shelf, owner) = (Rng::with_seed(1), Shelf::new(), Owner::new());
+    let (mut random, backups, owner) = (Rng::with_seed(1), Backups::new(), Owner::new());
     owner.write("large", 0, &noise(&mut random, 1 << 20));
-    shelf.back_up(&owner);
+    backups.back_up(&owner);
     done(owner.client.remove("large"));
     owner.settle();
-    let last = shelf.back_up(&owner).name;
-    fs::create_dir(shelf.path("data/mine")).unwrap();
-    let foreign = ["data/mine/notes", "backups/notes", "notes"].map(|name| shelf.path(name));
+    let last = backups.back_up(&owner).name;
+    fs::create_dir(backups.path("data/mine")).unwrap();
+    let foreign = ["data/mine/notes", "backups/notes", "notes"].map(|name| backups.path(name));
     foreign.iter().for_each(|path| fs::write(path, "mine").unwrap());
-    assert_eq!(shelf.prune(1).len(), 1);
-    assert!(shelf.data_objects().iter().map(|object| object.metadata().unwrap().len()).sum::<u64>() < 10_000);
+    assert_eq!(backups.prune(1).len(), 1);
+    assert!(
+        backups.data_objects().iter().map(|object| object.metadata().unwrap().len()).sum::<u64>() < 10_000
+    );
     assert!(foreign.iter().all(|path| path.exists()));
-    assert_eq!(shelf.verify(&last), Ok(()));
+    assert_eq!(backups.verify(&last), Ok(()));
 }

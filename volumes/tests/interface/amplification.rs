@@ -5,16 +5,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use helixfs_wire::op::{Expect, IfExists, NewObject};
+use helixfs_wire::op::{IfExists, NewObject};
 use helixfs_wire::*;
-use proptest::prelude::*;
-use proptest::test_runner::RngSeed;
 
-use crate::rig::{User, name};
-
-/// A step, and numbers that pick among the holders, their paths and rights.
-#[derive(Clone, Copy, Debug)]
-struct Step(Action, [u8; 5]);
+use crate::rig::{User, name, reached, sweep};
 
 #[derive(Clone, Copy, Debug)]
 enum Action {
@@ -109,13 +103,8 @@ impl World {
                     match named {
                         Named::Object(object) => found.push((*object, here)),
                         Named::Link(link) => {
-                            found.extend(
-                                before
-                                    .get(link)
-                                    .into_iter()
-                                    .flatten()
-                                    .map(|(at, there)| (*at, here & *there)),
-                            );
+                            let beyond = before.get(link).into_iter().flatten();
+                            found.extend(beyond.map(|(at, there)| (*at, here & *there)));
                         }
                     }
                 }
@@ -130,7 +119,8 @@ impl World {
     }
 
     /// Takes a step if the volume allows it, which it may only if the holder is entitled to.
-    fn take(&mut self, Step(action, picks): Step) -> Option<()> {
+    /// The numbers pick among the holders, their paths and rights.
+    fn take(&mut self, action: Action, picks: [u8; 5]) -> Option<()> {
         let [first, second] = [0, 1].map(|index| usize::from(picks[index]) % self.holders.len());
         let pick = |holder: usize, pick: u8, only: Option<Kind>| {
             let seen = self.holders[holder].seen.values();
@@ -138,10 +128,8 @@ impl World {
                 seen.filter(|(node, _)| only.is_none_or(|kind| node.attributes.kind == kind)).collect();
             seen.get(usize::from(pick) % seen.len().max(1)).map(|(node, at)| (node.handle, at.clone()))
         };
-        let (user, rights) = (
-            self.holders[first].user.clone(),
-            Rights::from_bits_truncate(picks[4] & 15) | Rights::from_bits_truncate(picks[4] >> 7),
-        );
+        let user = self.holders[first].user.clone();
+        let rights = Rights::from_bits_truncate((picks[4] & 15) | (picks[4] >> 7));
         let only = matches!(action, Action::Copy | Action::HardLink).then_some(Kind::File);
         let (source, at) = pick(first, picks[2], only)?;
         let recipient = if matches!(action, Action::Link) { second } else { first };
@@ -149,10 +137,8 @@ impl World {
         let entitled = self.entitlements();
         let require = |holder: &User, object: ObjectId, wanted: &str| {
             let has = entitled.get(&holder.token.grant).and_then(|own| own.get(&object));
-            assert!(
-                has.is_some_and(|has| has.contains(wanted.parse().unwrap())),
-                "{action:?} of {at} without `{wanted}`"
-            );
+            let is_entitled = has.is_some_and(|has| has.contains(wanted.parse().unwrap()));
+            assert!(is_entitled, "{action:?} of {at} without `{wanted}`");
         };
         self.names += 1;
         let (new, durability) = (name(&format!("n{}", self.names)), user.durability);
@@ -175,9 +161,7 @@ impl World {
             }
             Action::Copy => {
                 let (what, settings) = (NewObject::File(IfExists::Fail), Settings::default());
-                let create =
-                    op::Create { directory, name: new.clone(), what, settings, open: None, durability };
-                let copy = user.ask(create).ok()?.0.handle;
+                let copy = user.create_entry((directory, new.clone()), what, settings).ok()?.handle;
                 self.holders[first].made.insert(copy.object);
                 if user.copy(source, copy).is_ok() && !self.holders[first].made.contains(&source.object) {
                     require(&user, source.object, "r");
@@ -190,21 +174,13 @@ impl World {
                     Action::Rename => {
                         user.rename_entries((from, old.clone()), (directory, new.clone())).ok()?
                     }
-                    _ => drop(
-                        user.ask(op::Remove {
-                            directory: from,
-                            name: old.clone(),
-                            expect: Expect::Anything,
-                            durability,
-                        })
-                        .ok()?,
-                    ),
+                    _ => user.remove_entry((from, old.clone())).ok()?,
                 }
                 require(&user, from.object, "u");
                 match (action, self.entries.remove(&(from.object, old)).unwrap()) {
                     (Action::Rename, named) => named,
-                    (_, Named::Link(link)) => return self.gifts.remove(&link).map(drop),
-                    (_, Named::Object(object)) => return self.kept.insert(object, from.object).map(drop),
+                    (_, Named::Link(link)) => return Some(_ = self.gifts.remove(&link)),
+                    (_, Named::Object(object)) => return Some(_ = self.kept.insert(object, from.object)),
                 }
             }
             Action::Revoke => {
@@ -230,9 +206,8 @@ impl World {
         Some(())
     }
 
-    /// Returns how many rights it saw in use.
-    fn check(&mut self) -> usize {
-        let (entitled, mut used) = (self.entitlements(), 0);
+    fn check(&mut self) {
+        let entitled = self.entitlements();
         for holder in &mut self.holders {
             holder.explore();
             for (node, at) in holder.seen.values() {
@@ -242,14 +217,11 @@ impl World {
                 let own =
                     if holder.made.contains(&node.handle.object) { Rights::READ } else { Rights::empty() };
                 let grant = holder.user.token.grant;
-                assert!(
-                    given.is_some_and(|given| (*given | own).contains(has)),
-                    "{grant} has `{has}` on {at}, and was given {given:?}"
-                );
-                used += has.iter().count();
+                let is_entitled = given.is_some_and(|given| (*given | own).contains(has));
+                assert!(is_entitled, "{grant} has `{has}` on {at}, and was given {given:?}");
+                has.iter().for_each(|_| reached("right_used"));
             }
         }
-        used
     }
 }
 
@@ -273,48 +245,35 @@ impl Holder {
 
     /// The rights that work on a handle, if it works at all. No probe changes the tree.
     fn probe(&self, node: &Node) -> Option<Rights> {
-        let (user, handle, durability) = (&self.user, node.handle, self.user.durability);
+        let (user, handle) = (&self.user, node.handle);
         user.stat(handle).ok()?;
-        let removal =
-            op::Remove { directory: handle, name: name("absent"), expect: Expect::Anything, durability };
+        let absent = || (handle, name("absent"));
         // The target is checked only after the right.
         let (what, settings) = (NewObject::Symlink { target: Vec::new() }, Settings::default());
-        let addition =
-            op::Create { directory: handle, name: name("absent"), what, settings, open: None, durability };
+
         let works = [
             (Rights::READ, user.read_at(handle, 0, 1).is_ok() || user.list_page(handle, 0, 1).is_ok()),
             (Rights::WRITE, user.set(handle, settings).is_ok()),
-            (Rights::LINK, matches!(user.ask(addition), Err(Error::Invalid(_)))),
-            (Rights::UNLINK, user.ask(removal) == Err(Error::NotFound)),
+            (Rights::LINK, matches!(user.create_entry(absent(), what, settings), Err(Error::Invalid(_)))),
+            (Rights::UNLINK, user.remove_entry(absent()) == Err(Error::NotFound)),
         ];
         Some(works.into_iter().filter(|(_, works)| *works).map(|(right, _)| right).collect())
     }
 }
 
-fn steps() -> impl Strategy<Value = Vec<Step>> {
+#[test]
+fn nobody_ever_has_a_right_that_they_were_not_given() {
     use Action::*;
-    let action = prop::sample::select(
-        &[Share, Share, Link, Link, Link, HardLink, Rename, Rename, Copy, Remove, Revoke][..],
-    );
-    prop::collection::vec((action, any::<[u8; 5]>()).prop_map(|(action, picks)| Step(action, picks)), 10..24)
-}
-
-proptest! {
-    #![proptest_config(ProptestConfig {
-        rng_seed: RngSeed::Fixed(1),
-        failure_persistence: None,
-        max_shrink_iters: 200,
-        ..ProptestConfig::with_cases(crate::transport::PROPERTY_CASES)
-    })]
-
-    #[test]
-    fn nobody_ever_has_a_right_that_they_were_not_given(steps in steps()) {
-        let mut world = World::new();
-        prop_assert!(world.check() > 0);
-        for step in steps {
-            if world.take(step).is_some() || matches!(step.0, Action::Remove) {
-                world.check();
-            }
+    sweep("rights", crate::transport::RIGHTS_SEEDS, &["right_used"], |seed| {
+        let (mut world, mut random) = (World::new(), fastrand::Rng::with_seed(seed));
+        let mut actions = [Share, Share, Link, Link, Link, HardLink, Rename, Rename, Copy, Remove, Revoke];
+        random.shuffle(&mut actions);
+        world.check();
+        for action in actions {
+            // Most picks are refused, as the holder lacks a right.
+            let is_taken = (0..1000).any(|_| world.take(action, [(); 5].map(|()| random.u8(..))).is_some());
+            assert!(is_taken, "no {action:?} succeeds");
+            world.check();
         }
-    }
+    });
 }

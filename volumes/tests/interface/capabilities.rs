@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 use helixfs_wire::op::{self, IfExists, NewObject};
 use helixfs_wire::*;
 
-use crate::rig::{User, lacks, name, path, refused};
+use crate::rig::{User, lacks, mode, name, path, refused, size};
 
 fn volume() -> User {
     User::owner().with(&["secret", "pub/", "pub/doc", "pub/sub/", "pub/sub/deep", "inbox/"])
@@ -16,9 +16,7 @@ fn each_change_needs_exactly_its_rights() {
     type Change = fn(&User) -> Result<()>;
     let changes: [(&str, Change); 11] = [
         ("w", |user| user.write(user.handle("doc"), 0, b"x")),
-        ("w", |user| {
-            user.set(user.handle("doc"), Settings { mode: Some(0), ..Settings::default() }).map(drop)
-        }),
+        ("w", |user| user.set(user.handle("doc"), mode(0)).map(drop)),
         ("w", |user| user.set_xattr(user.handle("doc"), "user.a", Some(b""))),
         ("w", |user| user.copy(user.handle("sub/deep"), user.handle("doc"))),
         ("w", |user| user.open(user.handle("doc"), 1, Access::WRITE).map(drop)),
@@ -27,10 +25,7 @@ fn each_change_needs_exactly_its_rights() {
             user.ask(op::Open { object, opening, truncate: true, again: false }).map(drop)
         }),
         ("w", |user| {
-            let ((directory, name), what) = (user.entry("doc")?, NewObject::File(IfExists::Reuse));
-            let settings = Settings { size: Some(0), ..Settings::default() };
-            user.ask(op::Create { directory, name, what, settings, open: None, durability: user.durability })
-                .map(drop)
+            user.create_entry(user.entry("doc")?, NewObject::File(IfExists::Reuse), size(0)).map(drop)
         }),
         ("l", |user| user.mkdir("new").map(drop)),
         ("u", |user| user.remove("doc")),
@@ -40,13 +35,11 @@ fn each_change_needs_exactly_its_rights() {
     for (needed, change) in changes {
         let owner = volume();
         for missing in needed.chars() {
-            assert_eq!(
-                change(&owner.share("pub", &"rwlu".replace(missing, ""))),
-                lacks(&missing.to_string())
-            );
+            let outcome = change(&owner.share("pub", &"rwlu".replace(missing, "")));
+            assert_eq!(outcome, lacks(&missing.to_string()));
         }
         assert_eq!(change(&owner.share("pub", "r")), Err(Error::ReadOnly));
-        assert_eq!(owner.read(owner.handle("pub/doc")).unwrap(), b"pub/doc");
+        assert_eq!(owner.text("pub/doc").unwrap(), "pub/doc");
         assert_eq!(change(&owner.share("pub", &format!("r{needed}"))), Ok(()));
     }
 }
@@ -91,23 +84,17 @@ fn a_clone_gives_no_more_rights() {
     let (reader, writer) = (owner.share("pub", "r"), owner.share("inbox", "rwl"));
     let mine = writer.put("mine", b"").unwrap();
     assert_eq!(writer.copy(mine, reader.handle("doc")), Err(Error::ReadOnly));
-    let emptying = op::CopyContent {
-        from: reader.handle("doc"),
-        to: mine,
-        empties: true,
-        durability: writer.durability,
-    };
+    let (from, durability) = (reader.handle("doc"), writer.durability);
+    let emptying = op::CopyContent { from, to: mine, empties: true, durability };
     assert_eq!(writer.ask(emptying), Err(Error::ReadOnly));
     assert_eq!(writer.read(mine).unwrap(), b"");
-    assert_eq!(
-        writer.copy(Handle { object: owner.handle("secret").object, ..mine }, mine),
-        refused(Refusal::Forged)
-    );
+    let outcome = writer.copy(Handle { object: owner.handle("secret").object, ..mine }, mine);
+    assert_eq!(outcome, refused(Refusal::Forged));
 
     // Writing to a copy never reaches the original, whose blocks it shares.
     owner.copy(owner.handle("secret"), owner.handle("inbox/mine")).unwrap();
     writer.write(mine, 0, b"SE").unwrap();
-    assert_eq!(owner.read(owner.handle("secret")).unwrap(), b"secret");
+    assert_eq!(owner.text("secret").unwrap(), "secret");
 }
 
 #[test]
@@ -177,10 +164,9 @@ fn moving_something_out_ends_access_to_it() {
     holder.open(doc, 1, Access::READ).unwrap();
     owner.rename("pub/doc", "doc").unwrap();
     owner.rename("pub/sub", "sub").unwrap();
-    assert_eq!(
-        [holder.read(doc), holder.read(deep), passed_on.read(passed)],
-        [const { Err(Error::Stale) }; 3]
-    );
+    assert_eq!(holder.read(doc), Err(Error::Stale));
+    assert_eq!(holder.read(deep), Err(Error::Stale));
+    assert_eq!(passed_on.read(passed), Err(Error::Stale));
     assert_eq!(passed_on.find(""), Err(Error::Stale));
 
     // An open file that is unlinked stays usable, but not one that had left the share by then.
@@ -223,25 +209,21 @@ fn a_tree_too_deep_to_climb_hinders_nobody_else_and_makes_no_loop() {
     let owner = volume();
     let holder = owner.share("inbox", "rwlu");
     // Short chains, each put on top of the last, as making one costs the square of its depth.
-    let (chain, mut deepest) = (["d"; 16].join("/"), None);
+    let (chain, mut deepest, builder) = (["d"; 16].join("/"), None, owner.direct());
     for _ in 0..=limits::PATH_DEPTH / 16 {
         let ends = (1..=chain.len()).step_by(2);
-        let bottom = ends.map(|end| owner.mkdir(&chain[..end]).unwrap().handle).last();
+        let bottom = ends.map(|end| builder.mkdir(&chain[..end]).unwrap().handle).last();
         if deepest.is_some() {
-            owner.rename("inbox/d", &format!("{chain}/d")).unwrap();
+            builder.rename("inbox/d", &format!("{chain}/d")).unwrap();
         }
-        owner.rename("d", "inbox/d").unwrap();
+        builder.rename("d", "inbox/d").unwrap();
         deepest = deepest.or(bottom);
     }
     let deepest = deepest.unwrap();
     holder.share(&"d/".repeat(limits::PATH_DEPTH), "r");
-    let (listed, _) =
-        owner.ask(op::ListGrants { token: owner.token, path: Vec::new(), after: GrantId(0) }).unwrap();
-    assert_eq!(listed.iter().map(|grant| grant.path.is_some()).collect::<Vec<_>>(), [true, false]);
-    assert_eq!(
-        owner.rename_entries(owner.entry("inbox").unwrap(), (deepest, name("loop"))),
-        Err(Error::NameTooLong)
-    );
+    assert_eq!(owner.grants().iter().map(|grant| grant.path.is_some()).collect::<Vec<_>>(), [true, false]);
+    let outcome = owner.rename_entries(owner.entry("inbox").unwrap(), (deepest, name("loop")));
+    assert_eq!(outcome, Err(Error::NameTooLong));
 }
 
 #[test]
@@ -259,9 +241,7 @@ fn revoking_ends_all_that_was_derived_and_nothing_else() {
         assert_eq!(user.read(file), refused(Refusal::Revoked));
         assert_eq!(user.find(""), refused(Refusal::Revoked));
     }
-    let (left, _) =
-        owner.ask(op::ListGrants { token: owner.token, path: Vec::new(), after: GrantId(0) }).unwrap();
-    assert_eq!(left.iter().map(|grant| grant.id).collect::<Vec<_>>(), [sibling.token.grant]);
+    assert_eq!(owner.grants().iter().map(|grant| grant.id).collect::<Vec<_>>(), [sibling.token.grant]);
 }
 
 #[test]
@@ -271,10 +251,8 @@ fn a_holder_passes_on_only_less() {
         .unwrap();
     holder.caller.address = Some([10, 1, 1, 1].into());
     assert_eq!(holder.share_on("", (Rights::READ | Rights::WRITE).into()).map(drop), lacks("w"));
-    assert_eq!(
-        holder.share_on("", Terms { export: Some("pub".into()), ..Rights::READ.into() }).map(drop),
-        lacks("a")
-    );
+    let outcome = holder.share_on("", Terms { export: Some("pub".into()), ..Rights::READ.into() }).map(drop);
+    assert_eq!(outcome, lacks("a"));
 
     let mut wider = holder
         .share_on("", Terms { networks: vec!["0.0.0.0/0".parse().unwrap()], ..Rights::READ.into() })
@@ -316,11 +294,10 @@ fn a_drop_box_shows_each_holder_only_what_they_made() {
     assert_eq!(second.create("essay", NewObject::File(IfExists::Reuse), 0), lacks("r"));
     assert_eq!(second.remove("essay"), lacks("r"));
     assert_eq!(second.rename("other", "essay"), lacks("r"));
-    assert_eq!(second.set(second.handle(""), Settings { mode: Some(0), ..Settings::default() }), lacks("r"));
-    assert_eq!(
-        second.ask(op::Share { token: second.token, path: vec![name("essay")], terms: Rights::WRITE.into() }),
-        lacks("r")
-    );
+    assert_eq!(second.set(second.handle(""), mode(0)), lacks("r"));
+    let outcome =
+        second.ask(op::Share { token: second.token, path: vec![name("essay")], terms: Rights::WRITE.into() });
+    assert_eq!(outcome, lacks("r"));
 }
 
 #[test]

@@ -1,7 +1,7 @@
 //! Instances of directories, which hold their entries.
 
 use helixfs_wire::Mode::*;
-use helixfs_wire::op::{Expect, IfExists, NewObject};
+use helixfs_wire::op::{IfExists, NewObject};
 use helixfs_wire::*;
 
 use crate::rig::{User, lacks, name};
@@ -11,14 +11,7 @@ fn volume() -> User {
 }
 
 fn make(user: &User, directory: Handle, at: &str, what: NewObject) -> Result<Handle> {
-    let (settings, durability) = (Settings::default(), user.durability);
-    user.ask(op::Create { directory, name: name(at), what, settings, open: None, durability })
-        .map(|made| made.0.handle)
-}
-
-fn remove(user: &User, directory: Handle, at: &str) -> Result<()> {
-    user.ask(op::Remove { directory, name: name(at), expect: Expect::Anything, durability: user.durability })
-        .map(drop)
+    user.create_entry((directory, name(at)), what, Settings::default()).map(|made| made.handle)
 }
 
 fn step(user: &User, from: Handle, at: &str) -> Result<Handle> {
@@ -79,13 +72,11 @@ fn a_version_keeps_its_entries_but_gives_no_way_to_what_has_left() {
     owner.put("d/later", b"").unwrap();
     assert_eq!(reader.names(version), ["a", "b", "sub"]);
     assert_eq!(reader.read(step(&reader, version, "a").unwrap()).unwrap(), b"d/a");
-    assert_eq!(
-        [step(&reader, version, "sub"), step(&reader, version, "later")],
-        [Err(Error::Stale), Err(Error::NotFound)]
-    );
+    assert_eq!(step(&reader, version, "sub"), Err(Error::Stale));
+    assert_eq!(step(&reader, version, "later"), Err(Error::NotFound));
     let listed = reader.list_page(version, 0, 9).unwrap().entries;
     assert_eq!(listed.iter().map(|entry| entry.node.is_some()).collect::<Vec<_>>(), [true, true, false]);
-    assert_eq!(remove(&reader, version, "b"), Err(Error::NotOpen));
+    assert_eq!(reader.remove_entry((version, name("b"))), Err(Error::NotOpen));
 }
 
 #[test]
@@ -104,7 +95,7 @@ fn a_commit_that_cannot_be_whole_changes_nothing() {
     let user = volume();
     user.remove("d/sub/deep").unwrap();
     let version = user.instance("d", 1, WriteOriginal).unwrap();
-    remove(&user, version, "a").and(remove(&user, version, "sub")).unwrap();
+    user.remove_entry((version, name("a"))).and(user.remove_entry((version, name("sub")))).unwrap();
     user.put("d/sub/late", b"").unwrap();
     assert_eq!(user.commit(1), Err(Error::NotEmpty));
     assert_eq!(user.names(user.handle("d")), ["a", "b", "sub"]);
@@ -118,11 +109,9 @@ fn edits_that_can_be_committed_take_their_rights() {
     let user = volume().share("d", "rw");
     let version = user.instance("", 1, WriteOriginal).unwrap();
     assert_eq!(make(&user, version, "new", NewObject::Directory), lacks("l"));
-    assert_eq!(remove(&user, version, "a"), lacks("u"));
-    assert_eq!(
-        user.rename_entries((version, name("a")), (user.handle("sub"), name("a"))),
-        Err(Error::CrossView)
-    );
+    assert_eq!(user.remove_entry((version, name("a"))), lacks("u"));
+    let outcome = user.rename_entries((version, name("a")), (user.handle("sub"), name("a")));
+    assert_eq!(outcome, Err(Error::CrossView));
 }
 
 #[test]
@@ -132,7 +121,7 @@ fn a_removal_that_was_never_committed_does_not_let_an_opening_outlast_a_move() {
     let file = holder.handle("a");
     holder.open(file, 1, Access::READ).unwrap();
     let version = holder.instance("", 2, Mode::WriteOriginal).unwrap();
-    remove(&holder, version, "a").and(remove(&holder, version, "z")).unwrap();
+    holder.remove_entry((version, name("a"))).and(holder.remove_entry((version, name("z")))).unwrap();
     owner.put("pub/z/late", b"").unwrap();
     assert_eq!(holder.commit(2), Err(Error::NotEmpty));
     holder.close(2);

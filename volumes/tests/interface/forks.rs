@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 use helixfs_protocol::client::Client;
 use helixfs_wire::*;
 
-use crate::rig::{Decider, User, lacks, name, noise, path, plain, refused, terms};
+use crate::rig::{Coordinator, User, lacks, mode, name, noise, path, plain, refused, terms};
 
 fn differences(fork: &User) -> Vec<String> {
     let client = Client::new(fork.agent.clone(), fork.token);
@@ -18,8 +18,8 @@ fn conflicts(outcome: Result<()>) -> Vec<String> {
     found.paths.iter().map(|path| Escaped(path).to_string()).collect()
 }
 
-fn chmod(user: &User, at: &str, mode: u32) {
-    user.set(user.handle(at), Settings { mode: Some(mode), ..Settings::default() }).unwrap();
+fn chmod(user: &User, at: &str, bits: u32) {
+    user.set(user.handle(at), mode(bits)).unwrap();
 }
 
 #[test]
@@ -53,21 +53,14 @@ fn a_fork_and_its_original_see_nothing_of_each_other_until_the_merge() {
     let (made, seen) = (fork.find("new").unwrap().attributes, owner.stat(edited).unwrap());
     owner.merge(&fork).unwrap();
     assert_eq!(owner.names(owner.handle("p")), ["added", "edited", "new", "swapped", "theirs"]);
-    assert_eq!(
-        [owner.text("p/theirs").unwrap(), owner.text("p/swapped").unwrap()],
-        ["by the owner", "other"]
-    );
+    assert_eq!(owner.text("p/theirs").unwrap(), "by the owner");
+    assert_eq!(owner.text("p/swapped").unwrap(), "other");
     assert!(
         owner.read(edited).unwrap() == b"by the job" && owner.stat(edited).unwrap().changed > seen.changed
     );
-    assert_eq!(
-        owner.ask(op::GetXattr { object: owner.handle("p/new/file"), name: "user.a".into() }).unwrap(),
-        b"1"
-    );
-    assert_eq!(
-        (owner.find("p/new").unwrap().attributes.modified, owner.find("p").unwrap().attributes.mode),
-        (made.modified, 0o751)
-    );
+    assert_eq!(owner.xattr(owner.handle("p/new/file"), "user.a").unwrap(), b"1");
+    assert_eq!(owner.find("p/new").unwrap().attributes.modified, made.modified);
+    assert_eq!(owner.find("p").unwrap().attributes.mode, 0o751);
     assert_eq!(fork.find("").map(drop), refused(Refusal::Revoked));
     assert!(owner.forks().unwrap().is_empty());
     owner.settle();
@@ -81,9 +74,9 @@ fn what_both_have_changed_is_listed_and_nothing_is_applied() {
         (|it| it.rewrite("f", "1"), |it| it.rewrite("f", "2"), &["/f"]),
         (|it| it.rewrite("f", "1"), |it| it.remove("f").unwrap(), &["/f"]),
         (|it| it.remove("f").unwrap(), |it| chmod(it, "f", 0o600), &["/f"]),
-        (|it| drop(it.mkdir("a/n")), |it| drop(it.put("a/n", b"")), &["/a/n"]),
-        (|it| drop(it.mkdir("a/n")), |it| it.remove("a").unwrap(), &["/a/n"]),
-        (|it| it.remove("a").unwrap(), |it| drop(it.mkdir("a/n")), &["/a"]),
+        (|it| _ = it.mkdir("a/n").unwrap(), |it| _ = it.put("a/n", b"").unwrap(), &["/a/n"]),
+        (|it| _ = it.mkdir("a/n").unwrap(), |it| it.remove("a").unwrap(), &["/a/n"]),
+        (|it| it.remove("a").unwrap(), |it| _ = it.mkdir("a/n").unwrap(), &["/a"]),
         (|it| it.rename("a", "b/a").unwrap(), |it| it.rename("b", "a/b").unwrap(), &["/b/a"]),
         (|it| it.rename("a", "c").unwrap(), |it| it.rename("a", "d").unwrap(), &["/a"]),
         (|it| it.remove("one").unwrap(), |it| it.remove("two").unwrap(), &["/two"]),
@@ -97,10 +90,9 @@ fn what_both_have_changed_is_listed_and_nothing_is_applied() {
         in_original(&owner);
         let (usage, changed) = (owner.usage(), differences(&fork));
         assert_eq!(conflicts(owner.merge(&fork)), expected);
-        assert_eq!(
-            (owner.find("harmless").map(drop), owner.usage(), differences(&fork)),
-            (Err(Error::NotFound), usage, changed)
-        );
+        assert_eq!(owner.find("harmless").map(drop), Err(Error::NotFound));
+        assert_eq!(owner.usage(), usage);
+        assert_eq!(differences(&fork), changed);
     }
 }
 
@@ -113,10 +105,8 @@ fn folders_can_trade_places_and_a_renamed_file_takes_the_forks_content() {
     fork.rewrite("g", "new");
     owner.rename("g", "h").unwrap();
     owner.merge(&fork).unwrap();
-    assert_eq!(
-        (owner.names(owner.handle("b")), owner.text("h").unwrap()),
-        (vec!["a".into(), "f".into()], "new".into())
-    );
+    assert_eq!(owner.names(owner.handle("b")), vec!["a".into(), "f".into()]);
+    assert_eq!(owner.text("h").unwrap(), "new".into());
     assert_eq!(["", "b", "b/a"].map(|at| owner.find(at).unwrap().attributes.links), [3, 3, 2]);
     assert_eq!(["b", "b/a"].map(|at| owner.share(at, "r").usage().objects), [2, 0]);
 }
@@ -150,10 +140,8 @@ fn a_fork_outlives_the_removal_of_its_original() {
     let maker = owner.share("team", "rwlu");
     let fork = maker.fork("p", "job").unwrap().with(&["work"]);
     owner.remove("team/p").unwrap();
-    assert_eq!(
-        (conflicts(maker.merge(&fork)), fork.text("work").unwrap()),
-        (vec!["/work".into()], "work".into())
-    );
+    assert_eq!(conflicts(maker.merge(&fork)), vec!["/work".into()]);
+    assert_eq!(fork.text("work").unwrap(), "work".into());
 }
 
 #[test]
@@ -162,10 +150,8 @@ fn no_write_escapes_a_fork_through_a_link_and_its_removal_waits_for_the_merge() 
     owner.deposit("other", terms("rwlu"), &owner, "p/link").unwrap();
     let fork = owner.fork("p", "job").unwrap();
     assert_eq!(fork.put("link/escape", b"").map(drop), Err(Error::NotDirectory));
-    assert!(
-        owner.deposit("other", terms("r"), &fork, "in").is_err()
-            && fork.deposit("", terms("r"), &owner, "out").is_err()
-    );
+    assert!(owner.deposit("other", terms("r"), &fork, "in").is_err());
+    assert!(fork.deposit("", terms("r"), &owner, "out").is_err());
     fork.remove("link").unwrap();
     let through = owner.handle("p/link");
     owner.merge(&fork).unwrap();
@@ -182,9 +168,7 @@ fn locks_of_a_fork_are_its_own_and_a_merge_respects_those_of_the_original() {
     fork.commit(1).unwrap();
     fork.remove("open").unwrap();
     let (directory, what) = (fork.instance("", 2, Mode::WriteOriginal).unwrap(), op::NewObject::Directory);
-    let (settings, durability) = (Settings::default(), fork.durability);
-    fork.ask(op::Create { directory, name: name("uncommitted"), what, settings, open: None, durability })
-        .unwrap();
+    fork.create_entry((directory, name("uncommitted")), what, Settings::default()).unwrap();
     assert!(matches!(owner.holding(owner.token).merge(&fork), Err(Error::Busy(_))));
     owner.close(1);
     owner.merge(&fork).unwrap();
@@ -243,7 +227,7 @@ fn an_expired_fork_is_refused_and_soon_gives_its_space_back() {
 fn a_long_list_of_differences_or_conflicts_comes_in_bounded_replies() {
     let owner = User::owner();
     let fork = owner.fork("", "job").unwrap();
-    for user in [&owner, &fork] {
+    for user in [owner.direct(), fork.direct()] {
         (0..1100).for_each(|number| _ = user.mkdir(&number.to_string()).unwrap());
     }
     assert_eq!(differences(&fork).len(), 1100);
@@ -261,10 +245,9 @@ fn a_file_with_a_name_elsewhere_cannot_grow_past_a_quota_through_a_merge_or_unse
         let fork = maker.fork("", "job").unwrap();
         fork.write(fork.handle("f"), 0, &[1; 8 * 4096]).unwrap();
         if is_prepared {
-            let decider = Decider::before(&owner);
-            decider
-                .settle(&owner, decider.prepare(&maker, vec![maker.merging(&fork)]).unwrap(), Outcome::Commit)
-                .unwrap();
+            let coordinator = Coordinator::before(&owner);
+            let id = coordinator.prepare(&maker, vec![maker.merging(&fork)]).unwrap();
+            coordinator.settle(&owner, id, Outcome::Commit).unwrap();
         } else {
             maker.merge(&fork).unwrap();
         }

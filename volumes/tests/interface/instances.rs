@@ -5,7 +5,7 @@ use std::time::Duration;
 use helixfs_wire::Mode::*;
 use helixfs_wire::*;
 
-use crate::rig::{User, lacks, noise};
+use crate::rig::{User, lacks, noise, size};
 
 /// A row for each request and a column for what is held: nothing, RC, WC, RO, WO, RX, WX.
 const TABLE: [(Mode, &str); 6] = [
@@ -87,11 +87,11 @@ fn a_version_stays_fixed_whatever_becomes_of_the_original() {
         let (reader, writer) = two_users();
         let version = reader.instance("f", 1, mode).unwrap();
         writer.write(writer.instance("f", 1, WriteOriginal).unwrap(), 0, b"committed").unwrap();
-        assert_eq!(reader.read(reader.handle("f")).unwrap(), b"f");
+        assert_eq!(reader.text("f").unwrap(), "f");
         writer.commit(1).unwrap();
         writer.close(1);
         writer.write(writer.handle("f"), 0, b"C").unwrap();
-        assert_eq!(reader.read(reader.handle("f")).unwrap(), b"Committed");
+        assert_eq!(reader.text("f").unwrap(), "Committed");
         writer.remove("f").unwrap();
         writer.settle();
         assert_eq!(reader.read(version).unwrap(), b"f");
@@ -129,7 +129,7 @@ fn requests_outside_instances_read_as_rc_and_change_as_wo() {
         assert!(mount.stat(file).is_ok());
         let changes = [
             mount.write(file, 0, b"x"),
-            mount.set(file, Settings { size: Some(0), ..Settings::default() }).map(drop),
+            mount.set(file, size(0)).map(drop),
             mount.set_xattr(file, "user.a", Some(b"")),
             mount.mkdir("d/new").map(drop),
             mount.remove("f"),
@@ -201,13 +201,8 @@ fn a_write_waits_for_a_commit_and_lands_on_top_of_it() {
     let (holder, mount) = two_users();
     let file = mount.handle("f");
     holder.write(holder.instance("f", 1, WriteOriginal).unwrap(), 0, b"abc").unwrap();
-    let write = mount.start(op::Write {
-        file,
-        offset: 1,
-        data: "X".into(),
-        open: None,
-        durability: mount.durability,
-    });
+    let durability = mount.durability;
+    let write = mount.start(op::Write { file, offset: 1, data: "X".into(), open: None, durability });
     assert!(
         holder.finish(holder.start(op::Watch { open: OpenId(1), seen: None })).unwrap().unwrap().is_some()
     );
@@ -258,9 +253,9 @@ fn locks_and_uncommitted_space_go_with_the_agent_the_grant_or_the_server() {
 #[test]
 fn a_copy_of_ten_gibibytes_takes_no_block_and_less_than_a_page_of_log() {
     let user = User::owner().with(&["large"]);
-    let large = user.handle("large");
+    let (large, builder) = (user.handle("large"), user.direct());
     // A block in every 20 MiB, so that the tree is as tall and as wide as a full one.
-    (1..=512).for_each(|piece| user.write(large, (piece * 20) << 20, b"x").unwrap());
+    (1..=512).for_each(|piece| builder.write(large, (piece * 20) << 20, b"x").unwrap());
     let cost_of = |work: &dyn Fn()| {
         user.settle();
         let before = (user.disk.written_bytes(), user.space().used_bytes);

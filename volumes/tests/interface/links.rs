@@ -16,7 +16,7 @@ fn rights_beyond_a_link_are_those_of_every_step() {
     let [owner, giver, recipient] = participants();
     giver.deposit("pub", terms("r"), &recipient, "read").unwrap();
     giver.deposit("pub", terms("rwl"), &recipient, "write").unwrap();
-    assert_eq!(recipient.read(recipient.handle("read/doc")).unwrap(), b"a/pub/doc");
+    assert_eq!(recipient.text("read/doc").unwrap(), "a/pub/doc");
     assert_eq!(recipient.write(recipient.handle("read/doc"), 0, b"x"), Err(Error::ReadOnly));
     assert_eq!(recipient.write(recipient.handle("write/doc"), 0, b"x"), Ok(()));
     assert_eq!(recipient.remove("write/doc"), lacks("u"));
@@ -55,7 +55,7 @@ fn a_loop_returns_to_the_view_that_it_left() {
     recipient.deposit("", terms("r"), &giver, "pub/back").unwrap();
     assert_eq!(recipient.find("there/back/there"), recipient.find("there"));
     assert_eq!(recipient.find(&"there/back/".repeat(100)), recipient.find("there/back"));
-    assert_eq!(recipient.read(recipient.handle("there/back/mine")).unwrap(), b"b/mine");
+    assert_eq!(recipient.text("there/back/mine").unwrap(), "b/mine");
 }
 
 #[test]

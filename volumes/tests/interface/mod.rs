@@ -2,6 +2,7 @@
 
 mod amplification;
 mod capabilities;
+mod client_leases;
 mod directories;
 mod folder_instances;
 mod forks;
@@ -13,6 +14,5 @@ mod quotas;
 mod ranges;
 mod sets;
 mod snapshots;
-mod tenants;
 mod two_phase;
 mod users;

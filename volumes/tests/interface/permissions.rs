@@ -4,13 +4,9 @@
 use helixfs_wire::op::{self, IfExists, NewObject};
 use helixfs_wire::{Access, Device, Error, Groups, Owner, Rights, SetTime, Settings, Terms, Timestamp};
 
-use crate::rig::User;
+use crate::rig::{User, mode, size};
 
 const FILE: NewObject = NewObject::File(IfExists::Fail);
-
-fn mode(mode: u32) -> Settings {
-    Settings { mode: Some(mode), ..Settings::default() }
-}
 
 #[test]
 fn an_ordinary_user_can_write_to_a_new_volume() {
@@ -19,20 +15,17 @@ fn an_ordinary_user_can_write_to_a_new_volume() {
 
 #[test]
 fn a_private_file_is_closed_to_other_users() {
-    let (owner, stranger) = (User::owner().as_user(1, &[]), |owner: &User| owner.as_user(2, &[]));
-    let (file, stranger) = (owner.create("f", FILE, 0o640).unwrap().handle, stranger(&owner));
-    assert_eq!(stranger.read(file), Err(Error::ModeForbids));
-    assert_eq!(stranger.write(file, 0, b"x"), Err(Error::ModeForbids));
-    assert_eq!(stranger.open(file, 1, Access::READ), Err(Error::ModeForbids));
-    assert_eq!(stranger.copy(file, stranger.put("g", b"").unwrap()), Err(Error::ModeForbids));
-    assert_eq!(stranger.set_xattr(file, "user.a", Some(b"")), Err(Error::ModeForbids));
-    assert_eq!(
-        stranger.set(file, Settings { size: Some(0), ..Settings::default() }),
-        Err(Error::ModeForbids)
-    );
+    let owner = User::owner().as_user(1, &[]);
+    let (file, outsider) = (owner.create("f", FILE, 0o640).unwrap().handle, owner.as_user(2, &[]));
+    assert_eq!(outsider.read(file), Err(Error::ModeForbids));
+    assert_eq!(outsider.write(file, 0, b"x"), Err(Error::ModeForbids));
+    assert_eq!(outsider.open(file, 1, Access::READ), Err(Error::ModeForbids));
+    assert_eq!(outsider.copy(file, outsider.put("g", b"").unwrap()), Err(Error::ModeForbids));
+    assert_eq!(outsider.set_xattr(file, "user.a", Some(b"")), Err(Error::ModeForbids));
+    assert_eq!(outsider.set(file, size(0)), Err(Error::ModeForbids));
     let backdated = Settings { modified: Some(SetTime::To(Timestamp::default())), ..Settings::default() };
     for settings in [mode(0o666), Settings { uid: Some(2), ..Settings::default() }, backdated] {
-        assert_eq!(stranger.set(file, settings), Err(Error::NotOwner));
+        assert_eq!(outsider.set(file, settings), Err(Error::NotOwner));
     }
     assert_eq!(owner.as_user(2, &[1]).read(file), Ok(Vec::new()));
 }

@@ -16,24 +16,14 @@ fn a_share_fills_exactly_to_its_quota_and_shows_it_as_its_size() {
     let owner = User::owner().with(&["d/", "outside"]);
     let user = limited(&owner, "d", 3, 2);
     let file = user.put("f", &noise(1, 3 * BLOCK as usize)).unwrap();
-    assert_eq!(
-        user.space(),
-        op::Space {
-            used_bytes: 3 * BLOCK,
-            free_bytes: 0,
-            used_objects: 1,
-            free_objects: 1,
-            non_exhaustive: ()
-        }
-    );
+    let op::Space { used_bytes, free_bytes, used_objects, free_objects, .. } = user.space();
+    assert_eq!([used_bytes, free_bytes, used_objects, free_objects], [3 * BLOCK, 0, 1, 1]);
     assert_eq!(user.write(file, 3 * BLOCK, b"x"), Err(Error::QuotaExceeded));
     assert_eq!(user.set_xattr(file, "user.a", Some(b"x")), Err(Error::QuotaExceeded));
     assert_eq!(user.write(file, 5, b"in place"), Ok(()));
     let second = user.put("second", b"").unwrap();
-    assert_eq!(
-        [user.copy(file, second), user.mkdir("third").map(drop)],
-        [const { Err(Error::QuotaExceeded) }; 2]
-    );
+    assert_eq!(user.copy(file, second), Err(Error::QuotaExceeded));
+    assert_eq!(user.mkdir("third").map(drop), Err(Error::QuotaExceeded));
     user.remove("f").unwrap();
     assert_eq!(user.write(second, 1 << 40, b"a hole costs nothing"), Ok(()));
     assert_eq!(owner.after_power_cut(0).holding(user.token).space().free_objects, 2);
@@ -139,16 +129,17 @@ fn the_scratch_copies_of_all_readers_have_one_bound() {
     let owner = User::owner().with(&["large", "small"]);
     let large = owner.handle("large");
     owner.write(large, 0, &noise(1, 1 << 20)).unwrap();
-    let readers = [(); 2].map(|()| owner.share("", "r"));
+    let readers = [owner.share("", "r").direct(), owner.share("", "r").direct()];
     // A copy counts in full, and so fills the gibibyte without a disk of that size.
     let fill = |reader: &User, number| {
         let copy = reader.instance("small", number, Mode::WriteCopy)?;
         reader.copy(reader.handle("large"), copy)
     };
     readers.iter().for_each(|reader| (0..512).try_for_each(|number| fill(reader, number)).unwrap());
-    assert_eq!(fill(&readers[0], 512), Err(Error::QuotaExceeded));
+    let latecomer = owner.holding(readers[0].token);
+    assert_eq!(fill(&latecomer, 512), Err(Error::QuotaExceeded));
     readers[1].close(0);
-    assert_eq!(fill(&readers[0], 513), Ok(()));
+    assert_eq!(fill(&latecomer, 513), Ok(()));
 }
 
 #[test]
@@ -161,8 +152,6 @@ fn a_file_with_another_name_outside_the_share_cannot_grow_past_its_quota() {
     user.write(file, BLOCK, b"x").unwrap();
     assert_eq!((user.usage().bytes, owner.usage().bytes), (2 * BLOCK, before.bytes + BLOCK));
     owner.remove("d/f").unwrap();
-    assert_eq!(
-        (user.usage(), owner.read_at(owner.handle("cache"), 0, 5)),
-        (Usage::default(), Ok(b"cache".into()))
-    );
+    assert_eq!(user.usage(), Usage::default());
+    assert_eq!(owner.read_at(owner.handle("cache"), 0, 5), Ok(b"cache".into()));
 }

@@ -27,7 +27,7 @@ fn holes_read_as_zeros_are_found_and_leave_a_copy_as_it_was() {
             let (one, other) = (edge(), edge());
             let (first, end) = (one.min(other), one.max(other).max(one.min(other) + 1));
             punch(&user, file, first, end - 1).unwrap();
-            model.iter_mut().take(end).skip(first).for_each(|byte| *byte = 0);
+            model[first.min(original.len())..end.min(original.len())].fill(0);
             assert!(user.read(file).unwrap() == model, "round {round}");
 
             // A block that two punches have zeroed between them may still be stored.
@@ -44,10 +44,8 @@ fn holes_read_as_zeros_are_found_and_leave_a_copy_as_it_was() {
         assert_eq!(user.stat(file).map(|it| (it.size, it.used)), Ok((1_000_001, 0)));
         user.remove("copy").unwrap();
         user.settle();
-        assert_eq!(
-            (user.space().used_bytes, user.volume.check(CheckOptions::default())),
-            (0, Ok(Vec::new()))
-        );
+        assert_eq!(user.space().used_bytes, 0);
+        assert_eq!(user.volume.check(CheckOptions::default()), Ok(Vec::new()));
     }
 }
 
@@ -102,13 +100,8 @@ fn a_clone_takes_the_right_to_read_its_source() {
 fn allocating_extends_a_file_unless_the_disk_could_not_hold_it() {
     let user = User::owner().with(&["f"]);
     let allocate = |last| {
-        let request = op::Allocate {
-            file: user.handle("f"),
-            span: Span { first: 0, last },
-            open: None,
-            durability: SOON,
-        };
-        user.ask(request).map(|change| change.after.size)
+        let (file, span) = (user.handle("f"), Span { first: 0, last });
+        user.ask(op::Allocate { file, span, open: None, durability: SOON }).map(|change| change.after.size)
     };
     assert_eq!([9999, 5, 1 << 40].map(allocate), [Ok(10_000), Ok(10_000), Err(Error::NoSpace)]);
     assert_eq!(user.stat(user.handle("f")).unwrap().size, 10_000);
@@ -125,5 +118,5 @@ fn a_clone_never_cuts_its_target_nor_takes_more_than_was_asked() {
     };
     assert!(!clone("short", "the longer", None) && !clone("the longer", "short", Some(9)));
     assert!(clone("the longer", "short", Some(10)));
-    assert_eq!(user.read(user.handle("short")).unwrap(), b"the longer");
+    assert_eq!(user.text("short").unwrap(), "the longer");
 }

@@ -4,7 +4,7 @@ use helixfs_protocol::client::{Client, FileSet};
 use helixfs_wire::op::{Edit, Step};
 use helixfs_wire::*;
 
-use crate::rig::{User, terms};
+use crate::rig::{User, size, terms};
 
 fn client_of(user: &User) -> Client {
     Client::new(user.agent.clone(), user.token)
@@ -83,10 +83,7 @@ fn one_refused_step_or_lost_lock_leaves_everything_as_it_was() {
     };
     assert_eq!(refusal(owner.step("f", Edit::Remove)), "/f: no such file or folder");
     assert_eq!(refusal(reader.step("read", Edit::Remove)), "/read: the share is read-only");
-    assert!(
-        refusal(owner.step("read", Edit::Set(Settings { size: Some(1), ..Settings::default() })))
-            .contains("size")
-    );
+    assert!(refusal(owner.step("read", Edit::Set(size(1)))).contains("size"));
     owner.instance("read", 1, Mode::ReadOriginal).unwrap();
     let lock = owner.ask(op::ListLocks { token: owner.token, after: LockId(0) }).unwrap().0[0].id;
     owner.ask(op::BreakLock { token: owner.token, lock }).unwrap();
@@ -100,11 +97,8 @@ fn one_refused_step_or_lost_lock_leaves_everything_as_it_was() {
     assert_eq!(overwrite.unwrap_err().to_string(), "/theirs: the share lacks the rights `r`");
     let quota = Quota { bytes: None, objects: Some(2) };
     let small = owner.share_on("box", Terms { quota, ..terms("rwlu") }).unwrap();
-    let folder = Edit::Create { what: op::NewObject::Directory, settings: Settings::default() };
-    assert_eq!(
-        small.commit_set(["1", "2"].map(|at| small.step(at, folder.clone())).into()),
-        Err(Error::QuotaExceeded)
-    );
+    let outcome = small.commit_set(["1", "2"].map(|at| small.making_folder(at)).into());
+    assert_eq!(outcome, Err(Error::QuotaExceeded));
 }
 
 #[test]

@@ -28,7 +28,7 @@ fn a_snapshot_keeps_content_names_and_attributes_as_they_were() {
     let past = owner.find("@monday/d/kept").unwrap();
     assert_ne!(past.attributes.inode, before.inode);
     assert_eq!(past.attributes, Attributes { inode: past.attributes.inode, ..before });
-    assert_eq!(owner.ask(op::GetXattr { object: past.handle, name: "user.a".into() }).unwrap(), b"old");
+    assert_eq!(owner.xattr(past.handle, "user.a").unwrap(), b"old");
     assert_eq!(owner.after_power_cut(0).read(past.handle).unwrap(), b"d/kept");
 }
 
@@ -42,10 +42,9 @@ fn nothing_in_the_past_can_be_changed_or_moved_into_the_present() {
         assert_eq!(owner.mkdir(&format!("{folder}/new")).map(drop), Err(Error::ReadOnly), "{folder}");
         assert_eq!(owner.set(owner.handle(folder), Settings::default()), Err(Error::ReadOnly), "{folder}");
     }
-    let folder = op::Edit::Create { what: op::NewObject::Directory, settings: Settings::default() };
     for step in [
         owner.step(".snapshots", op::Edit::Set(Settings::default())),
-        owner.step("@new", folder),
+        owner.making_folder("@new"),
         owner.step("@s/f", op::Edit::Remove),
     ] {
         assert!(owner.commit_set(vec![step]).unwrap_err().to_string().ends_with("read-only"));
@@ -94,10 +93,8 @@ fn only_a_share_with_history_sees_the_past_and_only_of_its_own_folder() {
     let (passed, handle) = (seer.share("@after", "r"), seer.handle("@after/doc"));
     assert_eq!(passed.text("doc").unwrap(), "pub/doc");
     owner.revoke(&seer).unwrap();
-    assert_eq!(
-        [passed.text("doc").map(drop), seer.read(handle).map(drop)],
-        [(); 2].map(|()| refused(Refusal::Revoked))
-    );
+    assert_eq!(passed.text("doc").map(drop), refused(Refusal::Revoked));
+    assert_eq!(seer.read(handle).map(drop), refused(Refusal::Revoked));
 }
 
 #[test]
@@ -110,9 +107,8 @@ fn the_snapshots_folder_is_steady_until_a_snapshot_comes_or_goes() {
 
     let (mut listed, mut inodes) = (Vec::new(), vec![owner.find("").unwrap().attributes.inode]);
     loop {
-        let page = owner
-            .list_page(folder.handle, listed.last().map_or(0, |last: &op::Entry| last.cookie), 2)
-            .unwrap();
+        let after = listed.last().map_or(0, |last: &op::Entry| last.cookie);
+        let page = owner.list_page(folder.handle, after, 2).unwrap();
         listed.extend(page.entries);
         if page.complete {
             break;
@@ -133,10 +129,8 @@ fn an_entry_named_snapshots_stays_the_users_and_cannot_pass_for_the_past() {
     owner.share("", "rwlu").with(&[".snapshots/", ".snapshots/s/", ".snapshots/s/f"]);
     assert_eq!([".snapshots/s/f", "@s/f"].map(|at| owner.text(at).unwrap()), [".snapshots/s/f", "f"]);
     let (directory, name, durability) = (owner.handle(""), Name::history(), owner.durability);
-    assert_eq!(
-        owner.ask(op::Link { object: owner.handle("f"), directory, name, durability }).map(drop),
-        Err(Error::Exists)
-    );
+    let outcome = owner.ask(op::Link { object: owner.handle("f"), directory, name, durability }).map(drop);
+    assert_eq!(outcome, Err(Error::Exists));
 }
 
 #[test]
@@ -162,10 +156,8 @@ fn deleting_a_snapshot_ends_its_shares_and_frees_what_only_it_kept() {
     for (left, name) in [(3, "b"), (2, "c"), (1, "a")] {
         assert!(owner.read(owner.handle("@a/f")).unwrap() == noise(1, 100_000));
         owner.delete_snapshot(name).unwrap();
-        assert_eq!(
-            [holder.find("").map(drop), owner.read(handle).map(drop)],
-            [(); 2].map(|()| refused(Refusal::Revoked))
-        );
+        assert_eq!(holder.find("").map(drop), refused(Refusal::Revoked));
+        assert_eq!(owner.read(handle).map(drop), refused(Refusal::Revoked));
         owner.settle();
         assert_eq!(owner.space().used_bytes, left * one);
     }
@@ -175,19 +167,13 @@ fn deleting_a_snapshot_ends_its_shares_and_frees_what_only_it_kept() {
 #[test]
 fn a_restore_shows_at_once_and_revives_no_grant_link_or_password() {
     let owner = User::owner().with(&["f", "gone", "shared/"]);
-    let password = |text: &str| Password::try_from(text.to_owned()).unwrap();
-    let (token, name) = (owner.token, plain("ann"));
-    owner
-        .ask(op::AddUser { token, name: name.clone(), password: password("old"), quota: Quota::NONE })
-        .unwrap();
+    owner.add_user("ann", "old", Quota::NONE).unwrap();
     let (revoked, file) = (owner.share("shared", "r"), owner.handle("f"));
     owner.deposit("shared", terms("r"), &owner, "old-link").unwrap();
     owner.snapshot("s").unwrap();
 
     owner.revoke(&revoked).unwrap();
-    owner
-        .ask(op::SetPassword { token, name: name.clone(), current: None, password: password("new") })
-        .unwrap();
+    owner.set_password("ann", None).unwrap();
     ["old-link", "gone"].iter().for_each(|at| owner.remove(at).unwrap());
     owner.deposit("shared", terms("r"), &owner, "new-link").unwrap();
     let (later, through_link) = (owner.put("later", b"x").unwrap(), owner.handle("new-link"));
@@ -206,7 +192,7 @@ fn a_restore_shows_at_once_and_revives_no_grant_link_or_password() {
         owner.settle();
     }
     assert_eq!(owner.grants().len(), 1);
-    let login = |text| owner.ask(op::Login { name: name.clone(), password: password(text) }).map(drop);
+    let login = |text| owner.login("ann", text).map(drop);
     assert_eq!([login("new"), login("old")], [Ok(()), Err(Error::LoginFailed)]);
     assert_eq!(owner.audited("restore")[0]["name"], "s");
 }

@@ -9,8 +9,8 @@ use tokio::net::TcpListener;
 
 use crate::rig::RUNTIME;
 
-/// Each takes thousands of round trips.
-pub const PROPERTY_CASES: u32 = 6;
+/// Each seed takes every kind of step, and thousands of round trips.
+pub const RIGHTS_SEEDS: std::ops::Range<u64> = 0..1;
 
 pub struct Transport {
     remote: RemoteServer,

@@ -1,5 +1,6 @@
 //! A volume without threads, whose requests are driven to their end on the test's own.
 
+mod sweep;
 mod versions;
 
 use std::pin::pin;
@@ -12,9 +13,10 @@ use helixfs_store::disk::{Disk, SimulatedDisk};
 use helixfs_volumes::Volume;
 use helixfs_wire::op::{self, Durability, Expect, IfExists, NewObject, Opening};
 use helixfs_wire::*;
+pub use sweep::{reached, sweep};
 use tokio::runtime::{Builder, Runtime};
 use tokio::task::JoinHandle;
-pub use versions::{Decider, plain};
+pub use versions::{Coordinator, plain};
 
 use crate::transport::Transport;
 
@@ -46,6 +48,14 @@ pub fn lacks<T>(rights: &str) -> Result<T> {
 
 pub fn refused<T>(cause: Refusal) -> Result<T> {
     Err(cause.into())
+}
+
+pub fn size(size: u64) -> Settings {
+    Settings { size: Some(size), ..Settings::default() }
+}
+
+pub fn mode(mode: u32) -> Settings {
+    Settings { mode: Some(mode), ..Settings::default() }
 }
 
 pub fn terms(rights: &str) -> Terms {
@@ -100,6 +110,11 @@ impl User {
     /// Another client, with its own agent.
     pub fn holding(&self, token: Token) -> Self {
         Self { agent: self.transport.agent(), token, ..self.clone() }
+    }
+
+    /// The same holder by direct call, for a set-up that would take thousands of round trips.
+    pub fn direct(&self) -> Self {
+        Self { agent: self.volume.new_agent(), ..self.clone() }
     }
 
     pub fn as_user(&self, uid: u32, groups: &[u32]) -> Self {
@@ -170,12 +185,13 @@ impl User {
         Ok((self.find(above)?.handle, name(last)))
     }
 
-    pub fn create(&self, at: &str, what: NewObject, mode: u32) -> Result<Node> {
-        let ((directory, name), settings) =
-            (self.entry(at)?, Settings { mode: Some(mode), ..Settings::default() });
-        Ok(self
-            .ask(op::Create { directory, name, what, settings, open: None, durability: self.durability })?
-            .0)
+    pub fn create(&self, at: &str, what: NewObject, bits: u32) -> Result<Node> {
+        self.create_entry(self.entry(at)?, what, mode(bits))
+    }
+
+    pub fn create_entry(&self, entry: (Handle, Name), what: NewObject, settings: Settings) -> Result<Node> {
+        let ((directory, name), durability) = (entry, self.durability);
+        Ok(self.ask(op::Create { directory, name, what, settings, open: None, durability })?.0)
     }
 
     pub fn mkdir(&self, at: &str) -> Result<Node> {
@@ -216,15 +232,17 @@ impl User {
     }
 
     pub fn set(&self, object: Handle, settings: Settings) -> Result<Attributes> {
-        let durability = self.durability;
-        Ok(self
-            .ask(op::SetAttributes { object, settings, unchanged_since: None, open: None, durability })?
-            .after)
+        let (unchanged_since, durability) = (None, self.durability);
+        Ok(self.ask(op::SetAttributes { object, settings, unchanged_since, open: None, durability })?.after)
     }
 
     pub fn set_xattr(&self, object: Handle, name: &str, value: Option<&[u8]>) -> Result<()> {
         let (name, value) = (name.into(), value.map(Vec::from));
         self.ask(op::SetXattr { object, name, value, exists: None, durability: self.durability }).map(drop)
+    }
+
+    pub fn xattr(&self, object: Handle, name: &str) -> Result<Vec<u8>> {
+        self.ask(op::GetXattr { object, name: name.into() })
     }
 
     pub fn copy(&self, from: Handle, to: Handle) -> Result<()> {
@@ -243,20 +261,20 @@ impl User {
     }
 
     pub fn remove(&self, at: &str) -> Result<()> {
-        let (directory, name) = self.entry(at)?;
-        self.ask(op::Remove { directory, name, expect: Expect::Anything, durability: self.durability })
-            .map(drop)
+        self.remove_entry(self.entry(at)?)
+    }
+
+    pub fn remove_entry(&self, (directory, name): (Handle, Name)) -> Result<()> {
+        let (expect, durability) = (Expect::Anything, self.durability);
+        self.ask(op::Remove { directory, name, expect, durability }).map(drop)
     }
 
     pub fn rename(&self, from: &str, to: &str) -> Result<()> {
         self.rename_entries(self.entry(from)?, self.entry(to)?)
     }
 
-    pub fn rename_entries(
-        &self,
-        (from, from_name): (Handle, Name),
-        (to, to_name): (Handle, Name),
-    ) -> Result<()> {
+    pub fn rename_entries(&self, from: (Handle, Name), to: (Handle, Name)) -> Result<()> {
+        let ((from, from_name), (to, to_name)) = (from, to);
         let (expect, durability) = (Expect::Anything, self.durability);
         self.ask(op::Rename { from, from_name, to, to_name, expect, durability }).map(drop)
     }
@@ -284,12 +302,8 @@ impl User {
     }
 
     pub fn opening(&self, at: &str, number: u64, mode: Mode) -> op::OpenInstance {
-        op::OpenInstance {
-            object: self.handle(at),
-            open: OpenId(number),
-            mode,
-            note: format!("note {number}"),
-        }
+        let note = format!("note {number}");
+        op::OpenInstance { object: self.handle(at), open: OpenId(number), mode, note }
     }
 
     /// The private version.
@@ -328,6 +342,23 @@ impl User {
 
     pub fn revoke(&self, holder: &Self) -> Result<u64> {
         self.ask(op::Revoke { token: self.token, grant: holder.token.grant })
+    }
+
+    pub fn add_user(&self, name: &str, password: &str, quota: Quota) -> Result<GrantId> {
+        self.ask(op::AddUser { token: self.token, name: plain(name), password: password.parse()?, quota })
+    }
+
+    pub fn remove_user(&self, name: &str) -> Result<u64> {
+        self.ask(op::RemoveUser { token: self.token, name: plain(name) })
+    }
+
+    pub fn login(&self, name: &str, password: &str) -> Result<Self> {
+        Ok(self.holding(self.ask(op::Login { name: plain(name), password: password.parse()? })?.0))
+    }
+
+    pub fn set_password(&self, name: &str, current: Option<&str>) -> Result<()> {
+        let current = current.map(str::parse).transpose()?;
+        self.ask(op::SetPassword { token: self.token, name: plain(name), current, password: "new".parse()? })
     }
 
     pub fn space(&self) -> op::Space {

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use helixfs_wire::op::{self, Edit, Step};
 use helixfs_wire::*;
 
-use super::{User, path};
+use super::{User, path, size};
 
 pub fn plain(text: &str) -> PlainName {
     text.parse().unwrap()
@@ -55,6 +55,10 @@ impl User {
         Step::Edit { token: self.token, path: path(at), edit }
     }
 
+    pub fn making_folder(&self, at: &str) -> Step {
+        self.step(at, Edit::Create { what: op::NewObject::Directory, settings: Settings::default() })
+    }
+
     /// The step that puts a draft, which is open under this number, at a path.
     pub fn putting(&self, at: &str, number: u64, data: &[u8]) -> Step {
         let (directory, settings, open) = (self.handle(""), Settings::default(), OpenId(number));
@@ -76,15 +80,15 @@ impl User {
     }
 
     pub fn rewrite(&self, at: &str, text: &str) {
-        self.set(self.handle(at), Settings { size: Some(0), ..Settings::default() }).unwrap();
+        self.set(self.handle(at), size(0)).unwrap();
         self.write(self.handle(at), 0, text.as_bytes()).unwrap();
     }
 }
 
 /// Stands in for a transaction's first volume.
-pub struct Decider(pub KeyPair);
+pub struct Coordinator(pub KeyPair);
 
-impl Decider {
+impl Coordinator {
     /// One whose id comes before that of the user's volume.
     pub fn before(user: &User) -> Self {
         let mut keys = std::iter::repeat_with(|| KeyPair::from_seed(&random().unwrap()).unwrap());

@@ -9,12 +9,22 @@ use helixfs_store::disk::Disk;
 use helixfs_volumes::Spare;
 use helixfs_wire::{Error, Extent};
 
-use crate::checking::REPAIR;
-use crate::harm::damage;
+use crate::corruption::damage;
+use crate::inspection::REPAIR;
 use crate::rig::{SEGMENT, User, noise};
 
 fn is_damage<T>(outcome: Result<T, Error>) -> bool {
     matches!(outcome, Err(Error::Damaged(_)))
+}
+
+/// Keeps a little in every segment, so that they are compacted and not simply deleted.
+fn churn(user: &User, numbers: std::ops::Range<u32>) {
+    for number in numbers {
+        user.put("waste", &noise(2, SEGMENT as usize / 2)).unwrap();
+        user.remove("waste").unwrap();
+        user.put(&number.to_string(), b"kept").unwrap();
+    }
+    user.settle();
 }
 
 #[test]
@@ -32,14 +42,9 @@ fn a_damaged_block_fails_alone_even_after_being_moved() {
     check(&user);
     check(&user.after_power_cut(0));
 
-    // A little is kept in every segment, so that they are cleaned and not simply deleted.
-    for number in 0..8 {
-        user.put("waste", &noise(2, SEGMENT as usize / 2)).unwrap();
-        user.remove("waste").unwrap();
-        user.put(&number.to_string(), b"kept").unwrap();
-    }
-    user.settle();
-    assert!(user.disk.open("segment-00000001").is_err());
+    let damaged = user.segments().remove(0);
+    churn(&user, 0..8);
+    assert!(!user.segments().contains(&damaged));
     check(&user.after_power_cut(0));
     user.write(file, 4096, &data[4096..8192]).unwrap();
     assert_eq!(user.read(file).unwrap(), data);
@@ -61,10 +66,8 @@ fn a_damaged_record_of_the_index_is_not_believed() {
     let user = user.after_power_cut(0).after_power_cut(0);
     assert!(damage(&user.disk, b"an unusual value") > 0);
     let user = user.after_power_cut(0);
-    assert!(is_damage(
-        user.ask(helixfs_wire::op::GetXattr { object: user.handle("f"), name: "user.a".into() })
-    ));
-    assert_eq!(user.read(user.handle("g")).unwrap(), b"g");
+    assert!(is_damage(user.xattr(user.handle("f"), "user.a")));
+    assert_eq!(user.text("g").unwrap(), "g");
 }
 
 #[test]
@@ -83,13 +86,13 @@ fn a_volume_that_lacks_a_file_is_refused_and_left_as_it_is() {
 }
 
 /// Has one file's data, at the address that it is first asked for.
-struct Away {
+struct AbsentSpare {
     data: Vec<u8>,
     address: OnceLock<u64>,
     is_back: AtomicBool,
 }
 
-impl Spare for Away {
+impl Spare for AbsentSpare {
     fn label(&self) -> String {
         "the test".into()
     }
@@ -102,38 +105,29 @@ impl Spare for Away {
 }
 
 #[test]
-fn neither_cleaning_nor_a_repair_gives_up_a_block_while_its_spare_is_out_of_reach() {
+fn neither_compaction_nor_a_repair_gives_up_a_block_while_its_spare_is_out_of_reach() {
     let (user, data) = (User::owner(), noise(1, 3 * 4096));
-    let spare = Arc::new(Away { data: data.clone(), address: OnceLock::new(), is_back: false.into() });
+    let spare = Arc::new(AbsentSpare { data: data.clone(), address: OnceLock::new(), is_back: false.into() });
     user.volume.add_spare(spare.clone());
     let file = user.put("kept", &data).unwrap();
     user.volume.sync().unwrap();
     assert_eq!(damage(&user.disk, &data[5000..5016]), 1);
     assert!(is_damage(user.read(file)));
-    let churn = |numbers: std::ops::Range<u32>| {
-        for number in numbers {
-            user.put("waste", &noise(2, SEGMENT as usize / 2)).unwrap();
-            user.remove("waste").unwrap();
-            user.put(&number.to_string(), b"kept").unwrap();
-        }
-        user.settle();
-    };
-    let oldest = || user.disk.names().unwrap().into_iter().filter(|name| name.starts_with("segment-")).min();
-    let damaged = oldest();
-    churn(0..8);
-    assert_eq!(oldest(), damaged);
+    let damaged = user.segments().remove(0);
+    churn(&user, 0..8);
+    assert_eq!(user.segments()[0], damaged);
     assert!(user.volume.check(REPAIR).unwrap_err().to_string().contains("the test cannot be asked"));
     spare.is_back.store(true, SeqCst);
     assert_eq!((user.read(file).unwrap(), user.check()), (data, vec![]));
-    churn(8..16);
-    assert_ne!(oldest(), damaged);
+    churn(&user, 8..16);
+    assert_ne!(user.segments()[0], damaged);
 }
 
 #[test]
 fn a_block_heals_from_one_spare_while_its_neighbour_waits_for_another() {
     let (user, data) = (User::owner(), [1, 2].map(|seed| noise(seed, 4096)));
-    user.volume.add_spare(Arc::new(Whatever(None)));
-    user.volume.add_spare(Arc::new(Whatever(Some(data[1].clone()))));
+    user.volume.add_spare(Arc::new(FixedSpare(None)));
+    user.volume.add_spare(Arc::new(FixedSpare(Some(data[1].clone()))));
     let file = user.put("f", &data[0]).unwrap();
     user.write(file, 2 * 4096, &data[1]).unwrap();
     user.volume.sync().unwrap();
@@ -143,9 +137,9 @@ fn a_block_heals_from_one_spare_while_its_neighbour_waits_for_another() {
 }
 
 /// Gives these bytes whatever is asked for. With none, it is out of reach.
-struct Whatever(Option<Vec<u8>>);
+struct FixedSpare(Option<Vec<u8>>);
 
-impl Spare for Whatever {
+impl Spare for FixedSpare {
     fn label(&self) -> String {
         "the test".into()
     }

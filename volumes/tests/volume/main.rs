@@ -7,14 +7,14 @@ mod interface;
 mod rig;
 
 mod archive;
-mod checking;
+mod corruption;
 mod crashes;
-mod crowding;
 mod damage;
-mod harm;
+mod dumps;
+mod exhaustion;
+mod inspection;
 mod merging;
 mod model;
-mod pictures;
 mod precedence;
 mod repairs;
 mod restarts;
@@ -23,11 +23,3 @@ mod simulation;
 mod space;
 mod transfers;
 mod transport;
-
-/// Those in `HELIXFS_SEEDS`, or else the usual ones.
-fn seeds(usual: std::ops::Range<u64>) -> std::ops::Range<u64> {
-    std::env::var("HELIXFS_SEEDS").map_or(usual, |seeds| {
-        let (first, end) = seeds.split_once("..").unwrap();
-        first.parse().unwrap()..end.parse().unwrap()
-    })
-}

@@ -58,7 +58,7 @@ pub fn trimmed(mut bytes: Vec<u8>) -> Rc<Vec<u8>> {
 }
 
 /// What is at each path, and its link count. A folder has no content.
-pub type Picture = BTreeMap<String, (Option<File>, u32)>;
+pub type Dump = BTreeMap<String, (Option<File>, u32)>;
 
 /// Tells an object from all others.
 fn unique() -> u64 {
@@ -80,11 +80,8 @@ fn is_below(path: &str, folder: &str) -> bool {
 
 impl Model {
     pub fn paths(&self, folders: bool) -> Vec<String> {
-        self.paths
-            .iter()
-            .filter(|(_, id)| self.files.contains_key(id) != folders)
-            .map(|(path, _)| path.clone())
-            .collect()
+        let wanted = self.paths.iter().filter(|(_, id)| self.files.contains_key(id) != folders);
+        wanted.map(|(path, _)| path.clone()).collect()
     }
 
     pub fn file(&mut self, path: &str) -> &mut File {
@@ -136,7 +133,7 @@ impl Model {
         Ok(())
     }
 
-    pub fn picture(&self) -> Picture {
+    pub fn dump(&self) -> Dump {
         let describe = |(path, what): (&String, &u64)| {
             let file = self.files.get(what).cloned();
             let is_child = |other: &str| other.rsplit_once('/').is_some_and(|(above, _)| above == path);

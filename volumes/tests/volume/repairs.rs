@@ -5,34 +5,15 @@ use std::sync::Arc;
 use helixfs_store::Tuning;
 use helixfs_store::disk::{Disk, SimulatedDisk};
 use helixfs_store::forgery::Forge;
+use helixfs_store::format::tables::*;
 use helixfs_volumes::Volume;
 use helixfs_wire::{Error, Finding, Outcome, Quota, Terms, Usage, op};
 
-use crate::checking::REPAIR;
-use crate::harm::{Harm, INDEX_FILES, bytes_of, damage, places_of};
-use crate::pictures::pictures;
-use crate::rig::{Decider, TUNING, User, plain, terms};
+use crate::corruption::{Corruption, INDEX_FILES, bytes_of, damage, records_of};
+use crate::dumps::dumps;
+use crate::inspection::REPAIR;
+use crate::rig::{Coordinator, SEGMENT, TUNING, User, noise, terms};
 use crate::simulation::Run;
-
-// Tables, as `docs/format.md` numbers them.
-const USAGE: u8 = 3;
-const NODES: u8 = 4;
-const GARBAGE: u8 = 6;
-const OBJECTS: u8 = 7;
-const XATTRS: u8 = 8;
-const ENTRIES: u8 = 10;
-const LISTED: u8 = 11;
-const GRANTS: u8 = 13;
-const USAGE_RECORDS: u8 = 17;
-const TIMELINE: u8 = 25;
-const PINS: u8 = 26;
-const UNPINNED: u8 = 28;
-const SNAPSHOT_COUNT: u8 = 31;
-const FORKED: u8 = 34;
-const ENDED_FORKS: u8 = 35;
-const TWINS: u8 = 255;
-/// The first byte of a page of records.
-const LEAF: u8 = 1;
 
 /// The disk, with nothing left to replay.
 fn stopped(user: &User) -> Arc<SimulatedDisk> {
@@ -63,15 +44,8 @@ fn forged_where(
 /// Starts again after the pages that hold some keys have been zeroed in both copies of the index.
 fn without_pages(user: &User, is_meant: impl Fn(&[u8]) -> bool) -> User {
     let disk = stopped(user);
-    let records = Forge::open(&*disk).unwrap().records().unwrap();
-    for (key, value) in records.iter().filter(|(key, _)| is_meant(key)) {
-        for name in INDEX_FILES {
-            let file = bytes_of(&disk, name);
-            let leaves = file.chunks(4096).enumerate().filter(|(_, page)| {
-                page[0] == LEAF && [key, value].iter().all(|it| places_of(it, page).next().is_some())
-            });
-            leaves.for_each(|(page, _)| Harm::ZeroPage { at: page as u64 * 4096 }.apply(&disk, name));
-        }
+    for corruption in Corruption::of_leaves(&disk, is_meant) {
+        INDEX_FILES.into_iter().for_each(|name| corruption.apply(&disk, name));
     }
     User::owner_of(disk).unwrap()
 }
@@ -150,12 +124,11 @@ fn a_record_that_only_a_snapshot_or_a_fork_has_is_missed_though_its_folder_is_un
     fork.write(fork.handle("e/g"), 0, b"forked").unwrap();
     for (path, site) in [("d/f", "/d/f in the snapshot before"), ("e/g", "/e/g in the fork job")] {
         let (disk, id) = (stopped(&original), id_of(&original, path).to_be_bytes());
-        let records = Forge::open(&*disk).unwrap().records().unwrap();
         let is_meant = |key: &[u8]| key[0] == OBJECTS && key[1..9] != [0; 8] && key[9..17] == id;
-        damage(&disk, &records.iter().find(|(key, _)| is_meant(key)).unwrap().1);
+        assert!(damage(&disk, &records_of(&disk).iter().find(|(key, _)| is_meant(key)).unwrap().1) > 0);
         let user = User::owner_of(disk).unwrap();
         says(&user.repair(), &format!("{site}: its record is lost"));
-        assert_eq!((user.check(), pictures(&user).err()), (Vec::new(), None));
+        assert_eq!((user.check(), dumps(&user).err()), (Vec::new(), None));
     }
 }
 
@@ -176,11 +149,11 @@ fn an_attribute_that_a_fork_has_removed_does_not_come_back_with_the_loss_of_a_pa
 
     let id = id_of(&original, "f").to_be_bytes();
     let user = without_pages(&original, |key| key[0] == XATTRS && key[1..9] != [0; 8] && key[9..17] == id);
-    requires_end_of(&fork, &user);
+    assert_fork_has_ended(&fork, &user);
 }
 
 #[track_caller]
-fn requires_end_of(fork: &User, owner: &User) {
+fn assert_fork_has_ended(fork: &User, owner: &User) {
     says(&[owner.health().findings, owner.repair()].concat(), "some changes in its fork are lost; ended it");
     assert!(owner.holding(fork.token).find("f").is_err());
     assert_eq!(owner.check(), []);
@@ -206,7 +179,40 @@ fn a_fork_ends_if_its_records_are_lost_together_with_their_count() {
 
     let layer = fork.token.grant.0.to_be_bytes();
     let user = without_pages(&original, |key| key[0] == FORKED || (key[0] == OBJECTS && key[1..9] == layer));
-    requires_end_of(&fork, &user);
+    assert_fork_has_ended(&fork, &user);
+}
+
+#[test]
+fn a_fork_ends_if_both_its_tables_of_entries_are_lost() {
+    let original = User::owner().with(&["f", "g"]);
+    pad(&original, b"before");
+    let fork = original.fork("", "job").unwrap();
+    fork.rename("g", "f").unwrap();
+    // The removed entries of the past keep the later tables off the pages that are lost.
+    (0..150).for_each(|number| original.remove(&format!("padding-{number}")).unwrap());
+
+    let layer = fork.token.grant.0.to_be_bytes();
+    let user = without_pages(&original, |key| [ENTRIES, LISTED].contains(&key[0]) && key[1..9] == layer);
+    assert_fork_has_ended(&fork, &user);
+}
+
+#[test]
+fn a_file_is_not_pieced_together_from_both_sides_of_a_gap_in_the_log() {
+    let original = User::owner();
+    let file = original.put("f", &noise(1, 65 * 4096)).unwrap();
+    // Each of the file's two leaves is overwritten in a segment of its own, and the first of those is lost.
+    let [lost, _] = [0, 64].map(|block| {
+        original.put(&format!("padding-{block}"), &noise(2, SEGMENT as usize)).unwrap();
+        original.write(file, block * 4096, b"later").and_then(|()| original.volume.sync()).unwrap();
+        original.segments().pop().unwrap()
+    });
+    let disk = stopped(&original);
+    [&lost, INDEX_FILES[0], INDEX_FILES[1]]
+        .into_iter()
+        .for_each(|name| Corruption::Delete.apply(&disk, name));
+    says(&Volume::check_closed(disk.clone(), REPAIR).unwrap(), "/f: ");
+    let user = User::owner_of(disk).unwrap();
+    assert_eq!((user.find("f").err(), user.check()), (Some(Error::NotFound), Vec::new()));
 }
 
 #[test]
@@ -276,18 +282,17 @@ fn a_block_that_is_said_to_be_empty_is_checked_as_any_other() {
 #[test]
 fn lost_data_that_only_a_transaction_in_doubt_holds_is_reported() {
     let original = User::owner();
-    let (decider, fork) = (Decider::before(&original), original.fork("", "job").unwrap());
-    fork.put("f", b"promised data").unwrap();
-    let merge = op::Step::Merge { token: original.token, fork: fork.token.grant };
-    let transaction = decider.prepare(&original, vec![merge]).unwrap();
+    let (coordinator, fork) = (Coordinator::before(&original), original.fork("", "job").unwrap());
+    fork.put("f", b"prepared data").unwrap();
+    let transaction = coordinator.prepare(&original, vec![original.merging(&fork)]).unwrap();
     original.revoke(&fork).unwrap();
     original.settle();
     let disk = stopped(&original);
-    assert_eq!(damage(&disk, b"promised data"), 1);
+    assert_eq!(damage(&disk, b"prepared data"), 1);
     let user = User::owner_of(disk).unwrap();
     says(&user.repair(), &format!("data that the transaction {transaction} is to store is lost"));
     assert_eq!(user.check(), []);
-    decider.settle(&user, transaction, Outcome::Commit).unwrap();
+    coordinator.settle(&user, transaction, Outcome::Commit).unwrap();
     assert_eq!(user.text("f"), Err(Error::Damaged("some of its data is lost".into())));
 }
 
@@ -330,10 +335,8 @@ fn folders_that_only_their_links_to_each_other_keep_are_found() {
     ["to-a", "to-b"].into_iter().for_each(|link| user.remove(link).unwrap());
     user.settle();
     says(&user.repair(), "only a loop of links leads to it");
-    assert_eq!(
-        (user.text(&format!("lost+found/{id}/f")).unwrap(), user.check()),
-        ("text".into(), Vec::new())
-    );
+    assert_eq!(user.text(&format!("lost+found/{id}/f")).unwrap(), "text".into());
+    assert_eq!(user.check(), Vec::new());
 }
 
 #[test]
@@ -345,7 +348,8 @@ fn a_damaged_grant_is_dead_with_all_that_came_from_it() {
     for is_repaired in [false, true] {
         assert!([share.token, passed_on].into_iter().all(|token| user.holding(token).find("").is_err()));
         assert!(user.stat(handle).is_err() && user.holding(other).find("").is_ok());
-        assert!(user.repair().is_empty() || !is_repaired);
+        let (earlier, found) = (user.health().findings, user.repair());
+        assert!(if is_repaired { found.is_empty() } else { earlier.len() + found.len() > 0 });
     }
     assert_eq!(Vec::from_iter(user.grants().iter().map(|grant| grant.id)), [other.grant]);
 }
@@ -371,7 +375,7 @@ fn each_wrong_count_is_found_and_corrected() {
         says(&user.check(), problem);
         says(&user.repair(), problem);
         assert_eq!((user.check(), user.usage()), (Vec::new(), Usage { bytes: 4096, objects: 2 }));
-        assert!(pictures(&user).unwrap()[""].keys().eq(["/d", "/d/f"]));
+        assert!(dumps(&user).unwrap()[""].keys().eq(["/d", "/d/f"]));
     }
 }
 
@@ -383,15 +387,11 @@ fn snapshots_that_have_lost_all_their_records_are_reported() {
     says(&user.repair(), "snapshots whose records are lost: 2");
 }
 
-fn newest_segment(disk: &SimulatedDisk) -> String {
-    disk.names().unwrap().into_iter().filter(|name| name.starts_with("segment-")).max().unwrap()
-}
-
 #[test]
 fn deleting_the_segment_that_is_being_written_loses_nothing() {
     let user = User::owner().with(&["before"]);
     user.volume.sync().unwrap();
-    Harm::Delete.apply(&user.disk, &newest_segment(&user.disk));
+    Corruption::Delete.apply(&user.disk, &user.segments().pop().unwrap());
     let user = user.with(&["after"]);
     user.volume.sync().unwrap();
     let user = user.after_power_cut(0);
@@ -402,11 +402,11 @@ fn deleting_the_segment_that_is_being_written_loses_nothing() {
 fn a_check_finds_what_the_disk_has_lost_though_memory_has_it() {
     let user = User::owner().with(&["d/"]);
     user.volume.sync().unwrap();
-    Harm::Truncate { at: 0 }.apply(&user.disk, &newest_segment(&user.disk));
+    Corruption::Truncate { at: 0 }.apply(&user.disk, &user.segments().pop().unwrap());
     says(&user.check(), "the log is unreadable");
     assert!(user.after_power_cut(0).find("d").is_ok());
 
-    INDEX_FILES.into_iter().for_each(|name| Harm::Truncate { at: 8192 }.apply(&user.disk, name));
+    INDEX_FILES.into_iter().for_each(|name| Corruption::Truncate { at: 8192 }.apply(&user.disk, name));
     says(&user.check(), "bad in both copies");
 }
 
@@ -414,7 +414,7 @@ fn a_check_finds_what_the_disk_has_lost_though_memory_has_it() {
 fn what_a_check_has_restored_survives_a_power_cut() {
     let user = User::owner().with(&["f"]);
     user.volume.checkpoint().unwrap();
-    let head = Harm::Flip { at: 4096, bit: 0 };
+    let head = Corruption::Flip { at: 4096, bit: 0 };
     INDEX_FILES.into_iter().for_each(|name| head.apply(&user.disk, name));
     says(&user.check(), "restored it");
     (0..20).for_each(|seed| assert_eq!(user.after_power_cut(seed).text("f").unwrap(), "f"));
@@ -431,29 +431,24 @@ fn access_that_has_ended_stays_ended_though_the_log_loses_that() {
             fork.rename("shared/f", "f").and_then(|()| owner.merge(&fork)).unwrap();
         }),
         ("shared/link", |owner| owner.remove("shared/link").unwrap()),
-        ("", |owner| _ = owner.ask(op::RemoveUser { token: owner.token, name: plain("alice") }).unwrap()),
-        ("", |owner| {
-            let (name, password) = (plain("alice"), "other".parse().unwrap());
-            owner.ask(op::SetPassword { token: owner.token, name, password, current: None }).unwrap();
-        }),
+        ("", |owner| _ = owner.remove_user("alice").unwrap()),
+        ("", |owner| owner.set_password("alice", None).unwrap()),
     ];
     let original = User::owner().with(&["shared/", "shared/d/", "shared/f", "linked/"]);
-    let login = op::Login { name: plain("alice"), password: "secret".parse().unwrap() };
-    let (token, op::Login { name, password }) = (original.token, login.clone());
-    original.ask(op::AddUser { token, name, password, quota: Quota::NONE }).unwrap();
+    original.add_user("alice", "secret", Quota::NONE).unwrap();
     original.deposit("linked", terms("r"), &original, "shared/link").unwrap();
     let reader = original.share("shared", "r").token;
     for (path, end) in endings {
         let has_access = |user: &User| match path.strip_prefix("shared/") {
             Some(path) => user.holding(reader).find(path).is_ok(),
-            None => user.ask(login.clone()).is_ok(),
+            None => user.login("alice", "secret").is_ok(),
         };
         let owner = User::owner_of(stopped(&original)).unwrap();
         assert!(has_access(&owner));
         end(&owner);
         owner.volume.sync().unwrap();
         let disk = owner.disk.after_kill();
-        Harm::Delete.apply(&disk, &newest_segment(&disk));
+        Corruption::Delete.apply(&disk, &owner.segments().pop().unwrap());
         Volume::check_closed(disk.clone(), REPAIR).unwrap();
         let owner = User::owner_of(disk).unwrap();
         assert!(!has_access(&owner) && owner.holding(reader).find("").is_ok(), "{path}");

@@ -4,7 +4,7 @@ use helixfs_store::disk::SimulatedDisk;
 use helixfs_wire::op::{self, Durability, Expect, Step};
 use helixfs_wire::{Error, Mode, OpenId, RequestId, Result};
 
-use crate::pictures::pictures;
+use crate::dumps::dumps;
 use crate::rig::{User, name, noise};
 
 #[test]
@@ -50,7 +50,7 @@ fn a_request_sent_again_after_a_restart_takes_effect_once() {
         change(&first).unwrap();
         let again = with_id(first.after_power_cut(0), 1);
         assert_eq!(change(&again), Ok(()));
-        assert!(pictures(&again) == pictures(&first));
+        assert!(dumps(&again).unwrap() == dumps(&first).unwrap());
         assert!(change(&with_id(again, 2)).is_err());
     }
 }

@@ -4,14 +4,14 @@
 use std::collections::{BTreeMap, HashSet};
 
 use fastrand::Rng;
-use helixfs_store::disk::SimulatedDisk;
+use helixfs_store::disk::{Disk, SimulatedDisk};
 use helixfs_wire::op::{self, Durability, IfExists, NewObject, Step};
-use helixfs_wire::{Error, Outcome, Result, Settings, Span, Token};
+use helixfs_wire::{Error, Outcome, Result, Span, Token};
 
+use crate::dumps::{XATTR, dump, dumps};
 use crate::merging::merged;
-use crate::model::{File, Model, Picture, WINDOW, WINDOWS};
-use crate::pictures::{XATTR, picture, pictures};
-use crate::rig::{Decider, SEGMENT, User, noise};
+use crate::model::{Dump, File, Model, WINDOW, WINDOWS};
+use crate::rig::{Coordinator, SEGMENT, User, noise, reached};
 
 #[derive(Clone, Default)]
 struct World {
@@ -30,14 +30,11 @@ struct Fork {
 
 impl World {
     /// Of the live tree, of `@SNAPSHOT`, and of each fork.
-    fn pictures(&self) -> BTreeMap<String, Picture> {
+    fn dumps(&self) -> BTreeMap<String, Dump> {
         let snapshots = self.snapshots.iter().map(|(name, model)| (format!("@{name}"), model));
         let forks = self.forks.iter().map(|(name, fork)| (name.clone(), &fork.tree));
-        snapshots
-            .chain(forks)
-            .chain([(String::new(), &self.live)])
-            .map(|(name, it)| (name, it.picture()))
-            .collect()
+        let trees = snapshots.chain(forks).chain([(String::new(), &self.live)]);
+        trees.map(|(name, model)| (name, model.dump())).collect()
     }
 }
 
@@ -50,42 +47,32 @@ pub struct Run {
     /// What a crash may go back to: the last state known to be stable, and each one since.
     survivable: Vec<World>,
     inodes_given: HashSet<u64>,
-    decider: Decider,
-    crashes: u64,
+    coordinator: Coordinator,
 }
 
 impl Run {
     pub fn new(seed: u64) -> Self {
         let (random, user, world) = (Rng::with_seed(seed), User::owner(), World::default());
-        let (decider, model, inodes_given) = (Decider::before(&user), Model::default(), HashSet::new());
-        Self {
-            random,
-            user,
-            survivable: vec![world.clone()],
-            model,
-            world,
-            inodes_given,
-            decider,
-            crashes: 0,
-        }
+        let (coordinator, model, inodes_given) =
+            (Coordinator::before(&user), Model::default(), HashSet::new());
+        Self { random, user, survivable: vec![world.clone()], model, world, inodes_given, coordinator }
     }
 
-    /// Returns how often it has crashed.
-    pub fn with_crashes(mut self, steps: usize) -> u64 {
+    pub fn with_crashes(mut self, steps: usize) {
         for _ in 0..steps {
             match self.random.u8(..100) {
                 0..2 => self.crash(),
-                2..4 if !self.user.disk.has_failed() => self.doom(&self.user.disk.clone(), 30),
+                2..4 if !self.user.disk.has_failed() => self.plan_failure(&self.user.disk.clone(), 30),
                 _ => {}
             }
             if let Err(error) = self.step() {
                 assert!(self.user.disk.has_failed() && matches!(error, Error::Disk(_)), "{error}");
+                reached("disk_failure");
                 self.crash();
             }
         }
         self.crash();
         self.everything_can_be_given_back();
-        self.crashes
     }
 
     /// Returns the volume's owner, and each version that a file has had.
@@ -104,8 +91,9 @@ impl Run {
         }
         match self.random.u8(..100) {
             0..5 => self.user.volume.checkpoint(),
-            5..7 => pictures(&self.user)
-                .map(|seen| assert!(seen == self.world.pictures(), "differs while running")),
+            5..7 => {
+                dumps(&self.user).map(|seen| assert!(seen == self.world.dumps(), "differs while running"))
+            }
             7..17 => self.change_trees(),
             _ => self.operate(),
         }
@@ -115,11 +103,9 @@ impl Run {
     fn operate(&mut self) -> Result<()> {
         let stable = self.random.u8(..8) == 0;
         self.user.durability = if stable { Durability::Stable } else { Durability::Soon };
-        let fork = self
-            .random
-            .choice(self.world.forks.keys().cloned().map(Some).chain([None]).collect::<Vec<_>>())
-            .unwrap();
-        let mut fork = fork.and_then(|name| Some((self.world.forks[&name].token?, name)));
+        let trees = Vec::from_iter(self.world.forks.keys().cloned().map(Some).chain([None]));
+        let fork =
+            self.random.choice(trees).unwrap().and_then(|name| Some((self.world.forks[&name].token?, name)));
         let owner = self.user.token;
         self.model = fork.as_ref().map_or(&self.world.live, |(_, name)| &self.world.forks[name].tree).clone();
         self.user.token = fork.as_ref().map_or(owner, |(token, _)| *token);
@@ -133,10 +119,8 @@ impl Run {
             None => self.change_names(),
         };
         self.user.token = owner;
-        *fork
-            .take()
-            .map_or(&mut self.world.live, |(_, name)| &mut self.world.forks.get_mut(&name).unwrap().tree) =
-            self.model.clone();
+        let World { live, forks, .. } = &mut self.world;
+        *fork.map_or(live, |(_, name)| &mut forks.get_mut(&name).unwrap().tree) = self.model.clone();
         self.compare(actual, expected, stable)
     }
 
@@ -167,7 +151,7 @@ impl Run {
             }
             (2..4, Some(snapshot), _) => {
                 live.clone_from(snapshot);
-                user.restore(&name)
+                user.restore(&name).inspect(|()| reached("restore"))
             }
             (_, _, None) => {
                 let made = user.fork("", &name).map(|fork| fork.token);
@@ -197,20 +181,19 @@ impl Run {
         }
         let actual = match outcome {
             3 => self.user.commit_set(steps),
-            _ => self.decider.prepare(&self.user, steps).and_then(|id| {
+            _ => self.coordinator.prepare(&self.user, steps).and_then(|id| {
                 if self.random.bool() && !self.user.disk.has_failed() {
+                    reached("in_doubt");
                     self.user = self.user.after_power_cut(self.random.u64(..));
                 }
-                self.decider.settle(
-                    &self.user,
-                    id,
-                    if outcome > 0 { Outcome::Commit } else { Outcome::Abort },
-                )
+                let outcome = if outcome > 0 { Outcome::Commit } else { Outcome::Abort };
+                self.coordinator.settle(&self.user, id, outcome)
             }),
         };
         let conflict = Error::invalid("a conflict");
         let actual =
             actual.map_err(|error| if let Error::Conflict(_) = error { conflict.clone() } else { error });
+        reached(if result.is_some() { "merge" } else { "conflict" });
         self.compare(actual, result.map(drop).ok_or(conflict), outcome > 0)
     }
 
@@ -222,11 +205,8 @@ impl Run {
 
     fn random_path(&mut self) -> String {
         let folders = self.model.paths(true).into_iter().filter(|path| path.len() < 6).chain([String::new()]);
-        format!(
-            "{}/{}",
-            self.random.choice(folders.collect::<Vec<_>>()).unwrap(),
-            self.random.char('a'..='d')
-        )
+        let folder = self.random.choice(Vec::from_iter(folders)).unwrap();
+        format!("{folder}/{}", self.random.char('a'..='d'))
     }
 
     fn change_names(&mut self) -> (Result<()>, Result<()>) {
@@ -276,7 +256,7 @@ impl Run {
             6 => {
                 let size = if random.u8(..5) == 0 { 0 } else { WINDOWS[window] + offset as u64 };
                 self.model.file(path).resize(size);
-                user.set(file, Settings { size: Some(size), ..Settings::default() }).map(drop)
+                user.set(file, crate::rig::size(size)).map(drop)
             }
             7 => {
                 let value = random.bool().then(|| noise(random.u64(..), 20));
@@ -293,7 +273,7 @@ impl Run {
     }
 
     /// Has the disk fail within so many changes, for good or just once.
-    fn doom(&mut self, disk: &SimulatedDisk, changes: u64) {
+    fn plan_failure(&mut self, disk: &SimulatedDisk, changes: u64) {
         let fail =
             if self.random.bool() { SimulatedDisk::fail_after } else { SimulatedDisk::fail_once_after };
         fail(disk, self.random.u64(..changes));
@@ -303,28 +283,38 @@ impl Run {
     fn crash(&mut self) {
         let mut disk = self.user.disk.clone();
         self.user = loop {
-            self.crashes += 1;
+            reached("crashes");
             disk = if self.random.u8(..3) == 0 {
+                reached("kill");
                 disk.after_kill()
             } else {
+                reached("power_cut");
                 disk.after_power_cut(self.random.u64(..))
             };
             if self.random.u8(..3) == 0 {
-                self.doom(&disk, 40);
+                self.plan_failure(&disk, 40);
             }
             match User::owner_of(disk.clone()) {
                 Ok(user) if !disk.has_failed() => break user,
                 Ok(_) => {}
                 Err(error) => assert!(disk.has_failed(), "cannot recover: {error}"),
             }
+            reached("in_recovery");
         };
         disk.fail_after(u64::MAX);
         assert_eq!(self.user.check(), [], "a crash has left the volume unsound");
         for unfinished in self.user.transactions() {
-            self.decider.settle(&self.user, unfinished.id, Outcome::Abort).unwrap();
+            reached("in_doubt");
+            self.coordinator.settle(&self.user, unfinished.id, Outcome::Abort).unwrap();
         }
-        let seen = pictures(&self.user).unwrap();
-        let survivor = self.survivable.iter().rev().find(|world| world.pictures() == seen);
+        let seen = dumps(&self.user).unwrap();
+        if seen != self.world.dumps() {
+            reached("unstable_lost");
+        }
+        if disk.open("segment-00000001").is_err() {
+            reached("segment_freed");
+        }
+        let survivor = self.survivable.iter().rev().find(|world| world.dumps() == seen);
         self.world =
             survivor.expect("the volume is in no state that it was in since it was last stable").clone();
         self.survivable = vec![self.world.clone()];
@@ -333,17 +323,17 @@ impl Run {
     /// Any reference count that is too high, or orphan that is forgotten, leaves something behind.
     fn everything_can_be_given_back(&self) {
         self.user.settle();
-        assert!(pictures(&self.user).unwrap() == self.world.pictures(), "differs after reclaiming");
+        assert!(dumps(&self.user).unwrap() == self.world.dumps(), "differs after reclaiming");
         self.user.forks().unwrap().values().for_each(|fork| _ = self.user.revoke(fork).unwrap());
         self.world.snapshots.keys().for_each(|name| self.user.delete_snapshot(name).unwrap());
         self.user.settle();
         let live = &self.world.live;
         assert_eq!(self.user.usage().objects, HashSet::<&u64>::from_iter(live.paths.values()).len() as u64);
-        assert!(picture(&self.user, "").unwrap() == live.picture(), "differs after the past has gone");
-        live.picture().keys().rev().for_each(|path| self.user.remove(path).unwrap());
+        assert!(dump(&self.user, "").unwrap() == live.dump(), "differs after the past has gone");
+        live.dump().keys().rev().for_each(|path| self.user.remove(path).unwrap());
         self.user.settle();
         let space = self.user.space();
         assert_eq!((space.used_bytes, space.used_objects), (0, 1));
-        assert!(crate::space::log_bytes(&self.user) <= u64::from(SEGMENT));
+        assert!(self.user.log_bytes() <= u64::from(SEGMENT));
     }
 }

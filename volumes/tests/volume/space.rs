@@ -1,16 +1,12 @@
 //! Space comes back by itself.
 
 use helixfs_store::disk::{Disk, SimulatedDisk};
-use helixfs_wire::{Access, Error, Handle, ObjectId, OpenId, Refusal, Settings, op};
+use helixfs_volumes::copy::{Change, Extents};
+use helixfs_wire::{Access, Error, FeedKind, Handle, ObjectId, OpenId, Refusal, op};
 
-use crate::rig::{SEGMENT, User, noise};
+use crate::rig::{SEGMENT, User, noise, size};
 
 const MIB: usize = 1 << 20;
-
-pub fn log_bytes(user: &User) -> u64 {
-    let segments = user.disk.names().unwrap().into_iter().filter(|name| name.starts_with("segment-"));
-    segments.map(|name| user.disk.open(&name).unwrap().length().unwrap()).sum()
-}
 
 #[test]
 fn a_file_overwritten_at_random_settles_near_its_size() {
@@ -23,9 +19,9 @@ fn a_file_overwritten_at_random_settles_near_its_size() {
         random.fill(&mut data[at..at + 4096]);
         user.write(file, at as u64, &data[at..at + 4096]).unwrap();
     }
-    assert!(log_bytes(&user) > 2 * data.len() as u64);
+    assert!(user.log_bytes() > 2 * data.len() as u64);
     user.settle();
-    assert!(log_bytes(&user) < data.len() as u64 * 3 / 2, "{}", log_bytes(&user));
+    assert!(user.log_bytes() < data.len() as u64 * 3 / 2, "{}", user.log_bytes());
     let user = user.after_power_cut(0);
     (0..6).for_each(|at| {
         assert!(user.read_at(file, (at * MIB) as u64, MIB).unwrap() == data[at * MIB..][..MIB])
@@ -57,7 +53,7 @@ fn a_sparse_file_counts_only_its_blocks() {
     assert_eq!(user.stat(file).unwrap().used, 8192);
     assert_eq!(user.read_at(file, i64::MAX as u64 - 6, 100).unwrap(), b"\0\0tail");
     assert_eq!(user.read_at(file, u64::MAX, 100).unwrap(), b"");
-    assert_eq!(user.set(file, Settings { size: Some(2), ..Settings::default() }).unwrap().used, 4096);
+    assert_eq!(user.set(file, size(2)).unwrap().used, 4096);
 }
 
 #[test]
@@ -76,10 +72,8 @@ fn on_a_full_disk_a_create_still_empties_the_file_that_is_there() {
     let refusal = (0..).find_map(|number| user.put(&number.to_string(), b"").err());
     assert!(filled > 40 && refusal == Some(Error::NoSpace));
     let empty = |at| {
-        let ((directory, name), what) = (user.entry(at)?, op::NewObject::File(op::IfExists::Reuse));
-        let settings = Settings { size: Some(0), ..Settings::default() };
-        let request = op::Create { directory, name, what, settings, open: None, durability: user.durability };
-        user.ask(request).map(|(node, _)| node.attributes.size)
+        let what = op::NewObject::File(op::IfExists::Reuse);
+        user.create_entry(user.entry(at)?, what, size(0)).map(|node| node.attributes.size)
     };
     assert_eq!(["new", "log", "new"].map(empty), [Err(Error::NoSpace), Ok(0), Ok(0)]);
 }
@@ -127,7 +121,7 @@ fn an_unlinked_file_lasts_until_it_is_closed_or_its_client_or_the_server_is_gone
 }
 
 #[test]
-fn cleaning_that_gains_nothing_comes_to_rest() {
+fn compaction_that_gains_nothing_comes_to_rest() {
     let (user, mut random) = (User::owner(), fastrand::Rng::with_seed(1));
     // Moving one of these tiny blocks logs a leaf many times its size.
     let files = ["a", "b", "c", "d"].map(|name| user.put(name, b"").unwrap());
@@ -167,16 +161,13 @@ fn a_hole_reads_as_zeros_whatever_was_read_before() {
         user.write(holed, at as u64, b"x").unwrap();
         expected[at] = b'x';
     }
-    user.set(holed, Settings { size: Some(MIB as u64), ..Settings::default() }).unwrap();
+    user.set(holed, size(MIB as u64)).unwrap();
     user.read(full).unwrap();
     assert!(user.read(holed).unwrap() == expected);
 }
 
 #[test]
 fn a_feed_keeps_the_blocks_that_it_names_until_the_disk_is_needed() {
-    use helixfs_volumes::copy::{Change, Extents};
-    use helixfs_wire::{FeedKind, OpenId, op};
-
     let user = User::owner_of(SimulatedDisk::new(24 * u64::from(SEGMENT))).unwrap();
     let fill = |name: &str| {
         (0..10).for_each(|at| _ = user.put(&format!("{name}{at}"), &noise(at, 500_000)).unwrap())
@@ -202,11 +193,11 @@ fn a_feed_keeps_the_blocks_that_it_names_until_the_disk_is_needed() {
 }
 
 #[test]
-fn cleaning_ends_when_the_only_waste_is_the_ends_of_segments() {
+fn compaction_ends_when_the_only_waste_is_the_ends_of_segments() {
     let user = User::owner_of(SimulatedDisk::new(20 * u64::from(SEGMENT))).unwrap();
     let refusal = (0..100).find_map(|number| {
         user.volume.checkpoint().unwrap();
-        assert!((0..100).any(|_| !user.volume.reclaim()), "cleaning never ends");
+        assert!((0..100).any(|_| !user.volume.reclaim()), "compaction never ends");
         user.put(&number.to_string(), &noise(1, 200_000)).err()
     });
     assert_eq!(refusal, Some(Error::NoSpace));

@@ -1,6 +1,5 @@
 //! Clients move money between files on three volumes, over a simulated network and in simulated time.
 //! At any request, a volume may lose power, a link may be cut, or the client may die.
-//! `HELIXFS_SEEDS=100..200` runs other seeds.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -16,7 +15,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore};
 use tokio::time::sleep;
 
-use crate::rig::{TUNING, plain};
+use crate::rig::{TUNING, plain, reached, sweep};
 
 const VOLUMES: usize = 3;
 const ACCOUNTS: [&str; 2] = ["a", "b"];
@@ -48,11 +47,8 @@ struct Node {
 
 impl Node {
     fn on(disk: Arc<SimulatedDisk>) -> Self {
-        Self {
-            volume: Volume::open_idle(disk.clone(), TUNING).unwrap().into(),
-            disk,
-            power: Semaphore::new(0).into(),
-        }
+        let volume = Volume::open_idle(disk.clone(), TUNING).unwrap().into();
+        Self { volume, disk, power: Semaphore::new(0).into() }
     }
 }
 
@@ -60,7 +56,6 @@ struct World {
     random: Mutex<Rng>,
     nodes: Mutex<Vec<Node>>,
     is_calm: Mutex<bool>,
-    faults: Mutex<BTreeSet<(&'static str, Fault)>>,
     transfers: Mutex<BTreeMap<String, Transfer>>,
 }
 
@@ -109,7 +104,8 @@ impl World {
             return None;
         }
         let fault = FAULTS[self.below(FAULTS.len())];
-        self.faults.lock().extend(step.map(|step| (step, fault)));
+        reached("faults");
+        step.inspect(|step| reached(&format!("{step}/{fault:?}")));
         Some(fault)
     }
 }
@@ -203,7 +199,7 @@ async fn pay(world: Arc<World>, client: usize) {
 /// What each server does about its own volume.
 async fn recover(world: Arc<World>, node: usize) {
     loop {
-        // Now and then a doubt outlasts the time for which a snapshot goes first.
+        // Now and then a transaction stays in doubt beyond the time for which a snapshot goes first.
         world.pause(if world.below(4) == 0 { 3000 } else { 300 }).await;
         let (death, ids) =
             (&Arc::default(), Vec::from_iter(world.nodes.lock().iter().map(|it| it.volume.key().id())));
@@ -234,7 +230,7 @@ async fn run_disks(world: Arc<World>) {
     }
 }
 
-async fn cut_snapshots(world: Arc<World>) {
+async fn take_snapshots(world: Arc<World>) {
     for number in 0.. {
         world.pause(300).await;
         let mut set = FileSet::new();
@@ -249,22 +245,17 @@ async fn cut_snapshots(world: Arc<World>) {
 async fn watch_receipts(world: Arc<World>) {
     loop {
         world.pause(5).await;
-        let open = world
-            .transfers
-            .lock()
-            .iter()
-            .filter(|(_, (_, told))| told.is_none())
-            .map(|(name, (nodes, _))| (name.clone(), nodes.clone()))
-            .collect::<Vec<_>>();
-        let Some((name, nodes)) = world.random.lock().choice(open).filter(|(_, nodes)| nodes.len() > 1)
-        else {
+        let mut open = world.transfers.lock().clone();
+        open.retain(|_, (_, told)| told.is_none());
+        let Some((name, (nodes, _))) = world.random.lock().choice(open) else { continue };
+        if nodes.len() == 1 {
             continue;
-        };
+        }
         let (clients, mut was_seen) = (world.connect_all(&Arc::default()), false);
         for node in nodes.iter().chain(&nodes) {
             let found = clients[*node].resolve(&name).await;
             assert!(!was_seen || found != Err(Error::NotFound), "{name} was seen and then missed");
-            was_seen |= found.is_ok();
+            was_seen |= found.inspect(|_| reached("receipts_seen")).is_ok();
         }
     }
 }
@@ -277,12 +268,11 @@ async fn total(clients: &[Client], above: &[Name]) -> i64 {
     total
 }
 
-/// Returns the faults that it met, and how many commits and cuts went through.
-async fn run(seed: u64) -> (BTreeSet<(&'static str, Fault)>, usize, usize) {
+async fn run(seed: u64) {
     let mut nodes = Vec::from_iter((0..VOLUMES).map(|_| Node::on(SimulatedDisk::new(1 << 30))));
     nodes.sort_by_key(|node| node.volume.key().id());
-    let (random, faults, transfers) = (Rng::with_seed(seed).into(), Mutex::default(), Mutex::default());
-    let world = Arc::new(World { random, nodes: nodes.into(), is_calm: true.into(), faults, transfers });
+    let (random, transfers) = (Rng::with_seed(seed).into(), Mutex::default());
+    let world = Arc::new(World { random, nodes: nodes.into(), is_calm: true.into(), transfers });
     tokio::spawn(run_disks(Arc::clone(&world)));
     for (client, account) in
         world.connect_all(&Arc::default()).iter().flat_map(|client| ACCOUNTS.map(|it| (client, it)))
@@ -293,7 +283,7 @@ async fn run(seed: u64) -> (BTreeSet<(&'static str, Fault)>, usize, usize) {
     *world.is_calm.lock() = false;
     (0..VOLUMES).for_each(|node| drop(tokio::spawn(recover(Arc::clone(&world), node))));
     let onlookers =
-        [tokio::spawn(cut_snapshots(Arc::clone(&world))), tokio::spawn(watch_receipts(Arc::clone(&world)))];
+        [tokio::spawn(take_snapshots(Arc::clone(&world))), tokio::spawn(watch_receipts(Arc::clone(&world)))];
     for payer in Vec::from_iter((0..CLIENTS).map(|client| tokio::spawn(pay(Arc::clone(&world), client)))) {
         payer.await.unwrap();
     }
@@ -316,33 +306,25 @@ async fn run(seed: u64) -> (BTreeSet<(&'static str, Fault)>, usize, usize) {
             there.insert(clients[*node].resolve(name).await.is_ok());
         }
         assert_eq!(there.len(), 1, "{name} on {nodes:?}, of which its client was told {told:?}");
+        reached("transfers");
+        told.filter(|is_committed| *is_committed).inspect(|_| reached("commits"));
     }
-    let cuts = clients[0].snapshots().await.unwrap();
-    for cut in &cuts {
-        assert_eq!(
-            total(&clients, &[Name::history(), Name::new(cut.name.as_str()).unwrap()]).await,
-            TOTAL,
-            "{cut:?}"
-        );
+    let snapshots = clients[0].snapshots().await.unwrap();
+    for name in snapshots.iter().map(|snapshot| Name::new(snapshot.name.as_str()).unwrap()) {
+        assert_eq!(total(&clients, &[Name::history(), name.clone()]).await, TOTAL, "{name}");
+        reached("snapshots");
     }
-    let faults = world.faults.lock().clone();
-    (faults, transfers.values().filter(|(_, told)| *told == Some(true)).count(), cuts.len())
 }
 
 #[test]
 fn no_fault_at_any_step_splits_or_loses_a_transfer() {
-    let (mut faults, mut commits, mut cuts) = (BTreeSet::new(), 0, 0);
-    let seeds = crate::seeds(0..24);
-    for seed in seeds.clone() {
-        println!("seed {seed}");
+    let faults =
+        Vec::from_iter(PROTOCOL.iter().flat_map(|step| FAULTS.map(|fault| format!("{step}/{fault:?}"))));
+    let cases = faults.iter().map(String::as_str).chain(["commits", "snapshots", "receipts_seen"]);
+    let counts = sweep("transfers", 0..24, &Vec::from_iter(cases), |seed| {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
-        let (met, committed, cut) = runtime.unwrap().block_on(run(seed));
-        faults.extend(met);
-        (commits, cuts) = (commits + committed, cuts + cut);
-    }
-    println!("{commits} commits and {cuts} cuts");
-    if seeds.count() >= 24 {
-        assert_eq!(faults.len(), PROTOCOL.len() * FAULTS.len(), "{faults:?}");
-        assert!(commits > 200 && cuts > 24);
-    }
+        runtime.unwrap().block_on(run(seed));
+    });
+    let is_replay = counts["transfers"] < (24 * CLIENTS * TRANSFERS) as u64;
+    assert!(is_replay || (counts["commits"] > 200 && counts["snapshots"] > 24));
 }

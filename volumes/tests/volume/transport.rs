@@ -5,7 +5,7 @@ use std::sync::Arc;
 use helixfs_volumes::Volume;
 use helixfs_wire::Agent;
 
-pub const PROPERTY_CASES: u32 = 48;
+pub const RIGHTS_SEEDS: std::ops::Range<u64> = 0..16;
 
 pub struct Transport(Arc<Volume>);
 

@@ -1,5 +1,6 @@
 //! What one holder uses up does not shut others out. These take too many requests for a network.
 
+use futures_util::future::try_join_all;
 use helixfs_wire::*;
 
 use crate::rig::{User, terms};
@@ -7,14 +8,13 @@ use crate::rig::{User, terms};
 #[test]
 fn a_user_logs_in_though_someone_has_used_up_their_grants() {
     let owner = User::owner();
-    let (name, password): (PlainName, Password) =
-        ("alice".parse().unwrap(), "secret".to_owned().try_into().unwrap());
-    let login = op::Login { name: name.clone(), password: password.clone() };
-    owner.ask(op::AddUser { token: owner.token, name, password, quota: Quota::NONE }).unwrap();
-    let recipient = owner.holding(owner.ask(login.clone()).unwrap().0).share("", "r");
-    let refusal = std::iter::repeat_with(|| recipient.share_on("", terms("r"))).find_map(Result::err);
-    assert!(matches!(refusal, Some(Error::TooMany(_))));
-    let alice = owner.holding(owner.ask(login).unwrap().0);
+    owner.add_user("alice", "secret", Quota::NONE).unwrap();
+    let recipient = owner.login("alice", "secret").unwrap().share("", "r");
+    // The requests of a batch wait for one sync.
+    let share = op::Share { token: recipient.token, path: Vec::new(), terms: terms("r") };
+    let batch = || try_join_all((0..25).map(|_| recipient.agent.ask(&recipient.caller, share.clone())));
+    count_until_refused(|_| recipient.finish(batch()).map(drop));
+    let alice = owner.login("alice", "secret").unwrap();
     alice.revoke(&recipient).unwrap();
     alice.share("", "r");
 }

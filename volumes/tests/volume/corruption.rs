@@ -1,22 +1,25 @@
-//! What a bad disk, or a careless hand, does to a volume's files.
+//! Corrupts a volume's files, as a bad disk or a mistaken command would.
 
 use std::io::IoSlice;
 
 use fastrand::Rng;
 use helixfs_store::disk::{Disk, SimulatedDisk};
+use helixfs_store::forgery::Forge;
 
+/// The first byte of a page of records.
+const LEAF: u8 = 1;
 const PAGE: u64 = 4096;
 pub const INDEX_FILES: [&str; 2] = ["index", "index.copy"];
 
 #[derive(Clone, Copy, Debug)]
-pub enum Harm {
+pub enum Corruption {
     Flip { at: u64, bit: u8 },
     ZeroPage { at: u64 },
     Truncate { at: u64 },
     Delete,
 }
 
-impl Harm {
+impl Corruption {
     /// One of each kind, at bytes that hold something.
     pub fn each_kind(disk: &SimulatedDisk, name: &str, random: &mut Rng) -> [Self; 4] {
         let (bytes, bit) = (bytes_of(disk, name), random.u8(..8));
@@ -30,6 +33,19 @@ impl Harm {
             Self::Truncate { at: somewhere() },
             Self::Delete,
         ]
+    }
+
+    /// Zeroes each leaf of the index that holds one of some keys. Both copies have their pages at the same offsets.
+    pub fn of_leaves(disk: &SimulatedDisk, is_meant: impl Fn(&[u8]) -> bool) -> Vec<Self> {
+        let (file, mut records) = (bytes_of(disk, INDEX_FILES[0]), records_of(disk));
+        records.retain(|(key, _)| is_meant(key));
+        let leaves = (0..).step_by(PAGE as usize).zip(file.chunks(PAGE as usize)).filter(|(_, page)| {
+            let has = |bytes| places_of(bytes, page).next().is_some();
+            page[0] == LEAF && records.iter().any(|(key, value)| has(key) && has(value))
+        });
+        let zeroings = Vec::from_iter(leaves.map(|(at, _)| Self::ZeroPage { at }));
+        assert!(!zeroings.is_empty(), "no page holds such a key");
+        zeroings
     }
 
     pub fn apply(self, disk: &SimulatedDisk, name: &str) {
@@ -54,6 +70,11 @@ pub fn bytes_of(disk: &SimulatedDisk, name: &str) -> Vec<u8> {
     file.read(0, &mut bytes).map(|()| bytes).unwrap()
 }
 
+/// As of the last checkpoint.
+pub fn records_of(disk: &SimulatedDisk) -> Vec<(Vec<u8>, Vec<u8>)> {
+    Forge::open(&*disk.after_kill()).unwrap().records().unwrap()
+}
+
 pub fn places_of(bytes: &[u8], file: &[u8]) -> impl Iterator<Item = usize> {
     (0..file.len()).filter(|&at| file[at] == bytes[0] && file[at..].starts_with(bytes))
 }
@@ -63,7 +84,7 @@ pub fn damage(disk: &SimulatedDisk, bytes: &[u8]) -> usize {
     let mut copies = 0;
     for name in disk.names().unwrap() {
         for at in places_of(bytes, &bytes_of(disk, &name)) {
-            Harm::Flip { at: at as u64, bit: 0 }.apply(disk, &name);
+            Corruption::Flip { at: at as u64, bit: 0 }.apply(disk, &name);
             copies += 1;
         }
     }

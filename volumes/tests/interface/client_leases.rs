@@ -8,25 +8,25 @@ use helixfs_wire::{
     Result, Settings, Span,
 };
 
-use crate::rig::{Decider, TIMEOUT, User};
+use crate::rig::{Coordinator, TIMEOUT, User};
 
 const BOTH: Access = Access::READ.union(Access::WRITE);
 
 fn having_reclaimed(mut user: User) -> User {
-    user.caller.tenant.iter_mut().for_each(|tenant| tenant.reclaims = false);
+    user.caller.tenant.iter_mut().for_each(|client| client.reclaims = false);
     user
 }
 
-/// A run of the tenant 7, through an agent of its own. Its openings have the run's number.
+/// A run of the client 7, through an agent of its own. Its openings have the run's number.
 fn run_of(user: &User, run: u64, reclaims: bool, term: Duration) -> User {
     let caller = Caller { tenant: Some(ClientRecordId { name: 7, run, reclaims }), ..user.caller.clone() };
-    let tenant = User { caller, ..user.holding(user.token) };
-    tenant.ask(op::RegisterClient { object: user.handle(""), term }).unwrap();
-    tenant
+    let client = User { caller, ..user.holding(user.token) };
+    client.ask(op::RegisterClient { object: user.handle(""), term }).unwrap();
+    client
 }
 
 fn number_of(user: &User) -> u64 {
-    user.caller.tenant.map_or(0, |tenant| tenant.run)
+    user.caller.tenant.map_or(0, |client| client.run)
 }
 
 /// Says whether it got the lock.
@@ -73,10 +73,8 @@ fn after_a_power_cut_only_the_files_that_were_locked_wait() {
 
         let owner = owner.after_power_cut(seed);
         owner.settle();
-        assert!(
-            is_busy(open_and_lock(&owner, locked))
-                && is_busy(owner.instance("locked", 9, Mode::WriteOriginal))
-        );
+        assert!(is_busy(open_and_lock(&owner, locked)));
+        assert!(is_busy(owner.instance("locked", 9, Mode::WriteOriginal)));
         assert!(is_busy(reserve(&owner, other, 10, (Access::READ, Access::WRITE))));
         assert_eq!((open_and_lock(&owner, other), owner.write(locked, 0, b"x")), (Ok(true), Ok(())));
 
@@ -91,11 +89,11 @@ fn after_a_power_cut_only_the_files_that_were_locked_wait() {
 fn a_lock_that_has_passed_to_another_cannot_be_reclaimed_after_a_power_cut() {
     for seed in 0..8 {
         let owner = User::owner().with(&["f"]);
-        let (file, tenant) = (owner.handle("f"), run_of(&owner, 1, false, TIMEOUT));
-        assert_eq!(open_and_lock(&tenant, file), Ok(true));
-        tenant.ask(op::ReleaseClient {}).unwrap();
+        let (file, client) = (owner.handle("f"), run_of(&owner, 1, false, TIMEOUT));
+        assert_eq!(open_and_lock(&client, file), Ok(true));
+        client.ask(op::ReleaseClient {}).unwrap();
         owner.volume.reclaim();
-        assert_eq!((open_and_lock(&owner, file), tenant.stat(file)), (Ok(true), Err(Error::Lapsed)));
+        assert_eq!((open_and_lock(&owner, file), client.stat(file)), (Ok(true), Err(Error::Lapsed)));
 
         let owner = owner.after_power_cut(seed);
         assert_eq!(open_and_lock(&run_of(&owner, 2, true, TIMEOUT), file), Err(Error::NotOpen));
@@ -103,16 +101,17 @@ fn a_lock_that_has_passed_to_another_cannot_be_reclaimed_after_a_power_cut() {
 }
 
 #[test]
-fn a_tenant_that_stays_silent_loses_its_lock_before_and_after_a_restart() {
-    for restarts in [false, true] {
-        let mut owner = User::owner().with(&["f"]);
+fn a_client_that_stays_silent_loses_its_lock_before_and_after_a_restart() {
+    let owners = [false, true].map(|restarts| {
+        let owner = User::owner().with(&["f"]);
         let file = owner.handle("f");
         assert_eq!(open_and_lock(&run_of(&owner, 1, false, Duration::from_secs(1)), file), Ok(true));
-        if restarts {
-            owner = owner.after_power_cut(0);
-        }
+        let owner = if restarts { owner.after_power_cut(0) } else { owner };
         assert_ne!(open_and_lock(&owner, file), Ok(true));
-        std::thread::sleep(Duration::from_millis(1100));
+        (owner, file)
+    });
+    std::thread::sleep(Duration::from_millis(1100));
+    for (owner, file) in owners {
         owner.settle();
         assert_eq!(open_and_lock(&owner, file), Ok(true));
     }
@@ -122,9 +121,9 @@ fn a_tenant_that_stays_silent_loses_its_lock_before_and_after_a_restart() {
 fn a_file_removed_around_a_restart_is_reclaimed_only_by_a_share_that_had_it() {
     let owner = User::owner().with(&["pub/", "pub/before", "pub/after", "pub/moved"]);
     let share = owner.share("pub", "rw");
-    let (files, tenant) =
+    let (files, client) =
         (["before", "after", "moved"].map(|name| share.handle(name)), run_of(&share, 1, false, TIMEOUT));
-    files.iter().for_each(|file| _ = tenant.open(*file, file.object.0, BOTH).unwrap());
+    files.iter().for_each(|file| _ = client.open(*file, file.object.0, BOTH).unwrap());
     owner.remove("pub/before").and_then(|()| owner.rename("pub/moved", "moved")).unwrap();
     owner.remove("moved").and_then(|()| owner.volume.sync()).unwrap();
 
@@ -167,8 +166,8 @@ fn a_lock_that_was_broken_or_moved_away_cannot_be_reclaimed_though_its_file_stay
     for is_moved in [false, true] {
         let owner = User::owner().with(&["pub/", "pub/f"]);
         let share = owner.share("pub", "rw");
-        let (file, tenant) = (share.handle("f"), run_of(&share, 1, false, TIMEOUT));
-        assert_eq!(tenant.open(file, 0, BOTH).and_then(|_| open_and_lock(&tenant, file)), Ok(true));
+        let (file, client) = (share.handle("f"), run_of(&share, 1, false, TIMEOUT));
+        assert_eq!(client.open(file, 0, BOTH).and_then(|_| open_and_lock(&client, file)), Ok(true));
         if is_moved {
             owner.rename("pub/f", "f").unwrap();
             owner.volume.reclaim();
@@ -177,14 +176,14 @@ fn a_lock_that_was_broken_or_moved_away_cannot_be_reclaimed_though_its_file_stay
             owner.ask(op::BreakLock { token: owner.token, lock: LockId(file.object.0) }).unwrap();
         }
         let open = Some(OpenId(1 << 32 | file.object.0));
-        assert_eq!(tenant.ask(op::Read { file, offset: 0, length: 1, open }), Err(Error::Lapsed));
+        assert_eq!(client.ask(op::Read { file, offset: 0, length: 1, open }), Err(Error::Lapsed));
         let back = run_of(&owner.after_power_cut(0), 2, true, TIMEOUT);
         assert_eq!(open_and_lock(&back, file), Err(Error::NotOpen));
     }
 }
 
 #[test]
-fn a_lock_that_is_broken_while_its_tenant_is_still_awaited_cannot_be_reclaimed_again() {
+fn a_lock_that_is_broken_while_its_client_is_still_awaited_cannot_be_reclaimed_again() {
     let owner = User::owner().with(&["f"]);
     let file = owner.handle("f");
     assert_eq!(open_and_lock(&run_of(&owner, 1, false, TIMEOUT), file), Ok(true));
@@ -202,19 +201,17 @@ fn what_is_still_open_is_reclaimed_whatever_its_mode_has_become() {
     run_of(&user, 1, false, TIMEOUT).open(file, 1, Access::READ).unwrap();
     owner.set(file, Settings { mode: Some(0o600), ..Settings::default() }).unwrap();
     let back = run_of(&user, 2, true, TIMEOUT);
-    assert_eq!(
-        [back.open(file, 2, BOTH), back.open(file, 2, Access::READ)],
-        [Err(Error::NotOpen), Ok(OpenId(2))]
-    );
+    assert_eq!(back.open(file, 2, BOTH), Err(Error::NotOpen));
+    assert_eq!(back.open(file, 2, Access::READ), Ok(OpenId(2)));
 }
 
 #[test]
-fn a_tenant_that_has_nothing_to_reclaim_ends_the_wait_with_the_run_that_the_restart_ended() {
+fn a_client_that_has_nothing_to_reclaim_ends_the_wait_with_the_run_that_the_restart_ended() {
     let owner = User::owner().with(&["f"]);
-    let (file, tenant) = (owner.handle("f"), run_of(&owner, 1, false, TIMEOUT));
-    assert_eq!(open_and_lock(&tenant, file), Ok(true));
+    let (file, client) = (owner.handle("f"), run_of(&owner, 1, false, TIMEOUT));
+    assert_eq!(open_and_lock(&client, file), Ok(true));
     let owner = owner.after_power_cut(0);
-    User { caller: tenant.caller, ..owner.clone() }.ask(op::ReleaseClient {}).unwrap();
+    User { caller: client.caller, ..owner.clone() }.ask(op::ReleaseClient {}).unwrap();
     owner.settle();
     assert_eq!(open_and_lock(&owner, file), Ok(true));
 }
@@ -224,7 +221,7 @@ fn a_file_in_doubt_is_reclaimed_at_once_and_still_cannot_be_read() {
     let owner = User::owner().with(&["f"]);
     let file = owner.handle("f");
     run_of(&owner, 1, false, TIMEOUT).open(file, 1, BOTH).unwrap();
-    let id = Decider::before(&owner).prepare(&owner, vec![owner.putting("f", 1, b"new")]).unwrap();
+    let id = Coordinator::before(&owner).prepare(&owner, vec![owner.putting("f", 1, b"new")]).unwrap();
     let back = run_of(&owner.after_power_cut(0), 2, true, TIMEOUT);
     assert_eq!(back.open(file, 2, BOTH), Ok(OpenId(2)));
     assert!(matches!(back.read(file), Err(Error::Invalid(_))));
