@@ -105,8 +105,8 @@ fn folders_can_trade_places_and_a_renamed_file_takes_the_forks_content() {
     fork.rewrite("g", "new");
     owner.rename("g", "h").unwrap();
     owner.merge(&fork).unwrap();
-    assert_eq!(owner.names(owner.handle("b")), vec!["a".into(), "f".into()]);
-    assert_eq!(owner.text("h").unwrap(), "new".into());
+    assert_eq!(owner.names(owner.handle("b")), ["a", "f"]);
+    assert_eq!(owner.text("h").unwrap(), "new");
     assert_eq!(["", "b", "b/a"].map(|at| owner.find(at).unwrap().attributes.links), [3, 3, 2]);
     assert_eq!(["b", "b/a"].map(|at| owner.share(at, "r").usage().objects), [2, 0]);
 }
@@ -140,8 +140,8 @@ fn a_fork_outlives_the_removal_of_its_original() {
     let maker = owner.share("team", "rwlu");
     let fork = maker.fork("p", "job").unwrap().with(&["work"]);
     owner.remove("team/p").unwrap();
-    assert_eq!(conflicts(maker.merge(&fork)), vec!["/work".into()]);
-    assert_eq!(fork.text("work").unwrap(), "work".into());
+    assert_eq!(conflicts(maker.merge(&fork)), ["/work"]);
+    assert_eq!(fork.text("work").unwrap(), "work");
 }
 
 #[test]

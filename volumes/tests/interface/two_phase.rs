@@ -107,8 +107,8 @@ fn a_folders_instance_and_a_change_in_a_fork_can_be_prepared_too() {
     owner.settle();
     coordinator.settle(&owner, id, Outcome::Commit).unwrap();
     owner.settle();
-    assert_eq!(owner.names(owner.handle("d")), vec!["x".into()]);
-    assert_eq!(owner.names(owner.handle("d/x")), vec!["y".into()]);
+    assert_eq!(owner.names(owner.handle("d")), ["x"]);
+    assert_eq!(owner.names(owner.handle("d/x")), ["y"]);
     assert_eq!(owner.holding(fork.token).text("old").unwrap(), "forked");
     owner.revoke(&fork).unwrap();
     assert_eq!(owner.usage(), Usage { bytes: 0, objects: 3 });
@@ -189,8 +189,8 @@ fn only_the_first_volumes_word_or_an_administrator_settles_a_transaction() {
     assert_eq!((force(&user), user.transactions()), (lacks("a"), vec![]));
     assert!(force(&owner.share("d", "rwlua")).is_err());
     assert_eq!([force(&owner), force(&owner)], [Ok(()), Err(Error::NotFound)]);
-    assert_eq!(owner.text("f").unwrap(), "F".into());
-    assert_eq!(&owner.audited("forced")[0]["outcome"], &"commit".into());
+    assert_eq!(owner.text("f").unwrap(), "F");
+    assert_eq!(owner.audited("forced")[0]["outcome"], "commit");
 }
 
 #[test]

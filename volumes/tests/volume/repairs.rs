@@ -335,7 +335,7 @@ fn folders_that_only_their_links_to_each_other_keep_are_found() {
     ["to-a", "to-b"].into_iter().for_each(|link| user.remove(link).unwrap());
     user.settle();
     says(&user.repair(), "only a loop of links leads to it");
-    assert_eq!(user.text(&format!("lost+found/{id}/f")).unwrap(), "text".into());
+    assert_eq!(user.text(&format!("lost+found/{id}/f")).unwrap(), "text");
     assert_eq!(user.check(), Vec::new());
 }
 
