@@ -194,7 +194,10 @@ impl Original {
     /// `kept` is what must be there unchanged.
     fn verify(&self, owner: &User, findings: &[Finding], kept: Option<&Trees>, random: &mut Rng) {
         reached("corruptions");
-        findings.iter().inspect(|_| reached("findings")).for_each(|finding| println!("  {finding}"));
+        for finding in findings {
+            reached("findings");
+            println!("  {finding}");
+        }
         assert_eq!(owner.check(), [], "the repair has left it unsound");
         let owner = owner.after_power_cut(random.u64(..));
         if let Some(kept) = kept {
