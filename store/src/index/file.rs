@@ -230,15 +230,17 @@ mod tests {
         for end in [10_000, 20_000] {
             file.write(keys[end - 10_000..end].iter().map(|key| (key, Some(value(key))))).unwrap();
             let mut walked = Vec::new();
-            let found =
-                salvaged_pages::gather(pages, &mut |key, bytes| Ok(walked.push((key, bytes.to_vec()))));
+            let found = salvaged_pages::gather(pages, &mut |key, bytes| {
+                walked.push((key, bytes.to_vec()));
+                Ok(())
+            });
             assert!(found.is_ok_and(|found| found.holes.is_empty() && !found.is_cut_off));
             assert!(walked.into_iter().eq(keys[..end].iter().map(|key| (key.clone(), value(key).to_vec()))));
         }
-        let mut found = Vec::new();
-        salvaged_pages::scavenge(pages, &mut |key, _| Ok(found.push(key))).unwrap();
-        found.sort();
-        assert!(found == keys);
+        let mut found = BTreeSet::new();
+        salvaged_pages::scavenge(pages, &mut |key, _| found.insert(key).then_some(()).ok_or(Error::Exists))
+            .unwrap();
+        assert!(found.iter().eq(&keys));
 
         // The page size, the header pages and data pages of a region, and each slot's file format.
         let head = pages.head().unwrap();
