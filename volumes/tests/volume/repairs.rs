@@ -95,7 +95,7 @@ fn a_folder_that_is_damaged_again_and_again_raises_an_alarm() {
     for is_last in [false, false, true] {
         assert_eq!((list_after_damage(), user.health().alarm.is_some()), (Ok(1), is_last));
     }
-    assert!(user.health().alarm.unwrap().contains("it has rebuilt /d 3 times"));
+    assert!(user.health().alarm.unwrap().contains("the volume has rebuilt /d 3 times"));
     assert!(list_after_damage().is_err_and(|error| error.is_fault()));
     assert_eq!(user.text("other").unwrap(), "other");
     says(&user.repair(), "/d: ");

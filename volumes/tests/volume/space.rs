@@ -1,7 +1,7 @@
 //! Space comes back by itself.
 
 use helixfs_store::disk::{Disk, SimulatedDisk};
-use helixfs_volumes::copy::{Change, Extents};
+use helixfs_volumes::replication::{Change, Extents};
 use helixfs_wire::{Access, Error, FeedKind, Handle, ObjectId, OpenId, Refusal, op};
 
 use crate::rig::{SEGMENT, User, noise, size};
