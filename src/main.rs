@@ -1,35 +1,21 @@
-//! The `helixfs` binary: commands, configuration and wiring.
+//! The `helixfs` binary: its command line and its commands.
 #![warn(clippy::print_stderr, clippy::print_stdout, reason = "they panic on a closed pipe")]
 
-/// `eprintln!`, except that a command goes on if nobody reads its remarks.
-macro_rules! remark {
-    ($($words:tt)*) => { $crate::logs::remark(&format!($($words)*)) };
-}
+#[macro_use]
+extern crate helixfs_server;
 
-mod amounts;
-mod catalog;
 mod cli;
 mod commands;
-mod config;
-mod endpoint;
-mod home;
-mod key_file;
-mod logs;
 mod place;
 mod progress;
-mod serve;
-mod settings_file;
-mod spelling;
-mod survey;
-mod typed;
-mod watch;
 
-use std::io::{ErrorKind, Write};
+use std::io::ErrorKind;
 use std::process::ExitCode;
 
 use anyhow::{Result, ensure};
-use cli::{Cli, Command, ConfigCommand};
-use helixfs_wire::KeyPair;
+use cli::{Command, ConfigCommand};
+use commands::serving::{self, Flags};
+use helixfs_server::{key_file, logs, serve};
 
 /// glibc's allocator maps and unmaps each megabyte-sized transfer buffer.
 #[global_allocator]
@@ -54,19 +40,16 @@ fn run() -> Result<ExitCode> {
         !std::env::args_os().skip(1).any(|argument| key_file::shows_secret(&argument.to_string_lossy())),
         "a token must not be an argument, where other users can see it; give it on standard input, and a key in a file"
     );
-    let command = match Cli::read() {
+    let command = match cli::read() {
         Ok(cli) => cli.command,
         Err(code) => return Ok(code),
     };
     match command {
-        Command::Serve(options) => serve::run_server(options)?,
-        Command::Gateway(options) => serve::run_gateway(options)?,
-        Command::Config(ConfigCommand::Check { file }) => config::check(file)?,
-        Command::Keygen { file } => {
-            let key = KeyPair::from_seed(&key_file::read_or_make(&file, key_file::Kind::Gateway)?)?;
-            writeln!(std::io::stdout(), "{}", key.id())?;
-        }
-        Command::Netagent(options) => serve::run_netagent(options)?,
+        Command::Serve(options) => serve::run_server(options.into_layers()?)?,
+        Command::Gateway(options) => serve::run_gateway(options.into_layers()?)?,
+        Command::Netagent(options) => serving::netagent(options)?,
+        Command::Config(ConfigCommand::Check { file }) => serving::config_check::check(file)?,
+        Command::Keygen { file } => serving::keygen(&file)?,
         Command::Completions { shell } => cli::manual::print_completions(shell)?,
         Command::ManPages { folder } => cli::manual::write_man_pages(&folder)?,
         Command::AsRoot => commands::answer_as_root()?,
@@ -76,7 +59,7 @@ fn run() -> Result<ExitCode> {
             let runtime =
                 tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
             let outcome = runtime.block_on(commands::run(command));
-            runtime.block_on(commands::say_goodbyes());
+            runtime.block_on(helixfs_protocol::client::wait_for_sessions_to_end());
             runtime.shutdown_background();
             return outcome;
         }

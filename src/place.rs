@@ -6,6 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::str::FromStr;
 
 use anyhow::{Context, Result};
+use clap::builder::{OsStringValueParser, TypedValueParser, ValueParser, ValueParserFactory};
 use helixfs_wire::{Name, PlainName};
 
 #[derive(Clone, Debug)]
@@ -51,6 +52,14 @@ impl Place {
         let name = self.below_root().last().filter(|name| !name.is_dots())?;
         let above = &self.path[..self.path.len() - 1];
         Some((Self { entry: self.entry.clone(), path: above.to_vec(), names_folder: true }, name.clone()))
+    }
+}
+
+impl ValueParserFactory for Place {
+    type Parser = ValueParser;
+
+    fn value_parser() -> ValueParser {
+        OsStringValueParser::new().try_map(|text| Self::parse(&text)).into()
     }
 }
 

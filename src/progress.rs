@@ -1,18 +1,16 @@
 //! Shows on a terminal how a long command is getting on. Elsewhere it shows nothing.
 
-use std::sync::LazyLock;
 use std::time::Duration;
 
-use indicatif::{MultiProgress, ProgressBar, ProgressFinish, ProgressStyle};
+use helixfs_server::logs::PROGRESS;
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 const TICK: Duration = Duration::from_millis(100);
-
-static SHOWN: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
 
 /// It is wiped when it is dropped.
 fn start(template: &str) -> ProgressBar {
     let style = ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_spinner());
-    SHOWN.add(ProgressBar::no_length().with_style(style).with_finish(ProgressFinish::AndClear))
+    PROGRESS.add(ProgressBar::no_length().with_style(style).with_finish(ProgressFinish::AndClear))
 }
 
 /// Counts bytes.
@@ -41,9 +39,4 @@ pub fn waiting(message: String) -> ProgressBar {
 pub async fn during<T>(message: &str, work: impl Future<Output = T>) -> T {
     let _spinner = waiting(message.into());
     work.await
-}
-
-/// Takes all progress off the screen while something else is written.
-pub fn aside<T>(write: impl FnOnce() -> T) -> T {
-    SHOWN.suspend(write)
 }

@@ -10,7 +10,7 @@ use clap_mangen::Man;
 use clap_mangen::roff::{Roff, roman};
 use helixfs_wire::Escaped;
 
-use super::Cli;
+use super::commands::Cli;
 
 const HEADING: &str = "Examples:";
 

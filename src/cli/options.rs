@@ -5,24 +5,24 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, ValueEnum, ValueHint};
+use helixfs_server::address;
+use helixfs_server::endpoint::Endpoint;
+use helixfs_server::parse::{self, Limit};
 use helixfs_wire::{Fingerprint, Mode, Owner, PlainName, Quota, Rights, Terms, Timestamp};
 use ipnet::IpNet;
 
-use super::place;
-use crate::endpoint::Endpoint;
-use crate::place::Place;
-use crate::typed::{self, Limit};
+use crate::place::{self, Place};
 
 #[derive(Args, Clone)]
 pub struct TermsOptions {
     /// r: read, w: write, l: add entries, u: remove entries, a: administer [default: r; for `mount`, all of rwlu that you have]
-    #[arg(long, value_parser = typed::rights)]
+    #[arg(long, value_parser = parse::rights)]
     rights: Option<Rights>,
     /// When it ends: after a time such as 2h or 7d, or at one such as 2030-01-31T12:00:00Z
-    #[arg(long, value_name = "TIME", value_parser = typed::expiry)]
+    #[arg(long, value_name = "TIME", value_parser = parse::expiry)]
     expires: Option<Timestamp>,
     /// Accept only clients in this network; may be repeated
-    #[arg(long, value_name = "CIDR", value_delimiter = ',', value_parser = typed::network)]
+    #[arg(long, value_name = "CIDR", value_delimiter = ',', value_parser = parse::network)]
     from: Vec<IpNet>,
     /// Take every client to be this user
     #[arg(long = "as", value_name = "UID:GID")]
@@ -53,7 +53,6 @@ impl From<TermsOptions> for Terms {
 
 #[derive(Args)]
 pub struct MountOptions {
-    #[arg(value_parser = place())]
     pub place: Place,
     /// A folder of this machine
     #[arg(value_name = "DIR", value_hint = ValueHint::DirPath)]
@@ -82,10 +81,10 @@ pub enum MountProtocol {
 #[derive(Args, Clone, Copy)]
 pub struct QuotaOptions {
     /// The most bytes that it may hold, such as 10G (GiB) or 500MB; or none
-    #[arg(long, visible_alias = "bytes", value_name = "SIZE", value_parser = typed::size)]
+    #[arg(long, visible_alias = "bytes", value_name = "SIZE", value_parser = parse::size)]
     quota: Option<Limit>,
     /// The most files and folders that it may hold; or none
-    #[arg(long, value_name = "COUNT", value_parser = typed::count)]
+    #[arg(long, value_name = "COUNT", value_parser = parse::count)]
     objects: Option<Limit>,
 }
 
@@ -99,13 +98,12 @@ impl QuotaOptions {
 
 #[derive(Args)]
 pub struct OpenOptions {
-    #[arg(value_parser = place())]
     pub place: Place,
     /// Read or write (r, w), on a copy, the original or exclusively (c, o, x); wo and wx commit
     #[arg(long, value_name = "rc|wc|ro|wo|rx|wx")]
     pub mode: Mode,
     /// Wait this long for the lock, in turn, instead of failing at once
-    #[arg(long, value_name = "TIME", value_parser = typed::duration)]
+    #[arg(long, value_name = "TIME", value_parser = parse::duration)]
     pub wait: Option<Duration>,
     /// Send the command SIGTERM when someone else waits for the lock
     #[arg(long)]
@@ -122,7 +120,7 @@ pub struct OpenOptions {
 pub struct LoginOptions {
     pub user: PlainName,
     /// Ask this server and remember it, instead of all known ones; may be repeated
-    #[arg(long, value_name = "ADDR", value_delimiter = ',', value_parser = typed::server)]
+    #[arg(long, value_name = "ADDR", value_delimiter = ',', value_parser = address::server)]
     pub server: Vec<String>,
     /// Accept a new server only if it has this identity, which it prints when it starts; may be repeated
     #[arg(long, value_name = "FINGERPRINT", value_delimiter = ',')]
@@ -131,19 +129,19 @@ pub struct LoginOptions {
 
 #[derive(Args)]
 pub struct CheckArguments {
-    #[arg(value_parser = crate::place::entry)]
+    #[arg(value_parser = place::entry)]
     pub volume: PlainName,
     /// Mend what is wrong; a file that has lost data is removed, and what is left of it goes to lost+found
     #[arg(long)]
     pub repair: bool,
     /// Read no more than this in a second, such as 50M
-    #[arg(long, value_name = "SIZE", value_parser = typed::rate)]
+    #[arg(long, value_name = "SIZE", value_parser = parse::rate)]
     pub rate: Option<Limit>,
     /// Work on this folder of volumes, which no server may have open
     #[arg(long, value_name = "DIR", conflicts_with_all = ["server", "stop"])]
     pub data: Option<PathBuf>,
     /// Ask this server, as its administrator, for its volume of that name
-    #[arg(long, value_name = "ADDR", value_parser = typed::server)]
+    #[arg(long, value_name = "ADDR", value_parser = address::server)]
     pub server: Option<String>,
     /// End the check that is under way
     #[arg(long, conflicts_with_all = ["repair", "rate", "json"])]

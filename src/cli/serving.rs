@@ -6,12 +6,10 @@ use std::time::Duration;
 
 use clap::{Args, Subcommand};
 use helixfs_netagent::Offer;
+use helixfs_server::endpoint::Endpoint;
+use helixfs_server::logs::{Format, Levels};
+use helixfs_server::{address, parse};
 use helixfs_wire::{Fingerprint, PlainName};
-
-use crate::catalog::Choice;
-use crate::endpoint::Endpoint;
-use crate::logs::{Format, Levels};
-use crate::typed;
 
 #[derive(Args)]
 pub struct ServeOptions {
@@ -25,16 +23,16 @@ pub struct ServeOptions {
     #[arg(long, value_name = "VOLUME", value_delimiter = ',')]
     pub scratch: Vec<PlainName>,
     /// Serve mounts of this server's volumes too; may be repeated
-    #[arg(long, value_name = "ADDR", value_delimiter = ',', value_parser = typed::server)]
+    #[arg(long, value_name = "ADDR", value_delimiter = ',', value_parser = address::server)]
     pub join: Vec<String>,
     /// The address that mount lines and the catalog name, if clients reach this machine at another
-    #[arg(long, value_name = "HOST", value_parser = typed::ip)]
+    #[arg(long, value_name = "HOST", value_parser = address::ip)]
     pub advertise: Option<IpAddr>,
     /// Where helixfs commands and gateways connect [default: 127.0.0.1:7420]
     #[arg(long, value_name = "ADDR")]
     pub listen: Option<Endpoint>,
     /// How long a client that is cut off keeps its locks [default: 20s]
-    #[arg(long, value_name = "TIME", value_parser = typed::lease)]
+    #[arg(long, value_name = "TIME", value_parser = parse::lease)]
     pub lease: Option<Duration>,
     /// Take this gateway's word on its clients' addresses; may be repeated
     #[arg(long, value_name = "FINGERPRINT", value_delimiter = ',')]
@@ -48,13 +46,13 @@ pub struct ServeOptions {
 #[derive(Args)]
 pub struct GatewayOptions {
     /// A server whose volumes can be mounted here; may be repeated
-    #[arg(long, value_name = "ADDR", value_delimiter = ',', value_parser = typed::server)]
+    #[arg(long, value_name = "ADDR", value_delimiter = ',', value_parser = address::server)]
     pub join: Vec<String>,
     /// A key from `helixfs keygen`, which shares with --from need
     #[arg(long, value_name = "FILE")]
     pub key_file: Option<PathBuf>,
     /// How long an NFSv4 client that is cut off keeps its locks [default: 20s]
-    #[arg(long, value_name = "TIME", value_parser = typed::lease)]
+    #[arg(long, value_name = "TIME", value_parser = parse::lease)]
     pub lease: Option<Duration>,
     #[command(flatten)]
     pub listeners: ListenerOptions,
@@ -74,10 +72,10 @@ pub struct NetagentOptions {
     #[arg(long, value_name = "ADDR")]
     pub accept: Option<Endpoint>,
     /// Call the other netagent at this address
-    #[arg(long, value_name = "ADDR", value_parser = typed::netagent)]
+    #[arg(long, value_name = "ADDR", value_parser = address::netagent)]
     pub dial: Option<String>,
     /// A server on this LAN that holds offered volumes; may be repeated
-    #[arg(long, value_name = "ADDR", value_delimiter = ',', value_parser = typed::server)]
+    #[arg(long, value_name = "ADDR", value_delimiter = ',', value_parser = address::server)]
     pub join: Vec<String>,
     /// The names or ids of the volumes that the other LAN may reach
     #[arg(long, value_name = "VOLUME", num_args = 1.., value_delimiter = ',')]
@@ -86,7 +84,7 @@ pub struct NetagentOptions {
     #[arg(long, value_name = "ADDR|off")]
     pub listen: Option<Endpoint>,
     /// The address that the catalog names, if clients reach this machine at another
-    #[arg(long, value_name = "HOST", value_parser = typed::ip)]
+    #[arg(long, value_name = "HOST", value_parser = address::ip)]
     pub advertise: Option<IpAddr>,
     /// Where the status page, /metrics and /healthz are served [default: off]
     #[arg(long, value_name = "ADDR|off")]
@@ -117,14 +115,7 @@ pub struct ProcessOptions {
     pub log_format: Option<Format>,
     /// A catalog file, the URLs of etcd, or off [default: $HELIXFS_CATALOG, or $HELIXFS_HOME/catalog.toml]
     #[arg(long, value_name = "FILE|URL")]
-    catalog: Option<String>,
-}
-
-impl ProcessOptions {
-    /// Not left to clap, whose message would repeat a password in a URL.
-    pub fn catalog(&self) -> anyhow::Result<Option<Choice>> {
-        Choice::given(self.catalog.as_deref())
-    }
+    pub catalog: Option<String>,
 }
 
 #[derive(Args)]

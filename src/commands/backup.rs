@@ -4,6 +4,8 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 use helixfs_backup::{Key, Listed, Location, Made, Repository};
+use helixfs_server::amounts;
+use helixfs_server::key_file::{self, Kind};
 use helixfs_wire::Escaped;
 use serde_json::json;
 use tokio::task::spawn_blocking;
@@ -11,8 +13,7 @@ use tokio::task::spawn_blocking;
 use super::Client;
 use super::output::{self, Row};
 use crate::cli::{BackupArguments, BackupCommand, Backups};
-use crate::key_file::{self, Kind};
-use crate::{amounts, progress};
+use crate::progress;
 
 pub async fn run(arguments: BackupArguments) -> Result<()> {
     let BackupArguments { volumes: names, to, key_file, unencrypted, full, json, command } = arguments;

@@ -5,11 +5,11 @@ use std::io::{self, Write};
 
 use anyhow::{Result, anyhow, ensure};
 use helixfs_protocol::client::{self, Part};
+use helixfs_server::home::Keyring;
 use helixfs_wire::limits::{MEMBERS, NAME_LENGTH};
 use helixfs_wire::{Kind, Name, PlainName, Terms};
 
 use super::{Client, sharing};
-use crate::home::Keyring;
 use crate::place::Place;
 
 pub async fn share(mut places: Vec<Place>, domain: Option<&PlainName>, terms: Terms) -> Result<()> {

@@ -3,15 +3,15 @@
 use std::io::Write;
 
 use anyhow::{Context, Result, ensure};
+use helixfs_server::address::DEFAULT_SERVER;
+use helixfs_server::catalog::Catalog;
+use helixfs_server::home::{Entry, Keyring, Servers};
 use helixfs_wire::{Error, Escaped, Member, PlainName, Standing, Token, op};
 use serde_json::json;
 
 use super::output::{self, Row};
 use super::{Client, secrets};
-use crate::catalog::Catalog;
 use crate::cli::CapCommand;
-use crate::home::{Entry, Keyring, Servers};
-use crate::typed::DEFAULT_SERVER;
 
 pub async fn run(command: CapCommand) -> Result<()> {
     let keyring = Keyring::open()?;
@@ -83,7 +83,7 @@ pub async fn find_server(keyring: &Keyring, token: Token, mut servers: Vec<Strin
     servers.extend(keyring.entries()?.into_iter().map(|(_, entry)| entry.server));
     servers.extend(Servers::open()?.addresses()?);
     let catalog = Catalog::of_user()?;
-    if servers.is_empty() && catalog.joined.is_empty() && catalog.fleet.is_none() {
+    if servers.is_empty() && catalog.joined.is_empty() && catalog.registry.is_none() {
         servers.push(DEFAULT_SERVER.to_owned());
     }
     Client::search(servers, token)

@@ -5,15 +5,13 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use helixfs_protocol::client;
+use helixfs_server::catalog::Catalog;
+use helixfs_server::home::{Entry, Keyring};
 use helixfs_wire::{Error, Handle, Kind, Name, Node, PlainName, Token, op};
 use tokio::time::timeout;
 
-use crate::catalog::Catalog;
-use crate::home::{Entry, Keyring};
 use crate::place::Place;
 
-/// The longest that a process which has finished waits to tell its servers so.
-const GOODBYE_TIME: Duration = Duration::from_secs(1);
 /// How long an entry's own server has to answer, once its volume has been found elsewhere.
 const SECOND_LOOK: Duration = Duration::from_secs(2);
 
@@ -29,9 +27,9 @@ impl Client {
     pub async fn search(servers: Vec<String>, token: Token) -> Result<Self> {
         let (catalog, named) = (Catalog::of_user()?, servers.join(", "));
         client::Client::find(&catalog.servers(servers), token).await.map(Self).map_err(|error| match catalog
-            .fleet
+            .registry
             .as_ref()
-            .and_then(|fleet| fleet.failure())
+            .and_then(|registry| registry.failure())
         {
             Some(cause) => anyhow!("{error}; and etcd cannot say where else to look: {cause}"),
             None => explain(error, &named),
@@ -145,13 +143,5 @@ impl Deref for Client {
 
     fn deref(&self) -> &client::Client {
         &self.0
-    }
-}
-
-/// Lets the tasks of dropped clients end their sessions, which would otherwise last for a lease.
-pub async fn say_goodbyes() {
-    let (start, metrics) = (std::time::Instant::now(), tokio::runtime::Handle::current().metrics());
-    while metrics.num_alive_tasks() > 0 && start.elapsed() < GOODBYE_TIME {
-        tokio::time::sleep(Duration::from_millis(1)).await;
     }
 }

@@ -6,6 +6,8 @@ use std::io::Write;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use futures_util::{StreamExt, stream};
 use helixfs_protocol::client::FileSet;
+use helixfs_server::amounts;
+use helixfs_server::home::{Entry, Keyring};
 use helixfs_wire::{Difference, DifferenceKind, Error, Escaped, PlainName, Quota, Refusal, Timestamp, op};
 use serde_json::json;
 
@@ -13,9 +15,8 @@ use super::members::Orphans;
 use super::output::{self, Row};
 use super::{Client, grants};
 use crate::cli::ForkCommand;
-use crate::home::{Entry, Keyring};
 use crate::place::Place;
-use crate::{amounts, progress};
+use crate::progress;
 
 const ENTRIES_AT_ONCE: usize = 32;
 

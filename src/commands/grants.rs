@@ -3,12 +3,12 @@
 use std::collections::BTreeMap;
 
 use anyhow::Result;
+use helixfs_server::amounts;
 use helixfs_wire::{Error, Escaped, GrantId, GrantInfo, PlainName, Quota, Role, Timestamp, op};
 use serde_json::{Value, json};
 
 use super::Client;
 use super::output::{self, Row};
-use crate::amounts;
 use crate::place::Place;
 
 pub async fn list(place: &Place, json: bool) -> Result<()> {

@@ -5,16 +5,17 @@ use std::io::{self, IsTerminal, Write};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use futures_util::future::join_all;
 use helixfs_protocol::client::{self, Login, identify};
+use helixfs_server::address;
+use helixfs_server::address::DEFAULT_SERVER;
+use helixfs_server::catalog::Catalog;
+use helixfs_server::home::{Entry, Keyring, Servers};
 use helixfs_wire::{Error, Escaped, Fingerprint, PlainName, Refusal};
 use serde_json::json;
 
 use super::Client;
 use super::output::{self, Row};
 use super::secrets::Passwords;
-use crate::catalog::Catalog;
 use crate::cli::LoginOptions;
-use crate::home::{Entry, Keyring, Servers};
-use crate::typed::{self, DEFAULT_SERVER};
 
 /// It succeeds if any volume knew the user, and says what kept others from answering.
 pub async fn login(LoginOptions { user, server: mut addresses, identity }: LoginOptions) -> Result<()> {
@@ -24,8 +25,8 @@ pub async fn login(LoginOptions { user, server: mut addresses, identity }: Login
         let catalog = Catalog::of_user()?;
         addresses.extend(servers.addresses()?);
         addresses.extend(catalog.joined.iter().cloned());
-        if let Some(fleet) = &catalog.fleet {
-            let registered = fleet.servers().await.inspect_err(|error| failures.push(error.to_string()));
+        if let Some(registry) = &catalog.registry {
+            let registered = registry.servers().await.inspect_err(|error| failures.push(error.to_string()));
             listed.extend(registered.into_iter().flatten().map(|record| record.address));
         }
         listed.retain(|address| !addresses.contains(address));
@@ -59,7 +60,7 @@ pub async fn login(LoginOptions { user, server: mut addresses, identity }: Login
         failures.extend(unanswered.iter().map(|error| format!("{address}: {error}")));
         for (volume, token) in tokens {
             let entry = Entry { login: Some(user.clone()), ..Entry::new(token, address, &mounts) };
-            let (name, earlier) = keyring.enter(&volume, &typed::machine_of(address), &entry)?;
+            let (name, earlier) = keyring.enter(&volume, &address::machine_of(address), &entry)?;
             if let Some(earlier) = earlier {
                 // The new login stands either way, and `grants` shows one that lingers.
                 let _ = end(&Entry { server: entry.server, ..earlier }).await;

@@ -4,12 +4,12 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use helixfs_protocol::client;
+use helixfs_server::catalog::Catalog;
+use helixfs_server::home::Keyring;
 use helixfs_wire::{Error, GrantId, MemberRevoker, Participant, Server, op};
 use tokio::time::timeout;
 
 use super::{Client, output};
-use crate::catalog::Catalog;
-use crate::home::Keyring;
 
 /// A holder must not be able to delay their own revocation by making bundles.
 const GATHERING_TIME: Duration = Duration::from_secs(3);

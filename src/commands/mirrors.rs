@@ -4,13 +4,13 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
+use helixfs_server::endpoint;
 use helixfs_wire::{Error, Escaped, MirrorConfig, MirrorInfo, PlainName, op};
 use serde_json::{Value, json};
 
 use super::output::{self, Row};
 use super::{Client, volumes};
 use crate::cli::{CopyOptions, MirrorCommand};
-use crate::endpoint;
 
 pub async fn run(command: MirrorCommand) -> Result<()> {
     match command {

@@ -28,6 +28,7 @@ mod quotas;
 mod restore;
 mod revoking;
 mod secrets;
+pub mod serving;
 mod sharing;
 mod signals;
 mod snapshots;
@@ -44,9 +45,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use client::Client;
-pub use client::say_goodbyes;
 pub use mount::answer_as_root;
-pub use mount_lines::shell_word;
 pub use open::run_bound;
 use tokio::task::spawn_blocking;
 
@@ -84,7 +83,7 @@ pub async fn run(command: ClientCommand) -> Result<ExitCode> {
         ClientCommand::Logout { user } => login::logout(user.as_ref()).await,
         ClientCommand::Server(ServerCommand::List { json }) => login::list_servers(json),
         ClientCommand::Server(ServerCommand::Forget { address }) => {
-            crate::home::Servers::open()?.forget(&address)
+            helixfs_server::home::Servers::open()?.forget(&address)
         }
         ClientCommand::User(command) => users::run(command).await,
         ClientCommand::Volume { server, command } => volumes::run(server, command).await,

@@ -2,10 +2,10 @@
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
+use helixfs_server::endpoint::{self, NFS_PORT, NINEP_PORT};
+use helixfs_server::home::Entry;
+use helixfs_server::shell;
 use helixfs_wire::Token;
-
-use crate::endpoint::{self, NFS_PORT, NINEP_PORT};
-use crate::home::Entry;
 
 const ALWAYS: &str = "nosuid,nodev";
 pub const NINEP: &str = "version=9p2000.L,access=client,cache=mmap";
@@ -21,7 +21,7 @@ pub fn mount_lines(entry: &Entry, token: &Token) -> Vec<String> {
         Ok(address) => {
             ninep_line(&format!("tcp,port={}", address.port()), &reachable(address.ip()).to_string(), token)
         }
-        Err(_) => ninep_line("unix", &shell_word(endpoint), token),
+        Err(_) => ninep_line("unix", &shell::word(endpoint), token),
     });
     nfs.into_iter().flatten().chain(ninep).collect()
 }
@@ -34,7 +34,7 @@ pub fn gateway_lines(token: &Token) -> [String; 3] {
 
 /// For version 4, which Linux tries first, and for version 3.
 fn nfs_lines(transport: &str, host: &str, port: u16, token: &Token) -> [String; 2] {
-    let source = shell_word(&format!("{host}:/{}", token.reveal()));
+    let source = shell::word(&format!("{host}:/{}", token.reveal()));
     let unusual_port = if port == NFS_PORT { String::new() } else { format!(",port={port}") };
     [unusual_port, format!(",vers=3,{transport},port={port},mountport={port},nolock")]
         .map(|options| format!("mount -t nfs -o {ALWAYS}{options} {source} /mnt"))
@@ -50,27 +50,5 @@ fn reachable(listening: IpAddr) -> IpAddr {
         endpoint::own_address_towards(ELSEWHERE.into()).unwrap_or(Ipv4Addr::LOCALHOST.into())
     } else {
         listening
-    }
-}
-
-/// Quotes text for a POSIX shell, if it needs that.
-pub fn shell_word(text: &str) -> String {
-    if !text.is_empty() && text.chars().all(|c| c.is_ascii_alphanumeric() || "/._-:+".contains(c)) {
-        text.to_owned()
-    } else {
-        format!("'{}'", text.replace('\'', r"'\''"))
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_shell_reads_back_what_was_quoted() {
-        let text = "/tmp/it's a $(path) \\ [x]";
-        let script = format!("printf %s {}", shell_word(text));
-        let output = std::process::Command::new("sh").args(["-c", &script]).output().unwrap();
-        assert_eq!(output.stdout, text.as_bytes());
     }
 }

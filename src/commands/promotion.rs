@@ -4,12 +4,13 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use helixfs_protocol::client::identify;
+use helixfs_server::address;
+use helixfs_server::home::{Entry, Keyring};
 use helixfs_wire::{Error, PlainName, Promoted, Promotion, Token, VolumeId, op};
 
 use super::{Client, mirrors, output, volumes};
 use crate::cli::CopyOptions;
-use crate::home::{Entry, Keyring};
-use crate::{progress, typed};
+use crate::progress;
 
 /// How long a move waits for the old server to hear that the new one has all.
 const RETIRING_TIME: Duration = Duration::from_secs(15);
@@ -124,7 +125,7 @@ async fn note_in_keyring(server: &Client, name: &PlainName, owner: Token) -> Res
         own = own.or((entry.token == owner).then_some(held));
     }
     own.map_or_else(
-        || Ok(keyring.enter(name, &typed::machine_of(address), &Entry::new(owner, address, &mounts))?.0),
+        || Ok(keyring.enter(name, &address::machine_of(address), &Entry::new(owner, address, &mounts))?.0),
         Ok,
     )
 }

@@ -3,10 +3,10 @@
 use std::io::Write;
 
 use anyhow::{Context, Result, ensure};
+use helixfs_server::amounts;
 use helixfs_wire::{Error, GrantId, PlainName, op};
 
 use super::{Client, grants, users};
-use crate::amounts;
 use crate::cli::{QuotaOptions, UserOf};
 use crate::place::{self, Numbered};
 

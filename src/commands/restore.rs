@@ -2,13 +2,14 @@
 
 use anyhow::Result;
 use helixfs_backup::{Restored, Restoring};
+use helixfs_server::{home, shell};
 
-use super::{backup, output, shell_word};
+use super::{backup, output};
 use crate::cli::RestoreArguments;
-use crate::{home, progress};
+use crate::progress;
 
 pub fn run(RestoreArguments { volumes, backups, backup, data, end_shares }: RestoreArguments) -> Result<()> {
-    let flag = data.as_ref().map(|data| format!(" --data {}", shell_word(&data.to_string_lossy())));
+    let flag = data.as_ref().map(|data| format!(" --data {}", shell::word(&data.to_string_lossy())));
     let data = data.map_or_else(home::volumes_folder, Ok)?;
     let what = Restoring { backup: backup.as_deref(), volumes: &volumes, ends_shares: end_shares };
     let Restored { backup, taken, volumes, left_out } = backup::with_repository(backups, |repository| {

@@ -1,11 +1,11 @@
 //! `revoke`.
 
 use anyhow::{Result, anyhow, bail};
+use helixfs_server::home::Keyring;
 use helixfs_wire::{Error, GrantId, Refusal, Revokers, op};
 
 use super::members::{self, Orphans};
 use super::{Client, caps, grants, secrets};
-use crate::home::Keyring;
 use crate::place::Numbered;
 
 pub async fn by_name(grant: &str, force: bool) -> Result<()> {

@@ -3,16 +3,15 @@
 use std::io::{self, IsTerminal, Read};
 
 use anyhow::{Context, Result, ensure};
+use helixfs_server::parse;
 use helixfs_wire::{Password, Token};
-
-use crate::typed;
 
 const INPUT_BYTES: u64 = 16 << 10;
 
 fn piped_text() -> Result<String> {
     let mut bytes = Vec::new();
     io::stdin().lock().take(INPUT_BYTES).read_to_end(&mut bytes)?;
-    typed::text(&bytes).context("cannot read standard input")
+    parse::text(&bytes).context("cannot read standard input")
 }
 
 pub fn token() -> Result<Token> {

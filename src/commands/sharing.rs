@@ -3,11 +3,11 @@
 use std::io::{self, Write};
 
 use anyhow::{Context, Result};
+use helixfs_server::home::{Entry, Keyring};
 use helixfs_wire::{Kind, Terms, Token, op};
 
 use super::Client;
 use super::mount_lines::{gateway_lines, mount_lines};
-use crate::home::{Entry, Keyring};
 use crate::place::Place;
 
 pub async fn share(place: &Place, terms: Terms) -> Result<()> {

@@ -7,14 +7,14 @@ use anyhow::{Context, Result, bail, ensure};
 use futures_util::future::join_all;
 use helixfs_protocol::client;
 use helixfs_protocol::client::Carried;
+use helixfs_server::catalog::Catalog;
+use helixfs_server::home::{Entry, Keyring};
 use helixfs_wire::{Error, Outcome, Participant, PlainName, Server, Stage, Unfinished, op};
 use serde_json::json;
 
 use super::Client;
 use super::output::{self, Row};
-use crate::catalog::Catalog;
 use crate::cli::TransactionCommand;
-use crate::home::{Entry, Keyring};
 
 pub async fn run(command: TransactionCommand) -> Result<()> {
     match command {
@@ -45,7 +45,7 @@ pub async fn run(command: TransactionCommand) -> Result<()> {
     }
 }
 
-struct Survey {
+struct Listing {
     entries: Vec<(PlainName, Entry)>,
     found: Vec<(PlainName, Arc<Client>, Unfinished)>,
     /// Entries whose volume did not answer.
@@ -53,7 +53,7 @@ struct Survey {
 }
 
 /// Asks through these keyring entries, or through all. A transaction counts once for each volume.
-async fn survey(names: &[PlainName]) -> Result<Survey> {
+async fn list_unfinished(names: &[PlainName]) -> Result<Listing> {
     let keyring = Keyring::open()?;
     names.iter().try_for_each(|name| keyring.get(name).map(drop))?;
     let entries = keyring.entries()?;
@@ -80,11 +80,11 @@ async fn survey(names: &[PlainName]) -> Result<Survey> {
             }
         }
     }
-    Ok(Survey { found: found.into_values().collect(), entries, silent })
+    Ok(Listing { found: found.into_values().collect(), entries, silent })
 }
 
 async fn list(names: &[PlainName], json: bool) -> Result<()> {
-    let Survey { entries, found, .. } = survey(names).await?;
+    let Listing { entries, found, .. } = list_unfinished(names).await?;
     let known_as = |participant: &Participant| {
         let mut own = entries
             .iter()
@@ -106,7 +106,7 @@ async fn list(names: &[PlainName], json: bool) -> Result<()> {
 }
 
 async fn recover(names: &[PlainName]) -> Result<()> {
-    let Survey { entries, found, silent } = survey(names).await?;
+    let Listing { entries, found, silent } = list_unfinished(names).await?;
     let catalog = Catalog::of_user()?;
     let reach = |Participant { volume, address }| {
         let own = entries.iter().filter(|(_, entry)| entry.token.volume == volume);

@@ -2,6 +2,7 @@
 
 use anyhow::{Context, Result, anyhow};
 use futures_util::future::OptionFuture;
+use helixfs_server::amounts;
 use helixfs_wire::{Error, Escaped, PlainName, Quota, Rights, UserInfo, op};
 use serde_json::{Value, json};
 
@@ -9,7 +10,6 @@ use super::Client;
 use super::members::Orphans;
 use super::output::{self, Row};
 use super::secrets::Passwords;
-use crate::amounts;
 use crate::cli::{UserCommand, UserOf};
 
 pub async fn run(command: UserCommand) -> Result<()> {

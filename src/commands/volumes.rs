@@ -2,14 +2,14 @@
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use helixfs_protocol::client::identify;
+use helixfs_server::home::{Entry, Keyring, Servers};
+use helixfs_server::{address, amounts};
 use helixfs_wire::{Error, Escaped, PlainName, Quota, VolumeInfo, op};
 use serde_json::json;
 
 use super::output::{self, Row};
 use super::{Client, promotion};
 use crate::cli::VolumeCommand;
-use crate::home::{Entry, Keyring, Servers};
-use crate::{amounts, typed};
 
 pub async fn run(server: Option<String>, command: VolumeCommand) -> Result<()> {
     let is_named = server.is_some();
@@ -70,7 +70,7 @@ async fn create(address: &str, client: &Client, name: PlainName, quota: Quota) -
         address,
         &client.ask(op::DescribeServer {}).await.map(|info| info.mounts).unwrap_or_default(),
     );
-    let (entry, _) = Keyring::open()?.enter(&name, &typed::machine_of(address), &entry)?;
+    let (entry, _) = Keyring::open()?.enter(&name, &address::machine_of(address), &entry)?;
     if quota != Quota::NONE {
         Client::connect(address, token).await?.ask(op::SetQuota { token, grant: token.grant, quota }).await?;
     }

@@ -7,8 +7,8 @@ use helixfs_wire::op::{self, Durability};
 use helixfs_wire::{Attributes, Claim, Error, Handle, Mode, Node, OpenId, Result, Settings};
 use parking_lot::Mutex;
 
-use super::Client;
 use super::opening::Opening;
+use super::{AsPath, Client};
 
 /// How long one request for news waits. A dropped [`Instance::wanted`] leaves it running that long.
 const WATCH_TIME: Duration = Duration::from_secs(5);
@@ -22,13 +22,22 @@ pub struct Instance {
     told_of: Mutex<Option<Claim>>,
 }
 
-impl Instance {
-    pub(super) async fn open(client: &Client, object: Handle, mode: Mode) -> Result<Self> {
-        let request = |open| op::OpenInstance { object, open, mode, note: client.note.to_string() };
-        let (opening, version) = Opening::by(client, request).await?;
-        Ok(Self { opening, version, mode, told_of: Mutex::new(None) })
+impl Client {
+    /// Locks a file or folder in one of the six modes, and gives a private version of it.
+    /// Dropping the future gives up the wait.
+    pub async fn open(&self, path: &(impl AsPath + ?Sized), mode: Mode) -> Result<Instance> {
+        self.open_object(self.resolve(path).await?.handle, mode).await
     }
 
+    /// [`Client::open`], by handle.
+    pub async fn open_object(&self, object: Handle, mode: Mode) -> Result<Instance> {
+        let request = |open| op::OpenInstance { object, open, mode, note: self.note.to_string() };
+        let (opening, version) = Opening::by(self, request).await?;
+        Ok(Instance { opening, version, mode, told_of: Mutex::new(None) })
+    }
+}
+
+impl Instance {
     pub(super) fn id(&self) -> OpenId {
         self.opening.id
     }

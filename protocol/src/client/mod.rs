@@ -49,8 +49,7 @@ use helixfs_net::Binding;
 use helixfs_net::transport::RemoteServer;
 use helixfs_wire::op::{self, Durability, Entry, Expect, NewObject};
 use helixfs_wire::{
-    Agent, Error, GrantId, GrantInfo, Handle, Mode, Name, Node, Operation, Result, Settings, Terms, Token,
-    limits,
+    Agent, Error, GrantId, GrantInfo, Handle, Name, Node, Operation, Result, Settings, Terms, Token, limits,
 };
 pub use instance::Instance;
 pub use login::{Login, describe, identify, login, survey};
@@ -228,17 +227,6 @@ impl Client {
         self.ask(op::Sync { object: self.resolve("").await?.handle }).await.map(drop)
     }
 
-    /// Locks a file or folder in one of the six modes, and gives a private version of it.
-    /// Dropping the future gives up the wait.
-    pub async fn open(&self, path: &(impl AsPath + ?Sized), mode: Mode) -> Result<Instance> {
-        self.open_object(self.resolve(path).await?.handle, mode).await
-    }
-
-    /// [`Client::open`], by handle.
-    pub async fn open_object(&self, object: Handle, mode: Mode) -> Result<Instance> {
-        Instance::open(self, object, mode).await
-    }
-
     /// Makes a token for a path, which allows no more than this client's does.
     pub async fn share(&self, path: &(impl AsPath + ?Sized), terms: Terms) -> Result<Token> {
         self.ask(op::Share { token: self.token(), path: path.names()?, terms }).await
@@ -271,5 +259,15 @@ impl Client {
     /// Ends this client's grant or one derived from it, and says how many ended with it, itself included.
     pub async fn revoke(&self, grant: GrantId) -> Result<u64> {
         self.ask(op::Revoke { token: self.token(), grant }).await
+    }
+}
+
+/// Gives the tasks of dropped clients up to a second to end their sessions, which would otherwise last for a lease.
+/// A process calls it last, since it waits for every task of the runtime.
+#[doc(hidden)]
+pub async fn wait_for_sessions_to_end() {
+    let (start, metrics) = (std::time::Instant::now(), tokio::runtime::Handle::current().metrics());
+    while metrics.num_alive_tasks() > 0 && start.elapsed() < Duration::from_secs(1) {
+        tokio::time::sleep(Duration::from_millis(1)).await;
     }
 }

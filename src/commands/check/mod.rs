@@ -6,6 +6,7 @@ use std::io::Write;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
+use helixfs_server::amounts;
 use helixfs_wire::{CheckOptions, CheckStage, CheckState, CheckSummary, Finding, PlainName};
 use serde_json::{Value, json};
 use target::Target;
@@ -13,7 +14,7 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use super::output;
 use crate::cli::CheckArguments;
-use crate::{amounts, progress};
+use crate::progress;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 

@@ -4,12 +4,12 @@ use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 
 use anyhow::{Context, Result, ensure};
+use helixfs_server::home::{self, Keyring};
 use helixfs_volumes::{Checks, Volume};
 use helixfs_wire::{CheckOptions, CheckState, Escaped, Finding, PlainName, VolumeId, op};
 
 use crate::cli::CheckArguments;
 use crate::commands::{Client, volumes};
-use crate::home::{self, Keyring};
 
 pub enum Target {
     /// With a name, the client is the server's administrator.

@@ -7,6 +7,8 @@ mod table;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
+use helixfs_server::address;
+use helixfs_server::home::{Keyring, Mounted, Mounts};
 use helixfs_wire::{Error, Escaped, Kind, Refusal, Rights, Terms, op};
 use kernel::Call;
 pub use kernel::answer_as_root;
@@ -14,9 +16,7 @@ use table::Table;
 
 use super::Client;
 use crate::cli::MountOptions;
-use crate::home::{Keyring, Mounted, Mounts};
 use crate::place::Place;
-use crate::typed;
 
 pub async fn mount(options: MountOptions) -> Result<()> {
     let (place, shown) = (options.place.clone(), Escaped::path(&options.folder).to_string());
@@ -42,7 +42,7 @@ async fn make_mount(options: MountOptions) -> Result<()> {
     let routes = routes::open(&entry, &options).await?;
     let mut terms = options.terms.clone().with_default(most_rights(&client, place).await?);
     if terms.label.is_empty() {
-        terms.label = format!("helixfs mount on {}", typed::this_machine());
+        terms.label = format!("helixfs mount on {}", address::this_machine());
     }
     let Terms { rights, .. } = terms;
 

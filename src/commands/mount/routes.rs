@@ -5,14 +5,14 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use helixfs_server::endpoint::{self, Endpoint, NFS_PORT, NINEP_PORT};
+use helixfs_server::home::Entry;
 use helixfs_wire::{Escaped, Token};
 use tokio::net::{TcpStream, UnixStream};
 
 use super::kernel::Attempt;
 use crate::cli::{MountOptions, MountProtocol};
 use crate::commands::mount_lines::NINEP;
-use crate::endpoint::{self, Endpoint, NFS_PORT, NINEP_PORT};
-use crate::home::Entry;
 
 const CONNECT_TIME: Duration = Duration::from_secs(5);
 

@@ -19,6 +19,7 @@ pub use child::run_bound;
 use file::FileCopy;
 use folder::FolderCopy;
 use helixfs_protocol::client::Instance;
+use helixfs_server::address;
 use helixfs_wire::{Escaped, Kind};
 
 use super::Client;
@@ -76,7 +77,7 @@ pub async fn run(options: OpenOptions) -> Result<ExitCode> {
 /// What those who are kept out are told.
 fn note_of(options: &OpenOptions) -> String {
     let program = options.command.first().and_then(|program| Path::new(program).file_name());
-    let (program, machine) = (program.unwrap_or_default().to_string_lossy(), crate::typed::this_machine());
+    let (program, machine) = (program.unwrap_or_default().to_string_lossy(), address::this_machine());
     format!("{program}, process {} on {machine}", std::process::id())
 }
 

@@ -2,10 +2,10 @@
 
 use std::io::Write;
 
+use helixfs_server::amounts;
 use helixfs_wire::{ArchiveState, Escaped, Health, PlainName};
 use serde_json::{Value, json};
 
-use crate::amounts;
 use crate::commands::{check, mirrors, output};
 
 pub fn summary(health: &Health) -> Option<String> {

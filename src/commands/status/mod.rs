@@ -5,12 +5,12 @@ mod servers;
 mod volumes;
 
 use anyhow::Result;
+use helixfs_server::catalog::Catalog;
+use helixfs_server::home::{Keyring, Servers};
+use helixfs_server::probe::probe_servers;
 use helixfs_wire::PlainName;
 
 use super::output;
-use crate::catalog::Catalog;
-use crate::home::{Keyring, Servers};
-use crate::survey::survey;
 
 /// With names, it shows only those entries of the keyring.
 pub async fn show(names: &[PlainName], json: bool) -> Result<()> {
@@ -25,15 +25,15 @@ pub async fn show(names: &[PlainName], json: bool) -> Result<()> {
     let entries = keyring.entries()?;
     let (catalog, known) = (Catalog::of_user()?, Servers::open()?);
     let named = entries.iter().map(|(_, entry)| entry.server.clone()).chain(known.addresses()?).collect();
-    let ((mut rows, damage), survey) =
-        tokio::join!(volumes::held(&entries, json), survey(catalog, named, Some(&known), usize::MAX));
-    rows.extend(volumes::others(&survey.servers, &entries).await);
+    let ((mut rows, damage), probes) =
+        tokio::join!(volumes::held(&entries, json), probe_servers(catalog, named, Some(&known), usize::MAX));
+    rows.extend(volumes::others(&probes.servers, &entries).await);
     if json {
-        return output::table(&[], rows.into_iter().chain(servers::rows(&survey)), json);
+        return output::table(&[], rows.into_iter().chain(servers::rows(&probes)), json);
     }
     output::table(&volumes::HEADINGS, rows, json)?;
     std::io::Write::write_all(&mut std::io::stdout(), b"\n")?;
-    output::table(&servers::HEADINGS, servers::rows(&survey), json)?;
+    output::table(&servers::HEADINGS, servers::rows(&probes), json)?;
     health::show(&damage, json)
 }
 

@@ -1,16 +1,16 @@
 //! The servers of the keyring, the known ones, and those of the catalog.
 
+use helixfs_server::probe::{Probes, ServerProbe};
 use helixfs_wire::Escaped;
 use serde_json::json;
 
 use super::cell;
 use crate::commands::output::{self, Row};
-use crate::survey::{Server, Survey};
 
 pub const HEADINGS: [&str; 5] = ["SERVER", "IDENTITY", "VOLUMES", "RTT", "STATE"];
 
-pub fn rows(survey: &Survey) -> impl Iterator<Item = Row> {
-    let servers = survey.servers.iter().map(|Server { address, volumes, identity, round_trip, error, .. }| {
+pub fn rows(probes: &Probes) -> impl Iterator<Item = Row> {
+    let servers = probes.servers.iter().map(|ServerProbe { address, volumes, identity, round_trip, error, .. }| {
             let (identity, count) = (identity.map(|id| id.to_string()), volumes.as_ref().map(Vec::len));
             let ids = volumes.as_ref().map(|all| Vec::from_iter(all.iter().map(|(_, id)| id.to_string())));
             Row {
@@ -18,7 +18,7 @@ pub fn rows(survey: &Survey) -> impl Iterator<Item = Row> {
                 cells: vec![Escaped(address.as_bytes()).to_string(), cell(identity), cell(count), cell(*round_trip), output::state(error.clone())],
             }
         });
-    servers.chain(survey.etcd.iter().map(|(etcd, error)| Row {
+    servers.chain(probes.etcd.iter().map(|(etcd, error)| Row {
         json: json!({"kind": "catalog", "server": etcd, "error": error}),
         cells: vec![etcd.clone(), "etcd".into(), "-".into(), "-".into(), output::state(error.clone())],
     }))

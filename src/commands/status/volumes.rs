@@ -5,15 +5,15 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 use futures_util::{StreamExt, stream};
 use helixfs_net::transport::RemoteServer;
+use helixfs_server::amounts;
+use helixfs_server::home::Entry;
+use helixfs_server::probe::{AT_ONCE, RoundTrip, ServerProbe, in_time, ping};
 use helixfs_wire::{Escaped, Health, PlainName, Quota, Rights, Usage, UserInfo, VolumeId, op};
 use serde_json::json;
 
 use super::{cell, health};
-use crate::amounts;
 use crate::commands::output::{self, Row};
 use crate::commands::{Client, users};
-use crate::home::Entry;
-use crate::survey::{AT_ONCE, RoundTrip, Server, in_time, ping};
 
 pub const HEADINGS: [&str; 8] = ["NAME", "SERVER", "RIGHTS", "BYTES", "OBJECTS", "FREE", "RTT", "STATE"];
 
@@ -45,8 +45,8 @@ pub async fn held(entries: &[(PlainName, Entry)], json: bool) -> (Vec<Row>, Vec<
 }
 
 /// The volumes that the keyring has no entry for.
-pub async fn others(servers: &[Server], entries: &[(PlainName, Entry)]) -> Vec<Row> {
-    let mut holders = BTreeMap::<_, (&PlainName, Vec<&Server>)>::new();
+pub async fn others(servers: &[ServerProbe], entries: &[(PlainName, Entry)]) -> Vec<Row> {
+    let mut holders = BTreeMap::<_, (&PlainName, Vec<&ServerProbe>)>::new();
     for server in servers {
         for (name, id) in server.volumes.iter().flatten() {
             holders.entry(*id).or_insert((name, Vec::new())).1.push(server);
@@ -69,7 +69,7 @@ pub async fn others(servers: &[Server], entries: &[(PlainName, Entry)]) -> Vec<R
         findings.row(name, Some(id), false, outcome)
     });
     let mut rows: Vec<_> = stream::iter(asked).buffered(AT_ONCE).collect().await;
-    for Server { address, unreadable, .. } in servers {
+    for ServerProbe { address, unreadable, .. } in servers {
         let findings = Findings { server: address.clone(), ..Findings::default() };
         rows.extend(
             unreadable.iter().map(|(name, cause)| findings.row(name, None, false, Err(cause.clone().into()))),

@@ -1,0 +1,71 @@
+//! The shares that `helixfs mount` has made, until `helixfs umount` has ended them.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use helixfs_wire::{Escaped, PlainName, Token};
+use serde::{Deserialize, Serialize};
+
+use super::folder::{Folder, token_text};
+use crate::address;
+
+#[derive(Serialize, Deserialize)]
+pub struct Mounted {
+    #[serde(with = "token_text")]
+    pub token: Token,
+    /// The keyring entry that it was shared from, and where that was found.
+    pub entry: PlainName,
+    pub server: String,
+    /// A home folder may be the same on several machines.
+    machine: String,
+    /// As it is shown, since a path need not be text.
+    folder: String,
+}
+
+impl Mounted {
+    pub fn new(token: Token, entry: PlainName, server: String, folder: &Path) -> Self {
+        Self {
+            token,
+            entry,
+            server,
+            machine: address::this_machine(),
+            folder: Escaped::path(folder).to_string(),
+        }
+    }
+
+    fn name(&self) -> Result<PlainName> {
+        Ok(format!("{}-{}", self.token.volume, self.token.grant).parse()?)
+    }
+}
+
+pub struct Mounts(Folder);
+
+impl Mounts {
+    pub fn open() -> Result<Self> {
+        Ok(Self(Folder(super::folder()?.join("mounts"))))
+    }
+
+    /// Those that were made for a folder of this machine.
+    pub fn at(&self, folder: &Path) -> Result<Vec<Mounted>> {
+        let place = (address::this_machine(), Escaped::path(folder).to_string());
+        let all = self
+            .0
+            .names()?
+            .into_iter()
+            .map(|name| self.0.find::<Mounted>(&name))
+            .collect::<Result<Vec<_>>>()?;
+        Ok(all.into_iter().flatten().filter(|it| it.machine == place.0 && it.folder == place.1).collect())
+    }
+
+    pub fn put(&self, mounted: &Mounted) -> Result<()> {
+        self.0.put(&mounted.name()?, mounted)
+    }
+
+    pub fn remove(&self, mounted: &Mounted) -> Result<()> {
+        self.0.remove(&mounted.name()?)
+    }
+
+    pub fn file_of(&self, mounted: &Mounted) -> Result<PathBuf> {
+        Ok(self.0.path(&mounted.name()?))
+    }
+}

@@ -1,0 +1,99 @@
+//! The state of the process that the routes report on.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use futures_util::future::join_all;
+use helixfs_gateway::Gateway;
+use helixfs_netagent::Netagent;
+use helixfs_volumes::{Condition, Figures, Host, Statistics};
+use helixfs_wire::{Fingerprint, PlainName};
+use tokio::sync::Mutex;
+
+use super::history::History;
+use super::neighbours::Neighbours;
+use crate::catalog::Catalog;
+use crate::config::Role;
+use crate::home::Servers;
+use crate::schedules::backups::Backups;
+
+/// The longest wait for a volume's figures.
+const TIMEOUT: Duration = Duration::from_secs(2);
+
+pub enum Subject {
+    Server { host: Arc<Host>, gateway: Gateway, backups: Vec<Backups> },
+    Gateway(Gateway),
+    Netagent(Netagent),
+}
+
+pub struct Monitor {
+    pub(super) subject: Subject,
+    pub(super) identity: Option<Fingerprint>,
+    pub(super) started: SystemTime,
+    pub(super) history: History,
+    pub(super) neighbours: Neighbours,
+    /// Each is held while its volume is asked, so that one which is busy ties up one thread at most.
+    turns: Mutex<BTreeMap<PlainName, Arc<Mutex<()>>>>,
+}
+
+impl Monitor {
+    pub fn new(subject: Subject, identity: Option<Fingerprint>, catalog: Catalog) -> Self {
+        // A gateway or a netagent uses no authority, not even that of the user who runs it.
+        let known = matches!(subject, Subject::Server { .. }).then(Servers::open).and_then(Result::ok);
+        let (history, neighbours) = (History::default(), Neighbours::new(catalog, known, identity));
+        Self { subject, identity, started: SystemTime::now(), history, neighbours, turns: Mutex::default() }
+    }
+
+    pub(super) fn role(&self) -> Role {
+        match self.subject {
+            Subject::Server { .. } => Role::Server,
+            Subject::Gateway(_) => Role::Gateway,
+            Subject::Netagent(_) => Role::Netagent,
+        }
+    }
+
+    fn statistics(&self) -> Vec<Statistics> {
+        if let Subject::Server { host, .. } = &self.subject { host.statistics() } else { Vec::new() }
+    }
+
+    /// A volume has no figures while it holds its lock for long, as in a repair.
+    pub(super) async fn volumes(&self) -> Vec<(Statistics, Option<Figures>)> {
+        let (all, mut turns) = (self.statistics(), self.turns.lock().await);
+        turns.retain(|name, _| all.iter().any(|statistics| statistics.name == *name));
+        let all = Vec::from_iter(
+            all.into_iter().map(|it| (Arc::clone(turns.entry(it.name.clone()).or_default()), it)),
+        );
+        drop(turns);
+        let ask = async |(turn, statistics): (Arc<Mutex<()>>, Statistics)| {
+            let asked = statistics.clone();
+            let gather = async {
+                let turn = turn.lock_owned().await;
+                tokio::task::spawn_blocking(move || (asked.figures(), turn).0).await.ok()?
+            };
+            (statistics, tokio::time::timeout(TIMEOUT, gather).await.ok().flatten())
+        };
+        join_all(all.into_iter().map(ask)).await
+    }
+
+    /// What keeps this process from doing its job. Other servers' troubles are their own.
+    pub(super) fn troubles(&self) -> Vec<String> {
+        if matches!(&self.subject, Subject::Netagent(netagent) if !netagent.is_linked()) {
+            return vec!["the link is down".into()];
+        }
+        let is_troubled = |it: &Statistics| !matches!(it.condition, Condition::Serving | Condition::Moved);
+        let troubled = self.statistics().into_iter().filter(is_troubled);
+        troubled.map(|it| format!("{}: {}", it.name, words(it.condition))).collect()
+    }
+}
+
+pub(super) fn words(condition: Condition) -> &'static str {
+    match condition {
+        Condition::Serving => "ok",
+        Condition::Down => "down",
+        Condition::Failed => "its disk has failed",
+        Condition::NoLease => "has no lease",
+        Condition::NoCopy => "has no copy to serve",
+        Condition::Moved => "moved away",
+    }
+}

@@ -1,0 +1,41 @@
+//! `helixfs gateway`: mounts of other processes' volumes, with nothing on disk.
+
+use std::sync::Arc;
+
+use anyhow::{Result, ensure};
+use helixfs_gateway::Gateway;
+use helixfs_net::transport::Policy;
+use helixfs_wire::KeyPair;
+
+use super::listeners::Listeners;
+use super::process::{Greeting, Process};
+use crate::catalog::Catalog;
+use crate::config::Layers;
+use crate::key_file;
+use crate::monitoring::{Monitor, Subject};
+
+pub fn run(layers: Layers) -> Result<()> {
+    let process = Process::start(layers)?;
+    let settings = &process.config.settings;
+    let seed = settings.key_file.as_deref().map(|path| key_file::read(path, key_file::Kind::Gateway));
+    let key = seed.transpose()?.as_ref().map(KeyPair::from_seed).transpose()?;
+    let catalog = Catalog::for_serving(settings.catalog.clone(), settings.join.clone())?;
+    let sources = Vec::from_iter(
+        catalog.joined.iter().cloned().chain(catalog.etcd().map(|etcd| format!("the catalog at {etcd}"))),
+    );
+    ensure!(!sources.is_empty(), "name the servers with --join, or give a --catalog");
+    let runtime = tokio::runtime::Runtime::new()?;
+    runtime.block_on(async {
+        let (listeners, identity) = (Listeners::bind(settings).await?, key.as_ref().map(KeyPair::id));
+        let mut greeting = Greeting::new(format!("Serving mounts for {}", sources.join(", ")));
+        listeners.describe(&mut greeting)?;
+        greeting.add("identity", identity);
+        let gateway = Gateway::new(Arc::new(catalog.servers_for_gateway(key)))
+            .with_lease(settings.lease.unwrap_or(Policy::default().lease));
+        let monitor = Monitor::new(Subject::Gateway(gateway.clone()), identity, catalog);
+        process.serve_until_stopped(greeting, listeners.serve(&gateway, monitor)?, async |_| Ok(())).await
+    })?;
+    // Its mounts' locks then end now, and not with their lease.
+    runtime.block_on(helixfs_protocol::client::wait_for_sessions_to_end());
+    Ok(())
+}
