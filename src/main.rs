@@ -15,6 +15,7 @@ use std::process::ExitCode;
 use anyhow::{Result, ensure};
 use cli::{Command, ConfigCommand};
 use commands::serving::{self, Flags};
+use helixfs_protocol::transfer::{Cause, Failure};
 use helixfs_server::{key_file, logs, serve};
 
 /// glibc's allocator maps and unmaps each megabyte-sized transfer buffer.
@@ -26,9 +27,12 @@ fn main() -> ExitCode {
         Ok(code) => return code,
         Err(error) => error,
     };
-    let reader_left =
-        error.downcast_ref::<std::io::Error>().is_some_and(|e| e.kind() == ErrorKind::BrokenPipe);
-    if !reader_left {
+    let local = match error.downcast_ref() {
+        Some(Failure { cause: Cause::Local(local), .. }) => Some(local),
+        _ => error.downcast_ref::<std::io::Error>(),
+    };
+    // Whoever read the output has stopped, as head(1) does, and wants no message.
+    if local.is_none_or(|local| local.kind() != ErrorKind::BrokenPipe) {
         logs::last_words(&error);
     }
     ExitCode::FAILURE
@@ -52,8 +56,8 @@ fn run() -> Result<ExitCode> {
         Command::Keygen { file } => serving::keygen(&file)?,
         Command::Completions { shell } => cli::manual::print_completions(shell)?,
         Command::ManPages { folder } => cli::manual::write_man_pages(&folder)?,
-        Command::AsRoot => commands::answer_as_root()?,
-        Command::RunBound { parent, command } => return commands::run_bound(parent, &command),
+        Command::AsRoot => commands::sharing::mount::answer_as_root()?,
+        Command::RunBound { parent, command } => return commands::files::open::run_bound(parent, &command),
         Command::Client(command) => {
             // The worker renews leases while this thread waits for a pipe or a local disk.
             let runtime =

@@ -7,6 +7,7 @@ use std::str::FromStr;
 
 use anyhow::{Context, Result};
 use clap::builder::{OsStringValueParser, TypedValueParser, ValueParser, ValueParserFactory};
+use helixfs_protocol::transfer::RemotePath;
 use helixfs_wire::{Name, PlainName};
 
 #[derive(Clone, Debug)]
@@ -45,6 +46,11 @@ impl Place {
 
     pub fn join(&self, names: &[Name]) -> Self {
         Self { entry: self.entry.clone(), path: [&self.path, names].concat(), names_folder: false }
+    }
+
+    /// As the library's transfers take it.
+    pub fn remote(&self) -> RemotePath {
+        RemotePath { names: self.path.clone(), shown: self.to_string() }
     }
 
     /// The folder above, and the name in it. A root has neither, nor has a path that ends in dots.

@@ -1,8 +1,11 @@
 //! Shows on a terminal how a long command is getting on. Elsewhere it shows nothing.
 
+use std::cell::LazyCell;
 use std::time::Duration;
 
+use helixfs_protocol::transfer::Event;
 use helixfs_server::logs::PROGRESS;
+use helixfs_wire::Escaped;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 const TICK: Duration = Duration::from_millis(100);
@@ -13,18 +16,22 @@ fn start(template: &str) -> ProgressBar {
     PROGRESS.add(ProgressBar::no_length().with_style(style).with_finish(ProgressFinish::AndClear))
 }
 
-/// Counts bytes.
-pub fn transfer() -> ProgressBar {
-    start("{spinner} {binary_bytes} at {binary_bytes_per_sec}")
+/// Shows the events of a transfer or a removal.
+pub fn transfer() -> impl Fn(Event) {
+    let bytes = start("{spinner} {binary_bytes} at {binary_bytes_per_sec}");
+    let removed = LazyCell::new(|| start("{spinner} removed {human_pos} files and folders"));
+    move |event| match event {
+        Event::Copied(count) => bytes.inc(count),
+        Event::Discarded(count) => bytes.dec(count),
+        Event::Removed => removed.inc(1),
+        Event::Warning(text) => remark!("helixfs: {text}"),
+        Event::Indirect(cause) => remark!("Copying through this machine: {}.", Escaped(cause.as_bytes())),
+    }
 }
 
-/// Likewise, with a message and a total.
+/// Counts bytes towards a total, with a message for each stage.
 pub fn staged() -> ProgressBar {
     start("{msg:18} {wide_bar} {binary_bytes} of {binary_total_bytes}")
-}
-
-pub fn removal() -> ProgressBar {
-    start("{spinner} removed {human_pos} files and folders")
 }
 
 /// For work that a server does, and that has nothing to count.

@@ -7,6 +7,8 @@
 //! public by accident. Hidden items serve the other crates of helixfs, and can change at any time.
 
 pub mod client;
+#[doc(hidden)]
+pub mod transfer;
 
 #[doc(inline)]
 pub use helixfs_wire::{

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use helixfs_protocol::client;
 use helixfs_server::catalog::Catalog;
 use helixfs_server::home::{Entry, Keyring};
-use helixfs_wire::{Error, Handle, Kind, Name, Node, PlainName, Token, op};
+use helixfs_wire::{Error, Handle, Kind, Name, Node, PlainName, Standing, Token, VolumeInfo, op};
 use tokio::time::timeout;
 
 use crate::place::Place;
@@ -66,6 +66,15 @@ impl Client {
     /// Its token and where it was found, for the keyring.
     pub async fn to_entry(&self) -> Result<Entry> {
         Ok(Entry::new(self.token(), self.address().unwrap_or_default(), &self.ask(op::GetMounts {}).await?))
+    }
+
+    pub async fn standing(&self) -> Result<Standing, Error> {
+        self.ask(op::GetStanding { token: self.token() }).await
+    }
+
+    /// The volumes of the server that this client administers.
+    pub async fn volumes(&self) -> Result<Vec<VolumeInfo>, Error> {
+        self.ask(op::ListVolumes { token: self.token() }).await
     }
 
     pub fn map(&self, change: impl FnOnce(client::Client) -> client::Client) -> Self {

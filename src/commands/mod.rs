@@ -1,53 +1,25 @@
-//! The commands that act on a running server.
+//! The commands, in a folder for each group that `--help` lists together.
 
-mod backup;
-mod bundles;
-mod caps;
-mod check;
 mod client;
-mod copy;
-mod download;
-mod draft;
-mod forks;
-mod grants;
-mod listing;
-mod local;
-mod locks;
-mod login;
-mod members;
-mod mirrors;
-mod mount;
-mod mount_lines;
-mod names;
-mod open;
+pub mod files;
 mod output;
-mod pins;
-mod promotion;
-mod pull;
-mod quotas;
-mod restore;
-mod revoking;
 mod secrets;
 pub mod serving;
-mod sharing;
-mod signals;
-mod snapshots;
-mod source;
-mod status;
-mod transactions;
-mod tree;
-mod upload;
-mod upload_set;
+pub mod sharing;
 mod users;
+mod versions;
 mod volumes;
 
 use std::process::ExitCode;
 
 use anyhow::Result;
 use client::Client;
-pub use mount::answer_as_root;
-pub use open::run_bound;
+use files::{cp, get, listing, names, open, put};
+use sharing::{bundles, caps, grants, mount, revoke, share};
 use tokio::task::spawn_blocking;
+use users::{login, user};
+use versions::{forks, snapshots, transactions};
+use volumes::{backup, check, locks, mirrors, pins, quotas, restore, status, volume};
 
 use crate::cli::{ClientCommand, LockCommand, ServerCommand};
 
@@ -55,24 +27,24 @@ pub async fn run(command: ClientCommand) -> Result<ExitCode> {
     match command {
         ClientCommand::Open(options) => return open::run(options).await,
         ClientCommand::Share { places, domain, terms } => match (&places[..], domain) {
-            ([place], None) => sharing::share(place, terms.into()).await,
+            ([place], None) => share::share(place, terms.into()).await,
             (_, domain) => bundles::share(places, domain.as_ref(), terms.into()).await,
         },
         ClientCommand::Mount(options) => mount::mount(options).await,
         ClientCommand::Umount { folder, lazy } => mount::unmount(&folder, lazy).await,
-        ClientCommand::Link { target, at, terms } => sharing::link(&target, &at, terms.into()).await,
-        ClientCommand::Revoke { grant: Some(grant), force, .. } => revoking::by_name(&grant, force).await,
-        ClientCommand::Revoke { grant: None, server, force } => revoking::by_token(server, force).await,
+        ClientCommand::Link { target, at, terms } => share::link(&target, &at, terms.into()).await,
+        ClientCommand::Revoke { grant: Some(grant), force, .. } => revoke::by_name(&grant, force).await,
+        ClientCommand::Revoke { grant: None, server, force } => revoke::by_token(server, force).await,
         ClientCommand::Grants { place, json } => grants::list(&place, json).await,
         ClientCommand::Cap(command) => caps::run(command).await,
         ClientCommand::Ls { place, long, recursive, json } => {
             listing::list(&place, listing::Style { long, recursive, json }).await
         }
         ClientCommand::Stat { place, json } => listing::stat(&place, json).await,
-        ClientCommand::Cat { places } => download::cat(&places).await,
-        ClientCommand::Get { place, local } => download::get(&place, &local).await,
-        ClientCommand::Put { pairs } => upload::put(&pairs).await,
-        ClientCommand::Cp { from, to, .. } => copy::copy(&from, &to).await,
+        ClientCommand::Cat { places } => get::cat(&places).await,
+        ClientCommand::Get { place, local } => get::get(&place, &local).await,
+        ClientCommand::Put { pairs } => put::put(&pairs).await,
+        ClientCommand::Cp { from, to, .. } => cp::copy(&from, &to).await,
         ClientCommand::Mkdir { places, parents } => names::make_folders(&places, parents).await,
         ClientCommand::Mv { from, to } => names::rename(&from, &to).await,
         ClientCommand::Rm { places, recursive, force } => names::remove(&places, recursive, force).await,
@@ -85,8 +57,8 @@ pub async fn run(command: ClientCommand) -> Result<ExitCode> {
         ClientCommand::Server(ServerCommand::Forget { address }) => {
             helixfs_server::home::Servers::open()?.forget(&address)
         }
-        ClientCommand::User(command) => users::run(command).await,
-        ClientCommand::Volume { server, command } => volumes::run(server, command).await,
+        ClientCommand::User(command) => user::run(command).await,
+        ClientCommand::Volume { server, command } => volume::run(server, command).await,
         ClientCommand::Quota { of, user, limits } => quotas::set(&of, user, limits).await,
         ClientCommand::Lock(LockCommand::List { volume, json }) => locks::list(&volume, json).await,
         ClientCommand::Lock(LockCommand::Break { lock }) => locks::break_lock(&lock).await,

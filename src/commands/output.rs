@@ -1,10 +1,9 @@
 //! How commands show what they find.
 
-use std::fmt::Display;
 use std::io::{self, BufWriter, StdoutLock, Write};
 
-use helixfs_wire::{Escaped, Kind, Sanitized, Timestamp};
-use serde_json::{Map, Value};
+use helixfs_wire::{Escaped, Sanitized, Timestamp};
+use serde_json::Value;
 
 /// The first second of the year 10000, which RFC 3339 cannot write.
 const END_OF_DATES: i64 = 253_402_300_800;
@@ -29,6 +28,11 @@ pub fn time_or_never(when: Option<Timestamp>) -> String {
 
 pub fn counted(count: u64, thing: &str) -> String {
     format!("{count} {thing}{}", if count == 1 { "" } else { "s" })
+}
+
+/// A value for a table, or a dash.
+pub fn cell(value: Option<impl ToString>) -> String {
+    value.map_or("-".into(), |value| value.to_string())
 }
 
 /// Whether something works, or why not.
@@ -88,24 +92,14 @@ fn plain(value: &Value) -> String {
     }
 }
 
-/// Adds a path to an object, or null.
-pub fn with_path(mut object: Value, key: &str, path: &Option<Vec<u8>>) -> Value {
-    object[key] = Value::Null;
-    if let (Some(fields), Some(path)) = (object.as_object_mut(), path) {
-        insert_bytes(fields, key, path);
+/// Adds a path to an object as text, or null. Where it is not UTF-8, `KEY_hex` gives its bytes exactly.
+pub fn with_path(mut object: Value, key: &str, path: &Option<impl AsRef<[u8]>>) -> Value {
+    let path = path.as_ref().map(AsRef::as_ref);
+    object[key] = path.map(String::from_utf8_lossy).into();
+    if let Some(bytes) = path.filter(|bytes| str::from_utf8(bytes).is_err()) {
+        object[format!("{key}_hex")] = data_encoding::HEXLOWER.encode(bytes).into();
     }
     object
-}
-
-/// Adds bytes as text. Where they are not UTF-8, `KEY_hex` gives them exactly.
-pub fn insert_bytes(object: &mut Map<String, Value>, key: &str, bytes: &[u8]) {
-    object.insert(key.into(), String::from_utf8_lossy(bytes).into());
-    if str::from_utf8(bytes).is_err() {
-        object.insert(
-            format!("{key}_hex"),
-            bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>().into(),
-        );
-    }
 }
 
 /// Writes an array one element to a line, so that a listing of any length needs no memory.
@@ -123,13 +117,6 @@ impl JsonArray {
     pub fn finish(self, out: &mut impl Write) -> io::Result<()> {
         writeln!(out, "{}]", if self.started { '\n' } else { '[' })
     }
-}
-
-/// A copy meets a folder as a leaf only where a link leads back to one that it is in.
-pub fn left_out(what: impl Display, kind: Kind) {
-    let kind =
-        if kind == Kind::Directory { "link that makes a loop" } else { super::listing::kind_names(kind).0 };
-    remark!("helixfs: left out {what}, a {kind}");
 }
 
 #[cfg(test)]

@@ -1,0 +1,113 @@
+//! Has one server fetch files from another, under a grant that lasts no longer than the copy.
+//!
+//! The client sends one request for each piece, so the server keeps no job: progress, retries, cancelling and bounds are
+//! those of any request. The source's change time shows that all pieces are of one version.
+
+use std::cell::Cell;
+use std::future::ready;
+use std::time::{Duration, Instant, SystemTime};
+
+use futures_util::TryStreamExt;
+use helixfs_wire::limits::TRANSFER;
+use helixfs_wire::{Error, Handle, Kind, Name, Node, Result, Rights, Terms, Token, op};
+
+use crate::client::{Client, TRANSFERS_IN_FLIGHT};
+
+/// Half way through it, a grant is replaced. So one that a killed command leaves soon ends by itself.
+const GRANT_LIFE: Duration = Duration::from_secs(600);
+/// How long servers that have met may lose each other, and the pause between attempts meanwhile.
+const OUTAGE: Duration = Duration::from_secs(20);
+const PAUSE: Duration = Duration::from_millis(250);
+
+pub struct Pull<'a> {
+    from: &'a Client,
+    to: &'a Client,
+    /// What is being copied.
+    top: &'a [Name],
+    grant: Option<(Token, Instant)>,
+    have_met: Cell<bool>,
+}
+
+impl<'a> Pull<'a> {
+    pub fn new(from: &'a Client, top: &'a [Name], to: &'a Client) -> Self {
+        Self { from, to, top, grant: None, have_met: Cell::new(false) }
+    }
+
+    /// Fills an empty file with one version of that at a path below the top, and returns its size. After a
+    /// failure, writes to `to` may still be under way.
+    pub async fn file(&mut self, path: &[Name], to: Handle, count: impl Fn(u64)) -> Result<u64> {
+        let (mut file, mut renewal) = self.attach(path).await?;
+        let (object, version, mut next) = (file.handle.object, file.attributes, 0);
+        while version.kind == Kind::File && file.handle.object == object {
+            let (this, mut is_cut_short) = (&*self, false);
+            let offsets = this.from.stored_offsets(Node { attributes: version, ..file }, next);
+            let in_time = offsets.try_take_while(|_| {
+                is_cut_short = Instant::now() >= renewal;
+                ready(Ok(!is_cut_short))
+            });
+            let pull = |offset: u64| {
+                next = offset.saturating_add(TRANSFER as u64);
+                this.transfer(op::Pull { from: file.handle, unchanged_since: version.changed, to, offset })
+            };
+            let lengths = in_time.map_ok(pull).try_buffer_unordered(TRANSFERS_IN_FLIGHT);
+            lengths.map_ok(|length| count(length.into())).try_collect::<()>().await?;
+            if !is_cut_short {
+                return self.confirm(&Node { attributes: version, ..file }).await;
+            }
+            (file, renewal) = self.attach(path).await?;
+        }
+        Err(Error::ChangedMeanwhile)
+    }
+
+    /// The holes that were passed over must have been that version's too.
+    async fn confirm(&self, file: &Node) -> Result<u64> {
+        let version = file.attributes;
+        let is_sparse = version.used < version.size;
+        if is_sparse
+            && self.from.ask(op::GetAttributes { object: file.handle }).await?.changed != version.changed
+        {
+            return Err(Error::ChangedMeanwhile);
+        }
+        Ok(version.size)
+    }
+
+    /// Finds a file through the grant, and says when to do so again. The other server is shown only
+    /// the file's handle.
+    async fn attach(&mut self, path: &[Name]) -> Result<(Node, Instant)> {
+        let (token, renewal) = match self.grant.filter(|(_, renewal)| Instant::now() < *renewal) {
+            Some(grant) => grant,
+            None => {
+                self.end().await;
+                let (expires, label) = (Some((SystemTime::now() + GRANT_LIFE).into()), "helixfs cp".into());
+                let token =
+                    self.from.share(self.top, Terms { expires, label, ..Rights::READ.into() }).await?;
+                *self.grant.insert((token, Instant::now() + GRANT_LIFE / 2))
+            }
+        };
+        Ok((self.from.ask(op::Attach { token, path: path.to_vec() }).await?, renewal))
+    }
+
+    async fn transfer(&self, request: op::Pull) -> Result<u32> {
+        let start = Instant::now();
+        loop {
+            match self.to.ask(request.clone()).await {
+                // The ping tells the servers' outage from this client's own, which does not pass.
+                Err(Error::Unreachable(_))
+                    if self.have_met.get()
+                        && start.elapsed() < OUTAGE
+                        && self.to.ask(op::Ping {}).await.is_ok() =>
+                {
+                    tokio::time::sleep(PAUSE).await
+                }
+                outcome => return outcome.inspect(|_| self.have_met.set(true)),
+            }
+        }
+    }
+
+    /// Revokes the grant. Should that fail, it expires.
+    pub async fn end(&mut self) {
+        if let Some((token, _)) = self.grant.take() {
+            let _ = self.from.revoke(token.grant).await;
+        }
+    }
+}

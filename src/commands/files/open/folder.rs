@@ -1,0 +1,167 @@
+//! The local copy of a folder. Its lock covers its entries and not their contents, so the copy is one
+//! level deep, and what it starts with may be renamed, replaced or removed, but not changed.
+
+use std::collections::{BTreeMap, HashMap};
+use std::ffi::OsStr;
+use std::fs::{self, DirBuilder, File, Metadata, Permissions};
+use std::io::Read;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
+use std::path::Path;
+
+use anyhow::{Context, Result, bail, ensure};
+use helixfs_protocol::client::Instance;
+use helixfs_protocol::transfer::download::Download;
+use helixfs_protocol::transfer::upload::{Direct, Upload};
+use helixfs_protocol::transfer::{Cause, Failure, entries, local};
+use helixfs_wire::op::Durability::Soon;
+use helixfs_wire::op::{Entry, Expect};
+use helixfs_wire::{Error, Handle, Kind, Name, Timestamp};
+use ring::digest;
+
+use crate::commands::Client;
+use crate::progress;
+
+/// A folder that is made later may get the inode number of one that was fetched, but not this bit.
+const STICKY: u32 = 0o1000;
+const OWNER_READS: u32 = 0o400;
+
+pub struct FolderCopy {
+    /// By local inode number.
+    fetched: HashMap<u64, Fetched>,
+}
+
+struct Fetched {
+    name: Name,
+    kind: Kind,
+    /// On the volume.
+    changed: Option<Timestamp>,
+    state: Vec<u8>,
+}
+
+/// Differs after any change to an entry but a rename or a new time.
+fn state_of(path: &Path, found: &Metadata) -> Result<Vec<u8>> {
+    let mut state = digest::Context::new(&digest::SHA256);
+    state.update(&found.mode().to_le_bytes());
+    if found.is_dir() {
+        state.update(&fs::read_dir(path)?.take(1).count().to_le_bytes());
+    } else if found.is_file() && found.mode() & OWNER_READS != 0 {
+        let (mut file, mut buffer) = (File::open(path)?, vec![0; 64 << 10]);
+        while let count @ 1.. = file.read(&mut buffer)? {
+            state.update(&buffer[..count]);
+        }
+    }
+    Ok(state.finish().as_ref().to_vec())
+}
+
+impl FolderCopy {
+    /// Each file gets a second name in `pins`, so that no new one can take its inode number.
+    pub async fn fetch(
+        client: impl Fn() -> Client,
+        instance: &Instance,
+        local: &Path,
+        pins: &Path,
+    ) -> Result<Self> {
+        fs::create_dir(local).and_then(|()| fs::create_dir(pins))?;
+        let (version, mut fetched) = (instance.version().handle, HashMap::new());
+        for entry in client().entries(version).await? {
+            let own_name = OsStr::from_bytes(entry.name.as_bytes());
+            let (path, name) = (local.join(own_name), entry.name.to_string());
+            let changed = fetch_entry(&client(), version, &entry, &path).await.context(name)?;
+            let found = path.symlink_metadata()?;
+            if !found.is_dir() {
+                fs::hard_link(&path, pins.join(own_name))?;
+            }
+            let state = if instance.mode().commits() { state_of(&path, &found)? } else { Vec::new() };
+            fetched.insert(found.ino(), Fetched { name: entry.name, kind: entry.kind, changed, state });
+        }
+        Ok(Self { fetched })
+    }
+
+    /// Brings the private version up to date, and says whether that changed it.
+    pub async fn store(mut self, client: &Client, instance: &Instance, local: &Path) -> Result<bool> {
+        let (version, mut moved, mut new) = (instance.version().handle, Vec::new(), BTreeMap::new());
+        let mut entries = local::entries(local)?.collect::<Result<Vec<_>, _>>()?;
+        // Of two names of one file, the one that it came with is the one that stays.
+        entries.sort_by_key(|(name, _, found)| {
+            self.fetched.get(&found.ino()).is_none_or(|own| own.name != *name)
+        });
+        for (name, path, found) in entries {
+            let may_be_fetched = !found.is_dir() || found.mode() & STICKY != 0;
+            let Some(earlier) = may_be_fetched.then(|| self.fetched.remove(&found.ino())).flatten() else {
+                new.insert(name, (path, found));
+                continue;
+            };
+            ensure!(
+                state_of(&path, &found)? == earlier.state,
+                "the lock covers the name `{name}`, and not its content or mode; open it instead, or put a new one in its place"
+            );
+            moved.extend((earlier.name != name).then_some((earlier.name, name)));
+        }
+        let has_changed = !(self.fetched.is_empty() && moved.is_empty() && new.is_empty());
+        for gone in self.fetched.into_values() {
+            remove(client, version, new.contains_key(&gone.name), gone).await?;
+        }
+        // In two steps, as names may have been swapped.
+        let nonce = u128::from_le_bytes(helixfs_wire::random()?);
+        let parked = |number: usize| Name::new(format!(".helixfs-{nonce:x}-{number}"));
+        for (number, (from, _)) in moved.iter().enumerate() {
+            entries::rename(client, version, from.clone(), parked(number)?, Expect::Anything).await?;
+        }
+        for (number, (_, to)) in moved.into_iter().enumerate() {
+            entries::rename(client, version, parked(number)?, to, Expect::Anything).await?;
+        }
+        let mut upload = Upload { to: Direct { client, is_private: true }, report: &progress::transfer() };
+        for (name, (path, found)) in new {
+            upload.entry(&path, &found, (version, name.clone())).await.with_context(|| name.to_string())?;
+        }
+        Ok(has_changed)
+    }
+}
+
+/// Returns its change time on the volume. What has no content, or cannot be read now, comes empty.
+async fn fetch_entry(
+    client: &Client,
+    folder: Handle,
+    entry: &Entry,
+    path: &Path,
+) -> Result<Option<Timestamp>> {
+    match entry.kind {
+        Kind::Directory => DirBuilder::new().mode(STICKY | 0o500).create(path)?,
+        Kind::File | Kind::Symlink => {
+            let fetch = async {
+                let node = client.child(folder, &entry.name).await?.ok_or(Error::NotFound)?;
+                Download::new(client, &progress::transfer()).leaf(&node, path).await?;
+                Ok::<_, Failure>(node.attributes.changed)
+            };
+            let error = match fetch.await {
+                Ok(changed) => return Ok(Some(changed)),
+                Err(error) => error,
+            };
+            use Error::{Busy, MissingRights, ModeForbids, Stale};
+            ensure!(
+                matches!(error.cause, Cause::Volume(Busy(_) | MissingRights(_) | ModeForbids | Stale)),
+                error
+            );
+            remark!("helixfs: the local copy of {} is empty: {error}", entry.name);
+            File::create_new(path)?.set_permissions(Permissions::from_mode(0o000))?;
+        }
+        _ => drop(File::create_new(path)?),
+    }
+    Ok(None)
+}
+
+async fn remove(client: &Client, folder: Handle, is_replaced: bool, gone: Fetched) -> Result<()> {
+    let Fetched { name, kind, changed, .. } = gone;
+    // Its replacement may have been made from it.
+    if is_replaced && changed.is_some() {
+        let now = client.child(folder, &name).await?.map(|node| node.attributes.changed);
+        ensure!(now == changed, "someone has changed `{name}` since it was fetched");
+    }
+    match entries::remove(client, folder, name.clone(), Soon).await {
+        Err(Error::NotEmpty) if kind == Kind::Directory => {
+            bail!("the folder `{name}` is not empty on the volume, though its local copy was")
+        }
+        removed => removed.with_context(|| name.to_string()),
+    }
+}

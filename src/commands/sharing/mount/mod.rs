@@ -1,0 +1,142 @@
+//! `mount` and `umount`. Each mount has a share of its own, which ends with it.
+
+mod kernel;
+mod routes;
+mod table;
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+use helixfs_server::address;
+use helixfs_server::home::{Keyring, Mounted, Mounts};
+use helixfs_wire::{Error, Escaped, Kind, Refusal, Rights, Terms};
+use kernel::Call;
+pub use kernel::answer_as_root;
+use table::Table;
+
+use crate::cli::MountOptions;
+use crate::commands::Client;
+use crate::place::Place;
+
+pub async fn mount(options: MountOptions) -> Result<()> {
+    let (place, shown) = (options.place.clone(), Escaped::path(&options.folder).to_string());
+    make_mount(options).await.with_context(|| format!("cannot mount {place} at {shown}"))
+}
+
+async fn make_mount(options: MountOptions) -> Result<()> {
+    let (place, mounts, table) = (&options.place, Mounts::open()?, Table::read()?);
+    let (folder, earlier) = made_for(&mounts, &options.folder)?;
+    let is_taken = earlier.iter().any(|mounted| table.shows(&mounted.token, &folder));
+    ensure!(!is_taken, "a share is mounted there already; `helixfs umount` ends that");
+    ensure!(folder.is_dir(), "there is no such folder on this machine; make it first");
+
+    let keyring = Keyring::open()?;
+    keyring.get(&place.entry).map_err(|error| match std::env::var_os("SUDO_USER") {
+        Some(_) => error.context("run this without sudo, which it calls itself, so that it has your keyring"),
+        None => error,
+    })?;
+    let client = Client::of(place).await?;
+    ensure!(client.get(place).await?.attributes.kind == Kind::Directory, "only a folder can be mounted");
+    // Read after connecting, which takes note of a volume that has moved.
+    let entry = keyring.get(&place.entry)?;
+    let routes = routes::open(&entry, &options).await?;
+    let mut terms = options.terms.clone().with_default(most_rights(&client, place).await?);
+    if terms.label.is_empty() {
+        terms.label = format!("helixfs mount on {}", address::this_machine());
+    }
+    let Terms { rights, .. } = terms;
+
+    let token = client.share(&place.path, terms).await?;
+    let mounted = Mounted::new(token, place.entry.clone(), entry.server, &folder);
+    let attempts = routes.iter().map(|route| route.attempt(&token)).collect();
+    let call = Call::Mount { attempts, folder: folder.clone().into(), is_read_only: rights.is_read_only() };
+    // Noted first, so that `umount` can end the share whenever this is cut short.
+    let protocol = match mounts.put(&mounted).and_then(|()| call.make()) {
+        Ok(protocol) => protocol,
+        Err(error) => {
+            end_or_remark(&mounts, &mounted).await;
+            return Err(error);
+        }
+    };
+    let (folder, entry, grant) = (Escaped::path(&folder), &place.entry, token.grant);
+    remark!(
+        "Mounted {place} at {folder} over {protocol}, with the rights `{rights}` as grant {entry}:{grant}."
+    );
+    // A restart of this machine leaves these behind, as does umount(8).
+    for left in earlier.iter().filter(|left| !table.has(&left.token)) {
+        end_or_remark(&mounts, left).await;
+    }
+    Ok(())
+}
+
+/// Every user of this machine can read a mount's token, so it never administers.
+async fn most_rights(client: &Client, place: &Place) -> Result<Rights> {
+    let held = client.standing().await?.rights;
+    Ok(if place.snapshot().is_some() { Rights::READ } else { held - Rights::ADMINISTER })
+}
+
+pub async fn unmount(folder: &Path, is_lazy: bool) -> Result<()> {
+    let mounts = Mounts::open()?;
+    let (folder, made) = made_for(&mounts, folder)?;
+    let (shown, table) = (Escaped::path(&folder), Table::read()?);
+    ensure!(
+        !made.is_empty(),
+        "this user has made no `helixfs mount` at {shown}; umount(8) ends any other mount"
+    );
+    if made.iter().any(|mounted| table.shows(&mounted.token, &folder)) {
+        let call = Call::Unmount { folder: folder.clone().into(), is_lazy };
+        call.make().with_context(|| format!("cannot unmount {shown}"))?;
+        remark!("Unmounted {shown}.");
+    }
+    let table = Table::read()?;
+    for mounted in &made {
+        let grant = format!("{}:{}", mounted.entry, mounted.token.grant);
+        if table.has(&mounted.token) {
+            bail!(
+                "grant {grant} is still mounted, at another folder or under another mount; unmount that, and run this again"
+            );
+        }
+        end(&mounts, mounted).await?;
+        remark!("Revoked grant {grant}.");
+    }
+    Ok(())
+}
+
+/// A folder as the kernel names it, and the shares made for it. A mount whose server is gone hangs whoever looks at it.
+fn made_for(mounts: &Mounts, folder: &Path) -> Result<(PathBuf, Vec<Mounted>)> {
+    let folder = std::path::absolute(folder)?;
+    let untouched = || Some(folder.parent()?.canonicalize().ok()?.join(folder.file_name()?));
+    let untouched = untouched().unwrap_or(folder);
+    match mounts.at(&untouched)? {
+        made if made.is_empty() => {
+            let resolved = untouched.canonicalize().unwrap_or(untouched);
+            mounts.at(&resolved).map(|made| (resolved, made))
+        }
+        made => Ok((untouched, made)),
+    }
+}
+
+async fn end(mounts: &Mounts, mounted @ Mounted { token, entry, server, .. }: &Mounted) -> Result<()> {
+    let revoked = async {
+        match Client::search(vec![server.clone()], *token).await?.revoke(token.grant).await {
+            Ok(_) | Err(Error::Refused(Refusal::Revoked | Refusal::Expired)) => anyhow::Ok(()),
+            // It was made with --from, for a gateway's clients.
+            Err(Error::Refused(Refusal::Network)) => {
+                Ok(Client::named(entry).await?.revoke(token.grant).await.map(drop)?)
+            }
+            Err(error) => Err(error.into()),
+        }
+    };
+    let record = mounts.file_of(mounted)?;
+    revoked.await.with_context(|| {
+        let (grant, record) = (token.grant, Escaped::path(&record));
+        format!("grant {entry}:{grant} is still valid; run `helixfs umount` again later, or delete {record} if its volume is gone")
+    })?;
+    mounts.remove(mounted)
+}
+
+async fn end_or_remark(mounts: &Mounts, mounted: &Mounted) {
+    if let Err(error) = end(mounts, mounted).await {
+        remark!("helixfs: {error:#}");
+    }
+}

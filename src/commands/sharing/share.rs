@@ -1,0 +1,44 @@
+//! `share` and `link`.
+
+use std::io::{self, Write};
+
+use anyhow::{Context, Result};
+use helixfs_server::home::{Entry, Keyring};
+use helixfs_wire::{Kind, Terms, Token, op};
+
+use super::mount_lines::{gateway_lines, mount_lines};
+use crate::commands::Client;
+use crate::place::Place;
+
+pub async fn share(place: &Place, terms: Terms) -> Result<()> {
+    let (client, rights, entry) = (Client::of(place).await?, terms.rights, &place.entry);
+    let kind = client.get(place).await?.attributes.kind;
+    let token = client.share(&place.path, terms).await.with_context(|| format!("cannot share {place}"))?;
+    writeln!(io::stdout(), "{}", token.reveal())?;
+    remark!("Shared {place} with the rights `{rights}` as grant {entry}:{}.", token.grant);
+    match kind {
+        Kind::Directory => advise_mounting(&Keyring::open()?.get(entry)?, &token),
+        _ => remark!("It is not a folder, so it cannot be mounted. Its holder can use `helixfs cap add`."),
+    }
+    Ok(())
+}
+
+pub fn advise_mounting(entry: &Entry, token: &Token) {
+    match &mount_lines(entry, token)[..] {
+        [] => remark!(
+            "Its server has no gateway of its own. Mount it as root through a `helixfs gateway`:\n  {}",
+            gateway_lines(token).join("\n  ")
+        ),
+        lines => remark!("Mount it as root with one of:\n  {}", lines.join("\n  ")),
+    }
+}
+
+pub async fn link(target: &Place, at: &Place, terms: Terms) -> Result<()> {
+    let (giver, recipient, rights) = (Client::of(target).await?, Client::of(at).await?, terms.rights);
+    let (directory, name) =
+        recipient.destination(target, giver.get(target).await?.attributes.kind, at).await?;
+    let request = op::Deposit { token: giver.token(), path: target.path.clone(), terms, directory, name };
+    let grant = giver.ask(request).await.with_context(|| format!("cannot link {target} at {at}"))?;
+    remark!("Linked {target} with the rights `{rights}` as grant {}:{grant}.", target.entry);
+    Ok(())
+}

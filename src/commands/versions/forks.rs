@@ -1,0 +1,172 @@
+//! `fork`.
+
+use std::collections::BTreeMap;
+use std::io::Write;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use futures_util::{StreamExt, stream};
+use helixfs_protocol::client::FileSet;
+use helixfs_server::amounts;
+use helixfs_server::home::{Entry, Keyring};
+use helixfs_wire::{Difference, DifferenceKind, Error, Escaped, PlainName, Quota, Refusal, Timestamp};
+use serde_json::json;
+
+use crate::cli::ForkCommand;
+use crate::commands::Client;
+use crate::commands::output::{self, Row};
+use crate::commands::sharing::grants;
+use crate::commands::sharing::members::Orphans;
+use crate::place::Place;
+use crate::progress;
+
+const ENTRIES_AT_ONCE: usize = 32;
+
+pub async fn run(command: ForkCommand) -> Result<()> {
+    let keyring = Keyring::open()?;
+    match command {
+        ForkCommand::Create { name, place, expires } => create(&keyring, name, &place, expires).await,
+        ForkCommand::List { json } => list(&keyring, json).await,
+        ForkCommand::Diff { name, json } => diff(&name, json).await,
+        ForkCommand::Commit { names } => commit(&keyring, &names).await,
+        ForkCommand::Drop { names } => {
+            let forks = names.iter().map(|name| Ok((name, fork_entry(&keyring, name)?)));
+            for (name, entry) in forks.collect::<Result<BTreeMap<_, _>>>()? {
+                let client = Client::held(name, &entry).await?;
+                let orphans = Orphans::below(&client, entry.token.grant).await;
+                match client.revoke(entry.token.grant).await {
+                    Ok(_) | Err(Error::Refused(Refusal::Revoked | Refusal::Expired)) => {
+                        keyring.remove(name)?
+                    }
+                    Err(error) => bail!("cannot drop the fork `{name}`: {error}"),
+                }
+                orphans.end(&client).await?;
+            }
+            Ok(())
+        }
+    }
+}
+
+fn fork_entry(keyring: &Keyring, name: &PlainName) -> Result<Entry> {
+    let entry = keyring.get(name)?;
+    ensure!(
+        entry.fork_of.is_some(),
+        "`{name}` is not a fork that was made here; `helixfs fork list` lists them"
+    );
+    Ok(entry)
+}
+
+async fn create(keyring: &Keyring, name: PlainName, place: &Place, expires: Option<Timestamp>) -> Result<()> {
+    ensure!(keyring.find(&name)?.is_none(), "the keyring already has an entry `{name}`; choose another name");
+    let (client, original) = (Client::of(place).await?, keyring.get(&place.entry)?);
+    client.get(place).await?;
+    let token = client
+        .fork(&place.path, name.clone(), expires)
+        .await
+        .with_context(|| format!("cannot fork {place}"))?;
+    if let Err(error) =
+        keyring.put(&name, &Entry { token, login: None, fork_of: Some(place.to_string()), ..original })
+    {
+        // Nobody would have its token.
+        let _ = client.revoke(token.grant).await;
+        return Err(error);
+    }
+    remark!("Forked {place} as {name}:/. To get a mount line, run:\n  helixfs share {name}:/ --rights rwlu");
+    Ok(())
+}
+
+async fn list(keyring: &Keyring, json: bool) -> Result<()> {
+    let forks = keyring.entries()?.into_iter().filter(|(_, entry)| entry.fork_of.is_some());
+    let rows = forks.map(|(name, entry)| async move {
+        let fork_of = &entry.fork_of;
+        let standing = async { anyhow::Ok(Client::held(&name, &entry).await?.standing().await?) }.await;
+        let error = standing.as_ref().err().map(|error| format!("{error:#}"));
+        let (used, expires) = standing.map_or((None, None), |standing| (standing.fork, standing.expires));
+        let [bytes, objects] =
+            used.map_or(["-", "-"].map(String::from), |used| amounts::gauges(used, Quota::NONE));
+        let original = Escaped(fork_of.as_deref().unwrap_or_default().as_bytes()).to_string();
+        Row {
+            json: json!({
+                "name": name,
+                "of": fork_of,
+                "used": used,
+                "expires": expires.map(|end| output::time(end, false)),
+                "error": error,
+            }),
+            cells: vec![
+                name.to_string(),
+                original,
+                bytes,
+                objects,
+                output::time_or_never(expires),
+                output::state(error),
+            ],
+        }
+    });
+    let rows: Vec<_> = stream::iter(rows).buffered(ENTRIES_AT_ONCE).collect().await;
+    output::table(&["FORK", "OF", "BYTES", "OBJECTS", "EXPIRES", "STATE"], rows, json)
+}
+
+async fn diff(name: &PlainName, json: bool) -> Result<()> {
+    let differences = Client::named(name).await?.differences().await.with_context(|| name.to_string())?;
+    let (mut out, mut array) = (output::stdout(), output::JsonArray::default());
+    for Difference { path, kind, .. } in differences {
+        #[warn(clippy::wildcard_enum_match_arm)]
+        let change = match kind {
+            DifferenceKind::Added => "added",
+            DifferenceKind::Removed => "removed",
+            DifferenceKind::Replaced => "replaced",
+            DifferenceKind::Modified => "modified",
+            _ => "changed",
+        };
+        if json {
+            array.push(&mut out, &output::with_path(json!({"change": change}), "path", &Some(path)))?;
+        } else {
+            writeln!(out, "{change:<9} {}", Escaped(&path))?;
+        }
+    }
+    json.then(|| array.finish(&mut out)).transpose()?;
+    Ok(out.flush()?)
+}
+
+async fn commit(keyring: &Keyring, names: &[PlainName]) -> Result<()> {
+    let (mut set, mut names, mut ending) = (FileSet::new(), names.to_vec(), Vec::new());
+    names.sort();
+    names.dedup();
+    for name in &names {
+        let fork = keyring.get(name)?;
+        let client = Client::held(name, &fork).await?;
+        let standing = client.standing().await.with_context(|| name.to_string())?;
+        ensure!(standing.fork.is_some(), "`{name}` is not a fork; only a fork's maker can commit it");
+        set.merge(&*maker_of(keyring, name, &client).await?, fork.token.grant)?;
+        ending.push((Orphans::below(&client, fork.token.grant).await, client));
+    }
+    match progress::during("committing", set.commit()).await {
+        Err(undecided @ Error::Undecided(_)) => {
+            bail!("{undecided}; `helixfs fork list` will show whether the forks are left")
+        }
+        committed => committed.context("nothing was committed")?,
+    }
+    names.iter().try_for_each(|name| keyring.remove(name))?;
+    for (orphans, client) in ending {
+        // A failure would say that nothing was committed.
+        if let Err(error) = orphans.end(&client).await {
+            remark!("helixfs: {error:#}");
+        }
+    }
+    Ok(())
+}
+
+/// An entry from which the fork descends.
+async fn maker_of(keyring: &Keyring, name: &PlainName, fork: &Client) -> Result<Client> {
+    for (_, entry) in keyring.entries()? {
+        if entry.token.volume == fork.token().volume && entry.fork_of.is_none() {
+            let client = fork.as_holder_of(entry.token);
+            if matches!(grants::find(&client, fork.token().grant).await, Ok(Some(_))) {
+                return Ok(client);
+            }
+        }
+    }
+    Err(anyhow!(
+        "a token for the fork `{name}` is not enough; the keyring must hold the one that it was made with"
+    ))
+}

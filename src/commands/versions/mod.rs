@@ -1,0 +1,5 @@
+//! The commands for snapshots, forks, and commits across volumes.
+
+pub mod forks;
+pub mod snapshots;
+pub mod transactions;

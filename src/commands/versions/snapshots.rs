@@ -1,0 +1,77 @@
+//! `snapshot`.
+
+use anyhow::{Context, Result, bail};
+use helixfs_protocol::client::FileSet;
+use helixfs_wire::{Error, PlainName, op};
+use serde_json::json;
+
+use crate::cli::{SnapshotCommand, SnapshotOf};
+use crate::commands::Client;
+use crate::commands::output::{self, Row};
+use crate::progress;
+
+pub async fn run(command: SnapshotCommand) -> Result<()> {
+    match command {
+        SnapshotCommand::Create(of) => create(of).await,
+        SnapshotCommand::List { volume, json } => list(&volume, json).await,
+        SnapshotCommand::Delete(of) => {
+            for (volume, client) in holders(&of).await? {
+                let request = op::DeleteSnapshot { token: client.token(), name: of.name.clone() };
+                client.ask(request).await.with_context(|| format!("cannot delete {volume}@{}", of.name))?;
+            }
+            Ok(())
+        }
+        SnapshotCommand::Restore(of) => {
+            for (volume, client) in holders(&of).await? {
+                let request = op::RestoreSnapshot { token: client.token(), name: of.name.clone() };
+                client.ask(request).await.with_context(|| format!("cannot restore {volume}@{}", of.name))?;
+                remark!("Restored {volume} to the snapshot `{}`.", of.name);
+            }
+            Ok(())
+        }
+    }
+}
+
+async fn create(SnapshotOf { volumes, name }: SnapshotOf) -> Result<()> {
+    let (mut set, clients) = (FileSet::new(), connect(&volumes).await?);
+    clients.iter().try_for_each(|(_, client)| set.snapshot(client, name.clone()))?;
+    match progress::during("taking the snapshot", set.commit()).await {
+        Err(Error::Exists) => bail!("there is already a snapshot `{name}`; choose another name"),
+        taken => taken.with_context(|| format!("cannot take the snapshot `{name}`"))?,
+    }
+    remark!(
+        "Took {}.",
+        Vec::from_iter(clients.iter().map(|(volume, _)| format!("{volume}@{name}"))).join(", ")
+    );
+    Ok(())
+}
+
+/// Each volume once, whatever it is called.
+async fn connect(volumes: &[PlainName]) -> Result<Vec<(&PlainName, Client)>> {
+    let mut clients = Vec::<(_, Client)>::new();
+    for volume in volumes {
+        let client = Client::named(volume).await?;
+        if clients.iter().all(|(_, other)| other.token().volume != client.token().volume) {
+            clients.push((volume, client));
+        }
+    }
+    Ok(clients)
+}
+
+/// All volumes are asked first, so that a typing error changes none.
+async fn holders(of: &SnapshotOf) -> Result<Vec<(&PlainName, Client)>> {
+    let holders = connect(&of.volumes).await?;
+    for (volume, client) in &holders {
+        client.require_snapshot(volume, &of.name).await?;
+    }
+    Ok(holders)
+}
+
+async fn list(volume: &PlainName, json: bool) -> Result<()> {
+    let snapshots = Client::named(volume).await?.snapshots().await.with_context(|| volume.to_string())?;
+    let rows = snapshots.into_iter().map(|snapshot| {
+        let (name, created) = (snapshot.name.to_string(), output::time(snapshot.created, false));
+        Row { json: json!({"name": name, "created": created}), cells: vec![name, created] }
+    });
+    output::table(&["SNAPSHOT", "CREATED"], rows, json)
+}

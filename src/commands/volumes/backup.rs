@@ -1,0 +1,139 @@
+//! `backup`.
+
+use std::path::Path;
+
+use anyhow::{Context, Result, bail, ensure};
+use helixfs_backup::{Key, Listed, Location, Made, Repository};
+use helixfs_server::amounts;
+use helixfs_server::key_file::{self, Kind};
+use helixfs_wire::Escaped;
+use serde_json::json;
+use tokio::task::spawn_blocking;
+
+use crate::cli::{BackupArguments, BackupCommand, Backups};
+use crate::commands::Client;
+use crate::commands::output::{self, Row};
+use crate::progress;
+
+pub async fn run(arguments: BackupArguments) -> Result<()> {
+    let BackupArguments { volumes: names, to, key_file, unencrypted, full, json, command } = arguments;
+    if let Some(command) = command {
+        return spawn_blocking(|| manage(command)).await?;
+    }
+    let to = to.context("name the place for the backup with --to")?;
+    ensure!(
+        key_file.is_some() || unencrypted || matches!(to, Location::Folder(_)),
+        "a backup holds its volumes' keys; make a key with `helixfs backup keygen FILE` and name it with --key-file, or add --unencrypted"
+    );
+    let (key, mut volumes) = (key_in(key_file.as_deref())?, Vec::new());
+    for name in names {
+        let client = Client::named(&name).await?;
+        volumes.push((name, (*client).clone()));
+    }
+    let failed = format!("cannot back up to {to}");
+    let made = spawn_blocking(move || {
+        helixfs_backup::back_up(&Repository::create(to, key)?, &volumes, full, &progress::staged())
+    });
+    let Made { name, sent_bytes, data_bytes } = made.await?.context(failed)?;
+    if json {
+        return output::record(
+            &json!({"name": name, "sent_bytes": sent_bytes, "data_bytes": data_bytes}),
+            true,
+        );
+    }
+    remark!(
+        "Made the backup {name} of {}, and sent {}.",
+        amounts::size(data_bytes),
+        amounts::size(sent_bytes)
+    );
+    Ok(())
+}
+
+pub fn key_in(file: Option<&Path>) -> Result<Option<Key>> {
+    file.map(|file| key_file::read(file, Kind::Backup).map(Key)).transpose()
+}
+
+/// An error names the place.
+pub fn with_repository<T>(backups: Backups, work: impl FnOnce(&Repository) -> Result<T>) -> Result<T> {
+    let (key, place) = (key_in(backups.key_file.as_deref())?, backups.from.to_string());
+    Repository::open(backups.from, key).and_then(|repository| work(&repository)).context(place)
+}
+
+fn manage(command: BackupCommand) -> Result<()> {
+    match command {
+        BackupCommand::Keygen { file } => {
+            key_file::read_or_make(&file, Kind::Backup)?;
+            remark!(
+                "No backup can be read without {}, so keep a copy away from this machine.",
+                Escaped::path(&file)
+            );
+            Ok(())
+        }
+        BackupCommand::List { backups, json } => {
+            let rows = with_repository(backups, |repository| {
+                let names = repository.names()?.into_iter();
+                names.map(|name| Ok(row(&name, repository.describe(&name)?))).collect::<Result<Vec<_>>>()
+            });
+            output::table(&["BACKUP", "TAKEN", "DATA", "SENT", "VOLUMES"], rows?, json)
+        }
+        BackupCommand::Verify { names, all, backups } => {
+            with_repository(backups, |it| verify(it, names, all))
+        }
+        BackupCommand::Prune { keep, backups } => {
+            let _spinner = progress::waiting("pruning".into());
+            let pruned =
+                with_repository(backups, |repository| helixfs_backup::prune(repository, keep, None))?;
+            let removed = output::counted(pruned.removed.len() as u64, "backup");
+            remark!("Removed {removed}, and freed {}.", amounts::size(pruned.freed_bytes));
+            Ok(())
+        }
+    }
+}
+
+fn row(name: &str, listed: Result<Listed>) -> Row {
+    let Listed { taken, sent_bytes, volumes, .. } = match listed {
+        Ok(listed) => listed,
+        Err(error) => {
+            let cells = [name, "-", "-", "-", &error.to_string()].map(String::from).into();
+            return Row { cells, json: json!({"name": name, "error": error.to_string()}) };
+        }
+    };
+    let (taken, data_bytes) =
+        (output::time(taken, false), volumes.iter().map(|volume| volume.data_bytes).sum());
+    let described = volumes
+        .iter()
+        .map(|it| json!({"name": it.name, "id": it.id.to_string(), "data_bytes": it.data_bytes}));
+    let names = Vec::from_iter(volumes.iter().map(|volume| volume.name.as_str())).join(", ");
+    Row {
+        json: json!({"name": name, "taken": taken, "sent_bytes": sent_bytes, "volumes": Vec::from_iter(described), "error": null}),
+        cells: vec![name.into(), taken, amounts::size(data_bytes), amounts::size(sent_bytes), names],
+    }
+}
+
+fn verify(repository: &Repository, mut names: Vec<String>, all: bool) -> Result<()> {
+    let mut present = repository.names()?;
+    ensure!(!present.is_empty(), "there is no backup there");
+    if let Some(unknown) = names.iter().find(|name| !present.contains(name)) {
+        bail!("there is no backup `{}`; `helixfs backup list` lists them", Escaped(unknown.as_bytes()));
+    }
+    if names.is_empty() {
+        names = present.split_off(if all { 0 } else { present.len() - 1 });
+    }
+    let mut failures = 0;
+    for name in &names {
+        let verified = helixfs_backup::verify(repository, name, &progress::staged());
+        match verified {
+            Ok(()) => remark!("{name} is sound."),
+            Err(error) => {
+                remark!("{name} cannot be restored: {error:#}");
+                failures += 1;
+            }
+        }
+    }
+    let failed = output::counted(failures, "backup");
+    ensure!(
+        failures == 0,
+        "{failed} cannot be restored; later ones build on the same objects, unless one is made with --full"
+    );
+    Ok(())
+}

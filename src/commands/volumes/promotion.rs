@@ -1,0 +1,155 @@
+//! `volume promote` and `volume move`.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use helixfs_protocol::client::identify;
+use helixfs_server::address;
+use helixfs_server::home::{Entry, Keyring};
+use helixfs_wire::{Error, PlainName, Promoted, Promotion, Token, VolumeId, op};
+
+use super::{administrator, mirrors};
+use crate::cli::CopyOptions;
+use crate::commands::{Client, output};
+use crate::progress;
+
+/// How long a move waits for the old server to hear that the new one has all.
+const RETIRING_TIME: Duration = Duration::from_secs(15);
+const RETIRING_PAUSE: Duration = Duration::from_millis(100);
+
+pub async fn promote(server: &Client, name: &PlainName, force: bool) -> Result<()> {
+    let promotion = if force { Promotion::Forced } else { Promotion::Failover };
+    let Promoted { owner, is_lossless, current_at, is_fenced } = see_through(server, name, promotion).await?;
+    let entry = note_in_keyring(server, name, owner).await?;
+    remark!(
+        "`{name}` at {} is the primary now, and is {entry}:/ here.",
+        server.address().unwrap_or_default()
+    );
+    if is_lossless {
+        remark!("Nothing was lost.");
+        return Ok(());
+    }
+    let since =
+        current_at.map_or("it last heard from the old primary".into(), |time| output::time(time, false));
+    remark!("What changed after {since} may be lost. Revoke again what was revoked since then.");
+    if !is_fenced {
+        remark!("The old primary may still take writes, as no etcd holds it to a lease. Keep it stopped.");
+    }
+    Ok(())
+}
+
+pub async fn move_to(volume: &PlainName, to: String, copy: CopyOptions) -> Result<()> {
+    let (entry, (address, server)) = (Keyring::open()?.get(volume)?, administrator::connect(Some(to)).await?);
+    let mut listed = server.volumes().await?.into_iter();
+    let (name, owner) = match listed.find(|it| it.id == Some(entry.token.volume) && !copy.refill) {
+        // An earlier run got this far.
+        Some(held) if !held.is_mirror && held.state.is_ok() => {
+            ensure!(
+                !serves_too(&entry, &server).await,
+                "{address} serves a volume of that id too, such as a restored one; remove that first"
+            );
+            (held.name, entry.token)
+        }
+        held => {
+            let name = match held.filter(|held| held.is_mirror && copy.from.is_none()) {
+                Some(mirror) if !is_disowned(&entry, &server).await => mirror.name,
+                _ => {
+                    mirrors::add((volume, &Client::held(volume, &entry).await?), &server, None, copy).await?
+                }
+            };
+            see_through(&server, &name, Promotion::Lossless).await.map(|promoted| (name, promoted.owner))?
+        }
+    };
+    // This comes first, as only the keyring tells another run where the old folder is.
+    let is_left = entry.server != address && !remove_old(&entry.server, entry.token.volume).await;
+    note_in_keyring(&server, &name, owner).await?;
+    remark!("Moved {volume} to {address}.");
+    if is_left {
+        remark!(
+            "Its old folder was not deleted. `helixfs volume list` at {} shows what has become of it.",
+            entry.server
+        );
+    }
+    if mirrors::all(&Client::connect(&address, owner).await?).await.is_ok_and(|others| !others.is_empty()) {
+        remark!("Unless its mirrors find it through their catalog, add them again.");
+    }
+    Ok(())
+}
+
+/// Whether the volume says that it has no mirror there. One that is being handed over says nothing.
+async fn is_disowned(entry: &Entry, server: &Client) -> bool {
+    let named =
+        async { mirrors::named_for(&Client::connect(&entry.server, entry.token).await?, server).await };
+    matches!(named.await, Ok(None))
+}
+
+/// Whether the entry's own server is another, and still serves the volume.
+async fn serves_too(entry: &Entry, server: &Client) -> bool {
+    let is_another = identify(&entry.server).await.is_ok_and(|id| id != server.token().volume);
+    let token = entry.token;
+    is_another
+        && async { anyhow::Ok(Client::connect(&entry.server, token).await?.standing().await?) }.await.is_ok()
+}
+
+async fn see_through(server: &Client, name: &PlainName, mut promotion: Promotion) -> Result<Promoted> {
+    let _spinner = progress::waiting(format!("waiting for {name}"));
+    loop {
+        match server.ask(op::Promote { token: server.token(), name: name.clone(), promotion }).await {
+            Ok(Some(promoted)) => return Ok(promoted),
+            // Once it has lost to another server, it must not be forced again.
+            Ok(None) if promotion == Promotion::Forced => promotion = Promotion::Failover,
+            Ok(None) => {}
+            Err(Error::NotFound) => {
+                bail!("the server has no mirror `{name}`; `helixfs volume list` lists what it has")
+            }
+            Err(error) => {
+                return Err(error)
+                    .context(format!("`{name}` is not the primary yet; what has begun goes on"));
+            }
+        }
+    }
+}
+
+/// Every entry of the volume leads to this server from now on. It returns the owner's.
+async fn note_in_keyring(server: &Client, name: &PlainName, owner: Token) -> Result<PlainName> {
+    let (keyring, address) = (Keyring::open()?, server.address().unwrap_or_default());
+    let mounts = server.ask(op::DescribeServer {}).await?.mounts;
+    let mut own = None;
+    for (held, entry) in
+        keyring.entries()?.into_iter().filter(|(_, entry)| entry.token.volume == owner.volume)
+    {
+        keyring.relocate(&held, Entry::new(entry.token, address, &mounts))?;
+        own = own.or((entry.token == owner).then_some(held));
+    }
+    own.map_or_else(
+        || Ok(keyring.enter(name, &address::machine_of(address), &Entry::new(owner, address, &mounts))?.0),
+        Ok,
+    )
+}
+
+/// Says whether the folder is gone.
+async fn remove_old(address: &str, id: VolumeId) -> bool {
+    let start = Instant::now();
+    loop {
+        let may_pass = match remove_if_handed_over(address, id).await {
+            Ok(true) => return true,
+            Ok(false) => true,
+            Err(error) => matches!(error.downcast_ref(), Some(Error::Unreachable(_))),
+        };
+        if !may_pass || start.elapsed() > RETIRING_TIME {
+            return false;
+        }
+        tokio::time::sleep(RETIRING_PAUSE).await;
+    }
+}
+
+/// Until it has the new server's word, the old one may have more than that does.
+async fn remove_if_handed_over(address: &str, id: VolumeId) -> Result<bool> {
+    let (_, old) = administrator::connect(Some(address.into())).await?;
+    let mut listed = old.volumes().await?.into_iter();
+    let Some(held) = listed.find(|it| it.id == Some(id)) else { return Ok(true) };
+    if held.is_handed_over {
+        old.ask(op::RemoveVolume { token: old.token(), name: held.name, force: true }).await?;
+    }
+    Ok(held.is_handed_over)
+}

@@ -1,0 +1,69 @@
+//! The damage that a volume knows of, and the state of its archive and its mirrors.
+
+use std::io::Write;
+
+use helixfs_server::amounts;
+use helixfs_wire::{ArchiveState, Escaped, Health, PlainName};
+use serde_json::{Value, json};
+
+use crate::commands::output;
+use crate::commands::volumes::{check, mirrors};
+
+pub fn summary(health: &Health) -> Option<String> {
+    let is_damaged = health.findings.iter().any(|finding| finding.remedy.is_none());
+    let has_mended = !health.findings.is_empty() || health.repaired_pages > 0;
+    let states = [
+        (health.alarm.is_some(), "ALARM"),
+        (is_damaged, "damaged"),
+        (health.archive.as_ref().is_some_and(|archive| archive.failure.is_some()), "archive out of reach"),
+        (health.mirrors.iter().any(|mirror| !mirror.is_serving), "ok, but a mirror is not"),
+        (has_mended, "ok, after mending"),
+    ];
+    states.into_iter().find(|(holds, _)| *holds).map(|(_, state)| state.into())
+}
+
+pub fn json(Health { findings, has_more, repaired_pages, alarm, archive, mirrors }: &Health) -> Value {
+    let findings = Vec::from_iter(findings.iter().map(check::finding_json));
+    let mirrors = Vec::from_iter(mirrors.iter().map(mirrors::json));
+    json!({
+        "alarm": alarm,
+        "findings": findings,
+        "has_more": has_more,
+        "mended_pages": repaired_pages,
+        "archive": archive,
+        "mirrors": mirrors,
+    })
+}
+
+pub fn lines(
+    name: &PlainName,
+    Health { findings, has_more, repaired_pages, alarm, archive, mirrors }: &Health,
+) -> Vec<String> {
+    let mut lines = Vec::from_iter(alarm.iter().map(|alarm| format!("ALARM: {}", Escaped(alarm.as_bytes()))));
+    lines.extend(findings.iter().map(ToString::to_string));
+    lines.extend(has_more.then(|| format!("there is more, which `helixfs check {name}` lists")));
+    let pages = output::counted(*repaired_pages, "page");
+    lines.extend((*repaired_pages > 0).then(|| format!("mended {pages} of the index from the other copy")));
+    for ArchiveState { folder, limit_bytes, local_bytes, archived_bytes, failure } in archive.iter().cloned()
+    {
+        let [limit, local, archived] = [limit_bytes, local_bytes, archived_bytes].map(amounts::size);
+        lines.push(format!(
+            "{archived} in the archive's folder {}, and {local} of {limit} on the disk: {}",
+            Escaped(folder.as_bytes()),
+            output::state(failure)
+        ));
+    }
+    for mirror in mirrors {
+        let [lag, state] = mirrors::words(mirror);
+        lines.push(format!("mirror {}, lag {lag}: {state}", mirror.name));
+    }
+    lines.into_iter().map(|line| format!("{name}: {line}")).collect()
+}
+
+/// Below the tables. JSON has it in each row.
+pub fn show(lines: &[String], json: bool) -> anyhow::Result<()> {
+    if !json && !lines.is_empty() {
+        writeln!(std::io::stdout(), "\n{}", lines.join("\n"))?;
+    }
+    Ok(())
+}
