@@ -17,6 +17,11 @@ pub fn gauges(usage: Usage, quota: Quota) -> [String; 2] {
     [gauge(size, usage.bytes, quota.bytes), gauge(|count| count.to_string(), usage.objects, quota.objects)]
 }
 
+/// As [`gauges`], with `dash` for each if nothing is known.
+pub fn gauges_or(dash: &str, space: Option<(Usage, Quota)>) -> [String; 2] {
+    space.map_or([dash, dash].map(String::from), |(usage, quota)| gauges(usage, quota))
+}
+
 pub fn size(bytes: u64) -> String {
     ByteSize(bytes).display().iec().to_string()
 }

@@ -89,10 +89,9 @@ impl Endpoint {
         match *self {
             Self::Off => Ok(None),
             Self::Unix(_) => bail!("--{flag} needs a network address; only 9P can use a Unix socket"),
-            Self::Tcp { host, port } => Ok(Some(SocketAddr::new(
-                host.unwrap_or(Ipv4Addr::LOCALHOST.into()),
-                port.unwrap_or(default_port),
-            ))),
+            Self::Tcp { host, port } => {
+                Ok(Some((host.unwrap_or(Ipv4Addr::LOCALHOST.into()), port.unwrap_or(default_port)).into()))
+            }
         }
     }
 
@@ -126,12 +125,10 @@ pub fn bind_unix(path: &Path) -> Result<UnixListener> {
 
 /// The address at which this machine reaches a listener of its own.
 pub fn local(mut address: SocketAddr) -> SocketAddr {
-    if address.ip().is_unspecified() {
-        address.set_ip(if address.is_ipv4() {
-            Ipv4Addr::LOCALHOST.into()
-        } else {
-            Ipv6Addr::LOCALHOST.into()
-        });
+    match address.ip() {
+        IpAddr::V4(Ipv4Addr::UNSPECIFIED) => address.set_ip(Ipv4Addr::LOCALHOST.into()),
+        IpAddr::V6(Ipv6Addr::UNSPECIFIED) => address.set_ip(Ipv6Addr::LOCALHOST.into()),
+        _ => {}
     }
     address
 }

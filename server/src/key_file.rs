@@ -70,6 +70,10 @@ pub fn read(path: &Path, kind: Kind) -> Result<[u8; 32]> {
     read().with_context(|| format!("cannot use the key file {}", Escaped::path(path)))
 }
 
+pub fn backup_key(file: Option<&Path>) -> Result<Option<helixfs_backup::Key>> {
+    file.map(|file| read(file, Kind::Backup).map(helixfs_backup::Key)).transpose()
+}
+
 fn is_private(found: &Metadata) -> bool {
     found.permissions().mode() & 0o007 == 0
 }

@@ -21,27 +21,19 @@ const SIZE_UNITS: [&str; 14] =
 pub fn local_path(text: &str) -> Result<PathBuf> {
     ensure!(!text.trim().is_empty(), "the path is empty");
     ensure!(!text.starts_with('~'), "`~` means nothing here; write the whole path");
-    ensure!(
-        text.trim() == text,
-        "the path starts or ends with a space{}",
-        spelling::suggest(Some(text.trim()))
-    );
+    let trimmed = text.trim();
+    ensure!(trimmed == text, "the path starts or ends with a space{}", spelling::suggest(Some(trimmed)));
     Ok(text.into())
 }
 
 pub fn rights(text: &str) -> Result<Rights> {
     text.parse().map_err(|cause| {
-        let words = [
-            ("ro", "r"),
-            ("read", "r"),
-            ("read_only", "r"),
-            ("write", "rwlu"),
-            ("read_write", "rwlu"),
-            ("rwx", "rwlu"),
-            ("all", "rwlua"),
-        ];
-        let word = spelling::nearest(text, words.map(|(word, _)| word));
-        let meant = words.iter().find(|(known, _)| Some(*known) == word).map(|(_, letters)| letters);
+        let word = spelling::nearest(text, ["ro", "read", "read_only", "write", "read_write", "rwx", "all"]);
+        let meant = word.map(|word| match word {
+            "ro" | "read" | "read_only" => "r",
+            "all" => "rwlua",
+            _ => "rwlu",
+        });
         anyhow::anyhow!("{cause}{}", spelling::suggest(meant))
     })
 }
@@ -88,12 +80,8 @@ pub fn size(text: &str) -> Result<Limit> {
         // That is what a size too large to hold comes out as.
         (bytes < u64::MAX).then_some(bytes)
     };
-    quantity(
-        text,
-        &SIZE_UNITS,
-        |text| limit(text, bytes),
-        "expected a size such as 500M, 10G or 1.5TB, or none",
-    )
+    let expected = "expected a size such as 500M, 10G or 1.5TB, or none";
+    quantity(text, &SIZE_UNITS, |text| limit(text, bytes), expected)
 }
 
 /// Bytes in a second.
@@ -104,12 +92,8 @@ pub fn rate(text: &str) -> Result<Limit> {
 }
 
 pub fn count(text: &str) -> Result<Limit> {
-    quantity(
-        text,
-        &["none"],
-        |text| limit(text, |text| text.parse().ok()),
-        "expected a whole number, or none",
-    )
+    let parse = |text: &str| limit(text, |text| text.parse().ok());
+    quantity(text, &["none"], parse, "expected a whole number, or none")
 }
 
 /// A network, or one address. An IPv4 one written as IPv6 becomes IPv4, as clients' addresses do.

@@ -53,20 +53,15 @@ impl<'a> Document<'a> {
     pub fn parse<T: DeserializeOwned>(&self, top_keys: &[&str]) -> Result<T> {
         toml::from_str(self.text).map_err(|error| {
             let at = error.span().map_or(0, |span| span.start);
-            match error.message().strip_prefix("unknown field ") {
-                Some(rest) => {
-                    let mut words = rest.split('`').skip(1).step_by(2);
-                    let (key, valid) = (words.next().unwrap_or_default(), Vec::from_iter(words));
-                    match top_keys.contains(&key) {
-                        true => self.mistake(
-                            at,
-                            &format!("`{key}` is no key of this table; move it above the first table"),
-                        ),
-                        false => self.unknown_key(at, key, &valid),
-                    }
-                }
-                None => self.mistake(at, &self.explain(error.message(), self.line_at(at).1)),
+            let Some(rest) = error.message().strip_prefix("unknown field ") else {
+                return self.mistake(at, &self.explain(error.message(), self.line_at(at).1));
+            };
+            let mut words = rest.split('`').skip(1).step_by(2);
+            let (key, valid) = (words.next().unwrap_or_default(), Vec::from_iter(words));
+            if !top_keys.contains(&key) {
+                return self.unknown_key(at, key, &valid);
             }
+            self.mistake(at, &format!("`{key}` is no key of this table; move it above the first table"))
         })
     }
 

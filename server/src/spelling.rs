@@ -11,10 +11,8 @@ pub fn nearest<'a>(typed: &str, valid: impl IntoIterator<Item = &'a str>) -> Opt
             lower.len().min(typed.len()) > 2 && (typed.starts_with(&lower) || lower.starts_with(&typed));
         (distance, distance <= typed.chars().count().div_ceil(3) || is_extended, word)
     });
-    distances
-        .filter(|(_, is_close, _)| *is_close)
-        .min_by_key(|(distance, ..)| *distance)
-        .map(|(.., word)| word)
+    let close = distances.filter(|(_, is_close, _)| *is_close);
+    close.min_by_key(|(distance, ..)| *distance).map(|(.., word)| word)
 }
 
 /// The end of a message about a wrong value.

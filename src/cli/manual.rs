@@ -16,10 +16,8 @@ const HEADING: &str = "Examples:";
 
 /// Each is a comment and a command.
 fn examples() -> Vec<[&'static str; 2]> {
-    Vec::from_iter(include_str!("examples.txt").lines().filter(|line| !line.is_empty()))
-        .as_chunks()
-        .0
-        .to_vec()
+    let lines = Vec::from_iter(include_str!("examples.txt").lines().filter(|line| !line.is_empty()));
+    lines.as_chunks().0.to_vec()
 }
 
 /// The command line, with each command's examples in its help.
@@ -63,9 +61,11 @@ pub fn print_completions(shell: Shell) -> Result<()> {
 
 /// The generator offers hidden commands too.
 fn without_hidden() -> Command {
-    let all = command();
-    let shown = all.get_subcommands().filter(|command| !command.is_hide_set()).cloned();
-    Command::new("helixfs").version(env!("CARGO_PKG_VERSION")).subcommands(shown)
+    Command::new("helixfs").version(env!("CARGO_PKG_VERSION")).subcommands(shown_in(&command()).cloned())
+}
+
+fn shown_in(command: &Command) -> impl Iterator<Item = &Command> {
+    command.get_subcommands().filter(|command| !command.is_hide_set())
 }
 
 pub fn write_man_pages(folder: &Path) -> Result<()> {
@@ -91,10 +91,7 @@ fn write_pages_of(command: &Command, folder: &Path) -> std::io::Result<()> {
     };
     page.extend(last.to_roff().bytes());
     std::fs::write(folder.join(man.get_filename()), page)?;
-    command
-        .get_subcommands()
-        .filter(|it| !it.is_hide_set())
-        .try_for_each(|command| write_pages_of(command, folder))
+    shown_in(command).try_for_each(|command| write_pages_of(command, folder))
 }
 
 #[cfg(test)]
@@ -104,7 +101,7 @@ mod tests {
     #[test]
     fn each_command_has_an_example_and_each_argument_has_help() {
         let top = command();
-        let mut left = Vec::from_iter(top.get_subcommands().filter(|command| !command.is_hide_set()));
+        let mut left = Vec::from_iter(shown_in(&top));
         while let Some(command) = left.pop() {
             let help = command.get_after_help().unwrap().to_string();
             assert!(help.contains("\n  helixfs "), "`{}` has no example", command.get_name());

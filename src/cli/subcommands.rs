@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use clap::{Args, Subcommand, ValueEnum};
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::{Args, Subcommand};
 use helixfs_server::{address, parse};
 use helixfs_wire::{Outcome, PlainName, Timestamp, TransactionId};
 
@@ -54,6 +55,14 @@ pub struct UserOf {
     pub user: PlainName,
 }
 
+#[derive(Args)]
+pub struct ListOf {
+    #[arg(value_parser = place::entry)]
+    pub volume: PlainName,
+    #[arg(long)]
+    pub json: bool,
+}
+
 #[derive(Subcommand)]
 pub enum UserCommand {
     /// Add a user with the folder /users/USER; the password is asked for, or read from standard input
@@ -68,12 +77,7 @@ pub enum UserCommand {
     /// End a user's logins and all that they shared; their files stay
     Remove(UserOf),
     /// List users, and how much each stores
-    List {
-        #[arg(value_parser = place::entry)]
-        volume: PlainName,
-        #[arg(long)]
-        json: bool,
-    },
+    List(ListOf),
 }
 
 #[derive(Subcommand)]
@@ -148,12 +152,7 @@ pub enum MirrorCommand {
         copy: CopyOptions,
     },
     /// List a volume's mirrors, and how far each is behind
-    List {
-        #[arg(value_parser = place::entry)]
-        volume: PlainName,
-        #[arg(long)]
-        json: bool,
-    },
+    List(ListOf),
     /// Stop feeding a mirror; its copy stays until it is removed on its server
     Remove {
         #[arg(value_parser = place::entry)]
@@ -166,12 +165,7 @@ pub enum MirrorCommand {
 #[derive(Subcommand)]
 pub enum LockCommand {
     /// List the locks that are held, and how many wait for each
-    List {
-        #[arg(value_parser = place::entry)]
-        volume: PlainName,
-        #[arg(long)]
-        json: bool,
-    },
+    List(ListOf),
     /// Take a lock from its holder, and discard what they have not committed
     Break {
         /// The lock as `lock list` shows it, such as main:812
@@ -208,12 +202,7 @@ pub enum SnapshotCommand {
     /// Take a snapshot; of several volumes, it never splits a commit across them
     Create(SnapshotOf),
     /// List snapshots, oldest first
-    List {
-        #[arg(value_parser = place::entry)]
-        volume: PlainName,
-        #[arg(long)]
-        json: bool,
-    },
+    List(ListOf),
     /// Delete a snapshot, and end its shares
     Delete(SnapshotOf),
     /// Put all files back as they were; changes since are lost unless another snapshot has them
@@ -280,7 +269,8 @@ pub enum TransactionCommand {
         volume: PlainName,
         transaction: TransactionId,
         /// What its first volume decided, as far as you know
-        outcome: ForcedOutcome,
+        #[arg(value_parser = PossibleValuesParser::new(["commit", "abort"]).map(outcome))]
+        outcome: Outcome,
     },
     /// Stop keeping a commit's record for a volume that is gone for good; if it comes back, it may abort its part
     WriteOff {
@@ -293,17 +283,6 @@ pub enum TransactionCommand {
     },
 }
 
-#[derive(Clone, Copy, ValueEnum)]
-pub enum ForcedOutcome {
-    Commit,
-    Abort,
-}
-
-impl From<ForcedOutcome> for Outcome {
-    fn from(outcome: ForcedOutcome) -> Self {
-        match outcome {
-            ForcedOutcome::Commit => Self::Commit,
-            ForcedOutcome::Abort => Self::Abort,
-        }
-    }
+fn outcome(word: String) -> Outcome {
+    if word == "commit" { Outcome::Commit } else { Outcome::Abort }
 }

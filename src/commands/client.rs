@@ -7,7 +7,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use helixfs_protocol::client;
 use helixfs_server::catalog::Catalog;
 use helixfs_server::home::{Entry, Keyring};
-use helixfs_wire::{Error, Handle, Kind, Name, Node, PlainName, Standing, Token, VolumeInfo, op};
+use helixfs_wire::{Error, Handle, Kind, Name, Node, PlainName, Refusal, Standing, Token, VolumeInfo, op};
 use tokio::time::timeout;
 
 use crate::place::Place;
@@ -26,11 +26,8 @@ impl Client {
     /// Looks at these servers, and wherever the user's catalog says.
     pub async fn search(servers: Vec<String>, token: Token) -> Result<Self> {
         let (catalog, named) = (Catalog::of_user()?, servers.join(", "));
-        client::Client::find(&catalog.servers(servers), token).await.map(Self).map_err(|error| match catalog
-            .registry
-            .as_ref()
-            .and_then(|registry| registry.failure())
-        {
+        let found = client::Client::find(&catalog.servers(servers), token).await;
+        found.map(Self).map_err(|error| match catalog.registry.as_ref().and_then(|etcd| etcd.failure()) {
             Some(cause) => anyhow!("{error}; and etcd cannot say where else to look: {cause}"),
             None => explain(error, &named),
         })
@@ -39,14 +36,9 @@ impl Client {
     /// If the volume has moved, the keyring takes note, so that it is found while etcd is down too.
     pub async fn held(name: &PlainName, entry: &Entry) -> Result<Self> {
         let client = Self::search(vec![entry.server.clone()], entry.token).await?;
-        let is_still_there = async || {
-            matches!(
-                timeout(SECOND_LOOK, client::Client::connect(&entry.server, entry.token)).await,
-                Ok(Ok(_))
-            )
-        };
+        let look_again = || timeout(SECOND_LOOK, Self::connect(&entry.server, entry.token));
         if let Some(server) = client.address().filter(|found| *found != entry.server)
-            && !is_still_there().await
+            && !matches!(look_again().await, Ok(Ok(_)))
             && let Err(error) = Keyring::open()?.relocate(name, client.to_entry().await?)
         {
             remark!("helixfs: {name} has moved to {server}: {error:#}");
@@ -70,6 +62,14 @@ impl Client {
 
     pub async fn standing(&self) -> Result<Standing, Error> {
         self.ask(op::GetStanding { token: self.token() }).await
+    }
+
+    /// Revokes this client's own grant, unless that has ended already.
+    pub async fn revoke_own(&self) -> Result<(), Error> {
+        match self.revoke(self.token().grant).await {
+            Err(Error::Refused(Refusal::Revoked | Refusal::Expired)) => Ok(()),
+            revoked => revoked.map(drop),
+        }
     }
 
     /// The volumes of the server that this client administers.

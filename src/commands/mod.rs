@@ -21,7 +21,7 @@ use users::{login, user};
 use versions::{forks, snapshots, transactions};
 use volumes::{backup, check, locks, mirrors, pins, quotas, restore, status, volume};
 
-use crate::cli::{ClientCommand, LockCommand, ServerCommand};
+use crate::cli::{ClientCommand, ListOf, LockCommand, ServerCommand};
 
 pub async fn run(command: ClientCommand) -> Result<ExitCode> {
     match command {
@@ -60,7 +60,7 @@ pub async fn run(command: ClientCommand) -> Result<ExitCode> {
         ClientCommand::User(command) => user::run(command).await,
         ClientCommand::Volume { server, command } => volume::run(server, command).await,
         ClientCommand::Quota { of, user, limits } => quotas::set(&of, user, limits).await,
-        ClientCommand::Lock(LockCommand::List { volume, json }) => locks::list(&volume, json).await,
+        ClientCommand::Lock(LockCommand::List(ListOf { volume, json })) => locks::list(&volume, json).await,
         ClientCommand::Lock(LockCommand::Break { lock }) => locks::break_lock(&lock).await,
         ClientCommand::Check(arguments) => check::run(arguments).await,
         ClientCommand::Backup(arguments) => backup::run(arguments).await,

@@ -42,10 +42,8 @@ impl Passwords {
     /// On a terminal it is typed twice.
     pub fn chosen(&mut self) -> Result<Password> {
         let password = self.existing("new password")?;
-        ensure!(
-            self.0.is_some() || self.existing("new password again")? == password,
-            "the two passwords differ"
-        );
+        let is_confirmed = self.0.is_some() || self.existing("new password again")? == password;
+        ensure!(is_confirmed, "the two passwords differ; try again");
         Ok(password)
     }
 }

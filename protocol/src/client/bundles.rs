@@ -48,12 +48,11 @@ pub async fn end_members<F>(
 where
     F: Future<Output = Result<Arc<dyn Agent>>>,
 {
-    let attempts = stream::iter(members).map(|member @ MemberRevoker { revoker, address, .. }| {
+    let attempts = stream::iter(members).map(|member @ &MemberRevoker { revoker, ref address, .. }| {
         let agent = reach(Participant { volume: revoker.volume, address: address.clone() });
         async move {
-            match async { agent.await?.ask(&Caller::stranger(), op::RevokeWith { revoker: *revoker }).await }
-                .await
-            {
+            let revoked = async { agent.await?.ask(&Caller::stranger(), op::RevokeWith { revoker }).await };
+            match revoked.await {
                 Ok(_) | Err(Error::Refused(Refusal::Revoked)) => None,
                 Err(error) => Some((member, error)),
             }

@@ -186,11 +186,9 @@ impl FileSet<'_> {
         }
         let mut parts = BTreeMap::new();
         for Member { client, step, .. } in &self.members {
-            parts
-                .entry(client.token().volume)
-                .or_insert_with(|| (client.clone(), Vec::new()))
-                .1
-                .push(step.clone());
+            let (_, steps) =
+                parts.entry(client.token().volume).or_insert_with(|| (client.clone(), Vec::new()));
+            steps.push(step.clone());
         }
         let outcome = two_phase::commit(parts.into_values().collect()).await;
         self.abort().await;

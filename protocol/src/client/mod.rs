@@ -33,6 +33,7 @@ mod file_set;
 mod instance;
 mod login;
 mod opening;
+mod pages;
 mod two_phase;
 mod versions;
 
@@ -53,6 +54,8 @@ use helixfs_wire::{
 };
 pub use instance::Instance;
 pub use login::{Login, describe, identify, login, survey};
+#[doc(hidden)]
+pub use pages::all_pages;
 #[doc(hidden)]
 pub use two_phase::{Carried, carry, recover};
 
@@ -246,14 +249,9 @@ impl Client {
 
     /// The grants derived from this client's, at or below a path. Each comes after its ancestors.
     pub async fn grants(&self, path: &(impl AsPath + ?Sized)) -> Result<Vec<GrantInfo>> {
-        let (mut grants, mut next) = (Vec::new(), Some(GrantId(0)));
-        while let Some(after) = next {
-            let page;
-            (page, next) =
-                self.ask(op::ListGrants { token: self.token(), path: path.names()?, after }).await?;
-            grants.extend(page);
-        }
-        Ok(grants)
+        let (token, path) = (self.token(), path.names()?);
+        pages::all_pages(GrantId(0), |after| self.ask(op::ListGrants { token, path: path.clone(), after }))
+            .await
     }
 
     /// Ends this client's grant or one derived from it, and says how many ended with it, itself included.

@@ -5,6 +5,7 @@
 
 use std::sync::Arc;
 
+use futures_util::TryFutureExt;
 use futures_util::future::join_all;
 use helixfs_wire::op::{self, Step};
 use helixfs_wire::{
@@ -12,6 +13,7 @@ use helixfs_wire::{
 };
 
 use super::Client;
+use super::pages::all_pages;
 
 /// One volume's steps, and the client that sends them.
 pub(super) type Part = (Client, Vec<Step>);
@@ -82,15 +84,8 @@ impl Client {
     /// What the volume has prepared or committed for this client's grant, and cannot forget yet.
     #[doc(hidden)]
     pub async fn transactions(&self) -> Result<Vec<Unfinished>> {
-        let (mut all, mut after) = (Vec::new(), None);
-        loop {
-            let page;
-            (page, after) = self.ask(op::ListTransactions { token: self.token(), after }).await?;
-            all.extend(page);
-            if after.is_none() {
-                return Ok(all);
-            }
-        }
+        let page = |after| self.ask(op::ListTransactions { token: self.token(), after });
+        all_pages(None, |after| page(after).map_ok(|(page, next)| (page, next.map(Some)))).await
     }
 }
 

@@ -2,6 +2,7 @@
 
 use helixfs_wire::{Difference, GrantId, PlainName, Result, SnapshotInfo, Timestamp, Token, op};
 
+use super::pages::all_pages;
 use super::{AsPath, Client, FileSet};
 
 impl Client {
@@ -15,13 +16,7 @@ impl Client {
 
     /// Oldest first.
     pub async fn snapshots(&self) -> Result<Vec<SnapshotInfo>> {
-        let (mut snapshots, mut next) = (Vec::new(), Some(0));
-        while let Some(from) = next {
-            let page;
-            (page, next) = self.ask(op::ListSnapshots { token: self.token(), from }).await?;
-            snapshots.extend(page);
-        }
-        Ok(snapshots)
+        all_pages(0, |from| self.ask(op::ListSnapshots { token: self.token(), from })).await
     }
 
     /// Makes a private, writable copy of a folder, and gives its token. Revoking that drops the fork.
@@ -36,12 +31,8 @@ impl Client {
 
     /// With a fork's own token: what has been changed in it, by path.
     pub async fn differences(&self) -> Result<Vec<Difference>> {
-        let (mut differences, mut next) = (Vec::new(), Some(Vec::new()));
-        while let Some(after) = next {
-            let page;
-            (page, next) = self.ask(op::DiffFork { token: self.token(), after }).await?;
-            differences.extend(page);
-        }
+        let page = |after| self.ask(op::DiffFork { token: self.token(), after });
+        let mut differences = all_pages(Vec::new(), page).await?;
         differences.sort();
         Ok(differences)
     }

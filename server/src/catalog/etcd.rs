@@ -26,13 +26,8 @@ const QUOTED_BYTES: usize = 300;
 /// A cluster. Calls go to one member for as long as it answers promptly.
 pub struct Etcd {
     settings: Arc<CatalogFile>,
-    latest: Mutex<Option<Member>>,
-}
-
-/// One that has answered, with the login that it took.
-struct Member {
-    index: usize,
-    target: Target,
+    /// The index of the member that answered last, with its login.
+    latest: Mutex<Option<(usize, Target)>>,
 }
 
 /// The first message of an answer, the rest of it, and which member gave it.
@@ -150,8 +145,8 @@ impl Etcd {
     /// The others are tried as soon as one member fails or is slow, so a call may be made more than once.
     async fn call(&self, path: &str, request: Value) -> Result<Answered> {
         let (mut latest, urls) = (self.latest.lock().await, &self.settings.etcd);
-        let next = latest.as_ref().map_or(0, |member| member.index + 1);
-        let logged_in = latest.take().map(|Member { index, target }| (index, Some(target)));
+        let next = latest.as_ref().map_or(0, |(index, _)| index + 1);
+        let logged_in = latest.take().map(|(index, target)| (index, Some(target)));
         let mut untried =
             logged_in.into_iter().chain((0..urls.len()).map(|step| ((next + step) % urls.len(), None)));
         let (mut attempts, mut failures) = (FuturesUnordered::new(), BTreeMap::new());
@@ -161,7 +156,7 @@ impl Etcd {
             }));
             match timeout(HEAD_START, attempts.next()).await {
                 Ok(Some((index, Ok((target, reply, answer))))) => {
-                    *latest = Some(Member { index, target });
+                    *latest = Some((index, target));
                     return Ok((reply, answer, index));
                 }
                 Ok(Some((index, Err(error)))) => {

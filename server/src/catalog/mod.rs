@@ -33,8 +33,8 @@ impl Catalog {
     fn open(choice: Option<CatalogSource>, mut joined: Vec<String>) -> Result<Self> {
         let settings = Arc::new(CatalogFile::of(choice)?);
         joined.extend(settings.join.iter().cloned());
-        let registry =
-            (!settings.etcd.is_empty()).then(|| Arc::new(Registry::new(Etcd::new(Arc::clone(&settings)))));
+        let etcd = (!settings.etcd.is_empty()).then(|| Etcd::new(Arc::clone(&settings)));
+        let registry = etcd.map(|etcd| Arc::new(Registry::new(etcd)));
         Ok(Self { joined, registry, settings })
     }
 
@@ -67,7 +67,7 @@ impl Catalog {
     pub fn servers_for_gateway(&self, key: Option<KeyPair>) -> RemoteServer {
         self.registry.iter().for_each(|registry| registry.start());
         RemoteServer::for_gateway(self.joined.clone(), key)
-            .with_catalog(self.registry.clone().map(|registry| registry as _))
+            .with_catalog(self.registry.clone().map(|it| it as _))
     }
 
     /// There is none without etcd.

@@ -71,10 +71,8 @@ impl Known {
             let lapsed = self.servers.extract_if(.., |_, listed| !listed.is_live);
             self.weight -= lapsed.map(|(_, listed)| weight_of(&listed.record)).sum::<usize>();
         }
-        anyhow::ensure!(
-            key.len() <= KEY_BYTES && self.weight + weight_of(&record) <= CAPACITY,
-            "there is no room for it"
-        );
+        let fits = key.len() <= KEY_BYTES && self.weight + weight_of(&record) <= CAPACITY;
+        anyhow::ensure!(fits, "its key is too long, or the catalog has too many servers and volumes");
         self.weight += weight_of(&record);
         self.servers.insert(key.to_vec(), Listed { record, is_live: true });
         Ok(())
@@ -98,12 +96,9 @@ impl Registry {
     pub(super) fn start(&self) {
         self.started.call_once(|| {
             let (etcd, known) = (Arc::clone(&self.etcd), self.known.clone());
-            let started =
-                tokio::runtime::Builder::new_current_thread().enable_all().build().and_then(|runtime| {
-                    std::thread::Builder::new()
-                        .name("catalog".into())
-                        .spawn(move || runtime.block_on(follow(&etcd, &known)))
-                });
+            let thread = std::thread::Builder::new().name("catalog".into());
+            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+            let started = runtime.and_then(|it| thread.spawn(move || it.block_on(follow(&etcd, &known))));
             if let Err(error) = started {
                 report(&self.known, Err(error.into()));
             }
@@ -118,12 +113,8 @@ impl Registry {
         if let Some(Err(cause)) = &known.state {
             return Err(anyhow!("cannot use etcd: {cause}"));
         }
-        Ok(known
-            .servers
-            .values()
-            .filter(|listed| listed.is_live)
-            .map(|listed| listed.record.clone())
-            .collect())
+        let live = known.servers.values().filter(|listed| listed.is_live);
+        Ok(live.map(|listed| listed.record.clone()).collect())
     }
 
     /// Why the latest attempt to use etcd failed, if there has been one and it did.

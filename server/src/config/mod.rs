@@ -74,12 +74,9 @@ impl Config {
         own.paths().for_each(|path| settings_file::anchor(path, file));
         let settings = above.over(own);
         if let Some((key, why)) = settings.conflict(role) {
-            match document.top.keys().find(|written| written.get_ref() == key) {
-                Some(written) => {
-                    return Err(document.mistake(written.span().start, &format!("`{key}` {why}")));
-                }
-                None => bail!(in_flag(key, why)),
-            }
+            let written = document.top.keys().find(|written| written.get_ref() == key);
+            let at = written.with_context(|| in_flag(key, why))?.span().start;
+            return Err(document.mistake(at, &format!("`{key}` {why}")));
         }
         let mut tables = Tables::read(&document, &role.keys(), &settings.first_volume()?)?;
         tables.paths().for_each(|path| settings_file::anchor(path, file));

@@ -46,11 +46,8 @@ impl Role {
         let mut role = reader.unwrap_or(Self::Server);
         if let Some((key, named)) = document.top.iter().find(|(key, _)| key.get_ref() == "role") {
             let mistake = |message: String| document.mistake(key.span().start, &message);
-            role = named
-                .as_str()
-                .unwrap_or_default()
-                .parse()
-                .map_err(|cause: Error| mistake(cause.to_string()))?;
+            let named = named.as_str().unwrap_or_default();
+            role = named.parse().map_err(|cause: Error| mistake(cause.to_string()))?;
             if reader.is_some_and(|reader| reader != role) {
                 return Err(mistake(format!("this file is for `helixfs {}`", role.command())));
             }
@@ -62,10 +59,8 @@ impl Role {
         Err(match Self::ALL.into_iter().find(|other| other.keys().contains(&key)) {
             Some(other) => {
                 let (own, other) = (role.name(), other.name());
-                document.mistake(
-                    at,
-                    &format!("a {own} has no such setting; a {other}'s file says `role = \"{other}\"`"),
-                )
+                let advice = format!("a {other}'s file says `role = \"{other}\"`");
+                document.mistake(at, &format!("a {own} has no such setting; {advice}"))
             }
             None => document.unknown_key(at, key, &keys),
         })

@@ -5,7 +5,7 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use helixfs_backup::Location;
 use helixfs_wire::{Name, Owner, PlainName, Rights};
 use ipnet::IpNet;
@@ -110,9 +110,6 @@ struct Written {
     archive: Vec<Spanned<ArchiveConfig>>,
 }
 
-/// A rule that a table breaks.
-type Decision = Result<(), String>;
-
 impl Tables {
     /// `first` is the volume of those that name none.
     pub fn read(document: &Document<'_>, top_keys: &[&str], first: &PlainName) -> Result<Self> {
@@ -122,40 +119,31 @@ impl Tables {
         Ok(Self {
             exports: vet(document, export, |ExportConfig { name, volume, from, .. }, taken| {
                 volume.get_or_insert_with(|| first.clone());
-                require(taken.insert(name.to_string()), format!("two exports are named `{name}`"))?;
-                require(!from.is_empty(), format!("the export `{name}` lists no network in `from`"))
+                ensure!(taken.insert(name.to_string()), "two exports are named `{name}`");
+                ensure!(!from.is_empty(), "the export `{name}` lists no network in `from`");
+                Ok(())
             })?,
             schedules: vet(document, snapshot, |ScheduleConfig { name, volumes, .. }, taken| {
                 or_first(volumes);
-                let too_long = format!("a schedule's name has at most {SCHEDULE_NAME_LENGTH} characters");
-                require(name.as_str().len() <= SCHEDULE_NAME_LENGTH, too_long)?;
-                volumes.iter().try_for_each(|volume| {
-                    let twice = format!("the volume `{volume}` is twice in a schedule `{name}`");
-                    require(taken.insert(format!("{volume}@{name}")), twice)
-                })
+                let is_short = name.as_str().len() <= SCHEDULE_NAME_LENGTH;
+                ensure!(is_short, "a schedule's name has at most {SCHEDULE_NAME_LENGTH} characters");
+                once_each(volumes, taken, &format!("is twice in a schedule `{name}`"))
             })?,
             checks: vet(document, check, |CheckConfig { volumes, .. }, taken| {
                 let is_alone = !volumes.is_empty() || taken.insert(String::new());
-                require(is_alone, "two schedules of checks name no volume".into())?;
+                ensure!(is_alone, "two schedules of checks name no volume");
                 once_each(volumes, taken, "is in two schedules of checks")
             })?,
-            backups: vet(
-                document,
-                backup,
-                |BackupConfig { volumes, to, key_file, unencrypted, every, keep }, _| {
-                    or_first(volumes);
-                    require(
-                        key_file.is_some() || *unencrypted || matches!(to, Location::Folder(_)),
-                        format!(
-                            "the backups at {to} hold their volumes' keys; set `key_file`, or `unencrypted = true`"
-                        ),
-                    )?;
-                    require(
-                        every.is_some() || keep.is_none(),
-                        format!("the backups at {to} have `keep` without `every`"),
-                    )
-                },
-            )?,
+            backups: vet(document, backup, |backup, _| {
+                let BackupConfig { volumes, to, key_file, unencrypted, every, keep } = backup;
+                or_first(volumes);
+                ensure!(
+                    key_file.is_some() || *unencrypted || matches!(to, Location::Folder(_)),
+                    "the backups at {to} hold their volumes' keys; set `key_file`, or `unencrypted = true`"
+                );
+                ensure!(every.is_some() || keep.is_none(), "the backups at {to} have `keep` without `every`");
+                Ok(())
+            })?,
             archives: vet(document, archive, |ArchiveConfig { volumes, .. }, taken| {
                 or_first(volumes);
                 once_each(volumes, taken, "has two archives")
@@ -178,23 +166,20 @@ impl Tables {
 fn vet<T>(
     document: &Document<'_>,
     tables: Vec<Spanned<T>>,
-    rule: impl Fn(&mut T, &mut HashSet<String>) -> Decision,
+    rule: impl Fn(&mut T, &mut HashSet<String>) -> Result<()>,
 ) -> Result<Vec<T>> {
     let mut taken = HashSet::new();
     let vet_one = |mut table: Spanned<T>| match rule(table.get_mut(), &mut taken) {
         Ok(()) => Ok(table.into_inner()),
-        Err(broken) => Err(document.mistake(table.span().start, &broken)),
+        Err(broken) => Err(document.mistake(table.span().start, &broken.to_string())),
     };
     tables.into_iter().map(vet_one).collect()
 }
 
-fn require(holds: bool, otherwise: String) -> Decision {
-    if holds { Ok(()) } else { Err(otherwise) }
-}
-
-fn once_each(volumes: &[PlainName], taken: &mut HashSet<String>, otherwise: &str) -> Decision {
-    let once = |volume: &PlainName| {
-        require(taken.insert(volume.to_string()), format!("the volume `{volume}` {otherwise}"))
-    };
-    volumes.iter().try_for_each(once)
+/// Fails with "the volume `NAME` MISTAKE" if a volume comes twice with the same `mistake`.
+fn once_each(volumes: &[PlainName], taken: &mut HashSet<String>, mistake: &str) -> Result<()> {
+    for message in volumes.iter().map(|volume| format!("the volume `{volume}` {mistake}")) {
+        ensure!(taken.insert(message.clone()), message);
+    }
+    Ok(())
 }

@@ -40,24 +40,23 @@ pub fn endpoints<'a, D: Deserializer<'a>>(from: D) -> Result<Vec<Endpoint>, D::E
     several(from).map(|listed| if listed.is_empty() { vec![Endpoint::Off] } else { listed })
 }
 
-pub fn ip<'a, D: Deserializer<'a>>(from: D) -> Result<Option<IpAddr>, D::Error> {
-    one(from, address::ip).map(Some)
+/// Defines functions for serde's `deserialize_with` that read a value as its flag does.
+macro_rules! readers {
+    ($($name:ident -> $value:ty = $read:ident($parse:expr);)*) => {$(
+        pub fn $name<'a, D: Deserializer<'a>>(from: D) -> Result<$value, D::Error> {
+            $read(from, $parse).map(Into::into)
+        }
+    )*};
 }
 
-pub fn netagent<'a, D: Deserializer<'a>>(from: D) -> Result<Option<String>, D::Error> {
-    one(from, address::netagent).map(Some)
-}
-
-pub fn networks<'a, D: Deserializer<'a>>(from: D) -> Result<Vec<IpNet>, D::Error> {
-    list(from, parse::network)
-}
-
-pub fn rights<'a, D: Deserializer<'a>>(from: D) -> Result<Option<Rights>, D::Error> {
-    one(from, parse::rights).map(Some)
-}
-
-pub fn lease<'a, D: Deserializer<'a>>(from: D) -> Result<Option<Duration>, D::Error> {
-    one(from, parse::lease).map(Some)
+readers! {
+    ip -> Option<IpAddr> = one(address::ip);
+    netagent -> Option<String> = one(address::netagent);
+    networks -> Vec<IpNet> = list(parse::network);
+    rights -> Option<Rights> = one(parse::rights);
+    lease -> Option<Duration> = one(parse::lease);
+    rate -> Option<u64> = one(|text| Ok(parse::rate(text)?.0));
+    location -> Location = one(|text| parse::local_path(text).and_then(|_| parse::<Location>(text)));
 }
 
 pub fn period<'a, D: Deserializer<'a>, T: From<Duration>>(from: D) -> Result<T, D::Error> {
@@ -77,19 +76,9 @@ pub fn count<'a, D: Deserializer<'a>, T: From<NonZeroUsize>>(from: D) -> Result<
 
 pub fn local_limit<'a, D: Deserializer<'a>>(from: D) -> Result<u64, D::Error> {
     one(from, |text| {
-        parse::size(text)?
-            .0
-            .filter(|limit| *limit >= LEAST_LOCAL_LIMIT)
-            .context("expected a size of 128M or more")
+        let limit = parse::size(text)?.0.filter(|limit| *limit >= LEAST_LOCAL_LIMIT);
+        limit.context("expected a size of 128M or more")
     })
-}
-
-pub fn rate<'a, D: Deserializer<'a>>(from: D) -> Result<Option<u64>, D::Error> {
-    one(from, parse::rate).map(|rate| rate.0)
-}
-
-pub fn location<'a, D: Deserializer<'a>>(from: D) -> Result<Location, D::Error> {
-    one(from, |text| parse::local_path(text).and_then(|_| parse(text)))
 }
 
 pub fn path_in_volume<'a, D: Deserializer<'a>>(from: D) -> Result<Vec<Name>, D::Error> {

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use helixfs_wire::{Escaped, Mounts, PlainName, Token};
 use serde::{Deserialize, Serialize};
 
@@ -69,12 +69,8 @@ impl Keyring {
             return Ok(entry);
         }
         let names: Vec<_> = self.names()?.iter().map(ToString::to_string).collect();
-        if names.is_empty() {
-            bail!(
-                "the keyring {} is empty; run `helixfs serve` with the same HELIXFS_HOME, `helixfs login` or `helixfs cap add`",
-                Escaped::path(&self.0.0)
-            );
-        }
+        let advice = "run `helixfs serve` with the same HELIXFS_HOME, `helixfs login` or `helixfs cap add`";
+        ensure!(!names.is_empty(), "the keyring {} is empty; {advice}", Escaped::path(&self.0.0));
         bail!("the keyring has no entry `{name}`; it has {}", names.join(", "))
     }
 

@@ -24,13 +24,8 @@ pub struct Mounted {
 
 impl Mounted {
     pub fn new(token: Token, entry: PlainName, server: String, folder: &Path) -> Self {
-        Self {
-            token,
-            entry,
-            server,
-            machine: address::this_machine(),
-            folder: Escaped::path(folder).to_string(),
-        }
+        let (machine, folder) = (address::this_machine(), Escaped::path(folder).to_string());
+        Self { token, entry, server, machine, folder }
     }
 
     fn name(&self) -> Result<PlainName> {
@@ -47,14 +42,10 @@ impl Mounts {
 
     /// Those that were made for a folder of this machine.
     pub fn at(&self, folder: &Path) -> Result<Vec<Mounted>> {
-        let place = (address::this_machine(), Escaped::path(folder).to_string());
-        let all = self
-            .0
-            .names()?
-            .into_iter()
-            .map(|name| self.0.find::<Mounted>(&name))
-            .collect::<Result<Vec<_>>>()?;
-        Ok(all.into_iter().flatten().filter(|it| it.machine == place.0 && it.folder == place.1).collect())
+        let (machine, folder) = (address::this_machine(), Escaped::path(folder).to_string());
+        let all: Vec<Option<Mounted>> =
+            self.0.names()?.iter().map(|name| self.0.find(name)).collect::<Result<_>>()?;
+        Ok(all.into_iter().flatten().filter(|it| it.machine == machine && it.folder == folder).collect())
     }
 
     pub fn put(&self, mounted: &Mounted) -> Result<()> {

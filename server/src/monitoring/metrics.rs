@@ -56,12 +56,8 @@ impl Families {
         let (labels, count) =
             ([("protocol", protocol.name()), ("operation", *operation)], buckets.iter().sum::<u64>());
         self.add("calls_total", "Calls that have been answered.", &labels, count as f64);
-        self.add(
-            "call_errors_total",
-            "Those that failed, also with an ordinary error.",
-            &labels,
-            *errors as f64,
-        );
+        let help = "Those that failed, also with an ordinary error.";
+        self.add("call_errors_total", help, &labels, *errors as f64);
         let (mut histogram, mut metric) = (Histogram::default(), Metric::default());
         histogram.set_sample_count(count);
         histogram.set_sample_sum(time.as_secs_f64());
@@ -72,13 +68,8 @@ impl Families {
             bucket
         })));
         metric.set_histogram(histogram);
-        self.push(
-            "call_duration_seconds",
-            "From a call's start to its answer.",
-            MetricType::HISTOGRAM,
-            &labels,
-            metric,
-        );
+        let help = "From a call's start to its answer.";
+        self.push("call_duration_seconds", help, &labels, (MetricType::HISTOGRAM, metric));
     }
 
     fn add_subject(&mut self, subject: &Subject) {
@@ -96,12 +87,8 @@ impl Families {
             }
             Subject::Gateway(gateway) => self.add_refusals("gateway", "", gateway.refusals()),
             Subject::Netagent(netagent) => {
-                self.add(
-                    "link_up",
-                    "Whether the other netagent is in reach.",
-                    &[],
-                    netagent.is_linked().into(),
-                );
+                let help = "Whether the other netagent is in reach.";
+                self.add("link_up", help, &[], netagent.is_linked().into());
             }
         }
     }
@@ -120,12 +107,8 @@ impl Families {
         };
         self.add("volume_info", "What a volume is here.", &[volume, ("volume_id", &id), ("kind", kind)], 1.0);
         if *condition != Condition::Moved {
-            self.add(
-                "volume_up",
-                "Whether it serves in full.",
-                &[volume],
-                (*condition == Condition::Serving).into(),
-            );
+            let help = "Whether it serves in full.";
+            self.add("volume_up", help, &[volume], (*condition == Condition::Serving).into());
         }
     }
 
@@ -136,20 +119,16 @@ impl Families {
         add("volume_objects", "Its live files and folders.", usage.objects as f64);
         add("volume_free_bytes", "What its disk has room for.", figures.free_bytes as f64);
         quota.bytes.inspect(|most| add("volume_quota_bytes", "Its quota of bytes.", *most as f64));
-        quota
-            .objects
-            .inspect(|most| add("volume_quota_objects", "Its quota of files and folders.", *most as f64));
+        let help = "Its quota of files and folders.";
+        quota.objects.inspect(|most| add("volume_quota_objects", help, *most as f64));
         add("volume_read_bytes_total", "File data that was read.", figures.read_bytes as f64);
         add("volume_written_bytes_total", "File data that was written.", figures.written_bytes as f64);
         add("volume_syncs_total", "Syncs of its log.", figures.syncs as f64);
         add("volume_sync_seconds_total", "The time that those took.", figures.sync_time.as_secs_f64());
         add("volume_open_files", "Files that mounts and clients have open.", figures.open_files as f64);
         add("volume_lock_waiters", "Instances that wait for their lock.", figures.waiting_instances as f64);
-        add(
-            "volume_transactions_in_doubt",
-            "Commits across volumes that await a verdict.",
-            figures.in_doubt as f64,
-        );
+        let help = "Commits across volumes that await a verdict.";
+        add("volume_transactions_in_doubt", help, figures.in_doubt as f64);
         add("volume_faults_total", "Requests that failed for damage or for the disk.", figures.faults as f64);
         add("volume_damage", "Findings of damage that have no remedy yet.", figures.damaged as f64);
         add("volume_alarm", "Whether it has stopped mending itself.", figures.has_alarm.into());
@@ -182,25 +161,17 @@ impl Families {
             metric.set_gauge(gauge);
             MetricType::GAUGE
         };
-        self.push(name, help, kind, labels, metric);
+        self.push(name, help, labels, (kind, metric));
     }
 
-    fn push(
-        &mut self,
-        name: &'static str,
-        help: &str,
-        kind: MetricType,
-        labels: Labels<'_>,
-        mut metric: Metric,
-    ) {
-        metric.set_label(Vec::from_iter(labels.iter().filter(|(_, value)| !value.is_empty()).map(
-            |(name, value)| {
-                let mut label = LabelPair::default();
-                label.set_name((*name).into());
-                label.set_value((*value).into());
-                label
-            },
-        )));
+    fn push(&mut self, name: &'static str, help: &str, labels: Labels<'_>, value: (MetricType, Metric)) {
+        let ((kind, mut metric), given) = (value, labels.iter().filter(|(_, value)| !value.is_empty()));
+        metric.set_label(Vec::from_iter(given.map(|(name, value)| {
+            let mut label = LabelPair::default();
+            label.set_name((*name).into());
+            label.set_value((*value).into());
+            label
+        })));
         let family = self.0.entry(name).or_insert_with(|| {
             let mut family = MetricFamily::default();
             family.set_name(format!("helixfs_{name}"));

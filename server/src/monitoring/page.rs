@@ -12,7 +12,7 @@ use super::monitor::{Monitor, words};
 use super::neighbours::Answers;
 use super::plots;
 use crate::address;
-use crate::amounts::{gauges, size};
+use crate::amounts::{gauges_or, size};
 
 /// The most rows of a table.
 const ROWS: usize = 512;
@@ -120,23 +120,19 @@ fn own_row<'a>(statistics: &'a Statistics, figures: Option<&'a Figures>) -> Row<
         (Condition::Serving, Some(figures)) => judge(figures, statistics.is_mirror),
         (condition, _) => State::Bad(words(condition)),
     };
-    let (server, space) = (
-        if statistics.is_mirror { "here, as a mirror" } else { "here" },
-        figures.map(|it| (it.usage, it.quota)),
-    );
+    let server = if statistics.is_mirror { "here, as a mirror" } else { "here" };
+    let space = figures.map(|it| (it.usage, it.quota));
     Row { name: statistics.name.as_str(), id: statistics.id, server, state, space, figures }
 }
 
 /// The worst that can be said of a volume that serves.
 fn judge(figures: &Figures, is_mirror: bool) -> State {
+    let is_archive_down = figures.archive.as_ref().is_some_and(|archive| !archive.is_in_reach);
     let states = [
         (figures.has_alarm, State::Bad("alarm")),
         (figures.damaged > 0, State::Bad("damaged")),
         (figures.free_bytes == 0 && !is_mirror, State::Bad("disk full")),
-        (
-            figures.archive.as_ref().is_some_and(|archive| !archive.is_in_reach),
-            State::Poor("archive out of reach"),
-        ),
+        (is_archive_down, State::Poor("archive out of reach")),
         (figures.mirrors.iter().any(|mirror| !mirror.is_serving), State::Poor("a mirror is out")),
         (figures.in_doubt > 0, State::Poor("a commit is in doubt")),
     ];
@@ -187,8 +183,7 @@ fn volumes(rows: &[Row<'_>], users: &Users) -> Markup {
         *mounts.entry(Some(user.volume)).or_default() += count;
     }
     let render = |Row { name, id, server, state, space, figures }: &Row<'_>| {
-        let [bytes, objects] =
-            space.map_or(["–", "–"].map(String::from), |(usage, quota)| gauges(usage, quota));
+        let [bytes, objects] = gauges_or("–", *space);
         let used = space.map_or(0, |(usage, _)| usage.bytes);
         let on_disk = figures.map(|figures| used.saturating_add(figures.free_bytes));
         let room = [space.and_then(|(_, quota)| quota.bytes), on_disk].into_iter().flatten().min();

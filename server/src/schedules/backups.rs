@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result};
-use helixfs_backup::{BackedUp, Key, Repository, VolumeArchive};
+use helixfs_backup::{BackedUp, Repository, VolumeArchive};
 use helixfs_protocol::client::Client;
 use helixfs_volumes::{Host, Volume};
 use helixfs_wire::{PlainName, VolumeId};
@@ -12,11 +12,13 @@ use indicatif::ProgressBar;
 use tokio::sync::{oneshot, watch};
 
 use crate::config::{ArchiveConfig, BackupConfig, Tables};
-use crate::key_file::{self, Kind};
+use crate::key_file;
 
 /// The longest sleep, so that a change of the clock is soon made up for, and the pause after a failure.
 const LOOK_PAUSE: Duration = Duration::from_secs(30);
 const RETRY_PAUSE: Duration = Duration::from_secs(300);
+
+type Owners = Vec<(PlainName, Client)>;
 
 /// One `[[backup]]`.
 #[derive(Clone)]
@@ -29,15 +31,10 @@ pub struct Backups {
 /// It fails on a mistake in the settings, and makes no request.
 pub fn equip(host: &Host, tables: &Tables) -> Result<Vec<Backups>> {
     let open = |config: &BackupConfig| {
-        let key =
-            config.key_file.as_ref().map(|file| key_file::read(file, Kind::Backup).map(Key)).transpose()?;
+        let key = key_file::backup_key(config.key_file.as_deref())?;
         let repository = Repository::create(config.to.clone(), key);
         let repository = repository.with_context(|| format!("cannot keep backups at {}", config.to))?;
-        Ok(Backups {
-            config: config.clone(),
-            repository: Arc::new(repository),
-            latest: watch::Sender::default(),
-        })
+        Ok(Backups { config: config.clone(), repository: repository.into(), latest: Default::default() })
     };
     let (all, archives) =
         (tables.backups.iter().map(open).collect::<Result<Vec<_>>>()?, tables.archives.clone());
@@ -84,10 +81,9 @@ impl Backups {
         let Some(every) = self.config.every else { return std::future::pending().await };
         loop {
             let mut pause = LOOK_PAUSE.min(every);
-            if let Some(owners) =
-                self.owners(&host).filter(|_| !self.latest.borrow().is_some_and(|at| is_within(at, every)))
-            {
-                match self.clone().catch_up_apart(owners, every).await {
+            let is_due = !self.latest.borrow().is_some_and(|at| is_within(at, every));
+            if let Some(owners) = self.owners(&host).filter(|_| is_due) {
+                match self.clone().catch_up_on_thread(owners, every).await {
                     Ok(taken) => drop(self.latest.send_replace(Some(taken))),
                     Err(error) => {
                         tracing::error!(to = %self.config.to, "cannot keep a schedule of backups: {error:#}");
@@ -100,7 +96,7 @@ impl Backups {
     }
 
     /// There are none while another server has any of the volumes, as it is then that one's to back them up.
-    fn owners(&self, host: &Host) -> Option<Result<Vec<(PlainName, Client)>>> {
+    fn owners(&self, host: &Host) -> Option<Result<Owners>> {
         let (volumes, mirrors, names) = (host.volumes(), host.mirrors(), self.config.volumes.iter());
         let owner = |name: &PlainName| {
             let volume =
@@ -112,15 +108,10 @@ impl Backups {
     }
 
     /// On a thread of its own, which a server that stops does not wait for.
-    async fn catch_up_apart(
-        self,
-        owners: Result<Vec<(PlainName, Client)>>,
-        every: Duration,
-    ) -> Result<SystemTime> {
+    async fn catch_up_on_thread(self, owners: Result<Owners>, every: Duration) -> Result<SystemTime> {
         let (owners, (done, outcome)) = (owners?, oneshot::channel());
-        std::thread::Builder::new()
-            .name("backup".into())
-            .spawn(move || done.send(self.catch_up(&owners, every)))?;
+        let thread = std::thread::Builder::new().name("backup".into());
+        thread.spawn(move || done.send(self.catch_up(&owners, every)))?;
         outcome.await?
     }
 

@@ -20,9 +20,8 @@ pub fn run(layers: Layers) -> Result<()> {
     let seed = settings.key_file.as_deref().map(|path| key_file::read(path, key_file::Kind::Gateway));
     let key = seed.transpose()?.as_ref().map(KeyPair::from_seed).transpose()?;
     let catalog = Catalog::for_serving(settings.catalog.clone(), settings.join.clone())?;
-    let sources = Vec::from_iter(
-        catalog.joined.iter().cloned().chain(catalog.etcd().map(|etcd| format!("the catalog at {etcd}"))),
-    );
+    let mut sources = catalog.joined.clone();
+    sources.extend(catalog.etcd().map(|etcd| format!("the catalog at {etcd}")));
     ensure!(!sources.is_empty(), "name the servers with --join, or give a --catalog");
     let runtime = tokio::runtime::Runtime::new()?;
     runtime.block_on(async {

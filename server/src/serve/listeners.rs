@@ -76,9 +76,8 @@ impl Listeners {
 
     pub fn mounts(&self, advertise: Option<IpAddr>) -> Result<Mounts> {
         let shown = |listener: &TcpListener| {
-            listener
-                .local_addr()
-                .map(|address| SocketAddr::new(advertise.unwrap_or(address.ip()), address.port()))
+            let address = listener.local_addr()?;
+            anyhow::Ok(SocketAddr::new(advertise.unwrap_or(address.ip()), address.port()))
         };
         let ninep = self.ninep.iter().map(shown).collect::<Result<_, _>>()?;
         Ok(Mounts { nfs: self.nfs.as_ref().map(shown).transpose()?, ninep, non_exhaustive: () })

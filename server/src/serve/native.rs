@@ -54,16 +54,11 @@ struct Search {
 }
 
 impl NativeAgent {
-    async fn pull(
-        &self,
-        caller: &Caller,
-        op::Pull { from, unchanged_since, to, offset }: op::Pull,
-    ) -> Result<u32> {
+    async fn pull(&self, caller: &Caller, request: op::Pull) -> Result<u32> {
+        let op::Pull { from, unchanged_since, to, offset } = request;
         let caller = &Caller { request: None, ..caller.clone() };
-        let write = |data| {
-            self.own
-                .ask(caller, op::Write { file: to, offset, data, open: None, durability: Durability::Soon })
-        };
+        let durability = Durability::Soon;
+        let write = |data| self.own.ask(caller, op::Write { file: to, offset, data, open: None, durability });
         // Only someone who may write here can make this server call another.
         write(Bytes::new()).await?;
         let read = op::Read { file: from, offset, length: TRANSFER as u32, open: None };
@@ -80,21 +75,13 @@ impl NativeAgent {
 
     async fn source(&self, volume: VolumeId) -> Result<Arc<dyn Agent>> {
         let mut latest = self.latest.lock().await;
-        match &*latest {
-            Some(search)
-                if search.volume == volume
-                    && (search.found.is_ok() || search.ended.elapsed() < SEARCH_TIME) =>
-            {
-                search.found.clone()
-            }
-            _ => {
-                let found = timeout(SEARCH_TIME, self.sources.agent(volume)).await;
-                let found = found.unwrap_or_else(|_| {
-                    Err(Error::Unreachable("no server has answered for the volume".into()))
-                });
-                latest.insert(Search { volume, ended: Instant::now(), found }).found.clone()
-            }
+        let is_fresh = |search: &&Search| search.found.is_ok() || search.ended.elapsed() < SEARCH_TIME;
+        if let Some(search) = latest.as_ref().filter(|search| search.volume == volume).filter(is_fresh) {
+            return search.found.clone();
         }
+        let silent = |_| Err(Error::Unreachable("no server has answered for the volume".into()));
+        let found = timeout(SEARCH_TIME, self.sources.agent(volume)).await.unwrap_or_else(silent);
+        latest.insert(Search { volume, ended: Instant::now(), found }).found.clone()
     }
 }
 

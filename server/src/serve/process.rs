@@ -129,9 +129,7 @@ impl Greeting {
             return self.facts.iter().for_each(|(label, value)| tracing::info!(value, "{label}"));
         }
         let facts = self.facts.iter().map(|(label, value)| format!("  {label:<11}{value}"));
-        remark!(
-            "{}",
-            Vec::from_iter([self.headline.clone()].into_iter().chain(facts).chain(self.advice)).join("\n")
-        );
+        let lines = Vec::from_iter([self.headline].into_iter().chain(facts).chain(self.advice));
+        remark!("{}", lines.join("\n"));
     }
 }

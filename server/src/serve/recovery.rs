@@ -64,12 +64,8 @@ impl Recovery {
         for pause in std::iter::successors(Some(PAUSES[0]), |pause| Some(PAUSES[1].min(*pause * 2))) {
             sleep(pause).await;
             let _turn = self.attempts.acquire().await;
-            let cause = match timeout(
-                ATTEMPT_TIME,
-                client::recover(&*owner.binding().agent, unfinished.clone(), reach),
-            )
-            .await
-            {
+            let attempt = client::recover(&*owner.binding().agent, unfinished.clone(), reach);
+            let cause = match timeout(ATTEMPT_TIME, attempt).await {
                 Ok(Ok(_)) => continue,
                 Ok(Err(error)) => error.to_string(),
                 Err(_) => "another of its volumes does not answer".into(),

@@ -18,10 +18,8 @@ pub fn check(file: Option<PathBuf>) -> Result<()> {
         if settings.catalog.is_some() {
             Catalog::for_serving(settings.catalog, Vec::new())?;
         }
-        let own_key = settings
-            .key_file
-            .iter()
-            .map(|key| (key, if role == Role::Netagent { Kind::Link } else { Kind::Gateway }));
+        let kind = if role == Role::Netagent { Kind::Link } else { Kind::Gateway };
+        let own_key = settings.key_file.iter().map(|key| (key, kind));
         let backup_keys =
             tables.backups.iter().filter_map(|backups| Some((backups.key_file.as_ref()?, Kind::Backup)));
         own_key.chain(backup_keys).try_for_each(|(key, kind)| key_file::read(key, kind).map(drop))?;

@@ -16,10 +16,8 @@ use crate::place::Place;
 pub async fn share(mut places: Vec<Place>, domain: Option<&PlainName>, terms: Terms) -> Result<()> {
     let keyring = Keyring::open()?;
     if let Some(user) = domain {
-        let (given, logins) = (
-            places.len(),
-            keyring.entries()?.into_iter().filter(|(_, entry)| entry.login.as_ref() == domain),
-        );
+        let given = places.len();
+        let logins = keyring.entries()?.into_iter().filter(|(_, entry)| entry.login.as_ref() == domain);
         places.extend(logins.map(|(entry, _)| Place { entry, path: Vec::new(), names_folder: true }));
         ensure!(places.len() > given, "the keyring has no login of `{user}`; run `helixfs login {user}`");
     }
@@ -35,9 +33,8 @@ pub async fn share(mut places: Vec<Place>, domain: Option<&PlainName>, terms: Te
     let parts = names_of(&places)?.into_iter().zip(&places).zip(&clients);
     let parts =
         Vec::from_iter(parts.map(|((name, place), client)| Part { name, client, path: place.path.clone() }));
-    let token = client::bundle(&parts, &terms)
-        .await
-        .map_err(|(index, error)| anyhow!("cannot share {}: {error}", places[index]))?;
+    let failed = |(index, error): (usize, _)| anyhow!("cannot share {}: {error}", places[index]);
+    let token = client::bundle(&parts, &terms).await.map_err(failed)?;
     writeln!(io::stdout(), "{}", token.reveal())?;
 
     let (first, rights) = (&places[0].entry, terms.rights);

@@ -10,7 +10,7 @@ use helixfs_wire::{Error, Escaped, Member, PlainName, Standing, Token, op};
 use serde_json::json;
 
 use crate::cli::CapCommand;
-use crate::commands::output::{self, Row};
+use crate::commands::output::{self, Row, cell};
 use crate::commands::{Client, secrets};
 
 pub async fn run(command: CapCommand) -> Result<()> {
@@ -92,21 +92,10 @@ pub async fn find_server(keyring: &Keyring, token: Token, mut servers: Vec<Strin
 }
 
 fn list(keyring: &Keyring, json: bool) -> Result<()> {
-    let rows = keyring.entries()?.into_iter().map(|(name, Entry { token, server, login, .. })| Row {
-        json: json!({
-            "name": name,
-            "volume": token.volume.to_string(),
-            "grant": token.grant,
-            "server": server,
-            "login": login,
-        }),
-        cells: vec![
-            name.to_string(),
-            token.volume.to_string(),
-            token.grant.to_string(),
-            Escaped(server.as_bytes()).to_string(),
-            login.map_or("-".into(), |user| user.to_string()),
-        ],
+    let rows = keyring.entries()?.into_iter().map(|(name, Entry { token, server, login, .. })| {
+        let (volume, grant, shown) = (token.volume.to_string(), token.grant, Escaped(server.as_bytes()));
+        let json = json!({"name": name, "volume": volume, "grant": grant, "server": server, "login": login});
+        Row { json, cells: vec![name.to_string(), volume, grant.to_string(), shown.to_string(), cell(login)] }
     });
     output::table(&["NAME", "VOLUME", "GRANT", "SERVER", "LOGIN"], rows, json)
 }

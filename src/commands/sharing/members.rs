@@ -19,9 +19,8 @@ const ORPHANS: usize = 16_384;
 pub async fn end(client: &Client, members: &[MemberRevoker]) -> Result<Vec<String>> {
     let (catalog, entries) = (Catalog::of_user()?, Keyring::open()?.entries()?);
     // The address that the bundle's maker used may mean nothing here.
-    let known = Vec::from_iter(
-        entries.into_iter().map(|(_, entry)| entry.server).chain(client.address().map(str::to_owned)),
-    );
+    let mut known = Vec::from_iter(entries.into_iter().map(|(_, entry)| entry.server));
+    known.extend(client.address().map(str::to_owned));
     let reach = |Participant { volume, address }| {
         let servers = catalog.servers(known.iter().cloned().chain(address));
         async move { servers.agent(volume).await }
@@ -51,13 +50,8 @@ impl Orphans {
                     if members.len() >= ORPHANS {
                         return Err(Error::too_many("members to list"));
                     }
-                    members.extend(
-                        client
-                            .ask(op::GetRevokers { token, grant })
-                            .await?
-                            .into_iter()
-                            .flat_map(|all| all.members),
-                    );
+                    let revokers = client.ask(op::GetRevokers { token, grant }).await?;
+                    members.extend(revokers.into_iter().flat_map(|all| all.members));
                 }
             }
             Ok(())

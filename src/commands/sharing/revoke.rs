@@ -1,6 +1,6 @@
 //! `revoke`.
 
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Result, anyhow, bail, ensure};
 use helixfs_server::home::Keyring;
 use helixfs_wire::{Error, GrantId, Refusal, Revokers, op};
 
@@ -76,24 +76,18 @@ async fn end_bundle(client: &Client, Revokers { bundle, members }: Revokers, for
     client.ask(op::RevokeWith { revoker: bundle }).await?;
     let left = members::end(client, &members).await?;
     let listing = left.concat();
-    if !left.is_empty() && !force {
-        bail!(
-            "the bundle takes no new mounts, but these members may still be valid; run this again when they can be reached, \
+    ensure!(
+        left.is_empty() || force,
+        "the bundle takes no new mounts, but these members may still be valid; run this again when they can be reached, \
              or with --force if they are gone for good:{listing}"
-        );
-    }
-    for (_, giver) in
-        Keyring::open()?.entries()?.iter().filter(|(_, entry)| entry.token.volume == bundle.volume)
-    {
+    );
+    let entries = Keyring::open()?.entries()?;
+    for (_, giver) in entries.iter().filter(|(_, entry)| entry.token.volume == bundle.volume) {
         if client.as_holder_of(giver.token).revoke(bundle.grant).await.is_ok() {
             break;
         }
     }
-    remark!(
-        "Revoked the bundle {}, and {} of its {} members.{listing}",
-        bundle.grant,
-        members.len() - left.len(),
-        members.len()
-    );
+    let (grant, all) = (bundle.grant, members.len());
+    remark!("Revoked the bundle {grant}, and {} of its {all} members.{listing}", all - left.len());
     Ok(())
 }

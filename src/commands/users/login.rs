@@ -2,14 +2,14 @@
 
 use std::io::{self, IsTerminal, Write};
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Result, bail, ensure};
 use futures_util::future::join_all;
 use helixfs_protocol::client::{self, Login, identify};
 use helixfs_server::address;
 use helixfs_server::address::DEFAULT_SERVER;
 use helixfs_server::catalog::Catalog;
 use helixfs_server::home::{Entry, Keyring, Servers};
-use helixfs_wire::{Error, Escaped, Fingerprint, PlainName, Refusal};
+use helixfs_wire::{Error, Escaped, Fingerprint, PlainName};
 use serde_json::json;
 
 use crate::cli::LoginOptions;
@@ -99,10 +99,8 @@ fn accept(
             remark!("The server at {address} is new, and has the identity {shown}.");
             write!(io::stderr(), "Trust it with your password? [y/N] ")?;
             let answer = io::stdin().lines().next().transpose()?.unwrap_or_default();
-            ensure!(
-                ["y", "yes"].contains(&&*answer.trim().to_lowercase()),
-                "the server at {address} was not accepted"
-            );
+            let is_yes = ["y", "yes"].contains(&&*answer.trim().to_lowercase());
+            ensure!(is_yes, "the server at {address} was not accepted");
         }
         None if is_only_listed => bail!(
             "the server at {address} is new, and was not told the password; to trust it, add --identity {shown}"
@@ -113,10 +111,7 @@ fn accept(
 }
 
 async fn end(login: &Entry) -> Result<()> {
-    match Client::search(vec![login.server.clone()], login.token).await?.revoke(login.token.grant).await {
-        Err(Error::Refused(Refusal::Revoked | Refusal::Expired)) => Ok(()),
-        ended => Ok(ended.map(drop)?),
-    }
+    Ok(Client::search(vec![login.server.clone()], login.token).await?.revoke_own().await?)
 }
 
 /// A login that could not be ended stays in the keyring, so that this can be run again.
@@ -135,8 +130,9 @@ pub async fn logout(user: Option<&PlainName>) -> Result<()> {
             Err(error) => failures.push(format!("{name}: {error:#}")),
         }
     }
-    let outcome = if failures.is_empty() { Ok(()) } else { Err(anyhow!(failures.join("; "))) };
-    outcome.context("some logins are still valid; try again, or drop them with `helixfs cap remove`")
+    let advice = "some logins are still valid; try again, or drop them with `helixfs cap remove`";
+    ensure!(failures.is_empty(), "{advice}: {}", failures.join("; "));
+    Ok(())
 }
 
 pub fn list_servers(json: bool) -> Result<()> {

@@ -1,12 +1,14 @@
 //! `user`.
 
 use anyhow::{Context, Result, anyhow};
+use futures_util::TryFutureExt;
 use futures_util::future::OptionFuture;
+use helixfs_protocol::client::all_pages;
 use helixfs_server::amounts;
 use helixfs_wire::{Error, Escaped, PlainName, Quota, Rights, UserInfo, op};
 use serde_json::{Value, json};
 
-use crate::cli::{UserCommand, UserOf};
+use crate::cli::{ListOf, UserCommand, UserOf};
 use crate::commands::Client;
 use crate::commands::output::{self, Row};
 use crate::commands::secrets::Passwords;
@@ -25,7 +27,7 @@ pub async fn run(command: UserCommand) -> Result<()> {
             remark!("Removed {}, and {derived} logins and shares of theirs. Their files stay.", of.user);
             OptionFuture::from(orphans.map(|orphans| orphans.end(&client))).await.unwrap_or(Ok(()))
         }
-        UserCommand::List { volume, json } => {
+        UserCommand::List(ListOf { volume, json }) => {
             let users = all(&Client::named(&volume).await?).await.with_context(|| volume.to_string())?;
             let rows = users.iter().map(|user| {
                 let [bytes, objects] = amounts::gauges(user.usage, user.quota);
@@ -41,15 +43,8 @@ pub async fn run(command: UserCommand) -> Result<()> {
 }
 
 pub async fn all(client: &Client) -> Result<Vec<UserInfo>, Error> {
-    let (mut users, mut after) = (Vec::new(), None);
-    loop {
-        let page;
-        (page, after) = client.ask(op::ListUsers { token: client.token(), after }).await?;
-        users.extend(page);
-        if after.is_none() {
-            return Ok(users);
-        }
-    }
+    let page = |after| client.ask(op::ListUsers { token: client.token(), after });
+    all_pages(None, |after| page(after).map_ok(|(page, next)| (page, next.map(Some)))).await
 }
 
 pub fn user_json(entry: &PlainName, user: &UserInfo) -> Value {

@@ -3,12 +3,12 @@
 use std::collections::BTreeMap;
 use std::io::Write;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use futures_util::{StreamExt, stream};
 use helixfs_protocol::client::FileSet;
 use helixfs_server::amounts;
 use helixfs_server::home::{Entry, Keyring};
-use helixfs_wire::{Difference, DifferenceKind, Error, Escaped, PlainName, Quota, Refusal, Timestamp};
+use helixfs_wire::{Difference, DifferenceKind, Error, Escaped, PlainName, Quota, Timestamp};
 use serde_json::json;
 
 use crate::cli::ForkCommand;
@@ -33,12 +33,8 @@ pub async fn run(command: ForkCommand) -> Result<()> {
             for (name, entry) in forks.collect::<Result<BTreeMap<_, _>>>()? {
                 let client = Client::held(name, &entry).await?;
                 let orphans = Orphans::below(&client, entry.token.grant).await;
-                match client.revoke(entry.token.grant).await {
-                    Ok(_) | Err(Error::Refused(Refusal::Revoked | Refusal::Expired)) => {
-                        keyring.remove(name)?
-                    }
-                    Err(error) => bail!("cannot drop the fork `{name}`: {error}"),
-                }
+                client.revoke_own().await.with_context(|| format!("cannot drop the fork `{name}`"))?;
+                keyring.remove(name)?;
                 orphans.end(&client).await?;
             }
             Ok(())
@@ -59,13 +55,10 @@ async fn create(keyring: &Keyring, name: PlainName, place: &Place, expires: Opti
     ensure!(keyring.find(&name)?.is_none(), "the keyring already has an entry `{name}`; choose another name");
     let (client, original) = (Client::of(place).await?, keyring.get(&place.entry)?);
     client.get(place).await?;
-    let token = client
-        .fork(&place.path, name.clone(), expires)
-        .await
-        .with_context(|| format!("cannot fork {place}"))?;
-    if let Err(error) =
-        keyring.put(&name, &Entry { token, login: None, fork_of: Some(place.to_string()), ..original })
-    {
+    let forked = client.fork(&place.path, name.clone(), expires).await;
+    let token = forked.with_context(|| format!("cannot fork {place}"))?;
+    let entry = Entry { token, login: None, fork_of: Some(place.to_string()), ..original };
+    if let Err(error) = keyring.put(&name, &entry) {
         // Nobody would have its token.
         let _ = client.revoke(token.grant).await;
         return Err(error);
@@ -81,26 +74,12 @@ async fn list(keyring: &Keyring, json: bool) -> Result<()> {
         let standing = async { anyhow::Ok(Client::held(&name, &entry).await?.standing().await?) }.await;
         let error = standing.as_ref().err().map(|error| format!("{error:#}"));
         let (used, expires) = standing.map_or((None, None), |standing| (standing.fork, standing.expires));
-        let [bytes, objects] =
-            used.map_or(["-", "-"].map(String::from), |used| amounts::gauges(used, Quota::NONE));
+        let [bytes, objects] = amounts::gauges_or("-", used.map(|used| (used, Quota::NONE)));
         let original = Escaped(fork_of.as_deref().unwrap_or_default().as_bytes()).to_string();
-        Row {
-            json: json!({
-                "name": name,
-                "of": fork_of,
-                "used": used,
-                "expires": expires.map(|end| output::time(end, false)),
-                "error": error,
-            }),
-            cells: vec![
-                name.to_string(),
-                original,
-                bytes,
-                objects,
-                output::time_or_never(expires),
-                output::state(error),
-            ],
-        }
+        let end = expires.map(|end| output::time(end, false));
+        let json = json!({"name": name, "of": fork_of, "used": used, "expires": end, "error": error});
+        let (expires, state) = (output::time_or_never(expires), output::state(error));
+        Row { json, cells: vec![name.to_string(), original, bytes, objects, expires, state] }
     });
     let rows: Vec<_> = stream::iter(rows).buffered(ENTRIES_AT_ONCE).collect().await;
     output::table(&["FORK", "OF", "BYTES", "OBJECTS", "EXPIRES", "STATE"], rows, json)
@@ -166,7 +145,5 @@ async fn maker_of(keyring: &Keyring, name: &PlainName, fork: &Client) -> Result<
             }
         }
     }
-    Err(anyhow!(
-        "a token for the fork `{name}` is not enough; the keyring must hold the one that it was made with"
-    ))
+    bail!("a token for the fork `{name}` is not enough; the keyring must hold the one that it was made with")
 }

@@ -5,7 +5,7 @@ use helixfs_protocol::client::FileSet;
 use helixfs_wire::{Error, PlainName, op};
 use serde_json::json;
 
-use crate::cli::{SnapshotCommand, SnapshotOf};
+use crate::cli::{ListOf, SnapshotCommand, SnapshotOf};
 use crate::commands::Client;
 use crate::commands::output::{self, Row};
 use crate::progress;
@@ -13,7 +13,7 @@ use crate::progress;
 pub async fn run(command: SnapshotCommand) -> Result<()> {
     match command {
         SnapshotCommand::Create(of) => create(of).await,
-        SnapshotCommand::List { volume, json } => list(&volume, json).await,
+        SnapshotCommand::List(ListOf { volume, json }) => list(&volume, json).await,
         SnapshotCommand::Delete(of) => {
             for (volume, client) in holders(&of).await? {
                 let request = op::DeleteSnapshot { token: client.token(), name: of.name.clone() };
@@ -39,10 +39,8 @@ async fn create(SnapshotOf { volumes, name }: SnapshotOf) -> Result<()> {
         Err(Error::Exists) => bail!("there is already a snapshot `{name}`; choose another name"),
         taken => taken.with_context(|| format!("cannot take the snapshot `{name}`"))?,
     }
-    remark!(
-        "Took {}.",
-        Vec::from_iter(clients.iter().map(|(volume, _)| format!("{volume}@{name}"))).join(", ")
-    );
+    let taken = Vec::from_iter(clients.iter().map(|(volume, _)| format!("{volume}@{name}")));
+    remark!("Took {}.", taken.join(", "));
     Ok(())
 }
 

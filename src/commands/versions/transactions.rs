@@ -21,7 +21,7 @@ pub async fn run(command: TransactionCommand) -> Result<()> {
         TransactionCommand::List { names, json } => list(&names, json).await,
         TransactionCommand::Recover { names } => recover(&names).await,
         TransactionCommand::Force { volume, transaction, outcome } => {
-            let (client, outcome) = (Client::named(&volume).await?, outcome.into());
+            let client = Client::named(&volume).await?;
             match client.ask(op::ForceOutcome { token: client.token(), transaction, outcome }).await {
                 Err(Error::NotFound) => {
                     bail!("{volume} is not in doubt about that transaction; `helixfs txn list` lists them")
@@ -30,10 +30,8 @@ pub async fn run(command: TransactionCommand) -> Result<()> {
             }
         }
         TransactionCommand::WriteOff { volume, transaction, gone } => {
-            let id = gone
-                .as_str()
-                .parse()
-                .or_else(|_| Keyring::open()?.get(&gone).map(|entry| entry.token.volume))?;
+            let of_entry = |_| Keyring::open()?.get(&gone).map(|entry| entry.token.volume);
+            let id = gone.as_str().parse().or_else(of_entry)?;
             let client = Client::named(&volume).await?;
             match client.ask(op::WriteOff { token: client.token(), transaction, gone: id }).await {
                 Err(Error::NotFound) => {
@@ -86,10 +84,11 @@ async fn list_unfinished(names: &[PlainName]) -> Result<Listing> {
 async fn list(names: &[PlainName], json: bool) -> Result<()> {
     let Listing { entries, found, .. } = list_unfinished(names).await?;
     let known_as = |participant: &Participant| {
-        let mut own = entries
+        let is_own = |entry: &Entry| entry.token.volume == participant.volume && entry.fork_of.is_none();
+        entries
             .iter()
-            .filter(|(_, entry)| entry.token.volume == participant.volume && entry.fork_of.is_none());
-        own.next().map_or(participant.volume.to_string(), |(name, _)| name.to_string())
+            .find(|(_, entry)| is_own(entry))
+            .map_or(participant.volume.to_string(), |(name, _)| name.to_string())
     };
     let rows = found.into_iter().map(|(name, _, Unfinished { id, since, by, stage })| {
         let (state, awaited) = match stage {
@@ -116,21 +115,18 @@ async fn recover(names: &[PlainName]) -> Result<()> {
     let mut left = 0;
     for (name, client, unfinished) in found {
         let id = unfinished.id;
-        let cause = match client::recover(&*client.binding().agent, unfinished, reach).await {
-            Ok(Carried::Undecided) => "its client may still commit it".to_owned(),
-            Ok(carried) => {
-                let state = match carried {
-                    Carried::Settled(Outcome::Commit) => "committed",
-                    Carried::Settled(Outcome::Abort) => "aborted",
-                    _ => "already settled",
-                };
-                remark!("{name}: {id} is {state}.");
-                continue;
-            }
-            Err(error) => error.to_string(),
+        let state = match client::recover(&*client.binding().agent, unfinished, reach).await {
+            Ok(Carried::Settled(Outcome::Commit)) => Ok("committed"),
+            Ok(Carried::Settled(Outcome::Abort)) => Ok("aborted"),
+            Ok(Carried::TooLate) => Ok("already settled"),
+            Ok(Carried::Undecided) => Err("its client may still commit it".to_owned()),
+            Err(error) => Err(error.to_string()),
         };
-        remark!("helixfs: {name}: {id}: {cause}");
-        left += 1;
+        left += usize::from(state.is_err());
+        match state {
+            Ok(state) => remark!("{name}: {id} is {state}."),
+            Err(cause) => remark!("helixfs: {name}: {id}: {cause}"),
+        }
     }
     ensure!(
         left + silent == 0,

@@ -1,9 +1,7 @@
 //! `backup`.
 
-use std::path::Path;
-
 use anyhow::{Context, Result, bail, ensure};
-use helixfs_backup::{Key, Listed, Location, Made, Repository};
+use helixfs_backup::{Listed, Location, Made, Repository};
 use helixfs_server::amounts;
 use helixfs_server::key_file::{self, Kind};
 use helixfs_wire::Escaped;
@@ -25,7 +23,7 @@ pub async fn run(arguments: BackupArguments) -> Result<()> {
         key_file.is_some() || unencrypted || matches!(to, Location::Folder(_)),
         "a backup holds its volumes' keys; make a key with `helixfs backup keygen FILE` and name it with --key-file, or add --unencrypted"
     );
-    let (key, mut volumes) = (key_in(key_file.as_deref())?, Vec::new());
+    let (key, mut volumes) = (key_file::backup_key(key_file.as_deref())?, Vec::new());
     for name in names {
         let client = Client::named(&name).await?;
         volumes.push((name, (*client).clone()));
@@ -36,26 +34,17 @@ pub async fn run(arguments: BackupArguments) -> Result<()> {
     });
     let Made { name, sent_bytes, data_bytes } = made.await?.context(failed)?;
     if json {
-        return output::record(
-            &json!({"name": name, "sent_bytes": sent_bytes, "data_bytes": data_bytes}),
-            true,
-        );
+        let made = json!({"name": name, "sent_bytes": sent_bytes, "data_bytes": data_bytes});
+        return output::record(&made, true);
     }
-    remark!(
-        "Made the backup {name} of {}, and sent {}.",
-        amounts::size(data_bytes),
-        amounts::size(sent_bytes)
-    );
+    let [data, sent] = [data_bytes, sent_bytes].map(amounts::size);
+    remark!("Made the backup {name} of {data}, and sent {sent}.");
     Ok(())
-}
-
-pub fn key_in(file: Option<&Path>) -> Result<Option<Key>> {
-    file.map(|file| key_file::read(file, Kind::Backup).map(Key)).transpose()
 }
 
 /// An error names the place.
 pub fn with_repository<T>(backups: Backups, work: impl FnOnce(&Repository) -> Result<T>) -> Result<T> {
-    let (key, place) = (key_in(backups.key_file.as_deref())?, backups.from.to_string());
+    let (key, place) = (key_file::backup_key(backups.key_file.as_deref())?, backups.from.to_string());
     Repository::open(backups.from, key).and_then(|repository| work(&repository)).context(place)
 }
 
@@ -63,10 +52,8 @@ fn manage(command: BackupCommand) -> Result<()> {
     match command {
         BackupCommand::Keygen { file } => {
             key_file::read_or_make(&file, Kind::Backup)?;
-            remark!(
-                "No backup can be read without {}, so keep a copy away from this machine.",
-                Escaped::path(&file)
-            );
+            let file = Escaped::path(&file);
+            remark!("No backup can be read without {file}, so keep a copy away from this machine.");
             Ok(())
         }
         BackupCommand::List { backups, json } => {
@@ -122,12 +109,10 @@ fn verify(repository: &Repository, mut names: Vec<String>, all: bool) -> Result<
     let mut failures = 0;
     for name in &names {
         let verified = helixfs_backup::verify(repository, name, &progress::staged());
+        failures += u64::from(verified.is_err());
         match verified {
             Ok(()) => remark!("{name} is sound."),
-            Err(error) => {
-                remark!("{name} cannot be restored: {error:#}");
-                failures += 1;
-            }
+            Err(error) => remark!("{name} cannot be restored: {error:#}"),
         }
     }
     let failed = output::counted(failures, "backup");

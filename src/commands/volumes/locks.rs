@@ -1,25 +1,19 @@
 //! `lock`, for a volume's administrator.
 
 use anyhow::{Context, Result, bail};
+use helixfs_protocol::client::all_pages;
 use helixfs_wire::{Error, Escaped, Holder, LockId, LockInfo, PlainName, op};
 use serde_json::json;
 
 use crate::commands::Client;
-use crate::commands::output::{self, Row};
+use crate::commands::output::{self, Row, cell};
 use crate::place::Numbered;
 
 pub async fn list(entry: &PlainName, json: bool) -> Result<()> {
     let client = Client::named(entry).await?;
-    let (mut locks, mut next) = (Vec::new(), Some(LockId(0)));
-    while let Some(after) = next {
-        let page;
-        (page, next) = client
-            .ask(op::ListLocks { token: client.token(), after })
-            .await
-            .with_context(|| entry.to_string())?;
-        locks.extend(page);
-    }
-    let rows = locks.into_iter().map(|lock| row(entry, lock));
+    let locks =
+        all_pages(LockId(0), |after| client.ask(op::ListLocks { token: client.token(), after })).await;
+    let rows = locks.with_context(|| entry.to_string())?.into_iter().map(|lock| row(entry, lock));
     output::table(&["LOCK", "MODE", "SINCE", "WAITING", "PATH", "HOLDER"], rows, json)
 }
 
@@ -36,17 +30,8 @@ fn row(entry: &PlainName, LockInfo { id, path, claim, since, waiters, .. }: Lock
     };
     let fields = json!({"id": id, "mode": mode, "since": since, "waiting": waiters, "holder": holder});
     let shown = path.as_ref().map_or("(removed)".into(), |path| Escaped(path).to_string());
-    Row {
-        json: output::with_path(fields, "path", &path),
-        cells: vec![
-            id,
-            mode,
-            since.unwrap_or("-".into()),
-            waiters.to_string(),
-            shown,
-            claim.holder.to_string(),
-        ],
-    }
+    let cells = vec![id, mode, cell(since), waiters.to_string(), shown, claim.holder.to_string()];
+    Row { cells, json: output::with_path(fields, "path", &path) }
 }
 
 pub async fn break_lock(Numbered { entry, number }: &Numbered) -> Result<()> {

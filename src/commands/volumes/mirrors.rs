@@ -9,7 +9,7 @@ use helixfs_wire::{Error, Escaped, MirrorConfig, MirrorInfo, PlainName, op};
 use serde_json::{Value, json};
 
 use super::administrator;
-use crate::cli::{CopyOptions, MirrorCommand};
+use crate::cli::{CopyOptions, ListOf, MirrorCommand};
 use crate::commands::Client;
 use crate::commands::output::{self, Row};
 
@@ -24,13 +24,9 @@ pub async fn run(command: MirrorCommand) -> Result<()> {
             );
             Ok(())
         }
-        MirrorCommand::List { volume, json } => {
-            let rows = all(&Client::named(&volume).await?)
-                .await
-                .with_context(|| volume.to_string())?
-                .into_iter()
-                .map(row);
-            output::table(&["MIRROR", "LAG", "STATE"], rows, json)
+        MirrorCommand::List(ListOf { volume, json }) => {
+            let mirrors = all(&Client::named(&volume).await?).await.with_context(|| volume.to_string())?;
+            output::table(&["MIRROR", "LAG", "STATE"], mirrors.into_iter().map(row), json)
         }
         MirrorCommand::Remove { volume, mirror } => {
             let owner = Client::named(&volume).await?;
@@ -72,13 +68,11 @@ pub async fn add(
         Some(from) => from,
         None => as_seen_from(owner.address().unwrap_or_default(), address).await,
     };
-    let (order, name) = (
-        MirrorConfig { owner: token, mirror: mirror.clone(), primary: Some(primary) },
-        name.unwrap_or(volume.clone()),
-    );
-    let hosted = server
-        .ask(op::HostMirror { token: server.token(), name: name.clone(), order, discards: refill })
-        .await;
+    let config = MirrorConfig { owner: token, mirror: mirror.clone(), primary: Some(primary) };
+    let name = name.unwrap_or(volume.clone());
+    let request =
+        op::HostMirror { token: server.token(), name: name.clone(), order: config, discards: refill };
+    let hosted = server.ask(request).await;
     if hosted.is_err() && is_new {
         // The error that matters is the other.
         let _ = owner.ask(op::RemoveMirror { token, mirror }).await;
@@ -134,13 +128,9 @@ pub fn json(MirrorInfo { name, silence, is_serving, lag, problem }: &MirrorInfo)
 /// Its lag, and its state.
 pub fn words(mirror: &MirrorInfo) -> [String; 2] {
     const SILENT: Duration = Duration::from_secs(5);
+    let silence = humantime::format_duration(Duration::from_secs(mirror.silence.as_secs()));
     let state = match (&mirror.problem, mirror.lag) {
-        _ if mirror.silence > SILENT => {
-            format!(
-                "silent for {}",
-                humantime::format_duration(Duration::from_secs(mirror.silence.as_secs()))
-            )
-        }
+        _ if mirror.silence > SILENT => format!("silent for {silence}"),
         (Some(problem), _) => Escaped(problem.as_bytes()).to_string(),
         (None, None) => "being filled".into(),
         (None, Some(_)) => if mirror.is_serving { "ok" } else { "catching up" }.into(),

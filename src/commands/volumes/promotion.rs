@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail, ensure};
 use helixfs_protocol::client::identify;
 use helixfs_server::address;
 use helixfs_server::home::{Entry, Keyring};
@@ -21,10 +21,8 @@ pub async fn promote(server: &Client, name: &PlainName, force: bool) -> Result<(
     let promotion = if force { Promotion::Forced } else { Promotion::Failover };
     let Promoted { owner, is_lossless, current_at, is_fenced } = see_through(server, name, promotion).await?;
     let entry = note_in_keyring(server, name, owner).await?;
-    remark!(
-        "`{name}` at {} is the primary now, and is {entry}:/ here.",
-        server.address().unwrap_or_default()
-    );
+    let address = server.address().unwrap_or_default();
+    remark!("`{name}` at {address} is the primary now, and is {entry}:/ here.");
     if is_lossless {
         remark!("Nothing was lost.");
         return Ok(());
@@ -86,9 +84,8 @@ async fn is_disowned(entry: &Entry, server: &Client) -> bool {
 /// Whether the entry's own server is another, and still serves the volume.
 async fn serves_too(entry: &Entry, server: &Client) -> bool {
     let is_another = identify(&entry.server).await.is_ok_and(|id| id != server.token().volume);
-    let token = entry.token;
-    is_another
-        && async { anyhow::Ok(Client::connect(&entry.server, token).await?.standing().await?) }.await.is_ok()
+    let standing = async { anyhow::Ok(Client::connect(&entry.server, entry.token).await?.standing().await?) };
+    is_another && standing.await.is_ok()
 }
 
 async fn see_through(server: &Client, name: &PlainName, mut promotion: Promotion) -> Result<Promoted> {
@@ -102,10 +99,7 @@ async fn see_through(server: &Client, name: &PlainName, mut promotion: Promotion
             Err(Error::NotFound) => {
                 bail!("the server has no mirror `{name}`; `helixfs volume list` lists what it has")
             }
-            Err(error) => {
-                return Err(error)
-                    .context(format!("`{name}` is not the primary yet; what has begun goes on"));
-            }
+            Err(error) => bail!("`{name}` is not the primary yet; what has begun goes on: {error}"),
         }
     }
 }
@@ -114,17 +108,13 @@ async fn see_through(server: &Client, name: &PlainName, mut promotion: Promotion
 async fn note_in_keyring(server: &Client, name: &PlainName, owner: Token) -> Result<PlainName> {
     let (keyring, address) = (Keyring::open()?, server.address().unwrap_or_default());
     let mounts = server.ask(op::DescribeServer {}).await?.mounts;
-    let mut own = None;
-    for (held, entry) in
-        keyring.entries()?.into_iter().filter(|(_, entry)| entry.token.volume == owner.volume)
-    {
+    let (mut own, entries) = (None, keyring.entries()?.into_iter());
+    for (held, entry) in entries.filter(|(_, entry)| entry.token.volume == owner.volume) {
         keyring.relocate(&held, Entry::new(entry.token, address, &mounts))?;
         own = own.or((entry.token == owner).then_some(held));
     }
-    own.map_or_else(
-        || Ok(keyring.enter(name, &address::machine_of(address), &Entry::new(owner, address, &mounts))?.0),
-        Ok,
-    )
+    let entry = Entry::new(owner, address, &mounts);
+    own.map_or_else(|| Ok(keyring.enter(name, &address::machine_of(address), &entry)?.0), Ok)
 }
 
 /// Says whether the folder is gone.

@@ -28,12 +28,11 @@ pub async fn set(of: &str, user: Option<PlainName>, limits: QuotaOptions) -> Res
             (grant, found.with_context(missing)?.terms.quota)
         }
         (None, Some(user)) => {
-            let find =
-                |all: Vec<_>| all.into_iter().find(|found: &helixfs_wire::UserInfo| found.name == user);
-            let found = user::all(&client).await.and_then(|all| find(all).ok_or(Error::NotFound));
-            found
-                .map(|found| (found.grant, found.quota))
-                .map_err(|error| user::explain(&UserOf { volume: entry, user }, error))?
+            let users = user::all(&client).await;
+            match users.and_then(|all| all.into_iter().find(|it| it.name == user).ok_or(Error::NotFound)) {
+                Ok(found) => (found.grant, found.quota),
+                Err(error) => return Err(user::explain(&UserOf { volume: entry, user }, error)),
+            }
         }
         (None, None) => client.standing().await.map(|own| (own.giver, own.quota))?,
     };

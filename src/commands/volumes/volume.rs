@@ -9,7 +9,7 @@ use serde_json::json;
 use super::{administrator, promotion};
 use crate::cli::VolumeCommand;
 use crate::commands::Client;
-use crate::commands::output::{self, Row};
+use crate::commands::output::{self, Row, cell};
 
 pub async fn run(server: Option<String>, command: VolumeCommand) -> Result<()> {
     let is_named = server.is_some();
@@ -37,11 +37,8 @@ async fn create(address: &str, client: &Client, name: PlainName, quota: Quota) -
         Err(Error::Exists) => bail!("the server already has a volume `{name}`"),
         made => made.with_context(|| format!("cannot make the volume `{name}`"))?,
     };
-    let entry = Entry::new(
-        token,
-        address,
-        &client.ask(op::DescribeServer {}).await.map(|info| info.mounts).unwrap_or_default(),
-    );
+    let mounts = client.ask(op::DescribeServer {}).await.map(|info| info.mounts).unwrap_or_default();
+    let entry = Entry::new(token, address, &mounts);
     let (entry, _) = Keyring::open()?.enter(&name, &address::machine_of(address), &entry)?;
     if quota != Quota::NONE {
         Client::connect(address, token).await?.ask(op::SetQuota { token, grant: token.grant, quota }).await?;
@@ -82,24 +79,11 @@ async fn remove(address: &str, client: &Client, name: PlainName, force: bool, is
 
 fn row(VolumeInfo { name, id, state, is_scratch, is_mirror, .. }: VolumeInfo) -> Row {
     let (id, error) = (id.map(|id| id.to_string()), state.as_ref().err().map(ToString::to_string));
-    let (usage, quota) = state.ok().unzip();
-    let [bytes, objects] =
-        usage.zip(quota).map_or(["-", "-"].map(String::from), |(usage, quota)| amounts::gauges(usage, quota));
+    let space = state.ok();
+    let ((usage, quota), [bytes, objects]) = (space.unzip(), amounts::gauges_or("-", space));
+    let kind = if is_scratch { Some(", scratch") } else { is_mirror.then_some(", mirror") };
     Row {
         json: json!({"name": name, "id": id, "used": usage, "quota": quota, "scratch": is_scratch, "mirror": is_mirror, "error": error}),
-        cells: vec![
-            name.to_string(),
-            id.unwrap_or("-".into()),
-            bytes,
-            objects,
-            output::state(error)
-                + if is_scratch {
-                    ", scratch"
-                } else if is_mirror {
-                    ", mirror"
-                } else {
-                    ""
-                },
-        ],
+        cells: vec![name.to_string(), cell(id), bytes, objects, output::state(error) + kind.unwrap_or("")],
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use helixfs_gateway::Export;
-use helixfs_protocol::client::Client;
+use helixfs_protocol::client::{Client, all_pages};
 use helixfs_volumes::Volume;
 use helixfs_wire::op::{self, Durability, NewObject, Reply, Request};
 use helixfs_wire::{
@@ -27,7 +27,9 @@ pub struct Grants {
 impl Grants {
     pub async fn of(volume: Arc<Volume>) -> Result<Self> {
         let owner = Client::new(Arc::new(Impatient(volume.new_agent())), volume.owner_token()?);
-        Ok(Self { unclaimed: export_grants(&owner).await?, volume, owner })
+        // Each page is filtered as it comes, since a volume can have a million other grants.
+        let unclaimed = all_pages(GrantId(0), |after| export_grants(&owner, after)).await?;
+        Ok(Self { unclaimed, volume, owner })
     }
 
     /// The token of the grant that has the export's folder and terms, or else of a new one.
@@ -95,15 +97,11 @@ impl Agent for Impatient {
     }
 }
 
-/// A page at a time, as a volume can have a million other grants.
-async fn export_grants(owner: &Client) -> Result<Vec<GrantInfo>> {
-    let (mut found, mut next) = (Vec::new(), Some(GrantId(0)));
-    while let Some(after) = next {
-        let page;
-        (page, next) = owner.ask(op::ListGrants { token: owner.token(), path: Vec::new(), after }).await?;
-        found.extend(page.into_iter().filter(|grant| grant.terms.export.is_some()));
-    }
-    Ok(found)
+async fn export_grants(owner: &Client, after: GrantId) -> Result<(Vec<GrantInfo>, Option<GrantId>)> {
+    let (mut page, next) =
+        owner.ask(op::ListGrants { token: owner.token(), path: Vec::new(), after }).await?;
+    page.retain(|grant| grant.terms.export.is_some());
+    Ok((page, next))
 }
 
 /// A new volume has no folders, and they cannot be made until the server runs.

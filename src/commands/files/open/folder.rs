@@ -2,16 +2,14 @@
 //! level deep, and what it starts with may be renamed, replaced or removed, but not changed.
 
 use std::collections::{BTreeMap, HashMap};
-use std::ffi::OsStr;
 use std::fs::{self, DirBuilder, File, Metadata, Permissions};
 use std::io::Read;
-use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 use helixfs_protocol::client::Instance;
-use helixfs_protocol::transfer::download::Download;
+use helixfs_protocol::transfer::download::{Download, local_name};
 use helixfs_protocol::transfer::upload::{Direct, Upload};
 use helixfs_protocol::transfer::{Cause, Failure, entries, local};
 use helixfs_wire::op::Durability::Soon;
@@ -65,7 +63,7 @@ impl FolderCopy {
         fs::create_dir(local).and_then(|()| fs::create_dir(pins))?;
         let (version, mut fetched) = (instance.version().handle, HashMap::new());
         for entry in client().entries(version).await? {
-            let own_name = OsStr::from_bytes(entry.name.as_bytes());
+            let own_name = local_name(&entry.name);
             let (path, name) = (local.join(own_name), entry.name.to_string());
             let changed = fetch_entry(&client(), version, &entry, &path).await.context(name)?;
             let found = path.symlink_metadata()?;

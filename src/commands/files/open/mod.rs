@@ -4,9 +4,7 @@ mod child;
 mod file;
 mod folder;
 
-use std::ffi::OsStr;
 use std::fs::Permissions;
-use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::ExitStatusExt;
 use std::path::Path;
@@ -19,6 +17,7 @@ pub use child::run_bound;
 use file::FileCopy;
 use folder::FolderCopy;
 use helixfs_protocol::client::Instance;
+use helixfs_protocol::transfer::download::local_name;
 use helixfs_server::address;
 use helixfs_wire::{Escaped, Kind};
 
@@ -38,12 +37,9 @@ pub async fn run(options: OpenOptions) -> Result<ExitCode> {
     let scratch =
         tempfile::Builder::new().prefix("helixfs-").permissions(Permissions::from_mode(0o700)).tempdir();
     let scratch = scratch.context("cannot make a folder for the local copy; set TMPDIR")?;
-    let name = place.split().map(|(_, name)| name);
-    let local = scratch
-        .path()
-        .join("copy")
-        .join(OsStr::from_bytes(name.as_ref().map_or(b"content", |name| name.as_bytes())));
-    std::fs::create_dir(scratch.path().join("copy"))?;
+    let (folder, name) = (scratch.path().join("copy"), place.split().map(|(_, name)| name));
+    let local = folder.join(name.as_ref().map_or("content".as_ref(), local_name));
+    std::fs::create_dir(folder)?;
 
     let pins = scratch.path().join("fetched");
     let (instance, copy) = tokio::select! {

@@ -3,7 +3,7 @@
 //! Another user's command runs this program again through sudo, and sends it the call on standard input. So the token is
 //! in no process's arguments and not in sudo's log, and no `mount.nfs` has to be installed.
 
-use std::ffi::{CString, OsString};
+use std::ffi::{CString, OsStr, OsString};
 use std::io::{Read, Write};
 use std::process::{Command, Stdio};
 
@@ -47,46 +47,8 @@ impl Call {
 
     fn make_here(&self) -> Result<String> {
         match self {
-            Self::Mount { attempts, folder, is_read_only } => {
-                let mut flags = MountFlags::NOSUID | MountFlags::NODEV;
-                flags.set(MountFlags::RDONLY, *is_read_only);
-                let mut refusals = Vec::new();
-                for Attempt { name, file_system, source, options } in attempts {
-                    match rustix::mount::mount(
-                        source,
-                        folder,
-                        file_system,
-                        flags,
-                        CString::new(&**options)?.as_c_str(),
-                    ) {
-                        Ok(()) => return Ok(name.clone()),
-                        // It lacks the file system, the version, or else the minor version or the transport.
-                        Err(cause @ (Errno::NODEV | Errno::PROTONOSUPPORT | Errno::INVAL)) => {
-                            refusals.push(format!("{name}: {cause}"));
-                        }
-                        Err(cause @ (Errno::PERM | Errno::ACCESS)) => {
-                            bail!(
-                                "{name}: {cause}; either this root may not mount, as in a container, or the gateway's log says why"
-                            )
-                        }
-                        Err(cause) => bail!("{name}: {cause}"),
-                    }
-                }
-                let refusals = refusals.join("; ");
-                bail!(
-                    "this kernel has no client that takes it ({refusals}); `dmesg` may say more, and `helixfs get` and `put` need none"
-                )
-            }
-            Self::Unmount { folder, is_lazy } => {
-                let mut flags = UnmountFlags::NOFOLLOW;
-                flags.set(UnmountFlags::DETACH, *is_lazy);
-                match rustix::mount::unmount(folder, flags) {
-                    Err(Errno::BUSY) => {
-                        bail!("it is in use; close what is open there, or cut that off with --lazy")
-                    }
-                    unmounted => Ok(unmounted.map(|()| String::new())?),
-                }
-            }
+            Self::Mount { attempts, folder, is_read_only } => mount(attempts, folder, *is_read_only),
+            Self::Unmount { folder, is_lazy } => unmount(folder, *is_lazy).map(|()| String::new()),
         }
     }
 
@@ -97,18 +59,44 @@ impl Call {
         // If sudo has refused, nobody reads this.
         let _ = child.stdin.take().map(|mut input| serde_json::to_writer(&mut input, self));
         let outcome = serde_json::from_slice::<Result<String, String>>(&child.wait_with_output()?.stdout);
-        let outcome = outcome
-            .ok()
-            .with_context(|| format!("that takes root, and sudo did not run {}", Escaped::path(&own)))?;
-        outcome.map_err(anyhow::Error::msg)
+        let refused = || format!("that takes root, and sudo did not run {}", Escaped::path(&own));
+        outcome.ok().with_context(refused)?.map_err(anyhow::Error::msg)
+    }
+}
+
+fn mount(attempts: &[Attempt], folder: &OsStr, is_read_only: bool) -> Result<String> {
+    let (mut flags, mut refusals) = (MountFlags::NOSUID | MountFlags::NODEV, Vec::new());
+    flags.set(MountFlags::RDONLY, is_read_only);
+    for Attempt { name, file_system, source, options } in attempts {
+        match rustix::mount::mount(source, folder, file_system, flags, CString::new(&**options)?.as_c_str()) {
+            Ok(()) => return Ok(name.clone()),
+            // The kernel lacks the file system, the version, or else the minor version or the transport.
+            Err(cause @ (Errno::NODEV | Errno::PROTONOSUPPORT | Errno::INVAL)) => {
+                refusals.push(format!("{name}: {cause}"));
+            }
+            Err(cause @ (Errno::PERM | Errno::ACCESS)) => bail!(
+                "{name}: {cause}; either this root may not mount, as in a container, or the gateway's log says why"
+            ),
+            Err(cause) => bail!("{name}: {cause}"),
+        }
+    }
+    let advice = "`dmesg` may say more, and `helixfs get` and `put` need none";
+    bail!("this kernel has no client that takes it ({}); {advice}", refusals.join("; "))
+}
+
+fn unmount(folder: &OsStr, is_lazy: bool) -> Result<()> {
+    let mut flags = UnmountFlags::NOFOLLOW;
+    flags.set(UnmountFlags::DETACH, is_lazy);
+    match rustix::mount::unmount(folder, flags) {
+        Err(Errno::BUSY) => bail!("it is in use; close what is open there, or cut that off with --lazy"),
+        unmounted => Ok(unmounted?),
     }
 }
 
 /// What sudo runs.
 pub fn answer_as_root() -> Result<()> {
-    let call: Call = serde_json::from_reader(std::io::stdin().take(CALL_BYTES))
-        .ok()
-        .context("this is for `helixfs mount`")?;
-    let outcome = call.make_here().map_err(|error| format!("{error:#}"));
+    let call = serde_json::from_reader::<_, Call>(std::io::stdin().take(CALL_BYTES)).ok();
+    let outcome =
+        call.context("this is for `helixfs mount`")?.make_here().map_err(|error| format!("{error:#}"));
     Ok(std::io::stdout().write_all(&serde_json::to_vec(&outcome)?)?)
 }

@@ -6,10 +6,10 @@ mod table;
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use helixfs_server::address;
 use helixfs_server::home::{Keyring, Mounted, Mounts};
-use helixfs_wire::{Error, Escaped, Kind, Refusal, Rights, Terms};
+use helixfs_wire::{Error, Escaped, Kind, Refusal, Rights};
 use kernel::Call;
 pub use kernel::answer_as_root;
 use table::Table;
@@ -44,7 +44,7 @@ async fn make_mount(options: MountOptions) -> Result<()> {
     if terms.label.is_empty() {
         terms.label = format!("helixfs mount on {}", address::this_machine());
     }
-    let Terms { rights, .. } = terms;
+    let rights = terms.rights;
 
     let token = client.share(&place.path, terms).await?;
     let mounted = Mounted::new(token, place.entry.clone(), entry.server, &folder);
@@ -58,10 +58,8 @@ async fn make_mount(options: MountOptions) -> Result<()> {
             return Err(error);
         }
     };
-    let (folder, entry, grant) = (Escaped::path(&folder), &place.entry, token.grant);
-    remark!(
-        "Mounted {place} at {folder} over {protocol}, with the rights `{rights}` as grant {entry}:{grant}."
-    );
+    let (folder, grant) = (Escaped::path(&folder), format!("{}:{}", place.entry, token.grant));
+    remark!("Mounted {place} at {folder} over {protocol}, with the rights `{rights}` as grant {grant}.");
     // A restart of this machine leaves these behind, as does umount(8).
     for left in earlier.iter().filter(|left| !table.has(&left.token)) {
         end_or_remark(&mounts, left).await;
@@ -91,11 +89,10 @@ pub async fn unmount(folder: &Path, is_lazy: bool) -> Result<()> {
     let table = Table::read()?;
     for mounted in &made {
         let grant = format!("{}:{}", mounted.entry, mounted.token.grant);
-        if table.has(&mounted.token) {
-            bail!(
-                "grant {grant} is still mounted, at another folder or under another mount; unmount that, and run this again"
-            );
-        }
+        ensure!(
+            !table.has(&mounted.token),
+            "grant {grant} is still mounted, at another folder or under another mount; unmount that, and run this again"
+        );
         end(&mounts, mounted).await?;
         remark!("Revoked grant {grant}.");
     }
@@ -118,13 +115,12 @@ fn made_for(mounts: &Mounts, folder: &Path) -> Result<(PathBuf, Vec<Mounted>)> {
 
 async fn end(mounts: &Mounts, mounted @ Mounted { token, entry, server, .. }: &Mounted) -> Result<()> {
     let revoked = async {
-        match Client::search(vec![server.clone()], *token).await?.revoke(token.grant).await {
-            Ok(_) | Err(Error::Refused(Refusal::Revoked | Refusal::Expired)) => anyhow::Ok(()),
+        match Client::search(vec![server.clone()], *token).await?.revoke_own().await {
             // It was made with --from, for a gateway's clients.
             Err(Error::Refused(Refusal::Network)) => {
                 Ok(Client::named(entry).await?.revoke(token.grant).await.map(drop)?)
             }
-            Err(error) => Err(error.into()),
+            revoked => anyhow::Ok(revoked?),
         }
     };
     let record = mounts.file_of(mounted)?;

@@ -49,16 +49,12 @@ pub async fn open(entry: &Entry, options: &MountOptions) -> Result<Vec<Route>> {
     }
     for ninep in ninep.into_iter().filter(|_| matches!(options.protocol, None | Some(MountProtocol::NineP))) {
         if let Endpoint::Unix(path) = ninep {
-            let is_open = note(
-                Escaped::path(&path).to_string(),
-                answers(UnixStream::connect(&path)).await.or_else(root_may_pass),
-            );
+            let answered = answers(UnixStream::connect(&path)).await.or_else(root_may_pass);
+            let is_open = note(Escaped::path(&path).to_string(), answered);
             routes.extend(is_open.then_some(Route::NinePSocket(path)));
         } else if let Some(gateway) = ninep.address("9p", NINEP_PORT)?.map(endpoint::local) {
-            routes.extend(
-                note(gateway.to_string(), answers(TcpStream::connect(gateway)).await)
-                    .then_some(Route::NineP(gateway)),
-            );
+            let is_open = note(gateway.to_string(), answers(TcpStream::connect(gateway)).await);
+            routes.extend(is_open.then_some(Route::NineP(gateway)));
         }
     }
     let cause = match &failures[..] {
@@ -109,11 +105,8 @@ impl Route {
                 let (ip, port) = (gateway.ip(), gateway.port());
                 let (host, tcp) =
                     if ip.is_ipv4() { (ip.to_string(), "tcp") } else { (format!("[{ip}]"), "tcp6") };
-                let only_3 = if *version == "3" {
-                    format!(",mountproto={tcp},mountport={port},nolock")
-                } else {
-                    String::new()
-                };
+                let only_3 = format!(",mountproto={tcp},mountport={port},nolock");
+                let only_3 = if *version == "3" { &only_3 } else { "" };
                 Attempt {
                     name: format!("NFSv{version}"),
                     file_system: "nfs".into(),

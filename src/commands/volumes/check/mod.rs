@@ -103,9 +103,9 @@ fn conclude(name: &PlainName, state: &CheckState, summary: CheckSummary) -> Resu
             remark!("Read {read}, and dealt with {}. {name} is sound now.", problems(findings));
         }
         CheckSummary { standing, .. } => {
+            let problems = problems(standing);
             bail!(
-                "{name} has {}; add --repair to mend what can be, and save what is left of the rest",
-                problems(standing)
+                "{name} has {problems}; add --repair to repair what can be, and save what is left of the rest"
             )
         }
     }

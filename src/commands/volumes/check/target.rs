@@ -34,14 +34,13 @@ impl Target {
         if server.is_some() {
             return Self::at_server(server.clone(), name, None).await;
         }
-        let entry = Keyring::open()?.find(name)?;
-        let failure = match &entry {
-            Some(entry) => match Client::held(name, entry).await {
+        let (entry, mut failure) = (Keyring::open()?.find(name)?, None);
+        if let Some(entry) = &entry {
+            match Client::held(name, entry).await {
                 Ok(client) => return Ok(Self::Served { client: client.into(), volume: None }),
-                Err(error) => Some(error),
-            },
-            None => None,
-        };
+                Err(error) => failure = Some(error),
+            }
+        }
         let (server, id) = entry.map(|entry| (entry.server, entry.token.volume)).unzip();
         let failure = match Self::at_server(server, name, id).await {
             Ok(target) => return Ok(target),

@@ -35,23 +35,18 @@ pub fn json(Health { findings, has_more, repaired_pages, alarm, archive, mirrors
     })
 }
 
-pub fn lines(
-    name: &PlainName,
-    Health { findings, has_more, repaired_pages, alarm, archive, mirrors }: &Health,
-) -> Vec<String> {
+pub fn lines(name: &PlainName, health: &Health) -> Vec<String> {
+    let Health { findings, has_more, repaired_pages, alarm, archive, mirrors } = health;
     let mut lines = Vec::from_iter(alarm.iter().map(|alarm| format!("ALARM: {}", Escaped(alarm.as_bytes()))));
     lines.extend(findings.iter().map(ToString::to_string));
     lines.extend(has_more.then(|| format!("there is more, which `helixfs check {name}` lists")));
     let pages = output::counted(*repaired_pages, "page");
     lines.extend((*repaired_pages > 0).then(|| format!("mended {pages} of the index from the other copy")));
-    for ArchiveState { folder, limit_bytes, local_bytes, archived_bytes, failure } in archive.iter().cloned()
+    if let Some(ArchiveState { folder, limit_bytes, local_bytes, archived_bytes, failure }) = archive.clone()
     {
         let [limit, local, archived] = [limit_bytes, local_bytes, archived_bytes].map(amounts::size);
-        lines.push(format!(
-            "{archived} in the archive's folder {}, and {local} of {limit} on the disk: {}",
-            Escaped(folder.as_bytes()),
-            output::state(failure)
-        ));
+        let archived = format!("{archived} in the archive's folder {}", Escaped(folder.as_bytes()));
+        lines.push(format!("{archived}, and {local} of {limit} on the disk: {}", output::state(failure)));
     }
     for mirror in mirrors {
         let [lag, state] = mirrors::words(mirror);

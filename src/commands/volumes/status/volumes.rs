@@ -8,7 +8,7 @@ use helixfs_net::transport::RemoteServer;
 use helixfs_server::amounts;
 use helixfs_server::home::Entry;
 use helixfs_server::probe::{AT_ONCE, RoundTrip, ServerProbe, in_time, ping};
-use helixfs_wire::{Escaped, Health, PlainName, Quota, Rights, Usage, UserInfo, VolumeId, op};
+use helixfs_wire::{Error, Escaped, Health, PlainName, Quota, Rights, Usage, UserInfo, VolumeId, op};
 use serde_json::json;
 
 use super::health;
@@ -72,9 +72,8 @@ pub async fn others(servers: &[ServerProbe], entries: &[(PlainName, Entry)]) -> 
     let mut rows: Vec<_> = stream::iter(asked).buffered(AT_ONCE).collect().await;
     for ServerProbe { address, unreadable, .. } in servers {
         let findings = Findings { server: address.clone(), ..Findings::default() };
-        rows.extend(
-            unreadable.iter().map(|(name, cause)| findings.row(name, None, false, Err(cause.clone().into()))),
-        );
+        let row = |(name, cause): &(_, Error)| findings.row(name, None, false, Err(cause.clone().into()));
+        rows.extend(unreadable.iter().map(row));
     }
     rows
 }
@@ -101,10 +100,9 @@ impl Findings {
     fn row(&self, name: &PlainName, volume: Option<VolumeId>, is_held: bool, outcome: Result<()>) -> Row {
         let (error, (used, quota)) = (outcome.err().map(|error| format!("{error:#}")), self.space.unzip());
         let rights = self.rights.map(|rights| rights.to_string());
-        let users =
-            self.users.as_ref().map(|all| Vec::from_iter(all.iter().map(|user| user::user_json(name, user))));
-        let [bytes, objects] =
-            self.space.map_or(["-", "-"].map(String::from), |(used, quota)| amounts::gauges(used, quota));
+        let describe = |user| user::user_json(name, user);
+        let users = self.users.as_ref().map(|all| Vec::from_iter(all.iter().map(describe)));
+        let [bytes, objects] = amounts::gauges_or("-", self.space);
         Row {
             json: json!({
                 "kind": if is_held { "entry" } else { "volume" },
@@ -136,8 +134,6 @@ impl Findings {
 
 fn user_row(user: &UserInfo) -> Row {
     let [bytes, objects] = amounts::gauges(user.usage, user.quota);
-    Row {
-        cells: vec![format!("  {}", user.name), String::new(), String::new(), bytes, objects],
-        json: json!(null),
-    }
+    let cells = vec![format!("  {}", user.name), String::new(), String::new(), bytes, objects];
+    Row { cells, json: json!(null) }
 }
