@@ -33,7 +33,7 @@ fn main() -> ExitCode {
     };
     // Whoever read the output has stopped, as head(1) does, and wants no message.
     if local.is_none_or(|local| local.kind() != ErrorKind::BrokenPipe) {
-        logs::last_words(&error);
+        logs::report_fatal(&error);
     }
     ExitCode::FAILURE
 }

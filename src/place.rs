@@ -13,7 +13,7 @@ use helixfs_wire::{Name, PlainName};
 #[derive(Clone, Debug)]
 pub struct Place {
     pub entry: PlainName,
-    /// Into a snapshot, it starts with the way there.
+    /// For a place in a snapshot, it starts with the path to that snapshot.
     pub path: Vec<Name>,
     /// It was typed with a slash at the end, so it must be a folder.
     pub names_folder: bool,

@@ -4,7 +4,8 @@
 //! the requests in [`op`] name objects by handle.
 //!
 //! Everything shown here keeps working in later releases. The file `public-items` lists it, so that nothing becomes
-//! public by accident. Hidden items serve the other crates of helixfs, and can change at any time.
+//! public by accident. Hidden items serve the other crates of helixfs, which name exact versions, and can change
+//! at any time.
 
 pub mod client;
 #[doc(hidden)]

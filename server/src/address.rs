@@ -14,7 +14,7 @@ pub fn server(text: &str) -> Result<String> {
     host_and_port(text, NATIVE_PORT)
 }
 
-/// Likewise, the other end of a link.
+/// As [`server`], for the netagent at the other end of a link.
 pub fn netagent(text: &str) -> Result<String> {
     host_and_port(text, LINK_PORT)
 }
@@ -53,7 +53,7 @@ pub fn this_machine() -> String {
     rustix::system::uname().nodename().to_string_lossy().into_owned()
 }
 
-/// A host's name is looked up now.
+/// An IP address, or a host name, which is looked up now.
 pub fn ip(text: &str) -> Result<IpAddr> {
     match text.parse() {
         Ok(Endpoint::Tcp { host: Some(host), port: None }) => Ok(host),

@@ -62,7 +62,7 @@ pub fn read(path: &Path, kind: Kind) -> Result<[u8; 32]> {
             digits.and_then(|digits| HEXLOWER_PERMISSIVE.decode(digits.as_bytes()).ok()?.try_into().ok());
         let seed = seed
             .with_context(|| format!("it does not hold one whole key; make one with `{}`", kind.maker()))?;
-        // A link key opens no volume, and a link must not stay down for the way that it was copied.
+        // A link key opens no volume, so a readable one gets only a warning, and the link stays up.
         ensure!(is_private(&found) || kind == Kind::Link, "anyone can read it; run `chmod 600` on it");
         warn_unless_private(path, &found);
         Ok(seed)
@@ -84,7 +84,7 @@ pub fn warn_unless_private(path: &Path, found: &Metadata) {
     }
 }
 
-/// Never replaces a key.
+/// Makes the key file if it is missing, and reads it. An existing key is never replaced.
 pub fn read_or_make(path: &Path, kind: Kind) -> Result<[u8; 32]> {
     let make = || match File::options().write(true).create_new(true).mode(PRIVATE).open(path) {
         Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(()),
@@ -98,7 +98,7 @@ pub fn read_or_make(path: &Path, kind: Kind) -> Result<[u8; 32]> {
     read(path, kind)
 }
 
-/// If standard output is a file, that is first made private.
+/// Prints a new key. If standard output is a file, that is first made private.
 pub fn print_new(kind: Kind) -> Result<()> {
     let output = File::from(std::io::stdout().as_fd().try_clone_to_owned()?);
     if output.metadata()?.is_file() {

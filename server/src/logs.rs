@@ -28,7 +28,7 @@ static FORMAT: OnceLock<Format> = OnceLock::new();
 pub struct Levels(Targets);
 
 impl Levels {
-    /// Other people's crates say no more than their warnings, as they know nothing of what is secret.
+    /// Dependencies log only warnings and errors, since their debug output could hold secrets.
     fn of_all(level: LevelFilter) -> Self {
         Self(Targets::new().with_default(level.min(LevelFilter::WARN)).with_target("helixfs", level))
     }
@@ -139,7 +139,7 @@ pub fn is_json() -> bool {
     FORMAT.get() == Some(&Format::Json)
 }
 
-/// It goes on if nobody reads it. In a log of JSON, it is a warning.
+/// Writes a message for the user, and ignores a closed standard error. In a JSON log, the message is a warning.
 pub fn remark(text: &str) {
     match is_json() {
         true => tracing::warn!("{}", text.trim_start_matches("helixfs: ")),
@@ -147,8 +147,8 @@ pub fn remark(text: &str) {
     }
 }
 
-/// Why the program ends. No level holds it back.
-pub fn last_words(error: &Error) {
+/// Reports the error that ends the program, whatever the log level is.
+pub fn report_fatal(error: &Error) {
     if !is_json() {
         return remark(&format!("helixfs: {error:#}"));
     }

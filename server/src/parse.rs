@@ -1,4 +1,4 @@
-//! Reads values that people type.
+//! Parses the values of flags and settings, and decodes text files.
 
 use std::net::IpAddr;
 use std::path::PathBuf;
@@ -17,7 +17,7 @@ const TIME_UNITS: [&str; 17] = [
 const SIZE_UNITS: [&str; 14] =
     ["KiB", "MiB", "GiB", "TiB", "KB", "MB", "GB", "TB", "K", "M", "G", "T", "B", "none"];
 
-/// In a file, no shell has expanded it.
+/// A path from a file or a variable, where no shell has expanded `~`.
 pub fn local_path(text: &str) -> Result<PathBuf> {
     ensure!(!text.trim().is_empty(), "the path is empty");
     ensure!(!text.starts_with('~'), "`~` means nothing here; write the whole path");
@@ -38,13 +38,13 @@ pub fn rights(text: &str) -> Result<Rights> {
     })
 }
 
-/// A quantity, or else the message and its nearest valid spelling.
+/// Parses a quantity. The error is `expected`, with the nearest valid spelling.
 fn quantity<T>(text: &str, units: &[&str], parse: impl Fn(&str) -> Option<T>, expected: &str) -> Result<T> {
     let meant = || spelling::respell(text, units).filter(|meant| parse(meant).is_some());
     parse(text).with_context(|| format!("{expected}{}", spelling::suggest(meant())))
 }
 
-/// Capitals mean the same, except that other programs take `M` for months.
+/// Units may be in capitals, except for `M`, which other programs take for months.
 fn with_units(text: &str) -> Option<Duration> {
     let has_capital_m = text.split(|c: char| !c.is_alphabetic()).any(|unit| unit == "M");
     humantime::parse_duration(&text.trim().to_lowercase()).ok().filter(|_| !has_capital_m)
@@ -77,7 +77,7 @@ pub fn size(text: &str) -> Result<Limit> {
     let bytes = |text: &str| {
         let unit = if text.ends_with(['k', 'm', 'g', 't', 'p', 'e']) { "ib" } else { "" };
         let bytes = format!("{text}{unit}").parse::<bytesize::ByteSize>().ok()?.0;
-        // That is what a size too large to hold comes out as.
+        // A size that is too large is parsed as the maximum.
         (bytes < u64::MAX).then_some(bytes)
     };
     let expected = "expected a size such as 500M, 10G or 1.5TB, or none";

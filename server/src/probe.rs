@@ -14,25 +14,25 @@ use crate::catalog::Catalog;
 use crate::home::Servers;
 
 pub const AT_ONCE: usize = 64;
-/// For all that is asked of one volume or server.
+/// The time for all requests to one volume or server together.
 const TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Probes {
     pub servers: Vec<ServerProbe>,
-    /// How many more there are, which were not asked.
+    /// How many more servers there are, which were not asked.
     pub left_out: usize,
-    /// Its endpoints, and why it failed.
+    /// The endpoints of etcd, and its error if it failed.
     pub etcd: Option<(String, Option<String>)>,
 }
 
 #[derive(Default)]
 pub struct ServerProbe {
     pub address: String,
-    /// As it says itself, or else as it has registered.
+    /// The volumes that the server lists, or else those that it has registered in etcd.
     pub volumes: Option<Vec<(PlainName, VolumeId)>>,
-    /// Only its administrator is told.
+    /// The usage and quota of each volume. Only the server's administrator is told them.
     pub space: BTreeMap<VolumeId, (Usage, Quota)>,
-    /// Volumes of which not even the id can be read, and why. Likewise.
+    /// Volumes of which not even the id can be read, and why. Only the administrator is told these too.
     pub unreadable: Vec<(PlainName, Error)>,
     pub identity: Option<Fingerprint>,
     pub round_trip: Option<RoundTrip>,

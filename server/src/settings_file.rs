@@ -28,7 +28,7 @@ pub fn text_of(path: &Path) -> Result<String> {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Quoting {
     Lines,
-    /// Someone may have typed a password into it.
+    /// For a file into which someone may have typed a password.
     Nothing,
 }
 
@@ -65,7 +65,7 @@ impl<'a> Document<'a> {
         })
     }
 
-    /// Its value is not shown, as nothing says that it is no secret.
+    /// The key's value is not shown, since it could be a secret.
     pub fn unknown_key(&self, at: usize, key: &str, valid: &[&str]) -> Error {
         let (number, shown) = (self.line_at(at).0, Escaped(key.as_bytes()));
         anyhow!("line {number}: unknown key `{shown}`{}", spelling::choices(key, valid))
@@ -76,7 +76,7 @@ impl<'a> Document<'a> {
         if SIGNS_OF_SECRETS.iter().any(|sign| line.contains(sign)) { Quoting::Nothing } else { self.quoting }
     }
 
-    /// `at` counts bytes.
+    /// An error that names the line at the byte offset `at`.
     pub fn mistake(&self, at: usize, message: &str) -> Error {
         let (number, line) = self.line_at(at);
         let odd = line.chars().find(|c| !c.is_ascii());

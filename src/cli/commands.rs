@@ -256,7 +256,7 @@ pub enum ClientCommand {
         #[arg(required = true, value_name = "PLACE")]
         places: Vec<Place>,
     },
-    /// Let them go to the archive again
+    /// Let pinned files or folders go to the archive again
     Unpin {
         #[arg(required = true, value_name = "PLACE")]
         places: Vec<Place>,

@@ -14,7 +14,7 @@ use super::commands::Cli;
 
 const HEADING: &str = "Examples:";
 
-/// Each is a comment and a command.
+/// Each example is a comment and a command.
 fn examples() -> Vec<[&'static str; 2]> {
     let lines = Vec::from_iter(include_str!("examples.txt").lines().filter(|line| !line.is_empty()));
     lines.as_chunks().0.to_vec()
@@ -25,7 +25,7 @@ pub fn command() -> Command {
     Cli::command().mut_subcommands(|command| with_examples(command, "helixfs"))
 }
 
-/// A group has the examples of all that is in it.
+/// A command's examples include those of its subcommands.
 fn with_examples(command: Command, above: &str) -> Command {
     let own = format!("{above} {}", command.get_name());
     let is_own =
@@ -38,7 +38,7 @@ fn with_examples(command: Command, above: &str) -> Command {
         .mut_subcommands(|command| with_examples(command, &own))
 }
 
-/// For the arguments that many commands have.
+/// Gives help to the arguments that many commands have.
 fn with_usual_help(argument: Arg) -> Arg {
     let help = match argument.get_id().as_str() {
         _ if argument.get_help().is_some() => return argument,
@@ -59,7 +59,7 @@ pub fn print_completions(shell: Shell) -> Result<()> {
     Ok(std::io::stdout().write_all(&script)?)
 }
 
-/// The generator offers hidden commands too.
+/// The generator of completions would offer hidden commands too.
 fn without_hidden() -> Command {
     Command::new("helixfs").version(env!("CARGO_PKG_VERSION")).subcommands(shown_in(&command()).cloned())
 }

@@ -22,7 +22,7 @@ pub use subcommands::*;
 pub fn read() -> Result<Cli, ExitCode> {
     let parsed = manual::command().try_get_matches().and_then(|matches| Cli::from_arg_matches(&matches));
     parsed.map_err(|mut error| {
-        // An argument may be a file's name, from a pattern of the shell.
+        // The error repeats arguments, which may be file names with control characters in them.
         let repeated = error.context().filter_map(|(kind, value)| match value {
             ContextValue::String(text) => Some((kind, ContextValue::String(Sanitized(text).to_string()))),
             _ => None,

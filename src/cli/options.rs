@@ -131,7 +131,7 @@ pub struct LoginOptions {
 pub struct CheckArguments {
     #[arg(value_parser = place::entry)]
     pub volume: PlainName,
-    /// Mend what is wrong; a file that has lost data is removed, and what is left of it goes to lost+found
+    /// Repair what is wrong; a file that has lost data is removed, and what is left of it goes to lost+found
     #[arg(long)]
     pub repair: bool,
     /// Read no more than this in a second, such as 50M

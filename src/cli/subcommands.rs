@@ -1,4 +1,4 @@
-//! The commands that come in groups.
+//! The subcommands of `cap`, `user`, `volume` and the other commands that have some.
 
 use std::time::Duration;
 
@@ -257,7 +257,7 @@ pub enum TransactionCommand {
         #[arg(long)]
         json: bool,
     },
-    /// Carry outcomes between volumes that cannot reach each other
+    /// Relay commit decisions between volumes that cannot reach each other
     Recover {
         /// Keyring entries to ask through [default: all]
         #[arg(value_name = "VOLUME", value_parser = place::entry)]

@@ -13,12 +13,12 @@ use tokio::time::timeout;
 use crate::place::Place;
 
 /// How long an entry's own server has to answer, once its volume has been found elsewhere.
-const SECOND_LOOK: Duration = Duration::from_secs(2);
+const RECHECK_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub struct Client(client::Client);
 
 impl Client {
-    /// To this server and no other.
+    /// Connects to this server and no other.
     pub async fn connect(server: &str, token: Token) -> Result<Self> {
         client::Client::connect(server, token).await.map(Self).map_err(|error| explain(error, server))
     }
@@ -33,15 +33,15 @@ impl Client {
         })
     }
 
-    /// If the volume has moved, the keyring takes note, so that it is found while etcd is down too.
+    /// Connects with a keyring entry. If the volume has moved, the entry is updated, so that it works while etcd is down.
     pub async fn held(name: &PlainName, entry: &Entry) -> Result<Self> {
         let client = Self::search(vec![entry.server.clone()], entry.token).await?;
-        let look_again = || timeout(SECOND_LOOK, Self::connect(&entry.server, entry.token));
+        let look_again = || timeout(RECHECK_TIMEOUT, Self::connect(&entry.server, entry.token));
         if let Some(server) = client.address().filter(|found| *found != entry.server)
             && !matches!(look_again().await, Ok(Ok(_)))
             && let Err(error) = Keyring::open()?.relocate(name, client.to_entry().await?)
         {
-            remark!("helixfs: {name} has moved to {server}: {error:#}");
+            remark!("helixfs: {name} has moved to {server}, but the keyring cannot be updated: {error:#}");
         }
         Ok(client)
     }
@@ -97,7 +97,7 @@ impl Client {
             Ok(node) if place.names_folder && node.attributes.kind != Kind::Directory => {
                 Err(Error::NotDirectory)
             }
-            // Nothing keeps a lookup from the object itself.
+            // A lock on the object itself never blocks a lookup, so the lock is on a folder above it.
             Err(Error::Busy(claim)) => bail!("{place}: a folder above it is {claim}"),
             found => found.map(Some),
         }

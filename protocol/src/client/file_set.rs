@@ -35,14 +35,14 @@ use super::{AsPath, Client, Instance, two_phase};
 #[derive(Default)]
 pub struct FileSet<'outer> {
     members: Vec<Member>,
-    /// Of its own members, and of those of the sets around it.
+    /// The load of its own members, and of those of the sets around it.
     load: Load,
     outer: Option<(&'outer mut Vec<Member>, &'outer mut Load)>,
-    /// What is open belongs to an agent, so all of one volume's members must use the same.
+    /// An open file belongs to one agent, so all of one volume's members must use the same agent.
     clients: Arc<Mutex<BTreeMap<VolumeId, Client>>>,
 }
 
-/// A volume's steps travel in one frame.
+/// The size of a set, which is bounded because a volume's steps travel in one frame.
 #[derive(Clone, Copy, Default)]
 struct Load {
     steps: usize,

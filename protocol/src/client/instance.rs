@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use super::opening::Opening;
 use super::{AsPath, Client};
 
-/// How long one request for news waits. A dropped [`Instance::wanted`] leaves it running that long.
+/// How long one `Watch` request waits. A dropped [`Instance::wanted`] leaves it running that long.
 const WATCH_TIME: Duration = Duration::from_secs(5);
 const WATCH_PAUSE: Duration = Duration::from_millis(50);
 
@@ -19,7 +19,7 @@ pub struct Instance {
     opening: Opening,
     version: Node,
     mode: Mode,
-    told_of: Mutex<Option<Claim>>,
+    last_waiter: Mutex<Option<Claim>>,
 }
 
 impl Client {
@@ -33,7 +33,7 @@ impl Client {
     pub async fn open_object(&self, object: Handle, mode: Mode) -> Result<Instance> {
         let request = |open| op::OpenInstance { object, open, mode, note: self.note.to_string() };
         let (opening, version) = Opening::by(self, request).await?;
-        Ok(Instance { opening, version, mode, told_of: Mutex::new(None) })
+        Ok(Instance { opening, version, mode, last_waiter: Mutex::new(None) })
     }
 }
 
@@ -89,9 +89,9 @@ impl Instance {
     pub async fn wanted(&self) -> Result<Claim> {
         let client = self.opening.client.clone().with_patience(WATCH_TIME);
         loop {
-            let seen = self.told_of.lock().clone();
+            let seen = self.last_waiter.lock().clone();
             let latest = client.ask(op::Watch { open: self.opening.id, seen: seen.clone() }).await?;
-            self.told_of.lock().clone_from(&latest);
+            self.last_waiter.lock().clone_from(&latest);
             match latest {
                 // An agent with too many requests waiting answers at once.
                 _ if latest == seen => tokio::time::sleep(WATCH_PAUSE).await,
@@ -104,7 +104,7 @@ impl Instance {
     /// In mode WO or WX, makes the private version the object's own, atomically and stably, and closes.
     pub async fn commit(self) -> Result<Attributes> {
         let committed = self.opening.client.ask(op::Commit { open: self.opening.id }).await;
-        // The commit stands whatever becomes of this, and a lease ends any lock.
+        // A failure to close does not undo the commit, and the lock then ends with the lease.
         let _ = self.close().await;
         Ok(committed?.after)
     }
@@ -120,7 +120,7 @@ impl Instance {
         client.ask(op::Watch { open: self.opening.id, seen: None }).await.map(drop)
     }
 
-    /// The private version of a lost lock is merely stale, which does not say what happened.
+    /// After a lock is lost, requests fail only as stale. This replaces that error with the reason.
     async fn explained<T>(&self, request: impl Future<Output = Result<T>>) -> Result<T> {
         match request.await {
             Err(Error::Stale) => self.check().await.and(Err(Error::Stale)),

@@ -8,13 +8,13 @@ use helixfs_wire::{
 
 const VOLUMES_AT_ONCE: usize = 16;
 
-/// What one server's volumes made of a name and a password.
+/// The answers of one server's volumes to a name and a password.
 #[derive(Debug, Default)]
 #[non_exhaustive]
 pub struct Login {
     /// The name of each volume that knew them, and a token for the user's directory there.
     pub tokens: Vec<(PlainName, Token)>,
-    /// Why other volumes could not say.
+    /// The errors of the volumes that could not answer.
     pub failures: Vec<Error>,
     pub mounts: Mounts,
 }
@@ -29,7 +29,7 @@ pub async fn describe(address: &str, identity: Fingerprint) -> Result<ServerInfo
     transport::describe(address, identity).await
 }
 
-/// What whichever server answers at `address` says of itself. That is only a hint.
+/// Describes whichever server answers at `address`. Its identity is not checked, so the answer is only a hint.
 pub async fn survey(address: &str) -> Result<ServerInfo> {
     transport::describe_any(address).await
 }

@@ -110,7 +110,7 @@ impl Client {
         Binding::find(servers, token).await.map(Self::bound)
     }
 
-    /// Works over either transport.
+    /// Uses an agent that is already there, in this process or across the network.
     #[doc(hidden)]
     pub fn new(agent: Arc<dyn Agent>, token: Token) -> Self {
         Self::bound(Binding::new(agent, token))

@@ -1,4 +1,4 @@
-//! Something open at the volume, which closes itself however its future is given up.
+//! A file or an instance that is open at the volume. It is closed when dropped, even in the middle of opening.
 
 use helixfs_wire::{Error, OpenId, Operation, Result, op};
 
@@ -17,7 +17,7 @@ impl Opening {
         request: impl FnOnce(OpenId) -> O,
     ) -> Result<(Self, O::Output)> {
         let id = client.binding.next_open();
-        // If this future is dropped, one calls off a wait at once, and the other closes what that missed.
+        // If this future is dropped, `early` cancels a wait at once, and `late` closes what was opened anyway.
         let [mut early, mut late] = [(); 2].map(|()| Self { client: client.clone(), id, is_open: true });
         let request = request(id);
         let asking = tokio::spawn(async move {

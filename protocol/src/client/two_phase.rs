@@ -1,6 +1,6 @@
-//! Commit across volumes, as its client drives it, and as anyone finishes one that was cut short.
+//! Commit across volumes, by two-phase commit: the client's part, and the recovery of a commit that was cut short.
 //!
-//! Volumes are taken from the highest id down, so two commits never wait for each other's promises. All but the
+//! Volumes are taken from the highest id down, so two commits never wait for each other's prepares. All but the
 //! last prepare. The last is the first by id: it prepares and records the decision in one step.
 
 use std::sync::Arc;
@@ -25,7 +25,7 @@ pub(super) async fn commit(mut parts: Vec<Part>) -> Result<()> {
     }
     let (first, steps) = parts.remove(0);
     if parts.is_empty() {
-        return first.ask(op::CommitSet { steps, decides: None }).await.map(drop).map_err(of_deciding);
+        return first.ask(op::CommitSet { steps, decides: None }).await.map(drop).map_err(maybe_undecided);
     }
     let (transaction, mut asked) = (first.ask(op::Begin { token: first.token() }).await?, Vec::new());
     for (other, steps) in parts.into_iter().rev() {
@@ -47,14 +47,14 @@ pub(super) async fn commit(mut parts: Vec<Part>) -> Result<()> {
         }
         Err(cause) => match (give_up(&first, transaction, &asked).await, cause) {
             (Some(Outcome::Commit), _) => Ok(()),
-            // An abort proves nothing here: a commit that all have heard of is forgotten, and looks like one.
-            (_, cause) => Err(of_deciding(cause)),
+            // An abort proves nothing here: once all volumes know of a commit, it is forgotten and reads as an abort.
+            (_, cause) => Err(maybe_undecided(cause)),
         },
     }
 }
 
-/// Tells a refusal from a failure after which the commit may stand.
-fn of_deciding(cause: Error) -> Error {
+/// Marks as undecided a failure after which the commit may have been made. A refusal stays as it is.
+fn maybe_undecided(cause: Error) -> Error {
     match cause {
         Error::Unreachable(_) | Error::Disk(_) => Error::Undecided(cause.to_string()),
         refusal => refusal,
@@ -69,13 +69,13 @@ async fn give_up(first: &Client, transaction: TransactionId, others: &[Client]) 
     outcome
 }
 
-/// The outcome stands whatever becomes of this. A volume that is not told asks.
+/// Tells each volume the decision. Failures do not change the outcome, since a volume that is not told asks for it.
 async fn announce(first: &Client, decision: Option<Decision>, others: &[Client]) {
     let Some(decision) = decision else { return };
     let all = others.iter().chain([first]);
     let settled = join_all(all.map(|volume| volume.ask(op::Settle { decision: decision.clone() }))).await;
     if decision.outcome == Outcome::Commit {
-        let acknowledgements = settled.into_iter().flatten().map(|(word, _)| word).collect();
+        let acknowledgements = settled.into_iter().flatten().map(|(signed, _)| signed).collect();
         let _ = first.ask(op::Forget { transaction: decision.transaction, acknowledgements }).await;
     }
 }
@@ -99,8 +99,8 @@ pub enum Carried {
     TooLate,
 }
 
-/// Takes the first volume's verdict to another volume, and that one's acknowledgement back. It needs
-/// no capability.
+/// Takes the first volume's decision to another volume, and that volume's acknowledgement back. The decision is
+/// signed, so anyone who can reach both volumes can relay it, with no capability.
 pub async fn carry(
     transaction: TransactionId,
     first: &(dyn Agent + 'static),

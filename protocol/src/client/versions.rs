@@ -14,7 +14,7 @@ impl Client {
         set.commit().await
     }
 
-    /// Oldest first.
+    /// The volume's snapshots, oldest first.
     pub async fn snapshots(&self) -> Result<Vec<SnapshotInfo>> {
         all_pages(0, |from| self.ask(op::ListSnapshots { token: self.token(), from })).await
     }

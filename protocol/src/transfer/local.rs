@@ -12,12 +12,12 @@ use helixfs_wire::{Name, SetTime, Settings};
 
 use super::report::{Context, Result};
 
-/// Standard input has none.
+/// Returns `None` for `-`, which is standard input.
 pub fn metadata(local: &Path) -> Result<Option<Metadata>> {
     Ok(if local == Path::new("-") { None } else { Some(local.metadata()?) })
 }
 
-/// Symbolic links are not followed.
+/// Lists a folder, without following symbolic links.
 pub fn entries(folder: &Path) -> Result<impl Iterator<Item = Result<(Name, PathBuf, Metadata)>>> {
     Ok(fs::read_dir(folder)?.map(|entry| {
         let entry = entry?;
@@ -38,7 +38,7 @@ pub fn umask() -> u32 {
     mask.bits()
 }
 
-/// For what is read from a pipe.
+/// The settings of a file whose content is read from a pipe.
 pub fn streamed() -> Settings {
     Settings { mode: Some(0o666 & !umask()), ..Settings::default() }
 }
@@ -48,7 +48,7 @@ pub fn settings_of(found: &Metadata) -> Settings {
     Settings { mode: Some(found.mode() & 0o777), modified, ..Settings::default() }
 }
 
-/// Whole transfers, and then what is left.
+/// Reads pieces of the transfer size. Only the last is shorter.
 pub fn pieces_of(mut source: impl Read) -> impl Iterator<Item = Result<Bytes>> {
     let mut has_ended = false;
     std::iter::from_fn(move || {

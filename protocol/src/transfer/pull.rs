@@ -13,9 +13,9 @@ use helixfs_wire::{Error, Handle, Kind, Name, Node, Result, Rights, Terms, Token
 
 use crate::client::{Client, TRANSFERS_IN_FLIGHT};
 
-/// Half way through it, a grant is replaced. So one that a killed command leaves soon ends by itself.
+/// A grant is replaced half way through its life. It is short, so that one left by a killed command soon expires.
 const GRANT_LIFE: Duration = Duration::from_secs(600);
-/// How long servers that have met may lose each other, and the pause between attempts meanwhile.
+/// How long to retry when the target's server can no longer reach the source's, and the pause between attempts.
 const OUTAGE: Duration = Duration::from_secs(20);
 const PAUSE: Duration = Duration::from_millis(250);
 
@@ -25,12 +25,12 @@ pub struct Pull<'a> {
     /// What is being copied.
     top: &'a [Name],
     grant: Option<(Token, Instant)>,
-    have_met: Cell<bool>,
+    has_connected: Cell<bool>,
 }
 
 impl<'a> Pull<'a> {
     pub fn new(from: &'a Client, top: &'a [Name], to: &'a Client) -> Self {
-        Self { from, to, top, grant: None, have_met: Cell::new(false) }
+        Self { from, to, top, grant: None, has_connected: Cell::new(false) }
     }
 
     /// Fills an empty file with one version of that at a path below the top, and returns its size. After a
@@ -59,7 +59,7 @@ impl<'a> Pull<'a> {
         Err(Error::ChangedMeanwhile)
     }
 
-    /// The holes that were passed over must have been that version's too.
+    /// Checks that the file did not change while its holes were looked up, and returns its size.
     async fn confirm(&self, file: &Node) -> Result<u64> {
         let version = file.attributes;
         let is_sparse = version.used < version.size;
@@ -91,15 +91,15 @@ impl<'a> Pull<'a> {
         let start = Instant::now();
         loop {
             match self.to.ask(request.clone()).await {
-                // The ping tells the servers' outage from this client's own, which does not pass.
+                // If the ping works, only the link between the servers is down, and that may come back.
                 Err(Error::Unreachable(_))
-                    if self.have_met.get()
+                    if self.has_connected.get()
                         && start.elapsed() < OUTAGE
                         && self.to.ask(op::Ping {}).await.is_ok() =>
                 {
                     tokio::time::sleep(PAUSE).await
                 }
-                outcome => return outcome.inspect(|_| self.have_met.set(true)),
+                outcome => return outcome.inspect(|_| self.has_connected.set(true)),
             }
         }
     }

@@ -19,7 +19,7 @@ pub struct Item {
 pub enum Step {
     /// Comes before a folder's contents.
     Enter(Item),
-    /// Comes after them.
+    /// Comes after a folder's contents.
     Leave(Item),
     /// Anything that is not entered.
     Leaf(Item),
@@ -42,7 +42,7 @@ pub struct Tree<'a> {
 }
 
 struct Level {
-    /// The top has none.
+    /// `None` for the top of the walk.
     item: Option<Item>,
     folder: Handle,
     page: std::vec::IntoIter<Entry>,
@@ -72,7 +72,7 @@ impl<'a> Tree<'a> {
             }
     }
 
-    /// Passes over the folder that has just been entered. It is not left either.
+    /// Skips the folder that has just been entered, and its [`Step::Leave`] too.
     pub fn skip(&mut self) {
         self.levels.pop();
     }

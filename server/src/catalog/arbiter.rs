@@ -1,4 +1,5 @@
-//! The term of each volume that has mirrors. Unlike the rest of the catalog, these are no hints.
+//! Keeps the term of each volume that has mirrors in etcd. The rest of the catalog is hints, but terms decide which
+//! copy may take writes.
 
 use helixfs_volumes::Arbiter;
 use helixfs_wire::{Error, Pending, Result, VolumeId};

@@ -18,12 +18,12 @@ use super::file::{CatalogFile, Credentials};
 use super::http::{Answer, Target};
 
 const CALL_TIME: Duration = Duration::from_secs(5);
-/// How long one member has before the next is tried too.
+/// How long one member of etcd has to answer before the next is tried too.
 const HEAD_START: Duration = Duration::from_secs(1);
 const PAGE: usize = 64;
 const QUOTED_BYTES: usize = 300;
 
-/// A cluster. Calls go to one member for as long as it answers promptly.
+/// A cluster. Calls go to the same member for as long as it answers promptly.
 pub struct Etcd {
     settings: Arc<CatalogFile>,
     /// The index of the member that answered last, with its login.
@@ -84,15 +84,18 @@ impl Etcd {
         each(&reply["kvs"]).next().map_or(Ok(None), |stored| Ok(pair(stored, true)?.value))
     }
 
-    /// The number under a name beside the servers, and the revision that stored it. Both are 0 if there is none.
+    /// A volume's term, and the revision that stored it. Both are 0 if the volume has no term yet.
     pub async fn get_term(&self, name: &str) -> Result<(u64, i64)> {
         let (reply, ..) = self.call("/v3/kv/range", json!({"key": self.term_key(name)})).await?;
         let Some(stored) = each(&reply["kvs"]).next() else { return Ok((0, 0)) };
         let term = pair(stored, true)?.value.and_then(|value| String::from_utf8(value).ok()?.parse().ok());
-        Ok((term.context("it holds a term that is no number")?, number(&stored["mod_revision"])))
+        Ok((
+            term.context("the volume's term in etcd is not a number; correct the key under `terms/`")?,
+            number(&stored["mod_revision"]),
+        ))
     }
 
-    /// Says whether it has been stored, which it is not if another has been since that revision.
+    /// Stores a term, and returns true, unless another term has been stored since `revision`.
     pub async fn put_term(&self, name: &str, term: u64, revision: i64) -> Result<bool> {
         let (key, value) = (self.term_key(name), BASE64.encode(term.to_string().as_bytes()));
         let request = json!({
@@ -106,7 +109,7 @@ impl Etcd {
         BASE64.encode(format!("{}/terms/{name}", self.settings.root()).as_bytes())
     }
 
-    /// The first page, or the one that follows another at the same revision.
+    /// Lists the first page of servers, or the page after `earlier`, at the same revision.
     pub async fn list(&self, earlier: Option<&Page>) -> Result<Page> {
         let last = earlier.and_then(|page| page.pairs.last());
         let key = last.map_or(self.key(""), |last| BASE64.encode(&[&last.key[..], b"\0"].concat()));
@@ -126,7 +129,7 @@ impl Etcd {
     }
 
     /// A member that has hung, or is cut off from the others, fails a read but leaves a watch silent.
-    pub async fn is_sound(&self, member: usize) -> bool {
+    pub async fn is_healthy(&self, member: usize) -> bool {
         let read = self.call("/v3/kv/range", json!({"key": self.key("")})).await;
         read.is_ok_and(|(.., answered_by)| answered_by == member)
     }
@@ -228,9 +231,9 @@ async fn message(answer: &mut Answer) -> Result<Value> {
     let (line, status) = (answer.line().await?, answer.response.status());
     let message: Value = serde_json::from_slice(&line).unwrap_or_default();
     let result = &message["result"];
-    let complaints = [&message["message"], &message["error"]["message"], &result["cancel_reason"]];
-    if let Some(complaint) = complaints.into_iter().find_map(Value::as_str) {
-        bail!(quoted(complaint.as_bytes()));
+    let errors = [&message["message"], &message["error"]["message"], &result["cancel_reason"]];
+    if let Some(error) = errors.into_iter().find_map(Value::as_str) {
+        bail!(quoted(error.as_bytes()));
     }
     ensure!(result["canceled"] != true, "it has ended the watch");
     let is_from_etcd = message["header"].is_object() || result["header"].is_object();
@@ -238,7 +241,7 @@ async fn message(answer: &mut Answer) -> Result<Value> {
     Ok(message)
 }
 
-/// Numbers come as text, and zero is left out.
+/// etcd sends numbers as text, and leaves out those that are zero.
 fn number(value: &Value) -> i64 {
     value.as_str().and_then(|text| text.parse().ok()).unwrap_or(0)
 }

@@ -28,7 +28,7 @@ pub enum CatalogSource {
 }
 
 impl CatalogSource {
-    /// That of a flag, or else of the environment.
+    /// The source that the flag names, or else the one that the environment names.
     pub fn given(flag: Option<&str>) -> Result<Option<Self>> {
         let variable = std::env::var_os(VARIABLE).filter(|value| !value.is_empty());
         match (flag, variable) {
@@ -78,7 +78,7 @@ fn has_tls(url: &str) -> bool {
     url.starts_with("https:")
 }
 
-/// With commas between them, as etcd's own tools take them.
+/// URLs with commas between them, as etcd's own tools take them.
 fn urls_in(text: &str) -> Result<Vec<String>> {
     text.split(',').map(etcd_url).collect()
 }
@@ -147,7 +147,7 @@ impl CatalogFile {
         let is_for_tls = ca_file.is_some() || cert_file.is_some();
         ensure!(
             !etcd.is_empty() || !(is_for_tls || user.is_some() || prefix.is_some()),
-            "it has settings for etcd, but no `etcd`"
+            "it has settings for etcd, but no `etcd`; add its URLs, or remove them"
         );
         if let Some(plain) = etcd.iter().find(|url| is_for_tls && !has_tls(url)) {
             bail!("it names certificates, but {plain} would not use them; write https");
@@ -164,7 +164,7 @@ impl CatalogFile {
         self.prefix.as_deref().unwrap_or(USUAL_PREFIX).trim().trim_end_matches('/')
     }
 
-    /// Read for each login, so that a renewed certificate or password needs no restart.
+    /// The files are read for each login, so that a renewed certificate or password needs no restart.
     pub fn credentials(&self) -> Result<Credentials> {
         let tls = self.tls()?;
         let password = |file| read(file, |text| Ok(text.lines().next().context("it is empty")?.to_owned()));

@@ -1,6 +1,6 @@
 //! Where to look for a volume: at servers that are named, and at those that have registered in etcd.
 //!
-//! Those are hints. A server is shown a token only once it has proved that it holds the volume.
+//! An address is only a hint. A server is shown a token only once it has proved that it holds the volume.
 
 mod arbiter;
 mod etcd;
@@ -38,14 +38,14 @@ impl Catalog {
         Ok(Self { joined, registry, settings })
     }
 
-    /// For a process that serves. Its own files must be in order, but etcd may be down.
+    /// The catalog of a process that serves. Its files must be valid, but etcd may be down.
     pub fn for_serving(choice: Option<CatalogSource>, joined: Vec<String>) -> Result<Self> {
         let catalog = Self::open(choice, joined)?;
         catalog.settings.credentials().context("cannot use the catalog")?;
         Ok(catalog)
     }
 
-    /// For commands, which call etcd only if they have to.
+    /// The catalog of the commands, which call etcd only if they have to.
     pub fn of_user() -> Result<&'static Self> {
         static OPENED: OnceLock<Catalog> = OnceLock::new();
         match OPENED.get() {
@@ -55,7 +55,7 @@ impl Catalog {
         }
     }
 
-    /// Its servers, and some more.
+    /// The catalog's servers, together with `more`.
     pub fn servers(&self, more: impl IntoIterator<Item = String>) -> RemoteServer {
         let mut addresses = Vec::from_iter(self.joined.iter().cloned().chain(more));
         addresses.sort();
@@ -63,14 +63,14 @@ impl Catalog {
         RemoteServer::any_of(addresses).with_catalog(self.registry.clone().map(|registry| registry as _))
     }
 
-    /// Starts to watch at once, so that a later outage of etcd finds all known.
+    /// Starts to watch etcd at once, so that every server is known before any outage of etcd.
     pub fn servers_for_gateway(&self, key: Option<KeyPair>) -> RemoteServer {
         self.registry.iter().for_each(|registry| registry.start());
         RemoteServer::for_gateway(self.joined.clone(), key)
             .with_catalog(self.registry.clone().map(|it| it as _))
     }
 
-    /// There is none without etcd.
+    /// Returns `None` if the catalog has no etcd.
     pub fn arbiter(&self) -> Option<Arc<dyn Arbiter>> {
         self.registry
             .as_ref()

@@ -1,4 +1,4 @@
-//! What a server or a netagent keeps in etcd. Readers pass over fields that they do not know.
+//! What a server or a netagent keeps in etcd. Readers ignore fields that they do not know.
 
 use anyhow::{Error, Result};
 use helixfs_wire::{PlainName, VolumeId};

@@ -14,8 +14,8 @@ use super::record::Record;
 
 const LEASE: Duration = Duration::from_secs(15);
 const RENEWAL_PAUSE: Duration = Duration::from_secs(3);
-/// Between looks at which volumes there are.
-const LOOK_PAUSE: Duration = Duration::from_millis(500);
+/// The pause between polls of the process's list of volumes.
+const POLL_INTERVAL: Duration = Duration::from_millis(500);
 
 pub struct Registration {
     etcd: Etcd,
@@ -23,12 +23,12 @@ pub struct Registration {
     listening: SocketAddr,
     advertise: Option<IpAddr>,
     lease: Option<Lease>,
-    /// Under this lease. An earlier run may have left the same record under its own.
+    /// Whether the record is stored under this lease. An earlier run may have left the same record under its own.
     is_stored: bool,
 }
 
 impl Registration {
-    /// There is none without etcd.
+    /// Returns `None` if the catalog has no etcd.
     pub fn new(
         catalog: &Catalog,
         identity: Fingerprint,
@@ -39,7 +39,7 @@ impl Registration {
         Some(Self { etcd, identity, listening, advertise, lease: None, is_stored: false })
     }
 
-    /// While `describe` fails, the volumes that it gave last stay registered.
+    /// It runs until it is dropped. While `describe` fails, the volumes that it gave last stay registered.
     pub async fn run<F>(self, describe: impl Fn() -> F)
     where
         F: Future<Output = helixfs_wire::Result<ServerInfo>>,
@@ -50,7 +50,7 @@ impl Registration {
                 if let Ok(ServerInfo { volumes, .. }) = describe().await {
                     found.send_if_modified(|earlier| std::mem::replace(earlier, volumes) != *earlier);
                 }
-                sleep(LOOK_PAUSE).await;
+                sleep(POLL_INTERVAL).await;
             }
         };
         let keep = async {
@@ -93,7 +93,9 @@ impl Registration {
             if self.listening.ip().is_loopback()
                 && (self.advertise.is_some() || !lease.own_address.is_loopback())
             {
-                tracing::warn!("other machines cannot use that address; listen on another with --listen");
+                tracing::warn!(
+                    "registered a loopback address, which other machines cannot use; change --listen"
+                );
             }
         }
         Ok(())

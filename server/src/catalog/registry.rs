@@ -16,15 +16,15 @@ use tokio::time::{sleep, timeout};
 use super::etcd::{Etcd, Pair};
 use super::record::Record;
 
-/// Between checks of the member that is being watched.
+/// The pause between health checks of the member that is being watched.
 const CHECK_PAUSE: Duration = Duration::from_secs(3);
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 /// How long a search waits for a volume that nobody has registered, as it may just have been made.
-const NEWS_TIME: Duration = Duration::from_millis(1500);
-/// Servers and volumes in all, the bytes of a key, and the addresses that are tried for one volume.
+const REGISTRATION_WAIT: Duration = Duration::from_millis(1500);
+/// Bounds on the number of servers and volumes together, on a key's length, and on the addresses tried for a volume.
 const CAPACITY: usize = 1 << 18;
 const KEY_BYTES: usize = 1024;
-const HINTS: usize = 16;
+const ADDRESSES: usize = 16;
 
 static BAD_RECORDS: Throttle = Throttle::new();
 
@@ -61,7 +61,7 @@ impl Known {
             && BAD_RECORDS.record().is_some()
         {
             let cause = cause.to_string();
-            tracing::warn!(key = %Escaped(key), cause = %Escaped(cause.as_bytes()), "passed over a record in etcd");
+            tracing::warn!(key = %Escaped(key), cause = %Escaped(cause.as_bytes()), "ignored a server's record in etcd that cannot be used");
         }
     }
 
@@ -83,7 +83,7 @@ impl Known {
         let (mut holders, mut seen) = (Vec::from_iter(self.servers.values().filter(holds)), HashSet::new());
         holders.sort_by_key(|listed| !listed.is_live);
         let addresses = holders.into_iter().map(|listed| &listed.record.address);
-        addresses.filter(|address| seen.insert(*address)).take(HINTS).cloned().collect()
+        addresses.filter(|address| seen.insert(*address)).take(ADDRESSES).cloned().collect()
     }
 }
 
@@ -128,11 +128,11 @@ impl Catalog for Registry {
         self.start();
         let mut known = self.known.subscribe();
         Box::pin(async move {
-            // Neither wait can fail while this fleet lives.
+            // Neither wait can fail while this registry lives.
             drop(known.wait_for(|known| known.state.is_some()).await);
             let is_settled =
                 |known: &Known| known.state != Some(Ok(())) || !known.addresses_of(volume).is_empty();
-            drop(timeout(NEWS_TIME, known.wait_for(is_settled)).await);
+            drop(timeout(REGISTRATION_WAIT, known.wait_for(is_settled)).await);
             known.borrow().addresses_of(volume)
         })
     }
@@ -150,8 +150,8 @@ async fn follow(etcd: &Etcd, known: &watch::Sender<Known>) {
                         known.send_modify(|known| pairs.iter().for_each(|pair| known.apply(pair)));
                     }
                 };
-                let checks = async { while sleep(CHECK_PAUSE).then(|()| etcd.is_sound(member)).await {} };
-                // If either ends for a reason that lasts, the next listing says what that is.
+                let checks = async { while sleep(CHECK_PAUSE).then(|()| etcd.is_healthy(member)).await {} };
+                // If either ends because of a lasting failure, the next listing fails too and reports it.
                 select(pin!(changes), pin!(checks)).await;
             }
             Err(error) => report(known, Err(error)),
@@ -177,7 +177,7 @@ fn report(known: &watch::Sender<Known>, outcome: Result<()>) {
     let outcome = outcome.map_err(|error| format!("{error:#}"));
     known.send_modify(|known| match (known.state.replace(outcome.clone()), outcome) {
         (None | Some(Ok(())), Err(cause)) => {
-            tracing::warn!(%cause, "cannot watch etcd; what is known stays in use")
+            tracing::warn!(%cause, "cannot watch etcd; the last known addresses stay in use until it answers")
         }
         (Some(Err(_)), Ok(())) => tracing::info!("watching etcd again"),
         _ => {}

@@ -16,7 +16,7 @@ pub use tables::{ArchiveConfig, BackupConfig, CheckConfig, ExportConfig, Schedul
 
 use crate::settings_file::{self, Document, Quoting};
 
-/// The keys that SIGHUP takes up.
+/// The keys whose changes take effect at SIGHUP.
 const RELOADED: [&str; 2] = ["export", "log"];
 
 /// Where a process gets its [`Config`], at its start and at each reload.
@@ -88,7 +88,7 @@ impl Config {
         self.written.is_some()
     }
 
-    /// The keys that differ in its file from those that a process was started with, and that only a start takes up.
+    /// The keys that have changed in the file since the process started, and that take effect only at a restart.
     pub fn needs_restart(&self, running: &Self) -> Vec<&'static str> {
         let value = |config: &Self, key: &str| config.written.as_ref()?.get(key).cloned();
         let differs = |key: &&str| !RELOADED.contains(key) && value(self, key) != value(running, key);

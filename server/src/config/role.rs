@@ -41,7 +41,7 @@ impl Role {
         [&OF_ALL[..], &own.concat()].concat()
     }
 
-    /// That of a document, which must agree with the command that reads it, and with all of its keys.
+    /// The role of a document. It must agree with the command that reads the document, and with all of its keys.
     pub(super) fn of(document: &Document<'_>, reader: Option<Self>) -> Result<Self> {
         let mut role = reader.unwrap_or(Self::Server);
         if let Some((key, named)) = document.top.iter().find(|(key, _)| key.get_ref() == "role") {

@@ -18,7 +18,7 @@ use crate::settings_file;
 
 const FIRST_VOLUME: &str = "main";
 
-/// All that a flag can set too. [`Role`] says which of them a process has.
+/// [`Role`] says which of these a process has.
 #[derive(Clone, Default, Deserialize)]
 #[serde(default)]
 pub struct Settings {
@@ -63,7 +63,7 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// A list replaces the one below it, and is not added to it.
+    /// Takes what is not set here from `below`. A list replaces the one below it, and is not added to it.
     pub fn over(self, below: Self) -> Self {
         fn or<T>(given: Vec<T>, otherwise: Vec<T>) -> Vec<T> {
             if given.is_empty() { otherwise } else { given }
@@ -93,12 +93,12 @@ impl Settings {
         }
     }
 
-    /// The one that is made on a first start, and that a table is of unless it names another.
+    /// The volume that is made on a first start, and that a table applies to unless it names another.
     pub fn first_volume(&self) -> Result<PlainName> {
         Ok(self.volume.clone().map_or_else(|| FIRST_VOLUME.parse(), Ok)?)
     }
 
-    /// All that they name on this machine.
+    /// Every local path that they name.
     pub(super) fn paths(&mut self) -> impl Iterator<Item = &mut PathBuf> {
         let sockets = self
             .ninep

@@ -17,7 +17,7 @@ use crate::settings_file::{self, Document};
 
 const SCHEDULE_NAME_LENGTH: usize = 128;
 
-/// Once they have been [read](Tables::read), only a check can lack a volume.
+/// After [`Tables::read`], every table but a `[[check]]` names its volumes.
 #[derive(Clone, Default)]
 pub struct Tables {
     pub exports: Vec<ExportConfig>,
@@ -60,7 +60,7 @@ pub struct ScheduleConfig {
 #[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct CheckConfig {
-    /// With none, it is for all volumes that no other schedule names.
+    /// If it is empty, the schedule is for all volumes that no other schedule names.
     #[serde(default, rename = "volume", deserialize_with = "values::several")]
     pub volumes: Vec<PlainName>,
     #[serde(deserialize_with = "values::period")]
@@ -82,7 +82,7 @@ pub struct BackupConfig {
     pub key_file: Option<PathBuf>,
     #[serde(default, deserialize_with = "values::truth")]
     unencrypted: bool,
-    /// Without it, the backups are only healed from.
+    /// Without it, the server makes no backups, and only reads them to repair damage.
     #[serde(default, deserialize_with = "values::period")]
     pub every: Option<Duration>,
     #[serde(default, deserialize_with = "values::count")]
@@ -111,30 +111,30 @@ struct Written {
 }
 
 impl Tables {
-    /// `first` is the volume of those that name none.
+    /// `first` is the volume of the tables that name none.
     pub fn read(document: &Document<'_>, top_keys: &[&str], first: &PlainName) -> Result<Self> {
         let Written { export, snapshot, check, backup, archive } = document.parse(top_keys)?;
         let or_first =
             |volumes: &mut Vec<PlainName>| volumes.extend(volumes.is_empty().then(|| first.clone()));
         Ok(Self {
-            exports: vet(document, export, |ExportConfig { name, volume, from, .. }, taken| {
+            exports: validate(document, export, |ExportConfig { name, volume, from, .. }, taken| {
                 volume.get_or_insert_with(|| first.clone());
                 ensure!(taken.insert(name.to_string()), "two exports are named `{name}`");
                 ensure!(!from.is_empty(), "the export `{name}` lists no network in `from`");
                 Ok(())
             })?,
-            schedules: vet(document, snapshot, |ScheduleConfig { name, volumes, .. }, taken| {
+            schedules: validate(document, snapshot, |ScheduleConfig { name, volumes, .. }, taken| {
                 or_first(volumes);
                 let is_short = name.as_str().len() <= SCHEDULE_NAME_LENGTH;
                 ensure!(is_short, "a schedule's name has at most {SCHEDULE_NAME_LENGTH} characters");
                 once_each(volumes, taken, &format!("is twice in a schedule `{name}`"))
             })?,
-            checks: vet(document, check, |CheckConfig { volumes, .. }, taken| {
+            checks: validate(document, check, |CheckConfig { volumes, .. }, taken| {
                 let is_alone = !volumes.is_empty() || taken.insert(String::new());
                 ensure!(is_alone, "two schedules of checks name no volume");
                 once_each(volumes, taken, "is in two schedules of checks")
             })?,
-            backups: vet(document, backup, |backup, _| {
+            backups: validate(document, backup, |backup, _| {
                 let BackupConfig { volumes, to, key_file, unencrypted, every, keep } = backup;
                 or_first(volumes);
                 ensure!(
@@ -144,36 +144,36 @@ impl Tables {
                 ensure!(every.is_some() || keep.is_none(), "the backups at {to} have `keep` without `every`");
                 Ok(())
             })?,
-            archives: vet(document, archive, |ArchiveConfig { volumes, .. }, taken| {
+            archives: validate(document, archive, |ArchiveConfig { volumes, .. }, taken| {
                 or_first(volumes);
                 once_each(volumes, taken, "has two archives")
             })?,
         })
     }
 
-    /// All that they name on this machine.
+    /// Every local path that they name.
     pub fn paths(&mut self) -> impl Iterator<Item = &mut PathBuf> {
-        let (places, keys): (Vec<_>, Vec<_>) =
+        let (locations, keys): (Vec<_>, Vec<_>) =
             self.backups.iter_mut().map(|it| (&mut it.to, &mut it.key_file)).unzip();
-        let places = places.into_iter().chain(self.archives.iter_mut().map(|archive| &mut archive.url));
-        let folders =
-            places.filter_map(|place| if let Location::Folder(folder) = place { Some(folder) } else { None });
+        let locations = locations.into_iter().chain(self.archives.iter_mut().map(|archive| &mut archive.url));
+        let folders = locations
+            .filter_map(|location| if let Location::Folder(folder) = location { Some(folder) } else { None });
         folders.chain(keys.into_iter().flatten())
     }
 }
 
-/// Holds each table of a kind to a rule, which can remember what the earlier ones have taken.
-fn vet<T>(
+/// Checks each table of one kind with `rule`, which can note in the set what earlier tables have used.
+fn validate<T>(
     document: &Document<'_>,
     tables: Vec<Spanned<T>>,
     rule: impl Fn(&mut T, &mut HashSet<String>) -> Result<()>,
 ) -> Result<Vec<T>> {
     let mut taken = HashSet::new();
-    let vet_one = |mut table: Spanned<T>| match rule(table.get_mut(), &mut taken) {
+    let validate_one = |mut table: Spanned<T>| match rule(table.get_mut(), &mut taken) {
         Ok(()) => Ok(table.into_inner()),
         Err(broken) => Err(document.mistake(table.span().start, &broken.to_string())),
     };
-    tables.into_iter().map(vet_one).collect()
+    tables.into_iter().map(validate_one).collect()
 }
 
 /// Fails with "the volume `NAME` MISTAKE" if a volume comes twice with the same `mistake`.

@@ -17,7 +17,7 @@ use crate::endpoint::Endpoint;
 use crate::settings_file::{list, one};
 use crate::{address, parse, spelling};
 
-/// The log and the objects that have been read back take this much by themselves.
+/// A volume's log and its cache of archived data take this much by themselves.
 const LEAST_LOCAL_LIMIT: u64 = 128 << 20;
 
 fn parse<T: FromStr<Err: Display>>(text: &str) -> Result<T> {

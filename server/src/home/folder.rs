@@ -64,7 +64,9 @@ impl Folder {
 /// The parser's own message would quote the line, and so the token.
 fn parse<T: DeserializeOwned>(text: &str) -> Result<T> {
     toml::from_str(text).map_err(|error| match error.message() {
-        message if Token::may_be_in(message) => anyhow!("it has a token in the wrong place"),
+        message if Token::may_be_in(message) => {
+            anyhow!("it has a token where none belongs; correct or remove the file")
+        }
         message => anyhow!("{}", helixfs_wire::Escaped(message.as_bytes())),
     })
 }

@@ -30,7 +30,7 @@ impl Entry {
         Self { token, server: server.to_owned(), login: None, fork_of: None, nfs: mounts.nfs, ninep }
     }
 
-    /// Whether it is the same holding: one token, or one user's logins to one volume.
+    /// Whether this entry replaces `held`: both have the same grant, or are one user's logins to one volume.
     fn renews(&self, held: &Self) -> bool {
         let is_same_login = self.login.is_some() && self.login == held.login;
         self.token.volume == held.token.volume && (is_same_login || self.token.grant == held.token.grant)
@@ -48,7 +48,7 @@ impl Keyring {
         self.0.names()
     }
 
-    /// An entry that cannot be read is reported and passed over, so that it hides no other.
+    /// An entry that cannot be read is reported and skipped, so that the others can still be used.
     pub fn entries(&self) -> Result<Vec<(PlainName, Entry)>> {
         let read = |name| match self.find(&name) {
             Ok(entry) => Some((name, entry?)),
@@ -78,7 +78,7 @@ impl Keyring {
         self.0.put(name, entry)
     }
 
-    /// Takes over the addresses, unless the entry has meanwhile been given another token.
+    /// Gives an entry the addresses of `moved`, unless the entry has meanwhile been given another token.
     pub fn relocate(&self, name: &PlainName, moved: Entry) -> Result<()> {
         match self.find(name)?.filter(|held| held.token == moved.token) {
             Some(Entry { login, fork_of, .. }) => self.put(name, &Entry { login, fork_of, ..moved }),
@@ -106,7 +106,9 @@ impl Keyring {
                 None => vacant = vacant.or(Some((name, None))),
             }
         }
-        let (name, earlier) = renewed.or(vacant).context("the keyring has no free name for this volume")?;
+        let (name, earlier) = renewed
+            .or(vacant)
+            .context("the keyring has no free name for this volume; see `helixfs cap list`")?;
         self.put(&name, entry).map(|()| (name, earlier))
     }
 }

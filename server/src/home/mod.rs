@@ -9,7 +9,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 pub use keyring::{Entry, Keyring};
-pub use mounts::{Mounted, Mounts};
+pub use mounts::{MountRecord, MountRecords};
 pub use servers::Servers;
 
 pub fn folder() -> Result<PathBuf> {

@@ -25,7 +25,7 @@ pub struct Known {
 #[serde(transparent)]
 pub struct Administrator(#[serde(with = "token_text")] pub Token);
 
-/// Each is in a file that is named for its fingerprint.
+/// Each server is in a file that is named for its fingerprint.
 pub struct Servers(Folder);
 
 fn file_name(identity: Fingerprint) -> Result<PlainName> {
@@ -37,16 +37,18 @@ impl Servers {
         Ok(Self(Folder(super::folder()?.join("servers"))))
     }
 
-    /// One that cannot be read is an error, or its address would pass for a new one.
+    /// A file that cannot be read is an error. If it were skipped, any server at its address would be taken for a new one.
     pub fn all(&self) -> Result<Vec<(Fingerprint, Known)>> {
         let identities = self.0.names()?.into_iter().filter_map(|name| name.as_str().parse().ok());
-        let read = |identity| Ok((identity, self.find(identity)?.context("a known server has gone")?));
+        let read = |identity| {
+            Ok((identity, self.find(identity)?.context("a known server's file was just removed; try again")?))
+        };
         let mut all = identities.map(read).collect::<Result<Vec<_>>>()?;
         all.sort_by_key(|(_, known)| known.rank);
         Ok(all)
     }
 
-    /// The latest of each.
+    /// The latest address of each server.
     pub fn addresses(&self) -> Result<Vec<String>> {
         Ok(self.all()?.into_iter().filter_map(|(_, known)| known.addresses.into_iter().next()).collect())
     }
@@ -79,8 +81,9 @@ impl Servers {
 
     /// An administrator's token is kept, without the address.
     pub fn forget(&self, address: &str) -> Result<()> {
-        let identity =
-            self.identity_at(address)?.with_context(|| format!("no server is known at {address}"))?;
+        let identity = self
+            .identity_at(address)?
+            .with_context(|| format!("no server is known at {address}; see `helixfs server list`"))?;
         let (name, mut known) = (file_name(identity)?, self.find(identity)?.unwrap_or_default());
         known.addresses.retain(|earlier| earlier != address);
         let is_empty = known.addresses.is_empty() && known.administrator.is_none();

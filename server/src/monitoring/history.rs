@@ -10,10 +10,10 @@ use tokio::sync::watch;
 use tokio::time::MissedTickBehavior;
 
 pub const SAMPLES: usize = 180;
-/// These wait on purpose, for news or for a rival.
+/// These operations wait on purpose, so they would distort the latencies.
 const LONG_POLLS: [&str; 2] = ["follow", "watch"];
 
-/// Rates are for a second, and latencies in seconds. There are none of those without a call.
+/// Rates are per second, and latencies are in seconds. A second without calls has no latencies.
 #[derive(Clone, Copy)]
 pub struct Sample {
     pub received: f64,

@@ -71,9 +71,9 @@ async fn route(monitor: &Monitor, method: &Method, path: &str) -> Answer {
             Ok(text) => ok("text/plain; version=0.0.4; charset=utf-8", text),
             Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, TEXT, format!("{error}\n")),
         },
-        "/healthz" => match monitor.troubles() {
-            troubles if troubles.is_empty() => ok(TEXT, "ok\n".into()),
-            troubles => (StatusCode::SERVICE_UNAVAILABLE, TEXT, troubles.join("\n") + "\n"),
+        "/healthz" => match monitor.problems() {
+            problems if problems.is_empty() => ok(TEXT, "ok\n".into()),
+            problems => (StatusCode::SERVICE_UNAVAILABLE, TEXT, problems.join("\n") + "\n"),
         },
         _ => (StatusCode::NOT_FOUND, TEXT, "there are only /, /metrics and /healthz\n".into()),
     }

@@ -1,4 +1,6 @@
-//! `/metrics`, in the text format of Prometheus. `docs/monitoring.md` lists them.
+//! `/metrics`, in the text format of Prometheus. The manual lists them.
+//!
+//! The pipeline counts calls in static tables, with no label or lock per call. The `prometheus` crate only writes text.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
@@ -20,7 +22,7 @@ pub async fn render(monitor: &Monitor) -> prometheus::Result<String> {
         [("version", env!("CARGO_PKG_VERSION")), ("role", monitor.role().name()), ("identity", &identity)];
     all.add("info", "What this process is.", &about, 1.0);
     all.add("start_time_seconds", "When it started, since 1970.", &[], since_1970(monitor.started));
-    all.add("healthy", "Whether /healthz answers 200.", &[], monitor.troubles().is_empty().into());
+    all.add("healthy", "Whether /healthz answers 200.", &[], monitor.problems().is_empty().into());
     meters::calls().for_each(|calls| all.add_calls(&calls));
     for port in Port::ALL {
         let labels = [("port", port.name())];
@@ -127,11 +129,11 @@ impl Families {
         add("volume_sync_seconds_total", "The time that those took.", figures.sync_time.as_secs_f64());
         add("volume_open_files", "Files that mounts and clients have open.", figures.open_files as f64);
         add("volume_lock_waiters", "Instances that wait for their lock.", figures.waiting_instances as f64);
-        let help = "Commits across volumes that await a verdict.";
+        let help = "Commits across volumes that await a decision.";
         add("volume_transactions_in_doubt", help, figures.in_doubt as f64);
         add("volume_faults_total", "Requests that failed for damage or for the disk.", figures.faults as f64);
         add("volume_damage", "Findings of damage that have no remedy yet.", figures.damaged as f64);
-        add("volume_alarm", "Whether it has stopped mending itself.", figures.has_alarm.into());
+        add("volume_alarm", "Whether it has stopped repairing itself.", figures.has_alarm.into());
         if let Some(Archived { bytes, local_bytes, is_in_reach }) = figures.archive {
             add("archive_bytes", "Data in the archive.", bytes as f64);
             add("archive_local_bytes", "What counts against the local limit.", local_bytes as f64);

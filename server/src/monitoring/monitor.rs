@@ -33,7 +33,7 @@ pub struct Monitor {
     pub(super) started: SystemTime,
     pub(super) history: History,
     pub(super) neighbours: Neighbours,
-    /// Each is held while its volume is asked, so that one which is busy ties up one thread at most.
+    /// A lock for each volume, held while it is asked, so that a busy volume ties up one thread at most.
     turns: Mutex<BTreeMap<PlainName, Arc<Mutex<()>>>>,
 }
 
@@ -76,14 +76,14 @@ impl Monitor {
         join_all(all.into_iter().map(ask)).await
     }
 
-    /// What keeps this process from doing its job. Other servers' troubles are their own.
-    pub(super) fn troubles(&self) -> Vec<String> {
+    /// What keeps this process from doing its job. Problems of other servers do not count.
+    pub(super) fn problems(&self) -> Vec<String> {
         if matches!(&self.subject, Subject::Netagent(netagent) if !netagent.is_linked()) {
             return vec!["the link is down".into()];
         }
-        let is_troubled = |it: &Statistics| !matches!(it.condition, Condition::Serving | Condition::Moved);
-        let troubled = self.statistics().into_iter().filter(is_troubled);
-        troubled.map(|it| format!("{}: {}", it.name, words(it.condition))).collect()
+        let is_unhealthy = |it: &Statistics| !matches!(it.condition, Condition::Serving | Condition::Moved);
+        let unhealthy = self.statistics().into_iter().filter(is_unhealthy);
+        unhealthy.map(|it| format!("{}: {}", it.name, words(it.condition))).collect()
     }
 }
 

@@ -13,7 +13,7 @@ use crate::catalog::Catalog;
 use crate::home::Servers;
 use crate::probe::{self, AT_ONCE, Probes};
 
-/// The most that are asked.
+/// The most servers and volumes that are asked.
 const SERVERS: usize = 64;
 const VOLUMES: usize = 256;
 const PAUSE: Duration = Duration::from_secs(5);
@@ -30,7 +30,7 @@ pub struct Neighbours {
 
 pub struct Answers {
     pub probes: Probes,
-    /// Whether each volume that was asked takes changes, by its server's place in the survey.
+    /// Whether each volume that was asked takes changes, by its server's index in `probes`.
     pub volumes: BTreeMap<(usize, VolumeId), bool>,
     at: Instant,
 }
@@ -44,7 +44,7 @@ impl Neighbours {
         !self.catalog.joined.is_empty() || self.catalog.registry.is_some()
     }
 
-    /// It never waits, and has them asked again.
+    /// Returns the latest answers at once, and has the servers asked again.
     pub fn latest(&self) -> Option<Arc<Answers>> {
         self.wanted.notify_one();
         self.latest.borrow().clone().filter(|answers| answers.at.elapsed() < LIFETIME)
@@ -63,12 +63,12 @@ impl Neighbours {
         let mut probes = probe::probe_servers(&self.catalog, Vec::new(), self.known.as_ref(), SERVERS).await;
         probes.servers.retain(|server| server.identity.is_none() || server.identity != self.own);
         let mut pings = Vec::new();
-        for (place, server) in probes.servers.iter().enumerate().filter(|(_, server)| server.error.is_none())
+        for (index, server) in probes.servers.iter().enumerate().filter(|(_, server)| server.error.is_none())
         {
             for &(_, volume) in server.volumes.iter().flatten().take(VOLUMES - pings.len()) {
                 let remote = RemoteServer::new(&server.address);
                 let ping = async move { probe::ping(&*remote.agent(volume).await?).await };
-                pings.push(async move { ((place, volume), probe::in_time(ping).await.is_ok()) });
+                pings.push(async move { ((index, volume), probe::in_time(ping).await.is_ok()) });
             }
         }
         let volumes = stream::iter(pings).buffer_unordered(AT_ONCE).collect().await;

@@ -1,7 +1,7 @@
 // Fetches the page again each second, and shows what has changed.
 
 const PAUSE_MS = 1000;
-const PATIENCE_MS = 5000;
+const TIMEOUT_MS = 5000;
 
 /**
  * Leaves alone what is the same, so that a selection or a table's scrolling stays.
@@ -21,7 +21,7 @@ function update(shown, fresh) {
 
 /** @returns {Promise<boolean>} Whether the process has answered. */
 async function refresh() {
-  const response = await fetch(location.pathname, { signal: AbortSignal.timeout(PATIENCE_MS) });
+  const response = await fetch(location.pathname, { signal: AbortSignal.timeout(TIMEOUT_MS) });
   const fresh = new DOMParser().parseFromString(await response.text(), "text/html").querySelector("main");
   const shown = document.querySelector("main");
   if (!response.ok || !fresh || !shown) return false;

@@ -1,4 +1,5 @@
-//! The status page. It is whole without its script, which only fetches it again.
+//! The status page. The server draws all of it, plots too, and its script only fetches it again. So one template
+//! escapes all text, and there is no JSON route to keep stable.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -16,12 +17,12 @@ use crate::amounts::{gauges_or, size};
 
 /// The most rows of a table.
 const ROWS: usize = 512;
-/// The most that are named at the top.
-const TROUBLES: usize = 5;
+/// The most problems that are named at the top.
+const PROBLEMS: usize = 5;
 
 type Users = BTreeMap<User, usize>;
 
-/// Each is a class of the style sheet, and the words to show.
+/// Each variant is a class of the style sheet, and holds the words to show.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum State {
     Good(&'static str),
@@ -46,18 +47,18 @@ pub async fn render(monitor: &Monitor) -> String {
     users.retain(|user, _| Some(user.volume) != monitor.identity);
     let mut rows =
         Vec::from_iter(own.iter().map(|(statistics, figures)| own_row(statistics, figures.as_ref())));
-    rows.extend(neighbours.as_deref().into_iter().flat_map(far_rows));
+    rows.extend(neighbours.as_deref().into_iter().flat_map(remote_rows));
     let silent = neighbours.iter().flat_map(|it| &it.probes.servers).filter(|server| server.error.is_some());
-    let mut troubles = monitor.troubles();
-    let is_healthy = troubles.is_empty();
+    let mut problems = monitor.problems();
+    let is_healthy = problems.is_empty();
     if is_healthy {
-        troubles.extend(silent.map(|server| format!("{} does not answer", server.address)));
-        troubles.extend(rows.iter().filter_map(|row| match row.state {
+        problems.extend(silent.map(|server| format!("{} does not answer", server.address)));
+        problems.extend(rows.iter().filter_map(|row| match row.state {
             State::Poor(words) | State::Bad(words) => Some(format!("{}: {words}", row.name)),
             _ => None,
         }));
     }
-    let overall = match &troubles[..] {
+    let overall = match &problems[..] {
         [] => State::Good("Healthy"),
         _ if is_healthy => State::Poor("Needs a look"),
         _ => State::Bad("Not healthy"),
@@ -83,9 +84,9 @@ pub async fn render(monitor: &Monitor) -> String {
                         (overall.render())
                         p { "Version " (env!("CARGO_PKG_VERSION")) ", up for " (humantime::format_duration(uptime)) }
                     }
-                    @if !troubles.is_empty() {
+                    @if !problems.is_empty() {
                         p.advice {
-                            @for trouble in troubles.iter().take(TROUBLES) { b { (trouble) ". " } }
+                            @for problem in problems.iter().take(PROBLEMS) { b { (problem) ". " } }
                             "The log and " code { "helixfs status" } " have the details."
                         }
                     }
@@ -116,8 +117,8 @@ impl State {
 fn own_row<'a>(statistics: &'a Statistics, figures: Option<&'a Figures>) -> Row<'a> {
     let state = match (statistics.condition, figures) {
         (Condition::Moved, _) => State::Neutral(words(Condition::Moved)),
-        (Condition::Serving, None) => State::Poor("gives no figures"),
-        (Condition::Serving, Some(figures)) => judge(figures, statistics.is_mirror),
+        (Condition::Serving, None) => State::Poor("reports no statistics"),
+        (Condition::Serving, Some(figures)) => worst_state(figures, statistics.is_mirror),
         (condition, _) => State::Bad(words(condition)),
     };
     let server = if statistics.is_mirror { "here, as a mirror" } else { "here" };
@@ -126,23 +127,23 @@ fn own_row<'a>(statistics: &'a Statistics, figures: Option<&'a Figures>) -> Row<
 }
 
 /// The worst that can be said of a volume that serves.
-fn judge(figures: &Figures, is_mirror: bool) -> State {
+fn worst_state(figures: &Figures, is_mirror: bool) -> State {
     let is_archive_down = figures.archive.as_ref().is_some_and(|archive| !archive.is_in_reach);
     let states = [
         (figures.has_alarm, State::Bad("alarm")),
         (figures.damaged > 0, State::Bad("damaged")),
         (figures.free_bytes == 0 && !is_mirror, State::Bad("disk full")),
         (is_archive_down, State::Poor("archive out of reach")),
-        (figures.mirrors.iter().any(|mirror| !mirror.is_serving), State::Poor("a mirror is out")),
+        (figures.mirrors.iter().any(|mirror| !mirror.is_serving), State::Poor("a mirror is not serving")),
         (figures.in_doubt > 0, State::Poor("a commit is in doubt")),
     ];
     states.into_iter().find_map(|(holds, state)| holds.then_some(state)).unwrap_or(State::Good("ok"))
 }
 
-fn far_rows(answers: &Answers) -> impl Iterator<Item = Row<'_>> {
-    answers.probes.servers.iter().enumerate().flat_map(move |(place, server)| {
+fn remote_rows(answers: &Answers) -> impl Iterator<Item = Row<'_>> {
+    answers.probes.servers.iter().enumerate().flat_map(move |(index, server)| {
         server.volumes.iter().flatten().map(move |(name, id)| {
-            let state = match answers.volumes.get(&(place, *id)) {
+            let state = match answers.volumes.get(&(index, *id)) {
                 Some(true) => State::Good("ok"),
                 None if server.error.is_none() => State::Neutral("not asked"),
                 _ => State::Bad("does not serve"),
@@ -227,7 +228,7 @@ fn servers(monitor: &Monitor, own_volumes: usize, answers: Option<&Answers>) -> 
     let answered =
         |has_failed: bool| if has_failed { State::Bad("does not answer") } else { State::Good("ok") };
     let (own, dash) = (format!("this {}", monitor.role().name()), || or_dash(None::<u8>));
-    let own_state = if monitor.troubles().is_empty() { State::Good("ok") } else { State::Bad("not healthy") };
+    let own_state = if monitor.problems().is_empty() { State::Good("ok") } else { State::Bad("not healthy") };
     let mut rows = vec![row(&own, or_dash(monitor.identity), own_volumes.to_string(), dash(), own_state)];
     for server in answers.iter().flat_map(|answers| &answers.probes.servers) {
         let (volumes, state) =

@@ -1,4 +1,4 @@
-//! Gives volumes their archives and their backups to heal from, and backs them up on a schedule.
+//! Gives volumes their archives and the backups that they repair damage from, and backs them up on a schedule.
 
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -15,7 +15,7 @@ use crate::config::{ArchiveConfig, BackupConfig, Tables};
 use crate::key_file;
 
 /// The longest sleep, so that a change of the clock is soon made up for, and the pause after a failure.
-const LOOK_PAUSE: Duration = Duration::from_secs(30);
+const POLL_INTERVAL: Duration = Duration::from_secs(30);
 const RETRY_PAUSE: Duration = Duration::from_secs(300);
 
 type Owners = Vec<(PlainName, Client)>;
@@ -28,8 +28,8 @@ pub struct Backups {
     latest: watch::Sender<Option<SystemTime>>,
 }
 
-/// It fails on a mistake in the settings, and makes no request.
-pub fn equip(host: &Host, tables: &Tables) -> Result<Vec<Backups>> {
+/// Attaches archives and backups to the host's volumes. It fails on a mistake in the settings, and sends no request.
+pub fn attach(host: &Host, tables: &Tables) -> Result<Vec<Backups>> {
     let open = |config: &BackupConfig| {
         let key = key_file::backup_key(config.key_file.as_deref())?;
         let repository = Repository::create(config.to.clone(), key);
@@ -45,18 +45,18 @@ pub fn equip(host: &Host, tables: &Tables) -> Result<Vec<Backups>> {
         tracing::warn!("an archive or a backup is set for the volume `{name}`, which is not here yet");
     }
     for (name, volume) in volumes {
-        volume.map_or(Ok(()), |volume| equip_one(&name, &volume, &archives, &all))?;
+        volume.map_or(Ok(()), |volume| attach_to(&name, &volume, &archives, &all))?;
     }
     let backups = all.clone();
     host.equip_with(move |name, volume| {
-        if let Err(error) = equip_one(name, volume, &archives, &backups) {
+        if let Err(error) = attach_to(name, volume, &archives, &backups) {
             tracing::error!("{error:#}");
         }
     });
     Ok(all)
 }
 
-fn equip_one(name: &PlainName, volume: &Volume, archives: &[ArchiveConfig], all: &[Backups]) -> Result<()> {
+fn attach_to(name: &PlainName, volume: &Volume, archives: &[ArchiveConfig], all: &[Backups]) -> Result<()> {
     for backups in all.iter().filter(|backups| backups.config.volumes.contains(name)) {
         volume.add_spare(Arc::new(BackedUp::new(Arc::clone(&backups.repository), volume.key().id())));
     }
@@ -70,7 +70,7 @@ fn equip_one(name: &PlainName, volume: &Volume, archives: &[ArchiveConfig], all:
 }
 
 impl Backups {
-    /// Each volume that it is to back up, and when it last has.
+    /// Each volume of the schedule, and the time of its latest backup.
     pub fn latest(&self) -> impl Iterator<Item = (&PlainName, Option<SystemTime>)> {
         let scheduled = self.config.volumes.iter().filter(|_| self.config.every.is_some());
         scheduled.map(|volume| (volume, *self.latest.borrow()))
@@ -80,13 +80,13 @@ impl Backups {
     pub async fn run(self, host: Arc<Host>) {
         let Some(every) = self.config.every else { return std::future::pending().await };
         loop {
-            let mut pause = LOOK_PAUSE.min(every);
+            let mut pause = POLL_INTERVAL.min(every);
             let is_due = !self.latest.borrow().is_some_and(|at| is_within(at, every));
             if let Some(owners) = self.owners(&host).filter(|_| is_due) {
                 match self.clone().catch_up_on_thread(owners, every).await {
                     Ok(taken) => drop(self.latest.send_replace(Some(taken))),
                     Err(error) => {
-                        tracing::error!(to = %self.config.to, "cannot keep a schedule of backups: {error:#}");
+                        tracing::error!(to = %self.config.to, "a scheduled backup failed, and will be tried again: {error:#}");
                         pause = RETRY_PAUSE.min(every);
                     }
                 }
@@ -95,7 +95,7 @@ impl Backups {
         }
     }
 
-    /// There are none while another server has any of the volumes, as it is then that one's to back them up.
+    /// Returns `None` while another server is the primary of any of the volumes, since that server backs them up.
     fn owners(&self, host: &Host) -> Option<Result<Owners>> {
         let (volumes, mirrors, names) = (host.volumes(), host.mirrors(), self.config.volumes.iter());
         let owner = |name: &PlainName| {
@@ -107,7 +107,7 @@ impl Backups {
         (!is_elsewhere).then(|| names.map(owner).collect())
     }
 
-    /// On a thread of its own, which a server that stops does not wait for.
+    /// A backup has a thread of its own, so that a server that stops need not wait for it.
     async fn catch_up_on_thread(self, owners: Result<Owners>, every: Duration) -> Result<SystemTime> {
         let (owners, (done, outcome)) = (owners?, oneshot::channel());
         let thread = std::thread::Builder::new().name("backup".into());

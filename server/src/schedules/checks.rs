@@ -1,4 +1,5 @@
-//! Checks volumes on a schedule, one at a time. Each volume keeps the time of its last, so restarts change nothing.
+//! Checks volumes on a schedule, one at a time. Each volume stores the time of its last check, so a restart does not
+//! disturb the schedule.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -17,9 +18,11 @@ const POLL_INTERVAL: Duration = Duration::from_secs(1);
 pub async fn run(host: Arc<Host>, schedules: Vec<CheckConfig>) {
     let named = Vec::from_iter(schedules.iter().flat_map(|schedule| &schedule.volumes));
     for name in named.iter().filter(|name| !host.volumes().contains_key(**name)) {
-        tracing::error!("a schedule of checks names the volume `{name}`, which is not here");
+        tracing::error!(
+            "a schedule of checks names the volume `{name}`, which is not here; correct `[[check]]`"
+        );
     }
-    // In case a volume cannot store the time.
+    // The times are kept here too, in case a volume cannot store them.
     let mut tried = BTreeMap::<PlainName, SystemTime>::new();
     loop {
         let volumes = host.volumes();
@@ -41,12 +44,12 @@ pub async fn run(host: Arc<Host>, schedules: Vec<CheckConfig>) {
                     tracing::debug!(volume = %name, "a scheduled check has found nothing");
                 }
                 Ok(Some(CheckSummary { findings, standing })) => {
-                    tracing::warn!(volume = %name, findings, standing, "a scheduled check has found damage");
+                    tracing::warn!(volume = %name, findings, standing, "a scheduled check has found damage; `helixfs status` lists it");
                 }
                 Err(error) => tracing::error!(volume = %name, "a scheduled check did not finish: {error:#}"),
             }
             if let Err(error) = volume.note_scheduled_check(started) {
-                tracing::error!(volume = %name, %error, "cannot store the time of a check");
+                tracing::error!(volume = %name, %error, "cannot store the time of a check, so a restart will repeat it");
             }
             tried.insert(name, started);
         }
@@ -54,7 +57,7 @@ pub async fn run(host: Arc<Host>, schedules: Vec<CheckConfig>) {
     }
 }
 
-/// It gives way to a check that is under way.
+/// Returns `None` if another check is under way.
 async fn check(volume: &Volume, options: CheckOptions) -> Result<Option<CheckSummary>> {
     let (token, owner) = volume.owner_token().map(|token| (token, Client::new(volume.new_agent(), token)))?;
     match owner.ask(op::StartCheck { token, volume: None, options }).await {
@@ -67,5 +70,5 @@ async fn check(volume: &Volume, options: CheckOptions) -> Result<Option<CheckSum
         }
         tokio::time::sleep(POLL_INTERVAL).await;
     }
-    bail!("the volume knows nothing of it")
+    bail!("the volume no longer has a record of the check")
 }

@@ -25,7 +25,7 @@ pub async fn run(host: Arc<Host>, schedule: ScheduleConfig) {
             match catch_up(&host, &schedule, period_start).await {
                 Ok(()) => done = Some(period_start),
                 Err(error) => {
-                    tracing::error!(schedule = %schedule.name, "cannot keep a schedule of snapshots: {error:#}")
+                    tracing::error!(schedule = %schedule.name, "a scheduled snapshot failed, and will be tried again: {error:#}")
                 }
             }
         }
@@ -34,7 +34,7 @@ pub async fn run(host: Arc<Host>, schedule: ScheduleConfig) {
     }
 }
 
-/// Takes this period's snapshot, unless any of the volumes has it. Adding it to the others would not be a cut.
+/// Takes this period's snapshot, unless any of the volumes has it. Added to the others later, it could split a commit.
 async fn catch_up(host: &Host, schedule: &ScheduleConfig, period_start: u64) -> Result<()> {
     let time = humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(period_start));
     let name: PlainName =
@@ -59,7 +59,7 @@ async fn catch_up(host: &Host, schedule: &ScheduleConfig, period_start: u64) -> 
     Ok(())
 }
 
-/// The schedule's own, beyond the newest that it keeps. `all` is oldest first.
+/// The schedule's snapshots that are older than those it keeps. `all` is oldest first.
 fn surplus(all: Vec<SnapshotInfo>, schedule: &ScheduleConfig) -> Vec<PlainName> {
     let is_time = |text: &str| {
         let fits = |(at, byte): (usize, u8)| match at {

@@ -8,7 +8,7 @@ use helixfs_net::transport::Policy;
 use helixfs_wire::KeyPair;
 
 use super::listeners::Listeners;
-use super::process::{Greeting, Process};
+use super::process::{Banner, Process};
 use crate::catalog::Catalog;
 use crate::config::Layers;
 use crate::key_file;
@@ -26,15 +26,15 @@ pub fn run(layers: Layers) -> Result<()> {
     let runtime = tokio::runtime::Runtime::new()?;
     runtime.block_on(async {
         let (listeners, identity) = (Listeners::bind(settings).await?, key.as_ref().map(KeyPair::id));
-        let mut greeting = Greeting::new(format!("Serving mounts for {}", sources.join(", ")));
-        listeners.describe(&mut greeting)?;
-        greeting.add("identity", identity);
+        let mut banner = Banner::new(format!("Serving mounts for {}", sources.join(", ")));
+        listeners.describe(&mut banner)?;
+        banner.add("identity", identity);
         let gateway = Gateway::new(Arc::new(catalog.servers_for_gateway(key)))
             .with_lease(settings.lease.unwrap_or(Policy::default().lease));
         let monitor = Monitor::new(Subject::Gateway(gateway.clone()), identity, catalog);
-        process.serve_until_stopped(greeting, listeners.serve(&gateway, monitor)?, async |_| Ok(())).await
+        process.serve_until_stopped(banner, listeners.serve(&gateway, monitor)?, async |_| Ok(())).await
     })?;
-    // Its mounts' locks then end now, and not with their lease.
+    // Ending the sessions frees the mounts' locks now, and not when their lease ends.
     runtime.block_on(helixfs_protocol::client::wait_for_sessions_to_end());
     Ok(())
 }

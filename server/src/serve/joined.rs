@@ -10,7 +10,7 @@ use helixfs_wire::{Agent, Caller, Error, Pending, Refusal, Result, Server, Volum
 use tokio::sync::Mutex;
 use tokio::time::{Instant, timeout};
 
-/// How long a search for a volume that has left may hold its requests up, and how long its failure stands.
+/// How long a search for a volume that has moved may hold up its requests, and how long a failure is remembered.
 const SEARCH_TIME: Duration = Duration::from_secs(2);
 const FAILURE_KEPT: Duration = Duration::from_millis(250);
 
@@ -23,7 +23,7 @@ pub struct Joined {
 impl Joined {
     async fn find(&self, volume: VolumeId) -> Result<Arc<dyn Agent>> {
         let own = match self.own.mounting_agent(volume) {
-            // Mounts here are read-only, and must not be writable at the times when the mirror is not whole.
+            // Mounts here are read-only, and must not reach the primary while the mirror has no whole copy.
             Err(own) if !self.own.has_mirror_of(volume) => own,
             own => return own,
         };
@@ -40,14 +40,14 @@ impl Server for Joined {
     fn agent(&self, volume: VolumeId) -> Pending<'_, Result<Arc<dyn Agent>>> {
         Box::pin(async move {
             let first = self.find(volume).await?;
-            Ok(Arc::new(Roaming { first, volume, joined: self.clone(), later: Mutex::default() })
+            Ok(Arc::new(Following { first, volume, joined: self.clone(), later: Mutex::default() })
                 as Arc<dyn Agent>)
         })
     }
 }
 
 /// Follows a volume that moves away, and a mirror that is opened anew or promoted.
-struct Roaming {
+struct Following {
     first: Arc<dyn Agent>,
     volume: VolumeId,
     joined: Joined,
@@ -56,7 +56,7 @@ struct Roaming {
 
 type Found = Result<Arc<dyn Agent>>;
 
-impl Roaming {
+impl Following {
     fn is_outdated(&self, agent: &dyn Agent) -> bool {
         agent.has_left() || (agent.is_remote() && self.joined.own.is_primary_of(self.volume))
     }
@@ -76,7 +76,7 @@ impl Roaming {
     }
 }
 
-impl Agent for Roaming {
+impl Agent for Following {
     fn call<'a>(&'a self, caller: &'a Caller, request: Request) -> Pending<'a, Result<Reply>> {
         if !self.is_outdated(&*self.first) {
             return self.first.call(caller, request);

@@ -9,7 +9,7 @@ use helixfs_wire::Mounts;
 use tokio::net::{TcpListener, UdpSocket, UnixListener};
 use tokio::task::JoinSet;
 
-use super::process::Greeting;
+use super::process::Banner;
 use crate::config::Settings;
 use crate::endpoint::{self, Endpoint, HTTP_PORT, NFS_PORT, NINEP_PORT, PORTMAPPER_PORT};
 use crate::monitoring::{self, Monitor};
@@ -25,7 +25,7 @@ pub struct Listeners {
 impl Listeners {
     pub async fn bind(options: &Settings) -> Result<Self> {
         let http = match options.http.clone().unwrap_or_default().bind_tcp("http", HTTP_PORT).await {
-            // A page that nobody has asked for is no reason to serve no files.
+            // The status page was not asked for, so its port being taken must not stop the server.
             Err(error) if options.http.is_none() => {
                 tracing::warn!("there is no status page: {error:#}");
                 None
@@ -57,16 +57,16 @@ impl Listeners {
         Ok(listeners)
     }
 
-    pub fn describe(&self, greeting: &mut Greeting) -> Result<()> {
+    pub fn describe(&self, banner: &mut Banner) -> Result<()> {
         let tcp = (self.nfs.iter().map(|listener| ("NFS", listener)))
             .chain(self.portmapper.iter().map(|(listener, _)| ("portmapper", listener)))
             .chain(self.ninep.iter().map(|listener| ("9P", listener)));
         for (service, listener) in tcp {
-            greeting.add(service, [listener.local_addr()?]);
+            banner.add(service, [listener.local_addr()?]);
         }
-        greeting.add("9P", self.sockets());
+        banner.add("9P", self.sockets());
         let http = self.http.as_ref().map(TcpListener::local_addr).transpose()?;
-        greeting.add("status", http.map(|address| format!("http://{address}")));
+        banner.add("status", http.map(|address| format!("http://{address}")));
         Ok(())
     }
 

@@ -14,7 +14,7 @@ use helixfs_wire::{Agent, Caller, Error, Fingerprint, KeyPair, Mounts, Pending, 
 use tokio::sync::Mutex;
 use tokio::time::timeout;
 
-/// How long a search for a source may take, and how long its failure stands.
+/// How long a search for a source may take, and how long its failure is remembered.
 const SEARCH_TIME: Duration = Duration::from_secs(5);
 
 pub struct NativeServer {

@@ -4,7 +4,7 @@ use anyhow::{Context, Result};
 use helixfs_netagent::{End, LinkKey, Netagent, Offers};
 use tokio::task::JoinSet;
 
-use super::process::{Greeting, Process};
+use super::process::{Banner, Process};
 use crate::catalog::{Catalog, Registration};
 use crate::config::{Layers, Settings};
 use crate::endpoint::{Endpoint, HTTP_PORT, LINK_PORT, NATIVE_PORT};
@@ -21,21 +21,21 @@ async fn serve(process: &Process) -> Result<()> {
     let key_file = key_file.context("give the link's --key-file; `helixfs netagent keygen` makes one")?;
     let key = LinkKey::new(&key_file::read(&key_file, Kind::Link)?);
     let mut catalog = Catalog::for_serving(catalog, Vec::new())?;
-    let (end, mut greeting) = match dial {
-        Some(peer) => (End::Dials(peer.clone()), Greeting::new(format!("Dialling the netagent at {peer}"))),
+    let (end, mut banner) = match dial {
+        Some(peer) => (End::Dials(peer.clone()), Banner::new(format!("Dialling the netagent at {peer}"))),
         None => {
             let accept = accept.context("give --accept at one end of the link, and --dial at the other")?;
             let (socket, headline) =
                 (accept.bind_udp("accept", LINK_PORT)?, "Waiting for the other netagent");
-            let mut greeting = Greeting::new(headline.into());
-            greeting.add("link", [socket.local_addr()?]);
-            (End::Accepts(socket), greeting)
+            let mut banner = Banner::new(headline.into());
+            banner.add("link", [socket.local_addr()?]);
+            (End::Accepts(socket), banner)
         }
     };
     let listen = listen.unwrap_or(if offer.is_empty() { Endpoint::default() } else { Endpoint::Off });
     let listener = listen.bind_tcp("listen", NATIVE_PORT).await?;
     let http = http.unwrap_or(Endpoint::Off).bind_tcp("http", HTTP_PORT).await?;
-    greeting.add("offers", &offer);
+    banner.add("offers", &offer);
 
     let offers = Offers::new(join.clone(), offer);
     for volume in offers.unmet().await {
@@ -44,23 +44,23 @@ async fn serve(process: &Process) -> Result<()> {
     let ((netagent, link), mut services) = (Netagent::new(&key, end, offers)?, JoinSet::new());
     services.spawn(link);
     if let Some(listener) = listener {
-        greeting.add("commands", [listener.local_addr()?]);
-        greeting.add("identity", [netagent.identity()]);
+        banner.add("commands", [listener.local_addr()?]);
+        banner.add("identity", [netagent.identity()]);
         let registration =
             Registration::new(&catalog, netagent.identity(), listener.local_addr()?, advertise);
         services.spawn(netagent.serve(listener)?);
         if let Some(registration) = registration {
-            greeting.add("catalog", catalog.etcd());
+            banner.add("catalog", catalog.etcd());
             let netagent = netagent.clone();
             services.spawn(async move { registration.run(|| netagent.describe()).await });
         }
     }
     if let Some(http) = http {
-        greeting.add("status", [format!("http://{}", http.local_addr()?)]);
+        banner.add("status", [format!("http://{}", http.local_addr()?)]);
         catalog.joined.extend(join);
         let identity = netagent.identity();
         let monitor = Monitor::new(Subject::Netagent(netagent), Some(identity), catalog);
         services.spawn(monitoring::serve(http, monitor));
     }
-    process.serve_until_stopped(greeting, services, async |_| Ok(())).await
+    process.serve_until_stopped(banner, services, async |_| Ok(())).await
 }

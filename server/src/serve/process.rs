@@ -26,7 +26,7 @@ pub struct Process {
 
 impl Process {
     pub fn start(layers: Layers) -> Result<Self> {
-        // So that a mistake in the file is told in that format.
+        // The format is set first, so that a mistake in the file is reported in it.
         layers.fixed.log_format.inspect(|format| logs::use_format(*format));
         let config = layers.load()?;
         let settings = &config.settings;
@@ -39,18 +39,19 @@ impl Process {
             tracing::warn!(%error, "cannot raise the limit on open files");
         }
         // The allocator asks for huge pages, and its threads leave most of each unused. That doubles resident memory.
+        // Turning them off costs small operations about 5%.
         if let Err(error) = rustix::thread::disable_transparent_huge_pages(true) {
             tracing::debug!(%error, "cannot turn huge pages off");
         }
         Ok(Self { config, layers, log })
     }
 
-    /// `take_up` is given the configuration again at each SIGHUP. On return, the services and their connections have ended.
+    /// `apply` is given the configuration again at each SIGHUP. On return, the services and their connections have ended.
     pub async fn serve_until_stopped(
         &self,
-        greeting: Greeting,
+        banner: Banner,
         mut services: JoinSet<()>,
-        take_up: impl AsyncFn(&Config) -> Result<()>,
+        apply: impl AsyncFn(&Config) -> Result<()>,
     ) -> Result<()> {
         let [interrupt, terminate, hang_up] =
             [SignalKind::interrupt(), SignalKind::terminate(), SignalKind::hangup()].map(signal);
@@ -58,19 +59,19 @@ impl Process {
         let mut stop = async || tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} };
         let reloads = async {
             while hang_up.recv().await.is_some() {
-                if let Err(error) = self.reload(&take_up).await {
+                if let Err(error) = self.reload(&apply).await {
                     tracing::error!("cannot reload the configuration: {error:#}");
                 }
             }
         };
-        greeting.give();
+        banner.print();
         // A server whose output has been closed still serves.
         let _ = writeln!(std::io::stdout(), "ready");
         tell_systemd(NotifyState::Ready);
         tokio::select! {
             () = stop() => {}
             () = reloads => {}
-            ended = services.join_next() => bail!("a listener has stopped: {ended:?}"),
+            ended = services.join_next() => bail!("a listener has stopped, so the process ends; start it again: {ended:?}"),
         }
 
         tell_systemd(NotifyState::Stopping);
@@ -78,19 +79,19 @@ impl Process {
         if self.config.role != Role::Netagent {
             tokio::select! {
                 () = pipeline::drain() => {}
-                () = tokio::time::sleep(DRAIN_TIME) => tracing::warn!("stopping with requests unanswered"),
+                () = tokio::time::sleep(DRAIN_TIME) => tracing::warn!("stopping before all requests were answered"),
                 () = stop() => {}
             }
         }
         Ok(())
     }
 
-    async fn reload(&self, take_up: impl AsyncFn(&Config) -> Result<()>) -> Result<()> {
+    async fn reload(&self, apply: impl AsyncFn(&Config) -> Result<()>) -> Result<()> {
         anyhow::ensure!(self.config.is_from_file(), "it was started without --config");
         let config = self.layers.reload(&self.config)?;
         self.log.set_levels(config.settings.log.clone().unwrap_or_default())?;
-        if let Err(error) = take_up(&config).await {
-            tracing::error!("{error:#}; it stays as it was");
+        if let Err(error) = apply(&config).await {
+            tracing::error!("{error:#}; the export stays as it was");
         }
         match config.needs_restart(&self.config).join(", ") {
             keys if keys.is_empty() => tracing::info!("reloaded the configuration"),
@@ -106,15 +107,15 @@ fn tell_systemd(state: NotifyState<'_>) {
     }
 }
 
-/// What a process says of itself once it listens.
-pub struct Greeting {
+/// The addresses and other facts that a process prints once it listens.
+pub struct Banner {
     headline: String,
     facts: Vec<(&'static str, String)>,
     /// For a person at a terminal.
     pub advice: Option<String>,
 }
 
-impl Greeting {
+impl Banner {
     pub fn new(headline: String) -> Self {
         Self { headline, facts: Vec::new(), advice: None }
     }
@@ -123,7 +124,7 @@ impl Greeting {
         self.facts.extend(values.into_iter().map(|value| (label, value.to_string())));
     }
 
-    fn give(self) {
+    fn print(self) {
         if logs::is_json() {
             tracing::info!("{}", self.headline);
             return self.facts.iter().for_each(|(label, value)| tracing::info!(value, "{label}"));

@@ -13,7 +13,7 @@ use tokio::time::{sleep, timeout};
 
 use crate::catalog::Catalog;
 
-/// The pause before a first attempt, by when a client that is alive has finished. It grows to the second.
+/// The shortest and the longest pause before an attempt. A client that is alive finishes within the shortest.
 const PAUSES: [Duration; 2] = [Duration::from_millis(500), Duration::from_secs(5)];
 const ATTEMPT_TIME: Duration = Duration::from_secs(5);
 const ATTEMPTS_AT_ONCE: usize = 256;

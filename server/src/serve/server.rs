@@ -14,7 +14,7 @@ use super::exports::Exports;
 use super::joined::Joined;
 use super::listeners::Listeners;
 use super::native::NativeServer;
-use super::process::{Greeting, Process};
+use super::process::{Banner, Process};
 use super::recovery;
 use crate::catalog::{Catalog, Registration};
 use crate::config::{Config, Layers, Settings};
@@ -31,7 +31,7 @@ pub fn run(layers: Layers) -> Result<()> {
     let catalog = Catalog::for_serving(settings.catalog.clone(), settings.join.clone())?;
     let data = settings.data.clone().map_or_else(home::volumes_folder, Ok)?;
     let host = open_volumes(settings, &data)?;
-    let repositories = backups::equip(&host, tables)?;
+    let repositories = backups::attach(&host, tables)?;
 
     // The runtime goes first, and its requests with it, so the volumes stop with nothing under way.
     let runtime = tokio::runtime::Runtime::new()?;
@@ -69,9 +69,9 @@ fn open_volumes(config: &Settings, data: &Path) -> Result<Arc<Host>> {
         let mut cause = error.to_string();
         if matches!(error, Error::Damaged(_) | Error::Inconsistent(_)) {
             let data = format!(" --data {}", shell::word(&data.to_string_lossy()));
-            let place = if stops_start { &data } else { "" };
+            let flag = if stops_start { &data } else { "" };
             cause += &format!(
-                "; `helixfs check {name}{place}` shows what is lost, and with --repair saves the rest"
+                "; `helixfs check {name}{flag}` shows what is lost, and with --repair saves the rest"
             );
         }
         ensure!(!stops_start, "{}: {cause}", failed(&name));
@@ -95,14 +95,14 @@ async fn serve(
     host.advertise(mounts.clone());
     let entries = enter_in_home(host, listening, &mounts, &listeners)?;
 
-    let mut greeting = Greeting::new(format!("Serving {} from {}", served(&entries), Escaped::path(data)));
-    greeting.add("commands", [listening]);
-    listeners.describe(&mut greeting)?;
-    greeting.add("identity", [host.key().id()]);
-    greeting.add("scratch", &settings.scratch);
-    greeting.add("mirror", host.mirrors());
-    greeting.add("catalog", catalog.etcd());
-    greeting.advice = entries.first().map(|(_, entry)| {
+    let mut banner = Banner::new(format!("Serving {} from {}", served(&entries), Escaped::path(data)));
+    banner.add("commands", [listening]);
+    listeners.describe(&mut banner)?;
+    banner.add("identity", [host.key().id()]);
+    banner.add("scratch", &settings.scratch);
+    banner.add("mirror", host.mirrors());
+    banner.add("catalog", catalog.etcd());
+    banner.advice = entries.first().map(|(_, entry)| {
         format!("To get a mount line, run:\n  {} share {entry}:/ --rights rwlu", shell::own_command())
     });
 
@@ -116,13 +116,14 @@ async fn serve(
     let exports = Exports::start(Arc::clone(host), gateway.clone(), &process.config).await?;
     let address = SocketAddr::new(settings.advertise.unwrap_or(listening.ip()), listening.port()).to_string();
     // Before anything is served, as a volume may have been taken over while this server was down.
-    let tending = host.tend(Peers { servers: catalog.servers(None), address, arbiter: catalog.arbiter() });
+    let replication =
+        host.tend(Peers { servers: catalog.servers(None), address, arbiter: catalog.arbiter() });
     let subject =
         Subject::Server { host: Arc::clone(host), gateway: gateway.clone(), backups: backups.clone() };
     let mut services =
         listeners.serve(&gateway, Monitor::new(subject, Some(host.key().id()), catalog.clone()))?;
-    services.spawn(tending);
-    services.spawn(Arc::clone(&exports).keep_trying());
+    services.spawn(replication);
+    services.spawn(Arc::clone(&exports).retry_unresolved());
     if let Some(registration) = Registration::new(catalog, host.key().id(), listening, settings.advertise) {
         let host = Arc::clone(host);
         services.spawn(registration.run(move || std::future::ready(Ok(host.describe()))));
@@ -137,7 +138,7 @@ async fn serve(
     if !tables.checks.is_empty() {
         services.spawn(checks::run(Arc::clone(host), tables.checks.clone()));
     }
-    process.serve_until_stopped(greeting, services, async |config| exports.take_up(config).await).await
+    process.serve_until_stopped(banner, services, async |config| exports.apply(config).await).await
 }
 
 /// Makes this user the server's administrator and the owner of its volumes. Returns each volume's name, and its entry's.

@@ -1,4 +1,4 @@
-//! The signals that ask a command to stop, for those that have something to tidy up first.
+//! The signals that ask a command to stop, for commands that must clean up first.
 
 use std::io::Result;
 
@@ -8,7 +8,7 @@ use tokio::signal::unix::{SignalKind, signal};
 pub struct Stop(Vec<(Signal, tokio::signal::unix::Signal)>);
 
 impl Stop {
-    /// One that is ignored, as under nohup(1), stays so for this process and its children.
+    /// A signal that is ignored, as under nohup(1), stays ignored for this process and its children.
     pub fn new() -> Result<Self> {
         let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
         let ignored = status.lines().find_map(|line| line.strip_prefix("SigIgn:"));

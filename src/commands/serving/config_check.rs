@@ -12,7 +12,7 @@ use helixfs_wire::Escaped;
 pub fn check(file: Option<PathBuf>) -> Result<()> {
     let inherited = std::env::var_os("HELIXFS_CONFIG").filter(|file| !file.is_empty());
     let file = &file.or(inherited.map(PathBuf::from)).context("name the file to check")?;
-    let vet = || {
+    let validate = || {
         let Config { role, settings, tables, .. } = Config::read(file, None, Settings::default())?;
         let lacking = lacking(role, &settings);
         if settings.catalog.is_some() {
@@ -25,7 +25,7 @@ pub fn check(file: Option<PathBuf>) -> Result<()> {
         own_key.chain(backup_keys).try_for_each(|(key, kind)| key_file::read(key, kind).map(drop))?;
         anyhow::Ok((role, lacking))
     };
-    let (role, lacking) = vet().with_context(|| format!("cannot use {}", Escaped::path(file)))?;
+    let (role, lacking) = validate().with_context(|| format!("cannot use {}", Escaped::path(file)))?;
     remark!("{} is valid for `helixfs {}`.", Escaped::path(file), role.command());
     lacking.inspect(|lacking| remark!("It lacks {lacking}, so it starts only if that is given elsewhere."));
     Ok(())

@@ -23,7 +23,7 @@ pub async fn run(command: CapCommand) -> Result<()> {
         }
         CapCommand::Show { name, json, .. } => show(&name, &keyring.get(&name)?, json).await,
         CapCommand::Remove { name } => {
-            // One that cannot be read can still be removed.
+            // An entry that cannot be read can still be removed. For a missing one, `get` gives the error.
             if let Ok(None) = keyring.find(&name) {
                 keyring.get(&name)?;
             }
@@ -78,7 +78,7 @@ async fn enter(
     Ok(())
 }
 
-/// Asking around is safe, as a server is shown the token only once it has proved to hold its volume.
+/// Asking every known server is safe, as a server is shown the token only once it has proved to hold its volume.
 pub async fn find_server(keyring: &Keyring, token: Token, mut servers: Vec<String>) -> Result<Client> {
     servers.extend(keyring.entries()?.into_iter().map(|(_, entry)| entry.server));
     servers.extend(Servers::open()?.addresses()?);

@@ -15,7 +15,7 @@ use crate::commands::{Client, output};
 const GATHERING_TIME: Duration = Duration::from_secs(3);
 const ORPHANS: usize = 16_384;
 
-/// Gives a line for each that may still be valid. `client` is at the bundle's volume.
+/// Revokes the members, and returns a line for each that may still be valid. `client` is at the bundle's volume.
 pub async fn end(client: &Client, members: &[MemberRevoker]) -> Result<Vec<String>> {
     let (catalog, entries) = (Catalog::of_user()?, Keyring::open()?.entries()?);
     // The address that the bundle's maker used may mean nothing here.
@@ -32,14 +32,14 @@ pub async fn end(client: &Client, members: &[MemberRevoker]) -> Result<Vec<Strin
     Ok(client::end_members(members, reach).await.into_iter().map(line).collect())
 }
 
-/// The members of the bundles below a grant that is about to end, and to take their lists with it.
+/// The members of the bundles below a grant. They are listed before the grant ends, which deletes the lists.
 pub struct Orphans {
     members: Vec<MemberRevoker>,
     failure: Option<Error>,
 }
 
 impl Orphans {
-    /// A failure is kept for later, as nothing may stop a revocation.
+    /// A failure is reported only by [`Orphans::end`], as nothing may stop a revocation.
     pub async fn below(client: &Client, below: GrantId) -> Self {
         let (token, mut members, mut next) = (client.token(), Vec::new(), Some(GrantId(0)));
         let gather = async {
@@ -62,16 +62,18 @@ impl Orphans {
         Self { members, failure }
     }
 
-    /// For when that grant has ended.
+    /// Revokes the members. Call it once the grant has ended.
     pub async fn end(self, client: &Client) -> Result<()> {
         let left = if self.members.is_empty() { Vec::new() } else { end(client, &self.members).await? };
         ensure!(
             left.is_empty(),
-            "it has ended, but these members of its bundles may still be valid; revoke them at their volumes:{}",
+            "the grant has ended, but these members of its bundles may still be valid; revoke them at their volumes:{}",
             left.concat()
         );
         if let Some(cause) = self.failure {
-            remark!("helixfs: if it had bundles, their members on other volumes may still be valid: {cause}");
+            remark!(
+                "helixfs: if the grant had bundles, their members on other volumes may still be valid: {cause}"
+            );
         }
         Ok(())
     }

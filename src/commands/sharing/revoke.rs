@@ -41,7 +41,7 @@ pub async fn by_token(server: Option<String>, force: bool) -> Result<()> {
         Err(error) => Err(error),
     };
     match outcome {
-        // These are said only of a genuine token, so a forged one cannot borrow the keyring's authority.
+        // A volume gives these refusals only for a genuine token, so a forged one cannot borrow the keyring's authority.
         Err(refusal @ Error::Refused(Refusal::Expired | Refusal::Network)) => {
             for (_, giver) in held {
                 match revoke(&client.as_holder_of(giver.token), token.grant).await {
@@ -56,7 +56,7 @@ pub async fn by_token(server: Option<String>, force: bool) -> Result<()> {
     }
 }
 
-/// The inner result is that of ending the members of the bundles below it.
+/// The inner result is that of ending the members of the bundles below the grant.
 async fn revoke(client: &Client, grant: GrantId) -> Result<Result<()>, Error> {
     let (listed, orphans) = tokio::join!(grants::find(client, grant), Orphans::below(client, grant));
     match client.revoke(grant).await? {

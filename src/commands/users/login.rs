@@ -62,7 +62,7 @@ pub async fn login(LoginOptions { user, server: mut addresses, identity }: Login
             let entry = Entry { login: Some(user.clone()), ..Entry::new(token, address, &mounts) };
             let (name, earlier) = keyring.enter(&volume, &address::machine_of(address), &entry)?;
             if let Some(earlier) = earlier {
-                // The new login stands either way, and `grants` shows one that lingers.
+                // If the old login cannot be ended, the new one still works, and `grants` shows the old one.
                 let _ = end(&Entry { server: entry.server, ..earlier }).await;
             }
             remark!("Logged in to {name}:/ at {address}.");

@@ -59,7 +59,7 @@ async fn create(keyring: &Keyring, name: PlainName, place: &Place, expires: Opti
     let token = forked.with_context(|| format!("cannot fork {place}"))?;
     let entry = Entry { token, login: None, fork_of: Some(place.to_string()), ..original };
     if let Err(error) = keyring.put(&name, &entry) {
-        // Nobody would have its token.
+        // Without the entry nobody has the fork's token, so the fork is dropped.
         let _ = client.revoke(token.grant).await;
         return Err(error);
     }
@@ -127,7 +127,7 @@ async fn commit(keyring: &Keyring, names: &[PlainName]) -> Result<()> {
     }
     names.iter().try_for_each(|name| keyring.remove(name))?;
     for (orphans, client) in ending {
-        // A failure would say that nothing was committed.
+        // This is only a warning, since a failed command would suggest that nothing was committed.
         if let Err(error) = orphans.end(&client).await {
             remark!("helixfs: {error:#}");
         }

@@ -44,7 +44,7 @@ async fn create(SnapshotOf { volumes, name }: SnapshotOf) -> Result<()> {
     Ok(())
 }
 
-/// Each volume once, whatever it is called.
+/// Connects to each volume once, even if several entries name it.
 async fn connect(volumes: &[PlainName]) -> Result<Vec<(&PlainName, Client)>> {
     let mut clients = Vec::<(_, Client)>::new();
     for volume in volumes {

@@ -130,7 +130,7 @@ async fn recover(names: &[PlainName]) -> Result<()> {
     }
     ensure!(
         left + silent == 0,
-        "some may be left; try again, or see `helixfs txn --help` if a volume is gone for good"
+        "some transactions may be unfinished; try again, or see `helixfs txn --help` if a volume is gone for good"
     );
     Ok(())
 }

@@ -25,7 +25,7 @@ pub async fn connect(server: Option<String>) -> Result<(String, Client)> {
                 own.filter_map(|(_, known)| Some((known.addresses.first()?.clone(), Some(known)))).collect();
             if own.len() > 1 {
                 let addresses: Vec<_> = own.into_iter().map(|(address, _)| address).collect();
-                bail!("choose one of {} with --server", addresses.join(", "));
+                bail!("you administer several servers; choose one of {} with --server", addresses.join(", "));
             }
             own.pop().ok_or_else(refusal)?
         }

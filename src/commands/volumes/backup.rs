@@ -42,10 +42,10 @@ pub async fn run(arguments: BackupArguments) -> Result<()> {
     Ok(())
 }
 
-/// An error names the place.
+/// Runs `work` on a repository of backups. An error names its location.
 pub fn with_repository<T>(backups: Backups, work: impl FnOnce(&Repository) -> Result<T>) -> Result<T> {
-    let (key, place) = (key_file::backup_key(backups.key_file.as_deref())?, backups.from.to_string());
-    Repository::open(backups.from, key).and_then(|repository| work(&repository)).context(place)
+    let (key, location) = (key_file::backup_key(backups.key_file.as_deref())?, backups.from.to_string());
+    Repository::open(backups.from, key).and_then(|repository| work(&repository)).context(location)
 }
 
 fn manage(command: BackupCommand) -> Result<()> {

@@ -74,7 +74,7 @@ pub async fn add(
         op::HostMirror { token: server.token(), name: name.clone(), order: config, discards: refill };
     let hosted = server.ask(request).await;
     if hosted.is_err() && is_new {
-        // The error that matters is the other.
+        // If this fails too, the first error is still the one to report.
         let _ = owner.ask(op::RemoveMirror { token, mirror }).await;
     }
     let explained = hosted.map_err(|error| match error {
@@ -92,7 +92,8 @@ pub async fn named_for(owner: &Client, server: &Client) -> Result<Option<PlainNa
     Ok(all(owner).await?.into_iter().map(|it| it.name).find(|name| name.as_str().ends_with(&suffix)))
 }
 
-/// A mirror's name ends in its server's identity. Two servers under one name would answer for each other's revocations.
+/// A mirror's name ends in its server's identity. If two servers shared a name, one could confirm a revocation that
+/// the other has not seen.
 fn suffix_of(server: &Client) -> String {
     format!("-{:.8}", server.token().volume.to_string())
 }

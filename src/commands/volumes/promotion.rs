@@ -14,12 +14,13 @@ use crate::commands::{Client, output};
 use crate::progress;
 
 /// How long a move waits for the old server to hear that the new one has all.
-const RETIRING_TIME: Duration = Duration::from_secs(15);
-const RETIRING_PAUSE: Duration = Duration::from_millis(100);
+const HANDOVER_TIME: Duration = Duration::from_secs(15);
+const HANDOVER_PAUSE: Duration = Duration::from_millis(100);
 
 pub async fn promote(server: &Client, name: &PlainName, force: bool) -> Result<()> {
     let promotion = if force { Promotion::Forced } else { Promotion::Failover };
-    let Promoted { owner, is_lossless, current_at, is_fenced } = see_through(server, name, promotion).await?;
+    let Promoted { owner, is_lossless, current_at, is_fenced } =
+        await_promotion(server, name, promotion).await?;
     let entry = note_in_keyring(server, name, owner).await?;
     let address = server.address().unwrap_or_default();
     remark!("`{name}` at {address} is the primary now, and is {entry}:/ here.");
@@ -50,12 +51,14 @@ pub async fn move_to(volume: &PlainName, to: String, copy: CopyOptions) -> Resul
         }
         held => {
             let name = match held.filter(|held| held.is_mirror && copy.from.is_none()) {
-                Some(mirror) if !is_disowned(&entry, &server).await => mirror.name,
+                Some(mirror) if !lacks_mirror(&entry, &server).await => mirror.name,
                 _ => {
                     mirrors::add((volume, &Client::held(volume, &entry).await?), &server, None, copy).await?
                 }
             };
-            see_through(&server, &name, Promotion::Lossless).await.map(|promoted| (name, promoted.owner))?
+            await_promotion(&server, &name, Promotion::Lossless)
+                .await
+                .map(|promoted| (name, promoted.owner))?
         }
     };
     // This comes first, as only the keyring tells another run where the old folder is.
@@ -74,8 +77,8 @@ pub async fn move_to(volume: &PlainName, to: String, copy: CopyOptions) -> Resul
     Ok(())
 }
 
-/// Whether the volume says that it has no mirror there. One that is being handed over says nothing.
-async fn is_disowned(entry: &Entry, server: &Client) -> bool {
+/// Whether the volume says that it has no mirror on `server`. A volume that is being handed over does not answer.
+async fn lacks_mirror(entry: &Entry, server: &Client) -> bool {
     let named =
         async { mirrors::named_for(&Client::connect(&entry.server, entry.token).await?, server).await };
     matches!(named.await, Ok(None))
@@ -88,23 +91,25 @@ async fn serves_too(entry: &Entry, server: &Client) -> bool {
     is_another && standing.await.is_ok()
 }
 
-async fn see_through(server: &Client, name: &PlainName, mut promotion: Promotion) -> Result<Promoted> {
+async fn await_promotion(server: &Client, name: &PlainName, mut promotion: Promotion) -> Result<Promoted> {
     let _spinner = progress::waiting(format!("waiting for {name}"));
     loop {
         match server.ask(op::Promote { token: server.token(), name: name.clone(), promotion }).await {
             Ok(Some(promoted)) => return Ok(promoted),
-            // Once it has lost to another server, it must not be forced again.
+            // Only the first request is forced. If another server wins meanwhile, this one must not take over.
             Ok(None) if promotion == Promotion::Forced => promotion = Promotion::Failover,
             Ok(None) => {}
             Err(Error::NotFound) => {
                 bail!("the server has no mirror `{name}`; `helixfs volume list` lists what it has")
             }
-            Err(error) => bail!("`{name}` is not the primary yet; what has begun goes on: {error}"),
+            Err(error) => {
+                bail!("`{name}` is not the primary yet; any promotion that has begun goes on: {error}")
+            }
         }
     }
 }
 
-/// Every entry of the volume leads to this server from now on. It returns the owner's.
+/// Points every keyring entry of the volume at this server, and returns the name of the owner's entry.
 async fn note_in_keyring(server: &Client, name: &PlainName, owner: Token) -> Result<PlainName> {
     let (keyring, address) = (Keyring::open()?, server.address().unwrap_or_default());
     let mounts = server.ask(op::DescribeServer {}).await?.mounts;
@@ -117,23 +122,23 @@ async fn note_in_keyring(server: &Client, name: &PlainName, owner: Token) -> Res
     own.map_or_else(|| Ok(keyring.enter(name, &address::machine_of(address), &entry)?.0), Ok)
 }
 
-/// Says whether the folder is gone.
+/// Removes the volume from its old server, and says whether its folder is gone.
 async fn remove_old(address: &str, id: VolumeId) -> bool {
     let start = Instant::now();
     loop {
-        let may_pass = match remove_if_handed_over(address, id).await {
+        let is_temporary = match remove_if_handed_over(address, id).await {
             Ok(true) => return true,
             Ok(false) => true,
             Err(error) => matches!(error.downcast_ref(), Some(Error::Unreachable(_))),
         };
-        if !may_pass || start.elapsed() > RETIRING_TIME {
+        if !is_temporary || start.elapsed() > HANDOVER_TIME {
             return false;
         }
-        tokio::time::sleep(RETIRING_PAUSE).await;
+        tokio::time::sleep(HANDOVER_PAUSE).await;
     }
 }
 
-/// Until it has the new server's word, the old one may have more than that does.
+/// Until the new server has confirmed the handover, the old one may hold changes that the new one lacks.
 async fn remove_if_handed_over(address: &str, id: VolumeId) -> Result<bool> {
     let (_, old) = administrator::connect(Some(address.into())).await?;
     let mut listed = old.volumes().await?.into_iter();

@@ -1,4 +1,4 @@
-//! `quota`, and how quotas are shown.
+//! `quota`.
 
 use std::io::Write;
 

@@ -15,7 +15,7 @@ use helixfs_wire::{
 
 use crate::config::ExportConfig;
 
-/// As at the top of a volume, the export's terms are what keeps others out.
+/// Anyone may write, as at the top of a volume. The export's terms are what keeps others out.
 const FOLDER_MODE: u32 = 0o777;
 
 pub struct Grants {
@@ -26,7 +26,7 @@ pub struct Grants {
 
 impl Grants {
     pub async fn of(volume: Arc<Volume>) -> Result<Self> {
-        let owner = Client::new(Arc::new(Impatient(volume.new_agent())), volume.owner_token()?);
+        let owner = Client::new(Arc::new(NoWait(volume.new_agent())), volume.owner_token()?);
         // Each page is filtered as it comes, since a volume can have a million other grants.
         let unclaimed = all_pages(GrantId(0), |after| export_grants(&owner, after)).await?;
         Ok(Self { unclaimed, volume, owner })
@@ -45,7 +45,7 @@ impl Grants {
         };
         let has_path =
             |grant: &GrantInfo| grant.path.as_deref().map(Name::split_path) == Some(Ok(path.clone()));
-        // So no lock holds up an export that has not changed.
+        // Comparing paths first needs no lookup, so no lock can hold up an export that has not changed.
         let mut kept = self.unclaimed.iter().position(|grant| has_terms(grant) && has_path(grant));
         if kept.is_none() {
             let root = make_folder(&self.owner, path).await?.handle.object;
@@ -57,25 +57,25 @@ impl Grants {
         }
     }
 
-    /// An export as it was, if it was on this volume.
+    /// Keeps the existing grant of an export, if this volume has one.
     pub fn keep(&mut self, name: &str) -> Option<Export> {
         let kept = self.unclaimed.iter().position(|grant| grant.terms.export.as_deref() == Some(name))?;
         let GrantInfo { id, terms, .. } = self.unclaimed.swap_remove(kept);
         Some(Export { name: name.into(), token: self.volume.token(id).ok()?, networks: terms.networks })
     }
 
-    /// Returns the names of those that would not end, and why.
+    /// Revokes the grants that no export has claimed. Returns the exports for which that failed, and why.
     pub async fn end_unclaimed(self, is_from_file: bool) -> Vec<(String, Error)> {
         let mut failures = Vec::new();
         for GrantInfo { id: grant, terms, .. } in self.unclaimed {
             let export = Escaped(terms.export.unwrap_or_default().as_bytes()).to_string();
-            // Forgetting the flag once must not break every client's mount for good.
+            // Forgetting --config once must not break every client's mount for good.
             if !is_from_file {
                 tracing::warn!(%export, %grant, "without --config, an export keeps its mounts and takes no new ones");
                 continue;
             }
             match self.owner.revoke(grant).await {
-                // It may have gone with an earlier one.
+                // The grant may have ended with one that was revoked before it.
                 Ok(_) | Err(Error::NotFound) => {
                     tracing::info!(%export, %grant, "ended the mounts of an export that has been changed or removed");
                 }
@@ -86,10 +86,10 @@ impl Grants {
     }
 }
 
-/// It never waits, as a commit in doubt may be waiting for this very server to start.
-struct Impatient(Arc<dyn Agent>);
+/// An agent that never waits for a lock, as a commit in doubt may be waiting for this very server to start.
+struct NoWait(Arc<dyn Agent>);
 
-impl Agent for Impatient {
+impl Agent for NoWait {
     fn call<'a>(&'a self, caller: &'a Caller, request: Request) -> Pending<'a, Result<Reply>> {
         Box::pin(
             async move { self.0.call(&Caller { timeout: Duration::ZERO, ..caller.clone() }, request).await },

@@ -1,7 +1,8 @@
 //! Keeps the gateway's exports as the configuration has them.
 //!
-//! An export is an ordinary grant, so the volume enforces its limits on every file handle. The
-//! grant is kept across restarts, and with it the handles, for as long as its terms stay the same.
+//! An export is an ordinary grant, so the volume enforces its limits on every file handle. If the gateway checked
+//! only the mount, a leaked handle would work from anywhere.
+//! The grant is kept across restarts, and with it the handles, for as long as its terms stay the same.
 
 mod grants;
 
@@ -32,20 +33,20 @@ pub struct Exports {
 struct State {
     wanted: Vec<ExportConfig>,
     served: Vec<Export>,
-    left: Left,
+    unresolved: Unresolved,
 }
 
 /// What a round could not do.
 #[derive(Default)]
-struct Left {
+struct Unresolved {
     mistakes: Vec<String>,
-    /// These may pass, as a lock does.
+    /// Failures that may end by themselves, such as a lock in the way.
     delays: Vec<String>,
     /// Volumes that are down, and those of exports that are another server's for now.
     awaited: Vec<PlainName>,
 }
 
-impl Left {
+impl Unresolved {
     fn note(&mut self, failed: String, cause: &Error) {
         let is_mistake = matches!(cause, Error::NotDirectory | Error::NameTooLong | Error::Invalid(_));
         if is_mistake { &mut self.mistakes } else { &mut self.delays }.push(format!("{failed}: {cause}"));
@@ -53,55 +54,57 @@ impl Left {
 }
 
 impl Exports {
-    /// A mistake in one stops the start.
+    /// A mistake in an export stops the server from starting.
     pub async fn start(host: Arc<Host>, gateway: Gateway, config: &Config) -> Result<Arc<Self>> {
         let exports = Self { host, gateway, is_from_file: config.is_from_file(), state: Mutex::default() };
-        exports.take_up(config).await.map(|()| Arc::new(exports))
+        exports.apply(config).await.map(|()| Arc::new(exports))
     }
 
-    /// One that cannot be made stays as it was, and holds up no other.
-    pub async fn take_up(&self, config: &Config) -> Result<()> {
+    /// An export that cannot be changed stays as it was, and holds up no other.
+    pub async fn apply(&self, config: &Config) -> Result<()> {
         let state = &mut *self.state.lock().await;
         state.wanted.clone_from(&config.tables.exports);
         self.reconcile(state).await;
-        state.left.delays.iter().for_each(|delay| tracing::warn!("{delay}; it will be tried again"));
-        ensure!(state.left.mistakes.is_empty(), state.left.mistakes.join("; "));
+        state.unresolved.delays.iter().for_each(|delay| tracing::warn!("{delay}; it will be tried again"));
+        ensure!(state.unresolved.mistakes.is_empty(), state.unresolved.mistakes.join("; "));
         Ok(())
     }
 
     /// It runs until it is dropped.
-    pub async fn keep_trying(self: Arc<Self>) {
+    pub async fn retry_unresolved(self: Arc<Self>) {
         loop {
             tokio::time::sleep(RETRY_PAUSE).await;
             let (state, volumes) = (&mut *self.state.lock().await, self.host.volumes());
-            let has_come = state.left.awaited.iter().any(|name| volumes.get(name).is_some_and(Result::is_ok));
-            if !has_come && state.left.delays.is_empty() {
+            let has_opened =
+                state.unresolved.awaited.iter().any(|name| volumes.get(name).is_some_and(Result::is_ok));
+            if !has_opened && state.unresolved.delays.is_empty() {
                 continue;
             }
             let earlier = self.reconcile(state).await;
-            let Left { mistakes, delays, .. } = &state.left;
+            let Unresolved { mistakes, delays, .. } = &state.unresolved;
             for new in mistakes.iter().filter(|mistake| !earlier.mistakes.contains(mistake)) {
                 tracing::error!("{new}");
             }
             match (earlier.delays.is_empty(), delays.first()) {
                 (true, Some(delay)) => tracing::warn!("{delay}; it will be tried again"),
-                (false, None) => tracing::info!("no export is held up any more"),
+                (false, None) => tracing::info!("all delayed changes to exports have now been made"),
                 _ => {}
             }
         }
     }
 
-    /// Returns what the round before had left.
-    async fn reconcile(&self, state: &mut State) -> Left {
-        let (volumes, mut left, mut listed) = (self.host.volumes(), Left::default(), BTreeMap::new());
+    /// Makes one round of changes. Returns what the round before had left unresolved.
+    async fn reconcile(&self, state: &mut State) -> Unresolved {
+        let (volumes, mut unresolved, mut listed) =
+            (self.host.volumes(), Unresolved::default(), BTreeMap::new());
         for (name, volume) in &volumes {
             match volume {
                 Ok(volume) => match Grants::of(Arc::clone(volume)).await {
                     Ok(grants) => drop(listed.insert(name, grants)),
-                    Err(cause) => left.note(format!("cannot list the exports of `{name}`"), &cause),
+                    Err(cause) => unresolved.note(format!("cannot list the exports of `{name}`"), &cause),
                 },
                 Err(_) if self.host.has_given_up(name) => {}
-                Err(_) => left.awaited.push(name.clone()),
+                Err(_) => unresolved.awaited.push(name.clone()),
             }
         }
         let mut served = Vec::new();
@@ -113,12 +116,12 @@ impl Exports {
                         served.push(Export { name, token, networks: export.from.clone() });
                         continue;
                     }
-                    Err(cause) => left.note(failed, &cause),
+                    Err(cause) => unresolved.note(failed, &cause),
                 },
                 None if volumes.contains_key(volume) || self.host.mirrors().contains(volume) => {
-                    left.awaited.push(volume.clone());
+                    unresolved.awaited.push(volume.clone());
                 }
-                None => left.mistakes.push(format!(
+                None => unresolved.mistakes.push(format!(
                     "{failed}: there is no volume `{volume}`; make it with --volume or `helixfs volume create`"
                 )),
             }
@@ -129,9 +132,9 @@ impl Exports {
         state.served = served;
         for grants in listed.into_values() {
             for (export, cause) in grants.end_unclaimed(self.is_from_file).await {
-                left.note(format!("the old mounts of `{export}` still work"), &cause);
+                unresolved.note(format!("the old mounts of `{export}` still work"), &cause);
             }
         }
-        std::mem::replace(&mut state.left, left)
+        std::mem::replace(&mut state.unresolved, unresolved)
     }
 }

@@ -18,7 +18,7 @@ use crate::commands::files::signals::Stop;
 
 const VARIABLE: &str = "HELIXFS_FILE";
 
-/// Runs the command, and passes on signals and news. A command that has lost its lock is stopped.
+/// Runs the command, passes on signals, and reports who waits for the lock. A command that has lost its lock is stopped.
 pub async fn supervise(
     options: &OpenOptions,
     content: Option<&Path>,
@@ -34,7 +34,7 @@ pub async fn supervise(
         let signal = tokio::select! {
             status = child.wait() => return lost.map_or(Ok(status?), Err),
             signal = stop.next() => signal,
-            news = instance.wanted(), if lost.is_none() => match news {
+            waiter = instance.wanted(), if lost.is_none() => match waiter {
                 Ok(waiter) => {
                     remark!("helixfs: {} is {waiter}", options.place);
                     if options.give_way { Signal::TERM } else { continue }
@@ -57,13 +57,16 @@ pub async fn supervise(
 pub fn run_bound(parent: i32, command: &[OsString]) -> Result<ExitCode> {
     let (program, arguments) = command.split_first().context("name a command after `--`")?;
     rustix::process::set_parent_process_death_signal(Some(Signal::TERM))?;
-    ensure!(rustix::process::getppid() == Pid::from_raw(parent), "the holder of the lock has ended");
+    ensure!(
+        rustix::process::getppid() == Pid::from_raw(parent),
+        "the `helixfs open` that held the lock has ended"
+    );
     let error = std::process::Command::new(program).args(arguments).exec();
     remark!("helixfs: cannot run {}: {error}", Escaped(program.as_bytes()));
     Ok(ExitCode::from(if error.kind() == ErrorKind::NotFound { 127 } else { 126 }))
 }
 
-/// As a shell reports it.
+/// The exit status as a shell reports it.
 pub fn exit_code(status: ExitStatus) -> ExitCode {
     let code = status.code().or(status.signal().map(|signal| 128 + signal));
     code.and_then(|code| u8::try_from(code).ok()).map_or(ExitCode::FAILURE, ExitCode::from)

@@ -17,7 +17,7 @@ use crate::commands::Client;
 
 pub struct FileCopy {
     size: u64,
-    /// Of each piece that is not all zeros, by its offset. Kept only if the copy can be committed.
+    /// The digest of each piece that is not all zeros, by its offset. Kept only if the copy can be committed.
     digests: std::collections::HashMap<u64, Vec<u8>>,
 }
 

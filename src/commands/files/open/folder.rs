@@ -32,7 +32,7 @@ pub struct FolderCopy {
 struct Fetched {
     name: Name,
     kind: Kind,
-    /// On the volume.
+    /// Its change time on the volume.
     changed: Option<Timestamp>,
     state: Vec<u8>,
 }
@@ -53,14 +53,14 @@ fn state_of(path: &Path, found: &Metadata) -> Result<Vec<u8>> {
 }
 
 impl FolderCopy {
-    /// Each file gets a second name in `pins`, so that no new one can take its inode number.
+    /// Each file gets a second name in `hard_links`, so that no new one can take its inode number.
     pub async fn fetch(
         client: impl Fn() -> Client,
         instance: &Instance,
         local: &Path,
-        pins: &Path,
+        hard_links: &Path,
     ) -> Result<Self> {
-        fs::create_dir(local).and_then(|()| fs::create_dir(pins))?;
+        fs::create_dir(local).and_then(|()| fs::create_dir(hard_links))?;
         let (version, mut fetched) = (instance.version().handle, HashMap::new());
         for entry in client().entries(version).await? {
             let own_name = local_name(&entry.name);
@@ -68,7 +68,7 @@ impl FolderCopy {
             let changed = fetch_entry(&client(), version, &entry, &path).await.context(name)?;
             let found = path.symlink_metadata()?;
             if !found.is_dir() {
-                fs::hard_link(&path, pins.join(own_name))?;
+                fs::hard_link(&path, hard_links.join(own_name))?;
             }
             let state = if instance.mode().commits() { state_of(&path, &found)? } else { Vec::new() };
             fetched.insert(found.ino(), Fetched { name: entry.name, kind: entry.kind, changed, state });

@@ -41,9 +41,9 @@ pub async fn run(options: OpenOptions) -> Result<ExitCode> {
     let local = folder.join(name.as_ref().map_or("content".as_ref(), local_name));
     std::fs::create_dir(folder)?;
 
-    let pins = scratch.path().join("fetched");
+    let hard_links = scratch.path().join("fetched");
     let (instance, copy) = tokio::select! {
-        prepared = prepare(&client, &options, &local, &pins) => prepared?,
+        prepared = prepare(&client, &options, &local, &hard_links) => prepared?,
         signal = stop.next() => return Ok(exit_code(ExitStatus::from_raw(signal.as_raw()))),
     };
     let status = child::supervise(&options, copy.as_ref().map(|_| &*local), &instance, &mut stop).await;
@@ -56,7 +56,7 @@ pub async fn run(options: OpenOptions) -> Result<ExitCode> {
     let outcome = match status {
         Ok(_) => tokio::select! {
             committed = commit(&client, instance, copy, &local) => committed,
-            _ = stop.next() => Err(anyhow!("interrupted, perhaps too late to stop it")),
+            _ = stop.next() => Err(anyhow!("interrupted; the commit may still have been made")),
         }
         .with_context(|| format!("cannot commit {place}")),
         Err(lost) => Err(lost),
@@ -70,7 +70,7 @@ pub async fn run(options: OpenOptions) -> Result<ExitCode> {
     })
 }
 
-/// What those who are kept out are told.
+/// The description of this holder that others see when the lock is in their way.
 fn note_of(options: &OpenOptions) -> String {
     let program = options.command.first().and_then(|program| Path::new(program).file_name());
     let (program, machine) = (program.unwrap_or_default().to_string_lossy(), address::this_machine());
@@ -81,17 +81,19 @@ async fn prepare(
     client: &Client,
     options: &OpenOptions,
     local: &Path,
-    pins: &Path,
+    hard_links: &Path,
 ) -> Result<(Instance, Option<LocalCopy>)> {
     let (place, mode, start) = (&options.place, options.mode, Instant::now());
     let time_left = || options.wait.unwrap_or_default().saturating_sub(start.elapsed());
-    let patient = || client.map(|client| client.with_patience(time_left()));
-    let object = patient().get(place).await?.handle;
-    let instance = patient().open_object(object, mode).await;
+    let waiting = || client.map(|client| client.with_patience(time_left()));
+    let object = waiting().get(place).await?.handle;
+    let instance = waiting().open_object(object, mode).await;
     let instance = instance.with_context(|| format!("cannot open {place} in mode {mode}"))?;
     let copy = match instance.version().attributes.kind {
         _ if options.lock_only => return Ok((instance, None)),
-        Kind::Directory => FolderCopy::fetch(patient, &instance, local, pins).await.map(LocalCopy::Folder),
+        Kind::Directory => {
+            FolderCopy::fetch(waiting, &instance, local, hard_links).await.map(LocalCopy::Folder)
+        }
         _ => FileCopy::fetch(client, &instance, local).await.map(LocalCopy::File),
     };
     Ok((instance, Some(copy.with_context(|| format!("cannot fetch {place}"))?)))

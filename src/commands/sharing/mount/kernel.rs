@@ -18,7 +18,7 @@ const CALL_BYTES: u64 = 64 << 10;
 /// One protocol's arguments.
 #[derive(Serialize, Deserialize)]
 pub struct Attempt {
-    /// For people.
+    /// The protocol's name in messages.
     pub name: String,
     pub file_system: String,
     pub source: String,
@@ -27,7 +27,7 @@ pub struct Attempt {
 
 #[derive(Serialize, Deserialize)]
 pub enum Call {
-    /// It takes the first that this kernel has.
+    /// Uses the first attempt that this kernel supports.
     Mount {
         attempts: Vec<Attempt>,
         folder: OsString,
@@ -96,7 +96,9 @@ fn unmount(folder: &OsStr, is_lazy: bool) -> Result<()> {
 /// What sudo runs.
 pub fn answer_as_root() -> Result<()> {
     let call = serde_json::from_reader::<_, Call>(std::io::stdin().take(CALL_BYTES)).ok();
-    let outcome =
-        call.context("this is for `helixfs mount`")?.make_here().map_err(|error| format!("{error:#}"));
+    let outcome = call
+        .context("`as-root` is only for `helixfs mount`")?
+        .make_here()
+        .map_err(|error| format!("{error:#}"));
     Ok(std::io::stdout().write_all(&serde_json::to_vec(&outcome)?)?)
 }

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use helixfs_server::address;
-use helixfs_server::home::{Keyring, Mounted, Mounts};
+use helixfs_server::home::{Keyring, MountRecord, MountRecords};
 use helixfs_wire::{Error, Escaped, Kind, Refusal, Rights};
 use kernel::Call;
 pub use kernel::answer_as_root;
@@ -24,7 +24,7 @@ pub async fn mount(options: MountOptions) -> Result<()> {
 }
 
 async fn make_mount(options: MountOptions) -> Result<()> {
-    let (place, mounts, table) = (&options.place, Mounts::open()?, Table::read()?);
+    let (place, mounts, table) = (&options.place, MountRecords::open()?, Table::read()?);
     let (folder, earlier) = made_for(&mounts, &options.folder)?;
     let is_taken = earlier.iter().any(|mounted| table.shows(&mounted.token, &folder));
     ensure!(!is_taken, "a share is mounted there already; `helixfs umount` ends that");
@@ -47,10 +47,10 @@ async fn make_mount(options: MountOptions) -> Result<()> {
     let rights = terms.rights;
 
     let token = client.share(&place.path, terms).await?;
-    let mounted = Mounted::new(token, place.entry.clone(), entry.server, &folder);
+    let mounted = MountRecord::new(token, place.entry.clone(), entry.server, &folder);
     let attempts = routes.iter().map(|route| route.attempt(&token)).collect();
     let call = Call::Mount { attempts, folder: folder.clone().into(), is_read_only: rights.is_read_only() };
-    // Noted first, so that `umount` can end the share whenever this is cut short.
+    // The mount is recorded first, so that `umount` can end the share whenever this is cut short.
     let protocol = match mounts.put(&mounted).and_then(|()| call.make()) {
         Ok(protocol) => protocol,
         Err(error) => {
@@ -74,7 +74,7 @@ async fn most_rights(client: &Client, place: &Place) -> Result<Rights> {
 }
 
 pub async fn unmount(folder: &Path, is_lazy: bool) -> Result<()> {
-    let mounts = Mounts::open()?;
+    let mounts = MountRecords::open()?;
     let (folder, made) = made_for(&mounts, folder)?;
     let (shown, table) = (Escaped::path(&folder), Table::read()?);
     ensure!(
@@ -99,8 +99,9 @@ pub async fn unmount(folder: &Path, is_lazy: bool) -> Result<()> {
     Ok(())
 }
 
-/// A folder as the kernel names it, and the shares made for it. A mount whose server is gone hangs whoever looks at it.
-fn made_for(mounts: &Mounts, folder: &Path) -> Result<(PathBuf, Vec<Mounted>)> {
+/// A folder as the kernel names it, and the shares made for it. The folder itself is resolved only as a last resort,
+/// since a mount whose server is gone hangs whoever looks at it.
+fn made_for(mounts: &MountRecords, folder: &Path) -> Result<(PathBuf, Vec<MountRecord>)> {
     let folder = std::path::absolute(folder)?;
     let untouched = || Some(folder.parent()?.canonicalize().ok()?.join(folder.file_name()?));
     let untouched = untouched().unwrap_or(folder);
@@ -113,7 +114,10 @@ fn made_for(mounts: &Mounts, folder: &Path) -> Result<(PathBuf, Vec<Mounted>)> {
     }
 }
 
-async fn end(mounts: &Mounts, mounted @ Mounted { token, entry, server, .. }: &Mounted) -> Result<()> {
+async fn end(
+    mounts: &MountRecords,
+    mounted @ MountRecord { token, entry, server, .. }: &MountRecord,
+) -> Result<()> {
     let revoked = async {
         match Client::search(vec![server.clone()], *token).await?.revoke_own().await {
             // It was made with --from, for a gateway's clients.
@@ -131,7 +135,7 @@ async fn end(mounts: &Mounts, mounted @ Mounted { token, entry, server, .. }: &M
     mounts.remove(mounted)
 }
 
-async fn end_or_remark(mounts: &Mounts, mounted: &Mounted) {
+async fn end_or_remark(mounts: &MountRecords, mounted: &MountRecord) {
     if let Err(error) = end(mounts, mounted).await {
         remark!("helixfs: {error:#}");
     }

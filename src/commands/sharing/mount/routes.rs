@@ -22,7 +22,7 @@ pub enum Route {
     NinePSocket(PathBuf),
 }
 
-/// Only those whose gateway answers, as the kernel would wait minutes for one that does not.
+/// Returns only the routes whose gateway answers, as the kernel would wait minutes for one that does not.
 pub async fn open(entry: &Entry, options: &MountOptions) -> Result<Vec<Route>> {
     let (nfs, ninep) = match (&options.nfs, &options.ninep) {
         (None, None) => own_gateway(entry, is_here(&entry.server).await)?,
@@ -84,7 +84,7 @@ async fn answers<T>(connect: impl Future<Output = std::io::Result<T>>) -> Result
     Ok(tokio::time::timeout(CONNECT_TIME, connect).await?.map(drop)?)
 }
 
-/// The kernel connects as root.
+/// The kernel connects as root, so a socket that refuses this user may still work.
 fn root_may_pass(error: anyhow::Error) -> Result<()> {
     let kind = error.downcast_ref::<std::io::Error>().map(std::io::Error::kind);
     if kind == Some(std::io::ErrorKind::PermissionDenied) { Ok(()) } else { Err(error) }

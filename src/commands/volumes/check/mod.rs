@@ -62,7 +62,8 @@ async fn follow(target: &Target, is_own: bool) -> Result<(CheckState, CheckSumma
     let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
     let bar = progress::staged();
     loop {
-        let (state, _) = target.latest(u64::MAX).await?.context("its server has restarted")?;
+        let (state, _) =
+            target.latest(u64::MAX).await?.context("its server has restarted; run the check again")?;
         bar.set_message(match &state.stage {
             CheckStage::Index => "reading the index",
             CheckStage::Blocks => "reading the data",
@@ -77,7 +78,7 @@ async fn follow(target: &Target, is_own: bool) -> Result<(CheckState, CheckSumma
             _ = interrupt.recv() => {}
             _ = terminate.recv() => {}
         }
-        ensure!(is_own, "it goes on without this command");
+        ensure!(is_own, "interrupted; the check itself goes on, and --stop ends it");
         target.stop().await?;
     }
 }

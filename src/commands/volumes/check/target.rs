@@ -1,4 +1,4 @@
-//! Who carries a check out: the volume, the server of one that is down, or this process.
+//! What runs a check: the volume itself, the server of a volume that is down, or this process.
 
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
@@ -58,7 +58,7 @@ impl Target {
         Self::Closed { folder, checks: OnceLock::new() }
     }
 
-    /// The keyring's name for a volume need not be its server's, so an id counts for more.
+    /// The keyring's name for a volume need not be its server's, so the id is matched if it is known.
     async fn at_server(server: Option<String>, name: &PlainName, id: Option<VolumeId>) -> Result<Self> {
         let (address, client) = administrator::connect(server).await?;
         let mut listed = client.volumes().await?.into_iter();

@@ -11,13 +11,13 @@ use crate::commands::volumes::{check, mirrors};
 
 pub fn summary(health: &Health) -> Option<String> {
     let is_damaged = health.findings.iter().any(|finding| finding.remedy.is_none());
-    let has_mended = !health.findings.is_empty() || health.repaired_pages > 0;
+    let has_repaired = !health.findings.is_empty() || health.repaired_pages > 0;
     let states = [
         (health.alarm.is_some(), "ALARM"),
         (is_damaged, "damaged"),
         (health.archive.as_ref().is_some_and(|archive| archive.failure.is_some()), "archive out of reach"),
-        (health.mirrors.iter().any(|mirror| !mirror.is_serving), "ok, but a mirror is not"),
-        (has_mended, "ok, after mending"),
+        (health.mirrors.iter().any(|mirror| !mirror.is_serving), "ok, but a mirror is not serving"),
+        (has_repaired, "ok, after repair"),
     ];
     states.into_iter().find(|(holds, _)| *holds).map(|(_, state)| state.into())
 }
@@ -41,7 +41,7 @@ pub fn lines(name: &PlainName, health: &Health) -> Vec<String> {
     lines.extend(findings.iter().map(ToString::to_string));
     lines.extend(has_more.then(|| format!("there is more, which `helixfs check {name}` lists")));
     let pages = output::counted(*repaired_pages, "page");
-    lines.extend((*repaired_pages > 0).then(|| format!("mended {pages} of the index from the other copy")));
+    lines.extend((*repaired_pages > 0).then(|| format!("repaired {pages} of the index from the other copy")));
     if let Some(ArchiveState { folder, limit_bytes, local_bytes, archived_bytes, failure }) = archive.clone()
     {
         let [limit, local, archived] = [limit_bytes, local_bytes, archived_bytes].map(amounts::size);
@@ -55,7 +55,7 @@ pub fn lines(name: &PlainName, health: &Health) -> Vec<String> {
     lines.into_iter().map(|line| format!("{name}: {line}")).collect()
 }
 
-/// Below the tables. JSON has it in each row.
+/// Prints the lines below the tables. JSON has their content in each row.
 pub fn show(lines: &[String], json: bool) -> anyhow::Result<()> {
     if !json && !lines.is_empty() {
         writeln!(std::io::stdout(), "\n{}", lines.join("\n"))?;

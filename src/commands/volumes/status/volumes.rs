@@ -20,26 +20,26 @@ pub const HEADINGS: [&str; 8] = ["NAME", "SERVER", "RIGHTS", "BYTES", "OBJECTS",
 
 /// What could be learnt before something failed.
 #[derive(Default)]
-struct Findings {
+struct VolumeStatus {
     server: String,
     rights: Option<Rights>,
     space: Option<(Usage, Quota)>,
     free_bytes: Option<u64>,
     users: Option<Vec<UserInfo>>,
     round_trip: Option<RoundTrip>,
-    /// Only an administrator is told.
+    /// Only an administrator can get this.
     health: Option<Health>,
 }
 
-/// Their rows, and lines about their damage.
+/// The rows of keyring entries, and lines about their volumes' damage.
 pub async fn held(entries: &[(PlainName, Entry)], json: bool) -> (Vec<Row>, Vec<String>) {
     let asked = entries.iter().map(|(name, entry)| async move {
-        let mut findings = Findings { server: entry.server.clone(), ..Findings::default() };
-        let outcome = in_time(findings.ask(name, entry)).await;
-        let mut rows = vec![findings.row(name, Some(entry.token.volume), true, outcome)];
+        let mut status = VolumeStatus { server: entry.server.clone(), ..VolumeStatus::default() };
+        let outcome = in_time(status.ask(name, entry)).await;
+        let mut rows = vec![status.row(name, Some(entry.token.volume), true, outcome)];
         // In a table, users have rows of their own.
-        rows.extend(findings.users.iter().flatten().filter(|_| !json).map(user_row));
-        (rows, findings.health.map(|health| health::lines(name, &health)).unwrap_or_default())
+        rows.extend(status.users.iter().flatten().filter(|_| !json).map(user_row));
+        (rows, status.health.map(|health| health::lines(name, &health)).unwrap_or_default())
     });
     let (rows, lines): (Vec<_>, Vec<_>) = stream::iter(asked).buffered(AT_ONCE).unzip().await;
     (rows.into_iter().flatten().collect(), lines.concat())
@@ -58,27 +58,28 @@ pub async fn others(servers: &[ServerProbe], entries: &[(PlainName, Entry)]) -> 
     holders.sort_by_key(|(_, (name, servers))| (&servers[0].address, *name));
     let asked = holders.into_iter().map(|(id, (name, servers))| async move {
         let space = servers.iter().find_map(|server| server.space.get(&id).copied());
-        let mut findings = Findings { server: servers[0].address.clone(), space, ..Findings::default() };
+        let mut status =
+            VolumeStatus { server: servers[0].address.clone(), space, ..VolumeStatus::default() };
         let remote = RemoteServer::any_of(servers.iter().map(|server| server.address.clone()).collect());
         let outcome = in_time(async {
             let agent;
-            (agent, findings.server) = remote.find(id).await?;
-            findings.round_trip = Some(ping(&*agent).await?);
+            (agent, status.server) = remote.find(id).await?;
+            status.round_trip = Some(ping(&*agent).await?);
             Ok(())
         });
         let outcome = outcome.await;
-        findings.row(name, Some(id), false, outcome)
+        status.row(name, Some(id), false, outcome)
     });
     let mut rows: Vec<_> = stream::iter(asked).buffered(AT_ONCE).collect().await;
     for ServerProbe { address, unreadable, .. } in servers {
-        let findings = Findings { server: address.clone(), ..Findings::default() };
-        let row = |(name, cause): &(_, Error)| findings.row(name, None, false, Err(cause.clone().into()));
+        let status = VolumeStatus { server: address.clone(), ..VolumeStatus::default() };
+        let row = |(name, cause): &(_, Error)| status.row(name, None, false, Err(cause.clone().into()));
         rows.extend(unreadable.iter().map(row));
     }
     rows
 }
 
-impl Findings {
+impl VolumeStatus {
     async fn ask(&mut self, name: &PlainName, entry: &Entry) -> Result<()> {
         let client = Client::held(name, entry).await?;
         self.server = client.address().unwrap_or_default().to_owned();
@@ -87,11 +88,11 @@ impl Findings {
         let standing = client.standing().await?;
         (self.rights, self.space) = (Some(standing.rights), Some((standing.usage, standing.quota)));
         if standing.rights.contains(Rights::ADMINISTER) {
-            // It takes the right to read too.
+            // This request also needs the right to read, so it may be refused.
             self.health = client.ask(op::GetHealth { token: entry.token }).await.ok();
             self.users = Some(user::all(&client).await?);
         }
-        // A lock on the share's root keeps only this from being known.
+        // A lock on the share's root makes this fail, and then only the free space is left out.
         let space = async { client.ask(op::GetSpace { object: client.resolve("").await?.handle }).await };
         self.free_bytes = space.await.ok().map(|(space, _)| space.free_bytes);
         pinged
