@@ -140,10 +140,13 @@ async fn residency(client: &Client, node: &Node) -> Result<[(&'static str, Value
 fn mode_letters(attributes: &Attributes) -> String {
     let has = |bit: u32| attributes.mode & bit != 0;
     let mut letters = String::from(match attributes.kind {
-        Kind::File => "-",
-        Kind::Fifo => "p",
-        // ls(1) shows each other kind by its first letter.
-        other => &kind_name(other)[..1],
+        Kind::File => '-',
+        Kind::Directory => 'd',
+        Kind::Symlink => 'l',
+        Kind::Fifo => 'p',
+        Kind::Socket => 's',
+        Kind::CharacterDevice => 'c',
+        Kind::BlockDevice => 'b',
     });
     for (shift, special, letter) in [(6, 0o4000, 's'), (3, 0o2000, 's'), (0, 0o1000, 't')] {
         letters.push(if has(4 << shift) { 'r' } else { '-' });
