@@ -157,3 +157,16 @@ pub fn report_fatal(error: &Error) {
         serde_json::json!({"timestamp": timestamp, "level": "ERROR", "message": format!("{error:#}")});
     let _ = OneLine(Format::Json).write_all(event.to_string().as_bytes());
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_part_covers_each_of_its_crates_and_no_other() {
+        let Levels(levels) = "warn,protocol=debug,volumes=debug".parse().unwrap();
+        let crates = ["net", "store", "netagent", "server"];
+        let shown = crates.map(|it| levels.would_enable(&format!("helixfs_{it}::a"), &tracing::Level::DEBUG));
+        assert_eq!(shown, [true, true, false, false]);
+    }
+}
