@@ -98,8 +98,7 @@ fn grant_json(entry: &PlainName, grant: &GrantInfo, depth: usize) -> Value {
         Role::Login => ("login", None),
         Role::Fork(_) => ("fork", None),
         Role::Member { .. } => ("member", None),
-        Role::Bundle { is_closed: false } => ("bundle", None),
-        Role::Bundle { is_closed: true } => ("closed-bundle", None),
+        Role::Bundle { is_closed } => (if *is_closed { "closed-bundle" } else { "bundle" }, None),
         _ => ("other", None),
     };
     let fields = json!({
