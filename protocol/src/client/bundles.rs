@@ -41,6 +41,9 @@ pub async fn bundle(parts: &[Part<'_>], terms: &Terms) -> Result<Token, (usize, 
 }
 
 /// Ends each member that has not ended yet, and returns those that may not have, with the reason.
+///
+/// A revoker is a hash of the member's token. So whoever gave the bundle's maker a share can end the whole bundle
+/// without gaining access to the other volumes.
 pub async fn end_members<F>(
     members: &[MemberRevoker],
     reach: impl Fn(Participant) -> F,
