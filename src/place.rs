@@ -6,12 +6,14 @@ use std::os::unix::ffi::OsStrExt;
 use std::str::FromStr;
 
 use anyhow::{Context, Result};
+use clap::builder::{OsStringValueParser, TypedValueParser, ValueParser, ValueParserFactory};
+use helixfs_protocol::transfer::RemotePath;
 use helixfs_wire::{Name, PlainName};
 
 #[derive(Clone, Debug)]
 pub struct Place {
     pub entry: PlainName,
-    /// Into a snapshot, it starts with the way there.
+    /// For a place in a snapshot, it starts with the path to that snapshot.
     pub path: Vec<Name>,
     /// It was typed with a slash at the end, so it must be a folder.
     pub names_folder: bool,
@@ -46,11 +48,24 @@ impl Place {
         Self { entry: self.entry.clone(), path: [&self.path, names].concat(), names_folder: false }
     }
 
+    /// As the library's transfers take it.
+    pub fn remote(&self) -> RemotePath {
+        RemotePath { names: self.path.clone(), shown: self.to_string() }
+    }
+
     /// The folder above, and the name in it. A root has neither, nor has a path that ends in dots.
     pub fn split(&self) -> Option<(Self, Name)> {
         let name = self.below_root().last().filter(|name| !name.is_dots())?;
         let above = &self.path[..self.path.len() - 1];
         Some((Self { entry: self.entry.clone(), path: above.to_vec(), names_folder: true }, name.clone()))
+    }
+}
+
+impl ValueParserFactory for Place {
+    type Parser = ValueParser;
+
+    fn value_parser() -> ValueParser {
+        OsStringValueParser::new().try_map(|text| Self::parse(&text)).into()
     }
 }
 

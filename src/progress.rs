@@ -1,32 +1,37 @@
 //! Shows on a terminal how a long command is getting on. Elsewhere it shows nothing.
 
-use std::sync::LazyLock;
+use std::cell::LazyCell;
 use std::time::Duration;
 
-use indicatif::{MultiProgress, ProgressBar, ProgressFinish, ProgressStyle};
+use helixfs_protocol::transfer::Event;
+use helixfs_server::logs::PROGRESS;
+use helixfs_wire::Escaped;
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 const TICK: Duration = Duration::from_millis(100);
-
-static SHOWN: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
 
 /// It is wiped when it is dropped.
 fn start(template: &str) -> ProgressBar {
     let style = ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_spinner());
-    SHOWN.add(ProgressBar::no_length().with_style(style).with_finish(ProgressFinish::AndClear))
+    PROGRESS.add(ProgressBar::no_length().with_style(style).with_finish(ProgressFinish::AndClear))
 }
 
-/// Counts bytes.
-pub fn transfer() -> ProgressBar {
-    start("{spinner} {binary_bytes} at {binary_bytes_per_sec}")
+/// Shows the events of a transfer or a removal.
+pub fn transfer() -> impl Fn(Event) {
+    let bytes = start("{spinner} {binary_bytes} at {binary_bytes_per_sec}");
+    let removed = LazyCell::new(|| start("{spinner} removed {human_pos} files and folders"));
+    move |event| match event {
+        Event::Copied(count) => bytes.inc(count),
+        Event::Discarded(count) => bytes.dec(count),
+        Event::Removed => removed.inc(1),
+        Event::Warning(text) => remark!("helixfs: {text}"),
+        Event::Indirect(cause) => remark!("Copying through this machine: {}.", Escaped(cause.as_bytes())),
+    }
 }
 
-/// Likewise, with a message and a total.
+/// Counts bytes towards a total, with a message for each stage.
 pub fn staged() -> ProgressBar {
     start("{msg:18} {wide_bar} {binary_bytes} of {binary_total_bytes}")
-}
-
-pub fn removal() -> ProgressBar {
-    start("{spinner} removed {human_pos} files and folders")
 }
 
 /// For work that a server does, and that has nothing to count.
@@ -41,9 +46,4 @@ pub fn waiting(message: String) -> ProgressBar {
 pub async fn during<T>(message: &str, work: impl Future<Output = T>) -> T {
     let _spinner = waiting(message.into());
     work.await
-}
-
-/// Takes all progress off the screen while something else is written.
-pub fn aside<T>(write: impl FnOnce() -> T) -> T {
-    SHOWN.suspend(write)
 }

@@ -5,22 +5,20 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use helixfs_protocol::client;
-use helixfs_wire::{Error, Handle, Kind, Name, Node, PlainName, Token, op};
+use helixfs_server::catalog::Catalog;
+use helixfs_server::home::{Entry, Keyring};
+use helixfs_wire::{Error, Handle, Kind, Name, Node, PlainName, Refusal, Standing, Token, VolumeInfo, op};
 use tokio::time::timeout;
 
-use crate::catalog::Catalog;
-use crate::home::{Entry, Keyring};
 use crate::place::Place;
 
-/// The longest that a process which has finished waits to tell its servers so.
-const GOODBYE_TIME: Duration = Duration::from_secs(1);
 /// How long an entry's own server has to answer, once its volume has been found elsewhere.
-const SECOND_LOOK: Duration = Duration::from_secs(2);
+const RECHECK_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub struct Client(client::Client);
 
 impl Client {
-    /// To this server and no other.
+    /// Connects to this server and no other.
     pub async fn connect(server: &str, token: Token) -> Result<Self> {
         client::Client::connect(server, token).await.map(Self).map_err(|error| explain(error, server))
     }
@@ -28,30 +26,22 @@ impl Client {
     /// Looks at these servers, and wherever the user's catalog says.
     pub async fn search(servers: Vec<String>, token: Token) -> Result<Self> {
         let (catalog, named) = (Catalog::of_user()?, servers.join(", "));
-        client::Client::find(&catalog.servers(servers), token).await.map(Self).map_err(|error| match catalog
-            .fleet
-            .as_ref()
-            .and_then(|fleet| fleet.failure())
-        {
+        let found = client::Client::find(&catalog.servers(servers), token).await;
+        found.map(Self).map_err(|error| match catalog.registry.as_ref().and_then(|etcd| etcd.failure()) {
             Some(cause) => anyhow!("{error}; and etcd cannot say where else to look: {cause}"),
             None => explain(error, &named),
         })
     }
 
-    /// If the volume has moved, the keyring takes note, so that it is found while etcd is down too.
+    /// Connects with a keyring entry. If the volume has moved, the entry is updated, so that it works while etcd is down.
     pub async fn held(name: &PlainName, entry: &Entry) -> Result<Self> {
         let client = Self::search(vec![entry.server.clone()], entry.token).await?;
-        let is_still_there = async || {
-            matches!(
-                timeout(SECOND_LOOK, client::Client::connect(&entry.server, entry.token)).await,
-                Ok(Ok(_))
-            )
-        };
+        let look_again = || timeout(RECHECK_TIMEOUT, Self::connect(&entry.server, entry.token));
         if let Some(server) = client.address().filter(|found| *found != entry.server)
-            && !is_still_there().await
+            && !matches!(look_again().await, Ok(Ok(_)))
             && let Err(error) = Keyring::open()?.relocate(name, client.to_entry().await?)
         {
-            remark!("helixfs: {name} has moved to {server}: {error:#}");
+            remark!("helixfs: {name} has moved to {server}, but the keyring cannot be updated: {error:#}");
         }
         Ok(client)
     }
@@ -68,6 +58,23 @@ impl Client {
     /// Its token and where it was found, for the keyring.
     pub async fn to_entry(&self) -> Result<Entry> {
         Ok(Entry::new(self.token(), self.address().unwrap_or_default(), &self.ask(op::GetMounts {}).await?))
+    }
+
+    pub async fn standing(&self) -> Result<Standing, Error> {
+        self.ask(op::GetStanding { token: self.token() }).await
+    }
+
+    /// Revokes this client's own grant, unless that has ended already.
+    pub async fn revoke_own(&self) -> Result<(), Error> {
+        match self.revoke(self.token().grant).await {
+            Err(Error::Refused(Refusal::Revoked | Refusal::Expired)) => Ok(()),
+            revoked => revoked.map(drop),
+        }
+    }
+
+    /// The volumes of the server that this client administers.
+    pub async fn volumes(&self) -> Result<Vec<VolumeInfo>, Error> {
+        self.ask(op::ListVolumes { token: self.token() }).await
     }
 
     pub fn map(&self, change: impl FnOnce(client::Client) -> client::Client) -> Self {
@@ -90,7 +97,7 @@ impl Client {
             Ok(node) if place.names_folder && node.attributes.kind != Kind::Directory => {
                 Err(Error::NotDirectory)
             }
-            // Nothing keeps a lookup from the object itself.
+            // A lock on the object itself never blocks a lookup, so the lock is on a folder above it.
             Err(Error::Busy(claim)) => bail!("{place}: a folder above it is {claim}"),
             found => found.map(Some),
         }
@@ -145,13 +152,5 @@ impl Deref for Client {
 
     fn deref(&self) -> &client::Client {
         &self.0
-    }
-}
-
-/// Lets the tasks of dropped clients end their sessions, which would otherwise last for a lease.
-pub async fn say_goodbyes() {
-    let (start, metrics) = (std::time::Instant::now(), tokio::runtime::Handle::current().metrics());
-    while metrics.num_alive_tasks() > 0 && start.elapsed() < GOODBYE_TIME {
-        tokio::time::sleep(Duration::from_millis(1)).await;
     }
 }

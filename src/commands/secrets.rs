@@ -3,16 +3,15 @@
 use std::io::{self, IsTerminal, Read};
 
 use anyhow::{Context, Result, ensure};
+use helixfs_server::parse;
 use helixfs_wire::{Password, Token};
-
-use crate::typed;
 
 const INPUT_BYTES: u64 = 16 << 10;
 
 fn piped_text() -> Result<String> {
     let mut bytes = Vec::new();
     io::stdin().lock().take(INPUT_BYTES).read_to_end(&mut bytes)?;
-    typed::text(&bytes).context("cannot read standard input")
+    parse::text(&bytes).context("cannot read standard input")
 }
 
 pub fn token() -> Result<Token> {
@@ -43,10 +42,8 @@ impl Passwords {
     /// On a terminal it is typed twice.
     pub fn chosen(&mut self) -> Result<Password> {
         let password = self.existing("new password")?;
-        ensure!(
-            self.0.is_some() || self.existing("new password again")? == password,
-            "the two passwords differ"
-        );
+        let is_confirmed = self.0.is_some() || self.existing("new password again")? == password;
+        ensure!(is_confirmed, "the two passwords differ; try again");
         Ok(password)
     }
 }

@@ -41,6 +41,9 @@ pub async fn bundle(parts: &[Part<'_>], terms: &Terms) -> Result<Token, (usize, 
 }
 
 /// Ends each member that has not ended yet, and returns those that may not have, with the reason.
+///
+/// A revoker is a hash of the member's token. So whoever gave the bundle's maker a share can end the whole bundle
+/// without gaining access to the other volumes.
 pub async fn end_members<F>(
     members: &[MemberRevoker],
     reach: impl Fn(Participant) -> F,
@@ -48,12 +51,11 @@ pub async fn end_members<F>(
 where
     F: Future<Output = Result<Arc<dyn Agent>>>,
 {
-    let attempts = stream::iter(members).map(|member @ MemberRevoker { revoker, address, .. }| {
+    let attempts = stream::iter(members).map(|member @ &MemberRevoker { revoker, ref address, .. }| {
         let agent = reach(Participant { volume: revoker.volume, address: address.clone() });
         async move {
-            match async { agent.await?.ask(&Caller::stranger(), op::RevokeWith { revoker: *revoker }).await }
-                .await
-            {
+            let revoked = async { agent.await?.ask(&Caller::stranger(), op::RevokeWith { revoker }).await };
+            match revoked.await {
                 Ok(_) | Err(Error::Refused(Refusal::Revoked)) => None,
                 Err(error) => Some((member, error)),
             }

@@ -35,14 +35,14 @@ use super::{AsPath, Client, Instance, two_phase};
 #[derive(Default)]
 pub struct FileSet<'outer> {
     members: Vec<Member>,
-    /// Of its own members, and of those of the sets around it.
+    /// The load of its own members, and of those of the sets around it.
     load: Load,
     outer: Option<(&'outer mut Vec<Member>, &'outer mut Load)>,
-    /// What is open belongs to an agent, so all of one volume's members must use the same.
+    /// An open file belongs to one agent, so all of one volume's members must use the same agent.
     clients: Arc<Mutex<BTreeMap<VolumeId, Client>>>,
 }
 
-/// A volume's steps travel in one frame.
+/// The size of a set, which is bounded because a volume's steps travel in one frame.
 #[derive(Clone, Copy, Default)]
 struct Load {
     steps: usize,
@@ -186,11 +186,9 @@ impl FileSet<'_> {
         }
         let mut parts = BTreeMap::new();
         for Member { client, step, .. } in &self.members {
-            parts
-                .entry(client.token().volume)
-                .or_insert_with(|| (client.clone(), Vec::new()))
-                .1
-                .push(step.clone());
+            let (_, steps) =
+                parts.entry(client.token().volume).or_insert_with(|| (client.clone(), Vec::new()));
+            steps.push(step.clone());
         }
         let outcome = two_phase::commit(parts.into_values().collect()).await;
         self.abort().await;

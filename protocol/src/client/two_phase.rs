@@ -1,10 +1,11 @@
-//! Commit across volumes, as its client drives it, and as anyone finishes one that was cut short.
+//! Commit across volumes, by two-phase commit: the client's part, and the recovery of a commit that was cut short.
 //!
-//! Volumes are taken from the highest id down, so two commits never wait for each other's promises. All but the
+//! Volumes are taken from the highest id down, so two commits never wait for each other's prepares. All but the
 //! last prepare. The last is the first by id: it prepares and records the decision in one step.
 
 use std::sync::Arc;
 
+use futures_util::TryFutureExt;
 use futures_util::future::join_all;
 use helixfs_wire::op::{self, Step};
 use helixfs_wire::{
@@ -12,6 +13,7 @@ use helixfs_wire::{
 };
 
 use super::Client;
+use super::pages::all_pages;
 
 /// One volume's steps, and the client that sends them.
 pub(super) type Part = (Client, Vec<Step>);
@@ -23,7 +25,7 @@ pub(super) async fn commit(mut parts: Vec<Part>) -> Result<()> {
     }
     let (first, steps) = parts.remove(0);
     if parts.is_empty() {
-        return first.ask(op::CommitSet { steps, decides: None }).await.map(drop).map_err(of_deciding);
+        return first.ask(op::CommitSet { steps, decides: None }).await.map(drop).map_err(maybe_undecided);
     }
     let (transaction, mut asked) = (first.ask(op::Begin { token: first.token() }).await?, Vec::new());
     for (other, steps) in parts.into_iter().rev() {
@@ -45,14 +47,14 @@ pub(super) async fn commit(mut parts: Vec<Part>) -> Result<()> {
         }
         Err(cause) => match (give_up(&first, transaction, &asked).await, cause) {
             (Some(Outcome::Commit), _) => Ok(()),
-            // An abort proves nothing here: a commit that all have heard of is forgotten, and looks like one.
-            (_, cause) => Err(of_deciding(cause)),
+            // An abort proves nothing here: once all volumes know of a commit, it is forgotten and reads as an abort.
+            (_, cause) => Err(maybe_undecided(cause)),
         },
     }
 }
 
-/// Tells a refusal from a failure after which the commit may stand.
-fn of_deciding(cause: Error) -> Error {
+/// Marks as undecided a failure after which the commit may have been made. A refusal stays as it is.
+fn maybe_undecided(cause: Error) -> Error {
     match cause {
         Error::Unreachable(_) | Error::Disk(_) => Error::Undecided(cause.to_string()),
         refusal => refusal,
@@ -67,13 +69,13 @@ async fn give_up(first: &Client, transaction: TransactionId, others: &[Client]) 
     outcome
 }
 
-/// The outcome stands whatever becomes of this. A volume that is not told asks.
+/// Tells each volume the decision. Failures do not change the outcome, since a volume that is not told asks for it.
 async fn announce(first: &Client, decision: Option<Decision>, others: &[Client]) {
     let Some(decision) = decision else { return };
     let all = others.iter().chain([first]);
     let settled = join_all(all.map(|volume| volume.ask(op::Settle { decision: decision.clone() }))).await;
     if decision.outcome == Outcome::Commit {
-        let acknowledgements = settled.into_iter().flatten().map(|(word, _)| word).collect();
+        let acknowledgements = settled.into_iter().flatten().map(|(signed, _)| signed).collect();
         let _ = first.ask(op::Forget { transaction: decision.transaction, acknowledgements }).await;
     }
 }
@@ -82,15 +84,8 @@ impl Client {
     /// What the volume has prepared or committed for this client's grant, and cannot forget yet.
     #[doc(hidden)]
     pub async fn transactions(&self) -> Result<Vec<Unfinished>> {
-        let (mut all, mut after) = (Vec::new(), None);
-        loop {
-            let page;
-            (page, after) = self.ask(op::ListTransactions { token: self.token(), after }).await?;
-            all.extend(page);
-            if after.is_none() {
-                return Ok(all);
-            }
-        }
+        let page = |after| self.ask(op::ListTransactions { token: self.token(), after });
+        all_pages(None, |after| page(after).map_ok(|(page, next)| (page, next.map(Some)))).await
     }
 }
 
@@ -104,8 +99,8 @@ pub enum Carried {
     TooLate,
 }
 
-/// Takes the first volume's verdict to another volume, and that one's acknowledgement back. It needs
-/// no capability.
+/// Takes the first volume's decision to another volume, and that volume's acknowledgement back. The decision is
+/// signed, so anyone who can reach both volumes can relay it, with no capability.
 pub async fn carry(
     transaction: TransactionId,
     first: &(dyn Agent + 'static),

@@ -1,0 +1,27 @@
+//! Sizes and quotas in words.
+
+use bytesize::ByteSize;
+use helixfs_wire::{Quota, Usage};
+
+pub fn limits(quota: Quota) -> String {
+    let limits = [quota.bytes.map(size), quota.objects.map(|objects| format!("{objects} objects"))];
+    let limits: Vec<_> = limits.into_iter().flatten().collect();
+    if limits.is_empty() { "none".into() } else { limits.join(", ") }
+}
+
+/// Bytes and objects, each as `USED` or `USED of LIMIT`.
+pub fn gauges(usage: Usage, quota: Quota) -> [String; 2] {
+    let gauge = |show: fn(u64) -> String, used, limit: Option<u64>| {
+        limit.map_or(show(used), |limit| format!("{} of {}", show(used), show(limit)))
+    };
+    [gauge(size, usage.bytes, quota.bytes), gauge(|count| count.to_string(), usage.objects, quota.objects)]
+}
+
+/// As [`gauges`], with `dash` for each if nothing is known.
+pub fn gauges_or(dash: &str, space: Option<(Usage, Quota)>) -> [String; 2] {
+    space.map_or([dash, dash].map(String::from), |(usage, quota)| gauges(usage, quota))
+}
+
+pub fn size(bytes: u64) -> String {
+    ByteSize(bytes).display().iec().to_string()
+}
