@@ -30,4 +30,4 @@ pub use location::Location;
 pub use prune::{Pruned, prune};
 pub use repository::{Listed, Repository, VolumeIn};
 pub use restore::{Restored, Restoring, restore, verify};
-pub use spare::BackedUp;
+pub use spare::BackupSource;

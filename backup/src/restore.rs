@@ -147,7 +147,8 @@ fn read<'a>(
                 for &extent in
                     extents[first..].iter().take_while(|it| it.address - piece.address < piece.length.into())
                 {
-                    let block = replication::cut_out(extent, piece, bytes).context("a block fails its checksum")?;
+                    let block =
+                        replication::cut_out(extent, piece, bytes).context("a block fails its checksum")?;
                     take(&filling, extent, block)?;
                     found += u64::from(extent.length);
                     progress.inc(extent.length.into());

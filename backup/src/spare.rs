@@ -17,7 +17,7 @@ use crate::repository::Repository;
 /// Damage comes in runs, so what was read for one extent serves those that follow.
 const CACHE_LIFETIME: Duration = Duration::from_secs(30);
 
-pub struct BackedUp {
+pub struct BackupSource {
     repository: Arc<Repository>,
     volume: VolumeId,
     recent: Mutex<Option<Recent>>,
@@ -29,7 +29,7 @@ struct Recent {
     pack: (String, Vec<u8>),
 }
 
-impl BackedUp {
+impl BackupSource {
     pub fn new(repository: Arc<Repository>, volume: VolumeId) -> Self {
         Self { repository, volume, recent: Mutex::default() }
     }
@@ -61,11 +61,13 @@ impl BackedUp {
         }
         let mut pieces =
             packs::pieces(&recent.pack.1)?.into_iter().filter(|(piece, _)| piece.family == extent.family);
-        Ok(pieces.find_map(|(piece, bytes)| replication::cut_out(extent, piece, bytes)).map(Bytes::copy_from_slice))
+        Ok(pieces
+            .find_map(|(piece, bytes)| replication::cut_out(extent, piece, bytes))
+            .map(Bytes::copy_from_slice))
     }
 }
 
-impl Spare for BackedUp {
+impl Spare for BackupSource {
     fn label(&self) -> String {
         format!("the backup at {}", self.repository.location)
     }

@@ -89,14 +89,14 @@ impl<'a> Workload<'a> {
     }
 
     async fn lock_as_registered_client(&mut self, file: Handle) -> Option<()> {
-        self.caller.tenant = Some(ClientRecordId { name: 1, run: 1, reclaims: false });
+        self.caller.client_record = Some(ClientRecordId { name: 1, run: 1, reclaims: false });
         self.ask(op::RegisterClient { object: file, term: Duration::from_secs(60) }).await?;
         let opening = op::Opening::new(OpenId(2), Access::READ);
         self.ask(op::Open { object: file, opening, truncate: false, again: false }).await?;
         let (span, owner) = (Span { first: 0, last: 0 }, LockOwner { process: 0, host: Vec::new() });
         self.ask(op::Lock { file, open: opening.id, lock: ByteLock { kind: LockKind::Shared, span, owner } })
             .await?;
-        self.caller.tenant.take().map(drop)
+        self.caller.client_record.take().map(drop)
     }
 
     /// Reads everything, changes it, and then removes it.

@@ -34,7 +34,7 @@ impl DecisionRelay {
             if let (Ok(first), Ok(other)) =
                 (agents.get(transaction.first, Small).await, agents.get(volume, Small).await)
             {
-                let _ = client::carry(transaction, &*first, &*other).await;
+                let _ = client::relay(transaction, &*first, &*other).await;
             }
             tokio::time::sleep(limits::LOCK_TIMEOUT).await;
             relay.under_way.lock().remove(&key);

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use helixfs_net::pipeline;
-use helixfs_net::transport::circuit::{Opening, Rejection};
+use helixfs_net::transport::circuit::{ClientHello, Rejection};
 use helixfs_wire::Throttle;
 use quinn::{Connection, RecvStream, SendStream};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -43,7 +43,7 @@ async fn answer(mut send: SendStream, mut receive: RecvStream, offers: Arc<Offer
 }
 
 async fn connect(client: &mut RecvStream, offers: &Offers) -> Result<TcpStream, Rejection> {
-    let opening = Opening::read(client).await.map_err(|_| Rejection::OutOfReach)?;
+    let opening = ClientHello::read(client).await.map_err(|_| Rejection::OutOfReach)?;
     let volume = opening.wanted.ok_or(Rejection::NotOffered)?;
     let address = offers.server_of(volume).await.inspect_err(|rejection| {
         // A gateway asks every server that it has joined, so this is no fault.

@@ -5,7 +5,7 @@ use std::io::Cursor;
 use std::sync::Arc;
 
 use helixfs_net::pipeline::{self, Peer};
-use helixfs_net::transport::circuit::Opening;
+use helixfs_net::transport::circuit::ClientHello;
 use helixfs_net::transport::{KeyedServer, NativeServer, Policy};
 use helixfs_wire::op::{Reply, Request};
 use helixfs_wire::{
@@ -36,7 +36,7 @@ impl SurrogateServer {
     }
 
     async fn receive(&self, mut client: TcpStream, peer: Arc<Peer>, server: &NativeServer) -> Option<()> {
-        let opening = timeout(limits::OPENING_TIMEOUT, Opening::read(&mut client)).await.ok()?.ok()?;
+        let opening = timeout(limits::OPENING_TIMEOUT, ClientHello::read(&mut client)).await.ok()?.ok()?;
         if self.key_of(opening.wanted).is_some() {
             let (reader, writer) = client.into_split();
             server.serve(tokio::io::join(Cursor::new(opening.bytes).chain(reader), writer), peer).await;

@@ -74,10 +74,10 @@ impl ServerProbe {
         let identity = *self.identity.insert(remote.identify().await?);
         let agent = remote.agent(identity).await?;
         self.round_trip = Some(ping(&*agent).await?);
-        self.volumes = Some(agent.ask(&Caller::stranger(), op::DescribeServer {}).await?.volumes);
+        self.volumes = Some(agent.ask(&Caller::anonymous(), op::DescribeServer {}).await?.volumes);
         let known = known.map(|known| known.find(identity)).transpose()?.flatten();
         if let Some(administrator) = known.and_then(|known| known.administrator) {
-            let listed = agent.ask(&Caller::stranger(), op::ListVolumes { token: administrator.0 }).await?;
+            let listed = agent.ask(&Caller::anonymous(), op::ListVolumes { token: administrator.0 }).await?;
             for VolumeInfo { name, id, state, .. } in listed {
                 match (id, state) {
                     (Some(id), state) => self.space.extend(state.map(|space| (id, space))),
@@ -98,7 +98,7 @@ pub async fn ping(agent: &(dyn Agent + 'static)) -> Result<RoundTrip> {
     let mut best = Duration::MAX;
     for _ in 0..2 {
         let start = Instant::now();
-        agent.ask(&Caller::stranger(), op::Ping {}).await?;
+        agent.ask(&Caller::anonymous(), op::Ping {}).await?;
         best = best.min(start.elapsed());
     }
     Ok(RoundTrip(best.as_micros() as f64 / 1000.0))

@@ -22,7 +22,7 @@ impl Forge {
         IndexFile::open(Arc::new(Pages::open(disk, INDEX_FILES)?), CACHE_BYTES).map(Self)
     }
 
-    /// Each key and its value, as `docs/format.md` describes them.
+    /// Each key and its value, as `docs/internals/format.md` describes them.
     pub fn records(&self) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
         let stored = self.0.stored()?;
         let records = stored.scan(&RawKey::first_of(0), |_| true)?;

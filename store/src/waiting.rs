@@ -28,7 +28,7 @@ pub struct Wakeup {
 }
 
 impl Wakeup {
-    pub fn ring(&self) {
+    pub fn wake(&self) {
         *self.is_set.lock() = true;
         self.changed.notify_one();
     }

@@ -90,8 +90,8 @@ fn a_damaged_folder_is_rebuilt_while_its_request_waits() {
     damage(&server, "main", b"\x0fan-unusual-name");
     server.restart();
     assert_eq!(server.run("ls main:/d"), "an-unusual-name\n");
-    says(server.log(), "mended damage: /d: ");
-    says(server.run("status main"), "ok, after mending");
+    says(server.log(), "repaired damage: /d: ");
+    says(server.run("status main"), "ok, after repair");
 }
 
 #[test]

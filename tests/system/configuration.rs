@@ -131,7 +131,7 @@ fn a_lock_or_a_commit_in_doubt_delays_only_a_new_export() {
     transactions::stranded()[1].with(|server| {
         fs::write(server.path("helixfs.toml"), export("account")).unwrap();
         server.restart();
-        says(server.log(), "cannot export `account`: it waits for the transaction");
+        says(server.log(), "cannot export `account`: locked by the transaction");
         says(server.run("txn list"), "in-doubt");
     });
 }

@@ -19,7 +19,7 @@ impl Etcd {
     }
 
     /// It takes only clients with a certificate. The folder has `ca`, `client` and `named`, each as `.pem`
-    /// and `.key`, and `stranger`, which that authority has not signed.
+    /// and `.key`, and `anonymous`, which that authority has not signed.
     pub fn with_tls() -> Self {
         let folder = Home::new();
         let signed =

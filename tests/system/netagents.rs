@@ -5,7 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::time::Duration;
 
 use helixfs_net::transport::RemoteServer;
-use helixfs_net::transport::circuit::Opening;
+use helixfs_net::transport::circuit::ClientHello;
 use helixfs_protocol::client::Client;
 use helixfs_wire::{Error, Refusal, Server as _, Token, op};
 use serde_json::json;
@@ -130,7 +130,7 @@ fn a_server_serves_only_the_volume_that_a_connection_was_passed_on_for() {
         let through = RemoteServer::new(listener.local_addr().unwrap().to_string());
         tokio::spawn(async move {
             let (mut client, _) = listener.accept().await.unwrap();
-            let opening = Opening::read(&mut client).await.unwrap();
+            let opening = ClientHello::read(&mut client).await.unwrap();
             let mut server = TcpStream::connect(("127.0.0.1", port)).await.unwrap();
             server.write_all(&opening.passed_on(main)).await.unwrap();
             let _ = tokio::io::copy_bidirectional(&mut client, &mut server).await;

@@ -144,24 +144,24 @@ fn a_compound_is_bounded_in_its_operations_and_its_reply() {
 #[test]
 fn strangers_push_out_only_strangers_and_keep_little() {
     let server = Server::start();
-    let (mut holder, mut stranger) =
+    let (mut holder, mut anonymous) =
         (Session::new(server.nfs, "holder"), Session::new(server.nfs, "stranger"));
     holder.find(&server.share("", "r")).unwrap();
     let cached = |session: &mut Session| {
         let sequences = Vec::from_iter((1..128).map(|slot| session.sequence(slot, 1, true)));
         Vec::from_iter(sequences.into_iter().filter_map(|it| call(&mut session.nfs, 2, &[it]).err()))
     };
-    assert_eq!((cached(&mut holder).last(), cached(&mut stranger).last()), (None, Some(&DELAY)));
+    assert_eq!((cached(&mut holder).last(), cached(&mut anonymous).last()), (None, Some(&DELAY)));
     let known =
-        call(&mut stranger.nfs, 2, &[op(EXCHANGE_ID).words(&[0, 1]).opaque("stranger").words(&[0; 3])]);
+        call(&mut anonymous.nfs, 2, &[op(EXCHANGE_ID).words(&[0, 1]).opaque("stranger").words(&[0; 3])]);
     let bounds = [0, 4096, 4096, 4096, 8, 8, 0];
     let more =
         op(CREATE_SESSION).words(&known.unwrap().rest()[2..5]).words(&[0]).words(&bounds).words(&bounds);
-    assert_eq!(call(&mut stranger.nfs, 2, &[more.words(&[0, 0])]).err(), Some(NOSPC));
+    assert_eq!(call(&mut anonymous.nfs, 2, &[more.words(&[0, 0])]).err(), Some(NOSPC));
 
     for number in 0..1024 {
         call(&mut holder.nfs, 2, &[op(EXCHANGE_ID).words(&[0, 1]).opaque(number.to_string()).words(&[0; 3])])
             .unwrap();
     }
-    assert_eq!([holder.status(&[]), stranger.status(&[])], [0, BADSESSION]);
+    assert_eq!([holder.status(&[]), anonymous.status(&[])], [0, BADSESSION]);
 }

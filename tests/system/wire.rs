@@ -24,7 +24,7 @@ impl Wire {
         let (front, target) =
             (runtime.block_on(UdpSocket::bind((LOOPBACK, 0))).unwrap(), Arc::new(port.into()));
         let port = front.local_addr().unwrap().port();
-        runtime.spawn(carry(front.into(), Arc::clone(&target)));
+        runtime.spawn(relay(front.into(), Arc::clone(&target)));
         Self { port, target, _runtime: runtime }
     }
 
@@ -37,7 +37,7 @@ impl Wire {
     }
 }
 
-async fn carry(front: Arc<UdpSocket>, target: Arc<AtomicU16>) {
+async fn relay(front: Arc<UdpSocket>, target: Arc<AtomicU16>) {
     let (mut backs, mut datagram) = (HashMap::new(), [0; 2048]);
     while let Ok((length, sender)) = front.recv_from(&mut datagram).await {
         let port = target.load(SeqCst);

@@ -26,7 +26,7 @@ mod volume;
 
 mod host;
 
-pub use host::{Archived, Condition, Figures, Host, Mirrored, Statistics};
+pub use host::{Archived, Condition, Host, Mirrored, Statistics, VolumeStatistics};
 pub use maintenance::{Archive, Checks, Spare};
 pub use replication::{Arbiter, Peers};
 pub use volume::Volume;

@@ -27,7 +27,7 @@ pub struct Caller {
     /// Set by clients that resend a request whose reply was lost, so that it takes effect once.
     pub request: Option<RequestId>,
     /// The client record whose openings and locks the request uses, if they are not its agent's.
-    pub tenant: Option<ClientRecordId>,
+    pub client_record: Option<ClientRecordId>,
 }
 
 /// Names a [registered](crate::op::RegisterClient) client, whose openings and locks outlast its gateway and server.
@@ -44,7 +44,7 @@ pub struct ClientRecordId {
 
 impl Caller {
     /// A caller for requests that are made as no user.
-    pub fn stranger() -> Self {
+    pub fn anonymous() -> Self {
         Identity::holder(Owner::NOBODY).into()
     }
 }
@@ -58,7 +58,7 @@ impl From<Identity> for Caller {
             reached_at: None,
             timeout: Duration::ZERO,
             request: None,
-            tenant: None,
+            client_record: None,
         }
     }
 }

@@ -9,7 +9,7 @@ use crate::{ArchiveState, Escaped, MirrorInfo, PlainName, Result, Sanitized, Tim
 /// One problem that a volume has, or had.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Finding {
-    pub site: Location,
+    pub location: Location,
     pub problem: String,
     /// What was done about it. It is absent while the problem stands.
     pub remedy: Option<String>,
@@ -37,8 +37,8 @@ impl fmt::Display for Location {
 
 impl fmt::Display for Finding {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if self.site != Location::default() {
-            write!(f, "{}: ", self.site)?;
+        if self.location != Location::default() {
+            write!(f, "{}: ", self.location)?;
         }
         Sanitized(&self.problem).fmt(f)?;
         self.remedy.iter().try_for_each(|remedy| write!(f, "; {}", Sanitized(remedy)))

@@ -31,7 +31,7 @@ pub const GROUPS: usize = 256;
 /// always has room for the request that would end the wait.
 pub const WAITERS_PER_AGENT: usize = 128;
 /// The longest that a silent registered client keeps its openings.
-pub const TERM: Duration = Duration::from_secs(3 * 86_400);
+pub const CLIENT_LEASE: Duration = Duration::from_secs(3 * 86_400);
 /// Steps in one volume's part of a commit, and volumes in one commit.
 pub const STEPS: usize = 8192;
 pub const PARTICIPANTS: usize = 256;

@@ -174,13 +174,14 @@ impl<'a> Exchange<'a> {
 
     /// Makes later requests under the client's record at a volume, if it has one there.
     fn prepare(&mut self, volume: VolumeId) {
-        self.caller.tenant = self.session.as_ref().and_then(|session| session.client.record_at(volume));
+        self.caller.client_record =
+            self.session.as_ref().and_then(|session| session.client.record_at(volume));
     }
 
     /// Acts on what a volume's answer shows: that the client is authenticated, or that its lease there has lapsed.
     pub async fn conclude<T>(&self, volume: VolumeId, outcome: Result<T>) -> Result<T> {
         let Some(client) = self.session.as_ref().map(|session| &session.client) else { return outcome };
-        match (&outcome, self.caller.tenant) {
+        match (&outcome, self.caller.client_record) {
             (Ok(_), _) => {
                 self.mark_authenticated();
                 self.peer.note_use(volume, Protocol::Nfs4);

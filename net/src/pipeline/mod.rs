@@ -126,7 +126,7 @@ enum Lack {
 
 impl<S: AsyncRead + AsyncWrite + Unpin, C: ProtocolHandler> Pipeline<S, C> {
     fn poll(&mut self, context: &mut Context<'_>) -> Poll<()> {
-        if self.peer.poll_dismissed(context).is_ready() {
+        if self.peer.poll_draining(context).is_ready() {
             self.stop_reading();
         }
         while self.poll_work(context).is_pending() {

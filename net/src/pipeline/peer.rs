@@ -86,7 +86,7 @@ impl Peer {
     }
 
     /// Wakes the task that serves the peer when the process begins to stop.
-    pub fn poll_dismissed(&self, context: &mut Context<'_>) -> Poll<()> {
+    pub fn poll_draining(&self, context: &mut Context<'_>) -> Poll<()> {
         self.task.register(context.waker());
         if self.is_draining() { Poll::Ready(()) } else { Poll::Pending }
     }

@@ -18,14 +18,14 @@ const HELLO_BYTES: usize = 8 << 10;
 const PASSED_ON: u8 = b'N';
 
 /// The start of a client's connection, which is all of it that is not encrypted.
-pub struct Opening {
+pub struct ClientHello {
     /// Absent if the client asks for whichever server answers.
     pub wanted: Option<Fingerprint>,
     /// All that has been read.
     pub bytes: Vec<u8>,
 }
 
-impl Opening {
+impl ClientHello {
     pub async fn read(stream: &mut (impl AsyncRead + Unpin)) -> io::Result<Self> {
         let (mut acceptor, mut bytes, mut piece) = (Acceptor::default(), Vec::new(), [0; 1024]);
         while bytes.len() < HELLO_BYTES {
@@ -103,11 +103,11 @@ mod tests {
             tls::connector(wanted, None).unwrap().connect(tls::server_name(wanted).unwrap(), client);
         let opening = tokio::select! {
             _ = connecting => unreachable!(),
-            opening = Opening::read(&mut server) => opening.unwrap(),
+            opening = ClientHello::read(&mut server) => opening.unwrap(),
         };
         assert_eq!(opening.wanted, wanted);
         for length in 0..opening.bytes.len() {
-            assert!(Opening::read(&mut &opening.bytes[..length]).await.is_err());
+            assert!(ClientHello::read(&mut &opening.bytes[..length]).await.is_err());
         }
     }
 
@@ -115,6 +115,9 @@ mod tests {
     async fn an_endless_hello_is_cut_short() {
         let (mut client, mut server) = tokio::io::duplex(1 << 16);
         client.write_all(&[&[22, 3, 1, 0x3f, 0xff][..], &[1; 2 * HELLO_BYTES - 2]].concat()).await.unwrap();
-        assert_eq!(Opening::read(&mut server).await.err().unwrap().to_string(), "a TLS hello is too long");
+        assert_eq!(
+            ClientHello::read(&mut server).await.err().unwrap().to_string(),
+            "a TLS hello is too long"
+        );
     }
 }

@@ -75,7 +75,7 @@ pub async fn describe(address: &str, identity: Fingerprint) -> Result<ServerInfo
         Err(Error::Refused(Refusal::UnknownVolume)) => {
             Err(Error::Unreachable(format!("the server at {address} does not have the identity {identity}")))
         }
-        host => host?.ask(&Caller::stranger(), op::DescribeServer {}).await,
+        host => host?.ask(&Caller::anonymous(), op::DescribeServer {}).await,
     }
 }
 

@@ -54,7 +54,7 @@ where
     let attempts = stream::iter(members).map(|member @ &MemberRevoker { revoker, ref address, .. }| {
         let agent = reach(Participant { volume: revoker.volume, address: address.clone() });
         async move {
-            let revoked = async { agent.await?.ask(&Caller::stranger(), op::RevokeWith { revoker }).await };
+            let revoked = async { agent.await?.ask(&Caller::anonymous(), op::RevokeWith { revoker }).await };
             match revoked.await {
                 Ok(_) | Err(Error::Refused(Refusal::Revoked)) => None,
                 Err(error) => Some((member, error)),

@@ -43,7 +43,7 @@ pub async fn login(
     password: &Password,
 ) -> Result<Login> {
     let (server, caller, info) =
-        (&RemoteServer::new(address), &Caller::stranger(), describe(address, accepted).await?);
+        (&RemoteServer::new(address), &Caller::anonymous(), describe(address, accepted).await?);
     let attempts = stream::iter(info.volumes).map(|(_, volume)| async move {
         let request = op::Login { name: name.clone(), password: password.clone() };
         let (token, name) = server.agent(volume).await?.ask(caller, request).await?;

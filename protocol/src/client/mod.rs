@@ -57,7 +57,7 @@ pub use login::{Login, describe, identify, login, survey};
 #[doc(hidden)]
 pub use pages::all_pages;
 #[doc(hidden)]
-pub use two_phase::{Carried, carry, recover};
+pub use two_phase::{Relayed, recover, relay};
 
 /// A path from the root of a token's share: text with slashes, or names.
 pub trait AsPath: Sync {

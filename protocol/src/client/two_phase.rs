@@ -91,7 +91,7 @@ impl Client {
 
 /// What became of an attempt to finish a transaction.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Carried {
+pub enum Relayed {
     /// Its client may still commit it.
     Undecided,
     Settled(Outcome),
@@ -101,35 +101,35 @@ pub enum Carried {
 
 /// Takes the first volume's decision to another volume, and that volume's acknowledgement back. The decision is
 /// signed, so anyone who can reach both volumes can relay it, with no capability.
-pub async fn carry(
+pub async fn relay(
     transaction: TransactionId,
     first: &(dyn Agent + 'static),
     other: &(dyn Agent + 'static),
-) -> Result<Carried> {
-    let caller = &Caller::stranger();
+) -> Result<Relayed> {
+    let caller = &Caller::anonymous();
     let Some(decision) = first.ask(caller, op::GetDecision { transaction, give_up: false }).await? else {
-        return Ok(Carried::Undecided);
+        return Ok(Relayed::Undecided);
     };
     let (outcome, (acknowledgement, was_in_doubt)) =
         (decision.outcome, other.ask(caller, op::Settle { decision }).await?);
     first.ask(caller, op::Forget { transaction, acknowledgements: vec![acknowledgement] }).await?;
-    Ok(if was_in_doubt || outcome == Outcome::Commit { Carried::Settled(outcome) } else { Carried::TooLate })
+    Ok(if was_in_doubt || outcome == Outcome::Commit { Relayed::Settled(outcome) } else { Relayed::TooLate })
 }
 
-/// Finishes what `volume` has listed, with [`carry`]. `reach` connects to the other volumes.
+/// Finishes what `volume` has listed, with [`relay`]. `reach` connects to the other volumes.
 pub async fn recover<F: Future<Output = Result<Arc<dyn Agent>>>>(
     volume: &(dyn Agent + 'static),
     unfinished: Unfinished,
     reach: impl Fn(Participant) -> F,
-) -> Result<Carried> {
+) -> Result<Relayed> {
     let (id, reach) = (unfinished.id, &reach);
     match unfinished.stage {
-        Stage::InDoubt(first) => carry(id, &*reach(first).await?, volume).await,
+        Stage::InDoubt(first) => relay(id, &*reach(first).await?, volume).await,
         Stage::Committed(others) => {
             let told =
-                others.into_iter().map(|other| async move { carry(id, volume, &*reach(other).await?).await });
+                others.into_iter().map(|other| async move { relay(id, volume, &*reach(other).await?).await });
             join_all(told).await.into_iter().try_for_each(|told| told.map(drop))?;
-            Ok(Carried::Settled(Outcome::Commit))
+            Ok(Relayed::Settled(Outcome::Commit))
         }
     }
 }

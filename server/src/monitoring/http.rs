@@ -47,7 +47,7 @@ pub async fn serve(listener: TcpListener, monitor: Monitor) {
             let connection = builder.keep_alive(false).half_close(true).max_buf_size(REQUEST_BYTES);
             tokio::select! {
                 _ = tokio::time::timeout(CONNECTION_TIME, connection.serve_connection(TokioIo::new(stream), service)) => {}
-                () = poll_fn(|context| peer.poll_dismissed(context)) => {}
+                () = poll_fn(|context| peer.poll_draining(context)) => {}
             }
         }
     };

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use helixfs_net::meters::{self, Calls, LATENCY_BOUNDS, Port};
-use helixfs_volumes::{Archived, Condition, Figures, Mirrored, Statistics};
+use helixfs_volumes::{Archived, Condition, Mirrored, Statistics, VolumeStatistics};
 use prometheus::TextEncoder;
 use prometheus::proto::{Bucket, Counter, Gauge, Histogram, LabelPair, Metric, MetricFamily, MetricType};
 
@@ -114,8 +114,8 @@ impl Families {
         }
     }
 
-    fn add_figures(&mut self, name: &str, figures: &Figures) {
-        let (volume, Figures { usage, quota, .. }) = (("volume", name), figures);
+    fn add_figures(&mut self, name: &str, figures: &VolumeStatistics) {
+        let (volume, VolumeStatistics { usage, quota, .. }) = (("volume", name), figures);
         let mut add = |name, help, value: f64| self.add(name, help, &[volume], value);
         add("volume_used_bytes", "What its live files hold.", usage.bytes as f64);
         add("volume_objects", "Its live files and folders.", usage.objects as f64);

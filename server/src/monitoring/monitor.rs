@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime};
 use futures_util::future::join_all;
 use helixfs_gateway::Gateway;
 use helixfs_netagent::Netagent;
-use helixfs_volumes::{Condition, Figures, Host, Statistics};
+use helixfs_volumes::{Condition, Host, Statistics, VolumeStatistics};
 use helixfs_wire::{Fingerprint, PlainName};
 use tokio::sync::Mutex;
 
@@ -58,7 +58,7 @@ impl Monitor {
     }
 
     /// A volume has no figures while it holds its lock for long, as in a repair.
-    pub(super) async fn volumes(&self) -> Vec<(Statistics, Option<Figures>)> {
+    pub(super) async fn volumes(&self) -> Vec<(Statistics, Option<VolumeStatistics>)> {
         let (all, mut turns) = (self.statistics(), self.turns.lock().await);
         turns.retain(|name, _| all.iter().any(|statistics| statistics.name == *name));
         let all = Vec::from_iter(

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use helixfs_net::meters::{self, Protocol, User};
-use helixfs_volumes::{Condition, Figures, Statistics};
+use helixfs_volumes::{Condition, Statistics, VolumeStatistics};
 use helixfs_wire::{Quota, Usage, VolumeId};
 use maud::{DOCTYPE, Markup, html};
 
@@ -38,7 +38,7 @@ struct Row<'a> {
     server: &'a str,
     state: State,
     space: Option<(Usage, Quota)>,
-    figures: Option<&'a Figures>,
+    figures: Option<&'a VolumeStatistics>,
 }
 
 pub async fn render(monitor: &Monitor) -> String {
@@ -114,7 +114,7 @@ impl State {
     }
 }
 
-fn own_row<'a>(statistics: &'a Statistics, figures: Option<&'a Figures>) -> Row<'a> {
+fn own_row<'a>(statistics: &'a Statistics, figures: Option<&'a VolumeStatistics>) -> Row<'a> {
     let state = match (statistics.condition, figures) {
         (Condition::Moved, _) => State::Neutral(words(Condition::Moved)),
         (Condition::Serving, None) => State::Poor("reports no statistics"),
@@ -127,7 +127,7 @@ fn own_row<'a>(statistics: &'a Statistics, figures: Option<&'a Figures>) -> Row<
 }
 
 /// The worst that can be said of a volume that serves.
-fn worst_state(figures: &Figures, is_mirror: bool) -> State {
+fn worst_state(figures: &VolumeStatistics, is_mirror: bool) -> State {
     let is_archive_down = figures.archive.as_ref().is_some_and(|archive| !archive.is_in_reach);
     let states = [
         (figures.has_alarm, State::Bad("alarm")),

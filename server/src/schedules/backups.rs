@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result};
-use helixfs_backup::{BackedUp, Repository, VolumeArchive};
+use helixfs_backup::{BackupSource, Repository, VolumeArchive};
 use helixfs_protocol::client::Client;
 use helixfs_volumes::{Host, Volume};
 use helixfs_wire::{PlainName, VolumeId};
@@ -48,7 +48,7 @@ pub fn attach(host: &Host, tables: &Tables) -> Result<Vec<Backups>> {
         volume.map_or(Ok(()), |volume| attach_to(&name, &volume, &archives, &all))?;
     }
     let backups = all.clone();
-    host.equip_with(move |name, volume| {
+    host.on_open(move |name, volume| {
         if let Err(error) = attach_to(name, volume, &archives, &backups) {
             tracing::error!("{error:#}");
         }
@@ -58,7 +58,7 @@ pub fn attach(host: &Host, tables: &Tables) -> Result<Vec<Backups>> {
 
 fn attach_to(name: &PlainName, volume: &Volume, archives: &[ArchiveConfig], all: &[Backups]) -> Result<()> {
     for backups in all.iter().filter(|backups| backups.config.volumes.contains(name)) {
-        volume.add_spare(Arc::new(BackedUp::new(Arc::clone(&backups.repository), volume.key().id())));
+        volume.add_spare(Arc::new(BackupSource::new(Arc::clone(&backups.repository), volume.key().id())));
     }
     let Some(ArchiveConfig { url, local_limit, .. }) = archives.iter().find(|it| it.volumes.contains(name))
     else {

@@ -117,7 +117,7 @@ async fn serve(
     let address = SocketAddr::new(settings.advertise.unwrap_or(listening.ip()), listening.port()).to_string();
     // Before anything is served, as a volume may have been taken over while this server was down.
     let replication =
-        host.tend(Peers { servers: catalog.servers(None), address, arbiter: catalog.arbiter() });
+        host.run_replication(Peers { servers: catalog.servers(None), address, arbiter: catalog.arbiter() });
     let subject =
         Subject::Server { host: Arc::clone(host), gateway: gateway.clone(), backups: backups.clone() };
     let mut services =

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, bail, ensure};
 use futures_util::future::join_all;
 use helixfs_protocol::client;
-use helixfs_protocol::client::Carried;
+use helixfs_protocol::client::Relayed;
 use helixfs_server::catalog::Catalog;
 use helixfs_server::home::{Entry, Keyring};
 use helixfs_wire::{Error, Outcome, Participant, PlainName, Server, Stage, Unfinished, op};
@@ -116,10 +116,10 @@ async fn recover(names: &[PlainName]) -> Result<()> {
     for (name, client, unfinished) in found {
         let id = unfinished.id;
         let state = match client::recover(&*client.binding().agent, unfinished, reach).await {
-            Ok(Carried::Settled(Outcome::Commit)) => Ok("committed"),
-            Ok(Carried::Settled(Outcome::Abort)) => Ok("aborted"),
-            Ok(Carried::TooLate) => Ok("already settled"),
-            Ok(Carried::Undecided) => Err("its client may still commit it".to_owned()),
+            Ok(Relayed::Settled(Outcome::Commit)) => Ok("committed"),
+            Ok(Relayed::Settled(Outcome::Abort)) => Ok("aborted"),
+            Ok(Relayed::TooLate) => Ok("already settled"),
+            Ok(Relayed::Undecided) => Err("its client may still commit it".to_owned()),
             Err(error) => Err(error.to_string()),
         };
         left += usize::from(state.is_err());

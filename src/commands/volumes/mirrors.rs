@@ -70,8 +70,7 @@ pub async fn add(
     };
     let config = MirrorConfig { owner: token, mirror: mirror.clone(), primary: Some(primary) };
     let name = name.unwrap_or(volume.clone());
-    let request =
-        op::HostMirror { token: server.token(), name: name.clone(), order: config, discards: refill };
+    let request = op::HostMirror { token: server.token(), name: name.clone(), config, discards: refill };
     let hosted = server.ask(request).await;
     if hosted.is_err() && is_new {
         // If this fails too, the first error is still the one to report.

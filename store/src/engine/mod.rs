@@ -2,8 +2,8 @@
 
 pub mod following;
 pub mod history;
-mod hold;
 mod node_ages;
+mod repair_lock;
 pub mod runs;
 pub mod salvage;
 mod transaction;
@@ -16,8 +16,8 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use helixfs_wire::{Error, Result};
-pub use hold::Hold;
 use parking_lot::{Mutex, RwLock, RwLockWriteGuard};
+pub use repair_lock::RepairLock;
 use tokio::sync::oneshot;
 pub use transaction::{Transaction, changes_in};
 
@@ -172,10 +172,10 @@ impl Store {
 
         let end = self.log.head();
         let (overlay, allowed) = (state.records.overlay().bytes(), self.tuning.overlay_bytes);
-        let log_due = (end.volume - state.overlay_since) / limits::CHECKPOINT_LOG_BYTES;
+        let log_due = (end.logged_bytes - state.overlay_since) / limits::CHECKPOINT_LOG_BYTES;
         if overlay >= allowed || log_due > 0 {
             self.checkpoint_overdue.store(overlay >= allowed + allowed / 4 || log_due > 1, Relaxed);
-            self.checkpoint_due.ring();
+            self.checkpoint_due.wake();
         }
         Ok((outcome, end.room_since(start, self.log.segment_bytes())))
     }
@@ -203,10 +203,10 @@ impl Store {
     /// Waits until the log and the checkpoints have caught up enough to take another change.
     pub async fn ready(&self) {
         while self.is_behind() {
-            let mut relief = pin!(self.log.relief.notified());
-            relief.as_mut().enable();
+            let mut caught_up = pin!(self.log.caught_up.notified());
+            caught_up.as_mut().enable();
             if self.is_behind() {
-                relief.await;
+                caught_up.await;
             }
         }
     }
@@ -226,7 +226,7 @@ impl Store {
     pub async fn checkpointed(&self) {
         let (done, tried) = oneshot::channel();
         self.checkpoint_waiters.lock().push(done);
-        self.checkpoint_due.ring();
+        self.checkpoint_due.wake();
         if self.log.check_health().is_ok() {
             let _ = tried.await;
         }
@@ -243,7 +243,7 @@ impl Store {
             return Ok(());
         }
         let changes = state.records.begin_checkpoint();
-        state.overlay_since = head.volume;
+        state.overlay_since = head.logged_bytes;
         self.checkpoint_overdue.store(false, Relaxed);
         drop(state);
 
@@ -278,7 +278,7 @@ impl Store {
     }
 
     /// Runs `look` while no checkpoint changes the index file.
-    pub fn with_still_pages<T>(&self, look: impl FnOnce(&Pages) -> T) -> T {
+    pub fn with_frozen_pages<T>(&self, look: impl FnOnce(&Pages) -> T) -> T {
         let _no_checkpoint = self.replay_from.lock();
         look(self.file().pages())
     }

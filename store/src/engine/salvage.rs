@@ -37,7 +37,7 @@ pub struct Losses {
     /// The volume is repairing itself, and nobody has asked for a repair that may bring back old files.
     pub must_not_guess: bool,
     /// Nodes that a gap in the log separates from what refers to them, and that so may lack a change.
-    pub parted: BTreeSet<NodeId>,
+    pub separated: BTreeSet<NodeId>,
 }
 
 impl Losses {
@@ -86,7 +86,7 @@ impl<'a> NewIndex<'a> {
         if losses.is_guesswork && !may_guess {
             return Err(Error::Damaged("too much of the index is bad in both copies".into()));
         } else if losses.is_guesswork {
-            losses.parted = batch.fill(&losses.holes, old, segments, salt)?;
+            losses.separated = batch.fill(&losses.holes, old, segments, salt)?;
         }
         losses.has_lost_pages |= batch.restore_twinned()?;
         Ok((new, losses))
@@ -153,7 +153,7 @@ impl Batch<'_> {
     }
 
     /// Fills holes from the leaves that no branch leads to, and between those from what is left of the whole log.
-    /// Returns [`Losses::parted`].
+    /// Returns [`Losses::separated`].
     fn fill(
         &mut self,
         holes: &[Hole],
@@ -202,7 +202,7 @@ fn replay_start(records: &Records) -> Result<Option<Address>> {
 }
 
 /// The records of a store that is not open, with all commits since its checkpoint that can be read.
-pub struct Wreck<'a> {
+pub struct SalvagedStore<'a> {
     pub index: NewIndex<'a>,
     pub records: Records,
     pub losses: Losses,
@@ -210,8 +210,8 @@ pub struct Wreck<'a> {
     pub fresh: SegmentId,
 }
 
-impl<'a> Wreck<'a> {
-    pub fn raise(old: &Pages, segments: &'a Segments, salt: Salt, may_guess: bool) -> Result<Self> {
+impl<'a> SalvagedStore<'a> {
+    pub fn read(old: &Pages, segments: &'a Segments, salt: Salt, may_guess: bool) -> Result<Self> {
         let (index, mut losses) = NewIndex::from_salvaged(old, segments, salt, may_guess)?;
         let mut records = Records::new(index.stored()?);
         let (mark, listed) = (Mark::open(segments.disk()).ok().map(|mark| mark.address()), segments.list());

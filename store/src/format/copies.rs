@@ -50,7 +50,7 @@ pub struct Successor {
 /// Tells a server to keep a mirror. It lies beside the mirror's folder, so that the loss of the folder is noticed.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct MirrorAssignment {
-    pub order: MirrorConfig,
+    pub config: MirrorConfig,
     pub stage: MirrorStage,
 }
 

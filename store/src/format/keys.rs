@@ -7,9 +7,9 @@ use helixfs_wire::{GrantId, Name, ObjectId, Point, RequestId, Stamp, Transaction
 
 use super::tables::*;
 use super::{
-    Address, Checkpoint, Entry, Epoch, Grant, Kept, Listed, Located, LockState, NodeId, Object, ParentEntry,
+    Address, Checkpoint, Entry, Epoch, Grant, Listed, Located, LockState, NodeId, Object, ParentEntry,
     PrepareRecord, RawKey, Route, Run, SegmentId, Snapshot, Snapshots, TermState, Timeline, Totals, Tree,
-    TreeNode, UsageRecord, User,
+    TreeNode, UnfinishedRecord, UsageRecord, User,
 };
 
 /// The key of a record of type `T`.
@@ -89,8 +89,8 @@ pub fn listed(entry: ParentEntry) -> Key<Listed> {
 }
 
 /// A name of an object besides the one in its own record.
-pub fn other_place(object: ObjectId, entry: ParentEntry) -> Key<()> {
-    key(OTHER_PLACES, object.0, [entry.directory.0, entry.cookie].map(u64::to_be_bytes).as_flattened())
+pub fn other_parent(object: ObjectId, entry: ParentEntry) -> Key<()> {
+    key(OTHER_PARENTS, object.0, [entry.directory.0, entry.cookie].map(u64::to_be_bytes).as_flattened())
 }
 
 pub fn grant(grant: GrantId) -> Key<Grant> {
@@ -108,8 +108,8 @@ pub fn expiry(second: u64, grant: GrantId) -> Key<()> {
 }
 
 /// One slot of the ring of the latest requests' ids.
-pub fn receipt(slot: u64) -> Key<RequestId> {
-    key(RECEIPTS, slot, &[])
+pub fn request_id(slot: u64) -> Key<RequestId> {
+    key(REQUEST_IDS, slot, &[])
 }
 
 pub fn usage_record(directory: ObjectId) -> Key<UsageRecord> {
@@ -117,8 +117,8 @@ pub fn usage_record(directory: ObjectId) -> Key<UsageRecord> {
 }
 
 /// How many links lead to an object. Absent when none does.
-pub fn keepers(object: ObjectId) -> Key<u64> {
-    key(KEEPERS, object.0, &[])
+pub fn incoming_links(object: ObjectId) -> Key<u64> {
+    key(INCOMING_LINKS, object.0, &[])
 }
 
 pub fn view(view: ViewId) -> Key<Route> {
@@ -215,16 +215,16 @@ fn of_transaction<T>(table: u8, id: Option<TransactionId>) -> Key<T> {
 }
 
 /// A prepared transaction. Without an id, this and the next give the start of their table.
-pub fn in_doubt(id: Option<TransactionId>) -> Key<Kept> {
+pub fn in_doubt(id: Option<TransactionId>) -> Key<UnfinishedRecord> {
     of_transaction(IN_DOUBT, id)
 }
 
 /// The decision to commit. An abort needs no record.
-pub fn decision(id: Option<TransactionId>) -> Key<Kept> {
+pub fn decision(id: Option<TransactionId>) -> Key<UnfinishedRecord> {
     of_transaction(DECISIONS, id)
 }
 
-pub fn promise(id: TransactionId) -> Key<PrepareRecord> {
+pub fn prepare_record(id: TransactionId) -> Key<PrepareRecord> {
     of_transaction(PREPARE_RECORDS, Some(id))
 }
 
@@ -258,8 +258,8 @@ pub fn members(bundle: GrantId) -> Key<Vec<u8>> {
 }
 
 /// The record of an NFSv4 client that may have something open, with its lease in seconds.
-pub fn tenant(name: u64) -> Key<u32> {
-    key(TENANTS, name, &[])
+pub fn client_record(name: u64) -> Key<u32> {
+    key(CLIENT_RECORDS, name, &[])
 }
 
 pub fn lock_state(client: u64, file: Located) -> Key<LockState> {

@@ -1,4 +1,4 @@
-//! Every encoding that reaches the disk. `docs/format.md` describes them.
+//! Every encoding that reaches the disk. `docs/internals/format.md` describes them.
 
 mod addresses;
 pub(crate) mod btree;

@@ -30,7 +30,7 @@ pub struct Totals {
     pub last_object: u64,
     pub last_node: u64,
     pub last_grant: u64,
-    pub last_receipt: u64,
+    pub last_request_slot: u64,
     pub revocations: u64,
     /// Of the latest request that changed something.
     pub stamp: Stamp,
@@ -38,7 +38,7 @@ pub struct Totals {
     pub used_bytes: u64,
     /// The second at which damage last destroyed a commit decision, or may have. Each transaction's number ends in
     /// it, and the outcome of a transaction that began earlier is unknown.
-    pub forgot_at: u32,
+    pub decisions_lost_at: u32,
 }
 
 /// A directory entry, as the object that it names points back to it.

@@ -5,9 +5,9 @@ use std::time::Duration;
 use helixfs_wire::{GrantId, Point, RequestId, Stamp, TransactionId, Usage};
 
 use super::{
-    Birth, Checkpoint, Entry, Epoch, Grant, Kept, Listed, LockState, NodeId, Object, PrepareRecord, RawKey,
-    Route, Run, SCRATCH, Snapshot, Snapshots, TermState, Timeline, Totals, Tree, TreeNode, UsageRecord, User,
-    Version,
+    Birth, Checkpoint, Entry, Epoch, Grant, Listed, LockState, NodeId, Object, PrepareRecord, RawKey, Route,
+    Run, SCRATCH, Snapshot, Snapshots, TermState, Timeline, Totals, Tree, TreeNode, UnfinishedRecord,
+    UsageRecord, User, Version,
 };
 
 macro_rules! tables {
@@ -35,13 +35,13 @@ tables! {
     9 ORPHANS: Tree,
     10 ENTRIES: Entry,
     11 LISTED: Listed,
-    12 OTHER_PLACES: (),
+    12 OTHER_PARENTS: (),
     13 GRANTS: Grant,
     14 DESCENDANTS: (),
     15 EXPIRIES: (),
-    16 RECEIPTS: RequestId,
+    16 REQUEST_IDS: RequestId,
     17 USAGE_RECORDS: UsageRecord,
-    18 KEEPERS: u64,
+    18 INCOMING_LINKS: u64,
     19 VIEWS: Route,
     20 VIEW_COUNTS: u64,
     21 LAST_USES: i64,
@@ -59,8 +59,8 @@ tables! {
     33 FORKS: Vec<GrantId>,
     34 FORKED: Usage,
     35 ENDED_FORKS: (),
-    36 IN_DOUBT: Kept,
-    37 DECISIONS: Kept,
+    36 IN_DOUBT: UnfinishedRecord,
+    37 DECISIONS: UnfinishedRecord,
     38 PREPARE_RECORDS: PrepareRecord,
     39 LOCKED_OBJECTS: TransactionId,
     40 LOCKED_NAMES: TransactionId,
@@ -69,7 +69,7 @@ tables! {
     43 FORK_COUNTS: u64,
     44 MEMBERS: Vec<u8>,
     45 HOLDERS: u64,
-    46 TENANTS: u32,
+    46 CLIENT_RECORDS: u32,
     47 LOCK_STATES: LockState,
     48 RUNS: Vec<Run>,
     49 TERM_STATE: TermState,
@@ -82,7 +82,7 @@ tables! {
 pub const TWINS: u8 = 255;
 
 /// The tables of which each tree has its own.
-pub const TREE_TABLES: [u8; 6] = [OBJECTS, XATTRS, ENTRIES, LISTED, OTHER_PLACES, USAGE_RECORDS];
+pub const TREE_TABLES: [u8; 6] = [OBJECTS, XATTRS, ENTRIES, LISTED, OTHER_PARENTS, USAGE_RECORDS];
 /// Each of these has one record that cannot be derived from others, and so is stored twice.
 pub const TWINNED_TABLES: [u8; 5] = [CHECKPOINT, TOTALS, TIMELINE, SNAPSHOT_COUNT, TERM_STATE];
 
@@ -107,7 +107,7 @@ pub fn is_shaped(key: &RawKey) -> bool {
             USAGE | ARCHIVED => u32::try_from(key.id).is_ok() && length == 0,
             XATTRS | ENTRIES | SUPERSEDED | LOCKED_NAMES | ANCHORS => true,
             NODES | ORPHANS | LISTED | DESCENDANTS | EXPIRIES | SNAPSHOT_SHARES => length == 8,
-            OTHER_PLACES | LOCK_STATES => length == 16,
+            OTHER_PARENTS | LOCK_STATES => length == 16,
             _ => length == 0,
         }
 }

@@ -69,7 +69,7 @@ pub struct PrepareRecord {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Kept {
+pub struct UnfinishedRecord {
     pub record: Unfinished,
     /// The grant whose bound it counts against.
     pub account: GrantId,

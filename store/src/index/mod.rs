@@ -18,7 +18,7 @@ use encoding::missing;
 pub use encoding::{decode, encode};
 pub use file::{IndexFile, Stored};
 use helixfs_wire::{Error, Result};
-pub use pages::Pages;
+pub use pages::{Pages, visit_pages};
 pub use records::Records;
 use serde::de::DeserializeOwned;
 pub use tree_view::Index;

@@ -24,7 +24,7 @@ pub struct Pages {
     unwritten_sums: Mutex<BTreeMap<u64, PageSum>>,
     repairs: Throttle,
     has_lost: AtomicBool,
-    refilled: Option<&'static str>,
+    restored_file: Option<&'static str>,
 }
 
 #[derive(Debug)]
@@ -88,7 +88,7 @@ impl Pages {
         if let Some((short, count)) = short {
             visit_pages(&pages, &mut |page| damaged = damaged.or((page >= count).then_some(short)));
         }
-        pages.refilled = damaged.map(|copy| names[copy]);
+        pages.restored_file = damaged.map(|copy| names[copy]);
         if heads[0] != heads[1] {
             newest.map_or(Ok(()), |head| pages.write_head(&head))?;
             pages.sync()?;
@@ -106,7 +106,7 @@ impl Pages {
             unwritten_sums,
             repairs: Throttle::new(),
             has_lost,
-            refilled: None,
+            restored_file: None,
         }
     }
 
@@ -122,8 +122,8 @@ impl Pages {
     }
 
     /// The file that was found missing, cut short or out of date on opening.
-    pub fn refilled(&self) -> Option<&'static str> {
-        self.refilled
+    pub fn restored_file(&self) -> Option<&'static str> {
+        self.restored_file
     }
 
     pub fn count(&self) -> io::Result<u64> {
@@ -175,7 +175,7 @@ impl Pages {
         if first.read(page_offset(page), into).is_ok() && sum.matches(page, into) {
             return true;
         }
-        let copies = self.mend(page);
+        let copies = self.repair(page);
         copies.intact.inspect(|(copy, _)| into.copy_from_slice(&copies.bytes[*copy])).is_some()
     }
 
@@ -204,7 +204,7 @@ impl Pages {
     }
 
     /// Repairs a page that is in use from its intact copy, and returns what the files held before.
-    pub fn mend(&self, page: u64) -> Copies {
+    pub fn repair(&self, page: u64) -> Copies {
         let _writer = self.writer.lock();
         let copies = self.read_copies(page);
         let Some((good, sum)) = copies.intact else {
@@ -243,7 +243,7 @@ impl Pages {
         }
     }
 
-    pub fn mended(&self) -> u64 {
+    pub fn repair_count(&self) -> u64 {
         self.repairs.count()
     }
 

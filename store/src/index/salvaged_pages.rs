@@ -6,7 +6,6 @@ use std::ops::Bound;
 
 use helixfs_wire::Result;
 
-pub use super::pages::visit_pages;
 use super::pages::{Pages, read_versions, table_roots};
 use crate::format::btree::{self, Pointer};
 use crate::format::pages::PAGE;

@@ -3,9 +3,9 @@
 //! Appending touches only memory. Other threads write and sync, and one sync releases every
 //! request that was waiting, whether for its data or its metadata.
 
+mod extent_writer;
 mod mark;
 mod pins;
-mod placer;
 mod replay;
 mod salvage;
 mod scan;
@@ -21,11 +21,11 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+pub use extent_writer::ExtentWriter;
 use helixfs_wire::{Error, Result};
 pub use mark::Mark;
 use parking_lot::Mutex;
 pub use pins::{RetentionPin, RetentionPins};
-pub use placer::Placer;
 pub(crate) use replay::replay;
 pub(crate) use salvage::{Gaps, salvage};
 pub use scan::Scanner;
@@ -49,7 +49,7 @@ pub struct Log {
     /// Signalled when a request waits for a sync, or enough has been written to be worth one.
     pub sync_due: Wakeup,
     /// Told whenever a reason to hold changes back may have ended.
-    pub relief: Notify,
+    pub caught_up: Notify,
     salt: Salt,
     segment_bytes: u64,
     last_commit_end: AtomicU64,
@@ -97,7 +97,7 @@ impl Log {
         first: SegmentId,
         segment_bytes: u32,
     ) -> Self {
-        let start = Position { address: first.start(), volume: 0 };
+        let start = Position { address: first.start(), logged_bytes: 0 };
         let tail = Tail::new(salt, segment_bytes.into(), start);
         let (waiters, syncs) = Default::default();
         Self {
@@ -106,7 +106,7 @@ impl Log {
             suspects: Suspects::default(),
             write_due: Wakeup::default(),
             sync_due: Wakeup::default(),
-            relief: Notify::new(),
+            caught_up: Notify::new(),
             salt,
             segment_bytes: segment_bytes.into(),
             last_commit_end: AtomicU64::new(start.address.0),
@@ -162,8 +162,8 @@ impl Log {
     fn append(&self, header: Header, payload: &[Bytes]) -> Address {
         let mut state = self.state.lock();
         let address = state.tail.append(header, payload);
-        if state.tail.head().volume - state.written.volume >= limits::WRITE_BEHIND_BYTES {
-            self.write_due.ring();
+        if state.tail.head().logged_bytes - state.written.logged_bytes >= limits::WRITE_BEHIND_BYTES {
+            self.write_due.wake();
         }
         address
     }
@@ -187,9 +187,9 @@ impl Log {
     /// Whether changes must wait for the disk to catch up.
     pub(crate) fn is_backed_up(&self) -> bool {
         let state = self.state.lock();
-        let head = state.tail.head().volume;
-        head - state.written.volume > limits::UNWRITTEN_BYTES
-            || head - state.synced.volume > limits::UNSYNCED_BYTES
+        let head = state.tail.head().logged_bytes;
+        head - state.written.logged_bytes > limits::UNWRITTEN_BYTES
+            || head - state.synced.logged_bytes > limits::UNSYNCED_BYTES
     }
 
     /// Returns once all that has been appended so far would survive a power cut.
@@ -205,7 +205,7 @@ impl Log {
             state.waiters.push((head, release));
             released
         };
-        self.sync_due.ring();
+        self.sync_due.wake();
         released.await.map_err(|_| self.fail(Error::Disk("a sync was abandoned".into())))
     }
 
@@ -228,15 +228,17 @@ impl Log {
             file.write(start.offset(), &mut slices).map_err(|error| self.fail(error.into()))?;
             let mut state = self.state.lock();
             state.tail.forget(run.len());
-            state.written =
-                Position { address: start.plus(length), volume: state.written.volume + length as u64 };
+            state.written = Position {
+                address: start.plus(length),
+                logged_bytes: state.written.logged_bytes + length as u64,
+            };
         }
         let state = self.state.lock();
-        if head.volume - state.synced.volume >= limits::SYNC_BEHIND_BYTES {
-            self.sync_due.ring();
+        if head.logged_bytes - state.synced.logged_bytes >= limits::SYNC_BEHIND_BYTES {
+            self.sync_due.wake();
         }
         drop(state);
-        self.relief.notify_waiters();
+        self.caught_up.notify_waiters();
         Ok(head)
     }
 
@@ -290,7 +292,7 @@ impl Log {
             // The request may have been given up.
             let _ = release.send(());
         }
-        self.relief.notify_waiters();
+        self.caught_up.notify_waiters();
         Ok(())
     }
 
@@ -300,7 +302,7 @@ impl Log {
     fn zero_ahead(&self, writer: &mut Writer, written: Position) -> Result<()> {
         static ZEROS: [u8; limits::ZEROED_BYTES] = [0; _];
         let (start, state) = (written.address, self.state.lock());
-        let is_small = written.volume - state.synced.volume < limits::SMALL_SYNC_BYTES;
+        let is_small = written.logged_bytes - state.synced.logged_bytes < limits::SMALL_SYNC_BYTES;
         let is_wanted =
             is_small && !state.waiters.is_empty() && writer.zeroed_to.is_none_or(|end| end <= start);
         drop(state);
@@ -358,7 +360,7 @@ impl Log {
     /// always room to log deletions and to move what is left of a segment.
     pub fn free_bytes(&self) -> u64 {
         let state = self.state.lock();
-        state.full_at.saturating_sub(state.tail.head().volume + 2 * self.segment_bytes)
+        state.full_at.saturating_sub(state.tail.head().logged_bytes + 2 * self.segment_bytes)
     }
 
     /// Brings [`Log::free_bytes`] up to date with the disk, which others may be using too.
@@ -370,7 +372,7 @@ impl Log {
         // A segment gets all of its space at once, so less than one is of no use.
         let in_new_segments = free.saturating_sub(kept_back) / self.segment_bytes * self.segment_bytes;
         let room = in_new_segments.saturating_add(set_aside.saturating_sub(state.written.address.offset()));
-        state.full_at = state.written.volume.saturating_add(room);
+        state.full_at = state.written.logged_bytes.saturating_add(room);
         Ok(())
     }
 
@@ -390,7 +392,7 @@ impl Log {
             }
         });
         self.state.lock().waiters.clear();
-        self.relief.notify_waiters();
+        self.caught_up.notify_waiters();
         failure.clone()
     }
 

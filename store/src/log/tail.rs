@@ -15,7 +15,7 @@ const KEPT_BY_REFERENCE: usize = 32 << 10;
 pub struct Position {
     pub address: Address,
     /// Bytes appended before it since the volume was opened.
-    pub volume: u64,
+    pub logged_bytes: u64,
 }
 
 impl Position {
@@ -24,7 +24,7 @@ impl Position {
         let segments = u64::from(self.address.segment().0 - earlier.address.segment().0);
         let spanned =
             (segments * segment_bytes + self.address.offset()).saturating_sub(earlier.address.offset());
-        spanned.max(self.volume - earlier.volume)
+        spanned.max(self.logged_bytes - earlier.logged_bytes)
     }
 }
 
@@ -112,8 +112,10 @@ impl Tail {
     }
 
     fn advance(&mut self, count: usize) {
-        self.head =
-            Position { address: self.head.address.plus(count), volume: self.head.volume + count as u64 };
+        self.head = Position {
+            address: self.head.address.plus(count),
+            logged_bytes: self.head.logged_bytes + count as u64,
+        };
     }
 
     fn flush_loose(&mut self) {

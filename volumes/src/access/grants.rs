@@ -91,7 +91,7 @@ pub fn create(
         terms,
     };
     if let Role::Link(_) = grant.role {
-        transaction.add_to_count(keys::keepers(root), 1)?;
+        transaction.add_to_count(keys::incoming_links(root), 1)?;
     }
     list(transaction, id, &grant, true)?;
     transaction.put(keys::grant(id), &grant)?;
@@ -192,9 +192,9 @@ fn remove(transaction: &mut Transaction<'_>, id: GrantId) -> Result<()> {
 }
 
 fn release_target(transaction: &mut Transaction<'_>, target: ObjectId) -> Result<()> {
-    let keepers = transaction.add_to_count(keys::keepers(target), -1)?;
+    let incoming_links = transaction.add_to_count(keys::incoming_links(target), -1)?;
     // Damage to the target must not stand in the way of a revocation.
-    if keepers == 0 && Inode::load(transaction, target).is_ok_and(|target| target.names == 0) {
+    if incoming_links == 0 && Inode::load(transaction, target).is_ok_and(|target| target.names == 0) {
         transaction.put(keys::orphan(Tree::Live.locate(target)), &Tree::Live)?;
     }
     Ok(())

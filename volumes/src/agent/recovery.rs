@@ -64,9 +64,10 @@ impl Recovery {
         let (core, _turn) = (Arc::clone(call.core), call.core.maintenance.healer().turn.lock().await);
         let families = core.store.log.suspects.take();
         if !families.is_empty() {
-            let site = call.blamed_location();
+            let location = call.blamed_location();
             let healing =
-                off_thread(move || Ok(core.maintenance.healer().heal(&core.store, families, &site))).await?;
+                off_thread(move || Ok(core.maintenance.healer().heal(&core.store, families, &location)))
+                    .await?;
             if let Some(error) = healing.obstacle.filter(|_| call.core.maintenance.note_fault().is_some()) {
                 tracing::error!(volume = %call.core.authority.id(), %error, "cannot fetch good copies of damaged blocks; check that mirrors and backups are in reach");
             }

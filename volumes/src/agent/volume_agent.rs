@@ -72,8 +72,8 @@ impl VolumeAgent {
             Error::Refused(_) if status.is_withdrawn() => {}
             Error::Refused(cause) => authority.note_refusal(call.caller, *cause, call.presented()),
             Error::Damaged(problem) | Error::Inconsistent(problem) => {
-                let site = call.blamed_location();
-                maintenance.note_damage(Finding { site, problem: problem.clone(), remedy: None });
+                let location = call.blamed_location();
+                maintenance.note_damage(Finding { location, problem: problem.clone(), remedy: None });
             }
             Error::Disk(_) => {
                 if let Some(total) = maintenance.note_fault() {

@@ -40,7 +40,7 @@ impl RequestIds {
     pub fn load(index: &Index<'_>) -> Result<Self> {
         let mut hints = Hints::default();
         for (key, request) in
-            index.scan(&keys::receipt(0), Until::EndOfTable, limits::REQUEST_IDS as usize)?
+            index.scan(&keys::request_id(0), Until::EndOfTable, limits::REQUEST_IDS as usize)?
         {
             hints.insert(key.id, request);
         }
@@ -53,13 +53,13 @@ impl RequestIds {
         let mut hints = self.0.lock();
         if let Some(&(slot, at)) = hints.by_request.get(&request)
             && at.elapsed() < limits::REQUEST_ID_LIFETIME
-            && transaction.get(&keys::receipt(slot))? == Some(request)
+            && transaction.get(&keys::request_id(slot))? == Some(request)
         {
             return Ok(true);
         }
-        transaction.totals.last_receipt = transaction.totals.last_receipt.wrapping_add(1);
-        let slot = transaction.totals.last_receipt % limits::REQUEST_IDS;
+        transaction.totals.last_request_slot = transaction.totals.last_request_slot.wrapping_add(1);
+        let slot = transaction.totals.last_request_slot % limits::REQUEST_IDS;
         hints.insert(slot, request);
-        transaction.put(keys::receipt(slot), &request).map(|()| false)
+        transaction.put(keys::request_id(slot), &request).map(|()| false)
     }
 }

@@ -4,7 +4,7 @@
 //! so that one holder cannot use up the table.
 
 use helixfs_store::Transaction;
-use helixfs_store::format::{Kept, Key, OWNER_GRANT, keys};
+use helixfs_store::format::{Key, OWNER_GRANT, UnfinishedRecord, keys};
 use helixfs_store::index::Index;
 use helixfs_wire::{Error, GrantId, Result, TransactionId, Unfinished};
 
@@ -13,7 +13,7 @@ use crate::limits;
 /// The bytes of a transaction's number that date it.
 const DATE: std::ops::Range<usize> = 12..16;
 
-pub fn add(transaction: &mut Transaction<'_>, key: Key<Kept>, record: Unfinished) -> Result<()> {
+pub fn add(transaction: &mut Transaction<'_>, key: Key<UnfinishedRecord>, record: Unfinished) -> Result<()> {
     let account = account_of(transaction, record.by)?;
     let mut is_full =
         |by, most| transaction.add_to_count(keys::unfinished_of(by), 1).map(|count| count > most);
@@ -22,10 +22,10 @@ pub fn add(transaction: &mut Transaction<'_>, key: Key<Kept>, record: Unfinished
     {
         return Err(Error::too_many("unfinished transactions; see `helixfs txn list`"));
     }
-    transaction.put(key, &Kept { record, account })
+    transaction.put(key, &UnfinishedRecord { record, account })
 }
 
-pub fn remove(transaction: &mut Transaction<'_>, key: Key<Kept>) -> Result<()> {
+pub fn remove(transaction: &mut Transaction<'_>, key: Key<UnfinishedRecord>) -> Result<()> {
     let account = transaction.require(&key)?.account;
     transaction.add_to_count(keys::unfinished_of(OWNER_GRANT), -1)?;
     if account != OWNER_GRANT {
@@ -36,13 +36,13 @@ pub fn remove(transaction: &mut Transaction<'_>, key: Key<Kept>) -> Result<()> {
 
 /// Marks a new transaction as begun since the volume last lost any decisions.
 pub fn date(index: &Index<'_>, id: &mut TransactionId) -> Result<()> {
-    id.number[DATE].copy_from_slice(&index.require(&keys::totals())?.forgot_at.to_be_bytes());
+    id.number[DATE].copy_from_slice(&index.require(&keys::totals())?.decisions_lost_at.to_be_bytes());
     Ok(())
 }
 
 /// Whether a decision to commit it would be here, if there had been one.
 pub fn is_remembered(index: &Index<'_>, id: TransactionId) -> Result<bool> {
-    Ok(id.number[DATE] >= index.require(&keys::totals())?.forgot_at.to_be_bytes()[..])
+    Ok(id.number[DATE] >= index.require(&keys::totals())?.decisions_lost_at.to_be_bytes()[..])
 }
 
 pub fn are_any(index: &Index<'_>) -> Result<bool> {

@@ -48,15 +48,15 @@ impl Failover {
     }
 
     pub async fn add_mirror(&self, op: op::HostMirror) -> Result<()> {
-        let op::HostMirror { name, order, discards, .. } = op;
-        let hosted = self.registry.volumes.find(order.owner.volume);
+        let op::HostMirror { name, config, discards, .. } = op;
+        let hosted = self.registry.volumes.find(config.owner.volume);
         if hosted.is_some_and(|it| it.volume.is_ok() && !it.has_left()) {
             return Err(Error::invalid(
                 "the server has that volume itself; put the mirror on another server",
             ));
         }
-        self.peers()?.reach(&order).await?.ask(op::GetStanding { token: order.owner }).await?;
-        self.registry.on_disk(move |registry| assign(registry, name, order, discards)).await
+        self.peers()?.reach(&config).await?.ask(op::GetStanding { token: config.owner }).await?;
+        self.registry.on_disk(move |registry| assign(registry, name, config, discards)).await
     }
 
     pub async fn promote(&self, name: PlainName, how: Promotion) -> Result<Option<Promoted>> {
@@ -111,9 +111,9 @@ async fn keep_closing_moved(registry: &Arc<Registry>) {
 }
 
 /// An earlier mirror of the same volume keeps its name and its copy, unless the request `discards` that.
-fn assign(registry: &Registry, name: PlainName, order: MirrorConfig, discards: bool) -> Result<()> {
+fn assign(registry: &Registry, name: PlainName, config: MirrorConfig, discards: bool) -> Result<()> {
     registry.close_moved();
-    let (_turn, id) = (registry.take_turn(), order.owner.volume);
+    let (_turn, id) = (registry.take_turn(), config.owner.volume);
     let held = registry.volumes.all().into_iter().find(|(_, it)| it.id() == Some(id)).map(|(name, _)| name);
     let earlier = registry.mirrors.of(id);
     match (held, &earlier) {
@@ -139,5 +139,5 @@ fn assign(registry: &Registry, name: PlainName, order: MirrorConfig, discards: b
         None if registry.path_of(&name).exists() => return Err(Error::Exists),
         None => registry.require_room_for(&name).map(|()| (name, MirrorStage::Following))?,
     };
-    registry.mirrors.add(name, MirrorAssignment { order, stage })
+    registry.mirrors.add(name, MirrorAssignment { config, stage })
 }

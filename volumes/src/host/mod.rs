@@ -19,7 +19,7 @@ use helixfs_wire::{
     Token, VolumeId,
 };
 use registry::Registry;
-pub use statistics::{Archived, Condition, Figures, Mirrored, Statistics};
+pub use statistics::{Archived, Condition, Mirrored, Statistics, VolumeStatistics};
 use volumes::Hosted;
 
 use crate::access::{Sealer, secrets};
@@ -71,13 +71,13 @@ impl Host {
     }
 
     /// `equip` gets each volume that is opened from now on, before any client does. Only the first call counts.
-    pub fn equip_with(&self, equip: impl Fn(&PlainName, &Volume) + Send + Sync + 'static) {
-        self.registry.volumes.equip_with(Box::new(equip));
+    pub fn on_open(&self, equip: impl Fn(&PlainName, &Volume) + Send + Sync + 'static) {
+        self.registry.volumes.on_open(Box::new(equip));
     }
 
     /// Keeps the mirrors following and the primaries' terms confirmed, until the future is dropped. With an arbiter, no
     /// volume that has mirrors serves from this call on until its term has been confirmed. Only the first call counts.
-    pub fn tend(&self, peers: Peers) -> impl Future<Output = ()> + use<> {
+    pub fn run_replication(&self, peers: Peers) -> impl Future<Output = ()> + use<> {
         self.failover.run(peers)
     }
 

@@ -34,7 +34,7 @@ pub struct Statistics {
 }
 
 /// The counts are since the volume was opened.
-pub struct Figures {
+pub struct VolumeStatistics {
     pub usage: Usage,
     pub quota: Quota,
     /// What the disk has room for, whatever the quota.
@@ -102,14 +102,14 @@ impl Statistics {
     }
 
     /// `None` unless the volume is open and its records can be read. It may wait for the volume's lock.
-    pub fn figures(&self) -> Option<Figures> {
+    pub fn figures(&self) -> Option<VolumeStatistics> {
         let volume = self.volume.as_ref()?;
         let (core, (usage, quota)) = (&volume.core, volume.usage().ok()?);
         let Health { findings, alarm, archive, mirrors, .. } = core.health().ok()?;
         let (syncs, (instances, waiting_instances)) =
             (core.store.log.syncs(), core.open.instances().counts());
         let (read_bytes, written_bytes) = core.status.traffic();
-        Some(Figures {
+        Some(VolumeStatistics {
             usage,
             quota,
             free_bytes: core.store.log.free_bytes(),

@@ -67,7 +67,7 @@ impl VolumeTable {
         scratch.flat_map(|hosted| hosted.volume).for_each(|volume| volume.use_for_scratch());
     }
 
-    pub fn equip_with(&self, equip: Equip) {
+    pub fn on_open(&self, equip: Equip) {
         self.equip.get_or_init(|| equip);
     }
 

@@ -19,7 +19,7 @@ impl DamageList {
     /// Notes damage that a request has met. Clients try again and again, so each location is logged once.
     pub fn note(&self, finding: Finding) {
         let mut known = self.known.lock();
-        if known.findings.iter().any(|other| other.site == finding.site && other.remedy.is_none()) {
+        if known.findings.iter().any(|other| other.location == finding.location && other.remedy.is_none()) {
             return;
         }
         if known.findings.len() < limits::KNOWN_FINDINGS || self.unlisted.record().is_some() {
@@ -71,7 +71,9 @@ fn remember(known: &mut Health, finding: Finding) {
     if known.findings.len() == limits::KNOWN_FINDINGS {
         known.has_more = true;
         let repaired = known.findings.iter().enumerate().filter(|(_, other)| other.remedy.is_some());
-        let Some((least, _)) = repaired.min_by_key(|(_, other)| other.site.path.is_none()) else { return };
+        let Some((least, _)) = repaired.min_by_key(|(_, other)| other.location.path.is_none()) else {
+            return;
+        };
         known.findings.remove(least);
     }
     known.findings.push(finding);

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use helixfs_store::format::{Address, checksum_of_data};
-use helixfs_store::log::Placer;
+use helixfs_store::log::ExtentWriter;
 use helixfs_store::{Store, following};
 use helixfs_wire::{Error, Extent, Finding, Location, Result};
 use parking_lot::RwLock;
@@ -66,7 +66,12 @@ impl Healer {
     }
 
     /// Heals what it can of these families. It blocks.
-    pub fn heal(&self, store: &Store, families: impl IntoIterator<Item = u64>, site: &Location) -> Healing {
+    pub fn heal(
+        &self,
+        store: &Store,
+        families: impl IntoIterator<Item = u64>,
+        location: &Location,
+    ) -> Healing {
         let (mut healing, mut spares) = (Healing::default(), self.spares.read().clone());
         for family in families {
             // Whoever needs the blocks meets any other error too, and reports it.
@@ -81,7 +86,7 @@ impl Healer {
                     Ok(None) => {}
                     Ok(remedy) => {
                         self.healed.fetch_add(1, SeqCst);
-                        healing.findings.push(Finding { site: site.clone(), problem, remedy });
+                        healing.findings.push(Finding { location: location.clone(), problem, remedy });
                     }
                     Err(error) => healing.obstacle = Some(error),
                 }
@@ -106,8 +111,8 @@ fn replace(store: &Store, extent: Extent, spares: &mut Vec<Arc<dyn Spare>>) -> R
     }
     let Some((bytes, source)) = fetch(extent, spares)? else { return Ok(None) };
     if following::is_following(store) {
-        let placer = Placer::new(segments, store.log.salt());
-        placer.put(extent, &bytes, false).and_then(|()| placer.sync())?;
+        let extent_writer = ExtentWriter::new(segments, store.log.salt());
+        extent_writer.put(extent, &bytes, false).and_then(|()| extent_writer.sync())?;
     } else {
         store.catch_up()?;
         store.change(|transaction| content::relocate(transaction, extent.family, start, &bytes))?;

@@ -101,6 +101,6 @@ impl Maintenance {
     }
 
     pub fn health(&self, store: &Store) -> Health {
-        Health { repaired_pages: store.file().pages().mended(), ..self.damage.health() }
+        Health { repaired_pages: store.file().pages().repair_count(), ..self.damage.health() }
     }
 }

@@ -14,7 +14,7 @@ use helixfs_net::{Allocation, FairShare};
 use helixfs_store::format::{Located, LockState, Version, keys};
 use helixfs_store::index::{Index, Until};
 use helixfs_store::{Store, Transaction, following};
-use helixfs_wire::limits::TERM;
+use helixfs_wire::limits::CLIENT_LEASE;
 use helixfs_wire::{ClientRecordId, Error, GrantId, ObjectId, Result};
 use parking_lot::{Mutex, RwLock};
 use tokio::time::Instant;
@@ -86,8 +86,8 @@ impl ClientLeases {
     /// Every client that has a record is awaited.
     pub fn load(index: &Index<'_>, grace: &Grace) -> Result<Self> {
         let mut states = HashMap::<u64, State>::default();
-        for (key, seconds) in index.scan(&keys::tenant(0), Until::EndOfTable, usize::MAX)? {
-            states.entry(key.id).or_default().term = TERM.min(Duration::from_secs(seconds.into()));
+        for (key, seconds) in index.scan(&keys::client_record(0), Until::EndOfTable, usize::MAX)? {
+            states.entry(key.id).or_default().term = CLIENT_LEASE.min(Duration::from_secs(seconds.into()));
         }
         let first = keys::lock_state(0, Located { id: ObjectId(0), version: Version(0) });
         for (key, held) in index.scan(&first, Until::EndOfTable, usize::MAX)? {
@@ -210,7 +210,7 @@ impl ClientLeases {
         store.change(|transaction| {
             let by_name = &mut *self.by_name.write();
             if is_over() {
-                transaction.remove(keys::tenant(lease.name))?;
+                transaction.remove(keys::client_record(lease.name))?;
                 by_name.remove(&lease.name);
             }
             Ok(())
@@ -288,7 +288,7 @@ impl ClientLease {
     ) -> Result<LockState> {
         let state = &mut *self.state.lock();
         let held = state.lock_states.get(&file).map_or(least, |(held, _)| least.max(*held));
-        transaction.put(keys::tenant(self.name), &(state.term.as_secs() as u32))?;
+        transaction.put(keys::client_record(self.name), &(state.term.as_secs() as u32))?;
         transaction.put(keys::lock_state(self.name, file), &held)?;
         state.lock_states.insert(file, (held, false));
         Ok(held)

@@ -139,7 +139,7 @@ fn allow_for_loss(transaction: &mut Transaction<'_>) -> Result<()> {
     totals.last_object =
         totals.last_object.saturating_add(helixfs_store::limits::SKIPPED_IDS).max(ticks * OBJECTS_PER_TICK);
     totals.last_grant = totals.last_grant.saturating_add(limits::GRANTS).max(ticks);
-    totals.forgot_at = (now.seconds as u32).max(totals.forgot_at.saturating_add(1));
+    totals.decisions_lost_at = (now.seconds as u32).max(totals.decisions_lost_at.saturating_add(1));
     transaction.change_timeline(|timeline| timeline.epoch.0 = timeline.epoch.0.max(ticks))?;
     clear(transaction, LOCK_STATES)
 }

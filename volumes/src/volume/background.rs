@@ -53,14 +53,14 @@ impl Duty {
                     reclaimer.tick(&core.store);
                 }
                 if core.reclaim() {
-                    reclaimer.due.ring();
+                    reclaimer.due.wake();
                 }
                 Ok(())
             }
             Self::Archive => match core.tier.round(&core.store) {
                 Ok(true) => {
-                    reclaimer.due.ring();
-                    core.tier.due.ring();
+                    reclaimer.due.wake();
+                    core.tier.due.wake();
                     Ok(())
                 }
                 // The archive's failures have been logged.
@@ -119,7 +119,7 @@ impl Drop for Background {
     fn drop(&mut self) {
         self.core.maintenance.checks().stop_and_wait();
         self.stopping.store(true, SeqCst);
-        self.threads.iter().for_each(|(duty, _)| duty.schedule(&self.core).0.ring());
+        self.threads.iter().for_each(|(duty, _)| duty.schedule(&self.core).0.wake());
         for (_, thread) in self.threads.drain(..) {
             // A panic has been reported by now, and the next start recovers as after any crash.
             let _ = thread.join();

@@ -146,7 +146,7 @@ impl Volume {
     }
 
     /// Likewise, on a thread of its own.
-    pub fn start_checking_closed(folder: &Path, options: CheckOptions) -> Result<Arc<Checks>> {
+    pub fn start_offline_check(folder: &Path, options: CheckOptions) -> Result<Arc<Checks>> {
         let (checks, disk) = (Arc::new(Checks::default()), lock_folder(folder)?);
         checks.start(options, move |progress| steps::check_closed(&disk, progress)).map(|_| checks)
     }

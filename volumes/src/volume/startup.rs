@@ -70,7 +70,8 @@ fn assemble(
 ) -> Result<Core> {
     let authority = Authority::new(Arc::clone(&disk), secrets)?;
     let restored = secrets::repair(&*disk, VOLUME_FILES, authority.secrets())?.into_iter();
-    damage.add(&Vec::from_iter(restored.chain(store.file().pages().refilled()).map(steps::restored_file)));
+    damage
+        .add(&Vec::from_iter(restored.chain(store.file().pages().restored_file()).map(steps::restored_file)));
     let (maintenance, (tier, status)) = (Maintenance::new(damage, checks), Default::default());
     maintenance.healer().add(replication.mirrors_as_spare());
     Ok(Core { store, authority, open, commits, maintenance, tier, replication, status, write_epoch })

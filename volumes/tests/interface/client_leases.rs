@@ -13,20 +13,21 @@ use crate::rig::{Coordinator, TIMEOUT, User};
 const BOTH: Access = Access::READ.union(Access::WRITE);
 
 fn having_reclaimed(mut user: User) -> User {
-    user.caller.tenant.iter_mut().for_each(|client| client.reclaims = false);
+    user.caller.client_record.iter_mut().for_each(|client| client.reclaims = false);
     user
 }
 
 /// A run of the client 7, through an agent of its own. Its openings have the run's number.
 fn run_of(user: &User, run: u64, reclaims: bool, term: Duration) -> User {
-    let caller = Caller { tenant: Some(ClientRecordId { name: 7, run, reclaims }), ..user.caller.clone() };
+    let caller =
+        Caller { client_record: Some(ClientRecordId { name: 7, run, reclaims }), ..user.caller.clone() };
     let client = User { caller, ..user.holding(user.token) };
     client.ask(op::RegisterClient { object: user.handle(""), term }).unwrap();
     client
 }
 
 fn number_of(user: &User) -> u64 {
-    user.caller.tenant.map_or(0, |client| client.run)
+    user.caller.client_record.map_or(0, |client| client.run)
 }
 
 /// Says whether it got the lock.

@@ -36,7 +36,10 @@ fn all_42_cells_hold_for_files_and_folders_and_a_refusal_names_the_holder() {
             match (asker.instance(at, 2, asked), cell) {
                 (Ok(_), 'y') => {}
                 (Err(refusal), 'n') => {
-                    let expected = format!("it is held in mode {} by grant 2 (note 1)", held.unwrap());
+                    let expected = format!(
+                        "a lock is held in mode {} by grant 2 (note 1); try again later, or see `helixfs lock list`",
+                        held.unwrap()
+                    );
                     assert_eq!(refusal.to_string(), expected);
                 }
                 (outcome, _) => panic!("{asked} on {at} while {held:?} is held: {outcome:?}"),

@@ -94,7 +94,10 @@ fn one_refused_step_or_lost_lock_leaves_everything_as_it_was() {
         set.write(&dropper, "theirs", b"mine").await?;
         set.commit().await
     });
-    assert_eq!(overwrite.unwrap_err().to_string(), "/theirs: the share lacks the rights `r`");
+    assert_eq!(
+        overwrite.unwrap_err().to_string(),
+        "/theirs: the share lacks the rights `r`; ask its giver for a token that has them"
+    );
     let quota = Quota { bytes: None, objects: Some(2) };
     let small = owner.share_on("box", Terms { quota, ..terms("rwlu") }).unwrap();
     let outcome = small.commit_set(["1", "2"].map(|at| small.making_folder(at)).into());

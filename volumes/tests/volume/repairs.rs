@@ -122,12 +122,12 @@ fn a_record_that_only_a_snapshot_or_a_fork_has_is_missed_though_its_folder_is_un
     original.write(original.handle("d/f"), 0, b"later").unwrap();
     let fork = original.fork("", "job").unwrap();
     fork.write(fork.handle("e/g"), 0, b"forked").unwrap();
-    for (path, site) in [("d/f", "/d/f in the snapshot before"), ("e/g", "/e/g in the fork job")] {
+    for (path, location) in [("d/f", "/d/f in the snapshot before"), ("e/g", "/e/g in the fork job")] {
         let (disk, id) = (stopped(&original), id_of(&original, path).to_be_bytes());
         let is_meant = |key: &[u8]| key[0] == OBJECTS && key[1..9] != [0; 8] && key[9..17] == id;
         assert!(damage(&disk, &records_of(&disk).iter().find(|(key, _)| is_meant(key)).unwrap().1) > 0);
         let user = User::owner_of(disk).unwrap();
-        says(&user.repair(), &format!("{site}: its record is lost"));
+        says(&user.repair(), &format!("{location}: its record is lost"));
         assert_eq!((user.check(), dumps(&user).err()), (Vec::new(), None));
     }
 }

@@ -246,7 +246,7 @@ impl Original {
         for (tree, dump) in &self.trees {
             let seen = seen.get(tree).cloned().unwrap_or_default();
             for path in dump.keys().filter(|path| !seen.contains_key(*path)) {
-                let is_named = findings.iter().any(|it| it.site.path.as_deref() == Some(path.as_bytes()));
+                let is_named = findings.iter().any(|it| it.location.path.as_deref() == Some(path.as_bytes()));
                 assert!(is_named || may_be_old || records, "{tree}{path} is gone unreported");
             }
             for (path, (file, _)) in seen.iter().filter(|(path, _)| !path.starts_with("/lost+found")) {

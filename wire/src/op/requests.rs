@@ -472,7 +472,7 @@ operations! {
 
     /// For the server's administrator. It replaces the earlier configuration, whose copy stays unless `discards` is
     /// set.
-    HostMirror { token: Token, name: PlainName, order: MirrorConfig, discards: bool } -> ();
+    HostMirror { token: Token, name: PlainName, config: MirrorConfig, discards: bool } -> ();
 
     /// For the server's administrator. The reply is empty while the promotion runs, which goes on without the client.
     Promote { token: Token, name: PlainName, promotion: Promotion } -> Option<Promoted>;

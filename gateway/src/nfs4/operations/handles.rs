@@ -46,7 +46,7 @@ pub fn restore(x: &mut Exchange<'_>) -> Outcome {
 /// What a name leads to, and the attributes of its directory.
 pub async fn step(x: &mut Exchange<'_>, from: Handle, name: Name) -> Outcome<(Node, Attributes)> {
     // No directory is ever open, and from a bundle the step leads into another volume.
-    x.caller.tenant = None;
+    x.caller.client_record = None;
     let walked = bundles::step(&x.service.backend, &x.caller, from, name).await;
     let mut walked = x.conclude(from.volume, walked).await?;
     match walked.steps.pop() {

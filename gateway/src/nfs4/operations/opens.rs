@@ -118,7 +118,7 @@ pub async fn take<O: Operation>(
     record: ClientRecordId,
     request: O,
 ) -> Result<O::Output, Error> {
-    x.caller.tenant = Some(record);
+    x.caller.client_record = Some(record);
     let outcome = x.service.backend.ask(file.volume, &x.caller, request).await;
     x.conclude(file.volume, outcome).await
 }

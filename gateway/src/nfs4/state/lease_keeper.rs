@@ -29,7 +29,8 @@ pub fn restarted() -> Error {
 
 impl LeaseKeeper {
     async fn ask<O: Operation>(&self, volume: VolumeId, id: ClientRecordId, request: O) -> Result<O::Output> {
-        let caller = Caller { tenant: Some(ClientRecordId { reclaims: false, ..id }), ..Caller::stranger() };
+        let caller =
+            Caller { client_record: Some(ClientRecordId { reclaims: false, ..id }), ..Caller::anonymous() };
         self.backend.ask(volume, &caller, request).await
     }
 
@@ -43,7 +44,7 @@ impl LeaseKeeper {
         let (volume, reclaims) = (object.volume, !client.has_reclaimed.load(Relaxed));
         let (open, id, registered, has_leaked) = self.count_open(client, volume)?;
         let register = || async {
-            let caller = Caller { tenant: Some(ClientRecordId { reclaims, ..id }), ..caller.clone() };
+            let caller = Caller { client_record: Some(ClientRecordId { reclaims, ..id }), ..caller.clone() };
             let term = self.backend.lease * limits::LEASES_PER_TERM;
             self.backend.ask(volume, &caller, op::RegisterClient { object, term }).await
         };

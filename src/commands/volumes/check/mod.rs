@@ -113,7 +113,8 @@ fn conclude(name: &PlainName, state: &CheckState, summary: CheckSummary) -> Resu
     Ok(())
 }
 
-pub fn finding_json(Finding { site, problem, remedy }: &Finding) -> Value {
-    let fields = json!({"snapshot": site.snapshot, "fork": site.fork, "problem": problem, "remedy": remedy});
-    output::with_path(fields, "path", &site.path)
+pub fn finding_json(Finding { location, problem, remedy }: &Finding) -> Value {
+    let fields =
+        json!({"snapshot": location.snapshot, "fork": location.fork, "problem": problem, "remedy": remedy});
+    output::with_path(fields, "path", &location.path)
 }

@@ -73,7 +73,7 @@ impl Target {
                 client.ask(op::StartCheck { token: client.token(), volume: volume.clone(), options }).await?;
             }
             Self::Closed { folder, checks } => {
-                let started = Volume::start_checking_closed(folder, options)?;
+                let started = Volume::start_offline_check(folder, options)?;
                 checks.get_or_init(|| started);
             }
         }

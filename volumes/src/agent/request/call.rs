@@ -13,7 +13,7 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 use crate::access::{Event, Sealer, View, views};
 use crate::agent::Core;
 use crate::fs::Subject;
-use crate::open_state::{AgentId, Hold, Instances, Opens, Ticket};
+use crate::open_state::{AgentId, Instances, Opens, RepairLock, Ticket};
 
 #[derive(Clone, Copy)]
 pub struct Call<'a> {
@@ -42,7 +42,7 @@ struct Notes {
     /// To be audited if the running transaction commits.
     events: Vec<Event>,
     /// Openings whose hold on their object changes if it commits.
-    holds: Vec<(ViewId, Located, Hold)>,
+    holds: Vec<(ViewId, Located, RepairLock)>,
     /// The instances that it commits, whose locks are not in its way.
     own_instances: Vec<OpenId>,
     /// What it has opened or locked under a client lease.
@@ -146,7 +146,7 @@ impl<'a> Call<'a> {
     }
 
     /// Changes an opening's hold if the running transaction commits.
-    pub fn note_hold(self, view: ViewId, object: Located, hold: Hold) {
+    pub fn note_hold(self, view: ViewId, object: Located, hold: RepairLock) {
         self.context.notes.lock().holds.push((view, object, hold));
     }
 
@@ -160,11 +160,11 @@ impl<'a> Call<'a> {
 
     /// Whether the request takes back what an earlier run of its client had.
     pub fn reclaims(self) -> bool {
-        self.caller.tenant.is_some_and(|client| client.reclaims)
+        self.caller.client_record.is_some_and(|client| client.reclaims)
     }
 
     pub fn note_taken(self, file: Located, lock_state: Option<LockState>) {
-        if self.caller.tenant.is_some() {
+        if self.caller.client_record.is_some() {
             self.context.notes.lock().taken = Some((file, lock_state));
         }
     }

@@ -59,7 +59,7 @@ pub fn add(
     transaction.put(keys::listed(place), &Listed { object, kind: child.kind(), name: name.clone() })?;
     child.names = child.names.saturating_add(1);
     if child.place.is_some() {
-        return transaction.put(keys::other_place(object, place), &());
+        return transaction.put(keys::other_parent(object, place), &());
     }
     child.place = Some(place);
     Ok(())
@@ -83,10 +83,10 @@ pub fn remove(
     transaction.remove(keys::listed(own))?;
     let mut place = Some(own);
     if child.place == place {
-        place = other_places(transaction, child, 1)?.pop();
+        place = other_parents(transaction, child, 1)?.pop();
         child.place = place;
     }
-    place.map_or(Ok(()), |place| transaction.remove(keys::other_place(child.id, place)))?;
+    place.map_or(Ok(()), |place| transaction.remove(keys::other_parent(child.id, place)))?;
     child.names = child.names.saturating_sub(1);
     Ok(())
 }
@@ -95,19 +95,19 @@ pub fn remove(
 pub fn prefer_place_below(transaction: &mut Transaction<'_>, inode: &mut Inode, top: ObjectId) -> Result<()> {
     let Some(own) = inode.place.filter(|_| inode.names > 1) else { return Ok(()) };
     if let Some(place) = place_below(transaction, inode, top)?.filter(|place| *place != own) {
-        transaction.remove(keys::other_place(inode.id, place))?;
-        transaction.put(keys::other_place(inode.id, own), &())?;
+        transaction.remove(keys::other_parent(inode.id, place))?;
+        transaction.put(keys::other_parent(inode.id, own), &())?;
         inode.place = Some(place);
     }
     Ok(())
 }
 
-fn other_places(index: &Index<'_>, inode: &Inode, limit: usize) -> Result<Vec<ParentEntry>> {
+fn other_parents(index: &Index<'_>, inode: &Inode, limit: usize) -> Result<Vec<ParentEntry>> {
     if inode.names < 2 { Ok(Vec::new()) } else { other_places_of(index, inode.id, limit) }
 }
 
 pub fn other_places_of(index: &Index<'_>, object: ObjectId, limit: usize) -> Result<Vec<ParentEntry>> {
-    let first = keys::other_place(object, ParentEntry { directory: ObjectId(0), cookie: 0 });
+    let first = keys::other_parent(object, ParentEntry { directory: ObjectId(0), cookie: 0 });
     let records = index.scan(&first, Until::EndOfId, limit)?.into_iter();
     Ok(records
         .map(|(key, ())| ParentEntry { directory: ObjectId(key.number(0)), cookie: key.number(1) })
@@ -154,7 +154,7 @@ fn place_below(index: &Index<'_>, inode: &Inode, top: ObjectId) -> Result<Option
     }
     // A directory met before has already failed to lead to `top`.
     let mut met = HashSet::new();
-    for place in other_places(index, inode, limits::HARD_LINKS as usize)? {
+    for place in other_parents(index, inode, limits::HARD_LINKS as usize)? {
         let is_new = |place: ParentEntry| met.len() < CONTAINMENT_STEPS && met.insert(place.directory);
         if climb(index, place, top, is_new)? == Some(true) {
             return Ok(Some(place));

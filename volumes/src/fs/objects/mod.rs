@@ -163,7 +163,7 @@ impl Inode {
 
     /// Whether a link leads to it.
     pub fn is_kept(&self, index: &Index<'_>) -> Result<bool> {
-        Ok(self.tree == Tree::Live && index.get(&keys::keepers(self.id))?.is_some())
+        Ok(self.tree == Tree::Live && index.get(&keys::incoming_links(self.id))?.is_some())
     }
 
     pub fn is_alive(&self, index: &Index<'_>) -> Result<bool> {

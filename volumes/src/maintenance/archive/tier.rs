@@ -50,7 +50,7 @@ impl Tier {
     /// Makes the next round look at every file again.
     pub fn note_pins_changed(&self) {
         self.configured.get().inspect(|it| it.wants_scan.store(true, Relaxed));
-        self.due.ring();
+        self.due.wake();
     }
 
     /// Moves up to one object's worth, and says whether more is waiting.
@@ -74,12 +74,12 @@ impl Tier {
     /// An archive that has stopped answering holds writes up only once.
     pub async fn await_room(&self, store: &Store) {
         loop {
-            let relief = self.backpressure.relief.notified();
+            let caught_up = self.backpressure.caught_up.notified();
             if !self.is_over_limit(store) {
                 return;
             }
-            self.due.ring();
-            if tokio::time::timeout(limits::ARCHIVE_TIMEOUT, relief).await.is_err() {
+            self.due.wake();
+            if tokio::time::timeout(limits::ARCHIVE_TIMEOUT, caught_up).await.is_err() {
                 self.backpressure.allow(store, None);
             }
         }

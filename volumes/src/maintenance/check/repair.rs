@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Instant;
 
 use helixfs_store::salvage::Losses;
-use helixfs_store::{Hold, Store, following};
+use helixfs_store::{RepairLock, Store, following};
 use helixfs_wire::{Error, Finding, Location, Result};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
@@ -35,7 +35,7 @@ impl RepairTarget<'_> {
         may_continue: &dyn Fn() -> Result<()>,
     ) -> Result<Vec<Finding>> {
         let _no_reclaiming = self.reclaimer.interrupt();
-        let hold = Hold::take(self.store);
+        let hold = RepairLock::take(self.store);
         if following::is_following(self.store) {
             self.store.file().pages().note_loss();
             return Err(Error::invalid(
@@ -82,7 +82,7 @@ impl Repairer {
             mut waiters if self.attempts() == seen => waiters.push(done),
             _ => return,
         }
-        reclaimer.due.ring();
+        reclaimer.due.wake();
         let _ = ended.await;
     }
 
@@ -111,14 +111,18 @@ impl Repairer {
 
     /// Remembers a repair. If there have been too many, gives the reason for an alarm.
     fn note(&self, findings: Vec<Finding>) -> Option<String> {
-        let repaired =
-            findings.into_iter().filter(|finding| finding.remedy.is_some() && finding.site.path.is_some());
-        let sites = Vec::from_iter(repaired.map(|finding| finding.site).take(limits::KNOWN_FINDINGS));
+        let repaired = findings
+            .into_iter()
+            .filter(|finding| finding.remedy.is_some() && finding.location.path.is_some());
+        let sites = Vec::from_iter(repaired.map(|finding| finding.location).take(limits::KNOWN_FINDINGS));
         let mut recent = self.recent.lock();
         recent.retain(|(at, _)| at.elapsed() < limits::REPAIR_PERIOD);
-        let times = |site: &Location| 1 + recent.iter().filter(|(_, earlier)| earlier.contains(site)).count();
-        let cause = match sites.iter().find(|site| times(site) >= limits::REPAIRS_PER_OBJECT) {
-            Some(site) => Some(format!("the volume has rebuilt {site} {} times within an hour", times(site))),
+        let times =
+            |location: &Location| 1 + recent.iter().filter(|(_, earlier)| earlier.contains(location)).count();
+        let cause = match sites.iter().find(|location| times(location) >= limits::REPAIRS_PER_OBJECT) {
+            Some(location) => {
+                Some(format!("the volume has rebuilt {location} {} times within an hour", times(location)))
+            }
             None => (recent.len() + 1 >= limits::REPAIRS).then(|| {
                 format!("the volume has met damaged records {} times within an hour", limits::REPAIRS)
             }),

@@ -8,7 +8,7 @@ use helixfs_store::disk::DiskFile;
 use helixfs_store::format::pages::PAGE;
 use helixfs_store::format::tables::NODES;
 use helixfs_store::format::{Address, BLOCK, Block, NodeId, RawKey, TreeNode, checksum};
-use helixfs_store::index::{self, Pages, Records, salvaged_pages};
+use helixfs_store::index::{self, Pages, Records, visit_pages};
 use helixfs_store::log::{Log, Segments};
 use helixfs_wire::{Error, Result};
 
@@ -40,8 +40,8 @@ pub fn doubtful_pages(pages: &Pages, pace: Pace<'_>) -> Result<BTreeSet<u64>> {
 /// Repairs the doubtful pages that are in use, and returns their number. No checkpoint may run meanwhile.
 pub fn repair_pages(pages: &Pages, doubtful: &BTreeSet<u64>) -> Result<u64> {
     let mut repaired = u64::from(pages.repair_head());
-    let is_whole = salvaged_pages::visit_pages(pages, &mut |page| {
-        let copies = doubtful.contains(&page).then(|| pages.mend(page));
+    let is_whole = visit_pages(pages, &mut |page| {
+        let copies = doubtful.contains(&page).then(|| pages.repair(page));
         repaired += u64::from(copies.is_some_and(|copies| copies.intact.is_some() && !copies.are_alike()));
     });
     // Only this finds a page that both files have blank, or lack, while redb has it in its cache.

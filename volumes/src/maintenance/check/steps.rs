@@ -10,7 +10,7 @@ use helixfs_store::format::pages::PAGE;
 use helixfs_store::format::{INDEX_FILES, MARK_FILE, Secrets, VOLUME_FILES, keys};
 use helixfs_store::index::{Index, Pages, Records};
 use helixfs_store::log::{Mark, Segments};
-use helixfs_store::salvage::{Losses, Wreck};
+use helixfs_store::salvage::{Losses, SalvagedStore};
 use helixfs_wire::{CheckStage, Error, Finding, Location, Result};
 
 use super::progress::Progress;
@@ -26,7 +26,7 @@ use crate::maintenance::healer::Healer;
 /// The finding for something restored from its second copy, which happens even without `--repair`.
 fn restored(what: String) -> Finding {
     let problem = format!("one copy of {what} is damaged");
-    Finding { site: Location::default(), problem, remedy: Some("restored it".into()) }
+    Finding { location: Location::default(), problem, remedy: Some("restored it".into()) }
 }
 
 pub fn restored_file(name: &str) -> Finding {
@@ -68,7 +68,7 @@ pub fn check_open(
         file.pages().note_loss();
     }
     findings.extend(scrub_index(file.pages(), store.read_records(used_bytes), progress, |doubtful| {
-        store.with_still_pages(|pages| {
+        store.with_frozen_pages(|pages| {
             scrub::repair_pages(pages, doubtful).map_err(|error| store.log.fail(error))
         })
     })?);
@@ -100,7 +100,7 @@ pub fn check_open(
                 repaired.map(|all| Vec::from_iter(all.into_iter().filter(|it| it.remedy.is_some())));
             match repaired {
                 Err(Error::Damaged(problem)) if !progress.options.repair => {
-                    vec![Finding { site: Location::default(), problem, remedy: None }]
+                    vec![Finding { location: Location::default(), problem, remedy: None }]
                 }
                 repaired => {
                     let repaired = repaired?;
@@ -132,7 +132,7 @@ fn checkpoint_past_damaged_log(store: &Store) -> Result<Option<Finding>> {
     };
     let remedy =
         store.checkpoint().ok().map(|()| "put the changes since the last checkpoint into the index".into());
-    Ok(Some(Finding { site: Location::default(), problem, remedy }))
+    Ok(Some(Finding { location: Location::default(), problem, remedy }))
 }
 
 fn examine_open(
@@ -173,13 +173,13 @@ impl Closed {
         Ok(Self { secrets, sealer, segments, pages: Pages::open(&**disk, INDEX_FILES)? })
     }
 
-    fn raise(&self, may_guess: bool) -> Result<Wreck<'_>> {
-        Wreck::raise(&self.pages, &self.segments, self.secrets.salt(), may_guess)
+    fn raise(&self, may_guess: bool) -> Result<SalvagedStore<'_>> {
+        SalvagedStore::read(&self.pages, &self.segments, self.secrets.salt(), may_guess)
     }
 
     fn examine(
         &self,
-        wreck: &Wreck<'_>,
+        wreck: &SalvagedStore<'_>,
         policy: LossPolicy<'_>,
         may_continue: &dyn Fn() -> Result<()>,
     ) -> Result<Examined> {
@@ -189,7 +189,7 @@ impl Closed {
     /// The log goes on in a new segment, so that no start has to read what is damaged.
     fn install(
         &self,
-        Wreck { index, losses, fresh, .. }: Wreck<'_>,
+        SalvagedStore { index, losses, fresh, .. }: SalvagedStore<'_>,
         examined: Examined,
     ) -> Result<Vec<Finding>> {
         let findings = examined.findings(true);
@@ -220,7 +220,7 @@ pub fn check_closed(disk: &Arc<dyn Disk>, progress: &Progress<'_>) -> Result<Vec
     let mut findings = Vec::from_iter(
         secrets::repair(&**disk, VOLUME_FILES, &closed.secrets)?.into_iter().map(restored_file),
     );
-    findings.extend(closed.pages.refilled().map(restored_file));
+    findings.extend(closed.pages.restored_file().map(restored_file));
     if let Some(mark) = Mark::open(&**disk).ok().filter(|_| !Mark::is_whole(&**disk)) {
         Mark::create(&**disk, mark.address())?;
         findings.push(restored_file(MARK_FILE));

@@ -66,7 +66,7 @@ fn tolerated_waste(used: u64, waste: u64, free: u64, is_busy: bool) -> u64 {
 impl Compactor {
     /// Call this about once a second. Without it, the volume never counts as busy.
     pub fn tick(&mut self, store: &Store) {
-        let logged = store.log.head().volume;
+        let logged = store.log.head().logged_bytes;
         let is_busy = logged.saturating_sub(std::mem::replace(&mut self.accounted_for, logged)) >= BUSY_BYTES;
         if std::mem::replace(&mut self.is_busy, is_busy) != is_busy {
             self.settled_at = None;
@@ -109,7 +109,7 @@ impl Compactor {
         }
         self.accounted_for += logged;
         if logged > freed - freed / WORTHWHILE_GAIN {
-            self.futile_at = Some((store.log.head().volume, used));
+            self.futile_at = Some((store.log.head().logged_bytes, used));
         }
         Ok(!victims.is_empty() || (urgent && self.is_held_up))
     }
@@ -117,7 +117,7 @@ impl Compactor {
     fn choose(&mut self, store: &Store, used: u64, mut segments: Vec<Segment>) -> Vec<Segment> {
         let segment_bytes = store.log.segment_bytes();
         self.futile_at.take_if(|(logged, was_used)| {
-            store.log.head().volume - *logged > SEGMENTS_PER_ROUND as u64 * segment_bytes
+            store.log.head().logged_bytes - *logged > SEGMENTS_PER_ROUND as u64 * segment_bytes
                 || was_used.saturating_sub(used) > segment_bytes / WORTHWHILE_WASTE
         });
         let (free, waste) = (store.log.free_bytes(), segments.iter().map(Segment::waste).sum());

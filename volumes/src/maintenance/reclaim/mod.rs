@@ -58,7 +58,7 @@ impl Reclaimer {
     pub async fn make_room(&self) {
         let (done, finished) = oneshot::channel();
         self.awaiting_room.lock().push(done);
-        self.due.ring();
+        self.due.wake();
         // Dropping the sender is the signal.
         let _ = finished.await;
     }
@@ -68,7 +68,7 @@ impl Reclaimer {
         let abandoned = opens.abandoned();
         let is_behind = *self.destroyed.borrow() < abandoned;
         if is_behind {
-            self.due.ring();
+            self.due.wake();
             // The sender is in `self`, so this cannot fail.
             let _ = self.destroyed.subscribe().wait_for(|destroyed| *destroyed >= abandoned).await;
         }

@@ -7,7 +7,7 @@ use helixfs_store::format::feed::Change;
 use helixfs_store::format::tables::{self, NODES};
 use helixfs_store::format::{Address, INDEX_FILES, RawKey, Secrets, SegmentId, TreeNode, VOLUME_FILES, keys};
 use helixfs_store::index::{self, Pages, Records, Value};
-use helixfs_store::log::{Mark, Placer, Segments};
+use helixfs_store::log::{ExtentWriter, Mark, Segments};
 use helixfs_store::salvage::NewIndex;
 use helixfs_wire::{Error, Extent, Point, Result, VolumeKeys};
 
@@ -37,9 +37,9 @@ impl Replica {
             disk::has_any(disk, &INDEX_FILES)?.then(|| Pages::open(disk, INDEX_FILES)).transpose()?;
         let index = NewIndex::empty(disk, earlier.as_ref())?;
         index.add_all(changes.map(|change| checked(change?)))?;
-        let (records, placer) =
-            (Records::new(index.stored()?), Placer::new(&self.segments, self.secrets.salt()));
-        Ok(Filling { secrets: &self.secrets, records, index, placer })
+        let (records, extent_writer) =
+            (Records::new(index.stored()?), ExtentWriter::new(&self.segments, self.secrets.salt()));
+        Ok(Filling { secrets: &self.secrets, records, index, extent_writer })
     }
 }
 
@@ -54,7 +54,7 @@ pub struct Filling<'a> {
     secrets: &'a Secrets,
     records: Records,
     index: NewIndex<'a>,
-    pub(crate) placer: Placer<'a>,
+    pub(crate) extent_writer: ExtentWriter<'a>,
 }
 
 impl Filling<'_> {
@@ -89,14 +89,14 @@ impl Filling<'_> {
 
     /// The bytes have been checked.
     pub fn put(&self, extent: Extent, bytes: &[u8]) -> Result<()> {
-        self.placer.put(extent, bytes, true)
+        self.extent_writer.put(extent, bytes, true)
     }
 
     /// Makes the folder a stable copy of the volume at this point.
     pub fn finish(self, point: Point) -> Result<()> {
-        let Self { secrets, mut records, index, placer } = self;
-        let disk = placer.segments.disk();
-        placer.sync()?;
+        let Self { secrets, mut records, index, extent_writer } = self;
+        let disk = extent_writer.segments.disk();
+        extent_writer.sync()?;
         records.set(keys::copied().raw, Some(index::encode(&point)?.into()));
         index.write(records, SegmentId::LAST.start())?;
         Mark::create(disk, Address::FIRST)?;

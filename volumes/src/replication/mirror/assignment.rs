@@ -28,11 +28,11 @@ impl Assignment {
     }
 
     pub fn config(&self) -> MirrorConfig {
-        self.stored.borrow().order.clone()
+        self.stored.borrow().config.clone()
     }
 
     pub fn volume(&self) -> VolumeId {
-        self.stored.borrow().order.owner.volume
+        self.stored.borrow().config.owner.volume
     }
 
     pub fn stage(&self) -> MirrorStage {

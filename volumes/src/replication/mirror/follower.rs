@@ -58,7 +58,7 @@ async fn follow<V: LocalVolume>(mirror: &Arc<Mirror<V>>, peers: &Peers) -> Resul
     let found = owner.address.clone();
     mirror
         .assignment
-        .update(|stored| std::mem::replace(&mut stored.order.primary, found.clone()) != found)?;
+        .update(|stored| std::mem::replace(&mut stored.config.primary, found.clone()) != found)?;
     let _connected = mirror.primary.connect(owner.clone());
     let ((reply, replies), advanced) = (watch::channel(None), Notify::new());
     tokio::select! {

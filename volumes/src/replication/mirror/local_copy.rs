@@ -10,7 +10,7 @@ use helixfs_store::format::{
     Address, INDEX_FILES, MirrorStage, SegmentId, VOLUME_FILES, keys, predates, segment_file,
 };
 use helixfs_store::index::Changes;
-use helixfs_store::log::Placer;
+use helixfs_store::log::ExtentWriter;
 use helixfs_store::waiting::off_thread;
 use helixfs_store::{Store, following};
 use helixfs_wire::{CheckOptions, Error, FeedKind, PlainName, Point, Result, Timestamp};
@@ -209,10 +209,11 @@ impl<V: LocalVolume> Mirror<V> {
         let lacking = filling.extents()?.map(|extent| {
             let extent = self.may_continue().and(extent)?;
             let is_doubtful = is_new(extent.address) || copying.needs_refill;
-            Ok((is_doubtful && !filling.placer.holds(extent, is_new(extent.address))?).then_some(extent))
+            Ok((is_doubtful && !filling.extent_writer.holds(extent, is_new(extent.address))?)
+                .then_some(extent))
         });
         source.fetch(lacking.filter_map(Result::transpose), |extent, bytes| {
-            filling.placer.put(extent, &bytes, is_new(extent.address))
+            filling.extent_writer.put(extent, &bytes, is_new(extent.address))
         })?;
         filling.finish(source.info.point)?;
         tracing::info!(mirror = %self.name, "filled a mirror");
@@ -278,9 +279,10 @@ fn apply(store: &Store, source: &Source, has: Point) -> Result<()> {
         changes.insert(key, value);
     }
     extents.extend(found.finish());
-    let (placer, new) = (Placer::new(&store.log.segments, store.log.salt()), extents.into_iter());
+    let (extent_writer, new) =
+        (ExtentWriter::new(&store.log.segments, store.log.salt()), extents.into_iter());
     let new = new.filter(|extent| !predates(extent.address, has)).map(Ok);
-    source.fetch(new, |extent, bytes| placer.put(extent, &bytes, true))?;
-    placer.sync()?;
+    source.fetch(new, |extent, bytes| extent_writer.put(extent, &bytes, true))?;
+    extent_writer.sync()?;
     if source.info.point == has { Ok(()) } else { following::absorb(store, changes, source.info.point) }
 }

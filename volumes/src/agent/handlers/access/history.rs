@@ -32,7 +32,7 @@ pub async fn delete(call: Call<'_>, op: &op::DeleteSnapshot) -> Result<()> {
         snapshots::delete(transaction, &op.name)
     })
     .await?;
-    call.core.maintenance.reclaimer().due.ring();
+    call.core.maintenance.reclaimer().due.wake();
     Ok(())
 }
 
@@ -50,6 +50,6 @@ pub async fn restore(call: Call<'_>, op: &op::RestoreSnapshot) -> Result<()> {
         Ok(())
     })
     .await?;
-    call.core.maintenance.reclaimer().due.ring();
+    call.core.maintenance.reclaimer().due.wake();
     Ok(())
 }

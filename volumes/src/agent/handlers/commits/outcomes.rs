@@ -3,7 +3,7 @@
 //! A decision is signed, so whoever can reach both volumes can carry it and needs no trust.
 
 use helixfs_store::Transaction;
-use helixfs_store::format::{Kept, keys};
+use helixfs_store::format::{UnfinishedRecord, keys};
 use helixfs_store::index::{Index, Until};
 use helixfs_store::waiting::may_block;
 use helixfs_wire::limits::PARTICIPANTS;
@@ -75,7 +75,11 @@ pub async fn forget(call: Call<'_>, op: &op::Forget) -> Result<()> {
 }
 
 /// Drops a decision once it awaits nobody. It says whether any of `volumes` was awaited.
-fn stop_awaiting(transaction: &mut Transaction<'_>, mut kept: Kept, volumes: &[VolumeId]) -> Result<bool> {
+fn stop_awaiting(
+    transaction: &mut Transaction<'_>,
+    mut kept: UnfinishedRecord,
+    volumes: &[VolumeId],
+) -> Result<bool> {
     let key = keys::decision(Some(kept.record.id));
     let Stage::Committed(awaited) = &mut kept.record.stage else { return Ok(false) };
     if awaited.extract_if(.., |participant| volumes.contains(&participant.volume)).count() == 0 {

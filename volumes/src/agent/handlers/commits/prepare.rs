@@ -62,7 +62,7 @@ pub fn make(
         return Ok(());
     }
     transaction.change_timeline(|timeline| timeline.prepared = timeline.prepared.saturating_add(1))?;
-    transaction.put(keys::promise(record.id), &PrepareRecord { locks: locker.taken, ..prepare })?;
+    transaction.put(keys::prepare_record(record.id), &PrepareRecord { locks: locker.taken, ..prepare })?;
     unfinished::add(transaction, keys::in_doubt(Some(record.id)), record.clone())
 }
 
@@ -93,9 +93,9 @@ pub fn settle(
     outcome: Outcome,
 ) -> Result<()> {
     let PrepareRecord { edits, merged_forks, snapshots, locks } =
-        transaction.require(&keys::promise(record.id))?;
+        transaction.require(&keys::prepare_record(record.id))?;
     in_doubt::unlock(transaction, locks)?;
-    transaction.remove(keys::promise(record.id))?;
+    transaction.remove(keys::prepare_record(record.id))?;
     unfinished::remove(transaction, keys::in_doubt(Some(record.id)))?;
     transaction.change_timeline(|timeline| timeline.prepared = timeline.prepared.saturating_sub(1))?;
     for (tree, edits) in edits {

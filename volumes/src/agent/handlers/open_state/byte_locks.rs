@@ -27,7 +27,7 @@ pub fn lock(call: Call<'_>, op: &op::Lock) -> Result<Option<ByteLock>> {
         }
         scope.act_as(&file, MOUNTS.mode)?;
         let file = file.located();
-        let own_locks = match call.caller.tenant {
+        let own_locks = match call.caller.client_record {
             None => OwnLocks::Sharing(op.open),
             Some(client) if client.reclaims => OwnLocks::Reclaimed,
             Some(_) => OwnLocks::Apart,
@@ -64,7 +64,7 @@ pub fn unlock(call: Call<'_>, op: &op::Unlock) -> Result<bool> {
     let holds_more = call.opens().with_locks(|locks| {
         locks.release(file, call.agent, &op.owner, op.span)?;
         let mut own = locks.of_agent(file, call.agent);
-        Ok(own.any(|held| call.caller.tenant.is_none() || held.owner == op.owner))
+        Ok(own.any(|held| call.caller.client_record.is_none() || held.owner == op.owner))
     });
     call.opens().lock_freed.notify_waiters();
     holds_more

@@ -6,7 +6,7 @@ use std::time::Duration;
 use helixfs_store::Transaction;
 use helixfs_store::format::{Located, LockState, keys};
 use helixfs_store::index::Index;
-use helixfs_wire::limits::TERM;
+use helixfs_wire::limits::CLIENT_LEASE;
 use helixfs_wire::op::{self, Durability, Request};
 use helixfs_wire::{Attributes, Caller, Change, ClientRecordId, Error, Result, WriteEpoch};
 
@@ -14,11 +14,11 @@ use crate::agent::Core;
 use crate::agent::handlers::fs::files;
 use crate::agent::request::{Call, Growth, Scope};
 use crate::fs::{Inode, usage_records};
-use crate::open_state::{ClientLease, Hold};
+use crate::open_state::{ClientLease, RepairLock};
 
 /// The lease in whose name a request is made, if any. This also renews it.
 pub fn of_request(core: &Core, caller: &Caller, request: &Request) -> Result<Option<Arc<ClientLease>>> {
-    match (caller.tenant, request) {
+    match (caller.client_record, request) {
         (None, _) | (_, Request::RegisterClient(_) | Request::ReleaseClient(_)) => Ok(None),
         (_, Request::OpenInstance(_) | Request::CreateUnnamed(_) | Request::Begin(_)) => {
             Err(Error::invalid("that request cannot be made under a client lease"))
@@ -32,12 +32,13 @@ pub fn of_request(core: &Core, caller: &Caller, request: &Request) -> Result<Opt
 }
 
 fn client_of(call: Call<'_>) -> Result<ClientRecordId> {
-    call.caller.tenant.ok_or_else(|| Error::invalid("that request needs a client lease"))
+    call.caller.client_record.ok_or_else(|| Error::invalid("that request needs a client lease"))
 }
 
 /// The handle's object need not be there, as it may be a removed file that is about to be reclaimed.
 pub async fn register(call: Call<'_>, op: &op::RegisterClient) -> Result<()> {
-    let (core, client, term) = (call.core, client_of(call)?, op.term.clamp(Duration::from_secs(1), TERM));
+    let (core, client, term) =
+        (call.core, client_of(call)?, op.term.clamp(Duration::from_secs(1), CLIENT_LEASE));
     let scope =
         core.store.read(|index| Scope::enter(call, Scope::view_of_handle(call, index, &op.object)?))?;
     core.open.register_client(client, scope.view.lineage.top_share(), term)?;
@@ -46,7 +47,7 @@ pub async fn register(call: Call<'_>, op: &op::RegisterClient) -> Result<()> {
         return Ok(());
     }
     let put = |transaction: &mut Transaction<'_>, _| {
-        transaction.put(keys::tenant(client.name), &(term.as_secs() as u32))
+        transaction.put(keys::client_record(client.name), &(term.as_secs() as u32))
     };
     call.transact(|_| core.open.renew_lease(client), Growth::None, Durability::Soon, put).await
 }
@@ -58,7 +59,7 @@ pub fn end_reclaim(call: Call<'_>) -> Result<()> {
 
 pub fn release(call: Call<'_>) -> Result<()> {
     call.core.open.release_client(client_of(call)?);
-    call.core.maintenance.reclaimer().due.ring();
+    call.core.maintenance.reclaimer().due.wake();
     Ok(())
 }
 
@@ -117,7 +118,7 @@ pub fn reclaim(call: Call<'_>, op: &op::Open) -> Result<(WriteEpoch, Option<Chan
         }
         scope.open(index, &inode, op.opening)?;
         if !scope.view.holds(index, &inode)? {
-            opens.set_hold(view, file, Hold::Unlinked);
+            opens.set_hold(view, file, RepairLock::Unlinked);
         }
         Ok((call.core.write_epoch, None, scope.attributes(&inode)))
     })

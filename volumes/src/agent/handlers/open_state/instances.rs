@@ -110,7 +110,7 @@ async fn run(core: Arc<Core>, instance: Arc<Instance>) {
     core.open.opens().close(instance.agent, instance.open);
     core.open.instances().release(&instance);
     if !made.is_empty() {
-        core.maintenance.reclaimer().due.ring();
+        core.maintenance.reclaimer().due.wake();
     }
     instance.set_freed();
 }

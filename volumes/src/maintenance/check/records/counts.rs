@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use helixfs_store::format::tables::*;
 use helixfs_store::format::{
-    Address, Block, Epoch, Grant, Kept, Leaf, NodeBody, NodeId, OWNER_GRANT, Object, PrepareRecord, RawKey,
-    Route, Snapshot, Tree, TreeNode, keys,
+    Address, Block, Epoch, Grant, Leaf, NodeBody, NodeId, OWNER_GRANT, Object, PrepareRecord, RawKey, Route,
+    Snapshot, Tree, TreeNode, UnfinishedRecord, keys,
 };
 use helixfs_store::history::pin_before;
 use helixfs_wire::{GrantId, Result, Role};
@@ -17,7 +17,7 @@ use crate::access::{Lineage, grants};
 use crate::fs::content;
 
 const COUNTS: [u8; 9] =
-    [USAGE, SHARERS, KEEPERS, VIEW_COUNTS, WRITERS, HOLDERS, PINS, UNFINISHED_COUNTS, FORK_COUNTS];
+    [USAGE, SHARERS, INCOMING_LINKS, VIEW_COUNTS, WRITERS, HOLDERS, PINS, UNFINISHED_COUNTS, FORK_COUNTS];
 const LISTS: [u8; 3] = [DESCENDANTS, EXPIRIES, SNAPSHOT_SHARES];
 const REFERENCES: &str = "counts of references to content";
 
@@ -107,7 +107,7 @@ fn count_all(draft: &mut Draft<'_>, balance: &mut Balance) -> Result<()> {
         balance.expect(keys::pin(epoch).raw, 1);
     }
     [IN_DOUBT, DECISIONS].into_iter().try_for_each(|table| {
-        draft.read(table, |_, Kept { account, .. }| {
+        draft.read(table, |_, UnfinishedRecord { account, .. }| {
             balance.expect(keys::unfinished_of(OWNER_GRANT).raw, 1);
             if account != OWNER_GRANT {
                 balance.expect(keys::unfinished_of(account).raw, 1);
@@ -127,7 +127,7 @@ fn count_grant(draft: &Draft<'_>, balance: &mut Balance, id: GrantId, grant: &Gr
     grants::listings(id, grant).for_each(|key| balance.expect(key.raw, 1));
     grants::counts_of(grant).for_each(|key| balance.expect(key.raw, 1));
     match (&grant.role, grant.tree) {
-        (Role::Link(_), _) => balance.expect(keys::keepers(grant.root).raw, 1),
+        (Role::Link(_), _) => balance.expect(keys::incoming_links(grant.root).raw, 1),
         (Role::Fork(_), Tree::Fork { base, .. }) => balance.expect(keys::pin(base).raw, 1),
         _ => {}
     }

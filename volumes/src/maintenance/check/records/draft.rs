@@ -80,7 +80,7 @@ impl<'a> Draft<'a> {
             is_first_pass: true,
             touched: BTreeSet::new(),
             strays: BTreeSet::new(),
-            doubtful: losses.parted.clone(),
+            doubtful: losses.separated.clone(),
             harm: BTreeMap::new(),
             lost_found: BTreeMap::new(),
             rescued: BTreeMap::new(),

@@ -96,8 +96,8 @@ fn rescue(
 
 fn path_of(draft: &Draft<'_>, name: &Name) -> String {
     let folder = draft.lost_found.get(&Tree::Live).copied().unwrap_or(ROOT);
-    let site = Subject::entry(Tree::Live, folder, name).locate(&draft.tree(Tree::Live));
-    Escaped(&site.path.unwrap_or_default()).to_string()
+    let location = Subject::entry(Tree::Live, folder, name).locate(&draft.tree(Tree::Live));
+    Escaped(&location.path.unwrap_or_default()).to_string()
 }
 
 /// Makes a file of content that nothing refers to. It ends with its last block.

@@ -53,7 +53,7 @@ impl Examined {
         let records = if is_repaired { &self.image } else { &self.original };
         let index = Index::with_timeline(records, self.timeline, Tree::Live);
         let findings = self.notes.iter().map(|(subject, problem, remedy)| Finding {
-            site: subject.as_ref().map(|subject| subject.locate(&index)).unwrap_or_default(),
+            location: subject.as_ref().map(|subject| subject.locate(&index)).unwrap_or_default(),
             problem: problem.clone(),
             remedy: remedy.clone().filter(|_| is_repaired),
         });

@@ -86,7 +86,8 @@ pub fn examine_entries(draft: &mut Draft<'_>, tree: Tree, directory: ObjectId) -
 fn is_claimed(draft: &Draft<'_>, tree: Tree, id: ObjectId, place: ParentEntry) -> Result<bool> {
     Ok(draft.object(tree, id)?.is_some_and(|object| {
         object.place == Some(place)
-            || (!object.is_directory() && draft.tree(tree).get(&keys::other_place(id, place)) == Ok(Some(())))
+            || (!object.is_directory()
+                && draft.tree(tree).get(&keys::other_parent(id, place)) == Ok(Some(())))
     }))
 }
 
@@ -124,5 +125,5 @@ fn claim(
         return Ok(None);
     }
     report_rebuilt(draft, tree, place.directory);
-    draft.write(tree, keys::other_place(id, place), Some(&())).map(|()| Some(object.kind()))
+    draft.write(tree, keys::other_parent(id, place), Some(&())).map(|()| Some(object.kind()))
 }

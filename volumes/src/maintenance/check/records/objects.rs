@@ -9,7 +9,7 @@ use helixfs_store::index::Until;
 use helixfs_wire::{Kind, ObjectId, Result};
 
 use super::draft::{Draft, LossPolicy};
-use super::queries::{each_listed, is_inside_itself, other_places};
+use super::queries::{each_listed, is_inside_itself, other_parents};
 use super::{lost_found, rebuild};
 use crate::fs::{DOT_DOT_COOKIE, Subject};
 
@@ -33,9 +33,9 @@ pub fn examine_remnants(draft: &mut Draft<'_>, tree: Tree, id: ObjectId) -> Resu
     }
     if object.is_none() {
         were_any |= !lost_found::take_xattrs(draft, tree, id)?.is_empty();
-        for place in other_places(draft, tree, id)? {
+        for place in other_parents(draft, tree, id)? {
             were_any = true;
-            draft.write(tree, keys::other_place(id, place), None)?;
+            draft.write(tree, keys::other_parent(id, place), None)?;
         }
     }
     if were_any {
@@ -85,7 +85,7 @@ pub fn examine(draft: &mut Draft<'_>, tree: Tree, id: ObjectId) -> Result<()> {
 
 /// Keeps the places at which a directory has an entry for it.
 fn settle_names(draft: &mut Draft<'_>, tree: Tree, id: ObjectId, object: &mut Object) -> Result<()> {
-    let (index, others) = (draft.tree(tree), other_places(draft, tree, id)?);
+    let (index, others) = (draft.tree(tree), other_parents(draft, tree, id)?);
     let mut places = Vec::new();
     for place in object.place.into_iter().chain(others.iter().copied().filter(|it| Some(*it) != object.place))
     {
@@ -95,7 +95,7 @@ fn settle_names(draft: &mut Draft<'_>, tree: Tree, id: ObjectId, object: &mut Ob
     }
     let further = BTreeSet::from_iter(places.iter().skip(1));
     for place in others.iter().filter(|place| !further.contains(place)) {
-        draft.write(tree, keys::other_place(id, *place), None)?;
+        draft.write(tree, keys::other_parent(id, *place), None)?;
     }
     object.names = if id == ROOT { 1 } else { places.len() as u32 };
     object.place = places.first().copied();
@@ -133,7 +133,7 @@ fn is_abandoned(draft: &Draft<'_>, tree: Tree, id: ObjectId, stored: &Object) ->
         (None, 1..) => Ok(true),
         _ => Ok(is_expected_there
             && !draft.has(&keys::orphan(tree.locate(id)))?
-            && !draft.has(&keys::keepers(id))?),
+            && !draft.has(&keys::incoming_links(id))?),
     }
 }
 
@@ -158,7 +158,7 @@ fn keep_usage_record(
 }
 
 fn treat_loss(draft: &mut Draft<'_>, tree: Tree, id: ObjectId, object: Object) -> Result<()> {
-    let is_kept = tree == Tree::Live && object.loss.is_some() && draft.has(&keys::keepers(id))?;
+    let is_kept = tree == Tree::Live && object.loss.is_some() && draft.has(&keys::incoming_links(id))?;
     let Some(loss) = object.loss.filter(|_| object.names > 0 || is_kept) else { return Ok(()) };
     let harm = object.root_node().and_then(|root| draft.harm.get(&root).cloned());
     let problem = match loss {

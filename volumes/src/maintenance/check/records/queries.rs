@@ -21,13 +21,13 @@ pub fn each_listed<'a>(
     })
 }
 
-pub fn other_places(draft: &Draft<'_>, tree: Tree, id: ObjectId) -> Result<Vec<ParentEntry>> {
+pub fn other_parents(draft: &Draft<'_>, tree: Tree, id: ObjectId) -> Result<Vec<ParentEntry>> {
     directories::other_places_of(&draft.tree(tree), id, usize::MAX)
 }
 
 /// Where the object says that it is.
 pub fn places(draft: &Draft<'_>, tree: Tree, id: ObjectId, object: &Object) -> Result<Vec<ParentEntry>> {
-    Ok(object.place.into_iter().chain(other_places(draft, tree, id)?).collect())
+    Ok(object.place.into_iter().chain(other_parents(draft, tree, id)?).collect())
 }
 
 /// The directory in which an object counts, or in which a destroyed directory did.

@@ -45,8 +45,8 @@ pub fn remove_entry(
     place: ParentEntry,
 ) -> Result<Option<Name>> {
     let listed = draft.tree(tree).get(&keys::listed(place))?;
-    if draft.tree(tree).get(&keys::other_place(id, place))?.is_some() {
-        draft.write(tree, keys::other_place(id, place), None)?;
+    if draft.tree(tree).get(&keys::other_parent(id, place))?.is_some() {
+        draft.write(tree, keys::other_parent(id, place), None)?;
     }
     let Some(Listed { name, .. }) = listed.filter(|listed| listed.object == id) else { return Ok(None) };
     draft.write(tree, keys::listed(place), None)?;

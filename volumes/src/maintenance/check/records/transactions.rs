@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::ops::{Bound, RangeBounds};
 
 use helixfs_store::format::tables::*;
-use helixfs_store::format::{EntryEdit, Kept, Key, OWNER_GRANT, PrepareRecord, RawKey, keys};
+use helixfs_store::format::{EntryEdit, Key, OWNER_GRANT, PrepareRecord, RawKey, UnfinishedRecord, keys};
 use helixfs_wire::{ObjectId, Participant, Result, Stage, TransactionId, Unfinished};
 
 use super::draft::Draft;
@@ -15,10 +15,11 @@ const LOCK_TABLES: [u8; 3] = [LOCKED_OBJECTS, LOCKED_NAMES, ANCHORS];
 
 pub fn pair_up(draft: &mut Draft<'_>) -> Result<()> {
     if draft.is_first_pass && may_have_lost_a_decision(draft) {
-        draft.totals.forgot_at = (draft.now.seconds as u32).max(draft.totals.forgot_at.saturating_add(1));
+        draft.totals.decisions_lost_at =
+            (draft.now.seconds as u32).max(draft.totals.decisions_lost_at.saturating_add(1));
     }
-    draft.each(IN_DOUBT, |draft, key, Kept { record, .. }| {
-        if !draft.has(&keys::promise(record.id))? {
+    draft.each(IN_DOUBT, |draft, key, UnfinishedRecord { record, .. }| {
+        if !draft.has(&keys::prepare_record(record.id))? {
             draft.report(
                 format!("this volume's part of the transaction {} is lost", record.id),
                 "it stays undone here",
@@ -39,7 +40,7 @@ pub fn pair_up(draft: &mut Draft<'_>) -> Result<()> {
         if !was_whole {
             let stage = Stage::InDoubt(Participant { volume: id.first, address: None });
             let record = Unfinished { id, since: draft.now, by: OWNER_GRANT, stage };
-            draft.put(keys::in_doubt(Some(id)), &Kept { record, account: OWNER_GRANT })?;
+            draft.put(keys::in_doubt(Some(id)), &UnfinishedRecord { record, account: OWNER_GRANT })?;
         }
         for lock in prepare.locks.into_iter().map(Key::from) {
             if !draft.has(&lock)? {
@@ -55,7 +56,7 @@ pub fn pair_up(draft: &mut Draft<'_>) -> Result<()> {
     let mut is_wrong = std::mem::replace(&mut draft.timeline.prepared, prepared) != prepared;
     for table in LOCK_TABLES {
         draft.each(table, |draft, key, holder| {
-            if !draft.has(&keys::promise(holder))? {
+            if !draft.has(&keys::prepare_record(holder))? {
                 is_wrong = true;
                 draft.set(key, None);
             }

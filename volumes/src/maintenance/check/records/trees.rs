@@ -103,7 +103,7 @@ fn examine_one(draft: &mut Draft<'_>, tree: Tree, suspects: &Suspects) -> Result
     suspects.each(draft, tree, LISTED, names::examine_listed)?;
     suspects.each(draft, tree, ENTRIES, names::examine_entries)?;
     let remnants: &[u8] = match suspects {
-        Suspects::All => &[LISTED, XATTRS, OTHER_PLACES, USAGE_RECORDS],
+        Suspects::All => &[LISTED, XATTRS, OTHER_PARENTS, USAGE_RECORDS],
         Suspects::Some(_) => &[LISTED],
     };
     remnants.iter().try_for_each(|table| suspects.each(draft, tree, *table, objects::examine_remnants))?;

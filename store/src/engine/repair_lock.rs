@@ -10,12 +10,12 @@ use super::Store;
 use super::salvage::{Losses, NewIndex};
 use crate::index::Records;
 
-pub struct Hold<'a> {
+pub struct RepairLock<'a> {
     store: &'a Store,
     _repair: MutexGuard<'a, ()>,
 }
 
-impl<'a> Hold<'a> {
+impl<'a> RepairLock<'a> {
     pub fn take(store: &'a Store) -> Self {
         let repair = store.repair.lock();
         let _no_change_is_under_way = store.lock();
@@ -55,7 +55,7 @@ impl<'a> Hold<'a> {
         let (stored, file) = file.map_err(|error| log.fail(error))?;
 
         let mut state = store.lock();
-        (state.records, state.overlay_since) = (Records::new(stored), head.volume);
+        (state.records, state.overlay_since) = (Records::new(stored), head.logged_bytes);
         drop(state);
         *replay_from = head.address;
         let _damaged = std::mem::replace(&mut *store.file.write(), Arc::new(file));
@@ -65,9 +65,9 @@ impl<'a> Hold<'a> {
     }
 }
 
-impl Drop for Hold<'_> {
+impl Drop for RepairLock<'_> {
     fn drop(&mut self) {
         self.store.is_repairing.store(false, Relaxed);
-        self.store.log.relief.notify_waiters();
+        self.store.log.caught_up.notify_waiters();
     }
 }

@@ -14,13 +14,13 @@ use crate::limits;
 
 /// Each extent gets a header of its own, by which compaction finds it. But an extent that is not `is_new` to the copy
 /// may be the rest of a longer record, whose other blocks a header must not overwrite.
-pub struct Placer<'a> {
+pub struct ExtentWriter<'a> {
     pub segments: &'a Segments,
     salt: Salt,
     unsynced: Mutex<BTreeMap<SegmentId, Arc<dyn DiskFile>>>,
 }
 
-impl<'a> Placer<'a> {
+impl<'a> ExtentWriter<'a> {
     pub fn new(segments: &'a Segments, salt: Salt) -> Self {
         Self { segments, salt, unsynced: Mutex::default() }
     }
