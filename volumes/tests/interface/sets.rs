@@ -82,7 +82,10 @@ fn one_refused_step_or_lost_lock_leaves_everything_as_it_was() {
         outcome.unwrap_err().to_string()
     };
     assert_eq!(refusal(owner.step("f", Edit::Remove)), "/f: no such file or folder");
-    assert_eq!(refusal(reader.step("read", Edit::Remove)), "/read: the share is read-only");
+    assert_eq!(
+        refusal(reader.step("read", Edit::Remove)),
+        "/read: the share is read-only; ask its giver for a token that can write"
+    );
     assert!(refusal(owner.step("read", Edit::Set(size(1)))).contains("size"));
     owner.instance("read", 1, Mode::ReadOriginal).unwrap();
     let lock = owner.ask(op::ListLocks { token: owner.token, after: LockId(0) }).unwrap().0[0].id;

@@ -47,7 +47,9 @@ fn nothing_in_the_past_can_be_changed_or_moved_into_the_present() {
         owner.making_folder("@new"),
         owner.step("@s/f", op::Edit::Remove),
     ] {
-        assert!(owner.commit_set(vec![step]).unwrap_err().to_string().ends_with("read-only"));
+        assert!(
+            owner.commit_set(vec![step]).unwrap_err().to_string().ends_with(&Error::ReadOnly.to_string())
+        );
     }
     assert_eq!(owner.remove(".snapshots/s"), Err(Error::ReadOnly));
     assert_eq!(owner.rename("f", ".snapshots/f"), Err(Error::ReadOnly));
