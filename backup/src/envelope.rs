@@ -75,16 +75,12 @@ pub fn unwrap(key: Option<&Key>, name: &str, mut object: Vec<u8>) -> Result<Vec<
     let head = head(version, id);
     match key {
         _ if !object.starts_with(&head) => bail!(damaged()),
-        _ if version != VERSION => {
-            bail!("{name} has format version {version}; use a newer helixfs")
-        }
+        _ if version != VERSION => bail!("{name} has format version {version}; use a newer helixfs"),
         None if id != PLAIN => bail!("the backup is encrypted; name its key with --key-file"),
         Some(_) if id == PLAIN => {
             bail!("the backup is not encrypted, so a key cannot authenticate it; leave the key out")
         }
-        Some(key) if id != key.id() => {
-            bail!("{name} is encrypted with another key; check the key file")
-        }
+        Some(key) if id != key.id() => bail!("{name} is encrypted with another key; check the key file"),
         _ => {}
     }
     let (salt_or_digest, body) = object[head.len()..].split_first_chunk_mut().ok_or_else(damaged)?;

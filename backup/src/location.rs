@@ -58,7 +58,7 @@ impl FromStr for Location {
 impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Folder(path) => Escaped(path.as_os_str().as_encoded_bytes()).fmt(f),
+            Self::Folder(path) => Escaped::path(path).fmt(f),
             Self::S3 { bucket, prefix } => write!(f, "s3://{bucket}/{}", Escaped(prefix.as_bytes())),
         }
     }
@@ -95,7 +95,7 @@ fn make_folder(path: &Path) -> std::io::Result<()> {
 }
 
 fn s3_from_environment() -> Result<AmazonS3Builder> {
-    // Another has been installed if this fails.
+    // This fails only if a provider has been installed already.
     #[expect(deprecated, reason = "as in the native transport")]
     let _ = rustls::crypto::ring::default_provider().install_default();
     let builder = AmazonS3Builder::from_env();

@@ -52,10 +52,9 @@ impl PackBuilder {
 pub fn pieces(mut content: &[u8]) -> Result<Vec<(Extent, &[u8])>> {
     let mut pieces = Vec::new();
     while let Some((head, rest)) = content.split_first_chunk() {
-        let (extent, bytes);
-        extent = decode(head);
-        (bytes, content) = rest.split_at_checked(extent.length as usize).context("a pack is cut short")?;
-        pieces.push((extent, bytes));
+        let extent = decode(head);
+        content = rest;
+        pieces.push((extent, content.split_off(..extent.length as usize).context("a pack is cut short")?));
     }
     Ok(pieces)
 }

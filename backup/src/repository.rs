@@ -120,9 +120,8 @@ impl Repository {
 
     pub(crate) fn read(&self, object: &str) -> Result<Manifest> {
         let content = self.bucket.get(object)?;
-        postcard::from_bytes(&content)
-            .ok()
-            .context(DamagedObject { name: object.into(), problem: "does not decode" })
+        let damaged = || DamagedObject { name: object.into(), problem: "does not decode" };
+        postcard::from_bytes(&content).ok().with_context(damaged)
     }
 
     /// Returns the size of the object.

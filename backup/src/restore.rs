@@ -110,10 +110,7 @@ fn require_absent(data: &Path, Part { name, volume, .. }: &Part) -> Result<()> {
     ensure!(is_free, "{shown} has a `{name}` already; move that away, or choose another folder with --data");
     for other in fs::read_dir(data)? {
         let other = other?;
-        let Some(other_name) = other.file_name().to_str().and_then(|name| name.parse::<PlainName>().ok())
-        else {
-            continue;
-        };
+        let Ok(other_name) = other.file_name().to_string_lossy().parse::<PlainName>() else { continue };
         let is_same = Volume::id_in(&other.path()) == Some(*volume);
         ensure!(!is_same, "`{name}` is in {shown} already, as `{other_name}`");
     }

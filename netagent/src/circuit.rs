@@ -4,7 +4,7 @@ use std::pin::pin;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use futures_util::future::{Either, select};
+use futures_util::future::select;
 use helixfs_net::meters::Port;
 use helixfs_wire::Throttle;
 use quinn::{RecvStream, SendStream};
@@ -23,10 +23,7 @@ pub async fn splice(mut socket: TcpStream, send: SendStream, receive: RecvStream
     let (reader, writer) = socket.split();
     let outward = pin!(pass_on(reader, send, Port::Native.received(), None));
     let inward = pin!(pass_on(receive, writer, Port::Native.sent(), Some(&STALLED)));
-    let other = match select(outward, inward).await {
-        Either::Left(((), other)) => Either::Left(other),
-        Either::Right(((), other)) => Either::Right(other),
-    };
+    let ((), other) = select(outward, inward).await.factor_first();
     let _ = timeout(limits::LINGER, other).await;
 }
 

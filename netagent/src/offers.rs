@@ -118,10 +118,8 @@ impl Offers {
 
     /// A volume is said not to be offered only if that is certain, since that ends its mounts.
     pub(crate) async fn server_of(&self, id: VolumeId) -> Result<&str, Rejection> {
-        let mut lists = FuturesUnordered::new();
-        for server in &self.servers {
-            lists.push(async move { (server, server.list().await) });
-        }
+        let asked = self.servers.iter().map(|server| async move { (server, server.list().await) });
+        let mut lists = FuturesUnordered::from_iter(asked);
         let may_be_named = self.offered.iter().any(|offer| matches!(offer, Offer::Named(_)));
         let mut may_be_offered = self.offered.contains(&Offer::Id(id));
         while let Some((server, list)) = lists.next().await {

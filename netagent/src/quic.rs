@@ -1,7 +1,7 @@
 //! QUIC, set up for a link.
 
 use std::io;
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::net::{SocketAddr, UdpSocket};
 use std::sync::Arc;
 
 use helixfs_net::transport;
@@ -88,13 +88,9 @@ impl Quic {
         let start = async {
             let found = tokio::net::lookup_host(peer).await?.min_by_key(SocketAddr::is_ipv6);
             let address = found.ok_or(io::ErrorKind::NotFound)?;
-            let socket = match address {
-                SocketAddr::V4(_) => UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0)),
-                SocketAddr::V6(_) => UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0)),
-            };
-            self.endpoint(socket?, None)?
-                .connect_with(self.client.clone(), address, PEER_NAME)
-                .map_err(io::Error::other)
+            let socket = UdpSocket::bind(if address.is_ipv4() { "0.0.0.0:0" } else { "[::]:0" })?;
+            let endpoint = self.endpoint(socket, None)?;
+            endpoint.connect_with(self.client.clone(), address, PEER_NAME).map_err(io::Error::other)
         };
         let attempt = async { start.await.map_err(|error| error.to_string())?.await.map_err(explain) };
         let outcome = tokio::time::timeout(limits::IDLE_TIMEOUT, attempt).await;

@@ -15,23 +15,43 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::timeout;
 
+use crate::key::LinkKey;
 use crate::link::{Link, StreamKind};
-use crate::{circuit, limits};
+use crate::offers::Offers;
+use crate::quic::End;
+use crate::{circuit, limits, surrogate_client};
 
+/// One end of a link. Its futures run until they are dropped.
 #[derive(Clone)]
-pub struct SurrogateServer {
-    pub link: Arc<Link>,
-    pub key: KeyPair,
+pub struct Netagent {
+    link: Arc<Link>,
+    key: KeyPair,
 }
 
-impl SurrogateServer {
+impl Netagent {
+    /// Also returns the future that keeps the link up, and serves `offers` over it.
+    pub fn new(key: &LinkKey, end: End, offers: Offers) -> Result<(Self, impl Future<Output = ()> + use<>)> {
+        let (identity, link, offers) = (key.pair(end.name())?, Arc::new(Link::default()), Arc::new(offers));
+        let serve = move |connection| surrogate_client::serve(connection, Arc::clone(&offers));
+        let running = Arc::clone(&link).run(key, end, serve)?;
+        Ok((Self { link, key: identity }, running))
+    }
+
+    /// The id by which clients know this netagent. It follows from the link key, and from which end this is.
+    pub fn identity(&self) -> Fingerprint {
+        self.key.id()
+    }
+
+    pub fn is_linked(&self) -> bool {
+        self.link.is_up()
+    }
+
+    /// Serves the other end's volumes on this LAN.
     pub fn serve(&self, listener: TcpListener) -> Result<impl Future<Output = ()> + use<>> {
         let (this, server) = (self.clone(), NativeServer::new(Arc::new(self.clone()), Policy::default())?);
         Ok(pipeline::accept(listener, move |client, peer| {
             let (this, server) = (this.clone(), Arc::clone(&server));
-            async move {
-                this.receive(client, peer, &server).await;
-            }
+            async move { _ = this.receive(client, peer, &server).await }
         }))
     }
 
@@ -53,6 +73,7 @@ impl SurrogateServer {
         Some(())
     }
 
+    /// The volumes that the other end offers.
     pub async fn describe(&self) -> Result<ServerInfo> {
         let (_send, mut receive) = self.link.open(StreamKind::Listing).await?;
         let listing = timeout(limits::OPENING_TIMEOUT, receive.read_to_end(limits::LISTING)).await;
@@ -63,20 +84,20 @@ impl SurrogateServer {
     }
 }
 
-impl KeyedServer for SurrogateServer {
+impl KeyedServer for Netagent {
     fn key_of(&self, id: Option<Fingerprint>) -> Option<KeyPair> {
         id.is_none_or(|id| id == self.key.id()).then(|| self.key.clone())
     }
 }
 
 /// Only connections for its own id come this far.
-impl Server for SurrogateServer {
+impl Server for Netagent {
     fn agent(&self, _: VolumeId) -> Pending<'_, Result<Arc<dyn Agent>>> {
         Box::pin(std::future::ready(Ok(Arc::new(self.clone()) as Arc<dyn Agent>)))
     }
 }
 
-impl Agent for SurrogateServer {
+impl Agent for Netagent {
     fn call<'a>(&'a self, _: &'a Caller, request: Request) -> Pending<'a, Result<Reply>> {
         Box::pin(async move {
             match request {

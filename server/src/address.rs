@@ -40,7 +40,7 @@ fn host_and_port(text: &str, usual: u16) -> Result<String> {
     Ok(format!("{}:{port}", host.to_ascii_lowercase()))
 }
 
-/// What a server is called in the longer name of a keyring entry.
+/// The name of a server's machine, which goes before a volume's name when the keyring already has that.
 pub fn machine_of(server: &str) -> String {
     match server.parse::<SocketAddr>() {
         Ok(address) if address.ip().is_loopback() => this_machine(),

@@ -55,7 +55,7 @@ impl FromStr for Endpoint {
             return Ok(Self::Tcp { host: Some(host), port: None });
         }
         let has_port = text.contains(':');
-        // The resolver would take `70000` or `10.0.5` for an address, and look for a machine named `of`.
+        // The resolver would take `70000` or `10.0.5` for an address, and would look up `of`, a mistyped `off`, as a host.
         let host = text.rsplit_once(':').map_or(text, |(host, _)| host);
         let is_number = host.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.');
         let found = match text.parse::<SocketAddr>() {

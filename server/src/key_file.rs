@@ -17,13 +17,13 @@ const PRIVATE: u32 = 0o600;
 
 /// The kinds differ in their text, so that a key which must stay on one machine is not copied by mistake.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Kind {
+pub enum KeyKind {
     Gateway,
     Link,
     Backup,
 }
 
-impl Kind {
+impl KeyKind {
     fn prefix(self) -> &'static str {
         match self {
             Self::Gateway => "helixfs-secret-key-1:",
@@ -48,10 +48,10 @@ impl Kind {
 /// Whether some text seems to hold a key or a token itself, which no message may repeat.
 pub fn shows_secret(text: &str) -> bool {
     Token::may_be_in(text)
-        || [Kind::Gateway, Kind::Link, Kind::Backup].iter().any(|kind| text.contains(kind.prefix()))
+        || [KeyKind::Gateway, KeyKind::Link, KeyKind::Backup].iter().any(|kind| text.contains(kind.prefix()))
 }
 
-pub fn read(path: &Path, kind: Kind) -> Result<[u8; 32]> {
+pub fn read(path: &Path, kind: KeyKind) -> Result<[u8; 32]> {
     let read = || {
         let (file, mut bytes) = (File::open(path)?, Vec::new());
         let found = file.metadata()?;
@@ -63,7 +63,7 @@ pub fn read(path: &Path, kind: Kind) -> Result<[u8; 32]> {
         let seed = seed
             .with_context(|| format!("it does not hold one whole key; make one with `{}`", kind.maker()))?;
         // A link key opens no volume, so a readable one gets only a warning, and the link stays up.
-        ensure!(is_private(&found) || kind == Kind::Link, "anyone can read it; run `chmod 600` on it");
+        ensure!(is_private(&found) || kind == KeyKind::Link, "anyone can read it; run `chmod 600` on it");
         warn_unless_private(path, &found);
         Ok(seed)
     };
@@ -71,7 +71,7 @@ pub fn read(path: &Path, kind: Kind) -> Result<[u8; 32]> {
 }
 
 pub fn backup_key(file: Option<&Path>) -> Result<Option<helixfs_backup::Key>> {
-    file.map(|file| read(file, Kind::Backup).map(helixfs_backup::Key)).transpose()
+    file.map(|file| read(file, KeyKind::Backup).map(helixfs_backup::Key)).transpose()
 }
 
 fn is_private(found: &Metadata) -> bool {
@@ -85,7 +85,7 @@ pub fn warn_unless_private(path: &Path, found: &Metadata) {
 }
 
 /// Makes the key file if it is missing, and reads it. An existing key is never replaced.
-pub fn read_or_make(path: &Path, kind: Kind) -> Result<[u8; 32]> {
+pub fn read_or_make(path: &Path, kind: KeyKind) -> Result<[u8; 32]> {
     let make = || match File::options().write(true).create_new(true).mode(PRIVATE).open(path) {
         Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(()),
         file => {
@@ -99,7 +99,7 @@ pub fn read_or_make(path: &Path, kind: Kind) -> Result<[u8; 32]> {
 }
 
 /// Prints a new key. If standard output is a file, that is first made private.
-pub fn print_new(kind: Kind) -> Result<()> {
+pub fn print_new(kind: KeyKind) -> Result<()> {
     let output = File::from(std::io::stdout().as_fd().try_clone_to_owned()?);
     if output.metadata()?.is_file() {
         output.set_permissions(Permissions::from_mode(PRIVATE)).context("cannot make the output private")?;

@@ -75,7 +75,7 @@ impl ServerProbe {
         let agent = remote.agent(identity).await?;
         self.round_trip = Some(ping(&*agent).await?);
         self.volumes = Some(agent.ask(&Caller::anonymous(), op::DescribeServer {}).await?.volumes);
-        let known = known.map(|known| known.find(identity)).transpose()?.flatten();
+        let known = known.map(|known| known.find(&identity)).transpose()?.flatten();
         if let Some(administrator) = known.and_then(|known| known.administrator) {
             let listed = agent.ask(&Caller::anonymous(), op::ListVolumes { token: administrator.0 }).await?;
             for VolumeInfo { name, id, state, .. } in listed {

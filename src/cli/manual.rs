@@ -53,15 +53,12 @@ fn with_usual_help(argument: Arg) -> Arg {
 }
 
 pub fn print_completions(shell: Shell) -> Result<()> {
-    // The generator panics if it cannot write.
+    // The generator would offer hidden commands too, and it panics if it cannot write.
+    let top = Command::new("helixfs").version(env!("CARGO_PKG_VERSION"));
+    let mut top = top.subcommands(shown_in(&command()).cloned());
     let mut script = Vec::new();
-    clap_complete::generate(shell, &mut without_hidden(), "helixfs", &mut script);
+    clap_complete::generate(shell, &mut top, "helixfs", &mut script);
     Ok(std::io::stdout().write_all(&script)?)
-}
-
-/// The generator of completions would offer hidden commands too.
-fn without_hidden() -> Command {
-    Command::new("helixfs").version(env!("CARGO_PKG_VERSION")).subcommands(shown_in(&command()).cloned())
 }
 
 fn shown_in(command: &Command) -> impl Iterator<Item = &Command> {

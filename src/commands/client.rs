@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use helixfs_protocol::client;
 use helixfs_server::catalog::Catalog;
-use helixfs_server::home::{Entry, Keyring};
+use helixfs_server::home::{Keyring, KeyringEntry};
 use helixfs_wire::{Error, Handle, Kind, Name, Node, PlainName, Refusal, Standing, Token, VolumeInfo, op};
 use tokio::time::timeout;
 
@@ -34,7 +34,7 @@ impl Client {
     }
 
     /// Connects with a keyring entry. If the volume has moved, the entry is updated, so that it works while etcd is down.
-    pub async fn held(name: &PlainName, entry: &Entry) -> Result<Self> {
+    pub async fn held(name: &PlainName, entry: &KeyringEntry) -> Result<Self> {
         let client = Self::search(vec![entry.server.clone()], entry.token).await?;
         let look_again = || timeout(RECHECK_TIMEOUT, Self::connect(&entry.server, entry.token));
         if let Some(server) = client.address().filter(|found| *found != entry.server)
@@ -56,8 +56,9 @@ impl Client {
     }
 
     /// Its token and where it was found, for the keyring.
-    pub async fn to_entry(&self) -> Result<Entry> {
-        Ok(Entry::new(self.token(), self.address().unwrap_or_default(), &self.ask(op::GetMounts {}).await?))
+    pub async fn to_entry(&self) -> Result<KeyringEntry> {
+        let mounts = self.ask(op::GetMounts {}).await?;
+        Ok(KeyringEntry::new(self.token(), self.address().unwrap_or_default(), &mounts))
     }
 
     pub async fn standing(&self) -> Result<Standing, Error> {

@@ -55,8 +55,8 @@ pub fn table(headings: &[&str], rows: impl IntoIterator<Item = Row>, json: bool)
         return Ok(out.flush()?);
     }
     let headings = headings.iter().map(ToString::to_string).collect();
-    let defuse = |row: Row| row.cells.iter().map(|cell| Sanitized(cell).to_string()).collect();
-    let lines: Vec<Vec<_>> = std::iter::once(headings).chain(rows.into_iter().map(defuse)).collect();
+    let sanitize = |row: Row| row.cells.iter().map(|cell| Sanitized(cell).to_string()).collect();
+    let lines: Vec<Vec<_>> = std::iter::once(headings).chain(rows.into_iter().map(sanitize)).collect();
     let width =
         |column: usize| lines.iter().filter_map(|cells| Some(cells.get(column)?.chars().count())).max();
     // One long path must not pad every line to its length.

@@ -24,15 +24,14 @@ pub struct Terms {
 
 impl From<Rights> for Terms {
     fn from(rights: Rights) -> Self {
-        let (networks, label) = (Vec::new(), String::new());
         Self {
             rights,
             expires: None,
-            networks,
+            networks: Vec::new(),
             user: None,
             quota: Quota::NONE,
             history: false,
-            label,
+            label: String::new(),
             export: None,
         }
     }

@@ -7,7 +7,7 @@ use nfsserve::nfs::{ftype3, nfsstat3, nfstime3};
 
 use super::exchange::Exchange;
 use super::listing;
-use super::wire::{self, Fault, put_change, put_new_node, put_optional_attributes};
+use super::wire::{self, Fault, put_change, put_optional_attributes};
 use crate::backend::require_one_volume;
 use crate::bundles;
 use crate::rpc::xdr::Decoder;
@@ -235,7 +235,8 @@ async fn make(
 ) -> Outcome {
     let request = op::Create { directory, name, what, settings, open: None, durability: NAMESPACE };
     let (node, change) = x.ask(directory.volume, request).await?;
-    put_change(put_new_node(&mut x.results, &node), &change);
+    x.results.put(true).opaque(&node.handle.to_bytes());
+    put_change(put_optional_attributes(&mut x.results, &node.attributes), &change);
     Ok(())
 }
 

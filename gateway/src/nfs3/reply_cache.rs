@@ -83,10 +83,9 @@ impl ReplyCache {
 
     fn forget_old(&self, finished: &Finished) {
         let mut finished = finished.lock();
-        while let Some(&(request, at)) = finished.front() {
-            if finished.len() < limits::CACHED_REPLIES && at.elapsed() < limits::CACHED_REPLY_LIFETIME {
-                break;
-            }
+        while let Some(&(request, at)) = finished.front()
+            && (finished.len() >= limits::CACHED_REPLIES || at.elapsed() >= limits::CACHED_REPLY_LIFETIME)
+        {
             finished.pop_front();
             self.replies.remove(&request);
         }

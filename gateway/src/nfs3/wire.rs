@@ -1,8 +1,6 @@
 //! Between NFSv3's types and the interface's.
 
-use helixfs_wire::{
-    Attributes, Change, Error, Handle, Kind, Name, Node, Refusal, SetTime, Settings, Timestamp,
-};
+use helixfs_wire::{Attributes, Change, Error, Handle, Kind, Name, Refusal, SetTime, Settings, Timestamp};
 use nfsserve::nfs::{
     fattr3, ftype3, nfsstat3, nfstime3, pre_op_attr, sattr3, set_atime, set_gid3, set_mode3, set_mtime,
     set_size3, set_uid3, specdata3, wcc_attr,
@@ -172,9 +170,4 @@ pub fn put_change<'a>(results: &'a mut Encoder, change: &Change) -> &'a mut Enco
         })
     });
     put_optional_attributes(results.put(before), &change.after)
-}
-
-/// A `post_op_fh3` and a `post_op_attr`.
-pub fn put_new_node<'a>(results: &'a mut Encoder, node: &Node) -> &'a mut Encoder {
-    put_optional_attributes(results.put(true).opaque(&node.handle.to_bytes()), &node.attributes)
 }

@@ -66,16 +66,15 @@ impl<'a> Exchange<'a> {
     pub fn new(service: &'a Service, call: &Call, peer: &'a Arc<Peer>, minor: u32) -> Self {
         let caller =
             Caller { address: peer.address, timeout: limits::LOCK_TIMEOUT, ..call.identity.clone().into() };
-        let (session, current, saved, results) = (None, None, None, call.accept());
         Self {
             service,
             peer,
             minor,
             caller,
-            session,
-            current,
-            saved,
-            results,
+            session: None,
+            current: None,
+            saved: None,
+            results: call.accept(),
             room: 0,
             is_last: true,
             is_cached: false,

@@ -162,11 +162,10 @@ impl Fids {
         if fids.len() >= limits::FIDS || !memory.resize(bytes_of(fids.len() + 1)) {
             return Err(Errno::TOO_MANY_FIDS);
         }
-        let Entry::Vacant(vacancy) = fids.entry(number) else { return Err(Errno::BAD_FID) };
-        if number == NOFID {
-            return Err(Errno::BAD_FID);
-        }
-        vacancy.insert(fid);
+        match fids.entry(number) {
+            Entry::Vacant(vacancy) if number != NOFID => vacancy.insert(fid),
+            _ => return Err(Errno::BAD_FID),
+        };
         Ok(())
     }
 

@@ -104,10 +104,6 @@ impl Account {
         }
     }
 
-    fn repay(&mut self, units: usize) {
-        self.held.iter_mut().flatten().for_each(|held| drop(held.split(units)));
-    }
-
     /// A semaphore hands each permit that it gets to those who wait, and so has none while any do.
     fn is_wanted(&self) -> bool {
         self.units() > 0 && self.lenders.iter().any(|lender| lender.available_permits() == 0)
@@ -180,7 +176,7 @@ impl Loan {
         let mut spare = self.units().saturating_sub(units_for(in_use));
         for account in &mut self.accounts {
             if let units @ 1.. = spare.min(account.units()) {
-                account.repay(units);
+                account.held.iter_mut().flatten().for_each(|held| drop(held.split(units)));
                 spare -= units;
             }
         }

@@ -84,8 +84,8 @@ impl Calls {
     /// Fails the calls that only a lost session could have answered.
     pub fn fail_in_doubt(&mut self, cause: &Error) {
         for call in self.slots.iter_mut().filter_map(|slot| slot.take_if(|call| call.in_doubt)) {
-            let doubt = Error::Unreachable(format!("{cause}; the request may have taken effect"));
-            let _ = call.answer.send(Err(doubt));
+            let error = Error::Unreachable(format!("{cause}; the request may have taken effect"));
+            let _ = call.answer.send(Err(error));
         }
     }
 

@@ -5,7 +5,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::{Either, FutureExt, select};
+use futures_util::future::{FutureExt, select};
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use helixfs_wire::{Error, KeyPair, Pending, Refusal, Result, VolumeId};
 use rustls::AlertDescription;
@@ -57,14 +57,8 @@ impl Dialler {
             hints.retain(|hint| !self.addresses.contains(hint));
             self.dial_any(&hints, wanted).await
         });
-        let (first, other) = match select(named, hinted).await {
-            Either::Left((first, other)) => (first, other.left_future()),
-            Either::Right((first, other)) => (first, other.right_future()),
-        };
-        let first = match first {
-            Ok(dialled) => return Ok(dialled),
-            Err(error) => error,
-        };
+        let (first, other) = select(named, hinted).await.factor_first();
+        let Err(first) = first else { return first };
         other.await.map_err(|other| match (first, other) {
             (error @ Error::Unreachable(_), _) | (_, error @ Error::Unreachable(_)) => error,
             _ => Error::Unreachable(format!("no server in the catalog holds or offers the volume {volume}")),
@@ -75,10 +69,8 @@ impl Dialler {
     async fn dial_any(&self, addresses: &[String], wanted: Option<VolumeId>) -> Result<Dialled> {
         let attempts = addresses.iter().map(|address| async move {
             let stream = in_time(self.shake_hands(address, wanted)).await;
-            Ok(Dialled {
-                stream: stream.map_err(|error| explain(address, &error))?,
-                address: address.clone(),
-            })
+            let stream = stream.map_err(|error| explain(address, &error))?;
+            Ok(Dialled { stream, address: address.clone() })
         });
         let (mut attempts, mut failure) = (FuturesUnordered::from_iter(attempts), None);
         while let Some(attempt) = attempts.next().await {

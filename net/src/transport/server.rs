@@ -173,8 +173,7 @@ impl Native {
             return None;
         }
         self.sent_at = Instant::now();
-        let frame = frames::encode(FromServer::Heartbeat).ok()?;
-        Some(Job::answered(frame))
+        frames::encode(FromServer::Heartbeat).ok().map(Job::answered)
     }
 }
 

@@ -40,7 +40,7 @@ pub(super) struct Session {
     agent: Arc<dyn Agent>,
     state: Mutex<State>,
     /// The memory of the slots. Locked after `state`.
-    room: Mutex<Allocation>,
+    memory: Mutex<Allocation>,
     goodbye: Notify,
 }
 
@@ -97,7 +97,7 @@ impl Sessions {
             is_authenticated: Arc::default(),
             agent: server.agent(volume).await?,
             state: Mutex::new(State { connection: Some(Arc::clone(connection)), slots: HashMap::new() }),
-            room: Mutex::new(peer.table_allocation()),
+            memory: Mutex::new(peer.table_allocation()),
             goodbye: Notify::new(),
         });
         let mut live = self.live.lock();
@@ -108,10 +108,9 @@ impl Sessions {
             let oldest = allocation.eviction_candidate(
                 unauthenticated.map(|(name, (session, allocation))| (*name, allocation, session.since)),
             );
-            let (evicted, its_allocation) =
-                (oldest.and_then(|name| live.remove(&name))).ok_or_else(|| {
-                    Error::Unreachable("the server has too many clients; try again later".into())
-                })?;
+            let Some((evicted, its_allocation)) = oldest.and_then(|name| live.remove(&name)) else {
+                return Err(Error::Unreachable("the server has too many clients; try again later".into()));
+            };
             evicted.end();
             allocation.absorb(its_allocation);
         }
@@ -170,7 +169,7 @@ impl Session {
         slots.shrink_to(2 * slots.len());
         let kept = slots.values().map(Slot::cost).sum::<usize>();
         let excess = kept.saturating_sub(limits::SESSION_BASELINE_BYTES);
-        if (excess > 0 && !self.is_authenticated.load(Relaxed)) || !self.room.lock().resize(excess) {
+        if (excess > 0 && !self.is_authenticated.load(Relaxed)) || !self.memory.lock().resize(excess) {
             if let Some(total) = OVER_BUDGET.record() {
                 tracing::warn!(total, "ended a session whose stored calls exceed its share of memory");
             }

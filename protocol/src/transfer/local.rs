@@ -2,7 +2,7 @@
 
 use std::fs::{self, Metadata};
 use std::io::Read;
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
@@ -25,10 +25,6 @@ pub fn entries(folder: &Path) -> Result<impl Iterator<Item = Result<(Name, PathB
         let found = entry.metadata().at(|| &name)?;
         Ok((name, entry.path(), found))
     }))
-}
-
-pub fn link_target(link: &Path) -> Result<Vec<u8>> {
-    Ok(fs::read_link(link)?.into_os_string().into_vec())
 }
 
 /// The only way to read the mask is to set it.

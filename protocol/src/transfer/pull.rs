@@ -33,7 +33,7 @@ impl<'a> Pull<'a> {
         Self { from, to, top, grant: None, has_connected: Cell::new(false) }
     }
 
-    /// Fills an empty file with one version of that at a path below the top, and returns its size. After a
+    /// Fills an empty file with one version of the file at `path` below the top, and returns its size. After a
     /// failure, writes to `to` may still be under way.
     pub async fn file(&mut self, path: &[Name], to: Handle, count: impl Fn(u64)) -> Result<u64> {
         let (mut file, mut renewal) = self.attach(path).await?;
@@ -52,23 +52,17 @@ impl<'a> Pull<'a> {
             let lengths = in_time.map_ok(pull).try_buffer_unordered(TRANSFERS_IN_FLIGHT);
             lengths.map_ok(|length| count(length.into())).try_collect::<()>().await?;
             if !is_cut_short {
-                return self.confirm(&Node { attributes: version, ..file }).await;
+                // The holes that were skipped must be those of the same version.
+                let is_sparse = version.used < version.size;
+                let now = op::GetAttributes { object: file.handle };
+                if is_sparse && self.from.ask(now).await?.changed != version.changed {
+                    break;
+                }
+                return Ok(version.size);
             }
             (file, renewal) = self.attach(path).await?;
         }
         Err(Error::ChangedMeanwhile)
-    }
-
-    /// Checks that the file did not change while its holes were looked up, and returns its size.
-    async fn confirm(&self, file: &Node) -> Result<u64> {
-        let version = file.attributes;
-        let is_sparse = version.used < version.size;
-        if is_sparse
-            && self.from.ask(op::GetAttributes { object: file.handle }).await?.changed != version.changed
-        {
-            return Err(Error::ChangedMeanwhile);
-        }
-        Ok(version.size)
     }
 
     /// Finds a file through the grant, and says when to do so again. The other server is shown only

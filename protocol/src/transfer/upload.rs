@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::fs::{File, Metadata};
 use std::io::{self, Read};
+use std::os::unix::ffi::OsStringExt;
 use std::path::Path;
 
 use bytes::Bytes;
@@ -56,7 +57,7 @@ impl<D: Destination> Upload<'_, D> {
         if found.is_file() {
             self.file(File::open(path)?, settings, at).await
         } else if found.is_symlink() {
-            self.to.symlink(at, local::link_target(path)?, settings).await
+            self.to.symlink(at, path.read_link()?.into_os_string().into_vec(), settings).await
         } else if found.is_dir() {
             let folder = self.to.enter(at, settings).await?;
             Box::pin(self.contents(path, &folder)).await?;
@@ -178,6 +179,6 @@ impl Destination for Staged<'_> {
     }
 
     async fn leave(&mut self, (at, may_set): Self::Folder, settings: Settings) -> Result<()> {
-        Ok(if may_set { self.set.edit(self.client, &at.names, Edit::Set(settings)) } else { Ok(()) }?)
+        if may_set { Ok(self.set.edit(self.client, &at.names, Edit::Set(settings))?) } else { Ok(()) }
     }
 }

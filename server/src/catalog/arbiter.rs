@@ -1,4 +1,4 @@
-//! Keeps the term of each volume that has mirrors in etcd. The rest of the catalog is hints, but terms decide which
+//! Stores in etcd the term of each volume that has mirrors. The rest of the catalog is hints, but terms decide which
 //! copy may take writes.
 
 use helixfs_volumes::Arbiter;

@@ -58,8 +58,9 @@ pub struct Watch {
 }
 
 impl Etcd {
-    pub fn new(settings: Arc<CatalogFile>) -> Self {
-        Self { settings, latest: Mutex::default() }
+    /// Returns `None` if the catalog has no etcd.
+    pub fn new(settings: &Arc<CatalogFile>) -> Option<Self> {
+        (!settings.etcd.is_empty()).then(|| Self { settings: Arc::clone(settings), latest: Mutex::default() })
     }
 
     pub async fn grant(&self, life: Duration) -> Result<Lease> {
@@ -89,10 +90,9 @@ impl Etcd {
         let (reply, ..) = self.call("/v3/kv/range", json!({"key": self.term_key(name)})).await?;
         let Some(stored) = each(&reply["kvs"]).next() else { return Ok((0, 0)) };
         let term = pair(stored, true)?.value.and_then(|value| String::from_utf8(value).ok()?.parse().ok());
-        Ok((
-            term.context("the volume's term in etcd is not a number; correct the key under `terms/`")?,
-            number(&stored["mod_revision"]),
-        ))
+        let term =
+            term.context("the volume's term in etcd is not a number; correct the key under `terms/`")?;
+        Ok((term, number(&stored["mod_revision"])))
     }
 
     /// Stores a term, and returns true, unless another term has been stored since `revision`.
@@ -140,9 +140,7 @@ impl Etcd {
 
     /// The first key after all that have the prefix, since `0` follows `/`.
     fn end(&self) -> String {
-        let mut end = self.settings.prefix();
-        end.pop();
-        BASE64.encode((end + "0").as_bytes())
+        BASE64.encode(format!("{}/servers0", self.settings.root()).as_bytes())
     }
 
     /// The others are tried as soon as one member fails or is slow, so a call may be made more than once.

@@ -12,7 +12,7 @@ use serde::{Deserialize, Deserializer};
 use url::{Position, Url};
 
 use crate::settings_file::{Document, Quoting};
-use crate::{home, key_file, parse, settings_file};
+use crate::{address, home, key_file, parse, settings_file};
 
 const VARIABLE: &str = "HELIXFS_CATALOG";
 const USUAL_FILE: &str = "catalog.toml";
@@ -62,14 +62,14 @@ fn etcd_url(text: &str) -> Result<String> {
     ensure!(!text.contains('@'), PASSWORD_IN_URL);
     let text = text.trim().trim_end_matches('/').to_ascii_lowercase();
     let parse = || {
-        let url = Url::parse(&text).ok().filter(|url| ["http", "https"].contains(&url.scheme()))?;
-        // The parser would take a bare number for an IPv4 address.
-        let host =
-            url.host_str().filter(|host| host.starts_with('[') || text.contains(&format!("//{host}")))?;
-        // The parser drops a port that is the scheme's default, but here the default is etcd's.
-        let port = url.port_or_known_default().filter(|port| text.ends_with(&format!(":{port}")));
-        let is_bare = &url[Position::AfterPort..] == "/";
-        is_bare.then(|| format!("{}://{host}:{}", url.scheme(), url.port().or(port).unwrap_or(ETCD_PORT)))
+        let (scheme, rest) =
+            text.split_once("://").filter(|(scheme, _)| ["http", "https"].contains(scheme))?;
+        // Under HTTP's own schemes, the parser would drop the ports 80 and 443.
+        let url = Url::parse(&format!("etcd://{rest}")).ok()?;
+        let is_bare = url[Position::AfterPort..].is_empty();
+        let host = url.host_str().filter(|host| is_bare && host.parse::<u64>().is_err())?;
+        let address = address::server(&format!("{host}:{}", url.port().unwrap_or(ETCD_PORT))).ok()?;
+        Some(format!("{scheme}://{address}"))
     };
     parse().context("expected a URL such as http://10.0.0.5:2379 or https://etcd.example")
 }
@@ -218,8 +218,10 @@ mod tests {
             CatalogFile::parse("etcd = ['HTTP://Etcd1/, https://[::1]:9', 'http://10.0.0.5']").unwrap();
         assert_eq!(settings.etcd, ["http://etcd1:2379", "https://[::1]:9", "http://10.0.0.5:2379"]);
         assert_eq!(settings.prefix(), "/helixfs/servers/");
-        assert_eq!(urls_in("http://a:80,https://a:443/").unwrap(), ["http://a:80", "https://a:443"]);
-        for bad in ["http://a/v3", "http://a?b", "ftp://a", "http:a", "http://2379", "http://a:70000"] {
+        assert_eq!(urls_in("http://a:080,https://a:443/").unwrap(), ["http://a:80", "https://a:443"]);
+        for bad in
+            ["http://a/v3", "http://a/.", "http://a?b", "ftp://a", "http:a", "http://2379", "http://a:70000"]
+        {
             assert!(etcd_url(bad).is_err(), "{bad}");
         }
     }

@@ -33,8 +33,7 @@ impl Catalog {
     fn open(choice: Option<CatalogSource>, mut joined: Vec<String>) -> Result<Self> {
         let settings = Arc::new(CatalogFile::of(choice)?);
         joined.extend(settings.join.iter().cloned());
-        let etcd = (!settings.etcd.is_empty()).then(|| Etcd::new(Arc::clone(&settings)));
-        let registry = etcd.map(|etcd| Arc::new(Registry::new(etcd)));
+        let registry = Etcd::new(&settings).map(|etcd| Arc::new(Registry::new(etcd)));
         Ok(Self { joined, registry, settings })
     }
 
@@ -72,9 +71,7 @@ impl Catalog {
 
     /// Returns `None` if the catalog has no etcd.
     pub fn arbiter(&self) -> Option<Arc<dyn Arbiter>> {
-        self.registry
-            .as_ref()
-            .map(|_| Arc::new(arbiter::EtcdArbiter(Etcd::new(Arc::clone(&self.settings)))) as _)
+        Some(Arc::new(arbiter::EtcdArbiter(Etcd::new(&self.settings)?)))
     }
 
     /// The endpoints of etcd, if there is one.

@@ -1,7 +1,6 @@
 //! Keeps a server's or a netagent's record in etcd, under a lease that ends soon after the process does.
 
 use std::net::{IpAddr, SocketAddr};
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -35,7 +34,7 @@ impl Registration {
         listening: SocketAddr,
         advertise: Option<IpAddr>,
     ) -> Option<Self> {
-        let etcd = catalog.registry.as_ref().map(|_| Etcd::new(Arc::clone(&catalog.settings)))?;
+        let etcd = Etcd::new(&catalog.settings)?;
         Some(Self { etcd, identity, listening, advertise, lease: None, is_stored: false })
     }
 

@@ -10,8 +10,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 use helixfs_wire::Escaped;
-pub use role::Role;
-pub use settings::Settings;
+pub use role::ProcessRole;
+pub use settings::ProcessSettings;
 pub use tables::{ArchiveConfig, BackupConfig, CheckConfig, ExportConfig, ScheduleConfig, Tables};
 
 use crate::settings_file::{self, Document, Quoting};
@@ -21,9 +21,9 @@ const RELOADED: [&str; 2] = ["export", "log"];
 
 /// Where a process gets its [`Config`], at its start and at each reload.
 pub struct Layers {
-    pub role: Role,
+    pub role: ProcessRole,
     /// The flags and the environment, which stay as they are for as long as the process runs.
-    pub fixed: Settings,
+    pub fixed: ProcessSettings,
     pub file: Option<PathBuf>,
 }
 
@@ -34,43 +34,42 @@ impl Layers {
 
     /// A changed `volume` takes a restart, so it must not move the exports that name none.
     pub fn reload(&self, running: &Config) -> Result<Config> {
-        self.load_below(Settings { volume: Some(running.settings.first_volume()?), ..self.fixed.clone() })
+        self.load_below(ProcessSettings {
+            volume: Some(running.settings.first_volume()?),
+            ..self.fixed.clone()
+        })
     }
 
-    fn load_below(&self, above: Settings) -> Result<Config> {
-        match &self.file {
-            Some(file) => Config::read(file, Some(self.role), above)
-                .with_context(|| format!("cannot use {}", Escaped::path(file))),
-            None => Config::without_file(self.role, above),
+    fn load_below(&self, above: ProcessSettings) -> Result<Config> {
+        if let Some(file) = &self.file {
+            let config = Config::read(file, Some(self.role), above);
+            return config.with_context(|| format!("cannot use {}", Escaped::path(file)));
+        }
+        match above.conflict(self.role) {
+            Some((key, why)) => bail!(in_flag(key, why)),
+            None => Ok(Config { role: self.role, settings: above, tables: Tables::default(), written: None }),
         }
     }
 }
 
 pub struct Config {
-    pub role: Role,
-    pub settings: Settings,
+    pub role: ProcessRole,
+    pub settings: ProcessSettings,
     pub tables: Tables,
     /// What its file says, if it has one.
     written: Option<BTreeMap<String, toml::Value>>,
 }
 
 impl Config {
-    fn without_file(role: Role, settings: Settings) -> Result<Self> {
-        if let Some((key, why)) = settings.conflict(role) {
-            bail!(in_flag(key, why));
-        }
-        Ok(Self { role, settings, tables: Tables::default(), written: None })
-    }
-
     /// `above` overrides the file. Without a `reader`, the file says which role it is for.
-    pub fn read(file: &Path, reader: Option<Role>, above: Settings) -> Result<Self> {
+    pub fn read(file: &Path, reader: Option<ProcessRole>, above: ProcessSettings) -> Result<Self> {
         Self::parse(&settings_file::text_of(file)?, file, reader, above)
     }
 
-    fn parse(text: &str, file: &Path, reader: Option<Role>, above: Settings) -> Result<Self> {
+    fn parse(text: &str, file: &Path, reader: Option<ProcessRole>, above: ProcessSettings) -> Result<Self> {
         let document = Document::new(text, Quoting::Lines)?;
-        let role = Role::of(&document, reader)?;
-        let mut own: Settings = document.parse(&[])?;
+        let role = ProcessRole::of(&document, reader)?;
+        let mut own: ProcessSettings = document.parse(&[])?;
         own.paths().for_each(|path| settings_file::anchor(path, file));
         let settings = above.over(own);
         if let Some((key, why)) = settings.conflict(role) {

@@ -11,13 +11,13 @@ const OF_ALL: [&str; 6] = ["role", "log", "log_format", "http", "catalog", "join
 const OF_MOUNTS: [&str; 4] = ["nfs", "9p", "portmapper", "lease"];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Role {
+pub enum ProcessRole {
     Server,
     Gateway,
     Netagent,
 }
 
-impl Role {
+impl ProcessRole {
     const ALL: [Self; 3] = [Self::Server, Self::Gateway, Self::Netagent];
 
     pub fn name(self) -> &'static str {
@@ -67,7 +67,7 @@ impl Role {
     }
 }
 
-impl FromStr for Role {
+impl FromStr for ProcessRole {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {

@@ -9,7 +9,7 @@ use helixfs_netagent::Offer;
 use helixfs_wire::{Fingerprint, PlainName};
 use serde::Deserialize;
 
-use super::role::Role;
+use super::role::ProcessRole;
 use super::values;
 use crate::catalog::CatalogSource;
 use crate::endpoint::Endpoint;
@@ -18,10 +18,10 @@ use crate::settings_file;
 
 const FIRST_VOLUME: &str = "main";
 
-/// [`Role`] says which of these a process has.
+/// [`ProcessRole`] says which of these a process has.
 #[derive(Clone, Default, Deserialize)]
 #[serde(default)]
-pub struct Settings {
+pub struct ProcessSettings {
     #[serde(deserialize_with = "settings_file::path")]
     pub data: Option<PathBuf>,
     #[serde(deserialize_with = "values::optional")]
@@ -62,7 +62,7 @@ pub struct Settings {
     pub log_format: Option<Format>,
 }
 
-impl Settings {
+impl ProcessSettings {
     /// Takes what is not set here from `below`. A list replaces the one below it, and is not added to it.
     pub fn over(self, below: Self) -> Self {
         fn or<T>(given: Vec<T>, otherwise: Vec<T>) -> Vec<T> {
@@ -100,28 +100,26 @@ impl Settings {
 
     /// Every local path that they name.
     pub(super) fn paths(&mut self) -> impl Iterator<Item = &mut PathBuf> {
-        let sockets = self
-            .ninep
-            .iter_mut()
-            .filter_map(|it| if let Endpoint::Unix(path) = it { Some(path) } else { None });
+        let ninep = self.ninep.iter_mut();
+        let sockets = ninep.filter_map(|it| if let Endpoint::Unix(path) = it { Some(path) } else { None });
         let catalog = if let Some(CatalogSource::File(file)) = &mut self.catalog { Some(file) } else { None };
         sockets.chain(catalog).chain(&mut self.data).chain(&mut self.key_file)
     }
 
     /// The first key whose value does not go with the others', and why.
-    pub(super) fn conflict(&self, role: Role) -> Option<(&'static str, &'static str)> {
+    pub(super) fn conflict(&self, role: ProcessRole) -> Option<(&'static str, &'static str)> {
         let Self { listen, nfs, ninep, portmapper, http, accept, dial, join, offer, .. } = self;
         let tcp = [("listen", listen), ("nfs", nfs), ("portmapper", portmapper), ("http", http)];
         let mut networked = tcp.into_iter().chain([("accept", accept)]);
         let is_off = |endpoint: &Option<Endpoint>| *endpoint == Some(Endpoint::Off);
-        let is_netagent = role == Role::Netagent;
+        let is_netagent = role == ProcessRole::Netagent;
         Some(if let Some((key, _)) = networked.find(|(_, it)| matches!(it, Some(Endpoint::Unix(_)))) {
             (key, "needs a network address; only 9P can use a Unix socket")
-        } else if role == Role::Server && is_off(listen) {
+        } else if role == ProcessRole::Server && is_off(listen) {
             ("listen", "cannot be off, as helixfs commands connect there")
         } else if is_off(nfs) && portmapper.is_some() && !is_off(portmapper) {
             ("portmapper", "has nothing to map while NFS is off")
-        } else if role == Role::Gateway && is_off(nfs) && *ninep == [Endpoint::Off] {
+        } else if role == ProcessRole::Gateway && is_off(nfs) && *ninep == [Endpoint::Off] {
             ("nfs", "and 9P are both off, so there is nothing to serve")
         } else if accept.is_some() && dial.is_some() {
             ("dial", "does not go with `accept`; one end waits, and the other calls")

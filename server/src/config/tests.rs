@@ -4,7 +4,7 @@ use super::*;
 use crate::endpoint::Endpoint;
 
 fn parse(text: &str) -> Result<Config> {
-    Config::parse(text, Path::new("/etc/helixfs/helixfs.toml"), None, Settings::default())
+    Config::parse(text, Path::new("/etc/helixfs/helixfs.toml"), None, ProcessSettings::default())
 }
 
 fn error_of(text: &str) -> String {
@@ -121,7 +121,8 @@ fn a_number_needs_no_quotes_and_a_path_starts_at_the_file() {
 
 #[test]
 fn a_flag_for_one_end_of_a_link_overrides_the_other_end_too() {
-    let above = Settings { dial: Some("office:7422".into()), ..Settings::default() };
-    let config = Config::parse("accept = '0.0.0.0'", Path::new("a"), Some(Role::Netagent), above).unwrap();
+    let above = ProcessSettings { dial: Some("office:7422".into()), ..ProcessSettings::default() };
+    let config =
+        Config::parse("accept = '0.0.0.0'", Path::new("a"), Some(ProcessRole::Netagent), above).unwrap();
     assert!(config.settings.accept.is_none() && config.settings.dial.is_some());
 }

@@ -1,8 +1,10 @@
 //! A private folder of small TOML files. Each record is a file of its own, so that commands and
 //! servers never have to lock one another out.
 
+use std::fmt::Display;
 use std::fs::{self, DirBuilder, File};
 use std::io::{ErrorKind, Write};
+use std::marker::PhantomData;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::PathBuf;
 
@@ -15,10 +17,11 @@ use crate::parse;
 
 const EXTENSION: &str = ".toml";
 
-pub struct Folder(pub PathBuf);
+/// Holds one `T` for each key `K`, whose text must be safe as a file name.
+pub struct Folder<K, T>(pub PathBuf, pub(super) PhantomData<(K, T)>);
 
-impl Folder {
-    pub fn path(&self, name: &PlainName) -> PathBuf {
+impl<K: Display, T: Serialize + DeserializeOwned> Folder<K, T> {
+    pub fn path(&self, name: &K) -> PathBuf {
         self.0.join(format!("{name}{EXTENSION}"))
     }
 
@@ -33,7 +36,7 @@ impl Folder {
         Ok(names)
     }
 
-    pub fn find<T: DeserializeOwned>(&self, name: &PlainName) -> Result<Option<T>> {
+    pub fn find(&self, name: &K) -> Result<Option<T>> {
         let path = self.path(name);
         let read = || match fs::read(&path) {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
@@ -43,7 +46,7 @@ impl Folder {
     }
 
     /// Replaces the record atomically, with mode 0600.
-    pub fn put(&self, name: &PlainName, record: &impl Serialize) -> Result<()> {
+    pub fn put(&self, name: &K, record: &T) -> Result<()> {
         let write = || -> Result<()> {
             DirBuilder::new().recursive(true).mode(0o700).create(&self.0)?;
             let mut file = tempfile::NamedTempFile::new_in(&self.0)?;
@@ -55,7 +58,7 @@ impl Folder {
         write().with_context(|| format!("cannot write to {}", Escaped::path(&self.0)))
     }
 
-    pub fn remove(&self, name: &PlainName) -> Result<()> {
+    pub fn remove(&self, name: &K) -> Result<()> {
         let path = self.path(name);
         fs::remove_file(&path).with_context(|| format!("cannot remove {}", Escaped::path(&path)))
     }
@@ -67,7 +70,7 @@ fn parse<T: DeserializeOwned>(text: &str) -> Result<T> {
         message if Token::may_be_in(message) => {
             anyhow!("it has a token where none belongs; correct or remove the file")
         }
-        message => anyhow!("{}", helixfs_wire::Escaped(message.as_bytes())),
+        message => anyhow!("{}", Escaped(message.as_bytes())),
     })
 }
 

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::folder::{Folder, token_text};
 
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Entry {
+pub struct KeyringEntry {
     #[serde(with = "token_text")]
     pub token: Token,
     /// Where commands reach the volume.
@@ -24,7 +24,7 @@ pub struct Entry {
     pub ninep: Vec<String>,
 }
 
-impl Entry {
+impl KeyringEntry {
     pub fn new(token: Token, server: &str, mounts: &Mounts) -> Self {
         let ninep = mounts.ninep.iter().map(SocketAddr::to_string).collect();
         Self { token, server: server.to_owned(), login: None, fork_of: None, nfs: mounts.nfs, ninep }
@@ -37,62 +37,50 @@ impl Entry {
     }
 }
 
-pub struct Keyring(Folder);
+pub type Keyring = Folder<PlainName, KeyringEntry>;
 
 impl Keyring {
     pub fn open() -> Result<Self> {
-        Ok(Self(Folder(super::folder()?.join("keyring"))))
-    }
-
-    pub fn names(&self) -> Result<Vec<PlainName>> {
-        self.0.names()
+        Ok(Self(super::folder()?.join("keyring"), Default::default()))
     }
 
     /// An entry that cannot be read is reported and skipped, so that the others can still be used.
-    pub fn entries(&self) -> Result<Vec<(PlainName, Entry)>> {
-        let read = |name| match self.find(&name) {
-            Ok(entry) => Some((name, entry?)),
-            Err(error) => {
-                remark!("helixfs: {error:#}");
-                None
-            }
+    pub fn entries(&self) -> Result<Vec<(PlainName, KeyringEntry)>> {
+        let read = |name| {
+            let entry = self.find(&name).inspect_err(|error| remark!("helixfs: {error:#}"));
+            Some((name, entry.ok()??))
         };
         Ok(self.names()?.into_iter().filter_map(read).collect())
     }
 
-    pub fn find(&self, name: &PlainName) -> Result<Option<Entry>> {
-        self.0.find(name)
-    }
-
-    pub fn get(&self, name: &PlainName) -> Result<Entry> {
+    pub fn get(&self, name: &PlainName) -> Result<KeyringEntry> {
         if let Some(entry) = self.find(name)? {
             return Ok(entry);
         }
         let names: Vec<_> = self.names()?.iter().map(ToString::to_string).collect();
         let advice = "run `helixfs serve` with the same HELIXFS_HOME, `helixfs login` or `helixfs cap add`";
-        ensure!(!names.is_empty(), "the keyring {} is empty; {advice}", Escaped::path(&self.0.0));
+        ensure!(!names.is_empty(), "the keyring {} is empty; {advice}", Escaped::path(&self.0));
         bail!("the keyring has no entry `{name}`; it has {}", names.join(", "))
     }
 
-    pub fn put(&self, name: &PlainName, entry: &Entry) -> Result<()> {
-        self.0.put(name, entry)
-    }
-
     /// Gives an entry the addresses of `moved`, unless the entry has meanwhile been given another token.
-    pub fn relocate(&self, name: &PlainName, moved: Entry) -> Result<()> {
+    pub fn relocate(&self, name: &PlainName, moved: KeyringEntry) -> Result<()> {
         match self.find(name)?.filter(|held| held.token == moved.token) {
-            Some(Entry { login, fork_of, .. }) => self.put(name, &Entry { login, fork_of, ..moved }),
+            Some(KeyringEntry { login, fork_of, .. }) => {
+                self.put(name, &KeyringEntry { login, fork_of, ..moved })
+            }
             None => Ok(()),
         }
     }
 
-    pub fn remove(&self, name: &PlainName) -> Result<()> {
-        self.0.remove(name)
-    }
-
     /// Stores an entry under its volume's name or, if that is taken, under a longer one. Returns the
     /// name, and the entry that this one renews.
-    pub fn enter(&self, volume: &PlainName, host: &str, entry: &Entry) -> Result<(PlainName, Option<Entry>)> {
+    pub fn enter(
+        &self,
+        volume: &PlainName,
+        host: &str,
+        entry: &KeyringEntry,
+    ) -> Result<(PlainName, Option<KeyringEntry>)> {
         let is_held = self.find(volume)?.is_some_and(|held| held.token.volume == entry.token.volume);
         let user = entry.login.as_ref().map(ToString::to_string);
         let (first, last) = if is_held { (user, None) } else { (None, user) };

@@ -8,7 +8,7 @@ mod servers;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-pub use keyring::{Entry, Keyring};
+pub use keyring::{Keyring, KeyringEntry};
 pub use mounts::{MountRecord, MountRecords};
 pub use servers::Servers;
 

@@ -1,6 +1,6 @@
 //! The shares that `helixfs mount` has made, until `helixfs umount` has ended them.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use anyhow::Result;
 use helixfs_wire::{Escaped, PlainName, Token};
@@ -28,35 +28,23 @@ impl MountRecord {
         Self { token, entry, server, machine, folder }
     }
 
-    fn name(&self) -> Result<PlainName> {
-        Ok(format!("{}-{}", self.token.volume, self.token.grant).parse()?)
+    pub fn name(&self) -> String {
+        format!("{}-{}", self.token.volume, self.token.grant)
     }
 }
 
-pub struct MountRecords(Folder);
+pub type MountRecords = Folder<String, MountRecord>;
 
 impl MountRecords {
     pub fn open() -> Result<Self> {
-        Ok(Self(Folder(super::folder()?.join("mounts"))))
+        Ok(Self(super::folder()?.join("mounts"), Default::default()))
     }
 
     /// The records of the mounts at a folder of this machine.
     pub fn at(&self, folder: &Path) -> Result<Vec<MountRecord>> {
         let (machine, folder) = (address::this_machine(), Escaped::path(folder).to_string());
-        let all: Vec<Option<MountRecord>> =
-            self.0.names()?.iter().map(|name| self.0.find(name)).collect::<Result<_>>()?;
+        let all =
+            self.names()?.iter().map(|name| self.find(&name.to_string())).collect::<Result<Vec<_>>>()?;
         Ok(all.into_iter().flatten().filter(|it| it.machine == machine && it.folder == folder).collect())
-    }
-
-    pub fn put(&self, mounted: &MountRecord) -> Result<()> {
-        self.0.put(&mounted.name()?, mounted)
-    }
-
-    pub fn remove(&self, mounted: &MountRecord) -> Result<()> {
-        self.0.remove(&mounted.name()?)
-    }
-
-    pub fn file_of(&self, mounted: &MountRecord) -> Result<PathBuf> {
-        Ok(self.0.path(&mounted.name()?))
     }
 }

@@ -36,7 +36,7 @@ const ALWAYS: [(HeaderName, &str); 4] = [
 /// Serves the routes, and keeps what they show current. It runs until it is dropped.
 pub async fn serve(listener: TcpListener, monitor: Monitor) {
     let monitor = Arc::new(monitor);
-    let converse = |stream, peer: Arc<pipeline::Peer>| {
+    let answer = |stream, peer: Arc<pipeline::Peer>| {
         let monitor = Arc::clone(&monitor);
         async move {
             let service = service_fn(|request| {
@@ -51,7 +51,7 @@ pub async fn serve(listener: TcpListener, monitor: Monitor) {
             }
         }
     };
-    let routes = pipeline::accept_at_most(CONNECTIONS, listener, converse);
+    let routes = pipeline::accept_at_most(CONNECTIONS, listener, answer);
     tokio::join!(monitor.history.record(), monitor.neighbours.keep_fresh(), routes);
 }
 

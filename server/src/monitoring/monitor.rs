@@ -14,7 +14,7 @@ use tokio::sync::Mutex;
 use super::history::History;
 use super::neighbours::Neighbours;
 use crate::catalog::Catalog;
-use crate::config::Role;
+use crate::config::ProcessRole;
 use crate::home::Servers;
 use crate::schedules::backups::Backups;
 
@@ -34,7 +34,7 @@ pub struct Monitor {
     pub(super) history: History,
     pub(super) neighbours: Neighbours,
     /// A lock for each volume, held while it is asked, so that a busy volume ties up one thread at most.
-    turns: Mutex<BTreeMap<PlainName, Arc<Mutex<()>>>>,
+    locks: Mutex<BTreeMap<PlainName, Arc<Mutex<()>>>>,
 }
 
 impl Monitor {
@@ -42,14 +42,14 @@ impl Monitor {
         // A gateway or a netagent uses no authority, not even that of the user who runs it.
         let known = matches!(subject, Subject::Server { .. }).then(Servers::open).and_then(Result::ok);
         let (history, neighbours) = (History::default(), Neighbours::new(catalog, known, identity));
-        Self { subject, identity, started: SystemTime::now(), history, neighbours, turns: Mutex::default() }
+        Self { subject, identity, started: SystemTime::now(), history, neighbours, locks: Mutex::default() }
     }
 
-    pub(super) fn role(&self) -> Role {
+    pub(super) fn role(&self) -> ProcessRole {
         match self.subject {
-            Subject::Server { .. } => Role::Server,
-            Subject::Gateway(_) => Role::Gateway,
-            Subject::Netagent(_) => Role::Netagent,
+            Subject::Server { .. } => ProcessRole::Server,
+            Subject::Gateway(_) => ProcessRole::Gateway,
+            Subject::Netagent(_) => ProcessRole::Netagent,
         }
     }
 
@@ -59,17 +59,17 @@ impl Monitor {
 
     /// A volume has no figures while it holds its lock for long, as in a repair.
     pub(super) async fn volumes(&self) -> Vec<(Statistics, Option<VolumeStatistics>)> {
-        let (all, mut turns) = (self.statistics(), self.turns.lock().await);
-        turns.retain(|name, _| all.iter().any(|statistics| statistics.name == *name));
+        let (all, mut locks) = (self.statistics(), self.locks.lock().await);
+        locks.retain(|name, _| all.iter().any(|statistics| statistics.name == *name));
         let all = Vec::from_iter(
-            all.into_iter().map(|it| (Arc::clone(turns.entry(it.name.clone()).or_default()), it)),
+            all.into_iter().map(|it| (Arc::clone(locks.entry(it.name.clone()).or_default()), it)),
         );
-        drop(turns);
-        let ask = async |(turn, statistics): (Arc<Mutex<()>>, Statistics)| {
+        drop(locks);
+        let ask = async |(lock, statistics): (Arc<Mutex<()>>, Statistics)| {
             let asked = statistics.clone();
             let gather = async {
-                let turn = turn.lock_owned().await;
-                tokio::task::spawn_blocking(move || (asked.figures(), turn).0).await.ok()?
+                let guard = lock.lock_owned().await;
+                tokio::task::spawn_blocking(move || (asked.figures(), guard).0).await.ok()?
             };
             (statistics, tokio::time::timeout(TIMEOUT, gather).await.ok().flatten())
         };

@@ -40,7 +40,7 @@ impl Neighbours {
         Self { catalog, known, own, wanted: Notify::new(), latest: watch::Sender::default() }
     }
 
-    pub fn are_any(&self) -> bool {
+    pub fn has_any(&self) -> bool {
         !self.catalog.joined.is_empty() || self.catalog.registry.is_some()
     }
 

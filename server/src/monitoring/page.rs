@@ -241,6 +241,6 @@ fn servers(monitor: &Monitor, own_volumes: usize, answers: Option<&Answers>) -> 
     let left_out = answers.map_or(0, |answers| answers.probes.left_out);
     html! {
         (table("Servers", &["Address", "Identity", "Volumes", "Round trip", "Health"], rows.into_iter(), left_out))
-        @if answers.is_none() && monitor.neighbours.are_any() { p.none { "Asking the others…" } }
+        @if answers.is_none() && monitor.neighbours.has_any() { p.none { "Asking the others…" } }
     }
 }

@@ -17,7 +17,7 @@ use crate::monitoring::{Monitor, Subject};
 pub fn run(layers: Layers) -> Result<()> {
     let process = Process::start(layers)?;
     let settings = &process.config.settings;
-    let seed = settings.key_file.as_deref().map(|path| key_file::read(path, key_file::Kind::Gateway));
+    let seed = settings.key_file.as_deref().map(|path| key_file::read(path, key_file::KeyKind::Gateway));
     let key = seed.transpose()?.as_ref().map(KeyPair::from_seed).transpose()?;
     let catalog = Catalog::for_serving(settings.catalog.clone(), settings.join.clone())?;
     let mut sources = catalog.joined.clone();

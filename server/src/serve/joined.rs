@@ -64,9 +64,7 @@ impl Following {
     async fn later(&self) -> Result<Arc<dyn Agent>> {
         let mut later = self.later.lock().await;
         match &*later {
-            Some((Ok(agent), _)) if !self.is_outdated(&**agent) => {
-                return Ok(Arc::clone(agent));
-            }
+            Some((Ok(agent), _)) if !self.is_outdated(&**agent) => return Ok(Arc::clone(agent)),
             Some((Err(error), at)) if at.elapsed() < FAILURE_KEPT => return Err(error.clone()),
             _ => {}
         }

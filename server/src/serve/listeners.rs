@@ -10,10 +10,11 @@ use tokio::net::{TcpListener, UdpSocket, UnixListener};
 use tokio::task::JoinSet;
 
 use super::process::Banner;
-use crate::config::Settings;
+use crate::config::ProcessSettings;
 use crate::endpoint::{self, Endpoint, HTTP_PORT, NFS_PORT, NINEP_PORT, PORTMAPPER_PORT};
 use crate::monitoring::{self, Monitor};
 
+#[derive(Default)]
 pub struct Listeners {
     nfs: Option<TcpListener>,
     ninep: Vec<TcpListener>,
@@ -23,7 +24,7 @@ pub struct Listeners {
 }
 
 impl Listeners {
-    pub async fn bind(options: &Settings) -> Result<Self> {
+    pub async fn bind(options: &ProcessSettings) -> Result<Self> {
         let http = match options.http.clone().unwrap_or_default().bind_tcp("http", HTTP_PORT).await {
             // The status page was not asked for, so its port being taken must not stop the server.
             Err(error) if options.http.is_none() => {
@@ -32,13 +33,8 @@ impl Listeners {
             }
             bound => bound?,
         };
-        let mut listeners = Self {
-            nfs: options.nfs.clone().unwrap_or_default().bind_tcp("nfs", NFS_PORT).await?,
-            ninep: Vec::new(),
-            ninep_unix: Vec::new(),
-            portmapper: None,
-            http,
-        };
+        let nfs = options.nfs.clone().unwrap_or_default().bind_tcp("nfs", NFS_PORT).await?;
+        let mut listeners = Self { nfs, http, ..Self::default() };
         for endpoint in options.ninep.iter().chain(options.ninep.is_empty().then_some(&Endpoint::default())) {
             match endpoint {
                 Endpoint::Unix(path) => {

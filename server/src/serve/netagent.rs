@@ -6,9 +6,9 @@ use tokio::task::JoinSet;
 
 use super::process::{Banner, Process};
 use crate::catalog::{Catalog, Registration};
-use crate::config::{Layers, Settings};
+use crate::config::{Layers, ProcessSettings};
 use crate::endpoint::{Endpoint, HTTP_PORT, LINK_PORT, NATIVE_PORT};
-use crate::key_file::{self, Kind};
+use crate::key_file::{self, KeyKind};
 use crate::monitoring::{self, Monitor, Subject};
 
 pub fn run(layers: Layers) -> Result<()> {
@@ -16,18 +16,17 @@ pub fn run(layers: Layers) -> Result<()> {
 }
 
 async fn serve(process: &Process) -> Result<()> {
-    let Settings { key_file, accept, dial, join, offer, listen, catalog, advertise, http, .. } =
+    let ProcessSettings { key_file, accept, dial, join, offer, listen, catalog, advertise, http, .. } =
         process.config.settings.clone();
     let key_file = key_file.context("give the link's --key-file; `helixfs netagent keygen` makes one")?;
-    let key = LinkKey::new(&key_file::read(&key_file, Kind::Link)?);
+    let key = LinkKey::new(&key_file::read(&key_file, KeyKind::Link)?);
     let mut catalog = Catalog::for_serving(catalog, Vec::new())?;
     let (end, mut banner) = match dial {
         Some(peer) => (End::Dials(peer.clone()), Banner::new(format!("Dialling the netagent at {peer}"))),
         None => {
             let accept = accept.context("give --accept at one end of the link, and --dial at the other")?;
-            let (socket, headline) =
-                (accept.bind_udp("accept", LINK_PORT)?, "Waiting for the other netagent");
-            let mut banner = Banner::new(headline.into());
+            let socket = accept.bind_udp("accept", LINK_PORT)?;
+            let mut banner = Banner::new("Waiting for the other netagent".into());
             banner.add("link", [socket.local_addr()?]);
             (End::Accepts(socket), banner)
         }
@@ -42,12 +41,12 @@ async fn serve(process: &Process) -> Result<()> {
         tracing::warn!(%volume, "no joined server has this volume now; it is offered once one has");
     }
     let ((netagent, link), mut services) = (Netagent::new(&key, end, offers)?, JoinSet::new());
+    let identity = netagent.identity();
     services.spawn(link);
     if let Some(listener) = listener {
         banner.add("commands", [listener.local_addr()?]);
-        banner.add("identity", [netagent.identity()]);
-        let registration =
-            Registration::new(&catalog, netagent.identity(), listener.local_addr()?, advertise);
+        banner.add("identity", [identity]);
+        let registration = Registration::new(&catalog, identity, listener.local_addr()?, advertise);
         services.spawn(netagent.serve(listener)?);
         if let Some(registration) = registration {
             banner.add("catalog", catalog.etcd());
@@ -58,7 +57,7 @@ async fn serve(process: &Process) -> Result<()> {
     if let Some(http) = http {
         banner.add("status", [format!("http://{}", http.local_addr()?)]);
         catalog.joined.extend(join);
-        let identity = netagent.identity();
+
         let monitor = Monitor::new(Subject::Netagent(netagent), Some(identity), catalog);
         services.spawn(monitoring::serve(http, monitor));
     }

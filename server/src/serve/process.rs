@@ -11,7 +11,7 @@ use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinSet;
 
-use crate::config::{Config, Layers, Role};
+use crate::config::{Config, Layers, ProcessRole};
 use crate::logs::{self, Log};
 
 /// The longest that a stop waits for requests that are under way.
@@ -76,7 +76,7 @@ impl Process {
 
         tell_systemd(NotifyState::Stopping);
         // A netagent cannot see where a request ends. Its clients send theirs again.
-        if self.config.role != Role::Netagent {
+        if self.config.role != ProcessRole::Netagent {
             tokio::select! {
                 () = pipeline::drain() => {}
                 () = tokio::time::sleep(DRAIN_TIME) => tracing::warn!("stopping before all requests were answered"),

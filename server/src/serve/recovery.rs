@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use helixfs_protocol::client::{self, Client};
-use helixfs_volumes::{Host, Volume};
-use helixfs_wire::{Escaped, Participant, Result, Server, Throttle, Unfinished};
+use helixfs_volumes::Host;
+use helixfs_wire::{Escaped, Participant, Server, Throttle, Unfinished};
 use tokio::sync::Semaphore;
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::{sleep, timeout};
@@ -34,9 +34,10 @@ pub async fn run(host: Arc<Host>, catalog: Catalog) {
         sleep(PAUSES[0]).await;
         let mut earlier = std::mem::take(&mut running);
         for volume in recovery.host.volumes().into_values().flatten() {
-            // A volume that cannot list them has logged why.
-            let Ok((owner, all)) = unfinished_in(&volume).await else { continue };
-            for unfinished in all {
+            // A volume that cannot list its transactions has logged why.
+            let Ok(token) = volume.owner_token() else { continue };
+            let owner = Client::new(volume.new_agent(), token);
+            for unfinished in owner.transactions().await.unwrap_or_default() {
                 let key = (volume.key().id(), unfinished.clone());
                 let start = || tasks.spawn(Arc::clone(&recovery).finish(owner.clone(), unfinished));
                 running.insert(key.clone(), earlier.remove(&key).unwrap_or_else(start));
@@ -45,11 +46,6 @@ pub async fn run(host: Arc<Host>, catalog: Catalog) {
         earlier.values().for_each(AbortHandle::abort);
         while tasks.try_join_next().is_some() {}
     }
-}
-
-async fn unfinished_in(volume: &Volume) -> Result<(Client, Vec<Unfinished>)> {
-    let owner = Client::new(volume.new_agent(), volume.owner_token()?);
-    owner.transactions().await.map(|all| (owner, all))
 }
 
 impl Recovery {
@@ -63,7 +59,7 @@ impl Recovery {
         };
         for pause in std::iter::successors(Some(PAUSES[0]), |pause| Some(PAUSES[1].min(*pause * 2))) {
             sleep(pause).await;
-            let _turn = self.attempts.acquire().await;
+            let _permit = self.attempts.acquire().await;
             let attempt = client::recover(&*owner.binding().agent, unfinished.clone(), reach);
             let cause = match timeout(ATTEMPT_TIME, attempt).await {
                 Ok(Ok(_)) => continue,

@@ -17,9 +17,9 @@ use super::native::NativeServer;
 use super::process::{Banner, Process};
 use super::recovery;
 use crate::catalog::{Catalog, Registration};
-use crate::config::{Config, Layers, Settings};
+use crate::config::{Config, Layers, ProcessSettings};
 use crate::endpoint::{self, NATIVE_PORT};
-use crate::home::{self, Entry, Keyring, Servers};
+use crate::home::{self, Keyring, KeyringEntry, Servers};
 use crate::monitoring::{Monitor, Subject};
 use crate::schedules::backups::{self, Backups};
 use crate::schedules::{checks, snapshots};
@@ -45,7 +45,7 @@ pub fn run(layers: Layers) -> Result<()> {
 }
 
 /// A volume that will not open stops the start only if it was asked for, or no other opens.
-fn open_volumes(config: &Settings, data: &Path) -> Result<Arc<Host>> {
+fn open_volumes(config: &ProcessSettings, data: &Path) -> Result<Arc<Host>> {
     let host =
         Host::open(data).with_context(|| format!("cannot open the volumes in {}", Escaped::path(data)))?;
     let failed =
@@ -108,11 +108,9 @@ async fn serve(
 
     let others = catalog.servers_for_gateway(Some(host.key().clone()));
     let reach = Arc::new(Joined { own: Arc::clone(host), others });
-    let policy = Policy {
-        lease: settings.lease.unwrap_or(Policy::default().lease),
-        trusted_gateways: settings.trusted_gateways.clone(),
-    };
-    let gateway = Gateway::new(reach.clone()).with_lease(policy.lease);
+    let lease = settings.lease.unwrap_or(Policy::default().lease);
+    let policy = Policy { lease, trusted_gateways: settings.trusted_gateways.clone() };
+    let gateway = Gateway::new(reach.clone()).with_lease(lease);
     let exports = Exports::start(Arc::clone(host), gateway.clone(), &process.config).await?;
     let address = SocketAddr::new(settings.advertise.unwrap_or(listening.ip()), listening.port()).to_string();
     // Before anything is served, as a volume may have been taken over while this server was down.
@@ -153,7 +151,7 @@ fn enter_in_home(
     Servers::open()?.accept(host.key().id(), &address, Some(host.administrator()))?;
     let open = host.volumes().into_iter().filter_map(|(name, volume)| Some((name, volume.ok()?)));
     open.map(|(name, volume)| {
-        let mut entry = Entry::new(volume.owner_token()?, &address, mounts);
+        let mut entry = KeyringEntry::new(volume.owner_token()?, &address, mounts);
         entry.ninep.extend(listeners.sockets());
         keyring.enter(&name, &machine, &entry).map(|(entered, _)| (name, entered))
     })

@@ -55,9 +55,7 @@ pub async fn remove(places: &[Place], recursive: bool, force: bool) -> Result<()
             entries::empty(&client, &place.remote(), top.handle, &progress::transfer()).await?;
         }
         match entries::remove(&client, folder, name, Durability::Stable).await {
-            Err(Error::NotEmpty) if !recursive => {
-                bail!("{place}: {}; use `rm -r`", Error::NotEmpty)
-            }
+            Err(Error::NotEmpty) if !recursive => bail!("{place}: {}; use `rm -r`", Error::NotEmpty),
             removed => removed.with_context(|| place.to_string())?,
         }
     }

@@ -13,9 +13,9 @@ impl Stop {
         let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
         let ignored = status.lines().find_map(|line| line.strip_prefix("SigIgn:"));
         let ignored = ignored.and_then(|mask| u64::from_str_radix(mask.trim(), 16).ok()).unwrap_or(0);
-        let heeded = [Signal::INT, Signal::TERM, Signal::HUP].into_iter();
-        let heeded = heeded.filter(|number| ignored & 1 << (number.as_raw() - 1) == 0);
-        let streams = heeded.map(|number| Ok((number, signal(SignalKind::from_raw(number.as_raw()))?)));
+        let handled = [Signal::INT, Signal::TERM, Signal::HUP].into_iter();
+        let handled = handled.filter(|number| ignored & 1 << (number.as_raw() - 1) == 0);
+        let streams = handled.map(|number| Ok((number, signal(SignalKind::from_raw(number.as_raw()))?)));
         streams.collect::<Result<_>>().map(Self)
     }
 

@@ -6,16 +6,16 @@ use std::path::PathBuf;
 use anyhow::{Result, anyhow, ensure};
 use clap::{Args, Command};
 use helixfs_server::catalog::CatalogSource;
-use helixfs_server::config::{Layers, Role, Settings, variable_set_for};
+use helixfs_server::config::{Layers, ProcessRole, ProcessSettings, variable_set_for};
 use helixfs_server::key_file;
 
 use crate::cli::{GatewayOptions, ListenerOptions, NetagentOptions, ProcessOptions, ServeOptions};
 
 pub trait Flags: Args {
-    const ROLE: Role;
+    const ROLE: ProcessRole;
 
     /// Also returns the configuration file that the flags name.
-    fn into_settings(self) -> Result<(Settings, Option<PathBuf>)>;
+    fn into_settings(self) -> Result<(ProcessSettings, Option<PathBuf>)>;
 
     fn into_layers(self) -> Result<Layers> {
         let (given, file) = self.into_settings()?;
@@ -44,45 +44,45 @@ fn from_environment<F: Flags>() -> Result<F> {
 }
 
 impl ProcessOptions {
-    fn beside(self, rest: Settings) -> Result<(Settings, Option<PathBuf>)> {
+    fn beside(self, rest: ProcessSettings) -> Result<(ProcessSettings, Option<PathBuf>)> {
         let Self { config, log, log_format, catalog } = self;
         // Not left to clap, whose message would repeat a password in a URL.
         let catalog = CatalogSource::given(catalog.as_deref())?;
-        Ok((Settings { catalog, log, log_format, ..rest }, config))
+        Ok((ProcessSettings { catalog, log, log_format, ..rest }, config))
     }
 }
 
-impl From<ListenerOptions> for Settings {
+impl From<ListenerOptions> for ProcessSettings {
     fn from(ListenerOptions { nfs, ninep, portmapper, http }: ListenerOptions) -> Self {
         Self { nfs, ninep, portmapper, http, ..Self::default() }
     }
 }
 
 impl Flags for ServeOptions {
-    const ROLE: Role = Role::Server;
+    const ROLE: ProcessRole = ProcessRole::Server;
 
-    fn into_settings(self) -> Result<(Settings, Option<PathBuf>)> {
+    fn into_settings(self) -> Result<(ProcessSettings, Option<PathBuf>)> {
         let Self { data, volume, scratch, join, advertise, listen, lease, trust_gateway, .. } = self;
-        let rest = Settings { trusted_gateways: trust_gateway, ..self.listeners.into() };
-        self.process.beside(Settings { data, volume, scratch, join, advertise, listen, lease, ..rest })
+        let rest = ProcessSettings { trusted_gateways: trust_gateway, ..self.listeners.into() };
+        self.process.beside(ProcessSettings { data, volume, scratch, join, advertise, listen, lease, ..rest })
     }
 }
 
 impl Flags for GatewayOptions {
-    const ROLE: Role = Role::Gateway;
+    const ROLE: ProcessRole = ProcessRole::Gateway;
 
-    fn into_settings(self) -> Result<(Settings, Option<PathBuf>)> {
+    fn into_settings(self) -> Result<(ProcessSettings, Option<PathBuf>)> {
         let Self { process, join, key_file, lease, listeners } = self;
-        process.beside(Settings { join, key_file, lease, ..listeners.into() })
+        process.beside(ProcessSettings { join, key_file, lease, ..listeners.into() })
     }
 }
 
 impl Flags for NetagentOptions {
-    const ROLE: Role = Role::Netagent;
+    const ROLE: ProcessRole = ProcessRole::Netagent;
 
-    fn into_settings(self) -> Result<(Settings, Option<PathBuf>)> {
+    fn into_settings(self) -> Result<(ProcessSettings, Option<PathBuf>)> {
         let Self { command: _, process, key_file, accept, dial, join, offer, listen, advertise, http } = self;
-        let link = Settings { key_file, accept, dial, ..Settings::default() };
-        process.beside(Settings { join, offer, listen, advertise, http, ..link })
+        let link = ProcessSettings { key_file, accept, dial, ..ProcessSettings::default() };
+        process.beside(ProcessSettings { join, offer, listen, advertise, http, ..link })
     }
 }

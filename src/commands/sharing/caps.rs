@@ -5,7 +5,7 @@ use std::io::Write;
 use anyhow::{Context, Result, ensure};
 use helixfs_server::address::DEFAULT_SERVER;
 use helixfs_server::catalog::Catalog;
-use helixfs_server::home::{Entry, Keyring, Servers};
+use helixfs_server::home::{Keyring, KeyringEntry, Servers};
 use helixfs_wire::{Error, Escaped, Member, PlainName, Standing, Token, op};
 use serde_json::json;
 
@@ -22,13 +22,11 @@ pub async fn run(command: CapCommand) -> Result<()> {
             Ok(writeln!(std::io::stdout(), "{}", keyring.get(&name)?.token.reveal())?)
         }
         CapCommand::Show { name, json, .. } => show(&name, &keyring.get(&name)?, json).await,
-        CapCommand::Remove { name } => {
-            // An entry that cannot be read can still be removed. For a missing one, `get` gives the error.
-            if let Ok(None) = keyring.find(&name) {
-                keyring.get(&name)?;
-            }
-            keyring.remove(&name)
+        // An entry that cannot be read can still be removed. For a missing one, `get` gives the error.
+        CapCommand::Remove { name } if matches!(keyring.find(&name), Ok(None)) => {
+            keyring.get(&name).map(drop)
         }
+        CapCommand::Remove { name } => keyring.remove(&name),
     }
 }
 
@@ -72,7 +70,7 @@ async fn enter(
         "the keyring already has another token named `{name}`; choose another name, or use --force"
     );
     let standing = standing?;
-    let entry = Entry { login: standing.login, ..client.to_entry().await? };
+    let entry = KeyringEntry { login: standing.login, ..client.to_entry().await? };
     keyring.put(name, &entry)?;
     remark!("Added {name}:/ with the rights `{}`.", standing.rights);
     Ok(())
@@ -92,7 +90,7 @@ pub async fn find_server(keyring: &Keyring, token: Token, mut servers: Vec<Strin
 }
 
 fn list(keyring: &Keyring, json: bool) -> Result<()> {
-    let rows = keyring.entries()?.into_iter().map(|(name, Entry { token, server, login, .. })| {
+    let rows = keyring.entries()?.into_iter().map(|(name, KeyringEntry { token, server, login, .. })| {
         let (volume, grant, shown) = (token.volume.to_string(), token.grant, Escaped(server.as_bytes()));
         let json = json!({"name": name, "volume": volume, "grant": grant, "server": server, "login": login});
         Row { json, cells: vec![name.to_string(), volume, grant.to_string(), shown.to_string(), cell(login)] }
@@ -100,7 +98,7 @@ fn list(keyring: &Keyring, json: bool) -> Result<()> {
     output::table(&["NAME", "VOLUME", "GRANT", "SERVER", "LOGIN"], rows, json)
 }
 
-async fn show(name: &PlainName, entry @ Entry { token, .. }: &Entry, json: bool) -> Result<()> {
+async fn show(name: &PlainName, entry @ KeyringEntry { token, .. }: &KeyringEntry, json: bool) -> Result<()> {
     let client = Client::held(name, entry).await?;
     let standing = client.standing().await.with_context(|| name.to_string())?;
     let fields = json!({

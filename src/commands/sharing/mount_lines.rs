@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use helixfs_server::endpoint::{self, NFS_PORT, NINEP_PORT};
-use helixfs_server::home::Entry;
+use helixfs_server::home::KeyringEntry;
 use helixfs_server::shell;
 use helixfs_wire::Token;
 
@@ -12,7 +12,7 @@ pub const NINEP: &str = "version=9p2000.L,access=client,cache=mmap";
 /// An address that is reserved for documentation, and so lies beyond the default route.
 const ELSEWHERE: (Ipv4Addr, u16) = (Ipv4Addr::new(192, 0, 2, 1), 9);
 
-pub fn mount_lines(entry: &Entry, token: &Token) -> Vec<String> {
+pub fn mount_lines(entry: &KeyringEntry, token: &Token) -> Vec<String> {
     let nfs = entry.nfs.map(|address| match reachable(address.ip()) {
         IpAddr::V4(host) => nfs_lines("tcp", &host.to_string(), address.port(), token),
         IpAddr::V6(host) => nfs_lines("proto=tcp6", &format!("[{host}]"), address.port(), token),

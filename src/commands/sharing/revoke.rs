@@ -20,7 +20,7 @@ pub async fn by_name(grant: &str, force: bool) -> Result<()> {
     match client.ask(op::GetRevokers { token: client.token(), grant: number }).await {
         Err(Error::NotFound) => bail!("there is no grant {grant}; `helixfs grants {entry}:/` lists them"),
         Ok(Some(revokers)) => end_bundle(&client, revokers, force).await,
-        // Damage to a bundle's list must not keep it alive.
+        // With --force, a bundle is revoked even if its list of members is damaged.
         Err(error) if !force => Err(error.into()),
         _ => revoke(&client, number).await?,
     }

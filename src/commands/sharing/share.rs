@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use anyhow::{Context, Result};
-use helixfs_server::home::{Entry, Keyring};
+use helixfs_server::home::{Keyring, KeyringEntry};
 use helixfs_wire::{Kind, Terms, Token, op};
 
 use super::mount_lines::{gateway_lines, mount_lines};
@@ -23,7 +23,7 @@ pub async fn share(place: &Place, terms: Terms) -> Result<()> {
     Ok(())
 }
 
-pub fn advise_mounting(entry: &Entry, token: &Token) {
+pub fn advise_mounting(entry: &KeyringEntry, token: &Token) {
     match &mount_lines(entry, token)[..] {
         [] => remark!(
             "Its server has no gateway of its own. Mount it as root through a `helixfs gateway`:\n  {}",

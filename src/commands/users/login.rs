@@ -8,7 +8,7 @@ use helixfs_protocol::client::{self, Login, identify};
 use helixfs_server::address;
 use helixfs_server::address::DEFAULT_SERVER;
 use helixfs_server::catalog::Catalog;
-use helixfs_server::home::{Entry, Keyring, Servers};
+use helixfs_server::home::{Keyring, KeyringEntry, Servers};
 use helixfs_wire::{Error, Escaped, Fingerprint, PlainName};
 use serde_json::json;
 
@@ -53,17 +53,16 @@ pub async fn login(LoginOptions { user, server: mut addresses, identity }: Login
         accepted.iter().map(|(address, identity)| client::login(address, *identity, &user, &password));
     let mut has_any = false;
     for ((address, _), answer) in accepted.iter().zip(join_all(answers).await) {
-        let (tokens, unanswered, mounts) = match answer {
-            Ok(Login { tokens, failures, mounts, .. }) => (tokens, failures, mounts),
-            Err(error) => (Vec::new(), vec![error], Default::default()),
-        };
+        let answer = answer.inspect_err(|error| failures.push(format!("{address}: {error}")));
+        let Login { tokens, failures: unanswered, mounts, .. } = answer.unwrap_or_default();
         failures.extend(unanswered.iter().map(|error| format!("{address}: {error}")));
         for (volume, token) in tokens {
-            let entry = Entry { login: Some(user.clone()), ..Entry::new(token, address, &mounts) };
+            let entry =
+                KeyringEntry { login: Some(user.clone()), ..KeyringEntry::new(token, address, &mounts) };
             let (name, earlier) = keyring.enter(&volume, &address::machine_of(address), &entry)?;
             if let Some(earlier) = earlier {
                 // If the old login cannot be ended, the new one still works, and `grants` shows the old one.
-                let _ = end(&Entry { server: entry.server, ..earlier }).await;
+                let _ = end(&KeyringEntry { server: entry.server, ..earlier }).await;
             }
             remark!("Logged in to {name}:/ at {address}.");
             has_any = true;
@@ -84,14 +83,14 @@ fn accept(
     expected: &[Fingerprint],
     is_only_listed: bool,
 ) -> Result<()> {
-    match servers.identity_at(address)? {
+    match servers.at(address)?.map(|(identity, _)| identity) {
         Some(known) if known == shown => return Ok(()),
         _ if expected.contains(&shown) => {}
         Some(known) => bail!(
             "the server at {address} has the identity {shown}, not {known} as before, and was not told the password; \
              if it has been replaced, run `helixfs server forget {address}`"
         ),
-        None if (is_only_listed || expected.is_empty()) && servers.find(shown)?.is_some() => {}
+        None if (is_only_listed || expected.is_empty()) && servers.find(&shown)?.is_some() => {}
         None if !expected.is_empty() => {
             bail!("the server at {address} has the identity {shown}, and was not told the password")
         }
@@ -110,7 +109,7 @@ fn accept(
     servers.accept(shown, address, None)
 }
 
-async fn end(login: &Entry) -> Result<()> {
+async fn end(login: &KeyringEntry) -> Result<()> {
     Ok(Client::search(vec![login.server.clone()], login.token).await?.revoke_own().await?)
 }
 

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, bail, ensure};
 use futures_util::{StreamExt, stream};
 use helixfs_protocol::client::FileSet;
 use helixfs_server::amounts;
-use helixfs_server::home::{Entry, Keyring};
+use helixfs_server::home::{Keyring, KeyringEntry};
 use helixfs_wire::{Difference, DifferenceKind, Error, Escaped, PlainName, Quota, Timestamp};
 use serde_json::json;
 
@@ -42,7 +42,7 @@ pub async fn run(command: ForkCommand) -> Result<()> {
     }
 }
 
-fn fork_entry(keyring: &Keyring, name: &PlainName) -> Result<Entry> {
+fn fork_entry(keyring: &Keyring, name: &PlainName) -> Result<KeyringEntry> {
     let entry = keyring.get(name)?;
     ensure!(
         entry.fork_of.is_some(),
@@ -57,7 +57,7 @@ async fn create(keyring: &Keyring, name: PlainName, place: &Place, expires: Opti
     client.get(place).await?;
     let forked = client.fork(&place.path, name.clone(), expires).await;
     let token = forked.with_context(|| format!("cannot fork {place}"))?;
-    let entry = Entry { token, login: None, fork_of: Some(place.to_string()), ..original };
+    let entry = KeyringEntry { token, login: None, fork_of: Some(place.to_string()), ..original };
     if let Err(error) = keyring.put(&name, &entry) {
         // Without the entry nobody has the fork's token, so the fork is dropped.
         let _ = client.revoke(token.grant).await;

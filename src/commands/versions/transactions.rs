@@ -8,7 +8,7 @@ use futures_util::future::join_all;
 use helixfs_protocol::client;
 use helixfs_protocol::client::Relayed;
 use helixfs_server::catalog::Catalog;
-use helixfs_server::home::{Entry, Keyring};
+use helixfs_server::home::{Keyring, KeyringEntry};
 use helixfs_wire::{Error, Outcome, Participant, PlainName, Server, Stage, Unfinished, op};
 use serde_json::json;
 
@@ -44,7 +44,7 @@ pub async fn run(command: TransactionCommand) -> Result<()> {
 }
 
 struct Listing {
-    entries: Vec<(PlainName, Entry)>,
+    entries: Vec<(PlainName, KeyringEntry)>,
     found: Vec<(PlainName, Arc<Client>, Unfinished)>,
     /// Entries whose volume did not answer.
     silent: usize,
@@ -55,7 +55,7 @@ async fn list_unfinished(names: &[PlainName]) -> Result<Listing> {
     let keyring = Keyring::open()?;
     names.iter().try_for_each(|name| keyring.get(name).map(drop))?;
     let entries = keyring.entries()?;
-    let is_asked = |(name, entry): &&(PlainName, Entry)| {
+    let is_asked = |(name, entry): &&(PlainName, KeyringEntry)| {
         if names.is_empty() { entry.fork_of.is_none() } else { names.contains(name) }
     };
     let answers = join_all(entries.iter().filter(is_asked).map(|(name, entry)| async move {
@@ -83,12 +83,9 @@ async fn list_unfinished(names: &[PlainName]) -> Result<Listing> {
 
 async fn list(names: &[PlainName], json: bool) -> Result<()> {
     let Listing { entries, found, .. } = list_unfinished(names).await?;
-    let known_as = |participant: &Participant| {
-        let is_own = |entry: &Entry| entry.token.volume == participant.volume && entry.fork_of.is_none();
-        entries
-            .iter()
-            .find(|(_, entry)| is_own(entry))
-            .map_or(participant.volume.to_string(), |(name, _)| name.to_string())
+    let known_as = |Participant { volume, .. }: &Participant| {
+        let own = entries.iter().find(|(_, it)| it.token.volume == *volume && it.fork_of.is_none());
+        own.map_or(volume.to_string(), |(name, _)| name.to_string())
     };
     let rows = found.into_iter().map(|(name, _, Unfinished { id, since, by, stage })| {
         let (state, awaited) = match stage {

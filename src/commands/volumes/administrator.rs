@@ -11,14 +11,13 @@ use crate::commands::Client;
 pub async fn connect(server: Option<String>) -> Result<(String, Client)> {
     let servers = Servers::open()?;
     let refusal = || {
-        let folder = servers.folder();
         anyhow!(
             "only the server's administrator may do this; copy its file from `servers` in the server's HELIXFS_HOME into {}",
-            Escaped::path(&folder)
+            Escaped::path(&servers.0)
         )
     };
     let (address, known) = match server {
-        Some(address) => (address.clone(), servers.find(identify(&address).await?)?),
+        Some(address) => (address.clone(), servers.find(&identify(&address).await?)?),
         None => {
             let own = servers.all()?.into_iter().filter(|(_, known)| known.administrator.is_some());
             let mut own: Vec<_> =

@@ -3,7 +3,7 @@
 use anyhow::{Context, Result, bail, ensure};
 use helixfs_backup::{Listed, Location, Made, Repository};
 use helixfs_server::amounts;
-use helixfs_server::key_file::{self, Kind};
+use helixfs_server::key_file::{self, KeyKind};
 use helixfs_wire::Escaped;
 use serde_json::json;
 use tokio::task::spawn_blocking;
@@ -51,7 +51,7 @@ pub fn with_repository<T>(backups: Backups, work: impl FnOnce(&Repository) -> Re
 fn manage(command: BackupCommand) -> Result<()> {
     match command {
         BackupCommand::Keygen { file } => {
-            key_file::read_or_make(&file, Kind::Backup)?;
+            key_file::read_or_make(&file, KeyKind::Backup)?;
             let file = Escaped::path(&file);
             remark!("No backup can be read without {file}, so keep a copy away from this machine.");
             Ok(())

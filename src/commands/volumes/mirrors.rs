@@ -82,7 +82,8 @@ pub async fn add(
         error => error.into(),
     });
     explained.with_context(failed)?;
-    Ok(held_as(server, owner).await?.unwrap_or(name))
+    let held = server.volumes().await?.into_iter().find(|it| it.is_mirror && it.id == Some(token.volume));
+    Ok(held.map_or(name, |it| it.name))
 }
 
 /// What a volume calls its mirror on a server.
@@ -95,12 +96,6 @@ pub async fn named_for(owner: &Client, server: &Client) -> Result<Option<PlainNa
 /// the other has not seen.
 fn suffix_of(server: &Client) -> String {
     format!("-{:.8}", server.token().volume.to_string())
-}
-
-/// What a server calls its mirror of a volume.
-async fn held_as(server: &Client, owner: &Client) -> Result<Option<PlainName>> {
-    let mut listed = server.volumes().await?.into_iter();
-    Ok(listed.find(|it| it.is_mirror && it.id == Some(owner.token().volume)).map(|it| it.name))
 }
 
 fn name_of(address: &str, suffix: &str) -> Result<PlainName> {

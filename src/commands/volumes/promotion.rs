@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, bail, ensure};
 use helixfs_protocol::client::identify;
 use helixfs_server::address;
-use helixfs_server::home::{Entry, Keyring};
+use helixfs_server::home::{Keyring, KeyringEntry};
 use helixfs_wire::{Error, PlainName, Promoted, Promotion, Token, VolumeId, op};
 
 use super::{administrator, mirrors};
@@ -13,7 +13,7 @@ use crate::cli::CopyOptions;
 use crate::commands::{Client, output};
 use crate::progress;
 
-/// How long a move waits for the old server to hear that the new one has all.
+/// How long a move waits for the old server to hear that the new one has every change.
 const HANDOVER_TIME: Duration = Duration::from_secs(15);
 const HANDOVER_PAUSE: Duration = Duration::from_millis(100);
 
@@ -78,14 +78,14 @@ pub async fn move_to(volume: &PlainName, to: String, copy: CopyOptions) -> Resul
 }
 
 /// Whether the volume says that it has no mirror on `server`. A volume that is being handed over does not answer.
-async fn lacks_mirror(entry: &Entry, server: &Client) -> bool {
+async fn lacks_mirror(entry: &KeyringEntry, server: &Client) -> bool {
     let named =
         async { mirrors::named_for(&Client::connect(&entry.server, entry.token).await?, server).await };
     matches!(named.await, Ok(None))
 }
 
 /// Whether the entry's own server is another, and still serves the volume.
-async fn serves_too(entry: &Entry, server: &Client) -> bool {
+async fn serves_too(entry: &KeyringEntry, server: &Client) -> bool {
     let is_another = identify(&entry.server).await.is_ok_and(|id| id != server.token().volume);
     let standing = async { anyhow::Ok(Client::connect(&entry.server, entry.token).await?.standing().await?) };
     is_another && standing.await.is_ok()
@@ -115,10 +115,10 @@ async fn note_in_keyring(server: &Client, name: &PlainName, owner: Token) -> Res
     let mounts = server.ask(op::DescribeServer {}).await?.mounts;
     let (mut own, entries) = (None, keyring.entries()?.into_iter());
     for (held, entry) in entries.filter(|(_, entry)| entry.token.volume == owner.volume) {
-        keyring.relocate(&held, Entry::new(entry.token, address, &mounts))?;
+        keyring.relocate(&held, KeyringEntry::new(entry.token, address, &mounts))?;
         own = own.or((entry.token == owner).then_some(held));
     }
-    let entry = Entry::new(owner, address, &mounts);
+    let entry = KeyringEntry::new(owner, address, &mounts);
     own.map_or_else(|| Ok(keyring.enter(name, &address::machine_of(address), &entry)?.0), Ok)
 }
 

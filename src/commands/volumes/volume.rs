@@ -1,7 +1,7 @@
 //! `volume`, for a server's administrator.
 
 use anyhow::{Context, Result, bail, ensure};
-use helixfs_server::home::{Entry, Keyring};
+use helixfs_server::home::{Keyring, KeyringEntry};
 use helixfs_server::{address, amounts};
 use helixfs_wire::{Error, PlainName, Quota, VolumeInfo, op};
 use serde_json::json;
@@ -38,7 +38,7 @@ async fn create(address: &str, client: &Client, name: PlainName, quota: Quota) -
         made => made.with_context(|| format!("cannot make the volume `{name}`"))?,
     };
     let mounts = client.ask(op::DescribeServer {}).await.map(|info| info.mounts).unwrap_or_default();
-    let entry = Entry::new(token, address, &mounts);
+    let entry = KeyringEntry::new(token, address, &mounts);
     let (entry, _) = Keyring::open()?.enter(&name, &address::machine_of(address), &entry)?;
     if quota != Quota::NONE {
         Client::connect(address, token).await?.ask(op::SetQuota { token, grant: token.grant, quota }).await?;

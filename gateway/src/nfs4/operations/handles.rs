@@ -1,4 +1,4 @@
-//! Operations that set the current file handle, and that tell of it.
+//! Operations that set the current file handle, and that return it.
 
 use bytes::Bytes;
 use embednfs_proto::NfsStat4;

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use embednfs_proto::*;
 use helixfs_wire::op::{self, IfExists, NewObject, Opening};
 use helixfs_wire::{
-    Access, Attributes, Change, ClientRecordId, Error, Handle, Holder, Kind, Name, Node, Operation, Settings,
+    Access, Attributes, Change, ClientRecordId, Error, Handle, Holder, Kind, Name, Operation, Settings,
 };
 
 use super::{NAMESPACE, handles};
@@ -249,7 +249,7 @@ async fn create(
 ) -> Outcome<Change> {
     let (what, open) = (NewObject::File(if_exists), Some(attempt.opening));
     let request = op::Create { directory, name: name.clone(), what, settings, open, durability: NAMESPACE };
-    let made: Outcome<(Node, Change)> = attempt.make(x, directory, request).await;
+    let made = attempt.make(x, directory, request).await;
     if if_exists == IfExists::Reuse && made.is_err_and(|status| status.is(NfsStat4::Exist)) {
         require_file(handles::step(x, directory, name).await?.0.attributes.kind)?;
     }

@@ -69,8 +69,7 @@ impl Table {
         if self.unauthenticated.len() >= limits::UNAUTHENTICATED_CLIENTS {
             self.unauthenticated.retain(|client| !client.memory.is_authenticated() && !client.has_ended());
         }
-        let crowd =
-            Some(&self.unauthenticated).filter(|crowd| crowd.len() >= limits::UNAUTHENTICATED_CLIENTS)?;
+        let crowd = Some(&self.unauthenticated).filter(|it| it.len() >= limits::UNAUTHENTICATED_CLIENTS)?;
         let mut counts = HashMap::<_, usize>::default();
         crowd.iter().for_each(|client| *counts.entry(client.source).or_default() += 1);
         let (at, _) = crowd.iter().enumerate().rev().max_by_key(|(_, client)| counts[&client.source])?;

@@ -75,13 +75,12 @@ impl LeaseKeeper {
                 let (run, last_open) = (u64::from_le_bytes(random()?), u64::from_le_bytes(random()?));
                 let record = ClientRecordId { name: client.record_name(), run, reclaims: false };
                 tokio::spawn(self.clone().keep_alive(Arc::clone(client), volume, record));
-                let (registered, leaked, opens, idle_heartbeats) = (Arc::default(), Vec::new(), 0, 0);
                 new.insert(VolumeLease {
                     record,
-                    registered,
-                    opens,
-                    idle_heartbeats,
-                    leaked,
+                    registered: Arc::default(),
+                    opens: 0,
+                    idle_heartbeats: 0,
+                    leaked: Vec::new(),
                     last_open,
                     _memory,
                 })

@@ -70,10 +70,9 @@ impl States {
         let state = state.ok_or(NfsStat4::BadStateid)?;
         // Zero stands for the latest.
         match id.sequence.wrapping_sub(state.sequence) as i32 {
-            _ if id.sequence == 0 => Ok((number, state)),
-            0 => Ok((number, state)),
+            ahead if ahead == 0 || id.sequence == 0 => Ok((number, state)),
             ..0 => fail(NfsStat4::OldStateid),
-            1.. => fail(NfsStat4::BadStateid),
+            _ => fail(NfsStat4::BadStateid),
         }
     }
 

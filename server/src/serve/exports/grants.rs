@@ -91,9 +91,8 @@ struct NoWait(Arc<dyn Agent>);
 
 impl Agent for NoWait {
     fn call<'a>(&'a self, caller: &'a Caller, request: Request) -> Pending<'a, Result<Reply>> {
-        Box::pin(
-            async move { self.0.call(&Caller { timeout: Duration::ZERO, ..caller.clone() }, request).await },
-        )
+        let caller = Caller { timeout: Duration::ZERO, ..caller.clone() };
+        Box::pin(async move { self.0.call(&caller, request).await })
     }
 }
 

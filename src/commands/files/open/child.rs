@@ -25,7 +25,7 @@ pub async fn supervise(
     instance: &Instance,
     stop: &mut Stop,
 ) -> Result<ExitStatus> {
-    // Through `run_bound`, as only unsafe code could do its work between fork and exec.
+    // The command starts through `run_bound`, since setting its death signal after fork would take unsafe code.
     let mut command = Command::new("/proc/self/exe");
     command.args(["run-bound", &std::process::id().to_string(), "--"]).args(&options.command);
     let command = command.env_remove(VARIABLE).envs(content.map(|path| (VARIABLE, path)));

@@ -96,9 +96,7 @@ fn unmount(folder: &OsStr, is_lazy: bool) -> Result<()> {
 /// What sudo runs.
 pub fn answer_as_root() -> Result<()> {
     let call = serde_json::from_reader::<_, Call>(std::io::stdin().take(CALL_BYTES)).ok();
-    let outcome = call
-        .context("`as-root` is only for `helixfs mount`")?
-        .make_here()
-        .map_err(|error| format!("{error:#}"));
+    let call = call.context("`as-root` is only for `helixfs mount`")?;
+    let outcome = call.make_here().map_err(|error| format!("{error:#}"));
     Ok(std::io::stdout().write_all(&serde_json::to_vec(&outcome)?)?)
 }

@@ -37,7 +37,7 @@ async fn make_mount(options: MountOptions) -> Result<()> {
     })?;
     let client = Client::of(place).await?;
     ensure!(client.get(place).await?.attributes.kind == Kind::Directory, "only a folder can be mounted");
-    // Read after connecting, which takes note of a volume that has moved.
+    // Read after connecting, which updates the entry if its volume has moved.
     let entry = keyring.get(&place.entry)?;
     let routes = routes::open(&entry, &options).await?;
     let mut terms = options.terms.clone().with_default(most_rights(&client, place).await?);
@@ -51,13 +51,11 @@ async fn make_mount(options: MountOptions) -> Result<()> {
     let attempts = routes.iter().map(|route| route.attempt(&token)).collect();
     let call = Call::Mount { attempts, folder: folder.clone().into(), is_read_only: rights.is_read_only() };
     // The mount is recorded first, so that `umount` can end the share whenever this is cut short.
-    let protocol = match mounts.put(&mounted).and_then(|()| call.make()) {
-        Ok(protocol) => protocol,
-        Err(error) => {
-            end_or_remark(&mounts, &mounted).await;
-            return Err(error);
-        }
-    };
+    let outcome = mounts.put(&mounted.name(), &mounted).and_then(|()| call.make());
+    if outcome.is_err() {
+        end_or_remark(&mounts, &mounted).await;
+    }
+    let protocol = outcome?;
     let (folder, grant) = (Escaped::path(&folder), format!("{}:{}", place.entry, token.grant));
     remark!("Mounted {place} at {folder} over {protocol}, with the rights `{rights}` as grant {grant}.");
     // A restart of this machine leaves these behind, as does umount(8).
@@ -127,12 +125,12 @@ async fn end(
             revoked => anyhow::Ok(revoked?),
         }
     };
-    let record = mounts.file_of(mounted)?;
+    let record = mounts.path(&mounted.name());
     revoked.await.with_context(|| {
         let (grant, record) = (token.grant, Escaped::path(&record));
         format!("grant {entry}:{grant} is still valid; run `helixfs umount` again later, or delete {record} if its volume is gone")
     })?;
-    mounts.remove(mounted)
+    mounts.remove(&mounted.name())
 }
 
 async fn end_or_remark(mounts: &MountRecords, mounted: &MountRecord) {

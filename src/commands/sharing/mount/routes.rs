@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use helixfs_server::endpoint::{self, Endpoint, NFS_PORT, NINEP_PORT};
-use helixfs_server::home::Entry;
+use helixfs_server::home::KeyringEntry;
 use helixfs_wire::{Escaped, Token};
 use tokio::net::{TcpStream, UnixStream};
 
@@ -23,7 +23,7 @@ pub enum Route {
 }
 
 /// Returns only the routes whose gateway answers, as the kernel would wait minutes for one that does not.
-pub async fn open(entry: &Entry, options: &MountOptions) -> Result<Vec<Route>> {
+pub async fn open(entry: &KeyringEntry, options: &MountOptions) -> Result<Vec<Route>> {
     let (nfs, ninep) = match (&options.nfs, &options.ninep) {
         (None, None) => own_gateway(entry, is_here(&entry.server).await)?,
         (nfs, ninep) => {
@@ -66,7 +66,7 @@ pub async fn open(entry: &Entry, options: &MountOptions) -> Result<Vec<Route>> {
 }
 
 /// Another machine's loopback and sockets mean something else here, where any user could be listening for the token.
-fn own_gateway(entry: &Entry, is_here: bool) -> Result<(Option<SocketAddr>, Vec<Endpoint>)> {
+fn own_gateway(entry: &KeyringEntry, is_here: bool) -> Result<(Option<SocketAddr>, Vec<Endpoint>)> {
     let is_usable = |host: IpAddr| is_here || !(host.to_canonical().is_loopback() || host.is_unspecified());
     let mut ninep = entry.ninep.iter().map(|text| text.parse()).collect::<Result<Vec<Endpoint>>>()?;
     ninep.retain(|it| is_here || matches!(it, Endpoint::Tcp { host: Some(host), .. } if is_usable(*host)));
@@ -127,7 +127,7 @@ mod tests {
     #[test]
     fn another_machines_loopback_and_sockets_are_no_routes() {
         let token = Token { volume: VolumeId([7; 16]), grant: GrantId(1), seal: Seal([1; 16]) };
-        let mut entry = Entry::new(
+        let mut entry = KeyringEntry::new(
             token,
             "store:7420",
             &Mounts { nfs: "127.0.0.1:2049".parse().ok(), ninep: vec![], non_exhaustive: () },

@@ -6,7 +6,7 @@ use anyhow::Result;
 use futures_util::{StreamExt, stream};
 use helixfs_net::transport::RemoteServer;
 use helixfs_server::amounts;
-use helixfs_server::home::Entry;
+use helixfs_server::home::KeyringEntry;
 use helixfs_server::probe::{AT_ONCE, RoundTrip, ServerProbe, in_time, ping};
 use helixfs_wire::{Error, Escaped, Health, PlainName, Quota, Rights, Usage, UserInfo, VolumeId, op};
 use serde_json::json;
@@ -32,7 +32,7 @@ struct VolumeStatus {
 }
 
 /// The rows of keyring entries, and lines about their volumes' damage.
-pub async fn held(entries: &[(PlainName, Entry)], json: bool) -> (Vec<Row>, Vec<String>) {
+pub async fn held(entries: &[(PlainName, KeyringEntry)], json: bool) -> (Vec<Row>, Vec<String>) {
     let asked = entries.iter().map(|(name, entry)| async move {
         let mut status = VolumeStatus { server: entry.server.clone(), ..VolumeStatus::default() };
         let outcome = in_time(status.ask(name, entry)).await;
@@ -46,7 +46,7 @@ pub async fn held(entries: &[(PlainName, Entry)], json: bool) -> (Vec<Row>, Vec<
 }
 
 /// The volumes that the keyring has no entry for.
-pub async fn others(servers: &[ServerProbe], entries: &[(PlainName, Entry)]) -> Vec<Row> {
+pub async fn others(servers: &[ServerProbe], entries: &[(PlainName, KeyringEntry)]) -> Vec<Row> {
     let mut holders = BTreeMap::<_, (&PlainName, Vec<&ServerProbe>)>::new();
     for server in servers {
         for (name, id) in server.volumes.iter().flatten() {
@@ -80,7 +80,7 @@ pub async fn others(servers: &[ServerProbe], entries: &[(PlainName, Entry)]) -> 
 }
 
 impl VolumeStatus {
-    async fn ask(&mut self, name: &PlainName, entry: &Entry) -> Result<()> {
+    async fn ask(&mut self, name: &PlainName, entry: &KeyringEntry) -> Result<()> {
         let client = Client::held(name, entry).await?;
         self.server = client.address().unwrap_or_default().to_owned();
         // A volume that takes no changes can still say what it holds.
