@@ -67,7 +67,7 @@ struct State {
     written: Position,
     synced: Position,
     waiters: Vec<(Position, oneshot::Sender<()>)>,
-    /// The value of `Position::volume` at which the disk is expected to be full.
+    /// The value of `Position::logged_bytes` at which the disk is expected to be full.
     full_at: u64,
     syncs: Syncs,
 }

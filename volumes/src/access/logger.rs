@@ -28,7 +28,7 @@ struct Attempt {
     caller: Caller,
     user: Option<(PlainName, PasswordHash)>,
     password: Password,
-    decision: oneshot::Sender<Result<()>>,
+    outcome: oneshot::Sender<Result<()>>,
 }
 
 impl Logger {
@@ -48,10 +48,10 @@ impl Logger {
             tokio::spawn(run(queued, Arc::clone(&self.audit)));
             attempts
         });
-        let (decision, decided) = oneshot::channel();
-        let attempt = Attempt { caller: caller.clone(), user, password, decision };
+        let (outcome, answered) = oneshot::channel();
+        let attempt = Attempt { caller: caller.clone(), user, password, outcome };
         attempts.send(attempt).await.map_err(|_| too_many_logins())?;
-        decided.await.map_err(|_| too_many_logins())?
+        answered.await.map_err(|_| too_many_logins())?
     }
 }
 
@@ -84,8 +84,8 @@ async fn run(mut queued: mpsc::Receiver<Attempt>, audit: Arc<Audit>) {
         let audit = Arc::clone(&audit);
         // The attempt always finishes, so that a client cannot avoid the delay or the audit by hanging up.
         running.spawn(async move {
-            let decision = verify(&lane, &attempt, &audit).await;
-            attempt.decision.send(decision).is_ok()
+            let outcome = verify(&lane, &attempt, &audit).await;
+            attempt.outcome.send(outcome).is_ok()
         });
     }
 }

@@ -19,7 +19,7 @@ use helixfs_store::waiting::may_block;
 use helixfs_wire::{ClientRecordId, Error, GrantId, Result, ViewId};
 pub use instances::{Instance, Instances, Staged, Ticket};
 pub use locks::{AgentId, Locks, OwnLocks, check_span};
-pub use opens::{Opens, RepairLock};
+pub use opens::{Hold, Opens};
 
 use crate::access::View;
 use crate::fs::Inode;
@@ -104,7 +104,7 @@ impl OpenState {
         })?;
         for instance in instances.held() {
             let (view, object) = (instance.original.view, instance.locked());
-            if has_left(view, object)? && opens.hold(instance.agent, view, object) == RepairLock::None {
+            if has_left(view, object)? && opens.hold(instance.agent, view, object) == Hold::None {
                 instance.end(Error::Lapsed);
             }
         }

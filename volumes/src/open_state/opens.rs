@@ -43,13 +43,13 @@ struct Open {
     opening: Opening,
     /// The run of the client lease that it was opened under.
     run: Option<u64>,
-    hold: RepairLock,
+    hold: Hold,
     _allocation: Allocation,
 }
 
 /// Why an opening may go on using its object when that has no name in the share.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum RepairLock {
+pub enum Hold {
     /// It may not. If the object is not in the share, it has been moved out.
     None,
     /// Its last name in the share was removed while it was open.
@@ -118,10 +118,8 @@ impl Opens {
         let _allocation = allocation.ok_or_else(|| Error::too_many("open files"))?;
         own.insert(opening.id, object);
         let run = client.map(|client| client.run);
-        by_object.insert(
-            (object, agent, opening.id),
-            Open { view, opening, run, hold: RepairLock::None, _allocation },
-        );
+        by_object
+            .insert((object, agent, opening.id), Open { view, opening, run, hold: Hold::None, _allocation });
         self.reservations.fetch_add(usize::from(!opening.deny.is_empty()), SeqCst);
         Ok(())
     }
@@ -171,7 +169,7 @@ impl Opens {
                 own.shrink_to(2 * own.len());
             }
             if let Some(closed) = by_object.remove(&(object, agent, open)) {
-                *abandoned += u64::from(closed.hold != RepairLock::None);
+                *abandoned += u64::from(closed.hold != Hold::None);
                 self.reservations.fetch_sub(usize::from(!closed.opening.deny.is_empty()), SeqCst);
             }
             if locks.close(object, agent, open) {
@@ -278,7 +276,7 @@ impl Opens {
         self.tables.lock().of(all_of(object)).map(|open| open.view).collect()
     }
 
-    pub fn set_hold(&self, view: ViewId, object: Located, hold: RepairLock) {
+    pub fn set_hold(&self, view: ViewId, object: Located, hold: Hold) {
         let mut tables = self.tables.lock();
         let opens = tables.by_object.range_mut(all_of(object)).filter(|(_, open)| open.view == view);
         opens.for_each(|(_, open)| open.hold = hold);
@@ -287,17 +285,17 @@ impl Opens {
     /// After a restore, what was unlinked in a share may have a name outside it, and other content.
     pub fn forget_unlinking(&self, version: Version) {
         for ((object, ..), open) in &mut self.tables.lock().by_object {
-            if (object.version, open.hold) == (version, RepairLock::Unlinked) {
-                open.hold = RepairLock::None;
+            if (object.version, open.hold) == (version, Hold::Unlinked) {
+                open.hold = Hold::None;
             }
         }
     }
 
     /// The hold that one of this agent's openings through this view has on an object.
-    pub fn hold(&self, agent: AgentId, view: ViewId, object: Located) -> RepairLock {
+    pub fn hold(&self, agent: AgentId, view: ViewId, object: Located) -> Hold {
         let tables = self.tables.lock();
         let mut holds = tables.of(own_of(object, agent)).filter(|it| it.view == view).map(|it| it.hold);
-        holds.find(|hold| *hold != RepairLock::None).unwrap_or(RepairLock::None)
+        holds.find(|hold| *hold != Hold::None).unwrap_or(Hold::None)
     }
 
     /// Drops the locks of openings whose file has been moved out of their share. It calls `evict` first.
@@ -308,11 +306,11 @@ impl Opens {
     ) -> Result<()> {
         let tables = self.tables.lock();
         let view_of =
-            |key| Some((key, tables.by_object.get(&key).filter(|open| open.hold == RepairLock::None)?.view));
+            |key| Some((key, tables.by_object.get(&key).filter(|open| open.hold == Hold::None)?.view));
         let locking: BTreeMap<_, _> = tables.locks.openings().filter_map(view_of).collect();
         drop(tables);
         for ((object, agent, open), view) in locking {
-            if has_left(view, object)? && self.hold(agent, view, object) == RepairLock::None {
+            if has_left(view, object)? && self.hold(agent, view, object) == Hold::None {
                 evict(agent, object)?;
                 self.with_locks(|locks| locks.close(object, agent, open));
                 self.lock_freed.notify_waiters();

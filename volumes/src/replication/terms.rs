@@ -47,7 +47,7 @@ async fn confirm(volume: &impl LocalVolume, arbiter: &dyn Arbiter) -> Result<()>
     let (store, replication, asked, id) = (volume.store(), volume.replication(), Moment::now(), volume.id());
     let needs_lease = replication.role().needs_lease() || replication.has_mirrors();
     // A mirror that was removed can still be promoted. That is worth checking, but is no reason to depend on etcd.
-    if !needs_lease & store.read(runs::current).ok().flatten().is_none() {
+    if !needs_lease && store.read(runs::current).ok().flatten().is_none() {
         return Ok(());
     }
     let (own, highest) = match (volume.term()?, arbiter.term_of(id).await) {

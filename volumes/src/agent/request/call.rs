@@ -13,7 +13,7 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 use crate::access::{Event, Sealer, View, views};
 use crate::agent::Core;
 use crate::fs::Subject;
-use crate::open_state::{AgentId, Instances, Opens, RepairLock, Ticket};
+use crate::open_state::{AgentId, Hold, Instances, Opens, Ticket};
 
 #[derive(Clone, Copy)]
 pub struct Call<'a> {
@@ -42,7 +42,7 @@ struct Notes {
     /// To be audited if the running transaction commits.
     events: Vec<Event>,
     /// Openings whose hold on their object changes if it commits.
-    holds: Vec<(ViewId, Located, RepairLock)>,
+    holds: Vec<(ViewId, Located, Hold)>,
     /// The instances that it commits, whose locks are not in its way.
     own_instances: Vec<OpenId>,
     /// What it has opened or locked under a client lease.
@@ -146,7 +146,7 @@ impl<'a> Call<'a> {
     }
 
     /// Changes an opening's hold if the running transaction commits.
-    pub fn note_hold(self, view: ViewId, object: Located, hold: RepairLock) {
+    pub fn note_hold(self, view: ViewId, object: Located, hold: Hold) {
         self.context.notes.lock().holds.push((view, object, hold));
     }
 

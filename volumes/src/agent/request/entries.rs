@@ -14,7 +14,7 @@ use crate::access::{Event, grants};
 use crate::commits::edits::Stuck;
 use crate::commits::{edits, in_doubt};
 use crate::fs::{Child, Inode, directories, posix};
-use crate::open_state::{Instance, RepairLock, Staged, removal};
+use crate::open_state::{Hold, Instance, Staged, removal};
 
 /// Changing a private version that can never be committed needs no rights.
 pub fn require_rights(scope: &Scope<'_>, directory: &Inode, wanted: Rights) -> Result<()> {
@@ -213,7 +213,7 @@ fn take_name(
     name: &Name,
     child: Child,
 ) -> Result<()> {
-    let note = |view, object| call.note_hold(view, object, RepairLock::Unlinked);
+    let note = |view, object| call.note_hold(view, object, Hold::Unlinked);
     if let Some((grant, ended)) = removal::unlink(transaction, call.opens(), directory, name, child, note)? {
         call.audit(Event::Revoke { by, grant, ended });
     }

@@ -17,7 +17,7 @@ use super::conflicts;
 use crate::access::{Gauges, Lineage, View};
 use crate::commits::in_doubt;
 use crate::fs::{Inode, Subject, posix};
-use crate::open_state::{Instance, RepairLock};
+use crate::open_state::{Hold, Instance};
 
 #[derive(Clone)]
 pub struct Scope<'a> {
@@ -129,7 +129,7 @@ impl<'a> Scope<'a> {
             let original = self.instance_of(&inode).ok_or(Error::Stale)?.original.object;
             return self.held(index, original).map(|_| inode);
         }
-        let held = self.view.holds(index, &inode)? || self.hold(&inode) != RepairLock::None;
+        let held = self.view.holds(index, &inode)? || self.hold(&inode) != Hold::None;
         if held && !self.is_hidden(id) { Ok(inode) } else { Err(Error::Stale) }
     }
 
@@ -140,7 +140,7 @@ impl<'a> Scope<'a> {
             && !self.view.lineage.rights().contains(Rights::ADMINISTER)
     }
 
-    pub fn hold(&self, inode: &Inode) -> RepairLock {
+    pub fn hold(&self, inode: &Inode) -> Hold {
         self.call.opens().hold(self.call.agent, self.view.id, inode.located())
     }
 

@@ -35,7 +35,7 @@ impl RepairTarget<'_> {
         may_continue: &dyn Fn() -> Result<()>,
     ) -> Result<Vec<Finding>> {
         let _no_reclaiming = self.reclaimer.interrupt();
-        let hold = RepairLock::take(self.store);
+        let lock = RepairLock::take(self.store);
         if following::is_following(self.store) {
             self.store.file().pages().note_loss();
             return Err(Error::invalid(
@@ -49,12 +49,12 @@ impl RepairTarget<'_> {
         if !self.store.file().pages().has_lost() {
             match examine(self.store.image(), Losses::default()) {
                 Ok(examined) if examined.is_sound() => return Ok(Vec::new()),
-                Ok(examined) => return hold.commit(&examined.image).map(|()| examined.findings(true)),
+                Ok(examined) => return lock.commit(&examined.image).map(|()| examined.findings(true)),
                 Err(Error::Inconsistent(_)) => self.store.file().pages().note_loss(),
                 Err(error) => return Err(error),
             }
         }
-        hold.rebuild(may_guess, |image, losses| {
+        lock.rebuild(may_guess, |image, losses| {
             let examined = examine(image, losses)?;
             let findings = examined.findings(true);
             Ok((examined.image, findings))

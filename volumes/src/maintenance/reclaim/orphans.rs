@@ -8,7 +8,7 @@ use helixfs_wire::{Error, ObjectId, Result};
 use crate::commits::in_doubt;
 use crate::fs::{Inode, directories, forks};
 use crate::limits;
-use crate::open_state::{OpenState, Opens, RepairLock, removal};
+use crate::open_state::{Hold, OpenState, Opens, removal};
 
 /// Goes through all orphans, since only what can be open becomes one. A damaged orphan stops no other.
 pub fn destroy_unused(store: &Store, open: &OpenState) -> Result<bool> {
@@ -75,6 +75,6 @@ fn destroy_in_part(transaction: &mut Transaction<'_>, opens: &Opens, id: ObjectI
         })?;
     }
     orphan.save(transaction)?;
-    unlinked.into_iter().for_each(|(view, id)| opens.set_hold(view, id, RepairLock::Unlinked));
+    unlinked.into_iter().for_each(|(view, id)| opens.set_hold(view, id, Hold::Unlinked));
     Ok(true)
 }

@@ -9,7 +9,7 @@ use helixfs_wire::{Access, Change, Error, Mode, Name, Node, Result, Rights, Sett
 use super::files;
 use crate::agent::request::{Call, Growth, Scope, checked, conflicts, entries, paths};
 use crate::fs::{Inode, Subject, posix};
-use crate::open_state::RepairLock;
+use crate::open_state::Hold;
 
 pub async fn create(call: Call<'_>, op: &op::Create) -> Result<(Node, Change)> {
     let made =
@@ -73,7 +73,7 @@ pub async fn create_unnamed(call: Call<'_>, op: &op::CreateUnnamed) -> Result<No
         inode.account = Some(directory.id);
         inode.save_as_orphan(transaction)?;
         scope.open(transaction, &inode, Opening::new(op.open, Access::READ | Access::WRITE))?;
-        call.opens().set_hold(scope.view.id, inode.located(), RepairLock::Unnamed);
+        call.opens().set_hold(scope.view.id, inode.located(), Hold::Unnamed);
         Ok(scope.node(&inode))
     })
     .await

@@ -11,7 +11,7 @@ use crate::access::grants;
 use crate::agent::request::{Call, Growth, Scope, checked, entries, paths};
 use crate::commits::in_doubt;
 use crate::fs::{Child, Inode, directories, posix};
-use crate::open_state::RepairLock;
+use crate::open_state::Hold;
 
 pub async fn link(call: Call<'_>, op: &op::Link) -> Result<(Attributes, Change)> {
     checked::change(call, &op.directory, Growth::SMALL, op.durability, |transaction, scope, directory| {
@@ -43,14 +43,14 @@ pub fn link_in(
         _ if inode.is_directory() || inode.is_link() => return Err(Error::WrongKind),
         _ if inode.names >= limits::HARD_LINKS => return Err(Error::TooManyLinks),
         // An opening must not bring back into the share what was removed from it.
-        RepairLock::Unlinked if !scope.view.holds(transaction, &inode)? => return Err(Error::NotFound),
-        RepairLock::Unnamed => transaction.remove(keys::orphan(inode.located()))?,
-        RepairLock::Unlinked | RepairLock::None => {}
+        Hold::Unlinked if !scope.view.holds(transaction, &inode)? => return Err(Error::NotFound),
+        Hold::Unnamed => transaction.remove(keys::orphan(inode.located()))?,
+        Hold::Unlinked | Hold::None => {}
     }
     let before = directory.before();
     entries::add(transaction, scope, &mut directory, &op.name, &mut inode)?;
-    if hold == RepairLock::Unnamed {
-        scope.call.note_hold(scope.view.id, inode.located(), RepairLock::None);
+    if hold == Hold::Unnamed {
+        scope.call.note_hold(scope.view.id, inode.located(), Hold::None);
     }
     Ok((scope.attributes(&inode), scope.change(before, &directory)))
 }

@@ -14,7 +14,7 @@ use crate::agent::Core;
 use crate::agent::handlers::fs::files;
 use crate::agent::request::{Call, Growth, Scope};
 use crate::fs::{Inode, usage_records};
-use crate::open_state::{ClientLease, RepairLock};
+use crate::open_state::{ClientLease, Hold};
 
 /// The lease in whose name a request is made, if any. This also renews it.
 pub fn of_request(core: &Core, caller: &Caller, request: &Request) -> Result<Option<Arc<ClientLease>>> {
@@ -118,7 +118,7 @@ pub fn reclaim(call: Call<'_>, op: &op::Open) -> Result<(WriteEpoch, Option<Chan
         }
         scope.open(index, &inode, op.opening)?;
         if !scope.view.holds(index, &inode)? {
-            opens.set_hold(view, file, RepairLock::Unlinked);
+            opens.set_hold(view, file, Hold::Unlinked);
         }
         Ok((call.core.write_epoch, None, scope.attributes(&inode)))
     })
