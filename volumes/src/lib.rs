@@ -4,10 +4,6 @@
 
 mod limits;
 
-mod folder;
-
-mod term_state;
-
 mod fs;
 
 mod access;

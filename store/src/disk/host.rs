@@ -10,6 +10,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 
+use helixfs_wire::Error;
 use parking_lot::Mutex;
 use rustix::fs::{Advice, AtFlags, FallocateFlags, StatxFlags, fadvise, fallocate, fstatvfs, statx};
 use rustix::io::{Errno, ReadWriteFlags, preadv2, pwritev};
@@ -65,6 +66,11 @@ impl HostDisk {
         let space = fstatvfs(&self.folder)?;
         Ok(space.f_bavail.saturating_mul(space.f_frsize))
     }
+}
+
+/// Makes the folder if it is missing. It stays locked until the disk is dropped or released.
+pub fn lock_folder(folder: &Path) -> Result<Arc<dyn Disk>, Error> {
+    Ok(Arc::new(HostDisk::open(folder).map_err(|error| Error::Invalid(error.to_string()))?))
 }
 
 /// Makes a folder and its parents so that they survive a power cut.

@@ -9,7 +9,7 @@ use std::io::{self, ErrorKind, IoSlice};
 use std::ops::Range;
 use std::sync::Arc;
 
-pub use host::HostDisk;
+pub use host::{HostDisk, lock_folder};
 #[cfg(feature = "testing")]
 pub use simulated::SimulatedDisk;
 
@@ -70,6 +70,16 @@ pub trait DiskFile: Debug + Send + Sync {
 
 pub fn has_any(disk: &dyn Disk, wanted: &[&str]) -> io::Result<bool> {
     Ok(disk.names()?.iter().any(|name| wanted.contains(&name.as_str())))
+}
+
+/// Opens a file, or makes an empty one whose name is stable.
+pub fn open_or_create(disk: &dyn Disk, name: &str) -> io::Result<Arc<dyn DiskFile>> {
+    match disk.open(name) {
+        Err(error) if error.kind() == ErrorKind::NotFound => {
+            disk.create(name).and_then(|file| disk.sync_names().map(|()| file))
+        }
+        file => file,
+    }
 }
 
 /// All of a small file, or its start.

@@ -49,7 +49,7 @@ pub struct Store {
     /// Held by a repair, during which no other change is made. Taken first.
     repair: Mutex<()>,
     is_repairing: AtomicBool,
-    /// Only a repair replaces it.
+    /// Only a repair replaces the index file.
     file: RwLock<Arc<IndexFile>>,
     tuning: Tuning,
     /// Where the log ended before this start.
@@ -308,7 +308,6 @@ impl Store {
 /// The segments that are in the archive. A mirror has none, as it keeps all cold segments on its own disk.
 pub fn archived(records: &Records) -> Result<Range<SegmentId>> {
     let index = Index::with_timeline(records, Timeline::default(), Tree::Live);
-    let term_state = index.get_or_default(&keys::term_state())?;
-    Ok(index.get(&keys::copied())?.map_or(term_state.first_archived, |_| term_state.next_cold)
-        ..term_state.next_cold)
+    let state = index.term_state()?;
+    Ok(index.get(&keys::copied())?.map_or(state.first_archived, |_| state.next_cold)..state.next_cold)
 }

@@ -25,7 +25,7 @@ pub struct Transaction<'a> {
 impl<'a> Transaction<'a> {
     pub(super) fn begin(records: &'a mut Records, log: &'a Log) -> Result<Self> {
         let index = Index::exclusive(records)?;
-        let (totals, stored_timeline) = (index.require(&keys::totals())?, index.timeline);
+        let (totals, stored_timeline) = (index.totals()?, index.timeline);
         let undo = Vec::with_capacity(8);
         Ok(Self { index, undo, stored_totals: totals, stored_timeline, log, totals, now: Timestamp::now() })
     }

@@ -32,7 +32,7 @@ pub struct Totals {
     pub last_grant: u64,
     pub last_request_slot: u64,
     pub revocations: u64,
-    /// Of the latest request that changed something.
+    /// The stamp of the latest request that changed something.
     pub stamp: Stamp,
     /// The sum of all segments' usage.
     pub used_bytes: u64,

@@ -23,7 +23,7 @@ type Gap = (Bound<EncodedKey>, Bound<EncodedKey>);
 const RECORDS: TableDefinition<'_, Slice, Slice> = TableDefinition::new("records");
 
 pub struct IndexFile {
-    /// Absent only while it is dropped.
+    /// `None` only while the file is being dropped.
     database: Option<Database>,
     backend: Backend,
 }

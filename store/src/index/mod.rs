@@ -23,7 +23,7 @@ pub use records::Records;
 use serde::de::DeserializeOwned;
 pub use tree_view::Index;
 
-use crate::format::{Key, RawKey, Tree, tables};
+use crate::format::{Key, RawKey, TermState, Totals, Tree, keys, tables};
 
 /// How far a scan goes from its first key.
 #[derive(Clone, Copy)]
@@ -87,6 +87,15 @@ impl Index<'_> {
 
     pub fn require_shared<T: DeserializeOwned + Any + Send + Sync>(&self, key: &Key<T>) -> Result<Arc<T>> {
         self.get_shared(key)?.ok_or_else(|| missing(&key.raw))
+    }
+
+    pub fn totals(&self) -> Result<Totals> {
+        self.require(&keys::totals())
+    }
+
+    /// A volume that has never been copied or archived has the default.
+    pub fn term_state(&self) -> Result<TermState> {
+        self.get_or_default(&keys::term_state())
     }
 
     /// Up to `limit` records from `first` on, in order.

@@ -64,13 +64,7 @@ impl Pages {
 
     /// A file that is missing, cut short or out of date is made again from the other.
     pub fn open(disk: &dyn Disk, names: [&'static str; 2]) -> io::Result<Self> {
-        let open = |name| match disk.open(name) {
-            Err(error) if error.kind() == ErrorKind::NotFound => {
-                disk.create(name).and_then(|file| disk.sync_names().map(|()| file))
-            }
-            file => file,
-        };
-        let files = [open(names[0])?, open(names[1])?];
+        let files = [disk::open_or_create(disk, names[0])?, disk::open_or_create(disk, names[1])?];
         // After a kill, the last checkpoint may be in the page cache only.
         files.iter().try_for_each(|file| file.sync())?;
         let heads = files.each_ref().map(|file| read_head(&**file));

@@ -180,8 +180,8 @@ impl Log {
         self.segments.file(address.segment()).map(Some)
     }
 
-    pub fn scan(&self, segment: SegmentId) -> Result<Scanner> {
-        Scanner::new(&self.segments, self.salt, segment.start())
+    pub fn scan(&self, from: Address) -> Result<Scanner> {
+        Scanner::new(&self.segments, self.salt, from)
     }
 
     /// Whether changes must wait for the disk to catch up.
@@ -228,10 +228,7 @@ impl Log {
             file.write(start.offset(), &mut slices).map_err(|error| self.fail(error.into()))?;
             let mut state = self.state.lock();
             state.tail.forget(run.len());
-            state.written = Position {
-                address: start.plus(length),
-                logged_bytes: state.written.logged_bytes + length as u64,
-            };
+            state.written = Position { address: start, ..state.written }.plus(length);
         }
         let state = self.state.lock();
         if head.logged_bytes - state.synced.logged_bytes >= limits::SYNC_BEHIND_BYTES {

@@ -55,8 +55,7 @@ impl Segments {
         cached
     }
 
-    /// Caches a segment from the archive. The segment stays archived, so reading needs no transaction and dropping
-    /// the copy needs no upload. The file is not synced, as a copy that fails its checksums is fetched again.
+    /// Caches a segment from the archive. It is not synced, as a copy that fails its checksums is fetched again.
     pub fn cache(&self, segment: SegmentId, bytes: &[u8]) -> Result<()> {
         let (name, length) = (segment_file(segment), bytes.len() as u64);
         let file = self.disk.create(&name)?;

@@ -19,6 +19,10 @@ pub struct Position {
 }
 
 impl Position {
+    pub(super) fn plus(self, bytes: usize) -> Self {
+        Self { address: self.address.plus(bytes), logged_bytes: self.logged_bytes + bytes as u64 }
+    }
+
     /// The bytes appended, with the ends of segments in which the next record did not fit.
     pub fn room_since(self, earlier: Self, segment_bytes: u64) -> u64 {
         let segments = u64::from(self.address.segment().0 - earlier.address.segment().0);
@@ -69,7 +73,7 @@ impl Tail {
             } else {
                 self.flush_loose();
                 self.pieces.push_back(Piece { address: self.head.address, bytes: bytes.clone() });
-                self.advance(bytes.len());
+                self.head = self.head.plus(bytes.len());
             }
         }
         address
@@ -108,14 +112,7 @@ impl Tail {
 
     fn copy(&mut self, bytes: &[u8]) {
         self.loose.extend_from_slice(bytes);
-        self.advance(bytes.len());
-    }
-
-    fn advance(&mut self, count: usize) {
-        self.head = Position {
-            address: self.head.address.plus(count),
-            logged_bytes: self.head.logged_bytes + count as u64,
-        };
+        self.head = self.head.plus(bytes.len());
     }
 
     fn flush_loose(&mut self) {

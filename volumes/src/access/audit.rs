@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use helixfs_store::disk::{Disk, DiskFile};
+use helixfs_store::disk::{self, Disk, DiskFile};
 use helixfs_store::format::audit_file;
 use helixfs_store::waiting::may_block;
 use helixfs_wire::{
@@ -175,13 +175,7 @@ impl Audit {
     }
 
     fn open(&self) -> io::Result<Current> {
-        let file = match self.disk.open(&audit_file(0)) {
-            Err(error) if error.kind() == ErrorKind::NotFound => {
-                let file = self.disk.create(&audit_file(0))?;
-                self.disk.sync_names().map(|()| file)
-            }
-            opened => opened,
-        }?;
+        let file = disk::open_or_create(&*self.disk, &audit_file(0))?;
         // A power cut may have torn the last line. It must not run into the next.
         let (mut length, mut last) = (file.length()?, [b'\n']);
         length.checked_sub(1).map_or(Ok(()), |at| file.read(at, &mut last))?;

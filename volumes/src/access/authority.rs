@@ -2,13 +2,9 @@
 
 use std::sync::Arc;
 
-use helixfs_store::Store;
 use helixfs_store::disk::Disk;
-use helixfs_store::format::{PasswordHash, Secrets};
-use helixfs_store::index::Index;
-use helixfs_wire::{
-    Caller, GrantId, KeyPair, Password, PlainName, Refusal, Result, Throttle, Timestamp, VolumeId,
-};
+use helixfs_store::format::Secrets;
+use helixfs_wire::{Caller, GrantId, KeyPair, Refusal, Result, Throttle, VolumeId};
 
 use super::audit::{Audit, Event, cause_word};
 use super::last_use::LastUses;
@@ -49,34 +45,16 @@ impl Authority {
         &self.sealer
     }
 
-    pub fn audit(&self, caller: &Caller, event: Event) {
-        self.audit.record(caller, event);
+    pub fn audit(&self) -> &Audit {
+        &self.audit
     }
 
-    pub fn sync_audit(&self) {
-        self.audit.sync();
+    pub fn logger(&self) -> &Logger {
+        &self.logger
     }
 
-    pub async fn check_password(
-        &self,
-        caller: &Caller,
-        name: &PlainName,
-        stored: Option<PasswordHash>,
-        password: &Password,
-    ) -> Result<()> {
-        self.logger.check(caller, stored.map(|hash| (name.clone(), hash)), password.clone()).await
-    }
-
-    pub fn note_use(&self, grants: impl Iterator<Item = GrantId>) {
-        self.uses.note(grants);
-    }
-
-    pub fn last_use(&self, index: &Index<'_>, grant: GrantId) -> Result<Option<Timestamp>> {
-        self.uses.last(index, grant)
-    }
-
-    pub fn store_uses(&self, store: &Store) -> Result<()> {
-        self.uses.store(store)
+    pub fn uses(&self) -> &LastUses {
+        &self.uses
     }
 
     /// Audits, counts and logs a refused capability. `grant` is the one that the request claimed.

@@ -200,10 +200,11 @@ fn release_target(transaction: &mut Transaction<'_>, target: ObjectId) -> Result
     Ok(())
 }
 
-/// A grant that expired long enough ago to be forgotten.
-pub fn long_expired(index: &Index<'_>) -> Result<Option<GrantId>> {
-    let first = index.scan(&keys::expiry(0, GrantId(0)), Until::EndOfTable, 1)?.pop().map(|(key, ())| key);
-    Ok(first.filter(|key| key.id <= second_of(Timestamp::now())).map(|key| GrantId(key.number(0))))
+/// Removes a grant that expired long enough ago to be forgotten, and says whether there was one.
+pub fn forget_expired(transaction: &mut Transaction<'_>) -> Result<bool> {
+    let first = transaction.scan(&keys::expiry(0, GrantId(0)), Until::EndOfTable, 1)?.pop();
+    let due = first.filter(|(key, ())| key.id <= second_of(Timestamp::now()));
+    due.map_or(Ok(false), |(key, ())| revoke(transaction, GrantId(key.number(0))).map(|_| true))
 }
 
 fn second_of(time: Timestamp) -> u64 {

@@ -35,7 +35,7 @@ impl Lineage {
     fn add(&mut self, index: &Index<'_>, id: GrantId) -> Result<()> {
         if !self.includes(id) {
             let Some(grant) = index.get_shared(&keys::grant(id))? else {
-                let was_issued = (1..=index.require(&keys::totals())?.last_grant).contains(&id.0);
+                let was_issued = (1..=index.totals()?.last_grant).contains(&id.0);
                 return Err(if was_issued { Refusal::Revoked } else { Refusal::Forged }.into());
             };
             self.0.push((id, grant));

@@ -40,8 +40,9 @@ impl Logger {
     pub async fn check(
         &self,
         caller: &Caller,
-        user: Option<(PlainName, PasswordHash)>,
-        password: Password,
+        name: &PlainName,
+        stored: Option<PasswordHash>,
+        password: &Password,
     ) -> Result<()> {
         let attempts = self.attempts.get_or_init(|| {
             let (attempts, queued) = mpsc::channel(limits::LOGINS_PER_NETWORK);
@@ -49,7 +50,8 @@ impl Logger {
             attempts
         });
         let (outcome, answered) = oneshot::channel();
-        let attempt = Attempt { caller: caller.clone(), user, password, outcome };
+        let user = stored.map(|hash| (name.clone(), hash));
+        let attempt = Attempt { caller: caller.clone(), user, password: password.clone(), outcome };
         attempts.send(attempt).await.map_err(|_| too_many_logins())?;
         answered.await.map_err(|_| too_many_logins())?
     }

@@ -14,7 +14,7 @@ use crate::limits;
 pub struct View {
     pub id: ViewId,
     pub route: Route,
-    /// Of the grant and of each link.
+    /// The lineage of the grant and of each link.
     pub lineage: Lineage,
     /// Whether a handle can name the view. A view without links or a snapshot needs no record for that.
     pub is_recorded: bool,

@@ -6,7 +6,7 @@ use helixfs_wire::{Error, Result};
 use super::handlers::access::{bundles, forks, grant_lists, history, shares, users};
 use super::handlers::commits::{file_sets, outcomes};
 use super::handlers::fs::{attributes, creation, files, lookups, names, ranges, xattrs};
-use super::handlers::maintenance::{archive, health};
+use super::handlers::maintenance;
 use super::handlers::open_state::{byte_locks, clients, instances, lock_lists};
 use super::handlers::replication::{feeds, mirrors};
 use super::request::Call;
@@ -88,12 +88,12 @@ pub async fn dispatch(call: Call<'_>, request: &Request) -> Result<Reply> {
         Request::GetRevokers(op) => bundles::revokers(call, op).map(Reply::GetRevokers),
         Request::ListBundles(op) => bundles::list(call, op).map(Reply::ListBundles),
         Request::RevokeWith(op) => Box::pin(bundles::revoke_with(call, op)).await.map(Reply::RevokeWith),
-        Request::GetHealth(op) => health::get(call, op).map(Reply::GetHealth),
-        Request::StartCheck(op) => health::start_check(call, op).map(Reply::StartCheck),
-        Request::GetCheck(op) => health::get_check(call, op).map(Reply::GetCheck),
-        Request::StopCheck(op) => health::stop_check(call, op).map(Reply::StopCheck),
-        Request::Pin(op) => Box::pin(archive::pin(call, op)).await.map(Reply::Pin),
-        Request::Locate(op) => archive::locate(call, op).map(Reply::Locate),
+        Request::GetHealth(op) => maintenance::health(call, op).map(Reply::GetHealth),
+        Request::StartCheck(op) => maintenance::start_check(call, op).map(Reply::StartCheck),
+        Request::GetCheck(op) => maintenance::get_check(call, op).map(Reply::GetCheck),
+        Request::StopCheck(op) => maintenance::stop_check(call, op).map(Reply::StopCheck),
+        Request::Pin(op) => Box::pin(maintenance::pin(call, op)).await.map(Reply::Pin),
+        Request::Locate(op) => maintenance::locate(call, op).map(Reply::Locate),
         Request::OpenFeed(op) => Box::pin(feeds::open(call, op)).await.map(Reply::OpenFeed),
         Request::EndCut(op) => feeds::end_cut(call, op).map(Reply::EndCut),
         Request::ReadFeed(op) => Box::pin(feeds::read(call, op)).await.map(Reply::ReadFeed),

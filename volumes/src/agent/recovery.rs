@@ -23,7 +23,7 @@ pub struct Recovery {
 impl Recovery {
     pub fn new(call: Call<'_>) -> Self {
         let maintenance = &call.core.maintenance;
-        let (repairs, healed) = (Some(maintenance.repair_attempts()), maintenance.healer().healed());
+        let (repairs, healed) = (Some(maintenance.repairer().attempts()), maintenance.healer().healed());
         Self { repairs, healed, healings: 0, has_made_room: false, recalled: Vec::new() }
     }
 
@@ -39,7 +39,7 @@ impl Recovery {
             Error::Inconsistent(_) if core.store.check_changeable().is_ok() => {
                 let seen = self.repairs.take().ok_or_else(|| error.clone())?;
                 call.forget_blame();
-                core.maintenance.await_repair(seen).await;
+                core.maintenance.repairer().wait(seen, core.maintenance.reclaimer()).await;
                 true
             }
             Error::Damaged(_) if self.healings < limits::HEALINGS_PER_REQUEST => self.heal(call).await?,

@@ -1,14 +1,10 @@
 //! How an open volume is being served, and how much.
 
-use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
-use helixfs_wire::PlainName;
-
 #[derive(Default)]
 pub struct Status {
-    name: OnceLock<PlainName>,
     is_withdrawn: AtomicBool,
     is_scratch: AtomicBool,
     read_bytes: AtomicU64,
@@ -16,15 +12,6 @@ pub struct Status {
 }
 
 impl Status {
-    /// That of the volume's folder, if it has one.
-    pub fn name(&self) -> Option<&PlainName> {
-        self.name.get()
-    }
-
-    pub fn set_name(&self, name: PlainName) {
-        self.name.get_or_init(|| name);
-    }
-
     pub fn is_withdrawn(&self) -> bool {
         self.is_withdrawn.load(Relaxed)
     }

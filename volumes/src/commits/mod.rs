@@ -19,6 +19,9 @@ use tokio::time::{Instant, timeout_at};
 use crate::limits;
 use crate::open_state::{AgentId, Instances};
 
+/// The bytes of a transaction's number that say when its volume had last lost any decisions.
+const DATE: std::ops::Range<usize> = 12..16;
+
 /// What one volume keeps in memory about commits.
 pub struct Commits {
     begun: Begun,
@@ -42,7 +45,7 @@ impl Commits {
         share: GrantId,
     ) -> Result<TransactionId> {
         let mut id = TransactionId { first, number: helixfs_wire::random()? };
-        unfinished::date(index, &mut id)?;
+        id.number[DATE].copy_from_slice(&index.totals()?.decisions_lost_at.to_be_bytes());
         self.begun.add(id, agent, share).map(|()| id)
     }
 
@@ -52,9 +55,10 @@ impl Commits {
     }
 
     /// Whether a transaction that has no decision here is aborted. An abort needs no record: no number is given
-    /// twice, so a transaction that is neither open nor decided can never be committed.
+    /// twice, so a transaction that is neither open nor decided can never be committed. The outcome of a
+    /// transaction that began before damage took some decisions is unknown.
     pub fn is_aborted(&self, index: &Index<'_>, id: TransactionId) -> Result<bool> {
-        Ok(!self.begun.is_open(id) && unfinished::is_remembered(index, id)?)
+        Ok(!self.begun.is_open(id) && id.number[DATE] >= index.totals()?.decisions_lost_at.to_be_bytes()[..])
     }
 
     pub fn close_agent(&self, agent: AgentId) {

@@ -6,15 +6,13 @@
 use helixfs_store::Transaction;
 use helixfs_store::format::{Key, OWNER_GRANT, UnfinishedRecord, keys};
 use helixfs_store::index::Index;
-use helixfs_wire::{Error, GrantId, Result, TransactionId, Unfinished};
+use helixfs_wire::{Error, Result, Unfinished};
 
+use crate::access::Lineage;
 use crate::limits;
 
-/// The bytes of a transaction's number that date it.
-const DATE: std::ops::Range<usize> = 12..16;
-
 pub fn add(transaction: &mut Transaction<'_>, key: Key<UnfinishedRecord>, record: Unfinished) -> Result<()> {
-    let account = account_of(transaction, record.by)?;
+    let account = Lineage::load(transaction, record.by)?.top_share();
     let mut is_full =
         |by, most| transaction.add_to_count(keys::unfinished_of(by), 1).map(|count| count > most);
     if is_full(OWNER_GRANT, limits::UNFINISHED)?
@@ -34,27 +32,6 @@ pub fn remove(transaction: &mut Transaction<'_>, key: Key<UnfinishedRecord>) -> 
     transaction.remove(key)
 }
 
-/// Marks a new transaction as begun since the volume last lost any decisions.
-pub fn date(index: &Index<'_>, id: &mut TransactionId) -> Result<()> {
-    id.number[DATE].copy_from_slice(&index.require(&keys::totals())?.decisions_lost_at.to_be_bytes());
-    Ok(())
-}
-
-/// Whether a decision to commit it would be here, if there had been one.
-pub fn is_remembered(index: &Index<'_>, id: TransactionId) -> Result<bool> {
-    Ok(id.number[DATE] >= index.require(&keys::totals())?.decisions_lost_at.to_be_bytes()[..])
-}
-
 pub fn are_any(index: &Index<'_>) -> Result<bool> {
     Ok(index.get(&keys::unfinished_of(OWNER_GRANT))?.is_some())
-}
-
-fn account_of(index: &Index<'_>, mut grant: GrantId) -> Result<GrantId> {
-    for _ in 0..limits::GRANT_ANCESTORS {
-        match index.require_shared(&keys::grant(grant))?.parent {
-            Some(parent) if parent != OWNER_GRANT => grant = parent,
-            _ => break,
-        }
-    }
-    Ok(grant)
 }

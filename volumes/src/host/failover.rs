@@ -3,12 +3,12 @@
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use helixfs_store::disk::lock_folder;
 use helixfs_store::format::{MirrorAssignment, MirrorStage};
 use helixfs_wire::{Error, MirrorConfig, PlainName, Promoted, Promotion, Result, op};
 
 use super::registry::Registry;
 use super::volumes::Hosted;
-use crate::folder::lock_folder;
 use crate::replication::mirror::promotion;
 use crate::replication::{LocalVolume, Peers, takeover, terms};
 

@@ -13,6 +13,7 @@ use std::sync::Arc;
 use administration::Administration;
 use failover::Failover;
 use helixfs_net::transport::KeyedServer;
+use helixfs_store::disk::lock_folder;
 use helixfs_store::format::SERVER_FILES;
 use helixfs_wire::{
     Agent, Fingerprint, GrantId, KeyPair, Mounts, Pending, PlainName, Refusal, Result, Server, ServerInfo,
@@ -23,7 +24,6 @@ pub use statistics::{Archived, Condition, Mirrored, Statistics, VolumeStatistics
 use volumes::Hosted;
 
 use crate::access::{Sealer, secrets};
-use crate::folder::lock_folder;
 use crate::replication::{LocalVolume, Peers};
 use crate::volume::Volume;
 

@@ -4,7 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use helixfs_store::disk::Disk;
+use helixfs_store::disk::{Disk, lock_folder};
 use helixfs_store::format::{
     INDEX_FILES, MOVED_PREFIX, REMOVED_PREFIX, SUCCESSOR_FILE, Successor, UNFINISHED_FILE, VOLUME_FILES,
 };
@@ -12,7 +12,6 @@ use helixfs_wire::{CheckOptions, CheckState, Error, PlainName, Refusal, Result, 
 use parking_lot::{Mutex, MutexGuard};
 
 use super::volumes::{Hosted, VolumeTable};
-use crate::folder::lock_folder;
 use crate::limits;
 use crate::maintenance::check::steps;
 use crate::replication::{LocalVolume, MirrorSet, moved_away, notes};

@@ -12,11 +12,11 @@ use std::sync::atomic::Ordering::Relaxed;
 
 pub use archive::{Archive, Tier};
 pub use check::{Checks, Progress};
-use check::{RepairTarget, Repairer, steps};
+use check::{RepairTarget, Repairer};
 pub use damage_list::DamageList;
 pub use healer::{Healer, Spare};
 use helixfs_store::Store;
-use helixfs_wire::{Finding, Health, Result, Throttle};
+use helixfs_wire::{Finding, Throttle};
 use reclaim::Reclaimer;
 
 use crate::access::Authority;
@@ -55,30 +55,16 @@ impl Maintenance {
 
     /// Repairs records if that is called for, and reclaims some space. Says whether more is waiting.
     pub fn round(&self, store: &Store, authority: &Authority, open: &OpenState) -> bool {
-        self.repairer.round(self.target(store, authority), &self.damage);
+        self.repairer.round(self.repair_target(store, authority), &self.damage);
         self.reclaimer.round(store, authority, open, &self.healer)
     }
 
-    pub fn check(
-        &self,
-        store: &Store,
-        authority: &Authority,
-        progress: &Progress<'_>,
-    ) -> Result<Vec<Finding>> {
-        steps::check_open(self.target(store, authority), &self.damage, &self.healer, progress)
-    }
-
-    fn target<'a>(&'a self, store: &'a Store, authority: &'a Authority) -> RepairTarget<'a> {
+    pub fn repair_target<'a>(&'a self, store: &'a Store, authority: &'a Authority) -> RepairTarget<'a> {
         RepairTarget { store, authority, reclaimer: &self.reclaimer }
     }
 
-    pub fn repair_attempts(&self) -> u64 {
-        self.repairer.attempts()
-    }
-
-    /// Asks for a repair, and returns once there have been more attempts than the caller has `seen`.
-    pub async fn await_repair(&self, seen: u64) {
-        self.repairer.wait(seen, &self.reclaimer).await;
+    pub fn repairer(&self) -> &Repairer {
+        &self.repairer
     }
 
     /// Notes the damage for which a request has failed.
@@ -87,8 +73,8 @@ impl Maintenance {
         self.damage.note(finding);
     }
 
-    pub fn has_unrepaired_damage(&self) -> bool {
-        self.damage.has_unrepaired()
+    pub fn damage(&self) -> &DamageList {
+        &self.damage
     }
 
     /// Counts any other fault. Gives the total so far if this one should be logged.
@@ -98,9 +84,5 @@ impl Maintenance {
 
     pub fn faults(&self) -> u64 {
         self.faults.count() + self.damaged_requests.load(Relaxed)
-    }
-
-    pub fn health(&self, store: &Store) -> Health {
-        Health { repaired_pages: store.file().pages().repair_count(), ..self.damage.health() }
     }
 }

@@ -7,16 +7,13 @@ mod locks;
 mod opens;
 pub mod removal;
 
-use std::sync::Arc;
-use std::time::Duration;
-
 pub use client_leases::ClientLease;
 use client_leases::ClientLeases;
 use helixfs_store::Store;
 use helixfs_store::format::Located;
 use helixfs_store::index::Index;
 use helixfs_store::waiting::may_block;
-use helixfs_wire::{ClientRecordId, Error, GrantId, Result, ViewId};
+use helixfs_wire::{Error, Result, ViewId};
 pub use instances::{Instance, Instances, Staged, Ticket};
 pub use locks::{AgentId, Locks, OwnLocks, check_span};
 pub use opens::{Hold, Opens};
@@ -53,28 +50,11 @@ impl OpenState {
 
     pub fn close_agent(&self, agent: AgentId) {
         self.instances.close_agent(agent);
-        self.opens.close_agent(agent);
+        self.opens.close_runs(agent, |_| true);
     }
 
-    /// Starts a run of a client. The caller then stores the client's record.
-    pub fn register_client(&self, client: ClientRecordId, share: GrantId, term: Duration) -> Result<()> {
-        let lease = self.clients.register(client, share, term)?;
-        if !client.reclaims {
-            lease.end_waiting(&self.opens);
-        }
-        Ok(())
-    }
-
-    pub fn renew_lease(&self, client: ClientRecordId) -> Result<Arc<ClientLease>> {
-        self.clients.renew(client)
-    }
-
-    pub fn release_client(&self, client: ClientRecordId) {
-        self.clients.release(client);
-    }
-
-    pub fn expire_leases(&self, store: &Store) -> Result<()> {
-        self.clients.sweep(store, &self.opens)
+    pub fn clients(&self) -> &ClientLeases {
+        &self.clients
     }
 
     /// Takes a file's byte-range locks from all mounts, so that none can reclaim them either.

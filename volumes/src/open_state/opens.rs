@@ -178,10 +178,6 @@ impl Opens {
         }
     }
 
-    pub fn close_agent(&self, agent: AgentId) {
-        self.close_runs(agent, |_| true);
-    }
-
     pub fn close_all_of(&self, agent: AgentId, object: Located) {
         let own =
             Vec::from_iter(self.tables.lock().by_object.range(own_of(object, agent)).map(|(key, _)| key.2));

@@ -8,7 +8,6 @@ use helixfs_wire::{CheckOptions, CheckState, Result, VolumeId};
 
 use super::state::Replication;
 use crate::maintenance::{Checks, Maintenance};
-use crate::term_state::term_state;
 
 pub trait LocalVolume: Send + Sync + Sized + 'static {
     /// Opens a mirror's folder. It serves reads while it has a lease, and takes changes only from its primary.
@@ -22,7 +21,7 @@ pub trait LocalVolume: Send + Sync + Sized + 'static {
     fn leave(&self);
 
     fn term(&self) -> Result<u64> {
-        Ok(self.store().read(term_state)?.term)
+        Ok(self.store().read(|index| index.term_state())?.term)
     }
 
     /// Whether another server may be the primary, so that clients should look there.

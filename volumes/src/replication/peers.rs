@@ -42,12 +42,7 @@ impl Peers {
 
     /// Raises the arbiter's term unless that has passed `seen`, and says whether the volume may serve in `term`. With
     /// `waits`, any other primary's lease has lapsed when this returns. It is safe to repeat.
-    pub(crate) async fn claim(
-        &self,
-        volume: VolumeId,
-        (seen, term): (u64, u64),
-        waits: bool,
-    ) -> Result<bool> {
+    pub(crate) async fn claim(&self, volume: VolumeId, seen: u64, term: u64, waits: bool) -> Result<bool> {
         let Some(arbiter) = &self.arbiter else { return Ok(true) };
         arbiter.raise(volume, seen, term).await?;
         if waits && arbiter.term_of(volume).await? == term {

@@ -31,6 +31,7 @@ impl Moment {
     }
 }
 
+#[derive(Default)]
 pub struct ReplicaRole {
     is_mirror: bool,
     /// The moment until which the volume may serve.
@@ -47,13 +48,8 @@ pub fn moved_away() -> Error {
 
 impl ReplicaRole {
     pub fn new(is_mirror: bool) -> Self {
-        Self {
-            is_mirror,
-            lease: AtomicU64::new(if is_mirror { 0 } else { Moment::NEVER.0 }),
-            has_stepped_down: AtomicBool::new(false),
-            has_left: AtomicBool::new(false),
-            successor: Mutex::default(),
-        }
+        let lease = if is_mirror { 0 } else { Moment::NEVER.0 };
+        Self { is_mirror, lease: lease.into(), ..Self::default() }
     }
 
     pub fn is_mirror(&self) -> bool {

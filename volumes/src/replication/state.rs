@@ -7,14 +7,13 @@ use std::time::Duration;
 
 use helixfs_store::format::Address;
 use helixfs_store::{Store, following, runs};
-use helixfs_wire::{FollowReply, MirrorInfo, PlainName, Report, Result};
+use helixfs_wire::{FollowReply, PlainName, Report, Result};
 
 use super::pending_views::PendingViews;
 use super::primary::feeds::{self, Feeds};
 use super::primary::followers::Followers;
 use super::role::{Moment, ReplicaRole};
 use crate::limits;
-use crate::maintenance::Spare;
 
 pub struct Replication {
     role: ReplicaRole,
@@ -45,22 +44,14 @@ impl Replication {
         &self.pending_views
     }
 
-    pub fn has_mirrors(&self) -> bool {
-        self.followers.are_any()
-    }
-
-    pub fn mirrors(&self, store: &Store) -> Vec<MirrorInfo> {
-        self.followers.describe(&store.log)
-    }
-
-    pub fn mirrors_as_spare(&self) -> Arc<dyn Spare> {
-        self.followers.clone()
+    pub fn followers(&self) -> &Arc<Followers> {
+        &self.followers
     }
 
     /// From now on, a volume that has mirrors serves only while the arbiter confirms its term.
     pub fn fence(&self) {
         self.is_fenced.store(true, SeqCst);
-        if self.has_mirrors() {
+        if self.followers.are_any() {
             self.role.start_needing_lease(Moment::now());
         }
     }
@@ -71,23 +62,6 @@ impl Replication {
         if self.is_fenced.load(SeqCst) {
             // No promotion of the new mirror can finish before this lease ends.
             self.role.start_needing_lease(Moment::now().after(limits::PRIMARY_LEASE));
-        }
-    }
-
-    /// Gives a mirror no further lease, and returns once its last has lapsed.
-    pub async fn wind_down_mirror(&self, name: &PlainName) -> Result<()> {
-        self.followers.wind_down(name).await
-    }
-
-    /// Fails if the mirror has been added again since it was wound down.
-    pub fn remove_mirror(&self, name: &PlainName) -> Result<()> {
-        self.followers.remove(name)
-    }
-
-    pub fn give_up_on_silent_mirrors(&self, store: &Store) {
-        for mirror in self.followers.give_up_on_silent() {
-            let volume = store.log.segments.disk().label();
-            tracing::warn!(volume, %mirror, "a mirror has long been silent; if its server is lost, remove it and add another");
         }
     }
 

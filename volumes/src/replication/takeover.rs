@@ -15,7 +15,6 @@ use super::notes;
 use super::peers::Peers;
 use crate::access::{grants, logger, secrets};
 use crate::limits;
-use crate::term_state::term_state;
 
 /// The start of 2026.
 const ERA: i64 = 1_767_225_600;
@@ -67,7 +66,7 @@ pub fn take_over(disk: Arc<dyn Disk>, succession: &Succession) -> Result<Succeed
         store.change(|transaction| {
             runs::close(transaction, Address(point.log))?;
             runs::ensure(transaction)?;
-            begin_term_state(transaction, succession)?;
+            begin_term(transaction, succession)?;
             if !succession.is_lossless {
                 allow_for_loss(transaction)?;
             }
@@ -90,7 +89,7 @@ pub async fn claim_back(
     let seen = peers.term_of(id).await?;
     let term = next_term(own.max(seen));
     let is_lossless = peers.arbiter.is_some() && seen <= own && !has_left();
-    let is_claimed = peers.claim(id, (seen, term), !is_lossless).await?;
+    let is_claimed = peers.claim(id, seen, term, !is_lossless).await?;
     if is_claimed { Ok((term, is_lossless)) } else { Err(promoted_elsewhere()) }
 }
 
@@ -104,7 +103,7 @@ pub fn resume(disk: &Arc<dyn Disk>, term: u64) -> Result<()> {
     let store = open_store(disk)?;
     store.change(|transaction| {
         runs::close(transaction, store.earlier_end).and_then(|()| runs::ensure(transaction))?;
-        let state = term_state(transaction)?;
+        let state = transaction.term_state()?;
         transaction.put(keys::term_state(), &TermState { term: term.max(state.term), ..state })?;
         allow_for_loss(transaction)
     })?;
@@ -119,8 +118,8 @@ fn beyond(next: SegmentId, succession: &Succession) -> SegmentId {
     SegmentId(next.0.saturating_add(if succession.is_lossless { 0 } else { SKIPPED_SEGMENTS }))
 }
 
-fn begin_term_state(transaction: &mut Transaction<'_>, succession: &Succession) -> Result<()> {
-    let mut state = term_state(transaction)?;
+fn begin_term(transaction: &mut Transaction<'_>, succession: &Succession) -> Result<()> {
+    let mut state = transaction.term_state()?;
     state.term = match &succession.mirror {
         Some((name, term)) => transaction.remove(keys::mirror(name.as_str())).map(|()| *term)?,
         None => clear(transaction, MIRRORS).map(|()| next_term(state.term))?,

@@ -45,7 +45,7 @@ pub async fn keep_confirmed<V: LocalVolume>(peers: &Peers, serving: impl Fn() ->
 
 async fn confirm(volume: &impl LocalVolume, arbiter: &dyn Arbiter) -> Result<()> {
     let (store, replication, asked, id) = (volume.store(), volume.replication(), Moment::now(), volume.id());
-    let needs_lease = replication.role().needs_lease() || replication.has_mirrors();
+    let needs_lease = replication.role().needs_lease() || replication.followers().are_any();
     // A mirror that was removed can still be promoted. That is worth checking, but is no reason to depend on etcd.
     if !needs_lease && store.read(runs::current).ok().flatten().is_none() {
         return Ok(());
@@ -59,7 +59,9 @@ async fn confirm(volume: &impl LocalVolume, arbiter: &dyn Arbiter) -> Result<()>
         return may_block(|| replication.role().step_down(store, unknown));
     }
     if needs_lease && (highest == own || arbiter.raise(id, highest, own).await?) {
-        replication.role().set_lease(replication.has_mirrors().then(|| asked.after(limits::PRIMARY_LEASE)));
+        replication
+            .role()
+            .set_lease(replication.followers().are_any().then(|| asked.after(limits::PRIMARY_LEASE)));
     }
     Ok(())
 }

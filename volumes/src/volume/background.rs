@@ -14,7 +14,7 @@ use crate::agent::Core;
 use crate::limits;
 
 #[derive(Clone, Copy, Debug)]
-enum Duty {
+pub enum Duty {
     Write,
     Sync,
     Checkpoint,
@@ -43,7 +43,7 @@ impl Duty {
         match self {
             Self::Write => log.write(),
             Self::Sync if on_schedule => {
-                core.authority.sync_audit();
+                core.authority.audit().sync();
                 log.sync().and_then(|()| log.raise_mark())
             }
             Self::Sync => log.sync(),
@@ -84,11 +84,7 @@ impl Background {
         Duty::USUAL.into_iter().try_for_each(|duty| background.add(duty)).map(|()| background)
     }
 
-    pub fn start_archiving(&mut self) -> io::Result<()> {
-        self.add(Duty::Archive)
-    }
-
-    fn add(&mut self, duty: Duty) -> io::Result<()> {
+    pub fn add(&mut self, duty: Duty) -> io::Result<()> {
         let (core, stopping) = (Arc::clone(&self.core), Arc::clone(&self.stopping));
         let thread = thread::Builder::new().name(format!("{duty:?}").to_lowercase());
         thread.spawn(move || serve(duty, &core, &stopping)).map(|thread| self.threads.push((duty, thread)))
@@ -124,9 +120,9 @@ impl Drop for Background {
             // A panic has been reported by now, and the next start recovers as after any crash.
             let _ = thread.join();
         }
-        self.core.authority.sync_audit();
+        self.core.authority.audit().sync();
         // A failure has been logged, and means only that the next start has more to do.
-        let _ = self.core.authority.store_uses(&self.core.store);
+        let _ = self.core.authority.uses().store(&self.core.store);
         let _ = self.core.store.checkpoint().and_then(|()| self.core.store.log.raise_mark());
         self.core.store.log.close();
     }

@@ -7,23 +7,22 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use background::Background;
+use background::{Background, Duty};
 use helixfs_net::transport::KeyedServer;
-use helixfs_store::disk::Disk;
+use helixfs_store::disk::{Disk, lock_folder};
 use helixfs_store::format::{OWNER_GRANT, ROOT, keys};
 use helixfs_store::{Store, Tuning};
 use helixfs_wire::{
-    Agent, CheckOptions, CheckState, Error, Finding, Fingerprint, GrantId, KeyPair, Pending, PlainName,
-    Quota, Refusal, Result, Server, Token, Usage, VolumeId,
+    Agent, CheckOptions, CheckState, Error, Finding, Fingerprint, GrantId, KeyPair, Pending, Quota, Refusal,
+    Result, Server, Token, Usage, VolumeId,
 };
 use parking_lot::Mutex;
 
 use crate::access::secrets;
 use crate::agent::{Core, VolumeAgent};
 use crate::commits::unfinished;
-use crate::folder::lock_folder;
 use crate::fs::{Inode, usage_records};
-use crate::maintenance::check::{schedule, steps};
+use crate::maintenance::check::{self, steps};
 use crate::maintenance::{Archive, Checks, Maintenance, Spare};
 use crate::replication::{LocalVolume, Replication};
 
@@ -44,11 +43,8 @@ impl Volume {
     }
 
     pub(crate) fn open_folder(folder: &Path, checks: Arc<Checks>) -> Result<Self> {
-        let volume = Self::new(startup::open(lock_folder(folder)?, Tuning::default(), checks)?);
-        if let Some(name) = folder.file_name().and_then(|name| name.to_str()?.parse::<PlainName>().ok()) {
-            volume.core.status.set_name(name);
-        }
-        volume.start()
+        let name = folder.file_name().and_then(|name| name.to_str()?.parse().ok());
+        Self::new(Core { name, ..startup::open(lock_folder(folder)?, Tuning::default(), checks)? }).start()
     }
 
     /// Opens or makes a volume that does no work of its own until [`Volume::start`]. A simulation
@@ -73,7 +69,7 @@ impl Volume {
     /// Only the first call counts.
     pub fn use_archive(&self, archive: Arc<dyn Archive>, local_limit: u64) -> Result<()> {
         let is_new = self.core.tier.configure(&self.core.store, archive, local_limit)?;
-        Ok(self.background.lock().as_mut().filter(|_| is_new).map_or(Ok(()), Background::start_archiving)?)
+        Ok(self.background.lock().as_mut().filter(|_| is_new).map_or(Ok(()), |it| it.add(Duty::Archive))?)
     }
 
     /// A secret that follows from the volume's own, to encrypt its archive with.
@@ -153,11 +149,11 @@ impl Volume {
 
     /// What [`Volume::note_scheduled_check`] was last told.
     pub fn last_scheduled_check(&self) -> Option<SystemTime> {
-        schedule::last_check(self.store().log.segments.disk())
+        check::last_scheduled_check(self.store().log.segments.disk())
     }
 
     pub fn note_scheduled_check(&self, time: SystemTime) -> Result<()> {
-        schedule::note_check(self.store().log.segments.disk(), time)
+        check::note_scheduled_check(self.store().log.segments.disk(), time)
     }
 
     pub fn usage(&self) -> Result<(Usage, Quota)> {

@@ -73,8 +73,19 @@ fn assemble(
     damage
         .add(&Vec::from_iter(restored.chain(store.file().pages().restored_file()).map(steps::restored_file)));
     let (maintenance, (tier, status)) = (Maintenance::new(damage, checks), Default::default());
-    maintenance.healer().add(replication.mirrors_as_spare());
-    Ok(Core { store, authority, open, commits, maintenance, tier, replication, status, write_epoch })
+    maintenance.healer().add(replication.followers().clone());
+    Ok(Core {
+        name: None,
+        store,
+        authority,
+        open,
+        commits,
+        maintenance,
+        tier,
+        replication,
+        status,
+        write_epoch,
+    })
 }
 
 fn load(disk: &Arc<dyn Disk>, secrets: &Secrets, tuning: Tuning) -> Result<Loaded> {

@@ -120,7 +120,7 @@ impl<'a> Call<'a> {
         });
         let events = std::mem::take(&mut self.context.notes.lock().events);
         let (outcome, has_revoked) = outcome?;
-        events.into_iter().for_each(|event| self.core.authority.audit(self.caller, event));
+        events.into_iter().for_each(|event| self.core.authority.audit().record(self.caller, event));
         if has_revoked {
             Box::pin(self.core.replication.secure_revocation(store)).await;
         }

@@ -69,7 +69,7 @@ pub fn add(
     }
     directory.save(transaction)?;
     let Some(instance) = instance else { return Ok(()) };
-    scope.check_quotas(transaction)?;
+    scope.quotas().check(transaction)?;
     let mut entries = instance.entries.lock();
     let edit = is_staged.then_some((name, Some((inode.id, inode.kind()))));
     entries.edit(&instances.entry_room, edit.as_slice())?;

@@ -4,9 +4,11 @@ mod call;
 pub mod checked;
 pub mod conflicts;
 pub mod entries;
+mod paging;
 pub mod paths;
 mod scope;
 pub mod snapshot_folder;
 
 pub use call::{Call, Growth, RequestContext};
+pub use paging::page;
 pub use scope::{Scope, filesystem_of, rights_for};

@@ -85,7 +85,8 @@ impl<'a> Scope<'a> {
         let route = &scope.view.route;
         call.core
             .authority
-            .note_use([route.grant, scope.giver()].into_iter().chain(route.links.iter().copied()));
+            .uses()
+            .note([route.grant, scope.giver()].into_iter().chain(route.links.iter().copied()));
         Ok(scope)
     }
 
@@ -255,7 +256,7 @@ impl<'a> Scope<'a> {
             ));
         }
         self.require(rights_for(opening.access))?;
-        self.check_quotas(index)?;
+        self.gauges.check(index)?;
         let (call, file, denies) = (self.call, inode.located(), !opening.deny.is_empty());
         if denies {
             self.require_on(inode, Rights::WRITE)?;
@@ -280,7 +281,7 @@ impl<'a> Scope<'a> {
         transaction.within(self.view.tree(), |transaction| {
             self.begin_change(transaction, growth)?;
             let outcome = work(transaction, &self)?;
-            self.check_quotas(transaction).map(|()| outcome)
+            self.gauges.check(transaction).map(|()| outcome)
         })
     }
 
@@ -298,12 +299,8 @@ impl<'a> Scope<'a> {
         Ok(())
     }
 
-    pub fn bring_into_quotas(&self, transaction: &mut Transaction<'_>, file: &mut Inode) -> Result<()> {
-        self.gauges.bring_in(transaction, file)
-    }
-
-    pub fn check_quotas(&self, index: &Index<'_>) -> Result<()> {
-        self.gauges.check(index)
+    pub fn quotas(&self) -> &Gauges {
+        &self.gauges
     }
 
     pub fn attributes(&self, inode: &Inode) -> Attributes {

@@ -2,8 +2,7 @@
 //!
 //! Nodes are records of the index and count their references. A node with one reference is changed in place, and any
 //! other is copied first, so sharing a whole file is one increment. Blocks are never overwritten. A write of part of a
-//! block rewrites that block, so the tree never splits or merges. Checksums sit in the leaves, apart from the data, so a
-//! lost or misplaced write is caught too.
+//! block rewrites that block, so the tree never splits or merges.
 
 mod blocks;
 mod buffer;

@@ -87,7 +87,8 @@ impl Reading {
     /// Each run is checked at once, while it is still in the processor's cache.
     pub fn fetch_cached(&mut self) -> Result<bool> {
         for run in std::mem::take(&mut self.unchecked) {
-            let (offset, into) = (self.offset_of(&run), &mut self.buffer[run.into.clone()]);
+            let offset = self.blocks[run.blocks.start].1.address.offset();
+            let into = &mut self.buffer[run.into.clone()];
             if run.file.as_ref().is_none_or(|file| file.read_at_once(offset, into)) {
                 self.check(&run)?;
             } else {
@@ -108,10 +109,6 @@ impl Reading {
             self.check(&run)?;
         }
         Ok(Bytes::from_owner(self.buffer).slice(self.wanted))
-    }
-
-    fn offset_of(&self, run: &Run) -> u64 {
-        self.blocks[run.blocks.start].1.address.offset()
     }
 
     fn check(&self, run: &Run) -> Result<()> {

@@ -12,8 +12,7 @@ use helixfs_wire::{Error, Result};
 
 use super::blocks;
 
-/// The leaves that may point at a block. A leaf keeps its family when it is copied, and a data record names that family,
-/// so one range scan finds them all. Unshared blocks need no back reference and no count.
+/// The leaves that may point at a block, which [`NodeId`] keeps together.
 struct Family(Vec<(RawKey, TreeNode)>);
 
 /// `payload` has the bytes that belong at `start`. Those of them that are in use go to the log, as one new record.

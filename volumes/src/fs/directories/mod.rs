@@ -103,10 +103,10 @@ pub fn prefer_place_below(transaction: &mut Transaction<'_>, inode: &mut Inode, 
 }
 
 fn other_parents(index: &Index<'_>, inode: &Inode, limit: usize) -> Result<Vec<ParentEntry>> {
-    if inode.names < 2 { Ok(Vec::new()) } else { other_places_of(index, inode.id, limit) }
+    if inode.names < 2 { Ok(Vec::new()) } else { stored_other_parents(index, inode.id, limit) }
 }
 
-pub fn other_places_of(index: &Index<'_>, object: ObjectId, limit: usize) -> Result<Vec<ParentEntry>> {
+pub fn stored_other_parents(index: &Index<'_>, object: ObjectId, limit: usize) -> Result<Vec<ParentEntry>> {
     let first = keys::other_parent(object, ParentEntry { directory: ObjectId(0), cookie: 0 });
     let records = index.scan(&first, Until::EndOfId, limit)?.into_iter();
     Ok(records

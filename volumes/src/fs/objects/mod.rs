@@ -161,7 +161,7 @@ impl Inode {
         }
     }
 
-    /// Whether a link leads to it.
+    /// Whether a link leads to the object, which keeps it alive without a name.
     pub fn is_kept(&self, index: &Index<'_>) -> Result<bool> {
         Ok(self.tree == Tree::Live && index.get(&keys::incoming_links(self.id))?.is_some())
     }
@@ -229,10 +229,7 @@ impl Inode {
     }
 
     pub fn require_all_xattrs(&self) -> Result<()> {
-        match self.loss {
-            Some(_) => Err(Error::Damaged("some of its extended attributes are lost".into())),
-            None => Ok(()),
-        }
+        self.loss.map_or(Ok(()), |_| Err(Error::Damaged("some of its extended attributes are lost".into())))
     }
 
     pub fn file(&self) -> Result<&File> {

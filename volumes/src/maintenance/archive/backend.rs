@@ -8,8 +8,6 @@ use helixfs_store::index::{Index, Until};
 use helixfs_wire::{Error, Result};
 use parking_lot::Mutex;
 
-use crate::term_state::term_state;
-
 /// An empty object, which shows that the archive is the one that the volume has used.
 const MARKER: &str = "marker";
 /// If the marker is missing, this many other objects are sought before the archive is taken for a wrong one.
@@ -35,7 +33,7 @@ pub struct Backend {
 
 impl Backend {
     pub fn new(store: &Store, archive: Arc<dyn Archive>) -> Result<Self> {
-        let prefix = store.read(term_state)?.archive_term.to_string();
+        let prefix = store.read(|index| index.term_state())?.archive_term.to_string();
         Ok(Self { archive, prefix, failure: Mutex::default() })
     }
 
@@ -118,7 +116,7 @@ impl Backend {
 
 /// A few of the objects that are in use.
 fn some_archived(index: &Index<'_>) -> Result<Vec<SegmentId>> {
-    let first = term_state(index)?.first_archived;
+    let first = index.term_state()?.first_archived;
     let used = index.scan(&keys::usage(first), Until::Id((SegmentId::LOG - 1).into()), SAMPLED_OBJECTS)?;
     Ok(used.into_iter().map(|(key, _)| SegmentId(key.id as u32)).collect())
 }

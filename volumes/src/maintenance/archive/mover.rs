@@ -20,7 +20,6 @@ use super::pack::Pack;
 use crate::fs::content;
 use crate::limits;
 use crate::maintenance::reclaim::compactor;
-use crate::term_state::term_state;
 
 /// Segments of the limit that are kept for the head of the log, the compactor's waste, and cached objects.
 const SET_ASIDE: u64 = 3;
@@ -258,7 +257,7 @@ impl Round<'_> {
 
 /// The bytes that are in use and only on this disk.
 pub fn hot_bytes(index: &Index<'_>) -> Result<u64> {
-    let first_archived = term_state(index)?.first_archived;
+    let first_archived = index.term_state()?.first_archived;
     let last_local = Until::Id(first_archived.0.saturating_sub(1).into());
     let cold = index.scan(&keys::usage(SegmentId(0)), last_local, usize::MAX)?;
     let logged = index.scan(&keys::usage(SegmentId(SegmentId::LOG)), Until::EndOfTable, usize::MAX)?;

@@ -9,7 +9,6 @@ use helixfs_wire::{Error, Extent, Result};
 use super::backend::Backend;
 use crate::fs::content;
 use crate::limits;
-use crate::term_state::term_state;
 
 pub struct Pack {
     segment: SegmentId,
@@ -23,7 +22,7 @@ pub struct Pack {
 
 impl Pack {
     pub fn new(store: &Store) -> Result<Self> {
-        let (segment, salt) = (store.read(term_state)?.next_cold, store.log.salt());
+        let (segment, salt) = (store.read(|index| index.term_state())?.next_cold, store.log.salt());
         if !segment.is_cold() {
             return Err(Error::too_many("objects in the archive"));
         }
@@ -55,7 +54,7 @@ impl Pack {
         }
         backend.require_marker(store)?;
         store.change(|transaction| {
-            let mut state = term_state(transaction)?;
+            let mut state = transaction.term_state()?;
             state.next_cold = self.segment.next();
             store.log.segments.set_archived(state.first_archived..state.next_cold);
             transaction.put(keys::term_state(), &state)?;
@@ -70,7 +69,7 @@ impl Pack {
     fn put_to_use(&self, store: &Store, families: &[&[(Extent, Address)]]) -> Result<()> {
         store.catch_up()?;
         store.change(|transaction| {
-            let mut state = term_state(transaction)?;
+            let mut state = transaction.term_state()?;
             for moves in families {
                 let copy_of = |Address(old): Address| {
                     let within = |(extent, new): &(Extent, Address)| {

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
 use helixfs_store::Store;
-use helixfs_store::format::{SegmentId, keys};
+use helixfs_store::format::SegmentId;
 use helixfs_store::index::Index;
 use helixfs_store::waiting::Wakeup;
 use helixfs_wire::{ArchiveState, Error, ObjectId, Result, Timestamp};
@@ -115,5 +115,5 @@ impl Tier {
 }
 
 fn archived_bytes(index: &Index<'_>) -> Result<u64> {
-    Ok(index.require(&keys::totals())?.used_bytes.saturating_sub(hot_bytes(index)?))
+    Ok(index.totals()?.used_bytes.saturating_sub(hot_bytes(index)?))
 }

@@ -3,9 +3,8 @@
 mod progress;
 mod records;
 mod repair;
-pub mod schedule;
 mod scrub;
 pub mod steps;
 
-pub use progress::{Checks, Progress};
+pub use progress::{Checks, Progress, last_scheduled_check, note_scheduled_check};
 pub use repair::{RepairTarget, Repairer};

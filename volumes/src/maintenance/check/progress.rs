@@ -1,12 +1,15 @@
-//! A volume's one check at a time: its progress, its pace and its report.
+//! A volume's one check at a time: its progress, its pace and its report, and when the last scheduled one began.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
+use helixfs_store::disk;
+use helixfs_store::disk::Disk;
+use helixfs_store::format::CHECKED_FILE;
 use helixfs_wire::{CheckOptions, CheckStage, CheckState, CheckSummary, Error, Finding, Result, Timestamp};
 use parking_lot::{Condvar, Mutex};
 
@@ -15,6 +18,9 @@ use crate::limits;
 const THREAD: &str = "check";
 /// After a delay, a check makes up for at most this much lost time.
 const CATCH_UP: Duration = Duration::from_millis(100);
+const CHECKED_LENGTH: u64 = 64;
+
+type Report = Result<Vec<Finding>>;
 
 #[derive(Default)]
 pub struct Checks {
@@ -40,7 +46,7 @@ impl Checks {
     pub(crate) fn start(
         self: &Arc<Self>,
         options: CheckOptions,
-        work: impl FnOnce(&Progress<'_>) -> Result<Vec<Finding>> + Send + 'static,
+        work: impl FnOnce(&Progress<'_>) -> Report + Send + 'static,
     ) -> Result<CheckState> {
         let (state, checks) = (self.begin(options)?, Arc::clone(self));
         let spawned = thread::Builder::new().name(THREAD.into()).spawn(move || {
@@ -53,11 +59,7 @@ impl Checks {
         spawned.map(|_| state).map_err(Error::from).inspect_err(|error| self.end(&Err(error.clone())))
     }
 
-    pub(crate) fn run(
-        &self,
-        options: CheckOptions,
-        work: impl FnOnce(&Progress<'_>) -> Result<Vec<Finding>>,
-    ) -> Result<Vec<Finding>> {
+    pub(crate) fn run(&self, options: CheckOptions, work: impl FnOnce(&Progress<'_>) -> Report) -> Report {
         self.begin(options)?;
         self.carry_out(options, work)
     }
@@ -76,17 +78,13 @@ impl Checks {
         Ok(latest.insert((state, Vec::new())).0.clone())
     }
 
-    fn carry_out(
-        &self,
-        options: CheckOptions,
-        work: impl FnOnce(&Progress<'_>) -> Result<Vec<Finding>>,
-    ) -> Result<Vec<Finding>> {
+    fn carry_out(&self, options: CheckOptions, work: impl FnOnce(&Progress<'_>) -> Report) -> Report {
         let outcome = work(&Progress { checks: self, options, paid_until: Mutex::new(Instant::now()) });
         self.end(&outcome);
         outcome
     }
 
-    fn end(&self, outcome: &Result<Vec<Finding>>) {
+    fn end(&self, outcome: &Report) {
         if let Some((state, kept)) = &mut *self.latest.lock() {
             *kept = outcome.iter().flatten().take(limits::REPORTED_FINDINGS).cloned().collect();
             state.stage =
@@ -165,4 +163,14 @@ impl Progress<'_> {
         }
         self.may_continue()
     }
+}
+
+pub fn last_scheduled_check(disk: &dyn Disk) -> Option<SystemTime> {
+    let text = disk::read_start(disk, CHECKED_FILE, CHECKED_LENGTH).ok()?;
+    humantime::parse_rfc3339(str::from_utf8(&text).ok()?.trim()).ok()
+}
+
+pub fn note_scheduled_check(disk: &dyn Disk, time: SystemTime) -> Result<()> {
+    let line = format!("{}\n", humantime::format_rfc3339_seconds(time));
+    Ok(disk::write_synced(disk, CHECKED_FILE, line.as_bytes())?)
 }

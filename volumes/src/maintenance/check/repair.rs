@@ -76,6 +76,7 @@ impl Repairer {
         self.attempts.load(SeqCst)
     }
 
+    /// Asks for a repair, and returns once there have been more attempts than the caller has `seen`.
     pub async fn wait(&self, seen: u64, reclaimer: &Reclaimer) {
         let (done, ended) = oneshot::channel();
         match self.waiters.lock() {
@@ -114,12 +115,12 @@ impl Repairer {
         let repaired = findings
             .into_iter()
             .filter(|finding| finding.remedy.is_some() && finding.location.path.is_some());
-        let sites = Vec::from_iter(repaired.map(|finding| finding.location).take(limits::KNOWN_FINDINGS));
+        let locations = Vec::from_iter(repaired.map(|finding| finding.location).take(limits::KNOWN_FINDINGS));
         let mut recent = self.recent.lock();
         recent.retain(|(at, _)| at.elapsed() < limits::REPAIR_PERIOD);
         let times =
             |location: &Location| 1 + recent.iter().filter(|(_, earlier)| earlier.contains(location)).count();
-        let cause = match sites.iter().find(|location| times(location) >= limits::REPAIRS_PER_OBJECT) {
+        let cause = match locations.iter().find(|location| times(location) >= limits::REPAIRS_PER_OBJECT) {
             Some(location) => {
                 Some(format!("the volume has rebuilt {location} {} times within an hour", times(location)))
             }
@@ -130,7 +131,7 @@ impl Repairer {
         if cause.is_some() {
             recent.clear()
         } else {
-            recent.push_back((Instant::now(), sites))
+            recent.push_back((Instant::now(), locations))
         }
         cause
     }

@@ -15,7 +15,7 @@ use helixfs_wire::{Error, Result};
 const NODES_AT_ONCE: usize = 32;
 const PAGES_AT_ONCE: u64 = 256;
 
-/// Is told how many bytes have been read. It may wait, or fail to call the work off.
+/// Is told how many bytes have been read. It may wait, and an error from it stops the scrub.
 pub type Pace<'a> = &'a dyn Fn(u64) -> Result<()>;
 
 /// Lends the records for a moment, during which no segment that they refer to is deleted.
@@ -58,7 +58,7 @@ pub fn repair_pages(pages: &Pages, doubtful: &BTreeSet<u64>) -> Result<u64> {
 pub struct BadBlocks<'a> {
     segments: &'a Segments,
     suspects: BTreeSet<(u64, u32)>,
-    /// That of an open volume, which may not have written all blocks yet.
+    /// The log of an open volume, which may not have written all blocks yet.
     log: Option<&'a Log>,
 }
 

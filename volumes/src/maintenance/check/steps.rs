@@ -7,7 +7,7 @@ use helixfs_store as store;
 use helixfs_store::Store;
 use helixfs_store::disk::Disk;
 use helixfs_store::format::pages::PAGE;
-use helixfs_store::format::{INDEX_FILES, MARK_FILE, Secrets, VOLUME_FILES, keys};
+use helixfs_store::format::{INDEX_FILES, MARK_FILE, Secrets, VOLUME_FILES};
 use helixfs_store::index::{Index, Pages, Records};
 use helixfs_store::log::{Mark, Segments};
 use helixfs_store::salvage::{Losses, SalvagedStore};
@@ -46,9 +46,7 @@ fn scrub_index(
 }
 
 fn used_bytes(records: &Records) -> u64 {
-    Index::shared(records)
-        .and_then(|index| index.require(&keys::totals()))
-        .map_or(0, |totals| totals.used_bytes)
+    Index::shared(records).and_then(|index| index.totals()).map_or(0, |totals| totals.used_bytes)
 }
 
 pub fn check_open(
@@ -173,17 +171,8 @@ impl Closed {
         Ok(Self { secrets, sealer, segments, pages: Pages::open(&**disk, INDEX_FILES)? })
     }
 
-    fn raise(&self, may_guess: bool) -> Result<SalvagedStore<'_>> {
+    fn salvage(&self, may_guess: bool) -> Result<SalvagedStore<'_>> {
         SalvagedStore::read(&self.pages, &self.segments, self.secrets.salt(), may_guess)
-    }
-
-    fn examine(
-        &self,
-        wreck: &SalvagedStore<'_>,
-        policy: LossPolicy<'_>,
-        may_continue: &dyn Fn() -> Result<()>,
-    ) -> Result<Examined> {
-        records::examine(wreck.records.image(None), &wreck.losses, &self.sealer, policy, may_continue)
     }
 
     /// The log goes on in a new segment, so that no start has to read what is damaged.
@@ -206,13 +195,15 @@ impl Closed {
 pub fn repair_closed(disk: &Arc<dyn Disk>) -> Result<Vec<Finding>> {
     let closed = Closed::open(disk)?;
     closed.pages.note_loss();
-    let wreck = closed.raise(false)?;
-    if let Some(fault) = &wreck.losses.log_fault {
+    let salvaged = closed.salvage(false)?;
+    if let Some(fault) = &salvaged.losses.log_fault {
         return Err(fault.clone());
     }
     Mark::open(&**disk)?;
-    let examined = closed.examine(&wreck, LossPolicy::Contain, &|| Ok(()))?;
-    closed.install(wreck, examined)
+    let image = salvaged.records.image(None);
+    let examined =
+        records::examine(image, &salvaged.losses, &closed.sealer, LossPolicy::Contain, &|| Ok(()))?;
+    closed.install(salvaged, examined)
 }
 
 pub fn check_closed(disk: &Arc<dyn Disk>, progress: &Progress<'_>) -> Result<Vec<Finding>> {
@@ -228,20 +219,22 @@ pub fn check_closed(disk: &Arc<dyn Disk>, progress: &Progress<'_>) -> Result<Vec
     findings.extend(scrub_index(&closed.pages, 0, progress, |doubtful| {
         scrub::repair_pages(&closed.pages, doubtful)
     })?);
-    let wreck = closed.raise(true)?;
-    closed.segments.set_archived(store::archived(&wreck.records)?);
+    let salvaged = closed.salvage(true)?;
+    closed.segments.set_archived(store::archived(&salvaged.records)?);
 
     progress.enter(CheckStage::Blocks);
-    progress.expect(used_bytes(&wreck.records));
+    progress.expect(used_bytes(&salvaged.records));
     let mut bad = BadBlocks::new(&closed.segments, None);
-    bad.search(&|look| look(&wreck.records), &|bytes| progress.pace(bytes))?;
+    bad.search(&|look| look(&salvaged.records), &|bytes| progress.pace(bytes))?;
     progress.enter(CheckStage::Records);
-    let examined = closed.examine(&wreck, LossPolicy::Remove(&bad), &|| progress.may_continue())?;
+    let (image, policy) = (salvaged.records.image(None), LossPolicy::Remove(&bad));
+    let examined =
+        records::examine(image, &salvaged.losses, &closed.sealer, policy, &|| progress.may_continue())?;
     if examined.is_sound() || !progress.options.repair {
         findings.extend(examined.findings(false));
     } else {
         progress.enter(CheckStage::Repair);
-        findings.extend(closed.install(wreck, examined)?);
+        findings.extend(closed.install(salvaged, examined)?);
     }
     findings.iter().for_each(|finding| damage_list::log(&disk.label(), finding));
     Ok(findings)

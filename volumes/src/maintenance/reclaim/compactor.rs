@@ -135,7 +135,7 @@ impl Compactor {
 /// The bytes in use, in all and in each segment.
 pub fn usage(store: &Store) -> Result<(u64, HashMap<SegmentId, u64>)> {
     let (totals, usage) = store.read(|index| {
-        let totals = index.require(&keys::totals())?;
+        let totals = index.totals()?;
         Ok((totals, index.scan(&keys::usage(SegmentId(0)), Until::EndOfTable, usize::MAX)?))
     })?;
     let usage = HashMap::from_iter(usage.into_iter().map(|(key, used)| (SegmentId(key.id as u32), used)));
@@ -169,7 +169,7 @@ fn delete(store: &Store, segments: &[Segment]) -> Result<()> {
 
 /// Moves all that is in use out of a segment, and returns how much of the log that took.
 fn empty(store: &Store, healer: &Healer, segment: SegmentId) -> Result<u64> {
-    let (mut scanner, mut total) = (store.log.scan(segment)?, 0);
+    let (mut scanner, mut total) = (store.log.scan(segment.start())?, 0);
     let damaged = |problem: &str| Error::Damaged(format!("{} {problem}", segment_file(segment)));
     loop {
         let (mut batch, mut bytes) = (Vec::new(), 0);

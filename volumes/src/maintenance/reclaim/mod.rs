@@ -11,7 +11,7 @@ use std::time::Instant;
 
 use compactor::Compactor;
 use helixfs_store::Store;
-use helixfs_store::format::{RawKey, keys};
+use helixfs_store::format::RawKey;
 use helixfs_store::waiting::Wakeup;
 use helixfs_wire::{Error, Result, Throttle, ViewId};
 use parking_lot::Mutex;
@@ -95,7 +95,7 @@ impl Reclaimer {
     pub fn round(&self, store: &Store, authority: &Authority, open: &OpenState, healer: &Healer) -> bool {
         let mut progress = self.progress.lock();
         let awaiting_room = std::mem::take(&mut *self.awaiting_room.lock());
-        let swept = open.expire_leases(store).map(|()| false);
+        let swept = open.clients().sweep(store, open.opens()).map(|()| false);
         if store.check_changeable().is_err() {
             self.destroyed.send_replace(open.opens().abandoned());
             return false;
@@ -104,7 +104,7 @@ impl Reclaimer {
             swept,
             store.measure_free_bytes().map(|()| false),
             open.end_lapsed(store).map(|()| false),
-            forget_expired_grants(store),
+            in_batches(store, || store.change(grants::forget_expired)),
             progress.rewind(store, open.instances()),
             in_batches(store, || store.change(|transaction| progress.pruner.prune_forks(transaction))),
             in_batches(store, || store.change(|transaction| progress.pruner.prune_past(transaction))),
@@ -153,7 +153,7 @@ impl Progress {
     }
 
     fn sweep_views(&mut self, store: &Store) -> Result<bool> {
-        let revocations = Some(store.read(|index| index.require(&keys::totals()))?.revocations);
+        let revocations = Some(store.read(|index| index.totals())?.revocations);
         if self.sweeping.is_none() && std::mem::replace(&mut self.swept_at, revocations) != revocations {
             self.sweeping = Some(ViewId(0));
         }
@@ -169,7 +169,7 @@ impl Progress {
             return Ok(());
         }
         self.uses_stored = None;
-        authority.store_uses(store)
+        authority.uses().store(store)
     }
 }
 
@@ -182,13 +182,4 @@ fn in_batches(store: &Store, mut batch: impl FnMut() -> Result<bool>) -> Result<
         }
     }
     Ok(true)
-}
-
-fn forget_expired_grants(store: &Store) -> Result<bool> {
-    in_batches(store, || {
-        store.change(|transaction| {
-            let expired = grants::long_expired(transaction)?;
-            Ok(expired.map(|grant| grants::revoke(transaction, grant)).transpose()?.is_some())
-        })
-    })
 }

@@ -32,15 +32,7 @@ pub async fn run<V: LocalVolume>(mirror: Arc<Mirror<V>>, peers: Arc<Peers>, inst
                 followed = follow(&mirror, &peers) => followed,
                 () = mirror.assignment.until(|stage| matches!(stage, MirrorStage::Claiming { .. })) => Ok(()),
             },
-            MirrorStage::Claiming { seen, term, is_lossless } => {
-                promotion::claim(&mirror, (seen, term), is_lossless, &peers).await
-            }
-            MirrorStage::TakingOver { term, is_lossless } => {
-                promotion::take_over(&mirror, term, is_lossless, &install).await
-            }
-            MirrorStage::Succeeded { term, is_lossless } => {
-                promotion::tell_predecessor(&mirror, term, is_lossless, &peers).await
-            }
+            _ => promotion::advance(&mirror, &peers, &install).await,
         };
         if let Err(error) = outcome {
             if !mirror.assignment.has_succeeded() {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use helixfs_net::Binding;
-use helixfs_store::disk::Disk;
+use helixfs_store::disk::{Disk, lock_folder};
 use helixfs_store::format::{
     Address, INDEX_FILES, MirrorStage, SegmentId, VOLUME_FILES, keys, predates, segment_file,
 };
@@ -20,12 +20,10 @@ use tokio::runtime::Handle;
 use super::assignment::Assignment;
 use super::connection::Connection;
 use crate::access::secrets;
-use crate::folder::lock_folder;
 use crate::fs::content::Extents;
 use crate::limits;
-use crate::maintenance::Checks;
-use crate::maintenance::check::schedule;
 use crate::maintenance::reclaim::compactor;
+use crate::maintenance::{Checks, check};
 use crate::replication::copy::{Replica, Source};
 use crate::replication::{LocalVolume, copy};
 
@@ -225,7 +223,7 @@ impl<V: LocalVolume> Mirror<V> {
             copying.refilled_at = Some(Instant::now());
         }
         if has.is_none() {
-            schedule::note_check(self.volume()?.store().log.segments.disk(), SystemTime::now())?;
+            check::note_scheduled_check(self.volume()?.store().log.segments.disk(), SystemTime::now())?;
         }
         Ok(())
     }
@@ -251,7 +249,7 @@ impl<V: LocalVolume> Mirror<V> {
         let lacks_data = usage.keys().any(|segment| !names.contains(&*segment_file(*segment)));
         // The primary may have the same damage, which filling cannot repair, so refills are spaced out.
         let is_damaged = copying.refilled_at.is_none_or(|at| at.elapsed() > limits::REPAIR_PERIOD)
-            && (store.file().pages().has_lost() || volume.maintenance().has_unrepaired_damage());
+            && (store.file().pages().has_lost() || volume.maintenance().damage().has_unrepaired());
         if (lacks_data || is_damaged) && !std::mem::replace(&mut copying.needs_refill, true) {
             tracing::error!(mirror = %self.name, "a mirror is damaged, and is filled again");
         }
@@ -261,8 +259,8 @@ impl<V: LocalVolume> Mirror<V> {
 
         let is_recent =
             |last: SystemTime| last.elapsed().is_ok_and(|age| age < limits::MIRROR_SCRUB_INTERVAL);
-        if !schedule::last_check(segments.disk()).is_some_and(is_recent) && !self.checks.is_running() {
-            schedule::note_check(segments.disk(), SystemTime::now())?;
+        if !check::last_scheduled_check(segments.disk()).is_some_and(is_recent) && !self.checks.is_running() {
+            check::note_scheduled_check(segments.disk(), SystemTime::now())?;
             volume.start_check(CheckOptions { repair: false, rate: Some(SCRUB_RATE) })?;
         }
         Ok(())

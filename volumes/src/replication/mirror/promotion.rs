@@ -5,13 +5,14 @@ use std::time::Duration;
 
 use helixfs_net::Binding;
 use helixfs_net::transport::RemoteServer;
+use helixfs_store::disk::lock_folder;
 use helixfs_store::format::MirrorStage;
 use helixfs_store::waiting::{may_block, off_thread};
 use helixfs_wire::{Error, PlainName, Promoted, Promotion, Refusal, Result, op};
 use tokio::time::{sleep, timeout};
 
+use super::assignment::Assignment;
 use super::local_copy::Mirror;
-use crate::folder::lock_folder;
 use crate::replication::takeover::{self, Succession, next_term};
 use crate::replication::{LocalVolume, Peers};
 
@@ -82,20 +83,27 @@ pub async fn receive<V: LocalVolume>(mirror: &Arc<Mirror<V>>, owner: &Binding, p
     mirror.assignment.move_on(MirrorStage::Receiving, claiming)
 }
 
-pub async fn claim<V: LocalVolume>(
-    mirror: &Mirror<V>,
-    (seen, term): (u64, u64),
-    is_lossless: bool,
+/// Carries out the stored stage of a promotion, once the mirror has stopped following.
+pub async fn advance<V: LocalVolume>(
+    mirror: &Arc<Mirror<V>>,
     peers: &Peers,
+    install: &Install,
 ) -> Result<()> {
-    let stage = MirrorStage::Claiming { seen, term, is_lossless };
-    if peers.claim(mirror.assignment.volume(), (seen, term), !is_lossless).await? {
-        return mirror.assignment.move_on(stage, MirrorStage::TakingOver { term, is_lossless });
+    let assignment = &mirror.assignment;
+    match assignment.stage() {
+        MirrorStage::Following | MirrorStage::Receiving => Ok(()),
+        stage @ MirrorStage::Claiming { seen, term, is_lossless } => {
+            if peers.claim(assignment.volume(), seen, term, !is_lossless).await? {
+                return assignment.move_on(stage, MirrorStage::TakingOver { term, is_lossless });
+            }
+            assignment.move_on(stage, MirrorStage::Following).and(Err(takeover::promoted_elsewhere()))
+        }
+        MirrorStage::TakingOver { term, is_lossless } => take_over(mirror, term, is_lossless, install).await,
+        MirrorStage::Succeeded { term, is_lossless } => retire(assignment, term, is_lossless, peers).await,
     }
-    mirror.assignment.move_on(stage, MirrorStage::Following).and(Err(takeover::promoted_elsewhere()))
 }
 
-pub async fn take_over<V: LocalVolume>(
+async fn take_over<V: LocalVolume>(
     mirror: &Arc<Mirror<V>>,
     term: u64,
     is_lossless: bool,
@@ -120,14 +128,9 @@ pub async fn take_over<V: LocalVolume>(
     .await
 }
 
-/// Without etcd, this is all that stops an old primary which comes back.
-pub async fn tell_predecessor<V: LocalVolume>(
-    mirror: &Mirror<V>,
-    term: u64,
-    is_lossless: bool,
-    peers: &Peers,
-) -> Result<()> {
-    let config = mirror.assignment.config();
+/// Retires the old primary. Without etcd, this is all that stops it if it comes back.
+async fn retire(assignment: &Assignment, term: u64, is_lossless: bool, peers: &Peers) -> Result<()> {
+    let config = assignment.config();
     if let Some(address) = &config.primary {
         let retire = op::Retire { token: config.owner, term, is_lossless, successor: peers.address.clone() };
         let tell =
@@ -137,5 +140,5 @@ pub async fn tell_predecessor<V: LocalVolume>(
             Err(error) => return Err(error),
         }
     }
-    mirror.assignment.finish()
+    assignment.finish()
 }

@@ -11,7 +11,7 @@ use helixfs_store as store;
 use helixfs_store::format::tables::{CHECKPOINT, TWINS};
 use helixfs_store::format::{Address, RawKey, RecordKind, Run, SegmentId, TermState, feed, keys};
 use helixfs_store::index::{self, Changes, Index, Records};
-use helixfs_store::log::{Log, RetentionPin, Scanner};
+use helixfs_store::log::{Log, RetentionPin};
 use helixfs_store::waiting::may_block;
 use helixfs_store::{Store, runs};
 use helixfs_wire::limits::TRANSFER;
@@ -21,7 +21,6 @@ use tokio::sync::OwnedRwLockWriteGuard;
 
 use crate::limits;
 use crate::open_state::AgentId;
-use crate::term_state::term_state;
 
 /// Keeps commits across volumes out while it is held.
 type Cut = OwnedRwLockWriteGuard<()>;
@@ -77,7 +76,7 @@ struct Unread {
 
 /// The current point, or `None` until a run has been started. Call it under the store's lock.
 fn present(index: &Index<'_>, log: &Log) -> Result<Option<Point>> {
-    let cold = term_state(index)?.cold_head.0;
+    let cold = index.term_state()?.cold_head.0;
     Ok(runs::current(index)?.map(|run| Point { run: run.id, log: log.committed().0, cold }))
 }
 
@@ -200,7 +199,7 @@ impl Gathered {
     fn read(&mut self, log: &Log, run: &Run, mut at: Address, end: Address) -> Result<()> {
         let unreadable = |at| Error::Damaged(format!("the log is unreadable at {at}"));
         while at < end {
-            let mut scanner = Scanner::new(&log.segments, log.salt(), at)?;
+            let mut scanner = log.scan(at)?;
             while at < end {
                 let record = scanner.next_record()?.ok_or_else(|| unreadable(at))?;
                 (at, self.read_bytes) = (record.end(), self.read_bytes + u64::from(record.header.length));

@@ -115,6 +115,7 @@ impl Followers {
         (follower.lease, follower.is_leaving) = (lease, false);
     }
 
+    /// Gives a mirror no further lease, and returns once its last has lapsed.
     pub async fn wind_down(&self, name: &PlainName) -> Result<()> {
         let until = self.with(name, |follower, _| {
             follower.is_leaving = true;
@@ -124,6 +125,7 @@ impl Followers {
         Ok(())
     }
 
+    /// Fails if the mirror has been added again since it was wound down.
     pub fn remove(&self, name: &PlainName) -> Result<()> {
         let by_name = &mut self.state.lock().by_name;
         if by_name.get(name).is_some_and(|follower| !follower.is_leaving) {
@@ -206,12 +208,16 @@ impl Followers {
         }
     }
 
-    /// Stops keeping the log for mirrors that seem to be lost, and returns their names.
-    pub fn give_up_on_silent(&self) -> Vec<PlainName> {
-        let by_name = &mut self.state.lock().by_name;
-        let silent =
-            by_name.iter_mut().filter(|(_, follower)| follower.heard.elapsed() > limits::MIRROR_SILENCE);
-        silent.filter_map(|(name, follower)| follower.pin.take().map(|_| name.clone())).collect()
+    /// Stops keeping the log for mirrors that seem to be lost.
+    pub fn give_up_on_silent(&self, log: &Log) {
+        let mut state = self.state.lock();
+        let silent = state.by_name.iter_mut().filter(|(_, it)| it.heard.elapsed() > limits::MIRROR_SILENCE);
+        let lost = Vec::from_iter(silent.filter_map(|(name, it)| it.pin.take().map(|_| name.clone())));
+        drop(state);
+        for mirror in lost {
+            let volume = log.segments.disk().label();
+            tracing::warn!(volume, %mirror, "a mirror has long been silent; if its server is lost, remove it and add another");
+        }
     }
 
     pub fn describe(&self, log: &Log) -> Vec<MirrorInfo> {

@@ -28,7 +28,7 @@ impl Folder {
             Role::Bundle { .. } => return Err(Refusal::Revoked.into()),
             _ => return Err(Error::invalid("the token is not a bundle's")),
         }
-        call.core.authority.note_use([view.route.grant].into_iter());
+        call.core.authority.uses().note([view.route.grant].into_iter());
         let members = bundles::load(index, &sealer.token(view.route.grant, grant))?;
         let inode = Inode::virtual_folder(ObjectId::BUNDLE, members.len() as u64, view.id, grant.created);
         let attributes = inode.attributes(filesystem_of(call, view), inode.id.0, false);

@@ -13,7 +13,7 @@ use helixfs_wire::{
 
 use super::{bundle_folder, shares};
 use crate::access::{Event, Lineage, View, bundles, grants};
-use crate::agent::request::{Call, Growth, Scope, checked};
+use crate::agent::request::{Call, Growth, Scope, checked, page};
 
 pub async fn share_member(call: Call<'_>, op: &op::ShareMember) -> Result<(Token, Node)> {
     let role = Role::Member { salt: u64::from_le_bytes(helixfs_wire::random()?) % LINKED_VIEW };
@@ -66,13 +66,9 @@ pub fn revokers(call: Call<'_>, op: &op::GetRevokers) -> Result<Option<Revokers>
 pub fn list(call: Call<'_>, op: &op::ListBundles) -> Result<(Vec<GrantId>, Option<GrantId>)> {
     checked::read_by_token(call, &op.token, |index, scope| {
         scope.descendant(index, op.below)?;
-        let (ids, mut bundles) = (grants::descendants(index, op.below, op.after, LISTING_PAGE)?, Vec::new());
-        for &id in &ids {
-            if matches!(index.require(&keys::grant(id))?.role, Role::Bundle { .. }) {
-                bundles.push(id);
-            }
-        }
-        Ok((bundles, ids.last().copied().filter(|_| ids.len() == LISTING_PAGE)))
+        page(grants::descendants(index, op.below, op.after, LISTING_PAGE)?, |&id| {
+            Ok(matches!(index.require(&keys::grant(id))?.role, Role::Bundle { .. }).then_some((0, id)))
+        })
     })
 }
 

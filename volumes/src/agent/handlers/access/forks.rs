@@ -10,7 +10,7 @@ use helixfs_wire::{
 
 use super::shares;
 use crate::access::Event;
-use crate::agent::request::{Call, Growth, Scope, checked, paths};
+use crate::agent::request::{Call, Growth, Scope, checked, page, paths};
 use crate::commits::{edits, in_doubt};
 use crate::fs::forks;
 use crate::limits;
@@ -66,16 +66,8 @@ pub fn diff(call: Call<'_>, op: &op::DiffFork) -> Result<(Vec<Difference>, Optio
         let after = RawKey::decode(&op.after);
         let changed =
             forks::changed_keys(fork, op.token.grant, &COMPARED_TABLES, after.as_ref(), LISTING_PAGE)?;
-        let (mut page, mut path_bytes) = (Vec::new(), 0);
-        for (count, key) in (1..).zip(changed) {
-            let difference = difference(fork, base, root, &key)?;
-            path_bytes += difference.as_ref().map_or(0, |difference| difference.path.len());
-            page.extend(difference);
-            if count == LISTING_PAGE || path_bytes > limits::PAGE_PATH_BYTES {
-                return Ok((page, Some(key.encode().to_vec())));
-            }
-        }
-        Ok((page, None))
+        let describe = |key: &RawKey| Ok(difference(fork, base, root, key)?.map(|it| (it.path.len(), it)));
+        page(changed, describe).map(|(found, last)| (found, last.map(|key| key.encode().to_vec())))
     })
 }
 

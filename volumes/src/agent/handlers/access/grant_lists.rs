@@ -6,28 +6,20 @@ use helixfs_wire::limits::LISTING_PAGE;
 use helixfs_wire::{GrantId, GrantInfo, ObjectId, Result, Rights, Role, Standing, op};
 
 use crate::access::{grants, quotas};
-use crate::agent::request::{Call, Scope, checked, paths};
+use crate::agent::request::{Call, Scope, checked, page, paths};
 use crate::fs::{Inode, directories, forks};
-use crate::limits;
 
 pub fn list(call: Call<'_>, op: &op::ListGrants) -> Result<(Vec<GrantInfo>, Option<GrantId>)> {
     checked::read_by_token(call, &op.token, |index, scope| {
         let top = paths::resolve(index, &mut scope.clone(), &op.path)?.id;
-        let ids = grants::descendants(index, scope.giver(), op.after, LISTING_PAGE)?;
-        let (mut page, mut path_bytes) = (Vec::new(), 0);
-        for &id in &ids {
+        page(grants::descendants(index, scope.giver(), op.after, LISTING_PAGE)?, |&id| {
             let info = describe(index, &scope, id)?;
             // A grant whose root has gone is listed at the top, so that it can be found and revoked.
             let below = |root: Inode| directories::is_within(index, &root, top);
-            if top == scope.view.root() || Inode::find(index, info.root)?.map_or(Ok(false), below)? {
-                path_bytes += info.path.iter().chain(&info.link_path).map(Vec::len).sum::<usize>();
-                page.push(info);
-            }
-            if path_bytes > limits::PAGE_PATH_BYTES {
-                return Ok((page, Some(id)));
-            }
-        }
-        Ok((page, ids.last().copied().filter(|_| ids.len() == LISTING_PAGE)))
+            let is_shown =
+                top == scope.view.root() || Inode::find(index, info.root)?.map_or(Ok(false), below)?;
+            Ok(is_shown.then(|| (info.path.iter().chain(&info.link_path).map(Vec::len).sum(), info)))
+        })
     })
 }
 
@@ -41,7 +33,7 @@ fn describe(index: &Index<'_>, scope: &Scope<'_>, id: GrantId) -> Result<GrantIn
         path: path_of(&index.of(grant.tree), scope, grant.root)?,
         snapshot: snapshot.flatten().map(|snapshot| snapshot.name),
         link_path: if let Role::Link(entry) = grant.role { path_of(index, scope, entry)? } else { None },
-        last_used: scope.call.core.authority.last_use(index, id)?,
+        last_used: scope.call.core.authority.uses().last(index, id)?,
         via: grant.via,
         role: grant.role,
         root: grant.root,

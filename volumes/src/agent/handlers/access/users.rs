@@ -89,7 +89,7 @@ pub async fn set_password(call: Call<'_>, op: &op::SetPassword) -> Result<()> {
     })?;
     if is_own {
         let current = op.current.as_ref().ok_or_else(|| Error::invalid("the current password is needed"))?;
-        call.core.authority.check_password(call.caller, &op.name, Some(checked), current).await?;
+        call.core.authority.logger().check(call.caller, &op.name, Some(checked), current).await?;
     }
     let password = logger::hash(&op.password).await?;
     checked::change_by_token(call, &op.token, Growth::None, |transaction, scope| {
@@ -148,7 +148,7 @@ pub fn list(call: Call<'_>, op: &op::ListUsers) -> Result<(Vec<UserInfo>, Option
 pub async fn login(call: Call<'_>, op: &op::Login) -> Result<(Token, PlainName)> {
     let stored = |index: &Index<'_>| index.get(&keys::user(op.name.as_str()));
     let checked = call.core.store.read(stored)?.map(|user| user.password);
-    call.core.authority.check_password(call.caller, &op.name, checked, &op.password).await?;
+    call.core.authority.logger().check(call.caller, &op.name, checked, &op.password).await?;
     let enter = |index: &Index<'_>| {
         let user = stored(index)?.filter(|user| Some(user.password) == checked).ok_or(Error::LoginFailed)?;
         call.present(Some(user.standing));
@@ -169,7 +169,6 @@ pub async fn login(call: Call<'_>, op: &op::Login) -> Result<(Token, PlainName)>
         call.audit(Event::Login { user: op.name.clone(), grant: id });
         Ok(call.sealer().token(id, &grant))
     });
-    let name =
-        call.core.status.name().cloned().map_or_else(|| call.core.authority.id().to_string().parse(), Ok)?;
+    let name = call.core.name.clone().map_or_else(|| call.core.authority.id().to_string().parse(), Ok)?;
     Ok((token.await?, name))
 }

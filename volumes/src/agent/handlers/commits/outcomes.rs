@@ -64,7 +64,7 @@ pub async fn forget(call: Call<'_>, op: &op::Forget) -> Result<()> {
         return Ok(());
     }
     let acknowledgements = op.acknowledgements.iter().take(PARTICIPANTS);
-    let informed: Vec<_> = acknowledgements.filter_map(|word| word.giver(op.transaction)).collect();
+    let informed: Vec<_> = acknowledgements.filter_map(|it| it.giver(op.transaction)).collect();
     if informed.is_empty() {
         return Ok(());
     }

@@ -1,8 +1,5 @@
 //! Prepares a transaction: tries its steps, takes them back, and stores and locks what they changed. Applying that later
 //! needs no capability and cannot be refused.
-//!
-//! The prepare record holds edits to entries and objects, and not changed keys. Usage records, reference counts and
-//! cookies are shared with what stays usable, and move on while the transaction is in doubt.
 
 use std::collections::BTreeMap;
 

@@ -1,7 +1,7 @@
 //! Requests about an object's attributes, and about the volume's space.
 
 use helixfs_store::Transaction;
-use helixfs_store::format::{ROOT, keys};
+use helixfs_store::format::ROOT;
 use helixfs_wire::op::{self, Allowed, Space};
 use helixfs_wire::{Access, Attributes, Change, Error, Mode, Result, Rights};
 
@@ -83,7 +83,7 @@ pub fn space(call: Call<'_>, op: &op::GetSpace) -> Result<(Space, Attributes)> {
         let gauges = Gauges::read(index, &scope.view.lineage)?.around(index, &inode)?;
         let on_disk = call.core.store.log.free_bytes();
         let bytes = gauges.iter().map(|gauge| (gauge.usage.bytes, gauge.quota.bytes));
-        let (used_bytes, free_bytes) = tightest(bytes, (index.require(&keys::totals())?.used_bytes, on_disk));
+        let (used_bytes, free_bytes) = tightest(bytes, (index.totals()?.used_bytes, on_disk));
         let objects = gauges.iter().map(|gauge| (gauge.usage.objects, gauge.quota.objects));
         let in_volume = 1 + usage_records::usage_below(index, ROOT)?.objects;
         let (used_objects, free_objects) = tightest(objects, (in_volume, on_disk / BYTES_PER_OBJECT));

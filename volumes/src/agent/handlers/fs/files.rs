@@ -100,7 +100,7 @@ pub async fn sync(call: Call<'_>, op: &op::Sync) -> Result<(Attributes, WriteEpo
 pub fn survivor(call: Call<'_>, op: &op::GetSurvivor) -> Result<u64> {
     checked::read(call, &op.object, |index, _, _| {
         let stamps = index.get_or_default(&keys::survivors())?;
-        let mut stamps = stamps.into_iter().chain([index.require(&keys::totals())?.stamp]);
+        let mut stamps = stamps.into_iter().chain([index.totals()?.stamp]);
         Ok(stamps.find(|stamp| stamp.epoch == op.epoch).map_or(0, |stamp| stamp.sequence))
     })
 }
@@ -169,7 +169,7 @@ pub fn note_new_content(
     scope: &Scope<'_>,
     inode: &mut Inode,
 ) -> Result<()> {
-    scope.bring_into_quotas(transaction, inode)?;
+    scope.quotas().bring_in(transaction, inode)?;
     inode.modified = transaction.now;
     inode.file_mut(transaction)?.verifier = None;
     if !scope.user.superuser {

@@ -10,7 +10,7 @@ use crate::fs::content;
 use crate::fs::content::Wanted;
 use crate::open_state::check_span;
 
-/// Also gives the size.
+/// The first offset of the wanted kind, if there is one, and the file's size.
 fn seek(
     call: Call<'_>,
     (file, open): (&Handle, Option<OpenId>),

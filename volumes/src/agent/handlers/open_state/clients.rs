@@ -25,7 +25,7 @@ pub fn of_request(core: &Core, caller: &Caller, request: &Request) -> Result<Opt
         }
         (Some(client), Request::Open(_) | Request::Reshape(_) | Request::Lock(_))
         | (Some(client @ ClientRecordId { reclaims: false, .. }), _) => {
-            core.open.renew_lease(client).map(Some)
+            core.open.clients().renew(client).map(Some)
         }
         (Some(_), _) => Err(Error::invalid("only openings and locks are reclaimed")),
     }
@@ -41,7 +41,10 @@ pub async fn register(call: Call<'_>, op: &op::RegisterClient) -> Result<()> {
         (call.core, client_of(call)?, op.term.clamp(Duration::from_secs(1), CLIENT_LEASE));
     let scope =
         core.store.read(|index| Scope::enter(call, Scope::view_of_handle(call, index, &op.object)?))?;
-    core.open.register_client(client, scope.view.lineage.top_share(), term)?;
+    let lease = core.open.clients().register(client, scope.view.lineage.top_share(), term)?;
+    if !client.reclaims {
+        lease.end_waiting(call.opens());
+    }
     // A mirror, or a volume that has failed, still lets files be opened for reading.
     if core.store.check_changeable().is_err() {
         return Ok(());
@@ -49,16 +52,16 @@ pub async fn register(call: Call<'_>, op: &op::RegisterClient) -> Result<()> {
     let put = |transaction: &mut Transaction<'_>, _| {
         transaction.put(keys::client_record(client.name), &(term.as_secs() as u32))
     };
-    call.transact(|_| core.open.renew_lease(client), Growth::None, Durability::Soon, put).await
+    call.transact(|_| core.open.clients().renew(client), Growth::None, Durability::Soon, put).await
 }
 
 pub fn end_reclaim(call: Call<'_>) -> Result<()> {
     let client = client_of(call)?;
-    call.core.open.renew_lease(client).map(|lease| lease.end_all_but(client.run, call.opens()))
+    call.core.open.clients().renew(client).map(|lease| lease.end_all_but(client.run, call.opens()))
 }
 
 pub fn release(call: Call<'_>) -> Result<()> {
-    call.core.open.release_client(client_of(call)?);
+    call.core.open.clients().release(client_of(call)?);
     call.core.maintenance.reclaimer().due.wake();
     Ok(())
 }

@@ -125,7 +125,7 @@ pub async fn commit(call: Call<'_>, op: &op::Commit) -> Result<Change> {
     checked::change(call, handle, Growth::SMALL, Durability::Stable, |transaction, scope, mut original| {
         let before = original.before();
         let published = publish(transaction, scope, &instance, &mut original)?;
-        scope.check_quotas(transaction)?;
+        scope.quotas().check(transaction)?;
         published.iter().for_each(|object| call.instances().set_owner(*object, None));
         instance.entries.lock().committed(&published);
         Ok(scope.change(before, &original))

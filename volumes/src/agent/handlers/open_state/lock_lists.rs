@@ -6,15 +6,13 @@ use std::sync::Arc;
 
 use helixfs_store::format::{Tree, Version};
 use helixfs_store::index::Index;
-use helixfs_wire::limits::LISTING_PAGE;
 use helixfs_wire::{Error, LockId, LockInfo, ObjectId, Result, Rights, op};
 
 use crate::access::Event;
 use crate::access::audit::shown;
 use crate::agent::request::conflicts::MOUNTS;
-use crate::agent::request::{Call, Scope, checked};
+use crate::agent::request::{Call, Scope, checked, page};
 use crate::fs::{Inode, directories, usage_records};
-use crate::limits;
 use crate::open_state::Instance;
 
 pub fn list(call: Call<'_>, op: &op::ListLocks) -> Result<(Vec<LockInfo>, Option<LockId>)> {
@@ -26,17 +24,9 @@ pub fn list(call: Call<'_>, op: &op::ListLocks) -> Result<(Vec<LockInfo>, Option
         ids.extend(call.instances().held().iter().map(|instance| instance.id));
         ids.retain(|id| id.0 > op.after.0);
         ids.sort_unstable();
-        let (mut page, mut path_bytes) = (Vec::new(), 0);
-        for (count, id) in (1..).zip(ids) {
-            if let Some((info, _)) = describe(index, &scope, LockId(id.0))? {
-                path_bytes += info.path.as_ref().map_or(0, Vec::len);
-                page.push(info);
-            }
-            if count == LISTING_PAGE || path_bytes > limits::PAGE_PATH_BYTES {
-                return Ok((page, Some(LockId(id.0))));
-            }
-        }
-        Ok((page, None))
+        page(ids.into_iter().map(|id| LockId(id.0)), |&id| {
+            Ok(describe(index, &scope, id)?.map(|(info, _)| (info.path.as_ref().map_or(0, Vec::len), info)))
+        })
     })
 }
 
@@ -51,7 +41,7 @@ pub async fn break_lock(call: Call<'_>, op: &op::BreakLock) -> Result<()> {
         let path = path.as_deref().map(shown);
         Ok((Event::LockBroken { by: scope.giver(), lock: op.lock, mode, path, holder }, instance))
     })?;
-    call.core.authority.audit(call.caller, event);
+    call.core.authority.audit().record(call.caller, event);
     let file = Tree::Live.locate(ObjectId(op.lock.0));
     let Some(instance) = instance else {
         return call.core.open.break_byte_locks(&call.core.store, file).await;

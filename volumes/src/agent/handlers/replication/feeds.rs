@@ -38,7 +38,7 @@ pub async fn open(call: Call<'_>, op: &op::OpenFeed) -> Result<FeedInfo> {
     let (feed, continues) = Feed::open(store, op.since, op.kind).await?;
     let (point, is_whole) = (feed.point, feed.is_whole);
     if is_whole {
-        authority.audit(call.caller, Event::Copied { by: OWNER_GRANT });
+        authority.audit().record(call.caller, Event::Copied { by: OWNER_GRANT });
     }
     replication.feeds().add(call.agent, op.open, feed, cut)?;
     Ok(FeedInfo { point, continues, is_whole, keys: VolumeKeys(authority.secrets().encode()) })

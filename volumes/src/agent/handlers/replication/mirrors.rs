@@ -16,7 +16,6 @@ use crate::access::{Event, views};
 use crate::agent::request::{Call, Growth, checked};
 use crate::limits;
 use crate::replication::primary::feeds::current_point;
-use crate::term_state::term_state;
 
 pub async fn add(call: Call<'_>, op: &op::AddMirror) -> Result<()> {
     let (core, key) = (call.core, || keys::mirror(op.mirror.as_str()));
@@ -45,9 +44,9 @@ pub async fn add(call: Call<'_>, op: &op::AddMirror) -> Result<()> {
 
 pub async fn remove(call: Call<'_>, op: &op::RemoveMirror) -> Result<()> {
     require_owner(call, &op.token)?;
-    call.core.replication.wind_down_mirror(&op.mirror).await?;
+    call.core.replication.followers().wind_down(&op.mirror).await?;
     checked::change_by_token(call, &op.token, Growth::None, |transaction, _| {
-        call.core.replication.remove_mirror(&op.mirror)?;
+        call.core.replication.followers().remove(&op.mirror)?;
         call.audit(Event::MirrorRemoved { by: OWNER_GRANT, mirror: op.mirror.clone() });
         transaction.remove(keys::mirror(op.mirror.as_str()))
     })
@@ -76,7 +75,7 @@ pub async fn hand_over(call: Call<'_>, op: &op::HandOver) -> Result<Point> {
 
 pub fn retire(call: Call<'_>, op: &op::Retire) -> Result<()> {
     require_owner(call, &op.token)?;
-    if call.core.store.read(term_state)?.term >= op.term {
+    if call.core.store.read(|index| index.term_state())?.term >= op.term {
         return Err(Error::invalid(
             "the volume does not step down, as its own term is no lower than the successor's",
         ));
@@ -100,6 +99,6 @@ fn step_down(call: Call<'_>, successor: &str, next: Successor) -> Result<()> {
     let (core, has_taken_over) = (call.core, next.has_taken_over);
     let event = Event::GaveWay { by: OWNER_GRANT, successor: address.clone(), has_taken_over };
     may_block(|| core.replication.role().step_down(&core.store, Successor { address, ..next }))?;
-    core.authority.audit(call.caller, event);
+    core.authority.audit().record(call.caller, event);
     Ok(())
 }

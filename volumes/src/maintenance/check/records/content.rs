@@ -20,32 +20,32 @@ const LEVELS: usize = 12;
 const RANGES_SHOWN: usize = 8;
 
 pub fn examine(draft: &mut Draft<'_>) -> Result<()> {
-    let (bad, harmed) = find_harm(draft)?;
+    let (bad, damaged) = find_damage(draft)?;
     let removes = matches!(draft.policy, LossPolicy::Remove(_));
-    if !harmed.is_empty() {
+    if !damaged.is_empty() {
         each_holder(draft, &mut |draft, subject, object| {
             let Some((content, root)) = object.content().and_then(|content| Some((content, content.root?)))
             else {
                 return Ok(false);
             };
-            if !harmed.contains(&root.node) {
+            if !damaged.contains(&root.node) {
                 return Ok(false);
             }
-            let harm = describe(draft, content, bad, &harmed)?;
+            let damage = describe(draft, content, bad, &damaged)?;
             if let Some(subject) = subject.filter(|_| !removes && object.names > 0) {
-                draft.report_unrepaired(subject, harm.clone());
+                draft.report_unrepaired(subject, damage.clone());
             }
-            draft.harm.insert(root.node, harm);
+            draft.damage.insert(root.node, damage);
             object.loss = Some(Loss::Blocks);
             Ok(removes)
         })?;
     }
     if let Some(bad) = bad {
-        report_prepared(draft, &harmed)?;
-        harmed.iter().try_for_each(|id| cut_out(draft, *id, bad))?;
+        report_prepared(draft, &damaged)?;
+        damaged.iter().try_for_each(|id| cut_out(draft, *id, bad))?;
     }
     draft.doubtful.clear();
-    recount(draft, !harmed.is_empty())?;
+    recount(draft, !damaged.is_empty())?;
     draft.each(USAGE_RECORDS, |draft, key, record: UsageRecord| {
         draft.strays.extend(record.retired.then_some(ObjectId(key.id)));
         Ok(())
@@ -53,11 +53,11 @@ pub fn examine(draft: &mut Draft<'_>) -> Result<()> {
 }
 
 /// The content of a prepare record is in no tree yet, and so has no path to be named by.
-fn report_prepared(draft: &mut Draft<'_>, harmed: &BTreeSet<NodeId>) -> Result<()> {
+fn report_prepared(draft: &mut Draft<'_>, damaged: &BTreeSet<NodeId>) -> Result<()> {
     draft.each(PREPARE_RECORDS, |draft, key, prepare: PrepareRecord| {
         let contents = prepare.edits.iter().flat_map(|(_, edits)| edits.contents());
-        let is_harmed = contents.filter_map(|content| content.root).any(|root| harmed.contains(&root.node));
-        if let Some(id) = TransactionId::from_bytes(&key.tail).filter(|_| is_harmed) {
+        let is_damaged = contents.filter_map(|content| content.root).any(|root| damaged.contains(&root.node));
+        if let Some(id) = TransactionId::from_bytes(&key.tail).filter(|_| is_damaged) {
             draft.report(
                 format!("some data that the transaction {id} is to store is lost"),
                 "marked those files as damaged",
@@ -68,41 +68,43 @@ fn report_prepared(draft: &mut Draft<'_>, harmed: &BTreeSet<NodeId>) -> Result<(
 }
 
 /// The nodes with anything lost at or below them.
-fn find_harm<'a>(draft: &mut Draft<'a>) -> Result<(Option<&'a BadBlocks<'a>>, BTreeSet<NodeId>)> {
+fn find_damage<'a>(draft: &mut Draft<'a>) -> Result<(Option<&'a BadBlocks<'a>>, BTreeSet<NodeId>)> {
     let bad = if let LossPolicy::Remove(bad) = draft.policy { Some(bad) } else { None };
-    let mut harmed = BTreeSet::new();
+    let mut damaged = BTreeSet::new();
     for _ in 0..LEVELS {
-        let before = harmed.len();
+        let before = damaged.len();
         draft.each(NODES, |draft, key, node: TreeNode| {
             let id = NodeId::from(&key);
             if draft.is_first_pass && draft.losses.gaps.families.contains(&id.family) {
                 draft.doubtful.insert(id);
             }
-            let is_harmed = node.body == NodeBody::Lost
+            let is_damaged = node.body == NodeBody::Lost
                 || draft.doubtful.contains(&id)
-                || node.body.children().any(|child| harmed.contains(&child.node))
+                || node.body.children().any(|child| damaged.contains(&child.node))
                 || bad.is_some_and(|bad| {
                     node.body.own_blocks().any(|(_, block)| bad.includes(id.family, block))
                 });
-            harmed.extend(is_harmed.then_some(id));
+            damaged.extend(is_damaged.then_some(id));
             Ok(())
         })?;
-        if harmed.len() == before {
+        if damaged.len() == before {
             break;
         }
     }
-    Ok((bad, harmed))
+    Ok((bad, damaged))
 }
 
 fn describe(
     draft: &Draft<'_>,
     content: Content,
     bad: Option<&BadBlocks<'_>>,
-    harmed: &BTreeSet<NodeId>,
+    damaged: &BTreeSet<NodeId>,
 ) -> Result<String> {
     let (mut lost, mut pending) = (Vec::<Range<u64>>::new(), vec![(content.root, content.height, 0_u64)]);
     while let Some((subtree, height, base)) = pending.pop().filter(|_| lost.len() <= RANGES_SHOWN) {
-        let Some(id) = subtree.map(|subtree| subtree.node).filter(|id| harmed.contains(id)) else { continue };
+        let Some(id) = subtree.map(|subtree| subtree.node).filter(|id| damaged.contains(id)) else {
+            continue;
+        };
         let mut lose = |first: u64, count: u64| {
             let [start, end] = [first, first.saturating_add(count)]
                 .map(|at| at.saturating_mul(BLOCK as u64).min(content.size));
@@ -157,7 +159,7 @@ fn refresh(draft: &Draft<'_>, subtree: &mut Option<Subtree>) -> Result<bool> {
     Ok(std::mem::replace(subtree, fresh) != fresh)
 }
 
-fn recount(draft: &mut Draft<'_>, follows_harm: bool) -> Result<()> {
+fn recount(draft: &mut Draft<'_>, follows_damage: bool) -> Result<()> {
     let mut wrong = 0;
     for _ in 0..LEVELS {
         let before = wrong;
@@ -182,8 +184,8 @@ fn recount(draft: &mut Draft<'_>, follows_harm: bool) -> Result<()> {
         wrong += u64::from(has_changed);
         Ok(has_changed)
     })?;
-    if wrong > 0 && !follows_harm {
-        draft.report_once(format!("wrong counts of a file's blocks: {wrong}"), "corrected them");
+    if !follows_damage {
+        draft.report_count("wrong counts of a file's blocks", wrong, "corrected them");
     }
     Ok(())
 }

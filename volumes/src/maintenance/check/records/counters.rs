@@ -110,9 +110,9 @@ pub fn restore(draft: &mut Draft<'_>) -> Result<()> {
     if is_behind {
         // A new stamp keeps clients from believing that their writes of an earlier run are stored.
         draft.totals.stamp = Stamp::default();
-        draft.remove(keys::survivors());
+        draft.set(keys::survivors().raw, None);
         // Blocks may be back in use that a backup or a mirror has dropped.
-        draft.remove(keys::runs());
+        draft.set(keys::runs().raw, None);
     }
     Ok(())
 }

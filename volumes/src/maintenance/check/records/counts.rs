@@ -24,13 +24,8 @@ const REFERENCES: &str = "counts of references to content";
 pub fn examine(draft: &mut Draft<'_>) -> Result<()> {
     let mut wrong = BTreeMap::<_, u64>::new();
     // A missing node that was garbage anyway needs no replacement.
-    draft.each(GARBAGE, |draft, key, node| {
-        if !draft.has(&keys::node(node))? {
-            *wrong.entry(REFERENCES).or_default() += 1;
-            draft.set(key, None);
-        }
-        Ok(())
-    })?;
+    let needless = draft.remove_where(GARBAGE, |draft, _, node| Ok(!draft.has(&keys::node(node))?))?;
+    wrong.extend((needless > 0).then_some((REFERENCES, needless)));
     for (key, counts) in Balance::differences(|balance| count_all(draft, balance))? {
         let what = match key.table {
             NODES => REFERENCES,
@@ -52,7 +47,7 @@ pub fn examine(draft: &mut Draft<'_>) -> Result<()> {
         draft.report_once("the note of the latest snapshot or fork is wrong", "corrected it");
     }
     for (what, count) in wrong {
-        draft.report_once(format!("wrong {what}: {count}"), "corrected them");
+        draft.report_count(&format!("wrong {what}"), count, "corrected them");
     }
     Ok(())
 }

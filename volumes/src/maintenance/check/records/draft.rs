@@ -52,7 +52,7 @@ pub struct Draft<'a> {
     /// Nodes that may show another file's data, or lack a write.
     pub doubtful: BTreeSet<NodeId>,
     /// What is wrong with each root of content that has been cut free of its damage.
-    pub harm: BTreeMap<NodeId, String>,
+    pub damage: BTreeMap<NodeId, String>,
     pub lost_found: BTreeMap<Tree, ObjectId>,
     /// The copy of each object's content that is in `lost+found` already.
     pub rescued: BTreeMap<(ObjectId, Option<NodeId>), Name>,
@@ -81,7 +81,7 @@ impl<'a> Draft<'a> {
             touched: BTreeSet::new(),
             strays: BTreeSet::new(),
             doubtful: losses.separated.clone(),
-            harm: BTreeMap::new(),
+            damage: BTreeMap::new(),
             lost_found: BTreeMap::new(),
             rescued: BTreeMap::new(),
             notes: Vec::new(),
@@ -149,6 +149,23 @@ impl<'a> Draft<'a> {
         })
     }
 
+    /// Removes the records of a table that `is_unwanted` picks, and returns their number.
+    pub fn remove_where<T: DeserializeOwned>(
+        &mut self,
+        table: u8,
+        mut is_unwanted: impl FnMut(&mut Self, &RawKey, T) -> Result<bool>,
+    ) -> Result<u64> {
+        let mut removed = 0;
+        self.each(table, |draft, key, record| {
+            if is_unwanted(draft, &key, record)? {
+                removed += 1;
+                draft.set(key, None);
+            }
+            Ok(())
+        })?;
+        Ok(removed)
+    }
+
     /// Visits the stored values of a table, from one version on.
     pub fn each_from(&mut self, table: u8, version: Version, visit: impl Visit<'a, Vec<u8>>) -> Result<()> {
         self.each_stored(RawKey::first_of(table).into_version(version), move |key| key.table == table, visit)
@@ -191,14 +208,9 @@ impl<'a> Draft<'a> {
         Ok(())
     }
 
-    /// As [`Draft::remove`], as the last step of a visit.
     pub fn discard(&mut self, key: RawKey) -> Result<()> {
         self.set(key, None);
         Ok(())
-    }
-
-    pub fn remove<T>(&mut self, key: Key<T>) {
-        self.set(key.raw, None);
     }
 
     /// Changes a stored record of an object for all trees that see it.
@@ -262,7 +274,7 @@ impl<'a> Draft<'a> {
         }
     }
 
-    /// Without a record, it stores the mark of a removal.
+    /// Stores a tombstone if there is no record.
     pub fn store(&mut self, key: RawKey, epoch: Epoch, record: Option<&[u8]>) -> Result<()> {
         let birth = index::encode(&Birth { epoch, is_removal: record.is_none() })?;
         self.set(key, Some([&birth[..], record.unwrap_or_default()].concat()));
@@ -283,6 +295,13 @@ impl<'a> Draft<'a> {
     pub fn report_once(&mut self, problem: impl Into<String>, remedy: impl Into<String>) {
         if self.is_first_pass {
             self.report(problem, remedy);
+        }
+    }
+
+    /// As [`Draft::report_once`], if there are any cases of the problem.
+    pub fn report_count(&mut self, problem: &str, count: u64, remedy: &str) {
+        if count > 0 {
+            self.report_once(format!("{problem}: {count}"), remedy);
         }
     }
 

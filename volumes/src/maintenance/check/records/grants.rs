@@ -1,4 +1,4 @@
-//! Grants, and the records that belong to them. A grant that may have been revoked or harmed is ended.
+//! Grants, and the records that belong to them. A grant that may have been revoked or damaged is ended.
 
 use std::collections::BTreeMap;
 use std::ops::{Bound, RangeBounds};
@@ -50,7 +50,7 @@ pub fn examine(draft: &mut Draft<'_>, sealer: &Sealer) -> Result<()> {
                     || draft.has(&keys::ended_fork(id))?
                 {
                     draft.put(keys::fork(id), &makers)?;
-                    draft.remove(keys::ended_fork(id));
+                    draft.set(keys::ended_fork(id).raw, None);
                     draft.report_once(
                         format!("the record of the fork of grant {} is wrong", id.0),
                         "made it again",
@@ -185,18 +185,12 @@ fn drop_leftovers(draft: &mut Draft<'_>) -> Result<()> {
         Ok(())
     })?;
     for table in [LAST_USES, MEMBERS, FORKS] {
-        draft.each_from(table, Version::LIVE, |draft, key, _| {
+        dropped += draft.remove_where(table, |draft, key, ()| {
             let grant = draft.get(&keys::grant(GrantId(key.id)))?;
-            if grant.is_none_or(|grant| table == FORKS && !matches!(grant.role, Role::Fork(_))) {
-                dropped += 1;
-                draft.set(key, None);
-            }
-            Ok(())
+            Ok(grant.is_none_or(|grant| table == FORKS && !matches!(grant.role, Role::Fork(_))))
         })?;
     }
-    if dropped > 0 {
-        draft.report_once(format!("records of grants that have ended: {dropped}"), "dropped them");
-    }
+    draft.report_count("records of grants that have ended", dropped, "dropped them");
     Ok(())
 }
 

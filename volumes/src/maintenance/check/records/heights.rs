@@ -32,8 +32,6 @@ pub fn examine(draft: &mut Draft<'_>) -> Result<()> {
         (file.content, object.loss) = (Content::default(), Some(Loss::Blocks));
         Ok(true)
     })?;
-    if wrong > 0 {
-        draft.report(format!("nodes of content that are out of place: {wrong}"), "took them for lost");
-    }
+    draft.report_count("nodes of content that are out of place", wrong, "took them for lost");
     Ok(())
 }

@@ -22,7 +22,7 @@ const MODE: u32 = 0o777;
 /// Gives an object a name there, and keeps its id.
 pub fn adopt(draft: &mut Draft<'_>, tree: Tree, id: ObjectId, object: Object, problem: &str) -> Result<()> {
     draft.touched.extend(object.account);
-    draft.remove(keys::orphan(tree.locate(id)));
+    draft.set(keys::orphan(tree.locate(id)).raw, None);
     let folder = folder(draft, tree)?;
     enter(draft, tree, (folder, &Name::new(id.0.to_string())?), id, object)?;
     draft.report_repaired(tree, id, problem, "gave it this name");

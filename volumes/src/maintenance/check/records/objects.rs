@@ -160,11 +160,11 @@ fn keep_usage_record(
 fn treat_loss(draft: &mut Draft<'_>, tree: Tree, id: ObjectId, object: Object) -> Result<()> {
     let is_kept = tree == Tree::Live && object.loss.is_some() && draft.has(&keys::incoming_links(id))?;
     let Some(loss) = object.loss.filter(|_| object.names > 0 || is_kept) else { return Ok(()) };
-    let harm = object.root_node().and_then(|root| draft.harm.get(&root).cloned());
+    let damage = object.root_node().and_then(|root| draft.damage.get(&root).cloned());
     let problem = match loss {
         Loss::Record => "its record is lost".into(),
         Loss::Blocks if object.content_bytes() == 0 => "all of its data is lost".into(),
-        Loss::Blocks => harm.unwrap_or("some of its data is lost".into()),
+        Loss::Blocks => damage.unwrap_or("some of its data is lost".into()),
         Loss::Xattrs => "some of its extended attributes are lost".into(),
     };
     match (draft.policy, loss) {

@@ -50,14 +50,10 @@ fn recover_snapshots(draft: &mut Draft<'_>) -> Result<()> {
 }
 
 fn list_snapshots(draft: &mut Draft<'_>) -> Result<()> {
-    let (mut count, mut is_wrong) = (0, false);
-    draft.each(SNAPSHOT_NAMES, |draft, key, epoch| {
-        if draft.get(&keys::snapshot(epoch))?.is_none_or(|it| it.name.as_str().as_bytes() != &key.tail[..]) {
-            is_wrong = true;
-            draft.set(key, None);
-        }
-        Ok(())
+    let misnamed = draft.remove_where(SNAPSHOT_NAMES, |draft, key, epoch| {
+        Ok(draft.get(&keys::snapshot(epoch))?.is_none_or(|it| it.name.as_str().as_bytes() != &key.tail[..]))
     })?;
+    let (mut count, mut is_wrong) = (0, misnamed > 0);
     draft.each(SNAPSHOTS, |draft, key, mut snapshot: Snapshot| {
         let (epoch, named) =
             (Epoch(key.id), |snapshot: &Snapshot| keys::snapshot_named(snapshot.name.as_str().as_bytes()));
@@ -78,9 +74,7 @@ fn list_snapshots(draft: &mut Draft<'_>) -> Result<()> {
         draft.put(named(&snapshot), &epoch)
     })?;
     let counted = draft.get(&keys::snapshots())?.unwrap_or_default().count;
-    if counted > count {
-        draft.report_once(format!("snapshots whose records are lost: {}", counted - count), "gave them up");
-    }
+    draft.report_count("snapshots whose records are lost", counted.saturating_sub(count), "gave them up");
     if is_wrong || counted != count {
         draft.put(keys::snapshots(), &Snapshots { count, changed: draft.now })?;
         draft.report_once("the list of snapshots is wrong", "made it again");
@@ -89,17 +83,13 @@ fn list_snapshots(draft: &mut Draft<'_>) -> Result<()> {
 }
 
 fn list_superseded(draft: &mut Draft<'_>) -> Result<()> {
-    let mut wrong = 0;
-    draft.each(SUPERSEDED, |draft, key, _: Epoch| {
+    let mut wrong = draft.remove_where(SUPERSEDED, |draft, key, _: Epoch| {
         let live =
             RawKey::decode(&key.tail).filter(|live| live.is_of_tree() && live.version == Version::LIVE);
         let is_kept = |live: &RawKey| draft.has::<()>(&live.superseded_in(Epoch(key.id)).into());
-        if !live.as_ref().map_or(Ok(false), is_kept)? {
-            wrong += 1;
-            draft.touched.extend(live.map(|live| ObjectId(live.id)));
-            draft.set(key, None);
-        }
-        Ok(())
+        let is_missing = !live.as_ref().map_or(Ok(false), is_kept)?;
+        draft.touched.extend(live.filter(|_| is_missing).map(|live| ObjectId(live.id)));
+        Ok(is_missing)
     })?;
     for table in TREE_TABLES {
         draft.each_from(table, Version::PAST, |draft, key, value| {
@@ -118,12 +108,7 @@ fn list_superseded(draft: &mut Draft<'_>) -> Result<()> {
             Ok(())
         })?;
     }
-    if wrong > 0 {
-        draft.report_once(
-            format!("records of the past that are listed wrongly: {wrong}"),
-            "corrected the list",
-        );
-    }
+    draft.report_count("records of the past that are listed wrongly", wrong, "corrected the list");
     Ok(())
 }
 

@@ -22,7 +22,7 @@ pub fn each_listed<'a>(
 }
 
 pub fn other_parents(draft: &Draft<'_>, tree: Tree, id: ObjectId) -> Result<Vec<ParentEntry>> {
-    directories::other_places_of(&draft.tree(tree), id, usize::MAX)
+    directories::stored_other_parents(&draft.tree(tree), id, usize::MAX)
 }
 
 /// Where the object says that it is.

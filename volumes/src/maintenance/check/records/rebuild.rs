@@ -18,7 +18,7 @@ pub fn blank(
     Object { place, names: place.is_some().into(), account: place.map(|place| place.directory), ..object }
 }
 
-/// For a file whose record is lost.
+/// Stores a placeholder for a file whose record is lost.
 pub fn stand_in(draft: &mut Draft<'_>, tree: Tree, id: ObjectId, place: ParentEntry) -> Result<()> {
     let object = blank(draft, Body::File(File::default()), (0, Owner::ROOT), Some(place));
     draft.save(tree, id, &Object { loss: Some(Loss::Record), ..object })

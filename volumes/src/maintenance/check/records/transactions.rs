@@ -55,13 +55,7 @@ pub fn pair_up(draft: &mut Draft<'_>) -> Result<()> {
     })?;
     let mut is_wrong = std::mem::replace(&mut draft.timeline.prepared, prepared) != prepared;
     for table in LOCK_TABLES {
-        draft.each(table, |draft, key, holder| {
-            if !draft.has(&keys::prepare_record(holder))? {
-                is_wrong = true;
-                draft.set(key, None);
-            }
-            Ok(())
-        })?;
+        is_wrong |= draft.remove_where(table, |draft, _, id| Ok(!draft.has(&keys::prepare_record(id))?))? > 0;
     }
     if is_wrong {
         draft.report_once(

@@ -67,7 +67,7 @@ fn account_of_stray(draft: &mut Draft<'_>, tree: Tree, id: ObjectId) -> Result<O
 }
 
 impl UsageCounter {
-    /// Corrects these, and those above any that was wrong.
+    /// Corrects the `pending` usage records, and those above any that was wrong.
     fn settle(&mut self, draft: &mut Draft<'_>, mut pending: BTreeSet<ObjectId>) -> Result<()> {
         // Most directories are younger than their parents.
         while let Some(id) = pending.pop_last() {

@@ -1,16 +1,38 @@
-//! Requests that pin files to the disk, and say where their data is.
+//! Requests about damage and checks, and about what stays out of the archive.
 
 use std::ops::ControlFlow;
 
 use helixfs_store::format::{BLOCK, Tree};
-use helixfs_wire::op::{self, Durability};
-use helixfs_wire::{Error, Residency, Result, Rights, Role};
+use helixfs_wire::op::Durability;
+use helixfs_wire::{CheckState, Error, Finding, Health, Residency, Result, Rights, Role, Token, op};
 
 use crate::agent::request::{Call, Growth, checked};
 use crate::fs::content;
 use crate::limits;
 use crate::maintenance::archive::pins;
 use crate::maintenance::archive::pins::Pins;
+
+/// Health and checks are for the volume's administrator. Findings name paths, so they take the right to read too.
+fn authorise(call: Call<'_>, token: &Token, rights: Rights) -> Result<()> {
+    checked::read_by_token(call, token, |_, scope| scope.require_administrator().and(scope.require(rights)))
+}
+
+pub fn health(call: Call<'_>, op: &op::GetHealth) -> Result<Health> {
+    authorise(call, &op.token, Rights::READ).and_then(|()| call.core.health())
+}
+
+pub fn start_check(call: Call<'_>, op: &op::StartCheck) -> Result<CheckState> {
+    authorise(call, &op.token, if op.options.repair { Rights::all() } else { Rights::READ })?;
+    call.core.start_check(op.options)
+}
+
+pub fn get_check(call: Call<'_>, op: &op::GetCheck) -> Result<Option<(CheckState, Vec<Finding>)>> {
+    authorise(call, &op.token, Rights::READ).map(|()| call.core.maintenance.checks().latest(op.from))
+}
+
+pub fn stop_check(call: Call<'_>, op: &op::StopCheck) -> Result<()> {
+    authorise(call, &op.token, Rights::READ).map(|()| call.core.maintenance.checks().stop())
+}
 
 pub async fn pin(call: Call<'_>, op: &op::Pin) -> Result<()> {
     checked::change(call, &op.object, Growth::None, Durability::Stable, |transaction, scope, inode| {

@@ -1,4 +1,0 @@
-//! Requests about checks and the archive.
-
-pub mod archive;
-pub mod health;
