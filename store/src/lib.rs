@@ -10,7 +10,9 @@ pub mod format;
 pub mod index;
 pub mod limits;
 pub mod log;
-pub mod waiting;
+mod waiting;
 
 pub use engine::*;
+pub use index::{Index, Until};
 pub use limits::Tuning;
+pub use waiting::{Wakeup, may_block, off_thread};

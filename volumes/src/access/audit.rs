@@ -7,7 +7,7 @@ use std::time::SystemTime;
 
 use helixfs_store::disk::{self, Disk, DiskFile};
 use helixfs_store::format::audit_file;
-use helixfs_store::waiting::may_block;
+use helixfs_store::may_block;
 use helixfs_wire::{
     Caller, Escaped, GrantId, LockId, PlainName, Quota, Refusal, Sanitized, Terms, Throttle, VolumeId,
 };

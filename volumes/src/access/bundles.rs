@@ -3,9 +3,8 @@
 
 use std::collections::HashSet;
 
-use helixfs_store::Transaction;
 use helixfs_store::format::keys;
-use helixfs_store::index::{self, Index};
+use helixfs_store::{Index, Transaction, index};
 use helixfs_wire::{Error, Kind, Member, Result, Token, limits};
 use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, Nonce};
 use ring::hkdf::{HKDF_SHA256, Salt};

@@ -1,8 +1,7 @@
 //! Makes and revokes grants, and keeps the tables that find them.
 
-use helixfs_store::Transaction;
 use helixfs_store::format::{Grant, Key, Located, OWNER_GRANT, ROOT, Route, Tree, keys};
-use helixfs_store::index::{Index, Until};
+use helixfs_store::{Index, Transaction, Until};
 use helixfs_wire::{Error, GrantId, ObjectId, Result, Rights, Role, Terms, Timestamp};
 
 use super::lineage::Lineage;

@@ -1,9 +1,8 @@
 //! When each grant was last used. The times gather in memory, so that a read need not write.
 
 use foldhash::HashMap;
-use helixfs_store::Store;
 use helixfs_store::format::keys;
-use helixfs_store::index::Index;
+use helixfs_store::{Index, Store};
 use helixfs_wire::{GrantId, Result, Timestamp};
 use parking_lot::Mutex;
 

@@ -4,8 +4,8 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use helixfs_store::Index;
 use helixfs_store::format::{Grant, OWNER_GRANT, ROOT, Tree, keys};
-use helixfs_store::index::Index;
 use helixfs_wire::{GrantId, ObjectId, PlainName, Refusal, Result, Rights, Role, Terms, Timestamp};
 use smallvec::SmallVec;
 

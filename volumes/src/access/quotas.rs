@@ -1,9 +1,8 @@
 //! A quota limits what lies below a grant's root, and binds only requests that come through that grant. The volume's
 //! quota is on the owner's grant, and a user's is on their standing grant.
 
-use helixfs_store::Transaction;
 use helixfs_store::format::{Grant, SCRATCH, Tree, keys};
-use helixfs_store::index::Index;
+use helixfs_store::{Index, Transaction};
 use helixfs_wire::{Error, GrantId, ObjectId, Quota, Result, Usage};
 
 use super::lineage::Lineage;

@@ -1,8 +1,7 @@
 //! Snapshots: pinned epochs with names.
 
 use helixfs_store::format::{Epoch, Rewind, Snapshot, keys};
-use helixfs_store::index::{Index, Until};
-use helixfs_store::{Transaction, history};
+use helixfs_store::{Index, Transaction, Until, history};
 use helixfs_wire::{Error, PlainName, Result, Timestamp};
 
 use crate::limits;

@@ -1,8 +1,7 @@
 //! How an object was reached: a grant, and the chain of links crossed since or the snapshot entered.
 
-use helixfs_store::Transaction;
 use helixfs_store::format::{Epoch, HISTORY, LINKED_VIEW, Route, Tree, keys};
-use helixfs_store::index::{Index, Until};
+use helixfs_store::{Index, Transaction, Until};
 use helixfs_wire::{Error, GrantId, ObjectId, Owner, Refusal, Result, Rights, Role, ViewId};
 
 use super::lineage::Lineage;

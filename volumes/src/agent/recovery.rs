@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use helixfs_store::format::SegmentId;
 use helixfs_store::log::RetentionPin;
-use helixfs_store::waiting::off_thread;
+use helixfs_store::off_thread;
 use helixfs_wire::{Error, Result};
 
 use super::request::Call;

@@ -5,9 +5,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use helixfs_store::Transaction;
 use helixfs_store::format::{Edits, Key, Located, RawKey, Tree, keys};
-use helixfs_store::index::{Index, Until};
+use helixfs_store::{Index, Transaction, Until};
 use helixfs_wire::{Error, Name, ObjectId, Result, TransactionId};
 
 use crate::fs::{Inode, directories};

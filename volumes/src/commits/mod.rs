@@ -9,8 +9,7 @@ pub mod unfinished;
 use std::sync::Arc;
 
 use begun::Begun;
-use helixfs_store::index::Index;
-use helixfs_store::{Store, Transaction};
+use helixfs_store::{Index, Store, Transaction};
 use helixfs_wire::{Error, GrantId, RequestId, Result, TransactionId, VolumeId};
 use request_ids::RequestIds;
 use tokio::sync::{OwnedRwLockWriteGuard, RwLock, RwLockReadGuard};

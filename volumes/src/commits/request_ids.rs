@@ -7,9 +7,8 @@
 use std::time::Instant;
 
 use foldhash::HashMap;
-use helixfs_store::Transaction;
 use helixfs_store::format::keys;
-use helixfs_store::index::{Index, Until};
+use helixfs_store::{Index, Transaction, Until};
 use helixfs_wire::{RequestId, Result};
 use parking_lot::Mutex;
 

@@ -3,9 +3,8 @@
 //! A client can leave these behind on purpose. Each counts against the share at the top of its lineage,
 //! so that one holder cannot use up the table.
 
-use helixfs_store::Transaction;
 use helixfs_store::format::{Key, OWNER_GRANT, UnfinishedRecord, keys};
-use helixfs_store::index::Index;
+use helixfs_store::{Index, Transaction};
 use helixfs_wire::{Error, Result, Unfinished};
 
 use crate::access::Lineage;

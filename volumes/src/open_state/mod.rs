@@ -9,10 +9,8 @@ pub mod removal;
 
 pub use client_leases::ClientLease;
 use client_leases::ClientLeases;
-use helixfs_store::Store;
 use helixfs_store::format::Located;
-use helixfs_store::index::Index;
-use helixfs_store::waiting::may_block;
+use helixfs_store::{Index, Store, may_block};
 use helixfs_wire::{Error, Result, ViewId};
 pub use instances::{Instance, Instances, Staged, Ticket};
 pub use locks::{AgentId, Locks, OwnLocks, check_span};

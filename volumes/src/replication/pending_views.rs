@@ -2,9 +2,8 @@
 
 use bytes::Bytes;
 use foldhash::HashMap;
-use helixfs_store::Store;
 use helixfs_store::format::{Route, keys};
-use helixfs_store::index::{self, Index};
+use helixfs_store::{Index, Store, index};
 use helixfs_wire::{Error, Result, ViewId};
 use parking_lot::Mutex;
 use tokio::sync::Notify;

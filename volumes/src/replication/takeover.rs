@@ -7,8 +7,7 @@ use helixfs_store::format::tables::{ARCHIVED, LOCK_STATES, MIRRORS};
 use helixfs_store::format::{
     Address, OWNER_GRANT, RawKey, SUCCESSOR_FILE, SegmentId, TermState, User, VOLUME_FILES, keys,
 };
-use helixfs_store::index::{Index, Until};
-use helixfs_store::{Store, Transaction, Tuning, following, runs};
+use helixfs_store::{Index, Store, Transaction, Tuning, Until, following, runs};
 use helixfs_wire::{Error, GrantId, PlainName, Result, Role, Timestamp, VolumeId};
 
 use super::notes;

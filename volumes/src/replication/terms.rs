@@ -8,8 +8,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use helixfs_store::format::Successor;
-use helixfs_store::runs;
-use helixfs_store::waiting::may_block;
+use helixfs_store::{may_block, runs};
 use helixfs_wire::{Result, Throttle};
 
 use super::local_volume::LocalVolume;

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use helixfs_store::waiting::Wakeup;
+use helixfs_store::Wakeup;
 use helixfs_wire::{Error, Result};
 
 use crate::agent::Core;

@@ -9,8 +9,7 @@ use helixfs_wire::{CheckState, Error, Finding, Health, Residency, Result, Rights
 use crate::agent::request::{Call, Growth, checked};
 use crate::fs::content;
 use crate::limits;
-use crate::maintenance::archive::pins;
-use crate::maintenance::archive::pins::Pins;
+use crate::maintenance::archive::pins::{self, Pins};
 
 /// Health and checks are for the volume's administrator. Findings name paths, so they take the right to read too.
 fn authorise(call: Call<'_>, token: &Token, rights: Rights) -> Result<()> {

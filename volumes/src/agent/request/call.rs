@@ -2,9 +2,8 @@
 
 use std::sync::Arc;
 
-use helixfs_store::Transaction;
 use helixfs_store::format::{Located, LockState, Route};
-use helixfs_store::index::Index;
+use helixfs_store::{Index, Transaction};
 use helixfs_wire::op::{Durability, Step};
 use helixfs_wire::{Caller, Claim, Error, GrantId, Location, OpenId, Result, ViewId};
 use parking_lot::Mutex;

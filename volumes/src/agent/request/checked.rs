@@ -1,7 +1,6 @@
 //! How most handlers start: with the capability checked, and the store's lock held for a read or a change.
 
-use helixfs_store::Transaction;
-use helixfs_store::index::Index;
+use helixfs_store::{Index, Transaction};
 use helixfs_wire::op::Durability;
 use helixfs_wire::{Handle, Result, Token};
 

@@ -3,9 +3,8 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use helixfs_store::Transaction;
 use helixfs_store::format::{Cost, Edits, Located, Private, keys};
-use helixfs_store::index::Index;
+use helixfs_store::{Index, Transaction};
 use helixfs_wire::{Access, Error, GrantId, Mode, Name, ObjectId, Result, Rights};
 
 use super::call::Call;

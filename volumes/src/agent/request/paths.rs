@@ -1,7 +1,7 @@
 //! Follows names. Crossing a link or entering a snapshot, either way, changes the scope.
 
+use helixfs_store::Index;
 use helixfs_store::format::{Body, HISTORY, Tree};
-use helixfs_store::index::Index;
 use helixfs_wire::{Error, Mode, Name, Result, Rights, Role, limits};
 
 use super::scope::Scope;

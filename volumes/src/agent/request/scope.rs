@@ -3,9 +3,8 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use helixfs_store::Transaction;
 use helixfs_store::format::{Content, HISTORY, LINKED_VIEW, LOST_FOUND, Located, LockState, ROOT, Tree};
-use helixfs_store::index::Index;
+use helixfs_store::{Index, Transaction};
 use helixfs_wire::op::Opening;
 use helixfs_wire::{
     Access, Attributes, Before, Change, Claim, Error, GrantId, Groups, Handle, Holder, Identity, Mode, Node,

@@ -1,7 +1,7 @@
 //! The folder `.snapshots` at the root of a share, and the way from it into each snapshot.
 
+use helixfs_store::Index;
 use helixfs_store::format::{Epoch, Tree};
-use helixfs_store::index::Index;
 use helixfs_wire::{Error, Name, Result};
 
 use super::scope::Scope;

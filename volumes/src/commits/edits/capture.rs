@@ -1,7 +1,7 @@
 //! Works out the edits between two states of a tree, from the keys that may differ.
 
 use helixfs_store::format::{Body, Edits, EntryEdit, Object, ObjectEdit, RawKey, Touch, keys, tables};
-use helixfs_store::index::{Index, Until};
+use helixfs_store::{Index, Until};
 use helixfs_wire::{Error, Name, ObjectId, Result};
 
 use crate::limits;

@@ -2,8 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use helixfs_store::Index;
 use helixfs_store::format::{Body, Edits};
-use helixfs_store::index::Index;
 use helixfs_wire::{Name, ObjectId, Result};
 
 use super::capture::{differs, named};

@@ -2,8 +2,8 @@
 
 use std::ops::{ControlFlow, Range};
 
+use helixfs_store::Index;
 use helixfs_store::format::{Content, Leaf, NodeBody, Subtree, keys};
-use helixfs_store::index::Index;
 use helixfs_wire::Result;
 
 use super::nodes::{check_height, span};

@@ -2,9 +2,8 @@
 
 use std::sync::Arc;
 
-use helixfs_store::Transaction;
 use helixfs_store::format::{Content, FANOUT, Leaf, NodeBody, NodeId, Subtree, TreeNode, keys};
-use helixfs_store::index::Until;
+use helixfs_store::{Transaction, Until};
 use helixfs_wire::{Error, Result};
 
 use super::blocks;

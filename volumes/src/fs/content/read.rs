@@ -4,9 +4,9 @@ use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
 
 use bytes::Bytes;
+use helixfs_store::Index;
 use helixfs_store::disk::DiskFile;
 use helixfs_store::format::{BLOCK, Block, Content, block_checksums};
-use helixfs_store::index::Index;
 use helixfs_store::log::Log;
 use helixfs_wire::{Error, Result};
 use smallvec::SmallVec;

@@ -5,9 +5,8 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use helixfs_store::Transaction;
 use helixfs_store::format::{Address, Block, Leaf, NodeBody, NodeId, RawKey, TreeNode, keys};
-use helixfs_store::index::Until;
+use helixfs_store::{Transaction, Until};
 use helixfs_wire::{Error, Result};
 
 use super::blocks;

@@ -1,7 +1,7 @@
 //! Finds where data and holes start.
 
+use helixfs_store::Index;
 use helixfs_store::format::{BLOCK, Content, FANOUT, NodeBody, Subtree, keys};
-use helixfs_store::index::Index;
 use helixfs_wire::Result;
 
 use super::nodes::{check_height, span};

@@ -1,7 +1,7 @@
 //! Says where an object is, as well as damaged records allow.
 
 use helixfs_store::format::{Grant, ROOT, Tree, keys};
-use helixfs_store::index::{Index, Until};
+use helixfs_store::{Index, Until};
 use helixfs_wire::{GrantId, Location, Name, ObjectId, Role};
 
 use crate::limits;

@@ -4,9 +4,8 @@ pub mod locations;
 
 use std::collections::HashSet;
 
-use helixfs_store::Transaction;
 use helixfs_store::format::{Body, Entry, Listed, ParentEntry, ROOT, keys};
-use helixfs_store::index::{Index, Until};
+use helixfs_store::{Index, Transaction, Until};
 use helixfs_wire::{Error, Name, ObjectId, Result, limits};
 
 use super::objects::Inode;

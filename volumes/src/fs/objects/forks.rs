@@ -4,8 +4,7 @@
 //! grant. Objects keep their ids, so a merge is a three-way comparison of the keys in the layer.
 
 use helixfs_store::format::{Epoch, RawKey, Tree, Version, keys};
-use helixfs_store::index::Index;
-use helixfs_store::{Transaction, history};
+use helixfs_store::{Index, Transaction, history};
 use helixfs_wire::{GrantId, Result, Usage};
 
 /// `makers` are the ancestors of its grant.

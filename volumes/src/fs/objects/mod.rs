@@ -10,8 +10,7 @@ use std::ops::{Deref, DerefMut};
 use helixfs_store::format::{
     BLOCK, Body, Content, Cost, Directory, File, Located, Loss, Object, Private, Tree, keys,
 };
-use helixfs_store::index::{Index, Until};
-use helixfs_store::{Transaction, history};
+use helixfs_store::{Index, Transaction, Until, history};
 use helixfs_wire::{
     Attributes, Before, Device, Error, ObjectId, Owner, Result, Timestamp, Usage, ViewId, limits,
 };

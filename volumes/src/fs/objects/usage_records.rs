@@ -4,9 +4,8 @@
 //! record has its own pointer to its parent's, because it outlives its directory while an unlinked object still counts in
 //! it.
 
-use helixfs_store::Transaction;
 use helixfs_store::format::{UsageRecord, keys};
-use helixfs_store::index::Index;
+use helixfs_store::{Index, Transaction};
 use helixfs_wire::{Error, ObjectId, Owner, Result, Usage};
 
 use crate::limits::CONTAINMENT_STEPS;

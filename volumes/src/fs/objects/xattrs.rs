@@ -1,8 +1,7 @@
 //! Extended attributes, and the count of them that their object keeps. The caller saves the object.
 
-use helixfs_store::Transaction;
 use helixfs_store::format::keys;
-use helixfs_store::index::Until;
+use helixfs_store::{Transaction, Until};
 use helixfs_wire::{Error, Result};
 
 use super::Inode;

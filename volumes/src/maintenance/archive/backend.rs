@@ -2,9 +2,8 @@
 
 use std::sync::Arc;
 
-use helixfs_store::Store;
 use helixfs_store::format::{SegmentId, keys};
-use helixfs_store::index::{Index, Until};
+use helixfs_store::{Index, Store, Until};
 use helixfs_wire::{Error, Result};
 use parking_lot::Mutex;
 

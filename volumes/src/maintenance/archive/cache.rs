@@ -4,10 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashMap;
-use helixfs_store::Store;
 use helixfs_store::format::SegmentId;
 use helixfs_store::log::{RetentionPin, RetentionPins, Segments};
-use helixfs_store::waiting::off_thread;
+use helixfs_store::{Store, off_thread};
 use helixfs_wire::{Error, Result};
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, watch};

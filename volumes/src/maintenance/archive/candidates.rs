@@ -5,10 +5,9 @@ use std::collections::{BTreeSet, BinaryHeap, VecDeque};
 use std::ops::ControlFlow;
 
 use foldhash::HashSet;
-use helixfs_store::Store;
 use helixfs_store::format::tables::OBJECTS;
 use helixfs_store::format::{Object, RawKey, SegmentId, Version};
-use helixfs_store::index::{self, Index};
+use helixfs_store::{Index, Store, index};
 use helixfs_wire::{ObjectId, Result, Timestamp};
 
 use super::pins::Pins;

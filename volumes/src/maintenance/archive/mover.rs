@@ -6,16 +6,14 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use bytes::Bytes;
-use helixfs_store::Store;
 use helixfs_store::format::{Address, Header, SegmentId, keys};
-use helixfs_store::index::{Index, Until};
+use helixfs_store::{Index, Store, Until};
 use helixfs_wire::{Extent, Result};
 
 use super::backend::Backend;
 use super::backpressure::Backpressure;
 use super::cache::{SegmentCache, local_bytes};
-use super::candidates;
-use super::candidates::{Candidates, ReadTimes};
+use super::candidates::{self, Candidates, ReadTimes};
 use super::pack::Pack;
 use crate::fs::content;
 use crate::limits;

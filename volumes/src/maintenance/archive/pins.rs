@@ -1,9 +1,8 @@
 //! The files and folders that stay out of the archive.
 
 use foldhash::{HashMap, HashSet};
-use helixfs_store::Transaction;
 use helixfs_store::format::{Object, Tree, keys};
-use helixfs_store::index::{Index, Until};
+use helixfs_store::{Index, Transaction, Until};
 use helixfs_wire::{Error, ObjectId, Result};
 
 use crate::limits;

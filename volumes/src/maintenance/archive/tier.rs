@@ -4,10 +4,8 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
-use helixfs_store::Store;
 use helixfs_store::format::SegmentId;
-use helixfs_store::index::Index;
-use helixfs_store::waiting::Wakeup;
+use helixfs_store::{Index, Store, Wakeup};
 use helixfs_wire::{ArchiveState, Error, ObjectId, Result, Timestamp};
 use parking_lot::Mutex;
 

@@ -7,8 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 use std::time::{Duration, Instant, SystemTime};
 
-use helixfs_store::disk;
-use helixfs_store::disk::Disk;
+use helixfs_store::disk::{self, Disk};
 use helixfs_store::format::CHECKED_FILE;
 use helixfs_wire::{CheckOptions, CheckStage, CheckState, CheckSummary, Error, Finding, Result, Timestamp};
 use parking_lot::{Condvar, Mutex};

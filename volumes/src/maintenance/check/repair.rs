@@ -11,8 +11,7 @@ use helixfs_wire::{Error, Finding, Location, Result};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
-use super::records;
-use super::records::LossPolicy;
+use super::records::{self, LossPolicy};
 use crate::access::Authority;
 use crate::limits;
 use crate::maintenance::damage_list::DamageList;

@@ -4,23 +4,21 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use helixfs_store as store;
-use helixfs_store::Store;
 use helixfs_store::disk::Disk;
 use helixfs_store::format::pages::PAGE;
 use helixfs_store::format::{INDEX_FILES, MARK_FILE, Secrets, VOLUME_FILES};
-use helixfs_store::index::{Index, Pages, Records};
+use helixfs_store::index::{Pages, Records};
 use helixfs_store::log::{Mark, Segments};
 use helixfs_store::salvage::{Losses, SalvagedStore};
+use helixfs_store::{Index, Store};
 use helixfs_wire::{CheckStage, Error, Finding, Location, Result};
 
 use super::progress::Progress;
-use super::records;
-use super::records::{Examined, LossPolicy};
+use super::records::{self, Examined, LossPolicy};
 use super::repair::RepairTarget;
 use super::scrub::{self, BadBlocks};
 use crate::access::{Sealer, secrets};
-use crate::maintenance::damage_list;
-use crate::maintenance::damage_list::DamageList;
+use crate::maintenance::damage_list::{self, DamageList};
 use crate::maintenance::healer::Healer;
 
 /// The finding for something restored from its second copy, which happens even without `--repair`.

@@ -2,9 +2,8 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use helixfs_store::Store;
 use helixfs_store::format::{Address, RecordKind, SegmentId, keys, segment_file};
-use helixfs_store::index::Until;
+use helixfs_store::{Store, Until};
 use helixfs_wire::{Error, Location, Result};
 
 use crate::fs::content;

@@ -10,9 +10,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use compactor::Compactor;
-use helixfs_store::Store;
 use helixfs_store::format::RawKey;
-use helixfs_store::waiting::Wakeup;
+use helixfs_store::{Store, Wakeup};
 use helixfs_wire::{Error, Result, Throttle, ViewId};
 use parking_lot::Mutex;
 use pruner::Pruner;

@@ -1,8 +1,7 @@
 //! Destroys the objects that have no name, once nobody has them open.
 
 use helixfs_store::format::{Tree, keys};
-use helixfs_store::index::{Index, Until};
-use helixfs_store::{Store, Transaction};
+use helixfs_store::{Index, Store, Transaction, Until};
 use helixfs_wire::{Error, ObjectId, Result};
 
 use crate::commits::in_doubt;

@@ -2,8 +2,7 @@
 
 use helixfs_store::format::tables::{self, TREE_TABLES};
 use helixfs_store::format::{Body, Epoch, Object, RawKey, Version, keys};
-use helixfs_store::index::{self, Until};
-use helixfs_store::{Transaction, history};
+use helixfs_store::{Transaction, Until, history, index};
 use helixfs_wire::{Error, GrantId, Result};
 
 use crate::access::grants;

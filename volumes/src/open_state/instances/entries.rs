@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use foldhash::HashMap;
+use helixfs_store::Index;
 use helixfs_store::format::Listed;
-use helixfs_store::index::Index;
 use helixfs_wire::{Error, Kind, Name, ObjectId, Result};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 

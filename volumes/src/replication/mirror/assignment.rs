@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use helixfs_store::disk::Disk;
 use helixfs_store::format::{MirrorAssignment, MirrorStage};
-use helixfs_store::waiting::may_block;
+use helixfs_store::may_block;
 use helixfs_wire::{MirrorConfig, Result, VolumeId};
 use tokio::sync::watch;
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use helixfs_net::Binding;
 use helixfs_store::format::MirrorStage;
-use helixfs_store::waiting::may_block;
+use helixfs_store::may_block;
 use helixfs_wire::{Error, FollowReply, MirrorConfig, Point, Report, Result, Timestamp, op};
 use tokio::sync::{Notify, watch};
 use tokio::time::{sleep, timeout};

@@ -11,8 +11,7 @@ use helixfs_store::format::{
 };
 use helixfs_store::index::Changes;
 use helixfs_store::log::ExtentWriter;
-use helixfs_store::waiting::off_thread;
-use helixfs_store::{Store, following};
+use helixfs_store::{Store, following, off_thread};
 use helixfs_wire::{CheckOptions, Error, FeedKind, PlainName, Point, Result, Timestamp};
 use parking_lot::{Mutex, RwLock};
 use tokio::runtime::Handle;

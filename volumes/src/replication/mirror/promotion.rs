@@ -7,7 +7,7 @@ use helixfs_net::Binding;
 use helixfs_net::transport::RemoteServer;
 use helixfs_store::disk::lock_folder;
 use helixfs_store::format::MirrorStage;
-use helixfs_store::waiting::{may_block, off_thread};
+use helixfs_store::{may_block, off_thread};
 use helixfs_wire::{Error, PlainName, Promoted, Promotion, Refusal, Result, op};
 use tokio::time::{sleep, timeout};
 

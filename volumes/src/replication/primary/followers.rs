@@ -7,10 +7,9 @@ use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use bytes::Bytes;
-use helixfs_store::Store;
 use helixfs_store::format::{Address, SegmentId, keys};
-use helixfs_store::index::Until;
 use helixfs_store::log::{Log, RetentionPin};
+use helixfs_store::{Store, Until};
 use helixfs_wire::{Error, Extent, MirrorInfo, PlainName, Report, Result};
 use parking_lot::Mutex;
 use tokio::sync::Notify;

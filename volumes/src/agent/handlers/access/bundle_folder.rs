@@ -1,7 +1,7 @@
 //! A bundle as a read-only folder of its members. No scope can be made from a bundle, so its requests fail
 //! everywhere else, and then come here.
 
-use helixfs_store::index::Index;
+use helixfs_store::Index;
 use helixfs_wire::op::{self, Allowed, Entry, Listing, Reply, Request, Space, Walked};
 use helixfs_wire::{
     Access, Error, Handle, Kind, Member, Name, Node, ObjectId, Refusal, Result, Role, Token, limits,

@@ -3,8 +3,8 @@
 //! A bundle's members are ended with revokers, which are hashes of their tokens. So whoever gave the bundle's maker a
 //! share can end all of it, without gaining access to the other volumes.
 
+use helixfs_store::Index;
 use helixfs_store::format::{LINKED_VIEW, keys};
-use helixfs_store::index::Index;
 use helixfs_wire::limits::LISTING_PAGE;
 use helixfs_wire::op::{self, Durability};
 use helixfs_wire::{

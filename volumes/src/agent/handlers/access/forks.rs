@@ -1,7 +1,7 @@
 //! Requests that make forks, and compare them with what they were made of.
 
+use helixfs_store::Index;
 use helixfs_store::format::{Grant, OWNER_GRANT, RawKey, Tree, keys, tables};
-use helixfs_store::index::Index;
 use helixfs_wire::limits::LISTING_PAGE;
 use helixfs_wire::{
     Difference, DifferenceKind, Error, Mode, Name, ObjectId, PlainName, Quota, Result, Rights, Role, Terms,

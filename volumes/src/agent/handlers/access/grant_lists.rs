@@ -1,7 +1,7 @@
 //! Requests that describe grants.
 
+use helixfs_store::Index;
 use helixfs_store::format::{Tree, keys};
-use helixfs_store::index::Index;
 use helixfs_wire::limits::LISTING_PAGE;
 use helixfs_wire::{GrantId, GrantInfo, ObjectId, Result, Rights, Role, Standing, op};
 

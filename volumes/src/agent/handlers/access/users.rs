@@ -3,9 +3,8 @@
 //! A login is a child of that grant, and not a state of the agent. So it works in every later command, through any
 //! gateway, and ends as any grant does.
 
-use helixfs_store::Transaction;
 use helixfs_store::format::{Body, Directory, Tree, User, keys};
-use helixfs_store::index::{Index, Until};
+use helixfs_store::{Index, Transaction, Until};
 use helixfs_wire::limits::LISTING_PAGE;
 use helixfs_wire::op::{self, Durability};
 use helixfs_wire::{Error, GrantId, Name, PlainName, Result, Rights, Role, Settings, Terms, Token, UserInfo};

@@ -1,8 +1,7 @@
 //! Requests that commit file sets, on one volume or in two phases.
 
-use helixfs_store::Transaction;
 use helixfs_store::format::keys;
-use helixfs_store::index::Index;
+use helixfs_store::{Index, Transaction};
 use helixfs_wire::limits::{ADDRESS_LENGTH, PARTICIPANTS};
 use helixfs_wire::op::{self, Durability, Step};
 use helixfs_wire::{

@@ -1,8 +1,7 @@
 //! The step that publishes a fork.
 
-use helixfs_store::Transaction;
 use helixfs_store::format::{Edits, Grant, Tree};
-use helixfs_store::index::Index;
+use helixfs_store::{Index, Transaction};
 use helixfs_wire::limits::LISTING_PAGE;
 use helixfs_wire::{Access, Conflicts, Error, GrantId, Mode, Name, ObjectId, PlainName, Refusal, Result};
 

@@ -2,10 +2,8 @@
 //!
 //! A decision is signed, so whoever can reach both volumes can carry it and needs no trust.
 
-use helixfs_store::Transaction;
 use helixfs_store::format::{UnfinishedRecord, keys};
-use helixfs_store::index::{Index, Until};
-use helixfs_store::waiting::may_block;
+use helixfs_store::{Index, Transaction, Until, may_block};
 use helixfs_wire::limits::PARTICIPANTS;
 use helixfs_wire::op::{self, Durability};
 use helixfs_wire::{

@@ -1,9 +1,7 @@
 //! Takes the steps of a file set within one transaction, each checked as the request that it stands for.
 
-use helixfs_store::Transaction;
 use helixfs_store::format::HISTORY;
-use helixfs_store::index::Index;
-use helixfs_store::waiting::may_block;
+use helixfs_store::{Index, Transaction, may_block};
 use helixfs_wire::op::{self, Durability, Edit, Expect, Step};
 use helixfs_wire::{Error, GrantId, Handle, Name, Result, Token, VolumeId, limits};
 

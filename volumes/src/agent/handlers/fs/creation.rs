@@ -1,8 +1,7 @@
 //! Requests that make objects.
 
-use helixfs_store::Transaction;
 use helixfs_store::format::{Body, Directory, File};
-use helixfs_store::index::Index;
+use helixfs_store::{Index, Transaction};
 use helixfs_wire::op::{self, Durability, IfExists, NewObject, Opening};
 use helixfs_wire::{Access, Change, Error, Mode, Name, Node, Result, Rights, Settings, limits};
 

@@ -1,9 +1,8 @@
 //! Requests on a file's content.
 
 use bytes::Bytes;
-use helixfs_store::Transaction;
 use helixfs_store::format::{BLOCK, keys};
-use helixfs_store::waiting::off_thread;
+use helixfs_store::{Transaction, off_thread};
 use helixfs_wire::op::{self, Durability};
 use helixfs_wire::{Access, Attributes, Change, Error, Kind, Mode, Result, WriteEpoch, limits};
 

@@ -1,7 +1,7 @@
 //! Requests that find objects.
 
+use helixfs_store::Index;
 use helixfs_store::format::{Body, HISTORY, Listed};
-use helixfs_store::index::Index;
 use helixfs_wire::op::{self, Entry, Listing, Walked};
 use helixfs_wire::{Access, Attributes, Error, Kind, Mode, Name, Node, Result, Rights, limits};
 

@@ -1,8 +1,7 @@
 //! Requests that give objects further names, and take names away.
 
-use helixfs_store::Transaction;
 use helixfs_store::format::{Body, keys};
-use helixfs_store::index::Index;
+use helixfs_store::{Index, Transaction};
 use helixfs_wire::op::{self, Expect};
 use helixfs_wire::{Access, Attributes, Change, Error, Name, Result, Rights, limits};
 

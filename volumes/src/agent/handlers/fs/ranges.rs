@@ -6,8 +6,7 @@ use helixfs_wire::{Access, Change, Error, Handle, OpenId, Result, Span, limits, 
 use super::files;
 use crate::access::Gauges;
 use crate::agent::request::{Call, Growth, Scope, checked};
-use crate::fs::content;
-use crate::fs::content::Wanted;
+use crate::fs::content::{self, Wanted};
 use crate::open_state::check_span;
 
 /// The first offset of the wanted kind, if there is one, and the file's size.

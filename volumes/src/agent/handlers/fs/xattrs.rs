@@ -1,7 +1,7 @@
 //! Requests for extended attributes.
 
+use helixfs_store::Until;
 use helixfs_store::format::keys;
-use helixfs_store::index::Until;
 use helixfs_wire::limits::{NAME_LENGTH, XATTR_VALUE};
 use helixfs_wire::{Access, Change, Error, Mode, Result, Rights, op};
 

@@ -3,9 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use helixfs_store::Transaction;
 use helixfs_store::format::{Located, LockState, keys};
-use helixfs_store::index::Index;
+use helixfs_store::{Index, Transaction};
 use helixfs_wire::limits::CLIENT_LEASE;
 use helixfs_wire::op::{self, Durability, Request};
 use helixfs_wire::{Attributes, Caller, Change, ClientRecordId, Error, Result, WriteEpoch};

@@ -4,8 +4,8 @@
 
 use std::sync::Arc;
 
+use helixfs_store::Index;
 use helixfs_store::format::{Tree, Version};
-use helixfs_store::index::Index;
 use helixfs_wire::{Error, LockId, LockInfo, ObjectId, Result, Rights, op};
 
 use crate::access::Event;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use helixfs_store::format::OWNER_GRANT;
-use helixfs_store::waiting::off_thread;
+use helixfs_store::off_thread;
 use helixfs_wire::limits::TRANSFER;
 use helixfs_wire::{Error, FeedInfo, FeedKind, Result, Token, VolumeKeys, op};
 

@@ -3,10 +3,8 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use helixfs_store::Transaction;
 use helixfs_store::format::{OWNER_GRANT, Route, Successor, keys};
-use helixfs_store::index::{self, Until};
-use helixfs_store::waiting::may_block;
+use helixfs_store::{Transaction, Until, index, may_block};
 use helixfs_wire::limits::ADDRESS_LENGTH;
 use helixfs_wire::op::{self, Durability};
 use helixfs_wire::{Error, FollowReply, Point, Result, ViewId};

@@ -7,8 +7,9 @@ use helixfs_store::format::{
 };
 use helixfs_store::history::pin_before;
 use helixfs_store::index::versions::{self, Slot};
-use helixfs_store::index::{self, Index, Records, Until};
+use helixfs_store::index::{self, Records};
 use helixfs_store::salvage::Losses;
+use helixfs_store::{Index, Until};
 use helixfs_wire::{Name, ObjectId, Result, Timestamp};
 use serde::Serialize;
 use serde::de::DeserializeOwned;

@@ -6,7 +6,7 @@ use std::ops::{Bound, RangeBounds};
 use helixfs_store::format::tables::*;
 use helixfs_store::format::{Body, Grant, OWNER_GRANT, Object, RawKey, Tree, User, Version, keys};
 use helixfs_store::index::salvaged_pages::runs;
-use helixfs_store::index::{self, Until};
+use helixfs_store::{Until, index};
 use helixfs_wire::{Escaped, GrantId, ObjectId, Result, Role, Usage};
 
 use super::draft::Draft;

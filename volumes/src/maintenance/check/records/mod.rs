@@ -25,8 +25,9 @@ mod usage_records;
 
 pub use draft::LossPolicy;
 use draft::{Draft, Note};
+use helixfs_store::Index;
 use helixfs_store::format::{Timeline, Tree};
-use helixfs_store::index::{Index, Records};
+use helixfs_store::index::Records;
 use helixfs_store::salvage::Losses;
 use helixfs_wire::{Error, Finding, Result};
 

@@ -2,10 +2,10 @@
 
 use std::collections::BTreeSet;
 
+use helixfs_store::Until;
 use helixfs_store::format::{
     Body, Directory, Loss, Object, ParentEntry, ROOT, SCRATCH, Tree, UsageRecord, keys,
 };
-use helixfs_store::index::Until;
 use helixfs_wire::{Kind, ObjectId, Result};
 
 use super::draft::{Draft, LossPolicy};

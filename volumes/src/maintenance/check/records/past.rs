@@ -6,7 +6,7 @@ use helixfs_store::format::tables::*;
 use helixfs_store::format::{Epoch, Grant, PrepareRecord, RawKey, Snapshot, Snapshots, Tree, Version, keys};
 use helixfs_store::history::pin_before;
 use helixfs_store::index::versions::Slot;
-use helixfs_store::index::{Index, Until};
+use helixfs_store::{Index, Until};
 use helixfs_wire::{ObjectId, PlainName, Result};
 
 use super::draft::Draft;
