@@ -21,7 +21,6 @@ pub const SKIPPED_IDS: u64 = UNSYNCED_BYTES / 64;
 /// Log bytes after which a checkpoint is due. It bounds the replay on start.
 pub const CHECKPOINT_LOG_BYTES: u64 = 256 << 20;
 
-/// Records of the index that are kept decoded.
 pub(crate) const DECODED_RECORDS: usize = 4096;
 
 pub(crate) const OPEN_SEGMENTS: usize = 256;

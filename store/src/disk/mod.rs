@@ -82,7 +82,6 @@ pub fn open_or_create(disk: &dyn Disk, name: &str) -> io::Result<Arc<dyn DiskFil
     }
 }
 
-/// All of a small file, or its start.
 pub fn read_start(disk: &dyn Disk, name: &str, at_most: u64) -> io::Result<Vec<u8>> {
     let file = disk.open(name)?;
     let mut bytes = vec![0; file.length()?.min(at_most) as usize];

@@ -51,7 +51,6 @@ fn offset(page: &[u8], at: usize) -> Option<usize> {
     field(page, at).map(|bytes| u32::from_le_bytes(bytes) as usize)
 }
 
-/// How many keys a page says it has.
 pub fn count_of(page: &[u8]) -> usize {
     field(page, 2).map_or(0, |bytes| u16::from_le_bytes(bytes).into())
 }

@@ -12,7 +12,6 @@ use super::{
     TreeNode, UnfinishedRecord, UsageRecord, User,
 };
 
-/// The key of a record of type `T`.
 pub struct Key<T> {
     pub raw: RawKey,
     record: PhantomData<fn() -> T>,

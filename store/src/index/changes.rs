@@ -55,7 +55,6 @@ impl Changes {
         self.bytes -= self.values.remove(key).map_or(0, |value| size(&value) + overhead(key));
     }
 
-    /// Takes over all of `newer`.
     pub(crate) fn absorb(&mut self, newer: Self) {
         if self.values.is_empty() {
             *self = newer;
@@ -64,7 +63,6 @@ impl Changes {
         }
     }
 
-    /// In order, from `first` if one is given.
     pub fn in_order(&self, first: Option<&RawKey>) -> impl Iterator<Item = (&RawKey, &Value)> + use<'_> {
         let keys = first.map_or_else(|| self.order.range::<RawKey, _>(..), |first| self.order.range(first..));
         keys.filter_map(|key| self.values.get_key_value(key))

@@ -35,7 +35,6 @@ struct WriterState {
     is_head_synced: bool,
 }
 
-/// A page as each file has it.
 pub struct Copies {
     pub bytes: [Vec<u8>; 2],
     sums: [PageSum; 2],

@@ -20,6 +20,8 @@ const LARGEST_LEAF: usize = 256 << 20;
 /// A range of keys whose records, if any, are lost. A range of one key, with both ends included, did have a record.
 pub type Hole = (Bound<RawKey>, Bound<RawKey>);
 
+type Emit<'a> = &'a mut dyn FnMut(RawKey, &[u8]) -> Result<()>;
+
 pub fn sole_key(hole: &Hole) -> Option<&RawKey> {
     if let Bound::Included(key) = &hole.0 { Some(key) } else { None }
 }
@@ -50,10 +52,7 @@ pub struct SalvagedPages {
 }
 
 /// Hands over, in order, each intact record of the last commit.
-pub(crate) fn gather(
-    pages: &Pages,
-    emit: &mut dyn FnMut(RawKey, &[u8]) -> Result<()>,
-) -> Result<SalvagedPages> {
+pub(crate) fn gather(pages: &Pages, emit: Emit<'_>) -> Result<SalvagedPages> {
     let mut walk = Walk {
         pages,
         emit,
@@ -79,7 +78,7 @@ pub(crate) fn gather(
 
 struct Walk<'a> {
     pages: &'a Pages,
-    emit: &'a mut dyn FnMut(RawKey, &[u8]) -> Result<()>,
+    emit: Emit<'a>,
     holes: Vec<Hole>,
     last: Option<RawKey>,
     is_in_hole: bool,
@@ -189,7 +188,7 @@ fn intact_in(records: &[Salvaged<'_>]) -> usize {
 
 /// Searches all pages for leaves, and hands over the records of each that no newer one overlaps. Some may be
 /// from a leaf that had been freed.
-pub(crate) fn scavenge(pages: &Pages, emit: &mut dyn FnMut(RawKey, &[u8]) -> Result<()>) -> Result<Covered> {
+pub(crate) fn scavenge(pages: &Pages, emit: Emit<'_>) -> Result<Covered> {
     let (count, mut leaves) = (pages.count()?, Vec::new());
     for page in 1..count {
         let copies = pages.copies(page);

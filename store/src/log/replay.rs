@@ -8,7 +8,6 @@ use super::{Scanner, Segments};
 use crate::disk::DiskFile;
 use crate::format::{Address, RecordKind, Salt, SegmentId, segment_file};
 
-/// Where the valid log ends.
 pub struct LogEnd {
     pub address: Address,
     /// Something was partly written after it.

@@ -61,20 +61,18 @@ impl View {
             None if links.len() == limits::LINK_CHAIN => return Err(Error::TooManyLinks),
             None => links.push(link),
         }
-        self.with_links(index, sealer, &links)
+        self.along(index, sealer, Route { grant: self.route.grant, links, snapshot: None })
     }
 
     /// The view before the last link, and that link.
     pub fn back(&self, index: &Index<'_>, sealer: &Sealer) -> Result<Option<(Self, GrantId)>> {
         let Some((last, earlier)) = self.route.links.split_last() else { return Ok(None) };
-        Ok(Some((self.with_links(index, sealer, earlier)?, *last)))
-    }
-
-    fn with_links(&self, index: &Index<'_>, sealer: &Sealer, links: &[GrantId]) -> Result<Self> {
-        if links.is_empty() {
-            return Self::of_grant(index, self.route.grant);
-        }
-        self.along(index, sealer, Route { grant: self.route.grant, links: links.into(), snapshot: None })
+        let (grant, links) = (self.route.grant, earlier.into());
+        let before = match earlier {
+            [] => Self::of_grant(index, grant),
+            _ => self.along(index, sealer, Route { grant, links, snapshot: None }),
+        };
+        Ok(Some((before?, *last)))
     }
 
     pub fn in_snapshot(&self, index: &Index<'_>, sealer: &Sealer, epoch: Epoch) -> Result<Self> {

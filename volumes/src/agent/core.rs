@@ -1,11 +1,12 @@
 //! The parts of an open volume.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use helixfs_store::Store;
 use helixfs_wire::{CheckOptions, CheckState, Finding, Health, PlainName, Result, WriteEpoch};
 
-use super::status::Status;
 use crate::access::Authority;
 use crate::commits::Commits;
 use crate::maintenance::check::steps;
@@ -30,10 +31,12 @@ pub struct Core {
 }
 
 impl Core {
-    /// Does one round of reclaiming, and says whether another would find more to do.
+    /// Does one round of repairing and reclaiming, and says whether another would find more to do.
     pub fn reclaim(&self) -> bool {
-        self.replication.followers().give_up_on_silent(&self.store.log);
-        self.maintenance.round(&self.store, &self.authority, &self.open)
+        let Self { store, authority, open, maintenance, .. } = self;
+        self.replication.followers().give_up_on_silent(&store.log);
+        maintenance.repairer().round(maintenance.repair_target(store, authority), maintenance.damage());
+        maintenance.reclaimer().round(store, authority, open, maintenance.healer())
     }
 
     pub fn health(&self) -> Result<Health> {
@@ -51,5 +54,45 @@ impl Core {
     pub fn start_check(self: &Arc<Self>, options: CheckOptions) -> Result<CheckState> {
         let core = Arc::clone(self);
         self.maintenance.checks().start(options, move |progress| core.check(progress))
+    }
+}
+
+/// How the volume is being served, and how much.
+#[derive(Default)]
+pub struct Status {
+    is_withdrawn: AtomicBool,
+    is_scratch: AtomicBool,
+    read_bytes: AtomicU64,
+    written_bytes: AtomicU64,
+}
+
+impl Status {
+    pub fn is_withdrawn(&self) -> bool {
+        self.is_withdrawn.load(Relaxed)
+    }
+
+    pub fn withdraw(&self) {
+        self.is_withdrawn.store(true, SeqCst);
+    }
+
+    pub fn is_scratch(&self) -> bool {
+        self.is_scratch.load(Relaxed)
+    }
+
+    pub fn use_for_scratch(&self) {
+        self.is_scratch.store(true, SeqCst);
+    }
+
+    pub fn count_read(&self, bytes: usize) {
+        self.read_bytes.fetch_add(bytes as u64, Relaxed);
+    }
+
+    pub fn count_written(&self, bytes: usize) {
+        self.written_bytes.fetch_add(bytes as u64, Relaxed);
+    }
+
+    /// The bytes of file data that have been read, and written.
+    pub fn traffic(&self) -> (u64, u64) {
+        (self.read_bytes.load(Relaxed), self.written_bytes.load(Relaxed))
     }
 }

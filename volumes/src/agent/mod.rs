@@ -8,7 +8,6 @@ mod dispatch;
 mod handlers;
 mod recovery;
 mod request;
-mod status;
 mod volume_agent;
 
 pub use volume_agent::VolumeAgent;

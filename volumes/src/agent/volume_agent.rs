@@ -118,7 +118,7 @@ impl Agent for VolumeAgent {
 impl Drop for VolumeAgent {
     fn drop(&mut self) {
         self.core.open.close_agent(self.id);
-        self.core.commits.close_agent(self.id);
+        self.core.commits.begun().close_agent(self.id);
         self.core.replication.feeds().close_agent(self.id);
     }
 }

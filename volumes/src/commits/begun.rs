@@ -45,7 +45,8 @@ impl Begun {
         Ok(())
     }
 
-    pub fn take(&self, id: TransactionId, agent: AgentId) -> bool {
+    /// Ends a transaction if this agent began it, and says whether it was still open.
+    pub fn end(&self, id: TransactionId, agent: AgentId) -> bool {
         let mut tables = self.0.lock();
         let is_own = tables.by_id.get(&id).is_some_and(|(owner, ..)| *owner == agent);
         if is_own {

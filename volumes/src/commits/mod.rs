@@ -21,7 +21,6 @@ use crate::open_state::{AgentId, Instances};
 /// The bytes of a transaction's number that say when its volume had last lost any decisions.
 const DATE: std::ops::Range<usize> = 12..16;
 
-/// What one volume keeps in memory about commits.
 pub struct Commits {
     begun: Begun,
     request_ids: RequestIds,
@@ -48,9 +47,8 @@ impl Commits {
         self.begun.add(id, agent, share).map(|()| id)
     }
 
-    /// Ends a transaction if this agent began it, and says whether it was still open.
-    pub fn end(&self, id: TransactionId, agent: AgentId) -> bool {
-        self.begun.take(id, agent)
+    pub fn begun(&self) -> &Begun {
+        &self.begun
     }
 
     /// Whether a transaction that has no decision here is aborted. An abort needs no record: no number is given
@@ -58,10 +56,6 @@ impl Commits {
     /// transaction that began before damage took some decisions is unknown.
     pub fn is_aborted(&self, index: &Index<'_>, id: TransactionId) -> Result<bool> {
         Ok(!self.begun.is_open(id) && id.number[DATE] >= index.totals()?.decisions_lost_at.to_be_bytes()[..])
-    }
-
-    pub fn close_agent(&self, agent: AgentId) {
-        self.begun.close_agent(agent);
     }
 
     /// Whether a request has already been carried out. If not, `transaction` stores its id.

@@ -78,11 +78,18 @@ impl Failover {
         }
     }
 
-    /// Takes back a volume that has stepped down for a server which is gone.
+    /// Takes back a volume that has stepped down for a server which is gone. It starts a new term, so that the
+    /// arbiter turns down a successor that was only slow.
     async fn resume(&self, name: PlainName, hosted: Hosted, peers: &Peers) -> Result<Promoted> {
         let id = hosted.id().ok_or(Error::NotFound)?;
         let own = hosted.volume.as_ref().map_or(Ok(0), |volume| volume.term())?;
-        let (term, is_lossless) = takeover::claim_back(peers, id, own, || hosted.has_left()).await?;
+        let seen = peers.term_of(id).await?;
+        let term = takeover::next_term(own.max(seen));
+        // Only an arbiter knows that the successor has never served.
+        let is_lossless = peers.arbiter.is_some() && seen <= own && !hosted.has_left();
+        if !peers.claim(id, seen, term, !is_lossless).await? {
+            return Err(takeover::promoted_elsewhere());
+        }
         let owner = self.registry.on_disk(move |registry| {
             let (_turn, folder) = (registry.take_turn(), registry.path_of(&name));
             if !registry.volumes.get(&name).is_some_and(|hosted| hosted.has_given_up()) {

@@ -60,7 +60,6 @@ impl Healer {
         self.spares.read().iter().any(|spare| spare.is_there())
     }
 
-    /// How many extents have been healed so far.
     pub fn healed(&self) -> u64 {
         self.healed.load(SeqCst)
     }

@@ -20,7 +20,6 @@ use helixfs_wire::{Finding, Throttle};
 use reclaim::Reclaimer;
 
 use crate::access::Authority;
-use crate::open_state::OpenState;
 
 /// The workers of one volume, and the damage and faults that it has met.
 pub struct Maintenance {
@@ -51,12 +50,6 @@ impl Maintenance {
 
     pub fn checks(&self) -> &Arc<Checks> {
         &self.checks
-    }
-
-    /// Repairs records if that is called for, and reclaims some space. Says whether more is waiting.
-    pub fn round(&self, store: &Store, authority: &Authority, open: &OpenState) -> bool {
-        self.repairer.round(self.repair_target(store, authority), &self.damage);
-        self.reclaimer.round(store, authority, open, &self.healer)
     }
 
     pub fn repair_target<'a>(&'a self, store: &'a Store, authority: &'a Authority) -> RepairTarget<'a> {

@@ -19,7 +19,6 @@ pub use opens::{Hold, Opens};
 use crate::access::View;
 use crate::fs::Inode;
 
-/// The tables of one volume, and the operations that span several of them.
 #[derive(Default)]
 pub struct OpenState {
     opens: Opens,

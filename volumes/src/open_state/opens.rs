@@ -267,7 +267,6 @@ impl Opens {
         self.tables.lock().of(all_of(object)).next().is_some()
     }
 
-    /// The views through which an object is open.
     pub fn views_of(&self, object: Located) -> BTreeSet<ViewId> {
         self.tables.lock().of(all_of(object)).map(|open| open.view).collect()
     }

@@ -8,7 +8,6 @@ use helixfs_wire::{Error, MirrorConfig, Pending, Result, VolumeId};
 
 use crate::limits;
 
-/// What a server's volumes and mirrors know of the world beyond it.
 pub struct Peers {
     pub servers: RemoteServer,
     /// Where this server listens.

@@ -8,10 +8,9 @@ use helixfs_store::format::{
     Address, OWNER_GRANT, RawKey, SUCCESSOR_FILE, SegmentId, TermState, User, VOLUME_FILES, keys,
 };
 use helixfs_store::{Index, Store, Transaction, Tuning, Until, following, runs};
-use helixfs_wire::{Error, GrantId, PlainName, Result, Role, Timestamp, VolumeId};
+use helixfs_wire::{Error, GrantId, PlainName, Result, Role, Timestamp};
 
 use super::notes;
-use super::peers::Peers;
 use crate::access::{grants, logger, secrets};
 use crate::limits;
 
@@ -77,27 +76,11 @@ pub fn take_over(disk: Arc<dyn Disk>, succession: &Succession) -> Result<Succeed
     store.read(count_holders)
 }
 
-/// Starts a new term for a volume that has stepped down for a server which is gone, so that the arbiter turns down
-/// a successor that was only slow. Gives the term, and whether the successor is known never to have served.
-pub async fn claim_back(
-    peers: &Peers,
-    id: VolumeId,
-    own: u64,
-    has_left: impl Fn() -> bool,
-) -> Result<(u64, bool)> {
-    let seen = peers.term_of(id).await?;
-    let term = next_term(own.max(seen));
-    let is_lossless = peers.arbiter.is_some() && seen <= own && !has_left();
-    let is_claimed = peers.claim(id, seen, term, !is_lossless).await?;
-    if is_claimed { Ok((term, is_lossless)) } else { Err(promoted_elsewhere()) }
-}
-
-/// The error for a term that could not be claimed.
 pub fn promoted_elsewhere() -> Error {
     Error::invalid("another server has been promoted meanwhile; use that one as the primary")
 }
 
-/// Makes the closed folder of a volume that had stepped down the primary again, in the term from [`claim_back`].
+/// Makes the closed folder of a volume that had stepped down the primary again, in a term that it has claimed.
 pub fn resume(disk: &Arc<dyn Disk>, term: u64) -> Result<()> {
     let store = open_store(disk)?;
     store.change(|transaction| {

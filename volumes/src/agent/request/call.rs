@@ -194,7 +194,6 @@ impl<'a> Call<'a> {
         self.context.notes.lock().blamed = None;
     }
 
-    /// Where the request met damage.
     pub fn blamed_location(self) -> Location {
         let blamed = self.context.notes.lock().blamed.clone();
         blamed

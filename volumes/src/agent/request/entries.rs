@@ -3,14 +3,13 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use helixfs_store::format::{Cost, Edits, Located, Private, keys};
+use helixfs_store::format::{Cost, Edits, EntryEdit, Located, Private, keys};
 use helixfs_store::{Index, Transaction};
 use helixfs_wire::{Access, Error, GrantId, Mode, Name, ObjectId, Result, Rights};
 
 use super::call::Call;
 use super::scope::Scope;
 use crate::access::{Event, grants};
-use crate::commits::edits::Stuck;
 use crate::commits::{edits, in_doubt};
 use crate::fs::{Child, Inode, directories, posix};
 use crate::open_state::{Hold, Instance, Staged, removal};
@@ -177,7 +176,7 @@ pub fn apply<'a>(
     call: Call<'_>,
     by: GrantId,
     edits: &'a Edits,
-) -> Result<Option<Stuck<'a>>> {
+) -> Result<Option<&'a EntryEdit>> {
     for entry in &edits.entries {
         preserve(transaction, call, transaction.tree.locate(entry.directory), &entry.name)?;
     }

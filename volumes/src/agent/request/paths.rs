@@ -63,7 +63,6 @@ pub fn cross(index: &Index<'_>, scope: &mut Scope<'_>, inode: Inode) -> Result<I
     }
 }
 
-/// One step of a path.
 pub fn step(index: &Index<'_>, scope: &mut Scope<'_>, directory: &Inode, name: &Name) -> Result<Inode> {
     if name.is_reserved() {
         posix::require_search(&scope.user, directory)?;

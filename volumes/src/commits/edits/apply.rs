@@ -9,16 +9,13 @@ use helixfs_wire::{Error, Name, Result};
 use crate::access::grants;
 use crate::fs::{Child, Inode, directories, usage_records, xattrs};
 
-/// The entry that would have put a directory inside itself.
-pub struct Stuck<'a>(pub &'a EntryEdit);
-
 /// The entries that the edits replace must be there. `unlink` removes one whose object loses its last
-/// name. After [`Stuck`], the transaction must not commit.
+/// name. Returns the entry that would have put a directory inside itself, if any. The transaction must not commit then.
 pub fn apply<'a>(
     transaction: &mut Transaction<'_>,
     edits: &'a Edits,
     mut unlink: impl FnMut(&mut Transaction<'_>, &mut Inode, &Name, Child) -> Result<()>,
-) -> Result<Option<Stuck<'a>>> {
+) -> Result<Option<&'a EntryEdit>> {
     let times = planned_times(transaction, edits)?;
     edits.objects.iter().try_for_each(|edit| write_object(transaction, edit))?;
 
@@ -63,7 +60,7 @@ pub fn apply<'a>(
         let (mut parent, mut inode) =
             (Inode::load(transaction, entry.directory)?, Inode::load(transaction, object)?);
         if inode.is_directory() && directories::would_loop(transaction, object, &parent)? {
-            return Ok(Some(Stuck(entry)));
+            return Ok(Some(entry));
         }
         let cookie = cookies.get(&(entry.directory, &entry.name)).copied();
         directories::add(transaction, &mut parent, &entry.name, &mut inode, cookie)?;

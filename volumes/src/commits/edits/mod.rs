@@ -5,6 +5,6 @@ mod apply;
 mod capture;
 mod conflicts;
 
-pub use apply::{Stuck, apply};
+pub use apply::apply;
 pub use capture::{Image, differs, named};
 pub use conflicts::{conflicts, path_of};

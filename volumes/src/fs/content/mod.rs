@@ -11,14 +11,12 @@ mod leaves;
 mod nodes;
 mod read;
 mod relocate;
-mod seek;
 mod write;
 
 pub use blocks::charge;
 pub use extents::{Extents, cut_out, extents_of, read_extent};
-pub use leaves::visit_leaves;
+pub use leaves::{Wanted, seek, visit_leaves};
 pub use nodes::{discard, drop_garbage, share, span};
 pub use read::{Reading, suspecting};
 pub use relocate::{relocate, repoint};
-pub use seek::{Wanted, seek};
 pub use write::{punch, resize, write};

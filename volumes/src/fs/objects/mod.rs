@@ -104,7 +104,7 @@ impl Inode {
         self.charge(transaction)?;
         let guard = (self.mode, self.owner);
         if self.guard.replace(guard) != Some(guard) && self.is_directory() {
-            usage_records::set_guard(transaction, self.id, guard)?;
+            usage_records::update(transaction, self.id, |record| record.guard = Some(guard))?;
         }
         self.make_own(transaction)?;
         write_record(transaction, self.id, Some(&self.record))
@@ -191,7 +191,7 @@ impl Inode {
         }
         write_record(transaction, self.id, None)?;
         if self.is_directory() {
-            usage_records::retire(transaction, self.id)?;
+            usage_records::update(transaction, self.id, |record| record.retired = true)?;
         }
         let (account, was) = self.charged.unwrap_or_default();
         usage_records::adjust(transaction, account, Usage::default(), was).map(drop)

@@ -6,7 +6,7 @@
 
 use helixfs_store::format::{UsageRecord, keys};
 use helixfs_store::{Index, Transaction};
-use helixfs_wire::{Error, ObjectId, Owner, Result, Usage};
+use helixfs_wire::{Error, ObjectId, Result, Usage};
 
 use crate::limits::CONTAINMENT_STEPS;
 
@@ -61,15 +61,14 @@ pub fn place(
     store(transaction, directory, UsageRecord { parent, ..record }).map(|()| record.usage)
 }
 
-pub fn set_guard(transaction: &mut Transaction<'_>, directory: ObjectId, guard: (u32, Owner)) -> Result<()> {
-    let record = transaction.require(&keys::usage_record(directory))?;
-    store(transaction, directory, UsageRecord { guard: Some(guard), ..record })
-}
-
-/// The directory has been destroyed.
-pub fn retire(transaction: &mut Transaction<'_>, directory: ObjectId) -> Result<()> {
-    let record = transaction.require(&keys::usage_record(directory))?;
-    store(transaction, directory, UsageRecord { retired: true, ..record })
+pub fn update(
+    transaction: &mut Transaction<'_>,
+    id: ObjectId,
+    edit: impl Fn(&mut UsageRecord),
+) -> Result<()> {
+    let mut record = transaction.require(&keys::usage_record(id))?;
+    edit(&mut record);
+    store(transaction, id, record)
 }
 
 fn store(transaction: &mut Transaction<'_>, directory: ObjectId, record: UsageRecord) -> Result<()> {

@@ -40,36 +40,31 @@ impl SegmentCache {
         fetch: impl FnOnce() -> Result<()> + Send + 'static,
     ) -> Result<Arc<RetentionPin>> {
         let (pin, slow) = (self.needed.add(segment..=segment), Error::Archived(segment.0));
+        let start = || {
+            let (cache, (report, outcome)) = (Arc::clone(self), watch::channel(None));
+            tokio::spawn(async move {
+                let turn = cache.turns.acquire().await;
+                let fetched = off_thread(fetch).await;
+                drop(turn);
+                if fetched.is_err() {
+                    report.send_replace(Some(fetched.clone()));
+                    tokio::time::sleep(limits::FAILED_RECALL_KEPT).await;
+                }
+                cache.pending.lock().remove(&segment);
+                report.send_replace(Some(fetched));
+            });
+            outcome
+        };
         let mut outcome = match self.pending.lock() {
             pending if pending.len() >= limits::RECALLS && !pending.contains_key(&segment) => {
                 return Err(slow);
             }
-            mut pending => pending.entry(segment).or_insert_with(|| self.start(segment, fetch)).clone(),
+            mut pending => pending.entry(segment).or_insert_with(start).clone(),
         };
         let ended =
             tokio::time::timeout(timeout.max(limits::RECALL_TIMEOUT), outcome.wait_for(Option::is_some))
                 .await;
         ended.ok().and_then(|outcome| outcome.ok()?.clone()).unwrap_or(Err(slow)).map(|()| pin)
-    }
-
-    fn start(
-        self: &Arc<Self>,
-        segment: SegmentId,
-        fetch: impl FnOnce() -> Result<()> + Send + 'static,
-    ) -> Outcome {
-        let (cache, (report, outcome)) = (Arc::clone(self), watch::channel(None));
-        tokio::spawn(async move {
-            let turn = cache.turns.acquire().await;
-            let fetched = off_thread(fetch).await;
-            drop(turn);
-            if fetched.is_err() {
-                report.send_replace(Some(fetched.clone()));
-                tokio::time::sleep(limits::FAILED_RECALL_KEPT).await;
-            }
-            cache.pending.lock().remove(&segment);
-            report.send_replace(Some(fetched));
-        });
-        outcome
     }
 
     /// Drops the copies that have been unread for longest, until the volume's data takes at most `most` bytes.

@@ -4,7 +4,6 @@
 //! the cached copy needs no upload, and a backup sees no change.
 
 mod backend;
-mod backpressure;
 mod cache;
 mod candidates;
 mod mover;

@@ -1,17 +1,17 @@
 //! Decides what to do next: move cold data out, bring pinned data back, or sweep the archive of unused data.
 
 use std::collections::BTreeSet;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Instant;
 
 use bytes::Bytes;
 use helixfs_store::format::{Address, Header, SegmentId, keys};
 use helixfs_store::{Index, Store, Until};
 use helixfs_wire::{Extent, Result};
+use tokio::sync::Notify;
 
 use super::backend::Backend;
-use super::backpressure::Backpressure;
 use super::cache::{SegmentCache, local_bytes};
 use super::candidates::{self, Candidates, ReadTimes};
 use super::pack::Pack;
@@ -44,7 +44,6 @@ pub struct Mover {
     unreadable: BTreeSet<SegmentId>,
 }
 
-/// What one round works with.
 #[derive(Clone, Copy)]
 pub struct Round<'a> {
     pub store: &'a Store,
@@ -260,4 +259,30 @@ pub fn hot_bytes(index: &Index<'_>) -> Result<u64> {
     let cold = index.scan(&keys::usage(SegmentId(0)), last_local, usize::MAX)?;
     let logged = index.scan(&keys::usage(SegmentId(SegmentId::LOG)), Until::EndOfTable, usize::MAX)?;
     Ok(cold.iter().chain(&logged).map(|(_, bytes)| bytes).sum())
+}
+
+/// Makes writes wait while they outrun the archive.
+pub struct Backpressure {
+    /// Writes wait once the log has taken this many bytes.
+    blocks_at: AtomicU64,
+    pub caught_up: Notify,
+}
+
+impl Default for Backpressure {
+    fn default() -> Self {
+        Self { blocks_at: AtomicU64::new(u64::MAX), caught_up: Notify::new() }
+    }
+}
+
+impl Backpressure {
+    /// Lets so many more bytes be logged before writes wait, or with `None` any number.
+    pub fn allow(&self, store: &Store, bytes: Option<u64>) {
+        self.blocks_at.store(bytes.map_or(u64::MAX, |bytes| store.log.head().logged_bytes + bytes), Relaxed);
+        self.caught_up.notify_waiters();
+    }
+
+    pub fn is_on(&self, store: &Store) -> bool {
+        let at = self.blocks_at.load(Relaxed);
+        at != u64::MAX && store.log.head().logged_bytes >= at
+    }
 }

@@ -10,10 +10,9 @@ use helixfs_wire::{ArchiveState, Error, ObjectId, Result, Timestamp};
 use parking_lot::Mutex;
 
 use super::backend::{Archive, Backend};
-use super::backpressure::Backpressure;
 use super::cache::{SegmentCache, local_bytes};
 use super::candidates::ReadTimes;
-use super::mover::{Mover, Round, hot_bytes};
+use super::mover::{Backpressure, Mover, Round, hot_bytes};
 use crate::limits;
 
 #[derive(Default)]

@@ -49,11 +49,10 @@ impl Checks {
     ) -> Result<CheckState> {
         let (state, checks) = (self.begin(options)?, Arc::clone(self));
         let spawned = thread::Builder::new().name(THREAD.into()).spawn(move || {
-            let guarded = |progress: &Progress<'_>| catch_unwind(AssertUnwindSafe(|| work(progress)));
-            // Its outcome is kept for whoever asks.
-            let _ = checks.carry_out(options, |it| {
-                guarded(it).unwrap_or(Err(Error::invalid("the check has crashed; the server's log says why")))
-            });
+            // The outcome is kept for whoever asks.
+            if catch_unwind(AssertUnwindSafe(|| checks.carry_out(options, work))).is_err() {
+                checks.end(&Err(Error::invalid("the check has crashed; the server's log says why")));
+            }
         });
         spawned.map(|_| state).map_err(Error::from).inspect_err(|error| self.end(&Err(error.clone())))
     }

@@ -17,7 +17,6 @@ use crate::limits;
 use crate::maintenance::damage_list::DamageList;
 use crate::maintenance::reclaim::Reclaimer;
 
-/// What a repair works on.
 #[derive(Clone, Copy)]
 pub struct RepairTarget<'a> {
     pub store: &'a Store,

@@ -78,7 +78,6 @@ impl Filling<'_> {
         }))
     }
 
-    /// The bytes of all extents.
     pub fn data_bytes(&self) -> Result<u64> {
         self.extents()?.map(|extent| Ok(u64::from(extent?.length))).sum()
     }

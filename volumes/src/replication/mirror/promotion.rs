@@ -84,11 +84,7 @@ pub async fn receive<V: LocalVolume>(mirror: &Arc<Mirror<V>>, owner: &Binding, p
 }
 
 /// Carries out the stored stage of a promotion, once the mirror has stopped following.
-pub async fn advance<V: LocalVolume>(
-    mirror: &Arc<Mirror<V>>,
-    peers: &Peers,
-    install: &Install,
-) -> Result<()> {
+pub async fn advance(mirror: &Arc<Mirror<impl LocalVolume>>, peers: &Peers, install: &Install) -> Result<()> {
     let assignment = &mirror.assignment;
     match assignment.stage() {
         MirrorStage::Following | MirrorStage::Receiving => Ok(()),

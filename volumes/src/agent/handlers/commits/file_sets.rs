@@ -43,7 +43,7 @@ fn decide(
     prepare::make(call, transaction, &record, steps)?;
     let stage = Stage::Committed([&[own], others].concat());
     unfinished::add(transaction, keys::decision(Some(id)), Unfinished { stage, ..record })?;
-    if call.core.commits.end(id, call.agent) {
+    if call.core.commits.begun().end(id, call.agent) {
         Ok(())
     } else {
         Err(Error::invalid("the commit took too long, and has been aborted; try again"))

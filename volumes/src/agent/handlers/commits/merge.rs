@@ -8,7 +8,7 @@ use helixfs_wire::{Access, Conflicts, Error, GrantId, Mode, Name, ObjectId, Plai
 use crate::access::{Event, Gauges, grants};
 use crate::agent::handlers::access::forks::{COMPARED_TABLES, origin};
 use crate::agent::request::{Call, Scope, conflicts, entries};
-use crate::commits::edits::{Image, Stuck};
+use crate::commits::edits::Image;
 use crate::commits::{edits, in_doubt};
 use crate::fs::{Inode, directories, forks};
 use crate::limits;
@@ -43,7 +43,7 @@ pub fn merge(transaction: &mut Transaction<'_>, scope: &Scope<'_>, id: GrantId) 
         found => return Err(conflict(transaction, found)),
     }
     require_unlocked(transaction, scope, &edits)?;
-    if let Some(Stuck(entry)) = entries::apply(transaction, scope.call, scope.giver(), &edits)? {
+    if let Some(entry) = entries::apply(transaction, scope.call, scope.giver(), &edits)? {
         return Err(conflict(transaction, vec![(entry.directory, Some(&entry.name))]));
     }
     // As a write through the maker's grant would, this makes each file count in its quotas.

@@ -25,7 +25,7 @@ pub async fn decision(call: Call<'_>, op: &op::GetDecision) -> Result<Option<Dec
         return Err(Refusal::UnknownVolume.into());
     }
     let outcome = core.store.read(|index| {
-        let is_given_up = op.give_up && core.commits.end(id, call.agent);
+        let is_given_up = op.give_up && core.commits.begun().end(id, call.agent);
         let undecided = (is_given_up || core.commits.is_aborted(index, id)?).then_some(Outcome::Abort);
         Ok(index.get(&keys::decision(Some(id)))?.map(|_| Outcome::Commit).or(undecided))
     })?;

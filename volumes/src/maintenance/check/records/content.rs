@@ -1,16 +1,18 @@
-//! Content trees: their counts of blocks, and the files that have lost a block or a node.
+//! Content trees: their heights, their counts of blocks, and the files that have lost a block or a node.
 
 use std::collections::BTreeSet;
 use std::ops::Range;
 
 use helixfs_store::format::tables::{NODES, OBJECTS, PREPARE_RECORDS, USAGE_RECORDS};
 use helixfs_store::format::{
-    BLOCK, Body, Content, Leaf, Loss, NodeBody, NodeId, Object, PrepareRecord, Subtree, Tree, TreeNode,
-    UsageRecord, Version, keys,
+    BLOCK, Body, Content, FANOUT, Leaf, Loss, NodeBody, NodeId, Object, PrepareRecord, Subtree, TALLEST,
+    Tree, TreeNode, UsageRecord, Version, keys,
 };
+use helixfs_wire::limits::FILE_SIZE;
 use helixfs_wire::{ObjectId, Result, TransactionId};
 
 use super::draft::{Draft, LossPolicy};
+use super::queries::height_of;
 use crate::fs::Subject;
 use crate::fs::content::span;
 use crate::maintenance::check::scrub::BadBlocks;
@@ -209,4 +211,32 @@ pub fn each_holder<'a>(draft: &mut Draft<'a>, change: &mut Change<'a, '_>) -> Re
         }
         if has_changed { draft.put(key.into(), &prepare) } else { Ok(()) }
     })
+}
+
+/// All leaves of a tree lie equally deep. What breaks that rule, as a loop does, counts as lost.
+pub fn examine_heights(draft: &mut Draft<'_>) -> Result<()> {
+    let mut wrong = 0;
+    draft.each(NODES, |draft, key, node: TreeNode| {
+        let NodeBody::Branch(children) = &node.body else { return Ok(()) };
+        let heights = node.body.children().map(|child| height_of(draft, child.node));
+        let heights = Vec::from_iter(heights.collect::<Result<Vec<_>>>()?.into_iter().flatten());
+        if children.len() <= FANOUT && heights.iter().all(|it| *it == heights[0] && *it < TALLEST) {
+            return Ok(());
+        }
+        wrong += 1;
+        draft.put(key.into(), &TreeNode { body: NodeBody::Lost, ..node })
+    })?;
+    each_holder(draft, &mut |draft, _, object| {
+        let Body::File(file) = &mut object.body else { return Ok(false) };
+        let Content { size, height, root } = file.content;
+        let found = root.map(|root| height_of(draft, root.node)).transpose()?.flatten();
+        if size <= FILE_SIZE && height <= TALLEST && found.is_none_or(|found| found == height) {
+            return Ok(false);
+        }
+        // The tree then belongs to no file, and a later pass puts it in `lost+found`.
+        (file.content, object.loss) = (Content::default(), Some(Loss::Blocks));
+        Ok(true)
+    })?;
+    draft.report_count("nodes of content that are out of place", wrong, "took them for lost");
+    Ok(())
 }

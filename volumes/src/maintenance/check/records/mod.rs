@@ -11,7 +11,6 @@ mod counters;
 mod counts;
 mod draft;
 mod grants;
-mod heights;
 mod loops;
 mod lost_found;
 mod names;
@@ -74,7 +73,7 @@ pub fn examine(
     let mut draft = Draft::new(image, losses, policy, may_continue);
     counters::restore(&mut draft)?;
     trees::hide_what_shows_through(&mut draft)?;
-    heights::examine(&mut draft)?;
+    content::examine_heights(&mut draft)?;
     for _ in 0..PASSES {
         transactions::pair_up(&mut draft)?;
         past::examine(&mut draft)?;
