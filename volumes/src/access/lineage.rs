@@ -4,8 +4,8 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use helixfs_store::Index;
 use helixfs_store::format::{Grant, OWNER_GRANT, ROOT, Tree, keys};
-use helixfs_store::index::Index;
 use helixfs_wire::{GrantId, ObjectId, PlainName, Refusal, Result, Rights, Role, Terms, Timestamp};
 use smallvec::SmallVec;
 
@@ -35,7 +35,7 @@ impl Lineage {
     fn add(&mut self, index: &Index<'_>, id: GrantId) -> Result<()> {
         if !self.includes(id) {
             let Some(grant) = index.get_shared(&keys::grant(id))? else {
-                let was_issued = (1..=index.require(&keys::totals())?.last_grant).contains(&id.0);
+                let was_issued = (1..=index.totals()?.last_grant).contains(&id.0);
                 return Err(if was_issued { Refusal::Revoked } else { Refusal::Forged }.into());
             };
             self.0.push((id, grant));

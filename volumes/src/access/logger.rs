@@ -28,7 +28,7 @@ struct Attempt {
     caller: Caller,
     user: Option<(PlainName, PasswordHash)>,
     password: Password,
-    decision: oneshot::Sender<Result<()>>,
+    outcome: oneshot::Sender<Result<()>>,
 }
 
 impl Logger {
@@ -40,18 +40,20 @@ impl Logger {
     pub async fn check(
         &self,
         caller: &Caller,
-        user: Option<(PlainName, PasswordHash)>,
-        password: Password,
+        name: &PlainName,
+        stored: Option<PasswordHash>,
+        password: &Password,
     ) -> Result<()> {
         let attempts = self.attempts.get_or_init(|| {
             let (attempts, queued) = mpsc::channel(limits::LOGINS_PER_NETWORK);
             tokio::spawn(run(queued, Arc::clone(&self.audit)));
             attempts
         });
-        let (decision, decided) = oneshot::channel();
-        let attempt = Attempt { caller: caller.clone(), user, password, decision };
+        let (outcome, answered) = oneshot::channel();
+        let user = stored.map(|hash| (name.clone(), hash));
+        let attempt = Attempt { caller: caller.clone(), user, password: password.clone(), outcome };
         attempts.send(attempt).await.map_err(|_| too_many_logins())?;
-        decided.await.map_err(|_| too_many_logins())?
+        answered.await.map_err(|_| too_many_logins())?
     }
 }
 
@@ -84,8 +86,8 @@ async fn run(mut queued: mpsc::Receiver<Attempt>, audit: Arc<Audit>) {
         let audit = Arc::clone(&audit);
         // The attempt always finishes, so that a client cannot avoid the delay or the audit by hanging up.
         running.spawn(async move {
-            let decision = verify(&lane, &attempt, &audit).await;
-            attempt.decision.send(decision).is_ok()
+            let outcome = verify(&lane, &attempt, &audit).await;
+            attempt.outcome.send(outcome).is_ok()
         });
     }
 }

@@ -1,8 +1,7 @@
 //! How an object was reached: a grant, and the chain of links crossed since or the snapshot entered.
 
-use helixfs_store::Transaction;
 use helixfs_store::format::{Epoch, HISTORY, LINKED_VIEW, Route, Tree, keys};
-use helixfs_store::index::{Index, Until};
+use helixfs_store::{Index, Transaction, Until};
 use helixfs_wire::{Error, GrantId, ObjectId, Owner, Refusal, Result, Rights, Role, ViewId};
 
 use super::lineage::Lineage;
@@ -14,7 +13,7 @@ use crate::limits;
 pub struct View {
     pub id: ViewId,
     pub route: Route,
-    /// Of the grant and of each link.
+    /// The lineage of the grant and of each link.
     pub lineage: Lineage,
     /// Whether a handle can name the view. A view without links or a snapshot needs no record for that.
     pub is_recorded: bool,
@@ -62,20 +61,18 @@ impl View {
             None if links.len() == limits::LINK_CHAIN => return Err(Error::TooManyLinks),
             None => links.push(link),
         }
-        self.with_links(index, sealer, &links)
+        self.along(index, sealer, Route { grant: self.route.grant, links, snapshot: None })
     }
 
     /// The view before the last link, and that link.
     pub fn back(&self, index: &Index<'_>, sealer: &Sealer) -> Result<Option<(Self, GrantId)>> {
         let Some((last, earlier)) = self.route.links.split_last() else { return Ok(None) };
-        Ok(Some((self.with_links(index, sealer, earlier)?, *last)))
-    }
-
-    fn with_links(&self, index: &Index<'_>, sealer: &Sealer, links: &[GrantId]) -> Result<Self> {
-        if links.is_empty() {
-            return Self::of_grant(index, self.route.grant);
-        }
-        self.along(index, sealer, Route { grant: self.route.grant, links: links.into(), snapshot: None })
+        let (grant, links) = (self.route.grant, earlier.into());
+        let before = match earlier {
+            [] => Self::of_grant(index, grant),
+            _ => self.along(index, sealer, Route { grant, links, snapshot: None }),
+        };
+        Ok(Some((before?, *last)))
     }
 
     pub fn in_snapshot(&self, index: &Index<'_>, sealer: &Sealer, epoch: Epoch) -> Result<Self> {

@@ -9,8 +9,7 @@ pub mod unfinished;
 use std::sync::Arc;
 
 use begun::Begun;
-use helixfs_store::index::Index;
-use helixfs_store::{Store, Transaction};
+use helixfs_store::{Index, Store, Transaction};
 use helixfs_wire::{Error, GrantId, RequestId, Result, TransactionId, VolumeId};
 use request_ids::RequestIds;
 use tokio::sync::{OwnedRwLockWriteGuard, RwLock, RwLockReadGuard};
@@ -19,7 +18,9 @@ use tokio::time::{Instant, timeout_at};
 use crate::limits;
 use crate::open_state::{AgentId, Instances};
 
-/// What one volume keeps in memory about commits.
+/// The bytes of a transaction's number that say when its volume had last lost any decisions.
+const DATE: std::ops::Range<usize> = 12..16;
+
 pub struct Commits {
     begun: Begun,
     request_ids: RequestIds,
@@ -42,23 +43,19 @@ impl Commits {
         share: GrantId,
     ) -> Result<TransactionId> {
         let mut id = TransactionId { first, number: helixfs_wire::random()? };
-        unfinished::date(index, &mut id)?;
+        id.number[DATE].copy_from_slice(&index.totals()?.decisions_lost_at.to_be_bytes());
         self.begun.add(id, agent, share).map(|()| id)
     }
 
-    /// Ends a transaction if this agent began it, and says whether it was still open.
-    pub fn end(&self, id: TransactionId, agent: AgentId) -> bool {
-        self.begun.take(id, agent)
+    pub fn begun(&self) -> &Begun {
+        &self.begun
     }
 
     /// Whether a transaction that has no decision here is aborted. An abort needs no record: no number is given
-    /// twice, so a transaction that is neither open nor decided can never be committed.
+    /// twice, so a transaction that is neither open nor decided can never be committed. The outcome of a
+    /// transaction that began before damage took some decisions is unknown.
     pub fn is_aborted(&self, index: &Index<'_>, id: TransactionId) -> Result<bool> {
-        Ok(!self.begun.is_open(id) && unfinished::is_remembered(index, id)?)
-    }
-
-    pub fn close_agent(&self, agent: AgentId) {
-        self.begun.close_agent(agent);
+        Ok(!self.begun.is_open(id) && id.number[DATE] >= index.totals()?.decisions_lost_at.to_be_bytes()[..])
     }
 
     /// Whether a request has already been carried out. If not, `transaction` stores its id.

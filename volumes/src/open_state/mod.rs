@@ -7,24 +7,18 @@ mod locks;
 mod opens;
 pub mod removal;
 
-use std::sync::Arc;
-use std::time::Duration;
-
 pub use client_leases::ClientLease;
 use client_leases::ClientLeases;
-use helixfs_store::Store;
 use helixfs_store::format::Located;
-use helixfs_store::index::Index;
-use helixfs_store::waiting::may_block;
-use helixfs_wire::{ClientRecordId, Error, GrantId, Result, ViewId};
+use helixfs_store::{Index, Store, may_block};
+use helixfs_wire::{Error, Result, ViewId};
 pub use instances::{Instance, Instances, Staged, Ticket};
 pub use locks::{AgentId, Locks, OwnLocks, check_span};
-pub use opens::{Opens, RepairLock};
+pub use opens::{Hold, Opens};
 
 use crate::access::View;
 use crate::fs::Inode;
 
-/// The tables of one volume, and the operations that span several of them.
 #[derive(Default)]
 pub struct OpenState {
     opens: Opens,
@@ -53,28 +47,11 @@ impl OpenState {
 
     pub fn close_agent(&self, agent: AgentId) {
         self.instances.close_agent(agent);
-        self.opens.close_agent(agent);
+        self.opens.close_runs(agent, |_| true);
     }
 
-    /// Starts a run of a client. The caller then stores the client's record.
-    pub fn register_client(&self, client: ClientRecordId, share: GrantId, term: Duration) -> Result<()> {
-        let lease = self.clients.register(client, share, term)?;
-        if !client.reclaims {
-            lease.end_waiting(&self.opens);
-        }
-        Ok(())
-    }
-
-    pub fn renew_lease(&self, client: ClientRecordId) -> Result<Arc<ClientLease>> {
-        self.clients.renew(client)
-    }
-
-    pub fn release_client(&self, client: ClientRecordId) {
-        self.clients.release(client);
-    }
-
-    pub fn expire_leases(&self, store: &Store) -> Result<()> {
-        self.clients.sweep(store, &self.opens)
+    pub fn clients(&self) -> &ClientLeases {
+        &self.clients
     }
 
     /// Takes a file's byte-range locks from all mounts, so that none can reclaim them either.
@@ -104,7 +81,7 @@ impl OpenState {
         })?;
         for instance in instances.held() {
             let (view, object) = (instance.original.view, instance.locked());
-            if has_left(view, object)? && opens.hold(instance.agent, view, object) == RepairLock::None {
+            if has_left(view, object)? && opens.hold(instance.agent, view, object) == Hold::None {
                 instance.end(Error::Lapsed);
             }
         }

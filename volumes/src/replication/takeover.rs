@@ -7,15 +7,12 @@ use helixfs_store::format::tables::{ARCHIVED, LOCK_STATES, MIRRORS};
 use helixfs_store::format::{
     Address, OWNER_GRANT, RawKey, SUCCESSOR_FILE, SegmentId, TermState, User, VOLUME_FILES, keys,
 };
-use helixfs_store::index::{Index, Until};
-use helixfs_store::{Store, Transaction, Tuning, following, runs};
-use helixfs_wire::{Error, GrantId, PlainName, Result, Role, Timestamp, VolumeId};
+use helixfs_store::{Index, Store, Transaction, Tuning, Until, following, runs};
+use helixfs_wire::{Error, GrantId, PlainName, Result, Role, Timestamp};
 
 use super::notes;
-use super::peers::Peers;
 use crate::access::{grants, logger, secrets};
 use crate::limits;
-use crate::term_state::term_state;
 
 /// The start of 2026.
 const ERA: i64 = 1_767_225_600;
@@ -67,7 +64,7 @@ pub fn take_over(disk: Arc<dyn Disk>, succession: &Succession) -> Result<Succeed
         store.change(|transaction| {
             runs::close(transaction, Address(point.log))?;
             runs::ensure(transaction)?;
-            begin_term_state(transaction, succession)?;
+            begin_term(transaction, succession)?;
             if !succession.is_lossless {
                 allow_for_loss(transaction)?;
             }
@@ -79,32 +76,16 @@ pub fn take_over(disk: Arc<dyn Disk>, succession: &Succession) -> Result<Succeed
     store.read(count_holders)
 }
 
-/// Starts a new term for a volume that has stepped down for a server which is gone, so that the arbiter turns down
-/// a successor that was only slow. Gives the term, and whether the successor is known never to have served.
-pub async fn claim_back(
-    peers: &Peers,
-    id: VolumeId,
-    own: u64,
-    has_left: impl Fn() -> bool,
-) -> Result<(u64, bool)> {
-    let seen = peers.term_of(id).await?;
-    let term = next_term(own.max(seen));
-    let is_lossless = peers.arbiter.is_some() && seen <= own && !has_left();
-    let is_claimed = peers.claim(id, (seen, term), !is_lossless).await?;
-    if is_claimed { Ok((term, is_lossless)) } else { Err(promoted_elsewhere()) }
-}
-
-/// The error for a term that could not be claimed.
 pub fn promoted_elsewhere() -> Error {
     Error::invalid("another server has been promoted meanwhile; use that one as the primary")
 }
 
-/// Makes the closed folder of a volume that had stepped down the primary again, in the term from [`claim_back`].
+/// Makes the closed folder of a volume that had stepped down the primary again, in a term that it has claimed.
 pub fn resume(disk: &Arc<dyn Disk>, term: u64) -> Result<()> {
     let store = open_store(disk)?;
     store.change(|transaction| {
         runs::close(transaction, store.earlier_end).and_then(|()| runs::ensure(transaction))?;
-        let state = term_state(transaction)?;
+        let state = transaction.term_state()?;
         transaction.put(keys::term_state(), &TermState { term: term.max(state.term), ..state })?;
         allow_for_loss(transaction)
     })?;
@@ -119,8 +100,8 @@ fn beyond(next: SegmentId, succession: &Succession) -> SegmentId {
     SegmentId(next.0.saturating_add(if succession.is_lossless { 0 } else { SKIPPED_SEGMENTS }))
 }
 
-fn begin_term_state(transaction: &mut Transaction<'_>, succession: &Succession) -> Result<()> {
-    let mut state = term_state(transaction)?;
+fn begin_term(transaction: &mut Transaction<'_>, succession: &Succession) -> Result<()> {
+    let mut state = transaction.term_state()?;
     state.term = match &succession.mirror {
         Some((name, term)) => transaction.remove(keys::mirror(name.as_str())).map(|()| *term)?,
         None => clear(transaction, MIRRORS).map(|()| next_term(state.term))?,

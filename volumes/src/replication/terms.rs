@@ -8,8 +8,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use helixfs_store::format::Successor;
-use helixfs_store::runs;
-use helixfs_store::waiting::may_block;
+use helixfs_store::{may_block, runs};
 use helixfs_wire::{Result, Throttle};
 
 use super::local_volume::LocalVolume;
@@ -45,9 +44,9 @@ pub async fn keep_confirmed<V: LocalVolume>(peers: &Peers, serving: impl Fn() ->
 
 async fn confirm(volume: &impl LocalVolume, arbiter: &dyn Arbiter) -> Result<()> {
     let (store, replication, asked, id) = (volume.store(), volume.replication(), Moment::now(), volume.id());
-    let needs_lease = replication.role().needs_lease() || replication.has_mirrors();
+    let needs_lease = replication.role().needs_lease() || replication.followers().are_any();
     // A mirror that was removed can still be promoted. That is worth checking, but is no reason to depend on etcd.
-    if !needs_lease & store.read(runs::current).ok().flatten().is_none() {
+    if !needs_lease && store.read(runs::current).ok().flatten().is_none() {
         return Ok(());
     }
     let (own, highest) = match (volume.term()?, arbiter.term_of(id).await) {
@@ -59,7 +58,9 @@ async fn confirm(volume: &impl LocalVolume, arbiter: &dyn Arbiter) -> Result<()>
         return may_block(|| replication.role().step_down(store, unknown));
     }
     if needs_lease && (highest == own || arbiter.raise(id, highest, own).await?) {
-        replication.role().set_lease(replication.has_mirrors().then(|| asked.after(limits::PRIMARY_LEASE)));
+        replication
+            .role()
+            .set_lease(replication.followers().are_any().then(|| asked.after(limits::PRIMARY_LEASE)));
     }
     Ok(())
 }

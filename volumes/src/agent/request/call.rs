@@ -2,9 +2,8 @@
 
 use std::sync::Arc;
 
-use helixfs_store::Transaction;
 use helixfs_store::format::{Located, LockState, Route};
-use helixfs_store::index::Index;
+use helixfs_store::{Index, Transaction};
 use helixfs_wire::op::{Durability, Step};
 use helixfs_wire::{Caller, Claim, Error, GrantId, Location, OpenId, Result, ViewId};
 use parking_lot::Mutex;
@@ -13,7 +12,7 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 use crate::access::{Event, Sealer, View, views};
 use crate::agent::Core;
 use crate::fs::Subject;
-use crate::open_state::{AgentId, Instances, Opens, RepairLock, Ticket};
+use crate::open_state::{AgentId, Hold, Instances, Opens, Ticket};
 
 #[derive(Clone, Copy)]
 pub struct Call<'a> {
@@ -42,7 +41,7 @@ struct Notes {
     /// To be audited if the running transaction commits.
     events: Vec<Event>,
     /// Openings whose hold on their object changes if it commits.
-    holds: Vec<(ViewId, Located, RepairLock)>,
+    holds: Vec<(ViewId, Located, Hold)>,
     /// The instances that it commits, whose locks are not in its way.
     own_instances: Vec<OpenId>,
     /// What it has opened or locked under a client lease.
@@ -120,7 +119,7 @@ impl<'a> Call<'a> {
         });
         let events = std::mem::take(&mut self.context.notes.lock().events);
         let (outcome, has_revoked) = outcome?;
-        events.into_iter().for_each(|event| self.core.authority.audit(self.caller, event));
+        events.into_iter().for_each(|event| self.core.authority.audit().record(self.caller, event));
         if has_revoked {
             Box::pin(self.core.replication.secure_revocation(store)).await;
         }
@@ -146,7 +145,7 @@ impl<'a> Call<'a> {
     }
 
     /// Changes an opening's hold if the running transaction commits.
-    pub fn note_hold(self, view: ViewId, object: Located, hold: RepairLock) {
+    pub fn note_hold(self, view: ViewId, object: Located, hold: Hold) {
         self.context.notes.lock().holds.push((view, object, hold));
     }
 
@@ -195,7 +194,6 @@ impl<'a> Call<'a> {
         self.context.notes.lock().blamed = None;
     }
 
-    /// Where the request met damage.
     pub fn blamed_location(self) -> Location {
         let blamed = self.context.notes.lock().blamed.clone();
         blamed

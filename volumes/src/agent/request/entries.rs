@@ -3,18 +3,16 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use helixfs_store::Transaction;
-use helixfs_store::format::{Cost, Edits, Located, Private, keys};
-use helixfs_store::index::Index;
+use helixfs_store::format::{Cost, Edits, EntryEdit, Located, Private, keys};
+use helixfs_store::{Index, Transaction};
 use helixfs_wire::{Access, Error, GrantId, Mode, Name, ObjectId, Result, Rights};
 
 use super::call::Call;
 use super::scope::Scope;
 use crate::access::{Event, grants};
-use crate::commits::edits::Stuck;
 use crate::commits::{edits, in_doubt};
 use crate::fs::{Child, Inode, directories, posix};
-use crate::open_state::{Instance, RepairLock, Staged, removal};
+use crate::open_state::{Hold, Instance, Staged, removal};
 
 /// Changing a private version that can never be committed needs no rights.
 pub fn require_rights(scope: &Scope<'_>, directory: &Inode, wanted: Rights) -> Result<()> {
@@ -69,7 +67,7 @@ pub fn add(
     }
     directory.save(transaction)?;
     let Some(instance) = instance else { return Ok(()) };
-    scope.check_quotas(transaction)?;
+    scope.quotas().check(transaction)?;
     let mut entries = instance.entries.lock();
     let edit = is_staged.then_some((name, Some((inode.id, inode.kind()))));
     entries.edit(&instances.entry_room, edit.as_slice())?;
@@ -178,7 +176,7 @@ pub fn apply<'a>(
     call: Call<'_>,
     by: GrantId,
     edits: &'a Edits,
-) -> Result<Option<Stuck<'a>>> {
+) -> Result<Option<&'a EntryEdit>> {
     for entry in &edits.entries {
         preserve(transaction, call, transaction.tree.locate(entry.directory), &entry.name)?;
     }
@@ -213,7 +211,7 @@ fn take_name(
     name: &Name,
     child: Child,
 ) -> Result<()> {
-    let note = |view, object| call.note_hold(view, object, RepairLock::Unlinked);
+    let note = |view, object| call.note_hold(view, object, Hold::Unlinked);
     if let Some((grant, ended)) = removal::unlink(transaction, call.opens(), directory, name, child, note)? {
         call.audit(Event::Revoke { by, grant, ended });
     }

@@ -1,7 +1,7 @@
 //! Follows names. Crossing a link or entering a snapshot, either way, changes the scope.
 
+use helixfs_store::Index;
 use helixfs_store::format::{Body, HISTORY, Tree};
-use helixfs_store::index::Index;
 use helixfs_wire::{Error, Mode, Name, Result, Rights, Role, limits};
 
 use super::scope::Scope;
@@ -63,7 +63,6 @@ pub fn cross(index: &Index<'_>, scope: &mut Scope<'_>, inode: Inode) -> Result<I
     }
 }
 
-/// One step of a path.
 pub fn step(index: &Index<'_>, scope: &mut Scope<'_>, directory: &Inode, name: &Name) -> Result<Inode> {
     if name.is_reserved() {
         posix::require_search(&scope.user, directory)?;

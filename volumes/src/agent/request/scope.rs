@@ -3,9 +3,8 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use helixfs_store::Transaction;
 use helixfs_store::format::{Content, HISTORY, LINKED_VIEW, LOST_FOUND, Located, LockState, ROOT, Tree};
-use helixfs_store::index::Index;
+use helixfs_store::{Index, Transaction};
 use helixfs_wire::op::Opening;
 use helixfs_wire::{
     Access, Attributes, Before, Change, Claim, Error, GrantId, Groups, Handle, Holder, Identity, Mode, Node,
@@ -17,7 +16,7 @@ use super::conflicts;
 use crate::access::{Gauges, Lineage, View};
 use crate::commits::in_doubt;
 use crate::fs::{Inode, Subject, posix};
-use crate::open_state::{Instance, RepairLock};
+use crate::open_state::{Hold, Instance};
 
 #[derive(Clone)]
 pub struct Scope<'a> {
@@ -85,7 +84,8 @@ impl<'a> Scope<'a> {
         let route = &scope.view.route;
         call.core
             .authority
-            .note_use([route.grant, scope.giver()].into_iter().chain(route.links.iter().copied()));
+            .uses()
+            .note([route.grant, scope.giver()].into_iter().chain(route.links.iter().copied()));
         Ok(scope)
     }
 
@@ -129,7 +129,7 @@ impl<'a> Scope<'a> {
             let original = self.instance_of(&inode).ok_or(Error::Stale)?.original.object;
             return self.held(index, original).map(|_| inode);
         }
-        let held = self.view.holds(index, &inode)? || self.hold(&inode) != RepairLock::None;
+        let held = self.view.holds(index, &inode)? || self.hold(&inode) != Hold::None;
         if held && !self.is_hidden(id) { Ok(inode) } else { Err(Error::Stale) }
     }
 
@@ -140,7 +140,7 @@ impl<'a> Scope<'a> {
             && !self.view.lineage.rights().contains(Rights::ADMINISTER)
     }
 
-    pub fn hold(&self, inode: &Inode) -> RepairLock {
+    pub fn hold(&self, inode: &Inode) -> Hold {
         self.call.opens().hold(self.call.agent, self.view.id, inode.located())
     }
 
@@ -255,7 +255,7 @@ impl<'a> Scope<'a> {
             ));
         }
         self.require(rights_for(opening.access))?;
-        self.check_quotas(index)?;
+        self.gauges.check(index)?;
         let (call, file, denies) = (self.call, inode.located(), !opening.deny.is_empty());
         if denies {
             self.require_on(inode, Rights::WRITE)?;
@@ -280,7 +280,7 @@ impl<'a> Scope<'a> {
         transaction.within(self.view.tree(), |transaction| {
             self.begin_change(transaction, growth)?;
             let outcome = work(transaction, &self)?;
-            self.check_quotas(transaction).map(|()| outcome)
+            self.gauges.check(transaction).map(|()| outcome)
         })
     }
 
@@ -298,12 +298,8 @@ impl<'a> Scope<'a> {
         Ok(())
     }
 
-    pub fn bring_into_quotas(&self, transaction: &mut Transaction<'_>, file: &mut Inode) -> Result<()> {
-        self.gauges.bring_in(transaction, file)
-    }
-
-    pub fn check_quotas(&self, index: &Index<'_>) -> Result<()> {
-        self.gauges.check(index)
+    pub fn quotas(&self) -> &Gauges {
+        &self.gauges
     }
 
     pub fn attributes(&self, inode: &Inode) -> Attributes {

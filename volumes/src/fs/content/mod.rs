@@ -2,8 +2,7 @@
 //!
 //! Nodes are records of the index and count their references. A node with one reference is changed in place, and any
 //! other is copied first, so sharing a whole file is one increment. Blocks are never overwritten. A write of part of a
-//! block rewrites that block, so the tree never splits or merges. Checksums sit in the leaves, apart from the data, so a
-//! lost or misplaced write is caught too.
+//! block rewrites that block, so the tree never splits or merges.
 
 mod blocks;
 mod buffer;
@@ -12,14 +11,12 @@ mod leaves;
 mod nodes;
 mod read;
 mod relocate;
-mod seek;
 mod write;
 
 pub use blocks::charge;
 pub use extents::{Extents, cut_out, extents_of, read_extent};
-pub use leaves::visit_leaves;
+pub use leaves::{Wanted, seek, visit_leaves};
 pub use nodes::{discard, drop_garbage, share, span};
 pub use read::{Reading, suspecting};
 pub use relocate::{relocate, repoint};
-pub use seek::{Wanted, seek};
 pub use write::{punch, resize, write};

@@ -10,8 +10,7 @@ use std::ops::{Deref, DerefMut};
 use helixfs_store::format::{
     BLOCK, Body, Content, Cost, Directory, File, Located, Loss, Object, Private, Tree, keys,
 };
-use helixfs_store::index::{Index, Until};
-use helixfs_store::{Transaction, history};
+use helixfs_store::{Index, Transaction, Until, history};
 use helixfs_wire::{
     Attributes, Before, Device, Error, ObjectId, Owner, Result, Timestamp, Usage, ViewId, limits,
 };
@@ -105,7 +104,7 @@ impl Inode {
         self.charge(transaction)?;
         let guard = (self.mode, self.owner);
         if self.guard.replace(guard) != Some(guard) && self.is_directory() {
-            usage_records::set_guard(transaction, self.id, guard)?;
+            usage_records::update(transaction, self.id, |record| record.guard = Some(guard))?;
         }
         self.make_own(transaction)?;
         write_record(transaction, self.id, Some(&self.record))
@@ -161,7 +160,7 @@ impl Inode {
         }
     }
 
-    /// Whether a link leads to it.
+    /// Whether a link leads to the object, which keeps it alive without a name.
     pub fn is_kept(&self, index: &Index<'_>) -> Result<bool> {
         Ok(self.tree == Tree::Live && index.get(&keys::incoming_links(self.id))?.is_some())
     }
@@ -192,7 +191,7 @@ impl Inode {
         }
         write_record(transaction, self.id, None)?;
         if self.is_directory() {
-            usage_records::retire(transaction, self.id)?;
+            usage_records::update(transaction, self.id, |record| record.retired = true)?;
         }
         let (account, was) = self.charged.unwrap_or_default();
         usage_records::adjust(transaction, account, Usage::default(), was).map(drop)
@@ -229,10 +228,7 @@ impl Inode {
     }
 
     pub fn require_all_xattrs(&self) -> Result<()> {
-        match self.loss {
-            Some(_) => Err(Error::Damaged("some of its extended attributes are lost".into())),
-            None => Ok(()),
-        }
+        self.loss.map_or(Ok(()), |_| Err(Error::Damaged("some of its extended attributes are lost".into())))
     }
 
     pub fn file(&self) -> Result<&File> {

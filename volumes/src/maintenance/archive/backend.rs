@@ -2,13 +2,10 @@
 
 use std::sync::Arc;
 
-use helixfs_store::Store;
 use helixfs_store::format::{SegmentId, keys};
-use helixfs_store::index::{Index, Until};
+use helixfs_store::{Index, Store, Until};
 use helixfs_wire::{Error, Result};
 use parking_lot::Mutex;
-
-use crate::term_state::term_state;
 
 /// An empty object, which shows that the archive is the one that the volume has used.
 const MARKER: &str = "marker";
@@ -35,7 +32,7 @@ pub struct Backend {
 
 impl Backend {
     pub fn new(store: &Store, archive: Arc<dyn Archive>) -> Result<Self> {
-        let prefix = store.read(term_state)?.archive_term.to_string();
+        let prefix = store.read(|index| index.term_state())?.archive_term.to_string();
         Ok(Self { archive, prefix, failure: Mutex::default() })
     }
 
@@ -118,7 +115,7 @@ impl Backend {
 
 /// A few of the objects that are in use.
 fn some_archived(index: &Index<'_>) -> Result<Vec<SegmentId>> {
-    let first = term_state(index)?.first_archived;
+    let first = index.term_state()?.first_archived;
     let used = index.scan(&keys::usage(first), Until::Id((SegmentId::LOG - 1).into()), SAMPLED_OBJECTS)?;
     Ok(used.into_iter().map(|(key, _)| SegmentId(key.id as u32)).collect())
 }

@@ -4,18 +4,15 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
-use helixfs_store::Store;
-use helixfs_store::format::{SegmentId, keys};
-use helixfs_store::index::Index;
-use helixfs_store::waiting::Wakeup;
+use helixfs_store::format::SegmentId;
+use helixfs_store::{Index, Store, Wakeup};
 use helixfs_wire::{ArchiveState, Error, ObjectId, Result, Timestamp};
 use parking_lot::Mutex;
 
 use super::backend::{Archive, Backend};
-use super::backpressure::Backpressure;
 use super::cache::{SegmentCache, local_bytes};
 use super::candidates::ReadTimes;
-use super::mover::{Mover, Round, hot_bytes};
+use super::mover::{Backpressure, Mover, Round, hot_bytes};
 use crate::limits;
 
 #[derive(Default)]
@@ -115,5 +112,5 @@ impl Tier {
 }
 
 fn archived_bytes(index: &Index<'_>) -> Result<u64> {
-    Ok(index.require(&keys::totals())?.used_bytes.saturating_sub(hot_bytes(index)?))
+    Ok(index.totals()?.used_bytes.saturating_sub(hot_bytes(index)?))
 }

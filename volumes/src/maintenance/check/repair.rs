@@ -11,14 +11,12 @@ use helixfs_wire::{Error, Finding, Location, Result};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
-use super::records;
-use super::records::LossPolicy;
+use super::records::{self, LossPolicy};
 use crate::access::Authority;
 use crate::limits;
 use crate::maintenance::damage_list::DamageList;
 use crate::maintenance::reclaim::Reclaimer;
 
-/// What a repair works on.
 #[derive(Clone, Copy)]
 pub struct RepairTarget<'a> {
     pub store: &'a Store,
@@ -35,7 +33,7 @@ impl RepairTarget<'_> {
         may_continue: &dyn Fn() -> Result<()>,
     ) -> Result<Vec<Finding>> {
         let _no_reclaiming = self.reclaimer.interrupt();
-        let hold = RepairLock::take(self.store);
+        let lock = RepairLock::take(self.store);
         if following::is_following(self.store) {
             self.store.file().pages().note_loss();
             return Err(Error::invalid(
@@ -49,12 +47,12 @@ impl RepairTarget<'_> {
         if !self.store.file().pages().has_lost() {
             match examine(self.store.image(), Losses::default()) {
                 Ok(examined) if examined.is_sound() => return Ok(Vec::new()),
-                Ok(examined) => return hold.commit(&examined.image).map(|()| examined.findings(true)),
+                Ok(examined) => return lock.commit(&examined.image).map(|()| examined.findings(true)),
                 Err(Error::Inconsistent(_)) => self.store.file().pages().note_loss(),
                 Err(error) => return Err(error),
             }
         }
-        hold.rebuild(may_guess, |image, losses| {
+        lock.rebuild(may_guess, |image, losses| {
             let examined = examine(image, losses)?;
             let findings = examined.findings(true);
             Ok((examined.image, findings))
@@ -76,6 +74,7 @@ impl Repairer {
         self.attempts.load(SeqCst)
     }
 
+    /// Asks for a repair, and returns once there have been more attempts than the caller has `seen`.
     pub async fn wait(&self, seen: u64, reclaimer: &Reclaimer) {
         let (done, ended) = oneshot::channel();
         match self.waiters.lock() {
@@ -114,12 +113,12 @@ impl Repairer {
         let repaired = findings
             .into_iter()
             .filter(|finding| finding.remedy.is_some() && finding.location.path.is_some());
-        let sites = Vec::from_iter(repaired.map(|finding| finding.location).take(limits::KNOWN_FINDINGS));
+        let locations = Vec::from_iter(repaired.map(|finding| finding.location).take(limits::KNOWN_FINDINGS));
         let mut recent = self.recent.lock();
         recent.retain(|(at, _)| at.elapsed() < limits::REPAIR_PERIOD);
         let times =
             |location: &Location| 1 + recent.iter().filter(|(_, earlier)| earlier.contains(location)).count();
-        let cause = match sites.iter().find(|location| times(location) >= limits::REPAIRS_PER_OBJECT) {
+        let cause = match locations.iter().find(|location| times(location) >= limits::REPAIRS_PER_OBJECT) {
             Some(location) => {
                 Some(format!("the volume has rebuilt {location} {} times within an hour", times(location)))
             }
@@ -130,7 +129,7 @@ impl Repairer {
         if cause.is_some() {
             recent.clear()
         } else {
-            recent.push_back((Instant::now(), sites))
+            recent.push_back((Instant::now(), locations))
         }
         cause
     }

@@ -1,8 +1,7 @@
 //! Requests that commit file sets, on one volume or in two phases.
 
-use helixfs_store::Transaction;
 use helixfs_store::format::keys;
-use helixfs_store::index::Index;
+use helixfs_store::{Index, Transaction};
 use helixfs_wire::limits::{ADDRESS_LENGTH, PARTICIPANTS};
 use helixfs_wire::op::{self, Durability, Step};
 use helixfs_wire::{
@@ -44,7 +43,7 @@ fn decide(
     prepare::make(call, transaction, &record, steps)?;
     let stage = Stage::Committed([&[own], others].concat());
     unfinished::add(transaction, keys::decision(Some(id)), Unfinished { stage, ..record })?;
-    if call.core.commits.end(id, call.agent) {
+    if call.core.commits.begun().end(id, call.agent) {
         Ok(())
     } else {
         Err(Error::invalid("the commit took too long, and has been aborted; try again"))

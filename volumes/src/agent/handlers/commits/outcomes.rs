@@ -2,10 +2,8 @@
 //!
 //! A decision is signed, so whoever can reach both volumes can carry it and needs no trust.
 
-use helixfs_store::Transaction;
 use helixfs_store::format::{UnfinishedRecord, keys};
-use helixfs_store::index::{Index, Until};
-use helixfs_store::waiting::may_block;
+use helixfs_store::{Index, Transaction, Until, may_block};
 use helixfs_wire::limits::PARTICIPANTS;
 use helixfs_wire::op::{self, Durability};
 use helixfs_wire::{
@@ -27,7 +25,7 @@ pub async fn decision(call: Call<'_>, op: &op::GetDecision) -> Result<Option<Dec
         return Err(Refusal::UnknownVolume.into());
     }
     let outcome = core.store.read(|index| {
-        let is_given_up = op.give_up && core.commits.end(id, call.agent);
+        let is_given_up = op.give_up && core.commits.begun().end(id, call.agent);
         let undecided = (is_given_up || core.commits.is_aborted(index, id)?).then_some(Outcome::Abort);
         Ok(index.get(&keys::decision(Some(id)))?.map(|_| Outcome::Commit).or(undecided))
     })?;
@@ -64,7 +62,7 @@ pub async fn forget(call: Call<'_>, op: &op::Forget) -> Result<()> {
         return Ok(());
     }
     let acknowledgements = op.acknowledgements.iter().take(PARTICIPANTS);
-    let informed: Vec<_> = acknowledgements.filter_map(|word| word.giver(op.transaction)).collect();
+    let informed: Vec<_> = acknowledgements.filter_map(|it| it.giver(op.transaction)).collect();
     if informed.is_empty() {
         return Ok(());
     }

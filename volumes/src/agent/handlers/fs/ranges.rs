@@ -6,11 +6,10 @@ use helixfs_wire::{Access, Change, Error, Handle, OpenId, Result, Span, limits, 
 use super::files;
 use crate::access::Gauges;
 use crate::agent::request::{Call, Growth, Scope, checked};
-use crate::fs::content;
-use crate::fs::content::Wanted;
+use crate::fs::content::{self, Wanted};
 use crate::open_state::check_span;
 
-/// Also gives the size.
+/// The first offset of the wanted kind, if there is one, and the file's size.
 fn seek(
     call: Call<'_>,
     (file, open): (&Handle, Option<OpenId>),

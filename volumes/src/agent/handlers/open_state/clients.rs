@@ -3,9 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use helixfs_store::Transaction;
 use helixfs_store::format::{Located, LockState, keys};
-use helixfs_store::index::Index;
+use helixfs_store::{Index, Transaction};
 use helixfs_wire::limits::CLIENT_LEASE;
 use helixfs_wire::op::{self, Durability, Request};
 use helixfs_wire::{Attributes, Caller, Change, ClientRecordId, Error, Result, WriteEpoch};
@@ -14,7 +13,7 @@ use crate::agent::Core;
 use crate::agent::handlers::fs::files;
 use crate::agent::request::{Call, Growth, Scope};
 use crate::fs::{Inode, usage_records};
-use crate::open_state::{ClientLease, RepairLock};
+use crate::open_state::{ClientLease, Hold};
 
 /// The lease in whose name a request is made, if any. This also renews it.
 pub fn of_request(core: &Core, caller: &Caller, request: &Request) -> Result<Option<Arc<ClientLease>>> {
@@ -25,7 +24,7 @@ pub fn of_request(core: &Core, caller: &Caller, request: &Request) -> Result<Opt
         }
         (Some(client), Request::Open(_) | Request::Reshape(_) | Request::Lock(_))
         | (Some(client @ ClientRecordId { reclaims: false, .. }), _) => {
-            core.open.renew_lease(client).map(Some)
+            core.open.clients().renew(client).map(Some)
         }
         (Some(_), _) => Err(Error::invalid("only openings and locks are reclaimed")),
     }
@@ -41,7 +40,10 @@ pub async fn register(call: Call<'_>, op: &op::RegisterClient) -> Result<()> {
         (call.core, client_of(call)?, op.term.clamp(Duration::from_secs(1), CLIENT_LEASE));
     let scope =
         core.store.read(|index| Scope::enter(call, Scope::view_of_handle(call, index, &op.object)?))?;
-    core.open.register_client(client, scope.view.lineage.top_share(), term)?;
+    let lease = core.open.clients().register(client, scope.view.lineage.top_share(), term)?;
+    if !client.reclaims {
+        lease.end_waiting(call.opens());
+    }
     // A mirror, or a volume that has failed, still lets files be opened for reading.
     if core.store.check_changeable().is_err() {
         return Ok(());
@@ -49,16 +51,16 @@ pub async fn register(call: Call<'_>, op: &op::RegisterClient) -> Result<()> {
     let put = |transaction: &mut Transaction<'_>, _| {
         transaction.put(keys::client_record(client.name), &(term.as_secs() as u32))
     };
-    call.transact(|_| core.open.renew_lease(client), Growth::None, Durability::Soon, put).await
+    call.transact(|_| core.open.clients().renew(client), Growth::None, Durability::Soon, put).await
 }
 
 pub fn end_reclaim(call: Call<'_>) -> Result<()> {
     let client = client_of(call)?;
-    call.core.open.renew_lease(client).map(|lease| lease.end_all_but(client.run, call.opens()))
+    call.core.open.clients().renew(client).map(|lease| lease.end_all_but(client.run, call.opens()))
 }
 
 pub fn release(call: Call<'_>) -> Result<()> {
-    call.core.open.release_client(client_of(call)?);
+    call.core.open.clients().release(client_of(call)?);
     call.core.maintenance.reclaimer().due.wake();
     Ok(())
 }
@@ -118,7 +120,7 @@ pub fn reclaim(call: Call<'_>, op: &op::Open) -> Result<(WriteEpoch, Option<Chan
         }
         scope.open(index, &inode, op.opening)?;
         if !scope.view.holds(index, &inode)? {
-            opens.set_hold(view, file, RepairLock::Unlinked);
+            opens.set_hold(view, file, Hold::Unlinked);
         }
         Ok((call.core.write_epoch, None, scope.attributes(&inode)))
     })

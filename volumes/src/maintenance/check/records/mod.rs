@@ -11,7 +11,6 @@ mod counters;
 mod counts;
 mod draft;
 mod grants;
-mod heights;
 mod loops;
 mod lost_found;
 mod names;
@@ -25,8 +24,9 @@ mod usage_records;
 
 pub use draft::LossPolicy;
 use draft::{Draft, Note};
+use helixfs_store::Index;
 use helixfs_store::format::{Timeline, Tree};
-use helixfs_store::index::{Index, Records};
+use helixfs_store::index::Records;
 use helixfs_store::salvage::Losses;
 use helixfs_wire::{Error, Finding, Result};
 
@@ -73,7 +73,7 @@ pub fn examine(
     let mut draft = Draft::new(image, losses, policy, may_continue);
     counters::restore(&mut draft)?;
     trees::hide_what_shows_through(&mut draft)?;
-    heights::examine(&mut draft)?;
+    content::examine_heights(&mut draft)?;
     for _ in 0..PASSES {
         transactions::pair_up(&mut draft)?;
         past::examine(&mut draft)?;
