@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use crate::home::{Home, says};
 use crate::nfs_client::{JUKEBOX, Nfs};
-use crate::s3::{BUCKET, Mishap, S3};
+use crate::s3::{BUCKET, Fault, S3};
 use crate::server::{Server, eventually, noise};
 
 pub const LIMIT: u64 = 128 << 20;
@@ -17,13 +17,11 @@ pub fn config(url: &str) -> String {
     format!("[[archive]]\nurl = '{url}'\nlocal_limit = {LIMIT}")
 }
 
-/// What the volume's data takes on its disk.
+/// How many bytes of the volume's data are on its own disk.
 pub fn local_bytes(server: &Home) -> u64 {
-    let files = fs::read_dir(server.path("volumes/main")).unwrap().map(Result::unwrap);
-    let data = files.filter(|file| {
-        ["segment-", "cold-"].iter().any(|it| file.file_name().to_string_lossy().starts_with(it))
-    });
-    data.map(|file| file.metadata().map_or(0, |found| found.len())).sum()
+    let names = server.names_in("volumes/main");
+    let data = names.iter().filter(|name| name.starts_with("segment-") || name.starts_with("cold-"));
+    data.map(|name| server.path("volumes/main").join(name).metadata().map_or(0, |found| found.len())).sum()
 }
 
 fn coldest(server: &Home, count: u64) -> u64 {
@@ -37,8 +35,7 @@ fn cold_files_go_to_a_folder_and_come_back_for_a_pin_a_backup_and_a_mirror() {
     let archived = || server.json("status main")[0]["health"]["archive"]["archived_bytes"].as_u64().unwrap();
     eventually(|| archived() > 2 * FILE as u64);
     says(server.run("status main"), "in the archive's folder 0, and");
-    let of_volume = fs::read_dir(server.path("cold/archives")).unwrap().next().unwrap().unwrap().path();
-    assert!(of_volume.join("0/marker").exists());
+    assert!(server.path(&format!("cold/archives/{}/0/marker", server.names_in("cold/archives")[0])).exists());
     let (cold, other) = (coldest(&server, 6), Server::start());
     server.run("backup main --to shelf");
     server.administer(&other);
@@ -69,7 +66,7 @@ fn kills_and_the_errors_of_s3_lose_nothing_that_is_on_its_way_to_the_archive() {
     let s3 = S3::start();
     let mut server = Server::at_home(s3.home(), "", &[]);
     (0..12).for_each(|number| server.put(&number.to_string(), &noise(number, FILE)));
-    fs::write(server.path("helixfs.toml"), config(BUCKET)).unwrap();
+    server.write("helixfs.toml", config(BUCKET));
     let requests = s3.be_unreliable();
     for requests_before in [1, 2, 3, 5, 8] {
         let aim = requests.lock().unwrap().len() + requests_before;
@@ -79,10 +76,10 @@ fn kills_and_the_errors_of_s3_lose_nothing_that_is_on_its_way_to_the_archive() {
     server.restart();
     eventually(|| local_bytes(&server) <= LIMIT && s3.bytes_under("archives/") > 8 * FILE as u64);
 
-    // While S3 refuses, a mount is told to come again for what is cold, and for nothing else.
+    // While S3 refuses, a mount is told to retry for archived files only.
     let (cold, refusals) = (coldest(&server, 12), Arc::new(AtomicUsize::new(0)));
     let counted = Arc::clone(&refusals);
-    s3.set_fate(move |_| Some(Mishap::Denied).inspect(|_| _ = counted.fetch_add(1, SeqCst)).unwrap());
+    s3.set_faults(move |_| Some(Fault::Denied).inspect(|_| _ = counted.fetch_add(1, SeqCst)).unwrap());
     let (mut nfs, root) = Nfs::mounted(&server, &server.share("", "r"));
     let file = nfs.lookup(&root, &cold.to_string()).unwrap();
     assert_eq!(nfs.read(&file, 0, 9), Err(JUKEBOX));
@@ -90,7 +87,7 @@ fn kills_and_the_errors_of_s3_lose_nothing_that_is_on_its_way_to_the_archive() {
         server.refuse(&format!("cat main:/{cold}"), ""),
         "the archive cannot be used: S3 answers AccessDenied",
     );
-    // An upload that began before the refusals can still succeed, and count as the latest news.
+    // An upload that began before the refusals can still succeed, and then `status` shows no error.
     eventually(|| {
         assert_eq!(nfs.read(&file, 0, 9), Err(JUKEBOX));
         server.run("status main").contains("archive out of reach")

@@ -14,13 +14,9 @@ use serde_json::json;
 use crate::checks::damage;
 use crate::home::{Home, column, says, succeeded};
 use crate::nfs_client::Nfs;
-use crate::s3::{BUCKET, Mishap, S3};
+use crate::s3::{BUCKET, Fault, S3};
 use crate::server::{Server, eventually, noise};
 use crate::transactions::{block_on, pay};
-
-fn sent(server: &Home, line: &str) -> u64 {
-    server.json(line)["sent_bytes"].as_u64().unwrap()
-}
 
 #[test]
 fn a_new_machine_serves_a_restored_volume_with_its_tokens_and_handles() {
@@ -28,8 +24,7 @@ fn a_new_machine_serves_a_restored_volume_with_its_tokens_and_handles() {
     server.run("volume create other");
     server.put("f", &data);
     let token = server.share("", "r");
-    let (mut nfs, root) = Nfs::mounted(&server, &token);
-    let file = nfs.lookup(&root, "f").unwrap();
+    let file = Nfs::with_file(&server, &token).1;
     server.run("backup keygen key");
     says(server.tell("backup main other --to shelf --key-file key", ""), "Made the backup");
     server.revoke(&token);
@@ -62,14 +57,13 @@ fn a_new_machine_serves_a_restored_volume_with_its_tokens_and_handles() {
 
 #[test]
 fn a_backup_says_what_is_wrong_before_it_sends_anything() {
-    let (server, holder) = (Server::start(), Home::new());
+    let server = Server::start();
     says(server.refuse("backup main --to s3://bucket/x", ""), "--key-file");
     says(server.refuse("backup main --to s3://bucket/x --unencrypted", ""), "AWS_ACCESS_KEY_ID");
     says(server.refuse("backup main --to ftp://host/x", ""), "s3://BUCKET/PREFIX");
     says(server.refuse("backup other --to shelf", ""), "no entry `other`");
     says(server.refuse("backup list --from nowhere", ""), "no such folder");
-    holder.tell(&format!("cap add main --server {}", server.address()), &server.share("", "rwlua"));
-    says(holder.refuse("backup main --to shelf", ""), "owner");
+    says(server.holder(&server.share("", "rwlua")).refuse("backup main --to shelf", ""), "owner");
 
     fs::create_dir_all(server.path("open/backups")).unwrap();
     for folder in ["open", "open/backups"] {
@@ -88,7 +82,7 @@ fn a_backup_says_what_is_wrong_before_it_sends_anything() {
 }
 
 #[test]
-fn a_schedule_makes_and_prunes_backups_and_a_bad_block_heals_from_them() {
+fn a_schedule_makes_and_prunes_backups_and_a_bad_block_is_repaired_from_them() {
     let mut server = Server::configured("[[backup]]\nto = 'shelf'\nevery = '1s'\nkeep = 2", &[]);
     let (data, other) = (noise(1, 20_000), noise(2, 20_000));
     [("f", &data), ("g", &other)].iter().for_each(|(name, data)| server.put(name, data));
@@ -98,11 +92,9 @@ fn a_schedule_makes_and_prunes_backups_and_a_bad_block_heals_from_them() {
         seen.extend(names.iter().filter(|name| !seen.contains(*name)).cloned().collect::<Vec<_>>());
         seen.len() >= 4 && names.len() == 2
     });
-    fs::write(server.path("helixfs.toml"), "[[backup]]\nto = 'shelf'").unwrap();
-    server.restart();
+    server.restart_with("[[backup]]\nto = 'shelf'");
     [&data, &other].iter().for_each(|data| damage(&server, "main", &data[5000..5016]));
-    let (mut nfs, root) = Nfs::mounted(&server, &server.share("", "r"));
-    let file = nfs.lookup(&root, "f").unwrap();
+    let (mut nfs, file) = Nfs::with_file(&server, &server.share("", "r"));
     assert!(nfs.read(&file, 0, 20_000).unwrap().0 == data);
     says(server.run("status main"), "/f: the blocks at");
     says(server.run("check main"), "fetched them from the backup at");
@@ -117,9 +109,9 @@ fn backups_taken_during_transfers_between_servers_restore_with_the_right_total()
     let (user, accounts) = (s3.home(), ["a", "b"]);
     let tokens = [0, 1, 2].map(|bank| {
         accounts.iter().for_each(|name| servers[bank].put(name, b"0"));
-        let token = servers[bank].run("cap show main --token");
-        user.tell(&format!("cap add bank{bank} --server {}", servers[bank].address()), &token);
-        token.trim().parse::<Token>().unwrap()
+        let token = servers[bank].token_of("main");
+        user.add_cap(&format!("bank{bank}"), &servers[bank].address(), &token);
+        token.parse::<Token>().unwrap()
     });
     user.run("backup keygen key");
     let (place, has_ended) = (format!("{BUCKET}/banks --key-file key"), AtomicBool::new(false));
@@ -165,15 +157,14 @@ fn backups_outlast_the_errors_of_s3_and_send_only_what_has_changed() {
     server.run("backup keygen key");
     let place = format!("{BUCKET}/a --key-file key");
     says(server.refuse("backup main --to s3://absent --key-file key", ""), "NoSuchBucket");
-    s3.set_fate(|_| Mishap::Denied);
+    s3.set_faults(|_| Fault::Denied);
     let refusal = server.refuse(&format!("backup main --to {place}"), "");
     assert!(refusal.contains("S3 answers AccessDenied") && !refusal.contains("not-to-be-shown"), "{refusal}");
 
     let requests = s3.be_unreliable();
     server.run(&format!("backup main --to {place}"));
     let (first, mut random) = (s3.bytes_under("a/"), fastrand::Rng::with_seed(1));
-    let (mut nfs, root) = Nfs::mounted(&server, &server.share("", "rw"));
-    let file = nfs.lookup(&root, "f").unwrap();
+    let (mut nfs, file) = Nfs::with_file(&server, &server.share("", "rw"));
     for _ in 0..data.len() / 4096 / 100 {
         let (offset, block) = (random.usize(..data.len() / 4096) * 4096, noise(random.u64(..), 4096));
         nfs.write(&file, offset as u32, &block, 0).unwrap();
@@ -191,12 +182,9 @@ fn backups_outlast_the_errors_of_s3_and_send_only_what_has_changed() {
     assert!(restored.cat("f") == data);
     let requests = requests.lock().unwrap();
     assert!(requests.iter().any(|(line, _)| line.contains("continuation-token")));
-    for mishap in [Mishap::SlowDown, Mishap::CutRequest, Mishap::CutAnswer] {
-        assert!(
-            ["PUT", "GET"]
-                .iter()
-                .all(|verb| requests.iter().any(|it| it.0.starts_with(verb) && it.1 == mishap))
-        );
+    for fault in [Fault::SlowDown, Fault::CutRequest, Fault::CutAnswer] {
+        let has_hit = |verb| requests.iter().any(|it| it.0.starts_with(verb) && it.1 == fault);
+        assert!(has_hit("PUT") && has_hit("GET"));
     }
 }
 
@@ -212,8 +200,8 @@ fn a_backup_whose_client_or_server_is_killed_goes_on_where_it_was_and_harms_no_e
         server.put(&round.to_string(), &noise(round as u64, 128 << 20));
         let (puts, gate) = (Arc::new(AtomicUsize::new(0)), Arc::new(Mutex::new(())));
         let (closed, counted, awaited) = (gate.lock().unwrap(), Arc::clone(&puts), Arc::clone(&gate));
-        s3.set_fate(move |line| {
-            // By its number, as those that are sent together arrive in any order.
+        s3.set_faults(move |line| {
+            // Objects are picked by number, because those that are sent together arrive in any order.
             let name = line
                 .strip_prefix("PUT /bucket/a/data/")
                 .and_then(|rest| rest.split([' ', '?']).next()?.rsplit_once('/'));
@@ -221,7 +209,7 @@ fn a_backup_whose_client_or_server_is_killed_goes_on_where_it_was_and_harms_no_e
                 counted.fetch_add(1, SeqCst);
                 drop(awaited.lock());
             }
-            Mishap::None
+            Fault::None
         });
         let mut backup = server.command(line.split(' ')).stderr(Stdio::piped()).spawn().unwrap();
         eventually(|| puts.load(SeqCst) >= 4 || backup.try_wait().unwrap().is_some());
@@ -236,7 +224,7 @@ fn a_backup_whose_client_or_server_is_killed_goes_on_where_it_was_and_harms_no_e
 
         says(server.tell(&format!("backup prune --keep 1 --from {place}"), ""), "Removed");
         says(server.tell(&format!("backup verify --all --from {place}"), ""), "is sound");
-        assert!((32 << 20..112 << 20).contains(&sent(&server, &line)));
+        assert!((32 << 20..112 << 20).contains(&server.json(&line)["sent_bytes"].as_u64().unwrap()));
     }
     server.run(&format!("restore --from {place} --data restored"));
     let restored = Server::configured("", &["--data", server.path("restored").to_str().unwrap()]);

@@ -15,11 +15,11 @@ use crate::relay::Relay;
 use crate::server::Server;
 use crate::transactions::block_on;
 
-/// The first has the file `x/f`, and the second's volume in its keyring as `far`, with the file `y/f`.
+/// Two servers, with the files `x/f` and `y/f`. The first has the second's volume in its keyring as `far`.
 pub fn two_folders() -> [Server; 2] {
     let far = Server::of_volumes();
     let near = Server::configured("", &["--join", &far.address()]);
-    near.tell(&format!("cap add far --server {}", far.address()), &far.run("cap show main --token"));
+    near.add_cap("far", &far.address(), &far.token_of("main"));
     for (folder, content) in [("main:/x", "near"), ("far:/y", "far")] {
         near.run(&format!("mkdir {folder}"));
         near.tell(&format!("put - {folder}/f"), content);
@@ -110,28 +110,26 @@ fn one_revoke_ends_every_member_or_lists_those_that_are_left() {
 fn a_holder_cannot_hide_members_from_their_giver_and_a_giver_gets_none_of_them() {
     let [near, far] = two_folders();
     let (text, holder) = (share(&near), Home::new());
-    holder.tell(&format!("cap add b --server {}", near.address()), &text);
+    holder.add_cap("b", &near.address(), &text);
     assert_eq!([holder.run("cat b.x:/f"), holder.run("cat b.y:/f")], ["near", "far"]);
-    let secret = holder.run("cap show b.y --token").parse::<Token>().unwrap().seal.0;
-    for file in fs::read_dir(near.path("volumes/main")).unwrap().map(|file| file.unwrap().path()) {
-        let mut start = Vec::new();
-        fs::File::open(&file).unwrap().take(1 << 20).read_to_end(&mut start).unwrap();
-        assert!(!start.windows(secret.len()).any(|bytes| bytes == secret), "{file:?}");
+    let secret = holder.token_of("b.y").parse::<Token>().unwrap().seal.0;
+    let mut stored = Vec::new();
+    for name in near.names_in("volumes/main") {
+        let file = fs::File::open(near.path("volumes/main").join(name)).unwrap();
+        file.take(1 << 20).read_to_end(&mut stored).unwrap();
     }
+    let is_stored = |wanted: &[u8]| stored.windows(wanted.len()).any(|bytes| bytes == wanted);
+    assert!(is_stored(b"near") && !is_stored(&secret));
 
-    let (token, owner): (Token, Token) =
-        (text.parse().unwrap(), near.run("cap show main --token").parse().unwrap());
+    let [token, owner] = [&text, &near.token_of("main")].map(|text| text.parse::<Token>().unwrap());
     block_on(async {
         let client = Client::connect(&near.address(), token).await.unwrap();
         assert_eq!(client.share("", Rights::empty().into()).await, Err(Error::Bundle));
         assert_eq!(client.revoke(token.grant).await, Err(Error::Bundle));
         assert!(client.ask(op::OpenBundle { token: owner }).await.is_err());
         assert!(client.ask(op::RevokeWith { revoker: owner.revoker() }).await.is_err());
-        let forged = Token { seal: owner.seal, ..token };
-        assert_eq!(
-            client.ask(op::RevokeWith { revoker: forged.revoker() }).await,
-            Err(Refusal::Forged.into())
-        );
+        let revoker = Token { seal: owner.seal, ..token }.revoker();
+        assert_eq!(client.ask(op::RevokeWith { revoker }).await, Err(Refusal::Forged.into()));
         client.ask(op::RevokeWith { revoker: token.revoker() }).await.unwrap();
     });
     assert_eq!((kinds(&near), holder.run("cat b.y:/f")), (json!(["member", "closed-bundle"]), "far".into()));
@@ -204,7 +202,7 @@ fn a_holder_ends_members_at_the_server_that_it_names() {
     let server = Server::of_volumes();
     let (relay, maker) = (Relay::to(server.native), Home::new());
     server.run("mkdir main:/x main:/y");
-    maker.tell(&format!("cap add main --server {}", relay.address()), &server.share("", "r"));
+    maker.add_cap("main", &relay.address(), &server.share("", "r"));
     let token = maker.run("share main:/x main:/y");
     relay.cut();
     says(Home::new().tell(&format!("revoke --server {}", server.address()), &token), "2 of its 2 members");

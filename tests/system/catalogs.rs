@@ -10,13 +10,13 @@ use crate::gateways::in_the_end;
 use crate::home::{Home, column, says};
 use crate::netagent::{Netagent, new_key};
 use crate::netagents::Link;
-use crate::nfs_client::Nfs;
+use crate::nfs_client::{JUKEBOX, Nfs};
 use crate::relay::Relay;
 use crate::server::{Reserved, Server, eventually};
 
 fn user_of(catalog: &str) -> Home {
     let home = Home::new();
-    fs::write(home.path("catalog.toml"), catalog).unwrap();
+    home.write("catalog.toml", catalog);
     home
 }
 
@@ -49,12 +49,9 @@ fn move_volume(name: &str, from: &mut Server, to: &mut Server) {
 
 /// A stock client tries again while a volume is out of reach.
 fn read_through(gateway: &Server, token: &str) -> Vec<u8> {
-    let (mut nfs, mut root) = (Nfs::connect(gateway.nfs), Err(0));
-    eventually(|| {
-        root = nfs.mount(&format!("/{token}"));
-        root.is_ok()
-    });
-    let file = in_the_end(|| nfs.lookup(root.as_ref().unwrap(), "f")).unwrap();
+    let mut nfs = Nfs::connect(gateway.nfs);
+    let root = in_the_end(|| nfs.mount(&format!("/{token}")).map_err(|_| JUKEBOX)).unwrap();
+    let file = in_the_end(|| nfs.lookup(&root, "f")).unwrap();
     in_the_end(|| nfs.read(&file, 0, 100)).unwrap().0
 }
 
@@ -85,11 +82,8 @@ fn status_lists_near_and_far_volumes_and_says_what_is_wrong() {
     assert_eq!(column(&entries, "name"), json!(["far", "main"]));
     assert_eq!(entries[0]["used"]["objects"], 1);
     for entry in entries.as_array().unwrap() {
-        assert!(
-            entry["error"].is_null()
-                && entry["rtt_ms"].as_f64() > Some(0.0)
-                && entry["free"].as_u64() > Some(0)
-        );
+        assert!(entry["error"].is_null(), "{entry}");
+        assert!(entry["rtt_ms"].as_f64() > Some(0.0) && entry["free"].as_u64() > Some(0), "{entry}");
     }
     let others = rows(&near, "volume");
     assert_eq!(column(&others, "name"), json!(["unheld"]));
@@ -116,7 +110,7 @@ fn new_and_moved_volumes_are_found_and_what_is_known_outlasts_etcd() {
     let urls = format!("http://{},{}", dead.address(), etcd.url());
     let (gateway, catalog) =
         (Server::running(Home::new(), &["gateway", "--catalog", &urls]), format!("etcd = '{urls}'"));
-    // More than a page of records that are no use come first.
+    // More than a page of unreadable records come first.
     (0..70).for_each(|number| drop(etcd.control(&format!("put /helixfs/servers/!{number} {{"))));
     let (user, [mut first, mut second]) = (user_of(&catalog), [(); 2].map(|()| member_of(&catalog)));
     let [moves, quiet] = ["moves", "quiet"].map(|name| new_volume(&first, name));
@@ -202,7 +196,7 @@ fn etcd_may_want_tls_a_certificate_and_a_password() {
     );
     let (server, gateway) = (member_of(&catalog), Server::running(user_of(&catalog), &["gateway"]));
     assert_eq!(read_through(&gateway, &new_volume(&server, "first")), b"first");
-    // That ends every login.
+    // A restart of etcd ends every login.
     etcd.restart();
     assert_eq!(read_through(&gateway, &new_volume(&server, "second")), b"second");
 
@@ -213,7 +207,7 @@ fn etcd_may_want_tls_a_certificate_and_a_password() {
     for (mistaken, cause) in [
         (catalog.replace("/password", "/wrong"), "authentication failed"),
         (catalog.replace("/lab", "/other"), "permission denied"),
-        (catalog.replace("/ca.pem", "/stranger.pem"), "UnknownIssuer"),
+        (catalog.replace("/ca.pem", "/foreign.pem"), "UnknownIssuer"),
         (catalog.replace("/client.", "/named."), "CommonName"),
         (catalog.replace("/client.key", "/named.key"), "does not fit"),
         (without(&["user", "password"]), "wants a login"),
@@ -227,7 +221,7 @@ fn etcd_may_want_tls_a_certificate_and_a_password() {
 
 #[test]
 #[ignore = "needs etcd"]
-fn a_member_of_etcd_that_hangs_is_left_and_a_spoilt_record_is_mended() {
+fn a_member_of_etcd_that_hangs_is_left_and_a_damaged_record_is_repaired() {
     let etcd = Etcd::plain();
     let hangs = Relay::to(etcd.port());
     let catalog = format!("etcd = ['http://{}', '{}']", hangs.address(), etcd.url());
@@ -245,22 +239,14 @@ fn a_member_of_etcd_that_hangs_is_left_and_a_spoilt_record_is_mended() {
 fn mount_lines_name_what_the_volumes_own_server_says() {
     let server = Server::running(Home::new(), &["serve", "--9p", "off"]);
     let (token, user, relay) = (server.share("", "r"), Home::new(), Relay::to(server.native));
-    user.tell(&format!("cap add main --server {}", relay.address()), &token);
+    user.add_cap("main", &relay.address(), &token);
     // On a second connection, another server could have answered.
     assert_eq!(relay.connections(), 1);
     says(user.tell("share main:/", ""), &format!("port={},", server.nfs));
 
-    let everywhere =
-        Mounts { nfs: Some(([0; 4], 1).into()), ninep: vec![([192, 0, 2, 1], 2).into()], non_exhaustive: () };
-    let reached = everywhere.as_reached_at(Some([192, 0, 2, 9].into()));
-    assert_eq!(
-        reached,
-        Mounts {
-            nfs: Some(([192, 0, 2, 9], 1).into()),
-            ninep: vec![([192, 0, 2, 1], 2).into()],
-            non_exhaustive: ()
-        }
-    );
+    let ninep = ([192, 0, 2, 1], 2).into();
+    let mounts = |nfs: [u8; 4]| Mounts { nfs: Some((nfs, 1).into()), ninep: vec![ninep], non_exhaustive: () };
+    assert_eq!(mounts([0; 4]).as_reached_at(Some([192, 0, 2, 9].into())), mounts([192, 0, 2, 9]));
 
     let link = Link::to(Server::start());
     link.add_to(&user, "far");
@@ -273,9 +259,7 @@ fn status_shows_an_administrator_a_volume_whose_id_is_lost() {
     server.run("volume create lost");
     server.run("cap remove lost");
     server.kill();
-    for file in ["volume", "volume.copy"] {
-        fs::write(server.path("volumes/lost").join(file), "damaged").unwrap();
-    }
+    server.damage_both("volumes/lost/volume");
     server.restart();
     assert!(row(&rows(&server, "volume"), "name", "lost")["error"].is_string());
 }

@@ -39,14 +39,12 @@ fn with_bad_block(config: &str) -> (Server, Vec<u8>) {
 
 #[test]
 fn a_sound_volume_is_found_so_by_its_administrator_alone() {
-    let (server, holder) = (Server::start(), Home::new());
-    server.put("f", &noise(1, 100_000));
+    let server = Server::with_file("", &noise(1, 100_000));
     says(server.tell("check main", ""), "main is sound");
     let report = server.json("check main --repair");
     assert_eq!((&report["findings"], &report["found"]), (&json!([]), &json!(0)));
     assert!(report["read_bytes"].as_u64().unwrap() > 100_000);
-    holder.tell(&format!("cap add main --server {}", server.address()), &server.share("", "rwlu"));
-    says(holder.refuse("check main", ""), "right");
+    says(server.holder(&server.share("", "rwlu")).refuse("check main", ""), "right");
     says(server.refuse("check main --stop", ""), "no check");
     says(server.refuse("check other", ""), "no volume `other`");
     says(server.refuse("check main --data volumes", ""), "another server is using it");
@@ -56,23 +54,18 @@ fn a_sound_volume_is_found_so_by_its_administrator_alone() {
 fn a_bad_block_gives_eio_and_is_named_until_a_repair_saves_the_rest() {
     let (server, data) = with_bad_block("");
     let token = server.share("d", "rwlu");
-    let (mut nfs, root) = Nfs::mounted(&server, &token);
-    let file = nfs.lookup(&root, "f").unwrap();
+    let (mut nfs, file) = Nfs::with_file(&server, &token);
     assert_eq!(nfs.read(&file, 4096, 10), Err(IO));
     assert_eq!(NineP::with_file_open(&server, &token).read(1, 4096, 10), Err(EIO));
-    assert_eq!(
-        (nfs.read(&file, 0, 4096).unwrap().0, server.cat("d/other")),
-        (data[..4096].into(), b"fine".into())
-    );
+    assert_eq!(nfs.read(&file, 0, 4096).unwrap().0, data[..4096]);
+    assert_eq!(server.cat("d/other"), b"fine");
     says(server.log(), "damage: /d/f: ");
     says(server.run("status"), "main: /d/f: ");
     assert_eq!(server.json("status main")[0]["health"]["findings"][0]["path"], "/d/f");
 
     let report = server.attempt("check main", b"");
-    assert_eq!(
-        (report.status.code(), &report.stdout[..]),
-        (Some(1), &b"/d/f: its bytes 4096 to 8191 are lost\n"[..])
-    );
+    assert_eq!(report.status.code(), Some(1));
+    assert_eq!(report.stdout, b"/d/f: its bytes 4096 to 8191 are lost\n");
     says(server.run("check main --repair"), "what is left is /lost+found/");
     says(server.tell("check main", ""), "is sound");
     let rest = server.cat(&format!("lost+found/{}", server.run("ls main:/lost+found").trim()));
@@ -111,13 +104,11 @@ fn a_schedule_finds_damage_that_nobody_reads() {
     eventually(|| server.log().contains("damage: /d/f: its bytes 4096 to 8191 are lost"));
 }
 
-/// Stops the server. Only the log then knows of the file `f`.
+/// Stops the server and deletes the index, so that only the log knows of the file `f`.
 fn lose_index(server: &mut Server, volume: &str) {
     server.tell(&format!("put - {volume}:/f"), "text");
     server.kill();
-    for index in ["index", "index.copy"] {
-        fs::remove_file(server.path("volumes").join(volume).join(index)).unwrap();
-    }
+    server.remove_both(&format!("volumes/{volume}/index"));
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 use std::ffi::OsStr;
 use std::fs;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::io::Write;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt, symlink};
@@ -10,7 +11,7 @@ use std::process::Stdio;
 
 use serde_json::json;
 
-use crate::home::{BINARY, succeeded};
+use crate::home::{BINARY, says, succeeded};
 use crate::server::{Server, eventually, forged, mistyped, noise};
 
 /// All that `put` and `get` promise to keep of a local tree.
@@ -25,11 +26,7 @@ fn describe(path: &Path) -> String {
         entries.sort();
         format!("{entries:?}")
     } else {
-        fs::read(path)
-            .unwrap()
-            .iter()
-            .fold(0_u64, |sum, &byte| sum.wrapping_mul(31).wrapping_add(byte.into()))
-            .to_string()
+        BuildHasherDefault::<DefaultHasher>::new().hash_one(fs::read(path).unwrap()).to_string()
     };
     format!("{:o} {:?} {inside}", found.mode(), found.modified().unwrap())
 }
@@ -51,10 +48,8 @@ fn a_tree_comes_back_as_it_was_put() {
     for _again_over_the_first in 0..2 {
         server.run("put tree main:/");
         server.run("get main:/tree/. copy");
-        assert_eq!(
-            describe(&server.path("copy")).split_once('[').unwrap().1,
-            describe(&tree).split_once('[').unwrap().1
-        );
+        let [copy, original] = [describe(&server.path("copy")), describe(&tree)];
+        assert_eq!(copy.split_once('[').unwrap().1, original.split_once('[').unwrap().1);
     }
     server.run("get main:/tree whole");
     assert_eq!(describe(&server.path("whole")), describe(&tree));
@@ -70,30 +65,29 @@ fn a_tree_comes_back_as_it_was_put() {
 #[test]
 fn put_takes_its_targets_as_cp_does() {
     let server = Server::start();
-    fs::create_dir(server.path("folder")).unwrap();
-    fs::write(server.path("folder/f"), "1").unwrap();
+    server.write("folder/f", "1");
     server.run("mkdir main:/a");
     server.run("put folder main:/a folder main:/b folder/. main:/ folder/f main:/a/g");
     assert_eq!(server.run("ls -R main:/"), "a\na/folder\na/folder/f\na/g\nb\nb/f\nf\n");
-    assert!(server.refuse("put folder/f main:/absent/", "").contains("no such folder"));
-    assert!(server.refuse("put folder main:/f", "").contains("not a folder"));
-    assert!(server.refuse("put absent main:/", "").contains("absent"));
-    assert!(server.refuse("put - main:/a", "").contains("that is a folder"));
+    says(server.refuse("put folder/f main:/absent/", ""), "no such folder");
+    says(server.refuse("put folder main:/f", ""), "not a folder");
+    says(server.refuse("put absent main:/", ""), "absent");
+    says(server.refuse("put - main:/a", ""), "that is a folder");
 }
 
 #[test]
 fn an_interrupted_put_leaves_the_old_file_whole() {
-    let server = Server::start();
-    server.put("f", b"old");
+    let server = Server::with_file("", b"old");
     let mut put = server.command(["put", "-", "main:/f"]).stdin(Stdio::piped()).spawn().unwrap();
     put.stdin.as_ref().unwrap().write_all(&noise(1, 12 << 20)).unwrap();
     put.kill().unwrap();
     put.wait().unwrap();
     assert_eq!((server.cat("f"), server.run("ls main:/")), (b"old".to_vec(), "f\n".into()));
 
-    let inode = server.json("stat main:/f")["inode"].clone();
+    let inode = || server.json("stat main:/f")["inode"].as_u64().unwrap();
+    let before = inode();
     server.put("f", b"new");
-    assert_eq!((server.cat("f"), &server.json("stat main:/f")["inode"]), (b"new".to_vec(), &inode));
+    assert_eq!((server.cat("f"), inode()), (b"new".to_vec(), before));
 }
 
 #[test]
@@ -106,7 +100,7 @@ fn get_never_writes_through_a_link_that_it_finds_in_the_way() {
     fs::create_dir(server.path("outside")).unwrap();
     symlink("../../outside", server.path("copy/tree/inner")).unwrap();
     symlink("../../outside/f", server.path("copy/tree/file")).unwrap();
-    assert!(server.refuse("get main:/tree copy", "").contains("in the way"));
+    says(server.refuse("get main:/tree copy", ""), "in the way");
     server.run("rm -r main:/tree/inner");
     server.run("get main:/tree copy");
     assert_eq!(fs::read_dir(server.path("outside")).unwrap().count(), 0);
@@ -119,11 +113,11 @@ fn get_harms_nothing_that_it_was_not_aimed_at() {
     symlink("precious", server.path("links/latest")).unwrap();
     server.run("put links main:/");
     server.put("f", b"new");
-    fs::write(server.path("precious"), "kept").unwrap();
+    server.write("precious", "kept");
 
     server.run("get main:/links/latest latest");
     server.run("get main:/links/latest latest");
-    assert!(server.refuse("get main:/f latest", "").contains("that is a link"));
+    says(server.refuse("get main:/f latest", ""), "that is a link");
     let appended = fs::File::options().append(true).open(server.path("precious")).unwrap();
     assert!(server.command(["get", "main:/f", "/dev/stdout"]).stdout(appended).status().unwrap().success());
     assert_eq!(fs::read(server.path("precious")).unwrap(), b"keptnew");
@@ -145,29 +139,28 @@ fn get_never_widens_local_permissions() {
     assert_eq!(mode("copy"), 0o750);
 
     let narrowed = [("copy/folder/f", 0o600), ("copy/folder", 0o500)];
-    narrowed.iter().for_each(|(path, mode)| {
-        fs::set_permissions(server.path(path), fs::Permissions::from_mode(*mode)).unwrap()
-    });
+    let chmod = |(path, mode)| fs::set_permissions(server.path(path), fs::Permissions::from_mode(mode));
+    narrowed.into_iter().try_for_each(chmod).unwrap();
     succeeded(command.output().unwrap());
     assert_eq!(narrowed.map(|(path, _)| (path, mode(path))), narrowed);
-    fs::set_permissions(server.path("copy/folder"), fs::Permissions::from_mode(0o700)).unwrap();
+    chmod(("copy/folder", 0o700)).unwrap();
 }
 
 #[test]
 fn names_are_made_moved_and_removed() {
     let server = Server::start();
     assert_eq!(server.json("ls main:/"), json!([]));
-    assert!(server.refuse("mkdir main:/a/b", "").contains("main:/a: no such"));
+    says(server.refuse("mkdir main:/a/b", ""), "main:/a: no such");
     server.run("mkdir -p main:/a/b main:/a/b main:/c");
     server.put("f", b"data");
     server.run("mv main:/f main:/a/b");
     server.run("mv main:/a main:/renamed");
     assert_eq!(server.cat("renamed/b/f"), b"data");
-    assert!(server.refuse("mv main:/renamed main:/renamed/b", "").contains("into itself"));
-    assert!(server.refuse("cat main:/c", "").contains("it is a folder"));
-    assert!(server.refuse("rm main:/renamed", "").contains("rm -r"));
+    says(server.refuse("mv main:/renamed main:/renamed/b", ""), "into itself");
+    says(server.refuse("cat main:/c", ""), "it is a folder");
+    says(server.refuse("rm main:/renamed", ""), "rm -r");
     for root in ["main:/", "main:/renamed/.."] {
-        server.refuse(&format!("rm -r {root}"), "");
+        says(server.refuse(&format!("rm -r {root}"), ""), "name something inside it");
     }
     assert_eq!(server.run("ls -R main:/").lines().count(), 4);
     server.run("rm -rf main:/renamed main:/absent");
@@ -207,8 +200,8 @@ fn share_prints_the_token_alone_and_grants_shows_its_terms() {
     }]);
     assert_eq!(grants, expected);
     assert!(server.run("grants main:/pub").ends_with("/pub  from 10.0.0.0/8  as 5:6  \"a\\x1bb\"\n"));
-    assert!(server.refuse("share main:/pub main:/absent", "").contains("main:/absent"));
-    assert!(server.refuse("share main:/ --expires 2001-01-01", "").contains("not in the future"));
+    says(server.refuse("share main:/pub main:/absent", ""), "main:/absent");
+    says(server.refuse("share main:/ --expires 2001-01-01", ""), "not in the future");
     assert_eq!(server.json("grants main:/"), expected);
 }
 
@@ -216,13 +209,14 @@ fn share_prints_the_token_alone_and_grants_shows_its_terms() {
 fn revoke_takes_a_grant_or_a_token_and_tells_a_typo_from_a_forgery() {
     let server = Server::start();
     let token = server.share("", "r");
-    assert!(server.refuse("revoke", &mistyped(&token)).contains("typing error"));
-    assert!(server.refuse("revoke", &forged(&token)).contains("not issued"));
-    assert!(!server.refuse(&format!("revoke {token}"), "").contains(&token));
-    assert!(server.refuse("revoke main:1", "").contains("cannot be revoked"));
+    says(server.refuse("revoke", &mistyped(&token)), "typing error");
+    says(server.refuse("revoke", &forged(&token)), "not issued");
+    let refusal = server.refuse(&format!("revoke {token}"), "");
+    assert!(refusal.contains("must not be an argument") && !refusal.contains(&token));
+    says(server.refuse("revoke main:1", ""), "cannot be revoked");
     server.revoke(&format!("\"{}\"\r\n", token.to_uppercase()));
-    assert!(server.refuse("revoke", &token).contains("already been revoked"));
-    assert!(server.refuse("revoke main:2", "").contains("no grant main:2"));
+    says(server.refuse("revoke", &token), "already been revoked");
+    says(server.refuse("revoke main:2", ""), "no grant main:2");
 
     server.run("share main:/");
     server.run("revoke 3");
@@ -236,12 +230,12 @@ fn revoke_takes_a_grant_or_a_token_and_tells_a_typo_from_a_forgery() {
 #[test]
 fn a_failure_names_the_way_out() {
     let mut server = Server::start();
-    assert!(server.refuse("ls /tmp", "").contains("NAME:/path"));
-    assert!(server.refuse("ls mian:/", "").contains("it has main"));
-    assert!(server.refuse("ls main@monday:/", "").contains("no snapshot `monday`"));
-    assert!(server.refuse("share main:/ --rights rx", "").contains("u (remove entries)"));
+    says(server.refuse("ls /tmp", ""), "NAME:/path");
+    says(server.refuse("ls mian:/", ""), "it has main");
+    says(server.refuse("ls main@monday:/", ""), "no snapshot `monday`");
+    says(server.refuse("share main:/ --rights rx", ""), "u (remove entries)");
     server.kill();
-    assert!(server.refuse("ls main:/", "").contains("is `helixfs serve` running?"));
+    says(server.refuse("ls main:/", ""), "is `helixfs serve` running?");
 
     let entry = server.path("keyring/main.toml");
     fs::write(&entry, fs::read_to_string(&entry).unwrap().replacen('"', "", 1)).unwrap();

@@ -32,7 +32,7 @@ impl Pair {
         let target = Server::configured("", &["--join", &between.address()]);
         source.run("mkdir main:/tree");
         source.put("tree/large", &noise(1, LARGE));
-        target.tell(&format!("cap add source --server {}", to_client.address()), &source.share("", "r"));
+        target.add_cap("source", &to_client.address(), &source.share("", "r"));
         Self { source, target, between, to_client }
     }
 
@@ -59,12 +59,10 @@ fn data_goes_from_server_to_server_under_a_grant_that_ends_with_the_copy() {
 
     let copy = pair.start_and_hold("cp source:/tree main:/copy");
     let grant = &source.json("grants main:/tree")[0];
-    assert!(
-        grant["label"] == "helixfs cp" && grant["rights"] == "r" && grant["expires"].is_string(),
-        "{grant}"
-    );
+    assert_eq!([&grant["label"], &grant["rights"]], ["helixfs cp", "r"]);
+    assert!(grant["expires"].is_string(), "{grant}");
     says(target.refuse("ls main:/copy", ""), "no such file");
-    pair.between.mend();
+    pair.between.restore();
     let output = copy.wait_with_output().unwrap();
     assert!(output.status.success() && output.stderr.is_empty(), "{output:?}");
 
@@ -84,7 +82,7 @@ fn the_client_carries_the_data_if_the_servers_cannot_meet_or_have_not_joined() {
     says(target.tell("cp source:/tree/large main:/f", ""), "Copying through this machine: cannot reach");
     assert!(target.cat("f") == noise(1, LARGE));
 
-    source.tell(&format!("cap add target --server {}", target.address()), &target.share("", "r"));
+    source.add_cap("target", &target.address(), &target.share("", "r"));
     says(source.tell("cp target:/f main:/back", ""), "has not joined");
     assert!(source.cat("back") == noise(1, LARGE));
     assert_eq!(pair.labels(), json!([]));
@@ -96,7 +94,7 @@ fn a_short_outage_between_the_servers_is_ridden_out() {
     let copy = pair.start_and_hold("cp source:/tree/large main:/f");
     pair.between.cut();
     eventually(|| pair.target.log().contains("a volume is out of reach"));
-    pair.between.mend();
+    pair.between.restore();
     succeeded(copy.wait_with_output().unwrap());
     assert!(pair.target.cat("f") == noise(1, LARGE) && pair.to_client.answered_bytes() < 100_000);
 }
@@ -106,7 +104,7 @@ fn a_file_that_changes_meanwhile_arrives_as_one_version() {
     let pair = Pair::new();
     let copy = pair.start_and_hold("cp source:/tree/large main:/f");
     pair.source.put("tree/large", &noise(2, LARGE));
-    pair.between.mend();
+    pair.between.restore();
     succeeded(copy.wait_with_output().unwrap());
     let copied = pair.target.cat("f");
     assert!(copied == noise(1, LARGE) || copied == noise(2, LARGE));
@@ -118,7 +116,7 @@ fn a_copy_that_is_interrupted_or_does_not_fit_leaves_nothing() {
     let copy = pair.start_and_hold("cp source:/tree main:/copy");
     kill_process(Pid::from_child(&copy), Signal::TERM).unwrap();
     says(String::from_utf8(copy.wait_with_output().unwrap().stderr).unwrap(), "interrupted");
-    pair.between.mend();
+    pair.between.restore();
     target.run("quota main --quota 5M");
     says(target.refuse("cp source:/tree main:/copy", ""), "quota is used up");
     assert_eq!([target.json("ls main:/"), pair.labels()], [json!([]), json!([])]);
@@ -133,18 +131,15 @@ fn a_server_lends_neither_its_authority_nor_its_address() {
             let reader = Client::connect(&source.address(), from.trim().parse().unwrap()).await?;
             let writer = Client::connect(&target.address(), to.parse().unwrap()).await?;
             let (from, to) = (reader.resolve("large").await?, writer.resolve("f").await?.handle);
-            writer
-                .ask(op::Pull { from: from.handle, unchanged_since: from.attributes.changed, to, offset: 0 })
-                .await
+            let unchanged_since = from.attributes.changed;
+            writer.ask(op::Pull { from: from.handle, unchanged_since, to, offset: 0 }).await
         })
     };
     let (readable, writable) = (source.share("tree", "r"), target.share("", "rw"));
     assert_eq!(pull(&readable, &target.share("", "r")), Err(Error::ReadOnly));
     assert_eq!(pair.between.connections(), 0);
-    assert_eq!(
-        pull(&source.run("share main:/tree --from 127.0.0.1"), &writable),
-        Err(Refusal::Network.into())
-    );
+    let limited = source.run("share main:/tree --from 127.0.0.1");
+    assert_eq!(pull(&limited, &writable), Err(Refusal::Network.into()));
     assert_eq!(pull(&readable, &writable), Ok(1 << 20));
 }
 
@@ -154,7 +149,7 @@ fn the_target_is_whatever_has_its_name_at_the_end() {
     target.put("f", b"old");
     let copy = pair.start_and_hold("cp source:/tree/large main:/f");
     target.run("mv main:/f main:/kept");
-    pair.between.mend();
+    pair.between.restore();
     succeeded(copy.wait_with_output().unwrap());
     assert!(target.cat("kept") == b"old" && target.cat("f") == noise(1, LARGE));
 

@@ -16,7 +16,7 @@ use crate::nfs_client::{IO, NOSPC, Nfs};
 use crate::ninep_client::{self, CLUNK, FSYNC, LCREATE, NineP, READ_WRITE, ROOT, UNLINKAT, message, walk};
 use crate::server::{Server, eventually, noise};
 
-/// Of each protocol. Older ones are removed, which keeps the cleaner busy.
+/// How many files each protocol keeps. Older ones are removed, which keeps the compactor busy.
 const KEPT_FILES: usize = 40;
 const PIECE: usize = 60_000;
 /// Longer than from one checkpoint to the next.
@@ -32,6 +32,7 @@ fn content_of(number: u64) -> Vec<u8> {
 
 /// Removes a file, if one is named, and makes another. It says whether both were acknowledged as stable.
 type Writer = Box<dyn FnMut(Option<&str>, &str, &[u8]) -> Option<()> + Send>;
+type NewWriter = fn(&Server, &str) -> Writer;
 
 fn over_nfs(server: &Server, token: &str) -> Writer {
     let (mut nfs, root) = Nfs::mounted(server, token);
@@ -76,13 +77,13 @@ fn connect(server: &Server, token: &str) -> (Runtime, Client) {
     (runtime, client)
 }
 
-/// What one protocol has been promised, in a folder of its own.
+/// The files that one protocol has written, in a folder of its own.
 struct Load {
     token: String,
-    writer: fn(&Server, &str) -> Writer,
+    writer: NewWriter,
     kept: VecDeque<u64>,
-    /// Their making or removal was not acknowledged before the cut.
-    doubtful: Vec<u64>,
+    /// Files whose creation or removal was not acknowledged before the cut.
+    uncertain: Vec<u64>,
 }
 
 impl Load {
@@ -93,7 +94,7 @@ impl Load {
             let outcome =
                 write(old.map(|old| old.to_string()).as_deref(), &new.to_string(), &content_of(new));
             if is_cut.load(SeqCst) {
-                return self.doubtful.extend(old.into_iter().chain([new]));
+                return self.uncertain.extend(old.into_iter().chain([new]));
             }
             outcome.expect("refused with the power on");
             self.kept.push_back(new);
@@ -103,17 +104,15 @@ impl Load {
     fn verify(&mut self, server: &Server) {
         let (runtime, client) = connect(server, &self.token);
         runtime.block_on(async {
-            for number in self.doubtful.drain(..) {
+            for number in self.uncertain.drain(..) {
                 if let Ok(start) = client.read(&number.to_string()).await {
                     assert!(content_of(number).starts_with(&start), "{number} holds wrong data");
                     client.remove(&number.to_string()).await.unwrap();
                 }
             }
             for number in &self.kept {
-                assert!(
-                    client.read(&number.to_string()).await.unwrap() == content_of(*number),
-                    "{number} differs"
-                );
+                let content = client.read(&number.to_string()).await.unwrap();
+                assert!(content == content_of(*number), "{number} differs");
             }
             let entries = client.entries(client.resolve("").await.unwrap().handle).await.unwrap();
             assert_eq!(entries.len(), self.kept.len(), "a removed file is back");
@@ -129,18 +128,11 @@ fn nothing_that_was_acknowledged_is_lost_to_a_power_cut() {
     let cuts = std::env::var("HELIXFS_POWER_CUTS").map_or(4, |cuts| cuts.parse().unwrap());
     let (disk, numbers, mut random) = (LoopDisk::new(2048), AtomicU64::new(0), fastrand::Rng::with_seed(1));
     let mut server = server_on(&disk);
-    let mut loads =
-        [("nfs", over_nfs as fn(&Server, &str) -> Writer), ("9p", over_ninep), ("native", natively)].map(
-            |(folder, writer)| {
-                server.run(&format!("mkdir main:/{folder}"));
-                Load {
-                    token: server.share(folder, "rwlu"),
-                    writer,
-                    kept: VecDeque::new(),
-                    doubtful: Vec::new(),
-                }
-            },
-        );
+    let writers = [("nfs", over_nfs as NewWriter), ("9p", over_ninep), ("native", natively)];
+    let mut loads = writers.map(|(folder, writer)| {
+        server.run(&format!("mkdir main:/{folder}"));
+        Load { token: server.share(folder, "rwlu"), writer, kept: VecDeque::new(), uncertain: Vec::new() }
+    });
     for _ in 0..cuts {
         let is_cut = &AtomicBool::new(false);
         thread::scope(|scope| {

@@ -1,13 +1,14 @@
 //! An etcd of the test's own, on loopback.
 
 use std::fs::{self, File};
-use std::process::{Child, Command};
+use std::process::Command;
 
 use crate::home::{Home, succeeded};
+use crate::process::Running;
 use crate::server::{Reserved, eventually};
 
 pub struct Etcd {
-    child: Option<Child>,
+    child: Option<Running>,
     pub folder: Home,
     ports: [Reserved; 2],
     has_tls: bool,
@@ -19,14 +20,14 @@ impl Etcd {
     }
 
     /// It takes only clients with a certificate. The folder has `ca`, `client` and `named`, each as `.pem`
-    /// and `.key`, and `anonymous`, which that authority has not signed.
+    /// and `.key`, and `foreign`, which that authority has not signed.
     pub fn with_tls() -> Self {
         let folder = Home::new();
         let signed =
             "-CA ca.pem -CAkey ca.key -addext basicConstraints=CA:FALSE -addext subjectAltName=IP:127.0.0.1";
         for (name, subject, more) in [
             ("ca", "/CN=authority", ""),
-            ("stranger", "/CN=stranger", ""),
+            ("foreign", "/CN=foreign", ""),
             ("server", "/O=etcd", signed),
             ("client", "/O=helixfs", signed),
             ("named", "/CN=helixfs", signed),
@@ -34,13 +35,8 @@ impl Etcd {
             let line = format!(
                 "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj {subject} -out {name}.pem -keyout {name}.key {more}"
             );
-            succeeded(
-                Command::new("openssl")
-                    .args(line.split_whitespace())
-                    .current_dir(folder.path(""))
-                    .output()
-                    .unwrap(),
-            );
+            let mut openssl = Command::new("openssl");
+            succeeded(openssl.args(line.split_whitespace()).current_dir(folder.path("")).output().unwrap());
         }
         Self::start(folder, true)
     }
@@ -68,14 +64,14 @@ impl Etcd {
         }
         let mut command = Command::new("etcd");
         command.args(line.split(' ')).current_dir(self.folder.path(""));
-        self.child = Some(command.stderr(File::create(self.folder.path("log")).unwrap()).spawn().unwrap());
+        self.child = Some(
+            command.stderr(File::create(self.folder.path("log")).unwrap()).spawn().map(Running).unwrap(),
+        );
         eventually(|| fs::read_to_string(self.folder.path("log")).unwrap().contains("client requests on"));
     }
 
     pub fn kill(&mut self) {
-        if let Some(mut child) = self.child.take() {
-            child.kill().and_then(|()| child.wait()).unwrap();
-        }
+        self.child = None;
     }
 
     pub fn port(&self) -> u16 {
@@ -89,11 +85,5 @@ impl Etcd {
         command
             .args("--cacert ca.pem --cert client.pem --key client.key".split(' ').filter(|_| self.has_tls));
         String::from_utf8(succeeded(command.args(line.split(' ')).output().unwrap())).unwrap()
-    }
-}
-
-impl Drop for Etcd {
-    fn drop(&mut self) {
-        self.kill();
     }
 }

@@ -8,6 +8,7 @@ use helixfs_protocol::client::Client;
 use helixfs_wire::op;
 use socket2::{Domain, Socket, Type};
 
+use crate::http::metric;
 use crate::instances::hold;
 use crate::nfs_client::{self, GETATTR, NFS, Nfs, Xdr, call, marked};
 use crate::nfs4_client::{self, ANONYMOUS, READING, Session, op as operation, put};
@@ -20,7 +21,7 @@ const MIB: usize = 1 << 20;
 const BUDGET: u64 = 1 << 30;
 /// The allocator takes its address space by the GiB. Each flood asks for twice this, or more.
 const CAP: u64 = 2304 << 20;
-/// More than can each have their whole share of a pool.
+/// So many client addresses that they cannot each have their whole share of a pool.
 const SOURCES: usize = 6;
 
 /// A server, and a mount from an address of its own that must go on working.
@@ -39,12 +40,16 @@ impl Victim {
         server.process().cap_memory(CAP);
         server.put("f", &noise(1, MIB));
         let token = server.share("", "rwlu");
-        let (mut nfs, root) = Nfs::mounted(&server, &token);
-        let (file, resident) = (nfs.lookup(&root, "f").unwrap(), server.process().memory("VmHWM"));
+        let ((nfs, file), resident) = (Nfs::with_file(&server, &token), server.process().memory("VmHWM"));
         Self { server, token, nfs, file, resident }
     }
 
-    /// Through the old mount and a new one.
+    /// Whether the reads of a flood have reached the volume. Nothing else reads before them.
+    fn is_flooded(&self) -> bool {
+        metric(self.server.http, "volume_read_bytes_total", &[]) > Some(0.0)
+    }
+
+    /// Asserts that the old mount and a new one work, and that the server has kept to its budget.
     fn still_serves(&mut self) {
         let (mut ninep, data) = (NineP::with_file_open(&self.server, &self.token), noise(2, MIB));
         self.nfs.write(&self.file, 0, &data, 2).unwrap();
@@ -55,21 +60,21 @@ impl Victim {
         assert!(grown < BUDGET);
     }
 
-    /// With a capability shown.
+    /// A connection that has shown a capability.
     fn nfs_from(&self, source: usize) -> TcpStream {
         let mut nfs = Nfs { stream: connect_from(source, self.server.nfs), xid: 0 };
         assert_eq!(nfs.status(GETATTR, Xdr::of(&self.file)), 0);
         nfs.stream
     }
 
-    /// Likewise.
+    /// A session that has shown a capability.
     fn nfs4_from(&self, source: usize, name: &str) -> Session {
         let mut session = Session::on(Nfs { stream: connect_from(source, self.server.nfs), xid: 0 }, name, 1);
         session.end_reclaim();
         session.find(&self.token).map(|_| session).unwrap()
     }
 
-    /// With the file open as fid 1.
+    /// A session with the file open as fid 1, and its socket.
     fn ninep_from(&self, source: usize) -> (NineP, TcpStream) {
         let stream = connect_from(source, self.server.ninep);
         let mut client = NineP(Box::new(stream.try_clone().unwrap())).start(&self.token, 2 * MIB as u32);
@@ -80,7 +85,7 @@ impl Victim {
 
 fn connect_from(source: usize, port: u16) -> TcpStream {
     let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
-    // Or the kernel would take what the server is meant to be left with.
+    // With a large buffer, the kernel would hold the replies that must back up in the server.
     socket.set_recv_buffer_size(4096).unwrap();
     socket.bind(&SocketAddr::from(([127, 0, 1, 1 + source as u8], 0)).into()).unwrap();
     socket.connect(&SocketAddr::from(([127, 0, 0, 1], port)).into()).unwrap();
@@ -118,12 +123,9 @@ fn clients_that_never_read_starve_nobody() {
     let nfs = (1..300).flat_map(|xid| marked(&call(xid, NFS, 3, nfs_client::READ, &arguments), true));
     let ninep = (1..300).flat_map(|tag| message(ninep_client::READ, 1).long(0).word(MIB as u32).frame(tag));
     let (nfs, ninep) = (Vec::from_iter(nfs), Vec::from_iter(ninep));
-    let _flood = Vec::from_iter(
-        (0..SOURCES)
-            .cycle()
-            .take(200)
-            .map(|source| [push(victim.nfs_from(source), &nfs), push(victim.ninep_from(source).1, &ninep)]),
-    );
+    let flood = |source| [push(victim.nfs_from(source), &nfs), push(victim.ninep_from(source).1, &ninep)];
+    let _flood = Vec::from_iter((0..SOURCES).cycle().take(200).map(flood));
+    eventually(|| victim.is_flooded());
     victim.still_serves();
 }
 
@@ -142,6 +144,7 @@ fn nfs4_clients_that_never_read_starve_nobody() {
         let calls = Vec::from_iter(calls);
         push(session.nfs.stream, &calls)
     }));
+    eventually(|| victim.is_flooded());
     victim.still_serves();
 }
 
@@ -150,12 +153,8 @@ fn nfs4_clients_that_never_read_starve_nobody() {
 fn one_address_cannot_take_every_nfs4_state() {
     let mut victim = Victim::new();
     let mut owners = (0..).map(|owner: u32| format!("{owner:1024}"));
-    let mut open = || {
-        operation(nfs4_client::OPEN)
-            .words(&[0, READING, 0, 0, 0])
-            .opaque(owners.next().unwrap())
-            .words(&[0, 4])
-    };
+    let start = operation(nfs4_client::OPEN).words(&[0, READING, 0, 0, 0]);
+    let mut open = || start.clone().opaque(owners.next().unwrap()).words(&[0, 4]);
     let mut clients = ["a", "b", "c", "d"].map(|name| victim.nfs4_from(0, name));
     let mut opens = [0; 4];
     for (client, count) in clients.iter_mut().zip(&mut opens) {
@@ -187,7 +186,10 @@ fn native_clients_that_never_read_stay_within_the_budget() {
             let read = op::Read { file, offset: 0, length: MIB as u32, open: None };
             tokio::spawn(async move { client.ask(read).await });
         }
-        tokio::time::sleep(Duration::from_millis(200)).await;
+    });
+    eventually(|| {
+        runtime.block_on(async { tokio::time::sleep(Duration::from_millis(200)).await });
+        victim.is_flooded()
     });
     victim.nfs.stream = victim.nfs_from(0);
     victim.still_serves();
@@ -231,8 +233,8 @@ fn a_slow_reader_is_not_taken_for_one_that_has_stalled() {
 #[ignore = "needs thousands of descriptors"]
 fn one_address_cannot_take_every_connection() {
     let mut victim = Victim::new();
-    let mut strangers = Vec::from_iter((0..3000).map(|_| connect_from(0, victim.server.nfs)));
-    assert!(is_closed(&mut strangers[0]));
+    let mut unauthenticated = Vec::from_iter((0..3000).map(|_| connect_from(0, victim.server.nfs)));
+    assert!(is_closed(&mut unauthenticated[0]));
     let mut holders = Vec::new();
     let getattr = marked(&call(1, NFS, 3, GETATTR, &Xdr::of(&victim.file)), true);
     loop {

@@ -3,7 +3,7 @@
 use std::fs;
 
 use crate::home::{Home, column, says};
-use crate::nfs_client::{self, JUKEBOX, Nfs, Xdr};
+use crate::nfs_client::{self, JUKEBOX, Nfs, Xdr, try_mount};
 use crate::ninep_client::*;
 use crate::relay::Relay;
 use crate::server::{Server, eventually};
@@ -16,7 +16,7 @@ fn volume(content: &str) -> (Server, String) {
     (server, token)
 }
 
-/// What a client does when it is told to come again.
+/// Retries a call for as long as the server says to retry it, as a stock client does.
 pub fn in_the_end<T>(mut call: impl FnMut() -> Result<T, u32>) -> Result<T, u32> {
     let mut outcome = Err(JUKEBOX);
     eventually(|| {
@@ -30,36 +30,30 @@ pub fn in_the_end<T>(mut call: impl FnMut() -> Result<T, u32>) -> Result<T, u32>
 fn two_gateways_agree_on_data_handles_and_locks_and_store_nothing() {
     let (server, token) = volume("old");
     let [first, mut second] = [(); 2].map(|()| Server::gateway(&[server.native], &[]));
-    let (mut nfs, root) = Nfs::mounted(&first, &token);
-    let file = nfs.lookup(&root, "f").unwrap();
+    let (mut nfs, file) = Nfs::with_file(&first, &token);
     nfs.write(&file, 0, b"new", 0).unwrap();
     let mut other_nfs = Nfs::connect(second.nfs);
     assert_eq!(other_nfs.read(&file, 0, 9).unwrap().0, b"new");
     assert_eq!(other_nfs.commit(&file).unwrap(), nfs.commit(&file).unwrap());
 
     let [mut here, mut there] = [&first, &second].map(|gateway| NineP::with_file_open(gateway, &token));
-    assert_eq!(
-        [here.ask(lock(1, EXCLUSIVE, 0)), there.ask(lock(1, EXCLUSIVE, 0))],
-        [Ok(vec![0]), Ok(vec![1])]
-    );
+    assert_eq!([here.try_lock(), there.try_lock()], [true, false]);
     there.send(5, &lock(1, EXCLUSIVE, WAIT));
     here.ask(write(1, 0, b"N")).unwrap();
     here.ask(lock(1, UNLOCK, 0)).unwrap();
     assert_eq!(there.next_reply(), (5, LOCK + 1));
-    assert_eq!((there.read(1, 0, 9).unwrap(), here.ask(lock(1, EXCLUSIVE, 0))), (b"New".into(), Ok(vec![1])));
+    assert_eq!((there.read(1, 0, 9).unwrap(), here.try_lock()), (b"New".into(), false));
     assert!(second.terminate());
     eventually(|| here.ask(lock(1, EXCLUSIVE, 0)) == Ok(vec![0]));
 
-    let stored = fs::read_dir(first.path("")).unwrap().map(|file| file.unwrap().file_name());
-    assert_eq!(Vec::from_iter(stored), ["log"]);
+    assert_eq!(first.names_in(""), ["log"]);
 }
 
 #[test]
 fn a_volume_that_is_down_stalls_only_its_own_mounts_until_it_returns() {
     let ((mut shaky, shaky_token), (steady, steady_token)) = (volume("shaky"), volume("steady"));
     let gateway = Server::gateway(&[shaky.native, steady.native], &[]);
-    let (mut nfs, root) = Nfs::mounted(&gateway, &shaky_token);
-    let file = nfs.lookup(&root, "f").unwrap();
+    let (mut nfs, file) = Nfs::with_file(&gateway, &shaky_token);
     let mut ninep = NineP::with_file_open(&gateway, &shaky_token);
     shaky.kill();
 
@@ -75,10 +69,8 @@ fn a_volume_that_is_down_stalls_only_its_own_mounts_until_it_returns() {
 
     shaky.restart();
     assert_eq!(in_the_end(|| nfs.read(&file, 0, 9)).unwrap().0, b"shaky");
-    assert_eq!(
-        ninep.receive().map(|(tag, reply)| (tag, reply.body[4..].to_vec())),
-        Some((5, b"shaky".into()))
-    );
+    let (tag, reply) = ninep.receive().unwrap();
+    assert_eq!((tag, &reply.body[4..]), (5, &b"shaky"[..]));
 }
 
 #[test]
@@ -98,8 +90,7 @@ fn a_gateway_that_starts_before_its_volume_does_not_call_handles_stale() {
 fn a_crash_of_the_volume_changes_the_verifier_though_the_gateway_goes_on() {
     let (mut server, token) = volume("old");
     let gateway = Server::gateway(&[server.native], &[]);
-    let (mut nfs, root) = Nfs::mounted(&gateway, &token);
-    let file = nfs.lookup(&root, "f").unwrap();
+    let (mut nfs, file) = Nfs::with_file(&gateway, &token);
     server.note_disk();
     let written = nfs.write(&file, 0, b"new", 0).unwrap().rest();
     assert!(written.ends_with(&nfs.commit(&file).unwrap()));
@@ -137,9 +128,9 @@ fn a_fid_whose_lock_went_with_the_volume_fails_rather_than_write_unlocked() {
     let (mut server, token) = volume("old");
     let gateway = Server::gateway(&[server.native], &[]);
     let [mut holder, mut other] = [(); 2].map(|()| NineP::with_file_open(&gateway, &token));
-    holder.ask(lock(1, EXCLUSIVE, 0)).unwrap();
+    assert!(holder.try_lock());
     server.restart();
-    assert_eq!(other.ask(lock(1, EXCLUSIVE, 0)), Ok(vec![0]));
+    assert!(other.try_lock());
     assert_eq!(holder.ask(write(1, 0, b"new")), Err(EIO));
     assert_eq!(server.cat("f"), b"old");
 }
@@ -159,7 +150,7 @@ fn a_change_whose_answer_died_with_the_volume_takes_effect_once() {
     server.run("rm main:/f");
     relay.cut();
     server.restart();
-    relay.mend();
+    relay.restore();
 
     assert_eq!((nfs.results().1.word(), ninep.next_reply()), (JUKEBOX, (5, MKDIR + 1)));
     assert!(in_the_end(|| nfs.ask(nfs_client::MKDIR, make.clone())).is_ok());
@@ -179,16 +170,11 @@ fn a_network_limit_holds_only_through_a_gateway_that_the_server_trusts() {
     for (key, is_trusted) in [(Some(&trusted), true), (Some(&other), false), (None, false)] {
         let arguments = key.map_or(Vec::new(), |key| vec!["--key-file", key.to_str().unwrap()]);
         let gateway = Server::gateway(&[server.native], &arguments);
-        let mounts =
-            [&near, &far].map(|token| Nfs::connect(gateway.nfs).mount(&format!("/{}", token.trim())));
-        assert_eq!(mounts.map(|mount| mount.is_ok()), [is_trusted, false]);
+        assert_eq!([&near, &far].map(|token| try_mount(&gateway, token).is_ok()), [is_trusted, false]);
     }
     let refused = server.audited("refused");
     assert_eq!(column(&refused, "cause"), serde_json::Value::from(["network"; 5]));
-    assert_eq!(
-        (&refused[0]["client"], &refused[1]["client"]),
-        (&"127.0.0.1".into(), &serde_json::Value::Null)
-    );
+    assert!(refused[0]["client"] == "127.0.0.1" && refused[1]["client"].is_null(), "{refused}");
 
     fs::write(&other, "helixfs-secret-key-1:12").unwrap();
     says(keys.refuse("gateway --join 127.0.0.1:1 --key-file other", ""), "does not hold one whole key");

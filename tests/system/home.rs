@@ -26,13 +26,37 @@ impl Home {
     /// Lets this user administer another's server.
     pub fn administer(&self, other: &Self) {
         fs::create_dir_all(self.path("servers")).unwrap();
-        for file in fs::read_dir(other.path("servers")).unwrap().map(Result::unwrap) {
-            fs::copy(file.path(), self.path("servers").join(file.file_name())).unwrap();
+        for file in other.names_in("servers").iter().map(|name| format!("servers/{name}")) {
+            fs::copy(other.path(&file), self.path(&file)).unwrap();
         }
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
         self.0.path().join(name)
+    }
+
+    /// Writes a local file, and makes the folders above it.
+    pub fn write(&self, name: &str, content: impl AsRef<[u8]>) {
+        let path = self.path(name);
+        fs::create_dir_all(path.parent().unwrap()).and_then(|()| fs::write(path, content)).unwrap();
+    }
+
+    /// The names in a local folder, in order.
+    pub fn names_in(&self, folder: &str) -> Vec<String> {
+        let files = fs::read_dir(self.path(folder)).unwrap();
+        let mut names = Vec::from_iter(files.map(|file| file.unwrap().file_name().into_string().unwrap()));
+        names.sort();
+        names
+    }
+
+    /// Deletes both copies of a file that a server keeps twice.
+    pub fn remove_both(&self, name: &str) {
+        [name, &format!("{name}.copy")].iter().for_each(|name| fs::remove_file(self.path(name)).unwrap());
+    }
+
+    /// Overwrites both copies of a file that a server keeps twice.
+    pub fn damage_both(&self, name: &str) {
+        [name, &format!("{name}.copy")].iter().for_each(|name| self.write(name, "damaged"));
     }
 
     pub fn command(&self, arguments: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Command {
@@ -60,7 +84,7 @@ impl Home {
         String::from_utf8(succeeded(self.attempt(line, b""))).unwrap()
     }
 
-    /// The remarks of a command that must succeed on this input.
+    /// The standard error of a command that must succeed on this input.
     pub fn tell(&self, line: &str, input: &str) -> String {
         let output = self.attempt(line, input.as_bytes());
         let remarks = String::from_utf8(output.stderr.clone()).unwrap();
@@ -72,7 +96,8 @@ impl Home {
         serde_json::from_str(&self.run(&format!("{line} --json"))).unwrap()
     }
 
-    /// The message of a command that must fail.
+    /// The message of a command that must fail. Check it, as a mistyped command fails too.
+    #[must_use]
     pub fn refuse(&self, line: &str, input: &str) -> String {
         let output = self.attempt(line, input.as_bytes());
         assert!(!output.status.success(), "`{line}` succeeded");
@@ -89,6 +114,16 @@ impl Home {
 
     pub fn share(&self, path: &str, rights: &str) -> String {
         self.run(&format!("share main:/{path} --rights {rights}")).trim_end().to_owned()
+    }
+
+    /// The token of a keyring entry.
+    pub fn token_of(&self, entry: &str) -> String {
+        self.run(&format!("cap show {entry} --token")).trim_end().to_owned()
+    }
+
+    /// Adds a token to the keyring, for the server at this address.
+    pub fn add_cap(&self, entry: &str, address: &str, token: &str) {
+        self.tell(&format!("cap add {entry} --server {address}"), token);
     }
 
     pub fn revoke(&self, token: &str) {

@@ -39,22 +39,14 @@ fn complaint(output: Output) -> String {
     String::from_utf8(output.stderr).unwrap()
 }
 
-fn with_file(config: &str) -> Server {
-    let server = Server::configured(config, &[]);
-    server.put("f", b"old");
-    server
-}
-
+const SHOW: &str = r#"cat "$HELIXFS_FILE""#;
 pub const REWRITE: &str = r#"printf new >"$HELIXFS_FILE""#;
 
 #[test]
 fn open_commits_if_the_command_succeeds_and_the_mode_allows_it() {
-    let server = with_file("");
+    let server = Server::with_file("", b"old");
     for mode in ["rc", "wc", "ro", "wo", "rx", "wx"] {
-        assert_eq!(
-            succeeded(open(&server, &format!("main:/f --mode {mode}"), r#"cat "$HELIXFS_FILE""#)),
-            b"old"
-        );
+        assert_eq!(succeeded(open(&server, &format!("main:/f --mode {mode}"), SHOW)), b"old");
     }
     succeeded(open(&server, "main:/f --mode wc", REWRITE));
     assert_eq!(open(&server, "main:/f --mode wx", &format!("{REWRITE}; exit 7")).status.code(), Some(7));
@@ -69,8 +61,7 @@ fn open_commits_if_the_command_succeeds_and_the_mode_allows_it() {
     succeeded(open(&server, "main:/f --mode wx", edit));
     large[0] = b'X';
     assert!(server.cat("f") == large[..2_100_000]);
-    let left = fs::read_dir(server.path("")).unwrap().map(|file| file.unwrap().file_name());
-    assert_eq!(left.filter(|name| name.to_string_lossy().starts_with("helixfs-")).count(), 0);
+    assert!(!server.names_in("").iter().any(|name| name.starts_with("helixfs-")));
 }
 
 #[test]
@@ -105,11 +96,8 @@ fn open_on_a_folder_neither_drops_an_edit_nor_writes_over_someone_elses() {
     let holder = hold(&server, "main:/d --mode wo", &in_folder("sed -i s/old/mine/ f"));
     server.put("d/f", b"theirs");
     says(complaint(finish(holder)), "someone has changed `f`");
-    succeeded(open(
-        &server,
-        "main:/d --mode wo",
-        &in_folder("sed -i s/theirs/both/ f && rmdir sub && mkdir n && :>n/g"),
-    ));
+    let edit = in_folder("sed -i s/theirs/both/ f && rmdir sub && mkdir n && :>n/g");
+    succeeded(open(&server, "main:/d --mode wo", &edit));
     assert_eq!((server.cat("d/f"), server.run("ls -R main:/d")), (b"both".into(), "f\nn\nn/g\n".into()));
 
     let holder = hold(&server, "main:/d/f --mode wx", "true");
@@ -119,7 +107,7 @@ fn open_on_a_folder_neither_drops_an_edit_nor_writes_over_someone_elses() {
 
 #[test]
 fn open_fetches_no_holes() {
-    let server = with_file("");
+    let server = Server::with_file("", b"old");
     let mut mount = NineP::with_file_open(&server, &server.share("", "rw"));
     mount.ask(write(1, 1 << 40, b"end")).unwrap();
     let ends = r#"head -c3 "$HELIXFS_FILE" && tail -c3 "$HELIXFS_FILE""#;
@@ -128,11 +116,11 @@ fn open_fetches_no_holes() {
 
 #[test]
 fn open_outlasts_a_closed_stderr_and_an_ignored_hangup() {
-    let server = with_file("");
+    let server = Server::with_file("", b"old");
     assert_eq!(server.attempt("open main:/f --mode wx -- absent-program", b"").status.code(), Some(127));
     let mut holder = hold(&server, "main:/f --mode wx", REWRITE);
     holder.stderr = None;
-    complaint(open(&server, "main:/f --mode rc --wait 300ms", "true"));
+    says(complaint(open(&server, "main:/f --mode rc --wait 300ms", "true")), "held in mode WX");
     succeeded(finish(holder));
 
     let script = format!(
@@ -146,11 +134,10 @@ fn open_outlasts_a_closed_stderr_and_an_ignored_hangup() {
 
 #[test]
 fn a_killed_waiter_leaves_the_queue_when_its_time_is_up() {
-    let server = with_file("lease = '10m'");
+    let server = Server::with_file("lease = '10m'", b"old");
     let holder = hold(&server, "main:/f --mode rc", "true");
-    let (mut waiter, waiting) = (start(&server, "main:/f --mode wx --wait 4s", "true"), |count: u32| {
-        eventually(|| server.json("lock list main")[0]["waiting"] == count);
-    });
+    let mut waiter = start(&server, "main:/f --mode wx --wait 4s", "true");
+    let waiting = |count: u32| eventually(|| server.json("lock list main")[0]["waiting"] == count);
     waiting(1);
     waiter.kill().and_then(|()| waiter.wait()).unwrap();
     waiting(0);
@@ -159,39 +146,39 @@ fn a_killed_waiter_leaves_the_queue_when_its_time_is_up() {
 
 #[test]
 fn a_refusal_names_the_holder_who_is_told_of_a_waiter_and_may_give_way() {
-    let server = with_file("");
+    let server = Server::with_file("", b"old");
     let holder = hold(&server, "main:/f --mode wo", REWRITE);
     let refusal = complaint(open(&server, "main:/f --mode ro", "true"));
     says(&refusal, "held in mode WO by grant 1");
     says(&refusal, &format!("sh, process {} on", holder.id()));
     says(complaint(open(&server, "main:/f --mode ro --wait 100ms", "true")), "held in mode WO");
-    let waiter = start(&server, "main:/f --mode rx --wait 1m", r#"cat "$HELIXFS_FILE""#);
+    let waiter = start(&server, "main:/f --mode rx --wait 1m", SHOW);
     eventually(|| server.json("lock list main")[0]["waiting"] == 1);
     let held = finish(holder);
     says(String::from_utf8_lossy(&held.stderr), "main:/f is awaited in mode R");
     assert_eq!((succeeded(held), succeeded(finish(waiter))), (Vec::new(), b"new".into()));
 
     let mut polite = hold(&server, "main:/f --mode wx --give-way", r#"printf lost >"$HELIXFS_FILE""#);
-    assert_eq!(succeeded(open(&server, "main:/f --mode rc --wait 1m", r#"cat "$HELIXFS_FILE""#)), b"new");
+    assert_eq!(succeeded(open(&server, "main:/f --mode rc --wait 1m", SHOW)), b"new");
     assert_eq!(polite.wait().unwrap().code(), Some(128 + 15));
 }
 
 #[test]
 fn a_killed_wx_holder_frees_its_file_when_its_lease_ends() {
-    let server = with_file("lease = '2s'");
+    let server = Server::with_file("lease = '2s'", b"old");
     let mut holder = hold(&server, "main:/f --mode wx", REWRITE);
     says(server.refuse("cat main:/f", ""), "held in mode WX");
     let _input = holder.stdin.take();
     holder.kill().unwrap();
     // Its output ends only once the command has been stopped too.
     finish(holder);
-    assert_eq!(succeeded(open(&server, "main:/f --mode wx --wait 1m", r#"cat "$HELIXFS_FILE""#)), b"old");
+    assert_eq!(succeeded(open(&server, "main:/f --mode wx --wait 1m", SHOW)), b"old");
     assert_eq!(server.json("lock list main"), json!([]));
 }
 
 #[test]
 fn breaking_a_lock_stops_its_command_and_discards_the_changes() {
-    let server = with_file("");
+    let server = Server::with_file("", b"old");
     let mut holder = hold(&server, "main:/f --mode wx", REWRITE);
     let (_input, locks) = (holder.stdin.take(), server.json("lock list main"));
     assert_eq!([column(&locks, "path"), column(&locks, "mode")], [json!(["/f"]), json!(["WX"])]);
@@ -201,28 +188,22 @@ fn breaking_a_lock_stops_its_command_and_discards_the_changes() {
     says(&message, "an administrator broke the lock");
     assert_eq!(fs::read(message.trim_end().rsplit_once("kept in ").unwrap().1).unwrap(), b"new");
     says(server.refuse(&format!("lock break {id}"), ""), "there is no lock");
-    assert_eq!(
-        (server.cat("f"), column(&server.audited("lock-broken"), "path")),
-        (b"old".into(), json!(["/f"]))
-    );
+    assert_eq!(server.cat("f"), b"old");
+    assert_eq!(column(&server.audited("lock-broken"), "path"), json!(["/f"]));
 }
 
 #[test]
 fn a_mount_waits_to_write_under_wo_and_to_read_under_wx() {
-    let server = with_file("");
+    let server = Server::with_file("", b"old");
     let token = server.share("", "rw");
-    let ((mut nfs, root), mut ninep) =
-        (Nfs::mounted(&server, &token), NineP::with_file_open(&server, &token));
-    let file = nfs.lookup(&root, "f").unwrap();
+    let (mut nfs, file) = Nfs::with_file(&server, &token);
+    let mut ninep = NineP::with_file_open(&server, &token);
 
     let holder = hold(&server, "main:/f --mode wo", REWRITE);
     assert_eq!(nfs.write(&file, 0, b"x", 0).err(), Some(JUKEBOX));
     ninep.send(5, &write(1, 0, b"flushed"));
     ninep.send(6, &write(1, 0, b"N"));
-    assert_eq!(
-        (ninep.read(1, 0, 9).unwrap(), nfs.read(&file, 0, 9).unwrap().0),
-        (b"old".into(), b"old".into())
-    );
+    assert_eq!([ninep.read(1, 0, 9).unwrap(), nfs.read(&file, 0, 9).unwrap().0], [b"old"; 2]);
     ninep.ask(flush(5)).unwrap();
     succeeded(finish(holder));
     assert_eq!((ninep.next_reply(), server.cat("f")), ((6, WRITE + 1), b"New".into()));
@@ -236,12 +217,12 @@ fn a_mount_waits_to_write_under_wo_and_to_read_under_wx() {
 
 #[test]
 fn mounts_step_aside_for_an_instance_unless_they_hold_byte_locks() {
-    let server = with_file("");
+    let server = Server::with_file("", b"old");
     let mut mount = NineP::with_file_open(&server, &server.share("", "rw"));
     mount.ask(write(1, 0, b"unsynced")).unwrap();
-    assert_eq!(succeeded(open(&server, "main:/f --mode wx", r#"cat "$HELIXFS_FILE""#)), b"unsynced");
+    assert_eq!(succeeded(open(&server, "main:/f --mode wx", SHOW)), b"unsynced");
 
-    mount.ask(lock(1, EXCLUSIVE, 0)).unwrap();
+    assert!(mount.try_lock());
     says(complaint(open(&server, "main:/f --mode ro", "true")), "held in mode WO by mounts");
     succeeded(open(&server, "main:/f --mode rc", "true"));
     let locks = server.json("lock list main");

@@ -2,33 +2,24 @@
 
 use serde_json::json;
 
-use crate::home::{Home, column, says};
+use crate::home::{column, says};
 use crate::server::{Server, forged, noise};
-
-/// Someone else, who keeps a token as `main`.
-fn holder(server: &Server, token: &str) -> Home {
-    let home = Home::new();
-    home.tell(&format!("cap add main --server {}", server.address()), token);
-    home
-}
 
 #[test]
 fn a_token_is_checked_kept_shown_and_forgotten() {
     let server = Server::start();
     let token = server.run("share main:/ --rights rw --as 5:6 --expires 2999-01-01");
-    let home = holder(&server, &token);
+    let home = server.holder(&token);
     let shown = home.json("cap show main");
-    assert_eq!(
-        json!([shown["rights"], shown["as"], shown["expires"]]),
-        json!(["rw", "5:6", "2999-01-01T00:00:00Z"])
-    );
+    assert_eq!(["rights", "as", "expires"].map(|key| &shown[key]), ["rw", "5:6", "2999-01-01T00:00:00Z"]);
     assert!(!(home.run("cap list") + &home.run("cap show main")).contains("hx1"));
     assert_eq!(home.run("cap show main --token"), token);
 
     says(home.refuse("cap add main", &server.share("", "r")), "--force");
     says(home.refuse("cap add forged", &forged(&token)), "not issued");
     says(home.refuse("cap add foreign", &Server::start().share("", "r")), "name its server with --server");
-    assert!(!home.refuse(&format!("cap add {}", token.trim()), "").contains(token.trim()));
+    let refusal = home.refuse(&format!("cap add {}", token.trim()), "");
+    assert!(refusal.contains("must not be an argument") && !refusal.contains(token.trim()));
     home.tell("cap add found", &server.share("", "r"));
     home.run("cap remove main");
     assert_eq!(column(&home.json("cap list"), "name"), json!(["found"]));
@@ -38,9 +29,9 @@ fn a_token_is_checked_kept_shown_and_forgotten() {
 fn grants_is_a_tree_of_who_passed_what_on_and_revoking_goes_down_it() {
     let server = Server::start();
     server.run("mkdir -p main:/a/b");
-    let first = holder(&server, &server.share("a", "rw"));
+    let first = server.holder(&server.share("a", "rw"));
     server.share("", "r");
-    let second = holder(&server, &first.share("b", "r"));
+    let second = server.holder(&first.share("b", "r"));
     says(second.refuse("share main:/ --rights rw", ""), "lacks the rights `w`");
 
     let grants = server.json("grants main:/");
@@ -64,19 +55,17 @@ fn a_link_masks_rights_may_form_a_loop_and_is_removed_alone() {
     server.put("data/f", b"text");
     server.run("link main:/data main:/team");
     server.run("link main:/team main:/team/again --rights rwlu");
-    let member = holder(&server, &server.share("team", "rwlu"));
+    let member = server.holder(&server.share("team", "rwlu"));
     assert_eq!(member.cat("again/again/again/data/f"), b"text");
     says(member.refuse("put - main:/again/data/f", "new"), "read-only");
     assert_eq!(member.run("ls -R main:/"), "again\ndata\ndata/f\n");
     assert_eq!(column(&server.json("grants main:/data"), "link_path"), json!(["/team/data"]));
 
     server.run("rm -r main:/team");
-    assert_eq!(
-        (server.run("ls -R main:/"), server.json("grants main:/data")),
-        ("data\ndata/f\n".into(), json!([]))
-    );
+    assert_eq!(server.run("ls -R main:/"), "data\ndata/f\n");
+    assert_eq!(server.json("grants main:/data"), json!([]));
     server.run("volume create other");
-    says(server.refuse("link main:/data other:/", ""), "volume");
+    says(server.refuse("link main:/data other:/", ""), "stays within one volume");
 }
 
 #[test]
@@ -84,7 +73,7 @@ fn cp_shares_blocks_within_a_volume_and_moves_them_between_two() {
     let (server, data) = (Server::start(), noise(1, (20 << 20) + 1));
     server.run("mkdir -p main:/tree/inner");
     server.put("tree/inner/f", &data);
-    let files = || std::fs::read_dir(server.path("volumes/main")).unwrap().count();
+    let files = || server.names_in("volumes/main").len();
     let before = files();
     (0..3).for_each(|number| drop(server.run(&format!("cp main:/tree main:/copy-{number}"))));
     assert_eq!(files(), before, "a copy took a further segment");

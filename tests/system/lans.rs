@@ -13,7 +13,7 @@ use helixfs_wire::Error;
 use rustix::thread::move_into_link_name_space;
 use serde_json::json;
 
-use crate::home::succeeded;
+use crate::home::{says, succeeded};
 use crate::netagent::{Netagent, new_key};
 use crate::server::{Server, eventually};
 use crate::transactions::{block_on, pay};
@@ -75,10 +75,6 @@ impl Lan {
         });
         Self { server, netagent, namespace }
     }
-
-    fn token(&self) -> String {
-        self.server.run("cap show main --token")
-    }
 }
 
 pub struct Lans {
@@ -86,7 +82,7 @@ pub struct Lans {
     far: Lan,
 }
 
-/// The second outage is longer than the lease, and than the link's own patience.
+/// The second outage is longer than the lease, and than the link's own timeout.
 pub const FAULTS: [&str; 4] = ["blink", "cut", "kill-near", "kill-far"];
 
 impl Lans {
@@ -102,12 +98,13 @@ impl Lans {
             (Lan::new(near, &key, "--accept 192.0.2.1"), Lan::new(far, &key, "--dial 192.0.2.1"));
         near.namespace.enter();
         near.netagent.logs("the link is up", 1);
-        near.server.refuse(&format!("cap add far --server 192.0.2.2:{}", far.server.native), &far.token());
-        near.server.tell(&format!("cap add far --server {}", near.netagent.address()), &far.token());
+        let (token, direct) = (far.server.token_of("main"), format!("192.0.2.2:{}", far.server.native));
+        says(near.server.refuse(&format!("cap add far --server {direct}"), &token), "cannot reach");
+        near.server.add_cap("far", &near.netagent.address(), &token);
         Self { near, far }
     }
 
-    /// Returns when the cause has passed.
+    /// Causes a fault, and returns when it is over.
     pub fn suffer(&mut self, fault: &str) {
         if let Some(end) = fault.strip_prefix("kill-") {
             let Lan { netagent, namespace, .. } = if end == "near" { &mut self.near } else { &mut self.far };
@@ -127,12 +124,12 @@ fn transfers_between_near_and_far_volumes_keep_their_total_through_cuts_and_kill
     let mut lans = Lans::new();
     lans.near.server.put("account", b"0");
     lans.near.server.tell("put - far:/account", "0");
-    let banks =
-        [(lans.near.server.address(), lans.near.token()), (lans.near.netagent.address(), lans.far.token())];
+    let addresses = [lans.near.server.address(), lans.near.netagent.address()];
+    let tokens = [&lans.near, &lans.far].map(|lan| lan.server.token_of("main"));
     let (has_ended, [paid, unknown, failed]) = (AtomicBool::new(false), [0; 3].map(AtomicI64::new));
     let transfer = || async {
         let mut clients = Vec::new();
-        for (address, token) in &banks {
+        for (address, token) in addresses.iter().zip(&tokens) {
             clients.push(Client::connect(address, token.parse().unwrap()).await?);
         }
         pay(clients, "account").await

@@ -34,7 +34,7 @@ async fn the_counter_example_loses_no_count() {
 async fn the_hand_out_example_gives_a_job_its_own_folder() {
     let (server, job) = (Server::start(), Home::new());
     let token = hand_out::hand_out(&server.address(), token_of(&server), "job-1").await.unwrap();
-    job.tell(&format!("cap add job --server {}", server.address()), &token.reveal());
+    job.add_cap("job", &server.address(), &token.reveal());
     assert_eq!(job.run("ls job:/.."), "README\n");
     assert_eq!(job.json("cap show job")["quota"]["bytes"], 1 << 30);
 }
@@ -49,7 +49,7 @@ async fn a_request_whose_answer_was_lost_takes_effect_once() {
     let grants = || server.json("grants main:/").as_array().unwrap().len();
     eventually(|| grants() == 2);
     relay.cut();
-    relay.mend();
+    relay.restore();
     let shared = sharing.await.unwrap().unwrap();
     assert_eq!((shared.grant.0, grants(), relay.connections()), (3, 2, 2));
 }
@@ -67,7 +67,7 @@ async fn a_client_that_is_cut_off_for_less_than_the_lease_loses_nothing() {
     let outage = async {
         tokio::time::sleep(Duration::from_secs(2)).await;
         says(server.refuse("cat main:/f", ""), "held in mode WX");
-        relay.mend();
+        relay.restore();
     };
     tokio::join!(instance.write_at(100, &data[100..]), outage).0.unwrap();
     instance.commit().await.unwrap();
@@ -86,15 +86,14 @@ async fn a_client_that_is_cut_off_for_longer_loses_its_lock_and_is_told() {
     relay.cut();
     let other = Client::connect(&server.address(), token).await.unwrap().with_patience(TIMEOUT);
     assert_eq!(other.read("f").await.unwrap(), b"old");
-    relay.mend();
+    relay.restore();
     assert!(matches!(instance.commit().await, Err(Error::Unreachable(_))));
     assert_eq!(server.cat("f"), b"old");
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_client_learns_of_a_restart_that_may_have_lost_its_writes() {
-    let mut server = Server::start();
-    server.put("f", b"old");
+    let mut server = Server::with_file("", b"old");
     let client = Client::connect(&server.address(), token_of(&server)).await.unwrap();
     client.write_at(client.resolve("f").await.unwrap().handle, 0, b"new").await.unwrap();
     server.restart();
@@ -103,8 +102,7 @@ async fn a_client_learns_of_a_restart_that_may_have_lost_its_writes() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn an_open_that_is_given_up_neither_waits_on_nor_takes_the_lock() {
-    let server = Server::start();
-    server.put("f", b"");
+    let server = Server::with_file("", b"");
     let client =
         Client::connect(&server.address(), token_of(&server)).await.unwrap().with_patience(TIMEOUT * 2);
     let held = client.open("f", Mode::WriteExclusive).await.unwrap();

@@ -1,11 +1,9 @@
 //! Users, their logins, and the servers that are told their passwords.
 
-use std::fs;
-
 use serde_json::json;
 
 use crate::home::{Home, column, says};
-use crate::nfs_client::Nfs;
+use crate::nfs_client::{ACCES, try_mount};
 use crate::relay::Relay;
 use crate::server::Server;
 
@@ -19,10 +17,6 @@ fn logged_in(server: &Server) -> Home {
     let alice = Home::new();
     alice.tell(&format!("login alice --server {}", server.address()), "secret");
     alice
-}
-
-fn mounts(server: &Server, token: &str) -> bool {
-    Nfs::connect(server.nfs).mount(&format!("/{}", token.trim())).is_ok()
 }
 
 #[test]
@@ -39,16 +33,16 @@ fn one_login_fills_the_keyring_from_every_server_and_logout_spares_what_was_shar
     alice.put("essay", b"text");
     assert_eq!(first.cat("users/alice/essay"), b"text");
 
-    let (login, shared) = (alice.run("cap show main --token"), alice.share("", "r"));
+    let (login, shared) = (alice.token_of("main"), alice.share("", "r"));
     alice.run("logout");
     assert_eq!(alice.json("cap list"), json!([]));
-    assert_eq!([&login, &shared].map(|token| mounts(&first, token)), [false, true]);
+    assert_eq!([&login, &shared].map(|token| try_mount(&first, token).is_ok()), [false, true]);
     alice.tell("login alice", "secret");
     assert_eq!((column(&alice.json("cap list"), "name"), alice.cat("essay")), (names, b"text".into()));
     assert_eq!(column(&first.audited("login"), "user"), json!(["alice", "alice"]));
 
     first.run("user remove main alice");
-    assert!(!mounts(&first, &shared));
+    assert_eq!(try_mount(&first, &shared), Err(ACCES));
     says(alice.refuse("ls main:/", ""), "revoked");
     assert_eq!((first.json("user list main"), first.cat("users/alice/essay")), (json!([]), b"text".into()));
 }
@@ -69,13 +63,11 @@ fn a_password_never_goes_to_another_server_at_a_known_address() {
     let mut server = with_alice();
     let (alice, address) = (logged_in(&server), server.address());
     server.kill();
-    fs::write(server.path("volumes/.server"), "damaged").unwrap();
+    server.write("volumes/.server", "damaged");
     server.restart();
     assert_eq!(alice.json("server list")[0]["identity"], server.process().fact("identity").unwrap());
     server.kill();
-    ["volumes/.server", "volumes/.server.copy"]
-        .iter()
-        .for_each(|key| fs::remove_file(server.path(key)).unwrap());
+    server.remove_both("volumes/.server");
     server.restart();
 
     says(alice.refuse("login alice", "secret"), "was not told the password");
@@ -98,12 +90,10 @@ fn a_server_that_is_down_hinders_no_other_login_and_its_logout_can_be_tried_agai
     says(alice.tell("login alice", "secret"), &format!("cannot reach the server at {}", relay.address()));
     says(alice.refuse("logout", ""), "still valid");
     assert_eq!(column(&alice.json("cap list"), "server"), json!([relay.address()]));
-    relay.mend();
+    relay.restore();
     alice.run("logout");
-    assert_eq!(
-        [&first, &second].map(|server| column(&server.json("grants main:/"), "kind")),
-        [0, 1].map(|_| json!(["user"]))
-    );
+    let kinds = |server: &Server| column(&server.json("grants main:/"), "kind");
+    assert_eq!([kinds(&first), kinds(&second)], [json!(["user"]), json!(["user"])]);
 }
 
 #[test]
@@ -116,6 +106,6 @@ fn a_user_changes_their_password_with_the_old_one_and_an_administrator_without()
     says(elsewhere.refuse("ls main:/", ""), "revoked");
     elsewhere.tell("login alice", "new one");
     server.tell("user passwd main alice", "reset");
-    alice.refuse("login alice", "new one");
+    says(alice.refuse("login alice", "new one"), "wrong name or password");
     alice.tell("login alice", "reset");
 }

@@ -1,4 +1,4 @@
-//! Mirrors on other servers: how they follow, lapse and heal.
+//! Mirrors on other servers: how they follow, lose their lease and repair damage.
 
 use std::fs;
 
@@ -8,7 +8,7 @@ use crate::checks::damage;
 use crate::gateways::in_the_end;
 use crate::home::{Home, says};
 use crate::netagents::Link;
-use crate::nfs_client::{JUKEBOX, Nfs, ROFS};
+use crate::nfs_client::{ACCES, JUKEBOX, NOENT, Nfs, ROFS};
 use crate::nfs4_client::Session as Nfs4;
 use crate::relay::Relay;
 use crate::server::{Server, eventually, noise};
@@ -32,7 +32,7 @@ pub fn add_mirror(primary: &Server, other: &Server, flags: &str) {
     await_mirror(primary);
 }
 
-/// Through a server's own gateway.
+/// Reads a file through a server's own gateway.
 pub fn read(server: &Server, token: &str, path: &str) -> Result<Vec<u8>, u32> {
     let mut nfs = Nfs::connect(server.nfs);
     let mut handle = nfs.mount(&format!("/{token}"))?;
@@ -48,7 +48,8 @@ fn a_mirror_follows_through_restarts_of_both_and_serves_read_only_mounts() {
     primary.put("before", b"old");
     primary.run("snapshot create main s");
     let token = primary.run("share main:/ --rights rwlu --history").trim().to_owned();
-    add_mirror(&primary, &other, "");
+    // Removing a mirror waits for its lease to end.
+    add_mirror(&primary, &other, "--lease 4s");
     says(primary.run("status main"), "lag 0.0 s: ok");
     assert_eq!(other.json("volume list")[0]["mirror"], true);
     let (mut nfs, root) = Nfs::mounted(&other, &token);
@@ -68,7 +69,7 @@ fn a_mirror_follows_through_restarts_of_both_and_serves_read_only_mounts() {
     }
     assert_eq!(fillings(&primary), 1);
 
-    // The log that it has missed is gone by the time that it is back.
+    // The part of the log that the mirror misses is gone by the time that the mirror is back.
     other.kill();
     primary.run("rm main:/f");
     (0..3).for_each(|_| primary.restart());
@@ -77,7 +78,7 @@ fn a_mirror_follows_through_restarts_of_both_and_serves_read_only_mounts() {
     other.restart();
     await_mirror(&primary);
     assert_eq!((read(&other, &token, "missed").unwrap(), fillings(&primary)), (b"text".into(), 2));
-    assert!(read(&other, &token, "f").is_err());
+    assert_eq!(read(&other, &token, "f"), Err(NOENT));
     says(primary.tell(&format!("check main --server {}", other.address()), ""), "sound");
 
     let name = state(&primary)["name"].as_str().unwrap().to_owned();
@@ -91,7 +92,7 @@ fn a_mirror_follows_through_restarts_of_both_and_serves_read_only_mounts() {
 }
 
 #[test]
-fn a_revocation_waits_for_the_mirrors_word_or_for_its_lease_to_lapse() {
+fn a_revocation_waits_for_the_mirror_to_confirm_it_or_for_its_lease_to_lapse() {
     let (primary, other) = (Server::start(), spare_server(&[]));
     let relay = Relay::to(primary.native);
     primary.put("f", b"text");
@@ -108,15 +109,15 @@ fn a_revocation_waits_for_the_mirrors_word_or_for_its_lease_to_lapse() {
         assert_eq!(nfs.lookup(&root, "f").is_err_and(|status| status == JUKEBOX), is_cut);
         assert!(nfs.lookup(&root, "f").is_err());
         assert_eq!(state(&primary)["serving"], !is_cut);
-        relay.mend();
+        relay.restore();
         await_mirror(&primary);
-        assert!(in_the_end(|| nfs.lookup(&root, "f")).is_err());
+        assert_eq!(in_the_end(|| nfs.lookup(&root, "f")), Err(ACCES));
         eventually(|| read(&other, &kept, "f").is_ok());
     }
 }
 
 #[test]
-fn a_bad_block_on_either_side_heals_from_the_other() {
+fn a_bad_block_on_either_side_is_repaired_from_the_other() {
     let (primary, other, data) =
         (Server::start(), spare_server(&[]), [1, 2, 3].map(|seed| noise(seed, 20_000)));
     (0..3).for_each(|name| primary.put(&name.to_string(), &data[name]));
@@ -151,14 +152,11 @@ fn a_mirror_that_loses_its_data_its_index_or_its_folder_is_filled_again() {
             other.restart();
         }
         eventually(|| primary.audited("copied").as_array().unwrap().len() >= fillings);
-        // A restart starts a new log.
-        eventually(|| {
-            other.log().matches("filled a mirror").count() >= if fillings == 5 { 1 } else { fillings }
-        });
-        eventually(|| {
-            folder.join("segment-00000001").exists()
-                && read(&other, &token, "f").is_ok_and(|read| read == data)
-        });
+        // A restart empties the server's log file.
+        let logged = if fillings == 5 { 1 } else { fillings };
+        eventually(|| other.log().matches("filled a mirror").count() >= logged);
+        let segment = folder.join("segment-00000001");
+        eventually(|| segment.exists() && read(&other, &token, "f").is_ok_and(|read| read == data));
     }
 }
 
@@ -184,10 +182,7 @@ fn a_mirror_keeps_what_a_restored_primary_has_lost_until_it_is_told_otherwise() 
 #[test]
 fn a_mirror_follows_through_a_pair_of_netagents() {
     let (link, near) = (Link::to(Server::start()), spare_server(&[]));
-    near.tell(
-        &format!("cap add main --server {}", link.near.address()),
-        &link.server.run("cap show main --token"),
-    );
+    near.add_cap("main", &link.near.address(), &link.server.token_of("main"));
     near.run(&format!("mirror add main --to {}", near.address()));
     let token = link.server.share("", "r");
     link.server.put("f", &noise(1, 500_000));

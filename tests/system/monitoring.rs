@@ -1,7 +1,6 @@
 //! `/metrics`, `/healthz`, the status page and the log.
 
 use std::collections::BTreeSet;
-use std::fs;
 use std::io::Write;
 use std::process::{Command, Stdio};
 
@@ -9,16 +8,16 @@ use serde_json::{Value, json};
 
 use crate::browser::Browser;
 use crate::home::{Home, says, succeeded};
-use crate::http::{get, metric, request};
+use crate::http::{Answer, get, metric, request};
 use crate::netagent::{Netagent, new_key};
-use crate::nfs_client::{NOENT, Nfs};
+use crate::nfs_client::{ACCES, NOENT, Nfs, try_mount};
 use crate::nfs4_client::Session;
-use crate::ninep_client::{EXCLUSIVE, NineP, lock};
+use crate::ninep_client::NineP;
 use crate::process::Process;
 use crate::server::{Reserved, Server, connect, eventually, forged, noise};
 use crate::{instances, mirrors, transactions};
 
-/// A server for which there is every metric but a netagent's, and what keeps it so.
+/// A server for which there is every metric but a netagent's, with the mirror and the mount that some need.
 fn with_everything() -> (Server, Server, NineP) {
     let config = "[[archive]]\nurl = 'cold'\nlocal_limit = '1G'\n[[backup]]\nto = 'backups'\nevery = '1h'";
     let (server, spare) = (Server::configured(config, &[]), mirrors::spare_server(&[]));
@@ -65,27 +64,27 @@ fn calls_errors_latency_bytes_and_syncs_are_counted_for_each_operation() {
     assert_eq!(count("volume_read_bytes_total", &[]), Some(700.0));
     assert!(count("received_bytes_total", &["\"nfs\""]).unwrap() > 3000.0);
     assert!(count("volume_syncs_total", &[]).unwrap() >= syncs + 3.0);
-    assert_eq!(count("volume_used_bytes", &[]), server.json("volume list")[0]["used"]["bytes"].as_f64());
+    assert_eq!(server.json("volume list")[0]["used"]["bytes"], count("volume_used_bytes", &[]).unwrap());
     assert_eq!(count("connections", &["\"9p\""]), Some(1.0));
     drop(ninep);
     eventually(|| count("connections", &["\"9p\""]).is_none());
 }
 
 #[test]
-fn locks_refusals_and_doubts_are_counted() {
+fn locks_refusals_and_transactions_in_doubt_are_counted() {
     let server = Server::start();
     let (token, count) =
         (server.share("", "rwlu"), |name, label| metric(server.http, name, &[label]).unwrap());
     ["f", "g"].iter().for_each(|name| server.put(name, b"text"));
     let holder = instances::hold(&server, "main:/g --mode wx", "true");
     let mut ninep = NineP::with_file_open(&server, &token);
-    ninep.ask(lock(1, EXCLUSIVE, 0)).unwrap();
+    assert!(ninep.try_lock());
     assert_eq!(["instance", "byte_range"].map(|kind| count("volume_locks", kind)), [1.0, 1.0]);
     succeeded(holder.wait_with_output().unwrap());
     assert_eq!(count("volume_locks", "instance"), 0.0);
 
     assert_eq!(count("refused_capabilities_total", ""), 0.0);
-    assert!(Nfs::connect(server.nfs).mount(&format!("/{}", forged(&token))).is_err());
+    assert_eq!(try_mount(&server, &forged(&token)), Err(ACCES));
     assert_eq!(count("refused_capabilities_total", ""), 1.0);
 
     let in_doubt = |server: &mut Server| metric(server.http, "volume_transactions_in_doubt", &[]).unwrap();
@@ -101,8 +100,9 @@ fn the_manual_lists_every_metric_and_no_route_shows_a_token_or_a_name() {
     let rows = manual.lines().take_while(|line| !line.is_empty()).filter_map(|line| line.split('|').nth(1));
     let listed = rows.flat_map(|cell| cell.split('`').skip(1).step_by(2));
     assert_eq!(BTreeSet::from_iter(served.chain(["link_up"])), BTreeSet::from_iter(listed));
-    for page in ["/", "/metrics", "/healthz"].map(|path| get(server.http, path).body) {
-        assert!(!page.contains("hx1") && !page.contains("secret"), "{page}");
+    for Answer { status, body: page, .. } in ["/", "/metrics", "/healthz"].map(|path| get(server.http, path))
+    {
+        assert!(status != 404 && !page.contains("hx1") && !page.contains("secret"), "{page}");
     }
 }
 
@@ -130,15 +130,10 @@ fn healthz_fails_while_a_volume_or_the_link_is_down() {
     server.run("volume create second");
     assert_eq!(health(server.http), (200, "ok\n".into()));
     server.kill();
-    ["volume", "volume.copy"]
-        .iter()
-        .for_each(|file| fs::write(server.path("volumes/second").join(file), "x").unwrap());
+    server.damage_both("volumes/second/volume");
     server.restart();
     assert_eq!(health(server.http), (503, "second: down\n".into()));
-    assert_eq!(
-        ["main", "second"].map(|name| metric(server.http, "volume_up", &[name])),
-        [Some(1.0), Some(0.0)]
-    );
+    assert_eq!(["main", "second"].map(|name| metric(server.http, "volume_up", &[name]).unwrap()), [1.0, 0.0]);
 
     let (key, port) = (new_key(), Reserved::new());
     let near = Netagent::start(&key, &format!("--accept 0 --http {}", port.port()));
@@ -162,15 +157,15 @@ fn http_changes_nothing_and_outlasts_junk_and_idle_connections() {
 #[test]
 fn the_log_is_silent_through_ordinary_work_and_ordinary_errors() {
     let mut server = Server::start();
-    let (greeting, token) = (server.log(), server.share("", "rwlu"));
+    let (at_start, token) = (server.log(), server.share("", "rwlu"));
     server.put("f", &noise(1, 3 << 20));
     let (mut nfs, root) = Nfs::mounted(&server, &token);
     assert_eq!(nfs.lookup(&root, "absent"), Err(NOENT));
     NineP::with_file_open(&server, &token).read(1, 0, 100).unwrap();
-    server.refuse("mkdir main:/f", "");
+    says(server.refuse("mkdir main:/f", ""), "already in use");
     ["/", "/metrics", "/absent"].iter().for_each(|path| drop(get(server.http, path)));
     assert!(server.terminate());
-    assert_eq!(server.log(), greeting);
+    assert_eq!(server.log(), at_start);
 }
 
 #[test]
@@ -183,7 +178,7 @@ fn each_line_of_a_json_log_is_json() {
         |log: String| Vec::from_iter(log.lines().map(|line| serde_json::from_str::<Value>(line).unwrap()));
     let last = events(process.log()).pop().unwrap();
     assert_eq!(
-        [&last["level"], &last["message"], &last["client"]],
+        ["level", "message", "client"].map(|key| &last[key]),
         ["WARN", "refused a capability", "127.0.0.1"]
     );
     for (flags, cause) in

@@ -1,7 +1,5 @@
 //! A `helixfs netagent` of the test's own.
 
-use std::fs;
-
 use crate::home::Home;
 use crate::process::Process;
 use crate::server::{Reserved, eventually};
@@ -21,7 +19,7 @@ impl Netagent {
     pub fn start(key: &str, arguments: &str) -> Self {
         let (home, listener) = (Home::new(), Reserved::new());
         home.run("netagent keygen key");
-        fs::write(home.path("key"), key).unwrap();
+        home.write("key", key);
         let arguments = format!("netagent --key-file key --listen {} {arguments}", listener.port());
         let mut netagent = Self { process: None, home, arguments, listener };
         netagent.restart();

@@ -16,8 +16,8 @@ use crate::gateways::in_the_end;
 use crate::home::{Home, column, says, succeeded};
 use crate::instances::{REWRITE, hold};
 use crate::netagent::{Netagent, new_key};
-use crate::nfs_client::{JUKEBOX, Nfs};
-use crate::ninep_client::{EXCLUSIVE, NineP, lock};
+use crate::nfs_client::{JUKEBOX, Nfs, try_mount};
+use crate::ninep_client::NineP;
 use crate::relay::Relay;
 use crate::server::{Server, eventually, noise};
 use crate::transactions::block_on;
@@ -46,7 +46,7 @@ impl Link {
     /// Gives a user on the near LAN all of the far volume, under a name.
     pub fn add_to(&self, user: &Home, name: &str) -> String {
         let token = self.server.share("", "rwlu");
-        user.tell(&format!("cap add {name} --server {}", self.near.address()), &token);
+        user.add_cap(name, &self.near.address(), &token);
         token
     }
 
@@ -70,7 +70,7 @@ fn login_files_locks_mounts_and_commits_work_as_with_any_server() {
     assert!(link.server.cat("users/alice/large") == data && alice.cat("large") == data);
 
     let token = link.add_to(&near, "far");
-    fs::write(near.path("both"), "both").unwrap();
+    near.write("both", "both");
     near.run("put both main:/f both far:/f");
     assert_eq!([near.cat("f"), link.server.cat("f")], [b"both"; 2]);
 
@@ -79,21 +79,16 @@ fn login_files_locks_mounts_and_commits_work_as_with_any_server() {
     succeeded(holder.wait_with_output().unwrap());
 
     let gateway = Server::gateway(&[near.native, link.near.listener.port()], &[]);
-    let (mut nfs, root) = Nfs::mounted(&gateway, &token);
-    let file = nfs.lookup(&root, "f").unwrap();
+    let (mut nfs, file) = Nfs::with_file(&gateway, &token);
     assert_eq!(nfs.read(&file, 0, 1 << 20).unwrap().0, b"new");
     let mut clients = [(); 2].map(|()| NineP::with_file_open(&gateway, &token));
-    assert_eq!(
-        clients.each_mut().map(|client| client.ask(lock(1, EXCLUSIVE, 0))),
-        [Ok(vec![0]), Ok(vec![1])]
-    );
+    assert_eq!(clients.each_mut().map(NineP::try_lock), [true, false]);
 }
 
 #[test]
 fn each_end_can_offer_and_nothing_else_is_reachable() {
     let (servers, key) = ([(); 2].map(|()| Server::of_volumes()), new_key());
-    let owner_of = |server: &Server, name| server.run(&format!("cap show {name} --token"));
-    let id = owner_of(&servers[1], "main").parse::<Token>().unwrap().volume;
+    let id = servers[1].token_of("main").parse::<Token>().unwrap().volume;
     let accepting =
         Netagent::start(&key, &format!("--accept 0 --join {} --offer main later", servers[0].native));
     let dialling = format!("--dial {} --join {} --offer {id}", accepting.link_port(), servers[1].native);
@@ -104,8 +99,8 @@ fn each_end_can_offer_and_nothing_else_is_reachable() {
         other_end.logs("the link is up", 1);
         let (user, add) = (Home::new(), format!("cap add main --force --server {}", other_end.address()));
         server.run("volume create private");
-        says(user.refuse(&add, &owner_of(server, "private")), "is not offered over this link");
-        user.tell(&add, &owner_of(server, "main"));
+        says(user.refuse(&add, &server.token_of("private")), "is not offered over this link");
+        user.tell(&add, &server.token_of("main"));
         user.put("f", b"across");
         assert_eq!(server.cat("f"), b"across");
 
@@ -115,15 +110,14 @@ fn each_end_can_offer_and_nothing_else_is_reachable() {
     }
     servers[0].run("volume create later");
     let add = format!("cap add later --server {}", ends[0].address());
-    eventually(|| Home::new().attempt(&add, owner_of(&servers[0], "later").as_bytes()).status.success());
+    eventually(|| Home::new().attempt(&add, servers[0].token_of("later").as_bytes()).status.success());
 }
 
 #[test]
 fn a_server_serves_only_the_volume_that_a_connection_was_passed_on_for() {
     let server = Server::of_volumes();
     server.run("volume create other");
-    let [main, other] = ["main", "other"]
-        .map(|name| server.run(&format!("cap show {name} --token")).parse::<Token>().unwrap().volume);
+    let [main, other] = ["main", "other"].map(|name| server.token_of(name).parse::<Token>().unwrap().volume);
     let port = server.native;
     let reaches = |wanted| async move {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
@@ -144,10 +138,8 @@ fn a_server_serves_only_the_volume_that_a_connection_was_passed_on_for() {
 fn a_wrong_link_key_is_named_at_both_ends_and_to_users() {
     let server = Server::of_volumes();
     let near = Netagent::start(&new_key(), "--accept 0");
-    let far = Netagent::start(
-        &new_key(),
-        &format!("--dial {} --join {} --offer main", near.link_port(), server.native),
-    );
+    let flags = format!("--dial {} --join {} --offer main", near.link_port(), server.native);
+    let far = Netagent::start(&new_key(), &flags);
     for end in [&near, &far] {
         end.logs("the other netagent has a different link key", 1);
     }
@@ -173,11 +165,11 @@ fn a_network_limit_is_refused_through_a_link_even_from_a_trusted_gateway() {
     let keys = Home::new();
     let link = Link::to(Server::configured("", &["--trust-gateway", keys.run("keygen key").trim()]));
     let token = link.server.run("share main:/ --from 127.0.0.0/8");
-    keys.tell(&format!("cap add direct --server {}", link.server.address()), &token);
+    keys.add_cap("direct", &link.server.address(), &token);
     says(keys.refuse(&format!("cap add far --server {}", link.near.address()), &token), "netagent");
     let mounts = [link.server.native, link.near.listener.port()].map(|port| {
         let gateway = Server::gateway(&[port], &["--key-file", keys.path("key").to_str().unwrap()]);
-        Nfs::connect(gateway.nfs).mount(&format!("/{}", token.trim())).is_ok()
+        try_mount(&gateway, &token).is_ok()
     });
     assert_eq!(mounts, [true, false]);
 }
@@ -203,8 +195,7 @@ fn an_instance_outlasts_a_cut_and_the_death_of_each_netagent() {
 fn nfs_is_told_to_wait_while_the_link_or_the_far_server_is_down_for_longer_than_the_lease() {
     let mut link = Link::to(Server::configured("", &["--lease", "1s"]));
     let gateway = Server::gateway(&[link.near.listener.port()], &[]);
-    let (mut nfs, root) = Nfs::mounted(&gateway, &link.server.share("", "r"));
-    let file = nfs.lookup(&root, "f").unwrap();
+    let (mut nfs, file) = Nfs::with_file(&gateway, &link.server.share("", "r"));
     let mut read = || nfs.read(&file, 0, 9).map(|(data, _)| data);
 
     link.wire.cut();
@@ -218,7 +209,7 @@ fn nfs_is_told_to_wait_while_the_link_or_the_far_server_is_down_for_longer_than_
     link.far.restart();
     link.far.logs("the link is up", 1);
     let through = RemoteServer::new(link.near.address());
-    let volume = link.server.run("cap show main --token").parse::<Token>().unwrap().volume;
+    let volume = link.server.token_of("main").parse::<Token>().unwrap().volume;
     assert!(matches!(block_on(through.agent(volume)), Err(Error::Unreachable(_))));
     assert_eq!(read(), Err(JUKEBOX));
     link.server.restart();

@@ -12,7 +12,7 @@ const MIB: u32 = 1 << 20;
 pub fn furnished(rights: &str) -> (Server, Nfs, Vec<(u32, Xdr)>) {
     let server = Server::start();
     std::fs::create_dir_all(server.path("tree/d")).unwrap();
-    std::fs::write(server.path("tree/f"), "content").unwrap();
+    server.write("tree/f", "content");
     std::os::unix::fs::symlink("f", server.path("tree/l")).unwrap();
     server.run("put tree main:/");
     let (mut nfs, root) = Nfs::mounted(&server, &server.share("tree", rights));
@@ -37,11 +37,8 @@ fn root_cannot_change_a_read_only_share() {
     let before = server.run("ls -R --json main:/");
     for (procedure, arguments) in calls {
         let changes = procedure == SETATTR || (WRITE..READDIR).contains(&procedure);
-        assert_eq!(
-            nfs.status(procedure, arguments.clone()),
-            if changes { ROFS } else { 0 },
-            "procedure {procedure}"
-        );
+        let expected = if changes { ROFS } else { 0 };
+        assert_eq!(nfs.status(procedure, arguments.clone()), expected, "procedure {procedure}");
         if procedure == ACCESS {
             assert_eq!(nfs.ask(ACCESS, arguments).unwrap().rest().pop(), Some(1));
         }
@@ -55,10 +52,8 @@ fn after_revoking_every_procedure_fails_in_its_own_shape() {
     server.run("revoke main:2");
     let absent_attributes = [0, 2, 1, 1, 1, 1, 2, 2, 2, 2, 2, 2, 2, 4, 3, 1, 1, 1, 1, 1, 2];
     for ((procedure, arguments), absent) in calls.into_iter().zip(absent_attributes) {
-        assert_eq!(
-            nfs.exchange(NFS, 3, procedure, &arguments).rest(),
-            [vec![ACCES], vec![0; absent]].concat()
-        );
+        let reply = nfs.exchange(NFS, 3, procedure, &arguments).rest();
+        assert_eq!(reply, [vec![ACCES], vec![0; absent]].concat());
     }
 }
 
@@ -72,24 +67,15 @@ fn only_a_genuine_live_token_mounts() {
     let elsewhere = server.run("share main:/ --from 10.0.0.0/8");
     let (mut nfs, root) = Nfs::mounted(&server, &token);
 
-    for bad in [
-        &mistyped(&token),
-        &forged(&token),
-        &token[..40],
-        &revoked,
-        elsewhere.trim(),
-        &Server::start().share("", "r"),
-    ] {
+    let foreign = Server::start().share("", "r");
+    for bad in [&mistyped(&token), &forged(&token), &token[..40], &revoked, elsewhere.trim(), &foreign] {
         assert_eq!(nfs.mount(&format!("/{bad}")), Err(ACCES));
     }
-    assert_eq!(
-        [nfs.mount("/"), nfs.mount("/main"), nfs.mount(&format!("/{token}/x"))],
-        [const { Err(NOENT) }; 3]
-    );
+    assert_eq!(["/", "/main", &format!("/{token}/x")].map(|path| nfs.mount(path).unwrap_err()), [NOENT; 3]);
     assert_eq!(nfs.mount(&format!("/{token}/file")), Err(20));
     assert_eq!(nfs.mount(&format!("{}/../", token.to_uppercase())).as_ref(), Ok(&root));
     let a = nfs.lookup(&root, "a").unwrap();
-    assert_eq!(nfs.mount(&format!("/{token}/a/b")), nfs.lookup(&a, "b"));
+    assert_eq!(nfs.mount(&format!("/{token}/a/b")).unwrap(), nfs.lookup(&a, "b").unwrap());
 
     let expiring = server.run("share main:/ --expires 1s");
     eventually(|| nfs.mount(expiring.trim()) == Err(ACCES));
@@ -101,8 +87,7 @@ fn only_a_genuine_live_token_mounts() {
 
 #[test]
 fn a_bad_handle_or_name_gets_its_own_status() {
-    let server = Server::start();
-    let (mut nfs, root) = Nfs::mounted(&server, &server.share("", "rwlu"));
+    let (server, mut nfs, root) = new_mount();
     assert!(root.len() <= 56);
     assert_eq!(nfs.status(GETATTR, Xdr::of(&root[1..])), 10001);
     assert!(server.log().contains("refused a capability"));
@@ -117,8 +102,7 @@ fn a_bad_handle_or_name_gets_its_own_status() {
 
 #[test]
 fn the_limits_that_it_states_are_the_real_ones() {
-    let server = Server::start();
-    let (mut nfs, root) = Nfs::mounted(&server, &server.share("", "rwlu"));
+    let (_server, mut nfs, root) = new_mount();
     let [transfers, names] = [FSINFO, PATHCONF].map(|procedure| {
         let mut results = nfs.ask(procedure, Xdr::of(&root)).unwrap();
         results.optional(21).unwrap();
@@ -143,8 +127,7 @@ fn access_to_a_folder_follows_the_rights() {
 
 #[test]
 fn an_exclusive_create_can_be_repeated_only_with_its_verifier() {
-    let server = Server::start();
-    let (mut nfs, root) = Nfs::mounted(&server, &server.share("", "rwlu"));
+    let (_server, mut nfs, root) = new_mount();
     let [first, repeated, rival] = [7, 7, 8].map(|verifier| {
         let mut results = nfs.ask(CREATE, Xdr::of(&root).opaque("f").words(&[2, 1, verifier]))?;
         assert_eq!(results.word(), 1);
@@ -156,8 +139,7 @@ fn an_exclusive_create_can_be_repeated_only_with_its_verifier() {
 
 #[test]
 fn a_removal_reports_its_folder_before_and_after() {
-    let server = Server::start();
-    server.put("f", b"");
+    let server = Server::with_file("", b"");
     let (mut nfs, root) = Nfs::mounted(&server, &server.share("", "rwlu"));
     let before = nfs.ask(GETATTR, Xdr::of(&root)).unwrap().rest();
     let mut change = nfs.ask(REMOVE, Xdr::of(&root).opaque("f")).unwrap();
@@ -169,8 +151,7 @@ fn a_removal_reports_its_folder_before_and_after() {
 
 #[test]
 fn a_megabyte_goes_each_way_in_one_call() {
-    let (server, data) = (Server::start(), noise(1, MIB as usize));
-    let (mut nfs, root) = Nfs::mounted(&server, &server.share("", "rwlu"));
+    let ((server, mut nfs, root), data) = (new_mount(), noise(1, MIB as usize));
     let file = nfs.create(&root, "f").unwrap();
     nfs.write(&file, 3, &data, 0).unwrap();
     assert!(nfs.read(&file, 3, MIB).unwrap() == (data.clone(), true));
@@ -180,8 +161,7 @@ fn a_megabyte_goes_each_way_in_one_call() {
 
 #[test]
 fn concurrent_writes_report_an_unbroken_chain_of_changes() {
-    let server = Server::start();
-    let (mut nfs, root) = Nfs::mounted(&server, &server.share("", "rwlu"));
+    let (server, mut nfs, root) = new_mount();
     let file = nfs.create(&root, "f").unwrap();
     let mut clients = [nfs, Nfs::connect(server.nfs)];
     for xid in 0..200 {
@@ -202,8 +182,7 @@ fn concurrent_writes_report_an_unbroken_chain_of_changes() {
 
 #[test]
 fn a_retransmission_gets_the_first_reply() {
-    let server = Server::start();
-    let (mut nfs, root) = Nfs::mounted(&server, &server.share("", "rwlu"));
+    let (server, mut nfs, root) = new_mount();
     let make = |xid, name| call(xid, NFS, 3, MKDIR, &Xdr::of(&root).opaque(name).words(&NO_SETTINGS));
 
     // Both arrive together, so the second finds the first waiting for the disk.
@@ -223,8 +202,7 @@ fn a_retransmission_gets_the_first_reply() {
 
 #[test]
 fn a_call_finishes_though_its_connection_is_lost() {
-    let server = Server::start();
-    server.put("f", b"");
+    let server = Server::with_file("", b"");
     let (mut nfs, root) = Nfs::mounted(&server, &server.share("", "rwlu"));
     let remove = call(9, NFS, 3, REMOVE, &Xdr::of(&root).opaque("f"));
     nfs.send(&remove);
@@ -236,8 +214,7 @@ fn a_call_finishes_though_its_connection_is_lost() {
 
 #[test]
 fn after_a_kill_handles_and_retransmissions_work_and_the_verifier_differs() {
-    let mut server = Server::start();
-    let (mut nfs, root) = Nfs::mounted(&server, &server.share("", "rwlu"));
+    let (mut server, mut nfs, root) = new_mount();
     let file = nfs.create(&root, "f").unwrap();
     let create_xid = nfs.xid;
     let written = nfs.write(&file, 0, b"committed", 0).unwrap().rest();
@@ -253,8 +230,7 @@ fn after_a_kill_handles_and_retransmissions_work_and_the_verifier_differs() {
 
 #[test]
 fn a_listing_keeps_to_the_room_given_and_misses_nothing() {
-    let server = Server::start();
-    let (mut nfs, root) = Nfs::mounted(&server, &server.share("", "rwlu"));
+    let (_server, mut nfs, root) = new_mount();
     let mut names = vec![".".to_owned(), "..".to_owned()];
     names.extend((1..=255).step_by(9).map(|length| "n".repeat(length)));
     names[2..].iter().for_each(|name| drop(nfs.create(&root, name).unwrap()));
@@ -284,8 +260,7 @@ fn a_listing_keeps_to_the_room_given_and_misses_nothing() {
 
 #[test]
 fn a_guarded_setattr_notices_a_change() {
-    let server = Server::start();
-    let (mut nfs, root) = Nfs::mounted(&server, &server.share("", "rwlu"));
+    let (_server, mut nfs, root) = new_mount();
     let changed = nfs.ask(GETATTR, Xdr::of(&root)).unwrap().rest().split_off(19);
     let guarded = Xdr::of(&root).words(&[1, 0o755, 0, 0, 0, 0, 0, 1]).words(&changed);
     assert_eq!([nfs.status(SETATTR, guarded.clone()), nfs.status(SETATTR, guarded)], [0, 10002]);
@@ -307,12 +282,10 @@ fn an_export_has_a_plain_name_for_its_networks_and_lasts_as_long_as_its_terms() 
     std::fs::remove_file(server.path("helixfs.toml")).unwrap();
     server.restart();
     assert_eq!(Nfs::connect(server.nfs).mount("/pub"), Err(NOENT));
-    std::fs::write(server.path("helixfs.toml"), config("rwl")).unwrap();
-    server.restart();
+    server.restart_with(&config("rwl"));
     assert!(Nfs::connect(server.nfs).create(&root, "g").is_ok());
 
-    std::fs::write(server.path("helixfs.toml"), config("r")).unwrap();
-    server.restart();
+    server.restart_with(&config("r"));
     let (mut nfs, narrower) = Nfs::mounted(&server, "pub");
     assert_eq!([nfs.create(&root, "h"), nfs.create(&narrower, "h")], [Err(ACCES), Err(ROFS)]);
 }

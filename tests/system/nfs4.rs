@@ -54,8 +54,7 @@ fn changes() -> [(bool, Xdr); 14] {
 
 #[test]
 fn every_change_takes_the_rights_and_a_true_handle_of_a_live_share() {
-    let server = Server::start();
-    server.put("f", b"text");
+    let server = Server::with_file("", b"text");
     let mut session = Session::new(server.nfs, "a");
     let [reader, writer] = ["r", "rwlu"].map(|rights| server.share("", rights));
     let mut statuses = |token: &str, harm: &dyn Fn(&mut [Vec<u8>; 2])| {
@@ -127,8 +126,7 @@ fn what_is_not_offered_is_refused_as_the_protocol_provides() {
 
 #[test]
 fn a_compound_is_bounded_in_its_operations_and_its_reply() {
-    let server = Server::start();
-    server.put("f", &vec![7; 1 << 20]);
+    let server = Server::with_file("", &vec![7; 1 << 20]);
     let mut session = Session::new(server.nfs, "a");
     let file = session.find(&format!("{}/f", server.share("", "r"))).unwrap();
     assert_eq!([63, 64].map(|count| session.status(&vec![op(PUTROOTFH); count])), [0, 10_070]);
@@ -142,26 +140,20 @@ fn a_compound_is_bounded_in_its_operations_and_its_reply() {
 }
 
 #[test]
-fn strangers_push_out_only_strangers_and_keep_little() {
+fn unauthenticated_clients_push_out_only_each_other_and_keep_little() {
     let server = Server::start();
-    let (mut holder, mut anonymous) =
-        (Session::new(server.nfs, "holder"), Session::new(server.nfs, "stranger"));
+    let (mut holder, mut anonymous) = (Session::new(server.nfs, "holder"), Session::new(server.nfs, "other"));
     holder.find(&server.share("", "r")).unwrap();
     let cached = |session: &mut Session| {
         let sequences = Vec::from_iter((1..128).map(|slot| session.sequence(slot, 1, true)));
         Vec::from_iter(sequences.into_iter().filter_map(|it| call(&mut session.nfs, 2, &[it]).err()))
     };
     assert_eq!((cached(&mut holder).last(), cached(&mut anonymous).last()), (None, Some(&DELAY)));
-    let known =
-        call(&mut anonymous.nfs, 2, &[op(EXCHANGE_ID).words(&[0, 1]).opaque("stranger").words(&[0; 3])]);
-    let bounds = [0, 4096, 4096, 4096, 8, 8, 0];
-    let more =
-        op(CREATE_SESSION).words(&known.unwrap().rest()[2..5]).words(&[0]).words(&bounds).words(&bounds);
-    assert_eq!(call(&mut anonymous.nfs, 2, &[more.words(&[0, 0])]).err(), Some(NOSPC));
+    let second_session = create_session(&mut anonymous.nfs, "other", 1, [0, 4096, 4096, 4096, 8, 8, 0]);
+    assert_eq!(second_session.err(), Some(NOSPC));
 
     for number in 0..1024 {
-        call(&mut holder.nfs, 2, &[op(EXCHANGE_ID).words(&[0, 1]).opaque(number.to_string()).words(&[0; 3])])
-            .unwrap();
+        call(&mut holder.nfs, 2, &[exchange_id(&number.to_string(), 1)]).unwrap();
     }
     assert_eq!([holder.status(&[]), anonymous.status(&[])], [0, BADSESSION]);
 }

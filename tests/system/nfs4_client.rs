@@ -35,7 +35,7 @@ pub const BADSESSION: u32 = 10_052;
 pub const READING: u32 = 1;
 pub const WRITING: u32 = 2;
 pub const BOTH: u32 = 3;
-/// The state id of no opening.
+/// The state id that stands for no open.
 pub const ANONYMOUS: [u32; 4] = [0; 4];
 
 pub type StateId = [u32; 4];
@@ -60,6 +60,18 @@ pub fn make_folder(name: &str) -> Xdr {
     op(CREATE).words(&[2]).opaque(name).words(&[0, 0])
 }
 
+/// `life` differs each time that the client has restarted.
+pub fn exchange_id(name: &str, life: u32) -> Xdr {
+    op(EXCHANGE_ID).words(&[0, life]).opaque(name).words(&[0, 0, 0])
+}
+
+/// Introduces a client and asks for a session with these bounds.
+pub fn create_session(nfs: &mut Nfs, name: &str, life: u32, bounds: [u32; 7]) -> Result<Xdr, u32> {
+    let known = call(nfs, 2, &[exchange_id(name, life)]).unwrap().rest();
+    let create = op(CREATE_SESSION).words(&known[2..5]).words(&[0]).words(&bounds).words(&bounds);
+    call(nfs, 2, &[create.words(&[0, 0])])
+}
+
 pub fn compound(minor: u32, operations: &[Xdr]) -> Xdr {
     let head = Xdr::default().opaque("").words(&[minor, operations.len() as u32]);
     Xdr(operations.iter().fold(head.0, |all, operation| [all, operation.0.clone()].concat()))
@@ -79,30 +91,25 @@ fn state_in(mut results: Xdr) -> StateId {
 pub struct Session {
     pub nfs: Nfs,
     pub id: Vec<u32>,
-    /// Of the latest call in slot 0, which is the only one used.
+    /// The sequence number of the latest call in slot 0, which is the only slot that `ask` uses.
     pub number: u32,
 }
 
 impl Session {
-    /// One that has nothing to reclaim.
+    /// A session of a client that has nothing to reclaim.
     pub fn new(port: u16, name: &str) -> Self {
         let mut session = Self::reclaiming(port, name, 1);
         session.end_reclaim();
         session
     }
 
-    /// `life` differs each time that the client has restarted.
     pub fn reclaiming(port: u16, name: &str, life: u32) -> Self {
         Self::on(Nfs::connect(port), name, life)
     }
 
     pub fn on(mut nfs: Nfs, name: &str, life: u32) -> Self {
-        let introduction = op(EXCHANGE_ID).words(&[0, life]).opaque(name).words(&[0, 0, 0]);
-        let known = call(&mut nfs, 2, &[introduction]).unwrap().rest();
         let bounds = [0, 2 << 20, 2 << 20, 4096, 1000, 1000, 0];
-        let new =
-            op(CREATE_SESSION).words(&known[2..5]).words(&[0]).words(&bounds).words(&bounds).words(&[0, 0]);
-        let id = call(&mut nfs, 2, &[new]).unwrap().rest()[2..6].to_vec();
+        let id = create_session(&mut nfs, name, life, bounds).unwrap().rest()[2..6].to_vec();
         Self { nfs, id, number: 0 }
     }
 

@@ -110,6 +110,13 @@ impl Nfs {
         (nfs, root)
     }
 
+    /// A connection, and the handle of the file `f` in a share.
+    pub fn with_file(server: &Server, token: &str) -> (Self, Vec<u8>) {
+        let (mut nfs, root) = Self::mounted(server, token);
+        let file = nfs.lookup(&root, "f").unwrap();
+        (nfs, file)
+    }
+
     pub fn send(&mut self, record: &[u8]) {
         self.stream.write_all(&marked(record, true)).unwrap();
     }
@@ -220,4 +227,16 @@ pub fn every_procedure(root: &[u8], file: &[u8], link: &[u8]) -> Vec<(u32, Xdr)>
         Xdr::of(file).words(&[0, 0, 0]),
     ];
     (1..).zip(arguments).collect()
+}
+
+/// Mounts a share on a connection of its own.
+pub fn try_mount(server: &Server, token: &str) -> Result<Vec<u8>, u32> {
+    Nfs::connect(server.nfs).mount(&format!("/{}", token.trim()))
+}
+
+/// A new server, a connection, and the root handle of a share of all of its volume.
+pub fn new_mount() -> (Server, Nfs, Vec<u8>) {
+    let server = Server::start();
+    let (nfs, root) = Nfs::mounted(&server, &server.share("", "rwlu"));
+    (server, nfs, root)
 }

@@ -8,10 +8,13 @@ use crate::server::{Server, eventually, forged, is_closed, mistyped, noise};
 
 /// A server with the file `f`, and a token for all of it.
 fn with_file(rights: &str) -> (Server, String) {
-    let server = Server::start();
-    server.put("f", b"content");
+    let server = Server::with_file("", b"content");
     let token = server.share("", rights);
     (server, token)
+}
+
+fn lock_whole_file(fid: u32, kind: u8, flags: u32, process: u32) -> Message {
+    message(LOCK, fid).raw(&[kind]).word(flags).long(0).long(0).word(process).text("host")
 }
 
 /// Every request that has an effect on the tree, each after the walks that it needs, marked `true`.
@@ -96,10 +99,8 @@ fn msize_is_agreed_and_then_kept_to() {
     assert_eq!(client.ask(attach(ROOT, &token)), Err(71));
     assert!(client.ask(message(VERSION, 8192).text("9P2000.u")).unwrap().ends_with(b"unknown"));
     assert_eq!(client.ask(message(VERSION, 4095).text("9P2000.L")), Err(90));
-    assert_eq!(
-        client.ask(message(VERSION, u32::MAX).text("9P2000.L")).unwrap()[..4],
-        ((1_u32 << 20) + 24).to_le_bytes()
-    );
+    let agreed = client.ask(message(VERSION, u32::MAX).text("9P2000.L")).unwrap();
+    assert_eq!(agreed[..4], ((1_u32 << 20) + 24).to_le_bytes());
 
     for msize in [1 << 20, 4096] {
         let (mut client, data) =
@@ -155,8 +156,7 @@ fn a_script_is_never_locked_out_by_its_own_descriptor() {
     let (server, token) = with_file("rw");
     let mut client = NineP::with_file_open(&server, &token);
     for (process, kind) in [(100, EXCLUSIVE), (101, UNLOCK), (102, EXCLUSIVE)] {
-        let flock = message(LOCK, 1).raw(&[kind]).word(0).long(0).long(0).word(process).text("host");
-        assert_eq!(client.ask(flock), Ok(vec![0]));
+        assert_eq!(client.ask(lock_whole_file(1, kind, 0, process)), Ok(vec![0]));
     }
 }
 
@@ -204,12 +204,10 @@ fn a_lock_holds_against_another_client_until_it_is_released() {
 fn flush_cancels_a_waiting_lock_and_otherwise_follows_the_reply() {
     let (server, token) = with_file("rw");
     let [mut holder, mut client] = [(); 2].map(|()| NineP::with_file_open(&server, &token));
-    holder.ask(lock(1, EXCLUSIVE, 0)).unwrap();
+    assert!(holder.try_lock());
     let mut tags_after = |messages: &[(u16, Message)], replies| {
-        client
-            .0
-            .write_all(&messages.iter().flat_map(|(tag, message)| message.frame(*tag)).collect::<Vec<_>>())
-            .unwrap();
+        let frames = Vec::from_iter(messages.iter().flat_map(|(tag, message)| message.frame(*tag)));
+        client.0.write_all(&frames).unwrap();
         (0..replies).map(|_| client.receive().unwrap().0).collect::<Vec<_>>()
     };
     assert_eq!(tags_after(&[(5, lock(1, EXCLUSIVE, WAIT)), (6, flush(5)), (7, flush(6))], 2), [6, 7]);
@@ -218,7 +216,7 @@ fn flush_cancels_a_waiting_lock_and_otherwise_follows_the_reply() {
 
     holder.ask(lock(1, UNLOCK, 0)).unwrap();
     assert!(client.read(1, 0, 1).is_ok());
-    assert_eq!(holder.ask(lock(1, EXCLUSIVE, 0)), Ok(vec![0]));
+    assert!(holder.try_lock());
 }
 
 #[test]
@@ -230,17 +228,14 @@ fn a_session_frees_all_that_it_held_however_it_ends() {
         |mut client| {
             // Leaves with a request that would wait for ever, as its own other process holds the lock.
             client.ask(walk(1, 2, &[])).and_then(|_| client.ask(message(LOPEN, 2).word(READ_WRITE))).unwrap();
-            client.send(
-                5,
-                &message(LOCK, 2).raw(&[EXCLUSIVE]).word(WAIT).long(0).long(0).word(43).text("host"),
-            );
+            client.send(5, &lock_whole_file(2, EXCLUSIVE, WAIT, 43));
             None
         },
     ];
     let (server, token) = with_file("rwlu");
     for end in endings {
         let [mut client, mut other] = [(); 2].map(|()| NineP::with_file_open(&server, &token));
-        client.ask(lock(1, EXCLUSIVE, 0)).unwrap();
+        assert!(client.try_lock());
         server.run("rm main:/f");
         assert_eq!((client.read(1, 0, 9).unwrap(), other.objects()), (b"content".to_vec(), 2));
 

@@ -178,6 +178,13 @@ impl NineP {
         Ok(self.ask(message(READ, fid).long(offset).word(count))?.split_off(4))
     }
 
+    /// Whether an exclusive lock of fid 1 is granted, as opposed to blocked.
+    pub fn try_lock(&mut self) -> bool {
+        let status = self.ask(lock(1, EXCLUSIVE, 0)).unwrap();
+        assert!(matches!(status[..], [0 | 1]), "{status:?}");
+        status == [0]
+    }
+
     /// The number of objects in the volume.
     pub fn objects(&mut self) -> u64 {
         let reply = self.ask(message(STATFS, ROOT)).unwrap();

@@ -26,7 +26,7 @@ impl Process {
         fs::read_to_string(&self.log).unwrap()
     }
 
-    /// What its greeting says after a label.
+    /// What follows a label in the lines that the process logs when it starts.
     pub fn fact(&self, label: &str) -> Option<String> {
         self.log().lines().find_map(|line| Some(line.trim_start().strip_prefix(label)?.trim().to_owned()))
     }
@@ -52,7 +52,7 @@ impl Process {
         line.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap() << 10
     }
 
-    /// It dies if it allocates more.
+    /// The process dies if it allocates more than this.
     pub fn cap_memory(&self, bytes: u64) {
         let limit = Rlimit { current: Some(bytes), maximum: Some(bytes) };
         prlimit(Some(Pid::from_child(&self.child)), Resource::Data, limit).unwrap();
@@ -88,13 +88,22 @@ impl Drop for Process {
     }
 }
 
-/// Lets this process open as many as it may.
+/// An outside program, which is killed when this is dropped.
+pub struct Running(pub Child);
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        self.0.kill().and_then(|()| self.0.wait()).unwrap();
+    }
+}
+
+/// Raises this process's limit on open files as far as it goes.
 pub fn allow_many_files() {
     let limit = getrlimit(Resource::Nofile);
     setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }).unwrap();
 }
 
-/// A message may say how tokens start.
+/// A message may mention the prefix `hx1` by itself.
 fn shows_token(text: &str) -> bool {
     text.split("hx1").skip(1).any(|rest| !rest.starts_with('`'))
 }

@@ -11,7 +11,7 @@ use serde_json::json;
 use crate::checks::damage;
 use crate::etcd::Etcd;
 use crate::gateways::in_the_end;
-use crate::home::{column, says};
+use crate::home::{Home, column, says};
 use crate::mirrors::{add_mirror, await_mirror, read, spare_server, state};
 use crate::nfs_client::{JUKEBOX, Nfs};
 use crate::ninep_client::{self, NineP};
@@ -22,12 +22,10 @@ const STABLE: u32 = 2;
 
 #[test]
 fn a_promoted_mirror_has_the_same_tokens_and_handles_and_stops_an_old_primary_that_it_reaches() {
-    let (mut primary, mut other) = (Server::start(), spare_server(&[]));
-    primary.put("f", b"old");
+    let (mut primary, mut other) = (Server::with_file("", b"old"), spare_server(&[]));
     let token = primary.share("", "rwlu");
     add_mirror(&primary, &other, "");
-    let (mut nfs, root) = Nfs::mounted(&other, &token);
-    let file = nfs.lookup(&root, "f").unwrap();
+    let (mut nfs, file) = Nfs::with_file(&other, &token);
     primary.kill();
     says(other.refuse("volume promote own", ""), "primary already");
     let told = other.tell("volume promote main", "");
@@ -53,12 +51,9 @@ fn a_promoted_mirror_has_the_same_tokens_and_handles_and_stops_an_old_primary_th
 #[test]
 fn a_move_loses_no_write_of_a_live_mount_whichever_process_is_killed() {
     let mut servers = [Server::start(), spare_server(&[])];
-    let user = crate::home::Home::new();
+    let user = Home::new();
     servers.iter().for_each(|server| user.administer(server));
-    user.tell(
-        &format!("cap add main --server {}", servers[0].address()),
-        &servers[0].run("cap show main --token"),
-    );
+    user.add_cap("main", &servers[0].address(), &servers[0].token_of("main"));
     user.put("log", b"");
     user.put("bulk", &noise(1, 20 << 20));
     let (gateway, token) =
@@ -74,6 +69,7 @@ fn a_move_loses_no_write_of_a_live_mount_whichever_process_is_killed() {
         }
     };
     let mut moves = || {
+        let mut cut_short = 0;
         let stages: [fn(&Server, &Server) -> bool; 3] = [
             |_, to| to.path("volumes/.mirror-main").exists(),
             |from, _| from.path("volumes/main/successor").exists() || !from.path("volumes/main").exists(),
@@ -93,10 +89,11 @@ fn a_move_loses_no_write_of_a_live_mount_whichever_process_is_killed() {
                 0 => command.kill().unwrap(),
                 _ => servers[[from, to][victim - 1]].restart(),
             }
-            command.wait().unwrap();
+            cut_short += usize::from(!command.wait().unwrap().success());
             eventually(|| user.attempt(&line, b"").status.success());
             assert!(!servers[from].path("volumes/main").exists(), "round {round}: {}", servers[to].log());
         }
+        assert!(cut_short > 0, "every move had ended before its kill");
     };
     std::thread::scope(|scope| {
         scope.spawn(write);
@@ -111,11 +108,9 @@ fn a_move_loses_no_write_of_a_live_mount_whichever_process_is_killed() {
 
 #[test]
 fn mounts_through_the_old_servers_own_gateway_follow_a_move() {
-    let (mut old, new) = (Server::start(), spare_server(&[]));
-    old.put("f", b"old");
+    let (mut old, new) = (Server::with_file("", b"old"), spare_server(&[]));
     let token = old.share("", "rwlu");
-    let ((mut nfs, root), mut ninep) = (Nfs::mounted(&old, &token), NineP::with_file_open(&old, &token));
-    let file = nfs.lookup(&root, "f").unwrap();
+    let ((mut nfs, file), mut ninep) = (Nfs::with_file(&old, &token), NineP::with_file_open(&old, &token));
     nfs.write(&file, 0, b"not yet stable", 0).unwrap();
     old.administer(&new);
     says(old.tell(&format!("volume move main --to {}", new.address()), ""), "Moved main");
@@ -129,9 +124,8 @@ fn mounts_through_the_old_servers_own_gateway_follow_a_move() {
 
 #[test]
 fn a_volume_that_was_being_handed_to_a_server_that_is_gone_can_be_taken_back() {
-    let mut server = Server::start();
-    server.put("f", b"text");
-    let token = server.run("cap show main --token").trim().parse().unwrap();
+    let mut server = Server::with_file("", b"text");
+    let token = server.token_of("main").parse().unwrap();
     crate::transactions::block_on(async {
         let owner = helixfs_protocol::client::Client::connect(&server.address(), token).await.unwrap();
         owner.ask(helixfs_wire::op::HandOver { token, successor: "127.0.0.1:1".into() }).await.unwrap();
@@ -165,7 +159,8 @@ fn a_move_checks_the_copy_first_and_deletes_only_what_was_handed_over() {
 #[test]
 fn a_move_takes_up_a_copy_that_the_volume_no_longer_names() {
     let (old, new) = (Server::start(), spare_server(&[]));
-    add_mirror(&old, &new, "");
+    // Removing a mirror waits for its lease to end.
+    add_mirror(&old, &new, "--lease 2s");
     old.run(&format!("mirror remove main {}", state(&old)["name"].as_str().unwrap()));
     old.put("f", b"later");
     old.run(&format!("volume move main --to {}", new.address()));
@@ -214,16 +209,13 @@ fn etcd_fences_off_an_old_primary_that_wakes_or_restarts_and_that_its_successor_
         let url = etcd.url();
         let (mut primary, other) =
             (Server::configured("", &["--catalog", &url]), spare_server(&["--catalog", &url]));
-        let (relay, gateway) = (
-            Relay::to(primary.native),
-            Server::running(crate::home::Home::new(), &["gateway", "--catalog", &url]),
-        );
+        let relay = Relay::to(primary.native);
+        let gateway = Server::running(Home::new(), &["gateway", "--catalog", &url]);
         primary.put("f", b"old");
         let token = primary.share("", "rwlu");
         add_mirror(&primary, &other, &format!("--from {}", relay.address()));
-        let ((mut direct, root), (mut roaming, _)) =
-            (Nfs::mounted(&primary, &token), Nfs::mounted(&gateway, &token));
-        let file = direct.lookup(&root, "f").unwrap();
+        let (mut direct, file) = Nfs::with_file(&primary, &token);
+        let mut roaming = Nfs::mounted(&gateway, &token).0;
         await_mirror(&primary);
 
         if is_killed {

@@ -67,12 +67,12 @@ impl Relay {
         self.state.answered_bytes.load(SeqCst)
     }
 
-    /// Holds answers back once so many bytes of them have passed, until it is mended.
+    /// Holds answers back once so many bytes of them have passed, until the relay is restored.
     pub fn hold_from(&self, bytes: usize) {
         *self.state.held_from.lock().unwrap() = Some(bytes);
     }
 
-    /// Requests still arrive.
+    /// Drops the server's answers. Requests still arrive.
     pub fn lose_answers(&self) {
         self.state.loses_answers.store(true, SeqCst);
     }
@@ -84,7 +84,7 @@ impl Relay {
         streams.drain(..).for_each(|stream| drop(stream.shutdown(Shutdown::Both)));
     }
 
-    pub fn mend(&self) {
+    pub fn restore(&self) {
         *self.state.held_from.lock().unwrap() = None;
         self.state.loses_answers.store(false, SeqCst);
         self.state.is_down.store(false, SeqCst);

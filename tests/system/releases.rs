@@ -52,7 +52,7 @@ fn fill(server: &Server) -> Value {
     let tokens = BTreeMap::from(
         shares.map(|(name, share)| (name, server.run(&format!("share {share}")).trim().to_owned())),
     );
-    server.tell(&format!("cap add reader --server {}", server.address()), &tokens["reader"]);
+    server.add_cap("reader", &server.address(), &tokens["reader"]);
 
     let mut ninep = NineP::attached(server, &tokens["all"]);
     ninep.ask(message(SYMLINK, ROOT).text("symlink").text("docs/plan").word(0)).unwrap();
@@ -98,16 +98,14 @@ fn make_sample(file: &Path) {
             // It is killed before a checkpoint, so this is only in the log.
             server.put("last", b"logged");
             server.kill();
-            fs::write(server.path("facts.json"), facts.to_string()).unwrap();
-            ["log", "volumes/main/reserve"]
-                .iter()
-                .for_each(|file| fs::remove_file(server.path(file)).unwrap());
+            server.write("facts.json", facts.to_string());
+            for file in ["log", "volumes/main/reserve"] {
+                fs::remove_file(server.path(file)).unwrap();
+            }
             // Its port may be anyone's by the time that the sample is opened.
-            for (file, text) in
-                [files_in(&server.path("keyring")), files_in(&server.path("servers"))].into_iter().flatten()
-            {
-                fs::write(file, String::from_utf8(text).unwrap().replace(&server.address(), NOWHERE))
-                    .unwrap();
+            for (file, text) in ["keyring", "servers"].iter().flat_map(|it| files_in(&server.path(it))) {
+                let text = String::from_utf8(text).unwrap();
+                fs::write(file, text.replace(&server.address(), NOWHERE)).unwrap();
             }
             sample.append_dir_all(name, server.path("")).unwrap();
         });
@@ -117,29 +115,26 @@ fn make_sample(file: &Path) {
 
 fn unpack(sample: &Path, part: &str) -> Home {
     let (home, unpacked) = (Home::new(), Home::new());
-    tar::Archive::new(zstd::Decoder::new(File::open(sample).unwrap()).unwrap())
-        .unpack(unpacked.path(""))
-        .unwrap();
+    let mut archive = tar::Archive::new(zstd::Decoder::new(File::open(sample).unwrap()).unwrap());
+    archive.unpack(unpacked.path("")).unwrap();
     fs::rename(unpacked.path(part), home.path("")).unwrap();
     home
 }
 
 fn files_in(folder: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
     let paths = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
-    paths
-        .flat_map(|path| {
-            if path.is_dir() { files_in(&path) } else { [(path.clone(), fs::read(path).unwrap())].into() }
-        })
-        .collect()
+    let read = |path: PathBuf| [(path.clone(), fs::read(path).unwrap())].into();
+    paths.flat_map(|path| if path.is_dir() { files_in(&path) } else { read(path) }).collect()
 }
 
-/// Holds a volume, or one that has been restored, to what [`fill`] has put there.
+/// Asserts that a volume, or a restored copy of it, has what [`fill`] put there.
 fn has_all(server: &Server, facts: &Value) {
     let token = |name: &str| facts["tokens"][name].as_str().unwrap();
     for path in ["docs/long", "docs/inner/clone", "hard-link", "team/linked/long"] {
         assert!(server.cat(path) == long_text(), "{path}");
     }
-    assert_eq!(server.json("stat main:/hard-link")["id"], server.json("stat main:/docs/long")["id"]);
+    let inode = |path| server.json(&format!("stat main:/{path}"))["inode"].as_u64().unwrap();
+    assert_eq!(inode("hard-link"), inode("docs/long"));
     says(server.run("ls -l main:/"), "symlink -> docs/plan");
     assert_eq!(server.run("cat main@one:/docs/plan"), "first");
     says(server.run("grants main:/"), "Größe");
@@ -160,10 +155,8 @@ fn has_all(server: &Server, facts: &Value) {
         assert_eq!(nfs.mount(&format!("/{}", token(name))).is_ok(), text.is_ok(), "{name}");
     }
     let mut ninep = NineP::attached(server, token("all"));
-    ninep
-        .ask(walk(ROOT, 1, &["hard-link"]))
-        .and_then(|_| ninep.ask(message(XATTRWALK, 1).word(2).text("user.colour")))
-        .unwrap();
+    ninep.ask(walk(ROOT, 1, &["hard-link"])).unwrap();
+    ninep.ask(message(XATTRWALK, 1).word(2).text("user.colour")).unwrap();
     assert_eq!(ninep.read(2, 0, 4).unwrap(), b"blue");
 
     let alice = Home::new();
@@ -184,15 +177,12 @@ fn opens_whole(sample: &Path) {
     has_all(&Server::running(restored, &["serve"]), &facts);
 
     let server = Server::running(home, &["serve"]);
-    let is_complaint = |line: &&str| line.contains("WARN") || line.contains("ERROR");
-    let log = server.log();
-    assert!(
-        log.lines().filter(is_complaint).all(|line| line.contains("cannot finish a transaction")),
-        "{log}"
-    );
+    for line in server.log().lines().filter(|line| line.contains("WARN") || line.contains("ERROR")) {
+        says(line, "cannot finish a transaction");
+    }
     assert_eq!(column(&server.json("txn list main"), "state"), json!(["in-doubt"]));
     let other = Server::running(unpack(sample, "other"), &["serve"]);
-    server.tell(&format!("cap add other --server {}", other.address()), &other.run("cap show main --token"));
+    server.add_cap("other", &other.address(), &other.token_of("main"));
     server.run("txn recover main other");
     assert_eq!(
         [server.cat("account"), other.cat("account"), server.cat("last")],
@@ -200,7 +190,7 @@ fn opens_whole(sample: &Path) {
     );
     has_all(&server, &facts);
 
-    fs::write(server.path("catalog.toml"), format!("join = '{}'", server.address())).unwrap();
+    server.write("catalog.toml", format!("join = '{}'", server.address()));
     assert_eq!(server.run("cat reader:/plan"), "second");
     server.run("fork commit job");
     assert_eq!(server.cat("docs/plan"), b"forked");
@@ -223,7 +213,7 @@ fn a_sample_that_is_made_now_opens_whole() {
     opens_whole(&file);
 }
 
-/// Raises the version in a file of keys, and mends its checksum.
+/// Raises the version in a file of keys, and corrects its checksum.
 fn make_newer(file: &Path) {
     let mut bytes = fs::read(file).unwrap();
     bytes.truncate(bytes.len() - 4);
@@ -237,18 +227,15 @@ fn a_volume_of_a_newer_format_is_refused_untouched() {
     for newer in
         [&["main/volume", "main/volume.copy"][..], &["main/volume"], &["main/volume.copy"], &[".server.copy"]]
     {
-        let mut server = Server::start();
-        server.put("f", &noise(1, 10_000));
+        let mut server = Server::with_file("", &noise(1, 10_000));
         server.kill();
         newer.iter().for_each(|file| make_newer(&server.path("volumes").join(file)));
-        // What a later format has no use for must not come back.
+        // A later format may have dropped a file, and this release must not make it again.
         fs::remove_file(server.path("volumes/main/reserve")).unwrap();
         let before = files_in(&server.path("volumes"));
         let checks = ["check main --data volumes", "check main --data volumes --repair"];
-        for line in ["serve --listen 0 --nfs off --9p off"]
-            .iter()
-            .chain(checks.iter().filter(|_| newer[0] != ".server.copy"))
-        {
+        let checks = checks.iter().filter(|_| newer[0] != ".server.copy");
+        for line in ["serve --listen 0 --nfs off --9p off"].iter().chain(checks) {
             says(server.refuse(line, ""), "it has format version 1000, and this helixfs reads version");
             assert!(files_in(&server.path("volumes")) == before, "{line} with {newer:?}");
         }
@@ -264,9 +251,7 @@ fn a_newer_volume_or_mirror_stays_untouched_while_others_are_served() {
     spare.run("volume create newer");
     spare.kill();
     // A later format may keep its index under other names.
-    ["index", "index.copy"]
-        .iter()
-        .for_each(|file| fs::remove_file(spare.path("volumes/main").join(file)).unwrap());
+    spare.remove_both("volumes/main/index");
     let folders = ["volumes/main", "volumes/newer"].map(|folder| spare.path(folder));
     folders.iter().for_each(|folder| make_newer(&folder.join("volume")));
     let before = folders.each_ref().map(|folder| files_in(folder));

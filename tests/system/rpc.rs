@@ -35,8 +35,7 @@ fn what_is_not_served_gets_the_proper_refusal() {
 
 #[test]
 fn a_record_may_come_in_any_fragments() {
-    let (server, data) = (Server::start(), noise(1, 100_001));
-    let (mut nfs, root) = Nfs::mounted(&server, &server.share("", "rwlu"));
+    let ((server, mut nfs, root), data) = (new_mount(), noise(1, 100_001));
     let arguments =
         Xdr::of(&nfs.create(&root, "f").unwrap()).words(&[0, 0, data.len() as u32, 0]).opaque(&data);
     let record = call(1, NFS, 3, WRITE, &arguments);
@@ -90,7 +89,7 @@ fn the_portmapper_names_the_port_over_tcp_and_udp() {
     udp.set_read_timeout(Some(TIMEOUT)).unwrap();
     udp.connect(("127.0.0.1", port)).unwrap();
     udp.send(b"junk").unwrap();
-    // Its refusal would be longer than it is.
+    // This call gets no answer, because the refusal would be longer than the call.
     udp.send(&Xdr::default().words(&[9, 0, 3]).0).unwrap();
 
     for (program, transport, expected) in

@@ -3,16 +3,17 @@
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
-use std::process::{Child, Command};
+use std::process::Command;
 use std::sync::{Arc, Mutex};
 
 use crate::home::Home;
+use crate::process::Running;
 use crate::server::{Reserved, eventually};
 
 pub const BUCKET: &str = "s3://bucket";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Mishap {
+pub enum Fault {
     None,
     /// The service is busy, or refuses the login.
     SlowDown,
@@ -22,14 +23,14 @@ pub enum Mishap {
     CutAnswer,
 }
 
-/// It gets each request's first line, and may hold the request up.
-type Fate = Arc<dyn Fn(&str) -> Mishap + Send + Sync>;
+/// Picks the fault for a request from its first line. It may also hold the request up.
+type FaultPlan = Arc<dyn Fn(&str) -> Fault + Send + Sync>;
 
 pub struct S3 {
-    child: Child,
+    _moto: Running,
     own: Reserved,
     relay: u16,
-    fate: Arc<Mutex<Fate>>,
+    plan: Arc<Mutex<FaultPlan>>,
     _folder: Home,
 }
 
@@ -40,25 +41,15 @@ impl S3 {
             (Reserved::new(), Home::new(), TcpListener::bind("127.0.0.1:0").unwrap());
         let (mut command, log) = (Command::new("moto_server"), File::create(folder.path("log")).unwrap());
         command.args(["-H", "127.0.0.1", "-p", &own.port().to_string()]).env("MOTO_S3_DEFAULT_MAX_KEYS", "3");
-        let child = command
-            .env("TMPDIR", folder.path(""))
-            .stdout(log.try_clone().unwrap())
-            .stderr(log)
-            .spawn()
-            .unwrap();
-        let (port, relay) = (own.port(), listener.local_addr().unwrap().port());
-        let s3 = Self {
-            child,
-            own,
-            relay,
-            fate: Arc::new(Mutex::new(Arc::new(|_| Mishap::None))),
-            _folder: folder,
-        };
-        let fate = Arc::downgrade(&s3.fate);
+        command.env("TMPDIR", folder.path("")).stdout(log.try_clone().unwrap()).stderr(log);
+        let (_moto, port) = (Running(command.spawn().unwrap()), own.port());
+        let plan: Arc<Mutex<FaultPlan>> = Arc::new(Mutex::new(Arc::new(|_| Fault::None)));
+        let s3 = Self { _moto, own, relay: listener.local_addr().unwrap().port(), plan, _folder: folder };
+        let plan = Arc::downgrade(&s3.plan);
         std::thread::spawn(move || {
             for client in listener.incoming().flatten() {
-                let Some(fate) = fate.upgrade().map(|fate| fate.lock().unwrap().clone()) else { return };
-                std::thread::spawn(move || pass_on(client, port, &fate));
+                let Some(plan) = plan.upgrade().map(|plan| plan.lock().unwrap().clone()) else { return };
+                std::thread::spawn(move || pass_on(client, port, &plan));
             }
         });
         eventually(|| TcpStream::connect(("127.0.0.1", port)).is_ok());
@@ -74,22 +65,21 @@ impl S3 {
         Home::with(login.map(|(name, value)| (name, value.into())).into_iter().chain([endpoint]).collect())
     }
 
-    pub fn set_fate(&self, fate: impl Fn(&str) -> Mishap + Send + Sync + 'static) {
-        *self.fate.lock().unwrap() = Arc::new(fate);
+    pub fn set_faults(&self, plan: impl Fn(&str) -> Fault + Send + Sync + 'static) {
+        *self.plan.lock().unwrap() = Arc::new(plan);
     }
 
-    /// Each kind of request fails now and then, in each way that another attempt mends.
-    pub fn be_unreliable(&self) -> Arc<Mutex<Vec<(String, Mishap)>>> {
+    /// Each kind of request fails now and then, in each way that a retry gets past.
+    pub fn be_unreliable(&self) -> Arc<Mutex<Vec<(String, Fault)>>> {
         let (seen, random) = (Arc::<Mutex<Vec<_>>>::default(), Mutex::new(fastrand::Rng::with_seed(1)));
         let noted = Arc::clone(&seen);
-        self.set_fate(move |line| {
+        self.set_faults(move |line| {
             let mut seen = noted.lock().unwrap();
-            let has_failed = seen.iter().any(|(other, mishap)| other == line && *mishap != Mishap::None);
-            let mishaps = [Mishap::None, Mishap::SlowDown, Mishap::CutRequest, Mishap::CutAnswer];
-            let mishap =
-                if has_failed { Mishap::None } else { random.lock().unwrap().choice(mishaps).unwrap() };
-            seen.push((line.to_owned(), mishap));
-            mishap
+            let has_failed = seen.iter().any(|(other, fault)| other == line && *fault != Fault::None);
+            let faults = [Fault::None, Fault::SlowDown, Fault::CutRequest, Fault::CutAnswer];
+            let fault = if has_failed { Fault::None } else { random.lock().unwrap().choice(faults).unwrap() };
+            seen.push((line.to_owned(), fault));
+            fault
         });
         seen
     }
@@ -97,61 +87,50 @@ impl S3 {
     /// The sum of the sizes of the objects whose names start so.
     pub fn bytes_under(&self, prefix: &str) -> u64 {
         let listing = self.ask(&format!("GET /bucket?list-type=2&max-keys=100000&prefix={prefix}"));
-        listing
-            .split("<Size>")
-            .skip(1)
-            .map(|rest| rest.split_once('<').unwrap().0.parse::<u64>().unwrap())
-            .sum()
+        let sizes = listing.split("<Size>").skip(1);
+        sizes.map(|rest| rest.split_once('<').unwrap().0.parse::<u64>().unwrap()).sum()
     }
 
     fn ask(&self, line: &str) -> String {
         let (mut stream, mut answer) = (TcpStream::connect(self.own.address()).unwrap(), String::new());
         let login = "Authorization: AWS4-HMAC-SHA256 Credential=test/20300101/us-east-1/s3/aws4_request";
-        write!(
-            stream,
-            "{line} HTTP/1.0\r\nHost: {}\r\n{login}\r\nContent-Length: 0\r\n\r\n",
-            self.own.address()
-        )
-        .unwrap();
+        let host = self.own.address();
+        write!(stream, "{line} HTTP/1.0\r\nHost: {host}\r\n{login}\r\nContent-Length: 0\r\n\r\n").unwrap();
         stream.read_to_string(&mut answer).map(|_| answer).unwrap()
     }
 }
 
 impl Drop for S3 {
     fn drop(&mut self) {
-        self.child.kill().and_then(|()| self.child.wait()).unwrap();
-        self.fate = Arc::new(Mutex::new(Arc::new(|_| Mishap::None)));
+        self.plan = Arc::new(Mutex::new(Arc::new(|_| Fault::None)));
         let _ends_the_relay = TcpStream::connect(("127.0.0.1", self.relay));
     }
 }
 
 /// moto closes the connection after each answer. A request that is cut never reaches it, as S3 would store nothing of it.
-fn pass_on(mut client: TcpStream, port: u16, fate: &Fate) -> io::Result<()> {
+fn pass_on(mut client: TcpStream, port: u16, plan: &FaultPlan) -> io::Result<()> {
     let (mut reader, mut head) = (BufReader::new(client.try_clone()?), String::new());
     while reader.read_line(&mut head)? > 2 {}
     let lower = head.to_ascii_lowercase();
     let length =
         lower.lines().find_map(|line| line.strip_prefix("content-length:")?.trim().parse().ok()).unwrap_or(0);
-    let mishap = fate(head.lines().next().unwrap_or_default());
-    let mut body = vec![0; if mishap == Mishap::CutRequest { length / 2 } else { length }];
+    let fault = plan(head.lines().next().unwrap_or_default());
+    let mut body = vec![0; if fault == Fault::CutRequest { length / 2 } else { length }];
     reader.read_exact(&mut body)?;
     let mut refuse = |status, code| {
         let body = format!("<Error><Code>{code}</Code><Message>as the test wants</Message></Error>");
-        write!(
-            client,
-            "HTTP/1.1 {status} No\r\nConnection: close\r\nContent-Length: {}\r\n\r\n{body}",
-            body.len()
-        )
+        let length = body.len();
+        write!(client, "HTTP/1.1 {status} No\r\nConnection: close\r\nContent-Length: {length}\r\n\r\n{body}")
     };
-    match mishap {
-        Mishap::SlowDown => refuse(503, "SlowDown"),
-        Mishap::Denied => refuse(403, "AccessDenied"),
-        Mishap::CutRequest => client.shutdown(Shutdown::Both),
-        Mishap::None | Mishap::CutAnswer => {
+    match fault {
+        Fault::SlowDown => refuse(503, "SlowDown"),
+        Fault::Denied => refuse(403, "AccessDenied"),
+        Fault::CutRequest => client.shutdown(Shutdown::Both),
+        Fault::None | Fault::CutAnswer => {
             let (mut server, mut answer) = (TcpStream::connect(("127.0.0.1", port))?, Vec::new());
             server.write_all(head.as_bytes()).and_then(|()| server.write_all(&body))?;
             server.read_to_end(&mut answer)?;
-            client.write_all(&answer[..if mishap == Mishap::None { answer.len() } else { answer.len() / 2 }])
+            client.write_all(&answer[..if fault == Fault::None { answer.len() } else { answer.len() / 2 }])
         }
     }
 }

@@ -26,7 +26,7 @@ pub struct Server {
     _reserved: [Reserved; 4],
 }
 
-/// Bound and never listening, it keeps other tests off a port while its process is down.
+/// A socket that is bound and never listens. It keeps other tests off a port while its server is down.
 pub struct Reserved(Socket);
 
 impl Reserved {
@@ -55,8 +55,15 @@ impl Server {
     }
 
     pub fn at_home(home: Home, config: &str, arguments: &[&str]) -> Self {
-        fs::write(home.path("helixfs.toml"), config).unwrap();
+        home.write("helixfs.toml", config);
         Self::running(home, &[&["serve"], arguments].concat())
+    }
+
+    /// A server whose volume has the file `f`.
+    pub fn with_file(config: &str, content: &[u8]) -> Self {
+        let server = Self::configured(config, &[]);
+        server.put("f", content);
+        server
     }
 
     /// A server with no gateway of its own.
@@ -97,7 +104,19 @@ impl Server {
             ["commands", "NFS", "9P", "status"].map(|name| process.port_of(name));
     }
 
-    /// Takes effect at the next start.
+    pub fn restart_with(&mut self, config: &str) {
+        self.write("helixfs.toml", config);
+        self.restart();
+    }
+
+    /// Another user, whose keyring has this token as `main`.
+    pub fn holder(&self, token: &str) -> Home {
+        let holder = Home::new();
+        holder.add_cap("main", &self.address(), token);
+        holder
+    }
+
+    /// The arguments take effect at the next start.
     pub fn add_arguments(&mut self, line: &str) {
         self.arguments.extend(line.split(' ').map(String::from));
     }
@@ -133,10 +152,8 @@ impl Server {
         self.process().signal(Signal::STOP);
         eventually(|| self.process().is_stopped());
         fs::create_dir(self.path("noted")).unwrap();
-        for file in fs::read_dir(self.path("volumes/main")).unwrap().map(Result::unwrap) {
-            if file.file_name() != "reserve" {
-                fs::copy(file.path(), self.path("noted").join(file.file_name())).unwrap();
-            }
+        for name in self.names_in("volumes/main").iter().filter(|name| *name != "reserve") {
+            fs::copy(self.path("volumes/main").join(name), self.path("noted").join(name)).unwrap();
         }
         self.process().signal(Signal::CONT);
     }
@@ -180,6 +197,7 @@ pub fn is_closed(stream: &mut impl std::io::Read) -> bool {
         .map_or_else(|error| error.kind() == std::io::ErrorKind::ConnectionReset, |count| count == 0)
 }
 
+#[track_caller]
 pub fn eventually(mut condition: impl FnMut() -> bool) {
     let start = Instant::now();
     while !condition() {

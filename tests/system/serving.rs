@@ -1,5 +1,6 @@
 //! Starting and stopping the server.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::io::Write;
 use std::os::unix::fs::MetadataExt;
@@ -16,20 +17,19 @@ fn a_first_start_says_what_to_do_next_and_keeps_its_secrets_private() {
     let server = Server::start();
     assert!(server.log().contains("share main:/ --rights rwlu"));
     assert_eq!(server.log().matches("127.0.0.1:").count(), 4);
-    for folder in ["keyring", "volumes/main"].map(|name| server.path(name)) {
-        assert_eq!(folder.metadata().unwrap().mode() & 0o777, 0o700);
-        fs::read_dir(folder)
-            .unwrap()
-            .for_each(|file| assert_eq!(file.unwrap().metadata().unwrap().mode() & 0o777, 0o600));
+    let mode = |path: &str| server.path(path).metadata().unwrap().mode() & 0o777;
+    for folder in ["keyring", "volumes/main"] {
+        let modes = server.names_in(folder).into_iter().map(|name| mode(&format!("{folder}/{name}")));
+        assert_eq!((mode(folder), BTreeSet::from_iter(modes)), (0o700, [0o600].into()));
     }
 }
 
 #[test]
 fn a_second_server_is_kept_off_a_volume_and_its_ports() {
     let server = Server::start();
-    assert!(server.refuse("serve --listen 0 --nfs off --9p off", "").contains("another server is using it"));
+    says(server.refuse("serve --listen 0 --nfs off --9p off", ""), "another server is using it");
     let taken = format!("serve --data other --listen 0 --nfs {} --9p off", server.nfs);
-    assert!(server.refuse(&taken, "").contains("choose another address with --nfs"));
+    says(server.refuse(&taken, ""), "choose another address with --nfs");
 }
 
 #[test]
@@ -43,11 +43,10 @@ fn a_folder_of_other_files_is_not_made_a_volume() {
 fn another_volume_of_the_same_name_gets_a_longer_one_in_the_keyring() {
     let mut server = Server::start();
     let first = fs::read(server.path("keyring/main.toml")).unwrap();
-    fs::write(server.path("helixfs.toml"), "data = 'elsewhere'").unwrap();
-    server.restart();
+    server.restart_with("data = 'elsewhere'");
     assert!(server.log().contains(".main:/ --rights"), "{}", server.log());
     assert_eq!(fs::read(server.path("keyring/main.toml")).unwrap(), first);
-    assert!(server.refuse("ls main:/", "").contains("does not hold"));
+    says(server.refuse("ls main:/", ""), "does not hold");
 }
 
 #[test]
@@ -66,7 +65,7 @@ fn what_was_never_synced_survives_a_stop_and_reaches_the_disk_by_itself() {
             client.ask(write(ROOT, 0, b"unsynced")).unwrap();
             eventually(|| fs::read(server.path("volumes/main/mark")).unwrap() != mark);
         } else {
-            // It would linger for the client, and sync by itself meanwhile.
+            // Otherwise the server would wait for the client, and make a periodic sync meanwhile.
             drop(client);
             assert!(server.terminate());
         }
@@ -78,12 +77,7 @@ fn what_was_never_synced_survives_a_stop_and_reaches_the_disk_by_itself() {
 #[test]
 fn the_space_of_a_removed_file_comes_back_by_itself() {
     let server = Server::start();
-    let segments = || {
-        let files = fs::read_dir(server.path("volumes/main")).unwrap();
-        files
-            .filter(|file| file.as_ref().unwrap().file_name().to_string_lossy().starts_with("segment"))
-            .count()
-    };
+    let segments = || server.names_in("volumes/main").iter().filter(|it| it.starts_with("segment")).count();
     server.put("large", &noise(1, 1 << 20).repeat(70));
     assert_eq!(segments(), 3);
     server.run("rm main:/large");
@@ -101,9 +95,7 @@ async fn the_native_port_believes_no_claimed_address_and_survives_junk() {
     let remote = RemoteServer::new(format!("127.0.0.1:{}", server.native));
     let liar = Caller { address: Some([10, 0, 0, 1].into()), ..Identity::holder(Owner::ROOT).into() };
     let agent = remote.agent(token.volume).await.unwrap();
-    assert_eq!(
-        agent.ask(&liar, op::Attach { token, path: Vec::new() }).await,
-        Err(Error::Refused(Refusal::Network))
-    );
+    let attached = agent.ask(&liar, op::Attach { token, path: Vec::new() }).await;
+    assert_eq!(attached, Err(Error::Refused(Refusal::Network)));
     assert_eq!(remote.agent(VolumeId([0; 16])).await.err(), Some(Error::Refused(Refusal::UnknownVolume)));
 }

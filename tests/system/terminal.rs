@@ -32,12 +32,11 @@ fn on_terminal(home: &Home, line: &str) -> String {
 #[test]
 fn long_commands_show_progress_on_a_terminal_and_not_in_a_pipe() {
     let server = Server::start();
-    fs::create_dir(server.path("tree")).unwrap();
-    fs::write(server.path("tree/file"), noise(1, 3 << 20)).unwrap();
+    server.write("tree/file", noise(1, 3 << 20));
     for (line, progress) in [
         ("put tree main:/N", "/s"),
         ("get main:/N N", "/s"),
-        ("check main --rate 1M", " of "),
+        ("check main --rate 3M", " of "),
         ("backup main --to backups-N", " of "),
         ("restore --from backups-N --data restored-N", " of "),
         ("rm -r main:/N", "removed"),
@@ -92,20 +91,21 @@ fn no_name_or_label_reaches_a_terminal_a_log_or_the_page_as_it_is() {
         "mount main:/ %/%",
         "umount %",
     ] {
-        assert!(!run(line).0, "{line}");
+        assert!(matches!(run(line), (false, shown) if shown.contains("FORGED")), "{line}");
     }
     assert!(Nfs::connect(server.nfs).mount(&format!("/{HARMFUL}")).is_err());
     says(server.log(), "FORGED");
     is_harmless(server.log().as_bytes());
     is_harmless(&fs::read(server.path("volumes/main/audit.jsonl")).unwrap());
-    assert!(!get(server.http, "/").body.contains("FORGED"));
+    let page = get(server.http, "/");
+    assert!(page.status == 200 && !page.body.contains("FORGED"));
 }
 
 #[test]
 fn help_has_examples_and_bash_completes_commands_and_flags() {
     let home = Home::new();
     says(home.run("snapshot create --help"), "\nExamples:\n  # ");
-    fs::write(home.path("completions"), home.run("completions bash")).unwrap();
+    home.write("completions", home.run("completions bash"));
     let script = r#". ./completions; COMP_WORDS=(helixfs "$@") COMP_CWORD=$#; _helixfs helixfs "${@: -1}"; echo "${COMPREPLY[@]}""#;
     for (typed, offered) in [("um", "umount\n"), ("share --ri", "--rights\n"), ("as-r", "\n")] {
         let mut bash = Command::new("bash");

@@ -18,7 +18,7 @@ use crate::ninep_client::NineP;
 use crate::relay::Relay;
 use crate::server::{Server, TIMEOUT, eventually};
 
-/// One to begin, two to prepare, one to decide, three to settle and one to forget.
+/// The requests of a commit: one to begin, two to prepare, one to decide, three to settle and one to forget.
 const REQUESTS: usize = 8;
 pub const NOWHERE: &str = "127.0.0.1:1";
 
@@ -28,11 +28,11 @@ pub struct Bank {
     port: u16,
 }
 
-/// In the order of their volumes' ids.
+/// Starts servers, and returns them in the order of their volumes' ids.
 pub fn banks<const N: usize>() -> Arc<[Bank; N]> {
     let mut banks = [(); N].map(|()| {
         let server = Server::configured("", &["--lease", "1s"]);
-        let token = server.run("cap show main --token").trim().parse().unwrap();
+        let token = server.token_of("main").parse().unwrap();
         Bank { port: server.native, server: server.into(), token }
     });
     banks.sort_by_key(|bank| bank.token.volume);
@@ -50,13 +50,13 @@ impl Bank {
 }
 
 /// Called with a bank's index, the count of the commit's requests so far, and whether this one has been sent.
-type Mishap = Arc<dyn Fn(usize, usize, bool) + Send + Sync>;
+type Hook = Arc<dyn Fn(usize, usize, bool) + Send + Sync>;
 
 struct Watched {
     agent: Arc<dyn Agent>,
     bank: usize,
     count: Arc<AtomicUsize>,
-    mishap: Mishap,
+    hook: Hook,
 }
 
 impl Agent for Watched {
@@ -65,9 +65,9 @@ impl Agent for Watched {
         Box::pin(async move {
             let counts = matches!(request, Begin(_) | Prepare(_) | CommitSet(_) | Settle(_) | Forget(_));
             let count = counts.then(|| self.count.fetch_add(1, SeqCst));
-            count.inspect(|count| (self.mishap)(self.bank, *count, false));
+            count.inspect(|count| (self.hook)(self.bank, *count, false));
             let reply = self.agent.call(caller, request).await;
-            count.inspect(|count| (self.mishap)(self.bank, *count, true));
+            count.inspect(|count| (self.hook)(self.bank, *count, true));
             reply
         })
     }
@@ -79,12 +79,12 @@ async fn transfer(
     relays: &[Relay],
     hint: Option<&str>,
     name: &str,
-    mishap: Mishap,
+    hook: Hook,
 ) -> Result<()> {
     let (mut clients, count) = (Vec::new(), Arc::default());
     for (index, (bank, relay)) in banks.iter().zip(relays).enumerate() {
         let agent = RemoteServer::new(relay.address()).agent(bank.token.volume).await?;
-        let agent = Watched { agent, bank: index, count: Arc::clone(&count), mishap: Arc::clone(&mishap) };
+        let agent = Watched { agent, bank: index, count: Arc::clone(&count), hook: Arc::clone(&hook) };
         clients.push(Client::new(Arc::new(agent), bank.token).with_address(hint.unwrap_or(&bank.address())));
     }
     pay(clients, name).await
@@ -111,9 +111,7 @@ pub fn block_on<T>(work: impl Future<Output = T>) -> T {
 }
 
 fn balances<const N: usize>(banks: &[Bank; N], name: &str) -> [i64; N] {
-    banks
-        .each_ref()
-        .map(|bank| String::from_utf8(bank.with(|server| server.cat(name))).unwrap().parse().unwrap())
+    banks.each_ref().map(|bank| bank.with(|it| it.run(&format!("cat main:/{name}"))).parse().unwrap())
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -135,7 +133,7 @@ fn survives(fault: Fault) {
     let run = |(moment, name): ((usize, bool), &String)| {
         let (relays, victims, strikes) = (relays_to(&banks), Arc::clone(&banks), Arc::clone(&strikes));
         let links = Arc::clone(&relays);
-        let mishap = move |bank: usize, request, sent| {
+        let hook = move |bank: usize, request, sent| {
             if (request, sent) == moment {
                 strikes.fetch_add(1, SeqCst);
                 match fault {
@@ -145,7 +143,7 @@ fn survives(fault: Fault) {
                 }
             }
         };
-        block_on(transfer(&*banks, &*relays, None, name, Arc::new(mishap)))
+        block_on(transfer(&*banks, &*relays, None, name, Arc::new(hook)))
     };
     let (outcomes, [paid, unknown]) = std::thread::scope(|scope| {
         // Meanwhile, two clients compete for one further account.
@@ -167,10 +165,10 @@ fn survives(fault: Fault) {
         let outcomes: Vec<_> = match fault {
             // A kill would cut the other cases short too, before their own moment.
             Fault::ServerIsKilled => cases.map(run).collect(),
-            _ => Vec::from_iter(cases.map(|case| scope.spawn(move || run(case))))
-                .into_iter()
-                .map(|it| it.join().unwrap())
-                .collect(),
+            _ => {
+                let threads = Vec::from_iter(cases.map(|case| scope.spawn(move || run(case))));
+                threads.into_iter().map(|it| it.join().unwrap()).collect()
+            }
         };
         *has_ended.lock().unwrap() = true;
         let [one, other] = rivals.map(|rival| rival.join().unwrap());
@@ -234,7 +232,7 @@ fn txn_recover_carries_the_outcome_between_servers_that_cannot_reach_each_other(
     let (banks, operator) = (stranded(), Home::new());
     says(banks[1].with(|server| server.refuse("txn recover", "")), "cannot reach the server at 127.0.0.1:1");
     for (name, bank) in ["first", "second"].iter().zip(&*banks) {
-        operator.tell(&format!("cap add {name} --server {}", bank.address()), &bank.token.reveal());
+        operator.add_cap(name, &bank.address(), &bank.token.reveal());
     }
     assert_eq!(column(&operator.json("txn list"), "waits_for"), json!([["second"], ["first"]]));
     let told = operator.tell("txn recover", "");

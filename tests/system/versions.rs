@@ -11,7 +11,7 @@ use crate::server::{Server, eventually, noise};
 /// Gives the first server's user the second's volume, as `far`.
 pub fn two_servers() -> [Server; 2] {
     let [near, far] = [Server::start(), Server::start()];
-    near.tell(&format!("cap add far --server {}", far.address()), &far.run("cap show main --token"));
+    near.add_cap("far", &far.address(), &far.token_of("main"));
     [near, far]
 }
 
@@ -39,10 +39,7 @@ fn a_snapshot_is_read_copied_from_shared_and_restored() {
 
     let holder = Home::new();
     for (name, share) in [("past", "main@monday:/d"), ("seeing", "main:/d --history"), ("blind", "main:/d")] {
-        holder.tell(
-            &format!("cap add {name} --server {}", server.address()),
-            &server.run(&format!("share {share}")),
-        );
+        holder.add_cap(name, &server.address(), &server.run(&format!("share {share}")));
     }
     assert_eq!(column(&server.json("grants main:/"), "snapshot"), json!(["monday", null, null]));
     assert_eq!([holder.run("ls past:/"), holder.run("ls seeing@monday:/")], ["f\n"; 2]);
@@ -90,9 +87,7 @@ fn forks_of_two_servers_are_published_together_or_not_at_all() {
     // The draft that `put` has emptied counts until it has been reclaimed.
     eventually(|| near.json("fork list")[0]["used"] == json!({"bytes": 4096, "objects": 1}));
 
-    let job = Home::new();
-    job.tell(&format!("cap add a --server {}", near.address()), &near.run("cap show a --token"));
-    says(job.refuse("fork commit a", ""), "is not enough");
+    says(near.holder(&near.token_of("a")).refuse("fork commit main", ""), "is not enough");
 
     // Whichever volume has the lower id, one of these conflicts comes after the other has prepared.
     for (in_the_way, other, unchanged) in [(&far, &near, "old"), (&near, &far, "in the way")] {
@@ -104,26 +99,21 @@ fn forks_of_two_servers_are_published_together_or_not_at_all() {
     }
     near.run("fork commit a b");
     assert_eq!((near.cat("f"), far.cat("f")), (b"a".into(), b"b".into()));
-    assert_eq!(
-        [near.json("fork list"), near.json("txn list"), far.json("grants main:/")],
-        [json!([]), json!([]), json!([])]
-    );
+    let left = json!([near.json("fork list"), near.json("txn list"), far.json("grants main:/")]);
+    assert_eq!(left, json!([[], [], []]));
 }
 
 #[test]
 fn put_with_several_pairs_is_one_commit() {
     let [near, far] = two_servers();
-    fs::create_dir_all(near.path("tree/sub")).unwrap();
-    fs::write(near.path("tree/sub/file"), noise(1, 2_500_000)).unwrap();
+    near.write("tree/sub/file", noise(1, 2_500_000));
     std::os::unix::fs::symlink("sub/file", near.path("tree/link")).unwrap();
-    fs::write(near.path("note"), "new").unwrap();
+    near.write("note", "new");
     far.put("note", b"old");
     far.run("mkdir -p main:/blocked/note");
 
-    says(
-        near.refuse("put tree main:/ note far:/note note far:/blocked", ""),
-        "nothing was copied: far:/blocked/note: it is a folder",
-    );
+    let refusal = near.refuse("put tree main:/ note far:/note note far:/blocked", "");
+    says(refusal, "nothing was copied: far:/blocked/note: it is a folder");
     says(near.refuse("put tree main:/ note far:/note absent far:/", ""), "nothing was copied");
     says(near.refuse("put - main:/a - far:/b", ""), "only once");
     assert_eq!((near.run("ls main:/"), far.cat("note")), (String::new(), b"old".into()));
@@ -134,7 +124,8 @@ fn put_with_several_pairs_is_one_commit() {
         assert_eq!(near.json("stat main:/tree/sub")["mode"], format!("{mode:04o}"));
         assert!(near.cat("tree/sub/file") == noise(1, 2_500_000) && far.cat("note") == b"new");
     }
-    assert_eq!(near.json("stat main:/tree/sub/beside")["modified"], far.json("stat main:/note")["modified"]);
+    let modified = far.json("stat main:/note")["modified"].take();
+    assert_eq!(near.json("stat main:/tree/sub/beside")["modified"], modified.as_str().unwrap());
 }
 
 #[test]
@@ -143,12 +134,7 @@ fn a_schedule_never_completes_a_cut_that_one_of_its_volumes_lacks() {
     server.run("volume create other");
     let schedule = "[[snapshot]]\nname = '{}'\nvolume = ['main', 'other']\nevery = '1000y'\nkeep = 1\n";
     server.run("snapshot create main half-19700101T000000Z");
-    fs::write(
-        server.path("helixfs.toml"),
-        ["half", "whole"].map(|name| schedule.replace("{}", name)).concat(),
-    )
-    .unwrap();
-    server.restart();
+    server.restart_with(&["half", "whole"].map(|name| schedule.replace("{}", name)).concat());
     eventually(|| column(&server.json("snapshot list other"), "name") == json!(["whole-19700101T000000Z"]));
     assert!(server.terminate() && !server.log().contains("ERROR"), "{}", server.log());
     server.restart();

@@ -1,11 +1,10 @@
 //! Several volumes on one server.
 
-use std::collections::BTreeSet;
 use std::fs;
 
 use serde_json::json;
 
-use crate::home::{Home, column, says};
+use crate::home::{column, says};
 use crate::nfs_client::{JUKEBOX, Nfs, STALE};
 use crate::server::{Server, eventually};
 
@@ -14,14 +13,12 @@ fn volumes_are_made_served_and_removed_with_no_restart() {
     let mut server = Server::start();
     server.run("volume create other --quota 1G");
     says(server.refuse("volume create other", ""), "already has a volume");
-    server.refuse("volume create ../outside", "");
+    says(server.refuse("volume create ../outside", ""), "a name starts with a letter or digit");
     server.tell("put - other:/f", "text");
     server.restart();
     let listed = server.json("volume list");
-    assert_eq!(
-        (column(&listed, "name"), &listed[1]["quota"]["bytes"]),
-        (json!(["main", "other"]), &json!(1 << 30))
-    );
+    assert_eq!(column(&listed, "name"), json!(["main", "other"]));
+    assert_eq!(listed[1]["quota"]["bytes"], 1 << 30);
 
     let (mut nfs, root) = Nfs::mounted(&server, server.run("share other:/").trim());
     says(server.refuse("volume remove other", ""), "--force");
@@ -29,8 +26,7 @@ fn volumes_are_made_served_and_removed_with_no_restart() {
     server.run("volume remove other --force");
     assert_eq!(nfs.lookup(&root, "f"), Err(STALE));
     assert_eq!(column(&server.json("cap list"), "name"), json!(["main"]));
-    let left = fs::read_dir(server.path("volumes")).unwrap().map(|file| file.unwrap().file_name());
-    assert_eq!(BTreeSet::from_iter(left), [".server", ".server.copy", "main"].map(Into::into).into());
+    assert_eq!(server.names_in("volumes"), [".server", ".server.copy", "main"]);
 }
 
 #[test]
@@ -48,12 +44,11 @@ fn only_the_volumes_that_the_server_is_told_of_are_for_scratch_data() {
 
 #[test]
 fn the_owner_of_a_volume_is_not_the_servers_administrator() {
-    let (server, owner) = (Server::start(), Home::new());
-    let (at, token) = (format!("--server {}", server.address()), server.run("cap show main --token"));
-    owner.tell(&format!("cap add main {at}"), &token);
+    let server = Server::start();
+    let (at, owner) = (format!("--server {}", server.address()), server.holder(&server.token_of("main")));
     says(owner.refuse(&format!("volume list {at}"), ""), "only the server's administrator");
 
-    // The server's own check, with the administrator's token but for one bit.
+    // To reach the server's own check, change one bit of the administrator's token.
     let file = fs::read_dir(server.path("servers")).unwrap().next().unwrap().unwrap().path();
     let known = fs::read_to_string(&file).unwrap();
     let genuine = known.split('"').find(|text| text.starts_with("hx1")).unwrap();
@@ -68,23 +63,13 @@ fn a_volume_that_will_not_open_stops_no_other() {
     let mut server = Server::start();
     server.run("volume create other");
     server.kill();
-    for index in ["index", "index.copy"] {
-        fs::write(server.path("volumes/other").join(index), "not an index").unwrap();
-    }
+    server.damage_both("volumes/other/index");
     server.restart();
     server.put("f", b"text");
     for listing in ["volume list", "status", "status main other"] {
-        assert_eq!(
-            server
-                .json(listing)
-                .as_array()
-                .unwrap()
-                .iter()
-                .filter(|row| row["kind"] != "server")
-                .map(|row| row["error"].is_string())
-                .collect::<Vec<_>>(),
-            [false, true]
-        );
+        let rows = server.json(listing);
+        let volumes = rows.as_array().unwrap().iter().filter(|row| row["kind"] != "server");
+        assert_eq!(Vec::from_iter(volumes.map(|row| row["error"].is_string())), [false, true]);
     }
     says(server.refuse("ls other:/", ""), "the volume is down");
 }
@@ -95,9 +80,7 @@ fn handles_of_a_volume_whose_key_is_lost_wait_for_it_and_are_not_stale() {
     server.run("volume create other");
     let root = Nfs::mounted(&server, server.run("share other:/").trim()).1;
     server.kill();
-    for key in ["volume", "volume.copy"] {
-        fs::remove_file(server.path("volumes/other").join(key)).unwrap();
-    }
+    server.remove_both("volumes/other/volume");
     server.restart();
     for gateway in [&server, &Server::gateway(&[server.native], &[])] {
         assert_eq!(Nfs::connect(gateway.nfs).lookup(&root, "f"), Err(JUKEBOX));
