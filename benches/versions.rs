@@ -1,4 +1,4 @@
-//! What snapshots, forks and checks cost: `cargo bench --bench versions [-- FILES]`.
+//! What snapshots, forks and checks cost: `cargo bench --profile dist --bench versions [-- FILES]`.
 //!
 //! Two volumes get the same tree, by direct call, and one of them gets the snapshots and forks. Lookups
 //! alternate between the two, so that the machine's drift cancels out of their ratio.

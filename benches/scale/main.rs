@@ -1,4 +1,4 @@
-//! How a server fares as its load grows: `cargo bench --bench scale [-- files | overwrite | mounts]`.
+//! How a server fares as its load grows: `cargo bench --profile dist --bench scale [-- files | overwrite | mounts]`.
 //!
 //! It drives the real binary with the raw clients of the system tests. Each ratio is between two servers that
 //! take turns, so that the machine's drift cancels out of it.
