@@ -227,18 +227,21 @@ fn etcd_fences_off_an_old_primary_that_wakes_or_restarts_and_that_its_successor_
         says(other.tell("volume promote main", ""), "may be lost");
         in_the_end(|| roaming.write(&file, 0, b"new", STABLE)).unwrap();
 
-        // With etcd down, the old primary cannot learn that it has been replaced. It still must not serve.
+        // With etcd and the successor down, the old primary cannot learn that it has been replaced. It still must not serve.
         etcd.kill();
+        other.process().signal(Signal::STOP);
+        eventually(|| other.process().is_stopped());
         if is_killed {
             primary.restart();
             direct = Nfs::connect(primary.nfs);
         } else {
             primary.process().signal(Signal::CONT);
         }
-        assert_eq!(direct.write(&file, 0, b"bad", STABLE).err(), Some(JUKEBOX));
+        assert_eq!(direct.write(&file, 0, b"bad", STABLE).err(), Some(JUKEBOX), "{}", primary.log());
         assert_eq!(direct.read(&file, 0, 9), Err(JUKEBOX));
         etcd.restart();
         eventually(|| primary.log().contains("has taken the volume over"));
+        other.process().signal(Signal::CONT);
         assert_eq!(in_the_end(|| direct.read(&file, 0, 9)).unwrap().0, b"new");
         assert_eq!(column(&other.json("volume list"), "mirror"), json!([false, false]));
     }
