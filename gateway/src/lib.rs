@@ -15,12 +15,14 @@ mod decision_relay;
 mod digests;
 mod in_doubt;
 mod limits;
+mod listings;
 mod mount_path;
 mod nfs3;
 mod nfs4;
 mod nfs_port;
 mod ninep;
 mod rpc;
+mod tickets;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -41,7 +43,7 @@ impl Gateway {
         Self(Backend::new(server))
     }
 
-    /// Sets how long an NFSv4 client that is cut off keeps its locks. Clients are told it in whole seconds.
+    /// Sets how long an NFSv4 client that is cut off keeps its locks from others. Clients are told it in whole seconds.
     pub fn with_lease(self, lease: Duration) -> Self {
         Self(Backend { lease: lease.max(Duration::from_secs(1)), ..self.0 })
     }

@@ -15,6 +15,9 @@ pub const SEARCH_TIMEOUT: Duration = Duration::from_secs(2);
 pub const FAILED_SEARCH_LIFETIME: Duration = Duration::from_millis(500);
 /// Members of bundles whose last attributes are kept, for while their volumes are down.
 pub const MEMBERS: usize = 4096;
+/// Tickets that are remembered for one client, and for how long an NFSv4 client may look one up again.
+pub const REDEEMED_TICKETS: usize = 16;
+pub const TICKET_LOOKUPS: Duration = Duration::from_secs(30);
 /// Transactions in doubt whose decisions are being fetched.
 pub const RELAYED_DECISIONS: usize = 256;
 
@@ -44,9 +47,12 @@ pub const CLIENT_BYTES: usize = 48 << 10;
 pub const SESSION_BYTES: usize = 4096;
 pub const STATE_BYTES: usize = 640;
 pub const VOLUME_LEASE_BYTES: usize = 4096;
-/// A lease is counted in at least this many ticks, and ends a few ticks late in case a renewal is on its way.
+/// The latest owners of one client that are remembered to have lost their locks.
+pub const LOST_LOCK_OWNERS: usize = 1024;
+/// A lease is counted in at least this many ticks.
 pub const LEASE_TICKS: u32 = 20;
-pub const SPARE_LEASE_TICKS: u32 = 4;
+/// The memory of all clients whose leases have expired. Beyond it the largest end, and of equals the longest silent.
+pub const EXPIRED_CLIENT_BYTES: usize = 32 << 20;
 /// How long a volume keeps a client's locks without word from this gateway. An idle Linux client takes two thirds of a
 /// lease to notice a restart, so the gateway may be down for two.
 pub const LEASES_PER_TERM: u32 = 3;
@@ -65,6 +71,14 @@ pub const FIDS: usize = 1 << 18;
 /// The memory that each fid is charged. Fids are charged by the batch, and a part of a batch is free.
 pub const FID_BYTES: usize = 512;
 pub const FID_BATCH: usize = 64;
+/// The earlier sizes of one file at which a write may still be an append.
+pub const EARLIER_SIZES: usize = 1024;
+/// Tags below this are watched for their reuse.
+pub const WATCHED_TAGS: usize = 256;
+/// Names that are to be opened again, how long that may take, and how long they stay spared after it.
+pub const REOPENED_NAMES: usize = 1024;
+pub const REOPEN_TIMEOUT: Duration = Duration::from_secs(60);
+pub const REOPEN_MARGIN: Duration = Duration::from_secs(2);
 /// Volumes that one connection has an agent at.
 pub const CHANNELS: usize = 1024;
 /// The charge for each channel but the first. Most of it is a TLS connection's buffers.

@@ -88,6 +88,9 @@ pub enum ClientCommand {
         /// Share this user's folder on every volume that `login` found, each under its name in the keyring
         #[arg(long, value_name = "USER")]
         domain: Option<PlainName>,
+        /// Show the line for NFSv3 for a writable share too, though its locks hold only within one client
+        #[arg(long)]
+        nfs3: bool,
         #[command(flatten)]
         terms: TermsOptions,
     },

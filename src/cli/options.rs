@@ -57,7 +57,7 @@ pub struct MountOptions {
     /// A folder of this machine
     #[arg(value_name = "DIR", value_hint = ValueHint::DirPath)]
     pub folder: PathBuf,
-    /// Use only this one [default: the first of these that this kernel and the gateway have]
+    /// Use only this one [default: the first of nfs4, 9p and nfs3 that this kernel and the gateway have]
     #[arg(long, ignore_case = true)]
     pub protocol: Option<MountProtocol>,
     /// Go through the gateway whose NFS is here [default: that of the volume's server]

@@ -26,9 +26,9 @@ use crate::cli::{ClientCommand, ListOf, LockCommand, ServerCommand};
 pub async fn run(command: ClientCommand) -> Result<ExitCode> {
     match command {
         ClientCommand::Open(options) => return open::run(options).await,
-        ClientCommand::Share { places, domain, terms } => match (&places[..], domain) {
-            ([place], None) => share::share(place, terms.into()).await,
-            (_, domain) => bundles::share(places, domain.as_ref(), terms.into()).await,
+        ClientCommand::Share { places, domain, nfs3, terms } => match (&places[..], domain) {
+            ([place], None) => share::share(place, terms.into(), nfs3).await,
+            (_, domain) => bundles::share(places, domain.as_ref(), terms.into(), nfs3).await,
         },
         ClientCommand::Mount(options) => mount::mount(options).await,
         ClientCommand::Umount { folder, lazy } => mount::unmount(&folder, lazy).await,

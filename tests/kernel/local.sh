@@ -9,7 +9,7 @@ mkfifo -m 666 /tmp/ready
 
 as_user helixfs serve >/tmp/ready &
 [ "$(head -n1 /tmp/ready)" = ready ]
-as_user helixfs share main:/ --rights rwlu 2>/tmp/advice >/dev/null
+as_user helixfs share main:/ --rights rwlu --nfs3 2>/tmp/advice >/dev/null
 mapfile -t lines < <(grep 'mount -t' /tmp/advice)
 for protocol in nfs4 nfs 9p; do
   eval "${lines[0]}"

@@ -21,7 +21,12 @@ mounts_as() {
   helixfs mount main:/pub "my mnt" $1
   is_mounted_as "$2" "$3"
   as_user sh -c "echo $2 >'my mnt/note'"
-  [ "$(grants)" = 1 ]
+  [ "$(grants) $(cat 'my mnt/note')" = "1 $2" ]
+  # What the table of mounts shows is of no use to its reader.
+  shown=$(grep -o 'hx1[a-z0-9]*' /proc/mounts)
+  refused 'not issued by this volume' helixfs cap add stolen --server 127.0.0.1 <<<"$shown"
+  refused 'permission denied' mount -t 9p -o "trans=tcp,port=5640,aname=$shown" 127.0.0.1 /media
+  refused MNT3ERR_ACCES nfs-ls "nfs://127.0.0.1/$shown?nfsport=2049&mountport=2049"
   helixfs umount "my mnt/"
   refused '' findmnt "/tmp/user/my mnt"
   [ "$(grants) $(helixfs cat main:/pub/note)" = "0 $2" ]
@@ -56,7 +61,8 @@ done </tmp/fstab
 
 # A kernel with fewer clients gets the best that it has.
 rmmod nfsv4
-mounts_as "" nfs vers=3
+mounts_as "" 9p trans=tcp
+mounts_as "--nfs 127.0.0.1" nfs vers=3
 rmmod nfsv3 nfs
 mounts_as "" 9p trans=tcp
 

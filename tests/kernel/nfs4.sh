@@ -31,6 +31,7 @@ END
 [ "$(operations COPY)" = 6 ]
 
 fallocate --punch-hole --offset 10000 --length 1000000 clone
+[ $(($(stat -c '%b * 512' clone))) = $((12288 + 5001216 - 1007616)) ]
 fallocate --length 6000000 clone
 /usr/bin/python3 - <<'END'
 import os
@@ -38,7 +39,7 @@ data, file = open("/tmp/data", "rb").read(), os.open("clone", os.O_RDONLY)
 assert open("/mnt/9p/clone", "rb").read() == data[:10000] + bytes(10**6) + data[1010000:] + bytes(10**6)
 found = [os.lseek(file, 0, os.SEEK_HOLE), os.lseek(file, 12288, os.SEEK_DATA), os.lseek(file, 1007616, os.SEEK_HOLE)]
 assert found == [12288, 1007616, 5001216], found
-assert os.fstat(file).st_blocks * 512 == 12288 + 5001216 - 1007616
+assert os.fstat(file).st_blocks * 512 == 6000640, "the holes are preallocated"
 END
 
 setfattr -n user.colour -v green clone

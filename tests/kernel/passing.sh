@@ -15,7 +15,10 @@ for protocol in nfs4 nfs 9p; do
 
   mount_share small $protocol $small
   [ "$(df --output=size,itotal $small | tail -n1 | xargs)" = '1024 3' ]
-  refused 'quota exceeded' dd if=/dev/zero of=$small/large bs=1100K count=1 conv=fsync
+  # Over 9P, Linux 6.12 passes no other error of a write on.
+  full='quota exceeded'
+  [[ $protocol != 9p || $(uname -r) = 6.1.* ]] || full='No space left'
+  refused "$full" dd if=/dev/zero of=$small/large bs=1100K count=1 conv=fsync
   refused 'quota exceeded' touch $small/{a,b,c}
   rm $small/{large,a,b}
 done

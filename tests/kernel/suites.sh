@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# One outside suite on one protocol. The host judges pjdfstest and mount-checks by their reports.
+# One suite on one protocol. The host judges it by its report.
 #   suites.sh nfs4|nfs|9p SUITE
 . ./prelude.sh
 here=$PWD
@@ -10,6 +10,11 @@ case $2 in
   mount-checks)
     mount_share all-again "$1" /mnt/b
     ./mount-checks /mnt/a /mnt/b >"$OUT/report" || true
+    ;;
+  two-clients)
+    mount_share all-again "$1" /mnt/b
+    mount_share small "$1" /mnt/small
+    /usr/bin/python3 two_clients.py /mnt/a /mnt/b /mnt/small >"$OUT/report"
     ;;
   fsx) fsx -N 10000 -S 1 -P /tmp /mnt/a/fsx >"$OUT/report" ;;
 esac

@@ -105,7 +105,7 @@ fn a_schedule_makes_and_prunes_backups_and_a_bad_block_is_repaired_from_them() {
 #[test]
 #[ignore = "needs moto"]
 fn backups_taken_during_transfers_between_servers_restore_with_the_right_total() {
-    let (s3, servers) = (S3::start(), [(); 3].map(|()| Server::configured("", &["--lease", "2s"])));
+    let (s3, servers) = (S3::start(), [(); 3].map(|()| Server::with_short_lease("2s")));
     let (user, accounts) = (s3.home(), ["a", "b"]);
     let tokens = [0, 1, 2].map(|bank| {
         accounts.iter().for_each(|name| servers[bank].put(name, b"0"));
@@ -192,7 +192,8 @@ fn backups_outlast_the_errors_of_s3_and_send_only_what_has_changed() {
 #[ignore = "needs moto"]
 fn a_backup_whose_client_or_server_is_killed_goes_on_where_it_was_and_harms_no_earlier_one() {
     let s3 = S3::start();
-    let (mut server, place) = (Server::at_home(s3.home(), "", &["--lease", "1s"]), format!("{BUCKET}/a"));
+    let (mut server, place) =
+        (Server::at_home(s3.home(), "", &["--lease", "1s", "--nfs", "off"]), format!("{BUCKET}/a"));
     let line = format!("backup main --to {place} --unencrypted");
     server.put("early", b"text");
     server.run(&line);

@@ -189,6 +189,11 @@ fn share_prints_the_token_alone_and_grants_shows_its_terms() {
     assert!(token.parse::<helixfs_wire::Token>().is_ok());
     assert!(advice.contains(&format!("port={0},mountport={0},nolock 127.0.0.1:/{token} /mnt", server.nfs)));
     assert!(advice.contains(&format!("aname={token} 127.0.0.1 /mnt")));
+    let lines_of = |flags| {
+        String::from_utf8(Server::start().attempt(&format!("share main:/ {flags}"), b"").stderr).unwrap()
+    };
+    let counts = |lines: String| ["mount -t", "nolock"].map(|text| lines.matches(text).count());
+    assert_eq!(["--rights rw", "--rights rw --nfs3"].map(lines_of).map(counts), [[2, 0], [3, 1]]);
 
     let grants = server.json("grants main:/");
     let expected = json!([{

@@ -51,6 +51,9 @@ fn config_check_names_a_mistake_with_its_line_and_makes_nothing() {
     let expected = "helixfs: cannot use a.toml: line 2: unknown key `lisen`; did you mean `listen`?\n";
     assert_eq!(check("# A comment\nlisen = '1'"), (false, expected.into()));
     says(check("role = 'gateway'\nkey_file = 'absent.key'").1, "absent.key");
+    says(check("lease = '7s'").1, "`lease` must be 8s or more unless NFS is off");
+    says(check("role = 'gateway'\nlease = '7s'").1, "`lease` must be 8s or more unless NFS is off");
+    assert!(check("lease = '7s'\nnfs = 'off'").0 && check("lease = '8s'").0);
     says(check("role = 'netagent'").1, "It lacks `key_file`");
     assert_eq!(fs::read_dir(home.path("")).unwrap().count(), 1);
 }

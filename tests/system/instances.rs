@@ -165,7 +165,8 @@ fn a_refusal_names_the_holder_who_is_told_of_a_waiter_and_may_give_way() {
 
 #[test]
 fn a_killed_wx_holder_frees_its_file_when_its_lease_ends() {
-    let server = Server::with_file("lease = '2s'", b"old");
+    let server = Server::with_short_lease("2s");
+    server.put("f", b"old");
     let mut holder = hold(&server, "main:/f --mode wx", REWRITE);
     says(server.refuse("cat main:/f", ""), "held in mode WX");
     let _input = holder.stdin.take();

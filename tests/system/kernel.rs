@@ -4,15 +4,17 @@
 use std::fs;
 use std::path::Path;
 use std::process::Command;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crate::home::{BINARY, says, succeeded};
 use crate::lans::{FAULTS, Lans};
+use crate::nfs4_client::{DENIED, Session};
 use crate::s3::{BUCKET, S3};
 use crate::server::{Server, eventually, noise};
 use crate::{archives, bundles, instances, mirrors, versions};
 
 const SCRIPTS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/kernel");
+const OLD_LINUX: Option<&str> = Some("6.1");
 
 /// Where the gateway runs.
 #[derive(Clone, Copy)]
@@ -36,6 +38,8 @@ impl Layout {
 struct Guest {
     server: Server,
     gateways: Vec<Server>,
+    /// The kernel, unless it is the guest's default.
+    linux: Option<&'static str>,
 }
 
 impl Guest {
@@ -50,13 +54,13 @@ impl Guest {
 
     fn of(server: Server, gateways: Vec<Server>) -> Self {
         fs::create_dir(server.path("exchange")).unwrap();
-        Self { server, gateways }
+        Self { server, gateways, linux: None }
     }
 
     /// Lets the script mount a new share as `NAME`, and as `NAME-again` through the second gateway if
     /// there is one. Returns its token.
     fn offer(&self, name: &str, share: &str) -> String {
-        let output = self.server.attempt(&format!("share {share}"), b"");
+        let output = self.server.attempt(&format!("share {share} --nfs3"), b"");
         for (index, name) in [name.to_owned(), format!("{name}-again")].into_iter().enumerate() {
             let mut lines = String::from_utf8(output.stderr.clone()).unwrap();
             if let Some(Server { nfs, ninep, .. }) = self.gateways.get(index) {
@@ -79,6 +83,7 @@ impl Guest {
             .arg(script)
             .args(arguments)
             .env("GUEST_OUT", &exchange)
+            .envs(self.linux.map(|linux| ("GUEST_LINUX", linux)))
             .env("GUEST_TIMEOUT", "1200");
         let mut guest = command.stdout(output.try_clone().unwrap()).stderr(output).spawn().unwrap();
         while guest.try_wait().unwrap().is_none() {
@@ -100,7 +105,8 @@ fn nothing(_: &mut Guest, request: &str) {
 
 fn report_of(protocol: &str, suite: &str) -> String {
     let mut guest = Guest::new(Layout::Separate.unless_overridden());
-    guest.offer("all", "main:/ --rights rwlu");
+    // Without a quota, `df` would follow the host's disk, which other tests fill and empty.
+    guest.offer("all", "main:/ --rights rwlu --quota 1G");
     guest.run("suites.sh", &[protocol, suite], nothing);
     fs::read_to_string(guest.server.path("exchange/report")).unwrap()
 }
@@ -144,6 +150,78 @@ fn conformance_by_mount_checks_over_nfs4() {
 #[ignore = "needs QEMU and fsx"]
 fn conformance_by_fsx_over_nfs4() {
     assert!(report_of("nfs4", "fsx").contains("All operations completed A-OK"));
+}
+
+fn two_clients_agree(protocol: &str, linux: Option<&'static str>, report: &str) {
+    let mut guest = Guest { linux, ..Guest::new(Layout::Separate.unless_overridden()) };
+    guest.server.run("mkdir main:/small");
+    guest.offer("all", "main:/ --rights rwlu");
+    guest.offer("small", "main:/small --rights rwlu --quota 1M");
+    guest.run("suites.sh", &[protocol, "two-clients"], nothing);
+    assert_eq!(fs::read_to_string(guest.server.path("exchange/report")).unwrap(), report);
+}
+
+#[test]
+#[ignore = "needs QEMU"]
+fn two_clients_agree_over_9p_on_both_kernels() {
+    [None, OLD_LINUX].into_iter().for_each(|linux| two_clients_agree("9p", linux, "20 passed, 0 failed\n"));
+}
+
+#[test]
+#[ignore = "needs QEMU"]
+fn two_clients_agree_over_nfs4_on_both_kernels() {
+    [None, OLD_LINUX].into_iter().for_each(|linux| two_clients_agree("nfs4", linux, "16 passed, 0 failed\n"));
+}
+
+#[test]
+#[ignore = "needs QEMU"]
+fn two_clients_agree_over_nfs_on_what_needs_no_lock() {
+    two_clients_agree("nfs", None, "6 passed, 0 failed\n");
+}
+
+#[test]
+#[ignore = "needs QEMU"]
+fn a_lock_and_a_removed_file_outlast_two_minutes_of_silence_unless_another_wants_them() {
+    let (mut guest, lease) = (Guest::new(Layout::Separate.unless_overridden()), Duration::from_secs(20));
+    let (token, mut heard) = (guest.offer("all", "main:/ --rights rwlu"), Instant::now());
+    guest.run("silence.sh", &[], |guest, request| {
+        let mut rival = Session::new(guest.gateways.get(1).unwrap_or(&guest.server).nfs, request);
+        let mut lock =
+            |name| rival.find(&format!("{}/{name}", token.trim())).and_then(|file| rival.lock(&file, false));
+        match request {
+            "remove" => {
+                guest.server.run("rm main:/removed");
+                heard = Instant::now();
+            }
+            "contend" => {
+                let silent = Instant::now();
+                eventually(|| lock("wanted").is_ok());
+                println!("the lock passed on after {:.1?} of silence", silent.elapsed());
+                assert!(heard.elapsed() >= lease && silent.elapsed() < 2 * lease);
+            }
+            "check" => assert_eq!(lock("kept"), Err(DENIED)),
+            other => nothing(guest, other),
+        }
+    });
+}
+
+#[test]
+#[ignore = "needs QEMU"]
+fn a_database_whose_file_is_replaced_under_its_lock_gets_an_error_and_stays_whole() {
+    let mut guest = Guest::new(Layout::OneProcess.unless_overridden());
+    guest.offer("all", "main:/ --rights rwlu");
+    guest.run("replaced.sh", &[], |guest, request| drop(guest.server.run(request)));
+}
+
+#[test]
+#[ignore = "needs QEMU"]
+fn an_export_squashes_root_and_its_users_can_still_map_their_files_on_both_kernels() {
+    for linux in [None, OLD_LINUX] {
+        let export = "[[export]]\nname = 'pub'\npath = '/pub'\nrights = 'rwlu'\nfrom = '127.0.0.1'";
+        let mut guest = Guest { linux, ..Guest::of(Server::configured(export, &[]), Vec::new()) };
+        guest.offer("all", "main:/");
+        guest.run("export.sh", &[], nothing);
+    }
 }
 
 #[test]

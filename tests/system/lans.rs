@@ -67,7 +67,7 @@ pub struct Lan {
 impl Lan {
     fn new(namespace: Namespace, key: &str, end: &str) -> Self {
         let (server, netagent) = namespace.run(|| {
-            let mut server = Server::configured("", &["--lease", "2s"]);
+            let mut server = Server::with_short_lease("2s");
             let netagent = Netagent::start(key, &format!("{end} --join {} --offer main", server.native));
             server.add_arguments(&format!("--join {}", netagent.address()));
             server.restart();

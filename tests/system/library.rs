@@ -76,7 +76,7 @@ async fn a_client_that_is_cut_off_for_less_than_the_lease_loses_nothing() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_client_that_is_cut_off_for_longer_loses_its_lock_and_is_told() {
-    let server = Server::configured("lease = '1s'", &[]);
+    let server = Server::with_short_lease("1s");
     let (relay, token) = (Relay::to(server.native), token_of(&server));
     server.put("f", b"old");
     let client = Client::connect(&relay.address(), token).await.unwrap();

@@ -15,6 +15,7 @@ mod configuration;
 mod copies;
 mod disks;
 mod etcd;
+mod exports;
 mod floods;
 mod gateways;
 mod home;

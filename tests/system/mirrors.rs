@@ -55,6 +55,9 @@ fn a_mirror_follows_through_restarts_of_both_and_serves_read_only_mounts() {
     let (mut nfs, root) = Nfs::mounted(&other, &token);
     assert_eq!(nfs.create(&root, "new"), Err(ROFS));
     assert_eq!(read(&other, &token, ".snapshots/s/before").unwrap(), b"old");
+    let ticket = primary.run("share main:/").trim().parse::<helixfs_wire::Token>().unwrap().ticket().reveal();
+    assert_eq!(read(&other, &ticket, "before").unwrap(), b"old");
+    assert_eq!([&other, &primary].map(|server| read(server, &ticket, "before")), [Err(ACCES), Err(ACCES)]);
     let mut nfs4 = Nfs4::new(other.nfs, "reader");
     let file = nfs4.find(&format!("{token}/before")).unwrap();
     let opened = nfs4.open_as(&file, [1, 0], false).unwrap();

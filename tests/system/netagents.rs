@@ -193,7 +193,7 @@ fn an_instance_outlasts_a_cut_and_the_death_of_each_netagent() {
 
 #[test]
 fn nfs_is_told_to_wait_while_the_link_or_the_far_server_is_down_for_longer_than_the_lease() {
-    let mut link = Link::to(Server::configured("", &["--lease", "1s"]));
+    let mut link = Link::to(Server::with_short_lease("1s"));
     let gateway = Server::gateway(&[link.near.listener.port()], &[]);
     let (mut nfs, file) = Nfs::with_file(&gateway, &link.server.share("", "r"));
     let mut read = || nfs.read(&file, 0, 9).map(|(data, _)| data);

@@ -29,7 +29,11 @@ pub const DENIED: u32 = 10_010;
 pub const GRACE: u32 = 10_013;
 pub const BAD_STATEID: u32 = 10_025;
 pub const RECLAIM_BAD: u32 = 10_034;
+pub const ADMIN_REVOKED: u32 = 10_047;
 pub const BADSESSION: u32 = 10_052;
+
+/// A flag of SEQUENCE.
+pub const EXPIRED_SOME_STATE_REVOKED: u32 = 0x10;
 
 /// Shares of access, and of denial.
 pub const READING: u32 = 1;
@@ -128,6 +132,13 @@ impl Session {
         let mut results = call(&mut self.nfs, 2, &all)?;
         results.take(4 * (11 + 2 * operations.len()));
         Ok(results)
+    }
+
+    /// The flags in the reply to a SEQUENCE.
+    pub fn flags(&mut self) -> u32 {
+        self.number += 1;
+        let sequence = self.sequence(0, self.number, false);
+        call(&mut self.nfs, 2, &[sequence]).unwrap().rest().pop().unwrap()
     }
 
     pub fn status(&mut self, operations: &[Xdr]) -> u32 {

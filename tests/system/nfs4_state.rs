@@ -1,8 +1,13 @@
 //! NFSv4's openings and locks, through leases and restarts.
 
+use std::time::{Duration, Instant};
+
 use crate::gateways::in_the_end;
+use crate::home::succeeded;
+use crate::instances;
 use crate::nfs_client::{Nfs, STALE};
 use crate::nfs4_client::*;
+use crate::relay::Relay;
 use crate::server::{Server, eventually};
 
 /// A client of a new share, and its handles of the files `f` and `g`.
@@ -14,15 +19,60 @@ fn furnish(server: &Server, port: u16) -> (Session, [Vec<u8>; 2]) {
 }
 
 #[test]
-fn a_vanished_clients_lock_ends_with_its_lease_and_cannot_be_reclaimed() {
-    let server = Server::configured("lease = '2s'", &[]);
-    let (mut holder, [file, _]) = furnish(&server, server.nfs);
-    holder.lock(&file, false).unwrap();
+fn a_silent_client_keeps_all_but_what_another_wants_and_is_told_of_that() {
+    let server = Server::configured("lease = '8s'", &[]);
+    let (mut holder, [wanted, kept]) = furnish(&server, server.nfs);
+    let (mut idle, silent_since) = (Session::new(server.nfs, "idle"), Instant::now());
+    let states = [&wanted, &kept].map(|file| holder.lock(file, false).unwrap());
     let mut rival = Session::new(server.nfs, "rival");
-    assert_eq!(rival.lock(&file, false), Err(DENIED));
-    eventually(|| rival.lock(&file, false).is_ok());
-    assert_eq!(holder.status(&[]), BADSESSION);
-    assert_eq!(Session::reclaiming(server.nfs, "holder", 1).lock(&file, true), Err(RECLAIM_BAD));
+    eventually(|| rival.lock(&wanted, false).is_ok());
+    assert!(silent_since.elapsed() >= Duration::from_secs(8));
+
+    assert_eq!([holder.flags(), holder.flags()], [EXPIRED_SOME_STATE_REVOKED, 0]);
+    assert_eq!(holder.read(&wanted, states[0]), Err(ADMIN_REVOKED));
+    assert_eq!((holder.read(&kept, states[1]), rival.lock(&kept, false)), (Ok(b"g".into()), Err(DENIED)));
+    assert_eq!(idle.status(&[]), BADSESSION);
+}
+
+#[test]
+fn a_lease_does_not_run_out_during_a_call() {
+    let server = Server::start();
+    let relay = Relay::to(server.native);
+    let gateway = Server::gateway(&[relay.port], &["--lease", "8s"]);
+    let (mut holder, [file, _]) = furnish(&server, gateway.nfs);
+    let (state, mut rival) = (holder.lock(&file, false).unwrap(), Session::new(server.nfs, "rival"));
+    relay.delay_answers(Duration::from_millis(200));
+    let reads = Vec::from_iter([put(&file)].into_iter().chain(vec![read(state, 1); 55]));
+    let call = std::thread::spawn(move || holder.status(&reads));
+    while !call.is_finished() {
+        assert_eq!(rival.lock(&file, false), Err(DENIED));
+        std::thread::sleep(Duration::from_millis(100));
+    }
+    assert_eq!(call.join().unwrap(), 0);
+}
+
+#[test]
+fn an_opening_for_writing_alone_can_seek_and_fill_its_cache() {
+    let server = Server::start();
+    let (mut session, [file, _]) = furnish(&server, server.nfs);
+    let state = session.open_as(&file, [WRITING, 0], false).unwrap();
+    let seek_hole = op(69).words(&state).words(&[0, 0, 1]);
+    assert_eq!(session.ask(&[put(&file), seek_hole]).unwrap().rest(), [1, 0, 1]);
+    assert_eq!(session.read(&file, state), Ok(b"f".into()));
+}
+
+#[test]
+fn a_state_id_is_tested_at_once_under_an_instance_and_fails_with_its_token() {
+    let server = Server::with_file("", b"f");
+    let (token, mut session) = (server.share("", "r"), Session::new(server.nfs, "a"));
+    let file = session.find(&format!("{token}/f")).unwrap();
+    let state = session.open_as(&file, [READING, 0], false).unwrap();
+    let mut test = || session.ask(&[op(55).words(&[1]).words(&state)]).map(|results| results.rest()[1]);
+    let holder = instances::hold(&server, "main:/f --mode wx", "true");
+    assert_eq!(test(), Ok(0));
+    succeeded(holder.wait_with_output().unwrap());
+    server.revoke(&token);
+    assert_eq!(test(), Ok(ADMIN_REVOKED));
 }
 
 #[test]
@@ -122,7 +172,7 @@ fn a_lock_that_an_administrator_breaks_is_reported_and_the_client_keeps_the_rest
     server.run(&format!("lock break {}", server.json("lock list main")[0]["id"].as_str().unwrap()));
     assert_eq!(
         [holder.read(&broken, states[0]), holder.read(&broken, states[0])],
-        [Err(10_047), Err(BAD_STATEID)]
+        [Err(ADMIN_REVOKED), Err(BAD_STATEID)]
     );
     assert_eq!(holder.read(&kept, states[1]).unwrap(), b"g");
 }

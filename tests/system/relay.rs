@@ -5,6 +5,7 @@ use std::net::{Shutdown, TcpListener, TcpStream};
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 pub struct Relay {
     pub port: u16,
@@ -18,6 +19,7 @@ struct State {
     loses_answers: AtomicBool,
     connections: AtomicUsize,
     held_from: Mutex<Option<usize>>,
+    delay: Mutex<Duration>,
     answered_bytes: AtomicUsize,
     has_ended: AtomicBool,
 }
@@ -28,8 +30,10 @@ impl State {
         while self.held_from.lock().unwrap().is_some_and(|bound| answered >= bound)
             && !self.is_down.load(SeqCst)
         {
-            std::thread::sleep(std::time::Duration::from_millis(5));
+            std::thread::sleep(Duration::from_millis(5));
         }
+        let delay = *self.delay.lock().unwrap();
+        std::thread::sleep(delay);
         self.loses_answers.load(SeqCst)
     }
 }
@@ -70,6 +74,10 @@ impl Relay {
     /// Holds answers back once so many bytes of them have passed, until the relay is restored.
     pub fn hold_from(&self, bytes: usize) {
         *self.state.held_from.lock().unwrap() = Some(bytes);
+    }
+
+    pub fn delay_answers(&self, delay: Duration) {
+        *self.state.delay.lock().unwrap() = delay;
     }
 
     /// Drops the server's answers. Requests still arrive.

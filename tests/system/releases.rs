@@ -86,7 +86,7 @@ fn fill(server: &Server) -> Value {
 
 /// `owner` has the volume that is in doubt, and `other` the one that knows the outcome.
 fn make_sample(file: &Path) {
-    let banks = transactions::banks();
+    let banks = transactions::banks(Server::start);
     let facts = banks[1].with(|server| fill(server));
     transactions::strand(&banks);
     let mut sample =

@@ -71,6 +71,11 @@ impl Server {
         Self::configured("", &["--nfs", "off", "--9p", "off"])
     }
 
+    /// A lease that is too short for NFS, which is therefore off.
+    pub fn with_short_lease(lease: &str) -> Self {
+        Self::configured("", &["--lease", lease, "--nfs", "off"])
+    }
+
     /// A gateway to the servers at these ports.
     pub fn gateway(servers: &[u16], arguments: &[&str]) -> Self {
         let servers: Vec<_> = servers.iter().map(|port| format!("127.0.0.1:{port}")).collect();

@@ -29,9 +29,9 @@ pub struct Bank {
 }
 
 /// Starts servers, and returns them in the order of their volumes' ids.
-pub fn banks<const N: usize>() -> Arc<[Bank; N]> {
+pub fn banks<const N: usize>(start: fn() -> Server) -> Arc<[Bank; N]> {
     let mut banks = [(); N].map(|()| {
-        let server = Server::configured("", &["--lease", "1s"]);
+        let server = start();
         let token = server.token_of("main").parse().unwrap();
         Bank { port: server.native, server: server.into(), token }
     });
@@ -123,7 +123,7 @@ enum Fault {
 }
 
 fn survives(fault: Fault) {
-    let banks = banks::<3>();
+    let banks = banks::<3>(|| Server::with_short_lease("1s"));
     let cases = Vec::from_iter((0..REQUESTS).flat_map(|request| [false, true].map(|sent| (request, sent))));
     let accounts = Vec::from_iter((0..=cases.len()).map(|case| case.to_string()));
     for bank in &*banks {
@@ -207,7 +207,7 @@ fn a_transfer_survives_its_client_dying_at_any_step() {
 
 /// Two banks that cannot find each other, of which the first has committed and the second is in doubt.
 pub fn stranded() -> Arc<[Bank; 2]> {
-    let banks = banks();
+    let banks = banks(Server::start);
     strand(&banks);
     banks
 }

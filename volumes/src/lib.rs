@@ -22,6 +22,7 @@ mod volume;
 
 mod host;
 
+pub use helixfs_store::format::{ExportRule, PathEntry};
 pub use host::{Archived, Condition, Host, Mirrored, Statistics, VolumeStatistics};
 pub use maintenance::{Archive, Checks, Spare};
 pub use replication::{Arbiter, Peers};

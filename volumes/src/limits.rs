@@ -43,6 +43,9 @@ pub const PRIVATE_ENTRIES_PER_INSTANCE: usize = 1 << 16;
 /// Names that one commit of a directory changes.
 pub const EDITS_PER_INSTANCE: usize = 4096;
 
+/// Preallocated ranges of one file. With one more, the two nearest are joined.
+pub const PREALLOCATED_RANGES: usize = 128;
+
 /// With names of 255 bytes, this many fill the 64 KiB that Linux allows a list of them.
 pub const XATTRS_PER_OBJECT: u16 = 256;
 

@@ -4,6 +4,7 @@
 //! re-exports the items that stay the same from release to release. Their enums are `non_exhaustive`. Their structs have a
 //! hidden field of that name instead, as the attribute would keep the server's crates from building them.
 
+mod added_fields;
 mod archive;
 mod attributes;
 mod bundle;
@@ -32,6 +33,7 @@ mod transaction;
 mod user;
 mod versions;
 
+pub use added_fields::or_default;
 pub use archive::{ArchiveState, Residency};
 pub use attributes::{
     Attributes, Before, Change, Device, Kind, Node, SetTime, Settings, Stamp, Timestamp, WriteEpoch,

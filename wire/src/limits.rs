@@ -30,8 +30,10 @@ pub const GROUPS: usize = 256;
 /// Requests of one agent that wait for a lock or a notice. Further ones are answered at once, so that a connection
 /// always has room for the request that would end the wait.
 pub const WAITERS_PER_AGENT: usize = 128;
-/// The longest that a silent registered client keeps its openings.
+/// The longest term of a registered client.
 pub const CLIENT_LEASE: Duration = Duration::from_secs(3 * 86_400);
+/// How long a client whose lease has expired keeps what nobody else wants (RFC 8881, section 8.4.3).
+pub const COURTESY: Duration = Duration::from_secs(86_400);
 /// Steps in one volume's part of a commit, and volumes in one commit.
 pub const STEPS: usize = 8192;
 pub const PARTICIPANTS: usize = 256;

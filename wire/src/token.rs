@@ -3,11 +3,14 @@
 use std::str::FromStr;
 
 use data_encoding::BASE32_NOPAD;
+use ring::digest::{SHA256, digest};
 use serde::{Deserialize, Serialize};
 
 use crate::{GrantId, Seal, VolumeId};
 
 const PREFIX: &str = "hx1";
+/// Set in the grant number of a ticket.
+const TICKET: u64 = 1 << 63;
 const BODY_LENGTH: usize = 16 + 8 + 16;
 const TEXT_LENGTH: usize = PREFIX.len() + ((BODY_LENGTH + 4) * 8).div_ceil(5);
 
@@ -45,6 +48,21 @@ impl Token {
     pub fn may_be_in(text: &str) -> bool {
         text.split(|c: char| !c.is_ascii_alphanumeric())
             .any(|word| word.len() > TEXT_LENGTH / 2 && word.to_ascii_lowercase().contains(PREFIX))
+    }
+
+    /// A name for the grant that mounts once, and does nothing else. The token cannot be worked out from it, so it may
+    /// stand in the table of mounts, which every user can read.
+    #[doc(hidden)]
+    pub fn ticket(&self) -> Self {
+        let digest = digest(&SHA256, &[&b"helixfs ticket"[..], &self.seal.0].concat());
+        let seal = Seal(std::array::from_fn(|index| digest.as_ref()[index]));
+        Self { volume: self.volume, grant: GrantId(self.grant.0 | TICKET), seal }
+    }
+
+    /// The grant that this is the ticket of, unless it is an ordinary token.
+    #[doc(hidden)]
+    pub fn ticket_of(&self) -> Option<GrantId> {
+        (self.grant.0 & TICKET != 0).then_some(GrantId(self.grant.0 & !TICKET))
     }
 
     fn from_bytes(bytes: &[u8]) -> Option<Self> {

@@ -5,6 +5,7 @@ use nfsserve::nfs::nfsstat3;
 
 use super::exchange::Exchange;
 use super::wire::{self, Fault, put_optional_attributes};
+use crate::listings;
 use crate::rpc::xdr::Decoder;
 
 /// An entry with a name of up to four bytes, and what READDIRPLUS adds to it.
@@ -12,12 +13,11 @@ const SMALLEST_ENTRY: u32 = 28;
 const HANDLE_AND_ATTRIBUTES: u32 = 148;
 /// The end of the list, and the flag after it.
 const TRAILER: usize = 8;
-/// Cookies never lapse, so there is nothing for a verifier to tell.
-const COOKIE_VERIFIER: [u8; 8] = [0; 8];
 
 pub struct Arguments {
     directory: Handle,
     after: u64,
+    verifier: u64,
     room_for_names: u32,
     /// The bytes that the whole reply may have.
     pub room: u32,
@@ -25,23 +25,23 @@ pub struct Arguments {
 
 impl Arguments {
     pub fn decode(arguments: &mut Decoder, with_nodes: bool) -> Result<Self, Fault> {
-        let (directory, after) = (wire::handle(arguments)?, arguments.get()?);
-        let _verifier = arguments.array::<8>()?;
+        let (directory, after, verifier) = (wire::handle(arguments)?, arguments.get()?, arguments.get()?);
         let room_for_names = arguments.get()?;
         let room = if with_nodes { arguments.get()? } else { room_for_names };
-        Ok(Self { directory, after, room_for_names, room })
+        Ok(Self { directory, after, verifier, room_for_names, room })
     }
 }
 
 pub async fn list(x: &mut Exchange<'_>, with_nodes: bool) -> Result<(), Fault> {
-    let Arguments { directory, after, room_for_names, room } =
+    let Arguments { directory, after, verifier, room_for_names, room } =
         Arguments::decode(&mut x.arguments, with_nodes)?;
     let limit = room / (SMALLEST_ENTRY + if with_nodes { HANDLE_AND_ATTRIBUTES } else { 0 });
     let listing =
         x.ask(directory.volume, op::List { directory, after, limit, with_nodes, open: None }).await?;
+    let (listing, verifier) = listings::end_in_time(listing, after, verifier);
 
     let end = x.results.length() + room as usize;
-    put_optional_attributes(&mut x.results, &listing.directory).put(COOKIE_VERIFIER);
+    put_optional_attributes(&mut x.results, &listing.directory).put(verifier);
     let (mut sent, mut name_bytes) = (0, 0);
     for entry in &listing.entries {
         let start = x.results.length();

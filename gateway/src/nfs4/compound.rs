@@ -1,6 +1,7 @@
 //! One COMPOUND call: its slot in a session, its operations in turn, and its reply.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use bytes::Bytes;
@@ -11,15 +12,17 @@ use super::bitmap::Bitmap;
 use super::exchange::Exchange;
 use super::main_operation::MainOperation;
 use super::request::{Request, Requests};
-use super::state::{Admission, CallSummary};
+use super::state::{Admission, CallSummary, Session};
 use super::wire::{Outcome, Sequence, Status, fail, require};
-use super::{Service, dispatch, request_ids};
+use super::{Service, dispatch, listed_errors, request_ids};
 use crate::limits;
 use crate::rpc::Call;
 use crate::rpc::xdr::Garbage;
 
 const MINOR_VERSIONS: [u32; 2] = [1, 2];
 const TAG_LENGTH: usize = 512;
+const EXPIRED_SOME_STATE_REVOKED: u32 = 0x10;
+const ADMIN_STATE_REVOKED: u32 = 0x20;
 
 pub struct Compound {
     tag: Bytes,
@@ -76,6 +79,7 @@ impl Compound {
                     },
                     Ok(Admission::New(guard)) => {
                         admission = Some(guard);
+                        progress.report_losses().await;
                         progress.run_all(requests, sequence).await
                     }
                     Err(status) => progress.refuse(OP_SEQUENCE, status),
@@ -127,6 +131,19 @@ impl Progress<'_> {
         Ok(admission)
     }
 
+    /// Sets the flags that end the results of SEQUENCE. Linux then tests each of its state ids.
+    async fn report_losses(&mut self) {
+        let Some(Session { client, .. }) = self.x.session.as_deref() else { return };
+        let had_expired = client.has_expired();
+        if had_expired {
+            Box::pin(self.x.service.keeper.revive(client)).await;
+        }
+        if client.has_lost_file.load(Relaxed) && client.has_lost_file.swap(false, Relaxed) {
+            let flag = if had_expired { EXPIRED_SOME_STATE_REVOKED } else { ADMIN_STATE_REVOKED };
+            self.x.results.set(self.x.results.length() - 4, flag);
+        }
+    }
+
     fn require_room(&self) -> Outcome {
         require(self.x.results.record_length() <= self.bound.0, self.bound.1)
     }
@@ -153,8 +170,8 @@ impl Progress<'_> {
             {
                 in_doubt.record(call, first, peer);
             }
-            // Linux asks for the attributes before it closes a file, and gives up if that has left the share.
-            if has_failed_with(NfsStat4::Stale)
+            // Linux asks for the attributes before it closes a file, and gives up if that is damaged or has left the share.
+            if [NfsStat4::Stale, NfsStat4::Io, NfsStat4::Serverfault].into_iter().any(has_failed_with)
                 && let Some((_, Ok(close @ Request::Close(_)))) = requests.next()
             {
                 let end = self.x.results.length();
@@ -172,7 +189,9 @@ impl Progress<'_> {
         self.x.results.words([number, 0]);
         self.x.room = self.bound.0.saturating_sub(self.x.results.record_length());
         let outcome = match request {
-            Ok(request) => dispatch::run(&mut self.x, request).await,
+            Ok(request) => dispatch::run(&mut self.x, request)
+                .await
+                .map_err(|it| listed_errors::for_operation(number, it)),
             Err(status) => Err(status),
         };
         // Only a lock that is denied has results to go with its error.

@@ -7,7 +7,7 @@ use super::operations::{
     attributes, clients, content, copies, entries, handles, listing, locks, opens, states, xattrs,
 };
 use super::request::Request;
-use super::wire::{Outcome, fail};
+use super::wire::{Outcome, Status, fail};
 
 /// The rarer operations are boxed, so that their state does not enlarge every call's.
 pub async fn run(x: &mut Exchange<'_>, request: Request) -> Outcome {
@@ -48,8 +48,8 @@ pub async fn run(x: &mut Exchange<'_>, request: Request) -> Outcome {
         Request::Remove(name) => Box::pin(entries::remove(x, &name)).await,
         Request::Rename(from, to) => Box::pin(entries::rename(x, &from, &to)).await,
         Request::ReadLink => Box::pin(entries::read_link(x)).await,
-        Request::ReadDirectory { after, room, wanted } => {
-            Box::pin(listing::list(x, after, room, wanted)).await
+        Request::ReadDirectory { after, verifier, room, wanted } => {
+            Box::pin(listing::list(x, (after, verifier), room, wanted)).await
         }
 
         Request::Open(arguments) => Box::pin(opens::open(x, arguments)).await,
@@ -71,7 +71,8 @@ pub async fn run(x: &mut Exchange<'_>, request: Request) -> Outcome {
         Request::Seek { state, offset, what } => Box::pin(content::seek(x, state, offset, what)).await,
         Request::Allocate(range) => Box::pin(content::allocate(x, range)).await,
         Request::Deallocate(range) => Box::pin(content::deallocate(x, range)).await,
-        Request::Copy { is_from_elsewhere: true, .. } => fail(NfsStat4::Notsupp),
+        // After NFS4ERR_NOTSUPP, Linux would send no more copies within this server either.
+        Request::Copy { is_from_elsewhere: true, .. } => Err(Status::OFFLOAD_DENIED),
         Request::Copy { range, .. } => Box::pin(copies::copy(x, range)).await,
         Request::Clone(range) => Box::pin(copies::clone(x, range)).await,
 

@@ -11,6 +11,7 @@ mod bitmap;
 mod compound;
 mod dispatch;
 mod exchange;
+mod listed_errors;
 mod main_operation;
 mod operations;
 mod request;

@@ -13,14 +13,14 @@ use crate::limits;
 use crate::rpc::xdr::{Decoder, Garbage};
 
 /// These are from RFC 7862 and RFC 8276.
-const OP_ALLOCATE: u32 = 59;
+pub const OP_ALLOCATE: u32 = 59;
 const OP_COPY: u32 = 60;
-const OP_DEALLOCATE: u32 = 62;
+pub const OP_DEALLOCATE: u32 = 62;
 const OP_SEEK: u32 = 69;
-const OP_CLONE: u32 = 71;
-const OP_GETXATTR: u32 = 72;
-const OP_SETXATTR: u32 = 73;
-const OP_LISTXATTRS: u32 = 74;
+pub const OP_CLONE: u32 = 71;
+pub const OP_GETXATTR: u32 = 72;
+pub const OP_SETXATTR: u32 = 73;
+pub const OP_LISTXATTRS: u32 = 74;
 pub const OP_REMOVEXATTR: u32 = 75;
 
 /// About the most that the results of an operation take, if it carries no data.
@@ -54,7 +54,7 @@ pub enum Request {
     PutHandle(Bytes),
     PutRoot,
     Read(ByteRange),
-    ReadDirectory { after: u64, room: u32, wanted: Bitmap },
+    ReadDirectory { after: u64, verifier: u64, room: u32, wanted: Bitmap },
     ReadLink,
     ReclaimComplete { is_of_one_filesystem: bool },
     Remove(Bytes),
@@ -150,8 +150,8 @@ fn decode(number: u32, x: &mut Decoder) -> Outcome<Request> {
         OP_PUTPUBFH | OP_PUTROOTFH => Request::PutRoot,
         OP_READ => Request::Read(byte_range::<u32>(x)?),
         OP_READDIR => {
-            let (after, _verifier, _room_for_names) = (x.get()?, x.array::<8>()?, x.get::<u32>()?);
-            Request::ReadDirectory { after, room: x.get()?, wanted: Bitmap::decode(x)? }
+            let (after, verifier, _room_for_names) = (x.get()?, x.get()?, x.get::<u32>()?);
+            Request::ReadDirectory { after, verifier, room: x.get()?, wanted: Bitmap::decode(x)? }
         }
         OP_READLINK => Request::ReadLink,
         OP_RECLAIM_COMPLETE => Request::ReclaimComplete { is_of_one_filesystem: x.get()? },

@@ -18,8 +18,9 @@ impl Status {
     /// These two are from RFC 8276.
     pub const NO_XATTR: Self = Self(10_095);
     pub const XATTR_TOO_BIG: Self = Self(10_096);
-    /// From RFC 7862.
+    /// These two are from RFC 7862.
     pub const UNION_NOT_SUPPORTED: Self = Self(10_090);
+    pub const OFFLOAD_DENIED: Self = Self(10_091);
 
     pub fn is(self, status: NfsStat4) -> bool {
         self == status.into()

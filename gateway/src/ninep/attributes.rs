@@ -6,7 +6,7 @@ use rs9p::{GetAttrMask, SetAttr, SetAttrMask, Stat, StatFs, Time};
 
 use super::fids::Fid;
 use super::reply::{Outcome, Reply, type_bits};
-use crate::backend::Backend;
+use super::session::Session;
 use crate::bundles;
 
 /// What statfs(2) calls 9P.
@@ -16,15 +16,20 @@ const STAT_UNIT: u64 = 512;
 /// Programs size their buffers by this, and each buffer is a round trip.
 const PREFERRED_TRANSFER: u64 = 128 << 10;
 
-pub async fn get(backend: &Backend, fid: &Fid) -> Outcome {
+pub async fn get(session: &Session, fid: &Fid, wanted: u64) -> Outcome {
+    session.flag_finder.note_get_attributes(wanted);
+    fid.client_inode.iter().for_each(|inode| inode.note_request());
     let at_once = match fid.is_member() {
-        true => Box::pin(bundles::attributes(backend, &fid.attachment.caller, fid.handle)).await.ok(),
+        true => {
+            Box::pin(bundles::attributes(&session.backend, &fid.attachment.caller, fid.handle)).await.ok()
+        }
         false => None,
     };
     let attributes = match at_once {
         Some(attributes) => attributes,
         None => fid.ask(op::GetAttributes { object: fid.handle }).await?,
     };
+    fid.client_inode.iter().for_each(|inode| inode.note_told(attributes.size, &session.peer));
     let time = |time: Timestamp| Time { sec: time.seconds.cast_unsigned(), nsec: time.nanos.into() };
     let stat = Stat {
         mode: u32::from(type_bits(attributes.kind)) << 12 | attributes.mode,
@@ -71,6 +76,7 @@ pub async fn set(fid: &Fid, valid: SetAttrMask, values: SetAttr) -> Outcome {
     let durability = Durability::Soon;
     fid.ask(op::SetAttributes { object: fid.handle, settings, unchanged_since: None, open, durability })
         .await?;
+    fid.client_inode.iter().zip(settings.size).for_each(|(inode, size)| inode.note_truncated(size));
     Ok(Reply::new())
 }
 

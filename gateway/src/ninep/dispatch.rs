@@ -6,7 +6,7 @@ use rs9p::NOFID;
 use super::message::Request;
 use super::reply::{Errno, Outcome};
 use super::session::Session;
-use super::{attributes, files, locks, names, walks, xattrs};
+use super::{attributes, files, locks, names, opens, walks, xattrs};
 
 pub async fn run(session: &Session, request: Request) -> Outcome {
     let get = |number| session.fids.get(number);
@@ -18,15 +18,18 @@ pub async fn run(session: &Session, request: Request) -> Outcome {
         }
         Request::Attach { .. } => Err(Errno::BAD_FID),
         Request::Walk { fid, new_fid, names } => walks::walk(session, fid, new_fid, &names).await,
-        Request::Clunk { fid } => files::clunk(&session.fids.remove(fid)?).await,
+        Request::Clunk { fid } => opens::clunk(session, &session.fids.remove(fid)?).await,
         Request::StatFs { fid } => attributes::space(&get(fid)?).await,
-        Request::GetAttr { fid } => attributes::get(&session.backend, &get(fid)?).await,
+        Request::GetAttr { fid, wanted } => attributes::get(session, &get(fid)?, wanted).await,
         Request::SetAttr { fid, valid, values } => attributes::set(&get(fid)?, valid, values).await,
         Request::ReadLink { fid } => attributes::read_link(&get(fid)?).await,
-        Request::Open { fid, flags } => files::open(session, fid, flags).await,
-        Request::Create { entry, flags, mode, gid } => files::create(session, entry, flags, mode, gid).await,
+        Request::Open { fid, flags } => opens::open(session, fid, flags).await,
+        Request::Create { entry, flags, mode, gid } => opens::create(session, entry, flags, mode, gid).await,
         Request::Read { fid, offset, count } => files::read(session, &get(fid)?, offset, count).await,
-        Request::Write { fid, offset, data } => files::write(&get(fid)?, offset, data).await,
+        Request::Write { fid, offset, data } => match files::write(session, &get(fid)?, offset, data).await {
+            Err(Errno::QUOTA) if session.flag_finder.hides_write_errors() => Err(Error::NoSpace.into()),
+            written => written,
+        },
         Request::ReadDir { fid, offset, count } => files::list(session, &get(fid)?, offset, count).await,
         Request::Fsync { fid } => files::sync(&get(fid)?).await,
         Request::MkDir { entry, mode, gid } => {
@@ -44,7 +47,7 @@ pub async fn run(session: &Session, request: Request) -> Outcome {
         Request::Remove { fid } => {
             // The fid is clunked whether or not the removal succeeds.
             let fid = session.fids.remove(fid)?;
-            names::remove(session, &fid).await.and(files::clunk(&fid).await)
+            names::remove(session, &fid).await.and(opens::clunk(session, &fid).await)
         }
         Request::UnlinkAt { entry, flags } => names::unlink_at(session, entry, flags).await,
         Request::XattrWalk { fid, new_fid, name } => xattrs::walk(session, fid, new_fid, &name).await,

@@ -9,13 +9,15 @@ use bytes::Bytes;
 use foldhash::HashMap;
 use helixfs_net::Allocation;
 use helixfs_wire::op::{self, Opening};
-use helixfs_wire::{Caller, Error, Handle, Kind, Node, OpenId, Operation};
+use helixfs_wire::{Access, Caller, Error, Handle, Kind, Name, Node, OpenId, Operation};
 use parking_lot::Mutex;
 use rs9p::{NOFID, QId};
 use tokio::sync::OwnedSemaphorePermit;
 
+use super::appends::{ClientInode, Floor};
 use super::channel::Channel;
 use super::losses::Generation;
+use super::open_flags::Appending;
 use super::renames::WalkedEntry;
 use super::reply::{Errno, Outcome, qid};
 use crate::limits;
@@ -30,6 +32,10 @@ pub struct Attachment {
 }
 
 impl Attachment {
+    pub fn is_root(&self) -> bool {
+        self.caller.identity.superuser
+    }
+
     pub async fn close(&self, open: OpenId) {
         self.channel.close(&self.caller, open).await;
     }
@@ -58,12 +64,16 @@ pub struct Fid {
     pub inode: u64,
     /// The entry through which it was reached, which is what Tremove and Trename act on.
     pub entry: Option<Arc<WalkedEntry>>,
+    /// A file has one.
+    pub client_inode: Option<Arc<ClientInode>>,
     pub state: FidState,
 }
 
 #[derive(Clone)]
 pub enum FidState {
     Idle,
+    /// Idle, after its open was refused to learn the true flags.
+    Refused,
     Open(Arc<Opened>),
     Xattr(Arc<Xattr>),
 }
@@ -71,8 +81,22 @@ pub enum FidState {
 pub struct Opened {
     pub opening: Opening,
     pub syncs_writes: bool,
+    pub appending: Mutex<Appending>,
+    pub floor: Floor,
+    /// Where the listing that is under way ends.
+    pub last_cookie: Mutex<Option<u64>>,
     pub generation: Generation,
     pub may_hold_locks: AtomicBool,
+}
+
+impl Opened {
+    /// Changes nothing unless it was unknown.
+    pub fn settle_appending(&self, found: Appending) {
+        let appending = &mut *self.appending.lock();
+        if *appending == Appending::Unknown {
+            *appending = found;
+        }
+    }
 }
 
 pub struct Xattr {
@@ -92,9 +116,18 @@ pub enum XattrTransfer {
 }
 
 impl Fid {
-    pub fn new(attachment: Arc<Attachment>, node: &Node, entry: Option<WalkedEntry>) -> Self {
+    pub fn new(attachment: Arc<Attachment>, node: &Node) -> Self {
         let (handle, kind, inode) = (node.handle, node.attributes.kind, node.attributes.inode);
-        Self { attachment, handle, kind, inode, entry: entry.map(Arc::new), state: FidState::Idle }
+        Self { attachment, handle, kind, inode, entry: None, client_inode: None, state: FidState::Idle }
+    }
+
+    /// The name under which it was reached.
+    pub fn name(&self) -> Option<&Name> {
+        self.entry.as_deref().map(WalkedEntry::name)
+    }
+
+    fn is_idle(&self) -> bool {
+        matches!(self.state, FidState::Idle | FidState::Refused)
     }
 
     /// Whether this is a member's root. Listing a bundle's folder looks at those, and must not wait for their volumes.
@@ -154,7 +187,14 @@ impl Fids {
 
     /// A fid that may still be opened, or walked somewhere else.
     pub fn get_idle(&self, number: u32) -> Outcome<Fid> {
-        Some(self.get(number)?).filter(|fid| matches!(fid.state, FidState::Idle)).ok_or(Errno::BAD_FID)
+        Some(self.get(number)?).filter(Fid::is_idle).ok_or(Errno::BAD_FID)
+    }
+
+    /// The fids that `matches` accepts, of those that are open as a shared mapping needs.
+    pub fn mappable(&self, matches: impl Fn(&Fid) -> bool) -> Vec<Fid> {
+        let is_mappable =
+            |fid: &&Fid| fid.opened().is_ok_and(|it| it.opening.access == Access::READ | Access::WRITE);
+        self.0.lock().fids.values().filter(is_mappable).filter(|fid| matches(fid)).cloned().collect()
     }
 
     pub fn add(&self, number: u32, fid: Fid) -> Outcome<()> {
@@ -172,7 +212,7 @@ impl Fids {
     /// Fails if the fid has been clunked or opened meanwhile.
     pub fn replace_idle(&self, number: u32, fid: Fid) -> Outcome<()> {
         let fids = &mut self.0.lock().fids;
-        *fids.get_mut(&number).filter(|old| matches!(old.state, FidState::Idle)).ok_or(Errno::BAD_FID)? = fid;
+        *fids.get_mut(&number).filter(|old| old.is_idle()).ok_or(Errno::BAD_FID)? = fid;
         Ok(())
     }
 

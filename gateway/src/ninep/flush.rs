@@ -8,8 +8,9 @@ use tokio::sync::Semaphore;
 
 use crate::limits;
 
-/// A request that has no reply yet.
+/// One request of a connection.
 pub struct InFlight {
+    pub tag: u16,
     pub is_flushed: AtomicBool,
     /// Has no permits, and is closed when the request ends.
     pub ended: Semaphore,

@@ -18,6 +18,7 @@ use super::session::Session;
 const READ: u8 = LockType::RDLOCK.bits();
 const WRITE: u8 = LockType::WRLOCK.bits();
 const UNLOCK: u8 = LockType::UNLOCK.bits();
+const WHOLE_FILE: Span = Span { first: 0, last: u64::MAX };
 
 /// An unlock counts as exclusive, since that is what Linux sends when it tests for any lock.
 fn byte_lock(range: &LockRange) -> Outcome<ByteLock> {
@@ -36,7 +37,9 @@ pub async fn lock(session: &Session, fid: &Fid, flags: u32, range: &LockRange) -
     let (file, opened, lock) = (fid.handle, fid.opened()?, byte_lock(range)?);
     let status = |status: LockStatus| Ok(Reply::new().put(status.bits()));
     if range.kind == UNLOCK {
-        return match fid.ask(op::Unlock { file, owner: lock.owner, span: lock.span }).await {
+        // After its locks were lost, a process must not go on under the rest of them.
+        let open = (lock.span != WHOLE_FILE).then_some(opened.opening.id);
+        return match fid.ask(op::Unlock { file, owner: lock.owner, span: lock.span, open }).await {
             Ok(holds_more) => {
                 opened.may_hold_locks.fetch_and(holds_more, Relaxed);
                 status(LockStatus::SUCCESS)
@@ -68,7 +71,18 @@ fn refusal(errno: Errno) -> Outcome {
 }
 
 pub async fn test(fid: &Fid, range: &LockRange) -> Outcome {
-    let found = match fid.ask(op::TestLock { file: fid.handle, lock: byte_lock(range)? }).await? {
+    let caller = Caller { timeout: Duration::ZERO, ..fid.attachment.caller.clone() };
+    let conflict = match fid.ask_as(&caller, op::TestLock { file: fid.handle, lock: byte_lock(range)? }).await
+    {
+        // An instance counts as a lock on all bytes.
+        Err(Errno::LOCKED) => Some(ByteLock {
+            kind: LockKind::Exclusive,
+            span: WHOLE_FILE,
+            owner: LockOwner { process: 0, host: Vec::new() },
+        }),
+        conflict => conflict?,
+    };
+    let found = match conflict {
         None => LockRange { kind: UNLOCK, ..range.clone() },
         Some(ByteLock { kind, span, owner }) => LockRange {
             kind: if kind == LockKind::Shared { READ } else { WRITE },

@@ -6,6 +6,7 @@ use num_traits::FromPrimitive;
 use rs9p::serialize::Decodable;
 use rs9p::{MsgType, SetAttr, SetAttrMask};
 
+use super::open_flags::OpenFlags;
 use crate::limits;
 
 const TRUNCATED: Malformed = Malformed("a 9P message is shorter than its fields");
@@ -45,15 +46,15 @@ pub enum Request {
     Walk { fid: u32, new_fid: u32, names: Vec<Bytes> },
     Clunk { fid: u32 },
     StatFs { fid: u32 },
-    GetAttr { fid: u32 },
+    GetAttr { fid: u32, wanted: u64 },
     SetAttr { fid: u32, valid: SetAttrMask, values: SetAttr },
     ReadLink { fid: u32 },
-    Open { fid: u32, flags: u32 },
+    Open { fid: u32, flags: OpenFlags },
     Read { fid: u32, offset: u64, count: u32 },
     Write { fid: u32, offset: u64, data: Bytes },
     ReadDir { fid: u32, offset: u64, count: u32 },
     Fsync { fid: u32 },
-    Create { entry: Entry, flags: u32, mode: u32, gid: u32 },
+    Create { entry: Entry, flags: OpenFlags, mode: u32, gid: u32 },
     MkDir { entry: Entry, mode: u32, gid: u32 },
     Symlink { entry: Entry, target: Bytes, gid: u32 },
     MkNod { entry: Entry, mode: u32, major: u32, minor: u32, gid: u32 },
@@ -100,21 +101,21 @@ fn request(kind: MsgType, f: &mut Fields) -> Result<Request, Malformed> {
         MsgType::TWalk => Request::Walk { fid: f.get()?, new_fid: f.get()?, names: f.names()? },
         MsgType::TClunk => Request::Clunk { fid: f.get()? },
         MsgType::TStatFs => Request::StatFs { fid: f.get()? },
-        MsgType::TGetAttr => Request::GetAttr { fid: (f.get()?, f.get::<u64>()?).0 },
+        MsgType::TGetAttr => Request::GetAttr { fid: f.get()?, wanted: f.get()? },
         MsgType::TSetAttr => Request::SetAttr {
             fid: f.get()?,
             valid: SetAttrMask::from_bits_truncate(f.get()?),
             values: f.get()?,
         },
         MsgType::TReadLink => Request::ReadLink { fid: f.get()? },
-        MsgType::TlOpen => Request::Open { fid: f.get()?, flags: f.get()? },
+        MsgType::TlOpen => Request::Open { fid: f.get()?, flags: OpenFlags(f.get()?) },
         MsgType::TRead => Request::Read { fid: f.get()?, offset: f.get()?, count: f.get()? },
         MsgType::TWrite => Request::Write { fid: f.get()?, offset: f.get()?, data: f.data()? },
         MsgType::TReadDir => Request::ReadDir { fid: f.get()?, offset: f.get()?, count: f.get()? },
         // Linux adds a word that asks for the data alone. One sync covers both.
         MsgType::TFSync => Request::Fsync { fid: f.get()? },
         MsgType::TlCreate => {
-            Request::Create { entry: f.entry()?, flags: f.get()?, mode: f.get()?, gid: f.get()? }
+            Request::Create { entry: f.entry()?, flags: OpenFlags(f.get()?), mode: f.get()?, gid: f.get()? }
         }
         MsgType::TMkDir => Request::MkDir { entry: f.entry()?, mode: f.get()?, gid: f.get()? },
         MsgType::TSymlink => Request::Symlink { entry: f.entry()?, target: f.text()?, gid: f.get()? },

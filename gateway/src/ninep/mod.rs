@@ -1,5 +1,6 @@
 //! 9P2000.L. This file frames messages and keeps the order that Tflush and Tversion promise.
 
+mod appends;
 mod attributes;
 mod channel;
 mod dispatch;
@@ -10,9 +11,12 @@ mod locks;
 mod losses;
 mod message;
 mod names;
+mod open_flags;
+mod opens;
 mod renames;
 mod reply;
 mod session;
+mod tags;
 mod walks;
 mod xattrs;
 
@@ -31,6 +35,7 @@ use message::{Header, Message, Request};
 use parking_lot::Mutex;
 use reply::{Errno, HEADER, Outcome, Reply};
 use session::Session;
+use tags::LatestRequests;
 use tokio::sync::Semaphore;
 
 use crate::backend::Backend;
@@ -44,6 +49,7 @@ pub struct Connection {
     /// Set by Tversion. Dropping the last reference frees all that the client held.
     session: Option<Arc<Session>>,
     in_flight: Tags,
+    latest: LatestRequests,
 }
 
 type Tags = Arc<Mutex<HashMap<u16, Arc<InFlight>>>>;
@@ -70,20 +76,30 @@ impl Tracked {
 
 impl Connection {
     pub fn new(backend: Backend, peer: Arc<Peer>) -> Self {
-        Self { backend, peer, session: None, in_flight: Arc::default() }
+        Self { backend, peer, session: None, in_flight: Arc::default(), latest: LatestRequests::default() }
     }
 
-    fn track(&self, header: Header) -> Result<Tracked, Malformed> {
-        let own = Arc::new(InFlight { is_flushed: AtomicBool::new(false), ended: Semaphore::new(0) });
+    fn track(&mut self, header: Header) -> Result<Tracked, Malformed> {
+        let own = Arc::new(InFlight {
+            tag: header.tag,
+            is_flushed: AtomicBool::new(false),
+            ended: Semaphore::new(0),
+        });
         match self.in_flight.lock().entry(header.tag) {
             Entry::Occupied(_) => return Err(Malformed("a 9P tag is already in use")),
             Entry::Vacant(vacancy) => vacancy.insert(Arc::clone(&own)),
         };
+        self.latest.note(&own);
         Ok(Tracked { header, started: Instant::now(), own, all: Arc::clone(&self.in_flight) })
     }
 
     /// Asks `earlier` requests to give up, and sends `outcome` once they have ended.
-    fn after(&self, header: Header, earlier: Vec<Arc<InFlight>>, outcome: Outcome) -> Result<Job, Malformed> {
+    fn after(
+        &mut self,
+        header: Header,
+        earlier: Vec<Arc<InFlight>>,
+        outcome: Outcome,
+    ) -> Result<Job, Malformed> {
         earlier.iter().for_each(|request| request.is_flushed.store(true, Relaxed));
         let tracked = self.track(header)?;
         let reply = Box::pin(async move {
@@ -109,7 +125,7 @@ impl Connection {
         Ok(Reply::new().put(msize).text(DIALECT))
     }
 
-    fn start(&self, header: Header, length: usize, request: Request) -> Result<Job, Malformed> {
+    fn start(&mut self, header: Header, length: usize, request: Request) -> Result<Job, Malformed> {
         let Some(session) = self.session.clone() else {
             return self.after(header, Vec::new(), Err(Errno::PROTOCOL));
         };

@@ -14,7 +14,7 @@ use crate::backend::require_one_volume;
 const REMOVE_DIRECTORY: u32 = 0x200;
 const SOON: Durability = Durability::Soon;
 
-/// A fid for a new object. Only here does 9P tell the user's group.
+/// A fid for a new object, and its size. Only here does 9P tell the user's group.
 pub async fn create(
     session: &Session,
     directory: &Fid,
@@ -23,7 +23,7 @@ pub async fn create(
     settings: Settings,
     gid: u32,
     open: Option<Opening>,
-) -> Outcome<Fid> {
+) -> Outcome<(Fid, u64)> {
     let (attachment, parent, name) = (&directory.attachment, directory.handle, Name::new(name)?);
     let mut caller = attachment.caller.clone();
     if gid != u32::MAX {
@@ -32,12 +32,12 @@ pub async fn create(
     let request =
         op::Create { directory: parent, name: name.clone(), what, settings, open, durability: SOON };
     let (node, _) = directory.ask_as(&caller, request).await?;
-    Ok(Fid::new(Arc::clone(attachment), &node, Some(session.renames.walked(parent, name))))
+    Ok((session.fid_at(Arc::clone(attachment), (parent, name), &node), node.attributes.size))
 }
 
 pub async fn make(session: &Session, entry: Entry, what: NewObject, mode: u32, gid: u32) -> Outcome {
     let settings = Settings { mode: Some(mode), ..Settings::default() };
-    let made =
+    let (made, _) =
         create(session, &session.fids.get(entry.directory)?, &entry.name, what, settings, gid, None).await?;
     Ok(Reply::new().put(made.qid()))
 }

@@ -19,6 +19,12 @@ pub struct WalkedEntry {
     renames: usize,
 }
 
+impl WalkedEntry {
+    pub fn name(&self) -> &Name {
+        &self.entry.1
+    }
+}
+
 pub struct Renames(Mutex<History>);
 
 struct History {

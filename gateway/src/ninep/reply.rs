@@ -65,15 +65,15 @@ impl Reply {
     }
 }
 
-/// The version never changes: Linux takes a new one for a new file, and zero for one that must
-/// not be cached or mapped.
+/// The version is zero, which keeps Linux from caching reads and writes. 9P has no way to call a cache back, and
+/// `close` does not report what fails in writeback. Mappings work all the same.
 pub fn qid(kind: Kind, inode: u64) -> QId {
     let typ = match kind {
         Kind::Directory => QIdType::DIR,
         Kind::Symlink => QIdType::SYMLINK,
         _ => QIdType::FILE,
     };
-    QId { typ, version: 1, path: inode }
+    QId { typ, version: 0, path: inode }
 }
 
 /// The top four bits of a Linux mode, which are also a directory entry's type.
@@ -94,9 +94,11 @@ pub struct Errno(pub u32);
 
 impl Errno {
     pub const BAD_FID: Self = Self(errno::EBADF as u32);
+    pub const ACCESS: Self = Self(errno::EACCES as u32);
     pub const INVALID: Self = Self(errno::EINVAL as u32);
     pub const IO: Self = Self(errno::EIO as u32);
     pub const NO_ENTRY: Self = Self(errno::ENOENT as u32);
+    pub const QUOTA: Self = Self(errno::EDQUOT as u32);
     pub const BUSY: Self = Self(errno::EBUSY as u32);
     pub const TOO_BIG: Self = Self(errno::E2BIG as u32);
     pub const TOO_MANY_FIDS: Self = Self(errno::EMFILE as u32);

@@ -9,21 +9,27 @@ use helixfs_net::Allocation;
 use helixfs_net::meters::Protocol;
 use helixfs_net::pipeline::Peer;
 use helixfs_wire::limits::WAITERS_PER_AGENT;
-use helixfs_wire::{Agent, Error, OpenId, VolumeId};
+use helixfs_wire::{Agent, Error, Handle, Kind, Name, Node, OpenId, VolumeId};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
+use super::appends::ClientInodes;
 use super::channel::Channel;
-use super::fids::Fids;
+use super::fids::{Attachment, Fid, Fids};
+use super::open_flags::FlagFinder;
 use super::renames::Renames;
 use super::reply::{Errno, Outcome};
 use crate::backend::Backend;
 use crate::limits;
+use crate::tickets::Redeemed;
 
 pub struct Session {
     pub msize: u32,
     pub fids: Fids,
     pub renames: Renames,
+    pub flag_finder: FlagFinder,
+    pub redeemed: Redeemed,
+    client_inodes: ClientInodes,
     pub xattr_fids: Arc<Semaphore>,
     /// Bounds the locks that wait, since each takes one of the connection's requests in flight, and the unlock needs
     /// one.
@@ -40,6 +46,9 @@ impl Session {
             msize,
             fids: Fids::new(peer.table_allocation()),
             renames: Renames::new(peer.table_allocation()),
+            flag_finder: FlagFinder::default(),
+            redeemed: Redeemed::default(),
+            client_inodes: ClientInodes::default(),
             xattr_fids: Arc::new(Semaphore::new(limits::XATTR_FIDS)),
             lock_waiters: Semaphore::new(WAITERS_PER_AGENT),
             backend,
@@ -51,6 +60,17 @@ impl Session {
 
     pub fn next_open(&self) -> OpenId {
         OpenId(self.last_open.fetch_add(1, Relaxed))
+    }
+
+    /// A fid for what an entry leads to.
+    pub fn fid_at(&self, attachment: Arc<Attachment>, (directory, name): (Handle, Name), node: &Node) -> Fid {
+        let is_file = node.attributes.kind == Kind::File;
+        let client_inode = is_file.then(|| self.client_inodes.of(node.handle, directory, &name));
+        Fid {
+            entry: Some(self.renames.walked(directory, name).into()),
+            client_inode,
+            ..Fid::new(attachment, node)
+        }
     }
 
     /// Allocates memory for something that the session keeps, if its source's fair share allows.

@@ -1,6 +1,7 @@
 //! Tattach and Twalk, which make fids. To a session, each member of a bundle is as if it had been attached by itself.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::OptionFuture;
@@ -21,11 +22,17 @@ pub async fn attach(session: &Session, number: u32, user: &[u8], path: &[u8], ui
     let (mounter, attach) = session.backend.paths.resolve(path, session.peer.address)?;
     let known = session.existing_channel(attach.token.volume);
     // Linux attaches again for each user, and that must wait for a volume as any other request does.
-    let again = OptionFuture::from(known.as_ref().map(|channel| channel.ask(&mounter, attach.clone()))).await;
+    let again = match session.redeemed.recall(&attach, Duration::MAX) {
+        Some(root) => Some(Ok(root)),
+        None => OptionFuture::from(known.as_ref().map(|channel| channel.ask(&mounter, attach.clone()))).await,
+    };
     let root = match again {
-        None | Some(Err(Error::Bundle)) => bundles::attach(&session.backend, &mounter, attach).await?,
+        None | Some(Err(Error::Bundle)) => {
+            bundles::attach(&session.backend, &mounter, attach.clone()).await?
+        }
         Some(root) => root?,
     };
+    session.redeemed.note(&attach, root);
     // Only a token that works gets an agent of its own.
     let channel =
         session.channel(root.handle.volume, session.backend.agents.server.agent(root.handle.volume)).await?;
@@ -38,7 +45,7 @@ pub async fn attach(session: &Session, number: u32, user: &[u8], path: &[u8], ui
     let identity = Identity::user(Owner { uid, ..Owner::NOBODY }, Groups::CheckedByClient);
     let caller = Caller { identity, ..mounter };
     let attachment = Attachment { channel, root: root.handle, is_member: false, caller };
-    let fid = Fid::new(Arc::new(attachment), &root, None);
+    let fid = Fid::new(Arc::new(attachment), &root);
     let reply = Reply::new().put(fid.qid());
     session.fids.add(number, fid).map(|()| reply)
 }
@@ -46,7 +53,14 @@ pub async fn attach(session: &Session, number: u32, user: &[u8], path: &[u8], ui
 pub async fn walk(session: &Session, from: u32, to: u32, names: &[Bytes]) -> Outcome {
     let path = names.iter().map(Name::new).collect::<Result<Vec<_>, _>>()?;
     let mut steps = Vec::new();
-    match follow(session, session.fids.get(from)?, &path, &mut steps).await {
+    let mut end = follow(session, session.fids.get(from)?, &path, &mut steps).await;
+    if let Err(Errno::ACCESS) = end
+        && let Some(start) = session.fids.get(from).ok().filter(|start| start.attachment.is_root())
+        && let Some((mapped, all)) = Box::pin(follow_to_mapped(session, start, &path)).await
+    {
+        (end, steps) = (Ok(mapped), all);
+    }
+    match end {
         Ok(end) => session.fids.put_walked(from, to, end)?,
         Err(cause) if steps.is_empty() || cause == Errno::VOLUME_DOWN => return Err(cause),
         // A walk that got partway succeeds with fewer qids, and makes no fid.
@@ -70,8 +84,27 @@ async fn follow(session: &Session, mut start: Fid, mut path: &[Name], steps: &mu
         return Err(walked.stopped.map_or(Errno::IO, Errno::from));
     };
     let directory = before.last().map_or(start.handle, |node| node.handle);
-    let entry = (!name.is_dots()).then(|| session.renames.walked(directory, name.clone()));
-    Ok(Fid::new(start.attachment, end, entry))
+    Ok(match name.is_dots() {
+        true => Fid::new(start.attachment, end),
+        false => session.fid_at(start.attachment, (directory, name.clone()), end),
+    })
+}
+
+/// Linux 6.1 walks as root to a file that a user maps. Where root is refused, the walk is made as that user.
+async fn follow_to_mapped(session: &Session, start: Fid, path: &[Name]) -> Option<(Fid, Vec<Node>)> {
+    let mut mappers = session.fids.mappable(|open| open.name() == path.last() && !open.attachment.is_root());
+    let files = Vec::from_iter(mappers.iter().map(|open| open.handle));
+    mappers.sort_by_key(|open| Arc::as_ptr(&open.attachment));
+    mappers.dedup_by_key(|open| Arc::as_ptr(&open.attachment));
+    for Fid { attachment, .. } in mappers.into_iter().filter(|open| open.handle.volume == start.handle.volume)
+    {
+        let mut steps = Vec::new();
+        let end = follow(session, Fid { attachment, ..start.clone() }, path, &mut steps).await;
+        if let Some(end) = end.ok().filter(|end| files.contains(&end.handle)) {
+            return Some((Fid { attachment: start.attachment, ..end }, steps));
+        }
+    }
+    None
 }
 
 /// One step from a bundle's folder.
@@ -91,7 +124,7 @@ async fn enter_member(session: &Session, bundle: &Fid, name: Name) -> Outcome<(F
     let channel = session.channel(volume, lazy).await?;
     let (is_member, caller) = (!node.handle.is_bundle(), caller.clone());
     let attachment = Attachment { channel, root: node.handle, is_member, caller };
-    Ok((Fid::new(Arc::new(attachment), &node, None), node))
+    Ok((Fid::new(Arc::new(attachment), &node), node))
 }
 
 /// Connects on first use, so that a member can be walked to while its volume is down.

@@ -27,6 +27,7 @@ fn state(session: &Session, transfer: XattrTransfer) -> Outcome<FidState> {
 /// An empty name asks for the list of names.
 pub async fn walk(session: &Session, from: u32, to: u32, name: &[u8]) -> Outcome {
     let fid = session.fids.get(from)?;
+    fid.client_inode.iter().for_each(|inode| inode.note_request());
     if fid.is_member() {
         // `ls -l` asks for a security label, and takes only this answer quietly.
         let probe = session.backend.ask(fid.handle.volume, &fid.attachment.caller, op::Ping {});

@@ -182,9 +182,12 @@ impl Client {
     /// All entries of a folder but `.` and `..`.
     pub async fn entries(&self, directory: Handle) -> Result<Vec<Entry>> {
         let (mut entries, limit) = (Vec::<Entry>::new(), limits::LISTING_PAGE as u32);
+        let mut last_cookie = None;
         loop {
             let after = entries.last().map_or(0, |entry| entry.cookie);
             let page = self.ask(op::List { directory, after, limit, with_nodes: true, open: None }).await?;
+            let page = page.up_to(last_cookie);
+            last_cookie = page.last_cookie;
             entries.extend(page.entries);
             if page.complete {
                 entries.retain(|entry| !entry.name.is_dots());

@@ -48,11 +48,12 @@ struct Level {
     page: std::vec::IntoIter<Entry>,
     /// Where the next page starts, if there is one.
     after: Option<u64>,
+    last_cookie: Option<u64>,
 }
 
 impl Level {
     fn new(folder: Handle, item: Option<Item>) -> Self {
-        Self { item, folder, page: Vec::new().into_iter(), after: Some(0) }
+        Self { item, folder, page: Vec::new().into_iter(), after: Some(0), last_cookie: None }
     }
 }
 
@@ -99,6 +100,8 @@ impl<'a> Tree<'a> {
             let (directory, limit) = (folder, LISTING_PAGE as u32);
             let request = op::List { directory, after, limit, with_nodes: true, open: None };
             let listing = self.client.ask(request).await.at(|| self.top.join(above).shown)?;
+            let listing = listing.up_to(level.last_cookie);
+            level.last_cookie = listing.last_cookie;
             level.after = listing.entries.last().filter(|_| !listing.complete).map(|entry| entry.cookie);
             level.page = listing.entries.into_iter();
         }

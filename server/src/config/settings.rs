@@ -18,6 +18,9 @@ use crate::settings_file;
 
 const FIRST_VOLUME: &str = "main";
 
+/// Linux looks at an NFSv4 lease every 5 s at most, and renews it only once a third of it has passed.
+const LEAST_NFS_LEASE: Duration = Duration::from_secs(8);
+
 /// [`ProcessRole`] says which of these a process has.
 #[derive(Clone, Default, Deserialize)]
 #[serde(default)]
@@ -121,6 +124,8 @@ impl ProcessSettings {
             ("portmapper", "has nothing to map while NFS is off")
         } else if role == ProcessRole::Gateway && is_off(nfs) && *ninep == [Endpoint::Off] {
             ("nfs", "and 9P are both off, so there is nothing to serve")
+        } else if !is_off(nfs) && self.lease.is_some_and(|lease| lease < LEAST_NFS_LEASE) {
+            ("lease", "must be 8s or more unless NFS is off, as Linux cannot renew a shorter one in time")
         } else if accept.is_some() && dial.is_some() {
             ("dial", "does not go with `accept`; one end waits, and the other calls")
         } else if is_off(accept) {

@@ -42,6 +42,8 @@ pub struct ExportConfig {
     pub from: Vec<IpNet>,
     #[serde(default, rename = "as", deserialize_with = "values::optional")]
     pub user: Option<Owner>,
+    #[serde(default, deserialize_with = "values::truth")]
+    pub allow_root: bool,
 }
 
 #[derive(Clone, Deserialize)]

@@ -121,7 +121,7 @@ async fn serve(
     let mut services =
         listeners.serve(&gateway, Monitor::new(subject, Some(host.key().id()), catalog.clone()))?;
     services.spawn(replication);
-    services.spawn(Arc::clone(&exports).retry_unresolved());
+    services.spawn(Arc::clone(&exports).watch());
     if let Some(registration) = Registration::new(catalog, host.key().id(), listening, settings.advertise) {
         let host = Arc::clone(host);
         services.spawn(registration.run(move || std::future::ready(Ok(host.describe()))));

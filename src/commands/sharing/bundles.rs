@@ -13,7 +13,12 @@ use super::share;
 use crate::commands::Client;
 use crate::place::Place;
 
-pub async fn share(mut places: Vec<Place>, domain: Option<&PlainName>, terms: Terms) -> Result<()> {
+pub async fn share(
+    mut places: Vec<Place>,
+    domain: Option<&PlainName>,
+    terms: Terms,
+    wants_nfs3: bool,
+) -> Result<()> {
     let keyring = Keyring::open()?;
     if let Some(user) = domain {
         let given = places.len();
@@ -43,7 +48,7 @@ pub async fn share(mut places: Vec<Place>, domain: Option<&PlainName>, terms: Te
     if clients.iter().any(|client| client.address() != clients[0].address()) {
         remark!("The gateway must know all of their servers, through --join or a catalog.");
     }
-    share::advise_mounting(&keyring.get(first)?, &token);
+    share::advise_mounting(&keyring.get(first)?, &token, rights, wants_nfs3);
     Ok(())
 }
 

@@ -30,7 +30,9 @@ pub const MOVED_PREFIX: &str = ".moved-";
 pub const NOTE_PREFIX: &str = ".note-";
 
 /// Any change to an encoding in this module raises the version.
-pub const VERSION: u32 = 1;
+pub const VERSION: u32 = 2;
+/// Every record of this version on is also a valid record of the latest.
+const OLDEST_VERSION: u32 = 1;
 const MAGIC: &[u8; 8] = b"helixfs\n";
 
 /// The audit log that is being written has the age 0.
@@ -74,9 +76,9 @@ impl Secrets {
         let rest = without_checksum(bytes).and_then(|body| body.strip_prefix(MAGIC)).ok_or_else(damaged)?;
         let (version, keys) = rest.split_first_chunk().ok_or_else(damaged)?;
         let version = u32::from_le_bytes(*version);
-        if version != VERSION {
+        if !(OLDEST_VERSION..=VERSION).contains(&version) {
             return Err(Error::Invalid(format!(
-                "it has format version {version}, and this helixfs reads version {VERSION}; use a newer one"
+                "it has format version {version}, and this helixfs reads versions {OLDEST_VERSION} to {VERSION}; use a newer one"
             )));
         }
         let (identity, sealing) = keys.split_first_chunk().ok_or_else(damaged)?;
@@ -108,7 +110,7 @@ mod tests {
         assert!(matches!(Secrets::decode(&bytes, "volume"), Err(Error::Damaged(_))));
         let later = with_checksum(bytes[..bytes.len() - 4].to_vec());
         assert!(
-            matches!(Secrets::decode(&later, "volume"), Err(Error::Invalid(text)) if text.contains("version 2"))
+            matches!(Secrets::decode(&later, "volume"), Err(Error::Invalid(text)) if text.contains("version 3"))
         );
     }
 }

@@ -1,7 +1,10 @@
 //! The records of the index, encoded with postcard.
 
+use std::ops::Range;
+
 use helixfs_wire::{
     Device, GrantId, Kind, Name, ObjectId, Owner, Role, Seal, Stamp, Terms, Timestamp, Usage, ViewId,
+    or_default,
 };
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
@@ -114,10 +117,8 @@ impl Object {
         if self.private.is_some_and(|private| !private.writable) {
             return Usage::default();
         }
-        Usage {
-            bytes: self.content_bytes().min(self.forked_bytes).saturating_add(self.xattr_bytes),
-            objects: 1,
-        }
+        let own = self.written_bytes().min(self.forked_bytes).saturating_add(self.unwritten_bytes());
+        Usage { bytes: own.saturating_add(self.xattr_bytes), objects: 1 }
     }
 
     pub fn kind(&self) -> Kind {
@@ -140,8 +141,18 @@ impl Object {
         Some(self.content()?.root?.node)
     }
 
-    /// In whole blocks, and without holes.
+    /// In whole blocks, and without the holes that are not preallocated.
     pub fn content_bytes(&self) -> u64 {
+        self.written_bytes().saturating_add(self.unwritten_bytes())
+    }
+
+    /// The holes that are preallocated.
+    pub fn unwritten_bytes(&self) -> u64 {
+        let ranges = if let Body::File(file) = &self.body { file.preallocated() } else { &[] };
+        ranges.iter().map(|range| range.unwritten).fold(0, u64::saturating_add).saturating_mul(BLOCK as u64)
+    }
+
+    fn written_bytes(&self) -> u64 {
         self.content()
             .and_then(|content| content.root)
             .map_or(0, |root| root.blocks)
@@ -205,8 +216,43 @@ pub struct UsageRecord {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct File {
     pub content: Content,
-    /// From an exclusive create, until the file is first changed.
-    pub verifier: Option<[u8; 8]>,
+    pub state: FileState,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum FileState {
+    #[default]
+    Plain,
+    /// The verifier of an exclusive create, until the file is first changed.
+    Created([u8; 8]),
+    /// In order, and with gaps between them.
+    Preallocated(Vec<Preallocation>),
+}
+
+/// Blocks of a file that count in its quotas whether or not they have been written.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Preallocation {
+    pub blocks: Range<u64>,
+    /// How many of them are holes.
+    pub unwritten: u64,
+}
+
+impl From<Content> for File {
+    fn from(content: Content) -> Self {
+        Self { content, state: FileState::Plain }
+    }
+}
+
+impl File {
+    pub fn preallocated(&self) -> &[Preallocation] {
+        if let FileState::Preallocated(ranges) = &self.state { ranges } else { &[] }
+    }
+
+    pub fn forget_verifier(&mut self) {
+        if let FileState::Created(_) = self.state {
+            self.state = FileState::Plain;
+        }
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -245,6 +291,28 @@ pub struct Grant {
     pub created: Timestamp,
     pub descendants: u64,
     pub terms: Terms,
+    /// Its [ticket](helixfs_wire::Token::ticket) has been used.
+    #[serde(deserialize_with = "or_default")]
+    pub is_ticket_spent: bool,
+    /// Applies if its terms name an export.
+    #[serde(deserialize_with = "or_default")]
+    pub export: ExportRule,
+}
+
+/// What binds an export besides the terms of its grant.
+#[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ExportRule {
+    /// Its clients' root is believed, and not taken to be nobody.
+    pub allows_root: bool,
+    /// The entries that led to its folder. It reaches nothing unless all of them still do.
+    pub path: Vec<PathEntry>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PathEntry {
+    pub directory: ObjectId,
+    pub name: Name,
+    pub object: ObjectId,
 }
 
 /// A grant, and the links crossed from its root or the snapshot entered there.

@@ -1,6 +1,6 @@
 //! Makes and revokes grants, and keeps the tables that find them.
 
-use helixfs_store::format::{Grant, Key, Located, OWNER_GRANT, ROOT, Route, Tree, keys};
+use helixfs_store::format::{ExportRule, Grant, Key, Located, OWNER_GRANT, ROOT, Route, Tree, keys};
 use helixfs_store::{Index, Transaction, Until};
 use helixfs_wire::{Error, GrantId, ObjectId, Result, Rights, Role, Terms, Timestamp};
 
@@ -88,6 +88,8 @@ pub fn create(
         created: transaction.now,
         descendants: 0,
         terms,
+        is_ticket_spent: false,
+        export: ExportRule::default(),
     };
     if let Role::Link(_) = grant.role {
         transaction.add_to_count(keys::incoming_links(root), 1)?;
@@ -126,7 +128,19 @@ pub fn counts_of(grant: &Grant) -> impl Iterator<Item = Key<u64>> + use<> {
 pub fn of_owner(sealer: &Sealer, created: Timestamp) -> Grant {
     let terms = Terms { history: true, ..Rights::all().into() };
     let (role, tree, secret) = (Role::Share, Tree::Live, sealer.owner_secret());
-    Grant { parent: None, via: Vec::new(), role, tree, root: ROOT, secret, created, descendants: 0, terms }
+    Grant {
+        parent: None,
+        via: Vec::new(),
+        role,
+        tree,
+        root: ROOT,
+        secret,
+        created,
+        descendants: 0,
+        terms,
+        is_ticket_spent: true,
+        export: ExportRule::default(),
+    }
 }
 
 pub fn create_owner(transaction: &mut Transaction<'_>, sealer: &Sealer) -> Result<()> {

@@ -9,6 +9,7 @@ use helixfs_store::format::{Grant, OWNER_GRANT, ROOT, Tree, keys};
 use helixfs_wire::{GrantId, ObjectId, PlainName, Refusal, Result, Rights, Role, Terms, Timestamp};
 use smallvec::SmallVec;
 
+use super::exports;
 use crate::fs::{Inode, directories, usage_records};
 
 /// Some grants and all of their ancestors, each once.
@@ -70,6 +71,10 @@ impl Lineage {
 
     pub fn has_history(&self) -> bool {
         self.terms().all(|terms| terms.history)
+    }
+
+    pub fn squashes_root(&self) -> bool {
+        self.members().any(|(_, grant)| grant.terms.export.is_some() && !grant.export.allows_root)
     }
 
     pub fn expiry(&self) -> Option<Timestamp> {
@@ -143,7 +148,7 @@ impl Lineage {
                 }
                 _ => true,
             };
-            if !is_rooted {
+            if !is_rooted || !exports::are_in_place(index, &grant.export.path)? {
                 return Ok(false);
             }
         }

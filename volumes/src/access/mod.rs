@@ -3,6 +3,7 @@
 pub mod audit;
 mod authority;
 pub mod bundles;
+pub mod exports;
 pub mod grants;
 mod last_use;
 mod lineage;

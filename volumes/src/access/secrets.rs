@@ -77,11 +77,18 @@ pub fn read_or_make_for_server(disk: &dyn Disk) -> Result<Secrets> {
     repair(disk, SERVER_FILES, &secrets).map(|_| secrets)
 }
 
-/// Rewrites each of the files that does not hold `secrets`, and returns the names of those.
+/// Rewrites each of the files that does not hold `secrets`, and returns the names of those. It then raises the files of
+/// an earlier format to this one, which is the whole migration. One file is sound at every moment.
 pub fn repair(disk: &dyn Disk, files: [&'static str; 2], secrets: &Secrets) -> Result<Vec<&'static str>> {
     let bytes = secrets.encode();
-    let damaged = files.into_iter().filter(|file| !read_one(disk, file).is_ok_and(|it| it.encode() == bytes));
-    let repair =
-        |file| disk::write_synced(disk, file, &bytes).and_then(|()| disk.sync_names()).map(|()| file);
-    Ok(damaged.map(repair).collect::<Result<_, _>>()?)
+    let write = |file| disk::write_synced(disk, file, &bytes).and_then(|()| disk.sync_names());
+    let is_sound = |file: &&str| read_one(disk, file).is_ok_and(|it| it.encode() == bytes);
+    let (sound, damaged): (Vec<_>, Vec<_>) = files.into_iter().partition(is_sound);
+    damaged.iter().copied().try_for_each(write)?;
+    for file in sound {
+        if disk::read_start(disk, file, Secrets::READ_LIMIT)? != bytes {
+            write(file)?;
+        }
+    }
+    Ok(damaged)
 }

@@ -3,7 +3,7 @@
 use helixfs_wire::op::{Reply, Request};
 use helixfs_wire::{Error, Result};
 
-use super::handlers::access::{bundles, forks, grant_lists, history, shares, users};
+use super::handlers::access::{bundles, forks, grant_lists, history, shares, tickets, users};
 use super::handlers::commits::{file_sets, outcomes};
 use super::handlers::fs::{attributes, creation, files, lookups, names, ranges, xattrs};
 use super::handlers::maintenance;
@@ -14,7 +14,10 @@ use super::request::Call;
 /// The rare requests are boxed, so that their state does not enlarge every other's.
 pub async fn dispatch(call: Call<'_>, request: &Request) -> Result<Reply> {
     match request {
-        Request::Attach(op) => lookups::attach(call, op).map(Reply::Attach),
+        Request::Attach(op) => match op.token.ticket_of() {
+            None => lookups::attach(call, op).map(Reply::Attach),
+            Some(grant) => Box::pin(tickets::attach(call, op, grant)).await.map(Reply::Attach),
+        },
         Request::Walk(op) => lookups::walk(call, op).map(Reply::Walk),
         Request::List(op) => lookups::list(call, op).map(Reply::List),
         Request::ReadLink(op) => lookups::read_link(call, op).map(Reply::ReadLink),
@@ -35,6 +38,10 @@ pub async fn dispatch(call: Call<'_>, request: &Request) -> Result<Reply> {
         Request::RegisterClient(op) => Box::pin(clients::register(call, op)).await.map(Reply::RegisterClient),
         Request::EndReclaim(_) => clients::end_reclaim(call).map(Reply::EndReclaim),
         Request::ReleaseClient(_) => clients::release(call).map(Reply::ReleaseClient),
+        Request::TestOpening(op) => clients::test_opening(call, op).map(Reply::TestOpening),
+        Request::RenewClient(_) => clients::renew(call).map(Reply::RenewClient),
+        Request::ExpireClient(_) => clients::expire(call).map(Reply::ExpireClient),
+        Request::Append(op) => Box::pin(files::append(call, op)).await.map(Reply::Append),
         Request::Write(op) => files::write(call, op).await.map(Reply::Write),
         Request::Sync(op) => files::sync(call, op).await.map(Reply::Sync),
         Request::GetSurvivor(op) => files::survivor(call, op).map(Reply::GetSurvivor),

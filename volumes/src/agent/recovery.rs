@@ -4,10 +4,13 @@ use std::sync::Arc;
 
 use helixfs_store::format::SegmentId;
 use helixfs_store::log::RetentionPin;
-use helixfs_store::off_thread;
+use helixfs_store::{Index, off_thread};
+use helixfs_wire::op::Request;
 use helixfs_wire::{Error, Result};
 
 use super::request::Call;
+use crate::access::{Gauges, Lineage, View};
+use crate::fs::Inode;
 use crate::limits;
 
 /// What has been tried for one request so far.
@@ -29,11 +32,11 @@ impl Recovery {
 
     pub fn may_help(error: &Error) -> bool {
         use Error::*;
-        matches!(error, Inconsistent(_) | Damaged(_) | QuotaExceeded | Archived(_))
+        matches!(error, Inconsistent(_) | Damaged(_) | QuotaExceeded | NoSpace | TooMany(_) | Archived(_))
     }
 
     /// Fails unless another attempt is worth making.
-    pub async fn apply(&mut self, call: Call<'_>, error: Error) -> Result<()> {
+    pub async fn apply(&mut self, call: Call<'_>, request: &Request, error: Error) -> Result<()> {
         let core = call.core;
         let has_helped = match error {
             Error::Inconsistent(_) if core.store.check_changeable().is_ok() => {
@@ -44,9 +47,14 @@ impl Recovery {
             }
             Error::Damaged(_) if self.healings < limits::HEALINGS_PER_REQUEST => self.heal(call).await?,
             // A file that was closed without a name counts in a quota until it has been destroyed.
-            Error::QuotaExceeded => {
+            Error::QuotaExceeded | Error::NoSpace => {
+                let has_destroyed = !std::mem::replace(&mut self.has_made_room, true)
+                    && core.maintenance.reclaimer().destroy_abandoned(call.opens()).await;
+                has_destroyed || evict_removed_files(call, &error).await?
+            }
+            Error::TooMany(_) if fills_a_table(request) && core.open.clients().release_expired() => {
+                core.maintenance.reclaimer().make_room().await;
                 !std::mem::replace(&mut self.has_made_room, true)
-                    && core.maintenance.reclaimer().destroy_abandoned(call.opens()).await
             }
             Error::Archived(segment) if self.recalled.len() < limits::RECALLS_PER_REQUEST => {
                 let (shared, segment) = (Arc::clone(core), SegmentId(segment));
@@ -76,4 +84,30 @@ impl Recovery {
         let healed = call.core.maintenance.healer().healed();
         Ok(std::mem::replace(&mut self.healed, healed) != healed)
     }
+}
+
+/// Whether the request needs room in a table that clients with expired leases may be filling.
+fn fills_a_table(request: &Request) -> bool {
+    matches!(request, Request::RegisterClient(_) | Request::Open(_) | Request::Create(_) | Request::Lock(_))
+}
+
+/// Destroys the removed files that only clients with expired leases keep, where those take room that a request lacks.
+/// Says whether there were any.
+async fn evict_removed_files(call: Call<'_>, lack: &Error) -> Result<bool> {
+    let (core, mut holders) = (call.core, Vec::new());
+    for lease in core.open.clients().expired() {
+        for (view, file) in call.opens().unlinked_of(lease.agent) {
+            let counts = |index: &Index<'_>| {
+                let (Error::QuotaExceeded, Some(grant)) = (lack, call.presented()) else { return Ok(true) };
+                let Some(view) = View::load_live(index, view)? else { return Ok(true) };
+                let (gauges, index) =
+                    (Gauges::read(index, &Lineage::load(index, grant)?)?, &index.of(view.tree()));
+                Inode::find(index, file.id)?
+                    .map_or(Ok(false), |file| Ok(!gauges.around(index, &file)?.is_empty()))
+            };
+            holders.extend(core.store.read(counts)?.then_some((lease.agent, file)));
+        }
+    }
+    Ok(core.open.evict_expired(&core.store, &holders).await?
+        && core.maintenance.reclaimer().destroy_abandoned(call.opens()).await)
 }

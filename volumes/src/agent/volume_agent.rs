@@ -38,10 +38,14 @@ impl VolumeAgent {
                 return Err(Refusal::UnknownVolume.into());
             }
             core.replication.role().admit(request)?;
-            let outcome = match dispatch(call, request).await {
+            let (outcome, rivals) = (dispatch(call, request).await, call.take_rivals());
+            if !rivals.is_empty() && Box::pin(core.open.evict_expired(&core.store, &rivals)).await? {
+                continue;
+            }
+            let outcome = match outcome {
                 Err(Error::Bundle) => return bundle_folder::answer(call, request),
                 Err(error) if Recovery::may_help(&error) => {
-                    Box::pin(recovery.apply(call, error)).await?;
+                    Box::pin(recovery.apply(call, request, error)).await?;
                     continue;
                 }
                 outcome => outcome,

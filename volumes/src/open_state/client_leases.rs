@@ -5,6 +5,8 @@
 //! one sync for each opened file, where a database takes several locks for each transaction. The record is stable before
 //! a lock is granted, and stably gone before the lock is taken away and given to another. So after a crash a client can
 //! reclaim what nobody else has had, and only those files need wait for it.
+//!
+//! A client whose lease has expired keeps each file until it is in another's way there.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,7 +15,7 @@ use foldhash::HashMap;
 use helixfs_net::{Allocation, FairShare};
 use helixfs_store::format::{Located, LockState, Version, keys};
 use helixfs_store::{Index, Store, Transaction, Until, following};
-use helixfs_wire::limits::CLIENT_LEASE;
+use helixfs_wire::limits::{CLIENT_LEASE, COURTESY};
 use helixfs_wire::{ClientRecordId, Error, GrantId, ObjectId, Result};
 use parking_lot::{Mutex, RwLock};
 use tokio::time::Instant;
@@ -48,6 +50,8 @@ struct State {
     awaited_for: Option<Duration>,
     /// A run or the wait has ended, and what it held is not yet free.
     has_leftovers: bool,
+    /// A file has been taken from the client, and its gateway has not heard of that.
+    has_lost_file: bool,
     /// As they are in the index, and whether each is known to be stable.
     lock_states: HashMap<Located, (LockState, bool)>,
     allocation: Option<Allocation>,
@@ -62,15 +66,23 @@ impl State {
         self.runs.is_empty() && self.awaited_for.is_none()
     }
 
-    fn age(&mut self, by: Duration, is_grace_over: bool) {
-        let term = self.term;
-        let is_due = |silence: &mut Duration| {
-            *silence += by;
-            *silence > term
-        };
-        let ended_runs = self.runs.extract_if(.., |(_, silence)| is_due(silence)).count();
-        self.has_leftovers |=
-            self.awaited_for.take_if(|silence| is_grace_over || is_due(silence)).is_some() || ended_runs > 0;
+    fn has_expired(&self) -> bool {
+        self.awaited_for.is_none() && self.runs.iter().all(|(_, silence)| *silence > self.term)
+    }
+
+    /// Says whether the lease has just expired.
+    fn age(&mut self, by: Duration, is_grace_over: bool) -> bool {
+        let (term, had_expired) = (self.term, self.has_expired());
+        self.silences().for_each(|silence| *silence += by);
+        self.has_leftovers |= self.awaited_for.take_if(|silence| is_grace_over || *silence > term).is_some();
+        // A silent run beside a live one has been replaced, and will not come back.
+        let allowed = if self.has_expired() { term + COURTESY } else { term };
+        self.has_leftovers |= self.runs.extract_if(.., |(_, silence)| *silence > allowed).count() > 0;
+        self.has_expired() && !had_expired
+    }
+
+    fn silences(&mut self) -> impl Iterator<Item = &mut Duration> {
+        self.runs.iter_mut().map(|(_, silence)| silence).chain(&mut self.awaited_for)
     }
 }
 
@@ -122,6 +134,9 @@ impl ClientLeases {
             state.has_leftovers = true;
         }
         state.runs.push((client.run, Duration::ZERO));
+        if client.reclaims {
+            state.silences().for_each(|silence| *silence = Duration::ZERO);
+        }
         state.term = term;
         drop(state);
         by_name.insert(client.name, Arc::clone(&lease));
@@ -137,6 +152,31 @@ impl ClientLeases {
         Ok(lease)
     }
 
+    /// As if the run had been silent for its term. It fails as lapsed if the run has ended.
+    pub fn expire(&self, client: ClientRecordId) -> Result<()> {
+        let lease = self.by_name.read().get(&client.name).cloned().ok_or(Error::Lapsed)?;
+        let State { runs, term, .. } = &mut *lease.state.lock();
+        let (_, silence) = runs.iter_mut().find(|(run, _)| *run == client.run).ok_or(Error::Lapsed)?;
+        *silence = (*term + Duration::from_nanos(1)).max(*silence);
+        Ok(())
+    }
+
+    pub fn expired(&self) -> Vec<Arc<ClientLease>> {
+        self.by_name.read().values().filter(|lease| lease.state.lock().has_expired()).cloned().collect()
+    }
+
+    /// Ends all expired leases, and says whether there were any. The next sweep frees what they held.
+    pub fn release_expired(&self) -> bool {
+        let release = |lease: &&Arc<ClientLease>| {
+            let state = &mut *lease.state.lock();
+            let has_expired = state.has_expired();
+            state.runs.retain(|_| !has_expired);
+            state.has_leftovers |= has_expired;
+            has_expired
+        };
+        self.by_name.read().values().filter(release).count() > 0
+    }
+
     /// Ends a run, and the wait for a client that has no other. The next sweep frees what they held.
     pub fn release(&self, client: ClientRecordId) {
         let Some(lease) = self.by_name.read().get(&client.name).cloned() else { return };
@@ -146,39 +186,22 @@ impl ClientLeases {
         state.has_leftovers = true;
     }
 
-    /// Takes a file from the clients that `is_meant` picks, so that they cannot reclaim its locks either. Says whether
-    /// there were any, in which case the caller waits for a sync.
-    pub fn evict(
-        &self,
-        store: &Store,
-        opens: &Opens,
-        file: Located,
-        is_meant: impl Fn(AgentId) -> bool,
-    ) -> Result<bool> {
-        let has_lock_state = |lease: &&Arc<ClientLease>| {
-            is_meant(lease.agent) && lease.state.lock().lock_states.contains_key(&file)
-        };
-        let holders = Vec::from_iter(self.by_name.read().values().filter(has_lock_state).cloned());
-        holders.iter().try_for_each(|lease| {
-            let removed = store.change(|transaction| {
-                lease.state.lock().lock_states.remove(&file);
-                opens.grace.forget(file, lease.agent);
-                transaction.remove(keys::lock_state(lease.name, file))
-            });
-            opens.close_all_of(lease.agent, file);
-            removed
-        })?;
-        Ok(!holders.is_empty())
+    /// The clients that have locked a file since they opened it.
+    pub fn lockers_of(&self, file: Located) -> Vec<Arc<ClientLease>> {
+        let has_lock_state = |lease: &&Arc<ClientLease>| lease.state.lock().lock_states.contains_key(&file);
+        self.by_name.read().values().filter(has_lock_state).cloned().collect()
     }
 
-    /// Ends the runs that have been silent for their term, and removes the records that are no longer needed.
+    /// Ends the runs that have been silent for too long, and removes the records that are no longer needed.
     pub fn sweep(&self, store: &Store, opens: &Opens) -> Result<()> {
         let gap =
             std::mem::replace(&mut *self.swept_at.lock(), Instant::now()).elapsed().min(limits::SWEEP_GAP);
         let all = Vec::from_iter(self.by_name.read().values().cloned());
         let (mut outcome, mut left) = (Ok(()), Vec::new());
         for lease in all {
-            lease.state.lock().age(gap, self.started.elapsed() > limits::GRACE);
+            if lease.state.lock().age(gap, self.started.elapsed() > limits::GRACE) {
+                opens.lock_freed.notify_waiters();
+            }
             let leftovers = lease.take_leftovers();
             let removed =
                 lease.drop_unused_lock_states(store, opens).and_then(|()| self.drop_if_over(store, &lease));
@@ -234,9 +257,28 @@ impl ClientLease {
 
     /// The client has reclaimed something, so the rest is kept for another term.
     pub fn note_reclaim(&self) {
+        self.state.lock().silences().for_each(|silence| *silence = Duration::ZERO);
+    }
+
+    pub fn has_expired(&self) -> bool {
+        self.state.lock().has_expired()
+    }
+
+    /// Takes a file from the client, so that it cannot reclaim its locks there either.
+    pub fn evict(&self, transaction: &mut Transaction<'_>, opens: &Opens, file: Located) -> Result<()> {
         let state = &mut *self.state.lock();
-        let silences = state.runs.iter_mut().map(|(_, silence)| silence).chain(&mut state.awaited_for);
-        silences.for_each(|silence| *silence = Duration::ZERO);
+        state.has_lost_file = true;
+        opens.grace.forget(file, self.agent);
+        opens.close_all_of(self.agent, file);
+        state
+            .lock_states
+            .remove(&file)
+            .map_or(Ok(()), |_| transaction.remove(keys::lock_state(self.name, file)))
+    }
+
+    /// Whether a file has been taken from the client since this was last asked.
+    pub fn take_loss(&self) -> bool {
+        std::mem::take(&mut self.state.lock().has_lost_file)
     }
 
     /// The client itself says that it has nothing more to reclaim, so the rest is freed at once.

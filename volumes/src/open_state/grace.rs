@@ -50,6 +50,11 @@ impl Grace {
         }
     }
 
+    /// The files in which a client may have something to reclaim.
+    pub fn files(&self) -> Vec<Located> {
+        self.awaited.lock().lock_states.keys().copied().collect()
+    }
+
     pub fn is_on(&self) -> bool {
         self.is_on.load(SeqCst)
     }

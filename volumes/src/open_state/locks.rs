@@ -61,20 +61,20 @@ impl Held {
 }
 
 impl Locks {
-    /// A lock of someone else's that stands in the way of `wanted`.
+    /// A lock of someone else's that stands in the way of `wanted`, and its holder.
     pub fn conflict(
         &self,
         file: Located,
         agent: AgentId,
         own_locks: OwnLocks,
         wanted: &ByteLock,
-    ) -> Option<&ByteLock> {
+    ) -> Option<(AgentId, &ByteLock)> {
         let others = self.by_file.get(&file)?.iter().filter(|held| match own_locks {
             OwnLocks::Reclaimed => held.agent != agent,
             OwnLocks::Sharing(open) if (held.agent, held.open) == (agent, open) => false,
             OwnLocks::Sharing(_) | OwnLocks::Apart => !held.belongs_to(agent, &wanted.owner),
         });
-        others.map(|held| &held.lock).find(|held| {
+        others.map(|held| (held.agent, &held.lock)).find(|(_, held)| {
             held.span.overlaps(wanted.span) && [held.kind, wanted.kind].contains(&LockKind::Exclusive)
         })
     }

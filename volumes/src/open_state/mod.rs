@@ -9,8 +9,9 @@ pub mod removal;
 
 pub use client_leases::ClientLease;
 use client_leases::ClientLeases;
+use foldhash::HashMap;
 use helixfs_store::format::Located;
-use helixfs_store::{Index, Store, may_block};
+use helixfs_store::{Index, Store, Transaction, may_block};
 use helixfs_wire::{Error, Result, ViewId};
 pub use instances::{Instance, Instances, Staged, Ticket};
 pub use locks::{AgentId, Locks, OwnLocks, check_span};
@@ -55,12 +56,31 @@ impl OpenState {
     }
 
     /// Takes a file's byte-range locks from all mounts, so that none can reclaim them either.
-    pub async fn break_byte_locks(&self, store: &Store, file: Located) -> Result<()> {
-        store.ready().await;
-        let evicted = self.clients.evict(store, &self.opens, file, |_| true);
+    pub fn break_byte_locks(&self, transaction: &mut Transaction<'_>, file: Located) -> Result<()> {
+        self.clients
+            .lockers_of(file)
+            .iter()
+            .try_for_each(|lease| lease.evict(transaction, &self.opens, file))?;
         self.opens.break_locks(file);
-        evicted?;
-        store.log.synced().await
+        Ok(())
+    }
+
+    /// Takes files from those of their holders whose leases have expired, and says whether there were any.
+    pub async fn evict_expired(&self, store: &Store, holders: &[(AgentId, Located)]) -> Result<bool> {
+        let expired =
+            HashMap::from_iter(self.clients.expired().into_iter().map(|lease| (lease.agent, lease)));
+        let held =
+            Vec::from_iter(holders.iter().filter_map(|(agent, file)| Some((expired.get(agent)?, *file))));
+        if held.is_empty() {
+            return Ok(false);
+        }
+        store.ready().await;
+        store.change(|transaction| {
+            // A client may have come back during the wait.
+            let mut held = held.iter().filter(|(lease, _)| lease.has_expired());
+            held.try_for_each(|(lease, file)| lease.evict(transaction, &self.opens, *file))
+        })?;
+        store.log.synced().await.map(|()| true)
     }
 
     /// Takes openings, instances and locks from clients that have lost the access through which they got them.
@@ -76,8 +96,11 @@ impl OpenState {
         };
         opens.close_views(|view| store.read(|index| Ok(View::load_live(index, view)?.is_none())))?;
         opens.unlock_moved(has_left, |agent, file| {
-            let had_lease = clients.evict(store, opens, file, |holder| holder == agent)?;
-            if had_lease { may_block(|| store.log.sync()) } else { Ok(()) }
+            let Some(lease) = clients.lockers_of(file).into_iter().find(|it| it.agent == agent) else {
+                return Ok(());
+            };
+            store.change(|transaction| lease.evict(transaction, opens, file))?;
+            may_block(|| store.log.sync())
         })?;
         for instance in instances.held() {
             let (view, object) = (instance.original.view, instance.locked());

@@ -1,7 +1,7 @@
 //! What clients have open, and the locks that they took through those openings. All of it is in memory.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::ops::RangeInclusive;
+use std::ops::{Range, RangeInclusive};
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -36,6 +36,8 @@ struct Tables {
     by_agent: HashMap<AgentId, HashMap<OpenId, Located>>,
     locks: Locks,
     abandoned: u64,
+    /// For an open file, the bytes of its latest appends that have no gap between them.
+    appended: HashMap<Located, Range<u64>>,
 }
 
 struct Open {
@@ -44,7 +46,8 @@ struct Open {
     /// The run of the client lease that it was opened under.
     run: Option<u64>,
     hold: Hold,
-    _allocation: Allocation,
+    /// Absent once a later run has taken it over.
+    allocation: Option<Allocation>,
 }
 
 /// Why an opening may go on using its object when that has no name in the share.
@@ -69,6 +72,13 @@ fn own_of(object: Located, agent: AgentId) -> RangeInclusive<Key> {
 impl Tables {
     fn of(&self, range: RangeInclusive<Key>) -> impl Iterator<Item = &Open> {
         self.by_object.range(range).map(|(_, open)| open)
+    }
+
+    fn note_append(&mut self, file: Located, added: Range<u64>) {
+        if self.of(all_of(file)).next().is_some() {
+            let run = self.appended.entry(file).or_insert(added.start..added.start);
+            *run = if run.end == added.start { run.start..added.end } else { added };
+        }
     }
 }
 
@@ -103,9 +113,7 @@ impl Opens {
         }
         let reclaims = client.is_some_and(|client| client.reclaims);
         let clashes = |((_, holder, _), other): (&(_, AgentId, _), &Open)| {
-            let Opening { access, deny, .. } = other.opening;
-            (deny.intersects(opening.access) || access.intersects(opening.deny))
-                && !(reclaims && *holder == agent)
+            other.opening.clashes_with(opening) && !(reclaims && *holder == agent)
         };
         if (!opening.deny.is_empty() || self.has_reservations())
             && by_object.range(all_of(object)).any(clashes)
@@ -114,12 +122,17 @@ impl Opens {
         }
         // What is being reclaimed is still open for the earlier run too.
         let most = limits::OPENS_PER_AGENT * if reclaims { 2 } else { 1 };
-        let allocation = self.capacity.take(share).filter(|_| own.len() < most);
-        let _allocation = allocation.ok_or_else(|| Error::too_many("open files"))?;
-        own.insert(opening.id, object);
         let run = client.map(|client| client.run);
+        let inherit = || {
+            let mut earlier =
+                by_object.range_mut(own_of(object, agent)).filter(|(_, it)| reclaims && it.run != run);
+            earlier.find_map(|(_, it)| it.allocation.take())
+        };
+        let allocation = (own.len() < most).then(|| self.capacity.take(share).or_else(inherit)).flatten();
+        let allocation = Some(allocation.ok_or_else(|| Error::too_many("open files"))?);
+        own.insert(opening.id, object);
         by_object
-            .insert((object, agent, opening.id), Open { view, opening, run, hold: Hold::None, _allocation });
+            .insert((object, agent, opening.id), Open { view, opening, run, hold: Hold::None, allocation });
         self.reservations.fetch_add(usize::from(!opening.deny.is_empty()), SeqCst);
         Ok(())
     }
@@ -128,10 +141,54 @@ impl Opens {
         self.reservations.load(SeqCst) > 0
     }
 
-    /// Whether an opening denies some of `wanted` to others.
-    pub fn denies(&self, object: Located, wanted: Access) -> bool {
-        self.has_reservations()
-            && self.tables.lock().of(all_of(object)).any(|open| open.opening.deny.intersects(wanted))
+    /// The agents whose openings deny some of `wanted` to others.
+    pub fn deniers(&self, object: Located, wanted: Access) -> Vec<AgentId> {
+        if self.has_reservations() {
+            self.openers(object, |it| it.deny.intersects(wanted))
+        } else {
+            Vec::new()
+        }
+    }
+
+    pub fn openers(&self, object: Located, matches: impl Fn(Opening) -> bool) -> Vec<AgentId> {
+        let by_object = &self.tables.lock().by_object;
+        by_object
+            .range(all_of(object))
+            .filter(|(_, open)| matches(open.opening))
+            .map(|(key, _)| key.1)
+            .collect()
+    }
+
+    /// The objects that an agent has open, and that have lost their last name in its share.
+    pub fn unlinked_of(&self, agent: AgentId) -> Vec<(ViewId, Located)> {
+        let tables = self.tables.lock();
+        let own = tables.by_agent.get(&agent).into_iter().flatten();
+        let own =
+            own.filter_map(|(id, object)| Some((tables.by_object.get(&(*object, agent, *id))?, *object)));
+        own.filter(|(open, _)| open.hold == Hold::Unlinked)
+            .map(|(open, object)| (open.view, object))
+            .collect()
+    }
+
+    pub fn note_append(&self, file: Located, added: Range<u64>) {
+        self.tables.lock().note_append(file, added);
+    }
+
+    /// A write at the end of a file counts as an append if the file is locked.
+    pub fn note_locked_append(&self, file: Located, added: Range<u64>) {
+        let tables = &mut *self.tables.lock();
+        if tables.locks.openings_of(file).next().is_some() {
+            tables.note_append(file, added);
+        }
+    }
+
+    /// Whether all of these bytes, which end the file, have been appended while it was open.
+    pub fn was_appended(&self, file: Located, bytes: Range<u64>) -> bool {
+        self.tables
+            .lock()
+            .appended
+            .get(&file)
+            .is_some_and(|run| run.contains(&bytes.start) && run.end == bytes.end)
     }
 
     /// Gives an opening some of the access that it and `absorbed` have. The caller then closes `absorbed`.
@@ -160,7 +217,7 @@ impl Opens {
     }
 
     pub fn close(&self, agent: AgentId, open: OpenId) {
-        let Tables { by_object, by_agent, locks, abandoned } = &mut *self.tables.lock();
+        let Tables { by_object, by_agent, locks, abandoned, appended } = &mut *self.tables.lock();
         if let Some(own) = by_agent.get_mut(&agent)
             && let Some(object) = own.remove(&open)
         {
@@ -171,6 +228,9 @@ impl Opens {
             if let Some(closed) = by_object.remove(&(object, agent, open)) {
                 *abandoned += u64::from(closed.hold != Hold::None);
                 self.reservations.fetch_sub(usize::from(!closed.opening.deny.is_empty()), SeqCst);
+            }
+            if !appended.is_empty() && by_object.range(all_of(object)).next().is_none() {
+                appended.remove(&object);
             }
             if locks.close(object, agent, open) {
                 self.lock_freed.notify_waiters();
@@ -261,6 +321,11 @@ impl Opens {
         let tables = self.tables.lock();
         let mut opens = tables.by_object.range(*all_of(first).start()..=*all_of(last).end());
         opens.find(|((_, owner, _), open)| (*owner, open.view) == (agent, handle.view)).map(|(key, _)| key.0)
+    }
+
+    /// Fails as lapsed unless the agent has this opening of a handle's object. No seal is checked.
+    pub fn require_open(&self, agent: AgentId, handle: &Handle, open: OpenId) -> Result<()> {
+        self.access(agent, open, handle.view, self.opened_as(agent, handle).ok_or(Error::Lapsed)?).map(drop)
     }
 
     pub fn is_open(&self, object: Located) -> bool {

@@ -7,6 +7,7 @@
 //! `primary` sends, `copy` receives into a folder, and `mirror` keeps such a copy up to date. [`take_over`] makes a
 //! copy the volume. A mirror serves reads through a whole volume, which it knows only as a `LocalVolume`.
 
+mod connection;
 mod copy;
 mod local_volume;
 pub(crate) mod mirror;

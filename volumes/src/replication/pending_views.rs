@@ -20,8 +20,7 @@ pub struct PendingViews {
 
 impl PendingViews {
     pub async fn await_records(&self, store: &Store, views: Vec<(ViewId, Route)>) -> Result<()> {
-        let (ids, end) =
-            (Vec::from_iter(views.iter().map(|(id, _)| *id)), Instant::now() + limits::VIEW_TIMEOUT);
+        let ids = Vec::from_iter(views.iter().map(|(id, _)| *id));
         {
             let mut routes = self.routes.lock();
             let room = limits::PENDING_VIEWS.saturating_sub(routes.len());
@@ -30,16 +29,24 @@ impl PendingViews {
         let are_recorded = |index: &Index<'_>| {
             ids.iter().try_fold(true, |all, id| Ok(all && index.get(&keys::view(*id))?.is_some()))
         };
+        self.await_copy(store, "the link or snapshot on this path", are_recorded).await
+    }
+
+    /// Waits until something that the primary was asked to record has come back to this mirror.
+    pub async fn await_copy(
+        &self,
+        store: &Store,
+        what: &str,
+        has_come: impl Fn(&Index<'_>) -> Result<bool>,
+    ) -> Result<()> {
+        let end = Instant::now() + limits::VIEW_TIMEOUT;
         loop {
             let advanced = self.advanced.notified();
-            if store.read(are_recorded)? {
+            if store.read(&has_come)? {
                 return Ok(());
             }
             let slow = |_| {
-                Error::Unreachable(
-                    "the mirror's primary has not yet recorded the link or snapshot on this path; try again"
-                        .into(),
-                )
+                Error::Unreachable(format!("the mirror's primary has not yet recorded {what}; try again"))
             };
             timeout_at(end, advanced).await.map_err(slow)?;
         }

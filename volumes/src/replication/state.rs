@@ -1,14 +1,16 @@
 //! One open volume's part in replication.
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use helixfs_net::Binding;
 use helixfs_store::format::Address;
 use helixfs_store::{Store, following, runs};
-use helixfs_wire::{FollowReply, PlainName, Report, Result};
+use helixfs_wire::{Error, FollowReply, PlainName, Report, Result};
 
+use super::connection::Connection;
 use super::pending_views::PendingViews;
 use super::primary::feeds::{self, Feeds};
 use super::primary::followers::Followers;
@@ -20,6 +22,8 @@ pub struct Replication {
     followers: Arc<Followers>,
     feeds: Feeds,
     pending_views: PendingViews,
+    /// Set on a mirror.
+    primary: OnceLock<Arc<Connection>>,
     /// The server has an arbiter, from which the volume needs a lease while it has mirrors.
     is_fenced: AtomicBool,
 }
@@ -28,8 +32,8 @@ impl Replication {
     pub fn load(store: &Store, is_primary: bool) -> Result<Self> {
         let (role, followers) =
             (ReplicaRole::new(following::is_following(store)), Followers::load(store, is_primary)?);
-        let (feeds, pending_views, is_fenced) = Default::default();
-        Ok(Self { role, followers: Arc::new(followers), feeds, pending_views, is_fenced })
+        let (feeds, pending_views, primary, is_fenced) = Default::default();
+        Ok(Self { role, followers: Arc::new(followers), feeds, pending_views, primary, is_fenced })
     }
 
     pub fn role(&self) -> &ReplicaRole {
@@ -42,6 +46,15 @@ impl Replication {
 
     pub fn pending_views(&self) -> &PendingViews {
         &self.pending_views
+    }
+
+    pub(super) fn follow(&self, primary: Arc<Connection>) {
+        self.primary.get_or_init(|| primary);
+    }
+
+    pub fn primary(&self) -> Result<Binding> {
+        let connected = self.primary.get().and_then(|connection| connection.binding());
+        connected.ok_or_else(|| Error::Unreachable("this mirror cannot reach its primary".into()))
     }
 
     pub fn followers(&self) -> &Arc<Followers> {

@@ -10,15 +10,15 @@ use std::time::SystemTime;
 use background::{Background, Duty};
 use helixfs_net::transport::KeyedServer;
 use helixfs_store::disk::{Disk, lock_folder};
-use helixfs_store::format::{OWNER_GRANT, ROOT, keys};
-use helixfs_store::{Store, Tuning};
+use helixfs_store::format::{ExportRule, OWNER_GRANT, PathEntry, ROOT, keys};
+use helixfs_store::{Store, Tuning, may_block};
 use helixfs_wire::{
-    Agent, CheckOptions, CheckState, Error, Finding, Fingerprint, GrantId, KeyPair, Pending, Quota, Refusal,
-    Result, Server, Token, Usage, VolumeId,
+    Agent, CheckOptions, CheckState, Error, Finding, Fingerprint, GrantId, KeyPair, Name, Pending, Quota,
+    Refusal, Result, Server, Token, Usage, VolumeId,
 };
 use parking_lot::Mutex;
 
-use crate::access::secrets;
+use crate::access::{exports, grants, secrets};
 use crate::agent::{Core, VolumeAgent};
 use crate::commits::unfinished;
 use crate::fs::{Inode, usage_records};
@@ -105,6 +105,21 @@ impl Volume {
     pub fn token(&self, id: GrantId) -> Result<Token> {
         let grant = self.core.store.read(|index| index.get(&keys::grant(id)))?.ok_or(Error::NotFound)?;
         Ok(self.core.authority.sealer().token(id, &grant))
+    }
+
+    /// The entries that a path follows, for as far as it leads.
+    pub fn entries_on(&self, path: &[Name]) -> Result<Vec<PathEntry>> {
+        self.core.store.read(|index| exports::entries_on(index, path))
+    }
+
+    /// Binds the grant of an export, and its mounts too, to a rule.
+    pub fn set_export_rule(&self, id: GrantId, rule: ExportRule) -> Result<()> {
+        let store = &self.core.store;
+        if store.read(|index| index.get(&keys::grant(id)))?.ok_or(Error::NotFound)?.export == rule {
+            return Ok(());
+        }
+        store.change(|transaction| grants::update(transaction, id, |grant| grant.export = rule))?;
+        may_block(|| store.log.sync())
     }
 
     pub fn new_agent(&self) -> Arc<dyn Agent> {

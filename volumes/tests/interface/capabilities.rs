@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 use helixfs_wire::op::{self, IfExists, NewObject};
 use helixfs_wire::*;
 
-use crate::rig::{User, lacks, mode, name, path, refused, size};
+use crate::rig::{User, lacks, mode, name, path, refused, size, terms};
 
 fn volume() -> User {
     User::owner().with(&["secret", "pub/", "pub/doc", "pub/sub/", "pub/sub/deep", "inbox/"])
@@ -316,4 +316,20 @@ fn grants_are_listed_by_where_their_roots_are_now() {
     assert_eq!(listed(&owner, ""), [Some("/pub/moved".into()), Some("/inbox".into()), None]);
     assert_eq!(listed(&owner, "pub"), [Some("/pub/moved".into())]);
     assert_eq!(listed(&holders[0], ""), []);
+}
+
+#[test]
+fn a_ticket_attaches_once_and_does_nothing_else() {
+    let owner = User::owner().with(&["f"]);
+    let share = owner.share("", "rw");
+    let (ticket, attach) =
+        (share.token.ticket(), |user: &User, token| user.ask(op::Attach { token, path: Vec::new() }));
+    assert_eq!(attach(&owner, Token { seal: share.token.seal, ..ticket }), refused(Refusal::Forged));
+    assert_eq!(attach(&owner, Token { seal: ticket.seal, ..share.token }), refused(Refusal::Forged));
+    assert_eq!(
+        owner.ask(op::Share { token: ticket, path: Vec::new(), terms: terms("r") }),
+        refused(Refusal::Forged)
+    );
+    assert_eq!(attach(&owner, ticket).map(|root| root.handle), Ok(share.handle("")));
+    assert_eq!(attach(&owner.after_power_cut(0), ticket), refused(Refusal::Expired));
 }

@@ -5,10 +5,10 @@ use std::time::Duration;
 use helixfs_wire::op::{self, Opening};
 use helixfs_wire::{
     Access, ByteLock, Caller, ClientRecordId, Error, Handle, LockId, LockKind, LockOwner, Mode, OpenId,
-    Result, Settings, Span,
+    Outcome, Quota, Result, Settings, Span, Terms,
 };
 
-use crate::rig::{Coordinator, TIMEOUT, User};
+use crate::rig::{Coordinator, TIMEOUT, User, terms};
 
 const BOTH: Access = Access::READ.union(Access::WRITE);
 
@@ -115,6 +115,93 @@ fn a_client_that_stays_silent_loses_its_lock_before_and_after_a_restart() {
     for (owner, file) in owners {
         owner.settle();
         assert_eq!(open_and_lock(&owner, file), Ok(true));
+    }
+}
+
+#[test]
+fn an_expired_lease_loses_a_file_to_whatever_it_is_in_the_way_of_and_keeps_the_rest() {
+    type Rival = fn(&User, Handle) -> Result<()>;
+    let rivals: [Rival; 4] = [
+        |user, file| open_and_lock(user, file).and_then(|got| got.then_some(()).ok_or(Error::Denied)),
+        |user, _| user.instance("wanted", 9, Mode::WriteOriginal).map(drop),
+        |user, file| reserve(user, file, 9, (Access::READ, Access::WRITE)),
+        |user, _| {
+            let fork = user.fork("", &format!("job-{}", user.grants().len()))?;
+            fork.rewrite("wanted", "new");
+            user.merge(&fork)
+        },
+    ];
+    for rival in rivals {
+        let owner = User::owner().with(&["wanted", "kept"]);
+        let ([wanted, kept], client) =
+            (["wanted", "kept"].map(|name| owner.handle(name)), run_of(&owner, 1, false, TIMEOUT));
+        assert_eq!([wanted, kept].map(|file| open_and_lock(&client, file)), [Ok(true), Ok(true)]);
+        client.ask(op::ExpireClient {}).unwrap();
+        assert_eq!(client.ask(op::RenewClient {}), Ok(false));
+        assert!(rival(&owner, wanted).is_err());
+
+        client.ask(op::ExpireClient {}).unwrap();
+        owner.settle();
+        assert_eq!(rival(&owner, wanted), Ok(()));
+        assert_eq!([(); 2].map(|()| client.ask(op::RenewClient {})), [Ok(true), Ok(false)]);
+        let test = |file: Handle| client.ask(op::TestOpening { file, open: OpenId(1 << 32 | file.object.0) });
+        assert_eq!(
+            ([wanted, kept].map(test), open_and_lock(&owner, kept)),
+            ([Err(Error::Lapsed), Ok(())], Ok(false))
+        );
+        assert_eq!(
+            open_and_lock(&run_of(&owner.after_power_cut(0), 2, true, TIMEOUT), wanted),
+            Err(Error::NotOpen)
+        );
+    }
+}
+
+#[test]
+fn an_expired_lease_keeps_a_removed_file_until_its_own_quota_lacks_the_room() {
+    let owner = User::owner().with(&["a/", "b/", "a/f", "b/f"]);
+    let quota = Quota { bytes: Some(4096), objects: None };
+    let [own, other] = ["a", "b"].map(|at| owner.share_on(at, Terms { quota, ..terms("rwlu") }).unwrap());
+    let (file, client) = (own.handle("f"), run_of(&own, 1, false, TIMEOUT));
+    let open = client.open(file, 1, BOTH).unwrap();
+    own.remove("f").unwrap();
+    assert_eq!(own.put("new", b"x"), Err(Error::QuotaExceeded));
+
+    client.ask(op::ExpireClient {}).unwrap();
+    assert_eq!(other.put("new", b"x"), Err(Error::QuotaExceeded));
+    assert_eq!(client.ask(op::TestOpening { file, open }), Ok(()));
+    client.ask(op::ExpireClient {}).unwrap();
+    own.write(own.handle("new"), 0, b"x").unwrap();
+    assert_eq!(client.ask(op::TestOpening { file, open }), Err(Error::Lapsed));
+}
+
+#[test]
+fn whatever_replaces_a_file_ends_its_locks_for_good() {
+    type Replace = fn(&User) -> Result<()>;
+    let replacements: [Replace; 5] = [
+        |owner| owner.restore("before"),
+        |owner| owner.copy(owner.handle("other"), owner.handle("f")),
+        |owner| owner.commit_set(vec![owner.putting("f", 8, b"new")]),
+        |owner| {
+            let coordinator = Coordinator::before(owner);
+            let id = coordinator.prepare(owner, vec![owner.putting("f", 8, b"new")])?;
+            coordinator.settle(owner, id, Outcome::Commit)
+        },
+        |owner| {
+            owner.fork("", "job").and_then(|fork| fork.rename("other", "f").and_then(|()| owner.merge(&fork)))
+        },
+    ];
+    for (replace, has_lease) in
+        replacements.into_iter().flat_map(|replace| [(replace, true), (replace, false)])
+    {
+        let owner = User::owner().with(&["f", "other"]);
+        owner.snapshot("before").unwrap();
+        let holder = if has_lease { run_of(&owner, 1, false, TIMEOUT) } else { owner.holding(owner.token) };
+        let file = owner.handle("f");
+        assert_eq!(open_and_lock(&holder, file), Ok(true));
+        replace(&owner).and_then(|()| owner.volume.sync()).unwrap();
+        let open = OpenId(number_of(&holder) << 32 | file.object.0);
+        assert_eq!(holder.ask(op::TestOpening { file, open }), Err(Error::Lapsed));
+        assert!(open_and_lock(&run_of(&owner.after_power_cut(0), 2, true, TIMEOUT), file).is_err());
     }
 }
 

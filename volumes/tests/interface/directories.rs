@@ -67,3 +67,21 @@ fn a_directory_cannot_be_hard_linked() {
     let user = User::owner().with(&["d/"]);
     assert_eq!(user.link(user.handle("d"), "e"), Err(Error::WrongKind));
 }
+
+#[test]
+fn a_listing_ends_though_each_name_is_made_anew() {
+    let user = User::owner().with(&["a", "b", "c", "d", "e"]);
+    let (mut seen, mut after, mut last_cookie) = (String::new(), 2, None);
+    loop {
+        let page = user.list_page(user.handle(""), after, 2).unwrap().up_to(last_cookie);
+        for entry in page.entries {
+            let name = entry.name.to_string();
+            user.remove(&name).and_then(|()| user.put(&name, b"")).unwrap();
+            (seen, after) = (seen + &name, entry.cookie);
+        }
+        last_cookie = page.last_cookie;
+        if page.complete || seen.len() > 5 {
+            return assert_eq!(seen, "abcde");
+        }
+    }
+}

@@ -20,7 +20,10 @@ fn a_waiter_gets_the_lock_however_its_holder_goes() {
     let endings: [Ending; 4] = [
         |_, holder| {
             let op::Lock { file, lock, .. } = request(&holder, LockKind::Exclusive);
-            holder.ask(op::Unlock { file, owner: lock.owner, span: lock.span }).map(|_| Some(holder)).unwrap()
+            holder
+                .ask(op::Unlock { file, owner: lock.owner, span: lock.span, open: None })
+                .map(|_| Some(holder))
+                .unwrap()
         },
         |_, holder| holder.ask(op::Close { open: OpenId(1) }).map(|()| Some(holder)).unwrap(),
         |owner, holder| owner.revoke(&holder).map(|_| Some(holder)).unwrap(),

@@ -3,7 +3,7 @@
 use helixfs_wire::op::{self, Durability};
 use helixfs_wire::{CheckOptions, Error, Handle, Quota, Span, Terms};
 
-use crate::rig::{User, lacks, noise, terms};
+use crate::rig::{User, lacks, noise, size, terms};
 
 const BLOCK: usize = 4096;
 const SOON: Durability = Durability::Soon;
@@ -79,11 +79,55 @@ fn a_quota_holds_against_allocating_and_against_holes_that_rewrite_blocks() {
         share.ask(op::Allocate { file: share.handle("f"), span, open: None, durability: SOON }).map(drop)
     };
     assert_eq!([allocate(100, 11), allocate(0, 110)], [Err(Error::QuotaExceeded), Ok(())]);
+    assert_eq!(share.put("other", b"x"), Err(Error::QuotaExceeded));
+    share.write(share.handle("f"), 100 * BLOCK as u64, &noise(2, 10 * BLOCK)).unwrap();
+    share.set(share.handle("f"), size(100 * BLOCK as u64)).unwrap();
 
     let fork = share.fork("", "job").unwrap();
     let mut nicks = (0..100).map(|block| punch(&fork, fork.handle("f"), block * BLOCK, block * BLOCK));
     assert_eq!(nicks.position(|outcome| outcome == Err(Error::QuotaExceeded)), Some(10));
     assert_eq!(punch(&fork, fork.handle("f"), 0, 50 * BLOCK - 1), Ok(()));
+}
+
+/// Compares with a table of the blocks that count.
+#[test]
+fn a_file_is_charged_for_each_block_that_is_written_or_preallocated() {
+    const BLOCKS: usize = 200;
+    let (owner, mut random) = (User::owner(), fastrand::Rng::with_seed(1));
+    let (file, mut counts) = (owner.put("f", b"").unwrap(), [false; BLOCKS]);
+    for _ in 0..400 {
+        let first = random.usize(..BLOCKS);
+        let end = BLOCKS.min(first + random.usize(1..if first % 8 == 0 { 90 } else { 6 }));
+        let span = Span { first: (first * BLOCK) as u64, last: (end * BLOCK - 1) as u64 };
+        let (changed, is_charged) = match random.u8(..10) {
+            0..3 => (
+                owner.ask(op::Allocate { file, span, open: None, durability: SOON }).map(|_| first..end),
+                true,
+            ),
+            3..6 => {
+                (owner.write(file, span.first, &vec![1; (end - first) * BLOCK]).map(|()| first..end), true)
+            }
+            6..9 => (punch(&owner, file, first * BLOCK, end * BLOCK - 1).map(|()| first..end), false),
+            _ => (owner.set(file, size(span.last + 1)).map(|_| end..BLOCKS), false),
+        };
+        counts[changed.unwrap()].fill(is_charged);
+        let expected = (counts.iter().filter(|counts| **counts).count() * BLOCK) as u64;
+        assert_eq!((owner.usage().bytes, owner.stat(file).unwrap().used), (expected, expected));
+    }
+    owner.volume.sync().unwrap();
+    assert_eq!(owner.after_power_cut(0).usage(), owner.usage());
+}
+
+#[test]
+fn a_fork_is_not_charged_for_what_its_original_has_preallocated_and_its_commit_keeps_that() {
+    let owner = User::owner().with(&["f"]);
+    let span = Span { first: 0, last: 100 * BLOCK as u64 - 1 };
+    owner.ask(op::Allocate { file: owner.handle("f"), span, open: None, durability: SOON }).unwrap();
+    let fork = owner.fork("", "job").unwrap();
+    fork.write(fork.handle("f"), 50 * BLOCK as u64, b"x").unwrap();
+    assert_eq!(owner.usage().bytes, 101 * BLOCK as u64);
+    owner.merge(&fork).unwrap();
+    assert_eq!(owner.usage().bytes, 100 * BLOCK as u64);
 }
 
 #[test]

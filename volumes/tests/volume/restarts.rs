@@ -1,6 +1,7 @@
 //! What a start finds after particular crashes.
 
-use helixfs_store::disk::SimulatedDisk;
+use helixfs_store::disk::{self, SimulatedDisk};
+use helixfs_store::format::{VOLUME_FILES, with_checksum};
 use helixfs_wire::op::{self, Durability, Expect, Step};
 use helixfs_wire::{Error, Mode, OpenId, RequestId, Result};
 
@@ -18,6 +19,31 @@ fn making_a_volume_can_be_cut_short_at_any_step() {
         }
         if finished {
             return assert!(steps > 5);
+        }
+    }
+}
+
+#[test]
+fn raising_a_volume_from_format_1_can_be_cut_short_at_any_step() {
+    let versions =
+        |disk: &SimulatedDisk| VOLUME_FILES.map(|file| disk::read_start(disk, file, 100).unwrap()[8]);
+    for steps in 0.. {
+        let owner = User::owner().with(&["f"]);
+        owner.volume.sync().unwrap();
+        let old = owner.disk.after_power_cut(0);
+        for file in VOLUME_FILES {
+            let mut keys = disk::read_start(&*old, file, 76).unwrap();
+            keys[8] = 1;
+            disk::write_synced(&*old, file, &with_checksum(keys)).unwrap();
+        }
+        old.fail_after(steps);
+        let finished = User::owner_of(old.clone()).is_ok();
+        for seed in 0..4 {
+            let again = User::owner_of(old.after_power_cut(seed)).unwrap();
+            assert_eq!((again.text("f"), versions(&again.disk)), (Ok("f".into()), [2, 2]));
+        }
+        if finished {
+            return assert!(steps > 4);
         }
     }
 }

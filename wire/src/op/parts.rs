@@ -33,6 +33,10 @@ impl Opening {
     pub fn new(id: OpenId, access: Access) -> Self {
         Self { id, access, deny: Access::empty() }
     }
+
+    pub fn clashes_with(self, other: Self) -> bool {
+        self.deny.intersects(other.access) || self.access.intersects(other.deny)
+    }
 }
 
 /// The kind of object to create.
@@ -102,6 +106,21 @@ pub struct Listing {
     pub entries: Vec<Entry>,
     /// No entry follows these.
     pub complete: bool,
+    /// No entry has a higher cookie yet, if the directory can tell.
+    #[serde(deserialize_with = "crate::or_default")]
+    pub last_cookie: Option<u64>,
+}
+
+impl Listing {
+    /// Leaves out what has been added since the listing's first page, which gave `last_cookie`. Without that, a listing
+    /// never ends while its reader makes each name anew.
+    pub fn up_to(mut self, last_cookie: Option<u64>) -> Self {
+        self.last_cookie = last_cookie.or(self.last_cookie);
+        let kept = self.entries.partition_point(|entry| last_cookie.is_none_or(|last| entry.cookie <= last));
+        self.complete |= kept < self.entries.len();
+        self.entries.truncate(kept);
+        self
+    }
 }
 
 /// One name in a directory's listing.

@@ -61,7 +61,10 @@ impl Request {
     }
 
     pub fn payload(&mut self) -> Option<&mut Bytes> {
-        if let Self::Write(write) = self { Some(&mut write.data) } else { None }
+        match self {
+            Self::Write(Write { data, .. }) | Self::Append(Append { data, .. }) => Some(data),
+            _ => None,
+        }
     }
 }
 
@@ -76,6 +79,7 @@ impl Reply {
             | Self::Allocate(change)
             | Self::Deallocate(change)
             | Self::Write(change)
+            | Self::Append(change)
             | Self::CopyContent(change)
             | Self::Create((_, change))
             | Self::Link((_, change))

@@ -89,7 +89,8 @@ macro_rules! operations {
 }
 
 operations! {
-    /// Presents a token, and follows a path from its root. Symbolic links are never followed.
+    /// Presents a token or a [ticket](Token::ticket), and follows a path from its root. Symbolic links are never
+    /// followed.
     Attach { token: Token, path: Vec<Name> } -> Node where READ_ONLY;
 
     /// Follows a path for as long as it can. `..` at the root of the share stays there.
@@ -131,7 +132,7 @@ operations! {
         durability: Durability,
     } -> Change;
 
-    /// Extends the file over a range, if there is room for it. Nothing is reserved, as every write takes new space.
+    /// Extends the file over a range, and charges the holes in that range to its quotas, so that filling them is free.
     Allocate { file: Handle, span: Span, open: Option<OpenId>, durability: Durability } -> Change;
 
     /// Makes a range a hole. The size stays.
@@ -145,7 +146,7 @@ operations! {
     GetSurvivor { object: Handle, epoch: WriteEpoch } -> u64 where READ_ONLY;
 
     /// Gives `to` the content of `from` at once. The two share it until either is changed, and may
-    /// be in different shares of one volume.
+    /// be in different shares of one volume. Mounts lose their locks on `to`.
     CopyContent {
         from: Handle,
         to: Handle,
@@ -223,14 +224,22 @@ operations! {
 
     /// Replies whether this agent still has any lock on the file. For a registered client, only this owner's locks
     /// count.
-    Unlock { file: Handle, owner: LockOwner, span: Span } -> bool where NO_CAPABILITY;
+    Unlock {
+        file: Handle,
+        owner: LockOwner,
+        span: Span,
+        /// Fail as lapsed if this opening has been closed, and its locks with it.
+        #[serde(deserialize_with = "crate::or_default")]
+        open: Option<OpenId>,
+    } -> bool where NO_CAPABILITY;
 
     /// Replies with a lock that would be in the way.
     TestLock { file: Handle, lock: ByteLock } -> Option<ByteLock> where READ_ONLY;
 
-    /// Registers the caller's [`ClientRecordId`](crate::ClientRecordId), and so starts a run of it. The run ends with
-    /// its openings after `term` without a request. Its requests then fail as lapsed, as they do after a restart. What
-    /// it had at a restart is kept for as long again, but ten minutes at most, for a later run to reclaim.
+    /// Registers the caller's [`ClientRecordId`](crate::ClientRecordId), and so starts a run of it. Its lease expires
+    /// after `term` without a request. It then loses a file as soon as it is in another's way there, and ends a day
+    /// later. Its requests then fail as lapsed, as they do after a restart. What it had at a restart is kept for one
+    /// term, but ten minutes at most, for a later run to reclaim.
     RegisterClient { object: Handle, term: Duration } -> ();
 
     /// The registered client has reclaimed all that it wants. Its other runs end.
@@ -365,8 +374,8 @@ operations! {
     /// For the volume's administrator. Deletes a snapshot, and ends all shares of it.
     DeleteSnapshot { token: Token, name: PlainName } -> ();
 
-    /// For the volume's administrator. Files go back to what they were in the snapshot, and open instances end. Grants,
-    /// users, forks and snapshots stay as they are.
+    /// For the volume's administrator. Files go back to what they were in the snapshot, and open instances and
+    /// locks end. Grants, users, forks and snapshots stay as they are.
     RestoreSnapshot { token: Token, name: PlainName } -> ();
 
     /// Takes the rights `r` and `w`, and replies with the fork's own token.
@@ -458,7 +467,7 @@ operations! {
     /// Needs no capability. A server answers it too. A volume fails it if it takes no changes.
     Ping {} -> () where READ_ONLY, NO_CAPABILITY;
 
-    /// This and the requests after it go to the agent of a server's own fingerprint.
+    /// This and the next five go to the agent of a server's own fingerprint.
     DescribeServer {} -> ServerInfo where READ_ONLY, NO_CAPABILITY;
 
     /// For the server's administrator. Replies with the owner's token.
@@ -476,6 +485,26 @@ operations! {
 
     /// For the server's administrator. The reply is empty while the promotion runs, which goes on without the client.
     Promote { token: Token, name: PlainName, promotion: Promotion } -> Option<Promoted>;
+
+    /// Writes up to 1 MiB at the end of a file.
+    Append {
+        file: Handle,
+        data: Bytes,
+        open: OpenId,
+        /// For a writer that may not be appending. The data goes to this offset, unless others have appended there.
+        offset: Option<u64>,
+        durability: Durability,
+    } -> Change;
+
+    /// Fails as lapsed if the volume has closed an opening. It waits for nothing.
+    TestOpening { file: Handle, open: OpenId } -> () where READ_ONLY, NO_CAPABILITY;
+
+    /// Renews the registered client's lease, as any request does. Replies whether a file has been taken from the
+    /// client since it last asked.
+    RenewClient {} -> bool where READ_ONLY, NO_CAPABILITY;
+
+    /// Lets the registered client's lease expire now, as its gateway has not heard from it.
+    ExpireClient {} -> () where READ_ONLY, NO_CAPABILITY;
 }
 
 #[cfg(test)]

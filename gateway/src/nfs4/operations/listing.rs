@@ -5,6 +5,7 @@ use helixfs_wire::op::{self, Entry, Space};
 use helixfs_wire::{Handle, Node};
 
 use super::{handles, root};
+use crate::listings;
 use crate::nfs4::attributes::{self, AttributeSource, LISTED, SPACE, WRITE_ONLY};
 use crate::nfs4::bitmap::Bitmap;
 use crate::nfs4::exchange::{Exchange, Target};
@@ -14,12 +15,10 @@ use crate::nfs4::wire::{Outcome, require};
 const SMALLEST_ENTRY: usize = 28;
 /// The end of the list, and the flag after it.
 const TRAILER: usize = 8;
-/// Cookies never lapse, so there is nothing for a verifier to tell.
-const COOKIE_VERIFIER: [u8; 8] = [0; 8];
 /// The volume's cookies for `.` and `..`. NFSv4 lists neither, and reserves just these numbers.
 const DOT_COOKIES: [u64; 2] = [1, 2];
 
-pub async fn list(x: &mut Exchange<'_>, after: u64, room: u32, wanted: Bitmap) -> Outcome {
+pub async fn list(x: &mut Exchange<'_>, (after, verifier): (u64, u64), room: u32, wanted: Bitmap) -> Outcome {
     let (target, room) = (x.target()?, x.room.min(room as usize));
     require(!wanted.meets(WRITE_ONLY), NfsStat4::Inval)?;
     require(!DOT_COOKIES.contains(&after), NfsStat4::BadCookie)?;
@@ -37,10 +36,11 @@ pub async fn list(x: &mut Exchange<'_>, after: u64, room: u32, wanted: Bitmap) -
             x.ask(directory.volume, request).await?
         }
     };
+    let (listing, verifier) = listings::end_in_time(listing, after, verifier);
     x.learn(listing.directory);
 
     let (end, mut sent) = (x.results.length() + room, 0);
-    x.results.put(COOKIE_VERIFIER);
+    x.results.put(verifier);
     for entry in &listing.entries {
         let node = match (entry.node, target) {
             (None, Target::Object(directory)) if with_nodes => Some(look_up(x, directory, entry).await),

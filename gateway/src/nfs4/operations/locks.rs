@@ -79,7 +79,9 @@ fn require_free(x: &mut Exchange<'_>, answer: Result<Option<ByteLock>, Error>, r
         Ok(None) => return Ok(()),
         Ok(Some(_)) if reclaims => return fail(NfsStat4::ReclaimConflict),
         Ok(Some(ByteLock { kind, span, owner })) => (kind, span, owner.host),
-        Err(Error::Busy(claim)) if claim.holder != Holder::Mounts && !reclaims => {
+        // Told to wait, Linux would stop all of its mounts until the instance has ended.
+        Err(Error::Busy(_)) if reclaims => return fail(NfsStat4::ReclaimConflict),
+        Err(Error::Busy(claim)) if claim.holder != Holder::Mounts => {
             (LockKind::Exclusive, Span { first: 0, last: u64::MAX }, Vec::new())
         }
         Err(error) => return Err(opens::status_of(error, reclaims)),
@@ -99,12 +101,26 @@ pub async fn lock(x: &mut Exchange<'_>, Locking { range, reclaims, state, owner 
         None => client.states.lock().locker(state, file).map(|(open, owner)| (open, owner, None))?,
     };
     let (lock, (opening, _)) = (range.held_by(&owner)?, client.states.lock().open(open, file)?);
-    let record = ClientRecordId { reclaims, ..client.record_at(file.volume).ok_or(NfsStat4::Delay)? };
+    // Linux would let a process add to locks that it has lost, and fail only its writes to this file. By then a database
+    // has written a journal, which would later be played back over the new content. Locking all of a file starts afresh.
+    let has_lost = !reclaims && client.states.lock().take_loss(file, &owner);
+    require(!has_lost || (range.offset, range.length) == (0, TO_THE_END), NfsStat4::Serverfault)?;
+    let record = match client.record_at(file.volume) {
+        Some(record) => ClientRecordId { reclaims, ..record },
+        None if client.has_ended() => return fail(NfsStat4::Delay),
+        None => return Err(states::note_failure(x, open, NfsStat4::AdminRevoked.into())),
+    };
     if !range.waits {
         x.caller.timeout = Duration::ZERO;
     }
     let answer = opens::take(x, file, record, op::Lock { file, open: opening.id, lock }).await;
-    require_free(x, answer, reclaims).map_err(|status| states::note_failure(x, open, status))?;
+    if let Err(status) = require_free(x, answer, reclaims) {
+        let is_lost = status.is(NfsStat4::ReclaimBad) || status.is(NfsStat4::ReclaimConflict);
+        if let Some(memory) = memory.filter(|_| is_lost) {
+            client.states.lock().note_lost(open, owner, memory);
+        }
+        return Err(states::note_failure(x, open, status));
+    }
     let state = client.states.lock().note_locking(open, owner, true, memory)?;
     x.put_state(state);
     Ok(())
@@ -125,7 +141,8 @@ pub async fn unlock(x: &mut Exchange<'_>, given: StateId, range: Range) -> Outco
     let (client, file, state) = (x.client()?, x.file()?, Exchange::state(&x.current, given)?);
     let (open, owner) = client.states.lock().locker(state, file)?;
     let lock = range.held_by(&owner)?;
-    let holds_more = x.ask(file.volume, op::Unlock { file, owner: lock.owner, span: lock.span }).await?;
+    let holds_more =
+        x.ask(file.volume, op::Unlock { file, owner: lock.owner, span: lock.span, open: None }).await?;
     let state = client.states.lock().note_locking(open, owner, holds_more, None)?;
     x.put_state(state);
     Ok(())

@@ -286,7 +286,7 @@ async fn add_state(
                 return client.states.lock().reshape(state, opening);
             }
             // The volume has closed the first one.
-            Err(Error::Lapsed) => client.forget_open(state),
+            Err(Error::Lapsed) => client.forget_open(state, true),
             Err(error) => return Err(error.into()),
         }
     }

@@ -4,9 +4,9 @@ use embednfs_proto::NfsStat4;
 use helixfs_wire::op::{Entry, Listing};
 use helixfs_wire::{Attributes, Device, Error, Handle, Kind, Name, Node};
 
-use crate::bundles;
 use crate::nfs4::exchange::Exchange;
 use crate::nfs4::wire::{Outcome, fail};
+use crate::{bundles, limits};
 
 /// Cookies 1 and 2 are reserved.
 const FIRST_COOKIE: u64 = 3;
@@ -38,7 +38,16 @@ pub async fn enter(x: &Exchange<'_>, name: &Name) -> Outcome<Node> {
     let backend = &x.service.backend;
     let attached = async {
         let (caller, attach) = backend.paths.resolve(name.as_bytes(), x.peer.address)?;
-        bundles::attach(backend, &caller, attach).await
+        let redeemed = x.session.as_ref().map(|session| &session.client.redeemed);
+        if let Some(node) = redeemed.and_then(|it| it.recall(&attach, limits::TICKET_LOOKUPS)) {
+            return Ok(Node {
+                attributes: bundles::attributes(backend, &caller, node.handle).await?,
+                ..node
+            });
+        }
+        let node = bundles::attach(backend, &caller, attach.clone()).await?;
+        redeemed.inspect(|redeemed| redeemed.note(&attach, node));
+        Ok(node)
     };
     match attached.await {
         Ok(node) => {
@@ -74,5 +83,5 @@ pub async fn list(x: &Exchange<'_>, after: u64) -> Listing {
             entries.push(Entry { name, cookie, inode, kind, node: Some(node), non_exhaustive: () });
         }
     }
-    Listing { directory: attributes(x), entries, complete: true }
+    Listing { directory: attributes(x), entries, complete: true, last_cookie: None }
 }

@@ -13,7 +13,7 @@ pub fn note_failure(x: &Exchange<'_>, given: StateId, status: Status) -> Status 
     if status.is(NfsStat4::AdminRevoked)
         && let (Ok(client), Ok(state)) = (x.client(), Exchange::state(&x.current, given))
     {
-        client.forget_open(state);
+        client.forget_open(state, true);
     }
     status
 }
@@ -43,12 +43,12 @@ pub async fn close(x: &mut Exchange<'_>, given: StateId) -> Outcome {
         // Any other error says that the volume is gone.
         require(!closed.is_err_and(|status| status.is(NfsStat4::Delay)), NfsStat4::Delay)?;
     }
-    client.forget_open(state);
+    client.forget_open(state, false);
     x.put_state(StateId::INVALID);
     Ok(())
 }
 
-/// Only the volume knows whether an opening is still there, and a read of nothing asks it.
+/// Only the volume knows whether an opening is still there.
 pub async fn test(x: &mut Exchange<'_>, mut states: Decoder) -> Outcome {
     let client = x.client()?;
     x.results.put((states.0.len() / size_of::<StateId>()) as u32);
@@ -56,13 +56,10 @@ pub async fn test(x: &mut Exchange<'_>, mut states: Decoder) -> Outcome {
         let behind = client.states.lock().behind(state);
         let mut outcome = behind.map(drop);
         if let Ok((file, open)) = behind {
-            let probe = x.ask(file.volume, op::Read { file, offset: 0, length: 0, open: Some(open) }).await;
-            match probe.map_err(Status::from) {
+            match x.ask(file.volume, op::TestOpening { file, open }).await.map_err(Status::from) {
                 Err(status) if status.is(NfsStat4::Delay) => return Err(status),
-                Err(status) if status.is(NfsStat4::AdminRevoked) => {
-                    outcome = Err(note_failure(x, state, status))
-                }
-                _ => {}
+                Err(_) => outcome = Err(note_failure(x, state, NfsStat4::AdminRevoked.into())),
+                Ok(()) => {}
             }
         }
         x.results.put(outcome.err().map_or(0, |status| status.0));

@@ -1,4 +1,4 @@
-//! One client, from its EXCHANGE_ID until its lease runs out or it is replaced.
+//! One client, from its EXCHANGE_ID until it leaves, is replaced, or has been silent for too long.
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -16,6 +16,7 @@ use super::memory::{MemoryBudget, Reservation};
 use super::states::States;
 use crate::digests::{address_bytes, shortened};
 use crate::nfs4::wire::StateId;
+use crate::tickets::Redeemed;
 
 /// A digest of what a client calls itself, and of the two ends of its connection. Clients that do not trust each other
 /// may well have one host name, so the name alone must not let one take the other's place.
@@ -31,6 +32,14 @@ impl Principal {
         hash.update(name);
         Self(shortened(hash))
     }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum LeaseState {
+    Live,
+    /// The client keeps what no other wants, and may come back for it.
+    Expired,
+    Ended(EndReason),
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -68,10 +77,15 @@ pub struct Client {
     pub memory: Arc<MemoryBudget>,
     /// Ticks of the lease's clock since it was last heard.
     pub silence: AtomicU32,
+    /// Its calls that have no reply yet. It is not silent while it waits for one.
+    pub running_calls: AtomicU32,
     pub has_reclaimed: AtomicBool,
+    /// A volume has taken a file from it, and it has not been told.
+    pub has_lost_file: AtomicBool,
+    pub redeemed: Redeemed,
     pub states: Mutex<States>,
     pub(super) leases: Mutex<HashMap<VolumeId, VolumeLease>>,
-    pub(super) end_reason: watch::Sender<Option<EndReason>>,
+    pub(super) lease_state: watch::Sender<LeaseState>,
 }
 
 impl Client {
@@ -85,11 +99,14 @@ impl Client {
             address: peer.address,
             source: peer.source(),
             silence: AtomicU32::new(0),
+            running_calls: AtomicU32::new(0),
             has_reclaimed: AtomicBool::new(false),
+            has_lost_file: AtomicBool::new(false),
+            redeemed: Redeemed::default(),
             states: Mutex::new(States::new(id as u32, Arc::clone(&memory))),
             memory,
             leases: Mutex::default(),
-            end_reason: watch::Sender::new(None),
+            lease_state: watch::Sender::new(LeaseState::Live),
         })
     }
 
@@ -109,7 +126,30 @@ impl Client {
     }
 
     pub fn has_ended(&self) -> bool {
-        self.end_reason.borrow().is_some()
+        matches!(*self.lease_state.borrow(), LeaseState::Ended(_))
+    }
+
+    pub fn has_expired(&self) -> bool {
+        *self.lease_state.borrow() == LeaseState::Expired
+    }
+
+    /// Leaves a client that has ended as it is.
+    pub(super) fn set_expired(&self, has_expired: bool) {
+        let new = if has_expired { LeaseState::Expired } else { LeaseState::Live };
+        self.lease_state.send_if_modified(|state| match *state {
+            LeaseState::Ended(_) => false,
+            _ => std::mem::replace(state, new) != new,
+        });
+    }
+
+    /// Its records at the volumes where it is registered.
+    pub(super) fn records(&self) -> Vec<(VolumeId, ClientRecordId)> {
+        let leases = self.leases.lock();
+        leases
+            .iter()
+            .filter(|(_, it)| it.registered.initialized())
+            .map(|(volume, it)| (*volume, it.record))
+            .collect()
     }
 
     /// The client's record at a volume, if it is registered there.
@@ -135,8 +175,8 @@ impl Client {
     }
 
     /// Drops the state id of an opening that its volume no longer has.
-    pub fn forget_open(&self, state: StateId) {
-        let Some(file) = self.states.lock().remove_open(state) else { return };
+    pub fn forget_open(&self, state: StateId, is_revoked: bool) {
+        let Some(file) = self.states.lock().remove_open(state, is_revoked) else { return };
         if let Some(record) = self.record_at(file.volume) {
             self.note_closed(file.volume, record, None);
         }

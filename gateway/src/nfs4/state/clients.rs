@@ -9,11 +9,12 @@ use embednfs_proto::NfsStat4;
 use foldhash::HashMap;
 use foldhash::fast::RandomState;
 use helixfs_net::pipeline::Peer;
+use helixfs_wire::limits::COURTESY;
 use helixfs_wire::random;
 use parking_lot::Mutex;
 use tokio::time::MissedTickBehavior;
 
-use super::{Bounds, Client, EndReason, Principal, Session};
+use super::{Bounds, Client, EndReason, LeaseState, Principal, Session};
 use crate::limits;
 use crate::nfs4::wire::{Outcome, fail, require};
 
@@ -182,24 +183,46 @@ impl Clients {
         if namesakes.is_empty() {
             table.by_principal.remove(&client.principal);
         }
-        client.end_reason.send_replace(Some(end_reason));
+        client.lease_state.send_replace(LeaseState::Ended(end_reason));
     }
 
-    /// Ends the clients whose leases have run out, for as long as it is polled.
-    /// Counts ticks and not time, so that a gateway which was itself paused does not take that for its clients'
-    /// silence.
+    /// Lets the leases of silent clients expire, for as long as it is polled. It counts ticks and not time, so that a
+    /// gateway which was itself paused does not take that for its clients' silence.
     pub async fn watch_leases(&self) {
         let tick = (self.lease / limits::LEASE_TICKS).min(Duration::from_secs(1));
-        let allowed = self.lease.div_duration_f64(tick).ceil() as u32 + limits::SPARE_LEASE_TICKS;
+        let [lease, courtesy] =
+            [self.lease, self.lease + COURTESY].map(|it| it.div_duration_f64(tick).ceil() as u32);
         let mut ticks = tokio::time::interval(tick);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             ticks.tick().await;
-            let table = &mut *self.table.lock();
-            let silent = table.by_id.values().filter(|it| it.client.silence.fetch_add(1, Relaxed) >= allowed);
-            let silent = Vec::from_iter(silent.map(|record| record.client.id));
-            silent.into_iter().for_each(|id| self.remove(table, id, EndReason::Final));
-            table.unauthenticated.retain(|client| !client.memory.is_authenticated() && !client.has_ended());
+            self.count_silence(lease, courtesy);
         }
+    }
+
+    /// Both bounds are in ticks.
+    fn count_silence(&self, lease: u32, courtesy: u32) {
+        let (table, mut expired, mut ending) = (&mut *self.table.lock(), Vec::new(), Vec::new());
+        for Record { client, .. } in table.by_id.values() {
+            let silence =
+                if client.running_calls.load(Relaxed) > 0 { 0 } else { client.silence.fetch_add(1, Relaxed) };
+            client.set_expired(silence >= lease);
+            if silence >= courtesy || (silence >= lease && client.states.lock().is_empty()) {
+                ending.push(client.id);
+            } else if silence >= lease {
+                expired.push((client.memory.charged(), silence, client.id));
+            }
+        }
+        expired.sort_unstable();
+        let mut kept_bytes = 0;
+        let surplus = expired.into_iter().skip_while(|(bytes, ..)| {
+            kept_bytes += bytes;
+            kept_bytes <= limits::EXPIRED_CLIENT_BYTES
+        });
+        ending
+            .into_iter()
+            .chain(surplus.map(|(.., id)| id))
+            .for_each(|id| self.remove(table, id, EndReason::Final));
+        table.unauthenticated.retain(|client| !client.memory.is_authenticated() && !client.has_ended());
     }
 }

@@ -7,12 +7,13 @@ use std::collections::hash_map::Entry;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use futures_util::future::join_all;
 use helixfs_wire::{Caller, ClientRecordId, Error, Handle, OpenId, Operation, Result, VolumeId, op, random};
 use tokio::sync::OnceCell;
 use tokio::time::timeout;
 
 use super::client::VolumeLease;
-use super::{Client, Clients, EndReason};
+use super::{Client, Clients, EndReason, LeaseState};
 use crate::backend::Backend;
 use crate::limits;
 
@@ -104,44 +105,60 @@ impl LeaseKeeper {
 
     /// Fails with an error that the client retries if the volume no longer knows the run, or does not answer.
     pub async fn renew(&self, client: &Client, volume: VolumeId, id: ClientRecordId) -> Result<()> {
-        match self.ask(volume, id, op::Ping {}).await {
-            Err(Error::Lapsed) => {}
-            Err(down @ Error::Unreachable(_)) => return Err(down),
-            _ => return Ok(()),
+        match self.ask(volume, id, op::RenewClient {}).await {
+            Ok(has_lost_file) => Ok(_ = client.has_lost_file.fetch_or(has_lost_file, Relaxed)),
+            Err(Error::Lapsed) => Err(self.forget_run(client, volume, id)),
+            Err(down @ Error::Unreachable(_)) => Err(down),
+            Err(_) => Ok(()),
         }
+    }
+
+    /// A client has come back after its lease expired. From now on, no volume that answers takes anything from it.
+    pub async fn revive(&self, client: &Client) {
+        client.set_expired(false);
+        // After a failure, the next heartbeat tries again.
+        join_all(client.records().into_iter().map(|(volume, id)| self.renew(client, volume, id))).await;
+    }
+
+    fn forget_run(&self, client: &Client, volume: VolumeId, id: ClientRecordId) -> Error {
         let has_lost_any = client.states.lock().has_any_in(volume);
         if has_lost_any && client.record_at(volume).is_some_and(|current| current.run == id.run) {
             self.clients.end(client, EndReason::VolumeRestarted);
         }
         client.leases.lock().retain(|_, lease| lease.record.run != id.run);
-        Err(restarted())
+        restarted()
     }
 
     /// RECLAIM_COMPLETE.
     pub async fn end_reclaim(&self, client: &Client) {
-        let volumes = Vec::from_iter(client.leases.lock().keys().copied());
-        for volume in volumes {
-            let Some(id) = client.record_at(volume) else { continue };
-            // If this fails, the earlier runs end when their leases expire.
+        for (volume, id) in client.records() {
+            // If this fails, the earlier runs end after their terms.
             let _ = self.ask(volume, id, op::EndReclaim {}).await;
         }
     }
 
-    /// The task that renews one lease until the client has ended, or has long had nothing open.
+    /// The task that tells one volume whether a client is alive, until that has ended or has long had nothing open.
     async fn keep_alive(self, client: Arc<Client>, volume: VolumeId, id: ClientRecordId) {
-        let (period, mut end_reason) =
-            (limits::renewal_period(self.backend.lease), client.end_reason.subscribe());
-        while timeout(period, end_reason.wait_for(Option::is_some)).await.is_err()
-            && !expire_if_idle(&client, volume, id)
-        {
-            if client.record_at(volume).is_some() {
-                // After a failure, the next heartbeat tries again.
+        let (period, mut state) =
+            (limits::renewal_period(self.backend.lease), client.lease_state.subscribe());
+        while !client.has_ended() {
+            let _ = timeout(period, state.changed()).await;
+            if client.has_ended() || expire_if_idle(&client, volume, id) {
+                break;
+            }
+            if client.record_at(volume).is_none() {
+                continue;
+            }
+            // After a failure, the next heartbeat tries again.
+            if client.has_expired() {
+                let _ = self.ask(volume, id, op::ExpireClient {}).await;
+            } else {
                 let _ = self.renew(&client, volume, id).await;
                 let _ = self.close_leaked(&client, volume, id).await;
             }
         }
-        if *end_reason.borrow() != Some(EndReason::VolumeRestarted) {
-            // If this fails, the run ends when its lease expires.
+        if *state.borrow() != LeaseState::Ended(EndReason::VolumeRestarted) {
+            // If this fails, the run's lease expires after its term.
             let _ = self.ask(volume, id, op::ReleaseClient {}).await;
         }
     }

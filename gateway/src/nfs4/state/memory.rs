@@ -38,6 +38,10 @@ impl MemoryBudget {
         }
     }
 
+    pub fn charged(&self) -> usize {
+        limits::CLIENT_BYTES.max(self.used.lock().0)
+    }
+
     pub fn reserve(self: &Arc<Self>, bytes: usize) -> Option<Reservation> {
         let (used, allocation) = &mut *self.used.lock();
         let wanted = *used + bytes;

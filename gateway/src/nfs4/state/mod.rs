@@ -7,7 +7,7 @@ mod memory;
 mod session;
 mod states;
 
-pub use client::{Client, EndReason, Principal};
+pub use client::{Client, EndReason, LeaseState, Principal};
 pub use clients::Clients;
 pub use lease_keeper::{LeaseKeeper, restarted};
 pub use memory::Reservation;

@@ -1,5 +1,6 @@
 //! A session: slots that each run one call at a time, and keep its reply for a retry (RFC 8881, section 2.10.6).
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
@@ -77,7 +78,9 @@ impl SlotGuard {
 impl Drop for SlotGuard {
     fn drop(&mut self) {
         let slot = &mut self.session.state.lock().slots[self.slot];
-        (slot.is_running, slot.reply) = (false, self.reply.take());
+        (slot.is_running, slot.reply) = (false, self.reply.take().filter(|_| slot.memory.is_some()));
+        self.session.client.silence.store(0, Relaxed);
+        self.session.client.running_calls.fetch_sub(1, Relaxed);
     }
 }
 
@@ -108,11 +111,13 @@ impl Session {
             return Ok(slot.reply.clone().map_or(Admission::Uncached, Admission::Cached));
         }
         if sequence.is_cached && slot.memory.is_none() {
-            let memory = self.client.memory.reserve(self.bounds.cached_reply as usize);
-            slot.memory = Some(memory.ok_or(NfsStat4::Delay)?);
+            slot.memory = self.client.memory.reserve(self.bounds.cached_reply as usize);
+            // A client that has used up its memory must still be able to close files. Its reply is then not cached.
+            require(slot.memory.is_some() || self.client.memory.is_authenticated(), NfsStat4::Delay)?;
         }
         (slot.number, slot.latest, slot.is_running, slot.reply) =
             (sequence.number, Some(summary), true, None);
+        self.client.running_calls.fetch_add(1, Relaxed);
         Ok(Admission::New(SlotGuard { session: Arc::clone(self), slot: sequence.slot as usize, reply: None }))
     }
 

@@ -1,6 +1,7 @@
 //! One client's state ids (RFC 8881, section 8.2): one for each owner's opening of a file, and one for each owner's
 //! locks through such an opening.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use embednfs_proto::NfsStat4;
@@ -25,6 +26,15 @@ pub struct States {
     last_number: u64,
     by_number: HashMap<u64, State>,
     opens: HashMap<OpenKey, u64>,
+    lost: VecDeque<LostLocks>,
+}
+
+/// An owner whose locks on a file have been taken away, and who may not know.
+struct LostLocks {
+    file: Handle,
+    open_owner: Arc<[u8]>,
+    owner: Arc<[u8]>,
+    _memory: Reservation,
 }
 
 struct State {
@@ -42,7 +52,14 @@ enum Kind {
 
 impl States {
     pub fn new(tag: u32, memory: Arc<MemoryBudget>) -> Self {
-        Self { tag, memory, last_number: 0, by_number: HashMap::default(), opens: HashMap::default() }
+        Self {
+            tag,
+            memory,
+            last_number: 0,
+            by_number: HashMap::default(),
+            opens: HashMap::default(),
+            lost: VecDeque::new(),
+        }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -150,22 +167,47 @@ impl States {
     }
 
     /// Forgets the opening behind a state id of either kind, with its locks. Returns its file.
-    pub fn remove_open(&mut self, id: StateId) -> Option<Handle> {
+    pub fn remove_open(&mut self, id: StateId, is_revoked: bool) -> Option<Handle> {
         let number = match self.find(StateId { sequence: 0, ..id }).ok()? {
             (_, State { kind: Kind::Locks { open, .. }, .. }) => *open,
             (number, _) => number,
         };
         let State { file, owner, kind, .. } = self.by_number.remove(&number)?;
-        self.opens.remove(&(file.to_bytes(), owner));
-        if let Kind::Open { lockers, .. } = kind {
-            lockers.values().for_each(|locks| drop(self.by_number.remove(locks)));
+        self.lost.retain(|lost| is_revoked || (lost.file, &lost.open_owner) != (file, &owner));
+        let lockers = if let Kind::Open { lockers, .. } = kind { lockers } else { HashMap::default() };
+        for locks in lockers.values() {
+            if let Some(State { kind: Kind::Locks { holds_any: true, .. }, owner: locker, _memory, .. }) =
+                self.by_number.remove(locks).filter(|_| is_revoked)
+            {
+                self.push_lost(LostLocks { file, open_owner: Arc::clone(&owner), owner: locker, _memory });
+            }
         }
+        self.opens.remove(&(file.to_bytes(), owner));
         // A client that once had many open must not keep their memory.
         if self.by_number.capacity() > 4 * self.by_number.len() + 64 {
             self.by_number.shrink_to(2 * self.by_number.len());
             self.opens.shrink_to(2 * self.opens.len());
         }
         Some(file)
+    }
+
+    /// An owner has failed to reclaim a lock through an opening.
+    pub fn note_lost(&mut self, open: StateId, owner: Arc<[u8]>, _memory: Reservation) {
+        if let Ok((_, State { file, owner: open_owner, .. })) = self.find(StateId { sequence: 0, ..open }) {
+            self.push_lost(LostLocks { file: *file, open_owner: Arc::clone(open_owner), owner, _memory });
+        }
+    }
+
+    fn push_lost(&mut self, lost: LostLocks) {
+        self.lost.push_front(lost);
+        self.lost.truncate(limits::LOST_LOCK_OWNERS);
+    }
+
+    /// Whether an owner has lost locks on a file since it opened that, and since this was last asked.
+    pub fn take_loss(&mut self, file: Handle, owner: &[u8]) -> bool {
+        let before = self.lost.len();
+        self.lost.retain(|lost| (lost.file, &*lost.owner) != (file, owner));
+        self.lost.len() < before
     }
 
     /// The state id of the opening that some locks were taken through, and their owner.

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use helixfs_gateway::Export;
 use helixfs_protocol::client::{Client, all_pages};
-use helixfs_volumes::Volume;
+use helixfs_volumes::{ExportRule, Volume};
 use helixfs_wire::op::{self, Durability, NewObject, Reply, Request};
 use helixfs_wire::{
     Agent, Caller, Error, Escaped, GrantId, GrantInfo, Kind, Name, Node, Pending, Result, Rights, Settings,
@@ -32,11 +32,10 @@ impl Grants {
         Ok(Self { unclaimed, volume, owner })
     }
 
-    /// The token of the grant that has the export's folder and terms, or else of a new one.
-    pub async fn claim(
-        &mut self,
-        ExportConfig { name, path, rights, from, user, .. }: &ExportConfig,
-    ) -> Result<Token> {
+    /// The token of the grant that has the export's folder and terms, or else of a new one. A folder that is missing is
+    /// not found, unless this may make it.
+    pub async fn claim(&mut self, export: &ExportConfig, may_make_folder: bool) -> Result<Token> {
+        let ExportConfig { name, path, rights, from, user, allow_root, .. } = export;
         let (networks, export) = (from.clone(), Some(name.to_string()));
         let terms = Terms { networks, user: *user, export, ..rights.unwrap_or(Rights::READ).into() };
         let has_terms = |GrantInfo { terms: own, .. }: &GrantInfo| {
@@ -48,13 +47,17 @@ impl Grants {
         // Comparing paths first needs no lookup, so no lock can hold up an export that has not changed.
         let mut kept = self.unclaimed.iter().position(|grant| has_terms(grant) && has_path(grant));
         if kept.is_none() {
-            let root = make_folder(&self.owner, path).await?.handle.object;
+            let root = find_folder(&self.owner, path, may_make_folder).await?.handle.object;
             kept = self.unclaimed.iter().position(|grant| has_terms(grant) && grant.root == root);
         }
-        match kept {
-            Some(kept) => self.volume.token(self.unclaimed.swap_remove(kept).id),
-            None => self.owner.share(path, terms).await,
-        }
+        let token = match kept {
+            Some(kept) => self.volume.token(self.unclaimed[kept].id)?,
+            None => self.owner.share(path, terms).await?,
+        };
+        let rule = ExportRule { allows_root: *allow_root, path: self.volume.entries_on(path)? };
+        self.volume.set_export_rule(token.grant, rule)?;
+        kept.map(|kept| self.unclaimed.swap_remove(kept));
+        Ok(token)
     }
 
     /// Keeps the existing grant of an export, if this volume has one.
@@ -77,7 +80,7 @@ impl Grants {
             match self.owner.revoke(grant).await {
                 // The grant may have ended with one that was revoked before it.
                 Ok(_) | Err(Error::NotFound) => {
-                    tracing::info!(%export, %grant, "ended the mounts of an export that has been changed or removed");
+                    tracing::info!(%export, %grant, "ended the mounts of an export whose settings or folder have changed");
                 }
                 Err(cause) => failures.push((export, cause)),
             }
@@ -104,11 +107,12 @@ async fn export_grants(owner: &Client, after: GrantId) -> Result<(Vec<GrantInfo>
 }
 
 /// A new volume has no folders, and they cannot be made until the server runs.
-async fn make_folder(owner: &Client, path: &[Name]) -> Result<Node> {
+async fn find_folder(owner: &Client, path: &[Name], may_make: bool) -> Result<Node> {
     let mut folder = owner.resolve("").await?;
     for name in path {
         folder = match owner.child(folder.handle, name).await? {
             Some(found) => found,
+            None if !may_make => return Err(Error::NotFound),
             None => {
                 tracing::info!(%name, "made a folder for an export");
                 let settings = Settings { mode: Some(FOLDER_MODE), ..Settings::default() };

@@ -2,7 +2,8 @@
 //!
 //! An export is an ordinary grant, so the volume enforces its limits on every file handle. If the gateway checked
 //! only the mount, a leaked handle would work from anywhere.
-//! The grant is kept across restarts, and with it the handles, for as long as its terms stay the same.
+//! The grant is kept across restarts, and with it the handles, for as long as its terms and its folder stay the same.
+//! The volume cuts it off as soon as its folder leaves the path. It is then replaced here.
 
 mod grants;
 
@@ -13,13 +14,13 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use grants::Grants;
 use helixfs_gateway::{Export, Gateway};
-use helixfs_volumes::Host;
+use helixfs_volumes::{Host, PathEntry};
 use helixfs_wire::{Error, PlainName};
 use tokio::sync::Mutex;
 
 use crate::config::{Config, ExportConfig};
 
-const RETRY_PAUSE: Duration = Duration::from_secs(2);
+const WATCH_PERIOD: Duration = Duration::from_secs(2);
 
 pub struct Exports {
     host: Arc<Host>,
@@ -34,6 +35,8 @@ struct State {
     wanted: Vec<ExportConfig>,
     served: Vec<Export>,
     unresolved: Unresolved,
+    /// What the path of each wanted export led through in the last round. Empty if that changed during the round.
+    paths: Vec<Option<Vec<PathEntry>>>,
 }
 
 /// What a round could not do.
@@ -64,23 +67,25 @@ impl Exports {
     pub async fn apply(&self, config: &Config) -> Result<()> {
         let state = &mut *self.state.lock().await;
         state.wanted.clone_from(&config.tables.exports);
-        self.reconcile(state).await;
+        self.reconcile(state, true).await;
         state.unresolved.delays.iter().for_each(|delay| tracing::warn!("{delay}; it will be tried again"));
         ensure!(state.unresolved.mistakes.is_empty(), state.unresolved.mistakes.join("; "));
         Ok(())
     }
 
-    /// It runs until it is dropped.
-    pub async fn retry_unresolved(self: Arc<Self>) {
+    /// Tries again what is unresolved, and follows changes to the exports' folders. It runs until it is dropped.
+    pub async fn watch(self: Arc<Self>) {
         loop {
-            tokio::time::sleep(RETRY_PAUSE).await;
+            tokio::time::sleep(WATCH_PERIOD).await;
             let (state, volumes) = (&mut *self.state.lock().await, self.host.volumes());
             let has_opened =
                 state.unresolved.awaited.iter().any(|name| volumes.get(name).is_some_and(Result::is_ok));
-            if !has_opened && state.unresolved.delays.is_empty() {
+            let is_unfinished = has_opened || !state.unresolved.delays.is_empty();
+            if !is_unfinished && self.paths_of(&state.wanted) == state.paths {
                 continue;
             }
-            let earlier = self.reconcile(state).await;
+            // A folder that has just been moved away is not made again, as another may be about to take its name.
+            let earlier = self.reconcile(state, is_unfinished).await;
             let Unresolved { mistakes, delays, .. } = &state.unresolved;
             for new in mistakes.iter().filter(|mistake| !earlier.mistakes.contains(mistake)) {
                 tracing::error!("{new}");
@@ -93,8 +98,16 @@ impl Exports {
         }
     }
 
+    fn paths_of(&self, exports: &[ExportConfig]) -> Vec<Option<Vec<PathEntry>>> {
+        let volumes = self.host.volumes();
+        let path =
+            |it: &ExportConfig| volumes.get(it.volume.as_ref()?)?.as_ref().ok()?.entries_on(&it.path).ok();
+        exports.iter().map(path).collect()
+    }
+
     /// Makes one round of changes. Returns what the round before had left unresolved.
-    async fn reconcile(&self, state: &mut State) -> Unresolved {
+    async fn reconcile(&self, state: &mut State, may_make_folders: bool) -> Unresolved {
+        let paths = self.paths_of(&state.wanted);
         let (volumes, mut unresolved, mut listed) =
             (self.host.volumes(), Unresolved::default(), BTreeMap::new());
         for (name, volume) in &volumes {
@@ -111,9 +124,13 @@ impl Exports {
         for (export, volume) in state.wanted.iter().filter_map(|it| Some((it, it.volume.as_ref()?))) {
             let (name, failed) = (export.name.to_string(), format!("cannot export `{}`", export.name));
             match listed.get_mut(volume) {
-                Some(grants) => match grants.claim(export).await {
+                Some(grants) => match grants.claim(export, may_make_folders).await {
                     Ok(token) => {
                         served.push(Export { name, token, networks: export.from.clone() });
+                        continue;
+                    }
+                    Err(cause @ (Error::NotFound | Error::NotDirectory)) if !may_make_folders => {
+                        tracing::warn!("{failed} until a folder is at its path again: {cause}");
                         continue;
                     }
                     Err(cause) => unresolved.note(failed, &cause),
@@ -128,6 +145,7 @@ impl Exports {
             let kept = listed.values_mut().find_map(|grants| grants.keep(&name));
             served.extend(kept.or_else(|| state.served.iter().find(|old| old.name == name).cloned()));
         }
+        state.paths = if self.paths_of(&state.wanted) == paths { paths } else { Vec::new() };
         self.gateway.set_exports(served.clone());
         state.served = served;
         for grants in listed.into_values() {

@@ -1,6 +1,6 @@
 //! The two system calls that take root.
 //!
-//! Another user's command runs this program again through sudo, and sends it the call on standard input. So the token is
+//! Another user's command runs this program again through sudo, and sends it the call on standard input. So the ticket is
 //! in no process's arguments and not in sudo's log, and no `mount.nfs` has to be installed.
 
 use std::ffi::{CString, OsStr, OsString};
@@ -77,6 +77,9 @@ fn mount(attempts: &[Attempt], folder: &OsStr, is_read_only: bool) -> Result<Str
             Err(cause @ (Errno::PERM | Errno::ACCESS)) => bail!(
                 "{name}: {cause}; either this root may not mount, as in a container, or the gateway's log says why"
             ),
+            Err(Errno::ROFS) => {
+                bail!("{name}: the gateway leads to a mirror; mount it with a line from `helixfs share`")
+            }
             Err(cause) => bail!("{name}: {cause}"),
         }
     }

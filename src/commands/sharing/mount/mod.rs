@@ -1,4 +1,5 @@
-//! `mount` and `umount`. Each mount has a share of its own, which ends with it.
+//! `mount` and `umount`. Each mount has a share of its own, which ends with it. The kernel is given only the
+//! share's [ticket](helixfs_wire::Token::ticket), as every user can read the table of mounts.
 
 mod kernel;
 mod routes;
@@ -48,7 +49,7 @@ async fn make_mount(options: MountOptions) -> Result<()> {
 
     let token = client.share(&place.path, terms).await?;
     let mounted = MountRecord::new(token, place.entry.clone(), entry.server, &folder);
-    let attempts = routes.iter().map(|route| route.attempt(&token)).collect();
+    let attempts = routes.iter().map(|route| route.attempt(&token.ticket())).collect();
     let call = Call::Mount { attempts, folder: folder.clone().into(), is_read_only: rights.is_read_only() };
     // The mount is recorded first, so that `umount` can end the share whenever this is cut short.
     let outcome = mounts.put(&mounted.name(), &mounted).and_then(|()| call.make());
@@ -58,6 +59,9 @@ async fn make_mount(options: MountOptions) -> Result<()> {
     let protocol = outcome?;
     let (folder, grant) = (Escaped::path(&folder), format!("{}:{}", place.entry, token.grant));
     remark!("Mounted {place} at {folder} over {protocol}, with the rights `{rights}` as grant {grant}.");
+    if protocol == "NFSv3" && options.protocol.is_none() {
+        remark!("Locks there hold only within this machine, as it could use neither NFSv4 nor 9P.");
+    }
     // A restart of this machine leaves these behind, as does umount(8).
     for left in earlier.iter().filter(|left| !table.has(&left.token)) {
         end_or_remark(&mounts, left).await;
@@ -65,7 +69,7 @@ async fn make_mount(options: MountOptions) -> Result<()> {
     Ok(())
 }
 
-/// Every user of this machine can read a mount's token, so it never administers.
+/// Every user of this machine may be able to reach into a mount, so it never administers.
 async fn most_rights(client: &Client, place: &Place) -> Result<Rights> {
     let held = client.standing().await?.rights;
     Ok(if place.snapshot().is_some() { Rights::READ } else { held - Rights::ADMINISTER })

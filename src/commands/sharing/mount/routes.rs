@@ -31,7 +31,7 @@ pub async fn open(entry: &KeyringEntry, options: &MountOptions) -> Result<Vec<Ro
             (nfs.flatten(), Vec::from_iter(ninep.clone()))
         }
     };
-    // NFSv4 has locks among clients, and both versions outlive a restart of the gateway, which 9P does not.
+    // NFSv4 outlives a restart of the gateway, which 9P does not.
     let versions: &[_] = match options.protocol {
         None => &["4.2", "4.1", "3"],
         Some(MountProtocol::Nfs4) => &["4.2", "4.1"],
@@ -57,6 +57,8 @@ pub async fn open(entry: &KeyringEntry, options: &MountOptions) -> Result<Vec<Ro
             routes.extend(is_open.then_some(Route::NineP(gateway)));
         }
     }
+    // Only its locks do not hold among clients.
+    routes.sort_by_key(|route| matches!(route, Route::Nfs { version: "3", .. }));
     let cause = match &failures[..] {
         [] => "its server has no such gateway for this machine".into(),
         failures => format!("no gateway answers ({})", failures.join("; ")),

@@ -17,7 +17,7 @@ impl Table {
         self.0.split(|&byte| byte == b'\n')
     }
 
-    /// Whether a token is mounted anywhere.
+    /// Whether a token, or its ticket, is mounted anywhere.
     pub fn has(&self, token: &Token) -> bool {
         self.lines().any(|line| holds(line, token))
     }
@@ -35,7 +35,7 @@ impl Table {
 }
 
 fn holds(line: &[u8], token: &Token) -> bool {
-    String::from_utf8_lossy(line).contains(&token.reveal())
+    [token.ticket(), *token].iter().any(|name| String::from_utf8_lossy(line).contains(&name.reveal()))
 }
 
 #[cfg(test)]
@@ -54,7 +54,7 @@ mod tests {
         let lines = format!(
             "h:/{} /my\\040mnt nfs4 rw 0 0\nh /my\\040mnt 9p aname={} 0 0\n",
             below.reveal(),
-            above.reveal()
+            above.ticket().reveal()
         );
         let (table, folder) = (Table(lines.into()), Path::new("/my mnt"));
         assert!(table.has(&below) && !table.shows(&below, folder));

@@ -42,6 +42,10 @@ struct Notes {
     events: Vec<Event>,
     /// Openings whose hold on their object changes if it commits.
     holds: Vec<(ViewId, Located, Hold)>,
+    /// Files whose byte-range locks end if it commits.
+    replaced: Vec<Located>,
+    /// The holders of locks and openings that were in the way of its latest attempt.
+    rivals: Vec<(AgentId, Located)>,
     /// The instances that it commits, whose locks are not in its way.
     own_instances: Vec<OpenId>,
     /// What it has opened or locked under a client lease.
@@ -111,11 +115,14 @@ impl<'a> Call<'a> {
             transaction.totals.stamp.sequence = transaction.totals.stamp.sequence.saturating_add(1);
             // Only this check under the lock is final, as other requests may have waited for the same room.
             let outcome = if lacks_room() { Err(Error::NoSpace) } else { work(transaction, entered) };
-            for (view, object, hold) in self.context.notes.lock().holds.drain(..).filter(|_| outcome.is_ok())
-            {
-                self.opens().set_hold(view, object, hold);
-            }
-            Ok((outcome?, transaction.totals.revocations != revocations))
+            let (holds, replaced) = {
+                let Notes { holds, replaced, .. } = &mut *self.context.notes.lock();
+                (std::mem::take(holds), std::mem::take(replaced))
+            };
+            let outcome = outcome?;
+            holds.into_iter().for_each(|(view, object, hold)| self.opens().set_hold(view, object, hold));
+            replaced.into_iter().try_for_each(|file| self.core.open.break_byte_locks(transaction, file))?;
+            Ok((outcome, transaction.totals.revocations != revocations))
         });
         let events = std::mem::take(&mut self.context.notes.lock().events);
         let (outcome, has_revoked) = outcome?;
@@ -149,12 +156,31 @@ impl<'a> Call<'a> {
         self.context.notes.lock().holds.push((view, object, hold));
     }
 
+    /// Ends a file's byte-range locks if the running transaction commits. Their holders would go on from what they
+    /// have read, and mix that into the new content.
+    pub fn note_replaced(self, file: Located) {
+        let opens = self.opens();
+        if opens.is_locked(file) || opens.grace.awaits_others(file, self.agent, LockState::Locks) {
+            self.context.notes.lock().replaced.push(file);
+        }
+    }
+
+    /// Notes who is in the request's way in a file. Those whose leases have expired lose it, and the request runs again.
+    pub fn note_rivals(self, file: Located, agents: impl IntoIterator<Item = AgentId>) {
+        self.context.notes.lock().rivals.extend(agents.into_iter().map(|agent| (agent, file)));
+    }
+
+    pub fn take_rivals(self) -> Vec<(AgentId, Located)> {
+        std::mem::take(&mut self.context.notes.lock().rivals)
+    }
+
     /// Takes back what a transaction has done so far, and what was to follow from it.
     pub fn roll_back(self, transaction: &mut Transaction<'_>) {
         transaction.roll_back();
-        let Notes { events, holds, .. } = &mut *self.context.notes.lock();
+        let Notes { events, holds, replaced, .. } = &mut *self.context.notes.lock();
         events.clear();
         holds.clear();
+        replaced.clear();
     }
 
     /// Whether the request takes back what an earlier run of its client had.

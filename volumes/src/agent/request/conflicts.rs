@@ -16,7 +16,10 @@ fn busy_if(is_held_by_mounts: bool) -> Result<()> {
 
 /// Fails if mounts hold byte-range locks on a file.
 pub fn require_unlocked(call: Call<'_>, file: Located) -> Result<()> {
-    require_unawaited(call, file).and_then(|()| busy_if(call.opens().is_locked(file)))
+    require_unawaited(call, file)?;
+    let lockers =
+        call.opens().with_locks(|locks| Vec::from_iter(locks.openings_of(file).map(|(agent, _)| agent)));
+    busy_if(!lockers.is_empty()).inspect_err(|_| call.note_rivals(file, lockers))
 }
 
 /// Fails if another client may yet reclaim a lock on a file.
@@ -28,7 +31,12 @@ pub fn require_unawaited(call: Call<'_>, file: Located) -> Result<()> {
 pub fn require_undenied(call: Call<'_>, file: Located, wanted: Access) -> Result<()> {
     let opens = call.opens();
     busy_if(opens.grace.awaits_others(file, call.agent, LockState::Reservation))?;
-    if opens.denies(file, wanted) { Err(Error::Denied) } else { Ok(()) }
+    let deniers = opens.deniers(file, wanted);
+    if deniers.is_empty() {
+        return Ok(());
+    }
+    call.note_rivals(file, deniers);
+    Err(Error::Denied)
 }
 
 /// Fails if a new opening could clash with one that another client may yet reclaim.

@@ -180,6 +180,16 @@ pub fn apply<'a>(
     for entry in &edits.entries {
         preserve(transaction, call, transaction.tree.locate(entry.directory), &entry.name)?;
     }
+    let removed = BTreeSet::from_iter(&edits.removed);
+    let displaced = edits.entries.iter().filter_map(|entry| entry.after.and(entry.before));
+    displaced
+        .filter(|id| removed.contains(id))
+        .for_each(|id| call.note_replaced(transaction.tree.locate(id)));
+    for edit in edits.objects.iter().filter(|edit| !edit.is_new) {
+        if Inode::find(transaction, edit.id)?.is_some_and(|old| old.content() != edit.record.content()) {
+            call.note_replaced(transaction.tree.locate(edit.id));
+        }
+    }
     edits::apply(transaction, edits, |transaction, directory, name, child| {
         take_name(transaction, (call, by), directory, name, child)
     })

@@ -1,21 +1,20 @@
 //! What one request may reach, and as whom. Every request starts by making one of these.
 
-use std::borrow::Cow;
 use std::sync::Arc;
 
 use helixfs_store::format::{Content, HISTORY, LINKED_VIEW, LOST_FOUND, Located, LockState, ROOT, Tree};
 use helixfs_store::{Index, Transaction};
 use helixfs_wire::op::Opening;
 use helixfs_wire::{
-    Access, Attributes, Before, Change, Claim, Error, GrantId, Groups, Handle, Holder, Identity, Mode, Node,
-    ObjectId, OpenId, Refusal, Result, Rights, Role, Stamp, Token,
+    Access, Attributes, Before, Change, Claim, Error, GrantId, Handle, Holder, Mode, Node, ObjectId, OpenId,
+    Refusal, Result, Rights, Role, Stamp, Token,
 };
 
 use super::call::{Call, Growth};
 use super::conflicts;
 use crate::access::{Gauges, Lineage, View};
 use crate::commits::in_doubt;
-use crate::fs::{Inode, Subject, posix};
+use crate::fs::{Inode, Subject, User, posix};
 use crate::open_state::{Hold, Instance};
 
 #[derive(Clone)]
@@ -24,7 +23,7 @@ pub struct Scope<'a> {
     pub view: View,
     pub rights: Rights,
     /// Whom the caller claims to be, unless a grant says otherwise.
-    pub user: Cow<'a, Identity>,
+    pub user: User<'a>,
     /// These two are set for a change.
     gauges: Gauges,
     stamp: Stamp,
@@ -91,8 +90,12 @@ impl<'a> Scope<'a> {
 
     /// The scope of a grant that the request has just made, perhaps for another network than its own.
     pub fn of_new(call: Call<'a>, view: View) -> Self {
-        let fixed = view.fixed_user().map(|owner| Cow::Owned(Identity::user(owner, Groups::none())));
-        let user = fixed.unwrap_or(Cow::Borrowed(&call.caller.identity));
+        let claimed = User::claimed(&call.caller.identity);
+        let user = match view.fixed_user() {
+            Some(owner) => claimed.fixed_to(owner),
+            None if view.lineage.squashes_root() => claimed.squashed(),
+            None => claimed,
+        };
         let rights = view.rights() & call.core.replication.role().rights();
         Self { call, view, rights, user, gauges: Gauges::default(), stamp: Stamp::default() }
     }
@@ -211,8 +214,11 @@ impl<'a> Scope<'a> {
         match open {
             _ if inode.private.is_some() => Ok(()),
             Some(open) if self.opened_for(inode, open)?.contains(wanted) => Ok(()),
-            Some(_) => Err(Error::NotOpen),
-            None => posix::require_unopened(&self.user, inode, wanted)
+            // An NFS client may fill its cache through an opening for writing (RFC 8881, section 9.1.2).
+            Some(_) if wanted != Access::READ || self.call.caller.client_record.is_none() => {
+                Err(Error::NotOpen)
+            }
+            _ => posix::require_unopened(&self.user, inode, wanted)
                 .and_then(|()| conflicts::require_undenied(self.call, inode.located(), wanted)),
         }
     }
@@ -265,7 +271,9 @@ impl<'a> Scope<'a> {
             conflicts::require_no_reclaim(call, file, denies)?;
         }
         let opener = (call.agent, call.caller.client_record, self.view.lineage.top_share());
-        call.opens().open(opener, opening, self.view.id, file)?;
+        call.opens().open(opener, opening, self.view.id, file).inspect_err(|_| {
+            call.note_rivals(file, call.opens().openers(file, |other| other.clashes_with(opening)));
+        })?;
         call.note_taken(file, denies.then_some(LockState::Reservation));
         Ok(())
     }

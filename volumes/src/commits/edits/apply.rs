@@ -3,10 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use helixfs_store::Transaction;
-use helixfs_store::format::{Body, Edits, EntryEdit, ObjectEdit, Touch, keys};
+use helixfs_store::format::{BLOCK, Body, Edits, EntryEdit, ObjectEdit, Touch, keys};
 use helixfs_wire::{Error, Name, Result};
 
 use crate::access::grants;
+use crate::fs::content::preallocation;
 use crate::fs::{Child, Inode, directories, usage_records, xattrs};
 
 /// The entries that the edits replace must be there. `unlink` removes one whose object loses its last
@@ -107,7 +108,11 @@ fn write_object(transaction: &mut Transaction<'_>, edit: &ObjectEdit) -> Result<
         (inode.modified, inode.accessed) = (record.modified, record.accessed);
     }
     if let Body::File(file) = &record.body {
+        let ranges = [inode.file_mut(transaction)?.preallocated(), file.preallocated()].concat();
         inode.replace_content(transaction, file.content)?;
+        let own = inode.file_mut(transaction)?;
+        ranges.into_iter().try_for_each(|range| preallocation::add(transaction, own, range.blocks))?;
+        preallocation::remove(transaction, own, file.content.size.div_ceil(BLOCK as u64)..u64::MAX)?;
     }
     xattrs::replace_all(transaction, &mut inode, &edit.xattrs)?;
     if inode.names == 0 && record.names > 0 && !edit.is_new {

@@ -1,4 +1,4 @@
-//! Goes through the leaves of a file in order, and finds where its data and holes start.
+//! Goes through the leaves of a file in order, counts its blocks, and finds where its data and holes start.
 
 use std::ops::{ControlFlow, Range};
 
@@ -49,6 +49,31 @@ fn descend(
         }
     }
     Ok(ControlFlow::Continue(()))
+}
+
+/// How many of the `wanted` blocks are not holes. It reads only the nodes at the two ends of the range.
+pub fn count_blocks(index: &Index<'_>, content: Content, wanted: &Range<u64>) -> Result<u64> {
+    let before = |block| blocks_before(index, content.root, content.height, block);
+    Ok(before(wanted.end)?.saturating_sub(before(wanted.start)?))
+}
+
+/// `block` is counted from the start of the subtree.
+fn blocks_before(index: &Index<'_>, subtree: Option<Subtree>, height: u8, block: u64) -> Result<u64> {
+    let Some(subtree) = subtree.filter(|_| block > 0) else { return Ok(0) };
+    if block >= span(height) {
+        return Ok(subtree.blocks);
+    }
+    match (&index.require_shared(&keys::node(subtree.node))?.body, height.checked_sub(1)) {
+        (NodeBody::Leaf(leaf), None) => Ok(leaf.blocks_in(0..block as usize).count() as u64),
+        (NodeBody::Branch(children), Some(below)) => {
+            let slot = (block / span(below)) as usize;
+            let part =
+                blocks_before(index, children.get(slot).copied().flatten(), below, block % span(below))?;
+            Ok(children.iter().take(slot).flatten().map(|child| child.blocks).fold(part, u64::saturating_add))
+        }
+        // A damaged node fails only the requests that need its blocks.
+        _ => Ok(0),
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

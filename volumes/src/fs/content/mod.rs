@@ -9,6 +9,7 @@ mod buffer;
 mod extents;
 mod leaves;
 mod nodes;
+pub mod preallocation;
 mod read;
 mod relocate;
 mod write;

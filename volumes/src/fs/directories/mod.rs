@@ -4,7 +4,7 @@ pub mod locations;
 
 use std::collections::HashSet;
 
-use helixfs_store::format::{Body, Entry, Listed, ParentEntry, ROOT, keys};
+use helixfs_store::format::{Body, Directory, Entry, Listed, ParentEntry, ROOT, keys};
 use helixfs_store::{Index, Transaction, Until};
 use helixfs_wire::{Error, Name, ObjectId, Result, limits};
 
@@ -25,16 +25,20 @@ pub fn find(index: &Index<'_>, directory: ObjectId, name: &Name) -> Result<Optio
     entry.map(|it| Ok(Child { cookie: it.cookie, inode: Inode::load(index, it.object)? })).transpose()
 }
 
+pub fn last_cookie(directory: &Directory) -> u64 {
+    directory.added.saturating_add(DOT_DOT_COOKIE)
+}
+
 /// Entries in the order of their cookies, which count up and are never used for another name.
 pub fn list(index: &Index<'_>, directory: ObjectId, after: u64, limit: usize) -> Result<Vec<(u64, Listed)>> {
     let Some(cookie) = after.checked_add(1) else { return Ok(Vec::new()) };
     // The scan stops at this tree's last cookie. Later ones belong to other trees, and may be millions.
-    let added = index.get(&keys::object(directory))?.map_or(0, |object| match object.body {
-        Body::Directory(directory) => directory.added,
+    let last = index.get(&keys::object(directory))?.map_or(0, |object| match &object.body {
+        Body::Directory(directory) => last_cookie(directory),
         _ => 0,
     });
     let first = keys::listed(ParentEntry { directory, cookie });
-    let records = index.scan(&first, Until::Number(DOT_DOT_COOKIE + added), limit)?;
+    let records = index.scan(&first, Until::Number(last), limit)?;
     Ok(records.into_iter().map(|(key, listed)| (key.number(0), listed)).collect())
 }
 
@@ -50,7 +54,7 @@ pub fn add(
     directory.entries = directory.entries.saturating_add(1);
     directory.subdirectories = directory.subdirectories.saturating_add(child.is_directory().into());
     directory.added = directory.added.saturating_add(cookie.is_none().into());
-    let cookie = cookie.unwrap_or(directory.added.saturating_add(DOT_DOT_COOKIE));
+    let cookie = cookie.unwrap_or(last_cookie(directory));
     parent.modified = transaction.now;
 
     let (place, object) = (ParentEntry { directory: parent.id, cookie }, child.id);

@@ -3,12 +3,13 @@
 pub mod forks;
 pub mod posix;
 pub mod usage_records;
+pub mod user;
 pub mod xattrs;
 
 use std::ops::{Deref, DerefMut};
 
 use helixfs_store::format::{
-    BLOCK, Body, Content, Cost, Directory, File, Located, Loss, Object, Private, Tree, keys,
+    BLOCK, Body, Content, Cost, Directory, File, FileState, Located, Loss, Object, Private, Tree, keys,
 };
 use helixfs_store::{Index, Transaction, Until, history};
 use helixfs_wire::{
@@ -101,18 +102,18 @@ impl Inode {
     pub fn save(&mut self, transaction: &mut Transaction<'_>) -> Result<()> {
         self.changed = transaction.now.max(self.changed.successor());
         self.account = self.place.map(|place| place.directory).or(self.account);
+        self.make_own(transaction)?;
         self.charge(transaction)?;
         let guard = (self.mode, self.owner);
         if self.guard.replace(guard) != Some(guard) && self.is_directory() {
             usage_records::update(transaction, self.id, |record| record.guard = Some(guard))?;
         }
-        self.make_own(transaction)?;
         write_record(transaction, self.id, Some(&self.record))
     }
 
     /// Gives the tree a record of its own, with its own reference to the content. Without that, a
     /// change would be made in place in what a snapshot or a fork still reads.
-    fn make_own(&self, transaction: &mut Transaction<'_>) -> Result<()> {
+    fn make_own(&mut self, transaction: &mut Transaction<'_>) -> Result<()> {
         let key = keys::object(self.id);
         if history::is_own(transaction, &key.raw)? {
             return Ok(());
@@ -120,6 +121,12 @@ impl Inode {
         let Some(shared) = transaction.get(&key)? else { return Ok(()) };
         if let Body::File(file) = &shared.body {
             content::share(transaction, file.content)?;
+        }
+        // What the original has preallocated stays the original's, and a fork is not charged for it again.
+        if let (Tree::Fork { .. }, Body::File(file)) = (transaction.tree, &mut self.record.body)
+            && !file.preallocated().is_empty()
+        {
+            file.state = FileState::Plain;
         }
         write_record(transaction, self.id, Some(&shared))
     }
@@ -179,7 +186,7 @@ impl Inode {
         self.save(transaction)
     }
 
-    pub fn destroy(self, transaction: &mut Transaction<'_>) -> Result<()> {
+    pub fn destroy(mut self, transaction: &mut Transaction<'_>) -> Result<()> {
         self.make_own(transaction)?;
         if let Body::File(file) = &self.body {
             content::discard(transaction, file.content)?;
@@ -204,7 +211,7 @@ impl Inode {
 
     /// Gives the file another content, and takes a reference to that. The caller saves it.
     pub fn replace_content(&mut self, transaction: &mut Transaction<'_>, new: Content) -> Result<()> {
-        let new = File { content: content::share(transaction, new)?, verifier: None };
+        let new = File::from(content::share(transaction, new)?);
         let old = std::mem::replace(self.file_mut(transaction)?, new);
         self.note_written(self.content_bytes());
         content::discard(transaction, old.content)

@@ -2,9 +2,10 @@
 //! not in the gateway, because a grant can fix the user. That also keeps each call to one request, with its attributes
 //! taken in the same transaction.
 
-use helixfs_wire::{Access, Error, Groups, Identity, Kind, Owner, Result, SetTime, Settings, Timestamp};
+use helixfs_wire::{Access, Error, Kind, Owner, Result, SetTime, Settings, Timestamp};
 
 use super::Inode;
+use super::user::User;
 
 const SET_UID: u32 = 0o4000;
 const SET_GID: u32 = 0o2000;
@@ -13,39 +14,39 @@ const GROUP_EXECUTE: u32 = 0o010;
 const ANY_EXECUTE: u32 = 0o111;
 const ALL_BITS: u32 = 0o7777;
 
-pub fn allowed(user: &Identity, inode: &Inode) -> Access {
+pub fn allowed(user: &User<'_>, inode: &Inode) -> Access {
     let triple = |shift: u32| Access::from_bits_truncate((inode.mode >> shift) as u8);
-    if user.superuser {
+    let is_owner = user.owner.uid == inode.owner.uid;
+    // Only the client knows whether the owner is root of a user namespace. An owner could change the mode anyway.
+    if user.superuser || (is_owner && user.is_checked_by_client) {
         let runs = inode.is_directory() || inode.mode & ANY_EXECUTE != 0;
-        if runs { Access::all() } else { Access::READ | Access::WRITE }
-    } else if user.owner.uid == inode.owner.uid {
-        triple(6)
-    } else if user.groups == Groups::CheckedByClient {
-        triple(3) | triple(0)
-    } else if in_group(user, inode.owner.gid) {
-        triple(3)
-    } else {
-        triple(0)
+        return if runs { Access::all() } else { Access::READ | Access::WRITE };
+    }
+    match user.is_in_group(inode.owner.gid) {
+        _ if is_owner => triple(6),
+        Some(true) => triple(3),
+        Some(false) => triple(0),
+        None => triple(3) | triple(0),
     }
 }
 
-pub fn require(user: &Identity, inode: &Inode, wanted: Access) -> Result<()> {
+pub fn require(user: &User<'_>, inode: &Inode, wanted: Access) -> Result<()> {
     if allowed(user, inode).contains(wanted) { Ok(()) } else { Err(Error::ModeForbids) }
 }
 
 /// What opening may ask for. A server cannot tell reading a program from running it.
-pub fn require_open(user: &Identity, inode: &Inode, wanted: Access) -> Result<()> {
+pub fn require_open(user: &User<'_>, inode: &Inode, wanted: Access) -> Result<()> {
     let runs = inode.kind() == Kind::File && allowed(user, inode).contains(Access::EXECUTE);
     require(user, inode, if runs { wanted - Access::READ } else { wanted })
 }
 
 /// What a client that keeps its opens to itself may do to a file's content. Its owner may have
 /// opened it before the mode changed, and could change the mode back anyway.
-pub fn require_unopened(user: &Identity, inode: &Inode, wanted: Access) -> Result<()> {
+pub fn require_unopened(user: &User<'_>, inode: &Inode, wanted: Access) -> Result<()> {
     if owns(user, inode) { Ok(()) } else { require_open(user, inode, wanted) }
 }
 
-pub fn require_search(user: &Identity, directory: &Inode) -> Result<()> {
+pub fn require_search(user: &User<'_>, directory: &Inode) -> Result<()> {
     if directory.is_directory() {
         require(user, directory, Access::EXECUTE)
     } else {
@@ -53,20 +54,17 @@ pub fn require_search(user: &Identity, directory: &Inode) -> Result<()> {
     }
 }
 
-pub fn require_removal(user: &Identity, directory: &Inode, child: &Inode) -> Result<()> {
+pub fn require_removal(user: &User<'_>, directory: &Inode, child: &Inode) -> Result<()> {
     require(user, directory, Access::WRITE)?;
     as_owner(directory.mode & STICKY == 0 || owns(user, directory) || owns(user, child))
 }
 
-pub fn owns(user: &Identity, inode: &Inode) -> bool {
+pub fn owns(user: &User<'_>, inode: &Inode) -> bool {
     user.superuser || user.owner.uid == inode.owner.uid
 }
 
-fn in_group(user: &Identity, gid: u32) -> bool {
-    match &user.groups {
-        Groups::Listed(groups) => user.owner.gid == gid || groups.contains(&gid),
-        Groups::CheckedByClient => true,
-    }
+fn in_group(user: &User<'_>, gid: u32) -> bool {
+    user.is_in_group(gid).unwrap_or(true)
 }
 
 fn as_owner(permitted: bool) -> Result<()> {
@@ -74,7 +72,7 @@ fn as_owner(permitted: bool) -> Result<()> {
 }
 
 /// The mode and owner with which an object starts in `directory`, before any settings.
-pub fn inherited(user: &Identity, directory: &Inode, kind: Kind, mode: Option<u32>) -> (u32, Owner) {
+pub fn inherited(user: &User<'_>, directory: &Inode, kind: Kind, mode: Option<u32>) -> (u32, Owner) {
     let mut owner = user.owner;
     let mut mode = match kind {
         Kind::Symlink => 0o777,
@@ -98,7 +96,7 @@ pub fn without_privilege(inode: &Inode) -> u32 {
     if inode.is_directory() { inode.mode } else { inode.mode & !(SET_UID | set_gid) }
 }
 
-pub fn set_owner(user: &Identity, inode: &mut Inode, uid: Option<u32>, gid: Option<u32>) -> Result<()> {
+pub fn set_owner(user: &User<'_>, inode: &mut Inode, uid: Option<u32>, gid: Option<u32>) -> Result<()> {
     let keeps_uid = uid.is_none_or(|uid| uid == inode.owner.uid);
     let own_group = gid.is_none_or(|gid| gid == inode.owner.gid || in_group(user, gid));
     as_owner(user.superuser || (owns(user, inode) && keeps_uid && own_group))?;
@@ -108,7 +106,7 @@ pub fn set_owner(user: &Identity, inode: &mut Inode, uid: Option<u32>, gid: Opti
 
 /// Applies all settings but the size. `writes` says whether the user may write the content.
 pub fn apply(
-    user: &Identity,
+    user: &User<'_>,
     inode: &mut Inode,
     settings: &Settings,
     writes: bool,
@@ -146,7 +144,7 @@ pub fn apply(
 }
 
 /// The rules of xattr(7). Nothing enforces ACLs here, so their namespace is refused.
-pub fn require_xattr(user: &Identity, inode: &Inode, name: &[u8], wanted: Access) -> Result<()> {
+pub fn require_xattr(user: &User<'_>, inode: &Inode, name: &[u8], wanted: Access) -> Result<()> {
     let writing = wanted == Access::WRITE;
     let hidden = if writing { Error::NotOwner } else { Error::NoAttribute };
     if name.starts_with(b"user.") {

@@ -24,7 +24,7 @@ impl Replica {
     pub fn open(disk: Arc<dyn Disk>, keys: &VolumeKeys) -> Result<Self> {
         let secrets = Secrets::decode(&keys.0, VOLUME_FILES[0])?;
         secrets::refuse_newer(&*disk, &VOLUME_FILES)?;
-        if secrets::read(&*disk, VOLUME_FILES).is_ok_and(|own| own.encode() != keys.0) {
+        if secrets::read(&*disk, VOLUME_FILES).is_ok_and(|own| own.encode() != secrets.encode()) {
             return Err(Error::invalid("the folder holds another volume; choose an empty folder"));
         }
         Ok(Self { segments: Segments::find(disk)?, secrets })

@@ -17,12 +17,12 @@ use parking_lot::{Mutex, RwLock};
 use tokio::runtime::Handle;
 
 use super::assignment::Assignment;
-use super::connection::Connection;
 use crate::access::secrets;
 use crate::fs::content::Extents;
 use crate::limits;
 use crate::maintenance::reclaim::compactor;
 use crate::maintenance::{Checks, check};
+use crate::replication::connection::Connection;
 use crate::replication::copy::{Replica, Source};
 use crate::replication::{LocalVolume, copy};
 
@@ -129,6 +129,7 @@ impl<V: LocalVolume> Mirror<V> {
         self.close_volume(copying);
         let volume = V::open_copy(self.disk(copying)?, Arc::clone(&self.checks))?;
         volume.maintenance().healer().add(self.primary.clone());
+        volume.replication().follow(Arc::clone(&self.primary));
         *self.volume.write() = Some(Arc::new(volume));
         Ok(())
     }

@@ -4,7 +4,6 @@
 //! carries it like any client.
 
 mod assignment;
-mod connection;
 mod follower;
 mod local_copy;
 pub mod promotion;

@@ -68,7 +68,12 @@ impl Folder {
                 non_exhaustive: (),
             });
         let entries = later.by_ref().take((op.limit as usize).clamp(1, limits::LISTING_PAGE)).collect();
-        Listing { directory: self.node.attributes, entries, complete: later.next().is_none() }
+        Listing {
+            directory: self.node.attributes,
+            entries,
+            complete: later.next().is_none(),
+            last_cookie: None,
+        }
     }
 }
 
@@ -94,7 +99,9 @@ pub fn answer(call: Call<'_>, request: &Request) -> Result<Reply> {
             Request::Sync(op) => Reply::Sync((attributes(&op.object)?, epoch)),
             Request::ListXattrs(op) => Reply::ListXattrs(folder(&op.object).map(|_| Vec::new())?),
             Request::GetXattr(op) => return folder(&op.object).and(Err(Error::NoAttribute)),
-            Request::Read(_) | Request::Write(_) | Request::Open(_) => return Err(Error::IsDirectory),
+            Request::Read(_) | Request::Write(_) | Request::Append(_) | Request::Open(_) => {
+                return Err(Error::IsDirectory);
+            }
             Request::Create(_)
             | Request::RegisterClient(_)
             | Request::Link(_)

@@ -6,4 +6,5 @@ pub mod forks;
 pub mod grant_lists;
 pub mod history;
 pub mod shares;
+pub mod tickets;
 pub mod users;

@@ -55,7 +55,7 @@ pub fn set_in(
         inode.modified = modified;
     }
     if inode.file().is_ok() {
-        inode.file_mut(transaction)?.verifier = None;
+        inode.file_mut(transaction)?.forget_verifier();
     }
     inode.save(transaction)?;
     Ok(scope.change(before, &inode))

@@ -1,14 +1,17 @@
 //! Requests that make objects.
 
-use helixfs_store::format::{Body, Directory, File};
+use helixfs_store::format::{Body, Directory, File, FileState};
 use helixfs_store::{Index, Transaction};
 use helixfs_wire::op::{self, Durability, IfExists, NewObject, Opening};
-use helixfs_wire::{Access, Change, Error, Mode, Name, Node, Result, Rights, Settings, limits};
+use helixfs_wire::{Access, Change, Device, Error, Mode, Name, Node, Result, Rights, Settings, limits};
 
 use super::files;
 use crate::agent::request::{Call, Growth, Scope, checked, conflicts, entries, paths};
 use crate::fs::{Inode, Subject, posix};
 use crate::open_state::Hold;
+
+/// Marks a removed name in a layer of an overlay file system. No driver has these numbers, so anyone may make one.
+const WHITEOUT: Device = Device { major: 0, minor: 0 };
 
 pub async fn create(call: Call<'_>, op: &op::Create) -> Result<(Node, Change)> {
     let made =
@@ -103,7 +106,7 @@ fn reuse(
     scope.call.blame(inode.require_intact(), || Subject::object(inode.tree, inode.id))?;
     match if_exists {
         IfExists::FailUnlessMadeWith(verifier)
-            if file.verifier == Some(verifier) && inode.creator == scope.view.id => {}
+            if file.state == FileState::Created(verifier) && inode.creator == scope.view.id => {}
         IfExists::Reuse => {
             scope.require_on(&inode, Rights::empty())?;
             op.open
@@ -127,7 +130,7 @@ fn reuse(
 fn body_of(what: &NewObject, scope: &Scope<'_>) -> Result<Body> {
     Ok(match what {
         NewObject::File(IfExists::FailUnlessMadeWith(verifier)) => {
-            Body::File(File { verifier: Some(*verifier), ..File::default() })
+            Body::File(File { state: FileState::Created(*verifier), ..File::default() })
         }
         NewObject::File(_) => Body::File(File::default()),
         NewObject::Directory => Body::Directory(Directory::default()),
@@ -140,6 +143,7 @@ fn body_of(what: &NewObject, scope: &Scope<'_>) -> Result<Body> {
         NewObject::Symlink { target } => Body::Symlink(target.clone()),
         NewObject::Fifo => Body::Fifo,
         NewObject::Socket => Body::Socket,
+        NewObject::CharacterDevice(WHITEOUT) => Body::CharacterDevice(WHITEOUT),
         NewObject::CharacterDevice(_) | NewObject::BlockDevice(_) if !scope.user.superuser => {
             return Err(Error::NotOwner);
         }

@@ -7,7 +7,7 @@ use helixfs_wire::op::{self, Durability};
 use helixfs_wire::{Access, Attributes, Change, Error, Kind, Mode, Result, WriteEpoch, limits};
 
 use crate::agent::request::{Call, Growth, Scope, checked, rights_for};
-use crate::fs::content::Reading;
+use crate::fs::content::{Reading, preallocation};
 use crate::fs::{Inode, Subject, content, posix, xattrs};
 
 pub async fn open(call: Call<'_>, op: &op::Open) -> Result<(WriteEpoch, Option<Change>, Attributes)> {
@@ -40,8 +40,8 @@ pub fn require_opening(scope: &Scope<'_>, inode: &Inode, access: Access, again: 
         _ => return Err(Error::invalid("only files and folders are opened on the server")),
     }
     scope.require_on(inode, rights_for(access))?;
-    // Linux opens each written file a second time as root, for mmap. Where a grant makes root
-    // another user, that must still work on a file which this user has made read-only.
+    // Linux 6.1 opens a file a second time as root, to map it. Where a grant makes root another user, that must still
+    // work on a file which this user has made read-only.
     if again || scope.call.caller.identity.superuser {
         posix::require_unopened(&scope.user, inode, access)
     } else {
@@ -69,25 +69,67 @@ pub async fn read(call: Call<'_>, op: &op::Read) -> Result<(Bytes, Attributes)> 
 }
 
 pub async fn write(call: Call<'_>, op: &op::Write) -> Result<Change> {
-    if op.data.len() > limits::TRANSFER {
-        return Err(Error::invalid("the write is larger than a transfer"));
-    }
-    let growth = Growth::Bytes(op.data.len());
-    checked::change(call, &op.file, growth, op.durability, |transaction, scope, mut inode| {
-        let before = inode.before();
-        scope.content(&inode, Access::WRITE, op.open)?;
-        if !op.data.is_empty() {
-            let file = inode.file_mut(transaction)?;
-            content::write(transaction, &mut file.content, op.offset, &op.data)?;
-            let (block, end) = (BLOCK as u64, op.offset + op.data.len() as u64);
-            inode.note_written((end.div_ceil(block) - op.offset / block) * block);
-            note_new_content(transaction, scope, &mut inode)?;
-            inode.save(transaction)?;
+    let growth = growth_by(&op.data)?;
+    checked::change(call, &op.file, growth, op.durability, |transaction, scope, inode| {
+        let size = scope.content(&inode, Access::WRITE, op.open)?.size;
+        let (file, change) = (inode.located(), write_at(transaction, scope, inode, op.offset, &op.data)?);
+        // An NFS client finds the end by itself when it takes a lock, so this is how it appends.
+        if call.caller.client_record.is_some() && op.offset <= size && size < change.after.size {
+            call.opens().note_locked_append(file, size..change.after.size);
         }
-        Ok(scope.change(before, &inode))
+        Ok(change)
     })
     .await
     .inspect(|_| call.core.status.count_written(op.data.len()))
+}
+
+pub async fn append(call: Call<'_>, op: &op::Append) -> Result<Change> {
+    let growth = growth_by(&op.data)?;
+    checked::change(call, &op.file, growth, op.durability, |transaction, scope, inode| {
+        let (file, size) = (inode.located(), scope.content(&inode, Access::WRITE, Some(op.open))?.size);
+        if call.is_repeat(transaction)? {
+            return Ok(scope.change(None, &inode));
+        }
+        let stays =
+            op.offset.filter(|offset| *offset == size || !call.opens().was_appended(file, *offset..size));
+        let change = write_at(transaction, scope, inode, stays.unwrap_or(size), &op.data)?;
+        match stays {
+            None => call.opens().note_append(file, size..change.after.size),
+            Some(offset) if offset == size => call.opens().note_locked_append(file, size..change.after.size),
+            Some(_) => {}
+        }
+        Ok(change)
+    })
+    .await
+    .inspect(|_| call.core.status.count_written(op.data.len()))
+}
+
+fn growth_by(data: &[u8]) -> Result<Growth> {
+    match data.len() {
+        length @ ..=limits::TRANSFER => Ok(Growth::Bytes(length)),
+        _ => Err(Error::invalid("the write is larger than a transfer")),
+    }
+}
+
+/// The caller has checked that this is allowed.
+fn write_at(
+    transaction: &mut Transaction<'_>,
+    scope: &Scope<'_>,
+    mut inode: Inode,
+    offset: u64,
+    data: &Bytes,
+) -> Result<Change> {
+    let before = inode.before();
+    if !data.is_empty() {
+        let file = inode.file_mut(transaction)?;
+        content::write(transaction, &mut file.content, offset, data)?;
+        let blocks = offset / BLOCK as u64..(offset + data.len() as u64).div_ceil(BLOCK as u64);
+        preallocation::note_written(transaction, file, &blocks)?;
+        inode.note_written((blocks.end - blocks.start) * BLOCK as u64);
+        note_new_content(transaction, scope, &mut inode)?;
+        inode.save(transaction)?;
+    }
+    Ok(scope.change(before, &inode))
 }
 
 pub async fn sync(call: Call<'_>, op: &op::Sync) -> Result<(Attributes, WriteEpoch)> {
@@ -127,6 +169,7 @@ pub fn copy_in(
     scope.act_as(&target, Mode::WriteOriginal)?;
     let before = target.before();
     take_content(transaction, scope, &mut target, &source)?;
+    scope.call.note_replaced(target.located());
     target.save(transaction)?;
     if op.empties && source.located() != target.located() {
         source_scope.require_content(&source, Access::WRITE, None)?;
@@ -159,6 +202,7 @@ pub fn resize(
 ) -> Result<()> {
     let file = inode.file_mut(transaction)?;
     content::resize(transaction, &mut file.content, size)?;
+    preallocation::remove(transaction, file, size.div_ceil(BLOCK as u64)..u64::MAX)?;
     note_new_content(transaction, scope, inode)
 }
 
@@ -170,7 +214,7 @@ pub fn note_new_content(
 ) -> Result<()> {
     scope.quotas().bring_in(transaction, inode)?;
     inode.modified = transaction.now;
-    inode.file_mut(transaction)?.verifier = None;
+    inode.file_mut(transaction)?.forget_verifier();
     if !scope.user.superuser {
         inode.mode = posix::without_privilege(inode);
     }

@@ -33,7 +33,7 @@ pub fn walk(call: Call<'_>, op: &op::Walk) -> Result<Walked> {
 
 pub fn list(call: Call<'_>, op: &op::List) -> Result<Listing> {
     checked::read(call, &op.directory, |index, scope, mut directory| {
-        directory.directory()?;
+        let last_cookie = directories::last_cookie(directory.directory()?);
         scope.require(Rights::READ)?;
         match op.open {
             Some(_) => scope.require_content(&directory, Access::READ, op.open)?,
@@ -64,7 +64,9 @@ pub fn list(call: Call<'_>, op: &op::List) -> Result<Listing> {
         }
         let complete = entries.len() <= limit;
         entries.truncate(limit);
-        Ok(Listing { directory: scope.attributes(&directory), entries, complete })
+        // These two number their entries in other ways.
+        let last_cookie = (directory.id != HISTORY && !lister.is_private).then_some(last_cookie);
+        Ok(Listing { directory: scope.attributes(&directory), entries, complete, last_cookie })
     })
 }
 

@@ -1,15 +1,14 @@
-//! Requests on ranges of a file that move no data: finding and making holes, and cloning.
+//! Requests on ranges of a file that move no data: finding and making holes, preallocating, and cloning.
 
 use helixfs_store::format::BLOCK;
-use helixfs_wire::{Access, Change, Error, Handle, OpenId, Result, Span, limits, op};
+use helixfs_wire::{Access, Change, Error, Handle, Mode, OpenId, Result, Span, limits, op};
 
 use super::files;
-use crate::access::Gauges;
 use crate::agent::request::{Call, Growth, Scope, checked};
-use crate::fs::content::{self, Wanted};
+use crate::fs::content::{self, Wanted, preallocation};
 use crate::open_state::check_span;
 
-/// The first offset of the wanted kind, if there is one, and the file's size.
+/// The first offset of the wanted kind, if there is one, and the file's size. As lseek(2), it takes any opening.
 fn seek(
     call: Call<'_>,
     (file, open): (&Handle, Option<OpenId>),
@@ -17,7 +16,10 @@ fn seek(
     wanted: Wanted,
 ) -> Result<(Option<u64>, u64)> {
     checked::read(call, file, |index, scope, inode| {
-        let content = scope.content(&inode, Access::READ, open)?;
+        let writes_only = open.is_some_and(|open| scope.opened_for(&inode, open) == Ok(Access::WRITE));
+        let content = inode.file()?.content;
+        scope.require_content(&inode, if writes_only { Access::WRITE } else { Access::READ }, open)?;
+        scope.act_as(&inode, Mode::ReadCopy)?;
         Ok((content::seek(index, content, offset, wanted)?, content.size))
     })
 }
@@ -35,6 +37,7 @@ fn end_of(span: Span) -> Result<u64> {
     check_span(span).map(|()| span.last.saturating_add(1))
 }
 
+/// Every write takes new space on the disk, so none can be set aside there. The disk must have room for the range now.
 pub async fn allocate(call: Call<'_>, op: &op::Allocate) -> Result<Change> {
     let (start, end) = (op.span.first, end_of(op.span)?);
     checked::change(call, &op.file, Growth::SMALL, op.durability, |transaction, scope, mut inode| {
@@ -42,15 +45,11 @@ pub async fn allocate(call: Call<'_>, op: &op::Allocate) -> Result<Change> {
         if end > size {
             files::resize(transaction, scope, &mut inode, end)?;
         }
-        let unwritten = end - start - size.min(end).saturating_sub(start).min(inode.content_bytes());
-        if unwritten > transaction.log.free_bytes() {
+        scope.quotas().bring_in(transaction, &mut inode)?;
+        let (unwritten, file) = (inode.unwritten_bytes(), inode.file_mut(transaction)?);
+        preallocation::add(transaction, file, start / BLOCK as u64..end.div_ceil(BLOCK as u64))?;
+        if inode.unwritten_bytes().saturating_sub(unwritten) > transaction.log.free_bytes() {
             return Err(Error::NoSpace);
-        }
-        let gauges = Gauges::read(transaction, &scope.view.lineage)?.around(transaction, &inode)?;
-        let mut rooms =
-            gauges.iter().filter_map(|gauge| Some(gauge.quota.bytes?.saturating_sub(gauge.usage.bytes)));
-        if rooms.any(|room| unwritten > room) {
-            return Err(Error::QuotaExceeded);
         }
         inode.save(transaction).map(|()| scope.change(before, &inode))
     })
@@ -68,6 +67,8 @@ pub async fn deallocate(call: Call<'_>, op: &op::Deallocate) -> Result<Change> {
         scope.content(&inode, Access::WRITE, op.open)?;
         let file = inode.file_mut(transaction)?;
         content::punch(transaction, &mut file.content, start..end)?;
+        let whole_end = if end < file.content.size { end / BLOCK as u64 } else { u64::MAX };
+        preallocation::remove(transaction, file, start.div_ceil(BLOCK as u64)..whole_end)?;
         inode.note_written(rewritten as u64);
         files::note_new_content(transaction, scope, &mut inode)?;
         inode.save(transaction).map(|()| scope.change(before, &inode))

@@ -14,6 +14,17 @@ fn may_reclaim(call: Call<'_>, locks: &Locks, file: Located, wanted: &ByteLock) 
         || locks.of_agent(file, call.agent).any(|held| held.span.overlaps(wanted.span))
 }
 
+fn conflict(
+    call: Call<'_>,
+    locks: &Locks,
+    (file, own): (Located, OwnLocks),
+    wanted: &ByteLock,
+) -> Option<ByteLock> {
+    let (holder, lock) = locks.conflict(file, call.agent, own, wanted)?;
+    call.note_rivals(file, [holder]);
+    Some(lock.clone())
+}
+
 pub fn lock(call: Call<'_>, op: &op::Lock) -> Result<Option<ByteLock>> {
     check_span(op.lock.span)?;
     if op.lock.owner.host.len() > limits::LOCK_HOST_LENGTH {
@@ -43,8 +54,8 @@ pub fn lock(call: Call<'_>, op: &op::Lock) -> Result<Option<ByteLock>> {
             if call.reclaims() && !may_reclaim(call, locks, file, &op.lock) {
                 return Err(Error::NotOpen);
             }
-            if let Some(conflict) = locks.conflict(file, call.agent, own_locks, &op.lock) {
-                return Ok(Some(conflict.clone()));
+            if let Some(conflict) = conflict(call, locks, (file, own_locks), &op.lock) {
+                return Ok(Some(conflict));
             }
             locks.take(file, (call.agent, op.open, scope.view.lineage.top_share()), op.lock.clone())?;
             call.note_taken(file, Some(LockState::Locks));
@@ -60,6 +71,7 @@ pub fn lock(call: Call<'_>, op: &op::Lock) -> Result<Option<ByteLock>> {
 /// Needs no capability: an agent can only give up locks of its own, and must always be able to.
 pub fn unlock(call: Call<'_>, op: &op::Unlock) -> Result<bool> {
     check_span(op.span)?;
+    op.open.map_or(Ok(()), |open| call.opens().require_open(call.agent, &op.file, open))?;
     let Some(file) = call.opens().opened_as(call.agent, &op.file) else { return Ok(false) };
     let holds_more = call.opens().with_locks(|locks| {
         locks.release(file, call.agent, &op.owner, op.span)?;
@@ -74,9 +86,10 @@ pub fn test(call: Call<'_>, op: &op::TestLock) -> Result<Option<ByteLock>> {
     check_span(op.lock.span)?;
     checked::read(call, &op.file, |_, scope, file| {
         scope.require_on(&file, Rights::empty())?;
+        scope.act_as(&file, MOUNTS.mode)?;
         require_unawaited(call, file.located())?;
-        Ok(call.opens().with_locks(|locks| {
-            locks.conflict(file.located(), call.agent, OwnLocks::Apart, &op.lock).cloned()
-        }))
+        Ok(call
+            .opens()
+            .with_locks(|locks| conflict(call, locks, (file.located(), OwnLocks::Apart), &op.lock)))
     })
 }

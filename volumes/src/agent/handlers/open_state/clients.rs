@@ -18,7 +18,8 @@ use crate::open_state::{ClientLease, Hold};
 /// The lease in whose name a request is made, if any. This also renews it.
 pub fn of_request(core: &Core, caller: &Caller, request: &Request) -> Result<Option<Arc<ClientLease>>> {
     match (caller.client_record, request) {
-        (None, _) | (_, Request::RegisterClient(_) | Request::ReleaseClient(_)) => Ok(None),
+        (None, _)
+        | (_, Request::RegisterClient(_) | Request::ReleaseClient(_) | Request::ExpireClient(_)) => Ok(None),
         (_, Request::OpenInstance(_) | Request::CreateUnnamed(_) | Request::Begin(_)) => {
             Err(Error::invalid("that request cannot be made under a client lease"))
         }
@@ -57,6 +58,14 @@ pub async fn register(call: Call<'_>, op: &op::RegisterClient) -> Result<()> {
 pub fn end_reclaim(call: Call<'_>) -> Result<()> {
     let client = client_of(call)?;
     call.core.open.clients().renew(client).map(|lease| lease.end_all_but(client.run, call.opens()))
+}
+
+pub fn renew(call: Call<'_>) -> Result<bool> {
+    call.core.open.clients().renew(client_of(call)?).map(|lease| lease.take_loss())
+}
+
+pub fn expire(call: Call<'_>) -> Result<()> {
+    call.core.open.clients().expire(client_of(call)?).map(|()| call.opens().lock_freed.notify_waiters())
 }
 
 pub fn release(call: Call<'_>) -> Result<()> {
@@ -142,4 +151,8 @@ pub fn reshape(call: Call<'_>, op: &op::Reshape) -> Result<()> {
     opens.reshape(call.agent, (op.file.view, file), op.opening, op.absorbed)?;
     op.absorbed.inspect(|absorbed| opens.close(call.agent, *absorbed));
     Ok(())
+}
+
+pub fn test_opening(call: Call<'_>, op: &op::TestOpening) -> Result<()> {
+    call.opens().require_open(call.agent, &op.file, op.open)
 }

@@ -75,10 +75,9 @@ fn private_version(
     op: &op::OpenInstance,
 ) -> Result<Inode> {
     let (body, account) = match &original.body {
-        Body::File(file) => (
-            Body::File(File { content: content::share(transaction, file.content)?, verifier: None }),
-            original.account,
-        ),
+        Body::File(file) => {
+            (Body::File(File::from(content::share(transaction, file.content)?)), original.account)
+        }
         Body::Directory(_) => (Body::Directory(Directory::default()), Some(original.id)),
         _ => return Err(Error::invalid("only files and folders can be opened")),
     };

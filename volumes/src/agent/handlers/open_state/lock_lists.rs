@@ -4,14 +4,15 @@
 
 use std::sync::Arc;
 
-use helixfs_store::Index;
 use helixfs_store::format::{Tree, Version};
-use helixfs_wire::{Error, LockId, LockInfo, ObjectId, Result, Rights, op};
+use helixfs_store::{Index, Transaction};
+use helixfs_wire::op::{self, Durability};
+use helixfs_wire::{Error, LockId, LockInfo, ObjectId, Result, Rights};
 
 use crate::access::Event;
 use crate::access::audit::shown;
 use crate::agent::request::conflicts::MOUNTS;
-use crate::agent::request::{Call, Scope, checked, page};
+use crate::agent::request::{Call, Growth, Scope, checked, page};
 use crate::fs::{Inode, directories, usage_records};
 use crate::open_state::Instance;
 
@@ -44,7 +45,8 @@ pub async fn break_lock(call: Call<'_>, op: &op::BreakLock) -> Result<()> {
     call.core.authority.audit().record(call.caller, event);
     let file = Tree::Live.locate(ObjectId(op.lock.0));
     let Some(instance) = instance else {
-        return call.core.open.break_byte_locks(&call.core.store, file).await;
+        let end = |transaction: &mut Transaction<'_>, ()| call.core.open.break_byte_locks(transaction, file);
+        return call.transact(|_| Ok(()), Growth::None, Durability::Stable, end).await;
     };
     instance.freed().await;
     Ok(())

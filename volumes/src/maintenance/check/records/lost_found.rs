@@ -120,7 +120,7 @@ pub fn rescue_content(draft: &mut Draft<'_>, root: NodeId) -> Result<()> {
         next.and_then(|leaf| leaf.own_blocks().last()).map_or(0, |(slot, block)| slot * BLOCK + block.length);
     let size = first_block.saturating_mul(BLOCK as u64).saturating_add(end as u64).min(FILE_SIZE);
     let content = Content { size, height: spine.len() as u8, root: Some(Subtree { node: root, blocks }) };
-    let body = Body::File(File { content, verifier: None });
+    let body = Body::File(File::from(content));
     let file = rebuild::blank(draft, body, (0o600, Owner::of_this_process()), None);
     let name = rescue(draft, ObjectId(0), None, file, &Vec::new())?;
     draft.report("there is data that belongs to no file", format!("made {} of it", path_of(draft, &name)));

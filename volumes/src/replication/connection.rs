@@ -20,6 +20,10 @@ impl Connection {
     pub fn is_connected(&self) -> bool {
         self.0.lock().is_some()
     }
+
+    pub fn binding(&self) -> Option<Binding> {
+        self.0.lock().as_ref().map(|(owner, _)| owner.clone())
+    }
 }
 
 impl Spare for Connection {
