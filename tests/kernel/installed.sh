@@ -44,6 +44,10 @@ inside() { nsenter --target "$manager" --pid --mount --root --wd "$@"; }
 trap 'inside journalctl --no-pager --output cat --unit "helixfs*"' EXIT
 
 inside systemctl start helixfs helixfs-netagent helixfs-gateway
+for unit in helixfs helixfs-netagent helixfs-gateway; do
+  inside systemctl show --property Before $unit | grep -w remote-fs-pre.target >/dev/null
+done
+inside systemctl is-active remote-fs-pre.target
 sudo -u helixfs helixfs cap show main --token | helixfs cap add main
 for gateway in 2049 7501; do
   helixfs mount main:/ /mnt --nfs $gateway
