@@ -4,6 +4,8 @@
 . ./prelude.sh
 here=$PWD
 
+# One of two 9P clients has the msize that the manual gives for large transfers.
+[ "$2" != two-clients ] || sed -i 's/aname=/msize=1048576,&/' "$OUT/all.share"
 mount_share all "$1" /mnt/a
 case $2 in
   pjdfstest) (cd /mnt/a && pjdfstest -c "$here/pjdfstest.toml" -p . >"$OUT/report" 2>&1) || true ;;

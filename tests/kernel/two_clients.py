@@ -71,6 +71,13 @@ def append_in_turns(flags: int, a: Path, b: Path) -> None:
     expect(a.read_text().split(), list("0123456789"))
 
 
+# It comes first, while the gateway knows nothing of the kernel.
+@needs_locks
+def a_new_mount_appends_to_a_file_that_it_has_made_for_update(a: Path, b: Path) -> None:
+    with opened(os.O_RDWR | os.O_CREAT, a):
+        append_in_turns(APPEND, a, b)
+
+
 @needs_locks
 def a_counter_under_a_lock_loses_nothing(a: Path, b: Path) -> None:
     a.write_text("00")
@@ -187,8 +194,8 @@ def appends_through_two_hard_links_lose_nothing(a: Path, b: Path) -> None:
 
 @on("9p")
 def appends_of_many_processes_lose_nothing_with_no_lock(a: Path, b: Path) -> None:
-    script = """: >$1
-    while [ ! -e /tmp/$$ ]; do [ -s $1 ] || :; done &
+    script = """: >$1; exec 9>>$1
+    while [ ! -e /tmp/$$ ]; do [ -s $1 ] && : <>$1; done &
     for path in $1 $1 $1 $2; do
       (exec >>$path; for line in {1..60}; do echo $BASHPID $line; done) & writers+=($!)
       (for line in {1..15}; do echo $BASHPID $line >>$path; done) & writers+=($!)
@@ -228,6 +235,19 @@ def pages_are_written_back_in_place_while_the_file_is_open_to_append(a: Path, b:
             mapping.flush()
         os.pwrite(mapped, b"P", 1)
     expect(b.read_bytes(), b"MP" + b"a" * (PAGE - 2) + b"M" + b"a" * 9)
+
+
+@on("9p")
+def so_are_those_of_a_large_file_that_many_processes_use(a: Path, b: Path) -> None:
+    size = 3 << 20
+    with opened(os.O_RDWR | os.O_CREAT, a) as (mapped,):
+        shell("for _ in 1 2 3; do (for _ in {1..50}; do [ -s $1 ] || :; done) & done; wait", a)
+        os.write(mapped, b"a" * size)
+        with mmap.mmap(mapped, 0) as mapping:
+            mapping[:] = b"M" * size
+            with opened(APPEND, a):
+                mapping.flush()
+    expect(b.read_bytes(), b"M" * size)
 
 
 @on("9p")

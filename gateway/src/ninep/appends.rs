@@ -17,10 +17,22 @@ use helixfs_net::pipeline::Peer;
 use helixfs_wire::{Handle, Name};
 use parking_lot::Mutex;
 
+use super::open_flags::Appending;
 use super::tags::Answered;
 use crate::limits;
 
+/// What Linux sets aside in each message for the fields of a read or write.
+const IO_HEADER: u32 = 24;
 const PAGE: u64 = 4096;
+/// What pages are written back in multiples of, even at the least msize.
+const HALF_PAGE: u64 = PAGE / 2;
+
+/// The size of a transfer. Linux would otherwise cut pages that it writes back at any byte, and they would look like
+/// appends.
+pub fn io_unit(msize: u32) -> u32 {
+    let most = u64::from(msize - IO_HEADER);
+    (most / PAGE * PAGE).max(HALF_PAGE) as u32
+}
 
 /// A session's inodes of files. Linux has one for each name of a file that is in use.
 #[derive(Default)]
@@ -60,6 +72,7 @@ struct State {
     /// A size that the client has been told. If it is slow to take that in, it undoes what has been added since.
     told: (u64, Answered),
     may_be_mapped: bool,
+    has_appender: bool,
 }
 
 /// The least size that an open fid's next write can have found.
@@ -70,6 +83,12 @@ impl State {
         let request = Answered::current();
         self.is_contended |= self.latest_request.overlaps(&request);
         self.latest_request = request;
+    }
+
+    /// The least that the client's size can become, now that it is `size`.
+    fn least(&self, size: u64) -> u64 {
+        let (told, request) = &self.told;
+        if request.may_be_unread() { size.min(*told) } else { size }
     }
 
     fn remember(&mut self, size: u64, peer: &Peer) {
@@ -88,11 +107,22 @@ impl ClientInode {
         self.0.lock().note_request();
     }
 
-    pub fn note_open(&self, true_size: u64) -> Floor {
+    pub fn has_appender(&self) -> bool {
+        self.0.lock().has_appender
+    }
+
+    pub fn note_open(&self, true_size: u64, appending: Appending) -> Floor {
         let state = &mut *self.0.lock();
+        state.has_appender |= appending == Appending::Yes;
         state.note_request();
         let size = *state.size.get_or_insert(true_size);
-        Floor(AtomicU64::new(if state.is_contended { 0 } else { size }))
+        Floor(AtomicU64::new(match appending {
+            _ if !state.is_contended => size,
+            Appending::Yes => 0,
+            // A program that does not append would most likely write a header.
+            _ if state.has_appender => state.least(size).min(1),
+            _ => state.least(size),
+        }))
     }
 
     pub fn note_read(&self, offset: u64) {
@@ -118,8 +148,8 @@ impl ClientInode {
     /// Whether a write is at what the client has taken for the end of the file.
     pub fn is_at_end(&self, floor: &Floor, offset: u64, length: u64) -> bool {
         let state = self.0.lock();
-        let is_of_pages = offset.is_multiple_of(PAGE)
-            && (length.is_multiple_of(PAGE) || Some(offset.saturating_add(length)) == state.size);
+        let is_of_pages = offset.is_multiple_of(HALF_PAGE)
+            && (length.is_multiple_of(HALF_PAGE) || Some(offset.saturating_add(length)) == state.size);
         let may_have_raced =
             state.is_contended && offset >= floor.0.load(Relaxed) && !(state.may_be_mapped && is_of_pages);
         Some(offset) == state.size || (may_have_raced && state.earlier.contains(&offset))
@@ -132,8 +162,7 @@ impl ClientInode {
         state.size = Some(size.max(end));
         if end > size || was_at_end {
             state.remember(size.min(end), peer);
-            let (told, request) = &state.told;
-            floor.0.store(if request.may_be_unread() { end.min(*told) } else { end }, Relaxed);
+            floor.0.store(state.least(end), Relaxed);
         }
     }
 }

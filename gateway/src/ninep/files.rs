@@ -40,7 +40,7 @@ pub async fn write(session: &Session, fid: &Fid, offset: u64, mut data: Bytes) -
     inode.note_request();
     let may_append = appending != Appending::No && inode.is_at_end(&opened.floor, offset, length);
     if may_append {
-        let offset = (appending == Appending::Unknown).then_some(offset);
+        let offset = (appending == Appending::Unknown && !inode.has_appender()).then_some(offset);
         let change = fid.ask(op::Append { file, data, open, offset, durability }).await?;
         if change
             .before

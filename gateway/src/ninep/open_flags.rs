@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use foldhash::HashMap;
-use helixfs_wire::{Access, Name};
+use helixfs_wire::{Access, Handle, Name};
 use parking_lot::Mutex;
 use rs9p::GetAttrMask;
 
@@ -74,6 +74,8 @@ struct Reopening {
     due: u32,
     /// Until then the name is not refused, as another process may have been taken for the second attempt.
     until: Instant,
+    /// What was refused last.
+    file: Handle,
 }
 
 impl FlagFinder {
@@ -114,11 +116,22 @@ impl FlagFinder {
         if flags.access() == Access::WRITE {
             self.sends_true_flags.store(true, Relaxed);
         }
+        self.unasked(flags)
+    }
+
+    /// What is known without a refusal.
+    pub fn unasked(&self, flags: OpenFlags) -> Appending {
         if self.may_hide_append(flags) { Appending::Unknown } else { flags.stated() }
     }
 
-    /// There is no answer if the open is to be refused.
-    pub fn of_open(&self, flags: OpenFlags, name: &Name) -> Option<Appending> {
+    /// There is no answer if the open is to be refused. Where the client `has_appended` to the file, an appender may
+    /// overtake a second attempt and be taken for it.
+    pub fn of_open(
+        &self,
+        flags: OpenFlags,
+        (name, file): (&Name, Handle),
+        has_appended: bool,
+    ) -> Option<Appending> {
         if !self.may_hide_append(flags) {
             return Some(flags.stated());
         }
@@ -128,10 +141,10 @@ impl FlagFinder {
         }
         let is_full = reopened.len() >= limits::REOPENED_NAMES;
         match reopened.get_mut(name).filter(|reopening| now < reopening.until) {
-            Some(Reopening { due: due @ 1.., until }) => {
+            Some(Reopening { due: due @ 1.., until, file: refused }) => {
                 *due -= 1;
                 *until = if *due == 0 { now + limits::REOPEN_MARGIN } else { *until };
-                Some(Appending::No)
+                Some(if has_appended || *refused != file { Appending::Unknown } else { Appending::No })
             }
             Some(_) => Some(Appending::Unknown),
             None => is_full.then_some(Appending::Unknown),
@@ -139,12 +152,12 @@ impl FlagFinder {
     }
 
     /// A fid whose open was refused has been clunked, so its second attempt is about to come.
-    pub fn expect_reopening(&self, name: &Name) {
+    pub fn expect_reopening(&self, name: &Name, file: Handle) {
         let (reopened, now) = (&mut *self.reopened.lock(), Instant::now());
         let due = reopened.get(name).filter(|earlier| now < earlier.until).map_or(0, |earlier| earlier.due);
         reopened.insert(
             name.clone(),
-            Reopening { due: due.saturating_add(1), until: now + limits::REOPEN_TIMEOUT },
+            Reopening { due: due.saturating_add(1), until: now + limits::REOPEN_TIMEOUT, file },
         );
     }
 }

@@ -11,7 +11,7 @@ use super::message::Entry;
 use super::open_flags::{Appending, OpenFlags};
 use super::reply::{Errno, Outcome, Reply};
 use super::session::Session;
-use super::{names, xattrs};
+use super::{appends, names, xattrs};
 
 pub async fn open(session: &Session, number: u32, flags: OpenFlags) -> Outcome {
     let mut fid = session.fids.get_idle(number)?;
@@ -22,8 +22,13 @@ pub async fn open(session: &Session, number: u32, flags: OpenFlags) -> Outcome {
     let mapper = (fid.attachment.is_root() && session.flag_finder.may_be_for_mapping(flags))
         .then(|| session.fids.mappable(|open| open.handle == fid.handle).pop())
         .flatten();
-    let appending = match (&mapper, fid.name()) {
-        (None, Some(name)) if fid.kind == Kind::File => session.flag_finder.of_open(flags, name),
+    let appending = match (&mapper, fid.name(), &fid.client_inode) {
+        // This one cannot be refused, though it may be Linux 6.12's first.
+        (Some(_), ..) => Some(session.flag_finder.unasked(flags)),
+        (None, Some(name), inode) if fid.kind == Kind::File => {
+            let has_appended = inode.as_ref().is_some_and(|inode| inode.has_appender());
+            session.flag_finder.of_open(flags, (name, fid.handle), has_appended)
+        }
         _ => Some(Appending::No),
     };
     let Some(appending) = appending else {
@@ -83,7 +88,7 @@ async fn finish_open(
         opening,
         syncs_writes: flags.has(OpenFlags::SYNC),
         appending: Mutex::new(appending),
-        floor: inode.note_open(size),
+        floor: inode.note_open(size, appending),
         last_cookie: Mutex::default(),
         generation: fid.attachment.channel.tracker.lock().generation(),
         may_hold_locks: false.into(),
@@ -92,8 +97,7 @@ async fn finish_open(
     if let Err(lost_race) = session.fids.replace_idle(number, fid.clone()) {
         return clunk(session, &fid).await.and(Err(lost_race));
     }
-    // Zero leaves the size of a transfer to msize.
-    Ok(Reply::new().put(fid.qid()).put(0_u32))
+    Ok(Reply::new().put(fid.qid()).put(appends::io_unit(session.msize)))
 }
 
 /// Finishes with a fid that has left the table.
@@ -101,7 +105,7 @@ pub async fn clunk(session: &Session, fid: &Fid) -> Outcome {
     match &fid.state {
         FidState::Idle => {}
         FidState::Refused => {
-            fid.name().into_iter().for_each(|name| session.flag_finder.expect_reopening(name))
+            fid.name().into_iter().for_each(|name| session.flag_finder.expect_reopening(name, fid.handle))
         }
         FidState::Open(opened) => fid.attachment.close(opened.opening.id).await,
         FidState::Xattr(xattr) => xattrs::finish(fid, &xattr.transfer).await?,
