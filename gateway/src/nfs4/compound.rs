@@ -125,7 +125,9 @@ impl Progress<'_> {
         self.x.results.words([OP_SEQUENCE, 0]).fixed(&sequence.session);
         self.x.results.words([sequence.number, sequence.slot, highest_slot, highest_slot, no_flags]);
         let summary = CallSummary { uid: call.identity.owner.uid, length: rest.arguments.0.len() };
-        let admission = self.require_room().and_then(|()| session.enter(sequence, summary, peer));
+        let admission = self
+            .require_room()
+            .and_then(|()| session.enter(sequence, summary, peer, || rest.only_free_state()));
         let admission = admission.inspect_err(|_| _ = self.x.results.truncate(start))?;
         (self.done, self.x.session, self.x.is_cached) = (1, Some(session), sequence.is_cached);
         Ok(admission)

@@ -83,6 +83,24 @@ pub struct Requests {
     pub arguments: Decoder,
 }
 
+impl Requests {
+    /// Whether they change nothing but what the client holds, and add nothing to that.
+    pub fn only_free_state(&self) -> bool {
+        use Request::*;
+        self.clone().all(|(_, request)| {
+            matches!(
+                request,
+                Ok(PutHandle(_)
+                    | GetAttributes(_)
+                    | Close(_)
+                    | OpenDowngrade { .. }
+                    | Unlock(..)
+                    | FreeState(_))
+            )
+        })
+    }
+}
+
 impl Iterator for Requests {
     type Item = (u32, Outcome<Request>);
 

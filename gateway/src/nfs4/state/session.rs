@@ -98,6 +98,7 @@ impl Session {
         sequence: Sequence,
         summary: CallSummary,
         peer: &Arc<Peer>,
+        frees_state: impl FnOnce() -> bool,
     ) -> Outcome<Admission> {
         let state = &mut *self.state.lock();
         state.bind(peer);
@@ -113,7 +114,10 @@ impl Session {
         if sequence.is_cached && slot.memory.is_none() {
             slot.memory = self.client.memory.reserve(self.bounds.cached_reply as usize);
             // A client that has used up its memory must still be able to close files. Its reply is then not cached.
-            require(slot.memory.is_some() || self.client.memory.is_authenticated(), NfsStat4::Delay)?;
+            require(
+                slot.memory.is_some() || (self.client.memory.is_authenticated() && frees_state()),
+                NfsStat4::Delay,
+            )?;
         }
         (slot.number, slot.latest, slot.is_running, slot.reply) =
             (sequence.number, Some(summary), true, None);
