@@ -9,9 +9,10 @@ use helixfs_wire::op::Request;
 use helixfs_wire::{Error, Result};
 
 use super::request::Call;
-use crate::access::{Gauges, Lineage, View};
+use crate::access::{Gauges, View};
 use crate::fs::Inode;
 use crate::limits;
+use crate::open_state::Table;
 
 /// What has been tried for one request so far.
 pub struct Recovery {
@@ -50,9 +51,11 @@ impl Recovery {
             Error::QuotaExceeded | Error::NoSpace => {
                 let has_destroyed = !std::mem::replace(&mut self.has_made_room, true)
                     && core.maintenance.reclaimer().destroy_abandoned(call.opens()).await;
-                has_destroyed || evict_removed_files(call, &error).await?
+                // An allocation may ask for more than any disk has, and nothing is lost if it fails.
+                let is_allocation = matches!((request, &error), (Request::Allocate(_), Error::NoSpace));
+                has_destroyed || (!is_allocation && evict_removed_files(call, &error).await?)
             }
-            Error::TooMany(_) if fills_a_table(request) && core.open.clients().release_expired() => {
+            Error::TooMany(_) if table_of(request).is_some_and(|table| core.open.release_hoarders(table)) => {
                 core.maintenance.reclaimer().make_room().await;
                 !std::mem::replace(&mut self.has_made_room, true)
             }
@@ -86,22 +89,26 @@ impl Recovery {
     }
 }
 
-/// Whether the request needs room in a table that clients with expired leases may be filling.
-fn fills_a_table(request: &Request) -> bool {
-    matches!(request, Request::RegisterClient(_) | Request::Open(_) | Request::Create(_) | Request::Lock(_))
+/// The table that a request needs room in, if clients with expired leases may be filling it.
+fn table_of(request: &Request) -> Option<Table> {
+    match request {
+        Request::RegisterClient(_) => Some(Table::Clients),
+        Request::Open(_) | Request::Create(_) => Some(Table::Opens),
+        Request::Lock(_) => Some(Table::Locks),
+        _ => None,
+    }
 }
 
 /// Destroys the removed files that only clients with expired leases keep, where those take room that a request lacks.
 /// Says whether there were any.
 async fn evict_removed_files(call: Call<'_>, lack: &Error) -> Result<bool> {
-    let (core, mut holders) = (call.core, Vec::new());
+    let (core, over_quota, mut holders) = (call.core, call.take_over_quota(), Vec::new());
     for lease in core.open.clients().expired() {
         for (view, file) in call.opens().unlinked_of(lease.agent) {
             let counts = |index: &Index<'_>| {
-                let (Error::QuotaExceeded, Some(grant)) = (lack, call.presented()) else { return Ok(true) };
+                let Some(lineage) = &over_quota else { return Ok(*lack == Error::NoSpace) };
                 let Some(view) = View::load_live(index, view)? else { return Ok(true) };
-                let (gauges, index) =
-                    (Gauges::read(index, &Lineage::load(index, grant)?)?, &index.of(view.tree()));
+                let (gauges, index) = (Gauges::read(index, lineage)?, &index.of(view.tree()));
                 Inode::find(index, file.id)?
                     .map_or(Ok(false), |file| Ok(!gauges.around(index, &file)?.is_empty()))
             };

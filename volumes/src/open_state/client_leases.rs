@@ -28,6 +28,8 @@ use crate::limits;
 pub struct ClientLeases {
     /// Taken after the store's lock.
     by_name: RwLock<HashMap<u64, Arc<ClientLease>>>,
+    /// Taken after `by_name`, and has the same leases.
+    by_agent: RwLock<HashMap<AgentId, Arc<ClientLease>>>,
     capacity: FairShare<GrantId>,
     started: Instant,
     swept_at: Mutex<Instant>,
@@ -89,7 +91,13 @@ impl State {
 impl Default for ClientLeases {
     fn default() -> Self {
         let (capacity, started) = (FairShare::new(limits::CLIENT_LEASES), Instant::now());
-        Self { by_name: RwLock::default(), capacity, started, swept_at: started.into() }
+        Self {
+            by_name: RwLock::default(),
+            by_agent: RwLock::default(),
+            capacity,
+            started,
+            swept_at: started.into(),
+        }
     }
 }
 
@@ -110,7 +118,9 @@ impl ClientLeases {
             grace.begin(lease.agent, lease.state.lock().lock_states.iter().map(|(file, it)| (*file, it.0)));
             (name, lease)
         });
-        Ok(Self { by_name: RwLock::new(by_name.collect()), ..Self::default() })
+        let by_name = HashMap::from_iter(by_name);
+        let by_agent = HashMap::from_iter(by_name.values().map(|lease| (lease.agent, Arc::clone(lease))));
+        Ok(Self { by_name: by_name.into(), by_agent: by_agent.into(), ..Self::default() })
     }
 
     /// The caller then stores the client's record.
@@ -140,6 +150,7 @@ impl ClientLeases {
         state.term = term;
         drop(state);
         by_name.insert(client.name, Arc::clone(&lease));
+        self.by_agent.write().insert(lease.agent, Arc::clone(&lease));
         Ok(lease)
     }
 
@@ -159,6 +170,14 @@ impl ClientLeases {
         let (_, silence) = runs.iter_mut().find(|(run, _)| *run == client.run).ok_or(Error::Lapsed)?;
         *silence = (*term + Duration::from_nanos(1)).max(*silence);
         Ok(())
+    }
+
+    pub fn of_agent(&self, agent: AgentId) -> Option<Arc<ClientLease>> {
+        self.by_agent.read().get(&agent).cloned()
+    }
+
+    pub fn all(&self) -> Vec<Arc<ClientLease>> {
+        self.by_name.read().values().cloned().collect()
     }
 
     pub fn expired(&self) -> Vec<Arc<ClientLease>> {
@@ -196,9 +215,8 @@ impl ClientLeases {
     pub fn sweep(&self, store: &Store, opens: &Opens) -> Result<()> {
         let gap =
             std::mem::replace(&mut *self.swept_at.lock(), Instant::now()).elapsed().min(limits::SWEEP_GAP);
-        let all = Vec::from_iter(self.by_name.read().values().cloned());
         let (mut outcome, mut left) = (Ok(()), Vec::new());
-        for lease in all {
+        for lease in self.all() {
             if lease.state.lock().age(gap, self.started.elapsed() > limits::GRACE) {
                 opens.lock_freed.notify_waiters();
             }
@@ -224,19 +242,18 @@ impl ClientLeases {
         if !is_over() {
             return Ok(());
         }
+        let remove = || {
+            let by_name = &mut *self.by_name.write();
+            is_over() && by_name.remove(&lease.name).and(self.by_agent.write().remove(&lease.agent)).is_some()
+        };
         // A mirror stores no records of its clients.
         if following::is_following(store) {
-            self.by_name.write().retain(|name, _| *name != lease.name || !is_over());
+            remove();
             return Ok(());
         }
-        store.change(|transaction| {
-            let by_name = &mut *self.by_name.write();
-            if is_over() {
-                transaction.remove(keys::client_record(lease.name))?;
-                by_name.remove(&lease.name);
-            }
-            Ok(())
-        })
+        store.change(
+            |transaction| if remove() { transaction.remove(keys::client_record(lease.name)) } else { Ok(()) },
+        )
     }
 }
 
@@ -262,6 +279,11 @@ impl ClientLease {
 
     pub fn has_expired(&self) -> bool {
         self.state.lock().has_expired()
+    }
+
+    /// The files that the client has locked since it opened them.
+    pub fn locked_files(&self) -> Vec<Located> {
+        self.state.lock().lock_states.keys().copied().collect()
     }
 
     /// Takes a file from the client, so that it cannot reclaim its locks there either.

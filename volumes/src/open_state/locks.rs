@@ -61,20 +61,20 @@ impl Held {
 }
 
 impl Locks {
-    /// A lock of someone else's that stands in the way of `wanted`, and its holder.
-    pub fn conflict(
+    /// The locks of others that stand in the way of `wanted`, and their holders.
+    pub fn conflicts(
         &self,
         file: Located,
         agent: AgentId,
         own_locks: OwnLocks,
         wanted: &ByteLock,
-    ) -> Option<(AgentId, &ByteLock)> {
-        let others = self.by_file.get(&file)?.iter().filter(|held| match own_locks {
+    ) -> impl Iterator<Item = (AgentId, &ByteLock)> {
+        let others = self.by_file.get(&file).into_iter().flatten().filter(move |held| match own_locks {
             OwnLocks::Reclaimed => held.agent != agent,
             OwnLocks::Sharing(open) if (held.agent, held.open) == (agent, open) => false,
             OwnLocks::Sharing(_) | OwnLocks::Apart => !held.belongs_to(agent, &wanted.owner),
         });
-        others.map(|held| (held.agent, &held.lock)).find(|(_, held)| {
+        others.map(|held| (held.agent, &held.lock)).filter(|(_, held)| {
             held.span.overlaps(wanted.span) && [held.kind, wanted.kind].contains(&LockKind::Exclusive)
         })
     }
@@ -220,7 +220,7 @@ mod tests {
             let others =
                 (0..3).filter(|other| *other != process).flat_map(|other| &model[other][first..=last]);
             let blocked = others.flatten().any(|&held| [held, kind].contains(&LockKind::Exclusive));
-            assert_eq!(locks.conflict(FILE, agent, OwnLocks::Apart, &lock).is_some(), blocked);
+            assert_eq!(locks.conflicts(FILE, agent, OwnLocks::Apart, &lock).next().is_some(), blocked);
             if blocked || random.bool() {
                 locks.release(FILE, agent, &lock.owner, span).unwrap();
                 model[process][first..=last].fill(None);

@@ -9,8 +9,8 @@ pub mod removal;
 
 pub use client_leases::ClientLease;
 use client_leases::ClientLeases;
-use foldhash::HashMap;
-use helixfs_store::format::Located;
+use foldhash::HashSet;
+use helixfs_store::format::{Located, Version};
 use helixfs_store::{Index, Store, Transaction, may_block};
 use helixfs_wire::{Error, Result, ViewId};
 pub use instances::{Instance, Instances, Staged, Ticket};
@@ -19,6 +19,15 @@ pub use opens::{Hold, Opens};
 
 use crate::access::View;
 use crate::fs::Inode;
+use crate::limits;
+
+/// What a volume has a limited number of.
+#[derive(Clone, Copy)]
+pub enum Table {
+    Clients,
+    Opens,
+    Locks,
+}
 
 #[derive(Default)]
 pub struct OpenState {
@@ -65,12 +74,43 @@ impl OpenState {
         Ok(())
     }
 
+    /// Ends all byte-range locks outside forks, since even an unchanged file may be the lock of others. Their holders
+    /// can no longer write to those others either, such as a database's write-ahead log.
+    pub fn break_live_locks(&self, transaction: &mut Transaction<'_>) -> Result<()> {
+        let (opens, is_live) = (&self.opens, |file: &Located| file.version == Version::LIVE);
+        let locking = opens.with_locks(|locks| Vec::from_iter(locks.openings().filter(|it| is_live(&it.0))));
+        let locked = locking.iter().map(|it| it.0).chain(opens.grace.files().into_iter().filter(is_live));
+        let locked = HashSet::from_iter(locked);
+        for lease in self.clients.all() {
+            let mut own = lease.locked_files().into_iter().filter(|file| locked.contains(file));
+            own.try_for_each(|file| lease.evict(transaction, opens, file))?;
+        }
+        locking.iter().for_each(|&(_, agent, open)| opens.close(agent, open));
+        let holders = HashSet::from_iter(locking.iter().map(|it| it.1));
+        holders.into_iter().for_each(|agent| opens.fence(agent, Version::LIVE));
+        Ok(())
+    }
+
+    /// Ends all expired leases if they hold an eighth of a table that is full, and says whether they did. Less would
+    /// not help much, and any client can reach its own limit.
+    pub fn release_hoarders(&self, table: Table) -> bool {
+        let expired = HashSet::from_iter(self.clients.expired().iter().map(|lease| lease.agent));
+        let (held, limit) = match table {
+            _ if expired.is_empty() => return false,
+            Table::Clients => (expired.len(), limits::CLIENT_LEASES),
+            Table::Opens => (expired.iter().map(|agent| self.opens.count_of(*agent)).sum(), limits::OPENS),
+            Table::Locks => {
+                let count = |locks: &mut Locks| locks.openings().filter(|it| expired.contains(&it.1)).count();
+                (self.opens.with_locks(count), limits::LOCKS)
+            }
+        };
+        held >= limit / 8 && self.clients.release_expired()
+    }
+
     /// Takes files from those of their holders whose leases have expired, and says whether there were any.
     pub async fn evict_expired(&self, store: &Store, holders: &[(AgentId, Located)]) -> Result<bool> {
-        let expired =
-            HashMap::from_iter(self.clients.expired().into_iter().map(|lease| (lease.agent, lease)));
-        let held =
-            Vec::from_iter(holders.iter().filter_map(|(agent, file)| Some((expired.get(agent)?, *file))));
+        let expired = |agent| self.clients.of_agent(agent).filter(|lease| lease.has_expired());
+        let held = Vec::from_iter(holders.iter().filter_map(|&(agent, file)| Some((expired(agent)?, file))));
         if held.is_empty() {
             return Ok(false);
         }
@@ -96,9 +136,7 @@ impl OpenState {
         };
         opens.close_views(|view| store.read(|index| Ok(View::load_live(index, view)?.is_none())))?;
         opens.unlock_moved(has_left, |agent, file| {
-            let Some(lease) = clients.lockers_of(file).into_iter().find(|it| it.agent == agent) else {
-                return Ok(());
-            };
+            let Some(lease) = clients.of_agent(agent) else { return Ok(()) };
             store.change(|transaction| lease.evict(transaction, opens, file))?;
             may_block(|| store.log.sync())
         })?;

@@ -46,6 +46,8 @@ struct Open {
     /// The run of the client lease that it was opened under.
     run: Option<u64>,
     hold: Hold,
+    /// A restore has ended its agent's locks, so what the agent would write rests on content that is gone.
+    is_fenced: bool,
     /// Absent once a later run has taken it over.
     allocation: Option<Allocation>,
 }
@@ -131,8 +133,10 @@ impl Opens {
         let allocation = (own.len() < most).then(|| self.capacity.take(share).or_else(inherit)).flatten();
         let allocation = Some(allocation.ok_or_else(|| Error::too_many("open files"))?);
         own.insert(opening.id, object);
-        by_object
-            .insert((object, agent, opening.id), Open { view, opening, run, hold: Hold::None, allocation });
+        by_object.insert(
+            (object, agent, opening.id),
+            Open { view, opening, run, hold: Hold::None, is_fenced: false, allocation },
+        );
         self.reservations.fetch_add(usize::from(!opening.deny.is_empty()), SeqCst);
         Ok(())
     }
@@ -297,6 +301,10 @@ impl Opens {
         self.tables.lock().by_object.len()
     }
 
+    pub fn count_of(&self, agent: AgentId) -> usize {
+        self.tables.lock().by_agent.get(&agent).map_or(0, HashMap::len)
+    }
+
     pub fn is_locked(&self, file: Located) -> bool {
         self.with_locks(|locks| locks.openings_of(file).next().is_some())
     }
@@ -305,6 +313,23 @@ impl Opens {
     pub fn break_locks(&self, file: Located) {
         let locking: Vec<_> = self.with_locks(|locks| locks.openings_of(file).collect());
         locking.iter().for_each(|&(agent, open)| self.close(agent, open));
+    }
+
+    /// Makes writes fail through all that an agent has open in one version of the files.
+    pub fn fence(&self, agent: AgentId, version: Version) {
+        let Tables { by_object, by_agent, .. } = &mut *self.tables.lock();
+        for (id, object) in by_agent.get(&agent).into_iter().flatten().filter(|(_, it)| it.version == version)
+        {
+            by_object.entry((*object, agent, *id)).and_modify(|open| open.is_fenced = true);
+        }
+    }
+
+    /// As [`Opens::access`], for a request that wants some. A fenced opening is stale for writing.
+    pub fn allows(&self, key: (Located, AgentId, OpenId), view: ViewId, wanted: Access) -> Result<bool> {
+        match self.tables.lock().by_object.get(&key).filter(|open| open.view == view).ok_or(Error::Lapsed)? {
+            open if open.is_fenced && wanted.contains(Access::WRITE) => Err(Error::Stale),
+            open => Ok(open.opening.access.contains(wanted)),
+        }
     }
 
     /// What an opening of this object through this view allows.

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use helixfs_wire::op::{self, Opening};
+use helixfs_wire::op::{self, Durability, Opening};
 use helixfs_wire::{
     Access, ByteLock, Caller, ClientRecordId, Error, Handle, LockId, LockKind, LockOwner, Mode, OpenId,
     Outcome, Quota, Result, Settings, Span, Terms,
@@ -172,6 +172,48 @@ fn an_expired_lease_keeps_a_removed_file_until_its_own_quota_lacks_the_room() {
     client.ask(op::ExpireClient {}).unwrap();
     own.write(own.handle("new"), 0, b"x").unwrap();
     assert_eq!(client.ask(op::TestOpening { file, open }), Err(Error::Lapsed));
+}
+
+#[test]
+fn an_expired_lease_loses_nothing_to_a_client_that_asks_for_too_much() {
+    let owner = User::owner().with(&["a/", "a/f", "b/", "b/f", "c/"]);
+    let (file, client) = (owner.handle("a/f"), run_of(&owner, 1, false, TIMEOUT));
+    let open = client.open(file, 1, BOTH).unwrap();
+    owner.remove("a/f").unwrap();
+    client.ask(op::ExpireClient {}).unwrap();
+
+    let (other, durability) = (owner.handle("b/f"), Durability::Soon);
+    let opened = owner.open(other, 1, BOTH).unwrap();
+    let lock = |byte: u64| {
+        let (span, holder) =
+            (Span { first: 2 * byte, last: 2 * byte }, LockOwner { process: 1, host: Vec::new() });
+        owner.ask(op::Lock {
+            file: other,
+            open: opened,
+            lock: ByteLock { kind: LockKind::Shared, span, owner: holder },
+        })
+    };
+    assert_eq!((0..).find_map(|byte| lock(byte).err()), Some(Error::too_many("locks")));
+    let span = Span { first: 0, last: 1 << 50 };
+    assert_eq!(owner.ask(op::Allocate { file: other, span, open: None, durability }), Err(Error::NoSpace));
+    owner.settle();
+    assert_eq!(client.ask(op::TestOpening { file, open }), Ok(()));
+}
+
+#[test]
+fn a_restore_stops_the_writes_of_those_who_lose_a_lock() {
+    let owner = User::owner().with(&["db", "log"]);
+    owner.snapshot("before").unwrap();
+    let (file, clients) = (owner.handle("log"), [(); 2].map(|()| owner.holding(owner.token)));
+    assert_eq!(open_and_lock(&clients[0], owner.handle("db")), Ok(true));
+    let opens = clients.each_ref().map(|client| client.open(file, 99, BOTH).unwrap());
+    owner.restore("before").unwrap();
+    let write = |client: &User, open| {
+        let (data, durability) = (b"x"[..].into(), Durability::Soon);
+        client.ask(op::Write { file, offset: 0, data, open: Some(open), durability }).map(drop)
+    };
+    assert_eq!([0, 1].map(|index| write(&clients[index], opens[index])), [Err(Error::Stale), Ok(())]);
+    assert_eq!(write(&clients[0], clients[0].open(file, 100, BOTH).unwrap()), Ok(()));
 }
 
 #[test]

@@ -9,7 +9,7 @@ use helixfs_wire::{Caller, Claim, Error, GrantId, Location, OpenId, Result, View
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-use crate::access::{Event, Sealer, View, views};
+use crate::access::{Event, Lineage, Sealer, View, views};
 use crate::agent::Core;
 use crate::fs::Subject;
 use crate::open_state::{AgentId, Hold, Instances, Opens, Ticket};
@@ -46,6 +46,8 @@ struct Notes {
     replaced: Vec<Located>,
     /// The holders of locks and openings that were in the way of its latest attempt.
     rivals: Vec<(AgentId, Located)>,
+    /// The grants whose quotas have refused its latest attempt.
+    over_quota: Option<Box<Lineage>>,
     /// The instances that it commits, whose locks are not in its way.
     own_instances: Vec<OpenId>,
     /// What it has opened or locked under a client lease.
@@ -168,6 +170,14 @@ impl<'a> Call<'a> {
     /// Notes who is in the request's way in a file. Those whose leases have expired lose it, and the request runs again.
     pub fn note_rivals(self, file: Located, agents: impl IntoIterator<Item = AgentId>) {
         self.context.notes.lock().rivals.extend(agents.into_iter().map(|agent| (agent, file)));
+    }
+
+    pub fn note_over_quota(self, lineage: Lineage) {
+        self.context.notes.lock().over_quota = Some(Box::new(lineage));
+    }
+
+    pub fn take_over_quota(self) -> Option<Box<Lineage>> {
+        self.context.notes.lock().over_quota.take()
     }
 
     pub fn take_rivals(self) -> Vec<(AgentId, Located)> {

@@ -213,7 +213,15 @@ impl<'a> Scope<'a> {
         self.require_on(inode, rights_for(wanted))?;
         match open {
             _ if inode.private.is_some() => Ok(()),
-            Some(open) if self.opened_for(inode, open)?.contains(wanted) => Ok(()),
+            Some(open)
+                if self.call.opens().allows(
+                    (inode.located(), self.call.agent, open),
+                    self.view.id,
+                    wanted,
+                )? =>
+            {
+                Ok(())
+            }
             // An NFS client may fill its cache through an opening for writing (RFC 8881, section 9.1.2).
             Some(_) if wanted != Access::READ || self.call.caller.client_record.is_none() => {
                 Err(Error::NotOpen)
@@ -285,11 +293,15 @@ impl<'a> Scope<'a> {
         growth: Growth,
         work: impl FnOnce(&mut Transaction<'_>, &Self) -> Result<T>,
     ) -> Result<T> {
-        transaction.within(self.view.tree(), |transaction| {
+        let outcome = transaction.within(self.view.tree(), |transaction| {
             self.begin_change(transaction, growth)?;
             let outcome = work(transaction, &self)?;
             self.gauges.check(transaction).map(|()| outcome)
-        })
+        });
+        if let Err(Error::QuotaExceeded) = outcome {
+            self.call.note_over_quota(self.view.lineage);
+        }
+        outcome
     }
 
     fn begin_change(&mut self, transaction: &Transaction<'_>, growth: Growth) -> Result<()> {

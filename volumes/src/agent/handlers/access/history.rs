@@ -44,10 +44,7 @@ pub async fn restore(call: Call<'_>, op: &op::RestoreSnapshot) -> Result<()> {
         snapshots::restore(transaction, &op.name)?;
         call.audit(Event::Restore { by: scope.giver(), name: op.name.clone() });
         call.opens().forget_unlinking(Version::LIVE);
-        // Even a file that is unchanged may be the lock of others.
-        let locked = call.opens().with_locks(|locks| Vec::from_iter(locks.files()));
-        let locked = locked.into_iter().chain(call.opens().grace.files());
-        locked.filter(|file| file.version == Version::LIVE).for_each(|file| call.note_replaced(file));
+        call.core.open.break_live_locks(transaction)?;
         let held = call.instances().held().into_iter();
         held.filter(|instance| instance.tree == Tree::Live)
             .for_each(|instance| instance.end(Error::LockBroken));

@@ -20,8 +20,9 @@ fn conflict(
     (file, own): (Located, OwnLocks),
     wanted: &ByteLock,
 ) -> Option<ByteLock> {
-    let (holder, lock) = locks.conflict(file, call.agent, own, wanted)?;
-    call.note_rivals(file, [holder]);
+    let mut conflicts = locks.conflicts(file, call.agent, own, wanted).peekable();
+    let (_, lock) = *conflicts.peek()?;
+    call.note_rivals(file, conflicts.map(|(holder, _)| holder));
     Some(lock.clone())
 }
 
