@@ -193,6 +193,24 @@ def appends_through_two_hard_links_lose_nothing(a: Path, b: Path) -> None:
 
 
 @on("9p")
+def two_clients_start_one_log_at_once(a: Path, b: Path) -> None:
+    script = "for log in {1..10}; do echo a >>$1$log & echo b >>$2$log & wait; cat $1$log; done"
+    expect(sorted(shell(script, a, b).split()), ["a"] * 10 + ["b"] * 10)
+
+
+@on("9p")
+def the_maker_of_a_log_goes_on_at_its_start_when_another_empties_it(a: Path, b: Path) -> None:
+    expect(shell("exec 7>>$1; echo old >&7; : >$2; echo new >&7; cat $2", a, b), "new\n")
+
+
+@on("9p")
+def an_appender_goes_on_when_another_moves_its_folder(a: Path, b: Path) -> None:
+    script = """mkdir $2; : >$2/log; exec 7>>$1/log; echo 1 >&7
+    mv $2 $2.moved; echo 2 >>$2.moved/log; cat $1.moved/log >/dev/null; echo 3 >&7; cat $2.moved/log"""
+    expect(shell(script, a, b), "1\n2\n3\n")
+
+
+@on("9p")
 def appends_of_many_processes_lose_nothing_with_no_lock(a: Path, b: Path) -> None:
     script = """: >$1; exec 9>>$1
     while [ ! -e /tmp/$$ ]; do [ -s $1 ] && : <>$1; done &

@@ -164,7 +164,7 @@ fn two_clients_agree(protocol: &str, linux: Option<&'static str>, report: &str) 
 #[test]
 #[ignore = "needs QEMU"]
 fn two_clients_agree_over_9p_on_both_kernels() {
-    [None, OLD_LINUX].into_iter().for_each(|linux| two_clients_agree("9p", linux, "22 passed, 0 failed\n"));
+    [None, OLD_LINUX].into_iter().for_each(|linux| two_clients_agree("9p", linux, "25 passed, 0 failed\n"));
 }
 
 #[test]

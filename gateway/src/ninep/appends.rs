@@ -49,10 +49,23 @@ impl ClientInodes {
         let digest = by_digest.hasher().hash_one((file.seal.0, directory.object.0, name.as_bytes()));
         let known = by_digest.entry(digest).or_default();
         known.upgrade().unwrap_or_else(|| {
-            let new = Arc::default();
+            let new = Arc::new(ClientInode(State { digest, ..State::default() }.into()));
             *known = Arc::downgrade(&new);
             new
         })
+    }
+
+    /// The client is making an inode for a name. Returns a new one if it has one there already, as it does when
+    /// another client has moved a folder on the path.
+    pub fn note_made(&self, inode: &ClientInode) -> Option<Arc<ClientInode>> {
+        let (digest, had_one) = {
+            let state = &mut *inode.0.lock();
+            (state.digest, std::mem::replace(&mut state.is_made, true))
+        };
+        let new = had_one
+            .then(|| Arc::new(ClientInode(State { digest, is_made: true, ..State::default() }.into())))?;
+        self.0.lock().insert(digest, Arc::downgrade(&new));
+        Some(new)
     }
 }
 
@@ -61,6 +74,8 @@ pub struct ClientInode(Mutex<State>);
 
 #[derive(Default)]
 struct State {
+    digest: u64,
+    is_made: bool,
     /// Absent until the client has been told one.
     size: Option<u64>,
     /// Several processes use the inode at once, so a write may be at a size that it no longer has.

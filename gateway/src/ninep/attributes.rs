@@ -16,8 +16,17 @@ const STAT_UNIT: u64 = 512;
 /// Programs size their buffers by this, and each buffer is a round trip.
 const PREFERRED_TRANSFER: u64 = 128 << 10;
 
-pub async fn get(session: &Session, fid: &Fid, wanted: u64) -> Outcome {
-    session.flag_finder.note_get_attributes(wanted);
+pub async fn get(session: &Session, number: u32, wanted: u64) -> Outcome {
+    let mut fid = session.fids.get(number)?;
+    // Linux asks for just these attributes when it makes an inode.
+    if wanted == (GetAttrMask::BASIC | GetAttrMask::GEN).bits() {
+        session.flag_finder.note_linux();
+        let known = fid.client_inode.as_ref().filter(|_| fid.is_idle());
+        if let Some(another) = known.and_then(|inode| session.client_inodes.note_made(inode)) {
+            fid.client_inode = Some(another);
+            session.fids.replace_idle(number, fid.clone())?;
+        }
+    }
     fid.client_inode.iter().for_each(|inode| inode.note_request());
     let at_once = match fid.is_member() {
         true => {

@@ -20,7 +20,7 @@ pub async fn run(session: &Session, request: Request) -> Outcome {
         Request::Walk { fid, new_fid, names } => walks::walk(session, fid, new_fid, &names).await,
         Request::Clunk { fid } => opens::clunk(session, &session.fids.remove(fid)?).await,
         Request::StatFs { fid } => attributes::space(&get(fid)?).await,
-        Request::GetAttr { fid, wanted } => attributes::get(session, &get(fid)?, wanted).await,
+        Request::GetAttr { fid, wanted } => attributes::get(session, fid, wanted).await,
         Request::SetAttr { fid, valid, values } => attributes::set(&get(fid)?, valid, values).await,
         Request::ReadLink { fid } => attributes::read_link(&get(fid)?).await,
         Request::Open { fid, flags } => opens::open(session, fid, flags).await,

@@ -126,7 +126,7 @@ impl Fid {
         self.entry.as_deref().map(WalkedEntry::name)
     }
 
-    fn is_idle(&self) -> bool {
+    pub fn is_idle(&self) -> bool {
         matches!(self.state, FidState::Idle | FidState::Refused)
     }
 

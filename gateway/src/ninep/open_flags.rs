@@ -12,7 +12,6 @@ use std::time::Instant;
 use foldhash::HashMap;
 use helixfs_wire::{Access, Handle, Name};
 use parking_lot::Mutex;
-use rs9p::GetAttrMask;
 
 use crate::limits;
 
@@ -79,11 +78,8 @@ struct Reopening {
 }
 
 impl FlagFinder {
-    /// Linux asks for just these attributes when it makes an inode.
-    pub fn note_get_attributes(&self, wanted: u64) {
-        if wanted == (GetAttrMask::BASIC | GetAttrMask::GEN).bits() {
-            self.is_linux.store(true, Relaxed);
-        }
+    pub fn note_linux(&self) {
+        self.is_linux.store(true, Relaxed);
     }
 
     pub fn note_open(&self, flags: OpenFlags) {
@@ -141,12 +137,14 @@ impl FlagFinder {
         }
         let is_full = reopened.len() >= limits::REOPENED_NAMES;
         match reopened.get_mut(name).filter(|reopening| now < reopening.until) {
-            Some(Reopening { due: due @ 1.., until, file: refused }) => {
+            // It is probably another file of that name, but a second attempt may find one.
+            Some(Reopening { due: 1.., file: refused, .. }) if *refused != file => Some(Appending::Unknown),
+            Some(Reopening { due: due @ 1.., until, .. }) => {
                 *due -= 1;
                 *until = if *due == 0 { now + limits::REOPEN_MARGIN } else { *until };
-                Some(if has_appended || *refused != file { Appending::Unknown } else { Appending::No })
+                Some(if has_appended { Appending::Unknown } else { Appending::No })
             }
-            Some(_) => Some(Appending::Unknown),
+            Some(Reopening { file: refused, .. }) => (*refused == file).then_some(Appending::Unknown),
             None => is_full.then_some(Appending::Unknown),
         }
     }

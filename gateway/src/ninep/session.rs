@@ -29,7 +29,7 @@ pub struct Session {
     pub renames: Renames,
     pub flag_finder: FlagFinder,
     pub redeemed: Redeemed,
-    client_inodes: ClientInodes,
+    pub client_inodes: ClientInodes,
     pub xattr_fids: Arc<Semaphore>,
     /// Bounds the locks that wait, since each takes one of the connection's requests in flight, and the unlock needs
     /// one.

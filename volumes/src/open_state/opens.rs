@@ -75,13 +75,6 @@ impl Tables {
     fn of(&self, range: RangeInclusive<Key>) -> impl Iterator<Item = &Open> {
         self.by_object.range(range).map(|(_, open)| open)
     }
-
-    fn note_append(&mut self, file: Located, added: Range<u64>) {
-        if self.of(all_of(file)).next().is_some() {
-            let run = self.appended.entry(file).or_insert(added.start..added.start);
-            *run = if run.end == added.start { run.start..added.end } else { added };
-        }
-    }
 }
 
 impl Default for Opens {
@@ -175,14 +168,10 @@ impl Opens {
     }
 
     pub fn note_append(&self, file: Located, added: Range<u64>) {
-        self.tables.lock().note_append(file, added);
-    }
-
-    /// A write at the end of a file counts as an append if the file is locked.
-    pub fn note_locked_append(&self, file: Located, added: Range<u64>) {
         let tables = &mut *self.tables.lock();
-        if tables.locks.openings_of(file).next().is_some() {
-            tables.note_append(file, added);
+        if tables.of(all_of(file)).next().is_some() {
+            let run = tables.appended.entry(file).or_insert(added.start..added.start);
+            *run = if run.end == added.start { run.start..added.end } else { added };
         }
     }
 

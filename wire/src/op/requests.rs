@@ -491,7 +491,8 @@ operations! {
         file: Handle,
         data: Bytes,
         open: OpenId,
-        /// For a writer that may not be appending. The data goes to this offset, unless others have appended there.
+        /// For a writer that may not be appending. The data goes to this offset if the file has bytes there that were
+        /// not appended.
         offset: Option<u64>,
         durability: Durability,
     } -> Change;

@@ -73,9 +73,9 @@ pub async fn write(call: Call<'_>, op: &op::Write) -> Result<Change> {
     checked::change(call, &op.file, growth, op.durability, |transaction, scope, inode| {
         let size = scope.content(&inode, Access::WRITE, op.open)?.size;
         let (file, change) = (inode.located(), write_at(transaction, scope, inode, op.offset, &op.data)?);
-        // An NFS client finds the end by itself when it takes a lock, so this is how it appends.
+        // An NFS client finds the end by itself, so this is how it appends.
         if call.caller.client_record.is_some() && op.offset <= size && size < change.after.size {
-            call.opens().note_locked_append(file, size..change.after.size);
+            call.opens().note_append(file, size..change.after.size);
         }
         Ok(change)
     })
@@ -90,13 +90,11 @@ pub async fn append(call: Call<'_>, op: &op::Append) -> Result<Change> {
         if call.is_repeat(transaction)? {
             return Ok(scope.change(None, &inode));
         }
-        let stays =
-            op.offset.filter(|offset| *offset == size || !call.opens().was_appended(file, *offset..size));
-        let change = write_at(transaction, scope, inode, stays.unwrap_or(size), &op.data)?;
-        match stays {
-            None => call.opens().note_append(file, size..change.after.size),
-            Some(offset) if offset == size => call.opens().note_locked_append(file, size..change.after.size),
-            Some(_) => {}
+        let aimed =
+            op.offset.filter(|offset| *offset < size && !call.opens().was_appended(file, *offset..size));
+        let change = write_at(transaction, scope, inode, aimed.unwrap_or(size), &op.data)?;
+        if aimed.is_none() {
+            call.opens().note_append(file, size..change.after.size);
         }
         Ok(change)
     })
