@@ -5,7 +5,7 @@ use helixfs_volumes::{Archive, Volume};
 use helixfs_wire::{Error, VolumeId};
 
 use crate::bucket::Bucket;
-use crate::envelope::{DamagedObject, Key};
+use crate::envelope::{DamagedObject, Key, LEAST_BYTES};
 use crate::location::Location;
 
 const FOLDER: &str = "archives";
@@ -48,5 +48,11 @@ impl Archive for VolumeArchive {
 
     fn delete(&self, name: &str) -> Result<(), Error> {
         self.bucket.delete([self.object(name)]).map_err(failure)
+    }
+
+    fn list(&self, folder: &str) -> Result<Vec<String>, Error> {
+        let stored = self.bucket.list(&self.object(folder)).map_err(failure)?.into_iter();
+        let whole = stored.filter(|object| object.bytes > LEAST_BYTES);
+        Ok(whole.filter_map(|object| Some(object.name.rsplit_once('/')?.1.to_owned())).collect())
     }
 }

@@ -3,21 +3,23 @@
 //! The volume's records are compared with those of the last backup here, and the volume keeps nothing for that. So any
 //! number of repositories cost the volume nothing between backups.
 
-use std::collections::{BTreeMap, HashSet, VecDeque};
-use std::time::{Duration, Instant};
+use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
+use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context, Result, bail};
 use helixfs_protocol::client::Client;
 use helixfs_volumes::replication::{Extents, Source};
-use helixfs_wire::{Error, Extent, FeedKind, PlainName, Timestamp, VolumeId};
+use helixfs_wire::{Error, Extent, FeedKind, PlainName, VolumeId};
 use indicatif::ProgressBar;
 
+use crate::base::{self, Ancestry};
 use crate::bucket::Transfer;
 use crate::envelope::DamagedObject;
 use crate::layers::{self, Merged};
 use crate::limits;
+use crate::lines::Survey;
 use crate::manifest::{
-    DATA, FINISHED, Generation, Layer, Manifest, Pack, Part, UNFINISHED, locate, object_name,
+    DATA, FINISHED, Generation, Layer, Manifest, Pack, Part, Position, UNFINISHED, locate, object_name,
 };
 use crate::packs::{Backlog, PackBuilder};
 use crate::repository::{self, Repository};
@@ -35,20 +37,24 @@ pub struct Made {
     pub data_bytes: u64,
 }
 
-/// Each client has its volume's owner's token. With `is_full`, it builds on no earlier backup.
+/// Each client has its volume's owner's token. With `is_full`, it builds on no earlier backup. The time only
+/// labels it.
 pub fn back_up(
     repository: &Repository,
     volumes: &[(PlainName, Client)],
     is_full: bool,
+    now: SystemTime,
     progress: &ProgressBar,
 ) -> Result<Made> {
     // Commits lock volumes from the highest id down. The cut does the same, so that the two cannot deadlock.
     let volumes = BTreeMap::from_iter(volumes.iter().rev().map(|volume| (volume.1.token().volume, volume)));
     let volumes = Vec::from_iter(volumes.into_values().rev());
-    match Attempt::start(repository, &volumes, is_full, progress)?.run(&volumes) {
+    match Attempt::start(repository, &volumes, is_full, now, progress)
+        .and_then(|attempt| attempt.run(&volumes))
+    {
         Err(error) if error.is::<DamagedObject>() && !is_full => {
             tracing::warn!("an earlier backup is damaged, so this one sends everything: {error:#}");
-            Attempt::start(repository, &volumes, true, progress)?.run(&volumes)
+            Attempt::start(repository, &volumes, true, now, progress)?.run(&volumes)
         }
         made => made,
     }
@@ -61,6 +67,7 @@ struct Attempt<'a> {
     /// What the attempt builds on, and then what it has stored. Saved as an unfinished backup, this keeps a prune off
     /// those objects, and lets a later attempt resume.
     manifest: Manifest,
+    positions: HashMap<VolumeId, Position>,
     objects: u32,
     next_save: Instant,
 }
@@ -70,29 +77,44 @@ impl<'a> Attempt<'a> {
         repository: &'a Repository,
         volumes: &[&(PlainName, Client)],
         is_full: bool,
+        now: SystemTime,
         progress: &'a ProgressBar,
     ) -> Result<Self> {
         progress.set_message("looking at earlier backups");
-        let wanted = Vec::from_iter(volumes.iter().map(|(_, client)| client.token().volume));
-        let (bases, sources) = latest_parts(repository, wanted)?;
-        let manifest = Manifest { taken: Timestamp::now(), sent_bytes: 0, parts: bases };
-        let (name, next_save) = (repository::new_name()?, Instant::now());
-        let mut attempt = Self { repository, progress, name, manifest, objects: 0, next_save };
-        attempt.manifest.parts.retain(|base| !is_full && !is_mostly_unused(base));
+        let (survey, mut positions) = (Survey::of(repository)?, HashMap::new());
+        let (mut manifest, mut sources) =
+            (Manifest { taken: now.into(), sent_bytes: 0, parts: Vec::new() }, Vec::new());
+        for (name, owner) in volumes {
+            let Ancestry { position, base, .. } =
+                Ancestry::of(repository, &survey, owner).with_context(|| name.to_string())?;
+            let volume = owner.token().volume;
+            positions.insert(volume, position);
+            if let Some(base) = base.filter(|_| !is_full) {
+                let parts = repository.read(&base)?.parts.into_iter();
+                manifest.parts.extend(parts.filter(|part| part.volume == volume && !is_mostly_unused(part)));
+                sources.push(base);
+            }
+        }
+        let (name, next_save) = (repository::new_name(now)?, Instant::now());
+        let mut attempt = Self { repository, progress, name, manifest, positions, objects: 0, next_save };
         attempt.save_progress()?;
         // A prune deletes manifests before it reads the rest. So it has either seen this save, or shows in this
         // listing.
         let present = attempt.stored(&[FINISHED, UNFINISHED, DATA])?;
-        let is_pruned = !sources.iter().all(|source| present.contains(source));
-        let is_whole = |base: &Part| base.objects().all(|name| present.contains(&name));
-        attempt.manifest.parts.retain(|base| !is_pruned && is_whole(base));
+        if !sources.iter().all(|source| present.contains_key(source)) {
+            attempt.manifest.parts.clear();
+        }
+        for part in &mut attempt.manifest.parts {
+            base::drop_damaged(&repository.bucket, part, &present, attempt.positions[&part.volume].number)?;
+        }
         Ok(attempt)
     }
 
-    fn stored(&self, folders: &[&str]) -> Result<HashSet<String>> {
+    /// The size of each object.
+    fn stored(&self, folders: &[&str]) -> Result<HashMap<String, u64>> {
         let listings =
             folders.iter().map(|folder| self.repository.bucket.list(folder)).collect::<Result<Vec<_>>>()?;
-        Ok(listings.into_iter().flatten().map(|stored| stored.name).collect())
+        Ok(listings.into_iter().flatten().map(|stored| (stored.name, stored.bytes)).collect())
     }
 
     fn save_progress(&mut self) -> Result<()> {
@@ -108,7 +130,6 @@ impl<'a> Attempt<'a> {
 
     fn run(mut self, volumes: &[&(PlainName, Client)]) -> Result<Made> {
         let sources = self.cut(volumes)?;
-        self.manifest.taken = Timestamp::now();
         let mut backlogs = Vec::new();
         for ((name, client), source) in volumes.iter().zip(&sources) {
             self.progress.set_message(format!("reading the records of {name}"));
@@ -192,7 +213,17 @@ impl<'a> Attempt<'a> {
         let (name, keys, point) = (name.clone(), source.info.keys.clone(), source.info.point);
         generations.push(Generation { backup: self.name.clone(), point, packs: Vec::new() });
         self.manifest.parts.retain(|part| part.volume != volume);
-        self.manifest.parts.push(Part { name, volume, keys, point, data_bytes, layers, generations });
+        self.manifest.parts.push(Part {
+            name,
+            volume,
+            keys,
+            point,
+            data_bytes,
+            layers,
+            generations,
+            position: self.positions[&volume],
+            sizes: Vec::new(),
+        });
         Ok(backlog)
     }
 
@@ -250,10 +281,14 @@ impl<'a> Attempt<'a> {
     fn finish(mut self) -> Result<Made> {
         self.manifest.parts.sort_by(|one, other| one.name.cmp(&other.name));
         let present = self.stored(&[DATA])?;
-        if let Some(lost) =
-            self.manifest.parts.iter().flat_map(Part::objects).find(|it| !present.contains(it))
-        {
-            bail!("{lost} was deleted during the backup; run the backup again");
+        for part in &mut self.manifest.parts {
+            let size = |name| {
+                present
+                    .get(&name)
+                    .copied()
+                    .with_context(|| format!("{name} was deleted during the backup; run the backup again"))
+            };
+            part.sizes = part.objects().map(size).collect::<Result<_>>()?;
         }
         let own_bytes = self.repository.write(&format!("{FINISHED}/{}", self.name), &self.manifest)?;
         // The backup is complete even if this fails, and a prune removes what is left.
@@ -261,26 +296,6 @@ impl<'a> Attempt<'a> {
         let data_bytes = self.manifest.parts.iter().map(|part| part.data_bytes).sum();
         Ok(Made { name: self.name, sent_bytes: self.manifest.sent_bytes + own_bytes, data_bytes })
     }
-}
-
-/// The latest backup of each volume, finished or not, and the manifests that those are from.
-fn latest_parts(repository: &Repository, mut wanted: Vec<VolumeId>) -> Result<(Vec<Part>, Vec<String>)> {
-    let mut entries = [repository.entries(UNFINISHED)?, repository.entries(FINISHED)?].concat();
-    entries.sort_by(|one, other| one.name.cmp(&other.name));
-    let (mut parts, mut sources) = (Vec::new(), Vec::new());
-    while let Some(entry) = entries.pop().filter(|_| !wanted.is_empty()) {
-        let manifest = match repository.read(&entry.object()) {
-            Err(error) if error.is::<DamagedObject>() => continue,
-            manifest => manifest.with_context(|| format!("cannot read the earlier backup {}", entry.name))?,
-        };
-        for part in manifest.parts {
-            if wanted.extract_if(.., |volume| *volume == part.volume).count() > 0 {
-                parts.push(part);
-                sources.push(entry.object());
-            }
-        }
-    }
-    Ok((parts, sources))
 }
 
 /// If so, a full backup costs less than what has been deleted, and lets a prune free all of that.

@@ -1,13 +1,15 @@
 //! Objects by name, wrapped on their way in and checked on their way out.
 
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
-use std::time::SystemTime;
+use std::time::{Duration, Instant, SystemTime};
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Result, anyhow};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use helixfs_wire::Escaped;
 use object_store::path::Path;
-use object_store::{ObjectStore, ObjectStoreExt};
+use object_store::{ObjectStore, ObjectStoreExt, PutPayload};
 use serde::Deserialize;
 use tokio::runtime::{Builder, Handle, Runtime};
 use tokio::task::{JoinHandle, spawn_blocking};
@@ -21,8 +23,65 @@ const QUOTED_BYTES: usize = 400;
 #[derive(Clone)]
 pub struct Bucket {
     pub runtime: Handle,
-    store: Arc<dyn ObjectStore>,
+    stores: Arc<Stores>,
     key: Option<Key>,
+}
+
+struct Stores {
+    location: Location,
+    /// For other requests, and for uploads. A folder is opened once it is there, which its disk may not be at first.
+    opened: [OnceLock<Arc<dyn ObjectStore>>; 2],
+    /// The least rate that uploads are expected to reach.
+    upload_rate: AtomicU64,
+}
+
+impl Stores {
+    fn get(&self, is_for_uploads: bool) -> Result<&dyn ObjectStore> {
+        let slot = &self.opened[usize::from(is_for_uploads)];
+        let store = slot.get().cloned().map_or_else(|| self.location.open(is_for_uploads), Ok)?;
+        Ok(&**slot.get_or_init(|| store))
+    }
+
+    /// `object_store` tries a request again unless its answer is cut short, which this makes up for.
+    async fn retrying<T, F: Future<Output = object_store::Result<T>>>(
+        &self,
+        request: impl Fn() -> F,
+    ) -> object_store::Result<T> {
+        let end = Instant::now() + limits::RETRY_TIMEOUT;
+        loop {
+            match request().await {
+                Err(error @ object_store::Error::Generic { .. })
+                    if matches!(self.location, Location::S3 { .. })
+                        && s3_error(&error.to_string()).is_none()
+                        && Instant::now() < end =>
+                {
+                    tokio::time::sleep(limits::RETRY_PAUSE / 16).await;
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+
+    /// Nothing shows how far an upload has got, as the kernel and proxies buffer it. So one that is late is sent again
+    /// with more time, which later ones get too.
+    async fn upload(&self, path: &Path, object: PutPayload) -> Result<()> {
+        let (store, bytes) = (self.get(true)?, object.content_length() as u64);
+        if let Location::Folder(_) = self.location {
+            return store.put(path, object).await.map(drop).map_err(explain);
+        }
+        for _ in 0..limits::UPLOAD_ATTEMPTS {
+            let rate = self.upload_rate.load(Relaxed);
+            let time = limits::RETRY_TIMEOUT + limits::RETRY_PAUSE + Duration::from_secs(bytes / rate);
+            if let Ok(outcome) =
+                tokio::time::timeout(time, self.retrying(|| store.put(path, object.clone()))).await
+            {
+                return outcome.map(drop).map_err(explain);
+            }
+            self.upload_rate
+                .fetch_min((rate / 2).max(limits::UPLOAD_RATE >> limits::UPLOAD_ATTEMPTS), Relaxed);
+        }
+        Err(anyhow!("S3 does not finish taking an object"))
+    }
 }
 
 pub struct Stored {
@@ -60,31 +119,51 @@ fn runtime() -> Result<Handle> {
 
 impl Bucket {
     pub fn open(location: &Location, key: Option<Key>) -> Result<Self> {
-        Ok(Self { runtime: runtime()?, store: location.open()?, key })
+        let stores = Stores {
+            location: location.clone(),
+            opened: Default::default(),
+            upload_rate: limits::UPLOAD_RATE.into(),
+        };
+        if let Location::S3 { .. } = location {
+            stores.get(false)?;
+        }
+        Ok(Self { runtime: runtime()?, stores: stores.into(), key })
+    }
+
+    pub fn has_key(&self) -> bool {
+        self.key.is_some()
     }
 
     /// The transfer ends with the object's size. The object is stable by then, and is never visible in part.
     pub fn start_put(&self, name: String, content: Vec<u8>) -> Transfer<u64> {
-        let Self { runtime, store, key } = self.clone();
+        let Self { runtime, stores, key } = self.clone();
         let task = runtime.spawn(async move {
             let path = Path::from(&*name);
             let object = spawn_blocking(move || envelope::wrap(key.as_ref(), &name, &content)).await??;
             let bytes = object.len() as u64;
-            store.put(&path, object.into()).await.map(|_| bytes).map_err(explain)
+            stores.upload(&path, object.into()).await.map(|()| bytes)
         });
         Transfer(runtime, task)
     }
 
     pub fn start_get(&self, name: String) -> Transfer<Vec<u8>> {
-        let Self { runtime, store, key } = self.clone();
+        let Self { runtime, stores, key } = self.clone();
         let task = runtime.spawn(async move {
             let damaged = |problem| DamagedObject { name: name.clone(), problem };
-            let answer = store.get(&Path::from(&*name)).await.map_err(|error| match error {
+            let (store, path) = (stores.get(false)?, &Path::from(&*name));
+            let fetch = || async move {
+                let answer = store.get(path).await?;
+                if answer.meta.size > limits::OBJECT_BYTES {
+                    Ok(None)
+                } else {
+                    answer.bytes().await.map(Some)
+                }
+            };
+            let object = stores.retrying(fetch).await.map_err(|error| match error {
                 object_store::Error::NotFound { .. } if !lacks_bucket(&error) => damaged("is missing").into(),
                 error => explain(error),
             })?;
-            ensure!(answer.meta.size <= limits::OBJECT_BYTES, damaged("is too large"));
-            let object = answer.bytes().await.map_err(explain)?;
+            let object = object.ok_or_else(|| damaged("is too large"))?;
             spawn_blocking(move || envelope::unwrap(key.as_ref(), &name, object.into())).await?
         });
         Transfer(runtime, task)
@@ -100,15 +179,16 @@ impl Bucket {
 
     /// All objects below a folder, in order.
     pub fn list(&self, folder: &str) -> Result<Vec<Stored>> {
-        let listing = async {
-            let found = self.store.list(Some(&folder.into())).map_ok(|found| Stored {
+        let store = self.stores.get(false)?;
+        let listing = || async {
+            let found = store.list(Some(&folder.into())).map_ok(|found| Stored {
                 name: found.location.into(),
                 bytes: found.size,
                 modified: found.last_modified.into(),
             });
             found.try_collect().await
         };
-        let mut found: Vec<Stored> = self.runtime.block_on(listing).map_err(explain)?;
+        let mut found: Vec<Stored> = self.runtime.block_on(self.stores.retrying(listing)).map_err(explain)?;
         found.sort_by(|one, other| one.name.cmp(&other.name));
         Ok(found)
     }
@@ -117,7 +197,7 @@ impl Bucket {
     pub fn delete(&self, names: impl IntoIterator<Item = String>) -> Result<()> {
         let paths = Vec::from_iter(names.into_iter().map(|name| Ok(Path::from(name))));
         self.runtime.block_on(async {
-            let mut outcomes = self.store.delete_stream(stream::iter(paths).boxed());
+            let mut outcomes = self.stores.get(false)?.delete_stream(stream::iter(paths).boxed());
             while let Some(outcome) = outcomes.next().await {
                 match outcome {
                     Ok(_) | Err(object_store::Error::NotFound { .. }) => {}

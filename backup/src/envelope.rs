@@ -16,6 +16,9 @@ const LEVEL: i32 = 3;
 /// Stands for the id of the key if there is none.
 const PLAIN: KeyId = [0; 8];
 
+/// The head, and the digest or salt.
+pub const LEAST_BYTES: u64 = 21 + 32;
+
 type KeyId = [u8; 8];
 
 #[derive(Clone)]

@@ -17,17 +17,22 @@ mod layers;
 mod packs;
 mod repository;
 
+mod lines;
+
 mod archive;
 mod backup;
+mod base;
 mod prune;
 mod restore;
 mod spare;
 
 pub use archive::VolumeArchive;
 pub use backup::{Made, back_up};
+pub use base::last_taken;
 pub use envelope::Key;
+pub use lines::{Line, Survey};
 pub use location::Location;
-pub use prune::{Pruned, prune};
+pub use prune::{Pruned, prune, remove};
 pub use repository::{Listed, Repository, VolumeIn};
 pub use restore::{Restored, Restoring, restore, verify};
 pub use spare::BackupSource;

@@ -16,7 +16,14 @@ pub const UNFINISHED_LIFETIME: Duration = Duration::from_secs(24 * 3600);
 /// Attempts to hold commits across volumes back on all of them at once.
 pub const CUTS: usize = 3;
 
-/// The longest that one request to S3 takes, and for how long and how often one that fails is tried again.
-pub const REQUEST_TIMEOUT: Duration = Duration::from_secs(120);
+/// Packs that each backup reads back, of those that it builds on.
+pub const SAMPLED_PACKS: usize = 4;
+
+/// For how long a request to S3 that fails is tried again, and the longest pause between attempts.
 pub const RETRY_TIMEOUT: Duration = Duration::from_secs(30);
-pub const RETRIES: usize = 6;
+pub const RETRY_PAUSE: Duration = Duration::from_secs(4);
+/// How long S3 may be silent before a request is sent again.
+pub const SILENCE: Duration = Duration::from_secs(20);
+/// An upload also gets the time that it takes at this rate, in bytes a second. Each one that is cut off halves the rate.
+pub const UPLOAD_RATE: u64 = 256 << 10;
+pub const UPLOAD_ATTEMPTS: u32 = 6;

@@ -2,17 +2,20 @@
 
 use std::fmt;
 use std::fs::{DirBuilder, File};
+use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
+use data_encoding::HEXLOWER;
 use helixfs_wire::Escaped;
 use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey as Setting};
 use object_store::local::LocalFileSystem;
 use object_store::prefix::PrefixStore;
 use object_store::{BackoffConfig, ClientConfigKey, ObjectStore, RetryConfig};
+use ring::digest::{SHA256, digest};
 use url::Url;
 
 use crate::limits;
@@ -49,6 +52,9 @@ impl FromStr for Location {
                 path.map(Self::Folder).context("expected file:///PATH with three slashes, or a path alone")
             }
             ("s3", None) | (_, Some(_)) => bail!("expected s3://BUCKET/PREFIX, file:///PATH or a path"),
+            _ if !scheme.is_empty() && !scheme.contains('/') => bail!(
+                "that names another machine, and helixfs has no SSH; mount its folder or use s3://BUCKET/PREFIX, or start a local path with ./"
+            ),
             _ if text.is_empty() => bail!("the location is empty; give s3://BUCKET/PREFIX or a path"),
             _ => Ok(Self::Folder(text.into())),
         }
@@ -72,19 +78,54 @@ impl Location {
         subfolders.iter().try_for_each(|name| make_folder(&path.join(name))).context("cannot make the folder")
     }
 
-    pub(crate) fn open(&self) -> Result<Arc<dyn ObjectStore>> {
+    /// The same for each way to write the location.
+    pub fn digest(&self) -> Result<String> {
+        let text = match self {
+            Self::Folder(path) => {
+                PathBuf::from_iter(std::path::absolute(path)?.components()).into_os_string().into_vec()
+            }
+            Self::S3 { .. } => {
+                let builder = AmazonS3Builder::from_env();
+                format!("{self} at {}", endpoint_of(&builder).unwrap_or_default()).into_bytes()
+            }
+        };
+        Ok(HEXLOWER.encode(&digest(&SHA256, &text).as_ref()[..16]))
+    }
+
+    /// A store for uploads has no time limit, as the server is silent for as long as one takes.
+    pub(crate) fn open(&self, is_for_uploads: bool) -> Result<Arc<dyn ObjectStore>> {
         match self {
             Self::Folder(path) => {
                 ensure!(path.is_dir(), "there is no such folder");
                 Ok(Arc::new(LocalFileSystem::new_with_prefix(path)?.with_fsync(true)))
             }
             Self::S3 { bucket, prefix } => {
-                let prefix = object_store::path::Path::parse(prefix)?;
-                let bucket = s3_from_environment()?.with_bucket_name(bucket).build()?;
-                Ok(Arc::new(PrefixStore::new(bucket, prefix)))
+                let (prefix, mut builder) =
+                    (object_store::path::Path::parse(prefix)?, s3_from_environment()?);
+                if !is_for_uploads {
+                    let silence = format!("{}s", limits::SILENCE.as_secs());
+                    builder = builder.with_config(Setting::Client(ClientConfigKey::ReadTimeout), silence);
+                }
+                Ok(Arc::new(PrefixStore::new(builder.with_bucket_name(bucket).build()?, prefix)))
             }
         }
     }
+}
+
+fn endpoint_of(builder: &AmazonS3Builder) -> Option<String> {
+    [Setting::S3Endpoint, Setting::Endpoint].iter().find_map(|it| builder.get_config_value(it))
+}
+
+/// Given half of a login, or none, `object_store` would call EC2's metadata address.
+fn has_login(builder: &AmazonS3Builder) -> bool {
+    let logins: [&[Setting]; 5] = [
+        &[Setting::AccessKeyId],
+        &[Setting::WebIdentityTokenFile, Setting::RoleArn],
+        &[Setting::ContainerCredentialsRelativeUri],
+        &[Setting::ContainerCredentialsFullUri, Setting::ContainerAuthorizationTokenFile],
+        &[Setting::MetadataEndpoint],
+    ];
+    logins.iter().any(|settings| settings.iter().all(|setting| builder.get_config_value(setting).is_some()))
 }
 
 fn make_folder(path: &Path) -> std::io::Result<()> {
@@ -99,37 +140,32 @@ fn s3_from_environment() -> Result<AmazonS3Builder> {
     #[expect(deprecated, reason = "as in the native transport")]
     let _ = rustls::crypto::ring::default_provider().install_default();
     let builder = AmazonS3Builder::from_env();
-    let logins = [
-        Setting::AccessKeyId,
-        Setting::WebIdentityTokenFile,
-        Setting::ContainerCredentialsRelativeUri,
-        Setting::ContainerCredentialsFullUri,
-        Setting::MetadataEndpoint,
-    ];
-    // Left to itself, it would spend minutes on a metadata service that most machines lack.
     ensure!(
-        logins.iter().any(|setting| builder.get_config_value(setting).is_some()),
-        "there is no login for S3; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"
+        has_login(&builder),
+        "there is no whole login for S3; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"
     );
-    let endpoint =
-        [Setting::S3Endpoint, Setting::Endpoint].iter().find_map(|it| builder.get_config_value(it));
+    let endpoint = endpoint_of(&builder);
     let is_web =
         |endpoint: &String| Url::parse(endpoint).is_ok_and(|url| ["http", "https"].contains(&url.scheme()));
     ensure!(endpoint.as_ref().is_none_or(is_web), "AWS_ENDPOINT_URL must start with https:// or http://");
-    let (backoff, timeout) = (BackoffConfig::default(), format!("{}s", limits::REQUEST_TIMEOUT.as_secs()));
+    let backoff = BackoffConfig { max_backoff: limits::RETRY_PAUSE, ..BackoffConfig::default() };
     Ok(builder
         .with_allow_http(endpoint.is_some_and(|endpoint| endpoint.starts_with("http://")))
-        .with_config(Setting::Client(ClientConfigKey::Timeout), timeout)
-        .with_retry(RetryConfig {
-            backoff,
-            max_retries: limits::RETRIES,
-            retry_timeout: limits::RETRY_TIMEOUT,
-        }))
+        .with_config(Setting::Client(ClientConfigKey::Timeout), "1year")
+        .with_retry(RetryConfig { backoff, max_retries: usize::MAX, retry_timeout: limits::RETRY_TIMEOUT }))
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn half_of_a_login_is_none() {
+        for half in [Setting::WebIdentityTokenFile, Setting::ContainerCredentialsFullUri, Setting::Region] {
+            assert!(!has_login(&AmazonS3Builder::new().with_config(half, "a")));
+        }
+        assert!(has_login(&AmazonS3Builder::new().with_access_key_id("a")));
+    }
 
     #[test]
     fn a_location_is_a_url_or_a_path() {
@@ -151,6 +187,8 @@ mod tests {
             "file:a",
             "file:///a#b",
             "gs://b",
+            "user@host:/backups",
+            "host:backups",
         ] {
             assert!(!text.parse::<Location>().unwrap_err().to_string().contains("secret"), "{text}");
         }

@@ -27,6 +27,25 @@ pub struct Part {
     /// Both lists are oldest first.
     pub layers: Vec<Layer>,
     pub generations: Vec<Generation>,
+    /// These two are stored after the manifest, where format 1 has nothing.
+    #[serde(skip)]
+    pub position: Position,
+    /// The stored size of each of its objects, in their order. It is empty until the backup has finished.
+    #[serde(skip)]
+    pub sizes: Vec<u64>,
+}
+
+/// Where a part stands among the backups of its volume.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Position {
+    /// What the volume said of itself. Clones of a disk say the same.
+    pub descent: u64,
+    /// Shared only by backups that each lie in the past of the next.
+    pub line: u64,
+    /// Counts the line's backups.
+    pub number: u64,
+    /// The line that a clone has gone on with, and the number of its last backup that was of this one too.
+    pub parent: Option<(u64, u64)>,
 }
 
 /// The records that differ from those of the layers before it, as one stream in several objects.
@@ -70,6 +89,23 @@ pub fn locate(generations: &[Generation], extent: Extent) -> Option<(usize, usiz
         let pack = packs.partition_point(|pack| pack.end <= address);
         (packs.get(pack)?.first <= address).then_some((index, pack))
     })
+}
+
+impl Manifest {
+    pub fn encode(&self) -> postcard::Result<Vec<u8>> {
+        postcard::to_stdvec(&(
+            self,
+            Vec::from_iter(self.parts.iter().map(|part| (part.position, &part.sizes))),
+        ))
+    }
+
+    pub fn decode(bytes: &[u8]) -> postcard::Result<Self> {
+        let (mut manifest, rest) = postcard::take_from_bytes::<Self>(bytes)?;
+        let added: Vec<(Position, Vec<u64>)> =
+            if rest.is_empty() { Vec::new() } else { postcard::from_bytes(rest)? };
+        manifest.parts.iter_mut().zip(added).for_each(|(part, added)| (part.position, part.sizes) = added);
+        Ok(manifest)
+    }
 }
 
 impl Layer {

@@ -1,24 +1,31 @@
 //! The backups at one location.
 
+use std::collections::HashMap;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use anyhow::{Context, Result, ensure};
 use data_encoding::HEXLOWER;
-use helixfs_wire::{Escaped, PlainName, Timestamp, VolumeId};
+use helixfs_wire::{Escaped, PlainName, Point, Timestamp, VolumeId};
+use parking_lot::Mutex;
 
 use crate::bucket::Bucket;
 use crate::envelope::{DamagedObject, Key};
 use crate::location::Location;
-use crate::manifest::{DATA, FINISHED, Manifest, UNFINISHED};
+use crate::manifest::{DATA, FINISHED, Manifest, Part, Position, UNFINISHED};
+
+const ID: &str = "id";
 
 pub struct Repository {
     pub(crate) bucket: Bucket,
     pub location: Location,
+    /// What has been read of finished backups, which never change.
+    listed: Mutex<HashMap<String, Arc<Listed>>>,
 }
 
-/// A finished backup.
+/// What a manifest says, but for its objects.
 pub struct Listed {
     pub name: String,
     pub taken: Timestamp,
@@ -31,6 +38,14 @@ pub struct VolumeIn {
     pub name: PlainName,
     pub id: VolumeId,
     pub data_bytes: u64,
+    pub(crate) point: Point,
+    pub(crate) position: Position,
+}
+
+impl VolumeIn {
+    pub fn line(&self) -> String {
+        format!("{:016x}", self.position.line)
+    }
 }
 
 /// A manifest's object.
@@ -48,8 +63,8 @@ impl Entry {
 }
 
 /// Names sort by time.
-pub(crate) fn new_name() -> Result<String> {
-    let time = humantime::format_rfc3339_millis(SystemTime::now()).to_string().replace(['-', ':'], "");
+pub(crate) fn new_name(now: SystemTime) -> Result<String> {
+    let time = humantime::format_rfc3339_millis(now).to_string().replace(['-', ':'], "");
     Ok(format!("{time}-{}", HEXLOWER.encode(&helixfs_wire::random::<4>()?)))
 }
 
@@ -65,14 +80,15 @@ pub(crate) fn is_name(name: &str) -> bool {
 }
 
 impl Repository {
+    /// Makes no request, and needs no folder yet.
     pub fn open(location: Location, key: Option<Key>) -> Result<Self> {
-        Ok(Self { bucket: Bucket::open(&location, key)?, location })
+        Ok(Self { bucket: Bucket::open(&location, key)?, location, listed: Mutex::default() })
     }
 
-    /// As [`Repository::open`], and makes a folder that is not there.
-    pub fn create(location: Location, key: Option<Key>) -> Result<Self> {
-        location.prepare(&[FINISHED, UNFINISHED, DATA])?;
-        if let (Location::Folder(folder), None) = (&location, &key) {
+    /// Makes a folder that is not there, and sees that it is fit for backups.
+    pub fn prepare(&self) -> Result<()> {
+        self.location.prepare(&[FINISHED, UNFINISHED, DATA])?;
+        if let (Location::Folder(folder), false) = (&self.location, self.bucket.has_key()) {
             let is_open = |path: &Path| path.metadata().map(|found| found.mode() & 0o007 != 0);
             for path in [FINISHED, UNFINISHED, DATA].map(|name| folder.join(name)) {
                 let (shown, is_open) = (Escaped::path(&path), is_open(folder)? && is_open(&path)?);
@@ -82,28 +98,56 @@ impl Repository {
                 );
             }
         }
-        Self::open(location, key)
+        Ok(())
     }
 
-    /// Oldest first.
+    /// Tells this repository from whatever else may come to be at its location.
+    pub fn id(&self) -> Result<Option<String>> {
+        if matches!(&self.location, Location::Folder(folder) if !folder.is_dir()) {
+            return Ok(None);
+        }
+        match self.bucket.get(ID) {
+            Err(error) if error.is::<DamagedObject>() => Ok(None),
+            id => Ok(Some(HEXLOWER.encode(&id?))),
+        }
+    }
+
+    /// Gives it an id, unless it has one.
+    pub fn initialise(&self) -> Result<String> {
+        self.prepare()?;
+        if self.id()?.is_none() {
+            // An id under the wrong key would shut the right one out.
+            self.names()?.last().map(|name| self.describe(name)).transpose()?;
+            self.bucket.put(ID, helixfs_wire::random::<16>()?.into())?;
+        }
+        self.id()?.context("it does not give back what was stored")
+    }
+
+    /// In the order of their clocks.
     pub fn names(&self) -> Result<Vec<String>> {
         Ok(self.entries(FINISHED)?.into_iter().map(|entry| entry.name).collect())
     }
 
     /// The inner error is damage to this backup alone.
-    pub fn describe(&self, name: &str) -> Result<Result<Listed>> {
-        let manifest = match self.finished(name) {
-            Err(error) if !error.is::<DamagedObject>() => return Err(error),
-            manifest => manifest,
+    pub fn describe(&self, name: &str) -> Result<Result<Arc<Listed>>> {
+        self.describe_in(FINISHED, name)
+    }
+
+    pub(crate) fn describe_in(&self, folder: &str, name: &str) -> Result<Result<Arc<Listed>>> {
+        if let Some(known) = self.listed.lock().get(name).filter(|_| folder == FINISHED) {
+            return Ok(Ok(Arc::clone(known)));
+        }
+        let Manifest { taken, sent_bytes, parts } = match self.read(&format!("{folder}/{name}")) {
+            Err(error) if error.is::<DamagedObject>() => return Ok(Err(error)),
+            manifest => manifest?,
         };
-        Ok(manifest.map(|Manifest { taken, sent_bytes, parts }| {
-            let volumes = parts.into_iter().map(|it| VolumeIn {
-                name: it.name,
-                id: it.volume,
-                data_bytes: it.data_bytes,
-            });
-            Listed { name: name.to_owned(), taken, sent_bytes, volumes: volumes.collect() }
-        }))
+        let volumes = parts.into_iter().map(|Part { name, volume, data_bytes, point, position, .. }| {
+            VolumeIn { name, id: volume, data_bytes, point, position }
+        });
+        let listed =
+            Arc::new(Listed { name: name.to_owned(), taken, sent_bytes, volumes: volumes.collect() });
+        self.listed.lock().extend((folder == FINISHED).then(|| (name.to_owned(), Arc::clone(&listed))));
+        Ok(Ok(listed))
     }
 
     pub(crate) fn entries(&self, folder: &'static str) -> Result<Vec<Entry>> {
@@ -121,11 +165,16 @@ impl Repository {
     pub(crate) fn read(&self, object: &str) -> Result<Manifest> {
         let content = self.bucket.get(object)?;
         let damaged = || DamagedObject { name: object.into(), problem: "does not decode" };
-        postcard::from_bytes(&content).ok().with_context(damaged)
+        Manifest::decode(&content).ok().with_context(damaged)
     }
 
     /// Returns the size of the object.
     pub(crate) fn write(&self, object: &str, manifest: &Manifest) -> Result<u64> {
-        self.bucket.put(object, postcard::to_stdvec(manifest)?)
+        self.bucket.put(object, manifest.encode()?)
+    }
+
+    pub(crate) fn delete(&self, manifests: &[Entry]) -> Result<()> {
+        manifests.iter().for_each(|entry| drop(self.listed.lock().remove(&entry.name)));
+        self.bucket.delete(manifests.iter().map(Entry::object))
     }
 }

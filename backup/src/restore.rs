@@ -1,6 +1,6 @@
 //! Reads a backup back: into a folder of volumes, or only to see that it can be.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::fs;
 use std::io::ErrorKind;
 use std::path::Path;
@@ -8,34 +8,40 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use helixfs_store::disk::{Disk, HostDisk};
+use helixfs_store::format::Secrets;
 use helixfs_volumes::Volume;
-use helixfs_volumes::replication::{self, Filling, Replica, Succeeded, Succession};
-use helixfs_wire::{Error, Escaped, Extent, PlainName, Timestamp};
-use indicatif::ProgressBar;
+use helixfs_volumes::replication::{self, Filling, Replica, Shares, Succeeded, Succession};
+use helixfs_wire::{Error, Escaped, Extent, KeyPair, PlainName, Timestamp, VolumeId, VolumeKeys};
+use indicatif::{HumanBytes, ProgressBar};
 
 use crate::bucket::Bucket;
 use crate::layers::Merged;
+use crate::lines::{Line, Survey};
 use crate::location::Location;
 use crate::manifest::Part;
-use crate::repository::Repository;
+use crate::repository::{Listed, Repository};
 use crate::{limits, packs};
 
 /// No volume's name starts with a dot, so a server leaves these alone.
 const UNFINISHED_PREFIX: &str = ".restoring-";
 
+#[derive(Default)]
 pub struct Restoring<'a> {
-    /// By default, the latest that has all of `volumes`.
+    /// By default, each volume's latest.
     pub backup: Option<&'a str>,
-    /// By default, all that it has.
+    /// By default, all.
     pub volumes: &'a [PlainName],
-    pub ends_shares: bool,
+    pub shares: Shares,
+    /// Makes the one volume an independent one, with this name and keys of its own.
+    pub new_name: Option<&'a PlainName>,
 }
 
 pub struct Restored {
+    pub name: PlainName,
     pub backup: String,
     pub taken: Timestamp,
-    pub volumes: Vec<(PlainName, Succeeded)>,
-    /// The volumes of the backup that were not asked for.
+    pub holders: Succeeded,
+    /// The other volumes of its backup that were not restored from that.
     pub left_out: Vec<PlainName>,
 }
 
@@ -45,31 +51,47 @@ pub fn restore(
     what: &Restoring<'_>,
     data: &Path,
     progress: &ProgressBar,
-) -> Result<Restored> {
-    let (backup, taken, mut parts) = choose(repository, what)?;
-    let is_left_out = |part: &mut Part| !what.volumes.is_empty() && !what.volumes.contains(&part.name);
-    let left_out = parts.extract_if(.., is_left_out).map(|part| part.name).collect();
+) -> Result<Vec<Restored>> {
+    let (chosen, mut parts) = (choose(repository, what)?, Vec::new());
+    let is_chosen = |backup: &str, id| chosen.iter().any(|it| (&*it.backup, it.id) == (backup, id));
+    for Choice { name, backup, id } in &chosen {
+        let mut manifest =
+            repository.finished(backup).with_context(|| format!("cannot read the backup {backup}"))?;
+        let own = manifest.parts.extract_if(.., |part| part.volume == *id).next();
+        let mut part = Part { name: name.clone(), ..own.context("the backup has changed meanwhile")? };
+        if let Some(new_name) = what.new_name {
+            ensure!(chosen.len() == 1, "--as makes one volume; name the one to restore");
+            let secrets = Secrets::generate()?;
+            (part.name, part.volume) = (new_name.clone(), KeyPair::from_seed(&secrets.identity)?.id());
+            part.keys = VolumeKeys(secrets.encode());
+        }
+        let left_out = manifest.parts.into_iter().filter(|other| !is_chosen(backup, other.volume));
+        let (name, backup, left_out) =
+            (part.name.clone(), backup.clone(), left_out.map(|it| it.name).collect());
+        parts.push((
+            part,
+            Restored { name, backup, taken: manifest.taken, holders: Succeeded::default(), left_out },
+        ));
+    }
     Location::Folder(data.into()).prepare(&[""])?;
-    parts.iter().try_for_each(|part| require_absent(data, part))?;
-    progress.set_length(parts.iter().map(|part| part.data_bytes).sum());
+    parts.iter().try_for_each(|(part, _)| require_absent(data, part))?;
+    progress.set_length(parts.iter().map(|(part, _)| part.data_bytes).sum());
 
     let unfinished = |part: &Part| data.join(format!("{UNFINISHED_PREFIX}{}", part.name));
-    let (succession, mut volumes) =
-        (Succession { ends_shares: what.ends_shares, ..Succession::default() }, Vec::new());
-    for part in &parts {
+    let shares = if what.new_name.is_some() { Shares::End } else { what.shares };
+    for (part, restored) in &mut parts {
         let restore = || {
             let disk: Arc<dyn Disk> = Arc::new(HostDisk::open(&unfinished(part))?);
             disk.names()?.iter().try_for_each(|name| disk.remove(name))?;
             let replica = Replica::open(Arc::clone(&disk), &part.keys)?;
             read(&repository.bucket, part, &replica, progress, Filling::put)?.finish(part.point)?;
-            anyhow::Ok(replication::take_over(disk, &succession)?)
+            anyhow::Ok(replication::take_over(disk, &Succession { shares, ..Succession::default() })?)
         };
-        volumes
-            .push((part.name.clone(), restore().with_context(|| format!("cannot restore {}", part.name))?));
+        restored.holders = restore().with_context(|| format!("cannot restore {}", part.name))?;
     }
-    parts.iter().try_for_each(|part| fs::rename(unfinished(part), data.join(part.name.as_str())))?;
+    parts.iter().try_for_each(|(part, _)| fs::rename(unfinished(part), data.join(part.name.as_str())))?;
     fs::File::open(data)?.sync_all()?;
-    Ok(Restored { backup, taken, volumes, left_out })
+    Ok(parts.into_iter().map(|(_, restored)| restored).collect())
 }
 
 /// Reads all that a restore would. It needs room for the records in the folder for temporary files.
@@ -85,22 +107,67 @@ pub fn verify(repository: &Repository, backup: &str, progress: &ProgressBar) -> 
     })
 }
 
-fn choose(repository: &Repository, what: &Restoring<'_>) -> Result<(String, Timestamp, Vec<Part>)> {
-    let mut names = repository.names()?;
+struct Choice {
+    name: PlainName,
+    backup: String,
+    id: VolumeId,
+}
+
+/// Only a person can tell which of several lines is the volume, and which a drill or an empty replacement.
+fn choose(repository: &Repository, what: &Restoring<'_>) -> Result<Vec<Choice>> {
+    let names = repository.names()?;
     ensure!(!names.is_empty(), "there is no backup there");
-    if let Some(wanted) = what.backup {
-        names.retain(|name| name == wanted);
-        ensure!(!names.is_empty(), "there is no backup of that name; `helixfs backup list` lists them");
+    if let Some(backup) = what.backup {
+        ensure!(
+            names.iter().any(|name| name == backup),
+            "there is no backup of that name; `helixfs backup list` lists them"
+        );
+        let listed =
+            repository.describe(backup)?.with_context(|| format!("cannot read the backup {backup}"))?;
+        if let Some(lacking) =
+            what.volumes.iter().find(|name| listed.volumes.iter().all(|it| it.name != **name))
+        {
+            return Err(no_backup_of(lacking));
+        }
+        let wanted =
+            listed.volumes.iter().filter(|it| what.volumes.is_empty() || what.volumes.contains(&it.name));
+        return Ok(wanted
+            .map(|it| Choice { name: it.name.clone(), backup: backup.into(), id: it.id })
+            .collect());
     }
-    for name in names.into_iter().rev() {
-        let manifest =
-            repository.finished(&name).with_context(|| format!("cannot read the backup {name}"))?;
-        if what.volumes.iter().all(|wanted| manifest.parts.iter().any(|part| part.name == *wanted)) {
-            return Ok((name, manifest.taken, manifest.parts));
+    let Survey { lines, damaged } = Survey::of(repository)?;
+    if let Some((name, error)) = damaged.into_iter().next() {
+        return Err(error.context(format!(
+            "the backup {name} is damaged, and may be the latest; choose another with --backup"
+        )));
+    }
+    let all = lines.iter().map(|line| &line.latest().1.name).filter(|_| what.volumes.is_empty());
+    let mut chosen = Vec::<Choice>::new();
+    for name in BTreeSet::from_iter(all.chain(what.volumes)) {
+        let is_named = |line: &&Line| line.backups().any(|(_, volume)| volume.name == *name);
+        let ids = BTreeSet::from_iter(lines.iter().filter(is_named).map(|line| line.latest().1.id));
+        match Vec::from_iter(lines.iter().map(Line::latest).filter(|(_, it)| ids.contains(&it.id)))[..] {
+            [] => return Err(no_backup_of(name)),
+            [(_, volume)] if chosen.iter().any(|earlier| earlier.id == volume.id) => {}
+            [(backup, volume)] => {
+                chosen.push(Choice { name: name.clone(), backup: backup.name.clone(), id: volume.id })
+            }
+            ref several => {
+                let choices = several.iter().map(|(Listed { name: backup, .. }, volume)| {
+                    format!("\n  {backup}  {} of the volume {}", HumanBytes(volume.data_bytes), volume.id)
+                });
+                let choices = String::from_iter(choices);
+                bail!(
+                    "several volumes or copies are called `{name}`; choose the latest of one with --backup:{choices}"
+                )
+            }
         }
     }
-    let wanted = Vec::from_iter(what.volumes.iter().map(PlainName::as_str)).join(" and ");
-    bail!("found no backup of {wanted}; `helixfs backup list` shows what each has")
+    Ok(chosen)
+}
+
+fn no_backup_of(name: &PlainName) -> anyhow::Error {
+    anyhow::anyhow!("found no backup of {name}; `helixfs backup list` shows what each has")
 }
 
 fn require_absent(data: &Path, Part { name, volume, .. }: &Part) -> Result<()> {

@@ -10,6 +10,7 @@ use helixfs_wire::{Error, Extent, VolumeId};
 use parking_lot::Mutex;
 
 use crate::envelope::DamagedObject;
+use crate::lines::{Line, Survey};
 use crate::manifest::{Generation, locate, object_name};
 use crate::packs;
 use crate::repository::Repository;
@@ -25,7 +26,7 @@ pub struct BackupSource {
 
 struct Recent {
     since: Instant,
-    generations: Vec<Generation>,
+    lines: Vec<Vec<Generation>>,
     pack: (String, Vec<u8>),
 }
 
@@ -34,16 +35,15 @@ impl BackupSource {
         Self { repository, volume, recent: Mutex::default() }
     }
 
+    /// Blocks are checked against the volume's own checksums, so any line of its backups may give them.
     fn latest(&self) -> Result<Recent> {
-        let mut recent = Recent { since: Instant::now(), generations: Vec::new(), pack: Default::default() };
-        for name in self.repository.names()?.iter().rev() {
-            let parts = match self.repository.finished(name) {
-                Err(error) if error.is::<DamagedObject>() => continue,
-                manifest => manifest?.parts,
-            };
-            if let Some(part) = parts.into_iter().find(|part| part.volume == self.volume) {
-                recent.generations = part.generations;
-                break;
+        let mut recent = Recent { since: Instant::now(), lines: Vec::new(), pack: Default::default() };
+        for (backup, volume) in Survey::of(&self.repository)?.lines.iter().map(Line::latest) {
+            if volume.id == self.volume {
+                let parts = self.repository.finished(&backup.name)?.parts.into_iter();
+                recent
+                    .lines
+                    .extend(parts.filter(|part| part.volume == self.volume).map(|part| part.generations));
             }
         }
         Ok(recent)
@@ -53,17 +53,24 @@ impl BackupSource {
         let mut kept = self.recent.lock();
         let recent = kept.take().filter(|recent| recent.since.elapsed() < CACHE_LIFETIME);
         let recent = kept.insert(recent.map_or_else(|| self.latest(), Ok)?);
-        let Some((generation, pack)) = locate(&recent.generations, extent) else { return Ok(None) };
-        let Generation { backup, packs, .. } = &recent.generations[generation];
-        let name = object_name(backup, packs[pack].number);
-        if recent.pack.0 != name {
-            recent.pack = (name.clone(), self.repository.bucket.get(&name)?);
+        for generations in &recent.lines {
+            let Some((generation, pack)) = locate(generations, extent) else { continue };
+            let Generation { backup, packs, .. } = &generations[generation];
+            let name = object_name(backup, packs[pack].number);
+            if recent.pack.0 != name {
+                recent.pack = match self.repository.bucket.get(&name) {
+                    Err(error) if error.is::<DamagedObject>() => continue,
+                    content => (name, content?),
+                };
+            }
+            let mut pieces =
+                packs::pieces(&recent.pack.1)?.into_iter().filter(|(it, _)| it.family == extent.family);
+            if let Some(found) = pieces.find_map(|(piece, bytes)| replication::cut_out(extent, piece, bytes))
+            {
+                return Ok(Some(Bytes::copy_from_slice(found)));
+            }
         }
-        let mut pieces =
-            packs::pieces(&recent.pack.1)?.into_iter().filter(|(piece, _)| piece.family == extent.family);
-        Ok(pieces
-            .find_map(|(piece, bytes)| replication::cut_out(extent, piece, bytes))
-            .map(Bytes::copy_from_slice))
+        Ok(None)
     }
 }
 

@@ -2,17 +2,20 @@
 #![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fs;
+use std::fs::{self, File};
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
+use std::process::Command;
 use std::sync::{Arc, LazyLock};
+use std::time::{Duration, SystemTime};
 
 use fastrand::Rng;
-use helixfs_backup::{Key, Location, Made, Repository, Restoring};
+use helixfs_backup::{Key, Location, Made, Repository, Restoring, Survey};
 use helixfs_protocol::client::{Client, FileSet};
 use helixfs_store::Tuning;
 use helixfs_store::disk::{Disk, SimulatedDisk};
 use helixfs_volumes::Volume;
+use helixfs_volumes::replication::Shares;
 use helixfs_wire::op::{self, Durability, IfExists, NewObject};
 use helixfs_wire::{CheckOptions, Error, FeedKind, Name, OpenId, Outcome, Refusal, Rights, Settings};
 use indicatif::ProgressBar;
@@ -90,20 +93,29 @@ impl Backups {
     fn new() -> Self {
         let folder = TempDir::new().unwrap();
         let location = Location::Folder(folder.path().join("repository"));
-        Self { repository: Repository::create(location, Some(Key([7; 32]))).unwrap(), folder }
+        let repository = Repository::open(location, Some(Key([7; 32]))).unwrap();
+        repository.initialise().map(|_| Self { repository, folder }).unwrap()
     }
 
     fn back_up(&self, owner: &Owner) -> Made {
+        self.back_up_at(owner, SystemTime::now())
+    }
+
+    fn back_up_at(&self, owner: &Owner, clock: SystemTime) -> Made {
         let volumes = [("main".parse().unwrap(), owner.client.clone())];
-        helixfs_backup::back_up(&self.repository, &volumes, false, &ProgressBar::hidden()).unwrap()
+        helixfs_backup::back_up(&self.repository, &volumes, false, clock, &ProgressBar::hidden()).unwrap()
+    }
+
+    fn restore_folder(&self, backup: &str, shares: Shares) -> PathBuf {
+        let data = tempfile::tempdir_in(&self.folder).unwrap().keep();
+        let what = Restoring { backup: Some(backup), shares, ..Restoring::default() };
+        helixfs_backup::restore(&self.repository, &what, &data, &ProgressBar::hidden()).unwrap();
+        data.join("main")
     }
 
     /// Also requires that the restored volume passes a check.
-    fn restore(&self, backup: &str, ends_shares: bool) -> Owner {
-        let data = tempfile::tempdir_in(&self.folder).unwrap().keep();
-        let what = Restoring { backup: Some(backup), volumes: &[], ends_shares };
-        helixfs_backup::restore(&self.repository, &what, &data, &ProgressBar::hidden()).unwrap();
-        let volume = Volume::open(&data.join("main")).unwrap();
+    fn restore(&self, backup: &str, shares: Shares) -> Owner {
+        let volume = Volume::open(&self.restore_folder(backup, shares)).unwrap();
         assert_eq!(volume.check(CheckOptions::default()).unwrap(), []);
         Owner::of(volume)
     }
@@ -128,11 +140,15 @@ impl Backups {
 }
 
 /// `HELIXFS_SEEDS=100..200` runs other seeds.
-#[test]
-fn every_backup_that_is_kept_restores_whatever_was_overwritten_compacted_restarted_or_pruned_since() {
+fn seeds() -> std::ops::Range<u64> {
     let seeds = std::env::var("HELIXFS_SEEDS").unwrap_or("0..1".into());
     let (first, end) = seeds.split_once("..").unwrap();
-    for seed in first.parse().unwrap()..end.parse().unwrap() {
+    first.parse().unwrap()..end.parse().unwrap()
+}
+
+#[test]
+fn every_backup_that_is_kept_restores_whatever_was_overwritten_compacted_restarted_or_pruned_since() {
+    for seed in seeds() {
         let mut reached = BTreeSet::new();
         let (mut random, backups, disk) = (Rng::with_seed(seed), Backups::new(), SimulatedDisk::new(1 << 30));
         let (mut owner, mut files, mut snapshot, mut kept) =
@@ -192,7 +208,7 @@ fn every_backup_that_is_kept_restores_whatever_was_overwritten_compacted_restart
             backups.prune(3).iter().for_each(|name| drop(kept.remove(name).unwrap()));
             assert_eq!(backups.repository.names().unwrap(), Vec::from_iter(kept.keys().cloned()));
             for (name, (files, snapshot)) in kept.iter().filter(|_| round % 8 == 7) {
-                let restored = backups.restore(name, false);
+                let restored = backups.restore(name, Shares::Keep);
                 assert!(restored.files(&[]) == *files, "seed {seed}, round {round}");
                 if let Some(then) = snapshot {
                     assert!(restored.files(&past) == *then, "seed {seed}, round {round}");
@@ -204,6 +220,124 @@ fn every_backup_that_is_kept_restores_whatever_was_overwritten_compacted_restart
         println!("seed {seed} reached {reached:?}");
         assert!(seed > 0 || reached.len() == 3);
     }
+}
+
+/// One copy of the volume, and what it had at its latest backup.
+struct Descendant {
+    folder: PathBuf,
+    owner: Option<Owner>,
+    saved: Option<(String, Files)>,
+}
+
+impl Descendant {
+    fn at(folder: PathBuf) -> Self {
+        Self { owner: Some(Owner::of(Volume::open(&folder).unwrap())), folder, saved: None }
+    }
+
+    fn back_up(&mut self, backups: &Backups) {
+        self.back_up_at(backups, SystemTime::now());
+    }
+
+    fn back_up_at(&mut self, backups: &Backups, clock: SystemTime) {
+        let owner = self.owner.as_ref().unwrap();
+        self.saved = Some((backups.back_up_at(owner, clock).name, owner.files(&[])));
+    }
+
+    fn copy_to(&mut self, folder: PathBuf) -> Self {
+        self.owner = None;
+        assert!(Command::new("cp").arg("-a").args([&self.folder, &folder]).status().unwrap().success());
+        self.owner = Self::at(self.folder.clone()).owner;
+        Self::at(folder)
+    }
+}
+
+#[test]
+fn every_backup_that_is_the_latest_of_a_line_outlasts_copies_restores_wrong_clocks_damage_and_prunes() {
+    for seed in seeds() {
+        let (mut random, backups) = (Rng::with_seed(seed), Backups::new());
+        let mut all = vec![Descendant::at(backups.folder.path().join("first"))];
+        all[0].owner.as_ref().unwrap().write("f0", 0, &noise(&mut random, 30_000));
+        all[0].back_up(&backups);
+        for step in 0..15 {
+            let index = random.usize(..all.len());
+            let (name, data) = (format!("f{}", random.u8(..3)), noise(&mut random, 20_000));
+            all[index].owner.as_ref().unwrap().write(&name, random.usize(..20_000), &data);
+            match ((seed + step) % 5, all[index].saved.clone()) {
+                (0, _) if all.len() < 4 => {
+                    let copy = all[index].copy_to(backups.folder.path().join(step.to_string()));
+                    all.push(copy);
+                }
+                (1, Some((backup, _))) if all.len() < 4 => {
+                    all.push(Descendant::at(backups.restore_folder(&backup, Shares::Keep)));
+                }
+                (2, _) => {
+                    let (now, jump) = (SystemTime::now(), Duration::from_secs(random.u64(1..1000) * 86_400));
+                    all[index].back_up_at(&backups, if random.bool() { now + jump } else { now - jump });
+                }
+                (3, _) => {
+                    let mut objects = backups.data_objects();
+                    objects.sort();
+                    let object =
+                        File::options().write(true).open(&objects[random.usize(..objects.len())]).unwrap();
+                    object.set_len(random.u64(..object.metadata().unwrap().len().max(1))).unwrap();
+                    all.iter_mut().for_each(|copy| copy.back_up(&backups));
+                }
+                _ => all[index].back_up(&backups),
+            }
+            backups.prune(1);
+            let lines = Survey::of(&backups.repository).unwrap().lines;
+            let latest = BTreeSet::from_iter(lines.iter().map(|line| &line.latest().0.name));
+            assert_eq!(
+                latest,
+                BTreeSet::from_iter(all.iter().flat_map(|copy| Some(&copy.saved.as_ref()?.0))),
+                "seed {seed}"
+            );
+            for (backup, files) in all.iter().flat_map(|copy| &copy.saved) {
+                let folder = backups.restore_folder(backup, Shares::Keep);
+                assert!(
+                    Owner::of(Volume::open(&folder).unwrap()).files(&[]) == *files,
+                    "seed {seed}, step {step}"
+                );
+                fs::remove_dir_all(folder).unwrap();
+            }
+        }
+        assert_eq!(all.len(), 4);
+    }
+}
+
+#[test]
+fn a_clone_that_goes_on_with_a_line_leaves_the_original_its_number_of_backups() {
+    let (backups, disk) = (Backups::new(), SimulatedDisk::new(1 << 30));
+    let original = Owner::on(&disk);
+    let shared = [(); 3].map(|()| backups.back_up(&original).name);
+    original.volume.sync().unwrap();
+    let clone = Owner::on(&disk.after_power_cut(0));
+    backups.back_up(&clone);
+    let own = backups.back_up(&original).name;
+    (0..3).for_each(|_| drop(backups.back_up(&clone)));
+    backups.prune(3);
+    let names = backups.repository.names().unwrap();
+    assert_eq!(
+        [&shared[0], &shared[1], &shared[2], &own].map(|it| names.contains(it)),
+        [false, true, true, true]
+    );
+}
+
+#[test]
+fn a_pack_that_has_rotted_is_found_in_its_turn_and_sent_again() {
+    let (mut random, backups, owner) = (Rng::with_seed(1), Backups::new(), Owner::new());
+    for round in 0..6 {
+        // Each pack's range covers blocks that earlier packs have.
+        ["a", "b", "c"].iter().for_each(|name| owner.write(name, round * 8192, &noise(&mut random, 8192)));
+        backups.back_up(&owner);
+    }
+    let pack =
+        backups.data_objects().into_iter().filter(|it| it.metadata().unwrap().len() > 24_000).min().unwrap();
+    let mut bytes = fs::read(&pack).unwrap();
+    bytes[9000] ^= 1;
+    fs::write(pack, bytes).unwrap();
+    let [_, last] = [(); 2].map(|()| backups.back_up(&owner).name);
+    assert!(backups.restore(&last, Shares::Keep).files(&[]) == owner.files(&[]));
 }
 
 #[test]
@@ -220,7 +354,7 @@ fn a_change_to_one_part_in_a_hundred_sends_at_most_three_of_small_files_and_of_a
         let second = backups.back_up(&owner);
         println!("{files} files: {} bytes, and then {}", first.sent_bytes, second.sent_bytes);
         assert!(second.sent_bytes * 100 <= first.sent_bytes * 3);
-        assert!(backups.restore(&second.name, false).files(&[]) == owner.files(&[]));
+        assert!(backups.restore(&second.name, Shares::Keep).files(&[]) == owner.files(&[]));
     }
 }
 
@@ -234,13 +368,13 @@ fn a_restored_volume_builds_on_its_own_past_and_on_no_future_that_it_has_lost() 
     let lost = done(original.client.resolve("lost"));
 
     let mut numbers = vec![lost.attributes.inode];
-    for (backup, is_built_on) in [(&second, true), (&first, false)] {
-        let restored = backups.restore(backup, false);
+    for backup in [&second, &first] {
+        let restored = backups.restore(backup, Shares::Keep);
         restored.write("new", 0, &noise(&mut random, 1000));
         numbers.push(done(restored.client.resolve("new")).attributes.inode);
         let made = backups.back_up(&restored);
-        assert_eq!(made.sent_bytes < 1 << 20, is_built_on);
-        assert!(backups.restore(&made.name, false).files(&[]) == restored.files(&[]));
+        assert!(made.sent_bytes < 1 << 20);
+        assert!(backups.restore(&made.name, Shares::Keep).files(&[]) == restored.files(&[]));
     }
     assert!(numbers.is_sorted_by(|earlier, later| earlier + 1000 < *later), "{numbers:?}");
 }
@@ -253,7 +387,8 @@ fn a_repair_that_may_have_brought_blocks_back_ends_the_building_on_earlier_backu
     backups.back_up(&owner);
     drop(owner);
     disk.remove("mark").unwrap();
-    Volume::check_closed(disk.clone(), CheckOptions { repair: true, rate: None }).unwrap();
+    Volume::check_closed(disk.clone(), CheckOptions { repair: true, rate: None, accepts_loss: true })
+        .unwrap();
     assert!(backups.back_up(&Owner::on(&disk)).sent_bytes > 1 << 20);
 }
 
@@ -265,7 +400,7 @@ fn a_restored_volume_gives_all_of_its_space_back() {
         owner.write(&name.to_string(), 8192, &noise(&mut random, 5000));
         owner.write(&format!("kept-{name}"), 0, b"kept");
     }
-    let restored = backups.restore(&backups.back_up(&owner).name, false);
+    let restored = backups.restore(&backups.back_up(&owner).name, Shares::Keep);
     let mut folders = fs::read_dir(&backups.folder).unwrap().map(|entry| entry.unwrap().path().join("main"));
     let data = folders.find(|folder| folder.exists()).unwrap();
     let early_bytes = || {
@@ -282,7 +417,7 @@ fn a_restored_volume_gives_all_of_its_space_back() {
 }
 
 #[test]
-fn tokens_and_handles_work_after_a_restore_unless_every_share_is_ended() {
+fn tokens_and_handles_work_after_a_restore_only_if_shares_are_kept() {
     let (backups, owner) = (Backups::new(), Owner::new());
     owner.write("f", 0, b"text");
     let (token, name) = (done(owner.client.share("", Rights::READ.into())), || "ann".parse().unwrap());
@@ -292,15 +427,15 @@ fn tokens_and_handles_work_after_a_restore_unless_every_share_is_ended() {
     done(owner.client.ask(add));
     let backup = backups.back_up(&owner).name;
     done(owner.client.revoke(token.grant));
-    for ends_shares in [false, true] {
-        let restored = backups.restore(&backup, ends_shares).volume;
+    for shares in [Shares::Keep, Shares::Suspend, Shares::End] {
+        let restored = backups.restore(&backup, shares).volume;
         let holder = Client::new(restored.new_agent(), token);
         let read = RUNTIME.block_on(holder.ask(op::Read { file, offset: 0, length: 9, open: None }));
         let login = RUNTIME.block_on(holder.ask(op::Login { name: name(), password: password() }));
-        let expected = if ends_shares {
-            (Err(Refusal::Revoked.into()), Err(Error::LoginFailed))
-        } else {
-            (Ok("text".into()), Ok(()))
+        let expected = match shares {
+            Shares::Keep => (Ok("text".into()), Ok(())),
+            Shares::Suspend => (Err(Refusal::Suspended.into()), Err(Refusal::Suspended.into())),
+            Shares::End => (Err(Refusal::Revoked.into()), Err(Error::LoginFailed)),
         };
         assert_eq!((read.map(|(data, _)| data), login.map(drop)), expected);
     }
@@ -311,7 +446,7 @@ fn a_restored_volume_does_not_know_the_outcome_of_what_began_before() {
     let (backups, owner) = (Backups::new(), Owner::new());
     let backup = backups.back_up(&owner).name;
     let begin = |owner: &Owner| done(owner.client.ask(op::Begin { token: owner.client.token() }));
-    let (lost, restored) = (begin(&owner), backups.restore(&backup, false));
+    let (lost, restored) = (begin(&owner), backups.restore(&backup, Shares::Keep));
     let outcome = |transaction| {
         done(restored.client.ask(op::GetDecision { transaction, give_up: true })).map(|it| it.outcome)
     };

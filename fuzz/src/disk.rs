@@ -13,7 +13,7 @@ use crate::fixture::{Fixture, simulate};
 use crate::workload::Workload;
 
 const FORGERIES: usize = 4;
-const REPAIR: CheckOptions = CheckOptions { repair: true, rate: None };
+const REPAIR: CheckOptions = CheckOptions { repair: true, rate: None, accepts_loss: true };
 /// The fixed part of a key: its table, its version and its id.
 const KEY_START: usize = 17;
 

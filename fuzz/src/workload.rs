@@ -136,7 +136,7 @@ impl<'a> Workload<'a> {
             self.ask(op::Share { token: held, path: Vec::new(), terms: Rights::READ.into() }).await;
         }
         self.visit(token, Vec::new()).await;
-        self.ask(op::RestoreSnapshot { token, name: plain("s") }).await;
+        self.ask(op::Rewind { token, name: plain("s"), undo: None }).await;
         self.ask(op::RemoveUser { token, name: plain("u") }).await;
         for grant in grants.iter().filter(|grant| grant.id != token.grant) {
             self.ask(op::Revoke { token, grant: grant.id }).await;

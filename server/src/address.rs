@@ -33,11 +33,24 @@ fn host_and_port(text: &str, usual: u16) -> Result<String> {
         None if is_port => ("127.0.0.1", text.parse().ok()),
         None => (text, Some(usual)),
     };
-    let is_host = !host.is_empty() && host.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c));
-    let port = port.filter(|_| is_host).with_context(|| {
+    let port = port.filter(|_| is_host(host)).with_context(|| {
         format!("expected a server such as files.example, 10.0.0.5:{usual} or [::1]:{usual}")
     })?;
     Ok(format!("{}:{port}", host.to_ascii_lowercase()))
+}
+
+fn is_host(text: &str) -> bool {
+    !text.is_empty() && text.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c))
+}
+
+pub fn host_name(text: &str) -> Result<String> {
+    let name = Some(text.trim().trim_end_matches('.')).filter(|name| is_host(name));
+    name.map(str::to_owned).context("expected a host name such as files.example, with no port")
+}
+
+/// Whether a `HOST:PORT` is on this machine's loopback.
+pub fn is_loopback(server: &str) -> bool {
+    server.starts_with("localhost:") || server.parse::<SocketAddr>().is_ok_and(|at| at.ip().is_loopback())
 }
 
 /// The name of a server's machine, which goes before a volume's name when the keyring already has that.

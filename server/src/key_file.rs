@@ -3,11 +3,12 @@
 use std::fs::{File, Metadata, Permissions};
 use std::io::{ErrorKind, Read, Write};
 use std::os::fd::AsFd;
-use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use data_encoding::{HEXLOWER, HEXLOWER_PERMISSIVE};
+use helixfs_protocol::transfer::download::folder_of;
 use helixfs_wire::{Escaped, Token};
 
 use crate::parse;
@@ -86,14 +87,17 @@ pub fn warn_unless_private(path: &Path, found: &Metadata) {
 
 /// Makes the key file if it is missing, and reads it. An existing key is never replaced.
 pub fn read_or_make(path: &Path, kind: KeyKind) -> Result<[u8; 32]> {
-    let make = || match File::options().write(true).create_new(true).mode(PRIVATE).open(path) {
-        Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(()),
-        file => {
-            let file = file?;
-            kind.write_new(&file)?;
-            anyhow::Ok(file.sync_all()?)
+    let make = || {
+        let folder = folder_of(path);
+        let file = tempfile::NamedTempFile::new_in(folder)?;
+        kind.write_new(file.as_file())?;
+        file.as_file().sync_all()?;
+        match file.persist_noclobber(path) {
+            Err(failure) if failure.error.kind() != ErrorKind::AlreadyExists => Err(failure.error.into()),
+            _ => anyhow::Ok(File::open(folder)?.sync_all()?),
         }
     };
+    let make = || if path.symlink_metadata().is_ok() { Ok(()) } else { make() };
     make().with_context(|| format!("cannot make the key file {}", Escaped::path(path)))?;
     read(path, kind)
 }
@@ -101,8 +105,10 @@ pub fn read_or_make(path: &Path, kind: KeyKind) -> Result<[u8; 32]> {
 /// Prints a new key. If standard output is a file, that is first made private.
 pub fn print_new(kind: KeyKind) -> Result<()> {
     let output = File::from(std::io::stdout().as_fd().try_clone_to_owned()?);
-    if output.metadata()?.is_file() {
-        output.set_permissions(Permissions::from_mode(PRIVATE)).context("cannot make the output private")?;
+    if !output.metadata()?.is_file() {
+        return kind.write_new(&output);
     }
-    kind.write_new(&output)
+    output.set_permissions(Permissions::from_mode(PRIVATE)).context("cannot make the output private")?;
+    kind.write_new(&output)?;
+    Ok(output.sync_all()?)
 }

@@ -21,21 +21,33 @@ const SIZE_UNITS: [&str; 14] =
 pub fn local_path(text: &str) -> Result<PathBuf> {
     ensure!(!text.trim().is_empty(), "the path is empty");
     ensure!(!text.starts_with('~'), "`~` means nothing here; write the whole path");
+    let starts_variable =
+        |rest: &str| rest.starts_with(|next: char| next.is_ascii_alphabetic() || next == '{');
+    ensure!(
+        !text.split('$').skip(1).any(starts_variable),
+        "variables are not expanded here; write the whole path"
+    );
     let trimmed = text.trim();
     ensure!(trimmed == text, "the path starts or ends with a space{}", spelling::suggest(Some(trimmed)));
     Ok(text.into())
 }
 
+/// Letters, or one of three words. No word gives `a`, which therefore comes last among letters.
 pub fn rights(text: &str) -> Result<Rights> {
-    text.parse().map_err(|cause| {
+    let typed = text.trim().to_lowercase();
+    let letters = match &*typed {
+        "read" => "r",
+        "write" | "all" => "rwlu",
+        letters => letters,
+    };
+    let rights: Rights = letters.parse().map_err(|cause| {
         let word = spelling::nearest(text, ["ro", "read", "read_only", "write", "read_write", "rwx", "all"]);
-        let meant = word.map(|word| match word {
-            "ro" | "read" | "read_only" => "r",
-            "all" => "rwlua",
-            _ => "rwlu",
-        });
-        anyhow::anyhow!("{cause}{}", spelling::suggest(meant))
-    })
+        let meant = word.map(|word| if ["ro", "read", "read_only"].contains(&word) { "r" } else { "rwlu" });
+        anyhow::anyhow!("{cause}, each once; or read, write or all{}", spelling::suggest(meant))
+    })?;
+    let is_word = letters == "url" || letters.trim_end_matches('a').contains('a');
+    ensure!(!is_word, "that reads as a word; write read, write or all, or letters in the order rwlua");
+    Ok(rights)
 }
 
 /// Parses a quantity. The error is `expected`, with the nearest valid spelling.
@@ -47,7 +59,12 @@ fn quantity<T>(text: &str, units: &[&str], parse: impl Fn(&str) -> Option<T>, ex
 /// Units may be in capitals, except for `M`, which other programs take for months.
 fn with_units(text: &str) -> Option<Duration> {
     let has_capital_m = text.split(|c: char| !c.is_alphabetic()).any(|unit| unit == "M");
-    humantime::parse_duration(&text.trim().to_lowercase()).ok().filter(|_| !has_capital_m)
+    let typed = Vec::from_iter(text.trim().to_lowercase().chars());
+    let runs = typed.chunk_by(|one, next| one.is_alphabetic() == next.is_alphabetic()).map(String::from_iter);
+    let spelt = String::from_iter(
+        runs.map(|run| if ["mo", "mon", "mos"].contains(&&*run) { "months".into() } else { run }),
+    );
+    humantime::parse_duration(&spelt).ok().filter(|_| !has_capital_m)
 }
 
 /// A bare number is seconds.
@@ -108,14 +125,18 @@ pub fn network(text: &str) -> Result<IpNet> {
     Ok(unmapped.trunc())
 }
 
-/// A duration from now, or a date with perhaps a time, in UTC.
+/// A duration from now, or a date with perhaps a time, which is in UTC unless it has an offset.
 pub fn expiry(text: &str) -> Result<Timestamp> {
     let from_now = |text: &str| SystemTime::now().checked_add(with_units(text)?);
-    let at = |text: &str| humantime::parse_rfc3339_weak(&text.trim().to_uppercase()).ok();
+    let at = |text: &str| {
+        let text = text.trim().to_uppercase();
+        let with_offset = chrono::DateTime::parse_from_rfc3339(&text).map(SystemTime::from);
+        with_offset.ok().or_else(|| humantime::parse_rfc3339_weak(&text).ok())
+    };
     let parse = |text: &str| {
         from_now(text).or_else(|| at(text)).or_else(|| at(&format!("{}T00:00:00Z", text.trim())))
     };
-    let expected = "expected a duration such as 2h or 7d, or a UTC time such as 2030-01-31T12:00:00Z";
+    let expected = "expected a duration such as 2h or 7d, or a time such as 2030-01-31T12:00:00Z";
     quantity(text, &TIME_UNITS, parse, expected).map(Timestamp::from)
 }
 
@@ -173,9 +194,28 @@ mod tests {
         assert_eq!(expiry("2030-01-01").unwrap().seconds, 1_893_456_000);
         assert_eq!(expiry("2030-01-01 00:00:07").unwrap().seconds, 1_893_456_007);
         assert!(expiry("2h").unwrap().seconds >= Timestamp::now().seconds + 7000);
-        for bad in ["", "7", "soon", "2030-01-01T00:00:00+02:00"] {
+        assert_eq!(expiry("2030-01-01T02:00:00+02:00").unwrap().seconds, 1_893_456_000);
+        assert_eq!(duration("1mo").unwrap().as_secs() / 86_400, 30);
+        for bad in ["", "7", "soon", "2030-01-01T00:00:00+2"] {
             assert!(expiry(bad).is_err(), "{bad}");
         }
+    }
+
+    #[test]
+    fn no_word_gives_the_right_to_administer() {
+        let typed = ["read", "Write", "all", "wr", "rwa"].map(|text| rights(text).unwrap().to_string());
+        assert_eq!(typed, ["r", "rwlu", "rwlu", "rw", "rwa"]);
+        for bad in ["raw", "war", "law", "url", "wall", "rr", "full", ""] {
+            assert!(rights(bad).is_err(), "{bad}");
+        }
+    }
+
+    #[test]
+    fn a_variable_is_no_part_of_a_path() {
+        for bad in ["$HOME/helix", "/srv/${USER}"] {
+            assert!(local_path(bad).unwrap_err().to_string().contains("not expanded"));
+        }
+        assert!(local_path("/mnt/share$/a").is_ok());
     }
 
     #[test]

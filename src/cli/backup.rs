@@ -50,6 +50,15 @@ pub enum BackupCommand {
         /// Where the key is kept
         file: PathBuf,
     },
+    /// Start a repository where an earlier one was, or accept the one that is there now
+    Init {
+        /// A folder, file:///PATH or s3://BUCKET/PREFIX
+        #[arg(long, value_name = "URL")]
+        to: Location,
+        /// The key that its backups are encrypted with
+        #[arg(long, value_name = "FILE")]
+        key_file: Option<PathBuf>,
+    },
     /// List backups, oldest first
     List {
         #[command(flatten)]
@@ -59,7 +68,7 @@ pub enum BackupCommand {
     },
     /// Read all that a restore would, and check it
     Verify {
-        /// As `list` shows them [default: the latest]
+        /// As `list` shows them [default: the latest of each line of descent]
         #[arg(value_name = "BACKUP")]
         names: Vec<String>,
         /// Verify every backup
@@ -70,9 +79,17 @@ pub enum BackupCommand {
     },
     /// Remove old backups, and all that only they need
     Prune {
-        /// How many of each volume's backups stay
+        /// How many backups of each line of descent stay
         #[arg(long, value_name = "COUNT")]
         keep: NonZeroUsize,
+        #[command(flatten)]
+        backups: Backups,
+    },
+    /// Remove backups by name, even the last of a volume
+    Remove {
+        /// As `list` shows them
+        #[arg(required = true, value_name = "BACKUP")]
+        names: Vec<String>,
         #[command(flatten)]
         backups: Backups,
     },
@@ -80,18 +97,24 @@ pub enum BackupCommand {
 
 #[derive(Args)]
 pub struct RestoreArguments {
-    /// Only these volumes of the backup
+    /// Only these volumes
     #[arg(value_name = "VOLUME", value_delimiter = ',', value_parser = place::entry)]
     pub volumes: Vec<PlainName>,
     #[command(flatten)]
     pub backups: Backups,
-    /// As `backup list` shows it [default: the latest]
+    /// As `backup list` shows it [default: each volume's latest]
     #[arg(long, value_name = "BACKUP")]
     pub backup: Option<String>,
     /// The folder of volumes [default: volumes in $HELIXFS_HOME]
     #[arg(long, value_name = "DIR")]
     pub data: Option<PathBuf>,
-    /// End every token but the owner's, forks included, and every user's password
+    /// Let every share, link and password work at once, even those that were revoked since [default: suspend them]
+    #[arg(long, conflicts_with_all = ["end_shares", "new_name"])]
+    pub keep_shares: bool,
+    /// End every share, link, fork and password for good
     #[arg(long)]
     pub end_shares: bool,
+    /// Make an independent volume of this name, with new keys and no shares, as for a drill
+    #[arg(long = "as", value_name = "NAME")]
+    pub new_name: Option<PlainName>,
 }

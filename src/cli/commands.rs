@@ -105,10 +105,14 @@ pub enum ClientCommand {
         terms: TermsOptions,
     },
     /// Show, as a tree, who has passed on what at or below a place
+    #[command(args_conflicts_with_subcommands = true, subcommand_negates_reqs = true)]
     Grants {
-        place: Place,
+        #[arg(required = true)]
+        place: Option<Place>,
         #[arg(long)]
         json: bool,
+        #[command(subcommand)]
+        command: Option<GrantsCommand>,
     },
     /// End a grant and all that was derived from it
     Revoke {

@@ -15,7 +15,7 @@ use crate::place::{self, Place};
 
 #[derive(Args, Clone)]
 pub struct TermsOptions {
-    /// r: read, w: write, l: add entries, u: remove entries, a: administer [default: r; for `mount`, all of rwlu that you have]
+    /// r: read, w: write, l: add entries, u: remove entries, a: administer; or read, or write for rwlu [default: r; for `mount`, all of rwlu that you have]
     #[arg(long, value_parser = parse::rights)]
     rights: Option<Rights>,
     /// When it ends: after a time such as 2h or 7d, or at one such as 2030-01-31T12:00:00Z
@@ -119,7 +119,7 @@ pub struct OpenOptions {
 #[derive(Args)]
 pub struct LoginOptions {
     pub user: PlainName,
-    /// Ask this server and remember it, instead of all known ones; may be repeated
+    /// Ask this server, which learns the password; may be repeated [default: the only one that is known]
     #[arg(long, value_name = "ADDR", value_delimiter = ',', value_parser = address::server)]
     pub server: Vec<String>,
     /// Accept a new server only if it has this identity, which it prints when it starts; may be repeated
@@ -131,9 +131,12 @@ pub struct LoginOptions {
 pub struct CheckArguments {
     #[arg(value_parser = place::entry)]
     pub volume: PlainName,
-    /// Repair what is wrong; a file that has lost data is removed, and what is left of it goes to lost+found
+    /// Repair what is wrong, if that loses nothing
     #[arg(long)]
     pub repair: bool,
+    /// Give up data that no copy has; a file that has lost some is removed, and what is left of it goes to lost+found
+    #[arg(long, requires = "repair")]
+    pub accept_loss: bool,
     /// Read no more than this in a second, such as 50M
     #[arg(long, value_name = "SIZE", value_parser = parse::rate)]
     pub rate: Option<Limit>,

@@ -107,6 +107,9 @@ pub struct ProcessOptions {
     /// Read settings from this file; variables such as HELIXFS_LOG_FORMAT override it, and flags override both
     #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,
+    /// Another host name that the status page, /metrics and /healthz answer to; may be repeated
+    #[arg(long, value_name = "NAME", value_delimiter = ',', value_parser = address::host_name)]
+    pub http_names: Vec<String>,
     /// What to log: off, error, warn, info, debug or trace; also for one part, as in warn,volumes=info [default: info]
     #[arg(long, value_name = "LEVEL")]
     pub log: Option<Levels>,

@@ -47,6 +47,16 @@ pub enum CapCommand {
     },
 }
 
+#[derive(Subcommand)]
+pub enum GrantsCommand {
+    /// Let suspended shares, links, forks and passwords work again
+    Resume {
+        place: Place,
+        /// As `grants` shows it, such as main:7 [default: all at or below the place]
+        grant: Option<String>,
+    },
+}
+
 #[derive(Args)]
 pub struct UserOf {
     /// The keyring entry of the volume
@@ -72,7 +82,7 @@ pub enum UserCommand {
         #[command(flatten)]
         quota: QuotaOptions,
     },
-    /// Set a password and end the user's other logins; users give their current one first
+    /// Set a password and end the user's other logins; an administrator's reset also suspends their shares
     Passwd(UserOf),
     /// End a user's logins and all that they shared; their files stay
     Remove(UserOf),
@@ -175,7 +185,7 @@ pub enum LockCommand {
 
 #[derive(Subcommand)]
 pub enum ServerCommand {
-    /// List the servers that `login` asks
+    /// List the servers whose identity is known
     List {
         #[arg(long)]
         json: bool,
@@ -205,7 +215,7 @@ pub enum SnapshotCommand {
     List(ListOf),
     /// Delete a snapshot, and end its shares
     Delete(SnapshotOf),
-    /// Put all files back as they were; changes since are lost unless another snapshot has them
+    /// Put all files back as they were, after taking a snapshot of what they are now
     Restore(SnapshotOf),
 }
 

@@ -12,7 +12,7 @@ mod volumes;
 
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use client::Client;
 use files::{cp, get, listing, names, open, put};
 use sharing::{bundles, caps, grants, mount, revoke, share};
@@ -21,7 +21,7 @@ use users::{login, user};
 use versions::{forks, snapshots, transactions};
 use volumes::{backup, check, locks, mirrors, pins, quotas, restore, status, volume};
 
-use crate::cli::{ClientCommand, ListOf, LockCommand, ServerCommand};
+use crate::cli::{ClientCommand, GrantsCommand, ListOf, LockCommand, ServerCommand};
 
 pub async fn run(command: ClientCommand) -> Result<ExitCode> {
     match command {
@@ -35,7 +35,12 @@ pub async fn run(command: ClientCommand) -> Result<ExitCode> {
         ClientCommand::Link { target, at, terms } => share::link(&target, &at, terms.into()).await,
         ClientCommand::Revoke { grant: Some(grant), force, .. } => revoke::by_name(&grant, force).await,
         ClientCommand::Revoke { grant: None, server, force } => revoke::by_token(server, force).await,
-        ClientCommand::Grants { place, json } => grants::list(&place, json).await,
+        ClientCommand::Grants { command: Some(GrantsCommand::Resume { place, grant }), .. } => {
+            grants::resume(&place, grant.as_deref()).await
+        }
+        ClientCommand::Grants { place, json, .. } => {
+            grants::list(&place.context("name a place")?, json).await
+        }
         ClientCommand::Cap(command) => caps::run(command).await,
         ClientCommand::Ls { place, long, recursive, json } => {
             listing::list(&place, listing::Style { long, recursive, json }).await

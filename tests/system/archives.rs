@@ -1,11 +1,14 @@
 //! The archive tier of a real server.
 
 use std::fs;
+use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
 
 use crate::home::{Home, says};
+use crate::http;
 use crate::nfs_client::{JUKEBOX, Nfs};
 use crate::s3::{BUCKET, Fault, S3};
 use crate::server::{Server, eventually, noise};
@@ -14,7 +17,7 @@ pub const LIMIT: u64 = 128 << 20;
 const FILE: usize = 16 << 20;
 
 pub fn config(url: &str) -> String {
-    format!("[[archive]]\nurl = '{url}'\nlocal_limit = {LIMIT}")
+    format!("[[archive]]\nurl = '{url}'\nlocal_limit = {LIMIT}\ngrace = '4s'")
 }
 
 /// How many bytes of the volume's data are on its own disk.
@@ -58,6 +61,53 @@ fn cold_files_go_to_a_folder_and_come_back_for_a_pin_a_backup_and_a_mirror() {
     });
     assert!((0..6).all(|number| restored.cat(&number.to_string()) == noise(number, FILE)));
     says(restored.tell("check main", ""), "sound");
+}
+
+#[test]
+fn no_copy_of_a_folder_deletes_what_another_needs_and_a_lost_object_is_noticed() {
+    let cold = Home::new();
+    let config = config(cold.path("").to_str().unwrap());
+    let mut server = Server::configured(&config, &[]);
+    (0..4).for_each(|number| server.put(&number.to_string(), &noise(number, FILE)));
+    let archived =
+        |server: &Server| server.json("status main")[0]["health"]["archive"]["archived_bytes"].as_u64();
+    eventually(|| archived(&server) > Some(FILE as u64 * 5 / 2));
+    server.kill();
+    let copy = Home::new();
+    assert!(
+        Command::new("cp")
+            .arg("-a")
+            .args([server.path("volumes"), copy.path("")])
+            .status()
+            .unwrap()
+            .success()
+    );
+    server.restart();
+    let folder = format!("archives/{}/0", cold.names_in("archives")[0]);
+    let has_tombstones = || cold.names_in(&folder).iter().any(|name| name.ends_with(".unused"));
+
+    // With `adopt`, a copy behaves as a clone of the disk would, which cannot tell that it is one.
+    let mut copy = Server::at_home(copy, &config, &[]);
+    says(copy.log(), "folder is a copy");
+    (0..4).for_each(|number| drop(copy.run(&format!("rm main:/{number}"))));
+    eventually(|| archived(&copy) == Some(0));
+    assert!(!has_tombstones());
+    server.kill();
+    copy.restart_with(&(config.replace("'4s'", "'1h'") + "\nadopt = true"));
+    eventually(has_tombstones);
+    copy.kill();
+    server.restart();
+    eventually(|| !has_tombstones());
+    let objects = cold.names_in(&folder);
+    copy.restart_with(&(config + "\nadopt = true"));
+    std::thread::sleep(Duration::from_secs(8));
+    assert!(objects.iter().all(|name| cold.names_in(&folder).contains(name)));
+    says(server.tell("check main", ""), "sound");
+
+    fs::remove_file(cold.path(&folder).join(&objects[0])).unwrap();
+    says(server.refuse("check main --repair", ""), "--accept-loss");
+    says(server.run("status main"), "the archive lacks 1 object");
+    assert_eq!(http::get(server.http, "/healthz").status, 503);
 }
 
 #[test]

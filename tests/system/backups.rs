@@ -13,7 +13,8 @@ use serde_json::json;
 
 use crate::checks::damage;
 use crate::home::{Home, column, says, succeeded};
-use crate::nfs_client::Nfs;
+use crate::http;
+use crate::nfs_client::{ACCES, Nfs};
 use crate::s3::{BUCKET, Fault, S3};
 use crate::server::{Server, eventually, noise};
 use crate::transactions::{block_on, pay};
@@ -43,13 +44,16 @@ fn a_new_machine_serves_a_restored_volume_with_its_tokens_and_handles() {
     says(home.tell(&format!("backup verify {from}"), ""), "is sound");
     says(home.refuse(&format!("restore third {from}"), ""), "no backup of third");
     let told = home.tell(&format!("restore main {from}"), "");
-    ["1 token and 0 passwords", "even if they were revoked", "--end-shares", "spanned other"]
+    ["1 token and 0 passwords", "are suspended", "grants resume", "spanned other"]
         .iter()
         .for_each(|words| says(&told, words));
     says(home.refuse(&format!("restore {from}"), ""), "has a `main` already");
 
     let restored = Server::at_home(home, "", &[]);
     assert_eq!(column(&restored.json("volume list"), "name"), json!(["main"]));
+    assert_eq!(Nfs::connect(restored.nfs).read(&file, 0, 9), Err(ACCES));
+    assert_eq!(column(&restored.json("grants main:/"), "suspended"), json!([true]));
+    restored.run("grants resume main:/");
     assert!(Nfs::connect(restored.nfs).read(&file, 0, 200_000).unwrap().0 == data);
     restored.put("g", b"new");
     says(restored.tell("check main", ""), "sound");
@@ -82,6 +86,66 @@ fn a_backup_says_what_is_wrong_before_it_sends_anything() {
 }
 
 #[test]
+fn a_restore_takes_each_volumes_latest_and_asks_which_of_two_is_meant() {
+    let (server, replacement, home) = (Server::with_file("", b"precious"), Server::start(), Home::new());
+    let shelf = server.path("shelf").display().to_string();
+    let token = server.share("", "r");
+    server.run("volume create logs");
+    let wanted = server.json(&format!("backup main --to {shelf}"))["name"].as_str().unwrap().to_owned();
+    server.run(&format!("backup logs --to {shelf}"));
+    home.run(&format!("restore --from {shelf} --data both"));
+    assert_eq!(home.names_in("both"), ["logs", "main"]);
+
+    let empty = replacement.json(&format!("backup main --to {shelf}"))["name"].as_str().unwrap().to_owned();
+    let refusal = home.refuse(&format!("restore main --from {shelf}"), "");
+    [&wanted, &empty, "--backup"].iter().for_each(|words| says(&refusal, words));
+    assert_eq!(home.tell(&format!("backup verify --from {shelf}"), "").matches("is sound").count(), 3);
+    home.run(&format!("backup remove {empty} --from {shelf}"));
+
+    home.run(&format!("restore main --from {shelf} --as drill"));
+    let drill = Server::at_home(home, "", &[]);
+    assert_eq!(drill.run("cat drill:/f"), "precious");
+    assert_ne!(drill.json("volume list")[0]["id"], server.json("volume list")[1]["id"]);
+    assert!(Nfs::connect(drill.nfs).mount(&format!("/{token}")).is_err());
+    says(drill.tell("check drill", ""), "sound");
+}
+
+#[test]
+fn a_schedule_covers_every_volume_daily_and_says_when_its_disk_is_gone() {
+    let mut server = Server::start();
+    server.run("volume create logs");
+    server.restart_with("[[backup]]\nto = 'disk/shelf'");
+    eventually(|| server.json("status logs")[0]["health"]["backups"][0]["latest"].is_string());
+    assert_eq!(
+        column(&server.json("backup list --from disk/shelf")[0]["volumes"], "name"),
+        json!(["logs", "main"])
+    );
+    assert_eq!(http::get(server.http, "/healthz").status, 200);
+
+    fs::rename(server.path("disk"), server.path("unmounted")).unwrap();
+    server.restart();
+    eventually(|| http::get(server.http, "/healthz").status == 503);
+    says(server.run("status main"), "the earlier backups are not there");
+    says(http::get(server.http, "/metrics").body, "helixfs_backup_ok{volume=\"main\",schedule=\"1\"} 0");
+    says(server.refuse("backup main --to disk/shelf", ""), "backup init");
+    assert!(!server.path("disk").exists());
+    server.run("backup init --to disk/shelf");
+    server.run("backup main --to ./disk/shelf/");
+}
+
+#[test]
+fn a_damaged_volume_leaves_no_other_without_a_backup() {
+    let data = noise(1, 10_000);
+    let mut server = Server::with_file("", &data);
+    server.run("volume create logs");
+    server.terminate();
+    damage(&server, "main", &data[5000..5016]);
+    server.restart_with("[[backup]]\nto = 'shelf'");
+    eventually(|| http::get(server.http, "/healthz").status == 503);
+    assert_eq!(column(&server.json("backup list --from shelf")[0]["volumes"], "name"), json!(["logs"]));
+}
+
+#[test]
 fn a_schedule_makes_and_prunes_backups_and_a_bad_block_is_repaired_from_them() {
     let mut server = Server::configured("[[backup]]\nto = 'shelf'\nevery = '1s'\nkeep = 2", &[]);
     let (data, other) = (noise(1, 20_000), noise(2, 20_000));
@@ -92,7 +156,7 @@ fn a_schedule_makes_and_prunes_backups_and_a_bad_block_is_repaired_from_them() {
         seen.extend(names.iter().filter(|name| !seen.contains(*name)).cloned().collect::<Vec<_>>());
         seen.len() >= 4 && names.len() == 2
     });
-    server.restart_with("[[backup]]\nto = 'shelf'");
+    server.restart_with("[[backup]]\nto = 'shelf'\nevery = 'off'");
     [&data, &other].iter().for_each(|data| damage(&server, "main", &data[5000..5016]));
     let (mut nfs, file) = Nfs::with_file(&server, &server.share("", "r"));
     assert!(nfs.read(&file, 0, 20_000).unwrap().0 == data);
@@ -225,7 +289,8 @@ fn a_backup_whose_client_or_server_is_killed_goes_on_where_it_was_and_harms_no_e
 
         says(server.tell(&format!("backup prune --keep 1 --from {place}"), ""), "Removed");
         says(server.tell(&format!("backup verify --all --from {place}"), ""), "is sound");
-        assert!((32 << 20..112 << 20).contains(&server.json(&line)["sent_bytes"].as_u64().unwrap()));
+        let sent = server.json(&line)["sent_bytes"].as_u64().unwrap();
+        assert!((32 << 20..112 << 20).contains(&sent), "{sent} bytes in round {round}");
     }
     server.run(&format!("restore --from {place} --data restored"));
     let restored = Server::configured("", &["--data", server.path("restored").to_str().unwrap()]);

@@ -207,3 +207,13 @@ fn a_holder_ends_members_at_the_server_that_it_names() {
     relay.cut();
     says(Home::new().tell(&format!("revoke --server {}", server.address()), &token), "2 of its 2 members");
 }
+
+#[test]
+fn the_members_of_a_bundle_expire_with_the_token_that_made_it() {
+    let server = Server::start();
+    server.run("volume create other");
+    let maker = server.holder(server.run("share main:/ --expires 2999-01-01").trim());
+    maker.add_cap("other", &server.address(), server.run("share other:/").trim());
+    maker.run("share main:/ other:/");
+    assert_eq!(maker.json("grants other:/")[0]["expires"], "2999-01-01T00:00:00Z");
+}

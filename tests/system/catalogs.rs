@@ -164,10 +164,11 @@ fn a_netagent_registers_far_volumes_and_a_record_is_only_a_hint() {
 
     far.tell("user add there alice", "password");
     impostor.tell("user add main alice", "password");
-    says(user.refuse("login alice", "password"), "was not told the password");
+    says(user.refuse("login alice", "password"), "name those that may");
     let identity =
         row(&rows(&user, "server"), "server", &near.address())["identity"].as_str().unwrap().to_owned();
-    says(user.tell(&format!("login alice --identity {identity}"), "password"), "Logged in to alice.there:/");
+    let line = format!("login alice --server {} --identity {identity}", near.address());
+    says(user.tell(&line, "password"), "Logged in to alice.there:/");
     assert_eq!(impostor.audited("login"), json!([]));
 }
 
@@ -262,4 +263,23 @@ fn status_shows_an_administrator_a_volume_whose_id_is_lost() {
     server.damage_both("volumes/lost/volume");
     server.restart();
     assert!(row(&rows(&server, "volume"), "name", "lost")["error"].is_string());
+}
+
+#[test]
+#[ignore = "needs etcd"]
+fn a_restored_volume_stops_its_original_and_one_with_a_new_name_does_not() {
+    let etcd = Etcd::plain();
+    let original = Server::configured("", &["--catalog", &etcd.url()]);
+    original.run("backup main --to shelf");
+    let restored = |flags: &str| {
+        let home = Home::new();
+        home.run(&format!("restore --from {} {flags}", original.path("shelf").display()));
+        Server::at_home(home, "", &["--catalog", &etcd.url()])
+    };
+    let drill = restored("--as drill");
+    assert_ne!(drill.json("cap show drill")["volume"], original.json("cap show main")["volume"]);
+    original.put("f", b"text");
+    let successor = restored("--keep-shares");
+    eventually(|| original.log().contains("taken the volume over"));
+    successor.put("g", b"text");
 }

@@ -66,7 +66,9 @@ fn a_bad_block_gives_eio_and_is_named_until_a_repair_saves_the_rest() {
     let report = server.attempt("check main", b"");
     assert_eq!(report.status.code(), Some(1));
     assert_eq!(report.stdout, b"/d/f: its bytes 4096 to 8191 are lost\n");
-    says(server.run("check main --repair"), "what is left is /lost+found/");
+    says(server.refuse("check main --repair", ""), "--accept-loss");
+    assert_eq!(server.run("ls main:/d"), "f\nother\n");
+    says(server.run("check main --repair --accept-loss"), "what is left is /lost+found/");
     says(server.tell("check main", ""), "is sound");
     let rest = server.cat(&format!("lost+found/{}", server.run("ls main:/lost+found").trim()));
     assert!(rest == [&data[..4096], &[0; 4096], &data[8192..]].concat());
@@ -119,7 +121,8 @@ fn a_volume_that_is_down_is_repaired_by_its_server_and_comes_back() {
     server.restart();
     says(server.log(), "`helixfs check other`");
     says(server.refuse("check other", ""), "--repair");
-    server.run("check other --repair");
+    says(server.refuse("check other --repair", ""), "--accept-loss");
+    server.run("check other --repair --accept-loss");
     assert_eq!(server.run("cat other:/f"), "text");
 }
 
@@ -129,7 +132,8 @@ fn a_volume_that_keeps_its_server_from_starting_is_repaired_without_one() {
     lose_index(&mut server, "main");
     says(server.refuse("serve --listen 0 --nfs off --9p off", ""), "`helixfs check main --data ");
     says(server.refuse("check main --data volumes", ""), "--repair");
-    server.run("check main --repair");
+    says(server.refuse("check main --repair", ""), "--accept-loss");
+    server.run("check main --repair --accept-loss");
     server.restart();
     assert_eq!(server.cat("f"), b"text");
 }

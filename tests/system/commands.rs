@@ -201,7 +201,7 @@ fn share_prints_the_token_alone_and_grants_shows_its_terms() {
         "expires": "2999-01-01T00:00:00Z", "expired": false, "from": ["10.0.0.0/8"], "as": "5:6",
         "label": "a\x1bb", "export": null, "via": [], "depth": 0, "kind": "share", "user": null,
         "last_used": null, "quota": {"bytes": null, "objects": null}, "link_path": null,
-        "history": false, "snapshot": null,
+        "history": false, "snapshot": null, "suspended": false,
     }]);
     assert_eq!(grants, expected);
     assert!(server.run("grants main:/pub").ends_with("/pub  from 10.0.0.0/8  as 5:6  \"a\\x1bb\"\n"));

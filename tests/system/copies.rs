@@ -158,3 +158,15 @@ fn the_target_is_whatever_has_its_name_at_the_end() {
     target.run("cp source:/ main:/into");
     assert_eq!(column(&target.json("ls main:/into"), "name"), json!(["large", "tree"]));
 }
+
+#[test]
+fn a_file_that_get_replaces_keeps_its_extended_attributes() {
+    let server = Server::with_file("", b"new");
+    server.write("local", "old");
+    rustix::fs::setxattr(server.path("local"), "user.colour", b"blue", rustix::fs::XattrFlags::empty())
+        .unwrap();
+    server.run("get main:/f local");
+    let mut value = [0; 4];
+    rustix::fs::getxattr(server.path("local"), "user.colour", &mut value).unwrap();
+    assert_eq!((&value, std::fs::read(server.path("local")).unwrap()), (b"blue", b"new".into()));
+}

@@ -232,3 +232,26 @@ fn mounts_step_aside_for_an_instance_unless_they_hold_byte_locks() {
     succeeded(open(&server, "main:/f --mode wx", "true"));
     assert_eq!(mount.ask(write(1, 0, b"unlocked")), Err(EIO));
 }
+
+#[test]
+fn a_folder_is_not_committed_from_a_copy_that_is_incomplete_or_out_of_date() {
+    let server = Server::start();
+    server.run("mkdir main:/d");
+    server.put("d/f", b"old");
+    let refusal = |script: &str| {
+        let output =
+            server.command(["open", "main:/d", "--mode", "wo", "--", "sh", "-ec", script]).output().unwrap();
+        assert!(!output.status.success());
+        String::from_utf8(output.stderr).unwrap()
+    };
+    let binary = crate::home::BINARY;
+    says(
+        refusal(&format!("cd $HELIXFS_FILE; cp f g; rm f; echo new | {binary} put - main:/d/f")),
+        "has changed `f`",
+    );
+    says(refusal("chmod 711 $HELIXFS_FILE"), "not its mode");
+    let holder = hold(&server, "main:/d/f --mode wx", REWRITE);
+    says(refusal("cd $HELIXFS_FILE; cp f g"), "cannot fetch");
+    holder.wait_with_output().unwrap();
+    assert_eq!(server.run("ls main:/d"), "f\n");
+}

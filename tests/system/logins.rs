@@ -37,7 +37,8 @@ fn one_login_fills_the_keyring_from_every_server_and_logout_spares_what_was_shar
     alice.run("logout");
     assert_eq!(alice.json("cap list"), json!([]));
     assert_eq!([&login, &shared].map(|token| try_mount(&first, token).is_ok()), [false, true]);
-    alice.tell("login alice", "secret");
+    says(alice.refuse("login alice", "secret"), "name those that may with --server");
+    alice.tell(&line, "secret");
     assert_eq!((column(&alice.json("cap list"), "name"), alice.cat("essay")), (names, b"text".into()));
     assert_eq!(column(&first.audited("login"), "user"), json!(["alice", "alice"]));
 
@@ -85,9 +86,10 @@ fn a_password_never_goes_to_another_server_at_a_known_address() {
 fn a_server_that_is_down_hinders_no_other_login_and_its_logout_can_be_tried_again() {
     let (first, second, alice) = (with_alice(), with_alice(), Home::new());
     let relay = Relay::to(second.native);
-    alice.tell(&format!("login alice --server {},{}", first.address(), relay.address()), "secret");
+    let line = format!("login alice --server {},{}", first.address(), relay.address());
+    alice.tell(&line, "secret");
     relay.cut();
-    says(alice.tell("login alice", "secret"), &format!("cannot reach the server at {}", relay.address()));
+    says(alice.tell(&line, "secret"), &format!("cannot reach the server at {}", relay.address()));
     says(alice.refuse("logout", ""), "still valid");
     assert_eq!(column(&alice.json("cap list"), "server"), json!([relay.address()]));
     relay.restore();
@@ -108,4 +110,26 @@ fn a_user_changes_their_password_with_the_old_one_and_an_administrator_without()
     server.tell("user passwd main alice", "reset");
     says(alice.refuse("login alice", "new one"), "wrong name or password");
     alice.tell("login alice", "reset");
+}
+
+#[test]
+fn a_reset_suspends_what_a_thief_shared_and_a_new_user_gets_nothing_of_an_old_one() {
+    let server = with_alice();
+    let thief = logged_in(&server);
+    thief.put("diary", b"private");
+    let stolen = thief.share("", "rwlu");
+    server.tell("user passwd main alice", "caf\u{e9}");
+    assert_eq!(try_mount(&server, &stolen), Err(ACCES));
+    thief.tell("login alice", "cafe\u{301}");
+    thief.run("grants resume main:/");
+    assert!(try_mount(&server, &stolen).is_ok());
+
+    server.run("snapshot create main past");
+    server.run("user remove main alice");
+    says(server.tell("user add main alice", "secret"), "alice~");
+    let namesake = logged_in(&server);
+    assert_eq!(namesake.run("ls main:/"), "");
+    says(namesake.refuse("cat main@past:/diary", ""), "no such");
+    let kept = server.run("ls main:/users");
+    assert_eq!(server.cat(&format!("users/{}/diary", kept.lines().last().unwrap())), b"private");
 }

@@ -226,3 +226,18 @@ fn the_status_page_follows_mounts_traffic_and_servers_in_a_browser() {
     eventually(|| !is_lost());
     assert_eq!(browser.evaluate("window.isFirstLoad"), true);
 }
+
+#[test]
+fn a_web_page_cannot_read_the_status_under_a_name_of_its_own() {
+    use std::io::{Read, Write};
+    let server = Server::configured("http_names = ['files.example']", &[]);
+    let status = |host| {
+        let (mut stream, mut line) = (crate::server::connect(server.http), [0; 12]);
+        write!(stream, "GET /metrics HTTP/1.1\r\nHost: {host}\r\n\r\n").unwrap();
+        stream.read_exact(&mut line).map(|()| String::from_utf8_lossy(&line[9..]).into_owned()).unwrap()
+    };
+    let hosts = ["other.example", "localhost.other.example", "Files.example:80", "localhost", "[::1]:7"];
+    assert_eq!(hosts.map(status), ["421", "421", "200", "200", "200"]);
+    let wrong_port = server.refuse(&format!("login alice --server 127.0.0.1:{}", server.http), "secret");
+    crate::home::says(wrong_port, "is a web server");
+}

@@ -246,3 +246,15 @@ fn etcd_fences_off_an_old_primary_that_wakes_or_restarts_and_that_its_successor_
         assert_eq!(column(&other.json("volume list"), "mirror"), json!([false, false]));
     }
 }
+
+#[test]
+fn the_audit_log_moves_with_its_volume() {
+    let (old, new) = (Server::start(), spare_server(&[]));
+    old.share("", "r");
+    let before = old.audited("grant");
+    old.administer(&new);
+    old.run(&format!("volume move main --to {}", new.address()));
+    old.share("", "rw");
+    assert_eq!(new.audited("grant").as_array().unwrap()[..1], before.as_array().unwrap()[..]);
+    assert_eq!(new.audited("grant").as_array().unwrap().len(), 2);
+}

@@ -173,11 +173,13 @@ fn opens_whole(sample: &Path) {
     let from =
         format!("--from {} --key-file {}", home.path("backups").display(), home.path("backup.key").display());
     restored.run(&format!("backup verify {from}"));
-    restored.run(&format!("restore {from}"));
+    restored.run(&format!("restore {from} --keep-shares"));
     has_all(&Server::running(restored, &["serve"]), &facts);
 
     let server = Server::running(home, &["serve"]);
-    for line in server.log().lines().filter(|line| line.contains("WARN") || line.contains("ERROR")) {
+    let is_trouble =
+        |line: &&str| (line.contains("WARN") || line.contains("ERROR")) && !line.contains("is a copy");
+    for line in server.log().lines().filter(is_trouble) {
         says(line, "cannot finish a transaction");
     }
     assert_eq!(column(&server.json("txn list main"), "state"), json!(["in-doubt"]));

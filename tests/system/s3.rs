@@ -69,15 +69,18 @@ impl S3 {
         *self.plan.lock().unwrap() = Arc::new(plan);
     }
 
-    /// Each kind of request fails now and then, in each way that a retry gets past.
+    /// The requests of each verb take turns to fail, in each way that a retry gets past.
     pub fn be_unreliable(&self) -> Arc<Mutex<Vec<(String, Fault)>>> {
-        let (seen, random) = (Arc::<Mutex<Vec<_>>>::default(), Mutex::new(fastrand::Rng::with_seed(1)));
-        let noted = Arc::clone(&seen);
+        let seen = Arc::<Mutex<Vec<(String, Fault)>>>::default();
+        let (noted, turns) = (Arc::clone(&seen), Mutex::new(std::collections::HashMap::new()));
         self.set_faults(move |line| {
             let mut seen = noted.lock().unwrap();
             let has_failed = seen.iter().any(|(other, fault)| other == line && *fault != Fault::None);
-            let faults = [Fault::None, Fault::SlowDown, Fault::CutRequest, Fault::CutAnswer];
-            let fault = if has_failed { Fault::None } else { random.lock().unwrap().choice(faults).unwrap() };
+            let faults = [Fault::SlowDown, Fault::CutRequest, Fault::CutAnswer, Fault::None];
+            let mut turns = turns.lock().unwrap();
+            let turn: &mut usize = turns.entry(line[..3].to_owned()).or_default();
+            let fault = if has_failed { Fault::None } else { faults[*turn % faults.len()] };
+            *turn += usize::from(!has_failed);
             seen.push((line.to_owned(), fault));
             fault
         });

@@ -140,3 +140,48 @@ fn a_schedule_never_completes_a_cut_that_one_of_its_volumes_lacks() {
     server.restart();
     assert_eq!(column(&server.json("snapshot list other"), "name"), json!(["whole-19700101T000000Z"]));
 }
+
+#[test]
+fn a_restore_can_be_undone_and_suspends_the_shares_that_would_gain_something() {
+    let server = Server::start();
+    server.run("mkdir main:/moved main:/removed main:/edited main:/private");
+    ["moved/f", "removed/f", "edited/f"].iter().for_each(|path| server.put(path, b"old"));
+    let earlier = server.share("removed", "r");
+    server.run("snapshot create main monday");
+    server.run("mv main:/moved/f main:/private/");
+    server.run("rm main:/removed/f");
+    server.put("edited/f", b"new");
+    let tokens =
+        [earlier, server.share("moved", "r"), server.share("removed", "r"), server.share("edited", "r")];
+    says(server.tell("snapshot restore main monday", ""), "Suspended 2 shares");
+    let works = || tokens.each_ref().map(|token| crate::nfs_client::try_mount(&server, token).is_ok());
+    assert_eq!(works(), [true, false, false, true]);
+    server.run(&format!(
+        "grants resume main:/ {}",
+        server.json("grants main:/moved")[0]["id"].as_str().unwrap()
+    ));
+    assert_eq!(works(), [true, true, false, true]);
+
+    server.run(&format!(
+        "snapshot restore main {}",
+        server.json("snapshot list main")[1]["name"].as_str().unwrap()
+    ));
+    assert_eq!([server.cat("edited/f"), server.cat("private/f")], [b"new", b"old"]);
+}
+
+#[test]
+fn a_file_that_was_moved_out_and_then_removed_is_a_gain_and_a_second_suspension_needs_a_name() {
+    let server = Server::start();
+    server.run("mkdir main:/pub");
+    server.put("pub/f", b"secret");
+    let token = server.share("pub", "rwlu");
+    server.run("snapshot create main monday");
+    for _ in 0..2 {
+        ["mv main:/pub/f main:/f", "rm main:/f"].iter().for_each(|line| drop(server.run(line)));
+        says(server.tell("snapshot restore main monday", ""), "Suspended 1 share");
+    }
+    says(server.tell("grants resume main:/", ""), "name it");
+    assert!(crate::nfs_client::try_mount(&server, &token).is_err());
+    server.run("grants resume main:/ main:2");
+    assert!(crate::nfs_client::try_mount(&server, &token).is_ok());
+}

@@ -97,6 +97,8 @@ pub const LOGIN_FAILURES_KEPT: Duration = Duration::from_secs(600);
 
 pub const AUDIT_FILE_BYTES: u64 = 16 << 20;
 pub const AUDIT_FILES: u32 = 8;
+/// Bytes a second that others than the owner add to the audit log, after a first file. The files then last three months.
+pub const AUDIT_RATE: f64 = 12.0;
 /// Refusals, or failed logins, that are audited in full before only one a second is.
 pub const AUDITED_BURST: u32 = 100;
 pub const AUDITED_PATH_BYTES: usize = 4096;
@@ -140,6 +142,8 @@ pub const CANDIDATES_LIFETIME: Duration = Duration::from_secs(60);
 /// How often what has been moved into a pinned folder is brought back.
 pub const PIN_INTERVAL: Duration = Duration::from_secs(600);
 pub const ARCHIVE_INTERVAL: Duration = Duration::from_secs(1);
+/// How often the archive is listed, to find missing objects and those that another copy means to delete.
+pub const ARCHIVE_AUDIT_INTERVAL: Duration = Duration::from_secs(600);
 /// How long writes wait for the archive to take another object, before they go beyond the limit.
 pub const ARCHIVE_TIMEOUT: Duration = Duration::from_secs(10);
 /// Objects that requests wait for, those being fetched, and those that one request may need.

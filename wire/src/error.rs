@@ -149,4 +149,8 @@ pub enum Refusal {
     Network,
     #[error("the volume is not offered over this link; the netagent on its LAN must name it with --offer")]
     NotOffered,
+    #[error(
+        "the share is suspended, after a restore or a password's reset; its giver can run `helixfs grants resume`"
+    )]
+    Suspended,
 }

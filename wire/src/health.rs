@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{ArchiveState, Escaped, MirrorInfo, PlainName, Result, Sanitized, Timestamp};
+use crate::{ArchiveState, Escaped, MirrorInfo, PlainName, Result, Sanitized, Timestamp, or_default};
 
 /// One problem that a volume has, or had.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -57,6 +57,20 @@ pub struct Health {
     pub alarm: Option<String>,
     pub archive: Option<ArchiveState>,
     pub mirrors: Vec<MirrorInfo>,
+    /// Objects that the archive should have, and has not.
+    #[serde(deserialize_with = "or_default")]
+    pub missing_objects: u64,
+    #[serde(deserialize_with = "or_default")]
+    pub backups: Vec<BackupState>,
+}
+
+/// How one schedule of backups is doing.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct BackupState {
+    pub to: String,
+    pub latest: Option<Timestamp>,
+    /// Why it is failing, or that it is overdue.
+    pub problem: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -64,6 +78,9 @@ pub struct CheckOptions {
     pub repair: bool,
     /// The most bytes to read in a second.
     pub rate: Option<u64>,
+    /// A repair may give up data of which it has found no good copy.
+    #[serde(skip)]
+    pub accepts_loss: bool,
 }
 
 /// A check that is under way, or the last one.

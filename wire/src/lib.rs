@@ -45,7 +45,9 @@ pub use escaped::{Escaped, Sanitized};
 pub use feed::{Extent, FeedInfo, FeedKind, Point, VolumeKeys};
 pub use grant::{GrantInfo, Role, Standing, Terms};
 pub use handle::Handle;
-pub use health::{CheckOptions, CheckStage, CheckState, CheckSummary, Finding, Health, Location};
+pub use health::{
+    BackupState, CheckOptions, CheckStage, CheckState, CheckSummary, Finding, Health, Location,
+};
 pub use ids::{
     Fingerprint, GrantId, LockId, ObjectId, OpenId, PlainName, Seal, TransactionId, ViewId, VolumeId,
 };

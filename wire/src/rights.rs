@@ -63,7 +63,9 @@ impl FromStr for Rights {
     fn from_str(text: &str) -> Result<Self, UnknownRight> {
         let right = |typed: char| LETTERS.iter().find(|(letter, _)| letter.eq_ignore_ascii_case(&typed));
         let rights: Option<Self> = text.trim().chars().map(|typed| Some(right(typed)?.1)).collect();
-        rights.filter(|rights| !rights.is_empty()).ok_or(UnknownRight)
+        // A word such as `all` must not pass for letters.
+        let has_each_once = |rights: &Self| !rights.is_empty() && rights.iter().count() == text.trim().len();
+        rights.filter(has_each_once).ok_or(UnknownRight)
     }
 }
 
@@ -75,6 +77,7 @@ mod tests {
     fn letters_read_in_any_order_and_print_in_one() {
         assert_eq!("ULwr".parse::<Rights>().unwrap().to_string(), "rwlu");
         assert_eq!("rx".parse::<Rights>(), Err(UnknownRight));
+        assert_eq!("all".parse::<Rights>(), Err(UnknownRight));
         assert_eq!("".parse::<Rights>(), Err(UnknownRight));
     }
 }

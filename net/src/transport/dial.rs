@@ -7,8 +7,9 @@ use std::time::Duration;
 
 use futures_util::future::{FutureExt, select};
 use futures_util::stream::{FuturesUnordered, StreamExt};
-use helixfs_wire::{Error, KeyPair, Pending, Refusal, Result, VolumeId};
+use helixfs_wire::{Error, Escaped, KeyPair, Pending, Refusal, Result, VolumeId};
 use rustls::AlertDescription;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 use tokio_rustls::client::TlsStream;
 
@@ -20,6 +21,9 @@ use crate::pipeline;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long the servers that were named have before a catalog is asked too.
 const HEAD_START: Duration = Duration::from_millis(500);
+
+const QUOTED_BYTES: u64 = 60;
+const WRONG_PORT: &str = "commands go to the port of `--listen`, usually 7420";
 
 /// Hints of where volumes are. A wrong one costs a handshake, and does no other harm.
 pub trait Catalog: Send + Sync {
@@ -68,9 +72,13 @@ impl Dialler {
     /// Asks all at once. The volume is unknown only if every server has said so.
     async fn dial_any(&self, addresses: &[String], wanted: Option<VolumeId>) -> Result<Dialled> {
         let attempts = addresses.iter().map(|address| async move {
-            let stream = in_time(self.shake_hands(address, wanted)).await;
-            let stream = stream.map_err(|error| explain(address, &error))?;
-            Ok(Dialled { stream, address: address.clone() })
+            match in_time(self.shake_hands(address, wanted)).await {
+                Ok(stream) => Ok(Dialled { stream, address: address.clone() }),
+                Err(error) if matches!(tls_error(&error), Some(rustls::Error::InvalidMessage(_))) => {
+                    Err(describe_stranger(address).await)
+                }
+                Err(error) => Err(explain(address, &error)),
+            }
         });
         let (mut attempts, mut failure) = (FuturesUnordered::from_iter(attempts), None);
         while let Some(attempt) = attempts.next().await {
@@ -107,8 +115,28 @@ async fn in_time<T>(work: impl Future<Output = io::Result<T>>) -> io::Result<T> 
     tokio::time::timeout(CONNECT_TIMEOUT, work).await.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()))
 }
 
+/// Quotes the first line of something that speaks no TLS. Most such servers answer this request, or greet unasked.
+async fn describe_stranger(address: &str) -> Error {
+    let first_line = async {
+        let (mut stream, mut line) = (TcpStream::connect(address).await?, Vec::new());
+        stream.write_all(b"HEAD / HTTP/1.0\r\n\r\n").await?;
+        BufReader::new(stream.take(QUOTED_BYTES)).read_until(b'\n', &mut line).await.map(|_| line)
+    };
+    let line = in_time(first_line).await.unwrap_or_default();
+    let what = match line.trim_ascii() {
+        [] => "another kind of server".into(),
+        line if line.starts_with(b"HTTP/") => "a web server, such as the status page".into(),
+        line => format!("a server that says `{}`", Escaped(line)),
+    };
+    Error::Unreachable(format!("{address} is {what}; {WRONG_PORT}"))
+}
+
+fn tls_error(error: &io::Error) -> Option<&rustls::Error> {
+    error.get_ref()?.downcast_ref()
+}
+
 fn explain(address: &str, error: &io::Error) -> Error {
-    let tls_error = error.get_ref().and_then(|inner| inner.downcast_ref());
+    let tls_error = tls_error(error);
     let is_alert = |alert| tls_error == Some(&rustls::Error::AlertReceived(alert));
     Error::Unreachable(match tls_error {
         _ if is_alert(AlertDescription::AccessDenied) => return Refusal::UnknownVolume.into(),
@@ -123,6 +151,11 @@ fn explain(address: &str, error: &io::Error) -> Error {
             format!("the netagent at {address} and its other end have different link keys")
         }
         Some(_) => format!("{address} did not prove that it holds the volume: {error}"),
+        None if error.kind() == io::ErrorKind::UnexpectedEof => {
+            format!(
+                "cannot reach the server at {address}: it hung up, as a port for NFS or 9P would; {WRONG_PORT}"
+            )
+        }
         None => format!("cannot reach the server at {address}: {error}"),
     })
 }

@@ -23,12 +23,16 @@ pub struct Part<'a> {
 pub async fn bundle(parts: &[Part<'_>], terms: &Terms) -> Result<Token, (usize, Error)> {
     let mut members = Vec::new();
     let made = async {
+        let first = parts.first().ok_or((0, Error::invalid("a bundle needs a member")))?.client;
+        // The bundle ends with the first token. Its members on other volumes would not know.
+        let inherited =
+            first.ask(op::GetStanding { token: first.token() }).await.map_err(|error| (0, error))?.expires;
+        let terms = &Terms { expires: terms.expires.into_iter().chain(inherited).min(), ..terms.clone() };
         for (index, Part { name, client, path }) in parts.iter().enumerate() {
             let request = op::ShareMember { token: client.token(), path: path.clone(), terms: terms.clone() };
             let (token, root) = client.ask(request).await.map_err(|error| (index, error))?;
             members.push(Member { name: name.clone(), token, root, address: client.binding.address.clone() });
         }
-        let first = parts.first().ok_or((0, Error::invalid("a bundle needs a member")))?.client;
         let request =
             op::CreateBundle { token: first.token(), terms: terms.clone(), members: members.clone() };
         first.ask(request).await.map_err(|error| (0, error))

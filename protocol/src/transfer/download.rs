@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 
 use helixfs_wire::{Escaped, Kind, Name, Node};
 
-use super::local::umask;
+use super::local::{self, umask};
 use super::report::{Context, Event, RemotePath, Report, Result, fail};
 use super::source::read;
 use super::tree::{Reach, Step, Tree};
@@ -47,16 +47,21 @@ impl<'a> Download<'a> {
         Self { client, report, umask: umask() }
     }
 
-    /// Copies `top`, which is at `source`, with all that is below it.
+    /// Copies `top`, which is at `source`, with all that is below it. The copy is stable when this returns.
     pub async fn tree(&self, source: &RemotePath, top: &Node, target: &Path) -> Result<()> {
         let failed = |below: &[Name], to: &Path| {
             format!("cannot copy {} to {}", source.join(below).shown, Escaped::path(to))
         };
         if top.attributes.kind != Kind::Directory {
-            return self.leaf(top, target).await.at(|| failed(&[], target));
+            self.copy_leaf(top, target, true).await.at(|| failed(&[], target))?;
+            // A drop box cannot be opened.
+            return File::open(folder_of(target))
+                .map_or(Ok(()), |it| it.sync_all())
+                .at(|| failed(&[], target));
         }
         // The mode that each open folder is to be left with.
         let mut modes = vec![self.enter_folder(target, top).at(|| failed(&[], target))?];
+        let folder = File::open(target).at(|| failed(&[], target))?;
         let mut tree = Tree::new(self.client, source, top.handle, Reach::AcrossLinks);
         while let Some(step) = tree.next().await? {
             let (Step::Enter(item) | Step::Leave(item) | Step::Leaf(item)) = &step;
@@ -69,8 +74,9 @@ impl<'a> Download<'a> {
             .at(|| failed(&item.path, &path))?;
         }
         // The folder that the user named may be shared with others, as /tmp is, and then is not touched.
-        let Some(mode) = modes.pop().flatten() else { return Ok(()) };
-        leave_folder(target, top, Some(mode)).at(|| failed(&[], target))
+        let left = modes.pop().flatten().map_or(Ok(()), |mode| finish(&folder, top, mode));
+        // One sync of the file system costs far less than one for each file.
+        left.and_then(|()| Ok(rustix::fs::syncfs(&folder)?)).at(|| failed(&[], target))
     }
 
     /// Leaves out the set-id bits, which would hand the user's privileges to whoever wrote the file.
@@ -98,6 +104,10 @@ impl<'a> Download<'a> {
 
     /// What was at `path` stays until its replacement is whole.
     pub async fn leaf(&self, node: &Node, path: &Path) -> Result<()> {
+        self.copy_leaf(node, path, false).await
+    }
+
+    async fn copy_leaf(&self, node: &Node, path: &Path, syncs: bool) -> Result<()> {
         let (folder, old) = (folder_of(path), path.symlink_metadata().ok());
         if node.attributes.kind != Kind::Directory && old.as_ref().is_some_and(fs::Metadata::is_dir) {
             return fail("a folder is in the way");
@@ -108,9 +118,14 @@ impl<'a> Download<'a> {
             Kind::File => {
                 let mut file = partial.tempfile_in(folder)?;
                 self.fill(node, file.as_file_mut()).await?;
-                let old_mode = old.filter(fs::Metadata::is_file).map(|old| old.permissions().mode() & 0o777);
-                finish(file.as_file(), node, old_mode.unwrap_or(self.new_mode(node)))?;
-                if old_mode.is_some() {
+                let old = old.filter(fs::Metadata::is_file);
+                if let Some(old) = &old {
+                    local::inherit(file.as_file(), path, old)
+                        .at(|| "cannot keep its owner and ACL; remove it first")?;
+                }
+                let mode = old.as_ref().map_or(self.new_mode(node), |old| old.permissions().mode() & 0o777);
+                finish(file.as_file(), node, mode)?;
+                if syncs || old.is_some() {
                     file.as_file().sync_all()?;
                 }
                 file.persist(path).map_err(|failure| failure.error)?;

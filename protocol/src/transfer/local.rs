@@ -1,14 +1,16 @@
-//! Reads this machine's files, for a copy into a volume.
+//! Reads this machine's files and their attributes.
 
-use std::fs::{self, Metadata};
-use std::io::Read;
+use std::fs::{self, File, Metadata};
+use std::io::{self, Read};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{MetadataExt, fchown};
 use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
-use helixfs_wire::limits::TRANSFER;
+use helixfs_wire::limits::{TRANSFER, XATTR_VALUE};
 use helixfs_wire::{Name, SetTime, Settings};
+use rustix::fs::{XattrFlags, fremovexattr, fsetxattr, lgetxattr, llistxattr};
+use rustix::io::Errno;
 
 use super::report::{Context, Result};
 
@@ -25,6 +27,26 @@ pub fn entries(folder: &Path) -> Result<impl Iterator<Item = Result<(Name, PathB
         let found = entry.metadata().at(|| &name)?;
         Ok((name, entry.path(), found))
     }))
+}
+
+/// Gives `new` the owner, ACL and extended attributes of the file that it will replace.
+pub fn inherit(new: &File, path: &Path, old: &Metadata) -> io::Result<()> {
+    fchown(new, Some(old.uid()), Some(old.gid()))?;
+    // The folder may have given it an ACL. Most have none to give.
+    let _ = fremovexattr(new, "system.posix_acl_access");
+    let (mut names, mut value) = (vec![0; XATTR_VALUE], vec![0; XATTR_VALUE]);
+    let length = match llistxattr(path, &mut names[..]) {
+        Err(Errno::NOTSUP) => 0,
+        length => length?,
+    };
+    // Capabilities and integrity marks vouch for the old content, and labels come from the system's policy.
+    for name in
+        names[..length].split(|byte| *byte == 0).filter(|it| !it.is_empty() && !it.starts_with(b"security."))
+    {
+        let length = lgetxattr(path, name, &mut value[..])?;
+        fsetxattr(new, name, &value[..length], XattrFlags::empty())?;
+    }
+    Ok(())
 }
 
 /// The only way to read the mask is to set it.

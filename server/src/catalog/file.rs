@@ -152,6 +152,11 @@ impl CatalogFile {
         if let Some(plain) = etcd.iter().find(|url| is_for_tls && !has_tls(url)) {
             bail!("it names certificates, but {plain} would not use them; write https");
         }
+        let is_exposed =
+            |url: &&String| url.strip_prefix("http://").is_some_and(|at| !address::is_loopback(at));
+        if let Some(plain) = etcd.iter().find(is_exposed).filter(|_| user.is_some()) {
+            bail!("the password would cross the network to {plain} in the clear; write https");
+        }
         Ok(settings)
     }
 
@@ -211,6 +216,20 @@ fn certificates(text: &str) -> Result<Vec<CertificateDer<'static>>> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_password_goes_in_the_clear_only_to_loopback() {
+        let takes =
+            |url| CatalogFile::parse(&format!("etcd = '{url}'\nuser = 'a'\npassword_file = 'b'")).is_ok();
+        let urls = [
+            "http://10.0.0.5",
+            "http://localhost.example",
+            "https://10.0.0.5",
+            "http://[::1]",
+            "http://localhost",
+        ];
+        assert_eq!(urls.map(takes), [false, false, true, true, true]);
+    }
 
     #[test]
     fn endpoints_read_as_people_type_them() {

@@ -7,7 +7,7 @@ use anyhow::{Context, Error, Result};
 use crate::settings_file::Document;
 use crate::spelling;
 
-const OF_ALL: [&str; 6] = ["role", "log", "log_format", "http", "catalog", "join"];
+const OF_ALL: [&str; 7] = ["role", "log", "log_format", "http", "http_names", "catalog", "join"];
 const OF_MOUNTS: [&str; 4] = ["nfs", "9p", "portmapper", "lease"];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -51,6 +51,8 @@ pub struct ProcessSettings {
     pub portmapper: Option<Endpoint>,
     #[serde(deserialize_with = "values::optional")]
     pub http: Option<Endpoint>,
+    #[serde(deserialize_with = "values::host_names")]
+    pub http_names: Vec<String>,
     #[serde(deserialize_with = "settings_file::path")]
     pub key_file: Option<PathBuf>,
     #[serde(deserialize_with = "values::optional")]
@@ -87,6 +89,7 @@ impl ProcessSettings {
             ninep: or(self.ninep, below.ninep),
             portmapper: self.portmapper.or(below.portmapper),
             http: self.http.or(below.http),
+            http_names: or(self.http_names, below.http_names),
             key_file: self.key_file.or(below.key_file),
             accept,
             dial,

@@ -15,9 +15,10 @@ use toml::Spanned;
 use super::values;
 use crate::settings_file::{self, Document};
 
+const DAY: Duration = Duration::from_secs(24 * 3600);
 const SCHEDULE_NAME_LENGTH: usize = 128;
 
-/// After [`Tables::read`], every table but a `[[check]]` names its volumes.
+/// After [`Tables::read`], every table but a `[[check]]` or `[[backup]]` names its volumes.
 #[derive(Clone, Default)]
 pub struct Tables {
     pub exports: Vec<ExportConfig>,
@@ -76,6 +77,7 @@ pub struct CheckConfig {
 #[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct BackupConfig {
+    /// If it is empty, the schedule is for all volumes.
     #[serde(default, rename = "volume", deserialize_with = "values::several")]
     pub volumes: Vec<PlainName>,
     #[serde(deserialize_with = "values::location")]
@@ -84,8 +86,8 @@ pub struct BackupConfig {
     pub key_file: Option<PathBuf>,
     #[serde(default, deserialize_with = "values::truth")]
     unencrypted: bool,
-    /// Without it, the server makes no backups, and only reads them to repair damage.
-    #[serde(default, deserialize_with = "values::period")]
+    /// If it is off, the server makes no backups, and only reads them to repair damage.
+    #[serde(default = "daily", deserialize_with = "values::period_or_off")]
     pub every: Option<Duration>,
     #[serde(default, deserialize_with = "values::count")]
     pub keep: Option<NonZeroUsize>,
@@ -100,6 +102,18 @@ pub struct ArchiveConfig {
     pub url: Location,
     #[serde(deserialize_with = "values::local_limit")]
     pub local_limit: u64,
+    #[serde(default = "a_week", deserialize_with = "values::duration")]
+    pub grace: Duration,
+    #[serde(default, deserialize_with = "values::truth")]
+    pub adopt: bool,
+}
+
+fn daily() -> Option<Duration> {
+    Some(DAY)
+}
+
+fn a_week() -> Duration {
+    7 * DAY
 }
 
 #[derive(Default, Deserialize)]
@@ -137,13 +151,15 @@ impl Tables {
                 once_each(volumes, taken, "is in two schedules of checks")
             })?,
             backups: validate(document, backup, |backup, _| {
-                let BackupConfig { volumes, to, key_file, unencrypted, every, keep } = backup;
-                or_first(volumes);
+                let BackupConfig { to, key_file, unencrypted, every, keep, .. } = backup;
                 ensure!(
                     key_file.is_some() || *unencrypted || matches!(to, Location::Folder(_)),
                     "the backups at {to} hold their volumes' keys; set `key_file`, or `unencrypted = true`"
                 );
-                ensure!(every.is_some() || keep.is_none(), "the backups at {to} have `keep` without `every`");
+                ensure!(
+                    every.is_some() || keep.is_none(),
+                    "the backups at {to} have `keep`, but `every` is off"
+                );
                 Ok(())
             })?,
             archives: validate(document, archive, |ArchiveConfig { volumes, .. }, taken| {

@@ -52,20 +52,22 @@ macro_rules! readers {
 readers! {
     ip -> Option<IpAddr> = one(address::ip);
     netagent -> Option<String> = one(address::netagent);
+    host_names -> Vec<String> = list(address::host_name);
     networks -> Vec<IpNet> = list(parse::network);
     rights -> Option<Rights> = one(parse::rights);
+    duration -> Duration = one(parse::duration);
+    period -> Duration = one(whole_seconds);
+    period_or_off -> Option<Duration> = one(|text| (!text.trim().eq_ignore_ascii_case("off")).then(|| whole_seconds(text)).transpose());
     lease -> Option<Duration> = one(parse::lease);
     rate -> Option<u64> = one(|text| Ok(parse::rate(text)?.0));
     location -> Location = one(|text| parse::local_path(text).and_then(|_| parse::<Location>(text)));
 }
 
-pub fn period<'a, D: Deserializer<'a>, T: From<Duration>>(from: D) -> Result<T, D::Error> {
-    one(from, |text| {
-        let period = parse::duration(text)?;
-        let is_whole = !period.is_zero() && period.subsec_nanos() == 0;
-        ensure!(is_whole, "expected a whole number of seconds or more, such as 15m or 1d");
-        Ok(period.into())
-    })
+fn whole_seconds(text: &str) -> Result<Duration> {
+    let period = parse::duration(text)?;
+    let is_whole = !period.is_zero() && period.subsec_nanos() == 0;
+    ensure!(is_whole, "expected a whole number of seconds or more, such as 15m or 1d");
+    Ok(period)
 }
 
 pub fn count<'a, D: Deserializer<'a>, T: From<NonZeroUsize>>(from: D) -> Result<T, D::Error> {

@@ -3,6 +3,7 @@
 mod folder;
 mod keyring;
 mod mounts;
+mod repositories;
 mod servers;
 
 use std::path::PathBuf;
@@ -10,6 +11,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 pub use keyring::{Keyring, KeyringEntry};
 pub use mounts::{MountRecord, MountRecords};
+pub use repositories::Repositories;
 pub use servers::Servers;
 
 pub fn folder() -> Result<PathBuf> {

@@ -2,6 +2,7 @@
 
 use std::convert::Infallible;
 use std::future::poll_fn;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,6 +10,8 @@ use bytes::Bytes;
 use helixfs_net::pipeline;
 use http_body_util::Full;
 use hyper::header::{self, HeaderName, HeaderValue};
+use hyper::http::request::Parts;
+use hyper::http::uri::Authority;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::{Method, Response, StatusCode};
@@ -17,6 +20,7 @@ use tokio::net::TcpListener;
 
 use super::monitor::Monitor;
 use super::{metrics, page};
+use crate::address;
 
 const CONNECTIONS: usize = 64;
 const CONNECTION_TIME: Duration = Duration::from_secs(10);
@@ -41,7 +45,7 @@ pub async fn serve(listener: TcpListener, monitor: Monitor) {
         async move {
             let service = service_fn(|request| {
                 let (monitor, (head, _)) = (&monitor, request.into_parts());
-                async move { Ok::<_, Infallible>(respond(route(monitor, &head.method, head.uri.path()).await)) }
+                async move { Ok::<_, Infallible>(respond(route(monitor, &head).await)) }
             });
             let mut builder = http1::Builder::new();
             let connection = builder.keep_alive(false).half_close(true).max_buf_size(REQUEST_BYTES);
@@ -58,10 +62,23 @@ pub async fn serve(listener: TcpListener, monitor: Monitor) {
 /// A status, a type of content and a body.
 type Answer = (StatusCode, &'static str, String);
 
-async fn route(monitor: &Monitor, method: &Method, path: &str) -> Answer {
+/// A web page can point a name of its own at this address, and then read what answers under that name.
+fn is_own(host: &HeaderValue, names: &[String]) -> bool {
+    let Ok(authority) = Authority::try_from(host.as_bytes()) else { return false };
+    let (host, machine) = (authority.host().trim_end_matches('.'), address::this_machine());
+    let mut own = names.iter().map(String::as_str).chain(["localhost", &machine]);
+    host.trim_matches(['[', ']']).parse::<IpAddr>().is_ok() || own.any(|name| name.eq_ignore_ascii_case(host))
+}
+
+async fn route(monitor: &Monitor, head: &Parts) -> Answer {
     let ok = |kind, body| (StatusCode::OK, kind, body);
-    match path {
-        _ if ![Method::GET, Method::HEAD].contains(method) => {
+    match head.uri.path() {
+        _ if !head.headers.get_all(header::HOST).iter().all(|host| is_own(host, &monitor.names)) => (
+            StatusCode::MISDIRECTED_REQUEST,
+            TEXT,
+            "use an address, or add this name to `http_names`\n".into(),
+        ),
+        _ if ![Method::GET, Method::HEAD].contains(&head.method) => {
             (StatusCode::METHOD_NOT_ALLOWED, TEXT, "nothing can be changed here\n".into())
         }
         "/" => ok("text/html; charset=utf-8", page::render(monitor).await),

@@ -8,6 +8,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use helixfs_net::meters::{self, Calls, LATENCY_BOUNDS, Port};
 use helixfs_volumes::{Archived, Condition, Mirrored, Statistics, VolumeStatistics};
+use helixfs_wire::BackupState;
 use prometheus::TextEncoder;
 use prometheus::proto::{Bucket, Counter, Gauge, Histogram, LabelPair, Metric, MetricFamily, MetricType};
 
@@ -80,10 +81,18 @@ impl Families {
                 self.add_refusals("server", "", host.refusals());
                 self.add_refusals("gateway", "", gateway.refusals());
                 for (number, backups) in (1..).zip(backups) {
-                    for (volume, latest) in backups.latest() {
+                    let BackupState { latest, problem, .. } = backups.state();
+                    let latest = latest.and_then(|latest| latest.to_system_time());
+                    for volume in backups.volumes(host) {
                         let labels = [("volume", volume.as_str()), ("schedule", &number.to_string())];
                         let help = "When the latest backup was taken, since 1970; 0 if none is known.";
                         self.add("backup_time_seconds", help, &labels, latest.map_or(0.0, since_1970));
+                        self.add(
+                            "backup_ok",
+                            "Whether its backups are neither failing nor overdue.",
+                            &labels,
+                            problem.is_none().into(),
+                        );
                     }
                 }
             }

@@ -14,7 +14,7 @@ use tokio::sync::Mutex;
 use super::history::History;
 use super::neighbours::Neighbours;
 use crate::catalog::Catalog;
-use crate::config::ProcessRole;
+use crate::config::{ProcessRole, ProcessSettings};
 use crate::home::Servers;
 use crate::schedules::backups::Backups;
 
@@ -30,6 +30,8 @@ pub enum Subject {
 pub struct Monitor {
     pub(super) subject: Subject,
     pub(super) identity: Option<Fingerprint>,
+    /// The host names that requests may use, besides the machine's own.
+    pub(super) names: Vec<String>,
     pub(super) started: SystemTime,
     pub(super) history: History,
     pub(super) neighbours: Neighbours,
@@ -38,11 +40,24 @@ pub struct Monitor {
 }
 
 impl Monitor {
-    pub fn new(subject: Subject, identity: Option<Fingerprint>, catalog: Catalog) -> Self {
+    pub fn new(
+        subject: Subject,
+        identity: Option<Fingerprint>,
+        catalog: Catalog,
+        settings: &ProcessSettings,
+    ) -> Self {
         // A gateway or a netagent uses no authority, not even that of the user who runs it.
         let known = matches!(subject, Subject::Server { .. }).then(Servers::open).and_then(Result::ok);
         let (history, neighbours) = (History::default(), Neighbours::new(catalog, known, identity));
-        Self { subject, identity, started: SystemTime::now(), history, neighbours, locks: Mutex::default() }
+        Self {
+            subject,
+            identity,
+            names: settings.http_names.clone(),
+            started: SystemTime::now(),
+            history,
+            neighbours,
+            locks: Mutex::default(),
+        }
     }
 
     pub(super) fn role(&self) -> ProcessRole {
@@ -65,7 +80,7 @@ impl Monitor {
             all.into_iter().map(|it| (Arc::clone(locks.entry(it.name.clone()).or_default()), it)),
         );
         drop(locks);
-        let ask = async |(lock, statistics): (Arc<Mutex<()>>, Statistics)| {
+        let ask = |(lock, statistics): (Arc<Mutex<()>>, Statistics)| async move {
             let asked = statistics.clone();
             let gather = async {
                 let guard = lock.lock_owned().await;
@@ -81,9 +96,20 @@ impl Monitor {
         if matches!(&self.subject, Subject::Netagent(netagent) if !netagent.is_linked()) {
             return vec!["the link is down".into()];
         }
-        let is_unhealthy = |it: &Statistics| !matches!(it.condition, Condition::Serving | Condition::Moved);
-        let unhealthy = self.statistics().into_iter().filter(is_unhealthy);
-        unhealthy.map(|it| format!("{}: {}", it.name, words(it.condition))).collect()
+        let mut problems =
+            Vec::from_iter(self.statistics().into_iter().filter_map(|it| match it.condition {
+                Condition::Serving if it.missing_objects() > 0 => {
+                    Some(format!("{}: its archive lacks objects", it.name))
+                }
+                Condition::Serving | Condition::Moved => None,
+                condition => Some(format!("{}: {}", it.name, words(condition))),
+            }));
+        if let Subject::Server { backups, .. } = &self.subject {
+            let failing = (1..).zip(backups).filter(|(_, backups)| backups.state().problem.is_some());
+            problems
+                .extend(failing.map(|(number, _)| format!("backup schedule {number}: failing or overdue")));
+        }
+        problems
     }
 }
 

@@ -1,22 +1,25 @@
 //! Gives volumes their archives and the backups that they repair damage from, and backs them up on a schedule.
 
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use helixfs_backup::{BackupSource, Repository, VolumeArchive};
 use helixfs_protocol::client::Client;
-use helixfs_volumes::{Host, Volume};
-use helixfs_wire::{PlainName, VolumeId};
+use helixfs_volumes::{ArchivePolicy, Host, Volume};
+use helixfs_wire::{BackupState, PlainName};
 use indicatif::ProgressBar;
 use tokio::sync::{oneshot, watch};
 
 use crate::config::{ArchiveConfig, BackupConfig, Tables};
+use crate::home::Repositories;
 use crate::key_file;
 
 /// The longest sleep, so that a change of the clock is soon made up for, and the pause after a failure.
 const POLL_INTERVAL: Duration = Duration::from_secs(30);
 const RETRY_PAUSE: Duration = Duration::from_secs(300);
+/// A backup is overdue once it has been running for a period and this long.
+const SLACK: Duration = Duration::from_secs(60);
 
 type Owners = Vec<(PlainName, Client)>;
 
@@ -25,16 +28,28 @@ type Owners = Vec<(PlainName, Client)>;
 pub struct Backups {
     config: BackupConfig,
     repository: Arc<Repository>,
-    latest: watch::Sender<Option<SystemTime>>,
+    state: watch::Sender<State>,
+}
+
+struct State {
+    latest: Option<SystemTime>,
+    failure: Option<String>,
+    /// When there was last nothing to do.
+    current_at: Instant,
 }
 
 /// Attaches archives and backups to the host's volumes. It fails on a mistake in the settings, and sends no request.
 pub fn attach(host: &Host, tables: &Tables) -> Result<Vec<Backups>> {
     let open = |config: &BackupConfig| {
         let key = key_file::backup_key(config.key_file.as_deref())?;
-        let repository = Repository::create(config.to.clone(), key);
-        let repository = repository.with_context(|| format!("cannot keep backups at {}", config.to))?;
-        Ok(Backups { config: config.clone(), repository: repository.into(), latest: Default::default() })
+        let ready = Repository::open(config.to.clone(), key).and_then(|repository| {
+            // One that has been used may be on a disk that is not mounted, and nothing may be made in its place.
+            let is_new = !Repositories::open()?.has_seen(&repository)?;
+            is_new.then(|| repository.prepare()).transpose().map(|_| repository)
+        });
+        let repository = ready.with_context(|| format!("cannot keep backups at {}", config.to))?.into();
+        let state = watch::Sender::new(State { latest: None, failure: None, current_at: Instant::now() });
+        Ok(Backups { config: config.clone(), repository, state })
     };
     let (all, archives) =
         (tables.backups.iter().map(open).collect::<Result<Vec<_>>>()?, tables.archives.clone());
@@ -57,85 +72,118 @@ pub fn attach(host: &Host, tables: &Tables) -> Result<Vec<Backups>> {
 }
 
 fn attach_to(name: &PlainName, volume: &Volume, archives: &[ArchiveConfig], all: &[Backups]) -> Result<()> {
-    for backups in all.iter().filter(|backups| backups.config.volumes.contains(name)) {
+    for backups in all.iter().filter(|backups| backups.covers(name)) {
+        if backups.config.every.is_some() {
+            let backups = backups.clone();
+            volume.report_backups(move || backups.state());
+        }
         volume.add_spare(Arc::new(BackupSource::new(Arc::clone(&backups.repository), volume.key().id())));
     }
-    let Some(ArchiveConfig { url, local_limit, .. }) = archives.iter().find(|it| it.volumes.contains(name))
+    let Some(&ArchiveConfig { ref url, local_limit, grace, adopt, .. }) =
+        archives.iter().find(|it| it.volumes.contains(name))
     else {
         return Ok(());
     };
     let archive = VolumeArchive::open(url, volume)
         .with_context(|| format!("cannot keep the archive of `{name}` at {url}"))?;
-    Ok(volume.use_archive(Arc::new(archive), *local_limit)?)
+    Ok(volume.use_archive(Arc::new(archive), ArchivePolicy { local_limit, grace, adopts: adopt })?)
 }
 
 impl Backups {
-    /// Each volume of the schedule, and the time of its latest backup.
-    pub fn latest(&self) -> impl Iterator<Item = (&PlainName, Option<SystemTime>)> {
-        let scheduled = self.config.volumes.iter().filter(|_| self.config.every.is_some());
-        scheduled.map(|volume| (volume, *self.latest.borrow()))
+    fn covers(&self, name: &PlainName) -> bool {
+        self.config.volumes.is_empty() || self.config.volumes.contains(name)
     }
 
-    /// It runs until it is dropped. The backups themselves are its only state.
+    /// The volumes to back up. Where another server is the primary, that server does it.
+    pub fn volumes(&self, host: &Host) -> Vec<PlainName> {
+        let (mut names, mirrors) = (self.config.volumes.clone(), host.mirrors());
+        if names.is_empty() {
+            names.extend(host.volumes().into_keys());
+        }
+        names.retain(|name| {
+            self.config.every.is_some() && !mirrors.contains(name) && !host.has_given_up(name)
+        });
+        names
+    }
+
+    pub fn state(&self) -> BackupState {
+        let State { latest, failure, current_at } = &*self.state.borrow();
+        let is_overdue =
+            self.config.every.is_some_and(|every| current_at.elapsed() > every.saturating_add(SLACK));
+        let problem = failure.clone().or_else(|| is_overdue.then(|| "the backup is overdue".into()));
+        BackupState { to: self.config.to.to_string(), latest: latest.map(Into::into), problem }
+    }
+
+    /// It runs until it is dropped. The backups themselves are its only lasting state.
     pub async fn run(self, host: Arc<Host>) {
         let Some(every) = self.config.every else { return std::future::pending().await };
+        let mut done = Vec::new();
         loop {
-            let mut pause = POLL_INTERVAL.min(every);
-            let is_due = !self.latest.borrow().is_some_and(|at| is_within(at, every));
-            if let Some(owners) = self.owners(&host).filter(|_| is_due) {
-                match self.clone().catch_up_on_thread(owners, every).await {
-                    Ok(taken) => drop(self.latest.send_replace(Some(taken))),
-                    Err(error) => {
-                        tracing::error!(to = %self.config.to, "a scheduled backup failed, and will be tried again: {error:#}");
-                        pause = RETRY_PAUSE.min(every);
-                    }
-                }
+            let (names, latest) = (self.volumes(&host), self.state.borrow().latest);
+            let is_current =
+                names.is_empty() || (names == done && latest.is_some_and(|at| is_within(at, every)));
+            let outcome =
+                if is_current { Ok(()) } else { self.catch_up_on_thread(&host, &names, every).await };
+            let failure = outcome.err().map(|error| format!("{error:#}"));
+            if let Some(failure) = &failure {
+                tracing::error!(to = %self.config.to, "a scheduled backup failed, and will be tried again: {failure}");
             }
-            tokio::time::sleep(pause).await;
+            let pause = if failure.is_some() { RETRY_PAUSE } else { POLL_INTERVAL };
+            done = if failure.is_some() { Vec::new() } else { names };
+            self.state.send_modify(|state| (state.failure, state.current_at) = (failure, Instant::now()));
+            tokio::time::sleep(pause.min(every)).await;
         }
     }
 
-    /// Returns `None` while another server is the primary of any of the volumes, since that server backs them up.
-    fn owners(&self, host: &Host) -> Option<Result<Owners>> {
-        let (volumes, mirrors, names) = (host.volumes(), host.mirrors(), self.config.volumes.iter());
-        let owner = |name: &PlainName| {
-            let volume =
-                volumes.get(name).with_context(|| format!("there is no volume `{name}`"))?.clone()?;
-            Ok((name.clone(), Client::new(volume.new_agent(), volume.owner_token()?)))
-        };
-        let is_elsewhere = names.clone().any(|name| mirrors.contains(name) || host.has_given_up(name));
-        (!is_elsewhere).then(|| names.map(owner).collect())
-    }
-
-    /// A backup has a thread of its own, so that a server that stops need not wait for it.
-    async fn catch_up_on_thread(self, owners: Result<Owners>, every: Duration) -> Result<SystemTime> {
-        let (owners, (done, outcome)) = (owners?, oneshot::channel());
-        let thread = std::thread::Builder::new().name("backup".into());
-        thread.spawn(move || done.send(self.catch_up(&owners, every)))?;
-        outcome.await?
-    }
-
-    /// Returns the time of the latest backup.
-    fn catch_up(&self, owners: &[(PlainName, Client)], every: Duration) -> Result<SystemTime> {
-        let ids = Vec::from_iter(owners.iter().map(|(_, owner)| owner.token().volume));
-        if let Some(taken) = self.latest_of(&ids)?.filter(|taken| is_within(*taken, every)) {
-            return Ok(taken);
-        }
-        let (started, to) = (SystemTime::now(), &self.config.to);
-        let made = helixfs_backup::back_up(&self.repository, owners, false, &ProgressBar::hidden())?;
-        tracing::debug!(%to, name = made.name, sent_bytes = made.sent_bytes, "made a backup");
-        self.config.keep.map(|keep| helixfs_backup::prune(&self.repository, keep, Some(&ids))).transpose()?;
-        Ok(started)
-    }
-
-    fn latest_of(&self, ids: &[VolumeId]) -> Result<Option<SystemTime>> {
-        for name in self.repository.names()?.iter().rev() {
-            let Ok(listed) = self.repository.describe(name)? else { continue };
-            if ids.iter().all(|id| listed.volumes.iter().any(|volume| volume.id == *id)) {
-                return Ok(listed.taken.to_system_time());
+    /// A backup has a thread of its own, so that a server that stops need not wait for it. A volume that is down stops
+    /// no other's backup.
+    async fn catch_up_on_thread(&self, host: &Host, names: &[PlainName], every: Duration) -> Result<()> {
+        let (volumes, mut owners, mut lacking) = (host.volumes(), Owners::new(), Vec::new());
+        for name in names {
+            let volume = volumes.get(name).cloned().context("it is not on this server");
+            match volume.and_then(|volume| {
+                Ok(volume.and_then(|it| Ok(Client::new(it.new_agent(), it.owner_token()?)))?)
+            }) {
+                Ok(owner) => owners.push((name.clone(), owner)),
+                Err(error) => lacking.push(format!("cannot back up the volume `{name}`: {error}")),
             }
         }
-        Ok(None)
+        if !owners.is_empty() {
+            let (backups, (done, outcome)) = (self.clone(), oneshot::channel());
+            let thread = std::thread::Builder::new().name("backup".into());
+            thread.spawn(move || done.send(backups.catch_up_all(&owners, every)))?;
+            outcome.await??;
+        }
+        if lacking.is_empty() { Ok(()) } else { bail!("{}", lacking.join("; ")) }
+    }
+
+    /// One volume that cannot be read must not leave the others without a backup.
+    fn catch_up_all(&self, owners: &Owners, every: Duration) -> Result<()> {
+        self.catch_up(owners, every).inspect_err(|_| {
+            let latest = self.state.borrow().latest;
+            // The first failure is the one that is reported.
+            owners.chunks(1).filter(|_| owners.len() > 1).for_each(|owner| drop(self.catch_up(owner, every)));
+            self.state.send_modify(|state| state.latest = latest);
+        })
+    }
+
+    fn catch_up(&self, owners: &[(PlainName, Client)], every: Duration) -> Result<()> {
+        let note = |latest| self.state.send_modify(|state| state.latest = latest);
+        Repositories::open()?.admit(&self.repository)?;
+        let taken = helixfs_backup::last_taken(&self.repository, owners.iter().map(|(_, owner)| owner))?;
+        note(taken);
+        if !taken.is_some_and(|taken| is_within(taken, every)) {
+            let (started, to) = (SystemTime::now(), &self.config.to);
+            let made =
+                helixfs_backup::back_up(&self.repository, owners, false, started, &ProgressBar::hidden())?;
+            tracing::debug!(%to, name = made.name, sent_bytes = made.sent_bytes, "made a backup");
+            note(Some(started));
+            self.config
+                .keep
+                .map(|keep| helixfs_backup::prune(&self.repository, keep, Some(&made.name)))
+                .transpose()?;
+        }
+        Ok(())
     }
 }
 

@@ -38,7 +38,12 @@ pub async fn run(host: Arc<Host>, schedules: Vec<CheckConfig>) {
                 continue;
             }
             let started = SystemTime::now();
-            match check(&volume, CheckOptions { repair: schedule.repair, rate: schedule.rate }).await {
+            match check(
+                &volume,
+                CheckOptions { repair: schedule.repair, rate: schedule.rate, accepts_loss: false },
+            )
+            .await
+            {
                 Ok(None) => continue,
                 Ok(Some(CheckSummary { findings: 0, .. })) => {
                     tracing::debug!(volume = %name, "a scheduled check has found nothing");
@@ -60,7 +65,7 @@ pub async fn run(host: Arc<Host>, schedules: Vec<CheckConfig>) {
 /// Returns `None` if another check is under way.
 async fn check(volume: &Volume, options: CheckOptions) -> Result<Option<CheckSummary>> {
     let (token, owner) = volume.owner_token().map(|token| (token, Client::new(volume.new_agent(), token)))?;
-    match owner.ask(op::StartCheck { token, volume: None, options }).await {
+    match owner.ask(op::StartCheck { token, volume: None, options, accepts_loss: false }).await {
         Err(Error::Exists) => return Ok(None),
         started => started?,
     };

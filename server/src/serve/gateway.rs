@@ -31,7 +31,7 @@ pub fn run(layers: Layers) -> Result<()> {
         banner.add("identity", identity);
         let gateway = Gateway::new(Arc::new(catalog.servers_for_gateway(key)))
             .with_lease(settings.lease.unwrap_or(Policy::default().lease));
-        let monitor = Monitor::new(Subject::Gateway(gateway.clone()), identity, catalog);
+        let monitor = Monitor::new(Subject::Gateway(gateway.clone()), identity, catalog, settings);
         process.serve_until_stopped(banner, listeners.serve(&gateway, monitor)?, async |_| Ok(())).await
     })?;
     // Ending the sessions frees the mounts' locks now, and not when their lease ends.

@@ -58,7 +58,8 @@ async fn serve(process: &Process) -> Result<()> {
         banner.add("status", [format!("http://{}", http.local_addr()?)]);
         catalog.joined.extend(join);
 
-        let monitor = Monitor::new(Subject::Netagent(netagent), Some(identity), catalog);
+        let monitor =
+            Monitor::new(Subject::Netagent(netagent), Some(identity), catalog, &process.config.settings);
         services.spawn(monitoring::serve(http, monitor));
     }
     process.serve_until_stopped(banner, services, async |_| Ok(())).await

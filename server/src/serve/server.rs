@@ -71,7 +71,7 @@ fn open_volumes(config: &ProcessSettings, data: &Path) -> Result<Arc<Host>> {
             let data = format!(" --data {}", shell::word(&data.to_string_lossy()));
             let flag = if stops_start { &data } else { "" };
             cause += &format!(
-                "; `helixfs check {name}{flag}` shows what is lost, and with --repair saves the rest"
+                "; `helixfs check {name}{flag}` shows what is lost, and with --repair --accept-loss saves the rest"
             );
         }
         ensure!(!stops_start, "{}: {cause}", failed(&name));
@@ -119,7 +119,7 @@ async fn serve(
     let subject =
         Subject::Server { host: Arc::clone(host), gateway: gateway.clone(), backups: backups.clone() };
     let mut services =
-        listeners.serve(&gateway, Monitor::new(subject, Some(host.key().id()), catalog.clone()))?;
+        listeners.serve(&gateway, Monitor::new(subject, Some(host.key().id()), catalog.clone(), settings))?;
     services.spawn(replication);
     services.spawn(Arc::clone(&exports).watch());
     if let Some(registration) = Registration::new(catalog, host.key().id(), listening, settings.advertise) {

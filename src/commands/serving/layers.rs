@@ -45,10 +45,10 @@ fn from_environment<F: Flags>() -> Result<F> {
 
 impl ProcessOptions {
     fn beside(self, rest: ProcessSettings) -> Result<(ProcessSettings, Option<PathBuf>)> {
-        let Self { config, log, log_format, catalog } = self;
+        let Self { config, http_names, log, log_format, catalog } = self;
         // Not left to clap, whose message would repeat a password in a URL.
         let catalog = CatalogSource::given(catalog.as_deref())?;
-        Ok((ProcessSettings { catalog, log, log_format, ..rest }, config))
+        Ok((ProcessSettings { catalog, http_names, log, log_format, ..rest }, config))
     }
 }
 

@@ -2,7 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
+use futures_util::{StreamExt, TryStreamExt, stream};
+use helixfs_protocol::client::all_pages;
 use helixfs_server::amounts;
 use helixfs_wire::{Error, Escaped, GrantId, GrantInfo, PlainName, Quota, Role, Timestamp, op};
 use serde_json::{Value, json};
@@ -11,16 +13,47 @@ use crate::commands::Client;
 use crate::commands::output::{self, Row};
 use crate::place::Place;
 
+const RESUMED_AT_ONCE: usize = 64;
+
 pub async fn list(place: &Place, json: bool) -> Result<()> {
     let client = Client::of(place).await?;
     client.get(place).await?;
     let (grants, entry) = (client.grants(&place.path).await?, &place.entry);
-    let own = client.standing().await?.giver;
-    let rows = as_tree(&grants).into_iter().map(|(depth, grant)| Row {
-        cells: cells(entry, grant, depth, own),
-        json: grant_json(entry, grant, depth),
+    let (own, suspended) = (client.standing().await?.giver, suspended(&client).await?);
+    let rows = as_tree(&grants).into_iter().map(|(depth, grant)| {
+        let mut row = Row { cells: cells(entry, grant, depth, own), json: grant_json(entry, grant, depth) };
+        row.json["suspended"] = suspended.contains_key(&grant.id).into();
+        if suspended.contains_key(&grant.id) {
+            row.cells[2] = "suspended".into();
+        }
+        row
     });
     output::table(&["GRANT", "RIGHTS", "EXPIRES", "LAST USED", "PATH, LIMITS AND LABEL"], rows, json)
+}
+
+pub async fn resume(place: &Place, only: Option<&str>) -> Result<()> {
+    let (client, entry) = (Client::of(place).await?, &place.entry);
+    let (mut grants, suspended) = (client.grants(&place.path).await?, suspended(&client).await?);
+    if let Some(only) = only {
+        let number = only.strip_prefix(&format!("{entry}:")).unwrap_or(only);
+        grants.retain(|grant| grant.id.to_string() == number);
+        ensure!(!grants.is_empty(), "there is no such grant at {place}; `helixfs grants {place}` lists them");
+    }
+    grants.retain(|grant| suspended.contains_key(&grant.id));
+    for left in grants.extract_if(.., |grant| only.is_none() && suspended[&grant.id]) {
+        remark!("{entry}:{} was suspended for an earlier cause too; name it to resume it.", left.id);
+    }
+    let requests =
+        grants.iter().map(|grant| client.ask(op::ResumeGrant { token: client.token(), grant: grant.id }));
+    stream::iter(requests).buffer_unordered(RESUMED_AT_ONCE).try_collect::<()>().await?;
+    remark!("Resumed {}.", output::counted(grants.len() as u64, "grant"));
+    Ok(())
+}
+
+/// Each with whether it was suspended twice.
+async fn suspended(client: &Client) -> Result<BTreeMap<GrantId, bool>, Error> {
+    let page = |after| client.ask(op::ListSuspended { token: client.token(), after });
+    all_pages(GrantId(0), page).await.map(BTreeMap::from_iter)
 }
 
 /// One of the grants that descend from the client's.

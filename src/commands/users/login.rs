@@ -1,5 +1,6 @@
 //! `login`, `logout`, and the servers that a password may go to.
 
+use std::collections::BTreeSet;
 use std::io::{self, IsTerminal, Write};
 
 use anyhow::{Result, bail, ensure};
@@ -20,27 +21,19 @@ use crate::commands::secrets::Passwords;
 /// It succeeds if any volume knew the user, and says what kept others from answering.
 pub async fn login(LoginOptions { user, server: mut addresses, identity }: LoginOptions) -> Result<()> {
     let (servers, keyring) = (Servers::open()?, Keyring::open()?);
-    let (mut listed, mut failures) = (Vec::new(), Vec::new());
+    let (mut failures, mut is_only_listed) = (Vec::new(), false);
     if addresses.is_empty() {
-        let catalog = Catalog::of_user()?;
-        addresses.extend(servers.addresses()?);
-        addresses.extend(catalog.joined.iter().cloned());
-        if let Some(registry) = &catalog.registry {
-            let registered = registry.servers().await.inspect_err(|error| failures.push(error.to_string()));
-            listed.extend(registered.into_iter().flatten().map(|record| record.address));
-        }
-        listed.retain(|address| !addresses.contains(address));
-        addresses.extend(listed.iter().cloned());
-    }
-    if addresses.is_empty() {
-        addresses.push(DEFAULT_SERVER.to_owned());
+        let address;
+        (address, is_only_listed) = only_server(&servers).await?;
+        addresses.push(address);
     }
     let shown = join_all(addresses.iter().map(|address| identify(address)));
     let mut accepted = Vec::new();
     for (address, shown) in addresses.iter().zip(shown.await) {
-        match shown.map_err(Into::into).and_then(|shown| {
-            accept(&servers, address, shown, &identity, listed.contains(address)).map(|()| shown)
-        }) {
+        match shown
+            .map_err(Into::into)
+            .and_then(|shown| accept(&servers, address, shown, &identity, is_only_listed).map(|()| shown))
+        {
             Ok(shown) if accepted.iter().any(|(_, earlier)| *earlier == shown) => {}
             Ok(shown) => accepted.push((address, shown)),
             Err(error) => failures.push(format!("{error:#}")),
@@ -74,8 +67,27 @@ pub async fn login(LoginOptions { user, server: mut addresses, identity }: Login
     Ok(())
 }
 
-/// Remembers a server on first use, and from then on accepts no other at its address. Whoever can
-/// write to etcd can list a server, so one that `is_only_listed` is never accepted unasked.
+/// A server learns the password, which may be good at others. So one that has not been named is asked only if there is
+/// no other. Also says whether only etcd knows of it.
+async fn only_server(servers: &Servers) -> Result<(String, bool)> {
+    let catalog = Catalog::of_user()?;
+    let known = BTreeSet::from_iter(servers.addresses()?.into_iter().chain(catalog.joined.iter().cloned()));
+    let listed = match catalog.registry.as_ref().filter(|_| known.is_empty()) {
+        Some(registry) => Vec::from_iter(registry.servers().await?.into_iter().map(|record| record.address)),
+        None => Vec::new(),
+    };
+    match &Vec::from_iter(known.iter().chain(&listed).map(String::as_str))[..] {
+        [] => Ok((DEFAULT_SERVER.into(), false)),
+        [only] => Ok((only.to_string(), known.is_empty())),
+        several => bail!(
+            "each server that is asked learns the password, so name those that may with --server; there are {}",
+            Escaped(several.join(", ").as_bytes())
+        ),
+    }
+}
+
+/// Remembers a server on first use, and from then on accepts no other at its address. Only one on this machine is
+/// accepted unasked, and not even that if it `is_only_listed`, as whoever can write to etcd can list a server.
 fn accept(
     servers: &Servers,
     address: &str,
@@ -101,7 +113,7 @@ fn accept(
             let is_yes = ["y", "yes"].contains(&&*answer.trim().to_lowercase());
             ensure!(is_yes, "the server at {address} was not accepted");
         }
-        None if is_only_listed => bail!(
+        None if is_only_listed || !address::is_loopback(address) => bail!(
             "the server at {address} is new, and was not told the password; to trust it, add --identity {shown}"
         ),
         None => remark!("The server at {address} is new. Remembering its identity, {shown}."),

@@ -58,8 +58,13 @@ async fn add(of: &UserOf, quota: Quota) -> Result<()> {
     let had_folder = client.resolve(&format!("users/{name}")).await.is_ok();
     let request = op::AddUser { token: client.token(), name, password: Passwords::open()?.chosen()?, quota };
     client.ask(request).await.map_err(|error| explain(of, error))?;
-    let note = if had_folder { ", which was there already" } else { "" };
-    remark!("Added {user}, with the folder {}:/users/{user}{note}.", of.volume, user = of.user);
+    let UserOf { volume, user } = of;
+    remark!("Added {user}, with the new folder {volume}:/users/{user}.");
+    if had_folder {
+        remark!(
+            "The folder that was there is now {volume}:/users/{user}~NUMBER. `helixfs mv` can give them its files."
+        );
+    }
     Ok(())
 }
 
@@ -69,7 +74,11 @@ async fn set_password(of: &UserOf) -> Result<()> {
     let is_own = client.standing().await?.login.as_ref() == Some(&name);
     let current = is_own.then(|| passwords.existing("current password")).transpose()?;
     let request = op::SetPassword { token, name, current, password: passwords.chosen()? };
-    client.ask(request).await.map_err(|error| explain(of, error))
+    client.ask(request).await.map_err(|error| explain(of, error))?;
+    if !is_own {
+        remark!("Any shares, links and forks of {} are suspended, until `helixfs grants resume`.", of.user);
+    }
+    Ok(())
 }
 
 pub fn explain(UserOf { volume, user }: &UserOf, error: Error) -> anyhow::Error {

@@ -1,5 +1,7 @@
 //! `snapshot`.
 
+use std::time::SystemTime;
+
 use anyhow::{Context, Result, bail};
 use helixfs_protocol::client::FileSet;
 use helixfs_wire::{Error, PlainName, op};
@@ -21,15 +23,24 @@ pub async fn run(command: SnapshotCommand) -> Result<()> {
             }
             Ok(())
         }
-        SnapshotCommand::Restore(of) => {
-            for (volume, client) in holders(&of).await? {
-                let request = op::RestoreSnapshot { token: client.token(), name: of.name.clone() };
-                client.ask(request).await.with_context(|| format!("cannot restore {volume}@{}", of.name))?;
-                remark!("Restored {volume} to the snapshot `{}`.", of.name);
-            }
-            Ok(())
+        SnapshotCommand::Restore(of) => restore(of).await,
+    }
+}
+
+async fn restore(of: SnapshotOf) -> Result<()> {
+    let time = humantime::format_rfc3339_millis(SystemTime::now()).to_string().replace(['-', ':'], "");
+    let (name, undo) = (&of.name, format!("before-restore-{time}").parse::<PlainName>()?);
+    for (volume, client) in holders(&of).await? {
+        let request = op::Rewind { token: client.token(), name: name.clone(), undo: Some(undo.clone()) };
+        let suspended =
+            client.ask(request).await.with_context(|| format!("cannot restore {volume}@{name}"))?;
+        remark!("Restored {volume} to the snapshot `{name}`. What it had is in the new snapshot `{undo}`.");
+        if suspended > 0 {
+            let shares = output::counted(suspended, "share");
+            remark!("Suspended {shares} that would read more than before. See `helixfs grants {volume}:/`.");
         }
     }
+    Ok(())
 }
 
 async fn create(SnapshotOf { volumes, name }: SnapshotOf) -> Result<()> {

@@ -1,8 +1,13 @@
 //! `backup`.
 
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::SystemTime;
+
 use anyhow::{Context, Result, bail, ensure};
-use helixfs_backup::{Listed, Location, Made, Repository};
+use helixfs_backup::{Listed, Location, Made, Pruned, Repository, Survey};
 use helixfs_server::amounts;
+use helixfs_server::home::Repositories;
 use helixfs_server::key_file::{self, KeyKind};
 use helixfs_wire::Escaped;
 use serde_json::json;
@@ -30,7 +35,9 @@ pub async fn run(arguments: BackupArguments) -> Result<()> {
     }
     let failed = format!("cannot back up to {to}");
     let made = spawn_blocking(move || {
-        helixfs_backup::back_up(&Repository::create(to, key)?, &volumes, full, &progress::staged())
+        let repository = Repository::open(to, key)?;
+        Repositories::open()?.admit(&repository)?;
+        helixfs_backup::back_up(&repository, &volumes, full, SystemTime::now(), &progress::staged())
     });
     let Made { name, sent_bytes, data_bytes } = made.await?.context(failed)?;
     if json {
@@ -66,45 +73,67 @@ fn manage(command: BackupCommand) -> Result<()> {
         BackupCommand::Verify { names, all, backups } => {
             with_repository(backups, |it| verify(it, names, all))
         }
-        BackupCommand::Prune { keep, backups } => {
-            let _spinner = progress::waiting("pruning".into());
-            let pruned =
-                with_repository(backups, |repository| helixfs_backup::prune(repository, keep, None))?;
-            let removed = output::counted(pruned.removed.len() as u64, "backup");
-            remark!("Removed {removed}, and freed {}.", amounts::size(pruned.freed_bytes));
-            Ok(())
+        BackupCommand::Prune { keep, backups } => delete(backups, |it| helixfs_backup::prune(it, keep, None)),
+        BackupCommand::Remove { names, backups } => {
+            delete(backups, |it| require_present(it, &names).and_then(|_| helixfs_backup::remove(it, &names)))
+        }
+        BackupCommand::Init { to, key_file } => {
+            with_repository(Backups { from: to, key_file }, |it| Repositories::open()?.accept(it))
         }
     }
 }
 
-fn row(name: &str, listed: Result<Listed>) -> Row {
-    let Listed { taken, sent_bytes, volumes, .. } = match listed {
-        Ok(listed) => listed,
+fn delete(backups: Backups, work: impl FnOnce(&Repository) -> Result<Pruned>) -> Result<()> {
+    let _spinner = progress::waiting("deleting".into());
+    let Pruned { removed, freed_bytes } = with_repository(backups, work)?;
+    remark!(
+        "Removed {}, and freed {}.",
+        output::counted(removed.len() as u64, "backup"),
+        amounts::size(freed_bytes)
+    );
+    Ok(())
+}
+
+/// Returns all names.
+fn require_present(repository: &Repository, names: &[String]) -> Result<Vec<String>> {
+    let present = repository.names()?;
+    ensure!(!present.is_empty(), "there is no backup there");
+    if let Some(unknown) = names.iter().find(|name| !present.contains(name)) {
+        bail!("there is no backup `{}`; `helixfs backup list` lists them", Escaped(unknown.as_bytes()));
+    }
+    Ok(present)
+}
+
+fn row(name: &str, listed: Result<Arc<Listed>>) -> Row {
+    let Listed { taken, sent_bytes, volumes, .. } = match &listed {
+        Ok(listed) => &**listed,
         Err(error) => {
             let cells = [name, "-", "-", "-", &error.to_string()].map(String::from).into();
             return Row { cells, json: json!({"name": name, "error": error.to_string()}) };
         }
     };
     let (taken, data_bytes) =
-        (output::time(taken, false), volumes.iter().map(|volume| volume.data_bytes).sum());
+        (output::time(*taken, false), volumes.iter().map(|volume| volume.data_bytes).sum());
     let described = volumes
         .iter()
-        .map(|it| json!({"name": it.name, "id": it.id.to_string(), "data_bytes": it.data_bytes}));
-    let names = Vec::from_iter(volumes.iter().map(|volume| volume.name.as_str())).join(", ");
+        .map(|it| json!({"name": it.name, "id": it.id.to_string(), "line": it.line(), "data_bytes": it.data_bytes}));
+    let names =
+        Vec::from_iter(volumes.iter().map(|volume| format!("{} (line {:.6})", volume.name, volume.line())))
+            .join(", ");
     Row {
         json: json!({"name": name, "taken": taken, "sent_bytes": sent_bytes, "volumes": Vec::from_iter(described), "error": null}),
-        cells: vec![name.into(), taken, amounts::size(data_bytes), amounts::size(sent_bytes), names],
+        cells: vec![name.into(), taken, amounts::size(data_bytes), amounts::size(*sent_bytes), names],
     }
 }
 
 fn verify(repository: &Repository, mut names: Vec<String>, all: bool) -> Result<()> {
-    let mut present = repository.names()?;
-    ensure!(!present.is_empty(), "there is no backup there");
-    if let Some(unknown) = names.iter().find(|name| !present.contains(name)) {
-        bail!("there is no backup `{}`; `helixfs backup list` lists them", Escaped(unknown.as_bytes()));
-    }
-    if names.is_empty() {
-        names = present.split_off(if all { 0 } else { present.len() - 1 });
+    let present = require_present(repository, &names)?;
+    if all {
+        names = present;
+    } else if names.is_empty() {
+        let Survey { lines, damaged } = Survey::of(repository)?;
+        let latest = lines.iter().map(|line| line.latest().0.name.clone());
+        names.extend(BTreeSet::from_iter(latest.chain(damaged.into_iter().map(|(name, _)| name))));
     }
     let mut failures = 0;
     for name in &names {

@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
+use std::time::UNIX_EPOCH;
 
 use helixfs_wire::Error;
 use parking_lot::Mutex;
@@ -91,6 +92,13 @@ fn private_file() -> fs::OpenOptions {
 }
 
 impl Disk for HostDisk {
+    /// No program can set a time of birth. Where there is none, the inode number must do.
+    fn identity(&self) -> io::Result<u64> {
+        let found = self.folder.metadata()?;
+        let age = found.created().ok().and_then(|birth| birth.duration_since(UNIX_EPOCH).ok());
+        Ok(age.filter(|age| !age.is_zero()).map_or(found.ino(), |age| age.as_nanos() as u64))
+    }
+
     fn label(&self) -> String {
         self.path.file_name().unwrap_or_default().to_string_lossy().into()
     }

@@ -36,6 +36,9 @@ pub trait Disk: Debug + Send + Sync {
 
     fn free_bytes(&self) -> io::Result<u64>;
 
+    /// A number that stays the same when the folder is renamed, and that a copy of its files does not have.
+    fn identity(&self) -> io::Result<u64>;
+
     /// Unlocks the folder for another server. After this, no change succeeds through this disk or its files.
     fn release(&self) {}
 }

@@ -123,6 +123,10 @@ impl SimulatedDisk {
 }
 
 impl Disk for SimulatedDisk {
+    fn identity(&self) -> io::Result<u64> {
+        Ok(0)
+    }
+
     fn label(&self) -> String {
         "simulated".into()
     }

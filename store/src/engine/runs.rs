@@ -47,6 +47,5 @@ pub(crate) fn note_rebuild(records: &mut Records, head: Address) -> Result<()> {
 
 /// The run in which `point` lies and all later ones, or none if the point is not in this volume's history.
 pub fn since(index: &Index<'_>, point: Point, committed: Address) -> Result<Vec<Run>> {
-    let has_point = |run: &Run| run.id == point.run && point.log <= run.end.unwrap_or(committed).0;
-    Ok(all(index)?.into_iter().skip_while(|run| !has_point(run)).collect())
+    Ok(all(index)?.into_iter().skip_while(|run| !run.has(point, committed)).collect())
 }

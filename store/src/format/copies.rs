@@ -1,9 +1,9 @@
 //! The records that relate a volume to its backups, its mirrors and its archive.
 
-use helixfs_wire::{Extent, MirrorConfig, Point};
+use helixfs_wire::{Extent, MirrorConfig, Point, or_default};
 use serde::{Deserialize, Serialize};
 
-use super::{Address, Block, Header, RecordKind, SegmentId, checksum_of_blocks};
+use super::{Address, Block, Epoch, Header, RecordKind, SegmentId, checksum_of_blocks};
 
 /// A stretch of the log that one process wrote. Copies of a volume share the runs up to where they parted.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -13,6 +13,13 @@ pub struct Run {
     pub end: Option<Address>,
     /// A repair has ended the run, with changes that the log does not have.
     pub is_rebuilt: bool,
+}
+
+impl Run {
+    /// `committed` is the end of a run that is still going on.
+    pub fn has(&self, point: Point, committed: Address) -> bool {
+        self.id == point.run && point.log <= self.end.unwrap_or(committed).0
+    }
 }
 
 /// What changes when a copy becomes the volume, and how far the archive has got.
@@ -28,12 +35,47 @@ pub struct TermState {
     pub next_cold: SegmentId,
     /// The end of the cold data that has been put to use.
     pub cold_head: Address,
+    /// Names the line of descent. A restore, a promotion that may have lost changes and a copy of the folder start one.
+    #[serde(deserialize_with = "or_default")]
+    pub descent: u64,
+    /// The [identity](crate::disk::Disk::identity) of the folder that the volume was last opened in.
+    #[serde(deserialize_with = "or_default")]
+    pub folder: Option<u64>,
+    /// The archive's objects before this one were sent by the folder that this one is a copy of.
+    #[serde(deserialize_with = "or_default")]
+    pub first_own: u32,
+    /// Counts the seconds for which the volume has run while objects waited to be deleted. No clock can shorten those.
+    #[serde(deserialize_with = "or_default")]
+    pub waited_seconds: u64,
+    /// The last epoch in which something was moved out of a share.
+    #[serde(deserialize_with = "or_default")]
+    pub moved_out_in: Option<Epoch>,
+}
+
+/// A segment that the archive has, or may have.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct ArchivedObject {
+    pub length: u32,
+    /// The volume's [`TermState::waited_seconds`] when it marked the object as unused.
+    #[serde(deserialize_with = "or_default")]
+    pub unused_since: Option<u64>,
 }
 
 impl Default for TermState {
     fn default() -> Self {
         let first = SegmentId(1);
-        Self { term: 0, archive_term: 0, first_archived: first, next_cold: first, cold_head: Address(0) }
+        Self {
+            term: 0,
+            archive_term: 0,
+            first_archived: first,
+            next_cold: first,
+            cold_head: Address(0),
+            descent: 0,
+            folder: None,
+            first_own: 0,
+            waited_seconds: 0,
+            moved_out_in: None,
+        }
     }
 }
 

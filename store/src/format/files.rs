@@ -13,6 +13,8 @@ pub const INDEX_FILES: [&str; 2] = ["index", "index.copy"];
 pub(crate) const NEW_INDEX_FILES: [&str; 2] = ["index.new", "index.copy.new"];
 /// When the last scheduled check began, as text.
 pub const CHECKED_FILE: &str = "checked";
+/// What a mirror had audited before it took the primary's audit log over.
+pub const MIRROR_AUDIT_FILE: &str = "audit-mirror.jsonl";
 pub const MARK_FILE: &str = "mark";
 /// Holds the [`Successor`](super::Successor), once the volume has handed over to another server.
 pub const SUCCESSOR_FILE: &str = "successor";
@@ -36,8 +38,9 @@ const OLDEST_VERSION: u32 = 1;
 const MAGIC: &[u8; 8] = b"helixfs\n";
 
 /// The audit log that is being written has the age 0.
-pub fn audit_file(age: u32) -> String {
-    if age == 0 { "audit.jsonl".into() } else { format!("audit.{age}.jsonl") }
+pub fn audit_file(is_overflow: bool, age: u32) -> String {
+    let stem = if is_overflow { "audit-overflow" } else { "audit" };
+    if age == 0 { format!("{stem}.jsonl") } else { format!("{stem}.{age}.jsonl") }
 }
 
 /// A volume's or a server's keys, which never change.

@@ -7,9 +7,9 @@ use helixfs_wire::{GrantId, Name, ObjectId, Point, RequestId, Stamp, Transaction
 
 use super::tables::*;
 use super::{
-    Address, Checkpoint, Entry, Epoch, Grant, Listed, Located, LockState, NodeId, Object, ParentEntry,
-    PrepareRecord, RawKey, Route, Run, SegmentId, Snapshot, Snapshots, TermState, Timeline, Totals, Tree,
-    TreeNode, UnfinishedRecord, UsageRecord, User,
+    Address, ArchivedObject, Checkpoint, Entry, Epoch, Grant, Listed, Located, LockState, NodeId, Object,
+    ParentEntry, PrepareRecord, RawKey, Route, Run, SegmentId, Snapshot, Snapshots, TermState, Timeline,
+    Totals, Tree, TreeNode, UnfinishedRecord, UsageRecord, User,
 };
 
 pub struct Key<T> {
@@ -280,8 +280,7 @@ pub fn copied() -> Key<Point> {
     key(COPIED, 0, &[])
 }
 
-/// The length of a segment that the archive has, or may have.
-pub fn archived(segment: SegmentId) -> Key<u32> {
+pub fn archived(segment: SegmentId) -> Key<ArchivedObject> {
     key(ARCHIVED, segment.0.into(), &[])
 }
 

@@ -297,6 +297,26 @@ pub struct Grant {
     /// Applies if its terms name an export.
     #[serde(deserialize_with = "or_default")]
     pub export: ExportRule,
+    #[serde(deserialize_with = "or_default")]
+    pub state: GrantState,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum GrantState {
+    #[default]
+    Active,
+    /// Its own holder is refused until it is resumed. Its descendants each have a state of their own.
+    Suspended,
+    /// It was suspended already when a second cause came, which its giver may have forgotten.
+    SuspendedAgain,
+    /// It stays expired even if the clock is set back.
+    Expired,
+}
+
+impl GrantState {
+    pub fn is_suspended(self) -> bool {
+        matches!(self, Self::Suspended | Self::SuspendedAgain)
+    }
 }
 
 /// What binds an export besides the terms of its grant.

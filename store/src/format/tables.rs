@@ -5,9 +5,9 @@ use std::time::Duration;
 use helixfs_wire::{GrantId, Point, RequestId, Stamp, TransactionId, Usage};
 
 use super::{
-    Birth, Checkpoint, Entry, Epoch, Grant, Listed, LockState, NodeId, Object, PrepareRecord, RawKey, Route,
-    Run, SCRATCH, Snapshot, Snapshots, TermState, Timeline, Totals, Tree, TreeNode, UnfinishedRecord,
-    UsageRecord, User, Version,
+    ArchivedObject, Birth, Checkpoint, Entry, Epoch, Grant, Listed, LockState, NodeId, Object, PrepareRecord,
+    RawKey, Route, Run, SCRATCH, Snapshot, Snapshots, TermState, Timeline, Totals, Tree, TreeNode,
+    UnfinishedRecord, UsageRecord, User, Version,
 };
 
 macro_rules! tables {
@@ -74,7 +74,7 @@ tables! {
     48 RUNS: Vec<Run>,
     49 TERM_STATE: TermState,
     50 COPIED: Point,
-    51 ARCHIVED: u32,
+    51 ARCHIVED: ArchivedObject,
     52 PINNED: (),
     53 MIRRORS: Duration,
 }

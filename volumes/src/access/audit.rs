@@ -3,10 +3,10 @@
 use std::io::{self, ErrorKind, IoSlice};
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Instant, SystemTime};
 
 use helixfs_store::disk::{self, Disk, DiskFile};
-use helixfs_store::format::audit_file;
+use helixfs_store::format::{OWNER_GRANT, audit_file};
 use helixfs_store::may_block;
 use helixfs_wire::{
     Caller, Escaped, GrantId, LockId, PlainName, Quota, Refusal, Sanitized, Terms, Throttle, VolumeId,
@@ -26,6 +26,8 @@ pub enum Event {
     LoginFailed { user: Option<PlainName> },
     Logout { by: GrantId, user: Option<PlainName>, grant: GrantId },
     Grant { by: GrantId, grant: GrantId, link: bool, path: String, terms: AuditedTerms },
+    Suspended { by: GrantId, grant: GrantId },
+    Resumed { by: GrantId, grant: GrantId },
     Revoke { by: GrantId, grant: GrantId, ended: u64 },
     Quota { by: GrantId, grant: GrantId, quota: Quota },
     UserAdded { by: GrantId, user: PlainName, grant: GrantId },
@@ -53,6 +55,7 @@ pub fn cause_word(cause: Refusal) -> &'static str {
         Refusal::Forged => "forged",
         Refusal::Revoked => "revoked",
         Refusal::Expired => "expired",
+        Refusal::Suspended => "suspended",
         Refusal::Network => "network",
         _ => "refused",
     }
@@ -105,8 +108,10 @@ struct Line {
 pub struct Audit {
     disk: Arc<dyn Disk>,
     volume: VolumeId,
-    /// Opened by the first event.
-    current: Mutex<Option<Current>>,
+    /// The log itself, and the overflow. Each is opened by its first event.
+    current: [Mutex<Option<Current>>; 2],
+    /// What others than the owner may still add to the log itself, and when that was.
+    allowance: Mutex<(u64, Instant)>,
     /// An unauthenticated client can cause these two kinds of event, and must not flood the rest out of the log.
     refusals: Throttle,
     failed_logins: Throttle,
@@ -122,7 +127,15 @@ struct Current {
 impl Audit {
     pub fn new(disk: Arc<dyn Disk>, volume: VolumeId) -> Self {
         let [refusals, failed_logins] = [(); 2].map(|()| Throttle::with_burst(limits::AUDITED_BURST));
-        Self { disk, volume, current: Mutex::new(None), refusals, failed_logins, failures: Throttle::new() }
+        Self {
+            disk,
+            volume,
+            current: Default::default(),
+            allowance: (limits::AUDIT_FILE_BYTES, Instant::now()).into(),
+            refusals,
+            failed_logins,
+            failures: Throttle::new(),
+        }
     }
 
     /// The line survives a kill at once, and a power cut after [`Audit::sync`]. If it cannot be written, the request
@@ -148,10 +161,12 @@ impl Audit {
     }
 
     pub fn sync(&self) {
-        let unsynced = self.current.lock().as_mut().and_then(|current| {
-            (!std::mem::replace(&mut current.is_synced, true)).then(|| Arc::clone(&current.file))
-        });
-        self.report(unsynced.map_or(Ok(()), |file| file.sync()));
+        for current in &self.current {
+            let unsynced = current.lock().as_mut().and_then(|current| {
+                (!std::mem::replace(&mut current.is_synced, true)).then(|| Arc::clone(&current.file))
+            });
+            self.report(unsynced.map_or(Ok(()), |file| file.sync()));
+        }
     }
 
     fn report(&self, outcome: io::Result<()>) {
@@ -161,21 +176,31 @@ impl Audit {
     }
 
     fn append(&self, line: &Line) -> io::Result<()> {
-        let line = (Sanitized(&serde_json::to_string(line)?).json() + "\n").into_bytes();
-        let mut slot = self.current.lock();
+        let fields = serde_json::to_value(line)?;
+        let line = (Sanitized(&fields.to_string()).json() + "\n").into_bytes();
+        let overflows = fields["by"] != OWNER_GRANT.0 && !self.spend(line.len() as u64);
+        let mut slot = self.current[usize::from(overflows)].lock();
         // A failure leaves the slot empty, so that the next event starts from what the file holds.
-        let mut current = slot.take().map_or_else(|| self.open(), Ok)?;
+        let mut current = slot.take().map_or_else(|| self.open(overflows), Ok)?;
         if current.length >= limits::AUDIT_FILE_BYTES {
             current.file.sync()?;
-            current = self.rotate()?;
+            current = self.rotate(overflows)?;
         }
         current.file.write(current.length, &mut [IoSlice::new(&line)])?;
         *slot = Some(Current { length: current.length + line.len() as u64, is_synced: false, ..current });
         Ok(())
     }
 
-    fn open(&self) -> io::Result<Current> {
-        let file = disk::open_or_create(&*self.disk, &audit_file(0))?;
+    /// However busy the holders of shares are, they cannot push months of events out of the log.
+    fn spend(&self, bytes: u64) -> bool {
+        let (left, since) = &mut *self.allowance.lock();
+        let earned = std::mem::replace(since, Instant::now()).elapsed().as_secs_f64() * limits::AUDIT_RATE;
+        *left = (*left + earned as u64).min(limits::AUDIT_FILE_BYTES);
+        left.checked_sub(bytes).inspect(|rest| *left = *rest).is_some()
+    }
+
+    fn open(&self, overflows: bool) -> io::Result<Current> {
+        let file = disk::open_or_create(&*self.disk, &audit_file(overflows, 0))?;
         // A power cut may have torn the last line. It must not run into the next.
         let (mut length, mut last) = (file.length()?, [b'\n']);
         length.checked_sub(1).map_or(Ok(()), |at| file.read(at, &mut last))?;
@@ -186,14 +211,14 @@ impl Audit {
         Ok(Current { file, length, is_synced: true })
     }
 
-    fn rotate(&self) -> io::Result<Current> {
+    fn rotate(&self, overflows: bool) -> io::Result<Current> {
         for age in (1..limits::AUDIT_FILES).rev() {
-            match self.disk.rename(&audit_file(age - 1), &audit_file(age)) {
+            match self.disk.rename(&audit_file(overflows, age - 1), &audit_file(overflows, age)) {
                 Err(error) if error.kind() != ErrorKind::NotFound => return Err(error),
                 _ => {}
             }
         }
-        self.open()
+        self.open(overflows)
     }
 }
 
@@ -205,7 +230,7 @@ mod tests {
     use super::*;
 
     fn text_of(disk: &dyn Disk, age: u32) -> String {
-        let file = disk.open(&audit_file(age)).unwrap();
+        let file = disk.open(&audit_file(false, age)).unwrap();
         let mut bytes = vec![0; file.length().unwrap() as usize];
         file.read(0, &mut bytes).unwrap();
         String::from_utf8(bytes).unwrap()
@@ -219,7 +244,7 @@ mod tests {
     #[test]
     fn a_torn_line_does_not_spoil_the_next() {
         let disk = SimulatedDisk::new(1 << 30);
-        disk.create(&audit_file(0)).unwrap().write(0, &mut [IoSlice::new(b"{\"ti")]).unwrap();
+        disk.create(&audit_file(false, 0)).unwrap().write(0, &mut [IoSlice::new(b"{\"ti")]).unwrap();
         revoke_on(&disk);
         let line: serde_json::Value =
             serde_json::from_str(text_of(&*disk, 0).lines().nth(1).unwrap()).unwrap();
@@ -227,11 +252,27 @@ mod tests {
     }
 
     #[test]
+    fn a_holder_cannot_push_the_owners_events_out() {
+        let disk = SimulatedDisk::new(1 << 30);
+        revoke_on(&disk);
+        let (audit, caller) =
+            (Audit::new(disk.clone(), VolumeId([0; 16])), Identity::holder(Owner::ROOT).into());
+        audit.allowance.lock().0 = 1000;
+        (0..100).for_each(|_| {
+            audit.record(&caller, Event::Revoke { by: GrantId(7), grant: GrantId(8), ended: 1 })
+        });
+        audit.record(&caller, Event::Copied { by: OWNER_GRANT });
+        let kept = text_of(&*disk, 0);
+        assert!(kept.lines().count() < 20 && kept.contains("copied"), "{kept}");
+        assert!(disk.open(&audit_file(true, 0)).unwrap().length().unwrap() > 10_000);
+    }
+
+    #[test]
     fn full_files_are_kept_up_to_a_bound() {
         let disk = SimulatedDisk::new(1 << 30);
         for _ in 0..=limits::AUDIT_FILES {
             revoke_on(&disk);
-            disk.open(&audit_file(0)).unwrap().set_length(limits::AUDIT_FILE_BYTES).unwrap();
+            disk.open(&audit_file(false, 0)).unwrap().set_length(limits::AUDIT_FILE_BYTES).unwrap();
         }
         revoke_on(&disk);
         assert_eq!(disk.names().unwrap().len(), limits::AUDIT_FILES as usize);

@@ -1,6 +1,8 @@
 //! Makes and revokes grants, and keeps the tables that find them.
 
-use helixfs_store::format::{ExportRule, Grant, Key, Located, OWNER_GRANT, ROOT, Route, Tree, keys};
+use helixfs_store::format::{
+    ExportRule, Grant, GrantState, Key, Located, OWNER_GRANT, ROOT, Route, TermState, Tree, keys,
+};
 use helixfs_store::{Index, Transaction, Until};
 use helixfs_wire::{Error, GrantId, ObjectId, Result, Rights, Role, Terms, Timestamp};
 
@@ -42,6 +44,10 @@ fn nearest_root(
 pub fn note_move(transaction: &mut Transaction<'_>, moved: &Inode, share: Option<ObjectId>) -> Result<()> {
     if !share.map_or(Ok(true), |share| directories::is_within(transaction, moved, share))? {
         transaction.note_revocation();
+        let (state, epoch) = (transaction.term_state()?, Some(transaction.timeline.epoch));
+        if transaction.tree == Tree::Live && state.moved_out_in != epoch {
+            transaction.put(keys::term_state(), &TermState { moved_out_in: epoch, ..state })?;
+        }
     }
     Ok(())
 }
@@ -90,6 +96,7 @@ pub fn create(
         terms,
         is_ticket_spent: false,
         export: ExportRule::default(),
+        state: GrantState::Active,
     };
     if let Role::Link(_) = grant.role {
         transaction.add_to_count(keys::incoming_links(root), 1)?;
@@ -140,6 +147,7 @@ pub fn of_owner(sealer: &Sealer, created: Timestamp) -> Grant {
         terms,
         is_ticket_spent: true,
         export: ExportRule::default(),
+        state: GrantState::Active,
     }
 }
 
@@ -218,6 +226,21 @@ pub fn forget_expired(transaction: &mut Transaction<'_>) -> Result<bool> {
     let first = transaction.scan(&keys::expiry(0, GrantId(0)), Until::EndOfTable, 1)?.pop();
     let due = first.filter(|(key, ())| key.id <= second_of(Timestamp::now()));
     due.map_or(Ok(false), |(key, ())| revoke(transaction, GrantId(key.number(0))).map(|_| true))
+}
+
+/// Records that some grants have expired, from the key `from` on. It returns the key to go on from, if there were any.
+pub fn note_expired(transaction: &mut Transaction<'_>, from: &Key<()>) -> Result<Option<Key<()>>> {
+    // Grants are listed by when they are forgotten. Those of this very second have not all expired.
+    let last = (second_of(transaction.now) + limits::EXPIRED_GRANTS_KEPT.as_secs()).saturating_sub(1);
+    let due = transaction.scan(from, Until::Id(last), limits::BACKGROUND_BATCH)?;
+    for id in due.iter().map(|(key, ())| GrantId(key.number(0))) {
+        let grant = transaction.require(&keys::grant(id))?;
+        if grant.state != GrantState::Expired && grant.terms.expires.is_some_and(|end| end <= transaction.now)
+        {
+            transaction.put(keys::grant(id), &Grant { state: GrantState::Expired, ..grant })?;
+        }
+    }
+    Ok(due.last().map(|(key, ())| key.successor().into()))
 }
 
 fn second_of(time: Timestamp) -> u64 {

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use helixfs_store::Index;
-use helixfs_store::format::{Grant, OWNER_GRANT, ROOT, Tree, keys};
+use helixfs_store::format::{Grant, GrantState, OWNER_GRANT, ROOT, Tree, keys};
 use helixfs_wire::{GrantId, ObjectId, PlainName, Refusal, Result, Rights, Role, Terms, Timestamp};
 use smallvec::SmallVec;
 
@@ -82,7 +82,9 @@ impl Lineage {
     }
 
     pub fn has_expired(&self) -> bool {
-        self.expiry().is_some_and(|end| end <= Timestamp::now())
+        self.expiry().is_some_and(|end| {
+            end <= Timestamp::now() || self.members().any(|(_, grant)| grant.state == GrantState::Expired)
+        })
     }
 
     /// The user from whose standing grant the first grant descends, parent by parent.

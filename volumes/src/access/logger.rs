@@ -8,6 +8,7 @@ use argon2::{Algorithm, Argon2, Params, Version};
 use helixfs_net::pipeline::Source;
 use helixfs_store::format::PasswordHash;
 use helixfs_wire::{Caller, Error, Password, PlainName, Result, Seal};
+use icu_normalizer::{ComposingNormalizer, DecomposingNormalizer};
 use tokio::sync::{Mutex, Semaphore, mpsc, oneshot};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until};
@@ -96,9 +97,11 @@ async fn verify(lane: &Lane, attempt: &Attempt, audit: &Audit) -> Result<()> {
     let _permit = lane.capacity.try_acquire().map_err(|_| too_many_logins())?;
     let mut penalty = lane.penalty.lock().await;
     let stored = attempt.user.as_ref().map(|(_, stored)| *stored);
-    let derived = derive(attempt.password.clone(), stored.unwrap_or(NO_PASSWORD)).await?;
-    if stored.is_some_and(|stored| stored.digest == derived.digest) {
-        return Ok(());
+    for spelling in spellings(&attempt.password) {
+        let derived = derive(spelling, stored.unwrap_or(NO_PASSWORD)).await?;
+        if stored.is_some_and(|stored| stored.digest == derived.digest) {
+            return Ok(());
+        }
     }
     let user = attempt.user.as_ref().map(|(name, _)| name.clone());
     audit.record(&attempt.caller, Event::LoginFailed { user });
@@ -118,16 +121,28 @@ pub const NO_PASSWORD: PasswordHash =
     PasswordHash { memory_kib: 19 << 10, passes: 2, salt: [0; 16], digest: [Seal([0; 16]); 2] };
 
 pub async fn hash(password: &Password) -> Result<PasswordHash> {
-    derive(password.clone(), PasswordHash { salt: helixfs_wire::random()?, ..NO_PASSWORD }).await
+    derive(spellings(password).swap_remove(0), PasswordHash { salt: helixfs_wire::random()?, ..NO_PASSWORD })
+        .await
+}
+
+/// Keyboards differ in whether an accent is a character of its own. A password is stored composed (RFC 8265), but
+/// format 1 has it as it was typed.
+fn spellings(password: &Password) -> Vec<String> {
+    let typed = String::from_utf8_lossy(password.reveal());
+    let (composed, decomposed) = (ComposingNormalizer::new_nfc(), DecomposingNormalizer::new_nfd());
+    let mut all =
+        [composed.normalize(&typed), typed.clone(), decomposed.normalize(&typed)].map(String::from).to_vec();
+    all.dedup();
+    all
 }
 
 /// Hashes `password` with the cost and the salt of `like`.
-async fn derive(password: Password, like: PasswordHash) -> Result<PasswordHash> {
+async fn derive(password: String, like: PasswordHash) -> Result<PasswordHash> {
     let derive = move || {
         let mut digest = [[0; 16]; 2];
         let params = Params::new(like.memory_kib, like.passes, 1, None)?;
         let argon2 = Argon2::new(Algorithm::Argon2id, Version::V0x13, params);
-        argon2.hash_password_into(password.reveal(), &like.salt, digest.as_flattened_mut())?;
+        argon2.hash_password_into(password.as_bytes(), &like.salt, digest.as_flattened_mut())?;
         Ok::<_, argon2::Error>(PasswordHash { digest: digest.map(Seal), ..like })
     };
     // The hash has its own task, so that a stalled request cannot keep a permit from others.

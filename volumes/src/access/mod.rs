@@ -12,6 +12,7 @@ pub mod quotas;
 mod seals;
 pub mod secrets;
 pub mod snapshots;
+pub mod suspension;
 pub mod views;
 
 pub use audit::Event;

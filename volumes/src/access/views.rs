@@ -1,5 +1,7 @@
 //! How an object was reached: a grant, and the chain of links crossed since or the snapshot entered.
 
+use std::net::IpAddr;
+
 use helixfs_store::format::{Epoch, HISTORY, LINKED_VIEW, Route, Tree, keys};
 use helixfs_store::{Index, Transaction, Until};
 use helixfs_wire::{Error, GrantId, ObjectId, Owner, Refusal, Result, Rights, Role, ViewId};
@@ -45,11 +47,21 @@ impl View {
         Self::recorded(index, id, route)
     }
 
-    /// `None` if the view has been revoked or has expired.
+    /// Whether a client at `address` may use the view now.
+    pub fn admit(&self, address: Option<IpAddr>) -> Result<(), Refusal> {
+        self.lineage.admit(address).and(if self.is_suspended() { Err(Refusal::Suspended) } else { Ok(()) })
+    }
+
+    fn is_suspended(&self) -> bool {
+        let links = self.route.links.iter().filter_map(|link| self.lineage.member(*link).ok());
+        links.chain([self.lineage.grant()]).any(|grant| grant.state.is_suspended())
+    }
+
+    /// `None` if the view has been revoked or suspended, or has expired.
     pub fn load_live(index: &Index<'_>, id: ViewId) -> Result<Option<Self>> {
         match Self::load(index, id) {
             Err(Error::Refused(_)) => Ok(None),
-            view => Ok(Some(view?).filter(|view| !view.lineage.has_expired())),
+            view => Ok(Some(view?).filter(|view| !view.lineage.has_expired() && !view.is_suspended())),
         }
     }
 

@@ -5,7 +5,8 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use helixfs_store::Store;
-use helixfs_wire::{CheckOptions, CheckState, Finding, Health, PlainName, Result, WriteEpoch};
+use helixfs_wire::{BackupState, CheckOptions, CheckState, Finding, Health, PlainName, Result, WriteEpoch};
+use parking_lot::Mutex;
 
 use crate::access::Authority;
 use crate::commits::Commits;
@@ -43,12 +44,25 @@ impl Core {
         let (archive, mirrors) =
             (self.tier.state(&self.store)?, self.replication.followers().describe(&self.store.log));
         let repaired_pages = self.store.file().pages().repair_count();
-        Ok(Health { archive, mirrors, repaired_pages, ..self.maintenance.damage().health() })
+        let (missing_objects, backups) = (self.tier.missing_objects(), self.status.backups());
+        Ok(Health {
+            archive,
+            mirrors,
+            repaired_pages,
+            missing_objects,
+            backups,
+            ..self.maintenance.damage().health()
+        })
     }
 
     pub fn check(&self, progress: &Progress<'_>) -> Result<Vec<Finding>> {
         let target = self.maintenance.repair_target(&self.store, &self.authority);
-        steps::check_open(target, self.maintenance.damage(), self.maintenance.healer(), progress)
+        steps::check_open(
+            target,
+            self.maintenance.damage(),
+            (self.maintenance.healer(), &self.tier),
+            progress,
+        )
     }
 
     pub fn start_check(self: &Arc<Self>, options: CheckOptions) -> Result<CheckState> {
@@ -64,7 +78,11 @@ pub struct Status {
     is_scratch: AtomicBool,
     read_bytes: AtomicU64,
     written_bytes: AtomicU64,
+    backups: Mutex<Vec<BackupReport>>,
 }
+
+/// Says how a schedule of backups is doing.
+pub type BackupReport = Box<dyn Fn() -> BackupState + Send>;
 
 impl Status {
     pub fn is_withdrawn(&self) -> bool {
@@ -81,6 +99,14 @@ impl Status {
 
     pub fn use_for_scratch(&self) {
         self.is_scratch.store(true, SeqCst);
+    }
+
+    pub fn add_backups(&self, report: BackupReport) {
+        self.backups.lock().push(report);
+    }
+
+    fn backups(&self) -> Vec<BackupState> {
+        self.backups.lock().iter().map(|report| report()).collect()
     }
 
     pub fn count_read(&self, bytes: usize) {

@@ -82,6 +82,11 @@ pub async fn dispatch(call: Call<'_>, request: &Request) -> Result<Reply> {
         Request::ListTransactions(op) => outcomes::list(call, op).map(Reply::ListTransactions),
         Request::ForceOutcome(op) => Box::pin(outcomes::force(call, op)).await.map(Reply::ForceOutcome),
         Request::WriteOff(op) => Box::pin(outcomes::write_off(call, op)).await.map(Reply::WriteOff),
+        Request::ListSuspended(op) => grant_lists::suspended(call, op).map(Reply::ListSuspended),
+        Request::ResumeGrant(op) => Box::pin(shares::resume(call, op)).await.map(Reply::ResumeGrant),
+        Request::Rewind(op) => Box::pin(history::rewind(call, op)).await.map(Reply::Rewind),
+        Request::ReadAudit(op) => Box::pin(feeds::read_audit(call, op)).await.map(Reply::ReadAudit),
+        Request::GetDescent(op) => feeds::descent(call, op).map(Reply::GetDescent),
         Request::ListSnapshots(op) => history::list(call, op).map(Reply::ListSnapshots),
         Request::DeleteSnapshot(op) => Box::pin(history::delete(call, op)).await.map(Reply::DeleteSnapshot),
         Request::RestoreSnapshot(op) => {

@@ -4,8 +4,8 @@ use std::sync::{Arc, OnceLock};
 
 use helixfs_wire::op::{Reply, Request};
 use helixfs_wire::{
-    Agent, Caller, Error, Mounts, Pending, PlainName, Refusal, Result, ServerInfo, Throttle, Token,
-    VolumeInfo,
+    Agent, Caller, CheckOptions, Error, Mounts, Pending, PlainName, Refusal, Result, ServerInfo, Throttle,
+    Token, VolumeInfo,
 };
 
 use super::failover::Failover;
@@ -61,7 +61,8 @@ impl Administration {
             ),
             Request::StartCheck(op) => {
                 let (registry, name) = (authorise(op.token)?, op.volume.ok_or(Error::NotFound)?);
-                Reply::StartCheck(registry.on_disk(move |it| it.start_check(name, op.options)).await?)
+                let options = CheckOptions { accepts_loss: op.accepts_loss, ..op.options };
+                Reply::StartCheck(registry.on_disk(move |it| it.start_check(name, options)).await?)
             }
             Request::GetCheck(op) => {
                 Reply::GetCheck(checks_of(authorise(op.token)?, op.volume)?.latest(op.from))

@@ -160,7 +160,8 @@ impl Registry {
             let reopened = Hosted::open(&folder, checks);
             let outcome = reopened.volume.clone().map(drop);
             registry.upgrade().inspect(|registry| registry.volumes.enter(name, reopened));
-            if options.repair { outcome.map(|()| findings) } else { Ok(findings) }
+            let is_repaired = options.repair && findings.iter().all(|finding| finding.remedy.is_some());
+            if is_repaired || options.accepts_loss { outcome.map(|()| findings) } else { Ok(findings) }
         })
     }
 }

@@ -101,6 +101,11 @@ impl Statistics {
         Self { name, id, is_mirror, condition, volume: volume.ok() }
     }
 
+    /// Objects that its archive should have, and has not.
+    pub fn missing_objects(&self) -> u64 {
+        self.volume.as_ref().map_or(0, |volume| volume.core.tier.missing_objects())
+    }
+
     /// `None` unless the volume is open and its records can be read. It may wait for the volume's lock.
     pub fn figures(&self) -> Option<VolumeStatistics> {
         let volume = self.volume.as_ref()?;

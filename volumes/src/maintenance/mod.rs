@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-pub use archive::{Archive, Tier};
+pub use archive::{Archive, ArchivePolicy, Tier};
 pub use check::{Checks, Progress};
 use check::{RepairTarget, Repairer};
 pub use damage_list::DamageList;

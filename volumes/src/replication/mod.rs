@@ -9,6 +9,7 @@
 
 mod connection;
 mod copy;
+pub(crate) mod descent;
 mod local_volume;
 pub(crate) mod mirror;
 pub(crate) mod notes;
@@ -28,6 +29,6 @@ pub(crate) use mirror::MirrorSet;
 pub use peers::{Arbiter, Peers};
 pub(crate) use role::moved_away;
 pub(crate) use state::Replication;
-pub use takeover::{Succeeded, Succession, take_over};
+pub use takeover::{Shares, Succeeded, Succession, take_over};
 
 pub use crate::fs::content::{Extents, cut_out};

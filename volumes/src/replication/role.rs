@@ -66,7 +66,7 @@ impl ReplicaRole {
         match request {
             Retire(_) | Close(_) => Ok(()),
             _ if self.has_left() => Err(moved_away()),
-            Follow(_) | OpenFeed(_) | ReadFeed(_) | ReadExtents(_) | HandOver(_) | Ping(_)
+            Follow(_) | OpenFeed(_) | ReadFeed(_) | ReadExtents(_) | ReadAudit(_) | HandOver(_) | Ping(_)
                 if self.has_stepped_down() =>
             {
                 Ok(())

@@ -10,8 +10,8 @@ use helixfs_store::format::{
 use helixfs_store::{Index, Store, Transaction, Tuning, Until, following, runs};
 use helixfs_wire::{Error, GrantId, PlainName, Result, Role, Timestamp};
 
-use super::notes;
-use crate::access::{grants, logger, secrets};
+use super::{descent, notes};
+use crate::access::{Sealer, grants, logger, secrets, suspension};
 use crate::limits;
 
 /// The start of 2026.
@@ -26,13 +26,21 @@ const SKIPPED_SEGMENTS: u32 = 1 << 16;
 pub struct Succession {
     /// The original has stopped for good, at the point that the copy has.
     pub is_lossless: bool,
-    /// Every token but the owner's ends, and every password.
-    pub ends_shares: bool,
+    pub shares: Shares,
     /// For a mirror: what the volume calls it, and the term that it has claimed. A copy from a backup has no mirrors.
     pub mirror: Option<(PlainName, u64)>,
 }
 
-/// What can be used on the volume now.
+/// What becomes of every token but the owner's, every link and every password. They may have been revoked since the copy.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Shares {
+    #[default]
+    Suspend,
+    Keep,
+    End,
+}
+
+/// What the volume has now, suspended or not. Links count as tokens.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Succeeded {
     pub tokens: u64,
@@ -50,21 +58,23 @@ pub fn next_term(latest: u64) -> u64 {
 
 /// The folder has a finished [`Filling`](super::Filling). If this is cut short, it is safe to repeat.
 pub fn take_over(disk: Arc<dyn Disk>, succession: &Succession) -> Result<Succeeded> {
-    let mut store = open_store(&disk)?;
+    let (mut store, sealer) = (open_store(&disk)?, Sealer::of(&secrets::read(&*disk, VOLUME_FILES)?)?);
     if let Some(point) = store.read(|index| index.get(&keys::copied()))? {
         if following::is_following(&store) {
             following::leave(store, beyond(Address(point.log).segment().next(), succession))?;
             store = open_store(&disk)?;
         }
-        let mut after = succession.ends_shares.then_some(OWNER_GRANT);
+        let mut after = (succession.shares != Shares::Keep).then_some(OWNER_GRANT);
         while let Some(from) = after {
             store.catch_up()?;
-            after = store.change(|transaction| end_shares(transaction, from))?;
+            after = store.change(|transaction| stop_shares(transaction, from, succession.shares))?;
         }
         store.change(|transaction| {
             runs::close(transaction, Address(point.log))?;
             runs::ensure(transaction)?;
             begin_term(transaction, succession)?;
+            // The copy may have been given keys of its own.
+            grants::update(transaction, OWNER_GRANT, |owner| owner.secret = sealer.owner_secret())?;
             if !succession.is_lossless {
                 allow_for_loss(transaction)?;
             }
@@ -110,6 +120,11 @@ fn begin_term(transaction: &mut Transaction<'_>, succession: &Succession) -> Res
     // The copy must not change the original's archive, and has all of that data itself.
     (state.archive_term, state.first_archived) = (state.term, state.next_cold);
     clear(transaction, ARCHIVED)?;
+    state.folder = None;
+    // After a handover the original has stopped for good, so its line goes on here.
+    if !succession.is_lossless {
+        descent::renew(&mut state)?;
+    }
     transaction.put(keys::term_state(), &state)
 }
 
@@ -132,16 +147,19 @@ fn clear(transaction: &mut Transaction<'_>, table: u8) -> Result<()> {
 }
 
 /// Deals with a batch of grants, and returns the last of them.
-fn end_shares(transaction: &mut Transaction<'_>, after: GrantId) -> Result<Option<GrantId>> {
+fn stop_shares(transaction: &mut Transaction<'_>, after: GrantId, how: Shares) -> Result<Option<GrantId>> {
     let batch = grants::descendants(transaction, OWNER_GRANT, after, limits::BACKGROUND_BATCH)?;
     for &id in &batch {
-        match transaction.get(&keys::grant(id))?.map(|grant| grant.role) {
-            Some(Role::Standing(name)) => {
+        let Some(grant) = transaction.get(&keys::grant(id))? else { continue };
+        match (how, grant.role) {
+            (Shares::End, Role::Standing(name)) => {
                 let user = User { standing: id, password: logger::NO_PASSWORD };
                 transaction.put(keys::user(name.as_str()), &user)?;
             }
-            Some(Role::Link(_)) | None => {}
-            Some(_) => drop(grants::revoke(transaction, id)?),
+            (Shares::End, _) => drop(grants::revoke(transaction, id)?),
+            // The server ends an export that its configuration no longer has.
+            _ if grant.terms.export.is_some() => {}
+            _ => suspension::suspend(transaction, id)?,
         }
     }
     Ok(batch.last().copied())
@@ -160,8 +178,7 @@ fn count_holders(index: &Index<'_>) -> Result<Succeeded> {
                     let user = index.require(&keys::user(name.as_str()))?;
                     found.passwords += u64::from(user.password != logger::NO_PASSWORD);
                 }
-                Role::Link(_) => {}
-                _ => found.tokens += 1,
+                _ => found.tokens += u64::from(grant.terms.export.is_none()),
             }
         }
     }

@@ -57,7 +57,8 @@ async fn confirm(volume: &impl LocalVolume, arbiter: &dyn Arbiter) -> Result<()>
         let unknown = Successor { has_taken_over: true, ..Successor::default() };
         return may_block(|| replication.role().step_down(store, unknown));
     }
-    if needs_lease && (highest == own || arbiter.raise(id, highest, own).await?) {
+    // A restored volume has a new term. Claiming that stops the original.
+    if (highest == own || arbiter.raise(id, highest, own).await?) && needs_lease {
         replication
             .role()
             .set_lease(replication.followers().are_any().then(|| asked.after(limits::PRIMARY_LEASE)));

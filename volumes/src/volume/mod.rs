@@ -13,8 +13,8 @@ use helixfs_store::disk::{Disk, lock_folder};
 use helixfs_store::format::{ExportRule, OWNER_GRANT, PathEntry, ROOT, keys};
 use helixfs_store::{Store, Tuning, may_block};
 use helixfs_wire::{
-    Agent, CheckOptions, CheckState, Error, Finding, Fingerprint, GrantId, KeyPair, Name, Pending, Quota,
-    Refusal, Result, Server, Token, Usage, VolumeId,
+    Agent, BackupState, CheckOptions, CheckState, Error, Finding, Fingerprint, GrantId, KeyPair, Name,
+    Pending, Quota, Refusal, Result, Server, Token, Usage, VolumeId,
 };
 use parking_lot::Mutex;
 
@@ -23,7 +23,7 @@ use crate::agent::{Core, VolumeAgent};
 use crate::commits::unfinished;
 use crate::fs::{Inode, usage_records};
 use crate::maintenance::check::{self, steps};
-use crate::maintenance::{Archive, Checks, Maintenance, Spare};
+use crate::maintenance::{Archive, ArchivePolicy, Checks, Maintenance, Spare};
 use crate::replication::{LocalVolume, Replication};
 
 /// A volume that is open. It is also a [`Server`] that holds just itself.
@@ -65,10 +65,10 @@ impl Volume {
         self.core.status.use_for_scratch();
     }
 
-    /// From now on, cold data moves to the archive while the rest takes more than about half of `local_limit`.
+    /// From now on, cold data moves to the archive while the rest takes more than about half of the local limit.
     /// Only the first call counts.
-    pub fn use_archive(&self, archive: Arc<dyn Archive>, local_limit: u64) -> Result<()> {
-        let is_new = self.core.tier.configure(&self.core.store, archive, local_limit)?;
+    pub fn use_archive(&self, archive: Arc<dyn Archive>, policy: ArchivePolicy) -> Result<()> {
+        let is_new = self.core.tier.configure(&self.core.store, archive, policy)?;
         Ok(self.background.lock().as_mut().filter(|_| is_new).map_or(Ok(()), |it| it.add(Duty::Archive))?)
     }
 
@@ -85,6 +85,11 @@ impl Volume {
     /// Adds a place to look for good copies of blocks that fail their checksum.
     pub fn add_spare(&self, spare: Arc<dyn Spare>) {
         self.core.maintenance.healer().add(spare);
+    }
+
+    /// Adds a schedule of backups to what the volume reports of its health.
+    pub fn report_backups(&self, report: impl Fn() -> BackupState + Send + 'static) {
+        self.core.status.add_backups(Box::new(report));
     }
 
     /// The id of the volume in a folder, which may be open elsewhere, or damaged.

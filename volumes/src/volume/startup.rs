@@ -17,7 +17,7 @@ use crate::limits;
 use crate::maintenance::check::steps;
 use crate::maintenance::{Checks, DamageList, Maintenance};
 use crate::open_state::OpenState;
-use crate::replication::{Replication, moved_away, notes};
+use crate::replication::{Replication, descent, moved_away, notes};
 
 /// Anyone may write at the top of a new volume, since the token is what keeps others out.
 const ROOT_MODE: u32 = 0o777;
@@ -101,6 +101,7 @@ fn load(disk: &Arc<dyn Disk>, secrets: &Secrets, tuning: Tuning) -> Result<Loade
             runs::close(transaction, store.earlier_end)?;
             runs::ensure(transaction)?;
         }
+        descent::note_folder(transaction, &**disk)?;
         first_transaction(transaction, write_epoch, &sealer)
     })?;
     store.log.sync()?;

@@ -26,7 +26,7 @@ impl User {
     }
 
     pub fn restore(&self, name: &str) -> Result<()> {
-        self.ask(op::RestoreSnapshot { token: self.token, name: plain(name) })
+        self.ask(op::Rewind { token: self.token, name: plain(name), undo: None }).map(drop)
     }
 
     pub fn fork(&self, at: &str, name: &str) -> Result<Self> {

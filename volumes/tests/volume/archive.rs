@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::Duration;
 
 use helixfs_store::disk::SimulatedDisk;
-use helixfs_volumes::Archive;
+use helixfs_volumes::{Archive, ArchivePolicy};
 use helixfs_wire::{Error, Handle, Residency, Result, SetTime, Settings, Timestamp, op};
 use parking_lot::{Mutex, MutexGuard};
 
@@ -54,6 +54,14 @@ impl Archive for MemoryArchive {
     fn delete(&self, name: &str) -> Result<()> {
         self.reach().map(|mut objects| drop(objects.remove(name)))
     }
+
+    fn list(&self, folder: &str) -> Result<Vec<String>> {
+        Ok(self
+            .reach()?
+            .keys()
+            .filter_map(|name| Some(name.strip_prefix(folder)?.strip_prefix('/')?.into()))
+            .collect())
+    }
 }
 
 /// Moves the clock of the volume's timers on, and runs those that fall due.
@@ -70,7 +78,8 @@ fn skip_time(user: &User, seconds: u64) {
 
 impl User {
     fn archiving(self, archive: &Arc<MemoryArchive>) -> Self {
-        self.volume.use_archive(archive.clone(), LIMIT).map(|()| self).unwrap()
+        let policy = ArchivePolicy { local_limit: LIMIT, grace: Duration::ZERO, adopts: false };
+        self.volume.use_archive(archive.clone(), policy).map(|()| self).unwrap()
     }
 
     fn archive_all(&self) {

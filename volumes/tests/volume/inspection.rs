@@ -5,7 +5,7 @@ use helixfs_wire::{CheckOptions, Finding, Health, op};
 
 use crate::rig::User;
 
-pub const REPAIR: CheckOptions = CheckOptions { repair: true, rate: None };
+pub const REPAIR: CheckOptions = CheckOptions { repair: true, rate: None, accepts_loss: true };
 
 impl User {
     pub fn check(&self) -> Vec<Finding> {

@@ -26,7 +26,7 @@ impl Request {
         match self {
             Self::Read(read) => limits::TRANSFER.min(read.length as usize),
             Self::Walk(walk) => limits::PATH_DEPTH.min(walk.path.len()) * NODE_BYTES,
-            Self::Pull(_) | Self::ReadFeed(_) | Self::ReadExtents(_) => limits::TRANSFER,
+            Self::Pull(_) | Self::ReadFeed(_) | Self::ReadExtents(_) | Self::ReadAudit(_) => limits::TRANSFER,
             Self::GetXattr(_) | Self::ListXattrs(_) => limits::XATTR_VALUE,
             Self::OpenBundle(_) | Self::GetRevokers(_) => limits::BUNDLE_BYTES,
             Self::DescribeServer(_) | Self::ListVolumes(_) => VOLUME_LIST_BYTES,
@@ -52,6 +52,7 @@ impl Request {
             | Self::CreateFork(CreateFork { path, .. })
             | Self::ShareMember(ShareMember { path, .. }) => of_path(path),
             Self::ReadExtents(read) => size_of_val(&read.extents[..]),
+            Self::GetDescent(asked) => size_of_val(&asked.points[..]),
             Self::Follow(follow) => size_of_val(&follow.report.supplied[..]),
             Self::CommitSet(CommitSet { steps, .. }) | Self::Prepare(Prepare { steps, .. }) => {
                 size_of_val(&steps[..]) + steps.iter().map(of_step).sum::<usize>()
@@ -93,7 +94,10 @@ impl Reply {
 
     pub fn payload(&mut self) -> Option<&mut Bytes> {
         match self {
-            Self::Read((data, _)) | Self::ReadFeed(data) | Self::ReadExtents(data) => Some(data),
+            Self::Read((data, _))
+            | Self::ReadFeed(data)
+            | Self::ReadExtents(data)
+            | Self::ReadAudit(data) => Some(data),
             _ => None,
         }
     }

@@ -308,11 +308,12 @@ operations! {
     /// For an administrator. Takes a lock from its holder, and discards what they have not committed.
     BreakLock { token: Token, lock: LockId } -> ();
 
-    /// For an administrator. Adds a user, who gets a standing grant on `users/NAME` in the token's share.
+    /// For an administrator. Adds a user, who gets a standing grant on a new folder `users/NAME` in the token's share.
+    /// An earlier folder of that name is renamed.
     AddUser { token: Token, name: PlainName, password: Password, quota: Quota } -> GrantId;
 
     /// For an administrator, or with the current password for the user's own login. Sets a password, and ends the
-    /// user's other logins.
+    /// user's other logins. An administrator's also suspends all that the user has shared.
     SetPassword { token: Token, name: PlainName, current: Option<Password>, password: Password } -> ();
 
     /// For an administrator. Ends the user's logins and all that they shared, and keeps their files.
@@ -375,7 +376,7 @@ operations! {
     DeleteSnapshot { token: Token, name: PlainName } -> ();
 
     /// For the volume's administrator. Files go back to what they were in the snapshot, and open instances and
-    /// locks end. Grants, users, forks and snapshots stay as they are.
+    /// locks end. It first takes a snapshot `before-restore-NUMBER`, and suspends the shares that would gain something.
     RestoreSnapshot { token: Token, name: PlainName } -> ();
 
     /// Takes the rights `r` and `w`, and replies with the fork's own token.
@@ -420,7 +421,14 @@ operations! {
 
     /// For the volume's administrator. The server's administrator sends this and the next two to the server, with the
     /// name of a volume, which may be down. The check goes on without the client.
-    StartCheck { token: Token, volume: Option<PlainName>, options: CheckOptions } -> CheckState;
+    StartCheck {
+        token: Token,
+        volume: Option<PlainName>,
+        options: CheckOptions,
+        /// Stands for the option of that name.
+        #[serde(deserialize_with = "crate::or_default")]
+        accepts_loss: bool,
+    } -> CheckState;
 
     /// The latest check, and once that has ended a page of its findings from a number on.
     GetCheck { token: Token, volume: Option<PlainName>, from: u64 } -> Option<(CheckState, Vec<Finding>)> where READ_ONLY, PAGED;
@@ -506,6 +514,22 @@ operations! {
 
     /// Lets the registered client's lease expire now, as its gateway has not heard from it.
     ExpireClient {} -> () where READ_ONLY, NO_CAPABILITY;
+
+    /// Lists, in order, the suspended grants that descend from the token's, each with whether that has happened twice.
+    ListSuspended { token: Token, after: GrantId } -> (Vec<(GrantId, bool)>, Option<GrantId>) where READ_ONLY, PAGED;
+
+    /// Lets a suspended grant that descends from the token's be used again.
+    ResumeGrant { token: Token, grant: GrantId } -> ();
+
+    /// As `RestoreSnapshot`, with a name for the snapshot that it first takes, if any. Replies with how many grants it
+    /// has suspended.
+    Rewind { token: Token, name: PlainName, undo: Option<PlainName> } -> u64;
+
+    /// For the volume's owner. Replies with the volume's line of descent, and whether it has passed through each point.
+    GetDescent { token: Token, points: Vec<Point> } -> (u64, Vec<bool>) where READ_ONLY;
+
+    /// For the volume's owner. Reads up to 1 MiB of one file of the audit log. One that is not there reads as empty.
+    ReadAudit { token: Token, is_overflow: bool, age: u32, offset: u64 } -> Bytes where READ_ONLY;
 }
 
 #[cfg(test)]

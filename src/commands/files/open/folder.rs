@@ -27,6 +27,7 @@ const OWNER_READS: u32 = 0o400;
 pub struct FolderCopy {
     /// By local inode number.
     fetched: HashMap<u64, Fetched>,
+    mode: u32,
 }
 
 struct Fetched {
@@ -65,7 +66,7 @@ impl FolderCopy {
         for entry in client().entries(version).await? {
             let own_name = local_name(&entry.name);
             let (path, name) = (local.join(own_name), entry.name.to_string());
-            let changed = fetch_entry(&client(), version, &entry, &path).await.context(name)?;
+            let changed = fetch_entry(&client(), instance, &entry, &path).await.context(name)?;
             let found = path.symlink_metadata()?;
             if !found.is_dir() {
                 fs::hard_link(&path, hard_links.join(own_name))?;
@@ -73,12 +74,16 @@ impl FolderCopy {
             let state = if instance.mode().commits() { state_of(&path, &found)? } else { Vec::new() };
             fetched.insert(found.ino(), Fetched { name: entry.name, kind: entry.kind, changed, state });
         }
-        Ok(Self { fetched })
+        Ok(Self { fetched, mode: local.metadata()?.mode() })
     }
 
     /// Brings the private version up to date, and says whether that changed it.
     pub async fn store(mut self, client: &Client, instance: &Instance, local: &Path) -> Result<bool> {
         let (version, mut moved, mut new) = (instance.version().handle, Vec::new(), BTreeMap::new());
+        ensure!(
+            local.metadata()?.mode() == self.mode,
+            "the lock covers the folder's entries, and not its mode"
+        );
         let mut entries = local::entries(local)?.collect::<Result<Vec<_>, _>>()?;
         // Of two names of one file, the one that it came with is the one that stays.
         entries.sort_by_key(|(name, _, found)| {
@@ -98,7 +103,7 @@ impl FolderCopy {
         }
         let has_changed = !(self.fetched.is_empty() && moved.is_empty() && new.is_empty());
         for gone in self.fetched.into_values() {
-            remove(client, version, new.contains_key(&gone.name), gone).await?;
+            remove(client, version, gone).await?;
         }
         // In two steps, as names may have been swapped.
         let nonce = u128::from_le_bytes(helixfs_wire::random()?);
@@ -117,10 +122,11 @@ impl FolderCopy {
     }
 }
 
-/// Returns its change time on the volume. What has no content, or cannot be read now, comes empty.
+/// Returns its change time on the volume. A file that cannot be read now comes empty, unless the copy may be committed:
+/// whatever the command made from it would be wrong.
 async fn fetch_entry(
     client: &Client,
-    folder: Handle,
+    instance: &Instance,
     entry: &Entry,
     path: &Path,
 ) -> Result<Option<Timestamp>> {
@@ -128,8 +134,13 @@ async fn fetch_entry(
         Kind::Directory => DirBuilder::new().mode(STICKY | 0o500).create(path)?,
         Kind::File | Kind::Symlink => {
             let fetch = async {
-                let node = client.child(folder, &entry.name).await?.ok_or(Error::NotFound)?;
+                let node =
+                    client.child(instance.version().handle, &entry.name).await?.ok_or(Error::NotFound)?;
                 Download::new(client, &progress::transfer()).leaf(&node, path).await?;
+                if entry.kind == Kind::File {
+                    // An editor gives its replacement this mode, which the umask must not have changed.
+                    fs::set_permissions(path, Permissions::from_mode(node.attributes.mode & 0o777))?;
+                }
                 Ok::<_, Failure>(node.attributes.changed)
             };
             let error = match fetch.await {
@@ -138,7 +149,8 @@ async fn fetch_entry(
             };
             use Error::{Busy, MissingRights, ModeForbids, Stale};
             ensure!(
-                matches!(error.cause, Cause::Volume(Busy(_) | MissingRights(_) | ModeForbids | Stale)),
+                !instance.mode().commits()
+                    && matches!(error.cause, Cause::Volume(Busy(_) | MissingRights(_) | ModeForbids | Stale)),
                 error
             );
             remark!("helixfs: the local copy of {} is empty: {error}", entry.name);
@@ -149,10 +161,10 @@ async fn fetch_entry(
     Ok(None)
 }
 
-async fn remove(client: &Client, folder: Handle, is_replaced: bool, gone: Fetched) -> Result<()> {
+async fn remove(client: &Client, folder: Handle, gone: Fetched) -> Result<()> {
     let Fetched { name, kind, changed, .. } = gone;
-    // Its replacement may have been made from it.
-    if is_replaced && changed.is_some() {
+    // Whatever takes its place, under any name, may have been made from it.
+    if changed.is_some() {
         let now = client.child(folder, &name).await?.map(|node| node.attributes.changed);
         ensure!(now == changed, "someone has changed `{name}` since it was fetched");
     }

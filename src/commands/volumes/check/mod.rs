@@ -20,7 +20,11 @@ const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 pub async fn run(arguments: CheckArguments) -> Result<()> {
     let (name, target) = (&arguments.volume, Target::find(&arguments).await?);
-    let options = CheckOptions { repair: arguments.repair, rate: arguments.rate.and_then(|rate| rate.0) };
+    let options = CheckOptions {
+        repair: arguments.repair,
+        rate: arguments.rate.and_then(|rate| rate.0),
+        accepts_loss: arguments.accept_loss,
+    };
     let running =
         target.latest(0).await.with_context(|| format!("cannot check {name}"))?.map(|(state, _)| state);
     let running = running.filter(|state| !matches!(state.stage, CheckStage::Ended(_)));
@@ -103,11 +107,13 @@ fn conclude(name: &PlainName, state: &CheckState, summary: CheckSummary) -> Resu
         CheckSummary { findings, standing: 0 } => {
             remark!("Read {read}, and dealt with {}. {name} is sound now.", problems(findings));
         }
+        CheckSummary { standing, .. } if state.options.repair => bail!(
+            "{name} still has {}, and nothing was given up. Its server fetches lost data from its mirrors, and from each \
+             [[backup]] in its configuration. If no copy has it, add --accept-loss",
+            problems(standing)
+        ),
         CheckSummary { standing, .. } => {
-            let problems = problems(standing);
-            bail!(
-                "{name} has {problems}; add --repair to repair what can be, and save what is left of the rest"
-            )
+            bail!("{name} has {}; add --repair to repair what can be", problems(standing))
         }
     }
     Ok(())

@@ -70,7 +70,14 @@ impl Target {
     pub async fn start(&self, options: CheckOptions) -> Result<()> {
         match self {
             Self::Served { client, volume } => {
-                client.ask(op::StartCheck { token: client.token(), volume: volume.clone(), options }).await?;
+                client
+                    .ask(op::StartCheck {
+                        token: client.token(),
+                        volume: volume.clone(),
+                        options,
+                        accepts_loss: options.accepts_loss,
+                    })
+                    .await?;
             }
             Self::Closed { folder, checks } => {
                 let started = Volume::start_offline_check(folder, options)?;

@@ -3,7 +3,7 @@
 use std::io::Write;
 
 use helixfs_server::amounts;
-use helixfs_wire::{ArchiveState, Escaped, Health, PlainName};
+use helixfs_wire::{ArchiveState, BackupState, Escaped, Health, PlainName};
 use serde_json::{Value, json};
 
 use crate::commands::output;
@@ -14,7 +14,8 @@ pub fn summary(health: &Health) -> Option<String> {
     let has_repaired = !health.findings.is_empty() || health.repaired_pages > 0;
     let states = [
         (health.alarm.is_some(), "ALARM"),
-        (is_damaged, "damaged"),
+        (is_damaged || health.missing_objects > 0, "damaged"),
+        (health.backups.iter().any(|backups| backups.problem.is_some()), "not backed up"),
         (health.archive.as_ref().is_some_and(|archive| archive.failure.is_some()), "archive out of reach"),
         (health.mirrors.iter().any(|mirror| !mirror.is_serving), "ok, but a mirror is not serving"),
         (has_repaired, "ok, after repair"),
@@ -22,7 +23,9 @@ pub fn summary(health: &Health) -> Option<String> {
     states.into_iter().find(|(holds, _)| *holds).map(|(_, state)| state.into())
 }
 
-pub fn json(Health { findings, has_more, repaired_pages, alarm, archive, mirrors }: &Health) -> Value {
+pub fn json(
+    Health { findings, has_more, repaired_pages, alarm, archive, mirrors, missing_objects, backups }: &Health,
+) -> Value {
     let findings = Vec::from_iter(findings.iter().map(check::finding_json));
     let mirrors = Vec::from_iter(mirrors.iter().map(mirrors::json));
     json!({
@@ -31,12 +34,17 @@ pub fn json(Health { findings, has_more, repaired_pages, alarm, archive, mirrors
         "has_more": has_more,
         "mended_pages": repaired_pages,
         "archive": archive,
+        "missing_objects": missing_objects,
         "mirrors": mirrors,
+        "backups": Vec::from_iter(backups.iter().map(|BackupState { to, latest, problem }| {
+            json!({"to": to, "latest": latest.map(|time| output::time(time, false)), "problem": problem})
+        })),
     })
 }
 
 pub fn lines(name: &PlainName, health: &Health) -> Vec<String> {
-    let Health { findings, has_more, repaired_pages, alarm, archive, mirrors } = health;
+    let Health { findings, has_more, repaired_pages, alarm, archive, mirrors, missing_objects, backups } =
+        health;
     let mut lines = Vec::from_iter(alarm.iter().map(|alarm| format!("ALARM: {}", Escaped(alarm.as_bytes()))));
     lines.extend(findings.iter().map(ToString::to_string));
     lines.extend(has_more.then(|| format!("there is more, which `helixfs check {name}` lists")));
@@ -47,6 +55,14 @@ pub fn lines(name: &PlainName, health: &Health) -> Vec<String> {
         let [limit, local, archived] = [limit_bytes, local_bytes, archived_bytes].map(amounts::size);
         let archived = format!("{archived} in the archive's folder {}", Escaped(folder.as_bytes()));
         lines.push(format!("{archived}, and {local} of {limit} on the disk: {}", output::state(failure)));
+    }
+    let missing = output::counted(*missing_objects, "object");
+    lines.extend(
+        (*missing_objects > 0).then(|| format!("the archive lacks {missing}; see `helixfs check {name}`")),
+    );
+    for BackupState { to, latest, problem } in backups {
+        let (to, latest) = (Escaped(to.as_bytes()), output::time_or_never(*latest));
+        lines.push(format!("backed up to {to}, last {latest}: {}", output::state(problem.clone())));
     }
     for mirror in mirrors {
         let [lag, state] = mirrors::words(mirror);

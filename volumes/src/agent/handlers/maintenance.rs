@@ -4,7 +4,9 @@ use std::ops::ControlFlow;
 
 use helixfs_store::format::{BLOCK, Tree};
 use helixfs_wire::op::Durability;
-use helixfs_wire::{CheckState, Error, Finding, Health, Residency, Result, Rights, Role, Token, op};
+use helixfs_wire::{
+    CheckOptions, CheckState, Error, Finding, Health, Residency, Result, Rights, Role, Token, op,
+};
 
 use crate::agent::request::{Call, Growth, checked};
 use crate::fs::content;
@@ -22,7 +24,7 @@ pub fn health(call: Call<'_>, op: &op::GetHealth) -> Result<Health> {
 
 pub fn start_check(call: Call<'_>, op: &op::StartCheck) -> Result<CheckState> {
     authorise(call, &op.token, if op.options.repair { Rights::all() } else { Rights::READ })?;
-    call.core.start_check(op.options)
+    call.core.start_check(CheckOptions { accepts_loss: op.accepts_loss, ..op.options })
 }
 
 pub fn get_check(call: Call<'_>, op: &op::GetCheck) -> Result<Option<(CheckState, Vec<Finding>)>> {

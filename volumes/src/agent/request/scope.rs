@@ -73,7 +73,7 @@ impl<'a> Scope<'a> {
 
     /// The caller has shown that the request may come this far.
     pub fn enter(call: Call<'a>, view: View) -> Result<Self> {
-        view.lineage.admit(call.caller.address)?;
+        view.admit(call.caller.address)?;
         match view.lineage.grant().role {
             Role::Bundle { is_closed: true } => return Err(Refusal::Revoked.into()),
             Role::Bundle { .. } => return Err(Error::Bundle),

@@ -1,6 +1,8 @@
 //! The storage behind the archive: the names of its objects, and whether it can be used.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use helixfs_store::format::{SegmentId, keys};
 use helixfs_store::{Index, Store, Until};
@@ -9,6 +11,10 @@ use parking_lot::Mutex;
 
 /// An empty object, which shows that the archive is the one that the volume has used.
 const MARKER: &str = "marker";
+/// Ends the name of a tombstone, which is an empty object too.
+const UNUSED: &str = ".unused";
+/// Two clones of a disk would send different objects under the same numbers, so each start skips up to this many.
+const GAP: u32 = 1024;
 /// If the marker is missing, this many other objects are sought before the archive is taken for a wrong one.
 const SAMPLED_OBJECTS: usize = 4;
 
@@ -21,6 +27,28 @@ pub trait Archive: Send + Sync {
     fn get(&self, name: &str) -> Result<Vec<u8>>;
 
     fn delete(&self, name: &str) -> Result<()>;
+
+    /// The names in a folder, but for objects that have plainly been cut short.
+    fn list(&self, folder: &str) -> Result<Vec<String>>;
+}
+
+#[derive(Clone, Copy)]
+pub struct ArchivePolicy {
+    /// The most that the volume's data should take on its own disk.
+    pub local_limit: u64,
+    /// How long an unused object waits to be deleted.
+    pub grace: Duration,
+    /// The folder that this one is a copy of is gone, so its objects may be deleted too.
+    pub adopts: bool,
+}
+
+/// What the archive has of one volume.
+#[derive(Default)]
+pub struct Listing {
+    pub has_marker: bool,
+    pub objects: BTreeSet<SegmentId>,
+    /// The objects that some copy of the volume means to delete.
+    pub tombstones: BTreeSet<SegmentId>,
 }
 
 pub struct Backend {
@@ -28,12 +56,53 @@ pub struct Backend {
     /// Starts the objects' names. Each term has its own, because two copies of a volume number their segments alike.
     prefix: String,
     failure: Mutex<Option<String>>,
+    /// The least number of the next object.
+    next: Mutex<SegmentId>,
+}
+
+fn some_way_after(segment: SegmentId) -> Result<SegmentId> {
+    Ok(SegmentId(segment.0.saturating_add(u32::from_le_bytes(helixfs_wire::random()?) % GAP)))
 }
 
 impl Backend {
     pub fn new(store: &Store, archive: Arc<dyn Archive>) -> Result<Self> {
-        let prefix = store.read(|index| index.term_state())?.archive_term.to_string();
-        Ok(Self { archive, prefix, failure: Mutex::default() })
+        let state = store.read(|index| index.term_state())?;
+        let (prefix, next) = (state.archive_term.to_string(), some_way_after(state.next_cold)?.into());
+        Ok(Self { archive, prefix, failure: Mutex::default(), next })
+    }
+
+    pub fn next_segment(&self, store: &Store) -> Result<SegmentId> {
+        Ok(store.read(|index| index.term_state())?.next_cold.max(*self.next.lock()))
+    }
+
+    /// Fails if another copy of the volume has used a number, and moves away from that copy's numbers.
+    pub fn require_unused(&self, store: &Store, segment: SegmentId) -> Result<()> {
+        match self.archive.get(&self.name_of(segment)) {
+            Err(Error::Damaged(_)) => Ok(()),
+            Err(error) => self.note(store, Err(error)),
+            Ok(_) => {
+                *self.next.lock() = some_way_after(segment.next())?;
+                Err(Error::Unreachable("another copy of the volume uses its archive".into()))
+            }
+        }
+    }
+
+    pub fn list(&self, store: &Store) -> Result<Listing> {
+        let mut listing = Listing::default();
+        for name in self.note(store, self.archive.list(&self.prefix))? {
+            listing.has_marker |= name == MARKER;
+            let (digits, set) = match name.strip_suffix(UNUSED) {
+                Some(digits) => (digits, &mut listing.tombstones),
+                None => (&*name, &mut listing.objects),
+            };
+            set.extend(u32::from_str_radix(digits, 16).map(SegmentId));
+        }
+        Ok(listing)
+    }
+
+    pub fn set_tombstone(&self, store: &Store, segment: SegmentId, is_there: bool) -> Result<()> {
+        let name = self.name_of(segment) + UNUSED;
+        self.note(store, if is_there { self.archive.put(&name, &[]) } else { self.archive.delete(&name) })
     }
 
     pub fn prefix(&self) -> &str {

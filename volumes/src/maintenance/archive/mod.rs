@@ -6,10 +6,11 @@
 mod backend;
 mod cache;
 mod candidates;
+mod deletion;
 mod mover;
 mod pack;
 pub mod pins;
 mod tier;
 
-pub use backend::Archive;
+pub use backend::{Archive, ArchivePolicy};
 pub use tier::Tier;

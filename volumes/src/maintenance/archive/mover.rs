@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use helixfs_store::format::{Address, Header, SegmentId, keys};
@@ -14,10 +14,10 @@ use tokio::sync::Notify;
 use super::backend::Backend;
 use super::cache::{SegmentCache, local_bytes};
 use super::candidates::{self, Candidates, ReadTimes};
+use super::deletion::Objects;
 use super::pack::Pack;
 use crate::fs::content;
 use crate::limits;
-use crate::maintenance::reclaim::compactor;
 
 /// Segments of the limit that are kept for the head of the log, the compactor's waste, and cached objects.
 const SET_ASIDE: u64 = 3;
@@ -40,6 +40,8 @@ pub struct Mover {
     /// The end of the log when there was last nothing to sweep.
     swept_at: Option<Address>,
     has_failed: bool,
+    /// When the last audit ended, and how long it took.
+    audited: Option<(Instant, Duration)>,
     /// Objects that the archive has lost, or that have a bad block. Repacking skips them.
     unreadable: BTreeSet<SegmentId>,
 }
@@ -50,6 +52,7 @@ pub struct Round<'a> {
     pub backend: &'a Backend,
     pub cache: &'a SegmentCache,
     pub backpressure: &'a Backpressure,
+    pub objects: Objects<'a>,
     pub limit: u64,
     pub reads: &'a ReadTimes,
     pub wants_scan: &'a AtomicBool,
@@ -70,7 +73,10 @@ impl Mover {
         let can_move = !self.is_moving || !self.candidates.leaving.is_empty();
         let room = (can_move && backend.failure().is_none()).then(|| share(BLOCK_WRITES).saturating_sub(hot));
         round.backpressure.allow(store, room);
+        // It comes before the eviction, which could take the last copy of a lost object.
+        let audited = self.audit_if_due(round.objects);
         round.cache.evict(store, limit)?;
+        audited?;
 
         // After a failure the sweep comes first, so that an outage leaves at most one unused object behind.
         if self.is_moving && can_move && self.sends < SENDS_PER_SWEEP && !self.has_failed {
@@ -79,6 +85,21 @@ impl Mover {
         }
         self.sends = 0;
         Ok(self.sweep(round)? | self.bring_back_pinned(round)? | (self.is_moving && can_move))
+    }
+
+    /// Audits are frequent enough that no other copy's grace period passes between two.
+    fn audit_if_due(&mut self, objects: Objects<'_>) -> Result<()> {
+        let longest =
+            Some(objects.policy.grace / 4).filter(|grace| !grace.is_zero()).unwrap_or(Duration::MAX);
+        let pause = |took: Duration| limits::ARCHIVE_AUDIT_INTERVAL.max(took * SCAN_REST).min(longest);
+        let waited = match self.audited {
+            Some((at, took)) if at.elapsed() < pause(took).max(Duration::from_secs(1)) => return Ok(()),
+            audited => audited.map_or(Duration::ZERO, |(at, _)| at.elapsed()),
+        };
+        let start = Instant::now();
+        objects.audit(waited)?;
+        self.audited = Some((Instant::now(), start.elapsed()));
+        Ok(())
     }
 
     /// Pinned data never takes the last of the disk. It says whether it has brought any.
@@ -116,7 +137,7 @@ impl Mover {
     }
 
     fn send_coldest(&mut self, &Round { store, backend, limit, .. }: &Round<'_>) -> Result<()> {
-        let (segments, mut pack) = (&store.log.segments, Pack::new(store)?);
+        let (segments, mut pack) = (&store.log.segments, Pack::new(store, backend)?);
         while pack.length() < object_bytes(store)
             && let Some(family) = self.candidates.leaving.pop_front()
         {
@@ -138,23 +159,23 @@ impl Mover {
         Ok(())
     }
 
-    /// Deletes the objects that are unused, and repacks some that are less than half used. It says whether there were such.
+    /// Gives up the objects that are unused, and repacks some that are less than half used. It says whether there were such.
     fn sweep(&mut self, round @ &Round { store, backend, .. }: &Round<'_>) -> Result<bool> {
         let committed = store.log.committed();
         if self.swept_at == Some(committed) && !self.has_failed {
             return Ok(false);
         }
-        let (mut pack, mut from, mut is_held_up) = (Pack::new(store)?, Some(SegmentId(0)), false);
+        let (mut pack, mut from, mut is_held_up) = (Pack::new(store, backend)?, Some(SegmentId(0)), false);
         while let Some(first) = from.filter(|_| pack.length() < object_bytes(store)) {
-            let page = round.objects_from(first)?;
+            let page = round.objects.page_from(first)?;
             from = page.last().map(|(last, ..)| last.next());
-            for (segment, length, used) in page {
+            for (segment, object, used) in page {
                 if used == 0 && store.log.pins.includes(segment) {
                     is_held_up = true;
                 } else if used == 0 {
-                    round.delete(segment)?;
+                    round.objects.give_up(segment, object)?;
                     self.unreadable.remove(&segment);
-                } else if used < length / 2
+                } else if used < u64::from(object.length) / 2
                     && pack.length() < object_bytes(store)
                     && !self.unreadable.contains(&segment)
                 {
@@ -175,31 +196,6 @@ fn object_bytes(store: &Store) -> u64 {
 }
 
 impl Round<'_> {
-    /// A page of the archive's objects, each with its length and the bytes in use.
-    fn objects_from(&self, first: SegmentId) -> Result<Vec<(SegmentId, u64, u64)>> {
-        self.store.read(|index| {
-            let page =
-                index.scan(&keys::archived(first), Until::EndOfTable, limits::BACKGROUND_BATCH)?.into_iter();
-            let page = page.map(|(key, length)| (SegmentId(key.id as u32), u64::from(length)));
-            page.map(|(segment, length)| {
-                Ok((segment, length, index.get(&keys::usage(segment))?.unwrap_or(0)))
-            })
-            .collect()
-        })
-    }
-
-    fn delete(&self, segment: SegmentId) -> Result<()> {
-        let Self { store, backend, .. } = *self;
-        // The object is deleted for having no record of use, so first check that damage has hidden none.
-        compactor::usage(store)?;
-        // The changes that stopped using it must not be lost once it is gone.
-        store.log.sync()?;
-        backend.require_marker(store)?;
-        backend.delete(store, segment)?;
-        store.log.segments.remove(segment)?;
-        store.change(|transaction| transaction.remove(keys::archived(segment)))
-    }
-
     /// Hands over the extents of some families that lie in an object. It says whether all of those were right.
     fn take_from(
         &self,

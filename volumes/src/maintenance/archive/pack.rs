@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use helixfs_store::Store;
-use helixfs_store::format::{Address, Header, Salt, SegmentId, keys};
+use helixfs_store::format::{Address, ArchivedObject, Header, Salt, SegmentId, keys};
 use helixfs_wire::{Error, Extent, Result};
 
 use super::backend::Backend;
@@ -21,8 +21,8 @@ pub struct Pack {
 }
 
 impl Pack {
-    pub fn new(store: &Store) -> Result<Self> {
-        let (segment, salt) = (store.read(|index| index.term_state())?.next_cold, store.log.salt());
+    pub fn new(store: &Store, backend: &Backend) -> Result<Self> {
+        let (segment, salt) = (backend.next_segment(store)?, store.log.salt());
         if !segment.is_cold() {
             return Err(Error::too_many("objects in the archive"));
         }
@@ -53,12 +53,16 @@ impl Pack {
             return Ok(());
         }
         backend.require_marker(store)?;
+        backend.require_unused(store, self.segment)?;
         store.change(|transaction| {
             let mut state = transaction.term_state()?;
             state.next_cold = self.segment.next();
             store.log.segments.set_archived(state.first_archived..state.next_cold);
             transaction.put(keys::term_state(), &state)?;
-            transaction.put(keys::archived(self.segment), &(self.bytes.len() as u32))
+            transaction.put(
+                keys::archived(self.segment),
+                &ArchivedObject { length: self.bytes.len() as u32, unused_since: None },
+            )
         })?;
         store.log.sync()?;
         backend.upload(store, self.segment, &self.bytes)?;

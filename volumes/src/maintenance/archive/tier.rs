@@ -1,17 +1,20 @@
 //! What the rest of a volume sees of its archive.
 
-use std::sync::atomic::AtomicBool;
+use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use helixfs_store::format::SegmentId;
 use helixfs_store::{Index, Store, Wakeup};
 use helixfs_wire::{ArchiveState, Error, ObjectId, Result, Timestamp};
 use parking_lot::Mutex;
 
-use super::backend::{Archive, Backend};
+use super::backend::{Archive, ArchivePolicy, Backend};
 use super::cache::{SegmentCache, local_bytes};
 use super::candidates::ReadTimes;
+use super::deletion::Objects;
 use super::mover::{Backpressure, Mover, Round, hot_bytes};
 use crate::limits;
 
@@ -23,21 +26,21 @@ pub struct Tier {
     /// Held across a round.
     mover: Mutex<Mover>,
     backpressure: Backpressure,
+    missing: AtomicU64,
 }
 
 struct Configured {
     backend: Backend,
-    /// The most that the volume's data should take on its own disk.
-    limit: u64,
+    policy: ArchivePolicy,
     reads: ReadTimes,
     wants_scan: AtomicBool,
 }
 
 impl Tier {
     /// Only the first call counts, and returns true.
-    pub fn configure(&self, store: &Store, archive: Arc<dyn Archive>, limit: u64) -> Result<bool> {
+    pub fn configure(&self, store: &Store, archive: Arc<dyn Archive>, policy: ArchivePolicy) -> Result<bool> {
         let (backend, reads) = (Backend::new(store, archive)?, ReadTimes::new(limits::READ_TIMES));
-        Ok(self.configured.set(Configured { backend, limit, reads, wants_scan: true.into() }).is_ok())
+        Ok(self.configured.set(Configured { backend, policy, reads, wants_scan: true.into() }).is_ok())
     }
 
     pub fn note_read(&self, file: ObjectId) {
@@ -53,15 +56,38 @@ impl Tier {
     /// Moves up to one object's worth, and says whether more is waiting.
     pub fn round(&self, store: &Store) -> Result<bool> {
         let Self { cache, backpressure, .. } = self;
-        let Some(Configured { backend, limit, reads, wants_scan }) =
+        let Some(Configured { backend, policy, reads, wants_scan }) =
             self.configured.get().filter(|_| store.check_changeable().is_ok())
         else {
             backpressure.allow(store, None);
             return Ok(false);
         };
-        let round = Round { store, backend, cache, backpressure, limit: *limit, reads, wants_scan };
+        let objects = Objects { store, backend, policy: *policy, missing: &self.missing };
+        let round = Round {
+            store,
+            backend,
+            cache,
+            backpressure,
+            objects,
+            limit: policy.local_limit,
+            reads,
+            wants_scan,
+        };
         let outcome = self.mover.lock().round(&round);
         outcome.inspect_err(|_| backpressure.allow(store, None))
+    }
+
+    /// Asks the archive which objects it lacks. It blocks.
+    pub fn find_lost(&self, store: &Store) -> Result<BTreeSet<SegmentId>> {
+        let Some(Configured { backend, policy, .. }) = self.configured.get() else {
+            return Ok(BTreeSet::new());
+        };
+        let _no_round = self.mover.lock();
+        Objects { store, backend, policy: *policy, missing: &self.missing }.audit(Duration::ZERO)
+    }
+
+    pub fn missing_objects(&self) -> u64 {
+        self.missing.load(Relaxed)
     }
 
     pub fn is_over_limit(&self, store: &Store) -> bool {
@@ -86,13 +112,13 @@ impl Tier {
     pub fn fetch(&self, store: &Store, segment: SegmentId) -> Result<()> {
         let lacking =
             || Error::Disk("some data is in an archive, and the server's configuration names none".into());
-        let Configured { backend, limit, .. } = self.configured.get().ok_or_else(lacking)?;
+        let Configured { backend, policy, .. } = self.configured.get().ok_or_else(lacking)?;
         let segments = &store.log.segments;
         if segments.exists(segment) {
             return Ok(());
         }
         let Some(bytes) = backend.download(store, segment)? else { return Ok(()) };
-        self.cache.evict(store, limit.saturating_sub(bytes.len() as u64))?;
+        self.cache.evict(store, policy.local_limit.saturating_sub(bytes.len() as u64))?;
         match segments.cache(segment, &bytes) {
             Err(Error::NoSpace) => self.cache.evict(store, 0).and_then(|()| segments.cache(segment, &bytes)),
             cached => cached,
@@ -100,10 +126,10 @@ impl Tier {
     }
 
     pub fn state(&self, store: &Store) -> Result<Option<ArchiveState>> {
-        let Some(Configured { backend, limit, .. }) = self.configured.get() else { return Ok(None) };
+        let Some(Configured { backend, policy, .. }) = self.configured.get() else { return Ok(None) };
         Ok(Some(ArchiveState {
             folder: backend.prefix().into(),
-            limit_bytes: *limit,
+            limit_bytes: policy.local_limit,
             local_bytes: local_bytes(&store.log.segments),
             archived_bytes: store.read(archived_bytes)?,
             failure: backend.failure(),

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use helixfs_store::disk::DiskFile;
 use helixfs_store::format::pages::PAGE;
 use helixfs_store::format::tables::NODES;
-use helixfs_store::format::{Address, BLOCK, Block, NodeId, RawKey, TreeNode, checksum};
+use helixfs_store::format::{Address, BLOCK, Block, NodeId, RawKey, SegmentId, TreeNode, checksum};
 use helixfs_store::index::{self, Pages, Records, visit_pages};
 use helixfs_store::log::{Log, Segments};
 use helixfs_wire::{Error, Result};
@@ -60,11 +60,13 @@ pub struct BadBlocks<'a> {
     suspects: BTreeSet<(u64, u32)>,
     /// The log of an open volume, which may not have written all blocks yet.
     log: Option<&'a Log>,
+    /// The objects that the archive lacks.
+    lost: BTreeSet<SegmentId>,
 }
 
 impl<'a> BadBlocks<'a> {
-    pub fn new(segments: &'a Segments, log: Option<&'a Log>) -> Self {
-        Self { segments, suspects: BTreeSet::new(), log }
+    pub fn new(segments: &'a Segments, log: Option<&'a Log>, lost: BTreeSet<SegmentId>) -> Self {
+        Self { segments, suspects: BTreeSet::new(), log, lost }
     }
 
     fn unwritten(&self) -> Range<Address> {
@@ -75,14 +77,14 @@ impl<'a> BadBlocks<'a> {
         self.suspects.iter().map(|(family, _)| *family).collect()
     }
 
-    /// The archive is not read. Its objects are checked as they are stored, and as they are fetched.
-    fn is_local(&self, block: &Block) -> bool {
-        !self.segments.is_archived(block.address.segment())
+    /// What the archive has is not read. Its objects are checked as they are stored, and as they are fetched.
+    fn is_examined(&self, block: &Block) -> bool {
+        !self.segments.is_archived(block.address.segment()) || self.lost.contains(&block.address.segment())
     }
 
     pub fn includes(&self, family: u64, block: Block) -> bool {
         self.suspects.contains(&(family, block.checksum))
-            && self.is_local(&block)
+            && self.is_examined(&block)
             && !self.unwritten().contains(&block.address)
             && !failing(self.segments.file(block.address.segment()).ok(), &[block]).is_empty()
     }
@@ -104,7 +106,7 @@ impl<'a> BadBlocks<'a> {
                     from = Some(key.successor());
                     let Ok(node) = index::decode::<TreeNode>(&value) else { continue };
                     for (_, block) in node.body.own_blocks().filter(|(_, it)| {
-                        self.is_local(it)
+                        self.is_examined(it)
                             && !unwritten.contains(&it.address)
                             && seen.insert((it.address, it.length, it.checksum))
                     }) {
@@ -121,7 +123,7 @@ impl<'a> BadBlocks<'a> {
             }) {
                 let (family, run) = (run[0].0, Vec::from_iter(run.iter().map(|(_, block)| *block)));
                 let file = match files[&run[0].address.segment()].clone() {
-                    Err(Error::Damaged(_)) => None,
+                    Err(Error::Damaged(_) | Error::Archived(_)) => None,
                     // A file that is there and cannot be opened is no reason to give up its data.
                     file => Some(file?),
                 };

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use helixfs_store as store;
 use helixfs_store::disk::Disk;
 use helixfs_store::format::pages::PAGE;
-use helixfs_store::format::{INDEX_FILES, MARK_FILE, Secrets, VOLUME_FILES};
+use helixfs_store::format::{INDEX_FILES, MARK_FILE, Secrets, SegmentId, VOLUME_FILES};
 use helixfs_store::index::{Pages, Records};
 use helixfs_store::log::{Mark, Segments};
 use helixfs_store::salvage::{Losses, SalvagedStore};
@@ -18,6 +18,7 @@ use super::records::{self, Examined, LossPolicy};
 use super::repair::RepairTarget;
 use super::scrub::{self, BadBlocks};
 use crate::access::{Sealer, secrets};
+use crate::maintenance::archive::Tier;
 use crate::maintenance::damage_list::{self, DamageList};
 use crate::maintenance::healer::Healer;
 
@@ -50,7 +51,7 @@ fn used_bytes(records: &Records) -> u64 {
 pub fn check_open(
     target: RepairTarget<'_>,
     damage: &DamageList,
-    healer: &Healer,
+    (healer, tier): (&Healer, &Tier),
     progress: &Progress<'_>,
 ) -> Result<Vec<Finding>> {
     let (store, disk) = (target.store, target.store.log.segments.disk());
@@ -71,15 +72,20 @@ pub fn check_open(
     drop(file);
     damage.add(&findings);
 
-    let mut healed = Vec::new();
+    let (mut healed, mut unasked) = (Vec::new(), None);
+    let lost = tier.find_lost(store).unwrap_or_else(|error| {
+        unasked = Some(Finding { location: Location::default(), problem: error.to_string(), remedy: None });
+        BTreeSet::new()
+    });
     let mut attempt = || {
         if store.file().pages().has_lost() {
             Err(Error::Inconsistent("the index has lost a page".into()))
         } else {
-            examine_open(target, progress, |families| {
+            examine_open(target, progress, &lost, |families| {
+                lost.iter().for_each(|segment| store.log.segments.note_lost(*segment));
                 let healing = healer.heal(store, families, &Location::default());
                 healed.extend(healing.findings);
-                healing.obstacle.filter(|_| progress.options.repair).map_or(Ok(()), |error| {
+                healing.obstacle.filter(|_| progress.options.accepts_loss).map_or(Ok(()), |error| {
                     Err(Error::Invalid(format!(
                         "a repair would give up blocks that may be kept elsewhere, and {error}; try again once that is in reach"
                     )))
@@ -90,12 +96,12 @@ pub fn check_open(
     let rest = match attempt() {
         Err(Error::Inconsistent(_)) => {
             // The server would make the same repair at the next request that met the damage.
-            let repaired =
-                target.repair(LossPolicy::Contain, progress.options.repair, &|| progress.may_continue());
+            let repaired = target
+                .repair(LossPolicy::Contain, progress.options.accepts_loss, &|| progress.may_continue());
             let repaired =
                 repaired.map(|all| Vec::from_iter(all.into_iter().filter(|it| it.remedy.is_some())));
             match repaired {
-                Err(Error::Damaged(problem)) if !progress.options.repair => {
+                Err(Error::Damaged(problem)) if !progress.options.accepts_loss => {
                     vec![Finding { location: Location::default(), problem, remedy: None }]
                 }
                 repaired => {
@@ -110,7 +116,11 @@ pub fn check_open(
     };
     findings.extend(healed);
     let logged = findings.len();
-    findings.extend(rest);
+    findings.extend(rest.into_iter().chain(unasked));
+    if !lost.is_empty() {
+        // Healing or a repair may have done away with the need for them.
+        let _ = tier.find_lost(store);
+    }
     damage.replace(&findings, logged);
     if progress.options.repair {
         damage.set_alarm(None);
@@ -134,11 +144,12 @@ fn checkpoint_past_damaged_log(store: &Store) -> Result<Option<Finding>> {
 fn examine_open(
     target: RepairTarget<'_>,
     progress: &Progress<'_>,
+    lost: &BTreeSet<SegmentId>,
     heal: impl FnOnce(BTreeSet<u64>) -> Result<()>,
 ) -> Result<Vec<Finding>> {
     let (store, sealer, may_continue) = (target.store, target.authority.sealer(), || progress.may_continue());
     progress.enter(CheckStage::Blocks);
-    let mut bad = BadBlocks::new(&store.log.segments, Some(&store.log));
+    let mut bad = BadBlocks::new(&store.log.segments, Some(&store.log), lost.clone());
     progress.expect(store.read_records(used_bytes));
     bad.search(&|look| store.read_records(look), &|bytes| progress.pace(bytes))?;
     heal(bad.families())?;
@@ -151,7 +162,15 @@ fn examine_open(
     }
     drop(examined);
     progress.enter(CheckStage::Repair);
-    target.repair(policy, true, &may_continue)
+    if progress.options.accepts_loss {
+        return target.repair(policy, true, &may_continue);
+    }
+    if bad.families().is_empty() {
+        return target.repair(policy, false, &may_continue);
+    }
+    let repaired = target.repair(LossPolicy::Contain, false, &may_continue)?.into_iter();
+    let left = records::examine(store.image(), &Losses::default(), sealer, policy, &may_continue)?;
+    Ok(repaired.filter(|finding| finding.remedy.is_some()).chain(left.findings(false)).collect())
 }
 
 /// The files of a volume that is not open.
@@ -171,6 +190,11 @@ impl Closed {
 
     fn salvage(&self, may_guess: bool) -> Result<SalvagedStore<'_>> {
         SalvagedStore::read(&self.pages, &self.segments, self.secrets.salt(), may_guess)
+    }
+
+    /// Whether it has all of its log, and enough of its index to need no guess.
+    fn is_whole(&self) -> bool {
+        self.salvage(false).is_ok_and(|salvaged| salvaged.losses.log_fault.is_none())
     }
 
     /// The log goes on in a new segment, so that no start has to read what is damaged.
@@ -217,18 +241,21 @@ pub fn check_closed(disk: &Arc<dyn Disk>, progress: &Progress<'_>) -> Result<Vec
     findings.extend(scrub_index(&closed.pages, 0, progress, |doubtful| {
         scrub::repair_pages(&closed.pages, doubtful)
     })?);
+    let is_whole = progress.options.repair && closed.is_whole();
     let salvaged = closed.salvage(true)?;
     closed.segments.set_archived(store::archived(&salvaged.records)?);
 
     progress.enter(CheckStage::Blocks);
     progress.expect(used_bytes(&salvaged.records));
-    let mut bad = BadBlocks::new(&closed.segments, None);
+    let mut bad = BadBlocks::new(&closed.segments, None, BTreeSet::new());
     bad.search(&|look| look(&salvaged.records), &|bytes| progress.pace(bytes))?;
     progress.enter(CheckStage::Records);
     let (image, policy) = (salvaged.records.image(None), LossPolicy::Remove(&bad));
     let examined =
         records::examine(image, &salvaged.losses, &closed.sealer, policy, &|| progress.may_continue())?;
-    if examined.is_sound() || !progress.options.repair {
+    // Only a server can reach the volume's copies, and it repairs by itself what needs no loss.
+    let may_repair = progress.options.accepts_loss || (bad.families().is_empty() && is_whole);
+    if examined.is_sound() || !progress.options.repair || !may_repair {
         findings.extend(examined.findings(false));
     } else {
         progress.enter(CheckStage::Repair);

@@ -10,9 +10,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use compactor::Compactor;
-use helixfs_store::format::RawKey;
+use helixfs_store::format::{Key, RawKey, keys};
 use helixfs_store::{Store, Wakeup};
-use helixfs_wire::{Error, Result, Throttle, ViewId};
+use helixfs_wire::{Error, GrantId, Result, Throttle, Timestamp, ViewId};
 use parking_lot::Mutex;
 use pruner::Pruner;
 use tokio::sync::{oneshot, watch};
@@ -48,6 +48,8 @@ struct Progress {
     sweeping: Option<ViewId>,
     uses_stored: Option<Instant>,
     rewound_to: Option<RawKey>,
+    /// How far grants have been noted as expired, and the time then.
+    expired_to: Option<(Key<()>, Timestamp)>,
     pruner: Pruner,
     compactor: Compactor,
 }
@@ -104,6 +106,7 @@ impl Reclaimer {
             store.measure_free_bytes().map(|()| false),
             open.end_lapsed(store).map(|()| false),
             in_batches(store, || store.change(grants::forget_expired)),
+            progress.note_expired(store),
             progress.rewind(store, open.instances()),
             in_batches(store, || store.change(|transaction| progress.pruner.prune_forks(transaction))),
             in_batches(store, || store.change(|transaction| progress.pruner.prune_past(transaction))),
@@ -148,6 +151,19 @@ impl Progress {
                 instances.freed.notify_waiters();
             }
             Ok(has_advanced)
+        })
+    }
+
+    fn note_expired(&mut self, store: &Store) -> Result<bool> {
+        in_batches(store, || {
+            // After the clock has been set back, new grants may expire before that point.
+            let now = Timestamp::now();
+            let known = self.expired_to.take().filter(|(_, then)| *then <= now);
+            let from = known.map_or(keys::expiry(0, GrantId(0)), |(key, _)| key);
+            let next = store.change(|transaction| grants::note_expired(transaction, &from))?;
+            let has_more = next.is_some();
+            self.expired_to = Some((next.unwrap_or(from), now));
+            Ok(has_more)
         })
     }
 

@@ -261,7 +261,11 @@ impl<V: LocalVolume> Mirror<V> {
             |last: SystemTime| last.elapsed().is_ok_and(|age| age < limits::MIRROR_SCRUB_INTERVAL);
         if !check::last_scheduled_check(segments.disk()).is_some_and(is_recent) && !self.checks.is_running() {
             check::note_scheduled_check(segments.disk(), SystemTime::now())?;
-            volume.start_check(CheckOptions { repair: false, rate: Some(SCRUB_RATE) })?;
+            volume.start_check(CheckOptions {
+                repair: false,
+                rate: Some(SCRUB_RATE),
+                accepts_loss: false,
+            })?;
         }
         Ok(())
     }

@@ -4,6 +4,7 @@
 //! carries it like any client.
 
 mod assignment;
+mod audit_log;
 mod follower;
 mod local_copy;
 pub mod promotion;

@@ -12,8 +12,9 @@ use helixfs_wire::{Error, PlainName, Promoted, Promotion, Refusal, Result, op};
 use tokio::time::{sleep, timeout};
 
 use super::assignment::Assignment;
+use super::audit_log;
 use super::local_copy::Mirror;
-use crate::replication::takeover::{self, Succession, next_term};
+use crate::replication::takeover::{self, Shares, Succession, next_term};
 use crate::replication::{LocalVolume, Peers};
 
 /// How long the primary has to answer before it is taken to be gone.
@@ -78,7 +79,12 @@ pub async fn promote<V: LocalVolume>(
 pub async fn receive<V: LocalVolume>(mirror: &Arc<Mirror<V>>, owner: &Binding, peers: &Peers) -> Result<()> {
     let last = owner.ask(op::HandOver { token: owner.token, successor: peers.address.clone() }).await?;
     mirror.reach_point(owner, last).await?;
-    let seen = mirror.volume()?.term()?;
+    let volume = mirror.volume()?;
+    // The volume waits meanwhile, so it must not wait for good if the log cannot be had.
+    if let Err(error) = audit_log::fetch(owner, volume.store().log.segments.disk()).await {
+        tracing::error!(volume = %mirror.name, %error, "cannot take over the audit log");
+    }
+    let seen = volume.term()?;
     let claiming = MirrorStage::Claiming { seen, term: next_term(seen), is_lossless: true };
     mirror.assignment.move_on(MirrorStage::Receiving, claiming)
 }
@@ -111,7 +117,7 @@ async fn take_over<V: LocalVolume>(
             let assignment = &mirror.assignment;
             if !assignment.is_dismissed() {
                 let own = Some((assignment.config().mirror, term));
-                let succession = Succession { is_lossless, ends_shares: false, mirror: own };
+                let succession = Succession { is_lossless, shares: Shares::Keep, mirror: own };
                 takeover::take_over(lock_folder(folder)?, &succession)?;
                 let succeeded = MirrorStage::Succeeded { term, is_lossless };
                 assignment.move_on(MirrorStage::TakingOver { term, is_lossless }, succeeded)?;

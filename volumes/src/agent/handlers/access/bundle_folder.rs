@@ -24,7 +24,7 @@ impl Folder {
     fn load(call: Call<'_>, index: &Index<'_>, view: &View) -> Result<Self> {
         let (sealer, grant) = (call.sealer(), view.lineage.grant());
         match grant.role {
-            Role::Bundle { is_closed: false } => view.lineage.admit(call.caller.address)?,
+            Role::Bundle { is_closed: false } => view.admit(call.caller.address)?,
             Role::Bundle { .. } => return Err(Refusal::Revoked.into()),
             _ => return Err(Error::invalid("the token is not a bundle's")),
         }

@@ -1,9 +1,9 @@
 //! Requests that describe grants.
 
 use helixfs_store::Index;
-use helixfs_store::format::{Tree, keys};
+use helixfs_store::format::{GrantState, Tree, keys};
 use helixfs_wire::limits::LISTING_PAGE;
-use helixfs_wire::{GrantId, GrantInfo, ObjectId, Result, Rights, Role, Standing, op};
+use helixfs_wire::{GrantId, GrantInfo, ObjectId, Operation, Result, Rights, Role, Standing, op};
 
 use crate::access::{grants, quotas};
 use crate::agent::request::{Call, Scope, checked, page, paths};
@@ -19,6 +19,15 @@ pub fn list(call: Call<'_>, op: &op::ListGrants) -> Result<(Vec<GrantInfo>, Opti
             let is_shown =
                 top == scope.view.root() || Inode::find(index, info.root)?.map_or(Ok(false), below)?;
             Ok(is_shown.then(|| (info.path.iter().chain(&info.link_path).map(Vec::len).sum(), info)))
+        })
+    })
+}
+
+pub fn suspended(call: Call<'_>, op: &op::ListSuspended) -> Result<<op::ListSuspended as Operation>::Output> {
+    checked::read_by_token(call, &op.token, |index, scope| {
+        page(grants::descendants(index, scope.giver(), op.after, LISTING_PAGE)?, |&id| {
+            let state = index.require_shared(&keys::grant(id))?.state;
+            Ok(state.is_suspended().then_some((0, (id, state == GrantState::SuspendedAgain))))
         })
     })
 }

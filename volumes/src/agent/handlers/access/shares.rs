@@ -9,7 +9,7 @@ use helixfs_wire::{
 };
 
 use crate::access::audit::shown;
-use crate::access::{Event, Lineage, grants};
+use crate::access::{Event, Lineage, grants, suspension};
 use crate::agent::handlers::fs::creation;
 use crate::agent::request::{Call, Growth, Scope, checked, entries, paths, snapshot_folder};
 use crate::fs::Inode;
@@ -132,6 +132,22 @@ pub async fn revoke(call: Call<'_>, op: &op::Revoke) -> Result<u64> {
         Ok(ended)
     });
     ended.await.and_then(|ended| end_lapsed(call).map(|()| ended))
+}
+
+pub async fn resume(call: Call<'_>, op: &op::ResumeGrant) -> Result<()> {
+    checked::change_by_token(call, &op.token, Growth::None, |transaction, scope| {
+        let (by, grant) = (scope.giver(), op.grant);
+        // A login must not bring its own password back.
+        if grant == by {
+            return Err(Error::invalid("a grant cannot resume itself; ask its giver"));
+        }
+        scope.descendant(transaction, grant)?;
+        if suspension::resume(transaction, grant)? {
+            call.audit(Event::Resumed { by, grant });
+        }
+        Ok(())
+    })
+    .await
 }
 
 /// Frees at once what the holders of ended grants had open.

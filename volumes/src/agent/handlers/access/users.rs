@@ -10,7 +10,7 @@ use helixfs_wire::op::{self, Durability};
 use helixfs_wire::{Error, GrantId, Name, PlainName, Result, Rights, Role, Settings, Terms, Token, UserInfo};
 
 use super::{grant_lists, shares};
-use crate::access::{Event, Lineage, View, grants, logger, quotas};
+use crate::access::{Event, Lineage, View, grants, logger, quotas, suspension};
 use crate::agent::handlers::fs::creation;
 use crate::agent::request::{Call, Growth, Scope, checked, entries, paths};
 use crate::fs::Inode;
@@ -29,10 +29,10 @@ pub async fn add(call: Call<'_>, op: &op::AddUser) -> Result<GrantId> {
             if transaction.get(&keys::user(op.name.as_str()))?.is_some() {
                 return Err(Error::Exists);
             }
-            let mut home = scope.find(transaction, scope.view.root())?;
-            for (name, mode) in [USERS, (op.name.as_str(), USER_DIRECTORY_MODE)] {
-                home = ensure_directory(transaction, scope, home, &Name::new(name)?, mode)?;
-            }
+            let (root, name) = (scope.find(transaction, scope.view.root())?, Name::new(op.name.as_str())?);
+            let mut users = ensure_directory(transaction, scope, root, &Name::new(USERS.0)?, USERS.1)?;
+            move_aside(transaction, scope, &mut users, &op.name)?;
+            let home = ensure_directory(transaction, scope, users, &name, USER_DIRECTORY_MODE)?;
             let rights = scope.rights - Rights::ADMINISTER;
             let terms = Terms { quota: op.quota, history: scope.view.has_history(), ..rights.into() };
             let (standing, _) =
@@ -43,6 +43,27 @@ pub async fn add(call: Call<'_>, op: &op::AddUser) -> Result<GrantId> {
         })
     })
     .await
+}
+
+/// A folder of the user's name may be an earlier user's, and even an empty one has a past in snapshots.
+fn move_aside(
+    transaction: &mut Transaction<'_>,
+    scope: &Scope<'_>,
+    users: &mut Inode,
+    user: &PlainName,
+) -> Result<()> {
+    let name = Name::new(user.as_str())?;
+    let Some(old) = paths::child(transaction, scope, users, &name)?.filter(|it| it.inode.is_directory())
+    else {
+        return Ok(());
+    };
+    scope.require(Rights::LINK | Rights::UNLINK)?;
+    // No user's name has a `~`, so no later user gets this one either.
+    let aside = Name::new(format!("{user:.200}~{}", old.inode.id.0, user = user.as_str()))?;
+    if paths::occupant(transaction, scope, users, &aside)?.is_some() {
+        return Err(Error::Invalid(format!("`users/{user}` is there already; move it away")));
+    }
+    entries::rename(transaction, scope, (&mut users.clone(), &name, old), (users, &aside, None))
 }
 
 fn ensure_directory(
@@ -102,6 +123,12 @@ pub async fn set_password(call: Call<'_>, op: &op::SetPassword) -> Result<()> {
         for login in logins(transaction, user.standing)?.into_iter().filter(|login| *login != op.token.grant)
         {
             grants::revoke(transaction, login)?;
+        }
+        if !is_own {
+            // Whoever had the old password may have made these. The user can resume those that are theirs.
+            let made = grants::descendants(transaction, user.standing, user.standing, usize::MAX)?;
+            made.into_iter().try_for_each(|id| suspension::suspend(transaction, id))?;
+            suspension::resume(transaction, user.standing)?;
         }
         call.audit(Event::PasswordChanged { by: scope.giver(), user: op.name.clone() });
         Ok(())

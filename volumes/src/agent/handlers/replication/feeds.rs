@@ -1,10 +1,11 @@
 //! Requests that read a volume as it is stored, for a backup or a mirror.
 
+use std::io::ErrorKind;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use helixfs_store::format::OWNER_GRANT;
-use helixfs_store::off_thread;
+use helixfs_store::format::{OWNER_GRANT, audit_file};
+use helixfs_store::{off_thread, runs};
 use helixfs_wire::limits::TRANSFER;
 use helixfs_wire::{Error, FeedInfo, FeedKind, Result, Token, VolumeKeys, op};
 
@@ -42,6 +43,29 @@ pub async fn open(call: Call<'_>, op: &op::OpenFeed) -> Result<FeedInfo> {
     }
     replication.feeds().add(call.agent, op.open, feed, cut)?;
     Ok(FeedInfo { point, continues, is_whole, keys: VolumeKeys(authority.secrets().encode()) })
+}
+
+pub fn descent(call: Call<'_>, op: &op::GetDescent) -> Result<(u64, Vec<bool>)> {
+    require_owner(call, &op.token)?;
+    let store = &call.core.store;
+    let (descent, runs, committed) =
+        store.read(|index| Ok((index.term_state()?.descent, runs::all(index)?, store.log.committed())))?;
+    Ok((descent, op.points.iter().map(|point| runs.iter().any(|run| run.has(*point, committed))).collect()))
+}
+
+pub async fn read_audit(call: Call<'_>, op: &op::ReadAudit) -> Result<Bytes> {
+    require_owner(call, &op.token)?;
+    let (core, name, offset) = (Arc::clone(call.core), audit_file(op.is_overflow, op.age), op.offset);
+    off_thread(move || {
+        let file = match core.store.log.segments.disk().open(&name) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Bytes::new()),
+            file => file?,
+        };
+        let mut bytes = vec![0; file.length()?.saturating_sub(offset).min(TRANSFER as u64) as usize];
+        file.read(offset, &mut bytes)?;
+        Ok(bytes.into())
+    })
+    .await
 }
 
 pub fn end_cut(call: Call<'_>, op: &op::EndCut) -> Result<()> {

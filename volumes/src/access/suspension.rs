@@ -1,0 +1,122 @@
+//! Suspends grants whose holders may have, or be about to get, access that had ended. Their givers can resume them.
+
+use foldhash::HashSet;
+use helixfs_store::format::tables::OBJECTS;
+use helixfs_store::format::{Epoch, Grant, GrantState, OWNER_GRANT, ROOT, RawKey, Tree, Version, keys};
+use helixfs_store::{Index, Store, Transaction, Until};
+use helixfs_wire::{GrantId, ObjectId, Result, Rights, Role};
+
+use super::grants;
+use crate::fs::{Inode, directories};
+use crate::limits;
+
+pub fn suspend(transaction: &mut Transaction<'_>, id: GrantId) -> Result<()> {
+    transaction.note_revocation();
+    let suspend = |grant: &mut Grant| match grant.state {
+        GrantState::Active => grant.state = GrantState::Suspended,
+        GrantState::Suspended => grant.state = GrantState::SuspendedAgain,
+        GrantState::SuspendedAgain | GrantState::Expired => {}
+    };
+    grants::update(transaction, id, suspend).map(drop)
+}
+
+/// Says whether it was suspended.
+pub fn resume(transaction: &mut Transaction<'_>, id: GrantId) -> Result<bool> {
+    let is_suspended = transaction.require_shared(&keys::grant(id))?.state.is_suspended();
+    if is_suspended {
+        grants::update(transaction, id, |grant| grant.state = GrantState::Active)?;
+    }
+    Ok(is_suspended)
+}
+
+/// The shared folders into which a snapshot's restore would bring something back.
+pub struct Regained {
+    snapshot: Epoch,
+    /// It has been moved out of them.
+    moved: HashSet<ObjectId>,
+    /// It has been removed.
+    removed: HashSet<ObjectId>,
+}
+
+impl Regained {
+    /// Looks at each object that has changed since the snapshot. It blocks, but holds the store only for moments.
+    pub fn find(store: &Store, snapshot: Epoch) -> Result<Self> {
+        let mut found = Self { snapshot, moved: HashSet::default(), removed: HashSet::default() };
+        let mut resumed = None;
+        loop {
+            resumed = store.read(|index| {
+                let from = keys::superseded_from(snapshot, resumed.take());
+                let page = index.scan(&from, Until::EndOfTable, limits::BACKGROUND_BATCH)?;
+                let changed = page.iter().filter_map(|(key, _)| RawKey::decode(&key.tail));
+                for key in changed.filter(|key| key.table == OBJECTS && key.version == Version::LIVE) {
+                    found.compare(index, ObjectId(key.id))?;
+                }
+                Ok(page.last().map(|(key, _)| key.successor()))
+            })?;
+            if resumed.is_none() {
+                return Ok(found);
+            }
+        }
+    }
+
+    fn compare(&mut self, live: &Index<'_>, object: ObjectId) -> Result<()> {
+        let past = &live.of(Tree::Past(self.snapshot));
+        let Some(then) = Inode::find(past, object)?.filter(|inode| inode.names > 0) else { return Ok(()) };
+        let now = Inode::find(live, object)?.filter(|inode| inode.names > 0);
+        if now.as_ref().is_some_and(|now| (now.names, then.names, now.place) == (1, 1, then.place)) {
+            return Ok(());
+        }
+        let others = if then.names > 1 {
+            directories::stored_other_parents(past, object, usize::MAX)?
+        } else {
+            Vec::new()
+        };
+        for entry in then.place.into_iter().chain(others) {
+            let mut above = Some(entry.directory);
+            for _ in 0..limits::CONTAINMENT_STEPS {
+                let Some(directory) = above else { break };
+                if live.get(&keys::holders(Tree::Live.locate(directory)))?.is_some() {
+                    match &now {
+                        None => _ = self.removed.insert(directory),
+                        Some(_) if directory == ROOT => {}
+                        Some(now) => self
+                            .moved
+                            .extend((!directories::is_within(live, now, directory)?).then_some(directory)),
+                    }
+                }
+                above = Inode::load(past, directory)?.place.map(|place| place.directory);
+            }
+        }
+        Ok(())
+    }
+
+    /// Suspends the grants that would gain something, and returns them. A removed file is a gain to a share that is newer
+    /// than the snapshot, unless that may have removed it itself or can read the snapshot anyway.
+    pub fn suspend(&self, transaction: &mut Transaction<'_>) -> Result<Vec<GrantId>> {
+        let (taken, mut gaining) = (transaction.require(&keys::snapshot(self.snapshot))?.created, Vec::new());
+        if self.moved.is_empty() && self.removed.is_empty() {
+            return Ok(gaining);
+        }
+        // What is gone now may have been moved out of its share first.
+        let has_moved_out = transaction.term_state()?.moved_out_in > Some(self.snapshot);
+        for id in grants::descendants(transaction, OWNER_GRANT, OWNER_GRANT, usize::MAX)? {
+            let grant = transaction.require_shared(&keys::grant(id))?;
+            let may_have_seen =
+                !has_moved_out && (grant.created <= taken || grant.terms.rights.contains(Rights::UNLINK));
+            let gains =
+                self.moved.contains(&grant.root) || (self.removed.contains(&grant.root) && !may_have_seen);
+            let reads =
+                grant.terms.rights.contains(Rights::READ) && !matches!(grant.role, Role::Bundle { .. });
+            if gains
+                && reads
+                && grant.tree == Tree::Live
+                && !grant.terms.history
+                && grant.state != GrantState::Expired
+            {
+                suspend(transaction, id)?;
+                gaining.push(id);
+            }
+        }
+        Ok(gaining)
+    }
+}
