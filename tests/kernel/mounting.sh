@@ -25,7 +25,8 @@ mounts_as() {
   # What the table of mounts shows is of no use to its reader.
   shown=$(grep -o 'hx1[a-z0-9]*' /proc/mounts)
   refused 'not issued by this volume' helixfs cap add stolen --server 127.0.0.1 <<<"$shown"
-  refused 'permission denied' mount -t 9p -o "trans=tcp,port=5640,aname=$shown" 127.0.0.1 /media
+  # That is how mount(8) reports EACCES.
+  refused 'cannot mount .* read-only' mount -t 9p -o "trans=tcp,port=5640,aname=$shown" 127.0.0.1 /media
   refused MNT3ERR_ACCES nfs-ls "nfs://127.0.0.1/$shown?nfsport=2049&mountport=2049"
   helixfs umount "my mnt/"
   refused '' findmnt "/tmp/user/my mnt"
