@@ -4,7 +4,7 @@
 //! number of repositories cost the volume nothing between backups.
 
 use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::SystemTime;
 
 use anyhow::{Context, Result, bail};
 use helixfs_protocol::client::Client;
@@ -24,8 +24,8 @@ use crate::manifest::{
 use crate::packs::{Backlog, PackBuilder};
 use crate::repository::{self, Repository};
 
-/// Saving progress takes at most one part in this many of the time.
-const SAVING_SHARE: u32 = 8;
+/// Progress is saved each time that this many times the manifest's size has been stored, and a few packs at least.
+const SAVING_RATIO: u64 = 100;
 
 /// A pack on its way to the repository.
 type Upload = (Pack, Transfer<u64>);
@@ -69,7 +69,7 @@ struct Attempt<'a> {
     manifest: Manifest,
     positions: HashMap<VolumeId, Position>,
     objects: u32,
-    next_save: Instant,
+    bytes_until_save: u64,
 }
 
 impl<'a> Attempt<'a> {
@@ -95,8 +95,9 @@ impl<'a> Attempt<'a> {
                 sources.push(base);
             }
         }
-        let (name, next_save) = (repository::new_name(now)?, Instant::now());
-        let mut attempt = Self { repository, progress, name, manifest, positions, objects: 0, next_save };
+        let name = repository::new_name(now)?;
+        let mut attempt =
+            Self { repository, progress, name, manifest, positions, objects: 0, bytes_until_save: 0 };
         attempt.save_progress()?;
         // A prune deletes manifests before it reads the rest. So it has either seen this save, or shows in this
         // listing.
@@ -118,9 +119,9 @@ impl<'a> Attempt<'a> {
     }
 
     fn save_progress(&mut self) -> Result<()> {
-        let start = Instant::now();
-        self.repository.write(&format!("{UNFINISHED}/{}", self.name), &self.manifest)?;
-        self.next_save = start + Duration::from_millis(200).max(start.elapsed() * SAVING_SHARE);
+        let bytes = self.repository.write(&format!("{UNFINISHED}/{}", self.name), &self.manifest)?;
+        self.bytes_until_save =
+            (bytes * SAVING_RATIO).max((limits::TRANSFERS_IN_FLIGHT * limits::PACK_BYTES) as u64);
         Ok(())
     }
 
@@ -271,7 +272,8 @@ impl<'a> Attempt<'a> {
             let part = self.manifest.parts.iter_mut().find(|part| part.volume == volume);
             let generation = part.and_then(|part| part.generations.last_mut());
             generation.context("the manifest has no generation for a pack")?.packs.push(pack);
-            if Instant::now() >= self.next_save {
+            self.bytes_until_save = self.bytes_until_save.saturating_sub(pack.bytes);
+            if self.bytes_until_save == 0 {
                 self.save_progress()?;
             }
         }
