@@ -1,7 +1,7 @@
 //! Objects by name, wrapped on their way in and checked on their way out.
 
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant, SystemTime};
 
@@ -12,6 +12,7 @@ use object_store::path::Path;
 use object_store::{ObjectStore, ObjectStoreExt, PutPayload};
 use serde::Deserialize;
 use tokio::runtime::{Builder, Handle, Runtime};
+use tokio::sync::Semaphore;
 use tokio::task::{JoinHandle, spawn_blocking};
 
 use crate::envelope::{self, DamagedObject, Key};
@@ -19,6 +20,7 @@ use crate::limits;
 use crate::location::Location;
 
 const QUOTED_BYTES: usize = 400;
+const SLOTS: u32 = limits::TRANSFERS_IN_FLIGHT as u32;
 
 #[derive(Clone)]
 pub struct Bucket {
@@ -33,6 +35,9 @@ struct Stores {
     opened: [OnceLock<Arc<dyn ObjectStore>>; 2],
     /// The least rate that uploads are expected to reach.
     upload_rate: AtomicU64,
+    /// An upload takes all slots until the link has proved fast. Uploads that shared a slow one would all be late.
+    upload_slots: Semaphore,
+    is_fast: AtomicBool,
 }
 
 impl Stores {
@@ -62,21 +67,26 @@ impl Stores {
         }
     }
 
-    /// Nothing shows how far an upload has got, as the kernel and proxies buffer it. So one that is late is sent again
-    /// with more time, which later ones get too.
+    /// Only its answer shows that an upload has progressed, as the kernel and proxies buffer megabytes of it. So one that
+    /// is late is sent again with more time, which later ones get too.
     async fn upload(&self, path: &Path, object: PutPayload) -> Result<()> {
         let (store, bytes) = (self.get(true)?, object.content_length() as u64);
         if let Location::Folder(_) = self.location {
             return store.put(path, object).await.map(drop).map_err(explain);
         }
         for _ in 0..limits::UPLOAD_ATTEMPTS {
-            let rate = self.upload_rate.load(Relaxed);
-            let time = limits::RETRY_TIMEOUT + limits::RETRY_PAUSE + Duration::from_secs(bytes / rate);
+            let _slots =
+                self.upload_slots.acquire_many(if self.is_fast.load(Relaxed) { 1 } else { SLOTS }).await?;
+            let (rate, start) = (self.upload_rate.load(Relaxed), Instant::now());
+            let transfer_time = Duration::from_secs(bytes / rate);
+            let time = limits::RETRY_TIMEOUT + limits::RETRY_PAUSE + transfer_time;
             if let Ok(outcome) =
                 tokio::time::timeout(time, self.retrying(|| store.put(path, object.clone()))).await
             {
+                self.is_fast.fetch_or(start.elapsed() * SLOTS < transfer_time, Relaxed);
                 return outcome.map(drop).map_err(explain);
             }
+            self.is_fast.store(false, Relaxed);
             self.upload_rate
                 .fetch_min((rate / 2).max(limits::UPLOAD_RATE >> limits::UPLOAD_ATTEMPTS), Relaxed);
         }
@@ -123,6 +133,8 @@ impl Bucket {
             location: location.clone(),
             opened: Default::default(),
             upload_rate: limits::UPLOAD_RATE.into(),
+            upload_slots: Semaphore::new(limits::TRANSFERS_IN_FLIGHT),
+            is_fast: false.into(),
         };
         if let Location::S3 { .. } = location {
             stores.get(false)?;
