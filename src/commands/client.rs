@@ -67,7 +67,7 @@ impl Client {
 
     /// Revokes this client's own grant, unless that has ended already.
     pub async fn revoke_own(&self) -> Result<(), Error> {
-        match self.revoke(self.token().grant).await {
+        match self.ask(op::Revoke { token: self.token(), grant: self.token().grant }).await {
             Err(Error::Refused(Refusal::Revoked | Refusal::Expired)) => Ok(()),
             revoked => revoked.map(drop),
         }

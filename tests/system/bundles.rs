@@ -217,3 +217,19 @@ fn the_members_of_a_bundle_expire_with_the_token_that_made_it() {
     maker.run("share main:/ other:/");
     assert_eq!(maker.json("grants other:/")[0]["expires"], "2999-01-01T00:00:00Z");
 }
+
+#[test]
+fn a_program_that_revokes_a_bundle_or_its_ancestor_ends_its_members() {
+    let [near, far] = two_folders();
+    for is_ancestor in [false, true] {
+        let given = near.share("x", "r");
+        let maker = near.holder(&given);
+        maker.add_cap("far", &far.address(), &far.token_of("main"));
+        let bundle = maker.run("share main:/ far:/y");
+        let grant = [bundle.trim(), &given][usize::from(is_ancestor)].parse::<Token>().unwrap().grant;
+        assert_eq!(kinds(&far), json!(["member"]));
+        let owner = near.token_of("main").parse().unwrap();
+        block_on(async { Client::connect(&near.address(), owner).await?.revoke(grant).await }).unwrap();
+        assert_eq!(kinds(&far), json!([]));
+    }
+}

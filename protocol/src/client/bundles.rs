@@ -1,15 +1,22 @@
 //! Makes and ends bundles.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
+use helixfs_net::transport::RemoteServer;
 use helixfs_wire::{
-    Agent, Caller, Error, Member, MemberRevoker, Name, Participant, Refusal, Result, Terms, Token, op,
+    Agent, Caller, Error, GrantId, Member, MemberRevoker, Name, Participant, Refusal, Result, Server, Terms,
+    Token, op,
 };
+use tokio::time::timeout;
 
 use super::Client;
 
 const VOLUMES_AT_ONCE: usize = 32;
+/// A holder must not be able to delay their own revocation by making bundles.
+const GATHERING_TIME: Duration = Duration::from_secs(3);
+const ORPHANS: usize = 16_384;
 
 /// A folder that is to be in a bundle.
 pub struct Part<'a> {
@@ -55,7 +62,7 @@ pub async fn end_members<F>(
 where
     F: Future<Output = Result<Arc<dyn Agent>>>,
 {
-    let attempts = stream::iter(members).map(|member @ &MemberRevoker { revoker, ref address, .. }| {
+    let attempts = members.iter().map(|member @ &MemberRevoker { revoker, ref address, .. }| {
         let agent = reach(Participant { volume: revoker.volume, address: address.clone() });
         async move {
             let revoked = async { agent.await?.ask(&Caller::anonymous(), op::RevokeWith { revoker }).await };
@@ -65,5 +72,65 @@ where
             }
         }
     });
-    attempts.buffered(VOLUMES_AT_ONCE).filter_map(std::future::ready).collect().await
+    stream::iter(Vec::from_iter(attempts))
+        .buffered(VOLUMES_AT_ONCE)
+        .filter_map(std::future::ready)
+        .collect()
+        .await
+}
+
+/// The members of the bundles at or below a grant. They are listed before the grant ends, which deletes the lists.
+pub struct Orphans {
+    pub members: Vec<MemberRevoker>,
+    pub failure: Option<Error>,
+}
+
+impl Orphans {
+    /// A failure is only noted, as nothing may stop a revocation.
+    pub async fn below(client: &Client, below: GrantId) -> Self {
+        let (token, mut members, mut next) = (client.token(), Vec::new(), Some(GrantId(0)));
+        let gather = async {
+            while let Some(after) = next {
+                let bundles;
+                (bundles, next) = client.ask(op::ListBundles { token, below, after }).await?;
+                for grant in bundles.into_iter().chain(next.is_none().then_some(below)) {
+                    if members.len() >= ORPHANS {
+                        return Err(Error::too_many("members to list"));
+                    }
+                    let revokers = client.ask(op::GetRevokers { token, grant }).await?;
+                    members.extend(revokers.into_iter().flat_map(|all| all.members));
+                }
+            }
+            Ok(())
+        };
+        let gathered =
+            timeout(GATHERING_TIME, gather).await.unwrap_or_else(|_| Err(Error::too_many("bundles to list")));
+        let failure = gathered.err().filter(|error| !matches!(error, Error::Refused(_)));
+        Self { members, failure }
+    }
+}
+
+impl Client {
+    /// Ends this client's grant or one derived from it, and says how many ended with it, itself included.
+    ///
+    /// It also ends the members of the bundles among them. If one is out of reach, it fails after ending all the rest.
+    pub async fn revoke(&self, grant: GrantId) -> Result<u64> {
+        let Orphans { members, failure } = Orphans::below(self, grant).await;
+        let ended = self.ask(op::Revoke { token: self.token(), grant }).await?;
+        let reach = |Participant { volume, address }| async move {
+            if volume == self.token().volume {
+                return Ok(Arc::clone(&self.binding.agent));
+            }
+            RemoteServer::any_of(Vec::from_iter(address))
+                .and(self.binding.address.clone())
+                .agent(volume)
+                .await
+        };
+        match end_members(&members, reach).await.pop().map(|(_, cause)| cause).or(failure) {
+            None => Ok(ended),
+            Some(cause) => Err(Error::Invalid(format!(
+                "the grant has ended, but members of its bundles may still be valid: {cause}"
+            ))),
+        }
+    }
 }

@@ -41,7 +41,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 #[doc(hidden)]
-pub use bundles::end_members;
+pub use bundles::{Orphans, end_members};
 pub use bundles::{Part, bundle};
 #[doc(hidden)]
 pub use content::TRANSFERS_IN_FLIGHT;
@@ -255,11 +255,6 @@ impl Client {
         let (token, path) = (self.token(), path.names()?);
         pages::all_pages(GrantId(0), |after| self.ask(op::ListGrants { token, path: path.clone(), after }))
             .await
-    }
-
-    /// Ends this client's grant or one derived from it, and says how many ended with it, itself included.
-    pub async fn revoke(&self, grant: GrantId) -> Result<u64> {
-        self.ask(op::Revoke { token: self.token(), grant }).await
     }
 }
 

@@ -1,11 +1,11 @@
 //! `revoke`.
 
 use anyhow::{Result, anyhow, bail, ensure};
+use helixfs_protocol::client::Orphans;
 use helixfs_server::home::Keyring;
 use helixfs_wire::{Error, GrantId, Refusal, Revokers, op};
 
-use super::members::{self, Orphans};
-use super::{caps, grants};
+use super::{caps, grants, members};
 use crate::commands::{Client, secrets};
 use crate::place::Numbered;
 
@@ -59,7 +59,7 @@ pub async fn by_token(server: Option<String>, force: bool) -> Result<()> {
 /// The inner result is that of ending the members of the bundles below the grant.
 async fn revoke(client: &Client, grant: GrantId) -> Result<Result<()>, Error> {
     let (listed, orphans) = tokio::join!(grants::find(client, grant), Orphans::below(client, grant));
-    match client.revoke(grant).await? {
+    match client.ask(op::Revoke { token: client.token(), grant }).await? {
         ..=1 => remark!("Revoked grant {grant}."),
         count => remark!("Revoked grant {grant}, and {} derived from it.", count - 1),
     }
@@ -68,7 +68,7 @@ async fn revoke(client: &Client, grant: GrantId) -> Result<Result<()>, Error> {
             "It backed an export, which returns at the next start unless it is taken out of the configuration."
         );
     }
-    Ok(orphans.end(client).await)
+    Ok(members::end_orphans(client, orphans).await)
 }
 
 /// The bundle is closed first. Its list stays until every member has ended, so that this can be run again.
@@ -83,7 +83,7 @@ async fn end_bundle(client: &Client, Revokers { bundle, members }: Revokers, for
     );
     let entries = Keyring::open()?.entries()?;
     for (_, giver) in entries.iter().filter(|(_, entry)| entry.token.volume == bundle.volume) {
-        if client.as_holder_of(giver.token).revoke(bundle.grant).await.is_ok() {
+        if client.ask(op::Revoke { token: giver.token, grant: bundle.grant }).await.is_ok() {
             break;
         }
     }

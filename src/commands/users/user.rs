@@ -3,6 +3,7 @@
 use anyhow::{Context, Result, anyhow};
 use futures_util::TryFutureExt;
 use futures_util::future::OptionFuture;
+use helixfs_protocol::client::Orphans;
 use helixfs_protocol::client::all_pages;
 use helixfs_server::amounts;
 use helixfs_wire::{Error, Escaped, PlainName, Quota, Rights, UserInfo, op};
@@ -12,7 +13,7 @@ use crate::cli::{ListOf, UserCommand, UserOf};
 use crate::commands::Client;
 use crate::commands::output::{self, Row};
 use crate::commands::secrets::Passwords;
-use crate::commands::sharing::members::Orphans;
+use crate::commands::sharing::members;
 
 pub async fn run(command: UserCommand) -> Result<()> {
     match command {
@@ -25,7 +26,9 @@ pub async fn run(command: UserCommand) -> Result<()> {
             let ended = client.ask(op::RemoveUser { token: client.token(), name: of.user.clone() }).await;
             let derived = ended.map_err(|error| explain(&of, error))?.saturating_sub(1);
             remark!("Removed {}, and {derived} logins and shares of theirs. Their files stay.", of.user);
-            OptionFuture::from(orphans.map(|orphans| orphans.end(&client))).await.unwrap_or(Ok(()))
+            OptionFuture::from(orphans.map(|orphans| members::end_orphans(&client, orphans)))
+                .await
+                .unwrap_or(Ok(()))
         }
         UserCommand::List(ListOf { volume, json }) => {
             let users = all(&Client::named(&volume).await?).await.with_context(|| volume.to_string())?;

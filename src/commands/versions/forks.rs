@@ -6,6 +6,7 @@ use std::io::Write;
 use anyhow::{Context, Result, bail, ensure};
 use futures_util::{StreamExt, stream};
 use helixfs_protocol::client::FileSet;
+use helixfs_protocol::client::Orphans;
 use helixfs_server::amounts;
 use helixfs_server::home::{Keyring, KeyringEntry};
 use helixfs_wire::{Difference, DifferenceKind, Error, Escaped, PlainName, Quota, Timestamp};
@@ -15,7 +16,7 @@ use crate::cli::ForkCommand;
 use crate::commands::Client;
 use crate::commands::output::{self, Row};
 use crate::commands::sharing::grants;
-use crate::commands::sharing::members::Orphans;
+use crate::commands::sharing::members;
 use crate::place::Place;
 use crate::progress;
 
@@ -35,7 +36,7 @@ pub async fn run(command: ForkCommand) -> Result<()> {
                 let orphans = Orphans::below(&client, entry.token.grant).await;
                 client.revoke_own().await.with_context(|| format!("cannot drop the fork `{name}`"))?;
                 keyring.remove(name)?;
-                orphans.end(&client).await?;
+                members::end_orphans(&client, orphans).await?;
             }
             Ok(())
         }
@@ -128,7 +129,7 @@ async fn commit(keyring: &Keyring, names: &[PlainName]) -> Result<()> {
     names.iter().try_for_each(|name| keyring.remove(name))?;
     for (orphans, client) in ending {
         // This is only a warning, since a failed command would suggest that nothing was committed.
-        if let Err(error) = orphans.end(&client).await {
+        if let Err(error) = members::end_orphans(&client, orphans).await {
             remark!("helixfs: {error:#}");
         }
     }
