@@ -9,7 +9,7 @@ use std::time::SystemTime;
 use anyhow::{Context, Result, bail};
 use helixfs_protocol::client::Client;
 use helixfs_volumes::replication::{Extents, Source};
-use helixfs_wire::{Error, Extent, FeedKind, PlainName, VolumeId};
+use helixfs_wire::{Error, Extent, FeedKind, PlainName, VolumeId, op};
 use indicatif::ProgressBar;
 
 use crate::base::{self, Ancestry};
@@ -87,8 +87,9 @@ impl<'a> Attempt<'a> {
         for (name, owner) in volumes {
             let Ancestry { position, base, .. } =
                 Ancestry::of(repository, &survey, owner).with_context(|| name.to_string())?;
-            let volume = owner.token().volume;
-            positions.insert(volume, position);
+            let (volume, tagging) = (owner.token().volume, owner.ask(op::TagBackup { token: owner.token() }));
+            let tag = repository.bucket.runtime.block_on(tagging).with_context(|| name.to_string())?;
+            positions.insert(volume, Position { tag, ..position });
             if let Some(base) = base.filter(|_| !is_full) {
                 let parts = repository.read(&base)?.parts.into_iter();
                 manifest.parts.extend(parts.filter(|part| part.volume == volume && !is_mostly_unused(part)));

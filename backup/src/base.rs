@@ -5,19 +5,18 @@ use std::time::SystemTime;
 
 use anyhow::Result;
 use helixfs_protocol::client::Client;
+use helixfs_wire::limits::DESCENT_POINTS;
 use helixfs_wire::{Point, Timestamp, op};
 
 use crate::bucket::Bucket;
 use crate::envelope::{DamagedObject, LEAST_BYTES};
 use crate::limits;
 use crate::lines::Survey;
-use crate::manifest::{FINISHED, Pack, Part, Position, UNFINISHED, object_name};
+use crate::manifest::{DAMAGE_SUFFIX, FINISHED, Pack, Part, Position, UNFINISHED, object_name};
 use crate::repository::{Repository, VolumeIn};
 
-const POINTS_AT_ONCE: usize = 4096;
-
 pub struct Ancestry {
-    /// That of the next backup.
+    /// That of the next backup, but for its tag.
     pub position: Position,
     /// When the line's latest backup was taken.
     taken: Option<Timestamp>,
@@ -30,24 +29,25 @@ impl Ancestry {
         let (token, mut earlier) = (owner.token(), Vec::new());
         let lines = Vec::from_iter(survey.lines.iter().filter(|line| line.latest().1.id == token.volume));
         for (backup, volume) in lines.iter().flat_map(|line| line.backups()) {
-            earlier.push((volume.point, format!("{FINISHED}/{}", backup.name)));
+            earlier.push((volume.state(), format!("{FINISHED}/{}", backup.name)));
         }
         // Of two at one point, the one that comes first here has at least as much.
         for entry in repository.entries(UNFINISHED)?.into_iter().rev() {
             let listed = repository.describe_in(UNFINISHED, &entry.name)?;
             let own = listed.iter().flat_map(|it| &it.volumes).filter(|volume| volume.id == token.volume);
-            earlier.extend(own.map(|volume| (volume.point, entry.object())));
+            earlier.extend(own.map(|volume| (volume.state(), entry.object())));
         }
-        let ask = |points| repository.bucket.runtime.block_on(owner.ask(op::GetDescent { token, points }));
-        let (descent, mut passed) = (ask(Vec::new())?.0, Vec::<&(Point, String)>::new());
-        for batch in earlier.chunks(POINTS_AT_ONCE) {
-            let (_, answers) = ask(batch.iter().map(|(point, _)| *point).collect())?;
+        let (mut descent, mut passed) = (0, Vec::<&((Point, Option<u64>), String)>::new());
+        for batch in earlier.chunks(DESCENT_POINTS).chain(earlier.is_empty().then_some(&[][..])) {
+            let answers;
+            let points = batch.iter().map(|(state, _)| *state).collect();
+            (descent, answers) =
+                repository.bucket.runtime.block_on(owner.ask(op::GetDescent { token, points }))?;
             passed.extend(batch.iter().zip(answers).filter_map(|(backup, has)| has.then_some(backup)));
         }
-        let points = HashSet::<_>::from_iter(passed.iter().map(|(point, _)| (point.run, point.log)));
+        let states = HashSet::<_>::from_iter(passed.iter().map(|(state, _)| *state));
         // Of two clones, the first to be backed up goes on with the line. The other has not been where that now ends.
-        let is_own =
-            |it: &VolumeIn| it.position.descent == descent && points.contains(&(it.point.run, it.point.log));
+        let is_own = |it: &VolumeIn| it.position.descent == descent && states.contains(&it.state());
         let own = lines
             .iter()
             .map(|line| line.latest())
@@ -63,11 +63,15 @@ impl Ancestry {
                 let parent = shared
                     .max_by_key(|it| (it.point.log, it.position.number))
                     .map(|it| (it.position.line, it.position.number));
-                Position { descent, line: u64::from_le_bytes(helixfs_wire::random()?), number: 0, parent }
+                let line = u64::from_le_bytes(helixfs_wire::random()?);
+                Position { descent, line, number: 0, parent, tag: None }
             }
         };
-        let base =
-            passed.into_iter().rev().max_by_key(|(point, _)| point.log).map(|(_, object)| object.clone());
+        let base = passed
+            .into_iter()
+            .rev()
+            .max_by_key(|((point, _), _)| point.log)
+            .map(|(_, object)| object.clone());
         Ok(Self { position, taken: own.map(|(backup, _)| backup.taken), base })
     }
 }
@@ -84,8 +88,8 @@ pub fn last_taken<'a>(
     Ok(taken.into_iter().min().flatten().and_then(|taken| taken.to_system_time()))
 }
 
-/// Takes the objects that are missing or damaged out of a part, so that what they held is sent again. It compares all
-/// sizes with `present`, and reads a few packs: those whose `turn` it is.
+/// Takes the objects that are missing or damaged out of a part, so that what they held is sent again. It looks for all
+/// sizes and flags in `present`, and reads a few packs: those whose `turn` it is.
 pub fn drop_damaged(
     bucket: &Bucket,
     part: &mut Part,
@@ -93,11 +97,12 @@ pub fn drop_damaged(
     turn: u64,
 ) -> Result<()> {
     let expected = part.sizes.iter().map(Some).chain(std::iter::repeat(None));
-    let is_cut = |(name, size): &(String, Option<&u64>)| {
+    let is_bad = |(name, size): &(String, Option<&u64>)| {
         present.get(name).is_none_or(|found| *found <= LEAST_BYTES || size.is_some_and(|size| size != found))
+            || present.contains_key(&format!("{name}{DAMAGE_SUFFIX}"))
     };
     let mut bad =
-        HashSet::<String>::from_iter(part.objects().zip(expected).filter(is_cut).map(|(name, _)| name));
+        HashSet::<String>::from_iter(part.objects().zip(expected).filter(is_bad).map(|(name, _)| name));
     let packs = Vec::from_iter(part.packs().map(|(name, _)| name));
     let first = (turn as usize).wrapping_mul(limits::SAMPLED_PACKS).checked_rem(packs.len()).unwrap_or(0);
     let sample = packs.iter().cycle().skip(first).take(limits::SAMPLED_PACKS.min(packs.len()));

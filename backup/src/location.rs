@@ -78,6 +78,16 @@ impl Location {
         subfolders.iter().try_for_each(|name| make_folder(&path.join(name))).context("cannot make the folder")
     }
 
+    /// Parses as this location, from any working folder.
+    pub fn url(&self) -> Result<String> {
+        Ok(match self {
+            Self::Folder(path) => {
+                Url::from_file_path(std::path::absolute(path)?).ok().context("it has no URL")?.into()
+            }
+            Self::S3 { bucket, prefix } => format!("s3://{bucket}/{prefix}"),
+        })
+    }
+
     /// The same for each way to write the location.
     pub fn digest(&self) -> Result<String> {
         let text = match self {

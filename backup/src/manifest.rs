@@ -7,6 +7,8 @@ use serde::{Deserialize, Serialize};
 pub const FINISHED: &str = "backups";
 pub const UNFINISHED: &str = "unfinished";
 pub const DATA: &str = "data";
+/// An object with this after its name says that the other was found damaged.
+pub const DAMAGE_SUFFIX: &str = ".damaged";
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Manifest {
@@ -46,6 +48,8 @@ pub struct Position {
     pub number: u64,
     /// The line that a clone has gone on with, and the number of its last backup that was of this one too.
     pub parent: Option<(u64, u64)>,
+    /// What the volume recorded for this backup.
+    pub tag: Option<u64>,
 }
 
 /// The records that differ from those of the layers before it, as one stream in several objects.

@@ -11,7 +11,7 @@ use crate::envelope::DamagedObject;
 use crate::limits;
 use crate::lines::Survey;
 use crate::location::Location;
-use crate::manifest::{DATA, FINISHED, Part, UNFINISHED};
+use crate::manifest::{DAMAGE_SUFFIX, DATA, FINISHED, Part, UNFINISHED};
 use crate::repository::{Entry, Repository, is_name};
 
 pub struct Pruned {
@@ -76,9 +76,10 @@ fn delete(repository: &Repository, choose: impl FnOnce() -> Result<HashSet<Strin
         }
     }
     let is_ended = |backup: &str| is_name(backup) && !running.contains(backup);
-    let unneeded = stored
-        .iter()
-        .filter(|it| !needed.contains(&it.name) && it.name.split('/').nth(1).is_some_and(is_ended));
+    let unneeded = stored.iter().filter(|it| {
+        !needed.contains(it.name.trim_end_matches(DAMAGE_SUFFIX))
+            && it.name.split('/').nth(1).is_some_and(is_ended)
+    });
     bucket.delete(unneeded.clone().map(|object| object.name.clone()))?;
     if let Location::Folder(folder) = &repository.location {
         let backups = stored.iter().filter_map(|object| object.name.split('/').nth(1));

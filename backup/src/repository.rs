@@ -46,6 +46,11 @@ impl VolumeIn {
     pub fn line(&self) -> String {
         format!("{:016x}", self.position.line)
     }
+
+    /// What a volume needs to tell whether this is a backup of its own past.
+    pub(crate) fn state(&self) -> (Point, Option<u64>) {
+        (self.point, self.position.tag)
+    }
 }
 
 /// A manifest's object.

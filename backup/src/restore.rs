@@ -15,10 +15,11 @@ use helixfs_wire::{Error, Escaped, Extent, KeyPair, PlainName, Timestamp, Volume
 use indicatif::{HumanBytes, ProgressBar};
 
 use crate::bucket::Bucket;
+use crate::envelope::DamagedObject;
 use crate::layers::Merged;
 use crate::lines::{Line, Survey};
 use crate::location::Location;
-use crate::manifest::Part;
+use crate::manifest::{DAMAGE_SUFFIX, Part};
 use crate::repository::{Listed, Repository};
 use crate::{limits, packs};
 
@@ -103,8 +104,28 @@ pub fn verify(repository: &Repository, backup: &str, progress: &ProgressBar) -> 
         let folder = tempfile::tempdir().context("cannot make a temporary folder")?;
         let replica = Replica::open(Arc::new(HostDisk::open(&folder.path().join("records"))?), &part.keys)?;
         let read = read(&repository.bucket, part, &replica, progress, |_, _, _| Ok(()));
-        read.map(drop).with_context(|| part.name.to_string())
+        let read = read.map(drop).inspect_err(|error| {
+            if let Some(DamagedObject { name, .. }) = error.downcast_ref()
+                && let Err(error) = flag_damage(&repository.bucket, part, name)
+            {
+                tracing::warn!("cannot flag the damage, so make the next backup with --full: {error:#}");
+            }
+        });
+        read.with_context(|| part.name.to_string())
     })
+}
+
+/// Flags the damaged objects from `first` on, so that the next backup sends their data again.
+fn flag_damage(bucket: &Bucket, part: &Part, first: &str) -> Result<()> {
+    for name in part.objects().skip_while(|name| name != first) {
+        match bucket.get(&name) {
+            Err(error) if error.is::<DamagedObject>() => {
+                _ = bucket.put(&(name + DAMAGE_SUFFIX), Vec::new())?
+            }
+            read => drop(read?),
+        }
+    }
+    Ok(())
 }
 
 struct Choice {

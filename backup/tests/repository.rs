@@ -16,8 +16,10 @@ use helixfs_store::Tuning;
 use helixfs_store::disk::{Disk, SimulatedDisk};
 use helixfs_volumes::Volume;
 use helixfs_volumes::replication::Shares;
-use helixfs_wire::op::{self, Durability, IfExists, NewObject};
-use helixfs_wire::{CheckOptions, Error, FeedKind, Name, OpenId, Outcome, Refusal, Rights, Settings};
+use helixfs_wire::op::{self, Durability, IfExists, NewObject, Reply, Request};
+use helixfs_wire::{
+    Agent, Caller, CheckOptions, Error, FeedKind, Name, OpenId, Outcome, Pending, Refusal, Rights, Settings,
+};
 use indicatif::ProgressBar;
 use tempfile::TempDir;
 use tokio::runtime::Runtime;
@@ -323,6 +325,34 @@ fn a_clone_that_goes_on_with_a_line_leaves_the_original_its_number_of_backups() 
     );
 }
 
+/// A volume that does not keep its backups' tags, like one whose VM is reverted afterwards, memory and all.
+struct Reverted(Arc<dyn Agent>);
+
+impl Agent for Reverted {
+    fn call<'a>(&'a self, caller: &'a Caller, request: Request) -> Pending<'a, Result<Reply, Error>> {
+        match request {
+            Request::TagBackup(_) => Box::pin(async { Ok(Reply::TagBackup(Some(1 << 16 | 1))) }),
+            request => self.0.call(caller, request),
+        }
+    }
+}
+
+#[test]
+fn a_machine_that_was_reverted_while_running_builds_on_no_backup_that_it_has_lost() {
+    let (mut random, backups, owner) = (Rng::with_seed(1), Backups::new(), Owner::new());
+    owner.write("shared", 0, &noise(&mut random, 3 << 20));
+    backups.back_up(&owner);
+    owner.write("f", 0, &noise(&mut random, 1 << 20));
+    let forgetful = Client::new(Arc::new(Reverted(owner.volume.new_agent())), owner.client.token());
+    let (volumes, hidden) = ([("main".parse().unwrap(), forgetful)], ProgressBar::hidden());
+    let lost =
+        helixfs_backup::back_up(&backups.repository, &volumes, false, SystemTime::now(), &hidden).unwrap();
+
+    assert!((1 << 20..2 << 20).contains(&backups.back_up(&owner).sent_bytes));
+    assert!(backups.back_up(&owner).sent_bytes < 1 << 20);
+    assert!(!backups.prune(1).contains(&lost.name));
+}
+
 #[test]
 fn a_pack_that_has_rotted_is_found_in_its_turn_and_sent_again() {
     let (mut random, backups, owner) = (Rng::with_seed(1), Backups::new(), Owner::new());
@@ -338,6 +368,26 @@ fn a_pack_that_has_rotted_is_found_in_its_turn_and_sent_again() {
     fs::write(pack, bytes).unwrap();
     let [_, last] = [(); 2].map(|()| backups.back_up(&owner).name);
     assert!(backups.restore(&last, Shares::Keep).files(&[]) == owner.files(&[]));
+}
+
+#[test]
+fn all_that_a_verification_finds_rotten_is_sent_again_by_the_next_backup() {
+    let (mut random, backups, owner) = (Rng::with_seed(1), Backups::new(), Owner::new());
+    let mut last = String::new();
+    for round in 0..12 {
+        owner.write(&round.to_string(), 0, &noise(&mut random, 30_000));
+        last = backups.back_up(&owner).name;
+    }
+    for pack in backups.data_objects().into_iter().filter(|it| it.metadata().unwrap().len() > 30_000) {
+        let mut bytes = fs::read(&pack).unwrap();
+        bytes[9000] ^= 1;
+        fs::write(pack, bytes).unwrap();
+    }
+    assert!(backups.verify(&last).is_err());
+    backups.prune(1);
+    assert!(backups.restore(&backups.back_up(&owner).name, Shares::Keep).files(&[]) == owner.files(&[]));
+    backups.prune(1);
+    assert!(backups.data_objects().iter().all(|object| object.extension().is_none()));
 }
 
 #[test]
@@ -463,6 +513,7 @@ fn only_the_owner_reads_a_volume_as_it_is_stored() {
         let (lease, successor) = (std::time::Duration::from_secs(9), String::new());
         [
             client.ask(feed).await.err(),
+            client.ask(op::TagBackup { token }).await.err(),
             client.ask(op::ReadExtents { token, feed: None, extents: Vec::new() }).await.err(),
             client.ask(op::AddMirror { token, mirror: mirror(), lease }).await.err(),
             client.ask(op::RemoveMirror { token, mirror: mirror() }).await.err(),

@@ -136,7 +136,8 @@ impl<'a> Workload<'a> {
             self.ask(op::Share { token: held, path: Vec::new(), terms: Rights::READ.into() }).await;
         }
         self.visit(token, Vec::new()).await;
-        self.ask(op::Rewind { token, name: plain("s"), undo: None }).await;
+        let restore = op::SnapshotRestore { name: plain("s"), undo: None };
+        self.ask(op::CommitSet { steps: vec![Step::Restore { token, restore }], decides: None }).await;
         self.ask(op::RemoveUser { token, name: plain("u") }).await;
         for grant in grants.iter().filter(|grant| grant.id != token.grant) {
             self.ask(op::Revoke { token, grant: grant.id }).await;

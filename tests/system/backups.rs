@@ -1,11 +1,13 @@
 //! `backup` and `restore`, to a folder and to S3.
 
 use std::fs;
+use std::net::TcpStream;
 use std::os::unix::fs::PermissionsExt;
-use std::process::Stdio;
+use std::process::{Command, Stdio};
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
+use std::time::{Duration, Instant};
 
 use helixfs_protocol::client::Client;
 use helixfs_wire::Token;
@@ -15,8 +17,9 @@ use crate::checks::damage;
 use crate::home::{Home, column, says, succeeded};
 use crate::http;
 use crate::nfs_client::{ACCES, Nfs};
-use crate::s3::{BUCKET, Fault, S3};
-use crate::server::{Server, eventually, noise};
+use crate::process::Running;
+use crate::s3::{self, BUCKET, Fault, S3};
+use crate::server::{Reserved, Server, eventually, noise};
 use crate::transactions::{block_on, pay};
 
 #[test]
@@ -250,6 +253,57 @@ fn backups_outlast_the_errors_of_s3_and_send_only_what_has_changed() {
         let has_hit = |verb| requests.iter().any(|it| it.0.starts_with(verb) && it.1 == fault);
         assert!(has_hit("PUT") && has_hit("GET"));
     }
+}
+
+#[test]
+#[ignore = "needs moto"]
+fn a_backup_outlasts_an_upload_that_hangs_and_a_long_spell_of_refusals() {
+    let s3 = S3::start();
+    let server = Server::at_home(s3.home(), "", &[]);
+    let (first_refusal, has_hung, gate) = (OnceLock::new(), AtomicBool::new(false), Arc::new(Mutex::new(())));
+    let (_closed, awaited) = (gate.lock().unwrap(), Arc::clone(&gate));
+    s3.set_faults(move |line| {
+        if line.starts_with("PUT /bucket/hung/data/") && !has_hung.swap(true, SeqCst) {
+            drop(awaited.lock());
+        }
+        let is_busy = line.starts_with("PUT /bucket/busy/data/")
+            && first_refusal.get_or_init(Instant::now).elapsed() < Duration::from_secs(22);
+        if is_busy { Fault::SlowDown } else { Fault::None }
+    });
+    std::thread::scope(|scope| {
+        for name in ["hung", "busy"] {
+            let user: &Home = &server;
+            scope.spawn(move || {
+                user.run(&format!("backup main --to {BUCKET}/{name} --unencrypted"));
+                says(user.tell(&format!("backup verify --from {BUCKET}/{name}"), ""), "is sound");
+            });
+        }
+    });
+}
+
+#[test]
+#[ignore = "needs rclone"]
+fn every_request_to_s3_is_signed_as_a_server_that_checks_expects() {
+    let (store, port) = (Home::new(), Reserved::new());
+    fs::create_dir_all(store.path("buckets/bucket")).unwrap();
+    let mut rclone = Command::new("rclone");
+    rclone.args(["serve", "s3", "--config=/dev/null", "--auth-key=test,right", "--addr", &port.address()]);
+    rclone.arg("--cache-dir").args([store.path("cache"), store.path("buckets")]).stderr(Stdio::null());
+    let _rclone = Running(rclone.spawn().unwrap());
+    eventually(|| TcpStream::connect(port.address()).is_ok());
+    let place = format!("{BUCKET}/a+b/é");
+    says(
+        s3::home(port.port(), "wrong").refuse(&format!("backup list --from {place}"), ""),
+        "SignatureDoesNotMatch",
+    );
+
+    let server = Server::at_home(s3::home(port.port(), "right"), "", &[]);
+    for round in 0..2 {
+        server.put("f", &noise(round, 100_000));
+        server.run(&format!("backup main --to {place} --unencrypted"));
+    }
+    says(server.tell(&format!("backup prune --keep 1 --from {place}"), ""), "Removed 1 backup");
+    server.run(&format!("restore --from {place} --data restored"));
 }
 
 #[test]

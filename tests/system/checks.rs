@@ -137,3 +137,36 @@ fn a_volume_that_keeps_its_server_from_starting_is_repaired_without_one() {
     server.restart();
     assert_eq!(server.cat("f"), b"text");
 }
+
+#[test]
+fn a_backup_that_a_command_made_heals_a_volume_that_is_served_down_or_closed() {
+    let (mut server, data) = (Server::start(), [1, 2, 3].map(|seed| noise(seed, 3 * 4096)));
+    server.run("volume create other");
+    data.iter()
+        .enumerate()
+        .for_each(|(name, data)| drop(server.attempt(&format!("put - other:/{name}"), data)));
+    server.run("backup keygen key");
+    server.run("backup other --to shelf --key-file key");
+    let is_healed = |server: &Server, line| {
+        let report = server.run(line);
+        assert!(
+            report.contains("fetched them from the backup at /") && !report.contains("removed it"),
+            "{report}"
+        );
+    };
+    damage(&server, "other", &data[0][5000..5016]);
+    is_healed(&server, "check other --repair --accept-loss");
+
+    server.terminate();
+    damage(&server, "other", &data[1][5000..5016]);
+    is_healed(&server, "check other --data volumes --repair");
+
+    damage(&server, "other", &data[2][5000..5016]);
+    server.remove_both("volumes/other/index");
+    server.restart();
+    is_healed(&server, "check other --repair --accept-loss");
+    fs::remove_dir_all(server.path("shelf")).unwrap();
+    for (name, data) in data.iter().enumerate() {
+        assert!(server.attempt(&format!("cat other:/{name}"), b"").stdout == *data);
+    }
+}

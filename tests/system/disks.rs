@@ -2,12 +2,14 @@
 
 use std::collections::VecDeque;
 use std::fs::{self, File};
+use std::os::unix::fs::{MetadataExt, chown};
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::thread;
 use std::time::Duration;
 
 use helixfs_protocol::client::{Client, FileSet};
+use rustix::fs::{XattrFlags, getxattr, setxattr};
 use tokio::runtime::Runtime;
 
 use crate::home::says;
@@ -201,4 +203,35 @@ fn a_full_disk_refuses_writes_lets_files_be_deleted_and_takes_writes_again() {
     eventually(|| put(&mut nfs, "again").is_ok());
     assert!(server.cat("0") == data && server.cat("again") == data);
     says(server.tell("check main", ""), "main is sound.");
+}
+
+#[test]
+#[ignore = "needs root and a loop device"]
+fn what_get_and_keygen_write_outlasts_a_power_cut_and_keeps_its_owner_and_acl() {
+    let (disk, data) = (LoopDisk::new(32), noise(1, 100_000));
+    let server = Server::with_file("", &data);
+    // Version 2, and then the owner, the user 7, the group, the mask and the others.
+    let entries = [(1u16, 6u16, u32::MAX), (2, 4, 7), (4, 0, u32::MAX), (16, 4, u32::MAX), (32, 0, u32::MAX)];
+    let entry = |(tag, rights, id): (u16, u16, u32)| {
+        [&tag.to_le_bytes()[..], &rights.to_le_bytes(), &id.to_le_bytes()].concat()
+    };
+    let (acl, old) = ([2u32.to_le_bytes().to_vec(), entries.map(entry).concat()].concat(), disk.path("old"));
+    fs::write(&old, "old").unwrap();
+    chown(&old, Some(1234), Some(5678)).unwrap();
+    setxattr(&old, "system.posix_acl_access", &acl, XattrFlags::empty()).unwrap();
+
+    // Each has a cut of its own, as one file's sync would commit the journal for the others.
+    for (line, name) in [("get main:/f", "new"), ("get main:/f", "old"), ("backup keygen", "key")] {
+        server.run(&format!("{line} {}", disk.path(name).display()));
+        let written = fs::read(disk.path(name)).unwrap();
+        disk.cut_power(|| ());
+        disk.restore_power();
+        assert!(
+            fs::read(disk.path(name)).unwrap() == written && (name == "key" || written == data),
+            "{name}"
+        );
+    }
+    let (found, mut kept) = (old.metadata().unwrap(), vec![0; acl.len()]);
+    getxattr(&old, "system.posix_acl_access", &mut kept[..]).unwrap();
+    assert_eq!((found.uid(), found.gid(), kept), (1234, 5678, acl));
 }

@@ -10,6 +10,7 @@ mod browser;
 mod bundles;
 mod catalogs;
 mod checks;
+mod clocks;
 mod commands;
 mod configuration;
 mod copies;

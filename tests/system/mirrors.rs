@@ -139,6 +139,21 @@ fn a_bad_block_on_either_side_is_repaired_from_the_other() {
 }
 
 #[test]
+fn a_closed_volume_gives_up_no_block_before_its_mirror_has_been_asked() {
+    let (mut primary, other, data) = (Server::start(), spare_server(&[]), noise(1, 20_000));
+    primary.put("f", &data);
+    add_mirror(&primary, &other, "");
+    primary.terminate();
+    damage(&primary, "main", &data[5000..5016]);
+    primary.remove_both("volumes/main/index");
+    let report = primary.attempt("check main --data volumes --repair --accept-loss", b"");
+    assert!(!report.status.success());
+    says(String::from_utf8(report.stdout).unwrap(), "a mirror may have the lost blocks");
+    primary.restart();
+    eventually(|| primary.attempt("cat main:/f", b"").stdout == data);
+}
+
+#[test]
 fn a_mirror_that_loses_its_data_its_index_or_its_folder_is_filled_again() {
     let (primary, mut other, data) = (Server::start(), spare_server(&[]), noise(1, 300_000));
     primary.put("f", &data);

@@ -34,6 +34,13 @@ pub struct S3 {
     _folder: Home,
 }
 
+/// A user whose S3 is on this port of loopback.
+pub fn home(port: u16, secret: &str) -> Home {
+    let login = [("AWS_ACCESS_KEY_ID", "test"), ("AWS_SECRET_ACCESS_KEY", secret), ("NO_PROXY", "*")];
+    let endpoint = ("AWS_ENDPOINT_URL", format!("http://127.0.0.1:{port}"));
+    Home::with(login.map(|(name, value)| (name, value.into())).into_iter().chain([endpoint]).collect())
+}
+
 impl S3 {
     /// Its listings have three objects to a page.
     pub fn start() -> Self {
@@ -59,10 +66,7 @@ impl S3 {
 
     /// A user whose commands and servers reach it.
     pub fn home(&self) -> Home {
-        let login =
-            [("AWS_ACCESS_KEY_ID", "test"), ("AWS_SECRET_ACCESS_KEY", "not-to-be-shown"), ("NO_PROXY", "*")];
-        let endpoint = ("AWS_ENDPOINT_URL", format!("http://127.0.0.1:{}", self.relay));
-        Home::with(login.map(|(name, value)| (name, value.into())).into_iter().chain([endpoint]).collect())
+        home(self.relay, "not-to-be-shown")
     }
 
     pub fn set_faults(&self, plan: impl Fn(&str) -> Fault + Send + Sync + 'static) {

@@ -153,7 +153,7 @@ fn a_restore_can_be_undone_and_suspends_the_shares_that_would_gain_something() {
     server.put("edited/f", b"new");
     let tokens =
         [earlier, server.share("moved", "r"), server.share("removed", "r"), server.share("edited", "r")];
-    says(server.tell("snapshot restore main monday", ""), "Suspended 2 shares");
+    says(server.tell("snapshot restore main monday", ""), "It has 2 suspended shares");
     let works = || tokens.each_ref().map(|token| crate::nfs_client::try_mount(&server, token).is_ok());
     assert_eq!(works(), [true, false, false, true]);
     server.run(&format!(
@@ -178,10 +178,31 @@ fn a_file_that_was_moved_out_and_then_removed_is_a_gain_and_a_second_suspension_
     server.run("snapshot create main monday");
     for _ in 0..2 {
         ["mv main:/pub/f main:/f", "rm main:/f"].iter().for_each(|line| drop(server.run(line)));
-        says(server.tell("snapshot restore main monday", ""), "Suspended 1 share");
+        says(server.tell("snapshot restore main monday", ""), "It has 1 suspended share");
     }
     says(server.tell("grants resume main:/", ""), "name it");
     assert!(crate::nfs_client::try_mount(&server, &token).is_err());
     server.run("grants resume main:/ main:2");
     assert!(crate::nfs_client::try_mount(&server, &token).is_ok());
+}
+
+#[test]
+fn a_restore_of_several_volumes_is_all_or_none() {
+    let (one, other) = (Server::with_file("", b"old"), Server::with_file("", b"old"));
+    one.add_cap("other", &other.address(), &other.token_of("main"));
+    one.add_cap("weak", &other.address(), &other.run("share main:/ --rights ra --history"));
+    one.run("snapshot create main other monday");
+    [&one, &other].iter().for_each(|server| server.put("f", b"new"));
+    let seen = || {
+        [&one, &other]
+            .map(|server| (server.cat("f"), server.json("snapshot list main").as_array().unwrap().len()))
+    };
+
+    says(one.refuse("snapshot restore main weak monday", ""), "read-only");
+    assert_eq!(seen(), [(); 2].map(|()| (b"new".to_vec(), 1)));
+    one.run("snapshot restore main other monday");
+    assert_eq!(seen(), [(); 2].map(|()| (b"old".to_vec(), 2)));
+    let undo = other.json("snapshot list main")[1]["name"].as_str().unwrap().to_owned();
+    one.run(&format!("snapshot restore main other {undo}"));
+    assert_eq!(seen(), [(); 2].map(|()| (b"new".to_vec(), 3)));
 }

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 /// One state in a volume's history. Feeds run between points and not snapshots, because grants, users and forks are in
 /// no snapshot, and a mirror would need one every second.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Point {
     /// Tells apart histories that have parted, as after a restore.
     pub run: [u8; 8],

@@ -47,3 +47,6 @@ pub const ADDRESS_LENGTH: usize = 261;
 pub const FRAME: usize = 2 << 20;
 /// Bytes in the steps of a file set, which leaves room in a frame for the rest of the request.
 pub const STEP_BYTES: usize = FRAME - (128 << 10);
+
+/// Backups in one `GetDescent`.
+pub const DESCENT_POINTS: usize = 4096;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use futures_util::future::join_all;
-use helixfs_wire::op::{self, Edit, NewObject, Step};
+use helixfs_wire::op::{self, Edit, NewObject, SnapshotRestore, Step};
 use helixfs_wire::{Error, GrantId, Handle, Kind, Mode, PlainName, Result, Settings, VolumeId, limits};
 use parking_lot::Mutex;
 
@@ -174,6 +174,13 @@ impl FileSet<'_> {
     /// another set's commit.
     pub fn snapshot(&mut self, administrator: &Client, name: PlainName) -> Result<()> {
         self.add(administrator, Step::Snapshot { token: administrator.token(), name }, Held::Nothing)
+    }
+
+    /// Rolls a volume back to the snapshot `name`, and keeps what it had in a new snapshot, `undo`. The set can make no
+    /// other change on that volume.
+    pub fn restore(&mut self, administrator: &Client, name: PlainName, undo: PlainName) -> Result<()> {
+        let restore = SnapshotRestore { name, undo: Some(undo) };
+        self.add(administrator, Step::Restore { token: administrator.token(), restore }, Held::Nothing)
     }
 
     /// Makes all of its changes, stably, and closes its instances. After any error but

@@ -3,6 +3,7 @@
 mod folder;
 mod keyring;
 mod mounts;
+mod remembered_backups;
 mod repositories;
 mod servers;
 
@@ -11,6 +12,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 pub use keyring::{Keyring, KeyringEntry};
 pub use mounts::{MountRecord, MountRecords};
+pub use remembered_backups::RememberedBackups;
 pub use repositories::Repositories;
 pub use servers::Servers;
 

@@ -1,16 +1,25 @@
 //! The repositories that a user has backed up to. Where one is missing, its disk is probably not mounted.
 
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+
 use anyhow::{Result, ensure};
 use helixfs_backup::Repository;
+use helixfs_protocol::client::Client;
+use helixfs_wire::PlainName;
 use serde::{Deserialize, Serialize};
 
 use super::folder::Folder;
 use crate::shell;
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Seen {
     /// Disks may take turns at one location.
     ids: Vec<String>,
+    /// With these, a volume that is damaged finds its backups.
+    pub(super) location: String,
+    pub(super) key_file: Option<PathBuf>,
+    pub(super) volumes: BTreeSet<String>,
 }
 
 /// Each location is in a file that is named for its digest.
@@ -25,17 +34,30 @@ impl Repositories {
         Ok(self.find(&repository.location.digest()?)?.is_some())
     }
 
-    /// Makes a repository ready for a backup. One is made only at a location that has never had one.
-    pub fn admit(&self, repository: &Repository) -> Result<()> {
-        let Some(Seen { ids }) = self.find(&repository.location.digest()?)? else {
-            return self.accept(repository);
+    /// Makes a repository ready for a backup of these volumes. One is made only at a location that has never had one.
+    pub fn admit(
+        &self,
+        repository: &Repository,
+        key_file: Option<&Path>,
+        owners: &[(PlainName, Client)],
+    ) -> Result<()> {
+        let digest = repository.location.digest()?;
+        let earlier = self.find(&digest)?;
+        let mut seen = match earlier.clone() {
+            None => Seen { ids: vec![repository.initialise()?], ..Seen::default() },
+            Some(seen) => {
+                ensure!(
+                    repository.id()?.is_some_and(|id| seen.ids.contains(&id)),
+                    "the earlier backups are not there; mount their disk, or use what is there now with `helixfs backup init --to {}`",
+                    shell::word(&repository.location.to_string())
+                );
+                repository.prepare().map(|()| seen)?
+            }
         };
-        ensure!(
-            repository.id()?.is_some_and(|id| ids.contains(&id)),
-            "the earlier backups are not there; mount their disk, or use what is there now with `helixfs backup init --to {}`",
-            shell::word(&repository.location.to_string())
-        );
-        repository.prepare()
+        seen.location = repository.location.url()?;
+        seen.key_file = key_file.map(std::path::absolute).transpose()?.filter(|path| path.to_str().is_some());
+        seen.volumes.extend(owners.iter().map(|(_, owner)| owner.token().volume.to_string()));
+        if earlier.as_ref() == Some(&seen) { Ok(()) } else { self.put(&digest, &seen) }
     }
 
     pub fn accept(&self, repository: &Repository) -> Result<()> {

@@ -1,5 +1,6 @@
 //! Gives volumes their archives and the backups that they repair damage from, and backs them up on a schedule.
 
+use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
@@ -9,10 +10,11 @@ use helixfs_protocol::client::Client;
 use helixfs_volumes::{ArchivePolicy, Host, Volume};
 use helixfs_wire::{BackupState, PlainName};
 use indicatif::ProgressBar;
-use tokio::sync::{oneshot, watch};
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
 
 use crate::config::{ArchiveConfig, BackupConfig, Tables};
-use crate::home::Repositories;
+use crate::home::{RememberedBackups, Repositories};
 use crate::key_file;
 
 /// The longest sleep, so that a change of the clock is soon made up for, and the pause after a failure.
@@ -20,6 +22,8 @@ const POLL_INTERVAL: Duration = Duration::from_secs(30);
 const RETRY_PAUSE: Duration = Duration::from_secs(300);
 /// A backup is overdue once it has been running for a period and this long.
 const SLACK: Duration = Duration::from_secs(60);
+/// A clone of this machine may go on with the line. The backup before its first must last until the original's next.
+const LEAST_KEPT: NonZeroUsize = NonZeroUsize::new(2).unwrap();
 
 type Owners = Vec<(PlainName, Client)>;
 
@@ -28,7 +32,7 @@ type Owners = Vec<(PlainName, Client)>;
 pub struct Backups {
     config: BackupConfig,
     repository: Arc<Repository>,
-    state: watch::Sender<State>,
+    state: Arc<Mutex<State>>,
 }
 
 struct State {
@@ -48,7 +52,7 @@ pub fn attach(host: &Host, tables: &Tables) -> Result<Vec<Backups>> {
             is_new.then(|| repository.prepare()).transpose().map(|_| repository)
         });
         let repository = ready.with_context(|| format!("cannot keep backups at {}", config.to))?.into();
-        let state = watch::Sender::new(State { latest: None, failure: None, current_at: Instant::now() });
+        let state = Arc::new(Mutex::new(State { latest: None, failure: None, current_at: Instant::now() }));
         Ok(Backups { config: config.clone(), repository, state })
     };
     let (all, archives) =
@@ -63,6 +67,12 @@ pub fn attach(host: &Host, tables: &Tables) -> Result<Vec<Backups>> {
         volume.map_or(Ok(()), |volume| attach_to(&name, &volume, &archives, &all))?;
     }
     let backups = all.clone();
+    host.find_spares_with(move |name, id| {
+        let source = |it: &Backups| Arc::new(BackupSource::new(Arc::clone(&it.repository), id)) as _;
+        let configured = backups.iter().filter(|backups| backups.covers(name)).map(source);
+        configured.chain([Arc::new(RememberedBackups::of(id)) as _]).collect()
+    });
+    let backups = all.clone();
     host.on_open(move |name, volume| {
         if let Err(error) = attach_to(name, volume, &archives, &backups) {
             tracing::error!("{error:#}");
@@ -72,12 +82,9 @@ pub fn attach(host: &Host, tables: &Tables) -> Result<Vec<Backups>> {
 }
 
 fn attach_to(name: &PlainName, volume: &Volume, archives: &[ArchiveConfig], all: &[Backups]) -> Result<()> {
-    for backups in all.iter().filter(|backups| backups.covers(name)) {
-        if backups.config.every.is_some() {
-            let backups = backups.clone();
-            volume.report_backups(move || backups.state());
-        }
-        volume.add_spare(Arc::new(BackupSource::new(Arc::clone(&backups.repository), volume.key().id())));
+    for backups in all.iter().filter(|backups| backups.covers(name) && backups.config.every.is_some()) {
+        let backups = backups.clone();
+        volume.report_backups(move || backups.state());
     }
     let Some(&ArchiveConfig { ref url, local_limit, grace, adopt, .. }) =
         archives.iter().find(|it| it.volumes.contains(name))
@@ -107,7 +114,7 @@ impl Backups {
     }
 
     pub fn state(&self) -> BackupState {
-        let State { latest, failure, current_at } = &*self.state.borrow();
+        let State { latest, failure, current_at } = &*self.state.lock();
         let is_overdue =
             self.config.every.is_some_and(|every| current_at.elapsed() > every.saturating_add(SLACK));
         let problem = failure.clone().or_else(|| is_overdue.then(|| "the backup is overdue".into()));
@@ -119,7 +126,7 @@ impl Backups {
         let Some(every) = self.config.every else { return std::future::pending().await };
         let mut done = Vec::new();
         loop {
-            let (names, latest) = (self.volumes(&host), self.state.borrow().latest);
+            let (names, latest) = (self.volumes(&host), self.state.lock().latest);
             let is_current =
                 names.is_empty() || (names == done && latest.is_some_and(|at| is_within(at, every)));
             let outcome =
@@ -130,7 +137,10 @@ impl Backups {
             }
             let pause = if failure.is_some() { RETRY_PAUSE } else { POLL_INTERVAL };
             done = if failure.is_some() { Vec::new() } else { names };
-            self.state.send_modify(|state| (state.failure, state.current_at) = (failure, Instant::now()));
+            {
+                let mut state = self.state.lock();
+                (state.failure, state.current_at) = (failure, Instant::now());
+            }
             tokio::time::sleep(pause.min(every)).await;
         }
     }
@@ -160,16 +170,16 @@ impl Backups {
     /// One volume that cannot be read must not leave the others without a backup.
     fn catch_up_all(&self, owners: &Owners, every: Duration) -> Result<()> {
         self.catch_up(owners, every).inspect_err(|_| {
-            let latest = self.state.borrow().latest;
+            let latest = self.state.lock().latest;
             // The first failure is the one that is reported.
             owners.chunks(1).filter(|_| owners.len() > 1).for_each(|owner| drop(self.catch_up(owner, every)));
-            self.state.send_modify(|state| state.latest = latest);
+            self.state.lock().latest = latest;
         })
     }
 
     fn catch_up(&self, owners: &[(PlainName, Client)], every: Duration) -> Result<()> {
-        let note = |latest| self.state.send_modify(|state| state.latest = latest);
-        Repositories::open()?.admit(&self.repository)?;
+        let note = |latest| self.state.lock().latest = latest;
+        Repositories::open()?.admit(&self.repository, self.config.key_file.as_deref(), owners)?;
         let taken = helixfs_backup::last_taken(&self.repository, owners.iter().map(|(_, owner)| owner))?;
         note(taken);
         if !taken.is_some_and(|taken| is_within(taken, every)) {
@@ -180,6 +190,7 @@ impl Backups {
             note(Some(started));
             self.config
                 .keep
+                .map(|keep| keep.max(LEAST_KEPT))
                 .map(|keep| helixfs_backup::prune(&self.repository, keep, Some(&made.name)))
                 .transpose()?;
         }
@@ -189,4 +200,21 @@ impl Backups {
 
 fn is_within(time: SystemTime, period: Duration) -> bool {
     time.elapsed().is_ok_and(|age| age < period)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_backup_that_outlasts_its_period_is_overdue() {
+        let config: BackupConfig = toml::from_str("to = '/shelf'\nevery = '1s'").unwrap();
+        let repository = Arc::new(Repository::open(config.to.clone(), None).unwrap());
+        let problems = [Duration::ZERO, SLACK + Duration::from_secs(2)].map(|age| {
+            let state =
+                Arc::new(Mutex::new(State { latest: None, failure: None, current_at: Instant::now() - age }));
+            Backups { config: config.clone(), repository: Arc::clone(&repository), state }.state().problem
+        });
+        assert_eq!(problems, [None, Some("the backup is overdue".into())]);
+    }
 }

@@ -51,7 +51,7 @@ pub async fn resume(place: &Place, only: Option<&str>) -> Result<()> {
 }
 
 /// Each with whether it was suspended twice.
-async fn suspended(client: &Client) -> Result<BTreeMap<GrantId, bool>, Error> {
+pub async fn suspended(client: &Client) -> Result<BTreeMap<GrantId, bool>, Error> {
     let page = |after| client.ask(op::ListSuspended { token: client.token(), after });
     all_pages(GrantId(0), page).await.map(BTreeMap::from_iter)
 }

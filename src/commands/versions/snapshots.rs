@@ -10,6 +10,7 @@ use serde_json::json;
 use crate::cli::{ListOf, SnapshotCommand, SnapshotOf};
 use crate::commands::Client;
 use crate::commands::output::{self, Row};
+use crate::commands::sharing::grants;
 use crate::progress;
 
 pub async fn run(command: SnapshotCommand) -> Result<()> {
@@ -30,14 +31,17 @@ pub async fn run(command: SnapshotCommand) -> Result<()> {
 async fn restore(of: SnapshotOf) -> Result<()> {
     let time = humantime::format_rfc3339_millis(SystemTime::now()).to_string().replace(['-', ':'], "");
     let (name, undo) = (&of.name, format!("before-restore-{time}").parse::<PlainName>()?);
-    for (volume, client) in holders(&of).await? {
-        let request = op::Rewind { token: client.token(), name: name.clone(), undo: Some(undo.clone()) };
-        let suspended =
-            client.ask(request).await.with_context(|| format!("cannot restore {volume}@{name}"))?;
+    let (mut set, clients) = (FileSet::new(), holders(&of).await?);
+    clients.iter().try_for_each(|(_, client)| set.restore(client, name.clone(), undo.clone()))?;
+    let restored = progress::during("restoring the snapshot", set.commit()).await;
+    restored.with_context(|| format!("cannot restore the snapshot `{name}`"))?;
+    for (volume, client) in clients {
         remark!("Restored {volume} to the snapshot `{name}`. What it had is in the new snapshot `{undo}`.");
+        // The restore has succeeded, whatever becomes of this.
+        let suspended = grants::suspended(&client).await.map_or(0, |grants| grants.len() as u64);
         if suspended > 0 {
-            let shares = output::counted(suspended, "share");
-            remark!("Suspended {shares} that would read more than before. See `helixfs grants {volume}:/`.");
+            let shares = output::counted(suspended, "suspended share");
+            remark!("It has {shares}, which may read more than before. See `helixfs grants {volume}:/`.");
         }
     }
     Ok(())

@@ -36,7 +36,7 @@ pub async fn run(arguments: BackupArguments) -> Result<()> {
     let failed = format!("cannot back up to {to}");
     let made = spawn_blocking(move || {
         let repository = Repository::open(to, key)?;
-        Repositories::open()?.admit(&repository)?;
+        Repositories::open()?.admit(&repository, key_file.as_deref(), &volumes)?;
         helixfs_backup::back_up(&repository, &volumes, full, SystemTime::now(), &progress::staged())
     });
     let Made { name, sent_bytes, data_bytes } = made.await?.context(failed)?;
@@ -147,7 +147,7 @@ fn verify(repository: &Repository, mut names: Vec<String>, all: bool) -> Result<
     let failed = output::counted(failures, "backup");
     ensure!(
         failures == 0,
-        "{failed} cannot be restored; later ones build on the same objects, unless one is made with --full"
+        "{failed} cannot be restored; make a new backup, which sends again what is damaged"
     );
     Ok(())
 }

@@ -253,7 +253,7 @@ impl DiskFile for SimulatedFile {
 
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         let content = self.content.lock();
-        let stored = content.visible.get(offset as usize..).and_then(|rest| rest.get(..buffer.len()));
+        let stored = content.visible.get(offset as usize..).unwrap_or_default().get(..buffer.len());
         buffer.copy_from_slice(stored.ok_or(ErrorKind::UnexpectedEof)?);
         Ok(())
     }

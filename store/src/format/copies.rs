@@ -50,6 +50,8 @@ pub struct TermState {
     /// The last epoch in which something was moved out of a share.
     #[serde(deserialize_with = "or_default")]
     pub moved_out_in: Option<Epoch>,
+    #[serde(deserialize_with = "or_default")]
+    pub next_tag_slot: u16,
 }
 
 /// A segment that the archive has, or may have.
@@ -75,6 +77,7 @@ impl Default for TermState {
             first_own: 0,
             waited_seconds: 0,
             moved_out_in: None,
+            next_tag_slot: 0,
         }
     }
 }

@@ -294,6 +294,11 @@ pub fn mirror(name: &str) -> Key<Duration> {
     key(MIRRORS, 0, name.as_bytes())
 }
 
+/// The slot of a backup's tag, which is its low 16 bits.
+pub fn backup_tag(tag: u64) -> Key<u64> {
+    key(BACKUP_TAGS, (tag as u16).into(), &[])
+}
+
 /// A second copy, at the far end of the index, of one of the records in [`TWINNED_TABLES`].
 pub(crate) fn twin(table: u8) -> RawKey {
     RawKey::new(TWINS, table.into(), &[])

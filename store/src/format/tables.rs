@@ -77,6 +77,7 @@ tables! {
     51 ARCHIVED: ArchivedObject,
     52 PINNED: (),
     53 MIRRORS: Duration,
+    54 BACKUP_TAGS: u64,
 }
 
 pub const TWINS: u8 = 255;

@@ -1,6 +1,7 @@
 //! The records of merges and of transactions across volumes.
 
-use helixfs_wire::{GrantId, Name, ObjectId, PlainName, Timestamp, Unfinished};
+use helixfs_wire::op::SnapshotRestore;
+use helixfs_wire::{GrantId, Name, ObjectId, PlainName, Timestamp, Unfinished, or_default};
 use serde::{Deserialize, Serialize};
 
 use super::{Content, Epoch, Object, RawKey, Tree};
@@ -66,6 +67,8 @@ pub struct PrepareRecord {
     /// Each pins its epoch already.
     pub snapshots: Vec<(PlainName, Epoch)>,
     pub locks: Vec<RawKey>,
+    #[serde(deserialize_with = "or_default")]
+    pub restore: Option<SnapshotRestore>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -111,7 +111,7 @@ pub struct Audit {
     /// The log itself, and the overflow. Each is opened by its first event.
     current: [Mutex<Option<Current>>; 2],
     /// What others than the owner may still add to the log itself, and when that was.
-    allowance: Mutex<(u64, Instant)>,
+    allowance: Mutex<(f64, Instant)>,
     /// An unauthenticated client can cause these two kinds of event, and must not flood the rest out of the log.
     refusals: Throttle,
     failed_logins: Throttle,
@@ -131,7 +131,7 @@ impl Audit {
             disk,
             volume,
             current: Default::default(),
-            allowance: (limits::AUDIT_FILE_BYTES, Instant::now()).into(),
+            allowance: (limits::AUDIT_FILE_BYTES as f64, Instant::now()).into(),
             refusals,
             failed_logins,
             failures: Throttle::new(),
@@ -195,8 +195,8 @@ impl Audit {
     fn spend(&self, bytes: u64) -> bool {
         let (left, since) = &mut *self.allowance.lock();
         let earned = std::mem::replace(since, Instant::now()).elapsed().as_secs_f64() * limits::AUDIT_RATE;
-        *left = (*left + earned as u64).min(limits::AUDIT_FILE_BYTES);
-        left.checked_sub(bytes).inspect(|rest| *left = *rest).is_some()
+        *left = (*left + earned).min(limits::AUDIT_FILE_BYTES as f64);
+        Some(*left - bytes as f64).filter(|rest| *rest >= 0.0).inspect(|rest| *left = *rest).is_some()
     }
 
     fn open(&self, overflows: bool) -> io::Result<Current> {
@@ -257,7 +257,7 @@ mod tests {
         revoke_on(&disk);
         let (audit, caller) =
             (Audit::new(disk.clone(), VolumeId([0; 16])), Identity::holder(Owner::ROOT).into());
-        audit.allowance.lock().0 = 1000;
+        audit.allowance.lock().0 = 1000.0;
         (0..100).for_each(|_| {
             audit.record(&caller, Event::Revoke { by: GrantId(7), grant: GrantId(8), ended: 1 })
         });

@@ -15,20 +15,29 @@ pub fn list(index: &Index<'_>, from: Epoch, limit: usize) -> Result<Vec<(Epoch, 
     Ok(records.into_iter().map(|(key, snapshot)| (Epoch(key.id), snapshot)).collect())
 }
 
-/// Fails during a restore: an epoch cannot end until the stored records have been rewound.
+/// An epoch cannot end until the stored records have been rewound.
+pub fn require_no_restore(index: &Index<'_>) -> Result<()> {
+    index.timeline.rewind.map_or(Ok(()), |_| Err(Error::Restoring))
+}
+
 pub fn freeze(transaction: &mut Transaction<'_>) -> Result<Epoch> {
-    if transaction.timeline.rewind.is_some() { Err(Error::Restoring) } else { history::freeze(transaction) }
+    require_no_restore(transaction).and_then(|()| history::freeze(transaction))
+}
+
+/// Fails if the name is taken, or the volume has all the snapshots that it can have.
+pub fn require_room(index: &Index<'_>, name: &PlainName) -> Result<()> {
+    if find(index, name.as_str().as_bytes())?.is_some() {
+        return Err(Error::Exists);
+    }
+    if index.get_or_default(&keys::snapshots())?.count >= limits::SNAPSHOTS {
+        return Err(Error::too_many("snapshots; delete some first"));
+    }
+    Ok(())
 }
 
 /// Freezes the tree for a snapshot. The caller keeps the name free until it calls [`create`] or unpins.
 pub fn prepare(transaction: &mut Transaction<'_>, name: &PlainName) -> Result<Epoch> {
-    if find(transaction, name.as_str().as_bytes())?.is_some() {
-        return Err(Error::Exists);
-    }
-    if transaction.get_or_default(&keys::snapshots())?.count >= limits::SNAPSHOTS {
-        return Err(Error::too_many("snapshots; delete some first"));
-    }
-    freeze(transaction)
+    require_room(transaction, name).and_then(|()| freeze(transaction))
 }
 
 pub fn create(

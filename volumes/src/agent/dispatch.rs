@@ -4,7 +4,7 @@ use helixfs_wire::op::{Reply, Request};
 use helixfs_wire::{Error, Result};
 
 use super::handlers::access::{bundles, forks, grant_lists, history, shares, tickets, users};
-use super::handlers::commits::{file_sets, outcomes};
+use super::handlers::commits::{file_sets, outcomes, restores};
 use super::handlers::fs::{attributes, creation, files, lookups, names, ranges, xattrs};
 use super::handlers::maintenance;
 use super::handlers::open_state::{byte_locks, clients, instances, lock_lists};
@@ -84,13 +84,13 @@ pub async fn dispatch(call: Call<'_>, request: &Request) -> Result<Reply> {
         Request::WriteOff(op) => Box::pin(outcomes::write_off(call, op)).await.map(Reply::WriteOff),
         Request::ListSuspended(op) => grant_lists::suspended(call, op).map(Reply::ListSuspended),
         Request::ResumeGrant(op) => Box::pin(shares::resume(call, op)).await.map(Reply::ResumeGrant),
-        Request::Rewind(op) => Box::pin(history::rewind(call, op)).await.map(Reply::Rewind),
+        Request::TagBackup(op) => Box::pin(feeds::tag_backup(call, op)).await.map(Reply::TagBackup),
         Request::ReadAudit(op) => Box::pin(feeds::read_audit(call, op)).await.map(Reply::ReadAudit),
         Request::GetDescent(op) => feeds::descent(call, op).map(Reply::GetDescent),
         Request::ListSnapshots(op) => history::list(call, op).map(Reply::ListSnapshots),
         Request::DeleteSnapshot(op) => Box::pin(history::delete(call, op)).await.map(Reply::DeleteSnapshot),
         Request::RestoreSnapshot(op) => {
-            Box::pin(history::restore(call, op)).await.map(Reply::RestoreSnapshot)
+            Box::pin(restores::restore(call, op)).await.map(Reply::RestoreSnapshot)
         }
         Request::CreateFork(op) => Box::pin(forks::create(call, op)).await.map(Reply::CreateFork),
         Request::DiffFork(op) => forks::diff(call, op).map(Reply::DiffFork),

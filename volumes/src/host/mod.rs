@@ -24,6 +24,7 @@ pub use statistics::{Archived, Condition, Mirrored, Statistics, VolumeStatistics
 use volumes::Hosted;
 
 use crate::access::{Sealer, secrets};
+use crate::maintenance::Spares;
 use crate::replication::{LocalVolume, Peers};
 use crate::volume::Volume;
 
@@ -73,6 +74,11 @@ impl Host {
     /// `equip` gets each volume that is opened from now on, before any client does. Only the first call counts.
     pub fn on_open(&self, equip: impl Fn(&PlainName, &Volume) + Send + Sync + 'static) {
         self.registry.volumes.on_open(Box::new(equip));
+    }
+
+    /// `find` says where a volume, open or down, can look for good copies of bad blocks. Only the first call counts.
+    pub fn find_spares_with(&self, find: impl Fn(&PlainName, VolumeId) -> Spares + Send + Sync + 'static) {
+        self.registry.volumes.find_spares_with(Box::new(find));
     }
 
     /// Keeps the mirrors following and the primaries' terms confirmed, until the future is dropped. With an arbiter, no

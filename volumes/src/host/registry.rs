@@ -13,7 +13,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::volumes::{Hosted, VolumeTable};
 use crate::limits;
-use crate::maintenance::check::steps;
+use crate::maintenance::check::closed;
 use crate::replication::{LocalVolume, MirrorSet, moved_away, notes};
 use crate::volume::Volume;
 
@@ -155,8 +155,9 @@ impl Registry {
         }
         let (registry, folder, checks) =
             (Arc::downgrade(self), self.path_of(&name), Arc::clone(&hosted.checks));
+        let spares = self.volumes.spares_for(&name, &hosted);
         hosted.checks.start(options, move |progress| {
-            let findings = steps::check_closed(&lock_folder(&folder)?, progress)?;
+            let findings = closed::check(&lock_folder(&folder)?, spares, progress)?;
             let reopened = Hosted::open(&folder, checks);
             let outcome = reopened.volume.clone().map(drop);
             registry.upgrade().inspect(|registry| registry.volumes.enter(name, reopened));

@@ -11,7 +11,7 @@ use helixfs_wire::{Error, KeyPair, PlainName, Result, VolumeId};
 use parking_lot::RwLock;
 
 use crate::access::secrets;
-use crate::maintenance::Checks;
+use crate::maintenance::{Checks, Spares};
 use crate::replication::{LocalVolume, moved_away};
 use crate::volume::Volume;
 
@@ -50,14 +50,16 @@ impl Hosted {
 }
 
 type Equip = Box<dyn Fn(&PlainName, &Volume) + Send + Sync>;
+type FindSpares = Box<dyn Fn(&PlainName, VolumeId) -> Spares + Send + Sync>;
 
 #[derive(Default)]
 pub struct VolumeTable {
     by_name: RwLock<BTreeMap<PlainName, Hosted>>,
     successors: RwLock<BTreeMap<VolumeId, Successor>>,
-    /// These three are applied to each volume as it enters.
+    /// These four are applied to each volume as it enters.
     scratch: OnceLock<Vec<PlainName>>,
     equip: OnceLock<Equip>,
+    find_spares: OnceLock<FindSpares>,
     is_fenced: AtomicBool,
 }
 
@@ -69,6 +71,22 @@ impl VolumeTable {
 
     pub fn on_open(&self, equip: Equip) {
         self.equip.get_or_init(|| equip);
+    }
+
+    pub fn find_spares_with(&self, find: FindSpares) {
+        if self.find_spares.set(find).is_ok() {
+            self.all().iter().for_each(|(name, hosted)| self.add_spares(name, hosted));
+        }
+    }
+
+    pub fn spares_for(&self, name: &PlainName, hosted: &Hosted) -> Spares {
+        self.find_spares.get().zip(hosted.id()).map(|(find, id)| find(name, id)).unwrap_or_default()
+    }
+
+    fn add_spares(&self, name: &PlainName, hosted: &Hosted) {
+        if let Ok(volume) = &hosted.volume {
+            self.spares_for(name, hosted).into_iter().for_each(|spare| volume.add_spare(spare));
+        }
     }
 
     pub fn fence(&self) {
@@ -86,6 +104,7 @@ impl VolumeTable {
             }
             self.equip.get().inspect(|equip| equip(&name, volume));
         }
+        self.add_spares(&name, &hosted);
         self.by_name.write().insert(name, hosted);
     }
 

@@ -1,5 +1,6 @@
 //! Replaces blocks that fail their checksum by copies from elsewhere.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
@@ -7,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use helixfs_store::format::{Address, checksum_of_data};
+use helixfs_store::index::Records;
 use helixfs_store::log::ExtentWriter;
 use helixfs_store::{Store, following};
 use helixfs_wire::{Error, Extent, Finding, Location, Result};
@@ -32,6 +34,8 @@ pub trait Spare: Send + Sync {
     fn fetch(&self, extent: Extent) -> Result<Option<Bytes>>;
 }
 
+pub type Spares = Vec<Arc<dyn Spare>>;
+
 #[derive(Default)]
 pub struct Healing {
     pub findings: Vec<Finding>,
@@ -39,9 +43,20 @@ pub struct Healing {
     pub obstacle: Option<Error>,
 }
 
+impl Healing {
+    /// Fails if a repair that accepts loss would give up blocks which a spare may have.
+    pub fn into_findings(self, accepts_loss: bool) -> Result<Vec<Finding>> {
+        self.obstacle.filter(|_| accepts_loss).map_or(Ok(self.findings), |error| {
+            Err(Error::Invalid(format!(
+                "a repair would give up blocks that may be kept elsewhere, and {error}; try again once that is in reach"
+            )))
+        })
+    }
+}
+
 pub struct Healer {
     damage: Arc<DamageList>,
-    spares: RwLock<Vec<Arc<dyn Spare>>>,
+    spares: RwLock<Spares>,
     healed: AtomicU64,
     /// Held by a request while it heals, so that others which meet the same damage wait for one fetch.
     pub turn: tokio::sync::Mutex<()>,
@@ -102,8 +117,39 @@ impl Healer {
     }
 }
 
+/// Heals a volume that is not open. Its bad blocks are overwritten where they are.
+pub fn heal_closed(
+    mut spares: Spares,
+    writer: &ExtentWriter<'_>,
+    records: &Records,
+    families: BTreeSet<u64>,
+) -> Result<Healing> {
+    let mut healing = Healing::default();
+    for extent in
+        families.into_iter().flat_map(|family| content::extents_of(records, family).unwrap_or_default())
+    {
+        let (start, segments) = (Address(extent.address), writer.segments);
+        if segments.is_archived(start.segment())
+            || (segments.exists(start.segment()) && writer.holds(extent, false)?)
+        {
+            continue;
+        }
+        match fetch(extent, &mut spares) {
+            Ok(None) => {}
+            Ok(Some((bytes, source))) => {
+                writer.put(extent, &bytes, false)?;
+                let (problem, remedy) =
+                    (format!("the blocks at {start} are damaged"), Some(fetched_from(&source)));
+                healing.findings.push(Finding { location: Location::default(), problem, remedy });
+            }
+            Err(error) => healing.obstacle = Some(error),
+        }
+    }
+    writer.sync().map(|()| healing)
+}
+
 /// The good bytes go to the head of the log, away from where the disk failed. A mirror has no log, and overwrites.
-fn replace(store: &Store, extent: Extent, spares: &mut Vec<Arc<dyn Spare>>) -> Result<Option<String>> {
+fn replace(store: &Store, extent: Extent, spares: &mut Spares) -> Result<Option<String>> {
     let (segments, start) = (&store.log.segments, Address(extent.address));
     if segments.is_archived(start.segment()) && segments.exists(start.segment()) {
         return segments.remove(start.segment()).map(|()| Some("dropped that copy of the archive's".into()));
@@ -116,10 +162,14 @@ fn replace(store: &Store, extent: Extent, spares: &mut Vec<Arc<dyn Spare>>) -> R
         store.catch_up()?;
         store.change(|transaction| content::relocate(transaction, extent.family, start, &bytes))?;
     }
-    Ok(Some(format!("fetched them from {source}")))
+    Ok(Some(fetched_from(&source)))
 }
 
-fn fetch(extent: Extent, spares: &mut Vec<Arc<dyn Spare>>) -> Result<Option<(Bytes, String)>> {
+fn fetched_from(source: &str) -> String {
+    format!("fetched them from {source}")
+}
+
+fn fetch(extent: Extent, spares: &mut Spares) -> Result<Option<(Bytes, String)>> {
     let is_right =
         |bytes: &Bytes| (bytes.len(), checksum_of_data(bytes)) == (extent.length as usize, extent.checksum);
     let mut outcome = Ok(None);

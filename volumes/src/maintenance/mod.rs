@@ -14,7 +14,7 @@ pub use archive::{Archive, ArchivePolicy, Tier};
 pub use check::{Checks, Progress};
 use check::{RepairTarget, Repairer};
 pub use damage_list::DamageList;
-pub use healer::{Healer, Spare};
+pub use healer::{Healer, Spare, Spares};
 use helixfs_store::Store;
 use helixfs_wire::{Finding, Throttle};
 use reclaim::Reclaimer;

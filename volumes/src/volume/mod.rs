@@ -22,8 +22,8 @@ use crate::access::{exports, grants, secrets};
 use crate::agent::{Core, VolumeAgent};
 use crate::commits::unfinished;
 use crate::fs::{Inode, usage_records};
-use crate::maintenance::check::{self, steps};
-use crate::maintenance::{Archive, ArchivePolicy, Checks, Maintenance, Spare};
+use crate::maintenance::check::{self, closed};
+use crate::maintenance::{Archive, ArchivePolicy, Checks, Maintenance, Spare, Spares};
 use crate::replication::{LocalVolume, Replication};
 
 /// A volume that is open. It is also a [`Server`] that holds just itself.
@@ -158,13 +158,13 @@ impl Volume {
 
     /// As [`Volume::check`], for a volume that is not open, and perhaps will not.
     pub fn check_closed(disk: Arc<dyn Disk>, options: CheckOptions) -> Result<Vec<Finding>> {
-        Checks::default().run(options, |progress| steps::check_closed(&disk, progress))
+        Checks::default().run(options, |progress| closed::check(&disk, Spares::new(), progress))
     }
 
-    /// Likewise, on a thread of its own.
-    pub fn start_offline_check(folder: &Path, options: CheckOptions) -> Result<Arc<Checks>> {
+    /// Likewise, on a thread of its own, and with places to look for good copies of bad blocks.
+    pub fn start_offline_check(folder: &Path, spares: Spares, options: CheckOptions) -> Result<Arc<Checks>> {
         let (checks, disk) = (Arc::new(Checks::default()), lock_folder(folder)?);
-        checks.start(options, move |progress| steps::check_closed(&disk, progress)).map(|_| checks)
+        checks.start(options, move |progress| closed::check(&disk, spares, progress)).map(|_| checks)
     }
 
     /// What [`Volume::note_scheduled_check`] was last told.

@@ -14,7 +14,7 @@ use crate::agent::Core;
 use crate::commits::Commits;
 use crate::fs::Inode;
 use crate::limits;
-use crate::maintenance::check::steps;
+use crate::maintenance::check::{closed, steps};
 use crate::maintenance::{Checks, DamageList, Maintenance};
 use crate::open_state::OpenState;
 use crate::replication::{Replication, descent, moved_away, notes};
@@ -40,7 +40,7 @@ pub fn open(disk: Arc<dyn Disk>, tuning: Tuning, checks: Arc<Checks>) -> Result<
     let (secrets, damage) = (secrets::read_or_make(&*disk)?, DamageList::new(disk.label()));
     let loaded = match load(&disk, &secrets, tuning) {
         Err(Error::Inconsistent(_)) => {
-            damage.add(&steps::repair_closed(&disk)?);
+            damage.add(&closed::repair(&disk)?);
             load(&disk, &secrets, tuning)
         }
         loaded => loaded,

@@ -26,7 +26,12 @@ impl User {
     }
 
     pub fn restore(&self, name: &str) -> Result<()> {
-        self.ask(op::Rewind { token: self.token, name: plain(name), undo: None }).map(drop)
+        self.commit_set(vec![self.restoring(name, None)])
+    }
+
+    pub fn restoring(&self, name: &str, undo: Option<&str>) -> Step {
+        let restore = op::SnapshotRestore { name: plain(name), undo: undo.map(plain) };
+        Step::Restore { token: self.token, restore }
     }
 
     pub fn fork(&self, at: &str, name: &str) -> Result<Self> {

@@ -170,6 +170,18 @@ pub enum Step {
         token: Token,
         name: PlainName,
     },
+    /// For the volume's administrator, and as its only step.
+    Restore {
+        token: Token,
+        restore: SnapshotRestore,
+    },
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SnapshotRestore {
+    pub name: PlainName,
+    /// The name for a snapshot of what the volume has until then.
+    pub undo: Option<PlainName>,
 }
 
 /// Keeps no more than one step too many, for which the volume refuses the set. A frame has room for a

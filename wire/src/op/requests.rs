@@ -521,12 +521,13 @@ operations! {
     /// Lets a suspended grant that descends from the token's be used again.
     ResumeGrant { token: Token, grant: GrantId } -> ();
 
-    /// As `RestoreSnapshot`, with a name for the snapshot that it first takes, if any. Replies with how many grants it
-    /// has suspended.
-    Rewind { token: Token, name: PlainName, undo: Option<PlainName> } -> u64;
+    /// For the volume's owner, before it opens a backup's feed. Replies with a tag that the volume has recorded, unless
+    /// the volume takes no changes.
+    TagBackup { token: Token } -> Option<u64>;
 
-    /// For the volume's owner. Replies with the volume's line of descent, and whether it has passed through each point.
-    GetDescent { token: Token, points: Vec<Point> } -> (u64, Vec<bool>) where READ_ONLY;
+    /// For the volume's owner. Replies with the volume's line of descent, and whether it has been in the state of each
+    /// backup, which is given as its point and its tag.
+    GetDescent { token: Token, points: Vec<(Point, Option<u64>)> } -> (u64, Vec<bool>) where READ_ONLY;
 
     /// For the volume's owner. Reads up to 1 MiB of one file of the audit log. One that is not there reads as empty.
     ReadAudit { token: Token, is_overflow: bool, age: u32, offset: u64 } -> Bytes where READ_ONLY;

@@ -58,7 +58,7 @@ pub async fn run(arguments: CheckArguments) -> Result<()> {
     if summary.findings > findings.len() as u64 {
         remark!("Those are the first {}. The server's log has all.", findings.len());
     }
-    conclude(name, &state, summary)
+    conclude(name, &state, summary, options.accepts_loss)
 }
 
 /// An interrupt stops the check if it is this command's own.
@@ -100,16 +100,17 @@ async fn all_findings(target: &Target, of: &CheckState) -> Result<Vec<Finding>> 
     }
 }
 
-fn conclude(name: &PlainName, state: &CheckState, summary: CheckSummary) -> Result<()> {
+fn conclude(name: &PlainName, state: &CheckState, summary: CheckSummary, accepts_loss: bool) -> Result<()> {
     let (read, problems) = (amounts::size(state.read_bytes), |count| output::counted(count, "problem"));
     match summary {
         CheckSummary { findings: 0, .. } => remark!("Read {read}. {name} is sound."),
         CheckSummary { findings, standing: 0 } => {
             remark!("Read {read}, and dealt with {}. {name} is sound now.", problems(findings));
         }
+        CheckSummary { standing, .. } if accepts_loss => bail!("{name} still has {}", problems(standing)),
         CheckSummary { standing, .. } if state.options.repair => bail!(
-            "{name} still has {}, and nothing was given up. Its server fetches lost data from its mirrors, and from each \
-             [[backup]] in its configuration. If no copy has it, add --accept-loss",
+            "{name} still has {}, and nothing was given up. No backup or mirror in reach has what is lost. Name another \
+             backup in a [[backup]] of the server's configuration, or add --accept-loss",
             problems(standing)
         ),
         CheckSummary { standing, .. } => {

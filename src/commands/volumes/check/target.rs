@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 
 use anyhow::{Context, Result, ensure};
-use helixfs_server::home::{self, Keyring};
+use helixfs_server::home::{self, Keyring, RememberedBackups};
 use helixfs_volumes::{Checks, Volume};
 use helixfs_wire::{CheckOptions, CheckState, Escaped, Finding, PlainName, VolumeId, op};
 
@@ -80,7 +80,8 @@ impl Target {
                     .await?;
             }
             Self::Closed { folder, checks } => {
-                let started = Volume::start_offline_check(folder, options)?;
+                let backups = Volume::id_in(folder).map(|id| Arc::new(RememberedBackups::of(id)) as _);
+                let started = Volume::start_offline_check(folder, Vec::from_iter(backups), options)?;
                 checks.get_or_init(|| started);
             }
         }

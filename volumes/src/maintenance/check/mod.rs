@@ -1,5 +1,6 @@
 //! Checks and repairs: the scrub of blocks and index pages, and the examination of the records.
 
+pub mod closed;
 mod progress;
 mod records;
 mod repair;

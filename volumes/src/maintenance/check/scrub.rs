@@ -1,5 +1,6 @@
 //! Reads every block, and both copies of every page of the index, from the disk itself.
 
+use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
@@ -62,11 +63,12 @@ pub struct BadBlocks<'a> {
     log: Option<&'a Log>,
     /// The objects that the archive lacks.
     lost: BTreeSet<SegmentId>,
+    has_included: Cell<bool>,
 }
 
 impl<'a> BadBlocks<'a> {
     pub fn new(segments: &'a Segments, log: Option<&'a Log>, lost: BTreeSet<SegmentId>) -> Self {
-        Self { segments, suspects: BTreeSet::new(), log, lost }
+        Self { segments, suspects: BTreeSet::new(), log, lost, has_included: Cell::new(false) }
     }
 
     fn unwritten(&self) -> Range<Address> {
@@ -82,11 +84,18 @@ impl<'a> BadBlocks<'a> {
         !self.segments.is_archived(block.address.segment()) || self.lost.contains(&block.address.segment())
     }
 
+    /// Whether [`BadBlocks::includes`] has found a block that is still bad.
+    pub fn has_included(&self) -> bool {
+        self.has_included.get()
+    }
+
     pub fn includes(&self, family: u64, block: Block) -> bool {
-        self.suspects.contains(&(family, block.checksum))
+        let is_bad = self.suspects.contains(&(family, block.checksum))
             && self.is_examined(&block)
             && !self.unwritten().contains(&block.address)
-            && !failing(self.segments.file(block.address.segment()).ok(), &[block]).is_empty()
+            && !failing(self.segments.file(block.address.segment()).ok(), &[block]).is_empty();
+        self.has_included.set(self.has_included() || is_bad);
+        is_bad
     }
 
     pub fn search(&mut self, look: Look<'_>, pace: Pace<'_>) -> Result<()> {

@@ -8,7 +8,7 @@ use helixfs_wire::{
     Decision, Error, GrantId, Outcome, Participant, Result, Stage, TransactionId, Unfinished,
 };
 
-use super::{prepare, steps};
+use super::{prepare, restores, steps};
 use crate::agent::Core;
 use crate::agent::handlers::access::shares;
 use crate::agent::request::{Call, checked};
@@ -21,6 +21,9 @@ pub fn begin(call: Call<'_>, op: &op::Begin) -> Result<TransactionId> {
 }
 
 pub async fn commit(call: Call<'_>, op: &op::CommitSet) -> Result<Option<Decision>> {
+    if let ([Step::Restore { token, restore }], None) = (&op.steps[..], &op.decides) {
+        return restores::restore_alone(call, token, restore).await.map(|()| None);
+    }
     run(call, &op.steps, op.decides.is_some(), |transaction, by| match &op.decides {
         None => steps::take(call, transaction, &op.steps),
         Some((id, others)) => decide(call, transaction, (*id, by), others, &op.steps),
@@ -77,7 +80,8 @@ async fn run(
     call.own_instances(steps);
     let enter = |index: &Index<'_>| steps::enter(call, index, steps);
     let Core { store, commits, .. } = &**call.core;
-    let takes_snapshot = steps.iter().any(|step| matches!(step, Step::Snapshot { .. }));
+    let takes_snapshot =
+        steps.iter().any(|step| matches!(step, Step::Snapshot { .. } | Step::Restore { .. }));
     let _turn = match takes_snapshot && !call.is_waiting() {
         true => {
             store.read(|index| steps::require_snapshot_rights(call, index, steps))?;

@@ -4,4 +4,5 @@ pub mod file_sets;
 mod merge;
 pub mod outcomes;
 mod prepare;
+pub mod restores;
 mod steps;

@@ -10,7 +10,7 @@ use helixfs_wire::{
     Acknowledgement, Decision, Error, Outcome, Refusal, Result, Stage, TransactionId, Unfinished, VolumeId,
 };
 
-use super::prepare;
+use super::{prepare, restores};
 use crate::access::Event;
 use crate::agent::request::{Call, Growth, checked};
 use crate::commits::unfinished;
@@ -43,9 +43,12 @@ pub async fn settle(call: Call<'_>, op: &op::Settle) -> Result<(Acknowledgement,
     let find = |index: &Index<'_>| index.get(&keys::in_doubt(Some(id)));
     let mut was_in_doubt = call.core.store.read(find)?.is_some();
     if was_in_doubt {
+        let regained = restores::regained_by(call, id)?;
         let settled = call.transact(find, Growth::None, Durability::Soon, |transaction, kept| {
-            kept.map(|kept| may_block(|| prepare::settle(call, transaction, &kept.record, outcome)))
-                .transpose()
+            kept.map(|kept| {
+                may_block(|| prepare::settle(call, transaction, &kept.record, outcome, regained.as_ref()))
+            })
+            .transpose()
         });
         was_in_doubt = settled.await?.is_some();
         call.instances().freed.notify_waiters();
@@ -117,6 +120,8 @@ pub fn list(call: Call<'_>, op: &op::ListTransactions) -> Result<(Vec<Unfinished
 
 pub async fn force(call: Call<'_>, op: &op::ForceOutcome) -> Result<()> {
     let (id, outcome) = (op.transaction, op.outcome);
+    checked::read_by_token(call, &op.token, |_, scope| scope.require_administrator())?;
+    let regained = restores::regained_by(call, id)?;
     checked::change_by_token(call, &op.token, Growth::None, |transaction, scope| {
         scope.require_administrator()?;
         call.audit(Event::Forced { by: scope.giver(), transaction: id.to_string(), outcome: outcome.word() });
@@ -124,7 +129,7 @@ pub async fn force(call: Call<'_>, op: &op::ForceOutcome) -> Result<()> {
             return Err(Error::invalid("this volume has committed it, which cannot be taken back"));
         }
         let kept = transaction.get(&keys::in_doubt(Some(id)))?.ok_or(Error::NotFound)?;
-        prepare::settle(call, transaction, &kept.record, outcome)
+        prepare::settle(call, transaction, &kept.record, outcome, regained.as_ref())
     })
     .await?;
     call.instances().freed.notify_waiters();

@@ -8,7 +8,8 @@ use helixfs_store::{Transaction, history};
 use helixfs_wire::op::Step;
 use helixfs_wire::{Error, GrantId, Outcome, Result, Unfinished};
 
-use super::{merge, steps};
+use super::{merge, restores, steps};
+use crate::access::suspension::Regained;
 use crate::access::{Event, snapshots};
 use crate::agent::request::{Call, entries};
 use crate::commits::edits::Image;
@@ -51,6 +52,10 @@ pub fn make(
                 locker.lock_tree(transaction, Tree::Live)?;
                 prepare.snapshots.push((name.clone(), snapshots::prepare(transaction, name)?));
             }
+            Step::Restore { restore, .. } => {
+                locker.lock_tree(transaction, Tree::Live)?;
+                prepare.restore = Some(restore.clone());
+            }
             Step::Instance(_) | Step::Edit { .. } => {}
         }
     }
@@ -82,14 +87,15 @@ fn changed_trees(transaction: &Transaction<'_>) -> Result<Vec<(Tree, Vec<RawKey>
     Ok(trees)
 }
 
-/// Commits or aborts a transaction that is in doubt.
+/// Commits or aborts a transaction that is in doubt. `regained` is from [`restores::regained_by`].
 pub fn settle(
     call: Call<'_>,
     transaction: &mut Transaction<'_>,
     record: &Unfinished,
     outcome: Outcome,
+    regained: Option<&Regained>,
 ) -> Result<()> {
-    let PrepareRecord { edits, merged_forks, snapshots, locks } =
+    let PrepareRecord { edits, merged_forks, snapshots, locks, restore } =
         transaction.require(&keys::prepare_record(record.id))?;
     in_doubt::unlock(transaction, locks)?;
     transaction.remove(keys::prepare_record(record.id))?;
@@ -117,5 +123,8 @@ pub fn settle(
             Outcome::Abort => history::unpin(transaction, epoch)?,
         }
     }
-    Ok(())
+    match restore.filter(|_| outcome == Outcome::Commit).zip(regained) {
+        Some((restore, regained)) => restores::apply(call, transaction, record.by, &restore, regained),
+        None => Ok(()),
+    }
 }

@@ -5,7 +5,7 @@ use helixfs_store::{Index, Transaction, may_block};
 use helixfs_wire::op::{self, Durability, Edit, Expect, Step};
 use helixfs_wire::{Error, GrantId, Handle, Name, Result, Token, VolumeId, limits};
 
-use super::merge;
+use super::{merge, restores};
 use crate::access::{Event, snapshots};
 use crate::agent::handlers::access::shares;
 use crate::agent::handlers::fs::{attributes, creation, files, names};
@@ -20,9 +20,10 @@ pub fn enter(call: Call<'_>, index: &Index<'_>, steps: &[Step]) -> Result<GrantI
         return Err(Error::too_many("changes for one commit"));
     }
     let scope = match steps.first().ok_or_else(|| Error::invalid("the commit has no steps"))? {
-        Step::Edit { token, .. } | Step::Merge { token, .. } | Step::Snapshot { token, .. } => {
-            Scope::of_token(call, index, token)?
-        }
+        Step::Edit { token, .. }
+        | Step::Merge { token, .. }
+        | Step::Snapshot { token, .. }
+        | Step::Restore { token, .. } => Scope::of_token(call, index, token)?,
         Step::Instance(open) => {
             let instance = call.instances().find(call.agent, *open)?;
             instance.check()?;
@@ -34,14 +35,18 @@ pub fn enter(call: Call<'_>, index: &Index<'_>, steps: &[Step]) -> Result<GrantI
 
 pub fn require_snapshot_rights(call: Call<'_>, index: &Index<'_>, steps: &[Step]) -> Result<()> {
     steps.iter().try_for_each(|step| match step {
-        Step::Snapshot { token, .. } => Scope::of_token(call, index, token)?.require_administrator(),
+        Step::Snapshot { token, .. } | Step::Restore { token, .. } => {
+            Scope::of_token(call, index, token)?.require_administrator()
+        }
         _ => Ok(()),
     })
 }
 
-/// Removals go ahead on a full disk.
+/// Removals and restores go ahead on a full disk.
 pub fn growth(steps: &[Step]) -> Growth {
-    let adds = |step: &Step| !matches!(step, Step::Edit { edit: Edit::Remove | Edit::Rename { .. }, .. });
+    let adds = |step: &Step| {
+        !matches!(step, Step::Edit { edit: Edit::Remove | Edit::Rename { .. }, .. } | Step::Restore { .. })
+    };
     if steps.iter().any(adds) { Growth::SMALL } else { Growth::None }
 }
 
@@ -76,6 +81,11 @@ pub fn take(call: Call<'_>, transaction: &mut Transaction<'_>, steps: &[Step]) -
                     may_block(|| merge::merge(transaction, scope, *fork))
                 })?;
             }
+            // It is only checked here, since it ends locks, which no rollback could give back.
+            Step::Restore { token, restore } if steps.len() == 1 => {
+                restores::check(transaction, &Scope::of_token(call, transaction, token)?, restore)?;
+            }
+            Step::Restore { .. } => return Err(Error::invalid("a restore must be its volume's only change")),
             Step::Instance(_) | Step::Snapshot { .. } => {}
         }
     }

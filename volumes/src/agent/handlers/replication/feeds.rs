@@ -4,16 +4,17 @@ use std::io::ErrorKind;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use helixfs_store::format::{OWNER_GRANT, audit_file};
+use helixfs_store::format::{OWNER_GRANT, audit_file, keys};
 use helixfs_store::{off_thread, runs};
-use helixfs_wire::limits::TRANSFER;
-use helixfs_wire::{Error, FeedInfo, FeedKind, Result, Token, VolumeKeys, op};
+use helixfs_wire::limits::{DESCENT_POINTS, TRANSFER};
+use helixfs_wire::{Error, FeedInfo, FeedKind, Point, Result, Token, VolumeKeys, op};
 
 use crate::access::Event;
 use crate::agent::Core;
 use crate::agent::request::{Call, checked};
 use crate::commits::in_doubt;
 use crate::limits;
+use crate::replication::descent;
 use crate::replication::primary::feeds::Feed;
 use crate::replication::primary::{extents, feeds};
 
@@ -45,12 +46,28 @@ pub async fn open(call: Call<'_>, op: &op::OpenFeed) -> Result<FeedInfo> {
     Ok(FeedInfo { point, continues, is_whole, keys: VolumeKeys(authority.secrets().encode()) })
 }
 
-pub fn descent(call: Call<'_>, op: &op::GetDescent) -> Result<(u64, Vec<bool>)> {
+pub async fn tag_backup(call: Call<'_>, op: &op::TagBackup) -> Result<Option<u64>> {
     require_owner(call, &op.token)?;
     let store = &call.core.store;
-    let (descent, runs, committed) =
-        store.read(|index| Ok((index.term_state()?.descent, runs::all(index)?, store.log.committed())))?;
-    Ok((descent, op.points.iter().map(|point| runs.iter().any(|run| run.has(*point, committed))).collect()))
+    store.ready().await;
+    // A volume that has failed is in the most need of a backup.
+    Ok(store.change(descent::tag_backup).ok())
+}
+
+pub fn descent(call: Call<'_>, op: &op::GetDescent) -> Result<(u64, Vec<bool>)> {
+    require_owner(call, &op.token)?;
+    if op.points.len() > DESCENT_POINTS {
+        return Err(Error::too_many("backups for one request"));
+    }
+    let store = &call.core.store;
+    store.read(|index| {
+        let (runs, committed) = (runs::all(index)?, store.log.committed());
+        let has_passed = |&(point, tag): &(Point, Option<u64>)| {
+            let recorded = tag.map(|tag| index.get(&keys::backup_tag(tag))).transpose()?.flatten();
+            Ok(recorded == tag && runs.iter().any(|run| run.has(point, committed)))
+        };
+        Ok((index.term_state()?.descent, op.points.iter().map(has_passed).collect::<Result<_>>()?))
+    })
 }
 
 pub async fn read_audit(call: Call<'_>, op: &op::ReadAudit) -> Result<Bytes> {
