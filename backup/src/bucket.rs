@@ -74,21 +74,33 @@ impl Stores {
         if let Location::Folder(_) = self.location {
             return store.put(path, object).await.map(drop).map_err(explain);
         }
-        for _ in 0..limits::UPLOAD_ATTEMPTS {
-            let _slots =
-                self.upload_slots.acquire_many(if self.is_fast.load(Relaxed) { 1 } else { SLOTS }).await?;
+        let _slots =
+            self.upload_slots.acquire_many(if self.is_fast.load(Relaxed) { 1 } else { SLOTS }).await?;
+        let (mut timeouts, mut paused) = (0, Duration::ZERO);
+        while timeouts < limits::UPLOAD_TIMEOUTS {
             let (rate, start) = (self.upload_rate.load(Relaxed), Instant::now());
             let transfer_time = Duration::from_secs(bytes / rate);
-            let time = limits::RETRY_TIMEOUT + limits::RETRY_PAUSE + transfer_time;
-            if let Ok(outcome) =
-                tokio::time::timeout(time, self.retrying(|| store.put(path, object.clone()))).await
+            match tokio::time::timeout(limits::SILENCE + transfer_time, store.put(path, object.clone())).await
             {
-                self.is_fast.fetch_or(start.elapsed() * SLOTS < transfer_time, Relaxed);
-                return outcome.map(drop).map_err(explain);
+                Ok(Ok(_)) if start.elapsed() * SLOTS < transfer_time => {
+                    self.is_fast.store(true, Relaxed);
+                    self.upload_rate.store(limits::UPLOAD_RATE.min(2 * rate), Relaxed);
+                    return Ok(());
+                }
+                // Only the pauses count, as one attempt on a slow link may take longer than all of them.
+                Ok(Err(error)) if may_pass(&error) && paused < limits::RETRY_TIMEOUT => {
+                    let pause = paused.clamp(limits::RETRY_PAUSE / 16, limits::RETRY_PAUSE);
+                    paused += pause;
+                    tokio::time::sleep(pause).await;
+                }
+                Ok(outcome) => return outcome.map(drop).map_err(explain),
+                Err(_) => {
+                    timeouts += 1;
+                    self.is_fast.store(false, Relaxed);
+                    self.upload_rate
+                        .store((rate / 2).max(limits::UPLOAD_RATE >> limits::UPLOAD_TIMEOUTS), Relaxed);
+                }
             }
-            self.is_fast.store(false, Relaxed);
-            self.upload_rate
-                .fetch_min((rate / 2).max(limits::UPLOAD_RATE >> limits::UPLOAD_ATTEMPTS), Relaxed);
         }
         Err(anyhow!("S3 does not finish taking an object"))
     }
@@ -232,6 +244,12 @@ struct S3Error {
 /// `object_store` keeps the type that holds the body private, so the XML is taken from the error's text.
 fn s3_error(text: &str) -> Option<S3Error> {
     quick_xml::de::from_str(&text[text.find("<Error>").or_else(|| text.find("<Error "))?..]).ok()
+}
+
+fn may_pass(error: &object_store::Error) -> bool {
+    let codes = ["SlowDown", "ServiceUnavailable", "InternalError", "RequestTimeout"];
+    matches!(error, object_store::Error::Generic { .. })
+        && s3_error(&error.to_string()).is_none_or(|error| codes.contains(&&*error.code))
 }
 
 fn lacks_bucket(error: &object_store::Error) -> bool {

@@ -26,4 +26,4 @@ pub const RETRY_PAUSE: Duration = Duration::from_secs(4);
 pub const SILENCE: Duration = Duration::from_secs(20);
 /// An upload also gets the time that it takes at this rate, in bytes a second. Each one that is cut off halves the rate.
 pub const UPLOAD_RATE: u64 = 256 << 10;
-pub const UPLOAD_ATTEMPTS: u32 = 6;
+pub const UPLOAD_TIMEOUTS: u32 = 5;

@@ -55,6 +55,9 @@ impl FromStr for Location {
             _ if !scheme.is_empty() && !scheme.contains('/') => bail!(
                 "that names another machine, and helixfs has no SSH; mount its folder or use s3://BUCKET/PREFIX, or start a local path with ./"
             ),
+            _ if text.starts_with(['~', '$']) => {
+                bail!("no shell has expanded `{}`; write the whole path, or start it with ./", &text[..1])
+            }
             _ if text.is_empty() => bail!("the location is empty; give s3://BUCKET/PREFIX or a path"),
             _ => Ok(Self::Folder(text.into())),
         }
@@ -102,7 +105,7 @@ impl Location {
         Ok(HEXLOWER.encode(&digest(&SHA256, &text).as_ref()[..16]))
     }
 
-    /// A store for uploads has no time limit, as the server is silent for as long as one takes.
+    /// A store for uploads leaves time limits and retries to its caller, as the server is silent for as long as one takes.
     pub(crate) fn open(&self, is_for_uploads: bool) -> Result<Arc<dyn ObjectStore>> {
         match self {
             Self::Folder(path) => {
@@ -112,7 +115,9 @@ impl Location {
             Self::S3 { bucket, prefix } => {
                 let (prefix, mut builder) =
                     (object_store::path::Path::parse(prefix)?, s3_from_environment()?);
-                if !is_for_uploads {
+                if is_for_uploads {
+                    builder = builder.with_retry(RetryConfig { max_retries: 0, ..RetryConfig::default() });
+                } else {
                     let silence = format!("{}s", limits::SILENCE.as_secs());
                     builder = builder.with_config(Setting::Client(ClientConfigKey::ReadTimeout), silence);
                 }
@@ -199,6 +204,8 @@ mod tests {
             "gs://b",
             "user@host:/backups",
             "host:backups",
+            "~/backups",
+            "$HOME/backups",
         ] {
             assert!(!text.parse::<Location>().unwrap_err().to_string().contains("secret"), "{text}");
         }

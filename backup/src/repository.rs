@@ -8,6 +8,7 @@ use std::time::SystemTime;
 
 use anyhow::{Context, Result, ensure};
 use data_encoding::HEXLOWER;
+use helixfs_volumes::Volume;
 use helixfs_wire::{Escaped, PlainName, Point, Timestamp, VolumeId};
 use parking_lot::Mutex;
 
@@ -92,6 +93,10 @@ impl Repository {
 
     /// Makes a folder that is not there, and sees that it is fit for backups.
     pub fn prepare(&self) -> Result<()> {
+        if let Location::Folder(folder) = &self.location {
+            let is_in_volume = std::path::absolute(folder)?.ancestors().any(|it| Volume::id_in(it).is_some());
+            ensure!(!is_in_volume, "that is inside a volume's own folder, and would be deleted with it");
+        }
         self.location.prepare(&[FINISHED, UNFINISHED, DATA])?;
         if let (Location::Folder(folder), false) = (&self.location, self.bucket.has_key()) {
             let is_open = |path: &Path| path.metadata().map(|found| found.mode() & 0o007 != 0);

@@ -100,7 +100,7 @@ pub fn verify(repository: &Repository, backup: &str, progress: &ProgressBar) -> 
     let parts = repository.finished(backup)?.parts;
     progress.set_position(0);
     progress.set_length(parts.iter().map(|part| part.data_bytes).sum());
-    parts.iter().try_for_each(|part| {
+    let outcomes = parts.iter().map(|part| {
         let folder = tempfile::tempdir().context("cannot make a temporary folder")?;
         let replica = Replica::open(Arc::new(HostDisk::open(&folder.path().join("records"))?), &part.keys)?;
         let read = read(&repository.bucket, part, &replica, progress, |_, _, _| Ok(()));
@@ -112,7 +112,9 @@ pub fn verify(repository: &Repository, backup: &str, progress: &ProgressBar) -> 
             }
         });
         read.with_context(|| part.name.to_string())
-    })
+    });
+    // A failure must not keep the other volumes' damage from being flagged.
+    Vec::from_iter(outcomes).into_iter().collect()
 }
 
 /// Flags the damaged objects from `first` on, so that the next backup sends their data again.
@@ -175,7 +177,8 @@ fn choose(repository: &Repository, what: &Restoring<'_>) -> Result<Vec<Choice>> 
             }
             ref several => {
                 let choices = several.iter().map(|(Listed { name: backup, .. }, volume)| {
-                    format!("\n  {backup}  {} of the volume {}", HumanBytes(volume.data_bytes), volume.id)
+                    let (size, line) = (HumanBytes(volume.data_bytes), volume.line());
+                    format!("\n  {backup}  {size} of the volume {}, line {line:.6}", volume.id)
                 });
                 let choices = String::from_iter(choices);
                 bail!(

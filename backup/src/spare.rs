@@ -1,12 +1,12 @@
-//! Gives a volume good copies of damaged blocks, from its latest backup.
+//! Gives a volume good copies of damaged blocks, from its backups in one repository.
 
-use std::sync::Arc;
+use std::collections::HashSet;
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use bytes::Bytes;
-use helixfs_volumes::{Spare, replication};
-use helixfs_wire::{Error, Extent, VolumeId};
+use helixfs_volumes::replication::{cut_out, predates};
+use helixfs_wire::{Extent, Point, VolumeId};
 use parking_lot::Mutex;
 
 use crate::envelope::DamagedObject;
@@ -19,70 +19,76 @@ use crate::repository::Repository;
 const CACHE_LIFETIME: Duration = Duration::from_secs(30);
 
 pub struct BackupSource {
-    repository: Arc<Repository>,
+    repository: Repository,
     volume: VolumeId,
     recent: Mutex<Option<Recent>>,
 }
 
 struct Recent {
     since: Instant,
-    lines: Vec<Vec<Generation>>,
+    /// The volume's backups, the latest of each line first, with their generations once those have been read.
+    backups: Vec<(String, Point, Option<Vec<Generation>>)>,
     pack: (String, Vec<u8>),
+    damaged: HashSet<String>,
 }
 
 impl BackupSource {
-    pub fn new(repository: Arc<Repository>, volume: VolumeId) -> Self {
+    pub fn new(repository: Repository, volume: VolumeId) -> Self {
         Self { repository, volume, recent: Mutex::default() }
     }
 
     /// Blocks are checked against the volume's own checksums, so any line of its backups may give them.
-    fn latest(&self) -> Result<Recent> {
-        let mut recent = Recent { since: Instant::now(), lines: Vec::new(), pack: Default::default() };
-        for (backup, volume) in Survey::of(&self.repository)?.lines.iter().map(Line::latest) {
-            if volume.id == self.volume {
-                let parts = self.repository.finished(&backup.name)?.parts.into_iter();
-                recent
-                    .lines
-                    .extend(parts.filter(|part| part.volume == self.volume).map(|part| part.generations));
-            }
-        }
-        Ok(recent)
+    fn survey(&self) -> Result<Recent> {
+        let Survey { lines, damaged } = Survey::of(&self.repository)?;
+        let is_blank = lines.is_empty() && damaged.is_empty() && self.repository.id()?.is_none();
+        ensure!(!is_blank, "there are no backups there; is their disk mounted?");
+        let own = lines.iter().flat_map(Line::backups).filter(|(_, volume)| volume.id == self.volume);
+        let backups = own.map(|(backup, volume)| (backup.name.clone(), volume.point, None)).collect();
+        Ok(Recent { since: Instant::now(), backups, pack: Default::default(), damaged: HashSet::new() })
     }
 
-    fn find(&self, extent: Extent) -> Result<Option<Bytes>> {
+    fn generations_of(&self, backup: &str) -> Result<Vec<Generation>> {
+        let parts = match self.repository.finished(backup) {
+            Err(error) if error.is::<DamagedObject>() => Vec::new(),
+            manifest => manifest?.parts,
+        };
+        Ok(parts
+            .into_iter()
+            .filter(|part| part.volume == self.volume)
+            .flat_map(|part| part.generations)
+            .collect())
+    }
+
+    pub fn find(&self, extent: Extent) -> Result<Option<Bytes>> {
         let mut kept = self.recent.lock();
         let recent = kept.take().filter(|recent| recent.since.elapsed() < CACHE_LIFETIME);
-        let recent = kept.insert(recent.map_or_else(|| self.latest(), Ok)?);
-        for generations in &recent.lines {
-            let Some((generation, pack)) = locate(generations, extent) else { continue };
-            let Generation { backup, packs, .. } = &generations[generation];
-            let name = object_name(backup, packs[pack].number);
-            if recent.pack.0 != name {
-                recent.pack = match self.repository.bucket.get(&name) {
-                    Err(error) if error.is::<DamagedObject>() => continue,
-                    content => (name, content?),
-                };
+        let Recent { backups, pack, damaged, .. } = kept.insert(recent.map_or_else(|| self.survey(), Ok)?);
+        let mut tried = HashSet::new();
+        for (backup, _, generations) in backups.iter_mut().filter(|it| predates(extent.address, it.1)) {
+            let generations = match generations {
+                Some(known) => known,
+                None => generations.insert(self.generations_of(backup)?),
+            };
+            let Some((generation, index)) = locate(generations, extent) else { continue };
+            let name =
+                object_name(&generations[generation].backup, generations[generation].packs[index].number);
+            if damaged.contains(&name) || !tried.insert(name.clone()) {
+                continue;
             }
-            let mut pieces =
-                packs::pieces(&recent.pack.1)?.into_iter().filter(|(it, _)| it.family == extent.family);
-            if let Some(found) = pieces.find_map(|(piece, bytes)| replication::cut_out(extent, piece, bytes))
-            {
+            if pack.0 != name {
+                match self.repository.bucket.get(&name) {
+                    Err(error) if error.is::<DamagedObject>() => {
+                        damaged.insert(name);
+                        continue;
+                    }
+                    content => *pack = (name, content?),
+                }
+            }
+            let mut pieces = packs::pieces(&pack.1)?.into_iter().filter(|(it, _)| it.family == extent.family);
+            if let Some(found) = pieces.find_map(|(piece, bytes)| cut_out(extent, piece, bytes)) {
                 return Ok(Some(Bytes::copy_from_slice(found)));
             }
         }
         Ok(None)
-    }
-}
-
-impl Spare for BackupSource {
-    fn label(&self) -> String {
-        format!("the backup at {}", self.repository.location)
-    }
-
-    fn fetch(&self, extent: Extent) -> Result<Option<Bytes>, Error> {
-        match self.find(extent) {
-            Err(error) if error.is::<DamagedObject>() => Ok(None),
-            found => found.map_err(|error| Error::Unreachable(format!("{error:#}"))),
-        }
     }
 }

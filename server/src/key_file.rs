@@ -61,8 +61,9 @@ pub fn read(path: &Path, kind: KeyKind) -> Result<[u8; 32]> {
         let digits = text.trim().strip_prefix(kind.prefix());
         let seed =
             digits.and_then(|digits| HEXLOWER_PERMISSIVE.decode(digits.as_bytes()).ok()?.try_into().ok());
-        let seed = seed
-            .with_context(|| format!("it does not hold one whole key; make one with `{}`", kind.maker()))?;
+        let seed = seed.with_context(|| {
+            format!("it does not hold one whole key; make one under a new name with `{}`", kind.maker())
+        })?;
         // A link key opens no volume, so a readable one gets only a warning, and the link stays up.
         ensure!(is_private(&found) || kind == KeyKind::Link, "anyone can read it; run `chmod 600` on it");
         warn_unless_private(path, &found);

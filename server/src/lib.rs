@@ -25,4 +25,5 @@ mod schedules;
 pub mod serve;
 mod settings_file;
 pub mod shell;
+pub mod spares;
 mod spelling;

@@ -68,6 +68,7 @@ fn a_backup_says_what_is_wrong_before_it_sends_anything() {
     says(server.refuse("backup main --to s3://bucket/x", ""), "--key-file");
     says(server.refuse("backup main --to s3://bucket/x --unencrypted", ""), "AWS_ACCESS_KEY_ID");
     says(server.refuse("backup main --to ftp://host/x", ""), "s3://BUCKET/PREFIX");
+    says(server.refuse("backup main --to volumes/main/shelf", ""), "inside a volume's own folder");
     says(server.refuse("backup other --to shelf", ""), "no entry `other`");
     says(server.refuse("backup list --from nowhere", ""), "no such folder");
     says(server.holder(&server.share("", "rwlua")).refuse("backup main --to shelf", ""), "owner");
@@ -146,6 +147,21 @@ fn a_damaged_volume_leaves_no_other_without_a_backup() {
     server.restart_with("[[backup]]\nto = 'shelf'");
     eventually(|| http::get(server.http, "/healthz").status == 503);
     assert_eq!(column(&server.json("backup list --from shelf")[0]["volumes"], "name"), json!(["logs"]));
+}
+
+#[test]
+fn a_verification_flags_the_damage_of_every_volume() {
+    let server = Server::with_file("", &noise(1, 100_000));
+    server.run("volume create other");
+    server.run("cp main:/f other:/f");
+    let name = server.json("backup main other --to shelf")["name"].as_str().unwrap().to_owned();
+    let folder = format!("shelf/data/{name}");
+    let objects = server.names_in(&folder).into_iter().map(|object| server.path(&folder).join(object));
+    objects
+        .filter(|it| it.metadata().unwrap().len() > 100_000)
+        .for_each(|pack| fs::write(pack, "rot").unwrap());
+    says(server.refuse("backup verify --from shelf", ""), "make a new backup");
+    assert_eq!(server.names_in(&folder).iter().filter(|name| name.ends_with(".damaged")).count(), 2);
 }
 
 #[test]

@@ -170,3 +170,30 @@ fn a_backup_that_a_command_made_heals_a_volume_that_is_served_down_or_closed() {
         assert!(server.attempt(&format!("cat other:/{name}"), b"").stdout == *data);
     }
 }
+
+#[test]
+fn no_block_is_given_up_while_a_configured_backup_is_out_of_reach_whoever_checks() {
+    let (data, stranger) = (noise(1, 3 * 4096), Home::new());
+    let mut server = Server::with_file("", &data);
+    let older = server.json("backup main --to shelf")["name"].as_str().unwrap().to_owned();
+    let latest = server.json("backup main --to shelf --full")["name"].as_str().unwrap().to_owned();
+    fs::remove_dir_all(server.path("shelf/data").join(latest)).unwrap();
+    server.run("backup main --to other");
+    fs::remove_dir_all(server.path("other")).unwrap();
+    server.restart_with("[[backup]]\nto = 'shelf'\nevery = 'off'");
+    fs::rename(server.path("shelf"), server.path("unmounted")).unwrap();
+    fs::create_dir(server.path("shelf")).unwrap();
+    damage(&server, "main", &data[5000..5016]);
+    let report = String::from_utf8(server.attempt("check main", b"").stdout).unwrap();
+    ["shelf cannot be asked", "other cannot be asked"].iter().for_each(|words| says(&report, words));
+    says(server.refuse("check main --repair --accept-loss", ""), "is their disk mounted");
+
+    server.terminate();
+    let line = format!("check main --repair --accept-loss --data {}", server.path("volumes").display());
+    says(stranger.refuse(&line, ""), "is their disk mounted");
+    fs::rename(server.path("unmounted"), server.path("shelf")).unwrap();
+    says(stranger.run(&line), "fetched them from the backup");
+    assert!(server.path("shelf/data").join(older).exists());
+    server.restart();
+    assert!(server.cat("f") == data);
+}

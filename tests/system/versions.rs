@@ -146,21 +146,27 @@ fn a_restore_can_be_undone_and_suspends_the_shares_that_would_gain_something() {
     let server = Server::start();
     server.run("mkdir main:/moved main:/removed main:/edited main:/private");
     ["moved/f", "removed/f", "edited/f"].iter().for_each(|path| server.put(path, b"old"));
-    let earlier = server.share("removed", "r");
+    let [earlier, edited] = ["removed", "edited"].map(|folder| server.share(folder, "r"));
     server.run("snapshot create main monday");
     server.run("mv main:/moved/f main:/private/");
     server.run("rm main:/removed/f");
     server.put("edited/f", b"new");
-    let tokens =
-        [earlier, server.share("moved", "r"), server.share("removed", "r"), server.share("edited", "r")];
-    says(server.tell("snapshot restore main monday", ""), "It has 2 suspended shares");
+    let tokens = [
+        earlier,
+        server.share("moved", "r"),
+        server.share("removed", "rwlu"),
+        edited,
+        server.share("edited", "r"),
+        server.share("private", "r"),
+    ];
+    says(server.tell("snapshot restore main monday", ""), "It has 3 suspended shares");
     let works = || tokens.each_ref().map(|token| crate::nfs_client::try_mount(&server, token).is_ok());
-    assert_eq!(works(), [true, false, false, true]);
+    assert_eq!(works(), [true, false, false, true, false, true]);
     server.run(&format!(
         "grants resume main:/ {}",
         server.json("grants main:/moved")[0]["id"].as_str().unwrap()
     ));
-    assert_eq!(works(), [true, true, false, true]);
+    assert_eq!(works(), [true, true, false, true, false, true]);
 
     server.run(&format!(
         "snapshot restore main {}",

@@ -126,10 +126,14 @@ impl Client {
                 .agent(volume)
                 .await
         };
-        match end_members(&members, reach).await.pop().map(|(_, cause)| cause).or(failure) {
-            None => Ok(ended),
-            Some(cause) => Err(Error::Invalid(format!(
-                "the grant has ended, but members of its bundles may still be valid: {cause}"
+        let left =
+            end_members(&members, reach).await.into_iter().map(|(MemberRevoker { revoker, .. }, cause)| {
+                format!("grant {} of the volume {}: {cause}", revoker.grant, revoker.volume)
+            });
+        match Vec::from_iter(left.chain(failure.map(|cause| cause.to_string()))).join("; ") {
+            left if left.is_empty() => Ok(ended),
+            left => Err(Error::Invalid(format!(
+                "the grant has ended, but members of its bundles may still be valid: {left}"
             ))),
         }
     }

@@ -3,7 +3,6 @@
 mod folder;
 mod keyring;
 mod mounts;
-mod remembered_backups;
 mod repositories;
 mod servers;
 
@@ -12,7 +11,6 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 pub use keyring::{Keyring, KeyringEntry};
 pub use mounts::{MountRecord, MountRecords};
-pub use remembered_backups::RememberedBackups;
 pub use repositories::Repositories;
 pub use servers::Servers;
 

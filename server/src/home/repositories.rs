@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
-use helixfs_backup::Repository;
+use helixfs_backup::{Location, Repository};
 use helixfs_protocol::client::Client;
-use helixfs_wire::PlainName;
+use helixfs_wire::{PlainName, VolumeId};
 use serde::{Deserialize, Serialize};
 
 use super::folder::Folder;
@@ -17,9 +17,9 @@ pub struct Seen {
     /// Disks may take turns at one location.
     ids: Vec<String>,
     /// With these, a volume that is damaged finds its backups.
-    pub(super) location: String,
-    pub(super) key_file: Option<PathBuf>,
-    pub(super) volumes: BTreeSet<String>,
+    location: String,
+    key_file: Option<PathBuf>,
+    volumes: BTreeSet<String>,
 }
 
 /// Each location is in a file that is named for its digest.
@@ -32,6 +32,16 @@ impl Repositories {
 
     pub fn has_seen(&self, repository: &Repository) -> Result<bool> {
         Ok(self.find(&repository.location.digest()?)?.is_some())
+    }
+
+    /// Where this user has backed a volume up to, each with its key's file. Only those of the same S3 service count.
+    pub fn with_volume(&self, volume: VolumeId) -> Vec<(Location, Option<PathBuf>)> {
+        let of_digest = |digest: String| {
+            let seen = self.find(&digest).ok()?.filter(|seen| seen.volumes.contains(&volume.to_string()))?;
+            let location = seen.location.parse::<Location>().ok()?;
+            (location.digest().ok()? == digest).then_some((location, seen.key_file))
+        };
+        self.names().into_iter().flatten().filter_map(|name| of_digest(name.to_string())).collect()
     }
 
     /// Makes a repository ready for a backup of these volumes. One is made only at a location that has never had one.

@@ -1,11 +1,12 @@
 //! Gives volumes their archives and the backups that they repair damage from, and backs them up on a schedule.
 
 use std::num::NonZeroUsize;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context, Result, bail};
-use helixfs_backup::{BackupSource, Repository, VolumeArchive};
+use helixfs_backup::{Repository, VolumeArchive};
 use helixfs_protocol::client::Client;
 use helixfs_volumes::{ArchivePolicy, Host, Volume};
 use helixfs_wire::{BackupState, PlainName};
@@ -14,8 +15,9 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use crate::config::{ArchiveConfig, BackupConfig, Tables};
-use crate::home::{RememberedBackups, Repositories};
+use crate::home::Repositories;
 use crate::key_file;
+use crate::spares::ConfiguredBackups;
 
 /// The longest sleep, so that a change of the clock is soon made up for, and the pause after a failure.
 const POLL_INTERVAL: Duration = Duration::from_secs(30);
@@ -43,7 +45,7 @@ struct State {
 }
 
 /// Attaches archives and backups to the host's volumes. It fails on a mistake in the settings, and sends no request.
-pub fn attach(host: &Host, tables: &Tables) -> Result<Vec<Backups>> {
+pub fn attach(host: &Host, data: &Path, tables: &Tables) -> Result<Vec<Backups>> {
     let open = |config: &BackupConfig| {
         let key = key_file::backup_key(config.key_file.as_deref())?;
         let ready = Repository::open(config.to.clone(), key).and_then(|repository| {
@@ -66,12 +68,13 @@ pub fn attach(host: &Host, tables: &Tables) -> Result<Vec<Backups>> {
     for (name, volume) in volumes {
         volume.map_or(Ok(()), |volume| attach_to(&name, &volume, &archives, &all))?;
     }
-    let backups = all.clone();
-    host.find_spares_with(move |name, id| {
-        let source = |it: &Backups| Arc::new(BackupSource::new(Arc::clone(&it.repository), id)) as _;
-        let configured = backups.iter().filter(|backups| backups.covers(name)).map(source);
-        configured.chain([Arc::new(RememberedBackups::of(id)) as _]).collect()
-    });
+    let configured = ConfiguredBackups::of(&tables.backups)?;
+    if let Err(error) = configured.write(data) {
+        tracing::warn!(
+            "cannot note the backups in the data folder, for a check without the server: {error:#}"
+        );
+    }
+    host.find_spares_with(move |name, id| configured.spares_for(name, id));
     let backups = all.clone();
     host.on_open(move |name, volume| {
         if let Err(error) = attach_to(name, volume, &archives, &backups) {

@@ -31,7 +31,7 @@ pub fn run(layers: Layers) -> Result<()> {
     let catalog = Catalog::for_serving(settings.catalog.clone(), settings.join.clone())?;
     let data = settings.data.clone().map_or_else(home::volumes_folder, Ok)?;
     let host = open_volumes(settings, &data)?;
-    let repositories = backups::attach(&host, tables)?;
+    let repositories = backups::attach(&host, &data, tables)?;
 
     // The runtime goes first, and its requests with it, so the volumes stop with nothing under way.
     let runtime = tokio::runtime::Runtime::new()?;

@@ -58,14 +58,14 @@ pub fn user_json(entry: &PlainName, user: &UserInfo) -> Value {
 
 async fn add(of: &UserOf, quota: Quota) -> Result<()> {
     let (client, name) = (Client::named(&of.volume).await?, of.user.clone());
-    let had_folder = client.resolve(&format!("users/{name}")).await.is_ok();
+    let earlier = client.resolve(&format!("users/{name}")).await;
     let request = op::AddUser { token: client.token(), name, password: Passwords::open()?.chosen()?, quota };
     client.ask(request).await.map_err(|error| explain(of, error))?;
     let UserOf { volume, user } = of;
     remark!("Added {user}, with the new folder {volume}:/users/{user}.");
-    if had_folder {
+    if let Ok(number) = earlier.map(|folder| folder.handle.object.0) {
         remark!(
-            "The folder that was there is now {volume}:/users/{user}~NUMBER. `helixfs mv` can give them its files."
+            "The folder that was there is now {volume}:/users/{user}~{number}. `helixfs mv` can give them its files."
         );
     }
     Ok(())

@@ -58,8 +58,12 @@ pub fn with_repository<T>(backups: Backups, work: impl FnOnce(&Repository) -> Re
 fn manage(command: BackupCommand) -> Result<()> {
     match command {
         BackupCommand::Keygen { file } => {
+            let existed = file.exists();
             key_file::read_or_make(&file, KeyKind::Backup)?;
             let file = Escaped::path(&file);
+            if existed {
+                remark!("{file} holds a key already, which is kept.");
+            }
             remark!("No backup can be read without {file}, so keep a copy away from this machine.");
             Ok(())
         }

@@ -13,6 +13,7 @@ use crate::progress;
 pub fn run(arguments: RestoreArguments) -> Result<()> {
     let RestoreArguments { volumes, backups, backup, data, keep_shares, end_shares, new_name } = arguments;
     let flag = data.as_ref().map(|data| format!(" --data {}", shell::word(&data.to_string_lossy())));
+    data.iter().try_for_each(|data| helixfs_server::parse::local_path(&data.to_string_lossy()).map(drop))?;
     let data = data.map_or_else(home::volumes_folder, Ok)?;
     let shares = match (keep_shares, end_shares || new_name.is_some()) {
         (true, _) => Shares::Keep,

@@ -24,7 +24,7 @@ pub use transaction::{Transaction, changes_in};
 use crate::disk::{self, Disk};
 use crate::format::pages::PAGE;
 use crate::format::{Address, Checkpoint, INDEX_FILES, Salt, SegmentId, Timeline, Totals, Tree, keys};
-use crate::index::{self, Changes, Index, IndexFile, Pages, Records};
+use crate::index::{self, Changes, Index, IndexFile, Pages, Records, Until};
 use crate::limits::{self, Tuning};
 use crate::log::{self, Log, Mark, Segments};
 use crate::waiting::{Wakeup, may_block};
@@ -310,4 +310,13 @@ pub fn archived(records: &Records) -> Result<Range<SegmentId>> {
     let index = Index::with_timeline(records, Timeline::default(), Tree::Live);
     let state = index.term_state()?;
     Ok(index.get(&keys::copied())?.map_or(state.first_archived, |_| state.next_cold)..state.next_cold)
+}
+
+/// The bytes in use in those segments.
+pub fn archived_bytes(records: &Records) -> Result<u64> {
+    let segments = archived(records)?;
+    let Some(last) = segments.end.0.checked_sub(1).filter(|_| !segments.is_empty()) else { return Ok(0) };
+    let index = Index::with_timeline(records, Timeline::default(), Tree::Live);
+    let usage = index.scan(&keys::usage(segments.start), Until::Id(last.into()), usize::MAX)?;
+    Ok(usage.into_iter().map(|(_, used)| used).fold(0, u64::saturating_add))
 }

@@ -96,6 +96,9 @@ impl Rewind {
 pub struct Snapshot {
     pub name: PlainName,
     pub created: Timestamp,
+    /// Later grants have never seen what it holds, whatever the clock says.
+    #[serde(deserialize_with = "helixfs_wire::or_default")]
+    pub last_grant: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]

@@ -47,7 +47,8 @@ pub fn create(
     created: Timestamp,
 ) -> Result<()> {
     transaction.put(keys::snapshot_named(name.as_str().as_bytes()), &epoch)?;
-    transaction.put(keys::snapshot(epoch), &Snapshot { name: name.clone(), created })?;
+    let last_grant = Some(transaction.totals.last_grant);
+    transaction.put(keys::snapshot(epoch), &Snapshot { name: name.clone(), created, last_grant })?;
     count(transaction, 1)
 }
 

@@ -2,9 +2,9 @@
 
 use foldhash::HashSet;
 use helixfs_store::format::tables::OBJECTS;
-use helixfs_store::format::{Epoch, Grant, GrantState, OWNER_GRANT, ROOT, RawKey, Tree, Version, keys};
+use helixfs_store::format::{Epoch, Grant, GrantState, OWNER_GRANT, RawKey, Tree, Version, keys};
 use helixfs_store::{Index, Store, Transaction, Until};
-use helixfs_wire::{GrantId, ObjectId, Result, Rights, Role};
+use helixfs_wire::{Error, GrantId, ObjectId, Result, Rights, Role};
 
 use super::grants;
 use crate::fs::{Inode, directories};
@@ -36,12 +36,15 @@ pub struct Regained {
     moved: HashSet<ObjectId>,
     /// It has been removed.
     removed: HashSet<ObjectId>,
+    /// It is still there, and has changed.
+    changed: HashSet<ObjectId>,
 }
 
 impl Regained {
     /// Looks at each object that has changed since the snapshot. It blocks, but holds the store only for moments.
     pub fn find(store: &Store, snapshot: Epoch) -> Result<Self> {
-        let mut found = Self { snapshot, moved: HashSet::default(), removed: HashSet::default() };
+        let (moved, removed, changed) = Default::default();
+        let mut found = Self { snapshot, moved, removed, changed };
         let mut resumed = None;
         loop {
             resumed = store.read(|index| {
@@ -63,8 +66,13 @@ impl Regained {
         let past = &live.of(Tree::Past(self.snapshot));
         let Some(then) = Inode::find(past, object)?.filter(|inode| inode.names > 0) else { return Ok(()) };
         let now = Inode::find(live, object)?.filter(|inode| inode.names > 0);
-        if now.as_ref().is_some_and(|now| (now.names, then.names, now.place) == (1, 1, then.place)) {
+        // A folder's entries are compared as objects of their own.
+        if then.is_directory() && now.as_ref().is_some_and(|now| now.place == then.place) {
             return Ok(());
+        }
+        let is_shared = |id| Ok::<_, Error>(live.get(&keys::holders(Tree::Live.locate(id)))?.is_some());
+        if !then.is_directory() && is_shared(object)? {
+            self.changed.insert(object);
         }
         let others = if then.names > 1 {
             directories::stored_other_parents(past, object, usize::MAX)?
@@ -75,14 +83,14 @@ impl Regained {
             let mut above = Some(entry.directory);
             for _ in 0..limits::CONTAINMENT_STEPS {
                 let Some(directory) = above else { break };
-                if live.get(&keys::holders(Tree::Live.locate(directory)))?.is_some() {
+                if is_shared(directory)? {
                     match &now {
-                        None => _ = self.removed.insert(directory),
-                        Some(_) if directory == ROOT => {}
-                        Some(now) => self
-                            .moved
-                            .extend((!directories::is_within(live, now, directory)?).then_some(directory)),
-                    }
+                        None => self.removed.insert(directory),
+                        Some(now) if directories::is_within(live, now, directory)? => {
+                            self.changed.insert(directory)
+                        }
+                        Some(_) => self.moved.insert(directory),
+                    };
                 }
                 above = Inode::load(past, directory)?.place.map(|place| place.directory);
             }
@@ -90,21 +98,22 @@ impl Regained {
         Ok(())
     }
 
-    /// Suspends the grants that would gain something, and returns them. A removed file is a gain to a share that is newer
-    /// than the snapshot, unless that may have removed it itself or can read the snapshot anyway.
+    /// Suspends the grants that would gain something, and returns them. Any change is a gain to a share that is newer than
+    /// the snapshot, unless that can read the snapshot anyway.
     pub fn suspend(&self, transaction: &mut Transaction<'_>) -> Result<Vec<GrantId>> {
-        let (taken, mut gaining) = (transaction.require(&keys::snapshot(self.snapshot))?.created, Vec::new());
-        if self.moved.is_empty() && self.removed.is_empty() {
+        let (snapshot, mut gaining) = (transaction.require(&keys::snapshot(self.snapshot))?, Vec::new());
+        if self.moved.is_empty() && self.removed.is_empty() && self.changed.is_empty() {
             return Ok(gaining);
         }
         // What is gone now may have been moved out of its share first.
         let has_moved_out = transaction.term_state()?.moved_out_in > Some(self.snapshot);
         for id in grants::descendants(transaction, OWNER_GRANT, OWNER_GRANT, usize::MAX)? {
             let grant = transaction.require_shared(&keys::grant(id))?;
-            let may_have_seen =
-                !has_moved_out && (grant.created <= taken || grant.terms.rights.contains(Rights::UNLINK));
-            let gains =
-                self.moved.contains(&grant.root) || (self.removed.contains(&grant.root) && !may_have_seen);
+            let is_newer =
+                grant.created > snapshot.created || snapshot.last_grant.is_some_and(|last| id.0 > last);
+            let gains = self.moved.contains(&grant.root)
+                || (self.removed.contains(&grant.root) && (is_newer || has_moved_out))
+                || (self.changed.contains(&grant.root) && is_newer);
             let reads =
                 grant.terms.rights.contains(Rights::READ) && !matches!(grant.role, Role::Bundle { .. });
             if gains

@@ -79,7 +79,7 @@ impl Recovery {
             let healing =
                 off_thread(move || Ok(core.maintenance.healer().heal(&core.store, families, &location)))
                     .await?;
-            if let Some(error) = healing.obstacle.filter(|_| call.core.maintenance.note_fault().is_some()) {
+            if let Some(error) = healing.obstacle().filter(|_| call.core.maintenance.note_fault().is_some()) {
                 tracing::error!(volume = %call.core.authority.id(), %error, "cannot fetch good copies of damaged blocks; check that mirrors and backups are in reach");
             }
         }

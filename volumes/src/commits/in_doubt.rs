@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use helixfs_store::format::{Edits, Key, Located, RawKey, Tree, keys};
+use helixfs_store::format::{Edits, Key, Located, RawKey, Tree, Version, keys};
 use helixfs_store::{Index, Transaction, Until};
 use helixfs_wire::{Error, Name, ObjectId, Result, TransactionId};
 
@@ -14,6 +14,8 @@ use crate::fs::{Inode, directories};
 /// The id under which a whole tree is locked. A fork that is locked cannot change. While the live tree is locked for a
 /// snapshot, no other commit across volumes can be prepared.
 const WHOLE_TREE: ObjectId = ObjectId(u64::MAX);
+/// The id under which a restore locks every object of the live tree.
+const EVERY_OBJECT: ObjectId = ObjectId(u64::MAX - 1);
 
 type Lock = Key<TransactionId>;
 
@@ -32,6 +34,9 @@ fn require_none_from(index: &Index<'_>, until: Until, first: impl FnOnce() -> Lo
 }
 
 pub fn require_object(index: &Index<'_>, object: Located) -> Result<()> {
+    if object.version == Version::LIVE {
+        require_absent(index, || keys::locked_object(Tree::Live.locate(EVERY_OBJECT)))?;
+    }
     require_absent(index, || keys::locked_object(object))
 }
 
@@ -102,6 +107,10 @@ pub struct Locker {
 impl Locker {
     pub fn lock_tree(&mut self, transaction: &mut Transaction<'_>, tree: Tree) -> Result<()> {
         self.lock(transaction, keys::locked_object(tree.locate(WHOLE_TREE)))
+    }
+
+    pub fn lock_every_object(&mut self, transaction: &mut Transaction<'_>) -> Result<()> {
+        self.lock(transaction, keys::locked_object(Tree::Live.locate(EVERY_OBJECT)))
     }
 
     /// Locks what the edits change, in the transaction's tree.

@@ -78,7 +78,7 @@ impl Host {
 
     /// `find` says where a volume, open or down, can look for good copies of bad blocks. Only the first call counts.
     pub fn find_spares_with(&self, find: impl Fn(&PlainName, VolumeId) -> Spares + Send + Sync + 'static) {
-        self.registry.volumes.find_spares_with(Box::new(find));
+        self.registry.volumes.find_spares_with(Arc::new(find));
     }
 
     /// Keeps the mirrors following and the primaries' terms confirmed, until the future is dropped. With an arbiter, no

@@ -50,7 +50,7 @@ impl Hosted {
 }
 
 type Equip = Box<dyn Fn(&PlainName, &Volume) + Send + Sync>;
-type FindSpares = Box<dyn Fn(&PlainName, VolumeId) -> Spares + Send + Sync>;
+type FindSpares = Arc<dyn Fn(&PlainName, VolumeId) -> Spares + Send + Sync>;
 
 #[derive(Default)]
 pub struct VolumeTable {
@@ -84,8 +84,9 @@ impl VolumeTable {
     }
 
     fn add_spares(&self, name: &PlainName, hosted: &Hosted) {
-        if let Ok(volume) = &hosted.volume {
-            self.spares_for(name, hosted).into_iter().for_each(|spare| volume.add_spare(spare));
+        if let (Ok(volume), Some(find)) = (&hosted.volume, self.find_spares.get()) {
+            let (find, name, id) = (Arc::clone(find), name.clone(), volume.id());
+            volume.maintenance().healer().add_finder(Box::new(move || find(&name, id)));
         }
     }
 

@@ -1,6 +1,6 @@
 //! Replaces blocks that fail their checksum by copies from elsewhere.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
@@ -30,33 +30,83 @@ pub trait Spare: Send + Sync {
         true
     }
 
+    /// Whether no block may be given up while the spare is out of reach.
+    fn is_required(&self) -> bool {
+        true
+    }
+
     /// Blocks, and fails if it cannot tell whether it has the extent. The volume checks the bytes.
     fn fetch(&self, extent: Extent) -> Result<Option<Bytes>>;
 }
 
 pub type Spares = Vec<Arc<dyn Spare>>;
 
-#[derive(Default)]
+/// Gives the spares that there are at the moment.
+pub type FindSpares = Box<dyn Fn() -> Spares + Send + Sync>;
+
+/// One search for good copies of some blocks.
 pub struct Healing {
-    pub findings: Vec<Finding>,
-    /// Why a spare could not be asked. Some bad blocks may still be there, and must not be given up.
-    pub obstacle: Option<Error>,
+    spares: Spares,
+    findings: Vec<Finding>,
+    /// Why spares could not be asked for blocks that are still bad, and whether each is required.
+    unasked: BTreeMap<String, bool>,
+    /// The same for the spares that have failed slowly, and are not asked again.
+    dropped: Vec<(String, bool)>,
+    failure: Option<Error>,
 }
 
 impl Healing {
-    /// Fails if a repair that accepts loss would give up blocks which a spare may have.
+    fn new(spares: Spares) -> Self {
+        Self { spares, findings: Vec::new(), unasked: BTreeMap::new(), dropped: Vec::new(), failure: None }
+    }
+
+    /// Why some bad blocks may still be healed later, and so must not be given up.
+    pub fn obstacle(&self) -> Option<Error> {
+        let mut required = self.unasked.iter().filter(|(_, is_required)| **is_required);
+        required.next().map(|(cause, _)| Error::Unreachable(cause.clone())).or_else(|| self.failure.clone())
+    }
+
+    /// Fails if a repair that accepts loss would give up blocks which a required spare may have.
     pub fn into_findings(self, accepts_loss: bool) -> Result<Vec<Finding>> {
-        self.obstacle.filter(|_| accepts_loss).map_or(Ok(self.findings), |error| {
-            Err(Error::Invalid(format!(
+        if let Some(error) = self.obstacle().filter(|_| accepts_loss) {
+            return Err(Error::Invalid(format!(
                 "a repair would give up blocks that may be kept elsewhere, and {error}; try again once that is in reach"
-            )))
-        })
+            )));
+        }
+        let remedy = accepts_loss.then(|| "went on without it".to_owned());
+        let finding = |problem| Finding { location: Location::default(), problem, remedy: remedy.clone() };
+        Ok(self.findings.into_iter().chain(self.unasked.into_keys().map(finding)).collect())
+    }
+
+    /// The right bytes, and their source.
+    fn fetch(&mut self, extent: Extent) -> Option<(Bytes, String)> {
+        let is_right = |bytes: &Bytes| {
+            (bytes.len(), checksum_of_data(bytes)) == (extent.length as usize, extent.checksum)
+        };
+        let mut unasked = Vec::new();
+        for spare in self.spares.clone().into_iter().filter(|spare| spare.is_there()) {
+            let asked = Instant::now();
+            match spare.fetch(extent).map(|bytes| bytes.filter(is_right)) {
+                Ok(Some(bytes)) => return Some((bytes, spare.label())),
+                Ok(None) => {}
+                Err(error) => {
+                    let cause = (format!("{} cannot be asked: {error}", spare.label()), spare.is_required());
+                    unasked.push(cause);
+                    if asked.elapsed() > SLOW_FAILURE {
+                        self.spares.retain(|other| !Arc::ptr_eq(other, &spare));
+                        self.dropped.extend(unasked.pop());
+                    }
+                }
+            }
+        }
+        self.unasked.extend(unasked.into_iter().chain(self.dropped.iter().cloned()));
+        None
     }
 }
 
 pub struct Healer {
     damage: Arc<DamageList>,
-    spares: RwLock<Spares>,
+    finders: RwLock<Vec<FindSpares>>,
     healed: AtomicU64,
     /// Held by a request while it heals, so that others which meet the same damage wait for one fetch.
     pub turn: tokio::sync::Mutex<()>,
@@ -64,15 +114,19 @@ pub struct Healer {
 
 impl Healer {
     pub fn new(damage: Arc<DamageList>) -> Self {
-        Self { damage, spares: RwLock::default(), healed: AtomicU64::new(0), turn: Default::default() }
+        Self { damage, finders: RwLock::default(), healed: AtomicU64::new(0), turn: Default::default() }
     }
 
     pub fn add(&self, spare: Arc<dyn Spare>) {
-        self.spares.write().push(spare);
+        self.add_finder(Box::new(move || vec![Arc::clone(&spare)]));
     }
 
-    pub fn has_spares(&self) -> bool {
-        self.spares.read().iter().any(|spare| spare.is_there())
+    pub fn add_finder(&self, find: FindSpares) {
+        self.finders.write().push(find);
+    }
+
+    fn begin(&self) -> Healing {
+        Healing::new(self.finders.read().iter().flat_map(|find| find()).collect())
     }
 
     pub fn healed(&self) -> u64 {
@@ -86,7 +140,7 @@ impl Healer {
         families: impl IntoIterator<Item = u64>,
         location: &Location,
     ) -> Healing {
-        let (mut healing, mut spares) = (Healing::default(), self.spares.read().clone());
+        let mut healing = self.begin();
         for family in families {
             // Whoever needs the blocks meets any other error too, and reports it.
             let extents =
@@ -96,13 +150,13 @@ impl Healer {
                 else {
                     continue;
                 };
-                match replace(store, extent, &mut spares) {
+                match replace(store, extent, &mut healing) {
                     Ok(None) => {}
                     Ok(remedy) => {
                         self.healed.fetch_add(1, SeqCst);
                         healing.findings.push(Finding { location: location.clone(), problem, remedy });
                     }
-                    Err(error) => healing.obstacle = Some(error),
+                    Err(error) => healing.failure = Some(error),
                 }
             }
         }
@@ -112,19 +166,20 @@ impl Healer {
 
     /// The right bytes, and their source. Fails if a spare that may have them cannot be asked.
     pub fn fetch(&self, extent: Extent) -> Result<Option<(Bytes, String)>> {
-        let mut spares = self.spares.read().clone();
-        fetch(extent, &mut spares)
+        let mut healing = self.begin();
+        let found = healing.fetch(extent);
+        healing.obstacle().map_or(Ok(found), Err)
     }
 }
 
 /// Heals a volume that is not open. Its bad blocks are overwritten where they are.
 pub fn heal_closed(
-    mut spares: Spares,
+    spares: Spares,
     writer: &ExtentWriter<'_>,
     records: &Records,
     families: BTreeSet<u64>,
 ) -> Result<Healing> {
-    let mut healing = Healing::default();
+    let mut healing = Healing::new(spares);
     for extent in
         families.into_iter().flat_map(|family| content::extents_of(records, family).unwrap_or_default())
     {
@@ -134,27 +189,23 @@ pub fn heal_closed(
         {
             continue;
         }
-        match fetch(extent, &mut spares) {
-            Ok(None) => {}
-            Ok(Some((bytes, source))) => {
-                writer.put(extent, &bytes, false)?;
-                let (problem, remedy) =
-                    (format!("the blocks at {start} are damaged"), Some(fetched_from(&source)));
-                healing.findings.push(Finding { location: Location::default(), problem, remedy });
-            }
-            Err(error) => healing.obstacle = Some(error),
+        if let Some((bytes, source)) = healing.fetch(extent) {
+            writer.put(extent, &bytes, false)?;
+            let (problem, remedy) =
+                (format!("the blocks at {start} are damaged"), Some(fetched_from(&source)));
+            healing.findings.push(Finding { location: Location::default(), problem, remedy });
         }
     }
     writer.sync().map(|()| healing)
 }
 
 /// The good bytes go to the head of the log, away from where the disk failed. A mirror has no log, and overwrites.
-fn replace(store: &Store, extent: Extent, spares: &mut Spares) -> Result<Option<String>> {
+fn replace(store: &Store, extent: Extent, healing: &mut Healing) -> Result<Option<String>> {
     let (segments, start) = (&store.log.segments, Address(extent.address));
     if segments.is_archived(start.segment()) && segments.exists(start.segment()) {
         return segments.remove(start.segment()).map(|()| Some("dropped that copy of the archive's".into()));
     }
-    let Some((bytes, source)) = fetch(extent, spares)? else { return Ok(None) };
+    let Some((bytes, source)) = healing.fetch(extent) else { return Ok(None) };
     if following::is_following(store) {
         let extent_writer = ExtentWriter::new(segments, store.log.salt());
         extent_writer.put(extent, &bytes, false).and_then(|()| extent_writer.sync())?;
@@ -167,24 +218,4 @@ fn replace(store: &Store, extent: Extent, spares: &mut Spares) -> Result<Option<
 
 fn fetched_from(source: &str) -> String {
     format!("fetched them from {source}")
-}
-
-fn fetch(extent: Extent, spares: &mut Spares) -> Result<Option<(Bytes, String)>> {
-    let is_right =
-        |bytes: &Bytes| (bytes.len(), checksum_of_data(bytes)) == (extent.length as usize, extent.checksum);
-    let mut outcome = Ok(None);
-    for spare in spares.clone().into_iter().filter(|spare| spare.is_there()) {
-        let asked = Instant::now();
-        match spare.fetch(extent).map(|bytes| bytes.filter(is_right)) {
-            Ok(Some(bytes)) => return Ok(Some((bytes, spare.label()))),
-            Ok(None) => {}
-            Err(error) => {
-                outcome = Err(Error::Unreachable(format!("{} cannot be asked: {error}", spare.label())));
-                if asked.elapsed() > SLOW_FAILURE {
-                    spares.retain(|other| !Arc::ptr_eq(other, &spare));
-                }
-            }
-        }
-    }
-    outcome
 }

@@ -154,21 +154,28 @@ fn a_prepared_snapshot_is_of_that_moment_and_holds_up_only_commits_across_volume
 }
 
 #[test]
-fn a_prepared_restore_outlasts_a_power_cut_and_keeps_what_was_written_until_it_is_settled() {
+fn a_prepared_restore_outlasts_a_power_cut_and_holds_every_file_up() {
     for outcome in [Outcome::Commit, Outcome::Abort] {
         let owner = User::owner().with(&["d/", "d/secret", "f"]);
+        let (coordinator, holder, file) =
+            (Coordinator::before(&owner), owner.share("d", "r").token, owner.handle("f"));
         owner.snapshot("s").unwrap();
-        let (coordinator, holder) = (Coordinator::before(&owner), owner.share("d", "r").token);
+        owner.rewrite("f", "late");
+        owner.rename("d/secret", "secret").unwrap();
         let mixed = vec![owner.restoring("s", None), owner.step("f", Edit::Remove)];
         assert!(matches!(coordinator.prepare(&owner, mixed), Err(Error::Invalid(_))));
         assert_eq!(coordinator.prepare(&owner, vec![owner.restoring("s", Some("s"))]), Err(Error::Exists));
         let id = coordinator.prepare(&owner, vec![owner.restoring("s", Some("undo"))]).unwrap();
 
         let owner = owner.after_power_cut(1);
-        let waiting = [owner.delete_snapshot("s"), owner.snapshot("undo"), owner.restore("s")];
-        assert_eq!(waiting, [(); 3].map(|()| Err(Error::InDoubt(id))));
-        owner.rewrite("f", "late");
-        owner.rename("d/secret", "secret").unwrap();
+        let waiting = [
+            owner.delete_snapshot("s"),
+            owner.snapshot("undo"),
+            owner.restore("s"),
+            owner.read(file).map(drop),
+            owner.write(file, 0, b"x"),
+        ];
+        assert_eq!(waiting, [(); 5].map(|()| Err(Error::InDoubt(id))));
         coordinator.settle(&owner, id, outcome).unwrap();
         let seen =
             (owner.text("f").unwrap(), owner.text("@undo/f").ok(), owner.holding(holder).find("").err());

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use helixfs_store::disk::SimulatedDisk;
 use helixfs_volumes::{Archive, ArchivePolicy};
-use helixfs_wire::{Error, Handle, Residency, Result, SetTime, Settings, Timestamp, op};
+use helixfs_wire::{CheckOptions, Error, Handle, Residency, Result, SetTime, Settings, Timestamp, op};
 use parking_lot::{Mutex, MutexGuard};
 
 use crate::corruption::damage;
@@ -16,6 +16,7 @@ use crate::rig::{RUNTIME, SEGMENT, User, lacks, noise, reached, sweep};
 
 const LIMIT: u64 = 7 * SEGMENT as u64;
 const FILE: usize = 200_000;
+const ROTTEN: &[u8] = b"rotten";
 
 #[derive(Default)]
 struct MemoryArchive {
@@ -48,7 +49,8 @@ impl Archive for MemoryArchive {
 
     fn get(&self, name: &str) -> Result<Vec<u8>> {
         self.gets.fetch_add(1, SeqCst);
-        self.reach()?.get(name).cloned().ok_or(Error::Damaged("it is missing".into()))
+        let object = self.reach()?.get(name).cloned().filter(|object| object != ROTTEN);
+        object.ok_or(Error::Damaged("it is missing, or fails its checksum".into()))
     }
 
     fn delete(&self, name: &str) -> Result<()> {
@@ -120,7 +122,8 @@ fn a_volume_holds_many_times_its_limit_and_only_reads_of_cold_data_touch_the_arc
     let (gets, cold) =
         (archive.gets.load(SeqCst), *files.iter().find(|it| user.locate(**it).local_bytes == 0).unwrap());
     assert_eq!((user.names(user.handle("")).len(), user.stat(cold).unwrap().size), (80, FILE as u64));
-    assert_eq!((user.check(), archive.gets.load(SeqCst)), (vec![], gets));
+    assert_eq!(archive.gets.load(SeqCst), gets);
+    assert_eq!(user.check(), []);
     assert_eq!(user.locate(cold), Residency { archived_bytes: FILE as u64, ..Residency::default() });
     user.read(cold).unwrap();
     assert_eq!(user.locate(cold), Residency { cached_bytes: FILE as u64, ..Residency::default() });
@@ -242,6 +245,18 @@ fn a_bad_copy_is_fetched_again_and_a_lost_object_is_an_error() {
     assert!(user.health().findings.iter().all(|finding| finding.remedy.is_some()));
     archive.objects.lock().clear();
     assert!(user.read(other).unwrap_err().to_string().contains("the archive has lost"));
+}
+
+#[test]
+fn a_check_finds_an_object_that_has_rotted_and_names_its_files() {
+    let ((user, _), archive) = (User::filled(20), Arc::<MemoryArchive>::default());
+    let user = user.archiving(&archive);
+    user.archive_all();
+    assert_eq!(user.volume.check(CheckOptions::default()).unwrap(), []);
+    *archive.objects.lock().values_mut().next().unwrap() = ROTTEN.into();
+    let findings = user.volume.check(CheckOptions::default()).unwrap();
+    assert!(findings.iter().any(|it| it.location.path.is_some() && it.remedy.is_none()), "{findings:?}");
+    assert_eq!(user.health().missing_objects, 1);
 }
 
 #[test]

@@ -35,7 +35,7 @@ pub async fn run(arguments: CheckArguments) -> Result<()> {
             bail!("a check of {name} is under way; wait for it, or end it with `helixfs check {name} --stop`")
         }
         Some(state) => remark!("Following the check that began at {}.", output::time(state.started, false)),
-        None => target.start(options).await.with_context(|| format!("cannot check {name}"))?,
+        None => target.start(name, options).await.with_context(|| format!("cannot check {name}"))?,
     }
     let ended = follow(&target, running.is_none()).await;
     let (state, summary) = ended.with_context(|| format!("the check of {name} did not finish"))?;
@@ -57,6 +57,12 @@ pub async fn run(arguments: CheckArguments) -> Result<()> {
     out.flush()?;
     if summary.findings > findings.len() as u64 {
         remark!("Those are the first {}. The server's log has all.", findings.len());
+    }
+    if let bytes @ 1.. = target.unread_bytes() {
+        remark!(
+            "The {} in its archive are not checked. Serve the volume to check those too.",
+            amounts::size(bytes)
+        );
     }
     conclude(name, &state, summary, options.accepts_loss)
 }
@@ -109,8 +115,8 @@ fn conclude(name: &PlainName, state: &CheckState, summary: CheckSummary, accepts
         }
         CheckSummary { standing, .. } if accepts_loss => bail!("{name} still has {}", problems(standing)),
         CheckSummary { standing, .. } if state.options.repair => bail!(
-            "{name} still has {}, and nothing was given up. No backup or mirror in reach has what is lost. Name another \
-             backup in a [[backup]] of the server's configuration, or add --accept-loss",
+            "{name} still has {}, and nothing was given up. If a backup has what is lost, bring it in reach and name it \
+             in a [[backup]] of the server's configuration. Otherwise add --accept-loss",
             problems(standing)
         ),
         CheckSummary { standing, .. } => {

@@ -4,7 +4,8 @@ use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 
 use anyhow::{Context, Result, ensure};
-use helixfs_server::home::{self, Keyring, RememberedBackups};
+use helixfs_server::home::{self, Keyring};
+use helixfs_server::spares::ConfiguredBackups;
 use helixfs_volumes::{Checks, Volume};
 use helixfs_wire::{CheckOptions, CheckState, Escaped, Finding, PlainName, VolumeId, op};
 
@@ -67,7 +68,7 @@ impl Target {
         Ok(Self::Served { client: client.into(), volume: Some(found.name) })
     }
 
-    pub async fn start(&self, options: CheckOptions) -> Result<()> {
+    pub async fn start(&self, name: &PlainName, options: CheckOptions) -> Result<()> {
         match self {
             Self::Served { client, volume } => {
                 client
@@ -80,8 +81,9 @@ impl Target {
                     .await?;
             }
             Self::Closed { folder, checks } => {
-                let backups = Volume::id_in(folder).map(|id| Arc::new(RememberedBackups::of(id)) as _);
-                let started = Volume::start_offline_check(folder, Vec::from_iter(backups), options)?;
+                let configured = ConfiguredBackups::read(folder.parent().unwrap_or(folder))?;
+                let spares = Volume::id_in(folder).map(|id| configured.spares_for(name, id));
+                let started = Volume::start_offline_check(folder, spares.unwrap_or_default(), options)?;
                 checks.get_or_init(|| started);
             }
         }
@@ -95,6 +97,14 @@ impl Target {
             }
             Self::Closed { checks, .. } => checks.get().and_then(|checks| checks.latest(from)),
         })
+    }
+
+    /// What a check of a closed volume has left out, as only its server can reach its archive.
+    pub fn unread_bytes(&self) -> u64 {
+        match self {
+            Self::Served { .. } => 0,
+            Self::Closed { checks, .. } => checks.get().map_or(0, |checks| checks.unread_bytes()),
+        }
     }
 
     pub async fn stop(&self) -> Result<()> {

@@ -58,6 +58,8 @@ pub struct Backend {
     failure: Mutex<Option<String>>,
     /// The least number of the next object.
     next: Mutex<SegmentId>,
+    /// The objects whose last download has failed for damage.
+    rotten: Mutex<BTreeSet<SegmentId>>,
 }
 
 fn some_way_after(segment: SegmentId) -> Result<SegmentId> {
@@ -68,7 +70,7 @@ impl Backend {
     pub fn new(store: &Store, archive: Arc<dyn Archive>) -> Result<Self> {
         let state = store.read(|index| index.term_state())?;
         let (prefix, next) = (state.archive_term.to_string(), some_way_after(state.next_cold)?.into());
-        Ok(Self { archive, prefix, failure: Mutex::default(), next })
+        Ok(Self { archive, prefix, failure: Mutex::default(), next, rotten: Mutex::default() })
     }
 
     pub fn next_segment(&self, store: &Store) -> Result<SegmentId> {
@@ -97,6 +99,7 @@ impl Backend {
             };
             set.extend(u32::from_str_radix(digits, 16).map(SegmentId));
         }
+        self.rotten.lock().iter().for_each(|segment| _ = listing.objects.remove(segment));
         Ok(listing)
     }
 
@@ -128,7 +131,7 @@ impl Backend {
             }
             Err(error) => Err(error),
         });
-        self.note(store, verified)
+        self.note(store, verified).inspect(|()| _ = self.rotten.lock().remove(&segment))
     }
 
     /// Gives `None` if the archive has lost the object.
@@ -136,9 +139,10 @@ impl Backend {
         let fetched = match self.archive.get(&self.name_of(segment)) {
             Err(Error::Damaged(_)) => {
                 store.log.segments.note_lost(segment);
+                self.rotten.lock().insert(segment);
                 Ok(None)
             }
-            fetched => fetched.map(Some),
+            fetched => fetched.inspect(|_| _ = self.rotten.lock().remove(&segment)).map(Some),
         };
         self.note(store, fetched)
     }

@@ -17,6 +17,7 @@ use super::candidates::ReadTimes;
 use super::deletion::Objects;
 use super::mover::{Backpressure, Mover, Round, hot_bytes};
 use crate::limits;
+use crate::maintenance::reclaim::compactor;
 
 #[derive(Default)]
 pub struct Tier {
@@ -77,6 +78,18 @@ impl Tier {
         outcome.inspect_err(|_| backpressure.allow(store, None))
     }
 
+    /// Reads every object that is in use, for [`Tier::find_lost`] to report those that are damaged. It blocks.
+    pub fn scrub(&self, store: &Store, pace: impl Fn(u64) -> Result<()>) -> Result<()> {
+        let Some(Configured { backend, .. }) = self.configured.get() else { return Ok(()) };
+        let used = compactor::usage(store).map(|(_, usage)| usage).unwrap_or_default();
+        for segment in used.into_keys().filter(|segment| store.log.segments.is_archived(*segment)) {
+            // Listing the archive gives the cause of an outage.
+            let Ok(bytes) = backend.download(store, segment) else { break };
+            pace(bytes.map_or(0, |bytes| bytes.len() as u64))?;
+        }
+        Ok(())
+    }
+
     /// Asks the archive which objects it lacks. It blocks.
     pub fn find_lost(&self, store: &Store) -> Result<BTreeSet<SegmentId>> {
         let Some(Configured { backend, policy, .. }) = self.configured.get() else {
@@ -117,7 +130,10 @@ impl Tier {
         if segments.exists(segment) {
             return Ok(());
         }
-        let Some(bytes) = backend.download(store, segment)? else { return Ok(()) };
+        let Some(bytes) = backend.download(store, segment)? else {
+            self.missing.fetch_max(1, Relaxed);
+            return Ok(());
+        };
         self.cache.evict(store, policy.local_limit.saturating_sub(bytes.len() as u64))?;
         match segments.cache(segment, &bytes) {
             Err(Error::NoSpace) => self.cache.evict(store, 0).and_then(|()| segments.cache(segment, &bytes)),

@@ -96,6 +96,9 @@ pub fn check(disk: &Arc<dyn Disk>, spares: Spares, progress: &Progress<'_>) -> R
     let (mut salvaged, mut may_repair) = read()?;
     closed.segments.set_archived(store::archived(&salvaged.records)?);
 
+    // A damaged record of usage is reported below.
+    progress.note_unread(store::archived_bytes(&salvaged.records).unwrap_or(0));
+
     progress.enter(CheckStage::Blocks);
     progress.expect(used_bytes(&salvaged.records));
     let mut bad = BadBlocks::new(&closed.segments, None, BTreeSet::new());
@@ -104,7 +107,7 @@ pub fn check(disk: &Arc<dyn Disk>, spares: Spares, progress: &Progress<'_>) -> R
     let healed = healer::heal_closed(spares, &writer, &salvaged.records, bad.families())?
         .into_findings(accepts_loss)?;
     // The blocks may have been what kept the log from being replayed.
-    if !healed.is_empty() && salvaged.losses.log_fault.is_some() {
+    if healed.iter().any(|finding| finding.remedy.is_some()) && salvaged.losses.log_fault.is_some() {
         drop(salvaged);
         (salvaged, may_repair) = read()?;
     }

@@ -2,8 +2,8 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::thread;
 use std::time::{Duration, Instant, SystemTime};
 
@@ -25,6 +25,7 @@ type Report = Result<Vec<Finding>>;
 pub struct Checks {
     latest: Mutex<Option<(CheckState, Vec<Finding>)>>,
     is_stopping: AtomicBool,
+    unread_bytes: AtomicU64,
     /// Notified when a check is to stop, and when one has ended.
     news: Condvar,
 }
@@ -102,6 +103,11 @@ impl Checks {
         Some((state.clone(), page.cloned().collect()))
     }
 
+    /// The archived data that the latest check of a closed volume could not read.
+    pub fn unread_bytes(&self) -> u64 {
+        self.unread_bytes.load(Relaxed)
+    }
+
     pub fn is_running(&self) -> bool {
         is_running(&self.latest.lock())
     }
@@ -138,6 +144,10 @@ impl Progress<'_> {
         self.update(|state| state.total_bytes = state.read_bytes.saturating_add(bytes));
     }
 
+    pub fn note_unread(&self, bytes: u64) {
+        self.checks.unread_bytes.store(bytes, Relaxed);
+    }
+
     pub fn may_continue(&self) -> Result<()> {
         if self.checks.is_stopping.load(Relaxed) {
             Err(Error::invalid("the check was stopped"))
@@ -156,7 +166,7 @@ impl Progress<'_> {
             let mut paid_until = self.paid_until.lock();
             let earliest = Instant::now().checked_sub(CATCH_UP).unwrap_or(*paid_until);
             *paid_until = earliest.max(*paid_until) + Duration::from_secs_f64(bytes as f64 / rate as f64);
-            let Checks { news, latest, is_stopping } = self.checks;
+            let Checks { news, latest, is_stopping, .. } = self.checks;
             news.wait_while_until(&mut latest.lock(), |_| !is_stopping.load(Relaxed), *paid_until);
         }
         self.may_continue()

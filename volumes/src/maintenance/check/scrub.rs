@@ -79,7 +79,7 @@ impl<'a> BadBlocks<'a> {
         self.suspects.iter().map(|(family, _)| *family).collect()
     }
 
-    /// What the archive has is not read. Its objects are checked as they are stored, and as they are fetched.
+    /// What the archive has is not read here, as its objects have checksums of their own.
     fn is_examined(&self, block: &Block) -> bool {
         !self.segments.is_archived(block.address.segment()) || self.lost.contains(&block.address.segment())
     }

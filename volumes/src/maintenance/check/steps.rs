@@ -69,6 +69,8 @@ pub fn check_open(
     damage.add(&findings);
 
     let (mut healed, mut unasked) = (Vec::new(), None);
+    progress.enter(CheckStage::Blocks);
+    tier.scrub(store, |bytes| progress.pace(bytes))?;
     let lost = tier.find_lost(store).unwrap_or_else(|error| {
         unasked = Some(Finding { location: Location::default(), problem: error.to_string(), remedy: None });
         BTreeSet::new()

@@ -179,10 +179,9 @@ fn empty(store: &Store, healer: &Healer, segment: SegmentId) -> Result<u64> {
                 bytes += record.header.length as usize;
                 let payload = scanner.payload(&record)?;
                 // Once a bad block has moved, no mirror or backup knows it by its address.
-                if healer.has_spares()
-                    && !record.header.matches(&payload)
+                if !record.header.matches(&payload)
                     && let Some(error) =
-                        healer.heal(store, [record.header.owner], &Location::default()).obstacle
+                        healer.heal(store, [record.header.owner], &Location::default()).obstacle()
                 {
                     return Err(damaged(&format!("has bad blocks, and {error}")));
                 }

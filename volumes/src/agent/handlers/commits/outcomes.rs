@@ -43,7 +43,7 @@ pub async fn settle(call: Call<'_>, op: &op::Settle) -> Result<(Acknowledgement,
     let find = |index: &Index<'_>| index.get(&keys::in_doubt(Some(id)));
     let mut was_in_doubt = call.core.store.read(find)?.is_some();
     if was_in_doubt {
-        let regained = restores::regained_by(call, id)?;
+        let regained = restores::regained_by(call, id, outcome)?;
         let settled = call.transact(find, Growth::None, Durability::Soon, |transaction, kept| {
             kept.map(|kept| {
                 may_block(|| prepare::settle(call, transaction, &kept.record, outcome, regained.as_ref()))
@@ -121,7 +121,7 @@ pub fn list(call: Call<'_>, op: &op::ListTransactions) -> Result<(Vec<Unfinished
 pub async fn force(call: Call<'_>, op: &op::ForceOutcome) -> Result<()> {
     let (id, outcome) = (op.transaction, op.outcome);
     checked::read_by_token(call, &op.token, |_, scope| scope.require_administrator())?;
-    let regained = restores::regained_by(call, id)?;
+    let regained = restores::regained_by(call, id, outcome)?;
     checked::change_by_token(call, &op.token, Growth::None, |transaction, scope| {
         scope.require_administrator()?;
         call.audit(Event::Forced { by: scope.giver(), transaction: id.to_string(), outcome: outcome.word() });

@@ -54,6 +54,7 @@ pub fn make(
             }
             Step::Restore { restore, .. } => {
                 locker.lock_tree(transaction, Tree::Live)?;
+                locker.lock_every_object(transaction)?;
                 prepare.restore = Some(restore.clone());
             }
             Step::Instance(_) | Step::Edit { .. } => {}
@@ -123,7 +124,7 @@ pub fn settle(
             Outcome::Abort => history::unpin(transaction, epoch)?,
         }
     }
-    match restore.filter(|_| outcome == Outcome::Commit).zip(regained) {
+    match restore.zip(regained) {
         Some((restore, regained)) => restores::apply(call, transaction, record.by, &restore, regained),
         None => Ok(()),
     }

@@ -3,7 +3,7 @@
 use helixfs_store::format::{Epoch, Tree, Version, keys};
 use helixfs_store::{Index, Transaction, may_block};
 use helixfs_wire::op::{self, SnapshotRestore};
-use helixfs_wire::{Error, GrantId, Result, Rights, Token, TransactionId};
+use helixfs_wire::{Error, GrantId, Outcome, Result, Rights, Token, TransactionId};
 
 use crate::access::suspension::Regained;
 use crate::access::{Event, snapshots};
@@ -43,10 +43,10 @@ fn find(index: &Index<'_>, restore: &SnapshotRestore) -> Result<Option<Epoch>> {
 }
 
 /// What a transaction in doubt would bring back, if it is a restore. Call it just before the transaction is settled.
-pub fn regained_by(call: Call<'_>, id: TransactionId) -> Result<Option<Regained>> {
+pub fn regained_by(call: Call<'_>, id: TransactionId, outcome: Outcome) -> Result<Option<Regained>> {
     let snapshot = call.core.store.read(|index| {
         let restore = index.get(&keys::prepare_record(id))?.and_then(|prepare| prepare.restore);
-        restore.map_or(Ok(None), |restore| find(index, &restore))
+        restore.filter(|_| outcome == Outcome::Commit).map_or(Ok(None), |restore| find(index, &restore))
     })?;
     snapshot.map(|snapshot| may_block(|| Regained::find(&call.core.store, snapshot))).transpose()
 }

@@ -36,7 +36,7 @@ fn recover_snapshots(draft: &mut Draft<'_>) -> Result<()> {
             "the record of a snapshot, or of a fork, is lost",
             format!("kept what it held as the snapshot `{name}`"),
         );
-        draft.put(keys::snapshot(epoch), &Snapshot { name, created: draft.now })
+        draft.put(keys::snapshot(epoch), &Snapshot { name, created: draft.now, last_grant: Some(0) })
     };
     draft.each(SNAPSHOT_NAMES, |draft, key, epoch: Epoch| {
         let is_possible = epoch < draft.timeline.epoch;
