@@ -1,7 +1,7 @@
 //! Sizes and quotas in words.
 
 use bytesize::ByteSize;
-use helixfs_wire::{Quota, Usage};
+use helixfs_wire::{Quota, SpaceUse, Usage};
 
 pub fn limits(quota: Quota) -> String {
     let limits = [quota.bytes.map(size), quota.objects.map(|objects| format!("{objects} objects"))];
@@ -24,4 +24,12 @@ pub fn gauges_or(dash: &str, space: Option<(Usage, Quota)>) -> [String; 2] {
 
 pub fn size(bytes: u64) -> String {
     ByteSize(bytes).display().iec().to_string()
+}
+
+/// Says that a disk is full, and what holds its space.
+pub fn fullness(SpaceUse { files, snapshots_and_forks, index, others }: SpaceUse) -> String {
+    let [files, past, index, others] = [files, snapshots_and_forks, index, others].map(size);
+    format!(
+        "the disk is full: {files} in files, {past} only in snapshots and forks, {index} in the index, and {others} in other volumes and programs"
+    )
 }

@@ -10,9 +10,12 @@ pub mod format;
 pub mod index;
 pub mod limits;
 pub mod log;
+pub mod space;
 mod waiting;
+mod workers;
 
 pub use engine::*;
 pub use index::{Index, Until};
 pub use limits::Tuning;
-pub use waiting::{Wakeup, may_block, off_thread};
+pub use waiting::{may_block, off_thread};
+pub use workers::{Started, Wakeup};

@@ -23,12 +23,12 @@ pub const CHECKPOINT_LOG_BYTES: u64 = 256 << 20;
 
 pub(crate) const DECODED_RECORDS: usize = 4096;
 
-pub(crate) const OPEN_SEGMENTS: usize = 256;
+/// Segments that a copy writes to before it syncs and closes them.
+pub(crate) const UNSYNCED_SEGMENTS: usize = 8;
+/// How long requests wait for a disk that has no room at all for the log, not even in the reserve.
+pub(crate) const STARVATION: Duration = Duration::from_secs(10);
 /// Disk space set aside so that deleting works when another program has filled the disk.
-pub(crate) const RESERVE_BYTES: u64 = 96 << 20;
-
-/// The most that is kept free for a checkpoint, which may have to write every page of the index anew.
-pub(crate) const CHECKPOINT_ROOM: u64 = 1 << 30;
+pub const RESERVE_BYTES: u64 = 96 << 20;
 
 /// Runs that a volume remembers. A backup from before the oldest cannot be the base of an incremental one.
 pub(crate) const RUNS: usize = 256;

@@ -1,9 +1,6 @@
-//! How threads wait: for work, and without holding up the async tasks that share them.
-
-use std::time::Duration;
+//! How threads wait for the disk without holding up the async tasks that share them.
 
 use helixfs_wire::{Error, Result};
-use parking_lot::{Condvar, Mutex};
 use tokio::runtime::{Handle, RuntimeFlavor};
 
 /// Runs something that may wait for the disk. On an async thread, that thread's other tasks move
@@ -18,24 +15,4 @@ pub fn may_block<T>(work: impl FnOnce() -> T) -> T {
 /// Runs work that is sure to block on another thread, so that the connection's other requests go on.
 pub async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
     tokio::task::spawn_blocking(work).await.unwrap_or_else(|error| Err(Error::Disk(error.to_string())))
-}
-
-/// Wakes a background thread. A signal that comes while the thread is busy is remembered.
-#[derive(Default)]
-pub struct Wakeup {
-    is_set: Mutex<bool>,
-    changed: Condvar,
-}
-
-impl Wakeup {
-    pub fn wake(&self) {
-        *self.is_set.lock() = true;
-        self.changed.notify_one();
-    }
-
-    pub fn wait(&self, at_most: Duration) {
-        let mut is_set = self.is_set.lock();
-        self.changed.wait_while_for(&mut is_set, |is_set| !*is_set, at_most);
-        *is_set = false;
-    }
 }

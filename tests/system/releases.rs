@@ -99,7 +99,7 @@ fn make_sample(file: &Path) {
             server.put("last", b"logged");
             server.kill();
             server.write("facts.json", facts.to_string());
-            for file in ["log", "volumes/main/reserve"] {
+            for file in ["log", "volumes/.reserve"] {
                 fs::remove_file(server.path(file)).unwrap();
             }
             // Its port may be anyone's by the time that the sample is opened.
@@ -233,7 +233,7 @@ fn a_volume_of_a_newer_format_is_refused_untouched() {
         server.kill();
         newer.iter().for_each(|file| make_newer(&server.path("volumes").join(file)));
         // A later format may have dropped a file, and this release must not make it again.
-        fs::remove_file(server.path("volumes/main/reserve")).unwrap();
+        fs::remove_file(server.path("volumes/.reserve")).unwrap();
         let before = files_in(&server.path("volumes"));
         let checks = ["check main --data volumes", "check main --data volumes --repair"];
         let checks = checks.iter().filter(|_| newer[0] != ".server.copy");

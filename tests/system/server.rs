@@ -157,7 +157,7 @@ impl Server {
         self.process().signal(Signal::STOP);
         eventually(|| self.process().is_stopped());
         fs::create_dir(self.path("noted")).unwrap();
-        for name in self.names_in("volumes/main").iter().filter(|name| *name != "reserve") {
+        for name in self.names_in("volumes/main") {
             fs::copy(self.path("volumes/main").join(name), self.path("noted").join(name)).unwrap();
         }
         self.process().signal(Signal::CONT);

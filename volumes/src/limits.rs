@@ -8,6 +8,8 @@ pub const SYNC_INTERVAL: Duration = Duration::from_millis(400);
 /// The longest that a change stays out of the index file.
 pub const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(5);
 pub const RECLAIM_INTERVAL: Duration = Duration::from_secs(1);
+/// The period over which the longest hold of the store's lock is kept.
+pub const HOLD_PERIOD: Duration = Duration::from_secs(60);
 /// Records that one transaction of background work handles, so that requests never wait long.
 pub const BACKGROUND_BATCH: usize = 64;
 
@@ -16,6 +18,8 @@ pub const SPARE_BUFFERS: usize = 16;
 
 /// Directories visited to find out whether one object lies in a share.
 pub const CONTAINMENT_STEPS: usize = 1 << 17;
+/// Files with several names for which the process remembers which of those lies in a share.
+pub const REMEMBERED_NAMES: usize = 1 << 14;
 
 pub const OPENS_PER_AGENT: usize = 1 << 16;
 /// Openings, locks, instances and begun transactions are divided fairly among the owner's shares.
@@ -113,8 +117,10 @@ pub const REPAIR_PERIOD: Duration = Duration::from_secs(3600);
 pub const REPAIRS_PER_OBJECT: usize = 3;
 pub const REPAIRS: usize = 12;
 
-/// Volumes of one server. Each has four threads, and another if it has an archive.
+/// Volumes of one server.
 pub const VOLUMES: usize = 256;
+/// A volume keeps about six files open, and must leave some descriptors for connections.
+pub const DESCRIPTORS_FOR_NEW_VOLUME: usize = 32;
 /// Earlier starts of which the volume knows how many changes survived.
 pub const SURVIVORS: usize = 64;
 
@@ -126,7 +132,8 @@ pub const FEED_LOG_BYTES: u64 = 256 << 20;
 pub const CUT_TIME: Duration = Duration::from_secs(10);
 pub const EXTENTS_PER_READ: usize = 4096;
 
-/// How often one request is tried again after healing.
+/// How often one request is tried again after space has been freed, and after healing.
+pub const RECLAIMINGS_PER_REQUEST: usize = 8;
 pub const HEALINGS_PER_REQUEST: usize = 4;
 
 /// An object of the archive is about this fraction of a segment.

@@ -62,6 +62,20 @@ pub struct Health {
     pub missing_objects: u64,
     #[serde(deserialize_with = "or_default")]
     pub backups: Vec<BackupState>,
+    /// Only if the disk is full.
+    #[serde(deserialize_with = "or_default")]
+    pub full: Option<SpaceUse>,
+}
+
+/// What holds the space of a volume's disk, in bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SpaceUse {
+    pub files: u64,
+    /// Data that no live file has. It is too low by what copies of files share.
+    pub snapshots_and_forks: u64,
+    pub index: u64,
+    /// Other volumes, and other programs.
+    pub others: u64,
 }
 
 /// How one schedule of backups is doing.

@@ -9,6 +9,7 @@ mod archive;
 mod attributes;
 mod bundle;
 mod caller;
+pub mod descriptors;
 mod error;
 mod escaped;
 mod feed;
@@ -46,7 +47,7 @@ pub use feed::{Extent, FeedInfo, FeedKind, Point, VolumeKeys};
 pub use grant::{GrantInfo, Role, Standing, Terms};
 pub use handle::Handle;
 pub use health::{
-    BackupState, CheckOptions, CheckStage, CheckState, CheckSummary, Finding, Health, Location,
+    BackupState, CheckOptions, CheckStage, CheckState, CheckSummary, Finding, Health, Location, SpaceUse,
 };
 pub use ids::{
     Fingerprint, GrantId, LockId, ObjectId, OpenId, PlainName, Seal, TransactionId, ViewId, VolumeId,

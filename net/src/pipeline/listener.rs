@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use helixfs_wire::Throttle;
-use rustix::process::{Resource, getrlimit};
+use helixfs_wire::descriptors::{self, Descriptor};
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
@@ -78,10 +78,9 @@ struct ConnectionSlot {
     task: AbortHandle,
 }
 
-/// Leaves descriptors for the other listeners, and for the volumes' files.
+/// Leaves descriptors for the other listeners.
 fn slots_allowed(most: usize) -> usize {
-    let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-    (descriptors / 4).min(most as u64) as usize
+    (descriptors::limit() / 4).min(most)
 }
 
 /// Closes an unauthenticated connection, if fairness lets the newcomer take its slot.
@@ -123,8 +122,8 @@ pub async fn accept_at_most<L: Listener, F>(
         match next {
             Ok((stream, address)) => {
                 let peer = Peer::new(address, L::own_address(&stream));
-                let mut allocation = fair_share.allocation(peer.source());
-                if !allocation.resize(1) {
+                let (mut allocation, descriptor) = (fair_share.allocation(peer.source()), Descriptor::take());
+                if descriptor.is_none() || !allocation.resize(1) {
                     let evicted = evict_for(&allocation, &mut slots);
                     if let Some(total) = FULL_LISTENERS.record() {
                         let closed = if evicted.is_some() { "an unauthenticated one" } else { "the new one" };
@@ -136,7 +135,12 @@ pub async fn accept_at_most<L: Listener, F>(
                     // The evicted connection's descriptor is free only once its task has run.
                     tokio::task::yield_now().await;
                 }
-                let task = connections.spawn(serve(stream, Arc::clone(&peer)));
+                let (served, descriptor) =
+                    (serve(stream, Arc::clone(&peer)), descriptor.unwrap_or_else(Descriptor::count));
+                let task = connections.spawn(async move {
+                    served.await;
+                    drop(descriptor);
+                });
                 slots.insert(task.id(), ConnectionSlot { allocation, peer, since: Instant::now(), task });
             }
             Err(error) => {

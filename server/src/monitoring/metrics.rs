@@ -129,6 +129,9 @@ impl Families {
         add("volume_used_bytes", "What its live files hold.", usage.bytes as f64);
         add("volume_objects", "Its live files and folders.", usage.objects as f64);
         add("volume_free_bytes", "What its disk has room for.", figures.free_bytes as f64);
+        let help =
+            "The longest that one request has kept others waiting for its lock, in the last minute or two.";
+        add("volume_longest_lock_hold_seconds", help, figures.longest_hold.as_secs_f64());
         quota.bytes.inspect(|most| add("volume_quota_bytes", "Its quota of bytes.", *most as f64));
         let help = "Its quota of files and folders.";
         quota.objects.inspect(|most| add("volume_quota_objects", help, *most as f64));

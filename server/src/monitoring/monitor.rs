@@ -13,6 +13,7 @@ use tokio::sync::Mutex;
 
 use super::history::History;
 use super::neighbours::Neighbours;
+use crate::amounts;
 use crate::catalog::Catalog;
 use crate::config::{ProcessRole, ProcessSettings};
 use crate::home::Servers;
@@ -101,7 +102,10 @@ impl Monitor {
                 Condition::Serving if it.missing_objects() > 0 => {
                     Some(format!("{}: its archive lacks objects", it.name))
                 }
-                Condition::Serving | Condition::Moved => None,
+                Condition::Serving => {
+                    it.fullness().map(|full| format!("{}: {}", it.name, amounts::fullness(full)))
+                }
+                Condition::Moved => None,
                 condition => Some(format!("{}: {}", it.name, words(condition))),
             }));
         if let Subject::Server { backups, .. } = &self.subject {

@@ -12,17 +12,16 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::UNIX_EPOCH;
 
 use helixfs_wire::Error;
-use parking_lot::Mutex;
+use helixfs_wire::descriptors::Descriptor;
 use rustix::fs::{Advice, AtFlags, FallocateFlags, StatxFlags, fadvise, fallocate, fstatvfs, statx};
 use rustix::io::{Errno, ReadWriteFlags, preadv2, pwritev};
 
-use super::{Disk, DiskFile, is_full};
-use crate::limits;
+use super::cached_file::CachedFile;
+use super::reserve::Reserve;
+use super::{Disk, DiskFile};
+use crate::space::Account;
 use crate::waiting::may_block;
 
-const RESERVE_FILE: &str = "reserve";
-/// The reserve is given up in steps, so that whatever filled the disk cannot take it all at once.
-const RESERVE_STEP: u64 = 4 << 20;
 const SLICES_PER_WRITE: usize = 1024;
 /// The kernel keeps a page that is only partly in a range.
 const CACHE_UNIT: u64 = 4096;
@@ -30,10 +29,39 @@ const CACHE_UNIT: u64 = 4096;
 /// A volume's folder, locked against other servers for as long as this exists.
 #[derive(Debug)]
 pub struct HostDisk {
-    path: PathBuf,
     folder: File,
+    _descriptor: Descriptor,
+    files: Files,
+}
+
+/// What it takes to open and change the folder's files.
+#[derive(Clone, Debug)]
+struct Files {
+    path: Arc<Path>,
     reserve: Arc<Reserve>,
     is_released: Arc<AtomicBool>,
+}
+
+impl Files {
+    fn require_held(&self) -> io::Result<()> {
+        if self.is_released.load(SeqCst) {
+            Err(io::Error::other("the volume has been closed"))
+        } else {
+            Ok(())
+        }
+    }
+
+    fn path_of(&self, name: &str) -> io::Result<PathBuf> {
+        self.require_held().map(|()| self.path.join(name))
+    }
+
+    fn adopt(&self, file: File) -> Arc<dyn DiskFile> {
+        Arc::new(HostFile { file, _descriptor: Descriptor::count(), files: self.clone() })
+    }
+
+    fn open(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
+        Ok(self.adopt(may_block(|| private_file().open(self.path_of(name)?))?))
+    }
 }
 
 impl HostDisk {
@@ -47,25 +75,8 @@ impl HostDisk {
             }
             TryLockError::Error(error) => error,
         })?;
-        let reserve = Arc::new(Reserve(Mutex::new(path.join(RESERVE_FILE))));
-        Ok(Self { path: path.to_owned(), folder, reserve, is_released: Arc::default() })
-    }
-
-    fn adopt(&self, file: File) -> Arc<dyn DiskFile> {
-        Arc::new(HostFile {
-            file,
-            reserve: Arc::clone(&self.reserve),
-            is_released: Arc::clone(&self.is_released),
-        })
-    }
-
-    fn path_of(&self, name: &str) -> io::Result<PathBuf> {
-        require_held(&self.is_released).map(|()| self.path.join(name))
-    }
-
-    fn available(&self) -> io::Result<u64> {
-        let space = fstatvfs(&self.folder)?;
-        Ok(space.f_bavail.saturating_mul(space.f_frsize))
+        let files = Files { path: path.into(), reserve: Reserve::of(path)?, is_released: Arc::default() };
+        Ok(Self { folder, _descriptor: Descriptor::count(), files })
     }
 }
 
@@ -85,7 +96,7 @@ fn create_folder(path: &Path) -> io::Result<()> {
     File::open(parent)?.sync_all()
 }
 
-fn private_file() -> fs::OpenOptions {
+pub(super) fn private_file() -> fs::OpenOptions {
     let mut options = File::options();
     options.read(true).write(true).mode(0o600);
     options
@@ -100,28 +111,33 @@ impl Disk for HostDisk {
     }
 
     fn label(&self) -> String {
-        self.path.file_name().unwrap_or_default().to_string_lossy().into()
+        self.files.path.file_name().unwrap_or_default().to_string_lossy().into()
     }
 
     fn open(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
-        Ok(self.adopt(may_block(|| private_file().open(self.path_of(name)?))?))
+        self.files.open(name)
+    }
+
+    fn open_cached(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
+        let (files, name) = (self.files.clone(), name.to_owned());
+        Ok(Arc::new(CachedFile::open(Box::new(move || files.open(&name)))?))
     }
 
     fn create(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
-        let create = || private_file().create(true).truncate(true).open(self.path_of(name)?);
-        Ok(self.adopt(self.reserve.draw_on(create)?))
+        let create = || private_file().create(true).truncate(true).open(self.files.path_of(name)?);
+        Ok(self.files.adopt(self.files.reserve.draw_on(create)?))
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        fs::remove_file(self.path_of(name)?)
+        fs::remove_file(self.files.path_of(name)?)
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        fs::rename(self.path_of(from)?, self.path_of(to)?)
+        fs::rename(self.files.path_of(from)?, self.files.path_of(to)?)
     }
 
     fn names(&self) -> io::Result<Vec<String>> {
-        fs::read_dir(&self.path)?.map(|entry| Ok(entry?.file_name().to_string_lossy().into())).collect()
+        fs::read_dir(&self.files.path)?.map(|entry| Ok(entry?.file_name().to_string_lossy().into())).collect()
     }
 
     fn sync_names(&self) -> io::Result<()> {
@@ -129,62 +145,27 @@ impl Disk for HostDisk {
     }
 
     fn free_bytes(&self) -> io::Result<u64> {
-        let owed = self.reserve.refill(self.available()?)?;
-        Ok(self.available()?.saturating_sub(owed))
+        self.files.reserve.refill(&self.folder)
+    }
+
+    fn used_bytes(&self) -> io::Result<u64> {
+        let space = fstatvfs(&self.folder)?;
+        let used = space.f_blocks.saturating_sub(space.f_bfree).saturating_mul(space.f_frsize);
+        Ok(used.saturating_sub(self.files.reserve.held().1))
+    }
+
+    fn account(&self) -> Arc<Account> {
+        Arc::clone(&self.files.reserve.account)
     }
 
     fn release(&self) {
-        self.is_released.store(true, SeqCst);
+        self.files.is_released.store(true, SeqCst);
         // If unlocking fails, the next server to open the folder reports the lock.
         let _ = self.folder.unlock();
     }
 }
 
-fn require_held(is_released: &AtomicBool) -> io::Result<()> {
-    if is_released.load(SeqCst) { Err(io::Error::other("the volume has been closed")) } else { Ok(()) }
-}
-
-/// A file that only holds space, and shrinks when the volume's real files find the disk full.
-///
-/// It is made when space is first measured, and so never in a folder that proves not to be a volume.
-#[derive(Debug)]
-struct Reserve(Mutex<PathBuf>);
-
-impl Reserve {
-    fn draw_on<T>(&self, mut attempt: impl FnMut() -> io::Result<T>) -> io::Result<T> {
-        loop {
-            match attempt() {
-                Err(error) if is_full(&error) && self.shrink()? => {}
-                result => return result,
-            }
-        }
-    }
-
-    fn shrink(&self) -> io::Result<bool> {
-        let path = self.0.lock();
-        let Ok(file) = private_file().open(&*path) else { return Ok(false) };
-        let length = file.metadata()?.len();
-        file.set_len(length.saturating_sub(RESERVE_STEP))?;
-        Ok(length > 0)
-    }
-
-    /// Takes back what it can of `available`, and returns how much it still lacks.
-    fn refill(&self, available: u64) -> io::Result<u64> {
-        let path = self.0.lock();
-        let file = match private_file().create(true).truncate(false).open(&*path) {
-            Err(error) if is_full(&error) => return Ok(limits::RESERVE_BYTES),
-            file => file?,
-        };
-        let length = file.metadata()?.len();
-        let wanted = limits::RESERVE_BYTES.min(length + available / RESERVE_STEP * RESERVE_STEP);
-        match allocate(&file, length, wanted.max(length)) {
-            Err(error) if !is_full(&error) => Err(error),
-            _ => Ok(limits::RESERVE_BYTES.saturating_sub(file.metadata()?.len())),
-        }
-    }
-}
-
-fn allocate(file: &File, from: u64, to: u64) -> io::Result<()> {
+pub(super) fn allocate(file: &File, from: u64, to: u64) -> io::Result<()> {
     if from == to {
         return Ok(());
     }
@@ -197,8 +178,8 @@ fn allocate(file: &File, from: u64, to: u64) -> io::Result<()> {
 #[derive(Debug)]
 struct HostFile {
     file: File,
-    reserve: Arc<Reserve>,
-    is_released: Arc<AtomicBool>,
+    _descriptor: Descriptor,
+    files: Files,
 }
 
 impl DiskFile for HostFile {
@@ -215,11 +196,27 @@ impl DiskFile for HostFile {
     }
 
     fn set_length(&self, length: u64) -> io::Result<()> {
-        require_held(&self.is_released).and_then(|()| self.file.set_len(length))
+        self.files.require_held().and_then(|()| self.file.set_len(length))
     }
 
-    fn allocate(&self, length: u64) -> io::Result<()> {
-        self.reserve.draw_on(|| allocate(&self.file, 0, length))
+    fn stored_bytes(&self) -> io::Result<u64> {
+        self.file.metadata().map(|found| found.len().min(found.blocks().saturating_mul(512)))
+    }
+
+    fn allocate(&self, range: Range<u64>) -> io::Result<()> {
+        self.files.require_held()?;
+        self.files.reserve.draw_on(|| allocate(&self.file, range.start, range.end))
+    }
+
+    fn punch(&self, range: Range<u64>) -> io::Result<()> {
+        self.files.require_held()?;
+        let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        self.files.reserve.draw_on(|| {
+            match fallocate(&self.file, flags, range.start, range.end - range.start) {
+                Err(Errno::OPNOTSUPP) => Ok(()),
+                result => Ok(result?),
+            }
+        })
     }
 
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
@@ -235,11 +232,11 @@ impl DiskFile for HostFile {
     }
 
     fn write(&self, mut offset: u64, mut pieces: &mut [IoSlice<'_>]) -> io::Result<()> {
-        require_held(&self.is_released)?;
+        self.files.require_held()?;
         IoSlice::advance_slices(&mut pieces, 0);
         while !pieces.is_empty() {
             let batch = &pieces[..pieces.len().min(SLICES_PER_WRITE)];
-            match self.reserve.draw_on(|| Ok(pwritev(&self.file, batch, offset)?)) {
+            match self.files.reserve.draw_on(|| Ok(pwritev(&self.file, batch, offset)?)) {
                 Ok(0) => return Err(ErrorKind::WriteZero.into()),
                 Ok(written) => {
                     IoSlice::advance_slices(&mut pieces, written);

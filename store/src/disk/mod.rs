@@ -1,6 +1,8 @@
 //! The traits through which an open volume touches storage.
 
+mod cached_file;
 mod host;
+mod reserve;
 #[cfg(feature = "testing")]
 mod simulated;
 
@@ -13,6 +15,8 @@ pub use host::{HostDisk, lock_folder};
 #[cfg(feature = "testing")]
 pub use simulated::SimulatedDisk;
 
+use crate::space::Account;
+
 const COPY_BYTES: u64 = 1 << 20;
 
 /// A flat folder of files. A change to its names may be lost until [`Disk::sync_names`] returns.
@@ -21,6 +25,11 @@ pub trait Disk: Debug + Send + Sync {
     fn label(&self) -> String;
 
     fn open(&self, name: &str) -> io::Result<Arc<dyn DiskFile>>;
+
+    /// As [`Disk::open`], for one of many files that are read. Its descriptor may be closed and opened again.
+    fn open_cached(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
+        self.open(name)
+    }
 
     /// Makes an empty file, in place of any of that name.
     fn create(&self, name: &str) -> io::Result<Arc<dyn DiskFile>>;
@@ -34,7 +43,14 @@ pub trait Disk: Debug + Send + Sync {
 
     fn sync_names(&self) -> io::Result<()>;
 
+    /// All that can still be written, into the reserve too.
     fn free_bytes(&self) -> io::Result<u64>;
+
+    /// What is in use on the whole file system, but for the reserve.
+    fn used_bytes(&self) -> io::Result<u64>;
+
+    /// It is the same for all of a server's folders on one file system.
+    fn account(&self) -> Arc<Account>;
 
     /// A number that stays the same when the folder is renamed, and that a copy of its files does not have.
     fn identity(&self) -> io::Result<u64>;
@@ -53,8 +69,19 @@ pub trait DiskFile: Debug + Send + Sync {
     /// Cuts the file, or extends it with a hole.
     fn set_length(&self, length: u64) -> io::Result<()>;
 
-    /// Extends an empty file with zeros for which space is set aside.
-    fn allocate(&self, length: u64) -> io::Result<()>;
+    /// The space that it takes, which leaves out its holes.
+    fn stored_bytes(&self) -> io::Result<u64>;
+
+    /// Extends the file with zeros for which space is set aside.
+    fn allocate(&self, range: Range<u64>) -> io::Result<()>;
+
+    /// Turns whole pages into a hole, where the file system can.
+    fn punch(&self, range: Range<u64>) -> io::Result<()>;
+
+    /// Keeps a [cached](Disk::open_cached) file readable once it has been removed.
+    fn keep_open(&self) -> io::Result<()> {
+        Ok(())
+    }
 
     /// Fills all of `buffer`.
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()>;

@@ -1,6 +1,6 @@
 //! A disk in memory that loses what a real one may lose. Tests run the real volume on it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::io::{self, ErrorKind, IoSlice};
 use std::ops::Range;
@@ -12,14 +12,18 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::{Disk, DiskFile};
+use crate::space::Account;
 
 const SECTOR: usize = 512;
+/// Space is taken in these units.
+const PAGE: u64 = 4096;
 
 type Folder = BTreeMap<String, Arc<SimulatedFile>>;
 
 pub struct SimulatedDisk {
     this: Weak<Self>,
     capacity: u64,
+    account: Arc<Account>,
     /// Writes, syncs and changes of names that will still succeed.
     changes_left: AtomicU64,
     /// Whether the disk works again after one failure.
@@ -35,6 +39,7 @@ impl SimulatedDisk {
         Arc::new_cyclic(|this| Self {
             this: this.clone(),
             capacity,
+            account: Arc::default(),
             changes_left: AtomicU64::new(u64::MAX),
             recovers: AtomicBool::new(false),
             failed: AtomicBool::new(false),
@@ -63,10 +68,6 @@ impl SimulatedDisk {
 
     pub fn written_bytes(&self) -> u64 {
         self.written_bytes.load(SeqCst)
-    }
-
-    pub fn used_bytes(&self) -> u64 {
-        self.visible.lock().values().map(|file| file.content.lock().visible.len() as u64).sum()
     }
 
     /// The disk as the next process finds it if this one is killed now. What was not synced is
@@ -98,7 +99,9 @@ impl SimulatedDisk {
             {
                 change.apply(&mut durable);
             }
-            let content = Content { visible: durable.clone(), durable, unsynced: Vec::new() };
+            let mut holes = content.holes.clone();
+            holes.split_off(&(durable.len() as u64).div_ceil(PAGE));
+            let content = Content { visible: durable.clone(), durable, unsynced: Vec::new(), holes };
             next.visible.lock().insert(name.clone(), next.file_of(content));
         }
         *next.durable.lock() = next.visible.lock().clone();
@@ -167,7 +170,15 @@ impl Disk for SimulatedDisk {
     }
 
     fn free_bytes(&self) -> io::Result<u64> {
-        Ok(self.capacity.saturating_sub(self.used_bytes()))
+        Ok(self.capacity.saturating_sub(self.used_bytes()?))
+    }
+
+    fn used_bytes(&self) -> io::Result<u64> {
+        Ok(self.visible.lock().values().map(|file| file.content.lock().stored_bytes()).sum())
+    }
+
+    fn account(&self) -> Arc<Account> {
+        Arc::clone(&self.account)
     }
 }
 
@@ -181,6 +192,18 @@ struct Content {
     visible: Vec<u8>,
     durable: Vec<u8>,
     unsynced: Vec<Change>,
+    /// The pages that take no space.
+    holes: BTreeSet<u64>,
+}
+
+impl Content {
+    fn pages(&self) -> u64 {
+        (self.visible.len() as u64).div_ceil(PAGE)
+    }
+
+    fn stored_bytes(&self) -> u64 {
+        (self.pages() - self.holes.len() as u64) * PAGE
+    }
 }
 
 #[derive(Clone)]
@@ -221,14 +244,23 @@ impl SimulatedFile {
         self.disk.upgrade().ok_or(ErrorKind::NotConnected.into())
     }
 
-    fn change(&self, end: u64, change: Change) -> io::Result<()> {
-        let disk = self.disk()?;
+    /// Takes space for the bytes in `filled`.
+    fn change(&self, filled: Range<u64>, change: Change) -> io::Result<()> {
+        let (disk, filled) = (self.disk()?, filled.start / PAGE..filled.end.div_ceil(PAGE));
         disk.spend_change()?;
-        if end.saturating_sub(self.length()?) > disk.free_bytes()? {
+        let needed = {
+            let content = self.content.lock();
+            filled.clone().filter(|page| *page >= content.pages() || content.holes.contains(page)).count()
+        };
+        if needed > 0 && needed as u64 * PAGE > disk.free_bytes()? {
             return Err(ErrorKind::StorageFull.into());
         }
-        let mut content = self.content.lock();
+        let content = &mut *self.content.lock();
+        let before = content.pages();
         change.apply(&mut content.visible);
+        content.holes.extend(before..content.pages());
+        content.holes.split_off(&content.pages());
+        filled.for_each(|page| _ = content.holes.remove(&page));
         content.unsynced.push(change);
         Ok(())
     }
@@ -244,11 +276,24 @@ impl DiskFile for SimulatedFile {
     }
 
     fn set_length(&self, length: u64) -> io::Result<()> {
-        self.change(length, Change::Length(length as usize))
+        self.change(0..0, Change::Length(length as usize))
     }
 
-    fn allocate(&self, length: u64) -> io::Result<()> {
-        self.set_length(length)
+    fn stored_bytes(&self) -> io::Result<u64> {
+        let content = self.content.lock();
+        Ok(content.stored_bytes().min(content.visible.len() as u64))
+    }
+
+    fn allocate(&self, range: Range<u64>) -> io::Result<()> {
+        self.change(range.clone(), Change::Length(range.end.max(self.length()?) as usize))
+    }
+
+    fn punch(&self, range: Range<u64>) -> io::Result<()> {
+        let range = range.start..range.end.min(self.length()?).max(range.start);
+        let zeros = vec![0; (range.end - range.start) as usize].into();
+        self.change(0..0, Change::Write { offset: range.start as usize, bytes: zeros })?;
+        self.content.lock().holes.extend(range.start.div_ceil(PAGE)..range.end / PAGE);
+        Ok(())
     }
 
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
@@ -266,7 +311,7 @@ impl DiskFile for SimulatedFile {
         let bytes = pieces.iter().map(|piece| &piece[..]).collect::<Vec<_>>().concat();
         self.disk()?.written_bytes.fetch_add(bytes.len() as u64, SeqCst);
         self.change(
-            offset + bytes.len() as u64,
+            offset..offset + bytes.len() as u64,
             Change::Write { offset: offset as usize, bytes: bytes.into() },
         )
     }
@@ -283,7 +328,7 @@ impl DiskFile for SimulatedFile {
     }
 
     fn forget_cached(&self, range: Range<u64>) {
-        let Content { visible, durable, unsynced } = &mut *self.content.lock();
+        let Content { visible, durable, unsynced, .. } = &mut *self.content.lock();
         let end = (range.end as usize).min(visible.len()).min(durable.len());
         if unsynced.is_empty() && (range.start as usize) < end {
             visible[range.start as usize..end].copy_from_slice(&durable[range.start as usize..end]);

@@ -2,7 +2,9 @@
 
 pub mod following;
 pub mod history;
+mod lock_holds;
 mod node_ages;
+mod occupancy;
 mod repair_lock;
 pub mod runs;
 pub mod salvage;
@@ -16,18 +18,23 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use helixfs_wire::{Error, Result};
+pub use lock_holds::LockHolds;
+use occupancy::Occupancy;
 use parking_lot::{Mutex, RwLock, RwLockWriteGuard};
 pub use repair_lock::RepairLock;
 use tokio::sync::oneshot;
 pub use transaction::{Transaction, changes_in};
 
 use crate::disk::{self, Disk};
-use crate::format::pages::PAGE;
-use crate::format::{Address, Checkpoint, INDEX_FILES, Salt, SegmentId, Timeline, Totals, Tree, keys};
+use crate::format::{
+    Address, Checkpoint, FORMAT_1_RESERVE_FILE, INDEX_FILES, Salt, SegmentId, Timeline, Totals, Tree, keys,
+};
 use crate::index::{self, Changes, Index, IndexFile, Pages, Records, Until};
 use crate::limits::{self, Tuning};
 use crate::log::{self, Log, Mark, Segments};
-use crate::waiting::{Wakeup, may_block};
+use crate::space::Need;
+use crate::waiting::may_block;
+use crate::workers::Wakeup;
 
 /// A lock that is held for longer than this is probably held across a read from the disk.
 const BRIEF_WAIT: Duration = Duration::from_millis(2);
@@ -52,6 +59,8 @@ pub struct Store {
     /// Only a repair replaces the index file.
     file: RwLock<Arc<IndexFile>>,
     tuning: Tuning,
+    occupancy: Occupancy,
+    pub holds: LockHolds,
     /// Where the log ended before this start.
     pub earlier_end: Address,
     /// Why the store takes no changes, though nothing has failed.
@@ -79,6 +88,9 @@ impl Store {
     pub fn open(disk: Arc<dyn Disk>, salt: Salt, tuning: Tuning) -> Result<Self> {
         if !disk::has_any(&*disk, &INDEX_FILES)? {
             return Err(Error::Damaged(format!("the files `{}` are missing", INDEX_FILES.join("` and `"))));
+        }
+        if disk::has_any(&*disk, &[FORMAT_1_RESERVE_FILE])? {
+            disk.remove(FORMAT_1_RESERVE_FILE)?;
         }
         let pages = Pages::open(&*disk, INDEX_FILES)?;
         if pages.head().is_none() {
@@ -116,6 +128,8 @@ impl Store {
             is_repairing: AtomicBool::new(false),
             file: RwLock::new(Arc::new(file)),
             tuning,
+            occupancy: Occupancy::default(),
+            holds: LockHolds::default(),
             earlier_end: end.address,
             refusal: OnceLock::new(),
         };
@@ -124,13 +138,14 @@ impl Store {
         if store.log.segments.exists(last) {
             store.log.segments.cut(last, end.address.offset())?;
         }
-        store.measure_free_bytes()?;
+        store.measure_space()?;
         Ok(store)
     }
 
     pub fn read<T>(&self, look: impl FnOnce(&Index<'_>) -> Result<T>) -> Result<T> {
         let state = self.state.try_read().or_else(|| self.state.try_read_for(BRIEF_WAIT));
-        look(&Index::shared(&state.unwrap_or_else(|| may_block(|| self.state.read())).records)?)
+        let state = state.unwrap_or_else(|| may_block(|| self.state.read()));
+        self.holds.time(|| look(&Index::shared(&state.records)?))
     }
 
     /// Runs one transaction. It is visible on return, and stable after [`Log::synced`].
@@ -138,7 +153,7 @@ impl Store {
         self.change_and_measure(work).map(|(outcome, _)| outcome)
     }
 
-    /// As [`Store::change`], and also says how much room the transaction took in the log.
+    /// As [`Store::change`], and also says how much the transaction has logged.
     pub fn change_and_measure<T>(
         &self,
         work: impl FnOnce(&mut Transaction<'_>) -> Result<T>,
@@ -166,9 +181,12 @@ impl Store {
     ) -> Result<(T, u64)> {
         self.check_changeable()?;
         let start = self.log.head();
-        let mut transaction = Transaction::begin(&mut state.records, &self.log)?;
-        let outcome = work(&mut transaction)?;
-        transaction.commit()?;
+        let (outcome, used) = self.holds.time(|| {
+            let mut transaction = Transaction::begin(&mut state.records, &self.log)?;
+            let (outcome, used) = (work(&mut transaction)?, transaction.totals.used_bytes);
+            transaction.commit().map(|()| (outcome, used))
+        })?;
+        self.occupancy.report(&self.log.space, &state.records, used);
 
         let end = self.log.head();
         let (overlay, allowed) = (state.records.overlay().bytes(), self.tuning.overlay_bytes);
@@ -177,7 +195,7 @@ impl Store {
             self.checkpoint_overdue.store(overlay >= allowed + allowed / 4 || log_due > 1, Relaxed);
             self.checkpoint_due.wake();
         }
-        Ok((outcome, end.room_since(start, self.log.segment_bytes())))
+        Ok((outcome, end.logged_bytes - start.logged_bytes))
     }
 
     pub fn check_changeable(&self) -> Result<()> {
@@ -197,7 +215,7 @@ impl Store {
 
     fn is_behind(&self) -> bool {
         let must_wait = self.checkpoint_overdue.load(Relaxed) || self.is_repairing.load(Relaxed);
-        (must_wait || self.log.is_backed_up()) && self.log.check_health().is_ok()
+        (must_wait || self.log.is_backed_up()) && self.log.check_health().is_ok() && !self.log.is_starved()
     }
 
     /// Waits until the log and the checkpoints have caught up enough to take another change.
@@ -211,15 +229,24 @@ impl Store {
         }
     }
 
-    /// [`Store::ready`] for a thread that can do the catching up itself.
+    /// [`Store::ready`] for a thread that can do the catching up itself. It fails if not even the reserve has room.
     pub fn catch_up(&self) -> Result<()> {
-        if self.checkpoint_overdue.load(Relaxed) {
-            self.checkpoint()
+        if self.checkpoint_overdue.load(Relaxed) || self.log.space.wants_checkpoint() {
+            self.checkpoint()?;
         } else if self.log.is_backed_up() {
-            self.log.sync()
-        } else {
-            Ok(())
+            self.log.sync()?;
         }
+        if self.log.space.has_last_room(Need::Release) { Ok(()) } else { Err(Error::NoSpace) }
+    }
+
+    /// Goes on in a new segment, so that the present one can be compacted.
+    pub fn end_segment(&self) -> Result<()> {
+        // The commit takes mirrors along to the new segment.
+        self.change(|transaction| {
+            self.log.end_segment();
+            transaction.put(keys::totals(), &transaction.totals.clone())
+        })?;
+        self.checkpoint()
     }
 
     /// Returns once a checkpoint has tried to take in all changes so far.
@@ -264,13 +291,38 @@ impl Store {
         let earlier = self.lock().records.end_checkpoint(stored);
         drop(earlier);
         *replay_from = head.address;
+        self.occupancy.note_checkpoint(&changes);
+        // The next round of reclaiming reports a failure.
+        let _ = self.measure_space();
         Ok(())
     }
 
-    /// Brings [`Log::free_bytes`] up to date, less what the next checkpoint may need.
-    pub fn measure_free_bytes(&self) -> Result<()> {
-        let index_bytes = self.file().pages().count()? * PAGE as u64;
-        self.log.measure_free_bytes(INDEX_FILES.len() as u64 * index_bytes.min(limits::CHECKPOINT_ROOM))
+    /// Brings the account of space up to date with this volume, and with the disk.
+    pub fn measure_space(&self) -> Result<()> {
+        self.occupancy.note_index(self.file().pages().stored_bytes()?);
+        let state = self.state.read();
+        // Damage to these records is reported where they are needed.
+        if let Ok(totals) = Index::shared(&state.records).and_then(|index| index.totals()) {
+            self.occupancy.note_archived(archived_bytes(&state.records).unwrap_or(0));
+            self.occupancy.report(&self.log.space, &state.records, totals.used_bytes);
+        }
+        drop(state);
+        self.log.space.measure()
+    }
+
+    /// The space that both copies of the index take.
+    pub fn index_bytes(&self) -> u64 {
+        self.occupancy.index_bytes()
+    }
+
+    /// Gives back the space of the index's free pages, if checkpoints may have freed `least` bytes since the last time.
+    pub fn trim_index(&self, least: u64) -> Result<()> {
+        let _no_checkpoint = self.replay_from.lock();
+        if self.occupancy.untrimmed_bytes() >= least && self.file().trim()? {
+            self.occupancy.note_trim();
+            self.measure_space()?;
+        }
+        Ok(())
     }
 
     pub fn file(&self) -> Arc<IndexFile> {

@@ -201,6 +201,18 @@ fn replay_start(records: &Records) -> Result<Option<Address>> {
     Ok(copies.into_iter().flatten().flatten().map(|checkpoint| checkpoint.replay_from).max())
 }
 
+/// The records of a store that is not open, from its own index. It takes no space, and fails on any damage.
+pub fn read_in_place(segments: &Segments, salt: Salt) -> Result<(Records, IndexFile)> {
+    let file = IndexFile::open(Arc::new(Pages::open(segments.disk(), INDEX_FILES)?), CACHE_BYTES)?;
+    let mut records = Records::new(file.stored()?);
+    let from =
+        replay_start(&records)?.ok_or_else(|| Error::Inconsistent("the index has no checkpoint".into()))?;
+    log::replay(segments, salt, from, Mark::open(segments.disk())?.address(), |payload| {
+        transaction::redo(&mut records, payload)
+    })?;
+    Ok((records, file))
+}
+
 /// The records of a store that is not open, with all commits since its checkpoint that can be read.
 pub struct SalvagedStore<'a> {
     pub index: NewIndex<'a>,

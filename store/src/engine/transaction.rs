@@ -5,6 +5,7 @@ use std::ops::Deref;
 use helixfs_wire::{Error, Result, Timestamp};
 use serde::{Serialize, Serializer};
 
+use crate::format::tables::REQUEST_IDS;
 use crate::format::{Birth, Key, RawKey, Timeline, Totals, Tree, keys};
 use crate::index::versions::{self, Slot};
 use crate::index::{self, Index, Records, Value};
@@ -17,6 +18,9 @@ pub struct Transaction<'a> {
     undo: Vec<(RawKey, Option<Value>)>,
     stored_totals: Totals,
     stored_timeline: Timeline,
+    /// By how many bytes it has grown the records. That takes a lookup for each, so it is counted only on a full disk.
+    added_records: Option<i64>,
+    has_freed: bool,
     pub log: &'a Log,
     pub totals: Totals,
     pub now: Timestamp,
@@ -27,7 +31,18 @@ impl<'a> Transaction<'a> {
         let index = Index::exclusive(records)?;
         let (totals, stored_timeline) = (index.totals()?, index.timeline);
         let undo = Vec::with_capacity(8);
-        Ok(Self { index, undo, stored_totals: totals, stored_timeline, log, totals, now: Timestamp::now() })
+        let (added_records, now) = (log.space.is_full().then_some(0), Timestamp::now());
+        Ok(Self {
+            index,
+            undo,
+            stored_totals: totals,
+            stored_timeline,
+            added_records,
+            has_freed: false,
+            log,
+            totals,
+            now,
+        })
     }
 
     /// Reads and writes another tree for a while. A transaction starts in the live one.
@@ -104,7 +119,28 @@ impl<'a> Transaction<'a> {
         self.put_count(key, count).map(|()| count)
     }
 
+    /// By how many bytes it has grown the data in use.
+    pub fn added_data(&self) -> i64 {
+        self.totals.used_bytes.wrapping_sub(self.stored_totals.used_bytes) as i64
+    }
+
+    /// Notes that data which it has let go of will be freed in the background.
+    pub fn note_freed(&mut self) {
+        self.has_freed = true;
+    }
+
+    /// Whether it makes a full disk fuller, as a removal does if a snapshot or a fork keeps what is removed.
+    pub fn adds_to_full_disk(&self) -> bool {
+        !self.has_freed && self.added_records.is_some_and(|records| records + self.added_data() > 0)
+    }
+
     pub(super) fn set(&mut self, key: RawKey, value: Value) {
+        // Request ids have a bound of their own.
+        if let Some(added) = self.added_records.as_mut().filter(|_| key.table != REQUEST_IDS) {
+            let size = |value: &[u8]| (key.encode().len() + value.len()) as i64;
+            let before = self.index.records().get(&key, |value| Ok(size(value))).ok().flatten();
+            *added += value.as_deref().map_or(0, size) - before.unwrap_or(0);
+        }
         let previous = self.index.records_mut().set(key.clone(), value);
         self.undo.push((key, previous));
     }
@@ -124,6 +160,7 @@ impl<'a> Transaction<'a> {
         }
         self.totals = Totals { last_object: self.totals.last_object, ..self.stored_totals };
         self.index.timeline = self.stored_timeline;
+        (self.added_records, self.has_freed) = (self.added_records.and(Some(0)), false);
     }
 
     /// Appends the last value of every changed key to the log, as one record.

@@ -28,7 +28,7 @@ impl SegmentId {
 }
 
 /// A byte of the log: the segment in the high half, and the offset within it in the low half.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Address(pub u64);
 
 impl Address {

@@ -15,6 +15,10 @@ pub(crate) const NEW_INDEX_FILES: [&str; 2] = ["index.new", "index.copy.new"];
 pub const CHECKED_FILE: &str = "checked";
 /// What a mirror had audited before it took the primary's audit log over.
 pub const MIRROR_AUDIT_FILE: &str = "audit-mirror.jsonl";
+/// Only holds space. It is in a server's data folder, or else in the volume's own.
+pub(crate) const RESERVE_FILE: &str = ".reserve";
+/// Format 1 has one in each volume's folder.
+pub(crate) const FORMAT_1_RESERVE_FILE: &str = "reserve";
 pub const MARK_FILE: &str = "mark";
 /// Holds the [`Successor`](super::Successor), once the volume has handed over to another server.
 pub const SUCCESSOR_FILE: &str = "successor";

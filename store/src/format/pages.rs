@@ -4,7 +4,7 @@ use super::{checksum, with_checksum, without_checksum};
 
 pub const PAGE: usize = 4096;
 pub(crate) const SUM_LENGTH: usize = 8;
-const GROUP: u64 = (PAGE / SUM_LENGTH) as u64;
+pub(crate) const GROUP: u64 = (PAGE / SUM_LENGTH) as u64;
 
 /// The first page is the only one that is overwritten while it is in use. So it is one sector, with its own checksum.
 pub(crate) const HEAD_SECTOR: usize = 512;

@@ -211,6 +211,9 @@ pub struct UsageRecord {
     pub retired: bool,
     /// A copy of its directory's mode and owner, from which a damaged one is rebuilt.
     pub guard: Option<(u32, Owner)>,
+    /// No object lies more levels below the directory than this, of those that have been placed since format 1.
+    #[serde(deserialize_with = "or_default")]
+    pub height: u32,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

@@ -68,6 +68,10 @@ impl Changes {
         keys.filter_map(|key| self.values.get_key_value(key))
     }
 
+    pub(crate) fn count(&self) -> usize {
+        self.values.len()
+    }
+
     /// Roughly the memory taken.
     pub fn bytes(&self) -> usize {
         self.bytes

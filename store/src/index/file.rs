@@ -3,19 +3,21 @@
 
 use std::ops::{Bound, RangeBounds};
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use helixfs_wire::{Error, Result};
+use parking_lot::Mutex;
 use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
 
 use super::backend::Backend;
-use super::pages::Pages;
+use super::pages::{Pages, used_pages};
 use super::{Changes, encode};
 use crate::disk::Disk;
 use crate::format::tables::TWINNED_TABLES;
 use crate::format::{Address, Checkpoint, EncodedKey, RawKey, keys, record_checksums, verified_value};
 
 type Slice = &'static [u8];
+type Table = ReadOnlyTable<Slice, Slice>;
 
 /// Keys under which the file has no record.
 type Gap = (Bound<EncodedKey>, Bound<EncodedKey>);
@@ -26,11 +28,19 @@ pub struct IndexFile {
     /// `None` only while the file is being dropped.
     database: Option<Database>,
     backend: Backend,
+    readers: Mutex<Readers>,
+}
+
+/// Those who read the last commit, and those who read an earlier one.
+#[derive(Default)]
+struct Readers {
+    latest: Vec<Weak<Table>>,
+    earlier: Vec<Weak<Table>>,
 }
 
 /// The index file as one checkpoint left it.
 #[derive(Clone)]
-pub struct Stored(Arc<ReadOnlyTable<Slice, Slice>>);
+pub struct Stored(Arc<Table>);
 
 impl IndexFile {
     pub(crate) fn create(
@@ -46,8 +56,10 @@ impl IndexFile {
         let backend = Backend::new(pages);
         let database = guarded(|| {
             Ok(redb::Builder::new().set_cache_size(cache_bytes).create_with_backend(backend.clone())?)
-        })?;
-        Ok(Self { database: Some(database), backend })
+        });
+        // A new file that could not be written reads as damaged.
+        let database = database.or_else(|error| backend.catch_up().and(Err(error)))?;
+        Ok(Self { database: Some(database), backend, readers: Mutex::default() })
     }
 
     pub fn pages(&self) -> &Arc<Pages> {
@@ -59,7 +71,23 @@ impl IndexFile {
     }
 
     pub fn stored(&self) -> Result<Stored> {
-        guarded(|| Ok(Stored(Arc::new(self.database()?.begin_read()?.open_table(RECORDS)?))))
+        let table = guarded(|| Ok(Arc::new(self.database()?.begin_read()?.open_table(RECORDS)?)))?;
+        self.readers.lock().latest.push(Arc::downgrade(&table));
+        Ok(Stored(table))
+    }
+
+    /// Gives back the space of free pages, which redb keeps unless they are at the end of the file. It does nothing, and
+    /// returns false, while an earlier commit is being read. No commit may run meanwhile.
+    pub(crate) fn trim(&self) -> Result<bool> {
+        self.backend.catch_up()?;
+        let is_read = self.readers.lock().earlier.iter().any(|reader| reader.strong_count() > 0);
+        let Some(used) = (!is_read).then(|| used_pages(self.pages())).flatten() else { return Ok(false) };
+        let (count, mut next) = (self.pages().count()?, 1);
+        for pages in used.into_iter().chain(std::iter::once(count..count)) {
+            self.pages().punch(next..pages.start)?;
+            next = next.max(pages.end);
+        }
+        Ok(true)
     }
 
     /// Applies all of the changes or none, and returns once they are stable. No key may come twice.
@@ -68,6 +96,11 @@ impl IndexFile {
         changes: impl Iterator<Item = (&'a RawKey, Option<&'a [u8]>)>,
     ) -> Result<()> {
         self.backend.catch_up()?;
+        {
+            let Readers { latest, earlier } = &mut *self.readers.lock();
+            earlier.append(latest);
+            earlier.retain(|reader| reader.strong_count() > 0);
+        }
         guarded(|| {
             let mut transaction = self.database()?.begin_write()?;
             // Without this, opening after a crash walks the whole file.
@@ -249,7 +282,7 @@ mod tests {
         assert_eq!(btree::page_count(&head), pages.count().unwrap());
         let mut in_use = 0;
         assert!(visit_pages(pages, &mut |_| in_use += 1));
-        assert_eq!(in_use, 402);
+        assert_eq!((in_use, used_pages(pages).unwrap().into_iter().flatten().count()), (402, 402));
 
         let read = |pointer: btree::Pointer| {
             let ([page, _], is_intact) = read_versions(pages, pointer).unwrap();

@@ -119,6 +119,22 @@ impl Pages {
         self.restored_file
     }
 
+    /// The space that both files take.
+    pub fn stored_bytes(&self) -> io::Result<u64> {
+        Ok(self.files[0].stored_bytes()? + self.files[1].stored_bytes()?)
+    }
+
+    /// Gives back the space of pages that are not in use. The pages of their sums stay.
+    pub(crate) fn punch(&self, mut pages: Range<u64>) -> io::Result<()> {
+        while !pages.is_empty() {
+            let end = pages.end.min((pages.start + 1).next_multiple_of(GROUP));
+            let bytes = page_offset(pages.start)..page_offset(end - 1) + PAGE as u64;
+            self.files.iter().try_for_each(|file| file.punch(bytes.clone()))?;
+            pages.start = end;
+        }
+        Ok(())
+    }
+
     pub fn count(&self) -> io::Result<u64> {
         Ok(pages_in(self.files[0].length()?.max(self.files[1].length()?)))
     }
@@ -299,6 +315,34 @@ pub fn visit_pages(pages: &Pages, visit: &mut dyn FnMut(u64)) -> bool {
         }
     }
     is_whole
+}
+
+/// The pages of the last commit, in order, unless some cannot be read. It reads only one leaf of each table.
+pub(super) fn used_pages(pages: &Pages) -> Option<Vec<Range<u64>>> {
+    let read =
+        |pointer| read_versions(pages, pointer).and_then(|([page, _], is_intact)| is_intact.then_some(page));
+    let (mut used, mut roots) =
+        (Vec::new(), Vec::from_iter(btree::catalogs(&pages.head()?).into_iter().flatten()));
+    for is_catalog in [true, false] {
+        for root in std::mem::take(&mut roots) {
+            let mut level = vec![root];
+            while let Some(first) = level.first() {
+                used.extend(level.iter().map(|pointer| pointer.pages()));
+                if !is_catalog && btree::is_leaf(&read(*first)?) {
+                    break;
+                }
+                for pointer in std::mem::take(&mut level) {
+                    match read(pointer)? {
+                        page if btree::is_branch(&page) => level.extend(btree::children(&page)),
+                        page if is_catalog && btree::is_leaf(&page) => roots.extend(table_roots(&page)),
+                        _ => return None,
+                    }
+                }
+            }
+        }
+    }
+    used.sort_by_key(|pages| pages.start);
+    Some(used)
 }
 
 pub fn table_roots(leaf: &[u8]) -> impl Iterator<Item = Pointer> {

@@ -121,6 +121,12 @@ impl Records {
         self.overlay.get(key).or_else(|| self.being_written.get(key)).is_some()
     }
 
+    /// How many changes the file lacks, and roughly their size.
+    pub(crate) fn unstored(&self) -> (u64, u64) {
+        let [one, other] = [&self.overlay, &*self.being_written];
+        ((one.count() + other.count()) as u64, (one.bytes() + other.bytes()) as u64)
+    }
+
     pub(crate) fn overlay(&self) -> &Changes {
         &self.overlay
     }

@@ -31,10 +31,11 @@ impl<'a> ExtentWriter<'a> {
         if address.offset() < Header::LENGTH as u64 || extent.length as usize > FANOUT * BLOCK {
             return Err(Error::Damaged(format!("an extent at {address} has an impossible offset or length")));
         }
-        if self.unsynced.lock().len() >= limits::OPEN_SEGMENTS {
+        let known = self.unsynced.lock().get(&address.segment()).cloned();
+        if known.is_none() && self.unsynced.lock().len() >= limits::UNSYNCED_SEGMENTS {
             self.sync()?;
         }
-        let file = self.segments.open_or_create(address.segment())?;
+        let file = known.map_or_else(|| self.segments.open_or_create(address.segment()), Ok)?;
         self.unsynced.lock().insert(address.segment(), Arc::clone(&file));
         Ok((file, Address(address.0 - Header::LENGTH as u64)))
     }

@@ -12,6 +12,7 @@ mod scan;
 mod segments;
 mod suspects;
 mod tail;
+mod writer;
 
 use std::io::IoSlice;
 use std::ops::Range;
@@ -34,14 +35,17 @@ pub use suspects::Suspects;
 pub use tail::Position;
 use tail::Tail;
 use tokio::sync::{Notify, oneshot};
+use writer::Writer;
 
-use crate::disk::{self, DiskFile};
-use crate::format::{Address, Header, RecordKind, Salt, SegmentId, checksum, segment_file};
+use crate::disk::DiskFile;
+use crate::format::{Address, Header, RecordKind, Salt, SegmentId, checksum};
 use crate::limits;
-use crate::waiting::Wakeup;
+use crate::space::Space;
+use crate::workers::Wakeup;
 
 pub struct Log {
     pub segments: Segments,
+    pub space: Space,
     pub pins: RetentionPins,
     pub suspects: Suspects,
     /// Signalled when enough is in memory to be worth a write.
@@ -67,8 +71,8 @@ struct State {
     written: Position,
     synced: Position,
     waiters: Vec<(Position, oneshot::Sender<()>)>,
-    /// The value of `Position::logged_bytes` at which the disk is expected to be full.
-    full_at: u64,
+    /// Since when the disk has had no room for the tail.
+    starved_since: Option<Instant>,
     syncs: Syncs,
 }
 
@@ -77,15 +81,6 @@ struct State {
 pub struct Syncs {
     pub count: u64,
     pub time: Duration,
-}
-
-#[derive(Default)]
-struct Writer {
-    current: Option<(SegmentId, Arc<dyn DiskFile>)>,
-    unsynced: Vec<Arc<dyn DiskFile>>,
-    created_segment: bool,
-    /// Zeros have been written up to here.
-    zeroed_to: Option<Address>,
 }
 
 impl Log {
@@ -100,7 +95,9 @@ impl Log {
         let start = Position { address: first.start(), logged_bytes: 0 };
         let tail = Tail::new(salt, segment_bytes.into(), start);
         let (waiters, syncs) = Default::default();
+        let (disk, footprint) = (segments.shared_disk(), Arc::clone(&segments.footprint));
         Self {
+            space: Space::new(disk, footprint, segment_bytes, first == SegmentId::LAST),
             segments,
             pins: RetentionPins::default(),
             suspects: Suspects::default(),
@@ -111,8 +108,15 @@ impl Log {
             segment_bytes: segment_bytes.into(),
             last_commit_end: AtomicU64::new(start.address.0),
             mark: Mutex::new(mark),
-            writer: Mutex::default(),
-            state: Mutex::new(State { tail, written: start, synced: start, waiters, full_at: 0, syncs }),
+            writer: Mutex::new(Writer::new(segment_bytes.into())),
+            state: Mutex::new(State {
+                tail,
+                written: start,
+                synced: start,
+                waiters,
+                starved_since: None,
+                syncs,
+            }),
             failure: OnceLock::new(),
         }
     }
@@ -160,12 +164,23 @@ impl Log {
     }
 
     fn append(&self, header: Header, payload: &[Bytes]) -> Address {
+        self.extend(|tail| tail.append(header, payload))
+    }
+
+    /// Makes the next record the first of a segment. Call it under the store's lock.
+    pub fn end_segment(&self) {
+        self.extend(Tail::end_segment);
+    }
+
+    fn extend<T>(&self, append: impl FnOnce(&mut Tail) -> T) -> T {
         let mut state = self.state.lock();
-        let address = state.tail.append(header, payload);
+        let before = state.tail.head().logged_bytes;
+        let outcome = append(&mut state.tail);
+        self.space.note_logged(state.tail.head().logged_bytes - before);
         if state.tail.head().logged_bytes - state.written.logged_bytes >= limits::WRITE_BEHIND_BYTES {
             self.write_due.wake();
         }
-        address
+        outcome
     }
 
     /// Fills `buffer` from one record if that is still in memory, or else says which file has it.
@@ -182,6 +197,11 @@ impl Log {
 
     pub fn scan(&self, from: Address) -> Result<Scanner> {
         Scanner::new(&self.segments, self.salt, from)
+    }
+
+    /// Whether the disk has had no room for the log for so long that nothing waits for it any more.
+    pub fn is_starved(&self) -> bool {
+        self.state.lock().starved_since.is_some_and(|since| since.elapsed() > limits::STARVATION)
     }
 
     /// Whether changes must wait for the disk to catch up.
@@ -206,7 +226,11 @@ impl Log {
             released
         };
         self.sync_due.wake();
-        released.await.map_err(|_| self.fail(Error::Disk("a sync was abandoned".into())))
+        // The changes have been made and may yet become stable, so this must not read as a refusal.
+        let starved = || {
+            Error::Disk("another program has taken all of its space, so changes are not stable yet".into())
+        };
+        released.await.map_err(|_| self.check_health().err().unwrap_or_else(starved))
     }
 
     /// Hands all that is in memory to the disk. It does not start writeback: `sync_file_range` gains 7% on sequential
@@ -223,11 +247,14 @@ impl Log {
         };
         for run in pieces.chunk_by(|a, b| a.address.segment() == b.address.segment()) {
             let (start, length) = (run[0].address, run.iter().map(|piece| piece.bytes.len()).sum());
-            let file = self.file_to_write(writer, start.segment())?;
             let mut slices: Vec<_> = run.iter().map(|piece| IoSlice::new(&piece.bytes)).collect();
-            file.write(start.offset(), &mut slices).map_err(|error| self.fail(error.into()))?;
+            writer
+                .write(&self.segments, &self.space, start, &mut slices)
+                .map_err(|error| self.note_failure(error))?;
+            self.space.note_written(length as u64);
             let mut state = self.state.lock();
             state.tail.forget(run.len());
+            state.starved_since = None;
             state.written = Position { address: start, ..state.written }.plus(length);
         }
         let state = self.state.lock();
@@ -239,25 +266,17 @@ impl Log {
         Ok(head)
     }
 
-    fn file_to_write(&self, writer: &mut Writer, segment: SegmentId) -> Result<Arc<dyn DiskFile>> {
-        let file = match &writer.current {
-            Some((current, file)) if *current == segment => Arc::clone(file),
-            _ => {
-                let file =
-                    self.segments.create(segment, self.segment_bytes).map_err(|error| match error {
-                        // Nothing is lost, and this may pass. Changes wait in the tail until it does.
-                        Error::NoSpace | Error::TooMany(_) => error,
-                        fault => self.fail(fault),
-                    })?;
-                writer.current = Some((segment, Arc::clone(&file)));
-                writer.created_segment = true;
-                file
-            }
-        };
-        if !writer.unsynced.last().is_some_and(|last| Arc::ptr_eq(last, &file)) {
-            writer.unsynced.push(Arc::clone(&file));
+    /// A lack of space or of descriptors loses nothing, and may pass. Changes wait in the tail until it does.
+    fn note_failure(&self, error: Error) -> Error {
+        if !matches!(error, Error::NoSpace | Error::TooMany(_)) {
+            return self.fail(error);
         }
-        Ok(file)
+        self.state.lock().starved_since.get_or_insert_with(Instant::now);
+        if self.is_starved() {
+            self.state.lock().waiters.clear();
+            self.caught_up.notify_waiters();
+        }
+        error
     }
 
     /// Makes all that has been appended so far stable, and releases those who waited for that.
@@ -265,9 +284,16 @@ impl Log {
         let _one_sync_at_a_time = self.mark.lock();
         let mut writer = self.writer.lock();
         self.check_health()?;
-        self.restore_if_removed(&mut writer).map_err(|error| self.fail(error))?;
+        writer.restore_if_removed(&self.segments, &self.space).map_err(|error| self.fail(error))?;
         let written = self.write_with(&mut writer)?;
-        self.zero_ahead(&mut writer, written)?;
+        let is_small_and_awaited = {
+            let State { synced, waiters, .. } = &*self.state.lock();
+            written.logged_bytes - synced.logged_bytes < limits::SMALL_SYNC_BYTES && !waiters.is_empty()
+        };
+        // On a copy-on-write file system, what was set aside lasts for only one write.
+        if is_small_and_awaited && self.space.spare_room() > 0 {
+            writer.zero_ahead().map_err(|error| self.fail(error))?;
+        }
         let files = std::mem::take(&mut writer.unsynced);
         let created_segment = std::mem::take(&mut writer.created_segment);
         drop(writer);
@@ -290,41 +316,6 @@ impl Log {
             let _ = release.send(());
         }
         self.caught_up.notify_waiters();
-        Ok(())
-    }
-
-    /// On ext4, syncing space that was only set aside takes twice as long as syncing space that has been written. So
-    /// a small sync also writes zeros ahead of the log, for the syncs that follow. Reusing old segments would do the
-    /// same, but would keep deleted files' data on the disk.
-    fn zero_ahead(&self, writer: &mut Writer, written: Position) -> Result<()> {
-        static ZEROS: [u8; limits::ZEROED_BYTES] = [0; _];
-        let (start, state) = (written.address, self.state.lock());
-        let is_small = written.logged_bytes - state.synced.logged_bytes < limits::SMALL_SYNC_BYTES;
-        let is_wanted =
-            is_small && !state.waiters.is_empty() && writer.zeroed_to.is_none_or(|end| end <= start);
-        drop(state);
-        // On a copy-on-write file system, what was set aside lasts for only one write.
-        let Some(file) = writer.unsynced.last().filter(|_| is_wanted && self.free_bytes() > 0) else {
-            return Ok(());
-        };
-        let end = (start.offset() + 1).next_multiple_of(limits::ZEROED_BYTES as u64).min(self.segment_bytes);
-        let zeros = &ZEROS[..end.saturating_sub(start.offset()) as usize];
-        writer.zeroed_to = Some(start.plus(zeros.len()));
-        match file.write(start.offset(), &mut [IoSlice::new(zeros)]) {
-            Err(error) if !disk::is_full(&error) => Err(self.fail(error.into())),
-            _ => Ok(()),
-        }
-    }
-
-    /// Somebody may delete the segment that is being written. It is still open here, so nothing need be lost.
-    fn restore_if_removed(&self, writer: &mut Writer) -> Result<()> {
-        let Some((segment, removed)) = writer.current.clone() else { return Ok(()) };
-        if removed.is_removed()? {
-            let (volume, file) = (self.segments.disk().label(), segment_file(segment));
-            tracing::error!(volume, file, "another program deleted the open log segment; writing it again");
-            writer.current = None;
-            disk::copy(&*removed, &*self.file_to_write(writer, segment)?, 0..removed.length()?)?;
-        }
         Ok(())
     }
 
@@ -353,26 +344,6 @@ impl Log {
         Ok(is_damaged)
     }
 
-    /// What may still be appended for new data. Two segments are kept back, so that there is
-    /// always room to log deletions and to move what is left of a segment.
-    pub fn free_bytes(&self) -> u64 {
-        let state = self.state.lock();
-        state.full_at.saturating_sub(state.tail.head().logged_bytes + 2 * self.segment_bytes)
-    }
-
-    /// Brings [`Log::free_bytes`] up to date with the disk, which others may be using too.
-    pub(crate) fn measure_free_bytes(&self, kept_back: u64) -> Result<()> {
-        let writer = self.writer.lock();
-        let free = self.segments.disk().free_bytes()?;
-        let mut state = self.state.lock();
-        let set_aside = writer.current.as_ref().map_or(0, |_| self.segment_bytes);
-        // A segment gets all of its space at once, so less than one is of no use.
-        let in_new_segments = free.saturating_sub(kept_back) / self.segment_bytes * self.segment_bytes;
-        let room = in_new_segments.saturating_add(set_aside.saturating_sub(state.written.address.offset()));
-        state.full_at = state.written.logged_bytes.saturating_add(room);
-        Ok(())
-    }
-
     pub fn check_health(&self) -> Result<()> {
         self.failure.get().cloned().map_or(Ok(()), Err)
     }
@@ -389,6 +360,7 @@ impl Log {
             }
         });
         self.state.lock().waiters.clear();
+        self.space.leave();
         self.caught_up.notify_waiters();
         failure.clone()
     }

@@ -81,7 +81,11 @@ impl Scanner {
         let end = (start + count as u64).min(self.length);
         if start < self.window_offset || end > self.window_offset + self.window.len() as u64 {
             let mut window = vec![0; (end.max(start + WINDOW).min(self.length) - start) as usize];
-            self.file.read(start, &mut window)?;
+            if let Err(error) = self.file.read(start, &mut window) {
+                // A segment gives back the space that it has not used when it ends.
+                let was_cut = std::mem::replace(&mut self.length, self.file.length()?) > self.length;
+                return if was_cut { self.read(address, count) } else { Err(error.into()) };
+            }
             (self.window, self.window_offset) = (window.into(), start);
         }
         Ok(self.window.slice((start - self.window_offset) as usize..(end - self.window_offset) as usize))

@@ -22,14 +22,6 @@ impl Position {
     pub(super) fn plus(self, bytes: usize) -> Self {
         Self { address: self.address.plus(bytes), logged_bytes: self.logged_bytes + bytes as u64 }
     }
-
-    /// The bytes appended, with the ends of segments in which the next record did not fit.
-    pub fn room_since(self, earlier: Self, segment_bytes: u64) -> u64 {
-        let segments = u64::from(self.address.segment().0 - earlier.address.segment().0);
-        let spanned =
-            (segments * segment_bytes + self.address.offset()).saturating_sub(earlier.address.offset());
-        spanned.max(self.logged_bytes - earlier.logged_bytes)
-    }
 }
 
 #[derive(Clone)]
@@ -56,14 +48,21 @@ impl Tail {
         self.head
     }
 
+    /// Goes on in the next segment, unless this one is empty.
+    pub fn end_segment(&mut self) {
+        if self.head.address.offset() > 0 {
+            self.copy(&Header::END.encode(self.head.address, self.salt));
+            self.flush_loose();
+            self.head.address = self.head.address.segment().next().start();
+        }
+    }
+
     /// Returns the address of the payload.
     pub fn append(&mut self, header: Header, payload: &[Bytes]) -> Address {
         let offset = self.head.address.offset();
         let with_end_record = 2 * Header::LENGTH as u64 + u64::from(header.length);
-        if offset > 0 && offset + with_end_record > self.segment_bytes {
-            self.copy(&Header::END.encode(self.head.address, self.salt));
-            self.flush_loose();
-            self.head.address = self.head.address.segment().next().start();
+        if offset + with_end_record > self.segment_bytes {
+            self.end_segment();
         }
         self.copy(&header.encode(self.head.address, self.salt));
         let address = self.head.address;

@@ -4,12 +4,17 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
+use helixfs_store as store;
 use helixfs_store::Store;
-use helixfs_wire::{BackupState, CheckOptions, CheckState, Finding, Health, PlainName, Result, WriteEpoch};
+use helixfs_store::format::{BLOCK, ROOT};
+use helixfs_wire::{
+    BackupState, CheckOptions, CheckState, Finding, Health, PlainName, Result, SpaceUse, WriteEpoch,
+};
 use parking_lot::Mutex;
 
 use crate::access::Authority;
 use crate::commits::Commits;
+use crate::fs::{content, usage_records};
 use crate::maintenance::check::steps;
 use crate::maintenance::{Maintenance, Progress, Tier};
 use crate::open_state::OpenState;
@@ -51,8 +56,27 @@ impl Core {
             repaired_pages,
             missing_objects,
             backups,
+            full: self.fullness()?,
             ..self.maintenance.damage().health()
         })
+    }
+
+    /// What holds the space of the disk, if that is full.
+    pub fn fullness(&self) -> Result<Option<SpaceUse>> {
+        let (store, space) = (&self.store, &self.store.log.space);
+        if !space.is_full() {
+            return Ok(None);
+        }
+        let (used, live, has_past) = store.read(|index| {
+            let live = usage_records::usage_below(index, ROOT)?.bytes;
+            let used = index.totals()?.used_bytes.saturating_sub(store::archived_bytes(index.records())?);
+            Ok((used, live + live / BLOCK as u64 * content::OVERHEAD, index.timeline.pinned.is_some()))
+        })?;
+        let (files, index) = (if has_past { live.min(used) } else { used }, store.index_bytes());
+        let own =
+            space.stored_bytes().max(if store::following::is_following(store) { used } else { 0 }) + index;
+        let others = store.log.segments.disk().used_bytes()?.saturating_sub(own);
+        Ok(Some(SpaceUse { files, snapshots_and_forks: used - files, index, others }))
     }
 
     pub fn check(&self, progress: &Progress<'_>) -> Result<Vec<Finding>> {

@@ -21,6 +21,7 @@ pub struct Recovery {
     healed: u64,
     healings: usize,
     has_made_room: bool,
+    reclaimings: usize,
     recalled: Vec<Arc<RetentionPin>>,
 }
 
@@ -28,7 +29,7 @@ impl Recovery {
     pub fn new(call: Call<'_>) -> Self {
         let maintenance = &call.core.maintenance;
         let (repairs, healed) = (Some(maintenance.repairer().attempts()), maintenance.healer().healed());
-        Self { repairs, healed, healings: 0, has_made_room: false, recalled: Vec::new() }
+        Self { repairs, healed, healings: 0, has_made_room: false, reclaimings: 0, recalled: Vec::new() }
     }
 
     pub fn may_help(error: &Error) -> bool {
@@ -53,10 +54,12 @@ impl Recovery {
                     && core.maintenance.reclaimer().destroy_abandoned(call.opens()).await;
                 // An allocation may ask for more than any disk has, and nothing is lost if it fails.
                 let is_allocation = matches!((request, &error), (Request::Allocate(_), Error::NoSpace));
-                has_destroyed || (!is_allocation && evict_removed_files(call, &error).await?)
+                has_destroyed
+                    || (error == Error::NoSpace && self.reclaim(call).await)
+                    || (!is_allocation && evict_removed_files(call, &error).await?)
             }
             Error::TooMany(_) if table_of(request).is_some_and(|table| core.open.release_hoarders(table)) => {
-                core.maintenance.reclaimer().make_room().await;
+                core.maintenance.reclaimer().round_ended().await;
                 !std::mem::replace(&mut self.has_made_room, true)
             }
             Error::Archived(segment) if self.recalled.len() < limits::RECALLS_PER_REQUEST => {
@@ -68,6 +71,17 @@ impl Recovery {
             _ => false,
         };
         if has_helped { Ok(()) } else { Err(error) }
+    }
+
+    /// The account of space errs on the safe side until garbage has been dropped and a checkpoint has been made.
+    async fn reclaim(&mut self, call: Call<'_>) -> bool {
+        let (space, before) = (&call.core.store.log.space, call.core.store.log.space.free_bytes());
+        self.reclaimings += 1;
+        if self.reclaimings > limits::RECLAIMINGS_PER_REQUEST {
+            return false;
+        }
+        call.core.maintenance.reclaimer().free_space().await;
+        self.reclaimings == 1 || space.free_bytes() > before
     }
 
     /// Another request may have healed the same blocks meanwhile.

@@ -8,7 +8,7 @@ use helixfs_store::disk::{Disk, lock_folder};
 use helixfs_store::format::{
     INDEX_FILES, MOVED_PREFIX, REMOVED_PREFIX, SUCCESSOR_FILE, Successor, UNFINISHED_FILE, VOLUME_FILES,
 };
-use helixfs_wire::{CheckOptions, CheckState, Error, PlainName, Refusal, Result, VolumeId};
+use helixfs_wire::{CheckOptions, CheckState, Error, PlainName, Refusal, Result, VolumeId, descriptors};
 use parking_lot::{Mutex, MutexGuard};
 
 use super::volumes::{Hosted, VolumeTable};
@@ -91,6 +91,9 @@ impl Registry {
     pub fn require_room_for(&self, name: &PlainName) -> Result<()> {
         if self.volumes.get(name).is_some() || self.mirrors.get(name).is_some() {
             return Err(Error::Exists);
+        }
+        if descriptors::available() < limits::DESCRIPTORS_FOR_NEW_VOLUME {
+            return Err(Error::too_many("volumes for the server's limit of open files; raise `ulimit -n`"));
         }
         let count = self.volumes.count() + self.mirrors.count();
         if count < limits::VOLUMES { Ok(()) } else { Err(Error::too_many("volumes")) }

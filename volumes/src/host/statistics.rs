@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use helixfs_wire::{Health, PlainName, Quota, Result, Usage, VolumeId};
+use helixfs_wire::{Health, PlainName, Quota, Result, SpaceUse, Usage, VolumeId};
 
 use super::registry::Registry;
 use crate::replication::{LocalVolume, moved_away};
@@ -39,6 +39,8 @@ pub struct VolumeStatistics {
     pub quota: Quota,
     /// What the disk has room for, whatever the quota.
     pub free_bytes: u64,
+    /// The longest that its lock has been held at once in the last minute or two.
+    pub longest_hold: Duration,
     pub read_bytes: u64,
     pub written_bytes: u64,
     pub syncs: u64,
@@ -106,6 +108,11 @@ impl Statistics {
         self.volume.as_ref().map_or(0, |volume| volume.core.tier.missing_objects())
     }
 
+    /// What holds the space of its disk, if that is full.
+    pub fn fullness(&self) -> Option<SpaceUse> {
+        self.volume.as_ref()?.core.fullness().ok()?
+    }
+
     /// `None` unless the volume is open and its records can be read. It may wait for the volume's lock.
     pub fn figures(&self) -> Option<VolumeStatistics> {
         let volume = self.volume.as_ref()?;
@@ -117,7 +124,8 @@ impl Statistics {
         Some(VolumeStatistics {
             usage,
             quota,
-            free_bytes: core.store.log.free_bytes(),
+            free_bytes: core.store.log.space.free_bytes(),
+            longest_hold: core.store.holds.longest(),
             read_bytes,
             written_bytes,
             syncs: syncs.count,

@@ -1,13 +1,10 @@
-//! The threads that do a volume's disk writes, so that no request's thread has to.
+//! The jobs that do a volume's disk writes, so that no request's thread has to.
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::SeqCst;
-use std::thread::{self, JoinHandle};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use helixfs_store::Wakeup;
+use helixfs_store::{Started, Wakeup};
 use helixfs_wire::{Error, Result};
 
 use crate::agent::Core;
@@ -25,7 +22,7 @@ pub enum Duty {
 impl Duty {
     const USUAL: [Self; 4] = [Self::Write, Self::Sync, Self::Checkpoint, Self::Reclaim];
 
-    /// What wakes the thread, and how often it runs without being woken.
+    /// What wakes the job, and how often it runs without being woken.
     fn schedule(self, core: &Core) -> (&Wakeup, Duration) {
         let reclaimer = core.maintenance.reclaimer();
         match self {
@@ -37,7 +34,7 @@ impl Duty {
         }
     }
 
-    /// `on_schedule` is set once per interval, however often the thread is woken.
+    /// `on_schedule` is set once per interval, however often the job is woken.
     fn perform(self, core: &Core, on_schedule: bool) -> Result<()> {
         let (log, reclaimer) = (&core.store.log, core.maintenance.reclaimer());
         match self {
@@ -71,55 +68,39 @@ impl Duty {
     }
 }
 
-/// Dropping it stops the threads, and leaves the volume with nothing to replay.
+/// Dropping it stops the jobs, and leaves the volume with nothing to replay.
 pub struct Background {
     core: Arc<Core>,
-    stopping: Arc<AtomicBool>,
-    threads: Vec<(Duty, JoinHandle<()>)>,
+    jobs: Vec<Started>,
 }
 
 impl Background {
     pub fn start(core: &Arc<Core>) -> io::Result<Self> {
-        let mut background = Self { core: Arc::clone(core), stopping: Arc::default(), threads: Vec::new() };
+        let mut background = Self { core: Arc::clone(core), jobs: Vec::new() };
         Duty::USUAL.into_iter().try_for_each(|duty| background.add(duty)).map(|()| background)
     }
 
     pub fn add(&mut self, duty: Duty) -> io::Result<()> {
-        let (core, stopping) = (Arc::clone(&self.core), Arc::clone(&self.stopping));
-        let thread = thread::Builder::new().name(format!("{duty:?}").to_lowercase());
-        thread.spawn(move || serve(duty, &core, &stopping)).map(|thread| self.threads.push((duty, thread)))
+        let (core, (wakeup, interval)) = (Arc::clone(&self.core), duty.schedule(&self.core));
+        wakeup
+            .start(interval, move |on_schedule| serve(duty, &core, on_schedule))
+            .map(|job| self.jobs.push(job))
     }
 }
 
-fn serve(duty: Duty, core: &Core, stopping: &AtomicBool) {
-    let (wakeup, interval) = duty.schedule(core);
-    let mut next = Instant::now() + interval;
-    while !stopping.load(SeqCst) {
-        wakeup.wait(next.saturating_duration_since(Instant::now()));
-        let now = Instant::now();
-        let on_schedule = now >= next;
-        if on_schedule {
-            next = now + interval;
-        }
-        // What has stopped the volume has been logged. Anything else is tried again.
-        let passing = duty.perform(core, on_schedule).err().filter(|_| core.store.log.check_health().is_ok());
-        if let Some((error, total)) = passing.and_then(|error| Some((error, core.maintenance.note_fault()?)))
-        {
-            let volume = core.store.log.segments.disk().label();
-            tracing::error!(volume, %error, total, ?duty, "the volume cannot do its background work, and will try again");
-        }
+fn serve(duty: Duty, core: &Core, on_schedule: bool) {
+    // What has stopped the volume has been logged. Anything else is tried again.
+    let passing = duty.perform(core, on_schedule).err().filter(|_| core.store.log.check_health().is_ok());
+    if let Some((error, total)) = passing.and_then(|error| Some((error, core.maintenance.note_fault()?))) {
+        let volume = core.store.log.segments.disk().label();
+        tracing::error!(volume, %error, total, ?duty, "the volume cannot do its background work, and will try again");
     }
 }
 
 impl Drop for Background {
     fn drop(&mut self) {
         self.core.maintenance.checks().stop_and_wait();
-        self.stopping.store(true, SeqCst);
-        self.threads.iter().for_each(|(duty, _)| duty.schedule(&self.core).0.wake());
-        for (_, thread) in self.threads.drain(..) {
-            // A panic has been reported by now, and the next start recovers as after any crash.
-            let _ = thread.join();
-        }
+        self.jobs.clear();
         self.core.authority.audit().sync();
         // A failure has been logged, and means only that the next start has more to do.
         let _ = self.core.authority.uses().store(&self.core.store);

@@ -54,7 +54,7 @@ impl Volume {
         startup::open(disk, tuning, Arc::default()).map(Self::new)
     }
 
-    /// Starts the threads that write, sync, checkpoint and reclaim. They end with the volume.
+    /// Starts the jobs that write, sync, checkpoint and reclaim. They end with the volume.
     pub fn start(self) -> Result<Self> {
         *self.background.lock() = Some(Background::start(&self.core)?);
         Ok(self)

@@ -205,25 +205,29 @@ fn an_open_file_outlasts_its_last_name_in_the_share_but_cannot_be_given_another(
 }
 
 #[test]
-fn a_tree_too_deep_to_climb_hinders_nobody_else_and_makes_no_loop() {
+fn no_rename_puts_a_tree_below_the_limit_of_depth() {
     let owner = volume();
     let holder = owner.share("inbox", "rwlu");
     // Short chains, each put on top of the last, as making one costs the square of its depth.
     let (chain, mut deepest, builder) = (["d"; 16].join("/"), None, owner.direct());
-    for _ in 0..=limits::PATH_DEPTH / 16 {
+    for round in 1..=limits::PATH_DEPTH / 16 {
         let ends = (1..=chain.len()).step_by(2);
         let bottom = ends.map(|end| builder.mkdir(&chain[..end]).unwrap().handle).last();
         if deepest.is_some() {
             builder.rename("inbox/d", &format!("{chain}/d")).unwrap();
         }
-        builder.rename("d", "inbox/d").unwrap();
+        // The last would end one level too deep.
+        let allowed = if round < limits::PATH_DEPTH / 16 { Ok(()) } else { Err(Error::NameTooLong) };
+        assert_eq!(builder.rename("d", "inbox/d").map(drop), allowed);
         deepest = deepest.or(bottom);
     }
-    let deepest = deepest.unwrap();
-    holder.share(&"d/".repeat(limits::PATH_DEPTH), "r");
-    assert_eq!(owner.grants().iter().map(|grant| grant.path.is_some()).collect::<Vec<_>>(), [true, false]);
-    let outcome = owner.rename_entries(owner.entry("inbox").unwrap(), (deepest, name("loop")));
-    assert_eq!(outcome, Err(Error::NameTooLong));
+    builder.rename("d/d", "inbox/d").unwrap();
+    let bottom = "d/".repeat(limits::PATH_DEPTH - 1);
+    holder.share(&bottom, "r");
+    assert!(owner.grants().iter().all(|grant| grant.path.is_some()));
+    let outcome = owner.rename_entries(owner.entry("inbox").unwrap(), (deepest.unwrap(), name("loop")));
+    assert!(matches!(outcome, Err(Error::Invalid(_))), "{outcome:?}");
+    holder.remove(bottom.trim_end_matches('/')).unwrap();
 }
 
 #[test]

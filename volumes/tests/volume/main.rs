@@ -7,6 +7,7 @@ mod interface;
 mod rig;
 
 mod archive;
+mod brim;
 mod corruption;
 mod crashes;
 mod damage;

@@ -140,7 +140,7 @@ fn changes_wait_out_a_disk_that_someone_else_has_filled() {
     let mut user = User::owner_of(SimulatedDisk::new(20 * u64::from(SEGMENT))).unwrap();
     let (file, data) = (user.put("f", b"").unwrap(), noise(1, MIB));
     user.volume.sync().unwrap();
-    user.disk.create("intruder").unwrap().allocate(user.disk.free_bytes().unwrap()).unwrap();
+    user.disk.create("intruder").unwrap().allocate(0..user.disk.free_bytes().unwrap()).unwrap();
     user.write(file, 0, &data).unwrap();
     assert_eq!([user.volume.sync(), user.volume.checkpoint()], [const { Err(Error::NoSpace) }; 2]);
     assert!(user.read(file).unwrap() == data);

@@ -15,6 +15,7 @@ pub fn summary(health: &Health) -> Option<String> {
     let states = [
         (health.alarm.is_some(), "ALARM"),
         (is_damaged || health.missing_objects > 0, "damaged"),
+        (health.full.is_some(), "disk full"),
         (health.backups.iter().any(|backups| backups.problem.is_some()), "not backed up"),
         (health.archive.as_ref().is_some_and(|archive| archive.failure.is_some()), "archive out of reach"),
         (health.mirrors.iter().any(|mirror| !mirror.is_serving), "ok, but a mirror is not serving"),
@@ -24,7 +25,7 @@ pub fn summary(health: &Health) -> Option<String> {
 }
 
 pub fn json(
-    Health { findings, has_more, repaired_pages, alarm, archive, mirrors, missing_objects, backups }: &Health,
+    Health { findings, has_more, repaired_pages, alarm, archive, mirrors, missing_objects, backups, full }: &Health,
 ) -> Value {
     let findings = Vec::from_iter(findings.iter().map(check::finding_json));
     let mirrors = Vec::from_iter(mirrors.iter().map(mirrors::json));
@@ -33,6 +34,7 @@ pub fn json(
         "findings": findings,
         "has_more": has_more,
         "mended_pages": repaired_pages,
+        "full": full,
         "archive": archive,
         "missing_objects": missing_objects,
         "mirrors": mirrors,
@@ -43,9 +45,19 @@ pub fn json(
 }
 
 pub fn lines(name: &PlainName, health: &Health) -> Vec<String> {
-    let Health { findings, has_more, repaired_pages, alarm, archive, mirrors, missing_objects, backups } =
-        health;
+    let Health {
+        findings,
+        has_more,
+        repaired_pages,
+        alarm,
+        archive,
+        mirrors,
+        missing_objects,
+        backups,
+        full,
+    } = health;
     let mut lines = Vec::from_iter(alarm.iter().map(|alarm| format!("ALARM: {}", Escaped(alarm.as_bytes()))));
+    lines.extend(full.map(amounts::fullness));
     lines.extend(findings.iter().map(ToString::to_string));
     lines.extend(has_more.then(|| format!("there is more, which `helixfs check {name}` lists")));
     let pages = output::counted(*repaired_pages, "page");

@@ -36,7 +36,7 @@ pub fn stop_check(call: Call<'_>, op: &op::StopCheck) -> Result<()> {
 }
 
 pub async fn pin(call: Call<'_>, op: &op::Pin) -> Result<()> {
-    checked::change(call, &op.object, Growth::None, Durability::Stable, |transaction, scope, inode| {
+    checked::change(call, &op.object, Growth::IN_PLACE, Durability::Stable, |transaction, scope, inode| {
         // A pin overrides the volume's limit on local data, which not every holder of a share may do.
         let is_user = scope.view.lineage.grant().role == Role::Login;
         scope.require_on(&inode, if is_user { Rights::WRITE } else { Rights::ADMINISTER })?;

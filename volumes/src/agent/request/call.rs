@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use helixfs_store::format::{Located, LockState, Route};
+use helixfs_store::space::Need;
 use helixfs_store::{Index, Transaction};
 use helixfs_wire::op::{Durability, Step};
 use helixfs_wire::{Caller, Claim, Error, GrantId, Location, OpenId, Result, ViewId};
@@ -66,16 +67,32 @@ impl Drop for RequestContext<'_> {
     }
 }
 
-/// How much a change adds. One that adds nothing goes ahead on a full disk, and past a quota.
+/// How much a change adds, which decides whether it goes ahead on a full disk and past a quota.
 #[derive(Clone, Copy)]
 pub enum Growth {
+    /// It always goes ahead. It frees space, or what it adds has a small bound.
     None,
+    /// It writes so many bytes, and may replace as much. It is judged by its result.
+    Net(usize),
     Bytes(usize),
 }
 
 impl Growth {
     /// A few records.
     pub const SMALL: Self = Self::Bytes(0);
+    /// It adds nothing, unless a snapshot or a fork keeps what it removes or replaces.
+    pub const IN_PLACE: Self = Self::Net(0);
+
+    pub fn counts_in_quotas(self) -> bool {
+        self.need() != Need::Release
+    }
+
+    fn need(self) -> Need {
+        match self {
+            Self::None | Self::Net(0) => Need::Release,
+            Self::Net(bytes) | Self::Bytes(bytes) => Need::Write(bytes as u64),
+        }
+    }
 }
 
 impl<'a> Call<'a> {
@@ -103,20 +120,27 @@ impl<'a> Call<'a> {
         if let Err(refusal) = store.check_changeable() {
             return store.read(|index| enter(index).map(drop)).and(Err(refusal));
         }
-        let lacks_room = || matches!(growth, Growth::Bytes(bytes) if store.log.free_bytes() <= bytes as u64);
-        if matches!(growth, Growth::Bytes(1..)) && self.core.tier.is_over_limit(store) {
+        let (space, need) = (&store.log.space, growth.need());
+        if matches!(need, Need::Write(1..)) && self.core.tier.is_over_limit(store) {
             Box::pin(self.core.tier.await_room(store)).await;
         }
-        if lacks_room() {
-            store.read(|index| enter(index).map(drop))?;
-            self.core.maintenance.reclaimer().make_room().await;
-        }
         store.ready().await;
+        while !space.has_room(need) {
+            store.read(|index| enter(index).map(drop))?;
+            if !Box::pin(self.core.maintenance.reclaimer().make_room(space, need)).await {
+                break;
+            }
+            store.ready().await;
+        }
+        let fits = || {
+            let is_kept = !matches!(growth, Growth::Bytes(bytes) if !space.can_keep(bytes as u64));
+            is_kept && space.has_last_room(need)
+        };
         let outcome = store.change(|transaction| {
             let (entered, revocations) = (enter(transaction)?, transaction.totals.revocations);
             transaction.totals.stamp.sequence = transaction.totals.stamp.sequence.saturating_add(1);
             // Only this check under the lock is final, as other requests may have waited for the same room.
-            let outcome = if lacks_room() { Err(Error::NoSpace) } else { work(transaction, entered) };
+            let outcome = if fits() { work(transaction, entered) } else { Err(Error::NoSpace) };
             let (holds, replaced) = {
                 let Notes { holds, replaced, .. } = &mut *self.context.notes.lock();
                 (std::mem::take(holds), std::mem::take(replaced))

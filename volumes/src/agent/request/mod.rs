@@ -11,4 +11,4 @@ pub mod snapshot_folder;
 
 pub use call::{Call, Growth, RequestContext};
 pub use paging::page;
-pub use scope::{Scope, filesystem_of, rights_for};
+pub use scope::{Scope, filesystem_of, require_space, rights_for};

@@ -296,6 +296,7 @@ impl<'a> Scope<'a> {
         let outcome = transaction.within(self.view.tree(), |transaction| {
             self.begin_change(transaction, growth)?;
             let outcome = work(transaction, &self)?;
+            require_space(transaction, growth)?;
             self.gauges.check(transaction).map(|()| outcome)
         });
         if let Err(Error::QuotaExceeded) = outcome {
@@ -309,7 +310,7 @@ impl<'a> Scope<'a> {
             in_doubt::require_tree(transaction, fork)?;
         }
         self.stamp = transaction.totals.stamp;
-        if let Growth::Bytes(_) = growth {
+        if growth.counts_in_quotas() {
             self.gauges = Gauges::read(transaction, &self.view.lineage)?;
             if !self.rights.contains(Rights::WRITE) {
                 self.gauges = std::mem::take(&mut self.gauges).with_scratch(transaction)?;
@@ -341,6 +342,18 @@ impl<'a> Scope<'a> {
     pub fn change(&self, before: impl Into<Option<Before>>, after: &Inode) -> Change {
         Change { before: before.into(), after: self.attributes(after), stamp: self.stamp, non_exhaustive: () }
     }
+}
+
+/// Fails if the disk cannot keep what a change has added so far.
+pub fn require_space(transaction: &Transaction<'_>, growth: Growth) -> Result<()> {
+    let space = &transaction.log.space;
+    let fits = match (growth, transaction.added_data()) {
+        // What an overwrite adds to the index has been set aside with the file's data.
+        (Growth::Net(1..), added) => added <= 0 || space.can_keep(added as u64),
+        (Growth::Net(0), _) => !transaction.adds_to_full_disk() || space.can_keep_records(),
+        (Growth::None | Growth::Bytes(_), _) => true,
+    };
+    if fits { Ok(()) } else { Err(Error::NoSpace) }
 }
 
 pub fn filesystem_of(call: Call<'_>, view: &View) -> u64 {

@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 
 /// Each block is charged for the header and leaf record that moving it would write. Otherwise a segment of tiny files
 /// would look mostly empty however often it was compacted.
-const OVERHEAD: u64 = 96;
+pub const OVERHEAD: u64 = 96;
 
 pub type Blocks = SmallVec<[Block; FANOUT]>;
 

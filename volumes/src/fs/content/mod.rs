@@ -14,10 +14,10 @@ mod read;
 mod relocate;
 mod write;
 
-pub use blocks::charge;
+pub use blocks::{OVERHEAD, charge};
 pub use extents::{Extents, cut_out, extents_of, read_extent};
 pub use leaves::{Wanted, seek, visit_leaves};
 pub use nodes::{discard, drop_garbage, share, span};
 pub use read::{Reading, suspecting};
-pub use relocate::{relocate, repoint};
+pub use relocate::{Moving, find_moving, relocate, relocate_blocks, repoint};
 pub use write::{punch, resize, write};

@@ -24,6 +24,9 @@ pub fn discard(transaction: &mut Transaction<'_>, content: Content) -> Result<()
 
 pub(super) fn discard_subtree(transaction: &mut Transaction<'_>, id: NodeId, height: u8) -> Result<()> {
     if height > 0 {
+        if transaction.get(&keys::node(id)).is_ok_and(|node| node.is_some_and(|node| node.references == 1)) {
+            transaction.note_freed();
+        }
         return defer(transaction, id);
     }
     release(transaction, id, transaction.require(&keys::node(id))?).map(drop)

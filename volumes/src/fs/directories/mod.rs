@@ -3,16 +3,23 @@
 pub mod locations;
 
 use std::collections::HashSet;
+use std::sync::LazyLock;
 
 use helixfs_store::format::{Body, Directory, Entry, Listed, ParentEntry, ROOT, keys};
 use helixfs_store::{Index, Transaction, Until};
-use helixfs_wire::{Error, Name, ObjectId, Result, limits};
+use helixfs_wire::{Error, Name, ObjectId, Result};
+use quick_cache::sync::Cache;
 
 use super::objects::Inode;
-use crate::limits::CONTAINMENT_STEPS;
+use crate::limits::{CONTAINMENT_STEPS, REMEMBERED_NAMES};
 
 pub const DOT_COOKIE: u64 = 1;
 pub const DOT_DOT_COOKIE: u64 = 2;
+
+/// For a file with many names and the root of a share, the directory below that root which last had one. It only says
+/// where to start looking, so all volumes and trees share it.
+static LAST_FOUND: LazyLock<Cache<(ObjectId, ObjectId), ObjectId>> =
+    LazyLock::new(|| Cache::new(REMEMBERED_NAMES));
 
 /// An entry and the object that it names.
 pub struct Child {
@@ -110,7 +117,16 @@ fn other_parents(index: &Index<'_>, inode: &Inode, limit: usize) -> Result<Vec<P
 }
 
 pub fn stored_other_parents(index: &Index<'_>, object: ObjectId, limit: usize) -> Result<Vec<ParentEntry>> {
-    let first = keys::other_parent(object, ParentEntry { directory: ObjectId(0), cookie: 0 });
+    other_parents_from(index, object, ObjectId(0), limit)
+}
+
+fn other_parents_from(
+    index: &Index<'_>,
+    object: ObjectId,
+    directory: ObjectId,
+    limit: usize,
+) -> Result<Vec<ParentEntry>> {
+    let first = keys::other_parent(object, ParentEntry { directory, cookie: 0 });
     let records = index.scan(&first, Until::EndOfId, limit)?.into_iter();
     Ok(records
         .map(|(key, ())| ParentEntry { directory: ObjectId(key.number(0)), cookie: key.number(1) })
@@ -155,12 +171,24 @@ fn place_below(index: &Index<'_>, inode: &Inode, top: ObjectId) -> Result<Option
     if climb(index, first, top, |_| true)? == Some(true) {
         return Ok(Some(first));
     }
+    if inode.names < 2 {
+        return Ok(None);
+    }
     // A directory met before has already failed to lead to `top`.
-    let mut met = HashSet::new();
-    for place in other_parents(index, inode, limits::HARD_LINKS as usize)? {
-        let is_new = |place: ParentEntry| met.len() < CONTAINMENT_STEPS && met.insert(place.directory);
-        if climb(index, place, top, is_new)? == Some(true) {
-            return Ok(Some(place));
+    let (mut met, start) = (HashSet::new(), LAST_FOUND.get(&(inode.id, top)).unwrap_or(ObjectId(0)));
+    for (mut from, end) in [(start, None), (ObjectId(0), Some(start))] {
+        // One name in each directory is enough.
+        while let Some(place) = other_parents_from(index, inode.id, from, 1)?
+            .pop()
+            .filter(|it| end.is_none_or(|end| it.directory < end))
+        {
+            let is_new = |place: ParentEntry| met.len() < CONTAINMENT_STEPS && met.insert(place.directory);
+            if climb(index, place, top, is_new)? == Some(true) {
+                LAST_FOUND.insert((inode.id, top), place.directory);
+                return Ok(Some(place));
+            }
+            let Some(next) = place.directory.0.checked_add(1) else { break };
+            from = ObjectId(next);
         }
     }
     Ok(None)
@@ -174,7 +202,8 @@ fn climb(
     top: ObjectId,
     mut visit: impl FnMut(ParentEntry) -> bool,
 ) -> Result<Option<bool>> {
-    for _ in 0..limits::PATH_DEPTH {
+    // Format 1 and the commit of a fork can put a tree beyond the limit of depth, and its holder must still reach it.
+    for _ in 0..CONTAINMENT_STEPS {
         if !visit(place) {
             break;
         }

@@ -9,7 +9,8 @@ pub mod xattrs;
 use std::ops::{Deref, DerefMut};
 
 use helixfs_store::format::{
-    BLOCK, Body, Content, Cost, Directory, File, FileState, Located, Loss, Object, Private, Tree, keys,
+    BLOCK, Body, Content, Cost, Directory, File, FileState, Located, Loss, Object, Private, Tree,
+    UsageRecord, keys,
 };
 use helixfs_store::{Index, Transaction, Until, history};
 use helixfs_wire::{
@@ -137,20 +138,18 @@ impl Inode {
         match self.charged.replace((account, usage)) {
             Some(charged) if charged == (account, usage) => Ok(()),
             Some((earlier, was)) if earlier == account => {
-                usage_records::adjust(transaction, account, usage, was).map(drop)
+                usage_records::adjust(transaction, account, usage, was)
             }
             charged => {
-                let below = if self.is_directory() {
+                let UsageRecord { usage: below, height, .. } = if self.is_directory() {
                     usage_records::place(transaction, self.id, account)?
                 } else {
-                    nothing
+                    UsageRecord::default()
                 };
-                let depth = usage_records::adjust(transaction, account, usage + below, nothing)?;
+                let depth = usage_records::enter(transaction, account, usage + below, height)?;
                 match charged {
-                    Some((earlier, was)) => {
-                        usage_records::adjust(transaction, earlier, nothing, was + below).map(drop)
-                    }
-                    None if depth > limits::PATH_DEPTH => Err(Error::NameTooLong),
+                    Some((earlier, was)) => usage_records::adjust(transaction, earlier, nothing, was + below),
+                    None if depth as usize > limits::PATH_DEPTH => Err(Error::NameTooLong),
                     None => Ok(()),
                 }
             }
@@ -201,7 +200,7 @@ impl Inode {
             usage_records::update(transaction, self.id, |record| record.retired = true)?;
         }
         let (account, was) = self.charged.unwrap_or_default();
-        usage_records::adjust(transaction, account, Usage::default(), was).map(drop)
+        usage_records::adjust(transaction, account, Usage::default(), was)
     }
 
     pub fn destroy_orphan(self, transaction: &mut Transaction<'_>) -> Result<()> {

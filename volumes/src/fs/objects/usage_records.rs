@@ -34,31 +34,63 @@ pub fn depth(index: &Index<'_>, directory: ObjectId) -> Result<usize> {
     Ok(CONTAINMENT_STEPS)
 }
 
-/// Changes the usage of `directory` and of all above it, and returns how many directories that was.
+/// Changes the usage of `directory` and of all above it.
 pub fn adjust(
     transaction: &mut Transaction<'_>,
     directory: Option<ObjectId>,
     added: Usage,
     taken: Usage,
-) -> Result<usize> {
-    let mut next = directory;
-    for depth in 0..CONTAINMENT_STEPS {
-        let Some(directory) = next else { return Ok(depth) };
-        let record = transaction.require(&keys::usage_record(directory))?;
+) -> Result<()> {
+    change_upwards(transaction, directory, |record, _| record.usage = (record.usage + added).less(taken))
+        .map(drop)
+}
+
+/// As [`adjust`], for an object that comes into `directory` with so many levels below it. Returns how many levels there
+/// then are from the root to the lowest of those.
+pub fn enter(
+    transaction: &mut Transaction<'_>,
+    directory: Option<ObjectId>,
+    added: Usage,
+    below: u32,
+) -> Result<u32> {
+    let enter = |record: &mut UsageRecord, level: u32| {
+        (record.usage, record.height) =
+            (record.usage + added, record.height.max(below.saturating_add(level)));
+    };
+    change_upwards(transaction, directory, enter).map(|levels| levels.saturating_add(below))
+}
+
+/// Returns how many directories there were.
+fn change_upwards(
+    transaction: &mut Transaction<'_>,
+    mut next: Option<ObjectId>,
+    change: impl Fn(&mut UsageRecord, u32),
+) -> Result<u32> {
+    for levels in 0..CONTAINMENT_STEPS as u32 {
+        let Some(directory) = next else { return Ok(levels) };
+        let mut record = transaction.require(&keys::usage_record(directory))?;
         next = record.parent;
-        store(transaction, directory, UsageRecord { usage: (record.usage + added).less(taken), ..record })?;
+        change(&mut record, levels + 1);
+        // Each level takes an object, so the bound falls as a tree is removed.
+        record.height = record.height.min(record.usage.objects.try_into().unwrap_or(u32::MAX));
+        store(transaction, directory, record)?;
     }
     Err(Error::NameTooLong)
 }
 
-/// Starts a directory's usage record, or gives it another parent. Returns the usage that moves with it.
+/// How many levels there are at most below a directory.
+pub fn height(index: &Index<'_>, directory: ObjectId) -> Result<u32> {
+    Ok(index.require(&keys::usage_record(directory))?.height)
+}
+
+/// Starts a directory's usage record, or gives it another parent. Returns the record.
 pub fn place(
     transaction: &mut Transaction<'_>,
     directory: ObjectId,
     parent: Option<ObjectId>,
-) -> Result<Usage> {
+) -> Result<UsageRecord> {
     let record = transaction.get_or_default(&keys::usage_record(directory))?;
-    store(transaction, directory, UsageRecord { parent, ..record }).map(|()| record.usage)
+    store(transaction, directory, UsageRecord { parent, ..record }).map(|()| record)
 }
 
 pub fn update(

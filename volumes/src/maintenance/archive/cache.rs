@@ -77,7 +77,7 @@ impl SegmentCache {
             if local <= most {
                 break;
             }
-            local = local.saturating_sub(segments.length(segment).unwrap_or(0));
+            local = local.saturating_sub(segments.stored_bytes(segment));
             segments.remove(segment)?;
         }
         Ok(())
@@ -86,5 +86,5 @@ impl SegmentCache {
 
 pub fn local_bytes(segments: &Segments) -> u64 {
     // A segment whose length cannot be read has just been deleted.
-    segments.list().into_iter().map(|segment| segments.length(segment).unwrap_or(0)).sum()
+    segments.list().into_iter().map(|segment| segments.stored_bytes(segment)).sum()
 }

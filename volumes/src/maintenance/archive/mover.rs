@@ -105,8 +105,8 @@ impl Mover {
     /// Pinned data never takes the last of the disk. It says whether it has brought any.
     fn bring_back_pinned(&mut self, round @ &Round { store, wants_scan, .. }: &Round<'_>) -> Result<bool> {
         let Some(&(segment, _)) = self.candidates.returning.first() else { return Ok(false) };
-        store.measure_free_bytes()?;
-        if store.log.free_bytes() <= 2 * store.log.segment_bytes() {
+        store.measure_space()?;
+        if store.log.space.free_bytes() <= 2 * store.log.segment_bytes() {
             return Ok(false);
         }
         let families = self.candidates.returning.range((segment, 0)..=(segment, u64::MAX));

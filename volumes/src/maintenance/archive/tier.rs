@@ -134,7 +134,9 @@ impl Tier {
             self.missing.fetch_max(1, Relaxed);
             return Ok(());
         };
-        self.cache.evict(store, policy.local_limit.saturating_sub(bytes.len() as u64))?;
+        // Cached objects are the first to go when the disk is short of room.
+        let limit = if store.log.space.spare_room() == 0 { 0 } else { policy.local_limit };
+        self.cache.evict(store, limit.saturating_sub(bytes.len() as u64))?;
         match segments.cache(segment, &bytes) {
             Err(Error::NoSpace) => self.cache.evict(store, 0).and_then(|()| segments.cache(segment, &bytes)),
             cached => cached,

@@ -7,9 +7,9 @@ use helixfs_store as store;
 use helixfs_store::disk::Disk;
 use helixfs_store::format::tables::MIRRORS;
 use helixfs_store::format::{INDEX_FILES, MARK_FILE, RawKey, Secrets, VOLUME_FILES};
-use helixfs_store::index::Pages;
+use helixfs_store::index::{Pages, Records};
 use helixfs_store::log::{ExtentWriter, Mark, Segments};
-use helixfs_store::salvage::SalvagedStore;
+use helixfs_store::salvage::{self, Losses, SalvagedStore};
 use helixfs_wire::{CheckOptions, CheckStage, Finding, Location, Result};
 
 use super::progress::Progress;
@@ -42,6 +42,26 @@ impl Closed {
     /// Whether it has all of its log, and enough of its index to need no guess.
     fn is_whole(&self) -> bool {
         self.salvage(false).is_ok_and(|salvaged| salvaged.losses.log_fault.is_none())
+    }
+
+    /// For a disk that has no room for a second index. It fails if the index is damaged.
+    fn examine_in_place(&self, progress: &Progress<'_>) -> Result<Vec<Finding>> {
+        let (records, _file) = salvage::read_in_place(&self.segments, self.secrets.salt())?;
+        let bad = self.scrub(&records, progress)?;
+        progress.enter(CheckStage::Records);
+        let (policy, may_continue) = (LossPolicy::Remove(&bad), || progress.may_continue());
+        Ok(records::examine(records.image(None), &Losses::default(), &self.sealer, policy, &may_continue)?
+            .findings(false))
+    }
+
+    fn scrub(&self, records: &Records, progress: &Progress<'_>) -> Result<BadBlocks<'_>> {
+        self.segments.set_archived(store::archived(records)?);
+        // A damaged record of usage is reported with the other records.
+        progress.note_unread(store::archived_bytes(records).unwrap_or(0));
+        progress.enter(CheckStage::Blocks);
+        progress.expect(used_bytes(records));
+        let mut bad = BadBlocks::new(&self.segments, None, BTreeSet::new());
+        bad.search(&|look| look(records), &|bytes| progress.pace(bytes)).map(|()| bad)
     }
 
     /// The log goes on in a new segment, so that no start has to read what is damaged.
@@ -88,21 +108,19 @@ pub fn check(disk: &Arc<dyn Disk>, spares: Spares, progress: &Progress<'_>) -> R
     findings.extend(scrub_index(&closed.pages, 0, progress, |doubtful| {
         scrub::repair_pages(&closed.pages, doubtful)
     })?);
+    if disk.free_bytes()? < 2 * closed.pages.stored_bytes()? + store::limits::RESERVE_BYTES
+        && let Ok(found) = closed.examine_in_place(progress)
+        && (found.is_empty() || !progress.options.repair)
+    {
+        return Ok(findings.into_iter().chain(found).collect());
+    }
     let CheckOptions { repair, accepts_loss, .. } = progress.options;
     let read = || {
         let may_repair = repair && (accepts_loss || closed.is_whole());
         closed.salvage(true).map(|salvaged| (salvaged, may_repair))
     };
     let (mut salvaged, mut may_repair) = read()?;
-    closed.segments.set_archived(store::archived(&salvaged.records)?);
-
-    // A damaged record of usage is reported below.
-    progress.note_unread(store::archived_bytes(&salvaged.records).unwrap_or(0));
-
-    progress.enter(CheckStage::Blocks);
-    progress.expect(used_bytes(&salvaged.records));
-    let mut bad = BadBlocks::new(&closed.segments, None, BTreeSet::new());
-    bad.search(&|look| look(&salvaged.records), &|bytes| progress.pace(bytes))?;
+    let bad = closed.scrub(&salvaged.records, progress)?;
     let writer = ExtentWriter::new(&closed.segments, closed.secrets.salt());
     let healed = healer::heal_closed(spares, &writer, &salvaged.records, bad.families())?
         .into_findings(accepts_loss)?;

@@ -2,11 +2,11 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use helixfs_store::format::{Address, RecordKind, SegmentId, keys, segment_file};
+use helixfs_store::format::{Address, SegmentId, keys, segment_file};
 use helixfs_store::{Store, Until};
-use helixfs_wire::{Error, Location, Result};
+use helixfs_wire::{Error, Result};
 
-use crate::fs::content;
+use super::evacuation::{Packing, evacuate};
 use crate::maintenance::healer::Healer;
 
 /// Compaction starts when unused space passes one part in this many of what is in use.
@@ -14,19 +14,20 @@ const TOLERATED_WASTE: u64 = 3;
 /// A segment is worth compacting only if one part in this many of it is unused. Moving scattered blocks logs a leaf for
 /// each, which alone makes almost that much waste.
 const WORTHWHILE_WASTE: u64 = 5;
+/// When room is short, blocks are packed apart from their leaves, and this much waste is enough.
+const LEAST_WASTE: u64 = 64;
 /// Compaction that frees less than one part in this many of the segments that it emptied is futile.
 const WORTHWHILE_GAIN: u64 = 16;
 const SEGMENTS_PER_ROUND: usize = 4;
-/// Records and data that one transaction moves. Each waiting request may have to wait for one such batch.
-const RECORDS_PER_BATCH: usize = 8;
-const BYTES_PER_BATCH: usize = 256 << 10;
+/// An idle volume may waste one part in this many of a segment, however little it holds.
+const IDLE_WASTE: u64 = 8;
 /// A volume is busy if others than the compactor log this much between two ticks.
 const BUSY_BYTES: u64 = 1 << 20;
 
 #[derive(Default)]
 pub struct Compactor {
-    /// The head of the log and the checkpoint when a round last found nothing to do.
-    settled_at: Option<(Address, Address)>,
+    /// The head of the log, the checkpoint and whether room was short, when a round last found nothing to do.
+    settled_at: Option<(Address, Address, bool)>,
     /// The bytes logged and in use when compaction was last futile. It rests until they have changed.
     futile_at: Option<(u64, u64)>,
     /// Segments that compaction could not empty. They are left alone until more blocks have been healed.
@@ -34,9 +35,17 @@ pub struct Compactor {
     healed: u64,
     /// The bytes that had been logged at the last tick, with those that compaction has logged since.
     accounted_for: u64,
-    is_busy: bool,
+    activity: Activity,
     /// The last round left a segment that was worth compacting, because a retention pin holds it.
     is_held_up: bool,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Activity {
+    Idle,
+    #[default]
+    Light,
+    Busy,
 }
 
 struct Segment {
@@ -50,84 +59,150 @@ impl Segment {
         self.length.saturating_sub(self.used)
     }
 
-    fn is_worth_compacting(&self) -> bool {
-        self.waste() > self.length / WORTHWHILE_WASTE
+    fn is_worth_compacting(&self, packing: Packing) -> bool {
+        self.waste() > self.length / if packing == Packing::Dense { LEAST_WASTE } else { WORTHWHILE_WASTE }
     }
 }
 
 /// The longer compaction waits, the less is left to move: compacting as early as an idle volume does halves the rate of
-/// random overwrites. So a busy volume may waste as much as it uses, while the disk has that much again.
-fn tolerated_waste(used: u64, waste: u64, free: u64, is_busy: bool) -> u64 {
-    let while_busy = if is_busy { used.min(free.saturating_add(waste) / 2) } else { 0 };
-    while_busy.max(used / TOLERATED_WASTE)
+/// random overwrites. So a busy volume may waste as much as it uses. No volume wastes more than the disk has to spare.
+fn tolerated_waste(used: u64, spare: u64, is_busy: bool) -> u64 {
+    spare.min(if is_busy { used } else { used / TOLERATED_WASTE })
 }
 
 impl Compactor {
-    /// Call this about once a second. Without it, the volume never counts as busy.
+    /// Call this about once a second. Without it, the volume never counts as busy or idle.
     pub fn tick(&mut self, store: &Store) {
-        let logged = store.log.head().logged_bytes;
-        let is_busy = logged.saturating_sub(std::mem::replace(&mut self.accounted_for, logged)) >= BUSY_BYTES;
-        if std::mem::replace(&mut self.is_busy, is_busy) != is_busy {
+        let head = store.log.head();
+        let activity = match head
+            .logged_bytes
+            .saturating_sub(std::mem::replace(&mut self.accounted_for, head.logged_bytes))
+        {
+            0 if head.address == store.replay_from() => Activity::Idle,
+            ..BUSY_BYTES => Activity::Light,
+            _ => Activity::Busy,
+        };
+        if std::mem::replace(&mut self.activity, activity) != activity {
             self.settled_at = None;
         }
     }
 
-    /// Says whether another round would do more. It is `urgent` when a request waits for room.
-    pub fn round(&mut self, store: &Store, healer: &Healer, urgent: bool) -> Result<bool> {
+    /// Says whether another round would do more. It `is_awaited` when a request waits for room or for free space.
+    pub fn round(&mut self, store: &Store, healer: &Healer, is_awaited: bool) -> Result<bool> {
+        let outcome = self.compact(store, healer, is_awaited);
+        outcome.inspect_err(|_| store.log.space.note_can_free(false))
+    }
+
+    fn compact(&mut self, store: &Store, healer: &Healer, is_awaited: bool) -> Result<bool> {
+        let (space, segment_bytes) = (&store.log.space, store.log.segment_bytes());
         // Segments before the last checkpoint can go without a new one, and may make the room for it.
-        match urgent.then(|| store.checkpoint()) {
+        match (is_awaited || space.spare_room() == 0).then(|| store.checkpoint()) {
             None | Some(Ok(()) | Err(Error::NoSpace)) => {}
             Some(Err(error)) => return Err(error),
         }
         if std::mem::replace(&mut self.healed, healer.healed()) != self.healed {
             self.damaged.clear();
         }
-        let state = (store.log.head().address, store.replay_from());
-        if !urgent && self.settled_at == Some(state) {
+        let state = (store.log.head().address, store.replay_from(), space.spare_room() == 0);
+        if !is_awaited && self.settled_at == Some(state) {
             return Ok(false);
         }
-        if urgent && self.is_held_up {
+        let breaks_pins = is_awaited && space.spare_room() == 0;
+        if breaks_pins && self.is_held_up {
             store.log.pins.break_all();
         }
         let (used, mut segments) = list_segments(store)?;
+        // Nothing is appended to the others, so their use only falls.
+        let recent = Vec::from_iter(segments.extract_if(.., |segment| segment.id >= state.1.segment()));
         let kept = segments.extract_if(.., |segment| store.log.pins.includes(segment.id));
-        self.is_held_up = kept.filter(Segment::is_worth_compacting).count() > 0;
-        let (unused, partly_used): (Vec<_>, Vec<_>) =
-            segments.into_iter().partition(|segment| segment.used == 0);
-        delete(store, &unused)?;
+        self.is_held_up = kept.filter(|segment| segment.is_worth_compacting(Packing::Quick)).count() > 0;
+        delete(store, &Vec::from_iter(segments.extract_if(.., |segment| segment.used == 0)))?;
 
-        let victims = self.choose(store, used, partly_used);
-        self.settled_at = (victims.is_empty() && !self.is_held_up).then_some(state);
-        let (mut freed, mut logged) = (0, 0);
-        for victim in &victims {
-            logged += empty(store, healer, victim.id).inspect_err(|error| {
-                self.damaged.extend(matches!(error, Error::Damaged(_)).then_some(victim.id));
-            })?;
-            delete(store, std::slice::from_ref(victim))?;
-            freed += victim.length;
+        let packing = if space.spare_room() == 0 { Packing::Dense } else { Packing::Quick };
+        let recent_waste = recent.iter().map(Segment::waste).sum::<u64>();
+        segments.retain(|segment| !self.damaged.contains(&segment.id));
+        let victims = self.choose(store, used, segments, packing);
+        if !victims.is_empty() {
+            store.trim_index(store.index_bytes().max(segment_bytes))?;
+            return self.empty(store, healer, (used, &victims), packing).map(|()| true);
         }
-        self.accounted_for += logged;
-        if logged > freed - freed / WORTHWHILE_GAIN {
-            self.futile_at = Some((store.log.head().logged_bytes, used));
+        let is_idle = self.activity == Activity::Idle;
+        let is_pressed = packing == Packing::Dense || is_awaited;
+        if is_pressed || is_idle {
+            store.trim_index(
+                segment_bytes / 32 + if is_pressed { 0 } else { store.index_bytes() / LEAST_WASTE },
+            )?;
         }
-        Ok(!victims.is_empty() || (urgent && self.is_held_up))
+        // A new segment starts with an eighth set aside at most, so this ends.
+        let wants_head = (packing == Packing::Dense || is_idle) && recent_waste > segment_bytes / IDLE_WASTE;
+        if wants_head {
+            store.end_segment()?;
+            self.accounted_for = store.log.head().logged_bytes;
+            space.note_can_free(true);
+        }
+        self.settled_at = (!self.is_held_up).then_some(state);
+        Ok(wants_head || (breaks_pins && self.is_held_up))
     }
 
-    fn choose(&mut self, store: &Store, used: u64, mut segments: Vec<Segment>) -> Vec<Segment> {
-        let segment_bytes = store.log.segment_bytes();
+    fn choose(
+        &mut self,
+        store: &Store,
+        used: u64,
+        mut segments: Vec<Segment>,
+        packing: Packing,
+    ) -> Vec<Segment> {
+        let (space, segment_bytes) = (&store.log.space, store.log.segment_bytes());
         self.futile_at.take_if(|(logged, was_used)| {
             store.log.head().logged_bytes - *logged > SEGMENTS_PER_ROUND as u64 * segment_bytes
                 || was_used.saturating_sub(used) > segment_bytes / WORTHWHILE_WASTE
         });
-        let (free, waste) = (store.log.free_bytes(), segments.iter().map(Segment::waste).sum());
-        let tolerated = tolerated_waste(used, waste, free, self.is_busy).max(segment_bytes);
-        if self.futile_at.is_some() || waste <= if free < segment_bytes { 0 } else { tolerated } {
+        let waste = segments.iter().map(Segment::waste).sum::<u64>();
+        // The blocks are copied before their segment goes, and their leaves are logged.
+        let mut room = (space.room().max(0) as u64).saturating_sub(segment_bytes / 16) * 2 / 3;
+        segments.retain(|segment| segment.is_worth_compacting(Packing::Dense) && segment.used < room);
+        space.note_can_free(!segments.is_empty());
+
+        let least = if self.activity == Activity::Idle { segment_bytes / IDLE_WASTE } else { segment_bytes };
+        let tolerated = tolerated_waste(used, space.spare_room(), self.activity == Activity::Busy).max(least);
+        if packing == Packing::Quick && (self.futile_at.is_some() || waste <= tolerated) {
             return Vec::new();
         }
-        segments.retain(|segment| segment.is_worth_compacting() && !self.damaged.contains(&segment.id));
+        segments.retain(|segment| segment.is_worth_compacting(packing));
         segments.sort_by_key(|segment| segment.used * 1024 / segment.length);
-        segments.truncate(SEGMENTS_PER_ROUND);
-        segments
+        room = room.min(space.spare_room() + segment_bytes + segment_bytes / 8);
+        let mut unread = SEGMENTS_PER_ROUND as u64 * segment_bytes;
+        let fits = |(index, segment): &(usize, Segment)| {
+            (room, unread) = (room.saturating_sub(segment.used), unread.saturating_sub(segment.length));
+            *index == 0 || (room > 0 && unread > 0)
+        };
+        segments.into_iter().enumerate().take_while(fits).map(|(_, segment)| segment).collect()
+    }
+
+    fn empty(
+        &mut self,
+        store: &Store,
+        healer: &Healer,
+        (used, victims): (u64, &[Segment]),
+        packing: Packing,
+    ) -> Result<()> {
+        let (logged, mut problems) =
+            evacuate(store, healer, &victims.iter().map(|it| it.id).collect(), packing)?;
+        self.accounted_for += logged;
+        let freed = victims.iter().map(|victim| victim.length).sum::<u64>();
+        if logged > freed - freed / WORTHWHILE_GAIN {
+            self.futile_at = Some((store.log.head().logged_bytes, used));
+        }
+        let mut outcome = Ok(());
+        for victim in victims {
+            if store.read(|index| index.get(&keys::usage(victim.id)))?.is_none() {
+                delete(store, std::slice::from_ref(victim))?;
+                continue;
+            }
+            let problem = problems.remove(&victim.id).unwrap_or("has a record that cannot be read".into());
+            outcome = Err(Error::Damaged(format!("{} {problem}", segment_file(victim.id))));
+            self.damaged.insert(victim.id);
+        }
+        outcome
     }
 }
 
@@ -145,14 +220,12 @@ pub fn usage(store: &Store) -> Result<(u64, HashMap<SegmentId, u64>)> {
     Ok((totals.used_bytes, usage))
 }
 
-/// The bytes in use, and the segments that recovery no longer needs. Nothing is appended to those,
-/// so their use only falls.
+/// The bytes in use, and the segments that are not the archive's.
 fn list_segments(store: &Store) -> Result<(u64, Vec<Segment>)> {
-    let (replayed, segments) = (store.replay_from().segment(), &store.log.segments);
-    let (used, usage) = usage(store)?;
-    let describe = |id| Ok(Segment { id, length: segments.length(id)?, used: *usage.get(&id).unwrap_or(&0) });
-    let old = segments.list().into_iter().filter(|id| *id < replayed && !segments.is_archived(*id));
-    Ok((used, old.map(describe).collect::<Result<_>>()?))
+    let (segments, (used, usage)) = (&store.log.segments, usage(store)?);
+    let describe =
+        |id| Segment { id, length: segments.stored_bytes(id), used: *usage.get(&id).unwrap_or(&0) };
+    Ok((used, segments.list().into_iter().filter(|id| !segments.is_archived(*id)).map(describe).collect()))
 }
 
 fn delete(store: &Store, segments: &[Segment]) -> Result<()> {
@@ -161,47 +234,9 @@ fn delete(store: &Store, segments: &[Segment]) -> Result<()> {
         store.log.sync()?;
         let mut ending = segments.iter().filter(|segment| !store.log.pins.includes(segment.id));
         ending.try_for_each(|segment| store.log.segments.remove(segment.id))?;
-        store.measure_free_bytes()?;
+        store.log.space.measure()?;
     }
     Ok(())
-}
-
-/// Moves all that is in use out of a segment, and returns how much of the log that took.
-fn empty(store: &Store, healer: &Healer, segment: SegmentId) -> Result<u64> {
-    let (mut scanner, mut total) = (store.log.scan(segment.start())?, 0);
-    let damaged = |problem: &str| Error::Damaged(format!("{} {problem}", segment_file(segment)));
-    loop {
-        let (mut batch, mut bytes) = (Vec::new(), 0);
-        while batch.len() < RECORDS_PER_BATCH && bytes < BYTES_PER_BATCH {
-            // A segment that came with a copy has holes.
-            let Some(record) = scanner.search()? else { break };
-            if record.header.kind == RecordKind::Data {
-                bytes += record.header.length as usize;
-                let payload = scanner.payload(&record)?;
-                // Once a bad block has moved, no mirror or backup knows it by its address.
-                if !record.header.matches(&payload)
-                    && let Some(error) =
-                        healer.heal(store, [record.header.owner], &Location::default()).obstacle()
-                {
-                    return Err(damaged(&format!("has bad blocks, and {error}")));
-                }
-                batch.push((payload, record));
-            }
-        }
-        store.catch_up()?;
-        let (remaining, logged) = store.change_and_measure(|transaction| {
-            batch.iter().try_for_each(|(payload, record)| {
-                content::relocate(transaction, record.header.owner, record.payload, payload)
-            })?;
-            transaction.get(&keys::usage(segment))
-        })?;
-        total += logged;
-        match remaining {
-            None => return Ok(total),
-            Some(_) if batch.is_empty() => return Err(damaged("has a record that cannot be read")),
-            Some(_) => {}
-        }
-    }
 }
 
 #[cfg(test)]
@@ -210,9 +245,8 @@ mod tests {
 
     #[test]
     fn a_busy_volume_wastes_more_only_while_the_disk_has_room() {
-        assert_eq!(tolerated_waste(900, 500, 10_000, false), 300);
-        assert_eq!(tolerated_waste(900, 500, 10_000, true), 900);
-        assert_eq!(tolerated_waste(900, 500, 400, true), 450);
-        assert_eq!(tolerated_waste(900, 100, 100, true), 300);
+        assert_eq!(tolerated_waste(900, 10_000, false), 300);
+        assert_eq!(tolerated_waste(900, 10_000, true), 900);
+        assert_eq!(tolerated_waste(900, 400, true), 400);
     }
 }

@@ -1,16 +1,18 @@
 //! Gives space back: orphans, discarded content, ended grants, views, forks and snapshots, and mostly unused segments.
 
 pub mod compactor;
+mod evacuation;
 mod orphans;
 mod pruner;
 mod rewind;
 
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Instant;
 
 use compactor::Compactor;
 use helixfs_store::format::{Key, RawKey, keys};
+use helixfs_store::space::{Need, Space};
 use helixfs_store::{Store, Wakeup};
 use helixfs_wire::{Error, GrantId, Result, Throttle, Timestamp, ViewId};
 use parking_lot::Mutex;
@@ -29,14 +31,22 @@ const BATCHES_PER_ROUND: usize = 1024;
 #[derive(Default)]
 pub struct Reclaimer {
     pub due: Wakeup,
-    /// Requests that found the disk full. There are no more than there are requests in flight.
-    awaiting_room: Mutex<Vec<oneshot::Sender<()>>>,
+    /// There are no more than there are requests in flight. Dropping a sender is the signal.
+    waiters: Mutex<Vec<(Awaited, oneshot::Sender<()>)>>,
     /// The count of abandoned openings before orphans were last destroyed.
     destroyed: watch::Sender<u64>,
     /// Held across a round.
     progress: Mutex<Progress>,
     failures: Throttle,
     has_met_damage: AtomicBool,
+    rounds_without_room: AtomicU64,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Awaited {
+    Round,
+    FreeSpace,
+    Room(Need),
 }
 
 #[derive(Default)]
@@ -47,6 +57,7 @@ struct Progress {
     swept_at: Option<u64>,
     sweeping: Option<ViewId>,
     uses_stored: Option<Instant>,
+    period_began: Option<Instant>,
     rewound_to: Option<RawKey>,
     /// How far grants have been noted as expired, and the time then.
     expired_to: Option<(Key<()>, Timestamp)>,
@@ -55,13 +66,27 @@ struct Progress {
 }
 
 impl Reclaimer {
-    /// Returns once there is room again, or there is nothing more to reclaim.
-    pub async fn make_room(&self) {
+    async fn wait(&self, awaited: Awaited) {
         let (done, finished) = oneshot::channel();
-        self.awaiting_room.lock().push(done);
+        self.waiters.lock().push((awaited, done));
         self.due.wake();
-        // Dropping the sender is the signal.
         let _ = finished.await;
+    }
+
+    pub async fn round_ended(&self) {
+        self.wait(Awaited::Round).await;
+    }
+
+    /// Returns once the disk is no longer full, or nothing more can be freed.
+    pub async fn free_space(&self) {
+        self.wait(Awaited::FreeSpace).await;
+    }
+
+    /// Says whether it is worth looking for room again. It is not if no more can be made.
+    pub async fn make_room(&self, space: &Space, need: Need) -> bool {
+        let failures = self.rounds_without_room.load(Relaxed);
+        self.wait(Awaited::Room(need)).await;
+        space.has_room(need) || self.rounds_without_room.load(Relaxed) == failures
     }
 
     /// Waits until files that were closed without a name are destroyed, and says whether there were any.
@@ -84,7 +109,12 @@ impl Reclaimer {
     }
 
     pub fn tick(&self, store: &Store) {
-        self.progress.lock().compactor.tick(store);
+        let mut progress = self.progress.lock();
+        progress.compactor.tick(store);
+        if progress.period_began.get_or_insert_with(Instant::now).elapsed() >= limits::HOLD_PERIOD {
+            progress.period_began = None;
+            store.holds.begin_period();
+        }
     }
 
     /// Whether a round has found records damaged, since this was last asked.
@@ -95,15 +125,19 @@ impl Reclaimer {
     /// Does a bounded amount of work, and says whether more is waiting.
     pub fn round(&self, store: &Store, authority: &Authority, open: &OpenState, healer: &Healer) -> bool {
         let mut progress = self.progress.lock();
-        let awaiting_room = std::mem::take(&mut *self.awaiting_room.lock());
+        let (mut waiters, space) = (std::mem::take(&mut *self.waiters.lock()), &store.log.space);
         let swept = open.clients().sweep(store, open.opens()).map(|()| false);
         if store.check_changeable().is_err() {
             self.destroyed.send_replace(open.opens().abandoned());
+            self.rounds_without_room.fetch_add(1, Relaxed);
+            space.note_can_free(false);
+            // Only what the volume reports of its disk depends on this.
+            let _ = space.measure();
             return false;
         }
         let outcomes = [
             swept,
-            store.measure_free_bytes().map(|()| false),
+            store.measure_space().map(|()| false),
             open.end_lapsed(store).map(|()| false),
             in_batches(store, || store.change(grants::forget_expired)),
             progress.note_expired(store),
@@ -116,22 +150,34 @@ impl Reclaimer {
             in_batches(store, || {
                 store.change(|transaction| content::drop_garbage(transaction, &mut progress.next_garbage))
             }),
-            progress.compactor.round(store, healer, !awaiting_room.is_empty()),
         ];
-        let mut more = false;
-        for outcome in outcomes {
-            more |= outcome.unwrap_or_else(|error| {
-                self.has_met_damage.fetch_or(matches!(error, Error::Inconsistent(_)), Relaxed);
-                if let Some(total) = self.failures.record() {
-                    tracing::error!(volume = store.log.segments.disk().label(), %error, total, "cannot reclaim space, and will try again");
-                }
-                false
-            });
-        }
-        if more && store.log.free_bytes() < store.log.segment_bytes() {
-            self.awaiting_room.lock().extend(awaiting_room);
-        }
-        more
+        let is_freeing = outcomes.into_iter().fold(false, |more, outcome| more | self.note(store, outcome));
+        let is_awaited = waiters.iter().any(|(awaited, _)| *awaited != Awaited::Round);
+        let is_compacting = self.note(store, progress.compactor.round(store, healer, is_awaited));
+
+        let can_make_room = is_freeing || is_compacting || space.others_can_free();
+        waiters.retain(|(awaited, _)| match *awaited {
+            Awaited::Round => false,
+            Awaited::FreeSpace => is_freeing && space.is_full(),
+            Awaited::Room(need) if space.has_room(need) => false,
+            Awaited::Room(_) => {
+                self.rounds_without_room.fetch_add((!can_make_room).into(), Relaxed);
+                can_make_room
+            }
+        });
+        self.waiters.lock().extend(waiters);
+        is_freeing || is_compacting
+    }
+
+    /// Reports a failure, and otherwise says whether more is waiting.
+    fn note(&self, store: &Store, outcome: Result<bool>) -> bool {
+        outcome.unwrap_or_else(|error| {
+            self.has_met_damage.fetch_or(matches!(error, Error::Inconsistent(_)), Relaxed);
+            if let Some(total) = self.failures.record() {
+                tracing::error!(volume = store.log.segments.disk().label(), %error, total, "cannot reclaim space, and will try again");
+            }
+            false
+        })
     }
 
     fn destroy_orphans(&self, store: &Store, open: &OpenState) -> Result<bool> {
@@ -194,6 +240,10 @@ fn in_batches(store: &Store, mut batch: impl FnMut() -> Result<bool>) -> Result<
         store.catch_up()?;
         if !batch()? {
             return Ok(false);
+        }
+        // Freeing takes room too, which only the compactor gives back.
+        if !store.log.space.has_room(Need::Release) {
+            break;
         }
     }
     Ok(true)

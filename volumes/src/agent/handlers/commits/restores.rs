@@ -19,7 +19,7 @@ pub async fn restore(call: Call<'_>, op: &op::RestoreSnapshot) -> Result<()> {
 pub async fn restore_alone(call: Call<'_>, token: &Token, restore: &SnapshotRestore) -> Result<()> {
     let snapshot = checked::read_by_token(call, token, |index, scope| check(index, &scope, restore))?;
     let regained = may_block(|| Regained::find(&call.core.store, snapshot))?;
-    checked::change_by_token(call, token, Growth::None, |transaction, scope| {
+    checked::change_by_token(call, token, Growth::SMALL, |transaction, scope| {
         if check(transaction, &scope, restore)? != snapshot {
             return Err(Error::ChangedMeanwhile);
         }
@@ -33,6 +33,10 @@ pub fn check(index: &Index<'_>, scope: &Scope<'_>, restore: &SnapshotRestore) ->
     scope.require_administrator()?;
     scope.require(Rights::READ | Rights::WRITE | Rights::LINK | Rights::UNLINK)?;
     in_doubt::require_none(index)?;
+    // Rewinding may copy every record, and no space is freed until it has ended.
+    if !scope.call.core.store.log.space.can_keep(scope.call.core.store.index_bytes()) {
+        return Err(Error::NoSpace);
+    }
     let snapshot = find(index, restore)?.ok_or(Error::NotFound)?;
     restore.undo.iter().try_for_each(|name| snapshots::require_room(index, name))?;
     snapshots::require_no_restore(index).map(|()| snapshot)

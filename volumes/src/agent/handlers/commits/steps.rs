@@ -42,12 +42,10 @@ pub fn require_snapshot_rights(call: Call<'_>, index: &Index<'_>, steps: &[Step]
     })
 }
 
-/// Removals and restores go ahead on a full disk.
+/// Removals go ahead on a full disk.
 pub fn growth(steps: &[Step]) -> Growth {
-    let adds = |step: &Step| {
-        !matches!(step, Step::Edit { edit: Edit::Remove | Edit::Rename { .. }, .. } | Step::Restore { .. })
-    };
-    if steps.iter().any(adds) { Growth::SMALL } else { Growth::None }
+    let adds = |step: &Step| !matches!(step, Step::Edit { edit: Edit::Remove | Edit::Rename { .. }, .. });
+    if steps.iter().any(adds) { Growth::SMALL } else { Growth::IN_PLACE }
 }
 
 /// Changes nothing outside the transaction, so that a prepare can roll the steps back.
@@ -144,7 +142,7 @@ fn edit_at(
             let (scope, inode) = reach(transaction, path)?;
             let (object, settings) = (scope.handle(&inode), *settings);
             let op = op::SetAttributes { object, settings, unchanged_since: None, open: None, durability };
-            scope.make_change(transaction, Growth::None, |transaction, scope| {
+            scope.make_change(transaction, Growth::IN_PLACE, |transaction, scope| {
                 attributes::set_in(transaction, scope, inode, &op).map(drop)
             })
         }
@@ -160,7 +158,7 @@ fn edit_at(
             let (scope, parent, name) = entry(transaction, path)?;
             let op =
                 op::Remove { directory: scope.handle(&parent), name, expect: Expect::Anything, durability };
-            scope.make_change(transaction, Growth::None, |transaction, scope| {
+            scope.make_change(transaction, Growth::IN_PLACE, |transaction, scope| {
                 names::remove_in(transaction, scope, parent, &op).map(drop)
             })
         }
@@ -169,7 +167,7 @@ fn edit_at(
                 (entry(transaction, path)?, entry(transaction, to)?);
             let (from, to) = (scope.handle(&parent), to_scope.handle(&to));
             let op = op::Rename { from, from_name, to, to_name, expect: Expect::Anything, durability };
-            scope.make_change(transaction, Growth::None, |transaction, scope| {
+            scope.make_change(transaction, Growth::IN_PLACE, |transaction, scope| {
                 names::rename_in(transaction, scope, parent, &op).map(drop)
             })
         }

@@ -18,7 +18,7 @@ pub fn get(call: Call<'_>, op: &op::GetAttributes) -> Result<Attributes> {
 }
 
 pub async fn set(call: Call<'_>, op: &op::SetAttributes) -> Result<Change> {
-    checked::change(call, &op.object, Growth::None, op.durability, |transaction, scope, inode| {
+    checked::change(call, &op.object, Growth::IN_PLACE, op.durability, |transaction, scope, inode| {
         set_in(transaction, scope, inode, op)
     })
     .await
@@ -81,7 +81,7 @@ pub fn check_access(call: Call<'_>, op: &op::CheckAccess) -> Result<(Allowed, At
 pub fn space(call: Call<'_>, op: &op::GetSpace) -> Result<(Space, Attributes)> {
     checked::read(call, &op.object, |index, scope, inode| {
         let gauges = Gauges::read(index, &scope.view.lineage)?.around(index, &inode)?;
-        let on_disk = call.core.store.log.free_bytes();
+        let on_disk = call.core.store.log.space.free_bytes();
         let bytes = gauges.iter().map(|gauge| (gauge.usage.bytes, gauge.quota.bytes));
         let (used_bytes, free_bytes) = tightest(bytes, (index.totals()?.used_bytes, on_disk));
         let objects = gauges.iter().map(|gauge| (gauge.usage.objects, gauge.quota.objects));

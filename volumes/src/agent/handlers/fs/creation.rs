@@ -6,7 +6,7 @@ use helixfs_wire::op::{self, Durability, IfExists, NewObject, Opening};
 use helixfs_wire::{Access, Change, Device, Error, Mode, Name, Node, Result, Rights, Settings, limits};
 
 use super::files;
-use crate::agent::request::{Call, Growth, Scope, checked, conflicts, entries, paths};
+use crate::agent::request::{Call, Growth, Scope, checked, conflicts, entries, paths, require_space};
 use crate::fs::{Inode, Subject, posix};
 use crate::open_state::Hold;
 
@@ -28,7 +28,7 @@ pub async fn create(call: Call<'_>, op: &op::Create) -> Result<(Node, Change)> {
 
 /// A file that is there can still be opened, and emptied to make room.
 async fn reuse_on_full_disk(call: Call<'_>, op: &op::Create) -> Result<(Node, Change)> {
-    checked::change(call, &op.directory, Growth::None, op.durability, |transaction, scope, directory| {
+    checked::change(call, &op.directory, Growth::IN_PLACE, op.durability, |transaction, scope, directory| {
         occupant(transaction, scope, &directory, &op.name)?.ok_or(Error::NoSpace)?;
         create_in(transaction, scope, directory, op)
     })
@@ -118,6 +118,7 @@ fn reuse(
                 scope.act_as(&inode, Mode::WriteOriginal)?;
                 files::resize(transaction, &scope, &mut inode, size)?;
                 inode.save(transaction)?;
+                require_space(transaction, Growth::IN_PLACE)?;
             }
         }
         _ => return Err(Error::Exists),

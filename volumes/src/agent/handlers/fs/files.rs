@@ -6,7 +6,7 @@ use helixfs_store::{Transaction, off_thread};
 use helixfs_wire::op::{self, Durability};
 use helixfs_wire::{Access, Attributes, Change, Error, Kind, Mode, Result, WriteEpoch, limits};
 
-use crate::agent::request::{Call, Growth, Scope, checked, rights_for};
+use crate::agent::request::{Call, Growth, Scope, checked, require_space, rights_for};
 use crate::fs::content::{Reading, preallocation};
 use crate::fs::{Inode, Subject, content, posix, xattrs};
 
@@ -18,13 +18,14 @@ pub async fn open(call: Call<'_>, op: &op::Open) -> Result<(WriteEpoch, Option<C
             Ok((call.core.write_epoch, None, scope.attributes(&inode)))
         });
     }
-    checked::change(call, &op.object, Growth::None, Durability::Soon, |transaction, scope, mut inode| {
+    checked::change(call, &op.object, Growth::IN_PLACE, Durability::Soon, |transaction, scope, mut inode| {
         require_opening(scope, &inode, op.opening.access | Access::WRITE, op.again)?;
         scope.act_as(&inode, Mode::WriteOriginal)?;
         let before = inode.before();
         if !call.is_repeat(transaction)? {
             resize(transaction, scope, &mut inode, 0)?;
             inode.save(transaction)?;
+            require_space(transaction, Growth::IN_PLACE)?;
         }
         scope.open(transaction, &inode, op.opening)?;
         Ok((call.core.write_epoch, Some(scope.change(before, &inode)), scope.attributes(&inode)))
@@ -104,7 +105,7 @@ pub async fn append(call: Call<'_>, op: &op::Append) -> Result<Change> {
 
 fn growth_by(data: &[u8]) -> Result<Growth> {
     match data.len() {
-        length @ ..=limits::TRANSFER => Ok(Growth::Bytes(length)),
+        length @ ..=limits::TRANSFER => Ok(Growth::Net(length)),
         _ => Err(Error::invalid("the write is larger than a transfer")),
     }
 }
@@ -119,6 +120,11 @@ fn write_at(
 ) -> Result<Change> {
     let before = inode.before();
     if !data.is_empty() {
+        // This spares the log the data of most writes that will be refused.
+        let beyond = offset.saturating_add(data.len() as u64).saturating_sub(before.size.max(offset));
+        if beyond > 0 && !transaction.log.space.can_keep(beyond) {
+            return Err(Error::NoSpace);
+        }
         let file = inode.file_mut(transaction)?;
         content::write(transaction, &mut file.content, offset, data)?;
         let blocks = offset / BLOCK as u64..(offset + data.len() as u64).div_ceil(BLOCK as u64);

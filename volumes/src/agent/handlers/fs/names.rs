@@ -9,7 +9,7 @@ use super::creation;
 use crate::access::grants;
 use crate::agent::request::{Call, Growth, Scope, checked, entries, paths};
 use crate::commits::in_doubt;
-use crate::fs::{Child, Inode, directories, posix};
+use crate::fs::{Child, Inode, directories, posix, usage_records};
 use crate::open_state::Hold;
 
 pub async fn link(call: Call<'_>, op: &op::Link) -> Result<(Attributes, Change)> {
@@ -46,6 +46,7 @@ pub fn link_in(
         Hold::Unnamed => transaction.remove(keys::orphan(inode.located()))?,
         Hold::Unlinked | Hold::None => {}
     }
+    require_depth(transaction, &inode, None, &directory)?;
     let before = directory.before();
     entries::add(transaction, scope, &mut directory, &op.name, &mut inode)?;
     if hold == Hold::Unnamed {
@@ -55,7 +56,7 @@ pub fn link_in(
 }
 
 pub async fn remove(call: Call<'_>, op: &op::Remove) -> Result<Change> {
-    checked::change(call, &op.directory, Growth::None, op.durability, |transaction, scope, directory| {
+    checked::change(call, &op.directory, Growth::IN_PLACE, op.durability, |transaction, scope, directory| {
         remove_in(transaction, scope, directory, op)
     })
     .await
@@ -80,7 +81,7 @@ pub fn remove_in(
 }
 
 pub async fn rename(call: Call<'_>, op: &op::Rename) -> Result<(Change, Change)> {
-    checked::change(call, &op.from, Growth::None, op.durability, |transaction, scope, from| {
+    checked::change(call, &op.from, Growth::IN_PLACE, op.durability, |transaction, scope, from| {
         rename_in(transaction, scope, from, op)
     })
     .await
@@ -126,6 +127,9 @@ fn require_move(
     if changes_parent && directories::would_loop(index, moved.id, to)? {
         return Err(Error::invalid("a folder cannot be moved into itself"));
     }
+    if from.id != to.id {
+        require_depth(index, moved, Some(from), to)?;
+    }
     // As with a hard link, the new name must not let another token do what this one cannot.
     if from.id != to.id && !scope.rights.contains(Rights::WRITE) && grants::gains_writers(index, from, to)? {
         scope.require(Rights::WRITE)?;
@@ -141,6 +145,15 @@ fn require_move(
     }
     // Its `..` changes.
     if changes_parent { posix::require(&scope.user, moved, Access::WRITE) } else { Ok(()) }
+}
+
+/// Nothing may end up below the limit of depth. A tree that is there already may still move up.
+fn require_depth(index: &Index<'_>, moved: &Inode, from: Option<&Inode>, to: &Inode) -> Result<()> {
+    let below = if moved.is_directory() { usage_records::height(index, moved.id)? } else { 0 };
+    let depth = usage_records::depth(index, to.id)?;
+    let rises =
+        || from.map_or(Ok(false), |from| usage_records::depth(index, from.id).map(|old| depth <= old));
+    if depth + (below as usize) < limits::PATH_DEPTH || rises()? { Ok(()) } else { Err(Error::NameTooLong) }
 }
 
 /// The entry that is to be removed or renamed.

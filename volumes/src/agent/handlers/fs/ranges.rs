@@ -48,7 +48,7 @@ pub async fn allocate(call: Call<'_>, op: &op::Allocate) -> Result<Change> {
         scope.quotas().bring_in(transaction, &mut inode)?;
         let (unwritten, file) = (inode.unwritten_bytes(), inode.file_mut(transaction)?);
         preallocation::add(transaction, file, start / BLOCK as u64..end.div_ceil(BLOCK as u64))?;
-        if inode.unwritten_bytes().saturating_sub(unwritten) > transaction.log.free_bytes() {
+        if inode.unwritten_bytes().saturating_sub(unwritten) > transaction.log.space.free_bytes() {
             return Err(Error::NoSpace);
         }
         inode.save(transaction).map(|()| scope.change(before, &inode))
@@ -61,7 +61,7 @@ pub async fn deallocate(call: Call<'_>, op: &op::Deallocate) -> Result<Change> {
     // A block that is only partly in the range is written anew.
     let is_ragged = |edge: &u64| *edge < limits::FILE_SIZE && !edge.is_multiple_of(BLOCK as u64);
     let rewritten = [start, end].into_iter().filter(is_ragged).count() * BLOCK;
-    let growth = if rewritten > 0 { Growth::Bytes(rewritten) } else { Growth::None };
+    let growth = Growth::Net(rewritten);
     checked::change(call, &op.file, growth, op.durability, |transaction, scope, mut inode| {
         let before = inode.before();
         scope.content(&inode, Access::WRITE, op.open)?;

@@ -33,7 +33,7 @@ pub async fn set(call: Call<'_>, op: &op::SetXattr) -> Result<Change> {
     if op.value.as_ref().is_some_and(|value| value.len() > XATTR_VALUE) {
         return Err(Error::FileTooLarge);
     }
-    let growth = op.value.as_ref().map_or(Growth::None, |value| Growth::Bytes(value.len()));
+    let growth = op.value.as_ref().map_or(Growth::IN_PLACE, |value| Growth::Bytes(value.len()));
     checked::change(call, &op.object, growth, op.durability, |transaction, scope, mut inode| {
         scope.require_on(&inode, Rights::WRITE)?;
         inode.require_outside_instance()?;
