@@ -47,6 +47,11 @@ impl Crowd {
         ticks.sum::<f64>() / TICKS_PER_SECOND
     }
 
+    pub fn written_bytes(&self) -> u64 {
+        let io = std::fs::read_to_string(self.server.process().proc("io")).unwrap();
+        io.lines().find_map(|line| line.strip_prefix("write_bytes: ")).unwrap().parse().unwrap()
+    }
+
     /// Stops the server meanwhile, so that it neither disturbs another nor catches up unmeasured.
     pub fn stopped<T>(&self, other: impl FnOnce() -> T) -> T {
         self.server.process().signal(Signal::STOP);

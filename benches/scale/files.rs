@@ -41,7 +41,7 @@ impl Shape {
     }
 }
 
-fn scattered(number: usize) -> String {
+pub fn scattered(number: usize) -> String {
     format!("{:016x}", (number as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15))
 }
 

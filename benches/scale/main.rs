@@ -1,9 +1,10 @@
-//! How a server fares as its load grows: `cargo bench --profile dist --bench scale [-- files | overwrite | mounts]`.
+//! How a server fares as its load grows: `cargo bench --profile dist --bench scale [-- files | overwrite | mounts | costs]`.
 //!
 //! It drives the real binary with the raw clients of the system tests. Each ratio is between two servers that
 //! take turns, so that the machine's drift cancels out of it.
 #![allow(clippy::unwrap_used, reason = "a benchmark fails by panicking")]
 
+mod costs;
 mod crowd;
 mod files;
 mod mounts;
@@ -21,8 +22,8 @@ mod system {
 
 use system::{home, process, server};
 
-const PARTS: [(&str, fn()); 3] =
-    [("files", files::run), ("overwrite", overwrite::run), ("mounts", mounts::run)];
+const PARTS: [(&str, fn()); 4] =
+    [("files", files::run), ("overwrite", overwrite::run), ("mounts", mounts::run), ("costs", costs::run)];
 
 fn main() {
     let wanted = Vec::from_iter(std::env::args().skip(1).filter(|word| !word.starts_with('-')));

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 /// Log bytes held in memory before changes wait.
 pub(crate) const UNWRITTEN_BYTES: u64 = 16 << 20;
-/// Log bytes not yet synced before changes wait.
-pub(crate) const UNSYNCED_BYTES: u64 = 128 << 20;
+/// Log bytes not yet synced before changes wait. The first sync that a client waits for may have this much ahead of it.
+pub(crate) const UNSYNCED_BYTES: u64 = 32 << 20;
 /// Log bytes in memory at which they are written though nobody waits for them.
 pub(crate) const WRITE_BEHIND_BYTES: u64 = 256 << 10;
 /// Log bytes written at which they are synced though nobody waits, to keep the disk busy.
@@ -15,11 +15,14 @@ pub(crate) const SMALL_SYNC_BYTES: u64 = 64 << 10;
 pub(crate) const ZEROED_BYTES: usize = 256 << 10;
 
 /// Object ids passed over at every start. A crash can lose no more than these, because making an
-/// object logs more than 64 bytes.
-pub const SKIPPED_IDS: u64 = UNSYNCED_BYTES / 64;
+/// object logs more than 64 bytes, and no release has left more than 128 MiB unsynced.
+pub const SKIPPED_IDS: u64 = (128 << 20) / 64;
 
 /// Log bytes after which a checkpoint is due. It bounds the replay on start.
 pub const CHECKPOINT_LOG_BYTES: u64 = 256 << 20;
+
+/// How many times [`Tuning::overlay_bytes`] the overlay may hold while checkpoints cost more than they take in.
+pub(crate) const OVERLAY_GROWTH: usize = 4;
 
 pub(crate) const DECODED_RECORDS: usize = 4096;
 

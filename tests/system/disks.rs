@@ -14,6 +14,7 @@ use tokio::runtime::Runtime;
 
 use crate::home::says;
 use crate::loop_disk::LoopDisk;
+use crate::mirrors::{add_mirror, await_mirror, read, spare_server};
 use crate::nfs_client::{IO, NOSPC, Nfs};
 use crate::ninep_client::{self, CLUNK, FSYNC, LCREATE, NineP, READ_WRITE, ROOT, UNLINKAT, message, walk};
 use crate::server::{Server, eventually, noise};
@@ -196,6 +197,8 @@ fn a_full_disk_refuses_writes_lets_files_be_deleted_and_takes_writes_again() {
     let (count, refusal) = (0..).find_map(|n| Some((n, put(&mut nfs, &n.to_string()).err()?))).unwrap();
     assert!(refusal == NOSPC && count > 100, "{refusal} after {count}");
 
+    says(String::from_utf8(server.attempt("status main", b"").stdout).unwrap(), "disk full");
+
     // Another program takes what the volume has kept back.
     let mut intruder = File::create(disk.path("intruder")).unwrap();
     while std::io::Write::write_all(&mut intruder, &data).is_ok() {}
@@ -203,6 +206,31 @@ fn a_full_disk_refuses_writes_lets_files_be_deleted_and_takes_writes_again() {
     eventually(|| put(&mut nfs, "again").is_ok());
     assert!(server.cat("0") == data && server.cat("again") == data);
     says(server.tell("check main", ""), "main is sound.");
+}
+
+#[test]
+#[ignore = "needs root and a loop device"]
+fn a_mirror_that_was_full_catches_up_once_the_volume_fits() {
+    let (disk, primary, size) = (LoopDisk::new(320), Server::start(), 80 << 20);
+    let mut other = spare_server(&["--data", disk.path("volumes").to_str().unwrap()]);
+    add_mirror(&primary, &other, "");
+    let token = primary.share("", "r");
+    let has = |other: &Server, name: &str, seed: u64| {
+        await_mirror(&primary);
+        read(other, &token, name).unwrap() == noise(seed, size)[..1 << 20]
+    };
+    (0..3).for_each(|seed| primary.put(&seed.to_string(), &noise(seed, size)));
+    eventually(|| primary.run("mirror list main").contains("full"));
+    primary.run("rm main:/0 main:/1");
+    assert!(has(&other, "2", 2));
+
+    // The disk has room for the old file or the new one, and not for both.
+    other.kill();
+    primary.put("3", &noise(3, size));
+    primary.run("rm main:/2");
+    other.restart();
+    assert!(has(&other, "3", 3));
+    says(primary.tell(&format!("check main --server {}", other.address()), ""), "sound");
 }
 
 #[test]

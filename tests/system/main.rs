@@ -18,6 +18,7 @@ mod disks;
 mod etcd;
 mod exports;
 mod floods;
+mod footprint;
 mod gateways;
 mod home;
 mod http;

@@ -59,6 +59,11 @@ impl Process {
     }
 
     /// Whether all of its threads have been stopped by a signal.
+    pub fn cap_descriptors(&self, count: u64) {
+        let limit = Rlimit { current: Some(count), maximum: Some(count) };
+        prlimit(Some(Pid::from_child(&self.child)), Resource::Nofile, limit).unwrap();
+    }
+
     pub fn is_stopped(&self) -> bool {
         self.threads().all(|stat| stat.contains(") T "))
     }

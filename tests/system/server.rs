@@ -158,7 +158,7 @@ impl Server {
         eventually(|| self.process().is_stopped());
         fs::create_dir(self.path("noted")).unwrap();
         for name in self.names_in("volumes/main") {
-            fs::copy(self.path("volumes/main").join(name), self.path("noted").join(name)).unwrap();
+            fs::copy(self.path("volumes/main").join(&name), self.path("noted").join(name)).unwrap();
         }
         self.process().signal(Signal::CONT);
     }

@@ -5,11 +5,16 @@ use std::time::Duration;
 /// How often the log is synced and its high-water mark moved, whatever else happens.
 pub const SYNC_INTERVAL: Duration = Duration::from_millis(400);
 
-/// The longest that a change stays out of the index file.
+/// How long a change stays out of the index file, unless checkpoints are costly and changes keep coming.
 pub const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(5);
 pub const RECLAIM_INTERVAL: Duration = Duration::from_secs(1);
 /// The period over which the longest hold of the store's lock is kept.
 pub const HOLD_PERIOD: Duration = Duration::from_secs(60);
+/// What all shares together may log for one sync while one of them waits for syncs, and for how many syncs after that.
+pub const ROUND_BYTES: u64 = 4 << 20;
+pub const QUEUED_ROUNDS: u64 = 1024;
+/// Names of other trees that a listing passes over in one hold of the lock.
+pub const LISTING_STEPS: usize = 512;
 /// Records that one transaction of background work handles, so that requests never wait long.
 pub const BACKGROUND_BATCH: usize = 64;
 

@@ -34,7 +34,7 @@ pub use peer::{Peer, Source};
 use running::Running;
 use stall::StallWatch;
 use tokio::io::{AsyncRead, AsyncWrite};
-use turns::Turn;
+use turns::{TimeSlice, Turn};
 
 use crate::limits;
 use crate::meters::Port;
@@ -142,13 +142,14 @@ impl<S: AsyncRead + AsyncWrite + Unpin, C: ProtocolHandler> Pipeline<S, C> {
     }
 
     fn poll_work(&mut self, context: &mut Context<'_>) -> Poll<()> {
+        let slice = TimeSlice::start();
         loop {
-            let lack = self.start_jobs(context);
+            let lack = self.start_jobs(&slice, context);
             if (1..HELD_BACK_BYTES).contains(&self.output.length()) && self.turn.gives_way(context) {
                 return Poll::Pending;
             }
             let used_before = self.in_use();
-            self.finish_jobs(context);
+            ready!(self.finish_jobs(&slice, context));
             // Repay before starting more, so that a busy connection queues behind those that wait.
             self.loan.repay_beyond(self.in_use());
             if !self.reading {
@@ -159,6 +160,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin, C: ProtocolHandler> Pipeline<S, C> {
                 self.loan.leave_queue();
                 return Poll::Pending;
             }
+            ready!(slice.poll_continue(context));
             match lack {
                 Lack::Input => ready!(self.poll_read(context)),
                 Lack::Memory if self.in_use() == used_before => return Poll::Pending,
@@ -183,7 +185,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin, C: ProtocolHandler> Pipeline<S, C> {
         self.arriving() + next + self.running.cost() + self.output.cost()
     }
 
-    fn start_jobs(&mut self, context: &mut Context<'_>) -> Lack {
+    fn start_jobs(&mut self, slice: &TimeSlice, context: &mut Context<'_>) -> Lack {
         let batch_end = self.output.length() + WRITE_BATCH;
         while self.reading && self.has_room() && self.output.length() < batch_end {
             let Some((mut job, had)) = self.next.take().or_else(|| self.decode()) else { return Lack::Input };
@@ -196,6 +198,9 @@ impl<S: AsyncRead + AsyncWrite + Unpin, C: ProtocolHandler> Pipeline<S, C> {
             match job.reply.as_mut().poll(context) {
                 Poll::Ready(frame) => self.output.push(frame),
                 Poll::Pending => self.running.add(job),
+            }
+            if slice.is_over() {
+                break;
             }
         }
         Lack::Room
@@ -214,9 +219,14 @@ impl<S: AsyncRead + AsyncWrite + Unpin, C: ProtocolHandler> Pipeline<S, C> {
         Some((job, had))
     }
 
-    fn finish_jobs(&mut self, context: &mut Context<'_>) {
-        while let Some(frame) = self.running.next_reply(context) {
+    /// Pending if more may have ended.
+    fn finish_jobs(&mut self, slice: &TimeSlice, context: &mut Context<'_>) -> Poll<()> {
+        let mut turn = Poll::Ready(());
+        while turn.is_ready()
+            && let Some(frame) = self.running.next_reply(context)
+        {
             self.output.push(frame);
+            turn = slice.poll_continue(context);
         }
         let unsent = self.output.length();
         let outcome = self.output.poll_send(Pin::new(&mut self.stream), context);
@@ -229,6 +239,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin, C: ProtocolHandler> Pipeline<S, C> {
             Poll::Ready(Err(_)) => self.abandon(),
             Poll::Pending => self.watch.sending.moved(sent),
         }
+        turn
     }
 
     fn poll_read(&mut self, context: &mut Context<'_>) -> Poll<()> {

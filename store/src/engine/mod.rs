@@ -5,21 +5,22 @@ pub mod history;
 mod lock_holds;
 mod node_ages;
 mod occupancy;
+mod pacing;
 mod repair_lock;
 pub mod runs;
 pub mod salvage;
 mod transaction;
 
 use std::ops::Range;
-use std::pin::pin;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use helixfs_wire::{Error, Result};
 pub use lock_holds::LockHolds;
 use occupancy::Occupancy;
+use pacing::Pacing;
 use parking_lot::{Mutex, RwLock, RwLockWriteGuard};
 pub use repair_lock::RepairLock;
 use tokio::sync::oneshot;
@@ -38,6 +39,8 @@ use crate::workers::Wakeup;
 
 /// A lock that is held for longer than this is probably held across a read from the disk.
 const BRIEF_WAIT: Duration = Duration::from_millis(2);
+/// How long background work pauses between two batches for a thread that waits for the lock.
+const GIVING_WAY: Duration = Duration::from_micros(50);
 
 pub struct Store {
     pub log: Log,
@@ -46,6 +49,8 @@ pub struct Store {
     /// One lock orders all changes. A transaction holds it from its first read to its record in the log, so the log
     /// has changes in the order in which they became visible. Only background threads write to the disk.
     state: RwLock<State>,
+    /// The threads that wait for that lock.
+    waiting: AtomicUsize,
     /// Where replay would start. Held across a checkpoint, and taken before `state`.
     replay_from: Mutex<Address>,
     checkpoint_overdue: AtomicBool,
@@ -59,6 +64,7 @@ pub struct Store {
     /// Only a repair replaces the index file.
     file: RwLock<Arc<IndexFile>>,
     tuning: Tuning,
+    pacing: Pacing,
     occupancy: Occupancy,
     pub holds: LockHolds,
     /// Where the log ended before this start.
@@ -120,6 +126,7 @@ impl Store {
             log: Log::new(segments, mark, salt, fresh, tuning.segment_bytes),
             checkpoint_due: Wakeup::default(),
             state: RwLock::new(State { records, overlay_since: 0 }),
+            waiting: AtomicUsize::new(0),
             replay_from: Mutex::new(replay_from),
             checkpoint_overdue: AtomicBool::new(false),
             checkpoint_waiters: Mutex::default(),
@@ -128,6 +135,7 @@ impl Store {
             is_repairing: AtomicBool::new(false),
             file: RwLock::new(Arc::new(file)),
             tuning,
+            pacing: Pacing::new(tuning.overlay_bytes),
             occupancy: Occupancy::default(),
             holds: LockHolds::default(),
             earlier_end: end.address,
@@ -143,8 +151,8 @@ impl Store {
     }
 
     pub fn read<T>(&self, look: impl FnOnce(&Index<'_>) -> Result<T>) -> Result<T> {
-        let state = self.state.try_read().or_else(|| self.state.try_read_for(BRIEF_WAIT));
-        let state = state.unwrap_or_else(|| may_block(|| self.state.read()));
+        let state = self.state.try_read();
+        let state = state.unwrap_or_else(|| self.wait(|it| it.try_read_for(BRIEF_WAIT), RwLock::read));
         self.holds.time(|| look(&Index::shared(&state.records)?))
     }
 
@@ -189,7 +197,7 @@ impl Store {
         self.occupancy.report(&self.log.space, &state.records, used);
 
         let end = self.log.head();
-        let (overlay, allowed) = (state.records.overlay().bytes(), self.tuning.overlay_bytes);
+        let (overlay, allowed) = (state.records.overlay().bytes(), self.pacing.overlay_bytes());
         let log_due = (end.logged_bytes - state.overlay_since) / limits::CHECKPOINT_LOG_BYTES;
         if overlay >= allowed || log_due > 0 {
             self.checkpoint_overdue.store(overlay >= allowed + allowed / 4 || log_due > 1, Relaxed);
@@ -209,8 +217,18 @@ impl Store {
     }
 
     fn lock(&self) -> RwLockWriteGuard<'_, State> {
-        let state = self.state.try_write().or_else(|| self.state.try_write_for(BRIEF_WAIT));
-        state.unwrap_or_else(|| may_block(|| self.state.write()))
+        self.state.try_write().unwrap_or_else(|| self.wait(|it| it.try_write_for(BRIEF_WAIT), RwLock::write))
+    }
+
+    fn wait<'a, G>(
+        &'a self,
+        briefly: impl FnOnce(&'a RwLock<State>) -> Option<G>,
+        for_good: impl FnOnce(&'a RwLock<State>) -> G,
+    ) -> G {
+        self.waiting.fetch_add(1, Relaxed);
+        let guard = briefly(&self.state).unwrap_or_else(|| may_block(|| for_good(&self.state)));
+        self.waiting.fetch_sub(1, Relaxed);
+        guard
     }
 
     fn is_behind(&self) -> bool {
@@ -220,17 +238,15 @@ impl Store {
 
     /// Waits until the log and the checkpoints have caught up enough to take another change.
     pub async fn ready(&self) {
-        while self.is_behind() {
-            let mut caught_up = pin!(self.log.caught_up.notified());
-            caught_up.as_mut().enable();
-            if self.is_behind() {
-                caught_up.await;
-            }
-        }
+        self.log.wait_while(|| self.is_behind()).await;
     }
 
     /// [`Store::ready`] for a thread that can do the catching up itself. It fails if not even the reserve has room.
     pub fn catch_up(&self) -> Result<()> {
+        // The lock is not fair to a thread that is still spinning, and that may share this one's processor.
+        if self.waiting.load(Relaxed) > 0 {
+            std::thread::sleep(GIVING_WAY);
+        }
         if self.checkpoint_overdue.load(Relaxed) || self.log.space.wants_checkpoint() {
             self.checkpoint()?;
         } else if self.log.is_backed_up() {
@@ -259,8 +275,20 @@ impl Store {
         }
     }
 
+    /// Whether a checkpoint that is due only by the clock can wait for its next turn.
+    pub fn can_put_off_checkpoint(&self) -> bool {
+        self.pacing.lets_turn_pass(self.log.head().logged_bytes)
+            && !self.checkpoint_overdue.load(Relaxed)
+            && self.checkpoint_waiters.lock().is_empty()
+    }
+
     /// Moves the overlay into the index file, while requests go on.
     pub fn checkpoint(&self) -> Result<()> {
+        self.checkpoint_and(|_| ())
+    }
+
+    /// `look` runs under the lock at a moment when the overlay is empty, unless the checkpoint has nothing to do.
+    fn checkpoint_and(&self, look: impl FnOnce(&Records)) -> Result<()> {
         let mut replay_from = self.replay_from.lock();
         let _waiters = std::mem::take(&mut *self.checkpoint_waiters.lock());
         let mut state = self.lock();
@@ -272,6 +300,7 @@ impl Store {
         let changes = state.records.begin_checkpoint();
         state.overlay_since = head.logged_bytes;
         self.checkpoint_overdue.store(false, Relaxed);
+        look(&state.records);
         drop(state);
 
         // The file must never point at data that a power cut could still take.
@@ -283,7 +312,7 @@ impl Store {
             Error::NoSpace => error,
             Error::Inconsistent(_) => {
                 file.pages().note_loss();
-                self.is_stuck.store(changes.bytes() > 2 * self.tuning.overlay_bytes, Relaxed);
+                self.is_stuck.store(changes.bytes() > 2 * self.pacing.overlay_bytes(), Relaxed);
                 error
             }
             fault => self.log.fail(fault),
@@ -292,6 +321,7 @@ impl Store {
         drop(earlier);
         *replay_from = head.address;
         self.occupancy.note_checkpoint(&changes);
+        self.pacing.note_checkpoint(file.take_written_bytes());
         // The next round of reclaiming reports a failure.
         let _ = self.measure_space();
         Ok(())
@@ -343,7 +373,18 @@ impl Store {
 
     /// A copy of the records as they are now. Drop it soon, as it keeps the index file from reusing its pages.
     pub fn image(&self) -> Records {
-        self.state.read().records.image(None)
+        self.image_with(|_| ()).0
+    }
+
+    /// Likewise, with what `look` finds at that moment.
+    pub fn image_with<T>(&self, look: impl Fn(&Records) -> T) -> (Records, T) {
+        let (take, mut taken) = (|records: &Records| (records.image(None), look(records)), None);
+        let (_, unstored) = self.state.read().records.unstored();
+        if self.pacing.is_large(unstored as usize) && !self.is_repairing.load(Relaxed) {
+            // The image shares the batch that the checkpoint writes. If that fails, the next one tries again.
+            let _ = self.checkpoint_and(|records| taken = Some(take(records)));
+        }
+        taken.unwrap_or_else(|| take(&self.state.read().records))
     }
 
     /// Looks at the stored records, whatever state they are in.

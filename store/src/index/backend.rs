@@ -4,6 +4,8 @@
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 use foldhash::HashMap;
 use helixfs_wire::{Error, Result};
@@ -17,6 +19,7 @@ use crate::format::pages::PAGE;
 #[derive(Clone, Debug)]
 pub struct Backend {
     pub pages: Arc<Pages>,
+    pub written_bytes: Arc<AtomicUsize>,
     backlog: Arc<Mutex<Backlog>>,
 }
 
@@ -41,7 +44,7 @@ enum Step {
 
 impl Backend {
     pub fn new(pages: Arc<Pages>) -> Self {
-        Self { pages, backlog: Arc::default() }
+        Self { pages, written_bytes: Arc::default(), backlog: Arc::default() }
     }
 
     /// Returns once all that redb has written and synced so far really has been.
@@ -131,6 +134,7 @@ impl redb::StorageBackend for Backend {
         if offset == 0 {
             self.take(Step::Head(data.into()));
         } else {
+            self.written_bytes.fetch_add(data.len(), Relaxed);
             let pages = (first_page(offset, data.len())?..).zip(data.chunks(PAGE));
             pages.for_each(|(page, bytes)| self.take(Step::Page(page, bytes.into())));
         }

@@ -3,6 +3,7 @@
 
 use std::ops::{Bound, RangeBounds};
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 
 use helixfs_wire::{Error, Result};
@@ -64,6 +65,11 @@ impl IndexFile {
 
     pub fn pages(&self) -> &Arc<Pages> {
         &self.backend.pages
+    }
+
+    /// What has been written to each copy since the last call.
+    pub(crate) fn take_written_bytes(&self) -> usize {
+        self.backend.written_bytes.swap(0, Relaxed)
     }
 
     fn database(&self) -> Result<&Database, redb::Error> {

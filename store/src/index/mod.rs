@@ -103,6 +103,20 @@ impl Index<'_> {
     where
         T: DeserializeOwned,
     {
+        self.scan_within(first, until, limit, usize::MAX).map(|page| page.records)
+    }
+
+    /// As [`Index::scan`], but stops once it has passed over `steps` keys that only other trees have.
+    pub fn scan_within<T>(
+        &self,
+        first: &Key<T>,
+        until: Until,
+        limit: usize,
+        steps: usize,
+    ) -> Result<Scanned<T>>
+    where
+        T: DeserializeOwned,
+    {
         let (first, last_id) = (&first.raw, until.last_id(&first.raw));
         if self.is_direct(first) {
             let records = self.records().scan(first.clone(), last_id)?;
@@ -117,16 +131,27 @@ impl Index<'_> {
                     }
                     Ok(decode_stored(&key, &value)?.map(|record| (key, record)))
                 });
-            return records.filter_map(Result::transpose).take(limit).collect();
+            let records = records.filter_map(Result::transpose).take(limit).collect::<Result<_>>()?;
+            return Ok(Scanned { records, stopped_at: None });
         }
-        let records = versions::keys(self, first, last_id)?;
-        let records =
-            records.take_while(|key| !key.as_ref().is_ok_and(|key| !until.reaches(key))).map(|key| {
-                let key = key?;
-                versions::resolve(self, &key)?.map(|record| Ok((key, decode(&record)?))).transpose()
-            });
-        records.filter_map(Result::transpose).take(limit).collect()
+        let (mut records, mut keys, mut passed) = (Vec::new(), versions::keys(self, first, last_id)?, 0);
+        while records.len() < limit
+            && let Some(key) = keys.next().transpose()?.filter(|key| until.reaches(key))
+        {
+            match versions::resolve(self, &key)? {
+                Some(record) => records.push((key, decode(&record)?)),
+                None if passed == steps => return Ok(Scanned { records, stopped_at: Some(key) }),
+                None => passed += 1,
+            }
+        }
+        Ok(Scanned { records, stopped_at: None })
     }
+}
+
+pub struct Scanned<T> {
+    pub records: Vec<(RawKey, T)>,
+    /// The last key that was passed over, if the steps ran out.
+    pub stopped_at: Option<RawKey>,
 }
 
 pub fn decode_stored<T: DeserializeOwned>(key: &RawKey, value: &[u8]) -> Result<Option<T>> {

@@ -16,6 +16,7 @@ mod writer;
 
 use std::io::IoSlice;
 use std::ops::Range;
+use std::pin::pin;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
@@ -57,6 +58,7 @@ pub struct Log {
     salt: Salt,
     segment_bytes: u64,
     last_commit_end: AtomicU64,
+    round: AtomicU64,
     /// Taken first, and held across a sync.
     mark: Mutex<Mark>,
     /// Taken second, and held across a write.
@@ -107,6 +109,7 @@ impl Log {
             salt,
             segment_bytes: segment_bytes.into(),
             last_commit_end: AtomicU64::new(start.address.0),
+            round: AtomicU64::new(0),
             mark: Mutex::new(mark),
             writer: Mutex::new(Writer::new(segment_bytes.into())),
             state: Mutex::new(State {
@@ -212,6 +215,27 @@ impl Log {
             || head - state.synced.logged_bytes > limits::UNSYNCED_BYTES
     }
 
+    /// How many syncs have begun.
+    pub fn round(&self) -> u64 {
+        self.round.load(Relaxed)
+    }
+
+    /// Has syncs follow each other until `round` has begun, or none can.
+    pub async fn reach_round(&self, round: u64) {
+        let is_early = || self.round() < round && self.check_health().is_ok() && !self.is_starved();
+        self.wait_while(|| is_early().then(|| self.sync_due.wake()).is_some()).await;
+    }
+
+    pub(crate) async fn wait_while(&self, must_wait: impl Fn() -> bool) {
+        while must_wait() {
+            let mut caught_up = pin!(self.caught_up.notified());
+            caught_up.as_mut().enable();
+            if must_wait() {
+                caught_up.await;
+            }
+        }
+    }
+
     /// Returns once all that has been appended so far would survive a power cut.
     pub async fn synced(&self) -> Result<()> {
         let released = {
@@ -286,6 +310,8 @@ impl Log {
         self.check_health()?;
         writer.restore_if_removed(&self.segments, &self.space).map_err(|error| self.fail(error))?;
         let written = self.write_with(&mut writer)?;
+        self.round.fetch_add(1, Relaxed);
+        self.caught_up.notify_waiters();
         let is_small_and_awaited = {
             let State { synced, waiters, .. } = &*self.state.lock();
             written.logged_bytes - synced.logged_bytes < limits::SMALL_SYNC_BYTES && !waiters.is_empty()

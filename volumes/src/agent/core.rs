@@ -12,6 +12,7 @@ use helixfs_wire::{
 };
 use parking_lot::Mutex;
 
+use super::fair_queue::FairQueue;
 use crate::access::Authority;
 use crate::commits::Commits;
 use crate::fs::{content, usage_records};
@@ -32,6 +33,7 @@ pub struct Core {
     pub tier: Tier,
     pub replication: Replication,
     pub status: Status,
+    pub queue: FairQueue,
     /// New at each start, so that clients know when unstable writes may have been lost.
     pub write_epoch: WriteEpoch,
 }

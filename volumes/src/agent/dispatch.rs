@@ -19,7 +19,7 @@ pub async fn dispatch(call: Call<'_>, request: &Request) -> Result<Reply> {
             Some(grant) => Box::pin(tickets::attach(call, op, grant)).await.map(Reply::Attach),
         },
         Request::Walk(op) => lookups::walk(call, op).map(Reply::Walk),
-        Request::List(op) => lookups::list(call, op).map(Reply::List),
+        Request::List(op) => lookups::list(call, op).await.map(Reply::List),
         Request::ReadLink(op) => lookups::read_link(call, op).map(Reply::ReadLink),
         Request::GetAttributes(op) => attributes::get(call, op).map(Reply::GetAttributes),
         Request::SetAttributes(op) => attributes::set(call, op).await.map(Reply::SetAttributes),

@@ -5,6 +5,7 @@
 
 mod core;
 mod dispatch;
+mod fair_queue;
 mod handlers;
 mod recovery;
 mod request;

@@ -44,6 +44,7 @@ impl Duty {
                 log.sync().and_then(|()| log.raise_mark())
             }
             Self::Sync => log.sync(),
+            Self::Checkpoint if on_schedule && core.store.can_put_off_checkpoint() => Ok(()),
             Self::Checkpoint => core.store.checkpoint(),
             Self::Reclaim => {
                 if on_schedule {

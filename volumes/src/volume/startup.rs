@@ -85,6 +85,7 @@ fn assemble(
         replication,
         status,
         write_epoch,
+        queue: Default::default(),
     })
 }
 

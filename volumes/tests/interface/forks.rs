@@ -270,3 +270,25 @@ fn a_holder_with_a_quota_has_only_so_many_forks_to_keep_old_content_in() {
     maker.revoke(&forks[0]).unwrap();
     maker.fork("", "job").unwrap();
 }
+
+#[test]
+fn a_listing_passes_over_long_runs_of_names_that_only_other_trees_have() {
+    let (owner, kept) = (User::owner().with(&["p/"]).direct(), ["p/1200", "p/1201", "p/2500"]);
+    let names = Vec::from_iter((0..3700).map(|number| format!("p/{number}")));
+    names.iter().for_each(|name| _ = owner.put(name, b"").unwrap());
+    let _earlier = owner.fork("p", "earlier").unwrap();
+    names.iter().filter(|name| !kept.contains(&name.as_str())).for_each(|name| owner.remove(name).unwrap());
+    let fork = owner.fork("p", "later").unwrap();
+    for folder in [fork.handle(""), fork.instance("", 1, Mode::ReadCopy).unwrap()] {
+        let (mut found, mut after) = (Vec::new(), 2);
+        loop {
+            let page = fork.list_page(folder, after, 100).unwrap();
+            found.extend(page.entries.iter().map(|entry| format!("p/{}", entry.name)));
+            if page.complete {
+                break;
+            }
+            after = page.entries.last().expect("clients take an empty page for the end").cookie;
+        }
+        assert_eq!(found, kept);
+    }
+}

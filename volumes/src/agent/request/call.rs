@@ -15,6 +15,9 @@ use crate::agent::Core;
 use crate::fs::Subject;
 use crate::open_state::{AgentId, Hold, Instances, Opens, Ticket};
 
+/// A smaller change waits for its turn after it is made, which saves checking its capability twice.
+const LARGE_CHANGE: u64 = 16 << 10;
+
 #[derive(Clone, Copy)]
 pub struct Call<'a> {
     pub core: &'a Arc<Core>,
@@ -33,6 +36,8 @@ pub struct RequestContext<'a> {
 #[derive(Default)]
 struct Notes {
     presented: Option<GrantId>,
+    /// The top share of the grant that it has shown to hold.
+    share: Option<GrantId>,
     is_waiting: bool,
     /// The object or name at which the request met damage.
     blamed: Option<Subject>,
@@ -87,6 +92,10 @@ impl Growth {
         self.need() != Need::Release
     }
 
+    fn bytes(self) -> u64 {
+        if let Self::Net(bytes) | Self::Bytes(bytes) = self { bytes as u64 } else { 0 }
+    }
+
     fn need(self) -> Need {
         match self {
             Self::None | Self::Net(0) => Need::Release,
@@ -124,6 +133,11 @@ impl<'a> Call<'a> {
         if matches!(need, Need::Write(1..)) && self.core.tier.is_over_limit(store) {
             Box::pin(self.core.tier.await_room(store)).await;
         }
+        let (is_queued, is_large) = (self.core.queue.is_in_force(&store.log), growth.bytes() >= LARGE_CHANGE);
+        if is_queued && is_large {
+            store.read(|index| enter(index).map(drop))?;
+            Box::pin(self.await_turn(growth)).await;
+        }
         store.ready().await;
         while !space.has_room(need) {
             store.read(|index| enter(index).map(drop))?;
@@ -152,9 +166,13 @@ impl<'a> Call<'a> {
         });
         let events = std::mem::take(&mut self.context.notes.lock().events);
         let (outcome, has_revoked) = outcome?;
+        self.share().inspect(|share| self.core.queue.note_change(&store.log, *share));
         events.into_iter().for_each(|event| self.core.authority.audit().record(self.caller, event));
         if has_revoked {
             Box::pin(self.core.replication.secure_revocation(store)).await;
+        }
+        if is_queued && !is_large {
+            Box::pin(self.await_turn(growth)).await;
         }
         let must_be_stable = match durability {
             Durability::Soon => false,
@@ -162,9 +180,15 @@ impl<'a> Call<'a> {
             _ => true,
         };
         if must_be_stable {
-            store.log.synced().await?;
+            self.core.queue.synced(&store.log).await?;
         }
         Ok(outcome)
+    }
+
+    async fn await_turn(self, growth: Growth) {
+        if let Some(share) = self.share() {
+            self.core.queue.admit(&self.core.store.log, share, growth.bytes()).await;
+        }
     }
 
     /// Whether this request was carried out before a restart, and must not be again.
@@ -264,6 +288,14 @@ impl<'a> Call<'a> {
     /// Says which grant the request claims to hold, for the record of a refusal.
     pub fn present(self, grant: Option<GrantId>) {
         self.context.notes.lock().presented = grant;
+    }
+
+    pub fn note_share(self, share: GrantId) {
+        self.context.notes.lock().share = Some(share);
+    }
+
+    fn share(self) -> Option<GrantId> {
+        self.context.notes.lock().share
     }
 
     pub fn presented(self) -> Option<GrantId> {

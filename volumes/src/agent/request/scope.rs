@@ -79,6 +79,7 @@ impl<'a> Scope<'a> {
             Role::Bundle { .. } => return Err(Error::Bundle),
             _ => {}
         }
+        call.note_share(view.lineage.top_share());
         let scope = Self::of_new(call, view);
         let route = &scope.view.route;
         call.core

@@ -6,6 +6,7 @@ use std::collections::HashSet;
 use std::sync::LazyLock;
 
 use helixfs_store::format::{Body, Directory, Entry, Listed, ParentEntry, ROOT, keys};
+use helixfs_store::index::Scanned;
 use helixfs_store::{Index, Transaction, Until};
 use helixfs_wire::{Error, Name, ObjectId, Result};
 use quick_cache::sync::Cache;
@@ -37,16 +38,25 @@ pub fn last_cookie(directory: &Directory) -> u64 {
 }
 
 /// Entries in the order of their cookies, which count up and are never used for another name.
-pub fn list(index: &Index<'_>, directory: ObjectId, after: u64, limit: usize) -> Result<Vec<(u64, Listed)>> {
-    let Some(cookie) = after.checked_add(1) else { return Ok(Vec::new()) };
+#[derive(Default)]
+pub struct Page {
+    pub entries: Vec<(u64, Listed)>,
+    /// The cookie up to which the page is whole, if it has ended early among names that only other trees have.
+    pub stopped_at: Option<u64>,
+}
+
+/// It passes over at most `steps` names of other trees.
+pub fn list(index: &Index<'_>, directory: ObjectId, after: u64, limit: usize, steps: usize) -> Result<Page> {
+    let Some(cookie) = after.checked_add(1) else { return Ok(Page::default()) };
     // The scan stops at this tree's last cookie. Later ones belong to other trees, and may be millions.
     let last = index.get(&keys::object(directory))?.map_or(0, |object| match &object.body {
-        Body::Directory(directory) => last_cookie(directory),
+        Body::Directory(directory) if directory.entries > 0 => last_cookie(directory),
         _ => 0,
     });
     let first = keys::listed(ParentEntry { directory, cookie });
-    let records = index.scan(&first, Until::Number(last), limit)?;
-    Ok(records.into_iter().map(|(key, listed)| (key.number(0), listed)).collect())
+    let Scanned { records, stopped_at } = index.scan_within(&first, Until::Number(last), limit, steps)?;
+    let entries = records.into_iter().map(|(key, listed)| (key.number(0), listed)).collect();
+    Ok(Page { entries, stopped_at: stopped_at.map(|key| key.number(0)) })
 }
 
 /// Adds an entry, under `cookie` if it takes over from one just removed. The caller saves both objects.

@@ -56,7 +56,7 @@ fn destroy_in_part(transaction: &mut Transaction<'_>, opens: &Opens, id: ObjectI
     };
     in_doubt::require_whole(transaction, located)?;
     let batch = if orphan.has_entries() {
-        directories::list(transaction, id, 0, limits::BACKGROUND_BATCH)?
+        directories::list(transaction, id, 0, limits::BACKGROUND_BATCH, usize::MAX)?.entries
     } else {
         Vec::new()
     };

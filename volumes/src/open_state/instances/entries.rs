@@ -10,7 +10,7 @@ use helixfs_store::format::Listed;
 use helixfs_wire::{Error, Kind, Name, ObjectId, Result};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use crate::fs::directories;
+use crate::fs::directories::{self, Page};
 use crate::limits;
 
 /// The holder's own entries are listed after all that a directory could have.
@@ -97,27 +97,20 @@ impl Entries {
     }
 
     /// As [`directories::list`], for this version of the directory `live`.
-    pub fn list(
-        &self,
-        index: &Index<'_>,
-        live: ObjectId,
-        after: u64,
-        limit: usize,
-    ) -> Result<Vec<(u64, Listed)>> {
-        let (mut found, mut from) = (Vec::new(), after);
-        while found.len() < limit {
-            let page = directories::list(index, live, from, limit)?;
-            let Some((last, _)) = page.last() else { break };
-            from = *last;
-            found.extend(page.into_iter().filter(|(_, listed)| !self.differing.contains_key(&listed.name)));
-        }
-        for name in self.by_cookie.range(after.saturating_add(1)..).map(|(_, name)| name).take(limit) {
+    pub fn list(&self, index: &Index<'_>, live: ObjectId, after: u64, limit: usize) -> Result<Page> {
+        let Page { entries: mut found, stopped_at } =
+            directories::list(index, live, after, limit, limits::LISTING_STEPS)?;
+        let stopped_at = stopped_at.or(found.get(limit - 1).map(|(cookie, _)| *cookie));
+        found.retain(|(_, listed)| !self.differing.contains_key(&listed.name));
+        let own = self.by_cookie.range(after.saturating_add(1)..).take(limit);
+        for (_, name) in own.take_while(|(cookie, _)| stopped_at.is_none_or(|last| **cookie <= last)) {
             found.extend(self.find(name).flatten().map(|Staged { cookie, object, kind }| {
                 (cookie, Listed { object, kind, name: name.clone() })
             }));
         }
         found.sort_by_key(|(cookie, _)| *cookie);
+        let stopped_at = stopped_at.filter(|_| found.len() < limit);
         found.truncate(limit);
-        Ok(found)
+        Ok(Page { entries: found, stopped_at })
     }
 }

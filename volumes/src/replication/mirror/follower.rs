@@ -2,7 +2,7 @@
 
 use std::convert::Infallible;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use helixfs_net::Binding;
@@ -23,6 +23,8 @@ const RETRY_PAUSE: Duration = Duration::from_secs(1);
 const REPORT_PAUSE: Duration = Duration::from_millis(200);
 /// The pause after a fault doubles up to this, as each attempt may cost all of the volume's records.
 const DAMAGE_PAUSE: Duration = Duration::from_secs(60);
+/// Likewise on a full disk. The pause is longer if attempts would otherwise take a tenth of the time.
+const FULL_PAUSE: Duration = Duration::from_secs(8);
 
 /// Returns once the mirror is the primary and has told the old one. `install` opens its folder as a volume.
 pub async fn run<V: LocalVolume>(mirror: Arc<Mirror<V>>, peers: Arc<Peers>, install: promotion::Install) {
@@ -112,12 +114,19 @@ async fn keep_copying<V: LocalVolume>(
     let mut pause = RETRY_PAUSE;
     while replies.changed().await.is_ok() {
         let Some((aim, as_of)) = *replies.borrow_and_update() else { continue };
-        let before = mirror.point();
+        let (before, started) = (mirror.point(), Instant::now());
         let is_ready = match mirror.reach_point(owner, aim).await {
             Ok(is_ready) => is_ready,
             Err(error) => {
-                pause = if error.is_fault() { (2 * pause).min(DAMAGE_PAUSE) } else { RETRY_PAUSE };
-                mirror.note(Some(error));
+                pause = match error {
+                    Error::NoSpace => {
+                        (2 * pause).min(FULL_PAUSE).max(10 * started.elapsed()).min(10 * DAMAGE_PAUSE)
+                    }
+                    _ if error.is_fault() => (2 * pause).min(DAMAGE_PAUSE),
+                    _ => RETRY_PAUSE,
+                };
+                let full = || Error::invalid("the mirror's disk is full; make room there, or in the volume");
+                mirror.note(Some(if error == Error::NoSpace { full() } else { error }));
                 sleep(pause).await;
                 continue;
             }

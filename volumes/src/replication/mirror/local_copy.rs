@@ -10,13 +10,14 @@ use helixfs_store::format::{
     Address, INDEX_FILES, MirrorStage, SegmentId, VOLUME_FILES, keys, predates, segment_file,
 };
 use helixfs_store::index::Changes;
-use helixfs_store::log::ExtentWriter;
+use helixfs_store::log::{ExtentWriter, Segments};
 use helixfs_store::{Store, following, off_thread};
-use helixfs_wire::{CheckOptions, Error, FeedKind, PlainName, Point, Result, Timestamp};
+use helixfs_wire::{CheckOptions, Error, Extent, FeedKind, PlainName, Point, Result, Timestamp};
 use parking_lot::{Mutex, RwLock};
 use tokio::runtime::Handle;
 
 use super::assignment::Assignment;
+use super::room::{self, Allowance};
 use crate::access::secrets;
 use crate::fs::content::Extents;
 use crate::limits;
@@ -36,6 +37,8 @@ struct Copying {
     disk: Option<Arc<dyn Disk>>,
     /// The primary no longer has some blocks that its log names.
     needs_whole: bool,
+    /// The disk has lacked room, so what the primary has removed since must not be fetched.
+    is_full: bool,
     /// Every block is read, and fetched again if it is wrong.
     needs_refill: bool,
     inspected_at: Option<Instant>,
@@ -158,7 +161,9 @@ impl<V: LocalVolume> Mirror<V> {
         let is_ready = is_receiving && !copying.needs_refill;
         let mut is_behind = copying.needs_refill || self.point() != Some(aim);
         while is_behind {
-            self.advance(copying, owner, runtime)?;
+            let advanced = self.advance(copying, owner, runtime);
+            copying.is_full |= advanced == Err(Error::NoSpace);
+            advanced?;
             self.may_continue()?;
             is_behind = self.point().is_none_or(|has| has.log < aim.log);
         }
@@ -180,8 +185,8 @@ impl<V: LocalVolume> Mirror<V> {
 
     fn advance(&self, copying: &mut Copying, owner: &Binding, runtime: &Handle) -> Result<()> {
         let has = self.point();
-        let kind =
-            if copying.needs_whole || copying.needs_refill { FeedKind::Whole } else { FeedKind::Changes };
+        let needs_whole = copying.needs_whole || copying.needs_refill || copying.is_full;
+        let kind = if needs_whole { FeedKind::Whole } else { FeedKind::Changes };
         let source = Source::open(owner.clone(), runtime.clone(), has, kind)?;
         match has {
             // This may be the only copy of what the primary has lost, so it is not overwritten.
@@ -203,6 +208,10 @@ impl<V: LocalVolume> Mirror<V> {
     fn fill(&self, copying: &mut Copying, source: &Source, has: Option<Point>) -> Result<()> {
         let replica = Replica::open(self.disk(copying)?, &source.info.keys)?;
         let filling = replica.fill(source.changes().map(|change| self.may_continue().and(change)))?;
+        let (segments, mut allowance) = (filling.extent_writer.segments, Allowance::default());
+        if copying.is_full && !self.make_room(copying, segments, filling.extents()?)? {
+            return Ok(());
+        }
         let is_new = |address| !has.is_some_and(|has| predates(address, has));
         let lacking = filling.extents()?.map(|extent| {
             let extent = self.may_continue().and(extent)?;
@@ -211,12 +220,13 @@ impl<V: LocalVolume> Mirror<V> {
                 .then_some(extent))
         });
         source.fetch(lacking.filter_map(Result::transpose), |extent, bytes| {
+            allowance.take(segments.disk(), extent)?;
             filling.extent_writer.put(extent, &bytes, is_new(extent.address))
         })?;
         filling.finish(source.info.point)?;
         tracing::info!(mirror = %self.name, "filled a mirror");
         self.reopen(copying)?;
-        copying.needs_whole = false;
+        (copying.needs_whole, copying.is_full) = (false, false);
         copying.verified_at =
             (has.is_none() || copying.needs_refill).then(Instant::now).or(copying.verified_at);
         if std::mem::take(&mut copying.needs_refill) && self.assignment.stage() == MirrorStage::Following {
@@ -226,6 +236,27 @@ impl<V: LocalVolume> Mirror<V> {
             check::note_scheduled_check(self.volume()?.store().log.segments.disk(), SystemTime::now())?;
         }
         Ok(())
+    }
+
+    /// Returns false if the old copy has had to go. The primary has just shown that it has all that followed from it.
+    fn make_room(
+        &self,
+        copying: &mut Copying,
+        segments: &Segments,
+        new: impl Iterator<Item = Result<Extent>>,
+    ) -> Result<bool> {
+        let old = self.volume().ok().map(|volume| compactor::usage(volume.store()));
+        let is_of_old_copy = |it: &SegmentId| {
+            old.as_ref().is_some_and(|old| !old.as_ref().is_ok_and(|old| !old.1.contains_key(it)))
+        };
+        if room::make(segments, new, is_of_old_copy)? {
+            return Ok(true);
+        }
+        tracing::warn!(mirror = %self.name, "a mirror's disk has room for only one copy, so the stale one gives way");
+        self.volume.write().take().inspect(|volume| volume.leave());
+        let disk = self.disk(copying)?;
+        INDEX_FILES.iter().try_for_each(|file| disk.remove(file))?;
+        disk.sync_names().map(|()| false).map_err(Into::into)
     }
 
     /// Looks for files that are lost or damaged, starts a scrub when due, and deletes unused segments.
@@ -284,7 +315,11 @@ fn apply(store: &Store, source: &Source, has: Point) -> Result<()> {
     let (extent_writer, new) =
         (ExtentWriter::new(&store.log.segments, store.log.salt()), extents.into_iter());
     let new = new.filter(|extent| !predates(extent.address, has)).map(Ok);
-    source.fetch(new, |extent, bytes| extent_writer.put(extent, &bytes, true))?;
+    let mut allowance = Allowance::default();
+    source.fetch(new, |extent, bytes| {
+        allowance.take(store.log.segments.disk(), extent)?;
+        extent_writer.put(extent, &bytes, true)
+    })?;
     extent_writer.sync()?;
     if source.info.point == has { Ok(()) } else { following::absorb(store, changes, source.info.point) }
 }

@@ -8,6 +8,7 @@ mod audit_log;
 mod follower;
 mod local_copy;
 pub mod promotion;
+mod room;
 mod set;
 
 pub use set::MirrorSet;

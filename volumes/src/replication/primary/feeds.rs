@@ -126,9 +126,8 @@ impl Feed {
     fn whole(store: &Store) -> Result<Self> {
         // Pin the log before freezing the records, so that the compactor cannot delete blocks in between.
         let pin = store.log.pins.add(SegmentId(0)..=SegmentId::LAST);
-        let (point, records) =
-            store.read(|index| Ok((present(index, &store.log)?, index.records().image(None))))?;
-        let point = point.ok_or_else(|| Error::invalid("the volume is being repaired; try again"))?;
+        let (records, point) = store.image_with(|records| present(&Index::shared(records)?, &store.log));
+        let point = point?.ok_or_else(|| Error::invalid("the volume is being repaired; try again"))?;
         pin.end_at(Address(point.log).segment());
         let records = Some((records, RawKey::first_of(CHECKPOINT + 1)));
         Ok(Self::new(point, pin, Unread { encoded: Bytes::new(), records }))

@@ -138,7 +138,7 @@ fn write_at(
 
 pub async fn sync(call: Call<'_>, op: &op::Sync) -> Result<(Attributes, WriteEpoch)> {
     let attributes = checked::read(call, &op.object, |_, scope, inode| Ok(scope.attributes(&inode)))?;
-    call.core.store.log.synced().await?;
+    call.core.queue.synced(&call.core.store.log).await?;
     Ok((attributes, call.core.write_epoch))
 }
 

@@ -7,7 +7,8 @@ use helixfs_wire::{Access, Attributes, Error, Kind, Mode, Name, Node, Result, Ri
 
 use crate::agent::request::{Call, Scope, checked, paths, snapshot_folder};
 use crate::commits::in_doubt;
-use crate::fs::{DOT_COOKIE, DOT_DOT_COOKIE, ENDED_LINK, Inode, directories, posix};
+use crate::fs::directories::{self, Page};
+use crate::fs::{DOT_COOKIE, DOT_DOT_COOKIE, ENDED_LINK, Inode, posix};
 
 pub fn attach(call: Call<'_>, op: &op::Attach) -> Result<Node> {
     checked::read_by_token(call, &op.token, |index, mut scope| {
@@ -31,7 +32,19 @@ pub fn walk(call: Call<'_>, op: &op::Walk) -> Result<Walked> {
     })
 }
 
-pub fn list(call: Call<'_>, op: &op::List) -> Result<Listing> {
+/// Clients take an empty page for the end, so it goes on until it has an entry. Others get the lock in between.
+pub async fn list(call: Call<'_>, op: &op::List) -> Result<Listing> {
+    let mut after = op.after;
+    loop {
+        match list_after(call, op, after)? {
+            (listing, Some(stopped_at)) if listing.entries.is_empty() => after = stopped_at,
+            (listing, _) => return Ok(listing),
+        }
+        tokio::task::yield_now().await;
+    }
+}
+
+fn list_after(call: Call<'_>, op: &op::List, after: u64) -> Result<(Listing, Option<u64>)> {
     checked::read(call, &op.directory, |index, scope, mut directory| {
         let last_cookie = directories::last_cookie(directory.directory()?);
         scope.require(Rights::READ)?;
@@ -46,27 +59,27 @@ pub fn list(call: Call<'_>, op: &op::List) -> Result<Listing> {
         let lister = Lister { index, scope, with_nodes, is_private: directory.private.is_some() };
 
         let mut entries = Vec::new();
-        if op.after < DOT_DOT_COOKIE && !lister.is_private && directory.is_alive(index)? {
+        if after < DOT_DOT_COOKIE && !lister.is_private && directory.is_alive(index)? {
             entries.extend(
-                (op.after < DOT_COOKIE).then(|| lister.entry(scope, Name::dot(), DOT_COOKIE, &directory)),
+                (after < DOT_COOKIE).then(|| lister.entry(scope, Name::dot(), DOT_COOKIE, &directory)),
             );
             let mut above = scope.clone();
             let parent = paths::parent(index, &mut above, &directory)?;
             entries.push(lister.entry(&above, Name::dot_dot(), DOT_DOT_COOKIE, &parent));
         }
-        let page = visible_entries(index, scope, &directory, op.after, limit + 1)?;
+        let Page { entries: page, stopped_at } = visible_entries(index, scope, &directory, after, limit + 1)?;
         entries.extend(page.into_iter().map(|(cookie, listed)| lister.listed(cookie, listed)));
         if directory.id == HISTORY {
-            let snapshots = snapshot_folder::entries(index, scope, op.after, limit + 1)?.into_iter();
+            let snapshots = snapshot_folder::entries(index, scope, after, limit + 1)?.into_iter();
             entries.extend(snapshots.map(|(epoch, name, inside, root)| {
                 lister.entry(&inside, name, snapshot_folder::cookie_of(epoch), &root)
             }));
         }
-        let complete = entries.len() <= limit;
+        let complete = entries.len() <= limit && stopped_at.is_none();
         entries.truncate(limit);
         // These two number their entries in other ways.
         let last_cookie = (directory.id != HISTORY && !lister.is_private).then_some(last_cookie);
-        Ok(Listing { directory: scope.attributes(&directory), entries, complete, last_cookie })
+        Ok((Listing { directory: scope.attributes(&directory), entries, complete, last_cookie }, stopped_at))
     })
 }
 
@@ -74,23 +87,16 @@ fn visible_entries(
     index: &Index<'_>,
     scope: &Scope<'_>,
     directory: &Inode,
-    mut after: u64,
+    after: u64,
     limit: usize,
-) -> Result<Vec<(u64, Listed)>> {
-    let mut visible = Vec::new();
-    loop {
-        let wanted = limit - visible.len();
-        let page = match scope.version_of(directory) {
-            Some(instance) => instance.entries.lock().list(index, instance.original.object, after, wanted)?,
-            None => directories::list(index, directory.id, after, wanted)?,
-        };
-        let last = page.get(wanted - 1).map(|(cookie, _)| *cookie);
-        visible.extend(page.into_iter().filter(|(_, listed)| !scope.is_hidden(listed.object)));
-        match last {
-            Some(last) if visible.len() < limit => after = last,
-            _ => return Ok(visible),
-        }
-    }
+) -> Result<Page> {
+    let Page { mut entries, stopped_at } = match scope.version_of(directory) {
+        Some(instance) => instance.entries.lock().list(index, instance.original.object, after, limit)?,
+        None => directories::list(index, directory.id, after, limit, crate::limits::LISTING_STEPS)?,
+    };
+    let stopped_at = stopped_at.or(entries.get(limit - 1).map(|(cookie, _)| *cookie));
+    entries.retain(|(_, listed)| !scope.is_hidden(listed.object));
+    Ok(Page { entries, stopped_at })
 }
 
 struct Lister<'a> {
