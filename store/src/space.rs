@@ -54,6 +54,7 @@ pub(crate) struct Footprint {
     dirty: AtomicI64,
     added: AtomicI64,
     can_free: AtomicBool,
+    awaits_room: AtomicBool,
 }
 
 /// One volume's view of its disk's account.
@@ -170,11 +171,21 @@ impl Space {
     }
 
     pub fn others_can_free(&self) -> bool {
+        self.any_other(|it| &it.can_free)
+    }
+
+    pub fn note_awaits_room(&self, awaits_room: bool) {
+        self.own.awaits_room.store(awaits_room, Relaxed);
+    }
+
+    pub fn others_await_room(&self) -> bool {
+        self.any_other(|it| &it.awaits_room)
+    }
+
+    fn any_other(&self, flag: fn(&Footprint) -> &AtomicBool) -> bool {
         let members = self.account.members.lock();
-        members
-            .iter()
-            .filter_map(Weak::upgrade)
-            .any(|it| !Arc::ptr_eq(&it, &self.own) && it.can_free.load(Relaxed))
+        let mut members = members.iter().filter_map(Weak::upgrade);
+        members.any(|it| !Arc::ptr_eq(&it, &self.own) && flag(&it).load(Relaxed))
     }
 
     /// The size of this volume's segments.

@@ -211,7 +211,7 @@ fn a_full_disk_refuses_writes_lets_files_be_deleted_and_takes_writes_again() {
 #[test]
 #[ignore = "needs root and a loop device"]
 fn a_mirror_that_was_full_catches_up_once_the_volume_fits() {
-    let (disk, primary, size) = (LoopDisk::new(320), Server::start(), 80 << 20);
+    let (disk, primary, size) = (LoopDisk::new(360), Server::start(), 80 << 20);
     let mut other = spare_server(&["--data", disk.path("volumes").to_str().unwrap()]);
     add_mirror(&primary, &other, "");
     let token = primary.share("", "r");

@@ -27,12 +27,12 @@ fn idle_volumes_share_their_threads_and_their_reserve() {
 #[test]
 fn more_segments_and_connections_than_descriptors_harm_nothing() {
     let mut server = Server::start();
+    server.descriptors = Some(128);
     // Each start begins a segment, which is too full to be compacted away.
     for seed in 0..130 {
         server.put(&seed.to_string(), &noise(seed, 300_000));
         server.restart();
     }
-    server.process().cap_descriptors(128);
     let token = server.share("", "rwlu");
     let (mut nfs, root) = Nfs::mounted(&server, &token);
     let idle = Vec::from_iter((0..150).map(|_| connect(server.ninep)));

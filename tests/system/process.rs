@@ -59,11 +59,6 @@ impl Process {
     }
 
     /// Whether all of its threads have been stopped by a signal.
-    pub fn cap_descriptors(&self, count: u64) {
-        let limit = Rlimit { current: Some(count), maximum: Some(count) };
-        prlimit(Some(Pid::from_child(&self.child)), Resource::Nofile, limit).unwrap();
-    }
-
     pub fn is_stopped(&self) -> bool {
         self.threads().all(|stat| stat.contains(") T "))
     }
@@ -111,4 +106,18 @@ pub fn allow_many_files() {
 /// A message may mention the prefix `hx1` by itself.
 fn shows_token(text: &str) -> bool {
     text.split("hx1").skip(1).any(|rest| !rest.starts_with('`'))
+}
+
+/// The same command, under a hard limit of open files.
+pub fn with_descriptors(command: &Command, limit: u32) -> Command {
+    let mut shell = Command::new("sh");
+    shell.args(["-c", &format!("ulimit -n {limit} && exec \"$@\""), "sh"]);
+    shell.arg(command.get_program()).args(command.get_args()).current_dir(command.get_current_dir().unwrap());
+    for (name, value) in command.get_envs() {
+        match value {
+            Some(value) => shell.env(name, value),
+            None => shell.env_remove(name),
+        };
+    }
+    shell
 }

@@ -9,7 +9,7 @@ use rustix::process::Signal;
 use socket2::{Domain, Socket, Type};
 
 use crate::home::Home;
-use crate::process::Process;
+use crate::process::{Process, with_descriptors};
 
 /// Only ends a test that would otherwise hang.
 pub const TIMEOUT: Duration = Duration::from_secs(60);
@@ -22,6 +22,8 @@ pub struct Server {
     pub nfs: u16,
     pub ninep: u16,
     pub http: u16,
+    /// The limit of open files from the next start on.
+    pub descriptors: Option<u32>,
     arguments: Vec<String>,
     _reserved: [Reserved; 4],
 }
@@ -86,7 +88,8 @@ impl Server {
         let arguments = arguments.iter().map(ToString::to_string).collect();
         let _reserved = [(); 4].map(|()| Reserved::new());
         let [native, nfs, ninep, http] = _reserved.each_ref().map(Reserved::port);
-        let mut server = Self { process: None, home, native, nfs, ninep, http, arguments, _reserved };
+        let mut server =
+            Self { process: None, home, native, nfs, ninep, http, descriptors: None, arguments, _reserved };
         server.restart();
         server
     }
@@ -103,6 +106,9 @@ impl Server {
             if !self.arguments.windows(2).any(|given| given == [flag, "off"]) {
                 command.args([flag, &port.to_string()]);
             }
+        }
+        if let Some(limit) = self.descriptors {
+            command = with_descriptors(&command, limit);
         }
         let process = self.process.insert(Process::start(command, self.home.path("log")));
         [self.native, self.nfs, self.ninep, self.http] =

@@ -50,7 +50,7 @@ pub enum Error {
     TooManyLinks,
     #[error("the file would be too large")]
     FileTooLarge,
-    #[error("the volume's disk is full; remove something to make room")]
+    #[error("the volume's disk is full; remove files, snapshots or forks, or free space on its server")]
     NoSpace,
     #[error("no such extended attribute")]
     NoAttribute,

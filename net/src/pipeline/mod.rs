@@ -160,12 +160,12 @@ impl<S: AsyncRead + AsyncWrite + Unpin, C: ProtocolHandler> Pipeline<S, C> {
                 self.loan.leave_queue();
                 return Poll::Pending;
             }
-            ready!(slice.poll_continue(context));
             match lack {
                 Lack::Input => ready!(self.poll_read(context)),
                 Lack::Memory if self.in_use() == used_before => return Poll::Pending,
                 Lack::Memory | Lack::Room => {}
             }
+            ready!(slice.poll_continue(context));
         }
     }
 

@@ -15,6 +15,7 @@ pub use host::{HostDisk, lock_folder};
 #[cfg(feature = "testing")]
 pub use simulated::SimulatedDisk;
 
+pub use self::reserve::lacks_inodes;
 use crate::space::Account;
 
 const COPY_BYTES: u64 = 1 << 20;

@@ -16,8 +16,11 @@ use crate::format::{RESERVE_FILE, SERVER_FILES};
 use crate::limits;
 use crate::space::Account;
 
-/// The reserve is given up in steps, so that whatever filled the disk cannot take it all at once.
+/// The reserve is given up in steps that double, as whatever filled the disk takes what is left of the last one.
+const FIRST_STEP: u64 = 16 << 10;
 const STEP: u64 = 4 << 20;
+/// With fewer inodes left, the disk counts as full. A start and compaction each need some.
+const KEPT_INODES: u64 = 32;
 
 static BY_FOLDER: Mutex<BTreeMap<PathBuf, Weak<Reserve>>> = Mutex::new(BTreeMap::new());
 
@@ -47,19 +50,20 @@ impl Reserve {
     }
 
     pub fn draw_on<T>(&self, mut attempt: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+        let mut step = FIRST_STEP;
         loop {
             match attempt() {
-                Err(error) if is_full(&error) && self.shrink()? => {}
+                Err(error) if is_full(&error) && self.shrink(step)? => step = STEP.min(2 * step),
                 result => return result,
             }
         }
     }
 
-    fn shrink(&self) -> io::Result<bool> {
+    fn shrink(&self, step: u64) -> io::Result<bool> {
         let _no_refill = self.turn.lock();
         let Ok(file) = private_file().open(&self.path) else { return Ok(false) };
         let length = file.metadata()?.len();
-        file.set_len(length.saturating_sub(STEP))?;
+        file.set_len(length.saturating_sub(step))?;
         self.account.note_draw();
         Ok(length > 0)
     }
@@ -82,6 +86,11 @@ impl Reserve {
                 _ => {}
             }
         }
-        Ok(available()?.saturating_add(self.held().1))
+        Ok(if lacks_inodes(folder)? { 0 } else { available()? }.saturating_add(self.held().1))
     }
+}
+
+/// Some file systems have no count of them.
+pub fn lacks_inodes(folder: &File) -> io::Result<bool> {
+    Ok(fstatvfs(folder).map(|space| space.f_files > 0 && space.f_favail < KEPT_INODES)?)
 }

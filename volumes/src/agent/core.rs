@@ -66,7 +66,7 @@ impl Core {
     /// What holds the space of the disk, if that is full.
     pub fn fullness(&self) -> Result<Option<SpaceUse>> {
         let (store, space) = (&self.store, &self.store.log.space);
-        if !space.is_full() {
+        if !space.is_full() && !store.log.is_starved() {
             return Ok(None);
         }
         let (used, live, has_past) = store.read(|index| {

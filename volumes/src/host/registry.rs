@@ -4,7 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use helixfs_store::disk::{Disk, lock_folder};
+use helixfs_store::disk::{Disk, lacks_inodes, lock_folder};
 use helixfs_store::format::{
     INDEX_FILES, MOVED_PREFIX, REMOVED_PREFIX, SUCCESSOR_FILE, Successor, UNFINISHED_FILE, VOLUME_FILES,
 };
@@ -94,6 +94,9 @@ impl Registry {
         }
         if descriptors::available() < limits::DESCRIPTORS_FOR_NEW_VOLUME {
             return Err(Error::too_many("volumes for the server's limit of open files; raise `ulimit -n`"));
+        }
+        if self.path_of(name).parent().map_or(Ok(false), |data| lacks_inodes(&fs::File::open(data)?))? {
+            return Err(Error::too_many("files on the server's file system, which is short of inodes"));
         }
         let count = self.volumes.count() + self.mirrors.count();
         if count < limits::VOLUMES { Ok(()) } else { Err(Error::too_many("volumes")) }

@@ -344,7 +344,13 @@ impl<'a> Call<'a> {
             |_| Ok(()),
             Growth::None,
             Durability::Stable,
-            |transaction, ()| new.iter().try_for_each(|(id, route)| views::record(transaction, *id, route)),
+            |transaction, ()| {
+                // Reading must work on a full disk, but must not use up what a revocation needs.
+                if !transaction.log.space.has_room(Need::Release) {
+                    return Err(Error::NoSpace);
+                }
+                new.iter().try_for_each(|(id, route)| views::record(transaction, *id, route))
+            },
         )
         .await
     }

@@ -107,7 +107,8 @@ impl Compactor {
         if !is_awaited && self.settled_at == Some(state) {
             return Ok(false);
         }
-        let breaks_pins = is_awaited && space.spare_room() == 0;
+        let breaks_pins =
+            (is_awaited && space.spare_room() == 0) || (self.is_held_up && space.others_await_room());
         if breaks_pins && self.is_held_up {
             store.log.pins.break_all();
         }
@@ -160,7 +161,7 @@ impl Compactor {
         // The blocks are copied before their segment goes, and their leaves are logged.
         let mut room = (space.room().max(0) as u64).saturating_sub(segment_bytes / 16) * 2 / 3;
         segments.retain(|segment| segment.is_worth_compacting(Packing::Dense) && segment.used < room);
-        space.note_can_free(!segments.is_empty());
+        space.note_can_free(!segments.is_empty() || self.is_held_up);
 
         let least = if self.activity == Activity::Idle { segment_bytes / IDLE_WASTE } else { segment_bytes };
         let tolerated = tolerated_waste(used, space.spare_room(), self.activity == Activity::Busy).max(least);

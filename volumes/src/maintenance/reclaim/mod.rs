@@ -131,6 +131,7 @@ impl Reclaimer {
             self.destroyed.send_replace(open.opens().abandoned());
             self.rounds_without_room.fetch_add(1, Relaxed);
             space.note_can_free(false);
+            space.note_awaits_room(false);
             // Only what the volume reports of its disk depends on this.
             let _ = space.measure();
             return false;
@@ -165,6 +166,7 @@ impl Reclaimer {
                 can_make_room
             }
         });
+        space.note_awaits_room(waiters.iter().any(|(awaited, _)| matches!(awaited, Awaited::Room(_))));
         self.waiters.lock().extend(waiters);
         is_freeing || is_compacting
     }

@@ -12,7 +12,7 @@ use helixfs_store::format::{
 use helixfs_store::index::Changes;
 use helixfs_store::log::{ExtentWriter, Segments};
 use helixfs_store::{Store, following, off_thread};
-use helixfs_wire::{CheckOptions, Error, Extent, FeedKind, PlainName, Point, Result, Timestamp};
+use helixfs_wire::{CheckOptions, Error, FeedKind, PlainName, Point, Result, Timestamp};
 use parking_lot::{Mutex, RwLock};
 use tokio::runtime::Handle;
 
@@ -200,17 +200,49 @@ impl<V: LocalVolume> Mirror<V> {
                 volume.replication().pending_views().advanced.notify_waiters();
                 if copying.needs_whole { Ok(()) } else { applied }
             }
-            _ => self.fill(copying, &source, has),
+            _ => match self.fill(copying, &source, has) {
+                Err(Error::NoSpace) if copying.is_full && has.is_some() => {
+                    drop(source);
+                    self.replace_if_it_fits(
+                        copying,
+                        &Source::open(owner.clone(), runtime.clone(), has, kind)?,
+                    )
+                }
+                filled => filled,
+            },
         }
+    }
+
+    /// Drops the old copy if the volume fits only in its place. The primary has all that has followed from it.
+    fn replace_if_it_fits(&self, copying: &mut Copying, whole: &Source) -> Result<()> {
+        if !whole.info.continues || !room::fits_alone(&Segments::find(self.disk(copying)?)?, whole.changes())?
+        {
+            return Err(Error::NoSpace);
+        }
+        tracing::warn!(mirror = %self.name, "a mirror's disk has room for only one copy, so the stale one gives way");
+        self.close_volume(copying);
+        let segments = Segments::find(self.disk(copying)?)?;
+        INDEX_FILES.iter().try_for_each(|file| segments.disk().remove(file))?;
+        segments.disk().sync_names()?;
+        segments.list().into_iter().try_for_each(|segment| segments.remove(segment))
     }
 
     /// An earlier copy serves on until this is whole. What an earlier attempt has fetched is used.
     fn fill(&self, copying: &mut Copying, source: &Source, has: Option<Point>) -> Result<()> {
         let replica = Replica::open(self.disk(copying)?, &source.info.keys)?;
-        let filling = replica.fill(source.changes().map(|change| self.may_continue().and(change)))?;
+        let (disk, mut allowance) = (self.disk(copying)?, Allowance::default());
+        let filling = replica.fill(source.changes().map(|change| {
+            let change = self.may_continue().and(change)?;
+            allowance.take_record(&*disk, &change).map(|()| change)
+        }))?;
         let (segments, mut allowance) = (filling.extent_writer.segments, Allowance::default());
-        if copying.is_full && !self.make_room(copying, segments, filling.extents()?)? {
-            return Ok(());
+        if copying.is_full {
+            let old = self.volume().ok().map(|volume| compactor::usage(volume.store()));
+            let is_of_old_copy = |segment: &SegmentId| match &old {
+                Some(Ok((_, usage))) => usage.contains_key(segment),
+                unreadable => unreadable.is_some(),
+            };
+            room::make(segments, filling.extents()?, is_of_old_copy)?;
         }
         let is_new = |address| !has.is_some_and(|has| predates(address, has));
         let lacking = filling.extents()?.map(|extent| {
@@ -236,27 +268,6 @@ impl<V: LocalVolume> Mirror<V> {
             check::note_scheduled_check(self.volume()?.store().log.segments.disk(), SystemTime::now())?;
         }
         Ok(())
-    }
-
-    /// Returns false if the old copy has had to go. The primary has just shown that it has all that followed from it.
-    fn make_room(
-        &self,
-        copying: &mut Copying,
-        segments: &Segments,
-        new: impl Iterator<Item = Result<Extent>>,
-    ) -> Result<bool> {
-        let old = self.volume().ok().map(|volume| compactor::usage(volume.store()));
-        let is_of_old_copy = |it: &SegmentId| {
-            old.as_ref().is_some_and(|old| !old.as_ref().is_ok_and(|old| !old.1.contains_key(it)))
-        };
-        if room::make(segments, new, is_of_old_copy)? {
-            return Ok(true);
-        }
-        tracing::warn!(mirror = %self.name, "a mirror's disk has room for only one copy, so the stale one gives way");
-        self.volume.write().take().inspect(|volume| volume.leave());
-        let disk = self.disk(copying)?;
-        INDEX_FILES.iter().try_for_each(|file| disk.remove(file))?;
-        disk.sync_names().map(|()| false).map_err(Into::into)
     }
 
     /// Looks for files that are lost or damaged, starts a scrub when due, and deletes unused segments.
@@ -305,8 +316,10 @@ impl<V: LocalVolume> Mirror<V> {
 /// Stores blocks before records, so that no record ever names a block that is not stable.
 fn apply(store: &Store, source: &Source, has: Point) -> Result<()> {
     let (mut changes, mut found, mut extents) = (Changes::default(), Extents::default(), Vec::new());
+    let mut allowance = Allowance::default();
     for change in source.changes() {
         let change = change?;
+        allowance.take_record(store.log.segments.disk(), &change)?;
         extents.extend(found.add(&change)?);
         let (key, value) = copy::checked(change)?;
         changes.insert(key, value);

@@ -61,7 +61,8 @@ pub async fn deallocate(call: Call<'_>, op: &op::Deallocate) -> Result<Change> {
     // A block that is only partly in the range is written anew.
     let is_ragged = |edge: &u64| *edge < limits::FILE_SIZE && !edge.is_multiple_of(BLOCK as u64);
     let rewritten = [start, end].into_iter().filter(is_ragged).count() * BLOCK;
-    let growth = Growth::Net(rewritten);
+    let is_long = end - start >= limits::TRANSFER as u64;
+    let growth = if is_long { Growth::IN_PLACE } else { Growth::Net(rewritten) };
     checked::change(call, &op.file, growth, op.durability, |transaction, scope, mut inode| {
         let before = inode.before();
         scope.content(&inode, Access::WRITE, op.open)?;
