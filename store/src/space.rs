@@ -115,7 +115,12 @@ impl Space {
             let now = now.min(i64::MAX as u64 / 1024) as i64;
             now - figure.swap(now, Relaxed)
         };
-        let kept = with_overprovision(change(&self.own.used, used)) + change(&self.own.added, added);
+        let grown = change(&self.own.used, used);
+        if grown < 0 {
+            // Others must not give up before this volume's compaction has had a look.
+            self.note_can_free(true);
+        }
+        let kept = with_overprovision(grown) + change(&self.own.added, added);
         self.account.free.fetch_sub(kept, Relaxed);
         self.account.room.fetch_sub(change(&self.own.dirty, dirty), Relaxed);
     }

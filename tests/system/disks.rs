@@ -9,6 +9,7 @@ use std::thread;
 use std::time::Duration;
 
 use helixfs_protocol::client::{Client, FileSet};
+use helixfs_wire::{FeedKind, OpenId, op};
 use rustix::fs::{XattrFlags, getxattr, setxattr};
 use tokio::runtime::Runtime;
 
@@ -206,6 +207,40 @@ fn a_full_disk_refuses_writes_lets_files_be_deleted_and_takes_writes_again() {
     eventually(|| put(&mut nfs, "again").is_ok());
     assert!(server.cat("0") == data && server.cat("again") == data);
     says(server.tell("check main", ""), "main is sound.");
+}
+
+#[test]
+#[ignore = "needs root and a loop device"]
+fn a_stalled_backup_of_one_volume_keeps_no_room_from_another() {
+    let (disk, data) = (LoopDisk::new(450), noise(1, 150 << 20));
+    let server = server_on(&disk);
+    server.run("volume create other");
+    server.put("f", &data);
+    let (runtime, owner) = connect(&server, &server.token_of("main"));
+    let feed = op::OpenFeed { token: owner.token(), open: OpenId(1), since: None, kind: FeedKind::Whole };
+    runtime.block_on(owner.ask(feed)).unwrap();
+    server.run("rm main:/f");
+    server.write("data", &data);
+    eventually(|| server.json("status other")[0]["free"].as_u64() > Some(data.len() as u64));
+    server.run("put data other:/f");
+}
+
+#[test]
+#[ignore = "needs root and a loop device"]
+fn a_disk_that_is_short_of_inodes_counts_as_full() {
+    let disk = LoopDisk::new(400);
+    let server = server_on(&disk);
+    server.put("f", b"text");
+    let name = |number: usize| disk.path(number.to_string());
+    let count = (0..).take_while(|number| File::create(name(*number)).is_ok()).count();
+    (0..16).for_each(|number| fs::remove_file(name(number)).unwrap());
+    eventually(|| {
+        String::from_utf8(server.attempt("status main", b"").stdout).unwrap().contains("disk full")
+    });
+    says(server.refuse("volume create other", ""), "inodes");
+    server.run("rm main:/f");
+    (16..count).for_each(|number| fs::remove_file(name(number)).unwrap());
+    eventually(|| server.attempt("put - main:/again", b"text").status.success());
 }
 
 #[test]

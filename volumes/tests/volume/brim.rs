@@ -111,6 +111,22 @@ fn removals_in_forks_stop_short_of_the_reserve_and_leave_every_way_out() {
     assert!(user.fill("again") > 4 * u64::from(SEGMENT));
 }
 
+#[test]
+fn a_long_hole_can_be_punched_when_another_program_has_filled_the_disk() {
+    let user = on_small_disk(24);
+    let span = Span { first: 1, last: user.fill("fill") - 9 };
+    user.settle();
+    user.intrude();
+    user.ask(op::Deallocate {
+        file: user.handle("fill"),
+        span,
+        open: None,
+        durability: op::Durability::Stable,
+    })
+    .unwrap();
+    assert!(user.fill("again") > span.last / 2);
+}
+
 /// A file's content is `noise` of each of these, a block each.
 type Files = BTreeMap<String, Vec<u64>>;
 

@@ -16,10 +16,11 @@ use crate::limits::{CONTAINMENT_STEPS, REMEMBERED_NAMES};
 
 pub const DOT_COOKIE: u64 = 1;
 pub const DOT_DOT_COOKIE: u64 = 2;
+const FIRST_PLACE: ParentEntry = ParentEntry { directory: ObjectId(0), cookie: 0 };
 
-/// For a file with many names and the root of a share, the directory below that root which last had one. It only says
+/// For a file with many names and the root of a share, the name below that root that was last found. It only says
 /// where to start looking, so all volumes and trees share it.
-static LAST_FOUND: LazyLock<Cache<(ObjectId, ObjectId), ObjectId>> =
+static LAST_FOUND: LazyLock<Cache<(ObjectId, ObjectId), ParentEntry>> =
     LazyLock::new(|| Cache::new(REMEMBERED_NAMES));
 
 /// An entry and the object that it names.
@@ -103,7 +104,13 @@ pub fn remove(
     transaction.remove(keys::listed(own))?;
     let mut place = Some(own);
     if child.place == place {
-        place = other_parents(transaction, child, 1)?.pop();
+        // The names before it may just have been removed, and a scan would pass over each again.
+        let next = |from| other_parents_from(transaction, child.id, from, 1).map(|mut found| found.pop());
+        place = if child.names < 2 {
+            None
+        } else {
+            next(own)?.map_or_else(|| next(FIRST_PLACE), |it| Ok(Some(it)))?
+        };
         child.place = place;
     }
     place.map_or(Ok(()), |place| transaction.remove(keys::other_parent(child.id, place)))?;
@@ -122,22 +129,17 @@ pub fn prefer_place_below(transaction: &mut Transaction<'_>, inode: &mut Inode, 
     Ok(())
 }
 
-fn other_parents(index: &Index<'_>, inode: &Inode, limit: usize) -> Result<Vec<ParentEntry>> {
-    if inode.names < 2 { Ok(Vec::new()) } else { stored_other_parents(index, inode.id, limit) }
-}
-
 pub fn stored_other_parents(index: &Index<'_>, object: ObjectId, limit: usize) -> Result<Vec<ParentEntry>> {
-    other_parents_from(index, object, ObjectId(0), limit)
+    other_parents_from(index, object, FIRST_PLACE, limit)
 }
 
 fn other_parents_from(
     index: &Index<'_>,
     object: ObjectId,
-    directory: ObjectId,
+    first: ParentEntry,
     limit: usize,
 ) -> Result<Vec<ParentEntry>> {
-    let first = keys::other_parent(object, ParentEntry { directory, cookie: 0 });
-    let records = index.scan(&first, Until::EndOfId, limit)?.into_iter();
+    let records = index.scan(&keys::other_parent(object, first), Until::EndOfId, limit)?.into_iter();
     Ok(records
         .map(|(key, ())| ParentEntry { directory: ObjectId(key.number(0)), cookie: key.number(1) })
         .collect())
@@ -185,20 +187,19 @@ fn place_below(index: &Index<'_>, inode: &Inode, top: ObjectId) -> Result<Option
         return Ok(None);
     }
     // A directory met before has already failed to lead to `top`.
-    let (mut met, start) = (HashSet::new(), LAST_FOUND.get(&(inode.id, top)).unwrap_or(ObjectId(0)));
-    for (mut from, end) in [(start, None), (ObjectId(0), Some(start))] {
+    let (mut met, start) = (HashSet::new(), LAST_FOUND.get(&(inode.id, top)).unwrap_or(FIRST_PLACE));
+    for (mut from, end) in [(start, None), (FIRST_PLACE, Some(start))] {
         // One name in each directory is enough.
-        while let Some(place) = other_parents_from(index, inode.id, from, 1)?
-            .pop()
-            .filter(|it| end.is_none_or(|end| it.directory < end))
+        while let Some(place) =
+            other_parents_from(index, inode.id, from, 1)?.pop().filter(|it| end.is_none_or(|end| *it < end))
         {
             let is_new = |place: ParentEntry| met.len() < CONTAINMENT_STEPS && met.insert(place.directory);
             if climb(index, place, top, is_new)? == Some(true) {
-                LAST_FOUND.insert((inode.id, top), place.directory);
+                LAST_FOUND.insert((inode.id, top), place);
                 return Ok(Some(place));
             }
             let Some(next) = place.directory.0.checked_add(1) else { break };
-            from = ObjectId(next);
+            from = ParentEntry { directory: ObjectId(next), cookie: 0 };
         }
     }
     Ok(None)

@@ -95,20 +95,22 @@ impl Compactor {
 
     fn compact(&mut self, store: &Store, healer: &Healer, is_awaited: bool) -> Result<bool> {
         let (space, segment_bytes) = (&store.log.space, store.log.segment_bytes());
+        let is_awaited_by_others = space.others_await_room();
+        let is_short = || is_awaited_by_others || space.spare_room() == 0;
         // Segments before the last checkpoint can go without a new one, and may make the room for it.
-        match (is_awaited || space.spare_room() == 0).then(|| store.checkpoint()) {
+        match (is_awaited || is_short()).then(|| store.checkpoint()) {
             None | Some(Ok(()) | Err(Error::NoSpace)) => {}
             Some(Err(error)) => return Err(error),
         }
         if std::mem::replace(&mut self.healed, healer.healed()) != self.healed {
             self.damaged.clear();
         }
-        let state = (store.log.head().address, store.replay_from(), space.spare_room() == 0);
+        let state = (store.log.head().address, store.replay_from(), is_short());
         if !is_awaited && self.settled_at == Some(state) {
+            space.note_can_free(!state.2);
             return Ok(false);
         }
-        let breaks_pins =
-            (is_awaited && space.spare_room() == 0) || (self.is_held_up && space.others_await_room());
+        let breaks_pins = is_awaited_by_others || (is_awaited && is_short());
         if breaks_pins && self.is_held_up {
             store.log.pins.break_all();
         }
@@ -119,7 +121,7 @@ impl Compactor {
         self.is_held_up = kept.filter(|segment| segment.is_worth_compacting(Packing::Quick)).count() > 0;
         delete(store, &Vec::from_iter(segments.extract_if(.., |segment| segment.used == 0)))?;
 
-        let packing = if space.spare_room() == 0 { Packing::Dense } else { Packing::Quick };
+        let packing = if is_short() { Packing::Dense } else { Packing::Quick };
         let recent_waste = recent.iter().map(Segment::waste).sum::<u64>();
         segments.retain(|segment| !self.damaged.contains(&segment.id));
         let victims = self.choose(store, used, segments, packing);
@@ -161,7 +163,8 @@ impl Compactor {
         // The blocks are copied before their segment goes, and their leaves are logged.
         let mut room = (space.room().max(0) as u64).saturating_sub(segment_bytes / 16) * 2 / 3;
         segments.retain(|segment| segment.is_worth_compacting(Packing::Dense) && segment.used < room);
-        space.note_can_free(!segments.is_empty() || self.is_held_up);
+        // Only a round that is short of room looks everywhere.
+        space.note_can_free(!segments.is_empty() || self.is_held_up || packing == Packing::Quick);
 
         let least = if self.activity == Activity::Idle { segment_bytes / IDLE_WASTE } else { segment_bytes };
         let tolerated = tolerated_waste(used, space.spare_room(), self.activity == Activity::Busy).max(least);
