@@ -6,6 +6,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 use std::time::{Duration, Instant};
 
+use helixfs_protocol::client::Client;
+use helixfs_wire::{Rights, op};
+
 use crate::crowd::Crowd;
 use crate::server::noise;
 use crate::system::ninep_client::*;
@@ -17,7 +20,7 @@ const SETTLING: Duration = Duration::from_millis(10_500);
 type Step = fn(&Crowd, &mut NineP, usize);
 
 /// Its title, the smaller size, what sets it up, and what is timed.
-const CASES: [(&str, usize, Step, Step); 7] = [
+const CASES: [(&str, usize, Step, Step); 8] = [
     ("create", 30_000, |_, _, _| {}, create),
     ("remove under a snapshot", 30_000, create_and_snapshot, remove),
     ("restore a snapshot", 30_000, remove_under_snapshot, |it, _, _| {
@@ -29,6 +32,7 @@ const CASES: [(&str, usize, Step, Step); 7] = [
     ("read a file with links", 6000, link, read_linked),
     ("unlink an open file", 6000, link, remove),
     ("compact copies", 100, copy, await_compaction),
+    ("revoke grants", 999, share, |it, _, _| drop(it.server.run("fork drop later"))),
 ];
 
 pub fn run() {
@@ -114,6 +118,17 @@ fn link(crowd: &Crowd, client: &mut NineP, size: usize) {
     owner.ask(walk(ROOT, 1, &["first"])).and_then(|_| owner.ask(walk(ROOT, 2, &["work"]))).unwrap();
     for_each_name(&mut owner, size, |name| message(LINK, 2).word(1).text(name));
     client.open(1, &[&crate::files::scattered(0)], READ_WRITE).unwrap();
+}
+
+fn share(crowd: &Crowd, _: &mut NineP, size: usize) {
+    crowd.server.run("fork create later main:/work");
+    let token = crowd.server.token_of("later").parse().unwrap();
+    tokio::runtime::Runtime::new().unwrap().block_on(async {
+        let holder = Client::connect(&crowd.server.address(), token).await.unwrap();
+        for _ in 0..size {
+            holder.ask(op::Share { token, path: Vec::new(), terms: Rights::READ.into() }).await.unwrap();
+        }
+    });
 }
 
 fn read_linked(_: &Crowd, client: &mut NineP, size: usize) {

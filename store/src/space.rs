@@ -5,7 +5,7 @@
 //! and sets enough aside that compaction can always make room again.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicI64};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicUsize};
 use std::sync::{Arc, Weak};
 
 use helixfs_wire::Result;
@@ -31,11 +31,17 @@ pub enum Need {
 #[derive(Debug, Default)]
 pub struct Account {
     members: Mutex<Vec<Weak<Footprint>>>,
+    /// How many members the last measurement found.
+    volume_count: AtomicUsize,
     room: AtomicI64,
     free: AtomicI64,
 }
 
 impl Account {
+    pub(crate) fn volume_count(&self) -> usize {
+        self.volume_count.load(Relaxed)
+    }
+
     /// A write has found the disk full, so nothing is let in that could have waited for the next measurement.
     pub(crate) fn note_draw(&self) {
         self.room.fetch_min(crate::limits::RESERVE_BYTES as i64, Relaxed);
@@ -81,6 +87,7 @@ impl Space {
     pub fn measure(&self) -> Result<()> {
         let mut members = self.account.members.lock();
         members.retain(|member| member.strong_count() > 0);
+        self.account.volume_count.store(members.len(), Relaxed);
         let (mut pending, mut claimed) = (0_i64, KEPT_BACK * self.segment);
         for member in members.iter().filter_map(Weak::upgrade) {
             let Footprint { stored, used, unwritten, dirty, added, .. } = &*member;

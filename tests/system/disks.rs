@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::fs::{self, File};
+use std::io::Write;
 use std::os::unix::fs::{MetadataExt, chown};
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -13,6 +14,7 @@ use helixfs_wire::{FeedKind, OpenId, op};
 use rustix::fs::{XattrFlags, getxattr, setxattr};
 use tokio::runtime::Runtime;
 
+use crate::checks::damage;
 use crate::home::says;
 use crate::loop_disk::LoopDisk;
 use crate::mirrors::{add_mirror, await_mirror, read, spare_server};
@@ -188,8 +190,17 @@ fn a_volume_whose_disk_fails_says_why_and_the_others_go_on() {
 #[test]
 #[ignore = "needs root and a loop device"]
 fn a_full_disk_refuses_writes_lets_files_be_deleted_and_takes_writes_again() {
-    let (disk, data) = (LoopDisk::new(400), noise(1, 1 << 20));
-    let server = server_on(&disk);
+    fill_and_empty(&LoopDisk::new(400));
+}
+
+#[test]
+#[ignore = "needs root, a loop device and xfsprogs"]
+fn so_does_a_full_xfs() {
+    fill_and_empty(&LoopDisk::with_xfs(480));
+}
+
+fn fill_and_empty(disk: &LoopDisk) {
+    let (server, data) = (server_on(disk), noise(1, 1 << 20));
     let (mut nfs, root) = Nfs::mounted(&server, &server.share("", "rwlu"));
     let put = |nfs: &mut Nfs, name: &str| {
         let file = nfs.lookup(&root, name).or_else(|_| nfs.create(&root, name))?;
@@ -202,10 +213,37 @@ fn a_full_disk_refuses_writes_lets_files_be_deleted_and_takes_writes_again() {
 
     // Another program takes what the volume has kept back.
     let mut intruder = File::create(disk.path("intruder")).unwrap();
-    while std::io::Write::write_all(&mut intruder, &data).is_ok() {}
+    while intruder.write_all(&data).is_ok() {}
     (1..count).for_each(|n| nfs.remove(&root, &n.to_string()).unwrap());
     eventually(|| put(&mut nfs, "again").is_ok());
     assert!(server.cat("0") == data && server.cat("again") == data);
+    says(server.tell("check main", ""), "main is sound.");
+}
+
+#[test]
+#[ignore = "needs root and a loop device"]
+fn a_program_that_goes_on_filling_the_disk_does_not_get_the_reserve() {
+    let (disk, has_ended) = (LoopDisk::new(400), AtomicBool::new(false));
+    let (mut server, names) = (server_on(&disk), Vec::from_iter((0..3000).map(|name| name.to_string())));
+    let (mut nfs, root) = Nfs::mounted(&server, &server.share("", "rwlu"));
+    names.iter().for_each(|name| drop(nfs.create(&root, name).unwrap()));
+    let mut intruder = File::create(disk.path("intruder")).unwrap();
+    let mut fill = || while intruder.write_all(&[1; 4096]).is_ok() {};
+    fill();
+    let least = thread::scope(|scope| {
+        scope.spawn(|| {
+            while !has_ended.load(SeqCst) {
+                fill();
+                thread::sleep(Duration::from_millis(5));
+            }
+        });
+        let held = |name: &String| {
+            nfs.remove(&root, name).map_or(0, |()| disk.path("volumes/.reserve").metadata().unwrap().len())
+        };
+        (names.iter().map(held).min(), has_ended.store(true, SeqCst)).0
+    });
+    assert!(least > Some(80 << 20), "{least:?}");
+    server.restart();
     says(server.tell("check main", ""), "main is sound.");
 }
 
@@ -229,42 +267,49 @@ fn a_stalled_backup_of_one_volume_keeps_no_room_from_another() {
 #[ignore = "needs root and a loop device"]
 fn a_disk_that_is_short_of_inodes_counts_as_full() {
     let disk = LoopDisk::new(400);
-    let server = server_on(&disk);
+    let mut server = server_on(&disk);
     server.put("f", b"text");
     let name = |number: usize| disk.path(number.to_string());
     let count = (0..).take_while(|number| File::create(name(*number)).is_ok()).count();
-    (0..16).for_each(|number| fs::remove_file(name(number)).unwrap());
+    server.restart();
     eventually(|| {
         String::from_utf8(server.attempt("status main", b"").stdout).unwrap().contains("disk full")
     });
     says(server.refuse("volume create other", ""), "inodes");
     server.run("rm main:/f");
-    (16..count).for_each(|number| fs::remove_file(name(number)).unwrap());
+    (0..count).for_each(|number| fs::remove_file(name(number)).unwrap());
     eventually(|| server.attempt("put - main:/again", b"text").status.success());
 }
 
 #[test]
 #[ignore = "needs root and a loop device"]
 fn a_mirror_that_was_full_catches_up_once_the_volume_fits() {
-    let (disk, primary, size) = (LoopDisk::new(360), Server::start(), 80 << 20);
+    let (disk, mut primary, size) = (LoopDisk::new(360), Server::start(), 80 << 20);
     let mut other = spare_server(&["--data", disk.path("volumes").to_str().unwrap()]);
     add_mirror(&primary, &other, "");
     let token = primary.share("", "r");
-    let has = |other: &Server, name: &str, seed: u64| {
-        await_mirror(&primary);
+    let has = |primary: &Server, other: &Server, name: &str, seed: u64| {
+        await_mirror(primary);
         read(other, &token, name).unwrap() == noise(seed, size)[..1 << 20]
     };
     (0..3).for_each(|seed| primary.put(&seed.to_string(), &noise(seed, size)));
     eventually(|| primary.run("mirror list main").contains("full"));
     primary.run("rm main:/0 main:/1");
-    assert!(has(&other, "2", 2));
+    assert!(has(&primary, &other, "2", 2));
 
     // The disk has room for the old file or the new one, and not for both.
     other.kill();
     primary.put("3", &noise(3, size));
     primary.run("rm main:/2");
+    // The old copy stays while the primary cannot supply the new one.
+    primary.restart();
+    primary.put("bad", &noise(4, 20_000));
+    damage(&primary, "main", &noise(4, 20_000)[5000..5016]);
     other.restart();
-    assert!(has(&other, "3", 3));
+    eventually(|| primary.run("mirror list main").contains("checksum"));
+    assert!(disk.path("volumes/main/index").exists() && !other.log().contains("gives way"));
+    primary.run("rm main:/bad");
+    assert!(has(&primary, &other, "3", 3));
     says(primary.tell(&format!("check main --server {}", other.address()), ""), "sound");
 }
 

@@ -1,4 +1,4 @@
-//! An ext4 file system of the test's own, on a loop device, whose power can be cut.
+//! A file system of the test's own, on a loop device, whose power can be cut.
 
 use std::fs::{self, File};
 use std::io::Read;
@@ -24,9 +24,17 @@ fn run(command: &mut Command) {
 
 impl LoopDisk {
     pub fn new(mebibytes: u64) -> Self {
+        Self::made_by(mebibytes, Command::new("mkfs.ext4").args(["-q", "-m0", "-b4096"]))
+    }
+
+    pub fn with_xfs(mebibytes: u64) -> Self {
+        Self::made_by(mebibytes, Command::new("mkfs.xfs").arg("-q"))
+    }
+
+    fn made_by(mebibytes: u64, mkfs: &mut Command) -> Self {
         let disk = Self(TempDir::new().unwrap());
         File::create(disk.image()).unwrap().set_len(mebibytes << 20).unwrap();
-        run(Command::new("mkfs.ext4").args(["-q", "-m0", "-b4096"]).arg(disk.image()));
+        run(mkfs.arg(disk.image()));
         fs::create_dir(disk.top()).unwrap();
         disk.mount();
         disk

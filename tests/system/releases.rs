@@ -102,6 +102,7 @@ fn make_sample(file: &Path) {
             for file in ["log", "volumes/.reserve"] {
                 fs::remove_file(server.path(file)).unwrap();
             }
+            fs::remove_dir_all(server.path("volumes/.spare-inodes")).unwrap();
             // Its port may be anyone's by the time that the sample is opened.
             for (file, text) in ["keyring", "servers"].iter().flat_map(|it| files_in(&server.path(it))) {
                 let text = String::from_utf8(text).unwrap();

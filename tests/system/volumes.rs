@@ -26,7 +26,7 @@ fn volumes_are_made_served_and_removed_with_no_restart() {
     server.run("volume remove other --force");
     assert_eq!(nfs.lookup(&root, "f"), Err(STALE));
     assert_eq!(column(&server.json("cap list"), "name"), json!(["main"]));
-    assert_eq!(server.names_in("volumes"), [".reserve", ".server", ".server.copy", "main"]);
+    assert_eq!(server.names_in("volumes"), [".reserve", ".server", ".server.copy", ".spare-inodes", "main"]);
 }
 
 #[test]

@@ -18,6 +18,10 @@ pub const LISTING_STEPS: usize = 512;
 /// Records that one transaction of background work handles, so that requests never wait long.
 pub const BACKGROUND_BATCH: usize = 64;
 
+/// Versions of one leaf that share blocks. Moving a block changes all of them in one transaction, so a further version
+/// gets copies of the blocks.
+pub const FAMILY_LEAVES: usize = 1024;
+
 /// Buffers of large reads that are kept for the next ones.
 pub const SPARE_BUFFERS: usize = 16;
 
@@ -60,7 +64,7 @@ pub const XATTRS_PER_OBJECT: u16 = 256;
 
 /// Ancestors of one grant, the links that it was reached through and their ancestors included.
 pub const GRANT_ANCESTORS: usize = 32;
-/// Grants derived from one that is not the owner's. They are all revoked in one transaction.
+/// Grants derived from one that is not the owner's.
 pub const GRANT_DESCENDANTS: u64 = 10_000;
 pub const GRANTS: u64 = 1_000_000;
 /// Bytes of paths in one page of a list of grants, locks or users.

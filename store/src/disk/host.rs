@@ -125,7 +125,7 @@ impl Disk for HostDisk {
 
     fn create(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
         let create = || private_file().create(true).truncate(true).open(self.files.path_of(name)?);
-        Ok(self.files.adopt(self.files.reserve.draw_on(create)?))
+        Ok(self.files.adopt(self.files.reserve.draw_inode(create)?))
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
@@ -196,7 +196,8 @@ impl DiskFile for HostFile {
     }
 
     fn set_length(&self, length: u64) -> io::Result<()> {
-        self.files.require_held().and_then(|()| self.file.set_len(length))
+        self.files.require_held()?;
+        self.file.set_len(length).and_then(|()| self.files.reserve.take_back())
     }
 
     fn stored_bytes(&self) -> io::Result<u64> {
@@ -216,7 +217,8 @@ impl DiskFile for HostFile {
                 Err(Errno::OPNOTSUPP) => Ok(()),
                 result => Ok(result?),
             }
-        })
+        })?;
+        self.files.reserve.take_back()
     }
 
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {

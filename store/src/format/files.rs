@@ -17,6 +17,8 @@ pub const CHECKED_FILE: &str = "checked";
 pub const MIRROR_AUDIT_FILE: &str = "audit-mirror.jsonl";
 /// Only holds space. It is in a server's data folder, or else in the volume's own.
 pub(crate) const RESERVE_FILE: &str = ".reserve";
+/// Beside that, with empty files that only hold inodes.
+pub(crate) const SPARE_INODES_FOLDER: &str = ".spare-inodes";
 /// Format 1 has one in each volume's folder.
 pub(crate) const FORMAT_1_RESERVE_FILE: &str = "reserve";
 pub const MARK_FILE: &str = "mark";

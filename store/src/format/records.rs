@@ -314,9 +314,15 @@ pub enum GrantState {
     SuspendedAgain,
     /// It stays expired even if the clock is set back.
     Expired,
+    /// It has ended with all of its descendants, whose records are being removed.
+    Revoked,
 }
 
 impl GrantState {
+    pub fn has_ended(self) -> bool {
+        matches!(self, Self::Expired | Self::Revoked)
+    }
+
     pub fn is_suspended(self) -> bool {
         matches!(self, Self::Suspended | Self::SuspendedAgain)
     }

@@ -12,6 +12,9 @@ use super::snapshots;
 use crate::fs::{Inode, directories, forks};
 use crate::limits;
 
+/// The second under which a revoked grant is listed among the expired ones, until all below it has been removed.
+const REVOKED: u64 = 0;
+
 /// Whether some grant with the right `w` covers the directory `to`, and not `from`.
 pub fn gains_writers(index: &Index<'_>, from: &Inode, to: &Inode) -> Result<bool> {
     let Some(root) = nearest_root(index, to.id, keys::writers)? else { return Ok(false) };
@@ -121,7 +124,8 @@ pub fn listings(id: GrantId, grant: &Grant) -> impl Iterator<Item = Key<()>> + u
     let by_expiry = grant.terms.expires.map(|end| keys::expiry(second_of(end).saturating_add(kept), id));
     let by_snapshot =
         if let Tree::Past(epoch) = grant.tree { Some(keys::snapshot_share(epoch, id)) } else { None };
-    by_expiry.into_iter().chain(by_snapshot)
+    let revoked = (grant.state == GrantState::Revoked).then(|| keys::expiry(REVOKED, id));
+    by_expiry.into_iter().chain(by_snapshot).chain(revoked)
 }
 
 /// The keys that count a grant among the holders, and the writers, of its root.
@@ -175,18 +179,41 @@ pub fn descendants(index: &Index<'_>, of: GrantId, after: GrantId, limit: usize)
     Ok(records.into_iter().map(|(key, ())| GrantId(key.number(0))).collect())
 }
 
-/// Removes a grant and all that descend from it, and returns how many that was. A user goes with
-/// their standing grant. The entry of a link stays, and leads nowhere.
+/// Ends a grant and all that descend from it, and returns how many that is. A user goes with their standing grant.
+/// The entry of a link stays, and leads nowhere. Of more than a batch, [`remove_revoked`] removes the rest.
 pub fn revoke(transaction: &mut Transaction<'_>, id: GrantId) -> Result<u64> {
     if id == OWNER_GRANT {
         return Err(Error::invalid("the owner's grant cannot be revoked"));
     }
-    let mut ending = descendants(transaction, id, id, usize::MAX)?;
-    ending.insert(0, id);
     transaction.note_revocation();
-    // Youngest first, so that each one's ancestors are still there to be read.
-    ending.iter().rev().try_for_each(|&id| remove(transaction, id))?;
-    Ok(ending.len() as u64)
+    let count = transaction.require_shared(&keys::grant(id))?.descendants.saturating_add(1);
+    let mut removed = 0;
+    while removed < limits::BACKGROUND_BATCH {
+        let (top, ending) = small_subtree(transaction, id)?;
+        // Youngest first, so that each one's ancestors are still there to be read.
+        ending.iter().rev().chain([&top]).try_for_each(|&id| remove(transaction, id))?;
+        if top == id {
+            return Ok(count);
+        }
+        removed += ending.len() + 1;
+    }
+    update(transaction, id, |grant| grant.state = GrantState::Revoked)?;
+    transaction.put(keys::expiry(REVOKED, id), &()).map(|()| count)
+}
+
+/// A grant at or below this one that has less than a batch of descendants, and those.
+fn small_subtree(index: &Index<'_>, mut top: GrantId) -> Result<(GrantId, Vec<GrantId>)> {
+    loop {
+        match descendants(index, top, top, limits::BACKGROUND_BATCH)? {
+            many if many.len() == limits::BACKGROUND_BATCH => top = many[many.len() - 1],
+            few => return Ok((top, few)),
+        }
+    }
+}
+
+/// Removes a batch of the grants that a revocation has left, and says whether there were any.
+pub fn remove_revoked(transaction: &mut Transaction<'_>) -> Result<bool> {
+    forget(transaction, REVOKED)
 }
 
 pub fn revoke_if_present(transaction: &mut Transaction<'_>, id: GrantId) -> Result<Option<u64>> {
@@ -194,7 +221,7 @@ pub fn revoke_if_present(transaction: &mut Transaction<'_>, id: GrantId) -> Resu
 }
 
 fn remove(transaction: &mut Transaction<'_>, id: GrantId) -> Result<()> {
-    let lineage = Lineage::load(transaction, id)?;
+    let lineage = Lineage::even_if_revoked(transaction, id, &[])?;
     for (ancestor, _) in lineage.members().skip(1) {
         update(transaction, ancestor, |grant| grant.descendants = grant.descendants.saturating_sub(1))?;
         transaction.remove(keys::descendant(ancestor, id))?;
@@ -223,8 +250,11 @@ fn release_target(transaction: &mut Transaction<'_>, target: ObjectId) -> Result
 
 /// Removes a grant that expired long enough ago to be forgotten, and says whether there was one.
 pub fn forget_expired(transaction: &mut Transaction<'_>) -> Result<bool> {
-    let first = transaction.scan(&keys::expiry(0, GrantId(0)), Until::EndOfTable, 1)?.pop();
-    let due = first.filter(|(key, ())| key.id <= second_of(Timestamp::now()));
+    forget(transaction, second_of(Timestamp::now()))
+}
+
+fn forget(transaction: &mut Transaction<'_>, until: u64) -> Result<bool> {
+    let due = transaction.scan(&keys::expiry(REVOKED, GrantId(0)), Until::Id(until), 1)?.pop();
     due.map_or(Ok(false), |(key, ())| revoke(transaction, GrantId(key.number(0))).map(|_| true))
 }
 
@@ -235,8 +265,7 @@ pub fn note_expired(transaction: &mut Transaction<'_>, from: &Key<()>) -> Result
     let due = transaction.scan(from, Until::Id(last), limits::BACKGROUND_BATCH)?;
     for id in due.iter().map(|(key, ())| GrantId(key.number(0))) {
         let grant = transaction.require(&keys::grant(id))?;
-        if grant.state != GrantState::Expired && grant.terms.expires.is_some_and(|end| end <= transaction.now)
-        {
+        if !grant.state.has_ended() && grant.terms.expires.is_some_and(|end| end <= transaction.now) {
             transaction.put(keys::grant(id), &Grant { state: GrantState::Expired, ..grant })?;
         }
     }

@@ -23,6 +23,12 @@ impl Lineage {
 
     /// `first` is the one that [`Lineage::grant`] gives.
     pub fn of_all(index: &Index<'_>, first: GrantId, others: &[GrantId]) -> Result<Self> {
+        let lineage = Self::even_if_revoked(index, first, others)?;
+        let is_revoked = lineage.members().any(|(_, grant)| grant.state == GrantState::Revoked);
+        if is_revoked { Err(Refusal::Revoked.into()) } else { Ok(lineage) }
+    }
+
+    pub fn even_if_revoked(index: &Index<'_>, first: GrantId, others: &[GrantId]) -> Result<Self> {
         let mut lineage = Self(SmallVec::new());
         std::iter::once(&first).chain(others).try_for_each(|id| lineage.add(index, *id))?;
         let mut visited = 0;

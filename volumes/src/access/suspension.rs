@@ -15,7 +15,7 @@ pub fn suspend(transaction: &mut Transaction<'_>, id: GrantId) -> Result<()> {
     let suspend = |grant: &mut Grant| match grant.state {
         GrantState::Active => grant.state = GrantState::Suspended,
         GrantState::Suspended => grant.state = GrantState::SuspendedAgain,
-        GrantState::SuspendedAgain | GrantState::Expired => {}
+        GrantState::SuspendedAgain | GrantState::Expired | GrantState::Revoked => {}
     };
     grants::update(transaction, id, suspend).map(drop)
 }
@@ -38,13 +38,16 @@ pub struct Regained {
     removed: HashSet<ObjectId>,
     /// It is still there, and has changed.
     changed: HashSet<ObjectId>,
+    /// The grants on those folders, up to `last_grant`.
+    grants: Vec<GrantId>,
+    last_grant: GrantId,
 }
 
 impl Regained {
     /// Looks at each object that has changed since the snapshot. It blocks, but holds the store only for moments.
     pub fn find(store: &Store, snapshot: Epoch) -> Result<Self> {
-        let (moved, removed, changed) = Default::default();
-        let mut found = Self { snapshot, moved, removed, changed };
+        let (moved, removed, changed, grants) = Default::default();
+        let mut found = Self { snapshot, moved, removed, changed, grants, last_grant: OWNER_GRANT };
         let mut resumed = None;
         loop {
             resumed = store.read(|index| {
@@ -57,9 +60,27 @@ impl Regained {
                 Ok(page.last().map(|(key, _)| key.successor()))
             })?;
             if resumed.is_none() {
+                while !found.is_empty() && store.read(|index| found.find_grants(index))? {}
                 return Ok(found);
             }
         }
+    }
+
+    fn is_empty(&self) -> bool {
+        self.moved.is_empty() && self.removed.is_empty() && self.changed.is_empty()
+    }
+
+    /// Looks at a batch of grants, and says whether there were any.
+    fn find_grants(&mut self, index: &Index<'_>) -> Result<bool> {
+        let batch = grants::descendants(index, OWNER_GRANT, self.last_grant, limits::BACKGROUND_BATCH)?;
+        for &id in &batch {
+            let root = index.require(&keys::grant(id))?.root;
+            let is_concerned =
+                [&self.moved, &self.removed, &self.changed].iter().any(|it| it.contains(&root));
+            self.grants.extend(is_concerned.then_some(id));
+            self.last_grant = id;
+        }
+        Ok(!batch.is_empty())
     }
 
     fn compare(&mut self, live: &Index<'_>, object: ObjectId) -> Result<()> {
@@ -102,13 +123,14 @@ impl Regained {
     /// the snapshot, unless that can read the snapshot anyway.
     pub fn suspend(&self, transaction: &mut Transaction<'_>) -> Result<Vec<GrantId>> {
         let (snapshot, mut gaining) = (transaction.require(&keys::snapshot(self.snapshot))?, Vec::new());
-        if self.moved.is_empty() && self.removed.is_empty() && self.changed.is_empty() {
+        if self.is_empty() {
             return Ok(gaining);
         }
         // What is gone now may have been moved out of its share first.
         let has_moved_out = transaction.term_state()?.moved_out_in > Some(self.snapshot);
-        for id in grants::descendants(transaction, OWNER_GRANT, OWNER_GRANT, usize::MAX)? {
-            let grant = transaction.require_shared(&keys::grant(id))?;
+        let later = grants::descendants(transaction, OWNER_GRANT, self.last_grant, usize::MAX)?;
+        for id in self.grants.iter().copied().chain(later) {
+            let Some(grant) = transaction.get(&keys::grant(id))? else { continue };
             let is_newer =
                 grant.created > snapshot.created || snapshot.last_grant.is_some_and(|last| id.0 > last);
             let gains = self.moved.contains(&grant.root)
@@ -116,11 +138,7 @@ impl Regained {
                 || (self.changed.contains(&grant.root) && is_newer);
             let reads =
                 grant.terms.rights.contains(Rights::READ) && !matches!(grant.role, Role::Bundle { .. });
-            if gains
-                && reads
-                && grant.tree == Tree::Live
-                && !grant.terms.history
-                && grant.state != GrantState::Expired
+            if gains && reads && grant.tree == Tree::Live && !grant.terms.history && !grant.state.has_ended()
             {
                 suspend(transaction, id)?;
                 gaining.push(id);

@@ -11,7 +11,7 @@ use crate::access::Lineage;
 use crate::limits;
 
 pub fn add(transaction: &mut Transaction<'_>, key: Key<UnfinishedRecord>, record: Unfinished) -> Result<()> {
-    let account = Lineage::load(transaction, record.by)?.top_share();
+    let account = Lineage::even_if_revoked(transaction, record.by, &[])?.top_share();
     let mut is_full =
         |by, most| transaction.add_to_count(keys::unfinished_of(by), 1).map(|count| count > most);
     if is_full(OWNER_GRANT, limits::UNFINISHED)?

@@ -202,3 +202,52 @@ fn compaction_ends_when_the_only_waste_is_the_ends_of_segments() {
     });
     assert_eq!(refusal, Some(Error::NoSpace));
 }
+
+#[test]
+fn a_leaf_with_very_many_versions_starts_another_family() {
+    let (user, data) = (User::owner().direct(), noise(1, 9000));
+    let original = user.put("original", &data).unwrap();
+    let version = |number: usize| [&number.to_le_bytes(), &data[8..]].concat();
+    let versions = Vec::from_iter((0..1030).map(|number: usize| {
+        let copy = user.put(&number.to_string(), b"").unwrap();
+        user.copy(original, copy)
+            .and_then(|()| user.write(copy, 0, &number.to_le_bytes()))
+            .map(|()| copy)
+            .unwrap()
+    }));
+    let (open, kind) = (OpenId(1), FeedKind::Whole);
+    user.ask(op::OpenFeed { token: user.token, open, since: None, kind }).unwrap();
+    let pages = std::iter::repeat_with(|| user.ask(op::ReadFeed { open }).unwrap());
+    let records = Vec::from_iter(pages.take_while(|page| !page.is_empty())).concat();
+    let (mut unread, mut found) = (&records[..], Extents::default());
+    let mut extents = Vec::from_iter(
+        std::iter::from_fn(|| Change::read(&mut unread).unwrap()).flat_map(|it| found.add(&it).unwrap()),
+    );
+    extents.extend(found.finish());
+    assert_eq!(extents.chunk_by(|one, other| one.family == other.family).count(), 1 + 1031 - 1024);
+    assert!(versions.iter().enumerate().all(|(number, copy)| user.read(*copy).unwrap() == version(number)));
+    assert_eq!((user.read(original).unwrap(), user.check()), (data, Vec::new()));
+}
+
+#[test]
+fn a_revocation_of_many_grants_ends_them_at_once_and_removes_them_in_batches() {
+    let owner = User::owner().direct().with(&["f"]);
+    let (top, kept) = (owner.share("", "r"), owner.share("", "r"));
+    let mut holders = vec![top.clone()];
+    (0..400).for_each(|number| holders.push(holders[number / 3].direct().share("", "r")));
+    // The request gets no further than its first pause.
+    let revocation =
+        owner.agent.ask(&owner.caller, op::Revoke { token: owner.token, grant: top.token.grant });
+    assert!(owner.finish(async { futures_util::FutureExt::now_or_never(revocation) }).is_none());
+    owner.volume.sync().unwrap();
+
+    let owner = owner.after_power_cut(0).direct();
+    assert!((200..400).contains(&owner.grants().len()));
+    assert!(
+        holders.iter().all(|it| owner.holding(it.token).find("f").err() == Some(Refusal::Revoked.into()))
+    );
+    assert_eq!(owner.check(), []);
+    owner.settle();
+    assert_eq!(Vec::from_iter(owner.grants().iter().map(|it| it.id)), [kept.token.grant]);
+    assert_eq!(owner.check(), []);
+}

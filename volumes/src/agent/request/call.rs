@@ -10,7 +10,7 @@ use helixfs_wire::{Caller, Claim, Error, GrantId, Location, OpenId, Result, View
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-use crate::access::{Event, Lineage, Sealer, View, views};
+use crate::access::{Event, Lineage, Sealer, View, grants, views};
 use crate::agent::Core;
 use crate::fs::Subject;
 use crate::open_state::{AgentId, Hold, Instances, Opens, Ticket};
@@ -169,7 +169,7 @@ impl<'a> Call<'a> {
         self.share().inspect(|share| self.core.queue.note_change(&store.log, *share));
         events.into_iter().for_each(|event| self.core.authority.audit().record(self.caller, event));
         if has_revoked {
-            Box::pin(self.core.replication.secure_revocation(store)).await;
+            Box::pin(self.finish_revocation()).await;
         }
         if is_queued && !is_large {
             Box::pin(self.await_turn(growth)).await;
@@ -183,6 +183,16 @@ impl<'a> Call<'a> {
             self.core.queue.synced(&store.log).await?;
         }
         Ok(outcome)
+    }
+
+    async fn finish_revocation(self) {
+        let store = &self.core.store;
+        // The grants have ended already, so after a failure their records can wait for the background work.
+        while store.log.space.has_room(Need::Release) && store.change(grants::remove_revoked) == Ok(true) {
+            tokio::task::yield_now().await;
+            store.ready().await;
+        }
+        self.core.replication.secure_revocation(store).await;
     }
 
     async fn await_turn(self, growth: Growth) {

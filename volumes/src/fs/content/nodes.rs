@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use helixfs_store::format::{Content, FANOUT, Leaf, NodeBody, NodeId, Subtree, TreeNode, keys};
+use helixfs_store::format::{BLOCK, Block, Content, FANOUT, Leaf, NodeBody, NodeId, Subtree, TreeNode, keys};
 use helixfs_store::{Transaction, Until};
 use helixfs_wire::{Error, Result};
 
 use super::blocks;
+use super::read::Reading;
 use crate::limits;
 
 /// Takes another reference to `content`, which is all that a copy costs.
@@ -109,12 +110,32 @@ impl Owned {
         node.body.children().try_for_each(|child| retain(transaction, child.node))?;
         if let NodeBody::Leaf(leaf) = &mut node.body {
             let mut slots = leaf.slots();
+            if is_full(transaction, id.family)? {
+                let own = Self::with_copied_blocks(transaction, id.family, &mut slots)?;
+                return release(transaction, id, node).map(|_| own);
+            }
             slots.iter_mut().flatten().try_for_each(|block| blocks::share(transaction, block))?;
             *leaf = Leaf::from_slots(&slots);
         }
         node.references = node.references.saturating_sub(1);
         transaction.put(keys::node(id), &node)?;
         Ok(Self { id: NodeId { copy: next_number(transaction), ..id }, body: node.body, stored: None })
+    }
+
+    /// The first leaf of a new family.
+    fn with_copied_blocks(
+        transaction: &mut Transaction<'_>,
+        family: u64,
+        slots: &mut [Option<Block>; FANOUT],
+    ) -> Result<Self> {
+        let id = NodeId { family: next_number(transaction), copy: 0 };
+        let mut blocks = Vec::from_iter(slots.iter_mut().flatten());
+        for record in blocks.split_inclusive_mut(|block| block.length < BLOCK) {
+            let pieces = record.iter().map(|block| Reading::of_block(transaction.log, family, **block));
+            let copies = blocks::store(transaction, id.family, &pieces.collect::<Result<Vec<_>>>()?)?;
+            record.iter_mut().zip(copies).for_each(|(block, copy)| **block = copy);
+        }
+        Ok(Self { id, body: NodeBody::Leaf(Leaf::from_slots(slots)), stored: None })
     }
 
     /// Stores the node if it has changed. One with nothing left in it becomes a hole.
@@ -132,6 +153,11 @@ impl Owned {
         }
         Ok(Some(Subtree { node: self.id, blocks }))
     }
+}
+
+fn is_full(transaction: &Transaction<'_>, family: u64) -> Result<bool> {
+    let mut members = transaction.records().scan(keys::node(NodeId { family, copy: 0 }).raw, family)?;
+    Ok(members.nth(limits::FAMILY_LEAVES - 1).transpose()?.is_some())
 }
 
 pub(super) fn check_height(body: &NodeBody, height: u8) -> Result<()> {

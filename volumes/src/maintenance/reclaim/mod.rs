@@ -61,6 +61,7 @@ struct Progress {
     rewound_to: Option<RawKey>,
     /// How far grants have been noted as expired, and the time then.
     expired_to: Option<(Key<()>, Timestamp)>,
+    orphans: orphans::Cookies,
     pruner: Pruner,
     compactor: Compactor,
 }
@@ -147,7 +148,7 @@ impl Reclaimer {
             in_batches(store, || store.change(|transaction| progress.pruner.prune_past(transaction))),
             progress.sweep_views(store),
             progress.store_uses(store, authority).map(|()| false),
-            self.destroy_orphans(store, open),
+            self.destroy_orphans(store, open, &mut progress.orphans),
             in_batches(store, || {
                 store.change(|transaction| content::drop_garbage(transaction, &mut progress.next_garbage))
             }),
@@ -182,9 +183,14 @@ impl Reclaimer {
         })
     }
 
-    fn destroy_orphans(&self, store: &Store, open: &OpenState) -> Result<bool> {
+    fn destroy_orphans(
+        &self,
+        store: &Store,
+        open: &OpenState,
+        cookies: &mut orphans::Cookies,
+    ) -> Result<bool> {
         let abandoned = open.opens().abandoned();
-        let outcome = orphans::destroy_unused(store, open);
+        let outcome = orphans::destroy_unused(store, open, cookies);
         self.destroyed.send_replace(abandoned);
         outcome
     }

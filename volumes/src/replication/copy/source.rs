@@ -12,7 +12,7 @@ use helixfs_wire::limits::TRANSFER;
 use helixfs_wire::{Error, Extent, FeedInfo, FeedKind, OpenId, Point, Result, op};
 use tokio::runtime::Handle;
 
-use crate::fs::content::cut_out;
+use crate::fs::content::{Extents, cut_out};
 use crate::limits;
 
 const READS_IN_FLIGHT: usize = 8;
@@ -33,6 +33,23 @@ impl Source {
         let source = Self { info, owner, runtime, open };
         // A later format's records may name blocks in a way that this one would miss.
         Secrets::decode(&source.info.keys.0, VOLUME_FILES[0]).map(|_| source)
+    }
+
+    /// Another whole feed of the same volume.
+    pub fn again(&self) -> Result<Self> {
+        Self::open(self.owner.clone(), self.runtime.clone(), None, FeedKind::Whole)
+    }
+
+    /// Fails unless the volume can supply every block that the feed names.
+    pub fn verify(&self) -> Result<()> {
+        let (mut found, mut extents) = (Extents::default(), Vec::new());
+        for change in self.changes() {
+            extents.extend(found.add(&change?)?);
+            if extents.len() >= limits::EXTENTS_PER_READ {
+                self.fetch(extents.drain(..).map(Ok), |_, _| Ok::<_, Error>(()))?;
+            }
+        }
+        self.fetch(extents.into_iter().chain(found.finish()).map(Ok), |_, _| Ok(()))
     }
 
     /// Lets commits across volumes go on. Fails as lapsed if the cut has timed out already.

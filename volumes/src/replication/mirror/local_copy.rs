@@ -219,6 +219,8 @@ impl<V: LocalVolume> Mirror<V> {
         {
             return Err(Error::NoSpace);
         }
+        // The old copy may have the only good version of a block.
+        whole.again()?.verify()?;
         tracing::warn!(mirror = %self.name, "a mirror's disk has room for only one copy, so the stale one gives way");
         self.close_volume(copying);
         let segments = Segments::find(self.disk(copying)?)?;

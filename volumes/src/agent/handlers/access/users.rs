@@ -154,7 +154,7 @@ pub fn list(call: Call<'_>, op: &op::ListUsers) -> Result<(Vec<UserInfo>, Option
         let from = op.after.as_ref().map_or(String::new(), |after| format!("{after}\0"));
         let (mut page, mut path_bytes) = (Vec::new(), 0);
         for (count, (_, user)) in (1..).zip(index.scan(&keys::user(&from), Until::EndOfId, LISTING_PAGE)?) {
-            let standing = Lineage::load(index, user.standing)?;
+            let standing = Lineage::even_if_revoked(index, user.standing, &[])?;
             let (name, grant) = (standing.user().ok_or(Error::NotFound)?.clone(), standing.grant());
             if standing.includes(scope.giver()) {
                 let (id, path) = (user.standing, grant_lists::path_of(index, &scope, grant.root)?);

@@ -114,7 +114,7 @@ fn count_all(draft: &mut Draft<'_>, balance: &mut Balance) -> Result<()> {
 fn count_grant(draft: &Draft<'_>, balance: &mut Balance, id: GrantId, grant: &Grant) -> Result<()> {
     balance.find(keys::grant(id).raw, grant.descendants);
     let is_fork = matches!(grant.role, Role::Fork(_));
-    for (ancestor, _) in Lineage::load(&draft.tree(Tree::Live), id)?.members().skip(1) {
+    for (ancestor, _) in Lineage::even_if_revoked(&draft.tree(Tree::Live), id, &[])?.members().skip(1) {
         balance.expect(keys::grant(ancestor).raw, 1);
         balance.expect(keys::descendant(ancestor, id).raw, 1);
         balance.expect(keys::fork_count(ancestor).raw, is_fork.into());

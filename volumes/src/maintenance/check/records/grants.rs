@@ -40,7 +40,7 @@ pub fn examine(draft: &mut Draft<'_>, sealer: &Sealer) -> Result<()> {
                 );
             }
             Role::Fork(_) => {
-                let lineage = Lineage::load(&draft.tree(Tree::Live), id)?;
+                let lineage = Lineage::even_if_revoked(&draft.tree(Tree::Live), id, &[])?;
                 let makers = Vec::from_iter(lineage.members().skip(1).map(|(maker, _)| maker));
                 for account in makers.iter().chain([&id]) {
                     let usage = forked.entry(*account).or_default();
