@@ -515,7 +515,7 @@ fn only_the_owner_reads_a_volume_as_it_is_stored() {
             client.ask(feed).await.err(),
             client.ask(op::TagBackup { token }).await.err(),
             client.ask(op::ReadExtents { token, feed: None, extents: Vec::new() }).await.err(),
-            client.ask(op::AddMirror { token, mirror: mirror(), lease }).await.err(),
+            client.ask(op::AddMirror { token, mirror: mirror(), lease, is_synchronous: true }).await.err(),
             client.ask(op::RemoveMirror { token, mirror: mirror() }).await.err(),
             client.ask(op::Follow { token, mirror: mirror(), report: Default::default() }).await.err(),
             client.ask(op::HandOver { token, successor: String::new() }).await.err(),

@@ -1,4 +1,4 @@
-//! How a server fares as its load grows: `cargo bench --profile dist --bench scale [-- files | overwrite | mounts | costs]`.
+//! How a server fares as its load grows: `cargo bench --profile dist --bench scale [-- PART...]`.
 //!
 //! It drives the real binary with the raw clients of the system tests. Each ratio is between two servers that
 //! take turns, so that the machine's drift cancels out of it.
@@ -7,12 +7,14 @@
 mod costs;
 mod crowd;
 mod files;
+mod mirror;
 mod mounts;
 mod overwrite;
 
 #[path = "../../tests/system"]
 #[allow(dead_code, reason = "the system tests use the rest")]
 mod system {
+    pub mod etcd;
     pub mod home;
     pub mod nfs_client;
     pub mod ninep_client;
@@ -22,8 +24,13 @@ mod system {
 
 use system::{home, process, server};
 
-const PARTS: [(&str, fn()); 4] =
-    [("files", files::run), ("overwrite", overwrite::run), ("mounts", mounts::run), ("costs", costs::run)];
+const PARTS: [(&str, fn()); 5] = [
+    ("files", files::run),
+    ("overwrite", overwrite::run),
+    ("mounts", mounts::run),
+    ("costs", costs::run),
+    ("mirror", mirror::run),
+];
 
 fn main() {
     let wanted = Vec::from_iter(std::env::args().skip(1).filter(|word| !word.starts_with('-')));

@@ -80,7 +80,13 @@ impl Netagent {
         let listing = listing.ok().and_then(Result::ok).ok_or_else(|| self.link.outage())?;
         let volumes = postcard::from_bytes(&listing)
             .map_err(|_| Error::Unreachable("the other netagent's list of volumes does not decode".into()))?;
-        Ok(ServerInfo { volumes, mounts: Mounts::default(), is_netagent: true, non_exhaustive: () })
+        Ok(ServerInfo {
+            volumes,
+            mounts: Mounts::default(),
+            is_netagent: true,
+            primaries: Vec::new(),
+            non_exhaustive: (),
+        })
     }
 }
 

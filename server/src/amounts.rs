@@ -33,3 +33,11 @@ pub fn fullness(SpaceUse { files, snapshots_and_forks, index, others }: SpaceUse
         "the disk is full: {files} in files, {past} only in snapshots and forks, {index} in the index, and {others} in other volumes and programs"
     )
 }
+
+pub fn sync_state(is_synchronous: bool, is_in_sync: bool) -> &'static str {
+    match (is_synchronous, is_in_sync) {
+        (_, true) => "in sync",
+        (true, false) => "out of sync",
+        (false, false) => "asynchronous",
+    }
+}

@@ -22,6 +22,9 @@ pub struct ServeOptions {
     /// Let this volume answer NFS's changes to names and attributes before they are on the disk; may be repeated
     #[arg(long, value_name = "VOLUME", value_delimiter = ',')]
     pub scratch: Vec<PlainName>,
+    /// Do not create this volume, as it is to be mirrored here; may be repeated
+    #[arg(long, value_name = "VOLUME", value_delimiter = ',')]
+    pub standby: Vec<PlainName>,
     /// Serve mounts of this server's volumes too; may be repeated
     #[arg(long, value_name = "ADDR", value_delimiter = ',', value_parser = address::server)]
     pub join: Vec<String>,

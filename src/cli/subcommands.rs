@@ -112,11 +112,11 @@ pub enum VolumeCommand {
         #[arg(short, long)]
         force: bool,
     },
-    /// Make the server's mirror the primary; nothing is lost if the old one answers
+    /// Make the server's mirror the primary, if the old one answers or the mirror is in sync
     Promote {
         /// The mirror's name on the server
         name: PlainName,
-        /// Also if the mirror cannot follow its primary, or to take a volume back from a server that is gone for good
+        /// Also if changes may be lost, which suspends all shares, or to take a volume back from a server that is gone for good
         #[arg(long)]
         force: bool,
     },
@@ -141,7 +141,7 @@ pub struct CopyOptions {
     /// Where that server reaches the volume, such as at a netagent [default: where this command does]
     #[arg(long, value_name = "ADDR", value_parser = address::server)]
     pub from: Option<String>,
-    /// Delete any copy of the volume that the server has, and start afresh
+    /// Delete any mirror of the volume that the server has, and start afresh
     #[arg(long)]
     pub refill: bool,
 }
@@ -158,12 +158,15 @@ pub enum MirrorCommand {
         /// How long it serves without word from the volume, and so how long a revocation may wait
         #[arg(long, value_name = "TIME", default_value = "10s", value_parser = parse::lease)]
         lease: Duration,
+        /// Do not make writes wait for it, as for a far mirror; it then never takes over by itself
+        #[arg(long = "async")]
+        is_async: bool,
         #[command(flatten)]
         copy: CopyOptions,
     },
     /// List a volume's mirrors, and how far each is behind
     List(ListOf),
-    /// Stop feeding a mirror; its copy stays until it is removed on its server
+    /// Stop feeding a mirror, and waiting for it; its copy stays until it is removed on its server
     Remove {
         #[arg(value_parser = place::entry)]
         volume: PlainName,

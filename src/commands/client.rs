@@ -4,6 +4,7 @@ use std::ops::Deref;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use helixfs_net::transport::RemoteServer;
 use helixfs_protocol::client;
 use helixfs_server::catalog::Catalog;
 use helixfs_server::home::{Keyring, KeyringEntry};
@@ -20,7 +21,10 @@ pub struct Client(client::Client);
 impl Client {
     /// Connects to this server and no other.
     pub async fn connect(server: &str, token: Token) -> Result<Self> {
-        client::Client::connect(server, token).await.map(Self).map_err(|error| explain(error, server))
+        client::Client::find(&RemoteServer::new(server), token)
+            .await
+            .map(Self)
+            .map_err(|error| explain(error, server))
     }
 
     /// Looks at these servers, and wherever the user's catalog says.

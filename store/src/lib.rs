@@ -2,6 +2,7 @@
 //!
 //! This crate is a part of helixfs and has no stable interface of its own.
 
+mod clock;
 pub mod disk;
 mod engine;
 #[cfg(feature = "testing")]
@@ -10,12 +11,15 @@ pub mod format;
 pub mod index;
 pub mod limits;
 pub mod log;
+#[cfg(feature = "testing")]
+pub mod simulation;
 pub mod space;
 mod waiting;
 mod workers;
 
+pub use clock::Moment;
 pub use engine::*;
 pub use index::{Index, Until};
 pub use limits::Tuning;
-pub use waiting::{may_block, off_thread};
+pub use waiting::{block_on, may_block, off_thread};
 pub use workers::{Started, Wakeup};

@@ -5,6 +5,7 @@ use std::time::Duration;
 /// Log bytes held in memory before changes wait.
 pub(crate) const UNWRITTEN_BYTES: u64 = 16 << 20;
 /// Log bytes not yet synced before changes wait. The first sync that a client waits for may have this much ahead of it.
+/// A mirror that is in sync may lack a segment more.
 pub(crate) const UNSYNCED_BYTES: u64 = 32 << 20;
 /// Log bytes in memory at which they are written though nobody waits for them.
 pub(crate) const WRITE_BEHIND_BYTES: u64 = 256 << 10;

@@ -14,5 +14,18 @@ pub fn may_block<T>(work: impl FnOnce() -> T) -> T {
 
 /// Runs work that is sure to block on another thread, so that the connection's other requests go on.
 pub async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+    #[cfg(feature = "testing")]
+    if crate::simulation::is_on() {
+        return work();
+    }
     tokio::task::spawn_blocking(work).await.unwrap_or_else(|error| Err(Error::Disk(error.to_string())))
+}
+
+/// Waits for a request from within such work.
+pub fn block_on<T>(runtime: &Handle, request: impl Future<Output = T>) -> T {
+    #[cfg(feature = "testing")]
+    if crate::simulation::is_on() {
+        return crate::simulation::block_on(request);
+    }
+    runtime.block_on(request)
 }

@@ -41,6 +41,8 @@ struct Job {
     /// Never held together with the pool's lock.
     state: Mutex<JobState>,
     ended: Condvar,
+    #[cfg(feature = "testing")]
+    woken: tokio::sync::Notify,
 }
 
 #[derive(Default)]
@@ -63,6 +65,10 @@ impl Wakeup {
         let mut state = self.0.state.lock();
         if !std::mem::replace(&mut state.is_woken, true) && !state.is_running && state.work.is_some() {
             drop(state);
+            #[cfg(feature = "testing")]
+            if crate::simulation::is_on() {
+                return self.0.woken.notify_one();
+            }
             let mut pool = POOL.lock();
             pool.woken.push_back(Arc::clone(&self.0));
             add_worker(pool);
@@ -75,14 +81,7 @@ impl Wakeup {
         interval: Duration,
         work: impl Fn(bool) + Send + Sync + 'static,
     ) -> io::Result<Started> {
-        let mut pool = POOL.lock();
-        if !pool.has_timer {
-            thread::Builder::new().name("timer".into()).spawn(keep_time)?;
-            pool.has_timer = true;
-        }
-        let interval = interval.saturating_sub(TICK);
-        pool.schedule.push((Arc::clone(&self.0), interval, Instant::now() + interval));
-        drop(pool);
+        schedule(Arc::clone(&self.0), interval.saturating_sub(TICK))?;
         let mut state = self.0.state.lock();
         state.work = Some(Arc::new(work));
         if std::mem::take(&mut state.is_woken) {
@@ -90,6 +89,33 @@ impl Wakeup {
             self.wake();
         }
         Ok(Started(Arc::clone(&self.0)))
+    }
+}
+
+fn schedule(job: Arc<Job>, interval: Duration) -> io::Result<()> {
+    #[cfg(feature = "testing")]
+    if crate::simulation::is_on() {
+        tokio::spawn(simulate(job, interval));
+        return Ok(());
+    }
+    let mut pool = POOL.lock();
+    if !pool.has_timer {
+        thread::Builder::new().name("timer".into()).spawn(keep_time)?;
+        pool.has_timer = true;
+    }
+    pool.schedule.push((job, interval, Instant::now() + interval));
+    Ok(())
+}
+
+#[cfg(feature = "testing")]
+async fn simulate(job: Arc<Job>, interval: Duration) {
+    let mut next = tokio::time::Instant::now() + interval;
+    while job.state.lock().work.is_some() {
+        let _ = tokio::time::timeout_at(next, job.woken.notified()).await;
+        tokio::time::sleep(crate::simulation::job_delay()).await;
+        let is_due = next <= tokio::time::Instant::now();
+        next = if is_due { tokio::time::Instant::now() + interval } else { next };
+        job.run(is_due);
     }
 }
 

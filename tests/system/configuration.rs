@@ -22,7 +22,7 @@ fn export(name: &str) -> String {
     format!("[[export]]\nname = '{name}'\npath = '/{name}'\nfrom = '127.0.0.1'\n")
 }
 
-fn sample(name: &str) -> String {
+pub fn sample(name: &str) -> String {
     fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("config").join(name)).unwrap()
 }
 

@@ -10,13 +10,19 @@ use crate::server::{Reserved, eventually};
 pub struct Etcd {
     child: Option<Running>,
     pub folder: Home,
+    host: &'static str,
     ports: [Reserved; 2],
     has_tls: bool,
 }
 
 impl Etcd {
     pub fn plain() -> Self {
-        Self::start(Home::new(), false)
+        Self::at("127.0.0.1")
+    }
+
+    /// Any other address than loopback's is in a namespace of the test's own.
+    pub fn at(host: &'static str) -> Self {
+        Self::start(Home::new(), host, false)
     }
 
     /// It takes only clients with a certificate. The folder has `ca`, `client` and `named`, each as `.pem`
@@ -38,17 +44,17 @@ impl Etcd {
             let mut openssl = Command::new("openssl");
             succeeded(openssl.args(line.split_whitespace()).current_dir(folder.path("")).output().unwrap());
         }
-        Self::start(folder, true)
+        Self::start(folder, "127.0.0.1", true)
     }
 
-    fn start(folder: Home, has_tls: bool) -> Self {
-        let mut etcd = Self { child: None, folder, ports: [(); 2].map(|()| Reserved::new()), has_tls };
+    fn start(folder: Home, host: &'static str, has_tls: bool) -> Self {
+        let mut etcd = Self { child: None, folder, host, ports: [(); 2].map(|()| Reserved::new()), has_tls };
         etcd.restart();
         etcd
     }
 
     pub fn url(&self) -> String {
-        format!("http{}://{}", if self.has_tls { "s" } else { "" }, self.ports[0].address())
+        format!("http{}://{}:{}", if self.has_tls { "s" } else { "" }, self.host, self.port())
     }
 
     pub fn restart(&mut self) {

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use crate::home::{BINARY, says, succeeded};
 use crate::lans::{FAULTS, Lans};
 use crate::nfs4_client::{DENIED, Session};
+use crate::pair::{FLOATING, Pair};
 use crate::s3::{BUCKET, S3};
 use crate::server::{Server, eventually, noise};
 use crate::{archives, bundles, instances, mirrors, versions};
@@ -515,4 +516,39 @@ fn busy_mounts_and_a_lock_outlast_a_move_to_another_server_and_back() {
         guest.server.run(&format!("volume move main --to {to}"));
         assert_eq!(other.path("volumes/main").exists(), request == "away");
     });
+}
+
+fn rides_through_failovers(mut pair: Pair, faults: &str, host: &str, port: u16) {
+    let (mut guest, token) = (Guest::of(Server::of_volumes(), Vec::new()), pair.user.share("", "rwlu"));
+    let printed = pair.user.tell("share main:/ --rights rwlu", "");
+    let line = printed.lines().find(|line| line.contains("mount -t nfs")).unwrap();
+    let (options, path) =
+        (line.split(' ').rfind(|word| word.contains("nodev")).unwrap(), line.split_once(":/").unwrap().1);
+    guest.server.write("exchange/all.share", format!("mount -t nfs -o {options},port={port} {host}:/{path}"));
+    guest.run("failover.sh", &[faults], |_, request| match request {
+        "restore" => pair.restore(),
+        "try-lock" => {
+            let mut rival = Session::new(pair.gateway.nfs, "rival");
+            let file = rival.find(&format!("{token}/locked")).unwrap();
+            assert_eq!(rival.lock(&file, false), Err(DENIED));
+        }
+        fault => pair.strike(pair.primary(), fault),
+    });
+    says(pair.user.tell("check main", ""), "sound");
+}
+
+#[test]
+#[ignore = "needs QEMU, root, iproute2 and etcd"]
+fn sqlite_and_a_lock_ride_through_twenty_failovers_behind_a_gateway() {
+    let pair = Pair::new();
+    let port = pair.gateway.nfs;
+    rides_through_failovers(pair, "20", "127.0.0.1", port);
+}
+
+#[test]
+#[ignore = "needs QEMU, root, iproute2, etcd and keepalived"]
+fn sqlite_and_a_lock_ride_through_failovers_at_a_floating_address() {
+    let mut pair = Pair::new();
+    pair.use_floating_address();
+    rides_through_failovers(pair, "4", FLOATING, 2049);
 }

@@ -1,61 +1,19 @@
 //! Two LANs as network namespaces. All but the netagents' link listens on each one's own loopback, so
 //! nothing else can cross. The test's thread, and all that it starts, lives on the near one.
 
-use std::fs::File;
-use std::os::fd::AsFd;
-use std::process::Command;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicBool, AtomicI64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicI64};
 use std::time::Duration;
 
 use helixfs_protocol::client::Client;
 use helixfs_wire::Error;
-use rustix::thread::move_into_link_name_space;
 use serde_json::json;
 
-use crate::home::{says, succeeded};
+use crate::home::says;
+use crate::namespace::Namespace;
 use crate::netagent::{Netagent, new_key};
 use crate::server::{Server, eventually};
 use crate::transactions::{block_on, pay};
-
-struct Namespace(String);
-
-impl Namespace {
-    fn new() -> Self {
-        static LAST: AtomicUsize = AtomicUsize::new(0);
-        let namespace = Self(format!("helixfs-{}-{}", std::process::id(), LAST.fetch_add(1, SeqCst)));
-        ip(&format!("netns add {}", namespace.0));
-        namespace.ip("link set lo up");
-        namespace
-    }
-
-    fn ip(&self, line: &str) {
-        ip(&format!("-n {} {line}", self.0));
-    }
-
-    fn enter(&self) {
-        move_into_link_name_space(File::open(format!("/run/netns/{}", self.0)).unwrap().as_fd(), None)
-            .unwrap();
-    }
-
-    fn run<T: Send>(&self, work: impl FnOnce() -> T + Send) -> T {
-        let inside = || {
-            self.enter();
-            work()
-        };
-        std::thread::scope(|scope| scope.spawn(inside).join().unwrap())
-    }
-}
-
-impl Drop for Namespace {
-    fn drop(&mut self) {
-        ip(&format!("netns delete {}", self.0));
-    }
-}
-
-fn ip(line: &str) {
-    succeeded(Command::new("ip").args(line.split(' ')).output().unwrap());
-}
 
 /// A server with the volume `main`, and a netagent that offers it. The server has joined the netagent.
 pub struct Lan {

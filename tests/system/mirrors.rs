@@ -23,7 +23,14 @@ pub fn state(user: &Home) -> Value {
 }
 
 pub fn await_mirror(user: &Home) {
-    eventually(|| matches!(state(user), mirror if mirror["serving"] == true && mirror["lag_ms"] == 0));
+    eventually(
+        || matches!(state(user), mirror if mirror["serving"] == true && mirror["lag_ms"] == 0 && mirror["in_sync"] == mirror["synchronous"]),
+    );
+}
+
+/// The answer is no while the primary is changing, too.
+pub fn is_in_sync(user: &Home, volume: &str) -> bool {
+    user.attempt(&format!("mirror list {volume}"), b"").stdout.ends_with(b"ok, in sync\n")
 }
 
 pub fn add_mirror(primary: &Server, other: &Server, flags: &str) {
@@ -49,8 +56,8 @@ fn a_mirror_follows_through_restarts_of_both_and_serves_read_only_mounts() {
     primary.run("snapshot create main s");
     let token = primary.run("share main:/ --rights rwlu --history").trim().to_owned();
     // Removing a mirror waits for its lease to end.
-    add_mirror(&primary, &other, "--lease 4s");
-    says(primary.run("status main"), "lag 0.0 s: ok");
+    add_mirror(&primary, &other, "--lease 4s --async");
+    says(primary.run("status main"), "lag 0.0 s: ok, asynchronous");
     assert_eq!(other.json("volume list")[0]["mirror"], true);
     let (mut nfs, root) = Nfs::mounted(&other, &token);
     assert_eq!(nfs.create(&root, "new"), Err(ROFS));
@@ -99,7 +106,7 @@ fn a_revocation_waits_for_the_mirror_to_confirm_it_or_for_its_lease_to_lapse() {
     let (primary, other) = (Server::start(), spare_server(&[]));
     let relay = Relay::to(primary.native);
     primary.put("f", b"text");
-    add_mirror(&primary, &other, &format!("--lease 3s --from {}", relay.address()));
+    add_mirror(&primary, &other, &format!("--async --lease 3s --from {}", relay.address()));
     for is_cut in [false, true] {
         let (token, kept) = (primary.share("", "r"), primary.share("", "r"));
         await_mirror(&primary);
@@ -142,7 +149,7 @@ fn a_bad_block_on_either_side_is_repaired_from_the_other() {
 fn a_closed_volume_gives_up_no_block_before_its_mirror_has_been_asked() {
     let (mut primary, other, data) = (Server::start(), spare_server(&[]), noise(1, 20_000));
     primary.put("f", &data);
-    add_mirror(&primary, &other, "");
+    add_mirror(&primary, &other, "--async");
     primary.terminate();
     damage(&primary, "main", &data[5000..5016]);
     primary.remove_both("volumes/main/index");
@@ -181,7 +188,7 @@ fn a_mirror_that_loses_its_data_its_index_or_its_folder_is_filled_again() {
 #[test]
 fn a_mirror_keeps_what_a_restored_primary_has_lost_until_it_is_told_otherwise() {
     let (mut primary, other) = (Server::start(), spare_server(&[]));
-    add_mirror(&primary, &other, "");
+    add_mirror(&primary, &other, "--async");
     primary.note_disk();
     primary.put("lost", b"text");
     await_mirror(&primary);
@@ -193,8 +200,7 @@ fn a_mirror_keeps_what_a_restored_primary_has_lost_until_it_is_told_otherwise() 
     eventually(|| other.log().contains("opened again") && other.path("volumes/main/index.copy").exists());
     other.run("volume promote main --force");
     assert_eq!(other.cat("lost"), b"text");
-    eventually(|| primary.log().contains("has taken the volume over"));
-    add_mirror(&other, &primary, "--refill");
+    await_mirror(&other);
 }
 
 #[test]

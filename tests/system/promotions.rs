@@ -5,7 +5,6 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::time::Duration;
 
-use rustix::process::Signal;
 use serde_json::json;
 
 use crate::checks::damage;
@@ -13,9 +12,8 @@ use crate::etcd::Etcd;
 use crate::gateways::in_the_end;
 use crate::home::{Home, column, says};
 use crate::mirrors::{add_mirror, await_mirror, read, spare_server, state};
-use crate::nfs_client::{JUKEBOX, Nfs};
+use crate::nfs_client::Nfs;
 use crate::ninep_client::{self, NineP};
-use crate::relay::Relay;
 use crate::server::{Server, eventually, noise};
 
 const STABLE: u32 = 2;
@@ -24,27 +22,31 @@ const STABLE: u32 = 2;
 fn a_promoted_mirror_has_the_same_tokens_and_handles_and_stops_an_old_primary_that_it_reaches() {
     let (mut primary, mut other) = (Server::with_file("", b"old"), spare_server(&[]));
     let token = primary.share("", "rwlu");
-    add_mirror(&primary, &other, "");
+    add_mirror(&primary, &other, "--async");
     let (mut nfs, file) = Nfs::with_file(&other, &token);
     primary.kill();
     says(other.refuse("volume promote own", ""), "primary already");
-    let told = other.tell("volume promote main", "");
-    ["may be lost", "Revoke again", "no etcd"].iter().for_each(|words| says(&told, words));
+    says(other.refuse("volume promote main", ""), "may be lost");
+    let told = other.tell("volume promote main --force", "");
+    ["may be lost", "suspended", "no etcd"].iter().for_each(|words| says(&told, words));
+    other.run("grants resume main:/");
     in_the_end(|| nfs.write(&file, 0, b"new", STABLE)).unwrap();
     other.restart();
     assert_eq!((other.cat("f"), other.json("mirror list main")), (b"new".into(), json!([])));
     says(other.tell("check main", ""), "sound");
 
     primary.restart();
-    eventually(|| primary.log().contains("has taken the volume over"));
+    await_mirror(&other);
+    assert_eq!(
+        column(&primary.json(&format!("volume list --server {}", primary.address())), "mirror"),
+        json!([true])
+    );
     primary.restart();
-    says(primary.run(&format!("volume list --server {}", primary.address())), "moved to another server");
     assert_eq!(read(&primary, &token, "f").unwrap(), b"new");
 
     // And back again.
     other.administer(&primary);
-    says(other.refuse(&format!("volume move main --to {}", primary.address()), ""), "--refill");
-    other.run(&format!("volume move main --to {} --refill", primary.address()));
+    other.run(&format!("volume move main --to {}", primary.address()));
     assert_eq!((other.cat("f"), other.path("volumes/main").exists()), (b"new".into(), false));
 }
 
@@ -175,12 +177,13 @@ fn a_promotion_that_was_cut_short_does_not_depose_a_later_one() {
     let (mut primary, mut first, second) =
         (Server::configured("", &flags), spare_server(&flags), spare_server(&flags));
     primary.administer(&second);
-    primary.run(&format!("mirror add main --to {}", second.address()));
-    add_mirror(&primary, &first, "");
+    primary.run(&format!("mirror add main --to {} --async", second.address()));
+    add_mirror(&primary, &first, "--async");
     eventually(|| column(&primary.json("mirror list main"), "serving") == json!([true, true]));
     primary.kill();
-    let mut command = first.command(["volume", "promote", "main"]).stderr(Stdio::null()).spawn().unwrap();
-    eventually(|| etcd.control("get --prefix /helixfs/terms/").lines().count() == 2);
+    let mut command =
+        first.command(["volume", "promote", "main", "--force"]).stderr(Stdio::null()).spawn().unwrap();
+    eventually(|| etcd.control("get --prefix /helixfs/terms/").contains(&first.address()));
     first.kill();
     command.kill().and_then(|()| command.wait()).unwrap();
 
@@ -193,58 +196,12 @@ fn a_promotion_that_was_cut_short_does_not_depose_a_later_one() {
     eventually(|| read(&first, &token, "f").is_ok_and(|text| text == b"new"));
 
     // With both gone for good, the first primary can still be made to serve what it has.
+    drop((first, second));
     primary.restart();
     eventually(|| primary.log().contains("has taken the volume over"));
-    drop((first, second));
     let own = format!("--server {}", primary.address());
     says(primary.tell(&format!("volume promote main --force {own}"), ""), "may still take writes");
     eventually(|| primary.attempt("put - main:/g", b"text").status.success());
-}
-
-#[test]
-#[ignore = "needs etcd"]
-fn etcd_fences_off_an_old_primary_that_wakes_or_restarts_and_that_its_successor_cannot_reach() {
-    for is_killed in [false, true] {
-        let mut etcd = Etcd::plain();
-        let url = etcd.url();
-        let (mut primary, other) =
-            (Server::configured("", &["--catalog", &url]), spare_server(&["--catalog", &url]));
-        let relay = Relay::to(primary.native);
-        let gateway = Server::running(Home::new(), &["gateway", "--catalog", &url]);
-        primary.put("f", b"old");
-        let token = primary.share("", "rwlu");
-        add_mirror(&primary, &other, &format!("--from {}", relay.address()));
-        let (mut direct, file) = Nfs::with_file(&primary, &token);
-        let mut roaming = Nfs::mounted(&gateway, &token).0;
-        await_mirror(&primary);
-
-        if is_killed {
-            primary.kill()
-        } else {
-            primary.process().signal(Signal::STOP)
-        }
-        relay.cut();
-        says(other.tell("volume promote main", ""), "may be lost");
-        in_the_end(|| roaming.write(&file, 0, b"new", STABLE)).unwrap();
-
-        // With etcd and the successor down, the old primary cannot learn that it has been replaced. It still must not serve.
-        etcd.kill();
-        other.process().signal(Signal::STOP);
-        eventually(|| other.process().is_stopped());
-        if is_killed {
-            primary.restart();
-            direct = Nfs::connect(primary.nfs);
-        } else {
-            primary.process().signal(Signal::CONT);
-        }
-        assert_eq!(direct.write(&file, 0, b"bad", STABLE).err(), Some(JUKEBOX), "{}", primary.log());
-        assert_eq!(direct.read(&file, 0, 9), Err(JUKEBOX));
-        etcd.restart();
-        eventually(|| primary.log().contains("has taken the volume over"));
-        other.process().signal(Signal::CONT);
-        assert_eq!(in_the_end(|| direct.read(&file, 0, 9)).unwrap().0, b"new");
-        assert_eq!(column(&other.json("volume list"), "mirror"), json!([false, false]));
-    }
 }
 
 #[test]

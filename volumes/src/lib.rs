@@ -25,7 +25,7 @@ mod host;
 pub use helixfs_store::format::{ExportRule, PathEntry};
 pub use host::{Archived, Condition, Host, Mirrored, Statistics, VolumeStatistics};
 pub use maintenance::{Archive, ArchivePolicy, Checks, Spare, Spares};
-pub use replication::{Arbiter, Peers};
+pub use replication::{Arbiter, Found, Network, Peers, Roster};
 pub use volume::Volume;
 
 #[cfg(test)]

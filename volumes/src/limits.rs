@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use helixfs_store::format::MirrorRecord;
+
 /// How often the log is synced and its high-water mark moved, whatever else happens.
 pub const SYNC_INTERVAL: Duration = Duration::from_millis(400);
 
@@ -134,9 +136,6 @@ pub const DESCRIPTORS_FOR_NEW_VOLUME: usize = 32;
 pub const SURVIVORS: usize = 64;
 
 pub const FEEDS: usize = 32;
-/// Changes that one feed holds in memory, and the log that it reads for them. Its last commit may go beyond.
-pub const FEED_BYTES: usize = 8 << 20;
-pub const FEED_LOG_BYTES: u64 = 256 << 20;
 /// The longest that a cut keeps commits across volumes out.
 pub const CUT_TIME: Duration = Duration::from_secs(10);
 pub const EXTENTS_PER_READ: usize = 4096;
@@ -176,7 +175,7 @@ pub const LEAST_CACHED: usize = 3;
 pub const MIRRORS: usize = 8;
 /// A revocation may have to wait this long.
 pub const LONGEST_MIRROR_LEASE: Duration = Duration::from_secs(300);
-/// The longest that a mirror's report waits for its reply. The changes of that time are sent together.
+/// The longest that a mirror's report waits for its reply.
 pub const FOLLOWING_PAUSE: Duration = Duration::from_millis(500);
 /// Segments of the log that are kept for a mirror that is behind, and for how long if it is silent.
 pub const SEGMENTS_FOR_MIRROR: u32 = 32;
@@ -191,8 +190,24 @@ pub const VIEW_TIMEOUT: Duration = Duration::from_secs(5);
 /// How often a mirror checks that its files exist, and how often it scrubs them.
 pub const MIRROR_INSPECTION_INTERVAL: Duration = Duration::from_secs(2);
 pub const MIRROR_SCRUB_INTERVAL: Duration = Duration::from_secs(24 * 3600);
-/// How long a volume with mirrors serves after etcd has confirmed its term. A promotion waits this long.
-pub const PRIMARY_LEASE: Duration = Duration::from_secs(10);
+/// How long after the primary's last reply a mirror does not take over.
+pub const MIRROR_PROMISE: Duration = Duration::from_secs(2);
+/// A mirror that is silent or behind for longer goes out of sync. That leaves time to record it before its promise ends.
+pub const MIRROR_DELAY: Duration = Duration::from_millis(1500);
+/// A mirror that is less than this behind begins to be waited for.
+pub const JOINING_LAG: Duration = Duration::from_millis(250);
+/// How long the arbiter's word stands in for the promise of a mirror that is out of sync. A forced promotion waits as long.
+pub const ARBITER_LEASE: Duration = Duration::from_secs(10);
+/// How long requests wait for a volume that has lost its lease.
+pub const LEASE_WAIT: Duration = Duration::from_secs(3);
+/// The terms on which an old primary rejoins, if its successor had been removed as a mirror.
+pub const USUAL_MIRROR: MirrorRecord =
+    MirrorRecord { lease: Duration::from_secs(10), is_synchronous: false, is_awaited: false };
+/// The commits that a mirror holds in memory before it applies them, and the restarts of its primary among them.
+pub const BACKLOG_BYTES: usize = 16 << 20;
+pub const RUN_CHANGES: usize = 64;
+/// Segments that a mirror applies before a checkpoint is due.
+pub const REPLAYED_SEGMENTS: u32 = 8;
 
 /// The latest requests whose ids are stored, to be recognised if they come again.
 pub const REQUEST_IDS: u64 = 8192;

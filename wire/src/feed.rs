@@ -26,8 +26,8 @@ pub struct Extent {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum FeedKind {
-    /// Only the records that have changed, if the log still has those. It may end short of the present.
-    Changes,
+    /// It keeps the others' numbers, and means the same as `Whole`.
+    Unused,
     Whole,
     /// Whole, while no commit across volumes is in doubt. New ones wait for [`EndCut`](crate::op::EndCut).
     Cut,
@@ -39,7 +39,7 @@ pub struct FeedInfo {
     pub point: Point,
     /// The point that was named lies in this history, so its blocks need not be fetched again.
     pub continues: bool,
-    /// The feed has every record, and so no removals.
+    /// Always set: a feed has every record.
     pub is_whole: bool,
     pub keys: VolumeKeys,
 }

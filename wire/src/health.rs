@@ -4,7 +4,9 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{ArchiveState, Escaped, MirrorInfo, PlainName, Result, Sanitized, Timestamp, or_default};
+use crate::{
+    ArchiveState, Escaped, MirrorInfo, PlainName, ReplicationState, Result, Sanitized, Timestamp, or_default,
+};
 
 /// One problem that a volume has, or had.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -65,6 +67,8 @@ pub struct Health {
     /// Only if the disk is full.
     #[serde(deserialize_with = "or_default")]
     pub full: Option<SpaceUse>,
+    #[serde(deserialize_with = "or_default")]
+    pub replication: ReplicationState,
 }
 
 /// What holds the space of a volume's disk, in bytes.

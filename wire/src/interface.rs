@@ -4,7 +4,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 
 use crate::op::{Operation, Reply, Request};
-use crate::{Caller, Result, VolumeId};
+use crate::{Caller, Leadership, Result, VolumeId};
 
 /// A reply to come.
 pub type Pending<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
@@ -30,6 +30,10 @@ pub trait Agent: Send + Sync {
     /// Whether the volume is no longer the one that this agent was started on, and has to be looked for again.
     fn has_left(&self) -> bool {
         false
+    }
+
+    fn leadership(&self) -> Leadership {
+        Leadership::default()
     }
 }
 

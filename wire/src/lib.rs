@@ -55,7 +55,10 @@ pub use ids::{
 pub use interface::{Agent, Pending, Server};
 pub use key::{KeyPair, Signature, fingerprint, random};
 pub use lock::{ByteLock, LockKind, LockOwner, Span};
-pub use mirror::{FollowReply, MirrorConfig, MirrorInfo, Promoted, Promotion, Report};
+pub use mirror::{
+    ArbiterId, FollowReply, Leadership, MirrorConfig, MirrorInfo, MirrorStanding, Promoted, Promotion,
+    Rejoined, ReplicationState, Report, Shipment, mirror_name, mirror_suffix,
+};
 pub use mode::{Claim, Holder, LockInfo, Mode};
 pub use name::Name;
 pub use op::Operation;

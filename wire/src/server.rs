@@ -13,6 +13,10 @@ pub struct ServerInfo {
     pub mounts: Mounts,
     /// The server is a netagent, so its volumes are on another LAN.
     pub is_netagent: bool,
+    /// Where the server last knew the primary of each volume that it mirrors or has given up.
+    #[doc(hidden)]
+    #[serde(deserialize_with = "crate::or_default")]
+    pub primaries: Vec<(VolumeId, String)>,
     #[doc(hidden)]
     #[serde(skip)]
     pub non_exhaustive: (),

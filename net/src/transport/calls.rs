@@ -70,6 +70,10 @@ impl Calls {
         }
     }
 
+    pub fn are_any(&self) -> bool {
+        self.slots.iter().any(Option::is_some)
+    }
+
     pub fn numbers(&self) -> Vec<u64> {
         self.slots.iter().flatten().map(|call| call.number).collect()
     }

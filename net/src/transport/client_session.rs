@@ -9,13 +9,13 @@ use std::time::Duration;
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use helixfs_wire::limits::FRAME;
 use helixfs_wire::op::{Reply, Request};
-use helixfs_wire::{Agent, Caller, Error, Pending, Result, Throttle, VolumeId};
+use helixfs_wire::{Agent, Caller, Error, Leadership, Pending, Result, Throttle, VolumeId};
 use tokio::io::AsyncWriteExt;
 use tokio::sync::{Semaphore, mpsc, oneshot};
-use tokio::time::{MissedTickBehavior, sleep};
+use tokio::time::{MissedTickBehavior, sleep, timeout};
 
 use super::calls::{Calls, Submitted};
-use super::dial::{Dialled, Dialler};
+use super::dial::{Dialled, Dialler, Greeted};
 use super::frames::{self, FromClient, FromServer, Hello, Welcome};
 use crate::limits;
 use crate::pipeline::{Input, Output};
@@ -24,20 +24,29 @@ use crate::pipeline::{Input, Output};
 const MISSED_HEARTBEATS: u32 = 4;
 /// How long an outage holds a gateway's calls up. Its clients share connections between volumes.
 const GATEWAY_TIMEOUT: Duration = Duration::from_secs(1);
+/// Likewise if a mirror is about to take over. Clients that are told to retry would back off for longer than that takes.
+const FAILOVER_TIMEOUT: Duration = Duration::from_secs(6);
+/// While calls get no sign of life, other servers are asked this often whether they have taken the volume over.
+const PROBE_PAUSE: Duration = Duration::from_millis(250);
+/// So many of those pauses pass before a heartbeat is sent early, and twice as many before the first probe.
+const QUIET_PAUSES: u32 = 2;
+const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
 
 /// A gateway has a session with a volume for each 9P mount, and they all fail together.
 static OUTAGES: Throttle = Throttle::new();
 static RETURNS: Throttle = Throttle::new();
 
-pub fn start(dialler: Dialler, volume: VolumeId, dialled: Dialled, welcome: Welcome) -> Arc<dyn Agent> {
+pub fn start(dialler: Dialler, volume: VolumeId, (dialled, welcome): Greeted) -> Arc<dyn Agent> {
     let (outbox, inbox) = mpsc::unbounded_channel();
     tokio::spawn(ClientSession { dialler, volume, welcome, inbox, calls: Calls::default() }.run(dialled));
     let (slots, bytes) = (Semaphore::new(limits::CALLS.into()), Semaphore::new(limits::CALL_BYTES));
-    Arc::new(RemoteAgent { outbox, slots: slots.into(), bytes: bytes.into() })
+    Arc::new(RemoteAgent { leadership: welcome.leadership, outbox, slots: slots.into(), bytes: bytes.into() })
 }
 
 struct RemoteAgent {
+    /// As it was when the session began.
+    leadership: Leadership,
     /// Bounded by `slots`.
     outbox: mpsc::UnboundedSender<Submitted>,
     slots: Arc<Semaphore>,
@@ -66,6 +75,10 @@ impl Agent for RemoteAgent {
     fn is_remote(&self) -> bool {
         true
     }
+
+    fn leadership(&self) -> Leadership {
+        self.leadership
+    }
 }
 
 struct ClientSession {
@@ -80,16 +93,23 @@ impl ClientSession {
     async fn run(mut self, mut dialled: Dialled) {
         let ending = loop {
             let address = dialled.address.clone();
-            let Err(error) = self.run_connection(dialled).await else { return };
-            let lost = format!("lost the connection to the server at {address}: {error}");
-            tracing::debug!(volume = %self.volume, "{lost}");
+            let next = match self.run_connection(dialled).await {
+                Ok(None) => return,
+                Ok(Some(successor)) => Ok(successor),
+                Err(error) => {
+                    let lost = format!("lost the connection to the server at {address}: {error}");
+                    tracing::debug!(volume = %self.volume, "{lost}");
+                    self.reconnect(Error::Unreachable(lost)).await
+                }
+            };
             let earlier = self.welcome.session;
-            (dialled, self.welcome) = match self.reconnect(Error::Unreachable(lost)).await {
+            (dialled, self.welcome) = match next {
                 Ok(connected) => connected,
                 Err(ending) => break ending,
             };
             if self.welcome.session != earlier {
-                let ended = format!("the server at {address} restarted, or the lease ran out");
+                let ended =
+                    format!("the server at {address} restarted or was replaced, or the lease ran out");
                 if !self.dialler.relays {
                     break Error::Unreachable(ended);
                 }
@@ -103,8 +123,11 @@ impl ClientSession {
         }
     }
 
-    /// Returns once the agent has been dropped, or else fails.
-    async fn run_connection(&mut self, dialled: Dialled) -> io::Result<()> {
+    /// Returns once the agent has been dropped, or with the server that has taken the volume over.
+    async fn run_connection(&mut self, dialled: Dialled) -> io::Result<Option<Greeted>> {
+        let (dialler, volume, term) = (self.dialler.clone(), self.volume, self.welcome.leadership.term);
+        let (mut probes, mut next_probe, mut quiet_pauses) =
+            (FuturesUnordered::new(), pin!(sleep(PROBE_PAUSE)), 0);
         let (mut reader, mut writer) = tokio::io::split(dialled.stream);
         let (mut input, mut output) = (Input::default(), Output::default());
         self.calls.send_all().for_each(|frame| output.push(frame));
@@ -123,6 +146,19 @@ impl ClientSession {
                     }
                     output.push(frames::encode(FromClient::Heartbeat).unwrap_or_default());
                 }
+                () = &mut next_probe, if self.calls.are_any() || self.welcome.leadership.is_waiting => {
+                    next_probe.set(sleep(PROBE_PAUSE));
+                    quiet_pauses += 1;
+                    if quiet_pauses == QUIET_PAUSES + 1 {
+                        output.push(frames::encode(FromClient::Heartbeat).unwrap_or_default());
+                    }
+                    if quiet_pauses > 2 * QUIET_PAUSES || self.welcome.leadership.is_waiting {
+                        probes.push(timeout(PROBE_TIMEOUT, dialler.successor(volume, &dialled.address, term)));
+                    }
+                }
+                Some(probed) = probes.next() => if let Ok(Some(successor)) = probed {
+                    return Ok(Some(successor));
+                },
                 call = self.inbox.recv() => match call {
                     Some(call) => output.push(self.calls.add(call, true)),
                     None => break,
@@ -132,10 +168,11 @@ impl ClientSession {
                     if count? == 0 {
                         return Err(io::ErrorKind::UnexpectedEof.into());
                     }
-                    missed_heartbeats = 0;
+                    (missed_heartbeats, quiet_pauses) = (0, 0);
                     while let Some(message) = frames::decode(&mut input).map_err(io::Error::other)? {
-                        if let FromServer::Answer(id, result) = message {
-                            self.calls.answer(id, result);
+                        match message {
+                            FromServer::Answer(id, result) => self.calls.answer(id, result),
+                            FromServer::Heartbeat(leadership) => self.welcome.leadership = leadership,
                         }
                     }
                 }
@@ -147,15 +184,20 @@ impl ClientSession {
             writer.shutdown().await
         };
         // Should this fail, the lease ends the session.
-        let _ = tokio::time::timeout(heartbeat, leave).await;
-        Ok(())
+        let _ = timeout(heartbeat, leave).await;
+        Ok(None)
     }
 
     /// Starts an attempt at every heartbeat without giving up on earlier ones. So the session is back within a
     /// heartbeat of the network, however slow a handshake is.
-    async fn reconnect(&mut self, mut cause: Error) -> Result<(Dialled, Welcome)> {
+    async fn reconnect(&mut self, mut cause: Error) -> Result<Greeted> {
         let (dialler, volume, lease) = (self.dialler.clone(), self.volume, self.welcome.lease);
-        let timeout = if dialler.relays { GATEWAY_TIMEOUT } else { super::silence_allowed(lease) };
+        let has_standby = self.welcome.leadership.has_standby;
+        let timeout = match (dialler.relays, has_standby) {
+            (false, _) => super::silence_allowed(lease),
+            (true, false) => GATEWAY_TIMEOUT,
+            (true, true) => FAILOVER_TIMEOUT,
+        };
         let (mut overdue, mut is_overdue) = (pin!(sleep(timeout)), false);
         let (mut attempts, mut pause, mut next) =
             (FuturesUnordered::new(), FIRST_PAUSE, pin!(sleep(FIRST_PAUSE)));
@@ -164,7 +206,8 @@ impl ClientSession {
             tokio::select! {
                 () = &mut next => {
                     attempts.push(dialler.dial(Some(volume)));
-                    pause = super::heartbeat_period(lease).min(pause * 2);
+                    let longest = if has_standby && !is_overdue { PROBE_PAUSE / 2 } else { Duration::MAX };
+                    pause = super::heartbeat_period(lease).min(pause * 2).min(longest);
                     next.set(sleep(pause));
                 }
                 Some(attempt) = attempts.next() => match attempt {

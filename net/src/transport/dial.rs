@@ -37,6 +37,8 @@ pub(super) struct Dialled {
     pub address: String,
 }
 
+pub(super) type Greeted = (Dialled, Welcome);
+
 /// Where to look for volumes, and as whom.
 #[derive(Clone, Default)]
 pub(super) struct Dialler {
@@ -45,6 +47,8 @@ pub(super) struct Dialler {
     /// The client is a gateway, which passes on the requests of others and may prove itself with `key`.
     pub relays: bool,
     pub key: Option<KeyPair>,
+    /// A server that does not have the volume is asked where its primary is.
+    pub asks_the_way: bool,
 }
 
 impl Dialler {
@@ -67,6 +71,38 @@ impl Dialler {
             (error @ Error::Unreachable(_), _) | (_, error @ Error::Unreachable(_)) => error,
             _ => Error::Unreachable(format!("no server in the catalog holds or offers the volume {volume}")),
         })
+    }
+
+    /// Starts a new session.
+    pub(super) async fn open(&self, volume: VolumeId) -> Result<Greeted> {
+        self.greet_afresh(self.dial(Some(volume)).await?).await
+    }
+
+    async fn greet_afresh(&self, mut dialled: Dialled) -> Result<Greeted> {
+        let hello = Hello { resume: None, unanswered: Vec::new(), relays: self.relays };
+        dialled.greet(hello).await.map(|welcome| (dialled, welcome))
+    }
+
+    /// Starts a session at any server that has replaced the one at `address`, whose term is given.
+    pub(super) async fn successor(&self, volume: VolumeId, address: &str, term: u64) -> Option<Greeted> {
+        let among = async |mut addresses: Vec<String>| {
+            addresses.retain(|other| other != address);
+            let attempts = addresses.chunks(1).map(async |other| {
+                let greeted = self.greet_afresh(self.dial_any(other, Some(volume)).await.ok()?).await.ok();
+                greeted.filter(|(_, welcome)| welcome.leadership.term > term)
+            });
+            FuturesUnordered::from_iter(attempts).filter_map(std::future::ready).next().await
+        };
+        let hinted = pin!(async {
+            let mut hints = self.catalog.as_ref()?.servers_of(volume).await;
+            hints.retain(|hint| !self.addresses.contains(hint));
+            among(hints).await
+        });
+        let named = pin!(among(self.addresses.to_vec()));
+        match select(named, hinted).await.factor_first() {
+            (None, other) => other.await,
+            (found, _) => found,
+        }
     }
 
     /// Asks all at once. The volume is unknown only if every server has said so.

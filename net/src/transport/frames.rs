@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use helixfs_wire::limits::{FRAME, TRANSFER};
 use helixfs_wire::op::{Reply, Request, Step};
-use helixfs_wire::{Caller, Result, Seal};
+use helixfs_wire::{Caller, Leadership, Result, Seal, or_default};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
@@ -42,6 +42,8 @@ pub(super) struct Hello {
 pub(super) struct Welcome {
     pub session: SessionKey,
     pub lease: Duration,
+    #[serde(deserialize_with = "or_default")]
+    pub leadership: Leadership,
 }
 
 /// A slot holds one call at a time, and numbers are not used again.
@@ -64,7 +66,7 @@ pub(super) enum FromClient {
 #[expect(clippy::large_enum_variant, reason = "nearly every message is of the large kind")]
 pub(super) enum FromServer {
     Answer(CallId, Result<Reply>),
-    Heartbeat,
+    Heartbeat(#[serde(deserialize_with = "or_default")] Leadership),
 }
 
 pub(super) trait Message: Serialize + DeserializeOwned {

@@ -1,14 +1,23 @@
 //! Servers on the network, as a client sees them.
 
+use std::pin::pin;
 use std::sync::Arc;
+use std::time::Duration;
 
+use futures_util::stream::{FuturesUnordered, StreamExt};
 use helixfs_wire::{
-    Agent, Caller, Error, Fingerprint, KeyPair, Pending, Refusal, Result, Server, ServerInfo, VolumeId, op,
+    Agent, Caller, Error, Fingerprint, KeyPair, Leadership, Pending, Refusal, Result, Server, ServerInfo,
+    VolumeId, op,
 };
+use tokio::time::timeout;
 
 use super::dial::{Catalog, Dialled, Dialler};
-use super::frames::Hello;
 use super::{client_session, tls};
+
+/// How long servers have to say where a volume has gone.
+const HINT_TIMEOUT: Duration = Duration::from_secs(1);
+/// How long other servers are asked, once the volume has been found at one that may have been replaced.
+const SUCCESSOR_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// One or more servers, each at `HOST:PORT`. A volume is used wherever it proves to be.
 ///
@@ -20,11 +29,12 @@ pub struct RemoteServer(Dialler);
 
 impl RemoteServer {
     pub fn new(address: impl Into<String>) -> Self {
-        Self::any_of(vec![address.into()])
+        Self(Dialler { addresses: [address.into()].into(), ..Dialler::default() })
     }
 
+    /// Any of these, or the primary that one of them names for a volume that it mirrors or has given up.
     pub fn any_of(addresses: Vec<String>) -> Self {
-        Self(Dialler { addresses: addresses.into(), ..Dialler::default() })
+        Self(Dialler { addresses: addresses.into(), asks_the_way: true, ..Dialler::default() })
     }
 
     /// For a gateway, which passes on other clients' requests and proves itself with `key`.
@@ -32,7 +42,7 @@ impl RemoteServer {
     /// Its agents never end. Their calls fail soon while the volume is out of reach, and go to a new
     /// session once it is back. Openings of the old one then give [`Lapsed`](Error::Lapsed).
     pub fn for_gateway(addresses: Vec<String>, key: Option<KeyPair>) -> Self {
-        Self(Dialler { addresses: addresses.into(), catalog: None, relays: true, key })
+        Self(Dialler { addresses: addresses.into(), catalog: None, relays: true, key, asks_the_way: true })
     }
 
     /// Also looks wherever a catalog says. A catalog forgets a server that is down, so a volume that is not found then
@@ -49,10 +59,42 @@ impl RemoteServer {
 
     /// As [`Server::agent`], with the address at which the volume was found.
     pub async fn find(&self, volume: VolumeId) -> Result<(Arc<dyn Agent>, String)> {
-        let mut dialled = self.0.dial(Some(volume)).await?;
-        let hello = Hello { resume: None, unanswered: Vec::new(), relays: self.0.relays };
-        let (welcome, address) = (dialled.greet(hello).await?, dialled.address.clone());
-        Ok((client_session::start(self.0.clone(), volume, dialled, welcome), address))
+        let mut dialler = self.0.clone();
+        let mut found = match dialler.open(volume).await {
+            Err(error @ Error::Unreachable(_)) if dialler.asks_the_way => {
+                let hints = timeout(HINT_TIMEOUT, self.hints(volume)).await.unwrap_or_default();
+                let hinted = Dialler { addresses: hints.as_slice().into(), catalog: None, ..dialler.clone() };
+                dialler.addresses = dialler.addresses.iter().cloned().chain(hints).collect();
+                hinted.open(volume).await.map_err(|_| error)?
+            }
+            found => found?,
+        };
+        let Leadership { term, is_waiting, .. } = found.1.leadership;
+        if is_waiting {
+            let successor =
+                timeout(SUCCESSOR_TIMEOUT, dialler.successor(volume, &found.0.address, term)).await;
+            found = successor.ok().flatten().unwrap_or(found);
+        }
+        let address = found.0.address.clone();
+        Ok((client_session::start(dialler, volume, found), address))
+    }
+
+    /// What the first server that knows of the volume's primary says.
+    fn hints(&self, volume: VolumeId) -> Pending<'_, Vec<String>> {
+        Box::pin(async move {
+            let asked =
+                FuturesUnordered::from_iter(self.0.addresses.iter().map(|address| describe_any(address)));
+            let mut asked = pin!(asked);
+            while let Some(described) = asked.next().await {
+                let named = described.into_iter().flat_map(|info| info.primaries);
+                let mut new =
+                    named.filter(|(id, address)| *id == volume && !self.0.addresses.contains(address));
+                if let Some((_, address)) = new.next() {
+                    return vec![address];
+                }
+            }
+            Vec::new()
+        })
     }
 
     /// The fingerprint of whichever server answers. Nothing says that it is the one that was meant,

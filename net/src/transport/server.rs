@@ -112,7 +112,11 @@ impl NativeServer {
         let hello: Hello = frames::receive_greeting(&mut stream).await.ok()?;
         let (hang_up, lease) = (Arc::new(Notify::new()), self.sessions.lease);
         let session = self.sessions.join(&*self.server, volume, &hello, &peer, &hang_up).await;
-        let welcome = session.clone().map(|session| Welcome { session: session.key, lease });
+        let welcome = session.clone().map(|session| Welcome {
+            session: session.key,
+            lease,
+            leadership: session.leadership(),
+        });
         frames::send_greeting(&mut stream, welcome).await.ok()?;
         let origin = match (hello.relays, is_trusted) {
             // Addresses on another LAN say nothing here, whoever vouches for them.
@@ -173,7 +177,7 @@ impl Native {
             return None;
         }
         self.sent_at = Instant::now();
-        frames::encode(FromServer::Heartbeat).ok().map(Job::answered)
+        frames::encode(FromServer::Heartbeat(self.session.leadership())).ok().map(Job::answered)
     }
 }
 

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use futures_util::future::{FutureExt, Shared};
 use helixfs_wire::op::{Reply, Request};
-use helixfs_wire::{Agent, Caller, Error, Pending, Result, Seal, Server, Throttle, VolumeId};
+use helixfs_wire::{Agent, Caller, Error, Leadership, Pending, Result, Seal, Server, Throttle, VolumeId};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::{Instant, MissedTickBehavior};
@@ -146,6 +146,10 @@ impl Session {
         self.goodbye.notify_one();
     }
 
+    pub fn leadership(&self) -> Leadership {
+        self.agent.leadership()
+    }
+
     /// A call whose connection is gone must still give up its place in a queue on time.
     fn advance_calls(&self) {
         let state = self.state.lock();
@@ -225,7 +229,10 @@ impl Session {
         let agent = Arc::clone(&self.agent);
         let is_authenticated = request.shows_capability().then(|| Arc::clone(&self.is_authenticated));
         // These requests only wait for events in this process, so they must not delay its exit.
-        let only_waits = matches!(request, Request::Watch(_) | Request::Follow(_) | Request::OpenInstance(_));
+        let only_waits = matches!(
+            request,
+            Request::Watch(_) | Request::Follow(_) | Request::ReadLog(_) | Request::OpenInstance(_)
+        );
         let answer = Box::pin(async move {
             let (number, started) = (request.number(), std::time::Instant::now());
             let result = agent.call(&caller, request).await;

@@ -99,9 +99,10 @@ pub struct Client {
 
 impl Client {
     /// Connects to the server at `HOST:PORT`, which must prove that it holds the token's volume
-    /// before it is shown the token.
+    /// before it is shown the token. For a volume with mirrors, name all of its servers with commas between them, and
+    /// this finds the primary.
     pub async fn connect(address: &str, token: Token) -> Result<Self> {
-        Self::find(&RemoteServer::new(address), token).await
+        Self::find(&RemoteServer::any_of(address.split(',').map(String::from).collect()), token).await
     }
 
     /// Connects to whichever of some servers holds the token's volume.

@@ -10,8 +10,8 @@ use data_encoding::BASE64;
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use helixfs_wire::Escaped;
+use parking_lot::Mutex;
 use serde_json::{Value, json};
-use tokio::sync::Mutex;
 use tokio::time::timeout;
 
 use super::file::{CatalogFile, Credentials};
@@ -85,19 +85,16 @@ impl Etcd {
         each(&reply["kvs"]).next().map_or(Ok(None), |stored| Ok(pair(stored, true)?.value))
     }
 
-    /// A volume's term, and the revision that stored it. Both are 0 if the volume has no term yet.
-    pub async fn get_term(&self, name: &str) -> Result<(u64, i64)> {
-        let (reply, ..) = self.call("/v3/kv/range", json!({"key": self.term_key(name)})).await?;
-        let Some(stored) = each(&reply["kvs"]).next() else { return Ok((0, 0)) };
-        let term = pair(stored, true)?.value.and_then(|value| String::from_utf8(value).ok()?.parse().ok());
-        let term =
-            term.context("the volume's term in etcd is not a number; correct the key under `terms/`")?;
-        Ok((term, number(&stored["mod_revision"])))
+    /// A value outside the list of servers, and the revision that stored it. That is 0 if there is none.
+    pub async fn get_shared(&self, name: &str) -> Result<(Option<Vec<u8>>, i64)> {
+        let (reply, ..) = self.call("/v3/kv/range", json!({"key": self.shared_key(name)})).await?;
+        let Some(stored) = each(&reply["kvs"]).next() else { return Ok((None, 0)) };
+        Ok((pair(stored, true)?.value, number(&stored["mod_revision"])))
     }
 
-    /// Stores a term, and returns true, unless another term has been stored since `revision`.
-    pub async fn put_term(&self, name: &str, term: u64, revision: i64) -> Result<bool> {
-        let (key, value) = (self.term_key(name), BASE64.encode(term.to_string().as_bytes()));
+    /// Stores such a value, and returns true, unless another has been stored since `revision`.
+    pub async fn replace_shared(&self, name: &str, revision: i64, value: &[u8]) -> Result<bool> {
+        let (key, value) = (self.shared_key(name), BASE64.encode(value));
         let request = json!({
             "compare": [{"key": key, "target": "MOD", "result": "EQUAL", "mod_revision": revision.to_string()}],
             "success": [{"request_put": {"key": key, "value": value}}],
@@ -105,8 +102,8 @@ impl Etcd {
         Ok(self.call("/v3/kv/txn", request).await?.0["succeeded"] == true)
     }
 
-    fn term_key(&self, name: &str) -> String {
-        BASE64.encode(format!("{}/terms/{name}", self.settings.root()).as_bytes())
+    fn shared_key(&self, name: &str) -> String {
+        BASE64.encode(format!("{}/{name}", self.settings.root()).as_bytes())
     }
 
     /// Lists the first page of servers, or the page after `earlier`, at the same revision.
@@ -145,9 +142,9 @@ impl Etcd {
 
     /// The others are tried as soon as one member fails or is slow, so a call may be made more than once.
     async fn call(&self, path: &str, request: Value) -> Result<Answered> {
-        let (mut latest, urls) = (self.latest.lock().await, &self.settings.etcd);
+        let (latest, urls) = (self.latest.lock().clone(), &self.settings.etcd);
         let next = latest.as_ref().map_or(0, |(index, _)| index + 1);
-        let logged_in = latest.take().map(|(index, target)| (index, Some(target)));
+        let logged_in = latest.map(|(index, target)| (index, Some(target)));
         let mut untried =
             logged_in.into_iter().chain((0..urls.len()).map(|step| ((next + step) % urls.len(), None)));
         let (mut attempts, mut failures) = (FuturesUnordered::new(), BTreeMap::new());
@@ -157,7 +154,7 @@ impl Etcd {
             }));
             match timeout(HEAD_START, attempts.next()).await {
                 Ok(Some((index, Ok((target, reply, answer))))) => {
-                    *latest = Some((index, target));
+                    *self.latest.lock() = Some((index, target));
                     return Ok((reply, answer, index));
                 }
                 Ok(Some((index, Err(error)))) => {

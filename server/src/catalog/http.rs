@@ -12,6 +12,7 @@ use rustls::ClientConfig;
 const CONNECT_TIME: Duration = Duration::from_secs(2);
 const LINE_BYTES: usize = 32 << 20;
 
+#[derive(Clone)]
 pub struct Target {
     client: Client,
     url: String,

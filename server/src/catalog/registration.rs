@@ -14,7 +14,7 @@ use super::record::Record;
 const LEASE: Duration = Duration::from_secs(15);
 const RENEWAL_PAUSE: Duration = Duration::from_secs(3);
 /// The pause between polls of the process's list of volumes.
-const POLL_INTERVAL: Duration = Duration::from_millis(500);
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 pub struct Registration {
     etcd: Etcd,

@@ -32,7 +32,7 @@ impl ProcessRole {
         let own: &[&[&str]] = match self {
             Self::Server => &[
                 &OF_MOUNTS,
-                &["data", "volume", "scratch", "listen", "advertise", "trusted_gateways"],
+                &["data", "volume", "scratch", "standby", "listen", "advertise", "trusted_gateways"],
                 &["export", "snapshot", "check", "backup", "archive"],
             ],
             Self::Gateway => &[&OF_MOUNTS, &["key_file"]],

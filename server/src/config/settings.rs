@@ -31,6 +31,8 @@ pub struct ProcessSettings {
     pub volume: Option<PlainName>,
     #[serde(deserialize_with = "values::several")]
     pub scratch: Vec<PlainName>,
+    #[serde(deserialize_with = "values::several")]
+    pub standby: Vec<PlainName>,
     #[serde(deserialize_with = "settings_file::servers")]
     pub join: Vec<String>,
     #[serde(deserialize_with = "values::optional")]
@@ -79,6 +81,7 @@ impl ProcessSettings {
             data: self.data.or(below.data),
             volume: self.volume.or(below.volume),
             scratch: or(self.scratch, below.scratch),
+            standby: or(self.standby, below.standby),
             join: or(self.join, below.join),
             catalog: self.catalog.or(below.catalog),
             listen: self.listen.or(below.listen),

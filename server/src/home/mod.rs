@@ -1,5 +1,6 @@
 //! The folder that holds a user's keyring, their mounts, the servers that they know and, by default, their volumes.
 
+mod dropped;
 mod folder;
 mod keyring;
 mod mounts;
@@ -9,6 +10,7 @@ mod servers;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
+pub use dropped::DroppedMirrors;
 pub use keyring::{Keyring, KeyringEntry};
 pub use mounts::{MountRecord, MountRecords};
 pub use repositories::Repositories;

@@ -92,7 +92,17 @@ async fn route(monitor: &Monitor, head: &Parts) -> Answer {
             problems if problems.is_empty() => ok(TEXT, "ok\n".into()),
             problems => (StatusCode::SERVICE_UNAVAILABLE, TEXT, problems.join("\n") + "\n"),
         },
-        _ => (StatusCode::NOT_FOUND, TEXT, "there are only /, /metrics and /healthz\n".into()),
+        path => match path.strip_prefix("/primary/") {
+            Some(name) if monitor.is_primary_of(name) => ok(TEXT, "ok\n".into()),
+            Some(_) => {
+                (StatusCode::SERVICE_UNAVAILABLE, TEXT, "this server is not its serving primary\n".into())
+            }
+            None => (
+                StatusCode::NOT_FOUND,
+                TEXT,
+                "there are only /, /metrics, /healthz and /primary/VOLUME\n".into(),
+            ),
+        },
     }
 }
 

@@ -109,7 +109,7 @@ impl Families {
         self.add("refused_capabilities_total", help, &[("by", by), ("volume", volume)], count as f64);
     }
 
-    fn add_statistics(&mut self, Statistics { name, id, is_mirror, condition, .. }: &Statistics) {
+    fn add_statistics(&mut self, Statistics { name, id, is_mirror, is_in_sync, condition, .. }: &Statistics) {
         let (volume, id) = (("volume", name.as_str()), id.map(|id| id.to_string()).unwrap_or_default());
         let kind = match condition {
             Condition::Moved => "moved",
@@ -117,6 +117,14 @@ impl Families {
             _ => "primary",
         };
         self.add("volume_info", "What a volume is here.", &[volume, ("volume_id", &id), ("kind", kind)], 1.0);
+        if *is_mirror {
+            self.add(
+                "volume_in_sync",
+                "Whether a mirror here could take over.",
+                &[volume],
+                (*is_in_sync).into(),
+            );
+        }
         if *condition != Condition::Moved {
             let help = "Whether it serves in full.";
             self.add("volume_up", help, &[volume], (*condition == Condition::Serving).into());
@@ -145,6 +153,7 @@ impl Families {
         add("volume_transactions_in_doubt", help, figures.in_doubt as f64);
         add("volume_faults_total", "Requests that failed for damage or for the disk.", figures.faults as f64);
         add("volume_damage", "Findings of damage that have no remedy yet.", figures.damaged as f64);
+        add("volume_term", "A number that each promotion raises.", figures.term as f64);
         add("volume_alarm", "Whether it has stopped repairing itself.", figures.has_alarm.into());
         if let Some(Archived { bytes, local_bytes, is_in_reach }) = figures.archive {
             add("archive_bytes", "Data in the archive.", bytes as f64);
@@ -154,9 +163,17 @@ impl Families {
         for (kind, count) in [("instance", figures.instances), ("byte_range", figures.byte_locks)] {
             self.add("volume_locks", "Locks that are held.", &[volume, ("kind", kind)], count as f64);
         }
-        for Mirrored { name, is_serving, lag } in &figures.mirrors {
+        for Mirrored { name, is_serving, is_synchronous, is_in_sync, lag } in &figures.mirrors {
             let labels = [volume, ("mirror", name.as_str())];
             self.add("mirror_up", "Whether a mirror has a copy and a lease.", &labels, (*is_serving).into());
+            self.add(
+                "mirror_synchronous",
+                "Whether it is meant to be in sync.",
+                &labels,
+                (*is_synchronous).into(),
+            );
+            let help = "Whether it has all that was acknowledged as stable.";
+            self.add("mirror_in_sync", help, &labels, (*is_in_sync).into());
             let help = "The age of the oldest change that a mirror may lack.";
             lag.inspect(|lag| self.add("mirror_lag_seconds", help, &labels, lag.as_secs_f64()));
         }

@@ -92,6 +92,11 @@ impl Monitor {
         join_all(all.into_iter().map(ask)).await
     }
 
+    pub(super) fn is_primary_of(&self, name: &str) -> bool {
+        let is_primary = |it: &Statistics| !it.is_mirror && it.condition == Condition::Serving;
+        self.statistics().iter().any(|it| it.name.as_str() == name && is_primary(it))
+    }
+
     /// What keeps this process from doing its job. Problems of other servers do not count.
     pub(super) fn problems(&self) -> Vec<String> {
         if matches!(&self.subject, Subject::Netagent(netagent) if !netagent.is_linked()) {
@@ -122,7 +127,7 @@ pub(super) fn words(condition: Condition) -> &'static str {
         Condition::Serving => "ok",
         Condition::Down => "down",
         Condition::Failed => "its disk has failed",
-        Condition::NoLease => "has no lease",
+        Condition::NoLease => "waits for its mirror, its primary or etcd",
         Condition::NoCopy => "has no copy to serve",
         Condition::Moved => "moved away",
     }

@@ -13,7 +13,7 @@ use super::monitor::{Monitor, words};
 use super::neighbours::Answers;
 use super::plots;
 use crate::address;
-use crate::amounts::{gauges_or, size};
+use crate::amounts::{gauges_or, size, sync_state};
 
 /// The most rows of a table.
 const ROWS: usize = 512;
@@ -121,7 +121,11 @@ fn own_row<'a>(statistics: &'a Statistics, figures: Option<&'a VolumeStatistics>
         (Condition::Serving, Some(figures)) => worst_state(figures, statistics.is_mirror),
         (condition, _) => State::Bad(words(condition)),
     };
-    let server = if statistics.is_mirror { "here, as a mirror" } else { "here" };
+    let server = match (statistics.is_mirror, statistics.is_in_sync) {
+        (true, true) => "here, as a mirror in sync",
+        (true, false) => "here, as a mirror",
+        (false, _) => "here",
+    };
     let space = figures.map(|it| (it.usage, it.quota));
     Row { name: statistics.name.as_str(), id: statistics.id, server, state, space, figures }
 }
@@ -135,6 +139,10 @@ fn worst_state(figures: &VolumeStatistics, is_mirror: bool) -> State {
         (figures.free_bytes == 0 && !is_mirror, State::Bad("disk full")),
         (is_archive_down, State::Poor("archive out of reach")),
         (figures.mirrors.iter().any(|mirror| !mirror.is_serving), State::Poor("a mirror is not serving")),
+        (
+            figures.mirrors.iter().any(|it| it.is_synchronous && !it.is_in_sync),
+            State::Poor("a mirror is out of sync"),
+        ),
         (figures.in_doubt > 0, State::Poor("a commit is in doubt")),
     ];
     states.into_iter().find_map(|(holds, state)| holds.then_some(state)).unwrap_or(State::Good("ok"))
@@ -188,9 +196,12 @@ fn volumes(rows: &[Row<'_>], users: &Users) -> Markup {
         let used = space.map_or(0, |(usage, _)| usage.bytes);
         let on_disk = figures.map(|figures| used.saturating_add(figures.free_bytes));
         let room = [space.and_then(|(_, quota)| quota.bytes), on_disk].into_iter().flatten().min();
-        let lags = figures.iter().flat_map(|figures| &figures.mirrors).map(|mirror| match mirror.lag {
-            Some(lag) => format!("{}, {:.1} s behind", mirror.name, lag.as_secs_f64()),
-            None => format!("{}, no copy", mirror.name),
+        let lags = figures.iter().flat_map(|figures| &figures.mirrors).map(|mirror| {
+            let sync = sync_state(mirror.is_synchronous, mirror.is_in_sync);
+            match mirror.lag {
+                Some(lag) => format!("{}, {sync}, {:.1} s behind", mirror.name, lag.as_secs_f64()),
+                None => format!("{}, no copy", mirror.name),
+            }
         });
         html! {
             th scope="row" { (name) }
@@ -201,10 +212,12 @@ fn volumes(rows: &[Row<'_>], users: &Users) -> Markup {
             td { (objects) }
             td { (mounts.get(id).unwrap_or(&0)) }
             td { (or_dash(figures.map(|figures| figures.instances + figures.byte_locks))) }
+            td { (or_dash(figures.map(|figures| figures.term))) }
             td { (or_dash(lags.reduce(|all, next| all + "; " + &next))) }
         }
     };
-    let headings = ["Name", "Server", "Health", "Used", "Disk free", "Objects", "Mounts", "Locks", "Mirrors"];
+    let headings =
+        ["Name", "Server", "Health", "Used", "Disk free", "Objects", "Mounts", "Locks", "Term", "Mirrors"];
     table("Volumes", &headings, rows.iter().map(render), 0)
 }
 

@@ -59,10 +59,10 @@ pub fn attach(host: &Host, data: &Path, tables: &Tables) -> Result<Vec<Backups>>
     };
     let (all, archives) =
         (tables.backups.iter().map(open).collect::<Result<Vec<_>>>()?, tables.archives.clone());
-    let (volumes, mirrors) = (host.volumes(), host.mirrors());
+    let volumes = host.volumes();
     let named =
         archives.iter().flat_map(|it| &it.volumes).chain(all.iter().flat_map(|it| &it.config.volumes));
-    for name in named.filter(|name| !volumes.contains_key(name) && !mirrors.contains(name)) {
+    for name in named.filter(|name| !volumes.contains_key(name) && !host.is_elsewhere(name)) {
         tracing::warn!("an archive or a backup is set for the volume `{name}`, which is not here yet");
     }
     for (name, volume) in volumes {
@@ -106,13 +106,11 @@ impl Backups {
 
     /// The volumes to back up. Where another server is the primary, that server does it.
     pub fn volumes(&self, host: &Host) -> Vec<PlainName> {
-        let (mut names, mirrors) = (self.config.volumes.clone(), host.mirrors());
+        let mut names = self.config.volumes.clone();
         if names.is_empty() {
             names.extend(host.volumes().into_keys());
         }
-        names.retain(|name| {
-            self.config.every.is_some() && !mirrors.contains(name) && !host.has_given_up(name)
-        });
+        names.retain(|name| self.config.every.is_some() && !host.is_elsewhere(name));
         names
     }
 

@@ -17,7 +17,7 @@ const POLL_INTERVAL: Duration = Duration::from_secs(1);
 /// It runs until it is dropped.
 pub async fn run(host: Arc<Host>, schedules: Vec<CheckConfig>) {
     let named = Vec::from_iter(schedules.iter().flat_map(|schedule| &schedule.volumes));
-    for name in named.iter().filter(|name| !host.volumes().contains_key(**name)) {
+    for name in named.iter().filter(|name| !host.volumes().contains_key(**name) && !host.is_elsewhere(name)) {
         tracing::error!(
             "a schedule of checks names the volume `{name}`, which is not here; correct `[[check]]`"
         );

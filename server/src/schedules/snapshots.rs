@@ -12,6 +12,8 @@ use crate::config::ScheduleConfig;
 
 /// The longest sleep, so that a failure or a change of the clock is soon made up for.
 const RETRY_PAUSE: Duration = Duration::from_secs(30);
+/// Likewise, while a volume may come here by a promotion.
+const WATCHING_PAUSE: Duration = Duration::from_secs(1);
 /// As in `20300131T120000Z`.
 const TIME_LENGTH: usize = 16;
 
@@ -21,26 +23,35 @@ pub async fn run(host: Arc<Host>, schedule: ScheduleConfig) {
     loop {
         let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
         let period_start = now.as_secs() - now.as_secs() % schedule.every.as_secs();
-        if done != Some(period_start) {
-            match catch_up(&host, &schedule, period_start).await {
-                Ok(()) => done = Some(period_start),
+        // Where another server is the primary, that server does it.
+        let here = Vec::from_iter(schedule.volumes.iter().filter(|name| !host.is_elsewhere(name)));
+        if here.is_empty() {
+            done = None;
+        } else if done.as_ref() != Some(&(period_start, here.clone())) {
+            match catch_up(&host, (&schedule, &here), period_start).await {
+                Ok(()) => done = Some((period_start, here)),
                 Err(error) => {
                     tracing::error!(schedule = %schedule.name, "a scheduled snapshot failed, and will be tried again: {error:#}")
                 }
             }
         }
         let until_next = Duration::from_secs(period_start).saturating_add(schedule.every).saturating_sub(now);
-        tokio::time::sleep(until_next.min(RETRY_PAUSE)).await;
+        let is_watching = schedule.volumes.iter().any(|name| host.is_elsewhere(name));
+        tokio::time::sleep(until_next.min(if is_watching { WATCHING_PAUSE } else { RETRY_PAUSE })).await;
     }
 }
 
 /// Takes this period's snapshot, unless any of the volumes has it. Added to the others later, it could split a commit.
-async fn catch_up(host: &Host, schedule: &ScheduleConfig, period_start: u64) -> Result<()> {
+async fn catch_up(
+    host: &Host,
+    (schedule, names): (&ScheduleConfig, &[&PlainName]),
+    period_start: u64,
+) -> Result<()> {
     let time = humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(period_start));
     let name: PlainName =
         format!("{}-{}", schedule.name, time.to_string().replace(['-', ':'], "")).parse()?;
     let (mut set, mut owners, volumes) = (FileSet::new(), Vec::new(), host.volumes());
-    for wanted in &schedule.volumes {
+    for &wanted in names {
         let volume =
             volumes.get(wanted).with_context(|| format!("there is no volume `{wanted}`"))?.clone()?;
         let owner = Client::new(volume.new_agent(), volume.owner_token()?);

@@ -24,7 +24,7 @@ impl Joined {
     async fn find(&self, volume: VolumeId) -> Result<Arc<dyn Agent>> {
         let own = match self.own.mounting_agent(volume) {
             // Mounts here are read-only, and must not reach the primary while the mirror has no whole copy.
-            Err(own) if !self.own.has_mirror_of(volume) => own,
+            Err(own) if !self.own.mounts_mirror_of(volume) => own,
             own => return own,
         };
         let others = self.others.clone().and(self.own.successor_of(volume));

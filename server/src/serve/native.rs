@@ -10,7 +10,9 @@ use bytes::Bytes;
 use helixfs_net::transport::KeyedServer;
 use helixfs_wire::limits::TRANSFER;
 use helixfs_wire::op::{self, Durability, Reply, Request};
-use helixfs_wire::{Agent, Caller, Error, Fingerprint, KeyPair, Mounts, Pending, Result, Server, VolumeId};
+use helixfs_wire::{
+    Agent, Caller, Error, Fingerprint, KeyPair, Leadership, Mounts, Pending, Result, Server, VolumeId,
+};
 use tokio::sync::Mutex;
 use tokio::time::timeout;
 
@@ -99,5 +101,9 @@ impl Agent for NativeAgent {
 
     fn has_left(&self) -> bool {
         self.own.has_left()
+    }
+
+    fn leadership(&self) -> Leadership {
+        self.own.leadership()
     }
 }

@@ -7,8 +7,9 @@ use std::sync::Arc;
 use anyhow::{Context, Result, ensure};
 use helixfs_gateway::Gateway;
 use helixfs_net::transport::{self, Policy};
-use helixfs_volumes::{Host, Peers};
+use helixfs_volumes::{Host, Peers, Volume};
 use helixfs_wire::{Error, Escaped, Mounts, PlainName};
+use tokio::task::JoinSet;
 
 use super::exports::Exports;
 use super::joined::Joined;
@@ -51,17 +52,20 @@ fn open_volumes(config: &ProcessSettings, data: &Path) -> Result<Arc<Host>> {
     let failed =
         |name: &PlainName| format!("cannot open the volume in {}", Escaped::path(&data.join(name.as_str())));
     let (first, found) = (config.first_volume()?, host.volumes());
-    let is_here = found.contains_key(&first) || host.mirrors().contains(&first);
+    host.stand_by_for(config.standby.clone());
+    let is_here = found.contains_key(&first) || host.is_elsewhere(&first);
     if !is_here && (config.volume.is_some() || host.is_new()) {
         host.create(&first).with_context(|| failed(&first))?;
     }
     host.use_for_scratch(config.scratch.clone());
-    for name in config.scratch.iter().filter(|name| !host.volumes().contains_key(name)) {
+    for name in
+        config.scratch.iter().filter(|name| !host.volumes().contains_key(name) && !host.is_elsewhere(name))
+    {
         tracing::warn!(
             "there is no volume `{name}`; one that is made with that name will be for scratch data"
         );
     }
-    let (gone, found): (Vec<_>, Vec<_>) = found.into_iter().partition(|(name, _)| host.has_given_up(name));
+    let (gone, found): (Vec<_>, Vec<_>) = found.into_iter().partition(|(name, _)| host.is_elsewhere(name));
     let has_any =
         host.volumes().values().any(Result::is_ok) || !host.mirrors().is_empty() || !gone.is_empty();
     for (name, error) in found.into_iter().filter_map(|(name, volume)| Some((name, volume.err()?))) {
@@ -111,23 +115,24 @@ async fn serve(
     let lease = settings.lease.unwrap_or(Policy::default().lease);
     let policy = Policy { lease, trusted_gateways: settings.trusted_gateways.clone() };
     let gateway = Gateway::new(reach.clone()).with_lease(lease);
-    let exports = Exports::start(Arc::clone(host), gateway.clone(), &process.config).await?;
     let address = SocketAddr::new(settings.advertise.unwrap_or(listening.ip()), listening.port()).to_string();
-    // Before anything is served, as a volume may have been taken over while this server was down.
-    let replication =
-        host.run_replication(Peers { servers: catalog.servers(None), address, arbiter: catalog.arbiter() });
+    // These two come first, as a volume with mirrors does nothing until it has heard that it is still the primary.
+    let peers = Peers::new(Arc::new(catalog.servers(None)), (host.key().id(), address), catalog.arbiter());
+    let (mut first, native_server) =
+        (JoinSet::new(), NativeServer { own: host.clone(), sources: reach, mounts });
+    first.spawn(host.run_replication(peers));
+    first.spawn(transport::serve(native, Arc::new(native_server), policy)?);
+    let exports = Exports::start(Arc::clone(host), gateway.clone(), &process.config).await?;
     let subject =
         Subject::Server { host: Arc::clone(host), gateway: gateway.clone(), backups: backups.clone() };
     let mut services =
         listeners.serve(&gateway, Monitor::new(subject, Some(host.key().id()), catalog.clone(), settings))?;
-    services.spawn(replication);
+    services.spawn(async move { drop(first.join_next().await) });
     services.spawn(Arc::clone(&exports).watch());
     if let Some(registration) = Registration::new(catalog, host.key().id(), listening, settings.advertise) {
         let host = Arc::clone(host);
         services.spawn(registration.run(move || std::future::ready(Ok(host.describe()))));
     }
-    let native_server = NativeServer { own: host.clone(), sources: reach, mounts };
-    services.spawn(transport::serve(native, Arc::new(native_server), policy)?);
     services.spawn(recovery::run(Arc::clone(host), catalog.clone()));
     for schedule in &tables.schedules {
         services.spawn(snapshots::run(Arc::clone(host), schedule.clone()));
@@ -149,13 +154,20 @@ fn enter_in_home(
     let (address, keyring, machine) =
         (endpoint::local(listening).to_string(), Keyring::open()?, address::this_machine());
     Servers::open()?.accept(host.key().id(), &address, Some(host.administrator()))?;
+    let (mounts, sockets) = (mounts.clone(), Vec::from_iter(listeners.sockets()));
+    let enter = move |name: &PlainName, volume: &Volume| {
+        let mut entry = KeyringEntry::new(volume.owner_token()?, &address, &mounts);
+        entry.ninep.extend(sockets.iter().cloned());
+        keyring.enter(name, &machine, &entry).map(|(entered, _)| (name.clone(), entered))
+    };
     let open = host.volumes().into_iter().filter_map(|(name, volume)| Some((name, volume.ok()?)));
-    open.map(|(name, volume)| {
-        let mut entry = KeyringEntry::new(volume.owner_token()?, &address, mounts);
-        entry.ninep.extend(listeners.sockets());
-        keyring.enter(&name, &machine, &entry).map(|(entered, _)| (name, entered))
-    })
-    .collect()
+    let entries = open.map(|(name, volume)| enter(&name, &volume)).collect();
+    host.on_failover(move |name, volume| {
+        if let Err(error) = enter(name, volume) {
+            tracing::warn!(volume = %name, "cannot enter a volume in the keyring: {error:#}");
+        }
+    });
+    entries
 }
 
 fn served(volumes: &[(PlainName, PlainName)]) -> String {

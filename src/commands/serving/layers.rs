@@ -62,9 +62,19 @@ impl Flags for ServeOptions {
     const ROLE: ProcessRole = ProcessRole::Server;
 
     fn into_settings(self) -> Result<(ProcessSettings, Option<PathBuf>)> {
-        let Self { data, volume, scratch, join, advertise, listen, lease, trust_gateway, .. } = self;
+        let Self { data, volume, scratch, standby, join, advertise, listen, lease, trust_gateway, .. } = self;
         let rest = ProcessSettings { trusted_gateways: trust_gateway, ..self.listeners.into() };
-        self.process.beside(ProcessSettings { data, volume, scratch, join, advertise, listen, lease, ..rest })
+        self.process.beside(ProcessSettings {
+            data,
+            volume,
+            scratch,
+            standby,
+            join,
+            advertise,
+            listen,
+            lease,
+            ..rest
+        })
     }
 }
 

@@ -3,39 +3,55 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail};
-use helixfs_server::endpoint;
-use helixfs_wire::{Error, Escaped, MirrorConfig, MirrorInfo, PlainName, op};
+use anyhow::{Context, Result, anyhow, ensure};
+use helixfs_server::home::{DroppedMirrors, Servers};
+use helixfs_server::{amounts, endpoint};
+use helixfs_wire::{
+    Error, Escaped, MirrorConfig, MirrorInfo, PlainName, ReplicationState, VolumeId, mirror_name,
+    mirror_suffix, op,
+};
 use serde_json::{Value, json};
+use tokio::time::timeout;
 
 use super::administrator;
 use crate::cli::{CopyOptions, ListOf, MirrorCommand};
 use crate::commands::Client;
 use crate::commands::output::{self, Row};
 
+const TELLING_TIME: Duration = Duration::from_secs(2);
+
 pub async fn run(command: MirrorCommand) -> Result<()> {
     match command {
-        MirrorCommand::Add { volume, to, lease, copy } => {
+        MirrorCommand::Add { volume, to, lease, is_async, copy } => {
             let (owner, (address, server)) =
                 (Client::named(&volume).await?, administrator::connect(Some(to)).await?);
-            let name = add((&volume, &owner), &server, Some(lease), copy).await?;
+            let name = add((&volume, &owner), &server, Some((lease, !is_async)), copy).await?;
             remark!(
                 "The server at {address} is filling the mirror `{name}`. `helixfs mirror list {volume}` shows how far it is."
             );
             Ok(())
         }
         MirrorCommand::List(ListOf { volume, json }) => {
-            let mirrors = all(&Client::named(&volume).await?).await.with_context(|| volume.to_string())?;
-            output::table(&["MIRROR", "LAG", "STATE"], mirrors.into_iter().map(row), json)
+            let owner = Client::named(&volume).await?;
+            let health = owner
+                .ask(op::GetHealth { token: owner.token() })
+                .await
+                .with_context(|| volume.to_string())?;
+            let rows = health.mirrors.iter().map(|mirror| row(mirror, &health.replication));
+            output::table(&["MIRROR", "LAG", "STATE"], rows, json)
         }
         MirrorCommand::Remove { volume, mirror } => {
-            let owner = Client::named(&volume).await?;
-            match owner.ask(op::RemoveMirror { token: owner.token(), mirror: mirror.clone() }).await {
-                Err(Error::NotFound) => {
-                    bail!("{volume} has no mirror `{mirror}`; `helixfs mirror list {volume}` lists them")
-                }
-                removed => removed.with_context(|| volume.to_string())?,
-            }
+            let (owner, dropped) = (Client::named(&volume).await?, DroppedMirrors::open()?);
+            let token = owner.token();
+            let is_known =
+                all(&owner).await.with_context(|| volume.to_string())?.iter().any(|it| it.name == mirror);
+            ensure!(is_known, "{volume} has no mirror `{mirror}`; `helixfs mirror list {volume}` lists them");
+            dropped.set(token.volume, mirror.as_str(), true)?;
+            let (removed, _) = tokio::join!(
+                owner.ask(op::RemoveMirror { token, mirror: mirror.clone() }),
+                timeout(TELLING_TIME, tell_dropped(&mirror, token.volume)),
+            );
+            removed.with_context(|| volume.to_string())?;
             remark!(
                 "The mirror no longer serves. Its copy has the volume's keys until `helixfs volume remove --force` on its server."
             );
@@ -44,25 +60,40 @@ pub async fn run(command: MirrorCommand) -> Result<()> {
     }
 }
 
+/// The primary may be cut off from a mirror that this user can reach.
+async fn tell_dropped(mirror: &PlainName, volume: VolumeId) -> Result<()> {
+    let mut known = Servers::open()?.all()?.into_iter();
+    let known = known.find(|(id, _)| mirror.as_str().ends_with(&mirror_suffix(*id)));
+    let address =
+        known.and_then(|(_, known)| known.addresses.into_iter().next()).context("its server is not known")?;
+    let (_, server) = administrator::connect(Some(address)).await?;
+    Ok(server.ask(op::NoteDropped { token: server.token(), volume }).await?)
+}
+
 pub async fn all(owner: &Client) -> Result<Vec<MirrorInfo>> {
     Ok(owner.ask(op::GetHealth { token: owner.token() }).await?.mirrors)
 }
 
-/// Returns what the server calls its copy. Without a `lease`, a mirror that is there already stays as it is.
+/// Returns what the server calls its copy. The terms are its lease, and whether it is synchronous. Without them, a
+/// mirror that is there already stays as it is, and a new one is asynchronous.
 pub async fn add(
     (volume, owner): (&PlainName, &Client),
     server: &Client,
-    lease: Option<Duration>,
+    terms: Option<(Duration, bool)>,
     CopyOptions { name, from, refill }: CopyOptions,
 ) -> Result<PlainName> {
     const USUAL_LEASE: Duration = Duration::from_secs(10);
     let (token, address) = (owner.token(), server.address().unwrap_or_default());
     let failed = || format!("cannot copy {volume} to {address}");
     let known = named_for(owner, server).await.with_context(failed)?;
-    let (is_new, mirror) = (known.is_none(), known.map_or_else(|| name_of(address, &suffix_of(server)), Ok)?);
-    if is_new || lease.is_some() {
-        let lease = lease.unwrap_or(USUAL_LEASE);
-        owner.ask(op::AddMirror { token, mirror: mirror.clone(), lease }).await.with_context(failed)?;
+    let (is_new, mirror) =
+        (known.is_none(), known.map_or_else(|| mirror_name(address, server.token().volume), Ok)?);
+    if is_new || terms.is_some() {
+        let (lease, is_synchronous) = terms.unwrap_or((USUAL_LEASE, false));
+        owner
+            .ask(op::AddMirror { token, mirror: mirror.clone(), lease, is_synchronous })
+            .await
+            .with_context(failed)?;
     }
     let primary = match from {
         Some(from) => from,
@@ -82,26 +113,15 @@ pub async fn add(
         error => error.into(),
     });
     explained.with_context(failed)?;
+    DroppedMirrors::open()?.set(token.volume, &mirror_suffix(server.token().volume), false)?;
     let held = server.volumes().await?.into_iter().find(|it| it.is_mirror && it.id == Some(token.volume));
     Ok(held.map_or(name, |it| it.name))
 }
 
 /// What a volume calls its mirror on a server.
 pub async fn named_for(owner: &Client, server: &Client) -> Result<Option<PlainName>> {
-    let suffix = suffix_of(server);
+    let suffix = mirror_suffix(server.token().volume);
     Ok(all(owner).await?.into_iter().map(|it| it.name).find(|name| name.as_str().ends_with(&suffix)))
-}
-
-/// A mirror's name ends in its server's identity. If two servers shared a name, one could confirm a revocation that
-/// the other has not seen.
-fn suffix_of(server: &Client) -> String {
-    format!("-{:.8}", server.token().volume.to_string())
-}
-
-fn name_of(address: &str, suffix: &str) -> Result<PlainName> {
-    let plain =
-        address.replace(['[', ']'], "").replace(|it: char| !it.is_ascii_alphanumeric() && it != '.', "-");
-    Ok(format!("{:.100}{suffix}", plain.trim_start_matches(['-', '.'])).parse()?)
 }
 
 /// A keyring has the servers of its own machine at a loopback address, which means something else on another.
@@ -115,24 +135,41 @@ async fn as_seen_from(primary: &str, server: &str) -> String {
     outward.await.unwrap_or_else(|| primary.to_owned())
 }
 
-pub fn json(MirrorInfo { name, silence, is_serving, lag, problem }: &MirrorInfo) -> Value {
+pub fn json(
+    MirrorInfo { name, silence, is_serving, lag, problem }: &MirrorInfo,
+    state: &ReplicationState,
+) -> Value {
     let [lag, silence] = [*lag, Some(*silence)].map(|time| time.map(|time| time.as_millis() as u64));
-    json!({"name": name, "serving": is_serving, "lag_ms": lag, "silent_ms": silence, "problem": problem})
+    json!({
+        "name": name,
+        "serving": is_serving,
+        "lag_ms": lag,
+        "silent_ms": silence,
+        "problem": problem,
+        "synchronous": state.synchronous.contains(name),
+        "in_sync": state.in_sync.contains(name),
+    })
 }
 
 /// Its lag, and its state.
-pub fn words(mirror: &MirrorInfo) -> [String; 2] {
-    const SILENT: Duration = Duration::from_secs(5);
+pub fn words(mirror: &MirrorInfo, state: &ReplicationState) -> [String; 2] {
+    const SILENT: Duration = Duration::from_secs(2);
     let silence = humantime::format_duration(Duration::from_secs(mirror.silence.as_secs()));
-    let state = match (&mirror.problem, mirror.lag) {
+    let condition = match (&mirror.problem, mirror.lag) {
         _ if mirror.silence > SILENT => format!("silent for {silence}"),
         (Some(problem), _) => Escaped(problem.as_bytes()).to_string(),
         (None, None) => "being filled".into(),
         (None, Some(_)) => if mirror.is_serving { "ok" } else { "catching up" }.into(),
     };
-    [mirror.lag.map_or("-".into(), |lag| format!("{:.1} s", lag.as_secs_f64())), state]
+    let sync =
+        amounts::sync_state(state.synchronous.contains(&mirror.name), state.in_sync.contains(&mirror.name));
+    [
+        mirror.lag.map_or("-".into(), |lag| format!("{:.1} s", lag.as_secs_f64())),
+        format!("{condition}, {sync}"),
+    ]
 }
 
-fn row(mirror: MirrorInfo) -> Row {
-    Row { json: json(&mirror), cells: [mirror.name.to_string()].into_iter().chain(words(&mirror)).collect() }
+fn row(mirror: &MirrorInfo, state: &ReplicationState) -> Row {
+    let cells = [mirror.name.to_string()].into_iter().chain(words(mirror, state)).collect();
+    Row { json: json(mirror, state), cells }
 }

@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, bail, ensure};
 use helixfs_protocol::client::identify;
 use helixfs_server::address;
-use helixfs_server::home::{Keyring, KeyringEntry};
-use helixfs_wire::{Error, PlainName, Promoted, Promotion, Token, VolumeId, op};
+use helixfs_server::home::{DroppedMirrors, Keyring, KeyringEntry};
+use helixfs_wire::{Error, PlainName, Promoted, Promotion, Sanitized, Token, VolumeId, mirror_suffix, op};
 
 use super::{administrator, mirrors};
 use crate::cli::CopyOptions;
@@ -19,6 +19,14 @@ const HANDOVER_PAUSE: Duration = Duration::from_millis(100);
 
 pub async fn promote(server: &Client, name: &PlainName, force: bool) -> Result<()> {
     let promotion = if force { Promotion::Forced } else { Promotion::Failover };
+    let (dropped, suffix) = (DroppedMirrors::open()?, mirror_suffix(server.token().volume));
+    let volume =
+        server.volumes().await?.into_iter().find(|it| it.name == *name && it.is_mirror).and_then(|it| it.id);
+    if let Some(volume) = volume
+        && dropped.has(volume, &suffix)?
+    {
+        server.ask(op::NoteDropped { token: server.token(), volume }).await?;
+    }
     let Promoted { owner, is_lossless, current_at, is_fenced } =
         await_promotion(server, name, promotion).await?;
     let entry = note_in_keyring(server, name, owner).await?;
@@ -30,7 +38,10 @@ pub async fn promote(server: &Client, name: &PlainName, force: bool) -> Result<(
     }
     let since =
         current_at.map_or("it last heard from the old primary".into(), |time| output::time(time, false));
-    remark!("What changed after {since} may be lost. Revoke again what was revoked since then.");
+    remark!("What changed after {since} may be lost. The old primary sets it aside when it returns.");
+    remark!(
+        "All shares are suspended, as some may have been revoked since. `helixfs grants resume {entry}:/` resumes them."
+    );
     if !is_fenced {
         remark!("The old primary may still take writes, as no etcd holds it to a lease. Keep it stopped.");
     }
@@ -71,9 +82,6 @@ pub async fn move_to(volume: &PlainName, to: String, copy: CopyOptions) -> Resul
             entry.server
         );
     }
-    if mirrors::all(&Client::connect(&address, owner).await?).await.is_ok_and(|others| !others.is_empty()) {
-        remark!("Unless its mirrors find it through their catalog, add them again.");
-    }
     Ok(())
 }
 
@@ -102,6 +110,7 @@ async fn await_promotion(server: &Client, name: &PlainName, mut promotion: Promo
             Err(Error::NotFound) => {
                 bail!("the server has no mirror `{name}`; `helixfs volume list` lists what it has")
             }
+            Err(Error::Invalid(cause)) => bail!("cannot promote `{name}`: {}", Sanitized(&cause)),
             Err(error) => {
                 bail!("`{name}` is not the primary yet; any promotion that has begun goes on: {error}")
             }

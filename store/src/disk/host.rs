@@ -195,6 +195,10 @@ impl DiskFile for HostFile {
         }
     }
 
+    fn is_shared(&self) -> io::Result<bool> {
+        Ok(self.file.metadata()?.nlink() > 1)
+    }
+
     fn set_length(&self, length: u64) -> io::Result<()> {
         self.files.require_held()?;
         self.file.set_len(length).and_then(|()| self.files.reserve.take_back())

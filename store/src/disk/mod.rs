@@ -1,21 +1,27 @@
 //! The traits through which an open volume touches storage.
 
 mod cached_file;
+mod folders;
 mod host;
 mod reserve;
 #[cfg(feature = "testing")]
 mod simulated;
+#[cfg(feature = "testing")]
+mod simulated_folders;
 
 use std::fmt::Debug;
 use std::io::{self, ErrorKind, IoSlice};
 use std::ops::Range;
 use std::sync::Arc;
 
+pub use folders::{Folders, HostFolders, read_start_of};
 pub use host::{HostDisk, lock_folder};
 #[cfg(feature = "testing")]
 pub use simulated::SimulatedDisk;
+#[cfg(feature = "testing")]
+pub use simulated_folders::SimulatedFolders;
 
-pub use self::reserve::lacks_inodes;
+use self::reserve::lacks_inodes;
 use crate::space::Account;
 
 const COPY_BYTES: u64 = 1 << 20;
@@ -66,6 +72,11 @@ pub trait DiskFile: Debug + Send + Sync {
 
     /// Whether the file has been deleted, so that nothing written to it will be found again.
     fn is_removed(&self) -> io::Result<bool>;
+
+    /// Whether it has another name too, so that a write would change another volume.
+    fn is_shared(&self) -> io::Result<bool> {
+        Ok(false)
+    }
 
     /// Cuts the file, or extends it with a hole.
     fn set_length(&self, length: u64) -> io::Result<()>;

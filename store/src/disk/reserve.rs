@@ -32,6 +32,8 @@ static BY_FOLDER: Mutex<BTreeMap<PathBuf, Weak<Reserve>>> = Mutex::new(BTreeMap:
 #[derive(Debug)]
 pub struct Reserve {
     home: PathBuf,
+    /// It is in a server's data folder. A volume's own folder holds only files.
+    is_shared: bool,
     /// How many spare inodes are known to be there. Held while the reserve changes.
     spare_inodes: Mutex<usize>,
     is_short: AtomicBool,
@@ -49,7 +51,7 @@ impl Reserve {
         all.retain(|_, reserve| reserve.strong_count() > 0);
         let fresh = || {
             let (spare_inodes, is_short, account) = Default::default();
-            Arc::new(Self { home: home.into(), spare_inodes, is_short, account })
+            Arc::new(Self { home: home.into(), is_shared: home != folder, spare_inodes, is_short, account })
         };
         let reserve = all.get(home).and_then(Weak::upgrade).unwrap_or_else(fresh);
         all.insert(home.into(), Arc::downgrade(&reserve));
@@ -130,7 +132,7 @@ impl Reserve {
     pub fn refill(&self, folder: &File) -> io::Result<u64> {
         let mut spare_inodes = self.spare_inodes.lock();
         self.grow()?;
-        while *spare_inodes < SPARE_INODES_PER_VOLUME * self.account.volume_count() {
+        while self.is_shared && *spare_inodes < SPARE_INODES_PER_VOLUME * self.account.volume_count() {
             match self.keep_inode(*spare_inodes) {
                 Err(error) if is_full(&error) => break,
                 kept => kept.map(|()| *spare_inodes += 1)?,
@@ -156,6 +158,6 @@ fn is_short_of_inodes(space: &StatVfs) -> bool {
     space.f_files > 0 && space.f_favail < KEPT_INODES
 }
 
-pub fn lacks_inodes(folder: &File) -> io::Result<bool> {
+pub(super) fn lacks_inodes(folder: &File) -> io::Result<bool> {
     Ok(is_short_of_inodes(&fstatvfs(folder)?))
 }

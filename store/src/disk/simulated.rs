@@ -85,6 +85,13 @@ impl SimulatedDisk {
         next
     }
 
+    /// The same disk for its next user. Whatever the last one still tries fails.
+    pub fn hand_over(&self) -> Arc<Self> {
+        let next = self.after_kill();
+        next.changes_left.store(self.changes_left.swap(0, SeqCst), SeqCst);
+        next
+    }
+
     /// The disk as it may be after a power cut now: of all that was not synced, `seed` picks the
     /// sectors and the changes of names that survive.
     pub fn after_power_cut(&self, seed: u64) -> Arc<Self> {

@@ -12,7 +12,8 @@ pub fn all(index: &Index<'_>) -> Result<Vec<Run>> {
 }
 
 pub fn current(index: &Index<'_>) -> Result<Option<Run>> {
-    Ok(all(index)?.pop().filter(|run| run.end.is_none()))
+    let runs = index.get_shared(&keys::runs())?;
+    Ok(runs.and_then(|runs| runs.last().copied()).filter(|run| run.end.is_none()))
 }
 
 /// Ends the current run, if there is one, at `end`.
@@ -20,6 +21,13 @@ pub fn close(transaction: &mut Transaction<'_>, end: Address) -> Result<()> {
     let mut runs = all(transaction)?;
     let Some(last) = runs.last_mut().filter(|last| last.end.is_none()) else { return Ok(()) };
     last.end = Some(end);
+    transaction.put(keys::runs(), &runs)
+}
+
+/// Notes that changes have followed the last run which are in no run.
+pub fn note_gap(transaction: &mut Transaction<'_>) -> Result<()> {
+    let mut runs = all(transaction)?;
+    runs.last_mut().into_iter().for_each(|last| last.is_rebuilt = true);
     transaction.put(keys::runs(), &runs)
 }
 

@@ -58,7 +58,7 @@ pub fn segment_file(segment: SegmentId) -> String {
     format!("{prefix}-{:08x}", segment.0 & !SegmentId::LOG)
 }
 
-pub(crate) fn segment_of_file(name: &str) -> Option<SegmentId> {
+pub fn segment_of_file(name: &str) -> Option<SegmentId> {
     let number = u32::from_str_radix(name.split_once('-')?.1, 16).ok()?;
     [number, number | SegmentId::LOG]
         .map(SegmentId)

@@ -1,6 +1,8 @@
 //! The records that relate a volume to its backups, its mirrors and its archive.
 
-use helixfs_wire::{Extent, MirrorConfig, Point, or_default};
+use std::time::Duration;
+
+use helixfs_wire::{Extent, MirrorConfig, PlainName, Point, or_default};
 use serde::{Deserialize, Serialize};
 
 use super::{Address, Block, Epoch, Header, RecordKind, SegmentId, checksum_of_blocks};
@@ -11,7 +13,7 @@ pub struct Run {
     pub id: [u8; 8],
     pub start: Address,
     pub end: Option<Address>,
-    /// A repair has ended the run, with changes that the log does not have.
+    /// A repair or a forced promotion has ended the run, with changes that are in no run.
     pub is_rebuilt: bool,
 }
 
@@ -52,6 +54,29 @@ pub struct TermState {
     pub moved_out_in: Option<Epoch>,
     #[serde(deserialize_with = "or_default")]
     pub next_tag_slot: u16,
+    /// After a promotion, the terms on which the old primary becomes a mirror when it returns.
+    #[serde(deserialize_with = "or_default")]
+    pub predecessor: Option<MirrorRecord>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct MirrorRecord {
+    /// For how long it serves reads without word from the primary.
+    pub lease: Duration,
+    #[serde(deserialize_with = "or_default")]
+    pub is_synchronous: bool,
+    /// The mirror or the arbiter may take it to be in sync, so the primary waits for it from its start.
+    #[serde(deserialize_with = "or_default")]
+    pub is_awaited: bool,
+}
+
+/// In a mirror's copy of the log, where one run ends and the next begins.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct RunChange {
+    pub from: [u8; 8],
+    pub end: Address,
+    pub to: [u8; 8],
+    pub start: Address,
 }
 
 /// A segment that the archive has, or may have.
@@ -78,6 +103,7 @@ impl Default for TermState {
             waited_seconds: 0,
             moved_out_in: None,
             next_tag_slot: 0,
+            predecessor: None,
         }
     }
 }
@@ -90,6 +116,9 @@ pub struct Successor {
     pub has_taken_over: bool,
     /// The successor has every change that this folder has.
     pub has_all: bool,
+    /// This server has yet to offer itself to the successor as a mirror.
+    #[serde(deserialize_with = "or_default")]
+    pub rejoins: bool,
 }
 
 /// Tells a server to keep a mirror. It lies beside the mirror's folder, so that the loss of the folder is noticed.
@@ -97,6 +126,29 @@ pub struct Successor {
 pub struct MirrorAssignment {
     pub config: MirrorConfig,
     pub stage: MirrorStage,
+    /// Its promotion is a move, after which the old primary does not become a mirror.
+    #[serde(deserialize_with = "or_default")]
+    pub is_move: bool,
+    /// This server was the primary, so mounts through its gateway go on to the new one.
+    #[serde(deserialize_with = "or_default")]
+    pub was_primary: bool,
+    /// Until the mirror of an old primary has been filled.
+    #[serde(deserialize_with = "or_default")]
+    pub rejoining: Option<Rejoining>,
+}
+
+impl MirrorAssignment {
+    pub fn new(config: MirrorConfig) -> Self {
+        Self { config, stage: MirrorStage::Following, is_move: false, was_primary: false, rejoining: None }
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Rejoining {
+    /// The old folder's segments before this one are the same as the new primary's.
+    pub parted_in: SegmentId,
+    /// The volume that the old folder becomes, if it has changes that the new primary lacks.
+    pub set_aside_as: Option<PlainName>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -25,6 +25,9 @@ pub const MARK_FILE: &str = "mark";
 /// Holds the [`Successor`](super::Successor), once the volume has handed over to another server.
 pub const SUCCESSOR_FILE: &str = "successor";
 
+/// In a mirror's folder: the [changes of run](super::RunChange) in the log that it has yet to apply.
+pub const RUN_CHANGES_FILE: &str = "runs";
+
 /// In a server's folder of volumes: its own [`Secrets`], and what a volume is called while it is
 /// being deleted. No volume's name starts with a dot.
 pub const SERVER_FILES: [&str; 2] = [".server", ".server.copy"];
@@ -34,6 +37,8 @@ pub const REMOVED_PREFIX: &str = ".removed-";
 /// successor of a removed volume, by the volume's id.
 pub const MIRROR_PREFIX: &str = ".mirror-";
 pub const MOVED_PREFIX: &str = ".moved-";
+/// An old primary's folder, by the volume's name, until it is set aside or the mirror in its place has been filled.
+pub const FORMER_PREFIX: &str = ".former-";
 /// The name of one of those small files while it is being written.
 pub const NOTE_PREFIX: &str = ".note-";
 

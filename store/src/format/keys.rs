@@ -1,15 +1,14 @@
 //! The keys of the index. Each function names one table, and the type of its records.
 
 use std::marker::PhantomData;
-use std::time::Duration;
 
 use helixfs_wire::{GrantId, Name, ObjectId, Point, RequestId, Stamp, TransactionId, Usage, ViewId};
 
 use super::tables::*;
 use super::{
-    Address, ArchivedObject, Checkpoint, Entry, Epoch, Grant, Listed, Located, LockState, NodeId, Object,
-    ParentEntry, PrepareRecord, RawKey, Route, Run, SegmentId, Snapshot, Snapshots, TermState, Timeline,
-    Totals, Tree, TreeNode, UnfinishedRecord, UsageRecord, User,
+    Address, ArchivedObject, Checkpoint, Entry, Epoch, Grant, Listed, Located, LockState, MirrorRecord,
+    NodeId, Object, ParentEntry, PrepareRecord, RawKey, Route, Run, SegmentId, Snapshot, Snapshots,
+    TermState, Timeline, Totals, Tree, TreeNode, UnfinishedRecord, UsageRecord, User,
 };
 
 pub struct Key<T> {
@@ -289,8 +288,7 @@ pub fn pinned(object: ObjectId) -> Key<()> {
     key(PINNED, object.0, &[])
 }
 
-/// The length of a mirror's lease.
-pub fn mirror(name: &str) -> Key<Duration> {
+pub fn mirror(name: &str) -> Key<MirrorRecord> {
     key(MIRRORS, 0, name.as_bytes())
 }
 

@@ -1,13 +1,11 @@
 //! The tables of the index: their numbers, and what a record in each must be.
 
-use std::time::Duration;
-
 use helixfs_wire::{GrantId, Point, RequestId, Stamp, TransactionId, Usage};
 
 use super::{
-    ArchivedObject, Birth, Checkpoint, Entry, Epoch, Grant, Listed, LockState, NodeId, Object, PrepareRecord,
-    RawKey, Route, Run, SCRATCH, Snapshot, Snapshots, TermState, Timeline, Totals, Tree, TreeNode,
-    UnfinishedRecord, UsageRecord, User, Version,
+    ArchivedObject, Birth, Checkpoint, Entry, Epoch, Grant, Listed, LockState, MirrorRecord, NodeId, Object,
+    PrepareRecord, RawKey, Route, Run, SCRATCH, Snapshot, Snapshots, TermState, Timeline, Totals, Tree,
+    TreeNode, UnfinishedRecord, UsageRecord, User, Version,
 };
 
 macro_rules! tables {
@@ -76,7 +74,7 @@ tables! {
     50 COPIED: Point,
     51 ARCHIVED: ArchivedObject,
     52 PINNED: (),
-    53 MIRRORS: Duration,
+    53 MIRRORS: MirrorRecord,
     54 BACKUP_TAGS: u64,
 }
 

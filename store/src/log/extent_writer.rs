@@ -41,7 +41,11 @@ impl<'a> ExtentWriter<'a> {
     }
 
     pub fn put(&self, extent: Extent, bytes: &[u8], is_new: bool) -> Result<()> {
-        let ((file, start), mut before) = (self.locate(extent)?, [0; Header::LENGTH]);
+        let ((mut file, start), mut before) = (self.locate(extent)?, [0; Header::LENGTH]);
+        if file.is_shared()? {
+            file = self.segments.unshare(start.segment(), &*file)?;
+            self.unsynced.lock().insert(start.segment(), Arc::clone(&file));
+        }
         if is_new || file.read(start.offset(), &mut before).is_err() || before == [0; Header::LENGTH] {
             before = Header::from(extent).encode(start, self.salt);
         }

@@ -10,6 +10,8 @@ mod replay;
 mod salvage;
 mod scan;
 mod segments;
+mod shipping;
+mod spool;
 mod suspects;
 mod tail;
 mod writer;
@@ -18,7 +20,7 @@ use std::io::IoSlice;
 use std::ops::Range;
 use std::pin::pin;
 use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -26,12 +28,13 @@ use bytes::Bytes;
 pub use extent_writer::ExtentWriter;
 use helixfs_wire::{Error, Result};
 pub use mark::Mark;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 pub use pins::{RetentionPin, RetentionPins};
 pub(crate) use replay::replay;
 pub(crate) use salvage::{Gaps, salvage};
 pub use scan::Scanner;
 pub use segments::Segments;
+pub use spool::Spool;
 pub use suspects::Suspects;
 pub use tail::Position;
 use tail::Tail;
@@ -55,9 +58,12 @@ pub struct Log {
     pub sync_due: Wakeup,
     /// Told whenever a reason to hold changes back may have ended.
     pub caught_up: Notify,
+    /// Told when more is [shippable](Log::shippable).
+    pub has_grown: Notify,
     salt: Salt,
     segment_bytes: u64,
     last_commit_end: AtomicU64,
+    stable: AtomicU64,
     round: AtomicU64,
     /// Taken first, and held across a sync.
     mark: Mutex<Mark>,
@@ -72,10 +78,24 @@ struct State {
     tail: Tail,
     written: Position,
     synced: Position,
-    waiters: Vec<(Position, oneshot::Sender<()>)>,
+    /// The end of the last commit that each mirror in sync has on its disk, if there is such a mirror.
+    replicated: Option<Address>,
+    waiters: Vec<Waiter>,
     /// Since when the disk has had no room for the tail.
     starved_since: Option<Instant>,
     syncs: Syncs,
+}
+
+struct Waiter {
+    position: Position,
+    committed: Address,
+    release: oneshot::Sender<Result<()>>,
+}
+
+impl State {
+    fn is_stable(&self, position: Position, committed: Address) -> bool {
+        position <= self.synced && self.replicated.is_none_or(|replicated| committed <= replicated)
+    }
 }
 
 /// The syncs that had something to write.
@@ -106,8 +126,10 @@ impl Log {
             write_due: Wakeup::default(),
             sync_due: Wakeup::default(),
             caught_up: Notify::new(),
+            has_grown: Notify::new(),
             salt,
             segment_bytes: segment_bytes.into(),
+            stable: AtomicU64::new(start.address.0),
             last_commit_end: AtomicU64::new(start.address.0),
             round: AtomicU64::new(0),
             mark: Mutex::new(mark),
@@ -116,6 +138,7 @@ impl Log {
                 tail,
                 written: start,
                 synced: start,
+                replicated: None,
                 waiters,
                 starved_since: None,
                 syncs,
@@ -213,6 +236,7 @@ impl Log {
         let head = state.tail.head().logged_bytes;
         head - state.written.logged_bytes > limits::UNWRITTEN_BYTES
             || head - state.synced.logged_bytes > limits::UNSYNCED_BYTES
+            || self.unreplicated_bytes(&state) > limits::UNSYNCED_BYTES + self.segment_bytes
     }
 
     /// How many syncs have begun.
@@ -236,25 +260,27 @@ impl Log {
         }
     }
 
-    /// Returns once all that has been appended so far would survive a power cut.
+    /// Returns once all that has been appended so far would survive a power cut, and the loss of this server if a mirror
+    /// is in sync.
     pub async fn synced(&self) -> Result<()> {
         let released = {
             let mut state = self.state.lock();
             self.check_health()?;
-            let head = state.tail.head();
-            if head <= state.synced {
+            let (position, committed) = (state.tail.head(), self.committed());
+            if state.is_stable(position, committed) {
                 return Ok(());
             }
             let (release, released) = oneshot::channel();
-            state.waiters.push((head, release));
+            state.waiters.push(Waiter { position, committed, release });
             released
         };
         self.sync_due.wake();
+        self.has_grown.notify_waiters();
         // The changes have been made and may yet become stable, so this must not read as a refusal.
         let starved = || {
             Error::Disk("another program has taken all of its space, so changes are not stable yet".into())
         };
-        released.await.map_err(|_| self.check_health().err().unwrap_or_else(starved))
+        released.await.map_err(|_| self.check_health().err().unwrap_or_else(starved))?
     }
 
     /// Hands all that is in memory to the disk. It does not start writeback: `sync_file_range` gains 7% on sequential
@@ -287,6 +313,9 @@ impl Log {
         }
         drop(state);
         self.caught_up.notify_waiters();
+        if !pieces.is_empty() {
+            self.has_grown.notify_waiters();
+        }
         Ok(head)
     }
 
@@ -334,15 +363,21 @@ impl Log {
         if !files.is_empty() {
             state.syncs = Syncs { count: state.syncs.count + 1, time: state.syncs.time + started.elapsed() };
         }
-        let covered = state.waiters.partition_point(|(position, _)| *position <= written);
+        self.release(state);
+        Ok(())
+    }
+
+    fn release(&self, mut state: MutexGuard<'_, State>) {
+        let synced = state.synced.address;
+        self.stable.store(state.replicated.map_or(synced, |replicated| replicated.min(synced)).0, SeqCst);
+        let covered = state.waiters.partition_point(|it| state.is_stable(it.position, it.committed));
         let released: Vec<_> = state.waiters.drain(..covered).collect();
         drop(state);
-        for (_, release) in released {
+        for waiter in released {
             // The request may have been given up.
-            let _ = release.send(());
+            let _ = waiter.release.send(Ok(()));
         }
         self.caught_up.notify_waiters();
-        Ok(())
     }
 
     /// Fails as a start would, if what has been synced since `from` is no longer on the disk.

@@ -43,6 +43,11 @@ impl Scanner {
         Ok(Self { length: file.length()?, file, salt, next: from, window: Bytes::new(), window_offset: 0 })
     }
 
+    /// Reads nothing from this address on.
+    pub fn ending_at(self, end: Address) -> Self {
+        Self { length: self.length.min(end.0.saturating_sub(self.next.segment().start().0)), ..self }
+    }
+
     /// The next record, unless no valid header is there. Its payload is not checked.
     pub fn next_record(&mut self) -> Result<Option<Record>> {
         let bytes = self.read(self.next, Header::LENGTH)?;

@@ -10,8 +10,8 @@ use std::time::Instant;
 use helixfs_wire::{Error, Result};
 use parking_lot::{Mutex, RwLock};
 
-use crate::disk::{Disk, DiskFile};
-use crate::format::{SegmentId, segment_file, segment_of_file};
+use crate::disk::{self, Disk, DiskFile};
+use crate::format::{NOTE_PREFIX, SegmentId, segment_file, segment_of_file};
 use crate::limits;
 use crate::space::Footprint;
 
@@ -182,6 +182,16 @@ impl Segments {
             Err(error) if error.kind() == ErrorKind::NotFound => self.create(segment),
             opened => Ok(opened?),
         }
+    }
+
+    /// Replaces a segment that another volume shares by a copy, and gives that for writing.
+    pub(crate) fn unshare(&self, segment: SegmentId, shared: &dyn DiskFile) -> Result<Arc<dyn DiskFile>> {
+        let (name, unfinished) = (segment_file(segment), format!("{NOTE_PREFIX}segment"));
+        let (own, length) = (self.disk.create(&unfinished)?, shared.length()?);
+        disk::copy(shared, &*own, 0..length).and_then(|()| own.sync())?;
+        self.disk.rename(&unfinished, &name)?;
+        self.enter(segment, Some(Local { stored_bytes: length, reader: None }));
+        Ok(own)
     }
 
     pub(crate) fn cut(&self, segment: SegmentId, length: u64) -> Result<()> {

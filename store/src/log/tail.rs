@@ -105,6 +105,15 @@ impl Tail {
         }
     }
 
+    /// Where the records end that follow `start` in its segment.
+    pub fn end_of_segment(&self, start: Address) -> Address {
+        if start.segment() == self.head.address.segment() {
+            return self.head.address;
+        }
+        let last = self.pieces.iter().rfind(|piece| piece.address.segment() == start.segment());
+        last.map_or(start, |piece| piece.address.plus(piece.bytes.len()))
+    }
+
     fn loose_address(&self) -> Address {
         Address(self.head.address.0 - self.loose.len() as u64)
     }

@@ -49,6 +49,21 @@ impl Writer {
         Ok(())
     }
 
+    /// Makes the first write go on in a segment that is there already.
+    pub fn resume(&mut self, segments: &Segments, at: Address) -> Result<()> {
+        if self.current.is_none() {
+            let (segment, written) = (at.segment(), at.offset());
+            self.current = Some(Current {
+                segment,
+                file: segments.open_or_create(segment)?,
+                written,
+                allocated: written,
+            });
+            self.created_segment = true;
+        }
+        Ok(())
+    }
+
     /// Sets space aside up to `end` at least, so that most syncs need not also record a new length.
     fn prepare(
         &mut self,

@@ -1,8 +1,6 @@
 //! The two files that hold the keys of a volume, or of a server.
 
-use std::fs::File;
-use std::io::Read;
-use std::path::Path;
+use std::io;
 
 use helixfs_store::Store;
 use helixfs_store::disk::{self, Disk};
@@ -25,15 +23,9 @@ pub fn read(disk: &dyn Disk, [file, copy]: [&str; 2]) -> Result<Secrets> {
     read_one(disk, file).or_else(|error| read_one(disk, copy).map_err(|_| error))
 }
 
-fn read_path(path: &Path) -> Result<Secrets> {
-    let mut bytes = Vec::new();
-    File::open(path)?.take(Secrets::READ_LIMIT).read_to_end(&mut bytes)?;
-    Secrets::decode(&bytes, &path.file_name().unwrap_or_default().to_string_lossy())
-}
-
-/// The key of the volume in a folder, read without locking the folder.
-pub fn key_in(folder: &Path) -> Option<KeyPair> {
-    let secrets = VOLUME_FILES.iter().find_map(|file| read_path(&folder.join(file)).ok())?;
+/// A volume's key, from the first of its files that `read` gives whole.
+pub fn key_from(read: impl Fn(&str) -> io::Result<Vec<u8>>) -> Option<KeyPair> {
+    let secrets = VOLUME_FILES.iter().find_map(|file| Secrets::decode(&read(file).ok()?, file).ok())?;
     KeyPair::from_seed(&secrets.identity).ok()
 }
 

@@ -59,6 +59,7 @@ impl Core {
             missing_objects,
             backups,
             full: self.fullness()?,
+            replication: self.replication.describe(self.store.read(|index| index.term_state())?.term),
             ..self.maintenance.damage().health()
         })
     }

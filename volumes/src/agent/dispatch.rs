@@ -113,6 +113,8 @@ pub async fn dispatch(call: Call<'_>, request: &Request) -> Result<Reply> {
         Request::AddMirror(op) => Box::pin(mirrors::add(call, op)).await.map(Reply::AddMirror),
         Request::RemoveMirror(op) => Box::pin(mirrors::remove(call, op)).await.map(Reply::RemoveMirror),
         Request::Follow(op) => Box::pin(mirrors::follow(call, op)).await.map(Reply::Follow),
+        Request::ReadLog(op) => Box::pin(mirrors::read_log(call, op)).await.map(Reply::ReadLog),
+        Request::Rejoin(op) => Box::pin(mirrors::rejoin(call, op)).await.map(Reply::Rejoin),
         Request::HandOver(op) => Box::pin(mirrors::hand_over(call, op)).await.map(Reply::HandOver),
         Request::Retire(op) => mirrors::retire(call, op).map(Reply::Retire),
         Request::Ping(_) => call.core.store.log.check_health().map(Reply::Ping),
@@ -123,6 +125,7 @@ pub async fn dispatch(call: Call<'_>, request: &Request) -> Result<Reply> {
         | Request::ListVolumes(_)
         | Request::RemoveVolume(_)
         | Request::HostMirror(_)
+        | Request::NoteDropped(_)
         | Request::Promote(_) => Err(Error::invalid("that request is for a server, and not for a volume")),
     }
 }

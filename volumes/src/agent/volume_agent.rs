@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use helixfs_wire::limits::WAITERS_PER_AGENT;
 use helixfs_wire::op::{Reply, Request};
-use helixfs_wire::{Agent, Caller, Error, Finding, Pending, Refusal, Result};
+use helixfs_wire::{Agent, Caller, Error, Finding, Leadership, Pending, Refusal, Result};
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
@@ -37,7 +37,10 @@ impl VolumeAgent {
             if core.status.is_withdrawn() {
                 return Err(Refusal::UnknownVolume.into());
             }
-            core.replication.role().admit(request)?;
+            if core.replication.role().admit(request)? && core.replication.role().lapse().is_some() {
+                Box::pin(core.replication.await_lease()).await?;
+                continue;
+            }
             let (outcome, rivals) = (dispatch(call, request).await, call.take_rivals());
             if !rivals.is_empty() && Box::pin(core.open.evict_expired(&core.store, &rivals)).await? {
                 continue;
@@ -105,13 +108,21 @@ impl Agent for VolumeAgent {
             if outcome.is_ok() && call.has_new_views() {
                 outcome = Box::pin(call.record_views()).await.and(outcome);
             }
-            let role = self.core.replication.role();
-            match outcome.inspect_err(|error| self.report(call, error)) {
-                // Another server may have been promoted while the request ran.
-                Ok(reply) if !role.has_stepped_down() => role.require_lease().map(|()| reply),
-                outcome => outcome,
+            let outcome = outcome.inspect_err(|error| self.report(call, error));
+            let Core { replication, store, .. } = &*self.core;
+            if (outcome.is_err() || request.is_read_only()) && call.has_seen_unstable() {
+                Box::pin(store.log.synced()).await?;
             }
+            // Another server may have been promoted while the request ran.
+            if replication.role().lapse().is_some() && replication.role().admit(&request) != Ok(false) {
+                Box::pin(replication.await_lease()).await?;
+            }
+            outcome
         })
+    }
+
+    fn leadership(&self) -> Leadership {
+        self.core.replication.leadership()
     }
 
     fn has_left(&self) -> bool {

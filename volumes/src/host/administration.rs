@@ -1,5 +1,6 @@
 //! The requests that go to a server itself, and the token that they take.
 
+use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};
 
 use helixfs_wire::op::{Reply, Request};
@@ -10,6 +11,7 @@ use helixfs_wire::{
 
 use super::failover::Failover;
 use super::registry::Registry;
+use crate::limits;
 use crate::maintenance::Checks;
 use crate::replication::LocalVolume;
 
@@ -39,7 +41,15 @@ impl Administration {
         let held = self.registry.volumes.all().into_iter().filter(|(_, hosted)| !hosted.has_left());
         let volumes = held.filter_map(|(name, hosted)| Some((name, hosted.id()?))).collect();
         let mounts = self.mounts.get().cloned().unwrap_or_default();
-        ServerInfo { volumes, mounts, is_netagent: false, non_exhaustive: () }
+        let moved = self.registry.volumes.recorded_successors().into_iter().map(|(id, it)| (id, it.address));
+        let mirrored = self.registry.mirrors.list().into_iter().map(|it| it.assignment.config());
+        let known = BTreeMap::from_iter(moved.chain(mirrored.map(|it| (it.owner.volume, it.primary))));
+        let primaries = known
+            .into_iter()
+            .filter_map(|(id, address)| Some((id, address?)))
+            .take(limits::VOLUMES)
+            .collect();
+        ServerInfo { volumes, mounts, is_netagent: false, primaries, non_exhaustive: () }
     }
 
     async fn answer(&self, caller: &Caller, request: Request) -> Result<Reply> {
@@ -73,6 +83,10 @@ impl Administration {
             Request::HostMirror(op) => {
                 authorise(op.token)?;
                 Reply::HostMirror(self.failover.add_mirror(op).await?)
+            }
+            Request::NoteDropped(op) => {
+                authorise(op.token)?.mirrors.of(op.volume).ok_or(Error::NotFound)?.note_dropped();
+                Reply::NoteDropped(())
             }
             Request::Promote(op) => {
                 authorise(op.token)?;
@@ -114,11 +128,11 @@ fn list(Registry { volumes, mirrors, .. }: &Registry) -> Vec<VolumeInfo> {
         is_mirror: false,
         is_handed_over: hosted.has_left()
             && hosted.id().and_then(|id| volumes.successor(id)).is_some_and(|it| it.has_all),
-        state: hosted.serving().and_then(|volume| volume.usage()),
+        state: hosted.serving().and_then(|it| it.replication().require_lease().and_then(|()| it.usage())),
     }));
     all.extend(mirrors.list().into_iter().map(|mirror| {
         let volume = mirror.problem().map_or_else(|| mirror.volume(), |it| Err(Error::Unreachable(it)));
-        let state = volume.and_then(|it| it.replication().role().require_lease().and_then(|()| it.usage()));
+        let state = volume.and_then(|it| it.replication().require_lease().and_then(|()| it.usage()));
         let (name, id) = (mirror.name.clone(), Some(mirror.assignment.volume()));
         VolumeInfo { name, id, is_scratch: false, is_mirror: true, is_handed_over: false, state }
     }));

@@ -3,17 +3,19 @@
 mod administration;
 mod failover;
 mod registry;
+mod rejoining;
 mod statistics;
 mod volumes;
 
 use std::collections::BTreeMap;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use administration::Administration;
 use failover::Failover;
 use helixfs_net::transport::KeyedServer;
-use helixfs_store::disk::lock_folder;
+use helixfs_store::Tuning;
+use helixfs_store::disk::{Folders, HostFolders};
 use helixfs_store::format::SERVER_FILES;
 use helixfs_wire::{
     Agent, Fingerprint, GrantId, KeyPair, Mounts, Pending, PlainName, Refusal, Result, Server, ServerInfo,
@@ -34,14 +36,19 @@ pub struct Host {
     registry: Arc<Registry>,
     failover: Arc<Failover>,
     administration: Arc<Administration>,
+    standby: OnceLock<Vec<PlainName>>,
 }
 
 impl Host {
     /// Opens every volume in a folder. One that will not open stays down, and stops no other.
     pub fn open(folder: &Path) -> Result<Arc<Self>> {
-        let disk = lock_folder(folder)?;
+        Self::open_on(Arc::new(HostFolders::open(folder)?), Tuning::default())
+    }
+
+    pub fn open_on(folders: Arc<dyn Folders>, tuning: Tuning) -> Result<Arc<Self>> {
+        let disk = Arc::clone(folders.top());
         secrets::refuse_newer(&*disk, &SERVER_FILES)?;
-        let registry = Arc::new(Registry::open(folder, Arc::clone(&disk))?);
+        let registry = Arc::new(Registry::open(folders, tuning)?);
         let secrets = secrets::read_or_make_for_server(&*disk)?;
         let key = KeyPair::from_seed(&secrets.identity)?;
         let token =
@@ -49,7 +56,7 @@ impl Host {
         let failover = Arc::new(Failover::new(Arc::clone(&registry)));
         let administration =
             Arc::new(Administration::new(token, Arc::clone(&registry), Arc::clone(&failover)));
-        Ok(Arc::new(Self { key, registry, failover, administration }))
+        Ok(Arc::new(Self { key, registry, failover, administration, standby: OnceLock::new() }))
     }
 
     pub fn key(&self) -> &KeyPair {
@@ -71,9 +78,19 @@ impl Host {
         self.registry.volumes.use_for_scratch(names);
     }
 
+    /// Names the volumes that are to be mirrored here. Only the first call counts.
+    pub fn stand_by_for(&self, names: Vec<PlainName>) {
+        self.standby.get_or_init(|| names);
+    }
+
     /// `equip` gets each volume that is opened from now on, before any client does. Only the first call counts.
     pub fn on_open(&self, equip: impl Fn(&PlainName, &Volume) + Send + Sync + 'static) {
         self.registry.volumes.on_open(Box::new(equip));
+    }
+
+    /// `note` gets each volume that comes of a promotion, or is set aside after one. Only the first call counts.
+    pub fn on_failover(&self, note: impl Fn(&PlainName, &Volume) + Send + Sync + 'static) {
+        self.registry.on_install.get_or_init(|| Box::new(note));
     }
 
     /// `find` says where a volume, open or down, can look for good copies of bad blocks. Only the first call counts.
@@ -81,8 +98,8 @@ impl Host {
         self.registry.volumes.find_spares_with(Arc::new(find));
     }
 
-    /// Keeps the mirrors following and the primaries' terms confirmed, until the future is dropped. With an arbiter, no
-    /// volume that has mirrors serves from this call on until its term has been confirmed. Only the first call counts.
+    /// Keeps mirrors following, and has them take over and rejoin, until the future is dropped. Call it before any volume
+    /// serves. Only the first call counts.
     pub fn run_replication(&self, peers: Peers) -> impl Future<Output = ()> + use<> {
         self.failover.run(peers)
     }
@@ -101,8 +118,9 @@ impl Host {
         self.registry.mirrors.list().iter().map(|mirror| mirror.name.clone()).collect()
     }
 
-    pub fn has_mirror_of(&self, id: VolumeId) -> bool {
-        self.registry.mirrors.of(id).is_some()
+    /// Whether mounts here are served by a mirror. Those of an old primary go on to its successor instead.
+    pub fn mounts_mirror_of(&self, id: VolumeId) -> bool {
+        self.registry.mirrors.of(id).is_some_and(|mirror| !mirror.assignment.was_primary())
     }
 
     /// Whether it holds no volume and no mirror, and none has gone from it to another server.
@@ -111,9 +129,12 @@ impl Host {
         volumes.count() + mirrors.count() == 0 && !volumes.has_successors()
     }
 
-    /// Whether the volume of this name is another server's now, or is about to be.
-    pub fn has_given_up(&self, name: &PlainName) -> bool {
-        self.registry.volumes.get(name).is_some_and(|hosted| hosted.has_given_up())
+    /// Whether another server is the primary of the volume of this name, or is about to be.
+    pub fn is_elsewhere(&self, name: &PlainName) -> bool {
+        let Registry { volumes, mirrors, .. } = &*self.registry;
+        let is_mirrored =
+            || mirrors.get(name).is_some() || self.standby.get().is_some_and(|all| all.contains(name));
+        volumes.get(name).map_or_else(is_mirrored, |hosted| hosted.has_given_up())
     }
 
     pub fn is_primary_of(&self, id: VolumeId) -> bool {
@@ -122,13 +143,18 @@ impl Host {
 
     /// The address of the server that a volume has moved to, if that is known.
     pub fn successor_of(&self, id: VolumeId) -> Option<String> {
-        self.registry.volumes.successor(id)?.address
+        match self.registry.mirrors.of(id) {
+            Some(mirror) => mirror.assignment.config().primary,
+            None => self.registry.volumes.successor(id)?.address,
+        }
     }
 
     /// An agent for this server's own gateway, which also serves its mirrors.
     pub fn mounting_agent(&self, id: VolumeId) -> Result<Arc<dyn Agent>> {
         match (self.registry.volumes.find(id), self.registry.mirrors.of(id)) {
-            (_, Some(mirror)) => mirror.volume().map(|volume| volume.new_agent()),
+            (_, Some(mirror)) if !mirror.assignment.was_primary() => {
+                mirror.volume().map(|volume| volume.new_agent())
+            }
             (Some(hosted), _) if hosted.volume.is_ok() => hosted.serving().map(|volume| volume.new_agent()),
             _ => Err(self.registry.absence(id)),
         }
@@ -163,9 +189,8 @@ impl Server for Host {
 
 impl KeyedServer for Host {
     fn key_of(&self, id: Option<Fingerprint>) -> Option<KeyPair> {
-        let may_serve = |it: &Hosted| !it.has_left() && !it.volume.as_ref().is_ok_and(|it| it.lacks_lease());
         match id.filter(|id| *id != self.key.id()).map(|id| (id, self.registry.volumes.find(id))) {
-            Some((_, Some(hosted))) if may_serve(&hosted) => hosted.key,
+            Some((_, Some(hosted))) if !hosted.has_left() => hosted.key,
             Some((id, None)) if self.registry.absence(id) == Refusal::UnknownVolume.into() => None,
             // To a client that wants a volume, the wrong key says that it is out of reach and not gone.
             _ => Some(self.key.clone()),

@@ -1,63 +1,74 @@
 //! A server's folder, and the changes to it that involve both its volumes and its mirrors.
 
-use std::fs;
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
-use helixfs_store::disk::{Disk, lacks_inodes, lock_folder};
+use helixfs_store::disk::{Disk, Folders};
 use helixfs_store::format::{
     INDEX_FILES, MOVED_PREFIX, REMOVED_PREFIX, SUCCESSOR_FILE, Successor, UNFINISHED_FILE, VOLUME_FILES,
 };
+use helixfs_store::{Tuning, off_thread};
 use helixfs_wire::{CheckOptions, CheckState, Error, PlainName, Refusal, Result, VolumeId, descriptors};
 use parking_lot::{Mutex, MutexGuard};
 
-use super::volumes::{Hosted, VolumeTable};
+use super::volumes::{Equip, Hosted, VolumeTable};
 use crate::limits;
 use crate::maintenance::check::closed;
-use crate::replication::{LocalVolume, MirrorSet, moved_away, notes};
+use crate::replication::{Folder, LocalVolume, MirrorSet, moved_away, notes};
 use crate::volume::Volume;
 
 pub struct Registry {
-    folder: PathBuf,
-    /// Keeps the folder locked.
-    disk: Arc<dyn Disk>,
+    /// Stands for any folder of the server's.
+    any: Folder,
     /// Held across making or removing a volume or a mirror.
     turn: Mutex<()>,
     pub volumes: VolumeTable,
     pub mirrors: MirrorSet<Volume>,
+    pub on_install: OnceLock<Equip>,
 }
 
 impl Registry {
-    pub fn open(folder: &Path, disk: Arc<dyn Disk>) -> Result<Self> {
-        let (names, volumes) = (disk.names()?, VolumeTable::default());
-        let mirrors = MirrorSet::open(folder, Arc::clone(&disk), &names);
-        for name in names {
-            let path = folder.join(&name);
-            let mut files = VOLUME_FILES.iter().chain(&INDEX_FILES).chain([&UNFINISHED_FILE]);
-            let is_volume = files.any(|file| path.join(file).is_file());
+    pub fn open(all: Arc<dyn Folders>, tuning: Tuning) -> Result<Self> {
+        let (any, volumes) = (Folder { all, name: String::new(), tuning }, VolumeTable::default());
+        let disk = any.all.top();
+        let mirrors = MirrorSet::open(any.clone(), &disk.names()?);
+        for name in disk.names()? {
+            let folder = any.beside(&name);
+            let is_volume =
+                folder.has_any(&[&VOLUME_FILES[..], &INDEX_FILES, &[UNFINISHED_FILE]].concat()) != Ok(false);
             let moved = name.strip_prefix(MOVED_PREFIX).and_then(|id| id.parse().ok());
             if let Some(id) = moved.filter(|id| volumes.recorded_successor(*id).is_none()) {
-                volumes.set_successor(id, notes::read(&*disk, &name).ok().flatten().unwrap_or_default());
+                volumes.set_successor(id, notes::read(&**disk, &name).ok().flatten().unwrap_or_default());
             }
             match name.parse() {
                 Ok(name) if is_volume && mirrors.named(&name).is_none() => {
-                    let hosted = Hosted::open(&path, Arc::default());
+                    let hosted = Hosted::open(&folder, Arc::default());
                     if let Some(id) = hosted.id().filter(|_| hosted.has_left()) {
-                        let noted = notes::read(&*lock_folder(&path)?, SUCCESSOR_FILE)?;
+                        let noted = notes::read(&*folder.lock()?, SUCCESSOR_FILE)?;
                         volumes.set_successor(id, noted.unwrap_or_default());
                     }
                     volumes.enter(name, hosted);
                 }
-                _ if name.starts_with(REMOVED_PREFIX) => fs::remove_dir_all(path)?,
+                _ if name.starts_with(REMOVED_PREFIX) => any.all.remove(&name)?,
                 _ => {}
             }
         }
         volumes.require_distinct()?;
-        Ok(Self { folder: folder.to_owned(), disk, turn: Mutex::default(), volumes, mirrors })
+        Ok(Self { any, turn: Mutex::default(), volumes, mirrors, on_install: OnceLock::new() })
     }
 
-    pub fn path_of(&self, name: &PlainName) -> PathBuf {
-        self.folder.join(name.as_str())
+    pub fn folder_of(&self, name: &PlainName) -> Folder {
+        self.any.beside(name)
+    }
+
+    fn disk(&self) -> &dyn Disk {
+        &**self.any.all.top()
+    }
+
+    /// Opens a folder as a volume.
+    pub fn install(&self, name: &PlainName) {
+        let hosted = Hosted::open(&self.folder_of(name), Arc::default());
+        self.volumes.enter(name.clone(), hosted.clone());
+        self.on_install.get().zip(hosted.volume.ok()).inspect(|(note, volume)| note(name, volume));
     }
 
     pub fn take_turn(&self) -> MutexGuard<'_, ()> {
@@ -69,9 +80,8 @@ impl Registry {
         self: &Arc<Self>,
         work: impl FnOnce(&Arc<Self>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let (registry, stopping) =
-            (Arc::clone(self), |_| Error::Unreachable("the server is stopping".into()));
-        tokio::task::spawn_blocking(move || work(&registry)).await.map_err(stopping)?
+        let registry = Arc::clone(self);
+        off_thread(move || work(&registry)).await
     }
 
     /// Why a volume is not served here.
@@ -95,7 +105,7 @@ impl Registry {
         if descriptors::available() < limits::DESCRIPTORS_FOR_NEW_VOLUME {
             return Err(Error::too_many("volumes for the server's limit of open files; raise `ulimit -n`"));
         }
-        if self.path_of(name).parent().map_or(Ok(false), |data| lacks_inodes(&fs::File::open(data)?))? {
+        if self.any.all.lacks_inodes()? {
             return Err(Error::too_many("files on the server's file system, which is short of inodes"));
         }
         let count = self.volumes.count() + self.mirrors.count();
@@ -105,7 +115,7 @@ impl Registry {
     pub fn create(&self, name: &PlainName) -> Result<Arc<Volume>> {
         let _turn = self.take_turn();
         self.require_room_for(name)?;
-        let hosted = Hosted::open(&self.path_of(name), Arc::default());
+        let hosted = Hosted::open(&self.folder_of(name), Arc::default());
         hosted.volume.clone().inspect(|_| self.volumes.enter(name.clone(), hosted))
     }
 
@@ -130,8 +140,8 @@ impl Registry {
         if let Some(id) = hosted.filter(Hosted::has_left).and_then(|hosted| hosted.id()) {
             // Mounts through this server's gateway go on, and need the successor's address after a restart too.
             let address = self.volumes.successor(id).and_then(|successor| successor.address);
-            let successor = Successor { address, has_taken_over: true, has_all: false };
-            notes::write(&*self.disk, &format!("{MOVED_PREFIX}{id}"), &successor)?;
+            let successor = Successor { address, has_taken_over: true, has_all: false, rejoins: false };
+            notes::write(self.disk(), &format!("{MOVED_PREFIX}{id}"), &successor)?;
             self.volumes.set_successor(id, successor);
         }
         self.delete(name).inspect(|()| tracing::info!(%name, "removed a volume"))
@@ -139,14 +149,19 @@ impl Registry {
 
     /// The caller has the turn. The folder is renamed first, so that a crash leaves it whole or gone.
     pub fn delete(&self, name: &PlainName) -> Result<()> {
+        let rejoining = self.mirrors.get(name).and_then(|mirror| mirror.assignment.rejoining());
         self.mirrors.dismiss(name);
         self.volumes.remove(name);
-        let (removed, exists) = (format!("{REMOVED_PREFIX}{name}"), self.path_of(name).exists());
+        let (folder, removed) = (self.folder_of(name), format!("{REMOVED_PREFIX}{name}"));
+        let (all, exists) = (&folder.all, folder.exists());
+        if rejoining.is_some_and(|it| it.set_aside_as.is_none()) && folder.former().exists() {
+            all.remove(&folder.former().name)?;
+        }
         if exists {
-            self.disk.rename(name.as_str(), &removed).and_then(|()| self.disk.sync_names())?;
+            all.rename(&folder.name, &removed)?;
         }
         self.mirrors.erase(name)?;
-        if exists { Ok(fs::remove_dir_all(self.folder.join(removed))?) } else { Ok(()) }
+        if exists { Ok(all.remove(&removed)?) } else { Ok(()) }
     }
 
     /// A volume that is down is opened again afterwards.
@@ -160,10 +175,10 @@ impl Registry {
             return volume.start_check(options);
         }
         let (registry, folder, checks) =
-            (Arc::downgrade(self), self.path_of(&name), Arc::clone(&hosted.checks));
+            (Arc::downgrade(self), self.folder_of(&name), Arc::clone(&hosted.checks));
         let spares = self.volumes.spares_for(&name, &hosted);
         hosted.checks.start(options, move |progress| {
-            let findings = closed::check(&lock_folder(&folder)?, spares, progress)?;
+            let findings = closed::check(&folder.lock()?, spares, progress)?;
             let reopened = Hosted::open(&folder, checks);
             let outcome = reopened.volume.clone().map(drop);
             registry.upgrade().inspect(|registry| registry.volumes.enter(name, reopened));

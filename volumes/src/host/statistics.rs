@@ -16,7 +16,7 @@ pub enum Condition {
     Down,
     /// Its disk has failed, so it takes no changes.
     Failed,
-    /// It waits for a lease from etcd or, if it is a mirror, from its primary.
+    /// It waits for a mirror or for etcd or, if it is a mirror, for its primary.
     NoLease,
     /// A mirror that has no copy to serve from yet.
     NoCopy,
@@ -29,6 +29,8 @@ pub struct Statistics {
     pub name: PlainName,
     pub id: Option<VolumeId>,
     pub is_mirror: bool,
+    /// For a mirror, by its primary's last word.
+    pub is_in_sync: bool,
     pub condition: Condition,
     volume: Option<Arc<Volume>>,
 }
@@ -57,6 +59,7 @@ pub struct VolumeStatistics {
     pub damaged: usize,
     pub has_alarm: bool,
     pub archive: Option<Archived>,
+    pub term: u64,
     pub mirrors: Vec<Mirrored>,
 }
 
@@ -69,6 +72,8 @@ pub struct Archived {
 pub struct Mirrored {
     pub name: PlainName,
     pub is_serving: bool,
+    pub is_synchronous: bool,
+    pub is_in_sync: bool,
     /// `None` while the mirror has no copy.
     pub lag: Option<Duration>,
 }
@@ -80,7 +85,8 @@ pub fn of_all(registry: &Registry) -> Vec<Statistics> {
     });
     let mirrors = registry.mirrors.list().into_iter().map(|mirror| {
         let volume = mirror.volume().map_err(|_| Condition::NoCopy);
-        Statistics::new(mirror.name.clone(), Some(mirror.assignment.volume()), true, volume)
+        let statistics = Statistics::new(mirror.name.clone(), Some(mirror.assignment.volume()), true, volume);
+        Statistics { is_in_sync: mirror.is_in_sync(), ..statistics }
     });
     let mut all = Vec::from_iter(volumes.chain(mirrors));
     all.sort_by(|one, other| one.name.cmp(&other.name));
@@ -100,7 +106,7 @@ impl Statistics {
             Ok(volume) if volume.lacks_lease() => Condition::NoLease,
             Ok(_) => Condition::Serving,
         };
-        Self { name, id, is_mirror, condition, volume: volume.ok() }
+        Self { name, id, is_mirror, is_in_sync: false, condition, volume: volume.ok() }
     }
 
     /// Objects that its archive should have, and has not.
@@ -117,7 +123,7 @@ impl Statistics {
     pub fn figures(&self) -> Option<VolumeStatistics> {
         let volume = self.volume.as_ref()?;
         let (core, (usage, quota)) = (&volume.core, volume.usage().ok()?);
-        let Health { findings, alarm, archive, mirrors, .. } = core.health().ok()?;
+        let Health { findings, alarm, archive, mirrors, replication, .. } = core.health().ok()?;
         let (syncs, (instances, waiting_instances)) =
             (core.store.log.syncs(), core.open.instances().counts());
         let (read_bytes, written_bytes) = core.status.traffic();
@@ -144,7 +150,10 @@ impl Statistics {
                 local_bytes: archive.local_bytes,
                 is_in_reach: archive.failure.is_none(),
             }),
+            term: replication.term,
             mirrors: Vec::from_iter(mirrors.into_iter().map(|mirror| Mirrored {
+                is_synchronous: replication.synchronous.contains(&mirror.name),
+                is_in_sync: replication.in_sync.contains(&mirror.name),
                 name: mirror.name,
                 is_serving: mirror.is_serving,
                 lag: mirror.lag,

@@ -1,7 +1,6 @@
 //! The table of a server's volumes, open or down, and of those that have moved to another server.
 
 use std::collections::BTreeMap;
-use std::path::Path;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, OnceLock};
@@ -10,9 +9,8 @@ use helixfs_store::format::Successor;
 use helixfs_wire::{Error, KeyPair, PlainName, Result, VolumeId};
 use parking_lot::RwLock;
 
-use crate::access::secrets;
 use crate::maintenance::{Checks, Spares};
-use crate::replication::{LocalVolume, moved_away};
+use crate::replication::{Folder, LocalVolume, moved_away};
 use crate::volume::Volume;
 
 #[derive(Clone)]
@@ -25,9 +23,9 @@ pub struct Hosted {
 }
 
 impl Hosted {
-    pub fn open(folder: &Path, checks: Arc<Checks>) -> Self {
-        let volume = Volume::open_folder(folder, Arc::clone(&checks)).map(Arc::new);
-        Self { volume, key: secrets::key_in(folder), checks }
+    pub fn open(folder: &Folder, checks: Arc<Checks>) -> Self {
+        let volume = folder.lock().and_then(|disk| Volume::open_on(disk, folder.tuning, Arc::clone(&checks)));
+        Self { volume: volume.map(Arc::new), key: folder.key(), checks }
     }
 
     pub fn id(&self) -> Option<VolumeId> {
@@ -49,7 +47,7 @@ impl Hosted {
     }
 }
 
-type Equip = Box<dyn Fn(&PlainName, &Volume) + Send + Sync>;
+pub type Equip = Box<dyn Fn(&PlainName, &Volume) + Send + Sync>;
 type FindSpares = Arc<dyn Fn(&PlainName, VolumeId) -> Spares + Send + Sync>;
 
 #[derive(Default)]
@@ -60,7 +58,7 @@ pub struct VolumeTable {
     scratch: OnceLock<Vec<PlainName>>,
     equip: OnceLock<Equip>,
     find_spares: OnceLock<FindSpares>,
-    is_fenced: AtomicBool,
+    has_arbiter: AtomicBool,
 }
 
 impl VolumeTable {
@@ -90,9 +88,9 @@ impl VolumeTable {
         }
     }
 
-    pub fn fence(&self) {
-        self.is_fenced.store(true, SeqCst);
-        self.serving().iter().for_each(|volume| volume.replication().fence());
+    pub fn use_arbiter(&self) {
+        self.has_arbiter.store(true, SeqCst);
+        self.primaries().iter().for_each(|volume| volume.replication().use_arbiter(volume.store()));
     }
 
     pub fn enter(&self, name: PlainName, hosted: Hosted) {
@@ -100,8 +98,8 @@ impl VolumeTable {
             if self.scratch.get().is_some_and(|names| names.contains(&name)) {
                 volume.use_for_scratch();
             }
-            if self.is_fenced.load(SeqCst) {
-                volume.replication().fence();
+            if self.has_arbiter.load(SeqCst) {
+                volume.replication().use_arbiter(volume.store());
             }
             self.equip.get().inspect(|equip| equip(&name, volume));
         }
@@ -121,8 +119,9 @@ impl VolumeTable {
         self.by_name.read().clone()
     }
 
-    pub fn serving(&self) -> Vec<Arc<Volume>> {
-        self.by_name.read().values().flat_map(Hosted::serving).collect()
+    /// The open volumes that no other server has taken over.
+    pub fn primaries(&self) -> Vec<Arc<Volume>> {
+        self.by_name.read().values().filter(|it| !it.has_left()).flat_map(|it| it.volume.clone()).collect()
     }
 
     pub fn any(&self, matches: impl Fn(&Hosted) -> bool) -> bool {
@@ -148,6 +147,10 @@ impl VolumeTable {
         }
     }
 
+    pub fn recorded_successors(&self) -> BTreeMap<VolumeId, Successor> {
+        self.successors.read().clone()
+    }
+
     pub fn recorded_successor(&self, id: VolumeId) -> Option<Successor> {
         self.successors.read().get(&id).cloned()
     }
@@ -162,7 +165,7 @@ impl VolumeTable {
             let Ok(volume) = &hosted.volume else { continue };
             self.set_successor(volume.id(), volume.replication().role().successor().unwrap_or_default());
             volume.leave();
-            tracing::warn!(volume = %name, "another server has taken the volume over; its folder here is no longer used");
+            tracing::warn!(volume = %name, "another server has taken the volume over");
             self.enter(name, Hosted { volume: Err(moved_away()), ..hosted });
         }
     }

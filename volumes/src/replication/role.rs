@@ -4,32 +4,13 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
-use helixfs_store::Store;
-use helixfs_store::format::{SUCCESSOR_FILE, Successor};
+use helixfs_store::format::{OWNER_GRANT, SUCCESSOR_FILE, Successor};
+use helixfs_store::{Moment, Store};
 use helixfs_wire::op::Request;
 use helixfs_wire::{Error, Result, Rights};
 use parking_lot::Mutex;
-use rustix::time::{ClockId, clock_gettime};
 
 use super::notes;
-
-/// A time by a clock that goes on while the machine sleeps.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Moment(u64);
-
-impl Moment {
-    const NEVER: Self = Self(u64::MAX);
-
-    pub fn now() -> Self {
-        let time = clock_gettime(ClockId::Boottime);
-        Self(time.tv_sec as u64 * 1000 + time.tv_nsec as u64 / 1_000_000)
-    }
-
-    /// The end of a lease that starts now. It is a little early, as the other machine's clock may run faster.
-    pub fn after(self, lease: Duration) -> Self {
-        Self(self.0.saturating_add((lease - lease / 32).as_millis() as u64))
-    }
-}
 
 #[derive(Default)]
 pub struct ReplicaRole {
@@ -48,8 +29,7 @@ pub fn moved_away() -> Error {
 
 impl ReplicaRole {
     pub fn new(is_mirror: bool) -> Self {
-        let lease = if is_mirror { 0 } else { Moment::NEVER.0 };
-        Self { is_mirror, lease: lease.into(), ..Self::default() }
+        Self { is_mirror, ..Self::default() }
     }
 
     pub fn is_mirror(&self) -> bool {
@@ -61,47 +41,35 @@ impl ReplicaRole {
         if self.is_mirror { Rights::READ } else { Rights::all() }
     }
 
-    pub fn admit(&self, request: &Request) -> Result<()> {
+    /// Says whether the request needs the lease. Those by which a volume regains it do not.
+    pub fn admit(&self, request: &Request) -> Result<bool> {
         use Request::*;
         match request {
-            Retire(_) | Close(_) => Ok(()),
+            Retire(_) | Close(_) => Ok(false),
             _ if self.has_left() => Err(moved_away()),
-            Follow(_) | OpenFeed(_) | ReadFeed(_) | ReadExtents(_) | ReadAudit(_) | HandOver(_) | Ping(_)
+            Follow(_) | ReadLog(_) => Ok(self.is_mirror),
+            OpenFeed(_) | ReadFeed(_) | ReadExtents(_) | ReadAudit(_) | HandOver(_) | Ping(_)
                 if self.has_stepped_down() =>
             {
-                Ok(())
+                Ok(false)
             }
             _ if self.has_stepped_down() => {
                 Err(Error::Unreachable("the volume is moving to another server".into()))
             }
-            _ => self.require_lease(),
+            AddMirror(_) | RemoveMirror(_) => Ok(self.is_mirror),
+            GetHealth(op) => Ok(self.is_mirror || op.token.grant != OWNER_GRANT),
+            _ => Ok(true),
         }
     }
 
-    pub fn require_lease(&self) -> Result<()> {
-        match Moment(self.lease.load(SeqCst)) {
-            until if until == Moment::NEVER || Moment::now() < until => Ok(()),
-            _ if self.is_mirror => {
-                Err(Error::Unreachable("this mirror has no lease from its primary; check that it can reach the primary".into()))
-            }
-            _ => Err(Error::Unreachable(
-                "etcd has not confirmed that this is still the volume's primary; check that the server can reach etcd".into(),
-            )),
-        }
+    /// For how long the volume has had no lease.
+    pub fn lapse(&self) -> Option<Duration> {
+        let until = Moment(self.lease.load(SeqCst));
+        (until != Moment::NEVER && until <= Moment::now()).then(|| until.elapsed())
     }
 
-    pub fn needs_lease(&self) -> bool {
-        Moment(self.lease.load(SeqCst)) != Moment::NEVER
-    }
-
-    /// With `None`, the volume needs no lease.
-    pub fn set_lease(&self, until: Option<Moment>) {
-        self.lease.store(until.unwrap_or(Moment::NEVER).0, SeqCst);
-    }
-
-    /// If the volume has needed no lease so far, it now has one that ends at `until`.
-    pub fn start_needing_lease(&self, until: Moment) {
-        let _ = self.lease.compare_exchange(Moment::NEVER.0, until.0, SeqCst, SeqCst);
+    pub fn set_lease(&self, until: Moment) {
+        self.lease.store(until.0, SeqCst);
     }
 
     pub fn has_stepped_down(&self) -> bool {
@@ -130,8 +98,8 @@ impl ReplicaRole {
             return Err(Error::invalid("the volume is being handed to another server already"));
         }
         let has_taken_over = next.has_taken_over || earlier.has_taken_over;
-        let has_all = next.has_all || earlier.has_all;
-        let next = Successor { address: next.address.or(earlier.address), has_taken_over, has_all };
+        let (has_all, rejoins) = (next.has_all || earlier.has_all, next.rejoins || earlier.rejoins);
+        let next = Successor { address: next.address.or(earlier.address), has_taken_over, has_all, rejoins };
         let noted = notes::write(store.log.segments.disk(), SUCCESSOR_FILE, &next);
         // A volume that has been replaced must stop even if it cannot store that.
         if noted.is_ok() || has_taken_over {

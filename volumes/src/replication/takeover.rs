@@ -3,13 +3,15 @@
 use std::sync::Arc;
 
 use helixfs_store::disk::Disk;
-use helixfs_store::format::tables::{ARCHIVED, LOCK_STATES, MIRRORS};
+use helixfs_store::format::tables::{ARCHIVED, CLIENT_RECORDS, LOCK_STATES, MIRRORS, RUNS};
 use helixfs_store::format::{
-    Address, OWNER_GRANT, RawKey, SUCCESSOR_FILE, SegmentId, TermState, User, VOLUME_FILES, keys,
+    Address, MirrorRecord, OWNER_GRANT, RawKey, SUCCESSOR_FILE, Secrets, SegmentId, TermState, User,
+    VOLUME_FILES, keys,
 };
 use helixfs_store::{Index, Store, Transaction, Tuning, Until, following, runs};
 use helixfs_wire::{Error, GrantId, PlainName, Result, Role, Timestamp};
 
+use super::primary::followers;
 use super::{descent, notes};
 use crate::access::{Sealer, grants, logger, secrets, suspension};
 use crate::limits;
@@ -24,11 +26,21 @@ const SKIPPED_SEGMENTS: u32 = 1 << 16;
 
 #[derive(Clone, Debug, Default)]
 pub struct Succession {
-    /// The original has stopped for good, at the point that the copy has.
+    /// The original has stopped for good, and the copy has all that it has acknowledged as stable.
     pub is_lossless: bool,
     pub shares: Shares,
-    /// For a mirror: what the volume calls it, and the term that it has claimed. A copy from a backup has no mirrors.
-    pub mirror: Option<(PlainName, u64)>,
+    /// A copy from a backup has no mirrors.
+    pub mirror: Option<Promotee>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Promotee {
+    /// What the volume calls the mirror, and the term that it has claimed.
+    pub name: PlainName,
+    pub term: u64,
+    /// The mirrors that were in sync stay so.
+    pub awaits_others: bool,
+    pub is_move: bool,
 }
 
 /// What becomes of every token but the owner's, every link and every password. They may have been revoked since the copy.
@@ -38,6 +50,12 @@ pub enum Shares {
     Suspend,
     Keep,
     End,
+}
+
+impl Shares {
+    pub fn after(is_lossless: bool) -> Self {
+        if is_lossless { Self::Keep } else { Self::Suspend }
+    }
 }
 
 /// What the volume has now, suspended or not. Links count as tokens.
@@ -64,17 +82,14 @@ pub fn take_over(disk: Arc<dyn Disk>, succession: &Succession) -> Result<Succeed
             following::leave(store, beyond(Address(point.log).segment().next(), succession))?;
             store = open_store(&disk)?;
         }
-        let mut after = (succession.shares != Shares::Keep).then_some(OWNER_GRANT);
-        while let Some(from) = after {
-            store.catch_up()?;
-            after = store.change(|transaction| stop_shares(transaction, from, succession.shares))?;
-        }
+        stop_all_shares(&store, succession.shares)?;
         store.change(|transaction| {
             runs::close(transaction, Address(point.log))?;
-            runs::ensure(transaction)?;
+            begin_run(transaction, succession.shares)?;
             begin_term(transaction, succession)?;
             // The copy may have been given keys of its own.
             grants::update(transaction, OWNER_GRANT, |owner| owner.secret = sealer.owner_secret())?;
+            // Otherwise it has lost no more than a power cut takes, for which every start allows.
             if !succession.is_lossless {
                 allow_for_loss(transaction)?;
             }
@@ -83,7 +98,8 @@ pub fn take_over(disk: Arc<dyn Disk>, succession: &Succession) -> Result<Succeed
     }
     store.checkpoint()?;
     store.log.raise_mark()?;
-    store.read(count_holders)
+    // A mirror's clients are waiting, and nobody is told the counts.
+    if succession.mirror.is_some() { Ok(Succeeded::default()) } else { store.read(count_holders) }
 }
 
 pub fn promoted_elsewhere() -> Error {
@@ -91,15 +107,61 @@ pub fn promoted_elsewhere() -> Error {
 }
 
 /// Makes the closed folder of a volume that had stepped down the primary again, in a term that it has claimed.
-pub fn resume(disk: &Arc<dyn Disk>, term: u64) -> Result<()> {
-    let store = open_store(disk)?;
+pub fn resume(disk: &Arc<dyn Disk>, term: u64, is_lossless: bool) -> Result<()> {
+    let (store, shares) = (open_store(disk)?, Shares::after(is_lossless));
+    stop_all_shares(&store, shares)?;
     store.change(|transaction| {
-        runs::close(transaction, store.earlier_end).and_then(|()| runs::ensure(transaction))?;
+        // Looking at the closed folder may have left a gap in the log.
+        runs::close(transaction, store.earlier_end).and_then(|()| begin_run(transaction, Shares::Suspend))?;
         let state = transaction.term_state()?;
-        transaction.put(keys::term_state(), &TermState { term: term.max(state.term), ..state })?;
+        let term = term.max(state.term);
+        transaction.put(keys::term_state(), &TermState { term, predecessor: None, ..state })?;
+        await_no_mirror(transaction)?;
         allow_for_loss(transaction)
     })?;
     store.checkpoint().and_then(|()| notes::remove(&**disk, SUCCESSOR_FILE))
+}
+
+/// Makes the closed folder of an old primary a volume of its own, which only its owner can reach. It is safe to repeat.
+pub fn set_aside(disk: Arc<dyn Disk>, tuning: Tuning) -> Result<()> {
+    let old = secrets::read(&*disk, VOLUME_FILES)?;
+    let store = Store::open(Arc::clone(&disk), old.salt(), tuning)?;
+    stop_all_shares(&store, Shares::End)?;
+    while store.catch_up().and_then(|()| store.change(grants::remove_revoked))? {}
+    store.change(|transaction| {
+        [MIRRORS, RUNS, CLIENT_RECORDS, LOCK_STATES]
+            .into_iter()
+            .try_for_each(|table| clear(transaction, table))?;
+        let mut state = TermState { term: 0, predecessor: None, ..transaction.term_state()? };
+        descent::renew(&mut state).and_then(|()| transaction.put(keys::term_state(), &state))
+    })?;
+    store.checkpoint()?;
+    // The log's checksums depend on the sealing key, so that stays.
+    secrets::repair(&*disk, VOLUME_FILES, &Secrets { identity: helixfs_wire::random()?, ..old })?;
+    notes::remove(&*disk, SUCCESSOR_FILE)
+}
+
+fn stop_all_shares(store: &Store, how: Shares) -> Result<()> {
+    let mut after = (how != Shares::Keep).then_some(OWNER_GRANT);
+    while let Some(from) = after {
+        store.catch_up()?;
+        after = store.change(|transaction| stop_shares(transaction, from, how))?;
+    }
+    Ok(())
+}
+
+/// Shares are stopped before the new run begins, so a mirror that went on from the log would miss that.
+fn begin_run(transaction: &mut Transaction<'_>, shares: Shares) -> Result<()> {
+    if shares != Shares::Keep {
+        runs::note_gap(transaction)?;
+    }
+    runs::ensure(transaction)
+}
+
+fn await_no_mirror(transaction: &mut Transaction<'_>) -> Result<()> {
+    followers::records(transaction)?.into_iter().try_for_each(|(name, record)| {
+        transaction.put(keys::mirror(name.as_str()), &MirrorRecord { is_awaited: false, ..record })
+    })
 }
 
 fn open_store(disk: &Arc<dyn Disk>) -> Result<Store> {
@@ -112,16 +174,23 @@ fn beyond(next: SegmentId, succession: &Succession) -> SegmentId {
 
 fn begin_term(transaction: &mut Transaction<'_>, succession: &Succession) -> Result<()> {
     let mut state = transaction.term_state()?;
-    state.term = match &succession.mirror {
-        Some((name, term)) => transaction.remove(keys::mirror(name.as_str())).map(|()| *term)?,
-        None => clear(transaction, MIRRORS).map(|()| next_term(state.term))?,
+    (state.term, state.predecessor) = match &succession.mirror {
+        Some(Promotee { name, term, awaits_others, is_move }) => {
+            let own = transaction.get(&keys::mirror(name.as_str()))?.unwrap_or(limits::USUAL_MIRROR);
+            transaction.remove(keys::mirror(name.as_str()))?;
+            if !awaits_others {
+                await_no_mirror(transaction)?;
+            }
+            (*term, (!is_move).then_some(MirrorRecord { is_awaited: false, ..own }))
+        }
+        None => clear(transaction, MIRRORS).map(|()| (next_term(state.term), None))?,
     };
     state.next_cold = beyond(state.next_cold, succession);
     // The copy must not change the original's archive, and has all of that data itself.
     (state.archive_term, state.first_archived) = (state.term, state.next_cold);
     clear(transaction, ARCHIVED)?;
     state.folder = None;
-    // After a handover the original has stopped for good, so its line goes on here.
+    // A backup has only what was stable, so after a lossless promotion the line goes on here.
     if !succession.is_lossless {
         descent::renew(&mut state)?;
     }

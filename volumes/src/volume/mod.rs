@@ -9,8 +9,8 @@ use std::time::SystemTime;
 
 use background::{Background, Duty};
 use helixfs_net::transport::KeyedServer;
-use helixfs_store::disk::{Disk, lock_folder};
-use helixfs_store::format::{ExportRule, OWNER_GRANT, PathEntry, ROOT, keys};
+use helixfs_store::disk::{Disk, lock_folder, read_start_of};
+use helixfs_store::format::{ExportRule, OWNER_GRANT, PathEntry, ROOT, Secrets, keys};
 use helixfs_store::{Store, Tuning, may_block};
 use helixfs_wire::{
     Agent, BackupState, CheckOptions, CheckState, Error, Finding, Fingerprint, GrantId, KeyPair, Name,
@@ -39,12 +39,12 @@ impl Volume {
 
     /// Opens the volume in a folder, or makes one if the folder is empty or missing.
     pub fn open(folder: &Path) -> Result<Self> {
-        Self::open_folder(folder, Arc::default())
+        Self::open_on(lock_folder(folder)?, Tuning::default(), Arc::default())
     }
 
-    pub(crate) fn open_folder(folder: &Path, checks: Arc<Checks>) -> Result<Self> {
-        let name = folder.file_name().and_then(|name| name.to_str()?.parse().ok());
-        Self::new(Core { name, ..startup::open(lock_folder(folder)?, Tuning::default(), checks)? }).start()
+    pub(crate) fn open_on(disk: Arc<dyn Disk>, tuning: Tuning, checks: Arc<Checks>) -> Result<Self> {
+        let name = disk.label().parse().ok();
+        Self::new(Core { name, ..startup::open(disk, tuning, checks)? }).start()
     }
 
     /// Opens or makes a volume that does no work of its own until [`Volume::start`]. A simulation
@@ -94,7 +94,7 @@ impl Volume {
 
     /// The id of the volume in a folder, which may be open elsewhere, or damaged.
     pub fn id_in(folder: &Path) -> Option<VolumeId> {
-        secrets::key_in(folder).map(|key| key.id())
+        secrets::key_from(|file| read_start_of(&folder.join(file), Secrets::READ_LIMIT)).map(|key| key.id())
     }
 
     pub fn key(&self) -> &KeyPair {
@@ -209,8 +209,8 @@ impl Volume {
 }
 
 impl LocalVolume for Volume {
-    fn open_copy(disk: Arc<dyn Disk>, checks: Arc<Checks>) -> Result<Self> {
-        Self::new(startup::open_copy(disk, checks)?).start()
+    fn open_copy(disk: Arc<dyn Disk>, tuning: Tuning, checks: Arc<Checks>) -> Result<Self> {
+        Self::new(startup::open_copy(disk, tuning, checks)?).start()
     }
 
     fn id(&self) -> VolumeId {

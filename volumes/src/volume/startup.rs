@@ -49,14 +49,14 @@ pub fn open(disk: Arc<dyn Disk>, tuning: Tuning, checks: Arc<Checks>) -> Result<
     successor.map_or(Ok(()), |next| core.replication.role().step_down(&core.store, next)).map(|()| core)
 }
 
-pub fn open_copy(disk: Arc<dyn Disk>, checks: Arc<Checks>) -> Result<Core> {
+pub fn open_copy(disk: Arc<dyn Disk>, tuning: Tuning, checks: Arc<Checks>) -> Result<Core> {
     let (secrets, damage) = (secrets::read(&*disk, VOLUME_FILES)?, DamageList::new(disk.label()));
-    let store = Store::open(Arc::clone(&disk), secrets.salt(), Tuning::default())?;
+    let store = Store::open(Arc::clone(&disk), secrets.salt(), tuning)?;
     if !following::is_following(&store) {
         return Err(Error::Exists);
     }
     store.refuse_changes(Error::ReadOnly);
-    let (commits, replication) = (store.read(Commits::load)?, Replication::load(&store, false)?);
+    let (commits, replication) = (store.read(Commits::load)?, Replication::load(&store)?);
     let (open, write_epoch) = (OpenState::default(), WriteEpoch(helixfs_wire::random()?));
     assemble(disk, secrets, Loaded { store, open, commits, replication, write_epoch }, damage, checks)
 }
@@ -110,7 +110,7 @@ fn load(disk: &Arc<dyn Disk>, secrets: &Secrets, tuning: Tuning) -> Result<Loade
         index.require(&keys::grant(OWNER_GRANT))?;
         Ok((Commits::load(index)?, OpenState::load(index)?))
     })?;
-    Ok(Loaded { replication: Replication::load(&store, true)?, store, open, commits, write_epoch })
+    Ok(Loaded { replication: Replication::load(&store)?, store, open, commits, write_epoch })
 }
 
 /// Notes how many changes survived the last run, or else makes the root and the owner's grant.

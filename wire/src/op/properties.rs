@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use super::*;
-use crate::{Change, Name, limits};
+use crate::{Change, Name, Shipment, limits};
 
 /// About the largest page of any listing, which is what a `PAGED` request replies with.
 const PAGE_BYTES: usize = 512 << 10;
@@ -26,7 +26,11 @@ impl Request {
         match self {
             Self::Read(read) => limits::TRANSFER.min(read.length as usize),
             Self::Walk(walk) => limits::PATH_DEPTH.min(walk.path.len()) * NODE_BYTES,
-            Self::Pull(_) | Self::ReadFeed(_) | Self::ReadExtents(_) | Self::ReadAudit(_) => limits::TRANSFER,
+            Self::Pull(_)
+            | Self::ReadFeed(_)
+            | Self::ReadExtents(_)
+            | Self::ReadAudit(_)
+            | Self::ReadLog(_) => limits::TRANSFER,
             Self::GetXattr(_) | Self::ListXattrs(_) => limits::XATTR_VALUE,
             Self::OpenBundle(_) | Self::GetRevokers(_) => limits::BUNDLE_BYTES,
             Self::DescribeServer(_) | Self::ListVolumes(_) => VOLUME_LIST_BYTES,
@@ -97,7 +101,8 @@ impl Reply {
             Self::Read((data, _))
             | Self::ReadFeed(data)
             | Self::ReadExtents(data)
-            | Self::ReadAudit(data) => Some(data),
+            | Self::ReadAudit(data)
+            | Self::ReadLog(Shipment::Log { bytes: data, .. }) => Some(data),
             _ => None,
         }
     }

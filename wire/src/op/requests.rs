@@ -12,9 +12,9 @@ use crate::{
     Acknowledgement, Attributes, ByteLock, Change, CheckOptions, CheckState, Claim, Decision, Difference,
     Error, Extent, FeedInfo, FeedKind, Finding, FollowReply, GrantId, GrantInfo, Handle, Health, LockId,
     LockInfo, LockOwner, Member, MirrorConfig, Mode, Mounts, Name, Node, OpenId, Outcome, Participant,
-    Password, PlainName, Point, Promoted, Promotion, Quota, Report, Residency, Result, Revoker, Revokers,
-    ServerInfo, Settings, SnapshotInfo, Span, Standing, Terms, Timestamp, Token, TransactionId, Unfinished,
-    UserInfo, VolumeId, VolumeInfo, WriteEpoch,
+    Password, PlainName, Point, Promoted, Promotion, Quota, Rejoined, Report, Residency, Result, Revoker,
+    Revokers, ServerInfo, Settings, Shipment, SnapshotInfo, Span, Standing, Terms, Timestamp, Token,
+    TransactionId, Unfinished, UserInfo, VolumeId, VolumeInfo, WriteEpoch,
 };
 
 /// A request, with the type of its reply.
@@ -456,7 +456,13 @@ operations! {
     ReadExtents { token: Token, feed: Option<OpenId>, extents: Vec<Extent> } -> Bytes where READ_ONLY;
 
     /// This and the next four are for the volume's owner. A revocation waits up to `lease` for the mirror.
-    AddMirror { token: Token, mirror: PlainName, lease: Duration } -> ();
+    AddMirror {
+        token: Token,
+        mirror: PlainName,
+        lease: Duration,
+        #[serde(deserialize_with = "crate::or_default")]
+        is_synchronous: bool,
+    } -> ();
 
     /// Replies once the mirror's lease has lapsed.
     RemoveMirror { token: Token, mirror: PlainName } -> ();
@@ -531,6 +537,25 @@ operations! {
 
     /// For the volume's owner. Reads up to 1 MiB of one file of the audit log. One that is not there reads as empty.
     ReadAudit { token: Token, is_overflow: bool, age: u32, offset: u64 } -> Bytes where READ_ONLY;
+
+    /// For the volume's owner. Reads up to 1 MiB of the log. With `received`, the mirror confirms that it has that
+    /// commit on its disk, and the reply waits a moment for more.
+    ReadLog {
+        token: Token,
+        mirror: PlainName,
+        run: [u8; 8],
+        from: u64,
+        received: Option<Point>,
+        /// The mirror knows that all it has received is stable.
+        is_confirmed: bool,
+    } -> Shipment where READ_ONLY;
+
+    /// For the volume's owner. Names the primary that this one has replaced as a mirror. It fails as not found if the
+    /// volume has come here by a move or a restore.
+    Rejoin { token: Token, server: VolumeId, address: String } -> Rejoined;
+
+    /// For the server's administrator. Says that the primary no longer waits for this server's mirror of a volume.
+    NoteDropped { token: Token, volume: VolumeId } -> ();
 }
 
 #[cfg(test)]

@@ -1,7 +1,8 @@
 //! The table of clients and their sessions (RFC 8881, sections 18.35 and 18.36).
 
-use std::sync::Arc;
+use std::collections::VecDeque;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use dashmap::DashMap;
@@ -31,6 +32,8 @@ struct Table {
     by_principal: HashMap<Principal, Vec<u64>>,
     /// The clients that were unauthenticated when this was last pruned, oldest first.
     unauthenticated: Vec<Arc<Client>>,
+    /// The latest connections that have shown a client id of another gateway, or of an earlier start.
+    returning: VecDeque<Weak<Peer>>,
 }
 
 struct Record {
@@ -96,6 +99,12 @@ impl Clients {
         peer: &Arc<Peer>,
     ) -> Outcome<(u64, u32, bool)> {
         let table = &mut *self.table.lock();
+        // A floating address has taken the client elsewhere and back. It reclaims what it had there.
+        let position = table.returning.iter().position(|other| other.as_ptr() == Arc::as_ptr(peer));
+        if !is_update && position.and_then(|at| table.returning.remove(at)).is_some() {
+            let stale = table.of(principal).find(|it| (it.client.verifier, it.client.uid) == (verifier, uid));
+            stale.map(|it| it.client.id).inspect(|id| self.remove(table, *id, EndReason::VolumeRestarted));
+        }
         let related = table
             .of(principal)
             .filter(|record| record.client.verifier == verifier || !record.is_namesake(peer));
@@ -135,6 +144,10 @@ impl Clients {
         peer: &Arc<Peer>,
     ) -> Outcome<([u8; 16], Bounds)> {
         let table = &mut *self.table.lock();
+        if !table.by_id.contains_key(&id) {
+            table.returning.truncate(limits::UNAUTHENTICATED_CLIENTS);
+            table.returning.push_front(Arc::downgrade(peer));
+        }
         let record = table.find(id, peer)?;
         if let Some((_, session, bounds)) = record.confirmed.filter(|(latest, ..)| *latest == number) {
             return Ok((session, bounds));

@@ -20,7 +20,7 @@ use tokio::sync::Mutex;
 
 use crate::config::{Config, ExportConfig};
 
-const WATCH_PERIOD: Duration = Duration::from_secs(2);
+const WATCH_PERIOD: Duration = Duration::from_secs(1);
 
 pub struct Exports {
     host: Arc<Host>,
@@ -116,7 +116,7 @@ impl Exports {
                     Ok(grants) => drop(listed.insert(name, grants)),
                     Err(cause) => unresolved.note(format!("cannot list the exports of `{name}`"), &cause),
                 },
-                Err(_) if self.host.has_given_up(name) => {}
+                Err(_) if self.host.is_elsewhere(name) => {}
                 Err(_) => unresolved.awaited.push(name.clone()),
             }
         }
@@ -135,7 +135,7 @@ impl Exports {
                     }
                     Err(cause) => unresolved.note(failed, &cause),
                 },
-                None if volumes.contains_key(volume) || self.host.mirrors().contains(volume) => {
+                None if volumes.contains_key(volume) || self.host.is_elsewhere(volume) => {
                     unresolved.awaited.push(volume.clone());
                 }
                 None => unresolved.mistakes.push(format!(

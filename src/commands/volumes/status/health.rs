@@ -3,7 +3,7 @@
 use std::io::Write;
 
 use helixfs_server::amounts;
-use helixfs_wire::{ArchiveState, BackupState, Escaped, Health, PlainName};
+use helixfs_wire::{ArbiterId, ArchiveState, BackupState, Escaped, Health, PlainName};
 use serde_json::{Value, json};
 
 use crate::commands::output;
@@ -12,6 +12,7 @@ use crate::commands::volumes::{check, mirrors};
 pub fn summary(health: &Health) -> Option<String> {
     let is_damaged = health.findings.iter().any(|finding| finding.remedy.is_none());
     let has_repaired = !health.findings.is_empty() || health.repaired_pages > 0;
+    let is_in_sync = |mirror| health.replication.in_sync.contains(mirror);
     let states = [
         (health.alarm.is_some(), "ALARM"),
         (is_damaged || health.missing_objects > 0, "damaged"),
@@ -19,16 +20,28 @@ pub fn summary(health: &Health) -> Option<String> {
         (health.backups.iter().any(|backups| backups.problem.is_some()), "not backed up"),
         (health.archive.as_ref().is_some_and(|archive| archive.failure.is_some()), "archive out of reach"),
         (health.mirrors.iter().any(|mirror| !mirror.is_serving), "ok, but a mirror is not serving"),
+        (!health.replication.synchronous.iter().all(is_in_sync), "ok, but a mirror is out of sync"),
         (has_repaired, "ok, after repair"),
     ];
     states.into_iter().find(|(holds, _)| *holds).map(|(_, state)| state.into())
 }
 
 pub fn json(
-    Health { findings, has_more, repaired_pages, alarm, archive, mirrors, missing_objects, backups, full }: &Health,
+    Health {
+        findings,
+        has_more,
+        repaired_pages,
+        alarm,
+        archive,
+        mirrors,
+        missing_objects,
+        backups,
+        full,
+        replication,
+    }: &Health,
 ) -> Value {
     let findings = Vec::from_iter(findings.iter().map(check::finding_json));
-    let mirrors = Vec::from_iter(mirrors.iter().map(mirrors::json));
+    let mirrors = Vec::from_iter(mirrors.iter().map(|mirror| mirrors::json(mirror, replication)));
     json!({
         "alarm": alarm,
         "findings": findings,
@@ -38,6 +51,8 @@ pub fn json(
         "archive": archive,
         "missing_objects": missing_objects,
         "mirrors": mirrors,
+        "term": replication.term,
+        "in_sync": replication.in_sync,
         "backups": Vec::from_iter(backups.iter().map(|BackupState { to, latest, problem }| {
             json!({"to": to, "latest": latest.map(|time| output::time(time, false)), "problem": problem})
         })),
@@ -55,6 +70,7 @@ pub fn lines(name: &PlainName, health: &Health) -> Vec<String> {
         missing_objects,
         backups,
         full,
+        replication,
     } = health;
     let mut lines = Vec::from_iter(alarm.iter().map(|alarm| format!("ALARM: {}", Escaped(alarm.as_bytes()))));
     lines.extend(full.map(amounts::fullness));
@@ -76,8 +92,13 @@ pub fn lines(name: &PlainName, health: &Health) -> Vec<String> {
         let (to, latest) = (Escaped(to.as_bytes()), output::time_or_never(*latest));
         lines.push(format!("backed up to {to}, last {latest}: {}", output::state(problem.clone())));
     }
+    let failover =
+        if replication.arbiter == ArbiterId::None { "by `helixfs volume promote`" } else { "through etcd" };
+    lines.extend(
+        (!mirrors.is_empty()).then(|| format!("primary in term {}, failover {failover}", replication.term)),
+    );
     for mirror in mirrors {
-        let [lag, state] = mirrors::words(mirror);
+        let [lag, state] = mirrors::words(mirror, replication);
         lines.push(format!("mirror {}, lag {lag}: {state}", mirror.name));
     }
     lines.into_iter().map(|line| format!("{name}: {line}")).collect()

@@ -83,6 +83,13 @@ impl VolumeStatus {
     async fn ask(&mut self, name: &PlainName, entry: &KeyringEntry) -> Result<()> {
         let client = Client::held(name, entry).await?;
         self.server = client.address().unwrap_or_default().to_owned();
+        // A volume that waits for a mirror says only this, and only to its owner.
+        if client.binding().agent.leadership().is_waiting {
+            self.health = client.ask(op::GetHealth { token: entry.token }).await.ok();
+            if let Some(cause) = self.health.as_ref().and_then(|health| health.replication.waiting.clone()) {
+                return Err(Error::Unreachable(cause).into());
+            }
+        }
         // A volume that takes no changes can still say what it holds.
         let pinged = ping(&*client.binding().agent).await.map(|time| self.round_trip = Some(time));
         let standing = client.standing().await?;

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use helixfs_store::format::{Located, LockState, Route};
+use helixfs_store::format::{Address, Located, LockState, Route};
 use helixfs_store::space::Need;
 use helixfs_store::{Index, Transaction};
 use helixfs_wire::op::{Durability, Step};
-use helixfs_wire::{Caller, Claim, Error, GrantId, Location, OpenId, Result, ViewId};
+use helixfs_wire::{Caller, Claim, Error, GrantId, Location, ObjectId, OpenId, Result, ViewId};
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
@@ -39,6 +39,8 @@ struct Notes {
     /// The top share of the grant that it has shown to hold.
     share: Option<GrantId>,
     is_waiting: bool,
+    /// How far the log must be stable before what it has read may be shown.
+    seen_until: Option<Address>,
     /// The object or name at which the request met damage.
     blamed: Option<Subject>,
     ticket: Option<Ticket>,
@@ -162,10 +164,17 @@ impl<'a> Call<'a> {
             let outcome = outcome?;
             holds.into_iter().for_each(|(view, object, hold)| self.opens().set_hold(view, object, hold));
             replaced.into_iter().try_for_each(|file| self.core.open.break_byte_locks(transaction, file))?;
-            Ok((outcome, transaction.totals.revocations != revocations))
+            let has_revoked = transaction.totals.revocations != revocations;
+            let must_be_stable = match durability {
+                Durability::Soon => false,
+                Durability::StableUnlessScratch => has_revoked || !self.core.status.is_scratch(),
+                _ => true,
+            };
+            self.core.replication.unstable().filter(|_| must_be_stable).inspect(|it| it.note(transaction));
+            Ok((outcome, has_revoked, must_be_stable))
         });
         let events = std::mem::take(&mut self.context.notes.lock().events);
-        let (outcome, has_revoked) = outcome?;
+        let (outcome, has_revoked, must_be_stable) = outcome?;
         self.share().inspect(|share| self.core.queue.note_change(&store.log, *share));
         events.into_iter().for_each(|event| self.core.authority.audit().record(self.caller, event));
         if has_revoked {
@@ -174,11 +183,6 @@ impl<'a> Call<'a> {
         if is_queued && !is_large {
             Box::pin(self.await_turn(growth)).await;
         }
-        let must_be_stable = match durability {
-            Durability::Soon => false,
-            Durability::StableUnlessScratch => has_revoked || !self.core.status.is_scratch(),
-            _ => true,
-        };
         if must_be_stable {
             self.core.queue.synced(&store.log).await?;
         }
@@ -204,6 +208,20 @@ impl<'a> Call<'a> {
     /// Whether this request was carried out before a restart, and must not be again.
     pub fn is_repeat(self, transaction: &mut Transaction<'_>) -> Result<bool> {
         self.core.commits.is_repeat(transaction, self.caller.request)
+    }
+
+    pub fn note_seen(self, object: ObjectId) {
+        let until = self.core.replication.unstable().map(|unstable| unstable.stable_at(object));
+        if until > Some(self.core.store.log.stable()) {
+            let seen_until = &mut self.context.notes.lock().seen_until;
+            *seen_until = until.max(*seen_until);
+        }
+    }
+
+    /// Whether it has read a change that a failover could still take back, though its maker waits for it to be stable.
+    pub fn has_seen_unstable(self) -> bool {
+        self.core.replication.unstable().is_some()
+            && self.context.notes.lock().seen_until > Some(self.core.store.log.stable())
     }
 
     /// Audits an event if the running transaction commits.

@@ -24,6 +24,8 @@ pub fn occupant(
         in_doubt::require_name(index, directory.located(), name)?;
         let child = directories::find(index, directory.id, name);
         let child = scope.call.blame(child, || Subject::entry(directory.tree, directory.id, name))?;
+        scope.call.note_seen(directory.id);
+        child.iter().for_each(|child| scope.call.note_seen(child.inode.id));
         child.iter().try_for_each(|child| in_doubt::require_object(index, child.inode.located()))?;
         return Ok(child);
     };

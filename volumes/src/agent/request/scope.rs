@@ -115,6 +115,7 @@ impl<'a> Scope<'a> {
 
     /// An object of the view, which no transaction in doubt has locked.
     pub fn find(&self, index: &Index<'_>, id: ObjectId) -> Result<Inode> {
+        self.call.note_seen(id);
         let inode = self.held(index, id).and_then(|inode| inode.require_intact().map(|()| inode));
         let inode = self.call.blame(inode, || Subject::object(self.view.tree(), id))?;
         // A reclaim only opens or locks. If it waited, all of its client's other requests would wait too.

@@ -44,6 +44,25 @@ impl Extents {
     }
 }
 
+/// All extents that the records name, in order.
+pub fn all_extents(records: &Records) -> Result<impl Iterator<Item = Result<Extent>>> {
+    let (mut nodes, mut found) = (records.scan(RawKey::first_of(NODES), u64::MAX)?, Extents::default());
+    let mut next_family = move || {
+        for node in nodes.by_ref() {
+            let (key, node) = node?;
+            let complete = found.add_node(key.id, &index::decode::<TreeNode>(&node)?.body);
+            if !complete.is_empty() {
+                return Ok(Some(complete));
+            }
+        }
+        Ok(Some(found.finish()).filter(|rest| !rest.is_empty()))
+    };
+    Ok(std::iter::from_fn(move || next_family().transpose()).flat_map(|family| match family {
+        Ok(extents) => Vec::from_iter(extents.into_iter().map(Ok)),
+        Err(error) => vec![Err(error)],
+    }))
+}
+
 pub fn extents_of(records: &Records, family: u64) -> Result<Vec<Extent>> {
     let mut extents = Extents::default();
     for record in records.scan(keys::node(NodeId { family, copy: 0 }).raw, family)? {

@@ -15,7 +15,7 @@ mod relocate;
 mod write;
 
 pub use blocks::{OVERHEAD, charge};
-pub use extents::{Extents, cut_out, extents_of, read_extent};
+pub use extents::{Extents, all_extents, cut_out, extents_of, read_extent};
 pub use leaves::{Wanted, seek, visit_leaves};
 pub use nodes::{discard, drop_garbage, share, span};
 pub use read::{Reading, suspecting};

@@ -3,5 +3,5 @@
 mod replica;
 mod source;
 
-pub use replica::{Filling, Replica, checked};
-pub use source::Source;
+pub use replica::{Filling, Replica};
+pub use source::{Source, fetch};

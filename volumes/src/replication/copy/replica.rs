@@ -4,15 +4,15 @@ use std::sync::Arc;
 
 use helixfs_store::disk::{self, Disk};
 use helixfs_store::format::feed::Change;
-use helixfs_store::format::tables::{self, NODES};
-use helixfs_store::format::{Address, INDEX_FILES, RawKey, Secrets, SegmentId, TreeNode, VOLUME_FILES, keys};
+use helixfs_store::format::tables;
+use helixfs_store::format::{Address, INDEX_FILES, RawKey, Secrets, SegmentId, VOLUME_FILES, keys};
 use helixfs_store::index::{self, Pages, Records, Value};
 use helixfs_store::log::{ExtentWriter, Mark, Segments};
 use helixfs_store::salvage::NewIndex;
 use helixfs_wire::{Error, Extent, Point, Result, VolumeKeys};
 
 use crate::access::secrets;
-use crate::fs::content::{self, Extents};
+use crate::fs::content;
 
 pub struct Replica {
     segments: Segments,
@@ -43,7 +43,7 @@ impl Replica {
     }
 }
 
-pub fn checked(Change { key, record }: Change) -> Result<(RawKey, Value)> {
+fn checked(Change { key, record }: Change) -> Result<(RawKey, Value)> {
     let is_sound = |key: &RawKey| record.as_ref().is_none_or(|record| tables::is_well_formed(key, record));
     let key = RawKey::decode(&key).filter(is_sound);
     Ok((key.ok_or_else(|| Error::Damaged("a record does not decode".into()))?, record.map(Into::into)))
@@ -60,22 +60,7 @@ pub struct Filling<'a> {
 impl Filling<'_> {
     /// All extents that the records name, in order.
     pub(crate) fn extents(&self) -> Result<impl Iterator<Item = Result<Extent>>> {
-        let (mut nodes, mut found) =
-            (self.records.scan(RawKey::first_of(NODES), u64::MAX)?, Extents::default());
-        let mut next_family = move || {
-            for node in nodes.by_ref() {
-                let (key, node) = node?;
-                let complete = found.add_node(key.id, &index::decode::<TreeNode>(&node)?.body);
-                if !complete.is_empty() {
-                    return Ok(Some(complete));
-                }
-            }
-            Ok(Some(found.finish()).filter(|rest| !rest.is_empty()))
-        };
-        Ok(std::iter::from_fn(move || next_family().transpose()).flat_map(|family| match family {
-            Ok(extents) => Vec::from_iter(extents.into_iter().map(Ok)),
-            Err(error) => vec![Err(error)],
-        }))
+        content::all_extents(&self.records)
     }
 
     pub fn data_bytes(&self) -> Result<u64> {

@@ -6,6 +6,7 @@ use std::pin::pin;
 use bytes::{Buf, Bytes};
 use futures_util::stream::{self, StreamExt};
 use helixfs_net::Binding;
+use helixfs_store::block_on;
 use helixfs_store::format::feed::Change;
 use helixfs_store::format::{Address, Secrets, SegmentId, VOLUME_FILES};
 use helixfs_wire::limits::TRANSFER;
@@ -28,9 +29,13 @@ pub struct Source {
 impl Source {
     /// `owner` has the token of the volume's owner. Its requests run on `runtime`.
     pub fn open(owner: Binding, runtime: Handle, since: Option<Point>, kind: FeedKind) -> Result<Self> {
+        runtime.block_on(Self::start(owner, since, kind))
+    }
+
+    pub async fn start(owner: Binding, since: Option<Point>, kind: FeedKind) -> Result<Self> {
         let open = owner.next_open();
-        let info = runtime.block_on(owner.ask(op::OpenFeed { token: owner.token, open, since, kind }))?;
-        let source = Self { info, owner, runtime, open };
+        let info = owner.ask(op::OpenFeed { token: owner.token, open, since, kind }).await?;
+        let source = Self { info, owner, runtime: Handle::current(), open };
         // A later format's records may name blocks in a way that this one would miss.
         Secrets::decode(&source.info.keys.0, VOLUME_FILES[0]).map(|_| source)
     }
@@ -70,31 +75,41 @@ impl Source {
     pub fn fetch<E: From<Error>>(
         &self,
         extents: impl Iterator<Item = Result<Extent>>,
-        mut take: impl FnMut(Extent, Bytes) -> Result<(), E>,
+        take: impl FnMut(Extent, Bytes) -> Result<(), E>,
     ) -> Result<(), E> {
-        let (token, feed) = (self.owner.token, Some(self.open));
-        let reads = stream::iter(in_transfers(extents)).map(async |extents| {
-            let extents = extents?;
-            let bytes = self.owner.ask(op::ReadExtents { token, feed, extents: extents.clone() }).await?;
-            Ok::<_, Error>((extents, bytes))
-        });
-        let mut reads = pin!(reads.buffered(READS_IN_FLIGHT));
-        while let Some((extents, mut bytes)) = self.runtime.block_on(reads.next()).transpose()? {
-            for extent in extents {
-                cut_out(extent, extent, &bytes).ok_or_else(|| {
-                    Error::Damaged("some data changed on its way from the volume; try again".into())
-                })?;
-                take(extent, bytes.split_to(extent.length as usize))?;
-            }
-        }
-        Ok(())
+        fetch((&self.owner, &self.runtime, Some(self.open)), extents, take)
     }
+}
+
+/// As [`Source::fetch`], with or without a feed that keeps the blocks from being deleted.
+pub fn fetch<E: From<Error>>(
+    (owner, runtime, feed): (&Binding, &Handle, Option<OpenId>),
+    extents: impl Iterator<Item = Result<Extent>>,
+    mut take: impl FnMut(Extent, Bytes) -> Result<(), E>,
+) -> Result<(), E> {
+    let token = owner.token;
+    let reads = stream::iter(in_transfers(extents)).map(async |extents| {
+        let extents = extents?;
+        let bytes = owner.ask(op::ReadExtents { token, feed, extents: extents.clone() }).await?;
+        Ok::<_, Error>((extents, bytes))
+    });
+    let mut reads = pin!(reads.buffered(READS_IN_FLIGHT));
+    while let Some((extents, mut bytes)) = block_on(runtime, reads.next()).transpose()? {
+        for extent in extents {
+            cut_out(extent, extent, &bytes).ok_or_else(|| {
+                Error::Damaged("some data changed on its way from the volume; try again".into())
+            })?;
+            take(extent, bytes.split_to(extent.length as usize))?;
+        }
+    }
+    Ok(())
 }
 
 impl Drop for Source {
     fn drop(&mut self) {
         // Should this fail, the feed ends with the agent.
-        let _ = self.runtime.block_on(self.owner.ask(op::Close { open: self.open }));
+        let (owner, open) = (self.owner.clone(), self.open);
+        self.runtime.spawn(async move { owner.ask(op::Close { open }).await });
     }
 }
 
@@ -134,7 +149,7 @@ impl BufRead for Pages<'_> {
         if self.page.is_empty() {
             let Source { owner, runtime, open, .. } = self.source;
             self.page =
-                runtime.block_on(owner.ask(op::ReadFeed { open: *open })).map_err(io::Error::other)?;
+                block_on(runtime, owner.ask(op::ReadFeed { open: *open })).map_err(io::Error::other)?;
         }
         Ok(&self.page)
     }

@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 
 use helixfs_store::disk::Disk;
-use helixfs_store::format::{MirrorAssignment, MirrorStage};
+use helixfs_store::format::{MirrorAssignment, MirrorStage, Rejoining};
 use helixfs_store::may_block;
 use helixfs_wire::{MirrorConfig, Result, VolumeId};
 use tokio::sync::watch;
@@ -37,6 +37,22 @@ impl Assignment {
 
     pub fn stage(&self) -> MirrorStage {
         self.stored.borrow().stage
+    }
+
+    pub fn is_move(&self) -> bool {
+        self.stored.borrow().is_move
+    }
+
+    pub fn was_primary(&self) -> bool {
+        self.stored.borrow().was_primary
+    }
+
+    pub fn rejoining(&self) -> Option<Rejoining> {
+        self.stored.borrow().rejoining.clone()
+    }
+
+    pub fn stored(&self) -> MirrorAssignment {
+        self.stored.borrow().clone()
     }
 
     pub fn is_following(&self) -> bool {
@@ -84,6 +100,23 @@ impl Assignment {
     /// Does nothing unless the stage is `from`.
     pub fn move_on(&self, from: MirrorStage, to: MirrorStage) -> Result<()> {
         self.update(|stored| std::mem::replace(&mut stored.stage, to) == from)
+    }
+
+    pub fn begin_receiving(&self, is_move: bool) -> Result<()> {
+        self.update(|stored| {
+            stored.is_move = is_move;
+            std::mem::replace(&mut stored.stage, MirrorStage::Receiving) == MirrorStage::Following
+        })
+    }
+
+    /// Does nothing if a claim has begun already.
+    pub fn begin_claim(&self, claim: MirrorStage) -> Result<()> {
+        self.update(|stored| {
+            matches!(
+                std::mem::replace(&mut stored.stage, claim),
+                MirrorStage::Following | MirrorStage::Receiving
+            )
+        })
     }
 
     /// The file does not change after this returns.

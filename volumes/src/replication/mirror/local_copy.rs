@@ -1,47 +1,42 @@
-//! A mirror's folder: brings it up to date, sees that it stays whole, and serves reads from it.
+//! A mirror's folder: applies what has been received, sees that the copy stays whole, and serves reads from it.
 
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, SystemTime};
 
 use helixfs_net::Binding;
-use helixfs_store::disk::{Disk, lock_folder};
+use helixfs_store::disk::Disk;
 use helixfs_store::format::{
-    Address, INDEX_FILES, MirrorStage, SegmentId, VOLUME_FILES, keys, predates, segment_file,
+    Address, INDEX_FILES, MirrorStage, SUCCESSOR_FILE, SegmentId, VOLUME_FILES, keys, segment_file,
 };
-use helixfs_store::index::Changes;
-use helixfs_store::log::{ExtentWriter, Segments};
 use helixfs_store::{Store, following, off_thread};
-use helixfs_wire::{CheckOptions, Error, FeedKind, PlainName, Point, Result, Timestamp};
+use helixfs_wire::{CheckOptions, Error, FeedKind, PlainName, Point, Result};
 use parking_lot::{Mutex, RwLock};
-use tokio::runtime::Handle;
+use tokio::sync::Notify;
+use tokio::time::Instant;
 
 use super::assignment::Assignment;
-use super::room::{self, Allowance};
-use crate::access::secrets;
-use crate::fs::content::Extents;
+use super::backlog::{Backlog, Commit};
+use super::fill;
+use super::standing::{Fill, Standing};
+use crate::fs::content;
 use crate::limits;
 use crate::maintenance::reclaim::compactor;
 use crate::maintenance::{Checks, check};
 use crate::replication::connection::Connection;
-use crate::replication::copy::{Replica, Source};
-use crate::replication::{LocalVolume, copy};
+use crate::replication::copy::Source;
+use crate::replication::{Folder, LocalVolume};
 
 /// A mirror scrubs slowly, to leave the disk to the mounts.
 const SCRUB_RATE: u64 = 64 << 20;
-/// A copy whose blocks were read longer ago than this reads them again before it takes the volume over.
+/// A copy whose blocks were read longer ago than this reads them again before it is handed the volume.
 const VERIFICATION_LIFETIME: Duration = Duration::from_secs(600);
 
 #[derive(Default)]
 struct Copying {
     disk: Option<Arc<dyn Disk>>,
-    /// The primary no longer has some blocks that its log names.
-    needs_whole: bool,
-    /// The disk has lacked room, so what the primary has removed since must not be fetched.
-    is_full: bool,
-    /// Every block is read, and fetched again if it is wrong.
-    needs_refill: bool,
     inspected_at: Option<Instant>,
+    /// When the index file last took in what was applied, and how far that was.
+    checkpoint: Option<(Instant, Point)>,
     refilled_at: Option<Instant>,
     /// When every block was last known to be right.
     verified_at: Option<Instant>,
@@ -52,21 +47,40 @@ pub struct Mirror<V> {
     pub assignment: Assignment,
     pub checks: Arc<Checks>,
     pub(super) primary: Arc<Connection>,
-    /// When the copy last had all that the primary had.
-    pub(super) current_at: Mutex<Option<Timestamp>>,
-    folder: PathBuf,
+    pub(super) folder: Folder,
+    /// Notified when there is something to apply or a fill may start, and when the copy has advanced.
+    pub(super) work: Notify,
+    pub(super) applied: Notify,
     volume: RwLock<Option<Arc<V>>>,
-    /// Held across any work on the folder.
+    /// Held across any work on the folder but receiving. Taken first.
     copying: Mutex<Copying>,
+    /// Absent while the copy is closed, or needs a fill.
+    backlog: Mutex<Option<(Backlog, Arc<V>)>>,
+    pub(super) standing: Mutex<Standing>,
     problem: Mutex<Option<String>>,
 }
 
 impl<V: LocalVolume> Mirror<V> {
     /// A copy that will not open is filled again.
-    pub fn open(name: PlainName, folder: PathBuf, assignment: Assignment) -> Arc<Self> {
-        let (checks, primary, current_at, volume, copying, problem) = Default::default();
-        let mirror = Self { name, assignment, checks, primary, current_at, folder, volume, copying, problem };
-        if mirror.assignment.is_copy() && secrets::key_in(&mirror.folder).is_some() {
+    pub fn open(name: PlainName, folder: Folder, assignment: Assignment) -> Arc<Self> {
+        let (checks, primary, work, applied, volume, copying, backlog, standing, problem) =
+            Default::default();
+        let mirror = Self {
+            name,
+            assignment,
+            checks,
+            primary,
+            folder,
+            work,
+            applied,
+            volume,
+            copying,
+            backlog,
+            standing,
+            problem,
+        };
+        let is_old_primary = mirror.folder.has_any(&[SUCCESSOR_FILE]) != Ok(false);
+        if mirror.assignment.is_copy() && !is_old_primary && mirror.folder.key().is_some() {
             let opened = mirror.reopen(&mut mirror.copying.lock());
             mirror.note(opened.err());
         }
@@ -87,6 +101,21 @@ impl<V: LocalVolume> Mirror<V> {
         self.volume().ok()?.store().read(|index| index.get(&keys::copied())).ok()?
     }
 
+    /// By the primary's last word, which an arbiter's record overrides.
+    pub fn is_in_sync(&self) -> bool {
+        self.standing.lock().is_in_sync
+    }
+
+    /// The operator has told the primary to go on without this mirror.
+    pub fn note_dropped(&self) {
+        self.standing.lock().is_in_sync = false;
+    }
+
+    /// Whether the copy has all that it has confirmed, as far as is known.
+    pub(super) fn is_whole(&self) -> bool {
+        self.volume().is_ok() && !self.standing.lock().fill.is_some_and(|fill| fill.is_damaged)
+    }
+
     pub fn note(&self, problem: Option<Error>) {
         let (problem, mirror) = (problem.map(|problem| problem.to_string()), &self.name);
         match (std::mem::replace(&mut *self.problem.lock(), problem.clone()), problem) {
@@ -98,11 +127,6 @@ impl<V: LocalVolume> Mirror<V> {
         }
     }
 
-    /// Takes no lock, so it also answers while the copy is being opened again.
-    pub(super) fn has_index(&self) -> Result<bool> {
-        INDEX_FILES.iter().try_fold(false, |found, file| Ok(found || self.folder.join(file).try_exists()?))
-    }
-
     /// The mirror does nothing more to its folder or its assignment after this returns.
     pub fn dismiss(&self) {
         self.assignment.dismiss();
@@ -110,34 +134,141 @@ impl<V: LocalVolume> Mirror<V> {
     }
 
     /// Closes the copy, and keeps all other work off its folder while `work` runs.
-    pub(super) fn with_closed_folder<T>(&self, work: impl FnOnce(&Path) -> T) -> T {
+    pub(super) fn with_closed_folder<T>(&self, work: impl FnOnce(&Folder) -> T) -> T {
         let copying = &mut *self.copying.lock();
         self.close_volume(copying);
         work(&self.folder)
     }
 
-    /// Returns once the copy has got as far as `aim`, and says whether it can take the volume over now. It cannot
-    /// just after reading all of its blocks, as that leaves it far behind.
-    pub(super) async fn reach_point(self: &Arc<Self>, owner: &Binding, aim: Point) -> Result<bool> {
-        let (mirror, owner, runtime) = (Arc::clone(self), owner.clone(), Handle::current());
-        off_thread(move || mirror.catch_up(&owner, &runtime, aim)).await
+    /// It fails as not open while the mirror takes nothing from the log.
+    pub(super) fn with_backlog<T>(&self, work: impl FnOnce(&mut Backlog, &Store) -> Result<T>) -> Result<T> {
+        let mut backlog = self.backlog.lock();
+        let (backlog, volume) =
+            backlog.as_mut().filter(|_| self.standing.lock().fill.is_none()).ok_or(Error::NotOpen)?;
+        let outcome = work(backlog, volume.store());
+        if backlog.has_confirmed() {
+            self.work.notify_one();
+        }
+        outcome
+    }
+
+    pub(super) fn require_fill(&self, is_full: bool) {
+        self.standing.lock().fill.get_or_insert_default().is_full |= is_full;
+    }
+
+    fn require_refill(&self) {
+        if !std::mem::replace(&mut self.standing.lock().fill.get_or_insert_default().is_damaged, true) {
+            tracing::error!(mirror = %self.name, "a mirror is damaged, and is filled again");
+        }
+    }
+
+    /// Does what is due, and says whether the copy is ready to be handed the volume.
+    pub(super) async fn maintain(self: &Arc<Self>, owner: &Binding) -> Result<bool> {
+        let mirror = Arc::clone(self);
+        let is_ready = off_thread(move || mirror.keep_up(&mut mirror.copying.lock())).await?;
+        let Some(need) = self.standing.lock().fill.filter(|fill| fill.may_start) else { return Ok(is_ready) };
+        let (mirror, source) =
+            (Arc::clone(self), Source::start(owner.clone(), self.point(), FeedKind::Whole).await?);
+        let filled = off_thread(move || mirror.fill(&mut mirror.copying.lock(), source, need)).await;
+        if filled == Err(Error::NoSpace) {
+            self.require_fill(true);
+        }
+        filled.map(|()| false)
+    }
+
+    fn keep_up(&self, copying: &mut Copying) -> Result<bool> {
+        self.may_continue()?;
+        self.inspect(copying)?;
+        self.recover(copying)?;
+        let Ok(volume) = self.volume() else {
+            self.require_fill(false);
+            return Ok(false);
+        };
+        let commits = self.backlog.lock().as_mut().map(|(backlog, _)| backlog.take_confirmed());
+        self.apply(&volume, commits.unwrap_or_default())?;
+        let (store, has) = (volume.store(), self.point());
+        let is_due = copying.checkpoint.zip(has).is_none_or(|((at, stored), has)| {
+            let segments = Address(has.log).segment().0.saturating_sub(Address(stored.log).segment().0);
+            stored != has
+                && (at.elapsed() > limits::CHECKPOINT_INTERVAL || segments > limits::REPLAYED_SEGMENTS)
+        });
+        if is_due || following::is_checkpoint_due(store) {
+            self.checkpoint(copying, store).inspect_err(|error| match error {
+                Error::NoSpace => self.require_fill(true),
+                _ => self.require_refill(),
+            })?;
+        }
+        let is_receiving = self.assignment.stage() == MirrorStage::Receiving;
+        copying.verified_at.take_if(|at| !is_receiving && at.elapsed() > VERIFICATION_LIFETIME);
+        if !is_receiving || self.standing.lock().fill.is_some() {
+            return Ok(false);
+        }
+        // The old primary's folder is deleted after a handover, so the blocks here must be known to be right.
+        let is_ready = copying.verified_at.is_some();
+        match (!is_ready).then(|| self.verify(store)) {
+            Some(Err(error)) if error.is_fault() => self.require_refill(),
+            Some(verified) => verified.map(|()| copying.verified_at = Some(Instant::now()))?,
+            None => {}
+        }
+        Ok(is_ready)
+    }
+
+    fn apply(&self, volume: &V, commits: Vec<Commit>) -> Result<()> {
+        let has_any = !commits.is_empty();
+        commits.into_iter().try_for_each(|it| following::apply(volume.store(), it.changes, it.point))?;
+        self.point().inspect(|has| self.standing.lock().note_applied(*has));
+        if has_any {
+            volume.replication().pending_views().advanced.notify_waiters();
+            self.applied.notify_waiters();
+        }
+        Ok(())
+    }
+
+    fn checkpoint(&self, copying: &mut Copying, store: &Store) -> Result<()> {
+        following::checkpoint(store)?;
+        let point = store.read(|index| index.require(&keys::copied()))?;
+        copying.checkpoint = Some((Instant::now(), point));
+        self.backlog.lock().iter_mut().for_each(|(backlog, _)| backlog.note_checkpoint(point));
+        Ok(())
+    }
+
+    /// Stores all that has been received in the index file, for a mirror that takes over.
+    pub(super) fn drain(&self) -> Result<()> {
+        let copying = &mut *self.copying.lock();
+        self.recover(copying)?;
+        let (volume, backlog) = (self.volume()?, self.backlog.lock().take());
+        let backlog = backlog.map_or_else(|| Backlog::open(volume.store()), |(it, _)| Ok(it))?;
+        self.apply(&volume, backlog.take_all(volume.store())?)?;
+        self.checkpoint(copying, volume.store())
+    }
+
+    fn verify(&self, store: &Store) -> Result<()> {
+        let (records, mut bytes) = (store.image(), Vec::new());
+        content::all_extents(&records)?.try_for_each(|extent| {
+            bytes.clear();
+            content::read_extent(&store.log, self.may_continue().and(extent)?, &mut bytes)
+        })
     }
 
     fn disk(&self, copying: &mut Copying) -> Result<Arc<dyn Disk>> {
-        let disk = copying.disk.take().map_or_else(|| lock_folder(&self.folder), Ok)?;
+        let disk = copying.disk.take().map_or_else(|| self.folder.lock(), Ok)?;
         Ok(Arc::clone(copying.disk.insert(disk)))
     }
 
     fn reopen(&self, copying: &mut Copying) -> Result<()> {
         self.close_volume(copying);
-        let volume = V::open_copy(self.disk(copying)?, Arc::clone(&self.checks))?;
+        let volume =
+            Arc::new(V::open_copy(self.disk(copying)?, self.folder.tuning, Arc::clone(&self.checks))?);
         volume.maintenance().healer().add(self.primary.clone());
         volume.replication().follow(Arc::clone(&self.primary));
-        *self.volume.write() = Some(Arc::new(volume));
+        *self.backlog.lock() = Some((Backlog::open(volume.store())?, Arc::clone(&volume)));
+        *self.volume.write() = Some(volume);
+        self.applied.notify_waiters();
         Ok(())
     }
 
     fn close_volume(&self, copying: &mut Copying) {
+        (*self.backlog.lock(), copying.checkpoint) = (None, None);
         let volume = self.volume.write().take();
         volume.inspect(|volume| volume.leave());
         copying.disk.take().inspect(|disk| disk.release());
@@ -145,29 +276,8 @@ impl<V: LocalVolume> Mirror<V> {
 
     fn may_continue(&self) -> Result<()> {
         let is_following =
-            self.assignment.is_copy() && !self.assignment.is_dismissed() && self.primary.is_connected();
+            self.assignment.is_following() && !self.assignment.is_dismissed() && self.primary.is_connected();
         if is_following { Ok(()) } else { Err(Error::Unreachable("the mirror has lost its primary".into())) }
-    }
-
-    fn catch_up(&self, owner: &Binding, runtime: &Handle, aim: Point) -> Result<bool> {
-        let (copying, is_receiving) =
-            (&mut *self.copying.lock(), self.assignment.stage() == MirrorStage::Receiving);
-        self.may_continue()?;
-        self.inspect(copying)?;
-        self.recover(copying)?;
-        // The old primary's folder is deleted after a handover, so the blocks here must be known to be right.
-        copying.verified_at.take_if(|at| !is_receiving && at.elapsed() > VERIFICATION_LIFETIME);
-        copying.needs_refill |= is_receiving && copying.verified_at.is_none();
-        let is_ready = is_receiving && !copying.needs_refill;
-        let mut is_behind = copying.needs_refill || self.point() != Some(aim);
-        while is_behind {
-            let advanced = self.advance(copying, owner, runtime);
-            copying.is_full |= advanced == Err(Error::NoSpace);
-            advanced?;
-            self.may_continue()?;
-            is_behind = self.point().is_none_or(|has| has.log < aim.log);
-        }
-        Ok(is_ready)
     }
 
     /// A copy is filled afresh only if it is damaged or gone, since it may be newer than the primary.
@@ -177,99 +287,57 @@ impl<V: LocalVolume> Mirror<V> {
         }
         self.close_volume(copying);
         self.disk(copying)?;
-        match self.has_index()?.then(|| self.reopen(copying)) {
+        match self.folder.has_any(&INDEX_FILES)?.then(|| self.reopen(copying)) {
             None | Some(Err(Error::Damaged(_) | Error::Inconsistent(_))) => Ok(()),
             Some(opened) => opened,
         }
     }
 
-    fn advance(&self, copying: &mut Copying, owner: &Binding, runtime: &Handle) -> Result<()> {
-        let has = self.point();
-        let needs_whole = copying.needs_whole || copying.needs_refill || copying.is_full;
-        let kind = if needs_whole { FeedKind::Whole } else { FeedKind::Changes };
-        let source = Source::open(owner.clone(), runtime.clone(), has, kind)?;
-        match has {
-            // This may be the only copy of what the primary has lost, so it is not overwritten.
-            Some(_) if !source.info.continues => Err(Error::invalid(
-                "its copy is not of the primary's history, as after a restore; promote it, or add it again with --refill",
-            )),
-            Some(has) if !source.info.is_whole => {
-                let volume = self.volume()?;
-                let applied = apply(volume.store(), &source, has);
-                copying.needs_whole = matches!(applied, Err(Error::Stale));
-                volume.replication().pending_views().advanced.notify_waiters();
-                if copying.needs_whole { Ok(()) } else { applied }
+    /// An earlier copy serves on until this is whole.
+    fn fill(&self, copying: &mut Copying, source: Source, need: Fill) -> Result<()> {
+        self.may_continue()?;
+        *self.backlog.lock() = None;
+        let (has, old, rejoining) = (self.point(), self.volume().ok(), self.assignment.rejoining());
+        let may_continue = || self.may_continue();
+        let job = fill::Job {
+            disk: self.disk(copying)?,
+            old: has.zip(old.as_ref().map(|old| old.store())),
+            linked_before: rejoining.as_ref().map(|it| it.parted_in),
+            need,
+            may_continue: &may_continue,
+        };
+        match job.run(&source) {
+            Err(Error::NoSpace) if need.is_full && has.is_some() => {
+                job.require_room_in_place_of_old(source)?;
+                tracing::warn!(mirror = %self.name, "a mirror's disk has room for only one copy, so the stale one gives way");
+                self.close_volume(copying);
+                return fill::erase(self.disk(copying)?);
             }
-            _ => match self.fill(copying, &source, has) {
-                Err(Error::NoSpace) if copying.is_full && has.is_some() => {
-                    drop(source);
-                    self.replace_if_it_fits(
-                        copying,
-                        &Source::open(owner.clone(), runtime.clone(), has, kind)?,
-                    )
-                }
-                filled => filled,
-            },
+            filled => filled?,
         }
-    }
-
-    /// Drops the old copy if the volume fits only in its place. The primary has all that has followed from it.
-    fn replace_if_it_fits(&self, copying: &mut Copying, whole: &Source) -> Result<()> {
-        if !whole.info.continues || !room::fits_alone(&Segments::find(self.disk(copying)?)?, whole.changes())?
-        {
-            return Err(Error::NoSpace);
-        }
-        // The old copy may have the only good version of a block.
-        whole.again()?.verify()?;
-        tracing::warn!(mirror = %self.name, "a mirror's disk has room for only one copy, so the stale one gives way");
-        self.close_volume(copying);
-        let segments = Segments::find(self.disk(copying)?)?;
-        INDEX_FILES.iter().try_for_each(|file| segments.disk().remove(file))?;
-        segments.disk().sync_names()?;
-        segments.list().into_iter().try_for_each(|segment| segments.remove(segment))
-    }
-
-    /// An earlier copy serves on until this is whole. What an earlier attempt has fetched is used.
-    fn fill(&self, copying: &mut Copying, source: &Source, has: Option<Point>) -> Result<()> {
-        let replica = Replica::open(self.disk(copying)?, &source.info.keys)?;
-        let (disk, mut allowance) = (self.disk(copying)?, Allowance::default());
-        let filling = replica.fill(source.changes().map(|change| {
-            let change = self.may_continue().and(change)?;
-            allowance.take_record(&*disk, &change).map(|()| change)
-        }))?;
-        let (segments, mut allowance) = (filling.extent_writer.segments, Allowance::default());
-        if copying.is_full {
-            let old = self.volume().ok().map(|volume| compactor::usage(volume.store()));
-            let is_of_old_copy = |segment: &SegmentId| match &old {
-                Some(Ok((_, usage))) => usage.contains_key(segment),
-                unreadable => unreadable.is_some(),
-            };
-            room::make(segments, filling.extents()?, is_of_old_copy)?;
-        }
-        let is_new = |address| !has.is_some_and(|has| predates(address, has));
-        let lacking = filling.extents()?.map(|extent| {
-            let extent = self.may_continue().and(extent)?;
-            let is_doubtful = is_new(extent.address) || copying.needs_refill;
-            Ok((is_doubtful && !filling.extent_writer.holds(extent, is_new(extent.address))?)
-                .then_some(extent))
-        });
-        source.fetch(lacking.filter_map(Result::transpose), |extent, bytes| {
-            allowance.take(segments.disk(), extent)?;
-            filling.extent_writer.put(extent, &bytes, is_new(extent.address))
-        })?;
-        filling.finish(source.info.point)?;
         tracing::info!(mirror = %self.name, "filled a mirror");
         self.reopen(copying)?;
-        (copying.needs_whole, copying.is_full) = (false, false);
-        copying.verified_at =
-            (has.is_none() || copying.needs_refill).then(Instant::now).or(copying.verified_at);
-        if std::mem::take(&mut copying.needs_refill) && self.assignment.stage() == MirrorStage::Following {
+        self.standing.lock().fill = None;
+        self.note(None);
+        copying.verified_at = (has.is_none() || need.is_damaged).then(Instant::now).or(copying.verified_at);
+        if need.is_damaged && self.assignment.stage() == MirrorStage::Following {
             copying.refilled_at = Some(Instant::now());
         }
         if has.is_none() {
             check::note_scheduled_check(self.volume()?.store().log.segments.disk(), SystemTime::now())?;
         }
-        Ok(())
+        self.end_rejoining()
+    }
+
+    /// Deletes the old primary's folder once the mirror is whole, unless that is to be set aside.
+    fn end_rejoining(&self) -> Result<()> {
+        let former = self.folder.former();
+        match self.assignment.rejoining().filter(|_| former.exists()) {
+            Some(rejoining) if rejoining.set_aside_as.is_some() => return Ok(()),
+            Some(_) => former.all.remove(&former.name)?,
+            None => {}
+        }
+        self.assignment.update(|stored| stored.rejoining.take().is_some())
     }
 
     /// Looks for files that are lost or damaged, starts a scrub when due, and deletes unused segments.
@@ -279,6 +347,7 @@ impl<V: LocalVolume> Mirror<V> {
         }
         copying.inspected_at = Some(Instant::now());
         let Ok(volume) = self.volume() else { return Ok(()) };
+        self.end_rejoining()?;
         let (store, names) = (volume.store(), self.disk(copying)?.names().unwrap_or_default());
         let names = foldhash::HashSet::from_iter(names.iter().map(String::as_str));
         if !INDEX_FILES.iter().chain(&VOLUME_FILES).all(|file| names.contains(file)) {
@@ -287,19 +356,24 @@ impl<V: LocalVolume> Mirror<V> {
             return Ok(());
         }
         let (Ok((_, usage)), Some(has)) = (compactor::usage(store), self.point()) else {
-            copying.needs_refill = true;
+            self.require_refill();
             return Ok(());
         };
         let lacks_data = usage.keys().any(|segment| !names.contains(&*segment_file(*segment)));
         // The primary may have the same damage, which filling cannot repair, so refills are spaced out.
         let is_damaged = copying.refilled_at.is_none_or(|at| at.elapsed() > limits::REPAIR_PERIOD)
             && (store.file().pages().has_lost() || volume.maintenance().damage().has_unrepaired());
-        if (lacks_data || is_damaged) && !std::mem::replace(&mut copying.needs_refill, true) {
-            tracing::error!(mirror = %self.name, "a mirror is damaged, and is filled again");
+        if lacks_data || is_damaged {
+            self.require_refill();
         }
         let segments = &store.log.segments;
-        let is_unused = |it: &SegmentId| *it < Address(has.log).segment() && !usage.contains_key(it);
-        segments.list().into_iter().filter(is_unused).try_for_each(|segment| segments.remove(segment))?;
+        let is_past = |it: SegmentId| it < Address(if it.is_cold() { has.cold } else { has.log }).segment();
+        let unused =
+            Vec::from_iter(segments.list().into_iter().filter(|it| is_past(*it) && !usage.contains_key(it)));
+        if !unused.is_empty() {
+            self.checkpoint(copying, store)?;
+            unused.into_iter().try_for_each(|segment| segments.remove(segment))?;
+        }
 
         let is_recent =
             |last: SystemTime| last.elapsed().is_ok_and(|age| age < limits::MIRROR_SCRUB_INTERVAL);
@@ -313,28 +387,4 @@ impl<V: LocalVolume> Mirror<V> {
         }
         Ok(())
     }
-}
-
-/// Stores blocks before records, so that no record ever names a block that is not stable.
-fn apply(store: &Store, source: &Source, has: Point) -> Result<()> {
-    let (mut changes, mut found, mut extents) = (Changes::default(), Extents::default(), Vec::new());
-    let mut allowance = Allowance::default();
-    for change in source.changes() {
-        let change = change?;
-        allowance.take_record(store.log.segments.disk(), &change)?;
-        extents.extend(found.add(&change)?);
-        let (key, value) = copy::checked(change)?;
-        changes.insert(key, value);
-    }
-    extents.extend(found.finish());
-    let (extent_writer, new) =
-        (ExtentWriter::new(&store.log.segments, store.log.salt()), extents.into_iter());
-    let new = new.filter(|extent| !predates(extent.address, has)).map(Ok);
-    let mut allowance = Allowance::default();
-    source.fetch(new, |extent, bytes| {
-        allowance.take(store.log.segments.disk(), extent)?;
-        extent_writer.put(extent, &bytes, true)
-    })?;
-    extent_writer.sync()?;
-    if source.info.point == has { Ok(()) } else { following::absorb(store, changes, source.info.point) }
 }

@@ -31,8 +31,8 @@ fn record_bytes(Change { key, record }: &Change) -> u64 {
 pub struct Allowance(u64);
 
 impl Allowance {
-    pub fn take(&mut self, disk: &dyn Disk, extent: Extent) -> Result<()> {
-        self.take_bytes(disk, extent.length.into(), LEFT_BY_BLOCKS)
+    pub fn take_data(&mut self, disk: &dyn Disk, bytes: u64) -> Result<()> {
+        self.take_bytes(disk, bytes, LEFT_BY_BLOCKS)
     }
 
     pub fn take_record(&mut self, disk: &dyn Disk, change: &Change) -> Result<()> {

@@ -1,27 +1,20 @@
 //! The mirrors that one server keeps.
 
 use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
 
-use helixfs_store::disk::Disk;
 use helixfs_store::format::{MIRROR_PREFIX, MirrorAssignment};
 use helixfs_wire::{PlainName, Result, VolumeId};
 use parking_lot::RwLock;
-use tokio::task::{AbortHandle, JoinSet};
 
 use super::assignment::Assignment;
 use super::follower;
 use super::local_copy::Mirror;
-use super::promotion::Install;
-use crate::replication::{LocalVolume, Peers, notes};
-
-const POLL_PAUSE: Duration = Duration::from_millis(100);
+use crate::replication::{Folder, Install, LocalVolume, Peers, Tasks, notes};
 
 pub struct MirrorSet<V> {
-    folder: PathBuf,
-    disk: Arc<dyn Disk>,
+    /// Any folder of the server's.
+    folder: Folder,
     /// A mirror that has been promoted stays here, and is among the server's volumes too.
     by_name: RwLock<BTreeMap<PlainName, Arc<Mirror<V>>>>,
 }
@@ -32,10 +25,12 @@ fn file_of(name: &PlainName) -> String {
 
 impl<V: LocalVolume> MirrorSet<V> {
     /// Opens each mirror that has its assignment among the `files` of the server's folder.
-    pub fn open(folder: &Path, disk: Arc<dyn Disk>, files: &[String]) -> Self {
-        let set = Self { folder: folder.to_owned(), disk, by_name: RwLock::default() };
-        for name in files.iter().filter_map(|file| file.strip_prefix(MIRROR_PREFIX)?.parse().ok()) {
-            match notes::read(&*set.disk, &file_of(&name)) {
+    pub fn open(folder: Folder, files: &[String]) -> Self {
+        let set = Self { folder, by_name: RwLock::default() };
+        for name in
+            files.iter().filter_map(|file| file.strip_prefix(MIRROR_PREFIX)?.parse::<PlainName>().ok())
+        {
+            match notes::read(&**set.folder.all.top(), &file_of(&name)) {
                 Ok(Some(stored)) => set.insert(name, stored),
                 Ok(None) => {}
                 Err(error) => {
@@ -48,12 +43,13 @@ impl<V: LocalVolume> MirrorSet<V> {
 
     /// Stores the assignment, and opens the mirror.
     pub fn add(&self, name: PlainName, stored: MirrorAssignment) -> Result<()> {
-        notes::write(&*self.disk, &file_of(&name), &stored).map(|()| self.insert(name, stored))
+        notes::write(&**self.folder.all.top(), &file_of(&name), &stored).map(|()| self.insert(name, stored))
     }
 
     fn insert(&self, name: PlainName, stored: MirrorAssignment) {
-        let assignment = Assignment::new(Arc::clone(&self.disk), file_of(&name), stored);
-        let mirror = Mirror::open(name.clone(), self.folder.join(name.as_str()), assignment);
+        let folder = self.folder.beside(&name);
+        let assignment = Assignment::new(Arc::clone(folder.all.top()), file_of(&name), stored);
+        let mirror = Mirror::open(name.clone(), folder, assignment);
         self.by_name.write().insert(name, mirror);
     }
 
@@ -64,7 +60,7 @@ impl<V: LocalVolume> MirrorSet<V> {
     }
 
     pub fn erase(&self, name: &PlainName) -> Result<()> {
-        notes::remove(&*self.disk, &file_of(name))
+        notes::remove(&**self.folder.all.top(), &file_of(name))
     }
 
     pub fn count(&self) -> usize {
@@ -89,19 +85,9 @@ impl<V: LocalVolume> MirrorSet<V> {
         by_name.values().find(|it| it.assignment.volume() == id && !it.assignment.has_succeeded()).cloned()
     }
 
-    /// Keeps a task running for each mirror, until the future is dropped.
-    pub async fn keep_running(&self, peers: &Arc<Peers>, install: Install) {
-        let (mut tasks, mut running) = (JoinSet::new(), Vec::<(Arc<Mirror<V>>, AbortHandle)>::new());
-        loop {
-            running.extract_if(.., |(it, _)| it.assignment.is_dismissed()).for_each(|(_, task)| task.abort());
-            for mirror in self.by_name.read().values() {
-                if running.iter().all(|(other, _)| !Arc::ptr_eq(mirror, other)) {
-                    let run = follower::run(Arc::clone(mirror), Arc::clone(peers), Arc::clone(&install));
-                    running.push((Arc::clone(mirror), tasks.spawn(run)));
-                }
-            }
-            while tasks.try_join_next().is_some() {}
-            tokio::time::sleep(POLL_PAUSE).await;
-        }
+    /// Starts a task for each mirror that has none, and ends those of mirrors that have gone.
+    pub fn run(&self, tasks: &mut Tasks<Mirror<V>>, peers: &Arc<Peers>, install: &Install) {
+        let all = Vec::from_iter(self.by_name.read().values().cloned());
+        tasks.keep(all, |mirror| follower::run(mirror, Arc::clone(peers), Arc::clone(install)));
     }
 }

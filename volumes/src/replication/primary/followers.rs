@@ -7,9 +7,9 @@ use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use bytes::Bytes;
-use helixfs_store::format::{Address, SegmentId, keys};
+use helixfs_store::format::{Address, MirrorRecord, SegmentId, keys};
 use helixfs_store::log::{Log, RetentionPin};
-use helixfs_store::{Store, Until};
+use helixfs_store::{Index, Store, Until};
 use helixfs_wire::{Error, Extent, MirrorInfo, PlainName, Report, Result};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -82,22 +82,26 @@ fn pin_from(log: &Log, first: SegmentId) -> Option<Arc<RetentionPin>> {
     Some(log.pins.add(first..=SegmentId(first.0.saturating_add(limits::SEGMENTS_FOR_MIRROR))))
 }
 
+pub fn records(index: &Index<'_>) -> Result<Vec<(PlainName, MirrorRecord)>> {
+    let stored = index.scan(&keys::mirror(""), Until::EndOfId, limits::MIRRORS)?.into_iter();
+    Ok(stored
+        .filter_map(|(key, record)| Some((str::from_utf8(&key.tail).ok()?.parse().ok()?, record)))
+        .collect())
+}
+
 impl Followers {
     /// Each mirror may have got a lease just before this start, and so is taken to have one.
-    pub fn load(store: &Store, is_primary: bool) -> Result<Self> {
-        let most = if is_primary { limits::MIRRORS } else { 0 };
-        let stored = store.read(|index| index.scan(&keys::mirror(""), Until::EndOfId, most))?;
+    pub fn new(store: &Store, records: &[(PlainName, MirrorRecord)]) -> Self {
         let committed = store.log.committed();
-        let by_name = BTreeMap::from_iter(stored.into_iter().filter_map(|(key, lease)| {
-            let (lease, name) =
-                (lease.min(limits::LONGEST_MIRROR_LEASE), str::from_utf8(&key.tail).ok()?.parse().ok()?);
+        let by_name = BTreeMap::from_iter(records.iter().map(|(name, record)| {
+            let lease = record.lease.min(limits::LONGEST_MIRROR_LEASE);
             let pin = pin_from(&store.log, SegmentId(store.earlier_end.segment().0.saturating_sub(1)));
             let lease_until = Instant::now() + lease;
-            Some((name, Follower { lease_until, pin, ..Follower::new(lease, committed) }))
+            (name.clone(), Follower { lease_until, pin, ..Follower::new(lease, committed) })
         }));
         let (are_any, state) =
             (AtomicBool::new(!by_name.is_empty()), State { by_name, revoked_at: committed });
-        Ok(Self { state: state.into(), are_any, news: Notify::new(), reports: Notify::new() })
+        Self { state: state.into(), are_any, news: Notify::new(), reports: Notify::new() }
     }
 
     pub fn are_any(&self) -> bool {
@@ -108,7 +112,7 @@ impl Followers {
     pub fn add(&self, name: &PlainName, lease: Duration, log: &Log) {
         let state = &mut *self.state.lock();
         self.are_any.store(true, SeqCst);
-        state.revoked_at = log.committed();
+        state.revoked_at = log.committed().plus(1);
         let follower =
             state.by_name.entry(name.clone()).or_insert_with(|| Follower::new(lease, state.revoked_at));
         (follower.lease, follower.is_leaving) = (lease, false);
@@ -150,7 +154,7 @@ impl Followers {
     ) -> Result<Duration> {
         let pause = self.with(name, |follower, _| {
             (follower.heard, follower.has, follower.is_serving) = (Instant::now(), has, report.is_serving);
-            follower.lacks_copy = has.is_none();
+            follower.lacks_copy = report.has.is_none();
             let problem = report.problem.as_deref();
             follower.problem =
                 problem.map(|text| text[..text.floor_char_boundary(limits::PROBLEM_BYTES)].into());
@@ -177,9 +181,10 @@ impl Followers {
     }
 
     /// The mirror's lease if it may have one, and the extents that it should supply.
-    pub fn answer(&self, name: &PlainName) -> Result<(Option<Duration>, Vec<Extent>)> {
+    pub fn answer(&self, name: &PlainName, may_lend: bool) -> Result<(Option<Duration>, Vec<Extent>)> {
         self.with(name, |follower, revoked_at| {
-            let lease = (follower.has_reached(revoked_at) && !follower.is_leaving).then_some(follower.lease);
+            let is_fit = may_lend && follower.has_reached(revoked_at) && !follower.is_leaving;
+            let lease = is_fit.then_some(follower.lease);
             follower.lease_until = follower.lease_until.max(Instant::now() + lease.unwrap_or_default());
             let wanted = follower.wanted.iter().map(|(extent, _)| *extent);
             (lease, wanted.take(limits::SUPPLIED_EXTENTS).collect())

@@ -37,13 +37,11 @@ pub async fn open(call: Call<'_>, op: &op::OpenFeed) -> Result<FeedInfo> {
         cut = Some(commits.take_precedence(store, call.instances(), in_doubt::require_no_transaction).await);
         store.read(in_doubt::require_no_transaction)?;
     }
-    let (feed, continues) = Feed::open(store, op.since, op.kind).await?;
-    let (point, is_whole) = (feed.point, feed.is_whole);
-    if is_whole {
-        authority.audit().record(call.caller, Event::Copied { by: OWNER_GRANT });
-    }
+    let (feed, continues) = Feed::open(store, op.since).await?;
+    let point = feed.point;
+    authority.audit().record(call.caller, Event::Copied { by: OWNER_GRANT });
     replication.feeds().add(call.agent, op.open, feed, cut)?;
-    Ok(FeedInfo { point, continues, is_whole, keys: VolumeKeys(authority.secrets().encode()) })
+    Ok(FeedInfo { point, continues, is_whole: true, keys: VolumeKeys(authority.secrets().encode()) })
 }
 
 pub async fn tag_backup(call: Call<'_>, op: &op::TagBackup) -> Result<Option<u64>> {
