@@ -350,3 +350,28 @@ fn a_commit_across_volumes_stays_whole_through_failovers() {
         "{payer} {payee} {paid} {unknown}"
     );
 }
+
+#[test]
+fn without_etcd_the_other_mirrors_follow_the_promoted_one_and_cannot_pass_for_in_sync_behind_it() {
+    for flags in ["", " --async"] {
+        let mut primary = Server::with_file("", b"old");
+        let (mut second, third) = (spare_server(&[]), spare_server(&[]));
+        let all_follow = |user: &Home, count: usize| {
+            let listed = user.attempt("mirror list main", b"").stdout;
+            String::from_utf8(listed).unwrap().matches("ok, ").count() == count
+        };
+        add_mirror(&primary, &third, "--lease 1s");
+        primary.administer(&second);
+        primary.run(&format!("mirror add main --lease 1s --to {}{flags}", second.address()));
+        eventually(|| all_follow(&primary, 2));
+        // A revocation returns only after each mirror has reported again.
+        primary.revoke(&primary.share("", "r"));
+        primary.revoke(&primary.share("", "r"));
+        primary.kill();
+        second.tell("volume promote main --force", "");
+        eventually(|| second.attempt("put - main:/f", b"new").status.success());
+        second.kill();
+        let promoted = third.attempt("volume promote main", b"");
+        assert!(if promoted.status.success() { third.cat("f") == b"new" } else { !flags.is_empty() });
+    }
+}

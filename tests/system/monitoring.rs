@@ -93,8 +93,8 @@ fn locks_refusals_and_transactions_in_doubt_are_counted() {
 
 #[test]
 fn the_manual_lists_every_metric_and_no_route_shows_a_token_or_a_name() {
-    let (server, _spare, _mount) = with_everything();
-    let text = get(server.http, "/metrics").body;
+    let (server, spare, _mount) = with_everything();
+    let text = get(server.http, "/metrics").body + &get(spare.http, "/metrics").body;
     let served = text.lines().filter_map(|line| line.strip_prefix("# TYPE helixfs_")?.split(' ').next());
     let manual = include_str!("../../docs/reference/metrics.md").split("| Metric |").nth(1).unwrap();
     let rows = manual.lines().take_while(|line| !line.is_empty()).filter_map(|line| line.split('|').nth(1));

@@ -108,6 +108,9 @@ pub struct Report {
     pub supplied: Vec<(Extent, Option<Bytes>)>,
     #[serde(deserialize_with = "or_default")]
     pub standing: MirrorStanding,
+    /// Where its server listens.
+    #[serde(deserialize_with = "or_default")]
+    pub address: String,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -134,6 +137,9 @@ pub struct FollowReply {
     /// Absent while that is being settled.
     #[serde(deserialize_with = "or_default")]
     pub is_in_sync: Option<bool>,
+    /// The addresses of the other mirrors, one of which may become the primary.
+    #[serde(deserialize_with = "or_default")]
+    pub others: Vec<String>,
 }
 
 /// The reply to [`ReadLog`](crate::op::ReadLog).

@@ -52,8 +52,8 @@ impl RemoteServer {
     }
 
     /// Also looks at this address.
-    pub fn and(self, address: Option<String>) -> Self {
-        let more = address.filter(|address| !self.0.addresses.contains(address));
+    pub fn and(self, addresses: impl IntoIterator<Item = String>) -> Self {
+        let more = addresses.into_iter().filter(|address| !self.0.addresses.contains(address));
         Self(Dialler { addresses: self.0.addresses.iter().cloned().chain(more).collect(), ..self.0 })
     }
 

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use helixfs_server::home::{DroppedMirrors, Servers};
 use helixfs_server::{amounts, endpoint};
 use helixfs_wire::{
-    Error, Escaped, MirrorConfig, MirrorInfo, PlainName, ReplicationState, VolumeId, mirror_name,
+    ArbiterId, Error, Escaped, MirrorConfig, MirrorInfo, PlainName, ReplicationState, VolumeId, mirror_name,
     mirror_suffix, op,
 };
 use serde_json::{Value, json};
@@ -43,11 +43,11 @@ pub async fn run(command: MirrorCommand) -> Result<()> {
         MirrorCommand::Remove { volume, mirror } => {
             let (owner, dropped) = (Client::named(&volume).await?, DroppedMirrors::open()?);
             let token = owner.token();
-            let is_known =
-                all(&owner).await.with_context(|| volume.to_string())?.iter().any(|it| it.name == mirror);
+            let health = owner.ask(op::GetHealth { token }).await.with_context(|| volume.to_string())?;
+            let is_known = health.mirrors.iter().any(|it| it.name == mirror);
             ensure!(is_known, "{volume} has no mirror `{mirror}`; `helixfs mirror list {volume}` lists them");
             dropped.set(token.volume, mirror.as_str(), true)?;
-            let (removed, _) = tokio::join!(
+            let (removed, told) = tokio::join!(
                 owner.ask(op::RemoveMirror { token, mirror: mirror.clone() }),
                 timeout(TELLING_TIME, tell_dropped(&mirror, token.volume)),
             );
@@ -55,6 +55,12 @@ pub async fn run(command: MirrorCommand) -> Result<()> {
             remark!(
                 "The mirror no longer serves. Its copy has the volume's keys until `helixfs volume remove --force` on its server."
             );
+            let ReplicationState { arbiter, synchronous, .. } = health.replication;
+            if arbiter == ArbiterId::None && synchronous.contains(&mirror) && !matches!(told, Ok(Ok(()))) {
+                remark!(
+                    "Its server could not be told, and may take it to be in sync until it restarts. Nobody must promote it."
+                );
+            }
             Ok(())
         }
     }

@@ -32,8 +32,6 @@ static BY_FOLDER: Mutex<BTreeMap<PathBuf, Weak<Reserve>>> = Mutex::new(BTreeMap:
 #[derive(Debug)]
 pub struct Reserve {
     home: PathBuf,
-    /// It is in a server's data folder. A volume's own folder holds only files.
-    is_shared: bool,
     /// How many spare inodes are known to be there. Held while the reserve changes.
     spare_inodes: Mutex<usize>,
     is_short: AtomicBool,
@@ -51,7 +49,7 @@ impl Reserve {
         all.retain(|_, reserve| reserve.strong_count() > 0);
         let fresh = || {
             let (spare_inodes, is_short, account) = Default::default();
-            Arc::new(Self { home: home.into(), is_shared: home != folder, spare_inodes, is_short, account })
+            Arc::new(Self { home: home.into(), spare_inodes, is_short, account })
         };
         let reserve = all.get(home).and_then(Weak::upgrade).unwrap_or_else(fresh);
         all.insert(home.into(), Arc::downgrade(&reserve));
@@ -132,7 +130,9 @@ impl Reserve {
     pub fn refill(&self, folder: &File) -> io::Result<u64> {
         let mut spare_inodes = self.spare_inodes.lock();
         self.grow()?;
-        while self.is_shared && *spare_inodes < SPARE_INODES_PER_VOLUME * self.account.volume_count() {
+        let wanted = SPARE_INODES_PER_VOLUME * self.account.volume_count().max(1);
+        // A volume's own folder holds only files.
+        while *spare_inodes < wanted && SERVER_FILES.iter().any(|file| self.home.join(file).exists()) {
             match self.keep_inode(*spare_inodes) {
                 Err(error) if is_full(&error) => break,
                 kept => kept.map(|()| *spare_inodes += 1)?,

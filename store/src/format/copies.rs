@@ -135,11 +135,18 @@ pub struct MirrorAssignment {
     /// Until the mirror of an old primary has been filled.
     #[serde(deserialize_with = "or_default")]
     pub rejoining: Option<Rejoining>,
+    /// The highest term of a primary that it has followed.
+    #[serde(deserialize_with = "or_default")]
+    pub term: u64,
+    /// The addresses of the volume's other mirrors.
+    #[serde(deserialize_with = "or_default")]
+    pub others: Vec<String>,
 }
 
 impl MirrorAssignment {
     pub fn new(config: MirrorConfig) -> Self {
-        Self { config, stage: MirrorStage::Following, is_move: false, was_primary: false, rejoining: None }
+        let (is_move, was_primary, rejoining, term, others) = Default::default();
+        Self { config, stage: MirrorStage::Following, is_move, was_primary, rejoining, term, others }
     }
 }
 

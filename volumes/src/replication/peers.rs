@@ -24,15 +24,15 @@ pub struct Peers {
 pub type Found<'a> = Pending<'a, Result<(Arc<dyn Agent>, String)>>;
 
 pub trait Network: Send + Sync {
-    /// Looks at an address, and wherever the server looks for all volumes.
-    fn search(&self, volume: VolumeId, address: Option<String>) -> Found<'_>;
+    /// Looks at some addresses, and wherever the server looks for all volumes.
+    fn search(&self, volume: VolumeId, addresses: Vec<String>) -> Found<'_>;
 
     fn connect(&self, volume: VolumeId, address: String) -> Found<'_>;
 }
 
 impl Network for RemoteServer {
-    fn search(&self, volume: VolumeId, address: Option<String>) -> Found<'_> {
-        Box::pin(async move { self.clone().and(address).find(volume).await })
+    fn search(&self, volume: VolumeId, addresses: Vec<String>) -> Found<'_> {
+        Box::pin(async move { self.clone().and(addresses).find(volume).await })
     }
 
     fn connect(&self, volume: VolumeId, address: String) -> Found<'_> {
@@ -75,8 +75,12 @@ impl Peers {
     }
 
     /// Connects to a volume's primary.
-    pub(crate) async fn reach(&self, owner: Token, address: Option<String>) -> Result<Binding> {
-        bind(owner, self.network.search(owner.volume, address).await)
+    pub(crate) async fn reach(
+        &self,
+        owner: Token,
+        addresses: impl IntoIterator<Item = String>,
+    ) -> Result<Binding> {
+        bind(owner, self.network.search(owner.volume, Vec::from_iter(addresses)).await)
     }
 
     pub(crate) async fn reach_at(&self, owner: Token, address: String) -> Result<Binding> {

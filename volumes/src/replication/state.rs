@@ -180,6 +180,9 @@ impl Replication {
 
     /// Fails if the mirror has been added again since it was dismissed.
     pub fn remove_mirror(&self, store: &Store, name: &PlainName) -> Result<()> {
+        if self.with_set(store, |set| set.synchronous().contains(name) || set.awaited().contains(name)) {
+            return Err(Error::ChangedMeanwhile);
+        }
         self.followers.remove(name).map(|()| self.with_set(store, |set| set.remove(name)))
     }
 
@@ -188,7 +191,7 @@ impl Replication {
         &self,
         store: &Store,
         mirror: &PlainName,
-        report: &Report,
+        (report, address): (&Report, Option<String>),
         record_views: impl Future<Output = ()>,
     ) -> Result<FollowReply> {
         // Once its promise has lapsed, the mirror takes over.
@@ -216,8 +219,9 @@ impl Replication {
         let is_in_sync = self.with_set(store, |set| set.answer(mirror, nonce))?;
         // A successor would not know of a lease that was given after it had taken over.
         let may_lend = !self.role.has_stepped_down() && self.role.lapse().is_none();
+        let others = self.followers.exchange_addresses(mirror, address)?;
         let (lease, wanted) = self.followers.answer(mirror, may_lend)?;
-        Ok(FollowReply { point, lease, wanted, nonce, is_in_sync })
+        Ok(FollowReply { point, lease, wanted, nonce, is_in_sync, others })
     }
 
     pub async fn ship(&self, store: &Store, request: &op::ReadLog) -> Result<Shipment> {

@@ -152,7 +152,8 @@ impl Cluster {
             self.primary().filter(|_| self.random.u8(..3) > 0).unwrap_or(any),
             self.random.usize(..=ARBITER),
         );
-        let fault = self.random.u8(..11);
+        // Partitions bring a flaw out soonest.
+        let fault = self.random.u8(if self.network.flaw.is_some() { 4..6 } else { 0..11 });
         tracing::info!(at = self.network.now(), fault, victim, other, "a fault begins");
         match fault {
             0 => self.machines[victim].kill(None),

@@ -60,6 +60,6 @@ fn each_way_of_breaking_the_protocol_is_caught() {
                 .any(|it| violation.contains(it))
         };
         let caught = (0..200).find_map(|seed| Some((seed, run(seed, Some(flaw)).err().filter(is_unsafe)?)));
-        println!("{flaw:?}: {:?}", caught.expect("it went unnoticed"));
+        println!("{flaw:?}: {:?}", caught.unwrap_or_else(|| panic!("{flaw:?} went unnoticed")));
     }
 }

@@ -29,7 +29,7 @@ type Delivery = Box<dyn FnOnce() + Send>;
 pub struct Network {
     state: Mutex<State>,
     record: Mutex<(Roster, i64)>,
-    flaw: Option<Flaw>,
+    pub flaw: Option<Flaw>,
 }
 
 struct State {
@@ -154,7 +154,7 @@ impl Endpoint {
 }
 
 impl helixfs_volumes::Network for Endpoint {
-    fn search(&self, volume: VolumeId, _: Option<String>) -> Found<'_> {
+    fn search(&self, volume: VolumeId, _: Vec<String>) -> Found<'_> {
         Box::pin(async move {
             let others = (0..ARBITER).filter(|server| *server != self.number);
             let attempts = FuturesUnordered::from_iter(others.map(|it| self.connect(volume, it.to_string())));
@@ -218,7 +218,7 @@ impl Agent for Session {
             }
             let mut reply = agent.call(&caller, request).await?;
             if let (Reply::Follow(reply), Some(Flaw::MirrorIsNotAwaited)) = (&mut reply, flaw) {
-                reply.is_in_sync = Some(true);
+                reply.is_in_sync = reply.lease.map(|_| true).or(reply.is_in_sync);
             }
             Ok(reply)
         };

@@ -10,6 +10,7 @@ use helixfs_store::may_block;
 use helixfs_wire::{MirrorConfig, Result, VolumeId};
 use tokio::sync::watch;
 
+use crate::limits;
 use crate::replication::notes;
 
 pub struct Assignment {
@@ -29,6 +30,12 @@ impl Assignment {
 
     pub fn config(&self) -> MirrorConfig {
         self.stored.borrow().config.clone()
+    }
+
+    /// Where the primary may be.
+    pub fn addresses(&self) -> Vec<String> {
+        let stored = self.stored.borrow();
+        stored.config.primary.iter().chain(&stored.others).cloned().collect()
     }
 
     pub fn volume(&self) -> VolumeId {
@@ -95,6 +102,15 @@ impl Assignment {
             })
         });
         outcome
+    }
+
+    /// A primary that has just started knows of no others yet.
+    pub fn note_others(&self, others: &[String]) -> Result<()> {
+        let others = &others[..others.len().min(limits::MIRRORS)];
+        if others.is_empty() || self.stored.borrow().others == others {
+            return Ok(());
+        }
+        self.update(|stored| std::mem::replace(&mut stored.others, others.into()) != others)
     }
 
     /// Does nothing unless the stage is `from`.

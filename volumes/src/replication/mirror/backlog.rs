@@ -64,7 +64,8 @@ impl Backlog {
     /// Reads the log that follows what has been applied.
     pub fn open(store: &Store) -> Result<Self> {
         let (log, taken) = (&store.log, store.read(|index| index.require(&keys::copied()))?);
-        let stored: Vec<RunChange> = notes::read(log.segments.disk(), RUN_CHANGES_FILE)?.unwrap_or_default();
+        let mut stored: Vec<RunChange> =
+            notes::read(log.segments.disk(), RUN_CHANGES_FILE)?.unwrap_or_default();
         let (start, (allowance, run_changes, commits, bytes, whole)) =
             (Address(taken.log), Default::default());
         let (spool, run, confirmed) = (Spool::at(log, start), taken.run, start);
@@ -72,7 +73,7 @@ impl Backlog {
             Self { spool, allowance, run, run_changes, taken, commits, bytes, whole, confirmed };
         log.segments.sync_from(start)?;
         loop {
-            let change = stored.iter().find(|change| change.from == backlog.run).copied();
+            let change = stored.extract_if(.., |change| change.from == backlog.run).next();
             backlog.check(store, change.map_or(Address(u64::MAX), |change| change.end))?;
             match change {
                 Some(change) if backlog.spool.checked() >= change.end && change.start >= change.end => {

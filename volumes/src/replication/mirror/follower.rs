@@ -99,11 +99,19 @@ async fn keep_following<V: LocalVolume>(mirror: &Arc<Mirror<V>>, peers: &Peers) 
 
 async fn follow<V: LocalVolume>(mirror: &Arc<Mirror<V>>, peers: &Peers) -> Result<()> {
     let config = mirror.assignment.config();
-    let reports = peers.reach(config.owner, config.primary).await?;
-    let found = reports.address.clone();
-    mirror
-        .assignment
-        .update(|stored| std::mem::replace(&mut stored.config.primary, found.clone()) != found)?;
+    let reports = peers.reach(config.owner, mirror.assignment.addresses()).await?;
+    let (found, term) = (reports.address.clone(), reports.agent.leadership().term);
+    // It would have the mirror discard what a later primary has acknowledged.
+    if term < mirror.assignment.stored().term {
+        return Err(Error::invalid(
+            "only an earlier primary answers; if the later one is gone, promote this mirror, or add it again with --refill",
+        ));
+    }
+    mirror.assignment.update(|stored| {
+        let earlier = (std::mem::replace(&mut stored.config.primary, found.clone()), stored.term);
+        stored.term = term;
+        earlier != (found.clone(), term)
+    })?;
     // Reports have a connection of their own, so that they never queue behind data.
     let copy = async {
         let owner = peers.reach_at(config.owner, found.unwrap_or_default()).await?;
@@ -147,10 +155,13 @@ async fn keep_reporting<V: LocalVolume>(
             arbiter: peers.arbiter_id(),
         };
         let (has, problem) = (mirror.point(), mirror.problem());
-        let report = Report { has, is_serving, problem, views, supplied, standing };
+        let report =
+            Report { has, is_serving, problem, views, supplied, standing, address: peers.address.clone() };
         let reply = owner.ask(op::Follow { token: owner.token, mirror: name.clone(), report }).await?;
         mirror.standing.lock().take_reply(&reply, sent_at, standing.needs_fill);
         mirror.work.notify_one();
+        // It is tried again at the next reply.
+        let _ = mirror.assignment.note_others(&reply.others);
         // After a start, the copy is as old as its last checkpoint, and must not show that.
         let has_caught_up =
             has.is_some_and(|has| has.log >= *first.get_or_insert(reply.point.log)) || is_serving;

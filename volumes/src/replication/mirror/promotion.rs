@@ -81,7 +81,8 @@ pub async fn promote<V: LocalVolume>(
 ) -> Result<Option<Promoted>> {
     let config = mirror.assignment.config();
     if mirror.assignment.is_following() {
-        let probe = async { peers.reach(config.owner, config.primary.clone()).await?.ask(op::Ping {}).await };
+        let probe =
+            async { peers.reach(config.owner, mirror.assignment.addresses()).await?.ask(op::Ping {}).await };
         let silent = || Err(Error::Unreachable("the primary does not answer".into()));
         match (timeout(PROBE_TIME, probe).await.unwrap_or_else(|_| silent()), mirror.problem()) {
             (Ok(()), None) => mirror.assignment.begin_receiving(promotion == Promotion::Lossless)?,
@@ -180,7 +181,7 @@ async fn take_over<V: LocalVolume>(
 ) -> Result<()> {
     let (mirror, install) = (Arc::clone(mirror), Arc::clone(install));
     // An arbiter's record now names no mirror. Without one, the others still take themselves to be in sync.
-    let awaits_others = is_lossless && peers.arbiter.is_none();
+    let awaits_others = peers.arbiter.is_none();
     off_thread(move || {
         mirror.with_closed_folder(|folder| {
             let assignment = &mirror.assignment;

@@ -41,6 +41,7 @@ struct Follower {
     heard: Instant,
     has: Option<Address>,
     problem: Option<String>,
+    address: Option<String>,
     /// The mirror had all that the volume had at `current_at`. At the address in `aim`, that moves to the time there.
     current_at: Instant,
     aim: (Instant, Address),
@@ -61,6 +62,7 @@ impl Follower {
             heard: now,
             has: None,
             problem: None,
+            address: None,
             current_at: now,
             aim: (now, committed),
             pin: None,
@@ -171,6 +173,14 @@ impl Followers {
         });
         self.reports.notify_waiters();
         pause
+    }
+
+    /// Notes where a mirror's server is, and returns where those of the others are.
+    pub fn exchange_addresses(&self, name: &PlainName, address: Option<String>) -> Result<Vec<String>> {
+        self.with(name, |follower, _| follower.address = address.filter(|it| !it.is_empty()))?;
+        let state = self.state.lock();
+        let others = state.by_name.iter().filter(|(other, _)| *other != name);
+        Ok(others.filter_map(|(_, other)| other.address.clone()).collect())
     }
 
     pub fn is_urgent(&self, name: &PlainName) -> bool {

@@ -157,6 +157,8 @@ impl InSyncSet {
     fn lease_from(&self, member: &Member) -> Moment {
         match (member.is_awaited(), self.has_arbiter()) {
             (true, _) if member.received < self.first_commit => self.started,
+            // It confirms nothing more before the arbiter has recorded it as out of sync.
+            (true, true) if member.needs_fill => member.promised_until.min(self.confirmed_until),
             (true, _) => member.promised_until,
             (false, true) => member.promised_until.max(self.confirmed_until),
             // A successor that is in reach announces itself within this time.

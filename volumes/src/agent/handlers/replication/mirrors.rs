@@ -106,7 +106,8 @@ pub async fn follow(call: Call<'_>, op: &op::Follow) -> Result<FollowReply> {
             let _ = call.transact(|_| Ok(()), Growth::None, Durability::Soon, record).await;
         }
     };
-    call.core.replication.answer(&call.core.store, &op.mirror, &op.report, record_views).await
+    let report = (&op.report, as_reached(call, &op.report.address)?);
+    call.core.replication.answer(&call.core.store, &op.mirror, report, record_views).await
 }
 
 pub async fn hand_over(call: Call<'_>, op: &op::HandOver) -> Result<Point> {
