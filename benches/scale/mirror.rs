@@ -50,7 +50,8 @@ pub fn run() {
         let ratio = median(rates.iter().map(|[alone, mirrored]| mirrored / alone).collect());
         println!("  {title:20} {alone:7.0} {mirrored:7.0} a second  {ratio:.2}×");
     }
-    assert!(!sides[1].0.server.log().contains("out of sync"));
+    let log = sides[1].0.server.log();
+    assert!(!log.contains("out of sync"), "{log}{}", standby.log());
     drop((sides, standby));
     pauses();
 }

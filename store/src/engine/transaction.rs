@@ -191,7 +191,9 @@ pub(super) fn redo(records: &mut Records, payload: &[u8]) -> Result<()> {
 }
 
 pub fn changes_in(payload: &[u8]) -> Result<Vec<(RawKey, Value)>> {
-    index::decode(payload)
+    // Borrowed values are copied whole, and not byte by byte.
+    let changes: Vec<(RawKey, Option<&[u8]>)> = postcard::from_bytes(payload).map_err(index::undecodable)?;
+    Ok(changes.into_iter().map(|(key, value)| (key, value.map(Box::from))).collect())
 }
 
 /// Encodes as a slice of bytes does, but in one copy.

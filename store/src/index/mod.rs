@@ -15,6 +15,7 @@ use std::sync::Arc;
 
 pub use changes::{Changes, Value};
 use encoding::missing;
+pub(crate) use encoding::undecodable;
 pub use encoding::{decode, encode};
 pub use file::{IndexFile, Stored};
 use helixfs_wire::{Error, Result};

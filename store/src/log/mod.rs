@@ -77,6 +77,8 @@ pub struct Log {
 struct State {
     tail: Tail,
     written: Position,
+    /// The end of the latest batch, which this disk and the mirrors sync at the same time.
+    batch_end: Position,
     synced: Position,
     /// The end of the last commit that each mirror in sync has on its disk, if there is such a mirror.
     replicated: Option<Address>,
@@ -95,6 +97,17 @@ struct Waiter {
 impl State {
     fn is_stable(&self, position: Position, committed: Address) -> bool {
         position <= self.synced && self.replicated.is_none_or(|replicated| committed <= replicated)
+    }
+
+    /// Says whether there is a new batch to sync. With mirrors, it gathers until the one before is stable. Batches would
+    /// otherwise be smaller, and their number is what costs.
+    fn close_batch(&mut self) -> bool {
+        let (Some(first), Some(last)) = (self.waiters.first(), self.waiters.last()) else { return false };
+        let is_due = if self.replicated.is_some() { first } else { last }.position > self.batch_end;
+        if is_due {
+            self.batch_end = last.position;
+        }
+        is_due
     }
 }
 
@@ -137,6 +150,7 @@ impl Log {
             state: Mutex::new(State {
                 tail,
                 written: start,
+                batch_end: start,
                 synced: start,
                 replicated: None,
                 waiters,
@@ -263,7 +277,7 @@ impl Log {
     /// Returns once all that has been appended so far would survive a power cut, and the loss of this server if a mirror
     /// is in sync.
     pub async fn synced(&self) -> Result<()> {
-        let released = {
+        let (released, is_due) = {
             let mut state = self.state.lock();
             self.check_health()?;
             let (position, committed) = (state.tail.head(), self.committed());
@@ -272,15 +286,21 @@ impl Log {
             }
             let (release, released) = oneshot::channel();
             state.waiters.push(Waiter { position, committed, release });
-            released
+            (released, state.close_batch())
         };
-        self.sync_due.wake();
-        self.has_grown.notify_waiters();
+        if is_due {
+            self.start_batch();
+        }
         // The changes have been made and may yet become stable, so this must not read as a refusal.
         let starved = || {
             Error::Disk("another program has taken all of its space, so changes are not stable yet".into())
         };
         released.await.map_err(|_| self.check_health().err().unwrap_or_else(starved))?
+    }
+
+    fn start_batch(&self) {
+        self.sync_due.wake();
+        self.has_grown.notify_waiters();
     }
 
     /// Hands all that is in memory to the disk. It does not start writeback: `sync_file_range` gains 7% on sequential
@@ -372,7 +392,11 @@ impl Log {
         self.stable.store(state.replicated.map_or(synced, |replicated| replicated.min(synced)).0, SeqCst);
         let covered = state.waiters.partition_point(|it| state.is_stable(it.position, it.committed));
         let released: Vec<_> = state.waiters.drain(..covered).collect();
+        let is_due = state.close_batch();
         drop(state);
+        if is_due {
+            self.start_batch();
+        }
         for waiter in released {
             // The request may have been given up.
             let _ = waiter.release.send(Ok(()));

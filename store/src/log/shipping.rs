@@ -6,44 +6,8 @@ use bytes::Bytes;
 use helixfs_wire::{Error, Result};
 
 use super::{Log, State};
-use crate::disk::DiskFile;
 use crate::format::Address;
-
-/// Some bytes of one segment.
-pub struct Stretch {
-    /// Up to where this segment can be read now. No record crosses that address.
-    pub end: Address,
-    source: Source,
-}
-
-enum Source {
-    Memory(Bytes),
-    File(std::sync::Arc<dyn DiskFile>, Address, usize),
-}
-
-impl Stretch {
-    /// Its bytes, if getting them needs no wait.
-    pub fn at_once(&self) -> Option<Bytes> {
-        match &self.source {
-            Source::Memory(bytes) => Some(bytes.clone()),
-            Source::File(file, start, length) => {
-                let mut bytes = vec![0; *length];
-                file.read_at_once(start.offset(), &mut bytes).then(|| bytes.into())
-            }
-        }
-    }
-
-    pub fn read(self) -> Result<Bytes> {
-        match self.source {
-            Source::Memory(bytes) => Ok(bytes),
-            Source::File(file, start, length) => {
-                let mut bytes = vec![0; length];
-                file.read(start.offset(), &mut bytes)?;
-                Ok(bytes.into())
-            }
-        }
-    }
-}
+use crate::may_block;
 
 impl Log {
     /// From now on, only commits up to this address count as stable. Without one, the local disk alone decides.
@@ -67,27 +31,38 @@ impl Log {
         }
     }
 
-    /// How far the log is worth shipping: it has been written, or a request waits for it.
+    /// How far the log is worth shipping: to the end of the batch that waits for mirrors, or else of what is written.
     pub fn shippable(&self) -> Address {
-        let State { written, waiters, .. } = &*self.state.lock();
-        waiters.last().map_or(written.address, |last| last.position.address.max(written.address))
+        let state = self.state.lock();
+        if state.replicated.is_some() && !state.waiters.is_empty() { state.batch_end } else { state.written }
+            .address
     }
 
-    /// Up to `most` bytes at `start`, which is not beyond the head.
-    pub fn stretch(&self, start: Address, most: usize) -> Result<Stretch> {
-        let length = |end: Address| end.0.saturating_sub(start.0).min(most as u64) as usize;
-        let state = self.state.lock();
-        if start >= state.written.address {
-            let end = state.tail.end_of_segment(start);
-            let mut bytes = vec![0; length(end)];
-            state.tail.read(start, &mut bytes);
-            return Ok(Stretch { end, source: Source::Memory(bytes.into()) });
-        }
+    /// Up to `most` bytes at `start`, and how far their segment can be read now. No record crosses that address.
+    pub fn read_raw(&self, start: Address, most: usize) -> Result<(Bytes, Address)> {
+        let buffer = |end: Address| vec![0; end.0.saturating_sub(start.0).min(most as u64) as usize];
+        let (segment, state) = (start.segment(), self.state.lock());
         let written = state.written.address;
-        drop(state);
-        let file = self.segments.file(start.segment())?;
-        let end = written.min(start.segment().start().plus(file.length()?.min(u32::MAX.into()) as usize));
-        Ok(Stretch { end, source: Source::File(file, start, length(end)) })
+        let (mut bytes, end) = if segment >= written.segment() {
+            let end = state.tail.end_of_segment(start.max(written));
+            let mut bytes = buffer(end);
+            state.tail.read(start, &mut bytes);
+            drop(state);
+            (bytes, end)
+        } else {
+            drop(state);
+            let end =
+                segment.start().plus(self.segments.file(segment)?.length()?.min(u32::MAX.into()) as usize);
+            (buffer(end), end)
+        };
+        let stored = written.0.saturating_sub(start.0).min(bytes.len() as u64) as usize;
+        if stored > 0 {
+            let (file, stored) = (self.segments.file(segment)?, &mut bytes[..stored]);
+            if !file.read_at_once(start.offset(), stored) {
+                may_block(|| file.read(start.offset(), stored))?;
+            }
+        }
+        Ok((bytes.into(), end))
     }
 
     /// At least the bytes of the commits that a mirror has yet to confirm.

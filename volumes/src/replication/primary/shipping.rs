@@ -3,8 +3,8 @@
 use std::pin::pin;
 use std::time::Duration;
 
+use helixfs_store::Store;
 use helixfs_store::format::{Address, Run, keys};
-use helixfs_store::{Store, may_block};
 use helixfs_wire::limits::TRANSFER;
 use helixfs_wire::{Error, Point, Result, Shipment};
 use tokio::time::timeout;
@@ -44,12 +44,12 @@ pub async fn await_more(store: &Store, from: Address, is_confirmed: bool) {
 }
 
 pub fn read(store: &Store, run: [u8; 8], from: Address) -> Result<Shipment> {
-    let (log, stable) = (&store.log, store.log.stable());
+    let (log, stable, written) = (&store.log, store.log.stable(), store.log.unwritten().start);
     // The runs are read afterwards, so that they show any rebuild that came before these bytes.
-    let stretch = (from <= log.head().address).then(|| log.stretch(from, TRANSFER));
+    let stretch = (from <= log.head().address).then(|| log.read_raw(from, TRANSFER));
     let Some((run, next)) = find_run(store, run)? else { return Ok(Shipment::Foreign) };
     let until = run.end.unwrap_or(Address(u64::MAX));
-    let stretch = match (next, stretch) {
+    let (mut bytes, end) = match (next, stretch) {
         _ if run.is_rebuilt => return Ok(Shipment::Gone),
         (Some(next), _) if from >= until => {
             return Ok(Shipment::NextRun { end: until.0, run: next.id, start: next.start.0 });
@@ -58,13 +58,9 @@ pub fn read(store: &Store, run: [u8; 8], from: Address) -> Result<Shipment> {
         (_, Some(Err(Error::Damaged(_)))) => return Ok(Shipment::Gone),
         (_, Some(stretch)) => stretch?,
     };
-    let end = stretch.end.min(until);
-    let mut bytes = stretch.at_once().map_or_else(|| may_block(|| stretch.read()), Ok)?;
+    let end = end.min(until);
     bytes.truncate(end.0.saturating_sub(from.0) as usize);
-    if bytes.is_empty()
-        && from < log.unwritten().start.min(until)
-        && from.segment() < log.unwritten().start.segment()
-    {
+    if bytes.is_empty() && from < until && from.segment() < written.segment() {
         return Ok(Shipment::Gone);
     }
     Ok(Shipment::Log { bytes, end: end.max(from).0, stable: stable.min(until).0 })

@@ -36,7 +36,7 @@ async fn keep_reviewing(volume: &impl LocalVolume, peers: &Peers) -> Infallible 
         (store.log.committed(), store.log.committed(), None, Vec::new());
     loop {
         sleep(if replication.followers().are_any() { REVIEW_PAUSE } else { RETRY_PAUSE }).await;
-        if store.log.shippable() >= committed {
+        if store.log.unwritten().start >= committed {
             offered = std::mem::replace(&mut committed, store.log.committed());
         }
         // A primary whose disk has failed keeps its mirrors in sync, so that one of them takes over.
