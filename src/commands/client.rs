@@ -7,7 +7,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use helixfs_net::transport::RemoteServer;
 use helixfs_protocol::client;
 use helixfs_server::catalog::Catalog;
-use helixfs_server::home::{Keyring, KeyringEntry};
+use helixfs_server::home::{Keyring, KeyringEntry, KnownMirrors};
 use helixfs_wire::{Error, Handle, Kind, Name, Node, PlainName, Refusal, Standing, Token, VolumeInfo, op};
 use tokio::time::timeout;
 
@@ -39,10 +39,13 @@ impl Client {
 
     /// Connects with a keyring entry. If the volume has moved, the entry is updated, so that it works while etcd is down.
     pub async fn held(name: &PlainName, entry: &KeyringEntry) -> Result<Self> {
-        let client = Self::search(vec![entry.server.clone()], entry.token).await?;
+        let mut servers = KnownMirrors::open()?.of(entry.token.volume)?.servers;
+        servers.retain(|server| *server != entry.server);
+        servers.insert(0, entry.server.clone());
+        let client = Self::search(servers, entry.token).await?;
         let look_again = || timeout(RECHECK_TIMEOUT, Self::connect(&entry.server, entry.token));
         if let Some(server) = client.address().filter(|found| *found != entry.server)
-            && !matches!(look_again().await, Ok(Ok(_)))
+            && !matches!(look_again().await, Ok(Ok(found)) if found.address() == Some(&entry.server))
             && let Err(error) = Keyring::open()?.relocate(name, client.to_entry().await?)
         {
             remark!("helixfs: {name} has moved to {server}, but the keyring cannot be updated: {error:#}");

@@ -61,7 +61,11 @@ fn a_promotion_loses_no_synced_write_and_the_old_primary_rejoins_by_itself() {
     assert_eq!(http::get(other.http, "/primary/main").status, 200);
     assert!(metric(other.http, "volume_term", &["\"main\""]) > Some(0.0));
 
+    let held_at = |user: &Home| user.json("cap list")[0]["server"].clone();
+    assert_eq!((primary.cat("f"), held_at(&primary)), (other.cat("f"), json!(other.address())));
+
     primary.restart();
+    assert_eq!(held_at(&primary), other.address());
     await_mirror(&other);
     assert_eq!(state(&other)["in_sync"], true);
     // Its own gateway, its keyring and the library all find the new primary.
@@ -374,4 +378,28 @@ fn without_etcd_the_other_mirrors_follow_the_promoted_one_and_cannot_pass_for_in
         let promoted = third.attempt("volume promote main", b"");
         assert!(if promoted.status.success() { third.cat("f") == b"new" } else { !flags.is_empty() });
     }
+}
+
+#[test]
+fn of_two_mirrors_that_are_promoted_at_once_one_becomes_the_other_s_mirror() {
+    let (mut primary, others) = (Server::with_file("", b"old"), [(); 2].map(|()| spare_server(&[])));
+    for other in &others {
+        primary.administer(other);
+        primary.run(&format!("mirror add main --lease 1s --to {}", other.address()));
+    }
+    let in_sync = |user: &Home| {
+        String::from_utf8(user.attempt("mirror list main", b"").stdout)
+            .unwrap()
+            .matches("ok, in sync")
+            .count()
+    };
+    eventually(|| in_sync(&primary) == 2);
+    (0..2).for_each(|_| primary.revoke(&primary.share("", "r")));
+    primary.kill();
+    std::thread::scope(|scope| {
+        others.iter().for_each(|other| drop(scope.spawn(|| other.attempt("volume promote main", b""))));
+    });
+    eventually(|| in_sync(&primary) == 1);
+    assert_eq!(primary.cat("f"), b"old");
+    assert_eq!(others.iter().filter(|it| http::get(it.http, "/primary/main").status == 200).count(), 1);
 }

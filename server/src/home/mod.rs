@@ -1,8 +1,8 @@
 //! The folder that holds a user's keyring, their mounts, the servers that they know and, by default, their volumes.
 
-mod dropped;
 mod folder;
 mod keyring;
+mod mirrors;
 mod mounts;
 mod repositories;
 mod servers;
@@ -10,8 +10,8 @@ mod servers;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-pub use dropped::DroppedMirrors;
 pub use keyring::{Keyring, KeyringEntry};
+pub use mirrors::KnownMirrors;
 pub use mounts::{MountRecord, MountRecords};
 pub use repositories::Repositories;
 pub use servers::Servers;

@@ -161,13 +161,30 @@ fn enter_in_home(
         keyring.enter(name, &machine, &entry).map(|(entered, _)| (name.clone(), entered))
     };
     let open = host.volumes().into_iter().filter_map(|(name, volume)| Some((name, volume.ok()?)));
-    let entries = open.map(|(name, volume)| enter(&name, &volume)).collect();
+    let entries = open.map(|(name, volume)| match entry_of_successor(host, &volume)? {
+        Some(held) => Ok((name, held)),
+        None => enter(&name, &volume),
+    });
+    let entries = entries.collect();
     host.on_failover(move |name, volume| {
         if let Err(error) = enter(name, volume) {
             tracing::warn!(volume = %name, "cannot enter a volume in the keyring: {error:#}");
         }
     });
     entries
+}
+
+/// A volume with mirrors may have been taken over, so it leaves an entry alone that points at another known server.
+fn entry_of_successor(host: &Host, volume: &Volume) -> Result<Option<PlainName>> {
+    if !volume.has_mirrors() {
+        return Ok(None);
+    }
+    let owner = volume.owner_token()?;
+    let Some((name, entry)) = Keyring::open()?.entries()?.into_iter().find(|(_, it)| it.token == owner)
+    else {
+        return Ok(None);
+    };
+    Ok(Servers::open()?.at(&entry.server)?.filter(|(id, _)| *id != host.key().id()).map(|_| name))
 }
 
 fn served(volumes: &[(PlainName, PlainName)]) -> String {

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use helixfs_server::home::{DroppedMirrors, Servers};
+use helixfs_server::home::{KnownMirrors, Servers};
 use helixfs_server::{amounts, endpoint};
 use helixfs_wire::{
     ArbiterId, Error, Escaped, MirrorConfig, MirrorInfo, PlainName, ReplicationState, VolumeId, mirror_name,
@@ -41,15 +41,21 @@ pub async fn run(command: MirrorCommand) -> Result<()> {
             output::table(&["MIRROR", "LAG", "STATE"], rows, json)
         }
         MirrorCommand::Remove { volume, mirror } => {
-            let (owner, dropped) = (Client::named(&volume).await?, DroppedMirrors::open()?);
+            let owner = Client::named(&volume).await?;
             let token = owner.token();
             let health = owner.ask(op::GetHealth { token }).await.with_context(|| volume.to_string())?;
             let is_known = health.mirrors.iter().any(|it| it.name == mirror);
             ensure!(is_known, "{volume} has no mirror `{mirror}`; `helixfs mirror list {volume}` lists them");
-            dropped.set(token.volume, mirror.as_str(), true)?;
+            let mut known = Servers::open()?.all()?.into_iter();
+            let known = known.find(|(id, _)| mirror.as_str().ends_with(&mirror_suffix(*id)));
+            let addresses = known.map(|(_, known)| known.addresses).unwrap_or_default();
+            KnownMirrors::open()?.update(token.volume, |record| {
+                record.dropped.push(mirror.to_string());
+                record.servers.retain(|server| !addresses.contains(server));
+            })?;
             let (removed, told) = tokio::join!(
                 owner.ask(op::RemoveMirror { token, mirror: mirror.clone() }),
-                timeout(TELLING_TIME, tell_dropped(&mirror, token.volume)),
+                timeout(TELLING_TIME, tell_dropped(addresses.first(), token.volume)),
             );
             removed.with_context(|| volume.to_string())?;
             remark!(
@@ -67,11 +73,8 @@ pub async fn run(command: MirrorCommand) -> Result<()> {
 }
 
 /// The primary may be cut off from a mirror that this user can reach.
-async fn tell_dropped(mirror: &PlainName, volume: VolumeId) -> Result<()> {
-    let mut known = Servers::open()?.all()?.into_iter();
-    let known = known.find(|(id, _)| mirror.as_str().ends_with(&mirror_suffix(*id)));
-    let address =
-        known.and_then(|(_, known)| known.addresses.into_iter().next()).context("its server is not known")?;
+async fn tell_dropped(address: Option<&String>, volume: VolumeId) -> Result<()> {
+    let address = address.context("its server is not known")?.clone();
     let (_, server) = administrator::connect(Some(address)).await?;
     Ok(server.ask(op::NoteDropped { token: server.token(), volume }).await?)
 }
@@ -119,7 +122,11 @@ pub async fn add(
         error => error.into(),
     });
     explained.with_context(failed)?;
-    DroppedMirrors::open()?.set(token.volume, &mirror_suffix(server.token().volume), false)?;
+    KnownMirrors::open()?.update(token.volume, |record| {
+        record.dropped.retain(|it| !it.ends_with(&mirror_suffix(server.token().volume)));
+        let both = [owner.address(), server.address()].into_iter().flatten();
+        record.servers.extend(both.filter(|_| terms.is_some()).map(String::from));
+    })?;
     let held = server.volumes().await?.into_iter().find(|it| it.is_mirror && it.id == Some(token.volume));
     Ok(held.map_or(name, |it| it.name))
 }

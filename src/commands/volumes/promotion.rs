@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, bail, ensure};
 use helixfs_protocol::client::identify;
 use helixfs_server::address;
-use helixfs_server::home::{DroppedMirrors, Keyring, KeyringEntry};
+use helixfs_server::home::{Keyring, KeyringEntry, KnownMirrors};
 use helixfs_wire::{Error, PlainName, Promoted, Promotion, Sanitized, Token, VolumeId, mirror_suffix, op};
 
 use super::{administrator, mirrors};
@@ -19,11 +19,11 @@ const HANDOVER_PAUSE: Duration = Duration::from_millis(100);
 
 pub async fn promote(server: &Client, name: &PlainName, force: bool) -> Result<()> {
     let promotion = if force { Promotion::Forced } else { Promotion::Failover };
-    let (dropped, suffix) = (DroppedMirrors::open()?, mirror_suffix(server.token().volume));
+    let suffix = mirror_suffix(server.token().volume);
     let volume =
         server.volumes().await?.into_iter().find(|it| it.name == *name && it.is_mirror).and_then(|it| it.id);
     if let Some(volume) = volume
-        && dropped.has(volume, &suffix)?
+        && KnownMirrors::open()?.of(volume)?.dropped.iter().any(|it| it.ends_with(&suffix))
     {
         server.ask(op::NoteDropped { token: server.token(), volume }).await?;
     }

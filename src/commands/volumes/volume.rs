@@ -64,6 +64,9 @@ async fn remove(address: &str, client: &Client, name: PlainName, force: bool, is
         );
     }
     match client.ask(op::RemoveVolume { token, name: name.clone(), force }).await {
+        Err(Error::NotEmpty) if is_mirror => bail!(
+            "`{name}` is a mirror, for which its primary may wait; run `helixfs mirror remove` first, and then add --force"
+        ),
         Err(Error::NotEmpty) => {
             bail!(
                 "the volume `{name}` is not empty, or has snapshots, forks or unfinished transactions; --force deletes it with all that is in it"

@@ -56,7 +56,7 @@ impl ReplicaRole {
             _ if self.has_stepped_down() => {
                 Err(Error::Unreachable("the volume is moving to another server".into()))
             }
-            AddMirror(_) | RemoveMirror(_) => Ok(self.is_mirror),
+            AddMirror(_) | RemoveMirror(_) | Rejoin(_) => Ok(self.is_mirror),
             GetHealth(op) => Ok(self.is_mirror || op.token.grant != OWNER_GRANT),
             _ => Ok(true),
         }

@@ -114,7 +114,13 @@ impl Replication {
             Some(_) if self.role.is_mirror() => Err(Error::Unreachable(
                 "this mirror has no lease from its primary; check that it can reach the primary".into(),
             )),
-            Some(_) => self.in_sync.lock().obstacle().map_or(Ok(()), |cause| Err(Error::Unreachable(cause))),
+            Some(_) => {
+                let set = self.in_sync.lock();
+                // Time alone can end a wait.
+                let obstacle = set.obstacle();
+                self.role.set_lease(set.lease());
+                obstacle.map_or(Ok(()), |cause| Err(Error::Unreachable(cause)))
+            }
         }
     }
 
@@ -231,7 +237,10 @@ impl Replication {
             self.with_set(store, |set| common.map_or(Ok(()), |it| set.note_received(&request.mirror, it)))?;
             shipping::await_more(store, from, request.is_confirmed).await;
         }
-        shipping::read(store, request.run, from)
+        // The successor may have taken over without what a start has added since.
+        let stable = store.log.stable();
+        let stable = if self.role.has_stepped_down() { stable.min(store.earlier_end) } else { stable };
+        shipping::read(store, request.run, from, stable)
     }
 
     /// Returns once neither damage nor a mirror can bring back what has just been revoked.

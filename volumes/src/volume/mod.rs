@@ -97,6 +97,10 @@ impl Volume {
         secrets::key_from(|file| read_start_of(&folder.join(file), Secrets::READ_LIMIT)).map(|key| key.id())
     }
 
+    pub fn has_mirrors(&self) -> bool {
+        self.core.replication.followers().are_any()
+    }
+
     pub fn key(&self) -> &KeyPair {
         self.core.authority.key()
     }

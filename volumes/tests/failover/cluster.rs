@@ -176,7 +176,7 @@ impl Cluster {
         }
     }
 
-    /// Without an arbiter, two promotions of different mirrors at once would leave each waiting for the other.
+    /// Without an arbiter, a server that is away while two others are promoted in turn may wait for an operator.
     fn promote_any(&mut self) {
         let server = self.random.usize(..if self.has_arbiter { self.machines.len() } else { 2 });
         let (Some(token), endpoint) = (self.administrator(server), self.endpoint(CLIENTS[1])) else { return };

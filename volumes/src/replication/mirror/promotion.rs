@@ -3,14 +3,16 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use helixfs_net::Binding;
-use helixfs_store::format::{INDEX_FILES, MirrorStage};
+use helixfs_store::format::{Address, INDEX_FILES, MirrorStage};
 use helixfs_store::{may_block, off_thread};
 use helixfs_wire::{Error, Promoted, Promotion, Refusal, Result, op};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::assignment::Assignment;
 use super::audit_log;
+use super::backlog::Backlog;
 use super::local_copy::Mirror;
 use crate::replication::takeover::{self, Promotee, Shares, Succession, next_term};
 use crate::replication::{Install, LocalVolume, Peers, Roster};
@@ -20,6 +22,7 @@ const PROBE_TIME: Duration = Duration::from_secs(4);
 /// How long a request waits for the copy to open, and then for the promotion to end.
 const TIMEOUT: Duration = Duration::from_secs(2);
 const REOPENING_PAUSE: Duration = Duration::from_millis(20);
+const RECEIVING_PAUSE: Duration = Duration::from_millis(5);
 /// Between two looks at the arbiter's record, while the primary is silent.
 const WATCHING_PAUSE: Duration = Duration::from_millis(500);
 
@@ -135,7 +138,13 @@ async fn promote_alone<V: LocalVolume>(
 pub async fn receive<V: LocalVolume>(mirror: &Arc<Mirror<V>>, owner: &Binding, peers: &Peers) -> Result<()> {
     let last = owner.ask(op::HandOver { token: owner.token, successor: peers.address.clone() }).await?;
     while mirror.point().is_none_or(|has| has.log < last.log) {
-        mirror.work.notified().await;
+        sleep(RECEIVING_PAUSE).await;
+        // A primary that has stepped down confirms nothing more by itself. Without a backlog, a fill comes first.
+        let confirm = |backlog: &mut Backlog, _: &_| {
+            backlog.confirm(Address(last.log));
+            Ok(())
+        };
+        let _ = may_block(|| mirror.with_backlog(confirm));
         mirror.maintain(owner).await?;
     }
     let volume = mirror.volume()?;
@@ -201,15 +210,18 @@ async fn take_over<V: LocalVolume>(
     .await
 }
 
-/// Tells the old primary, which may have no arbiter to learn it from.
+/// Tells the old primary, which may have no arbiter to learn it from, and any other mirror that has been promoted too.
 async fn retire(assignment: &Assignment, term: u64, is_lossless: bool, peers: &Peers) -> Result<()> {
     let config = assignment.config();
-    if let Some(address) = config.primary {
+    let tell = async |address| {
         let retire = op::Retire { token: config.owner, term, is_lossless, successor: peers.address.clone() };
         match async { peers.reach_at(config.owner, address).await?.ask(retire).await }.await {
-            Ok(()) | Err(Error::Invalid(_) | Error::Refused(Refusal::UnknownVolume)) => {}
-            Err(error) => return Err(error),
+            Err(Error::Invalid(_) | Error::Refused(Refusal::UnknownVolume)) => Ok(()),
+            told => told,
         }
-    }
-    assignment.finish()
+    };
+    let others = if peers.arbiter.is_none() { assignment.stored().others } else { Vec::new() };
+    let old = join_all(config.primary.clone().map(tell));
+    let (told, _) = tokio::join!(biased; old, join_all(others.into_iter().map(tell)));
+    told.into_iter().collect::<Result<()>>().and_then(|()| assignment.finish())
 }

@@ -336,6 +336,8 @@ impl InSyncSet {
     pub fn in_sync(&self) -> Vec<PlainName> {
         self.names(|name, member| match self.has_arbiter() {
             true => self.recorded.contains(name) || (member.stage == Stage::In && !self.is_confirmed()),
+            // It has not been heard from since the start, and may even have been promoted.
+            false if member.heard.is_none() => member.is_awaited(),
             false => {
                 member.stage == Stage::In
                     && member.last_reply.is_some_and(|reply| reply.is_in_sync == Some(true))

@@ -43,8 +43,8 @@ pub async fn await_more(store: &Store, from: Address, is_confirmed: bool) {
     let _ = timeout(if is_confirmed { IDLE_WAIT } else { CONFIRMATION_WAIT }, more).await;
 }
 
-pub fn read(store: &Store, run: [u8; 8], from: Address) -> Result<Shipment> {
-    let (log, stable, written) = (&store.log, store.log.stable(), store.log.unwritten().start);
+pub fn read(store: &Store, run: [u8; 8], from: Address, stable: Address) -> Result<Shipment> {
+    let (log, written) = (&store.log, store.log.unwritten().start);
     // The runs are read afterwards, so that they show any rebuild that came before these bytes.
     let stretch = (from <= log.head().address).then(|| log.read_raw(from, TRANSFER));
     let Some((run, next)) = find_run(store, run)? else { return Ok(Shipment::Foreign) };

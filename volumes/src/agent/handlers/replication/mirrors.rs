@@ -85,9 +85,13 @@ pub async fn rejoin(call: Call<'_>, op: &op::Rejoin) -> Result<Rejoined> {
             (mirror_name(&address, op.server)?, terms.ok_or(Error::NotFound)?)
         }
     };
-    name_mirror(call, &mirror, record).await?;
-    // Whichever mirror takes over next must know of this one.
-    store.log.synced().await?;
+    // A mirror that was promoted at the same time as this one is still waited for.
+    if !record.is_awaited {
+        call.core.replication.await_lease().await?;
+        name_mirror(call, &mirror, record).await?;
+        // Whichever mirror takes over next must know of this one.
+        store.log.synced().await?;
+    }
     let (runs, stamps) = store.read(|index| rejoin::history(index, store.log.committed()))?;
     Ok(Rejoined { mirror, runs, stamps })
 }
