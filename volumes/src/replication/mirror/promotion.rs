@@ -141,7 +141,9 @@ pub async fn receive<V: LocalVolume>(mirror: &Arc<Mirror<V>>, owner: &Binding, p
         sleep(RECEIVING_PAUSE).await;
         // A primary that has stepped down confirms nothing more by itself. Without a backlog, a fill comes first.
         let confirm = |backlog: &mut Backlog, _: &_| {
-            backlog.confirm(Address(last.log));
+            if backlog.cursor().received.run == last.run {
+                backlog.confirm(Address(last.log));
+            }
             Ok(())
         };
         let _ = may_block(|| mirror.with_backlog(confirm));
