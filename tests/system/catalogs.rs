@@ -137,7 +137,7 @@ fn new_and_moved_volumes_are_found_and_what_is_known_outlasts_etcd() {
     fs::remove_dir_all(etcd.folder.path("data")).unwrap();
     etcd.restart();
     assert_eq!(read_through(&gateway, &late), b"late");
-    let registered = || etcd.control("get --prefix /helixfs/ --keys-only").split_whitespace().count();
+    let registered = || etcd.control("get --prefix /helixfs/servers/ --keys-only").split_whitespace().count();
     eventually(|| registered() == 2);
     second.kill();
     eventually(|| registered() == 1);

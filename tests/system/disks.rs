@@ -297,6 +297,8 @@ fn a_mirror_that_was_full_catches_up_once_the_volume_fits() {
     primary.run("rm main:/0 main:/1");
     assert!(has(&primary, &other, "2", 2));
 
+    // Without etcd, the primary would wait for a synchronous mirror that is away.
+    add_mirror(&primary, &other, "--async");
     // The disk has room for the old file or the new one, and not for both.
     other.kill();
     primary.put("3", &noise(3, size));

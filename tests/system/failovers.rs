@@ -89,7 +89,9 @@ fn without_etcd_a_primary_waits_for_its_mirror_and_one_that_was_given_up_needs_f
             relay.cut()
         }
         let advice = format!("helixfs mirror remove VOLUME {name}");
-        says(primary.refuse("mkdir main:/d", ""), &advice);
+        // The first is more than the log holds unconfirmed, so it waits before its changes and not after them.
+        let first = if is_restarted { "put - main:/large" } else { "mkdir main:/d" };
+        says(primary.refuse(first, &"x".repeat(120 << 20)), &advice);
         says(String::from_utf8(primary.attempt("status main", b"").stdout).unwrap(), &advice);
         assert_eq!(http::get(primary.http, "/healthz").status, 503);
 

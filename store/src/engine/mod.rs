@@ -236,9 +236,17 @@ impl Store {
         (must_wait || self.log.is_backed_up()) && self.log.check_health().is_ok() && !self.log.is_starved()
     }
 
-    /// Waits until the log and the checkpoints have caught up enough to take another change.
-    pub async fn ready(&self) {
-        self.log.wait_while(|| self.is_behind()).await;
+    /// Waits until the log and the checkpoints have caught up enough to take another change. It fails if a mirror holds
+    /// the log back, and [`Log::stop_waiting`] ends the wait.
+    pub async fn ready(&self) -> Result<()> {
+        if !self.is_behind() {
+            return Ok(());
+        }
+        tokio::select! {
+            biased;
+            () = self.log.wait_while(|| self.is_behind()) => Ok(()),
+            cause = self.log.next_stop() => Err(cause),
+        }
     }
 
     /// [`Store::ready`] for a thread that can do the catching up itself. It fails if not even the reserve has room.

@@ -38,7 +38,7 @@ pub use spool::Spool;
 pub use suspects::Suspects;
 pub use tail::Position;
 use tail::Tail;
-use tokio::sync::{Notify, oneshot};
+use tokio::sync::{Notify, oneshot, watch};
 use writer::Writer;
 
 use crate::disk::DiskFile;
@@ -60,6 +60,7 @@ pub struct Log {
     pub caught_up: Notify,
     /// Told when more is [shippable](Log::shippable).
     pub has_grown: Notify,
+    last_stop: watch::Sender<Error>,
     salt: Salt,
     segment_bytes: u64,
     last_commit_end: AtomicU64,
@@ -140,6 +141,7 @@ impl Log {
             sync_due: Wakeup::default(),
             caught_up: Notify::new(),
             has_grown: Notify::new(),
+            last_stop: watch::Sender::new(Error::Lapsed),
             salt,
             segment_bytes: segment_bytes.into(),
             stable: AtomicU64::new(start.address.0),

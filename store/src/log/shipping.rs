@@ -23,12 +23,21 @@ impl Log {
         Address(self.stable.load(SeqCst))
     }
 
-    /// Fails all that wait for their changes to be stable. The changes may yet become so.
+    /// Fails all that wait to make a change, or for their changes to be stable.
     pub fn stop_waiting(&self, cause: &Error) {
+        let undecided = Error::Unreachable(format!("the change may yet take effect: {cause}"));
         for waiter in std::mem::take(&mut self.state.lock().waiters) {
             // The request may have been given up.
-            let _ = waiter.release.send(Err(cause.clone()));
+            let _ = waiter.release.send(Err(undecided.clone()));
         }
+        self.last_stop.send_replace(cause.clone());
+    }
+
+    pub(crate) async fn next_stop(&self) -> Error {
+        let mut stops = self.last_stop.subscribe();
+        // The sender lives as long as the log.
+        let _ = stops.changed().await;
+        stops.borrow().clone()
     }
 
     /// How far the log is worth shipping: to the end of the batch that waits for mirrors, or else of what is written.

@@ -114,7 +114,7 @@ impl OpenState {
         if held.is_empty() {
             return Ok(false);
         }
-        store.ready().await;
+        store.ready().await?;
         store.change(|transaction| {
             // A client may have come back during the wait.
             let mut held = held.iter().filter(|(lease, _)| lease.has_expired());

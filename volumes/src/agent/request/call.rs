@@ -140,13 +140,13 @@ impl<'a> Call<'a> {
             store.read(|index| enter(index).map(drop))?;
             Box::pin(self.await_turn(growth)).await;
         }
-        store.ready().await;
+        store.ready().await?;
         while !space.has_room(need) {
             store.read(|index| enter(index).map(drop))?;
             if !Box::pin(self.core.maintenance.reclaimer().make_room(space, need)).await {
                 break;
             }
-            store.ready().await;
+            store.ready().await?;
         }
         let fits = || {
             let is_kept = !matches!(growth, Growth::Bytes(bytes) if !space.can_keep(bytes as u64));
@@ -194,7 +194,9 @@ impl<'a> Call<'a> {
         // The grants have ended already, so after a failure their records can wait for the background work.
         while store.log.space.has_room(Need::Release) && store.change(grants::remove_revoked) == Ok(true) {
             tokio::task::yield_now().await;
-            store.ready().await;
+            if store.ready().await.is_err() {
+                break;
+            }
         }
         self.core.replication.secure_revocation(store).await;
     }

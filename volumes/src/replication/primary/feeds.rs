@@ -82,7 +82,7 @@ pub async fn current_point(store: &Store) -> Result<Point> {
         if let Some(point) = store.read(|index| present(index, &store.log))? {
             return Ok(point);
         }
-        store.ready().await;
+        store.ready().await?;
         store.change(runs::ensure)?;
     }
 }

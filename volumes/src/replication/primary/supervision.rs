@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use helixfs_store::format::{MirrorRecord, Successor, keys};
 use helixfs_store::{Moment, Store, may_block, runs};
-use helixfs_wire::{Error, PlainName, Result, Throttle};
+use helixfs_wire::{PlainName, Result, Throttle};
 use tokio::time::{sleep, timeout};
 
 use super::followers;
@@ -58,7 +58,7 @@ async fn keep_reviewing(volume: &impl LocalVolume, peers: &Peers) -> Infallible 
             }
         }
         if let Some(cause) = replication.lasting_lapse() {
-            store.log.stop_waiting(&Error::Unreachable(format!("the change may yet take effect: {cause}")));
+            store.log.stop_waiting(&cause);
         }
         log_changes(store, &mut told, replication.with_set(store, |set| set.in_sync()));
     }

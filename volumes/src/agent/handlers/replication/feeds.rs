@@ -47,7 +47,7 @@ pub async fn open(call: Call<'_>, op: &op::OpenFeed) -> Result<FeedInfo> {
 pub async fn tag_backup(call: Call<'_>, op: &op::TagBackup) -> Result<Option<u64>> {
     require_owner(call, &op.token)?;
     let store = &call.core.store;
-    store.ready().await;
+    store.ready().await?;
     // A volume that has failed is in the most need of a backup.
     Ok(store.change(descent::tag_backup).ok())
 }
