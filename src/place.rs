@@ -3,12 +3,12 @@
 use std::ffi::OsStr;
 use std::fmt;
 use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
 use std::str::FromStr;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use clap::builder::{OsStringValueParser, TypedValueParser, ValueParser, ValueParserFactory};
-use helixfs_protocol::transfer::RemotePath;
-use helixfs_wire::{Name, PlainName};
+use helixfs_wire::{Escaped, Kind, Name, Node, PlainName, TreePath};
 
 #[derive(Clone, Debug)]
 pub struct Place {
@@ -48,9 +48,36 @@ impl Place {
         Self { entry: self.entry.clone(), path: [&self.path, names].concat(), names_folder: false }
     }
 
-    /// As the library's transfers take it.
-    pub fn remote(&self) -> RemotePath {
-        RemotePath { names: self.path.clone(), shown: self.to_string() }
+    /// How messages show a path below it.
+    pub fn below(&self, path: &TreePath) -> String {
+        if path.is_top() {
+            self.to_string()
+        } else {
+            format!("{}/{path}", self.to_string().trim_end_matches('/'))
+        }
+    }
+
+    pub fn is_root(&self) -> bool {
+        self.below_root().is_empty()
+    }
+
+    /// The same path in a snapshot.
+    pub fn in_snapshot(&self, snapshot: &PlainName) -> Result<Self> {
+        let path = [&[Name::history(), Name::new(snapshot.as_str())?], self.below_root()].concat();
+        Ok(Self { path, ..self.clone() })
+    }
+
+    /// Where something named `name` goes when it is sent here, and `found` is here. As with cp(1), that is inside a folder
+    /// that exists. What has no name of its own, such as `folder/.`, stands for its contents.
+    pub fn destination(&self, found: Option<&Node>, name: Option<Name>, is_folder: bool) -> Result<Self> {
+        match (found.map(|node| node.attributes.kind), name) {
+            (Some(Kind::Directory), Some(name)) => Ok(self.join(&[name])),
+            (Some(Kind::Directory), None) if !is_folder => bail!("that is a folder; name a file in it"),
+            (None, _) if self.names_folder && !is_folder => {
+                bail!("no such folder; make it with `helixfs mkdir`")
+            }
+            _ => Ok(self.join(&[])),
+        }
     }
 
     /// The folder above, and the name in it. A root has neither, nor has a path that ends in dots.
@@ -73,8 +100,46 @@ impl fmt::Display for Place {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}", self.entry)?;
         self.snapshot().iter().try_for_each(|snapshot| write!(f, "@{snapshot}"))?;
-        f.write_str(if self.below_root().is_empty() { ":/" } else { ":" })?;
+        f.write_str(if self.is_root() { ":/" } else { ":" })?;
         self.below_root().iter().try_for_each(|name| write!(f, "/{name}"))
+    }
+}
+
+/// An argument that may be a local path or a place. It is a place if it has a colon before any slash.
+#[derive(Clone)]
+pub enum Operand {
+    Local(PathBuf),
+    Place(Place),
+}
+
+impl Operand {
+    pub fn parse(text: &OsStr) -> Result<Self> {
+        match text.as_bytes().iter().find(|byte| b":/".contains(byte)) {
+            Some(b':') => {
+                Place::parse(text).map(Self::Place).context("for a local path with a colon, put ./ before it")
+            }
+            _ if text.is_empty() => bail!("the path is empty"),
+            _ => Ok(Self::Local(text.into())),
+        }
+    }
+}
+
+impl ValueParserFactory for Operand {
+    type Parser = ValueParser;
+
+    fn value_parser() -> ValueParser {
+        OsStringValueParser::new()
+            .try_map(|text| Self::parse(&text).map_err(|error| format!("{error:#}")))
+            .into()
+    }
+}
+
+impl fmt::Display for Operand {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Local(path) => Escaped::path(path).fmt(f),
+            Self::Place(place) => place.fmt(f),
+        }
     }
 }
 

@@ -1,11 +1,11 @@
 //! Shows on a terminal how a long command is getting on. Elsewhere it shows nothing.
 
-use std::cell::LazyCell;
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use helixfs_protocol::transfer::Event;
 use helixfs_server::logs::PROGRESS;
-use helixfs_wire::Escaped;
+use helixfs_wire::{Escaped, Sanitized};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 const TICK: Duration = Duration::from_millis(100);
@@ -17,14 +17,14 @@ fn start(template: &str) -> ProgressBar {
 }
 
 /// Shows the events of a transfer or a removal.
-pub fn transfer() -> impl Fn(Event) {
+pub fn transfer() -> impl Fn(Event) + Sync {
     let bytes = start("{spinner} {binary_bytes} at {binary_bytes_per_sec}");
-    let removed = LazyCell::new(|| start("{spinner} removed {human_pos} files and folders"));
+    let removed = LazyLock::new(|| start("{spinner} removed {human_pos} files and folders"));
     move |event| match event {
         Event::Copied(count) => bytes.inc(count),
-        Event::Discarded(count) => bytes.dec(count),
-        Event::Removed => removed.inc(1),
-        Event::Warning(text) => remark!("helixfs: {text}"),
+        Event::Removed(count) => removed.inc(count),
+        Event::Changed(_) => {}
+        Event::Warning(text) => remark!("helixfs: {}", Sanitized(&text)),
         Event::Indirect(cause) => remark!("Copying through this machine: {}.", Escaped(cause.as_bytes())),
     }
 }

@@ -20,6 +20,9 @@ pub use helixfs_wire::{
     UnknownRight, Usage, UserInfo, ViewId, VolumeId, WriteEpoch,
 };
 
+#[doc(inline)]
+pub use helixfs_wire::op::Cursor;
+
 pub mod op {
     //! Requests for [`Client::ask`](crate::client::Client::ask), and their parts. Each is atomic.
     //!

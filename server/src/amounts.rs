@@ -1,7 +1,7 @@
 //! Sizes and quotas in words.
 
 use bytesize::ByteSize;
-use helixfs_wire::{Quota, SpaceUse, Usage};
+use helixfs_wire::{DiskUse, Quota, SpaceUse, Usage};
 
 pub fn limits(quota: Quota) -> String {
     let limits = [quota.bytes.map(size), quota.objects.map(|objects| format!("{objects} objects"))];
@@ -40,4 +40,9 @@ pub fn sync_state(is_synchronous: bool, is_in_sync: bool) -> &'static str {
         (true, false) => "out of sync",
         (false, false) => "asynchronous",
     }
+}
+/// To follow a volume's name.
+pub fn disk_use(DiskUse { stored, retained, .. }: &DiskUse) -> String {
+    let retained = retained.map_or("an amount that is still being counted".into(), size);
+    format!("takes {} of its disk, and only snapshots and forks keep {retained}", size(*stored))
 }

@@ -8,7 +8,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use data_encoding::{HEXLOWER, HEXLOWER_PERMISSIVE};
-use helixfs_protocol::transfer::download::folder_of;
+use helixfs_protocol::transfer::local::folder_of;
 use helixfs_wire::{Escaped, Token};
 
 use crate::parse;

@@ -101,6 +101,11 @@ pub fn size(text: &str) -> Result<Limit> {
     quantity(text, &SIZE_UNITS, |text| limit(text, bytes), expected)
 }
 
+/// A size that cannot be `none`.
+pub fn bytes(text: &str) -> Result<u64> {
+    size(text).ok().and_then(|size| size.0).context("expected a number of bytes, such as 4096 or 10M")
+}
+
 /// Bytes in a second.
 pub fn rate(text: &str) -> Result<Limit> {
     let rate = size(text.trim().trim_end_matches("/s"))?;

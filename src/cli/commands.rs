@@ -3,17 +3,19 @@
 use std::path::PathBuf;
 
 use clap::{Parser, Subcommand};
-use helixfs_server::address;
+use helixfs_protocol::Cursor;
+use helixfs_server::{address, parse};
 use helixfs_wire::PlainName;
 
 use super::backup::*;
 use super::options::*;
 use super::serving::*;
 use super::subcommands::*;
-use crate::place::{self, Place};
+use crate::commands::files::attributes::{ModeChange, OwnerChange};
+use crate::place::{self, Operand, Place};
 
 const PLACES: &str = "A PLACE is NAME:/path, where NAME is an entry of the keyring, such as main:/projects.\n\
-    NAME@SNAPSHOT:/path looks into a snapshot.\n\
+    NAME@SNAPSHOT:/path looks into a snapshot, and env:/path uses $HELIXFS_TOKEN and $HELIXFS_SERVER.\n\
     The keyring and the volumes are in $HELIXFS_HOME, by default ~/.local/share/helixfs.\n\n\
     To begin, run `helixfs serve`, and then `helixfs mount main:/ DIR` or `helixfs share main:/`.\n\
     `helixfs COMMAND --help` has examples.";
@@ -146,33 +148,105 @@ pub enum ClientCommand {
         #[arg(long)]
         json: bool,
     },
+    /// Show how much each folder holds
+    Du {
+        place: Place,
+        /// Also list the folders so many levels below it
+        #[arg(short, long, value_name = "N", default_value_t = 1)]
+        depth: u32,
+        #[arg(long)]
+        json: bool,
+    },
     /// Write files to standard output
     Cat {
         #[arg(required = true, value_name = "PLACE")]
         places: Vec<Place>,
+        /// Start so many bytes into each, such as 4096 or 1M
+        #[arg(long, value_name = "SIZE", default_value = "0", value_parser = parse::bytes)]
+        offset: u64,
+        /// Write at most so many bytes of each
+        #[arg(long, value_name = "SIZE", value_parser = parse::bytes)]
+        length: Option<u64>,
     },
     /// Copy local files or folders to a volume; `-` is standard input; several pairs are one commit
     Put {
-        /// A path on this machine, and a place as NAME:/path
+        /// Paths on this machine and then a place as NAME:/path, or pairs of a path and a place
         #[arg(required = true, num_args = 2.., value_names = ["LOCAL", "PLACE"])]
-        pairs: Vec<std::ffi::OsString>,
+        arguments: Vec<std::ffi::OsString>,
+        #[command(flatten)]
+        options: CopyFlags,
     },
     /// Copy a file or folder from a volume; `-` is standard output
     Get {
         place: Place,
         /// A path on this machine
         local: PathBuf,
+        #[command(flatten)]
+        options: CopyFlags,
     },
-    /// Copy a file or folder; within a volume it takes no time and no space
+    /// Copy files or folders to, from or between volumes; within a volume it takes no space
     Cp {
-        /// What to copy
-        #[arg(value_name = "PLACE")]
-        from: Place,
+        /// What to copy: places, or paths on this machine
+        #[arg(required = true, value_name = "SOURCE", value_hint = clap::ValueHint::AnyPath)]
+        from: Vec<Operand>,
         /// Its copy, or a folder to put that in
+        #[arg(value_name = "TARGET", value_hint = clap::ValueHint::AnyPath)]
+        to: Operand,
+        #[command(flatten)]
+        options: CopyFlags,
+    },
+    /// Make a folder's contents equal to another's, sending only what differs
+    Sync(SyncOptions),
+    /// List how two places differ, such as a snapshot and the live folder
+    Diff {
+        /// The earlier one
         #[arg(value_name = "PLACE")]
-        to: Place,
-        /// Folders are always copied whole
-        #[arg(short, short_alias = 'R', long, hide = true)]
+        old: Place,
+        /// The later one
+        #[arg(value_name = "PLACE")]
+        new: Place,
+        /// Show the changes to text files, in the format of git
+        #[arg(short, long)]
+        patch: bool,
+        #[arg(long)]
+        json: bool,
+    },
+    /// List the versions that a file has in snapshots
+    Versions {
+        place: Place,
+        #[arg(long)]
+        json: bool,
+    },
+    /// Print the changes below a place as they commit
+    Watch {
+        place: Place,
+        /// Start after the change that was printed with this cursor
+        #[arg(long, value_name = "CURSOR")]
+        since: Option<Cursor>,
+        /// Print one JSON object for each change
+        #[arg(long)]
+        json: bool,
+    },
+    /// Change the mode of files or folders
+    Chmod {
+        /// Octal such as 750, or symbolic such as u+x,go-w
+        #[arg(allow_hyphen_values = true)]
+        mode: ModeChange,
+        #[arg(required = true, value_name = "PLACE")]
+        places: Vec<Place>,
+        /// Change all below them too
+        #[arg(short = 'R', long)]
+        recursive: bool,
+    },
+    /// Change the owner of files or folders
+    Chown {
+        /// Numbers; either may be left out
+        #[arg(value_name = "UID:GID")]
+        owner: OwnerChange,
+        #[arg(required = true, value_name = "PLACE")]
+        places: Vec<Place>,
+        /// Change all below them too
+        #[arg(short = 'R', long)]
         recursive: bool,
     },
     /// Make folders

@@ -11,7 +11,7 @@ use helixfs_server::parse::{self, Limit};
 use helixfs_wire::{Fingerprint, Mode, Owner, PlainName, Quota, Rights, Terms, Timestamp};
 use ipnet::IpNet;
 
-use crate::place::{self, Place};
+use crate::place::{self, Operand, Place};
 
 #[derive(Args, Clone)]
 pub struct TermsOptions {
@@ -49,6 +49,47 @@ impl From<TermsOptions> for Terms {
     fn from(options: TermsOptions) -> Self {
         options.with_default(Rights::READ)
     }
+}
+
+#[derive(Args, Clone, Copy)]
+pub struct CopyFlags {
+    /// Keep owners and set-id bits too
+    #[arg(long)]
+    pub owners: bool,
+    /// Folders are always copied whole, with their modes and times
+    #[arg(short, short_aliases = ['R', 'a', 'p'], long, hide = true, action = clap::ArgAction::Count)]
+    recursive: u8,
+}
+
+#[derive(Args)]
+pub struct SyncOptions {
+    /// A folder or a file: a place, or a path on this machine
+    #[arg(value_hint = ValueHint::AnyPath)]
+    pub source: Operand,
+    /// What is to equal it; a folder is made if it is missing
+    #[arg(value_hint = ValueHint::AnyPath)]
+    pub target: Operand,
+    /// Remove from the target what the source lacks
+    #[arg(long)]
+    pub delete: bool,
+    /// Neither copy nor remove what matches this line of a .gitignore; may be repeated
+    #[arg(long, value_name = "PATTERN")]
+    pub exclude: Vec<String>,
+    /// Compare the content of files that have the same size and time too
+    #[arg(short, long)]
+    pub checksum: bool,
+    /// Publish all changes to a place in one commit
+    #[arg(long)]
+    pub atomic: bool,
+    /// Keep owners and set-id bits too
+    #[arg(long)]
+    pub owners: bool,
+    /// List the changes, and make none
+    #[arg(short = 'n', long)]
+    pub dry_run: bool,
+    /// List the changes as JSON
+    #[arg(long)]
+    pub json: bool,
 }
 
 #[derive(Args)]

@@ -218,8 +218,14 @@ pub enum SnapshotCommand {
     List(ListOf),
     /// Delete a snapshot, and end its shares
     Delete(SnapshotOf),
-    /// Put all files back as they were, after taking a snapshot of what they are now
-    Restore(SnapshotOf),
+    /// Put all files back as they were, or one folder or file, after taking a snapshot of what they are now
+    Restore {
+        /// The keyring entry of each volume, or one place in a volume
+        #[arg(required = true, value_name = "VOLUME|PLACE")]
+        targets: Vec<std::ffi::OsString>,
+        /// The snapshot's name
+        name: PlainName,
+    },
 }
 
 #[derive(Subcommand)]

@@ -6,9 +6,13 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use helixfs_net::transport::RemoteServer;
 use helixfs_protocol::client;
+use helixfs_protocol::transfer::{Remote, Tree};
 use helixfs_server::catalog::Catalog;
 use helixfs_server::home::{Keyring, KeyringEntry, KnownMirrors};
-use helixfs_wire::{Error, Handle, Kind, Name, Node, PlainName, Refusal, Standing, Token, VolumeInfo, op};
+use helixfs_wire::op::{Locator, Root, TreeEntry, WalkOptions};
+use helixfs_wire::{
+    Error, Handle, Kind, Name, Node, Operation, PlainName, Refusal, Standing, Token, VolumeInfo, op,
+};
 use tokio::time::timeout;
 
 use crate::place::Place;
@@ -29,28 +33,65 @@ impl Client {
 
     /// Looks at these servers, and wherever the user's catalog says.
     pub async fn search(servers: Vec<String>, token: Token) -> Result<Self> {
-        let (catalog, named) = (Catalog::of_user()?, servers.join(", "));
-        let found = client::Client::find(&catalog.servers(servers), token).await;
-        found.map(Self).map_err(|error| match catalog.registry.as_ref().and_then(|etcd| etcd.failure()) {
-            Some(cause) => anyhow!("{error}; and etcd cannot say where else to look: {cause}"),
-            None => explain(error, &named),
-        })
+        search_by(servers, async |servers| client::Client::find(servers, token).await).await.map(Self)
     }
 
     /// Connects with a keyring entry. If the volume has moved, the entry is updated, so that it works while etcd is down.
     pub async fn held(name: &PlainName, entry: &KeyringEntry) -> Result<Self> {
-        let mut servers = KnownMirrors::open()?.of(entry.token.volume)?.servers;
-        servers.retain(|server| *server != entry.server);
-        servers.insert(0, entry.server.clone());
-        let client = Self::search(servers, entry.token).await?;
+        Self::search(servers_of(entry)?, entry.token).await?.noting_move(name, entry).await
+    }
+
+    async fn noting_move(self, name: &PlainName, entry: &KeyringEntry) -> Result<Self> {
         let look_again = || timeout(RECHECK_TIMEOUT, Self::connect(&entry.server, entry.token));
-        if let Some(server) = client.address().filter(|found| *found != entry.server)
+        if let Some(server) = self.address().filter(|found| entry.server.split(',').all(|own| own != *found))
             && !matches!(look_again().await, Ok(Ok(found)) if found.address() == Some(&entry.server))
-            && let Err(error) = Keyring::open()?.relocate(name, client.to_entry().await?)
+            && let Err(error) = Keyring::open()?.relocate(name, self.to_entry().await?)
         {
             remark!("helixfs: {name} has moved to {server}, but the keyring cannot be updated: {error:#}");
         }
-        Ok(client)
+        Ok(self)
+    }
+
+    /// As [`Client::of`], with the reply to a request that goes with the greeting. It must change no file.
+    pub async fn asking<O: Operation + Clone>(
+        place: &Place,
+        request: impl FnOnce(Locator) -> O,
+    ) -> Result<(Self, O, Result<O::Output, Error>)> {
+        let entry = Keyring::open()?.get(&place.entry)?;
+        let request = request(Locator { root: Root::Token(entry.token), path: place.path.clone() });
+        let find = async |servers: &RemoteServer| {
+            client::Client::find_asking(servers, entry.token, request.clone()).await
+        };
+        let (client, output) = search_by(servers_of(&entry)?, find).await?;
+        Ok((Self(client).noting_move(&place.entry, &entry).await?, request, output))
+    }
+
+    /// Connects, and says what is at the place, if anything.
+    pub async fn at(place: &Place) -> Result<(Self, Option<Node>)> {
+        let (client, _, found) = Self::asking(place, |at| op::Describe { at }).await?;
+        let found = match found {
+            // A drop box does not show even its root.
+            Err(Error::MissingRights(_)) => client.resolve(&place.path).await,
+            found => found.map(|(node, ..)| node),
+        };
+        client.check(place, found).await.map(|found| (client, found))
+    }
+
+    /// Connects, and starts a walk whose first entry is the place's own.
+    pub async fn walk(place: &Place, options: WalkOptions) -> Result<(Self, Tree, TreeEntry)> {
+        let (client, request, first) = Self::asking(place, |top| Tree::request(top, options)).await?;
+        let top =
+            first.as_ref().map_err(Error::clone).and_then(|page| page.entries.first().ok_or(Error::NotFound));
+        let top = client
+            .require(place, top.cloned().and_then(|top| Ok((top.node().ok_or(Error::Stale)?, top))))
+            .await?
+            .1;
+        let tree = Tree::started(&client, request, first?);
+        Ok((client, tree, top))
+    }
+
+    pub fn remote(&self, place: &Place) -> Remote {
+        Remote::new(self, &place.path)
     }
 
     /// Connects with a capability of the keyring.
@@ -60,6 +101,14 @@ impl Client {
 
     pub async fn of(place: &Place) -> Result<Self> {
         Self::named(&place.entry).await
+    }
+
+    /// The entry that it has connected with. That of the environment learns here where it can be mounted.
+    pub async fn entry_named(&self, name: &PlainName) -> Result<KeyringEntry> {
+        match Keyring::open()?.find(name)? {
+            Some(entry) => Ok(entry),
+            None => self.to_entry().await,
+        }
     }
 
     /// Its token and where it was found, for the keyring.
@@ -97,7 +146,17 @@ impl Client {
 
     /// What is at a place, if anything.
     pub async fn find(&self, place: &Place) -> Result<Option<Node>> {
-        match self.resolve(&place.path).await {
+        self.check(place, self.resolve(&place.path).await).await
+    }
+
+    /// Explains why a request has not found a place.
+    pub async fn require<T>(&self, place: &Place, found: Result<(Node, T), Error>) -> Result<(Node, T)> {
+        self.check(place, found.as_ref().map(|(node, _)| *node).map_err(Error::clone)).await?;
+        found.with_context(|| place.to_string())
+    }
+
+    async fn check(&self, place: &Place, found: Result<Node, Error>) -> Result<Option<Node>> {
+        match found {
             Err(Error::NotFound) => match place.snapshot() {
                 Some(name) => return self.require_snapshot(&place.entry, name).await.map(|()| None),
                 None => Ok(None),
@@ -130,21 +189,33 @@ impl Client {
         Ok((self.get(&above).await?.handle, name))
     }
 
-    /// Where `source`, which is of this kind, goes when it is sent to `target`. As with cp(1), that is
-    /// inside a folder that exists.
+    /// The folder and the name that `source`, which is of this kind, gets when it is sent to `target`.
     pub async fn destination(&self, source: &Place, kind: Kind, target: &Place) -> Result<(Handle, Name)> {
-        match self.find(target).await? {
-            Some(folder) if folder.attributes.kind == Kind::Directory => {
-                let (_, name) =
-                    source.split().with_context(|| format!("{target} exists; give a new name in it"))?;
-                Ok((folder.handle, name))
-            }
-            None if target.names_folder && kind != Kind::Directory => {
-                Err(anyhow!("{target}: no such folder"))
-            }
-            _ => self.entry(target).await,
-        }
+        let (found, name) = (self.find(target).await?, source.split().map(|(_, name)| name));
+        let is_folder = found.is_some_and(|node| node.attributes.kind == Kind::Directory);
+        ensure!(name.is_some() || !is_folder, "{target} exists; give a new name in it");
+        let place = target.destination(found.as_ref(), name, kind == Kind::Directory);
+        self.entry(&place.with_context(|| target.to_string())?).await
     }
+}
+
+fn servers_of(entry: &KeyringEntry) -> Result<Vec<String>> {
+    let own = Vec::from_iter(entry.server.split(',').map(String::from));
+    let mirrors = KnownMirrors::open()?.of(entry.token.volume)?.servers;
+    Ok(own.iter().cloned().chain(mirrors.into_iter().filter(|server| !own.contains(server))).collect())
+}
+
+async fn search_by<T>(
+    servers: Vec<String>,
+    find: impl AsyncFnOnce(&RemoteServer) -> Result<T, Error>,
+) -> Result<T> {
+    let (catalog, named) = (Catalog::of_user()?, servers.join(", "));
+    find(&catalog.servers(servers)).await.map_err(|error| {
+        match catalog.registry.as_ref().and_then(|etcd| etcd.failure()) {
+            Some(cause) => anyhow!("{error}; and etcd cannot say where else to look: {cause}"),
+            None => explain(error, &named),
+        }
+    })
 }
 
 fn explain(error: Error, server: &str) -> anyhow::Error {

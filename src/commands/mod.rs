@@ -14,7 +14,7 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use client::Client;
-use files::{cp, get, listing, names, open, put};
+use files::{attributes, cat, cp, diff, du, get, listing, names, open, put, sync, watch};
 use sharing::{bundles, caps, grants, mount, revoke, share};
 use tokio::task::spawn_blocking;
 use users::{login, user};
@@ -46,10 +46,21 @@ pub async fn run(command: ClientCommand) -> Result<ExitCode> {
             listing::list(&place, listing::Style { long, recursive, json }).await
         }
         ClientCommand::Stat { place, json } => listing::stat(&place, json).await,
-        ClientCommand::Cat { places } => get::cat(&places).await,
-        ClientCommand::Get { place, local } => get::get(&place, &local).await,
-        ClientCommand::Put { pairs } => put::put(&pairs).await,
-        ClientCommand::Cp { from, to, .. } => cp::copy(&from, &to).await,
+        ClientCommand::Du { place, depth, json } => du::du(&place, depth, json).await,
+        ClientCommand::Cat { places, offset, length } => cat::cat(&places, offset, length).await,
+        ClientCommand::Get { place, local, options } => get::get(&place, &local, options.owners).await,
+        ClientCommand::Put { arguments, options } => put::put(&arguments, options.owners).await,
+        ClientCommand::Cp { from, to, options } => cp::copy(&from, &to, options.owners).await,
+        ClientCommand::Sync(options) => sync::run(options).await,
+        ClientCommand::Diff { old, new, patch, json } => diff::diff(&old, &new, patch, json).await,
+        ClientCommand::Versions { place, json } => diff::versions(&place, json).await,
+        ClientCommand::Watch { place, since, json } => watch::watch(&place, since, json).await,
+        ClientCommand::Chmod { mode, places, recursive } => {
+            attributes::chmod(&mode, &places, recursive).await
+        }
+        ClientCommand::Chown { owner, places, recursive } => {
+            attributes::chown(owner, &places, recursive).await
+        }
         ClientCommand::Mkdir { places, parents } => names::make_folders(&places, parents).await,
         ClientCommand::Mv { from, to } => names::rename(&from, &to).await,
         ClientCommand::Rm { places, recursive, force } => names::remove(&places, recursive, force).await,

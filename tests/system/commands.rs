@@ -53,7 +53,7 @@ fn a_tree_comes_back_as_it_was_put() {
     }
     server.run("get main:/tree whole");
     assert_eq!(describe(&server.path("whole")), describe(&tree));
-    assert_eq!(server.json("stat main:/tree/sparse")["used"], 1 << 20);
+    assert_eq!(server.json("stat main:/tree/sparse")["used"], 4096);
     assert_eq!(
         server.run("ls -R main:/tree"),
         "deep\ndeep/empty\ndeep/large\nlink\nodd \\xff\\x0a\nscript\nsparse\n"

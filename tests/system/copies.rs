@@ -70,7 +70,7 @@ fn data_goes_from_server_to_server_under_a_grant_that_ends_with_the_copy() {
     for name in ["large", "sparse", "empty"] {
         assert!(target.cat(&format!("copy/{name}")) == source.cat(&format!("tree/{name}")), "{name}");
     }
-    assert_eq!(target.json("stat main:/copy/sparse")["used"], 1 << 20);
+    assert_eq!(target.json("stat main:/copy/sparse")["used"], 4096);
     assert!(pair.to_client.answered_bytes() < 100_000 && pair.between.answered_bytes() < 2 * LARGE);
     assert_eq!(pair.labels(), json!([]));
 }

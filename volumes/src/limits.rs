@@ -17,6 +17,30 @@ pub const ROUND_BYTES: u64 = 4 << 20;
 pub const QUEUED_ROUNDS: u64 = 1024;
 /// Names of other trees that a listing passes over in one hold of the lock.
 pub const LISTING_STEPS: usize = 512;
+/// Edits, entries or removals of a tree in one hold of the lock, and the time after which it takes no more.
+pub const SLICE: usize = 256;
+pub const SLICE_TIME: Duration = Duration::from_millis(1);
+/// How long one request removes a tree for.
+pub const REMOVAL_TIME: Duration = Duration::from_secs(1);
+/// Walks, and series of batches, that are open. They are divided fairly among the owner's shares.
+pub const STREAMS: usize = 4096;
+/// The memory of all records that are kept for walks of trees that have changed, and how far beyond twice its size the
+/// index may grow for one.
+pub const IMAGE_BYTES: usize = 512 << 20;
+pub const IMAGE_INDEX_BYTES: u64 = 1 << 30;
+/// Names of one file that a change is traced to. With more, it may have been anywhere.
+pub const TRACED_NAMES: usize = 1024;
+/// The drafts of interrupted transfers that are kept, and for how long.
+pub const KEPT_DRAFTS: usize = 256;
+pub const DRAFT_LIFETIME: Duration = Duration::from_secs(24 * 3600);
+/// Watched folders, which are divided fairly, and the memory of all their changes.
+pub const JOURNALS: usize = 512;
+pub const JOURNAL_BYTES: usize = 32 << 20;
+/// How long a journal outlasts its last reader, and after how long it gives way to a new one.
+pub const JOURNAL_LIFETIME: Duration = Duration::from_secs(24 * 3600);
+pub const JOURNAL_IDLENESS: Duration = Duration::from_secs(30);
+/// Watchers miss a transaction that changes more objects and entries than this.
+pub const JOURNALED_RECORDS: usize = 1 << 16;
 /// Records that one transaction of background work handles, so that requests never wait long.
 pub const BACKGROUND_BATCH: usize = 64;
 

@@ -102,6 +102,33 @@ pub struct Attributes {
     pub non_exhaustive: (),
 }
 
+impl Attributes {
+    /// Those of an empty object with one name, and zeros for the rest.
+    #[doc(hidden)]
+    pub fn blank(kind: Kind) -> Self {
+        let (mode, uid, gid, size, used, device, filesystem, inode, linked) = Default::default();
+        let [accessed, modified, changed, created] = [Timestamp::default(); 4];
+        Self {
+            kind,
+            mode,
+            links: 1,
+            uid,
+            gid,
+            size,
+            used,
+            device,
+            filesystem,
+            inode,
+            linked,
+            accessed,
+            modified,
+            changed,
+            created,
+            non_exhaustive: (),
+        }
+    }
+}
+
 /// An object that a request reached.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Node {

@@ -75,11 +75,24 @@ pub struct Health {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SpaceUse {
     pub files: u64,
-    /// Data that no live file has. It is too low by what copies of files share.
+    /// Data that no live file has.
     pub snapshots_and_forks: u64,
     pub index: u64,
     /// Other volumes, and other programs.
     pub others: u64,
+}
+
+/// What a volume takes of its disk, in bytes.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct DiskUse {
+    /// Its log and its index, with the space that compaction has yet to give back.
+    pub stored: u64,
+    /// Data that no live file has, and that only snapshots and forks keep. It is absent until it has been counted.
+    pub retained: Option<u64>,
+    /// By snapshot's number, the data that only that snapshot keeps, where there is any.
+    pub exclusive: Vec<(u64, u64)>,
+    pub snapshots: u64,
+    pub forks: u64,
 }
 
 /// How one schedule of backups is doing.

@@ -7,6 +7,7 @@
 mod added_fields;
 mod archive;
 mod attributes;
+pub mod blocks;
 mod bundle;
 mod caller;
 pub mod descriptors;
@@ -31,6 +32,7 @@ mod server;
 mod throttle;
 mod token;
 mod transaction;
+pub mod tree_path;
 mod user;
 mod versions;
 
@@ -47,7 +49,8 @@ pub use feed::{Extent, FeedInfo, FeedKind, Point, VolumeKeys};
 pub use grant::{GrantInfo, Role, Standing, Terms};
 pub use handle::Handle;
 pub use health::{
-    BackupState, CheckOptions, CheckStage, CheckState, CheckSummary, Finding, Health, Location, SpaceUse,
+    BackupState, CheckOptions, CheckStage, CheckState, CheckSummary, DiskUse, Finding, Health, Location,
+    SpaceUse,
 };
 pub use ids::{
     Fingerprint, GrantId, LockId, ObjectId, OpenId, PlainName, Seal, TransactionId, ViewId, VolumeId,
@@ -68,5 +71,6 @@ pub use server::{Mounts, ServerInfo, VolumeInfo};
 pub use throttle::Throttle;
 pub use token::{Token, TokenError};
 pub use transaction::{Acknowledgement, Decision, Outcome, Participant, Stage, Unfinished};
+pub use tree_path::{Seek, TreePath};
 pub use user::{Password, UserInfo};
 pub use versions::{Conflicts, Difference, DifferenceKind, SnapshotInfo};

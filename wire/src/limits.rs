@@ -14,6 +14,14 @@ pub const HARD_LINKS: u32 = 65_000;
 pub const FILE_SIZE: u64 = i64::MAX as u64;
 /// Bytes in one read or write.
 pub const TRANSFER: usize = 1 << 20;
+/// Bytes in a file that travels whole within a page of a walk, or within a batch of edits.
+pub const INLINE: usize = 256 << 10;
+/// Bytes that one request compares by their digests.
+pub const DIGESTED: usize = 8 * TRANSFER;
+/// Edits in a batch, pieces in a read, and parts in a walk.
+pub const BATCH: usize = 4096;
+/// Bytes in the extended attributes of an object that is copied.
+pub const COPIED_XATTRS: usize = 256 << 10;
 /// Entries in one page of a listing.
 pub const LISTING_PAGE: usize = 1024;
 /// Bytes in the value of an extended attribute.

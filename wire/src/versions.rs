@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Escaped, PlainName, Timestamp};
+use crate::{Escaped, PlainName, Timestamp, TreePath};
 
 /// A snapshot, as a listing shows it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -18,10 +18,10 @@ pub struct SnapshotInfo {
     pub non_exhaustive: (),
 }
 
-/// One way in which a fork differs from what it was made of. A rename is a removal and an addition.
+/// One way in which a tree differs from an earlier state of it, as a fork does from its base. A rename is a removal and an addition.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Difference {
-    /// From the fork's root.
+    /// From the fork's root, or from the watched folder.
     pub path: Vec<u8>,
     pub kind: DifferenceKind,
     #[doc(hidden)]
@@ -29,6 +29,14 @@ pub struct Difference {
     pub non_exhaustive: (),
 }
 
+impl Difference {
+    #[doc(hidden)]
+    pub fn at(path: &TreePath, kind: DifferenceKind) -> Self {
+        Self { path: [&b"/"[..], &path.to_bytes()].concat(), kind, non_exhaustive: () }
+    }
+}
+
+/// What has become of a path.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum DifferenceKind {

@@ -12,8 +12,8 @@ pub(super) struct Submitted {
     pub caller: Caller,
     pub request: Request,
     pub answer: oneshot::Sender<Result<Reply>>,
-    /// A slot, and a share of the bytes in flight.
-    pub permits: [OwnedSemaphorePermit; 2],
+    /// A slot, and a share of the bytes in flight. The call that goes with the greeting needs neither.
+    pub permits: Option<[OwnedSemaphorePermit; 2]>,
 }
 
 struct Unanswered {
@@ -23,7 +23,7 @@ struct Unanswered {
     in_doubt: bool,
     is_read_only: bool,
     answer: oneshot::Sender<Result<Reply>>,
-    _permits: [OwnedSemaphorePermit; 2],
+    _permits: Option<[OwnedSemaphorePermit; 2]>,
 }
 
 impl Unanswered {

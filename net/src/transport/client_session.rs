@@ -37,11 +37,21 @@ const FIRST_PAUSE: Duration = Duration::from_millis(20);
 static OUTAGES: Throttle = Throttle::new();
 static RETURNS: Throttle = Throttle::new();
 
-pub fn start(dialler: Dialler, volume: VolumeId, (dialled, welcome): Greeted) -> Arc<dyn Agent> {
+/// `calls` have been sent with the greeting.
+pub(super) fn start(
+    dialler: Dialler,
+    volume: VolumeId,
+    (dialled, welcome): Greeted,
+    calls: Calls,
+) -> Arc<dyn Agent> {
     let (outbox, inbox) = mpsc::unbounded_channel();
-    tokio::spawn(ClientSession { dialler, volume, welcome, inbox, calls: Calls::default() }.run(dialled));
+    tokio::spawn(ClientSession { dialler, volume, welcome, inbox, calls }.run(dialled));
     let (slots, bytes) = (Semaphore::new(limits::CALLS.into()), Semaphore::new(limits::CALL_BYTES));
     Arc::new(RemoteAgent { leadership: welcome.leadership, outbox, slots: slots.into(), bytes: bytes.into() })
+}
+
+pub fn stopped() -> Error {
+    Error::Unreachable("the connection's task has stopped".into())
 }
 
 struct RemoteAgent {
@@ -54,10 +64,10 @@ struct RemoteAgent {
 }
 
 impl RemoteAgent {
-    async fn exchange(&self, caller: &Caller, mut request: Request) -> Option<Result<Reply>> {
-        let weight = request.reply_bytes() + request.payload().map_or(0, |data| data.len());
+    async fn exchange(&self, caller: &Caller, request: Request) -> Option<Result<Reply>> {
+        let weight = request.reply_bytes() + request.data_bytes();
         let bytes = Arc::clone(&self.bytes).acquire_many_owned(weight.min(FRAME) as u32).await.ok()?;
-        let permits = [bytes, Arc::clone(&self.slots).acquire_owned().await.ok()?];
+        let permits = Some([bytes, Arc::clone(&self.slots).acquire_owned().await.ok()?]);
         let (answer, answered) = oneshot::channel();
         self.outbox.send(Submitted { caller: caller.clone(), request, answer, permits }).ok()?;
         answered.await.ok()
@@ -66,10 +76,7 @@ impl RemoteAgent {
 
 impl Agent for RemoteAgent {
     fn call<'a>(&'a self, caller: &'a Caller, request: Request) -> Pending<'a, Result<Reply>> {
-        Box::pin(async move {
-            let stopped = || Err(Error::Unreachable("the connection's task has stopped".into()));
-            self.exchange(caller, request).await.unwrap_or_else(stopped)
-        })
+        Box::pin(async move { self.exchange(caller, request).await.unwrap_or_else(|| Err(stopped())) })
     }
 
     fn is_remote(&self) -> bool {
@@ -91,9 +98,10 @@ struct ClientSession {
 
 impl ClientSession {
     async fn run(mut self, mut dialled: Dialled) {
+        let mut output = Output::default();
         let ending = loop {
             let address = dialled.address.clone();
-            let next = match self.run_connection(dialled).await {
+            let next = match self.run_connection(dialled, std::mem::take(&mut output)).await {
                 Ok(None) => return,
                 Ok(Some(successor)) => Ok(successor),
                 Err(error) => {
@@ -115,6 +123,7 @@ impl ClientSession {
                 }
                 self.calls.fail_in_doubt(&Error::Unreachable(ended));
             }
+            self.calls.send_all().for_each(|frame| output.push(frame));
         };
         self.calls.fail_all(&ending);
         while let Some(call) = self.inbox.recv().await {
@@ -124,13 +133,12 @@ impl ClientSession {
     }
 
     /// Returns once the agent has been dropped, or with the server that has taken the volume over.
-    async fn run_connection(&mut self, dialled: Dialled) -> io::Result<Option<Greeted>> {
+    async fn run_connection(&mut self, dialled: Dialled, mut output: Output) -> io::Result<Option<Greeted>> {
         let (dialler, volume, term) = (self.dialler.clone(), self.volume, self.welcome.leadership.term);
         let (mut probes, mut next_probe, mut quiet_pauses) =
             (FuturesUnordered::new(), pin!(sleep(PROBE_PAUSE)), 0);
         let (mut reader, mut writer) = tokio::io::split(dialled.stream);
-        let (mut input, mut output) = (Input::default(), Output::default());
-        self.calls.send_all().for_each(|frame| output.push(frame));
+        let mut input = Input::default();
         let heartbeat = super::heartbeat_period(self.welcome.lease);
         let (mut heartbeats, mut missed_heartbeats) =
             (tokio::time::interval_at(tokio::time::Instant::now() + heartbeat, heartbeat), 0);
@@ -215,7 +223,7 @@ impl ClientSession {
                     Ok(mut dialled) if greeting.is_empty() => {
                         let (resume, unanswered) = (Some(self.welcome.session), self.calls.numbers());
                         let hello = Hello { resume, unanswered, relays: dialler.relays };
-                        greeting.push(async move { dialled.greet(hello).await.map(|welcome| (dialled, welcome)) });
+                        greeting.push(async move { dialled.greet(hello, &[]).await.map(|welcome| (dialled, welcome)) });
                     }
                     Ok(_spare) => {}
                     Err(error) => cause = error,

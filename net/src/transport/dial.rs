@@ -5,6 +5,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures_util::future::{FutureExt, select};
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use helixfs_wire::{Error, Escaped, KeyPair, Pending, Refusal, Result, VolumeId};
@@ -16,7 +17,7 @@ use tokio_rustls::client::TlsStream;
 use super::circuit::Rejection;
 use super::frames::{self, Hello, Welcome};
 use super::tls;
-use crate::pipeline;
+use crate::pipeline::{self, Frame};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long the servers that were named have before a catalog is asked too.
@@ -49,6 +50,8 @@ pub(super) struct Dialler {
     pub key: Option<KeyPair>,
     /// A server that does not have the volume is asked where its primary is.
     pub asks_the_way: bool,
+    /// Sent with each greeting that starts a session, which saves a round trip.
+    pub first_call: Frame,
 }
 
 impl Dialler {
@@ -80,7 +83,7 @@ impl Dialler {
 
     async fn greet_afresh(&self, mut dialled: Dialled) -> Result<Greeted> {
         let hello = Hello { resume: None, unanswered: Vec::new(), relays: self.relays };
-        dialled.greet(hello).await.map(|welcome| (dialled, welcome))
+        dialled.greet(hello, &self.first_call).await.map(|welcome| (dialled, welcome))
     }
 
     /// Starts a session at any server that has replaced the one at `address`, whose term is given.
@@ -138,9 +141,9 @@ impl Dialler {
 }
 
 impl Dialled {
-    pub async fn greet(&mut self, hello: Hello) -> Result<Welcome> {
+    pub async fn greet(&mut self, hello: Hello, first_call: &[Bytes]) -> Result<Welcome> {
         let exchange = async {
-            frames::send_greeting(&mut self.stream, hello).await?;
+            frames::send_greeting(&mut self.stream, hello, first_call).await?;
             frames::receive_greeting::<Result<Welcome>>(&mut self.stream).await
         };
         in_time(exchange).await.map_err(|error| explain(&self.address, &error))?

@@ -138,8 +138,9 @@ pub(super) fn decode<T: Message>(input: &mut Input) -> Result<Option<T>, Malform
 pub(super) async fn send_greeting(
     stream: &mut (impl AsyncWrite + Unpin),
     message: impl Message,
+    following: &[Bytes],
 ) -> io::Result<()> {
-    stream.write_all(&encode(message).map_err(io::Error::other)?.concat()).await?;
+    stream.write_all(&[&encode(message).map_err(io::Error::other)?, following].concat().concat()).await?;
     stream.flush().await
 }
 

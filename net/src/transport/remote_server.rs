@@ -5,14 +5,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::stream::{FuturesUnordered, StreamExt};
+use helixfs_wire::op::{Reply, Request};
 use helixfs_wire::{
     Agent, Caller, Error, Fingerprint, KeyPair, Leadership, Pending, Refusal, Result, Server, ServerInfo,
     VolumeId, op,
 };
+use tokio::sync::oneshot;
 use tokio::time::timeout;
 
+use super::calls::{Calls, Submitted};
 use super::dial::{Catalog, Dialled, Dialler};
 use super::{client_session, tls};
+use crate::pipeline::Frame;
 
 /// How long servers have to say where a volume has gone.
 const HINT_TIMEOUT: Duration = Duration::from_secs(1);
@@ -42,7 +46,7 @@ impl RemoteServer {
     /// Its agents never end. Their calls fail soon while the volume is out of reach, and go to a new
     /// session once it is back. Openings of the old one then give [`Lapsed`](Error::Lapsed).
     pub fn for_gateway(addresses: Vec<String>, key: Option<KeyPair>) -> Self {
-        Self(Dialler { addresses: addresses.into(), catalog: None, relays: true, key, asks_the_way: true })
+        Self(Dialler { relays: true, key, ..Self::any_of(addresses).0 })
     }
 
     /// Also looks wherever a catalog says. A catalog forgets a server that is down, so a volume that is not found then
@@ -59,7 +63,25 @@ impl RemoteServer {
 
     /// As [`Server::agent`], with the address at which the volume was found.
     pub async fn find(&self, volume: VolumeId) -> Result<(Arc<dyn Agent>, String)> {
-        let mut dialler = self.0.clone();
+        self.start(volume, Calls::default()).await
+    }
+
+    /// As [`RemoteServer::find`], with the reply to a request that goes with the greeting. The request may also reach a
+    /// server that has been replaced, so it must change nothing but its session.
+    pub async fn find_asking(
+        &self,
+        volume: VolumeId,
+        caller: Caller,
+        request: Request,
+    ) -> Result<(Arc<dyn Agent>, String, Result<Reply>)> {
+        let (mut calls, (answer, answered)) = (Calls::default(), oneshot::channel());
+        calls.add(Submitted { caller, request, answer, permits: None }, false);
+        let (agent, address) = self.start(volume, calls).await?;
+        Ok((agent, address, answered.await.unwrap_or_else(|_| Err(client_session::stopped()))))
+    }
+
+    async fn start(&self, volume: VolumeId, mut calls: Calls) -> Result<(Arc<dyn Agent>, String)> {
+        let mut dialler = Dialler { first_call: calls.send_all().flatten().collect(), ..self.0.clone() };
         let mut found = match dialler.open(volume).await {
             Err(error @ Error::Unreachable(_)) if dialler.asks_the_way => {
                 let hints = timeout(HINT_TIMEOUT, self.hints(volume)).await.unwrap_or_default();
@@ -76,7 +98,10 @@ impl RemoteServer {
             found = successor.ok().flatten().unwrap_or(found);
         }
         let address = found.0.address.clone();
-        Ok((client_session::start(dialler, volume, found), address))
+        Ok((
+            client_session::start(Dialler { first_call: Frame::new(), ..dialler }, volume, found, calls),
+            address,
+        ))
     }
 
     /// What the first server that knows of the volume's primary says.

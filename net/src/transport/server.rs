@@ -117,7 +117,7 @@ impl NativeServer {
             lease,
             leadership: session.leadership(),
         });
-        frames::send_greeting(&mut stream, welcome).await.ok()?;
+        frames::send_greeting(&mut stream, welcome, &[]).await.ok()?;
         let origin = match (hello.relays, is_trusted) {
             // Addresses on another LAN say nothing here, whoever vouches for them.
             _ if only.is_some() => Origin::Netagent,

@@ -231,7 +231,11 @@ impl Session {
         // These requests only wait for events in this process, so they must not delay its exit.
         let only_waits = matches!(
             request,
-            Request::Watch(_) | Request::Follow(_) | Request::ReadLog(_) | Request::OpenInstance(_)
+            Request::Watch(_)
+                | Request::ReadChanges(_)
+                | Request::Follow(_)
+                | Request::ReadLog(_)
+                | Request::OpenInstance(_)
         );
         let answer = Box::pin(async move {
             let (number, started) = (request.number(), std::time::Instant::now());

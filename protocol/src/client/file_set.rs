@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use futures_util::future::join_all;
 use helixfs_wire::op::{self, Edit, NewObject, SnapshotRestore, Step};
-use helixfs_wire::{Error, GrantId, Handle, Kind, Mode, PlainName, Result, Settings, VolumeId, limits};
+use helixfs_wire::{Error, GrantId, Handle, Kind, Mode, Name, PlainName, Result, Settings, VolumeId, limits};
 use parking_lot::Mutex;
 
 use super::opening::Opening;
@@ -80,10 +80,7 @@ impl FileSet<'_> {
     /// [`Instance::version`] and [`FileSet::draft`] work only through that.
     pub fn client(&self, client: &Client) -> Client {
         let mut clients = self.clients.lock();
-        let first = clients.entry(client.token().volume).or_insert_with(|| client.clone());
-        let mut client = client.clone();
-        client.binding.agent = Arc::clone(&first.binding.agent);
-        client
+        client.through(clients.entry(client.token().volume).or_insert_with(|| client.clone()))
     }
 
     fn add(&mut self, client: &Client, step: Step, held: Held) -> Result<()> {
@@ -99,7 +96,7 @@ impl FileSet<'_> {
 
     /// Any change by path.
     pub fn edit(&mut self, client: &Client, path: &(impl AsPath + ?Sized), edit: Edit) -> Result<()> {
-        self.add(client, Step::Edit { token: client.token(), path: path.names()?, edit }, Held::Nothing)
+        self.edit_with(client, path.names()?, edit, None)
     }
 
     /// As [`Client::open`]. The set commits it in mode WO or WX, and fails if any lock has been lost.
@@ -131,8 +128,20 @@ impl FileSet<'_> {
         let (opening, file) =
             Opening::by(client, |open| op::CreateUnnamed { directory, settings, open }).await?;
         let edit = Edit::Put { file: file.handle, open: opening.id };
-        self.add(client, Step::Edit { token: client.token(), path, edit }, Held::Draft(opening.into()))?;
+        self.edit_with(client, path, edit, Some(opening))?;
         Ok(file.handle)
+    }
+
+    /// `draft` has the edit's content, and was opened through [`FileSet::client`].
+    pub(crate) fn edit_with(
+        &mut self,
+        client: &Client,
+        path: Vec<Name>,
+        edit: Edit,
+        draft: Option<Opening>,
+    ) -> Result<()> {
+        let held = draft.map_or(Held::Nothing, |draft| Held::Draft(draft.into()));
+        self.add(client, Step::Edit { token: client.token(), path, edit }, held)
     }
 
     /// As [`Client::write`].

@@ -36,6 +36,7 @@ mod opening;
 mod pages;
 mod two_phase;
 mod versions;
+mod watching;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -46,18 +47,22 @@ pub use bundles::{Part, bundle};
 #[doc(hidden)]
 pub use content::TRANSFERS_IN_FLIGHT;
 pub use file_set::FileSet;
+use futures_util::FutureExt;
 use helixfs_net::Binding;
 use helixfs_net::transport::RemoteServer;
 use helixfs_wire::op::{self, Durability, Entry, Expect, NewObject};
 use helixfs_wire::{
-    Agent, Error, GrantId, GrantInfo, Handle, Name, Node, Operation, Result, Settings, Terms, Token, limits,
+    Agent, Error, GrantId, GrantInfo, Handle, Name, Node, OpenId, Operation, Result, Settings, Terms, Token,
+    limits,
 };
 pub use instance::Instance;
 pub use login::{Login, describe, identify, login, survey};
+pub(crate) use opening::Opening;
 #[doc(hidden)]
 pub use pages::all_pages;
 #[doc(hidden)]
 pub use two_phase::{Relayed, recover, relay};
+pub use watching::{Notice, Watcher};
 
 /// A path from the root of a token's share: text with slashes, or names.
 pub trait AsPath: Sync {
@@ -111,13 +116,26 @@ impl Client {
         Binding::find(servers, token).await.map(Self::bound)
     }
 
+    /// As [`Client::find`], with the reply to a first request. That must change no file.
+    #[doc(hidden)]
+    pub async fn find_asking<O: Operation>(
+        servers: &RemoteServer,
+        token: Token,
+        first: O,
+    ) -> Result<(Self, Result<O::Output>)> {
+        Binding::find_asking(servers, token, first)
+            .await
+            .map(|(binding, output)| (Self::bound(binding), output))
+    }
+
     /// Uses an agent that is already there, in this process or across the network.
     #[doc(hidden)]
     pub fn new(agent: Arc<dyn Agent>, token: Token) -> Self {
         Self::bound(Binding::new(agent, token))
     }
 
-    fn bound(binding: Binding) -> Self {
+    #[doc(hidden)]
+    pub fn bound(binding: Binding) -> Self {
         let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
         let note = format!("process {} on {host}", std::process::id()).into();
         Self { binding, note }
@@ -157,6 +175,18 @@ impl Client {
     #[doc(hidden)]
     pub fn binding(&self) -> &Binding {
         &self.binding
+    }
+
+    /// The same client, with the agent of another of its volume.
+    pub(crate) fn through(&self, other: &Self) -> Self {
+        let mut client = self.clone();
+        client.binding.agent = Arc::clone(&other.binding.agent);
+        client
+    }
+
+    /// Closes a walk or a series of batches without waiting. Should that fail, it ends with the agent.
+    pub(crate) fn close_soon(&self, open: OpenId) {
+        self.ask(op::Close { open }).now_or_never();
     }
 
     /// What a path leads to. Links are crossed, and symbolic links are not followed.

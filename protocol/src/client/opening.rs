@@ -1,10 +1,11 @@
 //! A file or an instance that is open at the volume. It is closed when dropped, even in the middle of opening.
 
+use helixfs_net::Binding;
 use helixfs_wire::{Error, OpenId, Operation, Result, op};
 
 use super::Client;
 
-pub(super) struct Opening {
+pub struct Opening {
     pub client: Client,
     pub id: OpenId,
     is_open: bool,
@@ -16,7 +17,7 @@ impl Opening {
         client: &Client,
         request: impl FnOnce(OpenId) -> O,
     ) -> Result<(Self, O::Output)> {
-        let id = client.binding.next_open();
+        let id = Binding::next_open();
         // If this future is dropped, `early` cancels a wait at once, and `late` closes what was opened anyway.
         let [mut early, mut late] = [(); 2].map(|()| Self { client: client.clone(), id, is_open: true });
         let request = request(id);
@@ -27,6 +28,11 @@ impl Opening {
         let opened = asking.await;
         early.is_open = false;
         opened.unwrap_or_else(|_| Err(Error::Unreachable("the runtime is stopping".into())))
+    }
+
+    /// Another request has closed it.
+    pub fn forget(mut self) {
+        self.is_open = false;
     }
 
     pub async fn close(mut self) -> Result<()> {

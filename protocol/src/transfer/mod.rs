@@ -1,16 +1,24 @@
-//! Walks, uploads, downloads, copies and removes trees of files.
+//! Walks, copies, synchronizes, compares and removes trees of files, in a number of round trips that does not grow with
+//! their number.
+//!
+//! A [`transfer`] has three stages that run at once. `plan` merges a walk of each side into steps, `content` compares and
+//! fetches what those need, and the target applies them in batches. Either side is `local` or `remote`.
 //!
 //! Nothing here prints. Progress and warnings go to a callback, as [`Event`]s.
 
-pub mod copy;
-pub mod download;
-mod draft;
-pub mod entries;
+mod compare;
+mod content;
 pub mod local;
+mod pipeline;
+mod plan;
 mod pull;
+pub mod remote;
 mod report;
+mod sides;
 pub mod source;
-pub mod tree;
-pub mod upload;
 
-pub use report::{Cause, Event, Failure, RemotePath, Report, kind_name};
+pub use compare::{compare, versions};
+pub use pipeline::{Source, Target, transfer};
+pub use plan::{Options, Purpose};
+pub use remote::{Remote, Tree};
+pub use report::{Cause, Changed, Event, Failure, Report, kind_name};

@@ -1,17 +1,19 @@
-//! Has one server fetch files from another, under a grant that lasts no longer than the copy.
+//! Has one server fetch large files from another, under a grant that lasts no longer than the copy.
 //!
 //! The client sends one request for each piece, so the server keeps no job: progress, retries, cancelling and bounds are
-//! those of any request. The source's change time shows that all pieces are of one version.
+//! those of any request. The source's change time shows that all pieces are of the walk's moment.
 
-use std::cell::Cell;
-use std::future::ready;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant, SystemTime};
 
-use futures_util::TryStreamExt;
-use helixfs_wire::limits::TRANSFER;
-use helixfs_wire::{Error, Handle, Kind, Name, Node, Result, Rights, Terms, Token, op};
+use helixfs_wire::op::{self, Locator, Root, TreeEntry};
+use helixfs_wire::{Error, Handle, Refusal, Result, Rights, Terms, Token};
+use tokio::sync::Mutex;
 
-use crate::client::{Client, TRANSFERS_IN_FLIGHT};
+use super::remote::Remote;
+use super::report::{Event, Report};
+use crate::client::Client;
 
 /// A grant is replaced half way through its life. It is short, so that one left by a killed command soon expires.
 const GRANT_LIFE: Duration = Duration::from_secs(600);
@@ -19,89 +21,117 @@ const GRANT_LIFE: Duration = Duration::from_secs(600);
 const OUTAGE: Duration = Duration::from_secs(20);
 const PAUSE: Duration = Duration::from_millis(250);
 
-pub struct Pull<'a> {
-    from: &'a Client,
-    to: &'a Client,
-    /// What is being copied.
-    top: &'a [Name],
-    grant: Option<(Token, Instant)>,
-    has_connected: Cell<bool>,
+pub struct Pull {
+    from: Remote,
+    to: Client,
+    /// Each with when to replace it. Only the last two can still be in use.
+    grants: Mutex<Vec<(Token, Instant)>>,
+    has_connected: AtomicBool,
+    /// The target's server has failed to reach the source's.
+    has_given_up: AtomicBool,
 }
 
-impl<'a> Pull<'a> {
-    pub fn new(from: &'a Client, top: &'a [Name], to: &'a Client) -> Self {
-        Self { from, to, top, grant: None, has_connected: Cell::new(false) }
+pub struct PulledFile<'a> {
+    pull: &'a Pull,
+    source: &'a TreeEntry,
+    /// Its handle under the latest grant, which is all that the other server is shown.
+    handle: Mutex<Option<(Handle, Instant)>>,
+    has_changed: AtomicBool,
+}
+
+impl Pull {
+    pub fn new(from: Remote, to: Client) -> Self {
+        Self { from, to, grants: Mutex::default(), has_connected: false.into(), has_given_up: false.into() }
     }
 
-    /// Fills an empty file with one version of the file at `path` below the top, and returns its size. After a
-    /// failure, writes to `to` may still be under way.
-    pub async fn file(&mut self, path: &[Name], to: Handle, count: impl Fn(u64)) -> Result<u64> {
-        let (mut file, mut renewal) = self.attach(path).await?;
-        let (object, version, mut next) = (file.handle.object, file.attributes, 0);
-        while version.kind == Kind::File && file.handle.object == object {
-            let (this, mut is_cut_short) = (&*self, false);
-            let offsets = this.from.stored_offsets(Node { attributes: version, ..file }, next);
-            let in_time = offsets.try_take_while(|_| {
-                is_cut_short = Instant::now() >= renewal;
-                ready(Ok(!is_cut_short))
-            });
-            let pull = |offset: u64| {
-                next = offset.saturating_add(TRANSFER as u64);
-                this.transfer(op::Pull { from: file.handle, unchanged_since: version.changed, to, offset })
-            };
-            let lengths = in_time.map_ok(pull).try_buffer_unordered(TRANSFERS_IN_FLIGHT);
-            lengths.map_ok(|length| count(length.into())).try_collect::<()>().await?;
-            if !is_cut_short {
-                // The holes that were skipped must be those of the same version.
-                let is_sparse = version.used < version.size;
-                let now = op::GetAttributes { object: file.handle };
-                if is_sparse && self.from.ask(now).await?.changed != version.changed {
-                    break;
-                }
-                return Ok(version.size);
-            }
-            (file, renewal) = self.attach(path).await?;
+    pub fn file<'a>(&'a self, source: &'a TreeEntry) -> PulledFile<'a> {
+        PulledFile { pull: self, source, handle: Mutex::default(), has_changed: false.into() }
+    }
+
+    async fn grant(&self) -> Result<(Token, Instant)> {
+        let mut grants = self.grants.lock().await;
+        if let Some(latest) = grants.last().filter(|(_, renewal)| Instant::now() < *renewal) {
+            return Ok(*latest);
         }
-        Err(Error::ChangedMeanwhile)
+        if grants.len() > 1 {
+            self.revoke(grants.remove(0).0).await;
+        }
+        let (expires, label) = (Some((SystemTime::now() + GRANT_LIFE).into()), "helixfs cp".into());
+        let token = self
+            .from
+            .client
+            .share(&self.from.top.path, Terms { expires, label, ..Rights::READ.into() })
+            .await?;
+        Ok(*grants.push_mut((token, Instant::now() + GRANT_LIFE / 2)))
     }
 
-    /// Finds a file through the grant, and says when to do so again. The other server is shown only
-    /// the file's handle.
-    async fn attach(&mut self, path: &[Name]) -> Result<(Node, Instant)> {
-        let (token, renewal) = match self.grant.filter(|(_, renewal)| Instant::now() < *renewal) {
-            Some(grant) => grant,
-            None => {
-                self.end().await;
-                let (expires, label) = (Some((SystemTime::now() + GRANT_LIFE).into()), "helixfs cp".into());
-                let token =
-                    self.from.share(self.top, Terms { expires, label, ..Rights::READ.into() }).await?;
-                *self.grant.insert((token, Instant::now() + GRANT_LIFE / 2))
-            }
-        };
-        Ok((self.from.ask(op::Attach { token, path: path.to_vec() }).await?, renewal))
-    }
-
-    async fn transfer(&self, request: op::Pull) -> Result<u32> {
+    async fn send(&self, request: op::Pull) -> Result<u32> {
         let start = Instant::now();
         loop {
             match self.to.ask(request.clone()).await {
                 // If the ping works, only the link between the servers is down, and that may come back.
                 Err(Error::Unreachable(_))
-                    if self.has_connected.get()
+                    if self.has_connected.load(Relaxed)
                         && start.elapsed() < OUTAGE
                         && self.to.ask(op::Ping {}).await.is_ok() =>
                 {
                     tokio::time::sleep(PAUSE).await
                 }
-                outcome => return outcome.inspect(|_| self.has_connected.set(true)),
+                outcome => return outcome.inspect(|_| self.has_connected.store(true, Relaxed)),
             }
         }
     }
 
-    /// Revokes the grant. Should that fail, it expires.
-    pub async fn end(&mut self) {
-        if let Some((token, _)) = self.grant.take() {
-            let _ = self.from.revoke(token.grant).await;
+    /// Should this fail, the grant expires.
+    async fn revoke(&self, token: Token) {
+        let _ = self.from.client.revoke(token.grant).await;
+    }
+
+    pub async fn end(&self) {
+        for (token, _) in self.grants.lock().await.drain(..) {
+            self.revoke(token).await;
         }
+    }
+}
+
+impl PulledFile<'_> {
+    /// Fills one transfer of a draft that has a hole there. If this returns false, the caller must carry it. A late write
+    /// of a failed attempt does no harm, as it has the same bytes.
+    pub async fn transfer(&self, to: Handle, offset: u64, report: Report<'_>) -> Result<bool> {
+        if self.has_changed.load(Relaxed) || self.pull.has_given_up.load(Relaxed) {
+            return Ok(false);
+        }
+        let unchanged_since = self.source.attributes.changed;
+        let pulled = async {
+            self.pull.send(op::Pull { from: self.attach().await?, unchanged_since, to, offset }).await
+        };
+        let cause = match pulled.await {
+            Ok(_) => return Ok(true),
+            Err(full @ (Error::QuotaExceeded | Error::NoSpace)) => return Err(full),
+            Err(Error::ChangedMeanwhile | Error::NotFound | Error::Stale | Error::Busy(_)) => {
+                self.has_changed.store(true, Relaxed);
+                return Ok(false);
+            }
+            Err(Error::Refused(Refusal::UnknownVolume)) => {
+                "the target's server has not joined the source's".into()
+            }
+            Err(other) => other.to_string(),
+        };
+        if !self.pull.has_given_up.swap(true, Relaxed) {
+            report(Event::Indirect(cause));
+        }
+        Ok(false)
+    }
+
+    async fn attach(&self) -> Result<Handle> {
+        let mut known = self.handle.lock().await;
+        if let Some((handle, _)) = known.filter(|(_, renewal)| Instant::now() < *renewal) {
+            return Ok(handle);
+        }
+        let (token, renewal) = self.pull.grant().await?;
+        let path = Locator { root: Root::Token(token), path: Vec::new() }.join(&self.source.path)?.path;
+        let handle = self.pull.from.client.ask(op::Attach { token, path }).await?.handle;
+        let is_same = self.source.handle.is_some_and(|own| own.object == handle.object);
+        if is_same { Ok(known.insert((handle, renewal)).0) } else { Err(Error::ChangedMeanwhile) }
     }
 }

@@ -2,30 +2,30 @@
 
 use std::{fmt, io};
 
-use helixfs_wire::{Error, Kind, Name};
+use helixfs_wire::op::TreeEntry;
+use helixfs_wire::{DifferenceKind, Error, Kind, TreePath};
 
-pub type Report<'a> = &'a dyn Fn(Event);
+pub type Report<'a> = &'a (dyn Fn(Event) + Sync);
 pub type Result<T, E = Failure> = std::result::Result<T, E>;
 
 pub enum Event {
     /// This many more bytes have been copied.
     Copied(u64),
-    /// This many bytes were reported as copied, and must be copied again.
-    Discarded(u64),
-    /// One more file or folder has been removed.
-    Removed,
+    /// This many more files and folders have been removed.
+    Removed(u64),
+    /// The target has been changed, or would be in a dry run. New times alone do not count.
+    Changed(Changed),
     /// The transfer goes on, but the user should know this.
     Warning(String),
     /// The servers cannot copy directly, for this reason, so the data passes through this process.
     Indirect(String),
 }
 
-impl Event {
-    /// A copy meets a folder as a leaf only where a link leads back to a folder that the walk is in.
-    pub(super) fn left_out(what: impl fmt::Display, kind: Kind) -> Self {
-        let kind = if kind == Kind::Directory { "link that makes a loop" } else { kind_name(kind) };
-        Self::Warning(format!("left out {what}, a {kind}"))
-    }
+pub struct Changed {
+    pub path: TreePath,
+    pub kind: DifferenceKind,
+    pub old: Option<Box<TreeEntry>>,
+    pub new: Option<Box<TreeEntry>>,
 }
 
 pub fn kind_name(kind: Kind) -> &'static str {
@@ -40,28 +40,29 @@ pub fn kind_name(kind: Kind) -> &'static str {
     }
 }
 
-/// A path from the root of a share, and how messages show it.
-#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub struct RemotePath {
-    pub names: Vec<Name>,
-    pub shown: String,
-}
-
-impl RemotePath {
-    pub fn join(&self, below: &[Name]) -> Self {
-        let add = |above: String, name| format!("{}/{name}", above.trim_end_matches('/'));
-        Self { names: [&self.names, below].concat(), shown: below.iter().fold(self.shown.clone(), add) }
-    }
-}
-
 #[derive(Debug, thiserror::Error)]
 pub enum Cause {
     #[error(transparent)]
     Volume(#[from] Error),
-    #[error(transparent)]
-    Local(#[from] io::Error),
+    #[error("{}", explain(.0))]
+    Local(io::Error),
     #[error("{0}")]
     Other(String),
+}
+
+impl From<io::Error> for Cause {
+    fn from(error: io::Error) -> Self {
+        Self::Local(error)
+    }
+}
+
+fn explain(error: &io::Error) -> String {
+    match error.kind() {
+        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => {
+            format!("the local disk is full; make room and run the command again: {error}")
+        }
+        _ => error.to_string(),
+    }
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -70,6 +71,13 @@ pub struct Failure {
     /// The paths at which it happened, outermost first, each followed by a colon.
     context: String,
     pub cause: Cause,
+}
+
+impl Failure {
+    /// Whether it is the volume's error, and of some kind.
+    pub fn is(&self, is_meant: impl Fn(&Error) -> bool) -> bool {
+        matches!(&self.cause, Cause::Volume(error) if is_meant(error))
+    }
 }
 
 impl<E: Into<Cause>> From<E> for Failure {
@@ -85,11 +93,18 @@ pub(super) fn fail<T>(reason: impl Into<String>) -> Result<T> {
 pub(super) trait Context<T> {
     /// Says where a failure happened.
     fn at<D: fmt::Display>(self, path: impl FnOnce() -> D) -> Result<T>;
+
+    /// Likewise. The caller of a transfer names its top.
+    fn below(self, path: &TreePath) -> Result<T>;
 }
 
 impl<T, E: Into<Failure>> Context<T> for Result<T, E> {
     fn at<D: fmt::Display>(self, path: impl FnOnce() -> D) -> Result<T> {
         self.map_err(Into::into)
             .map_err(|it| Failure { context: format!("{}: {}", path(), it.context), ..it })
+    }
+
+    fn below(self, path: &TreePath) -> Result<T> {
+        if path.is_top() { self.map_err(Into::into) } else { self.at(|| path) }
     }
 }

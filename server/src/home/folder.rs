@@ -3,7 +3,7 @@
 
 use std::fmt::Display;
 use std::fs::{self, DirBuilder, File};
-use std::io::{ErrorKind, Write};
+use std::io::Write;
 use std::marker::PhantomData;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::PathBuf;
@@ -13,6 +13,7 @@ use helixfs_wire::{Escaped, PlainName, Token};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::environment;
 use crate::parse;
 
 const EXTENSION: &str = ".toml";
@@ -27,7 +28,7 @@ impl<K: Display, T: Serialize + DeserializeOwned> Folder<K, T> {
 
     pub fn names(&self) -> Result<Vec<PlainName>> {
         let files = match fs::read_dir(&self.0) {
-            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
+            Err(error) if environment::is_absence(&error) => return Ok(Vec::new()),
             files => files.with_context(|| format!("cannot read {}", Escaped::path(&self.0)))?,
         };
         let name_of = |file: fs::DirEntry| file.file_name().to_str()?.strip_suffix(EXTENSION)?.parse().ok();
@@ -39,7 +40,7 @@ impl<K: Display, T: Serialize + DeserializeOwned> Folder<K, T> {
     pub fn find(&self, name: &K) -> Result<Option<T>> {
         let path = self.path(name);
         let read = || match fs::read(&path) {
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            Err(error) if environment::is_absence(&error) => Ok(None),
             bytes => parse(&parse::text(&bytes?)?).map(Some),
         };
         read().with_context(|| format!("cannot read {}", Escaped::path(&path)))

@@ -6,6 +6,7 @@ use anyhow::{Context, Result, bail, ensure};
 use helixfs_wire::{Escaped, Mounts, PlainName, Token};
 use serde::{Deserialize, Serialize};
 
+use super::environment;
 use super::folder::{Folder, token_text};
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -53,9 +54,21 @@ impl Keyring {
         Ok(self.names()?.into_iter().filter_map(read).collect())
     }
 
+    /// As [`Keyring::entries`], and last that of the environment.
+    pub fn usable_entries(&self) -> Result<Vec<(PlainName, KeyringEntry)>> {
+        let (mut entries, name) = (self.entries()?, environment::NAME.parse()?);
+        if environment::is_given() && self.find(&name)?.is_none() {
+            entries.push((name, environment::entry()?));
+        }
+        Ok(entries)
+    }
+
     pub fn get(&self, name: &PlainName) -> Result<KeyringEntry> {
         if let Some(entry) = self.find(name)? {
             return Ok(entry);
+        }
+        if name.as_str() == environment::NAME {
+            return environment::entry();
         }
         let names: Vec<_> = self.names()?.iter().map(ToString::to_string).collect();
         let advice = "run `helixfs serve` with the same HELIXFS_HOME, `helixfs login` or `helixfs cap add`";

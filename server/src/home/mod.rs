@@ -1,5 +1,6 @@
 //! The folder that holds a user's keyring, their mounts, the servers that they know and, by default, their volumes.
 
+pub mod environment;
 mod folder;
 mod keyring;
 mod mirrors;
@@ -20,6 +21,7 @@ pub fn folder() -> Result<PathBuf> {
     let data = || variable("XDG_DATA_HOME").filter(|path| path.is_absolute());
     let in_home = || Some(std::env::home_dir()?.join(".local/share"));
     (variable("HELIXFS_HOME").or_else(|| Some(data().or_else(in_home)?.join("helixfs"))))
+        .or_else(|| environment::is_given().then(|| "/nonexistent".into()))
         .context("there is no home folder; set HELIXFS_HOME to a folder for the keyring")
 }
 

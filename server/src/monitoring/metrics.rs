@@ -8,7 +8,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use helixfs_net::meters::{self, Calls, LATENCY_BOUNDS, Port};
 use helixfs_volumes::{Archived, Condition, Mirrored, Statistics, VolumeStatistics};
-use helixfs_wire::BackupState;
+use helixfs_wire::{BackupState, DiskUse};
 use prometheus::TextEncoder;
 use prometheus::proto::{Bucket, Counter, Gauge, Histogram, LabelPair, Metric, MetricFamily, MetricType};
 
@@ -137,6 +137,13 @@ impl Families {
         add("volume_used_bytes", "What its live files hold.", usage.bytes as f64);
         add("volume_objects", "Its live files and folders.", usage.objects as f64);
         add("volume_free_bytes", "What its disk has room for.", figures.free_bytes as f64);
+        let DiskUse { stored, retained, snapshots, forks, .. } = figures.disk;
+        add("volume_stored_bytes", "What its log and its index take of the disk.", stored as f64);
+        retained.inspect(|bytes| {
+            add("volume_retained_bytes", "Data that only its snapshots and forks keep.", *bytes as f64)
+        });
+        add("volume_snapshots", "Its snapshots.", snapshots as f64);
+        add("volume_forks", "Its forks.", forks as f64);
         let help =
             "The longest that one request has kept others waiting for its lock, in the last minute or two.";
         add("volume_longest_lock_hold_seconds", help, figures.longest_hold.as_secs_f64());

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use helixfs_net::meters::{self, Protocol, User};
 use helixfs_volumes::{Condition, Statistics, VolumeStatistics};
-use helixfs_wire::{Quota, Usage, VolumeId};
+use helixfs_wire::{Quota, Timestamp, Usage, VolumeId};
 use maud::{DOCTYPE, Markup, html};
 
 use super::monitor::{Monitor, words};
@@ -92,6 +92,7 @@ pub async fn render(monitor: &Monitor) -> String {
                     }
                     (plots::render(&monitor.history.samples()))
                     section #volumes { (volumes(&rows, &users)) }
+                    section #space { (space(&rows)) }
                     section #mounts { (mounts(&rows, &users)) }
                     section #servers { (servers(monitor, own.len(), neighbours.as_deref())) }
                 }
@@ -219,6 +220,23 @@ fn volumes(rows: &[Row<'_>], users: &Users) -> Markup {
     let headings =
         ["Name", "Server", "Health", "Used", "Disk free", "Objects", "Mounts", "Locks", "Term", "Mirrors"];
     table("Volumes", &headings, rows.iter().map(render), 0)
+}
+
+fn space(rows: &[Row<'_>]) -> Markup {
+    let render = |(name, VolumeStatistics { disk, last_backup, .. }): (&str, &VolumeStatistics)| {
+        let time = |time: Timestamp| time.to_system_time().map(humantime::format_rfc3339_seconds);
+        html! {
+            th scope="row" { (name) }
+            td { (size(disk.stored)) }
+            td { (or_dash(disk.retained.map(size))) }
+            td { (disk.snapshots) }
+            td { (disk.forks) }
+            td { (last_backup.map_or("not scheduled".into(), |last| last.and_then(time).map_or("never".into(), |it| it.to_string()))) }
+        }
+    };
+    let own = Vec::from_iter(rows.iter().filter_map(|row| Some((row.name, row.figures?))));
+    let headings = ["Volume", "On disk", "Only in snapshots and forks", "Snapshots", "Forks", "Last backup"];
+    html! { @if !own.is_empty() { (table("Space and history", &headings, own.into_iter().map(render), 0)) } }
 }
 
 fn mounts(rows: &[Row<'_>], users: &Users) -> Markup {

@@ -9,6 +9,7 @@ mod netagent;
 mod process;
 mod recovery;
 mod server;
+mod tree_copies;
 
 pub use gateway::run as run_gateway;
 pub use netagent::run as run_netagent;

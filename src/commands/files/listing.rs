@@ -4,16 +4,13 @@ use std::io::Write;
 
 use anyhow::{Context, Result};
 use helixfs_protocol::transfer::kind_name;
-use helixfs_protocol::transfer::tree::{Reach, Step, Tree};
-use helixfs_wire::{Attributes, Escaped, Kind, Name, Node, Residency, op};
+use helixfs_wire::op::{ALL_LEVELS, TreeEntry, WalkOptions};
+use helixfs_wire::{Attributes, Escaped, Kind, Name, Node, Residency, Seek, TreePath, op};
 use serde_json::{Value, json};
 
 use crate::commands::Client;
 use crate::commands::output::{self, JsonArray};
 use crate::place::Place;
-
-/// A folder of up to this many entries is listed by name. A larger one comes as it is stored.
-const SORTED_ENTRIES: usize = 200_000;
 
 pub struct Style {
     pub long: bool,
@@ -22,76 +19,53 @@ pub struct Style {
 }
 
 pub async fn list(place: &Place, style: Style) -> Result<()> {
-    let client = Client::of(place).await?;
-    let top = client.get(place).await?;
-    let mut printer = Printer { client: &client, out: output::stdout(), json: JsonArray::default(), style };
-    let mut batch = Vec::new();
-    if top.attributes.kind == Kind::Directory {
-        let reach = if printer.style.recursive { Reach::AcrossLinks } else { Reach::OneLevel };
-        let remote = place.remote();
-        let mut tree = Tree::new(&client, &remote, top.handle, reach);
-        while let Some(step) = tree.next().await? {
-            if let Step::Enter(item) | Step::Leaf(item) = step {
-                batch.push((item.path, item.node));
-            }
-            if batch.len() == SORTED_ENTRIES {
-                printer.print(std::mem::take(&mut batch)).await?;
-            }
+    let parts = vec![(TreePath::default(), if style.recursive { ALL_LEVELS } else { 1 })];
+    let options = WalkOptions { parts, crosses_links: true, is_isolated: true, ..WalkOptions::default() };
+    let ((_, mut tree, _), mut out, mut array) =
+        (Client::walk(place, options).await?, output::stdout(), JsonArray::default());
+    while let Some(entry) = tree.next(&Seek::default()).await.with_context(|| place.to_string())? {
+        if let Some(problem) = entry.problem {
+            return Err(*problem).with_context(|| place.below(&entry.path));
         }
-    } else {
-        batch.push((Vec::from_iter(place.path.last().cloned()), top));
+        let name = match place.path.last() {
+            _ if !entry.path.is_top() => entry.path.to_bytes(),
+            _ if entry.is_folder() => continue,
+            own => own.map_or(Vec::new(), |name| name.as_bytes().to_vec()),
+        };
+        if style.json {
+            array
+                .push(&mut out, &describe(&name, &entry.attributes, entry.link_target().map(|it| &it[..])))?;
+        } else if style.long {
+            write_long(&mut out, &name, &entry)?;
+        } else {
+            writeln!(out, "{}", Escaped(&name))?;
+        }
     }
-    printer.print(batch).await?;
-    if printer.style.json {
-        printer.json.finish(&mut printer.out)?;
-    }
-    Ok(printer.out.flush()?)
+    style.json.then(|| array.finish(&mut out)).transpose()?;
+    Ok(out.flush()?)
 }
 
-struct Printer<'a, W> {
-    client: &'a Client,
-    out: W,
-    json: JsonArray,
-    style: Style,
-}
-
-impl<W: Write> Printer<'_, W> {
-    async fn print(&mut self, mut batch: Vec<(Vec<Name>, Node)>) -> Result<()> {
-        batch.sort_unstable_by(|a, b| a.0.cmp(&b.0));
-        for (path, node) in batch {
-            let name = path.iter().map(Name::as_bytes).collect::<Vec<_>>().join(&b'/');
-            if self.style.json {
-                self.json.push(&mut self.out, &describe(self.client, &name, &node).await?)?;
-                continue;
-            }
-            if self.style.long {
-                let Attributes { links, uid, gid, size, modified, .. } = node.attributes;
-                let (mode, modified) = (mode_letters(&node.attributes), output::time(modified, false));
-                write!(self.out, "{mode} {links:>3} {uid:>5} {gid:>5} {size:>12} {modified} ")?;
-            }
-            write!(self.out, "{}", Escaped(&name))?;
-            if self.style.long && node.attributes.kind == Kind::Symlink {
-                write!(self.out, " -> {}", Escaped(&self.client.link_target(&node).await?))?;
-            }
-            writeln!(self.out, "{}", if self.style.long && node.attributes.linked { " (link)" } else { "" })?;
-        }
-        Ok(())
-    }
+fn write_long(out: &mut impl Write, name: &[u8], entry: &TreeEntry) -> std::io::Result<()> {
+    let Attributes { links, uid, gid, size, modified, linked, .. } = entry.attributes;
+    let (mode, modified) = (mode_letters(&entry.attributes), output::time(modified, false));
+    write!(out, "{mode} {links:>3} {uid:>5} {gid:>5} {size:>12} {modified} {}", Escaped(name))?;
+    entry.link_target().iter().try_for_each(|target| write!(out, " -> {}", Escaped(target)))?;
+    writeln!(out, "{}", if linked { " (link)" } else { "" })
 }
 
 pub async fn stat(place: &Place, json: bool) -> Result<()> {
-    let client = Client::of(place).await?;
+    let (client, _, found) = Client::asking(place, |at| op::Describe { at }).await?;
+    let found = found.map(|(node, target, residency, next)| (node, (target, residency, next)));
+    let (node, (target, first, next)) = client.require(place, found).await?;
     let name = place.path.last().map_or(&b"/"[..], Name::as_bytes);
-    let node = client.get(place).await?;
-    let mut fields = describe(&client, name, &node).await?;
-    for (key, value) in residency(&client, &node).await.with_context(|| place.to_string())? {
+    let mut fields = describe(name, &node.attributes, target.as_deref());
+    for (key, value) in residency(&client, &node, first, next).await.with_context(|| place.to_string())? {
         fields[key] = value;
     }
     output::record(&fields, json)
 }
 
-async fn describe(client: &Client, name: &[u8], node: &Node) -> Result<Value> {
-    let attributes = &node.attributes;
+fn describe(name: &[u8], attributes: &Attributes, target: Option<&[u8]>) -> Value {
     let mut fields = output::with_path(json!({}), "name", &Some(name));
     let values: [(&str, Value); _] = [
         ("type", kind_name(attributes.kind).into()),
@@ -109,15 +83,16 @@ async fn describe(client: &Client, name: &[u8], node: &Node) -> Result<Value> {
         ("created", output::time(attributes.created, true).into()),
     ];
     values.into_iter().for_each(|(key, value)| fields[key] = value);
-    if attributes.kind == Kind::Symlink {
-        fields = output::with_path(fields, "target", &Some(client.link_target(node).await?));
-    }
-    Ok(fields)
+    if target.is_some() { output::with_path(fields, "target", &target) } else { fields }
 }
 
 /// The fields that `stat` adds.
-async fn residency(client: &Client, node: &Node) -> Result<[(&'static str, Value); 3]> {
-    let (mut total, mut next) = (Residency::default(), Some(0));
+async fn residency(
+    client: &Client,
+    node: &Node,
+    mut total: Residency,
+    mut next: Option<u64>,
+) -> Result<[(&'static str, Value); 3]> {
     while let Some(from) = next {
         let found;
         (found, next) = client.ask(op::Locate { object: node.handle, from }).await?;

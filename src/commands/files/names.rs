@@ -1,9 +1,9 @@
 //! `mkdir`, `mv` and `rm`.
 
 use anyhow::{Context, Result, bail, ensure};
-use helixfs_protocol::transfer::{entries, local};
+use helixfs_protocol::transfer::local;
 use helixfs_wire::op::{self, Durability, Expect, NewObject};
-use helixfs_wire::{Error, Kind, Settings};
+use helixfs_wire::{Error, Handle, Kind, Name, Settings};
 
 use crate::commands::Client;
 use crate::place::Place;
@@ -17,8 +17,9 @@ pub async fn make_folders(places: &[Place], parents: bool) -> Result<()> {
             ensure!(place.snapshot().is_none(), "{place}: a snapshot is read-only");
             let mut folder = client.resolve("").await?.handle;
             for name in &place.path {
-                let made = entries::ensure_folder(&client, folder, name, settings).await;
-                folder = made.with_context(|| place.to_string())?;
+                folder = ensure_folder(&client, folder, name, settings)
+                    .await
+                    .with_context(|| place.to_string())?;
             }
         } else {
             let (folder, name) = client.entry(place).await?;
@@ -28,6 +29,15 @@ pub async fn make_folders(places: &[Place], parents: bool) -> Result<()> {
         client.sync().await?;
     }
     Ok(())
+}
+
+/// The folder of this name, made if it is not there.
+async fn ensure_folder(client: &Client, parent: Handle, name: &Name, new: Settings) -> Result<Handle, Error> {
+    let node = match client.create(parent, name, NewObject::Directory, new, Durability::Soon).await {
+        Err(Error::Exists) => client.child(parent, name).await?,
+        made => Some(made?),
+    };
+    Ok(node.filter(|node| node.attributes.kind == Kind::Directory).ok_or(Error::NotDirectory)?.handle)
 }
 
 pub async fn rename(source: &Place, target: &Place) -> Result<()> {
@@ -46,16 +56,18 @@ pub async fn rename(source: &Place, target: &Place) -> Result<()> {
 
 pub async fn remove(places: &[Place], recursive: bool, force: bool) -> Result<()> {
     for place in places {
-        let client = Client::of(place).await?;
-        let found = if force { client.find(place).await? } else { Some(client.get(place).await?) };
-        let Some(top) = found else { continue };
-        // This refuses a root before anything in it is touched.
-        let (folder, name) = client.entry(place).await?;
-        if recursive && top.attributes.kind == Kind::Directory && !top.attributes.linked {
-            entries::empty(&client, &place.remote(), top.handle, &progress::transfer()).await?;
+        let (client, found) = Client::at(place).await?;
+        if force && found.is_none() {
+            continue;
         }
-        match entries::remove(&client, folder, name, Durability::Stable).await {
-            Err(Error::NotEmpty) if !recursive => bail!("{place}: {}; use `rm -r`", Error::NotEmpty),
+        found.ok_or(Error::NotFound).with_context(|| place.to_string())?;
+        ensure!(place.split().is_some(), "{place}: name something inside it instead");
+        if recursive {
+            client.remote(place).remove(&progress::transfer()).await.with_context(|| place.to_string())?;
+            continue;
+        }
+        match client.remove(&place.path).await {
+            Err(Error::NotEmpty) => bail!("{place}: {}; use `rm -r`", Error::NotEmpty),
             removed => removed.with_context(|| place.to_string())?,
         }
     }

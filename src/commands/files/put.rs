@@ -1,56 +1,71 @@
 //! `put`.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::ffi::OsString;
-use std::fs::Metadata;
+use std::fs::File;
+use std::future::pending;
+use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 use helixfs_protocol::client::FileSet;
-use helixfs_protocol::transfer::local::metadata;
-use helixfs_protocol::transfer::upload::{Direct, Staged, Upload};
-use helixfs_wire::{Error, Escaped, Handle, Kind, Name};
+use helixfs_protocol::transfer::{Options, Remote, Source, Target, transfer};
+use helixfs_wire::{Error, Escaped, Kind, Name, Node};
 
 use crate::commands::Client;
 use crate::place::Place;
 use crate::progress;
 
-pub async fn put(arguments: &[OsString]) -> Result<()> {
-    let (pairs, []) = arguments.as_chunks() else { bail!("each LOCAL needs a PLACE after it") };
-    let parse = |place| Place::parse(place).with_context(|| Escaped::path(Path::new(place)).to_string());
-    let pairs = pairs.iter().map(|[local, place]| Ok((Path::new(local), parse(place)?)));
-    let pairs = pairs.collect::<Result<Vec<_>>>()?;
-    let [(local, place)] = &pairs[..] else { return put_in_one_commit(&pairs).await };
-    let client = Client::of(place).await?;
-    let copy = async {
-        let (to, found) = (Direct { client: &client, is_private: false }, metadata(local)?);
-        let mut upload = Upload { to, report: &progress::transfer() };
-        anyhow::Ok(match target(&client, local, found.as_ref(), place).await? {
-            Target::Contents(folder) => upload.contents(local, &folder).await,
-            Target::Entry(place) => upload.top(local, found.as_ref(), client.entry(&place).await?).await,
-        }?)
-    };
-    copy.await.with_context(|| format!("cannot copy {} to {place}", Escaped::path(local)))?;
-    Ok(client.sync().await?)
+pub async fn put(arguments: &[OsString], keeps_owners: bool) -> Result<()> {
+    let arguments = Vec::from_iter(arguments.iter().map(Path::new));
+    let from_input = arguments.iter().filter(|local| **local == Path::new("-"));
+    ensure!(from_input.count() < 2, "standard input can be read only once");
+    let parse =
+        |place: &Path| Place::parse(place.as_os_str()).with_context(|| Escaped::path(place).to_string());
+    match &arguments[..] {
+        [_, second, _, ..] if parse(second).is_ok() && !second.exists() => {
+            let (pairs, []) = arguments.as_chunks() else { bail!("each LOCAL needs a PLACE after it") };
+            let pairs = pairs.iter().map(|[local, place]| Ok((*local, parse(place)?)));
+            put_in_one_commit(&pairs.collect::<Result<Vec<_>>>()?, keeps_owners).await
+        }
+        [locals @ .., place] => put_all(locals, &parse(place)?, keeps_owners).await,
+        [] => Ok(()),
+    }
 }
 
-async fn put_in_one_commit(pairs: &[(&Path, Place)]) -> Result<()> {
-    let from_input = pairs.iter().filter(|(local, _)| *local == Path::new("-"));
-    ensure!(from_input.count() < 2, "standard input can be read only once");
-    let (mut set, mut made, mut entries) = (FileSet::new(), BTreeSet::new(), BTreeMap::new());
+pub async fn put_all(locals: &[&Path], place: &Place, keeps_owners: bool) -> Result<()> {
+    let (client, found) = Client::at(place).await?;
+    require_folder_for(locals.len(), place, found.as_ref())?;
     let report = &progress::transfer();
+    for local in locals {
+        let copy = async {
+            let (source, remote, options) = prepare(&client, local, (place, found), keeps_owners)?;
+            anyhow::Ok(transfer(source, Target::Remote(remote), &options, report, pending()).await?)
+        };
+        copy.await.with_context(|| format!("cannot copy {} to {place}", Escaped::path(local)))?;
+    }
+    Ok(())
+}
+
+pub fn require_folder_for(sources: usize, place: &Place, found: Option<&Node>) -> Result<()> {
+    let is_folder = found.is_some_and(|node| node.attributes.kind == Kind::Directory);
+    ensure!(
+        sources == 1 || is_folder,
+        "{place}: several things can be copied only into a folder that exists"
+    );
+    Ok(())
+}
+
+async fn put_in_one_commit(pairs: &[(&Path, Place)], keeps_owners: bool) -> Result<()> {
+    let (mut set, mut entries, report) = (FileSet::new(), BTreeMap::new(), &progress::transfer());
     for (local, place) in pairs {
-        let client = Client::of(place).await?.map(|client| set.client(&client));
+        let (client, found) = Client::at(place).await?;
+        let client = client.map(|client| set.client(&client));
         entries.insert(client.token().volume, &place.entry);
-        let fixed_user = client.standing().await.with_context(|| place.to_string())?.user;
-        let to = Staged { client: &client, set: &mut set, made: &mut made, fixed_user };
         let stage = async {
-            let (mut upload, found) = (Upload { to, report }, metadata(local)?);
-            anyhow::Ok(match target(&client, local, found.as_ref(), place).await? {
-                Target::Contents(_) => upload.contents(local, &(place.remote(), false)).await,
-                Target::Entry(place) => upload.top(local, found.as_ref(), place.remote()).await,
-            }?)
+            let (source, remote, options) = prepare(&client, local, (place, found), keeps_owners)?;
+            anyhow::Ok(transfer(source, Target::Staged(remote, &mut set), &options, report, pending()).await?)
         };
         let failed = || format!("cannot copy {} to {place}, so nothing was copied", Escaped::path(local));
         stage.await.with_context(failed)?;
@@ -64,28 +79,38 @@ async fn put_in_one_commit(pairs: &[(&Path, Place)]) -> Result<()> {
     }
 }
 
-enum Target {
-    /// What is in the local folder goes into this one.
-    Contents(Handle),
-    Entry(Place),
+fn prepare(
+    client: &Client,
+    local: &Path,
+    (place, found): (&Place, Option<Node>),
+    keeps_owners: bool,
+) -> Result<(Source, Remote, Options)> {
+    let (source, name) = (source_of(local)?, name_of(local)?);
+    let options = Options {
+        keeps_owners,
+        is_of_contents: name.is_none(),
+        is_new: found.is_none(),
+        ..Options::default()
+    };
+    let is_folder = matches!(source, Source::Local(_)) && local.is_dir();
+    Ok((source, client.remote(&place.destination(found.as_ref(), name, is_folder)?), options))
 }
 
-/// As cp(1) does, puts `local` inside a folder that exists, and `local/.` into it.
-async fn target(client: &Client, local: &Path, found: Option<&Metadata>, place: &Place) -> Result<Target> {
-    let is_folder = found.is_some_and(Metadata::is_dir);
-    let own_name =
-        local.file_name().filter(|_| found.is_some() && !local.as_os_str().as_bytes().ends_with(b"/."));
-    match (client.find(place).await?, own_name) {
-        (Some(node), Some(name)) if node.attributes.kind == Kind::Directory => {
-            Ok(Target::Entry(place.join(&[Name::new(name.as_bytes())?])))
-        }
-        (Some(node), None) if node.attributes.kind == Kind::Directory => {
-            ensure!(is_folder, "that is a folder; name a file in it");
-            Ok(Target::Contents(node.handle))
-        }
-        (None, _) if place.names_folder && !is_folder => {
-            bail!("no such folder; make it with `helixfs mkdir`")
-        }
-        _ => Ok(Target::Entry(place.join(&[]))),
+/// Unlike those within a folder, a pipe or a device is read.
+fn source_of(local: &Path) -> Result<Source> {
+    if local == Path::new("-") {
+        return Ok(Source::Stream(Box::new(std::io::stdin())));
     }
+    let found = local.metadata()?;
+    // A file in /proc has content, though it has no size.
+    let has_no_size = found.is_file() && found.len() == 0 && File::open(local)?.read(&mut [0])? > 0;
+    let is_stream = has_no_size || !(found.is_dir() || found.is_file());
+    Ok(if is_stream { Source::Stream(Box::new(File::open(local)?)) } else { Source::Local(local.to_owned()) })
+}
+
+/// `-` and `folder/.` have none.
+pub fn name_of(local: &Path) -> Result<Option<Name>> {
+    let has_none = local == Path::new("-")
+        || [&b"/."[..], b"/./"].iter().any(|end| local.as_os_str().as_bytes().ends_with(end));
+    Ok(local.file_name().filter(|_| !has_none).map(|name| Name::new(name.as_bytes())).transpose()?)
 }

@@ -29,3 +29,11 @@ impl Stop {
         .await
     }
 }
+
+/// Returns at the next such signal. Where none can be caught, they keep their usual effect.
+pub async fn interrupted() {
+    match Stop::new() {
+        Ok(mut stop) => drop(stop.next().await),
+        Err(_) => std::future::pending().await,
+    }
+}

@@ -48,7 +48,7 @@ pub async fn share(
     if clients.iter().any(|client| client.address() != clients[0].address()) {
         remark!("The gateway must know all of their servers, through --join or a catalog.");
     }
-    share::advise_mounting(&keyring.get(first)?, &token, rights, wants_nfs3);
+    share::advise_mounting(&clients[0].entry_named(first).await?, &token, rights, wants_nfs3);
     Ok(())
 }
 

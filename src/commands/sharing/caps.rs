@@ -90,11 +90,16 @@ pub async fn find_server(keyring: &Keyring, token: Token, mut servers: Vec<Strin
 }
 
 fn list(keyring: &Keyring, json: bool) -> Result<()> {
-    let rows = keyring.entries()?.into_iter().map(|(name, KeyringEntry { token, server, login, .. })| {
-        let (volume, grant, shown) = (token.volume.to_string(), token.grant, Escaped(server.as_bytes()));
-        let json = json!({"name": name, "volume": volume, "grant": grant, "server": server, "login": login});
-        Row { json, cells: vec![name.to_string(), volume, grant.to_string(), shown.to_string(), cell(login)] }
-    });
+    let rows =
+        keyring.usable_entries()?.into_iter().map(|(name, KeyringEntry { token, server, login, .. })| {
+            let (volume, grant, shown) = (token.volume.to_string(), token.grant, Escaped(server.as_bytes()));
+            let json =
+                json!({"name": name, "volume": volume, "grant": grant, "server": server, "login": login});
+            Row {
+                json,
+                cells: vec![name.to_string(), volume, grant.to_string(), shown.to_string(), cell(login)],
+            }
+        });
     output::table(&["NAME", "VOLUME", "GRANT", "SERVER", "LOGIN"], rows, json)
 }
 

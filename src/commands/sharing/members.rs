@@ -10,7 +10,7 @@ use crate::commands::{Client, output};
 
 /// Revokes the members, and returns a line for each that may still be valid. `client` is at the bundle's volume.
 pub async fn end(client: &Client, members: &[MemberRevoker]) -> Result<Vec<String>> {
-    let (catalog, entries) = (Catalog::of_user()?, Keyring::open()?.entries()?);
+    let (catalog, entries) = (Catalog::of_user()?, Keyring::open()?.usable_entries()?);
     // The address that the bundle's maker used may mean nothing here.
     let mut known = Vec::from_iter(entries.into_iter().map(|(_, entry)| entry.server));
     known.extend(client.address().map(str::to_owned));

@@ -28,7 +28,7 @@ pub async fn by_name(grant: &str, force: bool) -> Result<()> {
 
 pub async fn by_token(server: Option<String>, force: bool) -> Result<()> {
     let token = secrets::token()?;
-    let mut held = Keyring::open()?.entries()?;
+    let mut held = Keyring::open()?.usable_entries()?;
     held.retain(|(_, entry)| entry.token.volume == token.volume);
     let client = match (server, held.first()) {
         (Some(server), _) => Client::connect(&server, token).await?,
@@ -81,7 +81,7 @@ async fn end_bundle(client: &Client, Revokers { bundle, members }: Revokers, for
         "the bundle takes no new mounts, but these members may still be valid; run this again when they can be reached, \
              or with --force if they are gone for good:{listing}"
     );
-    let entries = Keyring::open()?.entries()?;
+    let entries = Keyring::open()?.usable_entries()?;
     for (_, giver) in entries.iter().filter(|(_, entry)| entry.token.volume == bundle.volume) {
         if client.ask(op::Revoke { token: giver.token, grant: bundle.grant }).await.is_ok() {
             break;

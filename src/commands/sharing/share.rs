@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use anyhow::{Context, Result};
-use helixfs_server::home::{Keyring, KeyringEntry};
+use helixfs_server::home::KeyringEntry;
 use helixfs_wire::{Kind, Rights, Terms, Token, op};
 
 use super::mount_lines::{gateway_lines, mount_lines};
@@ -17,7 +17,7 @@ pub async fn share(place: &Place, terms: Terms, wants_nfs3: bool) -> Result<()> 
     writeln!(io::stdout(), "{}", token.reveal())?;
     remark!("Shared {place} with the rights `{rights}` as grant {entry}:{}.", token.grant);
     match kind {
-        Kind::Directory => advise_mounting(&Keyring::open()?.get(entry)?, &token, rights, wants_nfs3),
+        Kind::Directory => advise_mounting(&client.entry_named(entry).await?, &token, rights, wants_nfs3),
         _ => remark!("It is not a folder, so it cannot be mounted. Its holder can use `helixfs cap add`."),
     }
     Ok(())

@@ -1,7 +1,6 @@
 //! `fork`.
 
 use std::collections::BTreeMap;
-use std::io::Write;
 
 use anyhow::{Context, Result, bail, ensure};
 use futures_util::{StreamExt, stream};
@@ -9,11 +8,12 @@ use helixfs_protocol::client::FileSet;
 use helixfs_protocol::client::Orphans;
 use helixfs_server::amounts;
 use helixfs_server::home::{Keyring, KeyringEntry};
-use helixfs_wire::{Difference, DifferenceKind, Error, Escaped, PlainName, Quota, Timestamp};
+use helixfs_wire::{Error, Escaped, PlainName, Quota, Timestamp};
 use serde_json::json;
 
 use crate::cli::ForkCommand;
 use crate::commands::Client;
+use crate::commands::files::changes::Listing;
 use crate::commands::output::{self, Row};
 use crate::commands::sharing::grants;
 use crate::commands::sharing::members;
@@ -88,24 +88,9 @@ async fn list(keyring: &Keyring, json: bool) -> Result<()> {
 
 async fn diff(name: &PlainName, json: bool) -> Result<()> {
     let differences = Client::named(name).await?.differences().await.with_context(|| name.to_string())?;
-    let (mut out, mut array) = (output::stdout(), output::JsonArray::default());
-    for Difference { path, kind, .. } in differences {
-        #[warn(clippy::wildcard_enum_match_arm)]
-        let change = match kind {
-            DifferenceKind::Added => "added",
-            DifferenceKind::Removed => "removed",
-            DifferenceKind::Replaced => "replaced",
-            DifferenceKind::Modified => "modified",
-            _ => "changed",
-        };
-        if json {
-            array.push(&mut out, &output::with_path(json!({"change": change}), "path", &Some(path)))?;
-        } else {
-            writeln!(out, "{change:<9} {}", Escaped(&path))?;
-        }
-    }
-    json.then(|| array.finish(&mut out)).transpose()?;
-    Ok(out.flush()?)
+    let mut listing = Listing::new(output::stdout(), json);
+    differences.iter().try_for_each(|change| listing.push(change))?;
+    Ok(listing.finish()?)
 }
 
 async fn commit(keyring: &Keyring, names: &[PlainName]) -> Result<()> {
@@ -138,7 +123,7 @@ async fn commit(keyring: &Keyring, names: &[PlainName]) -> Result<()> {
 
 /// An entry from which the fork descends.
 async fn maker_of(keyring: &Keyring, name: &PlainName, fork: &Client) -> Result<Client> {
-    for (_, entry) in keyring.entries()? {
+    for (_, entry) in keyring.usable_entries()? {
         if entry.token.volume == fork.token().volume && entry.fork_of.is_none() {
             let client = fork.as_holder_of(entry.token);
             if matches!(grants::find(&client, fork.token().grant).await, Ok(Some(_))) {

@@ -1,16 +1,23 @@
 //! `snapshot`.
 
+use std::collections::BTreeMap;
+use std::future::pending;
+use std::os::unix::ffi::OsStrExt;
 use std::time::SystemTime;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use helixfs_protocol::client::FileSet;
+use helixfs_protocol::transfer::{Options, Source, Target, transfer};
+use helixfs_server::amounts;
 use helixfs_wire::{Error, PlainName, op};
 use serde_json::json;
 
 use crate::cli::{ListOf, SnapshotCommand, SnapshotOf};
 use crate::commands::Client;
+use crate::commands::files::sync;
 use crate::commands::output::{self, Row};
 use crate::commands::sharing::grants;
+use crate::place::{self, Place};
 use crate::progress;
 
 pub async fn run(command: SnapshotCommand) -> Result<()> {
@@ -24,13 +31,50 @@ pub async fn run(command: SnapshotCommand) -> Result<()> {
             }
             Ok(())
         }
-        SnapshotCommand::Restore(of) => restore(of).await,
+        SnapshotCommand::Restore { targets, name } => match &targets[..] {
+            [one]
+                if let Ok(place) = Place::parse(one)
+                    && !place.is_root()
+                    && !one.as_bytes().starts_with(format!("{}:/,", place.entry).as_bytes()) =>
+            {
+                restore_place(&place, &name).await
+            }
+            _ => {
+                let lists = Vec::from_iter(targets.iter().map(|list| list.to_string_lossy()));
+                let volumes =
+                    lists.iter().flat_map(|list| list.split(',')).map(place::entry).collect::<Result<_>>();
+                restore(SnapshotOf { volumes: volumes.context("name volumes, or one place")?, name }).await
+            }
+        },
     }
 }
 
-async fn restore(of: SnapshotOf) -> Result<()> {
+fn undo_name() -> Result<PlainName> {
     let time = humantime::format_rfc3339_millis(SystemTime::now()).to_string().replace(['-', ':'], "");
-    let (name, undo) = (&of.name, format!("before-restore-{time}").parse::<PlainName>()?);
+    Ok(format!("before-restore-{time}").parse()?)
+}
+
+/// Only an administrator can take the snapshot that undoes it. Anyone else is shown the `sync` that asks for the loss.
+async fn restore_place(place: &Place, name: &PlainName) -> Result<()> {
+    ensure!(place.snapshot().is_none(), "{place}: name the live place, and then the snapshot");
+    let (client, source, undo) = (Client::of(place).await?, place.in_snapshot(name)?, undo_name()?);
+    client.get(&source).await?;
+    client.snapshot(undo.clone()).await.with_context(|| {
+        format!("cannot take a snapshot first; without one, run `helixfs sync {source} {place} --delete --checksum`")
+    })?;
+    let options = Options { deletes: true, keeps_owners: true, is_of_contents: false, ..sync::mirroring() };
+    let tree = client.remote(&source).walk(options.source_walk(false)).await?;
+    let (from, to) = (Source::Remote(tree.into()), Target::Remote(client.remote(place)));
+    let restored = transfer(from, to, &options, &progress::transfer(), pending()).await;
+    restored.with_context(|| {
+        format!("cannot restore {place}, whose earlier state is in the snapshot `{undo}`")
+    })?;
+    remark!("Restored {place} from the snapshot `{name}`. What it had is in the new snapshot `{undo}`.");
+    Ok(())
+}
+
+async fn restore(of: SnapshotOf) -> Result<()> {
+    let (name, undo) = (&of.name, undo_name()?);
     let (mut set, clients) = (FileSet::new(), holders(&of).await?);
     clients.iter().try_for_each(|(_, client)| set.restore(client, name.clone(), undo.clone()))?;
     let restored = progress::during("restoring the snapshot", set.commit()).await;
@@ -81,10 +125,20 @@ async fn holders(of: &SnapshotOf) -> Result<Vec<(&PlainName, Client)>> {
 }
 
 async fn list(volume: &PlainName, json: bool) -> Result<()> {
-    let snapshots = Client::named(volume).await?.snapshots().await.with_context(|| volume.to_string())?;
+    let client = Client::named(volume).await?;
+    // Only the volume's administrator is told what it takes.
+    let (snapshots, disk) =
+        tokio::join!(client.snapshots(), client.ask(op::GetDiskUse { token: client.token() }));
+    let (snapshots, disk) = (snapshots.with_context(|| volume.to_string())?, disk.ok());
+    let counted = disk.as_ref().filter(|disk| disk.retained.is_some());
+    let exclusive = counted.map(|disk| BTreeMap::from_iter(disk.exclusive.iter().copied()));
     let rows = snapshots.into_iter().map(|snapshot| {
         let (name, created) = (snapshot.name.to_string(), output::time(snapshot.created, false));
-        Row { json: json!({"name": name, "created": created}), cells: vec![name, created] }
+        let bytes = exclusive.as_ref().map(|all| all.get(&snapshot.number).copied().unwrap_or(0));
+        let json = json!({"name": name, "created": created, "exclusive_bytes": bytes});
+        Row { json, cells: vec![name, created, output::cell(bytes.map(amounts::size))] }
     });
-    output::table(&["SNAPSHOT", "CREATED"], rows, json)
+    output::table(&["SNAPSHOT", "CREATED", "ONLY IT KEEPS"], rows, json)?;
+    disk.filter(|_| !json).inspect(|disk| remark!("{volume} {}.", amounts::disk_use(disk)));
+    Ok(())
 }

@@ -54,7 +54,7 @@ struct Listing {
 async fn list_unfinished(names: &[PlainName]) -> Result<Listing> {
     let keyring = Keyring::open()?;
     names.iter().try_for_each(|name| keyring.get(name).map(drop))?;
-    let entries = keyring.entries()?;
+    let entries = keyring.usable_entries()?;
     let is_asked = |(name, entry): &&(PlainName, KeyringEntry)| {
         if names.is_empty() { entry.fork_of.is_none() } else { names.contains(name) }
     };

@@ -153,6 +153,23 @@ impl<'a> Transaction<'a> {
         changed
     }
 
+    /// Whether it has started a restore, which changes the live tree without changing its keys.
+    pub fn has_rewound(&self) -> bool {
+        self.timeline.rewind.is_some() && self.stored_timeline.rewind != self.timeline.rewind
+    }
+
+    /// Reads the live tree as it was before this transaction, at a cost that follows its changes.
+    pub fn look_back<T>(&mut self, look: impl FnOnce(&Index<'_>) -> T) -> T {
+        let records = self.index.records_mut();
+        let swap = |records: &mut Records, (key, value): &mut (RawKey, Option<Value>)| {
+            *value = records.restore(key.clone(), value.take());
+        };
+        self.undo.iter_mut().rev().for_each(|change| swap(records, change));
+        let found = look(&Index::with_timeline(records, self.stored_timeline, Tree::Live));
+        self.undo.iter_mut().for_each(|change| swap(records, change));
+        found
+    }
+
     /// Takes back all changes so far. The numbers that it has given to objects stay used.
     pub fn roll_back(&mut self) {
         while let Some((key, previous)) = self.undo.pop() {

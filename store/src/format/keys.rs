@@ -81,6 +81,11 @@ pub fn entry(directory: ObjectId, name: &Name) -> Key<Entry> {
     key(ENTRIES, directory.0, name.as_bytes())
 }
 
+/// Where a scan of a directory's entries by name starts.
+pub fn entries_from(directory: ObjectId, least: &[u8]) -> Key<Entry> {
+    key(ENTRIES, directory.0, least)
+}
+
 /// The same entries in the order of their cookies.
 pub fn listed(entry: ParentEntry) -> Key<Listed> {
     key(LISTED, entry.directory.0, &entry.cookie.to_be_bytes())

@@ -50,9 +50,9 @@ impl Changes {
         }
     }
 
-    pub(crate) fn forget(&mut self, key: &RawKey) {
+    pub(crate) fn forget(&mut self, key: &RawKey) -> Option<Value> {
         self.order.remove(key);
-        self.bytes -= self.values.remove(key).map_or(0, |value| size(&value) + overhead(key));
+        self.values.remove(key).inspect(|value| self.bytes -= size(value) + overhead(key))
     }
 
     pub(crate) fn absorb(&mut self, newer: Self) {

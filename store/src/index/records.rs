@@ -38,6 +38,12 @@ impl Records {
         image
     }
 
+    /// As [`Records::image`], only for reading. It copies just the overlay, and shares the batch that is being written.
+    pub fn read_only_copy(&self) -> Self {
+        let (overlay, being_written) = (self.overlay.clone(), Arc::clone(&self.being_written));
+        Self { overlay, being_written, ..Self::new(self.stored.clone()) }
+    }
+
     pub fn get<T>(&self, key: &RawKey, decode: impl FnOnce(&[u8]) -> Result<T>) -> Result<Option<T>> {
         match self.overlay.get(key).or_else(|| self.being_written.get(key)) {
             Some(value) => value.as_deref().map(decode).transpose(),
@@ -103,10 +109,11 @@ impl Records {
         self.overlay.insert(key, value)
     }
 
-    pub(crate) fn restore(&mut self, key: RawKey, previous: Option<Value>) {
+    /// Returns what a second call needs to take this one back.
+    pub(crate) fn restore(&mut self, key: RawKey, previous: Option<Value>) -> Option<Value> {
         self.decoded.remove(&key);
         match previous {
-            Some(value) => drop(self.overlay.insert(key, value)),
+            Some(value) => self.overlay.insert(key, value),
             None => self.overlay.forget(&key),
         }
     }
@@ -122,7 +129,7 @@ impl Records {
     }
 
     /// How many changes the file lacks, and roughly their size.
-    pub(crate) fn unstored(&self) -> (u64, u64) {
+    pub fn unstored(&self) -> (u64, u64) {
         let [one, other] = [&self.overlay, &*self.being_written];
         ((one.count() + other.count()) as u64, (one.bytes() + other.bytes()) as u64)
     }

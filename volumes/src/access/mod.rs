@@ -14,6 +14,7 @@ pub mod secrets;
 pub mod snapshots;
 pub mod suspension;
 pub mod views;
+mod visible_paths;
 
 pub use audit::Event;
 pub use authority::Authority;
@@ -21,3 +22,4 @@ pub use lineage::Lineage;
 pub use quotas::Gauges;
 pub use seals::Sealer;
 pub use views::View;
+pub use visible_paths::VisiblePaths;

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use helixfs_store::format::{Epoch, HISTORY, LINKED_VIEW, Route, Tree, keys};
+use helixfs_store::format::{Epoch, HISTORY, LINKED_VIEW, LOST_FOUND, Route, Tree, keys};
 use helixfs_store::{Index, Transaction, Until};
 use helixfs_wire::{Error, GrantId, ObjectId, Owner, Refusal, Result, Rights, Role, ViewId};
 
@@ -91,6 +91,11 @@ impl View {
         self.along(index, sealer, Route { snapshot: Some(epoch), ..self.route.clone() })
     }
 
+    /// The same view by the grants of another state of the volume, whether or not it has a record there.
+    pub fn reload(&self, index: &Index<'_>) -> Result<Self> {
+        Ok(Self { is_recorded: self.is_recorded, ..Self::recorded(index, self.id, self.route.clone())? })
+    }
+
     /// The id follows from the route, so a lookup can give out handles before the record is written.
     fn along(&self, index: &Index<'_>, sealer: &Sealer, route: Route) -> Result<Self> {
         let id = sealer.view(self.lineage.grant(), &route);
@@ -131,6 +136,11 @@ impl View {
     pub fn can_be_listed(&self, index: &Index<'_>) -> bool {
         let has_room = |count: Option<u64>| count.unwrap_or(0) < limits::VIEWS_PER_GRANT / 2;
         self.is_recorded || index.get(&keys::view_count(self.route.grant)).is_ok_and(has_room)
+    }
+
+    /// Only an administrator sees a `lost+found`, or someone to whom one has given it.
+    pub fn hides(&self, id: ObjectId) -> bool {
+        id.0 & LOST_FOUND != 0 && id != self.root() && !self.lineage.rights().contains(Rights::ADMINISTER)
     }
 
     pub fn has_links(&self) -> bool {

@@ -5,17 +5,16 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use helixfs_store as store;
-use helixfs_store::Store;
-use helixfs_store::format::{BLOCK, ROOT};
+use helixfs_store::format::{OWNER_GRANT, keys};
+use helixfs_store::{Store, may_block};
 use helixfs_wire::{
-    BackupState, CheckOptions, CheckState, Finding, Health, PlainName, Result, SpaceUse, WriteEpoch,
+    BackupState, CheckOptions, CheckState, DiskUse, Finding, Health, PlainName, Result, SpaceUse, WriteEpoch,
 };
 use parking_lot::Mutex;
 
 use super::fair_queue::FairQueue;
 use crate::access::Authority;
 use crate::commits::Commits;
-use crate::fs::{content, usage_records};
 use crate::maintenance::check::steps;
 use crate::maintenance::{Maintenance, Progress, Tier};
 use crate::open_state::OpenState;
@@ -45,6 +44,7 @@ impl Core {
         self.replication.followers().give_up_on_silent(&store.log);
         maintenance.repairer().round(maintenance.repair_target(store, authority), maintenance.damage());
         maintenance.reclaimer().round(store, authority, open, maintenance.healer())
+            | (maintenance.retained.go_on(store) == Ok(true))
     }
 
     pub fn health(&self) -> Result<Health> {
@@ -70,16 +70,31 @@ impl Core {
         if !space.is_full() && !store.log.is_starved() {
             return Ok(None);
         }
-        let (used, live, has_past) = store.read(|index| {
-            let live = usage_records::usage_below(index, ROOT)?.bytes;
-            let used = index.totals()?.used_bytes.saturating_sub(store::archived_bytes(index.records())?);
-            Ok((used, live + live / BLOCK as u64 * content::OVERHEAD, index.timeline.pinned.is_some()))
+        let used = store.read(|index| {
+            Ok(index.totals()?.used_bytes.saturating_sub(store::archived_bytes(index.records())?))
         })?;
-        let (files, index) = (if has_past { live.min(used) } else { used }, store.index_bytes());
+        let retained =
+            may_block(|| self.maintenance.retained.figures(store))?.map_or(0, |figures| figures.bytes);
+        let (files, index) = (used.saturating_sub(retained), store.index_bytes());
         let own =
             space.stored_bytes().max(if store::following::is_following(store) { used } else { 0 }) + index;
         let others = store.log.segments.disk().used_bytes()?.saturating_sub(own);
         Ok(Some(SpaceUse { files, snapshots_and_forks: used - files, index, others }))
+    }
+
+    /// It waits for the disk.
+    pub fn disk_use(&self) -> Result<DiskUse> {
+        let (store, figures) = (&self.store, self.maintenance.retained.figures(&self.store)?);
+        let (snapshots, forks) = store.read(|index| {
+            Ok((
+                index.get_or_default(&keys::snapshots())?.count,
+                index.get_or_default(&keys::fork_count(OWNER_GRANT))?,
+            ))
+        })?;
+        let exclusive =
+            figures.iter().flat_map(|it| &it.by_epoch).map(|(epoch, bytes)| (epoch.0, *bytes)).collect();
+        let stored = store.log.space.stored_bytes() + store.index_bytes();
+        Ok(DiskUse { stored, retained: figures.map(|it| it.bytes), exclusive, snapshots, forks })
     }
 
     pub fn check(&self, progress: &Progress<'_>) -> Result<Vec<Finding>> {

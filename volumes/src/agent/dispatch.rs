@@ -9,6 +9,7 @@ use super::handlers::fs::{attributes, creation, files, lookups, names, ranges, x
 use super::handlers::maintenance;
 use super::handlers::open_state::{byte_locks, clients, instances, lock_lists};
 use super::handlers::replication::{feeds, mirrors};
+use super::handlers::trees::{batches, changes, drafts, pieces, removal, walks, watches};
 use super::request::Call;
 
 /// The rare requests are boxed, so that their state does not enlarge every other's.
@@ -117,9 +118,21 @@ pub async fn dispatch(call: Call<'_>, request: &Request) -> Result<Reply> {
         Request::Rejoin(op) => Box::pin(mirrors::rejoin(call, op)).await.map(Reply::Rejoin),
         Request::HandOver(op) => Box::pin(mirrors::hand_over(call, op)).await.map(Reply::HandOver),
         Request::Retire(op) => mirrors::retire(call, op).map(Reply::Retire),
+        Request::Describe(op) => maintenance::describe(call, op).map(Reply::Describe),
+        Request::GetDiskUse(op) => maintenance::disk_use(call, op).map(Reply::GetDiskUse),
+        Request::OpenTree(op) => Box::pin(walks::open(call, op)).await.map(Reply::OpenTree),
+        Request::ReadTree(op) => Box::pin(walks::read(call, op)).await.map(Reply::ReadTree),
+        Request::ReadPieces(op) => Box::pin(pieces::read(call, op)).await.map(Reply::ReadPieces),
+        Request::MapFile(op) => pieces::map(call, op).map(Reply::MapFile),
+        Request::Apply(op) => Box::pin(batches::apply(call, op)).await.map(Reply::Apply),
+        Request::AbortApply(op) => batches::abort(call, op).map(Reply::AbortApply),
+        Request::OpenDraft(op) => Box::pin(drafts::open(call, op)).await.map(Reply::OpenDraft),
+        Request::RemoveTree(op) => Box::pin(removal::remove(call, op)).await.map(Reply::RemoveTree),
+        Request::ListChanges(op) => Box::pin(changes::list(call, op)).await.map(Reply::ListChanges),
+        Request::ReadChanges(op) => Box::pin(watches::read(call, op)).await.map(Reply::ReadChanges),
         Request::Ping(_) => call.core.store.log.check_health().map(Reply::Ping),
-        // A volume knows no other volume, so the serving process answers these.
-        Request::Pull(_) | Request::GetMounts(_) => Err(Error::Unsupported),
+        // A volume knows no other volume and no client, so the serving process answers these.
+        Request::Pull(_) | Request::CopyTree(_) | Request::GetMounts(_) => Err(Error::Unsupported),
         Request::DescribeServer(_)
         | Request::CreateVolume(_)
         | Request::ListVolumes(_)

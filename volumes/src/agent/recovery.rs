@@ -50,6 +50,7 @@ impl Recovery {
             Error::Damaged(_) if self.healings < limits::HEALINGS_PER_REQUEST => self.heal(call).await?,
             // A file that was closed without a name counts in a quota until it has been destroyed.
             Error::QuotaExceeded | Error::NoSpace => {
+                core.open.give_up_drafts();
                 let has_destroyed = !std::mem::replace(&mut self.has_made_room, true)
                     && core.maintenance.reclaimer().destroy_abandoned(call.opens()).await;
                 // An allocation may ask for more than any disk has, and nothing is lost if it fails.

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use helixfs_wire::{Health, PlainName, Quota, Result, SpaceUse, Usage, VolumeId};
+use helixfs_wire::{DiskUse, Health, PlainName, Quota, Result, SpaceUse, Timestamp, Usage, VolumeId};
 
 use super::registry::Registry;
 use crate::replication::{LocalVolume, moved_away};
@@ -41,6 +41,9 @@ pub struct VolumeStatistics {
     pub quota: Quota,
     /// What the disk has room for, whatever the quota.
     pub free_bytes: u64,
+    pub disk: DiskUse,
+    /// The latest of any schedule, if it has one.
+    pub last_backup: Option<Option<Timestamp>>,
     /// The longest that its lock has been held at once in the last minute or two.
     pub longest_hold: Duration,
     pub read_bytes: u64,
@@ -123,7 +126,7 @@ impl Statistics {
     pub fn figures(&self) -> Option<VolumeStatistics> {
         let volume = self.volume.as_ref()?;
         let (core, (usage, quota)) = (&volume.core, volume.usage().ok()?);
-        let Health { findings, alarm, archive, mirrors, replication, .. } = core.health().ok()?;
+        let Health { findings, alarm, archive, mirrors, replication, backups, .. } = core.health().ok()?;
         let (syncs, (instances, waiting_instances)) =
             (core.store.log.syncs(), core.open.instances().counts());
         let (read_bytes, written_bytes) = core.status.traffic();
@@ -131,6 +134,8 @@ impl Statistics {
             usage,
             quota,
             free_bytes: core.store.log.space.free_bytes(),
+            disk: core.disk_use().ok()?,
+            last_backup: backups.iter().map(|schedule| schedule.latest).max(),
             longest_hold: core.store.holds.longest(),
             read_bytes,
             written_bytes,

@@ -5,6 +5,7 @@ pub mod check;
 mod damage_list;
 mod healer;
 pub mod reclaim;
+mod retained;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -18,6 +19,7 @@ pub use healer::{Healer, Spare, Spares};
 use helixfs_store::Store;
 use helixfs_wire::{Finding, Throttle};
 use reclaim::Reclaimer;
+use retained::Retained;
 
 use crate::access::Authority;
 
@@ -30,14 +32,15 @@ pub struct Maintenance {
     damage: Arc<DamageList>,
     faults: Throttle,
     damaged_requests: AtomicU64,
+    pub retained: Retained,
 }
 
 impl Maintenance {
     pub fn new(damage: DamageList, checks: Arc<Checks>) -> Self {
         let damage = Arc::new(damage);
         let healer = Healer::new(Arc::clone(&damage));
-        let (reclaimer, repairer, faults, damaged_requests) = Default::default();
-        Self { reclaimer, repairer, healer, checks, damage, faults, damaged_requests }
+        let (reclaimer, repairer, faults, damaged_requests, retained) = Default::default();
+        Self { reclaimer, repairer, healer, checks, damage, faults, damaged_requests, retained }
     }
 
     pub fn reclaimer(&self) -> &Reclaimer {

@@ -1,21 +1,36 @@
-//! What clients hold: openings, byte-range locks, instances, and the leases of NFSv4 clients.
+//! What clients hold: openings, byte-range locks, instances, the leases of NFSv4 clients, transfers and watches.
 
 mod client_leases;
+mod drafts;
 mod grace;
 mod instances;
+mod isolation;
+mod journals;
 mod locks;
 mod opens;
 pub mod removal;
+mod streams;
+mod subscribers;
+mod walks;
+
+use std::sync::atomic::AtomicUsize;
 
 pub use client_leases::ClientLease;
 use client_leases::ClientLeases;
+use drafts::Drafts;
 use foldhash::HashSet;
 use helixfs_store::format::{Located, Version};
 use helixfs_store::{Index, Store, Transaction, may_block};
-use helixfs_wire::{Error, Result, ViewId};
+use helixfs_wire::{Error, OpenId, Result, ViewId};
 pub use instances::{Instance, Instances, Staged, Ticket};
+pub use isolation::Isolation;
+use isolation::Isolations;
+use journals::Journals;
 pub use locks::{AgentId, Locks, OwnLocks, check_span};
 pub use opens::{Hold, Opens};
+pub use streams::Stream;
+use streams::Streams;
+pub use walks::{Level, Position, Walk};
 
 use crate::access::View;
 use crate::fs::Inode;
@@ -34,13 +49,19 @@ pub struct OpenState {
     opens: Opens,
     instances: Instances,
     clients: ClientLeases,
+    pub walks: Streams<Walk>,
+    /// Each with the number of edits that have been made of its present batch.
+    pub batches: Streams<AtomicUsize>,
+    pub isolations: Isolations,
+    pub drafts: Drafts,
+    pub journals: Journals,
 }
 
 impl OpenState {
     /// Starts a grace period for each client that has a record.
     pub fn load(index: &Index<'_>) -> Result<Self> {
         let opens = Opens::default();
-        Ok(Self { clients: ClientLeases::load(index, &opens.grace)?, opens, instances: Instances::default() })
+        Ok(Self { clients: ClientLeases::load(index, &opens.grace)?, opens, ..Self::default() })
     }
 
     pub fn opens(&self) -> &Opens {
@@ -52,11 +73,40 @@ impl OpenState {
     }
 
     pub fn is_in_use(&self, object: Located) -> bool {
-        self.opens.is_open(object) || self.instances.owner_of(object.id).is_some()
+        self.opens.is_open(object)
+            || self.instances.owner_of(object.id).is_some()
+            || self.drafts.includes(object)
+    }
+
+    /// Tells walks and watchers of a transaction that is about to commit.
+    pub fn announce(&self, store: &Store, transaction: &mut Transaction<'_>) {
+        self.isolations.preserve(store, transaction);
+        self.journals.record(transaction);
+    }
+
+    /// Closes whatever an agent has open under this number, unless it is an instance.
+    pub fn close(&self, agent: AgentId, open: OpenId) {
+        self.walks.close(agent, open);
+        self.batches.close(agent, open);
+        self.close_file(agent, open);
+    }
+
+    pub fn close_file(&self, agent: AgentId, open: OpenId) {
+        self.drafts.close(agent, open);
+        self.opens.close(agent, open);
+    }
+
+    /// Leaves the drafts of interrupted transfers to be destroyed.
+    pub fn give_up_drafts(&self) {
+        if self.drafts.give_up(|file| self.opens.is_open(file)) {
+            self.opens.note_abandoned();
+        }
     }
 
     pub fn close_agent(&self, agent: AgentId) {
         self.instances.close_agent(agent);
+        self.walks.close_agent(agent);
+        self.batches.close_agent(agent);
         self.opens.close_runs(agent, |_| true);
     }
 
@@ -126,7 +176,9 @@ impl OpenState {
     /// Takes openings, instances and locks from clients that have lost the access through which they got them.
     /// Their own requests are refused anyway. This frees the space and the locks that others wait for.
     pub fn end_lapsed(&self, store: &Store) -> Result<()> {
-        let Self { opens, instances, clients } = self;
+        let Self { opens, instances, clients, .. } = self;
+        self.isolations.sweep(store);
+        self.journals.sweep();
         let has_left = |view: ViewId, object: Located| {
             store.read(|index| {
                 let Some(view) = View::load_live(index, view)? else { return Ok(true) };

@@ -286,6 +286,10 @@ impl Opens {
         self.tables.lock().abandoned
     }
 
+    pub fn note_abandoned(&self) {
+        self.tables.lock().abandoned += 1;
+    }
+
     pub fn count(&self) -> usize {
         self.tables.lock().by_object.len()
     }

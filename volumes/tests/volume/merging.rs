@@ -24,7 +24,7 @@ pub fn merged(base: &Model, fork: &Model, live: &Model) -> Option<Model> {
         }
     }
 
-    let mut model = Model { paths: BTreeMap::new(), files: live.files.clone() };
+    let mut model = Model { paths: BTreeMap::new(), ..live.clone() };
     let mut folders = vec![(0, String::new())];
     while let Some((folder, path)) = folders.pop() {
         for ((_, name), id) in result.iter().filter(|((above, _), _)| *above == folder) {
@@ -36,16 +36,25 @@ pub fn merged(base: &Model, fork: &Model, live: &Model) -> Option<Model> {
     (model.paths.len() == result.len()).then_some(())?;
 
     let has = |model: &Model, id: u64| model.paths.values().any(|named| *named == id);
+    let essence = |model: &Model, id: u64| {
+        (model.files.get(&id).map(|file| (file.size, file.xattr.clone())), model.blocks.get(&id).copied())
+    };
+    let has_changed = |side: &Model, id: u64| has(side, id) && essence(side, id) != essence(base, id);
     for &id in base.paths.values() {
         let [is_in_fork, is_in_live] = [fork, live].map(|side| has(side, id));
-        let [fork_changed, live_changed] =
-            [fork, live].map(|side| has(side, id) && side.files.get(&id) != base.files.get(&id));
+        let [fork_changed, live_changed] = [fork, live].map(|side| has_changed(side, id));
         let is_lost = is_in_fork && is_in_live && !has(&model, id);
         let is_revived = !is_in_live && has(&model, id);
         let both_changed = (fork_changed && (live_changed || !is_in_live)) || (live_changed && !is_in_fork);
         (!(is_lost || is_revived || both_changed)).then_some(())?;
     }
-    let own = fork.files.iter().filter(|(id, file)| has(fork, **id) && base.files.get(id) != Some(file));
-    model.files.extend(own.map(|(id, file)| (*id, file.clone())));
+    for (&id, file) in &fork.files {
+        // A new time alone gives way to a real change.
+        let is_touched = has(fork, id) && base.files.get(&id) != Some(file);
+        if is_touched && (has_changed(fork, id) || !has_changed(live, id)) {
+            model.files.insert(id, file.clone());
+            model.blocks.extend(fork.blocks.get(&id).map(|blocks| (id, *blocks)));
+        }
+    }
     Some(model)
 }

@@ -18,7 +18,7 @@ pub struct File {
     /// Each up to its last byte that is not zero.
     pub windows: [Rc<Vec<u8>>; 3],
     pub xattr: Option<Vec<u8>>,
-    /// As the volume gave it after the last change. To a merge, writing the same bytes is a change too.
+    /// As the volume gave it after the last change.
     pub modified: Timestamp,
 }
 
@@ -72,6 +72,8 @@ pub struct Model {
     pub paths: BTreeMap<String, u64>,
     /// Any other object is a folder.
     pub files: BTreeMap<u64, File>,
+    /// The volume's name for each file's blocks. To a merge, writing the same bytes is a change too.
+    pub blocks: BTreeMap<u64, Option<(u64, u64)>>,
 }
 
 fn is_below(path: &str, folder: &str) -> bool {

@@ -5,8 +5,10 @@ use std::collections::{BTreeMap, HashSet};
 
 use fastrand::Rng;
 use helixfs_store::disk::{Disk, SimulatedDisk};
-use helixfs_wire::op::{self, Durability, IfExists, NewObject, Step};
-use helixfs_wire::{Error, Outcome, Result, Span, Token};
+use helixfs_wire::op::{
+    self, Detail, Durability, IfExists, Locator, NewObject, Root, Step, TreeEntry, WalkOptions,
+};
+use helixfs_wire::{Error, Node, OpenId, Outcome, Result, Span, Token, TreePath};
 
 use crate::dumps::{XATTR, dump, dumps};
 use crate::merging::merged;
@@ -113,7 +115,7 @@ impl Run {
         let (actual, expected) = match file.filter(|_| self.random.u8(..10) < 5) {
             Some(file) => {
                 let changed = self.change_file(&file);
-                self.note_time(&file);
+                self.note_change(&file);
                 (changed, Ok(()))
             }
             None => self.change_names(),
@@ -197,9 +199,18 @@ impl Run {
         self.compare(actual, result.map(drop).ok_or(conflict), outcome > 0)
     }
 
-    fn note_time(&mut self, path: &str) {
-        if let Ok(node) = self.user.find(path) {
-            self.model.file(path).modified = node.attributes.modified;
+    fn note_change(&mut self, path: &str) {
+        let walk = |node: Node| {
+            let (open, top) = (OpenId(u64::MAX), Locator { root: Root::Handle(node.handle), path: vec![] });
+            let options = WalkOptions { parts: vec![(TreePath::default(), 0)], ..Default::default() };
+            let page = self.user.ask(op::OpenTree { open, top, options });
+            self.user.ask(op::Close { open }).and(page)
+        };
+        if let Ok(page) = self.user.find(path).and_then(walk)
+            && let [TreeEntry { attributes, detail: Detail::File { blocks, .. }, .. }] = page.entries[..]
+        {
+            self.model.file(path).modified = attributes.modified;
+            self.model.blocks.insert(self.model.paths[path], blocks);
         }
     }
 
@@ -225,7 +236,7 @@ impl Run {
                     .map(|node| assert!(self.inodes_given.insert(node.attributes.inode), "an id came twice"));
                 let expected = self.model.create(&path, choice == 6);
                 if expected.is_ok() && choice != 6 {
-                    self.note_time(&path);
+                    self.note_change(&path);
                 }
                 (made, expected)
             }

@@ -3,6 +3,8 @@
 mod parts;
 mod properties;
 mod requests;
+mod trees;
 
 pub use parts::*;
 pub use requests::*;
+pub use trees::*;

@@ -1,11 +1,13 @@
 //! The values that requests and replies are made of.
 
+use std::marker::PhantomData;
+
 use serde::de::{SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::{
     Access, Attributes, Device, GrantId, Handle, Kind, Name, Node, ObjectId, OpenId, PlainName, Settings,
-    Token, limits,
+    Token,
 };
 
 /// When a change is acknowledged.
@@ -184,28 +186,30 @@ pub struct SnapshotRestore {
     pub undo: Option<PlainName>,
 }
 
-/// Keeps no more than one step too many, for which the volume refuses the set. A frame has room for a
+/// Keeps no more than one item too many, for which the volume refuses the request. A frame has room for a
 /// million, and they would take hundreds of megabytes.
-pub(super) fn few_steps<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Step>, D::Error> {
-    struct Steps;
+pub(super) fn at_most<'de, D: Deserializer<'de>, T: Deserialize<'de>, const MOST: usize>(
+    deserializer: D,
+) -> Result<Vec<T>, D::Error> {
+    struct Items<T>(usize, PhantomData<T>);
 
-    impl<'de> Visitor<'de> for Steps {
-        type Value = Vec<Step>;
+    impl<'de, T: Deserialize<'de>> Visitor<'de> for Items<T> {
+        type Value = Vec<T>;
 
         fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-            f.write_str("steps")
+            f.write_str("a list")
         }
 
-        fn visit_seq<A: SeqAccess<'de>>(self, mut all: A) -> Result<Vec<Step>, A::Error> {
-            let mut steps = Vec::with_capacity(all.size_hint().unwrap_or(0).min(limits::STEPS + 1));
-            while let Some(step) = all.next_element()? {
-                steps.extend((steps.len() <= limits::STEPS).then_some(step));
+        fn visit_seq<A: SeqAccess<'de>>(self, mut all: A) -> Result<Vec<T>, A::Error> {
+            let mut items = Vec::with_capacity(all.size_hint().unwrap_or(0).min(self.0 + 1));
+            while let Some(item) = all.next_element()? {
+                items.extend((items.len() <= self.0).then_some(item));
             }
-            Ok(steps)
+            Ok(items)
         }
     }
 
-    deserializer.deserialize_seq(Steps)
+    deserializer.deserialize_seq(Items(MOST, PhantomData))
 }
 
 /// What a file set does at a path.
@@ -227,4 +231,14 @@ pub enum Edit {
     Rename {
         to: Vec<Name>,
     },
+    #[doc(hidden)]
+    Ensure(Box<super::Desired>),
+}
+
+impl Edit {
+    /// About its length on the wire.
+    #[doc(hidden)]
+    pub fn byte_count(&self) -> usize {
+        if let Self::Ensure(desired) = self { desired.byte_count() } else { 64 }
+    }
 }

@@ -8,6 +8,8 @@ use crate::{Change, Name, Shipment, limits};
 /// About the largest page of any listing, which is what a `PAGED` request replies with.
 const PAGE_BYTES: usize = 512 << 10;
 const VOLUME_LIST_BYTES: usize = 128 << 10;
+/// The pages and batches that a server has in memory for one copy.
+const COPY_BYTES: usize = 8 << 20;
 const NODE_BYTES: usize = 256;
 
 impl Request {
@@ -30,7 +32,14 @@ impl Request {
             | Self::ReadFeed(_)
             | Self::ReadExtents(_)
             | Self::ReadAudit(_)
-            | Self::ReadLog(_) => limits::TRANSFER,
+            | Self::ReadLog(_)
+            | Self::OpenTree(_)
+            | Self::ReadTree(_) => limits::TRANSFER,
+            Self::CopyTree(_) => COPY_BYTES,
+            Self::ReadPieces(ReadPieces { seed: Some(_), .. }) | Self::MapFile(_) => limits::INLINE,
+            Self::ReadPieces(read) => {
+                limits::TRANSFER.min(read.pieces.iter().map(|it| it.length as usize).sum())
+            }
             Self::GetXattr(_) | Self::ListXattrs(_) => limits::XATTR_VALUE,
             Self::OpenBundle(_) | Self::GetRevokers(_) => limits::BUNDLE_BYTES,
             Self::DescribeServer(_) | Self::ListVolumes(_) => VOLUME_LIST_BYTES,
@@ -42,9 +51,13 @@ impl Request {
     /// The memory of its paths and steps, which is many times their length on the wire.
     pub fn unpacked_bytes(&self) -> usize {
         let of_path = |path: &[Name]| size_of_val(path);
+        let of_edit = |edit: &Edit| match edit {
+            Edit::Rename { to } => of_path(to),
+            Edit::Ensure(_) => size_of::<Desired>(),
+            _ => 0,
+        };
         let of_step = |step: &Step| match step {
-            Step::Edit { path, edit: Edit::Rename { to }, .. } => of_path(path) + of_path(to),
-            Step::Edit { path, .. } => of_path(path),
+            Step::Edit { path, edit, .. } => of_path(path) + of_edit(edit),
             _ => 0,
         };
         match self {
@@ -55,11 +68,34 @@ impl Request {
             | Self::Deposit(Deposit { path, .. })
             | Self::CreateFork(CreateFork { path, .. })
             | Self::ShareMember(ShareMember { path, .. }) => of_path(path),
+            Self::Describe(Describe { at })
+            | Self::OpenDraft(OpenDraft { at, .. })
+            | Self::RemoveTree(RemoveTree { at, .. })
+            | Self::ReadChanges(ReadChanges { at, .. }) => of_path(&at.path),
+            Self::OpenTree(open) => of_path(&open.top.path) + size_of_val(&open.options.parts[..]),
+            Self::CopyTree(copy) => of_path(&copy.from.1) + of_path(&copy.to.1),
+            Self::ListChanges(list) => of_path(&list.one.path) + of_path(&list.other.path),
+            Self::Apply(Apply { top, edits, .. }) => {
+                of_path(&top.path)
+                    + size_of_val(&edits[..])
+                    + edits.iter().map(|it| of_edit(&it.1)).sum::<usize>()
+            }
             Self::ReadExtents(read) => size_of_val(&read.extents[..]),
             Self::GetDescent(asked) => size_of_val(&asked.points[..]),
             Self::Follow(follow) => size_of_val(&follow.report.supplied[..]),
             Self::CommitSet(CommitSet { steps, .. }) | Self::Prepare(Prepare { steps, .. }) => {
                 size_of_val(&steps[..]) + steps.iter().map(of_step).sum::<usize>()
+            }
+            _ => 0,
+        }
+    }
+
+    /// About the bytes of file data that it carries.
+    pub fn data_bytes(&self) -> usize {
+        match self {
+            Self::Write(Write { data, .. }) | Self::Append(Append { data, .. }) => data.len(),
+            Self::Apply(apply) => {
+                apply.edits.iter().map(|(path, edit)| path.byte_count() + edit.byte_count()).sum()
             }
             _ => 0,
         }
@@ -99,6 +135,7 @@ impl Reply {
     pub fn payload(&mut self) -> Option<&mut Bytes> {
         match self {
             Self::Read((data, _))
+            | Self::ReadPieces((_, data))
             | Self::ReadFeed(data)
             | Self::ReadExtents(data)
             | Self::ReadAudit(data)

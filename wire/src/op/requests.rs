@@ -2,19 +2,21 @@
 //!
 //! Each reply carries the attributes that a file system client wants next, so that one NFS or 9P call needs one request.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::parts::*;
+use super::trees::*;
 use crate::{
     Acknowledgement, Attributes, ByteLock, Change, CheckOptions, CheckState, Claim, Decision, Difference,
-    Error, Extent, FeedInfo, FeedKind, Finding, FollowReply, GrantId, GrantInfo, Handle, Health, LockId,
-    LockInfo, LockOwner, Member, MirrorConfig, Mode, Mounts, Name, Node, OpenId, Outcome, Participant,
-    Password, PlainName, Point, Promoted, Promotion, Quota, Rejoined, Report, Residency, Result, Revoker,
-    Revokers, ServerInfo, Settings, Shipment, SnapshotInfo, Span, Standing, Terms, Timestamp, Token,
-    TransactionId, Unfinished, UserInfo, VolumeId, VolumeInfo, WriteEpoch,
+    DiskUse, Error, Extent, FeedInfo, FeedKind, Finding, FollowReply, GrantId, GrantInfo, Handle, Health,
+    LockId, LockInfo, LockOwner, Member, MirrorConfig, Mode, Mounts, Name, Node, OpenId, Outcome,
+    Participant, Password, PlainName, Point, Promoted, Promotion, Quota, Rejoined, Report, Residency, Result,
+    Revoker, Revokers, Seek, ServerInfo, Settings, Shipment, SnapshotInfo, Span, Standing, Terms, Timestamp,
+    Token, TransactionId, TreePath, Unfinished, UserInfo, VolumeId, VolumeInfo, WriteEpoch, limits,
 };
 
 /// A request, with the type of its reply.
@@ -328,7 +330,7 @@ operations! {
 
     /// Takes all of the steps or none, with one sync.
     CommitSet {
-        #[serde(deserialize_with = "few_steps")]
+        #[serde(deserialize_with = "at_most::<_, _, { limits::STEPS }>")]
         steps: Vec<Step>,
         /// Instead prepares them, commits a transaction that this agent has begun and these others have prepared, and
         /// replies with the decision. This volume then needs `Settle` as the others do.
@@ -344,7 +346,7 @@ operations! {
     Prepare {
         transaction: TransactionId,
         first: Option<String>,
-        #[serde(deserialize_with = "few_steps")]
+        #[serde(deserialize_with = "at_most::<_, _, { limits::STEPS }>")]
         steps: Vec<Step>,
     } -> () where PAGED;
 
@@ -556,6 +558,71 @@ operations! {
 
     /// For the server's administrator. Says that the primary no longer waits for this server's mirror of a volume.
     NoteDropped { token: Token, volume: VolumeId } -> ();
+
+    /// `Attach`, `ReadLink` and the first `Locate` in one request.
+    Describe { at: Locator } -> (Node, Option<Bytes>, Residency, Option<u64>) where READ_ONLY;
+
+    /// Starts a depth-first walk by name, and replies with its page 0. The walk lasts until it is closed.
+    OpenTree { open: OpenId, top: Locator, options: WalkOptions } -> TreePage;
+
+    /// Replies with a further page. Many can be asked for at once, and are served in the order of their numbers.
+    ReadTree { open: OpenId, number: u64, from: Seek } -> TreePage;
+
+    /// Reads from many files, as they are in a walk or else now. It replies with the length of each piece, and all of
+    /// their bytes. With a seed it gives [digests](crate::blocks::digests) instead, of up to [`limits::DIGESTED`].
+    ReadPieces {
+        walk: Option<OpenId>,
+        #[serde(deserialize_with = "at_most::<_, _, { limits::BATCH }>")]
+        pieces: Vec<Piece>,
+        seed: Option<u64>,
+    } -> (Vec<u32>, Bytes) where READ_ONLY;
+
+    /// Lists the ranges of whole transfers in which a file has data, from an offset on, and says where to continue.
+    MapFile { walk: Option<OpenId>, file: Handle, from: u64 } -> (Vec<Range<u64>>, Option<u64>) where READ_ONLY;
+
+    /// Makes a batch of edits below `top`, each atomically. Many batches can be sent at once, and are applied in the order
+    /// of their numbers, from 0. After a failure nothing more is applied, unless that batch is sent again.
+    Apply {
+        open: OpenId,
+        number: u64,
+        top: Locator,
+        #[serde(deserialize_with = "at_most::<_, _, { limits::BATCH }>")]
+        edits: Vec<(TreePath, Edit)>,
+        durability: Durability,
+    } -> ();
+
+    /// Ends a series of batches, and replies with the number of edits that were made of the one that failed.
+    AbortApply { open: OpenId } -> u32 where NO_CAPABILITY;
+
+    /// Opens a file without a name, for content that is to go to `at`. The reply also says whether it starts as a copy
+    /// of `base`. Otherwise it is empty, or has what an interrupted transfer has left.
+    OpenDraft {
+        at: Locator,
+        open: OpenId,
+        size: Option<u64>,
+        /// The file that is there, and its change time.
+        base: Option<(Handle, Timestamp)>,
+        /// If the agent ends without closing the draft, the volume keeps it for a while for the next one.
+        is_resumable: bool,
+    } -> (Node, bool);
+
+    /// Removes `at` with all below it, for about a second, from a path below it on. A link is removed, and not what it
+    /// leads to. The last part is stable on return.
+    RemoveTree { at: Locator, from: TreePath } -> Removal;
+
+    /// Has the server copy a tree within this volume, and replies with its warnings. `Close` calls it off.
+    CopyTree { open: OpenId, from: (Token, Vec<Name>), to: (Token, Vec<Name>), options: CopyOptions } -> Vec<String>;
+
+    /// For two versions of one folder, such as a snapshot's and a fork's: the parts of a walk that finds how they
+    /// differ, and where to continue. For anything else, that is the whole tree.
+    ListChanges { one: Locator, other: Locator, after: Vec<u8> } -> (Vec<(TreePath, u32)>, Option<Vec<u8>>) where READ_ONLY, PAGED;
+
+    /// Replies with the changes below a folder from a cursor on, or else with the present cursor. While there are none, it
+    /// waits for as long as the caller's timeout.
+    ReadChanges { at: Locator, since: Option<Cursor> } -> ChangePage where READ_ONLY, PAGED;
+
+    /// For the volume's administrator.
+    GetDiskUse { token: Token } -> DiskUse where READ_ONLY, PAGED;
 }
 
 #[cfg(test)]

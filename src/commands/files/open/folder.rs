@@ -3,17 +3,18 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::fs::{self, DirBuilder, File, Metadata, Permissions};
+use std::future::pending;
 use std::io::Read;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 use helixfs_protocol::client::Instance;
-use helixfs_protocol::transfer::download::{Download, local_name};
-use helixfs_protocol::transfer::upload::{Direct, Upload};
-use helixfs_protocol::transfer::{Cause, Failure, entries, local};
+use helixfs_protocol::transfer::local::local_name;
+use helixfs_protocol::transfer::{Cause, Failure, Options, Remote, Source, Target, transfer};
 use helixfs_wire::op::Durability::Soon;
-use helixfs_wire::op::{Entry, Expect};
+use helixfs_wire::op::{self, Entry, Expect, Locator, Root};
 use helixfs_wire::{Error, Handle, Kind, Name, Timestamp};
 use ring::digest;
 
@@ -84,7 +85,10 @@ impl FolderCopy {
             local.metadata()?.mode() == self.mode,
             "the lock covers the folder's entries, and not its mode"
         );
-        let mut entries = local::entries(local)?.collect::<Result<Vec<_>, _>>()?;
+        let describe = |entry: fs::DirEntry| {
+            anyhow::Ok((Name::new(entry.file_name().as_bytes())?, entry.path(), entry.metadata()?))
+        };
+        let mut entries = fs::read_dir(local)?.map(|entry| describe(entry?)).collect::<Result<Vec<_>>>()?;
         // Of two names of one file, the one that it came with is the one that stays.
         entries.sort_by_key(|(name, _, found)| {
             self.fetched.get(&found.ino()).is_none_or(|own| own.name != *name)
@@ -92,7 +96,7 @@ impl FolderCopy {
         for (name, path, found) in entries {
             let may_be_fetched = !found.is_dir() || found.mode() & STICKY != 0;
             let Some(earlier) = may_be_fetched.then(|| self.fetched.remove(&found.ino())).flatten() else {
-                new.insert(name, (path, found));
+                new.insert(name, path);
                 continue;
             };
             ensure!(
@@ -108,18 +112,40 @@ impl FolderCopy {
         // In two steps, as names may have been swapped.
         let nonce = u128::from_le_bytes(helixfs_wire::random()?);
         let parked = |number: usize| Name::new(format!(".helixfs-{nonce:x}-{number}"));
+        let rename = |from_name, to_name| {
+            client.ask(op::Rename {
+                from: version,
+                from_name,
+                to: version,
+                to_name,
+                expect: Expect::Anything,
+                durability: Soon,
+            })
+        };
         for (number, (from, _)) in moved.iter().enumerate() {
-            entries::rename(client, version, from.clone(), parked(number)?, Expect::Anything).await?;
+            rename(from.clone(), parked(number)?).await?;
         }
         for (number, (_, to)) in moved.into_iter().enumerate() {
-            entries::rename(client, version, parked(number)?, to, Expect::Anything).await?;
+            rename(parked(number)?, to).await?;
         }
-        let mut upload = Upload { to: Direct { client, is_private: true }, report: &progress::transfer() };
-        for (name, (path, found)) in new {
-            upload.entry(&path, &found, (version, name.clone())).await.with_context(|| name.to_string())?;
+        let report = &progress::transfer();
+        for (name, path) in new {
+            let (source, target) = (Source::Local(path), Target::Remote(in_version(client, instance, &name)));
+            transfer(source, target, &for_instance(), report, pending())
+                .await
+                .with_context(|| name.to_string())?;
         }
         Ok(has_changed)
     }
+}
+
+fn in_version(client: &Client, instance: &Instance, name: &Name) -> Remote {
+    let top = Locator { root: Root::Handle(instance.version().handle), path: vec![name.clone()] };
+    Remote { client: (**client).clone(), top }
+}
+
+fn for_instance() -> Options {
+    Options { is_for_instance: true, is_new: true, ..Options::default() }
 }
 
 /// Returns its change time on the volume. A file that cannot be read now comes empty, unless the copy may be committed:
@@ -134,14 +160,12 @@ async fn fetch_entry(
         Kind::Directory => DirBuilder::new().mode(STICKY | 0o500).create(path)?,
         Kind::File | Kind::Symlink => {
             let fetch = async {
-                let node =
-                    client.child(instance.version().handle, &entry.name).await?.ok_or(Error::NotFound)?;
-                Download::new(client, &progress::transfer()).leaf(&node, path).await?;
-                if entry.kind == Kind::File {
-                    // An editor gives its replacement this mode, which the umask must not have changed.
-                    fs::set_permissions(path, Permissions::from_mode(node.attributes.mode & 0o777))?;
-                }
-                Ok::<_, Failure>(node.attributes.changed)
+                let tree =
+                    in_version(client, instance, &entry.name).walk(for_instance().source_walk(true)).await?;
+                let changed = tree.peek().ok_or(Error::NotFound)?.attributes.changed;
+                let (source, target) = (Source::Remote(tree.into()), Target::Local(path.to_owned()));
+                transfer(source, target, &for_instance(), &progress::transfer(), pending()).await?;
+                Ok::<_, Failure>(changed)
             };
             let error = match fetch.await {
                 Ok(changed) => return Ok(Some(changed)),
@@ -168,10 +192,13 @@ async fn remove(client: &Client, folder: Handle, gone: Fetched) -> Result<()> {
         let now = client.child(folder, &name).await?.map(|node| node.attributes.changed);
         ensure!(now == changed, "someone has changed `{name}` since it was fetched");
     }
-    match entries::remove(client, folder, name.clone(), Soon).await {
+    match client
+        .ask(op::Remove { directory: folder, name: name.clone(), expect: Expect::Anything, durability: Soon })
+        .await
+    {
         Err(Error::NotEmpty) if kind == Kind::Directory => {
             bail!("the folder `{name}` is not empty on the volume, though its local copy was")
         }
-        removed => removed.with_context(|| name.to_string()),
+        removed => removed.map(drop).with_context(|| name.to_string()),
     }
 }

@@ -17,7 +17,7 @@ pub use child::run_bound;
 use file::FileCopy;
 use folder::FolderCopy;
 use helixfs_protocol::client::Instance;
-use helixfs_protocol::transfer::download::local_name;
+use helixfs_protocol::transfer::local::local_name;
 use helixfs_server::address;
 use helixfs_wire::{Escaped, Kind};
 

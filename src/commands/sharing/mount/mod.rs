@@ -39,7 +39,7 @@ async fn make_mount(options: MountOptions) -> Result<()> {
     let client = Client::of(place).await?;
     ensure!(client.get(place).await?.attributes.kind == Kind::Directory, "only a folder can be mounted");
     // Read after connecting, which updates the entry if its volume has moved.
-    let entry = keyring.get(&place.entry)?;
+    let entry = client.entry_named(&place.entry).await?;
     let routes = routes::open(&entry, &options).await?;
     let mut terms = options.terms.clone().with_default(most_rights(&client, place).await?);
     if terms.label.is_empty() {
@@ -52,13 +52,18 @@ async fn make_mount(options: MountOptions) -> Result<()> {
     let attempts = routes.iter().map(|route| route.attempt(&token.ticket())).collect();
     let call = Call::Mount { attempts, folder: folder.clone().into(), is_read_only: rights.is_read_only() };
     // The mount is recorded first, so that `umount` can end the share whenever this is cut short.
-    let outcome = mounts.put(&mounted.name(), &mounted).and_then(|()| call.make());
+    let recorded = mounts.put(&mounted.name(), &mounted);
+    let is_unrecorded = recorded.is_err() && keyring.find(&place.entry)?.is_none();
+    let outcome = if is_unrecorded { call.make() } else { recorded.and_then(|()| call.make()) };
     if outcome.is_err() {
         end_or_remark(&mounts, &mounted).await;
     }
     let protocol = outcome?;
     let (folder, grant) = (Escaped::path(&folder), format!("{}:{}", place.entry, token.grant));
     remark!("Mounted {place} at {folder} over {protocol}, with the rights `{rights}` as grant {grant}.");
+    if is_unrecorded {
+        remark!("There is no home to record it in, so end it with umount(8) and `helixfs revoke {grant}`.");
+    }
     if protocol == "NFSv3" && options.protocol.is_none() {
         remark!("Locks there hold only within this machine, as it could use neither NFSv4 nor 9P.");
     }

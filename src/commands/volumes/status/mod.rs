@@ -22,7 +22,7 @@ pub async fn show(names: &[PlainName], json: bool) -> Result<()> {
         output::table(&volumes::HEADINGS, rows, json)?;
         return health::show(&damage, json);
     }
-    let entries = keyring.entries()?;
+    let entries = keyring.usable_entries()?;
     let (catalog, known) = (Catalog::of_user()?, Servers::open()?);
     let named = entries.iter().map(|(_, entry)| entry.server.clone()).chain(known.addresses()?).collect();
     let ((mut rows, damage), probes) =

@@ -8,7 +8,9 @@ use helixfs_net::transport::RemoteServer;
 use helixfs_server::amounts;
 use helixfs_server::home::KeyringEntry;
 use helixfs_server::probe::{AT_ONCE, RoundTrip, ServerProbe, in_time, ping};
-use helixfs_wire::{Error, Escaped, Health, PlainName, Quota, Rights, Usage, UserInfo, VolumeId, op};
+use helixfs_wire::{
+    DiskUse, Error, Escaped, Health, PlainName, Quota, Rights, Usage, UserInfo, VolumeId, op,
+};
 use serde_json::json;
 
 use super::health;
@@ -27,8 +29,9 @@ struct VolumeStatus {
     free_bytes: Option<u64>,
     users: Option<Vec<UserInfo>>,
     round_trip: Option<RoundTrip>,
-    /// Only an administrator can get this.
+    /// Only an administrator can get these.
     health: Option<Health>,
+    disk: Option<DiskUse>,
 }
 
 /// The rows of keyring entries, and lines about their volumes' damage.
@@ -39,7 +42,11 @@ pub async fn held(entries: &[(PlainName, KeyringEntry)], json: bool) -> (Vec<Row
         let mut rows = vec![status.row(name, Some(entry.token.volume), true, outcome)];
         // In a table, users have rows of their own.
         rows.extend(status.users.iter().flatten().filter(|_| !json).map(user_row));
-        (rows, status.health.map(|health| health::lines(name, &health)).unwrap_or_default())
+        let disk = status.disk.iter().map(|disk| format!("{name}: {}", amounts::disk_use(disk)));
+        (
+            rows,
+            Vec::from_iter(disk.chain(status.health.iter().flat_map(|health| health::lines(name, health)))),
+        )
     });
     let (rows, lines): (Vec<_>, Vec<_>) = stream::iter(asked).buffered(AT_ONCE).unzip().await;
     (rows.into_iter().flatten().collect(), lines.concat())
@@ -97,6 +104,7 @@ impl VolumeStatus {
         if standing.rights.contains(Rights::ADMINISTER) {
             // This request also needs the right to read, so it may be refused.
             self.health = client.ask(op::GetHealth { token: entry.token }).await.ok();
+            self.disk = client.ask(op::GetDiskUse { token: entry.token }).await.ok();
             self.users = Some(user::all(&client).await?);
         }
         // A lock on the share's root makes this fail, and then only the free space is left out.
@@ -122,6 +130,9 @@ impl VolumeStatus {
                 "used": used,
                 "quota": quota,
                 "free": self.free_bytes,
+                "disk": self.disk.as_ref().map(|DiskUse { stored, retained, snapshots, forks, .. }| {
+                    json!({"stored": stored, "retained": retained, "snapshots": snapshots, "forks": forks})
+                }),
                 "rtt_ms": self.round_trip,
                 "users": users,
                 "health": self.health.as_ref().map(health::json),

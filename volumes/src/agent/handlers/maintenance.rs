@@ -2,14 +2,17 @@
 
 use std::ops::ControlFlow;
 
+use bytes::Bytes;
 use helixfs_store::format::{BLOCK, Tree};
+use helixfs_store::{Index, may_block};
 use helixfs_wire::op::Durability;
 use helixfs_wire::{
-    CheckOptions, CheckState, Error, Finding, Health, Residency, Result, Rights, Role, Token, op,
+    CheckOptions, CheckState, DiskUse, Error, Finding, Health, Node, Residency, Result, Rights, Role, Token,
+    op,
 };
 
-use crate::agent::request::{Call, Growth, checked};
-use crate::fs::content;
+use crate::agent::request::{Call, Growth, Scope, checked, paths};
+use crate::fs::{Inode, content};
 use crate::limits;
 use crate::maintenance::archive::pins::{self, Pins};
 
@@ -51,27 +54,46 @@ pub async fn pin(call: Call<'_>, op: &op::Pin) -> Result<()> {
 }
 
 pub fn locate(call: Call<'_>, op: &op::Locate) -> Result<(Residency, Option<u64>)> {
-    checked::read(call, &op.object, |index, scope, inode| {
-        scope.require_on(&inode, Rights::empty())?;
-        let is_pinned =
-            !matches!(inode.tree, Tree::Past(_)) && Pins::load(index)?.cover(index, inode.id, &inode)?;
-        let (mut found, mut next, mut leaves) = (Residency { is_pinned, ..Residency::default() }, None, 0);
-        let (segments, wanted) = (&call.core.store.log.segments, op.from / BLOCK as u64..u64::MAX);
-        content::visit_leaves(index, inode.content().unwrap_or_default(), &wanted, &mut |_, first, leaf| {
-            leaves += 1;
-            if leaves > limits::LOCATED_LEAVES {
-                next = Some(first.saturating_mul(BLOCK as u64));
-                return ControlFlow::Break(());
-            }
-            for (_, block) in leaf.blocks_in(wanted.start.saturating_sub(first) as usize..usize::MAX) {
-                *match block.address.segment() {
-                    segment if !segments.is_archived(segment) => &mut found.local_bytes,
-                    segment if segments.exists(segment) => &mut found.cached_bytes,
-                    _ => &mut found.archived_bytes,
-                } += block.length as u64;
-            }
-            ControlFlow::Continue(())
-        })?;
-        Ok((found, next))
+    checked::read(call, &op.object, |index, scope, inode| residency(index, scope, &inode, op.from))
+}
+
+pub fn describe(call: Call<'_>, op: &op::Describe) -> Result<(Node, Option<Bytes>, Residency, Option<u64>)> {
+    call.core.store.read(|index| {
+        let (scope, inode) = paths::locate(call, index, &op.at)?;
+        let (found, next) = residency(&index.of(inode.tree), &scope, &inode, 0)?;
+        Ok((scope.node(&inode), inode.link_target().map(Bytes::copy_from_slice), found, next))
     })
+}
+
+pub fn disk_use(call: Call<'_>, op: &op::GetDiskUse) -> Result<DiskUse> {
+    authorise(call, &op.token, Rights::READ).and_then(|()| may_block(|| call.core.disk_use()))
+}
+
+fn residency(
+    index: &Index<'_>,
+    scope: &Scope<'_>,
+    inode: &Inode,
+    from: u64,
+) -> Result<(Residency, Option<u64>)> {
+    scope.require_on(inode, Rights::empty())?;
+    let is_pinned =
+        !matches!(inode.tree, Tree::Past(_)) && Pins::load(index)?.cover(index, inode.id, inode)?;
+    let (mut found, mut next, mut leaves) = (Residency { is_pinned, ..Residency::default() }, None, 0);
+    let (segments, wanted) = (&scope.call.core.store.log.segments, from / BLOCK as u64..u64::MAX);
+    content::visit_leaves(index, inode.content().unwrap_or_default(), &wanted, &mut |_, first, leaf| {
+        leaves += 1;
+        if leaves > limits::LOCATED_LEAVES {
+            next = Some(first.saturating_mul(BLOCK as u64));
+            return ControlFlow::Break(());
+        }
+        for (_, block) in leaf.blocks_in(wanted.start.saturating_sub(first) as usize..usize::MAX) {
+            *match block.address.segment() {
+                segment if !segments.is_archived(segment) => &mut found.local_bytes,
+                segment if segments.exists(segment) => &mut found.cached_bytes,
+                _ => &mut found.archived_bytes,
+            } += block.length as u64;
+        }
+        ControlFlow::Continue(())
+    })?;
+    Ok((found, next))
 }

@@ -6,3 +6,4 @@ pub mod fs;
 pub mod maintenance;
 pub mod open_state;
 pub mod replication;
+pub mod trees;

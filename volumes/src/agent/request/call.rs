@@ -171,6 +171,7 @@ impl<'a> Call<'a> {
                 _ => true,
             };
             self.core.replication.unstable().filter(|_| must_be_stable).inspect(|it| it.note(transaction));
+            self.core.open.announce(store, transaction);
             Ok((outcome, has_revoked, must_be_stable))
         });
         let events = std::mem::take(&mut self.context.notes.lock().events);

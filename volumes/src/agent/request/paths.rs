@@ -2,8 +2,10 @@
 
 use helixfs_store::Index;
 use helixfs_store::format::{Body, HISTORY, Tree};
+use helixfs_wire::op::{Locator, Root};
 use helixfs_wire::{Error, Mode, Name, Result, Rights, Role, limits};
 
+use super::call::Call;
 use super::scope::Scope;
 use super::snapshot_folder;
 use crate::access::View;
@@ -41,7 +43,7 @@ pub fn occupant(
 pub fn child(index: &Index<'_>, scope: &Scope<'_>, directory: &Inode, name: &Name) -> Result<Option<Child>> {
     let child = occupant(index, scope, directory, name)?;
     match &child {
-        Some(child) if scope.is_hidden(child.inode.id) => Err(Error::NotFound),
+        Some(child) if scope.view.hides(child.inode.id) => Err(Error::NotFound),
         Some(Child { inode, .. }) => scope.require_on(inode, Rights::empty()).map(|()| child),
         None => Ok(None),
     }
@@ -110,7 +112,7 @@ pub fn parent(index: &Index<'_>, scope: &mut Scope<'_>, directory: &Inode) -> Re
         *scope = Scope::enter(scope.call, before)?;
     }
     let parent = Inode::load(index, place.ok_or(Error::NotFound)?.directory)?;
-    if scope.is_hidden(parent.id) {
+    if scope.view.hides(parent.id) {
         return Err(Error::Stale);
     }
     if parent.id != scope.view.root() {
@@ -124,6 +126,29 @@ pub fn resolve(index: &Index<'_>, scope: &mut Scope<'_>, path: &[Name]) -> Resul
     check_depth(path)?;
     let root = scope.find(index, scope.view.root())?;
     path.iter().try_fold(root, |directory, name| step(index, scope, &directory, name))
+}
+
+/// The object that a locator names, and its scope.
+pub fn locate<'a>(call: Call<'a>, index: &Index<'_>, at: &Locator) -> Result<(Scope<'a>, Inode)> {
+    locate_path(call, index, &at.root, &at.path)
+}
+
+pub fn locate_path<'a>(
+    call: Call<'a>,
+    index: &Index<'_>,
+    root: &Root,
+    path: &[Name],
+) -> Result<(Scope<'a>, Inode)> {
+    check_depth(path)?;
+    let (mut scope, start) = match root {
+        Root::Handle(handle) => Scope::of_handle(call, index, handle)?,
+        Root::Token(token) => {
+            let scope = Scope::of_token(call, index, token)?;
+            scope.find(index, scope.view.root()).map(|root| (scope, root))?
+        }
+    };
+    let found = path.iter().try_fold(start, |directory, name| step(index, &mut scope, &directory, name))?;
+    Ok((scope, found))
 }
 
 pub fn check_depth(path: &[Name]) -> Result<()> {

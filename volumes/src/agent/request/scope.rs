@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use helixfs_store::format::{Content, HISTORY, LINKED_VIEW, LOST_FOUND, Located, LockState, ROOT, Tree};
+use helixfs_store::format::{Content, HISTORY, LINKED_VIEW, Located, LockState, ROOT, Tree};
 use helixfs_store::{Index, Transaction};
 use helixfs_wire::op::Opening;
 use helixfs_wire::{
@@ -62,13 +62,18 @@ impl<'a> Scope<'a> {
 
     /// The scope of a handle's view, and the object that the handle names.
     pub fn of_handle(call: Call<'a>, index: &Index<'_>, handle: &Handle) -> Result<(Self, Inode)> {
-        let mut scope = Self::enter(call, Self::view_of_handle(call, index, handle)?)?;
-        if handle.object == HISTORY {
+        Self::of_object(call, index, Self::view_of_handle(call, index, handle)?, handle.object)
+    }
+
+    /// The caller has shown that the request may use the view, and has reached the object through it.
+    pub fn of_object(call: Call<'a>, index: &Index<'_>, view: View, id: ObjectId) -> Result<(Self, Inode)> {
+        let mut scope = Self::enter(call, view)?;
+        if id == HISTORY {
             scope.find(index, scope.view.root())?;
             scope.rights &= Rights::READ;
             return scope.view.snapshot_folder(index).map(|folder| (scope, folder));
         }
-        scope.find(index, handle.object).map(|inode| (scope, inode))
+        scope.find(index, id).map(|inode| (scope, inode))
     }
 
     /// The caller has shown that the request may come this far.
@@ -135,14 +140,7 @@ impl<'a> Scope<'a> {
             return self.held(index, original).map(|_| inode);
         }
         let held = self.view.holds(index, &inode)? || self.hold(&inode) != Hold::None;
-        if held && !self.is_hidden(id) { Ok(inode) } else { Err(Error::Stale) }
-    }
-
-    /// Only an administrator sees a `lost+found`, or someone to whom one has given it.
-    pub fn is_hidden(&self, id: ObjectId) -> bool {
-        id.0 & LOST_FOUND != 0
-            && id != self.view.root()
-            && !self.view.lineage.rights().contains(Rights::ADMINISTER)
+        if held && !self.view.hides(id) { Ok(inode) } else { Err(Error::Stale) }
     }
 
     pub fn hold(&self, inode: &Inode) -> Hold {

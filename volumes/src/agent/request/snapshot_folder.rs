@@ -1,13 +1,14 @@
 //! The folder `.snapshots` at the root of a share, and the way from it into each snapshot.
 
-use helixfs_store::Index;
-use helixfs_store::format::{Epoch, Tree};
-use helixfs_wire::{Error, Name, Result};
+use helixfs_store::format::{Entry, Epoch, Tree, keys};
+use helixfs_store::{Index, Until};
+use helixfs_wire::{Error, Name, Result, tree_path};
 
 use super::scope::Scope;
 use crate::access::snapshots;
 use crate::commits::in_doubt;
 use crate::fs::{DOT_DOT_COOKIE, Inode};
+use crate::limits;
 
 /// An entry of this name hides the folder.
 pub const NAME: &[u8] = b".snapshots";
@@ -34,6 +35,22 @@ pub fn find(index: &Index<'_>, name: &Name) -> Result<Epoch> {
 
 pub fn cookie_of(epoch: Epoch) -> u64 {
     epoch.0.saturating_add(DOT_DOT_COOKIE + 1)
+}
+
+/// As [`directories::by_name`](crate::fs::directories::by_name).
+pub fn by_name(
+    index: &Index<'_>,
+    scope: &Scope<'_>,
+    least: &[u8],
+) -> Result<(Vec<(Name, Entry)>, Option<Vec<u8>>)> {
+    let page = index.scan(&keys::snapshot_named(least), Until::EndOfId, limits::BACKGROUND_BATCH)?;
+    let mut entries = Vec::new();
+    for (key, epoch) in &page {
+        if let Some(root) = enter(index, &mut scope.clone(), *epoch)? {
+            entries.push((Name::new(&key.tail)?, Entry { object: root.id, cookie: cookie_of(*epoch) }));
+        }
+    }
+    Ok((entries, page.last().map(|(key, _)| tree_path::after(&key.tail))))
 }
 
 /// Up to `limit` of the folder's entries, each with the scope that it leads to.

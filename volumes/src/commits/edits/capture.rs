@@ -1,9 +1,10 @@
 //! Works out the edits between two states of a tree, from the keys that may differ.
 
+use helixfs_store::Index;
 use helixfs_store::format::{Body, Edits, EntryEdit, Object, ObjectEdit, RawKey, Touch, keys, tables};
-use helixfs_store::{Index, Until};
 use helixfs_wire::{Error, Name, ObjectId, Result};
 
+use crate::fs::xattrs;
 use crate::limits;
 
 type Xattrs = Vec<(Vec<u8>, Vec<u8>)>;
@@ -63,7 +64,9 @@ impl Image {
                 edits.touches.push(Touch { directory: id, modified_before, modified, accessed });
             }
             let is_edited = match &before {
-                Some(before) => !is_alike(before, &after) || (has_name && !had_name),
+                Some(before) => {
+                    !is_alike(before, &after) || is_touched(&before.0, &after.0) || (has_name && !had_name)
+                }
                 None => has_name,
             };
             let (record, xattrs) = after;
@@ -79,15 +82,10 @@ pub fn named(index: &Index<'_>, directory: ObjectId, name: &Name) -> Result<Opti
 
 fn with_xattrs(index: &Index<'_>, id: ObjectId) -> Result<Option<(Object, Xattrs)>> {
     let Some(object) = index.get(&keys::object(id))? else { return Ok(None) };
-    let mut xattrs = Vec::new();
-    if object.xattrs > 0 {
-        let stored = index.scan(&keys::xattr(id, &[]), Until::EndOfId, object.xattrs.into())?;
-        xattrs.extend(stored.into_iter().map(|(key, value)| (key.tail.to_vec(), value)));
-    }
-    Ok(Some((object, xattrs)))
+    xattrs::all(index, id, &object).map(|xattrs| Some((object, xattrs)))
 }
 
-/// Whether both trees have the object, with other content or attributes. Its names do not count.
+/// Whether both trees have the object, with other content or attributes. Its names and times do not count.
 pub fn differs(one: &Index<'_>, other: &Index<'_>, id: ObjectId) -> Result<bool> {
     let both = with_xattrs(one, id)?.zip(with_xattrs(other, id)?);
     Ok(both.is_some_and(|(one, other)| !is_alike(&one, &other)))
@@ -95,13 +93,11 @@ pub fn differs(one: &Index<'_>, other: &Index<'_>, id: ObjectId) -> Result<bool>
 
 /// Content that two trees share is copied before it changes, so equal roots mean equal bytes.
 fn is_alike((one, one_xattrs): &(Object, Xattrs), (other, other_xattrs): &(Object, Xattrs)) -> bool {
-    let has_same_times = (one.modified, one.accessed) == (other.modified, other.accessed);
-    let has_same_body = match (&one.body, &other.body) {
-        (Body::Directory(_), _) => true,
-        (Body::File(one), Body::File(other)) => one.content == other.content && has_same_times,
-        _ => has_same_times,
-    };
-    has_same_body
-        && (one.mode, one.owner, one.private.is_some()) == (other.mode, other.owner, other.private.is_some())
-        && one_xattrs == other_xattrs
+    let traits = |object: &Object| (object.content(), object.mode, object.owner, object.private.is_some());
+    traits(one) == traits(other) && one_xattrs == other_xattrs
+}
+
+/// A directory's times are a [`Touch`] instead.
+fn is_touched(one: &Object, other: &Object) -> bool {
+    !one.is_directory() && (one.modified, one.accessed) != (other.modified, other.accessed)
 }

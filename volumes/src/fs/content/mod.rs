@@ -18,6 +18,6 @@ pub use blocks::{OVERHEAD, charge};
 pub use extents::{Extents, all_extents, cut_out, extents_of, read_extent};
 pub use leaves::{Wanted, seek, visit_leaves};
 pub use nodes::{discard, drop_garbage, share, span};
-pub use read::{Reading, suspecting};
+pub use read::{Families, Reading, suspecting};
 pub use relocate::{Moving, find_moving, relocate, relocate_blocks, repoint};
 pub use write::{punch, resize, write};

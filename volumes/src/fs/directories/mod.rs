@@ -8,11 +8,11 @@ use std::sync::LazyLock;
 use helixfs_store::format::{Body, Directory, Entry, Listed, ParentEntry, ROOT, keys};
 use helixfs_store::index::Scanned;
 use helixfs_store::{Index, Transaction, Until};
-use helixfs_wire::{Error, Name, ObjectId, Result};
+use helixfs_wire::{Error, Name, ObjectId, Result, tree_path};
 use quick_cache::sync::Cache;
 
 use super::objects::Inode;
-use crate::limits::{CONTAINMENT_STEPS, REMEMBERED_NAMES};
+use crate::limits::{BACKGROUND_BATCH, CONTAINMENT_STEPS, LISTING_STEPS, REMEMBERED_NAMES, TRACED_NAMES};
 
 pub const DOT_COOKIE: u64 = 1;
 pub const DOT_DOT_COOKIE: u64 = 2;
@@ -58,6 +58,31 @@ pub fn list(index: &Index<'_>, directory: ObjectId, after: u64, limit: usize, st
     let Scanned { records, stopped_at } = index.scan_within(&first, Until::Number(last), limit, steps)?;
     let entries = records.into_iter().map(|(key, listed)| (key.number(0), listed)).collect();
     Ok(Page { entries, stopped_at: stopped_at.map(|key| key.number(0)) })
+}
+
+/// Entries in the order of their names, from `least` on, and the least name of the next page if there may be one.
+pub fn by_name(
+    index: &Index<'_>,
+    directory: ObjectId,
+    least: &[u8],
+) -> Result<(Vec<(Name, Entry)>, Option<Vec<u8>>)> {
+    let first = keys::entries_from(directory, least);
+    let Scanned { records, stopped_at } =
+        index.scan_within(&first, Until::EndOfId, BACKGROUND_BATCH, LISTING_STEPS)?;
+    let last = stopped_at.as_ref().or(records.get(BACKGROUND_BATCH - 1).map(|(key, _)| key));
+    let next = last.map(|key| tree_path::after(&key.tail));
+    let entries = records.into_iter().map(|(key, entry)| Ok((Name::new(&key.tail)?, entry)));
+    Ok((entries.collect::<Result<_>>()?, next))
+}
+
+/// All entries that name an object, unless they are too many to go through.
+pub fn places(index: &Index<'_>, inode: &Inode) -> Result<Option<Vec<ParentEntry>>> {
+    let others = match inode.names as usize {
+        ..2 => Vec::new(),
+        names if names > TRACED_NAMES => return Ok(None),
+        names => stored_other_parents(index, inode.id, names - 1)?,
+    };
+    Ok(Some(inode.place.into_iter().chain(others).collect()))
 }
 
 /// Adds an entry, under `cookie` if it takes over from one just removed. The caller saves both objects.

@@ -210,14 +210,26 @@ impl Inode {
 
     /// Gives the file another content, and takes a reference to that. The caller saves it.
     pub fn replace_content(&mut self, transaction: &mut Transaction<'_>, new: Content) -> Result<()> {
-        let new = File::from(content::share(transaction, new)?);
-        let old = std::mem::replace(self.file_mut(transaction)?, new);
+        content::share(transaction, new).and_then(|new| self.adopt_content(transaction, new))
+    }
+
+    /// Likewise, with a reference that the caller gives up.
+    pub fn adopt_content(&mut self, transaction: &mut Transaction<'_>, new: Content) -> Result<()> {
+        let old = std::mem::replace(self.file_mut(transaction)?, new.into());
         self.note_written(self.content_bytes());
         content::discard(transaction, old.content)
     }
 
     pub fn is_link(&self) -> bool {
         matches!(self.body, Body::Link { .. })
+    }
+
+    pub fn link_target(&self) -> Option<&[u8]> {
+        match &self.body {
+            Body::Symlink(target) => Some(target),
+            Body::Link { .. } => Some(ENDED_LINK),
+            _ => None,
+        }
     }
 
     /// Fails if damage has taken it out of service. It can still be renamed and removed.

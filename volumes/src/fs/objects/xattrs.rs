@@ -1,8 +1,8 @@
 //! Extended attributes, and the count of them that their object keeps. The caller saves the object.
 
-use helixfs_store::format::keys;
-use helixfs_store::{Transaction, Until};
-use helixfs_wire::{Error, Result};
+use helixfs_store::format::{Object, keys};
+use helixfs_store::{Index, Transaction, Until};
+use helixfs_wire::{Error, ObjectId, Result};
 
 use super::Inode;
 use crate::limits;
@@ -27,6 +27,15 @@ pub fn store(
         None => {}
     }
     Ok(existed)
+}
+
+/// In the order of their names.
+pub fn all(index: &Index<'_>, id: ObjectId, object: &Object) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
+    if object.xattrs == 0 {
+        return Ok(Vec::new());
+    }
+    let stored = index.scan(&keys::xattr(id, &[]), Until::EndOfId, object.xattrs.into())?;
+    Ok(stored.into_iter().map(|(key, value)| (key.tail.to_vec(), value)).collect())
 }
 
 pub fn replace_all(

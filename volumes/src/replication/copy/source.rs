@@ -33,7 +33,7 @@ impl Source {
     }
 
     pub async fn start(owner: Binding, since: Option<Point>, kind: FeedKind) -> Result<Self> {
-        let open = owner.next_open();
+        let open = Binding::next_open();
         let info = owner.ask(op::OpenFeed { token: owner.token, open, since, kind }).await?;
         let source = Self { info, owner, runtime: Handle::current(), open };
         // A later format's records may name blocks in a way that this one would miss.

@@ -315,8 +315,8 @@ impl<V: LocalVolume> Mirror<V> {
             }
             filled => filled?,
         }
-        tracing::info!(mirror = %self.name, "filled a mirror");
         self.reopen(copying)?;
+        tracing::info!(mirror = %self.name, "filled a mirror");
         self.standing.lock().fill = None;
         self.note(None);
         copying.verified_at = (has.is_none() || need.is_damaged).then(Instant::now).or(copying.verified_at);

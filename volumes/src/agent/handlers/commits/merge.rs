@@ -75,9 +75,18 @@ fn edits_of(live: &Index<'_>, id: GrantId, fork: &Grant, base: Tree) -> Result<E
         return Err(Error::TooMany(format!("changes for one commit, which takes about {most} new files")));
     }
     let mut edits = Image::take(&live.of(fork.tree), &changed)?.edits_since(&live.of(base))?;
-    // A directory's times never conflict, so those of one that has left the folder are just left out.
+    // Times never conflict. They are left out for what has left the folder, and for a file that has been changed there.
+    let is_within = |inode| directories::is_within(live, &inode, fork.root);
+    let base = &live.of(base);
+    for edit in std::mem::take(&mut edits.objects) {
+        let is_only_touched = Inode::find(base, edit.id)?.is_some_and(|old| old.names > 0)
+            && !edits::differs(&live.of(fork.tree), base, edit.id)?;
+        let gives_way = is_only_touched
+            && (edits::differs(live, base, edit.id)?
+                || !Inode::find(live, edit.id)?.map_or(Ok(false), is_within)?);
+        edits.objects.extend((!gives_way).then_some(edit));
+    }
     for touch in std::mem::take(&mut edits.touches) {
-        let is_within = |inode| directories::is_within(live, &inode, fork.root);
         edits
             .touches
             .extend(Inode::find(live, touch.directory)?.map_or(Ok(true), is_within)?.then_some(touch));

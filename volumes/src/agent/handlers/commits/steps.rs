@@ -1,18 +1,16 @@
 //! Takes the steps of a file set within one transaction, each checked as the request that it stands for.
 
-use helixfs_store::format::HISTORY;
 use helixfs_store::{Index, Transaction, may_block};
-use helixfs_wire::op::{self, Durability, Edit, Expect, Step};
-use helixfs_wire::{Error, GrantId, Handle, Name, Result, Token, VolumeId, limits};
+use helixfs_wire::op::{DesiredBody, Edit, Root, Step};
+use helixfs_wire::{Error, GrantId, Name, Result, TreePath, VolumeId, limits};
 
 use super::{merge, restores};
 use crate::access::{Event, snapshots};
 use crate::agent::handlers::access::shares;
-use crate::agent::handlers::fs::{attributes, creation, files, names};
 use crate::agent::handlers::open_state::instances;
-use crate::agent::request::{Call, Growth, Scope, paths};
+use crate::agent::handlers::trees::editor::{self, Editor};
+use crate::agent::request::{Call, Growth, Scope};
 use crate::commits::in_doubt;
-use crate::fs::{Inode, posix};
 
 /// Checks the capability of a set's first step, and gives its grant.
 pub fn enter(call: Call<'_>, index: &Index<'_>, steps: &[Step]) -> Result<GrantId> {
@@ -69,8 +67,16 @@ pub fn take(call: Call<'_>, transaction: &mut Transaction<'_>, steps: &[Step]) -
     for step in steps {
         match step {
             Step::Edit { token, path, edit } => {
-                edit_at(call, transaction, token, path, edit)
-                    .map_err(|cause| explain(cause, token.volume, path))?;
+                // A prepare record cannot refer to nodes that its rollback has taken back.
+                if matches!(edit, Edit::Ensure(it) if matches!(it.body, DesiredBody::Data(_))) {
+                    return Err(Error::invalid("a set takes content through an instance or a draft"));
+                }
+                let edited = Editor::new(call, &Root::Token(*token), path).edit(
+                    transaction,
+                    &TreePath::default(),
+                    edit,
+                );
+                edited.map_err(|cause| explain(cause, token.volume, path))?;
             }
             Step::Merge { token, fork } => {
                 let scope = Scope::of_token(call, transaction, token)?;
@@ -107,95 +113,8 @@ pub fn close(call: Call<'_>, steps: &[Step]) {
             Step::Instance(open) => {
                 call.instances().find(call.agent, *open).iter().for_each(|it| it.end(Error::Lapsed))
             }
-            Step::Edit { edit: Edit::Put { open, .. }, .. } => call.opens().close(call.agent, *open),
+            Step::Edit { edit, .. } => editor::close(call, edit),
             _ => {}
         }
     }
-}
-
-fn edit_at(
-    call: Call<'_>,
-    transaction: &mut Transaction<'_>,
-    token: &Token,
-    path: &[Name],
-    edit: &Edit,
-) -> Result<()> {
-    // The handlers ignore this. Only the set as a whole is made stable.
-    let (root, durability) = (Scope::of_token(call, transaction, token)?, Durability::Soon);
-    let reach = |index: &Index<'_>, path: &[Name]| {
-        let mut scope = root.clone();
-        let inode = paths::resolve(index, &mut scope, path)?;
-        if inode.id == HISTORY { Err(Error::ReadOnly) } else { Ok((scope, inode)) }
-    };
-    let entry = |index: &Index<'_>, path: &[Name]| {
-        let (name, above) =
-            path.split_last().ok_or_else(|| Error::invalid("the root of a share has no name"))?;
-        reach(index, above).map(|(scope, directory)| (scope, directory, name.clone()))
-    };
-    #[warn(clippy::wildcard_enum_match_arm)]
-    match edit {
-        // Cutting content makes new nodes, which a prepare record cannot refer to after its rollback.
-        Edit::Set(settings) | Edit::Create { settings, .. } if settings.size.is_some() => {
-            Err(Error::invalid("a set changes a file's size through an instance or a draft"))
-        }
-        Edit::Set(settings) => {
-            let (scope, inode) = reach(transaction, path)?;
-            let (object, settings) = (scope.handle(&inode), *settings);
-            let op = op::SetAttributes { object, settings, unchanged_since: None, open: None, durability };
-            scope.make_change(transaction, Growth::IN_PLACE, |transaction, scope| {
-                attributes::set_in(transaction, scope, inode, &op).map(drop)
-            })
-        }
-        Edit::Create { what, settings } => {
-            let (scope, parent, name) = entry(transaction, path)?;
-            let (directory, what) = (scope.handle(&parent), what.clone());
-            let op = op::Create { directory, name, what, settings: *settings, open: None, durability };
-            scope.make_change(transaction, Growth::SMALL, |transaction, scope| {
-                creation::create_in(transaction, scope, parent, &op).map(drop)
-            })
-        }
-        Edit::Remove => {
-            let (scope, parent, name) = entry(transaction, path)?;
-            let op =
-                op::Remove { directory: scope.handle(&parent), name, expect: Expect::Anything, durability };
-            scope.make_change(transaction, Growth::IN_PLACE, |transaction, scope| {
-                names::remove_in(transaction, scope, parent, &op).map(drop)
-            })
-        }
-        Edit::Rename { to } => {
-            let ((scope, parent, from_name), (to_scope, to, to_name)) =
-                (entry(transaction, path)?, entry(transaction, to)?);
-            let (from, to) = (scope.handle(&parent), to_scope.handle(&to));
-            let op = op::Rename { from, from_name, to, to_name, expect: Expect::Anything, durability };
-            scope.make_change(transaction, Growth::IN_PLACE, |transaction, scope| {
-                names::rename_in(transaction, scope, parent, &op).map(drop)
-            })
-        }
-        Edit::Put { file, .. } => match reach(transaction, path) {
-            Ok((scope, old)) => replace(transaction, scope, old, *file),
-            Err(Error::NotFound) => {
-                let (scope, parent, name) = entry(transaction, path)?;
-                let op = op::Link { object: *file, directory: scope.handle(&parent), name, durability };
-                scope.make_change(transaction, Growth::SMALL, |transaction, scope| {
-                    names::link_in(transaction, scope, parent, &op).map(drop)
-                })
-            }
-            Err(error) => Err(error),
-        },
-        _ => Err(Error::Unsupported),
-    }
-}
-
-fn replace(transaction: &mut Transaction<'_>, scope: Scope<'_>, old: Inode, from: Handle) -> Result<()> {
-    let (modified, id) = (Scope::of_handle(scope.call, transaction, &from)?.1.modified, old.id);
-    let op = op::CopyContent { from, to: scope.handle(&old), empties: true, durability: Durability::Soon };
-    scope.make_change(transaction, Growth::SMALL, |transaction, scope| {
-        files::copy_in(transaction, scope, old, &op)?;
-        let mut file = Inode::load(transaction, id)?;
-        if !posix::owns(&scope.user, &file) {
-            return Ok(());
-        }
-        file.modified = modified;
-        file.save(transaction)
-    })
 }

@@ -3,7 +3,9 @@
 use helixfs_store::format::{Body, Directory, File, FileState};
 use helixfs_store::{Index, Transaction};
 use helixfs_wire::op::{self, Durability, IfExists, NewObject, Opening};
-use helixfs_wire::{Access, Change, Device, Error, Mode, Name, Node, Result, Rights, Settings, limits};
+use helixfs_wire::{
+    Access, Change, Device, Error, Mode, Name, Node, OpenId, Result, Rights, Settings, limits,
+};
 
 use super::files;
 use crate::agent::request::{Call, Growth, Scope, checked, conflicts, entries, paths, require_space};
@@ -68,17 +70,38 @@ pub fn create_in(
 
 pub async fn create_unnamed(call: Call<'_>, op: &op::CreateUnnamed) -> Result<Node> {
     checked::change(call, &op.directory, Growth::SMALL, Durability::Soon, |transaction, scope, directory| {
-        scope.require(Rights::WRITE)?;
-        directory.require_outside_instance()?;
-        posix::require_search(&scope.user, &directory)?;
-        let mut inode = make(transaction, scope, &directory, Body::File(File::default()), &op.settings)?;
-        inode.account = Some(directory.id);
-        inode.save_as_orphan(transaction)?;
-        scope.open(transaction, &inode, Opening::new(op.open, Access::READ | Access::WRITE))?;
-        call.opens().set_hold(scope.view.id, inode.located(), Hold::Unnamed);
-        Ok(scope.node(&inode))
+        let mut inode = make_unnamed(transaction, scope, &directory, &op.settings)?;
+        open_unnamed(transaction, scope, &mut inode, op.open)
     })
     .await
+}
+
+/// A new file that counts in a directory, for [`open_unnamed`].
+pub fn make_unnamed(
+    transaction: &mut Transaction<'_>,
+    scope: &Scope<'_>,
+    directory: &Inode,
+    settings: &Settings,
+) -> Result<Inode> {
+    scope.require(Rights::WRITE)?;
+    directory.require_outside_instance()?;
+    posix::require_search(&scope.user, directory)?;
+    let mut inode = make(transaction, scope, directory, Body::File(File::default()), settings)?;
+    inode.account = Some(directory.id);
+    Ok(inode)
+}
+
+/// Nothing that can fail may follow.
+pub fn open_unnamed(
+    transaction: &mut Transaction<'_>,
+    scope: &Scope<'_>,
+    inode: &mut Inode,
+    open: OpenId,
+) -> Result<Node> {
+    inode.save_as_orphan(transaction)?;
+    scope.open(transaction, inode, Opening::new(open, Access::READ | Access::WRITE))?;
+    scope.call.opens().set_hold(scope.view.id, inode.located(), Hold::Unnamed);
+    Ok(scope.node(inode))
 }
 
 /// What already has the name that is to be added.
@@ -128,7 +151,7 @@ fn reuse(
 }
 
 #[warn(clippy::wildcard_enum_match_arm)]
-fn body_of(what: &NewObject, scope: &Scope<'_>) -> Result<Body> {
+pub fn body_of(what: &NewObject, scope: &Scope<'_>) -> Result<Body> {
     Ok(match what {
         NewObject::File(IfExists::FailUnlessMadeWith(verifier)) => {
             Body::File(File { state: FileState::Created(*verifier), ..File::default() })

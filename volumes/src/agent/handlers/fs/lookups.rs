@@ -1,14 +1,14 @@
 //! Requests that find objects.
 
 use helixfs_store::Index;
-use helixfs_store::format::{Body, HISTORY, Listed};
+use helixfs_store::format::{HISTORY, Listed};
 use helixfs_wire::op::{self, Entry, Listing, Walked};
 use helixfs_wire::{Access, Attributes, Error, Kind, Mode, Name, Node, Result, Rights, limits};
 
 use crate::agent::request::{Call, Scope, checked, paths, snapshot_folder};
 use crate::commits::in_doubt;
 use crate::fs::directories::{self, Page};
-use crate::fs::{DOT_COOKIE, DOT_DOT_COOKIE, ENDED_LINK, Inode, posix};
+use crate::fs::{DOT_COOKIE, DOT_DOT_COOKIE, Inode, posix};
 
 pub fn attach(call: Call<'_>, op: &op::Attach) -> Result<Node> {
     checked::read_by_token(call, &op.token, |index, mut scope| {
@@ -95,7 +95,7 @@ fn visible_entries(
         None => directories::list(index, directory.id, after, limit, crate::limits::LISTING_STEPS)?,
     };
     let stopped_at = stopped_at.or(entries.get(limit - 1).map(|(cookie, _)| *cookie));
-    entries.retain(|(_, listed)| !scope.is_hidden(listed.object));
+    entries.retain(|(_, listed)| !scope.view.hides(listed.object));
     Ok(Page { entries, stopped_at })
 }
 
@@ -141,10 +141,7 @@ impl Lister<'_> {
 pub fn read_link(call: Call<'_>, op: &op::ReadLink) -> Result<(Vec<u8>, Attributes)> {
     checked::read(call, &op.object, |_, scope, link| {
         scope.require_on(&link, Rights::empty())?;
-        match &link.body {
-            Body::Symlink(target) => Ok((target.clone(), scope.attributes(&link))),
-            Body::Link { .. } => Ok((ENDED_LINK.to_vec(), scope.attributes(&link))),
-            _ => Err(Error::invalid("not a symbolic link")),
-        }
+        let target = link.link_target().ok_or_else(|| Error::invalid("not a symbolic link"))?;
+        Ok((target.to_vec(), scope.attributes(&link)))
     })
 }

@@ -57,7 +57,7 @@ pub fn link_in(
 
 pub async fn remove(call: Call<'_>, op: &op::Remove) -> Result<Change> {
     checked::change(call, &op.directory, Growth::IN_PLACE, op.durability, |transaction, scope, directory| {
-        remove_in(transaction, scope, directory, op)
+        remove_in(transaction, scope, directory, &op.name, op.expect)
     })
     .await
 }
@@ -66,17 +66,18 @@ pub fn remove_in(
     transaction: &mut Transaction<'_>,
     scope: &Scope<'_>,
     mut directory: Inode,
-    op: &op::Remove,
+    name: &Name,
+    expect: Expect,
 ) -> Result<Change> {
     entries::require_rights(scope, &directory, Rights::UNLINK)?;
     if scope.call.is_repeat(transaction)? {
         return Ok(scope.change(None, &directory));
     }
-    let child = named(transaction, scope, &directory, &op.name)?.ok_or(Error::NotFound)?;
+    let child = named(transaction, scope, &directory, name)?.ok_or(Error::NotFound)?;
     posix::require_removal(&scope.user, &directory, &child.inode)?;
-    check_expectation(&child.inode, op.expect)?;
+    check_expectation(&child.inode, expect)?;
     let before = directory.before();
-    entries::remove(transaction, scope, &mut directory, &op.name, child)?;
+    entries::remove(transaction, scope, &mut directory, name, child)?;
     Ok(scope.change(before, &directory))
 }
 

@@ -57,7 +57,7 @@ pub async fn set(call: Call<'_>, op: &op::SetXattr) -> Result<Change> {
     .await
 }
 
-fn check_name(name: &[u8]) -> Result<()> {
+pub fn check_name(name: &[u8]) -> Result<()> {
     match name.len() {
         1..=NAME_LENGTH if !name.contains(&0) => Ok(()),
         0..=NAME_LENGTH => Err(Error::InvalidName),

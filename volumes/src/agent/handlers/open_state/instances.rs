@@ -178,7 +178,7 @@ pub async fn close(call: Call<'_>, op: &op::Close) -> Result<()> {
     call.core.replication.feeds().close(call.agent, op.open);
     match call.instances().close(call.agent, op.open) {
         Some(instance) => Box::pin(instance.freed()).await,
-        None => call.opens().close(call.agent, op.open),
+        None => call.core.open.close(call.agent, op.open),
     }
     Ok(())
 }

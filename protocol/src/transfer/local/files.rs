@@ -1,0 +1,188 @@
+//! Reads local files, and writes the drafts that replace them.
+
+use std::fs;
+use std::io::{self, ErrorKind, Read, Seek};
+use std::ops::Range;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use bytes::Bytes;
+use helixfs_wire::blocks;
+use helixfs_wire::limits::TRANSFER;
+use parking_lot::Mutex;
+use rustix::fs::{FallocateFlags, OFlags, SeekFrom, fallocate, seek};
+use rustix::io::Errno;
+use tempfile::TempPath;
+
+use super::folder_of;
+use crate::transfer::report::Result;
+
+const PREFIX: &str = ".helixfs-";
+const PARTIAL: &str = ".partial";
+
+#[derive(Clone)]
+pub struct File(pub Arc<fs::File>);
+
+fn without_following(options: &mut fs::OpenOptions) -> &mut fs::OpenOptions {
+    // Opening a pipe that has taken a file's place must not wait.
+    options.custom_flags((OFlags::NOFOLLOW | OFlags::NONBLOCK).bits() as i32)
+}
+
+impl File {
+    pub fn open(path: &Path, follows: bool) -> io::Result<Self> {
+        let opened = if follows {
+            fs::File::open(path)
+        } else {
+            without_following(fs::File::options().read(true)).open(path)
+        };
+        opened.map(|file| Self(file.into()))
+    }
+
+    /// The bytes of a range, or with a seed their digests. They are short only at the end of the file.
+    pub fn read(&self, range: &Range<u64>, seed: Option<u64>) -> io::Result<Bytes> {
+        let length = (range.end - range.start) as usize;
+        let mut data = Vec::with_capacity(length);
+        while data.len() < length {
+            let offset = range.start + data.len() as u64;
+            if rustix::io::retry_on_intr(|| {
+                rustix::io::pread(&*self.0, rustix::buffer::spare_capacity(&mut data), offset)
+            })? == 0
+            {
+                break;
+            }
+        }
+        data.truncate(length);
+        Ok(seed.map(|seed| blocks::digests(&data, seed)).unwrap_or(data).into())
+    }
+
+    /// In whole transfers.
+    pub fn data_ranges(&self) -> io::Result<Vec<Range<u64>>> {
+        let (mut ranges, mut from) = (Vec::new(), 0);
+        while let Some(Range { start, end }) = next_data(&self.0, from)? {
+            from = end.next_multiple_of(TRANSFER as u64);
+            ranges.push(start - start % TRANSFER as u64..from);
+        }
+        Ok(ranges)
+    }
+}
+
+fn next_data(file: &fs::File, from: u64) -> io::Result<Option<Range<u64>>> {
+    let start = match seek(file, SeekFrom::Data(from)) {
+        Err(Errno::NXIO) => return Ok(None),
+        start => start?,
+    };
+    Ok(Some(start..seek(file, SeekFrom::Hole(start))?.max(start + 1)))
+}
+
+/// A hidden file beside the one that it is to replace.
+pub struct Draft {
+    pub file: File,
+    /// Until it has been published.
+    path: Mutex<Option<TempPath>>,
+    is_resumable: bool,
+    /// It has data for which a later transfer will look.
+    is_worth_keeping: AtomicBool,
+}
+
+impl Draft {
+    pub fn new(target: &Path) -> io::Result<Self> {
+        let (file, path) =
+            tempfile::Builder::new().prefix(PREFIX).tempfile_in(folder_of(target))?.into_parts();
+        Ok(Self {
+            file: File(file.into()),
+            path: Some(path).into(),
+            is_resumable: false,
+            is_worth_keeping: false.into(),
+        })
+    }
+
+    /// Its name follows from the target's, so it may have what an interrupted transfer has left.
+    pub fn resumable(target: &Path) -> io::Result<Self> {
+        let digest = blocks::digests(target.file_name().unwrap_or_default().as_bytes(), 0);
+        let digest = u64::from_le_bytes(digest.first_chunk().copied().unwrap_or_default());
+        let path = folder_of(target).join(format!("{PREFIX}{digest:016x}{PARTIAL}"));
+        let mut options = fs::File::options();
+        let opened = without_following(options.read(true).write(true).create(true).mode(0o600)).open(&path);
+        // It must not be another user's, nor lead to another file, nor be in use.
+        let is_own = |found: fs::Metadata| {
+            found.is_file() && found.nlink() == 1 && found.uid() == rustix::process::geteuid().as_raw()
+        };
+        let Some(file) =
+            opened.ok().filter(|file| file.metadata().is_ok_and(is_own) && file.try_lock().is_ok())
+        else {
+            return Self::new(target);
+        };
+        let is_worth_keeping = (file.metadata()?.blocks() > 0).into();
+        Ok(Self {
+            file: File(file.into()),
+            path: Some(TempPath::try_from_path(path)?).into(),
+            is_resumable: true,
+            is_worth_keeping,
+        })
+    }
+
+    pub(super) fn is_partial(path: &Path) -> bool {
+        path.file_name()
+            .and_then(|name| name.to_str())
+            .is_some_and(|name| name.starts_with(PREFIX) && name.ends_with(PARTIAL))
+    }
+
+    /// Gives it its size. An empty one also gets the content of `old`.
+    pub fn start(&self, size: u64, old: Option<&File>) -> io::Result<()> {
+        let (mut own, old) = (&*self.file.0, old.filter(|_| !self.is_worth_keeping.load(Relaxed)));
+        if let Some(mut old) = old.map(|old| &*old.0) {
+            let mut from = 0;
+            while let Some(range) = next_data(old, from)?.filter(|range| range.start < size) {
+                old.seek(io::SeekFrom::Start(range.start)).and(own.seek(io::SeekFrom::Start(range.start)))?;
+                io::copy(&mut old.take(range.end.min(size) - range.start), &mut own)?;
+                from = range.end;
+            }
+        }
+        own.set_len(size)
+    }
+
+    pub fn write(&self, offset: u64, data: &[u8]) -> io::Result<()> {
+        let written = self.file.0.write_all_at(data, offset);
+        // On a full disk, the room matters more.
+        self.is_worth_keeping.store(written.is_ok(), Relaxed);
+        written
+    }
+
+    pub fn publish(&self, target: &Path) -> io::Result<()> {
+        self.path.lock().take().map_or(Ok(()), |path| path.persist(target)).map_err(|failure| failure.error)
+    }
+
+    pub fn punch(&self, range: Range<u64>) -> io::Result<()> {
+        let (flags, length) =
+            (FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, range.end - range.start);
+        match fallocate(&*self.file.0, flags, range.start, length).map_err(io::Error::from) {
+            Err(error) if error.kind() == ErrorKind::Unsupported => {
+                self.write(range.start, &vec![0; length as usize])
+            }
+            punched => punched,
+        }
+    }
+}
+
+impl Drop for Draft {
+    fn drop(&mut self) {
+        if let Some(path) = self.path.get_mut().as_mut().filter(|_| self.is_resumable) {
+            path.disable_cleanup(self.is_worth_keeping.load(Relaxed));
+        }
+    }
+}
+
+/// Reads pieces of the transfer size. Only the last is shorter.
+pub fn pieces_of(mut source: impl Read) -> impl Iterator<Item = Result<Bytes>> {
+    let mut has_ended = false;
+    std::iter::from_fn(move || {
+        let mut data = Vec::with_capacity(TRANSFER);
+        let read = (!has_ended).then(|| source.by_ref().take(TRANSFER as u64).read_to_end(&mut data))?;
+        has_ended = data.len() < TRANSFER;
+        Some(read.map(|_| data.into()).map_err(Into::into))
+    })
+}
