@@ -80,6 +80,12 @@ impl Place {
         }
     }
 
+    /// Whether the other is it or below it, as far as their names tell.
+    pub fn contains(&self, other: &Self) -> bool {
+        (&self.entry, self.snapshot()) == (&other.entry, other.snapshot())
+            && other.path.starts_with(&self.path)
+    }
+
     /// The folder above, and the name in it. A root has neither, nor has a path that ends in dots.
     pub fn split(&self) -> Option<(Self, Name)> {
         let name = self.below_root().last().filter(|name| !name.is_dots())?;

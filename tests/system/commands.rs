@@ -2,7 +2,6 @@
 
 use std::ffi::OsStr;
 use std::fs;
-use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::io::Write;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt, symlink};
@@ -12,24 +11,8 @@ use std::process::Stdio;
 use serde_json::json;
 
 use crate::home::{BINARY, says, succeeded};
+use crate::local_tree::assert_same;
 use crate::server::{Server, eventually, forged, mistyped, noise};
-
-/// All that `put` and `get` promise to keep of a local tree.
-fn describe(path: &Path) -> String {
-    let found = path.symlink_metadata().unwrap();
-    if found.is_symlink() {
-        return format!("{:?}", fs::read_link(path).unwrap());
-    }
-    let inside = if found.is_dir() {
-        let entries = fs::read_dir(path).unwrap().map(Result::unwrap);
-        let mut entries: Vec<_> = entries.map(|entry| (entry.file_name(), describe(&entry.path()))).collect();
-        entries.sort();
-        format!("{entries:?}")
-    } else {
-        BuildHasherDefault::<DefaultHasher>::new().hash_one(fs::read(path).unwrap()).to_string()
-    };
-    format!("{:o} {:?} {inside}", found.mode(), found.modified().unwrap())
-}
 
 #[test]
 fn a_tree_comes_back_as_it_was_put() {
@@ -48,11 +31,12 @@ fn a_tree_comes_back_as_it_was_put() {
     for _again_over_the_first in 0..2 {
         server.run("put tree main:/");
         server.run("get main:/tree/. copy");
-        let [copy, original] = [describe(&server.path("copy")), describe(&tree)];
-        assert_eq!(copy.split_once('[').unwrap().1, original.split_once('[').unwrap().1);
+        assert_same(&server.path("copy"), &tree);
     }
     server.run("get main:/tree whole");
-    assert_eq!(describe(&server.path("whole")), describe(&tree));
+    assert_same(&server.path("whole"), &tree);
+    let own = |path: &Path| path.metadata().map(|found| (found.mode(), found.modified().unwrap())).unwrap();
+    assert_eq!(own(&server.path("whole")), own(&tree));
     assert_eq!(server.json("stat main:/tree/sparse")["used"], 4096);
     assert_eq!(
         server.run("ls -R main:/tree"),

@@ -20,18 +20,31 @@ struct State {
     connections: AtomicUsize,
     held_from: Mutex<Option<usize>>,
     delay: Mutex<Duration>,
+    all_held_from: Mutex<Option<usize>>,
+    asked_bytes: AtomicUsize,
     answered_bytes: AtomicUsize,
     has_ended: AtomicBool,
 }
 
 impl State {
-    fn loses(&self, answer_bytes: usize) -> bool {
-        let answered = self.answered_bytes.fetch_add(answer_bytes, SeqCst);
-        while self.held_from.lock().unwrap().is_some_and(|bound| answered >= bound)
-            && !self.is_down.load(SeqCst)
-        {
+    fn hold(&self, from: &Mutex<Option<usize>>, passed: usize) {
+        while from.lock().unwrap().is_some_and(|bound| passed >= bound) && !self.is_down.load(SeqCst) {
             std::thread::sleep(Duration::from_millis(5));
         }
+    }
+
+    fn loses(&self, bytes: usize, is_answer: bool) -> bool {
+        let [own, other] = if is_answer {
+            [&self.answered_bytes, &self.asked_bytes]
+        } else {
+            [&self.asked_bytes, &self.answered_bytes]
+        };
+        let passed = own.fetch_add(bytes, SeqCst);
+        self.hold(&self.all_held_from, passed + other.load(SeqCst));
+        if !is_answer {
+            return false;
+        }
+        self.hold(&self.held_from, passed);
         let delay = *self.delay.lock().unwrap();
         std::thread::sleep(delay);
         self.loses_answers.load(SeqCst)
@@ -51,7 +64,7 @@ impl Relay {
                 for (from, to, answers) in [(&client, &server, false), (&server, &client, true)] {
                     let (from, to, state) =
                         (from.try_clone().unwrap(), to.try_clone().unwrap(), state.clone());
-                    std::thread::spawn(move || pass_on(from, to, |count| answers && state.loses(count)));
+                    std::thread::spawn(move || pass_on(from, to, |count| state.loses(count, answers)));
                 }
                 streams.extend([client, server]);
             }
@@ -67,6 +80,10 @@ impl Relay {
         self.state.connections.load(SeqCst)
     }
 
+    pub fn asked_bytes(&self) -> usize {
+        self.state.asked_bytes.load(SeqCst)
+    }
+
     pub fn answered_bytes(&self) -> usize {
         self.state.answered_bytes.load(SeqCst)
     }
@@ -74,6 +91,11 @@ impl Relay {
     /// Holds answers back once so many bytes of them have passed, until the relay is restored.
     pub fn hold_from(&self, bytes: usize) {
         *self.state.held_from.lock().unwrap() = Some(bytes);
+    }
+
+    /// Likewise for the bytes of both directions.
+    pub fn hold_all_from(&self, bytes: usize) {
+        *self.state.all_held_from.lock().unwrap() = Some(bytes);
     }
 
     pub fn delay_answers(&self, delay: Duration) {
@@ -94,6 +116,7 @@ impl Relay {
 
     pub fn restore(&self) {
         *self.state.held_from.lock().unwrap() = None;
+        *self.state.all_held_from.lock().unwrap() = None;
         self.state.loses_answers.store(false, SeqCst);
         self.state.is_down.store(false, SeqCst);
     }

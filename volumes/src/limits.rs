@@ -24,6 +24,10 @@ pub const SLICE_TIME: Duration = Duration::from_millis(1);
 pub const REMOVAL_TIME: Duration = Duration::from_secs(1);
 /// Walks, and series of batches, that are open. They are divided fairly among the owner's shares.
 pub const STREAMS: usize = 4096;
+/// The memory of the paths that all walks keep, which is divided likewise.
+pub const WALK_BYTES: usize = 256 << 20;
+/// Bytes in a path that is traced from an object upwards.
+pub const TRACED_PATH: usize = 16 << 10;
 /// The memory of all records that are kept for walks of trees that have changed, and how far beyond twice its size the
 /// index may grow for one.
 pub const IMAGE_BYTES: usize = 512 << 20;

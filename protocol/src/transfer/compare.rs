@@ -6,10 +6,11 @@ use helixfs_wire::{Error, Name, Seek, SnapshotInfo, TreePath};
 use parking_lot::Mutex;
 
 use super::content::Carrier;
+use super::options::{Ends, Options, Purpose};
 use super::pipeline::dry_run;
-use super::plan::{Ends, Options, Planner, Purpose};
+use super::plan::Planner;
 use super::remote::{Remote, Tree};
-use super::report::{Changed, Event, Result};
+use super::report::{Changed, Event, Failures, Result};
 use super::sides::{Side, Walk};
 use crate::client::{Client, all_pages};
 
@@ -71,9 +72,10 @@ async fn differences(walks: [Walk; 2], sides: [&Remote; 2]) -> Result<(Vec<Chang
         is_in_one_volume: sides[0].client.token().volume == sides[1].client.token().volume,
         ..Ends::default()
     };
+    let failures = &Failures::new(&report, false);
     let carrier =
-        Carrier::new(sides.map(|remote| Side::Remote(remote.clone().into(), None)), ends, true, &report)?;
-    let mut planner = Planner::new(walks, &options, ends, &report);
+        Carrier::new(sides.map(|remote| Side::Remote(remote.clone().into(), None)), ends, true, failures)?;
+    let mut planner = Planner::new(walks, &options, ends, failures);
     dry_run(&mut planner, &carrier).await?;
     let mut changes = std::mem::take(&mut *changes.lock());
     changes.sort_by(|one, other| one.path.cmp(&other.path));

@@ -6,9 +6,12 @@
 //!
 //! Nothing here prints. Progress and warnings go to a callback, as [`Event`]s.
 
+mod attributes;
 mod compare;
 mod content;
+mod large;
 pub mod local;
+mod options;
 mod pipeline;
 mod plan;
 mod pull;
@@ -16,9 +19,10 @@ pub mod remote;
 mod report;
 mod sides;
 pub mod source;
+mod step;
 
 pub use compare::{compare, versions};
+pub use options::{Options, Purpose};
 pub use pipeline::{Source, Target, transfer};
-pub use plan::{Options, Purpose};
 pub use remote::{Remote, Tree};
 pub use report::{Cause, Changed, Event, Failure, Report, kind_name};

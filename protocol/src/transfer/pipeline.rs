@@ -14,11 +14,13 @@ use tokio::sync::{Semaphore, SemaphorePermit, mpsc};
 
 use super::content::{Carrier, Pieces};
 use super::local::{self, off_thread};
-use super::plan::{Action, Ends, Options, Planner, Step};
+use super::options::{Ends, Options};
+use super::plan::Planner;
 use super::pull::Pull;
 use super::remote::{Batches, Remote, Tree};
-use super::report::{Changed, Context, Event, Report, Result, fail};
+use super::report::{Changed, Context, Event, Failures, Report, Result, fail};
 use super::sides::{Draft, Side, Walk};
+use super::step::{Action, Step};
 use crate::client::FileSet;
 
 /// A batch ends at so many steps or bytes. With one more small file, its data is still one transfer.
@@ -69,9 +71,13 @@ pub async fn transfer(
     let (mut ends, mut stream, mut pull) = (Ends::default(), None, None);
     let (source, from) = match source {
         Source::Local(top) => {
+            ends.is_from_local = true;
             // A link that the user has named is followed.
             let found = if options.is_for_instance { top.symlink_metadata() } else { top.metadata() }?;
-            (Walk::Local(local::Walk::new(top.clone(), found, !options.is_for_instance)), Side::Local(top))
+            (
+                Walk::Local(local::Walk::new(top.clone(), found, !options.is_for_instance).into()),
+                Side::Local(top),
+            )
         }
         Source::Stream(pipe) => {
             let entry;
@@ -99,8 +105,9 @@ pub async fn transfer(
                 .symlink_metadata()
                 .map(Some)
                 .or_else(|it| if it.kind() == ErrorKind::NotFound { Ok(None) } else { Err(it) })?;
-            let walk = found
-                .map(|found| Walk::Local(local::Walk::new(top.clone(), found, !options.is_for_instance)));
+            let walk = found.map(|found| {
+                Walk::Local(local::Walk::new(top.clone(), found, !options.is_for_instance).into())
+            });
             (walk, Side::Local(top.clone()))
         }
         Target::Remote(remote) | Target::Staged(remote, _) => {
@@ -118,13 +125,14 @@ pub async fn transfer(
         Target::Staged(remote, set) => Sink::Staged(remote.into(), set.into()),
     };
     let local = if let Sink::Local(local) = &sink { Some(Arc::clone(local)) } else { None };
+    let failures = &Failures::new(report, options.goes_on);
     let carrier = Carrier {
         local,
         stream: stream.into(),
         pull,
-        ..Carrier::new([from, to], ends, options.is_dry_run, report)?
+        ..Carrier::new([from, to], ends, options.is_dry_run, failures)?
     };
-    let mut planner = Planner::new([source, old.unwrap_or(Walk::Single(None))], options, ends, report);
+    let mut planner = Planner::new([source, old.unwrap_or(Walk::Single(None))], options, ends, failures);
     let outcome = tokio::select! {
         biased;
         () = interrupt => fail("interrupted"),
@@ -133,12 +141,11 @@ pub async fn transfer(
     if let Some(pull) = &carrier.pull {
         pull.end().await;
     }
-    carrier
-        .local
-        .and_then(|local| local.warning.lock().take())
-        .into_iter()
-        .for_each(|it| report(Event::Warning(it)));
-    outcome
+    if let Some(local) = carrier.local {
+        local.close();
+        local.warning.lock().take().into_iter().for_each(|it| report(Event::Warning(it)));
+    }
+    failures.finish(outcome)
 }
 
 /// A short pipe is a small file like any other.
@@ -191,7 +198,7 @@ async fn run(planner: &mut Planner<'_>, carrier: &Carrier<'_>, sink: &Sink<'_>, 
     let batches = stream::poll_fn(move |context| receiver.poll_recv(context));
     let applied = batches.zip(stream::iter(0..)).map(move |(batch, number)| async move {
         match batch? {
-            Some(batch) => sink.apply(number, batch, carrier.report).await,
+            Some(batch) => sink.apply(number, batch, carrier.failures.report).await,
             None if syncs => sink.sync(number).await,
             None => Ok(()),
         }
@@ -248,7 +255,7 @@ impl Sink<'_> {
                 let edits = batch
                     .steps
                     .iter_mut()
-                    .flat_map(|step| edits_of(step).map(|edit| (step.path.clone(), edit)));
+                    .filter_map(|step| edit_of(step).map(|edit| (step.path.clone(), edit)));
                 batches.apply(number, edits.collect(), Durability::Soon).await?;
             }
             Self::Staged(remote, set) => {
@@ -278,28 +285,22 @@ impl Sink<'_> {
     }
 }
 
-fn edits_of(step: &mut Step) -> impl Iterator<Item = Edit> + use<> {
-    let edit = match std::mem::replace(&mut step.action, Action::Nothing) {
+fn edit_of(step: &mut Step) -> Option<Edit> {
+    match std::mem::replace(&mut step.action, Action::Nothing) {
         Action::Nothing => None,
         Action::Remove => Some(Edit::Remove),
-        Action::Ensure(desired) => Some(Edit::Ensure(desired.into())),
-    };
-    let unlinks = edit.is_some() && step.content.is_some_and(|content| content.unlinks);
-    unlinks.then_some(Edit::Remove).into_iter().chain(edit)
+        Action::Ensure(desired) => Some(Edit::Ensure(desired)),
+    }
 }
 
 fn stage(remote: &Remote, set: &mut FileSet<'_>, step: &mut Step) -> Result<()> {
-    let mut draft =
-        if let Some(Draft::Remote(draft)) = step.draft.take() { Some(draft.opening) } else { None };
-    for mut edit in edits_of(step) {
-        // In a set, each path starts at the root.
-        if let Edit::Ensure(desired) = &mut edit
-            && let DesiredBody::HardLink(first) = &mut desired.body
-        {
-            *first = TreePath::of(&remote.top.join(first)?.path)?;
-        }
-        let draft = draft.take_if(|_| matches!(edit, Edit::Ensure(_)));
-        set.edit_with(&remote.client, remote.top.join(&step.path)?.path, edit, draft)?;
+    let draft = if let Some(Draft::Remote(draft)) = step.draft.take() { Some(draft.opening) } else { None };
+    let Some(mut edit) = edit_of(step) else { return Ok(()) };
+    // In a set, each path starts at the root.
+    if let Edit::Ensure(desired) = &mut edit
+        && let DesiredBody::HardLink(first) = &mut desired.body
+    {
+        *first = TreePath::of(&remote.top.join(first)?.path)?;
     }
-    Ok(())
+    Ok(set.edit_with(&remote.client, remote.top.join(&step.path)?.path, edit, draft)?)
 }

@@ -1,128 +1,16 @@
 //! Merges the walks of a source and a target into the steps that make the target like the source.
 
-use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
+use std::collections::{HashMap, HashSet, VecDeque};
 
-use helixfs_wire::op::{ALL_LEVELS, Desired, DesiredBody, Detail, TreeEntry, WalkOptions, Xattrs};
-use helixfs_wire::{Attributes, DifferenceKind, Error, Kind, Seek, SetTime, Settings, TreePath};
-use ignore::gitignore::Gitignore;
+use helixfs_wire::op::{DesiredBody, Detail, TreeEntry};
+use helixfs_wire::{DifferenceKind, Error, Kind, Seek, Settings, TreePath};
 
-use super::local::{path_of, umask};
-use super::report::{Context, Event, Report, Result, fail, kind_name};
-use super::sides::{Draft, Walk};
-
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub enum Purpose {
-    /// What is in the way and of another kind is an error. A local target keeps its extended attributes, and nobody gains
-    /// access to it.
-    #[default]
-    Copy,
-    /// Each path of the source comes out equal.
-    Sync,
-    /// Only says what differs, and follows no link.
-    Compare,
-}
-
-#[derive(Clone, Default)]
-pub struct Options {
-    pub purpose: Purpose,
-    /// Removes from the target what the source lacks.
-    pub deletes: bool,
-    /// Takes files of the same size and time to be equal, without reading them.
-    pub trusts_times: bool,
-    /// Also keeps the set-id bits.
-    pub keeps_owners: bool,
-    pub is_dry_run: bool,
-    /// A target folder that is there keeps its own attributes.
-    pub is_of_contents: bool,
-    /// The target is known not to be there, which saves looking.
-    pub is_new: bool,
-    /// It is to or from an instance's version: there are no hard links or extended attributes, and nothing is synced.
-    pub is_for_instance: bool,
-    /// What these match is neither copied nor removed.
-    pub excludes: Option<Gitignore>,
-}
-
-impl Options {
-    /// For the source's walk. Content is worth sending along unless the target may have it.
-    pub fn source_walk(&self, with_content: bool) -> WalkOptions {
-        WalkOptions { is_isolated: true, with_content: with_content && !self.is_dry_run, ..self.walk() }
-    }
-
-    pub(super) fn walk(&self) -> WalkOptions {
-        let (crosses_links, with_xattrs) = (self.purpose != Purpose::Compare, !self.is_for_instance);
-        WalkOptions {
-            parts: vec![(TreePath::default(), ALL_LEVELS)],
-            crosses_links,
-            with_xattrs,
-            ..WalkOptions::default()
-        }
-    }
-}
-
-/// What the planner must know of the two sides.
-#[derive(Clone, Copy, Default)]
-pub struct Ends {
-    pub is_to_local: bool,
-    /// The source is a pipe, and has no mode or time of its own.
-    pub is_from_stream: bool,
-    pub is_in_one_volume: bool,
-    /// The steps are taken later, when the target may be different, so none can be left out.
-    pub is_deferred: bool,
-}
-
-pub struct Step {
-    pub path: TreePath,
-    pub action: Action,
-    /// What to report, if anything.
-    pub change: Option<DifferenceKind>,
-    pub source: Option<Box<TreeEntry>>,
-    pub old: Option<Box<TreeEntry>>,
-    /// Set while the body of a file has yet to be found.
-    pub content: Option<Content>,
-    pub draft: Option<Draft>,
-}
-
-pub enum Action {
-    Nothing,
-    Remove,
-    Ensure(Desired),
-}
-
-#[derive(Clone, Copy)]
-pub struct Content {
-    /// Only their bytes can tell whether the files differ. If they do not, this is what else does.
-    pub if_same: Option<Likeness>,
-    /// New content must not reach the old file's other names.
-    pub unlinks: bool,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Likeness {
-    Equal,
-    OtherTime,
-    OtherAttributes,
-}
-
-impl Step {
-    fn new(path: TreePath, action: Action, change: Option<DifferenceKind>) -> Self {
-        Self { path, action, change, source: None, old: None, content: None, draft: None }
-    }
-
-    /// Its body is as it should be.
-    pub fn keep_body(&mut self, likeness: Likeness) {
-        (self.content, self.change) =
-            (None, (likeness == Likeness::OtherAttributes).then_some(DifferenceKind::Modified));
-        if likeness == Likeness::Equal {
-            self.action = Action::Nothing;
-        }
-    }
-
-    pub fn set_body(&mut self, body: DesiredBody) {
-        if let Action::Ensure(desired) = &mut self.action {
-            desired.body = body;
-        }
-    }
-}
+use super::attributes::desired;
+use super::local::{self, path_of};
+use super::options::{Ends, Options, Purpose};
+use super::report::{Context, Event, Failures, Result, fail, kind_name};
+use super::sides::Walk;
+use super::step::{Action, Content, Likeness, Step};
 
 /// A walk, and its next entry.
 struct Cursor {
@@ -171,7 +59,7 @@ fn id_of(entry: &TreeEntry) -> FileId {
 pub struct Planner<'a> {
     options: &'a Options,
     ends: Ends,
-    report: Report<'a>,
+    failures: &'a Failures<'a>,
     source: Cursor,
     target: Cursor,
     folders: Vec<Folder>,
@@ -184,11 +72,16 @@ pub struct Planner<'a> {
 }
 
 impl<'a> Planner<'a> {
-    pub fn new([source, target]: [Walk; 2], options: &'a Options, ends: Ends, report: Report<'a>) -> Self {
+    pub fn new(
+        [source, target]: [Walk; 2],
+        options: &'a Options,
+        ends: Ends,
+        failures: &'a Failures<'a>,
+    ) -> Self {
         let [source, target] =
             [source, target].map(|walk| Cursor { walk, from: Seek::default(), next: None });
         let (folders, ready, first_names, claimed, incomplete) = Default::default();
-        Self { options, ends, report, source, target, folders, ready, first_names, claimed, incomplete }
+        Self { options, ends, failures, source, target, folders, ready, first_names, claimed, incomplete }
     }
 
     /// Opens both walks at once. A target that is not there, or that a drop box does not show, counts as empty.
@@ -198,13 +91,23 @@ impl<'a> Planner<'a> {
             Err(failure)
                 if failure.is(|error| matches!(error, Error::NotFound | Error::MissingRights(_))) =>
             {
-                Ok(self.target.walk = Walk::Single(None))
+                self.target.walk = Walk::Single(None);
+                Ok(())
             }
             opened => opened,
         }
     }
 
     pub async fn next(&mut self) -> Result<Option<Step>> {
+        loop {
+            match self.next_of_any_kind().await? {
+                Some(step) if self.options.only_deletes && step.change != Some(DifferenceKind::Removed) => {}
+                step => return Ok(step),
+            }
+        }
+    }
+
+    async fn next_of_any_kind(&mut self) -> Result<Option<Step>> {
         while self.ready.is_empty() {
             self.source.fill().await?;
             match &self.source.next {
@@ -225,7 +128,10 @@ impl<'a> Planner<'a> {
             match (self.source.next.take_if(|_| has_source), self.target.next.take_if(|_| has_old)) {
                 (Some(source), old) => {
                     let path = source.path.clone();
-                    self.copy(source, old).below(&path)?;
+                    if let Err(failure) = self.copy(source, old) {
+                        self.skip(&path);
+                        self.failures.note(failure, &path)?;
+                    }
                 }
                 (None, Some(old)) => self.remove(old)?,
                 (None, None) => {}
@@ -241,6 +147,7 @@ impl<'a> Planner<'a> {
                 self.options.deletes && (!source.path.is_top() || self.options.purpose == Purpose::Compare);
             may_replace
                 && !source.is_folder()
+                && source.problem.is_none()
                 && !self.is_excluded(source)
                 && self.why_left_out(source).is_none()
         };
@@ -261,6 +168,9 @@ impl<'a> Planner<'a> {
             _ if self.options.purpose == Purpose::Compare => None,
             (Detail::Loop, _) => Some("link that makes a loop"),
             (Detail::Link(_), _) => Some("link that cannot be followed"),
+            _ if self.ends.is_from_local && source.path.names().last().is_some_and(local::is_draft_name) => {
+                Some("part of an interrupted download")
+            }
             (_, Kind::File | Kind::Directory | Kind::Symlink) => None,
             (_, other) => Some(kind_name(other)),
         }
@@ -311,7 +221,8 @@ impl<'a> Planner<'a> {
             let doomed =
                 self.folders.iter_mut().filter(|folder| matches!(folder.last.action, Action::Remove));
             doomed.for_each(|folder| (folder.last.action, folder.last.change) = (Action::Nothing, None));
-            return Ok(self.target.skip_to(path.end()));
+            self.target.skip_to(path.end());
+            return Ok(());
         }
         let is_entered = old.is_folder() && !old.attributes.linked;
         old.problem.clone().filter(|_| is_entered).map_or(Ok(()), |problem| Err(*problem)).below(&path)?;
@@ -330,14 +241,16 @@ impl<'a> Planner<'a> {
         let (path, Options { purpose, deletes, .. }) = (source.path.clone(), self.options);
         self.leave_folders(Some(&path));
         if self.is_excluded(&source) || old.as_ref().is_some_and(|old| self.is_excluded(old)) {
-            return Ok(self.skip(&path));
+            self.skip(&path);
+            return Ok(());
         }
         if let Some(kind) = self.why_left_out(&source) {
-            (self.report)(Event::Warning(format!(
+            (self.failures.report)(Event::Warning(format!(
                 "left out {}, a {kind}",
                 if path.is_top() { "it".into() } else { path.to_string() }
             )));
-            return Ok(self.skip(&path));
+            self.skip(&path);
+            return Ok(());
         }
         // A server must not lead a local copy through a link that it has just had made.
         let is_in_order =
@@ -356,12 +269,13 @@ impl<'a> Planner<'a> {
         if let Some(other) = old.take_if(|old| !is_same_kind(old, &source)) {
             (change, replaced) = (DifferenceKind::Replaced, self.make_way(other)?);
         }
-        let (desired, likeness) = self.desired(&source, old.as_deref());
-        let mut step = Step::new(path.clone(), Action::Ensure(desired), Some(change));
+        let (desired, likeness) = desired(self.options, self.ends, &source, old.as_deref());
+        let mut step = Step::new(path.clone(), Action::Ensure(desired.into()), Some(change));
         match (source.attributes.kind, source.link_target()) {
             (Kind::Directory, _) => {
                 step.old = replaced;
-                return Ok(self.enter(step, source, old, likeness));
+                self.enter(step, source, old, likeness);
+                return Ok(());
             }
             (Kind::File, _) => self.plan_file(&mut step, &source, old.as_deref(), likeness),
             (_, target)
@@ -374,7 +288,8 @@ impl<'a> Planner<'a> {
                 step.change = old.as_ref().map_or(step.change, |_| Some(DifferenceKind::Replaced));
             }
         }
-        Ok(self.push(Step { source: Some(source), old: old.or(replaced), ..step }))
+        self.push(Step { source: Some(source), old: old.or(replaced), ..step });
+        Ok(())
     }
 
     /// Deals with something of another kind. In a copy, the target says whether it gives way. A comparison gets it back.
@@ -389,7 +304,7 @@ impl<'a> Planner<'a> {
                 return Err(if old.is_folder() { Error::IsDirectory } else { Error::Exists }.into());
             }
             Purpose::Sync if old.is_folder() => return fail("a folder is in the way; --delete replaces it"),
-            Purpose::Sync if matches!(old.detail, Detail::Link(_)) => {
+            Purpose::Sync if matches!(old.detail, Detail::Link(_)) && !self.options.follows_no_links => {
                 return fail("a link that cannot be followed is in the way");
             }
             Purpose::Sync => self.push(Step::new(old.path, Action::Remove, None)),
@@ -473,10 +388,10 @@ impl<'a> Planner<'a> {
         match old.filter(may_be_same) {
             Some(old) if is_same(old) => step.keep_body(likeness),
             same => {
-                step.content = Some(Content {
-                    if_same: same.map(|_| likeness),
-                    unlinks: is_taken || old.is_some_and(is_wider),
-                })
+                step.content = Some(Content { if_same: same.map(|_| likeness) });
+                if let Action::Ensure(desired) = &mut step.action {
+                    desired.unlinks = is_taken || old.is_some_and(is_wider);
+                }
             }
         }
         if names > 1 {
@@ -487,50 +402,9 @@ impl<'a> Planner<'a> {
             );
         }
     }
-
-    /// The attributes that the target is to have, and how far `old` has them.
-    fn desired(&self, source: &TreeEntry, old: Option<&TreeEntry>) -> (Desired, Likeness) {
-        let (Attributes { kind, uid, gid, modified, .. }, options) = (source.attributes, self.options);
-        // Set-id bits would hand the copier's privileges to whoever wrote the file.
-        let bits = if options.keeps_owners { 0o7777 } else { 0o1777 };
-        let mode = match (source.attributes.mode & bits, old.map(|old| old.attributes.mode)) {
-            (_, Some(old)) if self.ends.is_from_stream => old,
-            (mode, Some(old)) if self.ends.is_to_local && options.purpose == Purpose::Copy => {
-                no_wider(mode, old)
-            }
-            // The root of a share is often open to all, since the token keeps others out.
-            (mode, None) if self.ends.is_to_local && options.is_of_contents && source.path.is_top() => {
-                mode & !umask()
-            }
-            (mode, _) => mode,
-        };
-        let (uid, gid) = options.keeps_owners.then_some((uid, gid)).unzip();
-        let time = (!self.ends.is_from_stream).then_some(SetTime::To(modified));
-        let settings = Settings { mode: Some(mode), uid, gid, modified: time, ..Settings::default() };
-        let present = BTreeMap::from_iter(old.iter().flat_map(|old| old.xattrs.iter()));
-        let unwanted = present.keys().filter(|_| options.purpose != Purpose::Copy).map(|name| (*name, None));
-        let xattrs = BTreeMap::from_iter(unwanted.chain(source.xattrs.iter()));
-        let has_other_xattrs = xattrs.iter().any(|(name, value)| present.get(name) != Some(value));
-        let likeness = match old.map(|old| old.attributes) {
-            Some(old)
-                if (old.mode & bits == mode & bits || kind == Kind::Symlink)
-                    && !has_other_xattrs
-                    && uid.zip(gid).is_none_or(|it| it == (old.uid, old.gid)) =>
-            {
-                if time.is_none() || old.modified == modified { Likeness::Equal } else { Likeness::OtherTime }
-            }
-            _ => Likeness::OtherAttributes,
-        };
-        (Desired { body: DesiredBody::Existing, settings, xattrs: Xattrs::from_iter(xattrs) }, likeness)
-    }
 }
 
 fn is_same_kind(one: &TreeEntry, other: &TreeEntry) -> bool {
     let is_link = |entry: &TreeEntry| matches!(entry.detail, Detail::Link(_) | Detail::Loop);
     (one.attributes.kind, is_link(one)) == (other.attributes.kind, is_link(other))
-}
-
-/// `mode`, without letting anyone read or write who could not under `old`. Whoever may read it may run it.
-fn no_wider(mode: u32, old: u32) -> u32 {
-    mode & (old | (old & 0o444) >> 2 | 0o7000) | old & 0o1000
 }

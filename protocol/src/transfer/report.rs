@@ -4,6 +4,7 @@ use std::{fmt, io};
 
 use helixfs_wire::op::TreeEntry;
 use helixfs_wire::{DifferenceKind, Error, Kind, TreePath};
+use parking_lot::Mutex;
 
 pub type Report<'a> = &'a (dyn Fn(Event) + Sync);
 pub type Result<T, E = Failure> = std::result::Result<T, E>;
@@ -56,13 +57,14 @@ impl From<io::Error> for Cause {
     }
 }
 
+fn is_full(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
+}
+
 fn explain(error: &io::Error) -> String {
-    match error.kind() {
-        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => {
-            format!("the local disk is full; make room and run the command again: {error}")
-        }
-        _ => error.to_string(),
-    }
+    let advice =
+        if is_full(error) { "the local disk is full; make room and run the command again: " } else { "" };
+    format!("{advice}{error}")
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -78,11 +80,49 @@ impl Failure {
     pub fn is(&self, is_meant: impl Fn(&Error) -> bool) -> bool {
         matches!(&self.cause, Cause::Volume(error) if is_meant(error))
     }
+
+    pub fn is_for_lack_of_room(&self) -> bool {
+        self.is(|error| matches!(error, Error::NoSpace | Error::QuotaExceeded))
+            || matches!(&self.cause, Cause::Local(error) if is_full(error))
+    }
 }
 
 impl<E: Into<Cause>> From<E> for Failure {
     fn from(cause: E) -> Self {
         Self { context: String::new(), cause: cause.into() }
+    }
+}
+
+/// Reports the failures of single entries, where a transfer goes on after them.
+pub(super) struct Failures<'a> {
+    pub report: Report<'a>,
+    goes_on: bool,
+    /// It becomes a warning if another follows, and the outcome if none does.
+    last: Mutex<Option<Failure>>,
+}
+
+impl<'a> Failures<'a> {
+    pub fn new(report: Report<'a>, goes_on: bool) -> Self {
+        Self { report, goes_on, last: Mutex::default() }
+    }
+
+    /// Gives it back if the transfer must stop.
+    pub fn note(&self, failure: Failure, path: &TreePath) -> Result<()> {
+        if !self.goes_on || path.is_top() {
+            return Err(failure).below(path);
+        }
+        self.warn(std::mem::replace(&mut *self.last.lock(), Err::<(), _>(failure).below(path).err()));
+        Ok(())
+    }
+
+    pub fn finish(&self, outcome: Result<()>) -> Result<()> {
+        let mut last = self.last.lock().take();
+        self.warn(last.take_if(|_| outcome.is_err()));
+        last.map_or(outcome, Err)
+    }
+
+    fn warn(&self, failure: Option<Failure>) {
+        failure.inspect(|failure| (self.report)(Event::Warning(failure.to_string())));
     }
 }
 

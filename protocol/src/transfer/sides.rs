@@ -6,14 +6,14 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use helixfs_wire::op::{Piece, TreeEntry};
-use helixfs_wire::{Error, OpenId, Seek};
+use helixfs_wire::{Attributes, Error, OpenId, Seek, TreePath};
 
 use super::local::{self, off_thread, path_of};
 use super::remote::{self, Remote, Tree};
 use super::report::Result;
 
 pub enum Walk {
-    Local(local::Walk),
+    Local(Box<local::Walk>),
     Remote(Box<Tree>),
     /// At most one entry, which is known already.
     Single(Option<Box<TreeEntry>>),
@@ -41,15 +41,16 @@ impl Side {
         match self {
             _ if files.is_empty() => Ok(Vec::new()),
             Self::Local(top) => {
-                let (top, files) = (
-                    top.clone(),
-                    Vec::from_iter(files.iter().map(|it| (it.path.clone(), it.attributes.size))),
-                );
+                let (top, files) =
+                    (top.clone(), Vec::from_iter(files.iter().map(|it| (it.path.clone(), it.attributes))));
                 let read = move || {
-                    let read = |(path, size)| {
-                        local::File::open(&path_of(&top, &path), path.is_top())?.read(&(0..size), seed)
+                    let read = |(path, listed): (TreePath, Attributes)| {
+                        let file = local::File::open(&path_of(&top, &path), path.is_top())?;
+                        let bytes = file.read(&(0..listed.size), seed)?;
+                        file.changed_since(&listed)?
+                            .map_or(Ok(bytes), |_| Err(Error::ChangedMeanwhile.into()))
                     };
-                    Ok(files.into_iter().map(read).collect::<Result<_, _>>()?)
+                    files.into_iter().map(read).collect()
                 };
                 off_thread(read).await
             }
@@ -83,6 +84,11 @@ pub enum File {
 }
 
 impl File {
+    /// A remote source is read as of one moment.
+    pub fn changed_since(&self, earlier: &Attributes) -> Result<Option<Attributes>> {
+        if let Self::Local(file) = self { Ok(file.changed_since(earlier)?) } else { Ok(None) }
+    }
+
     /// The bytes of each range, or with a seed their digests.
     pub async fn read(&self, ranges: &[Range<u64>], seed: Option<u64>) -> Result<Vec<Bytes>> {
         match self {

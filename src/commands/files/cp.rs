@@ -17,6 +17,10 @@ pub async fn copy(sources: &[Operand], target: &Operand, keeps_owners: bool) -> 
     if let (Operand::Local(local), [_, _, ..]) = (target, sources) {
         ensure!(local.is_dir(), "{target}: several things can be copied only into a folder that exists");
     }
+    put::require_distinct(sources.iter().map(|source| match source {
+        Operand::Local(local) => put::name_of(local),
+        Operand::Place(place) => Ok(place.split().map(|(_, name)| name)),
+    }))?;
     for source in sources {
         match (source, target) {
             (Operand::Local(_), Operand::Local(_)) => {
@@ -121,12 +125,13 @@ async fn fill(
         options,
     };
     tokio::select! {
-        biased;
-        warnings = progress::during("copying", to.ask(request)) => Ok(warnings?.into_iter().map(Event::Warning).for_each(report)),
-        () = interrupted() => {
-            // It reaches the server before any later request.
-            to.ask(op::Close { open }).now_or_never();
-            Err(anyhow!("interrupted"))
+            biased;
+            warnings = progress::during("copying", to.ask(request)) => { warnings?.into_iter().map(Event::Warning).for_each(report);
+    Ok(()) },
+            () = interrupted() => {
+                // It reaches the server before any later request.
+                to.ask(op::Close { open }).now_or_never();
+                Err(anyhow!("interrupted"))
+            }
         }
-    }
 }

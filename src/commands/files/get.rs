@@ -1,7 +1,6 @@
 //! `get`.
 
 use std::fs::File;
-use std::future::pending;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -12,6 +11,7 @@ use helixfs_protocol::transfer::{Options, Source, Target, transfer};
 use helixfs_wire::{Escaped, Kind};
 
 use super::cat;
+use super::signals::interrupted;
 use crate::commands::Client;
 use crate::place::Place;
 use crate::progress;
@@ -24,13 +24,14 @@ pub async fn get(place: &Place, local: &Path, keeps_owners: bool) -> Result<()> 
     if let Some(stream) = open_stream(local).with_context(failed)? {
         return cat::write(place, 0..u64::MAX, stream).await.with_context(failed);
     }
-    let (target, options) = (inside(place, local), Options { keeps_owners, ..Options::default() });
+    let (target, options) =
+        (inside(place, local), Options { keeps_owners, goes_on: true, ..Options::default() });
     let (_, tree, top) = Client::walk(place, options.source_walk(is_empty(&target))).await?;
     check_target(top.attributes.kind, local).with_context(failed)?;
     // A folder that the user has named may be shared with others, as /tmp is.
     let options = Options { is_of_contents: place.split().is_none() || target.exists(), ..options };
     let (source, target) = (Source::Remote(tree.into()), Target::Local(target));
-    transfer(source, target, &options, &progress::transfer(), pending()).await.with_context(failed)
+    transfer(source, target, &options, &progress::transfer(), interrupted()).await.with_context(failed)
 }
 
 /// Whether it is sure to have none of what is copied to it.

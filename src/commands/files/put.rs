@@ -1,6 +1,6 @@
 //! `put`.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
 use std::fs::File;
 use std::future::pending;
@@ -11,7 +11,7 @@ use std::path::Path;
 use anyhow::{Context, Result, bail, ensure};
 use helixfs_protocol::client::FileSet;
 use helixfs_protocol::transfer::{Options, Remote, Source, Target, transfer};
-use helixfs_wire::{Error, Escaped, Kind, Name, Node};
+use helixfs_wire::{Error, Escaped, Kind, Name, Node, Sanitized};
 
 use crate::commands::Client;
 use crate::place::Place;
@@ -37,13 +37,37 @@ pub async fn put(arguments: &[OsString], keeps_owners: bool) -> Result<()> {
 pub async fn put_all(locals: &[&Path], place: &Place, keeps_owners: bool) -> Result<()> {
     let (client, found) = Client::at(place).await?;
     require_folder_for(locals.len(), place, found.as_ref())?;
-    let report = &progress::transfer();
+    require_distinct(locals.iter().map(|local| name_of(local)))?;
+    let (report, mut outcome) = (&progress::transfer(), Ok(()));
     for local in locals {
         let copy = async {
             let (source, remote, options) = prepare(&client, local, (place, found), keeps_owners)?;
+            let options = Options { goes_on: true, ..options };
             anyhow::Ok(transfer(source, Target::Remote(remote), &options, report, pending()).await?)
         };
-        copy.await.with_context(|| format!("cannot copy {} to {place}", Escaped::path(local)))?;
+        keep_last(
+            &mut outcome,
+            copy.await.with_context(|| format!("cannot copy {} to {place}", Escaped::path(local))),
+        );
+    }
+    outcome
+}
+
+/// As with cp(1), one source's failure does not stop the others. All but the last are printed here.
+fn keep_last(outcome: &mut Result<()>, next: Result<()>) {
+    if next.is_err()
+        && let Err(earlier) = std::mem::replace(outcome, next)
+    {
+        remark!("helixfs: {}", Sanitized(&format!("{earlier:#}")));
+    }
+}
+
+pub fn require_distinct(names: impl Iterator<Item = Result<Option<Name>>>) -> Result<()> {
+    let mut seen = BTreeSet::new();
+    for name in names.filter_map(Result::transpose) {
+        if let Some(name) = seen.replace(name?) {
+            bail!("two sources are named {name}, and one would replace the other");
+        }
     }
     Ok(())
 }

@@ -6,7 +6,9 @@ use std::sync::Mutex;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, bail};
-use helixfs_protocol::transfer::{Event, Options, Purpose, Remote, Report, Source, Target, transfer};
+use helixfs_protocol::transfer::{
+    Event, Failure, Options, Purpose, Remote, Report, Source, Target, transfer,
+};
 use helixfs_wire::{Difference, Error, Kind};
 use ignore::gitignore::GitignoreBuilder;
 
@@ -31,6 +33,7 @@ pub async fn run(given: SyncOptions) -> Result<()> {
         trusts_times: !given.checksum,
         keeps_owners: given.owners,
         is_dry_run: given.dry_run,
+        goes_on: !given.atomic,
         excludes: Some(excludes.build()?),
         ..mirroring()
     };
@@ -43,7 +46,14 @@ pub async fn run(given: SyncOptions) -> Result<()> {
         (event, _) => progress(event),
     };
     let (source, target) = (&given.source, &given.target);
-    let synced = sync(source, target, options, given.atomic && !given.dry_run, &report).await;
+    let is_atomic = given.atomic && !given.dry_run;
+    let mut synced = sync(source, target, options.clone(), is_atomic, &report).await;
+    let lacks_room = |error: &anyhow::Error| error.downcast_ref().is_some_and(Failure::is_for_lack_of_room);
+    if given.delete && !is_atomic && synced.as_ref().is_err_and(lacks_room) {
+        // Removals come in the order of their names, and those further on may make the room.
+        let _ = sync(source, target, Options { only_deletes: true, ..options.clone() }, false, &report).await;
+        synced = sync(source, target, options, false, &report).await;
+    }
     let (listing, written) = listed.into_inner()?;
     let finished = written.and_then(|()| listing.finish());
     synced.with_context(|| format!("cannot sync {source} to {target}")).and(finished.map_err(Into::into))
@@ -61,6 +71,12 @@ pub async fn sync(
     report: Report<'_>,
 ) -> Result<()> {
     let place = match (source, target) {
+        (Operand::Place(from), Operand::Place(to)) if from.contains(to) => {
+            bail!("the target is in the source")
+        }
+        (Operand::Place(from), Operand::Place(to)) if options.deletes && to.contains(from) => {
+            bail!("the source is in the target, and --delete would remove it")
+        }
         (_, Operand::Place(place)) => place,
         (Operand::Local(_), _) => bail!("both are local; a place is NAME:/path, such as main:/"),
         _ if is_atomic => bail!("--atomic needs a place as the target"),
@@ -69,7 +85,7 @@ pub async fn sync(
             get::check_target(top.attributes.kind, local)?;
             let target =
                 Target::Local(if top.is_folder() { local.clone() } else { get::inside(place, local) });
-            return Ok(transfer(Source::Remote(tree.into()), target, &options, report, pending()).await?);
+            return Ok(transfer(Source::Remote(tree.into()), target, &options, report, interrupted()).await?);
         }
     };
     let open = async {
@@ -113,6 +129,9 @@ async fn through_fork(
         transfer(source, target, options, report, interrupted()).await.context("nothing was changed")?;
         match progress::during("committing", client.merge(token.grant)).await {
             Err(lost @ Error::Unreachable(_)) => Err(lost.into()),
+            Err(Error::Conflict(_)) => {
+                bail!("nothing was changed: someone else has changed the same files meanwhile; try again")
+            }
             merged => merged.context("nothing was changed"),
         }
     };

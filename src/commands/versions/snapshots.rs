@@ -9,7 +9,7 @@ use anyhow::{Context, Result, bail, ensure};
 use helixfs_protocol::client::FileSet;
 use helixfs_protocol::transfer::{Options, Source, Target, transfer};
 use helixfs_server::amounts;
-use helixfs_wire::{Error, PlainName, op};
+use helixfs_wire::{Attributes, Error, PlainName, Settings, op};
 use serde_json::json;
 
 use crate::cli::{ListOf, SnapshotCommand, SnapshotOf};
@@ -58,18 +58,52 @@ fn undo_name() -> Result<PlainName> {
 async fn restore_place(place: &Place, name: &PlainName) -> Result<()> {
     ensure!(place.snapshot().is_none(), "{place}: name the live place, and then the snapshot");
     let (client, source, undo) = (Client::of(place).await?, place.in_snapshot(name)?, undo_name()?);
-    client.get(&source).await?;
+    let kind = client.get(&source).await?.attributes.kind;
     client.snapshot(undo.clone()).await.with_context(|| {
         format!("cannot take a snapshot first; without one, run `helixfs sync {source} {place} --delete --checksum`")
     })?;
-    let options = Options { deletes: true, keeps_owners: true, is_of_contents: false, ..sync::mirroring() };
-    let tree = client.remote(&source).walk(options.source_walk(false)).await?;
-    let (from, to) = (Source::Remote(tree.into()), Target::Remote(client.remote(place)));
-    let restored = transfer(from, to, &options, &progress::transfer(), pending()).await;
-    restored.with_context(|| {
+    let options = Options {
+        deletes: true,
+        keeps_owners: true,
+        is_of_contents: false,
+        follows_no_links: true,
+        ..sync::mirroring()
+    };
+    let restore = async {
+        let report = &progress::transfer();
+        restore_folders_above(&client, place, name).await?;
+        if client.find(place).await?.is_some_and(|now| now.attributes.kind != kind || now.attributes.linked) {
+            client.remote(place).remove(report).await?;
+        }
+        let tree = client.remote(&source).walk(options.source_walk(false)).await?;
+        let (from, to) = (Source::Remote(tree.into()), Target::Remote(client.remote(place)));
+        anyhow::Ok(transfer(from, to, &options, report, pending()).await?)
+    };
+    restore.await.with_context(|| {
         format!("cannot restore {place}, whose earlier state is in the snapshot `{undo}`")
     })?;
     remark!("Restored {place} from the snapshot `{name}`. What it had is in the new snapshot `{undo}`.");
+    Ok(())
+}
+
+/// Makes those that have gone, empty, and with the mode and owner that they had.
+async fn restore_folders_above(client: &Client, place: &Place, snapshot: &PlainName) -> Result<()> {
+    let above = |place: &Place| place.split().map(|(above, _)| above);
+    for folder in Vec::from_iter(std::iter::successors(above(place), above)).iter().rev() {
+        let now = client.find(folder).await?;
+        ensure!(
+            folder.is_root() || !now.is_some_and(|now| now.attributes.linked),
+            "{folder} is a link now; restore that folder"
+        );
+        if now.is_none() {
+            let Attributes { mode, uid, gid, .. } =
+                client.get(&folder.in_snapshot(snapshot)?).await?.attributes;
+            let settings =
+                Settings { mode: Some(mode), uid: Some(uid), gid: Some(gid), ..Settings::default() };
+            let (parent, name) = client.entry(folder).await?;
+            client.create(parent, &name, op::NewObject::Directory, settings, op::Durability::Soon).await?;
+        }
+    }
     Ok(())
 }
 

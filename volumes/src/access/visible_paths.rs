@@ -4,10 +4,11 @@ use foldhash::HashMap;
 use helixfs_store::Index;
 use helixfs_store::format::{ParentEntry, keys};
 use helixfs_wire::limits::PATH_DEPTH;
-use helixfs_wire::{Access, Identity, ObjectId, Owner, Result, TreePath};
+use helixfs_wire::{Access, Error, Identity, ObjectId, Owner, Result, TreePath};
 
 use super::View;
 use crate::fs::{Inode, User, posix};
+use crate::limits;
 
 pub struct VisiblePaths<'a> {
     index: Index<'a>,
@@ -51,6 +52,9 @@ impl<'a> VisiblePaths<'a> {
     }
 
     fn join(&self, folder: &TreePath, place: ParentEntry) -> Result<TreePath> {
+        if folder.byte_count() > limits::TRACED_PATH {
+            return Err(Error::too_many("bytes in a path"));
+        }
         Ok(folder.join(self.index.require(&keys::listed(place))?.name.as_bytes()))
     }
 

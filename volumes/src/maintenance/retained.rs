@@ -37,7 +37,7 @@ pub struct Retained(Mutex<State>);
 struct State {
     latest: Option<Figures>,
     /// How far the volume had got when the latest count began, and until when that stands in any case.
-    counted_at: Option<(Totals, Timeline)>,
+    counted_at: Option<(Totals, Timeline, Address)>,
     rests_until: Option<Instant>,
     running: Option<Count>,
 }
@@ -61,8 +61,10 @@ impl Retained {
     /// There are no figures until a first count has ended. It waits for the disk.
     pub fn figures(&self, store: &Store) -> Result<Option<Figures>> {
         let mut state = self.0.lock();
-        let (now, has_past) =
-            store.read(|index| Ok(((index.totals()?, index.timeline), index.timeline.pinned.is_some())))?;
+        // A mirror has no log of its own, and reclaiming a file that a snapshot keeps changes no total.
+        let (now, has_past) = store.read(|index| {
+            Ok(((index.totals()?, index.timeline, store.log.committed()), index.timeline.pinned.is_some()))
+        })?;
         let is_resting = state.rests_until.is_some_and(|until| Instant::now() < until);
         if !has_past {
             *state = State { latest: Some(Figures::default()), ..State::default() };

@@ -28,6 +28,10 @@ impl Drafts {
         self.0.lock().iter().find(|draft| draft.destination == destination).map(|draft| draft.file)
     }
 
+    pub fn opening(&self, destination: Destination) -> Option<(AgentId, OpenId)> {
+        self.0.lock().iter().find(|draft| draft.destination == destination).map(|draft| draft.opening)
+    }
+
     pub fn keep(&self, destination: Destination, file: Located, opening: (AgentId, OpenId)) {
         let mut drafts = self.0.lock();
         drafts.retain(|draft| draft.destination != destination);

@@ -50,6 +50,7 @@ pub struct OpenState {
     instances: Instances,
     clients: ClientLeases,
     pub walks: Streams<Walk>,
+    pub walk_memory: walks::WalkMemory,
     /// Each with the number of edits that have been made of its present batch.
     pub batches: Streams<AtomicUsize>,
     pub isolations: Isolations,

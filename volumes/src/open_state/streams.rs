@@ -11,8 +11,10 @@ use tokio::sync::{MutexGuard, watch};
 use super::locks::AgentId;
 use crate::limits;
 
+type Opening = (AgentId, OpenId);
+
 pub struct Streams<T> {
-    open: Mutex<BTreeMap<(AgentId, OpenId), Arc<Stream<T>>>>,
+    open: Mutex<BTreeMap<Opening, Arc<Stream<T>>>>,
     capacity: FairShare<GrantId>,
 }
 
@@ -43,7 +45,7 @@ impl<T> Streams<T> {
 
     pub fn get_or_open(
         &self,
-        (agent, open): (AgentId, OpenId),
+        (agent, open): Opening,
         share: GrantId,
         state: impl FnOnce() -> T,
     ) -> Result<Arc<Stream<T>>> {

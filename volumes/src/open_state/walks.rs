@@ -3,12 +3,14 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use helixfs_net::{Allocation, FairShare};
 use helixfs_wire::op::WalkOptions;
-use helixfs_wire::{GrantId, ObjectId, TreePath};
+use helixfs_wire::{Error, GrantId, ObjectId, Result, TreePath};
 use parking_lot::Mutex;
 
 use super::Isolation;
 use crate::access::View;
+use crate::limits;
 
 pub struct Walk {
     pub top: (View, ObjectId),
@@ -23,6 +25,24 @@ pub struct Position {
     pub parts: VecDeque<(TreePath, u32)>,
     /// The folders that the walk is in, outermost first.
     pub levels: Vec<Level>,
+    pub memory: Allocation,
+}
+
+impl Position {
+    pub fn charge(&mut self) -> Result<()> {
+        let parts = self.parts.iter().map(|(path, _)| size_of::<(TreePath, u32)>() + path.byte_count());
+        let levels = self.levels.iter().map(|level| size_of::<Level>() + level.path.byte_count());
+        let fits = self.memory.resize(parts.chain(levels).sum());
+        fits.then_some(()).ok_or_else(|| Error::too_many("bytes in the paths of walks"))
+    }
+}
+
+pub struct WalkMemory(pub FairShare<GrantId>);
+
+impl Default for WalkMemory {
+    fn default() -> Self {
+        Self(FairShare::new(limits::WALK_BYTES))
+    }
 }
 
 pub struct Level {

@@ -156,9 +156,11 @@ pub struct Desired {
     /// They have no size. A mode or time that only the object's owner could set is left as it is.
     pub settings: Settings,
     pub xattrs: Xattrs,
+    /// New content makes a new file, so that it does not reach the other names of one that is there.
+    pub unlinks: bool,
 }
 
-/// New content goes into a file that is there, which keeps its inode and its other names.
+/// Otherwise new content goes into a file that is there, which keeps its inode and its other names.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum DesiredBody {
     /// Whatever is there.

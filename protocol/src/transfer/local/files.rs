@@ -11,18 +11,29 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
-use helixfs_wire::blocks;
 use helixfs_wire::limits::TRANSFER;
+use helixfs_wire::{Attributes, blocks};
 use parking_lot::Mutex;
 use rustix::fs::{FallocateFlags, OFlags, SeekFrom, fallocate, seek};
 use rustix::io::Errno;
 use tempfile::TempPath;
 
 use super::folder_of;
+use super::walk::attributes_of;
 use crate::transfer::report::Result;
 
 const PREFIX: &str = ".helixfs-";
 const PARTIAL: &str = ".partial";
+
+pub(super) fn draft_names() -> tempfile::Builder<'static, 'static> {
+    let mut builder = tempfile::Builder::new();
+    builder.prefix(PREFIX).suffix(PARTIAL);
+    builder
+}
+
+pub fn is_draft_name(name: &[u8]) -> bool {
+    name.starts_with(PREFIX.as_bytes()) && name.ends_with(PARTIAL.as_bytes())
+}
 
 #[derive(Clone)]
 pub struct File(pub Arc<fs::File>);
@@ -40,6 +51,12 @@ impl File {
             without_following(fs::File::options().read(true)).open(path)
         };
         opened.map(|file| Self(file.into()))
+    }
+
+    /// Its attributes, if it has been written to since it had `earlier`.
+    pub fn changed_since(&self, earlier: &Attributes) -> io::Result<Option<Attributes>> {
+        let now = attributes_of(&self.0.metadata()?);
+        Ok(Some(now).filter(|now| (now.size, now.modified) != (earlier.size, earlier.modified)))
     }
 
     /// The bytes of a range, or with a seed their digests. They are short only at the end of the file.
@@ -90,8 +107,7 @@ pub struct Draft {
 
 impl Draft {
     pub fn new(target: &Path) -> io::Result<Self> {
-        let (file, path) =
-            tempfile::Builder::new().prefix(PREFIX).tempfile_in(folder_of(target))?.into_parts();
+        let (file, path) = draft_names().tempfile_in(folder_of(target))?.into_parts();
         Ok(Self {
             file: File(file.into()),
             path: Some(path).into(),
@@ -125,12 +141,6 @@ impl Draft {
         })
     }
 
-    pub(super) fn is_partial(path: &Path) -> bool {
-        path.file_name()
-            .and_then(|name| name.to_str())
-            .is_some_and(|name| name.starts_with(PREFIX) && name.ends_with(PARTIAL))
-    }
-
     /// Gives it its size. An empty one also gets the content of `old`.
     pub fn start(&self, size: u64, old: Option<&File>) -> io::Result<()> {
         let (mut own, old) = (&*self.file.0, old.filter(|_| !self.is_worth_keeping.load(Relaxed)));
@@ -152,8 +162,13 @@ impl Draft {
         written
     }
 
+    /// Dropping that removes the file.
+    pub fn take_path(&self) -> Option<TempPath> {
+        self.path.lock().take()
+    }
+
     pub fn publish(&self, target: &Path) -> io::Result<()> {
-        self.path.lock().take().map_or(Ok(()), |path| path.persist(target)).map_err(|failure| failure.error)
+        self.take_path().map_or(Ok(()), |path| path.persist(target)).map_err(|failure| failure.error)
     }
 
     pub fn punch(&self, range: Range<u64>) -> io::Result<()> {

@@ -10,7 +10,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 pub use files::pieces_of;
-pub(super) use files::{Draft, File};
+pub(super) use files::{Draft, File, is_draft_name};
 use helixfs_wire::{Name, TreePath};
 pub(super) use target::Target;
 pub(super) use walk::Walk;

@@ -13,19 +13,20 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use helixfs_wire::limits::XATTR_VALUE;
-use helixfs_wire::op::{Desired, DesiredBody};
+use helixfs_wire::op::{Desired, DesiredBody, Xattrs};
 use helixfs_wire::{Escaped, Kind, SetTime, Settings, TreePath};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use rustix::fs::{
     AtFlags, CWD, Timespec, Timestamps, UTIME_OMIT, XattrFlags, fremovexattr, fsetxattr, futimens, lgetxattr,
     llistxattr, lremovexattr, lsetxattr, syncfs, utimensat,
 };
 use rustix::io::Errno;
 
-use super::{Draft, File, folder_of, path_of};
-use crate::transfer::plan::{Action, Step};
+use super::files::draft_names;
+use super::{Draft, File, folder_of, is_draft_name, path_of};
 use crate::transfer::report::{Context, Result, fail};
 use crate::transfer::sides;
+use crate::transfer::step::{Action, Step};
 
 const OWNER_ALL: u32 = 0o700;
 /// With more files to replace in a batch, one sync of the file system costs less than one for each.
@@ -37,13 +38,21 @@ pub struct Target {
     loosened: Mutex<BTreeMap<PathBuf, u32>>,
     /// Drafts of interrupted transfers, which are removed only once this one has had the chance to use them.
     partials: Mutex<Vec<PathBuf>>,
+    /// Threads hold it while they have drafts to clean up.
+    is_closed: RwLock<bool>,
     /// The first extended attribute that could not be set.
     pub warning: Mutex<Option<String>>,
 }
 
 impl Target {
     pub fn new(top: PathBuf) -> Self {
-        Self { top, loosened: Mutex::default(), partials: Mutex::default(), warning: Mutex::default() }
+        let (loosened, partials, is_closed, warning) = Default::default();
+        Self { top, loosened, partials, is_closed, warning }
+    }
+
+    /// Waits for the threads that place files, and stops those that have yet to start.
+    pub fn close(&self) {
+        *self.is_closed.write() = true;
     }
 
     /// Changes an entry, if need be after making its folder writable.
@@ -84,9 +93,11 @@ impl Target {
                 self.change(path, || fs::remove_dir(path))?;
                 self.loosened.lock().remove(path);
             }
-            Action::Remove if Draft::is_partial(path) => self.partials.lock().push(path.clone()),
+            Action::Remove if step.path.names().last().is_some_and(is_draft_name) => {
+                self.partials.lock().push(path.clone())
+            }
             Action::Remove => self.change(path, || fs::remove_file(path))?,
-            Action::Ensure(desired @ Desired { body: DesiredBody::Directory, .. }) => {
+            Action::Ensure(desired) if matches!(desired.body, DesiredBody::Directory) => {
                 match self.change(path, || DirBuilder::new().mode(OWNER_ALL).create(path)) {
                     Err(error) if error.kind() != ErrorKind::AlreadyExists => return Err(error.into()),
                     Err(_) if path.symlink_metadata()?.is_dir() => {}
@@ -109,7 +120,12 @@ impl Target {
 
     /// Each file appears whole, and what it replaces stays until the new content is on the disk.
     pub fn place_files(&self, steps: &mut [Step]) -> Result<()> {
-        let mut replacing = Vec::new();
+        let is_closed = self.is_closed.read();
+        let (mut replacing, mut open) = (Vec::new(), Vec::new());
+        if *is_closed {
+            steps.iter_mut().for_each(|step| step.draft = None);
+            return Ok(());
+        }
         for step in steps {
             let (Action::Ensure(desired), path) = (&step.action, path_of(&self.top, &step.path)) else {
                 continue;
@@ -124,21 +140,22 @@ impl Target {
                 };
                 let old = replaced(&path)?.filter(Metadata::is_file);
                 self.finish_file(&draft.file.0, &path, old.as_ref(), desired)?;
-                if old.is_some() || step.path.is_top() {
-                    Ok(Some(draft))
-                } else {
-                    Result::<_>::Ok(draft.publish(&path).map(|()| None)?)
+                if old.is_none() && !step.path.is_top() {
+                    return Result::<_>::Ok(draft.publish(&path).map(|()| None)?);
                 }
+                // The others are closed, to save descriptors.
+                open.extend((open.len() <= SINGLY_SYNCED).then(|| draft.file.clone()));
+                Ok(draft.take_path())
             };
             replacing.extend(place().below(&step.path)?.map(|draft| (draft, path, &step.path)));
         }
-        match &replacing[..] {
-            [(first, ..), ..] if replacing.len() > SINGLY_SYNCED => {
-                syncfs(&*first.file.0).map_err(io::Error::from)?
-            }
-            few => few.iter().try_for_each(|(draft, _, path)| draft.file.0.sync_all().below(path))?,
+        match open.get(SINGLY_SYNCED) {
+            Some(any) => syncfs(&*any.0).map_err(io::Error::from)?,
+            None => open.iter().try_for_each(|file| file.0.sync_all())?,
         }
-        replacing.into_iter().try_for_each(|(draft, local, path)| draft.publish(&local).below(path))
+        replacing.into_iter().try_for_each(|(draft, local, path)| {
+            draft.persist(local).map_err(|failure| failure.error).below(path)
+        })
     }
 
     fn finish_file(
@@ -167,9 +184,7 @@ impl Target {
             return Ok(());
         };
         let link = |make: &dyn Fn(&Path) -> io::Result<()>| {
-            let made = self.change(path, || {
-                tempfile::Builder::new().prefix(".helixfs-").make_in(folder_of(path), make)
-            })?;
+            let made = self.change(path, || draft_names().make_in(folder_of(path), make))?;
             Result::<()>::Ok(made.persist(path).map_err(|failure| failure.error)?)
         };
         match &desired.body {
@@ -236,7 +251,9 @@ impl Target {
         desired: &Desired,
         set: impl Fn(&[u8], Option<&[u8]>) -> rustix::io::Result<()>,
     ) {
-        if let Some(error) = desired.xattrs.iter().filter_map(|(name, value)| set(name, value).err()).last() {
+        // A server could send others, which give privileges.
+        let copied = desired.xattrs.iter().filter(|(name, _)| name.starts_with(Xattrs::COPIED));
+        if let Some(error) = copied.filter_map(|(name, value)| set(name, value).err()).last() {
             let warning = || format!("left out extended attributes, as of {}: {error}", Escaped::path(path));
             self.warning.lock().get_or_insert_with(warning);
         }

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use helixfs_wire::limits::{COPIED_XATTRS, XATTR_VALUE};
 use helixfs_wire::op::{Detail, TreeEntry, Xattrs};
 use helixfs_wire::{Attributes, Error, Kind, Seek, Timestamp, TreePath};
-use rustix::fs::{SeekFrom, lgetxattr, llistxattr, seek};
+use rustix::fs::{SeekFrom, lgetxattr, llistxattr, llistxattr_query, seek};
 use rustix::io::Errno;
 
 use super::path_of;
@@ -99,7 +99,7 @@ impl Walk {
 
     fn xattrs(&mut self, local: &Path) -> io::Result<Xattrs> {
         // The kernel sets the whole buffer aside, and most files have none.
-        if let Ok(0) | Err(Errno::NOTSUP) = llistxattr(local, &mut [0u8; 0][..]) {
+        if let Ok(0) | Err(Errno::NOTSUP) = llistxattr_query(local) {
             return Ok(Xattrs::default());
         }
         let (names, value) = self.buffer.split_at_mut(XATTR_VALUE);
@@ -114,7 +114,7 @@ impl Walk {
     }
 }
 
-fn attributes_of(found: &Metadata) -> Attributes {
+pub(super) fn attributes_of(found: &Metadata) -> Attributes {
     let own = found.file_type();
     let kinds = [
         (own.is_file(), Kind::File),

@@ -3,13 +3,12 @@
 mod batches;
 mod files;
 mod tree;
+mod update;
 
 pub use batches::Batches;
 pub(super) use files::{Draft, File, read_pieces};
-use futures_util::{StreamExt, TryStreamExt, stream};
-use helixfs_wire::limits::{BATCH, TRANSFER};
-use helixfs_wire::op::{self, Detail, Durability, Edit, Locator, Removal, Root, WalkOptions};
-use helixfs_wire::{Attributes, Error, Name, Seek, Settings, TreePath};
+use helixfs_wire::op::{self, Locator, Removal, Root, WalkOptions};
+use helixfs_wire::{Error, Name, TreePath};
 pub use tree::Tree;
 
 use super::report::{Context, Event, Report, Result};
@@ -33,34 +32,6 @@ impl Remote {
     pub async fn walk(&self, options: WalkOptions) -> Result<Tree, Error> {
         let request = Tree::request(self.top.clone(), options);
         self.client.ask(request.clone()).await.map(|first| Tree::started(&self.client, request, first))
-    }
-
-    /// Gives it, and so many levels below it, the settings that `change` asks for, stably. It follows no link.
-    pub async fn update(&self, depth: u32, change: impl Fn(&Attributes) -> Option<Settings>) -> Result<()> {
-        let options = WalkOptions { parts: vec![(TreePath::default(), depth)], ..WalkOptions::default() };
-        let planned = stream::try_unfold(self.walk(options).await?, async |mut tree| {
-            let (mut edits, mut bytes) = (Vec::new(), 0);
-            while edits.len() < BATCH
-                && bytes < TRANSFER / 4
-                && let Some(entry) = tree.next(&Seek::default()).await?
-            {
-                entry.problem.map_or(Ok(()), |problem| Err(*problem)).below(&entry.path)?;
-                if let Some(settings) =
-                    change(&entry.attributes).filter(|_| !matches!(entry.detail, Detail::Link(_)))
-                {
-                    bytes += entry.path.byte_count();
-                    edits.push((entry.path, Edit::Set(settings)));
-                }
-            }
-            Result::<_>::Ok((!edits.is_empty()).then_some(((edits, Durability::Soon), tree)))
-        });
-        let (batches, all) =
-            (Batches::new(self.clone()), planned.chain(stream::iter([Ok((Vec::new(), Durability::Stable))])));
-        let apply = async |(batch, number): (Result<_>, _)| {
-            let (edits, durability) = batch?;
-            batches.apply(number, edits, durability).await
-        };
-        all.zip(stream::iter(0..)).map(apply).buffered(Batches::WINDOW).try_collect().await
     }
 
     /// Removes it with all below it, stably. A link is removed, and not what it leads to.

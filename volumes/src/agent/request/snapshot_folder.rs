@@ -7,6 +7,7 @@ use helixfs_wire::{Error, Name, Result, tree_path};
 use super::scope::Scope;
 use crate::access::snapshots;
 use crate::commits::in_doubt;
+use crate::fs::directories::NamePage;
 use crate::fs::{DOT_DOT_COOKIE, Inode};
 use crate::limits;
 
@@ -38,11 +39,7 @@ pub fn cookie_of(epoch: Epoch) -> u64 {
 }
 
 /// As [`directories::by_name`](crate::fs::directories::by_name).
-pub fn by_name(
-    index: &Index<'_>,
-    scope: &Scope<'_>,
-    least: &[u8],
-) -> Result<(Vec<(Name, Entry)>, Option<Vec<u8>>)> {
+pub fn by_name(index: &Index<'_>, scope: &Scope<'_>, least: &[u8]) -> Result<NamePage> {
     let page = index.scan(&keys::snapshot_named(least), Until::EndOfId, limits::BACKGROUND_BATCH)?;
     let mut entries = Vec::new();
     for (key, epoch) in &page {

@@ -60,12 +60,11 @@ pub fn list(index: &Index<'_>, directory: ObjectId, after: u64, limit: usize, st
     Ok(Page { entries, stopped_at: stopped_at.map(|key| key.number(0)) })
 }
 
+/// Entries in the order of their names, and the least name after them if there may be more.
+pub type NamePage = (Vec<(Name, Entry)>, Option<Vec<u8>>);
+
 /// Entries in the order of their names, from `least` on, and the least name of the next page if there may be one.
-pub fn by_name(
-    index: &Index<'_>,
-    directory: ObjectId,
-    least: &[u8],
-) -> Result<(Vec<(Name, Entry)>, Option<Vec<u8>>)> {
+pub fn by_name(index: &Index<'_>, directory: ObjectId, least: &[u8]) -> Result<NamePage> {
     let first = keys::entries_from(directory, least);
     let Scanned { records, stopped_at } =
         index.scan_within(&first, Until::EndOfId, BACKGROUND_BATCH, LISTING_STEPS)?;

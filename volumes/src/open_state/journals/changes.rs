@@ -1,11 +1,15 @@
 //! Works out from a transaction's keys what it does below some folders, so that no handler has to say.
 
 use std::cmp::Reverse;
+use std::rc::Rc;
 
+use foldhash::HashMap;
 use helixfs_store::format::tables::{ENTRIES, OBJECTS, XATTRS};
-use helixfs_store::format::{Content, Entry, RawKey, Tree};
+use helixfs_store::format::{Content, Entry, RawKey, Tree, Version};
 use helixfs_store::{Index, Transaction};
-use helixfs_wire::{Difference, DifferenceKind, Error, ObjectId, Owner, Result, Timestamp, TreePath, ViewId};
+use helixfs_wire::{
+    Difference, DifferenceKind, Error, ObjectId, Owner, Result, Rights, Timestamp, TreePath, ViewId,
+};
 
 use crate::access::{View, VisiblePaths};
 use crate::fs::{Inode, directories};
@@ -25,30 +29,49 @@ enum State {
     Xattr(Option<Vec<u8>>),
 }
 
+/// All that decides what a view sees below a top. Views that agree in it share the work.
+type Outlook = (Version, ObjectId, Option<(u32, u32)>, bool);
+
 /// The changes below each top, as its view sees them. It is `None` where they cannot be told.
 pub fn seen_by(
     transaction: &mut Transaction<'_>,
     watched: &[(ViewId, ObjectId)],
-) -> Vec<Option<Vec<Difference>>> {
+) -> Vec<Option<Rc<[Difference]>>> {
     let keys =
         transaction.changed_keys().into_iter().filter(|key| matches!(key.table, OBJECTS | XATTRS | ENTRIES));
     let (keys, has_rewound) = (Vec::from_iter(keys.cloned()), transaction.has_rewound());
     let look = |index: &Index<'_>| {
-        let seen = |&(view, top): &(ViewId, ObjectId)| {
+        let mut seen = HashMap::<Outlook, _>::default();
+        let outlook = |&(view, top): &(ViewId, ObjectId)| {
             let view =
                 View::load_live(index, view).ok()?.filter(|it| !has_rewound || it.tree() != Tree::Live)?;
-            sights(index, &view, top, &keys).ok()
+            view.holds(index, &Inode::load(&index.of(view.tree()), top).ok()?).ok()?.then_some(())?;
+            let (user, administers) = (
+                view.fixed_user().map(|it| (it.uid, it.gid)),
+                view.lineage.rights().contains(Rights::ADMINISTER),
+            );
+            let outlook = (view.tree().version(), top, user, administers);
+            seen.entry(outlook).or_insert_with(|| sights(index, &view, top, &keys).ok());
+            Some(outlook)
         };
-        Vec::from_iter(watched.iter().map(seen))
+        (Vec::from_iter(watched.iter().map(outlook)), seen)
     };
-    let (after, before) = (look(transaction), transaction.look_back(look));
-    before.into_iter().zip(after).map(|(before, after)| Some(compare(before?, after?))).collect()
+    let ((later, mut after), (earlier, before)) = (look(transaction), transaction.look_back(look));
+    let compared = |(outlook, before): (Outlook, Option<_>)| {
+        Some((outlook, compare(before?, after.remove(&outlook)??).into()))
+    };
+    let changes = HashMap::<_, Rc<_>>::from_iter(before.into_iter().filter_map(compared));
+    earlier
+        .into_iter()
+        .zip(later)
+        .map(|(earlier, later)| changes.get(&earlier.and(later)?).cloned())
+        .collect()
 }
 
 fn sights(index: &Index<'_>, view: &View, top: ObjectId, keys: &[RawKey]) -> Result<Vec<Option<Sight>>> {
     let own = keys.iter().filter(|key| key.version == view.tree().version());
     let (tree, mut paths) = (&index.of(view.tree()), VisiblePaths::new(index.of(view.tree()), view, top));
-    if own.clone().count() > limits::JOURNALED_RECORDS || !view.holds(index, &Inode::load(tree, top)?)? {
+    if own.clone().count() > limits::JOURNALED_RECORDS {
         return Err(Error::Stale);
     }
     let sight = |key: &RawKey| {
@@ -61,7 +84,11 @@ fn sights(index: &Index<'_>, view: &View, top: ObjectId, keys: &[RawKey]) -> Res
         }
         let Some(inode) = Inode::find(tree, id)?.filter(|_| !view.hides(id)) else { return Ok(None) };
         let mut found = Vec::from_iter((id == top).then(TreePath::default));
-        for place in directories::places(tree, &inode)?.ok_or(Error::TooManyLinks)? {
+        let places = directories::places(tree, &inode)?;
+        if places.is_none() && directories::is_within(tree, &inode, top)? {
+            return Err(Error::TooManyLinks);
+        }
+        for place in places.into_iter().flatten() {
             found.extend(paths.of_entry(place)?);
         }
         let modified = Some(inode.modified).filter(|_| !inode.is_directory());

@@ -139,7 +139,7 @@ impl Journals {
         for (journal, changes) in affected.iter().zip(changes::seen_by(transaction, &watched)) {
             let mut state = journal.state.lock();
             match changes {
-                Some(changes) => changes.into_iter().for_each(|change| state.push(change)),
+                Some(changes) => changes.iter().for_each(|change| state.push(change.clone())),
                 None => state.note_gap(),
             }
             journal.news.notify_waiters();

@@ -3,12 +3,15 @@
 //! Each version is a moment of the live tree, perhaps with a fork's layer over it. So the places are those that either
 //! layer has changed, and those whose records were superseded between the two moments.
 
+use std::sync::LazyLock;
+
 use helixfs_store::format::tables::{LISTED, OBJECTS};
 use helixfs_store::format::{Body, Epoch, Listed, RawKey, Tree, keys};
 use helixfs_store::{Index, Until};
 use helixfs_wire::limits::LISTING_PAGE;
 use helixfs_wire::op::{self, ALL_LEVELS};
-use helixfs_wire::{ObjectId, Result, TreePath};
+use helixfs_wire::{Error, ObjectId, Result, TreePath};
+use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, Nonce, UnboundKey};
 use serde::{Deserialize, Serialize};
 
 use super::Slice;
@@ -30,8 +33,35 @@ struct Position {
     cookie: u64,
 }
 
+/// A key may hold a name from anywhere in the volume, so a client gets it encrypted, and padded to this length.
+const SEALED_LENGTH: usize = 512;
+
+static SEALING_KEY: LazyLock<Result<LessSafeKey>> = LazyLock::new(|| {
+    let key = UnboundKey::new(&CHACHA20_POLY1305, &helixfs_wire::random::<32>()?);
+    key.map(LessSafeKey::new).map_err(|_| Error::Unsupported)
+});
+
+impl Position {
+    fn seal(&self) -> Result<Vec<u8>> {
+        let (key, nonce) = (SEALING_KEY.as_ref().map_err(Error::clone)?, helixfs_wire::random()?);
+        let mut bytes = helixfs_store::index::encode(self)?;
+        bytes.resize(bytes.len().max(SEALED_LENGTH), 0);
+        key.seal_in_place_append_tag(Nonce::assume_unique_for_key(nonce), Aad::empty(), &mut bytes)
+            .map_err(|_| Error::Unsupported)?;
+        Ok([&nonce[..], &bytes].concat())
+    }
+
+    fn open(sealed: &[u8]) -> Result<Self> {
+        let (key, (nonce, bytes)) =
+            (SEALING_KEY.as_ref().map_err(Error::clone)?, sealed.split_first_chunk().ok_or(Error::Lapsed)?);
+        let mut bytes = bytes.to_vec();
+        let opened = key.open_in_place(Nonce::assume_unique_for_key(*nonce), Aad::empty(), &mut bytes);
+        helixfs_store::index::decode(opened.map_err(|_| Error::Lapsed)?)
+    }
+}
+
 pub async fn list(call: Call<'_>, op: &op::ListChanges) -> Result<(Parts, Option<Vec<u8>>)> {
-    let mut position: Position = helixfs_store::index::decode(&op.after).unwrap_or_default();
+    let mut position = if op.after.is_empty() { Position::default() } else { Position::open(&op.after)? };
     let mut parts = Parts::new();
     for _ in 0..limits::SLICE {
         if call.core.store.read(|index| slice(call, index, op, &mut position, &mut parts))? {
@@ -42,7 +72,7 @@ pub async fn list(call: Call<'_>, op: &op::ListChanges) -> Result<(Parts, Option
         }
         tokio::task::yield_now().await;
     }
-    Ok((parts, Some(helixfs_store::index::encode(&position)?)))
+    Ok((parts, Some(position.seal()?)))
 }
 
 /// Says whether all have been found.

@@ -8,6 +8,7 @@ use helixfs_wire::op::{self, Durability, Locator, Piece};
 use helixfs_wire::{Access, Error, Handle, Node, OpenId, Result, Settings, blocks};
 
 use super::{pieces, reader};
+use crate::access::Gauges;
 use crate::agent::handlers::fs::{creation, files};
 use crate::agent::request::{Call, Growth, Scope, paths};
 use crate::fs::Inode;
@@ -24,15 +25,23 @@ pub async fn open(call: Call<'_>, op: &op::OpenDraft) -> Result<(Node, bool)> {
                 let (scope, base) = Scope::of_handle(call, transaction, &handle).ok()?;
                 scope.content(&base, Access::READ, None).ok().filter(|_| base.changed == changed)
             });
-            let start = earlier.as_ref().and_then(|file| file.content()).or(base);
+            let (start, mut abandoned) = (earlier.as_ref().and_then(|file| file.content()).or(base), None);
+            if let Some(earlier) = earlier {
+                // Its writer may be alive. It goes on in a copy of its own, unless a quota has room for only one.
+                let gauges = Gauges::read(transaction, &scope.view.lineage)?.around(transaction, &folder)?;
+                let needed = op.size.unwrap_or(0).saturating_mul(2);
+                if gauges.iter().any(|it| {
+                    it.quota.bytes.is_some_and(|limit| it.usage.bytes.saturating_add(needed) > limit)
+                }) {
+                    drafts.opening(destination).inspect(|(agent, open)| call.opens().close(*agent, *open));
+                }
+                abandoned = Some(earlier).filter(|file| !call.opens().is_open(file.located()));
+            }
             let settings = Settings { mode: Some(0o600), ..Settings::default() };
             let mut draft = creation::make_unnamed(transaction, scope, &folder, &settings)?;
             start.map_or(Ok(()), |content| draft.replace_content(transaction, content))?;
             op.size.map_or(Ok(()), |size| files::resize(transaction, scope, &mut draft, size))?;
-            // Its writer may be alive, and goes on in a copy of its own.
-            if let Some(earlier) = earlier.filter(|file| !call.opens().is_open(file.located())) {
-                earlier.destroy_orphan(transaction)?;
-            }
+            abandoned.map_or(Ok(()), |earlier| earlier.destroy_orphan(transaction).map(drop))?;
             let node = creation::open_unnamed(transaction, scope, &mut draft, op.open)?;
             if op.is_resumable {
                 drafts.keep(destination, draft.located(), (call.agent, op.open));

@@ -36,6 +36,10 @@ pub fn ensure(
     first: Option<Reached<'_>>,
 ) -> Result<()> {
     let call = old.as_ref().map(|it| &it.0).or(entry.as_ref().map(|it| &it.0)).ok_or(Error::NotFound)?.call;
+    // Whether an edit succeeds must not tell a drop box's holder what another's object is like.
+    old.iter()
+        .filter(|_| entry.is_some())
+        .try_for_each(|(scope, old)| scope.require_on(old, Rights::empty()))?;
     let (what, content) = match &desired.body {
         DesiredBody::Existing => (None, None),
         DesiredBody::Directory => (Some(NewObject::Directory), None),
@@ -65,10 +69,12 @@ pub fn ensure(
             (Some(FILE), Some(NewContent::Of(content::share(transaction, content)?)))
         }
     };
-    if let (Some(NewObject::Symlink { target }), Some((_, other)), Some((scope, folder, name))) =
-        (&what, &old, &mut entry)
-        && matches!(&other.body, Body::Symlink(earlier) if earlier != target)
-    {
+    let gives_way = |(_, other): &Reached<'_>| match (&what, &other.body) {
+        (Some(NewObject::Symlink { target }), Body::Symlink(earlier)) => earlier != target,
+        (Some(NewObject::File(_)), Body::File(_)) => desired.unlinks,
+        _ => false,
+    };
+    if let Some((scope, folder, name)) = entry.as_mut().filter(|_| old.as_ref().is_some_and(gives_way)) {
         remove(transaction, scope, folder, name)?;
         old = None;
     }
@@ -228,7 +234,12 @@ fn set_metadata(
         if !name.starts_with(Xattrs::COPIED) || value.is_some_and(|value| value.len() > XATTR_VALUE) {
             return Err(Error::Unsupported);
         }
-        if inode.xattrs > 0 && transaction.get(&keys::xattr(inode.id, name))?.as_deref() == value {
+        let may_compare =
+            scope.sees(inode) && posix::require_xattr(&scope.user, inode, name, Access::READ).is_ok();
+        if inode.xattrs > 0
+            && may_compare
+            && transaction.get(&keys::xattr(inode.id, name))?.as_deref() == value
+        {
             continue;
         }
         // An owner could make it writable first.

@@ -33,12 +33,15 @@ pub async fn open(call: Call<'_>, op: &op::OpenTree) -> Result<TreePage> {
         if op.options.is_isolated && call.core.replication.role().is_mirror() {
             return Err(Error::Unsupported);
         }
-        open.walks.get_or_open((call.agent, op.open), scope.view.lineage.top_share(), || {
+        let (share, parts) = (scope.view.lineage.top_share(), op.options.parts.clone().into());
+        let mut position =
+            Position { parts, levels: Vec::new(), memory: open.walk_memory.0.allocation(share) };
+        position.charge()?;
+        open.walks.get_or_open((call.agent, op.open), share, || {
             let isolation = op.options.is_isolated.then(Arc::<Isolation>::default);
             isolation.iter().for_each(|isolation| open.isolations.cover(isolation, top.tree, top.id));
-            let position = Position { parts: op.options.parts.clone().into(), levels: Vec::new() }.into();
             let options = WalkOptions { parts: Vec::new(), ..op.options };
-            Walk { top: (scope.view.clone(), top.id), options, isolation, position }
+            Walk { top: (scope.view.clone(), top.id), options, isolation, position: position.into() }
         })
     })?;
     page(call, &walk, 0, &Seek::default()).await
@@ -115,6 +118,7 @@ impl<'a> Walker<'a, '_> {
     fn slice(&mut self) -> Result<()> {
         let (mut listings, mut slice) = (Vec::new(), Slice::of(limits::SLICE));
         self.reader.of_view(&self.walk.top.0, self.walk.top.1)?;
+        self.position.charge()?;
         loop {
             if !self.position.levels.is_empty() {
                 listings.resize_with(self.position.levels.len(), || None);

@@ -1,7 +1,7 @@
 //! The request that reads the changes below a folder.
 
-use helixfs_wire::Result;
 use helixfs_wire::op::{self, ChangePage};
+use helixfs_wire::{Access, Result, Rights};
 use tokio::time::{Instant, timeout_at};
 
 use super::walks::require_listable;
@@ -15,8 +15,14 @@ pub async fn read(call: Call<'_>, op: &op::ReadChanges) -> Result<ChangePage> {
     loop {
         let journal = call.core.store.read(|index| {
             let (scope, mut top) = paths::locate(call, index, &op.at)?;
-            top.directory()?;
-            match require_listable(index, &scope, &top) {
+            scope.require(Rights::READ)?;
+            // A file that is not a share's root is watched through its folder.
+            let allowed = match top.directory() {
+                Err(_) if op.at.path.is_empty() => scope.require_content(&top, Access::READ, None),
+                Err(error) => return Err(error),
+                Ok(_) => require_listable(index, &scope, &top),
+            };
+            match allowed {
                 // Changes are worth hearing of while a lock keeps readers out.
                 Err(error) if !error.is_passing() => return Err(error),
                 // The journal finds its view by the record.
