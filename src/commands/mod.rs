@@ -24,6 +24,14 @@ use volumes::{backup, check, locks, mirrors, pins, quotas, restore, status, volu
 use crate::cli::{ClientCommand, GrantsCommand, ListOf, LockCommand, ServerCommand};
 
 pub async fn run(command: ClientCommand) -> Result<ExitCode> {
+    if let ClientCommand::Get { .. }
+    | ClientCommand::Put { .. }
+    | ClientCommand::Cp { .. }
+    | ClientCommand::Sync(_) = command
+    {
+        // Huge pages that are partly used more than double a transfer's memory, and take time to clear.
+        let _ = rustix::thread::disable_transparent_huge_pages(true);
+    }
     match command {
         ClientCommand::Open(options) => return open::run(options).await,
         ClientCommand::Share { places, domain, nfs3, terms } => match (&places[..], domain) {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use helixfs_wire::op::{Piece, TreeEntry};
-use helixfs_wire::{Attributes, Error, OpenId, Seek, TreePath};
+use helixfs_wire::{Attributes, Error, OpenId, Seek};
 
 use super::local::{self, off_thread, path_of};
 use super::remote::{self, Remote, Tree};
@@ -43,16 +43,7 @@ impl Side {
             Self::Local(top) => {
                 let (top, files) =
                     (top.clone(), Vec::from_iter(files.iter().map(|it| (it.path.clone(), it.attributes))));
-                let read = move || {
-                    let read = |(path, listed): (TreePath, Attributes)| {
-                        let file = local::File::open(&path_of(&top, &path), path.is_top())?;
-                        let bytes = file.read(&(0..listed.size), seed)?;
-                        file.changed_since(&listed)?
-                            .map_or(Ok(bytes), |_| Err(Error::ChangedMeanwhile.into()))
-                    };
-                    files.into_iter().map(read).collect()
-                };
-                off_thread(read).await
+                off_thread(move || local::read_small(&top, &files, seed)).await
             }
             Self::Remote(remote, walk) => {
                 let piece = |it: &&TreeEntry| {

@@ -10,16 +10,16 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use helixfs_wire::limits::TRANSFER;
-use helixfs_wire::{Attributes, blocks};
+use helixfs_wire::{Attributes, Error, TreePath, blocks};
 use parking_lot::Mutex;
 use rustix::fs::{FallocateFlags, OFlags, SeekFrom, fallocate, seek};
 use rustix::io::Errno;
 use tempfile::TempPath;
 
-use super::folder_of;
 use super::walk::attributes_of;
+use super::{folder_of, path_of};
 use crate::transfer::report::Result;
 
 const PREFIX: &str = ".helixfs-";
@@ -61,19 +61,20 @@ impl File {
 
     /// The bytes of a range, or with a seed their digests. They are short only at the end of the file.
     pub fn read(&self, range: &Range<u64>, seed: Option<u64>) -> io::Result<Bytes> {
-        let length = (range.end - range.start) as usize;
-        let mut data = Vec::with_capacity(length);
-        while data.len() < length {
-            let offset = range.start + data.len() as u64;
-            if rustix::io::retry_on_intr(|| {
-                rustix::io::pread(&*self.0, rustix::buffer::spare_capacity(&mut data), offset)
-            })? == 0
-            {
-                break;
+        self.read_into(&mut BytesMut::new(), range, seed)
+    }
+
+    /// The bytes are split off the buffer.
+    fn read_into(&self, buffer: &mut BytesMut, range: &Range<u64>, seed: Option<u64>) -> io::Result<Bytes> {
+        buffer.resize((range.end - range.start) as usize, 0);
+        let mut length = 0;
+        while length < buffer.len() {
+            match self.0.read_at(&mut buffer[length..], range.start + length as u64)? {
+                0 => buffer.truncate(length),
+                count => length += count,
             }
         }
-        data.truncate(length);
-        Ok(seed.map(|seed| blocks::digests(&data, seed)).unwrap_or(data).into())
+        Ok(if let Some(seed) = seed { blocks::digests(buffer, seed).into() } else { buffer.split().freeze() })
     }
 
     /// In whole transfers.
@@ -85,6 +86,18 @@ impl File {
         }
         Ok(ranges)
     }
+}
+
+/// Files as they were listed, or with a seed their digests. They share one buffer, which keeps the heap compact.
+pub fn read_small(top: &Path, files: &[(TreePath, Attributes)], seed: Option<u64>) -> Result<Vec<Bytes>> {
+    let total = files.iter().filter(|_| seed.is_none()).map(|(_, listed)| listed.size as usize).sum();
+    let mut buffer = BytesMut::with_capacity(total);
+    let read = |(path, listed): &(TreePath, Attributes)| {
+        let file = File::open(&path_of(top, path), path.is_top())?;
+        let bytes = file.read_into(&mut buffer, &(0..listed.size), seed)?;
+        file.changed_since(listed)?.map_or(Ok(bytes), |_| Err(Error::ChangedMeanwhile.into()))
+    };
+    files.iter().map(read).collect()
 }
 
 fn next_data(file: &fs::File, from: u64) -> io::Result<Option<Range<u64>>> {
