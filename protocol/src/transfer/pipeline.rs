@@ -29,8 +29,8 @@ const BATCH_BYTES: u64 = (TRANSFER - INLINE) as u64;
 /// The bytes of all batches that have been planned and not yet applied. It also bounds what drafts add to a quota.
 const WINDOW_BYTES: u64 = 40 << 20;
 const PREPARED_AT_ONCE: usize = 24;
-/// About the memory of a step.
-const STEP_BYTES: u64 = 1024;
+/// What a step counts as besides its data. It lets a few more full batches be planned than can be on their way.
+const STEP_BYTES: u64 = 4096;
 
 pub enum Source {
     Local(PathBuf),
