@@ -93,6 +93,7 @@ fn nothing_is_removed_unasked_and_what_is_excluded_is_left_alone() {
     let left = "a\nbuild\nbuild/x\ndeep\ndeep/build\ndeep/build/y\nkind\nsub\nsub/keep.o\nwanted.o\n";
     assert_eq!(server.run("ls -R main:/t"), left);
 
+    says(server.refuse("sync new main:/no/such", ""), "main:/no: no such file");
     says(server.refuse("sync missing main:/t --delete", ""), "No such file");
     says(server.refuse("sync main:/missing new --delete", ""), "no such file");
     assert_eq!((server.run("ls -R main:/t").as_str(), server.names_in("new").len()), (left, 7));

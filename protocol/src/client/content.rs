@@ -49,18 +49,16 @@ impl Client {
     /// As [`Client::pieces`], with each one's offset, and without those that are holes.
     #[doc(hidden)]
     pub fn stored_pieces(&self, file: Node) -> impl Stream<Item = Result<(u64, Bytes)>> {
-        let (offsets, file, length) = (self.stored_offsets(file, 0), file.handle, TRANSFER as u32);
+        let (offsets, file, length) = (self.stored_offsets(file), file.handle, TRANSFER as u32);
         let read = move |offset| async move {
             Ok((offset, self.ask(op::Read { file, offset, length, open: None }).await?.0))
         };
         offsets.map_ok(read).try_buffered(TRANSFERS_IN_FLIGHT)
     }
 
-    /// The offsets of [`Client::stored_pieces`], from one that is a multiple of a transfer.
-    #[doc(hidden)]
-    pub fn stored_offsets(&self, file: Node, start: u64) -> impl Stream<Item = Result<u64>> {
+    fn stored_offsets(&self, file: Node) -> impl Stream<Item = Result<u64>> {
         let (Attributes { size, used, .. }, file, length) = (file.attributes, file.handle, TRANSFER as u64);
-        stream::try_unfold(start, move |offset: u64| async move {
+        stream::try_unfold(0, move |offset: u64| async move {
             let found = match offset < size {
                 true if used < size => self.ask(op::FindData { file, offset, open: None }).await?,
                 is_within => is_within.then_some(offset),

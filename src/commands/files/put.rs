@@ -10,7 +10,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 use helixfs_protocol::client::FileSet;
-use helixfs_protocol::transfer::{Options, Remote, Source, Target, transfer};
+use helixfs_protocol::transfer::{Failure, Options, Remote, Source, Target, transfer};
 use helixfs_wire::{Error, Escaped, Kind, Name, Node, Sanitized};
 
 use crate::commands::Client;
@@ -43,7 +43,8 @@ pub async fn put_all(locals: &[&Path], place: &Place, keeps_owners: bool) -> Res
         let copy = async {
             let (source, remote, options) = prepare(&client, local, (place, found), keeps_owners)?;
             let options = Options { goes_on: true, ..options };
-            anyhow::Ok(transfer(source, Target::Remote(remote), &options, report, pending()).await?)
+            let copied = transfer(source, Target::Remote(remote), &options, report, pending()).await;
+            name_missing_folder(&client, place, copied).await
         };
         keep_last(
             &mut outcome,
@@ -51,6 +52,17 @@ pub async fn put_all(locals: &[&Path], place: &Place, keeps_owners: bool) -> Res
         );
     }
     outcome
+}
+
+/// It looks only after a failure, which saves a round trip.
+pub async fn name_missing_folder(client: &Client, place: &Place, copied: Result<(), Failure>) -> Result<()> {
+    if copied.as_ref().is_err_and(|failure| failure.is(|error| *error == Error::NotFound))
+        && let Some((above, _)) = place.split()
+        && let Ok(None) = client.find(&above).await
+    {
+        return copied.context(above.to_string());
+    }
+    Ok(copied?)
 }
 
 /// As with cp(1), one source's failure does not stop the others. All but the last are printed here.

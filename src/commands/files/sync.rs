@@ -103,9 +103,9 @@ pub async fn sync(
     let target = place.destination(found.as_ref(), name.filter(|_| !is_folder), is_folder)?;
     let options = Options { is_new: found.is_none(), ..options };
     if !is_atomic || !is_folder {
-        return Ok(
-            transfer(source, Target::Remote(client.remote(&target)), &options, report, pending()).await?
-        );
+        let synced =
+            transfer(source, Target::Remote(client.remote(&target)), &options, report, pending()).await;
+        return put::name_missing_folder(&client, place, synced).await;
     }
     let is_there = found.is_some_and(|node| node.attributes.kind == Kind::Directory);
     through_fork(&client, (source, &target, is_there), &options, report).await

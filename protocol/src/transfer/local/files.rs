@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::io::{self, ErrorKind, Read, Seek};
+use std::num::NonZeroU64;
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
@@ -14,7 +15,7 @@ use bytes::{Bytes, BytesMut};
 use helixfs_wire::limits::TRANSFER;
 use helixfs_wire::{Attributes, Error, TreePath, blocks};
 use parking_lot::Mutex;
-use rustix::fs::{FallocateFlags, OFlags, SeekFrom, fallocate, seek};
+use rustix::fs::{Advice, FallocateFlags, OFlags, SeekFrom, fadvise, fallocate, seek};
 use rustix::io::Errno;
 use tempfile::TempPath;
 
@@ -22,6 +23,7 @@ use super::walk::attributes_of;
 use super::{folder_of, path_of};
 use crate::transfer::report::Result;
 
+const WRITTEN_BACK_EARLY: usize = 128 << 10;
 const PREFIX: &str = ".helixfs-";
 const PARTIAL: &str = ".partial";
 
@@ -170,6 +172,10 @@ impl Draft {
 
     pub fn write(&self, offset: u64, data: &[u8]) -> io::Result<()> {
         let written = self.file.0.write_all_at(data, offset);
+        if data.len() >= WRITTEN_BACK_EARLY {
+            // This starts the writeback, which shortens the sync at the end. Pages that are not clean stay cached.
+            let _ = fadvise(&*self.file.0, offset, NonZeroU64::new(data.len() as u64), Advice::DontNeed);
+        }
         // On a full disk, the room matters more.
         self.is_worth_keeping.store(written.is_ok(), Relaxed);
         written
