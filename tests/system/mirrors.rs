@@ -164,6 +164,8 @@ fn a_closed_volume_gives_up_no_block_before_its_mirror_has_been_asked() {
 fn a_mirror_that_loses_its_data_its_index_or_its_folder_is_filled_again() {
     let (primary, mut other, data) = (Server::start(), spare_server(&[]), noise(1, 300_000));
     primary.put("f", &data);
+    // This ends the first segment. The open one would be written again from its descriptor, with no need to fill.
+    primary.put("filler", &noise(2, 33 << 20));
     let token = primary.share("", "r");
     add_mirror(&primary, &other, "");
     let folder = other.path("volumes/main");
